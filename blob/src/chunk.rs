@@ -1,0 +1,145 @@
+//! A chunk holds events that share their tags. It stands alone, and never changes once sealed.
+//!
+//! Layout, inside its envelope: layout, codec, epoch, second sealed, event count, unpacked
+//! size, three tags, and the compressed body. The body is a MessagePack array of the events.
+
+use bytes::Bytes;
+
+use crate::envelope::{Envelope, Fields};
+use crate::msgpack::{Reader, Token};
+use crate::{Codec, FormatError, TAG_BYTES_MAX, Tags, json_form};
+
+/// Small enough that one replica write never holds up the next.
+pub const CHUNK_BYTES_MAX: usize = 500_000;
+
+/// Bounds what a reader allocates for one chunk.
+pub const CHUNK_UNPACKED_BYTES_MAX: usize = 16 << 20;
+
+const ENVELOPE: Envelope = Envelope { name: "chunk", magic: *b"ERCK", version: 1 };
+const LAYOUT_ROWS: u8 = 1;
+const HEADER_BYTES_MAX: usize = 1 + 1 + 8 + 8 + 4 + 4 + 3 * (1 + TAG_BYTES_MAX);
+
+/// The largest body that fits a chunk whatever its tags.
+pub(crate) const BODY_BYTES_MAX: usize =
+    CHUNK_BYTES_MAX - HEADER_BYTES_MAX - Envelope::OVERHEAD_BYTES;
+
+/// What a chunk says of itself.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct ChunkHeader {
+    /// The tags of its events.
+    pub tags: Tags,
+    /// The second whose seal it belongs to.
+    pub sealed: u64,
+    /// How many events it holds.
+    pub events: u32,
+    /// How its body is compressed.
+    pub codec: Codec,
+    /// The size of its body once unpacked.
+    pub unpacked_bytes: u32,
+}
+
+impl ChunkHeader {
+    pub(crate) fn encode_with(&self, body: &[u8]) -> Vec<u8> {
+        let chunk = ENVELOPE.wrap(HEADER_BYTES_MAX + body.len(), |out| {
+            out.extend_from_slice(&[LAYOUT_ROWS, self.codec as u8]);
+            out.extend_from_slice(&self.tags.epoch.to_le_bytes());
+            out.extend_from_slice(&self.sealed.to_le_bytes());
+            out.extend_from_slice(&self.events.to_le_bytes());
+            out.extend_from_slice(&self.unpacked_bytes.to_le_bytes());
+            for tag in [&self.tags.dc, &self.tags.kind, &self.tags.subtype] {
+                assert!(tag.len() <= TAG_BYTES_MAX, "intake replaces tags that are too long");
+                out.push(tag.len() as u8);
+                out.extend_from_slice(tag.as_bytes());
+            }
+            out.extend_from_slice(body);
+        });
+        assert!(chunk.len() <= CHUNK_BYTES_MAX, "the packer splits bodies that are too large");
+        chunk
+    }
+}
+
+/// A chunk whose checksum has been verified.
+#[derive(Debug, Clone)]
+pub struct Chunk<'a> {
+    /// What it says of itself.
+    pub header: ChunkHeader,
+    body: &'a [u8],
+}
+
+impl<'a> Chunk<'a> {
+    /// Verifies stored bytes and reads their header.
+    pub fn parse(bytes: &'a [u8]) -> Result<Self, FormatError> {
+        let mut fields = Fields(ENVELOPE.open(bytes)?);
+        let layout = fields.u8()?;
+        if layout != LAYOUT_ROWS {
+            return Err(FormatError::Unknown { what: "layout", found: layout.into() });
+        }
+        let codec = Codec::from_byte(fields.u8()?)?;
+        let (epoch, sealed) = (fields.u64()?, fields.u64()?);
+        let (events, unpacked_bytes) = (fields.u32()?, fields.u32()?);
+        if bytes.len() > CHUNK_BYTES_MAX || unpacked_bytes as usize > CHUNK_UNPACKED_BYTES_MAX {
+            return Err(FormatError::invalid("it is larger than a chunk may be"));
+        }
+        let mut tag = || -> Result<String, FormatError> {
+            let length = fields.u8()?;
+            Ok(fields.text(length.into())?.to_owned())
+        };
+        let tags = Tags { epoch, dc: tag()?, kind: tag()?, subtype: tag()? };
+        let header = ChunkHeader { tags, sealed, events, codec, unpacked_bytes };
+        Ok(Self { header, body: fields.0 })
+    }
+
+    /// Decompresses the events.
+    pub fn unpack(&self) -> Result<Rows, FormatError> {
+        let ChunkHeader { codec, unpacked_bytes, events, .. } = self.header;
+        let body = Bytes::from(codec.decompress(self.body, unpacked_bytes as usize)?);
+        let mut reader = Reader::new(&body);
+        if reader.token()? != Token::Array(events) {
+            return Err(FormatError::invalid("its body is not the events that it counts"));
+        }
+        Ok(Rows { count: events, bytes: body.slice_ref(reader.rest()) })
+    }
+}
+
+/// The unpacked events of a chunk.
+#[derive(Debug, Clone)]
+pub struct Rows {
+    count: u32,
+    bytes: Bytes,
+}
+
+impl Rows {
+    /// The events back to back, for a caller that keeps slices of them.
+    pub fn bytes(&self) -> &Bytes {
+        &self.bytes
+    }
+
+    /// Calls `read_event` once for each event, which it must read to its end.
+    pub fn read_each<'a>(
+        &'a self,
+        mut read_event: impl FnMut(&mut Reader<'a>) -> Result<(), FormatError>,
+    ) -> Result<(), FormatError> {
+        let mut reader = Reader::new(&self.bytes);
+        for _ in 0..self.count {
+            if !matches!(Reader::new(reader.rest()).token()?, Token::Map(_)) {
+                return Err(FormatError::invalid("one of its events is not a map"));
+            }
+            read_event(&mut reader)?;
+        }
+        if !reader.rest().is_empty() {
+            return Err(FormatError::invalid("its body goes on after its last event"));
+        }
+        Ok(())
+    }
+
+    /// The events in their JSON form, one to a line.
+    pub fn to_json_lines(&self) -> Result<Vec<u8>, FormatError> {
+        let mut lines = Vec::with_capacity(self.bytes.len() + self.bytes.len() / 2);
+        self.read_each(|event| {
+            json_form::write_value(event, &mut lines)?;
+            lines.push(b'\n');
+            Ok(())
+        })?;
+        Ok(lines)
+    }
+}

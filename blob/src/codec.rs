@@ -1,0 +1,95 @@
+//! The compression of chunks and results.
+
+use std::io::{self, Read, Write};
+use std::str::FromStr;
+
+use crate::FormatError;
+
+/// Past this level zstd costs much more CPU for a few percent of size.
+const ZSTD_LEVEL: i32 = 3;
+
+/// How a body is compressed. The discriminant is the stored byte.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Codec {
+    /// One zstd frame.
+    Zstd = 1,
+    /// One gzip member.
+    Gzip = 2,
+}
+
+impl Codec {
+    pub(crate) fn from_byte(byte: u8) -> Result<Self, FormatError> {
+        match byte {
+            1 => Ok(Self::Zstd),
+            2 => Ok(Self::Gzip),
+            _ => Err(FormatError::Unknown { what: "codec", found: byte.into() }),
+        }
+    }
+
+    /// Unpacks a body that must come to exactly `unpacked_bytes`, which the caller has bounded.
+    pub fn decompress(self, body: &[u8], unpacked_bytes: usize) -> Result<Vec<u8>, FormatError> {
+        let unpacked = match self {
+            Self::Zstd => zstd::bulk::decompress(body, unpacked_bytes),
+            Self::Gzip => {
+                let mut unpacked = Vec::with_capacity(unpacked_bytes);
+                let mut decoder =
+                    flate2::read::GzDecoder::new(body).take(unpacked_bytes as u64 + 1);
+                decoder.read_to_end(&mut unpacked).map(|_| unpacked)
+            }
+        };
+        match unpacked {
+            Ok(unpacked) if unpacked.len() == unpacked_bytes => Ok(unpacked),
+            Ok(_) => Err(FormatError::invalid("its body is not of the size that it states")),
+            Err(error) => Err(FormatError::invalid(format_args!("its body is corrupt: {error}"))),
+        }
+    }
+}
+
+impl FromStr for Codec {
+    type Err = &'static str;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        match name {
+            "zstd" => Ok(Self::Zstd),
+            "gzip" => Ok(Self::Gzip),
+            _ => Err("the codecs are zstd and gzip"),
+        }
+    }
+}
+
+/// Compresses one body after another, reusing its tables and its buffer.
+pub struct Compressor {
+    codec: Codec,
+    zstd: zstd::bulk::Compressor<'static>,
+    output: Vec<u8>,
+}
+
+impl Compressor {
+    /// Fails only when memory runs out.
+    pub fn new(codec: Codec) -> io::Result<Self> {
+        Ok(Self { codec, zstd: zstd::bulk::Compressor::new(ZSTD_LEVEL)?, output: Vec::new() })
+    }
+
+    /// The codec that it writes.
+    pub fn codec(&self) -> Codec {
+        self.codec
+    }
+
+    /// Returns the compressed body. Fails only when memory runs out.
+    pub fn compress(&mut self, body: &[u8]) -> io::Result<&[u8]> {
+        self.output.clear();
+        match self.codec {
+            Codec::Zstd => {
+                self.output.reserve(zstd::zstd_safe::compress_bound(body.len()));
+                self.zstd.compress_to_buffer(body, &mut self.output)?;
+            }
+            Codec::Gzip => {
+                let level = flate2::Compression::default();
+                let mut encoder = flate2::write::GzEncoder::new(&mut self.output, level);
+                encoder.write_all(body)?;
+                encoder.finish()?;
+            }
+        }
+        Ok(&self.output)
+    }
+}

@@ -1,0 +1,142 @@
+//! Bucket names and chunk keys.
+
+use std::fmt;
+use std::str::FromStr;
+
+use percent_encoding::{
+    AsciiSet, NON_ALPHANUMERIC, PercentEncode, percent_decode_str, utf8_percent_encode,
+};
+use serde::{Deserialize, Serialize};
+
+use crate::{CellId, EPOCH_END, FormatError, Tags};
+
+/// The buckets that the pipeline keeps its data in.
+pub mod bucket {
+    /// Chunks, by [`ChunkKey`](super::ChunkKey).
+    pub const EVENTS: &str = "events";
+    /// Manifests. The only bucket whose values are sets.
+    pub const EPOCHS: &str = "epochs";
+    /// Commit records.
+    pub const COMMITS: &str = "commits";
+    /// One record for each run of a relocator.
+    pub const CELLS: &str = "cells";
+    /// Definitions, such as those of substreams.
+    pub const REGISTRY: &str = "registry";
+
+    const SUBSTREAM_PREFIX: &str = "substream-";
+
+    /// The bucket of a substream's results, which have their chunk's key.
+    pub fn substream(name: &str) -> String {
+        format!("{SUBSTREAM_PREFIX}{name}")
+    }
+
+    /// Whether any good copy of a value in this bucket is as good as any other.
+    pub fn is_written_once(bucket: &str) -> bool {
+        bucket == EVENTS || bucket == COMMITS || bucket.starts_with(SUBSTREAM_PREFIX)
+    }
+}
+
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+
+pub(crate) fn escape(tag: &str) -> PercentEncode<'_> {
+    utf8_percent_encode(tag, ESCAPED)
+}
+
+fn unescape(part: &str) -> Option<String> {
+    Some(percent_decode_str(part).decode_utf8().ok()?.into_owned())
+}
+
+/// Accepts only the plain decimal spelling, so that one second has one key.
+pub(crate) fn parse_second(text: &str) -> Option<u64> {
+    let is_plain = text == "0" || text.starts_with(|first| matches!(first, '1'..='9'));
+    text.parse().ok().filter(|&second| is_plain && second < EPOCH_END)
+}
+
+/// The key of a chunk: `<epoch>:<dc>:<cell>:<type>:<subtype>:<chunk>`.
+///
+/// Writers other than relocators may leave out `<cell>:`. A parsed key keeps its exact
+/// spelling, since that is what the store knows it by.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct ChunkKey {
+    text: String,
+    tags: Tags,
+}
+
+impl ChunkKey {
+    /// The key of the `number`th chunk that a cell wrote.
+    pub fn new(tags: Tags, cell: &CellId, number: u64) -> Self {
+        let [dc, kind, subtype] = [&tags.dc, &tags.kind, &tags.subtype].map(|tag| escape(tag));
+        let text = format!("{}:{dc}:{cell}:{kind}:{subtype}:{number}", tags.epoch);
+        Self { text, tags }
+    }
+
+    /// The key as the store spells it.
+    pub fn as_str(&self) -> &str {
+        &self.text
+    }
+
+    /// The tags that the key names.
+    pub fn tags(&self) -> &Tags {
+        &self.tags
+    }
+
+    /// Sorts the chunks of one cell in the order that it wrote them.
+    pub fn reading_order(&self) -> impl Ord + use<> {
+        let parts: Vec<&str> = self.text.split(':').collect();
+        let cell = if parts.len() == 6 { parts[2] } else { "" };
+        let number = parts[parts.len() - 1];
+        (self.tags.epoch, cell.to_owned(), number.len(), number.to_owned(), self.text.clone())
+    }
+
+    fn parse_tags(text: &str) -> Option<Tags> {
+        let parts: Vec<&str> = text.splitn(7, ':').collect();
+        let ([epoch, dc, _, kind, subtype, number] | [epoch, dc, kind, subtype, number]) =
+            parts[..]
+        else {
+            return None;
+        };
+        if number.is_empty() || text.contains(|c: char| c == '|' || c.is_control()) {
+            return None;
+        }
+        Some(Tags {
+            epoch: parse_second(epoch)?,
+            dc: unescape(dc)?,
+            kind: unescape(kind)?,
+            subtype: unescape(subtype)?,
+        })
+    }
+}
+
+impl TryFrom<String> for ChunkKey {
+    type Error = FormatError;
+
+    fn try_from(text: String) -> Result<Self, FormatError> {
+        match Self::parse_tags(&text) {
+            Some(tags) => Ok(Self { text, tags }),
+            None => Err(FormatError::invalid(format_args!(
+                "{text:?} is not <epoch>:<dc>[:<cell>]:<type>:<subtype>:<chunk>"
+            ))),
+        }
+    }
+}
+
+impl FromStr for ChunkKey {
+    type Err = FormatError;
+
+    fn from_str(text: &str) -> Result<Self, FormatError> {
+        text.to_owned().try_into()
+    }
+}
+
+impl From<ChunkKey> for String {
+    fn from(key: ChunkKey) -> Self {
+        key.text
+    }
+}
+
+impl fmt::Display for ChunkKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}

@@ -1,0 +1,25 @@
+//! The stored formats: events, chunks, keys, manifests, commit records and cells.
+//!
+//! Nothing here does I/O. `docs/formats.md` gives every layout byte by byte.
+
+mod cell;
+mod chunk;
+mod codec;
+mod commit;
+pub mod envelope;
+mod error;
+pub mod json_form;
+mod key;
+pub mod manifest;
+pub mod msgpack;
+mod packer;
+mod tags;
+
+pub use cell::{Cell, CellId};
+pub use chunk::{CHUNK_BYTES_MAX, CHUNK_UNPACKED_BYTES_MAX, Chunk, ChunkHeader, Rows};
+pub use codec::{Codec, Compressor};
+pub use commit::{Commit, SEAL_DELAY};
+pub use error::FormatError;
+pub use key::{ChunkKey, bucket};
+pub use packer::{Packed, PackedChunk, Packer};
+pub use tags::{EPOCH_END, FUTURE_SECONDS_MAX, TAG_BYTES_MAX, TagFilter, Tags};

@@ -1,0 +1,49 @@
+//! A manifest lists the chunks of one epoch in one DC, under the key `<epoch>-<dc>`.
+//!
+//! It is a set, since several relocators add to it. Its entries are chunk keys less
+//! `<epoch>:`, joined by `|`.
+
+use crate::key::{escape, parse_second};
+use crate::{ChunkKey, FormatError};
+
+/// What joins the members of a set.
+pub const SEPARATOR: &str = "|";
+
+/// The key of the manifest that lists a chunk.
+pub fn key_for(chunk: &ChunkKey) -> String {
+    format!("{}-{}", chunk.tags().epoch, escape(&chunk.tags().dc))
+}
+
+/// How a chunk is listed in its manifest.
+pub fn entry_for(chunk: &ChunkKey) -> &str {
+    chunk.as_str().split_once(':').map_or("", |(_epoch, entry)| entry)
+}
+
+/// Splits a manifest's key into its epoch and its DC, which stays escaped.
+pub fn parse_key(key: &str) -> Result<(u64, &str), FormatError> {
+    key.split_once('-')
+        .filter(|(_, dc)| !dc.contains(|c: char| c == ':' || c.is_control()))
+        .and_then(|(epoch, dc)| Some((parse_second(epoch)?, dc)))
+        .ok_or_else(|| FormatError::invalid(format_args!("{key:?} is not <epoch in seconds>-<dc>")))
+}
+
+/// The members of a stored set.
+pub fn entries(value: &[u8]) -> Result<impl Iterator<Item = &str>, FormatError> {
+    let text = str::from_utf8(value).map_err(FormatError::invalid)?;
+    Ok(text.split(SEPARATOR).filter(|entry| !entry.is_empty()))
+}
+
+/// The chunk that an entry names. The short form `<type>:<subtype>:<chunk>` takes the
+/// manifest's DC.
+pub fn chunk_key(manifest_key: &str, entry: &str) -> Result<ChunkKey, FormatError> {
+    let (epoch, dc) = parse_key(manifest_key)?;
+    match entry.matches(':').count() {
+        2 => format!("{epoch}:{dc}:{entry}").try_into(),
+        _ => format!("{epoch}:{entry}").try_into(),
+    }
+}
+
+/// Every chunk that a stored manifest names.
+pub fn chunk_keys(manifest_key: &str, value: &[u8]) -> Result<Vec<ChunkKey>, FormatError> {
+    entries(value)?.map(|entry| chunk_key(manifest_key, entry)).collect()
+}

@@ -1,0 +1,47 @@
+//! The four tags that an event is filed under, and filters on them.
+
+use serde::{Deserialize, Serialize};
+
+/// Keeps keys short, and lets a chunk's header give a tag's length in one byte.
+pub const TAG_BYTES_MAX: usize = 128;
+const _: () = assert!(TAG_BYTES_MAX <= u8::MAX as usize);
+
+/// Epochs have at most ten digits, which lasts until 2286, so that keys list in time order.
+pub const EPOCH_END: u64 = 10_000_000_000;
+
+/// How far ahead of a relocator's clock an event's own epoch is still believed.
+pub const FUTURE_SECONDS_MAX: u64 = 5;
+
+/// What all events of a chunk have in common.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Tags {
+    /// The second, in Unix time.
+    pub epoch: u64,
+    /// The data centre.
+    pub dc: String,
+    /// The event's `type`.
+    pub kind: String,
+    /// The event's `subtype`.
+    pub subtype: String,
+}
+
+/// Selects chunks by their tags. An empty list accepts every value.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TagFilter {
+    /// The accepted data centres.
+    pub dcs: Vec<String>,
+    /// The accepted types.
+    pub types: Vec<String>,
+    /// The accepted subtypes.
+    pub subtypes: Vec<String>,
+}
+
+impl TagFilter {
+    /// Whether a chunk with these tags is selected.
+    pub fn matches(&self, tags: &Tags) -> bool {
+        let accepts = |list: &[String], tag| list.is_empty() || list.contains(tag);
+        accepts(&self.dcs, &tags.dc)
+            && accepts(&self.types, &tags.kind)
+            && accepts(&self.subtypes, &tags.subtype)
+    }
+}

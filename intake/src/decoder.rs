@@ -1,0 +1,240 @@
+//! Splits input into events and rejections.
+//!
+//! Input is any run of maps, or of arrays of maps, in one format.
+
+use epochring_blob::msgpack::{DEPTH_MAX, Reader, Token};
+
+use crate::inspect::Inspector;
+use crate::{Event, Reason, Rejection, TagFields, json, repeats, resync};
+
+const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
+
+/// What an event may not exceed.
+#[derive(Debug, Clone, Copy)]
+pub struct Limits {
+    /// Its size as it came.
+    pub event_bytes_max: usize,
+    /// Its nesting, counting the event's own map.
+    pub depth_max: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { event_bytes_max: 1 << 20, depth_max: 128 }
+    }
+}
+
+/// An encoding of events.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[allow(missing_docs, reason = "the names are the formats' own")]
+pub enum Format {
+    Json,
+    MessagePack,
+}
+
+impl Format {
+    /// Tells the formats apart. No UTF-8 text starts as a MessagePack map or array does,
+    /// bar a few scripts that no JSON starts with.
+    fn detect(bytes: &[u8]) -> Self {
+        match bytes.first() {
+            Some(0x80..=0x9f | 0xdc..=0xdf) => Self::MessagePack,
+            Some(b'{' | b'[') | None => Self::Json,
+            Some(_) if is_binary_msgpack(bytes) => Self::MessagePack,
+            Some(_) => Self::Json,
+        }
+    }
+}
+
+/// Whether input that opens with a stray scalar is MessagePack all the same.
+fn is_binary_msgpack(bytes: &[u8]) -> bool {
+    if bytes[0].is_ascii_whitespace() || simdutf8::basic::from_utf8(bytes).is_ok() {
+        return false;
+    }
+    let mut reader = Reader::new(bytes);
+    let mut holds_event = false;
+    while !reader.rest().is_empty() {
+        let Ok(value) = reader.value() else { return false };
+        holds_event |= has_text_keys(value);
+    }
+    holds_event
+}
+
+/// Noise is full of bytes that read as small maps. This tells a real one from those.
+fn has_text_keys(value: &[u8]) -> bool {
+    let mut reader = Reader::new(value);
+    let Ok(Token::Map(pairs @ 1..)) = reader.token() else { return false };
+    (0..pairs).all(|_| {
+        matches!(reader.token(), Ok(Token::Str(key)) if str::from_utf8(key).is_ok())
+            && reader.value().is_ok()
+    })
+}
+
+/// A place in a datagram or a stream.
+#[derive(Debug, Clone, Copy)]
+pub struct Input<'a> {
+    rest: &'a [u8],
+    format: Format,
+    in_json_array: bool,
+    after_noise: bool,
+}
+
+impl<'a> Input<'a> {
+    /// The start of some input, whose first bytes decide its format.
+    pub fn new(bytes: &'a [u8]) -> Self {
+        let (rest, format) = match bytes.strip_prefix(BYTE_ORDER_MARK) {
+            Some(text) => (text, Format::Json),
+            None => (bytes, Format::detect(bytes)),
+        };
+        Self { rest, format, in_json_array: false, after_noise: false }
+    }
+
+    /// The same place in a stream, with `rest` as the bytes that follow it.
+    pub fn continued<'b>(&self, rest: &'b [u8]) -> Input<'b> {
+        let Self { format, in_json_array, after_noise, .. } = *self;
+        Input { rest, format, in_json_array, after_noise }
+    }
+
+    /// The format that was detected.
+    pub fn format(&self) -> Format {
+        self.format
+    }
+
+    /// The bytes not yet decoded.
+    pub fn rest(&self) -> &'a [u8] {
+        self.rest
+    }
+
+    fn take(&mut self, bytes: usize) -> &'a [u8] {
+        let (taken, rest) = self.rest.split_at(bytes);
+        self.rest = rest;
+        taken
+    }
+
+    fn reject(&mut self, reason: Reason, bytes: usize) -> Rejection<'a> {
+        Rejection { reason, source: self.take(bytes) }
+    }
+}
+
+/// Decodes one event after another, reusing its buffers.
+#[derive(Debug)]
+pub struct Decoder {
+    limits: Limits,
+    inspector: Inspector,
+    transcoded: Vec<u8>,
+    deduplicated: Vec<u8>,
+}
+
+impl Decoder {
+    /// A decoder that finds the tags in the given fields.
+    pub fn new(mut limits: Limits, tag_fields: TagFields) -> Self {
+        limits.depth_max = limits.depth_max.min(DEPTH_MAX);
+        let inspector = Inspector::new(tag_fields, limits.depth_max);
+        Self { limits, inspector, transcoded: Vec::new(), deduplicated: Vec::new() }
+    }
+
+    /// The next event or rejection, or `None` at the end of the input.
+    pub fn next<'d, 'a: 'd>(
+        &'d mut self,
+        input: &mut Input<'a>,
+    ) -> Option<Result<Event<'d>, Rejection<'a>>> {
+        let source = match input.format {
+            Format::Json => next_json(input, self.limits.depth_max, &mut self.transcoded)?,
+            Format::MessagePack => next_msgpack(input)?,
+        };
+        Some(source.and_then(|source| {
+            self.finish(input.format, source).map_err(|reason| Rejection { reason, source })
+        }))
+    }
+
+    fn finish<'d>(&'d mut self, format: Format, source: &'d [u8]) -> Result<Event<'d>, Reason> {
+        if source.len() > self.limits.event_bytes_max {
+            return Err(Reason::TooLarge);
+        }
+        let mut bytes = match format {
+            Format::Json => &self.transcoded,
+            Format::MessagePack => source,
+        };
+        let found = self.inspector.inspect(bytes)?;
+        if found.may_repeat_keys {
+            self.deduplicated = repeats::without_repeats(bytes).map_err(|_| Reason::BadMsgpack)?;
+            bytes = &self.deduplicated;
+        }
+        Ok(Event { bytes, source, tags: found.tags })
+    }
+}
+
+/// Transcodes the next JSON map into `out`, and returns its text.
+fn next_json<'a>(
+    input: &mut Input<'a>,
+    depth_max: usize,
+    out: &mut Vec<u8>,
+) -> Option<Result<&'a [u8], Rejection<'a>>> {
+    loop {
+        match *input.rest.first()? {
+            b'{' => break,
+            // C programs often send the terminator of their string.
+            b' ' | b'\t' | b'\r' | b'\n' | b',' | 0 => {}
+            b'[' if !input.in_json_array => input.in_json_array = true,
+            b']' if input.in_json_array => input.in_json_array = false,
+            _ => return Some(Err(skip_other_json(input, depth_max, out))),
+        }
+        input.take(1);
+    }
+    Some(match json::transcode(input.rest, depth_max, out) {
+        Ok(length) if simdutf8::basic::from_utf8(&input.rest[..length]).is_ok() => {
+            Ok(input.take(length))
+        }
+        Ok(length) => Err(input.reject(Reason::NotUtf8, length)),
+        Err(reason) => Err(input.reject(reason, resync::broken_json_length(input.rest))),
+    })
+}
+
+/// Steps over a value that is no map, or else over the rest of the line.
+fn skip_other_json<'a>(
+    input: &mut Input<'a>,
+    depth_max: usize,
+    out: &mut Vec<u8>,
+) -> Rejection<'a> {
+    if let Ok(length) = json::transcode(input.rest, depth_max, out) {
+        let after = input.rest[length..].iter().find(|byte| !matches!(byte, b' ' | b'\t'));
+        match after {
+            None | Some(b'\r' | b'\n' | b'{') => return input.reject(Reason::NotAMap, length),
+            Some(b',' | b']') if input.in_json_array => {
+                return input.reject(Reason::NotAMap, length);
+            }
+            Some(_) => {}
+        }
+    }
+    input.in_json_array = false;
+    input.reject(Reason::UnknownFormat, resync::line_length(input.rest))
+}
+
+fn next_msgpack<'a>(input: &mut Input<'a>) -> Option<Result<&'a [u8], Rejection<'a>>> {
+    loop {
+        input.rest.first()?;
+        let mut head = Reader::new(input.rest);
+        let first = head.token();
+        // The items of an array are read as if they stood alone, so a cut one keeps the rest.
+        if let Ok(Token::Array(items)) = first
+            && (items == 0 || !head.rest().is_empty())
+        {
+            input.rest = head.rest();
+            continue;
+        }
+        let (reason, length) = match Reader::new(input.rest).value() {
+            Ok(value) if !matches!(first, Ok(Token::Map(_))) => (Reason::NotAMap, value.len()),
+            Ok(value) if input.after_noise && !has_text_keys(value) => {
+                (Reason::BadMsgpack, value.len())
+            }
+            Ok(value) => return Some(Ok(input.take(value.len()))),
+            Err(epochring_blob::FormatError::Truncated) => {
+                return Some(Err(input.reject(Reason::Truncated, input.rest.len())));
+            }
+            Err(_) if first.is_err() => (Reason::BadMsgpack, 1),
+            // Nothing marks where a broken map ends, and its inner maps are no events.
+            Err(_) => (Reason::BadMsgpack, input.rest.len()),
+        };
+        input.after_noise = true;
+        return Some(Err(input.reject(reason, length)));
+    }
+}

@@ -1,0 +1,127 @@
+//! Reads an event's own tags from its top-level fields.
+
+use std::borrow::Cow;
+
+use epochring_blob::TAG_BYTES_MAX;
+use epochring_blob::json_form::number_length;
+use epochring_blob::msgpack::{self, EXT_TIMESTAMP, Token};
+
+use crate::json::number_token;
+
+/// A smaller number is a count or a flag, not a time. This is March 1973, and a thousand times
+/// it is the year 5138, so a number's size tells its unit.
+const EPOCH_SECONDS_MIN: u64 = 100_000_000;
+
+/// The names of the fields that hold the tags.
+#[derive(Debug, Clone)]
+pub struct TagFields {
+    /// The field that holds the epoch.
+    pub time: String,
+    /// The field that holds the type.
+    pub kind: String,
+}
+
+impl Default for TagFields {
+    fn default() -> Self {
+        Self { time: "epoch".into(), kind: "type".into() }
+    }
+}
+
+/// What an event says of one tag.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Tag<T> {
+    /// The field is absent or null.
+    Missing,
+    /// The field holds something that cannot serve.
+    Unusable,
+    /// The field holds the tag.
+    Given(T),
+}
+
+/// The values of an event's tag fields.
+#[derive(Debug, Clone, Copy)]
+pub struct TagValues<'a> {
+    epoch: Token<'a>,
+    dc: Token<'a>,
+    kind: Token<'a>,
+    subtype: Token<'a>,
+}
+
+impl Default for TagValues<'_> {
+    fn default() -> Self {
+        Self { epoch: Token::Nil, dc: Token::Nil, kind: Token::Nil, subtype: Token::Nil }
+    }
+}
+
+impl<'a> TagValues<'a> {
+    /// Keeps a top-level field if it is a tag.
+    #[inline(always)]
+    pub(crate) fn offer(&mut self, fields: &TagFields, key: &[u8], value: Token<'a>) {
+        // The first byte settles most keys without a call to compare the rest.
+        let is = |name: &str| key.first() == name.as_bytes().first() && key == name.as_bytes();
+        if is(&fields.time) {
+            self.epoch = value;
+        }
+        if is(&fields.kind) {
+            self.kind = value;
+        }
+        match key {
+            b"dc" => self.dc = value,
+            b"subtype" => self.subtype = value,
+            _ => {}
+        }
+    }
+
+    /// The second that the event says it happened in.
+    #[inline]
+    pub fn epoch(&self) -> Tag<u64> {
+        match self.epoch {
+            Token::Nil => Tag::Missing,
+            value => second_of(value).map_or(Tag::Unusable, Tag::Given),
+        }
+    }
+
+    /// The event's DC, type and subtype.
+    #[inline]
+    pub fn texts(&self) -> [Tag<Cow<'a, str>>; 3] {
+        [text_of(self.dc), text_of(self.kind), text_of(self.subtype)]
+    }
+}
+
+#[inline]
+fn text_of(value: Token<'_>) -> Tag<Cow<'_, str>> {
+    match value {
+        Token::Nil => Tag::Missing,
+        Token::Str(text) | Token::Bin(text) if text.len() <= TAG_BYTES_MAX => {
+            str::from_utf8(text).map_or(Tag::Unusable, |text| Tag::Given(text.into()))
+        }
+        Token::Uint(number) => Tag::Given(number.to_string().into()),
+        Token::Int(number) => Tag::Given(number.to_string().into()),
+        _ => Tag::Unusable,
+    }
+}
+
+fn second_of(value: Token<'_>) -> Option<u64> {
+    match value {
+        Token::Uint(number) => scale_to_seconds(number),
+        Token::Int(number) => scale_to_seconds(number.try_into().ok()?),
+        Token::Float(number) if number < u64::MAX as f64 => scale_to_seconds(number as u64),
+        Token::Str(text) | Token::Bin(text) if number_length(text) == Some(text.len()) => {
+            second_of(number_token(text)?)
+        }
+        Token::Str(text) | Token::Bin(text) => {
+            let time: jiff::Timestamp = str::from_utf8(text).ok()?.parse().ok()?;
+            time.as_second().try_into().ok()
+        }
+        Token::Ext(EXT_TIMESTAMP, payload) => msgpack::timestamp(payload)?.0.try_into().ok(),
+        _ => None,
+    }
+}
+
+/// Takes seconds, milliseconds, microseconds or nanoseconds.
+fn scale_to_seconds(mut number: u64) -> Option<u64> {
+    while number >= EPOCH_SECONDS_MIN * 1000 {
+        number /= 1000;
+    }
+    (number >= EPOCH_SECONDS_MIN).then_some(number)
+}
