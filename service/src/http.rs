@@ -1,0 +1,112 @@
+//! HTTP servers and clients, as every role sets them up.
+
+use std::error::Error;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::anyhow;
+use axum::Router;
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::server::graceful::GracefulShutdown;
+use hyper_util::service::TowerToHyperService;
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+
+const CONNECTIONS_MAX: usize = 4096;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+const CLIENT_IDLE_MAX: Duration = Duration::from_secs(30);
+/// Longer than a client's, so that it never sends on a connection that we are closing.
+const SERVER_IDLE_MAX: Duration = Duration::from_secs(60);
+/// How long requests in flight get at shutdown.
+const SHUTDOWN_WAIT: Duration = Duration::from_secs(3);
+
+/// Listens on `address`, or says which `flag` moves it.
+pub async fn listen(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
+    TcpListener::bind(address).await.map_err(|error| bind_error(&error, address, flag))
+}
+
+/// One line that says why `address` could not be bound, and which `flag` moves it.
+pub fn bind_error(error: &io::Error, address: SocketAddr, flag: &str) -> anyhow::Error {
+    match error.kind() {
+        io::ErrorKind::AddrInUse => {
+            anyhow!("{address} is in use; stop what listens there, or move away with {flag}")
+        }
+        _ => anyhow!("cannot listen on {address}: {error}; pick another address with {flag}"),
+    }
+}
+
+/// Serves `routes` until `stop`, then lets requests in flight finish.
+pub async fn serve(listener: TcpListener, routes: Router, stop: CancellationToken) {
+    let slots = Arc::new(Semaphore::new(CONNECTIONS_MAX));
+    let connections = GracefulShutdown::new();
+    let mut builder = http1::Builder::new();
+    builder.timer(TokioTimer::new()).header_read_timeout(SERVER_IDLE_MAX);
+    let accept = async || {
+        let slot = slots.clone().acquire_owned().await.map_err(io::Error::other)?;
+        let (stream, _) = listener.accept().await?;
+        stream.set_nodelay(true)?;
+        io::Result::Ok((stream, slot))
+    };
+    while let Some(accepted) = stop.run_until_cancelled(accept()).await {
+        match accepted {
+            Ok((stream, slot)) => {
+                let service = TowerToHyperService::new(routes.clone());
+                let connection = builder.serve_connection(TokioIo::new(stream), service);
+                let connection = connections.watch(connection);
+                tokio::spawn(async move {
+                    if let Err(error) = connection.await {
+                        tracing::debug!("a connection broke: {error}");
+                    }
+                    drop(slot);
+                });
+            }
+            Err(error) => {
+                // Usually out of file descriptors, which only time can mend.
+                tracing::warn!("cannot accept a connection: {error}");
+                tokio::time::sleep(Duration::from_millis(250)).await;
+            }
+        }
+    }
+    drop(listener);
+    if tokio::time::timeout(SHUTDOWN_WAIT, connections.shutdown()).await.is_err() {
+        tracing::warn!("stopped with requests unanswered");
+    }
+}
+
+/// A client for calls inside a cluster, which never go through a proxy.
+pub fn client(timeout: Duration) -> reqwest::Client {
+    reqwest::Client::builder()
+        .no_proxy()
+        .connect_timeout(CONNECT_TIMEOUT)
+        .pool_idle_timeout(CLIENT_IDLE_MAX)
+        .timeout(timeout)
+        .build()
+        .expect("a client without TLS or proxies has nothing that can fail")
+}
+
+/// Checks `http://host:port`, where the scheme may be left out, and returns it in full.
+pub fn parse_url(text: &str) -> Result<String, String> {
+    let full = if text.contains("://") { text.to_owned() } else { format!("http://{text}") };
+    match reqwest::Url::parse(&full) {
+        Ok(url) if url.scheme() == "http" && url.path() == "/" => {
+            Ok(url.origin().ascii_serialization())
+        }
+        _ => Err(format!("{text:?} is not an address such as http://127.0.0.1:8098")),
+    }
+}
+
+/// The root cause of a failed request, without the layers that wrap it.
+pub fn cause(error: &reqwest::Error) -> String {
+    if error.is_timeout() {
+        return "timed out".into();
+    }
+    let mut root: &dyn Error = error;
+    while let Some(source) = root.source() {
+        root = source;
+    }
+    root.to_string()
+}

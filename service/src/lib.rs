@@ -1,0 +1,16 @@
+//! What every daemon shares: settings, logs, metrics, HTTP, durable files and shutdown.
+
+pub mod clock;
+pub mod files;
+pub mod http;
+pub mod log;
+pub mod metrics;
+pub mod settings;
+pub mod shutdown;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// Locks state that stays valid between statements, so a panic elsewhere need not spread.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,64 @@
+//! Logs, which go to standard error.
+
+use std::fmt;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use tracing::{Event, Level, Subscriber};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::fmt::format::Writer;
+use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
+use tracing_subscriber::prelude::*;
+use tracing_subscriber::registry::LookupSpan;
+
+use crate::clock;
+
+/// Logs lines of `time level source: message`. The processes of one `up` share a terminal,
+/// so each names itself as `source`. Libraries log only their warnings.
+pub fn init(source: String, level: Level) {
+    let targets =
+        Targets::new().with_default(level.min(Level::WARN)).with_target("epochring", level);
+    let lines = tracing_subscriber::fmt::layer()
+        .event_format(Line { source })
+        .with_writer(std::io::stderr)
+        .log_internal_errors(false);
+    tracing_subscriber::registry().with(lines).with(targets).init();
+}
+
+struct Line {
+    source: String,
+}
+
+impl<S, N> FormatEvent<S, N> for Line
+where
+    S: Subscriber + for<'a> LookupSpan<'a>,
+    N: for<'a> FormatFields<'a> + 'static,
+{
+    fn format_event(
+        &self,
+        context: &FmtContext<'_, S, N>,
+        mut writer: Writer<'_>,
+        event: &Event<'_>,
+    ) -> fmt::Result {
+        let (time, level) = (jiff::Timestamp::now(), event.metadata().level());
+        write!(writer, "{time:.3} {level:>5} {}: ", self.source)?;
+        context.format_fields(writer.by_ref(), event)?;
+        writeln!(writer)
+    }
+}
+
+/// Lets one message of a kind through every few seconds, so that a flood cannot fill the log.
+#[derive(Debug, Default)]
+pub struct Sampler {
+    last_second: AtomicU64,
+}
+
+impl Sampler {
+    const PERIOD_SECONDS: u64 = 5;
+
+    /// Whether to log this occurrence.
+    pub fn is_due(&self) -> bool {
+        let now = clock::second();
+        let due = |last: u64| (last.abs_diff(now) >= Self::PERIOD_SECONDS).then_some(now);
+        self.last_second.fetch_update(Ordering::Relaxed, Ordering::Relaxed, due).is_ok()
+    }
+}

@@ -1,0 +1,40 @@
+//! Why a node could not serve a request, by what the client should do next.
+
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum NodeError {
+    /// Repeating the request will not help.
+    #[error("{0}")]
+    Invalid(String),
+    /// A smaller request may do.
+    #[error("{0}")]
+    TooLarge(String),
+    /// The same request may succeed later.
+    #[error("{0}")]
+    Unavailable(String),
+}
+
+impl From<std::io::Error> for NodeError {
+    fn from(error: std::io::Error) -> Self {
+        Self::Unavailable(format!("disk error: {error}"))
+    }
+}
+
+impl From<epochring_blob::FormatError> for NodeError {
+    fn from(error: epochring_blob::FormatError) -> Self {
+        Self::Invalid(error.to_string())
+    }
+}
+
+impl IntoResponse for NodeError {
+    fn into_response(self) -> Response {
+        let status = match self {
+            Self::Invalid(_) => StatusCode::UNPROCESSABLE_ENTITY,
+            Self::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
+            Self::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
+        };
+        (status, format!("{self}\n")).into_response()
+    }
+}

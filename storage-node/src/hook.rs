@@ -1,0 +1,144 @@
+//! The post-commit hook: each chunk that a manifest gains goes to its first live owner, and
+//! from there to that node's companion.
+//!
+//! It never delays a write, and gives up rather than queue without end. A consumer computes
+//! whatever a companion missed.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::Bytes;
+use epochring_blob::{ChunkKey, bucket};
+use epochring_service::log::Sampler;
+use epochring_service::{http, metrics};
+use epochring_store::wire::KEYS_MAX;
+use tokio::sync::{Semaphore, mpsc};
+
+use crate::error::NodeError;
+use crate::peers::Peers;
+use crate::replica::Announce;
+
+const POST_TIMEOUT: Duration = Duration::from_secs(4);
+const WRITES_IN_ROUTING_MAX: usize = 256;
+const ANNOUNCEMENTS_QUEUED_MAX: usize = 256;
+
+/// The first attempt may be what shows an owner to be down.
+const ROUTING_ATTEMPTS: usize = 2;
+
+/// Chunks that no companion will hear of.
+#[derive(Default)]
+pub(crate) struct Missed {
+    pub chunks: AtomicU64,
+    sampler: Sampler,
+}
+
+impl Missed {
+    fn record(&self, chunks: usize, cause: &str) {
+        self.chunks.fetch_add(chunks as u64, Relaxed);
+        if self.sampler.is_due() {
+            tracing::warn!("consumers will compute some results themselves: {cause}");
+        }
+    }
+}
+
+/// The coordinator's half.
+pub(crate) struct Hook {
+    peers: Arc<Peers>,
+    slots: Arc<Semaphore>,
+}
+
+impl Hook {
+    pub fn new(peers: Arc<Peers>) -> Self {
+        Self { peers, slots: Arc::new(Semaphore::new(WRITES_IN_ROUTING_MAX)) }
+    }
+
+    pub fn fire(&self, chunks: Vec<ChunkKey>) {
+        if chunks.is_empty() {
+            return;
+        }
+        let peers = self.peers.clone();
+        let Ok(slot) = self.slots.clone().try_acquire_owned() else {
+            return peers.replica.companion.missed.record(chunks.len(), "the hook is overloaded");
+        };
+        tokio::spawn(async move {
+            route(&peers, chunks).await;
+            drop(slot);
+        });
+    }
+}
+
+async fn route(peers: &Arc<Peers>, mut chunks: Vec<ChunkKey>) {
+    for _ in 0..ROUTING_ATTEMPTS {
+        let mut shares = BTreeMap::<_, Vec<_>>::new();
+        for chunk in chunks {
+            let owners = peers.placement.owners(bucket::EVENTS, chunk.as_str());
+            shares.entry(peers.first_live(&owners)).or_default().push(chunk);
+        }
+        let calls: Vec<_> =
+            shares.iter().map(|(&node, keys)| (node, Announce(keys.clone()))).collect();
+        for (node, ()) in peers.ask(calls, |_| false).await.replies {
+            shares.remove(&node);
+        }
+        chunks = shares.into_values().flatten().collect();
+        if chunks.is_empty() {
+            return;
+        }
+    }
+    peers.replica.companion.missed.record(chunks.len(), "the chunks' owners do not answer");
+}
+
+/// The owner's half. Only a node knows where its companion is, so that can stay on loopback.
+pub(crate) struct Companion {
+    pub url: Option<String>,
+    pub missed: Arc<Missed>,
+    queue: mpsc::Sender<Vec<ChunkKey>>,
+    http: reqwest::Client,
+}
+
+impl Companion {
+    pub fn start(url: Option<String>) -> Self {
+        let (queue, announcements) = mpsc::channel(ANNOUNCEMENTS_QUEUED_MAX);
+        let (missed, http) = (Arc::<Missed>::default(), http::client(POST_TIMEOUT));
+        if let Some(url) = url.clone() {
+            tokio::spawn(post_all(http.clone(), url, announcements, missed.clone()));
+        }
+        Self { url, missed, queue, http }
+    }
+
+    pub fn announce(&self, chunks: Vec<ChunkKey>) {
+        let count = chunks.len();
+        if self.url.is_some() && self.queue.try_send(chunks).is_err() {
+            self.missed.record(count, "the companion is too slow to answer");
+        }
+    }
+
+    /// The companion's own status, as JSON.
+    pub async fn status(&self) -> Result<Bytes, NodeError> {
+        let none = || NodeError::Unavailable("this node has no --companion".into());
+        let url = format!("{}{}", self.url.as_ref().ok_or_else(none)?, metrics::STATUS_PATH);
+        let fetch = async { self.http.get(url).send().await?.error_for_status()?.bytes().await };
+        fetch.await.map_err(|error| NodeError::Unavailable(http::cause(&error)))
+    }
+}
+
+async fn post_all(
+    http: reqwest::Client,
+    url: String,
+    mut announcements: mpsc::Receiver<Vec<ChunkKey>>,
+    missed: Arc<Missed>,
+) {
+    while let Some(chunks) = announcements.recv().await {
+        let epochs = chunks.chunk_by(|a, b| a.tags().epoch == b.tags().epoch);
+        let mut unsent = chunks.len();
+        for keys in epochs.flat_map(|epoch| epoch.chunks(KEYS_MAX)) {
+            let request = http.post(format!("{url}/?epoch={}", keys[0].tags().epoch)).json(keys);
+            if let Err(error) = request.send().await.and_then(|reply| reply.error_for_status()) {
+                missed.record(unsent, &format!("the companion at {url}: {}", http::cause(&error)));
+                break;
+            }
+            unsent -= keys.len();
+        }
+    }
+}

@@ -1,0 +1,46 @@
+//! The cells that a store knows of.
+
+use std::collections::BTreeMap;
+
+use epochring_blob::{Cell, CellId, bucket};
+
+use crate::{KeyRange, Store, StoreError};
+
+/// A copy of the `cells` bucket.
+#[derive(Debug, Clone, Default)]
+pub struct CellDirectory {
+    cells: BTreeMap<CellId, Cell>,
+}
+
+impl CellDirectory {
+    /// Reads the whole bucket.
+    pub async fn read(store: &dyn Store) -> Result<Self, StoreError> {
+        let mut directory = Self::default();
+        directory.refresh(store).await?;
+        Ok(directory)
+    }
+
+    /// Brings the copy up to date. A closed cell never changes, so it is not read again.
+    pub async fn refresh(&mut self, store: &dyn Store) -> Result<(), StoreError> {
+        let mut keys = store.list(bucket::CELLS, KeyRange::default()).await?;
+        let is_closed = |cell: &Cell| cell.last.is_some();
+        keys.retain(|key| !self.cells.get(&CellId::from_key(key.clone())).is_some_and(is_closed));
+        let lookups = store.get_many(bucket::CELLS, &keys).await?;
+        for (key, lookup) in keys.into_iter().zip(lookups) {
+            if let Some(cell) = lookup.decode(bucket::CELLS, &key, |json| Cell::decode(json))? {
+                self.cells.insert(CellId::from_key(key), cell);
+            }
+        }
+        Ok(())
+    }
+
+    /// Every cell, open or closed.
+    pub fn iter(&self) -> impl Iterator<Item = (&CellId, &Cell)> {
+        self.cells.iter()
+    }
+
+    /// The cells that have not been closed, though their relocator may have died.
+    pub fn open(&self) -> impl Iterator<Item = (&CellId, &Cell)> {
+        self.iter().filter(|(_, cell)| cell.last.is_none())
+    }
+}

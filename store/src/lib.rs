@@ -1,0 +1,143 @@
+//! The [`Store`] trait, which is all that the pipeline asks of storage, and its ring client.
+//!
+//! Every call takes a batch, since a quiet stream or an import makes very many tiny chunks.
+
+mod cells;
+mod error;
+mod ring;
+pub mod wire;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use epochring_blob::ChunkKey;
+use serde::{Deserialize, Serialize};
+
+pub use cells::CellDirectory;
+pub use error::StoreError;
+pub use ring::{RingStore, parse_cluster};
+
+/// Where a plain `epochring up` listens.
+pub const DEFAULT_CLUSTER: &str = "http://127.0.0.1:8098";
+
+/// A value to store.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[allow(missing_docs, reason = "the fields are the three parts of any key-value write")]
+pub struct Put {
+    pub bucket: String,
+    pub key: String,
+    pub data: Bytes,
+}
+
+impl Put {
+    /// Stores `data` under `key` in `bucket`.
+    pub fn new(bucket: impl Into<String>, key: impl Into<String>, data: impl Into<Bytes>) -> Self {
+        Self { bucket: bucket.into(), key: key.into(), data: data.into() }
+    }
+}
+
+/// A stored value.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Value {
+    /// The bytes. Of a manifest, the union of all that was added.
+    pub data: Bytes,
+    /// When it was last written, as Unix time by the store's clock.
+    pub written: Duration,
+}
+
+/// What the store knows for sure of one key.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Lookup<T = Value> {
+    /// The key has a value.
+    Found(T),
+    /// No write of the key has been acknowledged.
+    Missing,
+    /// The key has a value, and too few of its copies pass their checksums.
+    Damaged,
+}
+
+/// The keys from `start` up to, and not including, `end`, in the order of their bytes.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct KeyRange {
+    /// The lowest key.
+    pub start: String,
+    /// The first key beyond the range, if it has an end.
+    pub end: Option<String>,
+}
+
+impl KeyRange {
+    /// The keys that start with `prefix` and then a colon.
+    pub fn under(prefix: &str) -> Self {
+        Self { start: format!("{prefix}:"), end: Some(format!("{prefix};")) }
+    }
+
+    /// Moves the start just past `key`. Keys hold no NUL, so this skips nothing.
+    pub fn resume_after(&mut self, key: &str) {
+        self.start = format!("{key}\u{1}");
+    }
+}
+
+/// Durable, replicated storage. Every write may be repeated safely.
+#[async_trait]
+pub trait Store: Send + Sync {
+    /// Stores values. The last write of a key wins.
+    async fn put_many(&self, puts: Vec<Put>) -> Result<(), StoreError>;
+
+    /// Adds chunks to their manifests, which fires the substreams on them.
+    async fn add_to_manifests(&self, chunks: &[ChunkKey]) -> Result<(), StoreError>;
+
+    /// Looks up each key, in order.
+    async fn get_many(&self, bucket: &str, keys: &[String]) -> Result<Vec<Lookup>, StoreError>;
+
+    /// The first keys of a range, in order: [`wire::KEYS_MAX`] of them, unless there are no more.
+    async fn list_page(&self, bucket: &str, range: &KeyRange) -> Result<Vec<String>, StoreError>;
+
+    /// Returns once one of the keys may exist, or after at most `timeout`.
+    async fn wait_for_any(
+        &self,
+        bucket: &str,
+        keys: &[String],
+        timeout: Duration,
+    ) -> Result<(), StoreError>;
+
+    /// Every key of a range that is known to be small.
+    async fn list(&self, bucket: &str, mut range: KeyRange) -> Result<Vec<String>, StoreError> {
+        let mut keys = Vec::new();
+        loop {
+            let page = self.list_page(bucket, &range).await?;
+            let is_full = page.len() >= wire::KEYS_MAX;
+            keys.extend(page);
+            match keys.last() {
+                Some(last) if is_full => range.resume_after(last),
+                _ => return Ok(keys),
+            }
+        }
+    }
+}
+
+/// The store at `URL[,URL...]`. Nothing is contacted until the first call.
+pub fn open(cluster: &str) -> Result<Arc<dyn Store>, StoreError> {
+    Ok(Arc::new(RingStore::new(cluster)?))
+}
+
+impl Lookup {
+    /// Decodes a record that may be missing. Damage is an error that names the record.
+    pub fn decode<T>(
+        self,
+        bucket: &str,
+        key: &str,
+        decode: impl FnOnce(&Bytes) -> Result<T, epochring_blob::FormatError>,
+    ) -> Result<Option<T>, StoreError> {
+        let damaged =
+            |reason| StoreError::Damaged { bucket: bucket.to_owned(), key: key.to_owned(), reason };
+        match self {
+            Self::Found(value) => {
+                decode(&value.data).map(Some).map_err(|error| damaged(error.to_string()))
+            }
+            Self::Missing => Ok(None),
+            Self::Damaged => Err(damaged("no copy passes its checksum".into())),
+        }
+    }
+}

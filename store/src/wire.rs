@@ -1,0 +1,102 @@
+//! The batch calls of the ring. Each is a POST of MessagePack, answered with MessagePack.
+
+use std::time::Duration;
+
+use epochring_service::http;
+use reqwest::StatusCode;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::{KeyRange, Put, StoreError};
+
+/// The most keys in one request or one page.
+pub const KEYS_MAX: usize = 1024;
+
+/// The most bytes in one request, and of the values in one answer.
+pub const BODY_BYTES_MAX: usize = 64 << 20;
+
+/// The longest that a node holds a [`Wait`].
+pub const WAIT_MAX: Duration = Duration::from_secs(2);
+
+/// A request, with the route that takes it and the type of its answer.
+pub trait Call: Serialize + DeserializeOwned + Send + Sync + 'static {
+    /// The route.
+    const PATH: &'static str;
+    /// The answer.
+    type Reply: Serialize + DeserializeOwned + Send + 'static;
+}
+
+/// Stores values. A value in the `epochs` bucket is added to its manifest.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PutMany(pub Vec<Put>);
+
+impl Call for PutMany {
+    const PATH: &'static str = "/v1/batch/put";
+    type Reply = ();
+}
+
+/// Some keys of one bucket.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Keys {
+    /// The bucket.
+    pub bucket: String,
+    /// The keys.
+    pub keys: Vec<String>,
+}
+
+/// Looks up keys.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct GetMany(pub Keys);
+
+impl Call for GetMany {
+    const PATH: &'static str = "/v1/batch/get";
+    type Reply = Vec<crate::Lookup>;
+}
+
+/// Lists one page of a range.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct List {
+    /// The bucket.
+    pub bucket: String,
+    /// The range.
+    pub range: KeyRange,
+}
+
+impl Call for List {
+    const PATH: &'static str = "/v1/batch/list";
+    type Reply = Vec<String>;
+}
+
+/// A long poll for any of some keys.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Wait(pub Keys, pub Duration);
+
+impl Call for Wait {
+    const PATH: &'static str = "/v1/batch/wait";
+    type Reply = ();
+}
+
+/// The bytes of a request or an answer.
+pub fn encode(message: &impl Serialize) -> Vec<u8> {
+    rmp_serde::to_vec_named(message).expect("messages are plain data")
+}
+
+/// Sends a request that holds an encoded call, and decodes its answer.
+pub async fn exchange<R: DeserializeOwned>(
+    request: reqwest::RequestBuilder,
+) -> Result<R, StoreError> {
+    let unreachable = |error| StoreError::Unreachable(http::cause(&error));
+    let response = request.send().await.map_err(unreachable)?;
+    let status = response.status();
+    let body = response.bytes().await.map_err(unreachable)?;
+    let text = || String::from_utf8_lossy(&body).trim().to_owned();
+    let stranger =
+        || StoreError::Unreachable(format!("it answers {status}, not as a storage node"));
+    match status {
+        StatusCode::OK => rmp_serde::from_slice(&body).map_err(|_| stranger()),
+        StatusCode::SERVICE_UNAVAILABLE => Err(StoreError::Unavailable(text())),
+        StatusCode::PAYLOAD_TOO_LARGE => Err(StoreError::TooLarge(text())),
+        StatusCode::UNPROCESSABLE_ENTITY => Err(StoreError::Refused(text())),
+        _ => Err(stranger()),
+    }
+}
