@@ -1,0 +1,63 @@
+//! Takes the hook's posts: `POST /?epoch=E` with a JSON array of chunk keys.
+
+use std::sync::Arc;
+
+use axum::extract::{DefaultBodyLimit, State};
+use axum::http::StatusCode;
+use axum::routing::post;
+use axum::{Json, Router};
+use epochring_blob::ChunkKey;
+use epochring_service::lock;
+use epochring_store::Put;
+use epochring_substreams::ShedReason;
+use tokio::sync::mpsc;
+
+use crate::Shared;
+
+/// A full batch of the longest keys.
+const BODY_BYTES_MAX: usize = 8 << 20;
+
+struct Intake {
+    shared: Arc<Shared>,
+    keys: mpsc::Sender<ChunkKey>,
+    results: mpsc::Sender<Put>,
+}
+
+pub(crate) fn routes(
+    shared: Arc<Shared>,
+    keys: mpsc::Sender<ChunkKey>,
+    results: mpsc::Sender<Put>,
+) -> Router {
+    Router::new()
+        .route("/", post(announce))
+        .layer(DefaultBodyLimit::max(BODY_BYTES_MAX))
+        .with_state(Arc::new(Intake { shared, keys, results }))
+}
+
+/// The keys name their own epoch, so the query is not needed.
+async fn announce(
+    State(intake): State<Arc<Intake>>,
+    Json(keys): Json<Vec<ChunkKey>>,
+) -> StatusCode {
+    lock(&intake.shared.status).chunks_announced += keys.len() as u64;
+    for key in keys {
+        if let Err(refused) = intake.keys.try_send(key) {
+            intake.shed(&refused.into_inner());
+        }
+    }
+    StatusCode::ACCEPTED
+}
+
+impl Intake {
+    /// A marker spares consumers their wait. Without room for one, they wait and then compute.
+    fn shed(&self, key: &ChunkKey) {
+        let substreams = lock(&self.shared.substreams).clone();
+        for history in substreams.iter().filter(|history| history.may_match(key.tags())) {
+            let shed = ShedReason::Queue.because("the companion's queue was full");
+            let marker = self.shared.finish(history, key, 0, shed, None);
+            if self.results.try_send(marker).is_err() {
+                lock(&self.shared.status).results_unstored += 1;
+            }
+        }
+    }
+}

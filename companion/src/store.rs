@@ -1,0 +1,37 @@
+//! Stores results, as many to a write as are ready.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use epochring_service::lock;
+use epochring_store::Put;
+use tokio::sync::mpsc;
+
+use crate::{RESULTS_QUEUED_MAX, Shared};
+
+/// The pauses before each attempt. By the last, consumers have computed the results themselves.
+const ATTEMPTS: [Duration; 3] =
+    [Duration::ZERO, Duration::from_millis(250), Duration::from_secs(2)];
+
+pub(crate) async fn run(shared: Arc<Shared>, mut queue: mpsc::Receiver<Put>) {
+    let mut results = Vec::new();
+    while queue.recv_many(&mut results, RESULTS_QUEUED_MAX).await > 0 {
+        let is_stored = store(&shared, &results).await;
+        let mut status = lock(&shared.status);
+        let counter =
+            if is_stored { &mut status.results_stored } else { &mut status.results_unstored };
+        *counter += results.len() as u64;
+        results.clear();
+    }
+}
+
+async fn store(shared: &Shared, results: &[Put]) -> bool {
+    for pause in ATTEMPTS {
+        tokio::time::sleep(pause).await;
+        match shared.store.put_many(results.to_vec()).await {
+            Ok(()) => return true,
+            Err(error) => shared.warn(format_args!("cannot store results: {error}")),
+        }
+    }
+    false
+}

@@ -1,0 +1,107 @@
+use epochring_blob::msgpack::{self, Token};
+use epochring_blob::{Chunk, Codec, Packer};
+
+use super::*;
+
+fn tags() -> Tags {
+    Tags { epoch: 1_700_000_000, dc: "eu".into(), kind: "click".into(), subtype: String::new() }
+}
+
+/// Runs a program on one event `{"v": value}` for each value.
+fn run_on(values: &[Token<'_>], per: Per, code: &str) -> Lines {
+    let mut bytes = Vec::new();
+    for token in values.iter().flat_map(|&value| [Token::Map(1), Token::Str(b"v"), value]) {
+        msgpack::write(&mut bytes, token);
+    }
+    let packed = Packer::new(Codec::Zstd).unwrap().pack(&tags(), 0, &bytes, values.len() as u32);
+    let rows = Chunk::parse(&packed.unwrap().chunks[0].bytes).unwrap().unpack().unwrap();
+    compile(code).unwrap().run(per, &tags(), &Events::decode(&rows).unwrap()).unwrap()
+}
+
+fn text(lines: &Lines) -> String {
+    String::from_utf8(lines.text.clone()).unwrap().trim_end().replace('\n', " ")
+}
+
+#[test]
+fn an_error_costs_only_the_rest_of_its_own_event() {
+    let lines =
+        run_on(&[Token::Uint(1), Token::Str(b"x"), Token::Uint(3)], Per::Event, ".v, .v + 1");
+    assert_eq!((text(&lines).as_str(), lines.values, lines.errors), (r#"1 2 "x" 3 4"#, 5, 1));
+    assert!(lines.error_sample.unwrap().contains(r#""x" + 1"#));
+}
+
+#[test]
+fn a_chunk_program_sees_the_array_and_the_tags() {
+    let code = "[map(.v), $epoch, $dc, $type, $subtype]";
+    let lines = run_on(&[Token::Uint(1), Token::Nil], Per::Chunk, code);
+    assert_eq!(text(&lines), r#"[[1,null],1700000000,"eu","click",""]"#);
+}
+
+#[test]
+fn programs_see_the_json_form_and_lose_no_digits() {
+    let values = [
+        Token::Uint(u64::MAX),
+        Token::Ext(msgpack::EXT_DIGITS, b"1e400"),
+        Token::Ext(msgpack::EXT_TIMESTAMP, b"\x65\x53\xf1\x00"),
+        Token::Bin(b"\xff"),
+        Token::Str(b"cut \xed\xa0\xbd"),
+    ];
+    let expected =
+        r#"18446744073709551615 1e400 "2023-11-14T22:13:20Z" {"$binary":"/w=="} "cut �""#;
+    assert_eq!(text(&run_on(&values, Per::Event, ".v")), expected);
+}
+
+/// Each expected text is what jq 1.6 prints.
+#[test]
+fn it_prints_what_jq_prints() {
+    for (code, expected) in [
+        (
+            "4/2, 0.1+0.2, 1.50, 1e-5, 1e17, 1.25e16, nan",
+            "2 0.30000000000000004 1.5 1e-05 1e+17 12500000000000000 null",
+        ),
+        ("4/2 | tostring, ([.] | tojson)", r#""2" "[2]""#),
+        ("{a:1,b:2,c:3} | del(.a), del(.x.y)", r#"{"b":2,"c":3} {"a":1,"b":2,"c":3}"#),
+        ("[0,1,2,3] | del(.[0,2]), del(.[1:3]), del(.[-1])", "[1,3] [0,3] [0,1,2]"),
+        (
+            r#"[1,null,"a\"b\t"] | join("-"), @csv, @tsv"#,
+            r#""1--a\"b\t" "1,,\"a\"\"b\t\"" "1\t\ta\"b\\t""#,
+        ),
+        (
+            r#"1 | ltrimstr("a"), IN(1,2), ([{name:"k",value:false}] | from_entries)"#,
+            r#"1 true {"k":false}"#,
+        ),
+        (r#"(.geo.city // "none"), (.geo.city? == "x")"#, r#""none" false"#),
+    ] {
+        assert_eq!(text(&run_on(&[Token::Nil], Per::Event, code)), expected, "{code}");
+    }
+}
+
+#[test]
+fn what_is_not_json_is_an_error_and_not_a_line() {
+    let lines = run_on(&[Token::Uint(1)], Per::Event, "{(.v): 2}");
+    assert_eq!((lines.text.len(), lines.errors), (0, 1));
+}
+
+#[test]
+fn nothing_reaches_outside() {
+    for code in ["env", "$ENV", "halt", "input", "debug", "0 | localtime"] {
+        assert!(check(code).unwrap_err().contains("is not available"), "{code}");
+    }
+    for code in [r#"import "a" as a; ."#, r#"import "a" as $a; $a"#, r#"include "a"; ."#] {
+        assert!(check(code).unwrap_err().contains("cannot import"), "{code}");
+    }
+}
+
+#[test]
+fn a_mistake_is_marked_where_it_stands() {
+    let error = check("select(.e)\n| {a: nope(1)}").unwrap_err();
+    let marked = "line 2, column 7: nope/1 is not defined\n  | {a: nope(1)}\n        ^";
+    assert!(error.ends_with(marked), "{error}");
+    assert!(check("select(.a >").unwrap_err().contains("line 1, column 12: expected"));
+}
+
+#[test]
+fn the_deepest_program_does_not_overflow_the_check() {
+    assert_eq!(check(&format!("{}{}", "[".repeat(8192), "]".repeat(8192))), Ok(()));
+    assert_eq!(check(&format!("{}1", "-".repeat(16_383))), Ok(()));
+}
