@@ -1,0 +1,90 @@
+//! The events of one chunk, or what a substream made of them.
+
+use epochring_blob::ChunkKey;
+use serde::Deserialize;
+
+use crate::Error;
+
+/// Events or results that share an epoch, a DC, a type and a subtype, in their order.
+#[derive(Debug, Clone)]
+pub struct Batch {
+    pub(crate) key: ChunkKey,
+    pub(crate) lines: Vec<u8>,
+    pub(crate) len: usize,
+    pub(crate) errors: u64,
+    pub(crate) error_sample: Option<String>,
+    pub(crate) computed_here: bool,
+}
+
+impl Batch {
+    /// The key of its chunk, which is unique and so suits a caller that removes doubles.
+    pub fn key(&self) -> &str {
+        self.key.as_str()
+    }
+
+    /// The second that its events are filed under.
+    pub fn epoch(&self) -> u64 {
+        self.key.tags().epoch
+    }
+
+    /// The DC of its events.
+    pub fn dc(&self) -> &str {
+        &self.key.tags().dc
+    }
+
+    /// The type of its events.
+    pub fn event_type(&self) -> &str {
+        &self.key.tags().kind
+    }
+
+    /// The subtype of its events.
+    pub fn subtype(&self) -> &str {
+        &self.key.tags().subtype
+    }
+
+    /// How many items it holds.
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Whether it holds no items, which happens only when a substream gave nothing but errors.
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// Each item as a `T`, which may borrow from the batch. One that does not fit is an
+    /// [`Error::Mismatch`], and the others still follow.
+    pub fn items<'a, T: Deserialize<'a>>(&'a self) -> impl Iterator<Item = Result<T, Error>> {
+        let mut start = 0;
+        memchr::memchr_iter(b'\n', &self.lines).map(move |end| {
+            let mut line = serde_json::Deserializer::from_slice(&self.lines[start..end]);
+            start = end + 1;
+            // Writers bound the depth, and their bound is above serde's own.
+            line.disable_recursion_limit();
+            T::deserialize(&mut line).map_err(|error| Error::Mismatch {
+                key: self.key.to_string(),
+                reason: error.to_string(),
+            })
+        })
+    }
+
+    /// The items as JSON, one to a line.
+    pub fn json_lines(&self) -> &[u8] {
+        &self.lines
+    }
+
+    /// On how many events the substream's program ended in an error.
+    pub fn errors(&self) -> u64 {
+        self.errors
+    }
+
+    /// The first of those errors.
+    pub fn error_sample(&self) -> Option<&str> {
+        self.error_sample.as_deref()
+    }
+
+    /// Whether this process ran the substream, because no companion's result was there.
+    pub fn computed_here(&self) -> bool {
+        self.computed_here
+    }
+}

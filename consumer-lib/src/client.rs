@@ -1,0 +1,176 @@
+//! A cluster, and a choice of what to read from it.
+
+use std::ops::{Bound, RangeBounds};
+use std::sync::Arc;
+use std::time::Duration;
+
+use epochring_blob::{EPOCH_END, TagFilter};
+use epochring_store::{DEFAULT_CLUSTER, Store};
+use epochring_substreams::Registry;
+use futures_util::StreamExt;
+use futures_util::stream::BoxStream;
+use tokio::sync::Mutex;
+
+use crate::workers::Pool;
+use crate::{Batch, Cursor, Epoch, Error, Follower, WorkerLimits, fetch, manifests, poll};
+
+/// A connection to a cluster. Clones share their sockets and workers.
+#[derive(Clone)]
+pub struct Client {
+    pub(crate) store: Arc<dyn Store>,
+    pub(crate) registry: Arc<Mutex<Registry>>,
+    pub(crate) workers: Arc<Pool>,
+}
+
+impl Client {
+    /// A client of the nodes at `URL[,URL...]`. Nothing is contacted until the first read.
+    pub fn new(cluster: &str) -> Result<Self, Error> {
+        Ok(Self {
+            store: epochring_store::open(cluster).map_err(Error::from_store)?,
+            registry: Arc::default(),
+            workers: Arc::new(Pool::new(WorkerLimits::default())),
+        })
+    }
+
+    /// A client of `EPOCHRING_CLUSTER`, or else of what a plain `epochring up` starts.
+    pub fn from_env() -> Result<Self, Error> {
+        let cluster = std::env::var_os("EPOCHRING_CLUSTER").unwrap_or(DEFAULT_CLUSTER.into());
+        Self::new(&cluster.to_string_lossy())
+    }
+
+    /// Sets the limits under which missing results are computed.
+    #[must_use]
+    pub fn worker_limits(self, limits: WorkerLimits) -> Self {
+        Self { workers: Arc::new(Pool::new(limits)), ..self }
+    }
+
+    /// Selects the events themselves.
+    pub fn events(&self) -> Selection {
+        let (filter, fallback) = (TagFilter::default(), Fallback::default());
+        Selection { client: self.clone(), substream: None, filter, fallback }
+    }
+
+    /// Selects the results of a substream.
+    pub fn substream(&self, name: &str) -> Selection {
+        Selection { substream: Some(name.to_owned()), ..self.events() }
+    }
+}
+
+impl std::fmt::Debug for Client {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Client").finish_non_exhaustive()
+    }
+}
+
+/// What to do about a result that was shed, or is still missing 2 s after its commit.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Fallback {
+    /// Fetch the chunk and run the substream here.
+    #[default]
+    Compute,
+    /// Give the companions a minute instead of 2 s, and then report a gap.
+    Wait,
+    /// Report a gap.
+    Report,
+}
+
+/// What to read. Each filter may be given several times, to accept any of the values.
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct Selection {
+    pub(crate) client: Client,
+    pub(crate) substream: Option<String>,
+    pub(crate) filter: TagFilter,
+    pub(crate) fallback: Fallback,
+}
+
+impl Selection {
+    /// Keeps events of this DC.
+    pub fn dc(mut self, dc: &str) -> Self {
+        self.filter.dcs.push(dc.to_owned());
+        self
+    }
+
+    /// Keeps events of this type.
+    pub fn event_type(mut self, event_type: &str) -> Self {
+        self.filter.types.push(event_type.to_owned());
+        self
+    }
+
+    /// Keeps events of this subtype.
+    pub fn subtype(mut self, subtype: &str) -> Self {
+        self.filter.subtypes.push(subtype.to_owned());
+        self
+    }
+
+    /// Sets what is done about a missing result.
+    pub fn fallback(self, fallback: Fallback) -> Self {
+        Self { fallback, ..self }
+    }
+
+    /// Reads what one epoch holds now, and says whether that is complete.
+    pub async fn poll(&self, epoch: u64) -> Result<Epoch, Error> {
+        self.poll_within(epoch, Duration::ZERO).await
+    }
+
+    /// Waits up to `timeout` for an epoch to be complete, and then reads what it holds.
+    pub async fn poll_within(&self, epoch: u64, timeout: Duration) -> Result<Epoch, Error> {
+        poll::poll(self, epoch, timeout).await
+    }
+
+    /// Reads the epochs of a range, in order. `..` reads all that is stored.
+    pub fn range(&self, epochs: impl RangeBounds<u64>) -> Batches {
+        let start = match epochs.start_bound() {
+            Bound::Included(&start) => start,
+            Bound::Excluded(&before) => before.saturating_add(1),
+            Bound::Unbounded => 0,
+        };
+        let end = match epochs.end_bound() {
+            Bound::Included(&last) => last.saturating_add(1),
+            Bound::Excluded(&end) => end,
+            Bound::Unbounded => EPOCH_END,
+        };
+        let listed = manifests::chunks_in(self.client.store.clone(), start..end);
+        Batches(fetch::batches(self.clone(), listed))
+    }
+
+    /// Follows what the relocators commit from a cursor on, late events included.
+    pub fn follow(&self, cursor: Cursor) -> Follower {
+        Follower::new(self.clone(), cursor)
+    }
+}
+
+/// The batches of a range, fetched a little ahead of the caller.
+#[must_use]
+pub struct Batches(pub(crate) BoxStream<'static, Result<Batch, Error>>);
+
+impl Batches {
+    /// The next batch. After an [`Error::Gap`] the range goes on; any other error ends it.
+    pub async fn next(&mut self) -> Option<Result<Batch, Error>> {
+        let next = self.0.next().await;
+        if !matches!(next, Some(Ok(_) | Err(Error::Gap(_)))) {
+            self.0 = futures_util::stream::empty().boxed();
+        }
+        next
+    }
+
+    /// All batches and gaps, or the error that ended them.
+    pub(crate) async fn collect(mut self) -> Result<Vec<Result<Batch, crate::Gap>>, Error> {
+        let mut batches = Vec::new();
+        while let Some(batch) = self.next().await {
+            batches.push(match batch {
+                Ok(batch) => Ok(batch),
+                Err(Error::Gap(gap)) => Err(gap),
+                Err(error) => return Err(error),
+            });
+        }
+        Ok(batches)
+    }
+}
+
+impl std::fmt::Debug for Batches {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Batches").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,78 @@
+//! What can go wrong, by what the caller does next.
+
+use std::fmt;
+
+use epochring_store::StoreError;
+use epochring_substreams::RegistryError;
+
+/// A read failed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// One part cannot be read. The rest can.
+    #[error(transparent)]
+    Gap(#[from] Gap),
+    /// The cluster does not answer, or too little of it does. The same call may work later.
+    #[error("{0}")]
+    Unavailable(String),
+    /// The substream was never added, or has been removed.
+    #[error("{0}")]
+    NoSuchSubstream(String),
+    /// An event or result does not fit the type that it was read as. The next one may.
+    #[error("an item of {key} does not fit the type asked for: {reason}")]
+    #[non_exhaustive]
+    Mismatch {
+        /// The key of its chunk.
+        key: String,
+        /// What serde said.
+        reason: String,
+    },
+    /// Anything else, such as a bad address. Trying again will not help.
+    #[error("{0}")]
+    Other(String),
+}
+
+impl Error {
+    pub(crate) fn from_store(error: StoreError) -> Self {
+        match error {
+            StoreError::Damaged { bucket, key, reason } => {
+                Gap::new(&bucket, &key, format_args!("it is damaged: {reason}")).into()
+            }
+            _ if error.is_transient() => Self::Unavailable(error.to_string()),
+            _ => Self::Other(error.to_string()),
+        }
+    }
+
+    pub(crate) fn from_registry(error: RegistryError) -> Self {
+        match error {
+            RegistryError::Unknown(_) => Self::NoSuchSubstream(error.to_string()),
+            RegistryError::Store(error) if error.is_transient() => Self::from_store(error),
+            _ => Self::Other(error.to_string()),
+        }
+    }
+}
+
+/// A part of the stream that cannot be read, and why.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("cannot read {bucket}/{key}: {reason}")]
+pub struct Gap {
+    bucket: String,
+    key: String,
+    reason: String,
+}
+
+impl Gap {
+    pub(crate) fn new(bucket: &str, key: &str, reason: impl fmt::Display) -> Self {
+        Self { bucket: bucket.to_owned(), key: key.to_owned(), reason: reason.to_string() }
+    }
+
+    /// The key of the chunk, manifest or commit record. It starts with its second.
+    pub fn key(&self) -> &str {
+        &self.key
+    }
+
+    /// Why it cannot be read.
+    pub fn reason(&self) -> &str {
+        &self.reason
+    }
+}

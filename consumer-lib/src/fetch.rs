@@ -1,0 +1,142 @@
+//! From chunk keys to batches, in order and within bounded memory.
+//!
+//! Keys are fetched a group at a time and stay compressed. Only a few are unpacked ahead of the
+//! caller, and never on the async runtime.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use epochring_blob::{Chunk, ChunkKey, FormatError, bucket};
+use epochring_store::{Lookup, Store};
+use epochring_substreams::{Definition, Output};
+use futures_util::stream::{self, BoxStream, Stream, StreamExt};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::{Batch, Error, Gap, Selection, results};
+
+/// At most 32 MB of chunks to a request.
+const GROUP_KEYS_MAX: usize = 64;
+const GROUPS_AHEAD: usize = 2;
+const BATCHES_AHEAD: usize = 4;
+
+/// A chunk that a manifest or a commit record names.
+#[derive(Debug, Clone)]
+pub(crate) struct Listed {
+    pub key: ChunkKey,
+    /// When it was named, as Unix time. The wait for its results counts from here.
+    pub committed: Duration,
+}
+
+/// What was fetched for one key.
+pub(crate) enum Fetched {
+    Chunk(Bytes),
+    Result(Output),
+    /// A chunk, and the substream to run on it here.
+    ToCompute(Bytes, Definition),
+}
+
+pub(crate) fn batches(
+    selection: Selection,
+    listed: impl Stream<Item = Result<Listed, Error>> + Send + 'static,
+) -> BoxStream<'static, Result<Batch, Error>> {
+    let (filter, opener) = (selection.filter.clone(), selection.clone());
+    let is_wanted = move |listed: &Result<Listed, Error>| {
+        std::future::ready(listed.as_ref().map_or(true, |listed| filter.matches(listed.key.tags())))
+    };
+    // The empty group makes a read of an unknown substream fail even if there are no chunks.
+    stream::iter([Vec::new()])
+        .chain(listed.filter(is_wanted).ready_chunks(GROUP_KEYS_MAX))
+        .map(move |group| in_task(fetch_group(selection.clone(), group)))
+        .buffered(GROUPS_AHEAD)
+        .flat_map(|group| stream::iter(group.unwrap_or_else(|error| vec![Err(error)])))
+        .map(move |fetched| in_task(open(opener.clone(), fetched)))
+        .buffered(BATCHES_AHEAD)
+        .filter(|batch| std::future::ready(batch.as_ref().map_or(true, has_news)))
+        .boxed()
+}
+
+/// Work that runs ahead must go on while the caller is busy, or its timeouts would expire.
+pub(crate) async fn in_task<T: Send + 'static>(
+    work: impl Future<Output = Result<T, Error>> + Send + 'static,
+) -> Result<T, Error> {
+    let task = AbortOnDropHandle::new(tokio::spawn(work));
+    task.await.map_err(|error| Error::Other(error.to_string()))?
+}
+
+fn has_news(batch: &Batch) -> bool {
+    !batch.is_empty() || batch.errors() > 0
+}
+
+async fn fetch_group(
+    selection: Selection,
+    group: Vec<Result<Listed, Error>>,
+) -> Result<Vec<Result<(ChunkKey, Fetched), Error>>, Error> {
+    let listed: Vec<_> = group.iter().flatten().cloned().collect();
+    let fetched = match &selection.substream {
+        Some(name) => results::fetch(&selection, name, &listed).await?,
+        None => {
+            let keys = Vec::from_iter(listed.iter().map(|listed| &listed.key));
+            let chunks = fetch_chunks(&*selection.client.store, &keys).await?;
+            chunks.into_iter().map(|chunk| chunk.map(Fetched::Chunk)).collect()
+        }
+    };
+    let mut fetched = fetched.into_iter();
+    let pair = |listed: Result<Listed, Error>| {
+        let key = listed?.key;
+        Ok((key, fetched.next().expect("each key gets an answer")?))
+    };
+    Ok(group.into_iter().map(pair).collect())
+}
+
+/// Each chunk's bytes, not yet verified, or the gap that stands for it.
+pub(crate) async fn fetch_chunks(
+    store: &dyn Store,
+    keys: &[&ChunkKey],
+) -> Result<Vec<Result<Bytes, Gap>>, Error> {
+    let keys: Vec<_> = keys.iter().map(ToString::to_string).collect();
+    let lookups = store.get_many(bucket::EVENTS, &keys).await.map_err(Error::from_store)?;
+    let chunk = |(key, lookup): (&String, Lookup)| match lookup {
+        Lookup::Found(value) => Ok(value.data),
+        Lookup::Missing => Err(Gap::new(bucket::EVENTS, key, "it is listed, but not stored")),
+        Lookup::Damaged => Err(damaged(key, "no copy passes its checksum")),
+    };
+    Ok(keys.iter().zip(lookups).map(chunk).collect())
+}
+
+pub(crate) fn damaged(key: &str, reason: impl std::fmt::Display) -> Gap {
+    Gap::new(bucket::EVENTS, key, format_args!("it is damaged: {reason}"))
+}
+
+async fn open(
+    selection: Selection,
+    fetched: Result<(ChunkKey, Fetched), Error>,
+) -> Result<Batch, Error> {
+    let (key, mut fetched) = fetched?;
+    let computed_here = matches!(fetched, Fetched::ToCompute(..));
+    let source = selection.substream.as_deref().map_or(bucket::EVENTS.into(), bucket::substream);
+    if let Fetched::ToCompute(chunk, definition) = &fetched {
+        let output = selection.client.workers.run(&source, &key, chunk, definition).await?;
+        fetched = Fetched::Result(output);
+    }
+    let unpacking = tokio::task::spawn_blocking(move || {
+        let batch = unpack(key.clone(), fetched).map(|batch| Batch { computed_here, ..batch });
+        batch.map_err(|error| {
+            Gap::new(&source, key.as_str(), format_args!("it is damaged: {error}"))
+        })
+    });
+    Ok(unpacking.await.map_err(|error| Error::Other(error.to_string()))??)
+}
+
+fn unpack(key: ChunkKey, fetched: Fetched) -> Result<Batch, FormatError> {
+    let (lines, len, errors, error_sample) = match fetched {
+        Fetched::Chunk(bytes) => {
+            let chunk = Chunk::parse(&bytes)?;
+            (chunk.unpack()?.to_json_lines()?, chunk.header.events as usize, 0, None)
+        }
+        Fetched::Result(output) => {
+            (output.to_json_lines()?, output.values as usize, output.errors, output.error_sample)
+        }
+        Fetched::ToCompute(..) => unreachable!("it has been computed by now"),
+    };
+    Ok(Batch { key, lines, len, errors, error_sample, computed_here: false })
+}

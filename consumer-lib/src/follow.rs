@@ -1,0 +1,216 @@
+//! Follows the commit records of every cell, a second at a time.
+//!
+//! A second is delivered once every open cell has committed it. A cell that keeps the others
+//! waiting is passed over, and what it commits afterwards is delivered then, marked late.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use epochring_blob::{CellId, Commit, bucket};
+use epochring_store::{CellDirectory, Lookup, StoreError};
+use futures_util::stream;
+use tokio::time::Instant;
+
+use crate::fetch::{self, Listed};
+use crate::poll::read_commit;
+use crate::{Batch, Batches, Cursor, Error, Gap, Selection};
+
+/// How long one cell may hold up the others.
+const SILENCE_MAX: Duration = Duration::from_secs(3);
+
+/// How soon a wait notices that a cell has started or closed.
+const WAIT_SLICE: Duration = Duration::from_millis(500);
+
+/// The most commit records of one cell that are read ahead while catching up.
+const READ_AHEAD_MAX: u64 = 128;
+
+/// What the relocators committed in one second.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Second {
+    /// The second of the commit. A batch of late events has an earlier epoch.
+    pub second: u64,
+    /// This second or a later one has been delivered before, without the cells that these
+    /// batches come from.
+    pub late: bool,
+    /// The cells that were passed over. They deliver this second later, if they ever commit it.
+    pub waiting_for: Vec<String>,
+    /// Its events or results, of which there may be none.
+    pub batches: Vec<Result<Batch, Gap>>,
+}
+
+/// A commit record that has been read and not yet delivered.
+#[derive(Debug)]
+struct Pending {
+    commit: Commit,
+    gap: Option<Gap>,
+    written: Duration,
+}
+
+/// The commit records of one cell, from the cursor's next second on.
+#[derive(Debug, Default)]
+struct Lane {
+    pending: VecDeque<Pending>,
+    /// Doubles while the cell has more to give.
+    read_ahead: u64,
+    /// Since when other cells have been waiting for this one.
+    awaited_since: Option<Instant>,
+}
+
+/// Delivers each committed event once. See [`Selection::follow`].
+#[derive(Debug)]
+pub struct Follower {
+    selection: Selection,
+    cursor: Cursor,
+    cells: CellDirectory,
+    lanes: BTreeMap<CellId, Lane>,
+    is_checked: bool,
+}
+
+impl Follower {
+    pub(crate) fn new(selection: Selection, cursor: Cursor) -> Self {
+        let (cells, lanes) = Default::default();
+        Self { selection, cursor, cells, lanes, is_checked: false }
+    }
+
+    /// The place after all that [`next`](Self::next) has returned.
+    pub fn cursor(&self) -> &Cursor {
+        &self.cursor
+    }
+
+    /// Waits for the next second, however long no relocator commits one.
+    ///
+    /// The cursor moves only when this returns a second. So it is safe to call again after an
+    /// error, and to drop in a `select!`.
+    pub async fn next(&mut self) -> Result<Second, Error> {
+        if !self.is_checked {
+            self.read(Vec::new()).await?;
+            self.is_checked = true;
+        }
+        let second = self.await_second().await.map_err(Error::from_store)?;
+        let (ready, behind) = self.split_at(second);
+        let mut listed = Vec::new();
+        for Pending { commit, gap, written } in ready.iter().map(|id| &self.lanes[id].pending[0]) {
+            let list = |key: &_| Ok(Listed { key: Clone::clone(key), committed: *written });
+            listed.extend(
+                commit.chunks.iter().map(list).chain(gap.clone().map(|gap| Err(gap.into()))),
+            );
+        }
+        let batches = if listed.is_empty() { Vec::new() } else { self.read(listed).await? };
+
+        let late = second < self.cursor.frontier;
+        for id in &ready {
+            let lane = self.lanes.get_mut(id).expect("a ready cell has a lane");
+            let is_last = lane.pending.pop_front().is_some_and(|pending| pending.commit.last);
+            self.cursor.advance(id, second, is_last);
+            // A cell that is still catching up stays passed over.
+            lane.awaited_since.take_if(|_| second + 1 >= self.cursor.frontier);
+        }
+        Ok(Second {
+            second,
+            late,
+            waiting_for: behind.iter().map(CellId::to_string).collect(),
+            batches,
+        })
+    }
+
+    async fn read(
+        &self,
+        listed: Vec<Result<Listed, Error>>,
+    ) -> Result<Vec<Result<Batch, Gap>>, Error> {
+        Batches(fetch::batches(self.selection.clone(), stream::iter(listed))).collect().await
+    }
+
+    /// The earliest second that some cell has committed and that no other need be waited for.
+    async fn await_second(&mut self) -> Result<u64, StoreError> {
+        let store = self.selection.client.store.clone();
+        // While a backlog drains, there is no call to make for each second.
+        if let Some(second) = self.deliverable()
+            && self.split_at(second).1.is_empty()
+        {
+            return Ok(second);
+        }
+        loop {
+            self.read_commits().await?;
+            // After the commits, so that a cell that started before them is waited for.
+            self.cells.refresh(&*store).await?;
+            self.cells.iter().for_each(|(id, cell)| self.cursor.meet(id, cell));
+            self.lanes.retain(|id, _| self.cursor.open.contains_key(id));
+            if self.cursor.open.keys().any(|id| !self.lanes.contains_key(id)) {
+                continue;
+            }
+            if let Some(second) = self.deliverable() {
+                return Ok(second);
+            }
+            let awaited =
+                self.cursor.open.iter().filter(|(id, _)| self.lanes[id].pending.is_empty());
+            let keys: Vec<_> = awaited.map(|(id, &next)| Commit::key(next, id)).collect();
+            store.wait_for_any(bucket::COMMITS, &keys, WAIT_SLICE).await?;
+        }
+    }
+
+    fn deliverable(&mut self) -> Option<u64> {
+        let has_pending =
+            |id| self.lanes.get(id).is_some_and(|lane: &Lane| !lane.pending.is_empty());
+        let second = *self
+            .cursor
+            .open
+            .iter()
+            .filter(|(id, _)| has_pending(*id))
+            .map(|(_, next)| next)
+            .min()?;
+        let mut is_held_up = false;
+        if second >= self.cursor.frontier {
+            for id in self.split_at(second).1 {
+                let since = self
+                    .lanes
+                    .entry(id)
+                    .or_default()
+                    .awaited_since
+                    .get_or_insert_with(Instant::now);
+                is_held_up |= since.elapsed() < SILENCE_MAX;
+            }
+        }
+        (!is_held_up).then_some(second)
+    }
+
+    /// The cells whose record of `second` is at hand, and those that have yet to reach it.
+    fn split_at(&self, second: u64) -> (Vec<CellId>, Vec<CellId>) {
+        let due =
+            self.cursor.open.iter().filter(|(_, next)| **next <= second).map(|(id, _)| id.clone());
+        due.partition(|id| self.lanes.get(id).is_some_and(|lane| !lane.pending.is_empty()))
+    }
+
+    /// Reads on in every cell that has nothing at hand, in one call.
+    async fn read_commits(&mut self) -> Result<(), StoreError> {
+        let (mut asked, mut keys) = (Vec::new(), Vec::new());
+        for (id, &next) in &self.cursor.open {
+            let lane = self.lanes.entry(id.clone()).or_default();
+            if lane.pending.is_empty() {
+                let count = lane.read_ahead.max(2);
+                keys.extend(
+                    (next..next.saturating_add(count)).map(|second| Commit::key(second, id)),
+                );
+                asked.push((id, keys.len()));
+            }
+        }
+        let lookups = self.selection.client.store.get_many(bucket::COMMITS, &keys).await?;
+        let mut start = 0;
+        for (id, end) in asked {
+            let lane = self.lanes.get_mut(id).expect("it was entered above");
+            let records = keys[start..end].iter().zip(&lookups[start..end]);
+            lane.pending.extend(records.map_while(|(key, lookup)| {
+                let written =
+                    if let Lookup::Found(value) = lookup { value.written } else { Duration::ZERO };
+                read_commit(key, lookup.clone()).map(|(commit, gap)| Pending {
+                    commit,
+                    gap,
+                    written,
+                })
+            }));
+            lane.read_ahead = READ_AHEAD_MAX.min(2 * lane.pending.len() as u64);
+            start = end;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,45 @@
+//! Send events to epochring, and read events and substreams from it.
+//!
+//! ```no_run
+//! use epochring_consumer_lib::{Client, Cursor};
+//!
+//! #[derive(serde::Deserialize)]
+//! struct Failure { path: String, status: u16 }
+//!
+//! # async fn run() -> Result<(), Box<dyn std::error::Error>> {
+//! let mut follower = Client::from_env()?.substream("errors").follow(Cursor::now());
+//! loop {
+//!     for batch in follower.next().await?.batches {
+//!         for failure in batch?.items::<Failure>() {
+//!             let failure = failure?;
+//!             println!("{} {}", failure.status, failure.path);
+//!         }
+//!     }
+//! }
+//! # }
+//! ```
+//!
+//! No read is incomplete in silence: what cannot be read comes as a [`Gap`] in its place.
+//! A substream's result that is missing is computed here, in a worker process; see
+//! [`host_workers`]. Reading needs a Tokio runtime, and sending does not.
+
+mod batch;
+mod client;
+mod cursor;
+mod error;
+mod fetch;
+mod follow;
+mod manifests;
+mod poll;
+mod results;
+mod sender;
+mod workers;
+
+pub use batch::Batch;
+pub use client::{Batches, Client, Fallback, Selection};
+pub use cursor::Cursor;
+pub use error::{Error, Gap};
+pub use follow::{Follower, Second};
+pub use poll::Epoch;
+pub use sender::Sender;
+pub use workers::{WorkerLimits, host_workers};

@@ -1,0 +1,121 @@
+//! Lists the chunks of a range of epochs, in order, from their manifests.
+//!
+//! Keys sort as text, which is time order only among epochs with as many digits. So a range is
+//! listed once for each number of digits that it holds; from September 2001 on there is one.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use epochring_blob::{EPOCH_END, bucket, manifest};
+use epochring_store::wire::KEYS_MAX;
+use epochring_store::{KeyRange, Lookup, Store};
+use futures_util::stream::{self, Stream, TryStreamExt};
+
+use crate::Error;
+use crate::fetch::{Listed, in_task};
+
+/// The chunks of the epochs in order, with a gap in the place of a damaged manifest.
+pub(crate) fn chunks_in(
+    store: Arc<dyn Store>,
+    epochs: Range<u64>,
+) -> impl Stream<Item = Result<Listed, Error>> + Send + 'static {
+    let lister = Lister { store, epochs: epochs.start..epochs.end.min(EPOCH_END), passes: None };
+    let pages = stream::try_unfold(lister, |mut lister| {
+        in_task(
+            async move { Ok(lister.next_page().await?.map(|page| (stream::iter(page), lister))) },
+        )
+    });
+    pages.try_flatten()
+}
+
+/// The epochs of a range that have one number of digits, and the keys still to list for them.
+struct Pass {
+    epochs: Range<u64>,
+    keys: KeyRange,
+}
+
+struct Lister {
+    store: Arc<dyn Store>,
+    epochs: Range<u64>,
+    passes: Option<VecDeque<Pass>>,
+}
+
+fn digits(epoch: u64) -> u32 {
+    epoch.max(1).ilog10() + 1
+}
+
+fn epoch_of(key: &str) -> Option<u64> {
+    manifest::parse_key(key).ok().map(|(epoch, _)| epoch)
+}
+
+impl Lister {
+    async fn next_page(&mut self) -> Result<Option<Vec<Result<Listed, Error>>>, Error> {
+        let passes = match &mut self.passes {
+            Some(passes) => passes,
+            None => self.passes.insert(plan(&*self.store, &self.epochs).await?),
+        };
+        let Some(pass) = passes.front_mut() else { return Ok(None) };
+        let (mut keys, is_last) = list_page(&*self.store, &mut pass.keys).await?;
+        keys.retain(|key| epoch_of(key).is_some_and(|epoch| pass.epochs.contains(&epoch)));
+        if is_last {
+            passes.pop_front();
+        }
+
+        let lookups =
+            self.store.get_many(bucket::EPOCHS, &keys).await.map_err(Error::from_store)?;
+        let mut page = Vec::new();
+        for (key, lookup) in keys.iter().zip(lookups) {
+            let committed = match &lookup {
+                Lookup::Found(value) => value.written,
+                Lookup::Missing | Lookup::Damaged => Duration::ZERO,
+            };
+            match lookup.decode(bucket::EPOCHS, key, |value| manifest::chunk_keys(key, value)) {
+                Ok(chunks) => {
+                    let mut chunks = chunks.unwrap_or_default();
+                    chunks.sort_by_cached_key(|chunk| chunk.reading_order());
+                    // A short and a long entry can name one chunk.
+                    chunks.dedup();
+                    page.extend(chunks.into_iter().map(|key| Ok(Listed { key, committed })));
+                }
+                Err(error) => page.push(Err(Error::from_store(error))),
+            }
+        }
+        Ok(Some(page))
+    }
+}
+
+async fn plan(store: &dyn Store, epochs: &Range<u64>) -> Result<VecDeque<Pass>, Error> {
+    if epochs.is_empty() {
+        return Ok(VecDeque::new());
+    }
+    let mut lengths = BTreeSet::from([digits(epochs.end - 1)]);
+    if digits(epochs.start) < digits(epochs.end - 1) {
+        // One look at all keys is cheaper than a pass for each length that turns out to be absent.
+        let (mut all, mut is_last) = (KeyRange::default(), false);
+        while !is_last {
+            let keys;
+            (keys, is_last) = list_page(store, &mut all).await?;
+            let present = keys.iter().filter_map(|key| epoch_of(key));
+            lengths.extend(present.filter(|epoch| epochs.contains(epoch)).map(digits));
+        }
+    }
+    let pass = |length: u32| {
+        let lowest = if length == 1 { 0 } else { 10u64.pow(length - 1) };
+        let epochs = epochs.start.max(lowest)..epochs.end.min(10u64.pow(length));
+        // A key goes on with `-`, and `.` is the byte after that.
+        let keys =
+            KeyRange { start: epochs.start.to_string(), end: Some(format!("{}.", epochs.end - 1)) };
+        Pass { epochs, keys }
+    };
+    Ok(lengths.into_iter().map(pass).collect())
+}
+
+/// Takes a page off the front of `range`, and says whether it is the last.
+async fn list_page(store: &dyn Store, range: &mut KeyRange) -> Result<(Vec<String>, bool), Error> {
+    let keys = store.list_page(bucket::EPOCHS, range).await.map_err(Error::from_store)?;
+    keys.last().inspect(|last| range.resume_after(last));
+    let is_last = keys.len() < KEYS_MAX;
+    Ok((keys, is_last))
+}

@@ -1,0 +1,97 @@
+//! Reads one epoch, and tells whether every relocator has reported it.
+
+use std::time::Duration;
+
+use epochring_blob::{Commit, EPOCH_END, SEAL_DELAY, bucket};
+use epochring_service::clock;
+use epochring_store::{CellDirectory, Lookup, Store, StoreError};
+use tokio::time::Instant;
+
+use crate::{Batch, Error, Gap, Selection};
+
+/// How soon a wait notices that a cell has started or closed.
+const WAIT_SLICE: Duration = Duration::from_millis(500);
+
+/// What an epoch held when it was polled.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Epoch {
+    /// The second.
+    pub epoch: u64,
+    /// Every relocator has committed this second. Late events may still add to it; a
+    /// [`Follower`](crate::Follower) gets those too.
+    pub complete: bool,
+    /// The cells that have not committed it yet.
+    pub waiting_for: Vec<String>,
+    /// Its events or results.
+    pub batches: Vec<Result<Batch, Gap>>,
+}
+
+pub(crate) async fn poll(
+    selection: &Selection,
+    epoch: u64,
+    timeout: Duration,
+) -> Result<Epoch, Error> {
+    let store = &*selection.client.store;
+    // Completeness is settled first, so that what is read afterwards holds all that it promises.
+    let progress = await_commits(store, epoch, timeout).await.map_err(Error::from_store)?;
+    let mut batches = selection.range(epoch..=epoch).collect().await?;
+    batches.extend(progress.gaps.into_iter().map(Err));
+    Ok(Epoch { epoch, complete: progress.complete, waiting_for: progress.waiting_for, batches })
+}
+
+#[derive(Default)]
+struct Progress {
+    complete: bool,
+    waiting_for: Vec<String>,
+    gaps: Vec<Gap>,
+}
+
+async fn await_commits(
+    store: &dyn Store,
+    epoch: u64,
+    timeout: Duration,
+) -> Result<Progress, StoreError> {
+    let (started, mut cells) = (Instant::now(), CellDirectory::default());
+    loop {
+        cells.refresh(store).await?;
+        let alive = cells
+            .iter()
+            .filter(|(_, cell)| (cell.first..=cell.last.unwrap_or(u64::MAX)).contains(&epoch));
+        let (names, keys): (Vec<_>, Vec<_>) =
+            alive.map(|(id, _)| (id.to_string(), Commit::key(epoch, id))).unzip();
+        let lookups = store.get_many(bucket::COMMITS, &keys).await?;
+
+        // With no cell to vouch for it, a second is not over until the clock says so.
+        let mut is_over = clock::now() >= Duration::from_secs(epoch.min(EPOCH_END)) + SEAL_DELAY;
+        let (mut progress, mut awaited) = (Progress::default(), Vec::new());
+        for ((name, key), lookup) in names.into_iter().zip(keys).zip(lookups) {
+            match read_commit(&key, lookup) {
+                Some((commit, gap)) => {
+                    is_over |= !commit.last;
+                    progress.gaps.extend(gap);
+                }
+                None => {
+                    progress.waiting_for.push(name);
+                    awaited.push(key);
+                }
+            }
+        }
+        progress.complete = is_over && awaited.is_empty();
+        let left = timeout.saturating_sub(started.elapsed());
+        if progress.complete || left.is_zero() {
+            return Ok(progress);
+        }
+        store.wait_for_any(bucket::COMMITS, &awaited, left.min(WAIT_SLICE)).await?;
+    }
+}
+
+/// A commit record, if it is there, and the gap that it reports or that its damage leaves.
+pub(crate) fn read_commit(key: &str, lookup: Lookup) -> Option<(Commit, Option<Gap>)> {
+    let commit = lookup.decode(bucket::COMMITS, key, |json| Commit::decode(json));
+    let unreadable =
+        |error: StoreError| Commit { gap: Some(error.to_string()), ..Commit::default() };
+    let commit = commit.transpose()?.unwrap_or_else(unreadable);
+    let gap = commit.gap.as_ref().map(|reason| Gap::new(bucket::COMMITS, key, reason));
+    Some((commit, gap))
+}

@@ -1,0 +1,120 @@
+//! Finds a substream's result for each chunk, or else what is needed to compute it.
+
+use std::time::Duration;
+
+use epochring_blob::{Chunk, ChunkKey, bucket};
+use epochring_service::clock;
+use epochring_store::Lookup;
+use epochring_substreams::{ChunkResult, History, Outcome, Output};
+use tokio::time::Instant;
+
+use crate::fetch::{Fetched, Listed, damaged, fetch_chunks};
+use crate::{Error, Fallback, Gap, Selection};
+
+/// How long after a commit the companions have to store its results.
+const GRACE: Duration = Duration::from_secs(2);
+const GRACE_WHEN_WAITING: Duration = Duration::from_secs(60);
+
+/// Lets results that are stored one by one be read several at a time.
+const RECHECK_PAUSE: Duration = Duration::from_millis(10);
+
+/// What the store holds for one chunk.
+enum Stored {
+    Output(Output),
+    /// Why there is no result to use.
+    Lacking(String),
+}
+
+pub(crate) async fn fetch(
+    selection: &Selection,
+    name: &str,
+    listed: &[Listed],
+) -> Result<Vec<Result<Fetched, Gap>>, Error> {
+    let store = &*selection.client.store;
+    let history = {
+        let mut registry = selection.client.registry.lock().await;
+        registry.refresh(store).await.map_err(Error::from_store)?;
+        registry.history(name).map_err(Error::from_registry)?
+    };
+    let stored = await_results(selection, &history, listed).await?;
+
+    let lacking =
+        listed.iter().zip(&stored).filter(|(_, stored)| matches!(stored, Stored::Lacking(_)));
+    let keys = Vec::from_iter(lacking.map(|(listed, _)| &listed.key));
+    let mut chunks = fetch_chunks(store, &keys).await?.into_iter();
+    let resolve = |(Listed { key, .. }, stored): (&Listed, Stored)| {
+        let why = match stored {
+            Stored::Output(output) => return Ok(Fetched::Result(output)),
+            Stored::Lacking(why) => why,
+        };
+        // Only the chunk says which version is in force, and so whether anything is lacking.
+        let chunk = chunks.next().expect("each key gets an answer")?;
+        let header = Chunk::parse(&chunk).map_err(|error| damaged(key.as_str(), error))?.header;
+        let definition = &history.in_force(key.tags(), header.sealed).definition;
+        match selection.fallback {
+            _ if !definition.filter.matches(key.tags()) => Ok(Fetched::Result(Output::default())),
+            Fallback::Compute => Ok(Fetched::ToCompute(chunk, definition.clone())),
+            Fallback::Wait | Fallback::Report => {
+                Err(Gap::new(&bucket::substream(name), key.as_str(), why))
+            }
+        }
+    };
+    Ok(listed.iter().zip(stored).map(resolve).collect())
+}
+
+/// Reads the stored results, and waits for those whose companion may still be at work.
+async fn await_results(
+    selection: &Selection,
+    history: &History,
+    listed: &[Listed],
+) -> Result<Vec<Stored>, Error> {
+    let (store, bucket) = (&*selection.client.store, bucket::substream(history.name()));
+    let grace = if selection.fallback == Fallback::Wait { GRACE_WHEN_WAITING } else { GRACE };
+    // Taken onto our own clock once, so that a node whose clock is ahead cannot prolong the wait.
+    let deadline = |listed: &Listed| {
+        Instant::now() + grace.saturating_sub(clock::now().saturating_sub(listed.committed))
+    };
+    let deadlines: Vec<_> = listed.iter().map(deadline).collect();
+    let keys_at =
+        |places: &[usize]| Vec::from_iter(places.iter().map(|&at| listed[at].key.to_string()));
+
+    let mut stored: Vec<_> = listed.iter().map(|_| Stored::Output(Output::default())).collect();
+    let mut awaited =
+        Vec::from_iter((0..listed.len()).filter(|&at| history.may_match(listed[at].key.tags())));
+    loop {
+        let asked_at = Instant::now();
+        let lookups =
+            store.get_many(&bucket, &keys_at(&awaited)).await.map_err(Error::from_store)?;
+        let mut lookups = lookups.into_iter();
+        awaited.retain(|&at| {
+            let lookup = lookups.next().expect("each key gets an answer");
+            let may_come = matches!(lookup, Lookup::Missing) && asked_at < deadlines[at];
+            stored[at] = judge(history, &listed[at].key, lookup);
+            may_come
+        });
+        let Some(deadline) = awaited.iter().map(|&at| deadlines[at]).max() else {
+            return Ok(stored);
+        };
+        tokio::time::sleep(RECHECK_PAUSE).await;
+        let left = deadline.saturating_duration_since(Instant::now());
+        store.wait_for_any(&bucket, &keys_at(&awaited), left).await.map_err(Error::from_store)?;
+    }
+}
+
+fn judge(history: &History, key: &ChunkKey, lookup: Lookup) -> Stored {
+    let result = match lookup {
+        Lookup::Found(value) => ChunkResult::decode(&value.data).map_err(|error| error.to_string()),
+        Lookup::Missing => return Stored::Lacking("no companion has stored it".into()),
+        Lookup::Damaged => Err("no copy passes its checksum".into()),
+    };
+    match result {
+        Err(damage) => Stored::Lacking(format!("it is damaged: {damage}")),
+        Ok(result) if result.version < history.in_force(key.tags(), result.sealed).id => {
+            Stored::Lacking(format!("it is of the outdated version {}", result.version.number))
+        }
+        Ok(ChunkResult { outcome: Outcome::Shed(shed), .. }) => {
+            Stored::Lacking(format!("it was shed: {shed}"))
+        }
+        Ok(ChunkResult { outcome: Outcome::Done(output), .. }) => Stored::Output(output),
+    }
+}

@@ -1,0 +1,129 @@
+//! A relocator's settings.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use bytesize::ByteSize;
+use epochring_blob::msgpack::DEPTH_MAX;
+use epochring_blob::{Codec, TAG_BYTES_MAX};
+
+/// The settings of `epochring relocator`.
+#[derive(Debug, Clone, clap::Args)]
+pub struct RelocatorConfig {
+    /// The folder for the spool
+    #[arg(long, env = "EPOCHRING_RELOCATOR_DIR", default_value = "epochring-relocator")]
+    pub dir: PathBuf,
+
+    /// The address that takes datagrams
+    #[arg(long, env = "EPOCHRING_RELOCATOR_UDP", default_value = "127.0.0.1:8514")]
+    pub udp: SocketAddr,
+
+    /// The address of the status and metrics routes
+    #[arg(long, env = "EPOCHRING_RELOCATOR_HTTP", default_value = "127.0.0.1:8515")]
+    pub http: SocketAddr,
+
+    /// The nodes to write to
+    #[arg(long, env = "EPOCHRING_CLUSTER", value_name = "URL[,URL]")]
+    #[arg(default_value = epochring_store::DEFAULT_CLUSTER)]
+    pub cluster: String,
+
+    /// The name that this relocator's cells start with [default: the host's name]
+    #[arg(long, env = "EPOCHRING_RELOCATOR_NAME", value_parser = parse_tag)]
+    pub name: Option<String>,
+
+    /// The host that clients should use, when listening on all addresses [default: the host's name]
+    #[arg(long, env = "EPOCHRING_RELOCATOR_ADVERTISE", value_name = "HOST")]
+    pub advertise: Option<String>,
+
+    /// The DC of events that name none
+    #[arg(long, env = "EPOCHRING_RELOCATOR_DC", default_value = "1", value_parser = parse_tag)]
+    pub dc: String,
+
+    /// The type of events that name none
+    #[arg(long = "type", env = "EPOCHRING_RELOCATOR_TYPE", value_name = "TYPE")]
+    #[arg(default_value = "event", value_parser = parse_tag)]
+    pub kind: String,
+
+    /// The top-level field that holds an event's time
+    #[arg(
+        long,
+        env = "EPOCHRING_RELOCATOR_TIME_FIELD",
+        value_name = "FIELD",
+        default_value = "epoch"
+    )]
+    pub time_field: String,
+
+    /// The top-level field that holds an event's type
+    #[arg(
+        long,
+        env = "EPOCHRING_RELOCATOR_TYPE_FIELD",
+        value_name = "FIELD",
+        default_value = "type"
+    )]
+    pub type_field: String,
+
+    /// How chunks are compressed: zstd or gzip
+    #[arg(long, env = "EPOCHRING_RELOCATOR_CODEC", default_value = "zstd")]
+    pub codec: Codec,
+
+    /// The socket buffer to ask for. Status shows what the kernel granted
+    #[arg(
+        long,
+        env = "EPOCHRING_RELOCATOR_RECEIVE_BUFFER",
+        value_name = "SIZE",
+        default_value = "64MiB"
+    )]
+    pub receive_buffer: ByteSize,
+
+    /// The spool's size at which new events are dropped
+    #[arg(
+        long,
+        env = "EPOCHRING_RELOCATOR_SPOOL_LIMIT",
+        value_name = "SIZE",
+        default_value = "4GiB"
+    )]
+    pub spool_limit: ByteSize,
+
+    /// The largest event
+    #[arg(
+        long,
+        env = "EPOCHRING_RELOCATOR_EVENT_LIMIT",
+        value_name = "SIZE",
+        default_value = "1MiB"
+    )]
+    pub event_limit: ByteSize,
+
+    /// The deepest nesting of an event
+    #[arg(long, env = "EPOCHRING_RELOCATOR_DEPTH_LIMIT", value_name = "N", default_value = "128")]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=DEPTH_MAX as i64))]
+    pub depth_limit: u16,
+
+    /// Pairs of type and subtype in one second. Further ones are filed under the type _overflow
+    #[arg(long, env = "EPOCHRING_RELOCATOR_TYPE_LIMIT", value_name = "N", default_value = "2000")]
+    pub type_limit: usize,
+}
+
+fn parse_tag(text: &str) -> Result<String, String> {
+    match text.len() {
+        ..=TAG_BYTES_MAX => Ok(text.to_owned()),
+        _ => Err(format!("it is at most {TAG_BYTES_MAX} bytes")),
+    }
+}
+
+fn host_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into_owned()
+}
+
+impl RelocatorConfig {
+    pub(crate) fn cell_name(&self) -> String {
+        self.name.clone().unwrap_or_else(host_name)
+    }
+
+    /// The `host:port` by which clients reach a socket of ours.
+    pub(crate) fn advertised(&self, bound: SocketAddr) -> String {
+        match self.advertise.clone().or_else(|| bound.ip().is_unspecified().then(host_name)) {
+            Some(host) => format!("{host}:{}", bound.port()),
+            None => bound.to_string(),
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! The file of one seal: the head's length (4), the head in an envelope, and then the chunks.
+//!
+//! Each chunk has its own checksum, so damage to one costs only that one.
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::path::Path;
+
+use bytes::Bytes;
+use epochring_blob::envelope::{Envelope, Fields};
+use epochring_blob::{Chunk, ChunkKey, FormatError};
+use epochring_store::wire;
+use serde::{Deserialize, Serialize};
+
+const ENVELOPE: Envelope = Envelope { name: "seal", magic: *b"ERSL", version: 1 };
+
+#[derive(Debug, Clone)]
+pub(crate) struct SealedChunk {
+    pub key: ChunkKey,
+    pub events: u32,
+    pub bytes: Bytes,
+}
+
+/// What could be read of a seal.
+#[derive(Debug, Default)]
+pub(crate) struct Contents {
+    pub chunks: Vec<SealedChunk>,
+    /// What is wrong with the rest, if anything is.
+    pub damage: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Head {
+    /// The seconds from this one up to the file's own are empty.
+    pub first: u64,
+    pub last: bool,
+    pub chunks: Vec<Listed>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Listed {
+    key: ChunkKey,
+    pub events: u32,
+    pub bytes: u32,
+}
+
+impl Head {
+    pub fn new(first: u64, last: bool, chunks: &[SealedChunk]) -> Self {
+        let list = |chunk: &SealedChunk| Listed {
+            key: chunk.key.clone(),
+            events: chunk.events,
+            bytes: chunk.bytes.len() as u32,
+        };
+        Self { first, last, chunks: chunks.iter().map(list).collect() }
+    }
+
+    /// The whole file, given the chunks that this head lists.
+    pub fn encode_with(&self, chunks: &[SealedChunk]) -> Vec<u8> {
+        let head = ENVELOPE.wrap(0, |out| out.extend(wire::encode(self)));
+        let length = (head.len() as u32).to_le_bytes();
+        let bodies = chunks.iter().map(|chunk| &chunk.bytes[..]);
+        Vec::from_iter([&length[..], &head].into_iter().chain(bodies)).concat()
+    }
+}
+
+fn parse_head(fields: &mut Fields<'_>) -> Result<Head, FormatError> {
+    let length = fields.u32()?;
+    let payload = ENVELOPE.open(fields.bytes(length as usize)?)?;
+    rmp_serde::from_slice(payload).map_err(FormatError::invalid)
+}
+
+/// Reads only the head, so that a large spool does not delay a start.
+pub(super) fn read_head(path: &Path) -> io::Result<Result<Head, FormatError>> {
+    let (mut file, mut bytes) = (File::open(path)?, Vec::new());
+    file.by_ref().take(4).read_to_end(&mut bytes)?;
+    file.take(Fields(&bytes).u32().unwrap_or(0).into()).read_to_end(&mut bytes)?;
+    Ok(parse_head(&mut Fields(&bytes)))
+}
+
+pub(super) fn read(path: &Path) -> io::Result<Contents> {
+    let damaged =
+        |error: &dyn std::fmt::Display| Some(format!("its file in the spool is damaged: {error}"));
+    let file = match fs::read(path) {
+        Ok(file) => Bytes::from(file),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            return Ok(Contents { chunks: Vec::new(), damage: damaged(&error) });
+        }
+        Err(error) => return Err(error),
+    };
+    let (mut fields, mut contents) = (Fields(&file), Contents::default());
+    let head = parse_head(&mut fields).inspect_err(|error| contents.damage = damaged(error));
+    for Listed { key, events, bytes } in head.map(|head| head.chunks).unwrap_or_default() {
+        match fields.bytes(bytes as usize).and_then(|chunk| Chunk::parse(chunk).map(|_| chunk)) {
+            Ok(chunk) => {
+                contents.chunks.push(SealedChunk { key, events, bytes: file.slice_ref(chunk) })
+            }
+            Err(error) => contents.damage = damaged(&error),
+        }
+    }
+    Ok(contents)
+}

@@ -1,0 +1,35 @@
+//! Receiving without Linux's own calls: one datagram at a time, and no count of drops.
+#![cfg_attr(
+    target_os = "linux",
+    allow(dead_code, reason = "on Linux it is built only to be tested")
+)]
+
+use std::io;
+use std::net::UdpSocket;
+
+use super::{Batch, SLOT_BYTES};
+
+pub(super) const BUFFER_SYSCTL: &str = "kern.ipc.maxsockbuf";
+
+/// These systems refuse a size over their limit, where Linux rounds it down.
+pub(super) fn grow_buffer(socket: &socket2::Socket, mut bytes: usize) -> io::Result<usize> {
+    while bytes > 0 && socket.set_recv_buffer_size(bytes).is_err() {
+        bytes /= 2;
+    }
+    socket.recv_buffer_size()
+}
+
+pub(super) fn receive(socket: &UdpSocket, batch: &mut Batch) -> io::Result<()> {
+    for slot in batch.slots.chunks_mut(SLOT_BYTES) {
+        match socket.recv(slot) {
+            Ok(length) => batch.lengths.push(length),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn drops(_socket: &UdpSocket) -> io::Result<u32> {
+    Ok(0)
+}
