@@ -1,0 +1,123 @@
+//! What a benchmark found.
+
+use epochring_relocator::Books;
+use epochring_service::metrics::Tally;
+use serde::Serialize;
+
+use super::arrivals::Delivery;
+use super::cpu::Usage;
+use super::load::Sent;
+use crate::output;
+
+#[derive(Debug, Serialize)]
+pub(super) struct Report {
+    sent: usize,
+    seconds: f64,
+    events_per_second: f64,
+    megabytes_per_second: f64,
+    #[serde(flatten)]
+    pipeline: Option<Pipeline>,
+}
+
+/// What became of the events in our own cluster.
+#[derive(Debug, Serialize)]
+pub(super) struct Pipeline {
+    stored: u64,
+    rejected: u64,
+    dropped: u64,
+    dropped_by_reason: Tally,
+    #[serde(flatten)]
+    delivery: Delivery,
+    substreams: usize,
+    results_missing: u64,
+    /// For each event stored, over all the cluster's processes.
+    cpu_microseconds_per_event: Option<f64>,
+    cpu_microseconds_by_role: Option<Usage>,
+}
+
+impl Pipeline {
+    pub fn new(
+        books: Books,
+        delivery: Delivery,
+        cpu: Option<Usage>,
+        substreams: usize,
+        results_missing: u64,
+    ) -> Self {
+        let per_event =
+            |(role, seconds): (String, f64)| (role, seconds * 1e6 / books.stored as f64);
+        let by_role: Option<Usage> =
+            cpu.filter(|_| books.stored > 0).map(|cpu| cpu.into_iter().map(per_event).collect());
+        Self {
+            stored: books.stored,
+            rejected: books.rejected.total(),
+            dropped: books.dropped.total(),
+            dropped_by_reason: books.dropped,
+            delivery,
+            substreams,
+            results_missing,
+            cpu_microseconds_per_event: by_role.as_ref().map(|by_role| by_role.values().sum()),
+            cpu_microseconds_by_role: by_role,
+        }
+    }
+
+    fn rows(&self) -> Vec<(&'static str, String)> {
+        let Delivery { consumed, missing, doubled, freshness_seconds } = &self.delivery;
+        let mut rows = vec![
+            ("stored", self.stored.to_string()),
+            ("rejected", self.rejected.to_string()),
+            ("dropped", self.dropped_by_reason.to_string()),
+            ("consumed", format!("{consumed}, with {missing} missing and {doubled} doubled")),
+        ];
+        if let Some(delay) = freshness_seconds {
+            rows.push((
+                "freshness",
+                format!("p50 {:.3} s, p99 {:.3} s, max {:.3} s", delay.p50, delay.p99, delay.max),
+            ));
+        }
+        if self.substreams > 0 {
+            rows.push((
+                "substreams",
+                format!(
+                    "{}, with {} results shed or missing",
+                    self.substreams, self.results_missing
+                ),
+            ));
+        }
+        let cpu = self.cpu_microseconds_per_event.zip(self.cpu_microseconds_by_role.as_ref());
+        rows.push((
+            "CPU per event",
+            cpu.map_or("not measured".into(), |(total, by_role)| {
+                let parts: Vec<_> =
+                    by_role.iter().map(|(role, micros)| format!("{role} {micros:.2}")).collect();
+                format!("{total:.2} µs ({})", parts.join(", "))
+            }),
+        ));
+        rows
+    }
+}
+
+impl Report {
+    pub fn new(sent: &Sent, pipeline: Option<Pipeline>) -> Self {
+        let seconds = sent.elapsed.as_secs_f64();
+        Self {
+            sent: sent.times.len(),
+            seconds,
+            events_per_second: sent.times.len() as f64 / seconds,
+            megabytes_per_second: sent.bytes as f64 / 1e6 / seconds,
+            pipeline,
+        }
+    }
+
+    pub fn print(&self, as_json: bool) -> anyhow::Result<()> {
+        if as_json {
+            return output::json(self);
+        }
+        let Self { sent, seconds, events_per_second, megabytes_per_second, .. } = self;
+        let sent = format!(
+            "{sent} in {seconds:.1} s ({events_per_second:.0} a second, {megabytes_per_second:.1} MB/s)"
+        );
+        let rows =
+            [("sent", sent)].into_iter().chain(self.pipeline.iter().flat_map(Pipeline::rows));
+        output::table(rows.map(|(label, value)| [label.to_owned(), value]))
+    }
+}

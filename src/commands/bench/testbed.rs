@@ -1,0 +1,59 @@
+//! A benchmark's own cluster, in a folder that goes with it.
+
+use std::path::Path;
+use std::process::Stdio;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use tempfile::TempDir;
+use tokio::process::{Child, Command};
+use tokio::time::{sleep, timeout};
+
+use crate::commands::daemon::FOLLOW_PARENT_FLAG;
+use crate::commands::up::ClusterFile;
+
+const WAIT_MAX: Duration = Duration::from_secs(120);
+
+pub(super) struct Testbed {
+    pub addresses: ClusterFile,
+    up: Child,
+    dir: TempDir,
+}
+
+impl Testbed {
+    pub async fn start(parent: &Path) -> anyhow::Result<Self> {
+        let dir = TempDir::with_prefix_in("epochring-bench-", parent).with_context(|| {
+            format!("cannot make a folder in {}; pick another with --dir", parent.display())
+        })?;
+        let mut up = Command::new(std::env::current_exe()?)
+            .args(["up", "--free-ports", "--no-restart", "--log=warn", FOLLOW_PARENT_FLAG, "--dir"])
+            .arg(dir.path())
+            .stdin(Stdio::piped())
+            .spawn()
+            .context("cannot start a cluster")?;
+        let ready = timeout(WAIT_MAX, async {
+            loop {
+                if let Some(addresses) = ClusterFile::read(dir.path())? {
+                    return Ok(addresses);
+                }
+                if let Some(status) = up.try_wait()? {
+                    bail!("the cluster could not start ({status}); its reason is above");
+                }
+                sleep(Duration::from_millis(20)).await;
+            }
+        });
+        let addresses = ready.await.context("the cluster did not become ready")??;
+        Ok(Self { addresses, up, dir })
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.up.id().unwrap_or_default()
+    }
+
+    pub async fn stop(mut self) -> anyhow::Result<()> {
+        drop(self.up.stdin.take());
+        timeout(WAIT_MAX, self.up.wait()).await.context("the cluster did not stop")??;
+        tokio::task::block_in_place(|| self.dir.close())
+            .context("cannot remove the cluster's folder")
+    }
+}

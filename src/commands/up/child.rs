@@ -1,0 +1,118 @@
+//! One child process of `up`, across its restarts.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::io;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use super::ports::Port;
+use crate::commands::daemon::FOLLOW_PARENT_FLAG;
+
+const RESTART_PAUSE_MIN: Duration = Duration::from_millis(100);
+
+/// A process that ran for this long was not failing at start, so its pause starts over.
+const RESTART_PAUSE_MAX: Duration = Duration::from_secs(10);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Role {
+    Node,
+    Companion,
+    Relocator,
+}
+
+impl Role {
+    pub fn command(self) -> &'static str {
+        match self {
+            Self::Node => "node",
+            Self::Companion => "companion",
+            Self::Relocator => "relocator",
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Child {
+    pub role: Role,
+    pub name: String,
+    pub port: Port,
+    flags: BTreeMap<&'static str, OsString>,
+    /// Holds the pipe to its standard input, whose end stops it if `up` is killed.
+    process: Option<std::process::Child>,
+    started: Instant,
+    restart_pause: Duration,
+    /// When it may be started again, if it is down.
+    pub restart_at: Instant,
+}
+
+impl Child {
+    pub fn new(role: Role, name: &str, port: Port) -> Self {
+        Self {
+            role,
+            name: name.to_owned(),
+            port,
+            flags: BTreeMap::new(),
+            process: None,
+            started: Instant::now(),
+            restart_pause: Duration::ZERO,
+            restart_at: Instant::now(),
+        }
+    }
+
+    /// Sets a flag for its next start.
+    pub fn set(&mut self, flag: &'static str, value: impl Into<OsString>) {
+        self.flags.insert(flag, value.into());
+    }
+
+    pub fn dir(&self) -> Option<PathBuf> {
+        self.flags.get("dir").map(PathBuf::from)
+    }
+
+    pub fn pid(&self) -> Option<u32> {
+        self.process.as_ref().map(std::process::Child::id)
+    }
+
+    pub fn start(&mut self, program: &Path) -> io::Result<()> {
+        let flags = self
+            .flags
+            .iter()
+            .map(|(flag, value)| OsString::from_iter([format!("--{flag}=").as_ref(), &**value]));
+        self.restart_pause = (self.restart_pause * 2).clamp(RESTART_PAUSE_MIN, RESTART_PAUSE_MAX);
+        (self.started, self.restart_at) = (Instant::now(), Instant::now() + self.restart_pause);
+        let process = Command::new(program)
+            .args([self.role.command(), FOLLOW_PARENT_FLAG])
+            .args(flags)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            // Ctrl-C reaches only `up`, which then stops the roles in order.
+            .process_group(0)
+            .spawn()?;
+        self.process = Some(process);
+        Ok(())
+    }
+
+    /// How it ended, if it has since the last call.
+    pub fn reap(&mut self) -> io::Result<Option<ExitStatus>> {
+        let Some(process) = &mut self.process else { return Ok(None) };
+        let status = process.try_wait()?;
+        if status.is_some() {
+            self.process = None;
+            if self.started.elapsed() > RESTART_PAUSE_MAX {
+                self.restart_pause = Duration::ZERO;
+            }
+        }
+        Ok(status)
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        if let Some(process) = &self.process
+            && let Err(error) = kill_process(Pid::from_child(process), signal)
+        {
+            tracing::warn!("cannot signal {}: {error}", self.name);
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! Which processes `up` runs, with which ports, folders and flags.
+
+use std::path::Path;
+
+use anyhow::{Context, ensure};
+use epochring_storage_node::stored_ring_size;
+use tracing::Level;
+
+use super::Args;
+use super::child::{Child, Role};
+use super::ports::{self, Port};
+
+pub(super) const NODES_MAX: u8 = 64;
+const DEFAULT_NODES: usize = 3;
+const NODE_PORT: u16 = 8098;
+const UDP_PORT: u16 = 8514;
+const INGEST_PORT: u16 = 8515;
+
+pub(super) struct Layout {
+    pub cluster: String,
+    /// Nodes, then companions, then the relocator.
+    pub children: Vec<Child>,
+}
+
+impl Layout {
+    pub fn plan(args: &Args, log: Level) -> anyhow::Result<Self> {
+        let dir = args
+            .dir
+            .canonicalize()
+            .with_context(|| format!("cannot use {}", args.dir.display()))?;
+        let names: Vec<_> = (1..=node_count(&dir, args.nodes)?).map(node_name).collect();
+        let fixed = |port| if args.free_ports { 0 } else { port };
+        let node_port = |index| Port::reserve(if index == 0 { fixed(NODE_PORT) } else { 0 });
+        let node_ports = (0..names.len()).map(node_port).collect::<Result<Vec<_>, _>>()?;
+        let (udp, ingest) =
+            (ports::check_udp(fixed(UDP_PORT))?, Port::reserve(fixed(INGEST_PORT))?);
+
+        let urls: Vec<_> = node_ports.iter().map(Port::url).collect();
+        let ring: Vec<_> =
+            names.iter().zip(&urls).map(|(name, url)| format!("{name}={url}")).collect();
+        // Seven processes saying where they listen would bury what `up` has to say.
+        let log = if log == Level::INFO { Level::WARN } else { log };
+        let child = |role, name: &str, port: Port, listen_flag| {
+            let mut child = Child::new(role, name, port);
+            child.set(listen_flag, child.port.address.to_string());
+            child.set("log", log.as_str());
+            child
+        };
+
+        let (mut nodes, mut companions) = (Vec::new(), Vec::new());
+        for (name, port) in names.iter().zip(node_ports) {
+            let mut node = child(Role::Node, name, port, "listen");
+            let companion_name = format!("the companion of {name}");
+            let mut companion =
+                child(Role::Companion, &companion_name, Port::reserve(0)?, "listen");
+            node.set("dir", dir.join(name));
+            node.set("name", name);
+            node.set("ring", ring.join(","));
+            node.set("companion", companion.port.url());
+            companion.set("node", node.port.url());
+            nodes.push(node);
+            companions.push(companion);
+        }
+
+        let cluster = urls.join(",");
+        let mut relocator = child(Role::Relocator, "the relocator", ingest, "http");
+        relocator.set("dir", dir.join("relocator"));
+        relocator.set("udp", udp.to_string());
+        relocator.set("cluster", &cluster);
+        relocator.set("advertise", udp.ip().to_string());
+        let given = [
+            ("codec", &args.codec),
+            ("time-field", &args.time_field),
+            ("type-field", &args.type_field),
+        ];
+        for (flag, value) in given {
+            value.iter().for_each(|value| relocator.set(flag, value));
+        }
+        Ok(Self {
+            cluster,
+            children: nodes.into_iter().chain(companions).chain([relocator]).collect(),
+        })
+    }
+}
+
+fn node_name(number: usize) -> String {
+    format!("node-{number}")
+}
+
+fn node_count(dir: &Path, wanted: Option<u8>) -> anyhow::Result<usize> {
+    // Any one node knows the ring, even if the folders of others were lost.
+    let mut folders = (1..=NODES_MAX.into()).map(|number| dir.join(node_name(number)));
+    let existing = folders.find_map(|folder| stored_ring_size(&folder).transpose()).transpose()?;
+    let count = wanted.map(usize::from).or(existing).unwrap_or(DEFAULT_NODES);
+    let existing = existing.unwrap_or(count);
+    ensure!(
+        existing == count,
+        "{} holds a ring of {existing}, and a ring cannot change its size; leave out --nodes, or pick \
+         another folder with --dir",
+        dir.display()
+    );
+    Ok(count)
+}

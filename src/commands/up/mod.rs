@@ -1,0 +1,124 @@
+//! `epochring up`: a whole cluster as child processes of this one.
+
+mod child;
+mod cluster_file;
+mod demo;
+mod layout;
+mod ports;
+mod supervisor;
+
+use std::path::PathBuf;
+
+use epochring_service::files;
+use tokio_util::sync::CancellationToken;
+use tracing::Level;
+
+pub use self::cluster_file::ClusterFile;
+use self::layout::Layout;
+use self::supervisor::Supervisor;
+use crate::output;
+
+#[derive(Debug, clap::Args)]
+#[command(
+    after_help = "The roles also read their own EPOCHRING_* variables; see `epochring relocator --help`."
+)]
+pub struct Args {
+    /// The folder for all data
+    #[arg(long, env = "EPOCHRING_DIR", default_value = "epochring-data")]
+    dir: PathBuf,
+
+    /// Storage nodes [default: as many as the folder has, or 3]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=i64::from(layout::NODES_MAX)))]
+    nodes: Option<u8>,
+
+    /// Take free ports for everything, and write them to cluster.json in the folder
+    #[arg(long)]
+    free_ports: bool,
+
+    /// Add generated web traffic and two example substreams
+    #[arg(long)]
+    demo: bool,
+
+    /// Leave a process down when it dies
+    #[arg(long)]
+    no_restart: bool,
+
+    /// How chunks are compressed [default: zstd]
+    #[arg(long, value_parser = ["zstd", "gzip"])]
+    codec: Option<String>,
+
+    /// The top-level field that holds an event's time [default: epoch]
+    #[arg(long, value_name = "FIELD")]
+    time_field: Option<String>,
+
+    /// The top-level field that holds an event's type [default: type]
+    #[arg(long, value_name = "FIELD")]
+    type_field: Option<String>,
+}
+
+pub async fn run(args: Args, log: Level, stop: CancellationToken) -> anyhow::Result<()> {
+    let (_lock, layout) = tokio::task::block_in_place(|| {
+        let lock = files::lock_folder(&args.dir)?;
+        ClusterFile::remove(&args.dir)?;
+        anyhow::Ok((lock, Layout::plan(&args, log)?))
+    })?;
+    let mut supervisor = Supervisor::new(layout, !args.no_restart);
+    let outcome = stop.run_until_cancelled(serve(&args, &mut supervisor)).await;
+    let removed = ClusterFile::remove(&args.dir);
+    supervisor.stop().await;
+    outcome.unwrap_or(Ok(())).and(removed)
+}
+
+async fn serve(args: &Args, supervisor: &mut Supervisor) -> anyhow::Result<()> {
+    let addresses = supervisor.start().await?;
+    if args.demo {
+        demo::add_substreams(&addresses.cluster).await?;
+    }
+    addresses.write(&args.dir)?;
+    if tracing::enabled!(Level::INFO) {
+        output::note(welcome(args, &addresses));
+    }
+    tokio::select! {
+        outcome = supervisor.watch(&args.dir) => outcome,
+        outcome = demo::send_traffic(&addresses.udp), if args.demo => outcome,
+    }
+}
+
+fn welcome(args: &Args, addresses: &ClusterFile) -> String {
+    let program = shell_word(&std::env::args_os().next().unwrap_or_default().to_string_lossy());
+    let first_node = addresses.cluster.split(',').next().unwrap_or_default();
+    let is_default = !args.free_ports && std::env::var_os("EPOCHRING_CLUSTER").is_none();
+    let flag = if is_default { String::new() } else { format!(" --cluster {first_node}") };
+    let send = format!(r#"echo '{{"type":"hello","n":1}}' | {program} send"#);
+    let (traffic, commands) = if args.demo {
+        let add = format!("{program} substream add slow --jq 'select(.ms > 500) | {{path, ms}}'");
+        let traffic =
+            "\nGenerated web traffic is flowing, into the substreams `errors` and `statuses`.\n";
+        (
+            traffic,
+            [
+                format!("{program} tail --substream errors"),
+                add,
+                format!("{program} cluster status"),
+            ],
+        )
+    } else {
+        ("", [send, format!("{program} read --from 5m"), format!("{program} cluster status")])
+    };
+    let commands = commands.map(|command| format!("  {command}{flag}\n")).concat();
+    format!(
+        "epochring is up. Ctrl-C stops it.\n\n  events   udp://{}\n  cluster  {}\n  data     {}\n\
+         {traffic}\nTry, in another terminal:\n\n{commands}",
+        addresses.udp,
+        addresses.cluster,
+        args.dir.display()
+    )
+}
+
+/// Quotes a word that a shell would otherwise split or expand.
+fn shell_word(word: &str) -> String {
+    match word.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c)) {
+        true => word.to_owned(),
+        false => format!("'{}'", word.replace('\'', r"'\''")),
+    }
+}

@@ -1,0 +1,136 @@
+//! Starts the children of `up` in order, keeps them running, and stops them in reverse.
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail};
+use epochring_relocator::RelocatorStatus;
+use rustix::process::Signal;
+use serde_json::Value;
+use tokio::time::sleep;
+
+use super::child::{Child, Role};
+use super::cluster_file::{ClusterFile, Process};
+use super::layout::Layout;
+use crate::survey::{Health, Survey};
+
+/// A node that rebuilds its indexes can take a while.
+const START_WAIT: Duration = Duration::from_secs(300);
+/// Above the time that any role allows itself.
+const STOP_WAIT: Duration = Duration::from_secs(30);
+const EAGER_POLL: Duration = Duration::from_millis(10);
+const WATCH_POLL: Duration = Duration::from_millis(100);
+
+pub(super) struct Supervisor {
+    layout: Layout,
+    restarts: bool,
+    program: PathBuf,
+    udp: String,
+}
+
+impl Supervisor {
+    pub fn new(layout: Layout, restarts: bool) -> Self {
+        Self { layout, restarts, program: PathBuf::new(), udp: String::new() }
+    }
+
+    /// Returns once an event that is sent will be stored, and its substreams run.
+    pub async fn start(&mut self) -> anyhow::Result<ClusterFile> {
+        self.program = std::env::current_exe().context("cannot find this program")?;
+        let survey = Survey::new();
+        let (relocator, others) =
+            self.layout.children.split_last_mut().context("nothing to start")?;
+        for child in others.iter_mut() {
+            start(child, &self.program)?;
+        }
+        for child in others {
+            await_status::<Value>(&survey, child, |_| true).await?;
+        }
+        start(relocator, &self.program)?;
+        let is_known = |status: &RelocatorStatus| status.cell.is_some();
+        self.udp = await_status(&survey, relocator, is_known).await?.udp;
+        // Senders have the address by now, so a restart must take the same one.
+        relocator.set("udp", &self.udp);
+        Ok(self.describe())
+    }
+
+    /// Restarts what dies, and keeps the cluster's file current. Ends only with an error.
+    pub async fn watch(&mut self, dir: &Path) -> anyhow::Result<()> {
+        let mut written = self.describe();
+        loop {
+            sleep(WATCH_POLL).await;
+            for child in &mut self.layout.children {
+                if let Some(status) = child.reap()? {
+                    let plan = if self.restarts { "starting it again" } else { "leaving it down" };
+                    tracing::warn!("{} ended ({status}); {plan}", child.name);
+                }
+                if self.restarts
+                    && child.pid().is_none()
+                    && Instant::now() >= child.restart_at
+                    && let Err(error) = start(child, &self.program)
+                {
+                    tracing::error!("{error:#}");
+                }
+            }
+            let current = self.describe();
+            if current != written {
+                // A full disk is no reason to take the cluster down.
+                current.write(dir).unwrap_or_else(|error| tracing::error!("{error:#}"));
+                written = current;
+            }
+        }
+    }
+
+    /// The relocator goes first, so that its last second is stored and its substreams run.
+    pub async fn stop(&mut self) {
+        for role in [Role::Relocator, Role::Companion, Role::Node] {
+            let mut running: Vec<_> =
+                self.layout.children.iter_mut().filter(|child| child.role == role).collect();
+            for signal in [Signal::TERM, Signal::KILL] {
+                running.iter().for_each(|child| child.signal(signal));
+                let deadline = Instant::now() + STOP_WAIT;
+                while !running.is_empty() && Instant::now() < deadline {
+                    sleep(EAGER_POLL).await;
+                    running.retain_mut(|child| child.reap().is_ok() && child.pid().is_some());
+                }
+                running.iter().for_each(|child| tracing::warn!("{} does not stop", child.name));
+            }
+        }
+    }
+
+    fn describe(&self) -> ClusterFile {
+        let process = |child: &Child| {
+            let role = child.role.command().to_owned();
+            Some(Process { role, pid: child.pid()?, url: child.port.url(), dir: child.dir() })
+        };
+        let children = &self.layout.children;
+        ClusterFile {
+            cluster: self.layout.cluster.clone(),
+            udp: self.udp.clone(),
+            ingest: children.last().map(|relocator| relocator.port.url()).unwrap_or_default(),
+            processes: children.iter().filter_map(process).collect(),
+        }
+    }
+}
+
+fn start(child: &mut Child, program: &Path) -> anyhow::Result<()> {
+    tokio::task::block_in_place(|| child.start(program))
+        .with_context(|| format!("cannot start {}", child.name))
+}
+
+async fn await_status<T: serde::de::DeserializeOwned>(
+    survey: &Survey,
+    child: &mut Child,
+    is_ready: impl Fn(&T) -> bool,
+) -> anyhow::Result<T> {
+    let deadline = Instant::now() + START_WAIT;
+    while Instant::now() < deadline {
+        if let Some(status) = child.reap()? {
+            bail!("{} could not start ({status}); its reason is above", child.name);
+        }
+        match survey.status(&child.port.url()).await {
+            Health::Up(status) if is_ready(&status) => return Ok(status),
+            _ => sleep(EAGER_POLL).await,
+        }
+    }
+    bail!("{} was not ready within {START_WAIT:?}", child.name)
+}

@@ -1,0 +1,118 @@
+//! The `epochring` command: argument parsing and wiring, with a module for each command.
+
+mod commands;
+mod event_file;
+mod output;
+mod pace;
+mod survey;
+mod time;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, FromArgMatches};
+use epochring_companion::CompanionConfig;
+use epochring_relocator::RelocatorConfig;
+use epochring_service::{log, settings};
+use epochring_storage_node::NodeConfig;
+
+use crate::commands::daemon::Daemon;
+use crate::commands::{bench, cluster, read, send, substream, tail, up};
+
+/// An event pipeline: UDP events to a three-copy ring, to substreams, to consumers.
+#[derive(Debug, clap::Parser)]
+#[command(version, after_help = "Start with `epochring up --demo`.")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+
+    /// What to log: error, warn, info or debug
+    #[arg(
+        long,
+        global = true,
+        env = "EPOCHRING_LOG",
+        value_name = "LEVEL",
+        default_value = "info"
+    )]
+    #[arg(display_order = 1000)]
+    log: tracing::Level,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Command {
+    /// Run a whole cluster on this machine
+    Up(Daemon<up::Args>),
+    /// Send events from a file or standard input
+    Send(send::Args),
+    /// Print the events or results of a range of time
+    Read(read::Args),
+    /// Print events or results as they are committed
+    Tail(tail::Args),
+    /// Add, list, show and remove transforms
+    #[command(subcommand)]
+    Substream(substream::Command),
+    /// Look at a running cluster
+    #[command(subcommand)]
+    Cluster(cluster::Command),
+    /// Replay a file at a set rate, and measure loss, freshness and CPU
+    Bench(bench::Args),
+    /// Run one storage node
+    Node(Daemon<NodeConfig>),
+    /// Run the substreams for one storage node
+    Companion(Daemon<CompanionConfig>),
+    /// Run one relocator, which takes events and stores each second
+    Relocator(Daemon<RelocatorConfig>),
+}
+
+fn main() -> ExitCode {
+    epochring_consumer_lib::host_workers();
+    match run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) if error.is::<output::Closed>() => ExitCode::SUCCESS,
+        Err(error) => {
+            output::note(format_args!("epochring: {error:#}"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run() -> anyhow::Result<()> {
+    let cli = parse()?;
+    let source = match &cli.command {
+        Command::Node(node) => &node.settings.name,
+        Command::Companion(_) => "companion",
+        Command::Relocator(_) => "relocator",
+        _ => "epochring",
+    };
+    log::init(source.to_owned(), cli.log);
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(async {
+        match cli.command {
+            Command::Up(up) => up.run(|args, stop| up::run(args, cli.log, stop)).await,
+            Command::Send(args) => send::run(args).await,
+            Command::Read(args) => read::run(args).await,
+            Command::Tail(args) => tail::run(args).await,
+            Command::Substream(command) => substream::run(command).await,
+            Command::Cluster(command) => cluster::run(command).await,
+            Command::Bench(args) => bench::run(args).await,
+            Command::Node(node) => node.run(epochring_storage_node::run).await,
+            Command::Companion(companion) => companion.run(epochring_companion::run).await,
+            Command::Relocator(relocator) => relocator.run(epochring_relocator::run).await,
+        }
+    });
+    runtime.shutdown_timeout(std::time::Duration::from_secs(2));
+    outcome
+}
+
+/// Parses twice, since the first pass may name a file that holds the defaults for the second.
+fn parse() -> anyhow::Result<Cli> {
+    let mut command = Cli::command();
+    if let Ok(first_pass) = command.clone().ignore_errors(true).try_get_matches()
+        && let Some((name, arguments)) = first_pass.subcommand()
+        && let Ok(Some(path)) = arguments.try_get_one::<PathBuf>("config")
+        && let Some(daemon) = command.find_subcommand_mut(name)
+    {
+        *daemon = settings::apply_file(daemon.clone(), path)?;
+    }
+    Ok(Cli::from_arg_matches(&command.get_matches())?)
+}

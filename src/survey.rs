@@ -1,0 +1,131 @@
+//! Asks every process of a cluster for its status.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use epochring_blob::{Cell, CellId};
+use epochring_companion::{CompanionStatus, SubstreamStats};
+use epochring_relocator::RelocatorStatus;
+use epochring_service::http;
+use epochring_service::metrics::STATUS_PATH;
+use epochring_storage_node::{COMPANION_STATUS_PATH, Member, NodeStatus};
+use epochring_store::{CellDirectory, Store, StoreError};
+use futures_util::future::join_all;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+const TIMEOUT: Duration = Duration::from_secs(3);
+
+/// A process's status, or why there is none.
+#[derive(Debug, Serialize)]
+#[serde(tag = "state", rename_all = "lowercase")]
+pub enum Health<T> {
+    Up(T),
+    Down { error: String },
+}
+
+impl<T> Health<T> {
+    pub fn up(&self) -> Option<&T> {
+        match self {
+            Self::Up(status) => Some(status),
+            Self::Down { .. } => None,
+        }
+    }
+}
+
+#[derive(Debug, Serialize)]
+pub struct NodeReport {
+    #[serde(flatten)]
+    pub member: Member,
+    pub node: Health<NodeStatus>,
+    pub companion: Health<CompanionStatus>,
+}
+
+/// The relocator of a cell that has not been closed.
+#[derive(Debug, Serialize)]
+pub struct RelocatorReport {
+    pub cell: CellId,
+    pub dc: String,
+    pub udp: String,
+    pub relocator: Health<RelocatorStatus>,
+}
+
+pub struct Survey(reqwest::Client);
+
+impl Survey {
+    pub fn new() -> Self {
+        Self(http::client(TIMEOUT))
+    }
+
+    pub async fn status<T: DeserializeOwned>(&self, url: &str) -> Health<T> {
+        self.get(url, STATUS_PATH).await
+    }
+
+    async fn get<T: DeserializeOwned>(&self, url: &str, path: &str) -> Health<T> {
+        let fetch = async {
+            let response = self.0.get(format!("{url}{path}")).send().await?;
+            reqwest::Result::Ok((response.status(), response.bytes().await?))
+        };
+        let error = match fetch.await {
+            Ok((status, body)) => match serde_json::from_slice(&body) {
+                Ok(parsed) => return Health::Up(parsed),
+                Err(_) if status == 503 => String::from_utf8_lossy(&body).trim().to_owned(),
+                Err(_) => "something else listens there".to_owned(),
+            },
+            Err(error) => http::cause(&error),
+        };
+        Health::Down { error }
+    }
+
+    /// Every node of the ring that the first answering address belongs to.
+    pub async fn nodes(&self, cluster: &str) -> Result<Vec<NodeReport>, StoreError> {
+        let mut silent = Vec::new();
+        for url in epochring_store::parse_cluster(cluster)? {
+            match self.status::<NodeStatus>(&url).await {
+                Health::Up(NodeStatus { name, mut ring, .. }) => {
+                    // The address that worked is better than the one that a lone node guesses.
+                    let asked = ring.iter_mut().filter(|member| member.name == name);
+                    asked.for_each(|member| member.url.clone_from(&url));
+                    return Ok(join_all(ring.into_iter().map(|member| self.node(member))).await);
+                }
+                Health::Down { error } => silent.push(format!("{url} ({error})")),
+            }
+        }
+        Err(StoreError::Unreachable(silent.join(", ")))
+    }
+
+    async fn node(&self, member: Member) -> NodeReport {
+        let (node, companion) =
+            tokio::join!(self.status(&member.url), self.get(&member.url, COMPANION_STATUS_PATH));
+        NodeReport { member, node, companion }
+    }
+
+    /// The relocators of the open cells, newest first.
+    pub async fn relocators(&self, store: &dyn Store) -> Result<Vec<RelocatorReport>, StoreError> {
+        let directory = CellDirectory::read(store).await?;
+        let mut cells: Vec<_> = directory.open().collect();
+        cells.sort_by_key(|(_, cell)| std::cmp::Reverse(cell.first));
+        Ok(join_all(cells.into_iter().map(|(id, cell)| self.relocator(id, cell))).await)
+    }
+
+    async fn relocator(&self, id: &CellId, cell: &Cell) -> RelocatorReport {
+        let relocator = match self.status::<RelocatorStatus>(&cell.http).await {
+            Health::Up(status) if status.cell.as_ref().is_some_and(|current| current != id) => {
+                Health::Down { error: "another run has its address".into() }
+            }
+            health => health,
+        };
+        RelocatorReport { cell: id.clone(), dc: cell.dc.clone(), udp: cell.udp.clone(), relocator }
+    }
+}
+
+/// Each substream's counts, over all companions that answered.
+pub fn substream_totals(nodes: &[NodeReport]) -> BTreeMap<String, SubstreamStats> {
+    let mut totals = BTreeMap::<_, SubstreamStats>::new();
+    for companion in nodes.iter().filter_map(|node| node.companion.up()) {
+        for (name, stats) in &companion.substreams {
+            totals.entry(name.clone()).or_default().merge(stats);
+        }
+    }
+    totals
+}

@@ -1,0 +1,62 @@
+//! Times as people type them.
+
+use epochring_blob::EPOCH_END;
+use epochring_service::{clock, settings};
+use jiff::tz::TimeZone;
+
+pub const HELP: &str =
+    "A time T is Unix seconds, RFC 3339, a date (UTC), `now`, or an age such as 5m.";
+
+/// The Unix second that `text` names.
+pub fn parse(text: &str) -> Result<u64, String> {
+    if text == "now" {
+        return Ok(clock::second());
+    }
+    if let Ok(second) = text.parse() {
+        return if second <= EPOCH_END {
+            Ok(second)
+        } else {
+            Err("Unix time is given in seconds".into())
+        };
+    }
+    let in_utc = |_| TimeZone::UTC.to_timestamp(text.parse()?);
+    match text.parse::<jiff::Timestamp>().or_else(in_utc) {
+        Ok(time) => Ok(time.as_second().try_into().unwrap_or(0)),
+        Err(_) => match settings::parse_duration(text) {
+            Ok(age) => Ok(clock::now().saturating_sub(age).as_secs()),
+            Err(_) => Err(HELP.into()),
+        },
+    }
+}
+
+/// A Unix second in RFC 3339.
+pub fn show(second: u64) -> String {
+    let time =
+        i64::try_from(second).ok().and_then(|second| jiff::Timestamp::from_second(second).ok());
+    time.map_or_else(|| second.to_string(), |time| time.to_string())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_spelling_names_its_second() {
+        for text in [
+            "1700000000",
+            "2023-11-14T22:13:20Z",
+            "2023-11-14 23:13:20+01:00",
+            "2023-11-14T22:13:20",
+        ] {
+            assert_eq!(parse(text), Ok(1_700_000_000), "{text}");
+        }
+        assert_eq!(parse("2023-11-14"), Ok(1_699_920_000));
+        for (text, age) in [("now", 0), ("5m", 300), ("1h30m", 5400), ("10d", 864_000)] {
+            let (before, parsed, after) = (clock::second(), parse(text).unwrap(), clock::second());
+            assert!((before..=after).contains(&(parsed + age)), "{text}");
+        }
+        for text in ["", "soon", "1700000000000", "3 months"] {
+            assert!(parse(text).is_err(), "{text}");
+        }
+    }
+}
