@@ -35,15 +35,39 @@ fn write_nested(
                 if index > 0 {
                     out.push(b',');
                 }
-                write_key(reader, out)?;
+                if !write_short_plain_text(reader, out) {
+                    write_key(reader, out)?;
+                }
                 out.push(b':');
-                write_nested(reader, out, depth + 1)?;
+                if !write_short_plain_text(reader, out) {
+                    write_nested(reader, out, depth + 1)?;
+                }
             }
             out.push(b'}');
         }
         scalar => write_scalar(scalar, out),
     }
     Ok(())
+}
+
+/// Writes the next value if it is a short string with nothing to escape, which most are.
+/// Checking and copying a fixed 32 bytes takes a few vector instructions and no loop.
+#[inline(always)]
+fn write_short_plain_text(reader: &mut Reader<'_>, out: &mut Vec<u8>) -> bool {
+    let Some(&[marker @ 0xa0..=0xbf, ref block @ ..]) = reader.rest().first_chunk::<33>() else {
+        return false;
+    };
+    let length = marker & 0x1f;
+    let is_plain = |(at, &byte): (usize, &u8)| (at as u8 >= length) | is_plain_ascii(byte);
+    if !block.iter().enumerate().fold(true, |plain, byte| plain & is_plain(byte)) {
+        return false;
+    }
+    let end = out.len() + 1 + usize::from(length);
+    out.push(b'"');
+    out.extend_from_slice(block);
+    out.truncate(end);
+    out.push(b'"');
+    reader.short_text().is_some()
 }
 
 /// The error for a value nested deeper than [`DEPTH_MAX`].
@@ -76,7 +100,7 @@ fn quote(scalar: Token<'_>, out: &mut Vec<u8>) {
     out.push(b'"');
 }
 
-#[inline]
+#[inline(always)]
 fn write_scalar(scalar: Token<'_>, out: &mut Vec<u8>) {
     match scalar {
         Token::Nil => out.extend_from_slice(b"null"),
@@ -153,9 +177,7 @@ pub fn write_text(text: &[u8], out: &mut Vec<u8>) -> bool {
     let start = out.len();
     out.push(b'"');
     // A fold without an early exit, so that it compiles to vector instructions.
-    let is_plain =
-        text.iter().fold(true, |plain, &byte| plain & (byte < 0x80) & !needs_escape(byte));
-    if is_plain {
+    if text.iter().fold(true, |plain, &byte| plain & is_plain_ascii(byte)) {
         out.extend_from_slice(text);
     } else if !write_escaped(text, out) {
         out.truncate(start);
@@ -163,6 +185,11 @@ pub fn write_text(text: &[u8], out: &mut Vec<u8>) -> bool {
     }
     out.push(b'"');
     true
+}
+
+#[inline]
+fn is_plain_ascii(byte: u8) -> bool {
+    (byte < 0x80) & !needs_escape(byte)
 }
 
 #[inline]

@@ -79,6 +79,15 @@ impl<'a> Reader<'a> {
         })
     }
 
+    /// Reads the next token if it is a string of under 32 bytes, as most keys and many values are.
+    #[inline(always)]
+    pub fn short_text(&mut self) -> Option<&'a [u8]> {
+        let [marker @ 0xa0..=0xbf, ref after @ ..] = *self.rest() else { return None };
+        let (text, rest) = after.split_at_checked((marker & 0x1f).into())?;
+        self.0.0 = rest;
+        Some(text)
+    }
+
     /// Reads one whole value, however deep, and returns its bytes.
     pub fn value(&mut self) -> Result<&'a [u8], FormatError> {
         let start = self.rest();

@@ -12,7 +12,7 @@ use futures_util::stream::BoxStream;
 use tokio::sync::Mutex;
 
 use crate::workers::Pool;
-use crate::{Batch, Cursor, Epoch, Error, Follower, WorkerLimits, fetch, manifests, poll};
+use crate::{Batch, Cursor, Epoch, Error, Follower, WorkerSettings, fetch, manifests, poll};
 
 /// A connection to a cluster. Clones share their sockets and workers.
 #[derive(Clone)]
@@ -28,7 +28,7 @@ impl Client {
         Ok(Self {
             store: epochring_store::open(cluster).map_err(Error::from_store)?,
             registry: Arc::default(),
-            workers: Arc::new(Pool::new(WorkerLimits::default())),
+            workers: Arc::new(Pool::new(WorkerSettings::default())),
         })
     }
 
@@ -38,10 +38,10 @@ impl Client {
         Self::new(&cluster.to_string_lossy())
     }
 
-    /// Sets the limits under which missing results are computed.
+    /// Sets how missing results are computed.
     #[must_use]
-    pub fn worker_limits(self, limits: WorkerLimits) -> Self {
-        Self { workers: Arc::new(Pool::new(limits)), ..self }
+    pub fn workers(self, settings: WorkerSettings) -> Self {
+        Self { workers: Arc::new(Pool::new(settings)), ..self }
     }
 
     /// Selects the events themselves.

@@ -42,4 +42,4 @@ pub use error::{Error, Gap};
 pub use follow::{Follower, Second};
 pub use poll::Epoch;
 pub use sender::Sender;
-pub use workers::{WorkerLimits, host_workers};
+pub use workers::{WorkerSettings, host_workers};

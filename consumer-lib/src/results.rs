@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use epochring_blob::{Chunk, ChunkKey, bucket};
 use epochring_service::clock;
-use epochring_store::Lookup;
+use epochring_store::{Lookup, Store};
 use epochring_substreams::{ChunkResult, History, Outcome, Output};
 use tokio::time::Instant;
 
@@ -30,13 +30,31 @@ pub(crate) async fn fetch(
     name: &str,
     listed: &[Listed],
 ) -> Result<Vec<Result<Fetched, Gap>>, Error> {
-    let store = &*selection.client.store;
     let history = {
         let mut registry = selection.client.registry.lock().await;
-        registry.refresh(store).await.map_err(Error::from_store)?;
+        registry.refresh(&*selection.client.store).await.map_err(Error::from_store)?;
         registry.history(name).map_err(Error::from_registry)?
     };
-    let stored = await_results(selection, &history, listed).await?;
+    let mut fetched = fetch_within(selection, &history, listed, GRACE).await?;
+    // Only now, so that the long wait is never for a chunk that the substream does not match.
+    if selection.fallback == Fallback::Wait {
+        let gaps = fetched.iter_mut().zip(listed).filter(|(fetched, _)| fetched.is_err());
+        let (gaps, again): (Vec<_>, Vec<_>) =
+            gaps.map(|(gap, listed)| (gap, listed.clone())).unzip();
+        let refetched = fetch_within(selection, &history, &again, GRACE_WHEN_WAITING).await?;
+        gaps.into_iter().zip(refetched).for_each(|(gap, outcome)| *gap = outcome);
+    }
+    Ok(fetched)
+}
+
+async fn fetch_within(
+    selection: &Selection,
+    history: &History,
+    listed: &[Listed],
+    grace: Duration,
+) -> Result<Vec<Result<Fetched, Gap>>, Error> {
+    let (store, name) = (&*selection.client.store, history.name());
+    let stored = await_results(store, history, listed, grace).await?;
 
     let lacking =
         listed.iter().zip(&stored).filter(|(_, stored)| matches!(stored, Stored::Lacking(_)));
@@ -64,12 +82,12 @@ pub(crate) async fn fetch(
 
 /// Reads the stored results, and waits for those whose companion may still be at work.
 async fn await_results(
-    selection: &Selection,
+    store: &dyn Store,
     history: &History,
     listed: &[Listed],
+    grace: Duration,
 ) -> Result<Vec<Stored>, Error> {
-    let (store, bucket) = (&*selection.client.store, bucket::substream(history.name()));
-    let grace = if selection.fallback == Fallback::Wait { GRACE_WHEN_WAITING } else { GRACE };
+    let bucket = bucket::substream(history.name());
     // Taken onto our own clock once, so that a node whose clock is ahead cannot prolong the wait.
     let deadline = |listed: &Listed| {
         Instant::now() + grace.saturating_sub(clock::now().saturating_sub(listed.committed))

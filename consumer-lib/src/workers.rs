@@ -28,11 +28,13 @@ pub fn host_workers() {
     IS_HOST.store(true, Relaxed);
 }
 
-/// What a substream may use on one chunk when a consumer computes it. The defaults are above a
-/// companion's, so that what was shed there has a chance here.
-#[derive(Debug, Clone, Copy)]
+/// How a consumer computes a missing result. The limits are for one substream on one chunk, and
+/// by default above a companion's, so that what was shed there has a chance here.
+#[derive(Debug, Clone)]
 #[non_exhaustive]
-pub struct WorkerLimits {
+pub struct WorkerSettings {
+    /// An `epochring` executable to use as the worker: found as [`host_workers`] says.
+    pub program: Option<PathBuf>,
     /// Processor time: 5 s.
     pub cpu: Duration,
     /// Time in all: 30 s.
@@ -41,23 +43,26 @@ pub struct WorkerLimits {
     pub memory_bytes: u64,
 }
 
-impl Default for WorkerLimits {
+impl Default for WorkerSettings {
     fn default() -> Self {
-        Self { cpu: Duration::from_secs(5), time: Duration::from_secs(30), memory_bytes: 1 << 30 }
+        let (cpu, time) = (Duration::from_secs(5), Duration::from_secs(30));
+        Self { program: None, cpu, time, memory_bytes: 1 << 30 }
     }
 }
 
 /// Workers start when first needed, and end with the last clone of their client.
 pub(crate) struct Pool {
+    program: Option<PathBuf>,
     limits: Limits,
     idle: Mutex<Vec<Worker>>,
     slots: Semaphore,
 }
 
 impl Pool {
-    pub fn new(WorkerLimits { cpu, time, memory_bytes }: WorkerLimits) -> Self {
+    pub fn new(WorkerSettings { program, cpu, time, memory_bytes }: WorkerSettings) -> Self {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         Self {
+            program,
             limits: Limits { cpu, time, memory_bytes, result_bytes: u64::MAX },
             idle: Mutex::default(),
             slots: Semaphore::new(cores.min(WORKERS_MAX)),
@@ -80,6 +85,7 @@ impl Pool {
             )),
         };
         let _slot = self.slots.acquire().await.map_err(|error| Error::Other(error.to_string()))?;
+        let program = || self.program.clone().unwrap_or_else(find_program);
         let idle = lock(&self.idle).pop();
         let mut worker =
             idle.map_or_else(|| Worker::start(program(), self.limits), Ok).map_err(failed)?;
@@ -95,7 +101,7 @@ impl Pool {
     }
 }
 
-fn program() -> PathBuf {
+fn find_program() -> PathBuf {
     const NAME: &str = "epochring";
     let own = std::env::current_exe().ok();
     if let Some(own) = own.clone().filter(|_| IS_HOST.load(Relaxed)) {

@@ -94,7 +94,10 @@ impl Inspector {
 
 #[inline(always)]
 fn token<'a>(reader: &mut Reader<'a>) -> Result<Token<'a>, Reason> {
-    reader.token().map_err(|_| Reason::BadMsgpack)
+    match reader.short_text() {
+        Some(text) => Ok(Token::Str(text)),
+        None => reader.token().map_err(|_| Reason::BadMsgpack),
+    }
 }
 
 /// Mixes a key's length with its two ends, which is where real keys differ.

@@ -1,5 +1,6 @@
 //! The batch calls of the ring. Each is a POST of MessagePack, answered with MessagePack.
 
+use std::io;
 use std::time::Duration;
 
 use epochring_service::http;
@@ -78,7 +79,25 @@ impl Call for Wait {
 
 /// The bytes of a request or an answer.
 pub fn encode(message: &impl Serialize) -> Vec<u8> {
-    rmp_serde::to_vec_named(message).expect("messages are plain data")
+    // Measured first, since growing a buffer of megabytes costs more than a second pass.
+    let (mut size, infallible) = (ByteCount(0), "messages are plain data");
+    rmp_serde::encode::write_named(&mut size, message).expect(infallible);
+    let mut bytes = Vec::with_capacity(size.0);
+    rmp_serde::encode::write_named(&mut bytes, message).expect(infallible);
+    bytes
+}
+
+struct ByteCount(usize);
+
+impl io::Write for ByteCount {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0 += bytes.len();
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 /// Sends a request that holds an encoded call, and decodes its answer.

@@ -30,11 +30,10 @@ pub(super) fn is_withheld(name: &str) -> bool {
     WITHHELD.contains(&name)
 }
 
-pub(super) fn definitions<'a>() -> impl Iterator<Item = Def<&'a str>> {
+pub(super) fn definitions() -> Vec<Def<&'static str>> {
     let ours = jaq_core::load::parse(include_str!("prelude.jq"), |parser| parser.defs());
     let jaqs = jaq_core::defs().chain(jaq_std::defs()).chain(jaq_json::defs());
-    let all = jaqs.filter(|def| !is_withheld(def.name)).chain(ours.expect("the prelude parses"));
-    all.map(|def| -> Def<&'a str> { def })
+    jaqs.filter(|def| !is_withheld(def.name)).chain(ours.expect("the prelude parses")).collect()
 }
 
 pub(super) fn natives() -> impl Iterator<Item = Fun<Data>> {

@@ -28,7 +28,7 @@ pub(crate) fn compile(code: &str) -> Result<Program, String> {
         return Err(format!("a jq program is at most {PROGRAM_BYTES_MAX} bytes"));
     }
     let arena = Arena::default();
-    let definitions = builtins::definitions();
+    let definitions: Vec<load::parse::Def<&str>> = builtins::definitions();
     let modules =
         Loader::new(definitions).load(&arena, File { code, path: () }).map_err(|errors| {
             describe(code, errors.iter().find_map(|(_, error)| syntax_error(error)))

@@ -1,0 +1,158 @@
+//! The library: polls, ranges, followers and cursors.
+
+use std::path::Path;
+
+use epochring_consumer_lib::{Cursor, Error, Follower, Second, Selection, Sender};
+use epochring_service::clock;
+use rustix::process::Signal;
+use serde::{Deserialize, Serialize};
+use tokio::process::Command;
+
+use crate::support::*;
+
+async fn follow_until(follower: &mut Follower, is_wanted: impl Fn(&Second) -> bool) -> Second {
+    within_patience(async {
+        loop {
+            let second = follower.next().await.unwrap();
+            if is_wanted(&second) {
+                return second;
+            }
+            assert!(second.batches.is_empty(), "{second:?}");
+        }
+    })
+    .await
+}
+
+#[tokio::test]
+async fn what_the_sender_sends_is_polled_back_into_the_callers_types() {
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    struct Order<'a> {
+        epoch: u64,
+        item: &'a str,
+        id: u64,
+        price: f64,
+    }
+    let cluster = Cluster::single().await;
+    let (events, epoch) = (cluster.client().events(), clock::second() + 1);
+    assert!(!events.poll(epoch + 3600).await.unwrap().complete);
+
+    let order = Order { epoch, item: "tea", id: u64::MAX, price: 0.1 + 0.2 };
+    let sender = Sender::new(&cluster.relocator.udp).unwrap();
+    sender.send(&order).unwrap();
+    sender.send(&serde_json::json!({ "epoch": epoch })).unwrap();
+    assert!(sender.send(&[1, 2]).is_err());
+    cluster.relocator.settled(2).await;
+
+    let polled = events.poll_within(epoch, PATIENCE).await.unwrap();
+    assert!(polled.complete && polled.waiting_for.is_empty());
+    let items: Vec<_> =
+        polled.batches.iter().flat_map(|batch| batch.as_ref().unwrap().items::<Order>()).collect();
+    assert!(
+        matches!(&items[..], [Ok(first), Err(Error::Mismatch { .. })] if *first == order),
+        "{items:?}"
+    );
+}
+
+#[tokio::test]
+async fn a_range_is_in_time_order_and_keeps_to_its_filters() {
+    let cluster = Cluster::single().await;
+    // Epochs with fewer digits, and more manifests than one page of a listing holds.
+    let epochs: Vec<u64> =
+        [170_000_001, 999_999_999].into_iter().chain(PAST..PAST + 1100).collect();
+    let event = |epoch: &u64| {
+        format!(r#"{{"epoch":{epoch},"dc":"d:{}","subtype":"s|{}"}}"#, epoch % 2, epoch % 3)
+    };
+    cluster.relocator.store(&Vec::from_iter(epochs.iter().rev().map(event))).await;
+
+    let read = async |selection: Selection, range: std::ops::Range<u64>| {
+        let (mut batches, mut found) = (selection.range(range), Vec::new());
+        while let Some(batch) = batches.next().await {
+            found.push(batch.unwrap().epoch());
+        }
+        found
+    };
+    let events = || cluster.client().events();
+    assert_eq!(read(events(), 0..u64::MAX).await, epochs);
+    assert_eq!(read(events(), 999_999_999..PAST + 2).await, epochs[1..4]);
+    assert_eq!(read(events(), PAST + 1..PAST + 1).await, [0; 0]);
+    let filtered = events().dc("d:0").subtype("s|0").subtype("s|1");
+    let expected =
+        Vec::from_iter(epochs.iter().copied().filter(|epoch| epoch % 2 == 0 && epoch % 3 < 2));
+    assert_eq!(read(filtered, 0..u64::MAX).await, expected);
+    assert_eq!(read(events().event_type("other"), 0..u64::MAX).await, [0; 0]);
+}
+
+#[tokio::test]
+async fn a_stored_cursor_resumes_across_a_restart_with_nothing_missed_or_doubled() {
+    let mut cluster = Cluster::single().await;
+    let mut follower = cluster.client().events().follow(Cursor::now());
+    cluster.relocator.store(&[r#"{"n":1}"#]).await;
+    let first = follow_until(&mut follower, |second| !second.batches.is_empty()).await;
+    assert_eq!(lines_of(&first.batches), [r#"{"n":1}"#]);
+    let saved = serde_json::to_string(follower.cursor()).unwrap();
+
+    let later = [format!(r#"{{"epoch":{PAST},"n":2}}"#), r#"{"n":3}"#.into()];
+    cluster.relocator.store(&later[..1]).await;
+    cluster.stop().await;
+    cluster.resume().await;
+    cluster.relocator.store(&later[1..]).await;
+    let mut follower = cluster.client().events().follow(serde_json::from_str(&saved).unwrap());
+    for event in later {
+        let second = follow_until(&mut follower, |second| !second.batches.is_empty()).await;
+        assert_eq!(lines_of(&second.batches), [event]);
+    }
+    let now = clock::second();
+    follow_until(&mut follower, |second| second.second > now && second.batches.is_empty()).await;
+}
+
+#[tokio::test]
+async fn a_silent_relocator_is_passed_over_and_its_events_come_late() {
+    let cluster = Cluster::single().await;
+    let (process, slow) =
+        Relocator::start(&cluster.dir.path().join("slow"), &cluster.urls, &["--name=slow"]).await;
+    slow.until("the store knows it", |status| status.cell.is_some()).await;
+    let mut follower = cluster.client().events().follow(Cursor::now());
+    pause(process.pid()).await;
+    slow.fire(&[r#"{"from":"slow"}"#]);
+    let stalled = follow_until(&mut follower, |second| !second.waiting_for.is_empty()).await;
+    assert!(!stalled.late && stalled.waiting_for[0].starts_with("slow-"));
+    let polled = cluster.client().events().poll(stalled.second).await.unwrap();
+    assert_eq!((polled.complete, polled.waiting_for), (false, stalled.waiting_for));
+
+    cluster.relocator.fire(&[r#"{"from":"live"}"#]);
+    let live = follow_until(&mut follower, |second| !second.batches.is_empty()).await;
+    assert_eq!(lines_of(&live.batches), [r#"{"from":"live"}"#]);
+    signal(process.pid(), Signal::CONT);
+    let caught_up = follow_until(&mut follower, |second| second.late).await;
+    assert_eq!(caught_up.second, stalled.second);
+    let delivered = follow_until(&mut follower, |second| !second.batches.is_empty()).await;
+    assert_eq!(lines_of(&delivered.batches), [r#"{"from":"slow"}"#]);
+}
+
+#[tokio::test]
+async fn the_example_daemon_adds_up_what_the_example_app_sends_without_a_companion() {
+    let example = |name| {
+        let path = Path::new(env!("CARGO_BIN_EXE_epochring")).with_file_name("examples").join(name);
+        assert!(path.exists(), "`cargo test --workspace` builds the examples");
+        Command::new(path)
+    };
+    let cluster = Cluster::single().await;
+    let jq = "{sales: length, cents: map(.cents) | add}";
+    cluster.add_substream("revenue", jq, &["--type=sale", "--per=chunk"]).await;
+    cluster.kill(&cluster.pids("companion")).await;
+    let mut daemon =
+        Running::start(example("epoch_daemon").env("EPOCHRING_CLUSTER", &cluster.urls));
+    assert!(daemon.line().await.contains(": 0 sales, 0 cents"));
+    run(example("sending_app").args([&cluster.relocator.udp, "30"]), b"").await.lines();
+
+    let (mut sales, mut cents) = (0, 0);
+    within_patience(async {
+        while sales < 30 {
+            let line = daemon.line().await;
+            let number = |place| line.split(' ').nth(place).unwrap().parse::<u32>().unwrap();
+            (sales, cents) = (sales + number(1), cents + number(3));
+        }
+    })
+    .await;
+    assert_eq!((sales, cents), (30, 12_750));
+}

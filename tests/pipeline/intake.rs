@@ -1,0 +1,187 @@
+//! What goes in over UDP comes back as it was sent, or is counted.
+
+use epochring_blob::{CHUNK_BYTES_MAX, Chunk, Codec, msgpack};
+use epochring_consumer_lib::Cursor;
+use rustix::process::Signal;
+
+use crate::support::*;
+
+/// Every stored chunk of an epoch.
+async fn chunks_of(cluster: &Cluster, epoch: u64) -> Vec<Vec<u8>> {
+    let mut chunks = Vec::new();
+    for batch in cluster.client().events().poll(epoch).await.unwrap().batches {
+        chunks.push(cluster.get(0, "events", batch.unwrap().key()).await.1);
+    }
+    chunks
+}
+
+#[tokio::test]
+async fn events_come_back_as_sent_and_still_do_after_a_restart() {
+    let mut cluster = Cluster::start_with(&[], &[("EPOCHRING_NODE_SEGMENT_SIZE", "2KB")]).await;
+    let mut events = generated(3000);
+    cluster.relocator.send(&events[..2900]).await;
+    let (lines, array) = (events[2900..2950].join("\n"), format!("[{}]", events[2950..].join(",")));
+    cluster.relocator.fire(&[
+        lines.as_bytes(),
+        array.as_bytes(),
+        b"\x82\xa1z\x01\xa1a\xc4\x01\xff\x80",
+    ]);
+    events.extend([r#"{"z":1,"a":{"$binary":"/w=="}}"#.into(), "{}".into()]);
+    assert_eq!(cluster.relocator.settled(3002).await.stored, 3002);
+
+    let read = cluster.run(&["read"]).await.lines();
+    assert!(sorted(&read) == sorted(&events));
+    let clicks = Vec::from_iter(events.iter().filter(|event| event.contains("click")).cloned());
+    assert!(
+        cluster.run(&["read", "--type", "click"]).await.lines() == clicks,
+        "a type keeps its order"
+    );
+
+    cluster.stop().await;
+    assert!(cluster.segments(0).len() > 1, "closed segments take part too");
+    cluster.resume().await;
+    assert!(cluster.run(&["read"]).await.lines() == read);
+}
+
+#[tokio::test]
+async fn sigterm_stores_the_open_second_and_runs_its_substreams() {
+    let mut cluster = Cluster::start(&[]).await;
+    cluster.add_substream("numbers", ".n", &[]).await;
+    let events = generated(300);
+    cluster.relocator.send(&events[..270]).await;
+    cluster.relocator.fire(&events[270..]);
+    cluster.stop().await;
+    let spool = cluster.dir.path().join("data/relocator/spool");
+    assert_eq!(spool.read_dir().unwrap().count(), 0, "nothing is left for the next run");
+
+    cluster.resume().await;
+    assert_eq!(sorted(cluster.run(&["read"]).await.lines()), sorted(events));
+    assert_eq!(cluster.stored_results("numbers").await.len(), 300);
+}
+
+#[tokio::test]
+async fn bad_input_is_counted_and_sampled_and_costs_nothing_else() {
+    let cluster = Cluster::single().await;
+    let datagrams: [&[u8]; 5] = [
+        b"{\"n\":1}\n{\"n\":oops}\n{\"n\":2}",
+        b"plain \x1b[31m text",
+        b"",
+        b"\x81\xa1n\x03\x81\xa1",
+        b"[4,{\"n\":4}]",
+    ];
+    cluster.relocator.fire(&datagrams);
+    let books = cluster.relocator.settled(9).await;
+    let reasons = "5 (1 bad_json, 1 empty, 1 not_a_map, 1 truncated, 1 unknown_format)";
+    assert_eq!((books.stored, books.rejected.to_string().as_str()), (4, reasons));
+    assert_eq!(cluster.run(&["read"]).await.stdout, "{\"n\":1}\n{\"n\":2}\n{\"n\":3}\n{\"n\":4}\n");
+    assert!(cluster.log().contains(r"unknown_format: plain \x1b[31m text"), "{}", cluster.log());
+    assert!(cluster.run(&["cluster", "status"]).await.stdout.contains(reasons));
+}
+
+#[tokio::test]
+async fn a_ten_megabyte_second_of_noise_becomes_valid_chunks() {
+    let (cluster, mut rng) = (Cluster::start(&[]).await, fastrand::Rng::with_seed(1));
+    let noisy = |_| {
+        use msgpack::Token::{Bin, Map, Str, Uint};
+        let (mut event, mut noise) = (Vec::new(), vec![0; 10_000]);
+        rng.fill(&mut noise);
+        for token in [Map(2), Str(b"epoch"), Uint(PAST), Str(b"noise"), Bin(&noise)] {
+            msgpack::write(&mut event, token);
+        }
+        event
+    };
+    let events: Vec<_> = (0..1000).map(noisy).collect();
+    cluster.relocator.store(&events).await;
+
+    let chunks = chunks_of(&cluster, PAST).await;
+    assert!(chunks.len() > 20 && chunks.iter().all(|chunk| chunk.len() <= CHUNK_BYTES_MAX));
+    let rows =
+        chunks.iter().map(|chunk| Chunk::parse(chunk).unwrap().unpack().unwrap().bytes().clone());
+    assert!(rows.collect::<Vec<_>>().concat() == events.concat());
+}
+
+#[tokio::test]
+async fn the_codec_and_the_tag_fields_are_settings() {
+    let cluster =
+        Cluster::start(&["--nodes=1", "--codec=gzip", "--time-field=at", "--type-field=kind"])
+            .await;
+    let event = r#"{"at":"2023-11-14T22:13:20Z","kind":"mine","type":"other"}"#;
+    cluster.relocator.store(&[event]).await;
+    assert_eq!(cluster.run(&["read", "--until=2023-11-15", "--type=mine"]).await.lines(), [event]);
+    assert_eq!(
+        Chunk::parse(&chunks_of(&cluster, PAST).await[0]).unwrap().header.codec,
+        Codec::Gzip
+    );
+}
+
+#[tokio::test]
+async fn two_relocators_in_one_dc_lose_nothing_of_each_others() {
+    let cluster = Cluster::start(&[]).await;
+    // The same name, through another node, into the same epochs.
+    let (_process, twin) =
+        Relocator::start(&cluster.dir.path().join("twin"), cluster.node_url(2), &[]).await;
+    let event = |n: u64| format!(r#"{{"epoch":{},"n":{n}}}"#, PAST + n % 20);
+    let events: Vec<_> = (0..2000).map(event).collect();
+    tokio::join!(cluster.relocator.store(&events[..1000]), twin.store(&events[1000..]));
+    assert!(sorted(cluster.run(&["read"]).await.lines()) == sorted(events));
+}
+
+#[tokio::test]
+async fn the_next_run_sends_what_a_killed_relocator_had_sealed_and_closes_its_cell() {
+    let mut cluster = Cluster::single().await;
+    let (dir, start, events) = (cluster.dir.path().join("doomed"), Cursor::now(), generated(30));
+    let (mut process, relocator) = Relocator::start(&dir, &cluster.urls, &[]).await;
+    relocator.store(&events[..29]).await;
+    cluster.kill(&cluster.pids("node")).await;
+    relocator.send(&events[29..]).await;
+    relocator
+        .until("it is sealed", |status| status.spool_bytes > 0 && status.store_error.is_some())
+        .await;
+    process.end(Signal::KILL).await;
+
+    cluster.stop().await;
+    cluster.resume().await;
+    let (_process, relocator) = Relocator::start(&dir, &cluster.urls, &[]).await;
+    assert_eq!(relocator.settled(1).await.stored, 1);
+    let (mut follower, mut followed) = (cluster.client().events().follow(start), Vec::new());
+    while followed.len() < events.len() {
+        followed.extend(lines_of(&within_patience(follower.next()).await.unwrap().batches));
+    }
+    assert_eq!(sorted(followed), sorted(events));
+    let now = epochring_service::clock::second();
+    assert!(cluster.client().events().poll_within(now, PATIENCE).await.unwrap().complete);
+}
+
+#[tokio::test]
+async fn a_full_spool_drops_and_counts_new_events() {
+    let cluster = Cluster::start_with(
+        &["--nodes=1", "--no-restart"],
+        &[("EPOCHRING_RELOCATOR_SPOOL_LIMIT", "10B")],
+    )
+    .await;
+    cluster.kill(&cluster.pids("node")).await;
+    cluster.relocator.send(&["{}"]).await;
+    cluster.relocator.until("it is sealed", |status| status.spool_bytes > 0).await;
+    cluster.relocator.send(&["{}", "{}"]).await;
+    let books =
+        cluster.relocator.until("they are dropped", |status| status.books.pending == 1).await.books;
+    assert_eq!(books.dropped.to_string(), "2 (2 spool_full)");
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn what_the_kernel_drops_is_in_the_books() {
+    let cluster =
+        Cluster::start_with(&["--nodes=1"], &[("EPOCHRING_RELOCATOR_RECEIVE_BUFFER", "64KiB")])
+            .await;
+    let pid = cluster.pids("relocator")[0];
+    pause(pid).await;
+    cluster.relocator.fire(&generated(5000));
+    signal(pid, Signal::CONT);
+    cluster.relocator.settled(5000).await;
+    let books = cluster.relocator.store(&["{}"]).await;
+    assert!(books.dropped.total() > 0);
+    assert_eq!(books.stored + books.dropped.total(), 5001);
+    assert_eq!(cluster.run(&["read"]).await.lines().len() as u64, books.stored);
+    assert_eq!(cluster.relocator.status().await.receive_buffer_bytes, 64 << 10);
+}

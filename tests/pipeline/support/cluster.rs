@@ -1,0 +1,182 @@
+use std::fs::{self, File};
+use std::path::PathBuf;
+
+use epochring_consumer_lib::{Client, WorkerSettings};
+use reqwest::StatusCode;
+use rustix::process::Signal;
+use serde_json::Value;
+use tempfile::TempDir;
+use tokio::process::Command;
+
+use super::{Finished, Relocator, Running, epochring, eventually, http, is_alive, run, signal};
+
+/// Tests share the cores, so only a test that is about the limits should meet them.
+const GENEROUS_LIMITS: [(&str, &str); 2] =
+    [("EPOCHRING_COMPANION_CPU_LIMIT", "30s"), ("EPOCHRING_COMPANION_TIME_LIMIT", "60s")];
+
+/// An `epochring up`. Its log is printed if the test fails.
+pub struct Cluster {
+    pub up: Running,
+    pub urls: String,
+    pub relocator: Relocator,
+    pub dir: TempDir,
+}
+
+impl Cluster {
+    pub async fn start(flags: &[&str]) -> Self {
+        Self::start_with(flags, &[]).await
+    }
+
+    /// For tests that are not about the ring.
+    pub async fn single() -> Self {
+        Self::start(&["--nodes=1", "--no-restart"]).await
+    }
+
+    pub async fn start_with(flags: &[&str], env: &[(&str, &str)]) -> Self {
+        let dir = tempfile::tempdir().unwrap();
+        let (up, urls, relocator) = launch(&dir, flags, env).await;
+        Self { up, urls, relocator, dir }
+    }
+
+    pub async fn stop(&mut self) {
+        assert!(self.up.end(Signal::TERM).await.success());
+    }
+
+    /// Starts a stopped cluster on the same folder, and on other ports.
+    pub async fn resume(&mut self) {
+        (self.up, self.urls, self.relocator) = launch(&self.dir, &["--no-restart"], &[]).await;
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.dir.path().join("log")).unwrap()
+    }
+
+    /// The entries of `cluster.json` for a role, or for all roles if it is empty.
+    pub fn processes(&self, role: &str) -> Vec<Value> {
+        let processes = cluster_file(&self.dir).unwrap()["processes"].as_array().unwrap().clone();
+        processes.into_iter().filter(|process| role.is_empty() || process["role"] == role).collect()
+    }
+
+    pub fn pids(&self, role: &str) -> Vec<u32> {
+        self.processes(role).iter().map(|process| process["pid"].as_u64().unwrap() as u32).collect()
+    }
+
+    pub async fn kill(&self, pids: &[u32]) {
+        pids.iter().for_each(|&pid| signal(pid, Signal::KILL));
+        let is_gone = |pid: &u32| !is_alive(*pid) && !self.pids("").contains(pid);
+        eventually("they are gone", async || pids.iter().all(is_gone).then_some(())).await;
+    }
+
+    pub fn node_url(&self, index: usize) -> &str {
+        self.urls.split(',').nth(index).unwrap()
+    }
+
+    /// The segment files of a node, which is numbered from zero.
+    pub fn segments(&self, index: usize) -> Vec<PathBuf> {
+        let dir = self.dir.path().join(format!("data/node-{}/segments", index + 1));
+        epochring_service::files::numbered(&dir, "seg")
+            .unwrap()
+            .into_iter()
+            .map(|(_, path)| path)
+            .collect()
+    }
+
+    pub fn client(&self) -> Client {
+        let mut settings = WorkerSettings::default();
+        settings.program = Some(env!("CARGO_BIN_EXE_epochring").into());
+        Client::new(&self.urls).unwrap().workers(settings)
+    }
+
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = epochring(arguments);
+        command.env("EPOCHRING_CLUSTER", &self.urls);
+        command
+    }
+
+    pub async fn run(&self, arguments: &[&str]) -> Finished {
+        run(&mut self.command(arguments), b"").await
+    }
+
+    pub async fn add_substream(&self, name: &str, jq: &str, flags: &[&str]) {
+        self.run(&[&["substream", "add", name, "--jq", jq], flags].concat()).await.lines();
+    }
+
+    /// A substream's results as the companions stored them, however long they took.
+    pub async fn stored_results(&self, name: &str) -> Vec<String> {
+        let waited = self.run(&["read", "--substream", name, "--fallback=wait"]).await.lines();
+        let reported = self.run(&["read", "--substream", name, "--fallback=report"]).await.lines();
+        assert!(waited == reported);
+        reported
+    }
+
+    /// Puts a value by Riak's route, through one node.
+    pub async fn put(
+        &self,
+        node: usize,
+        bucket: &str,
+        key: &str,
+        value: impl Into<Vec<u8>>,
+    ) -> StatusCode {
+        let request =
+            http().put(self.object_url(node, bucket, key)).header("content-type", "text/plain");
+        request.body(value.into()).send().await.unwrap().status()
+    }
+
+    pub async fn get(&self, node: usize, bucket: &str, key: &str) -> (StatusCode, Vec<u8>) {
+        let response = http().get(self.object_url(node, bucket, key)).send().await.unwrap();
+        (response.status(), response.bytes().await.unwrap().into())
+    }
+
+    pub fn object_url(&self, node: usize, bucket: &str, key: &str) -> String {
+        format!("{}/buckets/{bucket}/keys/{key}", self.node_url(node))
+    }
+
+    /// Writes a chunk and its manifest entry in the short form, and returns the chunk's key.
+    pub async fn put_chunk(&self, epoch: u64, number: usize, chunk: Vec<u8>) -> String {
+        let (entry, key) = (format!("manual::{number}"), format!("{epoch}:1:manual::{number}"));
+        assert_eq!(self.put(0, "events", &key, chunk).await, 204);
+        assert_eq!(self.put(0, "epochs", &format!("{epoch}-1"), entry).await, 204);
+        key
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("the cluster's log:\n{}", self.log());
+        }
+        // Killed here, so that nothing still writes to the folder while it is removed.
+        if !self.up.has_ended() && cluster_file(&self.dir).is_some() {
+            signal(self.up.pid(), Signal::STOP);
+            let pids = self.pids("").into_iter().filter(|&pid| is_alive(pid));
+            pids.for_each(|pid| signal(pid, Signal::KILL));
+        }
+    }
+}
+
+fn cluster_file(dir: &TempDir) -> Option<Value> {
+    serde_json::from_slice(&fs::read(dir.path().join("data/cluster.json")).ok()?).ok()
+}
+
+async fn launch(
+    dir: &TempDir,
+    flags: &[&str],
+    env: &[(&str, &str)],
+) -> (Running, String, Relocator) {
+    let log_path = dir.path().join("log");
+    let log = File::options().create(true).append(true).open(&log_path).unwrap();
+    let mut command = epochring(&[&["up", "--free-ports", "--stop-with-stdin"], flags].concat());
+    command
+        .arg("--dir")
+        .arg(dir.path().join("data"))
+        .envs(GENEROUS_LIMITS)
+        .envs(env.iter().copied());
+    let mut up = Running::start(command.stderr(log));
+    let file = eventually("the cluster is up", async || {
+        assert!(!up.has_ended(), "{}", fs::read_to_string(&log_path).unwrap());
+        cluster_file(dir)
+    })
+    .await;
+    let text = |field: &str| file[field].as_str().unwrap().to_owned();
+    (up, text("cluster"), Relocator { udp: text("udp"), http: text("ingest") })
+}

@@ -1,0 +1,85 @@
+mod cluster;
+mod process;
+mod relocator;
+
+use std::time::{Duration, Instant};
+
+use epochring_blob::{Codec, Packer, Tags};
+use epochring_consumer_lib::{Batch, Gap};
+use serde_json::Value;
+
+pub use self::cluster::Cluster;
+pub use self::process::{Finished, Running, epochring, is_alive, pause, run, signal};
+pub use self::relocator::Relocator;
+
+/// Only a failing test waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(90);
+
+/// A second long past, for events whose epoch should not depend on when they arrive.
+pub const PAST: u64 = 1_700_000_000;
+
+/// Polls until `check` gives something.
+pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(found) = check().await {
+            return found;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
+}
+
+pub async fn within_patience<T>(work: impl Future<Output = T>) -> T {
+    tokio::time::timeout(PATIENCE, work).await.expect("it took too long")
+}
+
+pub fn http() -> reqwest::Client {
+    epochring_service::http::client(PATIENCE)
+}
+
+/// A daemon's `/v1/status`, if it answers.
+pub async fn status(url: &str) -> Option<Value> {
+    http().get(format!("{url}/v1/status")).send().await.ok()?.json().await.ok()
+}
+
+/// JSON events numbered by `n`, over three types, with nesting, floats, escapes and non-ASCII.
+pub fn generated(count: usize) -> Vec<String> {
+    let event = |n: usize| {
+        let (kind, status, ratio) =
+            (["view", "click", "buy"][n % 3], [200, 404, 200, 500][n % 4], n as f64 + 0.25);
+        format!(
+            r#"{{"n":{n},"type":"{kind}","status":{status},"user":{{"name":"zoë \"{}\"","tags":[null,true,{ratio}]}}}}"#,
+            n % 7
+        )
+    };
+    (0..count).map(event).collect()
+}
+
+pub fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {
+    let mut items = Vec::from_iter(items);
+    items.sort();
+    items
+}
+
+/// The items of batches that must all be there.
+pub fn lines_of(batches: &[Result<Batch, Gap>]) -> Vec<String> {
+    let text = |batch: &Result<Batch, Gap>| {
+        String::from_utf8(batch.as_ref().unwrap().json_lines().to_vec())
+    };
+    batches
+        .iter()
+        .map(|batch| text(batch).unwrap())
+        .collect::<String>()
+        .lines()
+        .map(String::from)
+        .collect()
+}
+
+/// A chunk of one event, as a writer other than a relocator would make it.
+pub fn chunk_of(epoch: u64, event: &Value) -> Vec<u8> {
+    let tags = Tags { epoch, dc: "1".into(), kind: "manual".into(), subtype: String::new() };
+    let packed =
+        Packer::new(Codec::Zstd).unwrap().pack(&tags, epoch, &rmp_serde::to_vec(event).unwrap(), 1);
+    packed.unwrap().chunks.remove(0).bytes
+}
