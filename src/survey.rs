@@ -103,6 +103,7 @@ impl Survey {
     /// The relocators of the open cells, newest first.
     pub async fn relocators(&self, store: &dyn Store) -> Result<Vec<RelocatorReport>, StoreError> {
         let directory = CellDirectory::read(store).await?;
+        directory.unreadable().iter().for_each(|damage| tracing::warn!("{damage}"));
         let mut cells: Vec<_> = directory.open().collect();
         cells.sort_by_key(|(_, cell)| std::cmp::Reverse(cell.first));
         Ok(join_all(cells.into_iter().map(|(id, cell)| self.relocator(id, cell))).await)

@@ -8,7 +8,7 @@ use percent_encoding::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{CellId, EPOCH_END, FormatError, Tags};
+use crate::{CellId, EPOCH_END, FormatError, TAG_BYTES_MAX, Tags};
 
 /// The buckets that the pipeline keeps its data in.
 pub mod bucket {
@@ -42,8 +42,12 @@ pub(crate) fn escape(tag: &str) -> PercentEncode<'_> {
     utf8_percent_encode(tag, ESCAPED)
 }
 
-fn unescape(part: &str) -> Option<String> {
-    Some(percent_decode_str(part).decode_utf8().ok()?.into_owned())
+/// Room for three tags and a cell's name that are all escapes.
+const KEY_BYTES_MAX: usize = 2048;
+
+pub(crate) fn unescape(part: &str) -> Option<String> {
+    let tag = percent_decode_str(part).decode_utf8().ok()?;
+    (tag.len() <= TAG_BYTES_MAX).then(|| tag.into_owned())
 }
 
 /// Accepts only the plain decimal spelling, so that one second has one key.
@@ -96,7 +100,10 @@ impl ChunkKey {
         else {
             return None;
         };
-        if number.is_empty() || text.contains(|c: char| c == '|' || c.is_control()) {
+        if number.is_empty()
+            || text.len() > KEY_BYTES_MAX
+            || text.contains(|c: char| c == '|' || c.is_control())
+        {
             return None;
         }
         Some(Tags {
@@ -115,7 +122,9 @@ impl TryFrom<String> for ChunkKey {
         match Self::parse_tags(&text) {
             Some(tags) => Ok(Self { text, tags }),
             None => Err(FormatError::invalid(format_args!(
-                "{text:?} is not <epoch>:<dc>[:<cell>]:<type>:<subtype>:<chunk>"
+                "{:?} is not <epoch>:<dc>[:<cell>]:<type>:<subtype>:<chunk>, with tags of at most \
+                 {TAG_BYTES_MAX} bytes",
+                text.chars().take(200).collect::<String>()
             ))),
         }
     }

@@ -3,7 +3,7 @@
 //! It is a set, since several relocators add to it. Its entries are chunk keys less
 //! `<epoch>:`, joined by `|`.
 
-use crate::key::{escape, parse_second};
+use crate::key::{escape, parse_second, unescape};
 use crate::{ChunkKey, FormatError};
 
 /// What joins the members of a set.
@@ -23,6 +23,7 @@ pub fn entry_for(chunk: &ChunkKey) -> &str {
 pub fn parse_key(key: &str) -> Result<(u64, &str), FormatError> {
     key.split_once('-')
         .filter(|(_, dc)| !dc.contains(|c: char| c == ':' || c.is_control()))
+        .filter(|(_, dc)| unescape(dc).is_some())
         .and_then(|(epoch, dc)| Some((parse_second(epoch)?, dc)))
         .ok_or_else(|| FormatError::invalid(format_args!("{key:?} is not <epoch in seconds>-<dc>")))
 }

@@ -1,8 +1,7 @@
-//! Runs a chunk's substreams in one worker, the cheapest first.
-//!
-//! A substream that was just shed runs in a lane of its own, where it can delay only its like.
+//! Runs a chunk's substreams in one worker, the cheapest first, and passes each result on at once.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use epochring_service::lock;
 use epochring_store::Put;
@@ -10,17 +9,18 @@ use epochring_substreams::{History, Outcome, Output, ShedReason, Worker};
 use tokio::sync::{Mutex, mpsc};
 
 use crate::Shared;
-use crate::fetch::Task;
+use crate::fetch::{Order, Task};
+use crate::lane::Lane;
 
-pub(crate) struct Lane {
+pub(crate) struct Runner {
     pub shared: Arc<Shared>,
     pub worker: Worker,
-    /// The lane for substreams that were just shed, unless this is it.
-    pub apart: Option<mpsc::Sender<Task>>,
+    /// The lanes for substreams that are too costly for this one.
+    pub apart: Vec<(Lane, mpsc::Sender<Order>)>,
     pub results: mpsc::Sender<Put>,
 }
 
-impl Lane {
+impl Runner {
     pub async fn run(mut self, queue: Arc<Mutex<mpsc::Receiver<Task>>>) {
         loop {
             let Some(task) = queue.lock().await.recv().await else { return };
@@ -32,49 +32,46 @@ impl Lane {
         }
     }
 
-    async fn compute(&mut self, mut task: Task) -> Vec<Put> {
-        let (key, sealed) = (task.key.clone(), task.sealed);
-        let definition =
-            |history: &History| history.in_force(key.tags(), sealed).definition.clone();
-        let finish = |history: &History, outcome, cpu| {
-            self.shared.finish(history, &key, sealed, outcome, cpu)
+    /// Returns the results that found the queue full.
+    async fn compute(&mut self, Task { key, chunk, sealed, mut substreams }: Task) -> Vec<Put> {
+        let mut held_back = Vec::new();
+        let mut finish = |history: &History, outcome, cpu| {
+            let result = self.shared.finish(history, &key, sealed, outcome, cpu);
+            held_back.extend(self.results.try_send(result).err().map(|full| full.into_inner()));
         };
+        let definition =
+            |history: &Arc<History>| history.in_force(key.tags(), sealed).definition.clone();
+        let cost = |history: &History| lock(&self.shared.status).cost(history.name());
 
         // Its key let a reader expect a result, and the version in force turns out not to match.
-        let unmatched = task
-            .substreams
-            .extract_if(.., |history| !definition(history).filter.matches(key.tags()));
-        let mut results: Vec<_> = unmatched
-            .map(|history| finish(&history, Outcome::Done(Output::default()), None))
-            .collect();
-
-        let cost = |history: &History| lock(&self.shared.status).last_cost(history.name());
-        if let Some(apart) = &self.apart {
-            let just_shed =
-                task.substreams.extract_if(.., |history| cost(history).was_shed).collect();
-            let set_apart = Task { substreams: just_shed, ..task.clone() };
-            if !set_apart.substreams.is_empty()
-                && let Err(refused) = apart.try_send(set_apart)
-            {
+        for history in
+            substreams.extract_if(.., |history| !definition(history).filter.matches(key.tags()))
+        {
+            finish(&history, Outcome::Done(Output::default()), None);
+        }
+        for (lane, orders) in &self.apart {
+            let belongs = |history: &mut Arc<History>| {
+                cost(history).is_some_and(|cost| cost.lane(Instant::now()) == *lane)
+            };
+            let moved: Vec<_> = substreams.extract_if(.., belongs).collect();
+            let order = Order { key: key.clone(), only: Some(moved.clone()) };
+            if !moved.is_empty() && orders.try_send(order).is_err() {
                 let shed = ShedReason::Queue.because("it is too slow to keep up");
-                let refused = refused.into_inner().substreams;
-                results.extend(refused.iter().map(|history| finish(history, shed.clone(), None)));
+                moved.iter().for_each(|history| finish(history, shed.clone(), None));
             }
         }
-        task.substreams.sort_by_cached_key(|history| cost(history));
+        // One that has never run goes after those that are known to finish.
+        substreams
+            .sort_by_cached_key(|history| cost(history).map_or(Duration::MAX, |cost| cost.cpu));
 
-        let definitions: Vec<_> =
-            task.substreams.iter().map(|history| definition(history)).collect();
-        match self.worker.run(key.tags(), &task.chunk, &Vec::from_iter(&definitions)).await {
-            Ok(run) => {
-                lock(&self.shared.status).chunks_decoded += run.decodes;
-                let finished = task.substreams.iter().zip(run.outcomes);
-                results.extend(
-                    finished.map(|(history, (outcome, cpu))| finish(history, outcome, Some(cpu))),
-                );
-            }
+        let (definitions, mut running) =
+            (Vec::from_iter(substreams.iter().map(definition)), substreams.iter());
+        let finished =
+            |outcome, cpu| finish(running.next().expect("one outcome each"), outcome, Some(cpu));
+        match self.worker.run(key.tags(), &chunk, &definitions, finished).await {
+            Ok(decodes) => lock(&self.shared.status).chunks_decoded += decodes,
             Err(error) => self.shared.fail(&key, &error.to_string()),
         }
-        results
+        held_back
     }
 }

@@ -21,7 +21,7 @@ pub struct CompanionConfig {
     #[arg(default_value = epochring_store::DEFAULT_CLUSTER)]
     pub node: String,
 
-    /// Worker processes. One more runs the substreams that were just shed
+    /// Worker processes for ordinary substreams. Heavy ones get as many again
     #[arg(long, env = "EPOCHRING_COMPANION_WORKERS", value_name = "N", default_value = "2")]
     pub workers: NonZeroUsize,
 

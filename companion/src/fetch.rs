@@ -12,14 +12,20 @@ use tokio::sync::mpsc;
 
 use crate::Shared;
 
-const CHUNKS_PER_READ_MAX: usize = 32;
+const CHUNKS_PER_READ_MAX: usize = 16;
 
 /// A new version applies from the second it was added in, whose seal is at least 200 ms away.
 /// So a copy of the registry this young knows every version that a fresh chunk needs.
 const REGISTRY_AGE_MAX: Duration = Duration::from_millis(100);
 
+/// A chunk to fetch.
+pub(crate) struct Order {
+    pub key: ChunkKey,
+    /// The substreams that another lane passed on. Otherwise it is for all that match.
+    pub only: Option<Vec<Arc<History>>>,
+}
+
 /// A verified chunk and the substreams to run on it.
-#[derive(Clone)]
 pub(crate) struct Task {
     pub key: ChunkKey,
     pub chunk: Bytes,
@@ -29,27 +35,26 @@ pub(crate) struct Task {
 
 pub(crate) async fn run(
     shared: Arc<Shared>,
-    mut queue: mpsc::Receiver<ChunkKey>,
+    mut queue: mpsc::Receiver<Order>,
     tasks: mpsc::Sender<Task>,
 ) {
     let (mut registry, mut refreshed) = (Registry::default(), None::<Instant>);
-    let mut keys = Vec::new();
-    while queue.recv_many(&mut keys, CHUNKS_PER_READ_MAX).await > 0 {
-        if refreshed.is_none_or(|at| at.elapsed() > REGISTRY_AGE_MAX) {
+    let mut orders = Vec::new();
+    while queue.recv_many(&mut orders, CHUNKS_PER_READ_MAX).await > 0 {
+        let are_new = orders[0].only.is_none();
+        if are_new && refreshed.is_none_or(|at| at.elapsed() > REGISTRY_AGE_MAX) {
             refreshed = Some(Instant::now());
             refresh(&shared, &mut registry).await;
         }
-        let substreams = lock(&shared.substreams).clone();
-        keys.retain(|key| substreams.iter().any(|history| history.may_match(key.tags())));
-        let names: Vec<_> = keys.iter().map(ChunkKey::to_string).collect();
+        let pair = |Order { key, only }| (only.unwrap_or_else(|| shared.substreams_for(&key)), key);
+        let wanted: Vec<_> =
+            orders.drain(..).map(pair).filter(|(substreams, _)| !substreams.is_empty()).collect();
+        let names: Vec<_> = wanted.iter().map(|(_, key)| key.to_string()).collect();
         let lookups = shared.store.get_many(bucket::EVENTS, &names).await;
-        for (place, key) in keys.drain(..).enumerate() {
-            let lookup = lookups.as_ref().map(|lookups| lookups[place].clone());
-            match verify(&key, lookup) {
+        for (place, (substreams, key)) in wanted.into_iter().enumerate() {
+            match verify(&key, lookups.as_ref().map(|lookups| lookups[place].clone())) {
                 Ok((chunk, sealed)) => {
-                    lock(&shared.status).chunks_read += 1;
-                    let wanted = substreams.iter().filter(|history| history.may_match(key.tags()));
-                    let substreams = wanted.cloned().collect();
+                    lock(&shared.status).chunks_read += u64::from(are_new);
                     if tasks.send(Task { key, chunk, sealed, substreams }).await.is_err() {
                         return;
                     }
@@ -68,7 +73,7 @@ async fn refresh(shared: &Shared, registry: &mut Registry) {
             let readable = registry.histories().filter_map(|history| {
                 history.inspect_err(|error| shared.warn(format_args!("{error}"))).ok()
             });
-            let substreams: Arc<[Arc<History>]> = readable.map(Arc::new).collect();
+            let substreams: Vec<_> = readable.map(Arc::new).collect();
             let exists = |name: &str| substreams.iter().any(|history| history.name() == name);
             lock(&shared.status).substreams.retain(|name, _| exists(name));
             *lock(&shared.substreams) = substreams;

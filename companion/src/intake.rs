@@ -13,19 +13,20 @@ use epochring_substreams::ShedReason;
 use tokio::sync::mpsc;
 
 use crate::Shared;
+use crate::fetch::Order;
 
 /// A full batch of the longest keys.
 const BODY_BYTES_MAX: usize = 8 << 20;
 
 struct Intake {
     shared: Arc<Shared>,
-    keys: mpsc::Sender<ChunkKey>,
+    keys: mpsc::Sender<Order>,
     results: mpsc::Sender<Put>,
 }
 
 pub(crate) fn routes(
     shared: Arc<Shared>,
-    keys: mpsc::Sender<ChunkKey>,
+    keys: mpsc::Sender<Order>,
     results: mpsc::Sender<Put>,
 ) -> Router {
     Router::new()
@@ -41,8 +42,8 @@ async fn announce(
 ) -> StatusCode {
     lock(&intake.shared.status).chunks_announced += keys.len() as u64;
     for key in keys {
-        if let Err(refused) = intake.keys.try_send(key) {
-            intake.shed(&refused.into_inner());
+        if let Err(refused) = intake.keys.try_send(Order { key, only: None }) {
+            intake.shed(&refused.into_inner().key);
         }
     }
     StatusCode::ACCEPTED
@@ -51,8 +52,7 @@ async fn announce(
 impl Intake {
     /// A marker spares consumers their wait. Without room for one, they wait and then compute.
     fn shed(&self, key: &ChunkKey) {
-        let substreams = lock(&self.shared.substreams).clone();
-        for history in substreams.iter().filter(|history| history.may_match(key.tags())) {
+        for history in &self.shared.substreams_for(key) {
             let shed = ShedReason::Queue.because("the companion's queue was full");
             let marker = self.shared.finish(history, key, 0, shed, None);
             if self.results.try_send(marker).is_err() {

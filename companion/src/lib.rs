@@ -1,13 +1,15 @@
 //! The companion of a storage node: it is told of new chunks, runs every matching substream on
 //! each, and stores the results.
 //!
-//! Keys flow through bounded queues, from `intake` to `fetch` to `compute` to `store`. When the
-//! first queue is full the work is shed, so storage is never pushed back.
+//! Keys flow through bounded queues, from `intake` to `fetch` to `compute` to `store`. When a
+//! queue of keys is full the work is shed, so storage is never pushed back. There is a `fetch`
+//! and a `compute` for each `lane`, so that a costly substream delays only its like.
 
 mod compute;
 mod config;
 mod fetch;
 mod intake;
+mod lane;
 mod status;
 mod store;
 
@@ -15,6 +17,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::Context;
+use epochring_blob::ChunkKey;
 use epochring_service::log::Sampler;
 use epochring_service::{http, lock, metrics};
 use epochring_store::Store;
@@ -26,23 +29,36 @@ use tokio_util::sync::CancellationToken;
 pub use config::CompanionConfig;
 pub use status::{CompanionStatus, SubstreamStats};
 
+use crate::compute::Runner;
+use crate::fetch::Order;
+use crate::lane::Lane;
+
 /// Each waiting chunk may be 500 KB.
-const CHUNKS_QUEUED_MAX: usize = 64;
+const CHUNKS_QUEUED_MAX: usize = 16;
 const RESULTS_QUEUED_MAX: usize = 128;
 
-/// A relocator that stopped just before us has a last second still on its way.
-const SHUTDOWN_LINGER: Duration = Duration::from_millis(200);
-const SHUTDOWN_WAIT: Duration = Duration::from_secs(5);
+/// A substream that keeps being shed takes a second for each chunk, so a longer queue is no use.
+const SHED_LANE_KEYS_MAX: usize = 32;
+
+const SHUTDOWN_WAIT: Duration = Duration::from_secs(15);
 
 /// What the stages share.
 struct Shared {
     store: Arc<dyn Store>,
-    substreams: Mutex<Arc<[Arc<History>]>>,
+    substreams: Mutex<Vec<Arc<History>>>,
     status: Mutex<CompanionStatus>,
     warnings: Sampler,
 }
 
 impl Shared {
+    fn substreams_for(&self, key: &ChunkKey) -> Vec<Arc<History>> {
+        lock(&self.substreams)
+            .iter()
+            .filter(|history| history.may_match(key.tags()))
+            .cloned()
+            .collect()
+    }
+
     fn warn(&self, message: std::fmt::Arguments<'_>) {
         if self.warnings.is_due() {
             tracing::warn!("{message}");
@@ -59,38 +75,42 @@ pub async fn run(config: CompanionConfig, stop: CancellationToken) -> anyhow::Re
         status: Mutex::default(),
         warnings: Sampler::default(),
     });
-    let (keys, key_queue) = mpsc::channel(config.queue.get());
-    let (tasks, task_queue) = mpsc::channel(CHUNKS_QUEUED_MAX);
-    let (apart, apart_queue) = mpsc::channel(CHUNKS_QUEUED_MAX);
-    let (results, result_queue) = mpsc::channel(RESULTS_QUEUED_MAX);
-
     let program = std::env::current_exe().context("cannot find this program, to start workers")?;
+    let (results, result_queue) = mpsc::channel(RESULTS_QUEUED_MAX);
     let mut stages = JoinSet::new();
-    let mut start_lane = |queue, apart| {
-        let worker = Worker::start(program.clone(), config.limits())?;
-        let lane =
-            compute::Lane { shared: shared.clone(), worker, apart, results: results.clone() };
-        stages.spawn(lane.run(queue));
-        anyhow::Ok(())
+    let mut start_lane = |keys_max, workers, apart: Vec<(Lane, mpsc::Sender<Order>)>| {
+        let (orders, order_queue) = mpsc::channel(keys_max);
+        let (tasks, task_queue) = mpsc::channel(CHUNKS_QUEUED_MAX);
+        let task_queue = Arc::new(tokio::sync::Mutex::new(task_queue));
+        stages.spawn(fetch::run(shared.clone(), order_queue, tasks));
+        for _ in 0..workers {
+            let worker = Worker::start(program.clone(), config.limits())?;
+            let runner = Runner {
+                shared: shared.clone(),
+                worker,
+                apart: apart.clone(),
+                results: results.clone(),
+            };
+            stages.spawn(runner.run(task_queue.clone()));
+        }
+        anyhow::Ok(orders)
     };
-    let task_queue = Arc::new(tokio::sync::Mutex::new(task_queue));
-    for _ in 0..config.workers.get() {
-        start_lane(task_queue.clone(), Some(apart.clone()))?;
-    }
-    start_lane(Arc::new(apart_queue.into()), None)?;
-    drop(apart);
-    stages.spawn(fetch::run(shared.clone(), key_queue, tasks));
+    let (keys_max, workers) = (config.queue.get(), config.workers.get());
+    let shed = start_lane(SHED_LANE_KEYS_MAX, 1, Vec::new())?;
+    let heavy = start_lane(keys_max, workers, vec![(Lane::Shed, shed.clone())])?;
+    let queues = [shed.downgrade(), heavy.downgrade()];
+    let main = start_lane(keys_max, workers, vec![(Lane::Shed, shed), (Lane::Heavy, heavy)])?;
+    let queues = Vec::from_iter(queues.into_iter().chain([main.downgrade()]));
     stages.spawn(store::run(shared.clone(), result_queue));
 
     tracing::info!("listening on http://{}, beside {}", listener.local_addr()?, config.node);
-    let routes = intake::routes(shared.clone(), keys, results)
-        .merge(metrics::routes(move || lock(&shared.status).clone()));
-    let closing = CancellationToken::new();
-    tokio::join!(http::serve(listener, routes, closing.clone()), async {
-        stop.cancelled().await;
-        tokio::time::sleep(SHUTDOWN_LINGER).await;
-        closing.cancel();
-    });
+    let routes = intake::routes(shared.clone(), main, results).merge(metrics::routes(move || {
+        let open = queues.iter().filter_map(mpsc::WeakSender::upgrade);
+        let chunks_waiting =
+            open.map(|queue| (queue.max_capacity() - queue.capacity()) as u64).sum();
+        CompanionStatus { chunks_waiting, ..lock(&shared.status).clone() }
+    }));
+    http::serve(listener, routes, stop).await;
     if tokio::time::timeout(SHUTDOWN_WAIT, stages.join_all()).await.is_err() {
         tracing::warn!("stopped with chunks left; consumers will compute their results");
     }

@@ -1,7 +1,7 @@
 //! What a companion counts.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use epochring_blob::{ChunkKey, bucket};
 use epochring_service::lock;
@@ -11,12 +11,15 @@ use epochring_substreams::{ChunkResult, History, Outcome};
 use serde::{Deserialize, Serialize};
 
 use crate::Shared;
+use crate::lane::Cost;
 
 /// The answer of `/v1/status`. Counts start at zero with the process.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct CompanionStatus {
     /// Chunks that the hook told of.
     pub chunks_announced: u64,
+    /// Those that wait to be read, in all lanes.
+    pub chunks_waiting: u64,
     /// Those that a substream wanted, and that were read from the node.
     pub chunks_read: u64,
     /// How often a worker decoded one.
@@ -45,7 +48,7 @@ pub struct SubstreamStats {
     /// The most recent error, or reason for shedding.
     pub last_problem: Option<String>,
     #[serde(skip)]
-    last_cost: Cost,
+    cost: Option<Cost>,
 }
 
 impl SubstreamStats {
@@ -59,23 +62,9 @@ impl SubstreamStats {
     }
 }
 
-/// How a substream fared the last time that it ran. Cheaper sorts first.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Cost {
-    pub was_shed: bool,
-    cpu: Duration,
-}
-
-impl Default for Cost {
-    /// One that has never run goes after those that are known to finish.
-    fn default() -> Self {
-        Self { was_shed: false, cpu: Duration::MAX }
-    }
-}
-
 impl CompanionStatus {
-    pub(crate) fn last_cost(&self, substream: &str) -> Cost {
-        self.substreams.get(substream).map(|stats| stats.last_cost).unwrap_or_default()
+    pub(crate) fn cost(&self, substream: &str) -> Option<Cost> {
+        self.substreams.get(substream)?.cost
     }
 }
 
@@ -105,7 +94,8 @@ impl Shared {
             }
         }
         if let Some(cpu) = cpu {
-            stats.last_cost = Cost { was_shed: matches!(outcome, Outcome::Shed(_)), cpu };
+            let was_shed = matches!(outcome, Outcome::Shed(_));
+            stats.cost = Some(Cost::after(stats.cost, cpu, was_shed, Instant::now()));
         }
         drop(status);
         let result =
@@ -132,6 +122,7 @@ impl Status for CompanionStatus {
         ] {
             metrics.counter(name, help, count);
         }
+        metrics.gauge("companion_chunks_waiting", "Chunks in the queues", self.chunks_waiting);
         let mut each = |name, help, count: fn(&SubstreamStats) -> u64| {
             let mut tally = Tally::default();
             self.substreams

@@ -3,16 +3,17 @@
 //! A second is delivered once every open cell has committed it. A cell that keeps the others
 //! waiting is passed over, and what it commits afterwards is delivered then, marked late.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use epochring_blob::{CellId, Commit, bucket};
-use epochring_store::{CellDirectory, Lookup, StoreError};
+use epochring_store::{CellDirectory, StoreError};
 use futures_util::stream;
 use tokio::time::Instant;
 
 use crate::fetch::{self, Listed};
-use crate::poll::read_commit;
+use crate::lane::{Lane, Pending};
+use crate::poll::cell_gaps;
 use crate::{Batch, Batches, Cursor, Error, Gap, Selection};
 
 /// How long one cell may hold up the others.
@@ -20,9 +21,6 @@ const SILENCE_MAX: Duration = Duration::from_secs(3);
 
 /// How soon a wait notices that a cell has started or closed.
 const WAIT_SLICE: Duration = Duration::from_millis(500);
-
-/// The most commit records of one cell that are read ahead while catching up.
-const READ_AHEAD_MAX: u64 = 128;
 
 /// What the relocators committed in one second.
 #[derive(Debug)]
@@ -39,24 +37,6 @@ pub struct Second {
     pub batches: Vec<Result<Batch, Gap>>,
 }
 
-/// A commit record that has been read and not yet delivered.
-#[derive(Debug)]
-struct Pending {
-    commit: Commit,
-    gap: Option<Gap>,
-    written: Duration,
-}
-
-/// The commit records of one cell, from the cursor's next second on.
-#[derive(Debug, Default)]
-struct Lane {
-    pending: VecDeque<Pending>,
-    /// Doubles while the cell has more to give.
-    read_ahead: u64,
-    /// Since when other cells have been waiting for this one.
-    awaited_since: Option<Instant>,
-}
-
 /// Delivers each committed event once. See [`Selection::follow`].
 #[derive(Debug)]
 pub struct Follower {
@@ -65,12 +45,14 @@ pub struct Follower {
     cells: CellDirectory,
     lanes: BTreeMap<CellId, Lane>,
     is_checked: bool,
+    /// Cells that cannot be read are told of once.
+    reported: Vec<Gap>,
 }
 
 impl Follower {
     pub(crate) fn new(selection: Selection, cursor: Cursor) -> Self {
         let (cells, lanes) = Default::default();
-        Self { selection, cursor, cells, lanes, is_checked: false }
+        Self { selection, cursor, cells, lanes, is_checked: false, reported: Vec::new() }
     }
 
     /// The place after all that [`next`](Self::next) has returned.
@@ -96,7 +78,11 @@ impl Follower {
                 commit.chunks.iter().map(list).chain(gap.clone().map(|gap| Err(gap.into()))),
             );
         }
-        let batches = if listed.is_empty() { Vec::new() } else { self.read(listed).await? };
+        let mut batches = if listed.is_empty() { Vec::new() } else { self.read(listed).await? };
+        let unreported: Vec<_> =
+            cell_gaps(&self.cells).filter(|gap| !self.reported.contains(gap)).collect();
+        batches.extend(unreported.iter().cloned().map(Err));
+        self.reported.extend(unreported);
 
         let late = second < self.cursor.frontier;
         for id in &ready {
@@ -187,28 +173,21 @@ impl Follower {
         for (id, &next) in &self.cursor.open {
             let lane = self.lanes.entry(id.clone()).or_default();
             if lane.pending.is_empty() {
-                let count = lane.read_ahead.max(2);
+                let count = lane.read_ahead();
                 keys.extend(
                     (next..next.saturating_add(count)).map(|second| Commit::key(second, id)),
                 );
-                asked.push((id, keys.len()));
+                asked.push((id, next, keys.len()));
             }
         }
         let lookups = self.selection.client.store.get_many(bucket::COMMITS, &keys).await?;
         let mut start = 0;
-        for (id, end) in asked {
+        for (id, next, end) in asked {
+            // As known before this read, so that all of a closed cell's records were there for it.
+            let last = self.cells.get(id).and_then(|cell| cell.last);
+            let promised = last.map_or(0, |last| (last + 1).saturating_sub(next));
             let lane = self.lanes.get_mut(id).expect("it was entered above");
-            let records = keys[start..end].iter().zip(&lookups[start..end]);
-            lane.pending.extend(records.map_while(|(key, lookup)| {
-                let written =
-                    if let Lookup::Found(value) = lookup { value.written } else { Duration::ZERO };
-                read_commit(key, lookup.clone()).map(|(commit, gap)| Pending {
-                    commit,
-                    gap,
-                    written,
-                })
-            }));
-            lane.read_ahead = READ_AHEAD_MAX.min(2 * lane.pending.len() as u64);
+            lane.fill(&keys[start..end], &lookups[start..end], promised);
             start = end;
         }
         Ok(())

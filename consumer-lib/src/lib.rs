@@ -29,6 +29,7 @@ mod cursor;
 mod error;
 mod fetch;
 mod follow;
+mod lane;
 mod manifests;
 mod poll;
 mod results;

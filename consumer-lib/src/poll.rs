@@ -65,6 +65,7 @@ async fn await_commits(
         // With no cell to vouch for it, a second is not over until the clock says so.
         let mut is_over = clock::now() >= Duration::from_secs(epoch.min(EPOCH_END)) + SEAL_DELAY;
         let (mut progress, mut awaited) = (Progress::default(), Vec::new());
+        progress.gaps.extend(cell_gaps(&cells));
         for ((name, key), lookup) in names.into_iter().zip(keys).zip(lookups) {
             match read_commit(&key, lookup) {
                 Some((commit, gap)) => {
@@ -84,6 +85,14 @@ async fn await_commits(
         }
         store.wait_for_any(bucket::COMMITS, &awaited, left.min(WAIT_SLICE)).await?;
     }
+}
+
+/// A gap for each cell whose record cannot be read, since nothing tells what it committed.
+pub(crate) fn cell_gaps(cells: &CellDirectory) -> impl Iterator<Item = Gap> {
+    cells.unreadable().iter().filter_map(|damage| match Error::from_store(damage.clone()) {
+        Error::Gap(gap) => Some(gap),
+        _ => None,
+    })
 }
 
 /// A commit record, if it is there, and the gap that it reports or that its damage leaves.

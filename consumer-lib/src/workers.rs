@@ -1,6 +1,7 @@
 //! The worker processes in which a consumer computes missing results.
 
 use std::path::PathBuf;
+use std::slice;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -89,9 +90,12 @@ impl Pool {
         let idle = lock(&self.idle).pop();
         let mut worker =
             idle.map_or_else(|| Worker::start(program(), self.limits), Ok).map_err(failed)?;
-        let run = worker.run(key.tags(), chunk, &[definition]).await;
+        let mut outcome = None;
+        let finished = |finished, _cpu| outcome = Some(finished);
+        let run = worker.run(key.tags(), chunk, slice::from_ref(definition), finished).await;
         lock(&self.idle).push(worker);
-        match run.map_err(failed)?.outcomes.remove(0).0 {
+        run.map_err(failed)?;
+        match outcome.expect("a run gives each definition an outcome") {
             Outcome::Done(output) => Ok(output),
             Outcome::Shed(shed) => {
                 Err(Gap::new(bucket, key.as_str(), format_args!("it failed here too: {shed}"))

@@ -75,6 +75,9 @@ pub struct Input<'a> {
     rest: &'a [u8],
     format: Format,
     in_json_array: bool,
+    /// In JSON, an event came earlier on this line.
+    after_event: bool,
+    /// In MessagePack, something was rejected earlier.
     after_noise: bool,
 }
 
@@ -85,13 +88,13 @@ impl<'a> Input<'a> {
             Some(text) => (text, Format::Json),
             None => (bytes, Format::detect(bytes)),
         };
-        Self { rest, format, in_json_array: false, after_noise: false }
+        Self { rest, format, in_json_array: false, after_event: false, after_noise: false }
     }
 
     /// The same place in a stream, with `rest` as the bytes that follow it.
     pub fn continued<'b>(&self, rest: &'b [u8]) -> Input<'b> {
-        let Self { format, in_json_array, after_noise, .. } = *self;
-        Input { rest, format, in_json_array, after_noise }
+        let Self { format, in_json_array, after_event, after_noise, .. } = *self;
+        Input { rest, format, in_json_array, after_event, after_noise }
     }
 
     /// The format that was detected.
@@ -172,8 +175,9 @@ fn next_json<'a>(
     loop {
         match *input.rest.first()? {
             b'{' => break,
+            b'\n' => input.after_event = false,
             // C programs often send the terminator of their string.
-            b' ' | b'\t' | b'\r' | b'\n' | b',' | 0 => {}
+            b' ' | b'\t' | b'\r' | b',' | 0 => {}
             b'[' if !input.in_json_array => input.in_json_array = true,
             b']' if input.in_json_array => input.in_json_array = false,
             _ => return Some(Err(skip_other_json(input, depth_max, out))),
@@ -182,6 +186,7 @@ fn next_json<'a>(
     }
     Some(match json::transcode(input.rest, depth_max, out) {
         Ok(length) if simdutf8::basic::from_utf8(&input.rest[..length]).is_ok() => {
+            input.after_event = true;
             Ok(input.take(length))
         }
         Ok(length) => Err(input.reject(Reason::NotUtf8, length)),
@@ -189,7 +194,7 @@ fn next_json<'a>(
     })
 }
 
-/// Steps over a value that is no map, or else over the rest of the line.
+/// Steps over a value that is no map, a broken item of an array, or else the rest of the line.
 fn skip_other_json<'a>(
     input: &mut Input<'a>,
     depth_max: usize,
@@ -205,8 +210,15 @@ fn skip_other_json<'a>(
             Some(_) => {}
         }
     }
+    if let Some(length) = input.in_json_array.then(|| resync::item_length(input.rest)).flatten() {
+        return input.reject(Reason::BadJson, length);
+    }
     input.in_json_array = false;
-    input.reject(Reason::UnknownFormat, resync::line_length(input.rest))
+    let between_events = input.after_event.then(|| resync::filler_length(input.rest)).flatten();
+    input.reject(
+        Reason::UnknownFormat,
+        between_events.unwrap_or_else(|| resync::line_length(input.rest)),
+    )
 }
 
 fn next_msgpack<'a>(input: &mut Input<'a>) -> Option<Result<&'a [u8], Rejection<'a>>> {

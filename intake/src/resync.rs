@@ -6,6 +6,17 @@ pub(crate) fn line_length(text: &[u8]) -> usize {
     memchr::memchr(b'\n', text).unwrap_or(text.len())
 }
 
+/// The length of the text before the next map on this line, unless that map looks like a value
+/// inside something broken.
+pub(crate) fn filler_length(text: &[u8]) -> Option<usize> {
+    text.iter().position(|byte| b"{\n\":[".contains(byte)).filter(|&at| text[at] == b'{')
+}
+
+/// The length of a bare word such as `NaN`, if a comma ends it.
+pub(crate) fn item_length(text: &[u8]) -> Option<usize> {
+    text.iter().position(|byte| b",\n\"[]{}".contains(byte)).filter(|&at| text[at] == b',')
+}
+
 /// The length of the broken map that `text` starts with: up to where its braces balance, and
 /// at most to the end of its line. A pretty-printed map may run until the next one opens.
 pub(crate) fn broken_json_length(text: &[u8]) -> usize {

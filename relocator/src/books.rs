@@ -55,6 +55,8 @@ pub struct RelocatorStatus {
     pub udp: String,
     /// The URL of its HTTP routes.
     pub http: String,
+    /// The field that it takes an event's type from.
+    pub type_field: String,
     /// The socket buffer that the kernel granted.
     pub receive_buffer_bytes: u64,
     /// The size of the seals that wait in the spool.
@@ -92,12 +94,19 @@ pub(crate) struct Ledger {
 }
 
 impl Ledger {
-    pub fn new(udp: String, http: String, receive_buffer_bytes: u64, spool: Arc<Spool>) -> Self {
+    pub fn new(
+        udp: String,
+        http: String,
+        type_field: String,
+        receive_buffer_bytes: u64,
+        spool: Arc<Spool>,
+    ) -> Self {
         let recovered = spool.queued_events();
         let status = RelocatorStatus {
             cell: None,
             udp,
             http,
+            type_field,
             receive_buffer_bytes,
             spool_bytes: 0,
             store_error: None,

@@ -12,12 +12,12 @@ use crate::Books;
 /// The type of events whose own type and subtype were one pair too many.
 const OVERFLOW_TYPE: &str = "_overflow";
 
-/// A group this large goes ahead to be compressed, which leaves little to do at the seal. It is
-/// zstd's window, so a larger one would compress no better.
-pub(crate) const GROUP_BYTES_FULL: usize = 2 << 20;
+/// A group this large goes ahead to be compressed, which leaves little to do at the seal. A larger
+/// one would compress little better, and a substream has one time limit for a whole chunk.
+pub(crate) const GROUP_BYTES_FULL: usize = 1 << 20;
 
-/// Bounds the time and memory that a substream needs for one chunk of tiny events.
-const GROUP_EVENTS_FULL: u32 = 20_000;
+/// The same for tiny events, since a program's cost is mostly for each event.
+const GROUP_EVENTS_FULL: u32 = 5_000;
 
 /// Past this, every group goes ahead.
 const HELD_BYTES_MAX: usize = 64 << 20;

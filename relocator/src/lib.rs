@@ -33,7 +33,7 @@ use crate::spool::Spool;
 use crate::udp::Socket;
 
 /// Each holds about a chunk's worth of raw events, so this rides out a slow fsync.
-const MESSAGES_TO_SEALER_MAX: usize = 64;
+const MESSAGES_TO_SEALER_MAX: usize = 128;
 
 /// Runs a relocator until `stop`, and then stores the open second.
 pub async fn run(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Result<()> {
@@ -51,7 +51,13 @@ pub async fn run(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Re
     let url = format!("http://{}", config.advertised(listener.local_addr()?));
     tracing::info!("taking events on udp://{udp}, with status on {url}");
 
-    let ledger = Arc::new(Ledger::new(udp, url, socket.buffer_bytes(), spool.clone()));
+    let ledger = Arc::new(Ledger::new(
+        udp,
+        url,
+        config.type_field.clone(),
+        socket.buffer_bytes(),
+        spool.clone(),
+    ));
     let (to_sealer, messages) = mpsc::sync_channel(MESSAGES_TO_SEALER_MAX);
     let (to_receiver, spare_buffers) = mpsc::sync_channel(MESSAGES_TO_SEALER_MAX / 8);
     let sealer = Sealer::new(&config, spool.clone(), ledger.clone(), to_receiver)?;

@@ -2,6 +2,7 @@
 //!
 //! Every step can be repeated, so a batch that fails anywhere is simply sent again.
 
+use std::slice;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
@@ -91,11 +92,17 @@ impl Pusher<'_> {
     }
 
     async fn put_cell(&self, cell: &SpooledCell, last: Option<u64>) -> anyhow::Result<()> {
-        let record = Cell { last, ..cell.record.clone() };
-        Ok(self
-            .store
-            .put_many(vec![Put::new(bucket::CELLS, cell.id.as_str(), record.encode())])
-            .await?)
+        let (key, mut record) = (cell.id.to_string(), cell.record.clone());
+        // The spool's copy may have been pieced together from what was left of it.
+        if cell.is_recovered
+            && let Some(stored) =
+                self.store.get_many(bucket::CELLS, slice::from_ref(&key)).await?.pop()
+            && let Ok(Some(stored)) = stored.decode(bucket::CELLS, &key, |json| Cell::decode(json))
+        {
+            record = stored;
+        }
+        record.last = last.or(record.last);
+        Ok(self.store.put_many(vec![Put::new(bucket::CELLS, key, record.encode())]).await?)
     }
 
     async fn push(&self, batch: &[Seal]) -> anyhow::Result<()> {
@@ -107,9 +114,10 @@ impl Pusher<'_> {
         let puts =
             chunks().map(|chunk| Put::new(bucket::EVENTS, chunk.key.as_str(), chunk.bytes.clone()));
         self.store.put_many(puts.collect()).await?;
-        self.store
-            .add_to_manifests(&Vec::from_iter(chunks().map(|chunk| chunk.key.clone())))
-            .await?;
+        // A lost chunk is listed too, so that a reader of its epoch meets a gap.
+        let lost = contents.iter().flat_map(|contents| &contents.lost);
+        let listed: Vec<_> = chunks().map(|chunk| &chunk.key).chain(lost).cloned().collect();
+        self.store.add_to_manifests(&listed).await?;
         let mut commits = Vec::new();
         for (seal, contents) in batch.iter().zip(&contents) {
             commits.extend(self.commits(seal, contents).await?);

@@ -101,11 +101,12 @@ impl Receiver {
                 _ => std::thread::sleep(nap),
             }
         }
-        if let Err(error) = self.socket.close_intake() {
+        // A closed socket runs dry. One that stays open under a flood might not.
+        let deadline = self.socket.close_intake().err().map(|error| {
             tracing::warn!("datagrams may still arrive while the socket is drained: {error}");
-        }
-        let deadline = Instant::now() + DRAIN_MAX;
-        while self.step(&mut batch)? > 0 && Instant::now() < deadline {}
+            Instant::now() + DRAIN_MAX
+        });
+        while self.step(&mut batch)? > 0 && deadline.is_none_or(|end| Instant::now() < end) {}
         Ok(())
     }
 

@@ -48,7 +48,8 @@ fn node_row(NodeReport { member, node, companion }: &NodeReport) -> [String; 6] 
     let companion = match companion {
         Health::Up(companion) => {
             let shed: u64 = companion.substreams.values().map(|stats| stats.shed.total()).sum();
-            format!("up: {} run, {shed} shed", output::count(companion.chunks_read, "chunk"))
+            let run = output::count(companion.chunks_read, "chunk");
+            format!("up: {run} run, {} waiting, {shed} shed", companion.chunks_waiting)
         }
         Health::Down { .. } if node.up().is_none() => "-".into(),
         Health::Down { error } => format!("down: {error}"),

@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 use epochring_blob::TAG_BYTES_MAX;
 use epochring_consumer_lib::Sender;
-use epochring_intake::Format;
+use epochring_intake::{Format, TagFields};
 
 use super::ClusterFlag;
 use crate::event_file::{self, Item};
@@ -29,11 +29,11 @@ pub struct Args {
     #[arg(default_value = "-")]
     file: PathBuf,
 
-    /// The relocator [default: one that the cluster knows of]
+    /// The relocator [default: the newest of the cluster]
     #[arg(long, value_name = "udp://HOST:PORT")]
     to: Option<String>,
 
-    /// Set the `type` field of every event
+    /// Set the type of every event, in its own type field
     #[arg(long = "type", value_name = "TYPE")]
     kind: Option<String>,
 
@@ -48,19 +48,20 @@ pub struct Args {
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let is_too_long = args.kind.as_ref().is_some_and(|kind| kind.len() > TAG_BYTES_MAX);
     ensure!(!is_too_long, "a --type is at most {TAG_BYTES_MAX} bytes");
-    let to = match &args.to {
-        Some(to) => to.clone(),
+    let (to, type_field) = match &args.to {
+        Some(to) => (to.clone(), TagFields::default().kind),
         None => find_relocator(&args.cluster.cluster).await?,
     };
-    tokio::task::block_in_place(|| send_file(&args, &to))
+    tokio::task::block_in_place(|| send_file(&args, &to, &type_field))
 }
 
-async fn find_relocator(cluster: &str) -> anyhow::Result<String> {
+/// The address and the type field of the newest relocator that answers.
+async fn find_relocator(cluster: &str) -> anyhow::Result<(String, String)> {
     let relocators = Survey::new().relocators(&*epochring_store::open(cluster)?).await?;
-    let running = relocators.into_iter().find(|report| report.relocator.up().is_some());
+    let running = relocators.iter().find_map(|report| report.relocator.up());
     let found =
         running.context("no relocator of this cluster answers; start one, or name it with --to")?;
-    Ok(format!("udp://{}", found.udp))
+    Ok((format!("udp://{}", found.udp), found.type_field.clone()))
 }
 
 pub(super) fn connect(to: &str) -> anyhow::Result<Sender> {
@@ -78,7 +79,7 @@ pub(super) fn explain(error: io::Error, to: &str) -> anyhow::Error {
     }
 }
 
-fn send_file(args: &Args, to: &str) -> anyhow::Result<()> {
+fn send_file(args: &Args, to: &str, type_field: &str) -> anyhow::Result<()> {
     let (sender, mut pace) = (connect(to)?, Pace::new(BURST_MAX));
     let (name, mut sent, mut failed) = (event_file::name(&args.file), 0, 0);
     let mut fail = |item: &Item<'_>, reason: &dyn std::fmt::Display| {
@@ -92,9 +93,9 @@ fn send_file(args: &Args, to: &str) -> anyhow::Result<()> {
         let datagram = match (item.decoded, &args.kind, item.format) {
             (Err(rejection), ..) => return fail(&item, &rejection.reason),
             (Ok(event), None, _) => event.source.to_vec(),
-            (Ok(event), Some(kind), Format::MessagePack) => event.with_field("type", kind),
+            (Ok(event), Some(kind), Format::MessagePack) => event.with_field(type_field, kind),
             (Ok(event), Some(kind), Format::Json) => {
-                event_file::to_json(&event.with_field("type", kind))?
+                event_file::to_json(&event.with_field(type_field, kind))?
             }
         };
         pace.take(match args.rate {

@@ -65,7 +65,7 @@ async fn next_second(follower: &mut Follower) -> Result<Second, Error> {
         let began = match outage {
             Some((began, last_failure)) if now - last_failure < OUTAGE_MAX => began,
             _ => {
-                output::note(format_args!("{error}; trying again"));
+                output::note("the cluster does not answer; trying again for a minute");
                 now
             }
         };

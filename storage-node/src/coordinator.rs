@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use epochring_blob::{bucket, manifest};
+use epochring_blob::bucket;
 use epochring_service::clock;
 use epochring_store::wire::{self, KEYS_MAX, Keys, WAIT_MAX};
 use epochring_store::{Lookup, Put};
@@ -16,10 +16,10 @@ use crate::config::MEMBERS_MAX;
 use crate::disk::Object;
 use crate::error::NodeError;
 use crate::hook::Hook;
-use crate::merge;
 use crate::peers::Peers;
 use crate::placement::NodeIndex;
 use crate::replica::{Entry, List, Read, Watch, Write, check_name};
+use crate::{buckets, merge};
 
 /// A version is the microsecond of its write, with the coordinator below it to break ties.
 const VERSIONS_PER_MICROSECOND: u64 = MEMBERS_MAX as u64;
@@ -78,17 +78,14 @@ impl Coordinator {
     pub async fn put(&self, puts: Vec<Put>, content_type: &str) -> Result<(), NodeError> {
         check_count(puts.len())?;
         let (mut entries, mut committed) = (Vec::with_capacity(puts.len()), Vec::new());
-        for Put { bucket, key, mut data } in puts {
-            if bucket == bucket::EPOCHS {
-                data = data.slice_ref(data.trim_ascii());
-                manifest::parse_key(&key)?;
-                committed.extend(manifest::chunk_keys(&key, &data)?);
-            }
+        for Put { bucket, key, data } in puts {
             let object =
                 Object { version: self.next_version(), content_type: content_type.into(), data };
-            entries.push(Entry { bucket, key, object });
+            let mut entry = Entry { bucket, key, object };
+            entry.check()?;
+            buckets::admit(&mut entry, &mut committed)?;
+            entries.push(entry);
         }
-        entries.iter().try_for_each(Entry::check)?;
 
         let placement = &self.peers.placement;
         let owners: Vec<_> =
@@ -177,7 +174,9 @@ impl Coordinator {
         let needed = self.peers.placement.list_quorum();
         let answers = self.peers.ask(calls, |pages| pages.len() >= needed).await;
         if answers.replies.len() < needed {
-            return Err(answers.into_error(format!("a listing needs {needed} nodes")));
+            return Err(answers.into_error(format!(
+                "too many nodes are down to be sure, since {needed} must answer"
+            )));
         }
         let keys: BTreeSet<_> = answers.replies.into_iter().flat_map(|(_, page)| page).collect();
         Ok(keys.into_iter().take(KEYS_MAX).collect())

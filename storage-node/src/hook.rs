@@ -14,7 +14,7 @@ use epochring_blob::{ChunkKey, bucket};
 use epochring_service::log::Sampler;
 use epochring_service::{http, metrics};
 use epochring_store::wire::KEYS_MAX;
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use crate::error::NodeError;
 use crate::peers::Peers;
@@ -54,6 +54,14 @@ impl Hook {
         Self { peers, slots: Arc::new(Semaphore::new(WRITES_IN_ROUTING_MAX)) }
     }
 
+    /// The writes whose chunks are still on their way to a companion, in either half.
+    pub fn pending(&self) -> u64 {
+        let routing = WRITES_IN_ROUTING_MAX - self.slots.available_permits();
+        let posting =
+            ANNOUNCEMENTS_QUEUED_MAX - self.peers.replica.companion.slots.available_permits();
+        (routing + posting) as u64
+    }
+
     pub fn fire(&self, chunks: Vec<ChunkKey>) {
         if chunks.is_empty() {
             return;
@@ -89,11 +97,15 @@ async fn route(peers: &Arc<Peers>, mut chunks: Vec<ChunkKey>) {
     peers.replica.companion.missed.record(chunks.len(), "the chunks' owners do not answer");
 }
 
+/// Chunks to post, and their place among those that are not yet posted.
+type Announcement = (Vec<ChunkKey>, OwnedSemaphorePermit);
+
 /// The owner's half. Only a node knows where its companion is, so that can stay on loopback.
 pub(crate) struct Companion {
     pub url: Option<String>,
     pub missed: Arc<Missed>,
-    queue: mpsc::Sender<Vec<ChunkKey>>,
+    queue: mpsc::Sender<Announcement>,
+    slots: Arc<Semaphore>,
     http: reqwest::Client,
 }
 
@@ -104,12 +116,13 @@ impl Companion {
         if let Some(url) = url.clone() {
             tokio::spawn(post_all(http.clone(), url, announcements, missed.clone()));
         }
-        Self { url, missed, queue, http }
+        Self { url, missed, queue, slots: Arc::new(Semaphore::new(ANNOUNCEMENTS_QUEUED_MAX)), http }
     }
 
     pub fn announce(&self, chunks: Vec<ChunkKey>) {
         let count = chunks.len();
-        if self.url.is_some() && self.queue.try_send(chunks).is_err() {
+        let enqueue = |slot| self.queue.try_send((chunks, slot)).is_ok();
+        if self.url.is_some() && !self.slots.clone().try_acquire_owned().is_ok_and(enqueue) {
             self.missed.record(count, "the companion is too slow to answer");
         }
     }
@@ -126,10 +139,10 @@ impl Companion {
 async fn post_all(
     http: reqwest::Client,
     url: String,
-    mut announcements: mpsc::Receiver<Vec<ChunkKey>>,
+    mut announcements: mpsc::Receiver<Announcement>,
     missed: Arc<Missed>,
 ) {
-    while let Some(chunks) = announcements.recv().await {
+    while let Some((chunks, _slot)) = announcements.recv().await {
         let epochs = chunks.chunk_by(|a, b| a.tags().epoch == b.tags().epoch);
         let mut unsent = chunks.len();
         for keys in epochs.flat_map(|epoch| epoch.chunks(KEYS_MAX)) {

@@ -3,6 +3,7 @@
 //! From the outside in: `routes` take requests, the `coordinator` turns each into calls to the
 //! `peers` that `placement` names, and each peer's `replica` answers from its `disk`.
 
+mod buckets;
 mod config;
 mod coordinator;
 mod disk;

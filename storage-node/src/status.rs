@@ -30,6 +30,8 @@ pub struct NodeStatus {
     pub chunks_read_locally: u64,
     /// Chunks that it fetched for them from other nodes.
     pub chunks_read_remotely: u64,
+    /// Writes whose chunks the hook has yet to hand to a companion.
+    pub hooks_pending: u64,
     /// Chunks that the hook could not hand to a companion.
     pub chunks_unannounced: u64,
 }
@@ -48,6 +50,7 @@ impl NodeStatus {
             bytes: usage.bytes,
             chunks_read_locally: coordinator.chunks_read_locally.load(Relaxed),
             chunks_read_remotely: coordinator.chunks_read_remotely.load(Relaxed),
+            hooks_pending: coordinator.hook.pending(),
             chunks_unannounced: peers.replica.companion.missed.chunks.load(Relaxed),
         }
     }

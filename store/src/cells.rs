@@ -10,6 +10,7 @@ use crate::{KeyRange, Store, StoreError};
 #[derive(Debug, Clone, Default)]
 pub struct CellDirectory {
     cells: BTreeMap<CellId, Cell>,
+    unreadable: Vec<StoreError>,
 }
 
 impl CellDirectory {
@@ -26,12 +27,24 @@ impl CellDirectory {
         let is_closed = |cell: &Cell| cell.last.is_some();
         keys.retain(|key| !self.cells.get(&CellId::from_key(key.clone())).is_some_and(is_closed));
         let lookups = store.get_many(bucket::CELLS, &keys).await?;
+        self.unreadable.clear();
         for (key, lookup) in keys.into_iter().zip(lookups) {
-            if let Some(cell) = lookup.decode(bucket::CELLS, &key, |json| Cell::decode(json))? {
-                self.cells.insert(CellId::from_key(key), cell);
+            match lookup.decode(bucket::CELLS, &key, |json| Cell::decode(json)) {
+                Ok(cell) => self.cells.extend(cell.map(|cell| (CellId::from_key(key), cell))),
+                Err(damage) => self.unreadable.push(damage),
             }
         }
         Ok(())
+    }
+
+    /// The records that could not be read, each of which may hide a cell.
+    pub fn unreadable(&self) -> &[StoreError] {
+        &self.unreadable
+    }
+
+    /// One cell.
+    pub fn get(&self, id: &CellId) -> Option<&Cell> {
+        self.cells.get(id)
     }
 
     /// Every cell, open or closed.

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use epochring_blob::{ChunkKey, bucket, manifest};
 use epochring_service::http;
 
-use crate::wire::{self, Call, GetMany, KEYS_MAX, Keys, List, PutMany, Wait};
+use crate::wire::{self, Call, ENTRIES_MAX, GetMany, KEYS_MAX, Keys, List, PutMany, Wait};
 use crate::{KeyRange, Lookup, Put, Store, StoreError};
 
 /// Covers a coordinator's own wait for a slow replica.
@@ -17,9 +17,6 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Small enough that one batch never holds up the next for long.
 const PUT_BATCH_BYTES: usize = 8 << 20;
-
-/// Keeps one addition to a manifest far below the limit on a value.
-const ENTRIES_PER_ADDITION_MAX: usize = 1024;
 
 /// Splits `URL[,URL...]` into checked URLs.
 pub fn parse_cluster(cluster: &str) -> Result<Vec<String>, StoreError> {
@@ -81,17 +78,20 @@ impl Store for RingStore {
     }
 
     async fn add_to_manifests(&self, chunks: &[ChunkKey]) -> Result<(), StoreError> {
-        let mut manifests = BTreeMap::<String, Vec<&str>>::new();
-        for chunk in chunks {
-            manifests.entry(manifest::key_for(chunk)).or_default().push(manifest::entry_for(chunk));
-        }
-        let mut puts = Vec::new();
-        for (key, entries) in &manifests {
-            for entries in entries.chunks(ENTRIES_PER_ADDITION_MAX) {
-                puts.push(Put::new(bucket::EPOCHS, key, entries.join(manifest::SEPARATOR)));
+        for chunks in chunks.chunks(ENTRIES_MAX) {
+            let mut manifests = BTreeMap::<String, Vec<&str>>::new();
+            for chunk in chunks {
+                manifests
+                    .entry(manifest::key_for(chunk))
+                    .or_default()
+                    .push(manifest::entry_for(chunk));
             }
+            let addition = |(key, entries): (_, Vec<_>)| {
+                Put::new(bucket::EPOCHS, key, entries.join(manifest::SEPARATOR))
+            };
+            self.put_many(manifests.into_iter().map(addition).collect()).await?;
         }
-        self.put_many(puts).await
+        Ok(())
     }
 
     async fn get_many(&self, bucket: &str, keys: &[String]) -> Result<Vec<Lookup>, StoreError> {

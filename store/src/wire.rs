@@ -13,6 +13,9 @@ use crate::{KeyRange, Put, StoreError};
 /// The most keys in one request or one page.
 pub const KEYS_MAX: usize = 1024;
 
+/// The most entries that one request adds to manifests.
+pub const ENTRIES_MAX: usize = 16_384;
+
 /// The most bytes in one request, and of the values in one answer.
 pub const BODY_BYTES_MAX: usize = 64 << 20;
 

@@ -12,4 +12,4 @@ mod worker;
 pub use definition::{Definition, History, Per, Version, VersionId};
 pub use registry::{Registry, RegistryError};
 pub use result::{ChunkResult, Outcome, Output, Shed, ShedReason};
-pub use worker::{Limits, Run, Worker, WorkerError, serve_if_worker};
+pub use worker::{Limits, Worker, WorkerError, serve_if_worker};

@@ -141,7 +141,7 @@ async fn the_example_daemon_adds_up_what_the_example_app_sends_without_a_compani
     cluster.add_substream("revenue", jq, &["--type=sale", "--per=chunk"]).await;
     cluster.kill(&cluster.pids("companion")).await;
     let mut daemon =
-        Running::start(example("epoch_daemon").env("EPOCHRING_CLUSTER", &cluster.urls));
+        Running::start(example("epoch_daemon").arg("90").env("EPOCHRING_CLUSTER", &cluster.urls));
     assert!(daemon.line().await.contains(": 0 sales, 0 cents"));
     run(example("sending_app").args([&cluster.relocator.udp, "30"]), b"").await.lines();
 

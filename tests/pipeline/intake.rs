@@ -107,6 +107,9 @@ async fn the_codec_and_the_tag_fields_are_settings() {
             .await;
     let event = r#"{"at":"2023-11-14T22:13:20Z","kind":"mine","type":"other"}"#;
     cluster.relocator.store(&[event]).await;
+    run(&mut cluster.command(&["send", "--type=sent"]), b"{}").await.lines();
+    cluster.relocator.settled(2).await;
+    assert_eq!(cluster.run(&["read", "--type=sent"]).await.lines(), [r#"{"kind":"sent"}"#]);
     assert_eq!(cluster.run(&["read", "--until=2023-11-15", "--type=mine"]).await.lines(), [event]);
     assert_eq!(
         Chunk::parse(&chunks_of(&cluster, PAST).await[0]).unwrap().header.codec,
@@ -184,4 +187,24 @@ async fn what_the_kernel_drops_is_in_the_books() {
     assert_eq!(books.stored + books.dropped.total(), 5001);
     assert_eq!(cluster.run(&["read"]).await.lines().len() as u64, books.stored);
     assert_eq!(cluster.relocator.status().await.receive_buffer_bytes, 64 << 10);
+}
+
+#[tokio::test]
+async fn a_chunk_that_rots_in_the_spool_is_a_gap_for_readers_and_a_loss_in_the_books() {
+    let mut cluster = Cluster::single().await;
+    cluster.kill(&cluster.pids("node")).await;
+    cluster.relocator.send(&["{}"]).await;
+    cluster.stop().await;
+    let spool = cluster.dir.path().join("data/relocator/spool");
+    let cell = spool.read_dir().unwrap().next().unwrap().unwrap().path();
+    for (_, path) in epochring_service::files::numbered(&cell, "seal").unwrap() {
+        let mut bytes = std::fs::read(&path).unwrap();
+        memchr::memmem::find(&bytes, b"ERCK").inspect(|at| bytes[at + 10] ^= 1);
+        std::fs::write(&path, bytes).unwrap();
+    }
+    cluster.resume().await;
+    assert_eq!(cluster.relocator.settled(1).await.dropped.to_string(), "1 (1 spool_damaged)");
+    assert!(cluster.run(&["read"]).await.complaint().contains("it is listed, but not stored"));
+    let followed = cluster.run(&["tail", "--from=0", "--fallback=report"]).await;
+    assert!(followed.complaint().contains("its file in the spool is damaged"));
 }

@@ -34,8 +34,10 @@ async fn on_five_nodes_a_chunk_has_three_copies_and_is_decoded_once_on_its_own_n
     let nodes = eventually("all results are stored", async || {
         let status = cluster.run(&["cluster", "status", "--json"]).await.json();
         let nodes = status["nodes"].as_array().unwrap().clone();
-        let stored: u64 =
-            nodes.iter().map(|node| node["companion"]["results_stored"].as_u64().unwrap()).sum();
+        let stored: u64 = nodes
+            .iter()
+            .map(|node| node["companion"]["results_stored"].as_u64().unwrap_or(0))
+            .sum();
         (stored == 2000).then_some(nodes)
     })
     .await;
@@ -93,7 +95,7 @@ async fn with_too_few_nodes_nothing_is_acknowledged_or_called_missing() {
     assert_eq!(cluster.get(0, "epochs", &format!("{PAST}-1")).await.0, 503);
     assert_eq!(cluster.get(0, "events", &key).await.0, 200, "one copy of a chunk is enough");
     let read = cluster.run(&["read"]).await;
-    assert!(read.complaint().contains("needs 2 nodes; node-"), "{read:?}");
+    assert!(read.complaint().contains("since 2 must answer; node-"), "{read:?}");
 }
 
 #[tokio::test]
@@ -195,4 +197,27 @@ async fn a_damaged_chunk_is_an_error_that_names_its_key_and_the_rest_is_read() {
         keys[1], keys[2]
     );
     assert_eq!(read.complaint(), expected);
+}
+
+#[tokio::test]
+async fn the_pipelines_own_buckets_refuse_what_would_mislead_readers() {
+    let cluster = Cluster::single().await;
+    let manifest = format!("{PAST}-1");
+    assert_eq!(cluster.put(0, "epochs", &manifest, format!("t::{}", "9".repeat(5000))).await, 400);
+    assert_eq!(cluster.put(0, "epochs", &manifest, "t::0|".repeat(20_000)).await, 413);
+    assert_eq!(cluster.put(0, "cells", "c", "junk").await, 400);
+
+    let cell =
+        |last| json!({"format": 1, "dc": "1", "first": 1, "last": last, "udp": "", "http": ""});
+    for last in [None, Some(2), None] {
+        assert_eq!(cluster.put(0, "cells", "c", cell(last).to_string()).await, 204);
+    }
+    assert_eq!(cluster.get(0, "cells", "c").await.1, cell(Some(2)).to_string().as_bytes());
+
+    // That cell is closed and its commit records are nowhere, which a follower must be told.
+    let mut follower = cluster.client().events().follow(epochring_consumer_lib::Cursor::at(0));
+    for key in ["1:c", "2:c"] {
+        let batches = within_patience(follower.next()).await.unwrap().batches;
+        assert!(matches!(&batches[..], [Err(gap)] if gap.key() == key), "{batches:?}");
+    }
 }

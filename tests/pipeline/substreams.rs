@@ -67,39 +67,60 @@ async fn with_the_companions_stopped_a_consumer_gets_the_same_results() {
     assert_eq!(sorted(strict.stdout.lines().map(String::from)), failures_among(300));
 }
 
-#[tokio::test]
-async fn programs_that_break_a_limit_are_shed_and_the_others_finish() {
-    let limits =
-        [("EPOCHRING_COMPANION_CPU_LIMIT", "3s"), ("EPOCHRING_COMPANION_MEMORY_LIMIT", "128MiB")];
-    let cluster = Cluster::start_with(&["--nodes=1"], &limits).await;
-    let mut programs = vec![
-        ("cpu", "last(repeat(1))"),
-        ("stack", "def f: 1 + f; f"),
-        ("output", "range(200000) | sin"),
-    ];
-    programs
-        .extend(cfg!(target_os = "linux").then_some(("memory", r#""x" * 1000000000 | length"#)));
-    for (name, jq) in [("z-good", ".n")].iter().chain(&programs) {
+/// Checks that each program is shed for the reason that it is named after, and a good one is not.
+async fn assert_shed(cluster: &Cluster, programs: &[(&str, &str)]) {
+    for (name, jq) in [("z-good", ".n")].iter().chain(programs) {
         cluster.add_substream(name, jq, &[]).await;
     }
     cluster.relocator.store(&[r#"{"n":1}"#]).await;
     assert_eq!(cluster.stored_results("z-good").await, ["1"]);
-    for (reason, _) in programs {
+    for &(reason, _) in programs {
         let read = cluster.run(&["read", "--substream", reason, "--fallback=wait"]).await;
         assert!(read.complaint().contains("it was shed"), "{read:?}");
-        assert_eq!(stats(&cluster, reason).await["shed"], json!({ reason: 1 }));
+        assert_eq!(stats(cluster, reason).await["shed"], json!({ reason: 1 }));
     }
+}
 
-    // A consumer's own limits let through what was only too large, and still end a loop.
-    assert_eq!(cluster.run(&["read", "--substream=output"]).await.lines().len(), 200_000);
+#[tokio::test]
+async fn a_loop_is_ended_on_the_companion_and_in_the_fallback() {
+    let cluster =
+        Cluster::start_with(&["--nodes=1"], &[("EPOCHRING_COMPANION_CPU_LIMIT", "300ms")]).await;
+    assert_shed(&cluster, &[("cpu", "last(repeat(1))")]).await;
     let mut settings = WorkerSettings::default();
-    (settings.program, settings.cpu) =
-        (Some(env!("CARGO_BIN_EXE_epochring").into()), Duration::from_millis(200));
+    settings.program = Some(env!("CARGO_BIN_EXE_epochring").into());
+    settings.cpu = Duration::from_millis(200);
     let looping = cluster.client().workers(settings).substream("cpu").range(..).next().await;
     assert!(
         matches!(&looping, Some(Err(Error::Gap(gap))) if gap.reason().contains("of CPU")),
         "{looping:?}"
     );
+}
+
+#[tokio::test]
+async fn programs_that_outgrow_a_limit_are_shed_and_the_others_finish() {
+    let limits = [
+        ("EPOCHRING_COMPANION_MEMORY_LIMIT", "256MiB"),
+        ("EPOCHRING_COMPANION_RESULT_LIMIT", "1KB"),
+    ];
+    let cluster = Cluster::start_with(&["--nodes=1"], &limits).await;
+    let mut programs = vec![("stack", "def f: 1 + f; f"), ("output", "range(1000) | sin")];
+    programs
+        .extend(cfg!(target_os = "linux").then_some(("memory", r#""x" * 1000000000 | length"#)));
+    assert_shed(&cluster, &programs).await;
+    let computed = cluster.run(&["read", "--substream=output"]).await.lines();
+    assert_eq!(computed.len(), 1000, "a consumer's own limit is higher");
+}
+
+#[tokio::test]
+async fn a_heavy_substream_falls_behind_alone() {
+    let cluster = Cluster::single().await;
+    cluster.add_substream("light", ".n", &[]).await;
+    cluster.add_substream("heavy", "last(range(300000))", &[]).await;
+    let events: Vec<_> = (0..500).map(|n| format!(r#"{{"epoch":{},"n":{n}}}"#, PAST + n)).collect();
+    cluster.relocator.store(&events).await;
+    assert_eq!(cluster.stored_results("light").await.len(), 500);
+    let heavy = stats(&cluster, "heavy").await;
+    assert!(heavy["chunks"].as_u64().unwrap() < 400 && heavy["shed"] == json!({}), "{heavy}");
 }
 
 #[tokio::test]

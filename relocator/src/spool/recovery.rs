@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use epochring_blob::{Cell, CellId, FormatError};
@@ -24,22 +24,35 @@ pub(super) fn recover(spool: &Spool) -> io::Result<()> {
 
 fn read_cell(dir: PathBuf) -> io::Result<Option<SpooledCell>> {
     let name = dir.file_name().unwrap_or_default().to_string_lossy().into_owned();
-    let json = files::read_if_present(&dir.join(CELL_FILE))?;
-    if name == DISCARDED || (json.is_none() && files::numbered(&dir, WAITING)?.is_empty()) {
+    if name == DISCARDED {
         return fs::remove_dir_all(dir).map(|()| None);
     }
-    match Cell::decode(&json.unwrap_or_default()) {
-        Ok(record) => {
-            Ok(Some(SpooledCell { id: CellId::from_key(name), record, is_recovered: true, dir }))
+    let json = files::read_if_present(&dir.join(CELL_FILE))?;
+    let record = match Cell::decode(json.as_deref().unwrap_or_default()) {
+        Ok(record) => record,
+        Err(error @ FormatError::Unknown { .. }) => return Err(too_new(&dir, &error)),
+        Err(_) => {
+            let Some(first) = first_second(&dir)? else {
+                tracing::warn!("ignoring {}, which is no cell's folder", dir.display());
+                return Ok(None);
+            };
+            tracing::warn!("the {CELL_FILE} in {} is lost or damaged", dir.display());
+            Cell { dc: String::new(), first, last: None, udp: String::new(), http: String::new() }
         }
-        Err(error) => {
-            tracing::error!(
-                "leaving {} unsent, since its {CELL_FILE} is bad: {error}",
-                dir.display()
-            );
-            Ok(None)
-        }
-    }
+    };
+    Ok(Some(SpooledCell { id: CellId::from_key(name), record, is_recovered: true, dir }))
+}
+
+/// The earliest second that a cell's files tell of.
+fn first_second(dir: &Path) -> io::Result<Option<u64>> {
+    let oldest =
+        files::numbered(dir, PUSHED)?.into_iter().chain(files::numbered(dir, WAITING)?).min();
+    let Some((second, path)) = oldest else { return Ok(None) };
+    Ok(Some(seal_file::read_head(&path)?.map_or(second, |head| head.first)))
+}
+
+fn too_new(path: &Path, error: &FormatError) -> io::Error {
+    io::Error::other(format!("{}: {error}", path.display()))
 }
 
 fn recover_cell(spool: &Spool, cell: Arc<SpooledCell>) -> io::Result<()> {
@@ -70,7 +83,7 @@ fn recover_cell(spool: &Spool, cell: Arc<SpooledCell>) -> io::Result<()> {
                 }
             }
             Err(error @ FormatError::Unknown { .. }) => {
-                return Err(io::Error::other(format!("{}: {error}", path.display())));
+                return Err(too_new(&path, &error));
             }
             Err(_) => spool.enqueue(unreadable(next..=second)),
         }

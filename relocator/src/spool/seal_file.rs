@@ -25,6 +25,8 @@ pub(crate) struct SealedChunk {
 #[derive(Debug, Default)]
 pub(crate) struct Contents {
     pub chunks: Vec<SealedChunk>,
+    /// The damaged chunks, as far as their keys are known.
+    pub lost: Vec<ChunkKey>,
     /// What is wrong with the rest, if anything is.
     pub damage: Option<String>,
 }
@@ -71,31 +73,47 @@ fn parse_head(fields: &mut Fields<'_>) -> Result<Head, FormatError> {
 
 /// Reads only the head, so that a large spool does not delay a start.
 pub(super) fn read_head(path: &Path) -> io::Result<Result<Head, FormatError>> {
-    let (mut file, mut bytes) = (File::open(path)?, Vec::new());
-    file.by_ref().take(4).read_to_end(&mut bytes)?;
-    file.take(Fields(&bytes).u32().unwrap_or(0).into()).read_to_end(&mut bytes)?;
-    Ok(parse_head(&mut Fields(&bytes)))
+    let read = || {
+        let (mut file, mut bytes) = (File::open(path)?, Vec::new());
+        file.by_ref().take(4).read_to_end(&mut bytes)?;
+        file.take(Fields(&bytes).u32().unwrap_or(0).into()).read_to_end(&mut bytes)?;
+        Ok(bytes)
+    };
+    Ok(lasting_as_damage(read())?.and_then(|bytes| parse_head(&mut Fields(&bytes))))
 }
 
 pub(super) fn read(path: &Path) -> io::Result<Contents> {
-    let damaged =
-        |error: &dyn std::fmt::Display| Some(format!("its file in the spool is damaged: {error}"));
-    let file = match fs::read(path) {
-        Ok(file) => Bytes::from(file),
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            return Ok(Contents { chunks: Vec::new(), damage: damaged(&error) });
-        }
-        Err(error) => return Err(error),
-    };
-    let (mut fields, mut contents) = (Fields(&file), Contents::default());
-    let head = parse_head(&mut fields).inspect_err(|error| contents.damage = damaged(error));
-    for Listed { key, events, bytes } in head.map(|head| head.chunks).unwrap_or_default() {
+    let mut contents = Contents::default();
+    let whole = lasting_as_damage(fs::read(path))?;
+    if let Err(error) = whole.and_then(|file| read_chunks(&file.into(), &mut contents)) {
+        contents.damage = Some(format!("its file in the spool is damaged: {error}"));
+    }
+    Ok(contents)
+}
+
+/// Goes on past a damaged chunk, and returns the last damage.
+fn read_chunks(file: &Bytes, contents: &mut Contents) -> Result<(), FormatError> {
+    let (mut fields, mut outcome) = (Fields(file), Ok(()));
+    for Listed { key, events, bytes } in parse_head(&mut fields)?.chunks {
         match fields.bytes(bytes as usize).and_then(|chunk| Chunk::parse(chunk).map(|_| chunk)) {
             Ok(chunk) => {
                 contents.chunks.push(SealedChunk { key, events, bytes: file.slice_ref(chunk) })
             }
-            Err(error) => contents.damage = damaged(&error),
+            Err(error) => {
+                contents.lost.push(key);
+                outcome = Err(error);
+            }
         }
     }
-    Ok(contents)
+    outcome
+}
+
+/// No retry brings back a file that is gone or a bad sector, and all later seals would wait.
+fn lasting_as_damage(read: io::Result<Vec<u8>>) -> io::Result<Result<Vec<u8>, FormatError>> {
+    match read {
+        Err(error) if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::EIO)) => {
+            Ok(Err(FormatError::invalid(error)))
+        }
+        other => other.map(Ok),
+    }
 }

@@ -30,7 +30,7 @@ fn drain(spool: &Spool) -> Vec<String> {
     while let Some(work) = spool.take() {
         let Work::Push(batch) = work else { continue };
         for seal in &batch {
-            let Contents { chunks, damage } = seal.read().unwrap();
+            let Contents { chunks, damage, .. } = seal.read().unwrap();
             let (from, to) = (seal.seconds.start() - FIRST, seal.seconds.end() - FIRST);
             let marks = "!".repeat(damage.iter().len()) + &".".repeat(seal.last.into());
             seen.push(format!("{from}-{to}:{}{marks}", chunks.len()));
@@ -83,4 +83,15 @@ fn damage_costs_only_what_it_touches_and_is_reported() {
     fs::write(path(3), b"no").unwrap();
     let recovered = drain(&Spool::recover(dir.path()).unwrap());
     assert_eq!(recovered, ["0-0:1!", "1-1:0!", "2-2:2", "3-3:0!", "4-4:0."]);
+}
+
+#[test]
+fn seals_outlive_their_cells_record_and_a_strangers_folder_is_left_alone() {
+    let dir = tempfile::tempdir().unwrap();
+    let (spool, cell) = open(dir.path());
+    [0, 2].into_iter().zip(0..).for_each(|(chunks, at)| append(&spool, &cell, at, chunks));
+    fs::write(cell.dir.join(CELL_FILE), b"{").unwrap();
+    fs::create_dir_all(dir.path().join("mail/inbox")).unwrap();
+    assert_eq!(drain(&Spool::recover(dir.path()).unwrap()), ["0-1:2", "2-2:0."]);
+    assert!(dir.path().join("mail/inbox").exists());
 }

@@ -5,9 +5,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use epochring_relocator::RelocatorStatus;
+use epochring_storage_node::NodeStatus;
 use rustix::process::Signal;
 use serde_json::Value;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::child::{Child, Role};
 use super::cluster_file::{ClusterFile, Process};
@@ -18,6 +19,7 @@ use crate::survey::{Health, Survey};
 const START_WAIT: Duration = Duration::from_secs(300);
 /// Above the time that any role allows itself.
 const STOP_WAIT: Duration = Duration::from_secs(30);
+const HOOKS_WAIT: Duration = Duration::from_secs(5);
 const EAGER_POLL: Duration = Duration::from_millis(10);
 const WATCH_POLL: Duration = Duration::from_millis(100);
 
@@ -83,6 +85,9 @@ impl Supervisor {
     /// The relocator goes first, so that its last second is stored and its substreams run.
     pub async fn stop(&mut self) {
         for role in [Role::Relocator, Role::Companion, Role::Node] {
+            if role == Role::Companion && timeout(HOOKS_WAIT, self.await_hooks()).await.is_err() {
+                tracing::warn!("consumers will compute some results of the last second themselves");
+            }
             let mut running: Vec<_> =
                 self.layout.children.iter_mut().filter(|child| child.role == role).collect();
             for signal in [Signal::TERM, Signal::KILL] {
@@ -93,6 +98,25 @@ impl Supervisor {
                     running.retain_mut(|child| child.reap().is_ok() && child.pid().is_some());
                 }
                 running.iter().for_each(|child| tracing::warn!("{} does not stop", child.name));
+            }
+        }
+    }
+
+    async fn await_hooks(&self) {
+        let survey = Survey::new();
+        let is_running = |child: &&Child| child.role == Role::Node && child.pid().is_some();
+        // Twice, since a hook can pass from a node not yet asked to one that was.
+        for _ in 0..2 {
+            for node in self.layout.children.iter().filter(is_running) {
+                let url = node.port.url();
+                while survey
+                    .status::<NodeStatus>(&url)
+                    .await
+                    .up()
+                    .is_some_and(|node| node.hooks_pending > 0)
+                {
+                    sleep(EAGER_POLL).await;
+                }
             }
         }
     }

@@ -5,6 +5,7 @@
 
 use std::io;
 use std::ops::Range;
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
 use epochring_service::lock;
@@ -12,8 +13,6 @@ use epochring_service::lock;
 use super::record::Location;
 use super::segment::Segment;
 use super::table::Table;
-
-const INDEX_EXTENSION: &str = "keys";
 
 /// Tables are written through one draft file, and a rebuild reads a whole segment.
 static ONE_TABLE_AT_A_TIME: Mutex<()> = Mutex::new(());
@@ -28,13 +27,15 @@ impl ClosedSegment {
     /// Closes a segment whose keys are at hand, in order.
     pub fn close(segment: Segment, keys: Vec<(Vec<u8>, Location)>) -> io::Result<Self> {
         let _turn = lock(&ONE_TABLE_AT_A_TIME);
-        let table = Table::write(segment.index_path(INDEX_EXTENSION), keys)?;
+        let table = Table::write(table_path(&segment), keys)?;
         Self::with_table(segment, table)
     }
 
     pub fn load(segment: Segment) -> io::Result<Self> {
-        let table = Table::load(segment.index_path(INDEX_EXTENSION))
-            .or_else(|cause| rebuild(&segment, &cause))?;
+        let table = Table::load(table_path(&segment)).or_else(|cause| {
+            let _turn = lock(&ONE_TABLE_AT_A_TIME);
+            rebuild(&segment, &cause)
+        })?;
         Self::with_table(segment, table)
     }
 
@@ -59,15 +60,23 @@ impl ClosedSegment {
     fn query<T>(&self, query: impl Fn(&Table) -> io::Result<T>) -> io::Result<T> {
         let table = lock(&self.table).clone();
         query(&table).or_else(|cause| {
-            let rebuilt = Arc::new(rebuild(&self.segment, &cause)?);
-            *lock(&self.table) = rebuilt.clone();
+            let _turn = lock(&ONE_TABLE_AT_A_TIME);
+            // Another reader may have rebuilt it while this one waited.
+            if Arc::ptr_eq(&table, &lock(&self.table)) {
+                let rebuilt = rebuild(&self.segment, &cause)?;
+                *lock(&self.table) = Arc::new(rebuilt);
+            }
+            let rebuilt = lock(&self.table).clone();
             query(&rebuilt)
         })
     }
 }
 
+fn table_path(segment: &Segment) -> PathBuf {
+    segment.index_dir.join(format!("{:010}.keys", segment.number))
+}
+
 fn rebuild(segment: &Segment, cause: &io::Error) -> io::Result<Table> {
-    let _turn = lock(&ONE_TABLE_AT_A_TIME);
     tracing::warn!("rebuilding the index of {}: {cause}", segment.path.display());
-    Table::write(segment.index_path(INDEX_EXTENSION), segment.scan()?.keys)
+    Table::write(table_path(segment), segment.scan(true)?.keys)
 }

@@ -24,8 +24,11 @@ pub(super) struct OpenSegment {
 
 impl OpenSegment {
     pub fn new(segment: Segment, scan: Scan) -> io::Result<Self> {
+        // A new name each time, since readers may still hold an earlier index of this segment.
+        static INDEXES_MADE: AtomicU64 = AtomicU64::new(0);
+        let name = format!("{}.{INDEX_EXTENSION}", INDEXES_MADE.fetch_add(1, Relaxed));
         let index = sled::Config::new()
-            .path(segment.index_path(INDEX_EXTENSION))
+            .path(segment.index_dir.join(name))
             .temporary(true)
             .flush_every_ms(None)
             .cache_capacity(CACHE_BYTES)

@@ -23,7 +23,7 @@ const EXTENSION: &str = "seg";
 pub(super) struct Segment {
     pub number: u64,
     pub path: PathBuf,
-    index_dir: PathBuf,
+    pub index_dir: PathBuf,
 }
 
 /// What reading a whole segment found.
@@ -51,10 +51,6 @@ impl Segment {
         files::replace(&self.path, &ENVELOPE.wrap(0, |_| {}))
     }
 
-    pub fn index_path(&self, extension: &str) -> PathBuf {
-        self.index_dir.join(format!("{:010}.{extension}", self.number))
-    }
-
     pub fn read(&self, key: &[u8], at: Location) -> io::Result<Lookup<Object>> {
         let mut bytes = vec![0; at.length as usize];
         let object = match File::open(&self.path)?.read_exact_at(&mut bytes, at.offset) {
@@ -72,8 +68,8 @@ impl Segment {
     /// Finds every record, stepping over damage a byte at a time.
     ///
     /// A record with damaged data is kept, so that a read says "damaged" and not "missing",
-    /// unless no whole record follows it. Then it is a write that was never acknowledged.
-    pub fn scan(&self) -> io::Result<Scan> {
+    /// unless it is at the end of an open segment. There it may be a write that a crash tore.
+    pub fn scan(&self, is_closed: bool) -> io::Result<Scan> {
         let file = File::open(&self.path)?;
         let file_bytes = file.metadata()?.len();
         let mut reader = BufReader::with_capacity(1 << 20, file);
@@ -95,7 +91,7 @@ impl Segment {
             let length = head.record_bytes() as u32;
             unconfirmed.push((key, Location { offset, length, version: head.version }));
             offset += head.record_bytes();
-            if head.vouches_for_body(&body) {
+            if is_closed || head.vouches_for_body(&body) {
                 for (key, at) in unconfirmed.drain(..) {
                     let kept = scan.keys.entry(key).or_insert(at);
                     *kept = if at.version >= kept.version { at } else { *kept };

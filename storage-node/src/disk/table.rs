@@ -78,6 +78,7 @@ impl Table {
         let encoded = SUMMARY.wrap(encoded.len(), |out| out.extend(encoded));
         file.extend(&encoded);
         file.extend((encoded.len() as u32).to_le_bytes());
+        path.parent().map_or(Ok(()), files::create_folder)?;
         files::replace(&path, &file)?;
         Ok(Self { path, summary })
     }

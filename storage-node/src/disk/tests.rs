@@ -113,8 +113,12 @@ async fn a_damaged_key_table_is_rebuilt_by_the_read_that_meets_it() {
     let dir = tempfile::tempdir().unwrap();
     let disk = write_abc(dir.path(), 1).await;
     flip_byte_in(&dir.path().join("index/0000000001.keys"), b"key-a");
-    fs::remove_file(dir.path().join("index/0000000002.keys")).unwrap();
     assert_eq!(read_abc(&disk), ["value-a", "value-b", "value-c"]);
+
+    fs::remove_dir_all(dir.path().join("index")).unwrap();
+    flip_byte_in(&first_segment(dir.path()), b"value-a");
+    disk.write(vec![record("key-d", 1, b"")]).await.unwrap();
+    assert_eq!(read_abc(&disk), ["Damaged", "value-b", "value-c"]);
 }
 
 #[tokio::test]

@@ -43,6 +43,8 @@ struct Tail {
     end: u64,
     /// A write failed, and may have left bytes beyond `end`.
     is_dirty: bool,
+    /// The index failed, and sled never recovers from an error.
+    is_unindexed: bool,
 }
 
 impl Writer {
@@ -69,7 +71,7 @@ impl Writer {
         let mut group = Vec::new();
         while queue.blocking_recv_many(&mut group, JOBS_QUEUED_MAX) > 0 {
             let records: Vec<_> = group.iter().flat_map(|job| &job.records).collect();
-            let outcome = self.roll_if_full().and_then(|()| self.tail.append(&records));
+            let outcome = self.make_room().and_then(|()| self.tail.append(&records));
             if let Err(error) = &outcome
                 && self.failures.is_due()
             {
@@ -84,22 +86,29 @@ impl Writer {
     }
 
     /// Nothing is appended to a full segment, so a roll that fails halfway can be repeated.
-    fn roll_if_full(&mut self) -> io::Result<()> {
+    fn make_room(&mut self) -> io::Result<()> {
+        if self.tail.is_unindexed {
+            self.tail = Tail::resume(self.tail.open.segment.clone())?;
+            self.publish(None);
+        }
         let full = &self.tail.open;
         let (keys, bytes) = full.size();
         if keys == 0 || (keys < SEGMENT_KEYS_MAX && bytes < self.segment_bytes) {
             return Ok(());
         }
-        let newly_closed = ClosedSegment::close(full.segment.clone(), full.entries()?)?;
+        let entries = full.entries().inspect_err(|_| self.tail.is_unindexed = true)?;
+        let closed = ClosedSegment::close(full.segment.clone(), entries)?;
         self.tail = Tail::create(Segment::new(&self.dir, full.segment.number + 1))?;
-        let mut view = lock(&self.view);
-        let closed = view.closed.iter().cloned().chain([Arc::new(newly_closed)]).collect();
-        let old =
-            std::mem::replace(&mut *view, Arc::new(View { closed, open: self.tail.open.clone() }));
-        // Closing the old index takes a while, and readers need the lock.
-        drop(view);
-        drop(old);
+        self.publish(Some(closed));
         Ok(())
+    }
+
+    /// Shows readers a new tail.
+    fn publish(&self, newly_closed: Option<ClosedSegment>) {
+        // Held until the end, since closing the old index takes a while and readers need the lock.
+        let old = lock(&self.view).clone();
+        let closed = old.closed.iter().cloned().chain(newly_closed.map(Arc::new)).collect();
+        *lock(&self.view) = Arc::new(View { closed, open: self.tail.open.clone() });
     }
 }
 
@@ -110,7 +119,7 @@ impl Tail {
     }
 
     fn resume(segment: Segment) -> io::Result<Self> {
-        let scan = segment.scan()?;
+        let scan = segment.scan(false)?;
         let file = File::options().write(true).open(&segment.path)?;
         let (end, file_bytes) = (scan.end, file.metadata()?.len());
         if file_bytes > end {
@@ -120,7 +129,13 @@ impl Tail {
         file.set_len(end)?;
         // A killed process leaves records that were never fsynced, and we are about to serve them.
         file.sync_data()?;
-        Ok(Self { open: Arc::new(OpenSegment::new(segment, scan)?), file, end, is_dirty: false })
+        Ok(Self {
+            open: Arc::new(OpenSegment::new(segment, scan)?),
+            file,
+            end,
+            is_dirty: false,
+            is_unindexed: false,
+        })
     }
 
     fn append(&mut self, records: &[&Record]) -> io::Result<()> {
@@ -150,6 +165,8 @@ impl Tail {
         self.file.write_all_at(&gathered, written_to)?;
         self.file.sync_data()?;
         (self.end, self.is_dirty) = (offset, false);
-        records.iter().zip(locations).try_for_each(|(record, at)| self.open.insert(&record.key, at))
+        let mut appended = records.iter().zip(locations);
+        let indexed = appended.try_for_each(|(record, at)| self.open.insert(&record.key, at));
+        indexed.inspect_err(|_| self.is_unindexed = true)
     }
 }

@@ -2,7 +2,9 @@
 
 mod builtins;
 mod compile;
+mod delete;
 mod input;
+mod natives;
 mod output;
 #[cfg(test)]
 mod tests;

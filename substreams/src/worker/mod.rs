@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 pub use child::serve_if_worker;
 pub use limits::Limits;
-pub use parent::{Run, Worker, WorkerError};
+pub use parent::{Worker, WorkerError};
 
 use crate::{Definition, Outcome};
 

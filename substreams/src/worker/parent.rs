@@ -35,15 +35,6 @@ pub enum WorkerError {
     },
 }
 
-/// What came of one chunk.
-#[derive(Debug, Default)]
-pub struct Run {
-    /// For each definition in turn, its outcome and the processor time that it took.
-    pub outcomes: Vec<(Outcome, Duration)>,
-    /// One, and one more for each program that killed its worker while others were still to run.
-    pub decodes: u64,
-}
-
 /// One worker process at a time.
 #[derive(Debug)]
 pub struct Worker {
@@ -73,39 +64,54 @@ impl Worker {
         Ok(worker)
     }
 
-    /// Runs the definitions on a chunk, in order. If this future is dropped, so is the process.
+    /// Runs the definitions on a chunk, in order, and hands each outcome to `finished` at once,
+    /// with the processor time that it took. If this future is dropped, so is the process.
+    ///
+    /// Returns how often the chunk was decoded: once, and once more for each program that killed
+    /// its worker while others were still to run.
     pub async fn run(
         &mut self,
         tags: &Tags,
         chunk: &Bytes,
-        definitions: &[&Definition],
-    ) -> Result<Run, WorkerError> {
-        let mut run = Run::default();
-        while run.outcomes.len() < definitions.len() {
-            let remaining = &definitions[run.outcomes.len()..];
+        mut definitions: &[Definition],
+        mut finished: impl FnMut(Outcome, Duration),
+    ) -> Result<u64, WorkerError> {
+        let (limits, mut decodes) = (self.limits, 0);
+        while !definitions.is_empty() {
             let job = Job {
                 tags: tags.clone(),
                 chunk: chunk.clone(),
-                definitions: remaining.iter().copied().cloned().collect(),
-                limits: self.limits,
+                definitions: definitions.to_vec(),
+                limits,
             };
             let mut process = self.take_process()?;
-            let decodes_before = run.decodes;
-            match process.work(&job, &mut run).await {
-                Ok(damage) => {
-                    self.idle = Some(process);
-                    return damage.map_or(Ok(run), |reason| Err(WorkerError::Damaged(reason)));
-                }
-                Err(silence) => {
-                    let shed = process.autopsy(silence, &self.limits).await;
-                    // A chunk that cannot even be decoded would kill the next worker too.
-                    let victims = if run.decodes > decodes_before { 1 } else { remaining.len() };
-                    run.outcomes.extend(std::iter::repeat_n((shed, self.limits.cpu), victims));
-                    self.idle = Some(self.spawn()?);
+            let mut silence =
+                within(limits.time, process.stdin.write_all(&frame(&job))).await.err();
+            // A chunk that cannot even be decoded would kill the next worker too.
+            let mut at_risk = definitions.len();
+            while silence.is_none() && !definitions.is_empty() {
+                match within(limits.time, process.reply()).await {
+                    Ok(Reply::Decoded) => (decodes, at_risk) = (decodes + 1, 1),
+                    Ok(Reply::Finished(outcome, cpu)) => {
+                        finished(outcome, cpu);
+                        definitions = &definitions[1..];
+                    }
+                    Ok(Reply::Damaged(reason)) => {
+                        self.idle = Some(process);
+                        return Err(WorkerError::Damaged(reason));
+                    }
+                    Err(cause) => silence = Some(cause),
                 }
             }
+            if let Some(silence) = silence {
+                let shed = process.autopsy(silence, &limits).await;
+                (0..at_risk).for_each(|_| finished(shed.clone(), limits.cpu));
+                definitions = &definitions[at_risk.min(definitions.len())..];
+                process = self.spawn()?;
+            }
+            self.idle = Some(process);
         }
-        Ok(run)
+        Ok(decodes)
     }
 
     fn take_process(&mut self) -> Result<Process, WorkerError> {
@@ -131,19 +137,6 @@ impl Worker {
 }
 
 impl Process {
-    /// Adds the job's outcomes to `run`, or returns what is wrong with its chunk.
-    async fn work(&mut self, job: &Job, run: &mut Run) -> Result<Option<String>, Silence> {
-        within(job.limits.time, self.stdin.write_all(&frame(job))).await?;
-        for _ in 0..=job.definitions.len() {
-            match within(job.limits.time, self.reply()).await? {
-                Reply::Decoded => run.decodes += 1,
-                Reply::Damaged(reason) => return Ok(Some(reason)),
-                Reply::Finished(outcome, cpu) => run.outcomes.push((outcome, cpu)),
-            }
-        }
-        Ok(None)
-    }
-
     async fn reply(&mut self) -> io::Result<Reply> {
         let mut length = [0; 4];
         self.stdout.read_exact(&mut length).await?;

@@ -1,0 +1,102 @@
+//! One cell's commit records that a follower has read and not yet delivered. No I/O.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use epochring_blob::{Commit, bucket};
+use epochring_service::clock;
+use epochring_store::Lookup;
+use tokio::time::Instant;
+
+use crate::Gap;
+use crate::poll::read_commit;
+
+/// The most records that are read in one go, while catching up or looking past a hole.
+const READ_AHEAD_MAX: u64 = 128;
+
+/// After this many reads in a row that gave nothing, the next one looks for a hole.
+const DRY_READS_BEFORE_PROBE: u64 = 8;
+
+/// The records of one batch land in any order, and a batch that fails is sent again. A record
+/// that is missing this long after a later one landed is lost.
+const HOLE_AGE: Duration = Duration::from_secs(30);
+
+#[derive(Debug)]
+pub(crate) struct Pending {
+    pub commit: Commit,
+    pub gap: Option<Gap>,
+    pub written: Duration,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Lane {
+    /// From the cursor's next second on.
+    pub pending: VecDeque<Pending>,
+    /// Since when other cells have been waiting for this one.
+    pub awaited_since: Option<Instant>,
+    last_yield: u64,
+    dry_reads: u64,
+}
+
+impl Lane {
+    /// How many records to ask for. It doubles while the cell has more to give.
+    pub fn read_ahead(&self) -> u64 {
+        match (self.dry_reads + 1) % DRY_READS_BEFORE_PROBE {
+            0 => READ_AHEAD_MAX,
+            _ => (2 * self.last_yield).clamp(2, READ_AHEAD_MAX),
+        }
+    }
+
+    /// Takes the records of consecutive seconds, up to the first that is still to come.
+    /// The first `promised` of them are known to have been written.
+    pub fn fill(&mut self, keys: &[String], lookups: &[Lookup], promised: u64) {
+        let written = |lookup: &Lookup| match lookup {
+            Lookup::Found(value) => Some(value.written),
+            Lookup::Missing | Lookup::Damaged => None,
+        };
+        let is_old =
+            |lookup| written(lookup).is_some_and(|at| clock::now().saturating_sub(at) > HOLE_AGE);
+        let overdue = promised.max(lookups.iter().rposition(is_old).unwrap_or(0) as u64);
+        for ((key, lookup), place) in keys.iter().zip(lookups).zip(0..) {
+            let lost = || (Commit::default(), Some(Gap::new(bucket::COMMITS, key, "it was lost")));
+            let Some((commit, gap)) =
+                read_commit(key, lookup.clone()).or((place < overdue).then(lost))
+            else {
+                break;
+            };
+            self.pending.push_back(Pending {
+                commit,
+                gap,
+                written: written(lookup).unwrap_or_default(),
+            });
+        }
+        self.last_yield = self.pending.len() as u64;
+        self.dry_reads = if self.pending.is_empty() { self.dry_reads + 1 } else { 0 };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use epochring_store::Value;
+
+    use super::*;
+
+    /// Which records a lane takes as gaps, of those that are missing or so many seconds old.
+    fn gaps(ages: &[Option<u64>], promised: u64) -> Vec<bool> {
+        let found = |age| {
+            let written = clock::now() - Duration::from_secs(age);
+            Lookup::Found(Value { data: Commit::default().encode().into(), written })
+        };
+        let lookups: Vec<_> = ages.iter().map(|age| age.map_or(Lookup::Missing, found)).collect();
+        let mut lane = Lane::default();
+        lane.fill(&vec![String::new(); ages.len()], &lookups, promised);
+        lane.pending.iter().map(|pending| pending.gap.is_some()).collect()
+    }
+
+    #[test]
+    fn a_missing_record_is_a_gap_only_once_it_cannot_come() {
+        assert_eq!(gaps(&[Some(0), None, Some(0)], 0), [false]);
+        assert_eq!(gaps(&[Some(600), None, Some(600), None], 0), [false, true, false]);
+        assert_eq!(gaps(&[Some(0), None, None], 2), [false, true]);
+    }
+}
