@@ -13,7 +13,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, FromArgMatches};
 use epochring_companion::CompanionConfig;
 use epochring_relocator::RelocatorConfig;
-use epochring_service::{log, settings};
+use epochring_service::{log, memory, settings};
 use epochring_storage_node::NodeConfig;
 
 use crate::commands::daemon::Daemon;
@@ -65,6 +65,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    memory::keep_freed_buffers();
     epochring_consumer_lib::host_workers();
     match run() {
         Ok(()) => ExitCode::SUCCESS,

@@ -4,6 +4,7 @@ pub mod clock;
 pub mod files;
 pub mod http;
 pub mod log;
+pub mod memory;
 pub mod metrics;
 pub mod settings;
 pub mod shutdown;
