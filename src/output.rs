@@ -2,7 +2,9 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde::Serialize;
 
 /// Whoever read our output has gone, which ends a command quietly.
@@ -23,6 +25,19 @@ pub fn bytes(bytes: &[u8]) -> anyhow::Result<()> {
         io::ErrorKind::BrokenPipe => Closed.into(),
         _ => anyhow::Error::new(error).context("cannot write to standard output"),
     })
+}
+
+/// Returns once the reader has gone, for a command that may have nothing to write for a long time.
+pub async fn closed() -> Closed {
+    let stdout = io::stdout();
+    loop {
+        let mut watched = [PollFd::new(&stdout, PollFlags::empty())];
+        let polled = poll(&mut watched, Some(&Timespec::default()));
+        if polled.is_ok() && watched[0].revents().intersects(PollFlags::ERR | PollFlags::HUP) {
+            return Closed;
+        }
+        tokio::time::sleep(Duration::from_millis(200)).await;
+    }
 }
 
 pub fn line(text: impl Display) -> anyhow::Result<()> {

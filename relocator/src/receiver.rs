@@ -170,7 +170,9 @@ impl Receiver {
         self.books.drop_unread(drops);
         if drops > 0 && self.samplers.entry("kernel").or_default().is_due() {
             tracing::error!(
-                "the kernel dropped {drops} datagrams, since the receive buffer was full"
+                "the kernel dropped {drops} datagrams, since the receive buffer of {} bytes was \
+                 full; --receive-buffer and the sysctl net.core.rmem_max set its size",
+                self.socket.buffer_bytes()
             );
         }
         self.collector.seal((!last).then_some(self.next_seal + 1));

@@ -31,7 +31,11 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let (mut printer, error_reports, mut passed_over) =
         (Printer::default(), Sampler::default(), Vec::new());
     loop {
-        let second = next_second(&mut follower).await?;
+        let second = tokio::select! {
+            biased;
+            closed = output::closed() => return Err(closed.into()),
+            second = next_second(&mut follower) => second?,
+        };
         for batch in second.batches {
             match batch {
                 Ok(batch) => printer.print(&batch)?,

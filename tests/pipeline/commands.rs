@@ -85,7 +85,11 @@ async fn send_finds_the_relocator_sets_the_type_and_names_each_bad_line() {
         "{sent:?}"
     );
     assert!(complaints[2].contains("sent 2 events") && complaints[2].ends_with("skipped 2"));
-    cluster.relocator.settled(2).await;
+    let mut tail = Running::start(&mut cluster.command(&["tail", "--from=0"]));
+    tail.line().await;
+    tail.line().await;
+    tail.close_stdout();
+    assert!(tail.wait().await.success(), "it notices a closed pipe with nothing to write");
     assert_eq!(
         cluster.run(&["read", "--from=1h"]).await.lines(),
         [r#"{"type":"set","n":1}"#, r#"{"n":2,"type":"set"}"#]
