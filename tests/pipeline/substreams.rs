@@ -194,3 +194,30 @@ async fn putting_a_chunk_and_its_entry_again_runs_the_substreams_again() {
         eventually("the result follows", async || (read().await == [value]).then_some(())).await;
     }
 }
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn a_busy_worker_ends_with_its_companion() {
+    let limits =
+        [("EPOCHRING_COMPANION_CPU_LIMIT", "5m"), ("EPOCHRING_COMPANION_TIME_LIMIT", "5m")];
+    let cluster = Cluster::start_with(&["--nodes=1", "--no-restart"], &limits).await;
+    cluster.add_substream("first", ".", &[]).await;
+    cluster.add_substream("loop", "last(repeat(1))", &[]).await;
+    cluster.relocator.store(&["{}"]).await;
+    assert_eq!(cluster.stored_results("first").await, ["{}"], "it does not wait for the loop");
+
+    let companion = cluster.pids("companion")[0];
+    let is_worker = |pid: &u32| {
+        let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
+        status.contains(&format!("\nPPid:\t{companion}\n"))
+    };
+    let names = std::fs::read_dir("/proc").unwrap().flatten().map(|entry| entry.file_name());
+    let workers: Vec<u32> =
+        names.filter_map(|name| name.to_str()?.parse().ok()).filter(is_worker).collect();
+    assert!(!workers.is_empty());
+    cluster.kill(&[companion]).await;
+    eventually("its workers have ended", async || {
+        (!workers.iter().any(|&pid| is_alive(pid))).then_some(())
+    })
+    .await;
+}

@@ -5,6 +5,8 @@ use std::io::{self, Read, Write};
 
 use bytes::Bytes;
 use epochring_blob::{Chunk, Codec, Compressor};
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::io::retry_on_intr;
 
 use super::{FLAG, Job, PROTOCOL, Reply, buffer_for, frame, limits};
 use crate::jq::{self, Events, Flood, Program};
@@ -38,6 +40,7 @@ pub fn serve_if_worker() {
 
 fn serve() -> io::Result<()> {
     limits::step_back()?;
+    std::thread::Builder::new().spawn(exit_with_parent)?;
     let mut engine = Engine { programs: HashMap::new(), compressor: Compressor::new(Codec::Zstd)? };
     while let Some(job) = next_job()? {
         limits::cap_memory(job.limits.memory_bytes.saturating_add(STACK_BYTES as u64))?;
@@ -57,6 +60,17 @@ fn serve() -> io::Result<()> {
         }
     }
     Ok(())
+}
+
+/// A parent that is killed closes its pipes, and a program in a loop would not notice.
+fn exit_with_parent() {
+    let stdin = io::stdin();
+    let mut watched = [PollFd::new(&stdin, PollFlags::empty())];
+    if retry_on_intr(|| poll(&mut watched, None)).is_ok()
+        && watched[0].revents().contains(PollFlags::HUP)
+    {
+        std::process::exit(0);
+    }
 }
 
 fn next_job() -> io::Result<Option<Job>> {
