@@ -45,8 +45,6 @@ pub(crate) struct Collector {
     held_bytes: usize,
     /// Groups that are ready for the sealer.
     pub full: Vec<Group>,
-    /// Emptied buffers for busy groups, which spare the kernel from mapping fresh memory.
-    pub spare_buffers: Vec<Vec<u8>>,
 }
 
 impl Collector {
@@ -60,7 +58,6 @@ impl Collector {
             pairs: HashSet::new(),
             held_bytes: 0,
             full: Vec::new(),
-            spare_buffers: Vec::new(),
         }
     }
 
@@ -101,7 +98,8 @@ impl Collector {
         if group.events.len() + event.bytes.len() > GROUP_BYTES_FULL
             || group.count == GROUP_EVENTS_FULL
         {
-            let buffer = self.spare_buffers.pop().unwrap_or_default();
+            // A group that filled once is likely to fill again.
+            let buffer = Vec::with_capacity(group.events.capacity().min(GROUP_BYTES_FULL));
             let next = Group { tags: group.tags.clone(), events: buffer, count: 0 };
             self.held_bytes -= group.events.len();
             self.full.push(std::mem::replace(group, next));

@@ -59,9 +59,8 @@ pub async fn run(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Re
         spool.clone(),
     ));
     let (to_sealer, messages) = mpsc::sync_channel(MESSAGES_TO_SEALER_MAX);
-    let (to_receiver, spare_buffers) = mpsc::sync_channel(MESSAGES_TO_SEALER_MAX / 8);
-    let sealer = Sealer::new(&config, spool.clone(), ledger.clone(), to_receiver)?;
-    let receiver = Receiver::new(&config, socket, ledger.clone(), to_sealer, spare_buffers);
+    let sealer = Sealer::new(&config, spool.clone(), ledger.clone())?;
+    let receiver = Receiver::new(&config, socket, ledger.clone(), to_sealer);
     let receiving = tokio::task::spawn_blocking(|| receiver.run(stop));
     let sealing = tokio::task::spawn_blocking(|| sealer.run(messages));
 

@@ -37,7 +37,6 @@ pub(crate) struct Receiver {
     collector: Collector,
     ledger: Arc<Ledger>,
     sealer: mpsc::SyncSender<Message>,
-    spare_buffers: mpsc::Receiver<Vec<u8>>,
     cell_name: String,
     dc: String,
     /// The second that the next seal is for.
@@ -53,7 +52,6 @@ impl Receiver {
         socket: Socket,
         ledger: Arc<Ledger>,
         sealer: mpsc::SyncSender<Message>,
-        spare_buffers: mpsc::Receiver<Vec<u8>>,
     ) -> Self {
         let limits = Limits {
             event_bytes_max: config.event_limit.as_u64() as usize,
@@ -66,7 +64,6 @@ impl Receiver {
             collector: Collector::new(config.dc.clone(), config.kind.clone(), config.type_limit),
             ledger,
             sealer,
-            spare_buffers,
             cell_name: config.cell_name(),
             dc: config.dc.clone(),
             next_seal: 0,
@@ -195,9 +192,6 @@ impl Receiver {
                 groups.push(group);
             }
             self.send(Message::Events { groups, next_seal: self.next_seal })?;
-        }
-        if self.collector.spare_buffers.is_empty() {
-            self.collector.spare_buffers.extend(self.spare_buffers.try_recv());
         }
         Ok(())
     }

@@ -9,7 +9,7 @@ use epochring_service::log::Sampler;
 
 use crate::RelocatorConfig;
 use crate::books::Ledger;
-use crate::collector::{GROUP_BYTES_FULL, Group};
+use crate::collector::Group;
 use crate::spool::{SealedChunk, Spool, SpooledCell};
 
 /// Chunks wait in memory while the spool cannot be written, up to this much.
@@ -39,7 +39,6 @@ pub(crate) struct Sealer {
     spool: Arc<Spool>,
     spool_bytes_max: u64,
     ledger: Arc<Ledger>,
-    spare_buffers: mpsc::SyncSender<Vec<u8>>,
     cells: VecDeque<OpenCell>,
     /// Chunks that are not yet in the spool, each with the second of its seal.
     held: Vec<(u64, SealedChunk)>,
@@ -53,14 +52,12 @@ impl Sealer {
         config: &RelocatorConfig,
         spool: Arc<Spool>,
         ledger: Arc<Ledger>,
-        spare_buffers: mpsc::SyncSender<Vec<u8>>,
     ) -> std::io::Result<Self> {
         Ok(Self {
             packer: Packer::new(config.codec)?,
             spool,
             spool_bytes_max: config.spool_limit.as_u64(),
             ledger,
-            spare_buffers,
             cells: VecDeque::new(),
             held: Vec::new(),
             held_bytes: 0,
@@ -88,11 +85,7 @@ impl Sealer {
         Ok(())
     }
 
-    fn pack(
-        &mut self,
-        Group { tags, mut events, count }: Group,
-        next_seal: u64,
-    ) -> anyhow::Result<()> {
+    fn pack(&mut self, Group { tags, events, count }: Group, next_seal: u64) -> anyhow::Result<()> {
         if let Some(reason) = self.reason_to_drop() {
             self.ledger.lose(count.into(), reason);
             return Ok(());
@@ -110,11 +103,6 @@ impl Sealer {
                 sealed,
                 SealedChunk { key, events: chunk.events, bytes: chunk.bytes.into() },
             ));
-        }
-        if events.capacity() >= GROUP_BYTES_FULL / 2 {
-            events.clear();
-            // If the receiver has enough spares, this one is freed.
-            _ = self.spare_buffers.try_send(events);
         }
         Ok(())
     }
