@@ -7,12 +7,14 @@ use std::time::Duration;
 use epochring_blob::{EPOCH_END, TagFilter};
 use epochring_store::{DEFAULT_CLUSTER, Store};
 use epochring_substreams::Registry;
-use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
+use futures_util::{StreamExt, TryFutureExt};
 use tokio::sync::Mutex;
 
 use crate::workers::Pool;
-use crate::{Batch, Cursor, Epoch, Error, Follower, WorkerSettings, fetch, manifests, poll};
+use crate::{
+    Batch, Cursor, Epoch, Error, Follower, WorkerSettings, fetch, manifests, poll, results,
+};
 
 /// A connection to a cluster. Clones share their sockets and workers.
 #[derive(Clone)]
@@ -132,7 +134,12 @@ impl Selection {
             Bound::Unbounded => EPOCH_END,
         };
         let listed = manifests::chunks_in(self.client.store.clone(), start..end);
-        Batches(fetch::batches(self.clone(), listed))
+        let selection = self.clone();
+        let checked = fetch::in_task(async move {
+            results::check_exists(&selection).await?;
+            Ok(fetch::batches(selection, listed))
+        });
+        Batches(checked.try_flatten_stream().boxed())
     }
 
     /// Follows what the relocators commit from a cursor on, late events included.

@@ -36,7 +36,7 @@ impl Error {
     pub(crate) fn from_store(error: StoreError) -> Self {
         match error {
             StoreError::Damaged { bucket, key, reason } => {
-                Gap::new(&bucket, &key, format_args!("it is damaged: {reason}")).into()
+                Gap::damaged(&bucket, &key, reason).into()
             }
             _ if error.is_transient() => Self::Unavailable(error.to_string()),
             _ => Self::Other(error.to_string()),
@@ -64,6 +64,10 @@ pub struct Gap {
 impl Gap {
     pub(crate) fn new(bucket: &str, key: &str, reason: impl fmt::Display) -> Self {
         Self { bucket: bucket.to_owned(), key: key.to_owned(), reason: reason.to_string() }
+    }
+
+    pub(crate) fn damaged(bucket: &str, key: &str, reason: impl fmt::Display) -> Self {
+        Self::new(bucket, key, format_args!("it is damaged: {reason}"))
     }
 
     /// The key of the chunk, manifest or commit record. It starts with its second.

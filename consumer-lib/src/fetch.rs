@@ -43,9 +43,9 @@ pub(crate) fn batches(
     let is_wanted = move |listed: &Result<Listed, Error>| {
         std::future::ready(listed.as_ref().map_or(true, |listed| filter.matches(listed.key.tags())))
     };
-    // The empty group makes a read of an unknown substream fail even if there are no chunks.
-    stream::iter([Vec::new()])
-        .chain(listed.filter(is_wanted).ready_chunks(GROUP_KEYS_MAX))
+    listed
+        .filter(is_wanted)
+        .ready_chunks(GROUP_KEYS_MAX)
         .map(move |group| in_task(fetch_group(selection.clone(), group)))
         .buffered(GROUPS_AHEAD)
         .flat_map(|group| stream::iter(group.unwrap_or_else(|error| vec![Err(error)])))
@@ -98,13 +98,9 @@ pub(crate) async fn fetch_chunks(
     let chunk = |(key, lookup): (&String, Lookup)| match lookup {
         Lookup::Found(value) => Ok(value.data),
         Lookup::Missing => Err(Gap::new(bucket::EVENTS, key, "it is listed, but not stored")),
-        Lookup::Damaged => Err(damaged(key, "no copy passes its checksum")),
+        Lookup::Damaged => Err(Gap::damaged(bucket::EVENTS, key, "no copy passes its checksum")),
     };
     Ok(keys.iter().zip(lookups).map(chunk).collect())
-}
-
-pub(crate) fn damaged(key: &str, reason: impl std::fmt::Display) -> Gap {
-    Gap::new(bucket::EVENTS, key, format_args!("it is damaged: {reason}"))
 }
 
 async fn open(
@@ -120,9 +116,7 @@ async fn open(
     }
     let unpacking = tokio::task::spawn_blocking(move || {
         let batch = unpack(key.clone(), fetched).map(|batch| Batch { computed_here, ..batch });
-        batch.map_err(|error| {
-            Gap::new(&source, key.as_str(), format_args!("it is damaged: {error}"))
-        })
+        batch.map_err(|error| Gap::damaged(&source, key.as_str(), error))
     });
     Ok(unpacking.await.map_err(|error| Error::Other(error.to_string()))??)
 }

@@ -13,14 +13,11 @@ use tokio::time::Instant;
 
 use crate::fetch::{self, Listed};
 use crate::lane::{Lane, Pending};
-use crate::poll::cell_gaps;
-use crate::{Batch, Batches, Cursor, Error, Gap, Selection};
+use crate::poll::{WAIT_SLICE, cell_gaps};
+use crate::{Batch, Batches, Cursor, Error, Gap, Selection, results};
 
 /// How long one cell may hold up the others.
 const SILENCE_MAX: Duration = Duration::from_secs(3);
-
-/// How soon a wait notices that a cell has started or closed.
-const WAIT_SLICE: Duration = Duration::from_millis(500);
 
 /// What the relocators committed in one second.
 #[derive(Debug)]
@@ -66,7 +63,7 @@ impl Follower {
     /// error, and to drop in a `select!`.
     pub async fn next(&mut self) -> Result<Second, Error> {
         if !self.is_checked {
-            self.read(Vec::new()).await?;
+            results::check_exists(&self.selection).await?;
             self.is_checked = true;
         }
         let second = self.await_second().await.map_err(Error::from_store)?;
@@ -78,7 +75,8 @@ impl Follower {
                 commit.chunks.iter().map(list).chain(gap.clone().map(|gap| Err(gap.into()))),
             );
         }
-        let mut batches = if listed.is_empty() { Vec::new() } else { self.read(listed).await? };
+        let batches = Batches(fetch::batches(self.selection.clone(), stream::iter(listed)));
+        let mut batches = batches.collect().await?;
         let unreported: Vec<_> =
             cell_gaps(&self.cells).filter(|gap| !self.reported.contains(gap)).collect();
         batches.extend(unreported.iter().cloned().map(Err));
@@ -98,13 +96,6 @@ impl Follower {
             waiting_for: behind.iter().map(CellId::to_string).collect(),
             batches,
         })
-    }
-
-    async fn read(
-        &self,
-        listed: Vec<Result<Listed, Error>>,
-    ) -> Result<Vec<Result<Batch, Gap>>, Error> {
-        Batches(fetch::batches(self.selection.clone(), stream::iter(listed))).collect().await
     }
 
     /// The earliest second that some cell has committed and that no other need be waited for.
@@ -128,23 +119,15 @@ impl Follower {
             if let Some(second) = self.deliverable() {
                 return Ok(second);
             }
-            let awaited =
-                self.cursor.open.iter().filter(|(id, _)| self.lanes[id].pending.is_empty());
+            let awaited = self.cursor.open.iter().filter(|(id, _)| !self.has_pending(id));
             let keys: Vec<_> = awaited.map(|(id, &next)| Commit::key(next, id)).collect();
             store.wait_for_any(bucket::COMMITS, &keys, WAIT_SLICE).await?;
         }
     }
 
     fn deliverable(&mut self) -> Option<u64> {
-        let has_pending =
-            |id| self.lanes.get(id).is_some_and(|lane: &Lane| !lane.pending.is_empty());
-        let second = *self
-            .cursor
-            .open
-            .iter()
-            .filter(|(id, _)| has_pending(*id))
-            .map(|(_, next)| next)
-            .min()?;
+        let at_hand = self.cursor.open.iter().filter(|(id, _)| self.has_pending(id));
+        let second = *at_hand.map(|(_, next)| next).min()?;
         let mut is_held_up = false;
         if second >= self.cursor.frontier {
             for id in self.split_at(second).1 {
@@ -164,7 +147,11 @@ impl Follower {
     fn split_at(&self, second: u64) -> (Vec<CellId>, Vec<CellId>) {
         let due =
             self.cursor.open.iter().filter(|(_, next)| **next <= second).map(|(id, _)| id.clone());
-        due.partition(|id| self.lanes.get(id).is_some_and(|lane| !lane.pending.is_empty()))
+        due.partition(|id| self.has_pending(id))
+    }
+
+    fn has_pending(&self, id: &CellId) -> bool {
+        self.lanes.get(id).is_some_and(|lane| !lane.pending.is_empty())
     }
 
     /// Reads on in every cell that has nothing at hand, in one call.

@@ -50,12 +50,9 @@ impl Lane {
     /// Takes the records of consecutive seconds, up to the first that is still to come.
     /// The first `promised` of them are known to have been written.
     pub fn fill(&mut self, keys: &[String], lookups: &[Lookup], promised: u64) {
-        let written = |lookup: &Lookup| match lookup {
-            Lookup::Found(value) => Some(value.written),
-            Lookup::Missing | Lookup::Damaged => None,
+        let is_old = |lookup: &Lookup| {
+            lookup.written().is_some_and(|at| clock::now().saturating_sub(at) > HOLE_AGE)
         };
-        let is_old =
-            |lookup| written(lookup).is_some_and(|at| clock::now().saturating_sub(at) > HOLE_AGE);
         let overdue = promised.max(lookups.iter().rposition(is_old).unwrap_or(0) as u64);
         for ((key, lookup), place) in keys.iter().zip(lookups).zip(0..) {
             let lost = || (Commit::default(), Some(Gap::new(bucket::COMMITS, key, "it was lost")));
@@ -67,7 +64,7 @@ impl Lane {
             self.pending.push_back(Pending {
                 commit,
                 gap,
-                written: written(lookup).unwrap_or_default(),
+                written: lookup.written().unwrap_or_default(),
             });
         }
         self.last_yield = self.pending.len() as u64;

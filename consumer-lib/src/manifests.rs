@@ -6,11 +6,9 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
 use epochring_blob::{EPOCH_END, bucket, manifest};
-use epochring_store::wire::KEYS_MAX;
-use epochring_store::{KeyRange, Lookup, Store};
+use epochring_store::{KeyRange, Store};
 use futures_util::stream::{self, Stream, TryStreamExt};
 
 use crate::Error;
@@ -57,9 +55,11 @@ impl Lister {
             None => self.passes.insert(plan(&*self.store, &self.epochs).await?),
         };
         let Some(pass) = passes.front_mut() else { return Ok(None) };
-        let (mut keys, is_last) = list_page(&*self.store, &mut pass.keys).await?;
+        let listed = self.store.list_page(bucket::EPOCHS, &pass.keys).await;
+        let mut keys = listed.map_err(Error::from_store)?;
+        let has_more = pass.keys.advance(&keys);
         keys.retain(|key| epoch_of(key).is_some_and(|epoch| pass.epochs.contains(&epoch)));
-        if is_last {
+        if !has_more {
             passes.pop_front();
         }
 
@@ -67,10 +67,7 @@ impl Lister {
             self.store.get_many(bucket::EPOCHS, &keys).await.map_err(Error::from_store)?;
         let mut page = Vec::new();
         for (key, lookup) in keys.iter().zip(lookups) {
-            let committed = match &lookup {
-                Lookup::Found(value) => value.written,
-                Lookup::Missing | Lookup::Damaged => Duration::ZERO,
-            };
+            let committed = lookup.written().unwrap_or_default();
             match lookup.decode(bucket::EPOCHS, key, |value| manifest::chunk_keys(key, value)) {
                 Ok(chunks) => {
                     let mut chunks = chunks.unwrap_or_default();
@@ -93,10 +90,10 @@ async fn plan(store: &dyn Store, epochs: &Range<u64>) -> Result<VecDeque<Pass>, 
     let mut lengths = BTreeSet::from([digits(epochs.end - 1)]);
     if digits(epochs.start) < digits(epochs.end - 1) {
         // One look at all keys is cheaper than a pass for each length that turns out to be absent.
-        let (mut all, mut is_last) = (KeyRange::default(), false);
-        while !is_last {
-            let keys;
-            (keys, is_last) = list_page(store, &mut all).await?;
+        let (mut all, mut has_more) = (KeyRange::default(), true);
+        while has_more {
+            let keys = store.list_page(bucket::EPOCHS, &all).await.map_err(Error::from_store)?;
+            has_more = all.advance(&keys);
             let present = keys.iter().filter_map(|key| epoch_of(key));
             lengths.extend(present.filter(|epoch| epochs.contains(epoch)).map(digits));
         }
@@ -110,12 +107,4 @@ async fn plan(store: &dyn Store, epochs: &Range<u64>) -> Result<VecDeque<Pass>, 
         Pass { epochs, keys }
     };
     Ok(lengths.into_iter().map(pass).collect())
-}
-
-/// Takes a page off the front of `range`, and says whether it is the last.
-async fn list_page(store: &dyn Store, range: &mut KeyRange) -> Result<(Vec<String>, bool), Error> {
-    let keys = store.list_page(bucket::EPOCHS, range).await.map_err(Error::from_store)?;
-    keys.last().inspect(|last| range.resume_after(last));
-    let is_last = keys.len() < KEYS_MAX;
-    Ok((keys, is_last))
 }

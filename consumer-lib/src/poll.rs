@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use crate::{Batch, Error, Gap, Selection};
 
 /// How soon a wait notices that a cell has started or closed.
-const WAIT_SLICE: Duration = Duration::from_millis(500);
+pub(crate) const WAIT_SLICE: Duration = Duration::from_millis(500);
 
 /// What an epoch held when it was polled.
 #[derive(Debug)]

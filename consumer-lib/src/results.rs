@@ -8,7 +8,7 @@ use epochring_store::{Lookup, Store};
 use epochring_substreams::{ChunkResult, History, Outcome, Output};
 use tokio::time::Instant;
 
-use crate::fetch::{Fetched, Listed, damaged, fetch_chunks};
+use crate::fetch::{Fetched, Listed, fetch_chunks};
 use crate::{Error, Fallback, Gap, Selection};
 
 /// How long after a commit the companions have to store its results.
@@ -25,16 +25,27 @@ enum Stored {
     Lacking(String),
 }
 
+/// The substream as the cluster has it now.
+async fn history(selection: &Selection, name: &str) -> Result<History, Error> {
+    let mut registry = selection.client.registry.lock().await;
+    registry.refresh(&*selection.client.store).await.map_err(Error::from_store)?;
+    registry.history(name).map_err(Error::from_registry)
+}
+
+/// Fails if the selection is of an unknown substream, which a read with no chunks would not notice.
+pub(crate) async fn check_exists(selection: &Selection) -> Result<(), Error> {
+    match &selection.substream {
+        Some(name) => history(selection, name).await.map(drop),
+        None => Ok(()),
+    }
+}
+
 pub(crate) async fn fetch(
     selection: &Selection,
     name: &str,
     listed: &[Listed],
 ) -> Result<Vec<Result<Fetched, Gap>>, Error> {
-    let history = {
-        let mut registry = selection.client.registry.lock().await;
-        registry.refresh(&*selection.client.store).await.map_err(Error::from_store)?;
-        registry.history(name).map_err(Error::from_registry)?
-    };
+    let history = history(selection, name).await?;
     let mut fetched = fetch_within(selection, &history, listed, GRACE).await?;
     // Only now, so that the long wait is never for a chunk that the substream does not match.
     if selection.fallback == Fallback::Wait {
@@ -67,7 +78,9 @@ async fn fetch_within(
         };
         // Only the chunk says which version is in force, and so whether anything is lacking.
         let chunk = chunks.next().expect("each key gets an answer")?;
-        let header = Chunk::parse(&chunk).map_err(|error| damaged(key.as_str(), error))?.header;
+        let header = Chunk::parse(&chunk)
+            .map_err(|error| Gap::damaged(bucket::EVENTS, key.as_str(), error))?
+            .header;
         let definition = &history.in_force(key.tags(), header.sealed).definition;
         match selection.fallback {
             _ if !definition.filter.matches(key.tags()) => Ok(Fetched::Result(Output::default())),

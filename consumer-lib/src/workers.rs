@@ -7,12 +7,11 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
-use epochring_blob::ChunkKey;
+use epochring_blob::{ChunkKey, bucket};
 use epochring_service::lock;
 use epochring_substreams::{Definition, Limits, Outcome, Output, Worker, WorkerError};
 use tokio::sync::Semaphore;
 
-use crate::fetch::damaged;
 use crate::{Error, Gap};
 
 const WORKERS_MAX: usize = 4;
@@ -79,7 +78,9 @@ impl Pool {
         definition: &Definition,
     ) -> Result<Output, Error> {
         let failed = |error| match error {
-            WorkerError::Damaged(reason) => damaged(key.as_str(), reason).into(),
+            WorkerError::Damaged(reason) => {
+                Gap::damaged(bucket::EVENTS, key.as_str(), reason).into()
+            }
             WorkerError::Start { .. } => Error::Other(format!(
                 "{error}; call epochring_consumer_lib::host_workers() first in main, or put \
                  epochring on the PATH"

@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 
 pub use cells::CellDirectory;
 pub use error::StoreError;
-pub use ring::{RingStore, parse_cluster};
+pub use ring::parse_cluster;
 
 /// Where a plain `epochring up` listens.
 pub const DEFAULT_CLUSTER: &str = "http://127.0.0.1:8098";
@@ -77,6 +77,12 @@ impl KeyRange {
     pub fn resume_after(&mut self, key: &str) {
         self.start = format!("{key}\u{1}");
     }
+
+    /// Moves past a page from [`Store::list_page`], and says whether more may follow.
+    pub fn advance(&mut self, page: &[String]) -> bool {
+        page.last().inspect(|last| self.resume_after(last));
+        page.len() >= wire::KEYS_MAX
+    }
 }
 
 /// Durable, replicated storage. Every write may be repeated safely.
@@ -107,11 +113,10 @@ pub trait Store: Send + Sync {
         let mut keys = Vec::new();
         loop {
             let page = self.list_page(bucket, &range).await?;
-            let is_full = page.len() >= wire::KEYS_MAX;
+            let has_more = range.advance(&page);
             keys.extend(page);
-            match keys.last() {
-                Some(last) if is_full => range.resume_after(last),
-                _ => return Ok(keys),
+            if !has_more {
+                return Ok(keys);
             }
         }
     }
@@ -119,10 +124,18 @@ pub trait Store: Send + Sync {
 
 /// The store at `URL[,URL...]`. Nothing is contacted until the first call.
 pub fn open(cluster: &str) -> Result<Arc<dyn Store>, StoreError> {
-    Ok(Arc::new(RingStore::new(cluster)?))
+    Ok(Arc::new(ring::RingStore::new(cluster)?))
 }
 
 impl Lookup {
+    /// When the value was last written, if there is one.
+    pub fn written(&self) -> Option<Duration> {
+        match self {
+            Self::Found(value) => Some(value.written),
+            Self::Missing | Self::Damaged => None,
+        }
+    }
+
     /// Decodes a record that may be missing. Damage is an error that names the record.
     pub fn decode<T>(
         self,

@@ -26,7 +26,7 @@ pub fn parse_cluster(cluster: &str) -> Result<Vec<String>, StoreError> {
 
 /// A [`Store`] on a ring of storage nodes.
 #[derive(Debug)]
-pub struct RingStore {
+pub(crate) struct RingStore {
     http: reqwest::Client,
     nodes: Vec<String>,
     current: AtomicUsize,

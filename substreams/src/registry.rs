@@ -3,7 +3,7 @@
 //! The key is `substream:<name>:<number>-<digest>`. A removal is a version without a definition,
 //! so numbers never repeat and the results of a removed substream are never taken for new ones.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use epochring_blob::{bucket, envelope};
 use epochring_service::clock;
@@ -47,7 +47,6 @@ type Records = BTreeMap<VersionId, Result<Record, StoreError>>;
 #[derive(Debug, Default)]
 pub struct Registry {
     substreams: BTreeMap<String, Records>,
-    keys_read: BTreeSet<String>,
 }
 
 impl Registry {
@@ -61,16 +60,16 @@ impl Registry {
     /// Reads the versions that are new, and says whether there were any.
     pub async fn refresh(&mut self, store: &dyn Store) -> Result<bool, StoreError> {
         let mut keys = store.list(bucket::REGISTRY, KeyRange::under(KIND)).await?;
-        keys.retain(|key| !self.keys_read.contains(key) && parse_key(key).is_some());
+        // One that cannot be read is asked for again, since it may be mended.
+        let is_read = |name: &str, id| {
+            matches!(self.substreams.get(name).and_then(|records| records.get(&id)), Some(Ok(_)))
+        };
+        keys.retain(|key| parse_key(key).is_some_and(|(name, id)| !is_read(name, id)));
         let lookups = store.get_many(bucket::REGISTRY, &keys).await?;
         for (key, lookup) in keys.iter().zip(lookups) {
             let record =
                 lookup.decode(bucket::REGISTRY, key, |json| envelope::from_json(FORMAT, json));
             if let (Some((name, id)), Some(record)) = (parse_key(key), record.transpose()) {
-                // One that cannot be read is asked for again, since it may be mended.
-                if record.is_ok() {
-                    self.keys_read.insert(key.clone());
-                }
                 self.substreams.entry(name.to_owned()).or_default().insert(id, record);
             }
         }

@@ -31,7 +31,7 @@ pub(crate) struct Record {
 }
 
 /// Where a segment holds a key.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy)]
 pub(super) struct Location {
     pub offset: u64,
     pub length: u32,

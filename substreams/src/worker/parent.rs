@@ -106,7 +106,7 @@ impl Worker {
             if let Some(silence) = silence {
                 let shed = process.autopsy(silence, &limits).await;
                 (0..at_risk).for_each(|_| finished(shed.clone(), limits.cpu));
-                definitions = &definitions[at_risk.min(definitions.len())..];
+                definitions = &definitions[at_risk..];
                 process = self.spawn()?;
             }
             self.idle = Some(process);
