@@ -51,7 +51,7 @@ enum Command {
     /// Add, list, show and remove transforms
     #[command(subcommand)]
     Substream(substream::Command),
-    /// Look at a running cluster
+    /// Look at a cluster, change its nodes, repair it, or set its retention
     #[command(subcommand)]
     Cluster(cluster::Command),
     /// Replay a file at a set rate, and measure loss, freshness and CPU

@@ -8,13 +8,18 @@ use epochring_companion::{CompanionStatus, SubstreamStats};
 use epochring_relocator::RelocatorStatus;
 use epochring_service::http;
 use epochring_service::metrics::STATUS_PATH;
-use epochring_storage_node::{COMPANION_STATUS_PATH, Member, NodeStatus};
+use epochring_storage_node::{COMPANION_STATUS_PATH, Change, NodeStatus, Phase, RingStatus};
+use epochring_store::placement::Member;
+use epochring_store::wire::{self, Call};
 use epochring_store::{CellDirectory, Store, StoreError};
 use futures_util::future::join_all;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
+
+/// Covers a vote in which some nodes hang.
+const ORDER_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A process's status, or why there is none.
 #[derive(Debug, Serialize)]
@@ -77,21 +82,52 @@ impl Survey {
         Health::Down { error }
     }
 
-    /// Every node of the ring that the first answering address belongs to.
-    pub async fn nodes(&self, cluster: &str) -> Result<Vec<NodeReport>, StoreError> {
-        let mut silent = Vec::new();
+    /// The first of the addresses that a member answers at, and the ring as that one has it.
+    async fn ring(&self, cluster: &str) -> Result<(String, RingStatus), StoreError> {
+        let (mut silent, mut outside) = (Vec::new(), None);
         for url in epochring_store::parse_cluster(cluster)? {
             match self.status::<NodeStatus>(&url).await {
-                Health::Up(NodeStatus { name, mut ring, .. }) => {
+                Health::Up(NodeStatus { name, ring: Some(mut ring), .. }) => {
                     // The address that worked is better than the one that a lone node guesses.
-                    let asked = ring.iter_mut().filter(|member| member.name == name);
-                    asked.for_each(|member| member.url.clone_from(&url));
-                    return Ok(join_all(ring.into_iter().map(|member| self.node(member))).await);
+                    if let [alone] = &mut ring.members[..]
+                        && alone.name == name
+                    {
+                        alone.url.clone_from(&url);
+                    }
+                    return Ok((url, ring));
+                }
+                Health::Up(NodeStatus { name, phase: Phase::Left, .. }) => {
+                    outside = Some(format!("{name} at {url} has left its ring; ask another node"));
+                }
+                Health::Up(NodeStatus { name, mut tasks, .. }) => {
+                    let blocker = tasks.pop().and_then(|task| task.blocker).unwrap_or_default();
+                    outside = Some(format!("{name} at {url} is in no ring yet: it {blocker}"));
                 }
                 Health::Down { error } => silent.push(format!("{url} ({error})")),
             }
         }
-        Err(StoreError::Unreachable(silent.join(", ")))
+        Err(outside.map_or(StoreError::Unreachable(silent.join(", ")), StoreError::Unavailable))
+    }
+
+    /// The ring that the first answering address belongs to, and each of its nodes.
+    pub async fn nodes(&self, cluster: &str) -> Result<(RingStatus, Vec<NodeReport>), StoreError> {
+        let (_, ring) = self.ring(cluster).await?;
+        let everyone = ring.members.iter().chain(&ring.leaving).cloned();
+        let nodes = join_all(everyone.map(|member| self.node(member))).await;
+        Ok((ring, nodes))
+    }
+
+    /// Has a member put a change to the vote. Returns the version of a ring that has it.
+    pub async fn order(&self, cluster: &str, change: &Change) -> anyhow::Result<u64> {
+        let (url, _) = self.ring(cluster).await?;
+        let request = self.0.post(format!("{url}{}", Change::PATH)).timeout(ORDER_TIMEOUT);
+        wire::exchange(request.body(wire::encode(change))).await.map_err(|error| match error {
+            StoreError::Refused(cause) => anyhow::anyhow!(cause),
+            StoreError::Unreachable(cause) => anyhow::anyhow!(
+                "{url} did not answer ({cause}); `cluster status` shows whether it made the change"
+            ),
+            error => error.into(),
+        })
     }
 
     async fn node(&self, member: Member) -> NodeReport {
@@ -109,7 +145,7 @@ impl Survey {
         Ok(join_all(cells.into_iter().map(|(id, cell)| self.relocator(id, cell))).await)
     }
 
-    async fn relocator(&self, id: &CellId, cell: &Cell) -> RelocatorReport {
+    pub async fn relocator(&self, id: &CellId, cell: &Cell) -> RelocatorReport {
         let relocator = match self.status::<RelocatorStatus>(&cell.http).await {
             Health::Up(status) if status.cell.as_ref().is_some_and(|current| current != id) => {
                 Health::Down { error: "another run has its address".into() }

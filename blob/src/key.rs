@@ -42,6 +42,8 @@ pub(crate) fn escape(tag: &str) -> PercentEncode<'_> {
     utf8_percent_encode(tag, ESCAPED)
 }
 
+const LOST_SEAL: &str = ":::lost";
+
 /// Room for three tags and a cell's name that are all escapes.
 const KEY_BYTES_MAX: usize = 2048;
 
@@ -73,6 +75,18 @@ impl ChunkKey {
         let [dc, kind, subtype] = [&tags.dc, &tags.kind, &tags.subtype].map(|tag| escape(tag));
         let text = format!("{}:{dc}:{cell}:{kind}:{subtype}:{number}", tags.epoch);
         Self { text, tags }
+    }
+
+    /// A key that is listed in the place of a seal whose own keys are not known. It has no chunk.
+    pub fn for_lost_seal(second: u64, dc: &str, cell: &CellId) -> Self {
+        let tags =
+            Tags { epoch: second, dc: dc.into(), kind: String::new(), subtype: String::new() };
+        Self { text: format!("{second}:{}:{cell}{LOST_SEAL}", escape(dc)), tags }
+    }
+
+    /// Whether it was made by [`for_lost_seal`](Self::for_lost_seal).
+    pub fn stands_for_a_loss(&self) -> bool {
+        self.text.ends_with(LOST_SEAL)
     }
 
     /// The key as the store spells it.

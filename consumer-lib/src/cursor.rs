@@ -1,6 +1,6 @@
 //! A follower's place in the stream.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use epochring_blob::{Cell, CellId};
 use epochring_service::clock;
@@ -19,7 +19,10 @@ pub struct Cursor {
     pub(crate) frontier: u64,
     /// The next second of each open cell.
     pub(crate) open: BTreeMap<CellId, u64>,
-    closed: BTreeSet<CellId>,
+    /// The second after the last of each closed cell, until the cell expires.
+    pub(crate) closed: BTreeMap<CellId, u64>,
+    /// It has met every cell that started before this second.
+    pub(crate) met_until: u64,
 }
 
 /// Makes a cursor of a later release fail to load, where it might otherwise be misread.
@@ -33,7 +36,14 @@ impl Cursor {
     /// A cursor at the start of a second.
     pub fn at(second: u64) -> Self {
         let (open, closed) = Default::default();
-        Self { format: Format::First, start: second, frontier: second, open, closed }
+        Self {
+            format: Format::First,
+            start: second,
+            frontier: second,
+            open,
+            closed,
+            met_until: second,
+        }
     }
 
     /// A cursor at the start of the current second.
@@ -43,7 +53,7 @@ impl Cursor {
 
     /// Takes on a cell that is new to it, and lets go of one that has nothing more to give.
     pub(crate) fn meet(&mut self, id: &CellId, cell: &Cell) {
-        if self.closed.contains(id) || cell.last.is_some_and(|last| last < self.start) {
+        if self.closed.contains_key(id) || cell.last.is_some_and(|last| last < self.start) {
             self.open.remove(id);
             return;
         }
@@ -62,8 +72,7 @@ impl Cursor {
         }
     }
 
-    fn close(&mut self, id: &CellId) {
-        self.open.remove(id);
-        self.closed.insert(id.clone());
+    pub(crate) fn close(&mut self, id: &CellId) {
+        self.closed.extend(self.open.remove_entry(id));
     }
 }

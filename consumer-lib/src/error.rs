@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use epochring_store::StoreError;
+use epochring_store::{Horizon, StoreError};
 use epochring_substreams::RegistryError;
 
 /// A read failed.
@@ -59,18 +59,41 @@ pub struct Gap {
     bucket: String,
     key: String,
     reason: String,
+    is_expired: bool,
 }
 
 impl Gap {
     pub(crate) fn new(bucket: &str, key: &str, reason: impl fmt::Display) -> Self {
-        Self { bucket: bucket.to_owned(), key: key.to_owned(), reason: reason.to_string() }
+        Self {
+            bucket: bucket.to_owned(),
+            key: key.to_owned(),
+            reason: reason.to_string(),
+            is_expired: false,
+        }
+    }
+
+    pub(crate) fn expired(bucket: &str, key: &str, reason: impl fmt::Display) -> Self {
+        Self { is_expired: true, ..Self::new(bucket, key, reason) }
+    }
+
+    /// For the seconds from `from` up to `until`.
+    pub(crate) fn beyond(horizon: &Horizon, bucket: &str, from: u64, until: u64) -> Self {
+        let cause = if horizon.is_capped { "gone to the size cap" } else { "expired" };
+        let reason = format_args!("what was stored before second {} has {cause}", horizon.listings);
+        Self::expired(bucket, &format!("{from}..{until}"), reason)
     }
 
     pub(crate) fn damaged(bucket: &str, key: &str, reason: impl fmt::Display) -> Self {
         Self::new(bucket, key, format_args!("it is damaged: {reason}"))
     }
 
-    /// The key of the chunk, manifest or commit record. It starts with its second.
+    /// Whether it was stored and has outlived the retention or the size cap.
+    pub fn is_expired(&self) -> bool {
+        self.is_expired
+    }
+
+    /// The key of the chunk, manifest or commit record, which starts with its second, or a range
+    /// of seconds as `FROM..UNTIL`.
     pub fn key(&self) -> &str {
         &self.key
     }

@@ -19,6 +19,9 @@ const GROUP_KEYS_MAX: usize = 64;
 const GROUPS_AHEAD: usize = 2;
 const BATCHES_AHEAD: usize = 4;
 
+/// A chunk is written up to this long before it is listed, and so expires that much sooner.
+const LISTING_LAG: Duration = Duration::from_secs(10);
+
 /// A chunk that a manifest or a commit record names.
 #[derive(Debug, Clone)]
 pub(crate) struct Listed {
@@ -41,7 +44,9 @@ pub(crate) fn batches(
 ) -> BoxStream<'static, Result<Batch, Error>> {
     let (filter, opener) = (selection.filter.clone(), selection.clone());
     let is_wanted = move |listed: &Result<Listed, Error>| {
-        std::future::ready(listed.as_ref().map_or(true, |listed| filter.matches(listed.key.tags())))
+        std::future::ready(listed.as_ref().map_or(true, |Listed { key, .. }| {
+            key.stands_for_a_loss() || filter.matches(key.tags())
+        }))
     };
     listed
         .filter(is_wanted)
@@ -71,12 +76,19 @@ async fn fetch_group(
     selection: Selection,
     group: Vec<Result<Listed, Error>>,
 ) -> Result<Vec<Result<(ChunkKey, Fetched), Error>>, Error> {
+    let as_gap = |listed: Result<Listed, Error>| match listed? {
+        Listed { key, .. } if key.stands_for_a_loss() => {
+            Err(Gap::new(bucket::EVENTS, key.as_str(), "the relocator could not send this second")
+                .into())
+        }
+        listed => Ok(listed),
+    };
+    let group = Vec::from_iter(group.into_iter().map(as_gap));
     let listed: Vec<_> = group.iter().flatten().cloned().collect();
     let fetched = match &selection.substream {
         Some(name) => results::fetch(&selection, name, &listed).await?,
         None => {
-            let keys = Vec::from_iter(listed.iter().map(|listed| &listed.key));
-            let chunks = fetch_chunks(&*selection.client.store, &keys).await?;
+            let chunks = fetch_chunks(&*selection.client.store, &Vec::from_iter(&listed)).await?;
             chunks.into_iter().map(|chunk| chunk.map(Fetched::Chunk)).collect()
         }
     };
@@ -91,16 +103,26 @@ async fn fetch_group(
 /// Each chunk's bytes, not yet verified, or the gap that stands for it.
 pub(crate) async fn fetch_chunks(
     store: &dyn Store,
-    keys: &[&ChunkKey],
+    listed: &[&Listed],
 ) -> Result<Vec<Result<Bytes, Gap>>, Error> {
-    let keys: Vec<_> = keys.iter().map(ToString::to_string).collect();
+    let keys: Vec<_> = listed.iter().map(|listed| listed.key.to_string()).collect();
     let lookups = store.get_many(bucket::EVENTS, &keys).await.map_err(Error::from_store)?;
-    let chunk = |(key, lookup): (&String, Lookup)| match lookup {
+    let horizon = match lookups.iter().any(|lookup| matches!(lookup, Lookup::Missing)) {
+        true => store.horizon().await.map_err(Error::from_store)?.chunks,
+        false => 0,
+    };
+    let is_old = |listed: &Listed| {
+        horizon > 0 && listed.committed.saturating_sub(LISTING_LAG).as_secs() < horizon
+    };
+    let chunk = |((key, listed), lookup): ((&String, &&Listed), Lookup)| match lookup {
         Lookup::Found(value) => Ok(value.data),
+        Lookup::Missing if is_old(listed) => {
+            Err(Gap::expired(bucket::EVENTS, key, "it has expired"))
+        }
         Lookup::Missing => Err(Gap::new(bucket::EVENTS, key, "it is listed, but not stored")),
         Lookup::Damaged => Err(Gap::damaged(bucket::EVENTS, key, "no copy passes its checksum")),
     };
-    Ok(keys.iter().zip(lookups).map(chunk).collect())
+    Ok(keys.iter().zip(listed).zip(lookups).map(chunk).collect())
 }
 
 async fn open(

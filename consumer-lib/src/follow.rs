@@ -7,10 +7,12 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use epochring_blob::{CellId, Commit, bucket};
-use epochring_store::{CellDirectory, StoreError};
+use epochring_service::clock;
+use epochring_store::{CellDirectory, Horizon, Lookup, StoreError};
 use futures_util::stream;
 use tokio::time::Instant;
 
+use crate::expiry::{self, Skip};
 use crate::fetch::{self, Listed};
 use crate::lane::{Lane, Pending};
 use crate::poll::{WAIT_SLICE, cell_gaps};
@@ -18,6 +20,14 @@ use crate::{Batch, Batches, Cursor, Error, Gap, Selection, results};
 
 /// How long one cell may hold up the others.
 const SILENCE_MAX: Duration = Duration::from_secs(3);
+
+const HORIZON_AGE_MAX: Duration = Duration::from_secs(1);
+
+/// What a follower delivers next.
+enum Step {
+    Second(u64),
+    Skip(Skip),
+}
 
 /// What the relocators committed in one second.
 #[derive(Debug)]
@@ -41,6 +51,9 @@ pub struct Follower {
     cursor: Cursor,
     cells: CellDirectory,
     lanes: BTreeMap<CellId, Lane>,
+    horizon: Option<(Horizon, Instant)>,
+    /// What the cursor will say of that, once it next moves.
+    met_until: u64,
     is_checked: bool,
     /// Cells that cannot be read are told of once.
     reported: Vec<Gap>,
@@ -48,8 +61,17 @@ pub struct Follower {
 
 impl Follower {
     pub(crate) fn new(selection: Selection, cursor: Cursor) -> Self {
-        let (cells, lanes) = Default::default();
-        Self { selection, cursor, cells, lanes, is_checked: false, reported: Vec::new() }
+        let ((cells, lanes, reported), met_until) = (Default::default(), cursor.met_until);
+        Self {
+            selection,
+            cursor,
+            cells,
+            lanes,
+            horizon: None,
+            met_until,
+            is_checked: false,
+            reported,
+        }
     }
 
     /// The place after all that [`next`](Self::next) has returned.
@@ -66,7 +88,15 @@ impl Follower {
             results::check_exists(&self.selection).await?;
             self.is_checked = true;
         }
-        let second = self.await_second().await.map_err(Error::from_store)?;
+        let second = match self.await_step().await.map_err(Error::from_store)? {
+            Step::Second(second) => second,
+            Step::Skip(skip) => {
+                let (second, late) = (skip.from, skip.from < self.cursor.frontier);
+                let batches = vec![Err(skip.apply(&mut self.cursor))];
+                self.met_until = self.cursor.met_until;
+                return Ok(Second { second, late, waiting_for: Vec::new(), batches });
+            }
+        };
         let (ready, behind) = self.split_at(second);
         let mut listed = Vec::new();
         for Pending { commit, gap, written } in ready.iter().map(|id| &self.lanes[id].pending[0]) {
@@ -83,6 +113,7 @@ impl Follower {
         self.reported.extend(unreported);
 
         let late = second < self.cursor.frontier;
+        self.cursor.met_until = self.met_until;
         for id in &ready {
             let lane = self.lanes.get_mut(id).expect("a ready cell has a lane");
             let is_last = lane.pending.pop_front().is_some_and(|pending| pending.commit.last);
@@ -98,17 +129,19 @@ impl Follower {
         })
     }
 
-    /// The earliest second that some cell has committed and that no other need be waited for.
-    async fn await_second(&mut self) -> Result<u64, StoreError> {
+    /// The earliest second that some cell has committed and that no other need be waited for,
+    /// unless expiry has overtaken the cursor.
+    async fn await_step(&mut self) -> Result<Step, StoreError> {
         let store = self.selection.client.store.clone();
         // While a backlog drains, there is no call to make for each second.
         if let Some(second) = self.deliverable()
             && self.split_at(second).1.is_empty()
         {
-            return Ok(second);
+            return Ok(Step::Second(second));
         }
         loop {
-            self.read_commits().await?;
+            let (horizon, now) = (self.horizon().await?, clock::second());
+            self.read_commits(horizon.listings).await?;
             // After the commits, so that a cell that started before them is waited for.
             self.cells.refresh(&*store).await?;
             self.cells.iter().for_each(|(id, cell)| self.cursor.meet(id, cell));
@@ -116,13 +149,28 @@ impl Follower {
             if self.cursor.open.keys().any(|id| !self.lanes.contains_key(id)) {
                 continue;
             }
+            let (cursor, cells) = (&self.cursor, &self.cells);
+            let skip =
+                expiry::find(&*store, horizon, cursor, self.met_until, cells, &mut self.lanes);
+            if let Some(skip) = skip.await? {
+                return Ok(Step::Skip(skip));
+            }
+            self.met_until = self.met_until.max(now);
+            self.cursor.closed.retain(|id, end| *end > horizon.listings || cells.get(id).is_some());
             if let Some(second) = self.deliverable() {
-                return Ok(second);
+                return Ok(Step::Second(second));
             }
             let awaited = self.cursor.open.iter().filter(|(id, _)| !self.has_pending(id));
             let keys: Vec<_> = awaited.map(|(id, &next)| Commit::key(next, id)).collect();
             store.wait_for_any(bucket::COMMITS, &keys, WAIT_SLICE).await?;
         }
+    }
+
+    async fn horizon(&mut self) -> Result<Horizon, StoreError> {
+        if let Some((horizon, _)) = self.horizon.filter(|(_, at)| at.elapsed() < HORIZON_AGE_MAX) {
+            return Ok(horizon);
+        }
+        Ok(self.horizon.insert((self.selection.client.store.horizon().await?, Instant::now())).0)
     }
 
     fn deliverable(&mut self) -> Option<u64> {
@@ -155,7 +203,7 @@ impl Follower {
     }
 
     /// Reads on in every cell that has nothing at hand, in one call.
-    async fn read_commits(&mut self) -> Result<(), StoreError> {
+    async fn read_commits(&mut self, horizon: u64) -> Result<(), StoreError> {
         let (mut asked, mut keys) = (Vec::new(), Vec::new());
         for (id, &next) in &self.cursor.open {
             let lane = self.lanes.entry(id.clone()).or_default();
@@ -174,7 +222,12 @@ impl Follower {
             let last = self.cells.get(id).and_then(|cell| cell.last);
             let promised = last.map_or(0, |last| (last + 1).saturating_sub(next));
             let lane = self.lanes.get_mut(id).expect("it was entered above");
-            lane.fill(&keys[start..end], &lookups[start..end], promised);
+            // What may have expired is skipped as one range, and not as a hole for each second.
+            let is_missing = |at: &usize| matches!(lookups[*at], Lookup::Missing);
+            let expired =
+                (start..end).find(is_missing).filter(|at| next + ((at - start) as u64) < horizon);
+            let taken = start..expired.unwrap_or(end);
+            lane.fill(&keys[taken.clone()], &lookups[taken], promised);
             start = end;
         }
         Ok(())

@@ -34,6 +34,8 @@ pub(crate) struct Lane {
     pub pending: VecDeque<Pending>,
     /// Since when other cells have been waiting for this one.
     pub awaited_since: Option<Instant>,
+    /// When it was last searched in vain for a record that expiry has left.
+    pub searched_at: Option<Instant>,
     last_yield: u64,
     dry_reads: u64,
 }

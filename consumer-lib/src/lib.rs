@@ -27,6 +27,7 @@ mod batch;
 mod client;
 mod cursor;
 mod error;
+mod expiry;
 mod fetch;
 mod follow;
 mod lane;

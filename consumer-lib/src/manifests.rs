@@ -11,15 +11,17 @@ use epochring_blob::{EPOCH_END, bucket, manifest};
 use epochring_store::{KeyRange, Store};
 use futures_util::stream::{self, Stream, TryStreamExt};
 
-use crate::Error;
 use crate::fetch::{Listed, in_task};
+use crate::{Error, Gap};
 
-/// The chunks of the epochs in order, with a gap in the place of a damaged manifest.
+/// The chunks of the epochs in order, with a gap in the place of a damaged manifest, and one for
+/// the part of the range that expiry has reached.
 pub(crate) fn chunks_in(
     store: Arc<dyn Store>,
     epochs: Range<u64>,
 ) -> impl Stream<Item = Result<Listed, Error>> + Send + 'static {
-    let lister = Lister { store, epochs: epochs.start..epochs.end.min(EPOCH_END), passes: None };
+    let epochs = epochs.start..epochs.end.min(EPOCH_END);
+    let lister = Lister { store, unread_from: Some(epochs.start), epochs, passes: None };
     let pages = stream::try_unfold(lister, |mut lister| {
         in_task(
             async move { Ok(lister.next_page().await?.map(|page| (stream::iter(page), lister))) },
@@ -38,6 +40,8 @@ struct Lister {
     store: Arc<dyn Store>,
     epochs: Range<u64>,
     passes: Option<VecDeque<Pass>>,
+    /// The epoch that the next page starts at, until the reader has been told of expiry.
+    unread_from: Option<u64>,
 }
 
 fn digits(epoch: u64) -> u32 {
@@ -65,7 +69,9 @@ impl Lister {
 
         let lookups =
             self.store.get_many(bucket::EPOCHS, &keys).await.map_err(Error::from_store)?;
-        let mut page = Vec::new();
+        let mut page = Vec::from_iter(self.expired_part().await?.map(|gap| Err(gap.into())));
+        let reached = keys.last().and_then(|key| epoch_of(key));
+        self.unread_from = self.unread_from.map(|from| reached.unwrap_or(from));
         for (key, lookup) in keys.iter().zip(lookups) {
             let committed = lookup.written().unwrap_or_default();
             match lookup.decode(bucket::EPOCHS, key, |value| manifest::chunk_keys(key, value)) {
@@ -80,6 +86,18 @@ impl Lister {
             }
         }
         Ok(Some(page))
+    }
+
+    /// Asked after each page, since expiry may overtake a slow reader.
+    async fn expired_part(&mut self) -> Result<Option<Gap>, Error> {
+        let Some(from) = self.unread_from else { return Ok(None) };
+        let horizon = self.store.horizon().await.map_err(Error::from_store)?;
+        // A range with no start asks for what is stored, and expects age to have taken the rest.
+        if horizon.listings <= from || (self.epochs.start == 0 && !horizon.is_capped) {
+            return Ok(None);
+        }
+        self.unread_from = None;
+        Ok(Some(Gap::beyond(&horizon, bucket::EPOCHS, from, horizon.listings.min(self.epochs.end))))
     }
 }
 

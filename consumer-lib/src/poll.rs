@@ -78,6 +78,11 @@ async fn await_commits(
                 }
             }
         }
+        // Records that have expired will not come. Reading the epoch tells of that.
+        if !awaited.is_empty() && epoch < clock::second() && epoch < store.horizon().await?.listings
+        {
+            (awaited, progress.waiting_for) = Default::default();
+        }
         progress.complete = is_over && awaited.is_empty();
         let left = timeout.saturating_sub(started.elapsed());
         if progress.complete || left.is_zero() {

@@ -69,8 +69,8 @@ async fn fetch_within(
 
     let lacking =
         listed.iter().zip(&stored).filter(|(_, stored)| matches!(stored, Stored::Lacking(_)));
-    let keys = Vec::from_iter(lacking.map(|(listed, _)| &listed.key));
-    let mut chunks = fetch_chunks(store, &keys).await?.into_iter();
+    let lacking = Vec::from_iter(lacking.map(|(listed, _)| listed));
+    let mut chunks = fetch_chunks(store, &lacking).await?.into_iter();
     let resolve = |(Listed { key, .. }, stored): (&Listed, Stored)| {
         let why = match stored {
             Stored::Output(output) => return Ok(Fetched::Result(output)),

@@ -2,6 +2,7 @@
 //!
 //! Events move between these only under one lock, a batch at a time, so any snapshot balances.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use epochring_blob::CellId;
@@ -17,7 +18,7 @@ use crate::spool::Spool;
 pub struct Books {
     /// All that came, and all that an earlier run left in the spool.
     pub received: u64,
-    /// Committed to the store.
+    /// Committed to at least one cluster.
     pub stored: u64,
     /// In memory or in the spool.
     pub pending: u64,
@@ -46,10 +47,23 @@ impl Books {
     }
 }
 
+/// How far one cluster is behind.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct ClusterStatus {
+    /// `main`, or the name of a mirror.
+    pub name: String,
+    /// Events that are sealed in the spool and that it lacks.
+    pub waiting: u64,
+    /// Events that only other clusters got, because the spool was full.
+    pub skipped: u64,
+    /// Why it is not taking events, if it is not.
+    pub error: Option<String>,
+}
+
 /// The answer of `/v1/status`.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct RelocatorStatus {
-    /// The current cell, once the store knows of it.
+    /// The current cell, once a cluster knows of it.
     pub cell: Option<CellId>,
     /// Where it takes datagrams.
     pub udp: String,
@@ -61,8 +75,8 @@ pub struct RelocatorStatus {
     pub receive_buffer_bytes: u64,
     /// The size of the seals that wait in the spool.
     pub spool_bytes: u64,
-    /// Why the store is not taking them, if it is not.
-    pub store_error: Option<String>,
+    /// The main cluster, and then its mirrors.
+    pub clusters: Vec<ClusterStatus>,
     /// Where every event is.
     pub books: Books,
 }
@@ -82,6 +96,18 @@ impl Status for RelocatorStatus {
             &books.retagged,
         );
         metrics.gauge("spool_bytes", "Size of the seals that wait", self.spool_bytes);
+        let each = |count: fn(&ClusterStatus) -> u64| {
+            self.clusters.iter().map(move |cluster| (cluster.name.as_str(), count(cluster)))
+        };
+        let mut skipped = Tally::default();
+        each(|cluster| cluster.skipped).for_each(|(name, events)| skipped.add(name, events));
+        metrics.counters("events_skipped", "Events that a cluster never got", "cluster", &skipped);
+        metrics.gauges(
+            "events_waiting",
+            "Sealed events that a cluster lacks",
+            "cluster",
+            each(|c| c.waiting),
+        );
         metrics.gauge("receive_buffer_bytes", "Granted socket buffer", self.receive_buffer_bytes);
     }
 }
@@ -91,6 +117,7 @@ pub(crate) struct Ledger {
     status: Mutex<RelocatorStatus>,
     spool: Arc<Spool>,
     losses: Sampler,
+    wants_new_cell: AtomicBool,
 }
 
 impl Ledger {
@@ -101,7 +128,8 @@ impl Ledger {
         receive_buffer_bytes: u64,
         spool: Arc<Spool>,
     ) -> Self {
-        let recovered = spool.queued_events();
+        let recovered = spool.unstored_events();
+        let cluster = |name: &String| ClusterStatus { name: name.clone(), ..Default::default() };
         let status = RelocatorStatus {
             cell: None,
             udp,
@@ -109,14 +137,24 @@ impl Ledger {
             type_field,
             receive_buffer_bytes,
             spool_bytes: 0,
-            store_error: None,
+            clusters: spool.clusters.iter().map(cluster).collect(),
             books: Books { received: recovered, pending: recovered, ..Books::default() },
         };
-        Self { status: Mutex::new(status), spool, losses: Sampler::default() }
+        Self {
+            status: Mutex::new(status),
+            spool,
+            losses: Sampler::default(),
+            wants_new_cell: false.into(),
+        }
     }
 
     pub fn status(&self) -> RelocatorStatus {
-        RelocatorStatus { spool_bytes: self.spool.bytes(), ..lock(&self.status).clone() }
+        let mut status = lock(&self.status).clone();
+        status.spool_bytes = self.spool.bytes();
+        for (place, cluster) in status.clusters.iter_mut().enumerate() {
+            cluster.waiting = self.spool.waiting_for(place).events;
+        }
+        status
     }
 
     /// Adds what the receiver has counted on its own.
@@ -149,8 +187,27 @@ impl Ledger {
         lock(&self.status).cell = Some(cell);
     }
 
+    /// Counts, for each cluster, events that it will never get.
+    pub fn skip(&self, events: &[u64]) {
+        for (cluster, &events) in lock(&self.status).clusters.iter_mut().zip(events) {
+            if events > 0 && self.losses.is_due() {
+                tracing::error!("the spool is full, so {} will have a gap", cluster.name);
+            }
+            cluster.skipped += events;
+        }
+    }
+
     /// Returns the error that this one replaces.
-    pub fn set_store_error(&self, error: Option<String>) -> Option<String> {
-        std::mem::replace(&mut lock(&self.status).store_error, error)
+    pub fn set_error(&self, cluster: usize, error: Option<String>) -> Option<String> {
+        std::mem::replace(&mut lock(&self.status).clusters[cluster].error, error)
+    }
+
+    pub fn ask_for_new_cell(&self) {
+        self.wants_new_cell.store(true, Relaxed);
+    }
+
+    /// Whether that has been asked for since the last call.
+    pub fn wants_new_cell(&self) -> bool {
+        self.wants_new_cell.swap(false, Relaxed)
     }
 }

@@ -27,6 +27,11 @@ pub struct RelocatorConfig {
     #[arg(default_value = epochring_store::DEFAULT_CLUSTER)]
     pub cluster: String,
 
+    /// A further cluster that gets every event too. May be repeated
+    #[arg(long, env = "EPOCHRING_RELOCATOR_MIRROR", value_name = "NAME=URL[,URL]")]
+    #[arg(value_delimiter = ' ', value_parser = parse_mirror)]
+    pub mirror: Vec<(String, String)>,
+
     /// The name that this relocator's cells start with [default: the host's name]
     #[arg(long, env = "EPOCHRING_RELOCATOR_NAME", value_parser = parse_tag)]
     pub name: Option<String>,
@@ -75,7 +80,7 @@ pub struct RelocatorConfig {
     )]
     pub receive_buffer: ByteSize,
 
-    /// The spool's size at which new events are dropped
+    /// The spool's size at which it drops what another cluster has, or else new events
     #[arg(
         long,
         env = "EPOCHRING_RELOCATOR_SPOOL_LIMIT",
@@ -110,11 +115,34 @@ fn parse_tag(text: &str) -> Result<String, String> {
     }
 }
 
+/// The name is how the spool knows a cluster across restarts, and is part of a file's name.
+fn parse_mirror(text: &str) -> Result<(String, String), String> {
+    let is_name = |name: &str| {
+        (1..=64).contains(&name.len())
+            && name.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_".contains(&b))
+    };
+    match text.split_once('=').filter(|(name, _)| is_name(name)) {
+        Some((name, cluster)) => Ok((name.to_owned(), cluster.to_owned())),
+        None => Err("a mirror is NAME=URL[,URL], with a name of letters, digits, - and _".into()),
+    }
+}
+
 fn host_name() -> String {
     rustix::system::uname().nodename().to_string_lossy().into_owned()
 }
 
 impl RelocatorConfig {
+    /// The name and the address of each cluster to write to.
+    pub(crate) fn clusters(&self) -> anyhow::Result<Vec<(String, String)>> {
+        let mut clusters = vec![("main".to_owned(), self.cluster.clone())];
+        for mirror in &self.mirror {
+            let is_new = clusters.iter().all(|(name, _)| *name != mirror.0);
+            anyhow::ensure!(is_new, "--mirror: another cluster is called {}", mirror.0);
+            clusters.push(mirror.clone());
+        }
+        Ok(clusters)
+    }
+
     pub(crate) fn cell_name(&self) -> String {
         self.name.clone().unwrap_or_else(host_name)
     }

@@ -1,7 +1,7 @@
 //! The relocator takes events, seals each second into chunks, and writes them to the store.
 //!
 //! ```text
-//! receiver thread          sealer thread            pusher task
+//! receiver thread          sealer thread            a pusher for each cluster
 //! socket -> collector  ->  compress -> spool   ->   chunks, manifests, commit record
 //! ```
 //!
@@ -23,10 +23,11 @@ use anyhow::Context;
 use epochring_service::{files, http, metrics};
 use tokio_util::sync::CancellationToken;
 
-pub use books::{Books, RelocatorStatus};
+pub use books::{Books, ClusterStatus, RelocatorStatus};
 pub use config::RelocatorConfig;
 
 use crate::books::Ledger;
+use crate::pusher::Pusher;
 use crate::receiver::Receiver;
 use crate::sealer::Sealer;
 use crate::spool::Spool;
@@ -37,10 +38,12 @@ const MESSAGES_TO_SEALER_MAX: usize = 128;
 
 /// Runs a relocator until `stop`, and then stores the open second.
 pub async fn run(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Result<()> {
-    let store = epochring_store::open(&config.cluster)?;
+    let (names, addresses): (Vec<_>, Vec<_>) = config.clusters()?.into_iter().unzip();
+    let stores = addresses.iter().map(|address| epochring_store::open(address));
+    let stores = stores.collect::<Result<Vec<_>, _>>()?;
     let (_lock, spool) = tokio::task::block_in_place(|| {
         let lock = files::lock_folder(&config.dir)?;
-        let spool = Spool::recover(&config.dir.join("spool"))
+        let spool = Spool::recover(&config.dir.join("spool"), names.clone())
             .with_context(|| format!("cannot open the spool in {}", config.dir.display()))?;
         anyhow::Ok((lock, Arc::new(spool)))
     })?;
@@ -65,6 +68,11 @@ pub async fn run(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Re
     let sealing = tokio::task::spawn_blocking(|| sealer.run(messages));
 
     let (sealed, pushed) = (CancellationToken::new(), CancellationToken::new());
+    let mut pushers = tokio::task::JoinSet::new();
+    for (cluster, (name, store)) in names.into_iter().zip(stores).enumerate() {
+        let (spool, ledger, done) = (spool.clone(), ledger.clone(), sealed.clone());
+        pushers.spawn(Pusher { cluster, name, store, spool, ledger, done, retired: None }.run());
+    }
     let snapshot = ledger.clone();
     let (received, (), ()) = tokio::join!(
         async {
@@ -74,15 +82,14 @@ pub async fn run(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Re
             received?
         },
         async {
-            pusher::run(&*store, &spool, &ledger, &sealed).await;
+            pushers.join_all().await;
             pushed.cancel();
         },
         http::serve(listener, metrics::routes(move || snapshot.status()), pushed.clone()),
     );
-    match ledger.status().books {
-        Books { pending: 0, .. } => {}
-        Books { pending, .. } => {
-            tracing::warn!("{pending} events stay in the spool until the next start")
+    for ClusterStatus { name, waiting, .. } in ledger.status().clusters {
+        if waiting > 0 {
+            tracing::warn!("{waiting} events for {name} stay in the spool until the next start");
         }
     }
     received

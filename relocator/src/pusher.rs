@@ -1,12 +1,14 @@
-//! Writes the spool to the store: chunks, then manifests, then commit records.
+//! Writes the spool to one cluster: chunks, then manifests, then commit records.
 //!
 //! Every step can be repeated, so a batch that fails anywhere is simply sent again.
 
 use std::slice;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use epochring_blob::{Cell, Commit, bucket};
+use epochring_blob::{Cell, CellId, ChunkKey, Commit, bucket};
+use epochring_service::clock;
 use epochring_store::{Lookup, Put, Store};
 use tokio::task::block_in_place;
 use tokio_util::sync::CancellationToken;
@@ -22,136 +24,185 @@ const RETRY_MAX: Duration = Duration::from_secs(1);
 const SHUTDOWN_RETRY: Duration = Duration::from_secs(2);
 const SHUTDOWN_WAIT: Duration = Duration::from_secs(15);
 
-/// Pushes until the sealer is `done` and the spool is empty.
-pub(crate) async fn run(
-    store: &dyn Store,
-    spool: &Spool,
-    ledger: &Ledger,
-    done: &CancellationToken,
-) {
-    let pusher = Pusher { store, spool, ledger, done };
-    tokio::select! {
-        () = pusher.push_all() => {}
-        () = async { done.cancelled().await; tokio::time::sleep(SHUTDOWN_WAIT).await } => {}
-    }
+/// A cell that is less far behind cannot have been retired.
+const LAG_SECONDS_MAX: u64 = 5;
+
+pub(crate) struct Pusher {
+    /// Its place in the spool and the ledger.
+    pub cluster: usize,
+    pub name: String,
+    pub store: Arc<dyn Store>,
+    pub spool: Arc<Spool>,
+    pub ledger: Arc<Ledger>,
+    /// The sealer has ended.
+    pub done: CancellationToken,
+    /// The last cell that this cluster was found to have closed.
+    pub retired: Option<CellId>,
 }
 
-struct Pusher<'a> {
-    store: &'a dyn Store,
-    spool: &'a Spool,
-    ledger: &'a Ledger,
-    done: &'a CancellationToken,
-}
-
-impl Pusher<'_> {
-    async fn push_all(&self) {
-        loop {
-            let is_done = self.done.is_cancelled();
-            match self.spool.take() {
-                Some(work) if self.persevere(&work).await => {}
-                Some(_) => return,
-                None if is_done => return,
-                None => _ = self.done.run_until_cancelled(self.spool.grown.notified()).await,
-            }
+impl Pusher {
+    /// Pushes until the sealer is done and the cluster has it all.
+    pub async fn run(mut self) {
+        let done = self.done.clone();
+        tokio::select! {
+            () = self.push_all() => {}
+            () = async { done.cancelled().await; tokio::time::sleep(SHUTDOWN_WAIT).await } => {}
         }
     }
 
-    /// Tries until the work is done, or gives up at shutdown.
-    async fn persevere(&self, work: &Work) -> bool {
+    async fn push_all(&mut self) {
         let (mut pause, mut failing_at_shutdown) = (RETRY_MIN, None);
+        let mut grown = self.spool.grown.subscribe();
         loop {
-            let outcome = match work {
-                Work::Announce(cell) => self.announce(cell).await,
-                Work::Push(batch) => self.push(batch).await,
+            let is_done = self.done.is_cancelled();
+            let outcome = match self.spool.work_for(self.cluster) {
+                Some(Work::Announce(cell)) => self.announce(&cell).await,
+                Some(Work::Push(batch)) => self.push(&batch).await,
+                None if is_done => return,
+                None => {
+                    self.done.run_until_cancelled(grown.changed()).await;
+                    continue;
+                }
             };
-            let error = outcome.err().map(|error| format!("{error:#}"));
-            match (self.ledger.set_store_error(error.clone()), &error) {
-                (None, Some(error)) => tracing::warn!("events wait in the spool: {error}"),
-                (Some(_), None) => tracing::info!("the store takes events again"),
+            let (name, error) = (&self.name, outcome.err().map(|error| format!("{error:#}")));
+            match (self.ledger.set_error(self.cluster, error.clone()), &error) {
+                (None, Some(error)) => {
+                    tracing::warn!("events for {name} wait in the spool: {error}")
+                }
+                (Some(_), None) => tracing::info!("{name} takes events again"),
                 _ => {}
             }
             if error.is_none() {
-                return true;
+                (pause, failing_at_shutdown) = (RETRY_MIN, None);
+                continue;
             }
-            if self.done.is_cancelled()
+            if is_done
                 && failing_at_shutdown.get_or_insert_with(Instant::now).elapsed() > SHUTDOWN_RETRY
             {
-                return false;
+                return;
             }
             tokio::time::sleep(pause).await;
             pause = RETRY_MAX.min(pause * 2);
         }
     }
 
-    async fn announce(&self, cell: &SpooledCell) -> anyhow::Result<()> {
+    async fn announce(&self, cell: &Arc<SpooledCell>) -> anyhow::Result<()> {
         self.put_cell(cell, None).await?;
+        self.spool.finish_announcing(self.cluster, cell);
         if !cell.is_recovered {
             self.ledger.set_cell(cell.id.clone());
         }
         Ok(())
     }
 
-    async fn put_cell(&self, cell: &SpooledCell, last: Option<u64>) -> anyhow::Result<()> {
-        let (key, mut record) = (cell.id.to_string(), cell.record.clone());
-        // The spool's copy may have been pieced together from what was left of it.
-        if cell.is_recovered
-            && let Some(stored) =
-                self.store.get_many(bucket::CELLS, slice::from_ref(&key)).await?.pop()
-            && let Ok(Some(stored)) = stored.decode(bucket::CELLS, &key, |json| Cell::decode(json))
-        {
-            record = stored;
-        }
-        record.last = last.or(record.last);
-        Ok(self.store.put_many(vec![Put::new(bucket::CELLS, key, record.encode())]).await?)
+    async fn stored_cell(&self, cell: &SpooledCell) -> anyhow::Result<Option<Cell>> {
+        let key = cell.id.to_string();
+        let stored = self.store.get_many(bucket::CELLS, slice::from_ref(&key)).await?.pop();
+        // A damaged record is as good as none: ours takes its place.
+        Ok(stored.and_then(|stored| {
+            stored.decode(bucket::CELLS, &key, |json| Cell::decode(json)).ok()?
+        }))
     }
 
-    async fn push(&self, batch: &[Seal]) -> anyhow::Result<()> {
+    async fn put_cell(&self, cell: &SpooledCell, last: Option<u64>) -> anyhow::Result<()> {
+        // The spool's copy may have been pieced together from what was left of it.
+        let stored = if cell.is_recovered { self.stored_cell(cell).await? } else { None };
+        let mut record = stored.unwrap_or_else(|| cell.record.clone());
+        record.last = last.or(record.last);
+        let put = Put::new(bucket::CELLS, cell.id.as_str(), record.encode());
+        Ok(self.store.put_many(vec![put]).await?)
+    }
+
+    /// Whether the cluster has closed this cell, as `cluster retire` does. The question is also a
+    /// cheap way to find a cluster still down, before a batch is read for it.
+    async fn is_retired(&mut self, oldest: &Seal) -> anyhow::Result<bool> {
+        let cell = &oldest.cell;
+        let is_behind =
+            cell.is_recovered || oldest.seconds.start() + LAG_SECONDS_MAX < clock::second();
+        if is_behind
+            && self.retired.as_ref() != Some(&cell.id)
+            && self.stored_cell(cell).await?.is_some_and(|stored| stored.last.is_some())
+        {
+            tracing::warn!(
+                "{} has closed the cell {}; only range reads will see its rest",
+                self.name,
+                cell.id
+            );
+            self.retired = Some(cell.id.clone());
+            if !cell.is_recovered {
+                self.ledger.ask_for_new_cell();
+            }
+        }
+        Ok(self.retired.as_ref() == Some(&cell.id))
+    }
+
+    async fn push(&mut self, batch: &[Seal]) -> anyhow::Result<()> {
+        let is_retired = self.is_retired(&batch[0]).await?;
         let contents =
             block_in_place(|| batch.iter().map(Seal::read).collect::<Result<Vec<_>, _>>());
         let contents = contents.context("cannot read the spool")?;
-        let chunks = || contents.iter().flat_map(|contents| &contents.chunks);
 
-        let puts =
-            chunks().map(|chunk| Put::new(bucket::EVENTS, chunk.key.as_str(), chunk.bytes.clone()));
-        self.store.put_many(puts.collect()).await?;
-        // A lost chunk is listed too, so that a reader of its epoch meets a gap.
-        let lost = contents.iter().flat_map(|contents| &contents.lost);
-        let listed: Vec<_> = chunks().map(|chunk| &chunk.key).chain(lost).cloned().collect();
-        self.store.add_to_manifests(&listed).await?;
-        let mut commits = Vec::new();
+        let (mut puts, mut listed, mut commits) = (Vec::new(), Vec::new(), Vec::new());
         for (seal, contents) in batch.iter().zip(&contents) {
-            commits.extend(self.commits(seal, contents).await?);
+            for chunk in &contents.chunks {
+                puts.push(Put::new(bucket::EVENTS, chunk.key.as_str(), chunk.bytes.clone()));
+                listed.push(chunk.key.clone());
+            }
+            // What is lost is listed too, so that a reader of its epoch meets a gap.
+            listed.extend(contents.lost.iter().cloned());
+            for (second, commit) in self.commits(seal, contents).await? {
+                let cell = &seal.cell;
+                if commit.gap.is_some() && contents.is_unknown() {
+                    listed.push(ChunkKey::for_lost_seal(second, &cell.record.dc, &cell.id));
+                }
+                commits.push(Put::new(
+                    bucket::COMMITS,
+                    Commit::key(second, &cell.id),
+                    commit.encode(),
+                ));
+            }
         }
-        self.store.put_many(commits).await?;
-        if let Some(seal) = batch.last().filter(|seal| seal.last) {
-            self.put_cell(&seal.cell, Some(*seal.seconds.end())).await?;
+        self.store.put_many(puts).await?;
+        self.store.add_to_manifests(&listed).await?;
+        if !is_retired {
+            self.store.put_many(commits).await?;
+            if let Some(seal) = batch.last().filter(|seal| seal.last) {
+                self.put_cell(&seal.cell, Some(*seal.seconds.end())).await?;
+            }
         }
 
-        let stored = chunks().map(|chunk| u64::from(chunk.events)).sum();
-        let sealed: u64 = batch.iter().map(|seal| seal.events).sum();
-        if let Err(error) = block_in_place(|| self.spool.finish(batch)) {
-            tracing::warn!("cannot clear what was sent from the spool: {error}");
+        let unstored_from = block_in_place(|| self.spool.finish(self.cluster, batch));
+        for (seal, contents) in batch.iter().zip(&contents) {
+            if *seal.seconds.end() >= unstored_from {
+                let stored = contents.chunks.iter().map(|chunk| u64::from(chunk.events)).sum();
+                self.ledger.store(seal.events.min(stored));
+                self.ledger.lose(seal.events.saturating_sub(stored), "spool_damaged");
+            }
         }
-        self.ledger.store(stored);
-        self.ledger.lose(sealed.saturating_sub(stored), "spool_damaged");
         Ok(())
     }
 
     /// The commit record of each second that a seal covers.
-    async fn commits(&self, seal: &Seal, contents: &Contents) -> anyhow::Result<Vec<Put>> {
+    async fn commits(
+        &self,
+        seal: &Seal,
+        contents: &Contents,
+    ) -> anyhow::Result<Vec<(u64, Commit)>> {
+        let (cell, end) = (&seal.cell.id, *seal.seconds.end());
         let commit = |second| {
             let mut commit = Commit::default();
-            if second == *seal.seconds.end() {
+            if second == end {
                 commit.chunks = contents.chunks.iter().map(|chunk| chunk.key.clone()).collect();
-                (commit.last, commit.gap) = (seal.last, contents.damage.clone());
+                commit.last = seal.last;
             }
-            Put::new(bucket::COMMITS, Commit::key(second, &seal.cell.id), commit.encode())
+            commit.gap = contents.damage.clone().filter(|_| second == end || contents.is_unknown());
+            (second, commit)
         };
         let commits: Vec<_> = seal.seconds.clone().map(commit).collect();
         let Some(damage) = &contents.damage else { return Ok(commits) };
-        tracing::error!("second {} of {}: {damage}", seal.seconds.end(), seal.cell.id);
+        tracing::error!("{} gets a gap for {cell} up to second {end}: {damage}", self.name);
         // It may have been pushed before it was damaged, and a commit record never changes.
-        let keys: Vec<_> = commits.iter().map(|commit| commit.key.clone()).collect();
+        let keys: Vec<_> = seal.seconds.clone().map(|second| Commit::key(second, cell)).collect();
         let stored = self.store.get_many(bucket::COMMITS, &keys).await?;
         let missing =
             commits.into_iter().zip(stored).filter(|(_, stored)| matches!(stored, Lookup::Missing));

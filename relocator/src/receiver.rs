@@ -119,7 +119,11 @@ impl Receiver {
             self.next_seal = now.as_secs();
         }
         while now >= self.seal_time() {
-            self.seal(false)?;
+            let is_retired = self.ledger.wants_new_cell();
+            if is_retired {
+                self.open_cell(self.next_seal + 1)?;
+            }
+            self.seal(is_retired)?;
         }
         batch.datagrams().for_each(|datagram| self.take(datagram, now.as_secs()));
         self.hand_over()?;

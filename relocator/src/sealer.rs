@@ -108,7 +108,12 @@ impl Sealer {
     }
 
     fn reason_to_drop(&self) -> Option<&'static str> {
-        if self.spool.bytes() + self.held_bytes >= self.spool_bytes_max {
+        let excess =
+            || (self.spool.bytes() + self.held_bytes + 1).saturating_sub(self.spool_bytes_max);
+        if excess() > 0 {
+            self.ledger.skip(&self.spool.shed(excess()));
+        }
+        if excess() > 0 {
             Some("spool_full")
         } else if self.held_bytes >= HELD_BYTES_MAX {
             Some("spool_unwritable")

@@ -9,7 +9,7 @@ use axum::routing::get;
 use axum::{Json, Router};
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 use serde::Serialize;
 
@@ -35,6 +35,22 @@ impl Metrics {
     /// A number that goes up and down.
     pub fn gauge(&mut self, name: &str, help: &str, value: u64) {
         self.0.register(name, help, ConstGauge::new(i64::try_from(value).unwrap_or(i64::MAX)));
+    }
+
+    /// A gauge for each value of one label. The values must need no escaping.
+    pub fn gauges<'a>(
+        &mut self,
+        name: &str,
+        help: &str,
+        label: &str,
+        values: impl Iterator<Item = (&'a str, u64)>,
+    ) {
+        let family = Family::<[(String, String); 1], Gauge>::default();
+        for (value, number) in values {
+            let gauge = family.get_or_create(&[(label.to_owned(), value.to_owned())]);
+            gauge.set(i64::try_from(number).unwrap_or(i64::MAX));
+        }
+        self.0.register(name, help, family);
     }
 
     /// A counter for each value of one label. The values must need no escaping.

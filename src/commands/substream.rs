@@ -114,7 +114,7 @@ async fn list(flags: &ReportFlags) -> anyhow::Result<()> {
 
 async fn show(name: &str, flags: &ReportFlags) -> anyhow::Result<()> {
     let history = open(&flags.cluster).await?.1.history(name)?;
-    let nodes = Survey::new().nodes(&flags.cluster.cluster).await?;
+    let (_, nodes) = Survey::new().nodes(&flags.cluster.cluster).await?;
     let stats = substream_totals(&nodes).remove(name).unwrap_or_default();
     let answering = nodes.iter().filter_map(|node| node.companion.up()).count();
     if flags.json {

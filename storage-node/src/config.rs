@@ -1,16 +1,17 @@
 //! A node's settings.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::str::FromStr;
+use std::time::Duration;
 
 use anyhow::ensure;
 use bytesize::ByteSize;
 use epochring_service::http;
-use serde::{Deserialize, Serialize};
+use epochring_service::settings::parse_duration;
 
-/// A write's version has room for this many coordinators.
-pub(crate) const MEMBERS_MAX: usize = 1 << 10;
+use crate::ring::{Retention, SizeCap, WEIGHT_MAX, parse_label};
 
 /// The settings of `epochring node`.
 #[derive(Debug, Clone, clap::Args)]
@@ -23,64 +24,105 @@ pub struct NodeConfig {
     #[arg(long, env = "EPOCHRING_NODE_LISTEN", default_value = "127.0.0.1:8098")]
     pub listen: SocketAddr,
 
+    /// Where others reach this node [default: its entry in --ring, or else --listen]
+    #[arg(long, env = "EPOCHRING_NODE_ADVERTISE", value_name = "URL", value_parser = http::parse_url)]
+    pub advertise: Option<String>,
+
     /// This node's name in the ring. Names place the keys, so addresses are free to change
-    #[arg(long, env = "EPOCHRING_NODE_NAME", default_value = "node-1")]
+    #[arg(long, env = "EPOCHRING_NODE_NAME", default_value = "node-1", value_parser = parse_label)]
     pub name: String,
 
-    /// Every node of the ring, this one included [default: a ring of one]
+    /// The nodes that found a new ring together, this one included. Once there is a ring, this
+    /// only says where they listen [default: a ring of one]
     #[arg(long, env = "EPOCHRING_NODE_RING", value_name = "NAME=URL,...", value_delimiter = ',')]
-    pub ring: Vec<Member>,
+    pub ring: Vec<Founder>,
+
+    /// Found no ring, and wait for `epochring cluster join` or `replace`
+    #[arg(long, env = "EPOCHRING_NODE_JOIN")]
+    pub join: bool,
+
+    /// The rack or room that this node enters the ring with. Copies go to different zones
+    #[arg(long, env = "EPOCHRING_NODE_ZONE", value_parser = parse_label)]
+    pub zone: Option<String>,
+
+    /// The weight that this node enters the ring with, which sets its share of the keys
+    #[arg(long, env = "EPOCHRING_NODE_WEIGHT", value_name = "N", default_value = "1")]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..=i64::from(WEIGHT_MAX)))]
+    pub weight: u8,
+
+    /// How long the cluster keeps values, or `forever`. It takes effect when this node founds the
+    /// ring, or starts with another value than before [default: 10d]
+    #[arg(long, env = "EPOCHRING_NODE_RETENTION", value_name = "TIME")]
+    pub retention: Option<Retention>,
+
+    /// The most that a node of weight 1 holds before the cluster drops its oldest values, or
+    /// `none`. It takes effect as --retention does [default: none]
+    #[arg(long, env = "EPOCHRING_NODE_SIZE_CAP", value_name = "SIZE")]
+    pub size_cap: Option<SizeCap>,
 
     /// This node's companion, which is told of the chunks that this node owns
     #[arg(long, env = "EPOCHRING_NODE_COMPANION", value_name = "URL", value_parser = http::parse_url)]
     pub companion: Option<String>,
 
-    /// The size at which a segment file is closed
-    #[arg(
-        long,
-        env = "EPOCHRING_NODE_SEGMENT_SIZE",
-        value_name = "SIZE",
-        default_value = "256MiB"
-    )]
+    /// The size at which a segment file is closed, up to 2GiB
+    #[arg(long, env = "EPOCHRING_NODE_SEGMENT_SIZE", value_name = "SIZE")]
+    #[arg(default_value = "256MiB")]
     pub segment_size: ByteSize,
+
+    /// What this node sends or rewrites in a second for handoff, repair and moves
+    #[arg(long, env = "EPOCHRING_NODE_REPAIR_RATE", value_name = "SIZE", default_value = "64MiB")]
+    pub repair_rate: ByteSize,
+
+    /// What the scrub reads in a second
+    #[arg(long, env = "EPOCHRING_NODE_SCRUB_RATE", value_name = "SIZE", default_value = "16MiB")]
+    pub scrub_rate: ByteSize,
+
+    /// The time from the start of one scrub to the next
+    #[arg(long, env = "EPOCHRING_NODE_SCRUB_INTERVAL", value_name = "TIME", default_value = "1d")]
+    #[arg(value_parser = parse_duration)]
+    pub scrub_interval: Duration,
 }
 
-/// One node of a ring.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Member {
-    /// What placement knows it by.
-    pub name: String,
-    /// Where it listens.
-    pub url: String,
+/// One entry of `--ring`.
+#[derive(Debug, Clone)]
+pub struct Founder {
+    pub(crate) name: String,
+    pub(crate) url: String,
 }
 
-impl FromStr for Member {
+impl FromStr for Founder {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
         let (name, url) = text.split_once('=').ok_or("a node is given as NAME=URL")?;
-        Ok(Self { name: name.trim().to_owned(), url: http::parse_url(url.trim())? })
+        Ok(Self { name: parse_label(name.trim())?, url: http::parse_url(url.trim())? })
     }
 }
 
 impl NodeConfig {
-    /// The ring in the order of its names, which every node agrees on.
-    pub(crate) fn members(&self) -> anyhow::Result<Vec<Member>> {
-        let mut members = self.ring.clone();
-        if members.is_empty() {
-            members
-                .push(Member { name: self.name.clone(), url: format!("http://{}", self.listen) });
-        }
-        members.sort_by(|a, b| a.name.cmp(&b.name));
-        ensure!(members.len() <= MEMBERS_MAX, "a ring has at most {MEMBERS_MAX} nodes");
-        for pair in members.windows(2) {
-            ensure!(pair[0].name != pair[1].name, "--ring names {} twice", pair[0].name);
+    pub(crate) fn check(&self) -> anyhow::Result<()> {
+        let (mut names, mut urls) = (BTreeSet::new(), BTreeSet::new());
+        for Founder { name, url } in &self.ring {
+            ensure!(names.insert(name), "--ring names {name} twice");
+            ensure!(urls.insert(url), "--ring has the address {url} twice");
         }
         ensure!(
-            members.iter().any(|member| member.name == self.name),
-            "--ring does not list this node, {}; say which one it is with --name",
+            self.ring.is_empty() || self.join || names.contains(&self.name),
+            "--ring does not list this node, {}; say which one it is with --name, or add --join \
+             if it is new to a running ring",
             self.name
         );
-        Ok(members)
+        for (flag, rate) in [("--repair-rate", self.repair_rate), ("--scrub-rate", self.scrub_rate)]
+        {
+            ensure!(rate >= ByteSize::kb(1), "{flag} is at least 1KB");
+        }
+        Ok(())
+    }
+
+    /// Where others reach this node, unless only they can know.
+    pub(crate) fn own_url(&self, bound: SocketAddr) -> Option<String> {
+        let listed = self.ring.iter().find(|founder| founder.name == self.name);
+        let given = self.advertise.clone().or(listed.map(|founder| founder.url.clone()));
+        given.or((!bound.ip().is_unspecified()).then(|| format!("http://{bound}")))
     }
 }

@@ -3,7 +3,7 @@
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Debug, thiserror::Error, serde::Serialize, serde::Deserialize)]
 pub(crate) enum NodeError {
     /// Repeating the request will not help.
     #[error("{0}")]
@@ -14,6 +14,9 @@ pub(crate) enum NodeError {
     /// The same request may succeed later.
     #[error("{0}")]
     Unavailable(String),
+    /// The request was meant for another node.
+    #[error("{0}")]
+    Misdirected(String),
 }
 
 impl From<std::io::Error> for NodeError {
@@ -34,6 +37,7 @@ impl IntoResponse for NodeError {
             Self::Invalid(_) => StatusCode::UNPROCESSABLE_ENTITY,
             Self::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
             Self::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
+            Self::Misdirected(_) => StatusCode::MISDIRECTED_REQUEST,
         };
         (status, format!("{self}\n")).into_response()
     }

@@ -14,11 +14,15 @@ use epochring_blob::{ChunkKey, bucket};
 use epochring_service::log::Sampler;
 use epochring_service::{http, metrics};
 use epochring_store::wire::KEYS_MAX;
+use futures_util::future::join_all;
+use serde::{Deserialize, Serialize};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use crate::error::NodeError;
-use crate::peers::Peers;
-use crate::replica::Announce;
+use crate::node::Node;
+use crate::peers::{self, PeerCall};
+use crate::record::key_of;
+use crate::ring::View;
 
 const POST_TIMEOUT: Duration = Duration::from_secs(4);
 const WRITES_IN_ROUTING_MAX: usize = 256;
@@ -43,58 +47,74 @@ impl Missed {
     }
 }
 
-/// The coordinator's half.
 pub(crate) struct Hook {
-    peers: Arc<Peers>,
-    slots: Arc<Semaphore>,
+    pub companion: Companion,
+    routing_slots: Arc<Semaphore>,
 }
 
 impl Hook {
-    pub fn new(peers: Arc<Peers>) -> Self {
-        Self { peers, slots: Arc::new(Semaphore::new(WRITES_IN_ROUTING_MAX)) }
+    pub fn start(companion_url: Option<String>) -> Self {
+        let routing_slots = Arc::new(Semaphore::new(WRITES_IN_ROUTING_MAX));
+        Self { companion: Companion::start(companion_url), routing_slots }
     }
 
     /// The writes whose chunks are still on their way to a companion, in either half.
     pub fn pending(&self) -> u64 {
-        let routing = WRITES_IN_ROUTING_MAX - self.slots.available_permits();
-        let posting =
-            ANNOUNCEMENTS_QUEUED_MAX - self.peers.replica.companion.slots.available_permits();
+        let routing = WRITES_IN_ROUTING_MAX - self.routing_slots.available_permits();
+        let posting = ANNOUNCEMENTS_QUEUED_MAX - self.companion.slots.available_permits();
         (routing + posting) as u64
-    }
-
-    pub fn fire(&self, chunks: Vec<ChunkKey>) {
-        if chunks.is_empty() {
-            return;
-        }
-        let peers = self.peers.clone();
-        let Ok(slot) = self.slots.clone().try_acquire_owned() else {
-            return peers.replica.companion.missed.record(chunks.len(), "the hook is overloaded");
-        };
-        tokio::spawn(async move {
-            route(&peers, chunks).await;
-            drop(slot);
-        });
     }
 }
 
-async fn route(peers: &Arc<Peers>, mut chunks: Vec<ChunkKey>) {
+/// The coordinator's half.
+pub(crate) fn fire(node: &Arc<Node>, mut chunks: Vec<ChunkKey>) {
+    chunks.retain(|chunk| !chunk.stands_for_a_loss());
+    if chunks.is_empty() {
+        return;
+    }
+    let Ok(slot) = node.hook.routing_slots.clone().try_acquire_owned() else {
+        return node.hook.companion.missed.record(chunks.len(), "the hook is overloaded");
+    };
+    let node = node.clone();
+    tokio::spawn(async move {
+        route(&node, chunks).await;
+        drop(slot);
+    });
+}
+
+async fn route(node: &Arc<Node>, mut chunks: Vec<ChunkKey>) {
     for _ in 0..ROUTING_ATTEMPTS {
+        let Ok(view) = node.membership.view() else { break };
         let mut shares = BTreeMap::<_, Vec<_>>::new();
-        for chunk in chunks {
-            let owners = peers.placement.owners(bucket::EVENTS, chunk.as_str());
-            shares.entry(peers.first_live(&owners)).or_default().push(chunk);
+        for chunk in chunks.drain(..) {
+            let owners = view.owners(&key_of(bucket::EVENTS, chunk.as_str()));
+            shares.entry(view.first_live(&owners)).or_default().push(chunk);
         }
-        let calls: Vec<_> =
-            shares.iter().map(|(&node, keys)| (node, Announce(keys.clone()))).collect();
-        for (node, ()) in peers.ask(calls, |_| false).await.replies {
-            shares.remove(&node);
+        let announce =
+            |(&to, keys): (_, &Vec<_>)| peers::spawn(node, &view, to, Announce(keys.clone()));
+        let outcomes = join_all(Vec::from_iter(shares.iter().map(announce))).await;
+        for (keys, outcome) in shares.into_values().zip(outcomes) {
+            chunks.extend(keys.into_iter().filter(|_| outcome.is_err()));
         }
-        chunks = shares.into_values().flatten().collect();
         if chunks.is_empty() {
             return;
         }
     }
-    peers.replica.companion.missed.record(chunks.len(), "the chunks' owners do not answer");
+    node.hook.companion.missed.record(chunks.len(), "the chunks' owners do not answer");
+}
+
+/// Hands newly committed chunks to a node's companion.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Announce(Vec<ChunkKey>);
+
+impl PeerCall for Announce {
+    const PATH: &'static str = "/v1/replica/announce";
+    type Reply = ();
+
+    async fn answer(self, node: &Arc<Node>, _: &Arc<View>) -> Result<(), NodeError> {
+        node.hook.companion.announce(self.0);
+        Ok(())
+    }
 }
 
 /// Chunks to post, and their place among those that are not yet posted.
@@ -102,7 +122,7 @@ type Announcement = (Vec<ChunkKey>, OwnedSemaphorePermit);
 
 /// The owner's half. Only a node knows where its companion is, so that can stay on loopback.
 pub(crate) struct Companion {
-    pub url: Option<String>,
+    url: Option<String>,
     pub missed: Arc<Missed>,
     queue: mpsc::Sender<Announcement>,
     slots: Arc<Semaphore>,
@@ -110,7 +130,7 @@ pub(crate) struct Companion {
 }
 
 impl Companion {
-    pub fn start(url: Option<String>) -> Self {
+    fn start(url: Option<String>) -> Self {
         let (queue, announcements) = mpsc::channel(ANNOUNCEMENTS_QUEUED_MAX);
         let (missed, http) = (Arc::<Missed>::default(), http::client(POST_TIMEOUT));
         if let Some(url) = url.clone() {
@@ -119,7 +139,7 @@ impl Companion {
         Self { url, missed, queue, slots: Arc::new(Semaphore::new(ANNOUNCEMENTS_QUEUED_MAX)), http }
     }
 
-    pub fn announce(&self, chunks: Vec<ChunkKey>) {
+    fn announce(&self, chunks: Vec<ChunkKey>) {
         let count = chunks.len();
         let enqueue = |slot| self.queue.try_send((chunks, slot)).is_ok();
         if self.url.is_some() && !self.slots.clone().try_acquire_owned().is_ok_and(enqueue) {

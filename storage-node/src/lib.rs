@@ -1,57 +1,78 @@
 //! A node of the storage ring: it keeps its share of the values, and coordinates any request.
 //!
 //! From the outside in: `routes` take requests, the `coordinator` turns each into calls to the
-//! `peers` that `placement` names, and each peer's `replica` answers from its `disk`.
+//! `peers` that the `ring` names, and each peer's `replica` answers from its `disk`. Meanwhile the
+//! `chores` repair, hand off and expire.
 
-mod buckets;
+mod chores;
 mod config;
 mod coordinator;
 mod disk;
 mod error;
 mod hook;
-mod identity;
-mod merge;
+mod node;
 mod peers;
-mod placement;
+mod record;
 mod replica;
+mod ring;
 mod routes;
 mod status;
 
-use std::sync::Arc;
-
 use anyhow::Context;
 use epochring_service::{files, http};
+use tokio::task::{JoinSet, block_in_place};
 use tokio_util::sync::CancellationToken;
 
-pub use config::{Member, NodeConfig};
-pub use identity::stored_ring_size;
-pub use status::{COMPANION_STATUS_PATH, NodeStatus};
+pub use config::{Founder, NodeConfig};
+pub use ring::{BucketPolicy, Change, Policy, Retention, SizeCap, founding_size};
+pub use status::{COMPANION_STATUS_PATH, NodeStatus, Phase, RingStatus, Task, Work};
 
-use crate::coordinator::Coordinator;
 use crate::disk::Disk;
-use crate::hook::Companion;
-use crate::peers::Peers;
-use crate::replica::Replica;
+use crate::node::Node;
+use crate::ring::Membership;
 
 /// Runs a node until `stop`.
 pub async fn run(config: NodeConfig, stop: CancellationToken) -> anyhow::Result<()> {
-    let members = config.members()?;
-    let (_lock, disk) = tokio::task::block_in_place(|| {
-        let lock = files::lock_folder(&config.dir)?;
-        identity::claim(&config.dir, &config.name, &members)?;
-        let disk = Disk::open(&config.dir, config.segment_size.as_u64())
-            .with_context(|| format!("cannot open the data in {}", config.dir.display()))?;
-        anyhow::Ok((lock, disk))
-    })?;
+    config.check()?;
+    let _lock = block_in_place(|| files::lock_folder(&config.dir))?;
+    let unusable = || format!("cannot open the data in {}", config.dir.display());
+    let saved = block_in_place(|| Membership::read(&config))?;
+    let disk = block_in_place(|| Disk::open(&config.dir, config.segment_size.as_u64()));
+    let disk = disk.with_context(unusable)?;
     let listener = http::listen(config.listen, "--listen").await?;
-    tracing::info!(
-        "listening on http://{}, in a ring of {}",
-        listener.local_addr()?,
-        members.len()
-    );
+    let bound = listener.local_addr()?;
+    let membership = block_in_place(|| Membership::new(&config, saved, config.own_url(bound)));
+    membership.note_losses(disk.losses());
+    membership.save_or_warn().await;
+    tracing::info!("listening on http://{bound}");
 
-    let replica = Replica::new(disk, Companion::start(config.companion), stop.clone());
-    let coordinator = Coordinator::new(Peers::new(&config.name, members, replica));
-    http::serve(listener, routes::all(Arc::new(coordinator)), stop).await;
-    Ok(())
+    let node = Node::new(config, disk, membership, stop.clone());
+    let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
+    let (mut tasks, founding) =
+        (JoinSet::new(), ring::found(node.clone(), format!("http://{host}:{}", bound.port())));
+    match node.config.ring.len() {
+        // A ring of one is there before the first request.
+        0 | 1 => founding.await,
+        _ => _ = tasks.spawn(founding),
+    }
+    tasks.spawn(ring::gossip(node.clone()));
+    tasks.spawn(ring::apply_flags(node.clone()));
+    tasks.spawn(ring::end_moves(node.clone()));
+    chores::start(&node, &mut tasks);
+
+    // A node that goes on without a chore would lose data in silence.
+    let crash = async {
+        while let Some(ended) = tasks.join_next().await {
+            ended?;
+        }
+        Ok::<_, tokio::task::JoinError>(())
+    };
+    let outcome = tokio::select! {
+        () = http::serve(listener, routes::all(node.clone()), stop) => Ok(()),
+        crashed = crash => crashed.context("a background task failed"),
+    };
+    tasks.shutdown().await;
+    node.disk.shut().await.context("cannot close the segments")?;
+    node.membership.save_or_warn().await;
+    outcome
 }

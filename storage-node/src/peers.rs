@@ -1,203 +1,238 @@
-//! Calls to the nodes of the ring, this one included, and what those calls say of their health.
+//! Calls to the nodes of the ring, this one included, and what is known of their health.
 //!
-//! There is no separate probe. A node that failed or lagged is *suspect*: it is still called, so
-//! that its return is noticed at once, but it is not waited for while the others suffice.
+//! A node that failed or lagged is *suspect*: it is still called, so that its return is noticed at
+//! once, but it is not waited for while the others suffice. One that fails even a greeting is
+//! *silent*, and is not waited for long at all.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use epochring_service::http;
+use epochring_service::lock;
+use epochring_store::placement::{Member, NodeIndex};
 use epochring_store::{StoreError, wire};
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 
-use crate::Member;
 use crate::error::NodeError;
-use crate::placement::{NodeIndex, Placement, stable_hash};
-use crate::replica::{Replica, ReplicaCall};
+use crate::node::Node;
+use crate::ring::{Report, Ring, Standing, View};
 
-/// Says which node of which ring a call is meant for.
-pub(crate) const ADDRESSEE_HEADER: &str = "x-epochring-addressee";
-
-/// How long a node that is not needed for a quorum is waited for.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// How long a node is waited for before another takes its place.
+pub(crate) const PATIENCE: Duration = Duration::from_millis(900);
 
 /// Below a client's own timeout, so that it hears which nodes failed.
-const CALL_TIMEOUT: Duration = Duration::from_secs(8);
+pub(crate) const CALL_TIMEOUT: Duration = Duration::from_secs(8);
 
 /// Bounds the memory that calls to a hung node can hold.
 const CALLS_TO_SUSPECT_MAX: usize = 16;
 
-struct Peer {
-    member: Member,
-    addressee: String,
+pub(crate) struct Peer {
+    pub id: u64,
+    pub name: String,
+    /// The version of the ring that it last had.
+    pub ring_version: AtomicU64,
+    /// Its clock, as [`RingClock::origin_of`](crate::ring::RingClock::origin_of) gives it.
+    pub clock_origin: Mutex<Option<i64>>,
+    /// Keeps greetings from piling up.
+    pub greeting: Arc<Semaphore>,
+    /// It may have missed writes since anti-entropy last took note.
+    pub was_away: AtomicBool,
+    url: Mutex<String>,
+    report: Mutex<Option<Report>>,
     is_suspect: AtomicBool,
+    is_silent: AtomicBool,
     suspect_calls: Semaphore,
 }
 
-pub(crate) struct Peers {
-    pub own_index: NodeIndex,
-    pub placement: Placement,
-    pub replica: Replica,
-    peers: Vec<Peer>,
-    http: reqwest::Client,
-}
-
-/// What the nodes that were asked said.
-pub(crate) struct Answers<R> {
-    pub replies: Vec<(NodeIndex, R)>,
-    failures: Vec<(String, NodeError)>,
-}
-
-impl<R> Answers<R> {
-    /// The error for a request that these answers do not settle.
-    pub fn into_error(self, summary: String) -> NodeError {
-        let mut message = summary;
-        for (name, failure) in self.failures {
-            match failure {
-                NodeError::TooLarge(_) => return failure,
-                _ => message += &format!("; {name}: {failure}"),
-            }
-        }
-        NodeError::Unavailable(message)
-    }
-}
-
-impl Peers {
-    pub fn new(own_name: &str, members: Vec<Member>, replica: Replica) -> Arc<Self> {
-        let names: Vec<&str> = members.iter().map(|member| member.name.as_str()).collect();
-        let ring = names.join("\0");
-        let peer = |member: &Member| Peer {
-            member: member.clone(),
-            addressee: stable_hash(format!("{ring}\0{}", member.name).as_bytes()).to_string(),
-            is_suspect: AtomicBool::new(false),
-            suspect_calls: Semaphore::new(CALLS_TO_SUSPECT_MAX),
-        };
+impl Peer {
+    pub fn new(member: &Member, url: String) -> Arc<Self> {
         Arc::new(Self {
-            own_index: names.iter().position(|name| *name == own_name).expect("checked in config"),
-            placement: Placement::new(names.iter().copied()),
-            replica,
-            peers: members.iter().map(peer).collect(),
-            http: http::client(CALL_TIMEOUT),
+            id: member.id,
+            name: member.name.clone(),
+            ring_version: 0.into(),
+            clock_origin: Mutex::default(),
+            greeting: Arc::new(Semaphore::new(1)),
+            was_away: true.into(),
+            url: Mutex::new(url),
+            report: Mutex::default(),
+            is_suspect: false.into(),
+            is_silent: false.into(),
+            suspect_calls: Semaphore::new(CALLS_TO_SUSPECT_MAX),
         })
     }
 
-    pub fn members(&self) -> impl ExactSizeIterator<Item = &Member> {
-        self.peers.iter().map(|peer| &peer.member)
+    pub fn url(&self) -> String {
+        lock(&self.url).clone()
     }
 
-    pub fn own_name(&self) -> &str {
-        &self.peers[self.own_index].member.name
+    pub fn with_report<T>(&self, read: impl FnOnce(&Report) -> T) -> Option<T> {
+        lock(&self.report).as_ref().map(read)
     }
 
-    pub fn is_own_addressee(&self, addressee: &[u8]) -> bool {
-        self.peers[self.own_index].addressee.as_bytes() == addressee
-    }
-
-    pub fn is_suspect(&self, node: NodeIndex) -> bool {
-        self.peers[node].is_suspect.load(Relaxed)
-    }
-
-    pub fn first_live(&self, owners: &[NodeIndex]) -> NodeIndex {
-        owners.iter().copied().find(|&owner| !self.is_suspect(owner)).unwrap_or(owners[0])
-    }
-
-    /// The owner that is cheapest to ask.
-    pub fn nearest(&self, owners: &[NodeIndex]) -> NodeIndex {
-        if owners.contains(&self.own_index) { self.own_index } else { self.first_live(owners) }
-    }
-
-    /// Makes the calls at once. Returns when all have ended, or when `is_enough` holds and only
-    /// suspects are left. Calls that are not waited for still run to their end.
-    pub async fn ask<C: ReplicaCall>(
-        self: &Arc<Self>,
-        calls: impl IntoIterator<Item = (NodeIndex, C)>,
-        is_enough: impl Fn(&[(NodeIndex, C::Reply)]) -> bool,
-    ) -> Answers<C::Reply> {
-        let (mut awaited, mut running) = (Vec::new(), FuturesUnordered::new());
-        for (node, call) in calls {
-            let peers = self.clone();
-            let task = tokio::spawn(async move { peers.call(node, call).await });
-            let crashed = |error| Err(NodeError::Unavailable(format!("{error}")));
-            running.push(async move { (node, task.await.unwrap_or_else(crashed)) });
-            awaited.push(node);
-        }
-        let mut answers = Answers { replies: Vec::new(), failures: Vec::new() };
-        let mut patience = std::pin::pin!(tokio::time::sleep(PATIENCE));
-        let mut is_patient = true;
-        while !awaited.is_empty() {
-            let may_leave = !is_patient || awaited.iter().all(|&node| self.is_suspect(node));
-            if may_leave && is_enough(&answers.replies) {
-                break;
+    pub fn hear(&self, report: Report) {
+        let mut known = lock(&self.report);
+        if known.as_ref().is_none_or(|known| known.sequence < report.sequence) {
+            // The first report may be an old one, which must not undo what `--ring` says.
+            if let Some(url) = report.url.as_ref().filter(|_| known.is_some()) {
+                url.clone_into(&mut lock(&self.url));
             }
-            tokio::select! {
-                Some((node, outcome)) = running.next() => {
-                    awaited.retain(|&other| other != node);
-                    match outcome {
-                        Ok(reply) => answers.replies.push((node, reply)),
-                        Err(error) => {
-                            answers.failures.push((self.peers[node].member.name.clone(), error));
-                        }
-                    }
-                }
-                () = &mut patience, if is_patient => {
-                    is_patient = false;
-                    awaited.iter().for_each(|&node| self.suspect(node, "it is slow to answer"));
-                }
-            }
+            *known = Some(report);
         }
-        answers
     }
 
-    pub async fn call<C: ReplicaCall>(
-        &self,
-        node: NodeIndex,
-        call: C,
-    ) -> Result<C::Reply, NodeError> {
-        let peer = &self.peers[node];
-        let slot = self.is_suspect(node).then(|| peer.suspect_calls.try_acquire()).transpose();
-        if slot.is_err() {
-            return Err(NodeError::Unavailable("earlier calls are still unanswered".into()));
-        }
-        let outcome = if node == self.own_index {
-            let timed_out = |_| Err(NodeError::Unavailable("the disk timed out".into()));
-            let answer = tokio::time::timeout(CALL_TIMEOUT, call.answer(&self.replica));
-            answer.await.unwrap_or_else(timed_out)
-        } else {
-            self.call_remote(peer, call).await
+    pub fn is_suspect(&self) -> bool {
+        self.is_suspect.load(Relaxed)
+    }
+
+    pub fn is_silent(&self) -> bool {
+        self.is_silent.load(Relaxed)
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.with_report(|report| report.is_writable).unwrap_or(true)
+    }
+
+    /// Whether it has sent everyone all that they own, since it heard of this rebuild.
+    pub fn has_refilled(&self, layout: u64, rebuild: u64) -> bool {
+        let has = |Report { reached, .. }: &Report| {
+            reached.layout == layout && reached.rebuilds.contains(&rebuild)
         };
-        match &outcome {
-            Err(NodeError::Unavailable(cause)) => self.suspect(node, cause),
-            _ if peer.is_suspect.swap(false, Relaxed) => {
-                tracing::info!("{} answers again", peer.member.name);
-            }
-            _ => {}
-        }
-        outcome
+        self.with_report(has).unwrap_or(false)
     }
 
-    async fn call_remote<C: ReplicaCall>(
-        &self,
-        peer: &Peer,
-        call: C,
-    ) -> Result<C::Reply, NodeError> {
-        let request = self.http.post(format!("{}{}", peer.member.url, C::PATH));
-        let request = request.header(ADDRESSEE_HEADER, &peer.addressee).body(wire::encode(&call));
-        wire::exchange(request).await.map_err(|error| match error {
-            StoreError::TooLarge(cause) => NodeError::TooLarge(cause),
-            StoreError::Refused(cause) => NodeError::Invalid(cause),
-            StoreError::Unreachable(cause) | StoreError::Unavailable(cause) => {
-                NodeError::Unavailable(cause)
-            }
-            other => NodeError::Unavailable(other.to_string()),
-        })
+    pub fn suspect(&self, cause: &str) {
+        // One that has never answered is most likely still starting.
+        if !self.is_suspect.swap(true, Relaxed) && self.ring_version.load(Relaxed) > 0 {
+            tracing::warn!("going on without {}: {cause}", self.name);
+        }
     }
 
-    fn suspect(&self, node: NodeIndex, cause: &str) {
-        if !self.peers[node].is_suspect.swap(true, Relaxed) {
-            tracing::warn!("going on without {}: {cause}", self.peers[node].member.name);
+    pub fn fall_silent(&self, cause: &str) {
+        self.suspect(cause);
+        self.is_silent.store(true, Relaxed);
+        self.was_away.store(true, Relaxed);
+    }
+
+    pub fn trust(&self) {
+        self.is_silent.store(false, Relaxed);
+        if self.is_suspect.swap(false, Relaxed) {
+            tracing::info!("{} answers", self.name);
         }
+    }
+}
+
+/// A call from one member to another, which may be itself.
+pub(crate) trait PeerCall: Serialize + DeserializeOwned + Send + Sync + 'static {
+    const PATH: &'static str;
+    /// Whether a new ring waits for it to end.
+    const IS_FENCED: bool = false;
+    type Reply: Serialize + DeserializeOwned + Send + 'static;
+
+    fn answer(
+        self,
+        node: &Arc<Node>,
+        view: &Arc<View>,
+    ) -> impl Future<Output = Result<Self::Reply, NodeError>> + Send;
+}
+
+/// A call, with who it is meant for and the members that the caller goes by.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Addressed<C> {
+    cluster: u64,
+    to: u64,
+    layout: u64,
+    call: C,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Outcome<R> {
+    Done(R),
+    /// The caller's members are out of date.
+    Stale(Box<Ring>),
+    /// The node is up, and cannot do this.
+    Failed(NodeError),
+}
+
+impl<C: PeerCall> Addressed<C> {
+    pub async fn answer(self, node: &Arc<Node>) -> Result<Outcome<C::Reply>, NodeError> {
+        let _fence = match C::IS_FENCED {
+            true => Some(node.membership.hold().await),
+            false => None,
+        };
+        // Two members at one address would pass one copy off as two.
+        let view = match node.membership.standing() {
+            Standing::Member(view)
+                if (view.ring.cluster, view.own_peer().id) == (self.cluster, self.to) =>
+            {
+                view
+            }
+            Standing::Left(ring) if ring.cluster == self.cluster && ring.layout > self.layout => {
+                return Ok(Outcome::Stale(Box::new(Ring::clone(&ring))));
+            }
+            _ => return Err(node.stranger()),
+        };
+        if view.ring.layout > self.layout {
+            return Ok(Outcome::Stale(Box::new(view.ring.clone())));
+        }
+        Ok(self.call.answer(node, &view).await.map_or_else(Outcome::Failed, Outcome::Done))
+    }
+}
+
+/// Starts a call that runs to its end even if nobody waits for it.
+pub(crate) fn spawn<C: PeerCall>(
+    node: &Arc<Node>,
+    view: &Arc<View>,
+    to: NodeIndex,
+    request: C,
+) -> impl Future<Output = Result<C::Reply, NodeError>> + use<C> {
+    let (node, view) = (node.clone(), view.clone());
+    let task = tokio::spawn(async move { call(&node, &view, to, request).await });
+    async { task.await.unwrap_or_else(|error| Err(NodeError::Unavailable(error.to_string()))) }
+}
+
+pub(crate) async fn call<C: PeerCall>(
+    node: &Arc<Node>,
+    view: &View,
+    to: NodeIndex,
+    call: C,
+) -> Result<C::Reply, NodeError> {
+    let (peer, unavailable) = (&view.peers[to], |cause: &str| NodeError::Unavailable(cause.into()));
+    if view.is_dead(to) {
+        return Err(unavailable("it has been declared dead"));
+    }
+    let slot = (peer.is_suspect() || !peer.is_writable()).then(|| peer.suspect_calls.try_acquire());
+    let _slot = slot.transpose().map_err(|_| unavailable("earlier calls are still unanswered"))?;
+    let call =
+        Addressed { cluster: view.ring.cluster, to: peer.id, layout: view.ring.layout, call };
+    let outcome = if to == view.own {
+        let answer = tokio::time::timeout(CALL_TIMEOUT, call.answer(node)).await;
+        answer.unwrap_or_else(|_| Err(unavailable("the disk timed out")))
+    } else {
+        let request =
+            node.http.post(format!("{}{}", peer.url(), C::PATH)).body(wire::encode(&call));
+        drop(call);
+        wire::exchange(request).await.map_err(|error| unavailable(&cause_of(&error)))
+    };
+    match &outcome {
+        Ok(_) => peer.trust(),
+        Err(error) => peer.suspect(&error.to_string()),
+    }
+    match outcome? {
+        Outcome::Done(reply) => Ok(reply),
+        Outcome::Failed(error) => Err(error),
+        Outcome::Stale(ring) => {
+            node.membership.install(*ring).await;
+            Err(unavailable("the ring has changed"))
+        }
+    }
+}
+
+/// Why a call failed, without the advice that is meant for a client.
+pub(crate) fn cause_of(error: &StoreError) -> String {
+    match error {
+        StoreError::Unreachable(cause) | StoreError::Unavailable(cause) => cause.clone(),
+        other => other.to_string(),
     }
 }

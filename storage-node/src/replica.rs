@@ -1,250 +1,236 @@
-//! What one node does with its own copies when a coordinator calls.
-//!
-//! On disk a key is `bucket NUL key`. Each addition to a manifest is a record of its own, under
-//! `bucket NUL key NUL digest`, so adding never rewrites what is there and a retry adds nothing.
+//! What one node does with its own copies when another calls.
 
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use epochring_blob::{ChunkKey, bucket};
-use epochring_store::wire::{self, BODY_BYTES_MAX, Call, KEYS_MAX, Keys, WAIT_MAX};
-use epochring_store::{KeyRange, Lookup};
+use bytes::Bytes;
+use epochring_blob::bucket;
+use epochring_store::KeyRange;
+use epochring_store::wire::{BODY_BYTES_MAX, KEYS_MAX, WAIT_MAX};
 use serde::{Deserialize, Serialize};
-use tokio::sync::watch;
-use tokio_util::sync::CancellationToken;
 
-use crate::disk::{Disk, Object, Record};
+use crate::disk::{Disk, Outranked, Purpose};
 use crate::error::NodeError;
-use crate::hook::Companion;
-use crate::merge;
-use crate::placement::stable_hash;
+use crate::node::Node;
+use crate::peers::PeerCall;
+use crate::record::{Body, Cutoff, Held, Record, Stamp, all_under, key_of, names_in};
+use crate::ring::View;
 
-/// Room for a chunk key whose three tags are all escapes, several times over.
-const NAME_BYTES_MAX: usize = 4096;
-
-/// Riak's own limit.
-const VALUE_BYTES_MAX: usize = 50 << 20;
-
-pub(crate) struct Replica {
-    pub disk: Arc<Disk>,
-    pub companion: Companion,
-    written: watch::Sender<()>,
-    stop: CancellationToken,
+/// An answer, and whether what it leaves out can be taken as absent.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Vouched<T> {
+    pub vouches: bool,
+    pub found: T,
 }
 
-impl Replica {
-    pub fn new(disk: Disk, companion: Companion, stop: CancellationToken) -> Self {
-        Self { disk: Arc::new(disk), companion, written: watch::Sender::new(()), stop }
-    }
-
-    async fn on_disk<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&Disk) -> Result<T, NodeError> + Send + 'static,
-    ) -> Result<T, NodeError> {
-        let disk = self.disk.clone();
-        tokio::task::spawn_blocking(move || work(&disk)).await.map_err(io::Error::other)?
-    }
-}
-
-/// A call from a coordinator, which may be this node itself.
-pub(crate) trait ReplicaCall: Call {
-    fn answer(
-        self,
-        replica: &Replica,
-    ) -> impl Future<Output = Result<Self::Reply, NodeError>> + Send;
-}
-
-/// One versioned write.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Entry {
-    pub bucket: String,
-    pub key: String,
-    pub object: Object,
-}
-
-impl Entry {
-    pub fn check(&self) -> Result<(), NodeError> {
-        check_name("a bucket's name", &self.bucket)?;
-        check_name("a key", &self.key)?;
-        if self.object.content_type.len() > NAME_BYTES_MAX {
-            return Err(NodeError::Invalid(format!(
-                "a content type is at most {NAME_BYTES_MAX} bytes"
-            )));
-        }
-        if self.object.data.len() > VALUE_BYTES_MAX {
-            return Err(NodeError::TooLarge(format!("a value is at most {VALUE_BYTES_MAX} bytes")));
-        }
-        Ok(())
-    }
-
-    fn into_record(self) -> Record {
-        let mut key = disk_key(&self.bucket, &self.key);
-        if self.bucket == bucket::EPOCHS {
-            key.push(0);
-            key.extend(stable_hash(&self.object.data).to_be_bytes());
-        }
-        Record { key, object: self.object }
-    }
-}
-
-pub(crate) fn check_name(what: &str, name: &str) -> Result<(), NodeError> {
-    if (1..=NAME_BYTES_MAX).contains(&name.len()) && !name.contains('\0') {
-        return Ok(());
-    }
-    Err(NodeError::Invalid(format!("{what} is 1 to {NAME_BYTES_MAX} bytes, none of them NUL")))
-}
-
-fn disk_key(bucket: &str, key: &str) -> Vec<u8> {
-    [bucket.as_bytes(), b"\0", key.as_bytes()].concat()
+async fn vouched<T: Send + 'static>(
+    node: &Arc<Node>,
+    read: impl FnOnce(&Disk, &Cutoff) -> io::Result<T> + Send + 'static,
+) -> Result<Vouched<T>, NodeError> {
+    // Before, since a rebuild may end meanwhile, and after, since the read may find a loss.
+    let (vouched, cutoff) = (node.vouches(), node.cutoff());
+    let found = node.on_disk(move |node| read(&node.disk, &cutoff)).await?;
+    Ok(Vouched { vouches: vouched && node.vouches(), found })
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Write(pub Vec<Entry>);
+pub(crate) struct Write {
+    pub records: Vec<Record>,
+    /// They are copies of earlier writes.
+    pub is_repair: bool,
+}
 
-impl Call for Write {
+impl PeerCall for Write {
     const PATH: &'static str = "/v1/replica/write";
-    type Reply = ();
-}
+    const IS_FENCED: bool = true;
+    type Reply = Outranked;
 
-impl ReplicaCall for Write {
-    async fn answer(self, replica: &Replica) -> Result<(), NodeError> {
-        self.0.iter().try_for_each(Entry::check)?;
-        replica.disk.write(self.0.into_iter().map(Entry::into_record).collect()).await?;
-        replica.written.send_replace(());
-        Ok(())
+    async fn answer(self, node: &Arc<Node>, view: &Arc<View>) -> Result<Outranked, NodeError> {
+        self.records.iter().try_for_each(Record::check)?;
+        let sort = |record: Record| match self.is_repair {
+            true => (Purpose::Backfill, record),
+            false if view.owner_set(&record.key).contains(&view.own) => (Purpose::Fresh, record),
+            false => (Purpose::Hint, record),
+        };
+        let records = Vec::from_iter(self.records.into_iter().map(sort));
+        node.traffic.replica_writes.add(records.len());
+        let outranked = node.disk.write(records, node.clock.second()).await?;
+        node.written.send_replace(());
+        Ok(outranked)
     }
 }
 
+/// Asks for the records of keys. A body is left out if the caller has that version or a newer.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Read(pub Keys);
+pub(crate) struct Read(pub Vec<(Bytes, Option<u64>)>);
 
-impl Call for Read {
+impl PeerCall for Read {
     const PATH: &'static str = "/v1/replica/read";
-    type Reply = Vec<Lookup<Object>>;
+    type Reply = Vouched<Vec<Vec<Held>>>;
+
+    async fn answer(self, node: &Arc<Node>, _: &Arc<View>) -> Result<Self::Reply, NodeError> {
+        node.traffic.replica_reads.add(self.0.len());
+        let asked = self.0.len();
+        let read = move |disk: &Disk, cutoff: &Cutoff| {
+            let (mut all, mut bytes) = (Vec::with_capacity(asked), 0);
+            for (key, known) in &self.0 {
+                let records = records_of(disk, key, cutoff, |stamp| Some(stamp.version) > *known)?;
+                bytes +=
+                    records.iter().flat_map(|held| &held.body).map(|b| b.data.len()).sum::<usize>();
+                if bytes > BODY_BYTES_MAX {
+                    break;
+                }
+                all.push(records);
+            }
+            Ok(all)
+        };
+        let answer = vouched(node, read).await?;
+        match answer.found.len() == asked {
+            true => Ok(answer),
+            false => Err(NodeError::TooLarge(format!("the values exceed {BODY_BYTES_MAX} bytes"))),
+        }
+    }
 }
 
-impl ReplicaCall for Read {
-    async fn answer(self, replica: &Replica) -> Result<Self::Reply, NodeError> {
-        let Keys { bucket, keys } = self.0;
-        let mut bytes = 0;
-        let mut read = move |disk: &Disk, key: &str| {
-            let copy = read_copy(disk, &bucket, key)?;
-            if let Lookup::Found(object) = &copy {
-                bytes += object.data.len();
-            }
-            match bytes <= BODY_BYTES_MAX {
-                true => Ok(copy),
-                false => {
-                    Err(NodeError::TooLarge(format!("the values exceed {BODY_BYTES_MAX} bytes")))
+/// The record of a key, or those of all additions to a manifest.
+fn records_of(
+    disk: &Disk,
+    key: &Bytes,
+    cutoff: &Cutoff,
+    wants_body: impl Fn(&Stamp) -> bool,
+) -> io::Result<Vec<Held>> {
+    let keys = match names_in(key).0 == bucket::EPOCHS.as_bytes() {
+        true => {
+            disk.list(all_under(key), usize::MAX, cutoff)?.into_keys().map(Bytes::from).collect()
+        }
+        false => vec![key.clone()],
+    };
+    keys.iter().filter_map(|key| held(disk, key, cutoff, &wants_body).transpose()).collect()
+}
+
+/// A record, unless it is gone. A tombstone has an empty body, whatever it once held.
+pub(crate) fn held(
+    disk: &Disk,
+    key: &Bytes,
+    cutoff: &Cutoff,
+    wants_body: impl Fn(&Stamp) -> bool,
+) -> io::Result<Option<Held>> {
+    let held = disk.get(key, |stamp| cutoff.is_live(stamp) && wants_body(stamp))?;
+    Ok(held.filter(|held| !cutoff.is_gone(&held.stamp)).map(|held| match held.stamp {
+        stamp if cutoff.is_live(&stamp) => held,
+        stamp => Held { stamp: Stamp { expires: 0, ..stamp }, body: Some(Body::default()), ..held },
+    }))
+}
+
+/// A key, its highest version, and whether that is a value and not a tombstone.
+pub(crate) type Listed = (String, u64, bool);
+
+/// Asks for the first [`KEYS_MAX`] keys of a range.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct List {
+    pub bucket: String,
+    pub range: KeyRange,
+}
+
+impl PeerCall for List {
+    const PATH: &'static str = "/v1/replica/list";
+    type Reply = Vouched<Vec<Listed>>;
+
+    async fn answer(self, node: &Arc<Node>, _: &Arc<View>) -> Result<Self::Reply, NodeError> {
+        vouched(node, move |disk, cutoff| self.page(disk, cutoff)).await
+    }
+}
+
+impl List {
+    fn page(&self, disk: &Disk, cutoff: &Cutoff) -> io::Result<Vec<Listed>> {
+        let mut range = all_under(self.bucket.as_bytes());
+        range.start = key_of(&self.bucket, &self.range.start);
+        range.end = self.range.end.as_ref().map_or(range.end, |end| key_of(&self.bucket, end));
+        let mut page = Vec::<Listed>::new();
+        // One key further, since a manifest's records may not all have been seen before that.
+        while page.len() <= KEYS_MAX {
+            let records = disk.list(range.clone(), KEYS_MAX + 1, cutoff)?;
+            for (key, stamp) in &records {
+                let (name, is_live) =
+                    (String::from_utf8_lossy(names_in(key).1), cutoff.is_live(stamp));
+                match page.last_mut().filter(|last| last.0 == name) {
+                    Some(last) if is_live && stamp.version > last.1 => {
+                        (last.1, last.2) = (stamp.version, true)
+                    }
+                    Some(_) => {}
+                    // An addition that has expired deletes nothing but itself.
+                    None if !is_live && key.len() > self.bucket.len() + 1 + name.len() => {}
+                    None => page.push((name.into_owned(), stamp.version, is_live)),
                 }
             }
-        };
-        replica.on_disk(move |disk| keys.iter().map(|key| read(disk, key)).collect()).await
-    }
-}
-
-fn read_copy(disk: &Disk, bucket: &str, key: &str) -> io::Result<Lookup<Object>> {
-    let key = disk_key(bucket, key);
-    if bucket != bucket::EPOCHS {
-        return disk.get(&key);
-    }
-    let mut additions = Vec::new();
-    for addition in
-        disk.list([&key[..], b"\0"].concat()..[&key[..], b"\x01"].concat(), usize::MAX)?
-    {
-        match disk.get(&addition)? {
-            Lookup::Found(object) => additions.push(object),
-            Lookup::Missing | Lookup::Damaged => return Ok(Lookup::Damaged),
-        }
-    }
-    Ok(merge::union(&additions).map_or(Lookup::Missing, Lookup::Found))
-}
-
-#[derive(Serialize, Deserialize)]
-pub(crate) struct List(pub wire::List);
-
-impl Call for List {
-    const PATH: &'static str = "/v1/replica/list";
-    type Reply = Vec<String>;
-}
-
-impl ReplicaCall for List {
-    async fn answer(self, replica: &Replica) -> Result<Vec<String>, NodeError> {
-        replica.on_disk(move |disk| Ok(list_page(disk, &self.0.bucket, self.0.range)?)).await
-    }
-}
-
-fn list_page(disk: &Disk, bucket: &str, mut range: KeyRange) -> io::Result<Vec<String>> {
-    let end = match &range.end {
-        Some(end) => disk_key(bucket, end),
-        None => [bucket.as_bytes(), b"\x01"].concat(),
-    };
-    let mut keys: Vec<String> = Vec::new();
-    loop {
-        let wanted = KEYS_MAX - keys.len();
-        let found = disk.list(disk_key(bucket, &range.start)..end.clone(), wanted)?;
-        let names = found.iter().filter_map(|key| key.split(|&byte| byte == 0).nth(1));
-        keys.extend(names.map(|name| String::from_utf8_lossy(name).into_owned()));
-        keys.dedup();
-        match keys.last() {
-            Some(last) if found.len() == wanted && keys.len() < KEYS_MAX => {
-                range.resume_after(last)
+            match records.last_key_value() {
+                Some((last, _)) if records.len() > KEYS_MAX => {
+                    range.start = [&last[..], b"\0"].concat()
+                }
+                _ => break,
             }
-            _ => return Ok(keys),
         }
+        page.truncate(KEYS_MAX);
+        Ok(page)
+    }
+}
+
+/// Asks for the first [`KEYS_MAX`] buckets from this name on that have records.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Buckets(pub String);
+
+impl PeerCall for Buckets {
+    const PATH: &'static str = "/v1/replica/buckets";
+    type Reply = Vouched<Vec<Listed>>;
+
+    async fn answer(self, node: &Arc<Node>, _: &Arc<View>) -> Result<Self::Reply, NodeError> {
+        let list = move |disk: &Disk, cutoff: &Cutoff| {
+            // No UTF-8 has this byte.
+            let (mut range, mut buckets) = (self.0.into_bytes()..vec![0xff], Vec::new());
+            while buckets.len() < KEYS_MAX
+                && let Some((key, _)) = disk.list(range.clone(), 1, cutoff)?.pop_first()
+            {
+                let bucket = names_in(&key).0;
+                buckets.push((String::from_utf8_lossy(bucket).into_owned(), 0, true));
+                range.start = all_under(bucket).end;
+            }
+            Ok(buckets)
+        };
+        vouched(node, list).await
     }
 }
 
 /// Returns once this node holds one of the keys, or the time is up.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Watch(pub Keys, pub Duration);
+pub(crate) struct Watch(pub Vec<Bytes>, pub Duration);
 
-impl Call for Watch {
+impl PeerCall for Watch {
     const PATH: &'static str = "/v1/replica/watch";
     type Reply = ();
-}
 
-impl ReplicaCall for Watch {
-    async fn answer(self, replica: &Replica) -> Result<(), NodeError> {
+    async fn answer(self, node: &Arc<Node>, _: &Arc<View>) -> Result<(), NodeError> {
         let deadline = tokio::time::Instant::now() + self.1.min(WAIT_MAX);
-        let wanted = Arc::new(self.0);
-        let mut written = replica.written.subscribe();
+        let (wanted, mut written) = (Arc::new(self.0), node.written.subscribe());
         loop {
-            let wanted = wanted.clone();
-            if replica.on_disk(move |disk| Ok(holds_any(disk, &wanted)?)).await? {
+            let (wanted, cutoff) = (wanted.clone(), node.cutoff());
+            let holds_any = move |node: &Node| {
+                for key in wanted.iter() {
+                    let records = records_of(&node.disk, key, &cutoff, |_| false)?;
+                    if records.iter().any(|held| cutoff.is_live(&held.stamp)) {
+                        return Ok(true);
+                    }
+                }
+                Ok(false)
+            };
+            if node.on_disk(holds_any).await? {
                 return Ok(());
             }
             tokio::select! {
                 Ok(()) = written.changed() => {}
                 () = tokio::time::sleep_until(deadline) => return Ok(()),
-                () = replica.stop.cancelled() => return Ok(()),
+                () = node.stop.cancelled() => return Ok(()),
             }
         }
-    }
-}
-
-fn holds_any(disk: &Disk, wanted: &Keys) -> io::Result<bool> {
-    for key in &wanted.keys {
-        if !matches!(read_copy(disk, &wanted.bucket, key)?, Lookup::Missing) {
-            return Ok(true);
-        }
-    }
-    Ok(false)
-}
-
-/// Hands newly committed chunks to this node's companion.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Announce(pub Vec<ChunkKey>);
-
-impl Call for Announce {
-    const PATH: &'static str = "/v1/replica/announce";
-    type Reply = ();
-}
-
-impl ReplicaCall for Announce {
-    async fn answer(self, replica: &Replica) -> Result<(), NodeError> {
-        replica.companion.announce(self.0);
-        Ok(())
     }
 }

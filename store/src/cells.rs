@@ -21,9 +21,11 @@ impl CellDirectory {
         Ok(directory)
     }
 
-    /// Brings the copy up to date. A closed cell never changes, so it is not read again.
+    /// Brings the copy up to date. A closed cell never changes until it expires, so it is not
+    /// read again.
     pub async fn refresh(&mut self, store: &dyn Store) -> Result<(), StoreError> {
         let mut keys = store.list(bucket::CELLS, KeyRange::default()).await?;
+        self.cells.retain(|id, _| keys.binary_search_by(|key| (**key).cmp(id.as_str())).is_ok());
         let is_closed = |cell: &Cell| cell.last.is_some();
         keys.retain(|key| !self.cells.get(&CellId::from_key(key.clone())).is_some_and(is_closed));
         let lookups = store.get_many(bucket::CELLS, &keys).await?;

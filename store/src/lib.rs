@@ -4,6 +4,7 @@
 
 mod cells;
 mod error;
+pub mod placement;
 mod ring;
 pub mod wire;
 
@@ -52,7 +53,7 @@ pub struct Value {
 pub enum Lookup<T = Value> {
     /// The key has a value.
     Found(T),
-    /// No write of the key has been acknowledged.
+    /// No write of the key has been acknowledged, or it has expired or been deleted since.
     Missing,
     /// The key has a value, and too few of its copies pass their checksums.
     Damaged,
@@ -85,6 +86,18 @@ impl KeyRange {
     }
 }
 
+/// How far expiry has come. What was written before these seconds may be gone, and nothing that
+/// was written since is. Zero means that nothing has expired.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Horizon {
+    /// For manifests, commit records and closed cells.
+    pub listings: u64,
+    /// For chunks, which may be kept for less long than their results.
+    pub chunks: u64,
+    /// The size cap, and not their age, decides how long the listings last.
+    pub is_capped: bool,
+}
+
 /// Durable, replicated storage. Every write may be repeated safely.
 #[async_trait]
 pub trait Store: Send + Sync {
@@ -107,6 +120,9 @@ pub trait Store: Send + Sync {
         keys: &[String],
         timeout: Duration,
     ) -> Result<(), StoreError>;
+
+    /// How far expiry has come.
+    async fn horizon(&self) -> Result<Horizon, StoreError>;
 
     /// Every key of a range that is known to be small.
     async fn list(&self, bucket: &str, mut range: KeyRange) -> Result<Vec<String>, StoreError> {

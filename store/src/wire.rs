@@ -8,7 +8,11 @@ use reqwest::StatusCode;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::{KeyRange, Put, StoreError};
+use crate::placement::Member;
+use crate::{Horizon, KeyRange, Put, StoreError};
+
+/// Names the cluster that a call is meant for, once the client has learned it.
+pub const CLUSTER_HEADER: &str = "x-epochring-cluster";
 
 /// The most keys in one request or one page.
 pub const KEYS_MAX: usize = 1024;
@@ -80,6 +84,39 @@ impl Call for Wait {
     type Reply = ();
 }
 
+/// Asks how far expiry has come.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct GetHorizon;
+
+impl Call for GetHorizon {
+    const PATH: &'static str = "/v1/batch/horizon";
+    type Reply = Horizon;
+}
+
+/// Asks a node for its ring.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Describe;
+
+impl Call for Describe {
+    const PATH: &'static str = "/v1/batch/describe";
+    type Reply = Topology;
+}
+
+/// What a client needs to reach a key's owner.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Topology {
+    /// The cluster's id.
+    pub cluster: u64,
+    /// Rises whenever the members change.
+    pub layout: u64,
+    /// The nodes, at their present addresses.
+    pub members: Vec<Member>,
+    /// The ids of those that fail or lag.
+    pub down: Vec<u64>,
+    /// The id of the node that was asked.
+    pub answered_by: u64,
+}
+
 /// The bytes of a request or an answer.
 pub fn encode(message: &impl Serialize) -> Vec<u8> {
     // Measured first, since growing a buffer of megabytes costs more than a second pass.
@@ -117,6 +154,7 @@ pub async fn exchange<R: DeserializeOwned>(
     match status {
         StatusCode::OK => rmp_serde::from_slice(&body).map_err(|_| stranger()),
         StatusCode::SERVICE_UNAVAILABLE => Err(StoreError::Unavailable(text())),
+        StatusCode::MISDIRECTED_REQUEST => Err(StoreError::Unreachable(text())),
         StatusCode::PAYLOAD_TOO_LARGE => Err(StoreError::TooLarge(text())),
         StatusCode::UNPROCESSABLE_ENTITY => Err(StoreError::Refused(text())),
         _ => Err(stranger()),

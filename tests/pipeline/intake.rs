@@ -138,7 +138,9 @@ async fn the_next_run_sends_what_a_killed_relocator_had_sealed_and_closes_its_ce
     cluster.kill(&cluster.pids("node")).await;
     relocator.send(&events[29..]).await;
     relocator
-        .until("it is sealed", |status| status.spool_bytes > 0 && status.store_error.is_some())
+        .until("it is sealed", |status| {
+            status.spool_bytes > 0 && status.clusters[0].error.is_some()
+        })
         .await;
     process.end(Signal::KILL).await;
 

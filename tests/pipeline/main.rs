@@ -3,8 +3,14 @@
 
 mod commands;
 mod consuming;
+mod disks;
 mod intake;
+mod membership;
+mod mirrors;
 mod real_data;
+mod repair;
+mod retention;
+mod riak;
 mod ring;
 mod substreams;
 mod support;

@@ -1,8 +1,5 @@
 //! Three copies on three nodes, any of which coordinates.
 
-use std::fs;
-use std::os::unix::fs::FileExt;
-
 use futures_util::future::join_all;
 use rustix::process::Signal;
 use serde_json::json;
@@ -11,14 +8,6 @@ use crate::support::*;
 
 fn find(haystack: &[u8], needle: &[u8]) -> Option<usize> {
     memchr::memmem::find(haystack, needle)
-}
-
-/// Flips a bit of `value` in a node's segment, as a rotting disk would.
-fn rot(cluster: &Cluster, node: usize, value: &[u8]) {
-    let path = &cluster.segments(node)[0];
-    let at = find(&fs::read(path).unwrap(), value).unwrap() + value.len() / 2;
-    let file = fs::File::options().write(true).open(path).unwrap();
-    file.write_all_at(&[value[value.len() / 2] ^ 1], at as u64).unwrap();
 }
 
 #[tokio::test]
@@ -53,7 +42,7 @@ async fn on_five_nodes_a_chunk_has_three_copies_and_is_decoded_once_on_its_own_n
     assert_eq!((nodes.len(), decoded), (5, 200));
     assert_eq!(cluster.stored_results("s7").await, Vec::from_iter((7..207).map(|n| n.to_string())));
 
-    let disks: Vec<_> = (0..5).map(|node| fs::read(&cluster.segments(node)[0]).unwrap()).collect();
+    let disks: Vec<_> = (0..5).map(|node| cluster.folder(node).bytes()).collect();
     let (mut batches, mut chunks) = (cluster.client().events().range(..), 0);
     while let Some(batch) = batches.next().await {
         let chunk = cluster.get(chunks % 5, "events", batch.unwrap().key()).await.1;
@@ -95,7 +84,7 @@ async fn with_too_few_nodes_nothing_is_acknowledged_or_called_missing() {
     assert_eq!(cluster.get(0, "epochs", &format!("{PAST}-1")).await.0, 503);
     assert_eq!(cluster.get(0, "events", &key).await.0, 200, "one copy of a chunk is enough");
     let read = cluster.run(&["read"]).await;
-    assert!(read.complaint().contains("since 2 must answer; node-"), "{read:?}");
+    assert!(read.complaint().contains("for a listing to be sure; node-"), "{read:?}");
 }
 
 #[tokio::test]
@@ -186,8 +175,8 @@ async fn a_damaged_chunk_is_an_error_that_names_its_key_and_the_rest_is_read() {
     );
 
     // One good copy is enough, and none is not.
-    (0..2).for_each(|node| rot(&cluster, node, &chunks[0]));
-    (0..3).for_each(|node| rot(&cluster, node, &chunks[2]));
+    (0..2).for_each(|node| cluster.folder(node).rot(&chunks[0]));
+    (0..3).for_each(|node| cluster.folder(node).rot(&chunks[2]));
     let read = cluster.run(&["read"]).await;
     assert_eq!(read.stdout, "{\"n\":0}\n{\"n\":3}\n");
     let expected = format!(

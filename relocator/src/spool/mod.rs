@@ -1,9 +1,10 @@
-//! Seals wait on disk, in order, until the store has them.
+//! Seals wait on disk, in order, until every cluster has them.
 //!
 //! Each cell has a folder with its record, `cell.json`, and a file `<second>.seal` for each seal
-//! that waits. The seal that was pushed last stays as `<second>.done`, so that the next run knows
-//! where a crashed cell ended. A run of empty seconds shares one file.
+//! that waits. A run of empty seconds shares one file. The name of an empty file,
+//! `<second>.next-<cluster>`, says how far each cluster has come.
 
+mod backlog;
 mod recovery;
 mod seal_file;
 #[cfg(test)]
@@ -14,19 +15,19 @@ use std::fs;
 use std::io;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use epochring_blob::{Cell, CellId};
 use epochring_service::{files, lock};
-use tokio::sync::Notify;
+use tokio::sync::watch;
 
+use self::backlog::Backlog;
+pub(crate) use self::backlog::Load;
 use self::seal_file::Head;
 pub(crate) use self::seal_file::{Contents, SealedChunk};
 
 const CELL_FILE: &str = "cell.json";
 const WAITING: &str = "seal";
-const PUSHED: &str = "done";
 
 /// A closed cell's folder is renamed to this before it is deleted, so that a crash cannot leave
 /// half of it. No cell has this name.
@@ -34,10 +35,6 @@ const DISCARDED: &str = "%discarded";
 
 /// Bounds the commit records that one file stands for.
 const SECONDS_PER_FILE_MAX: u64 = 3600;
-
-/// A backlog drains this many bytes and seconds to a batch, and one seal more.
-const BATCH_BYTES: u64 = 16 << 20;
-const BATCH_SECONDS: u64 = 1024;
 
 #[derive(Debug)]
 pub(crate) struct SpooledCell {
@@ -72,17 +69,23 @@ impl Seal {
         }
     }
 
-    fn path(&self, extension: &str) -> PathBuf {
-        self.cell.dir.join(format!("{}.{extension}", self.seconds.end()))
+    /// Seconds whose file is gone or cannot be read, which are committed as a gap.
+    fn lost(cell: &Arc<SpooledCell>, seconds: RangeInclusive<u64>) -> Self {
+        Self { cell: cell.clone(), seconds, last: false, events: 0, bytes: 0, is_empty: false }
+    }
+
+    fn path(&self) -> PathBuf {
+        self.cell.dir.join(format!("{}.{WAITING}", self.seconds.end()))
     }
 
     /// Reads and verifies its chunks. Blocks.
     pub fn read(&self) -> io::Result<Contents> {
-        seal_file::read(&self.path(WAITING))
+        // The file of an empty seal may have given way to a longer one.
+        if self.is_empty { Ok(Contents::default()) } else { seal_file::read(&self.path()) }
     }
 }
 
-/// What the store needs next.
+/// What a cluster needs next.
 #[derive(Debug)]
 pub(crate) enum Work {
     Announce(Arc<SpooledCell>),
@@ -90,50 +93,71 @@ pub(crate) enum Work {
     Push(Vec<Seal>),
 }
 
-#[derive(Default)]
-struct Queue {
-    /// Cells go before seals, so that readers wait for a new cell while an old one drains.
-    cells: VecDeque<Arc<SpooledCell>>,
-    seals: VecDeque<Seal>,
-}
-
+/// Clusters go by their place in the list that the spool was opened with.
 pub(crate) struct Spool {
     dir: PathBuf,
-    queue: Mutex<Queue>,
-    bytes: AtomicU64,
-    pub grown: Notify,
+    pub clusters: Vec<String>,
+    /// Oldest first.
+    backlogs: Mutex<VecDeque<Backlog>>,
+    /// Closed cells are deleted by way of one name.
+    discarding: Mutex<()>,
+    pub grown: watch::Sender<()>,
 }
 
 impl Spool {
     /// Opens a spool, and closes the cells that earlier runs left in it.
-    pub fn recover(dir: &Path) -> io::Result<Self> {
-        let spool = Self {
-            dir: dir.to_owned(),
-            queue: Mutex::default(),
-            bytes: 0.into(),
-            grown: Notify::new(),
-        };
+    pub fn recover(dir: &Path, clusters: Vec<String>) -> io::Result<Self> {
+        let (backlogs, discarding, grown) = Default::default();
+        let spool = Self { dir: dir.to_owned(), clusters, backlogs, discarding, grown };
         files::create_folder(dir)?;
         recovery::recover(&spool)?;
+        spool.sweep();
         Ok(spool)
     }
 
-    /// The size of the seals that the store does not have yet.
-    pub fn bytes(&self) -> u64 {
-        self.bytes.load(Relaxed)
+    fn sum(&self, from: impl Fn(&Backlog) -> u64) -> Load {
+        lock(&self.backlogs).iter().fold(Load::default(), |sum, backlog| {
+            let load = backlog.load_from(from(backlog));
+            Load { events: sum.events + load.events, bytes: sum.bytes + load.bytes }
+        })
     }
 
-    pub fn queued_events(&self) -> u64 {
-        lock(&self.queue).seals.iter().map(|seal| seal.events).sum()
+    /// The size of the seals that some cluster lacks.
+    pub fn bytes(&self) -> u64 {
+        self.sum(|backlog| backlog.lag().0).bytes
+    }
+
+    /// The events that no cluster has.
+    pub fn unstored_events(&self) -> u64 {
+        self.sum(|backlog| backlog.lag().1).events
+    }
+
+    pub fn waiting_for(&self, cluster: usize) -> Load {
+        self.sum(|backlog| backlog.next[cluster])
+    }
+
+    fn with_backlog<T>(
+        &self,
+        cell: &Arc<SpooledCell>,
+        work: impl FnOnce(&mut Backlog) -> T,
+    ) -> Option<T> {
+        lock(&self.backlogs).iter_mut().find(|backlog| Arc::ptr_eq(&backlog.cell, cell)).map(work)
+    }
+
+    fn marker(&self, dir: &Path, cluster: usize, next: u64) -> PathBuf {
+        dir.join(format!("{next}.{}", marker_extension(&self.clusters[cluster])))
     }
 
     pub fn open_cell(&self, id: CellId, record: Cell) -> io::Result<Arc<SpooledCell>> {
-        let dir = self.dir.join(id.as_str());
+        let (dir, next) = (self.dir.join(id.as_str()), vec![record.first; self.clusters.len()]);
         files::create_folder(&dir)?;
+        for cluster in 0..self.clusters.len() {
+            fs::write(self.marker(&dir, cluster, record.first), [])?;
+        }
         files::replace(&dir.join(CELL_FILE), &record.encode())?;
         let cell = Arc::new(SpooledCell { id, record, is_recovered: false, dir });
-        lock(&self.queue).cells.push_back(cell.clone());
-        self.grown.notify_one();
+        lock(&self.backlogs).push_back(Backlog::new(cell.clone(), next));
+        self.grown.send_replace(());
         Ok(cell)
     }
 
@@ -145,71 +169,106 @@ impl Spool {
         last: bool,
         chunks: &[SealedChunk],
     ) -> io::Result<()> {
-        let absorbed = lock(&self.queue).seals.pop_back_if(|before| {
-            let is_short = || seconds.end() - before.seconds.start() < SECONDS_PER_FILE_MAX;
-            Arc::ptr_eq(&before.cell, cell) && before.is_empty && is_short()
+        let before = self.with_backlog(cell, |backlog| backlog.newest().cloned()).flatten();
+        let absorbed = before.filter(|before| {
+            before.is_empty
+                && before.seconds.end() + 1 == *seconds.start()
+                && seconds.end() - before.seconds.start() < SECONDS_PER_FILE_MAX
         });
         let first = *absorbed.as_ref().map_or(&seconds, |before| &before.seconds).start();
         let head = Head::new(first, last, chunks);
         let seal = Seal::of(cell, first..=*seconds.end(), &head);
-        if let Err(error) = files::replace(&seal.path(WAITING), &head.encode_with(chunks)) {
-            // This second will be committed as empty, so no file may say otherwise.
-            remove_or_warn(&seal.path(WAITING));
-            absorbed.into_iter().for_each(|before| self.enqueue(before));
-            return Err(error);
-        }
-        absorbed.inspect(|before| remove_or_warn(&before.path(WAITING)));
-        self.enqueue(seal);
+        // If it fails, this second will be committed as empty, so no file may say otherwise.
+        files::replace(&seal.path(), &head.encode_with(chunks)).inspect_err(|_| remove(&seal))?;
+        self.with_backlog(cell, |backlog| backlog.push(seal)).flatten().inspect(remove);
+        self.grown.send_replace(());
+        self.sweep();
         Ok(())
     }
 
-    fn enqueue(&self, seal: Seal) {
-        self.bytes.fetch_add(seal.bytes, Relaxed);
-        lock(&self.queue).seals.push_back(seal);
-        self.grown.notify_one();
+    /// What a cluster needs next, until that is finished. Cells go before seals, so that readers
+    /// wait for a new cell while an old one drains.
+    pub fn work_for(&self, cluster: usize) -> Option<Work> {
+        let backlogs = lock(&self.backlogs);
+        if let Some(backlog) = backlogs.iter().find(|backlog| !backlog.is_announced[cluster]) {
+            return Some(Work::Announce(backlog.cell.clone()));
+        }
+        let mut batches = backlogs.iter().map(|backlog| backlog.batch(cluster));
+        batches.find(|batch| !batch.is_empty()).map(Work::Push)
     }
 
-    /// Takes the next work. It stays on disk until it is finished.
-    pub fn take(&self) -> Option<Work> {
-        let mut queue = lock(&self.queue);
-        if let Some(cell) = queue.cells.pop_front() {
-            return Some(Work::Announce(cell));
-        }
-        let first = queue.seals.front()?.clone();
-        let (mut batch, mut bytes) = (Vec::new(), 0);
-        while let Some(seal) = queue.seals.pop_front_if(|seal| {
-            let is_near = seal.seconds.start().abs_diff(*first.seconds.start()) < BATCH_SECONDS;
-            Arc::ptr_eq(&seal.cell, &first.cell) && is_near && bytes < BATCH_BYTES
-        }) {
-            bytes += seal.bytes;
-            batch.push(seal);
-        }
-        Some(Work::Push(batch))
+    pub fn finish_announcing(&self, cluster: usize, cell: &Arc<SpooledCell>) {
+        self.with_backlog(cell, |backlog| backlog.is_announced[cluster] = true);
     }
 
-    /// Forgets a batch that the store has. If this fails, the next run pushes it again. Blocks.
-    pub fn finish(&self, batch: &[Seal]) -> io::Result<()> {
-        self.bytes.fetch_sub(batch.iter().map(|seal| seal.bytes).sum(), Relaxed);
-        let Some((newest, older)) = batch.split_last() else { return Ok(()) };
-        let cell = &newest.cell;
-        if newest.last {
-            fs::rename(&cell.dir, self.dir.join(DISCARDED))?;
-            return fs::remove_dir_all(self.dir.join(DISCARDED));
+    /// Notes that a cluster has a batch. Returns the first second that no cluster had before.
+    /// Blocks.
+    pub fn finish(&self, cluster: usize, batch: &[Seal]) -> u64 {
+        let (Some(oldest), Some(newest)) = (batch.first(), batch.last()) else { return 0 };
+        let (cell, next) = (&newest.cell, newest.seconds.end() + 1);
+        let [old, new] =
+            [*oldest.seconds.start(), next].map(|at| self.marker(&cell.dir, cluster, at));
+        // If this is lost, the next run pushes the batch again.
+        if let Err(error) = fs::rename(old, &new).or_else(|_| fs::write(&new, [])) {
+            tracing::warn!("cannot write {}: {error}", new.display());
         }
-        fs::rename(newest.path(WAITING), newest.path(PUSHED))?;
-        older.iter().for_each(|seal| remove_or_warn(&seal.path(WAITING)));
-        let previous = batch[0].seconds.start().saturating_sub(1);
-        remove_or_warn(&cell.dir.join(format!("{previous}.{PUSHED}")));
-        Ok(())
+        let unstored_from = self.with_backlog(cell, |backlog| {
+            let unstored_from = backlog.lag().1;
+            backlog.next[cluster] = next;
+            unstored_from
+        });
+        self.sweep();
+        unstored_from.unwrap_or(next)
+    }
+
+    /// Deletes what every cluster has.
+    fn sweep(&self) {
+        let (mut seals, mut cells) = (Vec::new(), Vec::new());
+        lock(&self.backlogs).retain_mut(|backlog| {
+            seals.extend(std::iter::from_fn(|| backlog.pop_before(backlog.lag().0)));
+            cells.extend(backlog.is_finished().then(|| backlog.cell.clone()));
+            !backlog.is_finished()
+        });
+        seals.iter().for_each(remove);
+        for cell in cells {
+            let (_turn, discarded) = (lock(&self.discarding), self.dir.join(DISCARDED));
+            let removed =
+                fs::rename(&cell.dir, &discarded).and_then(|()| fs::remove_dir_all(discarded));
+            if let Err(error) = removed {
+                tracing::warn!("cannot remove {}: {error}", cell.dir.display());
+            }
+        }
+    }
+
+    /// Frees `bytes` if it can, by deleting the oldest seals that at least one cluster has.
+    /// Returns how many events each cluster will never get because of that.
+    pub fn shed(&self, mut bytes: u64) -> Vec<u64> {
+        let (mut seals, mut skipped) = (Vec::new(), vec![0; self.clusters.len()]);
+        for backlog in lock(&self.backlogs).iter_mut() {
+            while bytes > 0
+                && let Some(seal) = backlog.pop_before(backlog.lag().1)
+            {
+                let lacking = skipped
+                    .iter_mut()
+                    .zip(&backlog.next)
+                    .filter(|(_, next)| *next <= seal.seconds.end());
+                lacking.for_each(|(skipped, _)| *skipped += seal.events);
+                bytes = bytes.saturating_sub(seal.bytes);
+                seals.push(seal);
+            }
+        }
+        seals.iter().for_each(remove);
+        skipped
     }
 }
 
-/// For a file that is only in the way, and may not exist.
-fn remove_or_warn(path: &Path) {
-    match fs::remove_file(path) {
-        Err(error) if error.kind() != io::ErrorKind::NotFound => {
-            tracing::warn!("cannot remove {}: {error}", path.display());
-        }
-        _ => {}
+fn marker_extension(cluster: &str) -> String {
+    format!("next-{cluster}")
+}
+
+/// A file that stays is only in the way.
+fn remove(seal: &Seal) {
+    if let Err(error) = files::remove_if_present(&seal.path()) {
+        tracing::warn!("cannot remove {}: {error}", seal.path().display());
     }
 }

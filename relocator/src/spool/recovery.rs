@@ -8,7 +8,8 @@ use std::sync::Arc;
 use epochring_blob::{Cell, CellId, FormatError};
 use epochring_service::{files, lock};
 
-use super::{CELL_FILE, DISCARDED, PUSHED, Seal, Spool, SpooledCell, WAITING, seal_file};
+use super::backlog::Backlog;
+use super::{CELL_FILE, DISCARDED, Seal, Spool, SpooledCell, WAITING, marker_extension, seal_file};
 
 pub(super) fn recover(spool: &Spool) -> io::Result<()> {
     let mut cells = Vec::new();
@@ -45,8 +46,7 @@ fn read_cell(dir: PathBuf) -> io::Result<Option<SpooledCell>> {
 
 /// The earliest second that a cell's files tell of.
 fn first_second(dir: &Path) -> io::Result<Option<u64>> {
-    let oldest =
-        files::numbered(dir, PUSHED)?.into_iter().chain(files::numbered(dir, WAITING)?).min();
+    let oldest = files::numbered(dir, WAITING)?.into_iter().next();
     let Some((second, path)) = oldest else { return Ok(None) };
     Ok(Some(seal_file::read_head(&path)?.map_or(second, |head| head.first)))
 }
@@ -56,39 +56,31 @@ fn too_new(path: &Path, error: &FormatError) -> io::Error {
 }
 
 fn recover_cell(spool: &Spool, cell: Arc<SpooledCell>) -> io::Result<()> {
-    lock(&spool.queue).cells.push_back(cell.clone());
-    let pushed = files::numbered(&cell.dir, PUSHED)?;
-    let mut next = pushed.last().map_or(cell.record.first, |(second, _)| second + 1);
+    // A cluster that has no marker is new, and gets what is still here.
+    let oldest = first_second(&cell.dir)?.unwrap_or(cell.record.first);
+    let marker = |name: &String| {
+        let markers = files::numbered(&cell.dir, &marker_extension(name))?;
+        Ok(markers.last().map_or(oldest, |(next, _)| *next))
+    };
+    let mut backlog =
+        Backlog::new(cell.clone(), spool.clusters.iter().map(marker).collect::<io::Result<_>>()?);
+    let (mut next, furthest) = backlog.lag();
     for (second, path) in files::numbered(&cell.dir, WAITING)? {
-        if second < next {
-            continue;
-        }
-        // The pusher will find the damage, and commit it as a gap.
-        let unreadable = |seconds| Seal {
-            cell: cell.clone(),
-            seconds,
-            last: false,
-            events: 0,
-            bytes: 0,
-            is_empty: false,
+        let seal = match seal_file::read_head(&path)? {
+            Ok(head) => Seal::of(&cell, head.first.min(second)..=second, &head),
+            Err(error @ FormatError::Unknown { .. }) => return Err(too_new(&path, &error)),
+            // The pusher will find the damage, and commit it as a gap.
+            Err(_) => Seal::lost(&cell, next.min(second)..=second),
         };
-        match seal_file::read_head(&path)? {
-            Ok(head) => {
-                if head.first > next {
-                    spool.enqueue(unreadable(next..=head.first - 1));
-                }
-                spool.enqueue(Seal::of(&cell, head.first.max(next)..=second, &head));
-                if head.last {
-                    return Ok(());
-                }
-            }
-            Err(error @ FormatError::Unknown { .. }) => {
-                return Err(too_new(&path, &error));
-            }
-            Err(_) => spool.enqueue(unreadable(next..=second)),
-        }
+        backlog.push(seal).inspect(super::remove);
         next = second + 1;
     }
+    let is_closed = backlog.newest().is_some_and(|seal| seal.last);
+    lock(&spool.backlogs).push_back(backlog);
+    if is_closed {
+        return Ok(());
+    }
     tracing::info!("closing the cell {}, which did not stop cleanly", cell.id);
-    spool.append(&cell, next..=next, true, &[])
+    let last = next.max(furthest);
+    spool.append(&cell, last..=last, true, &[])
 }

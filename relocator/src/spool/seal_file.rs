@@ -31,6 +31,13 @@ pub(crate) struct Contents {
     pub damage: Option<String>,
 }
 
+impl Contents {
+    /// Whether not even the keys of its chunks could be read.
+    pub fn is_unknown(&self) -> bool {
+        self.damage.is_some() && self.lost.is_empty()
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 pub(super) struct Head {
     /// The seconds from this one up to the file's own are empty.
@@ -85,7 +92,9 @@ pub(super) fn read_head(path: &Path) -> io::Result<Result<Head, FormatError>> {
 pub(super) fn read(path: &Path) -> io::Result<Contents> {
     let mut contents = Contents::default();
     let whole = lasting_as_damage(fs::read(path))?;
-    if let Err(error) = whole.and_then(|file| read_chunks(&file.into(), &mut contents)) {
+    if whole.is_err() && !path.exists() {
+        contents.damage = Some("the relocator's spool had no room for it, or lost its file".into());
+    } else if let Err(error) = whole.and_then(|file| read_chunks(&file.into(), &mut contents)) {
         contents.damage = Some(format!("its file in the spool is damaged: {error}"));
     }
     Ok(contents)

@@ -4,8 +4,12 @@ use super::*;
 
 const FIRST: u64 = 1_700_000_000;
 
-fn open(dir: &Path) -> (Spool, Arc<SpooledCell>) {
-    let spool = Spool::recover(dir).unwrap();
+fn recover(dir: &Path, clusters: usize) -> Spool {
+    Spool::recover(dir, (0..clusters).map(|cluster| format!("c{cluster}")).collect()).unwrap()
+}
+
+fn open(dir: &Path, clusters: usize) -> (Spool, Arc<SpooledCell>) {
+    let spool = recover(dir, clusters);
     let record =
         Cell { dc: "1".into(), first: FIRST, last: None, udp: "u".into(), http: "h".into() };
     let cell = spool.open_cell(CellId::new("r", 0), record).unwrap();
@@ -25,17 +29,23 @@ fn append(spool: &Spool, cell: &Arc<SpooledCell>, offset: u64, chunks: u64) {
 }
 
 /// Finishes all work. Each seal reads as `seconds:chunks`, with `!` if damaged and `.` if last.
-fn drain(spool: &Spool) -> Vec<String> {
+fn drain(spool: &Spool, cluster: usize) -> Vec<String> {
     let mut seen = Vec::new();
-    while let Some(work) = spool.take() {
-        let Work::Push(batch) = work else { continue };
+    while let Some(work) = spool.work_for(cluster) {
+        let batch = match work {
+            Work::Push(batch) => batch,
+            Work::Announce(cell) => {
+                spool.finish_announcing(cluster, &cell);
+                continue;
+            }
+        };
         for seal in &batch {
             let Contents { chunks, damage, .. } = seal.read().unwrap();
             let (from, to) = (seal.seconds.start() - FIRST, seal.seconds.end() - FIRST);
             let marks = "!".repeat(damage.iter().len()) + &".".repeat(seal.last.into());
             seen.push(format!("{from}-{to}:{}{marks}", chunks.len()));
         }
-        spool.finish(&batch).unwrap();
+        spool.finish(cluster, &batch);
     }
     seen
 }
@@ -43,55 +53,87 @@ fn drain(spool: &Spool) -> Vec<String> {
 #[test]
 fn empty_seconds_share_a_file_with_the_seal_after_them() {
     let dir = tempfile::tempdir().unwrap();
-    let (spool, cell) = open(dir.path());
+    let (spool, cell) = open(dir.path(), 1);
     [0, 0, 2, 1, 0, 0]
         .into_iter()
         .zip(0..)
         .for_each(|(chunks, at)| append(&spool, &cell, at, chunks));
     assert_eq!(files::numbered(&cell.dir, WAITING).unwrap().len(), 3);
-    assert_eq!(drain(&spool), ["0-2:2", "3-3:1", "4-5:0"]);
+    assert_eq!(drain(&spool, 0), ["0-2:2", "3-3:1", "4-5:0"]);
     append(&spool, &cell, 6, 1);
-    assert_eq!(drain(&spool), ["6-6:1"]);
-    assert_eq!((spool.bytes(), fs::read_dir(&cell.dir).unwrap().count()), (0, 2));
+    assert_eq!(drain(&spool, 0), ["6-6:1"]);
+    assert_eq!((spool.bytes(), fs::read_dir(&cell.dir).unwrap().count()), (0, 3));
 }
 
 #[test]
 fn the_next_run_sends_only_what_is_left_and_closes_the_cell() {
     let dir = tempfile::tempdir().unwrap();
-    let (spool, cell) = open(dir.path());
+    let (spool, cell) = open(dir.path(), 1);
     append(&spool, &cell, 0, 1);
-    drain(&spool);
+    drain(&spool, 0);
     append(&spool, &cell, 1, 2);
 
     // A run that crashes before it has pushed anything changes nothing.
-    Spool::recover(dir.path()).unwrap();
-    let spool = Spool::recover(dir.path()).unwrap();
-    assert_eq!(spool.queued_events(), 2);
-    assert_eq!(drain(&spool), ["1-1:2", "2-2:0."]);
+    recover(dir.path(), 1);
+    let spool = recover(dir.path(), 1);
+    assert_eq!(spool.unstored_events(), 2);
+    assert_eq!(drain(&spool, 0), ["1-1:2", "2-2:0."]);
     assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 0);
 }
 
 #[test]
 fn damage_costs_only_what_it_touches_and_is_reported() {
     let dir = tempfile::tempdir().unwrap();
-    let (spool, cell) = open(dir.path());
+    let (spool, cell) = open(dir.path(), 1);
     (0..4).for_each(|at| append(&spool, &cell, at, 2));
     let path = |offset| cell.dir.join(format!("{}.seal", FIRST + offset));
     let bytes = fs::read(path(0)).unwrap();
     fs::write(path(0), &bytes[..bytes.len() - 1]).unwrap();
     fs::remove_file(path(1)).unwrap();
     fs::write(path(3), b"no").unwrap();
-    let recovered = drain(&Spool::recover(dir.path()).unwrap());
+    let recovered = drain(&recover(dir.path(), 1), 0);
     assert_eq!(recovered, ["0-0:1!", "1-1:0!", "2-2:2", "3-3:0!", "4-4:0."]);
 }
 
 #[test]
 fn seals_outlive_their_cells_record_and_a_strangers_folder_is_left_alone() {
     let dir = tempfile::tempdir().unwrap();
-    let (spool, cell) = open(dir.path());
+    let (spool, cell) = open(dir.path(), 1);
     [0, 2].into_iter().zip(0..).for_each(|(chunks, at)| append(&spool, &cell, at, chunks));
     fs::write(cell.dir.join(CELL_FILE), b"{").unwrap();
     fs::create_dir_all(dir.path().join("mail/inbox")).unwrap();
-    assert_eq!(drain(&Spool::recover(dir.path()).unwrap()), ["0-1:2", "2-2:0."]);
+    assert_eq!(drain(&recover(dir.path(), 1), 0), ["0-1:2", "2-2:0."]);
     assert!(dir.path().join("mail/inbox").exists());
+}
+
+#[test]
+fn each_cluster_goes_at_its_own_pace_also_across_a_restart() {
+    let dir = tempfile::tempdir().unwrap();
+    let (spool, cell) = open(dir.path(), 2);
+    append(&spool, &cell, 0, 0);
+    assert_eq!(drain(&spool, 0), ["0-0:0"]);
+    (1..3).for_each(|at| append(&spool, &cell, at, 1));
+    assert_eq!(drain(&spool, 0), ["1-1:1", "2-2:1"]);
+    assert_eq!([spool.unstored_events(), spool.waiting_for(1).events], [0, 2]);
+
+    let spool = recover(dir.path(), 2);
+    assert_eq!(drain(&spool, 0), ["3-3:0."]);
+    assert_eq!(drain(&spool, 1), ["0-1:1", "2-2:1", "3-3:0."]);
+    assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 0);
+}
+
+#[test]
+fn only_what_some_cluster_has_is_shed_and_the_others_get_a_gap() {
+    for restarts in [false, true] {
+        let dir = tempfile::tempdir().unwrap();
+        let (spool, cell) = open(dir.path(), 2);
+        (0..2).for_each(|at| append(&spool, &cell, at, 3));
+        assert_eq!(spool.shed(u64::MAX), [0, 0]);
+        drain(&spool, 0);
+        (2..4).for_each(|at| append(&spool, &cell, at, 1));
+        assert_eq!(spool.shed(1), [0, 3]);
+        assert_eq!(spool.shed(u64::MAX), [0, 3]);
+        let spool = if restarts { recover(dir.path(), 2) } else { spool };
+        assert_eq!(drain(&spool, 1)[..3], ["0-1:0!", "2-2:1", "3-3:1"]);
+    }
 }

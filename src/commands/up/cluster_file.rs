@@ -1,6 +1,5 @@
 //! `cluster.json`, by which scripts find what `up` runs. It exists while the cluster is ready.
 
-use std::io;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
@@ -39,11 +38,7 @@ impl ClusterFile {
     }
 
     pub(super) fn remove(dir: &Path) -> anyhow::Result<()> {
-        match std::fs::remove_file(dir.join(NAME)) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-            outcome => {
-                outcome.with_context(|| format!("cannot remove {}", dir.join(NAME).display()))
-            }
-        }
+        let path = dir.join(NAME);
+        files::remove_if_present(&path).with_context(|| format!("cannot remove {}", path.display()))
     }
 }

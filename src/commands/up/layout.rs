@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, ensure};
-use epochring_storage_node::stored_ring_size;
+use epochring_storage_node::founding_size;
 use tracing::Level;
 
 use super::Args;
@@ -56,6 +56,8 @@ impl Layout {
             node.set("dir", dir.join(name));
             node.set("name", name);
             node.set("ring", ring.join(","));
+            // From the first write on, in a new folder.
+            args.retention.inspect(|retention| node.set("retention", retention.to_string()));
             node.set("companion", companion.port.url());
             companion.set("node", node.port.url());
             nodes.push(node);
@@ -90,13 +92,13 @@ fn node_name(number: usize) -> String {
 fn node_count(dir: &Path, wanted: Option<u8>) -> anyhow::Result<usize> {
     // Any one node knows the ring, even if the folders of others were lost.
     let mut folders = (1..=NODES_MAX.into()).map(|number| dir.join(node_name(number)));
-    let existing = folders.find_map(|folder| stored_ring_size(&folder).transpose()).transpose()?;
+    let existing = folders.find_map(|folder| founding_size(&folder).transpose()).transpose()?;
     let count = wanted.map(usize::from).or(existing).unwrap_or(DEFAULT_NODES);
     let existing = existing.unwrap_or(count);
     ensure!(
         existing == count,
-        "{} holds a ring of {existing}, and a ring cannot change its size; leave out --nodes, or pick \
-         another folder with --dir",
+        "{} holds a ring of {existing}; leave out --nodes and add to it with `epochring cluster join`, \
+         or pick another folder with --dir",
         dir.display()
     );
     Ok(count)

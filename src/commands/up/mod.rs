@@ -10,6 +10,7 @@ mod supervisor;
 use std::path::PathBuf;
 
 use epochring_service::files;
+use epochring_storage_node::{Change, Retention, SizeCap};
 use tokio_util::sync::CancellationToken;
 use tracing::Level;
 
@@ -17,6 +18,7 @@ pub use self::cluster_file::ClusterFile;
 use self::layout::Layout;
 use self::supervisor::Supervisor;
 use crate::output;
+use crate::survey::Survey;
 
 #[derive(Debug, clap::Args)]
 #[command(
@@ -34,6 +36,14 @@ pub struct Args {
     /// Take free ports for everything, and write them to cluster.json in the folder
     #[arg(long)]
     free_ports: bool,
+
+    /// How long events are kept, such as 36h or forever [default: as before, or 10d]
+    #[arg(long, value_name = "TIME")]
+    retention: Option<Retention>,
+
+    /// The most that a node holds before the oldest events go, or none [default: as before, or none]
+    #[arg(long, value_name = "SIZE")]
+    size_cap: Option<SizeCap>,
 
     /// Add generated web traffic and two example substreams
     #[arg(long)]
@@ -71,6 +81,10 @@ pub async fn run(args: Args, log: Level, stop: CancellationToken) -> anyhow::Res
 
 async fn serve(args: &Args, supervisor: &mut Supervisor) -> anyhow::Result<()> {
     let addresses = supervisor.start().await?;
+    if args.retention.is_some() || args.size_cap.is_some() {
+        let change = Change::Retain { retention: args.retention, size_cap: args.size_cap };
+        Survey::new().order(&addresses.cluster, &change).await?;
+    }
     if args.demo {
         demo::add_substreams(&addresses.cluster).await?;
     }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use epochring_relocator::RelocatorStatus;
-use epochring_storage_node::NodeStatus;
+use epochring_storage_node::{NodeStatus, Phase};
 use rustix::process::Signal;
 use serde_json::Value;
 use tokio::time::{sleep, timeout};
@@ -45,7 +45,8 @@ impl Supervisor {
             start(child, &self.program)?;
         }
         for child in others {
-            await_status::<Value>(&survey, child, |_| true).await?;
+            let is_in_ring = |status: &Value| status["phase"] != Phase::Waiting.to_string();
+            await_status(&survey, child, is_in_ring).await?;
         }
         start(relocator, &self.program)?;
         let is_known = |status: &RelocatorStatus| status.cell.is_some();

@@ -1,133 +1,235 @@
-//! One node's values: append-only segment files, and indexes that can be rebuilt from them.
+//! One node's records: append-only segment files, and indexes that can be rebuilt from them.
 //!
 //! A write is visible only after its fsync. The highest version of a key wins wherever it lies,
-//! so a write never reads an old segment and segments do not depend on each other.
+//! so segments do not depend on each other. What to expire, rewrite or hand off is not decided
+//! here. Methods that are not `async` block.
 
-mod closed;
+mod extent;
 mod open;
+mod part;
 mod record;
 mod segment;
+mod shelf;
 mod table;
+mod tail;
 #[cfg(test)]
 mod tests;
 mod writer;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::ops::Range;
 use std::path::Path;
-use std::sync::{Arc, Mutex};
-use std::thread::JoinHandle;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
+use bytes::Bytes;
 use epochring_service::lock;
-use epochring_store::Lookup;
 use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinHandle;
 
-pub(crate) use record::{Object, Record};
-
-use self::closed::ClosedSegment;
-use self::open::OpenSegment;
+pub(crate) use self::extent::{AgeSlice, Extent};
+use self::part::Index;
+pub(crate) use self::part::Part;
+pub(crate) use self::record::Entry;
 use self::record::Location;
-use self::writer::{Job, Writer};
+use self::shelf::Shelf;
+use self::writer::{Command, Gauges, Job, Writer};
+pub(crate) use self::writer::{Outranked, Purpose};
+use crate::record::{Cutoff, Held, Record, Stamp};
 
 /// Batches that may wait for the writer. Further ones wait in their request.
 const JOBS_QUEUED_MAX: usize = 64;
 
-/// The segments at one moment. A reader keeps its view while the writer moves on.
-struct View {
-    /// Oldest first.
-    closed: Vec<Arc<ClosedSegment>>,
-    open: Arc<OpenSegment>,
-}
+/// Offsets are 32 bits, and the last group of writes goes beyond this.
+pub(crate) const SEGMENT_BYTES_MAX: u64 = 2 << 30;
 
-type CurrentView = Arc<Mutex<Arc<View>>>;
+/// A disk that takes this long over one group of writes counts as hung.
+const STALL_MAX: Duration = Duration::from_secs(2);
 
-/// How much a disk holds.
-pub(crate) struct Usage {
-    pub segments: u64,
-    pub records: u64,
-    pub bytes: u64,
-}
+/// How long a failed write is held against the disk, if no write follows it.
+const FAILURE_AGE_MAX: Duration = Duration::from_secs(5);
 
 pub(crate) struct Disk {
-    view: CurrentView,
-    writer: Option<(mpsc::Sender<Job>, JoinHandle<()>)>,
+    shelf: Arc<Shelf>,
+    gauges: Arc<Gauges>,
+    commands: std::sync::Mutex<Option<(mpsc::Sender<Command>, JoinHandle<()>)>>,
 }
 
 impl Disk {
     /// Opens or creates the segments under `dir`, which the caller has locked.
     pub fn open(dir: &Path, segment_bytes: u64) -> io::Result<Self> {
-        let writer = Writer::recover(dir, segment_bytes)?;
-        let view = writer.view();
-        let (jobs, queue) = mpsc::channel(JOBS_QUEUED_MAX);
-        let thread =
-            std::thread::Builder::new().name("writer".into()).spawn(|| writer.run(queue))?;
-        Ok(Self { view, writer: Some((jobs, thread)) })
+        let (shelf, gauges) = (Arc::new(Shelf::load(dir)?), Arc::<Gauges>::default());
+        let (commands, queue) = mpsc::channel(JOBS_QUEUED_MAX);
+        let (for_writer, its_gauges) = (shelf.clone(), gauges.clone());
+        let writer = tokio::task::spawn_blocking(|| Writer::run(for_writer, its_gauges, queue));
+        let disk = Self { shelf, gauges, commands: Some((commands, writer)).into() };
+        disk.set_segment_bytes(segment_bytes);
+        Ok(disk)
     }
 
-    /// Returns once the records are fsynced.
-    pub async fn write(&self, records: Vec<Record>) -> io::Result<()> {
-        let stopped = || io::Error::other("the writer has stopped");
-        let (jobs, _) = self.writer.as_ref().ok_or_else(stopped)?;
+    /// Finishes the writes that wait, and closes every segment.
+    pub async fn shut(&self) -> io::Result<()> {
+        let writer = lock(&self.commands).take().map(|(_, writer)| writer);
+        match writer {
+            Some(writer) => Ok(writer.await?),
+            None => Ok(()),
+        }
+    }
+
+    pub fn set_segment_bytes(&self, bytes: u64) {
+        self.gauges.segment_bytes.store(bytes.min(SEGMENT_BYTES_MAX), Relaxed);
+    }
+
+    /// Returns once each record is fsynced, or is known to be here in this version or a newer.
+    pub async fn write(&self, records: Vec<(Purpose, Record)>, now: u32) -> io::Result<Outranked> {
+        self.command(|done| Command::Write(Job { records, now, done })).await?
+    }
+
+    /// Makes open segments take no more writes.
+    pub async fn close(&self, numbers: Vec<u64>) -> io::Result<()> {
+        self.command(|done| Command::Close(numbers, done)).await
+    }
+
+    async fn command<T>(&self, make: impl FnOnce(oneshot::Sender<T>) -> Command) -> io::Result<T> {
+        let stopped = || io::Error::other("the node is stopping");
+        let commands = lock(&self.commands).as_ref().ok_or_else(stopped)?.0.clone();
         let (done, outcome) = oneshot::channel();
-        jobs.send(Job { records, done }).await.map_err(|_| stopped())?;
-        outcome.await.map_err(|_| stopped())?
+        commands.send(make(done)).await.map_err(|_| stopped())?;
+        drop(commands);
+        outcome.await.map_err(|_| stopped())
     }
 
-    /// Reads and verifies the newest version of a key. Blocks.
-    pub fn get(&self, key: &[u8]) -> io::Result<Lookup<Object>> {
-        let view = self.view();
-        let mut newest = view.open.find(key)?.map(|at| (&view.open.segment, at));
-        let hash = table::key_hash(key);
-        for closed in view.closed.iter().rev() {
-            if let Some(at) = closed.find(key, hash)?
-                && newest.is_none_or(|(_, best): (_, Location)| at.version > best.version)
-            {
-                newest = Some((&closed.segment, at));
+    /// Why it is not taking writes, if it is not. Does not block.
+    pub fn write_failure(&self) -> Option<String> {
+        if lock(&self.gauges.busy_since).is_some_and(|since| since.elapsed() > STALL_MAX) {
+            return Some("the disk does not answer".into());
+        }
+        let failure = lock(&self.gauges.failure).clone();
+        failure.filter(|(_, at)| at.elapsed() < FAILURE_AGE_MAX).map(|(cause, _)| cause)
+    }
+
+    pub fn stamp(&self, key: &[u8]) -> io::Result<Option<Stamp>> {
+        newest_stamp(&self.shelf, key)
+    }
+
+    /// The newest record of a key, with its verified body if `wants_body` says so.
+    pub fn get(
+        &self,
+        key: &Bytes,
+        wants_body: impl Fn(&Stamp) -> bool,
+    ) -> io::Result<Option<Held>> {
+        let copies = newest_copies(&self.shelf, key)?;
+        let Some((part, Location { stamp, .. })) = copies.first() else { return Ok(None) };
+        let mut held = Held { key: key.clone(), stamp: *stamp, body: None };
+        if wants_body(stamp) {
+            let mut bodies = copies.iter().map(|(part, at)| part.segment.read(key, *at));
+            held.body = bodies.find_map(Result::transpose).transpose()?;
+            if held.body.is_none() {
+                self.shelf.report_damage(key.clone(), &part.segment);
             }
         }
-        match newest {
-            Some((segment, at)) => segment.read(key, at),
-            None => Ok(Lookup::Missing),
-        }
+        Ok(Some(held))
     }
 
-    /// The first `limit` keys of a range, in order. Blocks.
-    pub fn list(&self, mut range: Range<Vec<u8>>, limit: usize) -> io::Result<Vec<Vec<u8>>> {
-        let view = self.view();
-        let mut keys = BTreeSet::from_iter(view.open.list(&range, limit)?);
-        for closed in &view.closed {
-            keys.extend(closed.list(&range, limit)?);
+    /// The first `limit` keys of a range that are not gone, tombstones among them, in order.
+    pub fn list(
+        &self,
+        mut range: Range<Vec<u8>>,
+        limit: usize,
+        cutoff: &Cutoff,
+    ) -> io::Result<BTreeMap<Vec<u8>, Stamp>> {
+        let mut keys = BTreeMap::<_, Stamp>::new();
+        for part in self.shelf.parts().iter() {
+            for (key, stamp) in query(&self.shelf, part, |part| part.list(&range, limit, cutoff))? {
+                let kept = keys.entry(key).or_insert(stamp);
+                *kept = if stamp.version > kept.version { stamp } else { *kept };
+            }
             while keys.len() > limit {
-                range.end = keys.pop_last().unwrap_or_default();
+                range.end = keys.pop_last().map(|(key, _)| key).unwrap_or_default();
             }
         }
-        Ok(keys.into_iter().collect())
+        Ok(keys)
     }
 
-    pub fn usage(&self) -> Usage {
-        let view = self.view();
-        let sizes = view.closed.iter().map(|closed| closed.size()).chain([view.open.size()]);
-        sizes.fold(Usage { segments: 0, records: 0, bytes: 0 }, |sum, (records, bytes)| Usage {
-            segments: sum.segments + 1,
-            records: sum.records + records,
-            bytes: sum.bytes + bytes,
-        })
+    /// The segments as they are now, oldest first. None is unlinked while its part is held, so a
+    /// long walk keeps only numbers, and asks for each [`part`](Self::part) in turn.
+    pub fn parts(&self) -> Arc<Vec<Arc<Part>>> {
+        self.shelf.parts()
     }
 
-    fn view(&self) -> Arc<View> {
-        lock(&self.view).clone()
+    pub fn part(&self, number: u64) -> Option<Arc<Part>> {
+        self.shelf.part(number)
+    }
+
+    /// What a part's index lists, less the first `skipped`. The order holds for its edition.
+    /// If the index is damaged, it is rebuilt under a new edition and this fails.
+    pub fn entries(&self, part: &Part, skipped: usize) -> io::Result<Vec<Entry>> {
+        part.entries(skipped).or_else(|cause| self.shelf.reindex(part, &cause).and(Err(cause)))
+    }
+
+    /// Checks one record against its checksums, and notes damage that no other copy here covers.
+    pub fn verify(&self, part: &Part, (key, at): &Entry) -> io::Result<()> {
+        if part.segment.read(key, *at)?.is_none() {
+            self.get(key, |newest| newest.version == at.stamp.version)?;
+        }
+        Ok(())
+    }
+
+    /// Makes a closed part forget all but `entries`.
+    pub fn relist(&self, part: &Part, entries: Vec<Entry>) -> io::Result<()> {
+        self.shelf.relist(part, entries)
+    }
+
+    /// Forgets a closed part. Its files go with a later [`tidy`](Self::tidy).
+    pub fn discard(&self, part: &Part) -> io::Result<()> {
+        self.shelf.take_off(part)
+    }
+
+    /// Unlinks what has been discarded, and saves a table that found no room before.
+    pub fn tidy(&self) -> io::Result<()> {
+        self.shelf.unlink_unused();
+        let parts = self.parts();
+        let is_unsaved =
+            |part: &&Arc<Part>| matches!(&part.index, Index::Closed(t) if !t.is_saved());
+        let unsaved = parts.iter().find(is_unsaved).filter(|_| self.write_failure().is_none());
+        unsaved.map_or(Ok(()), |part| self.relist(part, part.entries(0)?))
+    }
+
+    /// Rises whenever records are lost whose keys are not known. A new folder starts at one.
+    pub fn losses(&self) -> u64 {
+        self.shelf.losses.load(Relaxed)
+    }
+
+    /// The keys that wait for a good copy. Does not block.
+    pub fn damaged(&self) -> std::sync::MutexGuard<'_, BTreeSet<Bytes>> {
+        lock(&self.shelf.damaged)
     }
 }
 
-impl Drop for Disk {
-    /// Waits for the writer, so that the folder can be opened again at once.
-    fn drop(&mut self) {
-        if let Some((jobs, thread)) = self.writer.take() {
-            drop(jobs);
-            if thread.join().is_err() {
-                tracing::error!("the writer panicked");
-            }
-        }
+/// Asks a part's index, and if that is damaged, the index that is rebuilt in its place.
+fn query<T>(shelf: &Shelf, part: &Part, ask: impl Fn(&Part) -> io::Result<T>) -> io::Result<T> {
+    ask(part).or_else(|cause| {
+        shelf.reindex(part, &cause)?;
+        // Its records may have moved to a segment that this reader does not know of.
+        ask(&*shelf.part(part.number()).ok_or(cause)?)
+    })
+}
+
+/// The copies of a key's highest version, those that are kept longest first.
+fn newest_copies(shelf: &Shelf, key: &[u8]) -> io::Result<Vec<(Arc<Part>, Location)>> {
+    let (hash, mut copies) = (table::key_hash(key), Vec::new());
+    for part in shelf.parts().iter().rev() {
+        copies
+            .extend(query(shelf, part, |part| part.find(key, hash))?.map(|at| (part.clone(), at)));
     }
+    copies.sort_by_key(|(_, at)| std::cmp::Reverse((at.stamp.version, at.stamp.kept_until)));
+    let newest = copies.first().map(|(_, at)| at.stamp.version);
+    copies.retain(|(_, at)| Some(at.stamp.version) == newest);
+    Ok(copies)
+}
+
+fn newest_stamp(shelf: &Shelf, key: &[u8]) -> io::Result<Option<Stamp>> {
+    Ok(newest_copies(shelf, key)?.first().map(|(_, at)| at.stamp))
 }

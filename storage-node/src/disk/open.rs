@@ -1,78 +1,106 @@
-//! The segment that is being written, indexed by sled.
+//! The index of a segment that is being written: sled finds keys, and a list keeps their order
+//! of arrival, so that repair can pick up where it left off.
 //!
-//! The index is never trusted across a restart: the segment is read again, which also finds a
-//! torn tail. So sled needs no flush of its own.
+//! Neither is trusted across a restart, so sled needs no flush of its own. sled never recovers
+//! from an error, as on a full disk. The list then answers until the writer closes the segment.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::path::Path;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Instant;
 
 use epochring_blob::envelope::Fields;
+use epochring_service::lock;
 
-use super::record::Location;
-use super::segment::{Scan, Segment};
+use super::extent::Extent;
+use super::record::{Entry, Location};
+use crate::record::{Cutoff, Stamp};
 
 const CACHE_BYTES: u64 = 16 << 20;
-pub(super) const INDEX_EXTENSION: &str = "sled";
+pub(super) const EXTENSION: &str = "sled";
 
-pub(super) struct OpenSegment {
-    pub segment: Segment,
-    index: sled::Db,
-    records: AtomicU64,
-    bytes: AtomicU64,
+pub(super) struct OpenIndex {
+    pub opened: Instant,
+    by_key: sled::Db,
+    has_failed: AtomicBool,
+    by_arrival: Mutex<(Vec<Entry>, Extent)>,
 }
 
-impl OpenSegment {
-    pub fn new(segment: Segment, scan: Scan) -> io::Result<Self> {
-        // A new name each time, since readers may still hold an earlier index of this segment.
-        static INDEXES_MADE: AtomicU64 = AtomicU64::new(0);
-        let name = format!("{}.{INDEX_EXTENSION}", INDEXES_MADE.fetch_add(1, Relaxed));
-        let index = sled::Config::new()
-            .path(segment.index_dir.join(name))
-            .temporary(true)
-            .flush_every_ms(None)
-            .cache_capacity(CACHE_BYTES)
-            .open()?;
-        let open = Self { segment, index, records: 0.into(), bytes: scan.end.into() };
-        scan.keys.into_iter().try_for_each(|(key, at)| open.insert(&key, at))?;
-        Ok(open)
+impl OpenIndex {
+    pub fn create(path: &Path) -> io::Result<Self> {
+        let config = sled::Config::new().path(path).temporary(true).flush_every_ms(None);
+        let by_key = config.cache_capacity(CACHE_BYTES).open()?;
+        let (has_failed, by_arrival) = Default::default();
+        Ok(Self { opened: Instant::now(), by_key, has_failed, by_arrival })
     }
 
-    /// Makes an fsynced record visible. Only the writer calls this.
-    pub fn insert(&self, key: &[u8], at: Location) -> io::Result<()> {
-        self.bytes.fetch_max(at.offset + u64::from(at.length), Relaxed);
-        if let Some(earlier) = self.find(key)? {
-            if earlier.version > at.version {
-                return Ok(());
-            }
-        } else {
-            self.records.fetch_add(1, Relaxed);
-        }
-        self.index.insert(key, at.encode())?;
-        Ok(())
+    /// Makes fsynced records visible. None is older than a record of its key that is here.
+    pub fn insert(&self, entries: Vec<Entry>, file_bytes: u64) {
+        let mut encoded = Vec::new();
+        self.with_sled(|| {
+            entries.iter().try_for_each(|(key, at)| {
+                encoded.clear();
+                at.encode(&mut encoded);
+                Ok(self.by_key.insert(key, &encoded[..]).map(drop)?)
+            })
+        });
+        let (list, extent) = &mut *lock(&self.by_arrival);
+        entries.iter().for_each(|(_, at)| extent.add(*at));
+        extent.bytes = file_bytes;
+        list.extend(entries);
     }
 
-    pub fn find(&self, key: &[u8]) -> io::Result<Option<Location>> {
-        self.index.get(key)?.map(|at| decode(&at)).transpose()
+    pub fn find(&self, key: &[u8]) -> Option<Location> {
+        let found = self.with_sled(|| self.by_key.get(key)?.map(|at| decode(&at)).transpose());
+        found.unwrap_or_else(|| {
+            lock(&self.by_arrival).0.iter().rev().find(|entry| entry.0 == key).map(|entry| entry.1)
+        })
     }
 
-    pub fn list(&self, range: &Range<Vec<u8>>, limit: usize) -> io::Result<Vec<Vec<u8>>> {
-        if range.is_empty() {
-            return Ok(Vec::new());
-        }
-        let keys = self.index.range(range.clone()).keys().take(limit);
-        keys.map(|key| Ok(key?.to_vec())).collect()
+    /// At least the first `limit` keys of a range that are not gone, if it has that many.
+    pub fn list(
+        &self,
+        range: &Range<Vec<u8>>,
+        limit: usize,
+        cutoff: &Cutoff,
+    ) -> Vec<(Vec<u8>, Stamp)> {
+        let found = self.with_sled(|| {
+            let entry =
+                |(key, at): (sled::IVec, sled::IVec)| Ok((key.to_vec(), decode(&at)?.stamp));
+            let all = self.by_key.range(range.clone()).map(|found| entry(found?));
+            let is_gone =
+                |found: &io::Result<_>| matches!(found, Ok((_, at)) if cutoff.is_gone(at));
+            all.filter(|found| !is_gone(found)).take(limit).collect()
+        });
+        found.unwrap_or_else(|| {
+            let all = self.entries(0).into_iter().map(|(key, at)| (key.to_vec(), at.stamp));
+            let newest: BTreeMap<_, _> = all.filter(|(key, _)| range.contains(key)).collect();
+            newest.into_iter().filter(|(_, stamp)| !cutoff.is_gone(stamp)).collect()
+        })
     }
 
-    /// Every key, in order.
-    pub fn entries(&self) -> io::Result<Vec<(Vec<u8>, Location)>> {
-        let entry = |(key, at): (sled::IVec, sled::IVec)| Ok((key.to_vec(), decode(&at)?));
-        self.index.iter().map(|found| entry(found?)).collect()
+    /// The records in their order of arrival, less the first `skipped`.
+    pub fn entries(&self, skipped: usize) -> Vec<Entry> {
+        lock(&self.by_arrival).0.get(skipped..).unwrap_or_default().to_vec()
     }
 
-    /// Its keys and its bytes.
-    pub fn size(&self) -> (u64, u64) {
-        (self.records.load(Relaxed), self.bytes.load(Relaxed))
+    pub fn extent(&self) -> Extent {
+        lock(&self.by_arrival).1
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.has_failed.load(Relaxed)
+    }
+
+    fn with_sled<T>(&self, work: impl FnOnce() -> io::Result<T>) -> Option<T> {
+        let note = |error: &io::Error| {
+            tracing::warn!("the index of an open segment failed: {error}");
+            self.has_failed.store(true, Relaxed);
+        };
+        (!self.has_failed()).then(work)?.inspect_err(note).ok()
     }
 }
 

@@ -1,7 +1,7 @@
-//! One key and value in a segment.
+//! The bytes of one record in a segment.
 //!
-//! Layout: marker (2), key length (2), content type length (2), data length (4), version (8),
-//! CRC-32 of content type and data (4), CRC-32 of the head (4), then key, content type and data.
+//! Layout: marker (2), flags (1), lengths of key (2), meta (2) and data (4), stamp (16), CRC-32
+//! of meta and data (4), CRC-32 of the head (4), then key, meta and data.
 //!
 //! The head's CRC also covers the key and the record's own place. So damaged data is still known
 //! by its key, and a value that holds a copy of a segment is never mistaken for records.
@@ -9,75 +9,89 @@
 use bytes::Bytes;
 use epochring_blob::FormatError;
 use epochring_blob::envelope::Fields;
-use serde::{Deserialize, Serialize};
 
-pub(super) const HEAD_BYTES: usize = 26;
+use crate::record::{Body, Record, Stamp};
+
+pub(super) const HEAD_BYTES: usize = 35;
 const MARKER: [u8; 2] = [0xe7, 0x52];
 
-/// A value, with what is kept beside it.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Object {
-    /// Orders the writes of one key.
-    pub version: u64,
-    /// Empty for a value that came by a batch call.
-    pub content_type: String,
-    pub data: Bytes,
-}
-
-#[derive(Debug, Clone)]
-pub(crate) struct Record {
-    pub key: Vec<u8>,
-    pub object: Object,
-}
+/// All that lies before this record had been fsynced when it was written.
+const FOLLOWS_SYNC: u8 = 1;
 
 /// Where a segment holds a key.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Location {
-    pub offset: u64,
+pub(crate) struct Location {
+    pub offset: u32,
     pub length: u32,
-    pub version: u64,
+    pub stamp: Stamp,
 }
 
+/// A key in an index.
+pub(crate) type Entry = (Bytes, Location);
+
 impl Location {
-    pub fn encode(self) -> Vec<u8> {
-        let Self { offset, length, version } = self;
-        [&offset.to_le_bytes()[..], &length.to_le_bytes(), &version.to_le_bytes()].concat()
+    pub(super) fn encode(self, out: &mut Vec<u8>) {
+        out.extend(self.offset.to_le_bytes());
+        out.extend(self.length.to_le_bytes());
+        encode_stamp(self.stamp, out);
     }
 
-    pub fn decode(fields: &mut Fields<'_>) -> Result<Self, FormatError> {
-        Ok(Self { offset: fields.u64()?, length: fields.u32()?, version: fields.u64()? })
+    pub(super) fn decode(fields: &mut Fields<'_>) -> Result<Self, FormatError> {
+        Ok(Self { offset: fields.u32()?, length: fields.u32()?, stamp: decode_stamp(fields)? })
     }
+}
+
+fn encode_stamp(stamp: Stamp, out: &mut Vec<u8>) {
+    out.extend(stamp.version.to_le_bytes());
+    out.extend(stamp.expires.to_le_bytes());
+    out.extend(stamp.kept_until.to_le_bytes());
+}
+
+fn decode_stamp(fields: &mut Fields<'_>) -> Result<Stamp, FormatError> {
+    Ok(Stamp { version: fields.u64()?, expires: fields.u32()?, kept_until: fields.u32()? })
 }
 
 /// A segment's number and an offset in it.
 pub(super) type Place = (u64, u64);
 
-impl Record {
-    /// Everything that precedes the data. The replica has checked that the lengths fit.
-    pub(super) fn encode_prefix(&self, place: Place) -> Vec<u8> {
-        let Object { version, content_type, data } = &self.object;
-        let mut out = Vec::with_capacity(HEAD_BYTES + self.key.len() + content_type.len());
-        out.extend_from_slice(&MARKER);
-        out.extend_from_slice(&(self.key.len() as u16).to_le_bytes());
-        out.extend_from_slice(&(content_type.len() as u16).to_le_bytes());
-        out.extend_from_slice(&(data.len() as u32).to_le_bytes());
-        out.extend_from_slice(&version.to_le_bytes());
-        out.extend_from_slice(&checksum(&[content_type.as_bytes(), data]).to_le_bytes());
-        let head_checksum = head_checksum(place, &out, &self.key);
-        out.extend_from_slice(&head_checksum.to_le_bytes());
-        out.extend_from_slice(&self.key);
-        out.extend_from_slice(content_type.as_bytes());
-        out
-    }
+/// Appends everything that precedes the data. The lengths have been checked to fit.
+pub(super) fn encode_prefix(record: &Record, place: Place, follows_sync: bool, out: &mut Vec<u8>) {
+    let (start, Body { meta, data }) = (out.len(), &record.body);
+    out.extend(MARKER);
+    out.push(if follows_sync { FOLLOWS_SYNC } else { 0 });
+    out.extend((record.key.len() as u16).to_le_bytes());
+    out.extend((meta.len() as u16).to_le_bytes());
+    out.extend((data.len() as u32).to_le_bytes());
+    encode_stamp(record.stamp, out);
+    out.extend(checksum(&[meta, data]).to_le_bytes());
+    let head_checksum = head_checksum(place, &out[start..], &record.key);
+    out.extend(head_checksum.to_le_bytes());
+    out.extend_from_slice(&record.key);
+    out.extend_from_slice(meta);
+}
+
+/// A record with no key, which only says that all before it has been fsynced. Without it, rot in
+/// the last records could not be told from a write that a crash tore.
+pub(super) fn end_mark(place: Place) -> Vec<u8> {
+    let stamp = Stamp { version: 0, expires: 0, kept_until: 0 };
+    let mut mark = Vec::with_capacity(HEAD_BYTES);
+    encode_prefix(
+        &Record { key: Bytes::new(), stamp, body: Body::default() },
+        place,
+        true,
+        &mut mark,
+    );
+    mark
 }
 
 /// The fixed part of a record, not yet verified.
 pub(super) struct Head {
     bytes: [u8; HEAD_BYTES],
+    pub follows_sync: bool,
     pub key_bytes: usize,
-    content_type_bytes: usize,
+    meta_bytes: usize,
     pub body_bytes: usize,
-    pub version: u64,
+    pub stamp: Stamp,
     body_checksum: u32,
     head_checksum: u32,
 }
@@ -85,14 +99,16 @@ pub(super) struct Head {
 impl Head {
     pub fn parse(bytes: [u8; HEAD_BYTES]) -> Option<Self> {
         let mut fields = Fields(bytes.strip_prefix(&MARKER)?);
+        let follows_sync = fields.u8().ok()? & FOLLOWS_SYNC != 0;
         let key_bytes = fields.u16().ok()?.into();
-        let content_type_bytes = fields.u16().ok()?.into();
+        let meta_bytes = fields.u16().ok()?.into();
         Some(Self {
             bytes,
+            follows_sync,
             key_bytes,
-            content_type_bytes,
-            body_bytes: content_type_bytes + fields.u32().ok()? as usize,
-            version: fields.u64().ok()?,
+            meta_bytes,
+            body_bytes: meta_bytes + fields.u32().ok()? as usize,
+            stamp: decode_stamp(&mut fields).ok()?,
             body_checksum: fields.u32().ok()?,
             head_checksum: fields.u32().ok()?,
         })
@@ -111,19 +127,15 @@ impl Head {
     }
 }
 
-/// The value in a whole record of `key`, unless the record is damaged.
-pub(super) fn decode(record: Bytes, place: Place, key: &[u8]) -> Option<Object> {
+/// The body in a whole record of `key`, unless the record is damaged.
+pub(super) fn decode(record: Bytes, place: Place, key: &[u8]) -> Option<Body> {
     let (head, rest) = record.split_first_chunk()?;
     let (head, body) = (Head::parse(*head)?, rest.strip_prefix(key)?);
     if !head.vouches_for(place, key) || !head.vouches_for_body(body) {
         return None;
     }
-    let (content_type, data) = body.split_at_checked(head.content_type_bytes)?;
-    Some(Object {
-        version: head.version,
-        content_type: str::from_utf8(content_type).ok()?.to_owned(),
-        data: record.slice_ref(data),
-    })
+    let (meta, data) = body.split_at_checked(head.meta_bytes)?;
+    Some(Body { meta: record.slice_ref(meta), data: record.slice_ref(data) })
 }
 
 fn head_checksum((segment, offset): Place, head: &[u8], key: &[u8]) -> u32 {

@@ -2,112 +2,153 @@
 //!
 //! The file is opened for each read, so the number of open files does not grow with the data.
 
-use std::collections::BTreeMap;
-use std::fs::File;
-use std::io::{self, BufReader, Read};
+use std::fs::{self, File};
+use std::io::{self, BufReader, Read, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use epochring_blob::FormatError;
 use epochring_blob::envelope::Envelope;
 use epochring_service::files;
-use epochring_store::Lookup;
 
-use super::record::{self, HEAD_BYTES, Head, Location, Object};
+use super::record::{self, Entry, HEAD_BYTES, Head, Location};
+use crate::record::Body;
 
 const ENVELOPE: Envelope = Envelope { name: "segment", magic: *b"ERSG", version: 1 };
-const HEADER_BYTES: usize = Envelope::OVERHEAD_BYTES;
-const EXTENSION: &str = "seg";
+pub(super) const HEADER_BYTES: u64 = Envelope::OVERHEAD_BYTES as u64;
 
-#[derive(Debug, Clone)]
+pub(super) const FOLDER: &str = "segments";
+pub(super) const EXTENSION: &str = "seg";
+pub(super) const INDEX_FOLDER: &str = "index";
+pub(super) const TABLE_EXTENSION: &str = "keys";
+
+#[derive(Debug)]
 pub(super) struct Segment {
     pub number: u64,
     pub path: PathBuf,
-    pub index_dir: PathBuf,
+    pub table_path: PathBuf,
 }
 
 /// What reading a whole segment found.
+#[derive(Default)]
 pub(super) struct Scan {
-    pub keys: BTreeMap<Vec<u8>, Location>,
-    /// Where the last whole record ends. What follows was torn by a crash.
+    /// In the order of the file.
+    pub entries: Vec<Entry>,
+    /// Those of the entries whose data fails its checksum.
+    pub damaged: Vec<Entry>,
+    /// Where the last of them ends. Beyond it lies the end mark, or what a crash tore.
     pub end: u64,
+    /// Records that had been fsynced are beyond recognition.
+    pub has_losses: bool,
 }
 
 impl Segment {
     pub fn new(dir: &Path, number: u64) -> Self {
-        let path = dir.join("segments").join(format!("{number:010}.{EXTENSION}"));
-        Self { number, path, index_dir: dir.join("index") }
+        let path = dir.join(FOLDER).join(format!("{number:010}.{EXTENSION}"));
+        let table_path = dir.join(INDEX_FOLDER).join(format!("{number:010}.{TABLE_EXTENSION}"));
+        Self { number, path, table_path }
     }
 
-    /// The segments of a node's folder, oldest first.
-    pub fn all(dir: &Path) -> io::Result<Vec<Self>> {
-        files::create_folder(&dir.join("segments"))?;
-        files::create_folder(&dir.join("index"))?;
-        let found = files::numbered(&dir.join("segments"), EXTENSION)?;
-        Ok(found.into_iter().map(|(number, _)| Self::new(dir, number)).collect())
+    /// Returns the file, ready for its first record.
+    pub fn create(&self) -> io::Result<File> {
+        self.path.parent().map_or(Ok(()), files::create_folder)?;
+        files::replace(&self.path, &ENVELOPE.wrap(0, |_| {}))?;
+        File::options().write(true).open(&self.path)
     }
 
-    pub fn create(&self) -> io::Result<()> {
-        files::replace(&self.path, &ENVELOPE.wrap(0, |_| {}))
+    /// Cuts the file at `end`, and marks it as whole up to there.
+    pub fn finish(&self, end: u64) -> io::Result<()> {
+        let file = File::options().write(true).open(&self.path)?;
+        file.set_len(end)?;
+        // A killed process leaves records that were never fsynced.
+        file.sync_data()?;
+        file.write_all_at(&record::end_mark((self.number, end)), end)?;
+        file.sync_data()
     }
 
-    pub fn read(&self, key: &[u8], at: Location) -> io::Result<Lookup<Object>> {
-        let mut bytes = vec![0; at.length as usize];
-        let object = match File::open(&self.path)?.read_exact_at(&mut bytes, at.offset) {
-            Ok(()) => record::decode(bytes.into(), (self.number, at.offset), key),
-            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => None,
-            Err(error) => return Err(error),
+    /// The table goes first: one without its segment would be taken for a loss.
+    pub fn unlink(&self) -> io::Result<()> {
+        files::remove(&self.table_path)?;
+        files::remove_if_present(&self.path)
+    }
+
+    pub fn file_bytes(&self) -> io::Result<u64> {
+        Ok(fs::metadata(&self.path)?.len())
+    }
+
+    /// The body of a record, or `None` if it is damaged.
+    pub fn read(&self, key: &[u8], at: Location) -> io::Result<Option<Body>> {
+        let read = || {
+            let (mut file, mut bytes) = (File::open(&self.path)?, Vec::new());
+            bytes.reserve_exact(at.length as usize);
+            file.seek(SeekFrom::Start(at.offset.into()))?;
+            file.take(at.length.into()).read_to_end(&mut bytes)?;
+            Ok(bytes)
         };
-        if object.is_none() {
-            let (key, path) = (key.escape_ascii(), self.path.display());
-            tracing::warn!("the copy of {key} at byte {} of {path} is damaged", at.offset);
+        match read() {
+            Ok(bytes) => Ok(record::decode(bytes.into(), (self.number, at.offset.into()), key)),
+            Err(error) if is_lasting(&error) => Ok(None),
+            Err(error) => Err(error),
         }
-        Ok(object.map_or(Lookup::Damaged, Lookup::Found))
     }
 
     /// Finds every record, stepping over damage a byte at a time.
     ///
-    /// A record with damaged data is kept, so that a read says "damaged" and not "missing",
-    /// unless it is at the end of an open segment. There it may be a write that a crash tore.
-    pub fn scan(&self, is_closed: bool) -> io::Result<Scan> {
+    /// Damage is rot if a later record says that it had been fsynced. Otherwise it is the first
+    /// sign of a write that a crash tore, and nothing from there on was acknowledged.
+    pub fn scan(&self) -> io::Result<Scan> {
+        let mut scan = Scan { end: HEADER_BYTES, ..Scan::default() };
+        match self.scan_into(&mut scan) {
+            Err(error) if is_lasting(&error) => {
+                tracing::error!("cannot read all of {}: {error}", self.path.display());
+                // What lies beyond may be readable another day, so it is not cut off.
+                let end = self.file_bytes().unwrap_or(0).max(scan.end);
+                Ok(Scan { has_losses: true, end, ..scan })
+            }
+            outcome => outcome.map(|()| scan),
+        }
+    }
+
+    fn scan_into(&self, scan: &mut Scan) -> io::Result<()> {
         let file = File::open(&self.path)?;
-        let file_bytes = file.metadata()?.len();
+        let file_bytes = file.metadata()?.len().min(u32::MAX.into());
         let mut reader = BufReader::with_capacity(1 << 20, file);
-        let mut scan = Scan { keys: BTreeMap::new(), end: HEADER_BYTES as u64 };
-        if file_bytes < scan.end {
-            return Ok(scan);
+        if file_bytes < HEADER_BYTES {
+            scan.has_losses = true;
+            return Ok(());
         }
         self.check_header(&mut reader)?;
 
-        let (mut offset, mut lost_bytes) = (scan.end, 0);
-        let (mut body, mut unconfirmed) = (Vec::new(), Vec::new());
+        let (mut offset, mut body, mut doubtful) = (HEADER_BYTES, Vec::new(), Scan::default());
         while offset + HEAD_BYTES as u64 <= file_bytes {
             let Some((head, key)) = self.read_head(&mut reader, offset, file_bytes)? else {
-                (offset, lost_bytes) = (offset + 1, lost_bytes + 1);
+                (offset, doubtful.has_losses) = (offset + 1, true);
                 continue;
             };
+            if head.follows_sync {
+                scan.absorb(&mut doubtful, offset);
+            }
             body.resize(head.body_bytes, 0);
             reader.read_exact(&mut body)?;
             let length = head.record_bytes() as u32;
-            unconfirmed.push((key, Location { offset, length, version: head.version }));
+            let at = Location { offset: offset as u32, length, stamp: head.stamp };
             offset += head.record_bytes();
-            if is_closed || head.vouches_for_body(&body) {
-                for (key, at) in unconfirmed.drain(..) {
-                    let kept = scan.keys.entry(key).or_insert(at);
-                    *kept = if at.version >= kept.version { at } else { *kept };
-                }
-                if std::mem::take(&mut lost_bytes) > 0 {
-                    tracing::warn!("{} is damaged before byte {offset}", self.path.display());
-                }
-                scan.end = offset;
+            if key.is_empty() {
+                continue;
+            }
+            let entry = (key.into(), at);
+            doubtful.damaged.extend((!head.vouches_for_body(&body)).then(|| entry.clone()));
+            doubtful.entries.push(entry);
+            if !doubtful.has_losses && doubtful.damaged.is_empty() {
+                scan.absorb(&mut doubtful, offset);
             }
         }
-        Ok(scan)
+        Ok(())
     }
 
     /// Damage to the header costs nothing, since the records have their own checksums.
     fn check_header(&self, reader: &mut impl Read) -> io::Result<()> {
-        let mut header = [0; HEADER_BYTES];
+        let mut header = [0; HEADER_BYTES as usize];
         reader.read_exact(&mut header)?;
         match ENVELOPE.open(&header) {
             Ok(_) => {}
@@ -142,4 +183,18 @@ impl Segment {
         reader.seek_relative(1 - bytes_read as i64)?;
         Ok(None)
     }
+}
+
+impl Scan {
+    fn absorb(&mut self, confirmed: &mut Self, end: u64) {
+        self.entries.append(&mut confirmed.entries);
+        self.damaged.append(&mut confirmed.damaged);
+        self.has_losses |= std::mem::take(&mut confirmed.has_losses);
+        self.end = end;
+    }
+}
+
+/// Whether the bytes are gone for good, so that only another copy can help.
+pub(super) fn is_lasting(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::ENOENT | libc::EIO))
 }

@@ -5,20 +5,24 @@
 //! length of the rest (2), that rest, and a location. The summary holds each block's first and
 //! last key and a Bloom filter, so most lookups read no block at all.
 
+use std::borrow::Cow;
+use std::cmp::Reverse;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
 use epochring_blob::FormatError;
 use epochring_blob::envelope::{Envelope, Fields};
 use epochring_service::files;
+use epochring_store::placement::stable_hash;
 use serde::{Deserialize, Serialize};
 
-use super::record::Location;
-use crate::placement::stable_hash;
+use super::extent::{AgeSlice, Extent, age_slices};
+use super::record::{Entry, Location};
+use crate::record::{Cutoff, Stamp, names_in};
 
 const BLOCK: Envelope = Envelope { name: "key block", magic: *b"ERKB", version: 1 };
 const SUMMARY: Envelope = Envelope { name: "key table", magic: *b"ERKT", version: 1 };
@@ -28,8 +32,6 @@ const BLOCK_KEYS_MAX: usize = 128;
 const FILTER_BYTES_PER_KEY: usize = 2;
 const FILTER_PROBES: u64 = 8;
 
-type Entry = (Vec<u8>, Location);
-
 /// What [`Table::find`] takes, so that one lookup hashes its key once for all tables.
 pub(super) fn key_hash(key: &[u8]) -> u64 {
     stable_hash(key)
@@ -37,66 +39,104 @@ pub(super) fn key_hash(key: &[u8]) -> u64 {
 
 #[derive(Serialize, Deserialize)]
 struct Summary {
-    keys: u64,
+    extent: Extent,
+    ages: Vec<AgeSlice>,
+    /// The first and the last key of each block, end to end.
+    bounds: Bytes,
     blocks: Vec<Block>,
     filter: Bytes,
 }
 
+/// Its keys are ranges of `bounds`, and its bytes a range of the file.
 #[derive(Serialize, Deserialize)]
 struct Block {
-    first: Bytes,
-    last: Bytes,
-    span: Range<u64>,
+    first: Range<u32>,
+    last: Range<u32>,
+    bytes: Range<u32>,
+}
+
+enum Source {
+    File(PathBuf),
+    /// Until it has been saved, which a full disk can put off.
+    Memory(Bytes),
 }
 
 pub(super) struct Table {
-    path: PathBuf,
+    source: Source,
     summary: Summary,
 }
 
 impl Table {
-    /// Writes entries that are in the order of their keys.
-    pub fn write(path: PathBuf, entries: impl IntoIterator<Item = Entry>) -> io::Result<Self> {
-        let entries = Vec::from_iter(entries);
+    /// Lists the newest record of each key, for a segment file of `bytes`.
+    pub fn build(mut entries: Vec<Entry>, bytes: u64) -> Self {
+        let rank = |at: &Location| Reverse((at.stamp.version, at.offset));
+        entries.sort_unstable_by(|a, b| a.0.cmp(&b.0).then(rank(&a.1).cmp(&rank(&b.1))));
+        entries.dedup_by(|later, earlier| later.0 == earlier.0);
+
+        let mut extent = Extent { bytes, ..Extent::default() };
         let mut filter = vec![0; (entries.len() * FILTER_BYTES_PER_KEY).max(8)];
-        for (key, _) in &entries {
+        for (key, at) in &entries {
+            extent.add(*at);
             filter_bits(key_hash(key), filter.len()).for_each(|(byte, bit)| filter[byte] |= bit);
         }
 
-        let (mut file, mut blocks) = (Vec::new(), Vec::new());
+        let (mut file, mut bounds, mut blocks) = (Vec::new(), Vec::new(), Vec::new());
+        let append = |to: &mut Vec<u8>, bytes: &[u8]| {
+            to.extend_from_slice(bytes);
+            (to.len() - bytes.len()) as u32..to.len() as u32
+        };
         // No block spans buckets, so listing one bucket reads nothing of a segment without it.
-        let buckets = entries.chunk_by(|a, b| bucket_of(&a.0) == bucket_of(&b.0));
+        let buckets = entries.chunk_by(|a, b| names_in(&a.0).0 == names_in(&b.0).0);
         for block in buckets.flat_map(|bucket| bucket.chunks(BLOCK_KEYS_MAX)) {
-            let start = file.len() as u64;
-            file.extend(BLOCK.wrap(0, |out| encode_block(block, out)));
-            let [first, last] = [0, block.len() - 1].map(|at| block[at].0.clone().into());
-            blocks.push(Block { first, last, span: start..file.len() as u64 });
+            let [first, last] = [0, block.len() - 1].map(|at| append(&mut bounds, &block[at].0));
+            let bytes = append(&mut file, &BLOCK.wrap(0, |out| encode_block(block, out)));
+            blocks.push(Block { first, last, bytes });
         }
+        blocks.shrink_to_fit();
 
-        let summary = Summary { keys: entries.len() as u64, blocks, filter: filter.into() };
-        let encoded = rmp_serde::to_vec(&summary).map_err(io::Error::other)?;
+        let (ages, bounds) = (age_slices(&entries), Bytes::copy_from_slice(&bounds));
+        let summary = Summary { extent, ages, bounds, blocks, filter: filter.into() };
+        let encoded = rmp_serde::to_vec(&summary).expect("a summary is plain data");
         let encoded = SUMMARY.wrap(encoded.len(), |out| out.extend(encoded));
         file.extend(&encoded);
         file.extend((encoded.len() as u32).to_le_bytes());
-        path.parent().map_or(Ok(()), files::create_folder)?;
-        files::replace(&path, &file)?;
-        Ok(Self { path, summary })
+        Self { source: Source::Memory(file.into()), summary }
     }
 
-    pub fn load(path: PathBuf) -> io::Result<Self> {
-        let file = File::open(&path)?;
+    /// Moves the blocks out of memory. Only one table of a folder may be saved at a time.
+    pub fn save(&mut self, path: &Path) -> io::Result<()> {
+        if let Source::Memory(file) = &self.source {
+            path.parent().map_or(Ok(()), files::create_folder)?;
+            files::replace(path, file)?;
+            self.source = Source::File(path.to_owned());
+        }
+        Ok(())
+    }
+
+    pub fn is_saved(&self) -> bool {
+        matches!(self.source, Source::File(_))
+    }
+
+    pub fn load(path: &Path) -> io::Result<Self> {
+        let file = File::open(path)?;
         let truncated = || io::Error::other(FormatError::Truncated);
         let end = file.metadata()?.len().checked_sub(4).ok_or_else(truncated)?;
         let mut length = [0; 4];
         file.read_exact_at(&mut length, end)?;
-        let start = end.checked_sub(u32::from_le_bytes(length).into()).ok_or_else(truncated)?;
-        let bytes = read_span(&file, &(start..end))?;
+        let length = u32::from_le_bytes(length);
+        let start = end.checked_sub(length.into()).ok_or_else(truncated)?;
+        let bytes = read_span(&file, start, length as usize)?;
         let payload = SUMMARY.open(&bytes).map_err(io::Error::other)?;
-        Ok(Self { path, summary: rmp_serde::from_slice(payload).map_err(io::Error::other)? })
+        let summary = rmp_serde::from_slice(payload).map_err(io::Error::other)?;
+        Ok(Self { source: Source::File(path.to_owned()), summary })
     }
 
-    pub fn keys(&self) -> u64 {
-        self.summary.keys
+    pub fn extent(&self) -> Extent {
+        self.summary.extent
+    }
+
+    pub fn ages(&self) -> &[AgeSlice] {
+        &self.summary.ages
     }
 
     pub fn find(&self, key: &[u8], hash: u64) -> io::Result<Option<Location>> {
@@ -105,54 +145,76 @@ impl Table {
             return Ok(None);
         }
         let mut found = None;
-        if let Some(block) = self.blocks_from(key).first().filter(|block| *block.first <= *key) {
+        if let Some(block) = self.blocks_from(key).first().filter(|b| self.bound(&b.first) <= key) {
             self.read_block(block, |stored, at| found = found.or((stored == key).then_some(at)))?;
         }
         Ok(found)
     }
 
-    /// At least the first `limit` keys of a range, if it has that many.
-    pub fn list(&self, range: &Range<Vec<u8>>, limit: usize) -> io::Result<Vec<Vec<u8>>> {
+    /// At least the first `limit` keys of a range that are not gone, if it has that many.
+    pub fn list(
+        &self,
+        range: &Range<Vec<u8>>,
+        limit: usize,
+        cutoff: &Cutoff,
+    ) -> io::Result<Vec<(Vec<u8>, Stamp)>> {
         let mut keys = Vec::new();
         for block in self.blocks_from(&range.start) {
-            if keys.len() >= limit || *block.first >= *range.end {
+            if keys.len() >= limit || *self.bound(&block.first) >= *range.end {
                 break;
             }
-            self.read_block(block, |key, _| {
-                if (&range.start[..]..&range.end[..]).contains(&key) {
-                    keys.push(key.to_vec());
+            self.read_block(block, |key, at| {
+                if (&range.start[..]..&range.end[..]).contains(&key) && !cutoff.is_gone(&at.stamp) {
+                    keys.push((key.to_vec(), at.stamp));
                 }
             })?;
         }
         Ok(keys)
     }
 
+    /// Every key, in order.
+    pub fn entries(&self) -> io::Result<Vec<Entry>> {
+        let (mut keys, mut ends) = (Vec::new(), Vec::new());
+        for block in &self.summary.blocks {
+            self.read_block(block, |key, at| {
+                keys.extend_from_slice(key);
+                ends.push((key.len(), at));
+            })?;
+        }
+        let mut keys = Bytes::from(keys);
+        Ok(ends.into_iter().map(|(length, at)| (keys.split_to(length), at)).collect())
+    }
+
+    fn bound(&self, range: &Range<u32>) -> &[u8] {
+        &self.summary.bounds[range.start as usize..range.end as usize]
+    }
+
     fn blocks_from(&self, key: &[u8]) -> &[Block] {
         let blocks = &self.summary.blocks;
-        &blocks[blocks.partition_point(|block| *block.last < *key)..]
+        &blocks[blocks.partition_point(|block| self.bound(&block.last) < key)..]
     }
 
     fn read_block(&self, block: &Block, visit: impl FnMut(&[u8], Location)) -> io::Result<()> {
-        let bytes = read_span(&File::open(&self.path)?, &block.span)?;
+        let (start, length) = (block.bytes.start, block.bytes.len());
+        let bytes = match &self.source {
+            Source::File(path) => Cow::Owned(read_span(&File::open(path)?, start.into(), length)?),
+            Source::Memory(file) => Cow::Borrowed(&file[start as usize..][..length]),
+        };
         BLOCK.open(&bytes).and_then(|block| decode_block(block, visit)).map_err(io::Error::other)
     }
-}
-
-fn bucket_of(key: &[u8]) -> Option<&[u8]> {
-    key.split(|&byte| byte == 0).next()
 }
 
 fn filter_bits(hash: u64, filter_bytes: usize) -> impl Iterator<Item = (usize, u8)> {
     (0..FILTER_PROBES).map(move |probe| {
         let mixed = hash.wrapping_add(probe.wrapping_mul(hash.rotate_left(32) | 1));
-        let bit = mixed % (filter_bytes as u64 * 8);
-        ((bit / 8) as usize, 1 << (bit % 8))
+        let bit = ((u128::from(mixed) * (filter_bytes as u128 * 8)) >> 64) as usize;
+        (bit / 8, 1 << (bit % 8))
     })
 }
 
-fn read_span(file: &File, span: &Range<u64>) -> io::Result<Vec<u8>> {
-    let mut bytes = vec![0; (span.end - span.start) as usize];
-    file.read_exact_at(&mut bytes, span.start)?;
+fn read_span(file: &File, start: u64, length: usize) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; length];
+    file.read_exact_at(&mut bytes, start)?;
     Ok(bytes)
 }
 
@@ -163,7 +225,7 @@ fn encode_block(entries: &[Entry], out: &mut Vec<u8>) {
         out.extend((shared as u16).to_le_bytes());
         out.extend(((key.len() - shared) as u16).to_le_bytes());
         out.extend(&key[shared..]);
-        out.extend(at.encode());
+        at.encode(out);
         previous = key;
     }
 }

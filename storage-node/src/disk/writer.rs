@@ -1,172 +1,202 @@
-//! The one thread that appends to a node's open segment, with one fsync for all that waits.
+//! The one thread that appends to a node's segments, with one fsync for all that waits.
+//!
+//! Records that will go at about the same time share a *lane*, and each lane has an open segment.
+//! So expiry, and the end of a stand-in's duty, are an unlink.
 
-use std::fs::{self, File};
+use std::collections::{BTreeMap, HashMap};
 use std::io;
-use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
-use epochring_service::log::Sampler;
-use epochring_service::{files, lock};
+use bytes::Bytes;
+use epochring_service::lock;
 use tokio::sync::{mpsc, oneshot};
 
-use super::closed::ClosedSegment;
-use super::open::{self, OpenSegment};
-use super::record::{Location, Record};
-use super::segment::Segment;
-use super::{CurrentView, JOBS_QUEUED_MAX, View};
+use super::shelf::Shelf;
+use super::tail::Tail;
+use super::{JOBS_QUEUED_MAX, newest_stamp};
+use crate::record::{NEVER, Record, Stamp};
 
-/// Bounds sled's memory, the pause to write a key table, and the work of a restart.
-const SEGMENT_KEYS_MAX: u64 = 100_000;
+/// With the largest segment and request, this keeps every offset within 32 bits.
+const GROUP_BYTES_MAX: usize = 256 << 20;
 
-/// Smaller values are gathered into one write. Larger ones are not worth copying.
-const GATHERED_BYTES_MAX: usize = 32 << 10;
+/// Writes stop short of a full disk by this much, or by a twentieth of a smaller disk. That leaves
+/// room for key tables, the node's state, and the rewriting that frees space.
+const RESERVE_BYTES_MAX: u64 = 512 << 20;
+
+/// Why records are written.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Purpose {
+    /// A client's write of keys that this node owns.
+    Fresh,
+    /// A write that it takes for another node.
+    Hint,
+    /// Older records that it lacked.
+    Backfill,
+    /// Records that it has, in a damaged copy or in a segment that is about to go.
+    Rewrite,
+}
+
+/// For each record, the newer version that kept it from being written, if one did.
+pub(crate) type Outranked = Vec<Option<u64>>;
 
 pub(super) struct Job {
-    pub records: Vec<Record>,
-    pub done: oneshot::Sender<io::Result<()>>,
+    pub records: Vec<(Purpose, Record)>,
+    pub now: u32,
+    pub done: oneshot::Sender<io::Result<Outranked>>,
+}
+
+pub(super) enum Command {
+    Write(Job),
+    /// Closes these segments, and any that should be closed anyway.
+    Close(Vec<u64>, oneshot::Sender<()>),
+}
+
+/// A purpose, and the length of life that is left, in powers of four.
+type Lane = (Purpose, u32);
+
+fn lane(purpose: Purpose, stamp: &Stamp, now: u32) -> Lane {
+    let life = match stamp.kept_until {
+        NEVER => NEVER,
+        until => until.saturating_sub(now).max(1).ilog(4),
+    };
+    match purpose {
+        Purpose::Fresh => (purpose, life),
+        Purpose::Hint => (purpose, 0),
+        Purpose::Backfill | Purpose::Rewrite => (Purpose::Backfill, life),
+    }
+}
+
+/// What other threads set for the writer, and see of it.
+#[derive(Default)]
+pub(super) struct Gauges {
+    pub segment_bytes: AtomicU64,
+    pub busy_since: Mutex<Option<Instant>>,
+    /// Why the last write failed, and when.
+    pub failure: Mutex<Option<(String, Instant)>>,
 }
 
 pub(super) struct Writer {
-    dir: PathBuf,
-    segment_bytes: u64,
-    view: CurrentView,
-    tail: Tail,
-    failures: Sampler,
-}
-
-/// The end of the open segment.
-struct Tail {
-    open: Arc<OpenSegment>,
-    file: File,
-    /// Where the fsynced records end.
-    end: u64,
-    /// A write failed, and may have left bytes beyond `end`.
-    is_dirty: bool,
-    /// The index failed, and sled never recovers from an error.
-    is_unindexed: bool,
+    shelf: Arc<Shelf>,
+    gauges: Arc<Gauges>,
+    tails: BTreeMap<Lane, Tail>,
 }
 
 impl Writer {
-    pub fn recover(dir: &Path, segment_bytes: u64) -> io::Result<Self> {
-        let mut segments = Segment::all(dir)?;
-        for (_, stale) in files::numbered(&dir.join("index"), open::INDEX_EXTENSION)? {
-            fs::remove_dir_all(stale)?;
+    pub fn run(shelf: Arc<Shelf>, gauges: Arc<Gauges>, mut queue: mpsc::Receiver<Command>) {
+        let mut writer = Self { shelf, gauges, tails: BTreeMap::new() };
+        let mut commands = Vec::new();
+        while queue.blocking_recv_many(&mut commands, JOBS_QUEUED_MAX) > 0 {
+            *lock(&writer.gauges.busy_since) = Some(Instant::now());
+            let (mut group, mut group_bytes) = (Vec::new(), 0);
+            for command in commands.drain(..) {
+                match command {
+                    Command::Write(job) => {
+                        group_bytes += job.records.iter().map(|(_, r)| r.bytes()).sum::<usize>();
+                        group.push(job);
+                    }
+                    Command::Close(numbers, done) => {
+                        writer.close_if(|tail| numbers.contains(&tail.segment.number));
+                        _ = done.send(());
+                    }
+                }
+                if group_bytes >= GROUP_BYTES_MAX {
+                    writer.commit(std::mem::take(&mut group));
+                    group_bytes = 0;
+                }
+            }
+            writer.commit(group);
+            *lock(&writer.gauges.busy_since) = None;
         }
-        let tail = match segments.pop() {
-            Some(newest) => Tail::resume(newest)?,
-            None => Tail::create(Segment::new(dir, 1))?,
+        writer.close_if(|_| true);
+    }
+
+    fn close_if(&mut self, is_due: impl Fn(&Tail) -> bool) {
+        let segment_bytes = self.gauges.segment_bytes.load(Relaxed);
+        let due =
+            self.tails.extract_if(.., |_, tail| is_due(tail) || tail.should_close(segment_bytes));
+        due.for_each(|(_, tail)| tail.close(&self.shelf));
+    }
+
+    fn commit(&mut self, group: Vec<Job>) {
+        if group.is_empty() {
+            return;
+        }
+        let room = self.check_room();
+        let (mut lanes, mut admitted, mut waiting) = (BTreeMap::new(), HashMap::new(), Vec::new());
+        let mut refusal = None;
+        for Job { records, now, done } in group {
+            let outranked = match &room {
+                Err(full) if records.iter().any(|(purpose, _)| *purpose != Purpose::Rewrite) => {
+                    Err(copy(full))
+                }
+                _ => self.admit(records, now, &mut admitted, &mut lanes),
+            };
+            refusal = refusal.or(outranked.as_ref().err().map(copy));
+            waiting.push((done, outranked));
+        }
+        let appended =
+            lanes.into_iter().try_for_each(|(lane, records)| self.append(lane, &records));
+        let failure = appended.as_ref().err().or(refusal.as_ref());
+        failure.inspect(|error| self.shelf.complain(&self.shelf.dir, error));
+        *lock(&self.gauges.failure) = failure.map(|error| (error.to_string(), Instant::now()));
+        for (done, outranked) in waiting {
+            // The caller may have given up waiting, which takes nothing from the write.
+            _ = done.send(appended.as_ref().map_err(copy).and(outranked));
+        }
+        self.close_if(|_| false);
+    }
+
+    fn check_room(&self) -> io::Result<()> {
+        let volume = rustix::fs::statvfs(&self.shelf.dir)?;
+        let [free, total] = [volume.f_bavail, volume.f_blocks].map(|n| n * volume.f_frsize);
+        match free < RESERVE_BYTES_MAX.min(total / 20) {
+            true => Err(io::Error::new(io::ErrorKind::StorageFull, "the disk is full")),
+            false => Ok(()),
+        }
+    }
+
+    /// Sorts into lanes those records that are news, each made to outlast what it replaces.
+    fn admit(
+        &self,
+        records: Vec<(Purpose, Record)>,
+        now: u32,
+        admitted: &mut HashMap<Bytes, Stamp>,
+        lanes: &mut BTreeMap<Lane, Vec<Record>>,
+    ) -> io::Result<Outranked> {
+        let admit = |(purpose, mut record): (Purpose, Record)| {
+            let held = match admitted.get(&record.key) {
+                Some(stamp) => Some(*stamp),
+                None => newest_stamp(&self.shelf, &record.key)?,
+            };
+            if let Some(held) = held {
+                if held.version > record.stamp.version {
+                    return Ok(Some(held.version));
+                }
+                if held.version == record.stamp.version && purpose != Purpose::Rewrite {
+                    return Ok(None);
+                }
+                record.stamp.kept_until = record.stamp.kept_until.max(held.kept_until);
+            }
+            admitted.insert(record.key.clone(), record.stamp);
+            lanes.entry(lane(purpose, &record.stamp, now)).or_default().push(record);
+            Ok(None)
         };
-        let closed = segments.into_iter().map(|segment| ClosedSegment::load(segment).map(Arc::new));
-        let view = View { closed: closed.collect::<io::Result<_>>()?, open: tail.open.clone() };
-        let view = Arc::new(Mutex::new(Arc::new(view)));
-        Ok(Self { dir: dir.to_owned(), segment_bytes, view, tail, failures: Sampler::default() })
+        records.into_iter().map(admit).collect()
     }
 
-    pub fn view(&self) -> CurrentView {
-        self.view.clone()
-    }
-
-    pub fn run(mut self, mut queue: mpsc::Receiver<Job>) {
-        let mut group = Vec::new();
-        while queue.blocking_recv_many(&mut group, JOBS_QUEUED_MAX) > 0 {
-            let records: Vec<_> = group.iter().flat_map(|job| &job.records).collect();
-            let outcome = self.make_room().and_then(|()| self.tail.append(&records));
-            if let Err(error) = &outcome
-                && self.failures.is_due()
-            {
-                tracing::error!("cannot write to {}: {error}", self.dir.display());
-            }
-            for job in group.drain(..) {
-                let copy = |error: &io::Error| io::Error::new(error.kind(), error.to_string());
-                // The caller may have given up waiting, which takes nothing from the write.
-                _ = job.done.send(outcome.as_ref().copied().map_err(copy));
-            }
+    fn append(&mut self, lane: Lane, records: &[Record]) -> io::Result<()> {
+        let mut tail = self.tails.remove(&lane).map_or_else(|| Tail::create(&self.shelf), Ok)?;
+        let outcome = tail.append(records);
+        match outcome {
+            Ok(()) => _ = self.tails.insert(lane, tail),
+            Err(_) => tail.close(&self.shelf),
         }
-    }
-
-    /// Nothing is appended to a full segment, so a roll that fails halfway can be repeated.
-    fn make_room(&mut self) -> io::Result<()> {
-        if self.tail.is_unindexed {
-            self.tail = Tail::resume(self.tail.open.segment.clone())?;
-            self.publish(None);
-        }
-        let full = &self.tail.open;
-        let (keys, bytes) = full.size();
-        if keys == 0 || (keys < SEGMENT_KEYS_MAX && bytes < self.segment_bytes) {
-            return Ok(());
-        }
-        let entries = full.entries().inspect_err(|_| self.tail.is_unindexed = true)?;
-        let closed = ClosedSegment::close(full.segment.clone(), entries)?;
-        self.tail = Tail::create(Segment::new(&self.dir, full.segment.number + 1))?;
-        self.publish(Some(closed));
-        Ok(())
-    }
-
-    /// Shows readers a new tail.
-    fn publish(&self, newly_closed: Option<ClosedSegment>) {
-        // Held until the end, since closing the old index takes a while and readers need the lock.
-        let old = lock(&self.view).clone();
-        let closed = old.closed.iter().cloned().chain(newly_closed.map(Arc::new)).collect();
-        *lock(&self.view) = Arc::new(View { closed, open: self.tail.open.clone() });
+        outcome
     }
 }
 
-impl Tail {
-    fn create(segment: Segment) -> io::Result<Self> {
-        segment.create()?;
-        Self::resume(segment)
-    }
-
-    fn resume(segment: Segment) -> io::Result<Self> {
-        let scan = segment.scan(false)?;
-        let file = File::options().write(true).open(&segment.path)?;
-        let (end, file_bytes) = (scan.end, file.metadata()?.len());
-        if file_bytes > end {
-            let (torn, path) = (file_bytes - end, segment.path.display());
-            tracing::warn!("dropping {torn} torn bytes from the end of {path}");
-        }
-        file.set_len(end)?;
-        // A killed process leaves records that were never fsynced, and we are about to serve them.
-        file.sync_data()?;
-        Ok(Self {
-            open: Arc::new(OpenSegment::new(segment, scan)?),
-            file,
-            end,
-            is_dirty: false,
-            is_unindexed: false,
-        })
-    }
-
-    fn append(&mut self, records: &[&Record]) -> io::Result<()> {
-        // After a failed fsync the page cache cannot be trusted, so those bytes are cut off.
-        if std::mem::replace(&mut self.is_dirty, true) {
-            self.file.set_len(self.end)?;
-        }
-        let mut locations = Vec::with_capacity(records.len());
-        let (mut gathered, mut written_to) = (Vec::new(), self.end);
-        let mut offset = self.end;
-        for record in records {
-            let object = &record.object;
-            let prefix = record.encode_prefix((self.open.segment.number, offset));
-            let length = (prefix.len() + object.data.len()) as u32;
-            locations.push(Location { offset, length, version: object.version });
-            offset += u64::from(length);
-            gathered.extend_from_slice(&prefix);
-            if object.data.len() <= GATHERED_BYTES_MAX {
-                gathered.extend_from_slice(&object.data);
-            } else {
-                self.file.write_all_at(&gathered, written_to)?;
-                self.file.write_all_at(&object.data, written_to + gathered.len() as u64)?;
-                gathered.clear();
-                written_to = offset;
-            }
-        }
-        self.file.write_all_at(&gathered, written_to)?;
-        self.file.sync_data()?;
-        (self.end, self.is_dirty) = (offset, false);
-        let mut appended = records.iter().zip(locations);
-        let indexed = appended.try_for_each(|(record, at)| self.open.insert(&record.key, at));
-        indexed.inspect_err(|_| self.is_unindexed = true)
-    }
+fn copy(error: &io::Error) -> io::Error {
+    io::Error::new(error.kind(), error.to_string())
 }

@@ -7,74 +7,124 @@ use axum::extract::State;
 use axum::http::HeaderMap;
 use axum::routing::post;
 use bytes::Bytes;
-use epochring_store::wire::{self, Call, GetMany, PutMany, Wait};
-use epochring_store::{Lookup, Value};
+use epochring_store::wire::{
+    self, CLUSTER_HEADER, Call, Describe, GetHorizon, GetMany, PutMany, Topology, Wait,
+};
+use epochring_store::{Lookup, Put, Value};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
-use super::Node;
-use crate::coordinator::{Coordinator, written_at};
+use super::Shared;
+use crate::chores::{Digests, Offer};
+use crate::coordinator::{self, Found, Order, Quorum};
 use crate::error::NodeError;
-use crate::peers::ADDRESSEE_HEADER;
-use crate::replica::{Announce, List, Read, ReplicaCall, Watch, Write};
+use crate::hook::Announce;
+use crate::node::Node;
+use crate::peers::{Addressed, PeerCall};
+use crate::record::Body;
+use crate::replica::{Buckets, List, Read, Watch, Write};
+use crate::ring::{self, Change, Greet, Introduce, Vote};
 
-type Answer = Result<Vec<u8>, NodeError>;
+type Routes = Router<Arc<Node>>;
 
-pub(super) fn routes() -> Router<Arc<Coordinator>> {
-    Router::new()
-        .route(PutMany::PATH, post(put))
-        .route(GetMany::PATH, post(get))
-        .route(wire::List::PATH, post(list))
-        .route(Wait::PATH, post(wait))
-        .route(Write::PATH, post(from_peer::<Write>))
-        .route(Read::PATH, post(from_peer::<Read>))
-        .route(List::PATH, post(from_peer::<List>))
-        .route(Watch::PATH, post(from_peer::<Watch>))
-        .route(Announce::PATH, post(from_peer::<Announce>))
+pub(super) fn routes() -> Routes {
+    let calls = [
+        call(put),
+        call(get),
+        call(|node, wire::List { bucket, range }| async move {
+            coordinator::list(&node, &bucket, range).await
+        }),
+        call(|node, Wait(wanted, timeout)| async move {
+            coordinator::wait(&node, &wanted, timeout).await
+        }),
+        call(|node, GetHorizon| async move {
+            Ok(node.membership.view()?.ring.policy.horizon(&node.cutoff()))
+        }),
+        call(describe),
+        call(|node, change: Change| async move { ring::apply(&node, change).await }),
+        call(|node, Introduce| async move { Ok(Introduce::answer(&node)) }),
+        call(|node, greet: Greet| async move { greet.answer(&node).await }),
+        from_peer::<Write>(),
+        from_peer::<Read>(),
+        from_peer::<List>(),
+        from_peer::<Buckets>(),
+        from_peer::<Watch>(),
+        from_peer::<Announce>(),
+        from_peer::<Digests>(),
+        from_peer::<Offer>(),
+        from_peer::<Vote>(),
+    ];
+    calls.into_iter().fold(Router::new(), Router::merge)
 }
 
-async fn answer<C: Call>(
-    body: Bytes,
-    serve: impl AsyncFnOnce(C) -> Result<C::Reply, NodeError>,
-) -> Answer {
-    let malformed = |error| NodeError::Invalid(format!("malformed call to {}: {error}", C::PATH));
-    let call = rmp_serde::from_slice(&body).map_err(malformed)?;
-    drop(body);
-    Ok(wire::encode(&serve(call).await?))
+fn call<C: Call, F>(serve: fn(Arc<Node>, C) -> F) -> Routes
+where
+    F: Future<Output = Result<C::Reply, NodeError>> + Send + 'static,
+{
+    route(C::PATH, serve)
 }
 
-async fn put(State(node): Node, body: Bytes) -> Answer {
-    answer(body, async move |PutMany(puts)| node.put(puts, "").await).await
+fn from_peer<C: PeerCall>() -> Routes {
+    route(C::PATH, |node, call: Addressed<C>| async move { call.answer(&node).await })
 }
 
-async fn get(State(node): Node, body: Bytes) -> Answer {
-    answer(body, async move |GetMany(wanted)| {
-        let lookups = node.get(&wanted).await?.into_iter().map(|lookup| match lookup {
-            Lookup::Found(object) => {
-                Lookup::Found(Value { data: object.data, written: written_at(object.version) })
-            }
-            Lookup::Missing => Lookup::Missing,
-            Lookup::Damaged => Lookup::Damaged,
-        });
-        Ok(lookups.collect())
-    })
-    .await
+fn route<C, R, F>(path: &'static str, serve: fn(Arc<Node>, C) -> F) -> Routes
+where
+    C: DeserializeOwned + Send + 'static,
+    R: Serialize,
+    F: Future<Output = Result<R, NodeError>> + Send + 'static,
+{
+    let handle = move |State(node): Shared, headers: HeaderMap, body: Bytes| async move {
+        check_cluster(&node, &headers)?;
+        let malformed = |error| NodeError::Invalid(format!("malformed call to {path}: {error}"));
+        let call = rmp_serde::from_slice(&body).map_err(malformed)?;
+        drop(body);
+        // In a task, so that a caller who hangs up cannot stop a change of the ring halfway.
+        let served = tokio::spawn(async move { serve(node, call).await.map(|r| wire::encode(&r)) });
+        served.await.unwrap_or_else(|error| Err(NodeError::Unavailable(error.to_string())))
+    };
+    Router::new().route(path, post(handle))
 }
 
-async fn list(State(node): Node, body: Bytes) -> Answer {
-    answer(body, async move |request: wire::List| node.list(request).await).await
-}
-
-async fn wait(State(node): Node, body: Bytes) -> Answer {
-    answer(body, async move |Wait(wanted, timeout)| node.wait(wanted, timeout).await).await
-}
-
-async fn from_peer<C: ReplicaCall>(State(node): Node, headers: HeaderMap, body: Bytes) -> Answer {
-    // Two names for one address would pass one copy off as two.
-    let addressee = headers.get(ADDRESSEE_HEADER);
-    if !addressee.is_some_and(|addressee| node.peers.is_own_addressee(addressee.as_bytes())) {
-        let name = node.peers.own_name();
-        return Err(NodeError::Unavailable(format!(
-            "{name} is at that address, and its --ring differs from the caller's"
-        )));
+/// An address may have passed to a node of another cluster since the client learned it.
+fn check_cluster(node: &Node, headers: &HeaderMap) -> Result<(), NodeError> {
+    let Some(meant) = headers.get(CLUSTER_HEADER) else { return Ok(()) };
+    match *meant == node.membership.view()?.ring.cluster.to_string() {
+        true => Ok(()),
+        false => Err(node.stranger()),
     }
-    answer(body, async move |call: C| call.answer(&node.peers.replica).await).await
+}
+
+async fn put(node: Arc<Node>, PutMany(puts): PutMany) -> Result<(), NodeError> {
+    let order = |Put { bucket, key, data }| Order {
+        bucket,
+        key,
+        body: Some(Body { data, ..Body::default() }),
+        replaces: None,
+    };
+    coordinator::put(&node, puts.into_iter().map(order).collect(), Quorum::default()).await?;
+    Ok(())
+}
+
+async fn get(node: Arc<Node>, GetMany(wanted): GetMany) -> Result<Vec<Lookup>, NodeError> {
+    let lookup = |found| match found {
+        Found::Value(stamp, body) => {
+            Lookup::Found(Value { data: body.data, written: stamp.written() })
+        }
+        Found::Missing(_) => Lookup::Missing,
+        Found::Damaged(_) => Lookup::Damaged,
+    };
+    Ok(coordinator::get(&node, &wanted, Quorum::default()).await?.into_iter().map(lookup).collect())
+}
+
+async fn describe(node: Arc<Node>, _: Describe) -> Result<Topology, NodeError> {
+    let view = node.membership.view()?;
+    let down = view.others().map(|other| &view.peers[other]).filter(|peer| peer.is_suspect());
+    Ok(Topology {
+        cluster: view.ring.cluster,
+        layout: view.ring.layout,
+        members: view.addressed().take(view.ring.members.len()).collect(),
+        down: down.map(|peer| peer.id).collect(),
+        answered_by: view.own_peer().id,
+    })
 }

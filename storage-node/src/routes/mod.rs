@@ -13,22 +13,22 @@ use axum::routing::get;
 use epochring_service::metrics;
 use epochring_store::wire::BODY_BYTES_MAX;
 
-use crate::coordinator::Coordinator;
+use crate::node::Node;
 use crate::{COMPANION_STATUS_PATH, NodeStatus};
 
-type Node = State<Arc<Coordinator>>;
+type Shared = State<Arc<Node>>;
 
-pub(crate) fn all(coordinator: Arc<Coordinator>) -> Router {
+pub(crate) fn all(node: Arc<Node>) -> Router {
     Router::new()
-        .merge(riak::routes())
         .merge(batch::routes())
         .route(COMPANION_STATUS_PATH, get(companion_status))
+        .fallback(riak::serve)
         .layer(DefaultBodyLimit::max(BODY_BYTES_MAX))
-        .with_state(coordinator.clone())
-        .merge(metrics::routes(move || NodeStatus::of(&coordinator)))
+        .with_state(node.clone())
+        .merge(metrics::routes(move || NodeStatus::of(&node)))
 }
 
-async fn companion_status(State(node): Node) -> impl IntoResponse {
-    let status = node.peers.replica.companion.status().await;
+async fn companion_status(State(node): Shared) -> impl IntoResponse {
+    let status = node.hook.companion.status().await;
     status.map(|json| ([(CONTENT_TYPE, "application/json")], json))
 }

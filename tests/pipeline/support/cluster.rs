@@ -1,5 +1,4 @@
 use std::fs::{self, File};
-use std::path::PathBuf;
 
 use epochring_consumer_lib::{Client, WorkerSettings};
 use reqwest::StatusCode;
@@ -8,7 +7,9 @@ use serde_json::Value;
 use tempfile::TempDir;
 use tokio::process::Command;
 
-use super::{Finished, Relocator, Running, epochring, eventually, http, is_alive, run, signal};
+use super::{
+    Finished, Folder, Relocator, Running, epochring, eventually, http, is_alive, run, signal,
+};
 
 /// Tests share the cores, so only a test that is about the limits should meet them.
 const GENEROUS_LIMITS: [(&str, &str); 2] =
@@ -44,7 +45,11 @@ impl Cluster {
 
     /// Starts a stopped cluster on the same folder, and on other ports.
     pub async fn resume(&mut self) {
-        (self.up, self.urls, self.relocator) = launch(&self.dir, &["--no-restart"], &[]).await;
+        self.resume_with(&[]).await;
+    }
+
+    pub async fn resume_with(&mut self, env: &[(&str, &str)]) {
+        (self.up, self.urls, self.relocator) = launch(&self.dir, &["--no-restart"], env).await;
     }
 
     pub fn log(&self) -> String {
@@ -71,14 +76,9 @@ impl Cluster {
         self.urls.split(',').nth(index).unwrap()
     }
 
-    /// The segment files of a node, which is numbered from zero.
-    pub fn segments(&self, index: usize) -> Vec<PathBuf> {
-        let dir = self.dir.path().join(format!("data/node-{}/segments", index + 1));
-        epochring_service::files::numbered(&dir, "seg")
-            .unwrap()
-            .into_iter()
-            .map(|(_, path)| path)
-            .collect()
+    /// The folder of a node, which is numbered from zero.
+    pub fn folder(&self, index: usize) -> Folder {
+        Folder(self.dir.path().join(format!("data/node-{}", index + 1)))
     }
 
     pub fn client(&self) -> Client {

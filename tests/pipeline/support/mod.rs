@@ -1,4 +1,7 @@
 mod cluster;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod faults;
+mod nodes;
 mod process;
 mod relocator;
 
@@ -9,6 +12,9 @@ use epochring_consumer_lib::{Batch, Gap};
 use serde_json::Value;
 
 pub use self::cluster::Cluster;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+pub use self::faults::Faults;
+pub use self::nodes::*;
 pub use self::process::{Finished, Running, epochring, is_alive, pause, run, signal};
 pub use self::relocator::Relocator;
 

@@ -19,8 +19,18 @@ pub struct Relocator {
 impl Relocator {
     /// Starts one apart from any `up`, and returns once it listens.
     pub async fn start(dir: &Path, cluster: &str, flags: &[&str]) -> (Running, Self) {
+        Self::start_with(dir, cluster, flags, &[]).await
+    }
+
+    pub async fn start_with(
+        dir: &Path,
+        cluster: &str,
+        flags: &[&str],
+        env: &[(&str, &str)],
+    ) -> (Running, Self) {
         let listen = ["relocator", "--stop-with-stdin", "--udp=127.0.0.1:0", "--http=127.0.0.1:0"];
         let mut command = epochring(&[&listen[..], &["--cluster", cluster], flags].concat());
+        command.envs(env.iter().copied());
         let log = dir.with_extension("log");
         let process =
             Running::start(command.arg("--dir").arg(dir).stderr(File::create(&log).unwrap()));

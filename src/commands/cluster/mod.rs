@@ -1,0 +1,123 @@
+//! `epochring cluster`
+
+mod progress;
+mod retention;
+mod retire;
+mod status;
+
+use epochring_service::http;
+use epochring_storage_node::Change;
+
+use super::{ClusterFlag, ReportFlags};
+use crate::output;
+use crate::survey::Survey;
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {
+    /// Show the nodes, their background work, their companions, and each relocator's books
+    Status(ReportFlags),
+
+    /// Add an empty node to the ring, or give a member another weight or zone
+    Join {
+        /// Where the node listens
+        #[arg(value_parser = http::parse_url)]
+        url: String,
+
+        /// Its share of the keys, from 1 to 32 [default: the node's own --weight]
+        #[arg(long, value_name = "N")]
+        weight: Option<u8>,
+
+        /// Its rack or room [default: the node's own --zone]
+        #[arg(long)]
+        zone: Option<String>,
+
+        #[command(flatten)]
+        flags: ChangeFlags,
+    },
+
+    /// Move a node's keys to the others, and take it out of the ring
+    Leave {
+        /// The node's name
+        name: String,
+
+        /// Go ahead though it does not answer. The other copies of its keys are used
+        #[arg(long)]
+        force: bool,
+
+        #[command(flatten)]
+        flags: ChangeFlags,
+    },
+
+    /// Give an empty node the place and the keys of a member, dead or alive
+    Replace {
+        /// The member's name
+        name: String,
+
+        /// Where the new node listens
+        #[arg(value_parser = http::parse_url)]
+        url: String,
+
+        #[command(flatten)]
+        flags: ChangeFlags,
+    },
+
+    /// Make every node check all its records, and compare all its keys with the others
+    Repair(ChangeFlags),
+
+    /// Close the cell of a relocator whose machine is gone for good
+    Retire(retire::Args),
+
+    /// Show or set how long values are kept
+    Retention(retention::Args),
+}
+
+#[derive(Debug, clap::Args)]
+pub struct ChangeFlags {
+    /// Return once the work has started. It goes on either way, also after Ctrl-C
+    #[arg(long)]
+    no_wait: bool,
+
+    #[command(flatten)]
+    cluster: ClusterFlag,
+}
+
+pub async fn run(command: Command) -> anyhow::Result<()> {
+    let (change, flags, outcome) = match command {
+        Command::Status(flags) => return status::run(flags).await,
+        Command::Retire(args) => return retire::run(args).await,
+        Command::Retention(args) => return retention::run(args).await,
+        Command::Join { url, weight, zone, flags } => (
+            Change::Join { url: url.clone(), weight, zone },
+            flags,
+            format!("{url} holds its keys"),
+        ),
+        Command::Leave { name, force, flags } => {
+            let outcome = format!("{name} is out of the ring; stop it, and delete its folder");
+            (Change::Leave { name, force }, flags, outcome)
+        }
+        Command::Replace { name, url, flags } => {
+            let outcome = format!("{url} holds the keys of {name}");
+            (Change::Replace { name, url }, flags, outcome)
+        }
+        Command::Repair(flags) => {
+            (Change::Repair, flags, "every record is on all its owners".into())
+        }
+    };
+    let (survey, given) = (Survey::new(), &flags.cluster.cluster);
+    // The node that was named may be the one that leaves.
+    let (ring, _) = survey.nodes(given).await?;
+    let known = ring.members.iter().map(|member| member.url.as_str());
+    let cluster = Vec::from_iter([given.as_str()].into_iter().chain(known)).join(",");
+    let version = survey.order(given, &change).await?;
+    if flags.no_wait {
+        output::note("started; `epochring cluster status` shows how far it has come");
+        return Ok(());
+    }
+    let cluster = match &change {
+        Change::Replace { url, .. } => format!("{cluster},{url}"),
+        _ => cluster,
+    };
+    progress::follow(&survey, &cluster, version, matches!(change, Change::Repair)).await?;
+    output::note(output::printable(&outcome));
+    Ok(())
+}

@@ -1,0 +1,67 @@
+//! `epochring cluster retention`
+
+use bytesize::ByteSize;
+use epochring_storage_node::{Change, Retention, RingStatus, SizeCap};
+use serde_json::json;
+
+use crate::commands::ReportFlags;
+use crate::survey::Survey;
+use crate::{output, time};
+
+#[derive(Debug, clap::Args)]
+#[command(group = clap::ArgGroup::new("own").args(["retention", "inherit"]))]
+pub struct Args {
+    /// How long values that are written from now on are kept, such as 36h or forever
+    #[arg(value_name = "TIME")]
+    retention: Option<Retention>,
+
+    /// Set it for this bucket alone, such as events or substream-NAME
+    #[arg(long, requires = "own", conflicts_with = "size_cap")]
+    bucket: Option<String>,
+
+    /// Give the bucket the cluster's retention again
+    #[arg(long, requires = "bucket")]
+    inherit: bool,
+
+    /// The most that a node of weight 1 holds before the cluster drops its oldest values, or none
+    #[arg(long, value_name = "SIZE")]
+    size_cap: Option<SizeCap>,
+
+    #[command(flatten)]
+    flags: ReportFlags,
+}
+
+pub(super) async fn run(
+    Args { retention, bucket, size_cap, flags, .. }: Args,
+) -> anyhow::Result<()> {
+    let (survey, cluster) = (Survey::new(), &flags.cluster.cluster);
+    let change = match bucket {
+        Some(bucket) => Change::RetainBucket { bucket, retention },
+        None => Change::Retain { retention, size_cap },
+    };
+    survey.order(cluster, &change).await?;
+    let (ring, _) = survey.nodes(cluster).await?;
+    if !flags.json {
+        return output::line(output::printable(&describe(&ring)));
+    }
+    let buckets =
+        serde_json::Map::from_iter(own_retentions(&ring).map(|(b, own)| (b.clone(), json!(own))));
+    let (policy, horizon) = (&ring.policy, ring.horizon);
+    output::json(
+        &json!({"retention": policy.retention, "buckets": buckets, "size_cap": policy.size_cap, "horizon": horizon}),
+    )
+}
+
+fn own_retentions(ring: &RingStatus) -> impl Iterator<Item = (&String, Retention)> {
+    ring.policy.buckets.iter().filter_map(|(name, own)| Some((name, own.retention?)))
+}
+
+pub(super) fn describe(ring: &RingStatus) -> String {
+    let mut text = format!("Retention: {}", ring.policy.retention);
+    text.extend(own_retentions(ring).map(|(name, own)| format!(", {own} for {name}")));
+    text.extend(ring.policy.size_cap.0.map(|cap| format!("; at most {} a node", ByteSize(cap))));
+    if ring.horizon.is_capped {
+        text += &format!(", which has taken all before {}", time::show(ring.horizon.listings));
+    }
+    text
+}

@@ -1,0 +1,88 @@
+//! `epochring cluster retire`: closes a cell whose relocator will not come back to do so.
+
+use anyhow::{Context, bail, ensure};
+use epochring_blob::{Cell, CellId, ChunkKey, Commit, bucket};
+use epochring_service::clock;
+use epochring_store::wire::KEYS_MAX;
+use epochring_store::{CellDirectory, Lookup, Put, Store};
+
+use crate::commands::ClusterFlag;
+use crate::survey::Survey;
+use crate::{output, time};
+
+/// A relocator that is further behind than this asks whether it was retired before it commits.
+const QUIET_SECONDS_MIN: u64 = 8;
+
+/// How far a relocator's clock may be ahead of ours.
+const AHEAD_SECONDS_MAX: u64 = 3600;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The cell, as `cluster status` names it
+    cell: String,
+
+    #[command(flatten)]
+    cluster: ClusterFlag,
+}
+
+pub(super) async fn run(args: Args) -> anyhow::Result<()> {
+    let (store, id) = (epochring_store::open(&args.cluster.cluster)?, CellId::from_key(args.cell));
+    let (store, name) = (&*store, output::printable(id.as_str()));
+    let cells = CellDirectory::read(store).await?;
+    let cell = cells.get(&id).with_context(|| {
+        format!("there is no cell {name}; `cluster status` lists the open ones")
+    })?;
+    ensure!(cell.last.is_none(), "{name} is closed already");
+    if Survey::new().relocator(&id, cell).await.relocator.up().is_some() {
+        bail!("the relocator of {name} is running; stop it, and it closes the cell itself");
+    }
+
+    let oldest = cell.first.max(store.horizon().await?.listings);
+    let (last, is_whole) = match last_commit(store, &id, oldest).await? {
+        Some((second, is_last)) if is_last => (second, true),
+        Some((second, _)) => (second + 1, false),
+        None => (oldest, false),
+    };
+    if !is_whole {
+        let wait =
+            (last + QUIET_SECONDS_MIN).saturating_sub(clock::second()).min(QUIET_SECONDS_MIN);
+        tokio::time::sleep(std::time::Duration::from_secs(wait)).await;
+        ensure!(last_commit(store, &id, last).await?.is_none(), "{name} is still committing");
+        let gap = Some("the cell was retired, and what it received from here on is unknown".into());
+        let commit = Commit { chunks: Vec::new(), last: true, gap };
+        store.add_to_manifests(&[ChunkKey::for_lost_seal(last, &cell.dc, &id)]).await?;
+        store
+            .put_many(vec![Put::new(bucket::COMMITS, Commit::key(last, &id), commit.encode())])
+            .await?;
+    }
+    let closed = Cell { last: Some(last), ..cell.clone() };
+    store.put_many(vec![Put::new(bucket::CELLS, id.as_str(), closed.encode())]).await?;
+    let tail = if is_whole { "" } else { ", where readers get a gap" };
+    output::note(format_args!("{name} is closed at {}{tail}", time::show(last)));
+    Ok(())
+}
+
+/// The second of a cell's newest commit record from `oldest` on, and whether it ends the cell.
+async fn last_commit(
+    store: &dyn Store,
+    id: &CellId,
+    oldest: u64,
+) -> anyhow::Result<Option<(u64, bool)>> {
+    let mut end = clock::second().max(oldest) + AHEAD_SECONDS_MAX;
+    while end > oldest {
+        let seconds = oldest.max(end.saturating_sub(KEYS_MAX as u64))..end;
+        let keys = Vec::from_iter(seconds.clone().map(|second| Commit::key(second, id)));
+        let lookups = store.get_many(bucket::COMMITS, &keys).await?;
+        if let Some(place) = lookups.iter().rposition(|lookup| !matches!(lookup, Lookup::Missing)) {
+            let commit = lookups[place]
+                .clone()
+                .decode(bucket::COMMITS, &keys[place], |json| Commit::decode(json));
+            return Ok(Some((
+                seconds.start + place as u64,
+                matches!(commit, Ok(Some(Commit { last: true, .. }))),
+            )));
+        }
+        end = seconds.start;
+    }
+    Ok(None)
+}

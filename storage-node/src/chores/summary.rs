@@ -1,0 +1,195 @@
+//! For each segment, what it holds that each other node should hold too.
+//!
+//! Records are summed into *windows* by the time of their write: fine ones for the last minutes,
+//! and coarse ones for all time. A summary is built from the index when it is first needed, and
+//! again when the members change.
+
+use std::collections::{BTreeMap, HashMap};
+use std::io;
+use std::ops::Range;
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use epochring_service::lock;
+use epochring_store::placement::{NodeIndex, stable_hash};
+use serde::{Deserialize, Serialize};
+
+use crate::disk::Part;
+use crate::node::Node;
+use crate::record::{Cutoff, NEVER, Stamp};
+use crate::ring::View;
+
+const FINE_SECONDS: u32 = 2;
+const COARSE_SECONDS: u32 = 256;
+
+/// Reaches back into the coarse windows that have ended.
+const RECENT_SECONDS: u32 = 2 * COARSE_SECONDS + 64;
+
+/// Younger writes may still be on their way to some owners.
+const SETTLE_SECONDS: u32 = 1;
+
+/// Its first second, and whether its records are kept for ever. Those are overwritten and
+/// compacted, which would keep the others' digests from ever agreeing.
+pub(super) type Window = (u32, bool);
+
+/// The windows that one comparison covers.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Span {
+    width: u32,
+    seconds: Range<u32>,
+}
+
+impl Span {
+    pub const ALL: Self = Self { width: COARSE_SECONDS, seconds: 0..NEVER };
+
+    pub fn recent(now: u32) -> Self {
+        let [start, end] = [RECENT_SECONDS, SETTLE_SECONDS].map(|age| now.saturating_sub(age));
+        Self { width: FINE_SECONDS, seconds: floor(start, FINE_SECONDS)..floor(end, FINE_SECONDS) }
+    }
+
+    pub fn past(now: u32) -> Self {
+        Self { seconds: 0..floor(now.saturating_sub(COARSE_SECONDS), COARSE_SECONDS), ..Self::ALL }
+    }
+
+    pub fn window(&self, stamp: &Stamp) -> Window {
+        (floor(second_of(stamp.version), self.width), stamp.kept_until == NEVER)
+    }
+
+    pub fn contains(&self, window: &Window) -> bool {
+        self.seconds.contains(&window.0)
+    }
+
+    pub fn may_touch(&self, part: &Part) -> bool {
+        second_of(part.extent().newest) >= self.seconds.start
+    }
+}
+
+fn floor(second: u32, width: u32) -> u32 {
+    second - second % width
+}
+
+fn second_of(version: u64) -> u32 {
+    crate::record::written_at(version).as_secs().min((NEVER - 1).into()) as u32
+}
+
+struct Row {
+    /// Once this is gone, so are all of the window's records.
+    latest: Stamp,
+    /// For each node, the digest of the records that it owns together with this one.
+    digests: Vec<u64>,
+}
+
+/// How far into a part's entries one node's strays go, and how far they have been offered.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Debt {
+    pub end: usize,
+    pub offered: usize,
+    /// The [`Link`](super::Link)'s generation then. A node that has lost data since is owed all.
+    pub generation: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Summary {
+    layout: u64,
+    /// How many of the part's entries it covers.
+    entries: usize,
+    fine: BTreeMap<Window, Row>,
+    coarse: BTreeMap<Window, Row>,
+    /// Records that this node does not own: hints, and what a move has taken from it.
+    pub strays: u64,
+    /// For each node, what it is owed of those.
+    pub debts: Vec<Debt>,
+    /// When an owner was last offered a stray.
+    pub offered_at: Option<Instant>,
+}
+
+impl Summary {
+    /// The digests that it has in common with another node.
+    pub fn digests(
+        &self,
+        other: NodeIndex,
+        span: &Span,
+        cutoff: Cutoff,
+    ) -> impl Iterator<Item = (Window, u64)> {
+        let rows = if span.width == FINE_SECONDS { &self.fine } else { &self.coarse };
+        let Range { start, end } = span.seconds;
+        let rows = rows.range((start, false)..(end.max(start), false));
+        let live = rows.filter(move |(_, row)| !cutoff.is_gone(&row.latest));
+        live.map(move |(window, row)| (*window, row.digests[other])).filter(|(_, sum)| *sum != 0)
+    }
+
+    fn catch_up(&mut self, node: &Node, view: &View, part: &Part) -> io::Result<()> {
+        let nodes = view.peers.len();
+        if self.layout != view.ring.layout {
+            let debts = vec![Debt::default(); nodes];
+            *self = Self { layout: view.ring.layout, debts, ..Self::default() };
+        }
+        let recent = Span::recent(node.clock.second().saturating_sub(COARSE_SECONDS / 4));
+        while let Some(old) = self.fine.first_entry().filter(|e| e.key().0 < recent.seconds.start) {
+            old.remove();
+        }
+        if self.entries as u64 >= part.extent().keys {
+            return Ok(());
+        }
+        for (key, at) in node.disk.entries(part, self.entries)? {
+            self.entries += 1;
+            let (owners, stamp) = (view.owner_set(&key), at.stamp);
+            if !owners.contains(&view.own) {
+                self.strays += 1;
+                owners.into_iter().for_each(|owner| self.debts[owner].end = self.entries);
+                continue;
+            }
+            // A sum, since with exclusive-or two copies of a record would pass for none.
+            let digest = stable_hash(&(stable_hash(&key) ^ stamp.version).to_le_bytes());
+            for (rows, span) in [(&mut self.coarse, &Span::ALL), (&mut self.fine, &recent)] {
+                let window = span.window(&stamp);
+                if window.0 >= span.seconds.start {
+                    let new = || Row { latest: stamp, digests: vec![0; nodes] };
+                    let Row { latest, digests } = rows.entry(window).or_insert_with(new);
+                    latest.version = latest.version.max(stamp.version);
+                    latest.kept_until = latest.kept_until.max(stamp.kept_until);
+                    owners.iter().for_each(|&n| digests[n] = digests[n].wrapping_add(digest));
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// By the edition of their parts. All methods block.
+#[derive(Default)]
+pub(super) struct Summaries(Mutex<HashMap<u64, Arc<Mutex<Summary>>>>);
+
+impl Summaries {
+    /// Works on a part's summary, brought up to date.
+    pub fn with<T>(
+        &self,
+        node: &Node,
+        view: &View,
+        part: &Part,
+        work: impl FnOnce(&mut Summary) -> T,
+    ) -> io::Result<T> {
+        let summary = lock(&self.0).entry(part.edition).or_default().clone();
+        let mut summary = lock(&summary);
+        summary.catch_up(node, view, part)?;
+        Ok(work(&mut summary))
+    }
+
+    /// Works on the summaries that have been built for these members, with their parts' editions.
+    /// One that is being built is left out.
+    pub fn each(&self, view: &View, mut work: impl FnMut(u64, &mut Summary)) {
+        let all = Vec::from_iter(lock(&self.0).iter().map(|(edition, s)| (*edition, s.clone())));
+        for (edition, summary) in all {
+            if let Some(mut summary) =
+                summary.try_lock().ok().filter(|s| s.layout == view.ring.layout)
+            {
+                work(edition, &mut summary);
+            }
+        }
+    }
+
+    pub fn forget_all_but(&self, parts: &[Arc<Part>]) {
+        let editions = std::collections::HashSet::<_>::from_iter(parts.iter().map(|p| p.edition));
+        lock(&self.0).retain(|edition, _| editions.contains(edition));
+    }
+}

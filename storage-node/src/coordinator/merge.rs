@@ -1,0 +1,139 @@
+//! Makes one answer of what the nodes hold of a key. No I/O.
+
+use std::collections::BTreeSet;
+
+use epochring_blob::{bucket, manifest};
+
+use crate::record::{Body, Cutoff, Held, Stamp, names_in};
+
+/// What a read found.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) enum Found {
+    Value(Stamp, Body),
+    /// With the stamp of its tombstone, if it has one.
+    Missing(Option<Stamp>),
+    Damaged(Stamp),
+}
+
+impl Found {
+    pub fn stamp(&self) -> Option<Stamp> {
+        match self {
+            Self::Value(stamp, _) | Self::Damaged(stamp) => Some(*stamp),
+            Self::Missing(tombstone) => *tombstone,
+        }
+    }
+}
+
+/// The newest that has been heard of each record of one key, in the order of the records' keys.
+#[derive(Default)]
+pub(super) struct Merge(pub Vec<Held>);
+
+impl Merge {
+    pub fn add(&mut self, held: Held) {
+        match self.0.binary_search_by(|known| known.key.cmp(&held.key)) {
+            Err(place) => self.0.insert(place, held),
+            Ok(place) => {
+                let (known, rank) =
+                    (&mut self.0[place], |h: &Held| (h.stamp.version, h.body.is_some()));
+                let kept_until = known.stamp.kept_until.max(held.stamp.kept_until);
+                if rank(&held) > rank(known) {
+                    *known = held;
+                }
+                known.stamp.kept_until = kept_until;
+            }
+        }
+    }
+
+    /// The records that make up the value. A manifest's own record is only ever a tombstone,
+    /// which hides the additions before it.
+    fn live(&self, key: &[u8], cutoff: &Cutoff) -> impl Iterator<Item = &Held> {
+        let own = self.0.first().filter(|held| held.key == key).map(|held| held.stamp.version);
+        let cutoff = *cutoff;
+        self.0
+            .iter()
+            .filter(move |held| cutoff.is_live(&held.stamp) && Some(held.stamp.version) >= own)
+    }
+
+    /// Whether a record is known only from copies that are damaged.
+    pub fn lacks_a_body(&self, key: &[u8], cutoff: &Cutoff) -> bool {
+        self.live(key, cutoff).any(|held| held.body.is_none())
+    }
+
+    pub fn has_value(&self, key: &[u8], cutoff: &Cutoff) -> bool {
+        self.live(key, cutoff).next().is_some() && !self.lacks_a_body(key, cutoff)
+    }
+
+    pub fn found(&self, key: &[u8], cutoff: &Cutoff) -> Found {
+        let latest = |a: Stamp, b: Stamp| Stamp {
+            version: a.version.max(b.version),
+            expires: a.expires.max(b.expires),
+            kept_until: a.kept_until.max(b.kept_until),
+        };
+        let Some(stamp) = self.live(key, cutoff).map(|held| held.stamp).reduce(latest) else {
+            let own = self.0.first().filter(|held| held.key == key && !cutoff.is_gone(&held.stamp));
+            return Found::Missing(own.map(|held| held.stamp));
+        };
+        let bodies = self.live(key, cutoff).map(|held| held.body.as_ref());
+        match bodies.collect::<Option<Vec<_>>>() {
+            None => Found::Damaged(stamp),
+            Some(bodies) if names_in(key).0 == bucket::EPOCHS.as_bytes() => {
+                Found::Value(stamp, union(&bodies))
+            }
+            Some(bodies) => Found::Value(stamp, bodies[0].clone()),
+        }
+    }
+}
+
+fn union(sets: &[&Body]) -> Body {
+    let separator = manifest::SEPARATOR.as_bytes();
+    let members = sets.iter().flat_map(|set| set.data.split(|byte| *byte == separator[0]));
+    let members: BTreeSet<&[u8]> = members.filter(|member| !member.is_empty()).collect();
+    Body { meta: "text/plain".into(), data: Vec::from_iter(members).join(separator).into() }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A copy is its record's suffix, its version and its data, which is `!` if it is damaged, `-`
+    /// if it is a deletion, and `old` if it has expired.
+    fn merged(key: &str, copies: &[(&str, u64, &'static str)]) -> String {
+        let mut merge = Merge::default();
+        for &(suffix, version, data) in copies {
+            let expires = [("-", 0), ("old", 10)].iter().find(|e| e.0 == data).map_or(20, |e| e.1);
+            merge.add(Held {
+                key: format!("{key}{suffix}").into(),
+                stamp: Stamp { version, expires, kept_until: 20 },
+                body: (data != "!").then(|| Body { data: data.into(), ..Body::default() }),
+            });
+        }
+        match merge.found(key.as_bytes(), &Cutoff { now: 10, low_water: 0 }) {
+            Found::Value(_, body) => String::from_utf8(body.data.to_vec()).unwrap(),
+            Found::Missing(_) => "missing".into(),
+            Found::Damaged(_) => "damaged".into(),
+        }
+    }
+
+    #[test]
+    fn the_newest_version_decides_whatever_state_it_is_in() {
+        for (newer, expected) in
+            [("b", "b"), ("-", "missing"), ("old", "missing"), ("!", "damaged")]
+        {
+            assert_eq!(merged("b\0k", &[("", 1, "a"), ("", 2, newer)]), expected);
+            assert_eq!(merged("b\0k", &[("", 2, newer), ("", 1, "a")]), expected);
+        }
+        assert_eq!(merged("b\0k", &[("", 2, "!"), ("", 2, "b"), ("", 2, "!")]), "b");
+    }
+
+    #[test]
+    fn a_manifest_is_the_union_of_its_live_additions_since_it_was_deleted() {
+        let key = "epochs\0k";
+        assert_eq!(
+            merged(key, &[("\0x", 1, "a|c"), ("\0y", 2, "b|c"), ("\0z", 3, "old")]),
+            "a|b|c"
+        );
+        assert_eq!(merged(key, &[("\0x", 1, "a"), ("", 2, "-"), ("\0y", 3, "b")]), "b");
+        assert_eq!(merged(key, &[("\0x", 1, "a"), ("", 2, "-")]), "missing");
+        assert_eq!(merged(key, &[("\0x", 1, "a"), ("\0y", 2, "!")]), "damaged");
+    }
+}

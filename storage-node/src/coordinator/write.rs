@@ -1,0 +1,158 @@
+//! Stamps writes, and stores each on three nodes, or on a quorum if no more are up.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use epochring_blob::{Cell, ChunkKey, bucket, manifest};
+use epochring_store::placement::{NodeIndex, stable_hash};
+use epochring_store::wire::ENTRIES_MAX;
+
+use super::fan_out::{self, Errand};
+use super::{Failure, Quorum, check_count, under_current_ring};
+use crate::disk::Outranked;
+use crate::error::NodeError;
+use crate::hook;
+use crate::node::Node;
+use crate::peers::PATIENCE;
+use crate::record::{Body, NEVER, Record, Stamp, VERSIONS_PER_MICROSECOND, check_name, key_of};
+use crate::replica::Write;
+use crate::ring::{Layout, View};
+
+/// A node that hung may act on an old announcement after the cell has closed. So the record of an
+/// open cell never outranks anything.
+const OPEN_CELL: Stamp = Stamp { version: 0, expires: NEVER, kept_until: NEVER };
+
+/// A write as a client gives it.
+pub(crate) struct Order {
+    pub bucket: String,
+    pub key: String,
+    /// `None` deletes the key.
+    pub body: Option<Body>,
+    /// The stamp of what the client is known to replace.
+    pub replaces: Option<Stamp>,
+}
+
+/// Returns the writes' stamps.
+pub(crate) async fn put(
+    node: &Arc<Node>,
+    orders: Vec<Order>,
+    quorum: Quorum,
+) -> Result<Vec<Stamp>, Failure> {
+    check_count(orders.len())?;
+    let (view, started, mut committed) = (node.membership.view()?, Instant::now(), Vec::new());
+    let records = orders.into_iter().map(|order| stamp(node, &view, order, &mut committed));
+    let mut records = records.collect::<Result<Vec<_>, _>>()?;
+
+    let outranked = store(node, &records, quorum).await?;
+    // An earlier write came by a clock that is ahead of ours, and this one must not lose to it.
+    // But one that has been held up for long may well have been overtaken in fact.
+    if started.elapsed() < 2 * PATIENCE {
+        let mut again = Vec::new();
+        for (record, newer) in records.iter_mut().zip(outranked) {
+            if let Some(newer) = newer.filter(|_| record.stamp != OPEN_CELL) {
+                record.stamp.version = version_after(newer, &view);
+                again.push(record.clone());
+            }
+        }
+        store(node, &again, quorum).await?;
+    }
+    node.traffic.puts.add(records.len());
+    node.traffic.put_micros.add(started.elapsed().as_micros() as u64);
+    hook::fire(node, committed);
+    Ok(records.iter().map(|record| record.stamp).collect())
+}
+
+fn version_after(version: u64, view: &View) -> u64 {
+    (version | (VERSIONS_PER_MICROSECOND - 1)).saturating_add(1 + view.own as u64)
+}
+
+/// Checks a write, and adds the chunks that it commits to `committed`. A bad manifest entry or a
+/// bad cell would concern every reader, so both are refused here.
+fn stamp(
+    node: &Node,
+    view: &View,
+    Order { bucket, key: name, body, replaces }: Order,
+    committed: &mut Vec<ChunkKey>,
+) -> Result<Record, NodeError> {
+    check_name("a bucket's name", &bucket)?;
+    check_name("a key", &name)?;
+    let expires = view.ring.policy.retention_of(&bucket).expiry(node.clock.second());
+    let mut stamp =
+        Stamp { version: node.clock.next_version(view.own), expires, kept_until: expires };
+    if let Some(old) = replaces {
+        stamp.version = stamp.version.max(version_after(old.version, view));
+        stamp.kept_until = stamp.kept_until.max(old.kept_until);
+    }
+    let mut key = key_of(&bucket, &name);
+    let body = match body {
+        None => {
+            stamp.expires = 0;
+            Body::default()
+        }
+        Some(Body { data, .. }) if bucket == bucket::EPOCHS => {
+            manifest::parse_key(&name)?;
+            let data = data.slice_ref(data.trim_ascii());
+            for listed in manifest::entries(&data)? {
+                if committed.len() == ENTRIES_MAX {
+                    let limit = format!("a request adds at most {ENTRIES_MAX} entries");
+                    return Err(NodeError::TooLarge(limit));
+                }
+                committed.push(manifest::chunk_key(&name, listed)?);
+            }
+            key.push(0);
+            key.extend(stable_hash(&data).to_be_bytes());
+            Body { data, ..Body::default() }
+        }
+        Some(body) => {
+            if bucket == bucket::CELLS && Cell::decode(&body.data)?.last.is_none() {
+                stamp = OPEN_CELL;
+            }
+            body
+        }
+    };
+    let record = Record { key: key.into(), stamp, body };
+    record.check().map(|()| record)
+}
+
+async fn store(node: &Arc<Node>, records: &[Record], quorum: Quorum) -> Result<Outranked, Failure> {
+    under_current_ring(node, |view| async move {
+        let mut storing = Storing { records, quorum, outranked: vec![None; records.len()] };
+        let keys = Vec::from_iter(records.iter().map(|record| &record.key[..]));
+        fan_out::run(node, &view, keys.into_iter(), quorum.owners, &mut storing).await?;
+        Ok(storing.outranked)
+    })
+    .await
+}
+
+struct Storing<'a> {
+    records: &'a [Record],
+    quorum: Quorum,
+    outranked: Outranked,
+}
+
+impl Errand for Storing<'_> {
+    type Call = Write;
+    const IS_WRITE: bool = true;
+
+    fn call(&self, places: &[usize]) -> Write {
+        Write {
+            records: places.iter().map(|&at| self.records[at].clone()).collect(),
+            is_repair: false,
+        }
+    }
+
+    fn hear(&mut self, _: NodeIndex, places: &[usize], outranked: Outranked) -> bool {
+        for (&place, newer) in places.iter().zip(outranked) {
+            self.outranked[place] = self.outranked[place].max(newer);
+        }
+        true
+    }
+
+    fn needs(&self, _: usize, layout: &Layout) -> usize {
+        self.quorum.nodes.map_or(layout.placement.write_quorum(), |nodes| nodes.max(1))
+    }
+
+    fn explain(&self, _: usize, got: usize, needed: usize) -> String {
+        format!("{got} of the {needed} copies needed were stored")
+    }
+}

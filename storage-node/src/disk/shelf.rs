@@ -1,0 +1,212 @@
+//! The set of segments, and every change to it.
+//!
+//! A reader takes the list of parts as it is, and keeps it while the shelf moves on. So a
+//! segment that is taken off is unlinked only once no reader holds it.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use bytes::Bytes;
+use epochring_service::log::Sampler;
+use epochring_service::{files, lock};
+
+use super::open;
+use super::part::{Index, Part};
+use super::record::{Entry, HEAD_BYTES};
+use super::segment::{self, INDEX_FOLDER, Segment, TABLE_EXTENSION};
+use super::table::Table;
+
+/// What does not fit is found again by the next read or scrub.
+const DAMAGED_KEYS_MAX: usize = 100_000;
+
+pub(super) type Parts = Arc<Vec<Arc<Part>>>;
+
+pub(super) struct Shelf {
+    pub dir: PathBuf,
+    /// Rises whenever records are lost whose keys are not known.
+    pub losses: AtomicU64,
+    /// The keys whose newest record fails its checksum.
+    pub damaged: Mutex<BTreeSet<Bytes>>,
+    next_number: AtomicU64,
+    parts: Mutex<Parts>,
+    taken_off: Mutex<Vec<Arc<Segment>>>,
+    /// Tables are written through one draft file, and a part is replaced by one thread at a time.
+    editing: Mutex<()>,
+    complaints: Sampler,
+}
+
+impl Shelf {
+    /// Loads the segments of a folder, and closes those that a crash left open.
+    pub fn load(dir: &Path) -> io::Result<Self> {
+        let (segments_dir, index_dir) = (dir.join(segment::FOLDER), dir.join(INDEX_FOLDER));
+        let is_new = !segments_dir.is_dir();
+        files::create_folder(&segments_dir)?;
+        files::create_folder(&index_dir)?;
+        for (_, stale) in files::numbered(&index_dir, open::EXTENSION)? {
+            std::fs::remove_dir_all(stale)?;
+        }
+        let segments = files::numbered(&segments_dir, segment::EXTENSION)?;
+        let shelf = Self {
+            dir: dir.to_owned(),
+            losses: AtomicU64::new(is_new.into()),
+            damaged: Mutex::default(),
+            next_number: AtomicU64::new(segments.last().map_or(1, |(number, _)| number + 1)),
+            parts: Mutex::default(),
+            taken_off: Mutex::default(),
+            editing: Mutex::default(),
+            complaints: Sampler::default(),
+        };
+        for (number, table) in files::numbered(&index_dir, TABLE_EXTENSION)? {
+            if segments.binary_search_by_key(&number, |(number, _)| *number).is_err() {
+                shelf.lose(&Segment::new(dir, number), "is gone");
+                files::remove(&table)?;
+            }
+        }
+        let parts = segments.iter().map(|(number, _)| shelf.load_part(Segment::new(dir, *number)));
+        *lock(&shelf.parts) = Arc::new(parts.collect::<io::Result<_>>()?);
+        Ok(shelf)
+    }
+
+    fn load_part(&self, segment: Segment) -> io::Result<Arc<Part>> {
+        match Table::load(&segment.table_path) {
+            Ok(table) if table.extent().bytes <= segment.file_bytes()? => {
+                return Ok(Part::new(Arc::new(segment), Index::Closed(table)));
+            }
+            Ok(_) => self.lose(&segment, "has been cut short"),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            Err(error) => tracing::warn!("rebuilding {}: {error}", segment.table_path.display()),
+        }
+        self.rescan(Arc::new(segment))
+    }
+
+    fn rescan(&self, segment: Arc<Segment>) -> io::Result<Arc<Part>> {
+        let scan = segment.scan()?;
+        if scan.has_losses {
+            self.lose(&segment, "has records that are damaged beyond recognition");
+        }
+        scan.damaged.into_iter().for_each(|(key, _)| self.report_damage(key, &segment));
+        let tail = segment.file_bytes().unwrap_or(0).saturating_sub(scan.end);
+        if tail != 0 && tail != HEAD_BYTES as u64 {
+            tracing::warn!("dropping {tail} torn bytes from the end of {}", segment.path.display());
+        }
+        Ok(self.finish(segment, scan.entries, scan.end))
+    }
+
+    /// A part for a segment that ends at `end`. It serves reads even if nothing can be written.
+    fn finish(&self, segment: Arc<Segment>, entries: Vec<Entry>, end: u64) -> Arc<Part> {
+        let finished = segment.finish(end).inspect_err(|error| self.complain(&segment.path, error));
+        let bytes = end + finished.map_or(0, |()| HEAD_BYTES as u64);
+        self.with_table(segment, entries, bytes)
+    }
+
+    fn with_table(&self, segment: Arc<Segment>, entries: Vec<Entry>, bytes: u64) -> Arc<Part> {
+        let mut table = Table::build(entries, bytes);
+        if let Err(error) = table.save(&segment.table_path) {
+            self.complain(&segment.table_path, &error);
+        }
+        Part::new(segment, Index::Closed(table))
+    }
+
+    pub fn complain(&self, path: &Path, error: &io::Error) {
+        if self.complaints.is_due() {
+            tracing::error!("cannot write {}: {error}", path.display());
+        }
+    }
+
+    fn lose(&self, segment: &Segment, how: &str) {
+        tracing::error!("{} {how}; the other nodes will refill this one", segment.path.display());
+        self.losses.fetch_add(1, Relaxed);
+    }
+
+    pub fn report_damage(&self, key: Bytes, segment: &Segment) {
+        let mut damaged = lock(&self.damaged);
+        // A copy, since the key may share a large buffer.
+        if damaged.len() < DAMAGED_KEYS_MAX && damaged.insert(Bytes::copy_from_slice(&key)) {
+            let (key, path) = (key.escape_ascii(), segment.path.display());
+            tracing::warn!("the copy of {key} in {path} is damaged");
+        }
+    }
+
+    /// In the order of their numbers.
+    pub fn parts(&self) -> Parts {
+        lock(&self.parts).clone()
+    }
+
+    pub fn part(&self, number: u64) -> Option<Arc<Part>> {
+        let parts = self.parts();
+        Some(parts[parts.binary_search_by_key(&number, |part| part.number()).ok()?].clone())
+    }
+
+    pub fn new_segment(&self) -> Segment {
+        Segment::new(&self.dir, self.next_number.fetch_add(1, Relaxed))
+    }
+
+    /// Puts a part in the place of its segment's last, or takes that segment off.
+    pub fn set(&self, number: u64, part: Option<Arc<Part>>) {
+        let mut current = lock(&self.parts);
+        let mut parts = Vec::clone(&current);
+        let start = parts.partition_point(|other| other.number() < number);
+        let end = parts.partition_point(|other| other.number() <= number);
+        parts.splice(start..end, part);
+        let before = std::mem::replace(&mut *current, Arc::new(parts));
+        // Closing sled takes a while, and readers need the lock.
+        drop(current);
+        drop(before);
+    }
+
+    /// Gives an open segment its key table. Only the writer calls this.
+    pub fn close(&self, segment: Arc<Segment>, entries: Vec<Entry>, end: u64) {
+        let _turn = lock(&self.editing);
+        self.set(segment.number, Some(self.finish(segment, entries, end)));
+    }
+
+    /// Replaces a closed part by what `edit` makes of it, unless another thread was first.
+    fn edit(
+        &self,
+        part: &Part,
+        edit: impl FnOnce() -> io::Result<Option<Arc<Part>>>,
+    ) -> io::Result<()> {
+        let _turn = lock(&self.editing);
+        let is_current = self.part(part.number()).is_some_and(|now| now.edition == part.edition);
+        if is_current && part.open_for().is_none() {
+            self.set(part.number(), edit()?);
+        }
+        Ok(())
+    }
+
+    /// Builds a table anew from its segment.
+    pub fn reindex(&self, part: &Part, cause: &io::Error) -> io::Result<()> {
+        self.edit(part, || {
+            tracing::warn!("rebuilding {}: {cause}", part.segment.table_path.display());
+            if part.segment.file_bytes().is_ok_and(|bytes| bytes < part.extent().bytes) {
+                self.lose(&part.segment, "has been cut short");
+            }
+            self.rescan(part.segment.clone()).map(Some)
+        })
+    }
+
+    /// Makes a closed part list only `entries`. The others' bytes stay until it is rewritten.
+    pub fn relist(&self, part: &Part, entries: Vec<Entry>) -> io::Result<()> {
+        self.edit(part, || {
+            Ok(Some(self.with_table(part.segment.clone(), entries, part.extent().bytes)))
+        })
+    }
+
+    pub fn take_off(&self, part: &Part) -> io::Result<()> {
+        self.edit(part, || {
+            lock(&self.taken_off).push(part.segment.clone());
+            Ok(None)
+        })
+    }
+
+    /// Unlinks the segments that have been taken off and that no reader holds.
+    pub fn unlink_unused(&self) {
+        lock(&self.taken_off).retain(|segment| {
+            Arc::strong_count(segment) > 1
+                || segment.unlink().inspect_err(|e| self.complain(&segment.path, e)).is_err()
+        });
+    }
+}

@@ -1,0 +1,88 @@
+//! The end of an open segment, which records are appended to.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::open::{self, OpenIndex};
+use super::part::{Index, Part};
+use super::record::{self, Entry, HEAD_BYTES, Location};
+use super::segment::{HEADER_BYTES, Segment};
+use super::shelf::Shelf;
+use crate::record::Record;
+
+/// These bound the index's memory, the pause to write a key table, and the work of a restart.
+const SEGMENT_KEYS_MAX: u64 = 100_000;
+const SEGMENT_KEY_BYTES_MAX: usize = 16 << 20;
+
+/// Smaller values are gathered into one write. Larger ones are not worth copying.
+const GATHERED_BYTES_MAX: usize = 32 << 10;
+
+pub(super) struct Tail {
+    pub segment: Arc<Segment>,
+    index: Arc<OpenIndex>,
+    file: File,
+    /// Where the fsynced records end.
+    end: u64,
+    key_bytes: usize,
+}
+
+impl Tail {
+    pub fn create(shelf: &Shelf) -> io::Result<Self> {
+        let segment = Arc::new(shelf.new_segment());
+        let index =
+            Arc::new(OpenIndex::create(&segment.table_path.with_extension(open::EXTENSION))?);
+        let file = segment.create()?;
+        shelf.set(segment.number, Some(Part::new(segment.clone(), Index::Open(index.clone()))));
+        Ok(Self { segment, index, file, end: HEADER_BYTES, key_bytes: 0 })
+    }
+
+    pub fn should_close(&self, segment_bytes: u64) -> bool {
+        self.end >= segment_bytes
+            || self.key_bytes >= SEGMENT_KEY_BYTES_MAX
+            || self.index.extent().keys >= SEGMENT_KEYS_MAX
+            || self.index.has_failed()
+    }
+
+    /// Also cuts off whatever a failed append left behind.
+    pub fn close(self, shelf: &Shelf) {
+        shelf.close(self.segment, self.index.entries(0), self.end);
+    }
+
+    /// Writes, fsyncs, and only then shows the records to readers. After an error the page cache
+    /// cannot be trusted, so the tail must be closed.
+    pub fn append(&mut self, records: &[Record]) -> io::Result<()> {
+        let mut entries = Vec::<Entry>::with_capacity(records.len());
+        let (mut gathered, mut written_to, mut offset) = (Vec::new(), self.end, self.end);
+        // Copied, since a record's key may share a buffer with its data.
+        let mut keys = Bytes::from(Vec::from_iter(records.iter().map(|r| &r.key[..])).concat());
+        self.key_bytes += keys.len();
+        for record in records {
+            let place = (self.segment.number, offset);
+            record::encode_prefix(record, place, offset == self.end, &mut gathered);
+            let length = (HEAD_BYTES + record.bytes()) as u32;
+            let at = Location { offset: offset as u32, length, stamp: record.stamp };
+            entries.push((keys.split_to(record.key.len()), at));
+            offset += u64::from(length);
+            let data = &record.body.data;
+            if data.len() <= GATHERED_BYTES_MAX {
+                gathered.extend_from_slice(data);
+            } else {
+                self.file.write_all_at(&gathered, written_to)?;
+                self.file.write_all_at(data, written_to + gathered.len() as u64)?;
+                gathered.clear();
+                written_to = offset;
+            }
+        }
+        self.file.write_all_at(&gathered, written_to)?;
+        self.file.sync_data()?;
+        // The next record takes its place.
+        self.file.write_all_at(&record::end_mark((self.segment.number, offset)), offset)?;
+        self.end = offset;
+        self.index.insert(entries, offset + HEAD_BYTES as u64);
+        Ok(())
+    }
+}

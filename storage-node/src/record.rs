@@ -1,0 +1,139 @@
+//! What nodes store and exchange: a key, a stamp and a body.
+//!
+//! A record's key is `bucket NUL key`. Each addition to a manifest is a record of its own, under
+//! `bucket NUL key NUL digest`, so adding never rewrites what is there and a retry adds nothing.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::error::NodeError;
+
+/// The expiry of what never expires.
+pub(crate) const NEVER: u32 = u32::MAX;
+
+/// A version is the microsecond of its write, with the coordinator below it to break ties.
+pub(crate) const VERSIONS_PER_MICROSECOND: u64 = 1 << 10;
+
+/// Room for a chunk key whose three tags are all escapes, several times over.
+const NAME_BYTES_MAX: usize = 4096;
+const KEY_BYTES_MAX: usize = 2 * NAME_BYTES_MAX + 16;
+const META_BYTES_MAX: usize = 32 << 10;
+
+/// Riak's own limit.
+const VALUE_BYTES_MAX: usize = 50 << 20;
+
+/// When a record was written and how long it lasts. Every copy carries the same.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Stamp {
+    /// Orders the writes of one key.
+    pub version: u64,
+    /// The second from which it reads as absent. That of a deletion is zero.
+    pub expires: u32,
+    /// Until this second it stays as a tombstone, so that it outlasts all that it replaced.
+    pub kept_until: u32,
+}
+
+impl Stamp {
+    pub fn written(&self) -> Duration {
+        written_at(self.version)
+    }
+}
+
+pub(crate) fn written_at(version: u64) -> Duration {
+    Duration::from_micros(version / VERSIONS_PER_MICROSECOND)
+}
+
+/// What has expired at one moment.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Cutoff {
+    pub now: u32,
+    /// The size cap has taken all versions below this, except those that never expire.
+    pub low_water: u64,
+}
+
+impl Cutoff {
+    /// Whether nothing is left of a record, not even its tombstone.
+    pub fn is_gone(&self, stamp: &Stamp) -> bool {
+        stamp.kept_until != NEVER
+            && (stamp.kept_until <= self.now || stamp.version < self.low_water)
+    }
+
+    /// Whether a record reads as a value.
+    pub fn is_live(&self, stamp: &Stamp) -> bool {
+        stamp.expires > self.now && !self.is_gone(stamp)
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Body {
+    /// The headers of a value that came by Riak's routes.
+    pub meta: Bytes,
+    pub data: Bytes,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Record {
+    pub key: Bytes,
+    pub stamp: Stamp,
+    pub body: Body,
+}
+
+impl Record {
+    /// Checks that the lengths fit the disk's format.
+    pub fn check(&self) -> Result<(), NodeError> {
+        if !(1..=KEY_BYTES_MAX).contains(&self.key.len()) {
+            return Err(NodeError::Invalid(format!("a key is 1 to {KEY_BYTES_MAX} bytes")));
+        }
+        if self.body.meta.len() > META_BYTES_MAX {
+            let limit = format!("a value's headers are at most {META_BYTES_MAX} bytes");
+            return Err(NodeError::TooLarge(limit));
+        }
+        if self.body.data.len() > VALUE_BYTES_MAX {
+            return Err(NodeError::TooLarge(format!("a value is at most {VALUE_BYTES_MAX} bytes")));
+        }
+        Ok(())
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.key.len() + self.body.meta.len() + self.body.data.len()
+    }
+}
+
+/// What a node has of a record. The body is absent if it is damaged, or was not asked for.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Held {
+    pub key: Bytes,
+    pub stamp: Stamp,
+    pub body: Option<Body>,
+}
+
+impl Held {
+    pub fn into_record(self) -> Option<Record> {
+        Some(Record { key: self.key, stamp: self.stamp, body: self.body? })
+    }
+}
+
+pub(crate) fn check_name(what: &str, name: &str) -> Result<(), NodeError> {
+    if (1..=NAME_BYTES_MAX).contains(&name.len()) && !name.contains('\0') {
+        return Ok(());
+    }
+    Err(NodeError::Invalid(format!("{what} is 1 to {NAME_BYTES_MAX} bytes, none of them NUL")))
+}
+
+pub(crate) fn key_of(bucket: &str, key: &str) -> Vec<u8> {
+    [bucket.as_bytes(), b"\0", key.as_bytes()].concat()
+}
+
+/// The record of a key and those of its additions, or all records of a bucket.
+pub(crate) fn all_under(prefix: &[u8]) -> Range<Vec<u8>> {
+    prefix.to_vec()..[prefix, b"\x01"].concat()
+}
+
+/// The bucket and the key that a record belongs to.
+pub(crate) fn names_in(key: &[u8]) -> (&[u8], &[u8]) {
+    let mut parts = key.split(|&byte| byte == 0);
+    (parts.next().unwrap_or_default(), parts.next().unwrap_or_default())
+}

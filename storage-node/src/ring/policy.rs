@@ -1,0 +1,249 @@
+//! How long values are kept, and the other properties of buckets. No I/O.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::str::FromStr;
+
+use bytesize::ByteSize;
+use epochring_blob::bucket;
+use epochring_service::settings::parse_duration;
+use epochring_store::Horizon;
+use serde::{Deserialize, Serialize};
+
+use crate::record::{Cutoff, NEVER, check_name, written_at};
+
+const DAY: u32 = 86_400;
+const DEFAULT_RETENTION: Retention = Retention(10 * DAY);
+
+/// Every node holds the whole policy, and gets it anew with each change.
+const POLICY_BYTES_MAX: usize = 1 << 20;
+const ERAS_MAX: usize = 64;
+
+/// How many seconds a value is kept. It reads and shows as `10d`, or as `forever`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Retention(u32);
+
+impl Retention {
+    const FOREVER: Self = Self(NEVER);
+
+    /// The expiry of a value that is written in the second `now`. Rounded up, so that it lasts at
+    /// least as long as promised.
+    pub(crate) fn expiry(self, now: u32) -> u32 {
+        now.saturating_add(self.0).saturating_add(1)
+    }
+}
+
+impl FromStr for Retention {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text == "forever" {
+            return Ok(Self::FOREVER);
+        }
+        match parse_duration(text).map(|time| time.as_secs()) {
+            Ok(0) | Err(_) => {
+                Err(format!("{text:?} is not a retention such as 90s, 10d or forever"))
+            }
+            Ok(seconds) => Ok(Self(seconds.try_into().unwrap_or(NEVER))),
+        }
+    }
+}
+
+impl fmt::Display for Retention {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut units = [(DAY, 'd'), (3600, 'h'), (60, 'm')].into_iter();
+        let (length, unit) = units.find(|unit| self.0.is_multiple_of(unit.0)).unwrap_or((1, 's'));
+        match *self {
+            Self::FOREVER => f.write_str("forever"),
+            Self(seconds) => write!(f, "{}{unit}", seconds / length),
+        }
+    }
+}
+
+impl TryFrom<String> for Retention {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl From<Retention> for String {
+    fn from(retention: Retention) -> Self {
+        retention.to_string()
+    }
+}
+
+/// The most bytes that a node holds for each unit of its weight, if there is a limit.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SizeCap(pub Option<u64>);
+
+impl FromStr for SizeCap {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.parse::<ByteSize>() {
+            _ if text == "none" => Ok(Self(None)),
+            Ok(size) if size >= ByteSize::mb(1) => Ok(Self(Some(size.as_u64()))),
+            _ => Err(format!("{text:?} is not a size of at least 1MB, such as 500GB, or none")),
+        }
+    }
+}
+
+/// What has been set for one bucket.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct BucketPolicy {
+    /// Its own retention, in place of the cluster's.
+    pub retention: Option<Retention>,
+    /// Its Riak properties, where they differ from the defaults.
+    pub props: serde_json::Map<String, serde_json::Value>,
+}
+
+/// The retentions that readers depend on, from one second until the next era.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+struct Era {
+    since: u32,
+    listings: Retention,
+    chunks: Retention,
+}
+
+/// The settings that a whole cluster shares.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Policy {
+    /// For buckets that have none of their own.
+    pub retention: Retention,
+    /// Beyond it, the oldest values go before their time.
+    pub size_cap: SizeCap,
+    /// The buckets that have settings.
+    pub buckets: BTreeMap<String, BucketPolicy>,
+    eras: Vec<Era>,
+}
+
+impl Policy {
+    pub(crate) fn new(retention: Option<Retention>, size_cap: Option<SizeCap>, now: u32) -> Self {
+        let (retention, size_cap) =
+            (retention.unwrap_or(DEFAULT_RETENTION), size_cap.unwrap_or_default());
+        let eras = vec![Era { since: now, listings: retention, chunks: retention }];
+        Self { retention, size_cap, buckets: BTreeMap::new(), eras }
+    }
+
+    pub(crate) fn retention_of(&self, name: &str) -> Retention {
+        match name {
+            bucket::REGISTRY => Retention::FOREVER,
+            // They are the way to chunks and to results, so they last as long as any of those.
+            bucket::EPOCHS | bucket::COMMITS | bucket::CELLS => {
+                let listed = self.buckets.iter().filter(|(name, _)| bucket::is_written_once(name));
+                listed.filter_map(|(_, own)| own.retention).fold(self.retention, Retention::max)
+            }
+            _ => self.buckets.get(name).and_then(|own| own.retention).unwrap_or(self.retention),
+        }
+    }
+
+    pub(crate) fn edit_bucket(
+        &mut self,
+        name: &str,
+        edit: impl FnOnce(&mut BucketPolicy),
+    ) -> Result<(), String> {
+        check_name("a bucket's name", name).map_err(|error| error.to_string())?;
+        let own = self.buckets.entry(name.to_owned()).or_default();
+        edit(own);
+        match name {
+            _ if own.retention.is_none() => {}
+            bucket::REGISTRY => return Err("the bucket registry never expires".into()),
+            bucket::EPOCHS | bucket::COMMITS | bucket::CELLS => {
+                return Err(format!(
+                    "the bucket {name} is kept as long as the events or results that it lists"
+                ));
+            }
+            _ => {}
+        }
+        self.buckets.retain(|_, own| *own != BucketPolicy::default());
+        match epochring_store::wire::encode(self).len() {
+            ..=POLICY_BYTES_MAX => Ok(()),
+            _ => Err(format!("the settings of all buckets are at most {POLICY_BYTES_MAX} bytes")),
+        }
+    }
+
+    /// Starts a new era, if a change calls for one.
+    pub(crate) fn note_era(&mut self, now: u32) {
+        let [listings, chunks] = [bucket::EPOCHS, bucket::EVENTS].map(|b| self.retention_of(b));
+        if self.eras.last().is_none_or(|era| (era.listings, era.chunks) != (listings, chunks)) {
+            self.eras.push(Era { since: now, listings, chunks });
+        }
+        if self.eras.len() > ERAS_MAX {
+            // Merged towards the shorter, so that readers are warned of too much and not too little.
+            let (second, first) = (self.eras.remove(1), &mut self.eras[0]);
+            first.listings = first.listings.min(second.listings);
+            first.chunks = first.chunks.min(second.chunks);
+        }
+    }
+
+    pub(crate) fn horizon(&self, cutoff: &Cutoff) -> Horizon {
+        let ends = self.eras.iter().skip(1).map(|era| era.since.saturating_add(1)).chain([NEVER]);
+        let by_age = |retention: fn(&Era) -> Retention| {
+            let reached = |(era, end): (&Era, u32)| {
+                let second = cutoff.now.saturating_sub(retention(era).0).min(end);
+                (second > era.since).then_some(u64::from(second))
+            };
+            self.eras.iter().zip(ends.clone()).filter_map(reached).max().unwrap_or(0)
+        };
+        let by_size = match cutoff.low_water {
+            0 => 0,
+            version => written_at(version).as_secs() + 1,
+        };
+        let (listings, chunks) = (by_age(|era| era.listings), by_age(|era| era.chunks));
+        Horizon {
+            listings: listings.max(by_size),
+            chunks: chunks.max(by_size),
+            is_capped: by_size > listings,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn set(policy: &mut Policy, name: &str, retention: &str) -> Result<(), String> {
+        policy.edit_bucket(name, |own| own.retention = retention.parse().ok())
+    }
+
+    #[test]
+    fn listings_last_as_long_as_the_longest_of_what_they_list() {
+        let mut policy = Policy::new("1h".parse().ok(), None, 0);
+        for (name, retention) in [("events", "90s"), ("substream-a", "2d"), ("other", "forever")] {
+            set(&mut policy, name, retention).unwrap();
+        }
+        let shown = ["events", "commits", "substream-b", "other", "registry"]
+            .map(|name| policy.retention_of(name).to_string());
+        assert_eq!(shown, ["90s", "2d", "1h", "forever", "forever"]);
+        assert!(
+            set(&mut policy, "epochs", "1s").is_err()
+                && set(&mut policy, "registry", "1s").is_err()
+        );
+    }
+
+    #[test]
+    fn the_horizon_is_past_every_write_that_has_expired_and_no_further() {
+        let mut policy = Policy::new("100s".parse().ok(), None, 1000);
+        let mut writes = Vec::new();
+        for now in 1000..1700 {
+            if let Some(retention) =
+                [(1200, 300), (1250, 20), (1500, 90)].iter().find(|c| c.0 == now)
+            {
+                writes.push((now, policy.retention.expiry(now)));
+                policy.retention = Retention(retention.1);
+                policy.note_era(now);
+            }
+            writes.push((now, policy.retention.expiry(now)));
+            let expired = writes.iter().filter(|(_, expires)| *expires <= now);
+            let expected = expired.map(|(written, _)| u64::from(written + 1)).max().unwrap_or(0);
+            assert_eq!(
+                policy.horizon(&Cutoff { now, low_water: 0 }).listings,
+                expected,
+                "at {now}"
+            );
+        }
+    }
+}

@@ -1,0 +1,191 @@
+//! Riak KV's HTTP API. `docs/riak-api.md` lists where it differs.
+
+mod conditions;
+mod listing;
+mod meta;
+mod object;
+mod params;
+mod props;
+mod stats;
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::http::header::{ALLOW, VARY};
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+
+use self::params::Params;
+use super::Shared;
+use crate::error::NodeError;
+use crate::node::Node;
+
+/// A request, less its path.
+struct Request {
+    node: Arc<Node>,
+    method: Method,
+    params: Params,
+    headers: HeaderMap,
+    body: Bytes,
+    /// How its path spells the way to a bucket.
+    spelling: Spelling,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Spelling {
+    Plain,
+    Typed,
+    Legacy,
+}
+
+impl Spelling {
+    fn bucket_path(self, bucket: &str) -> String {
+        let prefix = match self {
+            Self::Plain => "/buckets",
+            Self::Typed => "/types/default/buckets",
+            Self::Legacy => "/riak",
+        };
+        format!("{prefix}/{}", escape(bucket))
+    }
+
+    fn key_path(self, bucket: &str, key: &str) -> String {
+        let keys = if self == Self::Legacy { "" } else { "/keys" };
+        format!("{}{keys}/{}", self.bucket_path(bucket), escape(key))
+    }
+}
+
+/// Any answer but the one that was asked for.
+struct Refusal(Box<Response>);
+
+type Answer = Result<Response, Refusal>;
+
+impl Refusal {
+    fn new(status: StatusCode, text: impl Into<String>) -> Self {
+        Self::from_response((status, text.into()))
+    }
+
+    fn from_response(response: impl IntoResponse) -> Self {
+        Self(Box::new(response.into_response()))
+    }
+
+    fn bad(text: impl Into<String>) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, text)
+    }
+
+    fn lacking(feature: &str) -> Self {
+        Self::new(StatusCode::NOT_IMPLEMENTED, format!("epochring has no {feature}\n"))
+    }
+}
+
+impl From<NodeError> for Refusal {
+    fn from(error: NodeError) -> Self {
+        match error {
+            NodeError::Invalid(_) => Self::from_response((StatusCode::BAD_REQUEST, error)),
+            error => Self::from_response(error),
+        }
+    }
+}
+
+impl Request {
+    fn allow(&self, methods: &'static str) -> Result<(), Refusal> {
+        match methods.split(", ").any(|method| method == self.method) {
+            true => Ok(()),
+            false => {
+                Err(Refusal::from_response((StatusCode::METHOD_NOT_ALLOWED, [(ALLOW, methods)])))
+            }
+        }
+    }
+
+    fn is_read(&self) -> bool {
+        self.method == Method::GET || self.method == Method::HEAD
+    }
+}
+
+pub(super) async fn serve(
+    State(node): Shared,
+    method: Method,
+    uri: Uri,
+    headers: HeaderMap,
+    body: Bytes,
+) -> Response {
+    let answer = async {
+        let path = uri.path().strip_suffix('/').unwrap_or(uri.path());
+        let parts = path.split('/').skip(1).map(unescape).collect::<Result<Vec<_>, _>>()?;
+        let parts = Vec::from_iter(parts.iter().map(String::as_str));
+        let spelling = match parts.first() {
+            Some(&"types") => Spelling::Typed,
+            Some(&"riak") => Spelling::Legacy,
+            _ => Spelling::Plain,
+        };
+        let params = Params::parse(uri.query().unwrap_or_default())?;
+        let timeout = params.timeout()?;
+        let request = Request { node, method, params, headers, body, spelling };
+        let timed_out = || Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "request timed out\n");
+        let routed = tokio::time::timeout(timeout, route(request, &parts));
+        if timeout.is_zero() { Err(timed_out()) } else { routed.await.map_err(|_| timed_out())? }
+    };
+    let mut response = answer.await.unwrap_or_else(|Refusal(response)| *response);
+    response.headers_mut().insert(VARY, HeaderValue::from_static("Accept-Encoding"));
+    response
+}
+
+async fn route(request: Request, path: &[&str]) -> Answer {
+    if !matches!(
+        request.method,
+        Method::GET | Method::HEAD | Method::PUT | Method::POST | Method::DELETE
+    ) {
+        return Err(Refusal::lacking(&format!("method {}", request.method)));
+    }
+    let path = match path {
+        ["types", "default", "props"] => return props::of_type(&request),
+        ["types", "default", rest @ ..] if rest.first() == Some(&"buckets") => rest,
+        ["types", kind, ..] if *kind != "default" => {
+            return Err(Refusal::new(
+                StatusCode::NOT_FOUND,
+                format!("Unknown bucket type: {kind}"),
+            ));
+        }
+        path => path,
+    };
+    match *path {
+        [] => stats::resources(&request),
+        ["stats"] => stats::stats(&request),
+        ["buckets" | "riak"] => listing::buckets(&request).await,
+        ["buckets", bucket, "props"] => props::serve(&request, bucket).await,
+        ["buckets", bucket, "keys"] | ["riak", bucket] if request.method == Method::POST => {
+            object::create(&request, bucket).await
+        }
+        ["buckets", bucket, "keys"] => listing::keys(&request, bucket).await,
+        ["riak", bucket] if request.is_read() => listing::keys(&request, bucket).await,
+        ["riak", bucket] => props::serve(&request, bucket).await,
+        ["buckets", bucket, "keys", key] | ["riak", bucket, key] => {
+            object::serve(&request, bucket, key).await
+        }
+        ["buckets", bucket, "keys", key, "preflist"] => stats::preflist(&request, bucket, key),
+        ["buckets", _, "keys", _, ..] | ["riak", _, _, ..] => {
+            request.allow("GET, HEAD, POST")?;
+            Err(Refusal::lacking("link walking; a slash in a key is written %2F"))
+        }
+        ["buckets", bucket, "index", index, ref terms @ ..] if (1..=2).contains(&terms.len()) => {
+            listing::index(&request, bucket, index, terms).await
+        }
+        ["buckets", _, "counters" | "datatypes", ..] => Err(Refusal::lacking("CRDTs")),
+        ["search" | "solr", ..] => Err(Refusal::lacking("search")),
+        ["mapred", ..] => Err(Refusal::lacking("MapReduce; substreams take its place")),
+        _ => Err(Refusal::new(StatusCode::NOT_FOUND, "no such route\n")),
+    }
+}
+
+/// As Riak reads a name: `+` is a space, and escapes are undone once.
+fn unescape(text: &str) -> Result<String, Refusal> {
+    let spaced = text.replace('+', " ");
+    let name = percent_decode_str(&spaced).decode_utf8().map(String::from);
+    name.map_err(|_| Refusal::bad("buckets, keys and parameters must be UTF-8\n"))
+}
+
+fn escape(name: &str) -> impl std::fmt::Display {
+    const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+    utf8_percent_encode(name, ESCAPED)
+}

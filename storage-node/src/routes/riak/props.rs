@@ -1,0 +1,117 @@
+//! The properties of buckets. They are part of the ring, so a change needs a majority of nodes.
+
+use axum::Json;
+use axum::http::header::CONTENT_TYPE;
+use axum::http::{Method, StatusCode};
+use axum::response::IntoResponse;
+use epochring_store::placement::OWNERS;
+use serde_json::{Map, Value, json};
+
+use super::params::Count;
+use super::{Answer, Refusal, Request};
+use crate::record::check_name;
+use crate::ring::{self, BucketPolicy, Retention};
+
+const RETENTION: &str = "retention";
+const NOT_PROPS: &str =
+    "bucket PUT must be a JSON object of the form:\n{\"props\":{...bucket properties...}}";
+
+fn defaults() -> Map<String, Value> {
+    let defaults = json!({
+        "n_val": OWNERS, "allow_mult": false, "last_write_wins": false, "dvv_enabled": false,
+        "r": "quorum", "w": "quorum", "dw": "quorum", "rw": "quorum",
+        "pr": 0, "pw": 0, "node_confirms": 0, "basic_quorum": false, "notfound_ok": true,
+        "precommit": [], "postcommit": [], "write_once": false, "sync_on_write": "backend",
+        "big_vclock": 50, "small_vclock": 50, "old_vclock": 86400, "young_vclock": 20,
+        "chash_keyfun": {"mod": "riak_core_util", "fun": "chash_std_keyfun"},
+        "linkfun": {"mod": "riak_kv_wm_link_walker", "fun": "mapreduce_linkfun"},
+    });
+    defaults.as_object().cloned().unwrap_or_default()
+}
+
+pub(super) fn of_bucket(request: &Request, bucket: &str) -> Result<Map<String, Value>, Refusal> {
+    let (view, mut props) = (request.node.membership.view()?, defaults());
+    let policy = &view.ring.policy;
+    props.extend(policy.buckets.get(bucket).map(|own| own.props.clone()).unwrap_or_default());
+    props.insert("name".into(), bucket.into());
+    props.insert(RETENTION.into(), policy.retention_of(bucket).to_string().into());
+    Ok(props)
+}
+
+pub(super) fn of_type(request: &Request) -> Answer {
+    request.allow("GET, HEAD")?;
+    Ok(Json(json!({"props": defaults()})).into_response())
+}
+
+pub(super) async fn serve(request: &Request, bucket: &str) -> Answer {
+    request.allow("GET, HEAD, PUT, DELETE")?;
+    check_name("a bucket's name", bucket)?;
+    let shown = of_bucket(request, bucket)?;
+    let change = match request.method {
+        Method::PUT => Some(parse(request, &shown)?),
+        Method::DELETE => None,
+        _ => return Ok(Json(json!({"props": shown})).into_response()),
+    };
+    let edit = |own: &mut BucketPolicy| match &change {
+        Some(change) => {
+            own.retention = change.retention.or(own.retention);
+            own.props.extend(change.props.clone());
+            let defaults = defaults();
+            own.props.retain(|name, value| defaults.get(name) != Some(value));
+        }
+        None => *own = BucketPolicy::default(),
+    };
+    ring::amend(&request.node, |ring| ring.policy.edit_bucket(bucket, edit)).await?;
+    Ok(StatusCode::NO_CONTENT.into_response())
+}
+
+fn parse(request: &Request, shown: &Map<String, Value>) -> Result<BucketPolicy, Refusal> {
+    let content_type = request.headers.get(CONTENT_TYPE).map(|value| value.as_bytes());
+    if !content_type.is_some_and(|value| value.starts_with(b"application/json")) {
+        return Err(Refusal::new(
+            StatusCode::UNSUPPORTED_MEDIA_TYPE,
+            "properties are application/json\n",
+        ));
+    }
+    let body = serde_json::from_slice::<Value>(&request.body).ok();
+    let props = body.as_ref().and_then(|body| body.get("props")?.as_object());
+    let mut props = props.ok_or_else(|| Refusal::bad(NOT_PROPS))?.clone();
+    props.remove("name");
+    // A client that writes back what it read has not asked for a retention of the bucket's own.
+    props.retain(|name, value| name != RETENTION || shown.get(name) != Some(value));
+    let objections = props
+        .iter()
+        .filter_map(|(name, value)| Some((name.clone(), objection(name, value)?.into())));
+    let objections: Map<_, _> = objections.collect();
+    if !objections.is_empty() {
+        return Err(Refusal::from_response((StatusCode::BAD_REQUEST, Json(objections))));
+    }
+    Ok(BucketPolicy { retention: props.remove(RETENTION).as_ref().and_then(retention), props })
+}
+
+fn retention(value: &Value) -> Option<Retention> {
+    value.as_str()?.parse().ok()
+}
+
+/// Riak's word for a bad value, or ours for one that asks for what we lack.
+fn objection(name: &str, value: &Value) -> Option<&'static str> {
+    let is_set = !matches!(value, Value::Null | Value::Bool(false)) && *value != json!([]);
+    let (is_bad, word) = match name {
+        "n_val" if value.as_u64().is_none_or(|copies| copies == 0) => (true, "not_integer"),
+        "n_val" => (*value != OWNERS, "epochring always keeps 3 copies"),
+        "r" | "pr" | "w" | "dw" | "pw" | "rw" | "node_confirms" => {
+            (Count::of_prop(value).is_none(), "not_valid_quorum")
+        }
+        "allow_mult" if value.as_bool() == Some(true) => (true, "epochring has no siblings"),
+        "allow_mult" | "last_write_wins" | "dvv_enabled" | "basic_quorum" | "notfound_ok"
+        | "write_once" => (!value.is_boolean(), "not_boolean"),
+        "precommit" | "postcommit" => (is_set, "epochring has no Erlang hooks; add a substream"),
+        "chash_keyfun" => (defaults().get(name) != Some(value), "epochring has one placement"),
+        "datatype" => (is_set, "epochring has no CRDTs"),
+        "search" | "search_index" => (is_set, "epochring has no search"),
+        "consistent" => (is_set, "epochring has no strong consistency"),
+        RETENTION => (retention(value).is_none(), "not a retention such as 90s, 10d or forever"),
+        _ => return None,
+    };
+    is_bad.then_some(word)
+}

@@ -1,0 +1,102 @@
+//! What a node tells Riak's clients and monitors of itself: `/`, `/stats` and preflists.
+
+use axum::Json;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
+use epochring_store::placement::OWNERS;
+use serde_json::{Map, Value, json};
+
+use super::{Answer, Request};
+use crate::NodeStatus;
+use crate::coordinator::{Meter, Samples};
+use crate::record::{check_name, key_of};
+
+/// The version whose API this follows. Clients choose their features by it.
+const RIAK_VERSION: &str = "3.2.1";
+
+/// Clients look a feature up here by its name, some of which come twice.
+const RESOURCES: &str = concat!(
+    r#"{"riak_kv_wm_buckets":"/riak","riak_kv_wm_buckets":"/buckets","#,
+    r#""riak_kv_wm_bucket_type":"/types","riak_kv_wm_index":"/buckets","#,
+    r#""riak_kv_wm_keylist":"/buckets","riak_kv_wm_object":"/riak","riak_kv_wm_object":"/buckets","#,
+    r#""riak_kv_wm_ping":"/ping","riak_kv_wm_preflist":"/buckets","#,
+    r#""riak_kv_wm_props":"/buckets","riak_kv_wm_stats":"/stats"}"#
+);
+
+pub(super) fn resources(request: &Request) -> Answer {
+    request.allow("GET, HEAD")?;
+    Ok(([(CONTENT_TYPE, "application/json")], RESOURCES).into_response())
+}
+
+/// The nodes that would take a write now.
+pub(super) fn preflist(request: &Request, bucket: &str, key: &str) -> Answer {
+    request.allow("GET, HEAD")?;
+    check_name("a bucket's name", bucket)?;
+    check_name("a key", key)?;
+    let view = request.node.membership.view()?;
+    let circle = view.layouts[0].circle(&key_of(bucket, key));
+    let live = circle.iter().enumerate().filter(|(_, node)| !view.peers[**node].is_suspect());
+    let item = |(rank, &node): (usize, &usize)| json!({"partition": node, "node": view.peers[node].name, "primary": rank < OWNERS});
+    Ok(Json(json!({"preflist": Vec::from_iter(live.take(OWNERS).map(item))})).into_response())
+}
+
+pub(super) fn stats(request: &Request) -> Answer {
+    request.allow("GET, HEAD")?;
+    let (node, view) = (&request.node, request.node.membership.view()?);
+    let (status, traffic, members) = (NodeStatus::of(node), &node.traffic, &view.ring.members);
+    let connected = view.others().map(|other| &view.peers[other]).filter(|peer| !peer.is_suspect());
+    let shares = members.iter().map(|member| format!("{{'{}',{}}}", member.name, member.weight));
+    let weights: u64 = members.iter().map(|member| u64::from(member.weight)).sum();
+    let loads = view.others().filter_map(|other| view.peers[other].with_report(|r| r.bytes));
+    let described = json!({
+        "nodename": status.name,
+        "connected_nodes": Vec::from_iter(connected.map(|peer| &peer.name)),
+        "ring_members": Vec::from_iter(members.iter().map(|member| &member.name)),
+        "ring_num_partitions": weights,
+        "ring_creation_size": weights,
+        "ring_ownership": format!("[{}]", Vec::from_iter(shares).join(",")),
+        "storage_backend": "epochring_segments",
+        "riak_kv_version": RIAK_VERSION,
+        "epochring_version": env!("CARGO_PKG_VERSION"),
+        "disk_bytes": status.bytes,
+        "ring_disk_bytes": loads.fold(status.bytes, u64::saturating_add),
+        "postcommit_fail": status.chunks_unannounced,
+        "memory_total": resident_bytes(),
+    });
+    let mut stats = described.as_object().cloned().unwrap_or_default();
+    for (name, meter) in [
+        ("node_gets", &traffic.gets),
+        ("node_puts", &traffic.puts),
+        ("vnode_gets", &traffic.replica_reads),
+        ("vnode_puts", &traffic.replica_writes),
+        ("read_repairs", &traffic.read_repairs),
+    ] {
+        add_meter(&mut stats, name, meter);
+    }
+    add_samples(&mut stats, "node_get_fsm_time", &traffic.get_micros);
+    add_samples(&mut stats, "node_put_fsm_time", &traffic.put_micros);
+    add_samples(&mut stats, "node_get_fsm_objsize", &traffic.got_bytes);
+    Ok(Json(stats).into_response())
+}
+
+fn add_meter(stats: &mut Map<String, Value>, name: &str, meter: &Meter) {
+    stats.insert(name.into(), meter.last_minute().into());
+    stats.insert(format!("{name}_total"), meter.total().into());
+}
+
+fn add_samples(stats: &mut Map<String, Value>, name: &str, samples: &Samples) {
+    let sorted = samples.sorted();
+    let mean = sorted.iter().sum::<u64>().checked_div(sorted.len() as u64).unwrap_or(0);
+    stats.insert(format!("{name}_mean"), mean.into());
+    for (suffix, percent) in [("median", 50), ("95", 95), ("99", 99), ("100", 100)] {
+        let sample = sorted.get((sorted.len() * percent).div_ceil(100).saturating_sub(1));
+        stats.insert(format!("{name}_{suffix}"), sample.copied().unwrap_or(0).into());
+    }
+}
+
+/// From Linux's `/proc`, which never waits for a disk.
+fn resident_bytes() -> Option<u64> {
+    let statm = std::fs::read_to_string("/proc/self/statm").ok()?;
+    let pages: u64 = statm.split(' ').nth(1)?.parse().ok()?;
+    Some(pages * rustix::param::page_size() as u64)
+}

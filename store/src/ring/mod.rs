@@ -1,0 +1,225 @@
+//! The client of our own ring. Any node coordinates, and a key's owner does so most cheaply.
+
+mod nodes;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use epochring_blob::{ChunkKey, bucket, manifest};
+use epochring_service::http;
+use futures_util::StreamExt;
+use futures_util::future::try_join_all;
+use futures_util::stream::FuturesUnordered;
+
+use self::nodes::Nodes;
+use crate::wire::{
+    self, Call, ENTRIES_MAX, GetHorizon, GetMany, KEYS_MAX, Keys, List, PutMany, Wait,
+};
+use crate::{Horizon, KeyRange, Lookup, Put, Store, StoreError};
+
+/// Covers a coordinator's own wait for a slow replica.
+const CALL_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A node that takes long over a call is pinged. If it is as slow over that, it counts as hung.
+/// With a coordinator's own wait for a hung replica, these stay under two seconds.
+const PING_AFTER: Duration = Duration::from_millis(350);
+const PING_TIMEOUT: Duration = Duration::from_millis(500);
+
+/// One node may be cut off from the others. If this many cannot serve a call, none can.
+const REFUSALS_MAX: usize = 3;
+
+/// Small enough that one batch never holds up the next for long.
+const PUT_BATCH_BYTES: usize = 8 << 20;
+
+/// Splitting a smaller batch by owner costs more in calls than it saves in bytes.
+const SPLIT_BYTES_MIN: usize = 256 << 10;
+
+/// Splits `URL[,URL...]` into checked URLs.
+pub fn parse_cluster(cluster: &str) -> Result<Vec<String>, StoreError> {
+    let urls = cluster.split(',').map(|url| http::parse_url(url.trim()));
+    urls.collect::<Result<_, _>>().map_err(StoreError::BadAddress)
+}
+
+/// A [`Store`] on a ring of storage nodes.
+pub(crate) struct RingStore(Arc<Nodes>);
+
+impl RingStore {
+    /// A client of the ring that the nodes at `URL[,URL...]` belong to.
+    pub fn new(cluster: &str) -> Result<Self, StoreError> {
+        Ok(Self(Nodes::new(parse_cluster(cluster)?, CALL_TIMEOUT)))
+    }
+
+    /// Tries each node once, starting with the one at `first`. A call to a node that seems hung
+    /// stays open while the next is tried, since the node may only be slow.
+    async fn call<C: Call>(
+        &self,
+        order: &[String],
+        first: usize,
+        call: C,
+    ) -> Result<C::Reply, StoreError> {
+        let body = Bytes::from(wire::encode(&call));
+        let attempt = |url| {
+            let request = self.0.request(url, C::PATH).body(body.clone());
+            async move { (url, wire::exchange(request).await) }
+        };
+        let mut untried = VecDeque::from_iter(order.iter().map(String::as_str));
+        let mut next = untried.remove(first);
+        let (mut running, mut watched) = (FuturesUnordered::new(), None);
+        let (mut silent, mut refusals) = (Vec::new(), Vec::new());
+        loop {
+            if watched.is_none() && refusals.len() < REFUSALS_MAX {
+                watched = next.take().or_else(|| untried.pop_front());
+                running.extend(watched.map(attempt));
+            }
+            let (url, outcome) = tokio::select! {
+                ended = running.next() => match ended {
+                    Some(ended) => ended,
+                    None => break,
+                },
+                () = self.hangs(watched.unwrap_or_default()), if watched.is_some() && !untried.is_empty() => {
+                    self.0.avoid(watched.take().unwrap_or_default());
+                    continue;
+                }
+            };
+            match outcome {
+                Err(StoreError::Unreachable(cause)) => silent.push(format!("{url} ({cause})")),
+                Err(error @ StoreError::Unavailable(_)) => refusals.push(error),
+                answer => return answer,
+            }
+            self.0.avoid(url);
+            watched.take_if(|watched| *watched == url);
+        }
+        Err(refusals.pop().unwrap_or_else(|| StoreError::Unreachable(silent.join(", "))))
+    }
+
+    async fn hangs(&self, url: &str) {
+        loop {
+            tokio::time::sleep(PING_AFTER).await;
+            if self.0.http.get(format!("{url}/ping")).timeout(PING_TIMEOUT).send().await.is_err() {
+                return;
+            }
+        }
+    }
+
+    async fn call_any<C: Call>(&self, call: C) -> Result<C::Reply, StoreError> {
+        self.call(&self.0.in_order(), 0, call).await
+    }
+
+    async fn put_batch(&self, puts: Vec<Put>, bytes: usize) -> Result<(), StoreError> {
+        let order = self.0.in_order();
+        let routed = if bytes < SPLIT_BYTES_MIN { 1 } else { puts.len() };
+        let nodes =
+            self.0.route(&order, puts.iter().take(routed).map(|put| (&*put.bucket, &*put.key)));
+        let shares = share_out(nodes, puts);
+        let calls = shares.into_iter().map(|(node, puts)| self.call(&order, node, PutMany(puts)));
+        try_join_all(calls).await.map(drop)
+    }
+
+    async fn get_from(
+        &self,
+        order: &[String],
+        node: usize,
+        bucket: &str,
+        keys: &[&String],
+    ) -> Result<Vec<Lookup>, StoreError> {
+        let mut lookups = Vec::with_capacity(keys.len());
+        let mut batch_keys = KEYS_MAX;
+        while lookups.len() < keys.len() {
+            let batch =
+                Vec::from_iter(keys[lookups.len()..].iter().take(batch_keys).copied().cloned());
+            let batch = Keys { bucket: bucket.to_owned(), keys: batch };
+            let asked = batch.keys.len();
+            match self.call(order, node, GetMany(batch)).await {
+                Ok(answers) if answers.len() == asked => lookups.extend(answers),
+                Ok(_) => return Err(StoreError::Refused("its answer skips keys".into())),
+                Err(StoreError::TooLarge(_)) if asked > 1 => batch_keys = asked / 2,
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(lookups)
+    }
+}
+
+/// Groups items by their nodes. Items beyond the end of `nodes` go with the first.
+fn share_out<T>(nodes: Vec<usize>, items: impl IntoIterator<Item = T>) -> BTreeMap<usize, Vec<T>> {
+    let mut shares = BTreeMap::<_, Vec<_>>::new();
+    for (place, item) in items.into_iter().enumerate() {
+        shares.entry(*nodes.get(place).unwrap_or(&nodes[0])).or_default().push(item);
+    }
+    shares
+}
+
+#[async_trait]
+impl Store for RingStore {
+    async fn put_many(&self, puts: Vec<Put>) -> Result<(), StoreError> {
+        let (mut batch, mut batch_bytes) = (Vec::new(), 0);
+        let mut puts = puts.into_iter().peekable();
+        while let Some(put) = puts.next() {
+            batch_bytes += put.data.len();
+            batch.push(put);
+            let next_fits = |next: &Put| batch_bytes + next.data.len() <= PUT_BATCH_BYTES;
+            if batch.len() == KEYS_MAX || !puts.peek().is_some_and(next_fits) {
+                self.put_batch(std::mem::take(&mut batch), std::mem::take(&mut batch_bytes))
+                    .await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn add_to_manifests(&self, chunks: &[ChunkKey]) -> Result<(), StoreError> {
+        for chunks in chunks.chunks(ENTRIES_MAX) {
+            let mut manifests = BTreeMap::<String, Vec<&str>>::new();
+            for chunk in chunks {
+                manifests
+                    .entry(manifest::key_for(chunk))
+                    .or_default()
+                    .push(manifest::entry_for(chunk));
+            }
+            let addition = |(key, entries): (_, Vec<_>)| {
+                Put::new(bucket::EPOCHS, key, entries.join(manifest::SEPARATOR))
+            };
+            self.put_many(manifests.into_iter().map(addition).collect()).await?;
+        }
+        Ok(())
+    }
+
+    async fn get_many(&self, bucket: &str, keys: &[String]) -> Result<Vec<Lookup>, StoreError> {
+        let order = &self.0.in_order();
+        // Only chunks are large enough to be worth a call to each owner.
+        let routed = if bucket == bucket::EVENTS { keys.len() } else { 1 };
+        let nodes = self.0.route(order, keys.iter().take(routed).map(|key| (bucket, &**key)));
+        let mut gets = Vec::new();
+        for (node, share) in share_out(nodes, keys.iter().enumerate()) {
+            let (places, keys): (Vec<_>, Vec<_>) = share.into_iter().unzip();
+            gets.push(async move {
+                self.get_from(order, node, bucket, &keys).await.map(|found| (places, found))
+            });
+        }
+        let mut lookups = vec![Lookup::Missing; keys.len()];
+        for (places, found) in try_join_all(gets).await? {
+            places.into_iter().zip(found).for_each(|(place, lookup)| lookups[place] = lookup);
+        }
+        Ok(lookups)
+    }
+
+    async fn list_page(&self, bucket: &str, range: &KeyRange) -> Result<Vec<String>, StoreError> {
+        self.call_any(List { bucket: bucket.to_owned(), range: range.clone() }).await
+    }
+
+    async fn wait_for_any(
+        &self,
+        bucket: &str,
+        keys: &[String],
+        timeout: Duration,
+    ) -> Result<(), StoreError> {
+        let keys = keys.iter().take(KEYS_MAX).cloned().collect();
+        self.call_any(Wait(Keys { bucket: bucket.to_owned(), keys }, timeout)).await
+    }
+
+    async fn horizon(&self) -> Result<Horizon, StoreError> {
+        self.call_any(GetHorizon).await
+    }
+}

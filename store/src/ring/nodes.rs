@@ -1,0 +1,182 @@
+//! What a client knows of a ring's nodes, and the order in which it tries them.
+//!
+//! It starts from the addresses that it was given, and learns the others in the background.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use epochring_service::{http, lock};
+use futures_util::future::join_all;
+
+use crate::StoreError;
+use crate::placement::{Member, Placement};
+use crate::wire::{self, CLUSTER_HEADER, Call, Describe, Topology};
+
+const RELEARN_AFTER: Duration = Duration::from_secs(5);
+const LEARN_TIMEOUT: Duration = Duration::from_secs(2);
+
+#[derive(Clone)]
+struct Learned {
+    topology: Arc<Topology>,
+    placement: Arc<Placement>,
+}
+
+#[derive(Default)]
+struct Knowledge {
+    learned: Option<Learned>,
+    /// The given addresses that proved to be members. These are known to work from here.
+    given_for: BTreeMap<u64, String>,
+    /// The nodes that failed this client, until they answer a probe.
+    avoided: BTreeSet<String>,
+    asked_at: Option<Instant>,
+    is_learning: bool,
+}
+
+impl Knowledge {
+    fn url_of<'a>(&'a self, member: &'a Member) -> &'a String {
+        self.given_for.get(&member.id).unwrap_or(&member.url)
+    }
+
+    fn is_healthy(&self, url: &String) -> bool {
+        let is_down = |Learned { topology, .. }: &Learned| {
+            let mut down = topology.members.iter().filter(|m| topology.down.contains(&m.id));
+            down.any(|member| self.url_of(member) == url)
+        };
+        !self.avoided.contains(url) && !self.learned.as_ref().is_some_and(is_down)
+    }
+}
+
+pub(super) struct Nodes {
+    pub http: reqwest::Client,
+    given: Vec<String>,
+    known: Mutex<Knowledge>,
+}
+
+impl Nodes {
+    pub fn new(given: Vec<String>, call_timeout: Duration) -> Arc<Self> {
+        Arc::new(Self { http: http::client(call_timeout), given, known: Mutex::default() })
+    }
+
+    /// Every address, the healthy ones first, and among those the given ones first.
+    pub fn in_order(self: &Arc<Self>) -> Vec<String> {
+        let mut known = lock(&self.known);
+        if !known.is_learning && known.asked_at.is_none_or(|at| at.elapsed() > RELEARN_AFTER) {
+            known.is_learning = true;
+            tokio::spawn(self.clone().learn());
+        }
+        let mut urls = self.given.clone();
+        for member in known.learned.iter().flat_map(|learned| &learned.topology.members) {
+            if !urls.contains(known.url_of(member)) {
+                urls.push(known.url_of(member).clone());
+            }
+        }
+        urls.sort_by_cached_key(|url| !known.is_healthy(url));
+        urls
+    }
+
+    /// For each key, the place in `order` of the node to send it to: the first node if that
+    /// owns it, and otherwise its first healthy owner.
+    pub fn route<'a>(
+        &self,
+        order: &[String],
+        keys: impl Iterator<Item = (&'a str, &'a str)>,
+    ) -> Vec<usize> {
+        let known = lock(&self.known);
+        let Some(Learned { topology, placement }) = &known.learned else {
+            return keys.map(|_| 0).collect();
+        };
+        let place = |member| {
+            let url = known.url_of(member);
+            order.iter().position(|other| other == url).filter(|_| known.is_healthy(url))
+        };
+        let (places, placement) =
+            (Vec::from_iter(topology.members.iter().map(place)), placement.clone());
+        drop(known);
+        let route = |(bucket, key)| {
+            let owners = placement.owners(bucket, key);
+            let healthy = || owners.iter().filter_map(|&owner| places[owner]);
+            healthy().find(|&place| place == 0).or(healthy().next()).unwrap_or(0)
+        };
+        keys.map(route).collect()
+    }
+
+    /// A request that only a node of the same cluster will take.
+    pub fn request(&self, url: &str, path: &str) -> reqwest::RequestBuilder {
+        let request = self.http.post(format!("{url}{path}"));
+        match &lock(&self.known).learned {
+            Some(learned) => request.header(CLUSTER_HEADER, learned.topology.cluster),
+            None => request,
+        }
+    }
+
+    pub fn avoid(&self, url: &str) {
+        lock(&self.known).avoided.insert(url.to_owned());
+    }
+
+    async fn describe(&self, url: &str) -> Result<Topology, StoreError> {
+        let request = self.http.post(format!("{url}{}", Describe::PATH)).timeout(LEARN_TIMEOUT);
+        wire::exchange(request.body(wire::encode(&Describe))).await
+    }
+
+    /// Asks the given nodes and the avoided ones, and the others only if none of those answers.
+    async fn learn(self: Arc<Self>) {
+        let (first, rest): (Vec<_>, Vec<_>) = {
+            let order = self.in_order();
+            let known = lock(&self.known);
+            order
+                .into_iter()
+                .partition(|url| self.given.contains(url) || known.avoided.contains(url))
+        };
+        let cluster = lock(&self.known).learned.as_ref().map(|learned| learned.topology.cluster);
+        let mut answers = Vec::new();
+        for urls in [first, rest] {
+            let described = join_all(urls.into_iter().map(async |url| {
+                let topology = self.describe(&url).await.ok()?;
+                // At once, since a node that hangs keeps the others' answers waiting.
+                self.note(&url, &topology, false).await;
+                Some((url, topology))
+            }));
+            answers.extend(described.await.into_iter().flatten());
+            if answers.iter().any(|(_, topology)| cluster.is_none_or(|id| id == topology.cluster)) {
+                answers.clear();
+                break;
+            }
+        }
+        // No node of the cluster is left, and a given address has a new one.
+        if let Some((url, topology)) = answers.iter().find(|(url, _)| self.given.contains(url)) {
+            self.note(url, topology, true).await;
+        }
+        let mut known = lock(&self.known);
+        (known.asked_at, known.is_learning) = (Some(Instant::now()), false);
+    }
+
+    async fn note(&self, url: &String, topology: &Topology, starts_over: bool) {
+        let before = lock(&self.known).learned.clone().filter(|_| !starts_over);
+        let placement = match before {
+            Some(before) if before.topology.cluster != topology.cluster => return self.avoid(url),
+            Some(before) if before.topology.layout > topology.layout => return,
+            Some(before) if before.topology.layout == topology.layout => before.placement,
+            _ => {
+                let members = topology.members.clone();
+                let built = tokio::task::spawn_blocking(move || Placement::new(&members)).await;
+                let Ok(placement) = built else { return };
+                Arc::new(placement)
+            }
+        };
+        let mut known = lock(&self.known);
+        let is_other = |other: &Learned| other.topology.cluster != topology.cluster;
+        if !starts_over && known.learned.as_ref().is_some_and(is_other) {
+            return;
+        }
+        known.learned = Some(Learned { topology: Arc::new(topology.clone()), placement });
+        if self.given.contains(url) {
+            known.given_for.retain(|_, given| given != url);
+            known.given_for.insert(topology.answered_by, url.clone());
+        }
+        let is_listed = |other: &String| {
+            self.given.contains(other) || topology.members.iter().any(|member| member.url == *other)
+        };
+        known.avoided.retain(|other| other != url && is_listed(other));
+    }
+}
