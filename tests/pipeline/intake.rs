@@ -38,7 +38,7 @@ async fn events_come_back_as_sent_and_still_do_after_a_restart() {
     );
 
     cluster.stop().await;
-    assert!(cluster.segments(0).len() > 1, "closed segments take part too");
+    assert!(cluster.folder(0).segments().len() > 1, "closed segments take part too");
     cluster.resume().await;
     assert!(cluster.run(&["read"]).await.lines() == read);
 }
