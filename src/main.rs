@@ -86,7 +86,14 @@ fn run() -> anyhow::Result<()> {
         _ => "epochring",
     };
     log::init(source.to_owned(), cli.log);
-    let runtime = tokio::runtime::Runtime::new()?;
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    if let Command::Node(_) = cli.command {
+        // Its disk has threads of its own, and each further worker is one more to wake.
+        runtime.worker_threads(
+            std::thread::available_parallelism().map_or(1, |n| n.get().div_ceil(2)),
+        );
+    }
+    let runtime = runtime.enable_all().build()?;
     let outcome = runtime.block_on(async {
         match cli.command {
             Command::Up(up) => up.run(|args, stop| up::run(args, cli.log, stop)).await,

@@ -25,6 +25,12 @@ impl From<std::io::Error> for NodeError {
     }
 }
 
+impl From<tokio::task::JoinError> for NodeError {
+    fn from(error: tokio::task::JoinError) -> Self {
+        Self::Unavailable(error.to_string())
+    }
+}
+
 impl From<epochring_blob::FormatError> for NodeError {
     fn from(error: epochring_blob::FormatError) -> Self {
         Self::Invalid(error.to_string())

@@ -81,7 +81,7 @@ impl Node {
         work: impl FnOnce(&Self) -> io::Result<T> + Send + 'static,
     ) -> Result<T, NodeError> {
         let node = self.clone();
-        Ok(tokio::task::spawn_blocking(move || work(&node)).await.map_err(io::Error::other)??)
+        Ok(tokio::task::spawn_blocking(move || work(&node)).await??)
     }
 
     pub fn wait_for(&self, cause: String) {

@@ -189,7 +189,7 @@ pub(crate) fn spawn<C: PeerCall>(
 ) -> impl Future<Output = Result<C::Reply, NodeError>> + use<C> {
     let (node, view) = (node.clone(), view.clone());
     let task = tokio::spawn(async move { call(&node, &view, to, request).await });
-    async { task.await.unwrap_or_else(|error| Err(NodeError::Unavailable(error.to_string()))) }
+    async { task.await? }
 }
 
 pub(crate) async fn call<C: PeerCall>(

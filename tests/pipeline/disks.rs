@@ -119,6 +119,8 @@ async fn a_power_cut_on_every_node_at_once_loses_nothing_that_was_acknowledged()
     let (mut cluster, acknowledged) =
         (Cluster::start(&["--no-restart"]).await, RefCell::new(Vec::new()));
     let (data, next) = (cluster.dir.path().join("data"), Cell::new(0));
+    // Some are large enough to go round the page cache.
+    let value = |key: &str| value_of(key, if key.ends_with('7') { 150_000 } else { 3000 });
     let (mut sealed, mut sent) = (Vec::new(), 0);
     cluster.stop().await;
     for seed in 0..4 {
@@ -132,7 +134,7 @@ async fn a_power_cut_on_every_node_at_once_loses_nothing_that_was_acknowledged()
             let key = format!("k{}", next.replace(next.get() + 1));
             let request =
                 http().put(cluster.object_url(node % 3, "b", &key)).header("content-type", "a/b");
-            match request.body(value_of(&key, 3000)).send().await {
+            match request.body(value(&key)).send().await {
                 Ok(response) if response.status() == 204 => acknowledged.borrow_mut().push(key),
                 Ok(_) => {}
                 Err(_) => break,
@@ -167,7 +169,7 @@ async fn a_power_cut_on_every_node_at_once_loses_nothing_that_was_acknowledged()
 
     cluster.resume().await;
     for key in acknowledged.take() {
-        assert!(cluster.get(0, "b", &key).await.1 == value_of(&key, 3000), "{key} is lost");
+        assert!(cluster.get(0, "b", &key).await.1 == value(&key), "{key} is lost");
     }
     cluster.relocator.settled(0).await;
     let read = cluster.run(&["read"]).await.lines();

@@ -1,13 +1,14 @@
 //! Puts keys to their owners, and to stand-ins for those that fail, until each has its quorum.
 //!
 //! It waits for every healthy node that it has asked, and for suspects only while it needs them.
-//! Calls that are not waited for still run to their end.
+//! Writes that are not waited for still run to their end.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use epochring_store::placement::{NodeIndex, OWNERS};
 use futures_util::StreamExt;
+use futures_util::future::Either;
 use futures_util::stream::FuturesUnordered;
 use tokio::time::Instant;
 
@@ -42,6 +43,11 @@ pub(super) trait Errand {
     const IS_WRITE: bool;
 
     fn call(&self, places: &[usize]) -> Self::Call;
+
+    /// A node whose answer for this key is at hand from before, and counts.
+    fn has_heard(&self, _place: usize) -> Option<NodeIndex> {
+        None
+    }
 
     /// Takes a reply, and says whether it counts towards a quorum.
     fn hear(
@@ -99,11 +105,12 @@ pub(super) async fn run<'k, E: Errand>(
     owners_needed: usize,
     errand: &mut E,
 ) -> Result<(), Failure> {
-    let key = |key| Key {
+    let key = |(place, key)| Key {
         circles: view.layouts.iter().map(|l| l.circle(key)).collect(),
-        asked: Vec::new(),
+        asked: Vec::from_iter(errand.has_heard(place).map(|node| (node, State::Counts))),
     };
-    let mut fan_out = FanOut { view, errand, owners_needed, keys: keys.map(key).collect() };
+    let keys = keys.enumerate().map(key).collect();
+    let mut fan_out = FanOut { view, errand, owners_needed, keys };
     let (started, mut running) = (Instant::now(), FuturesUnordered::new());
     // For each call that is under way, its node and since when it has been waited for.
     let (mut awaited, mut calls) = (BTreeMap::<usize, (NodeIndex, Instant)>::new(), 0..);
@@ -114,7 +121,10 @@ pub(super) async fn run<'k, E: Errand>(
             !peer.is_suspect() && !lagging.contains(&node) && (!E::IS_WRITE || peer.is_writable())
         };
         for ((to, places), number) in fan_out.plan(is_healthy).into_iter().zip(&mut calls) {
-            let reply = peers::spawn(node, view, to, fan_out.errand.call(&places));
+            let reply = match (E::IS_WRITE, fan_out.errand.call(&places)) {
+                (true, call) => Either::Left(peers::spawn(node, view, to, call)),
+                (false, call) => Either::Right(peers::call(node, view, to, call)),
+            };
             running.push(async move { (number, to, places, reply.await) });
             awaited.insert(number, (to, Instant::now()));
         }

@@ -63,6 +63,7 @@ pub(crate) async fn get(
             cutoff: node.cutoff(),
             merges: keys.iter().map(|_| Merge::default()).collect(),
             heard: Vec::new(),
+            nearest: vec![None; keys.len()],
             open: (0..keys.len()).collect(),
         };
         if wanted.bucket != bucket::EPOCHS {
@@ -96,6 +97,8 @@ struct Reading<'a> {
     merges: Vec<Merge>,
     /// What each node that was asked holds of the key at each place.
     heard: Vec<(NodeIndex, usize, Versions)>,
+    /// For each key, the owner that was asked first, if it vouches.
+    nearest: Vec<Option<NodeIndex>>,
     /// The places of the keys that are not settled. The errand's places count along this.
     open: Vec<usize>,
 }
@@ -104,19 +107,21 @@ impl Reading<'_> {
     /// Whatever fails or lags here is put to the whole circle afterwards.
     async fn ask_nearest(&mut self) -> Result<(), NodeError> {
         let ask = |(to, places): (NodeIndex, Vec<usize>)| {
-            let reply = peers::spawn(self.node, self.view, to, self.call(&places));
+            let reply = peers::call(self.node, self.view, to, self.call(&places));
             async move { (to, places, tokio::time::timeout(PATIENCE, reply).await) }
         };
         let asked = Vec::from_iter(by_nearest(self.view, self.keys).into_iter().map(ask));
         for (from, places, reply) in join_all(asked).await {
             match reply {
-                Ok(Ok(reply)) => _ = self.hear(from, &places, reply),
+                Ok(Ok(reply)) => {
+                    let vouches = self.hear(from, &places, reply);
+                    places.iter().for_each(|&at| self.nearest[at] = vouches.then_some(from));
+                }
                 Ok(Err(error @ NodeError::TooLarge(_))) => return Err(error),
                 Ok(Err(_)) => {}
                 Err(_) => self.view.peers[from].suspect("it is slow to answer"),
             }
         }
-        self.heard.clear();
         let needs_no_more = |at: usize| self.quorum.owners == 0 && self.nodes_needed(at) == Some(0);
         self.open = (0..self.keys.len()).filter(|&at| !needs_no_more(at)).collect();
         Ok(())
@@ -191,6 +196,10 @@ impl Errand for Reading<'_> {
             (self.keys[at].clone(), known.map(|held| held.stamp.version))
         };
         Read(places.iter().map(|&place| ask(self.open[place])).collect())
+    }
+
+    fn has_heard(&self, place: usize) -> Option<NodeIndex> {
+        self.nearest[self.open[place]]
     }
 
     fn hear(&mut self, node: NodeIndex, places: &[usize], reply: Vouched<Vec<Vec<Held>>>) -> bool {

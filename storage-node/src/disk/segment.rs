@@ -3,7 +3,7 @@
 //! The file is opened for each read, so the number of open files does not grow with the data.
 
 use std::fs::{self, File};
-use std::io::{self, BufReader, Read, Seek, SeekFrom};
+use std::io::{self, BufReader, Read};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
@@ -11,6 +11,7 @@ use epochring_blob::FormatError;
 use epochring_blob::envelope::Envelope;
 use epochring_service::files;
 
+use super::direct;
 use super::record::{self, Entry, HEAD_BYTES, Head, Location};
 use crate::record::Body;
 
@@ -78,15 +79,18 @@ impl Segment {
 
     /// The body of a record, or `None` if it is damaged.
     pub fn read(&self, key: &[u8], at: Location) -> io::Result<Option<Body>> {
+        let (offset, length) = (at.offset.into(), at.length as usize);
         let read = || {
-            let (mut file, mut bytes) = (File::open(&self.path)?, Vec::new());
-            bytes.reserve_exact(at.length as usize);
-            file.seek(SeekFrom::Start(at.offset.into()))?;
-            file.take(at.length.into()).read_to_end(&mut bytes)?;
-            Ok(bytes)
+            if length >= direct::LARGE_BYTES {
+                return direct::read(&self.path, offset, length);
+            }
+            let mut bytes = vec![0; length];
+            File::open(&self.path)?.read_exact_at(&mut bytes, offset)?;
+            Ok(bytes.into())
         };
         match read() {
-            Ok(bytes) => Ok(record::decode(bytes.into(), (self.number, at.offset.into()), key)),
+            Ok(bytes) => Ok(record::decode(bytes, (self.number, offset), key)),
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(None),
             Err(error) if is_lasting(&error) => Ok(None),
             Err(error) => Err(error),
         }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::direct::{LARGE_BYTES, Staging};
 use super::open::{self, OpenIndex};
 use super::part::{Index, Part};
 use super::record::{self, Entry, HEAD_BYTES, Location};
@@ -17,9 +18,6 @@ use crate::record::Record;
 /// These bound the index's memory, the pause to write a key table, and the work of a restart.
 const SEGMENT_KEYS_MAX: u64 = 100_000;
 const SEGMENT_KEY_BYTES_MAX: usize = 16 << 20;
-
-/// Smaller values are gathered into one write. Larger ones are not worth copying.
-const GATHERED_BYTES_MAX: usize = 32 << 10;
 
 pub(super) struct Tail {
     pub segment: Arc<Segment>,
@@ -54,30 +52,30 @@ impl Tail {
 
     /// Writes, fsyncs, and only then shows the records to readers. After an error the page cache
     /// cannot be trusted, so the tail must be closed.
-    pub fn append(&mut self, records: &[Record]) -> io::Result<()> {
+    pub fn append(&mut self, records: &[Record], staging: &mut Staging) -> io::Result<()> {
         let mut entries = Vec::<Entry>::with_capacity(records.len());
-        let (mut gathered, mut written_to, mut offset) = (Vec::new(), self.end, self.end);
+        let (mut prefixes, mut offset) = (Vec::new(), self.end);
         // Copied, since a record's key may share a buffer with its data.
         let mut keys = Bytes::from(Vec::from_iter(records.iter().map(|r| &r.key[..])).concat());
         self.key_bytes += keys.len();
         for record in records {
             let place = (self.segment.number, offset);
-            record::encode_prefix(record, place, offset == self.end, &mut gathered);
+            record::encode_prefix(record, place, offset == self.end, &mut prefixes);
             let length = (HEAD_BYTES + record.bytes()) as u32;
             let at = Location { offset: offset as u32, length, stamp: record.stamp };
             entries.push((keys.split_to(record.key.len()), at));
             offset += u64::from(length);
-            let data = &record.body.data;
-            if data.len() <= GATHERED_BYTES_MAX {
-                gathered.extend_from_slice(data);
-            } else {
-                self.file.write_all_at(&gathered, written_to)?;
-                self.file.write_all_at(data, written_to + gathered.len() as u64)?;
-                gathered.clear();
-                written_to = offset;
-            }
         }
-        self.file.write_all_at(&gathered, written_to)?;
+        let mut prefixes = &prefixes[..];
+        let pieces = records.iter().flat_map(|record| {
+            let data = &record.body.data[..];
+            [
+                prefixes.split_off(..HEAD_BYTES + record.bytes() - data.len()).unwrap_or_default(),
+                data,
+            ]
+        });
+        let is_large = records.iter().any(|record| record.bytes() >= LARGE_BYTES);
+        staging.write(&self.file, is_large.then_some(&self.segment.path), self.end, pieces)?;
         self.file.sync_data()?;
         // The next record takes its place.
         self.file.write_all_at(&record::end_mark((self.segment.number, offset)), offset)?;

@@ -13,6 +13,7 @@ use bytes::Bytes;
 use epochring_service::lock;
 use tokio::sync::{mpsc, oneshot};
 
+use super::direct::Staging;
 use super::shelf::Shelf;
 use super::tail::Tail;
 use super::{JOBS_QUEUED_MAX, newest_stamp};
@@ -81,11 +82,12 @@ pub(super) struct Writer {
     shelf: Arc<Shelf>,
     gauges: Arc<Gauges>,
     tails: BTreeMap<Lane, Tail>,
+    staging: Staging,
 }
 
 impl Writer {
     pub fn run(shelf: Arc<Shelf>, gauges: Arc<Gauges>, mut queue: mpsc::Receiver<Command>) {
-        let mut writer = Self { shelf, gauges, tails: BTreeMap::new() };
+        let mut writer = Self { shelf, gauges, tails: BTreeMap::new(), staging: Staging::new() };
         let mut commands = Vec::new();
         while queue.blocking_recv_many(&mut commands, JOBS_QUEUED_MAX) > 0 {
             *lock(&writer.gauges.busy_since) = Some(Instant::now());
@@ -188,7 +190,7 @@ impl Writer {
 
     fn append(&mut self, lane: Lane, records: &[Record]) -> io::Result<()> {
         let mut tail = self.tails.remove(&lane).map_or_else(|| Tail::create(&self.shelf), Ok)?;
-        let outcome = tail.append(records);
+        let outcome = tail.append(records, &mut self.staging);
         match outcome {
             Ok(()) => _ = self.tails.insert(lane, tail),
             Err(_) => tail.close(&self.shelf),

@@ -65,7 +65,11 @@ where
 }
 
 fn from_peer<C: PeerCall>() -> Routes {
-    route(C::PATH, |node, call: Addressed<C>| async move { call.answer(&node).await })
+    route(C::PATH, |node, call: Addressed<C>| async move {
+        let answer = async move { call.answer(&node).await };
+        // A caller that hangs up must not lift the fence while its write is still queued.
+        if C::IS_FENCED { tokio::spawn(answer).await? } else { answer.await }
+    })
 }
 
 fn route<C, R, F>(path: &'static str, serve: fn(Arc<Node>, C) -> F) -> Routes
@@ -79,9 +83,7 @@ where
         let malformed = |error| NodeError::Invalid(format!("malformed call to {path}: {error}"));
         let call = rmp_serde::from_slice(&body).map_err(malformed)?;
         drop(body);
-        // In a task, so that a caller who hangs up cannot stop a change of the ring halfway.
-        let served = tokio::spawn(async move { serve(node, call).await.map(|r| wire::encode(&r)) });
-        served.await.unwrap_or_else(|error| Err(NodeError::Unavailable(error.to_string())))
+        serve(node, call).await.map(|reply| wire::encode(&reply))
     };
     Router::new().route(path, post(handle))
 }
