@@ -64,7 +64,7 @@ async fn a_read_repairs_the_owner_that_lacks_its_key() {
     nodes[2].start().await;
     let last = &keys[39..];
     eventually("a read has mended it", async || {
-        assert_eq!(nodes[0].readable(last).await, last);
+        assert_eq!(nodes[2].readable(last).await, last);
         (nodes[2].on_disk(last) == last).then_some(())
     })
     .await;

@@ -60,6 +60,11 @@ pub(super) trait Errand {
     /// How many nodes of a circle must count, given what has been heard.
     fn needs(&self, place: usize, layout: &Layout) -> usize;
 
+    /// Whether to ask owners beyond those that a quorum needs.
+    fn wants_all_owners(&self, _place: usize) -> bool {
+        true
+    }
+
     /// Whether what has been heard would be better for another answer.
     fn wants_more(&self, _place: usize) -> bool {
         false
@@ -197,19 +202,18 @@ impl<E: Errand> FanOut<'_, E> {
                     false if self.errand.wants_more(place) => usize::MAX,
                     false => self.errand.needs(place, layout),
                 };
-                let mut in_sight = 0;
+                let wants_all = self.owners_needed > 0 || self.errand.wants_all_owners(place);
+                let mut in_sight = key.counted(&key.circles[at]);
                 for rank in 0..key.circles[at].len() {
                     let node = key.circles[at][rank];
-                    let is_due = rank < OWNERS || in_sight < aim || is_asked_anyway[node];
+                    let is_due =
+                        (wants_all && rank < OWNERS) || in_sight < aim || is_asked_anyway[node];
                     if is_due && key.state(node).is_none() {
                         key.asked.push((node, State::Awaited));
                         calls.entry(node).or_default().push(place);
                     }
-                    in_sight += match key.state(node) {
-                        Some(State::Counts) => 1,
-                        Some(State::Awaited) => usize::from(is_healthy[node]),
-                        Some(State::Spent) | None => 0,
-                    };
+                    in_sight +=
+                        usize::from(key.state(node) == Some(State::Awaited) && is_healthy[node]);
                 }
             }
         }

@@ -226,6 +226,12 @@ impl Errand for Reading<'_> {
         self.nodes_needed(self.open[place]).unwrap_or(layout.placement.read_quorum())
     }
 
+    fn wants_all_owners(&self, place: usize) -> bool {
+        let at = self.open[place];
+        [bucket::EPOCHS, bucket::REGISTRY].contains(&&*self.wanted.bucket)
+            || !self.merges[at].has_value(&self.keys[at], &self.cutoff)
+    }
+
     fn wants_more(&self, place: usize) -> bool {
         let at = self.open[place];
         self.merges[at].lacks_a_body(&self.keys[at], &self.cutoff)

@@ -6,13 +6,13 @@ use std::io;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
+
+use super::buffers::{BLOCK_BYTES, Buffer, on_huge_pages};
 
 pub(super) const LARGE_BYTES: usize = 128 << 10;
 
-/// What offsets, lengths and addresses must be multiples of.
-const BLOCK_BYTES: usize = 4096;
-const STAGING_BYTES: usize = 1 << 20;
+const STAGING_BYTES: usize = 2 << 20;
 
 #[cfg(target_os = "linux")]
 const DIRECT: i32 = libc::O_DIRECT;
@@ -36,9 +36,9 @@ fn with_direct<T>(
 /// Fewer bytes than `length` come back if the file ends first.
 pub(super) fn read(path: &Path, offset: u64, length: usize) -> io::Result<Bytes> {
     let lead = offset as usize % BLOCK_BYTES;
-    let mut buffer = vec![0; (lead + length).next_multiple_of(BLOCK_BYTES) + BLOCK_BYTES];
-    let start = buffer.as_ptr().align_offset(BLOCK_BYTES);
-    let blocks = &mut buffer[start..][..(lead + length).next_multiple_of(BLOCK_BYTES)];
+    let padded = (lead + length).next_multiple_of(BLOCK_BYTES);
+    let mut buffer = Buffer::new(padded);
+    let blocks = &mut buffer.bytes[..padded];
     let read = |file: &File| {
         let mut filled = 0;
         while filled < blocks.len() && filled % BLOCK_BYTES == 0 {
@@ -50,15 +50,15 @@ pub(super) fn read(path: &Path, offset: u64, length: usize) -> io::Result<Bytes>
         Ok(filled)
     };
     let filled = with_direct(path, File::options().read(true), read)?.clamp(lead, lead + length);
-    Ok(Bytes::from(buffer).slice(start + lead..start + filled))
+    Ok(Bytes::from_owner(buffer).slice(lead..filled))
 }
 
 /// An aligned buffer that bytes pass through on their way into a file.
-pub(super) struct Staging(Vec<u8>);
+pub(super) struct Staging(BytesMut);
 
 impl Staging {
     pub fn new() -> Self {
-        Self(vec![0; STAGING_BYTES + BLOCK_BYTES])
+        Self(on_huge_pages(STAGING_BYTES))
     }
 
     /// Writes `pieces` end to end from `offset` on. With a `direct` path to the same file, whole
@@ -70,8 +70,7 @@ impl Staging {
         offset: u64,
         pieces: impl Iterator<Item = &'a [u8]>,
     ) -> io::Result<()> {
-        let start = self.0.as_ptr().align_offset(BLOCK_BYTES);
-        let buffer = &mut self.0[start..][..STAGING_BYTES];
+        let buffer = &mut self.0[..];
         let flush = |buffer: &[u8], base: u64, from: usize| {
             let blocks =
                 from.next_multiple_of(BLOCK_BYTES)..buffer.len() / BLOCK_BYTES * BLOCK_BYTES;

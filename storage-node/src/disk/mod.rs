@@ -4,6 +4,7 @@
 //! so segments do not depend on each other. What to expire, rewrite or hand off is not decided
 //! here. Methods that are not `async` block.
 
+mod buffers;
 mod direct;
 mod extent;
 mod open;

@@ -73,15 +73,22 @@ pub(super) fn encode_prefix(record: &Record, place: Place, follows_sync: bool, o
 /// A record with no key, which only says that all before it has been fsynced. Without it, rot in
 /// the last records could not be told from a write that a crash tore.
 pub(super) fn end_mark(place: Place) -> Vec<u8> {
+    keyless(place, true, 0)
+}
+
+/// A record with no key that fills the rest of a block.
+pub(super) fn padding(place: Place, block_bytes: u64) -> Vec<u8> {
+    let end = place.1 + HEAD_BYTES as u64;
+    keyless(place, false, (end.next_multiple_of(block_bytes) - end) as usize)
+}
+
+fn keyless(place: Place, follows_sync: bool, zeros: usize) -> Vec<u8> {
     let stamp = Stamp { version: 0, expires: 0, kept_until: 0 };
-    let mut mark = Vec::with_capacity(HEAD_BYTES);
-    encode_prefix(
-        &Record { key: Bytes::new(), stamp, body: Body::default() },
-        place,
-        true,
-        &mut mark,
-    );
-    mark
+    let body = Body { data: vec![0; zeros].into(), ..Body::default() };
+    let mut bytes = Vec::with_capacity(HEAD_BYTES + zeros);
+    encode_prefix(&Record { key: Bytes::new(), stamp, body }, place, follows_sync, &mut bytes);
+    bytes.resize(HEAD_BYTES + zeros, 0);
+    bytes
 }
 
 /// The fixed part of a record, not yet verified.

@@ -137,12 +137,14 @@ impl Segment {
             let length = head.record_bytes() as u32;
             let at = Location { offset: offset as u32, length, stamp: head.stamp };
             offset += head.record_bytes();
-            if key.is_empty() {
+            if key.is_empty() && head.follows_sync {
                 continue;
             }
-            let entry = (key.into(), at);
-            doubtful.damaged.extend((!head.vouches_for_body(&body)).then(|| entry.clone()));
-            doubtful.entries.push(entry);
+            if !key.is_empty() {
+                let entry = (key.into(), at);
+                doubtful.damaged.extend((!head.vouches_for_body(&body)).then(|| entry.clone()));
+                doubtful.entries.push(entry);
+            }
             if !doubtful.has_losses && doubtful.damaged.is_empty() {
                 scan.absorb(&mut doubtful, offset);
             }

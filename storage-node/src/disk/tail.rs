@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::buffers::BLOCK_BYTES;
 use super::direct::{LARGE_BYTES, Staging};
 use super::open::{self, OpenIndex};
 use super::part::{Index, Part};
@@ -26,6 +27,7 @@ pub(super) struct Tail {
     /// Where the fsynced records end.
     end: u64,
     key_bytes: usize,
+    is_marked: bool,
 }
 
 impl Tail {
@@ -35,7 +37,7 @@ impl Tail {
             Arc::new(OpenIndex::create(&segment.table_path.with_extension(open::EXTENSION))?);
         let file = segment.create()?;
         shelf.set(segment.number, Some(Part::new(segment.clone(), Index::Open(index.clone()))));
-        Ok(Self { segment, index, file, end: HEADER_BYTES, key_bytes: 0 })
+        Ok(Self { segment, index, file, end: HEADER_BYTES, key_bytes: 0, is_marked: true })
     }
 
     pub fn should_close(&self, segment_bytes: u64) -> bool {
@@ -66,6 +68,10 @@ impl Tail {
             entries.push((keys.split_to(record.key.len()), at));
             offset += u64::from(length);
         }
+        let is_large = records.iter().any(|record| record.bytes() >= LARGE_BYTES);
+        // Padded, and marked only later, so that a run of large records never touches the cache.
+        let pad = || record::padding((self.segment.number, offset), BLOCK_BYTES as u64);
+        let padding = is_large.then(pad).unwrap_or_default();
         let mut prefixes = &prefixes[..];
         let pieces = records.iter().flat_map(|record| {
             let data = &record.body.data[..];
@@ -74,13 +80,19 @@ impl Tail {
                 data,
             ]
         });
-        let is_large = records.iter().any(|record| record.bytes() >= LARGE_BYTES);
-        staging.write(&self.file, is_large.then_some(&self.segment.path), self.end, pieces)?;
+        let direct = is_large.then_some(self.segment.path.as_path());
+        staging.write(&self.file, direct, self.end, pieces.chain([&padding[..]]))?;
         self.file.sync_data()?;
-        // The next record takes its place.
-        self.file.write_all_at(&record::end_mark((self.segment.number, offset)), offset)?;
-        self.end = offset;
-        self.index.insert(entries, offset + HEAD_BYTES as u64);
-        Ok(())
+        (self.end, self.is_marked) = (offset + padding.len() as u64, false);
+        self.index.insert(entries, self.end);
+        if is_large { Ok(()) } else { self.mark() }
+    }
+
+    /// Puts the end mark after the last record. The next one takes its place.
+    pub fn mark(&mut self) -> io::Result<()> {
+        if std::mem::replace(&mut self.is_marked, true) {
+            return Ok(());
+        }
+        self.file.write_all_at(&record::end_mark((self.segment.number, self.end)), self.end)
     }
 }

@@ -72,7 +72,8 @@ async fn it_agrees_with_a_map_across_segments_lanes_restarts_and_lost_indexes() 
         for _ in 0..5 {
             let mut batch = Vec::new();
             for _ in 0..400 {
-                let data = vec![rng.u8(..); if rng.u8(..) == 0 { 40_000 } else { rng.usize(..20) }];
+                let data =
+                    vec![rng.u8(..); if rng.u8(..) == 0 { 140_000 } else { rng.usize(..20) }];
                 let mut record = record(&random_key(&mut rng), rng.u64(..), &data);
                 record.stamp.expires = [NOW + 10, NOW + 1000, NEVER][rng.usize(..3)];
                 record.stamp.kept_until = record.stamp.expires;

@@ -50,7 +50,7 @@ pub(super) struct Job {
 
 pub(super) enum Command {
     Write(Job),
-    /// Closes these segments, and any that should be closed anyway.
+    /// Closes these segments and any that should be closed anyway, and marks the ends of the rest.
     Close(Vec<u64>, oneshot::Sender<()>),
 }
 
@@ -100,6 +100,9 @@ impl Writer {
                     }
                     Command::Close(numbers, done) => {
                         writer.close_if(|tail| numbers.contains(&tail.segment.number));
+                        if let Err(error) = writer.tails.values_mut().try_for_each(Tail::mark) {
+                            writer.shelf.complain(&writer.shelf.dir, &error);
+                        }
                         _ = done.send(());
                     }
                 }

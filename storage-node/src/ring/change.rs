@@ -201,7 +201,7 @@ pub(crate) async fn apply_flags(node: Arc<Node>) {
         && let Err(error) = apply(&node, change.clone()).await
     {
         tracing::debug!("the new retention has to wait: {error}");
-        tokio::time::sleep(RETRY_PAUSE / 10).await;
+        tokio::time::sleep(RETRY_PAUSE).await;
     }
     node.membership.with(|saved| (saved.retention, saved.size_cap) = (retention, size_cap));
 }
