@@ -113,7 +113,7 @@ impl Survey {
     pub async fn nodes(&self, cluster: &str) -> Result<(RingStatus, Vec<NodeReport>), StoreError> {
         let (_, ring) = self.ring(cluster).await?;
         let everyone = ring.members.iter().chain(&ring.leaving).cloned();
-        let nodes = join_all(everyone.map(|member| self.node(member))).await;
+        let nodes = join_all(everyone.map(|member| self.node(member, ring.cluster))).await;
         Ok((ring, nodes))
     }
 
@@ -130,9 +130,19 @@ impl Survey {
         })
     }
 
-    async fn node(&self, member: Member) -> NodeReport {
+    async fn node(&self, member: Member, cluster: u64) -> NodeReport {
         let (node, companion) =
             tokio::join!(self.status(&member.url), self.get(&member.url, COMPANION_STATUS_PATH));
+        let node = match node {
+            Health::Up(NodeStatus { name, ring: Some(its), .. })
+                if its.cluster != cluster || name != member.name =>
+            {
+                Health::Down {
+                    error: format!("the {name} at its address is of another cluster or place"),
+                }
+            }
+            node => node,
+        };
         NodeReport { member, node, companion }
     }
 

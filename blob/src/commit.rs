@@ -14,6 +14,10 @@ const FORMAT: u64 = 1;
 /// How long after its start a second is sealed. What is over one second lets stragglers in.
 pub const SEAL_DELAY: Duration = Duration::from_millis(1200);
 
+/// The records of one write land in any order, and a cell starts a write only once the one before
+/// it is stored. So a record shows that those this many seconds before it were stored.
+pub const COMMITS_PER_WRITE_MAX: usize = 64;
+
 /// The value under `<second>:<cell>` in the `commits` bucket.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Commit {

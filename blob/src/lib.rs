@@ -18,7 +18,7 @@ mod tags;
 pub use cell::{Cell, CellId};
 pub use chunk::{CHUNK_BYTES_MAX, CHUNK_UNPACKED_BYTES_MAX, Chunk, ChunkHeader, Rows};
 pub use codec::{Codec, Compressor};
-pub use commit::{Commit, SEAL_DELAY};
+pub use commit::{COMMITS_PER_WRITE_MAX, Commit, SEAL_DELAY};
 pub use error::FormatError;
 pub use key::{ChunkKey, bucket};
 pub use packer::{Packed, PackedChunk, Packer};

@@ -77,10 +77,12 @@ async fn fetch_group(
     group: Vec<Result<Listed, Error>>,
 ) -> Result<Vec<Result<(ChunkKey, Fetched), Error>>, Error> {
     let as_gap = |listed: Result<Listed, Error>| match listed? {
-        Listed { key, .. } if key.stands_for_a_loss() => {
-            Err(Gap::new(bucket::EVENTS, key.as_str(), "the relocator could not send this second")
-                .into())
-        }
+        Listed { key, .. } if key.stands_for_a_loss() => Err(Gap::new(
+            bucket::EVENTS,
+            key.as_str(),
+            "its relocator never sent this second, or was retired here with its tail unknown",
+        )
+        .into()),
         listed => Ok(listed),
     };
     let group = Vec::from_iter(group.into_iter().map(as_gap));

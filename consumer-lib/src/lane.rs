@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use epochring_blob::{Commit, bucket};
+use epochring_blob::{COMMITS_PER_WRITE_MAX, Commit, bucket};
 use epochring_service::clock;
 use epochring_store::Lookup;
 use tokio::time::Instant;
@@ -17,8 +17,8 @@ const READ_AHEAD_MAX: u64 = 128;
 /// After this many reads in a row that gave nothing, the next one looks for a hole.
 const DRY_READS_BEFORE_PROBE: u64 = 8;
 
-/// The records of one batch land in any order, and a batch that fails is sent again. A record
-/// that is missing this long after a later one landed is lost.
+/// The keys of one read are not looked up at one moment, so a record that is much newer than a
+/// hole proves nothing until it is this old.
 const HOLE_AGE: Duration = Duration::from_secs(30);
 
 #[derive(Debug)]
@@ -55,7 +55,11 @@ impl Lane {
         let is_old = |lookup: &Lookup| {
             lookup.written().is_some_and(|at| clock::now().saturating_sub(at) > HOLE_AGE)
         };
-        let overdue = promised.max(lookups.iter().rposition(is_old).unwrap_or(0) as u64);
+        let proven = lookups
+            .iter()
+            .rposition(is_old)
+            .map(|at| (at + 1).saturating_sub(COMMITS_PER_WRITE_MAX));
+        let overdue = promised.max(proven.unwrap_or(0) as u64);
         for ((key, lookup), place) in keys.iter().zip(lookups).zip(0..) {
             let lost = || (Commit::default(), Some(Gap::new(bucket::COMMITS, key, "it was lost")));
             let Some((commit, gap)) =
@@ -94,8 +98,10 @@ mod tests {
 
     #[test]
     fn a_missing_record_is_a_gap_only_once_it_cannot_come() {
-        assert_eq!(gaps(&[Some(0), None, Some(0)], 0), [false]);
-        assert_eq!(gaps(&[Some(600), None, Some(600), None], 0), [false, true, false]);
+        let hole_and_then = |count, age| [vec![None], vec![Some(age); count]].concat();
+        assert_eq!(gaps(&hole_and_then(COMMITS_PER_WRITE_MAX, 0), 0).len(), 0);
+        assert_eq!(gaps(&hole_and_then(COMMITS_PER_WRITE_MAX - 1, 600), 0).len(), 0);
+        assert_eq!(gaps(&hole_and_then(COMMITS_PER_WRITE_MAX, 600), 0)[..2], [true, false]);
         assert_eq!(gaps(&[Some(0), None, None], 2), [false, true]);
     }
 }

@@ -138,6 +138,8 @@ impl RelocatorConfig {
         for mirror in &self.mirror {
             let is_new = clusters.iter().all(|(name, _)| *name != mirror.0);
             anyhow::ensure!(is_new, "--mirror: another cluster is called {}", mirror.0);
+            let is_apart = clusters.iter().all(|(_, address)| *address != mirror.1);
+            anyhow::ensure!(is_apart, "--mirror: {} is written to already", mirror.1);
             clusters.push(mirror.clone());
         }
         Ok(clusters)

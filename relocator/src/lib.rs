@@ -71,7 +71,7 @@ pub async fn run(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Re
     let mut pushers = tokio::task::JoinSet::new();
     for (cluster, (name, store)) in names.into_iter().zip(stores).enumerate() {
         let (spool, ledger, done) = (spool.clone(), ledger.clone(), sealed.clone());
-        pushers.spawn(Pusher { cluster, name, store, spool, ledger, done, retired: None }.run());
+        pushers.spawn(Pusher { cluster, name, store, spool, ledger, done, disowned: None }.run());
     }
     let snapshot = ledger.clone();
     let (received, (), ()) = tokio::join!(

@@ -7,9 +7,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use epochring_blob::{Cell, CellId, ChunkKey, Commit, bucket};
+use epochring_blob::{COMMITS_PER_WRITE_MAX, Cell, CellId, ChunkKey, Commit, bucket};
 use epochring_service::clock;
-use epochring_store::{Lookup, Put, Store};
+use epochring_store::{Lookup, Put, Store, StoreError};
 use tokio::task::block_in_place;
 use tokio_util::sync::CancellationToken;
 
@@ -36,8 +36,8 @@ pub(crate) struct Pusher {
     pub ledger: Arc<Ledger>,
     /// The sealer has ended.
     pub done: CancellationToken,
-    /// The last cell that this cluster was found to have closed.
-    pub retired: Option<CellId>,
+    /// The last cell that this cluster was found not to have as open, and whether it has it at all.
+    pub disowned: Option<(CellId, bool)>,
 }
 
 impl Pusher {
@@ -57,14 +57,14 @@ impl Pusher {
             let is_done = self.done.is_cancelled();
             let outcome = match self.spool.work_for(self.cluster) {
                 Some(Work::Announce(cell)) => self.announce(&cell).await,
-                Some(Work::Push(batch)) => self.push(&batch).await,
+                Some(Work::Push(batch)) => self.push(&batch, pause > RETRY_MIN).await,
                 None if is_done => return,
                 None => {
                     self.done.run_until_cancelled(grown.changed()).await;
                     continue;
                 }
             };
-            let (name, error) = (&self.name, outcome.err().map(|error| format!("{error:#}")));
+            let (name, error) = (&self.name, outcome.err().map(describe));
             match (self.ledger.set_error(self.cluster, error.clone()), &error) {
                 (None, Some(error)) => {
                     tracing::warn!("events for {name} wait in the spool: {error}")
@@ -115,29 +115,33 @@ impl Pusher {
 
     /// Whether the cluster has closed this cell, as `cluster retire` does. The question is also a
     /// cheap way to find a cluster still down, before a batch is read for it.
-    async fn is_retired(&mut self, oldest: &Seal) -> anyhow::Result<bool> {
-        let cell = &oldest.cell;
-        let is_behind =
-            cell.is_recovered || oldest.seconds.start() + LAG_SECONDS_MAX < clock::second();
-        if is_behind
-            && self.retired.as_ref() != Some(&cell.id)
-            && self.stored_cell(cell).await?.is_some_and(|stored| stored.last.is_some())
-        {
-            tracing::warn!(
-                "{} has closed the cell {}; only range reads will see its rest",
-                self.name,
-                cell.id
-            );
-            self.retired = Some(cell.id.clone());
-            if !cell.is_recovered {
-                self.ledger.ask_for_new_cell();
-            }
+    async fn is_retired(&mut self, oldest: &Seal, has_failed: bool) -> anyhow::Result<bool> {
+        let (cell, name) = (&oldest.cell, &self.name);
+        let is_behind = has_failed || oldest.seconds.start() + LAG_SECONDS_MAX < clock::second();
+        if let Some((_, is_closed)) = self.disowned.as_ref().filter(|(id, _)| *id == cell.id) {
+            return Ok(*is_closed);
         }
-        Ok(self.retired.as_ref() == Some(&cell.id))
+        if !is_behind && !cell.is_recovered {
+            return Ok(false);
+        }
+        let is_closed = match self.stored_cell(cell).await? {
+            Some(Cell { last: None, .. }) => return Ok(false),
+            Some(_) => {
+                tracing::warn!("{name} has closed {}; no follower will see its rest", cell.id);
+                true
+            }
+            // It was retired long ago, or the cluster is new. Followers find it once it is closed.
+            None => false,
+        };
+        self.disowned = Some((cell.id.clone(), is_closed));
+        if !cell.is_recovered {
+            self.ledger.ask_for_new_cell();
+        }
+        Ok(is_closed)
     }
 
-    async fn push(&mut self, batch: &[Seal]) -> anyhow::Result<()> {
-        let is_retired = self.is_retired(&batch[0]).await?;
+    async fn push(&mut self, batch: &[Seal], has_failed: bool) -> anyhow::Result<()> {
+        let is_retired = self.is_retired(&batch[0], has_failed).await?;
         let contents =
             block_in_place(|| batch.iter().map(Seal::read).collect::<Result<Vec<_>, _>>());
         let contents = contents.context("cannot read the spool")?;
@@ -165,7 +169,9 @@ impl Pusher {
         self.store.put_many(puts).await?;
         self.store.add_to_manifests(&listed).await?;
         if !is_retired {
-            self.store.put_many(commits).await?;
+            for commits in commits.chunks(COMMITS_PER_WRITE_MAX) {
+                self.store.put_many(commits.to_vec()).await?;
+            }
             if let Some(seal) = batch.last().filter(|seal| seal.last) {
                 self.put_cell(&seal.cell, Some(*seal.seconds.end())).await?;
             }
@@ -207,5 +213,13 @@ impl Pusher {
         let missing =
             commits.into_iter().zip(stored).filter(|(_, stored)| matches!(stored, Lookup::Missing));
         Ok(missing.map(|(commit, _)| commit).collect())
+    }
+}
+
+/// Without the advice that a command gives, which does not fit a mirror.
+fn describe(error: anyhow::Error) -> String {
+    match error.downcast_ref() {
+        Some(StoreError::Unreachable(nodes)) => format!("no node answers at {nodes}"),
+        _ => format!("{error:#}"),
     }
 }

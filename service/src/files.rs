@@ -57,6 +57,11 @@ pub fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
     sync_parent(path)
 }
 
+/// Creates an empty file, durably.
+pub fn touch(path: &Path) -> io::Result<()> {
+    File::create(path).and_then(|_| sync_parent(path))
+}
+
 /// Removes a file that need not exist. A crash may bring it back.
 pub fn remove_if_present(path: &Path) -> io::Result<()> {
     match fs::remove_file(path) {

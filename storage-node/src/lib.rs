@@ -24,7 +24,7 @@ use tokio::task::{JoinSet, block_in_place};
 use tokio_util::sync::CancellationToken;
 
 pub use config::{Founder, NodeConfig};
-pub use ring::{BucketPolicy, Change, Policy, Retention, SizeCap, founding_size};
+pub use ring::{BucketPolicy, Change, Policy, Retention, SizeCap, StoredRing};
 pub use status::{COMPANION_STATUS_PATH, NodeStatus, Phase, RingStatus, Task, Work};
 
 use crate::disk::Disk;
@@ -46,15 +46,17 @@ pub async fn run(config: NodeConfig, stop: CancellationToken) -> anyhow::Result<
     membership.save_or_warn().await;
     tracing::info!("listening on http://{bound}");
 
+    if let Some(url) = &membership.own_url
+        && config.advertise.is_none()
+        && !url.ends_with(&format!(":{}", bound.port()))
+    {
+        tracing::warn!("the others will call {url}, as --ring says; --advertise changes that");
+    }
+
     let node = Node::new(config, disk, membership, stop.clone());
     let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
-    let (mut tasks, founding) =
-        (JoinSet::new(), ring::found(node.clone(), format!("http://{host}:{}", bound.port())));
-    match node.config.ring.len() {
-        // A ring of one is there before the first request.
-        0 | 1 => founding.await,
-        _ => _ = tasks.spawn(founding),
-    }
+    let mut tasks = JoinSet::new();
+    tasks.spawn(ring::found(node.clone(), format!("http://{host}:{}", bound.port())));
     tasks.spawn(ring::gossip(node.clone()));
     tasks.spawn(ring::apply_flags(node.clone()));
     tasks.spawn(ring::end_moves(node.clone()));
@@ -73,6 +75,6 @@ pub async fn run(config: NodeConfig, stop: CancellationToken) -> anyhow::Result<
     };
     tasks.shutdown().await;
     node.disk.shut().await.context("cannot close the segments")?;
-    node.membership.save_or_warn().await;
+    node.save().await;
     outcome
 }

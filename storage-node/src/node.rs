@@ -15,7 +15,7 @@ use crate::disk::Disk;
 use crate::error::NodeError;
 use crate::hook::Hook;
 use crate::peers::CALL_TIMEOUT;
-use crate::record::Cutoff;
+use crate::record::{Cutoff, second_of};
 use crate::ring::{Membership, RingClock};
 
 pub(crate) struct Node {
@@ -60,7 +60,7 @@ impl Node {
 
     pub fn cutoff(&self) -> Cutoff {
         Cutoff {
-            now: self.clock.second(),
+            now: second_of(self.clock.earliest()),
             low_water: self.membership.with(|saved| saved.low_water),
         }
     }
@@ -82,6 +82,16 @@ impl Node {
     ) -> Result<T, NodeError> {
         let node = self.clone();
         Ok(tokio::task::spawn_blocking(move || work(&node)).await??)
+    }
+
+    /// Saves the node's state, and with it any rebuild that the disk's losses call for.
+    pub async fn save(self: &Arc<Self>) {
+        let losses = self.membership.losses_seen.load(Relaxed);
+        if self.membership.save_or_warn().await
+            && let Err(error) = self.on_disk(move |node| node.disk.settle_losses(losses)).await
+        {
+            tracing::warn!("the next start will rebuild this node once more: {error}");
+        }
     }
 
     pub fn wait_for(&self, cause: String) {

@@ -46,6 +46,11 @@ pub(crate) fn written_at(version: u64) -> Duration {
     Duration::from_micros(version / VERSIONS_PER_MICROSECOND)
 }
 
+/// The second that a time falls in, short of [`NEVER`].
+pub(crate) fn second_of(time: Duration) -> u32 {
+    time.as_secs().min((NEVER - 1).into()) as u32
+}
+
 /// What has expired at one moment.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Cutoff {

@@ -48,6 +48,11 @@ impl PeerCall for Write {
 
     async fn answer(self, node: &Arc<Node>, view: &Arc<View>) -> Result<Outranked, NodeError> {
         self.records.iter().try_for_each(Record::check)?;
+        let cutoff = node.cutoff();
+        if !self.is_repair && self.records.iter().any(|record| cutoff.is_gone(&record.stamp)) {
+            let cause = "the write has expired already; the coordinator's clock may be wrong";
+            return Err(NodeError::Unavailable(cause.into()));
+        }
         let sort = |record: Record| match self.is_repair {
             true => (Purpose::Backfill, record),
             false if view.owner_set(&record.key).contains(&view.own) => (Purpose::Fresh, record),

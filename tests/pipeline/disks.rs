@@ -199,3 +199,15 @@ async fn a_power_cut_loses_nothing_that_was_sealed_in_the_spool() {
     relocator.settled(90).await;
     assert_eq!(sorted(node.run(&["read"]).await.lines()), sorted(events));
 }
+
+#[tokio::test]
+async fn of_two_nodes_one_with_a_clock_years_behind_writes_nothing_that_has_expired() {
+    let (faults, mut nodes) = (Faults::new(), ring(2, &[]).await);
+    nodes[1].stop().await;
+    nodes[1].start_with(&faults.with_clock("-100000000000")).await;
+    eventually("it is taken", async || (nodes[1].put("k", "v").await == 204).then_some(())).await;
+    nodes[1].stop().await;
+    nodes[1].start().await;
+    settle(&nodes).await;
+    assert_eq!(nodes[1].get("k").await.1, "v");
+}

@@ -198,7 +198,7 @@ async fn a_retired_cell_ends_in_a_gap_and_its_relocator_starts_another_if_it_ret
     pause(process.pid()).await;
     node.run(&["cluster", "retire", &cell]).await.lines();
     assert!(node.run(&["cluster", "status"]).await.stdout.contains("No relocator is running"));
-    assert!(node.run(&["read"]).await.complaint().contains("could not send this second"));
+    assert!(node.run(&["read"]).await.complaint().contains("never sent this second"));
 
     signal(process.pid(), Signal::CONT);
     relocator
@@ -216,4 +216,15 @@ async fn a_retired_cell_ends_in_a_gap_and_its_relocator_starts_another_if_it_ret
     }
     assert_eq!([&followed[0], &followed[2]], [&events[0], &events[1]]);
     assert!(followed[1].contains("was retired"));
+}
+
+#[tokio::test]
+async fn up_goes_on_without_a_node_that_has_left() {
+    let mut cluster = Cluster::start(&[]).await;
+    cluster.relocator.store(&["{}"]).await;
+    cluster.run(&["cluster", "leave", "node-1"]).await.lines();
+    cluster.stop().await;
+    std::fs::remove_dir_all(cluster.folder(0).0).unwrap();
+    cluster.resume().await;
+    assert_eq!((cluster.pids("node").len(), cluster.run(&["read"]).await.lines().len()), (2, 1));
 }

@@ -76,6 +76,20 @@ async fn a_full_spool_drops_only_what_the_other_cluster_holds_and_commits_a_gap(
         "{gaps:?}"
     );
     let read = mirror.run(&["read", "--type=event"]).await;
-    assert!(read.complaint().contains("could not send this second"));
+    assert!(read.complaint().contains("never sent this second"));
     assert_eq!(read.stdout.lines().count(), 100 - skipped);
+}
+
+#[tokio::test]
+async fn followers_of_a_cluster_that_was_made_anew_get_a_running_relocators_events() {
+    let (mut node, home, events) =
+        (Node::started("n", &[]).await, tempfile::tempdir().unwrap(), noise(3));
+    let (_process, relocator) = Relocator::start(&home.path().join("r"), &node.url, &[]).await;
+    relocator.store(&events[..1]).await;
+    node.kill().await;
+    std::fs::remove_dir_all(node.dir()).unwrap();
+    let start = Cursor::now();
+    node.start().await;
+    relocator.store(&events[1..]).await;
+    assert_eq!(follow(&node, &start, &events[2]).await.0, events[1..]);
 }

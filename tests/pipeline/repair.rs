@@ -226,3 +226,34 @@ async fn a_hundred_restarts_lose_nothing_and_leave_few_segments() {
     node.until("small segments are gathered", |status| status.segments <= 20).await;
     assert_eq!(node.readable(&keys).await, keys);
 }
+
+#[tokio::test]
+async fn a_hung_node_that_wakes_does_not_replay_a_write_that_its_client_gave_up_on() {
+    let nodes = ring(3, &[]).await;
+    let store = epochring_store::open(&format!("{},{}", nodes[0].url, nodes[1].url)).unwrap();
+    let put =
+        |value: &'static str| store.put_many(vec![epochring_store::Put::new("b", "k", value)]);
+    put("first").await.unwrap();
+    pause(nodes[0].pid()).await;
+    put("second").await.unwrap();
+    put("third").await.unwrap();
+    signal(nodes[0].pid(), Signal::CONT);
+    nodes[1].run(&["cluster", "repair"]).await.lines();
+    assert_eq!(nodes[0].get("k").await.1, "third");
+}
+
+#[tokio::test]
+async fn the_first_node_of_a_grown_ring_does_not_found_another_when_it_is_wiped() {
+    let (mut nodes, keys) = (vec![Node::started("first", &[]).await], keys("k", 10));
+    for name in ["b", "c"] {
+        nodes.push(Node::started(name, &["--join"]).await);
+        nodes[0].run(&["cluster", "join", &nodes[nodes.len() - 1].url]).await.lines();
+    }
+    nodes[0].fill(&keys[..9], 0).await;
+    nodes[0].kill().await;
+    fs::remove_dir_all(nodes[0].dir()).unwrap();
+    nodes[0].start().await;
+    nodes[0].fill(&keys[9..], 0).await;
+    assert_eq!(nodes[1].readable(&keys).await, keys);
+    nodes[0].until_on_disk(&keys).await;
+}

@@ -83,6 +83,17 @@ async fn the_size_cap_takes_the_oldest_on_every_node_and_repair_brings_none_back
         .await;
     }
     assert!(nodes[2].run(&["read"]).await.stderr.contains("gone to the size cap"));
+    let lifted = nodes[1].run(&["cluster", "retention", "--size-cap=none", "--json"]).await.json();
+    assert!(lifted["size_cap"].is_null() && lifted["horizon"]["is_capped"] == true, "{lifted}");
+}
+
+#[tokio::test]
+async fn keys_that_are_moving_away_do_not_count_against_the_cap() {
+    let (nodes, keys) = (ring(5, &["--size-cap=1MB", "--weight=8"]).await, keys("k", 100));
+    nodes[0].fill(&keys, 30_000).await;
+    assert!(nodes[0].status().await.bytes > 1_200_000);
+    nodes[0].run(&["cluster", "join", &nodes[0].url, "--weight=1"]).await.lines();
+    assert_eq!(nodes[1].readable(&keys).await, keys);
 }
 
 #[tokio::test]

@@ -48,7 +48,7 @@ pub(super) async fn run(
         serde_json::Map::from_iter(own_retentions(&ring).map(|(b, own)| (b.clone(), json!(own))));
     let (policy, horizon) = (&ring.policy, ring.horizon);
     output::json(
-        &json!({"retention": policy.retention, "buckets": buckets, "size_cap": policy.size_cap, "horizon": horizon}),
+        &json!({"retention": policy.retention, "buckets": buckets, "size_cap": policy.size_cap.bytes, "horizon": horizon}),
     )
 }
 
@@ -59,9 +59,12 @@ fn own_retentions(ring: &RingStatus) -> impl Iterator<Item = (&String, Retention
 pub(super) fn describe(ring: &RingStatus) -> String {
     let mut text = format!("Retention: {}", ring.policy.retention);
     text.extend(own_retentions(ring).map(|(name, own)| format!(", {own} for {name}")));
-    text.extend(ring.policy.size_cap.0.map(|cap| format!("; at most {} a node", ByteSize(cap))));
+    text.extend(
+        ring.policy.size_cap.bytes.map(|cap| format!("; at most {} a node", ByteSize(cap))),
+    );
     if ring.horizon.is_capped {
-        text += &format!(", which has taken all before {}", time::show(ring.horizon.listings));
+        text +=
+            &format!("; the size cap has taken all before {}", time::show(ring.horizon.listings));
     }
     text
 }

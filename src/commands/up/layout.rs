@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, ensure};
-use epochring_storage_node::founding_size;
+use epochring_storage_node::StoredRing;
 use tracing::Level;
 
 use super::Args;
@@ -28,7 +28,7 @@ impl Layout {
             .dir
             .canonicalize()
             .with_context(|| format!("cannot use {}", args.dir.display()))?;
-        let names: Vec<_> = (1..=node_count(&dir, args.nodes)?).map(node_name).collect();
+        let names = node_names(&dir, args.nodes)?;
         let fixed = |port| if args.free_ports { 0 } else { port };
         let node_port = |index| Port::reserve(if index == 0 { fixed(NODE_PORT) } else { 0 });
         let node_ports = (0..names.len()).map(node_port).collect::<Result<Vec<_>, _>>()?;
@@ -89,17 +89,25 @@ fn node_name(number: usize) -> String {
     format!("node-{number}")
 }
 
-fn node_count(dir: &Path, wanted: Option<u8>) -> anyhow::Result<usize> {
+/// The nodes that `up` started in this folder and that are still in the ring.
+fn node_names(dir: &Path, wanted: Option<u8>) -> anyhow::Result<Vec<String>> {
     // Any one node knows the ring, even if the folders of others were lost.
-    let mut folders = (1..=NODES_MAX.into()).map(|number| dir.join(node_name(number)));
-    let existing = folders.find_map(|folder| founding_size(&folder).transpose()).transpose()?;
-    let count = wanted.map(usize::from).or(existing).unwrap_or(DEFAULT_NODES);
-    let existing = existing.unwrap_or(count);
+    let stored =
+        (1..=NODES_MAX.into()).map(|number| StoredRing::read(&dir.join(node_name(number))));
+    let stored = Vec::from_iter(stored.collect::<Result<Vec<_>, _>>()?.into_iter().flatten());
+    let Some(newest) = stored.iter().max_by_key(|ring| ring.version) else {
+        return Ok((1..=wanted.map_or(DEFAULT_NODES, usize::from)).map(node_name).collect());
+    };
+    let founders = stored.iter().map(|ring| ring.founders).max().unwrap_or(0);
+    let mut names = Vec::from_iter((1..=founders).map(node_name));
+    names.retain(|name| newest.names.contains(name));
+    ensure!(!names.is_empty(), "all nodes in {} have left their ring", dir.display());
     ensure!(
-        existing == count,
-        "{} holds a ring of {existing}; leave out --nodes and add to it with `epochring cluster join`, \
-         or pick another folder with --dir",
-        dir.display()
+        wanted.is_none_or(|wanted| usize::from(wanted) == names.len()),
+        "{} holds a ring of {}; leave out --nodes and change it with `epochring cluster join` or \
+         `leave`, or pick another folder with --dir",
+        dir.display(),
+        names.len()
     );
-    Ok(count)
+    Ok(names)
 }

@@ -91,7 +91,10 @@ async fn step(node: &Arc<Node>, recheck_at: &mut HashMap<u64, Instant>) -> Resul
         let listed = (extent.listed_bytes + OVERHEAD_BYTES) as f64 / extent.bytes as f64;
         let is_wasteful = 1.0 - listed > UNLISTED_SHARE_MAX
             || 1.0 - listed * needed_share(node, &entries, &extent)? > dead_share_max;
-        Ok((is_clutter || is_wasteful).then_some(entries))
+        // The rewrite would stop there, and leave a second copy of all before it.
+        let damaged = node.disk.damaged();
+        let is_sound = !entries.iter().any(|(key, _)| damaged.contains(key));
+        Ok((is_sound && (is_clutter || is_wasteful)).then_some(entries))
     };
     if let Some(entries) = node.on_disk(judge).await?
         && node.chores.walking.try_write().is_ok()

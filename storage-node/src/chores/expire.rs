@@ -9,7 +9,7 @@ use epochring_service::log::Sampler;
 use crate::disk::{AgeSlice, Part};
 use crate::error::NodeError;
 use crate::node::Node;
-use crate::record::{NEVER, written_at};
+use crate::record::{NEVER, VERSIONS_PER_MICROSECOND, written_at};
 use crate::ring::{View, greet_all};
 
 const TICK: Duration = Duration::from_millis(500);
@@ -30,14 +30,14 @@ pub(super) async fn run(node: Arc<Node>) {
         {
             tracing::error!("cannot expire: {error}");
         }
-        node.membership.save_or_warn().await;
+        node.save().await;
         tokio::time::sleep(TICK).await;
     }
 }
 
 pub(super) fn size_cap(view: &View) -> Option<u64> {
     let weight = view.ring.everyone().nth(view.own)?.weight;
-    view.ring.policy.size_cap.0.map(|cap| cap.saturating_mul(weight.into()))
+    view.ring.policy.size_cap.bytes.map(|cap| cap.saturating_mul(weight.into()))
 }
 
 pub(super) fn segment_bytes(node: &Node, view: &View) -> u64 {
@@ -53,7 +53,7 @@ async fn step(node: &Arc<Node>) -> Result<(), NodeError> {
     };
     node.disk.set_segment_bytes(segment_bytes(node, &view));
     if let Some(cap) = size_cap(&view).filter(|&cap| bytes > cap) {
-        raise_low_water(node, bytes, cap).await?;
+        raise_low_water(node, view.clone(), cap).await?;
     }
 
     let cutoff = node.cutoff();
@@ -80,16 +80,25 @@ async fn step(node: &Arc<Node>) -> Result<(), NodeError> {
 }
 
 /// Every node is told before anything goes, so that readers are told too.
-async fn raise_low_water(node: &Arc<Node>, bytes: u64, cap: u64) -> Result<(), NodeError> {
+async fn raise_low_water(node: &Arc<Node>, view: Arc<View>, cap: u64) -> Result<(), NodeError> {
     let low_water = node.cutoff().low_water;
     let survey = move |node: &Node| {
-        let parts = node.disk.parts();
-        let listed: u64 = parts.iter().map(|part| part.extent().listed_bytes).sum();
-        let ages = Vec::from_iter(parts.iter().flat_map(|part| part.ages()));
-        Ok(mark_for(ages, listed.min(bytes), cap))
+        let (mut ages, mut bytes) = (Vec::new(), 0);
+        // What it holds for others will go anyway, and must not cost the cluster its history.
+        for part in node.disk.parts().iter() {
+            let strays = node.chores.summaries.with(node, &view, part, |of| of.stray_bytes)?;
+            let listed = part.extent().listed_bytes;
+            let owned = listed.saturating_sub(strays);
+            let share =
+                |slice: AgeSlice| AgeSlice { bytes: slice.bytes * owned / listed.max(1), ..slice };
+            ages.extend(part.ages().into_iter().map(share));
+            bytes += owned;
+        }
+        Ok(mark_for(ages, bytes, cap))
     };
     // Never beyond now, or a record from a wrong clock would take the writes to come with it.
-    let mark = node.on_disk(survey).await?.min(node.clock.next_version(0));
+    let now = (node.clock.earliest().as_micros() as u64).saturating_mul(VERSIONS_PER_MICROSECOND);
+    let mark = node.on_disk(survey).await?.min(now);
     if mark > low_water {
         node.membership.with(|saved| saved.low_water = saved.low_water.max(mark));
         node.membership.save_or_warn().await;

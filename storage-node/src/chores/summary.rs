@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::disk::Part;
 use crate::node::Node;
-use crate::record::{Cutoff, NEVER, Stamp};
+use crate::record::{Cutoff, NEVER, Stamp, second_of, written_at};
 use crate::ring::View;
 
 const FINE_SECONDS: u32 = 2;
@@ -52,7 +52,7 @@ impl Span {
     }
 
     pub fn window(&self, stamp: &Stamp) -> Window {
-        (floor(second_of(stamp.version), self.width), stamp.kept_until == NEVER)
+        (floor(second_of(stamp.written()), self.width), stamp.kept_until == NEVER)
     }
 
     pub fn contains(&self, window: &Window) -> bool {
@@ -60,16 +60,12 @@ impl Span {
     }
 
     pub fn may_touch(&self, part: &Part) -> bool {
-        second_of(part.extent().newest) >= self.seconds.start
+        second_of(written_at(part.extent().newest)) >= self.seconds.start
     }
 }
 
 fn floor(second: u32, width: u32) -> u32 {
     second - second % width
-}
-
-fn second_of(version: u64) -> u32 {
-    crate::record::written_at(version).as_secs().min((NEVER - 1).into()) as u32
 }
 
 struct Row {
@@ -97,6 +93,7 @@ pub(super) struct Summary {
     coarse: BTreeMap<Window, Row>,
     /// Records that this node does not own: hints, and what a move has taken from it.
     pub strays: u64,
+    pub stray_bytes: u64,
     /// For each node, what it is owed of those.
     pub debts: Vec<Debt>,
     /// When an owner was last offered a stray.
@@ -136,6 +133,7 @@ impl Summary {
             let (owners, stamp) = (view.owner_set(&key), at.stamp);
             if !owners.contains(&view.own) {
                 self.strays += 1;
+                self.stray_bytes += u64::from(at.length);
                 owners.into_iter().for_each(|owner| self.debts[owner].end = self.entries);
                 continue;
             }

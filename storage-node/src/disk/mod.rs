@@ -204,6 +204,11 @@ impl Disk {
         self.shelf.losses.load(Relaxed)
     }
 
+    /// Until this is called with their present count, losses are told again at each start.
+    pub fn settle_losses(&self, losses: u64) -> io::Result<()> {
+        self.shelf.settle_losses(losses)
+    }
+
     /// The keys that wait for a good copy. Does not block.
     pub fn damaged(&self) -> std::sync::MutexGuard<'_, BTreeSet<Bytes>> {
         lock(&self.shelf.damaged)

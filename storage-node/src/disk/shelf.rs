@@ -22,6 +22,9 @@ use super::table::Table;
 /// What does not fit is found again by the next read or scrub.
 const DAMAGED_KEYS_MAX: usize = 100_000;
 
+/// Exists from before the evidence of a loss is tidied away until the node has taken note.
+const LOSS_FILE: &str = "records-lost";
+
 pub(super) type Parts = Arc<Vec<Arc<Part>>>;
 
 pub(super) struct Shelf {
@@ -42,7 +45,9 @@ impl Shelf {
     /// Loads the segments of a folder, and closes those that a crash left open.
     pub fn load(dir: &Path) -> io::Result<Self> {
         let (segments_dir, index_dir) = (dir.join(segment::FOLDER), dir.join(INDEX_FOLDER));
-        let is_new = !segments_dir.is_dir();
+        if !segments_dir.is_dir() {
+            files::touch(&dir.join(LOSS_FILE))?;
+        }
         files::create_folder(&segments_dir)?;
         files::create_folder(&index_dir)?;
         for (_, stale) in files::numbered(&index_dir, open::EXTENSION)? {
@@ -51,7 +56,7 @@ impl Shelf {
         let segments = files::numbered(&segments_dir, segment::EXTENSION)?;
         let shelf = Self {
             dir: dir.to_owned(),
-            losses: AtomicU64::new(is_new.into()),
+            losses: AtomicU64::new(dir.join(LOSS_FILE).exists().into()),
             damaged: Mutex::default(),
             next_number: AtomicU64::new(segments.last().map_or(1, |(number, _)| number + 1)),
             parts: Mutex::default(),
@@ -119,6 +124,16 @@ impl Shelf {
     fn lose(&self, segment: &Segment, how: &str) {
         tracing::error!("{} {how}; the other nodes will refill this one", segment.path.display());
         self.losses.fetch_add(1, Relaxed);
+        let path = self.dir.join(LOSS_FILE);
+        files::touch(&path).unwrap_or_else(|error| self.complain(&path, &error));
+    }
+
+    pub fn settle_losses(&self, losses: u64) -> io::Result<()> {
+        let _turn = lock(&self.editing);
+        match self.losses.load(Relaxed) == losses {
+            true => files::remove_if_present(&self.dir.join(LOSS_FILE)),
+            false => Ok(()),
+        }
     }
 
     pub fn report_damage(&self, key: Bytes, segment: &Segment) {

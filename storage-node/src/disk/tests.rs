@@ -43,7 +43,9 @@ fn cut(path: &Path, count: usize) {
 }
 
 fn open(dir: &Path) -> Disk {
-    Disk::open(dir, 1 << 20).unwrap()
+    let disk = Disk::open(dir, 1 << 20).unwrap();
+    disk.settle_losses(disk.losses()).unwrap();
+    disk
 }
 
 /// Leaves the folder as a clean stop does, or else as a crash does: with no key table.
@@ -68,7 +70,8 @@ async fn it_agrees_with_a_map_across_segments_lanes_restarts_and_lost_indexes() 
     let mut model = BTreeMap::<Bytes, Record>::new();
     let random_key = |rng: &mut fastrand::Rng| format!("{}\0{}", rng.u8(..3), rng.u32(..3000));
     for round in 0..4 {
-        let disk = Disk::open(dir.path(), 100_000).unwrap();
+        let disk = open(dir.path());
+        disk.set_segment_bytes(100_000);
         for _ in 0..5 {
             let mut batch = Vec::new();
             for _ in 0..400 {
@@ -204,6 +207,8 @@ async fn a_segment_that_is_gone_is_a_loss_unless_it_was_discarded() {
         } else {
             fs::remove_file(first_segment(dir.path())).unwrap();
         }
+        // A start that ends before it has taken note must leave the news for the next.
+        Disk::open(dir.path(), 1).unwrap();
         assert_eq!(open(dir.path()).losses(), u64::from(!is_discarded));
     }
 }

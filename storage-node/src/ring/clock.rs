@@ -1,14 +1,15 @@
 //! The time by which a node stamps and expires records.
 //!
 //! It is the node's own, unless most of the ring disagrees. So one clock that jumps years ahead
-//! deletes nothing, and its writes do not outrank all later ones.
+//! deletes nothing, and its writes do not outrank all later ones. Where the clocks are split evenly,
+//! records are stamped by the later and expired by the earlier, which can only keep them longer.
 
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use epochring_service::clock;
 
-use crate::record::{NEVER, VERSIONS_PER_MICROSECOND};
+use crate::record::{VERSIONS_PER_MICROSECOND, second_of};
 
 /// Smaller differences are within the error of measuring them.
 const DRIFT_MICROS_MAX: u64 = 1_000_000;
@@ -19,12 +20,15 @@ pub(crate) struct RingClock {
     /// The ring's time when this process started, in microseconds. A jump of our own clock
     /// changes nothing until the next `agree`.
     origin: AtomicI64,
+    /// The same for expiry.
+    earliest_origin: AtomicI64,
     last_microsecond: AtomicU64,
 }
 
 impl RingClock {
     pub fn new() -> Self {
-        Self { started: Instant::now(), origin: UNKNOWN.into(), last_microsecond: 0.into() }
+        let [origin, earliest_origin] = [UNKNOWN; 2].map(AtomicI64::new);
+        Self { started: Instant::now(), origin, earliest_origin, last_microsecond: 0.into() }
     }
 
     /// What a clock that reads `micros` now read when this process started.
@@ -32,13 +36,15 @@ impl RingClock {
         (micros as i64).saturating_sub(self.started.elapsed().as_micros() as i64)
     }
 
-    /// Takes the middle of these clocks and our own, and of two the earlier.
+    /// Takes the middle of these clocks and our own.
     pub fn agree(&self, mut origins: Vec<i64>) {
         let own = self.origin_of(clock::now().as_micros() as u64);
         origins.push(own);
         origins.sort_unstable();
-        let middle = origins[(origins.len() - 1) / 2];
-        let agreed = if middle.abs_diff(own) > DRIFT_MICROS_MAX { middle } else { own };
+        let [earliest, agreed] = [(origins.len() - 1) / 2, origins.len() / 2].map(|middle| {
+            if origins[middle].abs_diff(own) > DRIFT_MICROS_MAX { origins[middle] } else { own }
+        });
+        self.earliest_origin.store(earliest, Relaxed);
         let before = self.origin.swap(agreed, Relaxed);
         if before.abs_diff(agreed) > DRIFT_MICROS_MAX {
             self.last_microsecond.store(0, Relaxed);
@@ -55,14 +61,23 @@ impl RingClock {
     }
 
     pub fn now(&self) -> Duration {
-        match self.origin.load(Relaxed) {
+        self.time_from(&self.origin)
+    }
+
+    /// The time that expiry goes by.
+    pub fn earliest(&self) -> Duration {
+        self.time_from(&self.earliest_origin)
+    }
+
+    fn time_from(&self, origin: &AtomicI64) -> Duration {
+        match origin.load(Relaxed) {
             UNKNOWN => clock::now(),
             origin => Duration::from_micros(origin.max(0) as u64) + self.started.elapsed(),
         }
     }
 
     pub fn second(&self) -> u32 {
-        self.now().as_secs().min((NEVER - 1).into()) as u32
+        second_of(self.now())
     }
 
     /// A version for a write by the node at `own` in its ring. Each is higher than the last.

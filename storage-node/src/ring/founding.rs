@@ -5,7 +5,7 @@
 //! others greet it.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use epochring_store::placement::Member;
 use epochring_store::wire::{self, Call};
@@ -17,6 +17,14 @@ use crate::config::Founder;
 use crate::node::Node;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
+
+/// A node that was given no ring may be a member that has lost its folder. Its ring greets it
+/// twice a second, and gets this long to do so.
+const LONE_WAIT: Duration = Duration::from_millis(1200);
+
+/// How long a request waits for a ring that is just being founded.
+const REQUEST_WAIT: Duration = Duration::from_secs(2);
+
 const ASK_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Asks a node who it is, whatever ring it is in.
@@ -71,6 +79,17 @@ pub(super) fn is_free(node: &Node) -> bool {
     }
 }
 
+/// Returns once the node has a ring, or soon if it does not get one.
+pub(crate) async fn await_founding(node: &Node) {
+    let started = Instant::now();
+    while matches!(node.membership.standing(), Standing::Blank)
+        && !node.config.join
+        && started.elapsed() < REQUEST_WAIT
+    {
+        tokio::time::sleep(RETRY_PAUSE / 5).await;
+    }
+}
+
 /// Founds the ring if that falls to this node, and returns once it has one or only has to wait.
 pub(crate) async fn found(node: Arc<Node>, fallback_url: String) {
     let (node, config) = (&node, &node.config);
@@ -84,6 +103,9 @@ pub(crate) async fn found(node: Arc<Node>, fallback_url: String) {
         return node.wait_for(cause);
     }
     let is_blank = || matches!(node.membership.standing(), Standing::Blank);
+    if listed.is_empty() && is_blank() {
+        tokio::time::sleep(LONE_WAIT).await;
+    }
     while is_blank() {
         match gather(node, listed.get(1..).unwrap_or_default(), &fallback_url).await {
             Ok(members) => {

@@ -43,6 +43,8 @@ pub(crate) struct Membership {
     /// A new ring waits for the writes that were let in under the old one. Otherwise a move
     /// could pass a record by before it lands.
     fence: RwLock<()>,
+    /// Many calls bring the same new ring at once, and one should build its placement.
+    installing: tokio::sync::Mutex<()>,
     complaints: Sampler,
 }
 
@@ -80,6 +82,7 @@ impl Membership {
             // Both copies are written anew, which mends one that is damaged.
             written: Saved::default().into(),
             fence: RwLock::new(()),
+            installing: Default::default(),
             complaints: Sampler::default(),
         };
         if let Some(ring) = saved.ring {
@@ -125,13 +128,13 @@ impl Membership {
         Ok(())
     }
 
-    /// For state that serves from memory while the disk is full.
-    pub async fn save_or_warn(&self) {
-        if let Err(error) = self.save().await
-            && self.complaints.is_due()
-        {
+    /// For state that serves from memory while the disk is full. Says whether it was saved.
+    pub async fn save_or_warn(&self) -> bool {
+        let outcome = self.save().await;
+        if let Some(error) = outcome.as_ref().err().filter(|_| self.complaints.is_due()) {
             tracing::error!("cannot save this node's state in {}: {error}", self.dir.display());
         }
+        outcome.is_ok()
     }
 
     /// Takes on a newer version of this node's ring.
@@ -140,6 +143,10 @@ impl Membership {
             let own = saved.ring.as_ref();
             own.is_some_and(|own| own.cluster == ring.cluster && own.version < ring.version)
         };
+        if !self.with(is_news) {
+            return;
+        }
+        let _turn = self.installing.lock().await;
         if !self.with(is_news) {
             return;
         }

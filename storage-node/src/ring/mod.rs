@@ -20,12 +20,12 @@ use serde::{Deserialize, Serialize};
 pub use self::change::Change;
 pub(crate) use self::change::{apply, apply_flags, end_moves};
 pub(crate) use self::clock::RingClock;
-pub(crate) use self::founding::{Introduce, found};
+pub(crate) use self::founding::{Introduce, await_founding, found};
 pub(crate) use self::gossip::{Goal, Greet, Report, gossip, greet_all};
 pub(crate) use self::membership::{Membership, Standing};
 pub use self::policy::{BucketPolicy, Policy, Retention, SizeCap};
 pub(crate) use self::saved::ScrubPlace;
-pub use self::saved::founding_size;
+pub use self::saved::StoredRing;
 pub(crate) use self::view::{Layout, View};
 pub(crate) use self::vote::{Vote, amend};
 

@@ -77,15 +77,18 @@ impl From<Retention> for String {
 
 /// The most bytes that a node holds for each unit of its weight, if there is a limit.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct SizeCap(pub Option<u64>);
+pub struct SizeCap {
+    /// In a struct, so that a cap of none is not encoded as no word on the cap.
+    pub bytes: Option<u64>,
+}
 
 impl FromStr for SizeCap {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
         match text.parse::<ByteSize>() {
-            _ if text == "none" => Ok(Self(None)),
-            Ok(size) if size >= ByteSize::mb(1) => Ok(Self(Some(size.as_u64()))),
+            _ if text == "none" => Ok(Self { bytes: None }),
+            Ok(size) if size >= ByteSize::mb(1) => Ok(Self { bytes: Some(size.as_u64()) }),
             _ => Err(format!("{text:?} is not a size of at least 1MB, such as 500GB, or none")),
         }
     }

@@ -72,7 +72,25 @@ impl Saved {
     }
 }
 
-/// How many nodes were started together with the one that a folder belongs to, if it is a node's.
-pub fn founding_size(dir: &Path) -> anyhow::Result<Option<usize>> {
-    Ok(Saved::read(dir)?.map(|saved| saved.founders))
+/// What a node's folder says of its ring.
+#[derive(Debug)]
+pub struct StoredRing {
+    /// Of two folders, the one with the higher version knows better.
+    pub version: u64,
+    /// How many nodes were started together with this one.
+    pub founders: usize,
+    /// The members, and those that are on their way out.
+    pub names: Vec<String>,
+}
+
+impl StoredRing {
+    /// `None` if the folder is no member's.
+    pub fn read(dir: &Path) -> anyhow::Result<Option<Self>> {
+        let Some(Saved { ring: Some(ring), founders, .. }) = Saved::read(dir)? else {
+            return Ok(None);
+        };
+        let live = ring.everyone().filter(|member| !ring.dead.contains(&member.id));
+        let names = live.map(|member| member.name.clone()).collect();
+        Ok(Some(Self { version: ring.version, founders, names }))
+    }
 }

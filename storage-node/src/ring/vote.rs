@@ -138,9 +138,10 @@ async fn poll(
     next: &Ring,
 ) -> Result<Verdict, NodeError> {
     let voters = Vec::from_iter(view.others().chain([view.own]));
-    // A node that the change declares dead has no say, or a ring of two could never lose one.
-    let buried = voters.iter().any(|&voter| next.dead.contains(&view.peers[voter].id));
-    let needed = (voters.len() - usize::from(buried)) / 2 + 1;
+    // Of two voters, one that the change declares dead has no say, or it could never be removed.
+    let is_buried = |&voter: &usize| next.dead.contains(&view.peers[voter].id);
+    let needed =
+        if voters.len() == 2 && voters.iter().any(is_buried) { 1 } else { voters.len() / 2 + 1 };
     let ask = |&voter| {
         let task = peers::spawn(node, view, voter, vote.clone());
         async move { (voter, task.await) }
