@@ -16,7 +16,7 @@ import jetstream
 from testbed import MIB, Daemon, Node, call, free_port, put_many, seconds_until
 
 VALUE_BYTES, VALUES, CLIENTS = 500_000, 4200, 6
-SMALL_VALUE = bytes(100)
+SMALL_VALUE, SMALL_KEYS = bytes(100), 20_000_000
 
 
 def chunk_key(number: int) -> str:
@@ -98,7 +98,7 @@ class Bench:
 
     def keys(self) -> None:
         """Memory, disk and restart of one node with 20 million small keys."""
-        [node], count, began = self.ring(1), 20_000_000, time.monotonic()
+        [node], count, began = self.ring(1), SMALL_KEYS, time.monotonic()
         link = node.connect()
         for first in range(0, count, 1000):
             put_many(link, [chunk_key(first + n) for n in range(1000)], SMALL_VALUE)

@@ -23,6 +23,7 @@ from load import UDP_PORT, Load
 
 NODES_MIN, NODES_MAX = 5, 7
 DISKS_LOST_MAX = 2
+QUIET_TRIES = 6
 # Small segments and a low rate make closing, compaction and long moves part of every run.
 NODE_FLAGS = ["--listen=0.0.0.0:8098", "--segment-size=256KB", "--repair-rate=2MB"]
 
@@ -219,7 +220,8 @@ class Run:
                 host.check_alive()
         return counts
 
-    def finish(self, followed: Path) -> None:
+    def finish(self, followed: Path) -> bool:
+        """Says whether repair and the follower came to rest."""
         self.heal()
         self.load.stop()
         wait_until("the spools are drained", self.load.is_all_stored)
@@ -227,6 +229,7 @@ class Run:
         for host in self.relocators:
             host.end(signal.SIGTERM)
         self.load.read_range("all", self.relocators[0], 0, int(time.time()) + 60)
+        (self.home / "nodes.txt").write_text("".join(f"{node.name}\n" for node in self.nodes))
 
         def count_work() -> tuple[object, ...]:
             statuses = [node.status() or {} for node in self.nodes]
@@ -237,8 +240,7 @@ class Run:
             time.sleep(10)
             return count_work() == before
 
-        wait_until("repair and the follower have nothing left to do", is_quiet)
-        (self.home / "nodes.txt").write_text("".join(f"{node.name}\n" for node in self.nodes))
+        return any(is_quiet() for _ in range(QUIET_TRIES))
 
     def scrap(self) -> None:
         self.load.done.set()
@@ -274,6 +276,7 @@ def main() -> int:
     if not arguments.binary.is_file():
         parser.error(f"there is no {arguments.binary}; run `cargo build --release`")
     lab.enter()
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit("stopped"))
 
     home = Path(tempfile.mkdtemp(prefix="epochring-faults-"))
     print(f"seed {arguments.seed}, in {home}", flush=True)
@@ -285,7 +288,7 @@ def main() -> int:
         with (home / "followed.jsonl").open("w") as out, (home / "follower.log").open("w") as log:
             follower = subprocess.Popen(tail, stdout=out, stderr=log)
         counts = run.inflict(arguments.faults)
-        run.finish(home / "followed.jsonl")
+        has_settled = run.finish(home / "followed.jsonl")
     finally:
         if follower:
             follower.kill()
@@ -294,6 +297,9 @@ def main() -> int:
     print(", ".join(f"{count} {kind}" for kind, count in sorted(counts.items())), flush=True)
     checker = [sys.executable, str(Path(__file__).with_name("check.py")), str(home)]
     verdict = subprocess.run(checker, check=False, timeout=3600).returncode
+    if not has_settled:
+        print("repair never came to rest")
+        return 1
     if verdict == 0 and not arguments.keep:
         shutil.rmtree(home)
     return verdict

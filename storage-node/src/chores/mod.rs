@@ -1,9 +1,12 @@
 //! A node's work in the background. Each chore is a loop of small steps, under a rate limit.
 
 mod compact;
+mod digests;
 mod expire;
+mod link;
 mod mend;
 mod offer;
+mod pass;
 mod release;
 mod scrub;
 mod summary;
@@ -18,9 +21,10 @@ use epochring_service::lock;
 use tokio::sync::{RwLock, Semaphore};
 use tokio::task::JoinSet;
 
+pub(crate) use self::digests::Digests;
+use self::link::Link;
 pub(crate) use self::offer::Offer;
 use self::summary::Summaries;
-pub(crate) use self::sync::{Digests, Link};
 use self::throttle::Throttle;
 use crate::NodeConfig;
 use crate::node::Node;

@@ -1,0 +1,120 @@
+//! Finds the windows of time in which two nodes differ.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use epochring_store::placement::NodeIndex;
+use serde::{Deserialize, Serialize};
+use tokio::time::sleep;
+
+use super::summary::{Span, Window};
+use crate::error::NodeError;
+use crate::node::Node;
+use crate::peers::{self, PeerCall};
+use crate::ring::View;
+
+/// How long one call works on summaries before it answers that it needs another.
+const SUMMARY_WORK_MAX: Duration = Duration::from_millis(500);
+
+type Sums = BTreeMap<Window, u64>;
+
+/// Windows whose digests, ours and theirs, differ though they lack nothing. That comes of
+/// overwritten and expired records, which each node sheds at its own time.
+pub(super) type Settled = BTreeMap<Window, (u64, u64)>;
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Digests {
+    from: u64,
+    layout: u64,
+    span: Span,
+    /// What they add up to if there is nothing to do.
+    expected: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Comparison {
+    Same,
+    Differs(Vec<(Window, u64)>),
+    AskAgain,
+}
+
+impl PeerCall for Digests {
+    const PATH: &'static str = "/v1/replica/digests";
+    type Reply = Comparison;
+
+    async fn answer(self, node: &Arc<Node>, view: &Arc<View>) -> Result<Comparison, NodeError> {
+        let caller = view.place_of(self.from).filter(|_| view.ring.layout == self.layout);
+        let caller = caller.ok_or(NodeError::Unavailable("it has an older ring".into()))?;
+        Ok(match sums(node, view, caller, &self.span).await? {
+            Some(sums) if total(sums.values().copied()) == self.expected => Comparison::Same,
+            Some(sums) => Comparison::Differs(sums.into_iter().collect()),
+            None => Comparison::AskAgain,
+        })
+    }
+}
+
+fn total(digests: impl Iterator<Item = u64>) -> u64 {
+    digests.fold(0, u64::wrapping_add)
+}
+
+/// `None` if there are more summaries to build than fit into one step.
+async fn sums(
+    node: &Arc<Node>,
+    view: &Arc<View>,
+    other: NodeIndex,
+    span: &Span,
+) -> Result<Option<Sums>, NodeError> {
+    let (view, span, started) = (view.clone(), span.clone(), Instant::now());
+    let add_up = move |node: &Node| {
+        let (mut sums, cutoff) = (Sums::new(), node.cutoff());
+        for part in node.disk.parts().iter().filter(|part| span.may_touch(part)) {
+            let step = Instant::now();
+            node.chores.summaries.with(node, &view, part, |summary| {
+                for (window, digest) in summary.digests(other, &span, cutoff) {
+                    let sum = sums.entry(window).or_default();
+                    *sum = sum.wrapping_add(digest);
+                }
+            })?;
+            // Only after a step that did real work, or a slow machine might never get through.
+            if started.elapsed() > SUMMARY_WORK_MAX && step.elapsed() > SUMMARY_WORK_MAX / 500 {
+                return Ok(None);
+            }
+        }
+        Ok(Some(sums))
+    };
+    node.on_disk(add_up).await
+}
+
+/// The windows that differ and are not settled. Those that no longer are leave `settled`.
+pub(super) async fn compare(
+    node: &Arc<Node>,
+    view: &Arc<View>,
+    to: NodeIndex,
+    span: &Span,
+    settled: &mut Settled,
+) -> Result<Settled, NodeError> {
+    let ours = loop {
+        match sums(node, view, to, span).await? {
+            Some(ours) => break ours,
+            None => sleep(SUMMARY_WORK_MAX).await,
+        }
+    };
+    let our = |window: &Window| ours.get(window).copied().unwrap_or(0);
+    settled.retain(|window, (was, _)| span.contains(window) && *was == our(window));
+    let offsets = settled.values().map(|(ours, theirs)| theirs.wrapping_sub(*ours));
+    let expected = total(ours.values().copied().chain(offsets));
+    let theirs = loop {
+        let (from, layout) = (view.own_peer().id, view.ring.layout);
+        let call = Digests { from, layout, span: span.clone(), expected };
+        match peers::call(node, view, to, call).await? {
+            Comparison::Same => return Ok(Settled::new()),
+            Comparison::Differs(theirs) => break Sums::from_iter(theirs),
+            Comparison::AskAgain => sleep(SUMMARY_WORK_MAX).await,
+        }
+    };
+    let pair = |window: &Window| (our(window), theirs.get(window).copied().unwrap_or(0));
+    settled.retain(|window, was| *was == pair(window));
+    let unsettled = ours.keys().chain(theirs.keys()).filter(|w| !settled.contains_key(w));
+    Ok(unsettled.map(|w| (*w, pair(w))).filter(|(_, (ours, theirs))| ours != theirs).collect())
+}
