@@ -217,6 +217,7 @@ pub(crate) async fn call<C: PeerCall>(
     };
     match &outcome {
         Ok(_) => peer.trust(),
+        Err(_) if node.stop.is_cancelled() => {}
         Err(error) => peer.suspect(&error.to_string()),
     }
     match outcome? {

@@ -190,6 +190,8 @@ async fn greet(node: &Node, view: &View, other: NodeIndex) {
             absorb(node, news).await;
             peer.trust();
         }
+        // Nodes that stop together would each warn of the others.
+        Err(_) if node.stop.is_cancelled() => {}
         Err(cause) => peer.fall_silent(&cause),
     }
 }
