@@ -52,7 +52,7 @@ pub struct Follower {
     cells: CellDirectory,
     lanes: BTreeMap<CellId, Lane>,
     horizon: Option<(Horizon, Instant)>,
-    /// What the cursor will say of that, once it next moves.
+    /// The cursor's own `met_until` follows this only when the cursor moves.
     met_until: u64,
     is_checked: bool,
     /// Cells that cannot be read are told of once.
