@@ -1,6 +1,7 @@
 //! The `epochring` command: argument parsing and wiring, with a module for each command.
 
 mod commands;
+mod destination;
 mod event_file;
 mod output;
 mod pace;
@@ -13,13 +14,14 @@ use std::process::ExitCode;
 use clap::{CommandFactory, FromArgMatches};
 use epochring_companion::CompanionConfig;
 use epochring_relocator::RelocatorConfig;
+use epochring_relocator::agent::{self, AgentConfig};
 use epochring_service::{log, memory, settings};
 use epochring_storage_node::NodeConfig;
 
 use crate::commands::daemon::Daemon;
-use crate::commands::{bench, cluster, read, send, substream, tail, up};
+use crate::commands::{bench, cluster, import, read, send, substream, tail, up};
 
-/// An event pipeline: UDP events to a three-copy ring, to substreams, to consumers.
+/// An event pipeline: events to a three-copy ring, to substreams, to consumers.
 #[derive(Debug, clap::Parser)]
 #[command(version, after_help = "Start with `epochring up --demo`.")]
 struct Cli {
@@ -42,8 +44,10 @@ struct Cli {
 enum Command {
     /// Run a whole cluster on this machine
     Up(Daemon<up::Args>),
-    /// Send events from a file or standard input
+    /// Send JSON or MessagePack events as they come, from a file or standard input
     Send(send::Args),
+    /// Store files of events, tables and logs, each event in its own second
+    Import(Box<import::Args>),
     /// Print the events or results of a range of time
     Read(read::Args),
     /// Print events or results as they are committed
@@ -62,6 +66,8 @@ enum Command {
     Companion(Daemon<CompanionConfig>),
     /// Run one relocator, which takes events and stores each second
     Relocator(Daemon<RelocatorConfig>),
+    /// Run beside an application: take its datagrams, follow its files, and forward them
+    Agent(Box<Daemon<AgentConfig>>),
 }
 
 fn main() -> ExitCode {
@@ -83,6 +89,7 @@ fn run() -> anyhow::Result<()> {
         Command::Node(node) => &node.settings.name,
         Command::Companion(_) => "companion",
         Command::Relocator(_) => "relocator",
+        Command::Agent(_) => "agent",
         _ => "epochring",
     };
     log::init(source.to_owned(), cli.log);
@@ -98,6 +105,7 @@ fn run() -> anyhow::Result<()> {
         match cli.command {
             Command::Up(up) => up.run(|args, stop| up::run(args, cli.log, stop)).await,
             Command::Send(args) => send::run(args).await,
+            Command::Import(args) => import::run(*args).await,
             Command::Read(args) => read::run(args).await,
             Command::Tail(args) => tail::run(args).await,
             Command::Substream(command) => substream::run(command).await,
@@ -106,6 +114,7 @@ fn run() -> anyhow::Result<()> {
             Command::Node(node) => node.run(epochring_storage_node::run).await,
             Command::Companion(companion) => companion.run(epochring_companion::run).await,
             Command::Relocator(relocator) => relocator.run(epochring_relocator::run).await,
+            Command::Agent(agent) => agent.run(agent::run).await,
         }
     });
     runtime.shutdown_timeout(std::time::Duration::from_secs(2));

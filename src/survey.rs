@@ -52,6 +52,7 @@ pub struct RelocatorReport {
     pub cell: CellId,
     pub dc: String,
     pub udp: String,
+    pub http: String,
     pub relocator: Health<RelocatorStatus>,
 }
 
@@ -66,7 +67,7 @@ impl Survey {
         self.get(url, STATUS_PATH).await
     }
 
-    async fn get<T: DeserializeOwned>(&self, url: &str, path: &str) -> Health<T> {
+    pub async fn get<T: DeserializeOwned>(&self, url: &str, path: &str) -> Health<T> {
         let fetch = async {
             let response = self.0.get(format!("{url}{path}")).send().await?;
             reqwest::Result::Ok((response.status(), response.bytes().await?))
@@ -162,7 +163,8 @@ impl Survey {
             }
             health => health,
         };
-        RelocatorReport { cell: id.clone(), dc: cell.dc.clone(), udp: cell.udp.clone(), relocator }
+        let Cell { dc, udp, http, .. } = cell.clone();
+        RelocatorReport { cell: id.clone(), dc, udp, http, relocator }
     }
 }
 

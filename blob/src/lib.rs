@@ -22,4 +22,4 @@ pub use commit::{COMMITS_PER_WRITE_MAX, Commit, SEAL_DELAY};
 pub use error::FormatError;
 pub use key::{ChunkKey, bucket};
 pub use packer::{Packed, PackedChunk, Packer};
-pub use tags::{EPOCH_END, FUTURE_SECONDS_MAX, TAG_BYTES_MAX, TagFilter, Tags};
+pub use tags::{EPOCH_END, FUTURE_SECONDS_MAX, REJECTED_TYPE, TAG_BYTES_MAX, TagFilter, Tags};

@@ -50,6 +50,16 @@ impl Packer {
         Ok(Self { compressor, body: Vec::new(), bytes_that_fit: HashMap::new() })
     }
 
+    /// Whether one event alone fits a chunk. Only a large one has to be compressed to tell.
+    #[inline]
+    pub fn fits(codec: Codec, event: &[u8]) -> bool {
+        let compressed =
+            || Compressor::new(codec)?.compress(&[&[0x91], event].concat()).map(<[u8]>::len);
+        event.len() <= BODY_BYTES_TARGET
+            || event.len() <= EVENT_BYTES_PER_CHUNK_MAX
+                && compressed().is_ok_and(|bytes| bytes <= BODY_BYTES_MAX)
+    }
+
     /// Packs `count` MessagePack maps that lie back to back in `events`.
     pub fn pack(
         &mut self,

@@ -12,6 +12,9 @@ pub const EPOCH_END: u64 = 10_000_000_000;
 /// How far ahead of a relocator's clock an event's own epoch is still believed.
 pub const FUTURE_SECONDS_MAX: u64 = 5;
 
+/// The type that rejected input is kept under. Only a filter that names it selects it.
+pub const REJECTED_TYPE: &str = "_rejected";
+
 /// What all events of a chunk have in common.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Tags {
@@ -25,7 +28,7 @@ pub struct Tags {
     pub subtype: String,
 }
 
-/// Selects chunks by their tags. An empty list accepts every value.
+/// Selects chunks by their tags. An empty list accepts every value but [`REJECTED_TYPE`].
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TagFilter {
     /// The accepted data centres.
@@ -41,6 +44,7 @@ impl TagFilter {
     pub fn matches(&self, tags: &Tags) -> bool {
         let accepts = |list: &[String], tag| list.is_empty() || list.contains(tag);
         accepts(&self.dcs, &tags.dc)
+            && (tags.kind != REJECTED_TYPE || !self.types.is_empty())
             && accepts(&self.types, &tags.kind)
             && accepts(&self.subtypes, &tags.subtype)
     }

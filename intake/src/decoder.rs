@@ -5,9 +5,9 @@
 use epochring_blob::msgpack::{DEPTH_MAX, Reader, Token};
 
 use crate::inspect::Inspector;
-use crate::{Event, Reason, Rejection, TagFields, json, repeats, resync};
+use crate::{Event, Reason, Rejection, TagFields, fields, json, repeats, resync};
 
-const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
+pub(crate) const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
 /// What an event may not exceed.
 #[derive(Debug, Clone, Copy)]
@@ -27,12 +27,12 @@ impl Default for Limits {
 /// An encoding of events.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[allow(missing_docs, reason = "the names are the formats' own")]
-pub enum Format {
+pub enum Syntax {
     Json,
     MessagePack,
 }
 
-impl Format {
+impl Syntax {
     /// Tells the formats apart. No UTF-8 text starts as a MessagePack map or array does,
     /// bar a few scripts that no JSON starts with.
     fn detect(bytes: &[u8]) -> Self {
@@ -60,7 +60,7 @@ fn is_binary_msgpack(bytes: &[u8]) -> bool {
 }
 
 /// Noise is full of bytes that read as small maps. This tells a real one from those.
-fn has_text_keys(value: &[u8]) -> bool {
+pub(crate) fn has_text_keys(value: &[u8]) -> bool {
     let mut reader = Reader::new(value);
     let Ok(Token::Map(pairs @ 1..)) = reader.token() else { return false };
     (0..pairs).all(|_| {
@@ -73,7 +73,7 @@ fn has_text_keys(value: &[u8]) -> bool {
 #[derive(Debug, Clone, Copy)]
 pub struct Input<'a> {
     rest: &'a [u8],
-    format: Format,
+    syntax: Syntax,
     in_json_array: bool,
     /// In JSON, an event came earlier on this line.
     after_event: bool,
@@ -84,22 +84,27 @@ pub struct Input<'a> {
 impl<'a> Input<'a> {
     /// The start of some input, whose first bytes decide its format.
     pub fn new(bytes: &'a [u8]) -> Self {
-        let (rest, format) = match bytes.strip_prefix(BYTE_ORDER_MARK) {
-            Some(text) => (text, Format::Json),
-            None => (bytes, Format::detect(bytes)),
+        let (rest, syntax) = match bytes.strip_prefix(BYTE_ORDER_MARK) {
+            Some(text) => (text, Syntax::Json),
+            None => (bytes, Syntax::detect(bytes)),
         };
-        Self { rest, format, in_json_array: false, after_event: false, after_noise: false }
+        Self::of(syntax, rest)
+    }
+
+    /// The start of input whose syntax is known.
+    pub(crate) fn of(syntax: Syntax, rest: &'a [u8]) -> Self {
+        Self { rest, syntax, in_json_array: false, after_event: false, after_noise: false }
     }
 
     /// The same place in a stream, with `rest` as the bytes that follow it.
-    pub fn continued<'b>(&self, rest: &'b [u8]) -> Input<'b> {
-        let Self { format, in_json_array, after_event, after_noise, .. } = *self;
-        Input { rest, format, in_json_array, after_event, after_noise }
+    pub(crate) fn continued<'b>(&self, rest: &'b [u8]) -> Input<'b> {
+        let Self { syntax, in_json_array, after_event, after_noise, .. } = *self;
+        Input { rest, syntax, in_json_array, after_event, after_noise }
     }
 
-    /// The format that was detected.
-    pub fn format(&self) -> Format {
-        self.format
+    /// The syntax that was detected.
+    pub fn syntax(&self) -> Syntax {
+        self.syntax
     }
 
     /// The bytes not yet decoded.
@@ -125,6 +130,7 @@ pub struct Decoder {
     inspector: Inspector,
     transcoded: Vec<u8>,
     deduplicated: Vec<u8>,
+    added: Option<(String, String)>,
 }
 
 impl Decoder {
@@ -132,7 +138,12 @@ impl Decoder {
     pub fn new(mut limits: Limits, tag_fields: TagFields) -> Self {
         limits.depth_max = limits.depth_max.min(DEPTH_MAX);
         let inspector = Inspector::new(tag_fields, limits.depth_max);
-        Self { limits, inspector, transcoded: Vec::new(), deduplicated: Vec::new() }
+        Self { limits, inspector, transcoded: Vec::new(), deduplicated: Vec::new(), added: None }
+    }
+
+    /// Gives each further event a field, in the place of any that it has of that name.
+    pub fn add_field(&mut self, name: &str, text: String) {
+        self.added = Some((name.to_owned(), text));
     }
 
     /// The next event or rejection, or `None` at the end of the input.
@@ -140,23 +151,52 @@ impl Decoder {
         &'d mut self,
         input: &mut Input<'a>,
     ) -> Option<Result<Event<'d>, Rejection<'a>>> {
-        let source = match input.format {
-            Format::Json => next_json(input, self.limits.depth_max, &mut self.transcoded)?,
-            Format::MessagePack => next_msgpack(input)?,
+        let source = match input.syntax {
+            Syntax::Json => next_json(input, self.limits.depth_max, &mut self.transcoded)?,
+            Syntax::MessagePack => next_msgpack(input)?,
         };
         Some(source.and_then(|source| {
-            self.finish(input.format, source).map_err(|reason| Rejection { reason, source })
+            self.finish(input.syntax, source).map_err(|reason| Rejection { reason, source })
         }))
     }
 
-    fn finish<'d>(&'d mut self, format: Format, source: &'d [u8]) -> Result<Event<'d>, Reason> {
+    /// The event that `parse` writes for `source`. It returns the second in the source's header.
+    pub(crate) fn build<'d, 'a: 'd>(
+        &'d mut self,
+        source: &'a [u8],
+        parse: impl FnOnce(&mut Vec<u8>) -> Result<Option<u64>, Reason>,
+    ) -> Result<Event<'d>, Rejection<'a>> {
+        let reject = |reason| Rejection { reason, source };
+        if source.len() > self.limits.event_bytes_max {
+            return Err(reject(Reason::TooLarge));
+        }
+        let header_second = parse(&mut self.transcoded).map_err(reject)?;
+        let mut event = self.finish(Syntax::Json, source).map_err(reject)?;
+        event.tags.header_second = header_second;
+        Ok(event)
+    }
+
+    pub(crate) fn limits(&self) -> Limits {
+        self.limits
+    }
+
+    /// Checks an event, which for JSON is in `transcoded`.
+    pub(crate) fn finish<'d>(
+        &'d mut self,
+        syntax: Syntax,
+        source: &'d [u8],
+    ) -> Result<Event<'d>, Reason> {
         if source.len() > self.limits.event_bytes_max {
             return Err(Reason::TooLarge);
         }
-        let mut bytes = match format {
-            Format::Json => &self.transcoded,
-            Format::MessagePack => source,
-        };
+        if let Some((name, text)) = &self.added {
+            if syntax == Syntax::MessagePack {
+                source.clone_into(&mut self.transcoded);
+            }
+            fields::append(&mut self.transcoded, name, text);
+        }
+        let is_as_sent = syntax == Syntax::MessagePack && self.added.is_none();
+        let mut bytes = if is_as_sent { source } else { &self.transcoded };
         let found = self.inspector.inspect(bytes)?;
         if found.may_repeat_keys {
             self.deduplicated = repeats::without_repeats(bytes).map_err(|_| Reason::BadMsgpack)?;

@@ -1,8 +1,8 @@
 //! A decoded event.
 
-use epochring_blob::msgpack::{self, Reader, Token};
+use std::fmt;
 
-use crate::TagValues;
+use crate::{Reason, Rejection, TagValues, fields};
 
 /// An event that borrows from its input and its decoder.
 #[derive(Debug, Clone, Copy)]
@@ -18,13 +18,48 @@ pub struct Event<'a> {
 impl Event<'_> {
     /// The stored bytes with one top-level field set to a text.
     pub fn with_field(&self, name: &str, text: &str) -> Vec<u8> {
-        let mut reader = Reader::new(self.bytes);
-        let Ok(Token::Map(pairs)) = reader.token() else { unreachable!("an event is a map") };
-        let mut extended = Vec::with_capacity(self.bytes.len() + name.len() + text.len() + 16);
-        msgpack::write(&mut extended, Token::Map(pairs + 1));
-        extended.extend_from_slice(reader.rest());
-        msgpack::write(&mut extended, Token::Str(name.as_bytes()));
-        msgpack::write(&mut extended, Token::Str(text.as_bytes()));
+        let mut extended = self.bytes.to_vec();
+        fields::append(&mut extended, name, text);
         crate::repeats::without_repeats(&extended).expect("an event is valid MessagePack")
+    }
+}
+
+/// An event or a rejection in a file or a request.
+#[derive(Debug, Clone, Copy)]
+pub struct Item<'a> {
+    /// What it is.
+    pub decoded: Result<Event<'a>, Rejection<'a>>,
+    /// Where it starts.
+    pub place: Place,
+    /// The second that the event belongs in, if it says.
+    pub second: Option<u64>,
+}
+
+impl<'a> Item<'a> {
+    /// The bytes as they came.
+    pub fn source(&self) -> &'a [u8] {
+        self.decoded.map_or_else(|rejection| rejection.source, |event| event.source)
+    }
+
+    pub(crate) fn rejected(reason: Reason, source: &'a [u8], place: Place) -> Self {
+        Self { decoded: Err(Rejection { reason, source }), place, second: None }
+    }
+}
+
+/// A place in a stream, counted from one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Place {
+    /// In text.
+    Line(u64),
+    /// In MessagePack, or in a file whose earlier lines were never counted.
+    Byte(u64),
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Line(number) => write!(f, "line {number}"),
+            Self::Byte(number) => write!(f, "byte {number}"),
+        }
     }
 }

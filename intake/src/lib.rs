@@ -1,18 +1,41 @@
 //! Turns bytes into events, which are MessagePack maps without repeated keys.
 //!
-//! JSON is transcoded in one pass and MessagePack is taken as it is; neither becomes a tree.
-//! Bad input costs only itself: the decoder steps over it and goes on.
+//! | input | entry |
+//! |---|---|
+//! | a datagram, or a frame of a TCP stream ([`Frames`]) | [`Messages`] |
+//! | a whole file, or the body of a request | [`file`] |
+//! | a line of a file that is followed | [`LineParser`] |
+//! | events whose sender has settled their tags | [`batch`] |
+//!
+//! No event becomes a tree. Bad input costs only itself: every parser steps over it and goes on.
 
+mod access;
+pub mod batch;
+mod csv;
 mod decoder;
 mod event;
+mod fields;
+pub mod file;
+mod frames;
 mod inspect;
 mod json;
+mod lines;
+mod message;
 mod rejection;
 mod repeats;
 mod resync;
+mod rule;
+mod syslog;
 mod tags;
+mod text;
+mod time;
 
-pub use decoder::{Decoder, Format, Input, Limits};
-pub use event::Event;
+pub use decoder::{Decoder, Input, Limits, Syntax};
+pub use event::{Event, Item, Place};
+pub use frames::Frames;
+pub use lines::{LineFormat, LineParser, LineSettings};
+pub use message::Messages;
 pub use rejection::{Reason, Rejection};
+pub use rule::{RecordStart, Rule};
 pub use tags::{Tag, TagFields, TagValues};
+pub use time::{DateOrder, TimeReader, TimeSettings, parse_zone};

@@ -10,7 +10,7 @@ use crate::json::number_token;
 
 /// A smaller number is a count or a flag, not a time. This is March 1973, and a thousand times
 /// it is the year 5138, so a number's size tells its unit.
-const EPOCH_SECONDS_MIN: u64 = 100_000_000;
+pub(crate) const EPOCH_SECONDS_MIN: u64 = 100_000_000;
 
 /// The names of the fields that hold the tags.
 #[derive(Debug, Clone)]
@@ -45,11 +45,14 @@ pub struct TagValues<'a> {
     dc: Token<'a>,
     kind: Token<'a>,
     subtype: Token<'a>,
+    /// The time in the header of a syslog message or a log line, for want of an epoch.
+    pub(crate) header_second: Option<u64>,
 }
 
 impl Default for TagValues<'_> {
     fn default() -> Self {
-        Self { epoch: Token::Nil, dc: Token::Nil, kind: Token::Nil, subtype: Token::Nil }
+        let none = Token::Nil;
+        Self { epoch: none, dc: none, kind: none, subtype: none, header_second: None }
     }
 }
 
@@ -76,7 +79,7 @@ impl<'a> TagValues<'a> {
     #[inline]
     pub fn epoch(&self) -> Tag<u64> {
         match self.epoch {
-            Token::Nil => Tag::Missing,
+            Token::Nil => self.header_second.map_or(Tag::Missing, Tag::Given),
             value => second_of(value).map_or(Tag::Unusable, Tag::Given),
         }
     }

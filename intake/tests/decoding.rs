@@ -1,32 +1,17 @@
 //! Both decoders keep every good event, and name the reason for everything else.
 
-use epochring_blob::json_form;
-use epochring_blob::msgpack::Reader;
-use epochring_intake::{Decoder, Event, Input, Limits, Tag, TagFields};
+mod support;
+
+use epochring_intake::{Event, Input, Tag};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde_json::Value;
-
-fn decoder() -> Decoder {
-    Decoder::new(Limits::default(), TagFields::default())
-}
-
-fn json_of(event: &[u8]) -> String {
-    let mut json = Vec::new();
-    json_form::write_value(&mut Reader::new(event), &mut json).expect("a valid event");
-    String::from_utf8(json).expect("UTF-8")
-}
+use support::{decoder, json_of, show};
 
 /// Each event as JSON, and each rejection as its reason.
 fn decode(bytes: impl AsRef<[u8]>) -> Vec<String> {
     let (mut decoder, mut input) = (decoder(), Input::new(bytes.as_ref()));
-    std::iter::from_fn(|| {
-        Some(match decoder.next(&mut input)? {
-            Ok(event) => json_of(event.bytes),
-            Err(rejection) => rejection.reason.name().to_owned(),
-        })
-    })
-    .collect()
+    std::iter::from_fn(|| decoder.next(&mut input).map(show)).collect()
 }
 
 fn with_event<T>(text: &str, look: impl FnOnce(Event<'_>) -> T) -> T {

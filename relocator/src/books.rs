@@ -5,12 +5,14 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-use epochring_blob::CellId;
+use epochring_blob::{CellId, REJECTED_TYPE, Tags};
 use epochring_service::lock;
 use epochring_service::log::Sampler;
 use epochring_service::metrics::{Metrics, Status, Tally};
 use serde::{Deserialize, Serialize};
 
+use crate::RelocatorConfig;
+use crate::sources::Sources;
 use crate::spool::Spool;
 
 /// Counts of events since the process started.
@@ -28,12 +30,44 @@ pub struct Books {
     pub dropped: Tally,
     /// Tags that were replaced by a default, by reason. Their events are kept.
     pub retagged: Tally,
+    /// How many of the rejected were kept under the type `_rejected`.
+    pub rejected_kept: u64,
 }
 
 impl Books {
-    pub(crate) fn accept(&mut self) {
-        self.received += 1;
-        self.pending += 1;
+    pub(crate) fn accept(&mut self, events: u64) {
+        self.received += events;
+        self.pending += events;
+    }
+
+    /// Adds what was counted apart.
+    pub(crate) fn merge(&mut self, other: &Self) {
+        self.received += other.received;
+        self.pending += other.pending;
+        self.rejected.merge(&other.rejected);
+        self.dropped.merge(&other.dropped);
+        self.retagged.merge(&other.retagged);
+        self.rejected_kept += other.rejected_kept;
+    }
+
+    pub(crate) fn store(&mut self, events: u64) {
+        self.pending -= events;
+        self.stored += events;
+    }
+
+    pub(crate) fn lose(&mut self, events: u64, reason: &str) {
+        self.pending -= events;
+        self.dropped.add(reason, events);
+    }
+
+    pub(crate) fn report(&self, metrics: &mut Metrics) {
+        metrics.counter("events_received", "Events that came", self.received);
+        metrics.counter("events_stored", "Events committed to the store", self.stored);
+        metrics.gauge("events_pending", "Events in memory or on the local disk", self.pending);
+        metrics.counters("events_rejected", "Input that was no event", "reason", &self.rejected);
+        metrics.counter("rejections_kept", "Rejections kept as events", self.rejected_kept);
+        metrics.counters("events_dropped", "Events that were lost", "reason", &self.dropped);
+        metrics.counters("events_retagged", "Tags replaced by a default", "reason", &self.retagged);
     }
 
     pub(crate) fn reject(&mut self, reason: &str) {
@@ -45,6 +79,11 @@ impl Books {
         self.received += datagrams;
         self.dropped.add("kernel_buffer_full", datagrams);
     }
+}
+
+/// How many of a chunk's events are pending. Those that keep a rejection count as rejected.
+pub(crate) fn counted(tags: &Tags, events: u32) -> u32 {
+    if tags.kind == REJECTED_TYPE { 0 } else { events }
 }
 
 /// How far one cluster is behind.
@@ -65,12 +104,22 @@ pub struct ClusterStatus {
 pub struct RelocatorStatus {
     /// The current cell, once a cluster knows of it.
     pub cell: Option<CellId>,
-    /// Where it takes datagrams.
+    /// Where it takes datagrams, and TCP connections.
     pub udp: String,
     /// The URL of its HTTP routes.
     pub http: String,
     /// The field that it takes an event's type from.
     pub type_field: String,
+    /// The most bytes in an event.
+    pub event_limit: u64,
+    /// The deepest nesting of an event.
+    pub depth_limit: u16,
+    /// Its load, as a moving average over a few seconds.
+    pub events_per_second: u64,
+    /// Why it takes no requests now, if it does not.
+    pub refusal: Option<String>,
+    /// Requests that were refused whole, by their status. They are not in the books.
+    pub refused_requests: Tally,
     /// The socket buffer that the kernel granted.
     pub receive_buffer_bytes: u64,
     /// The size of the seals that wait in the spool.
@@ -83,17 +132,12 @@ pub struct RelocatorStatus {
 
 impl Status for RelocatorStatus {
     fn report(&self, metrics: &mut Metrics) {
-        let books = &self.books;
-        metrics.counter("events_received", "Events that came", books.received);
-        metrics.counter("events_stored", "Events committed to the store", books.stored);
-        metrics.gauge("events_pending", "Events in memory or in the spool", books.pending);
-        metrics.counters("events_rejected", "Input that was no event", "reason", &books.rejected);
-        metrics.counters("events_dropped", "Events that were lost", "reason", &books.dropped);
+        self.books.report(metrics);
         metrics.counters(
-            "events_retagged",
-            "Tags replaced by a default",
-            "reason",
-            &books.retagged,
+            "requests_refused",
+            "Requests refused whole",
+            "status",
+            &self.refused_requests,
         );
         metrics.gauge("spool_bytes", "Size of the seals that wait", self.spool_bytes);
         let each = |count: fn(&ClusterStatus) -> u64| {
@@ -118,13 +162,14 @@ pub(crate) struct Ledger {
     spool: Arc<Spool>,
     losses: Sampler,
     wants_new_cell: AtomicBool,
+    pub sources: Mutex<Sources>,
 }
 
 impl Ledger {
     pub fn new(
+        config: &RelocatorConfig,
         udp: String,
         http: String,
-        type_field: String,
         receive_buffer_bytes: u64,
         spool: Arc<Spool>,
     ) -> Self {
@@ -134,7 +179,12 @@ impl Ledger {
             cell: None,
             udp,
             http,
-            type_field,
+            type_field: config.type_field.clone(),
+            event_limit: config.event_limit.as_u64(),
+            depth_limit: config.depth_limit,
+            events_per_second: 0,
+            refusal: None,
+            refused_requests: Tally::default(),
             receive_buffer_bytes,
             spool_bytes: 0,
             clusters: spool.clusters.iter().map(cluster).collect(),
@@ -145,6 +195,7 @@ impl Ledger {
             spool,
             losses: Sampler::default(),
             wants_new_cell: false.into(),
+            sources: Mutex::default(),
         }
     }
 
@@ -157,20 +208,13 @@ impl Ledger {
         status
     }
 
-    /// Adds what the receiver has counted on its own.
+    /// Adds what intake has counted on its own.
     pub fn post(&self, intake: &Books) {
-        let books = &mut lock(&self.status).books;
-        books.received += intake.received;
-        books.pending += intake.pending;
-        books.rejected.merge(&intake.rejected);
-        books.dropped.merge(&intake.dropped);
-        books.retagged.merge(&intake.retagged);
+        lock(&self.status).books.merge(intake);
     }
 
     pub fn store(&self, events: u64) {
-        let books = &mut lock(&self.status).books;
-        books.pending -= events;
-        books.stored += events;
+        lock(&self.status).books.store(events);
     }
 
     /// Counts pending events as lost.
@@ -178,9 +222,25 @@ impl Ledger {
         if events > 0 && self.losses.is_due() {
             tracing::error!("dropping events: {reason}");
         }
-        let books = &mut lock(&self.status).books;
-        books.pending -= events;
-        books.dropped.add(reason, events);
+        lock(&self.status).books.lose(events, reason);
+    }
+
+    /// Takes in how many events came in the last second.
+    pub fn measure(&self, events: u64) {
+        let rate = &mut lock(&self.status).events_per_second;
+        *rate = (3 * *rate + events) / 4;
+    }
+
+    pub fn refusal(&self) -> Option<String> {
+        lock(&self.status).refusal.clone()
+    }
+
+    pub fn set_refusal(&self, refusal: Option<String>) {
+        lock(&self.status).refusal = refusal;
+    }
+
+    pub fn count_refused(&self, status: &str) {
+        lock(&self.status).refused_requests.add(status, 1);
     }
 
     pub fn set_cell(&self, cell: CellId) {

@@ -1,13 +1,16 @@
-//! Files events under their tags until their second is sealed. No I/O, and no clock of its own.
+//! Files events under their tags until their second is sealed.
 
 use std::borrow::Cow;
 use std::collections::HashSet;
+use std::fmt::Display;
+use std::sync::Arc;
 
-use epochring_blob::{FUTURE_SECONDS_MAX, Tags};
-use epochring_intake::{Event, Tag};
+use epochring_blob::{FUTURE_SECONDS_MAX, REJECTED_TYPE, Tags};
+use epochring_intake::{Event, Place, Rejection, Tag};
 use foldhash::HashMap;
 
 use crate::Books;
+use crate::rejections::RejectionGate;
 
 /// The type of events whose own type and subtype were one pair too many.
 const OVERFLOW_TYPE: &str = "_overflow";
@@ -31,39 +34,63 @@ pub(crate) struct Group {
     pub tags: Tags,
     pub events: Vec<u8>,
     pub count: u32,
+    /// Some of them have been acknowledged, so it may not be dropped.
+    pub is_promised: bool,
+}
+
+/// Tags that a sender gave beside an event. They outrank its own.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct GivenTags<'a> {
+    pub epoch: Option<u64>,
+    pub dc: Option<&'a str>,
+    pub kind: Option<&'a str>,
+    pub subtype: Option<&'a str>,
+}
+
+/// What all collectors of a relocator go by.
+#[derive(Debug)]
+pub(crate) struct Rules {
+    pub default_dc: String,
+    pub default_type: String,
+    pub pairs_max: usize,
+    pub rejections: RejectionGate,
 }
 
 pub(crate) struct Collector {
-    default_dc: String,
-    default_type: String,
-    pairs_max: usize,
+    rules: Arc<Rules>,
+    groups: Groups,
+}
+
+struct Groups {
     /// By their tags as one string of bytes, so that a lookup allocates nothing.
-    groups: HashMap<Vec<u8>, Group>,
+    open: HashMap<Vec<u8>, Group>,
     lookup_key: Vec<u8>,
     /// The pairs of type and subtype seen since the last seal.
     pairs: HashSet<(String, String)>,
+    pairs_max: usize,
     held_bytes: usize,
-    /// Groups that are ready for the sealer.
-    pub full: Vec<Group>,
+    full: Vec<Group>,
 }
 
 impl Collector {
-    pub fn new(default_dc: String, default_type: String, pairs_max: usize) -> Self {
-        Self {
-            default_dc,
-            default_type,
-            pairs_max,
-            groups: HashMap::default(),
-            lookup_key: Vec::new(),
-            pairs: HashSet::new(),
-            held_bytes: 0,
-            full: Vec::new(),
-        }
+    pub fn new(rules: Arc<Rules>) -> Self {
+        let (open, lookup_key, pairs, held_bytes, full) = Default::default();
+        let groups =
+            Groups { open, lookup_key, pairs, pairs_max: rules.pairs_max, held_bytes, full };
+        Self { rules, groups }
     }
 
-    pub fn add(&mut self, event: &Event<'_>, arrival: u64, books: &mut Books) {
-        books.accept();
-        let epoch = match or_default(event.tags.epoch(), arrival, "bad_epoch", books) {
+    #[inline]
+    pub fn add(
+        &mut self,
+        event: &Event<'_>,
+        given: GivenTags<'_>,
+        arrival: u64,
+        books: &mut Books,
+    ) {
+        books.accept(1);
+        let epoch = given.epoch.map_or_else(|| event.tags.epoch(), Tag::Given);
+        let epoch = match or_default(epoch, arrival, "bad_epoch", books) {
             epoch if epoch <= arrival + FUTURE_SECONDS_MAX => epoch,
             _ => {
                 books.retagged.add("future_epoch", 1);
@@ -71,63 +98,152 @@ impl Collector {
             }
         };
         let [dc, kind, subtype] = event.tags.texts();
-        let dc = or_default(dc, Cow::from(&self.default_dc), "bad_dc", books);
-        let mut kind = or_default(kind, Cow::from(&self.default_type), "bad_type", books);
-        let mut subtype = or_default(subtype, Cow::from(""), "bad_subtype", books);
-
-        spell_key(&mut self.lookup_key, epoch, [&dc, &kind, &subtype]);
-        let group = match self.groups.get_mut(&self.lookup_key) {
-            Some(group) => group,
-            None => {
-                let pair = (kind.to_string(), subtype.to_string());
-                if self.pairs.len() < self.pairs_max {
-                    self.pairs.insert(pair);
-                } else if !self.pairs.contains(&pair) {
-                    books.retagged.add("too_many_types", 1);
-                    (kind, subtype) = (OVERFLOW_TYPE.into(), "".into());
-                    spell_key(&mut self.lookup_key, epoch, [&dc, &kind, &subtype]);
-                }
-                self.groups.entry(self.lookup_key.clone()).or_insert_with(|| {
-                    self.held_bytes += GROUP_OVERHEAD_BYTES;
-                    let tags =
-                        Tags { epoch, dc: dc.into(), kind: kind.into(), subtype: subtype.into() };
-                    Group { tags, events: Vec::new(), count: 0 }
-                })
-            }
+        let kind = match outranked(kind, given.kind) {
+            Tag::Given(kind) if kind == REJECTED_TYPE => Tag::Unusable,
+            kind => kind,
         };
-        if group.events.len() + event.bytes.len() > GROUP_BYTES_FULL
-            || group.count == GROUP_EVENTS_FULL
-        {
-            // A group that filled once is likely to fill again.
-            let buffer = Vec::with_capacity(group.events.capacity().min(GROUP_BYTES_FULL));
-            let next = Group { tags: group.tags.clone(), events: buffer, count: 0 };
-            self.held_bytes -= group.events.len();
-            self.full.push(std::mem::replace(group, next));
+        let dc =
+            or_default(outranked(dc, given.dc), Cow::from(&self.rules.default_dc), "bad_dc", books);
+        let kind = or_default(kind, Cow::from(&self.rules.default_type), "bad_type", books);
+        let subtype =
+            or_default(outranked(subtype, given.subtype), Cow::from(""), "bad_subtype", books);
+        self.groups.append(epoch, [&dc, &kind, &subtype], event.bytes, 1, books);
+    }
+
+    /// Counts a rejection, and keeps it if there have not been too many.
+    pub fn reject(
+        &mut self,
+        rejection: Rejection<'_>,
+        origin: impl Display,
+        place: Option<Place>,
+        arrival: u64,
+        books: &mut Books,
+    ) {
+        if let Some(event) = self.rules.rejections.pass(rejection, origin, place, books) {
+            self.groups.append(
+                arrival,
+                [&self.rules.default_dc, REJECTED_TYPE, ""],
+                &event,
+                1,
+                books,
+            );
         }
-        group.events.extend_from_slice(event.bytes);
-        group.count += 1;
-        self.held_bytes += event.bytes.len();
-        if self.held_bytes > HELD_BYTES_MAX {
-            self.release(None);
+    }
+
+    /// The same for one that a sender has already made an event of.
+    pub fn reject_for_sender(&mut self, event: &[u8], arrival: u64, books: &mut Books) {
+        books.reject("by_sender");
+        if self.rules.rejections.has_room(event.len(), books) {
+            self.groups.append(
+                arrival,
+                [&self.rules.default_dc, REJECTED_TYPE, ""],
+                event,
+                1,
+                books,
+            );
         }
+    }
+
+    /// Takes in a group of another collector, which has counted its events.
+    pub fn merge(&mut self, group: &Group, books: &mut Books) {
+        let Tags { epoch, dc, kind, subtype } = &group.tags;
+        let merged =
+            self.groups.append(*epoch, [dc, kind, subtype], &group.events, group.count, books);
+        merged.is_promised |= group.is_promised;
+    }
+
+    /// The groups that are ready for the sealer.
+    pub fn take_full(&mut self) -> Vec<Group> {
+        std::mem::take(&mut self.groups.full)
+    }
+
+    /// How many groups it holds, full or not.
+    pub fn len(&self) -> usize {
+        self.groups.open.len() + self.groups.full.len()
     }
 
     /// Makes every group full, except those of the epoch that is still open.
     pub fn seal(&mut self, open_epoch: Option<u64>) {
-        self.release(open_epoch);
+        self.groups.release(open_epoch);
         let pair = |group: &Group| (group.tags.kind.clone(), group.tags.subtype.clone());
-        self.pairs = self.groups.values().map(pair).collect();
+        self.groups.pairs = self.groups.open.values().map(pair).collect();
+    }
+}
+
+impl Groups {
+    #[inline]
+    fn append(
+        &mut self,
+        epoch: u64,
+        texts: [&str; 3],
+        events: &[u8],
+        count: u32,
+        books: &mut Books,
+    ) -> &mut Group {
+        if self.held_bytes > HELD_BYTES_MAX {
+            self.release(None);
+        }
+        spell_key(&mut self.lookup_key, epoch, texts);
+        if !self.open.contains_key(&self.lookup_key) {
+            self.open_group(epoch, texts, count, books);
+        }
+        let group = self.open.get_mut(&self.lookup_key).expect("it has just been opened");
+        let overflows = group.events.len() + events.len() > GROUP_BYTES_FULL
+            || group.count + count > GROUP_EVENTS_FULL;
+        if overflows && group.count > 0 {
+            // A group that filled once is likely to fill again.
+            let buffer = Vec::with_capacity(group.events.capacity().min(GROUP_BYTES_FULL));
+            let next =
+                Group { tags: group.tags.clone(), events: buffer, count: 0, is_promised: false };
+            self.held_bytes -= group.events.len();
+            self.full.push(std::mem::replace(group, next));
+        }
+        group.events.extend_from_slice(events);
+        group.count += count;
+        self.held_bytes += events.len();
+        group
+    }
+
+    /// Leaves `lookup_key` at a group that is open, which is that of the overflow if need be.
+    #[inline(never)]
+    fn open_group(
+        &mut self,
+        epoch: u64,
+        [dc, mut kind, mut subtype]: [&str; 3],
+        count: u32,
+        books: &mut Books,
+    ) {
+        let pair = (kind.to_owned(), subtype.to_owned());
+        if self.pairs.len() < self.pairs_max {
+            self.pairs.insert(pair);
+        } else if !self.pairs.contains(&pair)
+            && !matches!((kind, subtype), (REJECTED_TYPE | OVERFLOW_TYPE, ""))
+        {
+            books.retagged.add("too_many_types", count.into());
+            (kind, subtype) = (OVERFLOW_TYPE, "");
+            spell_key(&mut self.lookup_key, epoch, [dc, kind, subtype]);
+        }
+        self.open.entry(self.lookup_key.clone()).or_insert_with(|| {
+            self.held_bytes += GROUP_OVERHEAD_BYTES;
+            let tags = Tags { epoch, dc: dc.into(), kind: kind.into(), subtype: subtype.into() };
+            Group { tags, events: Vec::new(), count: 0, is_promised: false }
+        });
     }
 
     fn release(&mut self, except: Option<u64>) {
-        let released = self.groups.extract_if(|_, group| Some(group.tags.epoch) != except);
+        let released = self.open.extract_if(|_, group| Some(group.tags.epoch) != except);
         let mut released: Vec<_> = released.collect();
         // Chunks are numbered in this order, which should not depend on a hash table's.
         released.sort_unstable_by(|(a, _), (b, _)| a.cmp(b));
         self.full.extend(released.into_iter().map(|(_, group)| group));
         let cost = |group: &Group| GROUP_OVERHEAD_BYTES + group.events.len();
-        self.held_bytes = self.groups.values().map(cost).sum();
+        self.held_bytes = self.open.values().map(cost).sum();
     }
+}
+
+#[inline]
+fn outranked<'a>(own: Tag<Cow<'a, str>>, given: Option<&'a str>) -> Tag<Cow<'a, str>> {
+    given.map_or(own, |given| Tag::Given(given.into()))
 }
 
 #[inline]
@@ -162,11 +278,14 @@ mod tests {
     const NOW: u64 = 1_700_000_000;
 
     fn collect(pairs_max: usize, json: &str) -> (Collector, Books) {
-        let mut collector = Collector::new("1".into(), "event".into(), pairs_max);
+        let (default_dc, default_type, rejections) =
+            ("1".into(), "event".into(), RejectionGate::new(0));
+        let mut collector =
+            Collector::new(Arc::new(Rules { default_dc, default_type, pairs_max, rejections }));
         let mut decoder = Decoder::new(Limits::default(), TagFields::default());
         let (mut input, mut books) = (Input::new(json.as_bytes()), Books::default());
         while let Some(event) = decoder.next(&mut input) {
-            collector.add(&event.unwrap(), NOW, &mut books);
+            collector.add(&event.unwrap(), GivenTags::default(), NOW, &mut books);
         }
         (collector, books)
     }
@@ -182,7 +301,7 @@ mod tests {
                 tags.subtype
             )
         };
-        collector.full.drain(..).map(describe).collect()
+        collector.take_full().into_iter().map(describe).collect()
     }
 
     #[test]

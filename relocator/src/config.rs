@@ -5,20 +5,27 @@ use std::path::PathBuf;
 
 use bytesize::ByteSize;
 use epochring_blob::msgpack::DEPTH_MAX;
-use epochring_blob::{Codec, TAG_BYTES_MAX};
+use epochring_blob::{Codec, Packer, REJECTED_TYPE, TAG_BYTES_MAX};
+use epochring_intake::{
+    Decoder, Event, Limits, Messages, Reason, Rejection, TagFields, parse_zone,
+};
+use jiff::tz::TimeZone;
+
+use crate::collector::Rules;
+use crate::rejections::RejectionGate;
 
 /// The settings of `epochring relocator`.
 #[derive(Debug, Clone, clap::Args)]
 pub struct RelocatorConfig {
-    /// The folder for the spool
+    /// The folder for the spool and the journal
     #[arg(long, env = "EPOCHRING_RELOCATOR_DIR", default_value = "epochring-relocator")]
     pub dir: PathBuf,
 
-    /// The address that takes datagrams
+    /// The address that takes datagrams, and TCP connections too
     #[arg(long, env = "EPOCHRING_RELOCATOR_UDP", default_value = "127.0.0.1:8514")]
     pub udp: SocketAddr,
 
-    /// The address of the status and metrics routes
+    /// The address that takes events over HTTP, and serves status and metrics
     #[arg(long, env = "EPOCHRING_RELOCATOR_HTTP", default_value = "127.0.0.1:8515")]
     pub http: SocketAddr,
 
@@ -46,7 +53,7 @@ pub struct RelocatorConfig {
 
     /// The type of events that name none
     #[arg(long = "type", env = "EPOCHRING_RELOCATOR_TYPE", value_name = "TYPE")]
-    #[arg(default_value = "event", value_parser = parse_tag)]
+    #[arg(default_value = "event", value_parser = parse_type)]
     pub kind: String,
 
     /// The top-level field that holds an event's time
@@ -66,6 +73,14 @@ pub struct RelocatorConfig {
         default_value = "type"
     )]
     pub type_field: String,
+
+    /// The zone of syslog times that name none, such as Asia/Tokyo [default: UTC]
+    #[arg(long, env = "EPOCHRING_RELOCATOR_ZONE", value_parser = parse_zone)]
+    pub zone: Option<TimeZone>,
+
+    /// Add each sender's IP address to its events, as this field
+    #[arg(long, env = "EPOCHRING_RELOCATOR_SENDER_FIELD", value_name = "FIELD")]
+    pub sender_field: Option<String>,
 
     /// How chunks are compressed: zstd or gzip
     #[arg(long, env = "EPOCHRING_RELOCATOR_CODEC", default_value = "zstd")]
@@ -106,9 +121,45 @@ pub struct RelocatorConfig {
     /// Pairs of type and subtype in one second. Further ones are filed under the type _overflow
     #[arg(long, env = "EPOCHRING_RELOCATOR_TYPE_LIMIT", value_name = "N", default_value = "2000")]
     pub type_limit: usize,
+
+    /// The largest request, once it is unpacked
+    #[arg(
+        long,
+        env = "EPOCHRING_RELOCATOR_REQUEST_LIMIT",
+        value_name = "SIZE",
+        default_value = "64MiB"
+    )]
+    pub request_limit: ByteSize,
+
+    /// Idempotency keys that are remembered at once. Requests with further ones get 429
+    #[arg(
+        long,
+        env = "EPOCHRING_RELOCATOR_KEY_LIMIT",
+        value_name = "N",
+        default_value = "2000000"
+    )]
+    pub key_limit: usize,
+
+    /// Rejections a second that are kept, as events of the type _rejected
+    #[arg(
+        long,
+        env = "EPOCHRING_RELOCATOR_REJECTED_RATE",
+        value_name = "N",
+        default_value = "100"
+    )]
+    pub rejected_rate: u32,
 }
 
-fn parse_tag(text: &str) -> Result<String, String> {
+/// Checks a type that a user names.
+pub fn parse_type(text: &str) -> Result<String, String> {
+    match text {
+        REJECTED_TYPE => Err(format!("{REJECTED_TYPE} is reserved for rejected input")),
+        text => parse_tag(text),
+    }
+}
+
+/// Checks a DC or a subtype that a user names.
+pub fn parse_tag(text: &str) -> Result<String, String> {
     match text.len() {
         ..=TAG_BYTES_MAX => Ok(text.to_owned()),
         _ => Err(format!("it is at most {TAG_BYTES_MAX} bytes")),
@@ -127,7 +178,7 @@ fn parse_mirror(text: &str) -> Result<(String, String), String> {
     }
 }
 
-fn host_name() -> String {
+pub(crate) fn host_name() -> String {
     rustix::system::uname().nodename().to_string_lossy().into_owned()
 }
 
@@ -143,6 +194,41 @@ impl RelocatorConfig {
             clusters.push(mirror.clone());
         }
         Ok(clusters)
+    }
+
+    pub(crate) fn rules(&self) -> Rules {
+        Rules {
+            default_dc: self.dc.clone(),
+            default_type: self.kind.clone(),
+            pairs_max: self.type_limit,
+            rejections: RejectionGate::new(self.rejected_rate),
+        }
+    }
+
+    pub(crate) fn decoder(&self) -> Decoder {
+        let limits = Limits {
+            event_bytes_max: self.event_limit.as_u64() as usize,
+            depth_max: self.depth_limit.into(),
+        };
+        Decoder::new(
+            limits,
+            TagFields { time: self.time_field.clone(), kind: self.type_field.clone() },
+        )
+    }
+
+    /// Rejects an event that no chunk could hold, while its sender can still be told.
+    #[inline]
+    pub(crate) fn fitting<'a>(
+        &self,
+        decoded: Result<Event<'a>, Rejection<'a>>,
+    ) -> Result<Event<'a>, Rejection<'a>> {
+        let event = decoded?;
+        let too_large = Rejection { reason: Reason::LargerThanAChunk, source: event.source };
+        Packer::fits(self.codec, event.bytes).then_some(event).ok_or(too_large)
+    }
+
+    pub(crate) fn messages(&self) -> Messages {
+        Messages::new(self.decoder(), self.zone.clone(), self.sender_field.clone())
     }
 
     pub(crate) fn cell_name(&self) -> String {

@@ -1,96 +1,170 @@
 //! The relocator takes events, seals each second into chunks, and writes them to the store.
 //!
 //! ```text
-//! receiver thread          sealer thread            a pusher for each cluster
-//! socket -> collector  ->  compress -> spool   ->   chunks, manifests, commit record
+//! UDP, TCP ----------> desk  ->  sealer thread      ->  a pusher for each cluster
+//! HTTP -> journal --->           compress -> spool      chunks, manifests, commit record
 //! ```
 //!
 //! Receiving never waits for the store. If the sealer falls far behind, the kernel's buffer
-//! fills and its drops are counted.
+//! fills and its drops are counted. The [`agent`] runs beside an application and feeds relocators.
 
+pub mod agent;
 mod books;
+mod client;
 mod collector;
 mod config;
+mod desk;
+mod journal;
+mod log_flags;
+mod protocol;
 mod pusher;
 mod receiver;
+mod rejections;
+mod routes;
 mod sealer;
+mod sources;
 mod spool;
+mod tcp;
 mod udp;
 
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, Mutex, mpsc};
 
 use anyhow::Context;
 use epochring_service::{files, http, metrics};
+use epochring_store::Store;
+use tokio::task::{block_in_place, spawn_blocking};
 use tokio_util::sync::CancellationToken;
 
 pub use books::{Books, ClusterStatus, RelocatorStatus};
-pub use config::RelocatorConfig;
+pub use client::{IntakeClient, SendError, Upload};
+pub use config::{RelocatorConfig, parse_tag, parse_type};
+pub use log_flags::LogFlags;
+pub use protocol::{Ack, EventsQuery, Mark, Receipt, Rejected, Reply};
+pub use sources::{SOURCES_PATH, SourceRate};
 
 use crate::books::Ledger;
+use crate::collector::Rules;
+use crate::desk::Desk;
+use crate::journal::Journal;
 use crate::pusher::Pusher;
-use crate::receiver::Receiver;
 use crate::sealer::Sealer;
 use crate::spool::Spool;
-use crate::udp::Socket;
 
 /// Each holds about a chunk's worth of raw events, so this rides out a slow fsync.
 const MESSAGES_TO_SEALER_MAX: usize = 128;
+const REQUESTS_TO_JOURNAL_MAX: usize = 4096;
+
+/// What the listeners share.
+struct Intake {
+    config: RelocatorConfig,
+    rules: Arc<Rules>,
+    ledger: Arc<Ledger>,
+    desk: Mutex<Desk>,
+}
 
 /// Runs a relocator until `stop`, and then stores the open second.
 pub async fn run(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Result<()> {
     let (names, addresses): (Vec<_>, Vec<_>) = config.clusters()?.into_iter().unzip();
     let stores = addresses.iter().map(|address| epochring_store::open(address));
     let stores = stores.collect::<Result<Vec<_>, _>>()?;
-    let (_lock, spool) = tokio::task::block_in_place(|| {
+    let (_lock, spool) = block_in_place(|| {
         let lock = files::lock_folder(&config.dir)?;
-        let spool = Spool::recover(&config.dir.join("spool"), names.clone())
+        let spool = Spool::recover(&config.dir.join("spool"), names)
             .with_context(|| format!("cannot open the spool in {}", config.dir.display()))?;
         anyhow::Ok((lock, Arc::new(spool)))
     })?;
-    let socket = Socket::bind(config.udp, config.receive_buffer.as_u64())
-        .map_err(|error| http::bind_error(&error, config.udp, "--udp"))?;
+    let (socket, streams) = tcp::bind_both(config.udp, config.receive_buffer.as_u64()).await?;
     let listener = http::listen(config.http, "--http").await?;
     let udp = config.advertised(socket.address());
     let url = format!("http://{}", config.advertised(listener.local_addr()?));
-    tracing::info!("taking events on udp://{udp}, with status on {url}");
-
     let ledger = Arc::new(Ledger::new(
-        udp,
-        url,
-        config.type_field.clone(),
+        &config,
+        udp.clone(),
+        url.clone(),
         socket.buffer_bytes(),
         spool.clone(),
     ));
+
     let (to_sealer, messages) = mpsc::sync_channel(MESSAGES_TO_SEALER_MAX);
     let sealer = Sealer::new(&config, spool.clone(), ledger.clone())?;
-    let receiver = Receiver::new(&config, socket, ledger.clone(), to_sealer);
-    let receiving = tokio::task::spawn_blocking(|| receiver.run(stop));
-    let sealing = tokio::task::spawn_blocking(|| sealer.run(messages));
+    let sealing = spawn_blocking(|| sealer.run(messages));
+    let rules = Arc::new(config.rules());
+    let recovered = block_in_place(|| {
+        let mut desk = Desk::open(&config, rules.clone(), ledger.clone(), to_sealer)?;
+        let journal = Journal::recover(
+            &config.dir.join("journal"),
+            config.key_limit,
+            spool.clone(),
+            &mut desk,
+        )
+        .with_context(|| format!("cannot open the journal in {}", config.dir.display()))?;
+        anyhow::Ok((Mutex::new(desk), journal))
+    });
+    let (desk, journal) = match recovered {
+        Ok(recovered) => recovered,
+        // If the sealer has failed, that is the cause.
+        Err(error) => return sealing.await?.and(Err(error)),
+    };
+    tracing::info!("taking events on udp://{udp}, over TCP there too, and on {url}");
 
-    let (sealed, pushed) = (CancellationToken::new(), CancellationToken::new());
-    let mut pushers = tokio::task::JoinSet::new();
-    for (cluster, (name, store)) in names.into_iter().zip(stores).enumerate() {
-        let (spool, ledger, done) = (spool.clone(), ledger.clone(), sealed.clone());
-        pushers.spawn(Pusher { cluster, name, store, spool, ledger, done, disowned: None }.run());
-    }
+    let intake = Arc::new(Intake { config, rules, ledger: ledger.clone(), desk });
+    let (to_journal, submissions) = mpsc::sync_channel(REQUESTS_TO_JOURNAL_MAX);
     let snapshot = ledger.clone();
-    let (received, (), ()) = tokio::join!(
+    let routes = routes::routes(intake.clone(), spool.clone(), to_journal, journal.receipts())
+        .merge(metrics::routes(move || snapshot.status()));
+
+    // Whichever stage ends first stops the others, each after those that feed it.
+    let (stop, [fed, sealed, pushed]) =
+        (stop.child_token(), [(); 3].map(|()| CancellationToken::new()));
+    let journaling = spawn_blocking({
+        let (intake, stop) = (intake.clone(), stop.clone());
+        move || {
+            let _stops_the_rest = stop.drop_guard_ref();
+            journal.run(submissions, &intake, &stop)
+        }
+    });
+    let receiving = spawn_blocking({
+        let (intake, fed, stop) = (intake.clone(), fed.clone(), stop.clone());
+        move || {
+            let _stops_the_rest = stop.drop_guard();
+            receiver::run(socket, &intake, &fed)
+        }
+    });
+    let (outcome, (), ()) = tokio::join!(
         async {
-            let _ends_the_pusher = sealed.drop_guard_ref();
+            let _ends_the_pushers = sealed.drop_guard_ref();
+            tcp::serve(streams, intake, stop).await;
+            let journaled = journaling.await;
+            fed.cancel();
             let (received, sealed) = (receiving.await, sealing.await);
             sealed??;
-            received?
+            received?.and(journaled?)
         },
         async {
-            pushers.join_all().await;
+            push(stores, &spool, &ledger, &sealed).await;
             pushed.cancel();
         },
-        http::serve(listener, metrics::routes(move || snapshot.status()), pushed.clone()),
+        http::serve(listener, routes, pushed.clone()),
     );
+    outcome
+}
+
+/// Writes to each cluster until the sealer is `done`, and a while after.
+async fn push(
+    stores: Vec<Arc<dyn Store>>,
+    spool: &Arc<Spool>,
+    ledger: &Arc<Ledger>,
+    done: &CancellationToken,
+) {
+    let mut pushers = tokio::task::JoinSet::new();
+    for (cluster, (name, store)) in spool.clusters.iter().cloned().zip(stores).enumerate() {
+        let (spool, ledger, done) = (spool.clone(), ledger.clone(), done.clone());
+        pushers.spawn(Pusher { cluster, name, store, spool, ledger, done, disowned: None }.run());
+    }
+    pushers.join_all().await;
     for ClusterStatus { name, waiting, .. } in ledger.status().clusters {
         if waiting > 0 {
             tracing::warn!("{waiting} events for {name} stay in the spool until the next start");
         }
     }
-    received
 }

@@ -183,6 +183,8 @@ impl Pusher {
                 let stored = contents.chunks.iter().map(|chunk| u64::from(chunk.events)).sum();
                 self.ledger.store(seal.events.min(stored));
                 self.ledger.lose(seal.events.saturating_sub(stored), "spool_damaged");
+                let is_whole = contents.damage.is_none();
+                self.spool.stored.send_modify(|stored| stored.advance(seal.journal, is_whole));
             }
         }
         Ok(())

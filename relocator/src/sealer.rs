@@ -8,9 +8,9 @@ use epochring_blob::{Cell, CellId, ChunkKey, Packer};
 use epochring_service::log::Sampler;
 
 use crate::RelocatorConfig;
-use crate::books::Ledger;
+use crate::books::{Ledger, counted};
 use crate::collector::Group;
-use crate::spool::{SealedChunk, Spool, SpooledCell};
+use crate::spool::{Coverage, SealedChunk, Spool, SpooledCell};
 
 /// Chunks wait in memory while the spool cannot be written, up to this much.
 const HELD_BYTES_MAX: u64 = 256 << 20;
@@ -23,8 +23,10 @@ pub(crate) enum Message {
     Open(CellId, Cell),
     /// Full groups. They belong to the next seal, unless they are of the epoch after it.
     Events { groups: Vec<Group>, next_seal: u64 },
+    /// Groups that an earlier run left in the journal. All belong to the next seal.
+    Replayed { groups: Vec<Group>, next_seal: u64 },
     /// All events of this second's seal have been sent.
-    Seal { second: u64, last: bool },
+    Seal { second: u64, last: bool, journal: Coverage },
 }
 
 struct OpenCell {
@@ -45,6 +47,7 @@ pub(crate) struct Sealer {
     held_bytes: u64,
     held_key_bytes: usize,
     failures: Sampler,
+    write_error: Option<String>,
 }
 
 impl Sealer {
@@ -63,10 +66,11 @@ impl Sealer {
             held_bytes: 0,
             held_key_bytes: 0,
             failures: Sampler::default(),
+            write_error: None,
         })
     }
 
-    /// Runs until the receiver hangs up.
+    /// Runs until the desk closes.
     pub fn run(mut self, messages: mpsc::Receiver<Message>) -> anyhow::Result<()> {
         for message in messages {
             match message {
@@ -77,23 +81,31 @@ impl Sealer {
                     self.cells.push_back(OpenCell { spooled, unspooled_from, chunks_made: 0 });
                 }
                 Message::Events { groups, next_seal } => {
+                    for group in groups {
+                        let is_open = group.tags.epoch == next_seal + 1;
+                        self.pack(group, next_seal + u64::from(is_open))?;
+                    }
+                }
+                Message::Replayed { groups, next_seal } => {
                     groups.into_iter().try_for_each(|group| self.pack(group, next_seal))?;
                 }
-                Message::Seal { second, last } => self.seal(second, last)?,
+                Message::Seal { second, last, journal } => self.seal(second, last, journal)?,
             }
+            let is_full = || self.is_full().then(|| "its spool is full".into());
+            self.ledger.set_refusal(self.write_error.clone().or_else(is_full));
         }
         Ok(())
     }
 
-    fn pack(&mut self, Group { tags, events, count }: Group, next_seal: u64) -> anyhow::Result<()> {
-        if let Some(reason) = self.reason_to_drop() {
-            self.ledger.lose(count.into(), reason);
+    fn pack(&mut self, group: Group, sealed: u64) -> anyhow::Result<()> {
+        let Group { tags, events, count, is_promised } = group;
+        if let Some(reason) = self.reason_to_drop().filter(|_| !is_promised) {
+            self.ledger.lose(counted(&tags, count).into(), reason);
             return Ok(());
         }
-        let sealed = next_seal + u64::from(tags.epoch == next_seal + 1);
         let packed = self.packer.pack(&tags, sealed, &events, count).context("cannot compress")?;
-        self.ledger.lose(packed.oversized_events.into(), "larger_than_a_chunk");
-        let cell = self.cells.front_mut().expect("the receiver opens a cell first");
+        self.ledger.lose(counted(&tags, packed.oversized_events).into(), "larger_than_a_chunk");
+        let cell = self.cells.front_mut().expect("the desk opens a cell first");
         for chunk in packed.chunks {
             let key = ChunkKey::new(tags.clone(), &cell.spooled.id, cell.chunks_made);
             cell.chunks_made += 1;
@@ -101,19 +113,28 @@ impl Sealer {
             self.held_key_bytes += key.as_str().len();
             self.held.push((
                 sealed,
-                SealedChunk { key, events: chunk.events, bytes: chunk.bytes.into() },
+                SealedChunk {
+                    key,
+                    events: counted(&tags, chunk.events),
+                    bytes: chunk.bytes.into(),
+                },
             ));
         }
         Ok(())
     }
 
-    fn reason_to_drop(&self) -> Option<&'static str> {
+    /// Whether the spool is at its limit, after dropping what some cluster has.
+    fn is_full(&self) -> bool {
         let excess =
             || (self.spool.bytes() + self.held_bytes + 1).saturating_sub(self.spool_bytes_max);
         if excess() > 0 {
             self.ledger.skip(&self.spool.shed(excess()));
         }
-        if excess() > 0 {
+        excess() > 0
+    }
+
+    fn reason_to_drop(&self) -> Option<&'static str> {
+        if self.is_full() {
             Some("spool_full")
         } else if self.held_bytes >= HELD_BYTES_MAX {
             Some("spool_unwritable")
@@ -123,22 +144,26 @@ impl Sealer {
     }
 
     /// If the spool cannot be written, the chunks join the next seal and this second is empty.
-    fn seal(&mut self, second: u64, last: bool) -> anyhow::Result<()> {
+    fn seal(&mut self, second: u64, last: bool, journal: Coverage) -> anyhow::Result<()> {
         let is_due = |sealed: u64| last || sealed <= second;
         let due = self.held.iter().filter(|(sealed, _)| is_due(*sealed));
         let chunks: Vec<_> = due.map(|(_, chunk)| chunk.clone()).collect();
-        let cell = self.cells.front_mut().expect("the receiver opens a cell first");
-        match self.spool.append(&cell.spooled, cell.unspooled_from..=second, last, &chunks) {
-            Ok(()) => cell.unspooled_from = second + 1,
+        let cell = self.cells.front_mut().expect("the desk opens a cell first");
+        match self.spool.append(&cell.spooled, cell.unspooled_from..=second, last, &chunks, journal)
+        {
+            Ok(()) => (cell.unspooled_from, self.write_error) = (second + 1, None),
             Err(error) if last => {
                 let events: u64 = chunks.iter().map(|chunk| u64::from(chunk.events)).sum();
                 self.ledger.lose(events, "spool_unwritable");
-                return Err(error).context(format!("lost {events} events: cannot write the spool"));
+                return Err(error).context(format!(
+                    "cannot write {events} events to the spool; those that were not acknowledged are lost"
+                ));
             }
             Err(error) => {
                 if self.failures.is_due() {
                     tracing::error!("cannot write the spool, so events wait in memory: {error}");
                 }
+                self.write_error = Some(format!("it cannot write its spool: {error}"));
                 return Ok(());
             }
         }

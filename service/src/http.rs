@@ -6,15 +6,19 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::anyhow;
-use axum::Router;
+use anyhow::{Context, anyhow};
+use axum::extract::ConnectInfo;
+use axum::{Extension, Router};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::server::graceful::GracefulShutdown;
 use hyper_util::service::TowerToHyperService;
+use rustls::{ClientConfig, ConfigBuilder, RootCertStore, WantsVerifier};
+use rustls_platform_verifier::BuilderVerifierExt;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
+use tower_layer::Layer;
 
 const CONNECTIONS_MAX: usize = 4096;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -39,7 +43,8 @@ pub fn bind_error(error: &io::Error, address: SocketAddr, flag: &str) -> anyhow:
     }
 }
 
-/// Serves `routes` until `stop`, then lets requests in flight finish.
+/// Serves `routes` until `stop`, then lets requests in flight finish. A handler can ask for
+/// its peer's `ConnectInfo`.
 pub async fn serve(listener: TcpListener, routes: Router, stop: CancellationToken) {
     let slots = Arc::new(Semaphore::new(CONNECTIONS_MAX));
     let connections = GracefulShutdown::new();
@@ -47,14 +52,15 @@ pub async fn serve(listener: TcpListener, routes: Router, stop: CancellationToke
     builder.timer(TokioTimer::new()).header_read_timeout(SERVER_IDLE_MAX);
     let accept = async || {
         let slot = slots.clone().acquire_owned().await.map_err(io::Error::other)?;
-        let (stream, _) = listener.accept().await?;
+        let (stream, peer) = listener.accept().await?;
         stream.set_nodelay(true)?;
-        io::Result::Ok((stream, slot))
+        io::Result::Ok((stream, peer, slot))
     };
     while let Some(accepted) = stop.run_until_cancelled(accept()).await {
         match accepted {
-            Ok((stream, slot)) => {
-                let service = TowerToHyperService::new(routes.clone());
+            Ok((stream, peer, slot)) => {
+                let service =
+                    TowerToHyperService::new(Extension(ConnectInfo(peer)).layer(routes.clone()));
                 let connection = builder.serve_connection(TokioIo::new(stream), service);
                 let connection = connections.watch(connection);
                 tokio::spawn(async move {
@@ -81,11 +87,39 @@ pub async fn serve(listener: TcpListener, routes: Router, stop: CancellationToke
 pub fn client(timeout: Duration) -> reqwest::Client {
     reqwest::Client::builder()
         .no_proxy()
+        .tls_backend_preconfigured(
+            tls().with_root_certificates(RootCertStore::empty()).with_no_client_auth(),
+        )
         .connect_timeout(CONNECT_TIMEOUT)
         .pool_idle_timeout(CLIENT_IDLE_MAX)
         .timeout(timeout)
         .build()
-        .expect("a client without TLS or proxies has nothing that can fail")
+        .expect("a client without certificates or proxies has nothing that can fail")
+}
+
+/// A client for addresses that a user gave. It trusts the system's certificates, or those in
+/// `SSL_CERT_FILE`, and gives up once nothing has come for `patience`.
+pub fn outside_client(url: &str, patience: Duration) -> anyhow::Result<reqwest::Client> {
+    let tls = match tls().with_platform_verifier() {
+        Ok(trusting) => trusting,
+        Err(error) if url.starts_with("https:") => {
+            return Err(error).context("cannot load the system's certificates");
+        }
+        Err(_) => tls().with_root_certificates(RootCertStore::empty()),
+    };
+    let builder = reqwest::Client::builder().connect_timeout(patience).read_timeout(patience);
+    Ok(builder.tls_backend_preconfigured(tls.with_no_client_auth()).build()?)
+}
+
+/// Names its provider, so that none has to be installed for a whole process that may not be ours.
+#[allow(
+    deprecated,
+    reason = "ring has no post-quantum key exchange, and builds in a fraction of the time"
+)]
+fn tls() -> ConfigBuilder<ClientConfig, WantsVerifier> {
+    ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into())
+        .with_safe_default_protocol_versions()
+        .expect("ring supports the default versions")
 }
 
 /// Checks `http://host:port`, where the scheme may be left out, and returns it in full.

@@ -3,6 +3,7 @@
 pub mod bench;
 pub mod cluster;
 pub mod daemon;
+pub mod import;
 pub mod read;
 mod selection;
 pub mod send;

@@ -1,27 +1,35 @@
 //! `epochring send`
 
-use std::io;
+use std::cell::RefCell;
+use std::fmt::Display;
+use std::fs::File;
+use std::io::{self, Read};
 use std::num::NonZeroU32;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
-use epochring_blob::TAG_BYTES_MAX;
 use epochring_consumer_lib::Sender;
-use epochring_intake::{Format, TagFields};
+use epochring_intake::batch::{Label, Writer};
+use epochring_intake::{Item, Place, Syntax, TagFields};
+use epochring_relocator::{Ack, EventsQuery, Upload, parse_type};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use tokio::task::block_in_place;
 
 use super::ClusterFlag;
-use crate::event_file::{self, Item};
-use crate::output;
+use crate::destination::Destination;
 use crate::pace::Pace;
-use crate::survey::Survey;
+use crate::{event_file, output};
 
 /// UDP has no flow control. These leave a relocator with a small buffer time to keep up.
-const DEFAULT_EVENTS_PER_SECOND: f64 = 20_000.0;
-const DEFAULT_BYTES_PER_SECOND: f64 = 10e6;
+const UDP_EVENTS_PER_SECOND: f64 = 20_000.0;
+const UDP_BYTES_PER_SECOND: f64 = 10e6;
 const BURST_MAX: Duration = Duration::from_millis(2);
 
-const FAILURES_NAMED_MAX: u64 = 20;
+/// A batch goes when it is this old, or when the input has paused for the shorter time.
+const BATCH_AGE_MAX: Duration = Duration::from_millis(100);
+const INPUT_PAUSE: Timespec = Timespec { tv_sec: 0, tv_nsec: 10_000_000 };
+const BATCH_EVENTS_MAX: usize = 10_000;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -29,15 +37,19 @@ pub struct Args {
     #[arg(default_value = "-")]
     file: PathBuf,
 
-    /// The relocator [default: the newest of the cluster]
-    #[arg(long, value_name = "udp://HOST:PORT")]
+    /// The relocator, as http://HOST:PORT or udp://HOST:PORT [default: the cluster's newest, by HTTP]
+    #[arg(long, value_name = "URL")]
     to: Option<String>,
 
-    /// Set the type of every event, in its own type field
-    #[arg(long = "type", value_name = "TYPE")]
+    /// The type of every event. Over UDP, it is written into the field `type`
+    #[arg(long = "type", value_name = "TYPE", value_parser = parse_type)]
     kind: Option<String>,
 
-    /// Events a second [default: 20000, and at most 10 MB]
+    /// When a batch counts as sent, over HTTP [default: journal]
+    #[arg(long, value_enum)]
+    ack: Option<Ack>,
+
+    /// Events a second [default: no limit over HTTP; 20000, and at most 10 MB, over UDP]
     #[arg(long, value_name = "N")]
     rate: Option<NonZeroU32>,
 
@@ -46,22 +58,41 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let is_too_long = args.kind.as_ref().is_some_and(|kind| kind.len() > TAG_BYTES_MAX);
-    ensure!(!is_too_long, "a --type is at most {TAG_BYTES_MAX} bytes");
-    let (to, type_field) = match &args.to {
-        Some(to) => (to.clone(), TagFields::default().kind),
-        None => find_relocator(&args.cluster.cluster).await?,
+    let mut tally = Tally { name: event_file::name(&args.file), sent: 0, skipped: 0 };
+    let to = match args.to.as_deref() {
+        Some(to) if !to.contains("://") || to.starts_with("udp://") => {
+            ensure!(
+                args.ack.is_none(),
+                "UDP acknowledges nothing; --ack needs --to http://HOST:PORT"
+            );
+            block_in_place(|| send_datagrams(&args, to, &mut tally))?;
+            to.to_owned()
+        }
+        to => {
+            let destination = Destination::find(to, &args.cluster.cluster).await?.0.remove(0);
+            block_in_place(|| send_batches(&args, &destination, &mut tally))?;
+            destination.url
+        }
     };
-    tokio::task::block_in_place(|| send_file(&args, &to, &type_field))
+    let summary = format!("sent {} to {to}", output::count(tally.sent, "event"));
+    if tally.skipped > 0 {
+        bail!("{summary}, and skipped {}", tally.skipped);
+    }
+    output::note(summary);
+    Ok(())
 }
 
-/// The address and the type field of the newest relocator that answers.
-async fn find_relocator(cluster: &str) -> anyhow::Result<(String, String)> {
-    let relocators = Survey::new().relocators(&*epochring_store::open(cluster)?).await?;
-    let running = relocators.iter().find_map(|report| report.relocator.up());
-    let found =
-        running.context("no relocator of this cluster answers; start one, or name it with --to")?;
-    Ok((format!("udp://{}", found.udp), found.type_field.clone()))
+struct Tally {
+    name: String,
+    sent: u64,
+    skipped: u64,
+}
+
+impl Tally {
+    fn skip(&mut self, place: Place, reason: impl Display) {
+        self.skipped += 1;
+        output::note(format_args!("{}, {place}: {reason}", self.name));
+    }
 }
 
 pub(super) fn connect(to: &str) -> anyhow::Result<Sender> {
@@ -79,44 +110,123 @@ pub(super) fn explain(error: io::Error, to: &str) -> anyhow::Error {
     }
 }
 
-fn send_file(args: &Args, to: &str, type_field: &str) -> anyhow::Result<()> {
-    let (sender, mut pace) = (connect(to)?, Pace::new(BURST_MAX));
-    let (name, mut sent, mut failed) = (event_file::name(&args.file), 0, 0);
-    let mut fail = |item: &Item<'_>, reason: &dyn std::fmt::Display| {
-        failed += 1;
-        if failed <= FAILURES_NAMED_MAX {
-            output::note(format_args!("{name}, {}: {reason}", item.place()));
-        }
-        Ok(())
-    };
-    event_file::read(&args.file, |item| {
-        let datagram = match (item.decoded, &args.kind, item.format) {
-            (Err(rejection), ..) => return fail(&item, &rejection.reason),
+fn send_datagrams(args: &Args, to: &str, tally: &mut Tally) -> anyhow::Result<()> {
+    let (sender, mut pace, type_field) =
+        (connect(to)?, Pace::new(BURST_MAX), TagFields::default().kind);
+    event_file::read(event_file::open(&args.file)?, &tally.name.clone(), |item, syntax| {
+        let datagram = match (item.decoded, &args.kind, syntax) {
+            (Err(rejection), ..) => {
+                tally.skip(item.place, rejection.reason);
+                return Ok(());
+            }
             (Ok(event), None, _) => event.source.to_vec(),
-            (Ok(event), Some(kind), Format::MessagePack) => event.with_field(type_field, kind),
-            (Ok(event), Some(kind), Format::Json) => {
-                event_file::to_json(&event.with_field(type_field, kind))?
+            (Ok(event), Some(kind), Syntax::MessagePack) => event.with_field(&type_field, kind),
+            (Ok(event), Some(kind), Syntax::Json) => {
+                event_file::to_json(&event.with_field(&type_field, kind))?
             }
         };
         pace.take(match args.rate {
             Some(rate) => 1.0 / f64::from(rate.get()),
-            None => (1.0 / DEFAULT_EVENTS_PER_SECOND)
-                .max(datagram.len() as f64 / DEFAULT_BYTES_PER_SECOND),
+            None => (1.0 / UDP_EVENTS_PER_SECOND).max(datagram.len() as f64 / UDP_BYTES_PER_SECOND),
         });
         match sender.send_encoded(&datagram) {
-            Ok(()) => sent += 1,
+            Ok(()) => tally.sent += 1,
             Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
-                return fail(&item, &error);
+                tally.skip(item.place, error)
             }
             Err(error) => return Err(explain(error, to)),
         }
         Ok(())
     })?;
-    sender.check().map_err(|error| explain(error, to))?;
-    let summary = format!("sent {} to {to}", output::count(sent, "event"));
-    if failed > 0 {
-        bail!("{summary}, and skipped {failed}");
+    sender.check().map_err(|error| explain(error, to))
+}
+
+fn send_batches(args: &Args, destination: &Destination, tally: &mut Tally) -> anyhow::Result<()> {
+    let ack = args.ack.unwrap_or_default();
+    // Seconds are stored in order, so only the last batch has to wait for that.
+    let query = EventsQuery {
+        ack: if ack == Ack::Stored { Ack::Journal } else { ack },
+        kind: args.kind.clone(),
+        ..EventsQuery::default()
+    };
+    let (name, mut pace) = (tally.name.clone(), Pace::new(BATCH_AGE_MAX));
+    let outbox = RefCell::new(Outbox {
+        destination,
+        query,
+        tally,
+        batch: Writer::default(),
+        places: Vec::new(),
+        since: Instant::now(),
+    });
+    let source =
+        BeforePause { file: event_file::open(&args.file)?, call: || outbox.borrow_mut().flush() };
+    let read = event_file::read(source, &name, |item, _| {
+        args.rate.inspect(|rate| pace.take(1.0 / f64::from(rate.get())));
+        outbox.borrow_mut().add(item)
+    });
+    let mut outbox = outbox.into_inner();
+    read.and(outbox.flush())?;
+    if ack == Ack::Stored {
+        destination
+            .deliver(&EventsQuery { ack, ..outbox.query }, &Upload::new(&Writer::default())?)?;
     }
-    output::note(summary);
     Ok(())
+}
+
+struct Outbox<'a> {
+    destination: &'a Destination,
+    query: EventsQuery,
+    tally: &'a mut Tally,
+    batch: Writer,
+    /// Where each event of the batch was.
+    places: Vec<Place>,
+    since: Instant,
+}
+
+impl Outbox<'_> {
+    fn add(&mut self, item: Item<'_>) -> anyhow::Result<()> {
+        match item.decoded {
+            Ok(event) => {
+                self.batch.push(Label::default(), event.bytes);
+                self.places.push(item.place);
+            }
+            Err(rejection) => self.tally.skip(item.place, rejection.reason),
+        }
+        // Each event may be of a second of its own, and the relocator limits those.
+        let is_due = self.batch.is_full()
+            || self.places.len() >= BATCH_EVENTS_MAX
+            || self.since.elapsed() > BATCH_AGE_MAX;
+        if is_due { self.flush() } else { Ok(()) }
+    }
+
+    fn flush(&mut self) -> anyhow::Result<()> {
+        let (batch, places) = (std::mem::take(&mut self.batch), std::mem::take(&mut self.places));
+        if !places.is_empty() {
+            let reply = self.destination.deliver(&self.query, &Upload::new(&batch)?)?;
+            self.tally.sent += reply.accepted;
+            for rejected in reply.rejections {
+                let place = places
+                    .get((rejected.item as usize).wrapping_sub(1))
+                    .context("the relocator names an event that was not sent")?;
+                self.tally.skip(*place, rejected.message);
+            }
+        }
+        self.since = Instant::now();
+        Ok(())
+    }
+}
+
+/// Makes a call before each read that would have to wait.
+struct BeforePause<F> {
+    file: File,
+    call: F,
+}
+
+impl<F: FnMut() -> anyhow::Result<()>> Read for BeforePause<F> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if poll(&mut [PollFd::new(&self.file, PollFlags::IN)], Some(&INPUT_PAUSE))? == 0 {
+            (self.call)().map_err(io::Error::other)?;
+        }
+        self.file.read(buffer)
+    }
 }

@@ -28,6 +28,10 @@ const POST_TIMEOUT: Duration = Duration::from_secs(4);
 const WRITES_IN_ROUTING_MAX: usize = 256;
 const ANNOUNCEMENTS_QUEUED_MAX: usize = 256;
 
+/// An import has a chunk in each of very many epochs. Those share their posts, whose query then
+/// names only the first epoch.
+const POSTS_BY_EPOCH_MAX: usize = 16;
+
 /// The first attempt may be what shows an owner to be down.
 const ROUTING_ATTEMPTS: usize = 2;
 
@@ -163,7 +167,9 @@ async fn post_all(
     missed: Arc<Missed>,
 ) {
     while let Some((chunks, _slot)) = announcements.recv().await {
-        let epochs = chunks.chunk_by(|a, b| a.tags().epoch == b.tags().epoch);
+        let is_same_epoch = |a: &ChunkKey, b: &ChunkKey| a.tags().epoch == b.tags().epoch;
+        let is_history = chunks.chunk_by(is_same_epoch).count() > POSTS_BY_EPOCH_MAX;
+        let epochs = chunks.chunk_by(|a, b| is_history || is_same_epoch(a, b));
         let mut unsent = chunks.len();
         for keys in epochs.flat_map(|epoch| epoch.chunks(KEYS_MAX)) {
             let request = http.post(format!("{url}/?epoch={}", keys[0].tags().epoch)).json(keys);

@@ -71,15 +71,16 @@ async fn up_restarts_what_dies_and_leaves_nothing_behind_when_it_is_killed() {
 }
 
 #[tokio::test]
-async fn send_finds_the_relocator_sets_the_type_and_names_each_bad_line() {
+async fn send_over_udp_writes_the_type_into_each_event_and_names_each_bad_line() {
     let cluster = Cluster::single().await;
     let input = format!(
         "{{\"type\":\"own\",\"n\":1}}\r\noops\n{{\"big\":\"{}\"}}\n{{\n \"n\": 2\n}}",
         "x".repeat(70_000)
     );
-    let sent = run(&mut cluster.command(&["send", "--type=set"]), input.as_bytes()).await;
+    let to = format!("--to=udp://{}", cluster.relocator.udp);
+    let sent = run(&mut cluster.command(&["send", "--type=set", &to]), input.as_bytes()).await;
     let complaints: Vec<_> = sent.complaint().lines().collect();
-    assert_eq!(complaints[0], "standard input, line 2: not JSON or MessagePack");
+    assert_eq!(complaints[0], "standard input, line 2: not in a known format");
     assert!(
         complaints[1].starts_with("standard input, line 3: 70023 bytes do not fit"),
         "{sent:?}"
@@ -94,6 +95,30 @@ async fn send_finds_the_relocator_sets_the_type_and_names_each_bad_line() {
         cluster.run(&["read", "--from=1h"]).await.lines(),
         [r#"{"type":"set","n":1}"#, r#"{"n":2,"type":"set"}"#]
     );
+}
+
+#[tokio::test]
+async fn send_finds_a_relocator_files_under_its_type_and_keeps_up_with_a_pipe() {
+    let cluster = Cluster::single().await;
+    let input = format!("{{\"type\":\"own\"}}\noops\n{{\"big\":\"{}\"}}", "x".repeat(70_000));
+    let sent =
+        run(&mut cluster.command(&["send", "--type=set", "--ack=stored"]), &gzip(input.as_bytes()))
+            .await;
+    assert!(
+        sent.complaint().starts_with("standard input, line 2:")
+            && sent.complaint().ends_with("skipped 1")
+    );
+    let stored = cluster.events("set").await;
+    assert_eq!((stored.len(), &stored[0]["type"]), (2, &"own".into()));
+
+    let mut sending = cluster
+        .command(&["send"])
+        .stdin(std::process::Stdio::piped())
+        .kill_on_drop(true)
+        .spawn()
+        .unwrap();
+    tokio::io::AsyncWriteExt::write_all(sending.stdin.as_mut().unwrap(), b"{}").await.unwrap();
+    assert_eq!(cluster.relocator.settled(3).await.stored, 3, "the pipe is still open");
 }
 
 #[tokio::test]
@@ -133,9 +158,16 @@ async fn a_cluster_that_is_not_running_gets_one_line() {
     let reserved = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
     reserved.bind(&"127.0.0.1:0".parse::<std::net::SocketAddr>().unwrap().into()).unwrap();
     let url = format!("http://{}", reserved.local_addr().unwrap().as_socket().unwrap());
-    for command in
-        ["read", "tail", "send", "cluster status", "substream list", "substream add s --jq ."]
-    {
+    for command in [
+        "read",
+        "tail",
+        "send",
+        "import - --type t",
+        "cluster status",
+        "cluster balance",
+        "substream list",
+        "substream add s --jq .",
+    ] {
         let arguments: Vec<_> = command.split(' ').chain(["--cluster", &url]).collect();
         assert_one_line(
             &run(&mut epochring(&arguments), b"{}").await,

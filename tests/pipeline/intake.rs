@@ -3,6 +3,7 @@
 use epochring_blob::{CHUNK_BYTES_MAX, Chunk, Codec, msgpack};
 use epochring_consumer_lib::Cursor;
 use rustix::process::Signal;
+use serde_json::json;
 
 use crate::support::*;
 
@@ -49,10 +50,14 @@ async fn sigterm_stores_the_open_second_and_runs_its_substreams() {
     cluster.add_substream("numbers", ".n", &[]).await;
     let events = generated(300);
     cluster.relocator.send(&events[..270]).await;
-    cluster.relocator.fire(&events[270..]);
+    cluster.relocator.fire(&events[270..280]);
+    let mut stream = std::net::TcpStream::connect(&cluster.relocator.udp).unwrap();
+    std::io::Write::write_all(&mut stream, events[280..290].join("\n").as_bytes()).unwrap();
+    assert_eq!(cluster.relocator.post("", events[290..].join("\n")).await.0, 200);
     cluster.stop().await;
     let spool = cluster.dir.path().join("data/relocator/spool");
-    assert_eq!(spool.read_dir().unwrap().count(), 0, "nothing is left for the next run");
+    let cells = spool.read_dir().unwrap().filter(|entry| entry.as_ref().unwrap().path().is_dir());
+    assert_eq!(cells.count(), 0, "nothing is left for the next run");
 
     cluster.resume().await;
     assert_eq!(sorted(cluster.run(&["read"]).await.lines()), sorted(events));
@@ -74,8 +79,50 @@ async fn bad_input_is_counted_and_sampled_and_costs_nothing_else() {
     let reasons = "5 (1 bad_json, 1 empty, 1 not_a_map, 1 truncated, 1 unknown_format)";
     assert_eq!((books.stored, books.rejected.to_string().as_str()), (4, reasons));
     assert_eq!(cluster.run(&["read"]).await.stdout, "{\"n\":1}\n{\"n\":2}\n{\"n\":3}\n{\"n\":4}\n");
-    assert!(cluster.log().contains(r"unknown_format: plain \x1b[31m text"), "{}", cluster.log());
+    assert!(cluster.log().contains(r"unknown_format: plain \u{1b}[31m text"), "{}", cluster.log());
+    let kept = cluster.events("_rejected").await;
+    assert_eq!((kept.len(), books.rejected_kept), (5, 5));
+    assert_eq!(
+        (&kept[0]["reason"], &kept[0]["original"]),
+        (&json!("bad_json"), &json!("{\"n\":oops}"))
+    );
+    assert_eq!(kept[3]["original"], json!({"$binary": "gaE="}));
+    assert!(kept[0]["source"].as_str().unwrap().starts_with("udp://127.0.0.1:"));
     assert!(cluster.run(&["cluster", "status"]).await.stdout.contains(reasons));
+}
+
+#[tokio::test]
+async fn rejections_beyond_the_rate_are_counted_and_not_kept_and_no_event_can_pose_as_one() {
+    let cluster =
+        Cluster::start_with(&["--nodes=1"], &[("EPOCHRING_RELOCATOR_REJECTED_RATE", "1")]).await;
+    cluster.relocator.fire(&["oops\n".repeat(1000), r#"{"type":"_rejected"}"#.into()]);
+    let books = cluster.relocator.settled(1001).await;
+    assert_eq!((books.rejected.total(), books.stored, books.retagged.total()), (1000, 1, 1));
+    assert!((10..1000).contains(&books.rejected_kept));
+    assert_eq!(cluster.events("_rejected").await.len() as u64, books.rejected_kept);
+    assert_eq!(cluster.events("event").await.len(), 1);
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn balance_spreads_the_measured_senders_over_the_relocators() {
+    let cluster = Cluster::single().await;
+    let (_process, idle) =
+        Relocator::start(&cluster.dir.path().join("idle"), &cluster.urls, &[]).await;
+    idle.until("the cluster knows it", |status| status.cell.is_some()).await;
+    for (host, events) in [(1, 50), (2, 30), (3, 25)] {
+        let sender = std::net::UdpSocket::bind(format!("127.0.0.{host}:0")).unwrap();
+        sender.send_to("{}".repeat(events).as_bytes(), &cluster.relocator.udp).unwrap();
+    }
+    cluster.relocator.settled(105).await;
+    let proposal = cluster.run(&["cluster", "balance", "--json"]).await.json();
+    let plan = |place: usize| {
+        ["source", "to"].map(|field| proposal["sources"][place][field].as_str().unwrap())
+    };
+    let expected =
+        [["127.0.0.1", &cluster.relocator.udp], ["127.0.0.2", &idle.udp], ["127.0.0.3", &idle.udp]];
+    assert_eq!([0, 1, 2].map(plan), expected);
+    assert!(cluster.run(&["cluster", "balance"]).await.lines()[1].ends_with("stay"));
 }
 
 #[tokio::test]
@@ -109,7 +156,7 @@ async fn the_codec_and_the_tag_fields_are_settings() {
     cluster.relocator.store(&[event]).await;
     run(&mut cluster.command(&["send", "--type=sent"]), b"{}").await.lines();
     cluster.relocator.settled(2).await;
-    assert_eq!(cluster.run(&["read", "--type=sent"]).await.lines(), [r#"{"kind":"sent"}"#]);
+    assert_eq!(cluster.run(&["read", "--type=sent"]).await.lines(), ["{}"]);
     assert_eq!(cluster.run(&["read", "--until=2023-11-15", "--type=mine"]).await.lines(), [event]);
     assert_eq!(
         Chunk::parse(&chunks_of(&cluster, PAST).await[0]).unwrap().header.codec,
@@ -158,7 +205,7 @@ async fn the_next_run_sends_what_a_killed_relocator_had_sealed_and_closes_its_ce
 }
 
 #[tokio::test]
-async fn a_full_spool_drops_and_counts_new_events() {
+async fn a_full_spool_drops_and_counts_datagrams_and_refuses_requests() {
     let cluster = Cluster::start_with(
         &["--nodes=1", "--no-restart"],
         &[("EPOCHRING_RELOCATOR_SPOOL_LIMIT", "10B")],
@@ -171,6 +218,10 @@ async fn a_full_spool_drops_and_counts_new_events() {
     let books =
         cluster.relocator.until("they are dropped", |status| status.books.pending == 1).await.books;
     assert_eq!(books.dropped.to_string(), "2 (2 spool_full)");
+    for ack in ["ack=none", "ack=journal"] {
+        let (status, reply) = cluster.relocator.post(ack, "{}").await;
+        assert!(status == 503 && reply["error"].as_str().unwrap().ends_with("its spool is full"));
+    }
 }
 
 #[cfg(target_os = "linux")]

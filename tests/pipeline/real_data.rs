@@ -1,5 +1,6 @@
 //! Public events and test suites, from `EPOCHRING_TEST_DATA` or `../shared/data`, beside jq itself.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -165,5 +166,57 @@ async fn every_msgpack_encoding_is_stored_byte_for_byte_and_reads_as_its_value()
             }
             _ => assert_eq!(&value, expected),
         }
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs the public data and Python"]
+async fn real_logs_and_tables_import_with_the_counts_and_sums_of_an_independent_script() {
+    let cluster = Cluster::start(&[]).await;
+    for (file, time_field) in [
+        ("access/elastic_apache_combined.log", "time"),
+        ("access/rootly_apache_combined.log", "time"),
+        ("csv/slurm_jobs.csv", "submit"),
+    ] {
+        let (path, script) =
+            (data(file), concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/imports/tally.py"));
+        let expected = run(Command::new("python3").arg(script).arg(&path), b"").await.json();
+        let imported = cluster
+            .run(&["import", path.to_str().unwrap(), "--type", file, "--time-field", time_field])
+            .await;
+        let named = imported
+            .stderr
+            .split(", line ")
+            .skip(1)
+            .map(|rest| rest.split(':').next().unwrap().parse::<u64>().unwrap());
+        assert_eq!(Value::from_iter(named), expected["bad"], "{file}");
+        assert_eq!(imported.status.success(), expected["bad"] == json!([]));
+
+        let (mut sums, mut texts) = (BTreeMap::<_, u64>::new(), BTreeMap::<_, u64>::new());
+        let mut batches = cluster.client().events().event_type(file).range(0..u64::MAX);
+        while let Some(batch) = batches.next().await {
+            let batch = batch.unwrap();
+            for event in batch.items::<Value>().map(Result::unwrap) {
+                let second = event[time_field]
+                    .as_str()
+                    .unwrap()
+                    .parse::<jiff::Timestamp>()
+                    .unwrap()
+                    .as_second() as u64;
+                assert_eq!(batch.epoch(), second);
+                for name in expected["sums"].as_object().unwrap().keys() {
+                    *sums.entry(name).or_default() +=
+                        if name == time_field { second } else { event[name].as_u64().unwrap_or(0) };
+                }
+                let fields = expected["fields"]
+                    .as_array()
+                    .unwrap()
+                    .iter()
+                    .map(|name| event[name.as_str().unwrap()].as_str().unwrap_or("null"));
+                *texts.entry(Vec::from_iter(fields).join(" ")).or_default() += 1;
+            }
+        }
+        assert_eq!(json!(sums), expected["sums"], "{file}");
+        assert!(json!(texts) == expected["texts"], "{file}");
     }
 }

@@ -5,6 +5,7 @@
 //! `<second>.next-<cluster>`, says how far each cluster has come.
 
 mod backlog;
+mod coverage;
 mod recovery;
 mod seal_file;
 #[cfg(test)]
@@ -23,6 +24,7 @@ use tokio::sync::watch;
 
 use self::backlog::Backlog;
 pub(crate) use self::backlog::Load;
+pub(crate) use self::coverage::{Coverage, Stored};
 use self::seal_file::Head;
 pub(crate) use self::seal_file::{Contents, SealedChunk};
 
@@ -52,6 +54,7 @@ pub(crate) struct Seal {
     pub seconds: RangeInclusive<u64>,
     pub last: bool,
     pub events: u64,
+    pub journal: Coverage,
     bytes: u64,
     /// Known to have no chunks.
     is_empty: bool,
@@ -63,6 +66,7 @@ impl Seal {
             cell: cell.clone(),
             seconds,
             last: head.last,
+            journal: head.journal,
             events: head.chunks.iter().map(|chunk| u64::from(chunk.events)).sum(),
             bytes: head.chunks.iter().map(|chunk| u64::from(chunk.bytes)).sum(),
             is_empty: head.chunks.is_empty(),
@@ -71,7 +75,15 @@ impl Seal {
 
     /// Seconds whose file is gone or cannot be read, which are committed as a gap.
     fn lost(cell: &Arc<SpooledCell>, seconds: RangeInclusive<u64>) -> Self {
-        Self { cell: cell.clone(), seconds, last: false, events: 0, bytes: 0, is_empty: false }
+        Self {
+            cell: cell.clone(),
+            seconds,
+            last: false,
+            events: 0,
+            journal: Coverage::default(),
+            bytes: 0,
+            is_empty: false,
+        }
     }
 
     fn path(&self) -> PathBuf {
@@ -102,13 +114,18 @@ pub(crate) struct Spool {
     /// Closed cells are deleted by way of one name.
     discarding: Mutex<()>,
     pub grown: watch::Sender<()>,
+    /// That of the newest seal.
+    covered: Mutex<Coverage>,
+    pub stored: watch::Sender<Stored>,
 }
 
 impl Spool {
     /// Opens a spool, and closes the cells that earlier runs left in it.
     pub fn recover(dir: &Path, clusters: Vec<String>) -> io::Result<Self> {
-        let (backlogs, discarding, grown) = Default::default();
-        let spool = Self { dir: dir.to_owned(), clusters, backlogs, discarding, grown };
+        let (backlogs, discarding, grown, stored) = Default::default();
+        let covered = Mutex::new(Coverage::load(dir)?);
+        let spool =
+            Self { dir: dir.to_owned(), clusters, backlogs, discarding, grown, covered, stored };
         files::create_folder(dir)?;
         recovery::recover(&spool)?;
         spool.sweep();
@@ -130,6 +147,16 @@ impl Spool {
     /// The events that no cluster has.
     pub fn unstored_events(&self) -> u64 {
         self.sum(|backlog| backlog.lag().1).events
+    }
+
+    /// The part of the journal that is in the spool, or has been.
+    pub fn coverage(&self) -> Coverage {
+        *lock(&self.covered)
+    }
+
+    fn cover(&self, coverage: Coverage) {
+        let mut covered = lock(&self.covered);
+        *covered = coverage.max(*covered);
     }
 
     pub fn waiting_for(&self, cluster: usize) -> Load {
@@ -168,6 +195,7 @@ impl Spool {
         seconds: RangeInclusive<u64>,
         last: bool,
         chunks: &[SealedChunk],
+        journal: Coverage,
     ) -> io::Result<()> {
         let before = self.with_backlog(cell, |backlog| backlog.newest().cloned()).flatten();
         let absorbed = before.filter(|before| {
@@ -176,10 +204,11 @@ impl Spool {
                 && seconds.end() - before.seconds.start() < SECONDS_PER_FILE_MAX
         });
         let first = *absorbed.as_ref().map_or(&seconds, |before| &before.seconds).start();
-        let head = Head::new(first, last, chunks);
+        let head = Head::new(first, last, chunks, journal);
         let seal = Seal::of(cell, first..=*seconds.end(), &head);
         // If it fails, this second will be committed as empty, so no file may say otherwise.
         files::replace(&seal.path(), &head.encode_with(chunks)).inspect_err(|_| remove(&seal))?;
+        self.cover(journal);
         self.with_backlog(cell, |backlog| backlog.push(seal)).flatten().inspect(remove);
         self.grown.send_replace(());
         self.sweep();
@@ -232,8 +261,12 @@ impl Spool {
         seals.iter().for_each(remove);
         for cell in cells {
             let (_turn, discarded) = (lock(&self.discarding), self.dir.join(DISCARDED));
-            let removed =
-                fs::rename(&cell.dir, &discarded).and_then(|()| fs::remove_dir_all(discarded));
+            // Its last seal may be the only one that says how much of the journal is covered.
+            let removed = self
+                .coverage()
+                .save(&self.dir)
+                .and_then(|()| fs::rename(&cell.dir, &discarded))
+                .and_then(|()| fs::remove_dir_all(discarded));
             if let Err(error) = removed {
                 tracing::warn!("cannot remove {}: {error}", cell.dir.display());
             }

@@ -72,6 +72,7 @@ fn recover_cell(spool: &Spool, cell: Arc<SpooledCell>) -> io::Result<()> {
             // The pusher will find the damage, and commit it as a gap.
             Err(_) => Seal::lost(&cell, next.min(second)..=second),
         };
+        spool.cover(seal.journal);
         backlog.push(seal).inspect(super::remove);
         next = second + 1;
     }
@@ -82,5 +83,5 @@ fn recover_cell(spool: &Spool, cell: Arc<SpooledCell>) -> io::Result<()> {
     }
     tracing::info!("closing the cell {}, which did not stop cleanly", cell.id);
     let last = next.max(furthest);
-    spool.append(&cell, last..=last, true, &[])
+    spool.append(&cell, last..=last, true, &[], spool.coverage())
 }

@@ -12,11 +12,14 @@ use epochring_blob::{Chunk, ChunkKey, FormatError};
 use epochring_store::wire;
 use serde::{Deserialize, Serialize};
 
+use super::Coverage;
+
 const ENVELOPE: Envelope = Envelope { name: "seal", magic: *b"ERSL", version: 1 };
 
 #[derive(Debug, Clone)]
 pub(crate) struct SealedChunk {
     pub key: ChunkKey,
+    /// As the books count them.
     pub events: u32,
     pub bytes: Bytes,
 }
@@ -44,6 +47,7 @@ pub(super) struct Head {
     pub first: u64,
     pub last: bool,
     pub chunks: Vec<Listed>,
+    pub journal: Coverage,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -54,13 +58,13 @@ pub(super) struct Listed {
 }
 
 impl Head {
-    pub fn new(first: u64, last: bool, chunks: &[SealedChunk]) -> Self {
+    pub fn new(first: u64, last: bool, chunks: &[SealedChunk], journal: Coverage) -> Self {
         let list = |chunk: &SealedChunk| Listed {
             key: chunk.key.clone(),
             events: chunk.events,
             bytes: chunk.bytes.len() as u32,
         };
-        Self { first, last, chunks: chunks.iter().map(list).collect() }
+        Self { first, last, chunks: chunks.iter().map(list).collect(), journal }
     }
 
     /// The whole file, given the chunks that this head lists.

@@ -25,7 +25,9 @@ fn append(spool: &Spool, cell: &Arc<SpooledCell>, offset: u64, chunks: u64) {
         bytes: packed.chunks[0].bytes.clone().into(),
     };
     let chunks: Vec<_> = (0..chunks).map(chunk).collect();
-    spool.append(cell, FIRST + offset..=FIRST + offset, false, &chunks).unwrap();
+    spool
+        .append(cell, FIRST + offset..=FIRST + offset, false, &chunks, Coverage::default())
+        .unwrap();
 }
 
 /// Finishes all work. Each seal reads as `seconds:chunks`, with `!` if damaged and `.` if last.

@@ -7,17 +7,30 @@ mod portable;
 
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use anyhow::Context;
+use epochring_service::log::Sampler;
 use rustix::event::{PollFd, PollFlags, poll};
 use socket2::{Domain, Type};
+use tokio_util::sync::CancellationToken;
 
 #[cfg(target_os = "linux")]
 use self::linux as system;
 #[cfg(not(target_os = "linux"))]
 use self::portable as system;
 
-pub(crate) const BATCH_DATAGRAMS_MAX: usize = 64;
+const BATCH_DATAGRAMS_MAX: usize = 64;
+
+/// How soon an idle reader notices that it should stop.
+const WAIT_MAX: Duration = Duration::from_millis(100);
+
+/// Waking for each datagram costs more than handling it, so a reader that has caught up naps
+/// while a batch gathers. The nap is too short for a 10 Gbit/s link to fill the buffer.
+const NAP_MAX: Duration = Duration::from_millis(2);
+const LINK_BYTES_PER_SECOND: f64 = 1.25e9;
+
+const DRAIN_MAX: Duration = Duration::from_secs(5);
 
 /// Holds the largest datagram. It is not a power of two, so that the starts of the slots do not
 /// compete for one cache set.
@@ -26,16 +39,20 @@ const SLOT_BYTES: usize = 65_536 + 1_088;
 /// The datagrams of one receive.
 pub(crate) struct Batch {
     slots: Vec<u8>,
-    lengths: Vec<usize>,
+    /// The length and the sender of each.
+    filled: Vec<(usize, SocketAddr)>,
 }
 
 impl Batch {
-    pub fn new() -> Self {
-        Self { slots: vec![0; BATCH_DATAGRAMS_MAX * SLOT_BYTES], lengths: Vec::new() }
+    fn new() -> Self {
+        Self { slots: vec![0; BATCH_DATAGRAMS_MAX * SLOT_BYTES], filled: Vec::new() }
     }
 
-    pub fn datagrams(&self) -> impl ExactSizeIterator<Item = &[u8]> {
-        self.slots.chunks(SLOT_BYTES).zip(&self.lengths).map(|(slot, &length)| &slot[..length])
+    pub fn datagrams(&self) -> impl ExactSizeIterator<Item = (&[u8], SocketAddr)> {
+        self.slots
+            .chunks(SLOT_BYTES)
+            .zip(&self.filled)
+            .map(|(slot, &(length, sender))| (&slot[..length], sender))
     }
 }
 
@@ -44,6 +61,7 @@ pub(crate) struct Socket {
     address: SocketAddr,
     buffer_bytes: u64,
     drops_seen: u32,
+    drops: Sampler,
 }
 
 impl Socket {
@@ -66,6 +84,7 @@ impl Socket {
             socket,
             buffer_bytes: granted as u64,
             drops_seen: 0,
+            drops: Sampler::default(),
         })
     }
 
@@ -77,9 +96,40 @@ impl Socket {
         self.buffer_bytes
     }
 
+    /// Hands each batch to `take` until `stop`, and then those that were waiting. A batch may be
+    /// empty: `take` returns the longest time until it wants its next call.
+    pub fn serve(
+        &mut self,
+        stop: &CancellationToken,
+        mut take: impl FnMut(&mut Self, &Batch) -> anyhow::Result<Duration>,
+    ) -> anyhow::Result<()> {
+        let time_to_fill = self.buffer_bytes as f64 / LINK_BYTES_PER_SECOND;
+        let nap = NAP_MAX.min(Duration::from_secs_f64(time_to_fill / 2.0));
+        let mut batch = Batch::new();
+        let mut step = |socket: &mut Self| {
+            socket.receive(&mut batch).context("cannot receive")?;
+            anyhow::Ok((batch.filled.len(), take(socket, &batch)?))
+        };
+        while !stop.is_cancelled() {
+            match step(self)? {
+                (0, patience) => self.wait(WAIT_MAX.min(patience))?,
+                (BATCH_DATAGRAMS_MAX, _) => {}
+                _ => std::thread::sleep(nap),
+            }
+        }
+        // Once it is connected to itself, it refuses datagrams as a closed port would, and runs
+        // dry. One that stays open under a flood might not.
+        let deadline = self.socket.connect(self.address).err().map(|error| {
+            tracing::warn!("datagrams may still arrive while the socket is drained: {error}");
+            Instant::now() + DRAIN_MAX
+        });
+        while step(self)?.0 > 0 && deadline.is_none_or(|end| Instant::now() < end) {}
+        Ok(())
+    }
+
     /// Fills `batch` with what is waiting, which may be nothing.
-    pub fn receive(&self, batch: &mut Batch) -> io::Result<()> {
-        batch.lengths.clear();
+    fn receive(&self, batch: &mut Batch) -> io::Result<()> {
+        batch.filled.clear();
         match system::receive(&self.socket, batch) {
             Err(error)
                 if matches!(
@@ -94,7 +144,7 @@ impl Socket {
     }
 
     /// Waits until a datagram comes or the time is up.
-    pub fn wait(&self, timeout: Duration) -> io::Result<()> {
+    fn wait(&self, timeout: Duration) -> io::Result<()> {
         let timeout = timeout.try_into().map_err(io::Error::other)?;
         match poll(&mut [PollFd::new(&self.socket, PollFlags::IN)], Some(&timeout)) {
             Ok(_) | Err(rustix::io::Errno::INTR) => Ok(()),
@@ -103,14 +153,19 @@ impl Socket {
     }
 
     /// The datagrams that the kernel has dropped since the last call.
-    pub fn new_drops(&mut self) -> io::Result<u64> {
-        let total = system::drops(&self.socket)?;
-        Ok(total.wrapping_sub(std::mem::replace(&mut self.drops_seen, total)).into())
-    }
-
-    /// Refuses further datagrams as a closed port would, and keeps those that are waiting.
-    pub fn close_intake(&self) -> io::Result<()> {
-        self.socket.connect(self.address)
+    pub fn new_drops(&mut self) -> anyhow::Result<u64> {
+        let total =
+            system::drops(&self.socket).context("cannot read the socket's count of drops")?;
+        let drops = total.wrapping_sub(std::mem::replace(&mut self.drops_seen, total));
+        if drops > 0 && self.drops.is_due() {
+            tracing::error!(
+                "the kernel dropped {drops} datagrams, since the receive buffer of {} bytes was \
+                 full; --receive-buffer and the sysctl {} set its size",
+                self.buffer_bytes,
+                system::BUFFER_SYSCTL
+            );
+        }
+        Ok(drops.into())
     }
 }
 
@@ -131,7 +186,8 @@ mod tests {
                 let mut batch = Batch::new();
                 socket.wait(Duration::from_secs(30)).unwrap();
                 receive(&socket.socket, &mut batch).unwrap();
-                received.extend(batch.datagrams().map(<[u8]>::to_vec));
+                assert!(batch.datagrams().all(|(_, from)| from == sender.local_addr().unwrap()));
+                received.extend(batch.datagrams().map(|(datagram, _)| datagram.to_vec()));
             }
             assert_eq!(received, sent);
         }

@@ -21,8 +21,8 @@ pub(super) fn grow_buffer(socket: &socket2::Socket, mut bytes: usize) -> io::Res
 
 pub(super) fn receive(socket: &UdpSocket, batch: &mut Batch) -> io::Result<()> {
     for slot in batch.slots.chunks_mut(SLOT_BYTES) {
-        match socket.recv(slot) {
-            Ok(length) => batch.lengths.push(length),
+        match socket.recv_from(slot) {
+            Ok(filled) => batch.filled.push(filled),
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
             Err(error) => return Err(error),
         }

@@ -41,15 +41,15 @@ pub(super) fn micros_since(start: Instant) -> u32 {
 impl Load {
     pub fn read(args: &Args, total: usize) -> anyhow::Result<Self> {
         let (name, mut tails, mut bytes) = (event_file::name(&args.file), Vec::new(), 0);
-        event_file::read(&args.file, |item| {
+        event_file::read(event_file::open(&args.file)?, &name, |item, _| {
             let mut json = match item.decoded {
                 Ok(event) => event_file::to_json(event.bytes)?,
-                Err(rejection) => bail!("{name}, {}: {}", item.place(), rejection.reason),
+                Err(rejection) => bail!("{name}, {}: {}", item.place, rejection.reason),
             };
             ensure!(
                 json.len() < DATAGRAM_BYTES_MAX,
                 "{name}, {}: too large for a datagram",
-                item.place()
+                item.place
             );
             bytes += json.len();
             if bytes <= FILE_BYTES_MAX {

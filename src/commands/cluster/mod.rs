@@ -1,5 +1,6 @@
 //! `epochring cluster`
 
+mod balance;
 mod progress;
 mod retention;
 mod retire;
@@ -69,6 +70,9 @@ pub enum Command {
 
     /// Show or set how long values are kept
     Retention(retention::Args),
+
+    /// Propose which relocator each sender should point at, from their measured rates
+    Balance(ReportFlags),
 }
 
 #[derive(Debug, clap::Args)]
@@ -84,6 +88,7 @@ pub struct ChangeFlags {
 pub async fn run(command: Command) -> anyhow::Result<()> {
     let (change, flags, outcome) = match command {
         Command::Status(flags) => return status::run(flags).await,
+        Command::Balance(flags) => return balance::run(flags).await,
         Command::Retire(args) => return retire::run(args).await,
         Command::Retention(args) => return retention::run(args).await,
         Command::Join { url, weight, zone, flags } => (

@@ -114,11 +114,11 @@ fn background(node: &NodeStatus) -> Vec<String> {
 }
 
 fn print_relocator(
-    RelocatorReport { cell, dc, udp, relocator }: &RelocatorReport,
+    RelocatorReport { cell, dc, udp, http, relocator }: &RelocatorReport,
 ) -> anyhow::Result<()> {
     output::line(format_args!(
         "\n{}",
-        output::printable(&format!("Relocator {cell}, DC {dc}, udp://{udp}"))
+        output::printable(&format!("Relocator {cell}, DC {dc}, udp://{udp}, {http}"))
     ))?;
     let rows = match relocator {
         Health::Down { error } => {
@@ -129,6 +129,10 @@ fn print_relocator(
         }
         Health::Up(status) => {
             let books = &status.books;
+            let kept = match books.rejected_kept {
+                0 => String::new(),
+                kept => format!("; `read --type _rejected` has {kept} of them"),
+            };
             let mut rows = vec![
                 ("received", books.received.to_string()),
                 ("stored", books.stored.to_string()),
@@ -136,11 +140,15 @@ fn print_relocator(
                     "pending",
                     format!("{} ({} in the spool)", books.pending, ByteSize(status.spool_bytes)),
                 ),
-                ("rejected", books.rejected.to_string()),
+                ("rejected", format!("{}{kept}", books.rejected)),
                 ("dropped", books.dropped.to_string()),
                 ("retagged", books.retagged.to_string()),
                 ("receive buffer", ByteSize(status.receive_buffer_bytes).to_string()),
             ];
+            if status.refused_requests.total() > 0 {
+                rows.push(("refused requests", status.refused_requests.to_string()));
+            }
+            rows.extend(status.refusal.as_ref().map(|cause| ("takes nothing", cause.clone())));
             for cluster in
                 status.clusters.iter().filter(|c| status.clusters.len() > 1 || c.error.is_some())
             {

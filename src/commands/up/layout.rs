@@ -18,6 +18,7 @@ const INGEST_PORT: u16 = 8515;
 
 pub(super) struct Layout {
     pub cluster: String,
+    pub udp: Port,
     /// Nodes, then companions, then the relocator.
     pub children: Vec<Child>,
 }
@@ -33,7 +34,7 @@ impl Layout {
         let node_port = |index| Port::reserve(if index == 0 { fixed(NODE_PORT) } else { 0 });
         let node_ports = (0..names.len()).map(node_port).collect::<Result<Vec<_>, _>>()?;
         let (udp, ingest) =
-            (ports::check_udp(fixed(UDP_PORT))?, Port::reserve(fixed(INGEST_PORT))?);
+            (ports::reserve_with_udp(fixed(UDP_PORT))?, Port::reserve(fixed(INGEST_PORT))?);
 
         let urls: Vec<_> = node_ports.iter().map(Port::url).collect();
         let ring: Vec<_> =
@@ -67,19 +68,22 @@ impl Layout {
         let cluster = urls.join(",");
         let mut relocator = child(Role::Relocator, "the relocator", ingest, "http");
         relocator.set("dir", dir.join("relocator"));
-        relocator.set("udp", udp.to_string());
+        relocator.set("udp", udp.address.to_string());
         relocator.set("cluster", &cluster);
-        relocator.set("advertise", udp.ip().to_string());
+        relocator.set("advertise", udp.address.ip().to_string());
         let given = [
             ("codec", &args.codec),
             ("time-field", &args.time_field),
             ("type-field", &args.type_field),
+            ("zone", &args.zone),
+            ("sender-field", &args.sender_field),
         ];
         for (flag, value) in given {
             value.iter().for_each(|value| relocator.set(flag, value));
         }
         Ok(Self {
             cluster,
+            udp,
             children: nodes.into_iter().chain(companions).chain([relocator]).collect(),
         })
     }

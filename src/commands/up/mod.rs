@@ -9,6 +9,7 @@ mod supervisor;
 
 use std::path::PathBuf;
 
+use epochring_intake::parse_zone;
 use epochring_service::files;
 use epochring_storage_node::{Change, Retention, SizeCap};
 use tokio_util::sync::CancellationToken;
@@ -64,6 +65,14 @@ pub struct Args {
     /// The top-level field that holds an event's type [default: type]
     #[arg(long, value_name = "FIELD")]
     type_field: Option<String>,
+
+    /// The zone of syslog times that name none, such as Asia/Tokyo [default: UTC]
+    #[arg(long, value_parser = |text: &str| parse_zone(text).map(|_| text.to_owned()))]
+    zone: Option<String>,
+
+    /// Add each sender's IP address to its events, as this field
+    #[arg(long, value_name = "FIELD")]
+    sender_field: Option<String>,
 }
 
 pub async fn run(args: Args, log: Level, stop: CancellationToken) -> anyhow::Result<()> {
@@ -121,9 +130,10 @@ fn welcome(args: &Args, addresses: &ClusterFile) -> String {
     };
     let commands = commands.map(|command| format!("  {command}{flag}\n")).concat();
     format!(
-        "epochring is up. Ctrl-C stops it.\n\n  events   udp://{}\n  cluster  {}\n  data     {}\n\
+        "epochring is up. Ctrl-C stops it.\n\n  events   udp://{}, or TCP there, or {}/v1/events\n  cluster  {}\n  data     {}\n\
          {traffic}\nTry, in another terminal:\n\n{commands}",
         addresses.udp,
+        addresses.ingest,
         addresses.cluster,
         args.dir.display()
     )

@@ -6,6 +6,7 @@ use epochring_service::http::bind_error;
 use socket2::{Domain, Socket, Type};
 
 const REMEDY: &str = "--free-ports";
+const FREE_PORT_ATTEMPTS: usize = 20;
 
 /// A TCP port for a child, which keeps it across restarts.
 ///
@@ -36,8 +37,16 @@ impl Port {
     }
 }
 
-/// Checks that a UDP port on loopback is free. Zero is left for the child to resolve.
-pub(super) fn check_udp(port: u16) -> anyhow::Result<SocketAddr> {
-    let address = SocketAddr::from((Ipv4Addr::LOCALHOST, port));
-    UdpSocket::bind(address).map(|_| address).map_err(|error| bind_error(&error, address, REMEDY))
+/// Reserves a port that is free for UDP too, since the relocator takes both on one.
+pub(super) fn reserve_with_udp(port: u16) -> anyhow::Result<Port> {
+    let mut attempts = if port == 0 { FREE_PORT_ATTEMPTS } else { 1 };
+    loop {
+        let reserved = Port::reserve(port)?;
+        attempts -= 1;
+        match UdpSocket::bind(reserved.address) {
+            Ok(_) => return Ok(reserved),
+            Err(_) if attempts > 0 => {}
+            Err(error) => return Err(bind_error(&error, reserved.address, REMEDY)),
+        }
+    }
 }

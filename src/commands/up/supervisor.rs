@@ -27,12 +27,11 @@ pub(super) struct Supervisor {
     layout: Layout,
     restarts: bool,
     program: PathBuf,
-    udp: String,
 }
 
 impl Supervisor {
     pub fn new(layout: Layout, restarts: bool) -> Self {
-        Self { layout, restarts, program: PathBuf::new(), udp: String::new() }
+        Self { layout, restarts, program: PathBuf::new() }
     }
 
     /// Returns once an event that is sent will be stored, and its substreams run.
@@ -50,9 +49,7 @@ impl Supervisor {
         }
         start(relocator, &self.program)?;
         let is_known = |status: &RelocatorStatus| status.cell.is_some();
-        self.udp = await_status(&survey, relocator, is_known).await?.udp;
-        // Senders have the address by now, so a restart must take the same one.
-        relocator.set("udp", &self.udp);
+        await_status(&survey, relocator, is_known).await?;
         Ok(self.describe())
     }
 
@@ -130,7 +127,7 @@ impl Supervisor {
         let children = &self.layout.children;
         ClusterFile {
             cluster: self.layout.cluster.clone(),
-            udp: self.udp.clone(),
+            udp: self.layout.udp.address.to_string(),
             ingest: children.last().map(|relocator| relocator.port.url()).unwrap_or_default(),
             processes: children.iter().filter_map(process).collect(),
         }

@@ -97,6 +97,16 @@ impl Cluster {
         run(&mut self.command(arguments), b"").await
     }
 
+    /// The stored events of a type, as JSON values.
+    pub async fn events(&self, kind: &str) -> Vec<Value> {
+        self.run(&["read", "--type", kind])
+            .await
+            .lines()
+            .iter()
+            .map(|line| line.parse().unwrap())
+            .collect()
+    }
+
     pub async fn add_substream(&self, name: &str, jq: &str, flags: &[&str]) {
         self.run(&[&["substream", "add", name, "--jq", jq], flags].concat()).await.lines();
     }

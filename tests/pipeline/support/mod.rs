@@ -5,6 +5,7 @@ mod nodes;
 mod process;
 mod relocator;
 
+use std::io::Write;
 use std::time::{Duration, Instant};
 
 use epochring_blob::{Codec, Packer, Tags};
@@ -66,6 +67,16 @@ pub fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {
     let mut items = Vec::from_iter(items);
     items.sort();
     items
+}
+
+/// Each event's field `n`, in order of size.
+pub fn numbers(events: &[String]) -> Vec<u64> {
+    sorted(events.iter().map(|event| event.parse::<Value>().unwrap()["n"].as_u64().unwrap()))
+}
+
+pub fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    encoder.write_all(bytes).and_then(|()| encoder.finish()).unwrap()
 }
 
 /// The items of batches that must all be there.

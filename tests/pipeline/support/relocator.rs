@@ -4,7 +4,9 @@ use std::path::Path;
 
 use epochring_relocator::{Books, RelocatorStatus};
 
-use super::{Running, epochring, eventually, status};
+use serde_json::Value;
+
+use super::{Running, epochring, eventually, http, status};
 
 /// Fits the smallest receive buffer that a system grants by default.
 const UNCONFIRMED_BYTES_MAX: usize = 48 << 10;
@@ -28,15 +30,20 @@ impl Relocator {
         flags: &[&str],
         env: &[(&str, &str)],
     ) -> (Running, Self) {
-        let listen = ["relocator", "--stop-with-stdin", "--udp=127.0.0.1:0", "--http=127.0.0.1:0"];
-        let mut command = epochring(&[&listen[..], &["--cluster", cluster], flags].concat());
+        let mut command =
+            epochring(&[&["relocator", "--stop-with-stdin", "--cluster", cluster], flags].concat());
+        command.envs(
+            ["EPOCHRING_RELOCATOR_UDP", "EPOCHRING_RELOCATOR_HTTP"]
+                .map(|name| (name, "127.0.0.1:0")),
+        );
         command.envs(env.iter().copied());
         let log = dir.with_extension("log");
         let process =
             Running::start(command.arg("--dir").arg(dir).stderr(File::create(&log).unwrap()));
         let relocator = eventually("the relocator says where it listens", async || {
             let log = fs::read_to_string(&log).unwrap();
-            let (udp, rest) = log.split_once("udp://")?.1.split_once(", with status on ")?;
+            let (udp, rest) =
+                log.split_once("udp://")?.1.split_once(", over TCP there too, and on ")?;
             Some(Self { udp: udp.into(), http: rest.split_once('\n')?.0.into() })
         });
         (process, relocator.await)
@@ -57,6 +64,27 @@ impl Relocator {
         holds: impl Fn(&RelocatorStatus) -> bool,
     ) -> RelocatorStatus {
         eventually(what, async || Some(self.status().await).filter(&holds)).await
+    }
+
+    /// Posts to `/v1/events`. Returns the status and the reply, or `None` if no answer came.
+    pub async fn try_post(
+        &self,
+        query: &str,
+        key: Option<&str>,
+        body: impl Into<Vec<u8>>,
+    ) -> Option<(u16, Value)> {
+        let mut request = http().post(format!("{}/v1/events?{query}", self.http)).body(body.into());
+        if let Some(key) = key {
+            request = request.header("Idempotency-Key", key);
+        }
+        let response = request.send().await.ok()?;
+        let status = response.status().as_u16();
+        assert_eq!(response.headers().contains_key("retry-after"), matches!(status, 429 | 503));
+        Some((status, response.json().await.ok()?))
+    }
+
+    pub async fn post(&self, query: &str, body: impl Into<Vec<u8>>) -> (u16, Value) {
+        self.try_post(query, None, body).await.unwrap()
     }
 
     /// Sends without looking back.

@@ -1,0 +1,177 @@
+//! Gives each column one type, from all of its values.
+
+use epochring_blob::msgpack::Token;
+use jiff::civil::Date;
+
+use super::number::{self, DecimalMark};
+use crate::time::spelling;
+
+/// Beyond this, a float does not hold every integer.
+const FLOAT_EXACT_MAX: u64 = 1 << 53;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    Text,
+    Bool,
+    Int(DecimalMark),
+    Float(DecimalMark),
+    /// A date with a time of day.
+    Time,
+}
+
+impl Kind {
+    /// A cell's value, or `None` if it is not of this kind. `scratch` holds a respelled time.
+    pub fn read<'a>(self, cell: &'a str, scratch: &'a mut String) -> Option<Token<'a>> {
+        match self {
+            Self::Text => Some(Token::Str(cell.as_bytes())),
+            Self::Bool => boolean(cell).map(Token::Bool),
+            Self::Int(mark) => number::parse(cell, mark)
+                .map(|number| number.value)
+                .filter(|value| !matches!(value, Token::Float(_))),
+            Self::Float(mark) => as_float(number::parse(cell, mark)?.value).map(Token::Float),
+            Self::Time => {
+                *scratch = iso_time(cell)?;
+                Some(Token::Str(scratch.as_bytes()))
+            }
+        }
+    }
+}
+
+fn boolean(cell: &str) -> Option<bool> {
+    [("true", true), ("false", false)]
+        .into_iter()
+        .find(|(word, _)| cell.eq_ignore_ascii_case(word))
+        .map(|(_, value)| value)
+}
+
+fn as_float(value: Token<'_>) -> Option<f64> {
+    match value {
+        Token::Uint(number) if number <= FLOAT_EXACT_MAX => Some(number as f64),
+        Token::Int(number) if number.unsigned_abs() <= FLOAT_EXACT_MAX => Some(number as f64),
+        Token::Float(number) => Some(number),
+        _ => None,
+    }
+}
+
+/// ISO 8601: in UTC if the time has a zone, and with none if it has none.
+fn iso_time(cell: &str) -> Option<String> {
+    let spelled = spelling::parse(cell).filter(|it| !it.may_be_day_first && cell.contains(':'))?;
+    let local =
+        Date::new(spelled.year?, spelled.month, spelled.day).ok()?.to_datetime(spelled.time?);
+    match spelled.offset {
+        Some(offset) => Some(offset.to_timestamp(local).ok()?.to_string()),
+        None => Some(local.to_string()),
+    }
+}
+
+/// How a column's values fare as numbers with one decimal mark.
+#[derive(Debug, Clone, Default)]
+struct Reading {
+    numbers: u64,
+    has_mark: bool,
+    has_float: bool,
+    has_huge_int: bool,
+    /// The first value that is none, and its line.
+    misfit: Option<(String, u64)>,
+}
+
+impl Reading {
+    fn add(&mut self, number: Option<number::Number>, cell: &str, line: u64) {
+        let Some(number) = number else {
+            self.misfit.get_or_insert_with(|| (cell.chars().take(40).collect(), line));
+            return;
+        };
+        self.numbers += 1;
+        self.has_mark |= number.has_mark;
+        self.has_float |= matches!(number.value, Token::Float(_));
+        self.has_huge_int |= as_float(number.value).is_none();
+    }
+
+    fn holds(&self) -> bool {
+        self.misfit.is_none() && !(self.has_float && self.has_huge_int)
+    }
+}
+
+/// What the values of one column have shown so far.
+#[derive(Debug, Clone, Default)]
+pub(super) struct Evidence {
+    pub values: u64,
+    bools: u64,
+    times: u64,
+    point: Reading,
+    comma: Reading,
+    /// A value such as 1,234, which the two marks read differently.
+    two_ways: Option<String>,
+}
+
+impl Evidence {
+    pub fn add(&mut self, cell: &str, line: u64) {
+        self.bools += u64::from(self.bools == self.values && boolean(cell).is_some());
+        self.times += u64::from(self.times == self.values && iso_time(cell).is_some());
+        self.values += 1;
+        let [point, comma] =
+            [DecimalMark::Point, DecimalMark::Comma].map(|mark| number::parse(cell, mark));
+        self.point.add(point, cell, line);
+        self.comma.add(comma, cell, line);
+        if point.zip(comma).is_some_and(|(point, comma)| point.value != comma.value) {
+            self.two_ways.get_or_insert_with(|| cell.into());
+        }
+    }
+
+    pub fn holds_times(&self) -> bool {
+        self.values > 0 && self.times == self.values
+    }
+
+    /// The mark that this column proves its file to use.
+    pub fn proven_mark(&self, separator: u8) -> Option<DecimalMark> {
+        match (self.point.holds(), self.comma.holds()) {
+            (true, false) => Some(DecimalMark::Point),
+            // Between commas, "1,2" is more often a list.
+            (false, true) if self.comma.has_mark && separator != b',' => Some(DecimalMark::Comma),
+            _ => None,
+        }
+    }
+
+    /// `named` is the user's mark, and `proven` the only one that the file's columns prove. The
+    /// error is a value that may be read in two ways.
+    pub fn kind(
+        &self,
+        separator: u8,
+        named: Option<DecimalMark>,
+        proven: Option<DecimalMark>,
+    ) -> Result<Kind, &str> {
+        if self.bools == self.values {
+            return Ok(Kind::Bool);
+        }
+        if self.holds_times() {
+            return Ok(Kind::Time);
+        }
+        let two_ways =
+            self.two_ways.as_deref().filter(|_| self.point.holds() && self.comma.holds());
+        let mark = match (named.or(self.proven_mark(separator)).or(proven), two_ways) {
+            (Some(mark), _) => mark,
+            (None, Some(value)) if value.contains(',') && separator == b';' => DecimalMark::Comma,
+            (None, Some(value)) if value.contains(',') || separator == b';' => return Err(value),
+            (None, _) => DecimalMark::Point,
+        };
+        Ok(match if mark == DecimalMark::Point { &self.point } else { &self.comma } {
+            reading if !reading.holds() => Kind::Text,
+            reading if reading.has_float => Kind::Float(mark),
+            _ => Kind::Int(mark),
+        })
+    }
+
+    /// Why a column of mostly numbers is text, if it is one.
+    pub fn why_text(&self) -> Option<String> {
+        let best = if self.comma.numbers > self.point.numbers { &self.comma } else { &self.point };
+        (2 * best.numbers > self.values).then(|| match &best.misfit {
+            Some((cell, line)) => {
+                format!("line {line} has {cell:?}; --null names text that stands for no value")
+            }
+            None if best.holds() => {
+                "its numbers have another decimal mark; --decimal names it".into()
+            }
+            None => "it has both fractions and integers that no float holds".into(),
+        })
+    }
+}

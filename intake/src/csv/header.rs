@@ -1,0 +1,191 @@
+//! Finds a table's separator and its header, below whatever stands above that.
+
+use std::collections::{BTreeMap, HashSet};
+
+use super::TableOptions;
+use super::number::{self, DecimalMark};
+use super::record::{Cells, Splitter};
+use crate::text::count_lines;
+use crate::time::spelling;
+
+/// Of two that fit as well, the later wins.
+const SEPARATORS: [u8; 4] = *b",|;\t";
+const SAMPLE_ROWS: usize = 200;
+const ROWS_ABOVE_HEADER_MAX: usize = 30;
+
+pub(super) struct Header {
+    pub separator: u8,
+    /// Empty where the header leaves one out.
+    pub names: Vec<String>,
+    /// As they stand in the file, if they do.
+    pub cells: Option<Cells>,
+    pub line: u64,
+    /// Where the data starts.
+    pub end: usize,
+    /// Something above it is passed over.
+    pub has_title: bool,
+}
+
+struct Row {
+    cells: Cells,
+    line: u64,
+    end: usize,
+}
+
+impl Row {
+    fn filled(&self) -> usize {
+        self.cells.iter().filter(|cell| !cell.is_empty()).count()
+    }
+
+    fn is_comment(&self) -> bool {
+        self.cells
+            .iter()
+            .next()
+            .is_some_and(|cell| cell.starts_with("# ") || cell.starts_with("sep="))
+    }
+
+    fn holds_values(&self) -> bool {
+        let is_number = |cell| {
+            [DecimalMark::Point, DecimalMark::Comma]
+                .iter()
+                .any(|mark| number::parse(cell, *mark).is_some())
+        };
+        self.cells.iter().any(|cell| is_number(cell) || spelling::parse(cell).is_some())
+    }
+}
+
+/// The first rows that are not blank, as one separator cuts them.
+struct Sample {
+    separator: u8,
+    rows: Vec<Row>,
+    /// The commonest number of cells, and how many rows have it.
+    width: usize,
+    even_rows: usize,
+}
+
+impl Sample {
+    fn take(head: &[u8], separator: u8) -> Self {
+        let splitter = Splitter { separator, width: None, row_bytes_max: usize::MAX };
+        let (mut rows, mut line, mut end, mut cells) = (Vec::new(), 1, 0, Cells::default());
+        while rows.len() < SAMPLE_ROWS
+            && let Some((length, fault)) = splitter.row(&head[end..], true, &mut cells)
+        {
+            if fault.is_ok() && !cells.is_blank() {
+                rows.push(Row { cells: cells.clone(), line, end: end + length });
+            }
+            line += count_lines(&head[end..end + length]);
+            end += length;
+        }
+        let mut widths = BTreeMap::<_, usize>::new();
+        rows.iter()
+            .filter(|row| !row.is_comment())
+            .for_each(|row| *widths.entry(row.cells.len()).or_default() += 1);
+        let (width, even_rows) = widths.into_iter().max_by_key(|&(_, rows)| rows).unwrap_or((1, 0));
+        Self { separator, rows, width, even_rows }
+    }
+
+    fn best(head: &[u8], named: Option<u8>) -> Self {
+        let declared = match head.strip_prefix(b"\"").unwrap_or(head) {
+            [b's', b'e', b'p', b'=', separator @ ..0x80, b'\n' | b'"', ..] => Some(*separator),
+            _ => None,
+        };
+        if let Some(separator) = named.or(declared) {
+            return Self::take(head, separator);
+        }
+        let samples = SEPARATORS.into_iter().map(|separator| Self::take(head, separator));
+        // A separator that only some rows have is text.
+        let fitting = samples.filter(|sample| sample.width > 1);
+        let best = fitting
+            .max_by_key(|sample| (sample.even_rows, sample.header().is_some(), sample.width));
+        best.unwrap_or_else(|| Self::take(head, b','))
+    }
+
+    /// Among the rows above the first values, the first of those that fill the most cells.
+    fn header(&self) -> Option<&Row> {
+        let top = Vec::from_iter(self.rows.iter().take(ROWS_ABOVE_HEADER_MAX));
+        let is_wide = |row: &Row| {
+            row.cells.len().abs_diff(self.width) <= 1 && (row.cells.len() > 1) == (self.width > 1)
+        };
+        let fullest = top.iter().filter(|row| is_wide(row)).map(|row| row.filled()).max()?;
+        let is_of_table =
+            |row: &&&Row| is_wide(row) && (2 * row.filled() > fullest || !row.holds_values());
+        let above =
+            Vec::from_iter(top.iter().filter(is_of_table).take_while(|row| !row.holds_values()));
+        // In a table of text alone, a header that leaves out a name is not the fullest row.
+        let is_near_full =
+            |row: &&&&Row| above.len() > 3 && fullest > 2 && row.filled() + 1 >= fullest;
+        let first_fullest =
+            || above.iter().rev().max_by_key(|row| (!row.is_comment(), row.filled()));
+        let found = above
+            .iter()
+            .filter(|row| !row.is_comment())
+            .find(is_near_full)
+            .or_else(first_fullest)?;
+        (2 * found.filled() >= fullest).then_some(**found)
+    }
+}
+
+/// Whether text that has not been named as a table is clearly one.
+pub(crate) fn looks_like_a_table(head: &[u8]) -> bool {
+    let sample = Sample::best(head, None);
+    // Log lines have commas too, and then the first has a clock in it.
+    let is_name = |cell: &str| cell.len() <= 64 && !cell.contains(':');
+    sample.width > 1
+        && sample.header().is_some_and(|header| {
+            let below = sample.rows.iter().filter(|row| row.line >= header.line).count();
+            header.cells.iter().all(is_name) && 3 * sample.even_rows >= 2 * below
+        })
+}
+
+/// A column's name in lower case, with `_` for its spaces.
+pub(super) fn field_name(cell: &str) -> String {
+    let words = cell.trim_start_matches("# ").split(|c: char| c.is_whitespace() || c == '\u{feff}');
+    Vec::from_iter(words.filter(|word| !word.is_empty())).join("_").to_lowercase()
+}
+
+/// `None` if there is nothing in the file. The error says what settles it.
+pub(super) fn find(head: &[u8], options: &TableOptions) -> Result<Option<Header>, String> {
+    let sample = Sample::best(head, options.separator);
+    let Some(first) = sample.rows.first() else {
+        return if head.trim_ascii().is_empty() {
+            Ok(None)
+        } else {
+            Err("it has no row that can be read; check --separator".into())
+        };
+    };
+    let row = match options.header_line {
+        Some(line) => Some(
+            sample
+                .rows
+                .iter()
+                .find(|row| row.line == line)
+                .ok_or(format!("--header-line {line} is blank, or too far down"))?,
+        ),
+        None if !options.columns.is_empty() => None,
+        None => Some(sample.header().ok_or(format!(
+            "no header stands above its values; name the columns with --columns, or if line {} is \
+             the header, say --header-line {0}",
+            sample.rows.iter().find(|row| row.cells.len() == sample.width).unwrap_or(first).line
+        ))?),
+    };
+    let mut names = match row.filter(|_| options.columns.is_empty()) {
+        Some(row) => Vec::from_iter(row.cells.iter().map(field_name)),
+        None => Vec::from_iter(options.columns.iter().map(|name| field_name(name))),
+    };
+    let (given, mut taken) = (HashSet::<String>::from_iter(names.clone()), HashSet::new());
+    for (name, number) in names.iter_mut().zip(1..).filter(|(name, _)| !name.is_empty()) {
+        if !taken.insert(name.clone()) {
+            while given.contains(name) || !taken.insert(name.clone()) {
+                *name += &format!("_{number}");
+            }
+        }
+    }
+    Ok(Some(Header {
+        separator: sample.separator,
+        names,
+        cells: row.map(|row| row.cells.clone()),
+        line: row.map_or(0, |row| row.line),
+        end: row.map_or(0, |row| row.end),
+        has_title: row.is_some_and(|row| row.line > first.line),
+    }))
+}

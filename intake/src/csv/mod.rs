@@ -1,0 +1,269 @@
+//! Tables: CSV and its relatives with semicolons, tabs or bars. Each row becomes an event.
+
+mod column;
+mod header;
+mod number;
+mod record;
+
+use epochring_blob::msgpack::Token;
+
+use self::column::{Evidence, Kind};
+pub(crate) use self::header::looks_like_a_table;
+use self::header::{Header, field_name};
+pub use self::number::DecimalMark;
+use self::record::{Cells, Splitter};
+use crate::fields::MapWriter;
+use crate::file::window::Window;
+use crate::file::{FileError, Options};
+use crate::lines::timed;
+use crate::time::second_of;
+use crate::{Decoder, Item, Place, Reason, TimeReader};
+
+/// What a user has said of a table. The rest is detected.
+#[derive(Debug, Clone, Default)]
+pub struct TableOptions {
+    /// What stands between cells. It is ASCII.
+    pub separator: Option<u8>,
+    /// The line of the header, from one.
+    pub header_line: Option<u64>,
+    /// The columns' names, for a table with no header or in the place of its own.
+    pub columns: Vec<String>,
+    /// The decimal mark.
+    pub decimal: Option<DecimalMark>,
+    /// Cells that stand for no value, as empty ones do.
+    pub nulls: Vec<String>,
+    /// Columns that stay text whatever they hold.
+    pub text_columns: Vec<String>,
+}
+
+impl TableOptions {
+    /// Whether the user has made clear that the file is a table.
+    pub(crate) fn is_described(&self) -> bool {
+        self.separator.is_some() || self.header_line.is_some() || !self.columns.is_empty()
+    }
+}
+
+/// A table's shape, and the type of each column.
+#[derive(Debug)]
+pub(crate) struct Table {
+    splitter: Splitter,
+    header: Option<Cells>,
+    /// The bytes above the data.
+    header_bytes: u64,
+    /// A column with no name and no values has no kind, and is left out.
+    columns: Vec<(String, Option<Kind>)>,
+    time_column: Option<usize>,
+    nulls: Vec<String>,
+}
+
+/// A row's line and its text, and its cells unless it is malformed.
+type Row<'a> = (u64, &'a [u8], Result<&'a Cells, Reason>);
+
+impl Table {
+    /// Reads the whole table. `count` hears of each good row, and of each rejection.
+    pub fn survey(
+        window: &mut Window<'_>,
+        options: &Options,
+        times: &mut TimeReader,
+        mut count: impl FnMut(Result<(), Item<'_>>),
+        notes: &mut Vec<String>,
+    ) -> Result<Self, FileError> {
+        let header = header::find(window.rest(), &options.table).map_err(FileError::Unclear)?;
+        if let Some(Header { has_title: true, line, .. }) = header {
+            notes.push(format!(
+                "the header is line {line}, and what stands above it was passed over"
+            ));
+        }
+        let mut table = Self::new(header, options)?;
+        let (mut evidence, mut cells) =
+            (vec![Evidence::default(); table.columns.len()], Cells::default());
+        loop {
+            table.each_row(window, &mut cells, |(line, text, cells)| {
+                // A row of totals or of units has no time, and so no say in the types.
+                let timed = cells.and_then(|cells| match table.time_of(cells, times) {
+                    Err(reason) if reason != Reason::AmbiguousDate => Err(reason),
+                    _ => Ok(cells),
+                });
+                for (evidence, cell) in
+                    evidence.iter_mut().zip(timed.into_iter().flat_map(Cells::iter))
+                {
+                    if !table.is_null(cell) {
+                        evidence.add(cell, line);
+                    }
+                }
+                count(
+                    timed
+                        .map(drop)
+                        .map_err(|reason| Item::rejected(reason, text, Place::Line(line))),
+                );
+                Ok::<_, FileError>(())
+            })?;
+            if !window.fill()? {
+                break;
+            }
+        }
+        table.settle_kinds(&evidence, &options.table, notes)?;
+        Ok(table)
+    }
+
+    fn new(header: Option<Header>, options: &Options) -> Result<Self, FileError> {
+        let names = header.as_ref().map_or(&[][..], |header| &header.names);
+        let place_of = |name: &str| names.iter().position(|known| *known == field_name(name));
+        for name in options.time_field.iter().chain(&options.table.text_columns) {
+            if header.is_some() && place_of(name).is_none() {
+                let flag = if Some(name) == options.time_field.as_ref() {
+                    "--time-field"
+                } else {
+                    "--text-column"
+                };
+                return Err(FileError::Unclear(format!(
+                    "it has no column {name:?} for {flag}; its columns are {names:?}"
+                )));
+            }
+        }
+        let named = names.iter().rposition(|name| !name.is_empty()).map_or(1, |last| last + 1);
+        Ok(Self {
+            splitter: Splitter {
+                separator: header.as_ref().map_or(b',', |header| header.separator),
+                width: Some((named, names.len().max(named))),
+                row_bytes_max: options.limits.event_bytes_max,
+            },
+            columns: names.iter().map(|name| (name.clone(), None)).collect(),
+            time_column: options.time_field.as_deref().and_then(place_of),
+            nulls: options.table.nulls.clone(),
+            header_bytes: header.as_ref().map_or(0, |header| header.end as u64),
+            header: header.and_then(|header| header.cells),
+        })
+    }
+
+    fn settle_kinds(
+        &mut self,
+        evidence: &[Evidence],
+        options: &TableOptions,
+        notes: &mut Vec<String>,
+    ) -> Result<(), FileError> {
+        let separator = self.splitter.separator;
+        let mut marks = evidence.iter().filter_map(|evidence| evidence.proven_mark(separator));
+        let proven = marks.next().filter(|first| marks.all(|mark| mark == *first));
+        for (place, ((name, kind), evidence)) in self.columns.iter_mut().zip(evidence).enumerate() {
+            if name.is_empty() && evidence.values == 0 {
+                continue;
+            }
+            if name.is_empty() {
+                *name = format!("_{}", place + 1);
+            }
+            if self.time_column == Some(place)
+                || options.text_columns.iter().any(|text| field_name(text) == *name)
+            {
+                *kind = Some(Kind::Text);
+                continue;
+            }
+            let settled = evidence.kind(separator, options.decimal, proven).map_err(|value| {
+                FileError::Unclear(format!(
+                    "{value:?} in the column {name:?} may have a decimal mark or a mark of thousands; \
+                     name the decimal mark with --decimal point or comma"
+                ))
+            })?;
+            if let Some(cause) = evidence.why_text().filter(|_| settled == Kind::Text) {
+                notes.push(format!("the column {name:?} is text, since {cause}"));
+            }
+            *kind = Some(settled);
+        }
+        Ok(())
+    }
+
+    fn is_null(&self, cell: &str) -> bool {
+        cell.is_empty() || self.nulls.iter().any(|null| null == cell)
+    }
+
+    fn time_of(
+        &self,
+        cells: &Cells,
+        times: &mut TimeReader,
+    ) -> Result<Option<jiff::Timestamp>, Reason> {
+        self.time_column
+            .map(|place| times.read(cells.iter().nth(place).unwrap_or_default()))
+            .transpose()
+    }
+
+    /// Visits the rows that are complete and not blank.
+    fn each_row<E>(
+        &self,
+        window: &mut Window<'_>,
+        cells: &mut Cells,
+        mut visit: impl FnMut(Row<'_>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        window.consume(
+            (self.header_bytes.saturating_sub(window.consumed) as usize).min(window.rest().len()),
+        );
+        while let Some((length, fault)) = self.splitter.row(window.rest(), window.is_end, cells) {
+            let text = &window.rest()[..length];
+            let row = match fault {
+                Ok(()) if self.header.as_ref() == Some(cells) => Err(Reason::RepeatedHeader),
+                fault => fault.map(|()| &*cells),
+            };
+            if !row.is_ok_and(Cells::is_blank) {
+                visit((window.line, text.strip_suffix(b"\n").unwrap_or(text), row))?;
+            }
+            window.consume(length);
+        }
+        if window.rest().len() > self.splitter.row_bytes_max {
+            visit((window.line, window.rest(), Err(Reason::TooLarge)))?;
+            window.abandon();
+        }
+        Ok(())
+    }
+
+    fn write_event(
+        &self,
+        cells: &Cells,
+        times: &mut TimeReader,
+        out: &mut Vec<u8>,
+    ) -> Result<Option<u64>, Reason> {
+        let (time, mut map, mut scratch) =
+            (self.time_of(cells, times)?, MapWriter::new(out), String::new());
+        let cells = cells.iter().chain(std::iter::repeat(""));
+        for (place, ((name, kind), cell)) in self.columns.iter().zip(cells).enumerate() {
+            match (kind, time.filter(|_| self.time_column == Some(place))) {
+                (None, _) => {}
+                (_, Some(time)) => map.time(name, time),
+                _ if self.is_null(cell) => map.put(name, Token::Nil),
+                // It fails only in a file that has changed since the survey.
+                (Some(kind), _) => {
+                    map.put(name, kind.read(cell, &mut scratch).ok_or(Reason::BadValue)?)
+                }
+            }
+        }
+        map.finish();
+        Ok(time.map(second_of))
+    }
+}
+
+/// The second pass over a table.
+pub(crate) struct TableReader<'p> {
+    table: &'p Table,
+    decoder: &'p mut Decoder,
+    cells: Cells,
+    pub times: TimeReader,
+}
+
+impl<'p> TableReader<'p> {
+    pub fn new(table: &'p Table, decoder: &'p mut Decoder, times: TimeReader) -> Self {
+        Self { table, decoder, cells: Cells::default(), times }
+    }
+
+    pub fn drain<E>(
+        &mut self,
+        window: &mut Window<'_>,
+        visit: &mut impl FnMut(Item<'_>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let Self { table, decoder, cells, times } = self;
+        table.each_row(window, cells, |(line, text, cells)| {
+            let decoded = decoder.build(text, |out| table.write_event(cells?, times, out));
+            visit(match decoded.ok().and_then(|event| event.tags.header_second) {
+                Some(second) => Item { decoded, place: Place::Line(line), second: Some(second) },
+                None => timed(decoded, Place::Line(line), None, times),
+            })
+        })
+    }
+}

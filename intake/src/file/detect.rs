@@ -1,0 +1,67 @@
+//! Tells a file's format from its first bytes, with its name as a hint.
+
+use epochring_blob::FormatError;
+use epochring_blob::msgpack::{Reader, Token};
+
+use super::{Format, Options};
+use crate::decoder::has_text_keys;
+use crate::{TimeReader, access, csv, syslog};
+
+const SAMPLE_LINES: usize = 200;
+
+/// Text in Windows-1252 may start with the same bytes, and does not go on as maps do.
+pub(super) fn is_msgpack(head: &[u8]) -> bool {
+    let mut reader = Reader::new(head);
+    let start = match reader.token() {
+        Ok(Token::Array(_)) => reader.rest(),
+        Ok(Token::Map(_)) => head,
+        _ => return false,
+    };
+    match Reader::new(start).value() {
+        Ok(value) => {
+            has_text_keys(value) || matches!(value, [0x80..=0x8f, ..] if !head.contains(&b'\n'))
+        }
+        Err(FormatError::Truncated) => {
+            start.iter().take(8).any(|byte| matches!(byte, 0xa0..=0xbf | 0xd9)) || start.is_empty()
+        }
+        Err(_) => false,
+    }
+}
+
+/// The format of text, if it is clear.
+pub(super) fn text_format(head: &[u8], name: &str, options: &Options) -> Option<Format> {
+    let text = String::from_utf8_lossy(head);
+    let lines =
+        Vec::from_iter(text.lines().filter(|line| !line.trim().is_empty()).take(SAMPLE_LINES));
+    let most = |fits: &mut dyn FnMut(&str) -> bool| {
+        2 * lines.iter().filter(|line| fits(line)).count() >= lines.len()
+    };
+    let (mut times, mut out) =
+        (TimeReader::new(options.times.clone(), options.written), Vec::new());
+    let opens_a_map = |text: &str| {
+        let inside = text.trim_start().strip_prefix('{').map(str::trim_start);
+        inside.is_some_and(|inside| inside.is_empty() || inside.starts_with(['"', '}']))
+    };
+    let array = text.trim_start().strip_prefix('[');
+    let name = name.to_ascii_lowercase();
+    let is_named =
+        |extension| name.trim_end_matches(".gz").trim_end_matches(".zst").ends_with(extension);
+    if opens_a_map(array.unwrap_or(&text))
+        || array.is_some_and(|rest| rest.trim() == "]")
+        || most(&mut |line| opens_a_map(line))
+    {
+        Some(Format::Json)
+    } else if most(&mut |line| access::parse(line, &mut times, &mut out).is_ok()) {
+        Some(Format::Access)
+    } else if is_named(".csv") || is_named(".tsv") || options.table.is_described() {
+        Some(Format::Csv)
+    } else if most(&mut |line| syslog::parse(line.as_bytes(), &mut times, &mut out).is_ok())
+        && !csv::looks_like_a_table(head)
+    {
+        Some(Format::Syslog)
+    } else if csv::looks_like_a_table(head) {
+        Some(Format::Csv)
+    } else {
+        [".json", ".jsonl", ".ndjson"].into_iter().any(is_named).then_some(Format::Json)
+    }
+}

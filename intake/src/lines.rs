@@ -1,0 +1,144 @@
+//! Logs of one record to a line, or to a run of lines.
+
+use epochring_blob::msgpack::Token;
+
+use crate::decoder::BYTE_ORDER_MARK;
+use crate::fields::{self, MapWriter};
+use crate::time::second_of;
+use crate::{
+    Decoder, Event, Item, Place, Reason, RecordStart, Rejection, Rule, Tag, TimeReader, access,
+    json, syslog, text,
+};
+
+/// What the records of a log are.
+#[derive(Debug, Clone)]
+#[allow(missing_docs, reason = "the names are the formats' own")]
+pub enum LineFormat {
+    Json,
+    Syslog,
+    Access,
+    Rule(Rule),
+    /// Each is the `message` of an event.
+    Text,
+    /// Each is whichever of JSON, syslog and an access log it fits, and else text.
+    Mixed,
+}
+
+/// How to read a log.
+#[derive(Debug, Clone)]
+pub struct LineSettings {
+    /// What its records are.
+    pub format: LineFormat,
+    /// What tells the first line of a record, if one may have several.
+    pub record_start: Option<RecordStart>,
+    /// The path of the field that holds the time, if not the format's own.
+    pub time_field: Option<String>,
+}
+
+/// Cuts a log into records, and turns each into an event.
+#[derive(Debug)]
+pub struct LineParser {
+    settings: LineSettings,
+    decoder: Decoder,
+    /// Reads the records' times.
+    pub times: TimeReader,
+}
+
+impl LineParser {
+    /// A parser of one log.
+    pub fn new(mut settings: LineSettings, decoder: Decoder, times: TimeReader) -> Self {
+        let is_own = |field: &mut String| match &mut settings.format {
+            LineFormat::Rule(rule) => rule.take_time_from(field),
+            LineFormat::Syslog | LineFormat::Access => field == "time",
+            _ => false,
+        };
+        settings.time_field.take_if(is_own);
+        Self { settings, decoder, times }
+    }
+
+    /// The length of the record that `text` starts with, its line end included, once that is
+    /// known. At the end of the input it always is, unless `text` is empty.
+    pub fn record_length(&self, text: &[u8], is_end: bool) -> Option<usize> {
+        let mut ends = memchr::memchr_iter(b'\n', text).map(|at| at + 1);
+        let last = (is_end && !text.is_empty()).then_some(text.len());
+        let Some(start) = &self.settings.record_start else { return ends.next().or(last) };
+        let Some(mut end) = ends.next() else { return last };
+        for next in ends.chain(last) {
+            if start.is_at(text[end..next].trim_ascii_end()) {
+                return Some(end);
+            }
+            end = next;
+        }
+        // A line too long to wait for must not take the record before it along.
+        let is_before_a_long_one =
+            text.len() > self.decoder.limits().event_bytes_max && start.is_at(&text[end..]);
+        last.or(is_before_a_long_one.then_some(end))
+    }
+
+    /// The event of a record, or `None` if it is blank.
+    pub fn parse<'a>(&'a mut self, record: &'a [u8], place: Place) -> Option<Item<'a>> {
+        let mut record = record.strip_prefix(BYTE_ORDER_MARK).unwrap_or(record);
+        if record.trim_ascii().is_empty() {
+            return None;
+        }
+        while let [rest @ .., b'\r' | b'\n'] = record {
+            record = rest;
+        }
+        let Self { settings, decoder, times } = self;
+        let (depth_max, mut ruled) = (decoder.limits().depth_max, None);
+        let decoded = decoder.build(record, |out| {
+            let line = text::lenient(record);
+            match &settings.format {
+                LineFormat::Json => json_line(&line, depth_max, out),
+                LineFormat::Syslog => syslog::parse(record, times, out),
+                LineFormat::Access => access::parse(&line, times, out).map(Some),
+                LineFormat::Rule(rule) => {
+                    rule.parse(&line, times, out).inspect(|second| ruled = *second)
+                }
+                LineFormat::Text => message(&line, out),
+                LineFormat::Mixed => json_line(&line, depth_max, out)
+                    .or_else(|_| syslog::parse(record, times, out))
+                    .or_else(|_| access::parse(&line, times, out).map(Some))
+                    .or_else(|_| message(&line, out)),
+            }
+        });
+        Some(match ruled {
+            Some(_) => Item { decoded, place, second: ruled },
+            None => timed(decoded, place, settings.time_field.as_deref(), times),
+        })
+    }
+}
+
+fn json_line(line: &str, depth_max: usize, out: &mut Vec<u8>) -> Result<Option<u64>, Reason> {
+    let line = line.trim();
+    match json::transcode(line.as_bytes(), depth_max, out)? {
+        length if length < line.len() => Err(Reason::BadJson),
+        _ if !line.starts_with('{') => Err(Reason::NotAMap),
+        _ => Ok(None),
+    }
+}
+
+fn message(line: &str, out: &mut Vec<u8>) -> Result<Option<u64>, Reason> {
+    let mut map = MapWriter::new(out);
+    map.put("message", Token::Str(line.replace("\r\n", "\n").as_bytes()));
+    map.finish();
+    Ok(None)
+}
+
+/// Finds an event's second. Where a field has been named for it, one without is rejected.
+pub(crate) fn timed<'a>(
+    decoded: Result<Event<'a>, Rejection<'a>>,
+    place: Place,
+    time_field: Option<&str>,
+    times: &mut TimeReader,
+) -> Item<'a> {
+    let Ok(event) = decoded else { return Item { decoded, place, second: None } };
+    let mut at = |path| times.read_value(fields::find(event.bytes, path)).map(second_of);
+    let second = match (time_field.map(&mut at), event.tags.epoch()) {
+        (Some(Err(reason)), _) => return Item::rejected(reason, event.source, place),
+        (Some(Ok(second)), _) | (None, Tag::Given(second)) => Some(second),
+        (None, Tag::Unusable) => at("epoch").ok(),
+        (None, Tag::Missing) => None,
+    };
+    Item { decoded, place, second }
+}

@@ -1,0 +1,167 @@
+//! Syslog as its senders write it, in datagrams and in streams.
+#![allow(clippy::unwrap_used, reason = "a test's helpers fail as the test does")]
+
+mod support;
+
+use epochring_intake::{Frames, Messages, Tag, parse_zone};
+use support::{decoder, second, show};
+
+const NOW: &str = "2026-03-03T12:00:00Z";
+
+/// Each event as JSON with its epoch, and each rejection as its reason.
+fn hear(messages: &mut Messages, now: &str, message: &[u8]) -> Vec<(String, Option<u64>)> {
+    let mut heard = Vec::new();
+    messages.parse(message, [192, 0, 2, 7].into(), second(now), |decoded| {
+        let epoch = decoded.ok().and_then(|event| match event.tags.epoch() {
+            Tag::Given(second) => Some(second),
+            _ => None,
+        });
+        heard.push((show(decoded), epoch));
+    });
+    heard
+}
+
+fn one(now: &str, message: impl AsRef<[u8]>) -> (String, Option<u64>) {
+    let mut heard = hear(&mut Messages::new(decoder(), None, None), now, message.as_ref());
+    assert_eq!(heard.len(), 1);
+    heard.remove(0)
+}
+
+/// The fields after the facility and the severity.
+fn fields(message: impl AsRef<[u8]>) -> String {
+    one(NOW, message).0.replace(r#""facility":"user","severity":"info","#, "")
+}
+
+#[test]
+fn both_rfcs_give_their_header_as_fields() {
+    assert_eq!(
+        one(NOW, "<165>Mar  3 09:00:00 web1 postfix/smtpd[42]: a: b\n").0,
+        r#"{"facility":"local4","severity":"notice","time":"2026-03-03T09:00:00Z","host":"web1","app":"postfix/smtpd","pid":42,"message":"a: b"}"#
+    );
+    assert_eq!(
+        fields(
+            r#"<14>1 2026-03-03T09:00:00.25+01:00 web1 shop w7 PAY [a@1 k="x\"\]\n" ip="1" ip="2"][b] paid"#
+        ),
+        r#"{"time":"2026-03-03T08:00:00.25Z","host":"web1","app":"shop","pid":"w7","msgid":"PAY","data":{"a@1":{"k":"x\"]\\n","ip":["1","2"]},"b":{}},"message":"paid"}"#
+    );
+}
+
+#[test]
+fn what_fits_no_header_stays_in_the_message() {
+    for (sent, expected) in [
+        ("<14>just words\0", r#"{"message":"just words"}"#),
+        ("<14>shop: paid", r#"{"app":"shop","message":"paid"}"#),
+        ("<14>see http://x: y", r#"{"message":"see http://x: y"}"#),
+        ("<14>Mar 3: a note", r#"{"message":"Mar 3: a note"}"#),
+        ("<14>1 apple is left in the box", r#"{"message":"1 apple is left in the box"}"#),
+        ("<14>Feb 30 09:00:00 web1 x", r#"{"message":"Feb 30 09:00:00 web1 x"}"#),
+        ("<14>1 - - - - - [open", r#"{"message":"[open"}"#),
+        ("<14>1 - - - - - -", r#"{"message":""}"#),
+        (
+            "<14>Mar  3 09:00:00 shop[1]: x",
+            r#"{"time":"2026-03-03T09:00:00Z","app":"shop","pid":1,"message":"x"}"#,
+        ),
+        (
+            "<14>Mar 03 2025 09:00:00: %ASA-6: x",
+            r#"{"time":"2025-03-03T09:00:00Z","app":"%ASA-6","message":"x"}"#,
+        ),
+        ("<14>shop: {\"n\":1} and more", r#"{"app":"shop","message":"{\"n\":1} and more"}"#),
+        ("<192>x", "unknown_format"),
+        ("<html>", "unknown_format"),
+    ] {
+        assert_eq!(fields(sent), expected, "{sent}");
+    }
+}
+
+#[test]
+fn a_time_with_no_year_is_in_the_nearest() {
+    for (now, sent, expected) in [
+        ("2027-01-01T00:00:04Z", "Dec 31 23:59:57", "2026-12-31T23:59:57Z"),
+        ("2026-12-31T23:59:56Z", "Jan  1 00:00:02", "2027-01-01T00:00:02Z"),
+        ("2029-01-05T00:00:00Z", "Feb 29 12:00:00", "2028-02-29T12:00:00Z"),
+    ] {
+        assert_eq!(one(now, format!("<14>{sent} web1 shop: paid")).1, Some(second(expected)));
+    }
+}
+
+#[test]
+fn the_listeners_zone_is_only_for_times_that_name_none() {
+    let mut messages = Messages::new(decoder(), parse_zone("Asia/Tokyo").ok(), None);
+    let mut epoch = |message: &str| hear(&mut messages, NOW, message.as_bytes())[0].1;
+    assert_eq!(epoch("<14>Mar  3 09:00:00 web1 shop: open"), Some(second("2026-03-03T00:00:00Z")));
+    let with_offset = epoch("<14>1 2026-03-03T09:00:00+01:00 web1 shop - - - open");
+    assert_eq!(with_offset, Some(second("2026-03-03T08:00:00Z")));
+}
+
+#[test]
+fn a_message_of_json_becomes_fields_and_its_tags_count() {
+    assert_eq!(
+        fields("<14>1 - web1 shop - - - \u{feff}{\"n\":1}"),
+        r#"{"host":"web1","app":"shop","n":1}"#
+    );
+    let (event, epoch) = one(
+        NOW,
+        r#"<14>Mar  3 09:00:00 web1 shop: @cee: {"host":7,"epoch":1700000000,"l":1,"l":2}"#,
+    );
+    assert!(
+        event.ends_with(r#""syslog_host":"web1","app":"shop","host":7,"epoch":1700000000,"l":2}"#)
+    );
+    assert_eq!(epoch, Some(1_700_000_000));
+}
+
+#[test]
+fn a_byte_that_is_not_utf_8_is_read_as_windows_1252_and_flagged() {
+    assert_eq!(
+        fields(b"<14>shop: men\xfa \xc3\xa9"),
+        r#"{"app":"shop","message":"menú é","encoding":"windows-1252"}"#
+    );
+}
+
+#[test]
+fn the_sender_is_added_on_request_in_every_format() {
+    let mut messages = Messages::new(decoder(), None, Some("from".into()));
+    for sent in [&b"<14>x"[..], br#"{"n":1,"from":"forged"}"#, b"\x81\xa1n\x01"] {
+        assert!(hear(&mut messages, NOW, sent)[0].0.ends_with(r#","from":"192.0.2.7"}"#));
+    }
+}
+
+/// The frames of a stream that arrives `step` bytes at a time.
+fn cut(stream: &[u8], step: usize) -> Vec<String> {
+    let (mut frames, mut held, mut found) = (Frames::new(40), Vec::new(), Vec::new());
+    for block in stream.chunks(step).chain([&[][..]]) {
+        held.extend_from_slice(block);
+        let mut rest = &held[..];
+        while let Some(frame) = frames.next(&mut rest, block.is_empty()) {
+            found.push(
+                frame.map_or_else(|it| it.reason.name().into(), |it| it.escape_ascii().to_string()),
+            );
+        }
+        held = rest.to_vec();
+    }
+    found
+}
+
+#[test]
+fn every_framing_shares_a_stream_wherever_its_reads_end() {
+    let long = "x".repeat(100);
+    let stream = [
+        b"<14>one\n8 <14>t\nwo{\n\"n\":3}{\"n\":4}\r\n\x81\xa1n\x0512 monkeys\n".as_slice(),
+        format!("104 <14>{long}<14>{long}\n<14>after\n9 <14>cut").as_bytes(),
+    ]
+    .concat();
+    let expected = [
+        "<14>one",
+        r"<14>t\nwo",
+        r#"{\n\"n\":3}"#,
+        r#"{\"n\":4}"#,
+        r"\x81\xa1n\x05",
+        "12 monkeys",
+        "too_large",
+        "too_large",
+        "<14>after",
+        "truncated",
+    ];
+    (1..50).for_each(|step| assert_eq!(cut(&stream, step), expected, "{step}"));
+    assert_eq!(cut(b"<14>a\n b\0<14>c\n d\0", 64), [r"<14>a\n b", r"<14>c\n d"]);
+    assert_eq!(cut(b"<14>no line end", 4), ["<14>no line end"]);
+}

@@ -1,0 +1,176 @@
+//! Tables as people save them give the events of the clean file, or a message that names a flag.
+#![allow(clippy::unwrap_used, reason = "a test's helpers fail as the test does")]
+
+mod support;
+
+use epochring_intake::file::{DecimalMark, Options, TableOptions};
+use epochring_intake::{DateOrder, TimeSettings};
+use support::{import, second, timed_by};
+
+const CLEAN: &str = "at,user_name,code,price,ok\n\
+                     2026-03-13T10:00:00Z,Zoë,007,1234.5,true\n\
+                     2026-03-04T10:01:00Z,\"Lee, \"\"Al\"\"\nJr\",12,2,false\n\
+                     2026-03-05T00:00:00Z,,x,,\n";
+
+fn items(bytes: impl AsRef<[u8]>) -> Vec<String> {
+    import("t.csv", bytes, Options::default()).unwrap().items
+}
+
+fn with(table: TableOptions, text: &str) -> Vec<String> {
+    import("t.csv", text, Options { table, ..Options::default() }).unwrap().items
+}
+
+#[test]
+fn each_column_gets_one_type() {
+    assert_eq!(
+        import("", CLEAN, timed_by("at")).unwrap().items,
+        [
+            r#"{"at":"2026-03-13T10:00:00Z","user_name":"Zoë","code":"007","price":1234.5,"ok":true}"#,
+            r#"{"at":"2026-03-04T10:01:00Z","user_name":"Lee, \"Al\"\nJr","code":"12","price":2.0,"ok":false}"#,
+            r#"{"at":"2026-03-05T00:00:00Z","user_name":null,"code":"x","price":null,"ok":null}"#,
+        ]
+    );
+    assert_eq!(
+        items(
+            "phone,ip,list,id,big,at\n+4930,10.100.100.100,\"1,2\",18446744073709551615,9007199254740993,2026-03-03 10:00\n1,1,1,0,0.5,\n"
+        )[0],
+        r#"{"phone":"+4930","ip":"10.100.100.100","list":"1,2","id":18446744073709551615,"big":"9007199254740993","at":"2026-03-03T10:00:00"}"#
+    );
+}
+
+#[test]
+fn the_last_row_of_a_long_file_has_a_say_in_the_type() {
+    let imported =
+        import("", format!("n,x\n{}n/a,1.5\n", "1,2\n".repeat(200_000)), Options::default())
+            .unwrap();
+    assert_eq!(
+        (imported.items[0].as_str(), imported.items.len()),
+        (r#"{"n":"1","x":2.0}"#, 200_001)
+    );
+    assert!(imported.notes.contains(r#"line 200002 has "n/a"; --null"#), "{}", imported.notes);
+    let nulls = TableOptions {
+        nulls: vec!["n/a".into()],
+        text_columns: vec!["X".into()],
+        ..Default::default()
+    };
+    assert_eq!(with(nulls, "n,x\n1,2\nn/a,3\n"), [r#"{"n":1,"x":"2"}"#, r#"{"n":null,"x":"3"}"#]);
+}
+
+#[test]
+fn every_way_to_save_it_gives_the_same_events() {
+    let utf_16 =
+        |text: &str, bytes: fn(u16) -> [u8; 2]| Vec::from_iter(text.encode_utf16().flat_map(bytes));
+    let semicolons = CLEAN.replace(',', ";").replace("Lee;", "Lee,");
+    let times = |[a, b, c]: [&str; 3]| {
+        CLEAN
+            .replace("2026-03-13T10:00:00Z", a)
+            .replace("2026-03-04T10:01:00Z", b)
+            .replace("2026-03-05T00:00:00Z", c)
+    };
+    let texts = [
+        format!("\u{feff}{}", CLEAN.replace('\n', "\r\n")),
+        CLEAN.replace('\n', "\r"),
+        CLEAN.trim_end().into(),
+        semicolons.clone(),
+        semicolons.replace("1234.5", "1234,5"),
+        semicolons.replace("1234.5", "1.234,5"),
+        format!("sep=;\n{semicolons}"),
+        semicolons.replace(';', "\t"),
+        semicolons.replace(';', " | "),
+        CLEAN.replace("1234.5", "\"1,234.5\"").replace("true", "TRUE"),
+        format!("Sales report\n\n{CLEAN}\n  \n,,,,\n"),
+        format!("Sales, by day,,,\n,,,,\nExported,2026-03-20,,,\n{CLEAN}"),
+        format!("# Exported: today\nWhen,,What,,\n{CLEAN}"),
+        CLEAN.replace("at,user_name,code", " AT ,User Name,\"Code\""),
+        CLEAN.replace("ok\n", "ok,\n").replace("e\n", "e,\n"),
+        times(["1773396000", "1772618460000", "1772668800000000000"]),
+        times(["1773396000.0", "1.77261846e9", "1772668800000000"]),
+        times(["2026-03-13 10:00", "2026-03-04T15:31+0530", "2026-03-05"]),
+        times(["13/Mar/2026:03:00:00 -0700", "\"Wed, 4 Mar 2026 10:01:00 GMT\"", "20260305000000"]),
+        times(["13/03/2026 10:00", "04/03/2026 10:01", "5/3/2026"]),
+        times(["3/13/2026 10:00 AM", "3/4/2026 10:01 am", "3/5/2026 12:00 AM"]),
+        times(["13.03.2026 10:00:00", "2026/03/04 10:01", "Thu Mar  5 00:00:00 2026"]),
+    ];
+    let encoded = [
+        utf_16(&format!("\u{feff}{CLEAN}").replace('\n', "\r\n"), u16::to_le_bytes),
+        utf_16(CLEAN, u16::to_be_bytes),
+        CLEAN.chars().map(|c| c as u8).collect(),
+        zstd::encode_all(CLEAN.as_bytes(), 1).unwrap(),
+    ];
+    let clean = import("", CLEAN, timed_by("at")).unwrap();
+    assert_eq!(clean.seconds[0], Some(second("2026-03-13T10:00:00Z")));
+    for bytes in texts.into_iter().map(String::into_bytes).chain(encoded) {
+        let (shown, saved) = (bytes.escape_ascii().to_string(), import("", &bytes, timed_by("At")));
+        let saved = saved.unwrap_or_else(|error| panic!("{error}: {shown}"));
+        assert_eq!((&saved.items, &saved.seconds), (&clean.items, &clean.seconds), "{shown}");
+    }
+}
+
+#[test]
+fn a_quoted_line_break_is_kept_and_a_missing_time_column_is_an_error() {
+    let file = "\u{feff}\"ts\",\"note\"\r\n1700000000,\"one\r\ntwo\"\r\n";
+    let imported = import("", file, timed_by("ts")).unwrap();
+    assert_eq!(imported.items, [r#"{"ts":"2023-11-14T22:13:20Z","note":"one\ntwo"}"#]);
+    assert_eq!(imported.seconds, [Some(1_700_000_000)]);
+    let error = import("", file, timed_by("time")).unwrap_err();
+    assert_eq!(
+        error,
+        r#"it has no column "time" for --time-field; its columns are ["ts", "note"]"#
+    );
+}
+
+#[test]
+fn a_bad_row_costs_only_its_own_line() {
+    let long = "x".repeat(3 << 20);
+    let file = format!(
+        "t,n\n2026-01-01,1\n2026-01-01,\"open\n2026-01-01,2\n2026-01-01,3,4\n2026-01-01\nt,n\n\
+         2026-01-01,\"5\"\nTotal,many\n,6\n2026-01-01,{long}\n2026-01-01,7\n2026-01-01,\"8"
+    );
+    let items = import("t.csv", file, timed_by("t")).unwrap().items;
+    assert_eq!(
+        items.join(" ").replace(r#""t":"2026-01-01T00:00:00Z","#, ""),
+        r#"{"n":1} line 3: bad_quote {"n":2} line 5: field_count line 6: field_count line 7: repeated_header {"n":5} line 9: bad_time line 10: no_time line 11: too_large {"n":7} line 13: bad_quote"#
+    );
+}
+
+#[test]
+fn headers_may_repeat_or_leave_out_a_name_and_tabs_need_no_quotes() {
+    assert_eq!(items(",a,A,a_3\n0,1,2,3\n"), [r#"{"_1":0,"a":1,"a_3_3":2,"a_3":3}"#]);
+    assert_eq!(items("a\tb\n\"5\" disk\t1\n"), [r#"{"a":"\"5\" disk","b":1}"#]);
+    assert_eq!(items("name\nann\nbo\n"), [r#"{"name":"ann"}"#, r#"{"name":"bo"}"#]);
+    assert_eq!((items("a,b\n"), items("")), (vec![], vec![]));
+}
+
+#[test]
+fn what_is_ambiguous_stops_the_survey_and_its_flag_settles_it() {
+    let refusal = |bytes: &[u8], options| import("t.csv", bytes, options).unwrap_err();
+    let dates = "t,n\n03/04/2026,1\n05/04/2026,2\n";
+    assert!(refusal(dates.as_bytes(), timed_by("t")).contains("--date-order"));
+    assert!(refusal(b"t,n\n13/04/2026,1\n04/13/2026,2\n", timed_by("t")).contains("--date-order"));
+    for times in [
+        TimeSettings { order: Some(DateOrder::DayFirst), ..Default::default() },
+        TimeSettings { format: Some("%d/%m/%Y".into()), ..Default::default() },
+    ] {
+        let imported = import("", dates, Options { times, ..timed_by("t") }).unwrap();
+        assert_eq!(imported.seconds[0], Some(second("2026-04-03T00:00:00Z")));
+        assert!(imported.notes.contains("read as UTC"));
+    }
+
+    assert!(refusal(b"a;b\n1.234;x\n", Options::default()).contains("--decimal"));
+    assert!(refusal(b"a,b\n\"1,234\",x\n", Options::default()).contains("--decimal"));
+    assert_eq!(items("a;b\n1.234;0,5\n"), [r#"{"a":1234,"b":0.5}"#]);
+    let comma = TableOptions { decimal: Some(DecimalMark::Comma), ..Default::default() };
+    assert_eq!(with(comma, "a,b\n\"1,234\",x\n"), [r#"{"a":1.234,"b":"x"}"#]);
+
+    assert!(refusal(b"1,2\n3,4\n", Options::default()).contains("--columns"));
+    let columns = TableOptions { columns: vec!["a".into(), "b".into()], ..Default::default() };
+    assert_eq!(with(columns, "1,2\n"), [r#"{"a":1,"b":2}"#]);
+    let header_line = TableOptions { header_line: Some(1), ..Default::default() };
+    assert_eq!(with(header_line, "id,2025\nx,1\n"), [r#"{"id":"x","2025":1}"#]);
+
+    let cyrillic = b"a,b\n1,\xcf\xf0\xe8\xe2\xe5\xf2\n";
+    assert!(refusal(cyrillic, Options::default()).contains("--encoding"));
+    let encoding = "windows-1251".parse().ok();
+    let imported = import("", cyrillic, Options { encoding, ..Options::default() }).unwrap();
+    assert_eq!(imported.items, [r#"{"a":1,"b":"Привет"}"#]);
+}

@@ -1,0 +1,184 @@
+//! One file that is followed, whatever it is called by now.
+
+use std::fs::{File, Metadata};
+use std::io;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use epochring_intake::batch::Label;
+use epochring_intake::{Limits, LineParser, Place, Reason, Rejection};
+use serde::{Deserialize, Serialize};
+
+use super::gather::Gatherer;
+
+const GUARD_BYTES: u64 = 1024;
+
+/// A record of several lines is complete once nothing has joined it for this long.
+const RECORD_WAIT: Duration = Duration::from_secs(2);
+
+/// An application may write to a renamed file for a while, until it is told to open the new one.
+const LINGER: Duration = Duration::from_secs(30);
+
+/// How far a file has been read.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Position {
+    /// The followed name that it last had, or that it was rotated from.
+    pub path: PathBuf,
+    pub kind: Option<String>,
+    pub inode: u64,
+    pub offset: u64,
+    /// The CRC-32 of the bytes just before the offset. Files that start alike differ there.
+    guard: u32,
+    /// The offset is inside a record that was too large.
+    is_skipping: bool,
+    /// The last second in which it was known to be the file of that name.
+    pub seen: u64,
+}
+
+impl Position {
+    pub fn start(path: &Path, kind: Option<String>, seen: u64) -> Self {
+        Self {
+            path: path.to_owned(),
+            kind,
+            inode: 0,
+            offset: 0,
+            guard: 0,
+            is_skipping: false,
+            seen,
+        }
+    }
+
+    fn guard_bytes(&self) -> usize {
+        self.offset.min(GUARD_BYTES) as usize
+    }
+
+    /// The guard and up to `bytes` more, or `None` if the file does not have this position.
+    fn read(&self, file: &File, bytes: usize) -> io::Result<Option<Vec<u8>>> {
+        let guard = self.guard_bytes();
+        let mut block = vec![0; guard + bytes];
+        let length = file.read_at(&mut block, self.offset - guard as u64)?;
+        block.truncate(length);
+        Ok((length >= guard && crc32fast::hash(&block[..guard]) == self.guard).then_some(block))
+    }
+
+    pub fn is_in(&self, file: &File) -> bool {
+        self.read(file, 0).is_ok_and(|block| block.is_some())
+    }
+}
+
+pub(super) enum Progress {
+    CaughtUp,
+    MoreWaits,
+    /// What was read before is no longer there.
+    Truncated,
+}
+
+pub(super) struct Followed {
+    pub position: Position,
+    pub bytes: u64,
+    /// A pattern still finds it.
+    pub is_listed: bool,
+    file: File,
+    device: u64,
+    parser: LineParser,
+    changed: Instant,
+    listed: Instant,
+}
+
+impl Followed {
+    pub fn new(file: File, position: Position, parser: LineParser) -> io::Result<Self> {
+        let about = file.metadata()?;
+        let position = Position { inode: about.ino(), ..position };
+        Ok(Self {
+            position,
+            bytes: about.len(),
+            is_listed: false,
+            file,
+            device: about.dev(),
+            parser,
+            changed: Instant::now(),
+            listed: Instant::now(),
+        })
+    }
+
+    pub fn is(&self, about: &Metadata) -> bool {
+        (self.device, self.position.inode) == (about.dev(), about.ino())
+    }
+
+    pub fn list_as(&mut self, path: &Path, kind: &Option<String>) {
+        (self.is_listed, self.listed) = (true, Instant::now());
+        path.clone_into(&mut self.position.path);
+        self.position.kind.clone_from(kind);
+    }
+
+    fn is_left(&self) -> bool {
+        !self.is_listed && self.changed.max(self.listed).elapsed() > LINGER
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.is_left()
+            && self.file.metadata().is_ok_and(|about| about.len() == self.position.offset)
+    }
+
+    pub fn start_over(&mut self, now: u64) {
+        let Position { path, kind, inode, .. } = &self.position;
+        self.position = Position { inode: *inode, ..Position::start(path, kind.clone(), now) };
+    }
+
+    /// Gathers the complete records of one block.
+    pub fn read(&mut self, gatherer: &mut Gatherer<'_>, now: u64) -> io::Result<Progress> {
+        let bytes = self.file.metadata()?.len();
+        if std::mem::replace(&mut self.bytes, bytes) != bytes {
+            self.changed = Instant::now();
+        }
+        let block_bytes = Limits::default().event_bytes_max + 1;
+        let unread = bytes.saturating_sub(self.position.offset);
+        let Some(block) =
+            self.position.read(&self.file, unread.min(block_bytes as u64) as usize)?
+        else {
+            return Ok(Progress::Truncated);
+        };
+        let (start, has_more) = (self.position.guard_bytes(), unread > block_bytes as u64);
+        let is_quiet = block.ends_with(b"\n") && self.changed.elapsed() > RECORD_WAIT;
+        let is_end = !has_more && (is_quiet || self.is_left());
+        let Self { position, parser, .. } = self;
+        parser.times.set_now(now);
+        let mut rest = &block[start..];
+        while !rest.is_empty() && !gatherer.is_full() {
+            let place =
+                Place::Byte(position.offset + (block.len() - start - rest.len()) as u64 + 1);
+            let length = if position.is_skipping {
+                let end = memchr::memchr(b'\n', rest);
+                position.is_skipping = end.is_none();
+                end.map_or(rest.len(), |end| end + 1)
+            } else if rest[0] == 0 {
+                // A writer that kept its offset across a truncation leaves a hole.
+                rest.iter().take_while(|&&byte| byte == 0).count()
+            } else if let Some(length) = parser.record_length(rest, is_end) {
+                match parser.parse(&rest[..length], place).map(|item| (item.decoded, item.second)) {
+                    Some((Ok(event), epoch)) => {
+                        gatherer.add(&event, Label { epoch, kind: position.kind.as_deref() }, now)
+                    }
+                    Some((Err(rejection), _)) => {
+                        gatherer.reject(rejection, position.path.display(), Some(place), now)
+                    }
+                    None => {}
+                }
+                length
+            } else if rest.len() >= block_bytes {
+                let rejection = Rejection { reason: Reason::TooLarge, source: rest };
+                gatherer.reject(rejection, position.path.display(), Some(place), now);
+                position.is_skipping = !rest.ends_with(b"\n");
+                rest.len()
+            } else {
+                break;
+            };
+            rest = &rest[length..];
+        }
+        let end = block.len() - rest.len();
+        position.offset += (end - start) as u64;
+        position.guard = crc32fast::hash(&block[end - position.guard_bytes()..end]);
+        Ok(if has_more || gatherer.is_full() { Progress::MoreWaits } else { Progress::CaughtUp })
+    }
+}

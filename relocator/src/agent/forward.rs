@@ -1,0 +1,173 @@
+//! Takes each batch of the buffer to a relocator, and deletes it once that has acknowledged it.
+//!
+//! Batches are sent one at a time, in order, and then wait side by side to be stored. A batch
+//! that a relocator may have stays bound to that one, where its key makes a retry safe.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use epochring_service::lock;
+use tokio::sync::{Mutex, OwnedMutexGuard, mpsc};
+use tokio::task::{JoinSet, block_in_place};
+use tokio::time::sleep;
+
+use super::Agent;
+use super::buffer::Waiting;
+use crate::{Ack, EventsQuery, Rejected, SendError, Upload};
+
+/// Each holds a connection, and none holds its events.
+const BATCHES_UNDER_WAY_MAX: usize = 64;
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
+
+/// Runs until the queue is closed and empty.
+pub(super) async fn run(agent: Arc<Agent>, mut queue: mpsc::UnboundedReceiver<Waiting>) {
+    let (turns, mut under_way) = (Arc::new(Mutex::new(())), JoinSet::new());
+    while let Some(batch) = queue.recv().await {
+        while under_way.try_join_next().is_some() {}
+        if under_way.len() >= BATCHES_UNDER_WAY_MAX {
+            under_way.join_next().await;
+        }
+        let turn = Some(turns.clone().lock_owned().await);
+        let delivery = Delivery {
+            agent: agent.clone(),
+            batch,
+            turns: turns.clone(),
+            turn,
+            rejections: Vec::new(),
+        };
+        under_way.spawn(delivery.run());
+    }
+    under_way.join_all().await;
+}
+
+struct Delivery {
+    agent: Arc<Agent>,
+    batch: Waiting,
+    turns: Arc<Mutex<()>>,
+    turn: Option<OwnedMutexGuard<()>>,
+    /// Events that the relocator did not take, as its limits are not ours.
+    rejections: Vec<Rejected>,
+}
+
+enum Outcome {
+    Acknowledged(String),
+    Damaged(String),
+}
+
+impl Delivery {
+    async fn run(mut self) {
+        // Only the local disk fails this way, and the batch stays on it until that passes.
+        let outcome = loop {
+            match self.deliver().await {
+                Ok(outcome) => break outcome,
+                Err(error) => self.agent.set_error(Some(format!("cannot use the buffer: {error}"))),
+            }
+            sleep(RETRY_PAUSE).await;
+        };
+        let (agent, Waiting { number, events, bytes }) = (&self.agent, self.batch);
+        if let Err(error) = block_in_place(|| agent.buffer.delete(number)) {
+            tracing::error!(
+                "cannot delete the batch {number}, so the next start sends it again: {error}"
+            );
+        }
+        let status = &mut *lock(&agent.status);
+        status.buffer_bytes -= bytes;
+        match outcome {
+            Outcome::Acknowledged(url) => {
+                let refused = &self.rejections[..self.rejections.len().min(events as usize)];
+                refused.iter().for_each(|rejected| status.books.rejected.add(&rejected.reason, 1));
+                status.books.pending -= refused.len() as u64;
+                status.books.store(events - refused.len() as u64);
+                status.forwarded.add(&url, events - refused.len() as u64);
+            }
+            Outcome::Damaged(cause) => {
+                tracing::error!(
+                    "the batch {number} in the buffer is damaged, and its events are lost: {cause}"
+                );
+                status.books.lose(events, "buffer_damaged");
+            }
+        }
+    }
+
+    async fn deliver(&mut self) -> io::Result<Outcome> {
+        let (agent, number) = (self.agent.clone(), self.batch.number);
+        let mut bound = block_in_place(|| agent.buffer.receiver(number))?;
+        loop {
+            if bound.is_none() && self.turn.is_none() {
+                self.turn = Some(self.turns.clone().lock_owned().await);
+            }
+            let Some(url) = bound.clone().or_else(|| agent.pool.pick(fastrand::f64())) else {
+                sleep(RETRY_PAUSE).await;
+                continue;
+            };
+            let upload = match block_in_place(|| agent.buffer.read(number))? {
+                Ok((_, upload)) => upload,
+                Err(damage) => return Ok(Outcome::Damaged(damage.to_string())),
+            };
+            if bound.take().is_none() {
+                block_in_place(|| agent.buffer.set_receiver(number, Some(&url)))?;
+                match self.post(&url, &upload).await {
+                    Ok(()) if agent.config.ack == Ack::Journal => {
+                        return Ok(Outcome::Acknowledged(url));
+                    }
+                    Err(SendError::NotTaken(_) | SendError::Refused(_)) => {
+                        block_in_place(|| agent.buffer.set_receiver(number, None))?;
+                        continue;
+                    }
+                    _ => {}
+                }
+            }
+            self.turn = None;
+            let key = upload.key.clone();
+            drop(upload);
+            if self.confirm(&url, &key).await? {
+                return Ok(Outcome::Acknowledged(url));
+            }
+            block_in_place(|| agent.buffer.set_receiver(number, None))?;
+        }
+    }
+
+    async fn post(&mut self, url: &str, upload: &Upload) -> Result<(), SendError> {
+        let (agent, query) = (
+            &self.agent,
+            EventsQuery { dc: self.agent.config.dc.clone(), ..EventsQuery::default() },
+        );
+        let reply = agent.client.post(url, &query, upload).await;
+        agent.set_error(reply.as_ref().err().map(|error| format!("{url}: {error}")));
+        self.rejections = reply.inspect_err(|_| agent.pool.avoid(url))?.rejections;
+        Ok(())
+    }
+
+    /// Stays with a relocator that may have the batch. False if another should get it after all.
+    async fn confirm(&mut self, url: &str, key: &str) -> io::Result<bool> {
+        let (agent, mut answered) = (self.agent.clone(), Instant::now());
+        loop {
+            let failure = match agent.client.receipt(url, key, agent.config.ack).await {
+                Ok(Some(_)) => return Ok(true),
+                // The request may still be on its way, so only its key makes it safe to send again.
+                Ok(None) => match block_in_place(|| agent.buffer.read(self.batch.number))? {
+                    Ok((_, upload)) => match self.post(url, &upload).await {
+                        Ok(()) => continue,
+                        Err(error) => error,
+                    },
+                    Err(_) => return Ok(false),
+                },
+                Err(SendError::NotYetStored(_)) => {
+                    answered = Instant::now();
+                    continue;
+                }
+                Err(error) => error,
+            };
+            if answered.elapsed() >= agent.config.failover_after {
+                let events = self.batch.events;
+                tracing::warn!(
+                    "{events} events go to another relocator, and are doubled if {url} stored them: {failure}"
+                );
+                lock(&agent.status).maybe_doubled += events;
+                return Ok(false);
+            }
+            sleep(RETRY_PAUSE).await;
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! Sends batches to a relocator, as `send`, `import` and the agent do.
+
+use std::io;
+use std::time::Duration;
+
+use bytes::Bytes;
+use epochring_blob::{Codec, Compressor};
+use epochring_intake::batch;
+use epochring_service::http;
+use epochring_service::metrics::STATUS_PATH;
+use reqwest::header::{CONTENT_ENCODING, CONTENT_TYPE};
+use reqwest::{RequestBuilder, StatusCode};
+use serde::de::DeserializeOwned;
+
+use crate::RelocatorStatus;
+use crate::protocol::{
+    Ack, EVENTS_PATH, EventsQuery, Failure, KEY_HEADER, MARK_HEADER, Mark, RECEIPTS_PATH, Receipt,
+    ReceiptQuery, Reply,
+};
+use crate::routes::STORED_WAIT;
+
+const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// A request failed, by what the sender does next.
+#[derive(Debug, Clone, thiserror::Error)]
+pub enum SendError {
+    /// Nothing was stored. Worth retrying, at any relocator.
+    #[error("{0}")]
+    NotTaken(String),
+    /// It may have been stored. Only the same relocator takes a retry without doubling it.
+    #[error("{0}")]
+    Unsure(String),
+    /// The relocator has it, and no cluster has yet.
+    #[error("{0}")]
+    NotYetStored(String),
+    /// This relocator will never take it.
+    #[error("{0}")]
+    Refused(String),
+}
+
+/// A compressed batch, under the key that makes a retry safe.
+#[derive(Debug, Clone)]
+pub struct Upload {
+    pub(crate) body: Bytes,
+    /// Its idempotency key.
+    pub(crate) key: String,
+    /// Its place in an import.
+    pub(crate) mark: Option<Mark>,
+}
+
+impl Upload {
+    /// With a key of its own.
+    pub fn new(batch: &batch::Writer) -> io::Result<Self> {
+        let body = Bytes::copy_from_slice(Compressor::new(Codec::Zstd)?.compress(batch.bytes())?);
+        let key = format!("{:016x}{:016x}", crate::desk::random(), crate::desk::random());
+        Ok(Self { body, key, mark: None })
+    }
+
+    /// As a part of the import that has this key.
+    pub fn at(batch: &batch::Writer, key: &str, mark: Mark) -> io::Result<Self> {
+        Ok(Self { key: key.to_owned(), mark: Some(mark), ..Self::new(batch)? })
+    }
+}
+
+/// A client of any relocator's HTTP routes. It never retries by itself.
+#[derive(Debug, Clone)]
+pub struct IntakeClient(reqwest::Client);
+
+impl Default for IntakeClient {
+    fn default() -> Self {
+        Self(http::client(REQUEST_TIMEOUT))
+    }
+}
+
+impl IntakeClient {
+    /// The status of the relocator at `url`.
+    pub async fn status(&self, url: &str) -> Result<RelocatorStatus, SendError> {
+        let status = exchange(self.0.get(format!("{url}{STATUS_PATH}")).timeout(STATUS_TIMEOUT));
+        status.await?.ok_or_else(not_a_relocator)
+    }
+
+    /// Sends a batch.
+    pub async fn post(
+        &self,
+        url: &str,
+        query: &EventsQuery,
+        upload: &Upload,
+    ) -> Result<Reply, SendError> {
+        let mut request = (self.0.post(format!("{url}{EVENTS_PATH}")).query(query))
+            .header(CONTENT_TYPE, batch::CONTENT_TYPE)
+            .header(CONTENT_ENCODING, "zstd");
+        if query.ack != Ack::None {
+            request = request.header(KEY_HEADER, &upload.key);
+        }
+        if let Some(mark) = &upload.mark {
+            request = request.header(MARK_HEADER, serde_json::json!(mark).to_string());
+        }
+        exchange(patient(request, query.ack).body(upload.body.clone()))
+            .await?
+            .ok_or_else(not_a_relocator)
+    }
+
+    /// What the relocator knows of a key, once its request has come as far as `ack` says.
+    pub async fn receipt(
+        &self,
+        url: &str,
+        key: &str,
+        ack: Ack,
+    ) -> Result<Option<Receipt>, SendError> {
+        let request = self.0.get(format!("{url}{RECEIPTS_PATH}"));
+        exchange(patient(request, ack).query(&ReceiptQuery { key: key.to_owned(), ack })).await
+    }
+}
+
+fn patient(request: RequestBuilder, ack: Ack) -> RequestBuilder {
+    request.timeout(REQUEST_TIMEOUT + if ack == Ack::Stored { STORED_WAIT } else { Duration::ZERO })
+}
+
+fn not_a_relocator() -> SendError {
+    SendError::Refused("something other than a relocator listens there".into())
+}
+
+/// `None` is the relocator's own 404.
+async fn exchange<T: DeserializeOwned>(request: RequestBuilder) -> Result<Option<T>, SendError> {
+    let broken = |error: reqwest::Error| match error.is_connect() {
+        true => SendError::NotTaken(http::cause(&error)),
+        false => SendError::Unsure(http::cause(&error)),
+    };
+    let response = request.send().await.map_err(broken)?;
+    let (status, body) = (response.status(), response.bytes().await.map_err(broken)?);
+    if status.is_success() {
+        return serde_json::from_slice(&body).map(Some).map_err(|_| not_a_relocator());
+    }
+    let Ok(Failure { error }) = serde_json::from_slice(&body) else {
+        // A proxy's, so the relocator may have had the request.
+        return Err(if status.is_server_error() {
+            SendError::Unsure(status.to_string())
+        } else {
+            not_a_relocator()
+        });
+    };
+    match status {
+        StatusCode::NOT_FOUND => Ok(None),
+        StatusCode::TOO_MANY_REQUESTS
+        | StatusCode::SERVICE_UNAVAILABLE
+        | StatusCode::REQUEST_TIMEOUT => Err(SendError::NotTaken(error)),
+        StatusCode::GATEWAY_TIMEOUT => Err(SendError::NotYetStored(error)),
+        _ => Err(SendError::Refused(error)),
+    }
+}

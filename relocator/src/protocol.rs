@@ -1,0 +1,111 @@
+//! What a relocator and those who send to it over HTTP say to each other.
+
+use epochring_service::metrics::Tally;
+use serde::{Deserialize, Serialize};
+
+pub(crate) const EVENTS_PATH: &str = "/v1/events";
+pub(crate) const RECEIPTS_PATH: &str = "/v1/receipts";
+pub(crate) const KEY_HEADER: &str = "idempotency-key";
+
+/// Holds a [`Mark`] as JSON.
+pub(crate) const MARK_HEADER: &str = "x-epochring-mark";
+
+/// When a request is answered.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Ack {
+    /// At once. A crash of the relocator loses the last second
+    None,
+    /// Once the events are fsynced on the relocator
+    #[default]
+    Journal,
+    /// Once a cluster has them
+    Stored,
+}
+
+/// The query of a request with events. Its tags outrank the events' own.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[allow(missing_docs, reason = "the fields are the tags")]
+pub struct EventsQuery {
+    #[serde(default)]
+    pub ack: Ack,
+    pub epoch: Option<String>,
+    pub dc: Option<String>,
+    #[serde(rename = "type")]
+    pub kind: Option<String>,
+    pub subtype: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct ReceiptQuery {
+    pub key: String,
+    #[serde(default)]
+    pub ack: Ack,
+}
+
+/// How far an import has come. All its requests have one key, and each carries a later mark.
+/// The relocator stores a request only if its mark is later than the last, and remembers it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mark {
+    /// Counts the times that the import was started over.
+    pub generation: u64,
+    /// The items that have been sent.
+    pub position: u64,
+    /// Those are all.
+    pub is_end: bool,
+    /// The items that were sorted together with the last one sent.
+    pub window: (u64, u64),
+    /// Of all items up to the end of that window.
+    pub digest: u64,
+}
+
+impl Mark {
+    /// A later mark has a higher one.
+    pub fn rank(&self) -> impl Ord + use<> {
+        (self.generation, self.position, self.is_end)
+    }
+}
+
+/// What a relocator says of a key that it has stored a request under.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Receipt {
+    /// The last mark, if the requests carried any.
+    pub mark: Option<Mark>,
+}
+
+/// The answer to a request with events.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Reply {
+    /// The events that were taken.
+    pub accepted: u64,
+    /// The items that were not.
+    pub rejected: u64,
+    /// The first of those.
+    pub rejections: Vec<Rejected>,
+    /// Tags that were replaced by a default, by reason.
+    pub retagged: Tally,
+    /// An earlier request with this key was stored, and this one was not.
+    pub duplicate: bool,
+}
+
+/// An item of a request that is no event.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Rejected {
+    /// Its place among the request's items, from one.
+    pub item: u64,
+    /// Where it starts, in JSON.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub line: Option<u64>,
+    /// The name that it is counted under.
+    pub reason: String,
+    /// The same in words.
+    pub message: String,
+}
+
+/// The body of an answer that refuses a whole request.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Failure {
+    pub error: String,
+}

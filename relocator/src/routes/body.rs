@@ -1,0 +1,135 @@
+//! Reads and unpacks a request's body, within the memory that all requests share.
+
+use std::io::Read;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::http::{HeaderMap, header};
+use bytesize::ByteSize;
+use epochring_intake::file;
+use http_body_util::BodyExt;
+use tokio::time::timeout;
+
+use super::Refusal;
+
+const BODY_WAIT: Duration = Duration::from_secs(120);
+
+/// A sender that is still writing would get a reset, and never see why it was refused.
+const DISCARD_WAIT: Duration = Duration::from_millis(500);
+
+const UNPACK_STEP_BYTES: u64 = 1 << 20;
+
+/// Bytes that all requests together may hold.
+#[derive(Debug, Clone)]
+pub(super) struct Budget(Arc<AtomicUsize>);
+
+impl Budget {
+    pub fn new(bytes: usize) -> Self {
+        Self(Arc::new(bytes.into()))
+    }
+
+    pub fn charge(&self) -> Charge {
+        Charge { budget: self.clone(), bytes: 0 }
+    }
+}
+
+/// One request's share of the budget, which goes back when it is dropped.
+#[derive(Debug)]
+pub(crate) struct Charge {
+    budget: Budget,
+    bytes: usize,
+}
+
+impl Charge {
+    pub(super) fn add(&mut self, bytes: usize) -> Result<(), Refusal> {
+        let taken = self.budget.0.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(bytes));
+        taken.map_err(|_| Refusal::Busy("it holds as many requests as it has memory for"))?;
+        self.bytes += bytes;
+        Ok(())
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.budget.0.fetch_add(self.bytes, Relaxed);
+    }
+}
+
+fn too_large(bytes_max: usize) -> Refusal {
+    Refusal::TooLarge(format!(
+        "a request is at most {} once unpacked; split it",
+        ByteSize(bytes_max as u64)
+    ))
+}
+
+/// The body as it was sent.
+pub(super) async fn read(
+    headers: &HeaderMap,
+    body: &mut Body,
+    bytes_max: usize,
+    charge: &mut Charge,
+) -> Result<Vec<u8>, Refusal> {
+    let text = |name| {
+        headers
+            .get(name)
+            .map(|value| String::from_utf8_lossy(value.as_bytes()).to_ascii_lowercase())
+    };
+    if let Some(encoding) = text(header::CONTENT_ENCODING)
+        .filter(|it| !matches!(&**it, "identity" | "gzip" | "x-gzip" | "zstd"))
+    {
+        return Err(Refusal::UnknownEncoding(encoding));
+    }
+    if text(header::CONTENT_LENGTH).and_then(|length| length.parse::<u64>().ok())
+        > Some(bytes_max as u64)
+    {
+        return Err(too_large(bytes_max));
+    }
+    let mut bytes = Vec::new();
+    let collect = async {
+        while let Some(frame) = body.frame().await {
+            let frame = frame
+                .map_err(|error| Refusal::Malformed(format!("the body broke off: {error}")))?;
+            let Some(data) = frame.data_ref() else { continue };
+            if bytes.len() + data.len() > bytes_max {
+                return Err(too_large(bytes_max));
+            }
+            charge.add(data.len())?;
+            bytes.extend_from_slice(data);
+        }
+        Ok(())
+    };
+    timeout(BODY_WAIT, collect).await.unwrap_or(Err(Refusal::Slow)).map(|()| bytes)
+}
+
+/// Lets the sender of a refused request finish, unless it waits to be asked for its body.
+pub(super) async fn discard(headers: &HeaderMap, body: &mut Body) {
+    if !headers.contains_key(header::EXPECT) {
+        _ = timeout(DISCARD_WAIT, async { while let Some(Ok(_)) = body.frame().await {} }).await;
+    }
+}
+
+/// Goes by the first bytes, since senders forget the header. Blocks.
+pub(super) fn unpack(
+    body: Vec<u8>,
+    bytes_max: usize,
+    charge: &mut Charge,
+) -> Result<Vec<u8>, Refusal> {
+    if !file::is_packed(&body) {
+        return Ok(body);
+    }
+    let corrupt = |error| Refusal::Malformed(format!("the body cannot be unpacked: {error}"));
+    let (mut source, mut unpacked) = (file::unpack(&body[..]).map_err(corrupt)?, Vec::new());
+    loop {
+        let read =
+            source.by_ref().take(UNPACK_STEP_BYTES).read_to_end(&mut unpacked).map_err(corrupt)?;
+        if unpacked.len() > bytes_max {
+            return Err(too_large(bytes_max));
+        }
+        charge.add(read)?;
+        if read == 0 {
+            return Ok(unpacked);
+        }
+    }
+}

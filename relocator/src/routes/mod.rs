@@ -1,0 +1,261 @@
+//! `POST /v1/events`, and the routes that go with it.
+
+mod body;
+mod parse;
+mod refusal;
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, mpsc};
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{ConnectInfo, Query, State};
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use epochring_intake::{TimeReader, TimeSettings, batch};
+use epochring_service::{clock, lock};
+use tokio::sync::{Semaphore, oneshot};
+use tokio::task::block_in_place;
+use tokio::time::timeout;
+
+use self::body::Budget;
+pub(crate) use self::body::Charge;
+use self::parse::Parsed;
+pub(crate) use self::refusal::Refusal;
+use crate::collector::GivenTags;
+use crate::journal::{Claim, Receipts, Submission, Taken};
+use crate::protocol::{
+    Ack, EVENTS_PATH, EventsQuery, KEY_HEADER, MARK_HEADER, Mark, RECEIPTS_PATH, Receipt,
+    ReceiptQuery, Reply,
+};
+use crate::sources::{SOURCES_PATH, SourceRate};
+use crate::spool::Spool;
+use crate::{Intake, parse_tag, parse_type};
+
+/// How long a request waits for a cluster.
+pub(crate) const STORED_WAIT: Duration = Duration::from_secs(20);
+
+/// The memory for all requests, in requests of the largest size. One takes up to three of those.
+const BUDGET_REQUESTS: usize = 4;
+const BUDGET_BYTES_MIN: usize = 64 << 20;
+
+const KEY_BYTES_MAX: usize = 256;
+
+/// Seconds are committed in order, so live events wait for what imports have sent before them.
+/// An import is held while that comes to this many chunks, counting 4 KiB of events as one.
+const IMPORT_BACKLOG_MAX: usize = 20_000;
+const IMPORT_HOLD_MAX: Duration = Duration::from_secs(5);
+
+struct Routes {
+    intake: Arc<Intake>,
+    spool: Arc<Spool>,
+    journal: mpsc::SyncSender<Submission>,
+    receipts: Receipts,
+    budget: Budget,
+    parsers: Semaphore,
+    /// The records of imports that no cluster has yet, each with its weight.
+    import_backlog: Mutex<VecDeque<(u64, usize)>>,
+}
+
+pub(crate) fn routes(
+    intake: Arc<Intake>,
+    spool: Arc<Spool>,
+    journal: mpsc::SyncSender<Submission>,
+    receipts: Receipts,
+) -> Router {
+    let budget = Budget::new(
+        (intake.config.request_limit.as_u64() as usize)
+            .saturating_mul(BUDGET_REQUESTS)
+            .max(BUDGET_BYTES_MIN),
+    );
+    // More than the cores, so that small requests get past a few large ones.
+    let parsers = Semaphore::new(2 * std::thread::available_parallelism().map_or(1, usize::from));
+    let routes = Routes {
+        intake,
+        spool,
+        journal,
+        receipts,
+        budget,
+        parsers,
+        import_backlog: Mutex::default(),
+    };
+    Router::new()
+        .route(EVENTS_PATH, post(post_events))
+        .route(RECEIPTS_PATH, get(get_receipt))
+        .route(SOURCES_PATH, get(get_sources))
+        .with_state(Arc::new(routes))
+}
+
+fn query_of<T>(query: Result<Query<T>, QueryRejection>) -> Result<T, Refusal> {
+    query.map(|Query(query)| query).map_err(|error| Refusal::Malformed(error.body_text()))
+}
+
+async fn post_events(
+    State(routes): State<Arc<Routes>>,
+    ConnectInfo(peer): ConnectInfo<SocketAddr>,
+    query: Result<Query<EventsQuery>, QueryRejection>,
+    headers: HeaderMap,
+    mut body: Body,
+) -> Result<(StatusCode, Json<Reply>), Refusal> {
+    let taken = async { routes.take(peer, query_of(query)?, &headers, &mut body).await }.await;
+    if let Err(refusal) = &taken {
+        routes.intake.ledger.count_refused(refusal.status().as_str());
+        body::discard(&headers, &mut body).await;
+    }
+    taken.map(|(status, reply)| (status, Json(reply)))
+}
+
+async fn get_receipt(
+    State(routes): State<Arc<Routes>>,
+    query: Result<Query<ReceiptQuery>, QueryRejection>,
+) -> Result<Json<Receipt>, Refusal> {
+    let ReceiptQuery { key, ack } = query_of(query)?;
+    let issued = routes.receipts.get(&key).ok_or(Refusal::UnknownKey)?;
+    if ack == Ack::Stored {
+        routes.await_stored(issued.record).await?;
+    }
+    Ok(Json(Receipt { mark: issued.mark.map(|mark| *mark) }))
+}
+
+async fn get_sources(State(routes): State<Arc<Routes>>) -> Json<Vec<SourceRate>> {
+    Json(lock(&routes.intake.ledger.sources).rates())
+}
+
+fn given_tags(query: &EventsQuery) -> Result<GivenTags<'_>, Refusal> {
+    let bad = |name: &str, cause: String| {
+        Refusal::Malformed(format!("the query's {name} cannot serve: {cause}"))
+    };
+    let [dc, kind, subtype] = [&query.dc, &query.kind, &query.subtype].map(Option::as_deref);
+    dc.map(parse_tag).transpose().map_err(|cause| bad("dc", cause))?;
+    kind.map(parse_type).transpose().map_err(|cause| bad("type", cause))?;
+    subtype.map(parse_tag).transpose().map_err(|cause| bad("subtype", cause))?;
+    let read = |text: &String| TimeReader::new(TimeSettings::default(), clock::second()).read(text);
+    let epoch = query.epoch.as_ref().map(read).transpose();
+    let epoch = epoch.map_err(|_| bad("epoch", "it is not Unix time or RFC 3339".into()))?;
+    Ok(GivenTags { epoch: epoch.map(|time| time.as_second().unsigned_abs()), dc, kind, subtype })
+}
+
+fn key_and_mark(headers: &HeaderMap) -> Result<(Option<String>, Option<Mark>), Refusal> {
+    let key = headers.get(KEY_HEADER).map(|key| {
+        let key = key.to_str().ok().filter(|key| (1..=KEY_BYTES_MAX).contains(&key.len()));
+        key.map(String::from).ok_or_else(|| {
+            Refusal::Malformed(format!(
+                "an Idempotency-Key is 1 to {KEY_BYTES_MAX} characters of ASCII"
+            ))
+        })
+    });
+    let mark = headers.get(MARK_HEADER).map(|mark| serde_json::from_slice(mark.as_bytes()));
+    let mark =
+        mark.transpose().map_err(|error| Refusal::Malformed(format!("{MARK_HEADER}: {error}")))?;
+    Ok((key.transpose()?, mark))
+}
+
+fn status_of(reply: &Reply, is_batch: bool, ack: Ack) -> StatusCode {
+    let is_of_size = |reason: &str| matches!(reason, "too_large" | "larger_than_a_chunk");
+    match ack {
+        _ if is_batch || reply.accepted > 0 && ack != Ack::None => StatusCode::OK,
+        Ack::None if reply.accepted > 0 || reply.rejected == 0 => StatusCode::ACCEPTED,
+        _ if reply.rejected == 0 => StatusCode::OK,
+        _ if reply.rejections.iter().all(|it| is_of_size(&it.reason)) => {
+            StatusCode::PAYLOAD_TOO_LARGE
+        }
+        _ => StatusCode::BAD_REQUEST,
+    }
+}
+
+impl Routes {
+    async fn take(
+        &self,
+        peer: SocketAddr,
+        query: EventsQuery,
+        headers: &HeaderMap,
+        body: &mut Body,
+    ) -> Result<(StatusCode, Reply), Refusal> {
+        let (intake, given, (key, mark)) =
+            (&*self.intake, given_tags(&query)?, key_and_mark(headers)?);
+        let is_batch =
+            headers.get(header::CONTENT_TYPE).is_some_and(|it| it == batch::CONTENT_TYPE);
+        if mark.is_some() {
+            self.hold_import().await?;
+        }
+        let (bytes_max, mut charge) =
+            (intake.config.request_limit.as_u64() as usize, self.budget.charge());
+        let body = body::read(headers, body, bytes_max, &mut charge).await?;
+        if body.is_empty() {
+            return Err(Refusal::Malformed("the body is empty".into()));
+        }
+        let turn = self.parsers.acquire().await.map_err(|_| Refusal::stopping())?;
+        let (Parsed { groups, books, mut reply }, claim, bytes) = block_in_place(|| {
+            let body = body::unpack(body, bytes_max, &mut charge)?;
+            let parsed = parse::parse(&body, is_batch, given, peer, intake, &mut charge)?;
+            let claim = key.map(|key| Claim { key, digest: digest(&body, &query), mark });
+            Ok::<_, Refusal>((parsed, claim, body.len()))
+        })?;
+        drop(turn);
+        let (received, weight) = (books.received, groups.len() + bytes / 4096);
+
+        // Only the journal can tell a retry from a new request.
+        if query.ack == Ack::None && claim.is_none() {
+            intake.ledger.refusal().map_or(Ok(()), |cause| Err(Refusal::Unavailable(cause)))?;
+            block_in_place(|| lock(&intake.desk).admit(groups, &books, None))
+                .map_err(|_| Refusal::stopping())?;
+            lock(&intake.ledger.sources).count((!is_batch).then_some(peer.ip()), received, bytes);
+            return Ok((status_of(&reply, is_batch, query.ack), reply));
+        }
+        let (answer, answered) = oneshot::channel();
+        self.journal
+            .try_send(Submission { groups, books, claim, _charge: charge, answer })
+            .map_err(|error| match error {
+                mpsc::TrySendError::Full(_) => {
+                    Refusal::Busy("too many requests wait for its journal")
+                }
+                mpsc::TrySendError::Disconnected(_) => Refusal::stopping(),
+            })?;
+        let Taken { record, is_repeat } = answered.await.map_err(|_| Refusal::stopping())??;
+        if !is_repeat {
+            lock(&intake.ledger.sources).count((!is_batch).then_some(peer.ip()), received, bytes);
+            lock(&self.import_backlog).extend(mark.map(|_| (record, weight)));
+        }
+        if query.ack == Ack::Stored {
+            self.await_stored(record).await?;
+        }
+        reply.duplicate = is_repeat;
+        Ok((status_of(&reply, is_batch, query.ack), reply))
+    }
+
+    async fn await_stored(&self, record: u64) -> Result<(), Refusal> {
+        let mut stored = self.spool.stored.subscribe();
+        match timeout(STORED_WAIT, stored.wait_for(|stored| stored.below > record)).await {
+            Ok(Ok(stored)) if stored.damaged.contains(&record) => Err(Refusal::Damaged),
+            Ok(Ok(_)) => Ok(()),
+            _ => Err(Refusal::NotYetStored),
+        }
+    }
+
+    async fn hold_import(&self) -> Result<(), Refusal> {
+        let mut stored = self.spool.stored.subscribe();
+        let has_room = stored.wait_for(|stored| {
+            let mut backlog = lock(&self.import_backlog);
+            backlog.retain(|(record, _)| *record >= stored.below);
+            backlog.iter().map(|(_, weight)| 1 + weight).sum::<usize>() < IMPORT_BACKLOG_MAX
+        });
+        let held = timeout(IMPORT_HOLD_MAX, has_room).await;
+        held.map(drop)
+            .map_err(|_| Refusal::Busy("its cluster has not yet stored what was imported before"))
+    }
+}
+
+/// Tells a retry from other events under the same key. A retry may ask for another `ack`.
+fn digest(body: &[u8], query: &EventsQuery) -> u32 {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(
+        serde_json::json!([query.epoch, query.dc, query.kind, query.subtype])
+            .to_string()
+            .as_bytes(),
+    );
+    hasher.update(body);
+    hasher.finalize()
+}

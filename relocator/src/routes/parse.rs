@@ -1,0 +1,118 @@
+//! Turns the body of a request into groups of events, and into the reply that counts them.
+
+use std::net::SocketAddr;
+
+use epochring_blob::{FormatError, REJECTED_TYPE};
+use epochring_intake::file::{self, FileError};
+use epochring_intake::{Event, Place, Rejection, batch};
+use epochring_service::clock;
+
+use super::{Charge, Refusal};
+use crate::collector::{Collector, GivenTags, Group};
+use crate::journal::{UNSEALED_KEY_BYTES_MAX, key_bytes};
+use crate::protocol::{Rejected, Reply};
+use crate::{Books, Intake};
+
+const REJECTIONS_NAMED_MAX: usize = 10_000;
+
+/// Each becomes a chunk. It is enough for every second of a day.
+const GROUPS_MAX: usize = 100_000;
+const GROUP_COST_BYTES: usize = 400;
+
+pub(super) struct Parsed {
+    pub groups: Vec<Group>,
+    pub books: Books,
+    pub reply: Reply,
+}
+
+impl From<FileError> for Refusal {
+    fn from(error: FileError) -> Self {
+        Self::Malformed(error.to_string())
+    }
+}
+
+impl From<FormatError> for Refusal {
+    fn from(error: FormatError) -> Self {
+        Self::Malformed(format!("the batch is malformed: {error}"))
+    }
+}
+
+fn too_many_groups() -> Refusal {
+    Refusal::TooLarge(format!(
+        "its events fall into too many different seconds, types and DCs, of which a request may \
+         have at most {GROUPS_MAX}; split it, or use `epochring import`"
+    ))
+}
+
+/// Blocks.
+pub(super) fn parse(
+    body: &[u8],
+    is_batch: bool,
+    given: GivenTags<'_>,
+    peer: SocketAddr,
+    intake: &Intake,
+    charge: &mut Charge,
+) -> Result<Parsed, Refusal> {
+    // The events take about as much again, and so does their record for a moment.
+    charge.add(body.len())?;
+    let (mut decoder, mut collector) =
+        (intake.config.decoder(), Collector::new(intake.rules.clone()));
+    let (mut books, mut reply, mut item, arrival) =
+        (Books::default(), Reply::default(), 0, clock::second());
+    let mut take = |decoded: Result<Event<'_>, Rejection<'_>>,
+                    given: GivenTags<'_>,
+                    place: Option<Place>| {
+        item += 1;
+        match intake.config.fitting(decoded) {
+            Ok(event) if given.kind == Some(REJECTED_TYPE) => {
+                collector.reject_for_sender(event.bytes, arrival, &mut books)
+            }
+            Ok(event) => collector.add(&event, given, arrival, &mut books),
+            Err(rejection) => {
+                collector.reject(
+                    rejection,
+                    format_args!("http://{peer}"),
+                    place,
+                    arrival,
+                    &mut books,
+                );
+                reply.rejected += 1;
+                if reply.rejections.len() < REJECTIONS_NAMED_MAX {
+                    let line = if let Some(Place::Line(line)) = place { Some(line) } else { None };
+                    let (reason, message) =
+                        (rejection.reason.name().into(), rejection.reason.to_string());
+                    reply.rejections.push(Rejected { item, line, reason, message });
+                }
+            }
+        }
+        if collector.len() > GROUPS_MAX { Err(too_many_groups()) } else { Ok(()) }
+    };
+    if is_batch {
+        batch::read(body, &mut decoder, |label, decoded| {
+            take(
+                decoded,
+                GivenTags {
+                    epoch: label.epoch.or(given.epoch),
+                    kind: label.kind.or(given.kind),
+                    ..given
+                },
+                None,
+            )
+        })?;
+    } else {
+        if let Some(name) = &intake.config.sender_field {
+            decoder.add_field(name, peer.ip().to_canonical().to_string());
+        }
+        file::read_events(body, &mut decoder, |item, _| {
+            take(item.decoded, given, Some(item.place))
+        })?;
+    }
+    collector.seal(None);
+    let groups = collector.take_full();
+    if key_bytes(&groups) > UNSEALED_KEY_BYTES_MAX {
+        return Err(too_many_groups());
+    }
+    charge.add(groups.len() * GROUP_COST_BYTES)?;
+    (reply.accepted, reply.retagged) = (books.pending, books.retagged.clone());
+    Ok(Parsed { groups, books, reply })
+}

@@ -1,0 +1,142 @@
+//! `epochring cluster balance`
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use anyhow::ensure;
+use bytesize::ByteSize;
+use epochring_relocator::{SOURCES_PATH, SourceRate};
+use futures_util::future::join_all;
+use serde::Serialize;
+use serde_json::json;
+
+use crate::commands::ReportFlags;
+use crate::output;
+use crate::survey::{Health, Survey};
+
+/// A relocator, with its events a second.
+#[derive(Debug, Serialize)]
+struct Load {
+    relocator: String,
+    dc: String,
+    now: f64,
+    proposed: f64,
+}
+
+/// A sender, summed over the relocators of one DC.
+#[derive(Debug, Default, Serialize)]
+struct Assignment {
+    source: String,
+    events_per_second: f64,
+    bytes_per_second: f64,
+    from: Vec<String>,
+    to: String,
+}
+
+pub(super) async fn run(flags: ReportFlags) -> anyhow::Result<()> {
+    let survey = Survey::new();
+    let reports = survey.relocators(&*epochring_store::open(&flags.cluster.cluster)?).await?;
+    let rates = join_all(reports.iter().map(|report| survey.get(&report.http, SOURCES_PATH))).await;
+    let mut measured = Vec::new();
+    for (report, rates) in reports.into_iter().zip(rates) {
+        match (report.relocator, rates) {
+            (Health::Up(_), Health::Up(rates)) => measured.push((report.udp, report.dc, rates)),
+            (Health::Down { error }, _) | (_, Health::Down { error }) => {
+                output::note(output::printable(&format!(
+                    "{} is left out, with its senders: {error}",
+                    report.cell
+                )));
+            }
+        }
+    }
+    ensure!(!measured.is_empty(), "no relocator of this cluster answers");
+    let (loads, assignments) = propose(measured);
+    if flags.json {
+        return output::json(&json!({"relocators": loads, "sources": assignments}));
+    }
+    let rate = |rate: f64| format!("{rate:.1}");
+    let rows = assignments.iter().map(|it| {
+        let to = if it.from == [&*it.to] { "stay" } else { &it.to };
+        [
+            it.source.clone(),
+            rate(it.events_per_second),
+            ByteSize(it.bytes_per_second as u64).to_string(),
+            it.from.join(" "),
+            to.into(),
+        ]
+    });
+    output::table(
+        [["SOURCE", "EVENTS/S", "BYTES/S", "SENDS TO", "PROPOSED"].map(String::from)]
+            .into_iter()
+            .chain(rows),
+    )?;
+    output::line("")?;
+    let rows = loads
+        .into_iter()
+        .map(|load| [load.relocator, load.dc, rate(load.now), rate(load.proposed)]);
+    output::table(
+        [["RELOCATOR", "DC", "EVENTS/S", "PROPOSED"].map(String::from)].into_iter().chain(rows),
+    )
+}
+
+/// Gives the largest source first to the least loaded relocator. A source stays in its DC, since
+/// that may be a tag of its events, and where two relocators are level it stays where it is.
+fn propose(measured: Vec<(String, String, Vec<SourceRate>)>) -> (Vec<Load>, Vec<Assignment>) {
+    let (mut loads, mut sources) = (Vec::new(), BTreeMap::<(String, IpAddr), Assignment>::new());
+    for (relocator, dc, rates) in measured {
+        for rate in &rates {
+            let Some(address) = rate.address else { continue };
+            let source = sources.entry((dc.clone(), address)).or_default();
+            source.source = address.to_string();
+            source.events_per_second += rate.events_per_second;
+            source.bytes_per_second += rate.bytes_per_second;
+            source.from.push(relocator.clone());
+        }
+        // Agents go where there is room, so their load is in nobody's way.
+        let now = rates
+            .iter()
+            .filter(|rate| rate.address.is_some())
+            .fold(0.0, |sum, rate| sum + rate.events_per_second);
+        loads.push(Load { relocator, dc, now, proposed: 0.0 });
+    }
+    loads.sort_by(|a, b| (&a.dc, &a.relocator).cmp(&(&b.dc, &b.relocator)));
+    let mut sources = Vec::from_iter(sources);
+    sources.sort_by(|(_, a), (_, b)| b.events_per_second.total_cmp(&a.events_per_second));
+    for ((dc, _), source) in &mut sources {
+        let is_a_move = |load: &Load| !source.from.contains(&load.relocator);
+        let near = loads.iter_mut().filter(|load| load.dc == *dc);
+        if let Some(least) = near
+            .min_by(|a, b| a.proposed.total_cmp(&b.proposed).then(is_a_move(a).cmp(&is_a_move(b))))
+        {
+            least.proposed += source.events_per_second;
+            source.to.clone_from(&least.relocator);
+        }
+    }
+    (loads, sources.into_iter().map(|(_, source)| source).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_largest_source_goes_first_to_the_least_loaded_relocator_of_its_dc() {
+        let relocator = |name: &str, dc: &str, rates: &[(u8, f64)]| {
+            let rate = |&(host, events_per_second): &(u8, f64)| SourceRate {
+                address: (host > 0).then_some([192, 0, 2, host].into()),
+                events_per_second,
+                bytes_per_second: 0.0,
+            };
+            (name.to_owned(), dc.to_owned(), rates.iter().map(rate).collect())
+        };
+        let (loads, assignments) = propose(vec![
+            relocator("a", "1", &[(0, 500.0), (4, 5.0)]),
+            relocator("b", "1", &[(1, 50.0), (2, 30.0), (3, 25.0), (4, 5.0)]),
+            relocator("far", "2", &[]),
+        ]);
+        let moves =
+            Vec::from_iter(assignments.iter().map(|it| format!("{}>{}", &it.source[8..], it.to)));
+        assert_eq!(moves, ["1>b", "2>a", "3>a", "4>b"]);
+        assert_eq!(Vec::from_iter(loads.iter().map(|load| load.proposed)), [55.0, 60.0, 0.0]);
+    }
+}

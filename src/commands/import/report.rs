@@ -1,0 +1,113 @@
+//! What became of one file, as it happens and at the end.
+
+use std::time::Duration;
+
+use epochring_intake::file::Format;
+use epochring_intake::{Item, Place};
+use epochring_service::metrics::Tally;
+use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
+
+use crate::{output, time};
+
+/// A bar on standard error, if that is a terminal.
+pub(super) fn progress_bar(doing: String, bytes: Option<u64>) -> ProgressBar {
+    let (bar, template) = match bytes {
+        Some(bytes) => {
+            (ProgressBar::new(bytes), "{msg} {wide_bar} {bytes} of {total_bytes}, {eta} left")
+        }
+        None => (ProgressBar::new_spinner(), "{msg} {spinner} {bytes}, {bytes_per_sec}"),
+    };
+    bar.set_style(ProgressStyle::with_template(template).expect("the templates are valid"));
+    bar.set_message(output::printable(&doing));
+    bar.enable_steady_tick(Duration::from_millis(200));
+    bar.with_finish(indicatif::ProgressFinish::AndClear)
+}
+
+#[derive(Debug, Serialize)]
+pub(super) struct Report {
+    pub name: String,
+    format: String,
+    pub events: u64,
+    /// Of those, the ones that an earlier import had stored.
+    pub stored_before: u64,
+    pub rejected: u64,
+    /// Events that name no time, and are filed under the second in which they arrive.
+    without_time: u64,
+    first: Option<u64>,
+    last: Option<u64>,
+    pub retagged: Tally,
+    pub notes: Vec<String>,
+    #[serde(skip)]
+    pub bar: ProgressBar,
+}
+
+impl Report {
+    pub fn new(name: String, format: Format, bar: ProgressBar) -> Self {
+        let (retagged, notes) = Default::default();
+        Self {
+            name,
+            format: format.to_string(),
+            events: 0,
+            stored_before: 0,
+            rejected: 0,
+            without_time: 0,
+            first: None,
+            last: None,
+            retagged,
+            notes,
+            bar,
+        }
+    }
+
+    pub fn count(&mut self, item: &Item<'_>) {
+        if let Err(rejection) = item.decoded {
+            return self
+                .reject(item.place, &format!("{}: {}", rejection.reason, rejection.excerpt()));
+        }
+        self.events += 1;
+        self.without_time += u64::from(item.second.is_none());
+        self.first = self.first.into_iter().chain(item.second).min();
+        self.last = self.last.max(item.second);
+    }
+
+    /// Counts an event that the relocator rejected after all.
+    pub fn take_back(&mut self, place: Place, reason: &str) {
+        self.events = self.events.saturating_sub(1);
+        self.reject(place, reason);
+    }
+
+    fn reject(&mut self, place: Place, reason: &str) {
+        self.rejected += 1;
+        self.bar.suspend(|| {
+            output::note(output::printable(&format!("{}, {place}: {reason}", self.name)))
+        });
+    }
+
+    pub fn print(&self, is_dry_run: bool) {
+        let verb = if is_dry_run { "would store" } else { "stored" };
+        let events = output::count(self.events.saturating_sub(self.stored_before), "event");
+        let mut lines = vec![format!(
+            "{}, read as {}: {verb} {events}, rejected {}",
+            self.name, self.format, self.rejected
+        )];
+        if self.stored_before > 0 {
+            let before = output::count(self.stored_before, "event");
+            lines.push(format!(
+                "an earlier import had stored {before} of it; --again stores those a second time"
+            ));
+        }
+        if let Some((first, last)) = self.first.zip(self.last) {
+            lines.push(format!("its times run from {} to {}", time::show(first), time::show(last)));
+        }
+        if self.without_time > 0 {
+            let untimed = output::count(self.without_time, "event");
+            lines.push(format!("{untimed} with no time take the time of the import; --time-field names the field that has it"));
+        }
+        if self.retagged.total() > 0 {
+            lines.push(format!("tags that could not serve took their defaults: {}", self.retagged));
+        }
+        lines.extend(self.notes.iter().cloned());
+        output::note(Vec::from_iter(lines.iter().map(|line| output::printable(line))).join("\n  "));
+    }
+}

@@ -1,0 +1,142 @@
+//! A file, a pipe or a URL, which the survey and then the import each read from its start.
+
+use std::fs::File;
+use std::io::{self, Cursor, Read, Seek, Write};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, UNIX_EPOCH};
+
+use anyhow::{Context, anyhow, ensure};
+use epochring_service::{clock, http};
+use tokio::runtime::Handle;
+
+use crate::event_file;
+
+const DOWNLOAD_PATIENCE: Duration = Duration::from_secs(60);
+
+pub(super) struct Source {
+    /// What messages call it. A URL's credentials and query are left out.
+    pub name: String,
+    /// What it is known by when it is imported again. A pipe has nothing of the kind.
+    pub identity: Option<String>,
+    pub bytes: Option<u64>,
+    /// The second in which it was last written.
+    pub written: u64,
+    content: Content,
+}
+
+enum Content {
+    File(PathBuf),
+    /// A download is begun anew, since a server would not wait while other files are imported.
+    Url(reqwest::Url),
+    /// What the survey has read of it is in a temporary file.
+    Pipe {
+        seen: File,
+        rest: File,
+    },
+}
+
+impl Source {
+    pub fn open(text: &Path) -> anyhow::Result<Self> {
+        if let Some(url) =
+            text.to_str().filter(|text| text.starts_with("http://") || text.starts_with("https://"))
+        {
+            let url = reqwest::Url::parse(url).context("a URL is malformed")?;
+            let name = format!("{}{}", url.origin().ascii_serialization(), url.path());
+            return Ok(Self {
+                name,
+                identity: Some(url.to_string()),
+                bytes: None,
+                written: clock::second(),
+                content: Content::Url(url),
+            });
+        }
+        let (name, file) = (event_file::name(text), event_file::open(text)?);
+        let about = file.metadata()?;
+        ensure!(!about.is_dir(), "{name} is a folder; name the files in it");
+        if text == "-" || !about.is_file() {
+            let content = Content::Pipe {
+                seen: tempfile::tempfile().context("cannot make a temporary file")?,
+                rest: file,
+            };
+            return Ok(Self {
+                name,
+                identity: None,
+                bytes: None,
+                written: clock::second(),
+                content,
+            });
+        }
+        let written = about.modified()?.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+        let identity = Some(text.canonicalize()?.to_string_lossy().into_owned());
+        Ok(Self {
+            name,
+            identity,
+            bytes: Some(about.len()),
+            written,
+            content: Content::File(text.to_owned()),
+        })
+    }
+
+    /// Its bytes from the start. After the last reading, a pipe keeps none. Blocks.
+    pub fn read(&mut self, is_last: bool) -> anyhow::Result<Box<dyn Read>> {
+        let failure = || format!("cannot read {}", self.name);
+        Ok(match &mut self.content {
+            Content::File(path) => Box::new(File::open(path).with_context(failure)?),
+            Content::Url(url) => {
+                let download = Download::start(url).with_context(failure)?;
+                self.bytes = download.response.content_length();
+                Box::new(download)
+            }
+            Content::Pipe { seen, rest } if is_last => {
+                seen.rewind()?;
+                Box::new(seen.try_clone()?.chain(rest.try_clone()?))
+            }
+            Content::Pipe { seen, rest } => {
+                Box::new(Tee { source: rest.try_clone()?, copy: seen.try_clone()? })
+            }
+        })
+    }
+}
+
+struct Tee {
+    source: File,
+    copy: File,
+}
+
+impl Read for Tee {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = self.source.read(buffer)?;
+        let kept = self.copy.write_all(&buffer[..length]);
+        kept.map_err(|error| io::Error::other(format!("cannot keep a copy in TMPDIR: {error}")))?;
+        Ok(length)
+    }
+}
+
+struct Download {
+    response: reqwest::Response,
+    held: Cursor<Vec<u8>>,
+}
+
+impl Download {
+    fn start(url: &reqwest::Url) -> anyhow::Result<Self> {
+        let request = http::outside_client(url.as_str(), DOWNLOAD_PATIENCE)?.get(url.clone());
+        let response = Handle::current()
+            .block_on(request.send())
+            .map_err(|error| anyhow!(http::cause(&error)))?;
+        ensure!(response.status().is_success(), "the server answers {}", response.status());
+        Ok(Self { response, held: Cursor::default() })
+    }
+}
+
+impl Read for Download {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.held.position() == self.held.get_ref().len() as u64 {
+            let chunk = Handle::current().block_on(self.response.chunk());
+            let Some(chunk) = chunk.map_err(|error| io::Error::other(http::cause(&error)))? else {
+                return Ok(0);
+            };
+            self.held = Cursor::new(chunk.into());
+        }
+        self.held.read(buffer)
+    }
+}

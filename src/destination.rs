@@ -1,0 +1,103 @@
+//! The relocator that `send` or `import` writes to over HTTP.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{anyhow, ensure};
+use epochring_intake::Limits;
+use epochring_relocator::{
+    Ack, EventsQuery, IntakeClient, Mark, RelocatorStatus, Reply, SendError, Upload,
+};
+use epochring_service::http;
+use tokio::runtime::Handle;
+
+use crate::output;
+use crate::survey::{Health, Survey};
+
+/// Rides out a restart of the relocator, or of its cluster.
+const PATIENCE: Duration = Duration::from_secs(60);
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
+
+/// A wait that is shorter is not worth a line.
+const QUIET_WAIT: Duration = Duration::from_secs(3);
+
+#[derive(Clone)]
+pub struct Destination {
+    pub url: String,
+    pub limits: Limits,
+    client: IntakeClient,
+    runtime: Handle,
+}
+
+impl Destination {
+    /// The one that is named, or else those of the cluster that answer, newest first and at least
+    /// one. Also returns the addresses of those that do not.
+    pub async fn find(to: Option<&str>, cluster: &str) -> anyhow::Result<(Vec<Self>, Vec<String>)> {
+        let client = IntakeClient::default();
+        let at = |url, status: &RelocatorStatus| {
+            let limits = Limits {
+                event_bytes_max: status.event_limit as usize,
+                depth_max: status.depth_limit.into(),
+            };
+            Self { url, limits, client: client.clone(), runtime: Handle::current() }
+        };
+        if let Some(to) = to {
+            let url = http::parse_url(to.trim_end_matches("/v1/events")).map_err(|_| {
+                anyhow!("--to {to} is not a relocator's address, such as http://127.0.0.1:8515")
+            })?;
+            let status = client.status(&url).await.map_err(|error| {
+                anyhow!("no relocator answers at {url} ({error}); start one with `epochring up`, or name yours with --to")
+            })?;
+            return Ok((vec![at(url, &status)], Vec::new()));
+        }
+        let (mut running, mut silent) = (Vec::new(), Vec::new());
+        for report in Survey::new().relocators(&*epochring_store::open(cluster)?).await? {
+            match &report.relocator {
+                Health::Up(status) => running.push(at(report.http, status)),
+                Health::Down { .. } => silent.push(report.http),
+            }
+        }
+        ensure!(
+            !running.is_empty(),
+            "no relocator of this cluster answers; start one, or name it with --to"
+        );
+        Ok((running, silent))
+    }
+
+    /// Sends until it is acknowledged. Blocks.
+    pub fn deliver(&self, query: &EventsQuery, upload: &Upload) -> anyhow::Result<Reply> {
+        // Without a key, a retry could double it.
+        self.persist(query.ack != Ack::None, async || {
+            self.client.post(&self.url, query, upload).await
+        })
+    }
+
+    /// How far an import with this key has come here. Blocks.
+    pub fn mark(&self, key: &str) -> anyhow::Result<Option<Mark>> {
+        let receipt =
+            self.persist(true, async || self.client.receipt(&self.url, key, Ack::Journal).await)?;
+        Ok(receipt.and_then(|receipt| receipt.mark))
+    }
+
+    fn persist<T>(
+        &self,
+        is_repeatable: bool,
+        call: impl AsyncFn() -> Result<T, SendError>,
+    ) -> anyhow::Result<T> {
+        let (start, mut has_told) = (Instant::now(), false);
+        loop {
+            let error = match self.runtime.block_on(call()) {
+                Ok(answer) => return Ok(answer),
+                Err(error) => error,
+            };
+            let is_final = matches!(error, SendError::Refused(_))
+                || matches!(error, SendError::Unsure(_)) && !is_repeatable;
+            if is_final || start.elapsed() > PATIENCE {
+                return Err(anyhow!("cannot send to {}: {error}", self.url));
+            }
+            if start.elapsed() > QUIET_WAIT && !std::mem::replace(&mut has_told, true) {
+                output::note(format_args!("waiting for {}: {error}", self.url));
+            }
+            std::thread::sleep(RETRY_PAUSE);
+        }
+    }
+}
