@@ -1,10 +1,11 @@
 //! The common and combined access logs of Apache and nginx.
 //!
 //! ```text
-//! [vhost:port] host ident user [time] "request" status bytes ["referrer" "user agent"] [extra]
+//! [vhost] host ident user [time] "request" status bytes ["referrer" "user agent"] [extra]
 //! ```
 
 use std::borrow::Cow;
+use std::net::IpAddr;
 
 use epochring_blob::msgpack::Token;
 
@@ -19,9 +20,7 @@ pub(crate) fn parse(line: &str, times: &mut TimeReader, out: &mut Vec<u8>) -> Re
     // Servers escape the quotes in a user's name, so this is the first of its kind.
     let (before, rest) = line.trim_end().split_once("] \"").ok_or(MALFORMED)?;
     let (who, time) = before.rsplit_once(" [").ok_or(MALFORMED)?;
-    let (vhost, who) = split_vhost(who);
-    let (host, who) = who.split_once(' ').ok_or(MALFORMED)?;
-    let (ident, user) = who.split_once(' ').ok_or(MALFORMED)?;
+    let (vhost, [host, ident, user]) = split_who(who).ok_or(MALFORMED)?;
     let (request, rest) = quoted(rest)?;
     let mut words = rest.strip_prefix(' ').ok_or(MALFORMED)?.splitn(3, ' ');
     let (status, bytes) = (number(words.next())?, number(words.next())?);
@@ -66,14 +65,20 @@ pub(crate) fn parse(line: &str, times: &mut TimeReader, out: &mut Vec<u8>) -> Re
     Ok(second_of(time))
 }
 
-/// Apache's `vhost_combined` starts with `name:port`.
-fn split_vhost(who: &str) -> (Option<&str>, &str) {
-    let has_port =
-        |word: &str| word.split_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
-    match who.split_once(' ') {
-        Some((word, rest)) if has_port(word) && rest.split(' ').count() > 2 => (Some(word), rest),
-        _ => (None, who),
-    }
+/// The virtual host if there is one, and the client, its ident and its user.
+fn split_who(who: &str) -> Option<(Option<&str>, [&str; 3])> {
+    let (first, after) = who.split_once(' ')?;
+    let has_port = first.split_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
+    let is_client_next = after.split(' ').next().is_some_and(|word| word.parse::<IpAddr>().is_ok());
+    let has_vhost =
+        (has_port || is_client_next) && !first.ends_with(',') && after.split(' ').count() > 2;
+    let (vhost, who) = if has_vhost { (Some(first), after) } else { (None, who) };
+    // Behind proxies, the client is a list of addresses.
+    let (end, _) = who.match_indices(' ').find(|(at, _)| !who[..*at].ends_with(','))?;
+    let (ident, user) = who[end + 1..].split_once(' ')?;
+    // A name may have spaces, but these show that something else stands before the client.
+    let is_name = !user.ends_with(" -") && !user.starts_with("- ") && !user.contains(": ");
+    (is_name && !ident.is_empty()).then_some((vhost, [&who[..end], ident, user]))
 }
 
 /// What stands before the closing quote, still escaped, and what follows it.

@@ -107,6 +107,10 @@ impl<'a> Input<'a> {
         self.syntax
     }
 
+    pub(crate) fn is_in_array(&self) -> bool {
+        self.in_json_array
+    }
+
     /// The bytes not yet decoded.
     pub fn rest(&self) -> &'a [u8] {
         self.rest

@@ -96,8 +96,10 @@ impl LineParser {
                     rule.parse(&line, times, out).inspect(|second| ruled = *second)
                 }
                 LineFormat::Text => message(&line, out),
+                LineFormat::Mixed if syslog::is_likely(&line, times) => {
+                    syslog::parse(record, times, out)
+                }
                 LineFormat::Mixed => json_line(&line, depth_max, out)
-                    .or_else(|_| syslog::parse(record, times, out))
                     .or_else(|_| access::parse(&line, times, out).map(Some))
                     .or_else(|_| message(&line, out)),
             }

@@ -45,6 +45,16 @@ pub(crate) fn priority(bytes: &[u8]) -> Option<(usize, usize)> {
     (digits[0] != b'+' && number < 8 * FACILITIES.len()).then_some((number, digits.len() + 2))
 }
 
+/// Whether a line of a file is syslog for sure. Many other logs start with a time and a word.
+pub(crate) fn is_likely(line: &str, times: &mut TimeReader) -> bool {
+    let is_level = |word: &str| {
+        let mut levels = SEVERITIES.iter().chain(&["trace", "warn", "error", "fatal", "critical"]);
+        levels.any(|level| word.eq_ignore_ascii_case(level))
+    };
+    priority(line.as_bytes()).is_some()
+        || matches!(rfc_3164(line, times), Message { host: Some(host), app: Some(_), .. } if !is_level(host))
+}
+
 /// Replaces `out` with the event, and returns the second in its header.
 pub(crate) fn parse(
     bytes: &[u8],

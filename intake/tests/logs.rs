@@ -48,6 +48,26 @@ a.example:443 192.0.2.1 id - [03/Mar/2026:10:00:00 +0000] "\x16\x03\x01" 400 0
 }
 
 #[test]
+fn what_stands_before_the_client_is_read_for_what_it_is_or_not_at_all() {
+    let rest = r#" - - [03/Mar/2026:10:00:00 +0000] "GET / HTTP/1.1" 200 1"#;
+    let start = |before: &str| {
+        items(format!("{before}{rest}"))[0].split(",\"user\"").next().unwrap().to_owned()
+    };
+    assert_eq!(start("a.example 192.0.2.1"), r#"{"vhost":"a.example","host":"192.0.2.1""#);
+    assert_eq!(start("192.0.2.1, 192.0.2.2"), r#"{"host":"192.0.2.1, 192.0.2.2""#);
+    assert!(start("Mar  3 09:00:00 web nginx: 192.0.2.1").contains(r#""app":"nginx""#));
+    for log in [format!("one two 192.0.2.1{rest}"), "2026-03-03T09:00:00Z INFO server: up".into()] {
+        assert!(import("", log, Options::default()).unwrap_err().contains("--rule"));
+    }
+}
+
+#[test]
+fn an_array_that_is_cut_between_its_items_is_reported() {
+    assert_eq!(items("[{\"n\":1},\n"), [r#"{"n":1}"#, "line 2: truncated"]);
+    assert_eq!(items("[{\"n\":1},{"), [r#"{"n":1}"#, "line 1: truncated"]);
+}
+
+#[test]
 fn a_syslog_files_years_run_forward_up_to_its_last_write() {
     let log = "Dec 31 23:59:59 h a: 1\nJan  1 00:00:01 h a: 2\nDec 31 23:59:58 h a: 3\nnoise\n\
                2020-01-01T00:00:00.5+01:00 h a: 4\n";

@@ -39,6 +39,18 @@ fn each_column_gets_one_type() {
 }
 
 #[test]
+fn other_columns_of_times_are_respelled_only_where_their_order_is_known() {
+    let file = "t,a,b,n\n13/04/2026,03/04/2026 10:00,04/13/2026 10:00 +01:00,1.2e3\n";
+    assert_eq!(
+        import("", file, timed_by("t")).unwrap().items,
+        [
+            r#"{"t":"2026-04-13T00:00:00Z","a":"2026-04-03T10:00:00","b":"2026-04-13T09:00:00Z","n":1200}"#
+        ]
+    );
+    assert!(items(file)[0].starts_with(r#"{"t":"13/04/2026","a":"03/04/2026 10:00","#));
+}
+
+#[test]
 fn the_last_row_of_a_long_file_has_a_say_in_the_type() {
     let imported =
         import("", format!("n,x\n{}n/a,1.5\n", "1,2\n".repeat(200_000)), Options::default())
@@ -134,6 +146,17 @@ fn a_bad_row_costs_only_its_own_line() {
 }
 
 #[test]
+fn no_value_changes_in_silence() {
+    let file = "ports,id,exact,x\n\"80,443\",12e4,12345678901234567.89,0.5\n1,\"a\n2,3,4,5\n\",6\n";
+    let imported = import("t.csv", file, Options::default()).unwrap();
+    let event = r#"{"ports":80443,"id":"12e4","exact":"12345678901234567.89","x":0.5}"#;
+    assert_eq!(imported.items, [event, "line 3: field_count"]);
+    assert!(imported.notes.contains(r#""80,443" in the column "ports" was read as thousands"#));
+    let unnamed = import("t.csv", ",name,city\na,ann,rome\nb,bob,oslo\n", Options::default());
+    assert!(unnamed.unwrap_err().contains("--header-line 1"));
+}
+
+#[test]
 fn headers_may_repeat_or_leave_out_a_name_and_tabs_need_no_quotes() {
     assert_eq!(items(",a,A,a_3\n0,1,2,3\n"), [r#"{"_1":0,"a":1,"a_3_3":2,"a_3":3}"#]);
     assert_eq!(items("a\tb\n\"5\" disk\t1\n"), [r#"{"a":"\"5\" disk","b":1}"#]);
@@ -170,6 +193,7 @@ fn what_is_ambiguous_stops_the_survey_and_its_flag_settles_it() {
 
     let cyrillic = b"a,b\n1,\xcf\xf0\xe8\xe2\xe5\xf2\n";
     assert!(refusal(cyrillic, Options::default()).contains("--encoding"));
+    assert!(refusal(b"a,b\n1,\x83Z\x83M\n", Options::default()).contains("--encoding"));
     let encoding = "windows-1251".parse().ok();
     let imported = import("", cyrillic, Options { encoding, ..Options::default() }).unwrap();
     assert_eq!(imported.items, [r#"{"a":1,"b":"Привет"}"#]);

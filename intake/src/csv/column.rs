@@ -1,13 +1,16 @@
 //! Gives each column one type, from all of its values.
 
 use epochring_blob::msgpack::Token;
-use jiff::civil::Date;
+use jiff::civil::{Date, DateTime};
 
 use super::number::{self, DecimalMark};
-use crate::time::spelling;
+use crate::DateOrder;
+use crate::time::spelling::{self, Spelled};
 
 /// Beyond this, a float does not hold every integer.
 const FLOAT_EXACT_MAX: u64 = 1 << 53;
+
+const ORDERS: [DateOrder; 2] = [DateOrder::DayFirst, DateOrder::MonthFirst];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -16,7 +19,7 @@ pub(super) enum Kind {
     Int(DecimalMark),
     Float(DecimalMark),
     /// A date with a time of day.
-    Time,
+    Time(DateOrder),
 }
 
 impl Kind {
@@ -29,8 +32,8 @@ impl Kind {
                 .map(|number| number.value)
                 .filter(|value| !matches!(value, Token::Float(_))),
             Self::Float(mark) => as_float(number::parse(cell, mark)?.value).map(Token::Float),
-            Self::Time => {
-                *scratch = iso_time(cell)?;
+            Self::Time(order) => {
+                *scratch = iso_time(spelled(cell)?, order)?;
                 Some(Token::Str(scratch.as_bytes()))
             }
         }
@@ -53,11 +56,18 @@ fn as_float(value: Token<'_>) -> Option<f64> {
     }
 }
 
+fn spelled(cell: &str) -> Option<Spelled> {
+    cell.contains(':').then(|| spelling::parse(cell))?
+}
+
+fn local_time(spelled: Spelled, order: DateOrder) -> Option<DateTime> {
+    let Spelled { year, month, day, time, .. } = spelled.in_order(order);
+    Some(Date::new(year?, month, day).ok()?.to_datetime(time?))
+}
+
 /// ISO 8601: in UTC if the time has a zone, and with none if it has none.
-fn iso_time(cell: &str) -> Option<String> {
-    let spelled = spelling::parse(cell).filter(|it| !it.may_be_day_first && cell.contains(':'))?;
-    let local =
-        Date::new(spelled.year?, spelled.month, spelled.day).ok()?.to_datetime(spelled.time?);
+fn iso_time(spelled: Spelled, order: DateOrder) -> Option<String> {
+    let local = local_time(spelled, order)?;
     match spelled.offset {
         Some(offset) => Some(offset.to_timestamp(local).ok()?.to_string()),
         None => Some(local.to_string()),
@@ -97,7 +107,10 @@ impl Reading {
 pub(super) struct Evidence {
     pub values: u64,
     bools: u64,
-    times: u64,
+    /// The values that are times, in each of the `ORDERS`.
+    times: [u64; 2],
+    /// Some of them are like 03/04/2026.
+    needs_order: bool,
     point: Reading,
     comma: Reading,
     /// A value such as 1,234, which the two marks read differently.
@@ -107,7 +120,14 @@ pub(super) struct Evidence {
 impl Evidence {
     pub fn add(&mut self, cell: &str, line: u64) {
         self.bools += u64::from(self.bools == self.values && boolean(cell).is_some());
-        self.times += u64::from(self.times == self.values && iso_time(cell).is_some());
+        if let Some(spelled) = self.times.contains(&self.values).then(|| spelled(cell)).flatten() {
+            self.needs_order |= spelled.may_be_day_first && spelled.month != spelled.day;
+            for (times, order) in self.times.iter_mut().zip(ORDERS) {
+                *times += u64::from(
+                    local_time(spelled, order).is_some_and(|time| (1..9999).contains(&time.year())),
+                );
+            }
+        }
         self.values += 1;
         let [point, comma] =
             [DecimalMark::Point, DecimalMark::Comma].map(|mark| number::parse(cell, mark));
@@ -118,8 +138,14 @@ impl Evidence {
         }
     }
 
-    pub fn holds_times(&self) -> bool {
-        self.values > 0 && self.times == self.values
+    /// Its kind, if all its values are times, and they or the file settle the order of their dates.
+    pub fn times(&self, of_file: Option<DateOrder>) -> Option<Kind> {
+        let order = match self.times.map(|times| times > 0 && times == self.values) {
+            [true, true] if self.needs_order => of_file,
+            [true, _] => Some(ORDERS[0]),
+            [_, is_month_first] => is_month_first.then_some(ORDERS[1]),
+        };
+        order.map(Kind::Time)
     }
 
     /// The mark that this column proves its file to use.
@@ -143,9 +169,6 @@ impl Evidence {
         if self.bools == self.values {
             return Ok(Kind::Bool);
         }
-        if self.holds_times() {
-            return Ok(Kind::Time);
-        }
         let two_ways =
             self.two_ways.as_deref().filter(|_| self.point.holds() && self.comma.holds());
         let mark = match (named.or(self.proven_mark(separator)).or(proven), two_ways) {
@@ -159,6 +182,16 @@ impl Evidence {
             reading if reading.has_float => Kind::Float(mark),
             _ => Kind::Int(mark),
         })
+    }
+
+    /// A value that it has read as having a mark of thousands, though that was not certain.
+    pub fn doubtful_thousands(&self, kind: Kind) -> Option<&str> {
+        let grouping = match kind {
+            Kind::Int(DecimalMark::Point) | Kind::Float(DecimalMark::Point) => ',',
+            Kind::Int(DecimalMark::Comma) | Kind::Float(DecimalMark::Comma) => '.',
+            _ => return None,
+        };
+        self.two_ways.as_deref().filter(|value| value.contains(grouping))
     }
 
     /// Why a column of mostly numbers is text, if it is one.

@@ -95,33 +95,35 @@ impl Sample {
         let samples = SEPARATORS.into_iter().map(|separator| Self::take(head, separator));
         // A separator that only some rows have is text.
         let fitting = samples.filter(|sample| sample.width > 1);
-        let best = fitting
-            .max_by_key(|sample| (sample.even_rows, sample.header().is_some(), sample.width));
+        let best =
+            fitting.max_by_key(|sample| (sample.even_rows, sample.header().is_ok(), sample.width));
         best.unwrap_or_else(|| Self::take(head, b','))
     }
 
-    /// Among the rows above the first values, the first of those that fill the most cells.
-    fn header(&self) -> Option<&Row> {
-        let top = Vec::from_iter(self.rows.iter().take(ROWS_ABOVE_HEADER_MAX));
-        let is_wide = |row: &Row| {
+    /// The header, or else the line that is most likely one.
+    fn header(&self) -> Result<&Row, u64> {
+        let is_wide = |row: &&Row| {
             row.cells.len().abs_diff(self.width) <= 1 && (row.cells.len() > 1) == (self.width > 1)
         };
-        let fullest = top.iter().filter(|row| is_wide(row)).map(|row| row.filled()).max()?;
-        let is_of_table =
-            |row: &&&Row| is_wide(row) && (2 * row.filled() > fullest || !row.holds_values());
-        let above =
-            Vec::from_iter(top.iter().filter(is_of_table).take_while(|row| !row.holds_values()));
-        // In a table of text alone, a header that leaves out a name is not the fullest row.
-        let is_near_full =
-            |row: &&&&Row| above.len() > 3 && fullest > 2 && row.filled() + 1 >= fullest;
-        let first_fullest =
-            || above.iter().rev().max_by_key(|row| (!row.is_comment(), row.filled()));
-        let found = above
+        let wide = Vec::from_iter(self.rows.iter().take(ROWS_ABOVE_HEADER_MAX).filter(is_wide));
+        let fullest = wide.iter().map(|row| row.filled()).max().unwrap_or(0);
+        // A title may hold a date too, in a cell or two.
+        let data = wide.iter().position(|row| row.holds_values() && 2 * row.filled() > fullest);
+        let mut above = wide[..data.unwrap_or(wide.len())].to_vec();
+        above.retain(|row| !row.holds_values() && row.filled() >= fullest.min(2));
+        if above.iter().any(|row| !row.is_comment()) {
+            above.retain(|row| !row.is_comment());
+        }
+        let first = *above.first().ok_or(wide.first().map_or(1, |row| row.line))?;
+        let best = above
             .iter()
-            .filter(|row| !row.is_comment())
-            .find(is_near_full)
-            .or_else(first_fullest)?;
-        (2 * found.filled() >= fullest).then_some(**found)
+            .fold(first, |best, row| if row.filled() > best.filled() { row } else { best });
+        // With text alone below it, a header that leaves out a name looks like a title.
+        let is_just_above_values =
+            data.is_some() && above.last().is_some_and(|last| last.line == best.line);
+        let is_clear =
+            2 * best.filled() >= fullest && (best.line == first.line || is_just_above_values);
+        if is_clear { Ok(best) } else { Err(first.line) }
     }
 }
 
@@ -131,7 +133,7 @@ pub(crate) fn looks_like_a_table(head: &[u8]) -> bool {
     // Log lines have commas too, and then the first has a clock in it.
     let is_name = |cell: &str| cell.len() <= 64 && !cell.contains(':');
     sample.width > 1
-        && sample.header().is_some_and(|header| {
+        && sample.header().is_ok_and(|header| {
             let below = sample.rows.iter().filter(|row| row.line >= header.line).count();
             header.cells.iter().all(is_name) && 3 * sample.even_rows >= 2 * below
         })
@@ -162,11 +164,12 @@ pub(super) fn find(head: &[u8], options: &TableOptions) -> Result<Option<Header>
                 .ok_or(format!("--header-line {line} is blank, or too far down"))?,
         ),
         None if !options.columns.is_empty() => None,
-        None => Some(sample.header().ok_or(format!(
-            "no header stands above its values; name the columns with --columns, or if line {} is \
-             the header, say --header-line {0}",
-            sample.rows.iter().find(|row| row.cells.len() == sample.width).unwrap_or(first).line
-        ))?),
+        None => Some(sample.header().map_err(|line| {
+            format!(
+                "it is not clear which line is its header; if that is line {line}, say \
+                 --header-line {line}, and if it has none, name the columns with --columns"
+            )
+        })?),
     };
     let mut names = match row.filter(|_| options.columns.is_empty()) {
         Some(row) => Vec::from_iter(row.cells.iter().map(field_name)),

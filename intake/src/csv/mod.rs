@@ -17,7 +17,7 @@ use crate::file::window::Window;
 use crate::file::{FileError, Options};
 use crate::lines::timed;
 use crate::time::second_of;
-use crate::{Decoder, Item, Place, Reason, TimeReader};
+use crate::{DateOrder, Decoder, Item, Place, Reason, TimeReader};
 
 /// What a user has said of a table. The rest is detected.
 #[derive(Debug, Clone, Default)]
@@ -102,7 +102,7 @@ impl Table {
                 break;
             }
         }
-        table.settle_kinds(&evidence, &options.table, notes)?;
+        table.settle_kinds(&evidence, &options.table, times.order(), notes)?;
         Ok(table)
     }
 
@@ -140,6 +140,7 @@ impl Table {
         &mut self,
         evidence: &[Evidence],
         options: &TableOptions,
+        order: Option<DateOrder>,
         notes: &mut Vec<String>,
     ) -> Result<(), FileError> {
         let separator = self.splitter.separator;
@@ -158,7 +159,10 @@ impl Table {
                 *kind = Some(Kind::Text);
                 continue;
             }
-            let settled = evidence.kind(separator, options.decimal, proven).map_err(|value| {
+            let settled = evidence
+                .times(order)
+                .map_or_else(|| evidence.kind(separator, options.decimal, proven), Ok);
+            let settled = settled.map_err(|value| {
                 FileError::Unclear(format!(
                     "{value:?} in the column {name:?} may have a decimal mark or a mark of thousands; \
                      name the decimal mark with --decimal point or comma"
@@ -166,6 +170,14 @@ impl Table {
             })?;
             if let Some(cause) = evidence.why_text().filter(|_| settled == Kind::Text) {
                 notes.push(format!("the column {name:?} is text, since {cause}"));
+            }
+            if let Some(value) =
+                evidence.doubtful_thousands(settled).filter(|_| options.decimal.is_none())
+            {
+                notes.push(format!(
+                    "{value:?} in the column {name:?} was read as thousands; --decimal or \
+                     --text-column says otherwise"
+                ));
             }
             *kind = Some(settled);
         }

@@ -2,6 +2,9 @@
 
 use epochring_blob::msgpack::Token;
 
+/// No float prints with more, so these would not all come back.
+const FLOAT_DIGITS_MAX: usize = 17;
+
 /// What stands between a number's whole part and its fraction.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum DecimalMark {
@@ -13,7 +16,7 @@ pub enum DecimalMark {
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) struct Number {
-    /// An integer if it is written as one, or with a fraction of zeros.
+    /// An integer if it is a whole number, as 12, 12.0 and 1.2e1 are.
     pub value: Token<'static>,
     pub has_mark: bool,
 }
@@ -37,20 +40,31 @@ pub(super) fn parse(text: &str, mark: DecimalMark) -> Option<Number> {
     }
     let (mantissa, exponent) = split(unsigned, &['e', 'E']);
     let (whole, fraction) = split(mantissa, &[mark]);
+    // 12e4 is more often a part of a hash.
+    if fraction.is_none() && exponent.is_some_and(|digits| !digits.starts_with(['+', '-'])) {
+        return None;
+    }
     let whole = ungroup(whole, grouping, fraction.is_some())?;
     if whole.len() > 1 && whole.starts_with('0') || !fraction.map_or(!whole.is_empty(), is_digits) {
         return None;
     }
-    let value =
-        if exponent.is_none() && fraction.is_none_or(|digits| digits.bytes().all(|b| b == b'0')) {
-            let digits = format!("{sign}0{whole}");
-            digits.parse().map(Token::Uint).or_else(|_| digits.parse().map(Token::Int)).ok()?
-        } else {
-            let digits =
-                format!("{sign}0{whole}.{}e{}", fraction.unwrap_or("0"), exponent.unwrap_or("0"));
-            let is_zero = !mantissa.contains(|c| matches!(c, '1'..='9'));
-            Token::Float(digits.parse().ok().filter(|number: &f64| number.is_normal() || is_zero)?)
-        };
+    let value = if exponent.is_none()
+        && fraction.is_none_or(|digits| digits.bytes().all(|b| b == b'0'))
+    {
+        let digits = format!("{sign}0{whole}");
+        digits.parse().map(Token::Uint).or_else(|_| digits.parse().map(Token::Int)).ok()?
+    } else {
+        let digits =
+            format!("{sign}0{whole}.{}e{}", fraction.unwrap_or("0"), exponent.unwrap_or("0"));
+        let significant = mantissa.trim_matches(|c| !matches!(c, '1'..='9'));
+        if significant.bytes().filter(u8::is_ascii_digit).count() > FLOAT_DIGITS_MAX {
+            return None;
+        }
+        let is_zero = significant.is_empty();
+        let number = digits.parse().ok().filter(|number: &f64| number.is_normal() || is_zero)?;
+        let is_whole = exponent.is_some() && number.fract() == 0.0 && number.abs() < 1e15;
+        if is_whole { Token::Int(number as i64) } else { Token::Float(number) }
+    };
     Some(Number { value, has_mark: fraction.is_some() })
 }
 

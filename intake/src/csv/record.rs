@@ -68,7 +68,9 @@ impl Splitter {
         };
         match self.split(text, is_end, true, cells) {
             Ok(length) if fits(cells) => return Some((length, Ok(()))),
-            Ok(length) if length == line => return Some((line, Err(Reason::FieldCount))),
+            Ok(length) if length == line || self.separator != b'\t' => {
+                return Some((length, Err(Reason::FieldCount)));
+            }
             Err(Unsplit::NeedsMore) if text.len() <= self.row_bytes_max => return None,
             _ => {}
         }

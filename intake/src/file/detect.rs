@@ -55,9 +55,7 @@ pub(super) fn text_format(head: &[u8], name: &str, options: &Options) -> Option<
         Some(Format::Access)
     } else if is_named(".csv") || is_named(".tsv") || options.table.is_described() {
         Some(Format::Csv)
-    } else if most(&mut |line| syslog::parse(line.as_bytes(), &mut times, &mut out).is_ok())
-        && !csv::looks_like_a_table(head)
-    {
+    } else if most(&mut |line| syslog::is_likely(line, &mut times)) {
         Some(Format::Syslog)
     } else if csv::looks_like_a_table(head) {
         Some(Format::Csv)

@@ -10,6 +10,9 @@ use crate::text::{count_lines, lenient};
 /// Western text has its letters beyond ASCII one or two at a time. Other scripts have whole words.
 const FOREIGN_RUN_BYTES: usize = 4;
 
+/// Windows-1252 has no letter for these, or one that nobody writes. Shift JIS is full of them.
+const FOREIGN_BYTES: [u8; 6] = [0x81, 0x83, 0x8d, 0x8f, 0x90, 0x9d];
+
 /// A character encoding, by any of the names that browsers know.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Encoding(&'static encoding_rs::Encoding);
@@ -133,13 +136,17 @@ impl Converter {
         let lines = bytes.split(|&byte| byte == b'\n').zip(self.lines + 1..);
         for (line, number) in lines.filter(|(line, _)| is_invalid(line)) {
             self.repairs.guessed.get_or_insert(number);
-            let is_foreign = |run: &[u8]| {
-                let invalid: usize = run.utf8_chunks().map(|chunk| chunk.invalid().len()).sum();
-                run.len() >= FOREIGN_RUN_BYTES && 2 * invalid >= run.len()
-            };
             if line.split(u8::is_ascii).any(is_foreign) {
                 self.repairs.foreign.get_or_insert(number);
             }
         }
     }
+}
+
+/// Whether a run of bytes beyond ASCII is unlikely to be Windows-1252, or UTF-8 that was cut.
+fn is_foreign(run: &[u8]) -> bool {
+    let invalid =
+        || run.utf8_chunks().map(|chunk| chunk.invalid()).filter(|bytes| !bytes.is_empty());
+    run.len() >= FOREIGN_RUN_BYTES && invalid().count() > 1
+        || invalid().any(|bytes| FOREIGN_BYTES.contains(&bytes[0]))
 }

@@ -40,6 +40,8 @@ pub(super) struct Values<'d> {
     decoder: &'d mut Decoder,
     resume: Input<'static>,
     oversized: Option<Oversized>,
+    /// The last item was cut short itself.
+    has_told_of_cut: bool,
     time_field: Option<String>,
     pub times: TimeReader,
 }
@@ -51,7 +53,14 @@ impl<'d> Values<'d> {
         time_field: Option<String>,
         times: TimeReader,
     ) -> Self {
-        Self { decoder, resume: Input::of(syntax, &[]), oversized: None, time_field, times }
+        Self {
+            decoder,
+            resume: Input::of(syntax, &[]),
+            oversized: None,
+            has_told_of_cut: false,
+            time_field,
+            times,
+        }
     }
 
     /// Visits the items that are complete.
@@ -71,6 +80,10 @@ impl<'d> Values<'d> {
             let Some(decoded) = self.decoder.next(&mut input) else {
                 self.resume = input.continued(&[]);
                 window.consume(text.len());
+                // An array that is never closed has lost its further items.
+                if window.is_end && self.resume.is_in_array() && !self.has_told_of_cut {
+                    visit(Item::rejected(Reason::Truncated, b"", window.place()))?;
+                }
                 return Ok(());
             };
             let source = decoded.map_or_else(|rejection| rejection.source, |event| event.source);
@@ -82,6 +95,7 @@ impl<'d> Values<'d> {
             };
             let may_go_on = |reason| reason == Reason::Truncated || end == text.len();
             if window.is_end || !decoded.is_err_and(|rejection| may_go_on(rejection.reason)) {
+                self.has_told_of_cut = decoded.is_err_and(|it| it.reason == Reason::Truncated);
                 visit(timed(decoded, place, self.time_field.as_deref(), &mut self.times))?;
                 self.resume = input.continued(&[]);
                 window.consume(end);

@@ -134,9 +134,19 @@ impl TimeReader {
         }
     }
 
+    /// The order that was named, or else the one that the dates so far have shown.
+    pub(crate) fn order(&self) -> Option<DateOrder> {
+        let shown = match (&self.assumed.only_day_first, &self.assumed.only_month_first) {
+            (Some(_), None) => Some(DateOrder::DayFirst),
+            (None, Some(_)) => Some(DateOrder::MonthFirst),
+            _ => None,
+        };
+        self.settings.order.or(shown)
+    }
+
     fn settle(&mut self, mut spelled: Spelled, text: &str) -> Result<Timestamp, Reason> {
-        if spelled.may_be_day_first && self.order_of(&spelled, text)? == DateOrder::DayFirst {
-            (spelled.month, spelled.day) = (spelled.day, spelled.month);
+        if spelled.may_be_day_first {
+            spelled = spelled.in_order(self.order_of(&spelled, text)?);
         }
         let zone = match spelled.offset {
             Some(offset) => TimeZone::fixed(offset),

@@ -3,6 +3,8 @@
 use jiff::civil::Time;
 use jiff::tz::Offset;
 
+use super::DateOrder;
+
 const MONTHS: [&str; 12] = [
     "january",
     "february",
@@ -29,6 +31,13 @@ pub(crate) struct Spelled {
     pub may_be_day_first: bool,
     pub time: Option<Time>,
     pub offset: Option<Offset>,
+}
+
+impl Spelled {
+    pub fn in_order(self, order: DateOrder) -> Self {
+        let is_swapped = self.may_be_day_first && order == DateOrder::DayFirst;
+        if is_swapped { Self { month: self.day, day: self.month, ..self } } else { self }
+    }
 }
 
 pub(crate) fn parse(text: &str) -> Option<Spelled> {
