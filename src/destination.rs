@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{anyhow, ensure};
+use anyhow::{Context, anyhow, ensure};
 use epochring_intake::Limits;
 use epochring_relocator::{
     Ack, EventsQuery, IntakeClient, Mark, RelocatorStatus, Reply, SendError, Upload,
@@ -11,7 +11,7 @@ use epochring_service::http;
 use tokio::runtime::Handle;
 
 use crate::output;
-use crate::survey::{Health, Survey};
+use crate::survey::{RelocatorReport, Survey};
 
 /// Rides out a restart of the relocator, or of its cluster.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -29,9 +29,9 @@ pub struct Destination {
 }
 
 impl Destination {
-    /// The one that is named, or else those of the cluster that answer, newest first and at least
-    /// one. Also returns the addresses of those that do not.
-    pub async fn find(to: Option<&str>, cluster: &str) -> anyhow::Result<(Vec<Self>, Vec<String>)> {
+    /// The one that is named, or else those of the cluster that answer, newest first. There
+    /// is at least one.
+    pub async fn find(to: Option<&str>, cluster: &str) -> anyhow::Result<Vec<Self>> {
         let client = IntakeClient::default();
         let at = |url, status: &RelocatorStatus| {
             let limits = Limits {
@@ -47,20 +47,17 @@ impl Destination {
             let status = client.status(&url).await.map_err(|error| {
                 anyhow!("no relocator answers at {url} ({error}); start one with `epochring up`, or name yours with --to")
             })?;
-            return Ok((vec![at(url, &status)], Vec::new()));
+            return Ok(vec![at(url, &status)]);
         }
-        let (mut running, mut silent) = (Vec::new(), Vec::new());
-        for report in Survey::new().relocators(&*epochring_store::open(cluster)?).await? {
-            match &report.relocator {
-                Health::Up(status) => running.push(at(report.http, status)),
-                Health::Down { .. } => silent.push(report.http),
-            }
-        }
+        let reports = Survey::new().relocators(&*epochring_store::open(cluster)?).await?;
+        let running =
+            |report: &RelocatorReport| Some(at(report.http.clone(), report.relocator.up()?));
+        let running = Vec::from_iter(reports.iter().filter_map(running));
         ensure!(
             !running.is_empty(),
             "no relocator of this cluster answers; start one, or name it with --to"
         );
-        Ok((running, silent))
+        Ok(running)
     }
 
     /// Sends until it is acknowledged. Blocks.
@@ -89,10 +86,10 @@ impl Destination {
                 Ok(answer) => return Ok(answer),
                 Err(error) => error,
             };
-            let is_final = matches!(error, SendError::Refused(_))
+            let is_final = matches!(error, SendError::Refused(_) | SendError::Conflict(_))
                 || matches!(error, SendError::Unsure(_)) && !is_repeatable;
             if is_final || start.elapsed() > PATIENCE {
-                return Err(anyhow!("cannot send to {}: {error}", self.url));
+                return Err(error).with_context(|| format!("cannot send to {}", self.url));
             }
             if start.elapsed() > QUIET_WAIT && !std::mem::replace(&mut has_told, true) {
                 output::note(format_args!("waiting for {}: {error}", self.url));

@@ -23,6 +23,9 @@ pub mod bucket {
     /// Definitions, such as those of substreams.
     pub const REGISTRY: &str = "registry";
 
+    /// The URL of the relocator that each import went to.
+    pub const IMPORTS: &str = "imports";
+
     const SUBSTREAM_PREFIX: &str = "substream-";
 
     /// The bucket of a substream's results, which have their chunk's key.

@@ -11,6 +11,10 @@ use crate::{Decoder, Event, Rejection, Syntax};
 /// The content type of a request that holds a batch.
 pub const CONTENT_TYPE: &str = "application/vnd.epochring.batch.v1";
 
+/// Every relocator takes a batch of this size, which a full one does not reach with its last
+/// datagram or record.
+pub const BYTES_MAX: usize = 16 << 20;
+
 /// Tags that outrank an event's own.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Label<'a> {
@@ -55,10 +59,10 @@ impl Writer {
         self.events
     }
 
-    /// Whether it should be sent now. Each label may become a chunk, and a second should not
+    /// Whether it should be sent now. Each label or event may become a chunk, and a second should not
     /// be held up by very many.
     pub fn is_full(&self) -> bool {
-        self.bytes.len() >= 4 << 20 || self.labels >= 8192
+        self.bytes.len() >= BYTES_MAX / 4 || self.labels >= 8192 || self.events >= 50_000
     }
 }
 

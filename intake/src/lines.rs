@@ -1,7 +1,5 @@
 //! Logs of one record to a line, or to a run of lines.
 
-use epochring_blob::msgpack::Token;
-
 use crate::decoder::BYTE_ORDER_MARK;
 use crate::fields::{self, MapWriter};
 use crate::time::second_of;
@@ -87,7 +85,10 @@ impl LineParser {
         let Self { settings, decoder, times } = self;
         let (depth_max, mut ruled) = (decoder.limits().depth_max, None);
         let decoded = decoder.build(record, |out| {
-            let line = text::lenient(record);
+            let mut line = text::lenient(record);
+            if settings.record_start.is_some() {
+                line = line.replace("\r\n", "\n").into();
+            }
             match &settings.format {
                 LineFormat::Json => json_line(&line, depth_max, out),
                 LineFormat::Syslog => syslog::parse(record, times, out),
@@ -122,7 +123,7 @@ fn json_line(line: &str, depth_max: usize, out: &mut Vec<u8>) -> Result<Option<u
 
 fn message(line: &str, out: &mut Vec<u8>) -> Result<Option<u64>, Reason> {
     let mut map = MapWriter::new(out);
-    map.put("message", Token::Str(line.replace("\r\n", "\n").as_bytes()));
+    map.text("message", line);
     map.finish();
     Ok(None)
 }

@@ -34,6 +34,9 @@ pub enum SendError {
     /// The relocator has it, and no cluster has yet.
     #[error("{0}")]
     NotYetStored(String),
+    /// Its key has been used for something else.
+    #[error("{0}")]
+    Conflict(String),
     /// This relocator will never take it.
     #[error("{0}")]
     Refused(String),
@@ -145,6 +148,7 @@ async fn exchange<T: DeserializeOwned>(request: RequestBuilder) -> Result<Option
         StatusCode::TOO_MANY_REQUESTS
         | StatusCode::SERVICE_UNAVAILABLE
         | StatusCode::REQUEST_TIMEOUT => Err(SendError::NotTaken(error)),
+        StatusCode::UNPROCESSABLE_ENTITY => Err(SendError::Conflict(error)),
         StatusCode::GATEWAY_TIMEOUT => Err(SendError::NotYetStored(error)),
         _ => Err(SendError::Refused(error)),
     }

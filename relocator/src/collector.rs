@@ -89,14 +89,7 @@ impl Collector {
         books: &mut Books,
     ) {
         books.accept(1);
-        let epoch = given.epoch.map_or_else(|| event.tags.epoch(), Tag::Given);
-        let epoch = match or_default(epoch, arrival, "bad_epoch", books) {
-            epoch if epoch <= arrival + FUTURE_SECONDS_MAX => epoch,
-            _ => {
-                books.retagged.add("future_epoch", 1);
-                arrival
-            }
-        };
+        let epoch = settle_epoch(event, given.epoch, arrival, books);
         let [dc, kind, subtype] = event.tags.texts();
         let kind = match outranked(kind, given.kind) {
             Tag::Given(kind) if kind == REJECTED_TYPE => Tag::Unusable,
@@ -110,6 +103,21 @@ impl Collector {
         self.groups.append(epoch, [&dc, &kind, &subtype], event.bytes, 1, books);
     }
 
+    /// Adds or rejects an item of a datagram or a stream.
+    #[inline]
+    pub fn take(
+        &mut self,
+        decoded: Result<Event<'_>, Rejection<'_>>,
+        origin: impl Display,
+        arrival: u64,
+        books: &mut Books,
+    ) {
+        match decoded {
+            Ok(event) => self.add(&event, GivenTags::default(), arrival, books),
+            Err(rejection) => self.reject(rejection, origin, None, arrival, books),
+        }
+    }
+
     /// Counts a rejection, and keeps it if there have not been too many.
     pub fn reject(
         &mut self,
@@ -120,13 +128,7 @@ impl Collector {
         books: &mut Books,
     ) {
         if let Some(event) = self.rules.rejections.pass(rejection, origin, place, books) {
-            self.groups.append(
-                arrival,
-                [&self.rules.default_dc, REJECTED_TYPE, ""],
-                &event,
-                1,
-                books,
-            );
+            self.keep_rejected(&event, arrival, books);
         }
     }
 
@@ -134,14 +136,12 @@ impl Collector {
     pub fn reject_for_sender(&mut self, event: &[u8], arrival: u64, books: &mut Books) {
         books.reject("by_sender");
         if self.rules.rejections.has_room(event.len(), books) {
-            self.groups.append(
-                arrival,
-                [&self.rules.default_dc, REJECTED_TYPE, ""],
-                event,
-                1,
-                books,
-            );
+            self.keep_rejected(event, arrival, books);
         }
+    }
+
+    fn keep_rejected(&mut self, event: &[u8], arrival: u64, books: &mut Books) {
+        self.groups.append(arrival, [&self.rules.default_dc, REJECTED_TYPE, ""], event, 1, books);
     }
 
     /// Takes in a group of another collector, which has counted its events.
@@ -238,6 +238,24 @@ impl Groups {
         self.full.extend(released.into_iter().map(|(_, group)| group));
         let cost = |group: &Group| GROUP_OVERHEAD_BYTES + group.events.len();
         self.held_bytes = self.open.values().map(cost).sum();
+    }
+}
+
+/// The second that an event is filed under.
+#[inline]
+pub(crate) fn settle_epoch(
+    event: &Event<'_>,
+    given: Option<u64>,
+    arrival: u64,
+    books: &mut Books,
+) -> u64 {
+    let epoch = given.map_or_else(|| event.tags.epoch(), Tag::Given);
+    match or_default(epoch, arrival, "bad_epoch", books) {
+        epoch if epoch <= arrival + FUTURE_SECONDS_MAX => epoch,
+        _ => {
+            books.retagged.add("future_epoch", 1);
+            arrival
+        }
     }
 }
 

@@ -7,7 +7,7 @@ use bytesize::ByteSize;
 use epochring_blob::msgpack::DEPTH_MAX;
 use epochring_blob::{Codec, Packer, REJECTED_TYPE, TAG_BYTES_MAX};
 use epochring_intake::{
-    Decoder, Event, Limits, Messages, Reason, Rejection, TagFields, parse_zone,
+    Decoder, Event, Limits, Messages, Reason, Rejection, TagFields, batch, parse_zone,
 };
 use jiff::tz::TimeZone;
 
@@ -203,6 +203,10 @@ impl RelocatorConfig {
             pairs_max: self.type_limit,
             rejections: RejectionGate::new(self.rejected_rate),
         }
+    }
+
+    pub(crate) fn request_bytes_max(&self, is_batch: bool) -> usize {
+        (self.request_limit.as_u64() as usize).max(if is_batch { batch::BYTES_MAX } else { 0 })
     }
 
     pub(crate) fn decoder(&self) -> Decoder {

@@ -45,27 +45,22 @@ pub(crate) struct ReceiptQuery {
     pub ack: Ack,
 }
 
-/// How far an import has come. All its requests have one key, and each carries a later mark.
-/// The relocator stores a request only if its mark is later than the last, and remembers it.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+/// How far an import has come. All its requests have one key, and each carries a mark. The
+/// relocator stores a request only if its mark follows the last, and then remembers it.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Mark {
-    /// Counts the times that the import was started over.
-    pub generation: u64,
+    /// Random, and the same in a retry.
+    pub id: u64,
+    /// The id of the mark before it.
+    pub follows: u64,
     /// The items that have been sent.
     pub position: u64,
     /// Those are all.
     pub is_end: bool,
     /// The items that were sorted together with the last one sent.
     pub window: (u64, u64),
-    /// Of all items up to the end of that window.
-    pub digest: u64,
-}
-
-impl Mark {
-    /// A later mark has a higher one.
-    pub fn rank(&self) -> impl Ord + use<> {
-        (self.generation, self.position, self.is_end)
-    }
+    /// Of all items before the last of that window, and of that one.
+    pub digests: (u64, u64),
 }
 
 /// What a relocator says of a key that it has stored a request under.

@@ -4,7 +4,6 @@ use epochring_service::{clock, lock};
 use tokio_util::sync::CancellationToken;
 
 use crate::Intake;
-use crate::collector::GivenTags;
 use crate::desk::Desk;
 use crate::udp::Socket;
 
@@ -25,15 +24,8 @@ pub(crate) fn run(
         let mut sources = lock(&intake.ledger.sources);
         for (datagram, sender) in batch.datagrams() {
             let before = books.received;
-            messages.parse(datagram, sender.ip(), arrival, |decoded| match decoded {
-                Ok(event) => collector.add(&event, GivenTags::default(), arrival, books),
-                Err(rejection) => collector.reject(
-                    rejection,
-                    format_args!("udp://{sender}"),
-                    None,
-                    arrival,
-                    books,
-                ),
+            messages.parse(datagram, sender.ip(), arrival, |decoded| {
+                collector.take(decoded, format_args!("udp://{sender}"), arrival, books);
             });
             sources.count(Some(sender.ip()), books.received - before, datagram.len());
         }

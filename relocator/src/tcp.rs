@@ -1,12 +1,12 @@
 //! Messages over TCP, on the port that takes datagrams. While the relocator has no room it stops
 //! reading, so senders wait and lose nothing.
 
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, Read};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use epochring_intake::{Frames, Messages, Rejection};
+use epochring_intake::{Event, Frames, Messages, Reason, Rejection};
 use epochring_service::{clock, http, lock};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::AsyncReadExt;
@@ -15,10 +15,9 @@ use tokio::sync::Semaphore;
 use tokio::task::{JoinSet, block_in_place};
 use tokio_util::sync::CancellationToken;
 
-use crate::collector::{Collector, GivenTags};
+use crate::Intake;
 use crate::desk::Desk;
 use crate::udp::Socket;
-use crate::{Books, Intake};
 
 /// Each may hold one event that is not yet complete. Further ones wait in the kernel's queue.
 const CONNECTIONS_MAX: usize = 1024;
@@ -86,6 +85,16 @@ pub(crate) async fn serve(listener: TcpListener, intake: Arc<Intake>, stop: Canc
     connections.join_all().await;
 }
 
+/// What follows the bytes that are held.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Stream {
+    GoesOn,
+    /// Its sender has closed it, which ends the last message.
+    Ended,
+    /// It broke, or we are stopping, so the last message may be only a part.
+    Cut,
+}
+
 struct Connection {
     peer: SocketAddr,
     intake: Arc<Intake>,
@@ -107,61 +116,80 @@ impl Connection {
         {
             tracing::debug!("no keepalive for {}: {error}", self.peer);
         }
-        while !self.frames.is_lost() {
+        let mut is_broken = false;
+        while !self.frames.is_lost() && !is_broken {
             self.held.reserve(READ_BYTES);
             let read = async {
+                // Each read means another look at all that is held, so a large value gets time to come.
+                if self.held.len() >= READ_BYTES {
+                    tokio::time::sleep(Duration::from_millis(
+                        (self.held.len() / READ_BYTES) as u64,
+                    ))
+                    .await;
+                }
                 while self.intake.ledger.refusal().is_some() {
                     tokio::time::sleep(ROOM_POLL).await;
                 }
                 stream.read_buf(&mut self.held).await
             };
             match stop.run_until_cancelled(read).await {
-                Some(Ok(1..)) => block_in_place(|| self.file(false)),
+                Some(Ok(1..)) => block_in_place(|| self.file(Stream::GoesOn)),
                 Some(Err(error)) => {
                     tracing::debug!("the connection from {} broke: {error}", self.peer);
-                    break;
+                    is_broken = true;
                 }
                 Some(Ok(0)) | None => break,
             }
         }
-        block_in_place(|| self.drain(&SockRef::from(&stream)));
+        block_in_place(|| {
+            if is_broken { self.file(Stream::Cut) } else { self.drain(&SockRef::from(&stream)) }
+        });
     }
 
-    /// Takes what has arrived, as the end of the stream.
+    /// Takes what has arrived, and no more.
     fn drain(mut self, mut socket: &socket2::Socket) {
         let deadline = Instant::now() + DRAIN_MAX;
         while !self.frames.is_lost() && Instant::now() < deadline {
             match socket.by_ref().take(READ_BYTES as u64).read_to_end(&mut self.held) {
-                Ok(READ_BYTES) => self.file(false),
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                _ => break,
+                Ok(READ_BYTES) => self.file(Stream::GoesOn),
+                Ok(_) => return self.file(Stream::Ended),
+                Err(_) => break,
             }
         }
-        self.file(true);
+        self.file(Stream::Cut);
     }
 
-    fn file(&mut self, is_end: bool) {
+    fn file(&mut self, stream: Stream) {
         let Self { peer, intake, frames, messages, held } = self;
-        let (mut desk, arrival, mut rest) = (lock(&intake.desk), clock::second(), &held[..]);
-        let Desk { collector, books, .. } = &mut *desk;
-        let reject = |collector: &mut Collector, books: &mut Books, rejection: Rejection<'_>| {
-            collector.reject(rejection, format_args!("tcp://{peer}"), None, arrival, books);
-        };
-        let before = books.received;
-        while let Some(frame) = frames.next(&mut rest, is_end) {
-            match frame {
-                Ok(message) => messages.parse(message, peer.ip(), arrival, |decoded| match intake
-                    .config
-                    .fitting(decoded)
-                {
-                    Ok(event) => collector.add(&event, GivenTags::default(), arrival, books),
-                    Err(rejection) => reject(collector, books, rejection),
-                }),
-                Err(rejection) => reject(collector, books, rejection),
-            }
+        let mut rest = &held[..];
+        let mut found =
+            Vec::from_iter(std::iter::from_fn(|| frames.next(&mut rest, stream == Stream::Ended)));
+        if stream == Stream::Cut && !rest.is_empty() {
+            found.push(Err(Rejection {
+                reason: Reason::Truncated,
+                source: std::mem::take(&mut rest),
+            }));
         }
         let taken = held.len() - rest.len();
-        lock(&intake.ledger.sources).count(Some(peer.ip()), books.received - before, taken);
+
+        let (mut desk, arrival) = (lock(&intake.desk), clock::second());
+        let (Desk { collector, books, .. }, mut items) = (&mut *desk, 0);
+        let mut take = |decoded: Result<Event<'_>, Rejection<'_>>| {
+            items += 1;
+            collector.take(
+                intake.config.fitting(decoded),
+                format_args!("tcp://{peer}"),
+                arrival,
+                books,
+            );
+        };
+        for frame in found {
+            match frame {
+                Ok(message) => messages.parse(message, peer.ip(), arrival, &mut take),
+                Err(rejection) => take(Err(rejection)),
+            }
+        }
+        lock(&intake.ledger.sources).count(Some(peer.ip()), items, taken);
         if let Err(error) = desk.hand_over() {
             tracing::error!("events from {peer} are lost: {error}");
         }

@@ -29,7 +29,6 @@ const BURST_MAX: Duration = Duration::from_millis(2);
 /// A batch goes when it is this old, or when the input has paused for the shorter time.
 const BATCH_AGE_MAX: Duration = Duration::from_millis(100);
 const INPUT_PAUSE: Timespec = Timespec { tv_sec: 0, tv_nsec: 10_000_000 };
-const BATCH_EVENTS_MAX: usize = 10_000;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -69,7 +68,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             to.to_owned()
         }
         to => {
-            let destination = Destination::find(to, &args.cluster.cluster).await?.0.remove(0);
+            let destination = Destination::find(to, &args.cluster.cluster).await?.remove(0);
             block_in_place(|| send_batches(&args, &destination, &mut tally))?;
             destination.url
         }
@@ -192,10 +191,7 @@ impl Outbox<'_> {
             }
             Err(rejection) => self.tally.skip(item.place, rejection.reason),
         }
-        // Each event may be of a second of its own, and the relocator limits those.
-        let is_due = self.batch.is_full()
-            || self.places.len() >= BATCH_EVENTS_MAX
-            || self.since.elapsed() > BATCH_AGE_MAX;
+        let is_due = self.batch.is_full() || self.since.elapsed() > BATCH_AGE_MAX;
         if is_due { self.flush() } else { Ok(()) }
     }
 

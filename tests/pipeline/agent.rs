@@ -151,6 +151,53 @@ async fn every_line_is_stored_once_through_rotation_truncation_and_restarts() {
 }
 
 #[tokio::test]
+async fn copies_are_read_once_whatever_the_pattern_matches_and_however_they_are_named() {
+    let cluster = Cluster::single().await;
+    for (kind, pattern, copy) in [("all", "*", "app.log.#"), ("one", "app.log", "app.#.log")] {
+        let dir = cluster.dir.path().join(kind);
+        let (log, flag) = (dir.join("app.log"), format!("--file={kind}={kind}/{pattern}"));
+        let rotate = |number: &str| {
+            fs::copy(&log, dir.join(copy.replace('#', number))).unwrap();
+            fs::write(&log, "").unwrap();
+        };
+        let name = format!("agent-{kind}");
+        let start = async || Agent::start(&cluster, &name, &[&flag]).await;
+        fs::create_dir(&dir).unwrap();
+        append(&log, &lines(0..5));
+        let mut agent = start().await;
+        agent.has_stored(5).await;
+
+        // The agent sees the copy, and reads on, before the truncation.
+        fs::copy(&log, dir.join(copy.replace('#', "1"))).unwrap();
+        append(&log, &lines(5..10));
+        agent.has_stored(10).await;
+        fs::write(&log, "").unwrap();
+        agent.until("it notices", |status| status.possible_gaps == 1).await;
+        assert!(agent.process.end(Signal::TERM).await.success());
+
+        // It has read nothing of the file that is now rotated, twice.
+        for (numbers, number) in [(10..15, "3"), (15..20, "2")] {
+            append(&log, &lines(numbers));
+            rotate(number);
+        }
+        append(&log, &lines(20..25));
+        let mut agent = start().await;
+        agent.has_stored(15).await;
+        assert!(agent.process.end(Signal::TERM).await.success());
+
+        // The folder is mounted only after the agent has started.
+        fs::rename(&dir, dir.with_extension("away")).unwrap();
+        let agent = start().await;
+        agent.until("it misses them", |status| status.possible_gaps > 0).await;
+        fs::rename(dir.with_extension("away"), &dir).unwrap();
+        append(&log, &lines(25..30));
+        agent.has_stored(5).await;
+        let read = cluster.run(&["read", "--type", kind]).await.lines();
+        assert_eq!(numbers(&read), Vec::from_iter(0..30), "{kind}");
+    }
+}
+
+#[tokio::test]
 async fn a_rule_reads_followed_files_and_what_it_cannot_read_is_kept() {
     let cluster = Cluster::single().await;
     let flags = [

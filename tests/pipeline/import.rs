@@ -159,6 +159,44 @@ async fn an_import_goes_on_without_doubles_after_it_or_its_relocator_is_killed()
 }
 
 #[tokio::test]
+async fn a_second_import_needs_the_first_ones_relocator_and_takes_a_last_line_that_has_grown() {
+    let cluster = Cluster::single().await;
+    let (dir, file) =
+        (cluster.dir.path().join("newest"), write(&cluster, "a.json", "{\"n\":0}\n{\"n\":"));
+    // Cells are told apart by their first second.
+    let started = epochring_service::clock::second();
+    eventually("a second has passed", async || {
+        (epochring_service::clock::second() > started).then_some(())
+    })
+    .await;
+    let start = async || {
+        let (process, relocator) = Relocator::start(&dir, &cluster.urls, &[]).await;
+        relocator.until("the cluster knows it", |status| status.cell.is_some()).await;
+        process
+    };
+    let import = async || cluster.run(&["import", &file, "--type=t"]).await;
+    let mut process = start().await;
+    assert!(import().await.complaint().contains("line 2: cut short"));
+    process.end(Signal::TERM).await;
+    fs::write(&file, "{\"n\":0}\n{\"n\":1}\n{\"n\":2}\n").unwrap();
+    assert!(import().await.complaint().contains("which does not answer"));
+    let _process = start().await;
+    assert!(import().await.stderr.contains("line 2 has changed"));
+    assert_eq!(numbers(&cluster.run(&["read"]).await.lines()), [0, 1, 2]);
+}
+
+#[tokio::test]
+async fn pipes_that_start_alike_at_once_are_all_stored() {
+    let cluster = Cluster::single().await;
+    let import = async |n: u64| {
+        let input = format!("{{\"n\":0}}\n{{\"n\":{n}}}");
+        run(&mut cluster.command(&["import", "-", "--type=t"]), input.as_bytes()).await.lines()
+    };
+    futures_util::future::join_all((1..=4).map(import)).await;
+    assert_eq!(numbers(&cluster.run(&["read"]).await.lines()), [0, 0, 0, 0, 1, 2, 3, 4]);
+}
+
+#[tokio::test]
 async fn a_pipe_that_broke_off_is_resumed_and_one_that_ended_is_not() {
     let cluster = Cluster::single().await;
     let whole = gzip(generated(20_000).join("\n").as_bytes());

@@ -52,7 +52,11 @@ async fn sigterm_stores_the_open_second_and_runs_its_substreams() {
     cluster.relocator.send(&events[..270]).await;
     cluster.relocator.fire(&events[270..280]);
     let mut stream = std::net::TcpStream::connect(&cluster.relocator.udp).unwrap();
-    std::io::Write::write_all(&mut stream, events[280..290].join("\n").as_bytes()).unwrap();
+    std::io::Write::write_all(
+        &mut stream,
+        (events[280..290].join("\n") + "\n<14>half a li").as_bytes(),
+    )
+    .unwrap();
     assert_eq!(cluster.relocator.post("", events[290..].join("\n")).await.0, 200);
     cluster.stop().await;
     let spool = cluster.dir.path().join("data/relocator/spool");
@@ -62,6 +66,7 @@ async fn sigterm_stores_the_open_second_and_runs_its_substreams() {
     cluster.resume().await;
     assert_eq!(sorted(cluster.run(&["read"]).await.lines()), sorted(events));
     assert_eq!(cluster.stored_results("numbers").await.len(), 300);
+    assert_eq!(cluster.events("_rejected").await[0]["original"], "<14>half a li");
 }
 
 #[tokio::test]

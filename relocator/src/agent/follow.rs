@@ -1,182 +1,208 @@
 //! Finds the files to follow, and keeps track of them through rotation, truncation and restarts.
 
+use std::collections::VecDeque;
 use std::fs::{self, File, Metadata};
 use std::io;
-use std::os::unix::fs::{FileExt, MetadataExt};
-use std::path::{Path, PathBuf};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 
-use epochring_intake::file::{is_packed, is_utf_16};
-use epochring_service::lock;
 use epochring_service::log::Sampler;
+use epochring_service::{clock, lock};
 
 use super::followed::{Followed, Position, Progress};
 use super::gather::Gatherer;
+use super::rotation::{files_beside, is_named_packed, is_rotation_of, is_start_of, open_text};
 use super::{Agent, FileStatus};
 
 /// Each is held open, and a process often may have 1,024.
 const FILES_MAX: usize = 512;
 
-/// A file's time lags the clock, and ours is in whole seconds.
-const CLOCK_SLACK_SECONDS: u64 = 1;
+/// A file's time lags the clock by up to a tick of the kernel's.
+const CLOCK_SLACK_MILLIS: u64 = 20;
+
+/// The time from a copy to its truncation, in which the agent may read on.
+const COPY_MILLIS_MAX: u64 = 60_000;
 
 pub(super) struct Follower<'a> {
     agent: &'a Agent,
     /// A file comes before the one that took its name.
     files: Vec<Followed>,
+    /// The latest that went away, in case they come back, as with a late mount.
+    away: VecDeque<Position>,
+    /// The file whose turn it is to be read first.
+    turn: usize,
     failures: Sampler,
 }
 
 impl<'a> Follower<'a> {
     /// Finds again the files of an earlier run.
     pub fn resume(agent: &'a Agent, positions: Vec<Position>) -> io::Result<Self> {
+        let (files, away, turn, failures) = Default::default();
         let (mut follower, mut vanished) =
-            (Self { agent, files: Vec::new(), failures: Sampler::default() }, Vec::new());
+            (Self { agent, files, away, turn, failures }, Vec::new());
         for position in positions {
-            let named =
-                fs::metadata(&position.path).ok().map(|about| (position.path.clone(), about));
-            let mut same = named
-                .into_iter()
-                .chain(siblings(&position.path))
-                .filter(|(_, about)| about.ino() == position.inode);
-            // Under another name it may be another file, which was given a freed inode.
-            let found = same.find_map(|(path, _)| {
-                File::open(&path).ok().filter(|file| path == position.path || position.is_in(file))
-            });
-            match found {
-                Some(file) => follower.add(follower.files.len(), file, position)?,
-                None => vanished.push(position),
+            match (!position.is_away).then(|| find_again(&position)) {
+                Some(Some(file)) => follower.add(follower.files.len(), file, position)?,
+                Some(None) => vanished.push(position),
+                None => follower.away.push_back(position),
             }
         }
         for position in vanished {
             let place = follower.files.iter().position(|file| file.position.path == position.path);
             let place = place.unwrap_or(follower.files.len());
-            if !follower.adopt_rotated(&position, place)? {
-                let later = position.seen + 2 * CLOCK_SLACK_SECONDS;
-                follower.adopt_rotated(
-                    &Position::start(&position.path, position.kind.clone(), later),
-                    place,
-                )?;
+            if !follower.adopt_rotated(&position, place, true)? {
                 follower
                     .report_gap(&position, "was deleted or compressed while the agent was down");
+                follower.put_away(position);
             }
         }
         Ok(follower)
     }
 
     pub fn positions(&self) -> Vec<Position> {
-        self.files.iter().map(|file| file.position.clone()).collect()
+        self.files.iter().map(|file| &file.position).chain(&self.away).cloned().collect()
+    }
+
+    fn follows(&self, about: &Metadata) -> bool {
+        self.files.iter().any(|known| known.is(about))
     }
 
     fn add(&mut self, place: usize, file: File, position: Position) -> io::Result<()> {
         if self.files.len() >= FILES_MAX {
             return Err(io::Error::other(format!("an agent follows at most {FILES_MAX} files")));
         }
+        let inode = file.metadata()?.ino();
+        let back = self.away.iter().rposition(|away| away.inode == inode && away.is_in(&file));
+        let position = back.and_then(|back| self.away.remove(back)).unwrap_or(position);
         self.files.insert(place, Followed::new(file, position, self.agent.config.line_parser())?);
         Ok(())
     }
 
+    fn put_away(&mut self, mut position: Position) {
+        position.is_away = true;
+        self.away.push_back(position);
+        self.away.drain(..self.away.len().saturating_sub(FILES_MAX));
+    }
+
     /// Looks for new files, and lets go of those that are finished.
-    pub fn scan(&mut self, now: u64) {
+    pub fn scan(&mut self) {
         self.files.iter_mut().for_each(|file| file.is_listed = false);
         for pattern in &self.agent.config.file {
             for found in glob::glob(&pattern.glob).into_iter().flatten() {
-                let listed =
-                    found.map_err(|error| (error.path().to_owned(), error.into())).and_then(
-                        |path| self.list(&path, &pattern.kind, now).map_err(|error| (path, error)),
-                    );
-                listed.unwrap_or_else(|(path, error)| self.complain(&path, &error));
+                match found {
+                    Ok(path) => self
+                        .list(&path, &pattern.kind)
+                        .unwrap_or_else(|error| self.complain(&path, &error)),
+                    Err(error) => self.complain(error.path(), error.error()),
+                }
             }
         }
-        self.files.retain(|file| !file.is_finished());
+        let finished = Vec::from_iter(self.files.extract_if(.., |file| file.is_finished()));
+        finished.into_iter().for_each(|file| self.put_away(file.position));
     }
 
-    fn list(&mut self, path: &Path, kind: &Option<String>, now: u64) -> io::Result<()> {
-        let mut about = match fs::metadata(path) {
+    fn list(&mut self, path: &Path, kind: &Option<String>) -> io::Result<()> {
+        let about = match fs::metadata(path) {
             Ok(about) if about.is_file() => about,
             Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
             _ => return Ok(()),
         };
-        if !self.files.iter().any(|known| known.is(&about)) {
-            let Some(file) = open_text(path)? else { return Ok(()) };
-            // It may have been rotated since the look at it.
-            about = file.metadata()?;
-            if !self.files.iter().any(|known| known.is(&about)) {
-                let former = self.files.iter().rfind(|former| former.position.path == path);
-                if let Some(former) =
-                    former.map(|former| Position::start(path, kind.clone(), former.position.seen))
-                {
-                    self.adopt_rotated(&former, self.files.len())?;
-                }
-                if !self.files.iter().any(|known| known.is(&about)) {
-                    self.add(self.files.len(), file, Position::start(path, kind.clone(), now))?;
-                }
-            }
+        if !self.follows(&about)
+            && let Some(file) = open_text(path)?
+        {
+            self.begin(file, Position::start(path, kind.clone(), millis_now()))?;
         }
-        for known in self.files.iter_mut().filter(|known| known.is(&about) && !known.is_listed) {
-            known.list_as(path, kind);
-        }
+        let known = self.files.iter_mut().find(|known| known.is(&about) && !known.is_listed);
+        known.into_iter().for_each(|known| known.list_as(path, kind));
         Ok(())
     }
 
-    /// Follows the files that rotation has made of a name since it was last seen, oldest first.
-    /// The first that has the position is its copy, and goes on from there. Says if one has.
-    fn adopt_rotated(&mut self, position: &Position, mut place: usize) -> io::Result<bool> {
-        let name = position.path.file_name().unwrap_or_default().to_string_lossy();
-        let mut rotated = siblings(&position.path);
-        rotated.retain(|(path, about)| {
-            let own = path.file_name().unwrap_or_default().to_string_lossy();
-            own.strip_prefix(&*name)
-                .is_some_and(|suffix| !suffix.is_empty() && !suffix.contains(char::is_alphabetic))
-                && about.mtime().unsigned_abs() + CLOCK_SLACK_SECONDS >= position.seen
-                && !self.files.iter().any(|known| known.is(about))
-        });
-        rotated.sort_by_key(|(_, about)| (about.mtime(), about.mtime_nsec()));
+    /// Starts on a file that a pattern has found.
+    fn begin(&mut self, file: File, start: Position) -> io::Result<()> {
+        // A copy is taken up, from the right place, when the truncation of its original is seen.
+        let may_be_copy = |live: &Followed| {
+            is_rotation_of(&start.path, &live.position.path)
+                && (!live.position.is_in(&live.file) || is_start_of(&file, &live.file))
+        };
+        if self.files.iter().any(may_be_copy) {
+            return Ok(());
+        }
+        if let Some(former) = self.files.iter().rfind(|former| former.position.path == start.path) {
+            let since_former =
+                Position::start(&start.path, start.kind.clone(), former.position.seen);
+            self.adopt_rotated(&since_former, self.files.len(), false)?;
+        }
+        // It may have been rotated itself by now.
+        if self.follows(&file.metadata()?) {
+            Ok(())
+        } else {
+            self.add(self.files.len(), file, start)
+        }
+    }
+
+    /// Follows what rotation has made of a name since the position was last seen, oldest first.
+    /// Says whether one of those files has the position, and so goes on from there.
+    fn adopt_rotated(
+        &mut self,
+        position: &Position,
+        mut place: usize,
+        has_vanished: bool,
+    ) -> io::Result<bool> {
         let mut has_copy = false;
-        for (path, _) in rotated {
-            let Some(file) = open_text(&path)? else { continue };
-            let is_copy = !has_copy && position.is_in(&file);
-            // One before the copy is from before this file, and has been read.
-            if is_copy || has_copy {
-                let anew = || Position::start(&position.path, position.kind.clone(), position.seen);
-                self.add(place, file, if is_copy { position.clone() } else { anew() })?;
-                (has_copy, place) = (true, place + 1);
+        for (path, about, written) in files_beside(&position.path) {
+            let is_recent = written + COPY_MILLIS_MAX >= position.seen;
+            let is_new = written + CLOCK_SLACK_MILLIS >= position.seen;
+            if !is_recent || !is_rotation_of(&path, &position.path) || self.follows(&about) {
+                continue;
             }
+            let Some(file) = open_text(&path)? else {
+                if is_named_packed(&path) && !has_vanished && written > position.seen {
+                    self.report_gap(
+                        position,
+                        &format!("was rotated to {} and compressed", path.display()),
+                    );
+                }
+                continue;
+            };
+            let is_live = |live: &Followed| {
+                live.position.path == position.path && is_start_of(&file, &live.file)
+            };
+            let anew = Position::start(&position.path, position.kind.clone(), position.seen);
+            let start = match is_new {
+                true if position.offset == 0 && self.files.iter().any(is_live) => continue,
+                true if !has_copy && position.is_in(&file) => {
+                    has_copy = true;
+                    position.clone()
+                }
+                true if has_copy || has_vanished && written > position.seen => anew,
+                // It holds nothing that has not been read, and must not be taken for a new file.
+                _ if position.offset > 0 => anew.at_end_of(&file)?,
+                _ => continue,
+            };
+            self.add(place, file, start)?;
+            place += 1;
         }
         Ok(has_copy)
     }
 
-    /// Reads a block of each file. Says whether any has more.
-    pub fn read(&mut self, gatherer: &mut Gatherer<'_>, now: u64) -> bool {
-        let (mut place, mut behind) = (0, Vec::new());
-        while place < self.files.len() {
-            let (count, file) = (self.files.len(), &mut self.files[place]);
-            let position = file.position.clone();
-            let progress = if behind.contains(&position.path) {
-                Ok(Progress::MoreWaits)
-            } else {
-                file.read(gatherer, now)
-            };
-            match progress {
-                Ok(Progress::CaughtUp) if file.is_listed => file.position.seen = now,
-                Ok(Progress::CaughtUp) => {}
-                Ok(Progress::MoreWaits) => behind.push(position.path),
-                Ok(Progress::Truncated) => {
-                    file.start_over(now);
-                    let has_copy = self
-                        .adopt_rotated(&position, place)
-                        .inspect_err(|error| self.complain(&position.path, error));
-                    let what = if has_copy.unwrap_or(false) {
-                        "was copied and truncated, and the copy is being read"
-                    } else {
-                        "was truncated"
-                    };
-                    self.report_gap(&position, what);
-                    behind.push(position.path);
-                    place += self.files.len() - count;
-                }
-                Err(error) => self.complain(&position.path, &error),
+    /// Reads a block of each file, until the batch is full. Says whether any has more.
+    pub fn read(&mut self, gatherer: &mut Gatherer<'_>) -> bool {
+        let count = self.files.len();
+        for place in (0..count).cycle().skip(self.turn).take(count) {
+            let path = &self.files[place].position.path;
+            if self.files[..place]
+                .iter()
+                .any(|older| older.is_behind && older.position.path == *path)
+            {
+                continue;
             }
-            place += 1;
+            if let Err(error) = self.read_one(place, gatherer) {
+                self.complain(&self.files[place].position.path, &error);
+            }
+            if gatherer.is_full() || self.files.len() != count {
+                self.turn = (place + 1) % count;
+                break;
+            }
         }
         let status = |file: &Followed| FileStatus {
             path: file.position.path.clone(),
@@ -184,7 +210,36 @@ impl<'a> Follower<'a> {
             bytes: file.bytes,
         };
         lock(&self.agent.status).files = self.files.iter().map(status).collect();
-        !behind.is_empty()
+        self.files.iter().any(|file| file.is_behind)
+    }
+
+    fn read_one(&mut self, place: usize, gatherer: &mut Gatherer<'_>) -> io::Result<()> {
+        let (now, count, file) = (millis_now(), self.files.len(), &mut self.files[place]);
+        let position = file.position.clone();
+        file.is_behind = false;
+        // Where nothing has been read, only a copy shows that there was a truncation.
+        if file.has_changed()? && position.offset == 0 && file.is_listed {
+            self.adopt_rotated(&position, place, false)?;
+        }
+        if self.files.len() != count {
+            return Ok(());
+        }
+        let file = &mut self.files[place];
+        match file.read(gatherer, now / 1000)? {
+            Progress::CaughtUp if file.is_listed => file.position.seen = now,
+            Progress::CaughtUp => {}
+            Progress::MoreWaits => file.is_behind = true,
+            Progress::Truncated => {
+                file.start_over(now);
+                let what = match self.adopt_rotated(&position, place, false) {
+                    Ok(true) => "was copied and truncated, and the copy is being read".into(),
+                    Ok(false) => "was truncated".into(),
+                    Err(error) => format!("was truncated, and its copy cannot be read ({error})"),
+                };
+                self.report_gap(&position, &what);
+            }
+        }
+        Ok(())
     }
 
     fn report_gap(&self, position: &Position, what: &str) {
@@ -200,27 +255,23 @@ impl<'a> Follower<'a> {
     }
 }
 
-/// The files beside one whose names start as its own does.
-fn siblings(path: &Path) -> Vec<(PathBuf, Metadata)> {
-    let name = path.file_name().unwrap_or_default().to_string_lossy();
-    let stem = name.split('.').next().unwrap_or_default();
-    let entries =
-        path.parent().and_then(|dir| fs::read_dir(dir).ok()).into_iter().flatten().flatten();
-    let alike = entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(stem));
-    alike
-        .filter_map(|entry| Some((entry.path(), entry.metadata().ok().filter(Metadata::is_file)?)))
-        .collect()
+fn millis_now() -> u64 {
+    clock::now().as_millis() as u64
 }
 
-/// `None` for a file that rotation has compressed, or that is too short yet to tell.
-fn open_text(path: &Path) -> io::Result<Option<File>> {
-    let (file, mut head) = (File::open(path)?, [0; 8]);
-    let length = file.read_at(&mut head, 0)?;
-    if is_utf_16(&head[..length]) {
-        return Err(io::Error::other("it is UTF-16, which only `epochring import` reads"));
-    }
-    let is_named_so = path
-        .extension()
-        .is_some_and(|it| ["gz", "zst", "xz", "bz2"].iter().any(|packed| it == *packed));
-    Ok((!is_named_so && !is_packed(&head[..length])).then_some(file))
+/// The file of an earlier run, by its inode.
+fn find_again(position: &Position) -> Option<File> {
+    let named = File::open(&position.path).ok();
+    let named =
+        named.filter(|file| file.metadata().is_ok_and(|about| about.ino() == position.inode));
+    named.or_else(|| {
+        let (path, ..) = files_beside(&position.path)
+            .into_iter()
+            .find(|(_, about, _)| about.ino() == position.inode)?;
+        // It may be another file, which was given a freed inode.
+        let is_it = |file: &File| {
+            position.is_in(file) && (position.offset > 0 || is_rotation_of(&path, &position.path))
+        };
+        File::open(&path).ok().filter(is_it)
+    })
 }

@@ -4,7 +4,7 @@ use std::fs::{File, Metadata};
 use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use epochring_intake::batch::Label;
 use epochring_intake::{Limits, LineParser, Place, Reason, Rejection};
@@ -32,8 +32,10 @@ pub(super) struct Position {
     guard: u32,
     /// The offset is inside a record that was too large.
     is_skipping: bool,
-    /// The last second in which it was known to be the file of that name.
+    /// The last Unix millisecond at which it was the file of that name, and had all been read.
     pub seen: u64,
+    /// It is no longer followed.
+    pub is_away: bool,
 }
 
 impl Position {
@@ -46,7 +48,15 @@ impl Position {
             guard: 0,
             is_skipping: false,
             seen,
+            is_away: false,
         }
+    }
+
+    pub fn at_end_of(self, file: &File) -> io::Result<Self> {
+        let at_end = Self { offset: file.metadata()?.len(), ..self };
+        let mut guard = vec![0; at_end.guard_bytes()];
+        file.read_exact_at(&mut guard, at_end.offset - at_end.guard_bytes() as u64)?;
+        Ok(Self { guard: crc32fast::hash(&guard), ..at_end })
     }
 
     fn guard_bytes(&self) -> usize {
@@ -79,7 +89,11 @@ pub(super) struct Followed {
     pub bytes: u64,
     /// A pattern still finds it.
     pub is_listed: bool,
-    file: File,
+    /// It had more than the last read took.
+    pub is_behind: bool,
+    pub file: File,
+    /// When it was written, as of the last look.
+    written: Option<SystemTime>,
     device: u64,
     parser: LineParser,
     changed: Instant,
@@ -89,11 +103,13 @@ pub(super) struct Followed {
 impl Followed {
     pub fn new(file: File, position: Position, parser: LineParser) -> io::Result<Self> {
         let about = file.metadata()?;
-        let position = Position { inode: about.ino(), ..position };
+        let position = Position { inode: about.ino(), is_away: false, ..position };
         Ok(Self {
             position,
             bytes: about.len(),
             is_listed: false,
+            is_behind: true,
+            written: None,
             file,
             device: about.dev(),
             parser,
@@ -126,14 +142,21 @@ impl Followed {
         self.position = Position { inode: *inode, ..Position::start(path, kind.clone(), now) };
     }
 
-    /// Gathers the complete records of one block.
-    pub fn read(&mut self, gatherer: &mut Gatherer<'_>, now: u64) -> io::Result<Progress> {
-        let bytes = self.file.metadata()?.len();
-        if std::mem::replace(&mut self.bytes, bytes) != bytes {
-            self.changed = Instant::now();
+    /// Takes a look at it, and says whether it has been written since the last.
+    pub fn has_changed(&mut self) -> io::Result<bool> {
+        let about = self.file.metadata()?;
+        let now = (about.len(), Some(about.modified()?));
+        let has_changed = (self.bytes, self.written) != now;
+        if has_changed {
+            ((self.bytes, self.written), self.changed) = (now, Instant::now());
         }
+        Ok(has_changed)
+    }
+
+    /// Gathers the complete records of one block, as of the last look.
+    pub fn read(&mut self, gatherer: &mut Gatherer<'_>, now: u64) -> io::Result<Progress> {
         let block_bytes = Limits::default().event_bytes_max + 1;
-        let unread = bytes.saturating_sub(self.position.offset);
+        let unread = self.bytes.saturating_sub(self.position.offset);
         let Some(block) =
             self.position.read(&self.file, unread.min(block_bytes as u64) as usize)?
         else {

@@ -7,6 +7,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use epochring_blob::FormatError;
 use epochring_service::lock;
 use tokio::sync::{Mutex, OwnedMutexGuard, mpsc};
 use tokio::task::{JoinSet, block_in_place};
@@ -35,6 +36,7 @@ pub(super) async fn run(agent: Arc<Agent>, mut queue: mpsc::UnboundedReceiver<Wa
             turns: turns.clone(),
             turn,
             rejections: Vec::new(),
+            losses: 0,
         };
         under_way.spawn(delivery.run());
     }
@@ -48,6 +50,8 @@ struct Delivery {
     turn: Option<OwnedMutexGuard<()>>,
     /// Events that the relocator did not take, as its limits are not ours.
     rejections: Vec<Rejected>,
+    /// How often a relocator has lost it. Each time it needs another key to be stored again.
+    losses: u32,
 }
 
 enum Outcome {
@@ -101,8 +105,8 @@ impl Delivery {
                 sleep(RETRY_PAUSE).await;
                 continue;
             };
-            let upload = match block_in_place(|| agent.buffer.read(number))? {
-                Ok((_, upload)) => upload,
+            let upload = match self.load()? {
+                Ok(upload) => upload,
                 Err(damage) => return Ok(Outcome::Damaged(damage.to_string())),
             };
             if bound.take().is_none() {
@@ -128,6 +132,12 @@ impl Delivery {
         }
     }
 
+    fn load(&self) -> io::Result<Result<Upload, FormatError>> {
+        let read = block_in_place(|| self.agent.buffer.read(self.batch.number))?;
+        Ok(read
+            .map(|(_, upload)| Upload { key: format!("{}-{}", upload.key, self.losses), ..upload }))
+    }
+
     async fn post(&mut self, url: &str, upload: &Upload) -> Result<(), SendError> {
         let (agent, query) = (
             &self.agent,
@@ -146,8 +156,8 @@ impl Delivery {
             let failure = match agent.client.receipt(url, key, agent.config.ack).await {
                 Ok(Some(_)) => return Ok(true),
                 // The request may still be on its way, so only its key makes it safe to send again.
-                Ok(None) => match block_in_place(|| agent.buffer.read(self.batch.number))? {
-                    Ok((_, upload)) => match self.post(url, &upload).await {
+                Ok(None) => match self.load()? {
+                    Ok(upload) => match self.post(url, &upload).await {
                         Ok(()) => continue,
                         Err(error) => error,
                     },
@@ -156,6 +166,13 @@ impl Delivery {
                 Err(SendError::NotYetStored(_)) => {
                     answered = Instant::now();
                     continue;
+                }
+                Err(SendError::Refused(cause)) => {
+                    tracing::warn!("a batch is sent again, since {url} says: {cause}");
+                    lock(&agent.status).maybe_doubled += self.batch.events;
+                    self.losses += 1;
+                    agent.pool.avoid(url);
+                    return Ok(false);
                 }
                 Err(error) => error,
             };

@@ -2,13 +2,14 @@
 
 use std::fmt::Display;
 
-use epochring_blob::{FUTURE_SECONDS_MAX, REJECTED_TYPE};
+use epochring_blob::REJECTED_TYPE;
 use epochring_intake::batch::{Label, Writer};
 use epochring_intake::{Event, Place, Rejection, Tag};
 use epochring_service::lock;
 
 use super::Agent;
 use crate::Books;
+use crate::collector::settle_epoch;
 
 /// A batch, and how many of its events are pending in the books.
 #[derive(Debug, Default)]
@@ -33,16 +34,7 @@ impl<'a> Gatherer<'a> {
 
     /// `label` outranks what the event says of itself.
     pub fn add(&mut self, event: &Event<'_>, label: Label<'_>, now: u64) {
-        let epoch = match label.epoch.map_or_else(|| event.tags.epoch(), Tag::Given) {
-            Tag::Given(epoch) if epoch <= now + FUTURE_SECONDS_MAX => epoch,
-            Tag::Missing => now,
-            unusable => {
-                self.books
-                    .retagged
-                    .add(if unusable == Tag::Unusable { "bad_epoch" } else { "future_epoch" }, 1);
-                now
-            }
-        };
+        let epoch = settle_epoch(event, label.epoch, now, &mut self.books);
         let [_, own, _] = event.tags.texts();
         let kind = match &own {
             Tag::Given(own) if own != REJECTED_TYPE => Some(&**own),
@@ -80,12 +72,16 @@ impl<'a> Gatherer<'a> {
         self.gathered.batch.events() == 0
     }
 
-    /// Posts the counts, and returns the batch if it is due. That is at the end of its second,
-    /// which is in time for that second's seal.
-    pub fn take_due(&mut self, now: u64, is_last: bool) -> Option<Gathered> {
+    pub fn post(&mut self) {
         if self.books.received > 0 {
             lock(&self.agent.status).books.merge(&std::mem::take(&mut self.books));
         }
+    }
+
+    /// Posts the counts, and returns the batch if it is due. That is at the end of its second,
+    /// which is in time for that second's seal.
+    pub fn take_due(&mut self, now: u64, is_last: bool) -> Option<Gathered> {
+        self.post();
         let is_due = !self.is_empty() && (is_last || now != self.second || self.is_full());
         is_due.then(|| std::mem::take(&mut self.gathered))
     }

@@ -12,6 +12,7 @@ mod followed;
 mod forward;
 mod gather;
 mod pool;
+mod rotation;
 mod status;
 mod writer;
 
@@ -148,6 +149,9 @@ fn receive(
         }
         hand_over(gatherer.take_due(now, false));
         for (datagram, sender) in batch.datagrams() {
+            if gatherer.is_full() {
+                hand_over(gatherer.take_due(now, false));
+            }
             messages.parse(datagram, sender.ip(), now, |decoded| match decoded {
                 Ok(event) => gatherer.add(&event, Label::default(), now),
                 Err(rejection) => {
@@ -155,6 +159,7 @@ fn receive(
                 }
             });
         }
+        gatherer.post();
         Ok(Duration::from_secs(now + 1).saturating_sub(time))
     });
     hand_over(gatherer.take_due(clock::second(), true));

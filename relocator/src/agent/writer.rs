@@ -50,9 +50,9 @@ pub(super) fn run(
         if unwritten.is_none() {
             if scanned.is_none_or(|at| at.elapsed() >= SCAN_PAUSE) {
                 scanned = Some(Instant::now());
-                follower.scan(now);
+                follower.scan();
             }
-            has_more = !writer.is_full() && follower.read(&mut gatherer, now);
+            has_more = !writer.is_full() && follower.read(&mut gatherer);
             let due = gatherer.take_due(now, is_last);
             let positions = follower.positions();
             // With lines in the gatherer, the positions are ahead of what is written.
@@ -69,7 +69,9 @@ pub(super) fn run(
 
 /// The time at which a file was last seen is not worth a write of its own.
 fn has_moved(saved: &[Position], current: &[Position]) -> bool {
-    let place = |position: &Position| (position.inode, position.offset, position.path.clone());
+    let place = |position: &Position| {
+        (position.inode, position.offset, position.is_away, position.path.clone())
+    };
     !saved.iter().map(place).eq(current.iter().map(place))
 }
 

@@ -43,6 +43,8 @@ impl Log {
         let found = files::numbered(dir, EXTENSION)?;
         for (place, (first, path)) in found.iter().enumerate() {
             let end = found.get(place + 1).map_or(u64::MAX, |(first, _)| *first);
+            // A retry will be told that these are kept, though the crash may have come before their fsync.
+            File::open(path)?.sync_data()?;
             let mut expected = *first;
             let unread = record::read(path, |record| {
                 if record.number >= end {
@@ -86,7 +88,7 @@ impl Log {
         drop(writer.into_parts());
         if let Err(error) = synced {
             // Their senders are told that nothing was stored, so a restart should not find them.
-            if let Err(error) = open.file.set_len(open.bytes) {
+            if let Err(error) = open.file.set_len(open.bytes).and_then(|()| open.file.sync_data()) {
                 tracing::warn!("cannot take a failed write out of the journal: {error}");
             }
             return Err(error);

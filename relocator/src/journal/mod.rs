@@ -213,14 +213,16 @@ impl Journal {
             }
             return Ok(());
         }
+        let mut outcome = Ok(());
         for ((submission, receipt), record) in writing.into_iter().zip(first..) {
             receipt.into_iter().for_each(|entry| self.book.issue(entry));
-            let admitted = lock(desk).admit(submission.groups, &submission.books, Some(record));
+            outcome = outcome.and_then(|()| {
+                lock(desk).admit(submission.groups, &submission.books, Some(record))
+            });
             // It is fsynced, so if this run cannot seal it, the next will.
             _ = submission.answer.send(Ok(Taken { record, is_repeat: false }));
-            admitted?;
         }
-        Ok(())
+        outcome
     }
 
     /// Forgets the records that the spool covers.

@@ -73,7 +73,7 @@ fn name_of(key: &str) -> Name {
 
 pub(super) enum Verdict {
     New,
-    /// It was stored with this record, or before it.
+    /// It was stored as this record.
     Repeat(u64),
     /// Its key was used for other events.
     Conflict,
@@ -137,10 +137,8 @@ impl ReceiptBook {
         };
         match (&issued.mark, &claim.mark) {
             (None, None) if issued.digest == claim.digest => Verdict::Repeat(issued.record),
-            (Some(last), Some(mark)) if mark.rank() > last.rank() => Verdict::New,
-            (Some(last), Some(mark)) if mark.rank() < last.rank() || **last == *mark => {
-                Verdict::Repeat(issued.record)
-            }
+            (Some(last), Some(mark)) if mark.id == last.id => Verdict::Repeat(issued.record),
+            (Some(last), Some(mark)) if mark.follows == last.id => Verdict::New,
             _ => Verdict::Conflict,
         }
     }
@@ -179,11 +177,18 @@ impl ReceiptBook {
         }
         let encode = |entry: &Entry| record::encode(entry.1.record, Some(entry), &[]).concat();
         let worth_keeping = 2 * self.live() + ENTRIES_PER_SWEEP_MIN;
-        self.saved = Some(match self.saved.take().filter(|saved| *saved < worth_keeping) {
+        let saved = match self.saved.take().filter(|saved| *saved < worth_keeping) {
             Some(saved) => {
                 let mut file = File::options().append(true).open(&self.path)?;
-                file.write_all(&Vec::from_iter(self.unsaved.iter().flat_map(encode)))?;
-                file.sync_data()?;
+                let (length, bytes) =
+                    (file.metadata()?.len(), self.unsaved.iter().flat_map(encode));
+                if let Err(error) =
+                    file.write_all(&Vec::from_iter(bytes)).and_then(|()| file.sync_data())
+                {
+                    // A full disk has still less room for a rewrite.
+                    self.saved = file.set_len(length).ok().map(|()| saved);
+                    return Err(error);
+                }
                 saved + self.unsaved.len()
             }
             None => {
@@ -194,7 +199,8 @@ impl ReceiptBook {
                 files::replace(&self.path, &Vec::from_iter(bytes))?;
                 entries
             }
-        });
+        };
+        self.saved = Some(saved);
         self.unsaved.clear();
         Ok(())
     }

@@ -29,7 +29,7 @@ use crate::collector::GivenTags;
 use crate::journal::{Claim, Receipts, Submission, Taken};
 use crate::protocol::{
     Ack, EVENTS_PATH, EventsQuery, KEY_HEADER, MARK_HEADER, Mark, RECEIPTS_PATH, Receipt,
-    ReceiptQuery, Reply,
+    ReceiptQuery, Rejected, Reply,
 };
 use crate::sources::{SOURCES_PATH, SourceRate};
 use crate::spool::Spool;
@@ -38,9 +38,9 @@ use crate::{Intake, parse_tag, parse_type};
 /// How long a request waits for a cluster.
 pub(crate) const STORED_WAIT: Duration = Duration::from_secs(20);
 
-/// The memory for all requests, in requests of the largest size. One takes up to three of those.
-const BUDGET_REQUESTS: usize = 4;
-const BUDGET_BYTES_MIN: usize = 64 << 20;
+/// The memory for all requests, in requests of the largest size. One takes up to four of those:
+/// packed, unpacked, and twice that as events.
+const BUDGET_REQUESTS: usize = 5;
 
 const KEY_BYTES_MAX: usize = 256;
 
@@ -66,11 +66,7 @@ pub(crate) fn routes(
     journal: mpsc::SyncSender<Submission>,
     receipts: Receipts,
 ) -> Router {
-    let budget = Budget::new(
-        (intake.config.request_limit.as_u64() as usize)
-            .saturating_mul(BUDGET_REQUESTS)
-            .max(BUDGET_BYTES_MIN),
-    );
+    let budget = Budget::new(intake.config.request_bytes_max(true).saturating_mul(BUDGET_REQUESTS));
     // More than the cores, so that small requests get past a few large ones.
     let parsers = Semaphore::new(2 * std::thread::available_parallelism().map_or(1, usize::from));
     let routes = Routes {
@@ -113,7 +109,7 @@ async fn get_receipt(
     query: Result<Query<ReceiptQuery>, QueryRejection>,
 ) -> Result<Json<Receipt>, Refusal> {
     let ReceiptQuery { key, ack } = query_of(query)?;
-    let issued = routes.receipts.get(&key).ok_or(Refusal::UnknownKey)?;
+    let issued = block_in_place(|| routes.receipts.get(&key)).ok_or(Refusal::UnknownKey)?;
     if ack == Ack::Stored {
         routes.await_stored(issued.record).await?;
     }
@@ -153,16 +149,15 @@ fn key_and_mark(headers: &HeaderMap) -> Result<(Option<String>, Option<Mark>), R
     Ok((key.transpose()?, mark))
 }
 
+/// The sender of a batch reads the reply, so one of nothing but rejections is no failure.
 fn status_of(reply: &Reply, is_batch: bool, ack: Ack) -> StatusCode {
-    let is_of_size = |reason: &str| matches!(reason, "too_large" | "larger_than_a_chunk");
-    match ack {
-        _ if is_batch || reply.accepted > 0 && ack != Ack::None => StatusCode::OK,
-        Ack::None if reply.accepted > 0 || reply.rejected == 0 => StatusCode::ACCEPTED,
-        _ if reply.rejected == 0 => StatusCode::OK,
-        _ if reply.rejections.iter().all(|it| is_of_size(&it.reason)) => {
-            StatusCode::PAYLOAD_TOO_LARGE
-        }
-        _ => StatusCode::BAD_REQUEST,
+    let is_of_size = |it: &Rejected| matches!(&*it.reason, "too_large" | "larger_than_a_chunk");
+    if is_batch || reply.accepted > 0 || reply.rejected == 0 {
+        if ack == Ack::None { StatusCode::ACCEPTED } else { StatusCode::OK }
+    } else if reply.rejections.iter().all(is_of_size) {
+        StatusCode::PAYLOAD_TOO_LARGE
+    } else {
+        StatusCode::BAD_REQUEST
     }
 }
 
@@ -182,7 +177,7 @@ impl Routes {
             self.hold_import().await?;
         }
         let (bytes_max, mut charge) =
-            (intake.config.request_limit.as_u64() as usize, self.budget.charge());
+            (intake.config.request_bytes_max(is_batch), self.budget.charge());
         let body = body::read(headers, body, bytes_max, &mut charge).await?;
         if body.is_empty() {
             return Err(Refusal::Malformed("the body is empty".into()));

@@ -18,6 +18,7 @@ const REJECTIONS_NAMED_MAX: usize = 10_000;
 /// Each becomes a chunk. It is enough for every second of a day.
 const GROUPS_MAX: usize = 100_000;
 const GROUP_COST_BYTES: usize = 400;
+const CHARGE_STEP_BYTES: usize = 64 << 10;
 
 pub(super) struct Parsed {
     pub groups: Vec<Group>,
@@ -53,8 +54,8 @@ pub(super) fn parse(
     intake: &Intake,
     charge: &mut Charge,
 ) -> Result<Parsed, Refusal> {
-    // The events take about as much again, and so does their record for a moment.
-    charge.add(body.len())?;
+    // An added field can make tiny events many times as large.
+    let (mut room, mut uncharged) = (2 * intake.config.request_bytes_max(is_batch), 0);
     let (mut decoder, mut collector) =
         (intake.config.decoder(), Collector::new(intake.rules.clone()));
     let (mut books, mut reply, mut item, arrival) =
@@ -63,6 +64,15 @@ pub(super) fn parse(
                     given: GivenTags<'_>,
                     place: Option<Place>| {
         item += 1;
+        uncharged += decoded.map_or(0, |event| event.bytes.len());
+        if uncharged >= CHARGE_STEP_BYTES {
+            room = room.checked_sub(uncharged).ok_or_else(|| {
+                Refusal::TooLarge(
+                    "its events take too much room once they are decoded; split it".into(),
+                )
+            })?;
+            charge.add(std::mem::take(&mut uncharged))?;
+        }
         match intake.config.fitting(decoded) {
             Ok(event) if given.kind == Some(REJECTED_TYPE) => {
                 collector.reject_for_sender(event.bytes, arrival, &mut books)
@@ -112,7 +122,7 @@ pub(super) fn parse(
     if key_bytes(&groups) > UNSEALED_KEY_BYTES_MAX {
         return Err(too_many_groups());
     }
-    charge.add(groups.len() * GROUP_COST_BYTES)?;
+    charge.add(uncharged + groups.len() * GROUP_COST_BYTES)?;
     (reply.accepted, reply.retagged) = (books.pending, books.retagged.clone());
     Ok(Parsed { groups, books, reply })
 }

@@ -19,8 +19,16 @@ pub(super) fn recover(spool: &Spool) -> io::Result<()> {
             cells.extend(read_cell(dir)?);
         }
     }
-    cells.sort_by_key(|cell| cell.record.first);
-    cells.into_iter().try_for_each(|cell| recover_cell(spool, Arc::new(cell)))
+    // The journal shows their order even if the clock has gone back. One with no seal is the newest.
+    let mut ordered = Vec::new();
+    for cell in cells {
+        let newest = files::numbered(&cell.dir, WAITING)?.pop();
+        let head = newest.map(|(_, path)| seal_file::read_head(&path)).transpose()?;
+        let journal = head.map(|head| head.map(|head| head.journal.below).unwrap_or_default());
+        ordered.push(((journal.unwrap_or(u64::MAX), cell.record.first), cell));
+    }
+    ordered.sort_by_key(|(order, _)| *order);
+    ordered.into_iter().try_for_each(|(_, cell)| recover_cell(spool, Arc::new(cell)))
 }
 
 fn read_cell(dir: PathBuf) -> io::Result<Option<SpooledCell>> {
@@ -73,6 +81,9 @@ fn recover_cell(spool: &Spool, cell: Arc<SpooledCell>) -> io::Result<()> {
             Err(_) => Seal::lost(&cell, next.min(second)..=second),
         };
         spool.cover(seal.journal);
+        if second < furthest {
+            spool.stored.send_modify(|stored| stored.advance(seal.journal, true));
+        }
         backlog.push(seal).inspect(super::remove);
         next = second + 1;
     }

@@ -3,6 +3,7 @@
 mod flags;
 mod report;
 mod source;
+mod target;
 mod transfer;
 mod window;
 
@@ -16,7 +17,8 @@ use tokio::task::block_in_place;
 use self::flags::FileFlags;
 use self::report::{Report, progress_bar};
 use self::source::Source;
-use self::transfer::{Target, Transfer};
+use self::target::Target;
+use self::transfer::Transfer;
 use super::ReportFlags;
 use crate::destination::Destination;
 use crate::{event_file, output};
@@ -62,20 +64,16 @@ pub struct Args {
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let mut target = None;
     if !args.dry_run {
-        let (relocators, silent) =
-            Destination::find(args.to.as_deref(), &args.common.cluster.cluster).await?;
-        for url in silent {
-            output::note(output::printable(&format!(
-                "{url} does not answer, so an import that was begun there is not resumed"
-            )));
-        }
+        let cluster = &args.common.cluster.cluster;
+        let relocators = Destination::find(args.to.as_deref(), cluster).await?;
+        let store = args.to.is_none().then(|| epochring_store::open(cluster)).transpose()?;
         let query = EventsQuery {
             dc: args.dc.clone(),
             kind: args.kind.clone(),
             subtype: args.subtype.clone(),
             ..EventsQuery::default()
         };
-        target = Some(Target { relocators, query, is_again: args.again });
+        target = Some(Target { relocators, store, query, is_again: args.again });
     }
     block_in_place(|| import_all(&args, target.as_ref()))
 }
@@ -104,7 +102,11 @@ fn import_all(args: &Args, target: Option<&Target>) -> anyhow::Result<()> {
         output::json(&serde_json::json!({ "files": reports }))?;
     }
     let rejected: u64 = reports.iter().map(|report| report.rejected).sum();
-    let kept = if args.dry_run { "" } else { "; `epochring read --type _rejected` has their text" };
+    let kept = if args.dry_run {
+        ""
+    } else {
+        "; `epochring read --type _rejected` has their text, up to its rate limit"
+    };
     ensure!(rejected == 0, "{} could not be read{kept}", output::count(rejected, "record"));
     Ok(())
 }
@@ -144,11 +146,12 @@ fn import(
         transfer.finish(read.is_ok(), &mut report)?;
     }
     bar.finish_and_clear();
-    report.notes = read.map_err(|error| {
+    let notes = read.map_err(|error| {
         event_file::blame(
             error,
             &format!("{name} beyond {}", output::count(report.events, "event")),
         )
     })?;
+    report.notes.extend(notes);
     Ok(report)
 }

@@ -8,30 +8,27 @@ use std::hash::Hasher;
 use anyhow::{Context, ensure};
 use epochring_intake::batch::Writer;
 use epochring_intake::{Item, Place};
-use epochring_relocator::{Ack, EventsQuery, Mark, Upload};
+use epochring_relocator::{Ack, EventsQuery, Mark, SendError, Upload};
 use siphasher::sip::SipHasher13;
 
 use super::report::Report;
+use super::target::Target;
 use super::window::Window;
 use crate::destination::Destination;
-
-/// Where the files of one command go.
-pub(super) struct Target {
-    pub relocators: Vec<Destination>,
-    pub query: EventsQuery,
-    /// Earlier imports do not count.
-    pub is_again: bool,
-}
 
 pub(super) struct Transfer<'a> {
     target: &'a Target,
     destination: &'a Destination,
     key: String,
-    generation: u64,
+    /// It is a pipe that has sent nothing yet, so its key may be that of another.
+    may_take_another_key: bool,
+    /// The id of the relocator's last mark.
+    follows: u64,
     /// Where the earlier import ended, until this one has come as far.
     resumed: Option<Mark>,
     items: u64,
-    digest: SipHasher13,
+    /// Of the items before the last, and of that one.
+    digests: (u64, u64),
     window: Window,
 }
 
@@ -43,43 +40,63 @@ impl<'a> Transfer<'a> {
         first: &Item<'_>,
     ) -> anyhow::Result<Self> {
         let EventsQuery { dc, kind, subtype, .. } = &target.query;
-        let mut name = SipHasher13::new();
-        name.write(serde_json::json!([identity, dc, kind, subtype]).to_string().as_bytes());
-        absorb(&mut name, first);
-        let key = format!("import-{:016x}", name.finish());
-
-        let mut marks = Vec::new();
-        for relocator in &target.relocators {
-            marks.extend(relocator.mark(&key)?.map(|mark| (relocator, mark)));
-        }
-        let latest = marks.into_iter().max_by_key(|(_, mark)| mark.rank());
+        let name = serde_json::json!([identity, dc, kind, subtype, digest(first)]).to_string();
+        let key = format!("import-{:016x}", SipHasher13::new().hash(name.as_bytes()));
+        let (destination, last) = target.relocator_for(&key, identity.is_some())?;
         // The same lines down a pipe are new events, unless the last ones were cut off.
-        let resumed = latest
-            .map(|(_, mark)| mark)
-            .filter(|mark| !target.is_again && (identity.is_some() || !mark.is_end));
+        let resumed = last.filter(|mark| !target.is_again && (identity.is_some() || !mark.is_end));
         Ok(Self {
             target,
-            destination: latest.map_or(&target.relocators[0], |(relocator, _)| relocator),
+            destination,
             key,
-            generation: latest
-                .map_or(0, |(_, mark)| mark.generation + u64::from(resumed.is_none())),
+            may_take_another_key: identity.is_none() && resumed.is_none(),
+            follows: last.map_or(0, |mark| mark.id),
             resumed,
             items: 0,
-            digest: SipHasher13::new(),
+            digests: (0, 0),
             window: Window::default(),
         })
     }
 
     pub fn add(&mut self, item: &Item<'_>, report: &mut Report) -> anyhow::Result<()> {
-        absorb(&mut self.digest, item);
+        let chained = [self.digests.0, self.digests.1].map(u64::to_le_bytes);
+        self.digests = (SipHasher13::new().hash(chained.as_flattened()), digest(item));
         self.items += 1;
+        let Some(mark) = self.resumed else {
+            self.hold(item, report);
+            return if self.window.is_full() { self.flush(0, false, report) } else { Ok(()) };
+        };
+        let is_last_known = self.items == mark.window.1;
+        // A file that was still being written may have ended in half a record.
+        if is_last_known
+            && mark.is_end
+            && self.digests.0 == mark.digests.0
+            && self.digests.1 != mark.digests.1
+        {
+            report.notes.push(format!(
+                "{} has changed since the earlier import, which may have stored a part of it",
+                item.place
+            ));
+            self.resumed = None;
+            self.hold(item, report);
+            return Ok(());
+        }
         // A window that was sent in part is filled and sorted again, to tell which part.
-        let sent_whole =
-            |mark: Mark| if mark.position == mark.window.1 { mark.position } else { mark.window.0 };
+        if mark.position < mark.window.1 && self.items > mark.window.0 {
+            self.hold(item, report);
+        } else {
+            report.stored_before += u64::from(item.decoded.is_ok());
+        }
+        if is_last_known {
+            ensure!(self.digests == mark.digests, differs(&report.name));
+            self.resumed = None;
+            self.flush(mark.position, false, report)?;
+        }
+        Ok(())
+    }
+
+    fn hold(&mut self, item: &Item<'_>, report: &Report) {
         match item.decoded {
-            decoded if self.items <= self.resumed.map_or(0, sent_whole) => {
-                report.stored_before += u64::from(decoded.is_ok())
-            }
             Ok(event) => self.window.push(event.bytes, item.second, item.place, false),
             Err(rejection) => self.window.push(
                 &rejection.to_event(&report.name, Some(item.place)),
@@ -88,78 +105,95 @@ impl<'a> Transfer<'a> {
                 true,
             ),
         }
-        match self.resumed {
-            Some(mark) if self.items == mark.window.1 => {
-                ensure!(self.digest.finish() == mark.digest, differs(&report.name));
-                self.resumed = None;
-                self.flush(mark.position, report)
-            }
-            None if self.window.is_full() => self.flush(0, report),
-            _ => Ok(()),
-        }
     }
 
-    /// Sends what it holds, and waits until all is stored. `is_end` is false if the file broke off.
+    /// Sends what it holds. At the end of the file, and not of a part that broke off, it waits
+    /// until all is stored.
     pub fn finish(mut self, is_end: bool, report: &mut Report) -> anyhow::Result<()> {
         if self.resumed.is_some() {
             ensure!(!is_end, differs(&report.name));
             return Ok(());
         }
-        self.flush(0, report)?;
-        if is_end {
-            let mark = Mark { is_end, ..self.mark() };
-            let upload = Upload::at(&Writer::default(), &self.key, mark)?;
-            self.destination
-                .deliver(&EventsQuery { ack: Ack::Stored, ..self.target.query.clone() }, &upload)?;
-        }
-        Ok(())
-    }
-
-    fn mark(&self) -> Mark {
-        let window = (self.items - self.window.len(), self.items);
-        Mark {
-            generation: self.generation,
-            position: self.items,
-            is_end: false,
-            window,
-            digest: self.digest.finish(),
-        }
+        self.flush(0, is_end, report)
     }
 
     /// Sends the window, but for its items up to the position `sent`.
-    fn flush(&mut self, sent: u64, report: &mut Report) -> anyhow::Result<()> {
-        let (whole, mut batch, mut places) = (self.mark(), Writer::default(), Vec::<Place>::new());
-        for ((held, label, event), position) in self.window.sorted().zip(whole.window.0 + 1..) {
+    fn flush(&mut self, sent: u64, is_end: bool, report: &mut Report) -> anyhow::Result<()> {
+        let mut window = std::mem::take(&mut self.window);
+        let (start, digests) = (self.items - window.len(), self.digests);
+        let whole = Mark {
+            position: self.items,
+            is_end,
+            window: (start, self.items),
+            digests,
+            ..Mark::default()
+        };
+        let (mut batch, mut places) = (Writer::default(), Vec::new());
+        for ((held, label, event), position) in window.sorted().zip(start + 1..) {
             if position <= sent {
                 report.stored_before += u64::from(!held.is_rejection);
                 continue;
             }
             batch.push(label, event);
             places.push(held.place);
-            if batch.is_full() || position == whole.position {
-                let upload =
-                    Upload::at(&std::mem::take(&mut batch), &self.key, Mark { position, ..whole })?;
-                let reply = self.destination.deliver(&self.target.query, &upload)?;
-                report.retagged.merge(&reply.retagged);
-                for rejected in reply.rejections {
-                    let place = places
-                        .get((rejected.item as usize).wrapping_sub(1))
-                        .context("the relocator names an event that was not sent")?;
-                    report.take_back(*place, &rejected.message);
-                }
-                places.clear();
+            if batch.is_full() && position < whole.position {
+                let part = Mark { position, is_end: false, ..whole };
+                self.send(&std::mem::take(&mut batch), &std::mem::take(&mut places), part, report)?;
             }
         }
-        self.window.clear();
+        if is_end || !places.is_empty() {
+            self.send(&batch, &places, whole, report)?;
+        }
+        window.clear();
+        self.window = window;
+        Ok(())
+    }
+
+    fn send(
+        &mut self,
+        batch: &Writer,
+        places: &[Place],
+        mark: Mark,
+        report: &mut Report,
+    ) -> anyhow::Result<()> {
+        let mark = Mark { id: fastrand::u64(1..), follows: self.follows, ..mark };
+        let query = EventsQuery {
+            ack: if mark.is_end { Ack::Stored } else { Ack::Journal },
+            ..self.target.query.clone()
+        };
+        let is_conflict =
+            |error: &anyhow::Error| matches!(error.downcast_ref(), Some(SendError::Conflict(_)));
+        let mut reply = self.destination.deliver(&query, &Upload::at(batch, &self.key, mark)?);
+        if std::mem::take(&mut self.may_take_another_key) && reply.as_ref().is_err_and(is_conflict)
+        {
+            self.key = format!("import-{:016x}", mark.id);
+            reply = self.destination.deliver(&query, &Upload::at(batch, &self.key, mark)?);
+        }
+        ensure!(
+            !reply.as_ref().is_err_and(is_conflict),
+            "another import of {} is running, or has only just ended; run this one again after it",
+            report.name
+        );
+        let reply = reply?;
+        self.follows = mark.id;
+        report.retagged.merge(&reply.retagged);
+        for rejected in reply.rejections {
+            let place = places.get((rejected.item as usize).wrapping_sub(1));
+            report.take_back(
+                *place.context("the relocator names an event that was not sent")?,
+                &rejected.message,
+            );
+        }
         Ok(())
     }
 }
 
-/// In bytes that are the same on every machine and in every release.
-fn absorb(hasher: &mut SipHasher13, item: &Item<'_>) {
+/// The same on every machine and in every release.
+fn digest(item: &Item<'_>) -> u64 {
+    let mut hasher = SipHasher13::new();
     hasher.write(&item.second.unwrap_or(u64::MAX).to_le_bytes());
-    hasher.write(&(item.source().len() as u64).to_le_bytes());
     hasher.write(item.source());
+    hasher.finish()
 }
 
 fn differs(name: &str) -> String {

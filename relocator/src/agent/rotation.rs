@@ -1,0 +1,91 @@
+//! What log rotation leaves beside a file.
+
+use std::fs::{self, File, Metadata};
+use std::io;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use epochring_intake::file::{is_packed, is_utf_16};
+
+const PACKED_EXTENSIONS: [&str; 4] = [".gz", ".zst", ".xz", ".bz2"];
+const COMPARED_BYTES: u64 = 1024;
+
+/// Fewer digits after a dash may number the workers that each have a log.
+const DATE_DIGITS_MIN: usize = 6;
+
+fn name_of(path: &Path) -> String {
+    path.file_name().unwrap_or_default().to_string_lossy().into_owned()
+}
+
+pub(super) fn is_named_packed(path: &Path) -> bool {
+    PACKED_EXTENSIONS.iter().any(|extension| name_of(path).ends_with(extension))
+}
+
+/// Whether `path` is to `app.log` as `app.log.1`, `app.log-20260304.gz`, `app.1.log` or
+/// `app-2026-03-04.log` are.
+pub(super) fn is_rotation_of(path: &Path, live: &Path) -> bool {
+    let (name, live_name) = (name_of(path), name_of(live));
+    let name = PACKED_EXTENSIONS.iter().find_map(|it| name.strip_suffix(it)).unwrap_or(&name);
+    let digits = |mark: &str| mark.chars().filter(char::is_ascii_digit).count();
+    let is_mark = |mark: &str| {
+        mark.starts_with(['.', '-', '_'])
+            && digits(mark) > 0
+            && !mark.contains(|c: char| c.is_alphabetic() && c != 'T')
+    };
+    let (stem, extension) = live_name.split_at(live_name.rfind('.').unwrap_or(live_name.len()));
+    let inside = name.strip_prefix(stem).and_then(|rest| rest.strip_suffix(extension));
+    path.parent() == live.parent()
+        && (name.strip_prefix(&live_name).is_some_and(is_mark)
+            || inside.is_some_and(|mark| {
+                is_mark(mark) && (mark.starts_with('.') || digits(mark) >= DATE_DIGITS_MIN)
+            }))
+}
+
+/// The files of a folder, from the one written longest ago, each with that Unix millisecond.
+pub(super) fn files_beside(path: &Path) -> Vec<(PathBuf, Metadata, u64)> {
+    let entries = path.parent().and_then(|dir| fs::read_dir(dir).ok()).into_iter().flatten();
+    let describe = |entry: fs::DirEntry| {
+        let about = entry.metadata().ok().filter(Metadata::is_file)?;
+        let written = about.mtime().max(0) as u64 * 1000 + about.mtime_nsec() as u64 / 1_000_000;
+        Some((entry.path(), about, written))
+    };
+    let mut files = Vec::from_iter(entries.flatten().filter_map(describe));
+    // Of two that were written at once, rotation has given the older the higher number.
+    files.sort_by(|a, b| a.2.cmp(&b.2).then(b.0.cmp(&a.0)));
+    files
+}
+
+/// Whether `live` still holds all that `copy` does, as far as their two ends show.
+pub(super) fn is_start_of(copy: &File, live: &File) -> bool {
+    let Ok(length) = copy.metadata().map(|about| about.len()) else { return false };
+    let bytes = length.min(COMPARED_BYTES);
+    let read = |file: &File, offset| {
+        let mut block = vec![0; bytes as usize];
+        file.read_exact_at(&mut block, offset).ok().map(|()| block)
+    };
+    [0, length - bytes].into_iter().all(|offset| read(copy, offset) == read(live, offset))
+}
+
+/// `None` for a file that rotation has compressed.
+pub(super) fn open_text(path: &Path) -> io::Result<Option<File>> {
+    let (file, mut head) = (File::open(path)?, [0; 8]);
+    let length = file.read_at(&mut head, 0)?;
+    if is_utf_16(&head[..length]) {
+        return Err(io::Error::other("it is UTF-16, which only `epochring import` reads"));
+    }
+    Ok((!is_named_packed(path) && !is_packed(&head[..length])).then_some(file))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rotated_names_are_told_from_other_logs() {
+        let is_rotated = |name: &&str| is_rotation_of(Path::new(name), Path::new("app.log"));
+        let rotated = ["app.log.1", "app.log-20260304.gz", "app.2.log", "app-2026-03-04T10.log"];
+        let others =
+            ["app.log", "app.log.lock", "app-1.log", "app2.log", "app-error.log", "x/app.log.1"];
+        assert!(rotated.iter().all(is_rotated) && !others.iter().any(is_rotated));
+    }
+}
