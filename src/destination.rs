@@ -45,7 +45,10 @@ impl Destination {
                 anyhow!("--to {to} is not a relocator's address, such as http://127.0.0.1:8515")
             })?;
             let status = client.status(&url).await.map_err(|error| {
-                anyhow!("no relocator answers at {url} ({error}); start one with `epochring up`, or name yours with --to")
+                anyhow!(
+                    "no relocator answers at {url} ({error}); start one with `epochring up`, or \
+                     name yours with --to"
+                )
             })?;
             return Ok(vec![at(url, &status)]);
         }

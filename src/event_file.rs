@@ -35,7 +35,13 @@ pub fn to_json(event: &[u8]) -> anyhow::Result<Vec<u8>> {
 
 /// Says which file it was, if the failure is the file's own.
 pub fn blame(error: anyhow::Error, name: &str) -> anyhow::Error {
-    if error.is::<FileError>() { error.context(format!("cannot read {name}")) } else { error }
+    match error.downcast_ref() {
+        Some(FileError::Io(cause)) if cause.kind() == io::ErrorKind::UnexpectedEof => {
+            error.context(format!("cannot read {name}, since it is cut short"))
+        }
+        Some(_) => error.context(format!("cannot read {name}")),
+        None => error,
+    }
 }
 
 /// Calls `visit` for each item of a stream that may be compressed. Blocks.

@@ -33,6 +33,10 @@ pub(crate) fn parse(line: &str, times: &mut TimeReader, out: &mut Vec<u8>) -> Re
         None => Ok("-"),
     };
     let (referrer, user_agent) = (header()?, header()?);
+    // Two lines that have run together.
+    if rest.contains("] \"") {
+        return Err(MALFORMED);
+    }
     let time = times.read_usual(time)?;
 
     let mut map = MapWriter::new(out);

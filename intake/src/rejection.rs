@@ -66,7 +66,7 @@ pub enum Reason {
     #[error("its time field is missing or empty")]
     NoTime,
     /// That field holds something else.
-    #[error("its time cannot be read")]
+    #[error("its time is in no usual spelling, or out of range")]
     BadTime,
     /// A date such as 03/04/2026, where nothing has settled the order.
     #[error("its date may be day-first or month-first, which --date-order settles")]

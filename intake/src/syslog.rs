@@ -188,8 +188,11 @@ fn parameter_value(text: &str) -> Option<(String, &str)> {
 
 fn rfc_3164<'a>(text: &'a str, times: &mut TimeReader) -> Message<'a> {
     let mut message = Message { text, ..Message::default() };
-    if let Some((time, rest)) = leading_time(text, times) {
-        (message.time, message.text) = (Some(time), rest);
+    // Cisco's devices count their messages, and mark a clock that is not in sync.
+    let numbered = text.split_once(": ").filter(|(number, _)| number.parse::<u64>().is_ok());
+    let timed = numbered.map_or(text, |(_, rest)| rest).trim_start_matches(['*', '.']);
+    if let Some((time, rest)) = leading_time(timed, times) {
+        (message.time, message.id, message.text) = (Some(time), numbered.map(|(id, _)| id), rest);
         // A program that logs to its own machine leaves out the host.
         let (word, after) = rest.split_once(' ').unwrap_or((rest, ""));
         let is_host_char = |c: char| c.is_alphanumeric() || "-_.:".contains(c);
@@ -198,7 +201,7 @@ fn rfc_3164<'a>(text: &'a str, times: &mut TimeReader) -> Message<'a> {
             && word.chars().all(is_host_char)
             && !word.ends_with(':')
         {
-            (message.host, message.text) = (Some(word), after);
+            (message.host, message.text) = (Some(word), after.trim_start_matches(": "));
         }
     }
     if let Some((tag, rest)) = message.text.split_once(':')

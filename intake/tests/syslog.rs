@@ -66,6 +66,10 @@ fn what_fits_no_header_stays_in_the_message() {
             r#"{"time":"2025-03-03T09:00:00Z","app":"%ASA-6","message":"x"}"#,
         ),
         ("<14>shop: {\"n\":1} and more", r#"{"app":"shop","message":"{\"n\":1} and more"}"#),
+        (
+            "<14>123: *Mar  3 09:00:00.5: %SYS-5-I: x",
+            r#"{"time":"2026-03-03T09:00:00.5Z","app":"%SYS-5-I","msgid":"123","message":"x"}"#,
+        ),
         ("<192>x", "unknown_format"),
         ("<html>", "unknown_format"),
     ] {

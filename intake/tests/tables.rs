@@ -99,6 +99,7 @@ fn every_way_to_save_it_gives_the_same_events() {
         times(["1773396000.0", "1.77261846e9", "1772668800000000"]),
         times(["2026-03-13 10:00", "2026-03-04T15:31+0530", "2026-03-05"]),
         times(["13/Mar/2026:03:00:00 -0700", "\"Wed, 4 Mar 2026 10:01:00 GMT\"", "20260305000000"]),
+        times(["202603131000", "20260304T100100Z", "20260305"]),
         times(["13/03/2026 10:00", "04/03/2026 10:01", "5/3/2026"]),
         times(["3/13/2026 10:00 AM", "3/4/2026 10:01 am", "3/5/2026 12:00 AM"]),
         times(["13.03.2026 10:00:00", "2026/03/04 10:01", "Thu Mar  5 00:00:00 2026"]),
@@ -143,6 +144,35 @@ fn a_bad_row_costs_only_its_own_line() {
         items.join(" ").replace(r#""t":"2026-01-01T00:00:00Z","#, ""),
         r#"{"n":1} line 3: bad_quote {"n":2} line 5: field_count line 6: field_count line 7: repeated_header {"n":5} line 9: bad_time line 10: no_time line 11: too_large {"n":7} line 13: bad_quote"#
     );
+}
+
+#[test]
+fn a_title_as_wide_as_the_table_is_no_header() {
+    for above in [
+        "Sales, March 2026\n",
+        "Account:,12345\nBy:,Ann\n",
+        "Report,Sales\n,\n",
+        "Report,Sales\n\n",
+    ] {
+        assert_eq!(
+            items(format!("{above}name,n\nann,1\nbo,2\n"))[0],
+            r#"{"name":"ann","n":1}"#,
+            "{above}"
+        );
+    }
+    assert_eq!(items("name,n\nann,n/a\nbo,2\n")[0], r#"{"name":"ann","n":"n/a"}"#);
+    assert_eq!(items(",name\n0,ann\n1,bo\n")[0], r#"{"_1":0,"name":"ann"}"#);
+    let unclear = "Report,Sales\nt,n\n2026-03-04,1\n";
+    assert!(import("t.csv", unclear, Options::default()).unwrap_err().contains("--header-line 2"));
+    assert_eq!(import("t.csv", unclear, timed_by("t")).unwrap().items.len(), 1);
+}
+
+#[test]
+fn a_date_and_a_time_of_day_may_have_a_column_each() {
+    let file = "Date,Time\n2026-03-04,10:01:00\n";
+    let joined = import("t.csv", file, timed_by("date,time")).unwrap();
+    assert_eq!(joined.items, [r#"{"date":"2026-03-04T10:01:00Z","time":"10:01:00"}"#]);
+    assert!(import("t.csv", file, timed_by("date")).unwrap().notes.contains("read as midnight"));
 }
 
 #[test]

@@ -75,7 +75,7 @@ pub struct RelocatorConfig {
     pub type_field: String,
 
     /// The zone of syslog times that name none, such as Asia/Tokyo [default: UTC]
-    #[arg(long, env = "EPOCHRING_RELOCATOR_ZONE", value_parser = parse_zone)]
+    #[arg(long, env = "EPOCHRING_RELOCATOR_ZONE", allow_hyphen_values = true, value_parser = parse_zone)]
     pub zone: Option<TimeZone>,
 
     /// Add each sender's IP address to its events, as this field

@@ -6,8 +6,8 @@ use jiff::tz::TimeZone;
 /// How a log's records and their times are read.
 #[derive(Debug, Clone, clap::Args)]
 pub struct LogFlags {
-    /// The column or the path, such as properties.time, that holds each event's time
-    /// [default: a log's own time, or the field epoch]
+    /// The column or the path, such as properties.time, that holds each event's time. Two columns
+    /// are joined by date,time [default: a log's own time, or the field epoch]
     #[arg(long, value_name = "PATH", help_heading = "Times")]
     pub time_field: Option<String>,
 
@@ -16,7 +16,7 @@ pub struct LogFlags {
     time_format: Option<String>,
 
     /// The zone of times that name none, such as Europe/Berlin or +01:00 [default: UTC]
-    #[arg(long, value_parser = parse_zone, help_heading = "Times")]
+    #[arg(long, allow_hyphen_values = true, value_parser = parse_zone, help_heading = "Times")]
     zone: Option<TimeZone>,
 
     /// Whether 03/04/2026 has its day first (dmy) or its month (mdy)

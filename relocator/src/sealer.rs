@@ -156,7 +156,8 @@ impl Sealer {
                 let events: u64 = chunks.iter().map(|chunk| u64::from(chunk.events)).sum();
                 self.ledger.lose(events, "spool_unwritable");
                 return Err(error).context(format!(
-                    "cannot write {events} events to the spool; those that were not acknowledged are lost"
+                    "cannot write {events} events to the spool; those that were not \
+                     acknowledged are lost"
                 ));
             }
             Err(error) => {

@@ -120,7 +120,7 @@ impl Connection {
         while !self.frames.is_lost() && !is_broken {
             self.held.reserve(READ_BYTES);
             let read = async {
-                // Each read means another look at all that is held, so a large value gets time to come.
+                // Each read means another look at all that is held, so a large value gets time.
                 if self.held.len() >= READ_BYTES {
                     tokio::time::sleep(Duration::from_millis(
                         (self.held.len() / READ_BYTES) as u64,

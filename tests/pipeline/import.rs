@@ -70,7 +70,7 @@ async fn each_bad_line_is_named_and_kept_and_the_rest_go_on() {
     let imported = cluster.run(&["import", &file, "--type=t", "--time-field=t"]).await;
     let said = imported.complaint().replace(&file, "FILE");
     for part in [
-        r"FILE, line 3: its time cannot be read: soon,\u{1b}[0m",
+        r"FILE, line 3: its time is in no usual spelling, or out of range: soon,\u{1b}[0m",
         "FILE, line 4: too large for a chunk",
         "FILE, read as CSV: stored 2 events, rejected 2",
         "times with no zone were read as UTC",

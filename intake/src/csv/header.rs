@@ -13,6 +13,9 @@ const SEPARATORS: [u8; 4] = *b",|;\t";
 const SAMPLE_ROWS: usize = 200;
 const ROWS_ABOVE_HEADER_MAX: usize = 30;
 
+/// More rows of text than this above the first values are data themselves.
+const ROWS_OF_TITLE_MAX: usize = 6;
+
 pub(super) struct Header {
     pub separator: u8,
     /// Empty where the header leaves one out.
@@ -30,9 +33,22 @@ struct Row {
     cells: Cells,
     line: u64,
     end: usize,
+    /// An empty row is above it.
+    follows_a_gap: bool,
 }
 
 impl Row {
+    /// As `Exported by:,Ann` and `Sales, March 2026` are.
+    fn is_title(&self) -> bool {
+        let ends_in_a_year = |cell: &str| {
+            cell.split_once(' ').is_some_and(|(month, year)| {
+                spelling::parse(&format!("1 {month} {year}")).is_some()
+            })
+        };
+        self.cells.iter().next().is_some_and(|cell| cell.ends_with(':'))
+            || self.cells.iter().any(ends_in_a_year) && !self.holds_values()
+    }
+
     fn filled(&self) -> usize {
         self.cells.iter().filter(|cell| !cell.is_empty()).count()
     }
@@ -71,7 +87,8 @@ impl Sample {
             && let Some((length, fault)) = splitter.row(&head[end..], true, &mut cells)
         {
             if fault.is_ok() && !cells.is_blank() {
-                rows.push(Row { cells: cells.clone(), line, end: end + length });
+                let follows_a_gap = rows.last().is_some_and(|last: &Row| last.end < end);
+                rows.push(Row { cells: cells.clone(), line, end: end + length, follows_a_gap });
             }
             line += count_lines(&head[end..end + length]);
             end += length;
@@ -107,24 +124,53 @@ impl Sample {
         };
         let wide = Vec::from_iter(self.rows.iter().take(ROWS_ABOVE_HEADER_MAX).filter(is_wide));
         let fullest = wide.iter().map(|row| row.filled()).max().unwrap_or(0);
-        // A title may hold a date too, in a cell or two.
-        let data = wide.iter().position(|row| row.holds_values() && 2 * row.filled() > fullest);
+        let is_data =
+            |row: &&Row| row.holds_values() && 2 * row.filled() > fullest && !row.is_title();
+        let data = wide.iter().position(is_data);
         let mut above = wide[..data.unwrap_or(wide.len())].to_vec();
-        above.retain(|row| !row.holds_values() && row.filled() >= fullest.min(2));
-        if above.iter().any(|row| !row.is_comment()) {
-            above.retain(|row| !row.is_comment());
+        above.retain(|row| !row.holds_values() && 2 * row.filled() >= fullest);
+        // Each test narrows the choice, unless it would leave none.
+        let mut prefer = |test: &dyn Fn(&Row) -> bool| {
+            if above.iter().any(|row| test(row)) {
+                above.retain(|row| test(row));
+            }
+        };
+        prefer(&|row| !row.is_comment());
+        prefer(&|row| row.filled() > 1);
+        if data.is_some_and(|data| data <= ROWS_OF_TITLE_MAX) {
+            let after_gap = wide[..data.unwrap_or(0)].iter().rfind(|row| row.follows_a_gap);
+            prefer(&|row| !row.is_title());
+            prefer(&|row| !row.cells.iter().any(is_placeholder));
+            prefer(&|row| row.filled() == fullest);
+            prefer(&|row| after_gap.is_none_or(|first| row.line >= first.line));
+            return match above[..] {
+                [only] => Ok(only),
+                _ => Err(above.last().or(self.rows.first().as_ref()).map_or(1, |row| row.line)),
+            };
         }
-        let first = *above.first().ok_or(wide.first().map_or(1, |row| row.line))?;
-        let best = above
-            .iter()
-            .fold(first, |best, row| if row.filled() > best.filled() { row } else { best });
-        // With text alone below it, a header that leaves out a name looks like a title.
-        let is_just_above_values =
-            data.is_some() && above.last().is_some_and(|last| last.line == best.line);
-        let is_clear =
-            2 * best.filled() >= fullest && (best.line == first.line || is_just_above_values);
-        if is_clear { Ok(best) } else { Err(first.line) }
+        // Over text alone, a header that leaves out a name cannot be told from a title.
+        let first = *above.first().ok_or(1u64)?;
+        if above.iter().all(|row| row.filled() <= first.filled()) {
+            Ok(first)
+        } else {
+            Err(first.line)
+        }
     }
+
+    /// The first row that is as wide as the table and has a cell of this name.
+    fn row_with(&self, name: &str) -> Option<&Row> {
+        let has_it = |row: &&Row| row.cells.iter().any(|cell| field_name(cell) == field_name(name));
+        let rows = self.rows.iter().take(ROWS_ABOVE_HEADER_MAX);
+        rows.filter(|row| row.cells.len() == self.width && 2 * row.filled() > self.width)
+            .find(has_it)
+    }
+}
+
+/// What people write where a value is missing.
+fn is_placeholder(cell: &str) -> bool {
+    ["-", "n/a", "na", "nan", "null", "none", "unknown"]
+        .iter()
+        .any(|it| cell.eq_ignore_ascii_case(it))
 }
 
 /// Whether text that has not been named as a table is clearly one.
@@ -146,7 +192,11 @@ pub(super) fn field_name(cell: &str) -> String {
 }
 
 /// `None` if there is nothing in the file. The error says what settles it.
-pub(super) fn find(head: &[u8], options: &TableOptions) -> Result<Option<Header>, String> {
+pub(super) fn find(
+    head: &[u8],
+    options: &TableOptions,
+    time_column: Option<&str>,
+) -> Result<Option<Header>, String> {
     let sample = Sample::best(head, options.separator);
     let Some(first) = sample.rows.first() else {
         return if head.trim_ascii().is_empty() {
@@ -164,6 +214,7 @@ pub(super) fn find(head: &[u8], options: &TableOptions) -> Result<Option<Header>
                 .ok_or(format!("--header-line {line} is blank, or too far down"))?,
         ),
         None if !options.columns.is_empty() => None,
+        None if let Some(row) = time_column.and_then(|name| sample.row_with(name)) => Some(row),
         None => Some(sample.header().map_err(|line| {
             format!(
                 "it is not clear which line is its header; if that is line {line}, say \

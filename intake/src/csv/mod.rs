@@ -52,7 +52,8 @@ pub(crate) struct Table {
     header_bytes: u64,
     /// A column with no name and no values has no kind, and is left out.
     columns: Vec<(String, Option<Kind>)>,
-    time_column: Option<usize>,
+    /// The first gets the time that they spell together.
+    time_columns: Vec<usize>,
     nulls: Vec<String>,
 }
 
@@ -68,7 +69,9 @@ impl Table {
         mut count: impl FnMut(Result<(), Item<'_>>),
         notes: &mut Vec<String>,
     ) -> Result<Self, FileError> {
-        let header = header::find(window.rest(), &options.table).map_err(FileError::Unclear)?;
+        let time_column = options.time_field.as_deref().and_then(|names| names.split(',').next());
+        let header =
+            header::find(window.rest(), &options.table, time_column).map_err(FileError::Unclear)?;
         if let Some(Header { has_title: true, line, .. }) = header {
             notes.push(format!(
                 "the header is line {line}, and what stands above it was passed over"
@@ -108,18 +111,25 @@ impl Table {
 
     fn new(header: Option<Header>, options: &Options) -> Result<Self, FileError> {
         let names = header.as_ref().map_or(&[][..], |header| &header.names);
-        let place_of = |name: &str| names.iter().position(|known| *known == field_name(name));
-        for name in options.time_field.iter().chain(&options.table.text_columns) {
-            if header.is_some() && place_of(name).is_none() {
-                let flag = if Some(name) == options.time_field.as_ref() {
-                    "--time-field"
-                } else {
-                    "--text-column"
-                };
-                return Err(FileError::Unclear(format!(
+        let place_of = |flag: &str, name: &str| {
+            names.iter().position(|known| *known == field_name(name)).ok_or_else(|| {
+                FileError::Unclear(format!(
                     "it has no column {name:?} for {flag}; its columns are {names:?}"
-                )));
-            }
+                ))
+            })
+        };
+        let mut time_columns = Vec::new();
+        if header.is_some() {
+            options
+                .table
+                .text_columns
+                .iter()
+                .try_for_each(|name| place_of("--text-column", name).map(drop))?;
+            let places = |name: &str| match place_of("--time-field", name) {
+                Ok(place) => Ok(vec![place]),
+                Err(_) => name.split(',').map(|part| place_of("--time-field", part)).collect(),
+            };
+            time_columns = options.time_field.as_deref().map_or(Ok(Vec::new()), places)?;
         }
         let named = names.iter().rposition(|name| !name.is_empty()).map_or(1, |last| last + 1);
         Ok(Self {
@@ -129,7 +139,7 @@ impl Table {
                 row_bytes_max: options.limits.event_bytes_max,
             },
             columns: names.iter().map(|name| (name.clone(), None)).collect(),
-            time_column: options.time_field.as_deref().and_then(place_of),
+            time_columns,
             nulls: options.table.nulls.clone(),
             header_bytes: header.as_ref().map_or(0, |header| header.end as u64),
             header: header.and_then(|header| header.cells),
@@ -153,7 +163,7 @@ impl Table {
             if name.is_empty() {
                 *name = format!("_{}", place + 1);
             }
-            if self.time_column == Some(place)
+            if self.time_columns.contains(&place)
                 || options.text_columns.iter().any(|text| field_name(text) == *name)
             {
                 *kind = Some(Kind::Text);
@@ -193,9 +203,12 @@ impl Table {
         cells: &Cells,
         times: &mut TimeReader,
     ) -> Result<Option<jiff::Timestamp>, Reason> {
-        self.time_column
-            .map(|place| times.read(cells.iter().nth(place).unwrap_or_default()))
-            .transpose()
+        let cell = |place: &usize| cells.iter().nth(*place).unwrap_or_default();
+        match &self.time_columns[..] {
+            [] => Ok(None),
+            [only] => times.read(cell(only)).map(Some),
+            several => times.read(&Vec::from_iter(several.iter().map(cell)).join(" ")).map(Some),
+        }
     }
 
     /// Visits the rows that are complete and not blank.
@@ -236,7 +249,7 @@ impl Table {
             (self.time_of(cells, times)?, MapWriter::new(out), String::new());
         let cells = cells.iter().chain(std::iter::repeat(""));
         for (place, ((name, kind), cell)) in self.columns.iter().zip(cells).enumerate() {
-            match (kind, time.filter(|_| self.time_column == Some(place))) {
+            match (kind, time.filter(|_| self.time_columns.first() == Some(&place))) {
                 (None, _) => {}
                 (_, Some(time)) => map.time(name, time),
                 _ if self.is_null(cell) => map.put(name, Token::Nil),

@@ -12,7 +12,6 @@ use crate::{DateOrder, Item, Reason, TimeReader};
 #[derive(Default)]
 struct Trial {
     events: u64,
-    rejections: u64,
     /// The first rejection, unless a later one is for its time.
     telling: Option<(Reason, String)>,
 }
@@ -23,7 +22,6 @@ impl Trial {
             Err(rejection) if rejection.reason != Reason::AmbiguousDate => rejection,
             _ => return self.events += 1,
         };
-        self.rejections += 1;
         let is_of_time = |reason| matches!(reason, Reason::NoTime | Reason::BadTime);
         if self
             .telling
@@ -49,8 +47,7 @@ impl Trial {
             _ => "--format",
         };
         Err(FileError::Unclear(format!(
-            "read as {format}, none of its first {} records is an event; check {flag}. The first is {sample}",
-            self.rejections
+            "read as {format}, it starts with no event at all; check {flag}. See {sample}"
         )))
     }
 }
@@ -161,6 +158,11 @@ pub(super) fn assumptions(times: &TimeReader, window: &Window<'_>) -> Vec<String
     let is_zone_assumed = assumed.without_zone > 0 && times.settings.zone.is_none();
     let notes = [
         is_zone_assumed.then(|| "times with no zone were read as UTC; --zone names another".into()),
+        (assumed.without_clock > 0).then(|| {
+            "dates with no time of day were read as midnight; --time-field date,time joins two \
+             columns"
+                .into()
+        }),
         (assumed.at_clock_change > 0).then(|| {
             format!(
                 "{} of the times fall in an hour that the zone skips or repeats, and were read by \
@@ -172,9 +174,14 @@ pub(super) fn assumptions(times: &TimeReader, window: &Window<'_>) -> Vec<String
             format!("times with no year were read as starting in {year}; --year names another")
         }),
         repairs.guessed.map(|line| {
-            format!("bytes that are not UTF-8, first on line {line}, were read as Windows-1252; --encoding names another")
+            format!(
+                "bytes that are not UTF-8, first on line {line}, were read as Windows-1252; \
+                 --encoding names another"
+            )
         }),
-        repairs.replaced.map(|line| format!("bytes that are not in its encoding, first on line {line}, became U+FFFD")),
+        repairs.replaced.map(|line| {
+            format!("bytes that are not in its encoding, first on line {line}, became U+FFFD")
+        }),
     ];
     notes.into_iter().flatten().collect()
 }

@@ -53,6 +53,7 @@ pub fn parse_zone(text: &str) -> Result<TimeZone, String> {
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Assumptions {
     pub without_zone: u64,
+    pub without_clock: u64,
     /// Local times that a change of the clocks skipped or repeated.
     pub at_clock_change: u64,
     pub first_year: Option<i16>,
@@ -162,6 +163,7 @@ impl TimeReader {
         let year = spelled.year.or_else(|| self.find_year(|year| Some(in_year(year)?.0)));
         let (time, is_plain) = year.and_then(in_year).ok_or(Reason::BadTime)?;
         self.assumed.without_zone += u64::from(spelled.offset.is_none());
+        self.assumed.without_clock += u64::from(spelled.time.is_none());
         self.assumed.at_clock_change += u64::from(!is_plain);
         Ok(time)
     }

@@ -71,13 +71,16 @@ impl<'a> Scanner<'a> {
             return date(year, month, day, false);
         }
         let first = self.take_while(|c| c.is_ascii_digit());
-        if let 8 | 14 = first.len() {
+        if let 8 | 12 | 14 = first.len() {
             let (year, month, day) = (&first[..4], &first[4..6], &first[6..8]);
             return date(year.parse().ok(), month.parse().ok()?, day.parse().ok()?, false)
                 .filter(|_| matches!(&year[..2], "19" | "20"))
                 .and_then(|date| match &first[8..] {
                     "" => Some(date),
-                    time => Some(Spelled { time: Some(Scanner(time).time()?), ..date }),
+                    time => Some(Spelled {
+                        time: Some(Scanner(&format!("{time:0<6}")).time()?),
+                        ..date
+                    }),
                 });
         }
         let separator = self.one_of("-/. ")?;

@@ -101,6 +101,19 @@ impl<'a> Follower<'a> {
         finished.into_iter().for_each(|file| self.put_away(file.position));
     }
 
+    /// Tells of the patterns that have found nothing, which may be a slip of the pen.
+    pub fn warn_of_unmatched(&self) {
+        for pattern in &self.agent.config.file {
+            let mut found = glob::glob(&pattern.glob).into_iter().flatten().flatten();
+            if !found.any(|path| fs::metadata(path).is_ok_and(|about| self.follows(&about))) {
+                let glob = &pattern.glob;
+                tracing::warn!(
+                    "{glob} matches no file yet; folders and compressed files do not count"
+                );
+            }
+        }
+    }
+
     fn list(&mut self, path: &Path, kind: &Option<String>) -> io::Result<()> {
         let about = match fs::metadata(path) {
             Ok(about) if about.is_file() => about,

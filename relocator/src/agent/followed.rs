@@ -98,6 +98,7 @@ pub(super) struct Followed {
     parser: LineParser,
     changed: Instant,
     listed: Instant,
+    has_warned: bool,
 }
 
 impl Followed {
@@ -115,6 +116,7 @@ impl Followed {
             parser,
             changed: Instant::now(),
             listed: Instant::now(),
+            has_warned: false,
         })
     }
 
@@ -200,6 +202,11 @@ impl Followed {
             rest = &rest[length..];
         }
         let end = block.len() - rest.len();
+        if !self.has_warned && str::from_utf8(&block[start..end]).is_err() {
+            self.has_warned = true;
+            let path = position.path.display();
+            tracing::warn!("{path} has bytes that are not UTF-8, which are read as Windows-1252");
+        }
         position.offset += (end - start) as u64;
         position.guard = crc32fast::hash(&block[end - position.guard_bytes()..end]);
         Ok(if has_more || gatherer.is_full() { Progress::MoreWaits } else { Progress::CaughtUp })

@@ -179,7 +179,8 @@ impl Delivery {
             if answered.elapsed() >= agent.config.failover_after {
                 let events = self.batch.events;
                 tracing::warn!(
-                    "{events} events go to another relocator, and are doubled if {url} stored them: {failure}"
+                    "{events} events go to another relocator, and are doubled if {url} stored \
+                     them: {failure}"
                 );
                 lock(&agent.status).maybe_doubled += events;
                 return Ok(false);

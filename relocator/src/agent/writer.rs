@@ -49,8 +49,10 @@ pub(super) fn run(
         has_more = false;
         if unwritten.is_none() {
             if scanned.is_none_or(|at| at.elapsed() >= SCAN_PAUSE) {
-                scanned = Some(Instant::now());
                 follower.scan();
+                if scanned.replace(Instant::now()).is_none() {
+                    follower.warn_of_unmatched();
+                }
             }
             has_more = !writer.is_full() && follower.read(&mut gatherer);
             let due = gatherer.take_due(now, is_last);

@@ -43,7 +43,7 @@ impl Log {
         let found = files::numbered(dir, EXTENSION)?;
         for (place, (first, path)) in found.iter().enumerate() {
             let end = found.get(place + 1).map_or(u64::MAX, |(first, _)| *first);
-            // A retry will be told that these are kept, though the crash may have come before their fsync.
+            // A retry will be told that these are kept, and a crash may have cut off their fsync.
             File::open(path)?.sync_data()?;
             let mut expected = *first;
             let unread = record::read(path, |record| {
@@ -56,7 +56,8 @@ impl Log {
             let unread = unread.map_err(|error| error.context(path.display().to_string()))?;
             if unread > 0 {
                 tracing::warn!(
-                    "{unread} bytes of {} cannot be read; if a crash tore them, they were never acknowledged",
+                    "{unread} bytes of {} cannot be read; if a crash tore them, they were never \
+                     acknowledged",
                     path.display()
                 );
             }

@@ -30,7 +30,7 @@ use crate::{Books, Intake};
 const UNSEALED_BYTES_MAX: usize = 256 << 20;
 pub(crate) const UNSEALED_KEY_BYTES_MAX: usize = 12 << 20;
 
-/// A chunk's key is about this much longer than its tags, which escaping may make three times as long.
+/// A chunk's key is about this much longer than its escaped tags.
 const KEY_OVERHEAD_BYTES: usize = 64;
 
 const REQUESTS_PER_WRITE_MAX: usize = 1024;

@@ -86,7 +86,13 @@ pub(crate) fn routes(
 }
 
 fn query_of<T>(query: Result<Query<T>, QueryRejection>) -> Result<T, Refusal> {
-    query.map(|Query(query)| query).map_err(|error| Refusal::Malformed(error.body_text()))
+    query.map(|Query(query)| query).map_err(|error| {
+        let text = error.body_text();
+        Refusal::Malformed(format!(
+            "bad query: {}",
+            text.split_once(": ").map_or(&*text, |it| it.1)
+        ))
+    })
 }
 
 async fn post_events(
@@ -98,7 +104,7 @@ async fn post_events(
 ) -> Result<(StatusCode, Json<Reply>), Refusal> {
     let taken = async { routes.take(peer, query_of(query)?, &headers, &mut body).await }.await;
     if let Err(refusal) = &taken {
-        routes.intake.ledger.count_refused(refusal.status().as_str());
+        routes.intake.ledger.count_refused(&refusal.name());
         body::discard(&headers, &mut body).await;
     }
     taken.map(|(status, reply)| (status, Json(reply)))

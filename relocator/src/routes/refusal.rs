@@ -38,7 +38,12 @@ impl Refusal {
         Self::Unavailable("it is stopping".into())
     }
 
-    pub fn status(&self) -> StatusCode {
+    /// The name that it is counted under.
+    pub fn name(&self) -> String {
+        self.status().canonical_reason().unwrap_or_default().to_lowercase().replace(' ', "_")
+    }
+
+    fn status(&self) -> StatusCode {
         match self {
             Self::Malformed(_) => StatusCode::BAD_REQUEST,
             Self::UnknownKey => StatusCode::NOT_FOUND,

@@ -19,7 +19,7 @@ pub(super) fn recover(spool: &Spool) -> io::Result<()> {
             cells.extend(read_cell(dir)?);
         }
     }
-    // The journal shows their order even if the clock has gone back. One with no seal is the newest.
+    // The journal shows their order even if the clock went back. One with no seal is the newest.
     let mut ordered = Vec::new();
     for cell in cells {
         let newest = files::numbered(&cell.dir, WAITING)?.pop();

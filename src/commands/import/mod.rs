@@ -85,7 +85,7 @@ fn import_all(args: &Args, target: Option<&Target>) -> anyhow::Result<()> {
     for path in &args.sources {
         let mut source = Source::open(path)?;
         let (name, options) = (source.name.clone(), args.file.options(source.written, limits)?);
-        let bar = progress_bar(format!("checking {name}"), source.bytes);
+        let bar = progress_bar("checking", &name, source.bytes);
         let plan = Plan::survey(&name, bar.wrap_read(source.read(false)?), options);
         planned.push((
             source,
@@ -121,7 +121,7 @@ fn import(
     let bar = if prints_events {
         indicatif::ProgressBar::hidden()
     } else {
-        progress_bar(format!("importing {name}"), source.bytes)
+        progress_bar("importing", &name, source.bytes)
     };
     let (mut report, mut transfer) = (Report::new(name.clone(), plan.format(), bar.clone()), None);
     let read = plan.read(bar.wrap_read(source.read(true)?), |item| {
@@ -142,7 +142,7 @@ fn import(
     if let Some(transfer) = transfer
         .filter(|_| read.as_ref().err().is_none_or(|error: &anyhow::Error| error.is::<FileError>()))
     {
-        bar.set_message(output::printable(&format!("storing {name}")));
+        bar.set_message("waiting for the cluster");
         transfer.finish(read.is_ok(), &mut report)?;
     }
     bar.finish_and_clear();

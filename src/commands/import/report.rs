@@ -11,15 +11,16 @@ use serde::Serialize;
 use crate::{output, time};
 
 /// A bar on standard error, if that is a terminal.
-pub(super) fn progress_bar(doing: String, bytes: Option<u64>) -> ProgressBar {
+pub(super) fn progress_bar(verb: &str, name: &str, bytes: Option<u64>) -> ProgressBar {
     let (bar, template) = match bytes {
         Some(bytes) => {
-            (ProgressBar::new(bytes), "{msg} {wide_bar} {bytes} of {total_bytes}, {eta} left")
+            (ProgressBar::new(bytes), "{msg:!24} {wide_bar} {bytes} of {total_bytes}, {eta} left")
         }
-        None => (ProgressBar::new_spinner(), "{msg} {spinner} {bytes}, {bytes_per_sec}"),
+        None => (ProgressBar::new_spinner(), "{msg:!24} {spinner} {bytes}, {bytes_per_sec}"),
     };
     bar.set_style(ProgressStyle::with_template(template).expect("the templates are valid"));
-    bar.set_message(output::printable(&doing));
+    let file = name.rsplit('/').next().unwrap_or(name);
+    bar.set_message(output::printable(&format!("{verb} {file}")));
     bar.enable_steady_tick(Duration::from_millis(200));
     bar.with_finish(indicatif::ProgressFinish::AndClear)
 }
@@ -102,10 +103,16 @@ impl Report {
         }
         if self.without_time > 0 {
             let untimed = output::count(self.without_time, "event");
-            lines.push(format!("{untimed} with no time take the time of the import; --time-field names the field that has it"));
+            lines.push(format!(
+                "the time of the import was given to {untimed} with none; \
+                 --time-field names the field that has it"
+            ));
         }
         if self.retagged.total() > 0 {
-            lines.push(format!("tags that could not serve took their defaults: {}", self.retagged));
+            lines.push(format!(
+                "tags that could not serve took their defaults, which for an epoch is now: {}",
+                self.retagged
+            ));
         }
         lines.extend(self.notes.iter().cloned());
         output::note(Vec::from_iter(lines.iter().map(|line| output::printable(line))).join("\n  "));

@@ -40,7 +40,8 @@ impl<'a> Transfer<'a> {
         first: &Item<'_>,
     ) -> anyhow::Result<Self> {
         let EventsQuery { dc, kind, subtype, .. } = &target.query;
-        let name = serde_json::json!([identity, dc, kind, subtype, digest(first)]).to_string();
+        let start = SipHasher13::new().hash(first.source());
+        let name = serde_json::json!([identity, dc, kind, subtype, start]).to_string();
         let key = format!("import-{:016x}", SipHasher13::new().hash(name.as_bytes()));
         let (destination, last) = target.relocator_for(&key, identity.is_some())?;
         // The same lines down a pipe are new events, unless the last ones were cut off.
@@ -70,6 +71,7 @@ impl<'a> Transfer<'a> {
         // A file that was still being written may have ended in half a record.
         if is_last_known
             && mark.is_end
+            && self.items > 1
             && self.digests.0 == mark.digests.0
             && self.digests.1 != mark.digests.1
         {
@@ -198,7 +200,7 @@ fn digest(item: &Item<'_>) -> u64 {
 
 fn differs(name: &str) -> String {
     format!(
-        "{name} starts as an earlier import did, and then differs from it; nothing of it was \
-         stored now. --again stores all of it, beside what is there"
+        "{name} was imported before, and its records or their times have changed since; nothing \
+         of it was stored now. --again stores all of it, beside what is there"
     )
 }

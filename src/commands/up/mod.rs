@@ -67,7 +67,8 @@ pub struct Args {
     type_field: Option<String>,
 
     /// The zone of syslog times that name none, such as Asia/Tokyo [default: UTC]
-    #[arg(long, value_parser = |text: &str| parse_zone(text).map(|_| text.to_owned()))]
+    #[arg(long, allow_hyphen_values = true)]
+    #[arg(value_parser = |text: &str| parse_zone(text).map(|_| text.to_owned()))]
     zone: Option<String>,
 
     /// Add each sender's IP address to its events, as this field
