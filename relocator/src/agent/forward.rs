@@ -134,15 +134,14 @@ impl Delivery {
 
     fn load(&self) -> io::Result<Result<Upload, FormatError>> {
         let read = block_in_place(|| self.agent.buffer.read(self.batch.number))?;
-        Ok(read
-            .map(|(_, upload)| Upload { key: format!("{}-{}", upload.key, self.losses), ..upload }))
+        let rekey =
+            |upload: Upload| Upload { key: format!("{}-{}", upload.key, self.losses), ..upload };
+        Ok(read.map(|(_, upload)| rekey(upload)))
     }
 
     async fn post(&mut self, url: &str, upload: &Upload) -> Result<(), SendError> {
-        let (agent, query) = (
-            &self.agent,
-            EventsQuery { dc: self.agent.config.dc.clone(), ..EventsQuery::default() },
-        );
+        let agent = &self.agent;
+        let query = EventsQuery { dc: agent.config.dc.clone(), ..EventsQuery::default() };
         let reply = agent.client.post(url, &query, upload).await;
         agent.set_error(reply.as_ref().err().map(|error| format!("{url}: {error}")));
         self.rejections = reply.inspect_err(|_| agent.pool.avoid(url))?.rejections;
@@ -151,7 +150,7 @@ impl Delivery {
 
     /// Stays with a relocator that may have the batch. False if another should get it after all.
     async fn confirm(&mut self, url: &str, key: &str) -> io::Result<bool> {
-        let (agent, mut answered) = (self.agent.clone(), Instant::now());
+        let (agent, mut failing_since) = (self.agent.clone(), None);
         loop {
             let failure = match agent.client.receipt(url, key, agent.config.ack).await {
                 Ok(Some(_)) => return Ok(true),
@@ -164,7 +163,7 @@ impl Delivery {
                     Err(_) => return Ok(false),
                 },
                 Err(SendError::NotYetStored(_)) => {
-                    answered = Instant::now();
+                    failing_since = None;
                     continue;
                 }
                 Err(SendError::Refused(cause)) => {
@@ -176,7 +175,9 @@ impl Delivery {
                 }
                 Err(error) => error,
             };
-            if answered.elapsed() >= agent.config.failover_after {
+            if failing_since.get_or_insert_with(Instant::now).elapsed()
+                >= agent.config.failover_after
+            {
                 let events = self.batch.events;
                 tracing::warn!(
                     "{events} events go to another relocator, and are doubled if {url} stored \

@@ -157,36 +157,31 @@ impl Journal {
     ) -> anyhow::Result<Vec<Submission>> {
         let (mut writing, mut deferred) = (Vec::<(Submission, Option<Entry>)>::new(), Vec::new());
         for submission in submissions {
-            let key =
-                |submission: &Submission| submission.claim.as_ref().map(|claim| claim.key.clone());
-            let is_racing = |own| {
-                writing
-                    .iter()
-                    .any(|(other, _)| other.claim.as_ref().is_some_and(|it| it.key == own))
+            let is_being_written = |own: &Claim| {
+                writing.iter().flat_map(|(other, _)| &other.claim).any(|it| it.key == own.key)
             };
-            if key(&submission).is_some_and(is_racing) {
+            if submission.claim.as_ref().is_some_and(is_being_written) {
                 deferred.push(submission);
                 continue;
             }
             let record = self.log.next + writing.len() as u64;
-            let answer =
-                match (submission.claim.as_ref().map(|claim| self.book.judge(claim)), &refusal) {
-                    (Some(Verdict::Repeat(record)), _) => Ok(Taken { record, is_repeat: true }),
-                    (Some(Verdict::Conflict), _) => Err(Refusal::Conflict),
-                    (Some(Verdict::NoRoom), _) => {
-                        Err(Refusal::Busy("it remembers as many keys as --key-limit allows"))
-                    }
-                    (_, Some(cause)) => Err(Refusal::Unavailable(cause.clone())),
-                    _ if !self.unsealed.try_add(record, &submission.groups) => {
-                        Err(Refusal::Busy("too much waits for its next seal"))
-                    }
-                    _ => {
-                        let receipt =
-                            submission.claim.as_ref().map(|claim| Entry::new(claim, record));
-                        writing.push((submission, receipt));
-                        continue;
-                    }
-                };
+            let verdict = submission.claim.as_ref().map(|claim| self.book.judge(claim));
+            let answer = match (verdict, &refusal) {
+                (Some(Verdict::Repeat(record)), _) => Ok(Taken { record, is_repeat: true }),
+                (Some(Verdict::Conflict), _) => Err(Refusal::Conflict),
+                (Some(Verdict::NoRoom), _) => {
+                    Err(Refusal::Busy("it remembers as many keys as --key-limit allows"))
+                }
+                (_, Some(cause)) => Err(Refusal::Unavailable(cause.clone())),
+                _ if !self.unsealed.try_add(record, &submission.groups) => {
+                    Err(Refusal::Busy("too much waits for its next seal"))
+                }
+                _ => {
+                    let receipt = submission.claim.as_ref().map(|claim| Entry::new(claim, record));
+                    writing.push((submission, receipt));
+                    continue;
+                }
+            };
             // A sender that has hung up needs no answer.
             _ = submission.answer.send(answer);
         }
