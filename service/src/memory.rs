@@ -2,12 +2,21 @@
 
 /// Lets glibc reuse freed buffers of a few megabytes. By default it returns them to the kernel,
 /// and every second's chunks then pay for their pages again.
+///
+/// Buffers pass from thread to thread, and each arena keeps its own peak. So there are few arenas:
+/// with the default of eight to a core, a relocator holds over twice the memory.
 #[allow(unsafe_code, reason = "a call into the C library that nothing wraps")]
 pub fn keep_freed_buffers() {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    for (setting, bytes) in [(libc::M_MMAP_THRESHOLD, 16 << 20), (libc::M_TRIM_THRESHOLD, 32 << 20)]
-    {
+    for (setting, value) in [
+        (libc::M_MMAP_THRESHOLD, 16 << 20),
+        (libc::M_TRIM_THRESHOLD, 32 << 20),
+        (
+            libc::M_ARENA_MAX,
+            std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2) as _),
+        ),
+    ] {
         // SAFETY: `mallopt` takes two integers. If it refuses them, the defaults stay.
-        unsafe { libc::mallopt(setting, bytes) };
+        unsafe { libc::mallopt(setting, value) };
     }
 }

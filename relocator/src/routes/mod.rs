@@ -45,7 +45,7 @@ const BUDGET_REQUESTS: usize = 5;
 const KEY_BYTES_MAX: usize = 256;
 
 /// Seconds are committed in order, so live events wait for what imports have sent before them.
-/// An import is held while that comes to this many chunks, counting 4 KiB of events as one.
+/// An import is held while that comes to this many chunks, counting 2 KiB of events as one.
 const IMPORT_BACKLOG_MAX: usize = 20_000;
 const IMPORT_HOLD_MAX: Duration = Duration::from_secs(5);
 
@@ -196,7 +196,7 @@ impl Routes {
             Ok::<_, Refusal>((parsed, claim, body.len()))
         })?;
         drop(turn);
-        let (received, weight) = (books.received, groups.len() + bytes / 4096);
+        let (received, weight) = (books.received, groups.len() + bytes / 2048);
 
         // Only the journal can tell a retry from a new request.
         if query.ack == Ack::None && claim.is_none() {

@@ -2,6 +2,7 @@
 
 mod flags;
 mod report;
+mod runs;
 mod source;
 mod target;
 mod transfer;

@@ -6,12 +6,14 @@
 use std::hash::Hasher;
 
 use anyhow::{Context, ensure};
-use epochring_intake::batch::Writer;
+use epochring_blob::REJECTED_TYPE;
+use epochring_intake::batch::{Label, Writer};
 use epochring_intake::{Item, Place};
 use epochring_relocator::{Ack, EventsQuery, Mark, SendError, Upload};
 use siphasher::sip::SipHasher13;
 
 use super::report::Report;
+use super::runs::Head;
 use super::target::Target;
 use super::window::Window;
 use crate::destination::Destination;
@@ -64,7 +66,7 @@ impl<'a> Transfer<'a> {
         self.digests = (SipHasher13::new().hash(chained.as_flattened()), digest(item));
         self.items += 1;
         let Some(mark) = self.resumed else {
-            self.hold(item, report);
+            self.hold(item, report)?;
             return if self.window.is_full() { self.flush(0, false, report) } else { Ok(()) };
         };
         let is_last_known = self.items == mark.window.1;
@@ -80,12 +82,12 @@ impl<'a> Transfer<'a> {
                 item.place
             ));
             self.resumed = None;
-            self.hold(item, report);
+            self.hold(item, report)?;
             return Ok(());
         }
         // A window that was sent in part is filled and sorted again, to tell which part.
         if mark.position < mark.window.1 && self.items > mark.window.0 {
-            self.hold(item, report);
+            self.hold(item, report)?;
         } else {
             report.stored_before += u64::from(item.decoded.is_ok());
         }
@@ -97,14 +99,13 @@ impl<'a> Transfer<'a> {
         Ok(())
     }
 
-    fn hold(&mut self, item: &Item<'_>, report: &Report) {
+    fn hold(&mut self, item: &Item<'_>, report: &Report) -> anyhow::Result<()> {
+        let head = Head { second: item.second, place: item.place, is_rejection: false };
         match item.decoded {
-            Ok(event) => self.window.push(event.bytes, item.second, item.place, false),
+            Ok(event) => self.window.push(head, event.bytes),
             Err(rejection) => self.window.push(
+                Head { second: None, is_rejection: true, ..head },
                 &rejection.to_event(&report.name, Some(item.place)),
-                None,
-                item.place,
-                true,
             ),
         }
     }
@@ -121,7 +122,7 @@ impl<'a> Transfer<'a> {
 
     /// Sends the window, but for its items up to the position `sent`.
     fn flush(&mut self, sent: u64, is_end: bool, report: &mut Report) -> anyhow::Result<()> {
-        let mut window = std::mem::take(&mut self.window);
+        let window = std::mem::take(&mut self.window);
         let (start, digests) = (self.items - window.len(), self.digests);
         let whole = Mark {
             position: self.items,
@@ -131,23 +132,30 @@ impl<'a> Transfer<'a> {
             ..Mark::default()
         };
         let (mut batch, mut places) = (Writer::default(), Vec::new());
-        for ((held, label, event), position) in window.sorted().zip(start + 1..) {
+        let (mut position, is_long, message) = (start, window.is_on_disk(), report.bar.message());
+        window.drain(|head, event| {
+            position += 1;
             if position <= sent {
-                report.stored_before += u64::from(!held.is_rejection);
-                continue;
+                report.stored_before += u64::from(!head.is_rejection);
+                return Ok(());
             }
-            batch.push(label, event);
-            places.push(held.place);
+            let kind = head.is_rejection.then_some(REJECTED_TYPE);
+            batch.push(Label { epoch: head.second, kind }, event);
+            places.push(head.place);
             if batch.is_full() && position < whole.position {
                 let part = Mark { position, is_end: false, ..whole };
                 self.send(&std::mem::take(&mut batch), &std::mem::take(&mut places), part, report)?;
+                if is_long {
+                    let percent = 100 * (position - start) / (whole.position - start);
+                    report.bar.set_message(format!("sorted, and {percent}% sent"));
+                }
             }
-        }
+            Ok(())
+        })?;
+        report.bar.set_message(message);
         if is_end || !places.is_empty() {
             self.send(&batch, &places, whole, report)?;
         }
-        window.clear();
-        self.window = window;
         Ok(())
     }
 
