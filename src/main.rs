@@ -6,20 +6,20 @@ mod event_file;
 mod output;
 mod pace;
 mod survey;
-mod time;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches};
 use epochring_companion::CompanionConfig;
+use epochring_console::ConsoleConfig;
 use epochring_relocator::RelocatorConfig;
 use epochring_relocator::agent::{self, AgentConfig};
 use epochring_service::{log, memory, settings};
 use epochring_storage_node::NodeConfig;
 
 use crate::commands::daemon::Daemon;
-use crate::commands::{bench, cluster, import, read, send, substream, tail, up};
+use crate::commands::{bench, cluster, cursor, import, read, run, send, substream, tail, up};
 
 /// An event pipeline: events to a three-copy ring, to substreams, to consumers.
 #[derive(Debug, clap::Parser)]
@@ -52,9 +52,14 @@ enum Command {
     Read(read::Args),
     /// Print events or results as they are committed
     Tail(tail::Args),
-    /// Add, list, show and remove transforms
+    /// Add, test, show, backfill and remove transforms
     #[command(subcommand)]
-    Substream(substream::Command),
+    Substream(Box<substream::Command>),
+    /// Run a jq program once over a range, on the nodes that hold it
+    Run(run::Args),
+    /// List, add, rewind and remove the consumers' named cursors
+    #[command(subcommand)]
+    Cursor(cursor::Command),
     /// Look at a cluster, change its nodes, repair it, or set its retention
     #[command(subcommand)]
     Cluster(cluster::Command),
@@ -68,6 +73,8 @@ enum Command {
     Relocator(Daemon<RelocatorConfig>),
     /// Run beside an application: take its datagrams, follow its files, and forward them
     Agent(Box<Daemon<AgentConfig>>),
+    /// Run one console, which serves events and results over HTTP
+    Console(Daemon<ConsoleConfig>),
 }
 
 fn main() -> ExitCode {
@@ -90,6 +97,7 @@ fn run() -> anyhow::Result<()> {
         Command::Companion(_) => "companion",
         Command::Relocator(_) => "relocator",
         Command::Agent(_) => "agent",
+        Command::Console(_) => "console",
         _ => "epochring",
     };
     log::init(source.to_owned(), cli.log);
@@ -108,13 +116,16 @@ fn run() -> anyhow::Result<()> {
             Command::Import(args) => import::run(*args).await,
             Command::Read(args) => read::run(args).await,
             Command::Tail(args) => tail::run(args).await,
-            Command::Substream(command) => substream::run(command).await,
+            Command::Substream(command) => substream::run(*command).await,
+            Command::Run(args) => run::run(args).await,
+            Command::Cursor(command) => cursor::run(command).await,
             Command::Cluster(command) => cluster::run(command).await,
             Command::Bench(args) => bench::run(args).await,
             Command::Node(node) => node.run(epochring_storage_node::run).await,
             Command::Companion(companion) => companion.run(epochring_companion::run).await,
             Command::Relocator(relocator) => relocator.run(epochring_relocator::run).await,
             Command::Agent(agent) => agent.run(agent::run).await,
+            Command::Console(console) => console.run(epochring_console::run).await,
         }
     });
     runtime.shutdown_timeout(std::time::Duration::from_secs(2));

@@ -26,6 +26,9 @@ pub mod bucket {
     /// The URL of the relocator that each import went to.
     pub const IMPORTS: &str = "imports";
 
+    /// The heartbeats of the consumers in groups.
+    pub const MEMBERS: &str = "members";
+
     const SUBSTREAM_PREFIX: &str = "substream-";
 
     /// The bucket of a substream's results, which have their chunk's key.
@@ -37,6 +40,15 @@ pub mod bucket {
     pub fn is_written_once(bucket: &str) -> bool {
         bucket == EVENTS || bucket == COMMITS || bucket.starts_with(SUBSTREAM_PREFIX)
     }
+}
+
+/// What [`is_plain_name`] asks, for messages.
+pub const NAME_RULE: &str = "1 to 64 letters, digits, `-`, `_` or `.`";
+
+/// Whether a text can name something in the registry, with no escapes.
+pub fn is_plain_name(name: &str) -> bool {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+    (1..=64).contains(&name.len()) && name.bytes().all(is_allowed)
 }
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');

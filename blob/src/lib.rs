@@ -20,6 +20,6 @@ pub use chunk::{CHUNK_BYTES_MAX, CHUNK_UNPACKED_BYTES_MAX, Chunk, ChunkHeader, R
 pub use codec::{Codec, Compressor};
 pub use commit::{COMMITS_PER_WRITE_MAX, Commit, SEAL_DELAY};
 pub use error::FormatError;
-pub use key::{ChunkKey, bucket};
+pub use key::{ChunkKey, NAME_RULE, bucket, is_plain_name};
 pub use packer::{Packed, PackedChunk, Packer};
 pub use tags::{EPOCH_END, FUTURE_SECONDS_MAX, REJECTED_TYPE, TAG_BYTES_MAX, TagFilter, Tags};

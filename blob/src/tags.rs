@@ -1,5 +1,8 @@
 //! The four tags that an event is filed under, and filters on them.
 
+use std::collections::BTreeSet;
+use std::fmt;
+
 use serde::{Deserialize, Serialize};
 
 /// Keeps keys short, and lets a chunk's header give a tag's length in one byte.
@@ -47,5 +50,18 @@ impl TagFilter {
             && (tags.kind != REJECTED_TYPE || !self.types.is_empty())
             && accepts(&self.types, &tags.kind)
             && accepts(&self.subtypes, &tags.subtype)
+    }
+}
+
+/// Reads as `all`, or as `type=a,b dc=1`, whatever the order of the values.
+impl fmt::Display for TagFilter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let lists = [("type", &self.types), ("subtype", &self.subtypes), ("dc", &self.dcs)];
+        let part = |(tag, values): (&str, &Vec<String>)| {
+            let values = Vec::from_iter(BTreeSet::from_iter(values.iter().map(String::as_str)));
+            (!values.is_empty()).then(|| format!("{tag}={}", values.join(",")))
+        };
+        let parts = Vec::from_iter(lists.into_iter().filter_map(part)).join(" ");
+        f.write_str(if parts.is_empty() { "all" } else { &parts })
     }
 }

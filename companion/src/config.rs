@@ -1,13 +1,14 @@
 //! A companion's settings.
 
 use std::net::SocketAddr;
-use std::num::NonZeroUsize;
+use std::num::{NonZeroU32, NonZeroUsize};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use bytesize::ByteSize;
 use epochring_service::http;
 use epochring_service::settings::parse_duration;
-use epochring_substreams::Limits;
+use epochring_substreams::{Asked, Limits};
 
 /// The settings of `epochring companion`.
 #[derive(Debug, Clone, clap::Args)]
@@ -21,50 +22,86 @@ pub struct CompanionConfig {
     #[arg(default_value = epochring_store::DEFAULT_CLUSTER)]
     pub node: String,
 
-    /// Worker processes for ordinary substreams. Heavy ones get as many again
+    /// The folder of the programs that substreams may run with --command
+    #[arg(long, env = "EPOCHRING_COMMANDS", value_name = "DIR")]
+    pub commands: Option<PathBuf>,
+
+    /// Worker processes for cheap substreams. Backfills and runs get as many again
     #[arg(long, env = "EPOCHRING_COMPANION_WORKERS", value_name = "N", default_value = "2")]
     pub workers: NonZeroUsize,
 
-    /// Chunks that may wait for a worker before further ones are shed
+    /// The most worker processes for commands, and for slow or failing substreams
+    #[arg(long, env = "EPOCHRING_COMPANION_WORKERS_APART", value_name = "N", default_value = "8")]
+    pub workers_apart: NonZeroUsize,
+
+    /// Chunks that may wait, for all cheap substreams and for each other one
     #[arg(long, env = "EPOCHRING_COMPANION_QUEUE", value_name = "N", default_value = "16384")]
-    pub queue: NonZeroUsize,
+    pub queue: NonZeroU32,
 
-    /// Processor time for one substream on one chunk
-    #[arg(long, env = "EPOCHRING_COMPANION_CPU_LIMIT", value_name = "TIME", default_value = "1s")]
+    /// Processor time for one substream on one chunk [default: 1s]
+    #[arg(long, env = "EPOCHRING_COMPANION_CPU_LIMIT", value_name = "TIME")]
     #[arg(value_parser = parse_duration)]
-    pub cpu_limit: Duration,
+    pub cpu_limit: Option<Duration>,
 
-    /// Time in all for one substream on one chunk
-    #[arg(long, env = "EPOCHRING_COMPANION_TIME_LIMIT", value_name = "TIME", default_value = "4s")]
+    /// Time in all for one substream on one chunk [default: 4s]
+    #[arg(long, env = "EPOCHRING_COMPANION_TIME_LIMIT", value_name = "TIME")]
     #[arg(value_parser = parse_duration)]
-    pub time_limit: Duration,
+    pub time_limit: Option<Duration>,
 
-    /// The memory of one worker
-    #[arg(
-        long,
-        env = "EPOCHRING_COMPANION_MEMORY_LIMIT",
-        value_name = "SIZE",
-        default_value = "512MiB"
-    )]
-    pub memory_limit: ByteSize,
+    /// The memory of one substream on one chunk [default: 512MiB]
+    #[arg(long, env = "EPOCHRING_COMPANION_MEMORY_LIMIT", value_name = "SIZE")]
+    pub memory_limit: Option<ByteSize>,
 
-    /// The stored size of one result
-    #[arg(
-        long,
-        env = "EPOCHRING_COMPANION_RESULT_LIMIT",
-        value_name = "SIZE",
-        default_value = "500KB"
-    )]
-    pub result_limit: ByteSize,
+    /// The stack of a jq program or a module [default: 64MiB]
+    #[arg(long, env = "EPOCHRING_COMPANION_STACK_LIMIT", value_name = "SIZE")]
+    pub stack_limit: Option<ByteSize>,
+
+    /// The stored size of one result [default: 500KB]
+    #[arg(long, env = "EPOCHRING_COMPANION_RESULT_LIMIT", value_name = "SIZE")]
+    pub result_limit: Option<ByteSize>,
+
+    /// The highest cpu limit that a substream may ask for [default: 5s]
+    #[arg(long, env = "EPOCHRING_COMPANION_CPU_CEILING", value_name = "TIME")]
+    #[arg(value_parser = parse_duration)]
+    pub cpu_ceiling: Option<Duration>,
+
+    /// The highest time limit that a substream may ask for [default: 20s]
+    #[arg(long, env = "EPOCHRING_COMPANION_TIME_CEILING", value_name = "TIME")]
+    #[arg(value_parser = parse_duration)]
+    pub time_ceiling: Option<Duration>,
+
+    /// The highest memory limit that a substream may ask for [default: 1GiB]
+    #[arg(long, env = "EPOCHRING_COMPANION_MEMORY_CEILING", value_name = "SIZE")]
+    pub memory_ceiling: Option<ByteSize>,
+
+    /// The highest stack limit that a substream may ask for [default: 256MiB]
+    #[arg(long, env = "EPOCHRING_COMPANION_STACK_CEILING", value_name = "SIZE")]
+    pub stack_ceiling: Option<ByteSize>,
+
+    /// The highest result limit that a substream may ask for [default: 4MB]
+    #[arg(long, env = "EPOCHRING_COMPANION_RESULT_CEILING", value_name = "SIZE")]
+    pub result_ceiling: Option<ByteSize>,
+
+    /// The highest queue limit that a substream may ask for [default: 65536]
+    #[arg(long, env = "EPOCHRING_COMPANION_QUEUE_CEILING", value_name = "N")]
+    pub queue_ceiling: Option<u64>,
 }
 
 impl CompanionConfig {
-    pub(crate) fn limits(&self) -> Limits {
-        Limits {
-            cpu: self.cpu_limit,
-            time: self.time_limit,
-            memory_bytes: self.memory_limit.as_u64(),
-            result_bytes: self.result_limit.as_u64(),
-        }
+    /// The defaults and the ceiling. A ceiling that was not set rises to its default.
+    pub(crate) fn limits(&self) -> (Limits, Limits) {
+        let defaults = Asked::new(
+            [self.cpu_limit, self.time_limit],
+            [self.memory_limit, self.stack_limit, self.result_limit],
+            Some(self.queue.get().into()),
+        );
+        let ceiling = Asked::new(
+            [self.cpu_ceiling, self.time_ceiling],
+            [self.memory_ceiling, self.stack_ceiling, self.result_ceiling],
+            self.queue_ceiling,
+        );
+        let defaults = defaults.or(Limits::DEFAULT);
+        let ceiling = ceiling.or(Limits::CEILING.at_least(defaults));
+        (defaults.at_most(ceiling), ceiling.at_least(Limits::FLOOR))
     }
 }

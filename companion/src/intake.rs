@@ -12,21 +12,20 @@ use epochring_store::Put;
 use epochring_substreams::ShedReason;
 use tokio::sync::mpsc;
 
-use crate::Shared;
-use crate::fetch::Order;
+use crate::shared::Shared;
 
 /// A full batch of the longest keys.
 const BODY_BYTES_MAX: usize = 8 << 20;
 
 struct Intake {
     shared: Arc<Shared>,
-    keys: mpsc::Sender<Order>,
+    keys: mpsc::Sender<ChunkKey>,
     results: mpsc::Sender<Put>,
 }
 
 pub(crate) fn routes(
     shared: Arc<Shared>,
-    keys: mpsc::Sender<Order>,
+    keys: mpsc::Sender<ChunkKey>,
     results: mpsc::Sender<Put>,
 ) -> Router {
     Router::new()
@@ -42,8 +41,8 @@ async fn announce(
 ) -> StatusCode {
     lock(&intake.shared.status).chunks_announced += keys.len() as u64;
     for key in keys {
-        if let Err(refused) = intake.keys.try_send(Order { key, only: None }) {
-            intake.shed(&refused.into_inner().key);
+        if let Err(refused) = intake.keys.try_send(key) {
+            intake.shed(&refused.into_inner());
         }
     }
     StatusCode::ACCEPTED
@@ -54,7 +53,7 @@ impl Intake {
     fn shed(&self, key: &ChunkKey) {
         for history in &self.shared.substreams_for(key) {
             let shed = ShedReason::Queue.because("the companion's queue was full");
-            let marker = self.shared.finish(history, key, 0, shed, None);
+            let marker = self.shared.skip(history, key, 0, shed);
             if self.results.try_send(marker).is_err() {
                 lock(&self.shared.status).results_unstored += 1;
             }

@@ -1,24 +1,19 @@
 //! What a companion counts.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
 
-use epochring_blob::{ChunkKey, bucket};
-use epochring_service::lock;
 use epochring_service::metrics::{Metrics, Status, Tally};
-use epochring_store::Put;
-use epochring_substreams::{ChunkResult, History, Outcome};
+use epochring_substreams::{Definition, Limits};
 use serde::{Deserialize, Serialize};
 
-use crate::Shared;
-use crate::lane::Cost;
+use crate::SubstreamStats;
 
 /// The answer of `/v1/status`. Counts start at zero with the process.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct CompanionStatus {
     /// Chunks that the hook told of.
     pub chunks_announced: u64,
-    /// Those that wait to be read, in all lanes.
+    /// Those that wait to be read, in all queues.
     pub chunks_waiting: u64,
     /// Those that a substream wanted, and that were read from the node.
     pub chunks_read: u64,
@@ -30,83 +25,22 @@ pub struct CompanionStatus {
     pub results_stored: u64,
     /// Those that did not.
     pub results_unstored: u64,
+    /// Chunks that a backfill or a run computed.
+    pub chunks_past: u64,
+    /// The limits of a substream that asks for none.
+    pub defaults: Option<Limits>,
+    /// The most that one gets, whatever it asks for.
+    pub ceiling: Option<Limits>,
+    /// Whether it has a folder of commands.
+    pub runs_commands: bool,
     /// The counts of each substream.
     pub substreams: BTreeMap<String, SubstreamStats>,
 }
 
-/// What one substream has done on one companion, or on several when merged.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct SubstreamStats {
-    /// Chunks that it finished.
-    pub chunks: u64,
-    /// Values that it gave.
-    pub values: u64,
-    /// Runs that ended in an error.
-    pub errors: u64,
-    /// Chunks that it was shed on, by reason.
-    pub shed: Tally,
-    /// The most recent error, or reason for shedding.
-    pub last_problem: Option<String>,
-    #[serde(skip)]
-    cost: Option<Cost>,
-}
-
-impl SubstreamStats {
-    /// Adds the counts of another companion.
-    pub fn merge(&mut self, other: &Self) {
-        self.chunks += other.chunks;
-        self.values += other.values;
-        self.errors += other.errors;
-        self.shed.merge(&other.shed);
-        self.last_problem = other.last_problem.clone().or(self.last_problem.take());
-    }
-}
-
 impl CompanionStatus {
-    pub(crate) fn cost(&self, substream: &str) -> Option<Cost> {
-        self.substreams.get(substream)?.cost
-    }
-}
-
-impl Shared {
-    /// Counts an outcome and makes its record. `cpu` is `None` if the program never ran.
-    pub(crate) fn finish(
-        &self,
-        history: &History,
-        key: &ChunkKey,
-        sealed: u64,
-        outcome: Outcome,
-        cpu: Option<Duration>,
-    ) -> Put {
-        let mut status = lock(&self.status);
-        let stats = status.substreams.entry(history.name().to_owned()).or_default();
-        match &outcome {
-            Outcome::Done(output) => {
-                stats.chunks += 1;
-                stats.values += output.values;
-                stats.errors += output.errors;
-                stats.last_problem = output.error_sample.clone().or(stats.last_problem.take());
-            }
-            Outcome::Shed(shed) => {
-                stats.shed.add(shed.reason.name(), 1);
-                stats.last_problem = Some(format!("shed: {shed}"));
-                self.warn(format_args!("shed {} on {key}: {shed}", history.name()));
-            }
-        }
-        if let Some(cpu) = cpu {
-            let was_shed = matches!(outcome, Outcome::Shed(_));
-            stats.cost = Some(Cost::after(stats.cost, cpu, was_shed, Instant::now()));
-        }
-        drop(status);
-        let result =
-            ChunkResult { version: history.in_force(key.tags(), sealed).id, sealed, outcome };
-        Put::new(bucket::substream(history.name()), key.as_str(), result.encode())
-    }
-
-    /// Counts a chunk that no substream could run on.
-    pub(crate) fn fail(&self, key: &ChunkKey, cause: &str) {
-        lock(&self.status).chunks_failed += 1;
-        self.warn(format_args!("cannot run substreams on {key}: {cause}"));
+    /// What a definition gets there.
+    pub fn limits_of(&self, definition: &Definition) -> Option<Limits> {
+        Some(definition.limits.or(self.defaults?).at_most(self.ceiling?))
     }
 }
 
@@ -117,6 +51,7 @@ impl Status for CompanionStatus {
             ("companion_chunks_read", "Chunks read from the node", self.chunks_read),
             ("companion_chunks_decoded", "Chunks decoded by a worker", self.chunks_decoded),
             ("companion_chunks_failed", "Chunks that could not be run", self.chunks_failed),
+            ("companion_chunks_past", "Chunks run for a backfill or a run", self.chunks_past),
             ("companion_results_stored", "Results stored", self.results_stored),
             ("companion_results_unstored", "Results that were not stored", self.results_unstored),
         ] {
@@ -130,9 +65,20 @@ impl Status for CompanionStatus {
                 .for_each(|(substream, stats)| tally.add(substream, count(stats)));
             metrics.counters(name, help, "substream", &tally);
         };
-        each("substream_chunks", "Chunks finished", |stats| stats.chunks);
-        each("substream_values", "Values given", |stats| stats.values);
-        each("substream_errors", "Runs that ended in an error", |stats| stats.errors);
+        each("substream_chunks", "Chunks finished", |stats| stats.total.chunks);
+        each("substream_events", "Events read", |stats| stats.total.events);
+        each("substream_values", "Values given", |stats| stats.total.values);
+        each("substream_errors", "Errors given", |stats| stats.total.errors);
+        each("substream_bytes_in", "Bytes of events read", |stats| stats.total.bytes_in);
+        each("substream_bytes_out", "Bytes of JSON given", |stats| stats.total.bytes_out);
+        each("substream_cpu_microseconds", "Processor time", |stats| stats.total.cpu_micros);
         each("substream_shed", "Chunks shed", |stats| stats.shed.total());
+        let mut each = |name, help, level: fn(&SubstreamStats) -> u64| {
+            let levels =
+                self.substreams.iter().map(|(substream, stats)| (&**substream, level(stats)));
+            metrics.gauges(name, help, "substream", levels);
+        };
+        each("substream_waiting", "Chunks in its own queue", |stats| stats.waiting);
+        each("substream_paused", "Whether it is paused", |stats| stats.paused);
     }
 }

@@ -7,7 +7,8 @@ use epochring_service::lock;
 use epochring_store::Put;
 use tokio::sync::mpsc;
 
-use crate::{RESULTS_QUEUED_MAX, Shared};
+use crate::RESULTS_QUEUED_MAX;
+use crate::shared::Shared;
 
 /// The pauses before each attempt. By the last, consumers have computed the results themselves.
 const ATTEMPTS: [Duration; 3] =

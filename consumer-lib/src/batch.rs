@@ -1,6 +1,7 @@
 //! The events of one chunk, or what a substream made of them.
 
 use epochring_blob::ChunkKey;
+use epochring_substreams::ErrorSample;
 use serde::Deserialize;
 
 use crate::Error;
@@ -12,7 +13,8 @@ pub struct Batch {
     pub(crate) lines: Vec<u8>,
     pub(crate) len: usize,
     pub(crate) errors: u64,
-    pub(crate) error_sample: Option<String>,
+    pub(crate) error_sample: Option<ErrorSample>,
+    pub(crate) version: Option<u32>,
     pub(crate) computed_here: bool,
 }
 
@@ -80,7 +82,17 @@ impl Batch {
 
     /// The first of those errors.
     pub fn error_sample(&self) -> Option<&str> {
-        self.error_sample.as_deref()
+        self.error_sample.as_ref().map(|sample| &*sample.message)
+    }
+
+    /// The event of that error, if it is known, as JSON that is cut short if it is long.
+    pub fn error_event(&self) -> Option<&str> {
+        self.error_sample.as_ref()?.event.as_deref()
+    }
+
+    /// The version of the substream that made it. A batch of events has none.
+    pub fn version(&self) -> Option<u32> {
+        self.version
     }
 
     /// Whether this process ran the substream, because no companion's result was there.

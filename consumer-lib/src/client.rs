@@ -1,19 +1,20 @@
 //! A cluster, and a choice of what to read from it.
 
-use std::ops::{Bound, RangeBounds};
+use std::ops::{Bound, Range, RangeBounds};
 use std::sync::Arc;
 use std::time::Duration;
 
-use epochring_blob::{EPOCH_END, TagFilter};
+use epochring_blob::{ChunkKey, EPOCH_END, TagFilter};
 use epochring_store::{DEFAULT_CLUSTER, Store};
-use epochring_substreams::Registry;
+use epochring_substreams::{Modules, Registry};
 use futures_util::stream::BoxStream;
-use futures_util::{StreamExt, TryFutureExt};
+use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
 use tokio::sync::Mutex;
 
 use crate::workers::Pool;
 use crate::{
-    Batch, Cursor, Epoch, Error, Follower, WorkerSettings, fetch, manifests, poll, results,
+    Batch, Consumer, Cursor, Epoch, Error, Follower, WorkerSettings, fetch, manifests, poll,
+    results,
 };
 
 /// A connection to a cluster. Clones share their sockets and workers.
@@ -21,14 +22,17 @@ use crate::{
 pub struct Client {
     pub(crate) store: Arc<dyn Store>,
     pub(crate) registry: Arc<Mutex<Registry>>,
+    pub(crate) modules: Arc<Modules>,
     pub(crate) workers: Arc<Pool>,
 }
 
 impl Client {
     /// A client of the nodes at `URL[,URL...]`. Nothing is contacted until the first read.
     pub fn new(cluster: &str) -> Result<Self, Error> {
+        let store = epochring_store::open(cluster).map_err(Error::from_store)?;
         Ok(Self {
-            store: epochring_store::open(cluster).map_err(Error::from_store)?,
+            modules: Arc::new(Modules::new(store.clone())),
+            store,
             registry: Arc::default(),
             workers: Arc::new(Pool::new(WorkerSettings::default())),
         })
@@ -144,7 +148,36 @@ impl Selection {
 
     /// Follows what the relocators commit from a cursor on, late events included.
     pub fn follow(&self, cursor: Cursor) -> Follower {
-        Follower::new(self.clone(), cursor)
+        Follower::new(self.clone(), cursor, None)
+    }
+
+    /// Follows from the cursor that the cluster keeps under `name`. If there is none, it is
+    /// created at `start`.
+    pub async fn consume(&self, name: &str, start: Cursor) -> Result<Consumer, Error> {
+        Consumer::open(self.clone(), name, start, false).await
+    }
+
+    /// Like [`consume`](Self::consume), but all who join under one name share the stream by
+    /// chunk, and take over the share of one that dies.
+    pub async fn join(&self, name: &str, start: Cursor) -> Result<Consumer, Error> {
+        Consumer::open(self.clone(), name, start, true).await
+    }
+
+    /// For epochring's own commands, and no part of the library's interface.
+    #[doc(hidden)]
+    pub fn chunk_keys(&self, epochs: Range<u64>) -> BoxStream<'static, Result<ChunkKey, Error>> {
+        let listed = manifests::chunks_in(self.client.store.clone(), epochs);
+        fetch::wanted(self.filter.clone(), listed).map_ok(|listed| listed.key).boxed()
+    }
+
+    /// The same text for selections that read the same.
+    pub(crate) fn describe(&self) -> String {
+        let source =
+            self.substream.as_ref().map_or("events".into(), |it| format!("substream {it}"));
+        match self.filter == TagFilter::default() {
+            true => source,
+            false => format!("{source}, {}", self.filter),
+        }
     }
 }
 

@@ -1,15 +1,22 @@
 //! A follower's place in the stream.
 
 use std::collections::BTreeMap;
+use std::fmt;
+use std::str::FromStr;
 
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use epochring_blob::{Cell, CellId};
 use epochring_service::clock;
 use serde::{Deserialize, Serialize};
 
+use crate::Error;
+
 /// How far a follower has come with each relocator.
 ///
 /// It is a plain value. Store it with your output, in one transaction, and following from it
-/// again gives each event exactly once.
+/// again gives each event exactly once. It goes through serde, or as one word of text that is
+/// safe in a URL, by `to_string` and `parse`.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cursor {
     format: Format,
@@ -51,6 +58,12 @@ impl Cursor {
         Self::at(clock::second())
     }
 
+    /// The second after the newest that it has passed. A relocator that is behind may still
+    /// deliver earlier ones.
+    pub fn second(&self) -> u64 {
+        self.frontier
+    }
+
     /// Takes on a cell that is new to it, and lets go of one that has nothing more to give.
     pub(crate) fn meet(&mut self, id: &CellId, cell: &Cell) {
         if self.closed.contains_key(id) || cell.last.is_some_and(|last| last < self.start) {
@@ -74,5 +87,116 @@ impl Cursor {
 
     pub(crate) fn close(&mut self, id: &CellId) {
         self.closed.extend(self.open.remove_entry(id));
+    }
+
+    /// Whether a cell's commit record of that second lies behind it.
+    pub(crate) fn has_passed(&self, id: &CellId, second: u64) -> bool {
+        self.closed.contains_key(id) || second < self.open.get(id).copied().unwrap_or(self.start)
+    }
+
+    /// The cursor that has passed what either of the two has.
+    pub(crate) fn later(mut self, other: &Self) -> Self {
+        let mut other = other.clone();
+        match self.met_until < other.met_until {
+            true => self.forget_as(&other),
+            false => other.forget_as(&self),
+        }
+        self.start = self.start.max(other.start);
+        self.frontier = self.frontier.max(other.frontier);
+        self.met_until = self.met_until.max(other.met_until);
+        self.closed.append(&mut other.closed);
+        for (id, &theirs) in &other.open {
+            let next = self.open.entry(id.clone()).or_insert(theirs);
+            *next = theirs.max(*next);
+        }
+        self.open.retain(|id, _| !self.closed.contains_key(id));
+        self
+    }
+
+    /// Lets go of the cells that a newer cursor has met, and has since seen close and expire.
+    fn forget_as(&mut self, newer: &Self) {
+        let is_kept = |id: &CellId, next: &mut u64| {
+            *next >= newer.met_until || newer.open.contains_key(id) || newer.closed.contains_key(id)
+        };
+        self.open.retain(is_kept);
+        self.closed.retain(is_kept);
+    }
+
+    /// The cursor that has passed only what both have.
+    pub(crate) fn earlier(self, other: &Self) -> Self {
+        let next = |cursor: &Self, id| cursor.open.get(id).or(cursor.closed.get(id)).copied();
+        let mut closed = self.closed.clone();
+        closed.retain(|id, _| other.closed.contains_key(id));
+        // A cell that one has never met is read from that one's start.
+        let earliest = |id| Some((Clone::clone(id), next(&self, id)?.min(next(other, id)?)));
+        let open = self.open.keys().chain(other.open.keys()).filter_map(earliest).collect();
+        Self {
+            start: self.start.min(other.start),
+            frontier: self.frontier.min(other.frontier),
+            met_until: self.met_until.min(other.met_until),
+            open,
+            closed,
+            ..self
+        }
+    }
+}
+
+impl fmt::Display for Cursor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let json = serde_json::to_vec(self).map_err(|_| fmt::Error)?;
+        f.write_str(&BASE64_URL_SAFE_NO_PAD.encode(json))
+    }
+}
+
+impl FromStr for Cursor {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let json = BASE64_URL_SAFE_NO_PAD.decode(text.trim()).ok();
+        json.and_then(|json| serde_json::from_slice(&json).ok()).ok_or_else(|| {
+            Error::Other("that is no cursor's value: it is altered, or of a later release".into())
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each cell has the seconds 0 to 9, and the cursor is anywhere in it, or has not met it.
+    fn any_cursor(rng: &mut fastrand::Rng, cells: &[CellId]) -> Cursor {
+        let mut cursor = Cursor::at(3);
+        for id in cells {
+            let second = rng.u64(2..10);
+            if second > 2 {
+                cursor.advance(id, second, second == 9);
+            }
+        }
+        cursor
+    }
+
+    #[test]
+    fn the_earlier_has_passed_what_both_have_and_the_later_what_either_has() {
+        let cells = ["a", "b", "c"].map(|name| CellId::from_key(name.into()));
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..500 {
+            let (one, two) = (any_cursor(&mut rng, &cells), any_cursor(&mut rng, &cells));
+            let (earlier, later) = (one.clone().earlier(&two), one.clone().later(&two));
+            for (id, second) in cells.iter().flat_map(|id| (0..10).map(move |at| (id, at))) {
+                let passed = |cursor: &Cursor| cursor.has_passed(id, second);
+                assert_eq!(passed(&earlier), passed(&one) && passed(&two), "{one:?} {two:?}");
+                assert_eq!(passed(&later), passed(&one) || passed(&two), "{one:?} {two:?}");
+            }
+            assert_eq!(one.to_string().parse::<Cursor>().unwrap(), one);
+        }
+        assert!(Cursor::at(3).to_string()[1..].parse::<Cursor>().is_err());
+    }
+
+    #[test]
+    fn a_cell_that_has_expired_does_not_come_back_from_an_old_cursor() {
+        let (mut old, mut new) = (Cursor::at(3), Cursor::at(3));
+        old.advance(&CellId::from_key("gone".into()), 5, false);
+        new.met_until = 1000;
+        assert!(old.clone().later(&new).open.is_empty() && new.later(&old).open.is_empty());
     }
 }

@@ -1,7 +1,9 @@
 //! What can go wrong, by what the caller does next.
 
 use std::fmt;
+use std::ops::Range;
 
+use epochring_blob::bucket;
 use epochring_store::{Horizon, StoreError};
 use epochring_substreams::RegistryError;
 
@@ -18,6 +20,9 @@ pub enum Error {
     /// The substream was never added, or has been removed.
     #[error("{0}")]
     NoSuchSubstream(String),
+    /// The named cursor was never created, or has been removed.
+    #[error("there is no cursor {0:?}; `epochring cursor list` shows those there are")]
+    NoSuchCursor(String),
     /// An event or result does not fit the type that it was read as. The next one may.
     #[error("an item of {key} does not fit the type asked for: {reason}")]
     #[non_exhaustive]
@@ -96,6 +101,17 @@ impl Gap {
     /// of seconds as `FROM..UNTIL`.
     pub fn key(&self) -> &str {
         &self.key
+    }
+
+    /// The seconds that it stands for, as far as its key tells.
+    pub fn seconds(&self) -> Option<Range<u64>> {
+        if let Some((from, until)) = self.key.split_once("..")
+            && let (Ok(from), Ok(until)) = (from.parse(), until.parse())
+        {
+            return Some(from..until);
+        }
+        let second: u64 = self.key.split([':', '-']).next()?.parse().ok()?;
+        (self.bucket != bucket::CELLS).then_some(second..second.saturating_add(1))
     }
 
     /// Why it cannot be read.

@@ -6,13 +6,13 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use epochring_blob::{Chunk, ChunkKey, FormatError, bucket};
+use epochring_blob::{Chunk, ChunkKey, FormatError, TagFilter, bucket};
 use epochring_store::{Lookup, Store};
-use epochring_substreams::{Definition, Output};
+use epochring_substreams::{Output, Version};
 use futures_util::stream::{self, BoxStream, Stream, StreamExt};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::{Batch, Error, Gap, Selection, results};
+use crate::{Batch, Client, Error, Gap, Selection, results};
 
 /// At most 32 MB of chunks to a request.
 const GROUP_KEYS_MAX: usize = 64;
@@ -33,23 +33,18 @@ pub(crate) struct Listed {
 /// What was fetched for one key.
 pub(crate) enum Fetched {
     Chunk(Bytes),
-    Result(Output),
-    /// A chunk, and the substream to run on it here.
-    ToCompute(Bytes, Definition),
+    /// With the number of the version that made it.
+    Result(Output, u32),
+    /// A chunk, and the version to run on it here.
+    ToCompute(Bytes, Box<Version>),
 }
 
 pub(crate) fn batches(
     selection: Selection,
     listed: impl Stream<Item = Result<Listed, Error>> + Send + 'static,
 ) -> BoxStream<'static, Result<Batch, Error>> {
-    let (filter, opener) = (selection.filter.clone(), selection.clone());
-    let is_wanted = move |listed: &Result<Listed, Error>| {
-        std::future::ready(listed.as_ref().map_or(true, |Listed { key, .. }| {
-            key.stands_for_a_loss() || filter.matches(key.tags())
-        }))
-    };
-    listed
-        .filter(is_wanted)
+    let opener = selection.clone();
+    wanted(selection.filter.clone(), listed)
         .ready_chunks(GROUP_KEYS_MAX)
         .map(move |group| in_task(fetch_group(selection.clone(), group)))
         .buffered(GROUPS_AHEAD)
@@ -58,6 +53,24 @@ pub(crate) fn batches(
         .buffered(BATCHES_AHEAD)
         .filter(|batch| std::future::ready(batch.as_ref().map_or(true, has_news)))
         .boxed()
+}
+
+/// The chunks that a filter selects, and a gap for each key that stands for a loss.
+pub(crate) fn wanted(
+    filter: TagFilter,
+    listed: impl Stream<Item = Result<Listed, Error>>,
+) -> impl Stream<Item = Result<Listed, Error>> {
+    const LOST: &str =
+        "its relocator never sent this second, or was retired here with its tail unknown";
+    listed.filter_map(move |listed| {
+        std::future::ready(match listed {
+            Ok(Listed { key, .. }) if key.stands_for_a_loss() => {
+                Some(Err(Gap::new(bucket::EVENTS, key.as_str(), LOST).into()))
+            }
+            Ok(Listed { key, .. }) if !filter.matches(key.tags()) => None,
+            other => Some(other),
+        })
+    })
 }
 
 /// Work that runs ahead must go on while the caller is busy, or its timeouts would expire.
@@ -76,16 +89,6 @@ async fn fetch_group(
     selection: Selection,
     group: Vec<Result<Listed, Error>>,
 ) -> Result<Vec<Result<(ChunkKey, Fetched), Error>>, Error> {
-    let as_gap = |listed: Result<Listed, Error>| match listed? {
-        Listed { key, .. } if key.stands_for_a_loss() => Err(Gap::new(
-            bucket::EVENTS,
-            key.as_str(),
-            "its relocator never sent this second, or was retired here with its tail unknown",
-        )
-        .into()),
-        listed => Ok(listed),
-    };
-    let group = Vec::from_iter(group.into_iter().map(as_gap));
     let listed: Vec<_> = group.iter().flatten().cloned().collect();
     let fetched = match &selection.substream {
         Some(name) => results::fetch(&selection, name, &listed).await?,
@@ -134,9 +137,11 @@ async fn open(
     let (key, mut fetched) = fetched?;
     let computed_here = matches!(fetched, Fetched::ToCompute(..));
     let source = selection.substream.as_deref().map_or(bucket::EVENTS.into(), bucket::substream);
-    if let Fetched::ToCompute(chunk, definition) = &fetched {
-        let output = selection.client.workers.run(&source, &key, chunk, definition).await?;
-        fetched = Fetched::Result(output);
+    if let Fetched::ToCompute(chunk, version) = fetched {
+        let Client { modules, workers, .. } = &selection.client;
+        let run = modules.prepare(&version.definition, workers.limits).await;
+        let output = workers.run(&source, &key, chunk, &run.map_err(Error::from_store)?).await?;
+        fetched = Fetched::Result(output, version.id.number);
     }
     let unpacking = tokio::task::spawn_blocking(move || {
         let batch = unpack(key.clone(), fetched).map(|batch| Batch { computed_here, ..batch });
@@ -146,15 +151,21 @@ async fn open(
 }
 
 fn unpack(key: ChunkKey, fetched: Fetched) -> Result<Batch, FormatError> {
-    let (lines, len, errors, error_sample) = match fetched {
+    let (lines, len, version, output) = match fetched {
         Fetched::Chunk(bytes) => {
             let chunk = Chunk::parse(&bytes)?;
-            (chunk.unpack()?.to_json_lines()?, chunk.header.events as usize, 0, None)
+            (
+                chunk.unpack()?.to_json_lines()?,
+                chunk.header.events as usize,
+                None,
+                Output::default(),
+            )
         }
-        Fetched::Result(output) => {
-            (output.to_json_lines()?, output.values as usize, output.errors, output.error_sample)
+        Fetched::Result(output, version) => {
+            (output.to_json_lines()?, output.values as usize, Some(version), output)
         }
         Fetched::ToCompute(..) => unreachable!("it has been computed by now"),
     };
-    Ok(Batch { key, lines, len, errors, error_sample, computed_here: false })
+    let Output { errors, error_sample, .. } = output;
+    Ok(Batch { key, lines, len, errors, error_sample, version, computed_here: false })
 }

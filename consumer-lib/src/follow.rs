@@ -16,6 +16,7 @@ use crate::expiry::{self, Skip};
 use crate::fetch::{self, Listed};
 use crate::lane::{Lane, Pending};
 use crate::poll::{WAIT_SLICE, cell_gaps};
+use crate::shares::Floors;
 use crate::{Batch, Batches, Cursor, Error, Gap, Selection, results};
 
 /// How long one cell may hold up the others.
@@ -49,6 +50,8 @@ pub struct Second {
 pub struct Follower {
     selection: Selection,
     cursor: Cursor,
+    /// The part of the stream that a member of a group reads.
+    floors: Option<Floors>,
     cells: CellDirectory,
     lanes: BTreeMap<CellId, Lane>,
     horizon: Option<(Horizon, Instant)>,
@@ -60,11 +63,12 @@ pub struct Follower {
 }
 
 impl Follower {
-    pub(crate) fn new(selection: Selection, cursor: Cursor) -> Self {
+    pub(crate) fn new(selection: Selection, cursor: Cursor, floors: Option<Floors>) -> Self {
         let ((cells, lanes, reported), met_until) = (Default::default(), cursor.met_until);
         Self {
             selection,
             cursor,
+            floors,
             cells,
             lanes,
             horizon: None,
@@ -99,11 +103,13 @@ impl Follower {
         };
         let (ready, behind) = self.split_at(second);
         let mut listed = Vec::new();
-        for Pending { commit, gap, written } in ready.iter().map(|id| &self.lanes[id].pending[0]) {
+        for id in &ready {
+            let Pending { commit, gap, written } = &self.lanes[id].pending[0];
+            let is_ours =
+                |key: &&_| self.floors.as_ref().is_none_or(|it| it.wants(id, second, key));
             let list = |key: &_| Ok(Listed { key: Clone::clone(key), committed: *written });
-            listed.extend(
-                commit.chunks.iter().map(list).chain(gap.clone().map(|gap| Err(gap.into()))),
-            );
+            listed.extend(commit.chunks.iter().filter(is_ours).map(list));
+            listed.extend(gap.clone().map(|gap| Err(gap.into())));
         }
         let batches = Batches(fetch::batches(self.selection.clone(), stream::iter(listed)));
         let mut batches = batches.collect().await?;

@@ -19,29 +19,38 @@
 //! # }
 //! ```
 //!
+//! A [`Cursor`] is a plain value to store with your output. A [`Consumer`] keeps its cursor in the
+//! cluster instead, and can share a stream with other processes.
+//!
 //! No read is incomplete in silence: what cannot be read comes as a [`Gap`] in its place.
 //! A substream's result that is missing is computed here, in a worker process; see
 //! [`host_workers`]. Reading needs a Tokio runtime, and sending does not.
 
 mod batch;
 mod client;
+mod consumer;
 mod cursor;
 mod error;
 mod expiry;
 mod fetch;
 mod follow;
+mod group;
 mod lane;
 mod manifests;
+mod named;
 mod poll;
 mod results;
 mod sender;
+mod shares;
 mod workers;
 
 pub use batch::Batch;
 pub use client::{Batches, Client, Fallback, Selection};
+pub use consumer::Consumer;
 pub use cursor::Cursor;
 pub use error::{Error, Gap};
 pub use follow::{Follower, Second};
+pub use named::NamedCursor;
 pub use poll::Epoch;
 pub use sender::Sender;
 pub use workers::{WorkerSettings, host_workers};

@@ -20,7 +20,8 @@ const RECHECK_PAUSE: Duration = Duration::from_millis(10);
 
 /// What the store holds for one chunk.
 enum Stored {
-    Output(Output),
+    /// With the number of the version that made it.
+    Output(Output, u32),
     /// Why there is no result to use.
     Lacking(String),
 }
@@ -73,7 +74,7 @@ async fn fetch_within(
     let mut chunks = fetch_chunks(store, &lacking).await?.into_iter();
     let resolve = |(Listed { key, .. }, stored): (&Listed, Stored)| {
         let why = match stored {
-            Stored::Output(output) => return Ok(Fetched::Result(output)),
+            Stored::Output(output, version) => return Ok(Fetched::Result(output, version)),
             Stored::Lacking(why) => why,
         };
         // Only the chunk says which version is in force, and so whether anything is lacking.
@@ -81,10 +82,12 @@ async fn fetch_within(
         let header = Chunk::parse(&chunk)
             .map_err(|error| Gap::damaged(bucket::EVENTS, key.as_str(), error))?
             .header;
-        let definition = &history.in_force(key.tags(), header.sealed).definition;
+        let version = history.in_force(key.tags(), header.sealed);
         match selection.fallback {
-            _ if !definition.filter.matches(key.tags()) => Ok(Fetched::Result(Output::default())),
-            Fallback::Compute => Ok(Fetched::ToCompute(chunk, definition.clone())),
+            _ if !version.definition.filter.matches(key.tags()) => {
+                Ok(Fetched::Result(Output::default(), version.id.number))
+            }
+            Fallback::Compute => Ok(Fetched::ToCompute(chunk, Box::new(version.clone()))),
             Fallback::Wait | Fallback::Report => {
                 Err(Gap::new(&bucket::substream(name), key.as_str(), why))
             }
@@ -109,7 +112,7 @@ async fn await_results(
     let keys_at =
         |places: &[usize]| Vec::from_iter(places.iter().map(|&at| listed[at].key.to_string()));
 
-    let mut stored: Vec<_> = listed.iter().map(|_| Stored::Output(Output::default())).collect();
+    let mut stored: Vec<_> = listed.iter().map(|_| Stored::Output(Output::default(), 0)).collect();
     let mut awaited =
         Vec::from_iter((0..listed.len()).filter(|&at| history.may_match(listed[at].key.tags())));
     loop {
@@ -146,6 +149,8 @@ fn judge(history: &History, key: &ChunkKey, lookup: Lookup) -> Stored {
         Ok(ChunkResult { outcome: Outcome::Shed(shed), .. }) => {
             Stored::Lacking(format!("it was shed: {shed}"))
         }
-        Ok(ChunkResult { outcome: Outcome::Done(output), .. }) => Stored::Output(output),
+        Ok(ChunkResult { outcome: Outcome::Done(output), version, .. }) => {
+            Stored::Output(output, version.number)
+        }
     }
 }

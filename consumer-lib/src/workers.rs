@@ -1,7 +1,6 @@
 //! The worker processes in which a consumer computes missing results.
 
 use std::path::PathBuf;
-use std::slice;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -9,7 +8,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use epochring_blob::{ChunkKey, bucket};
 use epochring_service::lock;
-use epochring_substreams::{Definition, Limits, Outcome, Output, Worker, WorkerError};
+use epochring_substreams::{
+    Input, Launch, Limits, Outcome, Output, Priority, Run, ShedReason, Worker, WorkerError,
+};
 use tokio::sync::Semaphore;
 
 use crate::{Error, Gap};
@@ -41,29 +42,51 @@ pub struct WorkerSettings {
     pub time: Duration,
     /// The worker's memory: 1 GiB.
     pub memory_bytes: u64,
+    /// The stack of a jq program or a module: 256 MiB.
+    pub stack_bytes: u64,
+    /// The folder of the programs that substreams may run: `EPOCHRING_COMMANDS`. Without the
+    /// program, a missing result of such a substream is a gap.
+    pub commands: Option<PathBuf>,
 }
 
 impl Default for WorkerSettings {
     fn default() -> Self {
-        let (cpu, time) = (Duration::from_secs(5), Duration::from_secs(30));
-        Self { program: None, cpu, time, memory_bytes: 1 << 30 }
+        Self {
+            program: None,
+            cpu: Limits::CEILING.cpu(),
+            time: Duration::from_secs(30),
+            memory_bytes: Limits::CEILING.memory_bytes,
+            stack_bytes: Limits::CEILING.stack_bytes,
+            commands: std::env::var_os("EPOCHRING_COMMANDS").map(PathBuf::from),
+        }
     }
 }
 
 /// Workers start when first needed, and end with the last clone of their client.
 pub(crate) struct Pool {
     program: Option<PathBuf>,
-    limits: Limits,
+    commands: Option<PathBuf>,
+    pub limits: Limits,
     idle: Mutex<Vec<Worker>>,
     slots: Semaphore,
 }
 
 impl Pool {
-    pub fn new(WorkerSettings { program, cpu, time, memory_bytes }: WorkerSettings) -> Self {
+    pub fn new(settings: WorkerSettings) -> Self {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let millis = |time: Duration| time.as_millis().min(u32::MAX.into()) as u64;
+        let limits = Limits {
+            cpu_millis: millis(settings.cpu),
+            time_millis: millis(settings.time),
+            memory_bytes: settings.memory_bytes,
+            stack_bytes: settings.stack_bytes,
+            result_bytes: u64::MAX,
+            ..Limits::DEFAULT
+        };
         Self {
-            program,
-            limits: Limits { cpu, time, memory_bytes, result_bytes: u64::MAX },
+            program: settings.program,
+            commands: settings.commands,
+            limits: limits.at_least(Limits::FLOOR),
             idle: Mutex::default(),
             slots: Semaphore::new(cores.min(WORKERS_MAX)),
         }
@@ -74,8 +97,8 @@ impl Pool {
         &self,
         bucket: &str,
         key: &ChunkKey,
-        chunk: &Bytes,
-        definition: &Definition,
+        chunk: Bytes,
+        run: &Run,
     ) -> Result<Output, Error> {
         let failed = |error| match error {
             WorkerError::Damaged(reason) => {
@@ -87,22 +110,24 @@ impl Pool {
             )),
         };
         let _slot = self.slots.acquire().await.map_err(|error| Error::Other(error.to_string()))?;
-        let program = || self.program.clone().unwrap_or_else(find_program);
+        let launch = || Launch {
+            program: self.program.clone().unwrap_or_else(find_program),
+            commands: self.commands.clone(),
+            priority: Priority::Live,
+        };
         let idle = lock(&self.idle).pop();
-        let mut worker =
-            idle.map_or_else(|| Worker::start(program(), self.limits), Ok).map_err(failed)?;
-        let mut outcome = None;
-        let finished = |finished, _cpu| outcome = Some(finished);
-        let run = worker.run(key.tags(), chunk, slice::from_ref(definition), finished).await;
+        let mut worker = idle.map_or_else(|| Worker::start(launch()), Ok).map_err(failed)?;
+        let ended = worker.run_one(key.tags(), &Input::Chunk(chunk), run).await;
         lock(&self.idle).push(worker);
-        run.map_err(failed)?;
-        match outcome.expect("a run gives each definition an outcome") {
-            Outcome::Done(output) => Ok(output),
-            Outcome::Shed(shed) => {
-                Err(Gap::new(bucket, key.as_str(), format_args!("it failed here too: {shed}"))
-                    .into())
-            }
-        }
+        let shed = match ended.map_err(failed)?.0 {
+            Outcome::Done(output) => return Ok(output),
+            Outcome::Shed(shed) => shed,
+        };
+        let why = match shed.reason {
+            ShedReason::Absent => "no companion's result is there, and here",
+            _ => "computing it here failed, as",
+        };
+        Err(Gap::new(bucket, key.as_str(), format_args!("{why} {shed}")).into())
     }
 }
 

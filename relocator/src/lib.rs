@@ -37,6 +37,7 @@ use tokio_util::sync::CancellationToken;
 
 pub use books::{Books, ClusterStatus, RelocatorStatus};
 pub use client::{IntakeClient, SendError, Upload};
+pub use collector::{GROUP_BYTES_FULL, GROUP_EVENTS_FULL};
 pub use config::{RelocatorConfig, parse_tag, parse_type};
 pub use log_flags::LogFlags;
 pub use protocol::{Ack, EventsQuery, Mark, Receipt, Rejected, Reply};

@@ -8,6 +8,7 @@ pub mod memory;
 pub mod metrics;
 pub mod settings;
 pub mod shutdown;
+pub mod time;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

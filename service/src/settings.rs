@@ -10,11 +10,7 @@ use toml::{Table, Value};
 pub fn apply_file(mut command: clap::Command, path: &Path) -> anyhow::Result<clap::Command> {
     let name = path.display();
     let text = std::fs::read_to_string(path).with_context(|| format!("cannot read {name}"))?;
-    let table: Table = text.parse().map_err(|error: toml::de::Error| {
-        let before = &text.as_bytes()[..error.span().map_or(0, |span| span.start)];
-        let line = 1 + before.iter().filter(|&&byte| byte == b'\n').count();
-        anyhow!("{name}, line {line}: {}", error.message())
-    })?;
+    let table: Table = parse_toml(&name.to_string(), &text)?;
     for (key, value) in table {
         let flag = key.replace('_', "-");
         let Some(argument) = command.get_arguments().find(|arg| arg.get_long() == Some(&flag))
@@ -30,6 +26,15 @@ pub fn apply_file(mut command: clap::Command, path: &Path) -> anyhow::Result<cla
         command = command.mut_arg(id, |argument| argument.default_values(values).required(false));
     }
     Ok(command)
+}
+
+/// Reads the text of the file `name`. An error gives its line.
+pub fn parse_toml<T: serde::de::DeserializeOwned>(name: &str, text: &str) -> anyhow::Result<T> {
+    toml::from_str(text).map_err(|error| {
+        let before = &text.as_bytes()[..error.span().map_or(0, |span| span.start)];
+        let line = 1 + before.iter().filter(|&&byte| byte == b'\n').count();
+        anyhow!("{name}, line {line}: {}", error.message())
+    })
 }
 
 fn flag_value(value: Value) -> Option<String> {

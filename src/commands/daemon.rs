@@ -1,4 +1,4 @@
-//! What `up`, `node`, `companion`, `relocator` and `agent` have in common.
+//! What `up` and the roles have in common.
 
 use std::path::PathBuf;
 

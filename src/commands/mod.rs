@@ -2,14 +2,25 @@
 
 pub mod bench;
 pub mod cluster;
+pub mod cursor;
 pub mod daemon;
 pub mod import;
+mod past;
 pub mod read;
+pub mod run;
 mod selection;
 pub mod send;
 pub mod substream;
 pub mod tail;
 pub mod up;
+
+use std::ops::Range;
+use std::path::PathBuf;
+
+use anyhow::{Context, ensure};
+use epochring_blob::TagFilter;
+use epochring_service::time;
+use epochring_substreams::{Launch, Priority, Worker};
 
 #[derive(Debug, clap::Args)]
 struct ClusterFlag {
@@ -19,7 +30,7 @@ struct ClusterFlag {
     cluster: String,
 }
 
-#[derive(Debug, clap::Args)]
+#[derive(Debug, Clone, clap::Args)]
 struct FilterFlags {
     /// Only events of this type. May be repeated
     #[arg(long = "type", value_name = "TYPE")]
@@ -32,6 +43,48 @@ struct FilterFlags {
     /// Only events of this DC. May be repeated
     #[arg(long = "dc", value_name = "DC")]
     dcs: Vec<String>,
+}
+
+impl From<FilterFlags> for TagFilter {
+    fn from(FilterFlags { types, subtypes, dcs }: FilterFlags) -> Self {
+        Self { dcs, types, subtypes }
+    }
+}
+
+#[derive(Debug, clap::Args)]
+struct RangeFlags {
+    /// The first second [default: the oldest that is stored]
+    #[arg(long, value_name = "T", value_parser = time::parse)]
+    from: Option<u64>,
+
+    /// The second after the last [default: no end]
+    #[arg(long, value_name = "T", value_parser = time::parse)]
+    until: Option<u64>,
+}
+
+impl RangeFlags {
+    fn epochs(&self) -> anyhow::Result<Range<u64>> {
+        let (from, until) = (self.from.unwrap_or(0), self.until.unwrap_or(u64::MAX));
+        ensure!(
+            from <= until,
+            "--from {} is after --until {}",
+            time::show(from),
+            time::show(until)
+        );
+        Ok(from..until)
+    }
+}
+
+#[derive(Debug, clap::Args)]
+struct CommandsFlag {
+    /// The folder of the programs that a substream may run here
+    #[arg(long, env = "EPOCHRING_COMMANDS", value_name = "DIR")]
+    commands: Option<PathBuf>,
+}
+
+fn start_worker(commands: Option<PathBuf>) -> anyhow::Result<Worker> {
+    let program = std::env::current_exe().context("cannot find this program, to start a worker")?;
+    Ok(Worker::start(Launch { program, commands, priority: Priority::Live })?)
 }
 
 #[derive(Debug, clap::Args)]

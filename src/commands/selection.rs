@@ -1,8 +1,10 @@
-//! The flags and the printing that `read` and `tail` share.
+//! The flags and the printing that the commands which read share.
 
-use epochring_consumer_lib::{Batch, Client, Fallback, Selection};
+use epochring_blob::TagFilter;
+use epochring_console::json;
+use epochring_consumer_lib::{Batch, Client, Fallback, Gap, Selection, WorkerSettings};
 
-use super::{ClusterFlag, FilterFlags};
+use super::{ClusterFlag, CommandsFlag, FilterFlags};
 use crate::output;
 
 #[derive(Debug, clap::Args)]
@@ -17,6 +19,13 @@ pub(super) struct SelectionFlags {
     /// What to do about a result that was shed or is missing
     #[arg(long, value_enum, default_value = "compute")]
     pub fallback: FallbackFlag,
+
+    /// Print a line for each chunk, with its tags, the substream's version and its items
+    #[arg(long)]
+    batches: bool,
+
+    #[command(flatten)]
+    commands: CommandsFlag,
 
     #[command(flatten)]
     cluster: ClusterFlag,
@@ -33,42 +42,107 @@ pub(super) enum FallbackFlag {
 }
 
 impl SelectionFlags {
-    pub fn select(&self) -> anyhow::Result<Selection> {
-        let client = Client::new(&self.cluster.cluster)?;
+    pub fn client(&self) -> anyhow::Result<Client> {
+        let mut workers = WorkerSettings::default();
+        workers.commands.clone_from(&self.commands.commands);
+        Ok(Client::new(&self.cluster.cluster)?.workers(workers))
+    }
+
+    pub fn select(&self, client: &Client) -> Selection {
         let all =
             self.substream.as_ref().map_or_else(|| client.events(), |name| client.substream(name));
-        let FilterFlags { types, subtypes, dcs } = &self.filter;
-        let selection = types.iter().fold(all, |selection, kind| selection.event_type(kind));
-        let selection =
-            subtypes.iter().fold(selection, |selection, subtype| selection.subtype(subtype));
-        let selection = dcs.iter().fold(selection, |selection, dc| selection.dc(dc));
-        Ok(selection.fallback(match self.fallback {
+        narrow(all, &self.filter.clone().into()).fallback(match self.fallback {
             FallbackFlag::Compute => Fallback::Compute,
             FallbackFlag::Wait => Fallback::Wait,
             FallbackFlag::Report => Fallback::Report,
-        }))
+        })
+    }
+
+    pub fn printer(&self) -> Printer {
+        Printer { as_batches: self.batches, errors: Errors::default() }
     }
 }
 
-/// Prints batches, and keeps count of the errors of a substream's program.
-#[derive(Default)]
+pub(super) fn narrow(all: Selection, TagFilter { dcs, types, subtypes }: &TagFilter) -> Selection {
+    let selection = types.iter().fold(all, |selection, kind| selection.event_type(kind));
+    let selection = subtypes.iter().fold(selection, |selection, it| selection.subtype(it));
+    dcs.iter().fold(selection, |selection, dc| selection.dc(dc))
+}
+
 pub(super) struct Printer {
-    errors: u64,
-    sample: Option<String>,
+    as_batches: bool,
+    pub errors: Errors,
 }
 
 impl Printer {
     pub fn print(&mut self, batch: &Batch) -> anyhow::Result<()> {
-        self.errors += batch.errors();
-        self.sample = self.sample.take().or(batch.error_sample().map(output::printable));
-        output::bytes(batch.json_lines())
+        self.errors.add(batch.errors(), batch.error_sample().map(|it| (it, batch.error_event())));
+        match self.as_batches {
+            true => output::bytes(&[&json::batch(batch)[..], b"\n"].concat()),
+            false => output::bytes(batch.json_lines()),
+        }
+    }
+}
+
+/// The errors of a program, with the first of them.
+#[derive(Default)]
+pub(super) struct Errors {
+    pub count: u64,
+    sample: Option<String>,
+}
+
+impl Errors {
+    /// The sample is a message and its event.
+    pub fn add(&mut self, count: u64, sample: Option<(&str, Option<&str>)>) {
+        self.count += count;
+        self.sample = self.sample.take().or(sample.map(|(message, event)| match event {
+            Some(event) => output::printable(&format!("{message}, on {event}")),
+            None => output::printable(message),
+        }));
     }
 
-    /// Tells of the errors since the last call.
-    pub fn report_errors(&mut self) {
-        if let Self { errors, sample: Some(sample) } = std::mem::take(self) {
-            let errors = output::count(errors, "error");
-            output::note(format_args!("the substream's program gave {errors}, such as: {sample}"));
+    pub fn add_those_of(&mut self, output: &epochring_substreams::Output) {
+        let sample = output.error_sample.as_ref();
+        self.add(output.errors, sample.map(|it| (&*it.message, it.event.as_deref())));
+    }
+
+    /// Tells of those since the last call.
+    pub fn report(&mut self) {
+        if let Self { count, sample: Some(sample) } = std::mem::take(self) {
+            let errors = output::count(count, "error");
+            output::note(format_args!("the program gave {errors}, such as: {sample}"));
         }
+    }
+}
+
+/// Tells of the gaps in a range, and counts them.
+#[derive(Default)]
+pub(super) struct Gaps {
+    pub count: u64,
+    pub has_expired: bool,
+}
+
+impl Gaps {
+    pub fn add(&mut self, gap: &Gap) {
+        match gap.is_expired() {
+            false => self.add_other(gap),
+            // Old chunks expire by the thousand.
+            true if self.has_expired => {}
+            true => {
+                self.has_expired = true;
+                output::note(gap);
+            }
+        }
+    }
+
+    pub fn add_other(&mut self, cause: impl std::fmt::Display) {
+        self.count += 1;
+        output::note(output::printable(&cause.to_string()));
+    }
+
+    /// Fails if there were any, other than for expiry.
+    pub fn verdict(&self, whole: &str) -> anyhow::Result<()> {
+        anyhow::ensure!(self.count == 0, "{whole} has {}", output::count(self.count, "gap"));
+        Ok(())
     }
 }

@@ -2,49 +2,118 @@
 
 use std::time::{Duration, Instant};
 
-use epochring_consumer_lib::{Cursor, Error, Follower, Second};
+use epochring_consumer_lib::{Consumer, Cursor, Error, Follower, Second};
 use epochring_service::log::Sampler;
+use epochring_service::{shutdown, time};
+use tokio_util::sync::CancellationToken;
 
-use super::selection::{FallbackFlag, Printer, SelectionFlags};
-use crate::{output, time};
+use super::selection::{FallbackFlag, SelectionFlags};
+use crate::output;
 
 /// How long a cluster that has answered before may be away, as for a restart.
 const OUTAGE_MAX: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
+/// After a signal, how long the second in hand gets to be printed and committed.
+const STOP_WAIT: Duration = Duration::from_secs(5);
+
 #[derive(Debug, clap::Args)]
 #[command(after_help = time::HELP)]
 pub struct Args {
-    /// Start with what was committed in this second
-    #[arg(long, value_name = "T", value_parser = time::parse, default_value = "now")]
-    from: u64,
+    /// Start with what was committed in this second, unless a named cursor exists [default: now]
+    #[arg(long, value_name = "T", value_parser = time::parse)]
+    from: Option<u64>,
+
+    /// Go on from this named cursor, and commit each second once it is printed
+    #[arg(long, value_name = "NAME")]
+    cursor: Option<String>,
+
+    /// The same, and share the stream with all who give this name
+    #[arg(long, value_name = "NAME", conflicts_with = "cursor")]
+    group: Option<String>,
 
     #[command(flatten)]
     selection: SelectionFlags,
 }
 
+enum Source {
+    Unnamed(Box<Follower>),
+    Named(Box<Consumer>),
+}
+
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let selection = args.selection.select()?;
+    let client = args.selection.client()?;
+    let selection = args.selection.select(&client);
+    let start = args.from.map_or_else(Cursor::now, Cursor::at);
     // A cluster that is not there at all gets one line, not a minute of retries.
     selection.poll(0).await?;
-    let mut follower = selection.follow(Cursor::at(args.from));
+    let Some(name) = args.cursor.as_ref().or(args.group.as_ref()) else {
+        let mut source = Source::Unnamed(Box::new(selection.follow(start)));
+        return print(&mut source, &args.selection, &CancellationToken::new()).await;
+    };
+    if args.from.is_some() && client.cursor(name).await.is_ok() {
+        output::note(format_args!(
+            "{name} exists, so it goes on where it was; see `cursor rewind`"
+        ));
+    }
+    let stop = stop_between_seconds()?;
+    let mut source = Source::Named(Box::new(match args.group {
+        Some(_) => selection.join(name, start).await?,
+        None => selection.consume(name, start).await?,
+    }));
+    let printed = print(&mut source, &args.selection, &stop).await;
+    match source {
+        Source::Named(consumer) => printed.and(consumer.leave().await.map_err(Into::into)),
+        Source::Unnamed(_) => printed,
+    }
+}
+
+/// So that a signal doubles nothing, and still ends a command whose reader has stalled.
+fn stop_between_seconds() -> anyhow::Result<CancellationToken> {
+    let stop = shutdown::on_signal()?;
+    let signalled = stop.clone().cancelled_owned();
+    tokio::spawn(async move {
+        signalled.await;
+        tokio::time::sleep(STOP_WAIT).await;
+        output::note("epochring: stopped with a second uncommitted, which will come again");
+        std::process::exit(1);
+    });
+    Ok(stop)
+}
+
+async fn print(
+    source: &mut Source,
+    flags: &SelectionFlags,
+    stop: &CancellationToken,
+) -> anyhow::Result<()> {
     let (mut printer, error_reports, mut passed_over) =
-        (Printer::default(), Sampler::default(), Vec::new());
+        (flags.printer(), Sampler::default(), Vec::new());
     loop {
+        let next = async || -> Result<Second, Error> {
+            match source {
+                Source::Unnamed(follower) => follower.next().await,
+                Source::Named(consumer) => consumer.next().await,
+            }
+        };
         let second = tokio::select! {
             biased;
+            () = stop.cancelled() => return Ok(()),
             closed = output::closed() => return Err(closed.into()),
-            second = next_second(&mut follower) => second?,
+            second = through_outages(next) => second?,
         };
-        for batch in second.batches {
-            match batch {
-                Ok(batch) => printer.print(&batch)?,
-                Err(gap) if args.selection.fallback == FallbackFlag::Compute => output::note(gap),
-                Err(gap) => return Err(gap.into()),
+        // Before any of it is printed, since a named cursor will bring the whole second again.
+        for gap in second.batches.iter().filter_map(|batch| batch.as_ref().err()) {
+            match flags.fallback {
+                FallbackFlag::Compute => output::note(output::printable(&gap.to_string())),
+                FallbackFlag::Wait | FallbackFlag::Report => return Err(gap.clone().into()),
             }
         }
-        if error_reports.is_due() {
-            printer.report_errors();
+        second.batches.iter().flatten().try_for_each(|batch| printer.print(batch))?;
+        if let Source::Named(consumer) = source {
+            through_outages(async || consumer.commit().await).await?;
+        }
+        if printer.errors.count > 0 && error_reports.is_due() {
+            printer.errors.report();
         }
         if !second.late {
             for cell in second.waiting_for.iter().filter(|cell| !passed_over.contains(*cell)) {
@@ -57,10 +126,10 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     }
 }
 
-async fn next_second(follower: &mut Follower) -> Result<Second, Error> {
+async fn through_outages<T>(mut call: impl AsyncFnMut() -> Result<T, Error>) -> Result<T, Error> {
     let mut outage: Option<(Instant, Instant)> = None;
     loop {
-        let error = match follower.next().await {
+        let error = match call().await {
             Err(error @ Error::Unavailable(_)) => error,
             other => return other,
         };

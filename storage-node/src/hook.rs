@@ -13,8 +13,9 @@ use bytes::Bytes;
 use epochring_blob::{ChunkKey, bucket};
 use epochring_service::log::Sampler;
 use epochring_service::{http, metrics};
-use epochring_store::wire::KEYS_MAX;
+use epochring_store::wire::{COMPANION_JOB_PATH, COMPANION_JOB_TIME_MAX, KEYS_MAX};
 use futures_util::future::join_all;
+use reqwest::StatusCode;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
@@ -153,10 +154,24 @@ impl Companion {
 
     /// The companion's own status, as JSON.
     pub async fn status(&self) -> Result<Bytes, NodeError> {
-        let none = || NodeError::Unavailable("this node has no --companion".into());
-        let url = format!("{}{}", self.url.as_ref().ok_or_else(none)?, metrics::STATUS_PATH);
+        let url = self.url_of(metrics::STATUS_PATH)?;
         let fetch = async { self.http.get(url).send().await?.error_for_status()?.bytes().await };
         fetch.await.map_err(|error| NodeError::Unavailable(http::cause(&error)))
+    }
+
+    /// The companion's answer to a caller's job. A node reads neither.
+    pub async fn pass_job(&self, job: Bytes) -> Result<(StatusCode, Bytes), NodeError> {
+        let request = self.http.post(self.url_of(COMPANION_JOB_PATH)?).body(job);
+        let fetch = async {
+            let response = request.timeout(COMPANION_JOB_TIME_MAX).send().await?;
+            Ok((response.status(), response.bytes().await?))
+        };
+        fetch.await.map_err(|error| NodeError::Unavailable(http::cause(&error)))
+    }
+
+    fn url_of(&self, path: &str) -> Result<String, NodeError> {
+        let none = || NodeError::Unavailable("this node has no --companion".into());
+        Ok(format!("{}{path}", self.url.as_ref().ok_or_else(none)?))
     }
 }
 

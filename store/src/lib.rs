@@ -104,6 +104,9 @@ pub trait Store: Send + Sync {
     /// Stores values. The last write of a key wins.
     async fn put_many(&self, puts: Vec<Put>) -> Result<(), StoreError>;
 
+    /// Deletes keys, whether they are there or not.
+    async fn delete_many(&self, bucket: &str, keys: &[String]) -> Result<(), StoreError>;
+
     /// Adds chunks to their manifests, which fires the substreams on them.
     async fn add_to_manifests(&self, chunks: &[ChunkKey]) -> Result<(), StoreError>;
 

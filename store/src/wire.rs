@@ -26,6 +26,12 @@ pub const BODY_BYTES_MAX: usize = 64 << 20;
 /// The longest that a node holds a [`Wait`].
 pub const WAIT_MAX: Duration = Duration::from_secs(2);
 
+/// The route at which a node passes a job to its companion, and the companion takes it.
+pub const COMPANION_JOB_PATH: &str = "/v1/companion/job";
+
+/// Covers a job's wait for its turn, and a last chunk that takes all the time it may.
+pub const COMPANION_JOB_TIME_MAX: Duration = Duration::from_secs(120);
+
 /// A request, with the route that takes it and the type of its answer.
 pub trait Call: Serialize + DeserializeOwned + Send + Sync + 'static {
     /// The route.
@@ -59,6 +65,15 @@ pub struct GetMany(pub Keys);
 impl Call for GetMany {
     const PATH: &'static str = "/v1/batch/get";
     type Reply = Vec<crate::Lookup>;
+}
+
+/// Deletes keys.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct DeleteMany(pub Keys);
+
+impl Call for DeleteMany {
+    const PATH: &'static str = "/v1/batch/delete";
+    type Reply = ();
 }
 
 /// Lists one page of a range.

@@ -3,13 +3,22 @@
 //! Companions and consumers both compute results through [`Worker`], from the same versioned
 //! [`Definition`], so a result reads the same whoever made it.
 
+mod command;
 mod definition;
+mod history;
 mod jq;
+mod limits;
+mod lines;
+mod modules;
 mod registry;
 mod result;
+mod wasm;
 mod worker;
 
-pub use definition::{Definition, History, Per, Version, VersionId};
+pub use definition::{Definition, Per, Program};
+pub use history::{Backfill, History, Version, VersionId};
+pub use limits::{Asked, Limits};
+pub use modules::{Module, Modules};
 pub use registry::{Registry, RegistryError};
-pub use result::{ChunkResult, Outcome, Output, Shed, ShedReason};
-pub use worker::{Limits, Worker, WorkerError, serve_if_worker};
+pub use result::{ChunkResult, ErrorSample, LINES_BYTES_MAX, Outcome, Output, Shed, ShedReason};
+pub use worker::{Input, Launch, Priority, Run, Usage, Worker, WorkerError, serve_if_worker};

@@ -2,29 +2,29 @@
 //!
 //! The key is `substream:<name>:<number>-<digest>`. A removal is a version without a definition,
 //! so numbers never repeat and the results of a removed substream are never taken for new ones.
+//! A backfill is `substream:<name>:backfill-<digest>`.
 
 use std::collections::BTreeMap;
 
-use epochring_blob::{bucket, envelope};
+use epochring_blob::{NAME_RULE, bucket, envelope, is_plain_name};
 use epochring_service::clock;
-use epochring_store::{KeyRange, Put, Store, StoreError};
+use epochring_store::{KeyRange, Lookup, Put, Store, StoreError};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::{Definition, History, Version, VersionId, jq};
+use crate::{Backfill, Definition, History, Version, VersionId};
 
 const FORMAT: u64 = 1;
 const KIND: &str = "substream";
-const NAME_BYTES_MAX: usize = 64;
+const BACKFILL: &str = "backfill";
 
 /// Why a substream cannot be read or changed.
 #[derive(Debug, thiserror::Error)]
 pub enum RegistryError {
     /// The name breaks the rule.
-    #[error(
-        "{0:?} cannot name a substream; use 1 to {NAME_BYTES_MAX} letters, digits, `-`, `_` or `.`"
-    )]
+    #[error("{0:?} cannot name a substream; use {NAME_RULE}")]
     BadName(String),
-    /// The program does not compile. The text marks the place.
+    /// The definition cannot run. The text says why.
     #[error("{0}")]
     BadProgram(String),
     /// It was never added, or has been removed.
@@ -41,7 +41,18 @@ struct Record {
     definition: Option<Definition>,
 }
 
-type Records = BTreeMap<VersionId, Result<Record, StoreError>>;
+/// What is stored of one substream.
+#[derive(Debug, Default)]
+struct Records {
+    versions: BTreeMap<VersionId, Result<Record, StoreError>>,
+    backfills: BTreeMap<u32, Result<Backfill, StoreError>>,
+}
+
+#[derive(Clone, Copy)]
+enum Entry {
+    Version(VersionId),
+    Backfill(u32),
+}
 
 /// A copy of the cluster's substreams.
 #[derive(Debug, Default)]
@@ -61,16 +72,22 @@ impl Registry {
     pub async fn refresh(&mut self, store: &dyn Store) -> Result<bool, StoreError> {
         let mut keys = store.list(bucket::REGISTRY, KeyRange::under(KIND)).await?;
         // One that cannot be read is asked for again, since it may be mended.
-        let is_read = |name: &str, id| {
-            matches!(self.substreams.get(name).and_then(|records| records.get(&id)), Some(Ok(_)))
+        let is_read = |(name, entry): (&str, Entry)| {
+            self.substreams.get(name).is_some_and(|records| match entry {
+                Entry::Version(id) => matches!(records.versions.get(&id), Some(Ok(_))),
+                Entry::Backfill(id) => matches!(records.backfills.get(&id), Some(Ok(_))),
+            })
         };
-        keys.retain(|key| parse_key(key).is_some_and(|(name, id)| !is_read(name, id)));
+        keys.retain(|key| parse_key(key).is_some_and(|parsed| !is_read(parsed)));
         let lookups = store.get_many(bucket::REGISTRY, &keys).await?;
         for (key, lookup) in keys.iter().zip(lookups) {
-            let record =
-                lookup.decode(bucket::REGISTRY, key, |json| envelope::from_json(FORMAT, json));
-            if let (Some((name, id)), Some(record)) = (parse_key(key), record.transpose()) {
-                self.substreams.entry(name.to_owned()).or_default().insert(id, record);
+            let Some((name, entry)) = parse_key(key) else { continue };
+            let records = self.substreams.entry(name.to_owned()).or_default();
+            match entry {
+                Entry::Version(id) => records.versions.extend(read(key, lookup).map(|it| (id, it))),
+                Entry::Backfill(id) => {
+                    records.backfills.extend(read(key, lookup).map(|it| (id, it)))
+                }
             }
         }
         Ok(!keys.is_empty())
@@ -78,14 +95,16 @@ impl Registry {
 
     /// One substream's versions since it was last added.
     pub fn history(&self, name: &str) -> Result<History, RegistryError> {
-        let mut versions = Vec::new();
-        for (&id, record) in self.substreams.get(name).into_iter().flatten().rev() {
+        let unknown = || RegistryError::Unknown(name.to_owned());
+        let (records, mut versions) = (self.substreams.get(name).ok_or_else(unknown)?, Vec::new());
+        for (&id, record) in records.versions.iter().rev() {
             let Record { from, definition } = record.clone()?;
             let Some(definition) = definition else { break };
             versions.push(Version { id, from, definition });
         }
         versions.reverse();
-        History::new(name, versions).ok_or_else(|| RegistryError::Unknown(name.to_owned()))
+        let backfills = records.backfills.values().cloned().collect::<Result<_, _>>()?;
+        History::new(name, versions, backfills).ok_or_else(unknown)
     }
 
     /// Every substream. One that cannot be read is an error in its own place only.
@@ -96,10 +115,10 @@ impl Registry {
 
     /// Checks a definition without touching the cluster.
     pub fn check(name: &str, definition: &Definition) -> Result<(), RegistryError> {
-        if !is_valid_name(name) {
+        if !is_plain_name(name) {
             return Err(RegistryError::BadName(name.to_owned()));
         }
-        jq::check(&definition.jq).map_err(RegistryError::BadProgram)
+        definition.check().map_err(RegistryError::BadProgram)
     }
 
     /// Puts a checked definition in force from this second on, and returns its version's number.
@@ -131,25 +150,48 @@ impl Registry {
         name: &str,
         definition: Option<Definition>,
     ) -> Result<u32, StoreError> {
-        let last = self.substreams.get(name).and_then(BTreeMap::last_key_value);
+        let last = self.substreams.get(name).and_then(|records| records.versions.last_key_value());
         let number = last.map_or(1, |(id, _)| id.number.saturating_add(1));
-        let json = envelope::to_json(FORMAT, &Record { from: clock::second(), definition });
-        let key = format!("{KIND}:{name}:{number:06}-{:08x}", crc32fast::hash(&json));
-        store.put_many(vec![Put::new(bucket::REGISTRY, key, json)]).await?;
-        self.refresh(store).await?;
+        let record = Record { from: clock::second(), definition };
+        self.put(store, name, &format!("{number:06}"), &record).await?;
         Ok(number)
+    }
+
+    /// Puts a version in force for a past range. From then on, older results there count as missing.
+    pub async fn backfill(
+        &mut self,
+        store: &dyn Store,
+        name: &str,
+        backfill: Backfill,
+    ) -> Result<(), StoreError> {
+        self.put(store, name, BACKFILL, &backfill).await
+    }
+
+    async fn put(
+        &mut self,
+        store: &dyn Store,
+        name: &str,
+        label: &str,
+        record: &(impl Serialize + Sync),
+    ) -> Result<(), StoreError> {
+        let json = envelope::to_json(FORMAT, record);
+        let key = format!("{KIND}:{name}:{label}-{:08x}", crc32fast::hash(&json));
+        store.put_many(vec![Put::new(bucket::REGISTRY, key, json)]).await?;
+        self.refresh(store).await.map(drop)
     }
 }
 
-fn is_valid_name(name: &str) -> bool {
-    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
-    (1..=NAME_BYTES_MAX).contains(&name.len()) && name.bytes().all(is_allowed)
+fn read<T: DeserializeOwned>(key: &str, lookup: Lookup) -> Option<Result<T, StoreError>> {
+    lookup.decode(bucket::REGISTRY, key, |json| envelope::from_json(FORMAT, json)).transpose()
 }
 
-fn parse_key(key: &str) -> Option<(&str, VersionId)> {
+fn parse_key(key: &str) -> Option<(&str, Entry)> {
     let (name, id) = key.strip_prefix(KIND)?.strip_prefix(':')?.split_once(':')?;
     let (number, digest) = id.split_once('-')?;
-    let id =
-        VersionId { number: number.parse().ok()?, digest: u32::from_str_radix(digest, 16).ok()? };
-    is_valid_name(name).then_some((name, id))
+    let digest = u32::from_str_radix(digest, 16).ok()?;
+    let entry = match number {
+        BACKFILL => Entry::Backfill(digest),
+        _ => Entry::Version(VersionId { number: number.parse().ok()?, digest }),
+    };
+    is_plain_name(name).then_some((name, entry))
 }

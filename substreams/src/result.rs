@@ -8,12 +8,12 @@ use epochring_blob::{Codec, FormatError};
 use epochring_store::wire;
 use serde::{Deserialize, Serialize};
 
-use crate::VersionId;
+use crate::{Limits, VersionId};
 
 const ENVELOPE: Envelope = Envelope { name: "substream result", magic: *b"ERRS", version: 1 };
 
 /// Bounds what a worker holds, and what a reader allocates, for one result.
-pub(crate) const LINES_BYTES_MAX: usize = 64 << 20;
+pub const LINES_BYTES_MAX: usize = 64 << 20;
 
 /// A stored result, or the marker of one that was shed.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -58,14 +58,34 @@ pub struct Output {
     /// How many of its runs ended in an error.
     pub errors: u64,
     /// The first of those errors.
-    pub error_sample: Option<String>,
+    pub error_sample: Option<ErrorSample>,
     /// The size of the values as JSON lines.
-    pub(crate) lines_bytes: usize,
+    pub lines_bytes: usize,
     /// Those lines as one zstd frame, or empty if there are none.
     pub(crate) body: Bytes,
 }
 
+/// An error of a program, with both parts cut short if they are long.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ErrorSample {
+    /// What the program said.
+    pub message: String,
+    /// The event that it was at, as JSON, if that is known.
+    pub event: Option<String>,
+}
+
 impl Output {
+    /// Its counts and its error alone, for a caller that has no use for the values.
+    #[must_use]
+    pub fn without_values(&self) -> Self {
+        Self { lines_bytes: 0, body: Bytes::new(), ..self.clone() }
+    }
+
+    /// The size that counts against the limit on a result.
+    pub fn packed_bytes(&self) -> usize {
+        self.body.len()
+    }
+
     /// The values, one JSON document to a line.
     pub fn to_json_lines(&self) -> Result<Vec<u8>, FormatError> {
         match self.lines_bytes {
@@ -83,6 +103,12 @@ pub struct Shed {
     pub reason: ShedReason,
     /// A sentence for people.
     pub detail: String,
+}
+
+impl Shed {
+    pub(crate) fn over_cpu(limits: &Limits) -> Self {
+        ShedReason::Cpu.because(format_args!("it used over {:?} of CPU", limits.cpu()))
+    }
 }
 
 impl fmt::Display for Shed {
@@ -103,6 +129,8 @@ pub enum ShedReason {
     Output,
     Queue,
     Crash,
+    Absent,
+    Paused,
 }
 
 impl ShedReason {
@@ -116,11 +144,13 @@ impl ShedReason {
             Self::Output => "output",
             Self::Queue => "queue",
             Self::Crash => "crash",
+            Self::Absent => "absent",
+            Self::Paused => "paused",
         }
     }
 
     /// A shed result with this reason.
-    pub fn because(self, detail: impl ToString) -> Outcome {
-        Outcome::Shed(Shed { reason: self, detail: detail.to_string() })
+    pub fn because(self, detail: impl ToString) -> Shed {
+        Shed { reason: self, detail: detail.to_string() }
     }
 }

@@ -46,7 +46,7 @@ fn read_process(pid: u32) -> Option<Process> {
 fn role_of(pid: u32) -> String {
     let arguments = fs::read_to_string(format!("/proc/{pid}/cmdline")).unwrap_or_default();
     match arguments.split('\0').nth(1) {
-        Some(role @ ("up" | "node" | "companion" | "relocator")) => role.to_owned(),
+        Some(role @ ("up" | "node" | "companion" | "console" | "relocator")) => role.to_owned(),
         _ => "worker".to_owned(),
     }
 }

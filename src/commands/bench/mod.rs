@@ -137,8 +137,7 @@ async fn add_substreams(cluster: &str, programs: &[String]) -> anyhow::Result<Ve
         (epochring_store::open(cluster)?, Registry::default(), Vec::new());
     for jq in programs {
         let name = format!("bench-{}", names.len() + 1);
-        let definition =
-            Definition { filter: TagFilter::default(), per: Per::Event, jq: jq.clone() };
+        let definition = Definition::jq(TagFilter::default(), Per::Event, jq);
         Registry::check(&name, &definition)?;
         registry.add(&*store, &name, definition).await?;
         names.push(name);

@@ -1,12 +1,13 @@
 //! `epochring cluster retention`
 
 use bytesize::ByteSize;
+use epochring_service::time;
 use epochring_storage_node::{Change, Retention, RingStatus, SizeCap};
 use serde_json::json;
 
 use crate::commands::ReportFlags;
+use crate::output;
 use crate::survey::Survey;
-use crate::{output, time};
 
 #[derive(Debug, clap::Args)]
 #[command(group = clap::ArgGroup::new("own").args(["retention", "inherit"]))]

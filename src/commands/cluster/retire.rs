@@ -2,13 +2,13 @@
 
 use anyhow::{Context, bail, ensure};
 use epochring_blob::{Cell, CellId, ChunkKey, Commit, bucket};
-use epochring_service::clock;
+use epochring_service::{clock, time};
 use epochring_store::wire::KEYS_MAX;
 use epochring_store::{CellDirectory, Lookup, Put, Store};
 
 use crate::commands::ClusterFlag;
+use crate::output;
 use crate::survey::Survey;
-use crate::{output, time};
 
 /// A relocator that is further behind than this asks whether it was retired before it commits.
 const QUIET_SECONDS_MIN: u64 = 8;

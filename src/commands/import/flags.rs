@@ -5,7 +5,7 @@ use epochring_intake::{Limits, TimeSettings};
 use epochring_relocator::LogFlags;
 
 #[derive(Debug, clap::Args)]
-pub(super) struct FileFlags {
+pub struct FileFlags {
     /// What the files hold [default: detected]
     #[arg(long, value_enum)]
     format: Option<FormatFlag>,

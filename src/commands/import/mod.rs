@@ -15,9 +15,9 @@ use epochring_intake::file::{FileError, Plan};
 use epochring_relocator::{EventsQuery, parse_tag, parse_type};
 use tokio::task::block_in_place;
 
-use self::flags::FileFlags;
+pub(super) use self::flags::FileFlags;
 use self::report::{Report, progress_bar};
-use self::source::Source;
+pub(super) use self::source::Source;
 use self::target::Target;
 use self::transfer::Transfer;
 use super::ReportFlags;

@@ -13,7 +13,7 @@ use crate::event_file;
 
 const DOWNLOAD_PATIENCE: Duration = Duration::from_secs(60);
 
-pub(super) struct Source {
+pub struct Source {
     /// What messages call it. A URL's credentials and query are left out.
     pub name: String,
     /// What it is known by when it is imported again. A pipe has nothing of the kind.

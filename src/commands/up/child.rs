@@ -22,6 +22,7 @@ const RESTART_PAUSE_MAX: Duration = Duration::from_secs(10);
 pub(super) enum Role {
     Node,
     Companion,
+    Console,
     Relocator,
 }
 
@@ -30,6 +31,7 @@ impl Role {
         match self {
             Self::Node => "node",
             Self::Companion => "companion",
+            Self::Console => "console",
             Self::Relocator => "relocator",
         }
     }

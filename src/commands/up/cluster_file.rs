@@ -13,6 +13,7 @@ pub struct ClusterFile {
     pub cluster: String,
     pub udp: String,
     pub ingest: String,
+    pub console: String,
     /// Those that are running.
     pub processes: Vec<Process>,
 }

@@ -52,7 +52,7 @@ pub(super) async fn add_substreams(cluster: &str) -> anyhow::Result<()> {
     for (name, per, jq) in SUBSTREAMS {
         if registry.history(name).is_err() {
             let filter = TagFilter { types: vec![TYPE.into()], ..TagFilter::default() };
-            registry.add(&*store, name, Definition { filter, per, jq: jq.into() }).await?;
+            registry.add(&*store, name, Definition::jq(filter, per, jq)).await?;
         }
     }
     Ok(())

@@ -15,11 +15,12 @@ const DEFAULT_NODES: usize = 3;
 const NODE_PORT: u16 = 8098;
 const UDP_PORT: u16 = 8514;
 const INGEST_PORT: u16 = 8515;
+const CONSOLE_PORT: u16 = 8090;
 
 pub(super) struct Layout {
     pub cluster: String,
     pub udp: Port,
-    /// Nodes, then companions, then the relocator.
+    /// Nodes, then companions, the console, and last the relocator.
     pub children: Vec<Child>,
 }
 
@@ -39,7 +40,7 @@ impl Layout {
         let urls: Vec<_> = node_ports.iter().map(Port::url).collect();
         let ring: Vec<_> =
             names.iter().zip(&urls).map(|(name, url)| format!("{name}={url}")).collect();
-        // Seven processes saying where they listen would bury what `up` has to say.
+        // Eight processes saying where they listen would bury what `up` has to say.
         let log = if log == Level::INFO { Level::WARN } else { log };
         let child = |role, name: &str, port: Port, listen_flag| {
             let mut child = Child::new(role, name, port);
@@ -66,6 +67,13 @@ impl Layout {
         }
 
         let cluster = urls.join(",");
+        let mut console =
+            child(Role::Console, "the console", Port::reserve(fixed(CONSOLE_PORT))?, "listen");
+        console.set("cluster", &cluster);
+        if let Some(folder) = &args.commands {
+            ensure!(folder.is_dir(), "--commands {} is no folder", folder.display());
+            companions.iter_mut().chain([&mut console]).for_each(|it| it.set("commands", folder));
+        }
         let mut relocator = child(Role::Relocator, "the relocator", ingest, "http");
         relocator.set("dir", dir.join("relocator"));
         relocator.set("udp", udp.address.to_string());
@@ -84,7 +92,7 @@ impl Layout {
         Ok(Self {
             cluster,
             udp,
-            children: nodes.into_iter().chain(companions).chain([relocator]).collect(),
+            children: nodes.into_iter().chain(companions).chain([console, relocator]).collect(),
         })
     }
 }

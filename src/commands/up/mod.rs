@@ -50,6 +50,10 @@ pub struct Args {
     #[arg(long)]
     demo: bool,
 
+    /// The folder of the programs that substreams may run with --command
+    #[arg(long, env = "EPOCHRING_COMMANDS", value_name = "DIR")]
+    commands: Option<PathBuf>,
+
     /// Leave a process down when it dies
     #[arg(long)]
     no_restart: bool,
@@ -131,11 +135,12 @@ fn welcome(args: &Args, addresses: &ClusterFile) -> String {
     };
     let commands = commands.map(|command| format!("  {command}{flag}\n")).concat();
     format!(
-        "epochring is up. Ctrl-C stops it.\n\n  events   udp://{}, or TCP there, or {}/v1/events\n  cluster  {}\n  data     {}\n\
+        "epochring is up. Ctrl-C stops it.\n\n  events   udp://{}, or TCP there, or {}/v1/events\n  cluster  {}\n  console  {}\n  data     {}\n\
          {traffic}\nTry, in another terminal:\n\n{commands}",
         addresses.udp,
         addresses.ingest,
         addresses.cluster,
+        addresses.console,
         args.dir.display()
     )
 }

@@ -82,7 +82,7 @@ impl Supervisor {
 
     /// The relocator goes first, so that its last second is stored and its substreams run.
     pub async fn stop(&mut self) {
-        for role in [Role::Relocator, Role::Companion, Role::Node] {
+        for role in [Role::Relocator, Role::Console, Role::Companion, Role::Node] {
             if role == Role::Companion && timeout(HOOKS_WAIT, self.await_hooks()).await.is_err() {
                 tracing::warn!("consumers will compute some results of the last second themselves");
             }
@@ -125,10 +125,12 @@ impl Supervisor {
             Some(Process { role, pid: child.pid()?, url: child.port.url(), dir: child.dir() })
         };
         let children = &self.layout.children;
+        let url = |role| children.iter().find(|it| it.role == role).map(|it| it.port.url());
         ClusterFile {
             cluster: self.layout.cluster.clone(),
             udp: self.layout.udp.address.to_string(),
-            ingest: children.last().map(|relocator| relocator.port.url()).unwrap_or_default(),
+            ingest: url(Role::Relocator).unwrap_or_default(),
+            console: url(Role::Console).unwrap_or_default(),
             processes: children.iter().filter_map(process).collect(),
         }
     }

@@ -8,7 +8,7 @@ use axum::http::HeaderMap;
 use axum::routing::post;
 use bytes::Bytes;
 use epochring_store::wire::{
-    self, CLUSTER_HEADER, Call, Describe, GetHorizon, GetMany, PutMany, Topology, Wait,
+    self, CLUSTER_HEADER, Call, DeleteMany, Describe, GetHorizon, GetMany, PutMany, Topology, Wait,
 };
 use epochring_store::{Lookup, Put, Value};
 use serde::Serialize;
@@ -31,6 +31,7 @@ pub(super) fn routes() -> Routes {
     let calls = [
         call(put),
         call(get),
+        call(delete),
         call(|node, wire::List { bucket, range }| async move {
             coordinator::list(&node, &bucket, range).await
         }),
@@ -117,6 +118,20 @@ async fn get(node: Arc<Node>, GetMany(wanted): GetMany) -> Result<Vec<Lookup>, N
         Found::Damaged(_) => Lookup::Damaged,
     };
     Ok(coordinator::get(&node, &wanted, Quorum::default()).await?.into_iter().map(lookup).collect())
+}
+
+async fn delete(node: Arc<Node>, DeleteMany(doomed): DeleteMany) -> Result<(), NodeError> {
+    let found = coordinator::get(&node, &doomed, Quorum::default()).await?;
+    let order = |(key, found)| {
+        let replaces = match found {
+            Found::Value(stamp, _) | Found::Damaged(stamp) => Some(stamp),
+            Found::Missing(_) => return None,
+        };
+        Some(Order { bucket: doomed.bucket.clone(), key, body: None, replaces })
+    };
+    let orders = doomed.keys.iter().cloned().zip(found).filter_map(order).collect();
+    coordinator::put(&node, orders, Quorum::default()).await?;
+    Ok(())
 }
 
 async fn describe(node: Arc<Node>, _: Describe) -> Result<Topology, NodeError> {

@@ -10,9 +10,10 @@ use axum::extract::{DefaultBodyLimit, Request, State};
 use axum::http::header::CONTENT_TYPE;
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
+use axum::routing::{get, post};
+use bytes::Bytes;
 use epochring_service::metrics;
-use epochring_store::wire::BODY_BYTES_MAX;
+use epochring_store::wire::{BODY_BYTES_MAX, COMPANION_JOB_PATH};
 
 use crate::node::Node;
 use crate::{COMPANION_STATUS_PATH, NodeStatus, ring};
@@ -24,6 +25,7 @@ pub(crate) fn all(node: Arc<Node>) -> Router {
     Router::new()
         .merge(batch::routes())
         .route(COMPANION_STATUS_PATH, get(companion_status))
+        .route(COMPANION_JOB_PATH, post(companion_job))
         .fallback(riak::serve)
         .layer(DefaultBodyLimit::max(BODY_BYTES_MAX))
         .with_state(node.clone())
@@ -45,4 +47,8 @@ async fn after_founding(State(node): Shared, request: Request, next: Next) -> Re
 async fn companion_status(State(node): Shared) -> impl IntoResponse {
     let status = node.hook.companion.status().await;
     status.map(|json| ([(CONTENT_TYPE, "application/json")], json))
+}
+
+async fn companion_job(State(node): Shared, job: Bytes) -> impl IntoResponse {
+    node.hook.companion.pass_job(job).await
 }

@@ -16,7 +16,7 @@ use futures_util::stream::FuturesUnordered;
 
 use self::nodes::Nodes;
 use crate::wire::{
-    self, Call, ENTRIES_MAX, GetHorizon, GetMany, KEYS_MAX, Keys, List, PutMany, Wait,
+    self, Call, DeleteMany, ENTRIES_MAX, GetHorizon, GetMany, KEYS_MAX, Keys, List, PutMany, Wait,
 };
 use crate::{Horizon, KeyRange, Lookup, Put, Store, StoreError};
 
@@ -165,6 +165,14 @@ impl Store for RingStore {
                 self.put_batch(std::mem::take(&mut batch), std::mem::take(&mut batch_bytes))
                     .await?;
             }
+        }
+        Ok(())
+    }
+
+    async fn delete_many(&self, bucket: &str, keys: &[String]) -> Result<(), StoreError> {
+        for keys in keys.chunks(KEYS_MAX) {
+            self.call_any(DeleteMany(Keys { bucket: bucket.to_owned(), keys: keys.to_vec() }))
+                .await?;
         }
         Ok(())
     }

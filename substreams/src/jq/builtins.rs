@@ -1,10 +1,11 @@
 //! The filters that a program may call: jaq's own, less those that reach outside, and with
 //! jq's behaviour where jaq's differs.
 
+use jaq_core::Bind;
 use jaq_core::load::parse::Def;
 use jaq_core::native::{Fun, run, v};
 
-use super::{Data, natives};
+use super::{Data, natives, update};
 
 /// These would read a node's secrets or time zone, write to its log, or end the worker.
 const WITHHELD: [&str; 14] = [
@@ -41,6 +42,7 @@ pub(super) fn definitions() -> Vec<Def<&'static str>> {
 
 pub(super) fn natives() -> impl Iterator<Item = Fun<Data>> {
     let ours = natives::ALL.iter().map(|&(name, arity, code)| run::<Data>((name, v(arity), code)));
+    let update = run::<Data>(("_update", [Bind::Fun(()), Bind::Fun(())].into(), update::update));
     let jaqs = jaq_core::funs().chain(jaq_std::funs()).chain(jaq_json::funs());
-    jaqs.filter(|(name, ..)| !is_left_out(name)).chain(ours)
+    jaqs.filter(|(name, ..)| !is_left_out(name)).chain(ours).chain([update])
 }

@@ -1,9 +1,12 @@
 //! Compiles a program, or says where it is wrong.
 
 use jaq_core::compile::Undefined;
+use jaq_core::load::parse::Def;
 use jaq_core::load::{self, Arena, File, Loader};
 
-use super::{Program, VARIABLES, builtins};
+use super::{Program, VARIABLES, builtins, rewrite};
+
+const MAIN: &str = "_substream";
 
 const PROGRAM_BYTES_MAX: usize = 16 << 10;
 
@@ -28,15 +31,21 @@ pub(crate) fn compile(code: &str) -> Result<Program, String> {
         return Err(format!("a jq program is at most {PROGRAM_BYTES_MAX} bytes"));
     }
     let arena = Arena::default();
-    let definitions: Vec<load::parse::Def<&str>> = builtins::definitions();
-    let modules =
-        Loader::new(definitions).load(&arena, File { code, path: () }).map_err(|errors| {
+    let load = |definitions: Vec<_>, main| {
+        Loader::new(definitions).load(&arena, File { code: main, path: () }).map_err(|errors| {
             describe(code, errors.iter().find_map(|(_, error)| syntax_error(error)))
-        })?;
+        })
+    };
+    let modules = load(Vec::new(), code)?;
     let imports_data = |import: load::Import<'_, &str, ()>| Err(import.path.to_string());
-    if load::import(&modules, imports_data).is_err() {
-        return Err(describe(code, Some((NO_IMPORTS.into(), code))));
-    }
+    let body =
+        load::import(&modules, imports_data).ok().and_then(|()| load::parse(code, |it| it.term()));
+    let mut body = body.ok_or_else(|| describe(code, Some((NO_IMPORTS.into(), code))))?;
+    // jaq takes a tree only as a definition, so the program becomes the last of those.
+    rewrite::as_in_jq(&mut body);
+    let mut definitions: Vec<Def<&str>> = builtins::definitions();
+    definitions.push(Def { name: MAIN, args: Vec::new(), body });
+    let modules = load(definitions, MAIN)?;
     let compiler = jaq_core::Compiler::default().with_funs(builtins::natives());
     compiler.with_global_vars(VARIABLES).compile(modules).map(Program).map_err(|errors| {
         let first = errors.iter().find_map(|(_, undefined)| undefined.first());

@@ -8,9 +8,17 @@ use jaq_json::{Map, Num, Rc, Val};
 /// A count in a chunk is not trusted with more room than this before its items are read.
 const RESERVED_ITEMS_MAX: u32 = 256;
 
+#[derive(Default)]
 pub(crate) struct Events(pub(super) Rc<Vec<Val>>);
 
 impl Events {
+    /// From JSON lines that a program gave.
+    pub fn parse(lines: &[u8]) -> Result<Self, FormatError> {
+        let lines = lines.split(|&byte| byte == b'\n').filter(|line| !line.is_empty());
+        let values = lines.map(jaq_json::read::parse_single).collect::<Result<_, _>>();
+        Ok(Self(Rc::new(values.map_err(FormatError::invalid)?)))
+    }
+
     pub fn decode(rows: &Rows) -> Result<Self, FormatError> {
         let mut events = Vec::new();
         rows.read_each(|reader| value(reader, rows.bytes(), 0).map(|event| events.push(event)))?;

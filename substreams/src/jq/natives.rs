@@ -2,13 +2,13 @@
 //! jq at many times the cost.
 
 use jaq_core::native::{bome, unary};
-use jaq_core::{RunPtr, ValT};
-use jaq_json::{Error, Map, Val, ValR};
+use jaq_core::{Ctx, RunPtr, ValT};
+use jaq_json::{Error, Map, Num, Val, ValR};
 
 use super::{Data, delete, output};
 
 /// Each with its name and its number of arguments.
-pub(super) const ALL: [(&str, usize, RunPtr<Data>); 17] = [
+pub(super) const ALL: [(&str, usize, RunPtr<Data>); 19] = [
     ("null", 0, |_| bome(Ok(Val::Null))),
     ("true", 0, |_| bome(Ok(Val::Bool(true)))),
     ("false", 0, |_| bome(Ok(Val::Bool(false)))),
@@ -25,12 +25,46 @@ pub(super) const ALL: [(&str, usize, RunPtr<Data>); 17] = [
     ("join", 1, |call| unary(call, join)),
     ("@csv", 0, |(_, cells)| bome(row(cells, b",", quote_csv))),
     ("@tsv", 0, |(_, cells)| bome(row(cells, b"\t", escape_tsv))),
+    ("_divide", 2, |(context, _)| bome(operate(context, divide))),
+    ("_remainder", 2, |(context, _)| bome(operate(context, remainder))),
     ("_delpath", 1, |call| {
         unary(call, |value, path| {
             delete::without(value, &path.values().collect::<Result<Vec<_>, _>>()?)
         })
     }),
 ];
+
+fn operate(mut context: Ctx<'_, Data>, operator: fn(Val, Val) -> ValR) -> ValR {
+    let right = context.pop_var();
+    operator(context.pop_var(), right)
+}
+
+fn check_divisor(left: &Val, right: &Val) -> Result<(), Error> {
+    match *right == Val::from(0isize) {
+        true => Err(Error::str(format_args!("cannot divide {left} by zero"))),
+        false => Ok(()),
+    }
+}
+
+/// A float that an integer can hold becomes one, since only those serve as an index.
+fn as_integer(value: Val, round: fn(f64) -> f64) -> Val {
+    let is_float = matches!(value, Val::Num(Num::Float(_) | Num::Dec(_)));
+    match jaq_std::ValT::as_f64(&value).filter(|_| is_float).map(round) {
+        Some(whole) if whole.fract() == 0.0 && whole.abs() < 9e15 => Val::from(whole as isize),
+        _ => value,
+    }
+}
+
+fn divide(left: Val, right: Val) -> ValR {
+    check_divisor(&left, &right)?;
+    Ok(as_integer((left / right)?, |exact| exact))
+}
+
+fn remainder(left: Val, right: Val) -> ValR {
+    let [left, right] = [left, right].map(|operand| as_integer(operand, f64::trunc));
+    check_divisor(&left, &right)?;
+    left % right
+}
 
 fn text(constant: &'static str) -> Val {
     Val::utf8_str(constant)

@@ -16,3 +16,4 @@ def leaf_paths: paths(scalars);
 # Later paths go first, so that deleting one does not shift the others.
 def delpaths($paths): reduce ($paths | unique | reverse[]) as $path (.; _delpath($path));
 def del(paths): delpaths([path(paths)]);
+def setpath($path; $value): _update(getpath($path); $value);

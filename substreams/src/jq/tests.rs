@@ -15,7 +15,10 @@ fn run_on(values: &[Token<'_>], per: Per, code: &str) -> Lines {
     }
     let packed = Packer::new(Codec::Zstd).unwrap().pack(&tags(), 0, &bytes, values.len() as u32);
     let rows = Chunk::parse(&packed.unwrap().chunks[0].bytes).unwrap().unpack().unwrap();
-    compile(code).unwrap().run(per, &tags(), &Events::decode(&rows).unwrap()).unwrap()
+    compile(code)
+        .unwrap()
+        .run(per, &tags(), &Events::decode(&rows).unwrap(), &Limits::DEFAULT)
+        .unwrap()
 }
 
 fn text(lines: &Lines) -> String {
@@ -27,7 +30,9 @@ fn an_error_costs_only_the_rest_of_its_own_event() {
     let lines =
         run_on(&[Token::Uint(1), Token::Str(b"x"), Token::Uint(3)], Per::Event, ".v, .v + 1");
     assert_eq!((text(&lines).as_str(), lines.values, lines.errors), (r#"1 2 "x" 3 4"#, 5, 1));
-    assert!(lines.error_sample.unwrap().contains(r#""x" + 1"#));
+    let sample = lines.error_sample.unwrap();
+    assert!(sample.message.contains(r#""x" + 1"#));
+    assert_eq!(sample.event.unwrap(), r#"{"v":"x"}"#);
 }
 
 #[test]
@@ -71,6 +76,17 @@ fn it_prints_what_jq_prints() {
             r#"1 true {"k":false}"#,
         ),
         (r#"(.geo.city // "none"), (.geo.city? == "x")"#, r#""none" false"#),
+        (r#"{a:1} | .geo.city = "x""#, r#"{"a":1,"geo":{"city":"x"}}"#),
+        ("{} | .a[2].b += 1, .n.m //= 2", r#"{"a":[null,null,{"b":1}]} {"n":{"m":2}}"#),
+        ("def at: .a.b; null | at |= 1, setpath([0,0]; 2)", r#"{"a":{"b":1}} [[2]]"#),
+        ("{a:1,b:2,c:3} | .a |= empty, .x.y |= empty", r#"{"b":2,"c":3} {"a":1,"b":2,"c":3}"#),
+        ("[1,2,3] | (.[] | select(. > 1)) *= 2, .[1:] = [0]", "[1,4,6] [1,0]"),
+        ("{a:1} | .a = (2,3), .b = .a", r#"{"a":2} {"a":3} {"a":1,"b":1}"#),
+        (r#"[7,8,9,6] | .[length / 2], "\(4 / 2) \(1.0)", 5.5 % 2, -7 % 2"#, r#"9 "2 1" 1 -1"#),
+        (
+            r#"0 as $z | (try (1 / $z) catch 5), (try (1 % $z) catch 6), "a,b" / ",""#,
+            r#"5 6 ["a","b"]"#,
+        ),
     ] {
         assert_eq!(text(&run_on(&[Token::Nil], Per::Event, code)), expected, "{code}");
     }

@@ -1,63 +1,77 @@
 //! The inside of a worker process.
 
-use std::collections::HashMap;
+use std::env::ArgsOs;
 use std::io::{self, Read, Write};
 
-use bytes::Bytes;
-use epochring_blob::{Chunk, Codec, Compressor};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::retry_on_intr;
+use rustix::process::{Signal, getpid, kill_process_group};
 
-use super::{FLAG, Job, PROTOCOL, Reply, buffer_for, frame, limits};
-use crate::jq::{self, Events, Flood, Program};
-use crate::result::LINES_BYTES_MAX;
-use crate::{Definition, Outcome, Output, ShedReason};
-
-/// Fixed, so that a program overflows at the same depth on every machine.
-const STACK_BYTES: usize = 64 << 20;
-const PROGRAMS_CACHED_MAX: usize = 256;
+use super::engines::{Decoded, Engines};
+use super::{DECODING_TIME, FLAG, Job, PROTOCOL, Reply, buffer_for, frame, restraint};
+use crate::Limits;
 
 /// If this process was started as a worker, serves jobs until its parent goes, and exits.
 /// Otherwise returns at once.
 pub fn serve_if_worker() {
-    let mut arguments = std::env::args_os().skip(1);
-    if arguments.next().is_none_or(|first| first != FLAG) {
+    let mut arguments = std::env::args_os();
+    if arguments.nth(1).is_none_or(|first| first != FLAG) {
         return;
     }
-    let outcome = match arguments.next().is_some_and(|protocol| protocol == PROTOCOL) {
-        true => {
-            std::thread::Builder::new().stack_size(STACK_BYTES).spawn(serve).and_then(|thread| {
-                thread.join().unwrap_or_else(|_| Err(io::Error::other("the worker panicked")))
-            })
-        }
-        false => Err(io::Error::other("the worker is of another release of epochring")),
-    };
-    if let Err(error) = &outcome {
-        eprintln!("{error}");
-    }
+    let outcome = serve(arguments).inspect_err(|error| eprintln!("{error}"));
     std::process::exit(outcome.is_err().into());
 }
 
-fn serve() -> io::Result<()> {
-    limits::step_back()?;
-    std::thread::Builder::new().spawn(exit_with_parent)?;
-    let mut engine = Engine { programs: HashMap::new(), compressor: Compressor::new(Codec::Zstd)? };
-    while let Some(job) = next_job()? {
-        limits::cap_memory(job.limits.memory_bytes.saturating_add(STACK_BYTES as u64))?;
-        let decode = || Events::decode(&Chunk::parse(&job.chunk)?.unpack()?);
-        let events = match limits::metered(job.limits.cpu, decode)?.0 {
-            Ok(events) => events,
-            Err(error) => {
-                reply(&Reply::Damaged(error.to_string()))?;
-                continue;
+fn serve(mut arguments: ArgsOs) -> io::Result<()> {
+    let is_ours = arguments.next().is_some_and(|protocol| protocol == PROTOCOL);
+    let niceness = arguments.next().and_then(|text| text.to_str()?.parse().ok());
+    let Some(niceness) = niceness.filter(|_| is_ours) else {
+        return Err(io::Error::other("the worker is of another release of epochring"));
+    };
+    restraint::step_back(niceness)?;
+    std::thread::Builder::new().stack_size(64 << 10).spawn(exit_with_parent)?;
+    let mut engines = Engines::new(arguments.next().map(Into::into))?;
+    let mut next = next_job()?;
+    while let Some(stack_bytes) = next.as_ref().map(stack_of) {
+        // A stack is as large as its thread was made, so another size takes another thread.
+        let serve_alike = || {
+            while let Some(job) = next.take_if(|job| stack_of(job) == stack_bytes) {
+                work(&mut engines, job)?;
+                restraint::cap_memory(u64::MAX)?;
+                next = next_job()?;
             }
+            io::Result::Ok(())
         };
-        reply(&Reply::Decoded)?;
-        for definition in &job.definitions {
-            let (outcome, cpu) =
-                limits::metered(job.limits.cpu, || engine.run(&job, definition, &events))?;
-            reply(&Reply::Finished(outcome?, cpu))?;
-        }
+        std::thread::scope(|scope| {
+            let thread = std::thread::Builder::new().stack_size(stack_bytes as usize);
+            let ended = thread.spawn_scoped(scope, serve_alike)?.join();
+            ended.unwrap_or_else(|_| Err(io::Error::other("the worker panicked")))
+        })?;
+    }
+    Ok(())
+}
+
+fn stack_of(job: &Job) -> u64 {
+    job.runs.first().map_or(Limits::DEFAULT, |run| run.limits).stack_bytes
+}
+
+fn work(engines: &mut Engines, mut job: Job) -> io::Result<()> {
+    engines.take_modules(&mut job);
+    let uncharged = stack_of(&job).saturating_add(engines.held_bytes());
+    let cap_memory =
+        |limits: &Limits| restraint::cap_memory(limits.memory_bytes.saturating_add(uncharged));
+    let widest = job.runs.iter().fold(Limits::DEFAULT, |widest, run| widest.at_least(run.limits));
+    cap_memory(&widest)?;
+    let input = match restraint::metered(widest.cpu().max(DECODING_TIME), || Decoded::of(&job))?.0 {
+        Ok(input) => input,
+        Err(error) => return reply(&Reply::Damaged(error.to_string())),
+    };
+    reply(&Reply::Decoded)?;
+    for run in &job.runs {
+        cap_memory(&run.limits)?;
+        let (outcome, cpu) =
+            restraint::metered(run.limits.cpu(), || engines.run(run, &job.tags, &input))?;
+        reply(&Reply::Finished(outcome?, cpu))?;
     }
     Ok(())
 }
@@ -69,7 +83,9 @@ fn exit_with_parent() {
     if retry_on_intr(|| poll(&mut watched, None)).is_ok()
         && watched[0].revents().contains(PollFlags::HUP)
     {
-        std::process::exit(0);
+        // The group is this process and the commands that it has started.
+        let killed = kill_process_group(getpid(), Signal::KILL);
+        std::process::exit(killed.is_err().into());
     }
 }
 
@@ -87,41 +103,4 @@ fn next_job() -> io::Result<Option<Job>> {
 fn reply(reply: &Reply) -> io::Result<()> {
     io::stdout().write_all(&frame(reply))?;
     io::stdout().flush()
-}
-
-struct Engine {
-    programs: HashMap<String, Result<Program, String>>,
-    compressor: Compressor,
-}
-
-impl Engine {
-    fn run(&mut self, job: &Job, definition: &Definition, events: &Events) -> io::Result<Outcome> {
-        if self.programs.len() >= PROGRAMS_CACHED_MAX {
-            self.programs.clear();
-        }
-        let program =
-            self.programs.entry(definition.jq.clone()).or_insert_with_key(|jq| jq::compile(jq));
-        let too_large =
-            |limit| ShedReason::Output.because(format_args!("it gave over {limit} bytes"));
-        let lines =
-            match program.as_ref().map(|program| program.run(definition.per, &job.tags, events)) {
-                Ok(Ok(lines)) => lines,
-                Ok(Err(Flood)) => return Ok(too_large(LINES_BYTES_MAX as u64)),
-                Err(mistake) => return Ok(ShedReason::Crash.because(mistake)),
-            };
-        let body = match lines.text.is_empty() {
-            true => Bytes::new(),
-            false => Bytes::copy_from_slice(self.compressor.compress(&lines.text)?),
-        };
-        if body.len() as u64 > job.limits.result_bytes {
-            return Ok(too_large(job.limits.result_bytes));
-        }
-        Ok(Outcome::Done(Output {
-            values: lines.values,
-            errors: lines.errors,
-            error_sample: lines.error_sample,
-            lines_bytes: lines.text.len(),
-            body,
-        }))
-    }
 }

@@ -5,9 +5,12 @@
 //! and then answers once for each program. Each message is a length (4) and MessagePack.
 
 mod child;
-mod limits;
+mod engines;
 mod parent;
+mod process;
+pub(crate) mod restraint;
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -15,24 +18,82 @@ use epochring_blob::Tags;
 use serde::{Deserialize, Serialize};
 
 pub use child::serve_if_worker;
-pub use limits::Limits;
 pub use parent::{Worker, WorkerError};
 
-use crate::{Definition, Outcome};
+use crate::{Definition, Limits, Outcome, Per, Program};
 
-/// The first argument of a worker. The second is `PROTOCOL`.
+/// The first argument of a worker. Then come `PROTOCOL`, its niceness, and any folder of commands.
 const FLAG: &str = "--epochring-worker";
-const PROTOCOL: &str = "1";
+const PROTOCOL: &str = "2";
 
 /// The largest result, with room for what zstd adds to incompressible text.
-const MESSAGE_BYTES_MAX: usize = 2 * crate::result::LINES_BYTES_MAX;
+const MESSAGE_BYTES_MAX: usize = 2 * crate::LINES_BYTES_MAX;
 
+/// Decoding is no program's doing, so it has at least this long.
+const DECODING_TIME: Duration = Duration::from_secs(5);
+
+/// How workers are started.
+#[derive(Debug, Clone)]
+pub struct Launch {
+    /// An executable whose `main` begins with [`serve_if_worker`].
+    pub program: PathBuf,
+    /// The folder of the commands that may run.
+    pub commands: Option<PathBuf>,
+    /// Its place when the cores are busy.
+    pub priority: Priority,
+}
+
+/// Storage comes before any of these. Each is a niceness.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Priority {
+    /// Cheap substreams on new chunks.
+    Live = 10,
+    /// Those that run apart.
+    Apart = 14,
+    /// Work on the past.
+    Background = 19,
+}
+
+/// What programs run on.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Input {
+    /// A stored chunk.
+    Chunk(Bytes),
+    /// Any JSON values, one to a line.
+    Lines(Bytes),
+}
+
+/// One program under its limits.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Run {
+    program: Program,
+    per: Per,
+    limits: Limits,
+    module: Option<Bytes>,
+}
+
+impl Run {
+    /// `module` holds the bytes of the module that the definition names, if it names one.
+    pub fn new(definition: &Definition, limits: Limits, module: Option<Bytes>) -> Self {
+        Self { program: definition.program.clone(), per: definition.per, limits, module }
+    }
+}
+
+/// What one run took.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Usage {
+    /// Processor time. Of a run that ended its worker, it is an estimate.
+    pub cpu: Duration,
+    /// Time in all.
+    pub time: Duration,
+}
+
+/// Its runs all have the same stack.
 #[derive(Serialize, Deserialize)]
 struct Job {
     tags: Tags,
-    chunk: Bytes,
-    definitions: Vec<Definition>,
-    limits: Limits,
+    input: Input,
+    runs: Vec<Run>,
 }
 
 #[derive(Serialize, Deserialize)]

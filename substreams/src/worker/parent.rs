@@ -1,23 +1,18 @@
 //! The outside of a worker process: starts it, feeds it, and replaces it when a program kills it.
 
 use std::io;
-use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
-use std::process::Stdio;
-use std::time::Duration;
+use std::slice;
+use std::time::Instant;
 
-use bytes::Bytes;
 use epochring_blob::Tags;
-use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::process::{Child, ChildStdin, ChildStdout, Command};
-use tokio::time::timeout;
 
-use super::{FLAG, Job, Limits, PROTOCOL, Reply, buffer_for, frame};
-use crate::{Definition, Outcome, ShedReason};
+use super::process::Process;
+use super::{DECODING_TIME, Input, Job, Launch, Reply, Run, Usage};
+use crate::{Outcome, Program, ShedReason};
 
-/// How long a worker that has closed its pipes gets to finish dying.
-const EXIT_WAIT: Duration = Duration::from_secs(2);
-const LAST_WORDS_BYTES_MAX: u64 = 1024;
+/// With the largest input, a job stays under the size of a message.
+const MODULE_BYTES_PER_JOB_MAX: usize = 32 << 20;
 
 /// A chunk could not be run at all.
 #[derive(Debug, thiserror::Error)]
@@ -38,144 +33,102 @@ pub enum WorkerError {
 /// One worker process at a time.
 #[derive(Debug)]
 pub struct Worker {
-    program: PathBuf,
-    limits: Limits,
+    launch: Launch,
     idle: Option<Process>,
 }
 
-#[derive(Debug)]
-struct Process {
-    child: Child,
-    stdin: ChildStdin,
-    stdout: BufReader<ChildStdout>,
-}
-
-/// Why a worker gave no reply.
-enum Silence {
-    TimedOut,
-    Broke(io::Error),
-}
-
 impl Worker {
-    /// Starts `program`, whose `main` must begin with [`serve_if_worker`](crate::serve_if_worker).
-    pub fn start(program: PathBuf, limits: Limits) -> Result<Self, WorkerError> {
-        let mut worker = Self { program, limits, idle: None };
+    /// Starts a worker.
+    pub fn start(launch: Launch) -> Result<Self, WorkerError> {
+        let mut worker = Self { launch, idle: None };
         worker.idle = Some(worker.spawn()?);
         Ok(worker)
     }
 
-    /// Runs the definitions on a chunk, in order, and hands each outcome to `finished` at once,
-    /// with the processor time that it took. If this future is dropped, so is the process.
+    /// Runs one program.
+    pub async fn run_one(
+        &mut self,
+        tags: &Tags,
+        input: &Input,
+        run: &Run,
+    ) -> Result<(Outcome, Usage), WorkerError> {
+        let mut ended = None;
+        let finished = |outcome, usage| ended = Some((outcome, usage));
+        self.run(tags, input, slice::from_ref(run), finished).await?;
+        Ok(ended.expect("each run gets an outcome"))
+    }
+
+    /// Runs the programs in order, and hands each outcome to `finished` at once. If this future is
+    /// dropped, so is the process.
     ///
-    /// Returns how often the chunk was decoded: once, and once more for each program that killed
-    /// its worker while others were still to run.
+    /// Returns how often the input was decoded: once, and again after each program that killed its
+    /// worker, and for each change of the stack's size.
     pub async fn run(
         &mut self,
         tags: &Tags,
-        chunk: &Bytes,
-        mut definitions: &[Definition],
-        mut finished: impl FnMut(Outcome, Duration),
+        input: &Input,
+        mut runs: &[Run],
+        mut finished: impl FnMut(Outcome, Usage),
     ) -> Result<u64, WorkerError> {
-        let (limits, mut decodes) = (self.limits, 0);
-        while !definitions.is_empty() {
-            let job = Job {
-                tags: tags.clone(),
-                chunk: chunk.clone(),
-                definitions: definitions.to_vec(),
-                limits,
-            };
-            let mut process = self.take_process()?;
-            let mut silence =
-                within(limits.time, process.stdin.write_all(&frame(&job))).await.err();
+        let mut decodes = 0;
+        while !runs.is_empty() {
+            let mut left = one_job_of(runs);
+            let job = Job { tags: tags.clone(), input: input.clone(), runs: runs[..left].to_vec() };
+            let mut process =
+                self.idle.take_if(Process::is_fit).map_or_else(|| self.spawn(), Ok)?;
+            let mut limit = runs[0].limits.time().max(DECODING_TIME);
+            let (mut silence, mut began) = (process.send(job, limit).await.err(), Instant::now());
             // A chunk that cannot even be decoded would kill the next worker too.
-            let mut at_risk = definitions.len();
-            while silence.is_none() && !definitions.is_empty() {
-                match within(limits.time, process.reply()).await {
+            let (mut at_risk, mut may_have_strays) = (left, false);
+            while silence.is_none() && left > 0 {
+                match process.reply(limit).await {
                     Ok(Reply::Decoded) => (decodes, at_risk) = (decodes + 1, 1),
                     Ok(Reply::Finished(outcome, cpu)) => {
-                        finished(outcome, cpu);
-                        definitions = &definitions[1..];
+                        may_have_strays |= matches!(
+                            (&runs[0].program, &outcome),
+                            (Program::Command(_), Outcome::Shed(shed)) if shed.reason != ShedReason::Absent
+                        );
+                        finished(outcome, Usage { cpu, time: began.elapsed() });
+                        (runs, left) = (&runs[1..], left - 1);
                     }
                     Ok(Reply::Damaged(reason)) => {
                         self.idle = Some(process);
                         return Err(WorkerError::Damaged(reason));
                     }
-                    Err(cause) => silence = Some(cause),
+                    Err(cause) => {
+                        silence = Some(cause);
+                        break;
+                    }
                 }
+                (began, limit) =
+                    (Instant::now(), runs.first().map_or(limit, |run| run.limits.time()));
             }
-            if let Some(silence) = silence {
-                let shed = process.autopsy(silence, &limits).await;
-                (0..at_risk).for_each(|_| finished(shed.clone(), limits.cpu));
-                definitions = &definitions[at_risk..];
-                process = self.spawn()?;
-            }
-            self.idle = Some(process);
+            let Some(silence) = silence else {
+                self.idle = (!may_have_strays).then_some(process);
+                continue;
+            };
+            let (time, limits) = (began.elapsed(), &runs[0].limits);
+            let shed = process.autopsy(silence, limits).await;
+            let usage = Usage { cpu: time.min(limits.cpu()), time };
+            (0..at_risk).for_each(|_| finished(Outcome::Shed(shed.clone()), usage));
+            runs = &runs[at_risk..];
         }
         Ok(decodes)
     }
 
-    fn take_process(&mut self) -> Result<Process, WorkerError> {
-        let is_alive = |process: &mut Process| matches!(process.child.try_wait(), Ok(None));
-        self.idle.take_if(is_alive).map_or_else(|| self.spawn(), Ok)
-    }
-
     fn spawn(&self) -> Result<Process, WorkerError> {
-        let mut child = Command::new(&self.program)
-            .args([FLAG, PROTOCOL])
-            .env_clear()
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped())
-            // Out of reach of Ctrl-C, so that its parent can finish the work in hand.
-            .process_group(0)
-            .kill_on_drop(true)
-            .spawn()
-            .map_err(|cause| WorkerError::Start { program: self.program.clone(), cause })?;
-        let (stdin, stdout) = child.stdin.take().zip(child.stdout.take()).expect("both are piped");
-        Ok(Process { child, stdin, stdout: BufReader::new(stdout) })
+        Process::spawn(&self.launch)
+            .map_err(|cause| WorkerError::Start { program: self.launch.program.clone(), cause })
     }
 }
 
-impl Process {
-    async fn reply(&mut self) -> io::Result<Reply> {
-        let mut length = [0; 4];
-        self.stdout.read_exact(&mut length).await?;
-        let mut body = buffer_for(length)?;
-        self.stdout.read_exact(&mut body).await?;
-        rmp_serde::from_slice(&body).map_err(io::Error::other)
-    }
-
-    /// Ends the process and says which limit it met.
-    async fn autopsy(mut self, silence: Silence, limits: &Limits) -> Outcome {
-        let Silence::Broke(breakage) = silence else {
-            return ShedReason::Time.because(format_args!("it ran for over {:?}", limits.time));
-        };
-        let mut last_words = String::new();
-        let stderr = self.child.stderr.take().expect("it is piped");
-        let exit = timeout(EXIT_WAIT, async {
-            stderr.take(LAST_WORDS_BYTES_MAX).read_to_string(&mut last_words).await?;
-            self.child.wait().await
-        });
-        let Ok(Ok(status)) = exit.await else {
-            return ShedReason::Crash.because(format_args!("its worker broke: {breakage}"));
-        };
-        // The runtime aborts alike for both of these, and only its message tells them apart.
-        if last_words.contains("overflowed its stack") {
-            ShedReason::Stack.because("it recursed too deep")
-        } else if last_words.contains("memory allocation of") {
-            ShedReason::Memory.because(format_args!("it needed over {} bytes", limits.memory_bytes))
-        } else if status.signal() == Some(libc::SIGPROF) {
-            ShedReason::Cpu.because(format_args!("it used over {:?} of CPU", limits.cpu))
-        } else {
-            let said = last_words.split_whitespace().collect::<Vec<_>>().join(" ");
-            ShedReason::Crash.because(format_args!("its worker died ({status}) {said}"))
-        }
-    }
-}
-
-async fn within<T>(
-    limit: Duration,
-    step: impl Future<Output = io::Result<T>>,
-) -> Result<T, Silence> {
-    timeout(limit, step).await.map_err(|_| Silence::TimedOut)?.map_err(Silence::Broke)
+/// How many of the first runs can share a job.
+fn one_job_of(runs: &[Run]) -> usize {
+    let mut module_bytes = 0;
+    let fits = |run: &&Run| {
+        module_bytes += run.module.as_ref().map_or(0, |module| module.len());
+        run.limits.stack_bytes == runs[0].limits.stack_bytes
+            && module_bytes <= MODULE_BYTES_PER_JOB_MAX
+    };
+    runs.iter().take_while(fits).count().max(1)
 }

@@ -1,9 +1,11 @@
 //! Times as people type them.
 
 use epochring_blob::EPOCH_END;
-use epochring_service::{clock, settings};
 use jiff::tz::TimeZone;
 
+use crate::{clock, settings};
+
+/// What [`parse`] takes.
 pub const HELP: &str =
     "A time T is Unix seconds, RFC 3339, a date (UTC), `now`, or an age such as 5m.";
 

@@ -1,0 +1,167 @@
+//! Runs the substreams that would hold the others up: slow, heavy and failing ones, and commands.
+//!
+//! Each has a queue of its own, and they take turns at a pool of workers. No one substream, and
+//! not all the failing ones together, can take the whole pool.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::slice;
+use std::sync::Arc;
+
+use epochring_blob::ChunkKey;
+use epochring_service::lock;
+use epochring_store::Put;
+use epochring_substreams::{History, Input, Priority, Shed, ShedReason, Worker};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+
+use crate::fetch::Task;
+use crate::shared::Shared;
+
+/// One substream may take this part of the pool, and so may all that are failing.
+const POOL_SHARES: usize = 4;
+
+/// One substream to run on one chunk. The chunk is fetched again when its turn comes.
+pub(crate) struct Order {
+    history: Arc<History>,
+    key: ChunkKey,
+    sealed: u64,
+}
+
+impl Order {
+    pub fn of(task: &Task, history: &Arc<History>) -> Self {
+        Self { history: history.clone(), key: task.key.clone(), sealed: task.chunk.header.sealed }
+    }
+}
+
+#[derive(Default)]
+struct Queue {
+    waiting: VecDeque<Order>,
+    running: usize,
+    /// The number of the last turn that it had.
+    turn: u64,
+}
+
+pub(crate) struct Pool {
+    shared: Arc<Shared>,
+    results: mpsc::Sender<Put>,
+    size: usize,
+    queues: BTreeMap<String, Queue>,
+    idle: Vec<Worker>,
+    /// Each gives back its substream's name, and its worker.
+    running: JoinSet<(String, Option<Worker>)>,
+    turns: u64,
+}
+
+impl Pool {
+    pub fn new(shared: Arc<Shared>, results: mpsc::Sender<Put>, size: usize) -> Self {
+        let (queues, idle, running, turns) = Default::default();
+        Self { shared, results, size, queues, idle, running, turns }
+    }
+
+    pub async fn run(mut self, mut orders: mpsc::Receiver<Order>) {
+        loop {
+            let name = tokio::select! {
+                Some(order) = orders.recv() => self.admit(order).await,
+                Some(ended) = self.running.join_next() => {
+                    let (name, worker) = ended.expect("a run does not panic");
+                    self.idle.extend(worker);
+                    self.queues.entry(name.clone()).or_default().running -= 1;
+                    name
+                }
+                else => return,
+            };
+            self.review(&name).await;
+            while self.start_next() {}
+        }
+    }
+
+    async fn admit(&mut self, order: Order) -> String {
+        let name = order.history.name().to_owned();
+        let room = self.shared.limits_of(&order.history.latest().definition).queue;
+        let queue = self.queues.entry(name.clone()).or_default();
+        if (queue.waiting.len() as u64) < room {
+            queue.waiting.push_back(order);
+        } else {
+            let full = format!("{room} chunks were waiting for it already");
+            self.shed(order, ShedReason::Queue.because(full)).await;
+        }
+        name
+    }
+
+    /// Empties the queue of a substream that has been paused or removed.
+    async fn review(&mut self, name: &str) {
+        let Some(mut queue) = self.queues.remove(name) else { return };
+        if self.shared.substream(name).is_none() {
+            queue.waiting.clear();
+        }
+        if let Some(pause) = self.shared.pause_of(name) {
+            for order in queue.waiting.drain(..) {
+                self.shed(order, pause.clone()).await;
+            }
+        }
+        self.shared.account(name, |account| account.stats.waiting = queue.waiting.len() as u64);
+        if queue.running > 0 || !queue.waiting.is_empty() {
+            self.queues.insert(name.to_owned(), queue);
+        }
+    }
+
+    async fn shed(&self, Order { history, key, sealed }: Order, shed: Shed) {
+        store(&self.shared, &self.results, self.shared.skip(&history, &key, sealed, shed)).await;
+    }
+
+    fn start_next(&mut self) -> bool {
+        if self.running.len() >= self.size {
+            return false;
+        }
+        let (shared, share) = (&self.shared, self.size.div_ceil(POOL_SHARES));
+        let failing = self.queues.iter().filter(|(name, _)| shared.standing(name).is_failing());
+        let failing_runs: usize = failing.map(|(_, queue)| queue.running).sum();
+        let may_start = |(name, queue): &(&String, &mut Queue)| match shared.standing(name) {
+            _ if queue.waiting.is_empty() => false,
+            standing if standing.is_failing() => queue.running == 0 && failing_runs < share,
+            // It has yet to show that it finishes.
+            standing if standing.cpu.is_none() => queue.running == 0,
+            _ => queue.running < share,
+        };
+        let next = self.queues.iter_mut().filter(may_start).min_by_key(|(_, queue)| queue.turn);
+        let Some((name, queue)) = next else { return false };
+        let order = queue.waiting.pop_front().expect("only a queue with an order may start");
+        self.turns += 1;
+        (queue.turn, queue.running) = (self.turns, queue.running + 1);
+        shared.account(name, |account| account.stats.waiting = queue.waiting.len() as u64);
+
+        let (shared, results, mut worker) = (shared.clone(), self.results.clone(), self.idle.pop());
+        self.running.spawn(async move {
+            match compute(&shared, &order, &mut worker).await {
+                Ok(result) => store(&shared, &results, result).await,
+                Err(error) => shared.fail(&order.key, &error),
+            }
+            (order.history.name().to_owned(), worker)
+        });
+        true
+    }
+}
+
+async fn compute(
+    shared: &Shared,
+    order: &Order,
+    worker: &mut Option<Worker>,
+) -> anyhow::Result<Put> {
+    let Order { history, key, .. } = order;
+    let chunk = shared.fetch(slice::from_ref(key)).await?.remove(0).map_err(anyhow::Error::msg)?;
+    let definition = &history.in_force(key.tags(), chunk.header.sealed).definition;
+    let run = shared.modules.prepare(definition, shared.limits_of(definition)).await?;
+    let worker = match worker {
+        Some(worker) => worker,
+        None => worker.insert(shared.start_worker(Priority::Apart)?),
+    };
+    let ended = worker.run_one(key.tags(), &Input::Chunk(chunk.bytes), &run).await?;
+    lock(&shared.status).chunks_decoded += 1;
+    Ok(shared.finish(history, key, &chunk.header, ended))
+}
+
+async fn store(shared: &Shared, results: &mpsc::Sender<Put>, result: Put) {
+    if results.send(result).await.is_err() {
+        lock(&shared.status).results_unstored += 1;
+    }
+}

@@ -1,0 +1,195 @@
+//! Serves backfills and one-off runs, in workers of the lowest priority and after live chunks.
+
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, ensure};
+use axum::Router;
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::routing::post;
+use bytes::Bytes;
+use epochring_blob::{ChunkKey, TagFilter, bucket};
+use epochring_service::lock;
+use epochring_store::Lookup;
+use epochring_store::wire::{self, Call};
+use epochring_substreams::{
+    ChunkResult, Definition, History, Input, Limits, Outcome, Output, Priority, Worker,
+};
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
+
+use crate::job::{Answer, CHUNKS_PER_JOB_MAX, Job, Work};
+use crate::shared::{Shared, Verified, record};
+
+/// A job answers for the chunks that it has done by either of these.
+const JOB_TIME: Duration = Duration::from_secs(2);
+const ANSWER_BYTES: usize = 4 << 20;
+
+const TURN_WAIT: Duration = Duration::from_secs(45);
+const JOBS_WAITING_MAX: usize = 64;
+
+/// How long a chunk of the past gives way to live ones. Without a bound it would starve.
+const COURTESY: Duration = Duration::from_secs(1);
+const COURTESY_POLL: Duration = Duration::from_millis(20);
+
+struct Past {
+    shared: Arc<Shared>,
+    live_waiting: Box<dyn Fn() -> u64 + Send + Sync>,
+    admitted: Semaphore,
+    turns: Semaphore,
+    idle: Mutex<Vec<Worker>>,
+}
+
+pub(crate) fn routes(
+    shared: Arc<Shared>,
+    workers: usize,
+    live_waiting: impl Fn() -> u64 + Send + Sync + 'static,
+) -> Router {
+    let past = Past {
+        shared,
+        live_waiting: Box::new(live_waiting),
+        admitted: Semaphore::new(workers + JOBS_WAITING_MAX),
+        turns: Semaphore::new(workers),
+        idle: Mutex::default(),
+    };
+    Router::new().route(Job::PATH, post(serve)).with_state(Arc::new(past))
+}
+
+async fn serve(
+    State(past): State<Arc<Past>>,
+    body: Bytes,
+) -> Result<Vec<u8>, (StatusCode, String)> {
+    let job = rmp_serde::from_slice::<Job>(&body).map_err(|error| error.to_string());
+    let mut job = job.map_err(|cause| (StatusCode::UNPROCESSABLE_ENTITY, cause))?;
+    job.chunks.truncate(CHUNKS_PER_JOB_MAX);
+    let answers = past.answer(job).await;
+    let unavailable = |error| (StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}"));
+    answers.map(|answers| wire::encode(&answers)).map_err(unavailable)
+}
+
+impl Past {
+    async fn answer(&self, Job { work, chunks }: Job) -> anyhow::Result<Vec<Answer>> {
+        const BUSY: &str = "its companion is busy with other backfills and runs";
+        let _admitted = self.admitted.try_acquire().ok().context(BUSY)?;
+        let _turn = timeout(TURN_WAIT, self.turns.acquire()).await.ok().context(BUSY)??;
+        let idle = lock(&self.idle).pop();
+        let mut worker = idle.map_or_else(|| self.shared.start_worker(Priority::Background), Ok)?;
+        let answers = match work {
+            Work::Run(per, code) => {
+                let definition = Definition::jq(TagFilter::default(), per, &code);
+                self.run(&mut worker, &definition, &chunks).await
+            }
+            Work::Backfill(name, version) => {
+                self.shared.refresh(Duration::ZERO).await?;
+                let history = self.shared.substream(&name).context("the substream is gone")?;
+                ensure!(history.latest().id >= version, "it does not know that version yet");
+                self.backfill(&mut worker, &history, &chunks).await
+            }
+        };
+        lock(&self.idle).push(worker);
+        answers
+    }
+
+    async fn run(
+        &self,
+        worker: &mut Worker,
+        definition: &Definition,
+        keys: &[ChunkKey],
+    ) -> anyhow::Result<Vec<Answer>> {
+        let (began, mut answers, mut bytes) = (Instant::now(), Vec::new(), 0);
+        for (key, chunk) in keys.iter().zip(self.shared.fetch(keys).await?) {
+            answers.push(
+                match self.compute(worker, key, chunk, definition, self.shared.ceiling).await? {
+                    Ok(Outcome::Done(output)) => {
+                        bytes += output.packed_bytes();
+                        Answer::Computed(output)
+                    }
+                    Ok(Outcome::Shed(shed)) => Answer::Shed(shed.detail),
+                    Err(cause) => Answer::Unreadable(cause),
+                },
+            );
+            if began.elapsed() > JOB_TIME || bytes > ANSWER_BYTES {
+                break;
+            }
+        }
+        Ok(answers)
+    }
+
+    async fn backfill(
+        &self,
+        worker: &mut Worker,
+        history: &History,
+        keys: &[ChunkKey],
+    ) -> anyhow::Result<Vec<Answer>> {
+        let (shared, names) = (&self.shared, Vec::from_iter(keys.iter().map(ChunkKey::to_string)));
+        let stored = shared.store.get_many(&bucket::substream(history.name()), &names).await?;
+        let are_kept =
+            Vec::from_iter(keys.iter().zip(&stored).map(|(key, it)| is_current(history, key, it)));
+        let lacking = keys.iter().zip(&are_kept).filter(|(_, is_kept)| !**is_kept);
+        let lacking = Vec::from_iter(lacking.map(|(key, _)| key.clone()));
+        let mut chunks = shared.fetch(&lacking).await?.into_iter();
+
+        let (began, mut answers, mut results) = (Instant::now(), Vec::new(), Vec::new());
+        for (key, is_kept) in keys.iter().zip(are_kept) {
+            if is_kept {
+                answers.push(Answer::Kept);
+                continue;
+            }
+            let chunk = chunks.next().expect("each key gets an answer");
+            let sealed = chunk.as_ref().map_or(0, |chunk| chunk.header.sealed);
+            let definition = &history.in_force(key.tags(), sealed).definition;
+            // At this priority, the time in all says little of the program.
+            let limits =
+                Limits { time_millis: shared.ceiling.time_millis, ..shared.limits_of(definition) };
+            let outcome = match definition.filter.matches(key.tags()) {
+                true => self.compute(worker, key, chunk, definition, limits).await?,
+                false => chunk.map(|_| Outcome::Done(Output::default())),
+            };
+            answers.push(match &outcome {
+                Ok(Outcome::Done(output)) => Answer::Computed(output.without_values()),
+                Ok(Outcome::Shed(shed)) => Answer::Shed(shed.to_string()),
+                Err(cause) => Answer::Unreadable(cause.clone()),
+            });
+            results.extend(outcome.map(|outcome| record(history, key, sealed, outcome)));
+            if began.elapsed() > JOB_TIME {
+                break;
+            }
+        }
+        shared.store.put_many(results).await?;
+        Ok(answers)
+    }
+
+    /// The inner error is the chunk's own, and no other companion would do better.
+    async fn compute(
+        &self,
+        worker: &mut Worker,
+        key: &ChunkKey,
+        chunk: Result<Verified, String>,
+        definition: &Definition,
+        limits: Limits,
+    ) -> anyhow::Result<Result<Outcome, String>> {
+        let input = match chunk {
+            Ok(chunk) => Input::Chunk(chunk.bytes),
+            Err(cause) => return Ok(Err(cause)),
+        };
+        let (run, asked) = (self.shared.modules.prepare(definition, limits).await?, Instant::now());
+        while (self.live_waiting)() > 0 && asked.elapsed() < COURTESY {
+            sleep(COURTESY_POLL).await;
+        }
+        lock(&self.shared.status).chunks_past += 1;
+        match worker.run_one(key.tags(), &input, &run).await {
+            Ok((outcome, _)) => Ok(Ok(outcome)),
+            Err(epochring_substreams::WorkerError::Damaged(cause)) => Ok(Err(cause)),
+            Err(error) => Err(error.into()),
+        }
+    }
+}
+
+fn is_current(history: &History, key: &ChunkKey, stored: &Lookup) -> bool {
+    let Lookup::Found(value) = stored else { return false };
+    ChunkResult::decode(&value.data).is_ok_and(|result| {
+        matches!(result.outcome, Outcome::Done(_))
+            && result.version >= history.in_force(key.tags(), result.sealed).id
+    })
+}

@@ -1,0 +1,204 @@
+//! What the stages of a companion share: the substreams, their accounts, and how a result is made.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use epochring_blob::{Chunk, ChunkHeader, ChunkKey, bucket};
+use epochring_service::lock;
+use epochring_service::log::Sampler;
+use epochring_store::{Put, Store, StoreError};
+use epochring_substreams::{
+    ChunkResult, Definition, History, Launch, Limits, Modules, Outcome, Priority, Registry, Shed,
+    ShedReason, Usage, Worker, WorkerError,
+};
+
+use crate::standing::Standing;
+use crate::stats::Account;
+use crate::{CompanionConfig, CompanionStatus};
+
+/// A chunk whose checksum has been verified.
+pub(crate) struct Verified {
+    pub bytes: Bytes,
+    pub header: ChunkHeader,
+}
+
+pub(crate) struct Shared {
+    pub store: Arc<dyn Store>,
+    pub modules: Modules,
+    pub status: Mutex<CompanionStatus>,
+    defaults: Limits,
+    pub ceiling: Limits,
+    launch: Launch,
+    /// With the time at which it was last read.
+    registry: tokio::sync::Mutex<(Registry, Option<Instant>)>,
+    substreams: Mutex<Vec<Arc<History>>>,
+    accounts: Mutex<BTreeMap<String, Account>>,
+    warnings: Sampler,
+}
+
+impl Shared {
+    pub fn new(config: &CompanionConfig, launch: Launch) -> Result<Self, StoreError> {
+        let (store, (defaults, ceiling)) = (epochring_store::open(&config.node)?, config.limits());
+        let (status, registry, substreams, accounts, warnings) = Default::default();
+        let modules = Modules::new(store.clone());
+        Ok(Self {
+            store,
+            modules,
+            status,
+            defaults,
+            ceiling,
+            launch,
+            registry,
+            substreams,
+            accounts,
+            warnings,
+        })
+    }
+
+    pub fn start_worker(&self, priority: Priority) -> Result<Worker, WorkerError> {
+        Worker::start(Launch { priority, ..self.launch.clone() })
+    }
+
+    pub fn limits_of(&self, definition: &Definition) -> Limits {
+        definition.limits.or(self.defaults).at_most(self.ceiling)
+    }
+
+    /// Reads the registry, unless the copy is younger than `age_max`.
+    pub async fn refresh(&self, age_max: Duration) -> Result<(), StoreError> {
+        let (registry, read_at) = &mut *self.registry.lock().await;
+        if read_at.is_some_and(|at| at.elapsed() < age_max) {
+            return Ok(());
+        }
+        *read_at = Some(Instant::now());
+        if !registry.refresh(&*self.store).await? {
+            return Ok(());
+        }
+        let readable = registry.histories().filter_map(|history| {
+            history.inspect_err(|error| self.warn(format_args!("{error}"))).ok()
+        });
+        let substreams: Vec<_> = readable.map(Arc::new).collect();
+        let mut accounts = lock(&self.accounts);
+        let mut before = std::mem::take(&mut *accounts);
+        for history in &substreams {
+            let (first, latest) = (history.versions()[0].id, history.latest().id);
+            // One that was removed and added again inherits nothing.
+            let account = before.remove(history.name()).filter(|it| it.version >= Some(first));
+            let mut account = account.unwrap_or_default();
+            if account.version.replace(latest) != Some(latest) {
+                account.standing = Standing::default();
+            }
+            accounts.insert(history.name().to_owned(), account);
+        }
+        *lock(&self.substreams) = substreams;
+        Ok(())
+    }
+
+    pub fn substream(&self, name: &str) -> Option<Arc<History>> {
+        lock(&self.substreams).iter().find(|history| history.name() == name).cloned()
+    }
+
+    pub fn substreams_for(&self, key: &ChunkKey) -> Vec<Arc<History>> {
+        let all = lock(&self.substreams);
+        all.iter().filter(|history| history.may_match(key.tags())).cloned().collect()
+    }
+
+    /// Looks at or changes a substream's account. One that has been removed has none.
+    pub fn account<T: Default>(&self, name: &str, visit: impl FnOnce(&mut Account) -> T) -> T {
+        lock(&self.accounts).get_mut(name).map(visit).unwrap_or_default()
+    }
+
+    pub fn standing(&self, name: &str) -> Standing {
+        self.account(name, |account| account.standing)
+    }
+
+    /// What stands in for a substream's results while it is paused.
+    pub fn pause_of(&self, name: &str) -> Option<Shed> {
+        self.account(name, |account| {
+            account.standing.pause_left(Instant::now())?;
+            let last = account.stats.last_shed.as_ref().map_or("", |problem| &problem.message);
+            Some(
+                ShedReason::Paused
+                    .because(format_args!("it is paused, as it keeps failing ({last})")),
+            )
+        })
+    }
+
+    /// Each chunk from the node, or why it cannot be had.
+    pub async fn fetch(
+        &self,
+        keys: &[ChunkKey],
+    ) -> Result<Vec<Result<Verified, String>>, StoreError> {
+        let names = Vec::from_iter(keys.iter().map(ChunkKey::to_string));
+        let lookups = self.store.get_many(bucket::EVENTS, &names).await?;
+        let verify = |(name, lookup): (&String, epochring_store::Lookup)| {
+            let chunk = lookup.decode(bucket::EVENTS, name, |bytes| {
+                Ok(Verified { bytes: bytes.clone(), header: Chunk::parse(bytes)?.header })
+            });
+            chunk.map_err(|error| error.to_string())?.ok_or_else(|| "it is not in the store".into())
+        };
+        Ok(names.iter().zip(lookups).map(verify).collect())
+    }
+
+    /// Counts the outcome of a run, and makes its record.
+    pub fn finish(
+        &self,
+        history: &History,
+        key: &ChunkKey,
+        header: &ChunkHeader,
+        (outcome, usage): (Outcome, Usage),
+    ) -> Put {
+        let version = history.in_force(key.tags(), header.sealed).id;
+        self.account(history.name(), |account| {
+            account.count(key, &outcome, Some((header, usage)));
+            match outcome {
+                _ if account.version != Some(version) => {}
+                Outcome::Done(_) => account.standing.finished(usage, Instant::now()),
+                Outcome::Shed(_) => account.standing.failed(Instant::now()),
+            }
+        });
+        if let Outcome::Shed(shed) = &outcome {
+            self.warn(format_args!("shed {} on {key}: {shed}", history.name()));
+        }
+        record(history, key, header.sealed, outcome)
+    }
+
+    /// The same for a program that never started. `sealed` is zero if the chunk was never read.
+    pub fn skip(&self, history: &History, key: &ChunkKey, sealed: u64, shed: Shed) -> Put {
+        if shed.reason != ShedReason::Paused {
+            self.warn(format_args!("shed {} on {key}: {shed}", history.name()));
+        }
+        let outcome = Outcome::Shed(shed);
+        self.account(history.name(), |account| account.count(key, &outcome, None));
+        record(history, key, sealed, outcome)
+    }
+
+    /// Counts a chunk that could not be run.
+    pub fn fail(&self, key: &ChunkKey, cause: &dyn std::fmt::Display) {
+        lock(&self.status).chunks_failed += 1;
+        self.warn(format_args!("cannot run substreams on {key}: {cause}"));
+    }
+
+    pub fn warn(&self, message: std::fmt::Arguments<'_>) {
+        if self.warnings.is_due() {
+            tracing::warn!("{message}");
+        }
+    }
+
+    /// `waiting` is the length of the queue that all substreams share.
+    pub fn report(&self, waiting: u64) -> CompanionStatus {
+        let substreams: BTreeMap<_, _> =
+            lock(&self.accounts).iter().map(|(name, it)| (name.clone(), it.report())).collect();
+        let chunks_waiting = waiting + substreams.values().map(|stats| stats.waiting).sum::<u64>();
+        let (defaults, ceiling) = (Some(self.defaults), Some(self.ceiling));
+        let runs_commands = self.launch.commands.is_some();
+        let counts = lock(&self.status).clone();
+        CompanionStatus { chunks_waiting, substreams, defaults, ceiling, runs_commands, ..counts }
+    }
+}
+
+pub(crate) fn record(history: &History, key: &ChunkKey, sealed: u64, outcome: Outcome) -> Put {
+    let result = ChunkResult { version: history.in_force(key.tags(), sealed).id, sealed, outcome };
+    Put::new(bucket::substream(history.name()), key.as_str(), result.encode())
+}

@@ -1,0 +1,345 @@
+openapi: 3.1.0
+info:
+  title: epochring read API
+  version: "1"
+  description: >-
+    Reads events, or the results of a substream, by epoch, by range or as a live stream.
+    What cannot be read is always told, as a gap or as an error.
+  license:
+    name: MIT OR Apache-2.0
+    identifier: MIT OR Apache-2.0
+servers:
+  - url: /
+
+paths:
+  /v1/epochs/{epoch}:
+    get:
+      operationId: readEpoch
+      summary: What one second holds, and whether that is complete
+      parameters:
+        - name: epoch
+          in: path
+          required: true
+          schema: { $ref: "#/components/schemas/Time" }
+        - name: wait
+          in: query
+          description: How long to wait for the epoch to be complete, up to 60s.
+          schema: { type: string, examples: [5s, 500ms] }
+        - $ref: "#/components/parameters/substream"
+        - $ref: "#/components/parameters/type"
+        - $ref: "#/components/parameters/subtype"
+        - $ref: "#/components/parameters/dc"
+        - $ref: "#/components/parameters/fallback"
+      responses:
+        "200":
+          description: The epoch.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Epoch" }
+        default: { $ref: "#/components/responses/Failure" }
+
+  /v1/range:
+    get:
+      operationId: readRange
+      summary: The events or results of a range of epochs, in order, as JSON lines
+      description: >-
+        A failure after the first line cuts the chunked body short, which HTTP clients report as
+        an error. With `format=items` a gap is such a failure, or 410 or 502 if it comes first.
+        With `format=batches` a gap is a line, and the range goes on.
+      parameters:
+        - name: from
+          in: query
+          description: The first second. By default, the oldest that is stored.
+          schema: { $ref: "#/components/schemas/Time" }
+        - name: until
+          in: query
+          description: The second after the last. By default, there is no end.
+          schema: { $ref: "#/components/schemas/Time" }
+        - name: format
+          in: query
+          schema: { type: string, enum: [items, batches], default: items }
+        - $ref: "#/components/parameters/substream"
+        - $ref: "#/components/parameters/type"
+        - $ref: "#/components/parameters/subtype"
+        - $ref: "#/components/parameters/dc"
+        - $ref: "#/components/parameters/fallback"
+      responses:
+        "200":
+          description: One JSON document to a line. The schema is that of a line.
+          content:
+            application/x-ndjson:
+              schema:
+                anyOf:
+                  - $ref: "#/components/schemas/Batch"
+                  - type: object
+                    required: [gap]
+                    properties:
+                      gap: { $ref: "#/components/schemas/Gap" }
+                  - description: An event or a result, with `format=items`.
+        default: { $ref: "#/components/responses/Failure" }
+
+  /v1/stream:
+    get:
+      operationId: follow
+      summary: Each second as it is committed, late events included
+      description: >-
+        Starts at `from`, `cursor` or `cursor_name`, or else now. Each second carries the cursor
+        that resumes after it. An empty line comes after 10 s without a second. The stream ends
+        only with a failure, as its last line or as the event `failure`; after a 503, or a broken
+        connection, connect again with the last cursor.
+      parameters:
+        - name: from
+          in: query
+          schema: { $ref: "#/components/schemas/Time" }
+        - name: cursor
+          in: query
+          schema: { $ref: "#/components/schemas/Cursor" }
+        - name: cursor_name
+          in: query
+          description: A named cursor to start at. The stream does not move it; a PUT does.
+          schema: { $ref: "#/components/schemas/Name" }
+        - name: Last-Event-ID
+          in: header
+          description: A cursor, which outranks the three parameters.
+          schema: { $ref: "#/components/schemas/Cursor" }
+        - $ref: "#/components/parameters/substream"
+        - $ref: "#/components/parameters/type"
+        - $ref: "#/components/parameters/subtype"
+        - $ref: "#/components/parameters/dc"
+        - $ref: "#/components/parameters/fallback"
+      responses:
+        "200":
+          description: >-
+            JSON lines, or server-sent events if `Accept` asks for them. The schema is that of a
+            line, or of an event's data. An event's id is its cursor.
+          content:
+            application/x-ndjson:
+              schema: { $ref: "#/components/schemas/StreamLine" }
+            text/event-stream:
+              schema: { $ref: "#/components/schemas/StreamLine" }
+        default: { $ref: "#/components/responses/Failure" }
+
+  /v1/substreams:
+    get:
+      operationId: listSubstreams
+      summary: Every substream, with its versions
+      responses:
+        "200":
+          description: In the order of their names.
+          content:
+            application/json:
+              schema:
+                type: array
+                items: { $ref: "#/components/schemas/Substream" }
+        default: { $ref: "#/components/responses/Failure" }
+
+  /v1/cursors:
+    get:
+      operationId: listCursors
+      summary: Every named cursor, with its lag
+      responses:
+        "200":
+          description: In the order of their names.
+          content:
+            application/json:
+              schema:
+                type: array
+                items: { $ref: "#/components/schemas/NamedCursor" }
+        default: { $ref: "#/components/responses/Failure" }
+
+  /v1/cursors/{name}:
+    parameters:
+      - name: name
+        in: path
+        required: true
+        schema: { $ref: "#/components/schemas/Name" }
+    get:
+      operationId: getCursor
+      summary: One named cursor
+      responses:
+        "200":
+          description: The cursor.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/NamedCursor" }
+        default: { $ref: "#/components/responses/Failure" }
+    put:
+      operationId: setCursor
+      summary: Create, commit or rewind a named cursor
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              minProperties: 1
+              maxProperties: 1
+              additionalProperties: false
+              properties:
+                cursor: { $ref: "#/components/schemas/Cursor" }
+                from:
+                  oneOf:
+                    - $ref: "#/components/schemas/Time"
+                    - { type: integer, minimum: 0 }
+      responses:
+        "204": { description: It is stored. }
+        default: { $ref: "#/components/responses/Failure" }
+    delete:
+      operationId: removeCursor
+      summary: Remove a named cursor
+      responses:
+        "204": { description: It is removed. }
+        default: { $ref: "#/components/responses/Failure" }
+
+components:
+  parameters:
+    substream:
+      name: substream
+      in: query
+      description: Read this substream's results instead of the events.
+      schema: { $ref: "#/components/schemas/Name" }
+    type:
+      name: type
+      in: query
+      description: Only events of these types.
+      schema: { type: array, items: { type: string } }
+    subtype:
+      name: subtype
+      in: query
+      description: Only events of these subtypes.
+      schema: { type: array, items: { type: string } }
+    dc:
+      name: dc
+      in: query
+      description: Only events of these DCs.
+      schema: { type: array, items: { type: string } }
+    fallback:
+      name: fallback
+      in: query
+      description: >-
+        For a result that was shed or is missing: compute it in the console, wait a minute for the
+        companions and then report a gap, or report a gap.
+      schema: { type: string, enum: [compute, wait, report], default: compute }
+
+  responses:
+    Failure:
+      description: >-
+        400 for a wrong or unknown parameter, 404 for an unknown substream or cursor, 410 for a
+        range that has expired, 502 for another gap, and 503 for what may work a moment later.
+      content:
+        application/json:
+          schema: { $ref: "#/components/schemas/Failure" }
+
+  schemas:
+    Time:
+      type: string
+      description: Unix seconds, RFC 3339, a date (UTC), `now`, or an age.
+      examples: ["1700000000", "2026-03-03T09:00:00Z", now, 5m]
+    Name:
+      type: string
+      pattern: "^[A-Za-z0-9_.-]{1,64}$"
+    Cursor:
+      type: string
+      description: An opaque place in the stream, the same for events and for every substream.
+      pattern: "^[A-Za-z0-9_-]+$"
+    Failure:
+      type: object
+      required: [error, status]
+      properties:
+        error: { type: string }
+        status: { type: integer }
+    Batch:
+      type: object
+      description: The events of one chunk, or what a substream made of them.
+      required: [key, epoch, dc, type, subtype, items]
+      properties:
+        key: { type: string, description: The unique key of the chunk. }
+        epoch: { type: integer }
+        dc: { type: string }
+        type: { type: string }
+        subtype: { type: string }
+        items: { type: array, items: {} }
+        version: { type: integer, description: The version of the substream that made it. }
+        computed_here: { type: boolean, description: No companion's result was there. }
+        errors: { type: integer, description: How many errors the substream's program gave. }
+        error_sample:
+          type: object
+          required: [message, event]
+          properties:
+            message: { type: string }
+            event: { type: [string, "null"], description: JSON that is cut short if it is long. }
+    Gap:
+      type: object
+      description: A part of the stream that cannot be read.
+      required: [key, reason, expired, from, until]
+      properties:
+        key: { type: string }
+        reason: { type: string }
+        expired: { type: boolean }
+        from: { type: [integer, "null"], description: "Its first second, if that is known." }
+        until: { type: [integer, "null"], description: The second after its last. }
+    Contents:
+      type: object
+      required: [waiting_for, batches, gaps]
+      properties:
+        waiting_for:
+          type: array
+          description: The runs of relocators that have not committed this second yet.
+          items: { type: string }
+        batches: { type: array, items: { $ref: "#/components/schemas/Batch" } }
+        gaps: { type: array, items: { $ref: "#/components/schemas/Gap" } }
+    Epoch:
+      allOf:
+        - $ref: "#/components/schemas/Contents"
+        - type: object
+          required: [epoch, complete]
+          properties:
+            epoch: { type: integer }
+            complete:
+              type: boolean
+              description: Every relocator has committed it. Late events may still add to it.
+    Second:
+      allOf:
+        - $ref: "#/components/schemas/Contents"
+        - type: object
+          required: [second, late, cursor]
+          properties:
+            second:
+              type: integer
+              description: The second of the commit. A batch of late events has an earlier epoch.
+            late: { type: boolean, description: This second or a later one has come before. }
+            cursor: { $ref: "#/components/schemas/Cursor" }
+    StreamLine:
+      oneOf:
+        - $ref: "#/components/schemas/Second"
+        - $ref: "#/components/schemas/Failure"
+    NamedCursor:
+      type: object
+      required: [name, cursor, second, lag_seconds, committed, reads, members]
+      properties:
+        name: { $ref: "#/components/schemas/Name" }
+        cursor: { $ref: "#/components/schemas/Cursor" }
+        second: { type: integer, description: The next second that it delivers. }
+        lag_seconds: { type: integer }
+        committed: { type: integer, description: The second in which it last moved. }
+        reads: { type: [string, "null"], description: What its last consumer read. }
+        members: { type: integer, description: The live members of its group. }
+    Substream:
+      type: object
+      required: [name, versions, backfills]
+      properties:
+        name: { $ref: "#/components/schemas/Name" }
+        backfills: { type: array, items: { type: object } }
+        versions:
+          type: array
+          items:
+            type: object
+            required: [id, from, definition]
+            properties:
+              id:
+                type: object
+                required: [number]
+                properties:
+                  number: { type: integer }
+              from: { type: integer, description: It applies to chunks sealed from this second on. }
+              definition: { type: object }

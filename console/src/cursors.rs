@@ -1,0 +1,53 @@
+//! Named cursors. A consumer over HTTP commits by setting one to the value that it has reached.
+
+use axum::Json;
+use axum::body::Bytes;
+use axum::extract::rejection::{BytesRejection, PathRejection};
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use epochring_consumer_lib::Cursor;
+use epochring_service::time;
+use serde_json::{Map, Value};
+
+use crate::failure::Failure;
+use crate::params::plain_name;
+use crate::{Shared, json};
+
+type Name = Result<Path<String>, PathRejection>;
+
+fn checked(name: Name) -> Result<String, Failure> {
+    plain_name(&name?).map_err(Failure::bad_request)
+}
+
+pub(crate) async fn list(State(console): Shared) -> Result<Json<Value>, Failure> {
+    Ok(Json(console.client.cursors().await?.iter().map(json::cursor).collect()))
+}
+
+pub(crate) async fn show(State(console): Shared, name: Name) -> Result<Json<Value>, Failure> {
+    Ok(Json(json::cursor(&console.client.cursor(&checked(name)?).await?)))
+}
+
+pub(crate) async fn set(
+    State(console): Shared,
+    name: Name,
+    body: Result<Bytes, BytesRejection>,
+) -> Result<StatusCode, Failure> {
+    let (name, cursor) = (checked(name)?, place(&body?).map_err(Failure::bad_request)?);
+    console.client.set_cursor(&name, cursor).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+fn place(body: &[u8]) -> Result<Cursor, String> {
+    let fields: Map<_, _> = serde_json::from_slice(body).unwrap_or_default();
+    match Vec::from_iter(fields.iter().map(|(name, value)| (name.as_str(), value)))[..] {
+        [("cursor", Value::String(value))] => value.parse().map_err(|cause| format!("{cause}")),
+        [("from", Value::String(text))] => time::parse(text).map(Cursor::at),
+        [("from", Value::Number(second))] => time::parse(&second.to_string()).map(Cursor::at),
+        _ => Err(r#"the body is {"cursor": VALUE} or {"from": TIME}"#.into()),
+    }
+}
+
+pub(crate) async fn remove(State(console): Shared, name: Name) -> Result<StatusCode, Failure> {
+    console.client.remove_cursor(&checked(name)?).await?;
+    Ok(StatusCode::NO_CONTENT)
+}

@@ -1,0 +1,75 @@
+//! An error as the API gives it: a status by what the caller does next, and the cause in JSON.
+
+use axum::Json;
+use axum::extract::rejection::{BytesRejection, PathRejection, QueryRejection};
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use epochring_consumer_lib::Error;
+use epochring_store::StoreError;
+use serde_json::{Value, json};
+
+#[derive(Debug)]
+pub(crate) struct Failure {
+    status: StatusCode,
+    cause: String,
+}
+
+impl Failure {
+    pub fn new(status: StatusCode, cause: impl ToString) -> Self {
+        Self { status, cause: cause.to_string() }
+    }
+
+    pub fn bad_request(cause: impl ToString) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, cause)
+    }
+
+    pub fn stopping() -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, "the console is stopping")
+    }
+
+    /// The body of a response, or the last line of one that has begun.
+    pub fn to_json(&self) -> Value {
+        json!({ "error": self.cause, "status": self.status.as_u16() })
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        let may_pass = self.status == StatusCode::SERVICE_UNAVAILABLE;
+        let retry = may_pass.then_some([(header::RETRY_AFTER, "1")]);
+        (self.status, retry, Json(self.to_json())).into_response()
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        let status = match &error {
+            Error::Gap(gap) if gap.is_expired() => StatusCode::GONE,
+            Error::Gap(_) => StatusCode::BAD_GATEWAY,
+            Error::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
+            Error::NoSuchSubstream(_) | Error::NoSuchCursor(_) => StatusCode::NOT_FOUND,
+            _ => StatusCode::INTERNAL_SERVER_ERROR,
+        };
+        Self::new(status, error)
+    }
+}
+
+impl From<StoreError> for Failure {
+    fn from(error: StoreError) -> Self {
+        match error.is_transient() {
+            true => Self::new(StatusCode::SERVICE_UNAVAILABLE, error),
+            false => Self::new(StatusCode::INTERNAL_SERVER_ERROR, error),
+        }
+    }
+}
+
+macro_rules! from_rejections {
+    ($($rejection:ty),*) => {$(
+        impl From<$rejection> for Failure {
+            fn from(rejection: $rejection) -> Self {
+                Self::new(rejection.status(), rejection.body_text())
+            }
+        }
+    )*};
+}
+from_rejections!(BytesRejection, PathRejection, QueryRejection);

@@ -1,0 +1,70 @@
+//! A query string, in which a name that no route knows is an error and not a filter ignored.
+
+use std::fmt::Display;
+
+use axum::extract::{FromRequestParts, Query};
+use axum::http::request::Parts;
+use epochring_consumer_lib::{Client, Fallback, Selection};
+
+use crate::failure::Failure;
+
+pub(crate) struct Params(Vec<(String, String)>);
+
+impl<S: Send + Sync> FromRequestParts<S> for Params {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Failure> {
+        Ok(Self(Query::try_from_uri(&parts.uri)?.0))
+    }
+}
+
+impl Params {
+    fn all(&mut self, name: &str) -> Vec<String> {
+        self.0.extract_if(.., |(its, _)| its == name).map(|(_, value)| value).collect()
+    }
+
+    /// Takes out a parameter that may be given once.
+    pub fn take<T, E: Display>(
+        &mut self,
+        name: &str,
+        parse: impl FnOnce(&str) -> Result<T, E>,
+    ) -> Result<Option<T>, Failure> {
+        let wrong = |cause: &dyn Display| Failure::bad_request(format_args!("`{name}`: {cause}"));
+        match &self.all(name)[..] {
+            [] => Ok(None),
+            [value] => parse(value).map(Some).map_err(|cause| wrong(&cause)),
+            _ => Err(wrong(&"it is given twice")),
+        }
+    }
+
+    /// What the parameters that are left select.
+    pub fn into_selection(mut self, client: &Client) -> Result<Selection, Failure> {
+        let all = match self.take("substream", plain_name)? {
+            Some(name) => client.substream(&name),
+            None => client.events(),
+        };
+        let fallback = self.take("fallback", |name| match name {
+            "compute" => Ok(Fallback::Compute),
+            "wait" => Ok(Fallback::Wait),
+            "report" => Ok(Fallback::Report),
+            _ => Err("it is compute, wait or report"),
+        })?;
+        let all = all.fallback(fallback.unwrap_or_default());
+        let narrow = |selection: Selection, (name, value): &(String, String)| match name.as_str() {
+            "type" => Ok(selection.event_type(value)),
+            "subtype" => Ok(selection.subtype(value)),
+            "dc" => Ok(selection.dc(value)),
+            _ => Err(Failure::bad_request(format_args!(
+                "this route has no parameter {name:?}; see /openapi.yaml"
+            ))),
+        };
+        self.0.iter().try_fold(all, narrow)
+    }
+}
+
+pub(crate) fn plain_name(name: &str) -> Result<String, String> {
+    match epochring_blob::is_plain_name(name) {
+        true => Ok(name.to_owned()),
+        false => Err(format!("a name is {}", epochring_blob::NAME_RULE)),
+    }
+}

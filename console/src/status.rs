@@ -1,0 +1,75 @@
+//! Bounds the reads that are open, and counts what they send.
+
+use std::sync::{Arc, Mutex};
+
+use axum::http::StatusCode;
+use epochring_consumer_lib::{Batch, Gap};
+use epochring_service::lock;
+use epochring_service::metrics::{Metrics, Status};
+use serde::Serialize;
+
+use crate::failure::Failure;
+
+/// The answer of `/v1/status`. Counts start at zero with the process.
+#[derive(Debug, Clone, Default, Serialize)]
+pub(crate) struct ConsoleStatus {
+    reads_open: u64,
+    reads_refused: u64,
+    items: u64,
+    gaps: u64,
+    results_computed: u64,
+}
+
+impl Status for ConsoleStatus {
+    fn report(&self, metrics: &mut Metrics) {
+        metrics.gauge("console_reads_open", "Reads and streams that are open", self.reads_open);
+        metrics.counter("console_reads_refused", "Reads over the limit", self.reads_refused);
+        metrics.counter("console_items", "Events and results sent", self.items);
+        metrics.counter("console_gaps", "Gaps met", self.gaps);
+        metrics.counter("console_results_computed", "Results computed here", self.results_computed);
+    }
+}
+
+pub(crate) struct Reads {
+    open_max: u64,
+    status: Mutex<ConsoleStatus>,
+}
+
+/// One open read.
+pub(crate) struct Slot(Arc<Reads>);
+
+impl Reads {
+    pub fn new(open_max: u64) -> Self {
+        Self { open_max, status: Mutex::default() }
+    }
+
+    pub fn admit(self: &Arc<Self>) -> Result<Slot, Failure> {
+        let mut status = lock(&self.status);
+        if status.reads_open >= self.open_max {
+            status.reads_refused += 1;
+            let cause = format!("{} reads are open, the most that --reads allows", self.open_max);
+            return Err(Failure::new(StatusCode::SERVICE_UNAVAILABLE, cause));
+        }
+        status.reads_open += 1;
+        Ok(Slot(self.clone()))
+    }
+
+    pub fn report(&self) -> ConsoleStatus {
+        lock(&self.status).clone()
+    }
+}
+
+impl Slot {
+    pub fn count(&self, batch: Result<&Batch, &Gap>) {
+        let mut status = lock(&self.0.status);
+        status.items += batch.map_or(0, |batch| batch.len() as u64);
+        status.results_computed += u64::from(batch.is_ok_and(Batch::computed_here));
+        status.gaps += u64::from(batch.is_err());
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        lock(&self.0.status).reads_open -= 1;
+    }
+}

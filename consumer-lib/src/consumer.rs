@@ -1,0 +1,156 @@
+//! A follower whose cursor the cluster keeps, alone or as a member of a group.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::group::Member;
+use crate::named::{self, Record};
+use crate::shares::{self, Floors, Shares, share_of};
+use crate::{Cursor, Error, Follower, Second, Selection, results};
+
+/// A commit that passes only empty seconds is stored at most this often.
+const IDLE_COMMIT_PERIOD: Duration = Duration::from_secs(2);
+
+/// Follows from a named cursor. See [`Selection::consume`] and [`Selection::join`].
+///
+/// What was delivered and not committed is delivered again after a restart, or to the member that
+/// takes over. So each event comes at least once.
+pub struct Consumer {
+    selection: Selection,
+    name: String,
+    member: Option<Member>,
+    place: Option<Place>,
+}
+
+/// How far it has delivered.
+struct Place {
+    generation: u32,
+    shares: Shares,
+    floors: Floors,
+    follower: Follower,
+    /// The shares that have had a batch since the last commit.
+    uncommitted: Shares,
+    committed_all_at: Option<Instant>,
+}
+
+impl Place {
+    fn of(&self, share: u32) -> Option<Cursor> {
+        Some(self.floors.0.get(&share)?.clone().later(self.follower.cursor()))
+    }
+}
+
+impl Consumer {
+    pub(crate) async fn open(
+        selection: Selection,
+        name: &str,
+        start: Cursor,
+        is_group: bool,
+    ) -> Result<Self, Error> {
+        let store = selection.client.store.clone();
+        results::check_exists(&selection).await?;
+        named::create_if_absent(&*store, name, start).await?;
+        let member = match is_group {
+            true => Some(Member::join(store, name, selection.describe()).await?),
+            false => None,
+        };
+        Ok(Self { selection, name: name.to_owned(), member, place: None })
+    }
+
+    /// Waits for the next second, as [`Follower::next`] does, and is as safe to call again or to
+    /// drop. A member of a group gets the batches of its shares, and a second again when it takes
+    /// over a share that is behind.
+    pub async fn next(&mut self) -> Result<Second, Error> {
+        let _waiting = self.member.as_ref().map(Member::wait);
+        loop {
+            let shares = self.member.as_ref().map_or(Ok(Shares::MAX), Member::take)?;
+            if self.place.as_ref().map_or(0, |place| place.shares) != shares {
+                self.place = self.take_place(shares).await?;
+            }
+            let (place, member) = (self.place.as_mut(), self.member.as_ref());
+            let changed = async {
+                member?.changed().await;
+                Some(())
+            };
+            let delivered = async {
+                let place = place?;
+                Some(place.follower.next().await.inspect(|second| {
+                    for batch in &second.batches {
+                        let share = batch.as_ref().map(|batch| 1 << share_of(&batch.key));
+                        place.uncommitted |= share.unwrap_or(shares);
+                    }
+                }))
+            };
+            tokio::select! {
+                biased;
+                Some(()) = changed => {}
+                Some(second) = delivered => return second,
+            }
+        }
+    }
+
+    async fn take_place(&self, shares: Shares) -> Result<Option<Place>, Error> {
+        let stored = named::read(&*self.selection.client.store, &self.name).await?;
+        let before = self.place.as_ref().filter(|place| place.generation == stored.generation);
+        let floor = |share| {
+            let stored = &stored.floors.0[&share];
+            let reached = before.and_then(|place| place.of(share));
+            (share, reached.map_or_else(|| stored.clone(), |reached| reached.later(stored)))
+        };
+        let floors = Floors(shares::each(shares).map(floor).collect());
+        Ok(floors.earliest().map(|cursor| Place {
+            generation: stored.generation,
+            shares,
+            follower: Follower::new(self.selection.clone(), cursor, Some(floors.clone())),
+            floors,
+            uncommitted: before.map_or(0, |place| place.uncommitted & shares),
+            committed_all_at: None,
+        }))
+    }
+
+    /// Stores that all which [`next`](Self::next) has returned is dealt with. If the cursor has been
+    /// rewound meanwhile, it stores nothing, and `next` goes on from the new place.
+    pub async fn commit(&mut self) -> Result<(), Error> {
+        let (store, name) = (&*self.selection.client.store, &self.name);
+        let Some(place) = &mut self.place else { return Ok(()) };
+        let is_due = place.committed_all_at.is_none_or(|at| at.elapsed() >= IDLE_COMMIT_PERIOD);
+        let shares = if is_due { place.shares } else { place.uncommitted };
+        if shares == 0 {
+            return Ok(());
+        }
+        if named::generation(store, name).await? != place.generation {
+            self.place = None;
+            return Ok(());
+        }
+        let (generation, reads) = (place.generation, Some(self.selection.describe()));
+        let put =
+            |share, cursor| Record { generation, cursor, reads: reads.clone() }.at(name, share);
+        let puts = match self.member {
+            Some(_) => {
+                shares::each(shares).filter_map(|it| Some(put(Some(it), place.of(it)?))).collect()
+            }
+            None => vec![put(None, place.follower.cursor().clone())],
+        };
+        store.put_many(puts).await.map_err(named::failed)?;
+        place.uncommitted = 0;
+        if is_due {
+            place.committed_all_at = Some(Instant::now());
+        }
+        Ok(())
+    }
+
+    /// Hands its shares to the rest of its group at once, without committing. When it is only
+    /// dropped, they wait for 6 s.
+    pub async fn leave(self) -> Result<(), Error> {
+        match self.member {
+            Some(member) => member.leave().await,
+            None => Ok(()),
+        }
+    }
+}
+
+impl std::fmt::Debug for Consumer {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Consumer").field("name", &self.name).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,106 @@
+//! `epochring cursor`
+
+use anyhow::bail;
+use epochring_console::json;
+use epochring_consumer_lib::{Client, Cursor, Error, NamedCursor};
+use epochring_service::{clock, time};
+
+use super::{ClusterFlag, ReportFlags};
+use crate::output;
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {
+    /// List the named cursors, with their lag. With --json, also their values
+    List(ReportFlags),
+    /// Create a cursor, so that its consumer misses nothing from then on
+    #[command(after_help = time::HELP)]
+    Add {
+        #[command(flatten)]
+        target: Target,
+        /// A time, or a cursor's value
+        #[arg(long, value_name = "T|VALUE", value_parser = parse_place, default_value = "now")]
+        from: Cursor,
+    },
+    /// Move a cursor back or forward. Its consumers follow at their next commit
+    #[command(after_help = time::HELP)]
+    Rewind {
+        #[command(flatten)]
+        target: Target,
+        /// A time, or a cursor's value
+        #[arg(long, value_name = "T|VALUE", value_parser = parse_place)]
+        to: Cursor,
+    },
+    /// Remove a cursor. Its consumers fail at their next commit
+    Remove(Target),
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Target {
+    /// The cursor, or the group
+    name: String,
+
+    #[command(flatten)]
+    cluster: ClusterFlag,
+}
+
+fn parse_place(text: &str) -> Result<Cursor, String> {
+    text.parse().or_else(|_| time::parse(text).map(Cursor::at))
+}
+
+pub async fn run(command: Command) -> anyhow::Result<()> {
+    let (Target { name, cluster }, cursor, is_new) = match command {
+        Command::List(flags) => return list(&flags).await,
+        Command::Remove(Target { name, cluster }) => {
+            Client::new(&cluster.cluster)?.remove_cursor(&name).await?;
+            output::note(format_args!("removed {name}"));
+            return Ok(());
+        }
+        Command::Add { target, from } => (target, from, true),
+        Command::Rewind { target, to } => (target, to, false),
+    };
+    let client = Client::new(&cluster.cluster)?;
+    match (client.cursor(&name).await, is_new) {
+        (Ok(_), true) => bail!("{name} exists; move it with `epochring cursor rewind`"),
+        (Err(error @ Error::NoSuchCursor(_)), false) => return Err(error.into()),
+        // One that is damaged is mended by being set.
+        (Ok(_) | Err(Error::Other(_)), false) | (Err(Error::NoSuchCursor(_)), true) => {}
+        (Err(error), _) => return Err(error.into()),
+    }
+    let place = time::show(cursor.second());
+    client.set_cursor(&name, cursor).await?;
+    output::note(format_args!("{name} is at {place}"));
+    Ok(())
+}
+
+async fn list(flags: &ReportFlags) -> anyhow::Result<()> {
+    let cursors = Client::new(&flags.cluster.cluster)?.cursors().await?;
+    if flags.json {
+        return output::json(&Vec::from_iter(cursors.iter().map(json::cursor)));
+    }
+    if cursors.is_empty() {
+        output::note("there are no cursors; `epochring tail --cursor NAME` creates one");
+        return Ok(());
+    }
+    let row = |named: NamedCursor| {
+        let age = clock::second().saturating_sub(named.committed);
+        [
+            named.name,
+            time::show(named.cursor.second()),
+            span(named.lag_seconds),
+            format!("{} ago", span(age)),
+            if named.members > 0 { named.members.to_string() } else { "-".into() },
+            named.reads.unwrap_or("-".into()),
+        ]
+    };
+    let heading = ["NAME", "AT", "LAG", "COMMITTED", "MEMBERS", "READS"].map(String::from);
+    output::table([heading].into_iter().chain(cursors.into_iter().map(row)))
+}
+
+fn span(seconds: u64) -> String {
+    match seconds {
+        ..120 => format!("{seconds}s"),
+        120..7200 => format!("{}m", seconds / 60),
+        7200..172_800 => format!("{}h", seconds / 3600),
+        _ => format!("{}d", seconds / 86_400),
+    }
+}

@@ -1,0 +1,80 @@
+//! `substream backfill`
+
+use std::time::{Duration, Instant};
+
+use epochring_blob::FUTURE_SECONDS_MAX;
+use epochring_companion::Work;
+use epochring_service::clock;
+use epochring_substreams::Backfill;
+use futures_util::StreamExt;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use serde_json::json;
+
+use super::open;
+use crate::commands::{RangeFlags, ReportFlags, past};
+use crate::output;
+
+/// Between the lines that stand for the bar where there is no terminal.
+const NOTE_PERIOD: Duration = Duration::from_secs(2);
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The substream
+    name: String,
+
+    #[command(flatten)]
+    range: RangeFlags,
+
+    #[command(flatten)]
+    common: ReportFlags,
+}
+
+pub(super) async fn run(Args { name, range, common }: Args) -> anyhow::Result<()> {
+    let (cluster, mut epochs) = (&common.cluster.cluster, range.epochs()?);
+    // No stored chunk has a later epoch, and the live work is not to be chased.
+    epochs.end = epochs.end.min(clock::second() + FUTURE_SECONDS_MAX + 1);
+    let (store, mut registry) = open(&common.cluster).await?;
+    let history = registry.history(&name)?;
+    let version = history.latest();
+    let keys = || past::chunk_keys(cluster, &version.definition.filter, epochs.clone());
+    let total = keys()?.filter(|key| std::future::ready(key.is_ok())).count().await as u64;
+    // The first version is in force for all the past anyway.
+    if history.versions().len() > 1 && !epochs.is_empty() {
+        let backfill = Backfill { version: version.id, from: epochs.start, until: epochs.end };
+        registry.backfill(&*store, &name, backfill).await?;
+    }
+
+    let style = ProgressStyle::with_template("{wide_bar} {pos} of {len} chunks, {eta} left")?;
+    let bar = ProgressBar::new(total).with_style(style).with_finish(ProgressFinish::AndClear);
+    let (mut computed, mut kept, mut values, mut noted_at) = (0, 0, 0, Instant::now());
+    let work = Work::Backfill(name.clone(), version.id);
+    let mut troubles = past::work_through(cluster, keys()?, work, |output| {
+        match output {
+            Some(output) => (computed, values) = (computed + 1, values + output.values),
+            None => kept += 1,
+        }
+        bar.inc(1);
+        if bar.is_hidden() && noted_at.elapsed() > NOTE_PERIOD {
+            output::note(format_args!("{} of {total} chunks", bar.position()));
+            noted_at = Instant::now();
+        }
+        Ok(())
+    })
+    .await?;
+    drop(bar);
+
+    let (number, errors, gaps) = (version.id.number, troubles.errors.count, troubles.gaps.count);
+    troubles.errors.report();
+    output::note(format_args!(
+        "{name} version {number}: computed {} with {}; {kept} had their result already",
+        output::count(computed, "chunk"),
+        output::count(values, "value")
+    ));
+    if common.json {
+        output::json(&json!({
+            "name": name, "version": number, "computed": computed, "kept": kept,
+            "values": values, "errors": errors, "gaps": gaps,
+        }))?;
+    }
+    troubles.gaps.verdict("the backfill")
+}

@@ -1,0 +1,157 @@
+//! `substream list` and `substream show`
+
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use epochring_blob::EPOCH_END;
+use epochring_companion::{Counts, Problem, SubstreamStats};
+use epochring_service::time;
+use epochring_substreams::{Definition, History, Program};
+use serde_json::json;
+
+use super::open;
+use crate::commands::ReportFlags;
+use crate::output;
+use crate::survey::{Survey, substream_totals};
+
+const LISTED_PROGRAM_CHARS_MAX: usize = 100;
+
+fn program_of(definition: &Definition) -> String {
+    match &definition.program {
+        Program::Jq(code) => code.clone(),
+        Program::Wasm(digest) => format!("wasm sha256:{digest}"),
+        Program::Command(name) => format!("command {name}"),
+    }
+}
+
+pub(super) async fn list(flags: &ReportFlags) -> anyhow::Result<()> {
+    let (_, registry) = open(&flags.cluster).await?;
+    let readable = registry
+        .histories()
+        .filter_map(|history| history.inspect_err(|error| output::note(error)).ok());
+    let histories: Vec<History> = readable.collect();
+    if flags.json {
+        return output::json(&histories);
+    }
+    if histories.is_empty() {
+        output::note("there are no substreams; add one with `epochring substream add`");
+        return Ok(());
+    }
+    let row = |history: &History| {
+        let (version, definition) = (history.latest().id.number, &history.latest().definition);
+        let mut program = Vec::from_iter(program_of(definition).split_whitespace()).join(" ");
+        if let Some((end, _)) = program.char_indices().nth(LISTED_PROGRAM_CHARS_MAX) {
+            program.replace_range(end.., "…");
+        }
+        let (per, filter) = (definition.per.name().into(), definition.filter.to_string());
+        [history.name().into(), version.to_string(), per, filter, program]
+    };
+    let heading = ["NAME", "VERSION", "PER", "EVENTS", "PROGRAM"].map(String::from);
+    output::table([heading].into_iter().chain(histories.iter().map(row)))
+}
+
+pub(super) async fn show(name: &str, flags: &ReportFlags) -> anyhow::Result<()> {
+    let history = open(&flags.cluster).await?.1.history(name)?;
+    let (_, nodes) = Survey::new().nodes(&flags.cluster.cluster).await?;
+    let stats = substream_totals(&nodes).remove(name).unwrap_or_default();
+    let companions = Vec::from_iter(nodes.iter().filter_map(|node| node.companion.up()));
+    let limits = companions.iter().filter_map(|it| it.limits_of(&history.latest().definition));
+    let limits = limits.reduce(|lowest, next| lowest.at_most(next));
+    if flags.json {
+        return output::json(&json!({
+            "name": name,
+            "versions": history.versions(),
+            "backfills": history.backfills(),
+            "limits": limits,
+            "companions": companions.len(),
+            "stats": stats,
+        }));
+    }
+    print_versions(&history)?;
+    output::line(format_args!("\nOn {} of {} companions:", companions.len(), nodes.len()))?;
+    let mut rows = vec![("state", state_of(&stats))];
+    rows.extend(limits.map(|limits| ("limits", limits.describe())));
+    rows.push(("shed", stats.shed.to_string()));
+    rows.extend(problem_rows("last shed", &stats.last_shed));
+    rows.extend(problem_rows("last error", &stats.last_error));
+    output::table(rows.into_iter().map(|(label, value)| [format!("    {label}"), value]))?;
+    output::line("")?;
+    print_counts(&stats)
+}
+
+fn print_versions(history: &History) -> anyhow::Result<()> {
+    for version in history.versions() {
+        let (name, number, definition) = (history.name(), version.id.number, &version.definition);
+        let (from, per) = (time::show(version.from), definition.per.name());
+        let mut title =
+            format!("{name} version {number}, from {from}, per {per}, on {}", definition.filter);
+        if !definition.limits.is_empty() {
+            title += &format!(", asking for {}", definition.limits.describe());
+        }
+        output::line(output::printable(&title))?;
+        for line in program_of(definition).lines() {
+            output::line(format_args!("    {}", output::printable(&line.replace('\t', "    "))))?;
+        }
+        for backfill in history.backfills().iter().filter(|it| it.version == version.id) {
+            let from =
+                if backfill.from == 0 { "the start".into() } else { time::show(backfill.from) };
+            let until = if backfill.until >= EPOCH_END {
+                "the end".into()
+            } else {
+                time::show(backfill.until)
+            };
+            output::line(format_args!("  by a backfill, also from {from} until {until}"))?;
+        }
+    }
+    Ok(())
+}
+
+fn state_of(stats: &SubstreamStats) -> String {
+    let (paused, apart) =
+        (output::count(stats.paused, "companion"), output::count(stats.apart, "companion"));
+    match (stats.paused, stats.apart) {
+        (0, 0) if stats.waiting == 0 => "running".into(),
+        (0, 0) => format!("running, with {} waiting", output::count(stats.waiting, "chunk")),
+        (0, _) => format!(
+            "slow or failing, so it runs apart on {apart}, with {} waiting",
+            output::count(stats.waiting, "chunk")
+        ),
+        _ => format!(
+            "paused on {paused} for up to {} s more, as it keeps failing",
+            stats.pause_seconds
+        ),
+    }
+}
+
+fn problem_rows(label: &'static str, problem: &Option<Problem>) -> Vec<(&'static str, String)> {
+    let Some(Problem { at, chunk, message, event }) = problem else { return Vec::new() };
+    let place = format!("at {}, in chunk {chunk}", time::show(*at));
+    let event = event.as_ref().map(|event| ("", format!("on {event}")));
+    [(label, message.clone())].into_iter().chain(event).chain([("", place)]).collect()
+}
+
+fn print_counts(stats: &SubstreamStats) -> anyhow::Result<()> {
+    type Line = (&'static str, fn(&Counts) -> u64, fn(f64) -> String);
+    let number = |amount: f64| format!("{}", (amount * 10.0).round() / 10.0);
+    let size = |bytes: f64| ByteSize(bytes as u64).display().si().to_string();
+    let lines: [Line; 8] = [
+        ("chunks", |it| it.chunks, number),
+        ("events in", |it| it.events, number),
+        ("values out", |it| it.values, number),
+        ("errors", |it| it.errors, number),
+        ("bytes in", |it| it.bytes_in, size),
+        ("bytes out", |it| it.bytes_out, size),
+        ("bytes stored", |it| it.bytes_stored, size),
+        (
+            "CPU",
+            |it| it.cpu_micros,
+            |micros| format!("{:.1?}", Duration::from_micros(micros as u64)),
+        ),
+    ];
+    let row = |(label, count, show): Line| {
+        let rate = count(&stats.recent) as f64 / stats.recent_seconds.max(1) as f64;
+        [format!("    {label}"), show(count(&stats.total) as f64), show(rate)]
+    };
+    let heading = ["", "since they started", "a second, in the last minute"].map(String::from);
+    output::table([heading].into_iter().chain(lines.map(row)))
+}

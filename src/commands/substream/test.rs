@@ -1,0 +1,239 @@
+//! `substream test`: runs a definition here, in the same worker and under the same limits.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use bytesize::ByteSize;
+use epochring_blob::ChunkHeader;
+use epochring_service::time;
+use epochring_substreams::{
+    Definition, ErrorSample, Input, Limits, Modules, Outcome, Run, Shed, ShedReason, Usage, Worker,
+};
+use serde::Serialize;
+use tokio::sync::mpsc;
+use tokio::task::block_in_place;
+
+use super::draft::{DefinitionFlags, Draft};
+use super::{files, open, publish, sample};
+use crate::commands::import::FileFlags;
+use crate::commands::{ClusterFlag, CommandsFlag, ReportFlags, start_worker};
+use crate::output;
+
+/// A companion would pause it here too.
+const SHEDS_MAX: usize = 3;
+const ERRORS_SHOWN_MAX: usize = 5;
+
+#[derive(Debug, clap::Args)]
+#[command(group = clap::ArgGroup::new("what").required(true).multiple(true)
+    .args(["jq", "wasm", "command", "substream", "definitions"]))]
+pub struct Args {
+    /// Events in any format that `import` reads, or - for standard input [default: the cluster's]
+    #[arg(value_name = "FILE")]
+    source: Option<PathBuf>,
+
+    /// Test this substream of the cluster, or of --definitions
+    #[arg(long, value_name = "NAME")]
+    substream: Option<String>,
+
+    /// Take the definition from this TOML file
+    #[arg(long, value_name = "FILE|DIR")]
+    definitions: Option<PathBuf>,
+
+    #[command(flatten)]
+    definition: DefinitionFlags,
+
+    /// The first second of the cluster's events
+    #[arg(long, value_name = "T", value_parser = time::parse, default_value = "1m")]
+    #[arg(conflicts_with = "source")]
+    from: u64,
+
+    /// The second after the last [default: no end]
+    #[arg(long, value_name = "T", value_parser = time::parse, conflicts_with = "source")]
+    until: Option<u64>,
+
+    #[command(flatten)]
+    commands: CommandsFlag,
+
+    #[command(flatten)]
+    common: ReportFlags,
+
+    #[command(flatten, next_help_heading = "Files")]
+    file: FileFlags,
+}
+
+#[derive(Default, Serialize)]
+struct Report {
+    chunks: u64,
+    events: u64,
+    values: u64,
+    errors: u64,
+    error_samples: Vec<ErrorSample>,
+    shed: Vec<Shed>,
+    cpu_micros: u64,
+    /// The most that any one chunk took.
+    chunk_cpu_micros: u64,
+    chunk_time_micros: u64,
+    chunk_result_bytes: u64,
+    limits: Option<Limits>,
+}
+
+pub(super) async fn run(args: Args) -> anyhow::Result<()> {
+    let Args { source, substream, definitions, definition, from, until, commands, common, file } =
+        args;
+    let is_registered = substream.is_some() && definitions.is_none();
+    let Draft { definition, module } =
+        choose(definition, substream, definitions, &common.cluster).await?;
+    let cluster = common.cluster.cluster.clone();
+    let limits =
+        limits_of(&definition, (source.is_none() || is_registered).then_some(&common.cluster))
+            .await?;
+    let run = match is_registered {
+        true => Modules::new(epochring_store::open(&cluster)?).prepare(&definition, limits).await?,
+        false => Run::new(&definition, limits, module.map(|module| module.bytes())),
+    };
+
+    let ((samples, mut queue), filter) = (mpsc::channel(2), definition.filter);
+    let reading = match source {
+        Some(path) => {
+            tokio::task::spawn_blocking(move || sample::from_file(&path, &file, &filter, &samples))
+        }
+        None => tokio::spawn(async move {
+            sample::from_cluster(&cluster, from..until.unwrap_or(u64::MAX), &filter, &samples).await
+        }),
+    };
+    let mut worker = start_worker(commands.commands)?;
+    let mut report = Report { limits: Some(limits), ..Report::default() };
+    while report.shed.len() < SHEDS_MAX
+        && let Some(sample) = queue.recv().await
+    {
+        report.run(&mut worker, &run, sample, !common.json).await?;
+    }
+    let gaps = if report.shed.len() < SHEDS_MAX { reading.await?? } else { Default::default() };
+    report.print(limits);
+    if common.json {
+        output::json(&report)?;
+    }
+    ensure!(
+        report.shed.is_empty(),
+        "a companion would shed {}",
+        output::count(report.shed.len() as u64, "result")
+    );
+    ensure!(
+        report.chunks > 0,
+        "there are no events to test it on; give a file, or an earlier --from"
+    );
+    gaps.verdict("the input")
+}
+
+async fn choose(
+    flags: DefinitionFlags,
+    name: Option<String>,
+    definitions: Option<PathBuf>,
+    cluster: &ClusterFlag,
+) -> anyhow::Result<Draft> {
+    if name.is_none() && definitions.is_none() {
+        return block_in_place(|| flags.draft());
+    }
+    ensure!(
+        flags.is_empty(),
+        "--substream and --definitions take the whole definition as it is written"
+    );
+    let Some(path) = definitions else {
+        let history = open(cluster).await?.1.history(&name.unwrap_or_default())?;
+        return Ok(Draft { definition: history.latest().definition.clone(), module: None });
+    };
+    let mut drafts = block_in_place(|| files::read(std::slice::from_ref(&path)))?;
+    let names = Vec::from_iter(drafts.keys().cloned()).join(", ");
+    let chosen = match name {
+        Some(name) => drafts.remove(&name),
+        None => drafts.pop_first().filter(|_| drafts.is_empty()).map(|(_, only)| only),
+    };
+    chosen.with_context(|| format!("{} defines {names}; pick one with --substream", path.display()))
+}
+
+/// Those of the cluster's companions, if the test uses a cluster at all.
+async fn limits_of(
+    definition: &Definition,
+    cluster: Option<&ClusterFlag>,
+) -> anyhow::Result<Limits> {
+    let mut limits = None;
+    if let Some(cluster) = cluster {
+        let companions = publish::companions(cluster).await?;
+        limits =
+            companions.iter().filter_map(|it| it.limits_of(definition)).reduce(Limits::at_most);
+    }
+    Ok(limits.unwrap_or(definition.limits.or(Limits::DEFAULT)))
+}
+
+impl Report {
+    async fn run(
+        &mut self,
+        worker: &mut Worker,
+        run: &Run,
+        (header, input): (ChunkHeader, Input),
+        prints_results: bool,
+    ) -> anyhow::Result<()> {
+        let (outcome, Usage { cpu, time }) = worker.run_one(&header.tags, &input, run).await?;
+        self.chunks += 1;
+        self.events += u64::from(header.events);
+        self.cpu_micros += cpu.as_micros() as u64;
+        self.chunk_cpu_micros = self.chunk_cpu_micros.max(cpu.as_micros() as u64);
+        self.chunk_time_micros = self.chunk_time_micros.max(time.as_micros() as u64);
+        let output = match outcome {
+            Outcome::Done(output) => output,
+            Outcome::Shed(shed) if shed.reason == ShedReason::Absent => bail!("{shed}"),
+            Outcome::Shed(shed) => {
+                let (events, second) =
+                    (output::count(header.events.into(), "event"), time::show(header.tags.epoch));
+                let (reason, detail) = (shed.reason.name(), output::printable(&shed.detail));
+                output::note(format_args!("shed for {reason}, on {events} of {second}: {detail}"));
+                self.shed.push(shed);
+                return Ok(());
+            }
+        };
+        (self.values, self.errors) = (self.values + output.values, self.errors + output.errors);
+        self.chunk_result_bytes = self.chunk_result_bytes.max(output.packed_bytes() as u64);
+        if prints_results {
+            output::bytes(&output.to_json_lines()?)?;
+        }
+        if let Some(sample) =
+            output.error_sample.filter(|_| self.error_samples.len() < ERRORS_SHOWN_MAX)
+        {
+            let event =
+                sample.event.as_ref().map(|event| format!(", on {event}")).unwrap_or_default();
+            output::note(output::printable(&format!("error: {}{event}", sample.message)));
+            self.error_samples.push(sample);
+        }
+        Ok(())
+    }
+
+    fn print(&self, limits: Limits) {
+        if self.chunks == 0 {
+            return;
+        }
+        let [events, chunks, values, errors] = [
+            (self.events, "event"),
+            (self.chunks, "chunk"),
+            (self.values, "value"),
+            (self.errors, "error"),
+        ]
+        .map(|(number, noun)| output::count(number, noun));
+        let per_event = self.cpu_micros as f64 / self.events.max(1) as f64;
+        output::note(format_args!(
+            "{events} in {chunks} gave {values} and {errors}, at {per_event:.1} µs of CPU an event"
+        ));
+        let time = |micros, limit: Duration| {
+            let used = Duration::from_micros(micros);
+            format!("{used:.1?} of {limit:?} ({:.0}%)", 100.0 * used.div_duration_f64(limit))
+        };
+        let size = |bytes| ByteSize(bytes).display().si();
+        output::note(format_args!(
+            "the most on one chunk: CPU {}, time {}, result {} of {}",
+            time(self.chunk_cpu_micros, limits.cpu()),
+            time(self.chunk_time_micros, limits.time()),
+            size(self.chunk_result_bytes),
+            size(limits.result_bytes)
+        ));
+    }
+}

@@ -1,0 +1,128 @@
+//! Runs one program of any kind inside a worker, and keeps what it has compiled.
+
+use std::collections::HashMap;
+use std::io;
+use std::path::PathBuf;
+
+use bytes::Bytes;
+use epochring_blob::{Chunk, Codec, Compressor, FormatError, Tags};
+
+use super::{Input, Job, Run};
+use crate::jq::{self, Events};
+use crate::limits::show_bytes;
+use crate::lines::Lines;
+use crate::{Outcome, Output, Program, Shed, ShedReason, command, wasm};
+
+const PROGRAMS_CACHED_MAX: usize = 256;
+
+/// About what a module comes to once it is compiled, for each of its bytes.
+const MEMORY_PER_MODULE_BYTE: u64 = 6;
+
+/// A job's input, in the forms that its programs take.
+#[derive(Default)]
+pub(super) struct Decoded {
+    events: Events,
+    lines: Bytes,
+}
+
+impl Decoded {
+    pub fn of(job: &Job) -> Result<Self, FormatError> {
+        let is_jq = |run: &Run| matches!(run.program, Program::Jq(_));
+        let rows = match &job.input {
+            Input::Chunk(chunk) => Chunk::parse(chunk)?.unpack()?,
+            Input::Lines(lines) => {
+                return Ok(Self { events: Events::parse(lines)?, lines: lines.clone() });
+            }
+        };
+        let mut decoded = Self::default();
+        if job.runs.iter().any(is_jq) {
+            decoded.events = Events::decode(&rows)?;
+        }
+        if !job.runs.iter().all(is_jq) {
+            decoded.lines = rows.to_json_lines()?.into();
+        }
+        Ok(decoded)
+    }
+}
+
+pub(super) struct Engines {
+    commands: Option<PathBuf>,
+    programs: HashMap<String, Result<jq::Program, String>>,
+    /// By digest. The parent sends each once, and bounds how many a worker gets.
+    modules: HashMap<String, Bytes>,
+    /// By digest, with the stack that it was compiled for.
+    compiled: HashMap<String, (u64, Result<wasm::Program, String>)>,
+    compressor: Compressor,
+}
+
+impl Engines {
+    pub fn new(commands: Option<PathBuf>) -> io::Result<Self> {
+        let (programs, modules, compiled) = Default::default();
+        Ok(Self {
+            commands,
+            programs,
+            modules,
+            compiled,
+            compressor: Compressor::new(Codec::Zstd)?,
+        })
+    }
+
+    pub fn take_modules(&mut self, job: &mut Job) {
+        for run in &mut job.runs {
+            if let (Program::Wasm(digest), Some(module)) = (&run.program, run.module.take()) {
+                self.modules.insert(digest.clone(), module);
+            }
+        }
+    }
+
+    /// The memory that it holds for modules, which is not charged to the program that runs.
+    pub fn held_bytes(&self) -> u64 {
+        MEMORY_PER_MODULE_BYTE * self.modules.values().map(Bytes::len).sum::<usize>() as u64
+    }
+
+    pub fn run(&mut self, run: &Run, tags: &Tags, input: &Decoded) -> io::Result<Outcome> {
+        let Lines { text, values, errors, error_sample, .. } = match self.lines(run, tags, input) {
+            Ok(lines) => lines,
+            Err(shed) => return Ok(Outcome::Shed(shed)),
+        };
+        let body = match text.is_empty() {
+            true => Bytes::new(),
+            false => Bytes::copy_from_slice(self.compressor.compress(&text)?),
+        };
+        if body.len() as u64 > run.limits.result_bytes {
+            let limit = show_bytes(run.limits.result_bytes);
+            let shed = ShedReason::Output.because(format_args!("it gave over {limit}, compressed"));
+            return Ok(Outcome::Shed(shed));
+        }
+        Ok(Outcome::Done(Output { values, errors, error_sample, lines_bytes: text.len(), body }))
+    }
+
+    fn lines(&mut self, run: &Run, tags: &Tags, input: &Decoded) -> Result<Lines, Shed> {
+        let (limits, crash) = (&run.limits, |mistake| ShedReason::Crash.because(mistake));
+        match &run.program {
+            Program::Jq(code) => {
+                if self.programs.len() >= PROGRAMS_CACHED_MAX {
+                    self.programs.clear();
+                }
+                let program =
+                    self.programs.entry(code.clone()).or_insert_with(|| jq::compile(code));
+                program.as_ref().map_err(crash)?.run(run.per, tags, &input.events, limits)
+            }
+            Program::Wasm(digest) => {
+                if self.compiled.get(digest).is_none_or(|(stack, _)| *stack != limits.stack_bytes) {
+                    let module = self.modules.get(digest).map_or(&[][..], |module| module);
+                    let compiled = (limits.stack_bytes, wasm::compile(module, limits));
+                    self.compiled.insert(digest.clone(), compiled);
+                }
+                self.compiled[digest].1.as_ref().map_err(crash)?.run(
+                    tags,
+                    input.lines.clone(),
+                    limits,
+                )
+            }
+            Program::Command(name) => {
+                command::run(self.commands.as_deref(), name, tags, &input.lines, limits)
+            }
+        }
+    }
+}
