@@ -54,7 +54,7 @@ enum Command {
     Tail(tail::Args),
     /// Add, test, show, backfill and remove transforms
     #[command(subcommand)]
-    Substream(Box<substream::Command>),
+    Substream(substream::Command),
     /// Run a jq program once over a range, on the nodes that hold it
     Run(run::Args),
     /// List, add, rewind and remove the consumers' named cursors
@@ -116,7 +116,7 @@ fn run() -> anyhow::Result<()> {
             Command::Import(args) => import::run(*args).await,
             Command::Read(args) => read::run(args).await,
             Command::Tail(args) => tail::run(args).await,
-            Command::Substream(command) => substream::run(*command).await,
+            Command::Substream(command) => substream::run(command).await,
             Command::Run(args) => run::run(args).await,
             Command::Cursor(command) => cursor::run(command).await,
             Command::Cluster(command) => cluster::run(command).await,

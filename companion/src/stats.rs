@@ -122,8 +122,8 @@ impl Account {
     pub fn count(&mut self, key: &ChunkKey, outcome: &Outcome, run: Option<(&ChunkHeader, Usage)>) {
         let (stats, at) = (&mut self.stats, clock::second());
         let problem = |message, event| Some(Problem { at, chunk: key.to_string(), message, event });
-        let mut counts = Counts::default();
-        counts.cpu_micros = run.map_or(0, |(_, usage)| usage.cpu.as_micros() as u64);
+        let cpu_micros = run.map_or(0, |(_, usage)| usage.cpu.as_micros() as u64);
+        let mut counts = Counts { cpu_micros, ..Counts::default() };
         match (outcome, run) {
             (Outcome::Done(_), None) => return,
             (Outcome::Done(output), Some((header, _))) => {

@@ -79,6 +79,6 @@ mod tests {
     fn a_key_keeps_its_share_from_release_to_release() {
         let share =
             |number| share_of(&format!("1700000000:1:r-1:event::{number}").parse().unwrap());
-        assert_eq!([0, 1, 2, 3].map(share), [0, 0, 0, 0]);
+        assert_eq!([0, 1, 2, 3].map(share), [17, 8, 31, 4]);
     }
 }

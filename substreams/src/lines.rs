@@ -215,7 +215,7 @@ mod tests {
 
     #[test]
     fn only_json_becomes_a_value_however_it_is_cut() {
-        let deep = "[".repeat(200) + &"]".repeat(200);
+        let deep = "[".repeat(300) + &"]".repeat(300);
         let text = format!("{{\"a b\": [1, \"\\\" ]\"]}}\r\n\nhello\n{deep}\n1 2\n1e400");
         for size in [1, 7, text.len()] {
             let mut streams = Streams::new(&Limits::DEFAULT);

@@ -50,7 +50,7 @@ async fn up_restarts_what_dies_and_leaves_nothing_behind_when_it_is_killed() {
     let mut cluster = Cluster::start(&[]).await;
     cluster.kill(&cluster.pids("")).await;
     let pids =
-        eventually("all are back", async || Some(cluster.pids("")).filter(|pids| pids.len() == 7))
+        eventually("all are back", async || Some(cluster.pids("")).filter(|pids| pids.len() == 8))
             .await;
     cluster.relocator.store(&["{}"]).await;
     assert_eq!(cluster.run(&["read"]).await.lines(), ["{}"]);
@@ -220,7 +220,10 @@ async fn bench_accounts_for_every_event() {
     assert!(report["freshness_seconds"]["p99"].as_f64().unwrap() > 0.0);
     if cfg!(target_os = "linux") {
         let roles = report["cpu_microseconds_by_role"].as_object().unwrap().keys();
-        assert_eq!(Vec::from_iter(roles), ["companion", "node", "relocator", "up", "worker"]);
+        assert_eq!(
+            Vec::from_iter(roles),
+            ["companion", "console", "node", "relocator", "up", "worker"]
+        );
     }
     assert_eq!(dir.path().read_dir().unwrap().count(), 0);
 }

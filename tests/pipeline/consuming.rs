@@ -1,12 +1,11 @@
 //! The library: polls, ranges, followers and cursors.
 
-use std::path::Path;
+use std::time::Duration;
 
 use epochring_consumer_lib::{Cursor, Error, Follower, Second, Selection, Sender};
 use epochring_service::clock;
 use rustix::process::Signal;
 use serde::{Deserialize, Serialize};
-use tokio::process::Command;
 
 use crate::support::*;
 
@@ -131,11 +130,6 @@ async fn a_silent_relocator_is_passed_over_and_its_events_come_late() {
 
 #[tokio::test]
 async fn the_example_daemon_adds_up_what_the_example_app_sends_without_a_companion() {
-    let example = |name| {
-        let path = Path::new(env!("CARGO_BIN_EXE_epochring")).with_file_name("examples").join(name);
-        assert!(path.exists(), "`cargo test --workspace` builds the examples");
-        Command::new(path)
-    };
     let cluster = Cluster::single().await;
     let jq = "{sales: length, cents: map(.cents) | add}";
     cluster.add_substream("revenue", jq, &["--type=sale", "--per=chunk"]).await;
@@ -155,4 +149,66 @@ async fn the_example_daemon_adds_up_what_the_example_app_sends_without_a_compani
     })
     .await;
     assert_eq!((sales, cents), (30, 12_750));
+}
+
+#[tokio::test]
+async fn a_consumer_that_stores_its_cursor_with_its_output_has_each_event_once_whatever_is_killed()
+{
+    let (cluster, mut rng) = (Cluster::start(&[]).await, fastrand::Rng::with_seed(5));
+    let second_folder = cluster.dir.path().join("second");
+    let start_second =
+        async || Relocator::start(&second_folder, &cluster.urls, &["--name=b"]).await;
+    let (mut process, mut second) = start_second().await;
+    let (path, from) = (cluster.dir.path().join("output"), clock::second().to_string());
+    let start = || {
+        Running::start(
+            example("exactly_once").arg(&path).arg(&from).env("EPOCHRING_CLUSTER", &cluster.urls),
+        )
+    };
+    let output = || std::fs::read_to_string(&path).unwrap_or_default();
+
+    let (mut consumer, mut sent) = (start(), 0);
+    for round in 0..12 {
+        for relocator in [&cluster.relocator, &second] {
+            // Every other event is late, by an hour or by years.
+            let event = |n: u64| match n % 4 {
+                0 => format!("{{\"n\":{n},\"epoch\":{}}}\n", PAST + n % 7),
+                1 => format!("{{\"n\":{n},\"epoch\":{}}}\n", clock::second() - 3600),
+                _ => format!("{{\"n\":{n}}}\n"),
+            };
+            let (body, key) = (String::from_iter((sent..sent + 500).map(event)), sent.to_string());
+            let post =
+                async || relocator.try_post("", Some(&key), &*body).await.filter(|it| it.0 == 200);
+            eventually("it is acknowledged", post).await;
+            sent += 500;
+        }
+        match round % 4 {
+            1 => cluster.kill(&cluster.pids("relocator")).await,
+            3 => {
+                process.end([Signal::KILL, Signal::TERM][round / 4 % 2]).await;
+                (process, second) = start_second().await;
+            }
+            _ => {}
+        }
+        // Now as it writes a second, and now at any moment.
+        let before = output().len();
+        match round % 3 {
+            0 => eventually("it writes", async || (output().len() > before).then_some(())).await,
+            _ => tokio::time::sleep(Duration::from_millis(rng.u64(..700))).await,
+        }
+        consumer.end(Signal::KILL).await;
+        consumer = start();
+    }
+    let end = clock::second() + 1;
+    let is_past_the_end = || {
+        let place = std::fs::read(path.with_extension("place")).ok()?;
+        let place: serde_json::Value = serde_json::from_slice(&place).unwrap();
+        let cursor: Cursor = serde_json::from_value(place["cursor"].clone()).unwrap();
+        (cursor.second() > end && output().lines().count() as u64 >= sent).then_some(())
+    };
+    eventually("it has caught up", async || is_past_the_end()).await;
+    assert_eq!(
+        numbers(&Vec::from_iter(output().lines().map(String::from))),
+        Vec::from_iter(0..sent)
+    );
 }

@@ -2,13 +2,19 @@
 #![allow(clippy::unwrap_used, reason = "a test's helpers fail as the test does")]
 
 mod agent;
+mod authoring;
 mod commands;
+mod console;
 mod consuming;
+mod cursors;
 mod disks;
+mod engines;
 mod import;
 mod intake;
+mod limits;
 mod membership;
 mod mirrors;
+mod past;
 mod real_data;
 mod real_senders;
 mod repair;

@@ -1,8 +1,6 @@
-//! A substream reads the same whoever computes it, and a bad one hurts only itself.
+//! A substream reads the same whoever computes it.
 
-use std::time::Duration;
-
-use epochring_consumer_lib::{Cursor, Error, Fallback, WorkerSettings};
+use epochring_consumer_lib::{Cursor, Fallback};
 use epochring_service::clock;
 use serde_json::{Value, json};
 
@@ -13,10 +11,6 @@ const FAILURES: &str = "select(.status >= 500) | {n, name: .user.name}";
 fn failures_among(count: usize) -> Vec<String> {
     let failure = |n| format!(r#"{{"n":{n},"name":"zoë \"{}\""}}"#, n % 7);
     sorted((3..count).step_by(4).map(failure))
-}
-
-async fn stats(cluster: &Cluster, name: &str) -> Value {
-    cluster.run(&["substream", "show", name, "--json"]).await.json()["stats"].clone()
 }
 
 /// Lets the current second pass, so that what follows is sealed in a later one.
@@ -39,6 +33,13 @@ async fn a_new_substream_runs_on_the_very_next_event_and_is_computed_for_the_pas
     }
     assert_eq!(lines_of(&batches), [r#"[10,"event"]"#]);
     assert_eq!(cluster.run(&["read", "--substream=seen"]).await.lines().len(), 11);
+
+    cluster.add_substream("quiet", ".n", &[]).await;
+    let (mut follower, end) =
+        (cluster.client().substream("quiet").follow(Cursor::now()), clock::second() + 2);
+    while follower.cursor().second() < end {
+        assert!(within_patience(follower.next()).await.unwrap().batches.is_empty());
+    }
 }
 
 #[tokio::test]
@@ -67,79 +68,6 @@ async fn with_the_companions_stopped_a_consumer_gets_the_same_results() {
     assert_eq!(sorted(strict.stdout.lines().map(String::from)), failures_among(300));
 }
 
-/// Checks that each program is shed for the reason that it is named after, and a good one is not.
-async fn assert_shed(cluster: &Cluster, programs: &[(&str, &str)]) {
-    for (name, jq) in [("z-good", ".n")].iter().chain(programs) {
-        cluster.add_substream(name, jq, &[]).await;
-    }
-    cluster.relocator.store(&[r#"{"n":1}"#]).await;
-    assert_eq!(cluster.stored_results("z-good").await, ["1"]);
-    for &(reason, _) in programs {
-        let read = cluster.run(&["read", "--substream", reason, "--fallback=wait"]).await;
-        assert!(read.complaint().contains("it was shed"), "{read:?}");
-        assert_eq!(stats(cluster, reason).await["shed"], json!({ reason: 1 }));
-    }
-}
-
-#[tokio::test]
-async fn a_loop_is_ended_on_the_companion_and_in_the_fallback() {
-    let cluster =
-        Cluster::start_with(&["--nodes=1"], &[("EPOCHRING_COMPANION_CPU_LIMIT", "300ms")]).await;
-    assert_shed(&cluster, &[("cpu", "last(repeat(1))")]).await;
-    let mut settings = WorkerSettings::default();
-    settings.program = Some(env!("CARGO_BIN_EXE_epochring").into());
-    settings.cpu = Duration::from_millis(200);
-    let looping = cluster.client().workers(settings).substream("cpu").range(..).next().await;
-    assert!(
-        matches!(&looping, Some(Err(Error::Gap(gap))) if gap.reason().contains("of CPU")),
-        "{looping:?}"
-    );
-}
-
-#[tokio::test]
-async fn programs_that_outgrow_a_limit_are_shed_and_the_others_finish() {
-    let limits = [
-        ("EPOCHRING_COMPANION_MEMORY_LIMIT", "256MiB"),
-        ("EPOCHRING_COMPANION_RESULT_LIMIT", "1KB"),
-    ];
-    let cluster = Cluster::start_with(&["--nodes=1"], &limits).await;
-    let mut programs = vec![("stack", "def f: 1 + f; f"), ("output", "range(1000) | sin")];
-    programs
-        .extend(cfg!(target_os = "linux").then_some(("memory", r#""x" * 1000000000 | length"#)));
-    assert_shed(&cluster, &programs).await;
-    let computed = cluster.run(&["read", "--substream=output"]).await.lines();
-    assert_eq!(computed.len(), 1000, "a consumer's own limit is higher");
-}
-
-#[tokio::test]
-async fn a_heavy_substream_falls_behind_alone() {
-    let cluster = Cluster::single().await;
-    cluster.add_substream("light", ".n", &[]).await;
-    cluster.add_substream("heavy", "last(range(300000))", &[]).await;
-    let events: Vec<_> = (0..500).map(|n| format!(r#"{{"epoch":{},"n":{n}}}"#, PAST + n)).collect();
-    cluster.relocator.store(&events).await;
-    assert_eq!(cluster.stored_results("light").await.len(), 500);
-    let heavy = stats(&cluster, "heavy").await;
-    assert!(heavy["chunks"].as_u64().unwrap() < 400 && heavy["shed"] == json!({}), "{heavy}");
-}
-
-#[tokio::test]
-async fn a_worker_is_killed_at_its_time_limit_and_its_substream_then_runs_apart() {
-    let limits =
-        [("EPOCHRING_COMPANION_TIME_LIMIT", "500ms"), ("EPOCHRING_COMPANION_WORKERS", "1")];
-    let cluster = Cluster::start_with(&["--nodes=1"], &limits).await;
-    cluster.add_substream("loop", "last(repeat(1))", &[]).await;
-    cluster.relocator.store(&["{}"]).await;
-    let shed = async |reason: &str| stats(&cluster, "loop").await["shed"][reason].as_u64();
-    eventually("it is shed", async || shed("time").await).await;
-
-    // More than its own lane can queue. In the main lane, these would all wait their turn.
-    let events: Vec<_> = (0..200).map(|n| format!(r#"{{"epoch":{}}}"#, PAST + n)).collect();
-    cluster.relocator.store(&events).await;
-    eventually("its lane overflows", async || shed("queue").await.filter(|&count| count > 50))
-        .await;
-}
-
 #[tokio::test]
 async fn an_error_on_one_event_is_counted_and_the_others_go_on() {
     let cluster = Cluster::single().await;
@@ -148,7 +76,12 @@ async fn an_error_on_one_event_is_counted_and_the_others_go_on() {
     let read = cluster.run(&["read", "--substream=plus", "--fallback=wait"]).await;
     assert_eq!(read.lines(), ["2", "4"]);
     assert!(read.stderr.contains(r#"1 error, such as: cannot calculate "x" + 1"#), "{read:?}");
-    assert_eq!(stats(&cluster, "plus").await["errors"], 1);
+    assert_eq!(cluster.stats("plus").await["errors"], 1);
+    let shown = cluster.run(&["substream", "show", "plus"]).await.stdout;
+    assert!(
+        shown.contains(r#"cannot calculate "x" + 1"#) && shown.contains(r#"on {"v":"x"}"#),
+        "{shown}"
+    );
 }
 
 #[tokio::test]
@@ -172,6 +105,13 @@ async fn each_chunk_keeps_the_version_that_was_in_force_at_its_seal() {
     change(4, "b").await;
     let all = cluster.run(&["read", "--substream=s"]).await.lines();
     assert_eq!(all, [r#"[1,"a"]"#, r#"[2,"b"]"#, r#"[3,"a"]"#, r#"[4,"b"]"#]);
+    let batches = cluster.run(&["read", "--substream=s", "--batches"]).await.lines();
+    for (batch, version) in batches.iter().zip(1..) {
+        let batch: Value = batch.parse().unwrap();
+        assert_eq!((&batch["version"], &batch["items"][0][0]), (&json!(version), &json!(version)));
+        assert_eq!(batch["computed_here"], version > 2);
+    }
+    assert_eq!(batches.len(), 4);
 
     // A new substream of the same name inherits no results.
     cluster.run(&["substream", "remove", "s"]).await.lines();
@@ -179,6 +119,16 @@ async fn each_chunk_keeps_the_version_that_was_in_force_at_its_seal() {
     assert_eq!(cluster.run(&["substream", "list", "--json"]).await.json(), json!([]));
     cluster.add_substream("s", "5", &["--type=a"]).await;
     assert_eq!(cluster.run(&["read", "--substream=s"]).await.lines(), ["5"; 4]);
+}
+
+#[tokio::test]
+async fn a_missing_parent_reads_as_null_and_is_created_by_assignment() {
+    let cluster = Cluster::single().await;
+    let jq = r#"(.geo.city // "none"), (.geo.city? == "x"), (.geo.city = "x")"#;
+    cluster.add_substream("geo", jq, &[]).await;
+    cluster.relocator.store(&[r#"{"a":1}"#]).await;
+    let expected = [r#""none""#, "false", r#"{"a":1,"geo":{"city":"x"}}"#];
+    assert_eq!(cluster.stored_results("geo").await, expected);
 }
 
 #[tokio::test]
@@ -193,31 +143,4 @@ async fn putting_a_chunk_and_its_entry_again_runs_the_substreams_again() {
             async || cluster.run(&["read", "--substream=v", "--fallback=wait"]).await.lines();
         eventually("the result follows", async || (read().await == [value]).then_some(())).await;
     }
-}
-
-#[cfg(target_os = "linux")]
-#[tokio::test]
-async fn a_busy_worker_ends_with_its_companion() {
-    let limits =
-        [("EPOCHRING_COMPANION_CPU_LIMIT", "5m"), ("EPOCHRING_COMPANION_TIME_LIMIT", "5m")];
-    let cluster = Cluster::start_with(&["--nodes=1", "--no-restart"], &limits).await;
-    cluster.add_substream("first", ".", &[]).await;
-    cluster.add_substream("loop", "last(repeat(1))", &[]).await;
-    cluster.relocator.store(&["{}"]).await;
-    assert_eq!(cluster.stored_results("first").await, ["{}"], "it does not wait for the loop");
-
-    let companion = cluster.pids("companion")[0];
-    let is_worker = |pid: &u32| {
-        let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
-        status.contains(&format!("\nPPid:\t{companion}\n"))
-    };
-    let names = std::fs::read_dir("/proc").unwrap().flatten().map(|entry| entry.file_name());
-    let workers: Vec<u32> =
-        names.filter_map(|name| name.to_str()?.parse().ok()).filter(is_worker).collect();
-    assert!(!workers.is_empty());
-    cluster.kill(&[companion]).await;
-    eventually("its workers have ended", async || {
-        (!workers.iter().any(|&pid| is_alive(pid))).then_some(())
-    })
-    .await;
 }

@@ -20,7 +20,7 @@ use crate::output;
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
     /// Add a substream, or give one a new version. It runs from this second on
-    Add(publish::AddArgs),
+    Add(Box<publish::AddArgs>),
     /// Add or change the substreams that TOML files define
     Apply(publish::ApplyArgs),
     /// Run a definition here, on a file or on the last minute, without adding it
@@ -53,7 +53,7 @@ pub struct RemoveArgs {
 
 pub async fn run(command: Command) -> anyhow::Result<()> {
     match command {
-        Command::Add(args) => publish::add(args).await,
+        Command::Add(args) => publish::add(*args).await,
         Command::Apply(args) => publish::apply(args).await,
         Command::Test(args) => test::run(*args).await,
         Command::List(flags) => show::list(&flags).await,

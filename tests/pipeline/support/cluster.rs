@@ -1,6 +1,7 @@
 use std::fs::{self, File};
 
 use epochring_consumer_lib::{Client, WorkerSettings};
+use epochring_service::clock;
 use reqwest::StatusCode;
 use rustix::process::Signal;
 use serde_json::Value;
@@ -8,7 +9,8 @@ use tempfile::TempDir;
 use tokio::process::Command;
 
 use super::{
-    Finished, Folder, Relocator, Running, epochring, eventually, http, is_alive, run, signal,
+    Finished, Folder, PATIENCE, Relocator, Running, epochring, eventually, http, is_alive, run,
+    signal, status,
 };
 
 /// Tests share the cores, so only a test that is about the limits should meet them.
@@ -70,6 +72,38 @@ impl Cluster {
         pids.iter().for_each(|&pid| signal(pid, Signal::KILL));
         let is_gone = |pid: &u32| !is_alive(*pid) && !self.pids("").contains(pid);
         eventually("they are gone", async || pids.iter().all(is_gone).then_some(())).await;
+    }
+
+    pub fn console(&self) -> String {
+        cluster_file(&self.dir).unwrap()["console"].as_str().unwrap().to_owned()
+    }
+
+    /// What `substream show` counts.
+    pub async fn stats(&self, name: &str) -> Value {
+        self.run(&["substream", "show", name, "--json"]).await.json()["stats"].clone()
+    }
+
+    /// The sum of one count over all companions.
+    pub async fn companion_count(&self, name: &str) -> u64 {
+        let mut sum = 0;
+        for companion in self.processes("companion") {
+            sum +=
+                status(companion["url"].as_str().unwrap()).await.unwrap()[name].as_u64().unwrap();
+        }
+        sum
+    }
+
+    /// Returns once all that follows is sealed in a later second than all that came before.
+    pub async fn next_seal(&self) {
+        let polled = self.client().events().poll_within(clock::second(), PATIENCE).await;
+        assert!(polled.unwrap().complete);
+    }
+
+    /// Writes a file beside the data, and returns its path.
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) -> String {
+        let path = self.dir.path().join(name);
+        fs::write(&path, content).unwrap();
+        path.to_str().unwrap().to_owned()
     }
 
     pub fn node_url(&self, index: usize) -> &str {

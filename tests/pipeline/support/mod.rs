@@ -16,7 +16,9 @@ pub use self::cluster::Cluster;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 pub use self::faults::Faults;
 pub use self::nodes::*;
-pub use self::process::{Finished, Running, epochring, is_alive, pause, run, signal};
+pub use self::process::{
+    Finished, Running, children_of, epochring, example, is_alive, pause, run, signal,
+};
 pub use self::relocator::Relocator;
 
 /// Only a failing test waits this long.
@@ -61,6 +63,11 @@ pub fn generated(count: usize) -> Vec<String> {
         )
     };
     (0..count).map(event).collect()
+}
+
+/// Events that are each alone in their chunk.
+pub fn one_to_a_chunk(numbers: std::ops::Range<u64>) -> Vec<String> {
+    numbers.map(|n| format!(r#"{{"epoch":{},"n":{n}}}"#, PAST + n)).collect()
 }
 
 pub fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {

@@ -1,4 +1,6 @@
+use std::path::Path;
 use std::process::{ExitStatus, Stdio};
+use std::sync::{Arc, Mutex};
 
 use rustix::process::{Pid, Signal, kill_process, test_kill_process};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
@@ -11,6 +13,13 @@ pub fn epochring(arguments: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_epochring"));
     command.args(arguments).env_clear();
     command
+}
+
+/// One of the library's examples.
+pub fn example(name: &str) -> Command {
+    let path = Path::new(env!("CARGO_BIN_EXE_epochring")).with_file_name("examples").join(name);
+    assert!(path.exists(), "`cargo test --workspace` builds the examples");
+    Command::new(path)
 }
 
 #[derive(Debug)]
@@ -84,6 +93,18 @@ impl Running {
             .expect("more output")
     }
 
+    /// Gathers all further lines in the background, until the process ends.
+    pub fn gather(&mut self) -> Arc<Mutex<Vec<String>>> {
+        let (mut stdout, lines) = (self.stdout.take().unwrap(), Arc::new(Mutex::new(Vec::new())));
+        let gathered = lines.clone();
+        tokio::spawn(async move {
+            while let Some(line) = stdout.next_line().await.unwrap() {
+                lines.lock().unwrap().push(line);
+            }
+        });
+        gathered
+    }
+
     pub fn close_stdout(&mut self) {
         self.stdout = None;
     }
@@ -120,4 +141,14 @@ pub async fn pause(pid: u32) {
 pub fn is_alive(pid: u32) -> bool {
     let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap_or_default();
     test_kill_process(Pid::from_raw(pid as i32).unwrap()).is_ok() && !stat.contains(") Z ")
+}
+
+/// Only Linux tells.
+pub fn children_of(parent: u32) -> Vec<u32> {
+    let is_child = |pid: &u32| {
+        let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
+        status.contains(&format!("\nPPid:\t{parent}\n"))
+    };
+    let names = std::fs::read_dir("/proc").into_iter().flatten().flatten().map(|it| it.file_name());
+    names.filter_map(|name| name.to_str()?.parse().ok()).filter(is_child).collect()
 }
