@@ -35,7 +35,9 @@ def follow(console: str, substream: str, start: str, db: sqlite3.Connection) -> 
                 print(f"missed {gap['key']}: {gap['reason']}", file=sys.stderr)
             with db:
                 for batch in second["batches"]:
-                    rows = [(batch["epoch"], batch["version"], json.dumps(i)) for i in batch["items"]]
+                    rows = [
+                        (batch["epoch"], batch["version"], json.dumps(i)) for i in batch["items"]
+                    ]
                     db.executemany("INSERT INTO results VALUES (?, ?, ?)", rows)
                 db.execute("REPLACE INTO place VALUES (1, ?)", [second["cursor"]])
 
