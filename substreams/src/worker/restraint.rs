@@ -38,7 +38,8 @@ pub(crate) fn bind_command(limits: &Limits) -> io::Result<()> {
 
 /// Runs `work` and measures its processor time. Past `cpu`, SIGPROF ends this process.
 pub(super) fn metered<T>(cpu: Duration, work: impl FnOnce() -> T) -> io::Result<(T, Duration)> {
-    let own = || Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap_or_default();
+    // While a timer is set, the clock of the whole process moves only at the kernel's ticks.
+    let own = || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default();
     let before = own() + children_cpu();
     // A timer of zero would be no timer.
     set_cpu_timer(cpu.max(Duration::from_millis(1)))?;
