@@ -43,8 +43,8 @@ paths:
       operationId: readRange
       summary: The events or results of a range of epochs, in order, as JSON lines
       description: >-
-        A failure after the first line cuts the chunked body short, which HTTP clients report as
-        an error. With `format=items` a gap is such a failure, or 410 or 502 if it comes first.
+        A failure after the first line ends the body with `error: ` and the cause, which is no JSON,
+        and cuts it short. With `format=items` a gap is such a failure, or 410 or 502 if it comes first.
         With `format=batches` a gap is a line, and the range goes on.
       parameters:
         - name: from
@@ -85,8 +85,8 @@ paths:
       description: >-
         Starts at `from`, `cursor` or `cursor_name`, or else now. Each second carries the cursor
         that resumes after it. An empty line comes after 10 s without a second. The stream ends
-        only with a failure, as its last line or as the event `failure`; after a 503, or a broken
-        connection, connect again with the last cursor.
+        only with a failure, as its last line or as the event `failure`. Discard any batches
+        in that line. After a 503, or a broken connection, connect again with the last cursor.
       parameters:
         - name: from
           in: query
@@ -322,7 +322,7 @@ components:
         second: { type: integer, description: The next second that it delivers. }
         lag_seconds: { type: integer }
         committed: { type: integer, description: The second in which it last moved. }
-        reads: { type: [string, "null"], description: What its last consumer read. }
+        reads: { type: [string, "null"], description: What its consumers select. }
         members: { type: integer, description: The live members of its group. }
     Substream:
       type: object

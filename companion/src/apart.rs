@@ -1,7 +1,7 @@
 //! Runs the substreams that would hold the others up: slow, heavy and failing ones, and commands.
 //!
-//! Each has a queue of its own, and they take turns at a pool of workers. No one substream, and
-//! not all the failing ones together, can take the whole pool.
+//! Each has a queue of its own, and they take turns at a pool of workers. No one substream can take
+//! the whole pool, nor all the failing ones together, nor all the long or all the short runs.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::slice;
@@ -9,16 +9,20 @@ use std::sync::Arc;
 
 use epochring_blob::ChunkKey;
 use epochring_service::lock;
-use epochring_store::Put;
-use epochring_substreams::{History, Input, Priority, Shed, ShedReason, Worker};
+use epochring_store::{Put, StoreError};
+use epochring_substreams::{History, Input, Outcome, Priority, Shed, ShedReason, Usage, Worker};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
 use crate::fetch::Task;
 use crate::shared::Shared;
 
-/// One substream may take this part of the pool, and so may all that are failing.
+/// One substream may take this part of the pool, and so may all that are failing. As much is kept
+/// free of long runs, and of short ones.
 const POOL_SHARES: usize = 4;
+
+/// So many chunks of an earlier version still get their turn before a new one.
+const OUTDATED_ORDERS_MAX: usize = 8;
 
 /// One substream to run on one chunk. The chunk is fetched again when its turn comes.
 pub(crate) struct Order {
@@ -30,6 +34,15 @@ pub(crate) struct Order {
 impl Order {
     pub fn of(task: &Task, history: &Arc<History>) -> Self {
         Self { history: history.clone(), key: task.key.clone(), sealed: task.chunk.header.sealed }
+    }
+
+    /// Whether a backfill or a removal has taken its chunk from its version. What it stored now
+    /// could replace a better result.
+    fn is_overtaken(&self, shared: &Shared) -> bool {
+        let version = |history: &History| history.in_force(self.key.tags(), self.sealed).id;
+        shared
+            .substream(self.history.name())
+            .is_none_or(|now| version(&now) != version(&self.history))
     }
 }
 
@@ -47,15 +60,16 @@ pub(crate) struct Pool {
     size: usize,
     queues: BTreeMap<String, Queue>,
     idle: Vec<Worker>,
-    /// Each gives back its substream's name, and its worker.
-    running: JoinSet<(String, Option<Worker>)>,
+    /// Each gives back its substream's name, whether it was taken for long, and its worker.
+    running: JoinSet<(String, bool, Option<Worker>)>,
+    long_runs: usize,
     turns: u64,
 }
 
 impl Pool {
     pub fn new(shared: Arc<Shared>, results: mpsc::Sender<Put>, size: usize) -> Self {
-        let (queues, idle, running, turns) = Default::default();
-        Self { shared, results, size, queues, idle, running, turns }
+        let (queues, idle, running, long_runs, turns) = Default::default();
+        Self { shared, results, size, queues, idle, running, long_runs, turns }
     }
 
     pub async fn run(mut self, mut orders: mpsc::Receiver<Order>) {
@@ -63,7 +77,8 @@ impl Pool {
             let name = tokio::select! {
                 Some(order) = orders.recv() => self.admit(order).await,
                 Some(ended) = self.running.join_next() => {
-                    let (name, worker) = ended.expect("a run does not panic");
+                    let (name, is_long, worker) = ended.expect("a run does not panic");
+                    self.long_runs -= usize::from(is_long);
                     self.idle.extend(worker);
                     self.queues.entry(name.clone()).or_default().running -= 1;
                     name
@@ -88,11 +103,16 @@ impl Pool {
         name
     }
 
-    /// Empties the queue of a substream that has been paused or removed.
+    /// Empties the queue of a substream that has been paused or removed, and drops the backlog of
+    /// one that has been changed.
     async fn review(&mut self, name: &str) {
         let Some(mut queue) = self.queues.remove(name) else { return };
-        if self.shared.substream(name).is_none() {
-            queue.waiting.clear();
+        let latest = self.shared.substream(name).map(|history| history.latest().id);
+        let is_outdated = |order: &Order| Some(order.history.latest().id) != latest;
+        let outdated = queue.waiting.iter().take_while(|order| is_outdated(order)).count();
+        for order in queue.waiting.drain(..outdated.saturating_sub(OUTDATED_ORDERS_MAX)) {
+            self.shed(order, ShedReason::Queue.because("it was waiting when a new version came"))
+                .await;
         }
         if let Some(pause) = self.shared.pause_of(name) {
             for order in queue.waiting.drain(..) {
@@ -105,8 +125,11 @@ impl Pool {
         }
     }
 
-    async fn shed(&self, Order { history, key, sealed }: Order, shed: Shed) {
-        store(&self.shared, &self.results, self.shared.skip(&history, &key, sealed, shed)).await;
+    async fn shed(&self, order: Order, shed: Shed) {
+        if !order.is_overtaken(&self.shared) {
+            let marker = self.shared.skip(&order.history, &order.key, order.sealed, shed);
+            store(&self.shared, &self.results, marker).await;
+        }
     }
 
     fn start_next(&mut self) -> bool {
@@ -114,29 +137,34 @@ impl Pool {
             return false;
         }
         let (shared, share) = (&self.shared, self.size.div_ceil(POOL_SHARES));
-        let failing = self.queues.iter().filter(|(name, _)| shared.standing(name).is_failing());
+        let failing = self.queues.iter().filter(|(name, _)| shared.standing(name).is_failing);
         let failing_runs: usize = failing.map(|(_, queue)| queue.running).sum();
+        let runs_alike =
+            |is_long| if is_long { self.long_runs } else { self.running.len() - self.long_runs };
         let may_start = |(name, queue): &(&String, &mut Queue)| match shared.standing(name) {
             _ if queue.waiting.is_empty() => false,
-            standing if standing.is_failing() => queue.running == 0 && failing_runs < share,
+            standing if runs_alike(standing.runs_long()) >= (self.size - share).max(1) => false,
+            standing if standing.is_failing => queue.running == 0 && failing_runs < share,
             // It has yet to show that it finishes.
-            standing if standing.cpu.is_none() => queue.running == 0,
+            standing if standing.last.is_none() => queue.running == 0,
             _ => queue.running < share,
         };
         let next = self.queues.iter_mut().filter(may_start).min_by_key(|(_, queue)| queue.turn);
         let Some((name, queue)) = next else { return false };
         let order = queue.waiting.pop_front().expect("only a queue with an order may start");
-        self.turns += 1;
+        let is_long = shared.standing(name).runs_long();
+        (self.turns, self.long_runs) = (self.turns + 1, self.long_runs + usize::from(is_long));
         (queue.turn, queue.running) = (self.turns, queue.running + 1);
         shared.account(name, |account| account.stats.waiting = queue.waiting.len() as u64);
 
         let (shared, results, mut worker) = (shared.clone(), self.results.clone(), self.idle.pop());
         self.running.spawn(async move {
             match compute(&shared, &order, &mut worker).await {
+                Ok(_) if order.is_overtaken(&shared) => {}
                 Ok(result) => store(&shared, &results, result).await,
                 Err(error) => shared.fail(&order.key, &error),
             }
-            (order.history.name().to_owned(), worker)
+            (order.history.name().to_owned(), is_long, worker)
         });
         true
     }
@@ -150,13 +178,20 @@ async fn compute(
     let Order { history, key, .. } = order;
     let chunk = shared.fetch(slice::from_ref(key)).await?.remove(0).map_err(anyhow::Error::msg)?;
     let definition = &history.in_force(key.tags(), chunk.header.sealed).definition;
-    let run = shared.modules.prepare(definition, shared.limits_of(definition)).await?;
+    let run = match shared.modules.prepare(definition, shared.limits_of(definition)).await {
+        Err(damage @ StoreError::Damaged { .. }) => {
+            let ended = (Outcome::Shed(ShedReason::Absent.because(damage)), Usage::default());
+            return Ok(shared.finish(history, key, &chunk.header, ended));
+        }
+        run => run?,
+    };
     let worker = match worker {
         Some(worker) => worker,
         None => worker.insert(shared.start_worker(Priority::Apart)?),
     };
     let ended = worker.run_one(key.tags(), &Input::Chunk(chunk.bytes), &run).await?;
     lock(&shared.status).chunks_decoded += 1;
+    shared.keep_fresh().await;
     Ok(shared.finish(history, key, &chunk.header, ended))
 }
 

@@ -88,7 +88,7 @@ impl Runner {
                 continue;
             }
             // A command can take a worker's time with no CPU, so no slice would hold it.
-            if standing.runs_apart(Instant::now())
+            if standing.runs_apart(Instant::now(), task.announced.elapsed())
                 || matches!(definition.program, Program::Command(_))
             {
                 self.apart.send(Order::of(task, history)).await.map_err(|_| Stopped)?;
@@ -96,18 +96,18 @@ impl Runner {
             }
             let sliced =
                 Limits { cpu_millis: limits.cpu().min(SLICE).as_millis() as u64, ..limits };
-            match shared.modules.prepare(definition, sliced).await {
-                Ok(run) => {
-                    // One that has never run goes after those that are known to finish.
-                    let cost = standing.cpu.unwrap_or(Duration::MAX);
-                    staying.push((
-                        cost,
-                        Turn { history: history.clone(), is_sliced: sliced != limits },
-                        run,
-                    ));
-                }
-                Err(error) => shared.fail(key, &error),
-            }
+            let Ok(run) = shared.modules.prepare(definition, sliced).await else {
+                // There it is tried again, and a failure is charged to it.
+                self.apart.send(Order::of(task, history)).await.map_err(|_| Stopped)?;
+                continue;
+            };
+            // One that has never run goes after those that are known to finish.
+            let cost = standing.last.map_or(Duration::MAX, |last| last.cpu);
+            staying.push((
+                cost,
+                Turn { history: history.clone(), is_sliced: sliced != limits },
+                run,
+            ));
         }
         staying.sort_by_key(|(cost, ..)| *cost);
         Ok(staying.into_iter().map(|(_, turn, run)| (turn, run)).unzip())

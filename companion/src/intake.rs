@@ -1,6 +1,7 @@
 //! Takes the hook's posts: `POST /?epoch=E` with a JSON array of chunk keys.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use axum::extract::{DefaultBodyLimit, State};
 use axum::http::StatusCode;
@@ -19,13 +20,13 @@ const BODY_BYTES_MAX: usize = 8 << 20;
 
 struct Intake {
     shared: Arc<Shared>,
-    keys: mpsc::Sender<ChunkKey>,
+    keys: mpsc::Sender<(ChunkKey, Instant)>,
     results: mpsc::Sender<Put>,
 }
 
 pub(crate) fn routes(
     shared: Arc<Shared>,
-    keys: mpsc::Sender<ChunkKey>,
+    keys: mpsc::Sender<(ChunkKey, Instant)>,
     results: mpsc::Sender<Put>,
 ) -> Router {
     Router::new()
@@ -41,8 +42,8 @@ async fn announce(
 ) -> StatusCode {
     lock(&intake.shared.status).chunks_announced += keys.len() as u64;
     for key in keys {
-        if let Err(refused) = intake.keys.try_send(key) {
-            intake.shed(&refused.into_inner());
+        if let Err(refused) = intake.keys.try_send((key, Instant::now())) {
+            intake.shed(&refused.into_inner().0);
         }
     }
     StatusCode::ACCEPTED

@@ -137,7 +137,8 @@ impl Past {
                 continue;
             }
             let chunk = chunks.next().expect("each key gets an answer");
-            let sealed = chunk.as_ref().map_or(0, |chunk| chunk.header.sealed);
+            let header = chunk.as_ref().ok().map(|chunk| chunk.header.clone());
+            let sealed = header.as_ref().map_or(0, |header| header.sealed);
             let definition = &history.in_force(key.tags(), sealed).definition;
             // At this priority, the time in all says little of the program.
             let limits =
@@ -145,6 +146,10 @@ impl Past {
             let outcome = match definition.filter.matches(key.tags()) {
                 true => self.compute(worker, key, chunk, definition, limits).await?,
                 false => chunk.map(|_| Outcome::Done(Output::default())),
+            };
+            let outcome = match (outcome, &header) {
+                (Ok(outcome), Some(header)) => Ok(shared.ration(history, header, outcome)),
+                (outcome, _) => outcome,
             };
             answers.push(match &outcome {
                 Ok(Outcome::Done(output)) => Answer::Computed(output.without_values()),

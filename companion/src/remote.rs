@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use anyhow::{anyhow, bail};
 use epochring_blob::{ChunkKey, bucket};
@@ -25,6 +26,8 @@ pub struct Remote {
     /// The nodes that are no longer asked, each with the cause.
     failed: Mutex<BTreeMap<NodeIndex, String>>,
     sheds_in_a_row: Mutex<usize>,
+    /// A companion reads all the chunks of a job, so a slow program gets small ones.
+    job_chunks: AtomicUsize,
 }
 
 impl Remote {
@@ -40,6 +43,7 @@ impl Remote {
             work,
             failed: Mutex::new(failed.collect()),
             sheds_in_a_row: Mutex::new(0),
+            job_chunks: AtomicUsize::new(CHUNKS_PER_JOB_MAX),
         }
     }
 
@@ -53,8 +57,10 @@ impl Remote {
                 shares.entry(self.owner_of(&chunks[place])?).or_default().push(place);
             }
             let asked = shares.iter().map(async |(&node, places)| {
-                let keys =
-                    places.iter().take(CHUNKS_PER_JOB_MAX).map(|&place| chunks[place].clone());
+                let keys = places
+                    .iter()
+                    .take(self.job_chunks.load(Relaxed))
+                    .map(|&place| chunks[place].clone());
                 anyhow::Ok(places.iter().copied().zip(self.ask(node, keys.collect()).await?))
             });
             answers.extend(try_join_all(asked).await?.into_iter().flatten());
@@ -78,7 +84,10 @@ impl Remote {
         let request = request.body(wire::encode(&Job { work: self.work.clone(), chunks }));
         let cause = match wire::exchange::<Vec<Answer>>(request).await {
             Ok(answers) if answers.is_empty() => "it answers for no chunk".to_owned(),
-            Ok(answers) => return self.watch_for_sheds(&answers).map(|()| answers),
+            Ok(answers) => {
+                self.job_chunks.store((2 * answers.len()).min(CHUNKS_PER_JOB_MAX), Relaxed);
+                return self.watch_for_sheds(&answers).map(|()| answers);
+            }
             Err(StoreError::Unreachable(cause) | StoreError::Unavailable(cause)) => cause,
             Err(error) => return Err(error.into()),
         };

@@ -18,6 +18,10 @@ use crate::standing::Standing;
 use crate::stats::Account;
 use crate::{CompanionConfig, CompanionStatus};
 
+/// A new version applies from the second it was added in, whose seal is at least 200 ms away.
+/// So a copy of the registry this young knows every version that a fresh chunk needs.
+const REGISTRY_AGE_MAX: Duration = Duration::from_millis(100);
+
 /// A chunk whose checksum has been verified.
 pub(crate) struct Verified {
     pub bytes: Bytes,
@@ -63,6 +67,13 @@ impl Shared {
 
     pub fn limits_of(&self, definition: &Definition) -> Limits {
         definition.limits.or(self.defaults).at_most(self.ceiling)
+    }
+
+    /// After a failure the last copy serves: consumers pass over a result of an outdated version.
+    pub async fn keep_fresh(&self) {
+        if let Err(error) = self.refresh(REGISTRY_AGE_MAX).await {
+            self.warn(format_args!("cannot read the substreams: {error}"));
+        }
     }
 
     /// Reads the registry, unless the copy is younger than `age_max`.
@@ -150,6 +161,7 @@ impl Shared {
         (outcome, usage): (Outcome, Usage),
     ) -> Put {
         let version = history.in_force(key.tags(), header.sealed).id;
+        let outcome = self.ration(history, header, outcome);
         self.account(history.name(), |account| {
             account.count(key, &outcome, Some((header, usage)));
             match outcome {
@@ -164,7 +176,21 @@ impl Shared {
         record(history, key, header.sealed, outcome)
     }
 
-    /// The same for a program that never started. `sealed` is zero if the chunk was never read.
+    /// Sheds a result that would let its substream store far more than it reads.
+    pub fn ration(&self, history: &History, header: &ChunkHeader, outcome: Outcome) -> Outcome {
+        let Outcome::Done(output) = &outcome else { return outcome };
+        let limit = self.limits_of(&history.latest().definition).result_bytes;
+        let (bytes, events_bytes) = (output.packed_bytes() as u64, header.unpacked_bytes.into());
+        let is_over = self.account(history.name(), |account| {
+            !account.standing.may_store(bytes, events_bytes, limit, Instant::now())
+        });
+        match is_over {
+            true => Outcome::Shed(ShedReason::Output.because("it keeps giving more than it reads")),
+            false => outcome,
+        }
+    }
+
+    /// Counts a program that never started, and makes its marker. `sealed` is zero if the chunk was never read.
     pub fn skip(&self, history: &History, key: &ChunkKey, sealed: u64, shed: Shed) -> Put {
         if shed.reason != ShedReason::Paused {
             self.warn(format_args!("shed {} on {key}: {shed}", history.name()));

@@ -1,7 +1,7 @@
 //! What a companion counts of one substream.
 
 use std::collections::VecDeque;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use epochring_blob::{ChunkHeader, ChunkKey};
 use epochring_service::clock;
@@ -166,7 +166,7 @@ impl Account {
         let age = self.first_second.map_or(0, |first| second.saturating_sub(first) + 1);
         stats.recent_seconds = age.min(RECENT_SECONDS);
         let pause = self.standing.pause_left(now);
-        stats.apart = self.standing.runs_apart(now).into();
+        stats.apart = self.standing.runs_apart(now, Duration::ZERO).into();
         stats.paused = pause.is_some().into();
         stats.pause_seconds = pause.map_or(0, |pause| pause.as_secs() + 1);
         stats

@@ -3,8 +3,8 @@
 use epochring_consumer_lib::{Batch, Gap, NamedCursor};
 use serde_json::{Value, json};
 
-/// A batch with its tags, on one line.
-pub fn batch(batch: &Batch) -> Vec<u8> {
+/// Appends a batch with its tags, with no line break.
+pub fn write_batch(batch: &Batch, out: &mut Vec<u8>) {
     let mut head = json!({
         "key": batch.key(),
         "epoch": batch.epoch(),
@@ -20,8 +20,12 @@ pub fn batch(batch: &Batch) -> Vec<u8> {
     if let Some(message) = batch.error_sample() {
         head["error_sample"] = json!({ "message": message, "event": batch.error_event() });
     }
+    out.extend(up_to_array(&head, "items"));
     // The items are JSON already, and go in as they are.
-    with_array(&head, "items", batch.json_lines().split(|&byte| byte == b'\n'))
+    let lines = batch.json_lines().trim_ascii_end();
+    out.reserve(lines.len() + 3);
+    out.extend(lines.iter().map(|&byte| if byte == b'\n' { b',' } else { byte }));
+    out.extend(b"]}");
 }
 
 /// What cannot be read, and why.
@@ -44,21 +48,14 @@ pub fn cursor(named: &NamedCursor) -> Value {
     })
 }
 
-/// An object with the `gaps` and `batches` of one second added.
-pub(crate) fn with_batches(mut head: Value, batches: &[Result<Batch, Gap>]) -> Vec<u8> {
-    head["gaps"] = batches.iter().filter_map(|it| it.as_ref().err()).map(gap).collect();
-    with_array(&head, "batches", batches.iter().flatten().map(batch))
+/// An object's fields, and then the start of one more that holds an array.
+pub(crate) fn up_to_array(object: &Value, name: &str) -> Vec<u8> {
+    let mut json = object.to_string();
+    json.pop();
+    format!("{json},\"{name}\":[").into_bytes()
 }
 
-fn with_array(head: &Value, name: &str, items: impl Iterator<Item: AsRef<[u8]>>) -> Vec<u8> {
-    let mut json = head.to_string().into_bytes();
-    json.pop();
-    json.extend(format!(",\"{name}\":[").bytes());
-    for item in items.filter(|item| !item.as_ref().is_empty()) {
-        json.extend_from_slice(item.as_ref());
-        json.push(b',');
-    }
-    json.pop_if(|last| *last == b',');
-    json.extend(b"]}");
-    json
+/// An object's fields as the end of another.
+pub(crate) fn as_last_fields(object: &Value) -> Vec<u8> {
+    object.to_string().into_bytes().split_off(1)
 }

@@ -6,6 +6,7 @@
 mod cursors;
 mod failure;
 pub mod json;
+mod outlet;
 mod params;
 mod read;
 mod status;

@@ -1,21 +1,18 @@
 //! Reads of what is stored: one epoch, or a range.
 
-use std::io;
 use std::time::Duration;
 
-use axum::body::Body;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
-use epochring_consumer_lib::{Batches, Error};
+use epochring_consumer_lib::{Batch, Batches, Epoch, Error, Gap};
 use epochring_service::{settings, time};
-use futures_util::{StreamExt, stream};
 use serde_json::json;
 
 use crate::failure::Failure;
+use crate::outlet::{self, Cut, Outlet};
 use crate::params::Params;
-use crate::status::Slot;
 use crate::{Shared, json};
 
 pub(crate) const JSON_LINES: &str = "application/x-ndjson";
@@ -33,22 +30,17 @@ pub(crate) async fn epoch(
         wait => Ok(wait),
     })?;
     let (selection, slot) = (params.into_selection(&console.client)?, console.reads.admit()?);
-    let polling = selection.poll_within(epoch, wait.unwrap_or_default());
-    let polled =
-        console.stop.run_until_cancelled(polling).await.ok_or_else(Failure::stopping)??;
-    polled.batches.iter().for_each(|batch| slot.count(batch.as_ref()));
-    let head =
-        json!({ "epoch": epoch, "complete": polled.complete, "waiting_for": polled.waiting_for });
-    let body = tokio::task::block_in_place(|| json::with_batches(head, &polled.batches));
+    let polling = selection.poll_unread(epoch, wait.unwrap_or_default());
+    let polled = console.stop.run_until_cancelled(polling).await.ok_or_else(Failure::stopping)?;
+    let (Epoch { complete, waiting_for, batches: known, .. }, batches) = polled?;
+    let body = outlet::body(slot, async move |outlet| {
+        let head = json!({ "epoch": epoch, "complete": complete, "waiting_for": waiting_for });
+        match outlet.send_second("", &head, (batches, &known), json!({})).await? {
+            Ok(()) => outlet.send("\n").await,
+            Err(error) => cut_short(&outlet, &error).await,
+        }
+    });
     Ok(([(CONTENT_TYPE, "application/json")], body).into_response())
-}
-
-struct Range {
-    batches: Batches,
-    as_batches: bool,
-    /// A range with no start asks for what is stored, and misses nothing that has expired.
-    has_start: bool,
-    slot: Slot,
 }
 
 pub(crate) async fn range(State(console): Shared, mut params: Params) -> Result<Response, Failure> {
@@ -61,49 +53,48 @@ pub(crate) async fn range(State(console): Shared, mut params: Params) -> Result<
         _ => Err("it is items or batches"),
     })?;
     let selection = params.into_selection(&console.client)?;
-    let mut range = Range {
-        batches: selection.range(from.unwrap_or(0)..until.unwrap_or(u64::MAX)),
-        as_batches: as_batches.unwrap_or(false),
-        has_start: from.is_some(),
-        slot: console.reads.admit()?,
-    };
+    let (as_batches, slot) = (as_batches.unwrap_or(false), console.reads.admit()?);
+    let mut batches = selection.range(from.unwrap_or(0)..until.unwrap_or(u64::MAX));
     // Until the first line is sent, a failure can have its status.
-    let first = range.next().await.transpose()?;
-    let rest = stream::unfold(range, async |mut range| Some((range.next().await?, range)));
-    // After that, only a body that is cut short tells a client that reads bare items.
-    let rest = rest.map(|lines| {
-        lines
-            .inspect_err(|error| tracing::warn!("cut a range short: {error}"))
-            .map_err(io::Error::other)
-    });
-    let body = Body::from_stream(stream::iter(first.map(Ok)).chain(rest));
+    let first = loop {
+        match batches.next().await {
+            // With no start it asks for what is stored, which begins after what has expired.
+            Some(Err(Error::Gap(gap))) if !as_batches && from.is_none() && gap.is_expired() => {}
+            Some(Err(Error::Gap(gap))) if as_batches => break Some(Err(gap)),
+            first => break first.transpose()?.map(Ok),
+        }
+    };
+    first.iter().for_each(|batch| slot.count(batch.as_ref()));
+    let body = outlet::body(slot, |outlet| send_range(outlet, first, batches, as_batches));
     Ok(([(CONTENT_TYPE, JSON_LINES)], body).into_response())
 }
 
-impl Range {
-    async fn next(&mut self) -> Option<Result<Vec<u8>, Error>> {
-        loop {
-            let mut line = match self.batches.next().await? {
-                Ok(batch) => {
-                    self.slot.count(Ok(&batch));
-                    match self.as_batches {
-                        true => json::batch(&batch),
-                        false if batch.is_empty() => continue,
-                        false => return Some(Ok(batch.json_lines().to_vec())),
-                    }
-                }
-                Err(Error::Gap(gap)) if gap.is_expired() && !self.has_start => continue,
-                Err(Error::Gap(gap)) => {
-                    self.slot.count(Err(&gap));
-                    match self.as_batches {
-                        true => json!({ "gap": json::gap(&gap) }).to_string().into_bytes(),
-                        false => return Some(Err(gap.into())),
-                    }
-                }
-                Err(error) => return Some(Err(error)),
-            };
-            line.push(b'\n');
-            return Some(Ok(line));
+async fn send_range(
+    outlet: Outlet,
+    mut next: Option<Result<Batch, Gap>>,
+    mut batches: Batches,
+    as_batches: bool,
+) -> Result<(), Cut> {
+    while let Some(batch) = next {
+        let mut lines = Vec::new();
+        match (batch, as_batches) {
+            (Ok(batch), false) => lines.extend_from_slice(batch.json_lines()),
+            (Err(gap), false) => return cut_short(&outlet, &gap.into()).await,
+            (Ok(batch), true) => json::write_batch(&batch, &mut lines),
+            (Err(gap), true) => lines.extend(json!({ "gap": json::gap(&gap) }).to_string().bytes()),
         }
+        lines.extend(as_batches.then_some(b'\n'));
+        outlet.send(lines).await?;
+        next = match outlet.take(&mut batches).await {
+            Ok(next) => next,
+            Err(error) => return cut_short(&outlet, &error).await,
+        };
     }
+    Ok(())
+}
+
+/// The last line is no JSON, since HTTP/1.0 cannot show that a body is not whole.
+async fn cut_short(outlet: &Outlet, error: &Error) -> Result<(), Cut> {
+    outlet.send(format!("error: {error}\n")).await?;
+    Err(Cut)
 }

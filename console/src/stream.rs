@@ -1,26 +1,22 @@
 //! The live stream: a line or a server-sent event for each second, with the cursor after it.
 
-use std::convert::Infallible;
 use std::pin::pin;
 use std::time::Duration;
 
-use axum::body::Body;
 use axum::extract::State;
 use axum::http::HeaderMap;
 use axum::http::header::{ACCEPT, CONTENT_TYPE};
 use axum::response::{IntoResponse, Response};
 use epochring_consumer_lib::{Client, Cursor, Follower, Second};
 use epochring_service::time;
-use futures_util::stream;
 use serde_json::json;
-use tokio::sync::mpsc;
-use tokio::time::timeout;
-use tokio_util::task::AbortOnDropHandle;
+use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
 
 use crate::failure::Failure;
+use crate::outlet::{self, Cut, Outlet};
 use crate::params::{Params, plain_name};
 use crate::read::JSON_LINES;
-use crate::status::Slot;
 use crate::{Shared, json};
 
 const EVENT_STREAM: &str = "text/event-stream";
@@ -35,11 +31,18 @@ enum Framing {
 }
 
 impl Framing {
-    /// `fields` are those of a server-sent event, other than its data.
-    fn frame(self, fields: &str, json: &[u8]) -> Vec<u8> {
+    fn start(self) -> &'static str {
         match self {
-            Self::Lines => [json, b"\n"].concat(),
-            Self::Events => [fields.as_bytes(), b"\ndata: ", json, b"\n\n"].concat(),
+            Self::Lines => "",
+            Self::Events => "data: ",
+        }
+    }
+
+    /// `field` is that of a server-sent event, which may come after its data.
+    fn end(self, field: &str) -> String {
+        match self {
+            Self::Lines => "\n".into(),
+            Self::Events => format!("\n{field}\n\n"),
         }
     }
 }
@@ -60,50 +63,42 @@ pub(crate) async fn follow(
         true => (Framing::Events, EVENT_STREAM),
         false => (Framing::Lines, JSON_LINES),
     };
-    // In a task, so that a slow client cannot make a call to the store time out halfway.
-    let (frames, queue) = mpsc::channel(1);
-    let sending = AbortOnDropHandle::new(tokio::spawn(async move {
-        let sending = console.stop.run_until_cancelled(send(follower, framing, &frames, slot));
-        if let Err(failure) = sending.await.unwrap_or_else(|| Err(Failure::stopping())) {
-            let last = framing.frame("event: failure", failure.to_json().to_string().as_bytes());
-            // The client may have gone too.
-            _ = frames.send(last).await;
-        }
-    }));
-    let body = stream::unfold((queue, sending), async |(mut queue, sending)| {
-        Some((Ok::<_, Infallible>(queue.recv().await?), (queue, sending)))
-    });
-    Ok(([(CONTENT_TYPE, media_type)], Body::from_stream(body)).into_response())
+    let body = outlet::body(slot, |outlet| send(outlet, follower, framing, console.stop.clone()));
+    Ok(([(CONTENT_TYPE, media_type)], body).into_response())
 }
 
-/// Ends well only when the client has gone.
 async fn send(
+    outlet: Outlet,
     mut follower: Follower,
     framing: Framing,
-    frames: &mpsc::Sender<Vec<u8>>,
-    slot: Slot,
-) -> Result<(), Failure> {
-    loop {
-        let Second { second, late, waiting_for, batches, .. } = {
-            let mut next = pin!(follower.next());
+    stop: CancellationToken,
+) -> Result<(), Cut> {
+    let last = loop {
+        let next = {
+            let mut next = pin!(follower.next_unread());
             loop {
-                match timeout(KEEPALIVE_PERIOD, &mut next).await {
-                    Ok(second) => break second?,
-                    // A full queue has something to send anyway.
-                    Err(_) => _ = frames.try_send(b"\n".to_vec()),
+                tokio::select! {
+                    biased;
+                    () = stop.cancelled() => break Err(Failure::stopping()),
+                    next = &mut next => break next.map_err(Failure::from),
+                    () = sleep(KEEPALIVE_PERIOD) => outlet.send("\n").await?,
                 }
             }
         };
-        batches.iter().for_each(|batch| slot.count(batch.as_ref()));
+        let (Second { second, late, waiting_for, batches: known, .. }, batches) = match next {
+            Ok(next) => next,
+            Err(failure) => break format!("{}{}", framing.start(), failure.to_json()).into_bytes(),
+        };
         let cursor = follower.cursor().to_string();
-        let head =
-            json!({ "second": second, "late": late, "waiting_for": waiting_for, "cursor": cursor });
-        let frame = framing.frame(&format!("id: {cursor}"), &json::with_batches(head, &batches));
-        drop(batches);
-        if frames.send(frame).await.is_err() {
-            return Ok(());
+        let head = json!({ "second": second, "late": late, "waiting_for": waiting_for });
+        let tail = json!({ "cursor": cursor });
+        match outlet.send_second(framing.start(), &head, (batches, &known), tail).await? {
+            Ok(()) => outlet.send(framing.end(&format!("id: {cursor}"))).await?,
+            // The line that has begun becomes the failure, and has no cursor.
+            Err(error) => break json::as_last_fields(&Failure::from(error).to_json()),
         }
-    }
+    };
+    outlet.send([last, framing.end("event: failure").into_bytes()].concat()).await
 }
 
 enum Start {

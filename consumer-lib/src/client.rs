@@ -122,7 +122,21 @@ impl Selection {
 
     /// Waits up to `timeout` for an epoch to be complete, and then reads what it holds.
     pub async fn poll_within(&self, epoch: u64, timeout: Duration) -> Result<Epoch, Error> {
-        poll::poll(self, epoch, timeout).await
+        let (mut polled, batches) = self.poll_unread(epoch, timeout).await?;
+        polled.batches.splice(..0, batches.collect().await?);
+        Ok(polled)
+    }
+
+    /// For epochring's own console, and no part of the library's interface.
+    #[doc(hidden)]
+    pub async fn poll_unread(
+        &self,
+        epoch: u64,
+        timeout: Duration,
+    ) -> Result<(Epoch, Batches), Error> {
+        results::check_exists(self).await?;
+        let polled = poll::completeness(&*self.client.store, epoch, timeout).await?;
+        Ok((polled, self.range(epoch..=epoch)))
     }
 
     /// Reads the epochs of a range, in order. `..` reads all that is stored.

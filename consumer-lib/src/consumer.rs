@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::group::Member;
-use crate::named::{self, Record};
+use crate::group::{self, Member};
+use crate::named::{self, Generation, Record};
 use crate::shares::{self, Floors, Shares, share_of};
 use crate::{Cursor, Error, Follower, Second, Selection, results};
 
@@ -19,13 +19,15 @@ const IDLE_COMMIT_PERIOD: Duration = Duration::from_secs(2);
 pub struct Consumer {
     selection: Selection,
     name: String,
+    /// As it was opened.
+    generation: Generation,
     member: Option<Member>,
     place: Option<Place>,
 }
 
 /// How far it has delivered.
 struct Place {
-    generation: u32,
+    generation: Generation,
     shares: Shares,
     floors: Floors,
     follower: Follower,
@@ -49,12 +51,20 @@ impl Consumer {
     ) -> Result<Self, Error> {
         let store = selection.client.store.clone();
         results::check_exists(&selection).await?;
-        named::create_if_absent(&*store, name, start).await?;
+        let reads = selection.describe();
+        let stored = named::read_or_create(&*store, name, start, &reads).await?;
+        stored.check_reads(name, &reads)?;
         let member = match is_group {
-            true => Some(Member::join(store, name, selection.describe()).await?),
-            false => None,
+            true => Some(Member::join(store, name, reads).await?),
+            false if group::count_live(&*store, name).await? == 0 => None,
+            false => {
+                return Err(Error::Other(format!(
+                    "a group is reading {name}; join that, or use another name"
+                )));
+            }
         };
-        Ok(Self { selection, name: name.to_owned(), member, place: None })
+        let (name, generation) = (name.to_owned(), stored.generation);
+        Ok(Self { selection, name, generation, member, place: None })
     }
 
     /// Waits for the next second, as [`Follower::next`] does, and is as safe to call again or to
@@ -91,6 +101,8 @@ impl Consumer {
 
     async fn take_place(&self, shares: Shares) -> Result<Option<Place>, Error> {
         let stored = named::read(&*self.selection.client.store, &self.name).await?;
+        self.generation.check_against(stored.generation, &self.name)?;
+        stored.check_reads(&self.name, &self.selection.describe())?;
         let before = self.place.as_ref().filter(|place| place.generation == stored.generation);
         let floor = |share| {
             let stored = &stored.floors.0[&share];
@@ -118,13 +130,16 @@ impl Consumer {
         if shares == 0 {
             return Ok(());
         }
-        if named::generation(store, name).await? != place.generation {
+        let stored = named::base(store, name).await?.generation;
+        self.generation.check_against(stored, name)?;
+        if stored != place.generation {
             self.place = None;
             return Ok(());
         }
         let (generation, reads) = (place.generation, Some(self.selection.describe()));
-        let put =
-            |share, cursor| Record { generation, cursor, reads: reads.clone() }.at(name, share);
+        let put = |share, cursor| {
+            Record { generation, cursor: Some(cursor), reads: reads.clone() }.at(name, share)
+        };
         let puts = match self.member {
             Some(_) => {
                 shares::each(shares).filter_map(|it| Some(put(Some(it), place.of(it)?))).collect()

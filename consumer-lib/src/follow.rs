@@ -88,22 +88,34 @@ impl Follower {
     /// The cursor moves only when this returns a second. So it is safe to call again after an
     /// error, and to drop in a `select!`.
     pub async fn next(&mut self) -> Result<Second, Error> {
+        let step = self.checked_step().await?;
+        let mut batches = self.batches_of(&step).collect().await?;
+        let mut second = self.pass(step);
+        batches.append(&mut second.batches);
+        Ok(Second { batches, ..second })
+    }
+
+    /// For epochring's own console, and no part of the library's interface. The cursor moves at
+    /// once, and the second holds only the gaps that come after its batches.
+    #[doc(hidden)]
+    pub async fn next_unread(&mut self) -> Result<(Second, Batches), Error> {
+        let step = self.checked_step().await?;
+        let batches = self.batches_of(&step);
+        Ok((self.pass(step), batches))
+    }
+
+    async fn checked_step(&mut self) -> Result<Step, Error> {
         if !self.is_checked {
             results::check_exists(&self.selection).await?;
             self.is_checked = true;
         }
-        let second = match self.await_step().await.map_err(Error::from_store)? {
-            Step::Second(second) => second,
-            Step::Skip(skip) => {
-                let (second, late) = (skip.from, skip.from < self.cursor.frontier);
-                let batches = vec![Err(skip.apply(&mut self.cursor))];
-                self.met_until = self.cursor.met_until;
-                return Ok(Second { second, late, waiting_for: Vec::new(), batches });
-            }
-        };
-        let (ready, behind) = self.split_at(second);
+        self.await_step().await.map_err(Error::from_store)
+    }
+
+    fn batches_of(&self, step: &Step) -> Batches {
+        let &Step::Second(second) = step else { return Batches(Box::pin(stream::empty())) };
         let mut listed = Vec::new();
-        for id in &ready {
+        for id in &self.split_at(second).0 {
             let Pending { commit, gap, written } = &self.lanes[id].pending[0];
             let is_ours =
                 |key: &&_| self.floors.as_ref().is_none_or(|it| it.wants(id, second, key));
@@ -111,11 +123,23 @@ impl Follower {
             listed.extend(commit.chunks.iter().filter(is_ours).map(list));
             listed.extend(gap.clone().map(|gap| Err(gap.into())));
         }
-        let batches = Batches(fetch::batches(self.selection.clone(), stream::iter(listed)));
-        let mut batches = batches.collect().await?;
+        Batches(fetch::batches(self.selection.clone(), stream::iter(listed)))
+    }
+
+    fn pass(&mut self, step: Step) -> Second {
+        let second = match step {
+            Step::Second(second) => second,
+            Step::Skip(skip) => {
+                let (second, late) = (skip.from, skip.from < self.cursor.frontier);
+                let batches = vec![Err(skip.apply(&mut self.cursor))];
+                self.met_until = self.cursor.met_until;
+                return Second { second, late, waiting_for: Vec::new(), batches };
+            }
+        };
+        let (ready, behind) = self.split_at(second);
         let unreported: Vec<_> =
             cell_gaps(&self.cells).filter(|gap| !self.reported.contains(gap)).collect();
-        batches.extend(unreported.iter().cloned().map(Err));
+        let batches = unreported.iter().cloned().map(Err).collect();
         self.reported.extend(unreported);
 
         let late = second < self.cursor.frontier;
@@ -127,12 +151,12 @@ impl Follower {
             // A cell that is still catching up stays passed over.
             lane.awaited_since.take_if(|_| second + 1 >= self.cursor.frontier);
         }
-        Ok(Second {
+        Second {
             second,
             late,
             waiting_for: behind.iter().map(CellId::to_string).collect(),
             batches,
-        })
+        }
     }
 
     /// The earliest second that some cell has committed and that no other need be waited for,

@@ -52,8 +52,8 @@ async fn read_all(store: &dyn Store, name: &str) -> Result<Vec<Seen>, StoreError
     Ok(keys.into_iter().zip(lookups).filter_map(seen).collect())
 }
 
-pub(crate) async fn count_live(store: &dyn Store, name: &str) -> Result<usize, StoreError> {
-    let all = read_all(store, name).await?;
+pub(crate) async fn count_live(store: &dyn Store, name: &str) -> Result<usize, Error> {
+    let all = read_all(store, name).await.map_err(failed)?;
     Ok(all.iter().filter(|seen| seen.written + LEASE > clock::now()).count())
 }
 

@@ -2,8 +2,11 @@
 //!
 //! `cursor:<name>` is where one was created or last rewound to. Commits go to
 //! `position:<name>:<share>`, or `:all` outside a group, and count only while they carry that
-//! record's generation. So a consumer that is running cannot undo a rewind.
+//! record's generation. So a consumer that is running cannot undo a rewind, or commit to a later
+//! cursor of the same name.
 
+use std::collections::BTreeSet;
+use std::slice;
 use std::time::Duration;
 
 use epochring_blob::{NAME_RULE, SEAL_DELAY, bucket, envelope, is_plain_name};
@@ -32,16 +35,35 @@ pub struct NamedCursor {
     pub lag_seconds: u64,
     /// The second in which it was last committed or set.
     pub committed: u64,
-    /// What its last consumer read, for people.
+    /// What its consumers select, for people.
     pub reads: Option<String>,
     /// The live members of its group.
     pub members: usize,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Generation {
+    /// How often its name has been removed.
+    life: u32,
+    /// Zero at first, so that members that start together agree, and random after that.
+    rewind: u32,
+}
+
+impl Generation {
+    /// Fails if the cursor of `self` has been removed since.
+    pub fn check_against(self, stored: Self, name: &str) -> Result<(), Error> {
+        match self.life == stored.life {
+            true => Ok(()),
+            false => Err(Error::NoSuchCursor(name.into())),
+        }
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Record {
-    pub generation: u32,
-    pub cursor: Cursor,
+    pub generation: Generation,
+    /// Absent once it has been removed.
+    pub cursor: Option<Cursor>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reads: Option<String>,
 }
@@ -59,14 +81,23 @@ impl Record {
 
 /// All that is stored under one name.
 pub(crate) struct Stored {
-    pub generation: u32,
+    pub generation: Generation,
     /// Of every share.
     pub floors: Floors,
     written: Duration,
-    reads: Option<String>,
+    reads: BTreeSet<String>,
 }
 
 impl Stored {
+    /// A consumer of something else would commit past what this cursor's own has yet to read.
+    pub fn check_reads(&self, name: &str, ours: &str) -> Result<(), Error> {
+        let Some(theirs) = self.reads.iter().find(|theirs| *theirs != ours) else { return Ok(()) };
+        Err(Error::Other(format!(
+            "the cursor {name} reads {theirs}, and not {ours}; use another name, or free this one \
+             with `epochring cursor rewind`"
+        )))
+    }
+
     pub fn cursor(&self) -> Cursor {
         self.floors.earliest().expect("there are shares")
     }
@@ -113,47 +144,59 @@ async fn get(store: &dyn Store, keys: &[String]) -> Result<Vec<Option<(Record, D
     keys.iter().zip(lookups).map(decode).collect()
 }
 
-pub(crate) async fn generation(store: &dyn Store, name: &str) -> Result<u32, Error> {
-    let base = get(store, &[base_key(name)?]).await?.pop().flatten();
-    base.map(|(base, _)| base.generation).ok_or_else(|| Error::NoSuchCursor(name.into()))
+/// Of a name that was never used, the default.
+pub(crate) async fn base(store: &dyn Store, name: &str) -> Result<Record, Error> {
+    Ok(get(store, &[base_key(name)?]).await?.pop().flatten().unwrap_or_default().0)
+}
+
+/// For one that is about to be replaced, which mends it if it is damaged.
+async fn base_to_replace(store: &dyn Store, name: &str) -> Result<Option<Record>, Error> {
+    let key = base_key(name)?;
+    let found = store.get_many(bucket::REGISTRY, slice::from_ref(&key)).await.map_err(failed)?;
+    let readable =
+        |lookup| Some(decode(bucket::REGISTRY, &key, lookup).ok()?.unwrap_or_default().0);
+    Ok(found.into_iter().next().and_then(readable))
+}
+
+async fn replace(store: &dyn Store, name: &str, base: Record) -> Result<(), Error> {
+    store.put_many(vec![base.under(base_key(name)?)]).await.map_err(failed)
 }
 
 pub(crate) async fn read(store: &dyn Store, name: &str) -> Result<Stored, Error> {
     let keys = [vec![base_key(name)?], position_keys(name)].concat();
     let mut records = get(store, &keys).await?;
-    let Some((base, _)) = &records[0] else { return Err(Error::NoSuchCursor(name.into())) };
-    let (generation, start) = (base.generation, base.cursor.clone());
-    let by_age = records.iter().flatten().map(|(record, written)| (*written, &record.reads));
-    let written = by_age.clone().map(|(written, _)| written).max().unwrap_or_default();
-    let reads = by_age.filter(|(_, reads)| reads.is_some()).max().and_then(|it| it.1.clone());
+    let Some((Record { generation, cursor: Some(start), .. }, _)) = &records[0] else {
+        return Err(Error::NoSuchCursor(name.into()));
+    };
+    let (generation, start) = (*generation, start.clone());
     for record in &mut records {
         record.take_if(|(record, _)| record.generation != generation);
     }
+    let written = records.iter().flatten().map(|(_, written)| *written).max().unwrap_or_default();
+    let reads = records.iter().flatten().filter_map(|(record, _)| record.reads.clone()).collect();
     let moved = |floor: Cursor, record: &Option<(Record, _)>| match record {
-        Some((record, _)) => floor.later(&record.cursor),
-        None => floor,
+        Some((Record { cursor: Some(cursor), .. }, _)) => floor.later(cursor),
+        _ => floor,
     };
     let of_all = moved(start, &records[1]);
     let floors = (0..).zip(&records[2..]).map(|(share, it)| (share, moved(of_all.clone(), it)));
     Ok(Stored { generation, floors: Floors(floors.collect()), written, reads })
 }
 
-/// Members that start together all write generation zero, so none takes another for a rewind.
-pub(crate) async fn create_if_absent(
+pub(crate) async fn read_or_create(
     store: &dyn Store,
     name: &str,
-    cursor: Cursor,
-) -> Result<(), Error> {
-    match generation(store, name).await {
-        Err(Error::NoSuchCursor(_)) => {}
-        found => return found.map(drop),
+    start: Cursor,
+    reads: &str,
+) -> Result<Stored, Error> {
+    if let Record { generation, cursor: None, .. } = base(store, name).await? {
+        let created = Record { generation, cursor: Some(start), reads: Some(reads.into()) };
+        replace(store, name, created).await?;
     }
-    // A consumer may have committed just after an earlier cursor of this name was removed.
-    forget_positions(store, name).await?;
-    let base = Record { generation: 0, cursor, reads: None }.under(base_key(name)?);
-    store.put_many(vec![base]).await.map_err(failed)
+    read(store, name).await
 }
 
+/// They count for nothing after a rewind or a removal, and one that is damaged would be in the way.
 async fn forget_positions(store: &dyn Store, name: &str) -> Result<(), Error> {
     let under = KeyRange::under(&format!("position:{name}"));
     let keys = store.list(bucket::REGISTRY, under).await.map_err(failed)?;
@@ -181,14 +224,14 @@ impl Client {
     /// One named cursor.
     pub async fn cursor(&self, name: &str) -> Result<NamedCursor, Error> {
         let stored = read(&*self.store, name).await?;
-        let members = group::count_live(&*self.store, name).await.map_err(failed)?;
+        let members = group::count_live(&*self.store, name).await?;
         let (cursor, sealed) = (stored.cursor(), clock::now().saturating_sub(SEAL_DELAY).as_secs());
         Ok(NamedCursor {
             name: name.to_owned(),
             lag_seconds: (sealed + 1).saturating_sub(cursor.second()),
             cursor,
             committed: stored.written.as_secs(),
-            reads: stored.reads,
+            reads: stored.reads.into_iter().next(),
             members,
         })
     }
@@ -196,20 +239,22 @@ impl Client {
     /// Creates a named cursor, or moves one back or forward. A [`Consumer`](crate::Consumer) that
     /// is running goes on from there after its next commit.
     pub async fn set_cursor(&self, name: &str, cursor: Cursor) -> Result<(), Error> {
-        let base = Record { generation: fastrand::u32(1..), cursor, reads: None };
-        self.store.put_many(vec![base.under(base_key(name)?)]).await.map_err(failed)?;
-        // They count for nothing now, and one that is damaged would stay in the way.
+        let before = base_to_replace(&*self.store, name).await?.unwrap_or_default().generation;
+        let generation = Generation { rewind: fastrand::u32(1..), ..before };
+        replace(&*self.store, name, Record { generation, cursor: Some(cursor), reads: None })
+            .await?;
         forget_positions(&*self.store, name).await
     }
 
     /// Removes a named cursor. A consumer that is running fails at its next commit.
     pub async fn remove_cursor(&self, name: &str) -> Result<(), Error> {
-        let keys = [base_key(name)?];
-        let found = self.store.get_many(bucket::REGISTRY, &keys).await.map_err(failed)?;
-        if let [Lookup::Missing] = found[..] {
-            return Err(Error::NoSuchCursor(name.into()));
-        }
-        self.store.delete_many(bucket::REGISTRY, &keys).await.map_err(failed)?;
+        let life = match base_to_replace(&*self.store, name).await? {
+            Some(Record { cursor: None, .. }) => return Err(Error::NoSuchCursor(name.into())),
+            Some(base) => base.generation.life.wrapping_add(1),
+            None => fastrand::u32(..),
+        };
+        let generation = Generation { life, rewind: 0 };
+        replace(&*self.store, name, Record { generation, ..Record::default() }).await?;
         forget_positions(&*self.store, name).await
     }
 }

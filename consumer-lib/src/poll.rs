@@ -7,7 +7,7 @@ use epochring_service::clock;
 use epochring_store::{CellDirectory, Lookup, Store, StoreError};
 use tokio::time::Instant;
 
-use crate::{Batch, Error, Gap, Selection};
+use crate::{Batch, Error, Gap};
 
 /// How soon a wait notices that a cell has started or closed.
 pub(crate) const WAIT_SLICE: Duration = Duration::from_millis(500);
@@ -27,17 +27,16 @@ pub struct Epoch {
     pub batches: Vec<Result<Batch, Gap>>,
 }
 
-pub(crate) async fn poll(
-    selection: &Selection,
+/// Its batches are only the gaps that the commit records tell of. This is settled first, so that
+/// what is read afterwards holds all that it promises.
+pub(crate) async fn completeness(
+    store: &dyn Store,
     epoch: u64,
     timeout: Duration,
 ) -> Result<Epoch, Error> {
-    let store = &*selection.client.store;
-    // Completeness is settled first, so that what is read afterwards holds all that it promises.
-    let progress = await_commits(store, epoch, timeout).await.map_err(Error::from_store)?;
-    let mut batches = selection.range(epoch..=epoch).collect().await?;
-    batches.extend(progress.gaps.into_iter().map(Err));
-    Ok(Epoch { epoch, complete: progress.complete, waiting_for: progress.waiting_for, batches })
+    let Progress { complete, waiting_for, gaps } =
+        await_commits(store, epoch, timeout).await.map_err(Error::from_store)?;
+    Ok(Epoch { epoch, complete, waiting_for, batches: gaps.into_iter().map(Err).collect() })
 }
 
 #[derive(Default)]

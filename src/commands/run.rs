@@ -78,6 +78,8 @@ pub async fn run(Args { jq, per, reduce, range, filter, cluster }: Args) -> anyh
     if let Some(reduce) = reduce {
         reduce_all(&reduce, epochs.start, results).await.context("--reduce")?;
     }
+    // A sum over part of a range would pass for the whole.
+    troubles.gaps.count += u64::from(troubles.gaps.has_expired && range.from.is_some());
     troubles.gaps.verdict("the output")
 }
 

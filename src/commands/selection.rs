@@ -77,10 +77,13 @@ pub(super) struct Printer {
 impl Printer {
     pub fn print(&mut self, batch: &Batch) -> anyhow::Result<()> {
         self.errors.add(batch.errors(), batch.error_sample().map(|it| (it, batch.error_event())));
-        match self.as_batches {
-            true => output::bytes(&[&json::batch(batch)[..], b"\n"].concat()),
-            false => output::bytes(batch.json_lines()),
+        if !self.as_batches {
+            return output::bytes(batch.json_lines());
         }
+        let mut line = Vec::new();
+        json::write_batch(batch, &mut line);
+        line.push(b'\n');
+        output::bytes(&line)
     }
 }
 

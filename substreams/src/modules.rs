@@ -5,9 +5,9 @@ use std::slice;
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
-use epochring_blob::{FormatError, bucket};
+use epochring_blob::bucket;
 use epochring_service::lock;
-use epochring_store::{Put, Store, StoreError};
+use epochring_store::{Lookup, Put, Store, StoreError};
 
 use crate::{Definition, Limits, Program, Run, wasm};
 
@@ -87,15 +87,14 @@ impl Modules {
         if let Some(module) = lock(&self.cached).get(wanted) {
             return Ok(module.clone());
         }
-        let key = key(wanted);
-        let verify = |bytes: &Bytes| match digest(bytes) == wanted {
-            true => Ok(bytes.clone()),
-            false => Err(FormatError::Checksum),
-        };
+        let (key, expected) = (key(wanted), wanted.to_owned());
         let lookup = self.store.get_many(bucket::REGISTRY, slice::from_ref(&key)).await?.pop();
-        let module = lookup.map(|lookup| lookup.decode(bucket::REGISTRY, &key, verify));
-        let Some(module) = module.transpose()?.flatten() else {
-            let reason = "it is not stored; add the substream again".into();
+        let verifying = tokio::task::spawn_blocking(move || match lookup {
+            Some(Lookup::Found(value)) if digest(&value.data) == expected => Some(value.data),
+            _ => None,
+        });
+        let Ok(Some(module)) = verifying.await else {
+            let reason = "it is missing or altered; add the substream again".into();
             return Err(StoreError::Damaged { bucket: bucket::REGISTRY.into(), key, reason });
         };
         let mut cached = lock(&self.cached);

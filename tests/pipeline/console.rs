@@ -4,6 +4,8 @@ use epochring_service::clock;
 use reqwest::{Method, Response};
 use rustix::process::Signal;
 use serde_json::{Value, json};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
 use tokio::process::Command;
 
 use crate::support::*;
@@ -101,6 +103,12 @@ async fn a_gap_is_a_status_a_broken_body_or_a_line_and_never_silence() {
     let whole =
         async { http().get(format!("{}/v1/range", cluster.console())).send().await?.text().await };
     assert!(whole.await.is_err());
+    let mut old =
+        TcpStream::connect(cluster.console().trim_start_matches("http://")).await.unwrap();
+    old.write_all(b"GET /v1/range HTTP/1.0\r\n\r\n").await.unwrap();
+    let mut answer = String::new();
+    within_patience(old.read_to_string(&mut answer)).await.unwrap();
+    assert!(answer.contains("{\"n\":0}\nerror: cannot read"), "{answer}");
     let batches = lines(&cluster, "/v1/range?format=batches").await;
     let gap = &batches[1].parse::<Value>().unwrap()["gap"];
     assert_eq!(
@@ -141,7 +149,23 @@ async fn a_stream_resumes_from_a_value_a_name_or_an_event_id() {
     let request = request.header("accept", "text/event-stream").header("last-event-id", cursor);
     let mut events = Stream::of(request.send().await.unwrap());
     assert_eq!(events.second().await["batches"][0]["items"][0]["n"], 2);
-    assert!(events.line().await.is_empty() && events.line().await.starts_with("id: "));
+    assert!(events.line().await.starts_with("id: ") && events.line().await.is_empty());
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn a_large_second_is_never_held_whole() {
+    let cluster = Cluster::single().await;
+    cluster.add_substream("large", r#""x" * 2000000"#, &[]).await;
+    let events = Vec::from_iter((0..100).map(|n| format!(r#"{{"epoch":{PAST},"subtype":"{n}"}}"#)));
+    assert_eq!(cluster.relocator.post("ack=stored", events.join("\n")).await.0, 200);
+    let mut epoch =
+        get(&cluster, &format!("/v1/epochs/{PAST}?substream=large&fallback=wait")).await;
+    let (mut bytes, mut peak) = (0, 0);
+    while let Some(part) = epoch.chunk().await.unwrap() {
+        (bytes, peak) = (bytes + part.len(), peak.max(resident_bytes(cluster.pids("console")[0])));
+    }
+    assert!(bytes > 200_000_000 && peak < 100_000_000, "it held {peak} of {bytes} bytes");
 }
 
 #[tokio::test]

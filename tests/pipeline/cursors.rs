@@ -80,6 +80,23 @@ async fn a_cursor_is_listed_with_its_lag_and_a_running_consumer_obeys_a_rewind_a
 }
 
 #[tokio::test]
+async fn a_cursor_takes_no_commit_from_another_selection_or_from_before_its_removal() {
+    let cluster = Cluster::single().await;
+    let (client, start) = (cluster.client(), Cursor::at(PAST));
+    let (a, b) = (client.events().event_type("a"), client.events().event_type("b"));
+    let mut old = a.consume("c", Cursor::now()).await.unwrap();
+    within_patience(old.next()).await.unwrap();
+    let refused = b.consume("c", Cursor::now()).await.unwrap_err().to_string();
+    assert!(refused.contains("reads events, type=a, and not events, type=b"), "{refused}");
+
+    client.remove_cursor("c").await.unwrap();
+    let _member = a.join("c", start.clone()).await.unwrap();
+    assert!(matches!(old.commit().await, Err(Error::NoSuchCursor(_))));
+    assert_eq!(client.cursor("c").await.unwrap().cursor, start);
+    assert!(a.consume("c", start).await.unwrap_err().to_string().contains("a group is reading"));
+}
+
+#[tokio::test]
 async fn a_consumer_that_retention_has_overtaken_is_told_its_loss_and_goes_on() {
     let cluster = Cluster::start(&["--nodes=1", "--retention=8s"]).await;
     let (events, start) = (cluster.client().events(), Cursor::now());

@@ -60,12 +60,6 @@ async fn add_module(cluster: &Cluster, name: &str, bytes: &[u8], flags: &[&str])
     std::fs::remove_file(path).unwrap();
 }
 
-fn resident_bytes(pid: u32) -> u64 {
-    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
-    let kib = status.split_once("RssAnon:").and_then(|(_, rest)| rest.split_whitespace().next());
-    kib.map_or(0, |kib| kib.parse::<u64>().unwrap() << 10)
-}
-
 #[tokio::test]
 async fn fifty_thousand_events_pass_an_identity_module_in_order_to_a_slow_reader() {
     let cluster = Cluster::single().await;
@@ -262,6 +256,41 @@ async fn a_command_is_held_to_the_limits_and_leaves_nothing_behind() {
     let stray =
         std::fs::read_to_string(folder.path().join("stray")).unwrap().trim().parse().unwrap();
     eventually("what it started has ended", async || (!is_alive(stray)).then_some(())).await;
+}
+
+#[tokio::test]
+async fn slow_commands_leave_room_for_a_quick_one_and_their_backlog_spares_a_backfill() {
+    let folder = tempfile::tempdir().unwrap();
+    let slow = "if [ $EPOCHRING_TYPE = first ]; then sleep 1; else while [ ! -e go ]; do sleep 1; done; fi";
+    script(folder.path(), "slow", slow);
+    script(folder.path(), "quick", "exec cat");
+    let cluster =
+        Cluster::start(&["--nodes=1", "--commands", folder.path().to_str().unwrap()]).await;
+    for name in ["a", "b", "c", "d"] {
+        add(&cluster, name, &["--command=slow"]).await;
+    }
+    cluster.relocator.store(&[r#"{"type":"first"}"#]).await;
+    for name in ["a", "b", "c", "d"] {
+        assert!(cluster.stored_results(name).await.is_empty());
+    }
+    cluster.next_seal().await;
+    add(&cluster, "quick", &["--command=quick", "--type=event"]).await;
+    let events = one_to_a_chunk(0..30);
+    cluster.relocator.store(&events[..29]).await;
+    let quick = async || cluster.stats("quick").await["chunks"].as_u64();
+    eventually("the quick one gets on", async || quick().await.filter(|&chunks| chunks > 0)).await;
+    assert_eq!(cluster.stats("a").await["shed"], json!({}), "the slow ones have not ended");
+
+    cluster.add_substream("a", ".", &["--type=event"]).await;
+    cluster.run(&["substream", "backfill", "a"]).await.lines();
+    std::fs::write(folder.path().join("go"), "").unwrap();
+    cluster.relocator.store(&events[29..]).await;
+    eventually("all is worked off", async || {
+        (cluster.companion_count("chunks_waiting").await == 0).then_some(())
+    })
+    .await;
+    assert_eq!(cluster.stored_results("quick").await, events);
+    assert_eq!(cluster.stored_results("a").await, events);
 }
 
 #[tokio::test]

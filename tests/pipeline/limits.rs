@@ -99,6 +99,29 @@ async fn a_heavy_substream_falls_behind_alone() {
 }
 
 #[tokio::test]
+async fn many_moderate_substreams_together_do_not_hold_up_a_light_one() {
+    let cluster = Cluster::single().await;
+    for n in 0..14 {
+        cluster.add_substream(&format!("moderate-{n}"), "last(range(100000))", &[]).await;
+    }
+    cluster.add_substream("light", ".n", &[]).await;
+    cluster.relocator.store(&one_to_a_chunk(0..300)).await;
+    assert_eq!(cluster.stored_results("light").await.len(), 300);
+    let moderate = cluster.stats("moderate-0").await;
+    assert!(moderate["chunks"].as_u64().unwrap() < 200, "{moderate}");
+}
+
+#[tokio::test]
+async fn a_substream_cannot_fill_the_disks_from_small_chunks() {
+    let cluster = Cluster::single().await;
+    cluster.add_substream("swell", "range(1000) | sin", &["--result-limit=10KB"]).await;
+    cluster.relocator.store(&one_to_a_chunk(0..200)).await;
+    let read = cluster.run(&["read", "--substream=swell", "--fallback=wait"]).await;
+    assert!(read.complaint().contains("more than it reads"), "{}", read.stderr);
+    assert!((20..60).contains(&cluster.stats("swell").await["chunks"].as_u64().unwrap()));
+}
+
+#[tokio::test]
 async fn a_substream_is_shed_at_its_own_limits_on_time_and_queue() {
     let cluster = Cluster::single().await;
     cluster.add_substream("late", LOOP, &["--time-limit=500ms", "--type=a"]).await;

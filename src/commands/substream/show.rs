@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use epochring_blob::EPOCH_END;
-use epochring_companion::{Counts, Problem, SubstreamStats};
+use epochring_companion::{CompanionStatus, Counts, Problem, SubstreamStats};
 use epochring_service::time;
 use epochring_substreams::{Definition, History, Program};
 use serde_json::json;
@@ -71,6 +71,14 @@ pub(super) async fn show(name: &str, flags: &ReportFlags) -> anyhow::Result<()> 
     output::line(format_args!("\nOn {} of {} companions:", companions.len(), nodes.len()))?;
     let mut rows = vec![("state", state_of(&stats))];
     rows.extend(limits.map(|limits| ("limits", limits.describe())));
+    let apart = |it: &CompanionStatus| it.substreams.values().map(|stats| stats.waiting).sum();
+    let shared: u64 = companions.iter().map(|it| it.chunks_waiting.saturating_sub(apart(it))).sum();
+    if shared > 0 {
+        rows.push((
+            "",
+            format!("{} in the queue that all substreams share", output::count(shared, "chunk")),
+        ));
+    }
     rows.push(("shed", stats.shed.to_string()));
     rows.extend(problem_rows("last shed", &stats.last_shed));
     rows.extend(problem_rows("last error", &stats.last_error));

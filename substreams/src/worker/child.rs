@@ -69,6 +69,8 @@ fn work(engines: &mut Engines, mut job: Job) -> io::Result<()> {
     reply(&Reply::Decoded)?;
     for run in &job.runs {
         cap_memory(&run.limits)?;
+        // Under the same limit, but not counted, since it says nothing of the next chunk.
+        restraint::metered(run.limits.cpu(), || engines.compile(run))?;
         let (outcome, cpu) =
             restraint::metered(run.limits.cpu(), || engines.run(run, &job.tags, &input))?;
         reply(&Reply::Finished(outcome?, cpu))?;

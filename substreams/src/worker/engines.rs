@@ -80,6 +80,27 @@ impl Engines {
         MEMORY_PER_MODULE_BYTE * self.modules.values().map(Bytes::len).sum::<usize>() as u64
     }
 
+    /// Comes before each run. A mistake is kept for the run to report.
+    pub fn compile(&mut self, run: &Run) {
+        let stack_bytes = run.limits.stack_bytes;
+        match &run.program {
+            Program::Jq(code) if !self.programs.contains_key(code) => {
+                if self.programs.len() >= PROGRAMS_CACHED_MAX {
+                    self.programs.clear();
+                }
+                self.programs.insert(code.clone(), jq::compile(code));
+            }
+            Program::Wasm(digest)
+                if self.compiled.get(digest).is_none_or(|it| it.0 != stack_bytes) =>
+            {
+                let module = self.modules.get(digest).map_or(&[][..], |module| module);
+                self.compiled
+                    .insert(digest.clone(), (stack_bytes, wasm::compile(module, &run.limits)));
+            }
+            _ => {}
+        }
+    }
+
     pub fn run(&mut self, run: &Run, tags: &Tags, input: &Decoded) -> io::Result<Outcome> {
         let Lines { text, values, errors, error_sample, .. } = match self.lines(run, tags, input) {
             Ok(lines) => lines,
@@ -97,28 +118,16 @@ impl Engines {
         Ok(Outcome::Done(Output { values, errors, error_sample, lines_bytes: text.len(), body }))
     }
 
-    fn lines(&mut self, run: &Run, tags: &Tags, input: &Decoded) -> Result<Lines, Shed> {
+    fn lines(&self, run: &Run, tags: &Tags, input: &Decoded) -> Result<Lines, Shed> {
         let (limits, crash) = (&run.limits, |mistake| ShedReason::Crash.because(mistake));
         match &run.program {
             Program::Jq(code) => {
-                if self.programs.len() >= PROGRAMS_CACHED_MAX {
-                    self.programs.clear();
-                }
-                let program =
-                    self.programs.entry(code.clone()).or_insert_with(|| jq::compile(code));
-                program.as_ref().map_err(crash)?.run(run.per, tags, &input.events, limits)
+                let program = self.programs[code].as_ref().map_err(crash)?;
+                program.run(run.per, tags, &input.events, limits)
             }
             Program::Wasm(digest) => {
-                if self.compiled.get(digest).is_none_or(|(stack, _)| *stack != limits.stack_bytes) {
-                    let module = self.modules.get(digest).map_or(&[][..], |module| module);
-                    let compiled = (limits.stack_bytes, wasm::compile(module, limits));
-                    self.compiled.insert(digest.clone(), compiled);
-                }
-                self.compiled[digest].1.as_ref().map_err(crash)?.run(
-                    tags,
-                    input.lines.clone(),
-                    limits,
-                )
+                let program = self.compiled[digest].1.as_ref().map_err(crash)?;
+                program.run(tags, input.lines.clone(), limits)
             }
             Program::Command(name) => {
                 command::run(self.commands.as_deref(), name, tags, &input.lines, limits)

@@ -74,8 +74,8 @@ impl Worker {
         while !runs.is_empty() {
             let mut left = one_job_of(runs);
             let job = Job { tags: tags.clone(), input: input.clone(), runs: runs[..left].to_vec() };
-            let mut process =
-                self.idle.take_if(Process::is_fit).map_or_else(|| self.spawn(), Ok)?;
+            let fit = self.idle.take().and_then(|mut idle| idle.is_fit().then_some(idle));
+            let mut process = fit.map_or_else(|| self.spawn(), Ok)?;
             let mut limit = runs[0].limits.time().max(DECODING_TIME);
             let (mut silence, mut began) = (process.send(job, limit).await.err(), Instant::now());
             // A chunk that cannot even be decoded would kill the next worker too.
@@ -88,7 +88,7 @@ impl Worker {
                             (&runs[0].program, &outcome),
                             (Program::Command(_), Outcome::Shed(shed)) if shed.reason != ShedReason::Absent
                         );
-                        finished(outcome, Usage { cpu, time: began.elapsed() });
+                        finished(outcome, Usage { cpu, time: began.elapsed().max(cpu) });
                         (runs, left) = (&runs[1..], left - 1);
                     }
                     Ok(Reply::Damaged(reason)) => {

@@ -17,7 +17,8 @@ pub use self::cluster::Cluster;
 pub use self::faults::Faults;
 pub use self::nodes::*;
 pub use self::process::{
-    Finished, Running, children_of, epochring, example, is_alive, pause, run, signal,
+    Finished, Running, children_of, epochring, example, is_alive, pause, resident_bytes, run,
+    signal,
 };
 pub use self::relocator::Relocator;
 

@@ -152,3 +152,10 @@ pub fn children_of(parent: u32) -> Vec<u32> {
     let names = std::fs::read_dir("/proc").into_iter().flatten().flatten().map(|it| it.file_name());
     names.filter_map(|name| name.to_str()?.parse().ok()).filter(is_child).collect()
 }
+
+/// Zero where the system does not tell.
+pub fn resident_bytes(pid: u32) -> u64 {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
+    let kib = status.split_once("RssAnon:").and_then(|(_, rest)| rest.split_whitespace().next());
+    kib.map_or(0, |kib| kib.parse::<u64>().unwrap() << 10)
+}
