@@ -90,6 +90,9 @@ pub async fn run(config: ConsoleConfig, stop: CancellationToken) -> anyhow::Resu
         .route("/v1/cursors/{name}", get(cursors::show).put(cursors::set).delete(cursors::remove))
         .with_state(Arc::new(console))
         .merge(metrics::routes(move || reads.report()))
+        .method_not_allowed_fallback(async || {
+            Failure::new(StatusCode::METHOD_NOT_ALLOWED, "no such method; see /openapi.yaml")
+        })
         .fallback(async || Failure::new(StatusCode::NOT_FOUND, "no such route; see /openapi.yaml"))
         .layer(map_response(as_inert));
     tracing::info!("listening on http://{}", listener.local_addr()?);

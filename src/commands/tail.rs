@@ -51,16 +51,21 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         let mut source = Source::Unnamed(Box::new(selection.follow(start)));
         return print(&mut source, &args.selection, &CancellationToken::new()).await;
     };
-    if args.from.is_some() && client.cursor(name).await.is_ok() {
+    let is_new = matches!(client.cursor(name).await, Err(Error::NoSuchCursor(_)));
+    if args.from.is_some() && !is_new {
         output::note(format_args!(
             "{name} exists, so it goes on where it was; see `cursor rewind`"
         ));
     }
+    let from = time::show(start.second());
     let stop = stop_between_seconds()?;
     let mut source = Source::Named(Box::new(match args.group {
         Some(_) => selection.join(name, start).await?,
         None => selection.consume(name, start).await?,
     }));
+    if is_new {
+        output::note(format_args!("created the cursor {name}, at {from}"));
+    }
     let printed = print(&mut source, &args.selection, &stop).await;
     match source {
         Source::Named(consumer) => printed.and(consumer.leave().await.map_err(Into::into)),
@@ -107,6 +112,10 @@ async fn print(
                 FallbackFlag::Compute => output::note(output::printable(&gap.to_string())),
                 FallbackFlag::Wait | FallbackFlag::Report => return Err(gap.clone().into()),
             }
+        }
+        if matches!(source, Source::Named(_)) && second.batches.iter().any(Result::is_err) {
+            let second = second.second;
+            output::note(format_args!("the cursor goes on; to try again, rewind it to {second}"));
         }
         second.batches.iter().flatten().try_for_each(|batch| printer.print(batch))?;
         if let Source::Named(consumer) = source {

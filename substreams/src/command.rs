@@ -45,8 +45,10 @@ pub(crate) fn run(
     command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
     restrain(&mut command, *limits);
     let cpu_before = restraint::children_cpu();
-    let mut child =
-        command.spawn().map_err(|error| absent(&format!("in {}: {error}", folder.display())))?;
+    let mut child = command.spawn().map_err(|error| match error.kind() {
+        ErrorKind::NotFound if folder.join(name).is_file() => absent(&"its interpreter is missing"),
+        _ => absent(&format!("in {}: {error}", folder.display())),
+    })?;
 
     let streams = Mutex::new(Streams::new(limits));
     let exchanged = exchange(&mut child, input, &streams);

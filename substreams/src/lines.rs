@@ -13,6 +13,7 @@ use crate::{ErrorSample, LINES_BYTES_MAX, Limits, Shed, ShedReason};
 const UNPACKED_PER_RESULT_BYTE: u64 = 32;
 
 const MESSAGE_CHARS_MAX: usize = 300;
+const WORDS_LINES_MAX: usize = 5;
 const EVENT_CHARS_MAX: usize = 1000;
 const ERROR_LINE_BYTES_MAX: usize = 64 << 10;
 
@@ -83,9 +84,8 @@ pub(crate) struct Streams {
     /// The line that each has begun.
     output: Vec<u8>,
     error: Vec<u8>,
-    /// The first and the last line of standard error tell best why a program failed.
-    first_words: Vec<u8>,
-    last_words: Vec<u8>,
+    /// The first line of standard error and the last few tell best why a program failed.
+    words: Vec<String>,
 }
 
 /// A line of standard error that names its event.
@@ -98,8 +98,8 @@ struct Complaint<'a> {
 
 impl Streams {
     pub fn new(limits: &Limits) -> Self {
-        let (output, error, first_words, last_words) = Default::default();
-        Self { lines: Lines::new(limits), output, error, first_words, last_words }
+        let (output, error, words) = Default::default();
+        Self { lines: Lines::new(limits), output, error, words }
     }
 
     pub fn write_output(&mut self, bytes: &[u8]) -> Result<(), Shed> {
@@ -147,11 +147,10 @@ impl Streams {
                 Ok(Complaint { error, event }) => (error, event.map(RawValue::to_string)),
                 Err(_) => (String::from_utf8_lossy(line).into_owned(), None),
             });
-            let words = match self.first_words.is_empty() {
-                true => &mut self.first_words,
-                false => &mut self.last_words,
-            };
-            line.clone_into(words);
+            if self.words.len() == WORDS_LINES_MAX {
+                self.words.remove(1);
+            }
+            self.words.push(shorten(&String::from_utf8_lossy(line), MESSAGE_CHARS_MAX));
         }
         self.error.clear();
         self.lines.check(0)
@@ -169,9 +168,7 @@ impl Streams {
         if let Err(flood) = self.end_error_line() {
             return flood;
         }
-        let words = [&self.first_words, &self.last_words].into_iter().filter(|it| !it.is_empty());
-        let words = words.map(|line| shorten(&String::from_utf8_lossy(line), MESSAGE_CHARS_MAX));
-        let said = Vec::from_iter(words).join(" … ");
+        let said = self.words.join(" … ");
         // A runtime ends alike for any failure, and only its words tell them apart.
         let has_any = |phrases: &[&str]| phrases.iter().any(|it| said.to_lowercase().contains(it));
         let reason =

@@ -93,6 +93,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
         false => Run::new(&definition, limits, module.map(|module| module.bytes())),
     };
 
+    let hint = if source.is_none() { "; give a file, or an earlier --from" } else { "" };
     let ((samples, mut queue), filter) = (mpsc::channel(2), definition.filter);
     let reading = match source {
         Some(path) => {
@@ -119,11 +120,13 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
         "a companion would shed {}",
         output::count(report.shed.len() as u64, "result")
     );
+    ensure!(report.chunks > 0, "there are no events to test it on{hint}");
     ensure!(
-        report.chunks > 0,
-        "there are no events to test it on; give a file, or an earlier --from"
+        gaps.count == 0,
+        "{} of the input could not be read",
+        output::count(gaps.count, "part")
     );
-    gaps.verdict("the input")
+    Ok(())
 }
 
 async fn choose(
@@ -160,6 +163,9 @@ async fn limits_of(
     let mut limits = None;
     if let Some(cluster) = cluster {
         let companions = publish::companions(cluster).await?;
+        for companion in &companions {
+            definition.limits.check(companion.ceiling).map_err(anyhow::Error::msg)?;
+        }
         limits =
             companions.iter().filter_map(|it| it.limits_of(definition)).reduce(Limits::at_most);
     }

@@ -6,6 +6,7 @@ mod delete;
 mod input;
 mod natives;
 mod output;
+mod regex;
 mod rewrite;
 #[cfg(test)]
 mod tests;

@@ -5,10 +5,10 @@ use jaq_core::native::{bome, unary};
 use jaq_core::{Ctx, RunPtr, ValT};
 use jaq_json::{Error, Map, Num, Val, ValR};
 
-use super::{Data, delete, output};
+use super::{Data, delete, output, regex};
 
 /// Each with its name and its number of arguments.
-pub(super) const ALL: [(&str, usize, RunPtr<Data>); 19] = [
+pub(super) const ALL: [(&str, usize, RunPtr<Data>); 20] = [
     ("null", 0, |_| bome(Ok(Val::Null))),
     ("true", 0, |_| bome(Ok(Val::Bool(true)))),
     ("false", 0, |_| bome(Ok(Val::Bool(false)))),
@@ -27,6 +27,10 @@ pub(super) const ALL: [(&str, usize, RunPtr<Data>); 19] = [
     ("@tsv", 0, |(_, cells)| bome(row(cells, b"\t", escape_tsv))),
     ("_divide", 2, |(context, _)| bome(operate(context, divide))),
     ("_remainder", 2, |(context, _)| bome(operate(context, remainder))),
+    ("matches", 2, |(mut context, input)| {
+        let flags = context.pop_var();
+        bome(regex::matches(&input, &context.pop_var(), &flags))
+    }),
     ("_delpath", 1, |call| {
         unary(call, |value, path| {
             delete::without(value, &path.values().collect::<Result<Vec<_>, _>>()?)

@@ -3,7 +3,7 @@
 use std::io;
 use std::path::PathBuf;
 use std::slice;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use epochring_blob::Tags;
 
@@ -109,7 +109,13 @@ impl Worker {
             };
             let (time, limits) = (began.elapsed(), &runs[0].limits);
             let shed = process.autopsy(silence, limits).await;
-            let usage = Usage { cpu: time.min(limits.cpu()), time };
+            // Only a command can spend time and no CPU.
+            let has_idled =
+                shed.reason == ShedReason::Time && matches!(runs[0].program, Program::Command(_));
+            let usage = Usage {
+                cpu: if has_idled { Duration::ZERO } else { time.min(limits.cpu()) },
+                time,
+            };
             (0..at_risk).for_each(|_| finished(Outcome::Shed(shed.clone()), usage));
             runs = &runs[at_risk..];
         }
