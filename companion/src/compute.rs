@@ -14,7 +14,6 @@ use tokio::sync::{Mutex, mpsc};
 use crate::apart::Order;
 use crate::fetch::Task;
 use crate::shared::{Shared, record};
-use crate::standing::SLICE;
 
 pub(crate) struct Runner {
     pub shared: Arc<Shared>,
@@ -94,8 +93,10 @@ impl Runner {
                 self.apart.send(Order::of(task, history)).await.map_err(|_| Stopped)?;
                 continue;
             }
-            let sliced =
-                Limits { cpu_millis: limits.cpu().min(SLICE).as_millis() as u64, ..limits };
+            let sliced = Limits {
+                cpu_millis: limits.cpu().min(standing.slice()).as_millis() as u64,
+                ..limits
+            };
             let Ok(run) = shared.modules.prepare(definition, sliced).await else {
                 // There it is tried again, and a failure is charged to it.
                 self.apart.send(Order::of(task, history)).await.map_err(|_| Stopped)?;

@@ -5,7 +5,9 @@ use std::time::{Duration, Instant};
 use epochring_substreams::Usage;
 
 /// The most CPU that a substream gets among the others. One that needs more starts over apart.
-pub(crate) const SLICE: Duration = Duration::from_millis(150);
+const SLICE: Duration = Duration::from_millis(150);
+/// Several bad ones may be added at once, and each gets this on every worker.
+const FIRST_SLICE: Duration = Duration::from_millis(60);
 
 /// How fast past use of a worker is forgotten.
 const MEMORY: Duration = Duration::from_secs(2);
@@ -62,6 +64,10 @@ impl Standing {
         self.mean_cpu = (self.mean_cpu * 7 + usage.cpu) / 8;
         self.is_slow &= usage.cpu > SLICE / 2;
         (self.strikes, self.is_failing) = (self.strikes.saturating_sub(1), false);
+    }
+
+    pub fn slice(&self) -> Duration {
+        if self.last.is_some() { SLICE } else { FIRST_SLICE }
     }
 
     pub fn outran_its_slice(&mut self) {
