@@ -42,10 +42,9 @@ def follow(console: str, substream: str, start: str, db: sqlite3.Connection) -> 
                 db.execute("REPLACE INTO place VALUES (1, ?)", [second["cursor"]])
 
 
-def main(console: str, substream: str, path: str, start: str = "") -> None:
+def main(console: str, substream: str, path: str, start: str = "now") -> None:
     db = sqlite3.connect(path)
     db.executescript(SCHEMA)
-    start = start or str(int(time.time()))
     while True:
         try:
             follow(console, substream, start, db)

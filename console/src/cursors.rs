@@ -41,7 +41,7 @@ fn place(body: &[u8]) -> Result<Cursor, String> {
     let fields: Map<_, _> = serde_json::from_slice(body).unwrap_or_default();
     match Vec::from_iter(fields.iter().map(|(name, value)| (name.as_str(), value)))[..] {
         [("cursor", Value::String(value))] => value.parse().map_err(|cause| format!("{cause}")),
-        [("from", Value::String(text))] => time::parse(text).map(Cursor::at),
+        [("from", Value::String(text))] => time::parse_start(text).map(Cursor::at),
         [("from", Value::Number(second))] => time::parse(&second.to_string()).map(Cursor::at),
         _ => Err(r#"the body is {"cursor": VALUE} or {"from": TIME}"#.into()),
     }

@@ -109,7 +109,7 @@ enum Start {
 impl Start {
     fn take(headers: &HeaderMap, params: &mut Params) -> Result<Self, Failure> {
         let given = [
-            params.take("from", time::parse)?.map(Cursor::at).map(Self::At),
+            params.take("from", time::parse_start)?.map(Cursor::at).map(Self::At),
             params.take("cursor", str::parse)?.map(Self::At),
             params.take("cursor_name", plain_name)?.map(Self::Named),
         ];

@@ -53,9 +53,9 @@ impl Cursor {
         }
     }
 
-    /// A cursor at the start of the current second.
+    /// A cursor after all that is stored, and before all that is sent from now on.
     pub fn now() -> Self {
-        Self::at(clock::second())
+        Self::at(clock::open_seal())
     }
 
     /// The second after the newest that it has passed. A relocator that is behind may still

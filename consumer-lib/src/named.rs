@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 use std::slice;
 use std::time::Duration;
 
-use epochring_blob::{NAME_RULE, SEAL_DELAY, bucket, envelope, is_plain_name};
+use epochring_blob::{NAME_RULE, bucket, envelope, is_plain_name};
 use epochring_service::clock;
 use epochring_store::{KeyRange, Lookup, Put, Store, StoreError};
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -225,10 +225,10 @@ impl Client {
     pub async fn cursor(&self, name: &str) -> Result<NamedCursor, Error> {
         let stored = read(&*self.store, name).await?;
         let members = group::count_live(&*self.store, name).await?;
-        let (cursor, sealed) = (stored.cursor(), clock::now().saturating_sub(SEAL_DELAY).as_secs());
+        let cursor = stored.cursor();
         Ok(NamedCursor {
             name: name.to_owned(),
-            lag_seconds: (sealed + 1).saturating_sub(cursor.second()),
+            lag_seconds: clock::open_seal().saturating_sub(cursor.second()),
             cursor,
             committed: stored.written.as_secs(),
             reads: stored.reads.into_iter().next(),

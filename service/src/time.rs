@@ -31,6 +31,11 @@ pub fn parse(text: &str) -> Result<u64, String> {
     }
 }
 
+/// The second at which a follower starts. From `now`, it misses nothing that is sent afterwards.
+pub fn parse_start(text: &str) -> Result<u64, String> {
+    if text == "now" { Ok(clock::open_seal()) } else { parse(text) }
+}
+
 /// A Unix second in RFC 3339.
 pub fn show(second: u64) -> String {
     let time =

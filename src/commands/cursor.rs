@@ -44,7 +44,7 @@ pub struct Target {
 }
 
 fn parse_place(text: &str) -> Result<Cursor, String> {
-    text.parse().or_else(|_| time::parse(text).map(Cursor::at))
+    text.parse().or_else(|_| time::parse_start(text).map(Cursor::at))
 }
 
 pub async fn run(command: Command) -> anyhow::Result<()> {

@@ -21,7 +21,7 @@ const STOP_WAIT: Duration = Duration::from_secs(5);
 #[command(after_help = time::HELP)]
 pub struct Args {
     /// Start with what was committed in this second, unless a named cursor exists [default: now]
-    #[arg(long, value_name = "T", value_parser = time::parse)]
+    #[arg(long, value_name = "T", value_parser = time::parse_start)]
     from: Option<u64>,
 
     /// Go on from this named cursor, and commit each second once it is printed

@@ -124,7 +124,7 @@ async fn a_gap_is_a_status_a_broken_body_or_a_line_and_never_silence() {
 async fn a_stream_resumes_from_a_value_a_name_or_an_event_id() {
     let mut cluster = Cluster::single().await;
     cluster.add_substream("n", ".n", &[]).await;
-    let mut stream = Stream::of(get(&cluster, "/v1/stream?substream=n").await);
+    let mut stream = Stream::of(get(&cluster, "/v1/stream?substream=n&from=1m").await);
     cluster.relocator.store(&one_to_a_chunk(1..2)).await;
     let first = stream.second().await;
     assert_eq!(first["batches"][0]["items"], json!([1]));
@@ -219,7 +219,7 @@ async fn a_mistake_is_named_and_every_described_route_is_served() {
 async fn the_python_consumer_has_each_result_once_though_it_and_the_console_are_killed() {
     let cluster = Cluster::start(&["--nodes=1"]).await;
     cluster.add_substream("n", ".n", &[]).await;
-    let (db, from) = (cluster.write("n.db", ""), clock::second().to_string());
+    let (db, from) = (cluster.write("n.db", ""), PAST.to_string());
     let script = concat!(env!("CARGO_MANIFEST_DIR"), "/console/examples/consumer.py");
     let start = || {
         Running::start(Command::new("python3").args([script, &cluster.console(), "n", &db, &from]))

@@ -159,7 +159,7 @@ async fn a_consumer_that_stores_its_cursor_with_its_output_has_each_event_once_w
     let start_second =
         async || Relocator::start(&second_folder, &cluster.urls, &["--name=b"]).await;
     let (mut process, mut second) = start_second().await;
-    let (path, from) = (cluster.dir.path().join("output"), clock::second().to_string());
+    let (path, from) = (cluster.dir.path().join("output"), PAST.to_string());
     let start = || {
         Running::start(
             example("exactly_once").arg(&path).arg(&from).env("EPOCHRING_CLUSTER", &cluster.urls),
@@ -211,4 +211,15 @@ async fn a_consumer_that_stores_its_cursor_with_its_output_has_each_event_once_w
         numbers(&Vec::from_iter(output().lines().map(String::from))),
         Vec::from_iter(0..sent)
     );
+}
+
+#[tokio::test]
+async fn a_cursor_of_now_is_before_a_seal_that_still_takes_late_events() {
+    let (second, cursor) = eventually("a second has just begun", async || {
+        let (before, cursor, after) = (clock::now(), Cursor::now(), clock::now());
+        let is_early = after.as_secs() == before.as_secs() && after.subsec_millis() < 200;
+        is_early.then_some((after.as_secs(), cursor))
+    })
+    .await;
+    assert_eq!(cursor.second(), second - 1);
 }

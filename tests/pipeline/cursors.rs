@@ -29,11 +29,11 @@ async fn a_consumer_that_has_committed_and_one_that_has_read_nothing_both_resume
         cluster.client().events().consume(name, Cursor::now()).await.unwrap()
     };
     let mut first = open(&cluster, "first").await;
-    cluster.relocator.store(&one_to_a_chunk(1..6)).await;
+    cluster.relocator.store(&generated(6)[1..]).await;
     assert_eq!(drain(&mut first).await, [1, 2, 3, 4, 5]);
     first.commit().await.unwrap();
     open(&cluster, "second").await;
-    cluster.relocator.store(&one_to_a_chunk(6..9)).await;
+    cluster.relocator.store(&generated(9)[6..]).await;
     assert_eq!(drain(&mut first).await, [6, 7, 8], "and these it does not commit");
 
     for expected in [&[6, 7, 8][..], &[]] {
@@ -50,7 +50,7 @@ async fn a_consumer_that_has_committed_and_one_that_has_read_nothing_both_resume
 #[tokio::test]
 async fn a_cursor_is_listed_with_its_lag_and_a_running_consumer_obeys_a_rewind_and_a_removal() {
     let cluster = Cluster::single().await;
-    let start = clock::second().to_string();
+    let start = PAST.to_string();
     cluster.run(&["cursor", "add", "idle", "--from=1h"]).await.lines();
     assert!(cluster.run(&["cursor", "add", "idle"]).await.complaint().contains("exists"));
     let rewound = cluster.run(&["cursor", "rewind", "nobody", "--to=now"]).await;
@@ -141,7 +141,7 @@ impl Member {
 async fn a_group_of_three_shares_the_stream_and_misses_nothing_when_a_member_dies() {
     let cluster = Cluster::start(&[]).await;
     cluster.add_substream("s", "{n}", &[]).await;
-    cluster.run(&["cursor", "add", "g"]).await.lines();
+    cluster.run(&["cursor", "add", "g", "--from=1m"]).await.lines();
     let join = || {
         let mut process =
             Running::start(&mut cluster.command(&["tail", "--group=g", "--substream=s"]));
