@@ -103,8 +103,8 @@ impl Pool {
         name
     }
 
-    /// Empties the queue of a substream that has been paused or removed, and drops the backlog of
-    /// one that has been changed.
+    /// Empties the queue of a substream that has been paused, and drops the backlog of one that has
+    /// been changed or removed.
     async fn review(&mut self, name: &str) {
         let Some(mut queue) = self.queues.remove(name) else { return };
         let latest = self.shared.substream(name).map(|history| history.latest().id);

@@ -194,7 +194,6 @@ impl Past {
 fn is_current(history: &History, key: &ChunkKey, stored: &Lookup) -> bool {
     let Lookup::Found(value) = stored else { return false };
     ChunkResult::decode(&value.data).is_ok_and(|result| {
-        matches!(result.outcome, Outcome::Done(_))
-            && result.version >= history.in_force(key.tags(), result.sealed).id
+        matches!(result.outcome, Outcome::Done(_)) && !history.is_outdated(key.tags(), &result)
     })
 }

@@ -38,9 +38,13 @@ pub struct CompanionStatus {
 }
 
 impl CompanionStatus {
-    /// What a definition gets there.
-    pub fn limits_of(&self, definition: &Definition) -> Option<Limits> {
-        Some(definition.limits.or(self.defaults?).at_most(self.ceiling?))
+    /// The least that a definition gets on any of some companions.
+    pub fn lowest_limits<'a>(
+        companions: impl IntoIterator<Item = &'a Self>,
+        definition: &Definition,
+    ) -> Option<Limits> {
+        let there = |it: &Self| Some(definition.limits.or(it.defaults?).at_most(it.ceiling?));
+        companions.into_iter().filter_map(there).reduce(Limits::at_most)
     }
 }
 

@@ -135,8 +135,11 @@ impl Selection {
         timeout: Duration,
     ) -> Result<(Epoch, Batches), Error> {
         results::check_exists(self).await?;
-        let polled = poll::completeness(&*self.client.store, epoch, timeout).await?;
-        Ok((polled, self.range(epoch..=epoch)))
+        let store = self.client.store.clone();
+        let polled =
+            poll::await_commits(&*store, epoch, timeout).await.map_err(Error::from_store)?;
+        let listed = manifests::chunks_in(store, epoch..epoch.saturating_add(1));
+        Ok((polled, Batches(fetch::batches(self.clone(), listed))))
     }
 
     /// Reads the epochs of a range, in order. `..` reads all that is stored.

@@ -29,28 +29,11 @@ pub struct Epoch {
 
 /// Its batches are only the gaps that the commit records tell of. This is settled first, so that
 /// what is read afterwards holds all that it promises.
-pub(crate) async fn completeness(
+pub(crate) async fn await_commits(
     store: &dyn Store,
     epoch: u64,
     timeout: Duration,
-) -> Result<Epoch, Error> {
-    let Progress { complete, waiting_for, gaps } =
-        await_commits(store, epoch, timeout).await.map_err(Error::from_store)?;
-    Ok(Epoch { epoch, complete, waiting_for, batches: gaps.into_iter().map(Err).collect() })
-}
-
-#[derive(Default)]
-struct Progress {
-    complete: bool,
-    waiting_for: Vec<String>,
-    gaps: Vec<Gap>,
-}
-
-async fn await_commits(
-    store: &dyn Store,
-    epoch: u64,
-    timeout: Duration,
-) -> Result<Progress, StoreError> {
+) -> Result<Epoch, StoreError> {
     let (started, mut cells) = (Instant::now(), CellDirectory::default());
     loop {
         cells.refresh(store).await?;
@@ -63,16 +46,16 @@ async fn await_commits(
 
         // With no cell to vouch for it, a second is not over until the clock says so.
         let mut is_over = clock::now() >= Duration::from_secs(epoch.min(EPOCH_END)) + SEAL_DELAY;
-        let (mut progress, mut awaited) = (Progress::default(), Vec::new());
-        progress.gaps.extend(cell_gaps(&cells));
+        let (mut waiting_for, mut awaited) = (Vec::new(), Vec::new());
+        let mut batches = Vec::from_iter(cell_gaps(&cells).map(Err));
         for ((name, key), lookup) in names.into_iter().zip(keys).zip(lookups) {
             match read_commit(&key, lookup) {
                 Some((commit, gap)) => {
                     is_over |= !commit.last;
-                    progress.gaps.extend(gap);
+                    batches.extend(gap.map(Err));
                 }
                 None => {
-                    progress.waiting_for.push(name);
+                    waiting_for.push(name);
                     awaited.push(key);
                 }
             }
@@ -80,12 +63,12 @@ async fn await_commits(
         // Records that have expired will not come. Reading the epoch tells of that.
         if !awaited.is_empty() && epoch < clock::second() && epoch < store.horizon().await?.listings
         {
-            (awaited, progress.waiting_for) = Default::default();
+            (awaited, waiting_for) = Default::default();
         }
-        progress.complete = is_over && awaited.is_empty();
+        let complete = is_over && awaited.is_empty();
         let left = timeout.saturating_sub(started.elapsed());
-        if progress.complete || left.is_zero() {
-            return Ok(progress);
+        if complete || left.is_zero() {
+            return Ok(Epoch { epoch, complete, waiting_for, batches });
         }
         store.wait_for_any(bucket::COMMITS, &awaited, left.min(WAIT_SLICE)).await?;
     }

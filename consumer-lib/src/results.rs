@@ -143,7 +143,7 @@ fn judge(history: &History, key: &ChunkKey, lookup: Lookup) -> Stored {
     };
     match result {
         Err(damage) => Stored::Lacking(format!("it is damaged: {damage}")),
-        Ok(result) if result.version < history.in_force(key.tags(), result.sealed).id => {
+        Ok(result) if history.is_outdated(key.tags(), &result) => {
             Stored::Lacking(format!("it is of the outdated version {}", result.version.number))
         }
         Ok(ChunkResult { outcome: Outcome::Shed(shed), .. }) => {

@@ -87,6 +87,14 @@ impl Printer {
     }
 }
 
+/// A program's message and its event, fit for a terminal.
+pub(super) fn describe_error((message, event): (&str, Option<&str>)) -> String {
+    match event {
+        Some(event) => output::printable(&format!("{message}, on {event}")),
+        None => output::printable(message),
+    }
+}
+
 /// The errors of a program, with the first of them.
 #[derive(Default)]
 pub(super) struct Errors {
@@ -98,10 +106,7 @@ impl Errors {
     /// The sample is a message and its event.
     pub fn add(&mut self, count: u64, sample: Option<(&str, Option<&str>)>) {
         self.count += count;
-        self.sample = self.sample.take().or(sample.map(|(message, event)| match event {
-            Some(event) => output::printable(&format!("{message}, on {event}")),
-            None => output::printable(message),
-        }));
+        self.sample = self.sample.take().or_else(|| sample.map(describe_error));
     }
 
     pub fn add_those_of(&mut self, output: &epochring_substreams::Output) {

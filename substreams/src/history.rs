@@ -3,7 +3,7 @@
 use epochring_blob::{FUTURE_SECONDS_MAX, Tags};
 use serde::{Deserialize, Serialize};
 
-use crate::Definition;
+use crate::{ChunkResult, Definition};
 
 /// A chunk is never sealed longer than this before its epoch, so its key alone rules out the
 /// versions that ended earlier.
@@ -84,6 +84,11 @@ impl History {
     /// The version for a chunk. One that is older than the substream gets the first.
     pub fn in_force(&self, tags: &Tags, sealed: u64) -> &Version {
         &self.versions[self.index_in_force(tags, sealed)]
+    }
+
+    /// Whether a chunk's result is of an older version than the one in force, and so counts as missing.
+    pub fn is_outdated(&self, tags: &Tags, result: &ChunkResult) -> bool {
+        result.version < self.in_force(tags, result.sealed).id
     }
 
     /// Whether a chunk should have a result, as far as its key can tell.

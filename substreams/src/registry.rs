@@ -113,11 +113,14 @@ impl Registry {
         all.filter(|history| !matches!(history, Err(RegistryError::Unknown(_))))
     }
 
+    /// Checks the name alone.
+    pub fn check_name(name: &str) -> Result<(), RegistryError> {
+        if is_plain_name(name) { Ok(()) } else { Err(RegistryError::BadName(name.to_owned())) }
+    }
+
     /// Checks a definition without touching the cluster.
     pub fn check(name: &str, definition: &Definition) -> Result<(), RegistryError> {
-        if !is_plain_name(name) {
-            return Err(RegistryError::BadName(name.to_owned()));
-        }
+        Self::check_name(name)?;
         definition.check().map_err(RegistryError::BadProgram)
     }
 

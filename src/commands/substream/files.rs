@@ -77,15 +77,6 @@ fn size<'de, D: Deserializer<'de>>(input: D) -> Result<Option<ByteSize>, D::Erro
 
 impl Entry {
     fn into_flags(self, folder: &Path) -> DefinitionFlags {
-        let Self {
-            cpu_limit,
-            time_limit,
-            memory_limit,
-            stack_limit,
-            result_limit,
-            queue_limit,
-            ..
-        } = self;
         DefinitionFlags {
             jq: self.jq,
             wasm: self.wasm.map(|path| folder.join(path)),
@@ -93,12 +84,12 @@ impl Entry {
             per: self.per,
             filter: FilterFlags { types: self.r#type, subtypes: self.subtype, dcs: self.dc },
             limits: LimitFlags {
-                cpu_limit,
-                time_limit,
-                memory_limit,
-                stack_limit,
-                result_limit,
-                queue_limit,
+                cpu_limit: self.cpu_limit,
+                time_limit: self.time_limit,
+                memory_limit: self.memory_limit,
+                stack_limit: self.stack_limit,
+                result_limit: self.result_limit,
+                queue_limit: self.queue_limit,
             },
         }
     }
@@ -115,7 +106,7 @@ pub(super) fn read(paths: &[PathBuf]) -> anyhow::Result<BTreeMap<String, Draft>>
                 let draft = entry.into_flags(folder).draft();
                 let draft =
                     draft.with_context(|| format!("{file}, in [{}]", name.escape_debug()))?;
-                Registry::check(&name, &draft.definition).context(file.clone())?;
+                Registry::check_name(&name).context(file.clone())?;
                 if let Some(other) = origins.insert(name.clone(), file.clone()) {
                     bail!("{name} is defined both in {other} and in {file}");
                 }

@@ -47,7 +47,7 @@ pub struct ApplyArgs {
 
 pub(super) async fn add(AddArgs { name, definition, cluster }: AddArgs) -> anyhow::Result<()> {
     let draft = block_in_place(|| definition.draft())?;
-    Registry::check(&name, &draft.definition)?;
+    Registry::check_name(&name)?;
     publish(&cluster, BTreeMap::from([(name, draft)]), false, false).await
 }
 

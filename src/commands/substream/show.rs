@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use epochring_blob::EPOCH_END;
 use epochring_companion::{CompanionStatus, Counts, Problem, SubstreamStats};
 use epochring_service::time;
 use epochring_substreams::{Definition, History, Program};
@@ -55,8 +54,8 @@ pub(super) async fn show(name: &str, flags: &ReportFlags) -> anyhow::Result<()> 
     let (_, nodes) = Survey::new().nodes(&flags.cluster.cluster).await?;
     let stats = substream_totals(&nodes).remove(name).unwrap_or_default();
     let companions = Vec::from_iter(nodes.iter().filter_map(|node| node.companion.up()));
-    let limits = companions.iter().filter_map(|it| it.limits_of(&history.latest().definition));
-    let limits = limits.reduce(|lowest, next| lowest.at_most(next));
+    let limits =
+        CompanionStatus::lowest_limits(companions.iter().copied(), &history.latest().definition);
     if flags.json {
         return output::json(&json!({
             "name": name,
@@ -103,11 +102,7 @@ fn print_versions(history: &History) -> anyhow::Result<()> {
         for backfill in history.backfills().iter().filter(|it| it.version == version.id) {
             let from =
                 if backfill.from == 0 { "the start".into() } else { time::show(backfill.from) };
-            let until = if backfill.until >= EPOCH_END {
-                "the end".into()
-            } else {
-                time::show(backfill.until)
-            };
+            let until = time::show(backfill.until);
             output::line(format_args!("  by a backfill, also from {from} until {until}"))?;
         }
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 use bytesize::ByteSize;
 use epochring_blob::ChunkHeader;
+use epochring_companion::CompanionStatus;
 use epochring_service::time;
 use epochring_substreams::{
     Definition, ErrorSample, Input, Limits, Modules, Outcome, Run, Shed, ShedReason, Usage, Worker,
@@ -17,6 +18,7 @@ use tokio::task::block_in_place;
 use super::draft::{DefinitionFlags, Draft};
 use super::{files, open, publish, sample};
 use crate::commands::import::FileFlags;
+use crate::commands::selection::describe_error;
 use crate::commands::{ClusterFlag, CommandsFlag, ReportFlags, start_worker};
 use crate::output;
 
@@ -166,8 +168,7 @@ async fn limits_of(
         for companion in &companions {
             definition.limits.check(companion.ceiling).map_err(anyhow::Error::msg)?;
         }
-        limits =
-            companions.iter().filter_map(|it| it.limits_of(definition)).reduce(Limits::at_most);
+        limits = CompanionStatus::lowest_limits(&companions, definition);
     }
     Ok(limits.unwrap_or(definition.limits.or(Limits::DEFAULT)))
 }
@@ -206,9 +207,8 @@ impl Report {
         if let Some(sample) =
             output.error_sample.filter(|_| self.error_samples.len() < ERRORS_SHOWN_MAX)
         {
-            let event =
-                sample.event.as_ref().map(|event| format!(", on {event}")).unwrap_or_default();
-            output::note(output::printable(&format!("error: {}{event}", sample.message)));
+            let error = describe_error((&sample.message, sample.event.as_deref()));
+            output::note(format_args!("error: {error}"));
             self.error_samples.push(sample);
         }
         Ok(())
