@@ -1,13 +1,16 @@
 //! A chunk holds events that share their tags. It stands alone, and never changes once sealed.
 //!
 //! Layout, inside its envelope: layout, codec, epoch, second sealed, event count, unpacked
-//! size, three tags, and the compressed body. The body is a MessagePack array of the events.
+//! size, three tags, and the body.
+
+use std::str::FromStr;
 
 use bytes::Bytes;
 
+use crate::columns::{Columns, Dialect, ROOT, assemble};
 use crate::envelope::{Envelope, Fields};
 use crate::msgpack::{Reader, Token};
-use crate::{Codec, FormatError, TAG_BYTES_MAX, Tags, json_form};
+use crate::{Codec, FormatError, Summary, TAG_BYTES_MAX, Tags, json_form};
 
 /// Small enough that one replica write never holds up the next.
 pub const CHUNK_BYTES_MAX: usize = 500_000;
@@ -16,12 +19,32 @@ pub const CHUNK_BYTES_MAX: usize = 500_000;
 pub const CHUNK_UNPACKED_BYTES_MAX: usize = 16 << 20;
 
 const ENVELOPE: Envelope = Envelope { name: "chunk", magic: *b"ERCK", version: 1 };
-const LAYOUT_ROWS: u8 = 1;
 const HEADER_BYTES_MAX: usize = 1 + 1 + 8 + 8 + 4 + 4 + 3 * (1 + TAG_BYTES_MAX);
 
 /// The largest body that fits a chunk whatever its tags.
 pub(crate) const BODY_BYTES_MAX: usize =
     CHUNK_BYTES_MAX - HEADER_BYTES_MAX - Envelope::OVERHEAD_BYTES;
+
+/// How a body holds its events. The discriminant is the stored byte.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Layout {
+    /// A MessagePack array of them, compressed as one.
+    Rows = 1,
+    /// Path by path.
+    Columns = 2,
+}
+
+impl FromStr for Layout {
+    type Err = &'static str;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        match name {
+            "rows" => Ok(Self::Rows),
+            "columns" => Ok(Self::Columns),
+            _ => Err("the layouts are rows and columns"),
+        }
+    }
+}
 
 /// What a chunk says of itself.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -32,16 +55,18 @@ pub struct ChunkHeader {
     pub sealed: u64,
     /// How many events it holds.
     pub events: u32,
+    /// How its body holds them.
+    pub layout: Layout,
     /// How its body is compressed.
     pub codec: Codec,
-    /// The size of its body once unpacked.
+    /// The size of its events as a MessagePack array, whatever the layout.
     pub unpacked_bytes: u32,
 }
 
 impl ChunkHeader {
     pub(crate) fn encode_with(&self, body: &[u8]) -> Vec<u8> {
         let chunk = ENVELOPE.wrap(HEADER_BYTES_MAX + body.len(), |out| {
-            out.extend_from_slice(&[LAYOUT_ROWS, self.codec as u8]);
+            out.extend_from_slice(&[self.layout as u8, self.codec as u8]);
             out.extend_from_slice(&self.tags.epoch.to_le_bytes());
             out.extend_from_slice(&self.sealed.to_le_bytes());
             out.extend_from_slice(&self.events.to_le_bytes());
@@ -70,10 +95,11 @@ impl<'a> Chunk<'a> {
     /// Verifies stored bytes and reads their header.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, FormatError> {
         let mut fields = Fields(ENVELOPE.open(bytes)?);
-        let layout = fields.u8()?;
-        if layout != LAYOUT_ROWS {
-            return Err(FormatError::Unknown { what: "layout", found: layout.into() });
-        }
+        let layout = match fields.u8()? {
+            1 => Layout::Rows,
+            2 => Layout::Columns,
+            other => return Err(FormatError::Unknown { what: "layout", found: other.into() }),
+        };
         let codec = Codec::from_byte(fields.u8()?)?;
         let (epoch, sealed) = (fields.u64()?, fields.u64()?);
         let (events, unpacked_bytes) = (fields.u32()?, fields.u32()?);
@@ -85,19 +111,60 @@ impl<'a> Chunk<'a> {
             Ok(fields.text(length.into())?.to_owned())
         };
         let tags = Tags { epoch, dc: tag()?, kind: tag()?, subtype: tag()? };
-        let header = ChunkHeader { tags, sealed, events, codec, unpacked_bytes };
+        let header = ChunkHeader { tags, sealed, events, layout, codec, unpacked_bytes };
         Ok(Self { header, body: fields.0 })
     }
 
     /// Decompresses the events.
     pub fn unpack(&self) -> Result<Rows, FormatError> {
-        let ChunkHeader { codec, unpacked_bytes, events, .. } = self.header;
+        let ChunkHeader { layout, codec, unpacked_bytes, events, .. } = self.header;
+        if layout == Layout::Columns {
+            return Ok(Rows { count: events, bytes: self.assemble(Dialect::MessagePack)?.into() });
+        }
         let body = Bytes::from(codec.decompress(self.body, unpacked_bytes as usize)?);
         let mut reader = Reader::new(&body);
         if reader.token()? != Token::Array(events) {
             return Err(FormatError::invalid("its body is not the events that it counts"));
         }
         Ok(Rows { count: events, bytes: body.slice_ref(reader.rest()) })
+    }
+
+    /// The events in their JSON form, one to a line.
+    pub fn to_json_lines(&self) -> Result<Vec<u8>, FormatError> {
+        if self.header.layout == Layout::Columns {
+            return self.assemble(Dialect::JsonLines);
+        }
+        let mut lines = self.buffer();
+        self.unpack()?.read_each(|event| {
+            json_form::write_value(event, &mut lines)?;
+            lines.push(b'\n');
+            Ok(())
+        })?;
+        Ok(lines)
+    }
+
+    /// The paths that have a column, each with what it holds. Rows have none, and neither have
+    /// the members of a map that was kept whole.
+    pub fn paths(&self) -> Result<Vec<(Vec<String>, Summary)>, FormatError> {
+        match self.header.layout {
+            Layout::Rows => Ok(Vec::new()),
+            Layout::Columns => Ok(self.columns()?.summaries()),
+        }
+    }
+
+    pub(crate) fn columns(&self) -> Result<Columns<'a>, FormatError> {
+        Columns::open(&self.header, self.body)
+    }
+
+    fn assemble(&self, dialect: Dialect) -> Result<Vec<u8>, FormatError> {
+        let mut out = self.buffer();
+        assemble(&mut self.columns()?, ROOT, dialect, &mut out, |_| {})?;
+        Ok(out)
+    }
+
+    /// Has room for the JSON of most events.
+    fn buffer(&self) -> Vec<u8> {
+        Vec::with_capacity(self.header.unpacked_bytes as usize / 2 * 3)
     }
 }
 
@@ -130,16 +197,5 @@ impl Rows {
             return Err(FormatError::invalid("its body goes on after its last event"));
         }
         Ok(())
-    }
-
-    /// The events in their JSON form, one to a line.
-    pub fn to_json_lines(&self) -> Result<Vec<u8>, FormatError> {
-        let mut lines = Vec::with_capacity(self.bytes.len() + self.bytes.len() / 2);
-        self.read_each(|event| {
-            json_form::write_value(event, &mut lines)?;
-            lines.push(b'\n');
-            Ok(())
-        })?;
-        Ok(lines)
     }
 }

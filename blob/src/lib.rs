@@ -5,6 +5,7 @@
 mod cell;
 mod chunk;
 mod codec;
+mod columns;
 mod commit;
 pub mod envelope;
 mod error;
@@ -13,13 +14,16 @@ mod key;
 pub mod manifest;
 pub mod msgpack;
 mod packer;
+mod table;
 mod tags;
 
 pub use cell::{Cell, CellId};
-pub use chunk::{CHUNK_BYTES_MAX, CHUNK_UNPACKED_BYTES_MAX, Chunk, ChunkHeader, Rows};
+pub use chunk::{CHUNK_BYTES_MAX, CHUNK_UNPACKED_BYTES_MAX, Chunk, ChunkHeader, Layout, Rows};
 pub use codec::{Codec, Compressor};
+pub use columns::{Kind, Summary};
 pub use commit::{COMMITS_PER_WRITE_MAX, Commit, SEAL_DELAY};
 pub use error::FormatError;
 pub use key::{ChunkKey, NAME_RULE, bucket, is_plain_name};
 pub use packer::{Packed, PackedChunk, Packer};
+pub use table::{Table, Values};
 pub use tags::{EPOCH_END, FUTURE_SECONDS_MAX, REJECTED_TYPE, TAG_BYTES_MAX, TagFilter, Tags};

@@ -13,6 +13,24 @@ pub const EXT_TIMESTAMP: i8 = -1;
 /// It is the last of the reserved types, so no application's own type collides with it.
 pub const EXT_DIGITS: i8 = -128;
 
+/// By marker: the size of a scalar, or of the head of a `str 8`.
+const SCALAR_BYTES: [u8; 256] = {
+    let (mut sizes, mut marker) = ([0; 256], 0);
+    while marker < sizes.len() {
+        sizes[marker] = match marker as u8 {
+            0x00..=0x7f | 0xc0 | 0xc2 | 0xc3 | 0xe0..=0xff => 1,
+            text @ 0xa0..=0xbf => 1 + (text & 0x1f),
+            0xcc | 0xd0 | 0xd9 => 2,
+            0xcd | 0xd1 => 3,
+            0xca | 0xce | 0xd2 => 5,
+            0xcb | 0xcf | 0xd3 => 9,
+            _ => 0,
+        };
+        marker += 1;
+    }
+    sizes
+};
+
 /// A scalar, or the head of an array or map.
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[allow(missing_docs, reason = "the variants are MessagePack's own types")]
@@ -89,18 +107,38 @@ impl<'a> Reader<'a> {
     }
 
     /// Reads one whole value, however deep, and returns its bytes.
+    #[inline(always)]
     pub fn value(&mut self) -> Result<&'a [u8], FormatError> {
+        match self.scalar_bytes() {
+            0 => self.any_value(),
+            length => self.0.bytes(length),
+        }
+    }
+
+    fn any_value(&mut self) -> Result<&'a [u8], FormatError> {
         let start = self.rest();
         let mut tokens_left = 1u64;
         while tokens_left > 0 {
             tokens_left -= 1;
-            match self.token()? {
-                Token::Array(items) => tokens_left += u64::from(items),
-                Token::Map(pairs) => tokens_left += 2 * u64::from(pairs),
-                _ => {}
+            match self.scalar_bytes() {
+                0 => match self.token()? {
+                    Token::Array(items) => tokens_left += u64::from(items),
+                    Token::Map(pairs) => tokens_left += 2 * u64::from(pairs),
+                    _ => {}
+                },
+                length => _ = self.0.bytes(length)?,
             }
         }
         Ok(&start[..start.len() - self.rest().len()])
+    }
+
+    /// The size of the next value if it is a common scalar, and zero otherwise. It is found
+    /// without a branch, since the kinds of a field's values are hard to predict.
+    #[inline(always)]
+    fn scalar_bytes(&self) -> usize {
+        let [marker, next, ..] = *self.rest() else { return 0 };
+        let text_bytes = next & u8::from(marker == 0xd9).wrapping_neg();
+        usize::from(SCALAR_BYTES[usize::from(marker)]) + usize::from(text_bytes)
     }
 
     /// Reads a big-endian number of `1 << width` bytes.
@@ -152,6 +190,12 @@ pub fn write(out: &mut Vec<u8>, token: Token<'_>) {
         Token::Array(items) => write_count(out, 0x90, 0xdc, items),
         Token::Map(pairs) => write_count(out, 0x80, 0xde, pairs),
     }
+}
+
+/// Whether `bytes` start with a map.
+#[inline(always)]
+pub fn is_map(bytes: &[u8]) -> bool {
+    matches!(bytes.first(), Some(0x80..=0x8f | 0xde | 0xdf))
 }
 
 /// Decodes the payload of a timestamp extension into seconds and nanoseconds.

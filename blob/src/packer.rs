@@ -1,11 +1,12 @@
-//! Packs any number of events into as few chunks as the size limit allows.
+//! Packs any number of events into as few chunks as the size limit allows, each in the layout
+//! that makes it smaller.
 
 use std::collections::HashMap;
 use std::io;
 
 use crate::chunk::BODY_BYTES_MAX;
 use crate::msgpack::{self, Reader, Token};
-use crate::{CHUNK_UNPACKED_BYTES_MAX, ChunkHeader, Codec, Compressor, Tags};
+use crate::{CHUNK_UNPACKED_BYTES_MAX, ChunkHeader, Codec, Compressor, Layout, Tags, columns};
 
 /// Leaves room for the head of the array.
 const EVENT_BYTES_PER_CHUNK_MAX: usize = CHUNK_UNPACKED_BYTES_MAX - 5;
@@ -15,6 +16,13 @@ const BODY_BYTES_TARGET: usize = BODY_BYTES_MAX / 10 * 9;
 
 /// Types are chosen by senders, so what we remember of them needs a bound.
 const TYPES_REMEMBERED_MAX: usize = 4096;
+
+/// Fewer events never earn back a directory of columns.
+const COLUMN_EVENTS_MIN: u32 = 64;
+
+/// Packing both ways costs about three times as much as columns alone, so the layout that won
+/// such a trial is kept for this many chunks.
+const CHUNKS_PER_TRIAL: u32 = 64;
 
 /// One finished chunk.
 #[derive(Debug, Clone)]
@@ -34,20 +42,36 @@ pub struct Packed {
     pub oversized_events: u32,
 }
 
+/// What earlier chunks of one type and subtype have shown.
+#[derive(Default)]
+struct Habit {
+    /// How many bytes fill a chunk, once one has overflowed. Without it, a type that compresses
+    /// badly would be compressed twice every time.
+    bytes_that_fit: Option<usize>,
+    /// The last trial's winner and the chunks left until the next, for chunks of up to 4, 16 and
+    /// more times the fewest events. Columns gain with the size.
+    verdicts: [Option<(Layout, u32)>; 3],
+}
+
 /// Compresses events into chunks.
 pub struct Packer {
     compressor: Compressor,
-    body: Vec<u8>,
-    /// How many bytes fill a chunk, for the types that have overflowed one. Without it,
-    /// a type that compresses badly would be compressed twice every time.
-    bytes_that_fit: HashMap<String, usize>,
+    layout: Option<Layout>,
+    rows: Vec<u8>,
+    habits: HashMap<(String, String), Habit>,
 }
 
 impl Packer {
     /// Fails only when memory runs out.
     pub fn new(codec: Codec) -> io::Result<Self> {
         let compressor = Compressor::new(codec)?;
-        Ok(Self { compressor, body: Vec::new(), bytes_that_fit: HashMap::new() })
+        Ok(Self { compressor, layout: None, rows: Vec::new(), habits: HashMap::new() })
+    }
+
+    /// Uses this layout wherever the events allow it, whether or not it pays.
+    #[must_use]
+    pub fn with_layout(self, layout: Option<Layout>) -> Self {
+        Self { layout, ..self }
     }
 
     /// Whether one event alone fits a chunk. Only a large one has to be compressed to tell.
@@ -69,27 +93,32 @@ impl Packer {
         mut count: u32,
     ) -> io::Result<Packed> {
         let mut packed = Packed::default();
-        let mut hint = self.bytes_that_fit.remove(&tags.kind);
+        let pair = (tags.kind.clone(), tags.subtype.clone());
+        let mut habit = self.habits.remove(&pair).unwrap_or_default();
         while count > 0 {
+            let hint = habit.bytes_that_fit;
             let limit = hint.unwrap_or(usize::MAX).min(EVENT_BYTES_PER_CHUNK_MAX);
             let (taken, taken_count) = take_events(events, count, limit)?;
-            self.body.clear();
-            msgpack::write(&mut self.body, Token::Array(taken_count));
-            self.body.extend_from_slice(taken);
-            let codec = self.compressor.codec();
-            let body = self.compressor.compress(&self.body)?;
+            let (layout, body) = self.body(taken, taken_count, &mut habit)?;
 
             let fits = body.len() <= BODY_BYTES_MAX && taken.len() <= EVENT_BYTES_PER_CHUNK_MAX;
             // A small remainder says little about the ratio of a full chunk.
             if !fits || (hint.is_some() && taken_count < count) {
-                hint = Some(taken.len().saturating_mul(BODY_BYTES_TARGET) / body.len());
+                habit.bytes_that_fit =
+                    Some(taken.len().saturating_mul(BODY_BYTES_TARGET) / body.len());
             }
             if fits {
-                let unpacked_bytes = self.body.len() as u32;
-                let tags = tags.clone();
-                let header =
-                    ChunkHeader { tags, sealed, events: taken_count, codec, unpacked_bytes };
-                let bytes = header.encode_with(body);
+                let unpacked_bytes = (array_head(taken_count).len() + taken.len()) as u32;
+                let (tags, codec) = (tags.clone(), self.compressor.codec());
+                let header = ChunkHeader {
+                    tags,
+                    sealed,
+                    events: taken_count,
+                    layout,
+                    codec,
+                    unpacked_bytes,
+                };
+                let bytes = header.encode_with(&body);
                 packed.chunks.push(PackedChunk { bytes, events: taken_count });
             } else if taken_count == 1 {
                 packed.oversized_events += 1;
@@ -99,13 +128,56 @@ impl Packer {
             events = &events[taken.len()..];
             count -= taken_count;
         }
-        if let Some(hint) = hint
-            && self.bytes_that_fit.len() < TYPES_REMEMBERED_MAX
-        {
-            self.bytes_that_fit.insert(tags.kind.clone(), hint);
+        if self.habits.len() == TYPES_REMEMBERED_MAX {
+            self.habits.clear();
         }
+        self.habits.insert(pair, habit);
         Ok(packed)
     }
+
+    fn body(&mut self, events: &[u8], count: u32, habit: &mut Habit) -> io::Result<Body> {
+        let Some(size) =
+            (count / COLUMN_EVENTS_MIN).checked_ilog(4).filter(|_| self.layout.is_none())
+        else {
+            let body = self.body_in(self.layout.unwrap_or(Layout::Rows), events, count)?;
+            // One large event may fit only without a directory.
+            let is_too_large = body.0 == Layout::Columns && body.1.len() > BODY_BYTES_MAX;
+            return if is_too_large { self.body_in(Layout::Rows, events, count) } else { Ok(body) };
+        };
+        let verdict = &mut habit.verdicts[size.min(2) as usize];
+        if let Some((layout, chunks_left @ 1..)) = verdict {
+            *chunks_left -= 1;
+            return self.body_in(*layout, events, count);
+        }
+        let mut best = self.body_in(Layout::Columns, events, count)?;
+        if best.0 == Layout::Columns {
+            let rows = self.body_in(Layout::Rows, events, count)?;
+            best = if rows.1.len() < best.1.len() { rows } else { best };
+        }
+        *verdict = Some((best.0, CHUNKS_PER_TRIAL));
+        Ok(best)
+    }
+
+    /// Gives rows if the events cannot be columns.
+    fn body_in(&mut self, layout: Layout, events: &[u8], count: u32) -> io::Result<Body> {
+        if layout == Layout::Columns
+            && let Some(body) = columns::encode(events, count, &mut self.compressor)?
+        {
+            return Ok((Layout::Columns, body));
+        }
+        self.rows.clear();
+        self.rows.extend(array_head(count));
+        self.rows.extend_from_slice(events);
+        Ok((Layout::Rows, self.compressor.compress(&self.rows)?.to_vec()))
+    }
+}
+
+type Body = (Layout, Vec<u8>);
+
+fn array_head(count: u32) -> Vec<u8> {
+    let mut head = Vec::new();
+    msgpack::write(&mut head, Token::Array(count));
+    head
 }
 
 /// The leading events that come to at most `limit` bytes, and always at least one.

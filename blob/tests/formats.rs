@@ -91,7 +91,7 @@ proptest! {
         let at = at.index(chunk.len().min(80));
         chunk[at] ^= flip;
         let chunk = with_fresh_checksum(chunk);
-        if let Ok(lines) = Chunk::parse(&chunk).and_then(|chunk| chunk.unpack()?.to_json_lines()) {
+        if let Ok(lines) = Chunk::parse(&chunk).and_then(|chunk| chunk.to_json_lines()) {
             let documents = serde_json::Deserializer::from_slice(&lines).into_iter();
             let documents: Result<Vec<serde::de::IgnoredAny>, _> = documents.collect();
             prop_assert_eq!(documents.unwrap().len(), events.len());

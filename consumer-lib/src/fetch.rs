@@ -154,12 +154,7 @@ fn unpack(key: ChunkKey, fetched: Fetched) -> Result<Batch, FormatError> {
     let (lines, len, version, output) = match fetched {
         Fetched::Chunk(bytes) => {
             let chunk = Chunk::parse(&bytes)?;
-            (
-                chunk.unpack()?.to_json_lines()?,
-                chunk.header.events as usize,
-                None,
-                Output::default(),
-            )
+            (chunk.to_json_lines()?, chunk.header.events as usize, None, Output::default())
         }
         Fetched::Result(output, version) => {
             (output.to_json_lines()?, output.values as usize, Some(version), output)

@@ -5,6 +5,8 @@
 use epochring_blob::msgpack::{DEPTH_MAX, Reader, Token};
 
 use crate::inspect::Inspector;
+use crate::shapes::Shapes;
+use crate::tags::TagPlaces;
 use crate::{Event, Reason, Rejection, TagFields, fields, json, repeats, resync};
 
 pub(crate) const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
@@ -132,6 +134,7 @@ impl<'a> Input<'a> {
 pub struct Decoder {
     limits: Limits,
     inspector: Inspector,
+    shapes: Shapes,
     transcoded: Vec<u8>,
     deduplicated: Vec<u8>,
     added: Option<(String, String)>,
@@ -141,8 +144,10 @@ impl Decoder {
     /// A decoder that finds the tags in the given fields.
     pub fn new(mut limits: Limits, tag_fields: TagFields) -> Self {
         limits.depth_max = limits.depth_max.min(DEPTH_MAX);
+        let (shapes, (transcoded, deduplicated, added)) =
+            (Shapes::new(tag_fields.clone()), Default::default());
         let inspector = Inspector::new(tag_fields, limits.depth_max);
-        Self { limits, inspector, transcoded: Vec::new(), deduplicated: Vec::new(), added: None }
+        Self { limits, inspector, shapes, transcoded, deduplicated, added }
     }
 
     /// Gives each further event a field, in the place of any that it has of that name.
@@ -151,16 +156,22 @@ impl Decoder {
     }
 
     /// The next event or rejection, or `None` at the end of the input.
+    #[inline]
     pub fn next<'d, 'a: 'd>(
         &'d mut self,
         input: &mut Input<'a>,
     ) -> Option<Result<Event<'d>, Rejection<'a>>> {
-        let source = match input.syntax {
-            Syntax::Json => next_json(input, self.limits.depth_max, &mut self.transcoded)?,
-            Syntax::MessagePack => next_msgpack(input)?,
+        let found = match input.syntax {
+            Syntax::Json => {
+                next_json(input, self.limits.depth_max, &mut self.shapes, &mut self.transcoded)?
+            }
+            Syntax::MessagePack => next_msgpack(input)?.map(|source| (source, None)),
         };
-        Some(source.and_then(|source| {
-            self.finish(input.syntax, source).map_err(|reason| Rejection { reason, source })
+        Some(found.and_then(|(source, tags)| match tags {
+            Some(tags) if self.added.is_none() && source.len() <= self.limits.event_bytes_max => {
+                Ok(Event { bytes: &self.transcoded, source, tags: tags.read(&self.transcoded) })
+            }
+            _ => self.finish(input.syntax, source).map_err(|reason| Rejection { reason, source }),
         }))
     }
 
@@ -210,12 +221,15 @@ impl Decoder {
     }
 }
 
-/// Transcodes the next JSON map into `out`, and returns its text.
+/// Transcodes the next JSON map into `out`, and returns its text, with its tags if it is of a
+/// known shape.
+#[inline]
 fn next_json<'a>(
     input: &mut Input<'a>,
     depth_max: usize,
+    shapes: &mut Shapes,
     out: &mut Vec<u8>,
-) -> Option<Result<&'a [u8], Rejection<'a>>> {
+) -> Option<Result<(&'a [u8], Option<TagPlaces>), Rejection<'a>>> {
     loop {
         match *input.rest.first()? {
             b'{' => break,
@@ -228,12 +242,12 @@ fn next_json<'a>(
         }
         input.take(1);
     }
-    Some(match json::transcode(input.rest, depth_max, out) {
-        Ok(length) if simdutf8::basic::from_utf8(&input.rest[..length]).is_ok() => {
+    Some(match json::transcode_event(input.rest, depth_max, shapes, out) {
+        Ok((length, tags)) if simdutf8::basic::from_utf8(&input.rest[..length]).is_ok() => {
             input.after_event = true;
-            Ok(input.take(length))
+            Ok((input.take(length), tags))
         }
-        Ok(length) => Err(input.reject(Reason::NotUtf8, length)),
+        Ok((length, _)) => Err(input.reject(Reason::NotUtf8, length)),
         Err(reason) => Err(input.reject(reason, resync::broken_json_length(input.rest))),
     })
 }

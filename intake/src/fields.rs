@@ -58,7 +58,7 @@ impl<'a> MapWriter<'a> {
     }
 }
 
-fn split_head(map: &[u8]) -> (u32, &[u8]) {
+pub(crate) fn split_head(map: &[u8]) -> (u32, &[u8]) {
     let mut reader = Reader::new(map);
     let Ok(Token::Map(pairs)) = reader.token() else { unreachable!("an event is a map") };
     (pairs, reader.rest())

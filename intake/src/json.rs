@@ -5,29 +5,60 @@
 
 use epochring_blob::json_form::number_length;
 use epochring_blob::msgpack::{self, EXT_DIGITS, Token};
+use wide::u8x16;
 
 use crate::Reason;
+use crate::number::{number_token, short_number};
+use crate::shapes::{LOST, Shapes, StepId};
+use crate::tags::TagPlaces;
 
 /// Replaces `out` with the value that `text` starts with, and returns that value's length.
 pub(crate) fn transcode(text: &[u8], depth_max: usize, out: &mut Vec<u8>) -> Result<usize, Reason> {
     out.clear();
-    let mut transcoder = Transcoder { rest: text, out };
-    transcoder.value(depth_max)?;
+    let shapes = &mut Shapes::default();
+    let mut transcoder = Transcoder { rest: text, out, shapes, tags: None };
+    transcoder.value(depth_max, LOST)?;
     Ok(text.len() - transcoder.rest.len())
+}
+
+/// The same for `text` that starts with a brace. If all its keys are known steps, then none
+/// repeats, and it also returns where the tags are.
+#[inline]
+pub(crate) fn transcode_event(
+    text: &[u8],
+    depth_max: usize,
+    shapes: &mut Shapes,
+    out: &mut Vec<u8>,
+) -> Result<(usize, Option<TagPlaces>), Reason> {
+    out.clear();
+    let start = shapes.start();
+    let mut transcoder = Transcoder { rest: text, out, shapes, tags: Some(TagPlaces::default()) };
+    transcoder.map(depth_max.checked_sub(1).ok_or(Reason::TooDeep)?, start)?;
+    Ok((text.len() - transcoder.rest.len(), transcoder.tags))
 }
 
 struct Transcoder<'a> {
     rest: &'a [u8],
     out: &'a mut Vec<u8>,
+    shapes: &'a mut Shapes,
+    /// None once a key has been no step.
+    tags: Option<TagPlaces>,
 }
 
+/// Where a container's head goes, and the room that is kept for it.
+type Gap = std::ops::Range<usize>;
+
 impl<'a> Transcoder<'a> {
+    /// `key` is the step of the key that it stands under.
     #[inline(always)]
-    fn value(&mut self, depth_left: usize) -> Result<(), Reason> {
+    fn value(&mut self, depth_left: usize, key: StepId) -> Result<(), Reason> {
         match self.peek()? {
             b'"' => self.string(),
-            b'{' => self.map(depth_left.checked_sub(1).ok_or(Reason::TooDeep)?),
-            b'[' => self.array(depth_left.checked_sub(1).ok_or(Reason::TooDeep)?),
+            b'{' => {
+                let start = self.shapes.inner(key);
+                self.map(depth_left.checked_sub(1).ok_or(Reason::TooDeep)?, start)
+            }
+            b'[' => self.array(depth_left.checked_sub(1).ok_or(Reason::TooDeep)?, key),
             b'n' => self.literal(b"null", Token::Nil),
             b't' => self.literal(b"true", Token::Bool(true)),
             b'f' => self.literal(b"false", Token::Bool(false)),
@@ -36,61 +67,97 @@ impl<'a> Transcoder<'a> {
         }
     }
 
-    fn map(&mut self, depth_left: usize) -> Result<(), Reason> {
-        let head = self.open();
-        let mut pairs = 0;
+    fn map(&mut self, depth_left: usize, start: StepId) -> Result<(), Reason> {
+        let was_wide = start != LOST && self.shapes.step(start).is_wide;
+        let gap = self.open(was_wide);
+        let (mut pairs, mut step) = (0, start);
         let mut more = !self.eat(b'}')?;
         while more {
             if self.peek()? != b'"' {
                 return Err(Reason::BadJson);
             }
-            self.string()?;
-            if !self.eat(b':')? {
-                return Err(Reason::BadJson);
+            step = self.shapes.follow(step, self.rest);
+            if step == LOST {
+                self.unknown_key()?;
+            } else {
+                self.known_key(step, gap.end);
             }
-            self.value(depth_left)?;
+            self.value(depth_left, step)?;
             pairs += 1;
             more = self.comma_or(b'}')?;
         }
-        self.close(head, Token::Map(pairs));
+        if start != LOST {
+            self.shapes.step(start).is_wide = pairs >= 16;
+        }
+        self.close(gap, Token::Map(pairs));
         Ok(())
     }
 
-    fn array(&mut self, depth_left: usize) -> Result<(), Reason> {
-        let head = self.open();
+    #[inline(always)]
+    fn known_key(&mut self, step: StepId, body_start: usize) {
+        let step = self.shapes.step(step);
+        let (start, key_bytes) = (self.out.len(), step.length - 3);
+        self.out.extend_from_slice(&step.text);
+        self.out[start] = 0xa0 | key_bytes;
+        self.out.truncate(start + 1 + usize::from(key_bytes));
+        self.rest = &self.rest[step.length.into()..];
+        if step.roles.is_any()
+            && let Some(tags) = &mut self.tags
+        {
+            tags.set(step.roles, self.out.len() - body_start);
+        }
+    }
+
+    #[inline(never)]
+    fn unknown_key(&mut self) -> Result<(), Reason> {
+        self.tags = None;
+        self.string()?;
+        self.eat(b':')?.then_some(()).ok_or(Reason::BadJson)
+    }
+
+    fn array(&mut self, depth_left: usize, key: StepId) -> Result<(), Reason> {
+        let gap = self.open(false);
         let mut items = 0;
         let mut more = !self.eat(b']')?;
         while more {
-            self.value(depth_left)?;
+            self.value(depth_left, key)?;
             items += 1;
             more = self.comma_or(b']')?;
         }
-        self.close(head, Token::Array(items));
+        self.close(gap, Token::Array(items));
         Ok(())
     }
 
-    /// Steps into a container. Its size is not yet known, so one byte stands in for its head.
-    fn open(&mut self) -> usize {
+    /// Steps into a container. Its size is not yet known, so the room for its head is a guess.
+    #[inline(always)]
+    fn open(&mut self, is_wide: bool) -> Gap {
         self.advance(1);
-        self.out.push(0);
-        self.out.len() - 1
+        let start = self.out.len();
+        self.out.extend_from_slice(&[0; 3]);
+        self.out.truncate(start + if is_wide { 3 } else { 1 });
+        start..self.out.len()
     }
 
-    /// Puts the real head in the place of the byte that stood in for it.
     #[inline(always)]
-    fn close(&mut self, at: usize, head: Token<'_>) {
+    fn close(&mut self, gap: Gap, head: Token<'_>) {
         let end = self.out.len();
         msgpack::write(self.out, head);
-        let mut encoded = [0; 5];
-        let length = self.out.len() - end;
-        if length == 1 {
-            self.out[at] = self.out[end];
-        } else {
-            encoded[..length].copy_from_slice(&self.out[end..]);
-            self.out.copy_within(at + 1..end, at + length);
-            self.out[at..at + length].copy_from_slice(&encoded[..length]);
+        match self.out[end..] {
+            [marker] if gap.len() == 1 => self.out[gap.start] = marker,
+            [a, b, c] if gap.len() == 3 => self.out[gap].copy_from_slice(&[a, b, c]),
+            _ => return self.close_wrong_gap(gap, end),
         }
-        self.out.pop();
+        self.out.truncate(end);
+    }
+
+    /// Moves the head, which is at `end`, into a gap that is not of its size.
+    #[inline(never)]
+    fn close_wrong_gap(&mut self, gap: Gap, end: usize) {
+        let (mut head, length) = ([0; 5], self.out.len() - end);
+        head[..length].copy_from_slice(&self.out[end..]);
+        self.out.copy_within(gap.end..end, gap.start + length);
+        self.out[gap.start..][..length].copy_from_slice(&head[..length]);
+        self.out.truncate(end + length - gap.len());
     }
 
     #[inline(always)]
@@ -177,7 +244,15 @@ impl<'a> Transcoder<'a> {
         Ok(())
     }
 
+    #[inline(always)]
     fn number(&mut self) -> Result<(), Reason> {
+        let Some((token, length)) = short_number(self.rest) else { return self.any_number() };
+        self.advance(length);
+        msgpack::write(self.out, token);
+        Ok(())
+    }
+
+    fn any_number(&mut self) -> Result<(), Reason> {
         let Some(length) = number_length(self.rest) else {
             let runs_to_the_end = self.rest.iter().all(|byte| b"+-.eE0123456789".contains(byte));
             return Err(if runs_to_the_end { Reason::Truncated } else { Reason::BadJson });
@@ -242,23 +317,26 @@ impl<'a> Transcoder<'a> {
     }
 }
 
-/// The distance to the first quote, backslash or control character, eight bytes at a time.
+/// The distance to the first quote, backslash or control character, sixteen bytes at a time.
 #[inline(always)]
-fn plain_length(text: &[u8]) -> usize {
-    const ONES: u64 = u64::MAX / 0xff;
-    let (words, tail) = text.as_chunks::<8>();
-    for (index, word) in words.iter().enumerate() {
-        let word = u64::from_le_bytes(*word);
-        let below = |word: u64, limit: u64| word.wrapping_sub(ONES * limit) & !word;
-        let quote = below(word ^ (ONES * u64::from(b'"')), 1);
-        let backslash = below(word ^ (ONES * u64::from(b'\\')), 1);
-        let found = (quote | backslash | below(word, 0x20)) & (ONES * 0x80);
-        if found != 0 {
-            return index * 8 + found.trailing_zeros() as usize / 8;
+pub(crate) fn plain_length(text: &[u8]) -> usize {
+    let specials = |block: &[u8; 16]| {
+        let block = u8x16::from_array(*block);
+        let is = |byte| block.simd_eq(u8x16::splat(byte));
+        let is_control = block.min(u8x16::splat(0x1f)).simd_eq(block);
+        (is(b'"') | is(b'\\') | is_control).to_bitmask()
+    };
+    let (blocks, tail) = text.as_chunks();
+    for (index, block) in blocks.iter().enumerate() {
+        if let found @ 1.. = specials(block) {
+            return index * 16 + found.trailing_zeros() as usize;
         }
     }
-    let is_plain = |byte: &&u8| !matches!(**byte, b'"' | b'\\' | ..0x20);
-    words.len() * 8 + tail.iter().take_while(is_plain).count()
+    // The last sixteen bytes overlap some that are known to be plain.
+    if let Some(block) = text.last_chunk() {
+        return text.len() - 16 + (specials(block) | 1 << 16).trailing_zeros() as usize;
+    }
+    tail.iter().take_while(|byte| !matches!(**byte, b'"' | b'\\' | ..0x20)).count()
 }
 
 fn hex_unit(text: &[u8]) -> Result<u32, Reason> {
@@ -266,28 +344,4 @@ fn hex_unit(text: &[u8]) -> Result<u32, Reason> {
     digits.iter().try_fold(0, |unit, &digit| {
         Ok(unit << 4 | char::from(digit).to_digit(16).ok_or(Reason::BadJson)?)
     })
-}
-
-/// The integer or float that a JSON number is, or `None` if it is out of their range.
-#[inline(always)]
-pub(crate) fn number_token(text: &[u8]) -> Option<Token<'static>> {
-    let digits = text.strip_prefix(b"-").unwrap_or(text);
-    if !digits.iter().all(u8::is_ascii_digit) || text == b"-0" {
-        return float_token(text);
-    }
-    let magnitude = digits
-        .iter()
-        .try_fold(0u64, |sum, digit| sum.checked_mul(10)?.checked_add((digit - b'0').into()))?;
-    if digits.len() == text.len() {
-        Some(Token::Uint(magnitude))
-    } else {
-        0i64.checked_sub_unsigned(magnitude).map(Token::Int)
-    }
-}
-
-fn float_token(text: &[u8]) -> Option<Token<'static>> {
-    let number: f64 = str::from_utf8(text).ok()?.parse().ok()?;
-    let mut mantissa = text.iter().take_while(|byte| !matches!(byte, b'e' | b'E'));
-    let underflowed = number == 0.0 && mantissa.any(|byte| matches!(byte, b'1'..=b'9'));
-    (number.is_finite() && !underflowed).then_some(Token::Float(number))
 }

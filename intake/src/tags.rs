@@ -4,9 +4,9 @@ use std::borrow::Cow;
 
 use epochring_blob::TAG_BYTES_MAX;
 use epochring_blob::json_form::number_length;
-use epochring_blob::msgpack::{self, EXT_TIMESTAMP, Token};
+use epochring_blob::msgpack::{self, EXT_TIMESTAMP, Reader, Token};
 
-use crate::json::number_token;
+use crate::number::number_token;
 
 /// A smaller number is a count or a flag, not a time. This is March 1973, and a thousand times
 /// it is the year 5138, so a number's size tells its unit.
@@ -38,21 +38,63 @@ pub enum Tag<T> {
     Given(T),
 }
 
+/// Which of the epoch, the DC, the type and the subtype a top-level key holds, a bit for each.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct TagRoles(u8);
+
+impl TagRoles {
+    #[inline(always)]
+    pub fn of(fields: &TagFields, key: &[u8]) -> Self {
+        // The first byte settles most keys without a call to compare the rest.
+        let is = |name: &str| key.first() == name.as_bytes().first() && key == name.as_bytes();
+        let roles = [is(&fields.time), key == b"dc", is(&fields.kind), key == b"subtype"];
+        Self(roles.iter().rfold(0, |bits, &role| bits << 1 | u8::from(role)))
+    }
+
+    #[inline(always)]
+    pub fn is_any(self) -> bool {
+        self.0 != 0
+    }
+
+    #[inline(always)]
+    fn assign<T: Copy>(self, tags: &mut [T; 4], value: T) {
+        (0..4).filter(|role| self.0 & 1 << role != 0).for_each(|role| tags[role] = value);
+    }
+}
+
+/// Where the tags' values are, counted from an event's first key. Zero is nowhere.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct TagPlaces([usize; 4]);
+
+impl TagPlaces {
+    #[inline]
+    pub fn set(&mut self, roles: TagRoles, place: usize) {
+        roles.assign(&mut self.0, place);
+    }
+
+    #[inline]
+    pub fn read(self, event: &[u8]) -> TagValues<'_> {
+        let mut values = TagValues::default();
+        for (tag, place) in values.tags.iter_mut().zip(self.0).filter(|(_, place)| *place > 0) {
+            let pairs = crate::fields::split_head(event).1;
+            *tag = Reader::new(&pairs[place..]).token().expect("the transcoder wrote a value");
+        }
+        values
+    }
+}
+
 /// The values of an event's tag fields.
 #[derive(Debug, Clone, Copy)]
 pub struct TagValues<'a> {
-    epoch: Token<'a>,
-    dc: Token<'a>,
-    kind: Token<'a>,
-    subtype: Token<'a>,
+    /// In the order of [`TagRoles`].
+    tags: [Token<'a>; 4],
     /// The time in the header of a syslog message or a log line, for want of an epoch.
     pub(crate) header_second: Option<u64>,
 }
 
 impl Default for TagValues<'_> {
     fn default() -> Self {
-        let none = Token::Nil;
-        Self { epoch: none, dc: none, kind: none, subtype: none, header_second: None }
+        Self { tags: [Token::Nil; 4], header_second: None }
     }
 }
 
@@ -60,25 +102,16 @@ impl<'a> TagValues<'a> {
     /// Keeps a top-level field if it is a tag.
     #[inline(always)]
     pub(crate) fn offer(&mut self, fields: &TagFields, key: &[u8], value: Token<'a>) {
-        // The first byte settles most keys without a call to compare the rest.
-        let is = |name: &str| key.first() == name.as_bytes().first() && key == name.as_bytes();
-        if is(&fields.time) {
-            self.epoch = value;
-        }
-        if is(&fields.kind) {
-            self.kind = value;
-        }
-        match key {
-            b"dc" => self.dc = value,
-            b"subtype" => self.subtype = value,
-            _ => {}
+        let roles = TagRoles::of(fields, key);
+        if roles.is_any() {
+            roles.assign(&mut self.tags, value);
         }
     }
 
     /// The second that the event says it happened in.
     #[inline]
     pub fn epoch(&self) -> Tag<u64> {
-        match self.epoch {
+        match self.tags[0] {
             Token::Nil => self.header_second.map_or(Tag::Missing, Tag::Given),
             value => second_of(value).map_or(Tag::Unusable, Tag::Given),
         }
@@ -87,7 +120,8 @@ impl<'a> TagValues<'a> {
     /// The event's DC, type and subtype.
     #[inline]
     pub fn texts(&self) -> [Tag<Cow<'a, str>>; 3] {
-        [text_of(self.dc), text_of(self.kind), text_of(self.subtype)]
+        let [_, dc, kind, subtype] = self.tags;
+        [text_of(dc), text_of(kind), text_of(subtype)]
     }
 }
 

@@ -17,7 +17,7 @@ const OVERFLOW_TYPE: &str = "_overflow";
 
 /// A group this large goes ahead to be compressed, which leaves little to do at the seal. A larger
 /// one would compress little better, and a substream has one time limit for a whole chunk.
-pub const GROUP_BYTES_FULL: usize = 1 << 20;
+pub const GROUP_BYTES_FULL: usize = 2 << 20;
 
 /// The same for tiny events, since a program's cost is mostly for each event.
 pub const GROUP_EVENTS_FULL: u32 = 5_000;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use bytesize::ByteSize;
 use epochring_blob::msgpack::DEPTH_MAX;
-use epochring_blob::{Codec, Packer, REJECTED_TYPE, TAG_BYTES_MAX};
+use epochring_blob::{Codec, Layout, Packer, REJECTED_TYPE, TAG_BYTES_MAX};
 use epochring_intake::{
     Decoder, Event, Limits, Messages, Reason, Rejection, TagFields, batch, parse_zone,
 };
@@ -85,6 +85,16 @@ pub struct RelocatorConfig {
     /// How chunks are compressed: zstd or gzip
     #[arg(long, env = "EPOCHRING_RELOCATOR_CODEC", default_value = "zstd")]
     pub codec: Codec,
+
+    /// How chunks hold their events: rows or columns [default: whichever is smaller]
+    #[arg(long, env = "EPOCHRING_RELOCATOR_LAYOUT")]
+    pub layout: Option<Layout>,
+
+    /// Threads that read datagrams, on Linux. Each sender stays with one [default: one for every
+    /// four cores, up to four]
+    #[arg(long, env = "EPOCHRING_RELOCATOR_RECEIVE_THREADS", value_name = "N")]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..=64))]
+    pub receive_threads: Option<u8>,
 
     /// The socket buffer to ask for. Status shows what the kernel granted
     #[arg(
@@ -194,6 +204,11 @@ impl RelocatorConfig {
             clusters.push(mirror.clone());
         }
         Ok(clusters)
+    }
+
+    pub(crate) fn receive_threads(&self) -> usize {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        self.receive_threads.map_or((cores / 4).clamp(1, 4), usize::from)
     }
 
     pub(crate) fn rules(&self) -> Rules {

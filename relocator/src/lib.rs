@@ -52,7 +52,7 @@ use crate::sealer::Sealer;
 use crate::spool::Spool;
 
 /// Each holds about a chunk's worth of raw events, so this rides out a slow fsync.
-const MESSAGES_TO_SEALER_MAX: usize = 128;
+const MESSAGES_TO_SEALER_MAX: usize = 64;
 const REQUESTS_TO_JOURNAL_MAX: usize = 4096;
 
 /// What the listeners share.
@@ -85,6 +85,8 @@ pub async fn run(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Re
         socket.buffer_bytes(),
         spool.clone(),
     ));
+
+    let sockets = socket.shared(config.receive_threads()).context("cannot share the UDP port")?;
 
     let (to_sealer, messages) = mpsc::sync_channel(MESSAGES_TO_SEALER_MAX);
     let sealer = Sealer::new(&config, spool.clone(), ledger.clone())?;
@@ -128,7 +130,7 @@ pub async fn run(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Re
         let (intake, fed, stop) = (intake.clone(), fed.clone(), stop.clone());
         move || {
             let _stops_the_rest = stop.drop_guard();
-            receiver::run(socket, &intake, &fed)
+            receiver::run(sockets, &intake, &fed)
         }
     });
     let (outcome, (), ()) = tokio::join!(

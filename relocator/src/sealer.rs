@@ -57,7 +57,7 @@ impl Sealer {
         ledger: Arc<Ledger>,
     ) -> std::io::Result<Self> {
         Ok(Self {
-            packer: Packer::new(config.codec)?,
+            packer: Packer::new(config.codec)?.with_layout(config.layout),
             spool,
             spool_bytes_max: config.spool_limit.as_u64(),
             ledger,

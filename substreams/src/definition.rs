@@ -5,10 +5,10 @@ use std::str::FromStr;
 use epochring_blob::{TagFilter, Tags};
 use serde::{Deserialize, Serialize};
 
-use crate::{Asked, command, jq};
+use crate::{Asked, Plan, command, jq};
 
 /// What one run of a program is given.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Per {
     /// One event.
@@ -76,13 +76,19 @@ impl Definition {
     pub fn check(&self) -> Result<(), String> {
         self.limits.check(None)?;
         match &self.program {
-            Program::Jq(code) => jq::check(code),
+            Program::Jq(code) => jq::check(code, self.per).map(drop),
             Program::Command(name) if !command::is_valid_name(name) => Err(format!(
                 "{name:?} cannot name a command; give the name of a file in the companions' \
                  --commands folder, with no path"
             )),
             Program::Wasm(_) | Program::Command(_) => Ok(()),
         }
+    }
+
+    /// How its program runs, if that is valid jq.
+    pub fn plan(&self) -> Option<Plan> {
+        let Program::Jq(code) = &self.program else { return None };
+        jq::check(code, self.per).ok()
     }
 }
 

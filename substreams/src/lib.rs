@@ -17,6 +17,7 @@ mod worker;
 
 pub use definition::{Definition, Per, Program};
 pub use history::{Backfill, History, Version, VersionId};
+pub use jq::Plan;
 pub use limits::{Asked, Limits};
 pub use modules::{Module, Modules};
 pub use registry::{Registry, RegistryError};

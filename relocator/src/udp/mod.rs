@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use epochring_service::log::Sampler;
 use rustix::event::{PollFd, PollFlags, poll};
-use socket2::{Domain, Type};
+use socket2::{Domain, SockRef, Type};
 use tokio_util::sync::CancellationToken;
 
 #[cfg(target_os = "linux")]
@@ -66,7 +66,25 @@ pub(crate) struct Socket {
 
 impl Socket {
     pub fn bind(address: SocketAddr, wanted_buffer_bytes: u64) -> io::Result<Self> {
+        Self::open(address, wanted_buffer_bytes, false)
+    }
+
+    /// This socket and more on its port, `count` in all. The kernel keeps each sender with one.
+    /// Only Linux shares datagrams out, so elsewhere it stays alone.
+    pub fn shared(self, count: usize) -> io::Result<Vec<Self>> {
+        if count == 1 || !cfg!(target_os = "linux") {
+            return Ok(vec![self]);
+        }
+        // Set only now, so that the first bind could not land on a port that others share.
+        SockRef::from(&self.socket).set_reuse_port(true)?;
+        let (address, buffer_bytes) = (self.address, self.buffer_bytes);
+        let others = (1..count).map(|_| Self::open(address, buffer_bytes, true));
+        [Ok(self)].into_iter().chain(others).collect()
+    }
+
+    fn open(address: SocketAddr, wanted_buffer_bytes: u64, is_shared: bool) -> io::Result<Self> {
         let socket = socket2::Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+        socket.set_reuse_port(is_shared)?;
         let wanted = wanted_buffer_bytes.min(i32::MAX as u64 / 2) as usize;
         let granted = system::grow_buffer(&socket, wanted)?;
         socket.set_nonblocking(true)?;

@@ -9,7 +9,8 @@ use epochring_blob::ChunkHeader;
 use epochring_companion::CompanionStatus;
 use epochring_service::time;
 use epochring_substreams::{
-    Definition, ErrorSample, Input, Limits, Modules, Outcome, Run, Shed, ShedReason, Usage, Worker,
+    Definition, ErrorSample, Input, Limits, Modules, Outcome, Plan, Run, Shed, ShedReason, Usage,
+    Worker,
 };
 use serde::Serialize;
 use tokio::sync::mpsc;
@@ -78,6 +79,8 @@ struct Report {
     chunk_time_micros: u64,
     chunk_result_bytes: u64,
     limits: Option<Limits>,
+    /// For jq.
+    plan: Option<Plan>,
 }
 
 pub(super) async fn run(args: Args) -> anyhow::Result<()> {
@@ -95,6 +98,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
         false => Run::new(&definition, limits, module.map(|module| module.bytes())),
     };
 
+    let plan = block_in_place(|| definition.plan());
     let hint = if source.is_none() { "; give a file, or an earlier --from" } else { "" };
     let ((samples, mut queue), filter) = (mpsc::channel(2), definition.filter);
     let reading = match source {
@@ -106,7 +110,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
         }),
     };
     let mut worker = start_worker(commands.commands)?;
-    let mut report = Report { limits: Some(limits), ..Report::default() };
+    let mut report = Report { limits: Some(limits), plan, ..Report::default() };
     while report.shed.len() < SHEDS_MAX
         && let Some(sample) = queue.recv().await
     {
@@ -227,8 +231,11 @@ impl Report {
         .map(|(number, noun)| output::count(number, noun));
         let per_event = self.cpu_micros as f64 / self.events.max(1) as f64;
         output::note(format_args!(
-            "{events} in {chunks} gave {values} and {errors}, at {per_event:.1} µs of CPU an event"
+            "{events} in {chunks} gave {values} and {errors}, at {per_event:.2} µs of CPU an event"
         ));
+        if let Some(plan) = &self.plan {
+            output::note(output::printable(&plan.to_string()));
+        }
         let time = |micros, limit: Duration| {
             let used = Duration::from_micros(micros);
             format!("{used:.1?} of {limit:?} ({:.0}%)", 100.0 * used.div_duration_f64(limit))

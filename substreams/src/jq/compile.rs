@@ -4,7 +4,9 @@ use jaq_core::compile::Undefined;
 use jaq_core::load::parse::Def;
 use jaq_core::load::{self, Arena, File, Loader};
 
-use super::{Program, VARIABLES, builtins, rewrite};
+use super::reach::Reach;
+use super::{Plan, Program, VARIABLES, builtins, columnar, rewrite};
+use crate::Per;
 
 const MAIN: &str = "_substream";
 
@@ -17,16 +19,16 @@ const CHECK_STACK_BYTES: usize = 256 << 20;
 const CONTEXT_CHARS: usize = 60;
 
 /// Compiles in the caller's process, on a stack that no program can overflow.
-pub(crate) fn check(code: &str) -> Result<(), String> {
+pub(crate) fn check(code: &str, per: Per) -> Result<Plan, String> {
     std::thread::scope(|scope| {
         let thread = std::thread::Builder::new().stack_size(CHECK_STACK_BYTES);
-        let compiler = thread.spawn_scoped(scope, || compile(code).map(drop));
+        let compiler = thread.spawn_scoped(scope, || compile(code, per).map(|it| it.plan()));
         let compiler = compiler.map_err(|error| format!("cannot start the compiler: {error}"))?;
         compiler.join().unwrap_or_else(|_| Err("the program crashed the compiler".into()))
     })
 }
 
-pub(crate) fn compile(code: &str) -> Result<Program, String> {
+pub(crate) fn compile(code: &str, per: Per) -> Result<Program, String> {
     if code.len() > PROGRAM_BYTES_MAX {
         return Err(format!("a jq program is at most {PROGRAM_BYTES_MAX} bytes"));
     }
@@ -41,16 +43,18 @@ pub(crate) fn compile(code: &str) -> Result<Program, String> {
     let body =
         load::import(&modules, imports_data).ok().and_then(|()| load::parse(code, |it| it.term()));
     let mut body = body.ok_or_else(|| describe(code, Some((NO_IMPORTS.into(), code))))?;
+    let (reach, columnar) = (Reach::of(&body, per), columnar::lower(&body));
     // jaq takes a tree only as a definition, so the program becomes the last of those.
     rewrite::as_in_jq(&mut body);
     let mut definitions: Vec<Def<&str>> = builtins::definitions();
     definitions.push(Def { name: MAIN, args: Vec::new(), body });
     let modules = load(definitions, MAIN)?;
     let compiler = jaq_core::Compiler::default().with_funs(builtins::natives());
-    compiler.with_global_vars(VARIABLES).compile(modules).map(Program).map_err(|errors| {
+    let filter = compiler.with_global_vars(VARIABLES).compile(modules).map_err(|errors| {
         let first = errors.iter().find_map(|(_, undefined)| undefined.first());
         describe(code, first.map(|(name, kind)| (undefined_error(name, kind), *name)))
-    })
+    })?;
+    Ok(Program { filter, per, reach, columnar })
 }
 
 const NO_IMPORTS: &str = "a substream cannot import anything";

@@ -1,33 +1,19 @@
-//! A chunk's events as jaq values. They are decoded once and shared by all its substreams.
+//! Stored values as jaq's.
 
 use bytes::Bytes;
 use epochring_blob::msgpack::{DEPTH_MAX, Reader, Token};
-use epochring_blob::{FormatError, Rows, json_form};
+use epochring_blob::{FormatError, json_form};
 use jaq_json::{Map, Num, Rc, Val};
 
 /// A count in a chunk is not trusted with more room than this before its items are read.
 const RESERVED_ITEMS_MAX: u32 = 256;
 
-#[derive(Default)]
-pub(crate) struct Events(pub(super) Rc<Vec<Val>>);
-
-impl Events {
-    /// From JSON lines that a program gave.
-    pub fn parse(lines: &[u8]) -> Result<Self, FormatError> {
-        let lines = lines.split(|&byte| byte == b'\n').filter(|line| !line.is_empty());
-        let values = lines.map(jaq_json::read::parse_single).collect::<Result<_, _>>();
-        Ok(Self(Rc::new(values.map_err(FormatError::invalid)?)))
-    }
-
-    pub fn decode(rows: &Rows) -> Result<Self, FormatError> {
-        let mut events = Vec::new();
-        rows.read_each(|reader| value(reader, rows.bytes(), 0).map(|event| events.push(event)))?;
-        Ok(Self(Rc::new(events)))
-    }
+/// `packed` lies in `body`. Strings are slices of that, not copies.
+pub(super) fn value(packed: &[u8], body: &Bytes) -> Result<Val, FormatError> {
+    nested(&mut Reader::new(packed), body, 0)
 }
 
-/// Strings are slices of `body`, not copies.
-fn value(reader: &mut Reader<'_>, body: &Bytes, depth: usize) -> Result<Val, FormatError> {
+fn nested(reader: &mut Reader<'_>, body: &Bytes, depth: usize) -> Result<Val, FormatError> {
     let start = reader.rest();
     Ok(match reader.token()? {
         Token::Nil => Val::Null,
@@ -40,7 +26,7 @@ fn value(reader: &mut Reader<'_>, body: &Bytes, depth: usize) -> Result<Val, For
         Token::Array(count) => {
             let mut items = Vec::with_capacity(count.min(RESERVED_ITEMS_MAX) as usize);
             for _ in 0..count {
-                items.push(value(reader, body, depth + 1)?);
+                items.push(nested(reader, body, depth + 1)?);
             }
             Val::Arr(Rc::new(items))
         }
@@ -48,7 +34,7 @@ fn value(reader: &mut Reader<'_>, body: &Bytes, depth: usize) -> Result<Val, For
             let room = count.min(RESERVED_ITEMS_MAX) as usize;
             let mut fields = Map::with_capacity_and_hasher(room, Default::default());
             for _ in 0..count {
-                fields.insert(key(reader, body)?, value(reader, body, depth + 1)?);
+                fields.insert(key(reader, body)?, nested(reader, body, depth + 1)?);
             }
             Val::obj(fields)
         }
@@ -64,7 +50,8 @@ fn key(reader: &mut Reader<'_>, body: &Bytes) -> Result<Val, FormatError> {
     }
 }
 
-fn is_utf8(text: &[u8]) -> bool {
+#[inline]
+pub(super) fn is_utf8(text: &[u8]) -> bool {
     text.is_ascii() || simdutf8::basic::from_utf8(text).is_ok()
 }
 

@@ -7,6 +7,12 @@ use jaq_json::{Error, Map, Num, Val, ValR};
 
 use super::{Data, delete, output, regex};
 
+/// Below this, every whole float is the only integer that it could stand for.
+pub(super) const EXACT_FLOATS_END: f64 = 9e15;
+
+pub(super) const ENTRY_KEY_NAMES: [&str; 4] = ["key", "Key", "name", "Name"];
+pub(super) const ENTRY_VALUE_NAMES: [&str; 2] = ["value", "Value"];
+
 /// Each with its name and its number of arguments.
 pub(super) const ALL: [(&str, usize, RunPtr<Data>); 20] = [
     ("null", 0, |_| bome(Ok(Val::Null))),
@@ -54,7 +60,9 @@ fn check_divisor(left: &Val, right: &Val) -> Result<(), Error> {
 fn as_integer(value: Val, round: fn(f64) -> f64) -> Val {
     let is_float = matches!(value, Val::Num(Num::Float(_) | Num::Dec(_)));
     match jaq_std::ValT::as_f64(&value).filter(|_| is_float).map(round) {
-        Some(whole) if whole.fract() == 0.0 && whole.abs() < 9e15 => Val::from(whole as isize),
+        Some(whole) if whole.fract() == 0.0 && whole.abs() < EXACT_FLOATS_END => {
+            Val::from(whole as isize)
+        }
         _ => value,
     }
 }
@@ -109,8 +117,7 @@ fn to_entries(value: Val) -> ValR {
 }
 
 fn from_entries(entries: Val) -> ValR {
-    let key_names = ["key", "Key", "name", "Name"].map(text);
-    let value_names = ["value", "Value"].map(text);
+    let (key_names, value_names) = (ENTRY_KEY_NAMES.map(text), ENTRY_VALUE_NAMES.map(text));
     let mut fields = Map::default();
     for entry in entries.values() {
         let entry = entry?;

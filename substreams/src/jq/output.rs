@@ -46,7 +46,7 @@ fn write_nested(value: &Val, out: &mut Vec<u8>, depth: usize) -> Result<(), Erro
     Ok(())
 }
 
-fn write_text(text: &[u8], out: &mut Vec<u8>) {
+pub(super) fn write_text(text: &[u8], out: &mut Vec<u8>) {
     if !json_form::write_text(text, out) {
         json_form::write_text(String::from_utf8_lossy(text).as_bytes(), out);
     }
@@ -72,7 +72,7 @@ fn write_number(number: &Num, out: &mut Vec<u8>) {
 }
 
 /// The shortest digits, with an exponent only where jq uses one. A whole number has no `.0`.
-fn write_float(number: f64, out: &mut Vec<u8>) {
+pub(super) fn write_float(number: f64, out: &mut Vec<u8>) {
     if number.is_nan() {
         return out.extend_from_slice(b"null");
     }

@@ -21,7 +21,7 @@ fn text_of(value: &Val) -> Result<std::borrow::Cow<'_, str>, Error> {
     }
 }
 
-fn compile(expression: &str, flags: &str) -> Result<Rc<Regex>, Error> {
+pub(super) fn compile(expression: &str, flags: &str) -> Result<Rc<Regex>, Error> {
     let key = (expression.to_owned(), flags.to_owned());
     if let Some(regex) = COMPILED.with_borrow(|cached| cached.get(&key).cloned()) {
         return Ok(regex);

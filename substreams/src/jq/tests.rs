@@ -3,7 +3,7 @@ use epochring_blob::{Chunk, Codec, Packer};
 
 use super::*;
 
-fn tags() -> Tags {
+pub(super) fn tags() -> Tags {
     Tags { epoch: 1_700_000_000, dc: "eu".into(), kind: "click".into(), subtype: String::new() }
 }
 
@@ -14,11 +14,18 @@ fn run_on(values: &[Token<'_>], per: Per, code: &str) -> Lines {
         msgpack::write(&mut bytes, token);
     }
     let packed = Packer::new(Codec::Zstd).unwrap().pack(&tags(), 0, &bytes, values.len() as u32);
-    let rows = Chunk::parse(&packed.unwrap().chunks[0].bytes).unwrap().unpack().unwrap();
-    compile(code)
-        .unwrap()
-        .run(per, &tags(), &Events::decode(&rows).unwrap(), &Limits::DEFAULT)
-        .unwrap()
+    let chunk = packed.unwrap().chunks.remove(0).bytes;
+    run_chunk(&compile(code, per).unwrap(), &chunk).unwrap()
+}
+
+pub(super) fn run_chunk(program: &Program, chunk: &[u8]) -> Result<Lines, Shed> {
+    let mut source = Source::of_chunk(&Chunk::parse(chunk).unwrap()).unwrap();
+    let loaded = program.load(&mut source).unwrap();
+    program.run(&tags(), &mut source, &loaded, &Limits::DEFAULT)
+}
+
+fn check(code: &str) -> Result<(), String> {
+    super::check(code, Per::Event).map(drop)
 }
 
 fn text(lines: &Lines) -> String {
@@ -128,4 +135,36 @@ fn a_mistake_is_marked_where_it_stands() {
 fn the_deepest_program_does_not_overflow_the_check() {
     assert_eq!(check(&format!("{}{}", "[".repeat(8192), "]".repeat(8192))), Ok(()));
     assert_eq!(check(&format!("{}1", "-".repeat(16_383))), Ok(()));
+}
+
+#[test]
+fn a_plan_names_the_engine_and_the_fields() {
+    for (per, code, compiled, fields) in [
+        (Per::Event, "select(.status >= 400) | {path, status}", true, Some(".status .path")),
+        (
+            Per::Event,
+            r#"select(.a.b != null and (.["x y"] | test("^a|b"))) | 1"#,
+            true,
+            Some(r#".a.b ."x y""#),
+        ),
+        (Per::Event, r#"select(has("a")) | .b // "\(.c * 2)""#, true, Some(".a .b .c")),
+        (Per::Event, "select(.a)", true, None),
+        (Per::Event, "del(.a)", false, None),
+        (Per::Event, r#".a as $a | .b | split("/") | [$a.c]"#, false, Some(".a.c .b")),
+        (Per::Event, "def f: .a; f", false, None),
+        (Per::Chunk, "length", true, Some("")),
+        (Per::Chunk, "map(.n) | add", true, Some(".n")),
+        (
+            Per::Chunk,
+            "group_by(.a) | map({key: .[0].a, value: length}) | from_entries",
+            true,
+            Some(".a"),
+        ),
+        (Per::Chunk, "reduce .[] as $e ({}; .[$e.a | tostring] += $e.n)", true, Some(".a .n")),
+        (Per::Chunk, "sort_by(.ms) | .[-3:] | map(.path)", false, Some(".ms .path")),
+    ] {
+        let plan = super::check(code, per).unwrap();
+        let found = plan.fields.map(|fields| fields.join(" "));
+        assert_eq!((plan.compiled, found.as_deref()), (compiled, fields), "{code}");
+    }
 }

@@ -62,7 +62,8 @@ fn work(engines: &mut Engines, mut job: Job) -> io::Result<()> {
         |limits: &Limits| restraint::cap_memory(limits.memory_bytes.saturating_add(uncharged));
     let widest = job.runs.iter().fold(Limits::DEFAULT, |widest, run| widest.at_least(run.limits));
     cap_memory(&widest)?;
-    let input = match restraint::metered(widest.cpu().max(DECODING_TIME), || Decoded::of(&job))?.0 {
+    let decoding_time = widest.cpu().max(DECODING_TIME);
+    let mut input = match restraint::metered(decoding_time, || Decoded::of(&job))?.0 {
         Ok(input) => input,
         Err(error) => return reply(&Reply::Damaged(error.to_string())),
     };
@@ -71,8 +72,12 @@ fn work(engines: &mut Engines, mut job: Job) -> io::Result<()> {
         cap_memory(&run.limits)?;
         // Under the same limit, but not counted, since it says nothing of the next chunk.
         restraint::metered(run.limits.cpu(), || engines.compile(run))?;
+        // Nor is this, or the first to read a column would pay for all the others.
+        if let Err(error) = restraint::metered(decoding_time, || engines.load(run, &mut input))?.0 {
+            return reply(&Reply::Damaged(error.to_string()));
+        }
         let (outcome, cpu) =
-            restraint::metered(run.limits.cpu(), || engines.run(run, &job.tags, &input))?;
+            restraint::metered(run.limits.cpu(), || engines.run(run, &job.tags, &mut input))?;
         reply(&Reply::Finished(outcome?, cpu))?;
     }
     Ok(())

@@ -8,10 +8,10 @@ use bytes::Bytes;
 use epochring_blob::{Chunk, Codec, Compressor, FormatError, Tags};
 
 use super::{Input, Job, Run};
-use crate::jq::{self, Events};
+use crate::jq::{self, Loaded, Source};
 use crate::limits::show_bytes;
 use crate::lines::Lines;
-use crate::{Outcome, Output, Program, Shed, ShedReason, command, wasm};
+use crate::{Outcome, Output, Per, Program, Shed, ShedReason, command, wasm};
 
 const PROGRAMS_CACHED_MAX: usize = 256;
 
@@ -20,26 +20,29 @@ const MEMORY_PER_MODULE_BYTE: u64 = 6;
 
 /// A job's input, in the forms that its programs take.
 #[derive(Default)]
-pub(super) struct Decoded {
-    events: Events,
+pub(super) struct Decoded<'a> {
+    /// For jq, which unpacks what each program reads when that program's turn comes.
+    source: Option<Source<'a>>,
+    loaded: Option<Loaded>,
     lines: Bytes,
 }
 
-impl Decoded {
-    pub fn of(job: &Job) -> Result<Self, FormatError> {
+impl<'a> Decoded<'a> {
+    pub fn of(job: &'a Job) -> Result<Self, FormatError> {
         let is_jq = |run: &Run| matches!(run.program, Program::Jq(_));
-        let rows = match &job.input {
-            Input::Chunk(chunk) => Chunk::parse(chunk)?.unpack()?,
+        let chunk = match &job.input {
+            Input::Chunk(chunk) => Chunk::parse(chunk)?,
             Input::Lines(lines) => {
-                return Ok(Self { events: Events::parse(lines)?, lines: lines.clone() });
+                let source = Some(Source::of_lines(lines)?);
+                return Ok(Self { source, loaded: None, lines: lines.clone() });
             }
         };
         let mut decoded = Self::default();
         if job.runs.iter().any(is_jq) {
-            decoded.events = Events::decode(&rows)?;
+            decoded.source = Some(Source::of_chunk(&chunk)?);
         }
         if !job.runs.iter().all(is_jq) {
-            decoded.lines = rows.to_json_lines()?.into();
+            decoded.lines = chunk.to_json_lines()?.into();
         }
         Ok(decoded)
     }
@@ -47,7 +50,7 @@ impl Decoded {
 
 pub(super) struct Engines {
     commands: Option<PathBuf>,
-    programs: HashMap<String, Result<jq::Program, String>>,
+    programs: HashMap<(String, Per), Result<jq::Program, String>>,
     /// By digest. The parent sends each once, and bounds how many a worker gets.
     modules: HashMap<String, Bytes>,
     /// By digest, with the stack that it was compiled for.
@@ -84,11 +87,11 @@ impl Engines {
     pub fn compile(&mut self, run: &Run) {
         let stack_bytes = run.limits.stack_bytes;
         match &run.program {
-            Program::Jq(code) if !self.programs.contains_key(code) => {
+            Program::Jq(code) if !self.programs.contains_key(&(code.clone(), run.per)) => {
                 if self.programs.len() >= PROGRAMS_CACHED_MAX {
                     self.programs.clear();
                 }
-                self.programs.insert(code.clone(), jq::compile(code));
+                self.programs.insert((code.clone(), run.per), jq::compile(code, run.per));
             }
             Program::Wasm(digest)
                 if self.compiled.get(digest).is_none_or(|it| it.0 != stack_bytes) =>
@@ -101,7 +104,17 @@ impl Engines {
         }
     }
 
-    pub fn run(&mut self, run: &Run, tags: &Tags, input: &Decoded) -> io::Result<Outcome> {
+    /// Comes between the compiling and the run.
+    pub fn load(&self, run: &Run, input: &mut Decoded<'_>) -> Result<(), FormatError> {
+        if let (Program::Jq(code), Some(source)) = (&run.program, &mut input.source)
+            && let Ok(program) = &self.programs[&(code.clone(), run.per)]
+        {
+            input.loaded = Some(program.load(source)?);
+        }
+        Ok(())
+    }
+
+    pub fn run(&mut self, run: &Run, tags: &Tags, input: &mut Decoded<'_>) -> io::Result<Outcome> {
         let Lines { text, values, errors, error_sample, .. } = match self.lines(run, tags, input) {
             Ok(lines) => lines,
             Err(shed) => return Ok(Outcome::Shed(shed)),
@@ -118,12 +131,14 @@ impl Engines {
         Ok(Outcome::Done(Output { values, errors, error_sample, lines_bytes: text.len(), body }))
     }
 
-    fn lines(&self, run: &Run, tags: &Tags, input: &Decoded) -> Result<Lines, Shed> {
+    fn lines(&self, run: &Run, tags: &Tags, input: &mut Decoded<'_>) -> Result<Lines, Shed> {
         let (limits, crash) = (&run.limits, |mistake| ShedReason::Crash.because(mistake));
         match &run.program {
             Program::Jq(code) => {
-                let program = self.programs[code].as_ref().map_err(crash)?;
-                program.run(run.per, tags, &input.events, limits)
+                let program = self.programs[&(code.clone(), run.per)].as_ref().map_err(crash)?;
+                let loaded = input.source.as_mut().zip(input.loaded.take());
+                let (source, loaded) = loaded.expect("its input is loaded first");
+                program.run(tags, source, &loaded, limits)
             }
             Program::Wasm(digest) => {
                 let program = self.compiled[digest].1.as_ref().map_err(crash)?;

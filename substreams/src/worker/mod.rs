@@ -1,7 +1,7 @@
 //! Transforms run in worker processes, since a loop or a stack overflow in an interpreter can
 //! only be ended by killing it.
 //!
-//! The parent sends a job on the worker's standard input. The worker decodes the chunk, says so,
+//! The parent sends a job on the worker's standard input. The worker opens the chunk, says so,
 //! and then answers once for each program. Each message is a length (4) and MessagePack.
 
 mod child;

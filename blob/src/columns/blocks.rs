@@ -1,0 +1,114 @@
+//! Blocks are what is compressed. A large part of a column has one to itself, since its bytes are
+//! alike. Small parts share one with their neighbours, since each block starts from nothing.
+
+use std::io;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::malformed;
+use crate::{CHUNK_UNPACKED_BYTES_MAX, Codec, Compressor, FormatError};
+
+pub(super) const OWN_BLOCK_BYTES_MIN: usize = 600;
+
+/// Bounds what a reader of one rare path unpacks in vain.
+const SHARED_BLOCK_BYTES_FULL: usize = 64 << 10;
+
+/// Shapes and codes can take a little more room than the smallest keys and values did.
+const UNPACKED_BYTES_MAX: usize = 2 * CHUNK_UNPACKED_BYTES_MAX;
+
+/// Some bytes of a block, once that is unpacked.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Part {
+    pub block: u32,
+    start: u32,
+    pub bytes: u32,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct BlockSize {
+    packed: u32,
+    unpacked: u32,
+}
+
+#[derive(Default)]
+pub(super) struct BlockWriter {
+    blocks: Vec<Vec<u8>>,
+    shared: Option<u32>,
+}
+
+impl BlockWriter {
+    pub fn add(&mut self, bytes: Vec<u8>) -> Part {
+        if bytes.len() >= OWN_BLOCK_BYTES_MIN {
+            let part =
+                Part { block: self.blocks.len() as u32, start: 0, bytes: bytes.len() as u32 };
+            self.blocks.push(bytes);
+            return part;
+        }
+        let has_room = |&block: &u32| self.blocks[block as usize].len() < SHARED_BLOCK_BYTES_FULL;
+        let block = self.shared.filter(has_room).unwrap_or_else(|| {
+            self.blocks.push(Vec::new());
+            self.blocks.len() as u32 - 1
+        });
+        self.shared = Some(block);
+        self.add_to(block, &bytes)
+    }
+
+    pub fn add_to(&mut self, block: u32, bytes: &[u8]) -> Part {
+        let held = &mut self.blocks[block as usize];
+        let part = Part { block, start: held.len() as u32, bytes: bytes.len() as u32 };
+        held.extend_from_slice(bytes);
+        part
+    }
+
+    /// The blocks back to back and their sizes, or `None` if no reader would take that much.
+    pub fn pack(
+        self,
+        compressor: &mut Compressor,
+    ) -> io::Result<Option<(Vec<u8>, Vec<BlockSize>)>> {
+        if self.blocks.iter().map(Vec::len).sum::<usize>() > UNPACKED_BYTES_MAX {
+            return Ok(None);
+        }
+        let (mut all, mut sizes) = (Vec::new(), Vec::new());
+        for block in &self.blocks {
+            let packed = compressor.compress(block)?;
+            sizes.push(BlockSize { packed: packed.len() as u32, unpacked: block.len() as u32 });
+            all.extend_from_slice(packed);
+        }
+        Ok(Some((all, sizes)))
+    }
+}
+
+/// Unpacks each block when it is first needed.
+pub(super) struct BlockReader<'a> {
+    codec: Codec,
+    blocks: Vec<(&'a [u8], usize, Option<Bytes>)>,
+}
+
+impl<'a> BlockReader<'a> {
+    pub fn new(codec: Codec, sizes: &[BlockSize], mut all: &'a [u8]) -> Result<Self, FormatError> {
+        let block = |size: &BlockSize| {
+            Some((all.split_off(..size.packed as usize)?, size.unpacked as usize, None))
+        };
+        let blocks: Option<Vec<_>> = sizes.iter().map(block).collect();
+        let unpacked: u64 = sizes.iter().map(|size| u64::from(size.unpacked)).sum();
+        let blocks = blocks.filter(|_| all.is_empty() && unpacked <= UNPACKED_BYTES_MAX as u64);
+        Ok(Self { codec, blocks: blocks.ok_or_else(|| malformed("the blocks' sizes are wrong"))? })
+    }
+
+    pub fn part(&mut self, part: &Part) -> Result<Bytes, FormatError> {
+        let range = part.start as usize..(part.start as usize).saturating_add(part.bytes as usize);
+        let block = self.blocks.get_mut(part.block as usize).filter(|it| range.end <= it.1);
+        Ok(match block.ok_or_else(|| malformed("a part lies outside its block"))? {
+            _ if range.is_empty() => Bytes::new(),
+            (_, _, Some(unpacked)) => unpacked.slice(range),
+            (packed, size, unpacked) => {
+                unpacked.insert(self.codec.decompress(packed, *size)?.into()).slice(range)
+            }
+        })
+    }
+
+    pub fn unpacked_bytes(&self) -> usize {
+        self.blocks.iter().filter_map(|(_, _, unpacked)| unpacked.as_ref()).map(Bytes::len).sum()
+    }
+}

@@ -1,0 +1,245 @@
+//! Opens a body of columns, and decodes each column when it is first asked for.
+//!
+//! A checksum does not show that the writer was sound, so every count and place is checked, and
+//! all that is decoded together may not exceed the size that the chunk states.
+
+use std::ops::Range;
+use std::rc::Rc;
+
+use bytes::Bytes;
+
+use super::blocks::BlockReader;
+use super::directory::{
+    CODE_FIRST_PLACE, CODE_NEXT_ENTRY, CODE_SAME_AGAIN, Directory, Listing,
+    PLAINLY_CODED_ENTRIES_MAX, Spelled,
+};
+use super::numbers::unzigzag;
+use super::{COLUMNS_MAX, ROOT, SPREAD_DEPTH_MAX, Summary, malformed};
+use crate::envelope::Fields;
+use crate::msgpack::{self, Reader, Token};
+use crate::{ChunkHeader, FormatError};
+
+pub(crate) struct Columns<'a> {
+    listings: Vec<Listing>,
+    /// For each column, those of its members.
+    members: Vec<Vec<usize>>,
+    blocks: BlockReader<'a>,
+    decoded: Vec<Option<Rc<Column>>>,
+    /// What the columns not yet decoded may add to the events.
+    bytes_left: u64,
+}
+
+pub(crate) struct Column {
+    /// The entries back to back, each a MessagePack value.
+    pub bytes: Bytes,
+    /// Where each entry starts, and where the last ends.
+    bounds: Vec<u32>,
+    /// For each value, its entry.
+    pub codes: Vec<u32>,
+    /// If it is spread: for each entry that is a map, the columns of its members in order.
+    shapes: Vec<Option<Vec<usize>>>,
+}
+
+impl Column {
+    pub fn entries(&self) -> usize {
+        self.bounds.len() - 1
+    }
+
+    #[inline]
+    pub fn span(&self, entry: usize) -> Range<u32> {
+        self.bounds[entry]..self.bounds[entry + 1]
+    }
+
+    #[inline]
+    pub fn entry(&self, entry: usize) -> &[u8] {
+        &self.bytes[self.bounds[entry] as usize..self.bounds[entry + 1] as usize]
+    }
+
+    #[inline]
+    pub fn shape(&self, entry: usize) -> Option<&[usize]> {
+        self.shapes.get(entry)?.as_deref()
+    }
+}
+
+impl<'a> Columns<'a> {
+    pub fn open(header: &ChunkHeader, body: &'a [u8]) -> Result<Self, FormatError> {
+        let mut body = Fields(body);
+        let Directory { blocks, columns: listings } = Directory::read(header.codec, &mut body)?;
+        let root = listings.first().filter(|_| listings.len() <= COLUMNS_MAX);
+        if root.is_none_or(|root| root.summary.values != header.events || !root.key.is_empty()) {
+            return Err(malformed("they are not the events that the chunk counts"));
+        }
+        let (mut members, mut depths) = (vec![Vec::new(); listings.len()], vec![0]);
+        for (id, listing) in listings.iter().enumerate().skip(1) {
+            let parent = usize::from(listing.parent);
+            if parent >= id || !listings[parent].is_spread || depths[parent] == SPREAD_DEPTH_MAX {
+                return Err(malformed("the paths are no tree"));
+            }
+            members[parent].push(id);
+            depths.push(depths[parent] + 1);
+        }
+        Ok(Self {
+            blocks: BlockReader::new(header.codec, &blocks, body.0)?,
+            decoded: vec![None; listings.len()],
+            bytes_left: header.unpacked_bytes.into(),
+            listings,
+            members,
+        })
+    }
+
+    pub fn key(&self, column: usize) -> &str {
+        &self.listings[column].key
+    }
+
+    pub fn is_spread(&self, column: usize) -> bool {
+        self.listings[column].is_spread
+    }
+
+    pub fn members(&self, column: usize) -> &[usize] {
+        &self.members[column]
+    }
+
+    pub fn unpacked_bytes(&self) -> usize {
+        self.blocks.unpacked_bytes()
+    }
+
+    /// Each path below the root.
+    pub fn summaries(&self) -> Vec<(Vec<String>, Summary)> {
+        let mut all: Vec<(Vec<String>, Summary)> = Vec::new();
+        for Listing { parent, key, summary, .. } in &self.listings[1..] {
+            let above = usize::from(*parent).checked_sub(1).map_or(&[][..], |at| &all[at].0);
+            all.push(([above, std::slice::from_ref(key)].concat(), summary.clone()));
+        }
+        all
+    }
+
+    /// Each member of its shapes has exactly the values that they call for.
+    pub fn column(&mut self, id: usize) -> Result<Rc<Column>, FormatError> {
+        if let Some(column) = &self.decoded[id] {
+            return Ok(column.clone());
+        }
+        let listing = &self.listings[id];
+        let (values, entries) = (listing.summary.values as usize, listing.entries as usize);
+        if values as u64 > self.bytes_left || entries > values {
+            return Err(too_large());
+        }
+        let literals = self.blocks.part(&listing.literals)?;
+        let bytes = match &listing.spelled {
+            Some(spelled) => {
+                let numbers = spelled.numbers.read(entries, &mut self.blocks)?;
+                spell(spelled, &numbers, &literals, self.bytes_left)?.into()
+            }
+            None => literals,
+        };
+        let codes = match &listing.codes {
+            Some(codes) => places(codes.read(values, &mut self.blocks)?, entries),
+            None => (0..values as u32).collect(),
+        };
+        if codes.iter().max().is_some_and(|&code| code as usize >= entries) {
+            return Err(malformed("a code has no entry"));
+        }
+        let mut column =
+            Column { bounds: bounds(&bytes, entries)?, bytes, codes, shapes: Vec::new() };
+        if listing.is_spread {
+            let shape = |entry| shape(column.entry(entry), &self.members[id]);
+            column.shapes = (0..entries).map(shape).collect::<Result<_, _>>()?;
+        }
+        self.account(id, &column)?;
+        Ok(self.decoded[id].insert(Rc::new(column)).clone())
+    }
+
+    /// Checks a column against the chunk's size, and its shapes against its members.
+    fn account(&mut self, id: usize, column: &Column) -> Result<(), FormatError> {
+        let mut uses = vec![0u64; column.entries()];
+        column.codes.iter().for_each(|&code| uses[code as usize] += 1);
+        let mut called_for = vec![0; if self.is_spread(id) { self.listings.len() } else { 0 }];
+        let mut bytes = (column.codes.len() * self.key(id).len()) as u64;
+        for (entry, uses) in uses.into_iter().enumerate() {
+            match column.shape(entry) {
+                Some(members) => {
+                    members.iter().for_each(|&member| called_for[member] += uses);
+                    bytes += uses * (1 + members.len() as u64);
+                }
+                None if id == ROOT => return Err(malformed("an event has no shape")),
+                None => bytes += uses * column.span(entry).len() as u64,
+            }
+        }
+        self.bytes_left = self.bytes_left.checked_sub(bytes).ok_or_else(too_large)?;
+        let is_right = |&id: &usize| called_for[id] == u64::from(self.listings[id].summary.values);
+        match self.members[id].iter().all(is_right) {
+            true => Ok(()),
+            false => Err(malformed("a path has other values than the shapes call for")),
+        }
+    }
+}
+
+fn too_large() -> FormatError {
+    malformed("they hold more than the chunk states")
+}
+
+fn spell(
+    spelled: &Spelled,
+    numbers: &[u64],
+    literals: &[u8],
+    bytes_max: u64,
+) -> Result<Vec<u8>, FormatError> {
+    let speller = spelled.spelling.speller().ok_or_else(|| malformed("a spelling is unknown"))?;
+    let (mut literals, mut last, mut out) = (Reader::new(literals), spelled.base, Vec::new());
+    for number in numbers {
+        match number.checked_sub(1) {
+            None => out.extend_from_slice(literals.value()?),
+            Some(step) if spelled.is_stepped => {
+                last = last.wrapping_add(unzigzag(step));
+                speller.write(last, &mut out);
+            }
+            Some(distance) => speller.write(spelled.base.wrapping_add_unsigned(distance), &mut out),
+        }
+        if out.len() as u64 > bytes_max {
+            return Err(too_large());
+        }
+    }
+    Ok(out)
+}
+
+fn places(stored: Vec<u64>, entries: usize) -> Vec<u32> {
+    let stored = stored.iter().map(|&code| code.min(u32::MAX.into()) as u32);
+    if entries <= PLAINLY_CODED_ENTRIES_MAX {
+        return stored.collect();
+    }
+    let (mut last, mut next) = (u32::MAX, 0);
+    let place = |code: u32| {
+        let known =
+            if code == CODE_SAME_AGAIN { last } else { code.wrapping_sub(CODE_FIRST_PLACE) };
+        last = if code == CODE_NEXT_ENTRY { next } else { known };
+        next += u32::from(code == CODE_NEXT_ENTRY);
+        last
+    };
+    stored.map(place).collect()
+}
+
+fn bounds(bytes: &[u8], entries: usize) -> Result<Vec<u32>, FormatError> {
+    let (mut reader, mut bounds) = (Reader::new(bytes), Vec::with_capacity(entries + 1));
+    bounds.push(0);
+    for _ in 0..entries {
+        reader.value()?;
+        bounds.push((bytes.len() - reader.rest().len()) as u32);
+    }
+    reader.rest().is_empty().then_some(bounds).ok_or_else(|| malformed("entries are left over"))
+}
+
+fn shape(entry: &[u8], members: &[usize]) -> Result<Option<Vec<usize>>, FormatError> {
+    if !msgpack::is_map(entry) {
+        return Ok(None);
+    }
+    let (mut reader, mut unused, mut shape) = (Reader::new(entry), members.to_vec(), Vec::new());
+    reader.token()?;
+    while !reader.rest().is_empty() {
+        let member = match (reader.token()?, reader.token()?) {
+            (Token::Uint(place), Token::Nil) => unused.get_mut(place as usize),
+            _ => None,
+        };
+        let member = member.map(|member| std::mem::replace(member, ROOT)).filter(|&it| it != ROOT);
+        shape.push(member.ok_or_else(|| malformed("a shape names no member, or one twice"))?);
+    }
+    Ok(Some(shape))
+}

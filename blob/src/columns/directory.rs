@@ -1,0 +1,74 @@
+//! The head of a body of columns: the paths, what each holds, and where.
+
+use std::io;
+
+use serde::{Deserialize, Serialize};
+
+use super::blocks::{BlockSize, Part};
+use super::numbers::Numbers;
+use super::spelling::Spelling;
+use super::{COLUMNS_MAX, Summary, malformed};
+use crate::envelope::Fields;
+use crate::{Codec, Compressor, FormatError};
+
+/// Holds the most columns, each with the longest key and the most parts.
+const DIRECTORY_BYTES_MAX: usize = COLUMNS_MAX << 10;
+
+/// Up to this many entries a code is an entry's place, which packs into half a byte or less.
+pub(super) const PLAINLY_CODED_ENTRIES_MAX: usize = 16;
+
+/// With more entries, these two codes come before the places. They are by far the commonest.
+pub(super) const CODE_NEXT_ENTRY: u32 = 0;
+pub(super) const CODE_SAME_AGAIN: u32 = 1;
+pub(super) const CODE_FIRST_PLACE: u32 = 2;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Directory {
+    pub blocks: Vec<BlockSize>,
+    /// Each comes after its parent. Members come in the order that shapes count them in.
+    pub columns: Vec<Listing>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Listing {
+    pub parent: u16,
+    pub key: String,
+    pub is_spread: bool,
+    pub summary: Summary,
+    pub entries: u32,
+    /// None if each value is the next entry.
+    pub codes: Option<Numbers>,
+    /// MessagePack values back to back: the entries that are not spelled.
+    pub literals: Part,
+    pub spelled: Option<Spelled>,
+}
+
+/// A number for each entry. Zero is the next literal. Any other, less one, is the distance up
+/// from `base`, or else the zigzag step from the last spelled entry, the first being from `base`.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Spelled {
+    pub spelling: Spelling,
+    pub base: i64,
+    pub is_stepped: bool,
+    pub numbers: Numbers,
+}
+
+impl Directory {
+    /// Its packed and unpacked sizes, and then itself.
+    pub fn write(&self, compressor: &mut Compressor, out: &mut Vec<u8>) -> io::Result<()> {
+        let unpacked = rmp_serde::to_vec(self).map_err(io::Error::other)?;
+        let packed = compressor.compress(&unpacked)?;
+        out.extend([packed.len(), unpacked.len()].map(|size| (size as u32).to_le_bytes()).concat());
+        out.extend_from_slice(packed);
+        Ok(())
+    }
+
+    pub fn read(codec: Codec, body: &mut Fields<'_>) -> Result<Self, FormatError> {
+        let (packed, unpacked) = (body.u32()? as usize, body.u32()? as usize);
+        if unpacked > DIRECTORY_BYTES_MAX {
+            return Err(malformed("the directory is too large"));
+        }
+        let unpacked = codec.decompress(body.bytes(packed)?, unpacked)?;
+        rmp_serde::from_slice(&unpacked).map_err(|error| malformed(&error.to_string()))
+    }
+}

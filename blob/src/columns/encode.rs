@@ -1,0 +1,183 @@
+//! Picks an encoding for each column, and writes the body.
+
+use std::io;
+
+use bumpalo::Bump;
+use memchr::memmem;
+
+use super::blocks::{BlockWriter, OWN_BLOCK_BYTES_MIN, Part};
+use super::dictionary::Dictionary;
+use super::directory::{
+    CODE_FIRST_PLACE, CODE_NEXT_ENTRY, CODE_SAME_AGAIN, Directory, Listing,
+    PLAINLY_CODED_ENTRIES_MAX, Spelled,
+};
+use super::numbers::{Numbers, bit_length, zigzag};
+use super::shred::{Draft, shred};
+use super::spelling::Spelling;
+use super::{ROOT, Summary};
+use crate::Compressor;
+use crate::msgpack::{Reader, Token};
+
+/// A column is compared with this many before it, at this many values.
+const RELATIVES_TRIED_MAX: usize = 16;
+const RELATIVE_SAMPLES: usize = 8;
+
+/// A shorter text is cheaper to repeat than to point at.
+const RELATED_TEXT_BYTES_MIN: usize = 8;
+
+/// The body for `count` events, or `None` if they cannot be columns.
+pub(crate) fn encode(
+    events: &[u8],
+    count: u32,
+    compressor: &mut Compressor,
+) -> io::Result<Option<Vec<u8>>> {
+    let shapes = Bump::new();
+    let Some(drafts) = shred(events, count, &shapes).map_err(io::Error::other)? else {
+        return Ok(None);
+    };
+    let mut encoder = Encoder::default();
+    encoder.add_tree(&drafts, ROOT, ROOT);
+    let Some((packed, blocks)) = encoder.blocks.pack(compressor)? else { return Ok(None) };
+    let mut body = Vec::new();
+    Directory { blocks, columns: encoder.columns }.write(compressor, &mut body)?;
+    body.extend(packed);
+    Ok(Some(body))
+}
+
+#[derive(Default)]
+struct Encoder<'a> {
+    columns: Vec<Listing>,
+    blocks: BlockWriter,
+    /// The columns with large literals, and the blocks of those.
+    large: Vec<(&'a Dictionary<'a>, u32)>,
+}
+
+impl<'a> Encoder<'a> {
+    /// Depth first, so that the rare paths in a shared block are of one family.
+    fn add_tree(&mut self, drafts: &'a [Draft<'a>], draft: usize, parent: usize) {
+        let (id, draft) = (self.columns.len(), &drafts[draft]);
+        let listing = self.listing(draft, parent);
+        self.columns.push(listing);
+        draft.members.iter().for_each(|&member| self.add_tree(drafts, member, id));
+    }
+
+    fn listing(&mut self, draft: &'a Draft<'a>, parent: usize) -> Listing {
+        let Dictionary { entries, codes, .. } = &draft.values;
+        let repeats = codes.len() - entries.len();
+        let stored_codes = stored_codes(codes, entries.len());
+        let mut is_coded = repeats > codes.len() / 8;
+        let mut series = Spelling::of(entries).map(|(spelling, speller)| {
+            (spelling, Series::of(entries.iter().map(|entry| speller.number(entry)).collect()))
+        });
+        if let Some((_, series)) = series.as_mut().filter(|_| repeats > 0) {
+            let flat =
+                Series::of(codes.iter().map(|&code| series.numbers[code as usize]).collect());
+            let code_bits: u64 = stored_codes.iter().map(|&code| cost_in_bits(code.into())).sum();
+            is_coded = series.bits + code_bits < flat.bits;
+            if !is_coded {
+                *series = flat;
+            }
+        }
+        let count = if is_coded { entries.len() } else { codes.len() };
+        let mut literals = Vec::new();
+        for at in 0..count {
+            if series.as_ref().is_none_or(|(_, series)| series.numbers[at].is_none()) {
+                literals.extend_from_slice(entries[if is_coded { at } else { codes[at] as usize }]);
+            }
+        }
+        Listing {
+            parent: parent as u16,
+            key: draft.key.to_owned(),
+            is_spread: draft.is_spread(),
+            summary: Summary::of(entries, codes.len() as u32),
+            entries: count as u32,
+            codes: is_coded.then(|| Numbers::write(&stored_codes, &mut self.blocks)),
+            literals: self.add_literals(&draft.values, literals),
+            spelled: series.map(|(spelling, series)| series.write(spelling, &mut self.blocks)),
+        }
+    }
+
+    /// Texts that repeat those of another path, as a URL repeats an id, go in that path's block.
+    fn add_literals(&mut self, values: &'a Dictionary<'a>, literals: Vec<u8>) -> Part {
+        if literals.len() < OWN_BLOCK_BYTES_MIN {
+            return self.blocks.add(literals);
+        }
+        let mut earlier = self.large.iter().rev().take(RELATIVES_TRIED_MAX);
+        let part = match earlier.find(|(other, _)| are_related(values, other)) {
+            Some(&(_, block)) => self.blocks.add_to(block, &literals),
+            None => self.blocks.add(literals),
+        };
+        self.large.push((values, part.block));
+        part
+    }
+}
+
+/// Whether in most of a few events the text of one holds the text of the other.
+fn are_related(one: &Dictionary<'_>, other: &Dictionary<'_>) -> bool {
+    let count = one.codes.len();
+    let overlaps = |sample: &usize| {
+        let text =
+            |values: &Dictionary<'_>| values.codes[sample * count / RELATIVE_SAMPLES] as usize;
+        let tokens = [one, other].map(|values| Reader::new(values.entries[text(values)]).token());
+        let [Ok(Token::Str(a)), Ok(Token::Str(b))] = tokens else { return false };
+        let (short, long) = if a.len() < b.len() { (a, b) } else { (b, a) };
+        short.len() >= RELATED_TEXT_BYTES_MIN && memmem::find(long, short).is_some()
+    };
+    count == other.codes.len()
+        && (0..RELATIVE_SAMPLES).filter(overlaps).count() > RELATIVE_SAMPLES / 2
+}
+
+fn stored_codes(codes: &[u32], entries: usize) -> Vec<u32> {
+    if entries <= PLAINLY_CODED_ENTRIES_MAX {
+        return codes.to_vec();
+    }
+    let (mut last, mut next) = (u32::MAX, 0);
+    let stored = |&code: &u32| {
+        let known = if code == last { CODE_SAME_AGAIN } else { CODE_FIRST_PLACE + code };
+        let stored = if code == next { CODE_NEXT_ENTRY } else { known };
+        (last, next) = (code, next + u32::from(code == next));
+        stored
+    };
+    codes.iter().map(stored).collect()
+}
+
+/// About what a number comes to once it is compressed among others of its kind.
+fn cost_in_bits(number: u64) -> u64 {
+    (bit_length(number) + 1).into()
+}
+
+/// The numbers of a column's entries, and the cheaper way to store them.
+struct Series {
+    numbers: Vec<Option<i64>>,
+    base: i64,
+    is_stepped: bool,
+    bits: u64,
+}
+
+impl Series {
+    fn of(numbers: Vec<Option<i64>>) -> Self {
+        let spelled = || numbers.iter().flatten().copied();
+        let (first, least) = (spelled().next().unwrap_or(0), spelled().min().unwrap_or(0));
+        let (mut last, mut step_bits, mut distance_bits) = (first, 0, 0);
+        for number in spelled() {
+            step_bits += cost_in_bits(zigzag(number - last));
+            distance_bits += cost_in_bits(number.abs_diff(least));
+            last = number;
+        }
+        // Steps hide the values that recur, which the compressor would have found.
+        let is_stepped = step_bits < distance_bits / 4 * 3;
+        let (base, bits) = if is_stepped { (first, step_bits) } else { (least, distance_bits) };
+        Self { numbers, base, is_stepped, bits }
+    }
+
+    fn write(self, spelling: Spelling, blocks: &mut BlockWriter) -> Spelled {
+        let (mut last, Self { numbers, base, is_stepped, .. }) = (self.base, self);
+        let mut stored = |number: i64| match is_stepped {
+            true => zigzag(number - std::mem::replace(&mut last, number)),
+            false => number.abs_diff(base),
+        };
+        let numbers = numbers.iter().map(|number| number.map_or(0, |number| 1 + stored(number)));
+        let numbers = Numbers::write(&Vec::from_iter(numbers), blocks);
+        Spelled { spelling, base, is_stepped, numbers }
+    }
+}

@@ -1,0 +1,198 @@
+//! Deals the values of events out to columns, in one pass.
+
+use bumpalo::Bump;
+use foldhash::HashMap;
+
+use super::dictionary::Dictionary;
+use super::{COLUMNS_MAX, ROOT, SPREAD_DEPTH_MAX};
+use crate::FormatError;
+use crate::msgpack::{self, Reader, Token};
+
+/// A path whose later maps bring this many keys that its first lacked has data for keys.
+const LATE_KEYS_MAX: usize = 96;
+
+/// A longer key is data too.
+const KEY_BYTES_MAX: usize = 255;
+
+/// The root is no map's member.
+const NONE: usize = ROOT;
+
+#[derive(Default)]
+pub(super) struct Draft<'a> {
+    pub key: &'a str,
+    pub values: Dictionary<'a>,
+    /// The columns of its maps' members. A shape names each by its place here.
+    pub members: Vec<usize>,
+    pub is_whole: bool,
+    packed_key: &'a [u8],
+    /// Its place among its parent's members.
+    place: usize,
+    by_key: HashMap<&'a [u8], usize>,
+    late_keys: usize,
+    /// The maps that were spread, in case they have to be put back.
+    maps: Vec<&'a [u8]>,
+    /// The last map's shape and size. Its members are a chain from `first` through each `next`.
+    shape: (&'a [u8], u32),
+    first: usize,
+    next: usize,
+    /// How many maps its parent had when it last got a value, plus one.
+    turn: usize,
+}
+
+impl Draft<'_> {
+    pub fn is_spread(&self) -> bool {
+        !self.maps.is_empty()
+    }
+}
+
+/// The columns of `count` events, or `None` if the events' own keys cannot name columns. Columns
+/// that no `members` leads to have been given up.
+pub(super) fn shred<'a>(
+    events: &'a [u8],
+    count: u32,
+    shapes: &'a Bump,
+) -> Result<Option<Vec<Draft<'a>>>, FormatError> {
+    let mut shredder = Shredder { drafts: vec![Draft::default()], shapes, scratch: Vec::new() };
+    let mut reader = Reader::new(events);
+    for _ in 0..count {
+        shredder.value(&mut reader, ROOT, 0)?;
+        if shredder.drafts[ROOT].is_whole {
+            return Ok(None);
+        }
+    }
+    Ok(Some(shredder.drafts))
+}
+
+struct Shredder<'a> {
+    drafts: Vec<Draft<'a>>,
+    shapes: &'a Bump,
+    scratch: Vec<u8>,
+}
+
+impl<'a> Shredder<'a> {
+    #[inline(always)]
+    fn value(
+        &mut self,
+        reader: &mut Reader<'a>,
+        column: usize,
+        depth: usize,
+    ) -> Result<(), FormatError> {
+        let start = reader.rest();
+        if msgpack::is_map(start) && !self.drafts[column].is_whole {
+            if self.spread(reader, column, depth)? {
+                return Ok(());
+            }
+            self.keep_whole(column);
+            *reader = Reader::new(start);
+        }
+        let length = reader.value()?.len();
+        self.drafts[column].values.push(start, length);
+        Ok(())
+    }
+
+    /// Returns false, at any point in the map, if this column cannot be spread after all.
+    fn spread(
+        &mut self,
+        outer: &mut Reader<'a>,
+        column: usize,
+        depth: usize,
+    ) -> Result<bool, FormatError> {
+        let (start, mut reader) = (outer.rest(), Reader::new(outer.rest()));
+        let Token::Map(pairs) = reader.token()? else { return Ok(false) };
+        // Readers write the shortest head, and must give back the same bytes.
+        if depth == SPREAD_DEPTH_MAX || (pairs < 16 && start[0] > 0x8f) || start[0] == 0xdf {
+            return Ok(false);
+        }
+        let draft = &self.drafts[column];
+        let (turn, mut before, mut member) = (draft.maps.len() + 1, NONE, draft.first);
+        let mut is_as_before = turn > 1 && pairs == draft.shape.1;
+        for _ in 0..pairs {
+            match after_prefix(reader.rest(), self.drafts[member].packed_key) {
+                Some(rest) if member != NONE => reader = Reader::new(rest),
+                _ => {
+                    let Some(found) = self.member(column, reader.value()?) else {
+                        return Ok(false);
+                    };
+                    (member, is_as_before) = (found, false);
+                    match before {
+                        NONE => self.drafts[column].first = member,
+                        _ => self.drafts[before].next = member,
+                    }
+                }
+            }
+            if std::mem::replace(&mut self.drafts[member].turn, turn) == turn {
+                return Ok(false);
+            }
+            self.value(&mut reader, member, depth + 1)?;
+            (before, member) = (member, self.drafts[member].next);
+        }
+        if !is_as_before {
+            self.drafts[column].shape = (self.shape(column, pairs), pairs);
+        }
+        let draft = &mut self.drafts[column];
+        draft.values.push(draft.shape.0, draft.shape.0.len());
+        draft.maps.push(&start[..start.len() - reader.rest().len()]);
+        *outer = reader;
+        Ok(true)
+    }
+
+    /// The column of a key, which is new if need be and if it may be.
+    #[inline(never)]
+    fn member(&mut self, column: usize, packed_key: &'a [u8]) -> Option<usize> {
+        let (id, parent) = (self.drafts.len(), &mut self.drafts[column]);
+        if let Some(&known) = parent.by_key.get(packed_key) {
+            return Some(known);
+        }
+        let Ok(Token::Str(key)) = Reader::new(packed_key).token() else { return None };
+        let is_shortest = packed_key.len() == key.len() + 1 + usize::from(key.len() >= 32);
+        parent.late_keys += usize::from(parent.is_spread() && column != ROOT);
+        let has_room = id < COLUMNS_MAX && parent.late_keys <= LATE_KEYS_MAX;
+        let is_fit = is_shortest && key.len() <= KEY_BYTES_MAX && has_room;
+        let (key, place) = (str::from_utf8(key).ok().filter(|_| is_fit)?, parent.members.len());
+        parent.members.push(id);
+        parent.by_key.insert(packed_key, id);
+        self.drafts.push(Draft { key, packed_key, place, ..Draft::default() });
+        Some(id)
+    }
+
+    /// The shape of the map that has just been spread: a map from each member's place to nil.
+    fn shape(&mut self, column: usize, pairs: u32) -> &'a [u8] {
+        self.scratch.clear();
+        msgpack::write(&mut self.scratch, Token::Map(pairs));
+        let mut member = self.drafts[column].first;
+        for _ in 0..pairs {
+            msgpack::write(&mut self.scratch, Token::Uint(self.drafts[member].place as u64));
+            msgpack::write(&mut self.scratch, Token::Nil);
+            member = self.drafts[member].next;
+        }
+        self.shapes.alloc_slice_copy(&self.scratch)
+    }
+
+    /// Puts the maps of a column in the places of their shapes.
+    #[cold]
+    fn keep_whole(&mut self, column: usize) {
+        let draft = &mut self.drafts[column];
+        let (shapes, mut maps) = (std::mem::take(&mut draft.values), draft.maps.drain(..));
+        for value in shapes.values() {
+            let value = if msgpack::is_map(value) { maps.next().unwrap_or(value) } else { value };
+            draft.values.push(value, value.len());
+        }
+        draft.members.clear();
+        draft.is_whole = true;
+    }
+}
+
+/// `strip_prefix`, with no call for a prefix of a few words.
+#[inline(always)]
+fn after_prefix<'a>(bytes: &'a [u8], prefix: &[u8]) -> Option<&'a [u8]> {
+    fn ends<const N: usize>(bytes: &[u8]) -> (Option<&[u8; N]>, Option<&[u8; N]>) {
+        (bytes.first_chunk(), bytes.last_chunk())
+    }
+    let (head, rest) = bytes.split_at_checked(prefix.len())?;
+    let is_same = match prefix.len() {
+        4..8 => ends::<4>(head) == ends(prefix),
+        8..=16 => ends::<8>(head) == ends(prefix),
+        _ => head == prefix,
+    };
+    is_same.then_some(rest)
+}

@@ -1,0 +1,107 @@
+//! The common part of jq, run straight on a chunk's columns.
+//!
+//! Values borrow from the columns or from an arena, so an event costs no allocation and no tree.
+//! Only ordinary cases are decided here. For any other, such as an integer beyond 63 bits, the
+//! event is run again in jaq. So is the first that fails, which gives jaq's own message.
+
+mod arithmetic;
+mod collections;
+mod eval;
+mod functions;
+mod lower;
+mod pattern;
+mod value;
+
+use bumpalo::Bump;
+use epochring_blob::Tags;
+use jaq_core::ops::{Cmp, Math};
+
+pub(super) use lower::lower;
+
+use self::eval::{Scope, each};
+use self::pattern::Pattern;
+use self::value::{Arena, Stop, Value};
+use super::source::Field;
+use crate::lines::Lines;
+
+/// Each gives at most one value, unless it is `Each`, `Both` or `Fan`, or ends in one of those.
+pub(super) enum Expr {
+    Null,
+    Bool(bool),
+    Int(i64),
+    Float(f64),
+    Text(String),
+    /// Counted from the innermost.
+    Variable(usize),
+    Key(String),
+    Item(i64),
+    Slice(Option<i64>, Option<i64>),
+    Has(String),
+    Matches(Pattern),
+    Filter(functions::Filter),
+    /// A filter with a value as its argument.
+    With(functions::With, Box<Expr>),
+    /// Empty for `.`.
+    Pipe(Vec<Expr>),
+    Select(Box<Expr>),
+    Try(Box<Expr>),
+    If(Box<[Expr; 3]>),
+    Alternative(Box<[Expr; 2]>),
+    /// `or` if the flag is set, and else `and`.
+    Logic(bool, Box<[Expr; 2]>),
+    Compare(Cmp, Box<[Expr; 2]>),
+    Calculate(Math, Box<[Expr; 2]>),
+    Array(Box<Expr>),
+    Object(Vec<[Expr; 2]>),
+    GroupBy(Box<Expr>),
+    /// `reduce SOURCE as $item ({}; .[KEY] += AMOUNT)`
+    Tally(Box<[Expr; 3]>),
+    /// `VALUE as $name | BODY`
+    Bind(Box<[Expr; 2]>),
+    /// `.[]`, or `.[]?` if the flag is set.
+    Each(bool),
+    Both(Box<[Expr; 2]>),
+    /// A pipe in which a side may give several values.
+    Fan(Box<[Expr; 2]>),
+}
+
+pub(super) struct Runner<'a> {
+    program: &'a Expr,
+    tags: &'a Tags,
+    event: &'a Field,
+    events: usize,
+    arena: Bump,
+}
+
+impl<'a> Runner<'a> {
+    pub fn new(program: &'a Expr, tags: &'a Tags, event: &'a Field, events: usize) -> Self {
+        Self { program, tags, event, events, arena: Bump::new() }
+    }
+
+    /// Runs on one event, or on the array of all. Returns false, with `lines` as they were, if
+    /// that is left to jaq.
+    #[inline]
+    pub fn run(&mut self, event: Option<usize>, lines: &mut Lines) -> bool {
+        self.arena.reset();
+        let (arena, before) = (Arena(&self.arena), (lines.text.len(), lines.values));
+        let stored = |at| Value::Stored(self.event, at);
+        let all = || Value::Array(self.arena.alloc_slice_fill_with(self.events, stored));
+        let scope = Scope { arena, tags: self.tags, bound: None };
+        let ended = each(self.program, event.map_or_else(all, stored), &scope, &mut |value| {
+            value.write(arena, &mut lines.text, 0)?;
+            lines.end_value().map_err(|_| Stop::Unsure)
+        });
+        match ended {
+            Ok(()) => true,
+            Err(Stop::Fails) if lines.error_sample.is_some() => {
+                lines.errors += 1;
+                true
+            }
+            Err(_) => {
+                lines.text.truncate(before.0);
+                lines.values = before.1;
+                false
+            }
+        }
+    }
+}

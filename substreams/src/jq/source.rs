@@ -1,0 +1,126 @@
+//! What jq programs run on. Whatever one of them unpacks is kept for the chunk's others.
+
+use std::rc::Rc;
+
+use epochring_blob::{Chunk, FormatError, Table, Values, msgpack};
+use jaq_json::{Map, Val};
+
+use super::input;
+use super::reach::{EVENT, Reach};
+
+pub(crate) struct Source<'a> {
+    /// None for values that are not a chunk's.
+    table: Option<Table<'a>>,
+    whole: Option<Rc<Vec<Val>>>,
+}
+
+/// One program's view of a source.
+pub(crate) struct Loaded(pub(super) View);
+
+pub(super) enum View {
+    Whole(Rc<Vec<Val>>),
+    Fields { event: Field, events: usize },
+}
+
+/// What the events have at one path that a program reaches.
+pub(super) struct Field {
+    pub values: Rc<Values>,
+    /// Otherwise a map in `values` says nothing of its members.
+    pub is_whole: bool,
+    pub members: Vec<Member>,
+}
+
+pub(super) struct Member {
+    pub key: String,
+    pub field: Field,
+    jaq_key: Val,
+}
+
+impl<'a> Source<'a> {
+    pub fn of_chunk(chunk: &Chunk<'a>) -> Result<Self, FormatError> {
+        Ok(Self { table: Some(Table::open(chunk)?), whole: None })
+    }
+
+    /// From JSON lines that a program gave.
+    pub fn of_lines(lines: &[u8]) -> Result<Self, FormatError> {
+        let lines = lines.split(|&byte| byte == b'\n').filter(|line| !line.is_empty());
+        let values = lines.map(jaq_json::read::parse_single).collect::<Result<_, _>>();
+        Ok(Self { table: None, whole: Some(Rc::new(values.map_err(FormatError::invalid)?)) })
+    }
+
+    pub(super) fn fields(&mut self, reach: &Reach) -> Result<View, FormatError> {
+        let Some(table) = &mut self.table else { return self.whole() };
+        Ok(View::Fields { event: Field::load(table, reach, EVENT)?, events: table.events() })
+    }
+
+    pub(super) fn whole(&mut self) -> Result<View, FormatError> {
+        if let (Some(table), None) = (&mut self.table, &self.whole) {
+            let values = table.values(&[])?;
+            let event = |at| input::value(values.get(at).unwrap_or_default(), values.bytes());
+            self.whole = Some(Rc::new((0..table.events()).map(event).collect::<Result<_, _>>()?));
+        }
+        Ok(View::Whole(self.whole.clone().unwrap_or_default()))
+    }
+
+    /// One whole event, to show beside an error.
+    pub(super) fn event(&mut self, at: usize) -> Option<Val> {
+        if let Some(events) = &self.whole {
+            return events.get(at).cloned();
+        }
+        let values = self.table.as_mut()?.values(&[]).ok()?;
+        input::value(values.get(at)?, values.bytes()).ok()
+    }
+}
+
+impl View {
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Whole(events) => events.len(),
+            Self::Fields { events, .. } => *events,
+        }
+    }
+
+    pub fn event(&self, at: usize) -> Result<Val, FormatError> {
+        match self {
+            Self::Whole(events) => Ok(events[at].clone()),
+            Self::Fields { event, .. } => Ok(event.to_jaq(at)?.unwrap_or_default()),
+        }
+    }
+
+    pub fn all(&self) -> Result<Val, FormatError> {
+        match self {
+            Self::Whole(events) => Ok(Val::Arr(events.clone())),
+            Self::Fields { events, .. } => (0..*events).map(|at| self.event(at)).collect(),
+        }
+    }
+}
+
+impl Field {
+    fn load(table: &mut Table<'_>, reach: &Reach, id: usize) -> Result<Self, FormatError> {
+        let reached = &reach.0[id];
+        let mut members = Vec::new();
+        for &member in &reached.members {
+            let key = reach.0[member].path.last().cloned().unwrap_or_default();
+            let (jaq_key, field) = (Val::from(key.clone()), Self::load(table, reach, member)?);
+            members.push(Member { key, field, jaq_key });
+        }
+        let values = match reached.is_whole {
+            true => table.values(&reached.path)?,
+            false => table.outline(&reached.path)?,
+        };
+        Ok(Self { values, is_whole: reached.is_whole, members })
+    }
+
+    /// One event's value, in which a map has only the members that are needed.
+    fn to_jaq(&self, at: usize) -> Result<Option<Val>, FormatError> {
+        let Some(packed) = self.values.get(at) else { return Ok(None) };
+        if self.is_whole || !msgpack::is_map(packed) {
+            return input::value(packed, self.values.bytes()).map(Some);
+        }
+        let mut map = Map::with_capacity_and_hasher(self.members.len(), Default::default());
+        for Member { field, jaq_key, .. } in &self.members {
+            map.extend(field.to_jaq(at)?.map(|value| (jaq_key.clone(), value)));
+        }
+        Ok(Some(Val::obj(map)))
+    }
+}
