@@ -211,7 +211,7 @@ pub(crate) async fn call<C: PeerCall>(
         answer.unwrap_or_else(|_| Err(unavailable("the disk timed out")))
     } else {
         let request =
-            node.http.post(format!("{}{}", peer.url(), C::PATH)).body(wire::encode(&call));
+            node.http.post(format!("{}{}", peer.url(), C::PATH)).body(wire::Pieces::of(&call));
         drop(call);
         wire::exchange(request).await.map_err(|error| unavailable(&cause_of(&error)))
     };

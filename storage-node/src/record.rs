@@ -76,6 +76,7 @@ impl Cutoff {
 pub(crate) struct Body {
     /// The headers of a value that came by Riak's routes.
     pub meta: Bytes,
+    #[serde(with = "epochring_store::wire::payload")]
     pub data: Bytes,
 }
 

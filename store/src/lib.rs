@@ -29,6 +29,7 @@ pub const DEFAULT_CLUSTER: &str = "http://127.0.0.1:8098";
 pub struct Put {
     pub bucket: String,
     pub key: String,
+    #[serde(with = "wire::payload")]
     pub data: Bytes,
 }
 
@@ -43,6 +44,7 @@ impl Put {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Value {
     /// The bytes. Of a manifest, the union of all that was added.
+    #[serde(with = "wire::payload")]
     pub data: Bytes,
     /// When it was last written, as Unix time by the store's clock.
     pub written: Duration,

@@ -27,7 +27,7 @@ pub(super) struct Delivery {
     pub freshness_seconds: Option<Freshness>,
 }
 
-/// From an event's send until the consumer held it as JSON.
+/// From an event's send until the consumer held it as JSON, and each substream's result for it.
 #[derive(Debug, Serialize)]
 pub(super) struct Freshness {
     pub p50: f64,

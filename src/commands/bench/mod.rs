@@ -4,11 +4,12 @@
 //! event by event. `docs/performance.md` gives the method.
 
 mod arrivals;
-mod cpu;
 mod load;
+mod processes;
 mod report;
 mod testbed;
 
+use std::collections::BTreeMap;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -19,11 +20,13 @@ use epochring_consumer_lib::{Client, Cursor, Error, Fallback};
 use epochring_relocator::{Books, RelocatorStatus};
 use epochring_service::{clock, shutdown};
 use epochring_substreams::{Definition, Per, Registry};
+use futures_util::future::try_join_all;
 
 use self::arrivals::Arrivals;
 use self::load::Load;
 use self::report::{Pipeline, Report};
 use self::testbed::Testbed;
+use super::substream::files;
 use crate::survey::{Health, Survey};
 
 /// Each takes eight bytes of memory.
@@ -53,6 +56,10 @@ pub struct Args {
     #[arg(long, value_name = "PROGRAM", conflicts_with = "to")]
     jq: Vec<String>,
 
+    /// Also run the jq substreams of this TOML file, as `substream apply` reads it
+    #[arg(long, value_name = "FILE|DIR", conflicts_with = "to")]
+    definitions: Option<PathBuf>,
+
     /// Where to put the cluster's temporary folder. It should be on a real disk
     #[arg(long, default_value = ".", conflicts_with = "to")]
     dir: PathBuf,
@@ -73,6 +80,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         "a run sends at most {EVENTS_MAX} events; lower --rate or --seconds"
     );
     let load = tokio::task::block_in_place(|| Load::read(&args, total as usize))?;
+    let definitions = tokio::task::block_in_place(|| definitions(&args))?;
     let report = match &args.to {
         Some(to) => {
             let sent = tokio::task::block_in_place(|| load.send(to, Instant::now()))?;
@@ -81,7 +89,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         None => {
             let stop = shutdown::on_signal()?;
             let testbed = Testbed::start(&args.dir).await?;
-            let report = stop.run_until_cancelled(measure(&args, load, &testbed)).await;
+            let report = stop.run_until_cancelled(measure(definitions, load, &testbed)).await;
             testbed.stop().await?;
             report.context("interrupted")??
         }
@@ -89,19 +97,45 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     report.print(args.json)
 }
 
-async fn measure(args: &Args, load: Load, testbed: &Testbed) -> anyhow::Result<Report> {
-    let client = Client::new(&testbed.addresses.cluster)?;
-    let substreams = add_substreams(&testbed.addresses.cluster, &args.jq).await?;
-    let mut follower = client.events().follow(Cursor::now());
-    let (cpu_before, start) = (cpu::by_role(testbed.pid()), Instant::now());
+fn definitions(args: &Args) -> anyhow::Result<BTreeMap<String, Definition>> {
+    let mut definitions = BTreeMap::new();
+    for (name, draft) in files::read(args.definitions.as_slice())? {
+        ensure!(draft.module.is_none(), "{name} is a module, which a benchmark cannot run");
+        definitions.insert(name, draft.definition);
+    }
+    for (index, jq) in args.jq.iter().enumerate() {
+        let name = format!("bench-{}", index + 1);
+        let definition = Definition::jq(TagFilter::default(), Per::Event, jq);
+        Registry::check(&name, &definition)?;
+        definitions.insert(name, definition);
+    }
+    Ok(definitions)
+}
+
+async fn measure(
+    substreams: BTreeMap<String, Definition>,
+    load: Load,
+    testbed: &Testbed,
+) -> anyhow::Result<Report> {
+    let cluster = &testbed.addresses.cluster;
+    let (store, mut registry) = (epochring_store::open(cluster)?, Registry::default());
+    for (name, definition) in &substreams {
+        registry.add(&*store, name, definition.clone()).await?;
+    }
+    let (client, now) = (Client::new(cluster)?, Cursor::now());
+    let results = |name: &String| client.substream(name).fallback(Fallback::Wait);
+    let selections = [client.events()].into_iter().chain(substreams.keys().map(results));
+    let mut followers = Vec::from_iter(selections.map(|it| it.follow(now.clone())));
+    let (cpu_before, start) = (processes::cpu_seconds(testbed.pid()), Instant::now());
 
     let mut arrivals = Arrivals::new(load.total, start);
     let to = testbed.addresses.udp.clone();
     let sending = tokio::task::spawn_blocking(move || load.send(&to, start));
     let mut ended = None;
     while !arrivals.is_complete() {
-        let second = tokio::time::timeout(SETTLE_MAX, follower.next()).await;
-        let second = second.context("the cluster has stopped committing")??;
+        let seconds = try_join_all(followers.iter_mut().map(|follower| follower.next()));
+        let seconds = tokio::time::timeout(SETTLE_MAX, seconds).await;
+        let second = seconds.context("the cluster has stopped committing")??.swap_remove(0);
         arrivals.record(second.batches)?;
         if ended.is_none() && sending.is_finished() {
             ended = Some(clock::second());
@@ -112,10 +146,14 @@ async fn measure(args: &Args, load: Load, testbed: &Testbed) -> anyhow::Result<R
         }
     }
     let sent = sending.await??;
+    let books = settled_books(&testbed.addresses.ingest).await?;
+    let cpu = processes::cpu_seconds(testbed.pid()).zip(cpu_before);
+    let cpu = cpu.map(|(after, before)| processes::since(after, &before));
+    let memory = processes::peak_mebibytes(testbed.pid());
 
     let mut results_missing = 0;
-    for name in &substreams {
-        let mut batches = client.substream(name).fallback(Fallback::Wait).range(..);
+    for name in substreams.keys() {
+        let mut batches = results(name).range(..);
         while let Some(batch) = batches.next().await {
             match batch {
                 Err(Error::Gap(_)) => results_missing += 1,
@@ -123,26 +161,9 @@ async fn measure(args: &Args, load: Load, testbed: &Testbed) -> anyhow::Result<R
             }
         }
     }
-    let books = settled_books(&testbed.addresses.ingest).await?;
-    let cpu = cpu::by_role(testbed.pid())
-        .zip(cpu_before)
-        .map(|(after, before)| cpu::since(after, &before));
-    let pipeline =
-        Pipeline::new(books, arrivals.summarize(&sent), cpu, substreams.len(), results_missing);
+    let (delivery, substreams) = (arrivals.summarize(&sent), substreams.len());
+    let pipeline = Pipeline::new(books, delivery, (cpu, memory), substreams, results_missing);
     Ok(Report::new(&sent, Some(pipeline)))
-}
-
-async fn add_substreams(cluster: &str, programs: &[String]) -> anyhow::Result<Vec<String>> {
-    let (store, mut registry, mut names) =
-        (epochring_store::open(cluster)?, Registry::default(), Vec::new());
-    for jq in programs {
-        let name = format!("bench-{}", names.len() + 1);
-        let definition = Definition::jq(TagFilter::default(), Per::Event, jq);
-        Registry::check(&name, &definition)?;
-        registry.add(&*store, &name, definition).await?;
-        names.push(name);
-    }
-    Ok(names)
 }
 
 /// A consumer can see a commit a moment before its relocator hears that it is stored.

@@ -5,8 +5,8 @@ use epochring_service::metrics::Tally;
 use serde::Serialize;
 
 use super::arrivals::Delivery;
-use super::cpu::Usage;
 use super::load::Sent;
+use super::processes::Usage;
 use crate::output;
 
 #[derive(Debug, Serialize)]
@@ -33,13 +33,14 @@ pub(super) struct Pipeline {
     /// For each event stored, over all the cluster's processes.
     cpu_microseconds_per_event: Option<f64>,
     cpu_microseconds_by_role: Option<Usage>,
+    peak_mebibytes_by_role: Option<Usage>,
 }
 
 impl Pipeline {
     pub fn new(
         books: Books,
         delivery: Delivery,
-        cpu: Option<Usage>,
+        (cpu, memory): (Option<Usage>, Option<Usage>),
         substreams: usize,
         results_missing: u64,
     ) -> Self {
@@ -57,6 +58,7 @@ impl Pipeline {
             results_missing,
             cpu_microseconds_per_event: by_role.as_ref().map(|by_role| by_role.values().sum()),
             cpu_microseconds_by_role: by_role,
+            peak_mebibytes_by_role: memory,
         }
     }
 
@@ -92,6 +94,10 @@ impl Pipeline {
                 format!("{total:.2} µs ({})", parts.join(", "))
             }),
         ));
+        if let Some(by_role) = &self.peak_mebibytes_by_role {
+            let parts = by_role.iter().map(|(role, peak)| format!("{role} {peak:.0} MiB"));
+            rows.push(("peak memory", Vec::from_iter(parts).join(", ")));
+        }
         rows
     }
 }

@@ -66,7 +66,7 @@ pub(super) struct LimitFlags {
     pub queue_limit: Option<u64>,
 }
 
-pub(super) struct Draft {
+pub(in crate::commands) struct Draft {
     pub definition: Definition,
     /// The one that the definition names.
     pub module: Option<Module>,

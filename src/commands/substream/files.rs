@@ -96,7 +96,7 @@ impl Entry {
 }
 
 /// All definitions in some files, and in the `.toml` files of some folders, by name. Blocks.
-pub(super) fn read(paths: &[PathBuf]) -> anyhow::Result<BTreeMap<String, Draft>> {
+pub(in crate::commands) fn read(paths: &[PathBuf]) -> anyhow::Result<BTreeMap<String, Draft>> {
     let (mut drafts, mut origins) = (BTreeMap::new(), BTreeMap::new());
     for given in paths {
         for path in files_at(given).with_context(|| format!("cannot read {}", given.display()))? {

@@ -1,8 +1,8 @@
 //! `epochring substream`
 
 mod backfill;
-mod draft;
-mod files;
+pub(super) mod draft;
+pub(super) mod files;
 mod publish;
 mod sample;
 mod show;

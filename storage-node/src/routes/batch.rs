@@ -82,9 +82,9 @@ where
     let handle = move |State(node): Shared, headers: HeaderMap, body: Bytes| async move {
         check_cluster(&node, &headers)?;
         let malformed = |error| NodeError::Invalid(format!("malformed call to {path}: {error}"));
-        let call = rmp_serde::from_slice(&body).map_err(malformed)?;
+        let call = wire::decode(&body).map_err(malformed)?;
         drop(body);
-        serve(node, call).await.map(|reply| wire::encode(&reply))
+        serve(node, call).await.map(|reply| axum::body::Body::new(wire::Pieces::of(&reply)))
     };
     Router::new().route(path, post(handle))
 }

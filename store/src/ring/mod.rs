@@ -7,7 +7,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use bytes::Bytes;
 use epochring_blob::{ChunkKey, bucket, manifest};
 use epochring_service::http;
 use futures_util::StreamExt;
@@ -60,7 +59,7 @@ impl RingStore {
         first: usize,
         call: C,
     ) -> Result<C::Reply, StoreError> {
-        let body = Bytes::from(wire::encode(&call));
+        let body = wire::Pieces::of(&call);
         let attempt = |url| {
             let request = self.0.request(url, C::PATH).body(body.clone());
             async move { (url, wire::exchange(request).await) }

@@ -1,5 +1,7 @@
 //! The batch calls of the ring. Each is a POST of MessagePack, answered with MessagePack.
 
+pub mod payload;
+
 use std::io;
 use std::time::Duration;
 
@@ -8,6 +10,7 @@ use reqwest::StatusCode;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+pub use self::payload::{Pieces, decode};
 use crate::placement::Member;
 use crate::{Horizon, KeyRange, Put, StoreError};
 
@@ -132,7 +135,7 @@ pub struct Topology {
     pub answered_by: u64,
 }
 
-/// The bytes of a request or an answer.
+/// The bytes of a message in one buffer. One that carries chunks over HTTP is [`Pieces`].
 pub fn encode(message: &impl Serialize) -> Vec<u8> {
     // Measured first, since growing a buffer of megabytes costs more than a second pass.
     let (mut size, infallible) = (ByteCount(0), "messages are plain data");
@@ -167,7 +170,7 @@ pub async fn exchange<R: DeserializeOwned>(
     let stranger =
         || StoreError::Unreachable(format!("it answers {status}, not as a storage node"));
     match status {
-        StatusCode::OK => rmp_serde::from_slice(&body).map_err(|_| stranger()),
+        StatusCode::OK => decode(&body).map_err(|_| stranger()),
         StatusCode::SERVICE_UNAVAILABLE => Err(StoreError::Unavailable(text())),
         StatusCode::MISDIRECTED_REQUEST => Err(StoreError::Unreachable(text())),
         StatusCode::PAYLOAD_TOO_LARGE => Err(StoreError::TooLarge(text())),

@@ -1,0 +1,154 @@
+//! Lets a large value pass from one message to the next without being copied.
+//!
+//! For a field with `#[serde(with = "payload")]`, [`decode`] gives a slice of the message, and
+//! [`Pieces`] sends the value's own buffer. The bytes on the wire are plain MessagePack. serde
+//! hands a field no context, so the buffer in hand goes through a thread-local.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::{fmt, io};
+
+use bytes::Bytes;
+use hyper::body::{Body, Frame, SizeHint};
+use serde::de::{DeserializeOwned, Visitor};
+use serde::{Deserializer, Serialize, Serializer};
+
+/// A smaller value is cheaper to copy, and should not keep a whole message in memory.
+const SHARED_BYTES_MIN: usize = 16 << 10;
+
+thread_local! {
+    static IN_HAND: RefCell<Bytes> = const { RefCell::new(Bytes::new()) };
+}
+
+fn with_in_hand<T>(buffer: &Bytes, work: impl FnOnce() -> T) -> T {
+    let before = IN_HAND.replace(buffer.clone());
+    let outcome = work();
+    IN_HAND.set(before);
+    outcome
+}
+
+/// `bytes` as a part of the buffer in hand, if they are a large one.
+fn shared(bytes: &[u8]) -> Option<Bytes> {
+    IN_HAND.with_borrow(|buffer| {
+        let (outer, inner) = (buffer.as_ptr_range(), bytes.as_ptr_range());
+        let is_inside = outer.start <= inner.start && inner.end <= outer.end;
+        (bytes.len() >= SHARED_BYTES_MIN && is_inside).then(|| buffer.slice_ref(bytes))
+    })
+}
+
+/// For serde.
+pub fn serialize<S: Serializer>(value: &Bytes, serializer: S) -> Result<S::Ok, S::Error> {
+    with_in_hand(value, || serializer.serialize_bytes(value))
+}
+
+/// For serde.
+pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Bytes, D::Error> {
+    struct Payload;
+    impl Visitor<'_> for Payload {
+        type Value = Bytes;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("bytes")
+        }
+
+        fn visit_bytes<E>(self, bytes: &[u8]) -> Result<Bytes, E> {
+            Ok(shared(bytes).unwrap_or_else(|| Bytes::copy_from_slice(bytes)))
+        }
+    }
+    deserializer.deserialize_bytes(Payload)
+}
+
+/// Reads a request or an answer.
+pub fn decode<T: DeserializeOwned>(message: &Bytes) -> Result<T, rmp_serde::decode::Error> {
+    with_in_hand(message, || rmp_serde::from_slice(message))
+}
+
+/// An encoded request or answer, as the body of an HTTP message.
+#[derive(Debug, Clone)]
+pub struct Pieces(VecDeque<Bytes>);
+
+impl Pieces {
+    /// Encodes a message.
+    pub fn of(message: &impl Serialize) -> Self {
+        let mut writer = PieceWriter::default();
+        rmp_serde::encode::write_named(&mut writer, message).expect("messages are plain data");
+        writer.end_piece();
+        Self(writer.pieces)
+    }
+}
+
+#[derive(Default)]
+struct PieceWriter {
+    pieces: VecDeque<Bytes>,
+    begun: Vec<u8>,
+}
+
+impl PieceWriter {
+    fn end_piece(&mut self) {
+        self.pieces
+            .extend((!self.begun.is_empty()).then(|| std::mem::take(&mut self.begun).into()));
+    }
+}
+
+impl io::Write for PieceWriter {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        match shared(bytes) {
+            Some(value) => {
+                self.end_piece();
+                self.pieces.push_back(value);
+            }
+            None => self.begun.extend_from_slice(bytes),
+        }
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Body for Pieces {
+    type Data = Bytes;
+    type Error = Infallible;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
+        Poll::Ready(self.0.pop_front().map(|piece| Ok(Frame::data(piece))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        SizeHint::with_exact(self.0.iter().map(|piece| piece.len() as u64).sum())
+    }
+}
+
+impl From<Pieces> for reqwest::Body {
+    fn from(pieces: Pieces) -> Self {
+        Self::wrap(pieces)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Put;
+    use crate::wire::{PutMany, encode};
+
+    #[test]
+    fn a_large_value_passes_through_uncopied_in_the_same_bytes() {
+        let put = |bytes| Put::new("events", "key", vec![7; bytes]);
+        let received = Bytes::from(encode(&PutMany(vec![put(10), put(SHARED_BYTES_MIN), put(0)])));
+        let sent = Vec::from(Pieces::of(&decode::<PutMany>(&received).unwrap()).0);
+        assert_eq!(sent.concat(), received);
+        let is_shared = |piece: &Bytes| received.as_ptr_range().contains(&piece.as_ptr());
+        assert_eq!(Vec::from_iter(sent.iter().map(is_shared)), [false, true, false]);
+    }
+}
