@@ -70,6 +70,11 @@ impl Compressor {
         Ok(Self { codec, zstd: zstd::bulk::Compressor::new(ZSTD_LEVEL)?, output: Vec::new() })
     }
 
+    /// zstd at level 1, where time counts for more than size.
+    pub fn hasty() -> io::Result<Self> {
+        Ok(Self { codec: Codec::Zstd, zstd: zstd::bulk::Compressor::new(1)?, output: Vec::new() })
+    }
+
     /// The codec that it writes.
     pub fn codec(&self) -> Codec {
         self.codec

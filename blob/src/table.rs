@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 
-use crate::columns::{Columns, Dialect, ROOT, assemble};
+use crate::columns::{Column, Columns, Dialect, ROOT, assemble};
 use crate::msgpack::{self, Reader};
 use crate::{Chunk, FormatError, Layout, Rows, json_form};
 
@@ -14,18 +14,61 @@ use crate::{Chunk, FormatError, Layout, Rows, json_form};
 #[derive(Debug)]
 pub struct Values {
     bytes: Bytes,
-    /// Empty for an event that lacks the path.
+    /// By code. The first is empty, and is that of the events that lack the path.
     spans: Vec<Range<u32>>,
+    codes: Vec<u32>,
     /// The column, if its maps are shapes here.
     spread: Option<usize>,
 }
 
 impl Values {
+    /// With no event having a value yet.
+    fn absent(bytes: Bytes, events: usize) -> Self {
+        Self { bytes, spans: vec![Range::default()], codes: vec![0; events], spread: None }
+    }
+
+    fn set(&mut self, event: usize, span: Range<u32>) {
+        self.codes[event] = self.spans.len() as u32;
+        self.spans.push(span);
+    }
+
+    /// Gives a column's values to `holders`, which are the events that have one.
+    fn of_column(column: &Column, events: usize, holders: impl Iterator<Item = usize>) -> Self {
+        let mut values = Self::absent(column.bytes.clone(), events);
+        values.spans.extend((0..column.entries()).map(|entry| column.span(entry)));
+        if column.codes.len() == events {
+            values.codes.iter_mut().zip(&column.codes).for_each(|(ours, its)| *ours = its + 1);
+        } else {
+            holders.zip(&column.codes).for_each(|(event, code)| values.codes[event] = code + 1);
+        }
+        values
+    }
+
+    fn holders(&self) -> impl Iterator<Item = usize> {
+        (0..self.codes.len()).filter(|&event| self.codes[event] != 0)
+    }
+
     /// The value of one event, which must be in the chunk.
     #[inline]
     pub fn get(&self, event: usize) -> Option<&[u8]> {
-        let Range { start, end } = self.spans[event];
+        let Range { start, end } = self.spans[self.code(event)];
         (start < end).then(|| &self.bytes[start as usize..end as usize])
+    }
+
+    /// How many events the chunk has.
+    pub fn events(&self) -> usize {
+        self.codes.len()
+    }
+
+    /// Events with the same code get the same from [`get`](Self::get).
+    #[inline]
+    pub fn code(&self, event: usize) -> usize {
+        self.codes[event] as usize
+    }
+
+    /// Every code is below this.
+    pub fn codes_end(&self) -> usize {
+        self.spans.len()
     }
 
     /// What every value is a slice of.
@@ -46,16 +89,16 @@ pub struct Table<'a> {
 impl<'a> Table<'a> {
     /// Unpacks the events' shapes, or all of a chunk of rows.
     pub fn open(chunk: &Chunk<'a>) -> Result<Self, FormatError> {
+        let events = chunk.header.events as usize;
         let (root, columns) = match chunk.header.layout {
             Layout::Rows => (whole_events(&chunk.unpack()?)?, None),
             Layout::Columns => {
                 let mut columns = chunk.columns()?;
-                let root = columns.column(ROOT)?;
-                let spans = root.codes.iter().map(|&code| root.span(code as usize)).collect();
-                (Values { bytes: root.bytes.clone(), spans, spread: Some(ROOT) }, Some(columns))
+                let root = Values::of_column(&*columns.column(ROOT)?, events, 0..events);
+                (Values { spread: Some(ROOT), ..root }, Some(columns))
             }
         };
-        let (events, outlines) = (root.spans.len(), [(Vec::new(), Rc::new(root))].into());
+        let outlines = [(Vec::new(), Rc::new(root))].into();
         Ok(Self { events, columns, outlines, assembled: HashMap::new() })
     }
 
@@ -78,13 +121,14 @@ impl<'a> Table<'a> {
         if let Some(values) = self.assembled.get(&id) {
             return Ok(values.clone());
         }
-        let (mut bytes, mut spans, mut start) = (Vec::new(), outline.spans.clone(), 0);
-        let mut present = spans.iter_mut().filter(|span| span.start < span.end);
+        let (mut values, mut holders) =
+            (Values::absent(Bytes::new(), self.events), outline.holders());
+        let (mut bytes, mut start) = (Vec::new(), 0);
         assemble(columns, id, Dialect::MessagePack, &mut bytes, |end| {
-            present.next().into_iter().for_each(|span| *span = start..end as u32);
+            holders.next().into_iter().for_each(|event| values.set(event, start..end as u32));
             start = end as u32;
         })?;
-        let values = Rc::new(Values { bytes: bytes.into(), spans, spread: None });
+        let values = Rc::new(Values { bytes: bytes.into(), ..values });
         Ok(self.assembled.entry(id).or_insert(values).clone())
     }
 
@@ -104,13 +148,14 @@ impl<'a> Table<'a> {
 }
 
 fn whole_events(rows: &Rows) -> Result<Values, FormatError> {
-    let (mut spans, mut start) = (Vec::new(), 0);
+    let (mut values, mut start) = (Values::absent(rows.bytes().clone(), 0), 0);
     rows.read_each(|reader| {
         let end = start + reader.value()?.len() as u32;
-        spans.push(std::mem::replace(&mut start, end)..end);
+        values.codes.push(0);
+        values.set(values.codes.len() - 1, std::mem::replace(&mut start, end)..end);
         Ok(())
     })?;
-    Ok(Values { bytes: rows.bytes().clone(), spans, spread: None })
+    Ok(values)
 }
 
 fn from_column(
@@ -119,37 +164,34 @@ fn from_column(
     parent: &Values,
     key: &str,
 ) -> Result<Values, FormatError> {
-    let mut spans = vec![0..0; parent.spans.len()];
+    let events = parent.codes.len();
     let Some(&id) = columns.members(parent_id).iter().find(|&&id| columns.key(id) == key) else {
-        return Ok(Values { bytes: Bytes::new(), spans, spread: None });
+        return Ok(Values::absent(Bytes::new(), events));
     };
     let (shapes, column) = (columns.column(parent_id)?, columns.column(id)?);
     let has_it = |entry| shapes.shape(entry).is_some_and(|members| members.contains(&id));
     let has_it = Vec::from_iter((0..shapes.entries()).map(has_it));
-    let with_parent = spans.iter_mut().zip(&parent.spans).filter(|(_, it)| it.start < it.end);
-    let with_key = with_parent.zip(&shapes.codes).filter(|(_, shape)| has_it[**shape as usize]);
-    for (((span, _), _), &code) in with_key.zip(&column.codes) {
-        *span = column.span(code as usize);
-    }
-    Ok(Values { bytes: column.bytes.clone(), spans, spread: columns.is_spread(id).then_some(id) })
+    let holders = parent.holders().filter(|&event| has_it[parent.code(event) - 1]);
+    let values = Values::of_column(&column, events, holders);
+    Ok(Values { spread: columns.is_spread(id).then_some(id), ..values })
 }
 
 fn from_maps(parent: &Values, key: &str) -> Result<Values, FormatError> {
-    let mut spans = vec![0..0; parent.spans.len()];
-    for (event, span) in spans.iter_mut().enumerate() {
+    let mut values = Values::absent(parent.bytes.clone(), parent.codes.len());
+    for event in 0..parent.codes.len() {
         let Some(map) = parent.get(event).filter(|value| msgpack::is_map(value)) else { continue };
         let mut reader = Reader::new(map);
         reader.token()?;
         while !reader.rest().is_empty() {
             let (name, value) = (reader.value()?, reader.value()?);
             if reads_as(name, key)? {
-                let end = parent.spans[event].end - reader.rest().len() as u32;
-                *span = end - value.len() as u32..end;
+                let end = parent.spans[parent.code(event)].end - reader.rest().len() as u32;
+                values.set(event, end - value.len() as u32..end);
                 break;
             }
         }
     }
-    Ok(Values { bytes: parent.bytes.clone(), spans, spread: None })
+    Ok(values)
 }
 
 /// Whether the JSON form of a stored key is this text.

@@ -1,20 +1,14 @@
 //! Chunks, keys and records give back what went in, and refuse anything else.
 
+mod support;
+
 use epochring_blob::msgpack::{self, Reader, Token};
 use epochring_blob::{
-    CHUNK_BYTES_MAX, CellId, Chunk, ChunkKey, Codec, Commit, FormatError, Packed, Packer, Tags,
-    json_form, manifest,
+    CHUNK_BYTES_MAX, CellId, Chunk, ChunkKey, Codec, Commit, Packed, Packer, Tags, json_form,
+    manifest,
 };
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
-
-fn seeded() -> ProptestConfig {
-    ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() }
-}
-
-fn plain_tags() -> Tags {
-    Tags { epoch: 1_700_000_000, dc: "1".into(), kind: "event".into(), subtype: String::new() }
-}
+use support::{codec, plain_tags, seeded, unpack, with_fresh_checksum};
 
 fn event(payload: &[u8]) -> Vec<u8> {
     let mut event = Vec::new();
@@ -29,21 +23,8 @@ fn pack(codec: Codec, tags: &Tags, events: &[Vec<u8>]) -> Packed {
     packer.pack(tags, 7, &events.concat(), events.len() as u32).expect("memory")
 }
 
-fn unpack(chunk: &[u8]) -> Result<Vec<Vec<u8>>, FormatError> {
-    let mut events = Vec::new();
-    let rows = Chunk::parse(chunk)?.unpack()?;
-    rows.read_each(|event| event.value().map(|bytes| events.push(bytes.to_vec())))?;
-    Ok(events)
-}
-
 fn noise(rng: &mut fastrand::Rng, bytes: usize) -> Vec<u8> {
     event(&(0..bytes).map(|_| rng.u8(..)).collect::<Vec<_>>())
-}
-
-fn with_fresh_checksum(mut chunk: Vec<u8>) -> Vec<u8> {
-    chunk.truncate(chunk.len() - 4);
-    chunk.extend(crc32fast::hash(&chunk).to_le_bytes());
-    chunk
 }
 
 fn tags() -> impl Strategy<Value = Tags> {
@@ -55,10 +36,6 @@ fn tags() -> impl Strategy<Value = Tags> {
 fn events() -> impl Strategy<Value = Vec<Vec<u8>>> {
     let payload = prop::collection::vec(any::<u8>(), 0..300);
     prop::collection::vec(payload.prop_map(|payload| event(&payload)), 1..40)
-}
-
-fn codec() -> impl Strategy<Value = Codec> {
-    prop_oneof![Just(Codec::Zstd), Just(Codec::Gzip)]
 }
 
 proptest! {

@@ -6,6 +6,7 @@ use std::time::Duration;
 use epochring_service::lock;
 use epochring_store::Put;
 use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep_until};
 
 use crate::RESULTS_QUEUED_MAX;
 use crate::shared::Shared;
@@ -14,9 +15,22 @@ use crate::shared::Shared;
 const ATTEMPTS: [Duration; 3] =
     [Duration::ZERO, Duration::from_millis(250), Duration::from_secs(2)];
 
+/// A write costs three nodes an fsync whatever it holds, so results gather for this long after one.
+const WRITE_INTERVAL: Duration = Duration::from_millis(60);
+
 pub(crate) async fn run(shared: Arc<Shared>, mut queue: mpsc::Receiver<Put>) {
-    let mut results = Vec::new();
+    let (mut results, mut next_write) = (Vec::new(), Instant::now());
     while queue.recv_many(&mut results, RESULTS_QUEUED_MAX).await > 0 {
+        let gather = async {
+            while let room @ 1.. = RESULTS_QUEUED_MAX - results.len()
+                && queue.recv_many(&mut results, room).await > 0
+            {}
+        };
+        tokio::select! {
+            () = gather => {}
+            () = sleep_until(next_write) => {}
+        }
+        next_write = Instant::now() + WRITE_INTERVAL;
         let is_stored = store(&shared, &results).await;
         let mut status = lock(&shared.status);
         let counter =

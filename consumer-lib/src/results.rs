@@ -126,12 +126,11 @@ async fn await_results(
             stored[at] = judge(history, &listed[at].key, lookup);
             may_come
         });
-        let Some(deadline) = awaited.iter().map(|&at| deadlines[at]).max() else {
-            return Ok(stored);
-        };
+        // All are needed, and the last that was listed is likely to come last.
+        let Some(&last) = awaited.last() else { return Ok(stored) };
         tokio::time::sleep(RECHECK_PAUSE).await;
-        let left = deadline.saturating_duration_since(Instant::now());
-        store.wait_for_any(&bucket, &keys_at(&awaited), left).await.map_err(Error::from_store)?;
+        let left = deadlines[last].saturating_duration_since(Instant::now());
+        store.wait_for_any(&bucket, &keys_at(&[last]), left).await.map_err(Error::from_store)?;
     }
 }
 

@@ -37,6 +37,21 @@ fn maps() -> impl Strategy<Value = Value> {
     prop::collection::vec((text(), value), 0..6).prop_map(Value::from_iter)
 }
 
+/// JSON maps of so few keys that their shapes overlap, and that some have a key twice.
+fn alike_maps() -> impl Strategy<Value = String> {
+    fn map(value: impl Strategy<Value = String>) -> impl Strategy<Value = String> {
+        let key = r#""(a|ab|type|typ\\u0065|epoch|dc|x{29}|x{30})" ?:"#;
+        let members =
+            prop::collection::vec((key, value).prop_map(|(key, value)| key + &value), 0..5);
+        members.prop_map(|members| format!("{{{}}}", members.join(",")))
+    }
+    let scalar = r#"1|1700000000|"a"|"b\\n"|null|\[\]"#;
+    let wide = Just(Value::from_iter((0..20).map(|key| (key.to_string(), key))).to_string());
+    map(
+        prop_oneof![6 => scalar, 3 => map(scalar), 1 => map(scalar).prop_map(|it| format!("[{it},{it}]")), 1 => wide],
+    )
+}
+
 fn parse(json: &str) -> Value {
     serde_json::from_str(json).expect("valid JSON")
 }
@@ -59,6 +74,25 @@ proptest! {
             let decoded: Vec<Value> = decode(bytes).iter().map(|json| parse(json)).collect();
             prop_assert_eq!(&decoded, &events);
         }
+    }
+
+    /// MessagePack takes none of the JSON reader's short cuts, and a new decoder knows no shapes.
+    #[test]
+    fn what_came_before_an_event_changes_nothing(events in prop::collection::vec(alike_maps(), 1..30)) {
+        let describe = |event: Event<'_>| (event.bytes.to_vec(), format!("{:?}", (event.tags.epoch(), event.tags.texts())));
+        let mut veteran = decoder();
+        for json in events {
+            let seen = describe(veteran.next(&mut Input::new(json.as_bytes())).unwrap().unwrap());
+            prop_assert_eq!(&seen, &with_event(&json, describe));
+            prop_assert_eq!(&seen, &describe(decoder().next(&mut Input::new(&seen.0)).unwrap().unwrap()));
+            prop_assert_eq!(parse(&json_of(&seen.0)), parse(&json));
+        }
+    }
+
+    #[test]
+    fn a_number_is_read_as_serde_json_reads_it(number in "-?(0|[1-9][0-9]{0,17})(\\.[0-9]{1,17})?") {
+        let json = format!(r#"{{"n":{number}}}"#);
+        prop_assert_eq!(with_event(&json, |event| event.bytes.to_vec()), rmp_serde::to_vec(&parse(&json)).unwrap());
     }
 
     #[test]

@@ -3,8 +3,11 @@
 import json
 import socket
 from pathlib import Path
+from typing import Any
 
 from testbed import Daemon, free_port, seconds_until
+
+WINDOW = 1000
 
 
 class Client:
@@ -29,6 +32,18 @@ class Client:
     def put(self, key: str, value: bytes) -> None:
         if "seq" not in json.loads(self.request(f"values.{key}", value)):
             raise RuntimeError(f"{key} was not stored")
+
+    def publish(self, key: str, values: list[bytes]) -> None:
+        """The cheapest safe way: only the last of each window asks for an acknowledgement."""
+        subject = f"values.{key}".encode()
+        for start in range(0, len(values), WINDOW):
+            *unanswered, last = values[start : start + WINDOW]
+            frames = (b"PUB %s %d\r\n%s\r\n" % (subject, len(it), it) for it in unanswered)
+            self.socket.sendall(b"".join(frames))
+            self.put(key, last)
+
+    def info(self) -> dict[str, Any]:
+        return dict(json.loads(self.request("$JS.API.STREAM.INFO.values", b"")))
 
     def get(self, key: str) -> bytes:
         return self.request(f"$JS.API.DIRECT.GET.values.values.{key}", b"")

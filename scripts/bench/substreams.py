@@ -7,32 +7,18 @@ Each measurement starts clusters of three nodes of its own, on loopback, with th
 import argparse
 import itertools
 import json
-import os
 import re
 import socket
 import statistics
 import subprocess
-import tempfile
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+import tomllib
 from pathlib import Path
-from typing import IO, Any
 
-# For Wikipedia edits: four filters with picks, two string tests, two picks, and two counts.
-SUBSTREAMS = [
-    ("event", "select(.isRobot) | {page, user}"),
-    ("event", "select(.delta > 1000) | {page, delta}"),
-    ("event", "select(.isAnonymous and .countryName != null) | {countryName, page}"),
-    ("event", "select(.isNew) | {page, channel}"),
-    ("event", 'select(.page | startswith("Talk:")) | .page'),
-    ("event", 'select(.comment | contains("Revert")) | .user'),
-    ("event", ".delta"),
-    ("event", "{channel, added}"),
-    ("chunk", "group_by(.channel) | map({(.[0].channel): length}) | add"),
-    ("chunk", "group_by(.namespace) | map({(.[0].namespace): length}) | add"),
-]
+from cluster import start
+
+DEFINITIONS = Path(__file__).parent / "definitions/wikipedia.toml"
 
 HOGS = {
     "loop": "last(repeat(1))",
@@ -40,54 +26,6 @@ HOGS = {
     "memory": '[range(1000000) | "x" * 1000000] | length',
     "flood": 'repeat("x" * 1000)',
 }
-
-
-class Cluster:
-    def __init__(self, binary: str, stack: ExitStack) -> None:
-        self.binary, self.stack = binary, stack
-        self.home = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        command = [binary, "up", "--free-ports", "--stop-with-stdin", "--log=error"]
-        up = subprocess.Popen([*command, f"--dir={self.home}"], stdin=subprocess.PIPE)
-        stack.enter_context(up)
-        while not (self.home / "cluster.json").exists():
-            if up.poll() is not None:
-                raise SystemExit("the cluster did not start")
-            time.sleep(0.05)
-        self.about: dict[str, Any] = json.loads((self.home / "cluster.json").read_text())
-
-    def command(self, *arguments: str) -> list[str]:
-        return [self.binary, *arguments, f"--cluster={self.about['cluster']}"]
-
-    def run(self, *arguments: str) -> str:
-        done = subprocess.run(self.command(*arguments), capture_output=True, text=True, check=False)
-        if done.returncode != 0:
-            raise SystemExit(done.stderr)
-        return done.stdout
-
-    def tail(self, output: IO[bytes] | int, *flags: str) -> subprocess.Popen[bytes]:
-        command = self.command("tail", "--from=now", "--fallback=wait", *flags)
-        process = self.stack.enter_context(subprocess.Popen(command, stdout=output))
-        self.stack.callback(process.kill)
-        return process
-
-    def cpu_seconds(self, role: str) -> float:
-        """Of a role's processes and all of their children, living or not."""
-        roots = {str(it["pid"]) for it in self.about["processes"] if it["role"] == role}
-        ticks = 0
-        for path in Path("/proc").glob("[0-9]*/stat"):
-            try:
-                fields = path.read_text().rsplit(")", 1)[1].split()
-            except OSError:
-                continue
-            if path.parent.name in roots or fields[1] in roots:
-                ticks += sum(map(int, fields[11:15]))
-        return ticks / os.sysconf("SC_CLK_TCK")
-
-
-@contextmanager
-def start(binary: str) -> Iterator[Cluster]:
-    with ExitStack() as stack:
-        yield Cluster(binary, stack)
 
 
 def received(pids: set[int]) -> dict[str, int]:
@@ -100,8 +38,7 @@ def received(pids: set[int]) -> dict[str, int]:
 def fan_out_once(args: argparse.Namespace, reads: list[list[str]]) -> list[float]:
     """Companions' and nodes' CPU-seconds, and the MB that the consumers receive."""
     with start(args.binary) as cluster:
-        for number, (per, jq) in enumerate(SUBSTREAMS):
-            cluster.run("substream", "add", f"s{number}", f"--per={per}", f"--jq={jq}")
+        cluster.run("substream", "apply", str(DEFINITIONS))
         lines = itertools.cycle(args.file.read_bytes().splitlines(keepends=True))
         load = cluster.home / "load"
         load.write_bytes(b"".join(itertools.islice(lines, args.rate * args.seconds)))
@@ -131,9 +68,10 @@ def fan_out_once(args: argparse.Namespace, reads: list[list[str]]) -> list[float
 
 
 def fan_out(args: argparse.Namespace) -> None:
+    each = [[f"--substream={name}"] for name in tomllib.loads(DEFINITIONS.read_text())]
     cases: dict[str, list[list[str]]] = {
-        "1 of one substream": [["--substream=s0"]],
-        "20, two of each substream": [[f"--substream=s{n % 10}"] for n in range(20)],
+        "1 of one substream": each[:1],
+        "20, two of each substream": each * 2,
         "20 of the full stream": [[]] * 20,
     }
     runs: dict[str, list[list[float]]] = {name: [] for name in cases}

@@ -29,6 +29,15 @@ def seconds_until(holds: Callable[[], object]) -> float:
     return time.monotonic() - began
 
 
+def reap(process: subprocess.Popen[bytes]) -> float:
+    """Waits for it to end, and returns its CPU-seconds."""
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode != 0:
+        raise SystemExit(f"{process.args!r} ended with {process.returncode}")
+    return usage.ru_utime + usage.ru_stime
+
+
 class Daemon:
     def __init__(self, command: list[str], log: Path) -> None:
         self.command, self.log = command, log

@@ -41,6 +41,7 @@ impl Lines {
     }
 
     /// Takes what was appended to `text` as one value.
+    #[inline]
     pub fn end_value(&mut self) -> Result<(), Shed> {
         self.text.push(b'\n');
         self.values += 1;
@@ -48,6 +49,7 @@ impl Lines {
     }
 
     /// Fails if it is a flood, with `pending` more bytes.
+    #[inline]
     pub fn check(&self, pending: usize) -> Result<(), Shed> {
         let flood =
             |limit: String| Err(ShedReason::Output.because(format!("it gave over {limit}")));

@@ -22,7 +22,7 @@ mod spelling;
 mod summary;
 
 pub(crate) use assemble::{Dialect, assemble};
-pub(crate) use decode::Columns;
+pub(crate) use decode::{Column, Columns};
 pub(crate) use encode::encode;
 pub use summary::{Kind, Summary};
 

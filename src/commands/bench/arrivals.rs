@@ -6,7 +6,7 @@ use anyhow::Context;
 use epochring_consumer_lib::{Batch, Gap};
 use serde::Serialize;
 
-use super::load::{NUMBER_PREFIX, Sent, micros_since};
+use super::load::{NUMBER_PREFIX, Sent, micros};
 
 const NEVER: u32 = 0;
 
@@ -27,7 +27,7 @@ pub(super) struct Delivery {
     pub freshness_seconds: Option<Freshness>,
 }
 
-/// From an event's send until the consumer held it as JSON, and each substream's result for it.
+/// From an event's send until the consumer held it as JSON, or with substreams all its results.
 #[derive(Debug, Serialize)]
 pub(super) struct Freshness {
     pub p50: f64,
@@ -44,8 +44,8 @@ impl Arrivals {
         self.distinct == self.times.len()
     }
 
-    pub fn record(&mut self, batches: Vec<Result<Batch, Gap>>) -> anyhow::Result<()> {
-        let now = micros_since(self.start).max(NEVER + 1);
+    pub fn record(&mut self, batches: Vec<Result<Batch, Gap>>, at: Instant) -> anyhow::Result<()> {
+        let now = micros(at - self.start).max(NEVER + 1);
         for batch in batches {
             let (batch, mut start) = (batch?, 0);
             for end in memchr::memchr_iter(b'\n', batch.json_lines()) {

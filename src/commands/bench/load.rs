@@ -34,8 +34,8 @@ pub(super) struct Sent {
     pub elapsed: Duration,
 }
 
-pub(super) fn micros_since(start: Instant) -> u32 {
-    start.elapsed().as_micros().try_into().unwrap_or(u32::MAX)
+pub(super) fn micros(time: Duration) -> u32 {
+    time.as_micros().try_into().unwrap_or(u32::MAX)
 }
 
 impl Load {
@@ -85,7 +85,7 @@ impl Load {
                 count += 1;
             }
             pace.take(count as f64 / self.rate);
-            times.extend(std::iter::repeat_n(micros_since(start), count));
+            times.extend(std::iter::repeat_n(micros(start.elapsed()), count));
             sender.send_encoded(&datagram).map_err(|error| explain(error, to))?;
             bytes += datagram.len() as u64;
         }

@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
 use epochring_blob::TagFilter;
-use epochring_consumer_lib::{Client, Cursor, Error, Fallback};
+use epochring_consumer_lib::{Client, Cursor, Error, Fallback, Second};
 use epochring_relocator::{Books, RelocatorStatus};
 use epochring_service::{clock, shutdown};
 use epochring_substreams::{Definition, Per, Registry};
@@ -99,7 +99,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
 fn definitions(args: &Args) -> anyhow::Result<BTreeMap<String, Definition>> {
     let mut definitions = BTreeMap::new();
-    for (name, draft) in files::read(args.definitions.as_slice())? {
+    let drafts = args.definitions.clone().map(|path| files::read(&[path])).transpose()?;
+    for (name, draft) in drafts.into_iter().flatten() {
         ensure!(draft.module.is_none(), "{name} is a module, which a benchmark cannot run");
         definitions.insert(name, draft.definition);
     }
@@ -124,24 +125,30 @@ async fn measure(
     }
     let (client, now) = (Client::new(cluster)?, Cursor::now());
     let results = |name: &String| client.substream(name).fallback(Fallback::Wait);
-    let selections = [client.events()].into_iter().chain(substreams.keys().map(results));
-    let mut followers = Vec::from_iter(selections.map(|it| it.follow(now.clone())));
+    let mut followers = Vec::from_iter(substreams.keys().map(|it| results(it).follow(now.clone())));
+    let mut events = client.events().follow(now);
     let (cpu_before, start) = (processes::cpu_seconds(testbed.pid()), Instant::now());
 
     let mut arrivals = Arrivals::new(load.total, start);
     let to = testbed.addresses.udp.clone();
     let sending = tokio::task::spawn_blocking(move || load.send(&to, start));
-    let mut ended = None;
+    let (mut ended, mut held_at) = (None, Vec::new());
+    // The run ends a little after the last event that could have come.
+    let mut is_over = |second: u64| {
+        ended = ended.or_else(|| sending.is_finished().then(clock::second));
+        ended.is_some_and(|ended| second > ended + 1)
+    };
     while !arrivals.is_complete() {
-        let seconds = try_join_all(followers.iter_mut().map(|follower| follower.next()));
-        let seconds = tokio::time::timeout(SETTLE_MAX, seconds).await;
-        let second = seconds.context("the cluster has stopped committing")??.swap_remove(0);
-        arrivals.record(second.batches)?;
-        if ended.is_none() && sending.is_finished() {
-            ended = Some(clock::second());
-        }
-        // With events lost, the run ends a little after the last that could have come.
-        if ended.is_some_and(|ended| second.second > ended + 1) {
+        let second = if followers.is_empty() {
+            let Second { second, batches, .. } = in_time(events.next()).await?;
+            arrivals.record(batches, Instant::now())?;
+            second
+        } else {
+            let seconds = in_time(try_join_all(followers.iter_mut().map(|it| it.next()))).await?;
+            held_at.push(Instant::now());
+            seconds[0].second
+        };
+        if is_over(second) {
             break;
         }
     }
@@ -151,6 +158,10 @@ async fn measure(
     let cpu = cpu.map(|(after, before)| processes::since(after, &before));
     let memory = processes::peak_mebibytes(testbed.pid());
 
+    // Substreams are there so that nobody has to follow the events, which are checked only now.
+    for at in held_at {
+        arrivals.record(in_time(events.next()).await?.batches, at)?;
+    }
     let mut results_missing = 0;
     for name in substreams.keys() {
         let mut batches = results(name).range(..);
@@ -164,6 +175,11 @@ async fn measure(
     let (delivery, substreams) = (arrivals.summarize(&sent), substreams.len());
     let pipeline = Pipeline::new(books, delivery, (cpu, memory), substreams, results_missing);
     Ok(Report::new(&sent, Some(pipeline)))
+}
+
+async fn in_time<T>(next: impl Future<Output = Result<T, Error>>) -> anyhow::Result<T> {
+    let next = tokio::time::timeout(SETTLE_MAX, next).await;
+    Ok(next.context("the cluster has stopped committing")??)
 }
 
 /// A consumer can see a commit a moment before its relocator hears that it is stored.

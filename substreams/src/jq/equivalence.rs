@@ -58,7 +58,7 @@ const COMPILED: &[&str] = &[
     "[E, E, E] | add", "E | map(E)", "[E, E, E] | group_by(E)", "E | first", "E | last", "E[]", "E[]?",
     "E[0]", "E[-1]?", "E[1:]", "E[:-1]", "E[-2:1]", "E.a?", "E?", "if E then E else E end",
     "if E then E elif E then E end", "E as $v | [E, $v]", "E as $v | $v.a", "\"x\\(E)\\n\\(E)\"",
-    "E | IN(1, \"a\", null)",
+    "E | IN(1, \"a\", null)", "select(E) | {a: E, b: E}", "P | select(E) | {a, n: E}",
 ];
 
 #[rustfmt::skip]
@@ -165,14 +165,15 @@ fn outcome(program: &Program, chunk: &[u8]) -> String {
 /// How many events the compiled program settles by itself, once there is a sample of an error.
 fn settled(program: &Program, chunk: &[u8]) -> usize {
     let mut source = Source::of_chunk(&Chunk::parse(chunk).unwrap()).unwrap();
-    let (Some(expr), Ok(Loaded(View::Fields { event, events }))) =
+    let (Some(expr), Ok(Loaded(View::Fields(event)))) =
         (&program.columnar, program.load(&mut source))
     else {
         return 0;
     };
     let (tags, mut lines) = (tags(), Lines::new(&Limits::DEFAULT));
     lines.count_error(Default::default);
-    let mut runner = columnar::Runner::new(expr, &tags, &event, events);
+    let mut runner = columnar::Runner::new(expr, program.per, &tags, &event);
+    let events = EVENTS as usize;
     match program.per {
         Per::Event => (0..events).filter(|&at| runner.run(Some(at), &mut lines)).count(),
         Per::Chunk => usize::from(runner.run(None, &mut lines)) * events,

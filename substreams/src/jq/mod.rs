@@ -93,21 +93,18 @@ impl Program {
         let variables = Vars::new([epoch].into_iter().chain(texts));
         let context = Ctx::<Data>::new(&self.filter.lut, variables);
         let mut columnar = match (&self.columnar, view) {
-            (Some(program), View::Fields { event, events }) => {
-                Some(columnar::Runner::new(program, tags, event, *events))
+            (Some(program), View::Fields(event)) => {
+                Some(columnar::Runner::new(program, self.per, tags, event))
             }
             _ => None,
         };
         let mut lines = Lines::new(limits);
-        let mut run_on = |event: Option<usize>| {
-            if columnar.as_mut().is_some_and(|runner| runner.run(event, &mut lines)) {
-                return Ok(());
-            }
+        let mut run_in_jaq = |event: Option<usize>, lines: &mut Lines| {
             let input = event.map_or_else(|| view.all(), |at| view.event(at));
             let input = input.map_err(|error| ShedReason::Crash.because(error))?;
             for result in self.filter.id.run((context.clone(), input)) {
                 let written = match result {
-                    Ok(value) => push(&mut lines, &value)?,
+                    Ok(value) => push(lines, &value)?,
                     Err(exception) => Err(exception
                         .get_err()
                         .unwrap_or_else(|_| jaq_json::Error::str("the program stopped itself"))),
@@ -121,9 +118,11 @@ impl Program {
             }
             Ok(())
         };
-        match self.per {
-            Per::Event => (0..view.len()).map(Some).try_for_each(run_on)?,
-            Per::Chunk => run_on(None)?,
+        let runs = if self.per == Per::Event { view.len() } else { 1 };
+        for event in (0..runs).map(|at| (self.per == Per::Event).then_some(at)) {
+            if !columnar.as_mut().is_some_and(|runner| runner.run(event, &mut lines)) {
+                run_in_jaq(event, &mut lines)?;
+            }
         }
         Ok(lines)
     }

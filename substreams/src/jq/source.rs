@@ -19,7 +19,7 @@ pub(crate) struct Loaded(pub(super) View);
 
 pub(super) enum View {
     Whole(Rc<Vec<Val>>),
-    Fields { event: Field, events: usize },
+    Fields(Field),
 }
 
 /// What the events have at one path that a program reaches.
@@ -31,7 +31,7 @@ pub(super) struct Field {
 }
 
 pub(super) struct Member {
-    pub key: String,
+    key: String,
     pub field: Field,
     jaq_key: Val,
 }
@@ -50,7 +50,7 @@ impl<'a> Source<'a> {
 
     pub(super) fn fields(&mut self, reach: &Reach) -> Result<View, FormatError> {
         let Some(table) = &mut self.table else { return self.whole() };
-        Ok(View::Fields { event: Field::load(table, reach, EVENT)?, events: table.events() })
+        Ok(View::Fields(Field::load(table, reach, EVENT)?))
     }
 
     pub(super) fn whole(&mut self) -> Result<View, FormatError> {
@@ -76,26 +76,31 @@ impl View {
     pub fn len(&self) -> usize {
         match self {
             Self::Whole(events) => events.len(),
-            Self::Fields { events, .. } => *events,
+            Self::Fields(event) => event.values.events(),
         }
     }
 
     pub fn event(&self, at: usize) -> Result<Val, FormatError> {
         match self {
             Self::Whole(events) => Ok(events[at].clone()),
-            Self::Fields { event, .. } => Ok(event.to_jaq(at)?.unwrap_or_default()),
+            Self::Fields(event) => Ok(event.to_jaq(at)?.unwrap_or_default()),
         }
     }
 
     pub fn all(&self) -> Result<Val, FormatError> {
         match self {
             Self::Whole(events) => Ok(Val::Arr(events.clone())),
-            Self::Fields { events, .. } => (0..*events).map(|at| self.event(at)).collect(),
+            Self::Fields(_) => (0..self.len()).map(|at| self.event(at)).collect(),
         }
     }
 }
 
 impl Field {
+    #[inline(always)]
+    pub fn member(&self, key: &str) -> Option<&Self> {
+        self.members.iter().find(|member| member.key == key).map(|member| &member.field)
+    }
+
     fn load(table: &mut Table<'_>, reach: &Reach, id: usize) -> Result<Self, FormatError> {
         let reached = &reach.0[id];
         let mut members = Vec::new();

@@ -5,7 +5,7 @@ use std::io;
 use std::path::PathBuf;
 
 use bytes::Bytes;
-use epochring_blob::{Chunk, Codec, Compressor, FormatError, Tags};
+use epochring_blob::{Chunk, Compressor, FormatError, Tags};
 
 use super::{Input, Job, Run};
 use crate::jq::{self, Loaded, Source};
@@ -61,13 +61,7 @@ pub(super) struct Engines {
 impl Engines {
     pub fn new(commands: Option<PathBuf>) -> io::Result<Self> {
         let (programs, modules, compiled) = Default::default();
-        Ok(Self {
-            commands,
-            programs,
-            modules,
-            compiled,
-            compressor: Compressor::new(Codec::Zstd)?,
-        })
+        Ok(Self { commands, programs, modules, compiled, compressor: Compressor::hasty()? })
     }
 
     pub fn take_modules(&mut self, job: &mut Job) {

@@ -3,11 +3,14 @@
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::ptr;
 
 use jaq_core::ops::Math;
 use jaq_json::Map;
 
 use super::eval::{Scope, both, each, one};
+use super::memo::Memo;
+use super::recipe::stages_of;
 use super::value::{Arena, Kind, Outcome, Stop, Value};
 use super::{Expr, arithmetic};
 use crate::jq::natives::EXACT_FLOATS_END;
@@ -123,14 +126,33 @@ impl Eq for Key<'_> {}
 /// `array` is open.
 pub(super) fn group_by<'a>(key: &'a Expr, array: Value<'a>, scope: &Scope<'_, 'a>) -> Outcome<'a> {
     let (Value::Array(items), arena) = (array, scope.arena) else { return Err(Stop::Fails) };
-    let mut groups = BTreeMap::<_, Vec<_>>::new();
+    let (mut places, mut groups) = (BTreeMap::new(), Vec::<Vec<_>>::new());
+    let mut memo = match items.first() {
+        Some(Value::Stored(field, _)) => Some((*field, Memo::new(stages_of(key), field))),
+        _ => None,
+    };
     for &item in items {
-        let key = one(key, item, scope)
-            .map_err(|stop| if stop == Stop::Empty { Stop::Unsure } else { stop });
-        groups.entry(Key::new(key?, arena)?).or_default().push(item);
+        let memo = match (item, &mut memo) {
+            (Value::Stored(its, event), Some((field, memo))) if ptr::eq(its, *field) => {
+                Some((memo, event))
+            }
+            _ => None,
+        };
+        let place = match memo.as_ref().and_then(|(memo, event)| memo.get(*event)) {
+            Some(place) => place,
+            None => {
+                let key = one(key, item, scope)
+                    .map_err(|stop| if stop == Stop::Empty { Stop::Unsure } else { stop });
+                let place = *places.entry(Key::new(key?, arena)?).or_insert(groups.len());
+                groups.resize_with(places.len(), Vec::new);
+                memo.into_iter().for_each(|(memo, event)| memo.put(event, || Some(place)));
+                place
+            }
+        };
+        groups[place].push(item);
     }
     arena.check(size_of_val(items))?;
-    let groups = groups.values().map(|group| Value::Array(arena.0.alloc_slice_copy(group)));
+    let groups = places.values().map(|&at| Value::Array(arena.0.alloc_slice_copy(&groups[at])));
     Ok(Value::Array(arena.0.alloc_slice_fill_iter(groups)))
 }
 

@@ -67,6 +67,7 @@ pub(super) fn one<'a>(expr: &'a Expr, input: Value<'a>, scope: &Scope<'_, 'a>) -
     match expr {
         Expr::Int(number) => Ok(Value::Int(*number)),
         Expr::Text(text) => Ok(Value::Text(text.as_bytes())),
+        Expr::Key(key) => Ok(input.member(key, scope.arena)?.unwrap_or(Value::Null)),
         _ => any_one(expr, input, scope),
     }
 }
@@ -74,12 +75,11 @@ pub(super) fn one<'a>(expr: &'a Expr, input: Value<'a>, scope: &Scope<'_, 'a>) -
 fn any_one<'a>(expr: &'a Expr, input: Value<'a>, scope: &Scope<'_, 'a>) -> Outcome<'a> {
     let (arena, run) = (scope.arena, |expr: &'a Expr| one(expr, input, scope));
     match expr {
-        Expr::Int(_) | Expr::Text(_) => run(expr),
+        Expr::Int(_) | Expr::Text(_) | Expr::Key(_) => run(expr),
         Expr::Null => Ok(Value::Null),
         Expr::Bool(flag) => Ok(Value::Bool(*flag)),
         Expr::Float(number) => Ok(Value::Float(*number)),
         Expr::Variable(place) => scope.variable(*place),
-        Expr::Key(key) => Ok(input.member(key, arena)?.unwrap_or(Value::Null)),
         Expr::Has(key) => Ok(Value::Bool(input.member(key, arena)?.is_some())),
         Expr::Item(index) => collections::item(input.open(arena)?, *index),
         Expr::Slice(from, until) => collections::slice(input.open(arena)?, *from, *until),

@@ -219,7 +219,7 @@ fn is_one_of(candidates: Expr) -> Option<Expr> {
     }
 }
 
-fn is_single(expr: &Expr) -> bool {
+pub(super) fn is_single(expr: &Expr) -> bool {
     match expr {
         Expr::Each(_) | Expr::Both(_) | Expr::Fan(_) => false,
         Expr::Bind(sides) => sides.iter().all(is_single),

@@ -9,7 +9,9 @@ mod collections;
 mod eval;
 mod functions;
 mod lower;
+mod memo;
 mod pattern;
+mod recipe;
 mod value;
 
 use bumpalo::Bump;
@@ -20,8 +22,10 @@ pub(super) use lower::lower;
 
 use self::eval::{Scope, each};
 use self::pattern::Pattern;
+use self::recipe::Recipe;
 use self::value::{Arena, Stop, Value};
 use super::source::Field;
+use crate::Per;
 use crate::lines::Lines;
 
 /// Each gives at most one value, unless it is `Each`, `Both` or `Fan`, or ends in one of those.
@@ -69,23 +73,41 @@ pub(super) struct Runner<'a> {
     program: &'a Expr,
     tags: &'a Tags,
     event: &'a Field,
-    events: usize,
     arena: Bump,
+    recipe: Option<Recipe<'a>>,
 }
 
 impl<'a> Runner<'a> {
-    pub fn new(program: &'a Expr, tags: &'a Tags, event: &'a Field, events: usize) -> Self {
-        Self { program, tags, event, events, arena: Bump::new() }
+    pub fn new(program: &'a Expr, per: Per, tags: &'a Tags, event: &'a Field) -> Self {
+        let recipe = (per == Per::Event).then(|| Recipe::new(program, tags, event)).flatten();
+        Self { program, tags, event, arena: Bump::new(), recipe }
     }
 
     /// Runs on one event, or on the array of all. Returns false, with `lines` as they were, if
     /// that is left to jaq.
-    #[inline]
+    #[inline(always)]
     pub fn run(&mut self, event: Option<usize>, lines: &mut Lines) -> bool {
+        if let (Some(event), Some(recipe)) = (event, &mut self.recipe) {
+            let before = (lines.text.len(), lines.values);
+            if recipe.rejects(event)
+                || recipe.write(event, &mut lines.text).is_some()
+                    && (lines.text.len() == before.0 || lines.end_value().is_ok())
+            {
+                return true;
+            }
+            lines.text.truncate(before.0);
+            lines.values = before.1;
+        }
+        self.run_in_full(event, lines)
+    }
+
+    #[inline(never)]
+    fn run_in_full(&mut self, event: Option<usize>, lines: &mut Lines) -> bool {
         self.arena.reset();
         let (arena, before) = (Arena(&self.arena), (lines.text.len(), lines.values));
         let stored = |at| Value::Stored(self.event, at);
-        let all = || Value::Array(self.arena.alloc_slice_fill_with(self.events, stored));
+        let all =
+            || Value::Array(self.arena.alloc_slice_fill_with(self.event.values.events(), stored));
         let scope = Scope { arena, tags: self.tags, bound: None };
         let ended = each(self.program, event.map_or_else(all, stored), &scope, &mut |value| {
             value.write(arena, &mut lines.text, 0)?;

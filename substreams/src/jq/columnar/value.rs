@@ -30,7 +30,9 @@ pub(in crate::jq) enum Stop {
 pub(in crate::jq) type Outcome<'a> = Result<Value<'a>, Stop>;
 pub(in crate::jq) type Pair<'a> = (&'a [u8], Value<'a>);
 
+/// With a tag of a whole word, a copy reads just the words that were written, and does not stall.
 #[derive(Clone, Copy)]
+#[repr(u64)]
 pub(in crate::jq) enum Value<'a> {
     Null,
     Bool(bool),
@@ -75,16 +77,6 @@ impl<'a> Arena<'a> {
 }
 
 impl<'a> Value<'a> {
-    /// What one event has at a field, which is null if it has nothing.
-    #[inline]
-    pub fn of(field: &'a Field, event: usize) -> Outcome<'a> {
-        match field.values.get(event) {
-            None => Ok(Self::Null),
-            Some(packed) if msgpack::is_map(packed) => Ok(Self::Stored(field, event)),
-            Some(packed) => Self::read(packed),
-        }
-    }
-
     #[inline(always)]
     fn read(packed: &'a [u8]) -> Outcome<'a> {
         match Reader::new(packed).token() {
@@ -167,14 +159,21 @@ impl<'a> Value<'a> {
     }
 
     /// The value under a key, as `has` sees it.
-    #[inline]
+    #[inline(always)]
     pub fn member(self, key: &str, arena: Arena<'a>) -> Result<Option<Self>, Stop> {
         if let Self::Stored(field, event) = self
-            && let Some(member) = field.members.iter().find(|member| member.key == key)
+            && let Some(member) = field.member(key)
         {
-            let is_present = member.field.values.get(event).is_some();
-            return is_present.then(|| Self::of(&member.field, event)).transpose();
+            return match member.values.get(event) {
+                None => Ok(None),
+                Some(packed) if msgpack::is_map(packed) => Ok(Some(Self::Stored(member, event))),
+                Some(packed) => Self::read(packed).map(Some),
+            };
         }
+        self.member_once_open(key, arena)
+    }
+
+    fn member_once_open(self, key: &str, arena: Arena<'a>) -> Result<Option<Self>, Stop> {
         match self.open(arena)? {
             Self::Null => Ok(None),
             Self::Object(pairs) => {

@@ -1,0 +1,61 @@
+"""An `epochring up` of three nodes, on free loopback ports and in a temporary folder."""
+
+import json
+import os
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+
+class Cluster:
+    def __init__(self, binary: str, stack: ExitStack, settings: dict[str, str]) -> None:
+        self.binary, self.stack = binary, stack
+        self.home = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        command = [binary, "up", "--free-ports", "--stop-with-stdin", "--log=error"]
+        command.append(f"--dir={self.home}")
+        up = subprocess.Popen(command, stdin=subprocess.PIPE, env=os.environ | settings)
+        self.pid = stack.enter_context(up).pid
+        while not (self.home / "cluster.json").exists():
+            if up.poll() is not None:
+                raise SystemExit("the cluster did not start")
+            time.sleep(0.05)
+        self.about: dict[str, Any] = json.loads((self.home / "cluster.json").read_text())
+
+    def command(self, *arguments: str) -> list[str]:
+        return [self.binary, *arguments, f"--cluster={self.about['cluster']}"]
+
+    def run(self, *arguments: str) -> str:
+        done = subprocess.run(self.command(*arguments), capture_output=True, text=True, check=False)
+        if done.returncode != 0:
+            raise SystemExit(done.stderr)
+        return done.stdout
+
+    def tail(self, output: IO[bytes] | int, *flags: str) -> subprocess.Popen[bytes]:
+        command = self.command("tail", "--from=now", "--fallback=wait", *flags)
+        process = self.stack.enter_context(subprocess.Popen(command, stdout=output))
+        self.stack.callback(process.kill)
+        return process
+
+    def cpu_seconds(self, role: str | None = None) -> float:
+        """Of a role's processes, or of all, and of their children, living or not."""
+        processes = [{"pid": self.pid, "role": "up"}, *self.about["processes"]]
+        roots = {str(it["pid"]) for it in processes if role in (it["role"], None)}
+        ticks = 0
+        for path in Path("/proc").glob("[0-9]*/stat"):
+            try:
+                fields = path.read_text().rsplit(")", 1)[1].split()
+            except OSError:
+                continue
+            if path.parent.name in roots or fields[1] in roots:
+                ticks += sum(map(int, fields[11:15]))
+        return ticks / os.sysconf("SC_CLK_TCK")
+
+
+@contextmanager
+def start(binary: str, **settings: str) -> Iterator[Cluster]:
+    with ExitStack() as stack:
+        yield Cluster(binary, stack, settings)

@@ -1,0 +1,162 @@
+#!/usr/bin/env python3
+"""Runs epochring and its peers on the same events, and prints the table of docs/performance.md.
+
+It needs Linux and a C compiler, and installs Debian's rsyslog, nats-server and jq if they are
+missing. Run it as root, so that every receiver gets its socket buffer. It all stays on loopback.
+"""
+
+import argparse
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import capacity
+import samples
+import stored
+from samples import Incomplete, Sample
+
+import intake
+
+PACKAGES = {"rsyslogd": "rsyslog", "nats-server": "nats-server", "jq": "jq"}
+TRIES_MAX = 3
+
+# A row's name, its target, and one sample's cell.
+Cell = tuple[str, str, str]
+
+
+def judged(text: str, is_met: bool) -> str:
+    return text if is_met else f"**{text}**"
+
+
+def complete(measure: Callable[[Sample, int], float], sample: Sample, seconds: int) -> float:
+    """A run that lost events is said aloud and not counted."""
+    for _ in range(TRIES_MAX - 1):
+        try:
+            return measure(sample, seconds)
+        except Incomplete as loss:
+            print(f"{sample.name}: {loss}; trying again", file=sys.stderr)
+    return measure(sample, seconds)
+
+
+def intake_cells(sample: Sample, args: argparse.Namespace) -> Iterator[Cell]:
+    rounds = [
+        {name: complete(it, sample, args.seconds) for name, it in intake.SYSTEMS.items()}
+        for _ in range(args.rounds)
+    ]
+    cost = {name: statistics.median(it[name] for it in rounds) for name in intake.SYSTEMS}
+    ours, is_access = cost["epochring"], sample.name == "access"
+    yield "CPU per event, three fsynced copies", "", f"{ours:.2f} µs"
+    for peer, label, least in [
+        ("rsyslog", "rsyslog to one plain file", 1.5),
+        ("rsyslog with gzip", "rsyslog with gzip", 3),
+        ("NATS", "NATS JetStream, three replicas", 15),
+    ]:
+        is_for_access = peer == "rsyslog"
+        is_met = cost[peer] / ours >= least or (is_for_access and not is_access)
+        cell = f"{judged(f'{cost[peer] / ours:.1f}×', is_met)} ({cost[peer]:.1f} µs)"
+        yield f"less than {label}", f"{least}×" + " on access" * is_for_access, cell
+    bare = cost["a bare loop"]
+    cell = f"{judged(f'{ours / bare:.1f}×', ours <= 4 * bare or not is_access)} ({bare:.2f} µs)"
+    yield "more than a bare `recvmmsg` loop", "4× at most on access", cell
+
+
+def stored_cells(sample: Sample, _: argparse.Namespace) -> Iterator[Cell]:
+    costs = stored.costs(sample)
+    jq, ours = costs.jq_microseconds, costs.substream_microseconds
+    yield "CPU per event, ten substreams", "", f"{ours:.2f} µs"
+    yield "less than jq", "25×", f"{judged(f'{jq / ours:.0f}×', jq >= 25 * ours)} ({jq:.0f} µs)"
+    speed = costs.read_megabytes_per_cpu_second
+    yield "`read` to JSON, MB/s a core", "400", judged(f"{speed:.0f}", speed >= 400)
+    ratio = stored.size_ratio(sample)
+    rows = stored.size_ratio(sample, EPOCHRING_RELOCATOR_LAYOUT="rows")
+    is_met = ratio >= max(rows, 28 if sample.name == "access" else 0)
+    yield "stored size", "28:1 on access", judged(f"{ratio:.1f}:1", is_met)
+    yield "the same as rows with zstd 3", "no better", f"{rows:.1f}:1"
+
+
+def sustained_cells(sample: Sample, args: argparse.Namespace) -> Iterator[Cell]:
+    rate, seconds = capacity.SUSTAINED_MEGABYTES_PER_SECOND, args.sustained_seconds
+    report = capacity.run(sample, rate, seconds)
+    speed, p99 = report["megabytes_per_second"], report["freshness_seconds"]["p99"]
+    cell = judged(f"{speed:.0f}", speed >= rate * 0.99)
+    yield f"MB/s for {seconds} s, with ten substreams", f"{rate}", cell
+    lost, shed = report["missing"], report["results_missing"]
+    yield "events lost; results shed", "0; 0", judged(f"{lost:,}; {shed:,}", lost == shed == 0)
+    is_fresh = p99 <= capacity.FRESHNESS_SECONDS_MAX
+    yield "p99 freshness", f"{capacity.FRESHNESS_SECONDS_MAX} s", judged(f"{p99:.2f} s", is_fresh)
+    limits = {"relocator": 400, "node": 250, "companion": 300}
+    peaks = report["peak_mebibytes_by_role"]
+    cell = "; ".join(judged(f"{peaks[it]:.0f}", peaks[it] <= limits[it]) for it in limits)
+    yield "MiB of relocator; node; companion", "; ".join(map(str, limits.values())), cell
+
+
+def ceiling_cells(sample: Sample, args: argparse.Namespace) -> Iterator[Cell]:
+    seconds = 2 * args.seconds
+    ceiling = capacity.ceiling(sample, seconds)
+    yield "the ceiling, MB/s", "", f"{ceiling:.0f}"
+    report = capacity.run(sample, 2 * ceiling, seconds)
+    goodput = report["stored"] / report["seconds"] / sample.rate(1)
+    offered = report["events_per_second"] / sample.rate(1)
+    cell = f"{offered:.0f}; {judged(f'{goodput:.0f}', goodput >= 0.8 * ceiling)}"
+    yield "at twice that, MB/s sent; stored", "80% of the ceiling stored", cell
+    lost, counted = report["sent"] - report["stored"], report["dropped"]
+    cell = judged(f"{lost:,}; {counted:,}", (lost > 0) == (counted > 0))
+    yield "events lost; drops counted", "counted", cell
+    peaks = report["peak_mebibytes_by_role"]
+    cell = "; ".join(f"{peaks[it]:.0f}" for it in ["relocator", "node", "companion"])
+    yield "MiB of the three, overloaded", "bounded", cell
+
+
+PARTS = {
+    "intake": intake_cells,
+    "stored": stored_cells,
+    "sustained": sustained_cells,
+    "ceiling": ceiling_cells,
+}
+
+
+def install() -> None:
+    os.environ["PATH"] += ":/usr/sbin"
+    if missing := [package for tool, package in PACKAGES.items() if not shutil.which(tool)]:
+        for words in [["update"], ["install", "-y", *missing]]:
+            quiet = os.environ | {"DEBIAN_FRONTEND": "noninteractive"}
+            subprocess.run(["apt-get", "-qq", *words], stdout=sys.stderr, env=quiet, check=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help=f"holds {samples.ACCESS_LOG} and events/")
+    parser.add_argument("--binary", type=Path, default="target/release/epochring")
+    parser.add_argument("--dir", default=".", help="for temporary files; on a real disk")
+    parser.add_argument("--samples", nargs="+", choices=samples.NAMES, default=samples.NAMES)
+    parser.add_argument("--parts", nargs="+", choices=[*PARTS, "idle"], default=[*PARTS, "idle"])
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--seconds", type=int, default=5, help="of a round")
+    parser.add_argument("--sustained-seconds", type=int, default=60)
+    args = parser.parse_args()
+    install()
+    binary, rows = str(args.binary.resolve()), dict[tuple[str, str], list[str]]()
+    with tempfile.TemporaryDirectory(prefix="epochring-peers-", dir=args.dir) as home:
+        tempfile.tempdir = os.path.abspath(home)
+        for name in args.samples:
+            sample = samples.load(name, binary, args.data, Path(tempfile.tempdir))
+            for part in (PARTS[it] for it in args.parts if it in PARTS):
+                for row, target, cell in part(sample, args):
+                    print(f"{name}, {row}: {cell}", file=sys.stderr)
+                    rows.setdefault((row, target), []).append(cell)
+        if "idle" in args.parts:
+            share = capacity.idle_share(binary, 4 * args.seconds)
+            rows["an idle `up`, of a core", "3%"] = [judged(f"{share:.1%}", share <= 0.03)]
+    print("| measure | target |", " | ".join(args.samples), "|")
+    print("|---" * (2 + len(args.samples)) + "|")
+    for names, cells in rows.items():
+        print("|", " | ".join([*names, *cells, *[""] * (len(args.samples) - len(cells))]), "|")
+
+
+if __name__ == "__main__":
+    main()
