@@ -61,18 +61,20 @@ impl FromStr for Codec {
 pub struct Compressor {
     codec: Codec,
     zstd: zstd::bulk::Compressor<'static>,
+    zstd_level: i32,
     output: Vec<u8>,
 }
 
 impl Compressor {
     /// Fails only when memory runs out.
     pub fn new(codec: Codec) -> io::Result<Self> {
-        Ok(Self { codec, zstd: zstd::bulk::Compressor::new(ZSTD_LEVEL)?, output: Vec::new() })
+        let zstd = zstd::bulk::Compressor::new(ZSTD_LEVEL)?;
+        Ok(Self { codec, zstd, zstd_level: ZSTD_LEVEL, output: Vec::new() })
     }
 
     /// zstd at level 1, where time counts for more than size.
     pub fn hasty() -> io::Result<Self> {
-        Ok(Self { codec: Codec::Zstd, zstd: zstd::bulk::Compressor::new(1)?, output: Vec::new() })
+        Ok(Self { zstd_level: 1, ..Self::new(Codec::Zstd)? })
     }
 
     /// The codec that it writes.
@@ -82,10 +84,15 @@ impl Compressor {
 
     /// Returns the compressed body. Fails only when memory runs out.
     pub fn compress(&mut self, body: &[u8]) -> io::Result<&[u8]> {
+        self.compress_harder(body, 0)
+    }
+
+    pub(crate) fn compress_harder(&mut self, body: &[u8], more_levels: i32) -> io::Result<&[u8]> {
         self.output.clear();
         match self.codec {
             Codec::Zstd => {
                 self.output.reserve(zstd::zstd_safe::compress_bound(body.len()));
+                self.zstd.set_compression_level(self.zstd_level + more_levels)?;
                 self.zstd.compress_to_buffer(body, &mut self.output)?;
             }
             Codec::Gzip => {

@@ -1,7 +1,10 @@
 //! What goes in over UDP comes back as it was sent, or is counted.
 
-use epochring_blob::{CHUNK_BYTES_MAX, Chunk, Codec, msgpack};
+use std::net::UdpSocket;
+
+use epochring_blob::{CHUNK_BYTES_MAX, Chunk, Codec, Layout, msgpack};
 use epochring_consumer_lib::Cursor;
+use epochring_service::clock;
 use rustix::process::Signal;
 use serde_json::json;
 
@@ -265,4 +268,48 @@ async fn a_chunk_that_rots_in_the_spool_is_a_gap_for_readers_and_a_loss_in_the_b
     assert!(cluster.run(&["read"]).await.complaint().contains("it is listed, but not stored"));
     let followed = cluster.run(&["tail", "--from=0", "--fallback=report"]).await;
     assert!(followed.complaint().contains("its file in the spool is damaged"));
+}
+
+#[tokio::test]
+async fn either_layout_gives_the_same_events_and_results() {
+    let events = generated(600);
+    for (name, layout) in [("rows", Layout::Rows), ("columns", Layout::Columns)] {
+        let flags = ["--nodes=1"];
+        let cluster = Cluster::start_with(&flags, &[("EPOCHRING_RELOCATOR_LAYOUT", name)]).await;
+        cluster.add_substream("failed", "select(.status >= 500) | .n", &[]).await;
+        let epoch = clock::second();
+        cluster
+            .relocator
+            .post(&format!("type=a&epoch={epoch}&ack=stored"), events.join("\n"))
+            .await;
+        let chunks = chunks_of(&cluster, epoch).await;
+        assert_eq!(Chunk::parse(&chunks[0]).unwrap().header.layout, layout);
+        assert!(cluster.run(&["read"]).await.lines() == events);
+        let failed = (3..600).step_by(4).map(|n| n.to_string());
+        assert_eq!(cluster.stored_results("failed").await, Vec::from_iter(failed));
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn several_receiving_threads_keep_every_event_and_each_senders_order() {
+    let threads = [("EPOCHRING_RELOCATOR_RECEIVE_THREADS", "3")];
+    let cluster = Cluster::start_with(&["--nodes=1"], &threads).await;
+    let senders = Vec::from_iter((0..12).map(|_| UdpSocket::bind("127.0.0.1:0").unwrap()));
+    for round in 0..20 {
+        for (number, sender) in senders.iter().enumerate() {
+            let events = (round * 10..round * 10 + 10).map(|n| json!({"from": number, "n": n}));
+            let datagram = String::from_iter(events.map(|event| event.to_string())) + "junk";
+            sender.send_to(datagram.as_bytes(), &cluster.relocator.udp).unwrap();
+        }
+        let received = (round + 1) * 12 * 11;
+        cluster.relocator.until("they are received", |it| it.books.received == received).await;
+    }
+    let books = cluster.relocator.settled(20 * 12 * 11).await;
+    assert_eq!((books.stored, books.rejected.total()), (2400, 240));
+    let events = cluster.events("event").await;
+    for number in 0..12 {
+        let its = events.iter().filter(|event| event["from"] == number);
+        assert!(its.map(|event| event["n"].as_u64().unwrap()).eq(0..200), "sender {number}");
+    }
 }

@@ -64,14 +64,18 @@ impl BlockWriter {
     /// The blocks back to back and their sizes, or `None` if no reader would take that much.
     pub fn pack(
         self,
+        events_bytes: usize,
         compressor: &mut Compressor,
     ) -> io::Result<Option<(Vec<u8>, Vec<BlockSize>)>> {
-        if self.blocks.iter().map(Vec::len).sum::<usize>() > UNPACKED_BYTES_MAX {
+        let unpacked: usize = self.blocks.iter().map(Vec::len).sum();
+        if unpacked > UNPACKED_BYTES_MAX {
             return Ok(None);
         }
+        // Where dictionaries have left this little, another level costs next to nothing an event.
+        let more_levels = (unpacked < events_bytes / 5).into();
         let (mut all, mut sizes) = (Vec::new(), Vec::new());
         for block in &self.blocks {
-            let packed = compressor.compress(block)?;
+            let packed = compressor.compress_harder(block, more_levels)?;
             sizes.push(BlockSize { packed: packed.len() as u32, unpacked: block.len() as u32 });
             all.extend_from_slice(packed);
         }
