@@ -1,5 +1,6 @@
 //! The compression of chunks and results.
 
+use std::cell::RefCell;
 use std::io::{self, Read, Write};
 use std::str::FromStr;
 
@@ -7,6 +8,11 @@ use crate::FormatError;
 
 /// Past this level zstd costs much more CPU for a few percent of size.
 const ZSTD_LEVEL: i32 = 3;
+
+thread_local! {
+    /// A chunk of columns is dozens of small frames, and a new one for each would show.
+    static DECOMPRESSOR: RefCell<zstd::bulk::Decompressor<'static>> = RefCell::default();
+}
 
 /// How a body is compressed. The discriminant is the stored byte.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -29,7 +35,7 @@ impl Codec {
     /// Unpacks a body that must come to exactly `unpacked_bytes`, which the caller has bounded.
     pub fn decompress(self, body: &[u8], unpacked_bytes: usize) -> Result<Vec<u8>, FormatError> {
         let unpacked = match self {
-            Self::Zstd => zstd::bulk::decompress(body, unpacked_bytes),
+            Self::Zstd => DECOMPRESSOR.with_borrow_mut(|it| it.decompress(body, unpacked_bytes)),
             Self::Gzip => {
                 let mut unpacked = Vec::with_capacity(unpacked_bytes);
                 let mut decoder =
@@ -61,20 +67,13 @@ impl FromStr for Codec {
 pub struct Compressor {
     codec: Codec,
     zstd: zstd::bulk::Compressor<'static>,
-    zstd_level: i32,
     output: Vec<u8>,
 }
 
 impl Compressor {
     /// Fails only when memory runs out.
     pub fn new(codec: Codec) -> io::Result<Self> {
-        let zstd = zstd::bulk::Compressor::new(ZSTD_LEVEL)?;
-        Ok(Self { codec, zstd, zstd_level: ZSTD_LEVEL, output: Vec::new() })
-    }
-
-    /// zstd at level 1, where time counts for more than size.
-    pub fn hasty() -> io::Result<Self> {
-        Ok(Self { zstd_level: 1, ..Self::new(Codec::Zstd)? })
+        Ok(Self { codec, zstd: zstd::bulk::Compressor::new(ZSTD_LEVEL)?, output: Vec::new() })
     }
 
     /// The codec that it writes.
@@ -84,15 +83,20 @@ impl Compressor {
 
     /// Returns the compressed body. Fails only when memory runs out.
     pub fn compress(&mut self, body: &[u8]) -> io::Result<&[u8]> {
-        self.compress_harder(body, 0)
+        self.compress_at(ZSTD_LEVEL, body)
     }
 
-    pub(crate) fn compress_harder(&mut self, body: &[u8], more_levels: i32) -> io::Result<&[u8]> {
+    /// The same with zstd at level 1, where time counts for more than size.
+    pub fn compress_hastily(&mut self, body: &[u8]) -> io::Result<&[u8]> {
+        self.compress_at(1, body)
+    }
+
+    fn compress_at(&mut self, zstd_level: i32, body: &[u8]) -> io::Result<&[u8]> {
         self.output.clear();
         match self.codec {
             Codec::Zstd => {
                 self.output.reserve(zstd::zstd_safe::compress_bound(body.len()));
-                self.zstd.set_compression_level(self.zstd_level + more_levels)?;
+                self.zstd.set_compression_level(zstd_level)?;
                 self.zstd.compress_to_buffer(body, &mut self.output)?;
             }
             Codec::Gzip => {

@@ -9,7 +9,7 @@ use crate::msgpack::{self, Reader, Token};
 use crate::{FormatError, json_form};
 
 /// A piece up to this long is copied at this fixed size, which takes no call.
-const SHORT_PIECE_BYTES: usize = 32;
+const SHORT_PIECE_BYTES: usize = 48;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Dialect {
@@ -28,9 +28,9 @@ pub(crate) fn assemble(
 ) -> Result<(), FormatError> {
     let mut assembler = Assembler { dialect, lanes: Vec::new() };
     assembler.add(columns, id, &[])?;
-    let mut cursors = vec![0; assembler.lanes.len()];
-    for _ in 0..assembler.lanes[id].codes().len() {
-        assembler.write(id, &mut cursors, out);
+    let mut cursors = Vec::from_iter(assembler.lanes.iter().map(Lane::cursor));
+    for _ in 0..cursors[id].codes.len() {
+        assembler.write_members(&[id], &mut cursors, out);
         if let (Dialect::JsonLines, Some(comma)) = (dialect, out.last_mut()) {
             *comma = b'\n';
         }
@@ -50,12 +50,26 @@ struct Lane {
     column: Option<Rc<Column>>,
     /// For each entry its key and then its value, or what opens its map. JSON ends in a comma.
     pieces: Vec<u8>,
-    bounds: Vec<usize>,
+    /// For each entry, where its piece starts and how long it is.
+    places: Vec<(u32, u32)>,
+}
+
+/// All that writing a lane's next value takes, with no pointer to follow first.
+struct Cursor<'a> {
+    codes: &'a [u32],
+    places: &'a [(u32, u32)],
+    pieces: &'a [u8],
+    spread: Option<&'a Column>,
 }
 
 impl Lane {
-    fn codes(&self) -> &[u32] {
-        self.column.as_ref().map_or(&[], |column| &column.codes)
+    fn cursor(&self) -> Cursor<'_> {
+        Cursor {
+            codes: self.column.as_ref().map_or(&[], |column| &column.codes),
+            places: &self.places,
+            pieces: &self.pieces,
+            spread: self.column.as_deref().filter(|column| column.is_spread()),
+        }
     }
 }
 
@@ -63,8 +77,10 @@ impl Assembler {
     fn add(&mut self, columns: &mut Columns<'_>, id: usize, key: &[u8]) -> Result<(), FormatError> {
         let column = columns.column(id)?;
         let room = column.bytes.len() + column.entries() * (key.len() + 4) + SHORT_PIECE_BYTES;
-        let (mut pieces, mut bounds) = (Vec::with_capacity(room), vec![0]);
+        let (mut pieces, mut places) =
+            (Vec::with_capacity(room), Vec::with_capacity(column.entries()));
         for entry in 0..column.entries() {
+            let start = pieces.len();
             pieces.extend_from_slice(key);
             match (self.dialect, column.shape(entry)) {
                 (Dialect::MessagePack, None) => pieces.extend_from_slice(column.entry(entry)),
@@ -78,11 +94,11 @@ impl Assembler {
                 }
                 (Dialect::JsonLines, Some(_)) => pieces.push(b'{'),
             }
-            bounds.push(pieces.len());
+            places.push((start as u32, (pieces.len() - start) as u32));
         }
         pieces.extend([0; SHORT_PIECE_BYTES]);
         self.lanes.resize_with(self.lanes.len().max(id + 1), Lane::default);
-        self.lanes[id] = Lane { column: Some(column), pieces, bounds };
+        self.lanes[id] = Lane { column: Some(column), pieces, places };
 
         for member in columns.members(id).to_vec() {
             let (name, mut key) = (columns.key(member).as_bytes(), Vec::new());
@@ -98,30 +114,27 @@ impl Assembler {
         Ok(())
     }
 
-    /// Writes a column's next value. Decoding has checked that it has one.
-    #[inline(always)]
-    fn write(&self, id: usize, cursors: &mut [usize], out: &mut Vec<u8>) {
-        let Lane { column: Some(column), pieces, bounds } = &self.lanes[id] else { return };
-        let entry = column.codes[cursors[id]] as usize;
-        cursors[id] += 1;
-        let (piece, length) = (&pieces[bounds[entry]..], bounds[entry + 1] - bounds[entry]);
-        if length <= SHORT_PIECE_BYTES {
-            let end = out.len() + length;
-            out.extend_from_slice(&piece[..SHORT_PIECE_BYTES]);
-            out.truncate(end);
-        } else {
-            out.extend_from_slice(&piece[..length]);
-        }
-        if let Some(members) = column.shape(entry) {
-            self.write_members(members, cursors, out);
-        }
-    }
-
-    fn write_members(&self, members: &[usize], cursors: &mut [usize], out: &mut Vec<u8>) {
-        members.iter().for_each(|&member| self.write(member, cursors, out));
-        if self.dialect == Dialect::JsonLines {
-            out.truncate(out.len() - usize::from(!members.is_empty()));
-            out.extend_from_slice(b"},");
+    /// Writes the next value of each column. Decoding has checked that they have one.
+    fn write_members(&self, members: &[usize], cursors: &mut [Cursor<'_>], out: &mut Vec<u8>) {
+        for &member in members {
+            let cursor = &mut cursors[member];
+            let Some(&entry) = cursor.codes.split_off_first() else { continue };
+            let (start, length) = cursor.places[entry as usize];
+            let (piece, length) = (&cursor.pieces[start as usize..], length as usize);
+            if length <= SHORT_PIECE_BYTES {
+                let end = out.len() + length;
+                out.extend_from_slice(&piece[..SHORT_PIECE_BYTES]);
+                out.truncate(end);
+            } else {
+                out.extend_from_slice(&piece[..length]);
+            }
+            if let Some(inner) = cursor.spread.and_then(|column| column.shape(entry as usize)) {
+                self.write_members(inner, cursors, out);
+                if self.dialect == Dialect::JsonLines {
+                    out.truncate(out.len() - usize::from(!inner.is_empty()));
+                    out.extend_from_slice(b"},");
+                }
+            }
         }
     }
 }

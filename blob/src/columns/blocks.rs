@@ -14,6 +14,9 @@ pub(super) const OWN_BLOCK_BYTES_MIN: usize = 600;
 /// Bounds what a reader of one rare path unpacks in vain.
 const SHARED_BLOCK_BYTES_FULL: usize = 64 << 10;
 
+/// Blocks up to this size are mostly numbers, where short matches cost more than they save.
+const SMALL_BLOCK_BYTES_MAX: usize = 16 << 10;
+
 /// Shapes and codes can take a little more room than the smallest keys and values did.
 const UNPACKED_BYTES_MAX: usize = 2 * CHUNK_UNPACKED_BYTES_MAX;
 
@@ -64,18 +67,17 @@ impl BlockWriter {
     /// The blocks back to back and their sizes, or `None` if no reader would take that much.
     pub fn pack(
         self,
-        events_bytes: usize,
         compressor: &mut Compressor,
     ) -> io::Result<Option<(Vec<u8>, Vec<BlockSize>)>> {
-        let unpacked: usize = self.blocks.iter().map(Vec::len).sum();
-        if unpacked > UNPACKED_BYTES_MAX {
+        if self.blocks.iter().map(Vec::len).sum::<usize>() > UNPACKED_BYTES_MAX {
             return Ok(None);
         }
-        // Where dictionaries have left this little, another level costs next to nothing an event.
-        let more_levels = (unpacked < events_bytes / 5).into();
         let (mut all, mut sizes) = (Vec::new(), Vec::new());
         for block in &self.blocks {
-            let packed = compressor.compress_harder(block, more_levels)?;
+            let packed = match block.len() {
+                ..=SMALL_BLOCK_BYTES_MAX => compressor.compress_hastily(block)?,
+                _ => compressor.compress(block)?,
+            };
             sizes.push(BlockSize { packed: packed.len() as u32, unpacked: block.len() as u32 });
             all.extend_from_slice(packed);
         }

@@ -45,6 +45,10 @@ impl Column {
         self.bounds.len() - 1
     }
 
+    pub fn is_spread(&self) -> bool {
+        !self.shapes.is_empty()
+    }
+
     #[inline]
     pub fn span(&self, entry: usize) -> Range<u32> {
         self.bounds[entry]..self.bounds[entry + 1]
@@ -150,10 +154,15 @@ impl<'a> Columns<'a> {
 
     /// Checks a column against the chunk's size, and its shapes against its members.
     fn account(&mut self, id: usize, column: &Column) -> Result<(), FormatError> {
-        let mut uses = vec![0u64; column.entries()];
-        column.codes.iter().for_each(|&code| uses[code as usize] += 1);
-        let mut called_for = vec![0; if self.is_spread(id) { self.listings.len() } else { 0 }];
         let mut bytes = (column.codes.len() * self.key(id).len()) as u64;
+        if id != ROOT && !self.is_spread(id) {
+            bytes +=
+                column.codes.iter().map(|&it| column.span(it as usize).len() as u64).sum::<u64>();
+            return self.spend(bytes);
+        }
+        let (mut uses, mut called_for) =
+            (vec![0u64; column.entries()], vec![0; self.listings.len()]);
+        column.codes.iter().for_each(|&code| uses[code as usize] += 1);
         for (entry, uses) in uses.into_iter().enumerate() {
             match column.shape(entry) {
                 Some(members) => {
@@ -164,12 +173,16 @@ impl<'a> Columns<'a> {
                 None => bytes += uses * column.span(entry).len() as u64,
             }
         }
-        self.bytes_left = self.bytes_left.checked_sub(bytes).ok_or_else(too_large)?;
+        self.spend(bytes)?;
         let is_right = |&id: &usize| called_for[id] == u64::from(self.listings[id].summary.values);
         match self.members[id].iter().all(is_right) {
             true => Ok(()),
             false => Err(malformed("a path has other values than the shapes call for")),
         }
+    }
+
+    fn spend(&mut self, bytes: u64) -> Result<(), FormatError> {
+        self.bytes_left.checked_sub(bytes).map(|left| self.bytes_left = left).ok_or_else(too_large)
     }
 }
 

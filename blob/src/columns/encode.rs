@@ -37,7 +37,7 @@ pub(crate) fn encode(
     };
     let mut encoder = Encoder::default();
     encoder.add_tree(&drafts, ROOT, ROOT);
-    let Some((packed, blocks)) = encoder.blocks.pack(events.len(), compressor)? else {
+    let Some((packed, blocks)) = encoder.blocks.pack(compressor)? else {
         return Ok(None);
     };
     let mut body = Vec::new();

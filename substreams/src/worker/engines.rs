@@ -5,7 +5,7 @@ use std::io;
 use std::path::PathBuf;
 
 use bytes::Bytes;
-use epochring_blob::{Chunk, Compressor, FormatError, Tags};
+use epochring_blob::{Chunk, Codec, Compressor, FormatError, Tags};
 
 use super::{Input, Job, Run};
 use crate::jq::{self, Loaded, Source};
@@ -61,7 +61,13 @@ pub(super) struct Engines {
 impl Engines {
     pub fn new(commands: Option<PathBuf>) -> io::Result<Self> {
         let (programs, modules, compiled) = Default::default();
-        Ok(Self { commands, programs, modules, compiled, compressor: Compressor::hasty()? })
+        Ok(Self {
+            commands,
+            programs,
+            modules,
+            compiled,
+            compressor: Compressor::new(Codec::Zstd)?,
+        })
     }
 
     pub fn take_modules(&mut self, job: &mut Job) {
@@ -115,7 +121,7 @@ impl Engines {
         };
         let body = match text.is_empty() {
             true => Bytes::new(),
-            false => Bytes::copy_from_slice(self.compressor.compress(&text)?),
+            false => Bytes::copy_from_slice(self.compressor.compress_hastily(&text)?),
         };
         if body.len() as u64 > run.limits.result_bytes {
             let limit = show_bytes(run.limits.result_bytes);
