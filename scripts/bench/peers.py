@@ -107,6 +107,8 @@ def ceiling_cells(sample: Sample, args: argparse.Namespace) -> Iterator[Cell]:
     lost, counted = report["sent"] - report["stored"], report["dropped"]
     cell = judged(f"{lost:,}; {counted:,}", (lost > 0) == (counted > 0))
     yield "events lost; drops counted", "counted", cell
+    p99, shed = report["freshness_seconds"]["p99"], report["results_missing"]
+    yield "p99 freshness; results shed", "", f"{p99:.1f} s; {shed:,}"
     peaks = report["peak_mebibytes_by_role"]
     cell = "; ".join(f"{peaks[it]:.0f}" for it in ["relocator", "node", "companion"])
     yield "MiB of the three, overloaded", "bounded", cell
@@ -136,7 +138,7 @@ def main() -> None:
     parser.add_argument("--samples", nargs="+", choices=samples.NAMES, default=samples.NAMES)
     parser.add_argument("--parts", nargs="+", choices=[*PARTS, "idle"], default=[*PARTS, "idle"])
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--seconds", type=int, default=5, help="of a round")
+    parser.add_argument("--seconds", type=int, default=8, help="of a round")
     parser.add_argument("--sustained-seconds", type=int, default=60)
     args = parser.parse_args()
     install()
