@@ -35,7 +35,7 @@ fn events() -> Vec<Vec<u8>> {
             ("decimal", packed(Token::Float(scattered as f64 / 100.0))),
             ("digits", text(format!("2026-01-02T03:{:02}:{:02}Z", n / 60, n % 60))),
             ("constant", uint(1)),
-            ("one bit", packed(Token::Bool(n % 2 == 0))),
+            ("one bit", packed(Token::Bool(n.is_multiple_of(2)))),
             ("two bits", uint(n % 3)),
             ("four bits", uint(n % 11)),
             ("many codes", text(format!("page-{}", n / 2 % 30))),

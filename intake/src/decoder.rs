@@ -221,15 +221,17 @@ impl Decoder {
     }
 }
 
-/// Transcodes the next JSON map into `out`, and returns its text, with its tags if it is of a
-/// known shape.
+/// A map's text, with its tags if it is of a known shape.
+type Transcoded<'a> = (&'a [u8], Option<TagPlaces>);
+
+/// Transcodes the next JSON map into `out`.
 #[inline]
 fn next_json<'a>(
     input: &mut Input<'a>,
     depth_max: usize,
     shapes: &mut Shapes,
     out: &mut Vec<u8>,
-) -> Option<Result<(&'a [u8], Option<TagPlaces>), Rejection<'a>>> {
+) -> Option<Result<Transcoded<'a>, Rejection<'a>>> {
     loop {
         match *input.rest.first()? {
             b'{' => break,

@@ -21,12 +21,14 @@ const REMEMBERED_BYTES_MAX: usize = 4 << 20;
 pub(super) struct Recipe<'a> {
     /// Whether each event passes the tests, or `None` if it has to be run in full.
     verdicts: Vec<Option<bool>>,
-    /// The JSON before each value, and that value's place in `remembered`.
-    pieces: Vec<(Vec<u8>, Part<'a, (u32, u32)>)>,
+    pieces: Vec<Piece<'a>>,
     is_object: bool,
     remembered: Vec<u8>,
     evaluator: Evaluator<'a>,
 }
+
+/// The JSON before a value, and that value. Its memo has where both lie in `remembered`.
+type Piece<'a> = (Vec<u8>, Part<'a, (u32, u32)>);
 
 /// A pipe on the map that each event has at a field.
 struct Part<'a, T> {
@@ -117,10 +119,7 @@ pub(super) fn stages_of(expr: &Expr) -> &[Expr] {
 }
 
 /// The pieces of an object whose keys are fixed and distinct.
-fn members_of<'a, T: Copy>(
-    stages: &'a [Expr],
-    map: &'a Field,
-) -> Option<Vec<(Vec<u8>, Part<'a, T>)>> {
+fn members_of<'a>(stages: &'a [Expr], map: &'a Field) -> Option<Vec<Piece<'a>>> {
     let [Expr::Object(fields)] = stages else { return None };
     let (mut pieces, mut keys) = (Vec::new(), Vec::new());
     for [key, value] in fields {
