@@ -11,7 +11,7 @@ use epochring_service::{clock, lock};
 
 use crate::books::{Ledger, counted};
 use crate::collector::{Collector, GROUP_BYTES_FULL, Group, Rules};
-use crate::sealer::Message;
+use crate::packing::Message;
 use crate::spool::Coverage;
 use crate::{Books, RelocatorConfig};
 

@@ -16,6 +16,7 @@ mod config;
 mod desk;
 mod journal;
 mod log_flags;
+mod packing;
 mod protocol;
 mod pusher;
 mod receiver;
@@ -30,6 +31,7 @@ mod udp;
 use std::sync::{Arc, Mutex, mpsc};
 
 use anyhow::Context;
+use epochring_blob::Packer;
 use epochring_service::{files, http, metrics};
 use epochring_store::Store;
 use tokio::task::{block_in_place, spawn_blocking};
@@ -51,7 +53,7 @@ use crate::pusher::Pusher;
 use crate::sealer::Sealer;
 use crate::spool::Spool;
 
-/// Each holds about a chunk's worth of raw events, so this rides out a slow fsync.
+/// Each holds about a chunk's worth of raw events, so this rides out a burst.
 const MESSAGES_TO_SEALER_MAX: usize = 64;
 const REQUESTS_TO_JOURNAL_MAX: usize = 4096;
 
@@ -89,8 +91,9 @@ pub async fn run(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Re
     let sockets = socket.shared(config.receive_threads()).context("cannot share the UDP port")?;
 
     let (to_sealer, messages) = mpsc::sync_channel(MESSAGES_TO_SEALER_MAX);
-    let sealer = Sealer::new(&config, spool.clone(), ledger.clone())?;
-    let sealing = spawn_blocking(|| sealer.run(messages));
+    let sealer = Sealer::new(&config, spool.clone(), ledger.clone());
+    let packer = Packer::new(config.codec)?.with_layout(config.layout);
+    let sealing = spawn_blocking(|| packing::run(messages, packer, sealer));
     let rules = Arc::new(config.rules());
     let recovered = block_in_place(|| {
         let mut desk = Desk::open(&config, rules.clone(), ledger.clone(), to_sealer)?;

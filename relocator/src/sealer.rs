@@ -1,15 +1,14 @@
-//! The thread that compresses events into chunks and fsyncs each second's seal to the spool.
+//! The thread that numbers chunks, and fsyncs each second's seal to the spool.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 
 use anyhow::Context;
-use epochring_blob::{Cell, CellId, ChunkKey, Packer};
+use epochring_blob::{Cell, CellId, ChunkKey, Packed, Tags};
 use epochring_service::log::Sampler;
 
 use crate::RelocatorConfig;
 use crate::books::{Ledger, counted};
-use crate::collector::Group;
 use crate::spool::{Coverage, SealedChunk, Spool, SpooledCell};
 
 /// Chunks wait in memory while the spool cannot be written, up to this much.
@@ -18,15 +17,20 @@ const HELD_BYTES_MAX: u64 = 256 << 20;
 /// Keeps a commit record well under the store's limit on a value.
 const KEY_BYTES_PER_SEAL_MAX: usize = 16 << 20;
 
-pub(crate) enum Message {
-    /// A cell that takes over once the current one is closed.
+/// The desk's messages, in their order, with their events packed.
+pub(crate) enum Work {
     Open(CellId, Cell),
-    /// Full groups. They belong to the next seal, unless they are of the epoch after it.
-    Events { groups: Vec<Group>, next_seal: u64 },
-    /// Groups that an earlier run left in the journal. All belong to the next seal.
-    Replayed { groups: Vec<Group>, next_seal: u64 },
-    /// All events of this second's seal have been sent.
+    Hold(PackedGroup),
     Seal { second: u64, last: bool, journal: Coverage },
+}
+
+pub(crate) struct PackedGroup {
+    pub tags: Tags,
+    /// The second of its seal.
+    pub sealed: u64,
+    pub count: u32,
+    pub is_promised: bool,
+    pub packed: Packed,
 }
 
 struct OpenCell {
@@ -37,7 +41,6 @@ struct OpenCell {
 }
 
 pub(crate) struct Sealer {
-    packer: Packer,
     spool: Arc<Spool>,
     spool_bytes_max: u64,
     ledger: Arc<Ledger>,
@@ -51,13 +54,8 @@ pub(crate) struct Sealer {
 }
 
 impl Sealer {
-    pub fn new(
-        config: &RelocatorConfig,
-        spool: Arc<Spool>,
-        ledger: Arc<Ledger>,
-    ) -> std::io::Result<Self> {
-        Ok(Self {
-            packer: Packer::new(config.codec)?.with_layout(config.layout),
+    pub fn new(config: &RelocatorConfig, spool: Arc<Spool>, ledger: Arc<Ledger>) -> Self {
+        Self {
             spool,
             spool_bytes_max: config.spool_limit.as_u64(),
             ledger,
@@ -67,29 +65,21 @@ impl Sealer {
             held_key_bytes: 0,
             failures: Sampler::default(),
             write_error: None,
-        })
+        }
     }
 
     /// Runs until the desk closes.
-    pub fn run(mut self, messages: mpsc::Receiver<Message>) -> anyhow::Result<()> {
-        for message in messages {
-            match message {
-                Message::Open(id, cell) => {
+    pub fn run(mut self, queue: impl Iterator<Item = Work>) -> anyhow::Result<()> {
+        for work in queue {
+            match work {
+                Work::Open(id, cell) => {
                     let unspooled_from = cell.first;
                     let spooled =
                         self.spool.open_cell(id, cell).context("cannot write the spool")?;
                     self.cells.push_back(OpenCell { spooled, unspooled_from, chunks_made: 0 });
                 }
-                Message::Events { groups, next_seal } => {
-                    for group in groups {
-                        let is_open = group.tags.epoch == next_seal + 1;
-                        self.pack(group, next_seal + u64::from(is_open))?;
-                    }
-                }
-                Message::Replayed { groups, next_seal } => {
-                    groups.into_iter().try_for_each(|group| self.pack(group, next_seal))?;
-                }
-                Message::Seal { second, last, journal } => self.seal(second, last, journal)?,
+                Work::Hold(group) => self.hold(group),
+                Work::Seal { second, last, journal } => self.seal(second, last, journal)?,
             }
             let is_full = || self.is_full().then(|| "its spool is full".into());
             self.ledger.set_refusal(self.write_error.clone().or_else(is_full));
@@ -97,13 +87,10 @@ impl Sealer {
         Ok(())
     }
 
-    fn pack(&mut self, group: Group, sealed: u64) -> anyhow::Result<()> {
-        let Group { tags, events, count, is_promised } = group;
+    fn hold(&mut self, PackedGroup { tags, sealed, count, is_promised, packed }: PackedGroup) {
         if let Some(reason) = self.reason_to_drop().filter(|_| !is_promised) {
-            self.ledger.lose(counted(&tags, count).into(), reason);
-            return Ok(());
+            return self.ledger.lose(counted(&tags, count).into(), reason);
         }
-        let packed = self.packer.pack(&tags, sealed, &events, count).context("cannot compress")?;
         self.ledger.lose(counted(&tags, packed.oversized_events).into(), "larger_than_a_chunk");
         let cell = self.cells.front_mut().expect("the desk opens a cell first");
         for chunk in packed.chunks {
@@ -120,7 +107,6 @@ impl Sealer {
                 },
             ));
         }
-        Ok(())
     }
 
     /// Whether the spool is at its limit, after dropping what some cluster has.

@@ -2,7 +2,10 @@
 #![cfg(all(target_os = "linux", target_env = "gnu"))]
 
 use std::cell::{Cell, RefCell};
+use std::time::Duration;
 
+use epochring_blob::SEAL_DELAY;
+use epochring_service::clock;
 use futures_util::future::join_all;
 use rustix::process::Signal;
 
@@ -210,4 +213,24 @@ async fn of_two_nodes_one_with_a_clock_years_behind_writes_nothing_that_has_expi
     nodes[1].start().await;
     settle(&nodes).await;
     assert_eq!(nodes[1].get("k").await.1, "v");
+}
+
+#[tokio::test]
+async fn a_seal_whose_fsync_hangs_does_not_stall_receiving() {
+    let (cluster, faults, dir) =
+        (Cluster::single().await, Faults::new(), tempfile::tempdir().unwrap());
+    let (_process, relocator) =
+        Relocator::start_with(&dir.path().join("r"), &cluster.urls, &[], &faults.env()).await;
+    relocator.until("it has a cell", |status| status.cell.is_some()).await;
+    faults.begin("hung");
+    let due = Duration::from_secs(clock::second() + 1) + SEAL_DELAY;
+    eventually("a seal has begun", async || (clock::now() > due).then_some(())).await;
+    // Each is a whole chunk, and together they are more than may wait unpacked.
+    for sent in (1..=100).map(|datagrams| datagrams * 5000) {
+        relocator.fire(&["{}".repeat(5000)]);
+        let status = relocator.until("it is received", |it| it.books.received == sent).await;
+        assert_eq!(status.books.stored, 0);
+    }
+    faults.end("hung");
+    assert_eq!(relocator.settled(500_000).await.stored, 500_000);
 }
