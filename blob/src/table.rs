@@ -178,13 +178,14 @@ fn from_column(
 
 fn from_maps(parent: &Values, key: &str) -> Result<Values, FormatError> {
     let mut values = Values::absent(parent.bytes.clone(), parent.codes.len());
+    let mut key = Key::new(key);
     for event in 0..parent.codes.len() {
         let Some(map) = parent.get(event).filter(|value| msgpack::is_map(value)) else { continue };
         let mut reader = Reader::new(map);
         reader.token()?;
         while !reader.rest().is_empty() {
             let (name, value) = (reader.value()?, reader.value()?);
-            if reads_as(name, key)? {
+            if key.is(name)? {
                 let end = parent.spans[parent.code(event)].end - reader.rest().len() as u32;
                 values.set(event, end - value.len() as u32..end);
                 break;
@@ -194,14 +195,29 @@ fn from_maps(parent: &Values, key: &str) -> Result<Values, FormatError> {
     Ok(values)
 }
 
-/// Whether the JSON form of a stored key is this text.
-#[inline]
-fn reads_as(packed: &[u8], key: &str) -> Result<bool, FormatError> {
-    if let Some(text) = Reader::new(packed).short_text().filter(|_| !key.starts_with('$')) {
-        return Ok(text == key.as_bytes());
+/// A key as it reads in the JSON form of events.
+struct Key<'a> {
+    text: &'a [u8],
+    json: Vec<u8>,
+    scratch: Vec<u8>,
+}
+
+impl<'a> Key<'a> {
+    fn new(text: &'a str) -> Self {
+        let mut json = Vec::new();
+        json_form::write_text(text.as_bytes(), &mut json);
+        Self { text: text.as_bytes(), json, scratch: Vec::new() }
     }
-    let (mut stored, mut wanted) = (Vec::new(), Vec::new());
-    json_form::write_key(&mut Reader::new(packed), &mut stored)?;
-    json_form::write_text(key.as_bytes(), &mut wanted);
-    Ok(stored == wanted)
+
+    #[inline]
+    fn is(&mut self, packed: &[u8]) -> Result<bool, FormatError> {
+        match Reader::new(packed).short_text() {
+            Some(text) if !self.text.starts_with(b"$") => Ok(text == self.text),
+            _ => {
+                self.scratch.clear();
+                json_form::write_key(&mut Reader::new(packed), &mut self.scratch)?;
+                Ok(self.scratch == self.json)
+            }
+        }
+    }
 }

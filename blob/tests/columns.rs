@@ -144,6 +144,29 @@ fn a_map_with_data_for_keys_stays_one_column() {
 }
 
 #[test]
+fn a_map_of_too_many_keys_leaves_room_for_the_other_paths() {
+    let labels = map((0..1100).map(|number| (number.to_string(), text(""))));
+    let chunk = columns_of(&vec![map([("labels", labels), ("status", text("ok"))]); 3]);
+    let paths = Vec::from_iter(parse(&chunk).paths().unwrap().into_iter().map(|(path, _)| path));
+    assert_eq!(paths, [["labels"], ["status"]]);
+}
+
+#[test]
+fn entries_that_no_event_uses_count_against_the_stated_size() {
+    let values = |number| text("x".repeat(if number == 16 { 5000 } else { 0 }));
+    let chunk = columns_of(&Vec::from_iter((1..=16).map(|number| map([("a", values(number))]))));
+    // Its codes become `[1, []]`, which is all zeros, and then it needs no more than 100 bytes.
+    let mut chunk = with_altered_directory(&chunk, |directory| {
+        let at = directory.windows(4).rposition(|it| it == b"\x92\x01\x91\x93").unwrap();
+        directory.splice(at + 2..at + 7, [0x90]);
+    });
+    assert_eq!(unpack(&chunk).unwrap(), vec![map([("a", text(""))]); 16]);
+    chunk[27..31].copy_from_slice(&100u32.to_le_bytes());
+    let error = unpack(&with_fresh_checksum(chunk)).unwrap_err().to_string();
+    assert!(error.contains("more than the chunk states"), "{error}");
+}
+
+#[test]
 fn events_whose_own_keys_cannot_name_columns_are_rows() {
     let unbounded = Vec::from_iter((0..2000).map(|number| map([(number.to_string(), text(""))])));
     let odd = [b"\x81\x01\x02".to_vec(), b"\x82\xa1a\x01\xa1a\x02".to_vec()];

@@ -16,7 +16,7 @@ use super::directory::{
 use super::numbers::unzigzag;
 use super::{COLUMNS_MAX, ROOT, SPREAD_DEPTH_MAX, Summary, malformed};
 use crate::envelope::Fields;
-use crate::msgpack::{self, Reader, Token};
+use crate::msgpack::{Reader, Token};
 use crate::{ChunkHeader, FormatError};
 
 pub(crate) struct Columns<'a> {
@@ -145,7 +145,8 @@ impl<'a> Columns<'a> {
         let mut column =
             Column { bounds: bounds(&bytes, entries)?, bytes, codes, shapes: Vec::new() };
         if listing.is_spread {
-            let shape = |entry| shape(column.entry(entry), &self.members[id]);
+            let mut named_by = vec![usize::MAX; self.members[id].len()];
+            let shape = |entry| shape(&column, entry, &self.members[id], &mut named_by);
             column.shapes = (0..entries).map(shape).collect::<Result<_, _>>()?;
         }
         self.account(id, &column)?;
@@ -156,15 +157,16 @@ impl<'a> Columns<'a> {
     fn account(&mut self, id: usize, column: &Column) -> Result<(), FormatError> {
         let mut bytes = (column.codes.len() * self.key(id).len()) as u64;
         if id != ROOT && !self.is_spread(id) {
-            bytes +=
-                column.codes.iter().map(|&it| column.span(it as usize).len() as u64).sum::<u64>();
-            return self.spend(bytes);
+            let used = column.codes.iter().map(|&it| column.span(it as usize).len() as u64).sum();
+            // Entries that no code uses would take memory all the same.
+            return self.spend(bytes + u64::max(used, column.bytes.len() as u64));
         }
         let (mut uses, mut called_for) =
             (vec![0u64; column.entries()], vec![0; self.listings.len()]);
         column.codes.iter().for_each(|&code| uses[code as usize] += 1);
         for (entry, uses) in uses.into_iter().enumerate() {
             match column.shape(entry) {
+                _ if uses == 0 => return Err(malformed("an entry is not used")),
                 Some(members) => {
                     members.iter().for_each(|&member| called_for[member] += uses);
                     bytes += uses * (1 + members.len() as u64);
@@ -240,18 +242,26 @@ fn bounds(bytes: &[u8], entries: usize) -> Result<Vec<u32>, FormatError> {
     reader.rest().is_empty().then_some(bounds).ok_or_else(|| malformed("entries are left over"))
 }
 
-fn shape(entry: &[u8], members: &[usize]) -> Result<Option<Vec<usize>>, FormatError> {
-    if !msgpack::is_map(entry) {
+/// `named_by` has the last entry that named each member.
+fn shape(
+    column: &Column,
+    entry: usize,
+    members: &[usize],
+    named_by: &mut [usize],
+) -> Result<Option<Vec<usize>>, FormatError> {
+    let (mut reader, mut shape) = (Reader::new(column.entry(entry)), Vec::new());
+    if !matches!(reader.token()?, Token::Map(_)) {
         return Ok(None);
     }
-    let (mut reader, mut unused, mut shape) = (Reader::new(entry), members.to_vec(), Vec::new());
-    reader.token()?;
     while !reader.rest().is_empty() {
         let member = match (reader.token()?, reader.token()?) {
-            (Token::Uint(place), Token::Nil) => unused.get_mut(place as usize),
+            (Token::Uint(place), Token::Nil) => {
+                let before =
+                    named_by.get_mut(place as usize).map(|by| std::mem::replace(by, entry));
+                before.filter(|&before| before != entry).map(|_| members[place as usize])
+            }
             _ => None,
         };
-        let member = member.map(|member| std::mem::replace(member, ROOT)).filter(|&it| it != ROOT);
         shape.push(member.ok_or_else(|| malformed("a shape names no member, or one twice"))?);
     }
     Ok(Some(shape))

@@ -14,6 +14,9 @@ const LATE_KEYS_MAX: usize = 96;
 /// A longer key is data too.
 const KEY_BYTES_MAX: usize = 255;
 
+/// Counting those that were given up.
+const DRAFTS_MAX: usize = 8 * COLUMNS_MAX;
+
 /// The root is no map's member.
 const NONE: usize = ROOT;
 
@@ -52,7 +55,8 @@ pub(super) fn shred<'a>(
     count: u32,
     shapes: &'a Bump,
 ) -> Result<Option<Vec<Draft<'a>>>, FormatError> {
-    let mut shredder = Shredder { drafts: vec![Draft::default()], shapes, scratch: Vec::new() };
+    let mut shredder =
+        Shredder { drafts: vec![Draft::default()], given_up: 0, shapes, scratch: Vec::new() };
     let mut reader = Reader::new(events);
     for _ in 0..count {
         shredder.value(&mut reader, ROOT, 0)?;
@@ -65,6 +69,7 @@ pub(super) fn shred<'a>(
 
 struct Shredder<'a> {
     drafts: Vec<Draft<'a>>,
+    given_up: usize,
     shapes: &'a Bump,
     scratch: Vec<u8>,
 }
@@ -146,7 +151,9 @@ impl<'a> Shredder<'a> {
         let Ok(Token::Str(key)) = Reader::new(packed_key).token() else { return None };
         let is_shortest = packed_key.len() == key.len() + 1 + usize::from(key.len() >= 32);
         parent.late_keys += usize::from(parent.is_spread() && column != ROOT);
-        let has_room = id < COLUMNS_MAX && parent.late_keys <= LATE_KEYS_MAX;
+        let has_room = id - self.given_up < COLUMNS_MAX
+            && id < DRAFTS_MAX
+            && parent.late_keys <= LATE_KEYS_MAX;
         let is_fit = is_shortest && key.len() <= KEY_BYTES_MAX && has_room;
         let (key, place) = (str::from_utf8(key).ok().filter(|_| is_fit)?, parent.members.len());
         parent.members.push(id);
@@ -168,9 +175,14 @@ impl<'a> Shredder<'a> {
         self.shapes.alloc_slice_copy(&self.scratch)
     }
 
+    fn columns_below(&self, column: usize) -> usize {
+        self.drafts[column].members.iter().map(|&member| 1 + self.columns_below(member)).sum()
+    }
+
     /// Puts the maps of a column in the places of their shapes.
     #[cold]
     fn keep_whole(&mut self, column: usize) {
+        self.given_up += self.columns_below(column);
         let draft = &mut self.drafts[column];
         let (shapes, mut maps) = (std::mem::take(&mut draft.values), draft.maps.drain(..));
         for value in shapes.values() {

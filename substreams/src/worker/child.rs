@@ -2,6 +2,7 @@
 
 use std::env::ArgsOs;
 use std::io::{self, Read, Write};
+use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::retry_on_intr;
@@ -10,6 +11,9 @@ use rustix::process::{Signal, getpid, kill_process_group};
 use super::engines::{Decoded, Engines};
 use super::{DECODING_TIME, FLAG, Job, PROTOCOL, Reply, buffer_for, frame, restraint};
 use crate::Limits;
+
+/// Unpacking counts only beyond this, or the first to read a column would pay for all the others.
+const FREE_LOADING: Duration = Duration::from_millis(30);
 
 /// If this process was started as a worker, serves jobs until its parent goes, and exits.
 /// Otherwise returns at once.
@@ -72,13 +76,14 @@ fn work(engines: &mut Engines, mut job: Job) -> io::Result<()> {
         cap_memory(&run.limits)?;
         // Under the same limit, but not counted, since it says nothing of the next chunk.
         restraint::metered(run.limits.cpu(), || engines.compile(run))?;
-        // Nor is this, or the first to read a column would pay for all the others.
-        if let Err(error) = restraint::metered(decoding_time, || engines.load(run, &mut input))?.0 {
+        let (loaded, loading) =
+            restraint::metered(decoding_time, || engines.load(run, &mut input))?;
+        if let Err(error) = loaded {
             return reply(&Reply::Damaged(error.to_string()));
         }
         let (outcome, cpu) =
             restraint::metered(run.limits.cpu(), || engines.run(run, &job.tags, &mut input))?;
-        reply(&Reply::Finished(outcome?, cpu))?;
+        reply(&Reply::Finished(outcome?, cpu + loading.saturating_sub(FREE_LOADING)))?;
     }
     Ok(())
 }

@@ -119,10 +119,13 @@ impl Engines {
             Ok(lines) => lines,
             Err(shed) => return Ok(Outcome::Shed(shed)),
         };
-        let body = match text.is_empty() {
+        let mut body = match text.is_empty() {
             true => Bytes::new(),
             false => Bytes::copy_from_slice(self.compressor.compress_hastily(&text)?),
         };
+        if body.len() as u64 > run.limits.result_bytes {
+            body = Bytes::copy_from_slice(self.compressor.compress(&text)?);
+        }
         if body.len() as u64 > run.limits.result_bytes {
             let limit = show_bytes(run.limits.result_bytes);
             let shed = ShedReason::Output.because(format_args!("it gave over {limit}, compressed"));
