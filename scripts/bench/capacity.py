@@ -21,7 +21,7 @@ def holds(report: Report, seconds: int) -> bool:
     return bool(
         report["seconds"] < seconds * 1.02
         and report["consumed"] == report["sent"]
-        and report["results_missing"] == 0
+        and report["results_missing"] == report["doubled"] == 0
         and report["freshness_seconds"]["p99"] <= FRESHNESS_SECONDS_MAX
     )
 

@@ -10,7 +10,8 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-enum { BATCH = 64, DATAGRAM_BYTES = 65536, NAP_MICROSECONDS = 2000 };
+/* A slot is no power of two, so that the starts of the slots do not compete for one cache set. */
+enum { BATCH = 64, DATAGRAM_BYTES = 65536 + 1088, NAP_MICROSECONDS = 2000 };
 
 static void check(int status, const char *what) {
     if (status < 0) {

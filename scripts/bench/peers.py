@@ -12,18 +12,19 @@ import statistics
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import capacity
 import samples
 import stored
-from samples import Incomplete, Sample
+from samples import Incomplete, Report, Sample
 
 import intake
 
 PACKAGES = {"rsyslogd": "rsyslog", "nats-server": "nats-server", "jq": "jq"}
 TRIES_MAX = 3
+MEBIBYTES_MAX = {"relocator": 400, "node": 250, "companion": 300}
 
 # A row's name, its target, and one sample's cell.
 Cell = tuple[str, str, str]
@@ -33,19 +34,21 @@ def judged(text: str, is_met: bool) -> str:
     return text if is_met else f"**{text}**"
 
 
-def complete(measure: Callable[[Sample, int], float], sample: Sample, seconds: int) -> float:
-    """A run that lost events is said aloud and not counted."""
+def complete(system: str, sample: Sample, seconds: int, spoilt: list[str]) -> float:
+    """A run that lost events is noted in `spoilt`, and not counted."""
     for _ in range(TRIES_MAX - 1):
         try:
-            return measure(sample, seconds)
+            return intake.SYSTEMS[system](sample, seconds)
         except Incomplete as loss:
             print(f"{sample.name}: {loss}; trying again", file=sys.stderr)
-    return measure(sample, seconds)
+            spoilt.append(system)
+    return intake.SYSTEMS[system](sample, seconds)
 
 
 def intake_cells(sample: Sample, args: argparse.Namespace) -> Iterator[Cell]:
+    spoilt: list[str] = []
     rounds = [
-        {name: complete(it, sample, args.seconds) for name, it in intake.SYSTEMS.items()}
+        {name: complete(name, sample, args.seconds, spoilt) for name in intake.SYSTEMS}
         for _ in range(args.rounds)
     ]
     cost = {name: statistics.median(it[name] for it in rounds) for name in intake.SYSTEMS}
@@ -63,6 +66,11 @@ def intake_cells(sample: Sample, args: argparse.Namespace) -> Iterator[Cell]:
     bare = cost["a bare loop"]
     cell = f"{judged(f'{ours / bare:.1f}×', ours <= 4 * bare or not is_access)} ({bare:.2f} µs)"
     yield "more than a bare `recvmmsg` loop", "4× at most on access", cell
+    yield (
+        "runs that lost events",
+        "none",
+        judged(", ".join(spoilt) or "none", "epochring" not in spoilt),
+    )
 
 
 def stored_cells(sample: Sample, _: argparse.Namespace) -> Iterator[Cell]:
@@ -79,39 +87,51 @@ def stored_cells(sample: Sample, _: argparse.Namespace) -> Iterator[Cell]:
     yield "the same as rows with zstd 3", "no better", f"{rows:.1f}:1"
 
 
+def memory_cell(row: str, report: Report) -> Cell:
+    peaks = report["peak_mebibytes_by_role"]
+    cells = (
+        judged(f"{peaks[role]:.0f}", peaks[role] <= most) for role, most in MEBIBYTES_MAX.items()
+    )
+    return row, "; ".join(map(str, MEBIBYTES_MAX.values())), "; ".join(cells)
+
+
 def sustained_cells(sample: Sample, args: argparse.Namespace) -> Iterator[Cell]:
     rate, seconds = capacity.SUSTAINED_MEGABYTES_PER_SECOND, args.sustained_seconds
     report = capacity.run(sample, rate, seconds)
-    speed, p99 = report["megabytes_per_second"], report["freshness_seconds"]["p99"]
-    cell = judged(f"{speed:.0f}", speed >= rate * 0.99)
+    speed, p99 = report["events_per_second"] / sample.rate(1), report["freshness_seconds"]["p99"]
+    cell = judged(f"{speed:.0f}", round(speed) >= rate)
     yield f"MB/s for {seconds} s, with ten substreams", f"{rate}", cell
-    lost, shed = report["missing"], report["results_missing"]
-    yield "events lost; results shed", "0; 0", judged(f"{lost:,}; {shed:,}", lost == shed == 0)
+    lost, shed = report["missing"] + report["doubled"], report["results_missing"]
+    cell = judged(f"{lost:,}; {shed:,}", lost == shed == 0)
+    yield "events lost or doubled; results shed", "0; 0", cell
     is_fresh = p99 <= capacity.FRESHNESS_SECONDS_MAX
     yield "p99 freshness", f"{capacity.FRESHNESS_SECONDS_MAX} s", judged(f"{p99:.2f} s", is_fresh)
-    limits = {"relocator": 400, "node": 250, "companion": 300}
-    peaks = report["peak_mebibytes_by_role"]
-    cell = "; ".join(judged(f"{peaks[it]:.0f}", peaks[it] <= limits[it]) for it in limits)
-    yield "MiB of relocator; node; companion", "; ".join(map(str, limits.values())), cell
+    yield memory_cell("MiB of relocator; node; companion", report)
 
 
 def ceiling_cells(sample: Sample, args: argparse.Namespace) -> Iterator[Cell]:
-    seconds = 2 * args.seconds
-    ceiling = capacity.ceiling(sample, seconds)
+    ceiling = capacity.ceiling(sample, 2 * args.seconds)
     yield "the ceiling, MB/s", "", f"{ceiling:.0f}"
-    report = capacity.run(sample, 2 * ceiling, seconds)
-    goodput = report["stored"] / report["seconds"] / sample.rate(1)
+    # The true ceiling lies below the next step, so that is what the overload goes by.
+    above = ceiling * capacity.STEP
+    report = capacity.run(sample, 2 * above, 4 * args.seconds)
     offered = report["events_per_second"] / sample.rate(1)
-    cell = f"{offered:.0f}; {judged(f'{goodput:.0f}', goodput >= 0.8 * ceiling)}"
-    yield "at twice that, MB/s sent; stored", "80% of the ceiling stored", cell
-    lost, counted = report["sent"] - report["stored"], report["dropped"]
-    cell = judged(f"{lost:,}; {counted:,}", (lost > 0) == (counted > 0))
-    yield "events lost; drops counted", "counted", cell
+    yield (
+        "overload, MB/s sent",
+        "twice the ceiling",
+        judged(f"{offered:.0f}", offered >= 2 * ceiling),
+    )
+    goodput = report["stored"] / report["seconds"] / sample.rate(1)
+    yield "MB/s stored", "80% of the ceiling", judged(f"{goodput:.0f}", goodput >= 0.8 * above)
+    lost, counted = report["missing_datagrams"], report["dropped"]
+    yield (
+        "datagrams lost; drops counted",
+        "equal",
+        judged(f"{lost:,}; {counted:,}", lost == counted),
+    )
     p99, shed = report["freshness_seconds"]["p99"], report["results_missing"]
     yield "p99 freshness; results shed", "", f"{p99:.1f} s; {shed:,}"
-    peaks = report["peak_mebibytes_by_role"]
-    cell = "; ".join(f"{peaks[it]:.0f}" for it in ["relocator", "node", "companion"])
-    yield "MiB of the three, overloaded", "bounded", cell
+    yield memory_cell("MiB of the three, overloaded", report)
 
 
 PARTS = {

@@ -79,7 +79,7 @@ def costs(sample: Sample) -> Costs:
         before = cluster.cpu_seconds("companion") + cluster.cpu_seconds("node")
         cluster.run("send", str(load), f"--rate={sample.rate(MEGABYTES_PER_SECOND)}")
         seconds_until(lambda: stored_events(cluster) == count * TIMES_JQ_BYTES)
-        time.sleep(1)
+        seconds_until(lambda: is_computed(cluster, len(expected)))
         ours = cluster.cpu_seconds("companion") + cluster.cpu_seconds("node") - before
         for name, program in sample.programs().items():
             lines = cluster.run("read", f"--substream={name}", "--fallback=wait").splitlines()
@@ -93,6 +93,13 @@ def costs(sample: Sample) -> Costs:
 
 def stored_events(cluster: Cluster) -> int:
     return int(json.loads(fetch(cluster.about["ingest"] + "/v1/status"))["books"]["stored"])
+
+
+def is_computed(cluster: Cluster, substreams: int) -> bool:
+    time.sleep(0.5)
+    urls = [it["url"] for it in cluster.about["processes"] if it["role"] == "companion"]
+    counts = [json.loads(fetch(f"{url}/v1/status")) for url in urls]
+    return all(0 < it["chunks_announced"] * substreams == it["results_stored"] for it in counts)
 
 
 def read_speed(cluster: Cluster, count: int) -> float:

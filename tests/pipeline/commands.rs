@@ -3,6 +3,7 @@
 use std::net::{TcpListener, UdpSocket};
 
 use rustix::process::Signal;
+use serde_json::json;
 use socket2::{Domain, Socket, Type};
 
 use crate::support::*;
@@ -217,6 +218,10 @@ async fn bench_accounts_for_every_event() {
     let report = run(&mut command, generated(7).join("\n").as_bytes()).await.json();
     let counts = ["sent", "stored", "consumed", "dropped", "missing", "doubled", "results_missing"];
     assert_eq!(counts.map(|name| report[name].as_u64().unwrap()), [100, 100, 100, 0, 0, 0, 0]);
+    assert_eq!(
+        report["substreams"],
+        json!({"bench-1": {"values": 100, "errors": 0, "missing": 0}})
+    );
     assert!(report["freshness_seconds"]["p99"].as_f64().unwrap() > 0.0);
     if cfg!(target_os = "linux") {
         let roles = report["cpu_microseconds_by_role"].as_object().unwrap().keys();
@@ -226,4 +231,7 @@ async fn bench_accounts_for_every_event() {
         );
     }
     assert_eq!(dir.path().read_dir().unwrap().count(), 0);
+
+    let mut alone = epochring(&["bench", "-", "--rate=100", "--seconds=1", "--json"]);
+    assert_eq!(run(alone.current_dir(&dir), b"{}").await.json()["consumed"], 100);
 }

@@ -23,6 +23,8 @@ pub(super) struct Arrivals {
 pub(super) struct Delivery {
     pub consumed: usize,
     pub missing: usize,
+    /// The kernel counts its drops in these.
+    pub missing_datagrams: usize,
     pub doubled: u64,
     pub freshness_seconds: Option<Freshness>,
 }
@@ -73,6 +75,11 @@ impl Arrivals {
         Delivery {
             consumed: self.distinct,
             missing: self.times.len() - self.distinct,
+            missing_datagrams: sent
+                .firsts
+                .iter()
+                .filter(|&&it| self.times[it as usize] == NEVER)
+                .count(),
             doubled: self.doubled,
             freshness_seconds: (!delays.is_empty()).then(|| Freshness {
                 p50: at(50),

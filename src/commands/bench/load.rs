@@ -30,6 +30,8 @@ pub(super) struct Load {
 pub(super) struct Sent {
     /// When each event left, in microseconds from the start.
     pub times: Vec<u32>,
+    /// The first event of each datagram.
+    pub firsts: Vec<u32>,
     pub bytes: u64,
     pub elapsed: Duration,
 }
@@ -71,6 +73,7 @@ impl Load {
     pub fn send(&self, to: &str, start: Instant) -> anyhow::Result<Sent> {
         let (sender, mut pace) = (connect(to)?, Pace::new(BURST_MAX));
         let (mut times, mut bytes, mut datagram) = (Vec::with_capacity(self.total), 0, Vec::new());
+        let mut firsts = Vec::new();
         let mut events = self.tails.iter().cycle().enumerate().take(self.total).peekable();
         while events.peek().is_some() {
             let mut count = 0;
@@ -85,10 +88,11 @@ impl Load {
                 count += 1;
             }
             pace.take(count as f64 / self.rate);
+            firsts.push(times.len() as u32);
             times.extend(std::iter::repeat_n(micros(start.elapsed()), count));
             sender.send_encoded(&datagram).map_err(|error| explain(error, to))?;
             bytes += datagram.len() as u64;
         }
-        Ok(Sent { times, bytes, elapsed: start.elapsed() })
+        Ok(Sent { times, firsts, bytes, elapsed: start.elapsed() })
     }
 }

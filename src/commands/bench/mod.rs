@@ -19,21 +19,21 @@ use epochring_blob::TagFilter;
 use epochring_consumer_lib::{Client, Cursor, Error, Fallback, Second};
 use epochring_relocator::{Books, RelocatorStatus};
 use epochring_service::{clock, shutdown};
-use epochring_substreams::{Definition, Per, Registry};
+use epochring_substreams::{Definition, Per, Program, Registry};
 use futures_util::future::try_join_all;
 
 use self::arrivals::Arrivals;
 use self::load::Load;
-use self::report::{Pipeline, Report};
+use self::report::{Pipeline, Report, Results};
 use self::testbed::Testbed;
 use super::substream::files;
 use crate::survey::{Health, Survey};
 
-/// Each takes eight bytes of memory.
+/// Each takes up to twelve bytes of memory.
 const EVENTS_MAX: u64 = 200_000_000;
 
-/// How long after the last send an event may still arrive.
-const SETTLE_MAX: Duration = Duration::from_secs(30);
+/// How long a second may take to arrive. A consumer waits up to a minute for its results.
+const SETTLE_MAX: Duration = Duration::from_secs(90);
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -101,7 +101,8 @@ fn definitions(args: &Args) -> anyhow::Result<BTreeMap<String, Definition>> {
     let mut definitions = BTreeMap::new();
     let drafts = args.definitions.clone().map(|path| files::read(&[path])).transpose()?;
     for (name, draft) in drafts.into_iter().flatten() {
-        ensure!(draft.module.is_none(), "{name} is a module, which a benchmark cannot run");
+        let is_jq = matches!(draft.definition.program, Program::Jq(_));
+        ensure!(is_jq, "{name} is a module or a command, and a benchmark runs only jq");
         definitions.insert(name, draft.definition);
     }
     for (index, jq) in args.jq.iter().enumerate() {
@@ -162,18 +163,19 @@ async fn measure(
     for at in held_at {
         arrivals.record(in_time(events.next()).await?.batches, at)?;
     }
-    let mut results_missing = 0;
+    let mut tallies = BTreeMap::new();
     for name in substreams.keys() {
-        let mut batches = results(name).range(..);
+        let (mut batches, mut tally) = (results(name).range(..), Results::default());
         while let Some(batch) = batches.next().await {
             match batch {
-                Err(Error::Gap(_)) => results_missing += 1,
-                other => drop(other?),
+                Ok(batch) => tally.add(&batch),
+                Err(Error::Gap(_)) => tally.missing += 1,
+                Err(error) => return Err(error.into()),
             }
         }
+        tallies.insert(name.clone(), tally);
     }
-    let (delivery, substreams) = (arrivals.summarize(&sent), substreams.len());
-    let pipeline = Pipeline::new(books, delivery, (cpu, memory), substreams, results_missing);
+    let pipeline = Pipeline::new(books, arrivals.summarize(&sent), (cpu, memory), tallies);
     Ok(Report::new(&sent, Some(pipeline)))
 }
 

@@ -1,5 +1,8 @@
 //! What a benchmark found.
 
+use std::collections::BTreeMap;
+
+use epochring_consumer_lib::Batch;
 use epochring_relocator::Books;
 use epochring_service::metrics::Tally;
 use serde::Serialize;
@@ -28,7 +31,7 @@ pub(super) struct Pipeline {
     dropped_by_reason: Tally,
     #[serde(flatten)]
     delivery: Delivery,
-    substreams: usize,
+    substreams: BTreeMap<String, Results>,
     results_missing: u64,
     /// For each event stored, over all the cluster's processes.
     cpu_microseconds_per_event: Option<f64>,
@@ -36,13 +39,28 @@ pub(super) struct Pipeline {
     peak_mebibytes_by_role: Option<Usage>,
 }
 
+/// What one substream gave.
+#[derive(Debug, Default, Serialize)]
+pub(super) struct Results {
+    values: u64,
+    errors: u64,
+    /// Chunks whose result was shed or never came.
+    pub missing: u64,
+}
+
+impl Results {
+    pub fn add(&mut self, batch: &Batch) {
+        self.values += batch.len() as u64;
+        self.errors += batch.errors();
+    }
+}
+
 impl Pipeline {
     pub fn new(
         books: Books,
         delivery: Delivery,
         (cpu, memory): (Option<Usage>, Option<Usage>),
-        substreams: usize,
-        results_missing: u64,
+        substreams: BTreeMap<String, Results>,
     ) -> Self {
         let per_event =
             |(role, seconds): (String, f64)| (role, seconds * 1e6 / books.stored as f64);
@@ -54,8 +72,8 @@ impl Pipeline {
             dropped: books.dropped.total(),
             dropped_by_reason: books.dropped,
             delivery,
+            results_missing: substreams.values().map(|results| results.missing).sum(),
             substreams,
-            results_missing,
             cpu_microseconds_per_event: by_role.as_ref().map(|by_role| by_role.values().sum()),
             cpu_microseconds_by_role: by_role,
             peak_mebibytes_by_role: memory,
@@ -63,7 +81,7 @@ impl Pipeline {
     }
 
     fn rows(&self) -> Vec<(&'static str, String)> {
-        let Delivery { consumed, missing, doubled, freshness_seconds } = &self.delivery;
+        let Delivery { consumed, missing, doubled, freshness_seconds, .. } = &self.delivery;
         let mut rows = vec![
             ("stored", self.stored.to_string()),
             ("rejected", self.rejected.to_string()),
@@ -76,14 +94,10 @@ impl Pipeline {
                 format!("p50 {:.3} s, p99 {:.3} s, max {:.3} s", delay.p50, delay.p99, delay.max),
             ));
         }
-        if self.substreams > 0 {
-            rows.push((
-                "substreams",
-                format!(
-                    "{}, with {} results shed or missing",
-                    self.substreams, self.results_missing
-                ),
-            ));
+        for (name, Results { values, errors, missing }) in &self.substreams {
+            let gave =
+                format!("{values} values, {errors} errors, {missing} results shed or missing");
+            rows.push(("substream", format!("{name}: {gave}")));
         }
         let cpu = self.cpu_microseconds_per_event.zip(self.cpu_microseconds_by_role.as_ref());
         rows.push((
