@@ -75,7 +75,16 @@ async fn a_move_that_is_cut_off_resumes_and_old_copies_stay_until_it_has_ended()
         keys.extend(more);
         assert_eq!(nodes[3].readable(&keys[1900..]).await, keys[1900..]);
     }
-    assert_on_owners(&nodes, &keys).await;
+    assert_on_owners(&nodes, &keys[..2100]).await;
+    // A write that meets the end of the move may leave a copy with a stand-in, which hands it on.
+    let mut owned = Vec::new();
+    for key in &keys[2100..] {
+        owned.push((key.clone(), nodes[0].preflist(key).await));
+    }
+    for node in &nodes {
+        let its = owned.iter().filter(|(_, owners)| owners.contains(&node.name));
+        node.until_on_disk(&Vec::from_iter(its.map(|(key, _)| key.clone()))).await;
+    }
     let bytes = nodes[0].status().await.bytes;
     nodes[0]
         .until("its disk shrinks", |status| status.strays == 0 && status.bytes < bytes * 9 / 10)
