@@ -70,6 +70,10 @@ async fn real_events_come_back_equal_and_their_results_are_jqs_own() {
     };
     for is_restarted in [false, true] {
         if is_restarted {
+            // A companion that stops does not wait for slow substreams.
+            for name in (0..PROGRAMS.len()).map(|it| format!("p{it}")).chain(["groups".into()]) {
+                cluster.stored_results(&name).await;
+            }
             cluster.stop().await;
             cluster.resume().await;
         }
