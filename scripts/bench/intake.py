@@ -12,14 +12,14 @@ from pathlib import Path
 
 import jetstream
 from samples import Incomplete, Sample
-from testbed import Daemon, free_port, reap, seconds_until
+from testbed import Daemon, free_port, kill_all, reap, seconds_until
 
 HERE = Path(__file__).parent
 
-# About the most that rsyslog with gzip takes on two cores without loss.
+# Low enough that every system keeps up on two cores.
 MEGABYTES_PER_SECOND = 30
 
-# NATS takes a quarter of a minute for this many.
+# Bounds the time of a round, since NATS is sent events as fast as it takes them.
 NATS_EVENTS_MAX = 200_000
 
 
@@ -83,11 +83,6 @@ def nats(sample: Sample, seconds: int) -> float:
         if (stored := leader.info()["state"]["messages"] - stored) != count:
             raise Incomplete(f"NATS stored {stored} of {count}")
     return cpu_seconds * 1e6 / count
-
-
-def kill_all(daemons: list[Daemon]) -> None:
-    for daemon in daemons:
-        daemon.kill()
 
 
 def is_idle(daemon: Daemon) -> bool:

@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jetstream
-from testbed import MIB, Daemon, Node, call, free_port, put_many, seconds_until
+from testbed import MIB, Daemon, Node, call, free_port, kill_all, put_many, seconds_until
 
 VALUE_BYTES, VALUES, CLIENTS = 500_000, 4200, 6
 SMALL_VALUE, SMALL_KEYS = bytes(100), 20_000_000
@@ -37,8 +37,7 @@ class Bench:
         return nodes
 
     def clear(self) -> None:
-        while self.daemons:
-            self.daemons.pop().kill()
+        kill_all(self.daemons)
         shutil.rmtree(self.home)
         self.home.mkdir()
 

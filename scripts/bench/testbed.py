@@ -65,6 +65,11 @@ class Daemon:
         return len(os.listdir(self.proc("fd")))
 
 
+def kill_all(daemons: list[Daemon]) -> None:
+    while daemons:
+        daemons.pop().kill()
+
+
 class Node(Daemon):
     def __init__(self, binary: str, folder: Path, port: int, flags: list[str]) -> None:
         self.folder, self.port = folder, port
