@@ -7,10 +7,9 @@ use epochring_intake::Limits;
 use epochring_relocator::{
     Ack, EventsQuery, IntakeClient, Mark, RelocatorStatus, Reply, SendError, Upload,
 };
-use epochring_service::http;
+use epochring_service::{http, output};
 use tokio::runtime::Handle;
 
-use crate::output;
 use epochring_console::survey::{RelocatorReport, Survey};
 
 /// Rides out a restart of the relocator, or of its cluster.

@@ -3,23 +3,21 @@
 mod commands;
 mod destination;
 mod event_file;
-mod output;
 mod pace;
+mod query_program;
 
-use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, FromArgMatches};
 use epochring_companion::CompanionConfig;
 use epochring_console::ConsoleConfig;
 use epochring_relocator::RelocatorConfig;
 use epochring_relocator::agent::{self, AgentConfig};
-use epochring_service::{log, memory, settings};
+use epochring_service::daemon::{self, Daemon};
+use epochring_service::{log, memory, output};
 use epochring_storage_node::NodeConfig;
 
-use crate::commands::daemon::Daemon;
 use crate::commands::{
-    alert, bench, cluster, cursor, graph, import, read, run, send, sink, substream, tail, up,
+    alert, bench, cluster, cursor, graph, import, index, read, run, send, sink, substream, tail, up,
 };
 
 /// An event pipeline: events to a three-copy ring, to substreams, to consumers.
@@ -58,6 +56,13 @@ enum Command {
     Substream(substream::Command),
     /// Run a jq program once over a range, on the nodes that hold it
     Run(run::Args),
+    /// Ask a question of the stored events in SQL
+    Sql(query_program::Args),
+    /// Add, list, backfill and remove the indexes that SQL uses
+    #[command(subcommand)]
+    Index(index::Command),
+    /// Keep events for good, as Parquet in a folder or on S3
+    Archive(query_program::Args),
     /// Add, list, show and remove graphs
     #[command(subcommand)]
     Graph(graph::Command),
@@ -90,18 +95,11 @@ enum Command {
 fn main() -> ExitCode {
     memory::keep_freed_buffers();
     epochring_consumer_lib::host_workers();
-    match run() {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) if error.is::<output::Closed>() => ExitCode::SUCCESS,
-        Err(error) => {
-            output::note(format_args!("epochring: {error:#}"));
-            ExitCode::FAILURE
-        }
-    }
+    output::exit_code(run())
 }
 
 fn run() -> anyhow::Result<()> {
-    let cli = parse()?;
+    let cli: Cli = daemon::parse()?;
     let source = match &cli.command {
         Command::Node(node) => &node.settings.name,
         Command::Companion(_) => "companion",
@@ -128,6 +126,9 @@ fn run() -> anyhow::Result<()> {
             Command::Tail(args) => tail::run(args).await,
             Command::Substream(command) => substream::run(command).await,
             Command::Run(args) => run::run(args).await,
+            Command::Sql(args) => args.hand_over("sql", cli.log),
+            Command::Index(command) => index::run(command).await,
+            Command::Archive(args) => args.hand_over("archive", cli.log),
             Command::Graph(command) => graph::run(command).await,
             Command::Alert(command) => alert::run(command).await,
             Command::Sink(command) => sink::run(command).await,
@@ -138,22 +139,11 @@ fn run() -> anyhow::Result<()> {
             Command::Companion(companion) => companion.run(epochring_companion::run).await,
             Command::Relocator(relocator) => relocator.run(epochring_relocator::run).await,
             Command::Agent(agent) => agent.run(agent::run).await,
-            Command::Console(console) => console.run(epochring_console::run).await,
+            Command::Console(console) => {
+                console.run(|config, stop| up::query::run_console(config, cli.log, stop)).await
+            }
         }
     });
     runtime.shutdown_timeout(std::time::Duration::from_secs(2));
     outcome
-}
-
-/// Parses twice, since the first pass may name a file that holds the defaults for the second.
-fn parse() -> anyhow::Result<Cli> {
-    let mut command = Cli::command();
-    if let Ok(first_pass) = command.clone().ignore_errors(true).try_get_matches()
-        && let Some((name, arguments)) = first_pass.subcommand()
-        && let Ok(Some(path)) = arguments.try_get_one::<PathBuf>("config")
-        && let Some(daemon) = command.find_subcommand_mut(name)
-    {
-        *daemon = settings::apply_file(daemon.clone(), path)?;
-    }
-    Ok(Cli::from_arg_matches(&command.get_matches())?)
 }

@@ -19,6 +19,8 @@ pub const CHUNK_BYTES_MAX: usize = 500_000;
 pub const CHUNK_UNPACKED_BYTES_MAX: usize = 16 << 20;
 
 const ENVELOPE: Envelope = Envelope { name: "chunk", magic: *b"ERCK", version: 1 };
+/// Never stored. Between header and body it has a count (4) and a byte for each block.
+const EXCERPT: Envelope = Envelope { name: "excerpt", magic: *b"EREX", version: 1 };
 const HEADER_BYTES_MAX: usize = 1 + 1 + 8 + 8 + 4 + 4 + 3 * (1 + TAG_BYTES_MAX);
 
 /// The largest body that fits a chunk whatever its tags.
@@ -65,7 +67,17 @@ pub struct ChunkHeader {
 
 impl ChunkHeader {
     pub(crate) fn encode_with(&self, body: &[u8]) -> Vec<u8> {
-        let chunk = ENVELOPE.wrap(HEADER_BYTES_MAX + body.len(), |out| {
+        let chunk = self.encode_in(ENVELOPE, &[body]);
+        assert!(chunk.len() <= CHUNK_BYTES_MAX, "the packer splits bodies that are too large");
+        chunk
+    }
+
+    pub(crate) fn encode_excerpt(&self, kept: &[u8], body: &[&[u8]]) -> Vec<u8> {
+        self.encode_in(EXCERPT, &[&[&(kept.len() as u32).to_le_bytes(), kept], body].concat())
+    }
+
+    fn encode_in(&self, envelope: Envelope, pieces: &[&[u8]]) -> Vec<u8> {
+        envelope.wrap(HEADER_BYTES_MAX + pieces.iter().map(|it| it.len()).sum::<usize>(), |out| {
             out.extend_from_slice(&[self.layout as u8, self.codec as u8]);
             out.extend_from_slice(&self.tags.epoch.to_le_bytes());
             out.extend_from_slice(&self.sealed.to_le_bytes());
@@ -76,10 +88,8 @@ impl ChunkHeader {
                 out.push(tag.len() as u8);
                 out.extend_from_slice(tag.as_bytes());
             }
-            out.extend_from_slice(body);
-        });
-        assert!(chunk.len() <= CHUNK_BYTES_MAX, "the packer splits bodies that are too large");
-        chunk
+            pieces.iter().for_each(|piece| out.extend_from_slice(piece));
+        })
     }
 }
 
@@ -89,12 +99,34 @@ pub struct Chunk<'a> {
     /// What it says of itself.
     pub header: ChunkHeader,
     body: &'a [u8],
+    /// Of an excerpt, which blocks it has.
+    kept: &'a [u8],
 }
 
 impl<'a> Chunk<'a> {
     /// Verifies stored bytes and reads their header.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, FormatError> {
-        let mut fields = Fields(ENVELOPE.open(bytes)?);
+        if bytes.len() > CHUNK_BYTES_MAX {
+            ENVELOPE.open(bytes)?;
+            return Err(too_large());
+        }
+        Self::parse_in(ENVELOPE, bytes)
+    }
+
+    /// The same for what a [`Cut`](crate::search::Cut) has left of a chunk. Only the paths that
+    /// were asked for can be read.
+    pub fn parse_excerpt(bytes: &'a [u8]) -> Result<Self, FormatError> {
+        if !bytes.starts_with(&EXCERPT.magic) {
+            return Self::parse(bytes);
+        }
+        let chunk = Self::parse_in(EXCERPT, bytes)?;
+        let mut fields = Fields(chunk.body);
+        let blocks = fields.u32()?;
+        Ok(Self { kept: fields.bytes(blocks as usize)?, body: fields.0, ..chunk })
+    }
+
+    fn parse_in(envelope: Envelope, bytes: &'a [u8]) -> Result<Self, FormatError> {
+        let mut fields = Fields(envelope.open(bytes)?);
         let layout = match fields.u8()? {
             1 => Layout::Rows,
             2 => Layout::Columns,
@@ -103,16 +135,17 @@ impl<'a> Chunk<'a> {
         let codec = Codec::from_byte(fields.u8()?)?;
         let (epoch, sealed) = (fields.u64()?, fields.u64()?);
         let (events, unpacked_bytes) = (fields.u32()?, fields.u32()?);
-        if bytes.len() > CHUNK_BYTES_MAX || unpacked_bytes as usize > CHUNK_UNPACKED_BYTES_MAX {
-            return Err(FormatError::invalid("it is larger than a chunk may be"));
+        if unpacked_bytes as usize > CHUNK_UNPACKED_BYTES_MAX {
+            return Err(too_large());
         }
         let mut tag = || -> Result<String, FormatError> {
             let length = fields.u8()?;
-            Ok(fields.text(length.into())?.to_owned())
+            let tag = fields.text(length.into())?;
+            (tag.len() <= TAG_BYTES_MAX).then(|| tag.to_owned()).ok_or_else(too_large)
         };
         let tags = Tags { epoch, dc: tag()?, kind: tag()?, subtype: tag()? };
         let header = ChunkHeader { tags, sealed, events, layout, codec, unpacked_bytes };
-        Ok(Self { header, body: fields.0 })
+        Ok(Self { header, body: fields.0, kept: &[] })
     }
 
     /// Decompresses the events.
@@ -153,7 +186,7 @@ impl<'a> Chunk<'a> {
     }
 
     pub(crate) fn columns(&self) -> Result<Columns<'a>, FormatError> {
-        Columns::open(&self.header, self.body)
+        Columns::open(&self.header, self.body, self.kept)
     }
 
     fn assemble(&self, dialect: Dialect) -> Result<Vec<u8>, FormatError> {
@@ -168,6 +201,10 @@ impl<'a> Chunk<'a> {
     }
 }
 
+fn too_large() -> FormatError {
+    FormatError::invalid("it is larger than a chunk may be")
+}
+
 /// The unpacked events of a chunk.
 #[derive(Debug, Clone)]
 pub struct Rows {
@@ -176,6 +213,11 @@ pub struct Rows {
 }
 
 impl Rows {
+    /// Of `count` MessagePack maps that lie back to back, in less than 4 GiB.
+    pub fn new(count: u32, bytes: Bytes) -> Self {
+        Self { count, bytes }
+    }
+
     /// The events back to back, for a caller that keeps slices of them.
     pub fn bytes(&self) -> &Bytes {
         &self.bytes

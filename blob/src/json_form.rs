@@ -2,6 +2,8 @@
 //!
 //! What JSON cannot say has a fixed spelling, listed in `docs/sending.md`.
 
+use std::borrow::Cow;
+
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use crate::FormatError;
@@ -92,6 +94,21 @@ pub fn write_key(reader: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<(), Forma
         }
     }
     Ok(())
+}
+
+/// Reads one map key, and gives the text that it has in the JSON form.
+#[inline]
+pub(crate) fn read_key<'a>(reader: &mut Reader<'a>) -> Result<Cow<'a, [u8]>, FormatError> {
+    let packed = reader.value()?;
+    match Reader::new(packed).token()? {
+        Token::Str(text) if text.is_ascii() => Ok(text.into()),
+        _ => {
+            let mut json = Vec::new();
+            write_key(&mut Reader::new(packed), &mut json)?;
+            // Half of a surrogate pair has no text but its escape.
+            Ok(serde_json::from_slice(&json).map_or(json, String::into_bytes).into())
+        }
+    }
 }
 
 fn quote(scalar: Token<'_>, out: &mut Vec<u8>) {

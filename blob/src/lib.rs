@@ -14,6 +14,7 @@ mod key;
 pub mod manifest;
 pub mod msgpack;
 mod packer;
+pub mod search;
 mod table;
 mod tags;
 

@@ -48,6 +48,19 @@ pub enum Token<'a> {
     Map(u32),
 }
 
+impl Token<'_> {
+    /// An integer or a float as the nearest float. NaN is no number.
+    #[inline]
+    pub fn number(self) -> Option<f64> {
+        match self {
+            Self::Uint(number) => Some(number as f64),
+            Self::Int(number) => Some(number as f64),
+            Self::Float(number) if !number.is_nan() => Some(number),
+            _ => None,
+        }
+    }
+}
+
 /// Reads tokens off the front of a slice.
 #[derive(Debug)]
 pub struct Reader<'a>(Fields<'a>);

@@ -1,10 +1,10 @@
 //! A chunk's events by path, in either layout. Of columns it unpacks only what is asked for.
 
-use std::collections::HashMap;
 use std::ops::Range;
 use std::rc::Rc;
 
 use bytes::Bytes;
+use foldhash::HashMap;
 
 use crate::columns::{Column, Columns, Dialect, ROOT, assemble};
 use crate::msgpack::{self, Reader};
@@ -51,7 +51,13 @@ impl Values {
     /// The value of one event, which must be in the chunk.
     #[inline]
     pub fn get(&self, event: usize) -> Option<&[u8]> {
-        let Range { start, end } = self.spans[self.code(event)];
+        self.coded(self.code(event))
+    }
+
+    /// The value that a code stands for.
+    #[inline]
+    pub fn coded(&self, code: usize) -> Option<&[u8]> {
+        let Range { start, end } = self.spans[code];
         (start < end).then(|| &self.bytes[start as usize..end as usize])
     }
 
@@ -64,6 +70,11 @@ impl Values {
     #[inline]
     pub fn code(&self, event: usize) -> usize {
         self.codes[event] as usize
+    }
+
+    /// The code of each event. That of the events that lack the path is zero.
+    pub fn codes(&self) -> &[u32] {
+        &self.codes
     }
 
     /// Every code is below this.
@@ -89,17 +100,23 @@ pub struct Table<'a> {
 impl<'a> Table<'a> {
     /// Unpacks the events' shapes, or all of a chunk of rows.
     pub fn open(chunk: &Chunk<'a>) -> Result<Self, FormatError> {
-        let events = chunk.header.events as usize;
-        let (root, columns) = match chunk.header.layout {
-            Layout::Rows => (whole_events(&chunk.unpack()?)?, None),
-            Layout::Columns => {
-                let mut columns = chunk.columns()?;
-                let root = Values::of_column(&*columns.column(ROOT)?, events, 0..events);
-                (Values { spread: Some(ROOT), ..root }, Some(columns))
-            }
-        };
-        let outlines = [(Vec::new(), Rc::new(root))].into();
-        Ok(Self { events, columns, outlines, assembled: HashMap::new() })
+        if chunk.header.layout == Layout::Rows {
+            return Self::of_rows(&chunk.unpack()?);
+        }
+        let (events, mut columns) = (chunk.header.events as usize, chunk.columns()?);
+        let root = Values::of_column(&*columns.column(ROOT)?, events, 0..events);
+        Ok(Self::new(Values { spread: Some(ROOT), ..root }, Some(columns)))
+    }
+
+    /// Of events that are unpacked already.
+    pub fn of_rows(rows: &Rows) -> Result<Self, FormatError> {
+        Ok(Self::new(whole_events(rows)?, None))
+    }
+
+    fn new(root: Values, columns: Option<Columns<'a>>) -> Self {
+        let (events, outlines) =
+            (root.events(), [(Vec::new(), Rc::new(root))].into_iter().collect());
+        Self { events, columns, outlines, assembled: HashMap::default() }
     }
 
     /// How many events it has.

@@ -12,6 +12,7 @@ mod outlet;
 mod page;
 mod params;
 mod read;
+mod sql;
 mod status;
 mod stream;
 pub mod survey;
@@ -27,7 +28,7 @@ use axum::extract::State;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::middleware::map_response;
 use axum::response::Response;
-use axum::routing::get;
+use axum::routing::{get, post};
 use axum::{Json, Router};
 use epochring_consumer_lib::{Client, WorkerSettings};
 use epochring_graphs::health::Monitor;
@@ -62,6 +63,10 @@ pub struct ConsoleConfig {
     #[arg(long, env = "EPOCHRING_COMMANDS", value_name = "DIR")]
     pub commands: Option<PathBuf>,
 
+    /// An `epochring-query serve` for SQL [default: one of its own, if that program is there]
+    #[arg(long, env = "EPOCHRING_CONSOLE_QUERY", value_name = "URL", value_parser = http::parse_url)]
+    pub query: Option<String>,
+
     /// Reads and streams that may be open at once. Further ones get 503
     #[arg(long, env = "EPOCHRING_CONSOLE_READS", value_name = "N", default_value = "128")]
     pub reads: NonZeroU16,
@@ -84,6 +89,7 @@ struct Console {
     runner: Runner,
     monitor: Monitor,
     page: Page,
+    query: sql::Server,
     stop: CancellationToken,
 }
 
@@ -109,6 +115,7 @@ pub async fn run(config: ConsoleConfig, stop: CancellationToken) -> anyhow::Resu
         catalog,
         monitor: Monitor::default(),
         page: Page::new(config.cluster, program),
+        query: sql::Server::new(config.query),
         stop: stop.clone(),
     });
     let snapshot = console.clone();
@@ -122,6 +129,7 @@ pub async fn run(config: ConsoleConfig, stop: CancellationToken) -> anyhow::Resu
         .route("/v1/epochs/{epoch}", get(read::epoch))
         .route("/v1/range", get(read::range))
         .route("/v1/stream", get(stream::follow))
+        .route("/v1/sql", post(sql::pass_on))
         .route("/v1/substreams", get(substreams))
         .route("/v1/cursors", get(cursors::list))
         .route("/v1/cursors/{name}", get(cursors::show).put(cursors::set).delete(cursors::remove))

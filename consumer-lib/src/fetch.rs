@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use epochring_blob::{Chunk, ChunkKey, FormatError, TagFilter, bucket};
-use epochring_store::{Lookup, Store};
+use epochring_store::{Horizon, Lookup, Store};
 use epochring_substreams::{Output, Version};
 use futures_util::stream::{self, BoxStream, Stream, StreamExt};
 use tokio_util::task::AbortOnDropHandle;
@@ -18,9 +18,6 @@ use crate::{Batch, Client, Error, Gap, Selection, results};
 const GROUP_KEYS_MAX: usize = 64;
 const GROUPS_AHEAD: usize = 2;
 const BATCHES_AHEAD: usize = 4;
-
-/// A chunk is written up to this long before it is listed, and so expires that much sooner.
-const LISTING_LAG: Duration = Duration::from_secs(10);
 
 /// A chunk that a manifest or a commit record names.
 #[derive(Debug, Clone)]
@@ -113,15 +110,12 @@ pub(crate) async fn fetch_chunks(
     let keys: Vec<_> = listed.iter().map(|listed| listed.key.to_string()).collect();
     let lookups = store.get_many(bucket::EVENTS, &keys).await.map_err(Error::from_store)?;
     let horizon = match lookups.iter().any(|lookup| matches!(lookup, Lookup::Missing)) {
-        true => store.horizon().await.map_err(Error::from_store)?.chunks,
-        false => 0,
-    };
-    let is_old = |listed: &Listed| {
-        horizon > 0 && listed.committed.saturating_sub(LISTING_LAG).as_secs() < horizon
+        true => store.horizon().await.map_err(Error::from_store)?,
+        false => Horizon::default(),
     };
     let chunk = |((key, listed), lookup): ((&String, &&Listed), Lookup)| match lookup {
         Lookup::Found(value) => Ok(value.data),
-        Lookup::Missing if is_old(listed) => {
+        Lookup::Missing if horizon.has_taken(listed.committed) => {
             Err(Gap::expired(bucket::EVENTS, key, "it has expired"))
         }
         Lookup::Missing => Err(Gap::new(bucket::EVENTS, key, "it is listed, but not stored")),

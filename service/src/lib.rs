@@ -1,11 +1,13 @@
-//! What every daemon shares: settings, logs, metrics, HTTP, durable files and shutdown.
+//! What every daemon shares: settings, output, logs, metrics, HTTP, durable files and shutdown.
 
 pub mod clock;
+pub mod daemon;
 pub mod files;
 pub mod http;
 pub mod log;
 pub mod memory;
 pub mod metrics;
+pub mod output;
 pub mod settings;
 pub mod shutdown;
 pub mod time;

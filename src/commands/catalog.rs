@@ -3,10 +3,9 @@
 use std::fmt::Display;
 
 use epochring_graphs::{Added, Catalog, Error, Kind, Listed, Source};
-use epochring_service::clock;
+use epochring_service::{clock, output};
 
 use super::{ClusterFlag, FilterFlags, ReportFlags};
-use crate::output;
 
 /// Above the time that a task may go without storing its progress.
 const LAG_SECONDS_USUAL: u64 = 25;

@@ -3,10 +3,9 @@
 use anyhow::bail;
 use epochring_console::json;
 use epochring_consumer_lib::{Client, Cursor, Error, NamedCursor};
-use epochring_service::{clock, time};
+use epochring_service::{clock, output, time};
 
 use super::{ClusterFlag, ReportFlags};
-use crate::output;
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {

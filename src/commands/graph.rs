@@ -2,11 +2,10 @@
 
 use epochring_graphs::graph::{Aggregate, Chart, Graph, show_value, split_paths};
 use epochring_graphs::{Catalog, Listed};
-use epochring_service::{clock, time};
+use epochring_service::{clock, output, time};
 
 use super::catalog::{self, SourceFlags, Target};
 use super::{ClusterFlag, ReportFlags};
-use crate::output;
 
 const EXAMPLES: &str = "Examples:
   epochring graph add requests --type request --by status

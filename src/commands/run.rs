@@ -3,12 +3,11 @@
 use anyhow::{Context, anyhow, bail, ensure};
 use epochring_blob::{TagFilter, Tags};
 use epochring_companion::Work;
-use epochring_service::time;
+use epochring_service::{output, time};
 use epochring_substreams::{Definition, Input, LINES_BYTES_MAX, Limits, Outcome, Per, Run};
 use indicatif::{ProgressBar, ProgressFinish};
 
 use super::{ClusterFlag, FilterFlags, RangeFlags, past, start_worker};
-use crate::output;
 
 /// It is the caller's own machine, so these only end what would never end.
 const REDUCE_LIMITS: Limits = Limits {

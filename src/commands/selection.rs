@@ -3,9 +3,9 @@
 use epochring_console::json;
 use epochring_consumer_lib::{Batch, Client, Fallback, Gap, Selection, WorkerSettings};
 use epochring_graphs::Source;
+use epochring_service::output;
 
 use super::{ClusterFlag, CommandsFlag, FilterFlags};
-use crate::output;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct SelectionFlags {

@@ -4,11 +4,10 @@ use std::time::{Duration, Instant};
 
 use epochring_consumer_lib::{Consumer, Cursor, Error, Follower, Second};
 use epochring_service::log::Sampler;
-use epochring_service::{shutdown, time};
+use epochring_service::{output, shutdown, time};
 use tokio_util::sync::CancellationToken;
 
 use super::selection::{FallbackFlag, SelectionFlags};
-use crate::output;
 
 /// How long a cluster that has answered before may be away, as for a restart.
 const OUTAGE_MAX: Duration = Duration::from_secs(60);

@@ -2,7 +2,7 @@
 //!
 //! From the outside in: `routes` take requests, the `coordinator` turns each into calls to the
 //! `peers` that the `ring` names, and each peer's `replica` answers from its `disk`. Meanwhile the
-//! `chores` repair, hand off and expire.
+//! `chores` repair, hand off and expire, and `search` serves SQL.
 
 mod chores;
 mod config;
@@ -16,6 +16,7 @@ mod record;
 mod replica;
 mod ring;
 mod routes;
+mod search;
 mod status;
 
 use anyhow::Context;
@@ -60,6 +61,7 @@ pub async fn run(config: NodeConfig, stop: CancellationToken) -> anyhow::Result<
     tasks.spawn(ring::gossip(node.clone()));
     tasks.spawn(ring::apply_flags(node.clone()));
     tasks.spawn(ring::end_moves(node.clone()));
+    tasks.spawn(search::keep(node.clone()));
     chores::start(&node, &mut tasks);
 
     // A node that goes on without a chore would lose data in silence.

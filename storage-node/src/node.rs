@@ -17,6 +17,7 @@ use crate::hook::Hook;
 use crate::peers::CALL_TIMEOUT;
 use crate::record::{Cutoff, second_of};
 use crate::ring::{Membership, RingClock};
+use crate::search::Search;
 
 pub(crate) struct Node {
     pub config: NodeConfig,
@@ -25,6 +26,7 @@ pub(crate) struct Node {
     pub clock: RingClock,
     pub hook: Hook,
     pub chores: Chores,
+    pub search: Search,
     pub traffic: Traffic,
     pub http: reqwest::Client,
     pub report_sequence: AtomicU64,
@@ -48,6 +50,7 @@ impl Node {
             clock: RingClock::new(),
             hook: Hook::start(config.companion.clone()),
             chores: Chores::new(&config),
+            search: Search::default(),
             traffic: Traffic::default(),
             http: http::client(CALL_TIMEOUT),
             report_sequence: 0.into(),

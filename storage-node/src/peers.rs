@@ -128,6 +128,8 @@ pub(crate) trait PeerCall: Serialize + DeserializeOwned + Send + Sync + 'static 
     const PATH: &'static str;
     /// Whether a new ring waits for it to end.
     const IS_FENCED: bool = false;
+    /// Whether a healthy node may be slow over it.
+    const MAY_TAKE_LONG: bool = false;
     type Reply: Serialize + DeserializeOwned + Send + 'static;
 
     fn answer(

@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
+use epochring_store::KeyRange;
 use serde::{Deserialize, Serialize};
 
 use crate::error::NodeError;
@@ -136,6 +137,12 @@ pub(crate) fn key_of(bucket: &str, key: &str) -> Vec<u8> {
 /// The record of a key and those of its additions, or all records of a bucket.
 pub(crate) fn all_under(prefix: &[u8]) -> Range<Vec<u8>> {
     prefix.to_vec()..[prefix, b"\x01"].concat()
+}
+
+/// The records of a range of keys.
+pub(crate) fn records_in(bucket: &str, keys: &KeyRange) -> Range<Vec<u8>> {
+    let end = keys.end.as_ref().map(|end| key_of(bucket, end));
+    key_of(bucket, &keys.start)..end.unwrap_or_else(|| all_under(bucket.as_bytes()).end)
 }
 
 /// The bucket and the key that a record belongs to.

@@ -14,7 +14,7 @@ use crate::disk::{Disk, Outranked, Purpose};
 use crate::error::NodeError;
 use crate::node::Node;
 use crate::peers::PeerCall;
-use crate::record::{Body, Cutoff, Held, Record, Stamp, all_under, key_of, names_in};
+use crate::record::{Body, Cutoff, Held, Record, Stamp, all_under, names_in, records_in};
 use crate::ring::View;
 
 /// An answer, and whether what it leaves out can be taken as absent.
@@ -24,14 +24,24 @@ pub(crate) struct Vouched<T> {
     pub found: T,
 }
 
+impl<T> Vouched<T> {
+    pub async fn around(
+        node: &Node,
+        read: impl Future<Output = Result<T, NodeError>>,
+    ) -> Result<Self, NodeError> {
+        // Before, since a rebuild may end meanwhile, and after, since the read may find a loss.
+        let vouched = node.vouches();
+        let found = read.await?;
+        Ok(Self { vouches: vouched && node.vouches(), found })
+    }
+}
+
 async fn vouched<T: Send + 'static>(
     node: &Arc<Node>,
     read: impl FnOnce(&Disk, &Cutoff) -> io::Result<T> + Send + 'static,
 ) -> Result<Vouched<T>, NodeError> {
-    // Before, since a rebuild may end meanwhile, and after, since the read may find a loss.
-    let (vouched, cutoff) = (node.vouches(), node.cutoff());
-    let found = node.on_disk(move |node| read(&node.disk, &cutoff)).await?;
-    Ok(Vouched { vouches: vouched && node.vouches(), found })
+    let cutoff = node.cutoff();
+    Vouched::around(node, node.on_disk(move |node| read(&node.disk, &cutoff))).await
 }
 
 #[derive(Serialize, Deserialize)]
@@ -99,7 +109,7 @@ impl PeerCall for Read {
 }
 
 /// The record of a key, or those of all additions to a manifest.
-fn records_of(
+pub(crate) fn records_of(
     disk: &Disk,
     key: &Bytes,
     cutoff: &Cutoff,
@@ -149,9 +159,7 @@ impl PeerCall for List {
 
 impl List {
     fn page(&self, disk: &Disk, cutoff: &Cutoff) -> io::Result<Vec<Listed>> {
-        let mut range = all_under(self.bucket.as_bytes());
-        range.start = key_of(&self.bucket, &self.range.start);
-        range.end = self.range.end.as_ref().map_or(range.end, |end| key_of(&self.bucket, end));
+        let mut range = records_in(&self.bucket, &self.range);
         let mut page = Vec::<Listed>::new();
         // One key further, since a manifest's records may not all have been seen before that.
         while page.len() <= KEYS_MAX {

@@ -6,6 +6,7 @@ mod cells;
 mod error;
 pub mod placement;
 mod ring;
+pub mod search;
 pub mod wire;
 
 use std::sync::Arc;
@@ -98,6 +99,15 @@ pub struct Horizon {
     pub chunks: u64,
     /// The size cap, and not their age, decides how long the listings last.
     pub is_capped: bool,
+}
+
+impl Horizon {
+    /// Whether expiry explains why a chunk that was listed at that time is missing.
+    pub fn has_taken(&self, listed: Duration) -> bool {
+        /// A chunk is written up to this long before it is listed, and expires that much sooner.
+        const LISTING_LAG: Duration = Duration::from_secs(10);
+        listed.saturating_sub(LISTING_LAG).as_secs() < self.chunks
+    }
 }
 
 /// Durable, replicated storage. Every write may be repeated safely.

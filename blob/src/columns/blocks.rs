@@ -92,11 +92,17 @@ pub(super) struct BlockReader<'a> {
 }
 
 impl<'a> BlockReader<'a> {
-    pub fn new(codec: Codec, sizes: &[BlockSize], mut all: &'a [u8]) -> Result<Self, FormatError> {
-        let block = |size: &BlockSize| {
-            Some((all.split_off(..size.packed as usize)?, size.unpacked as usize, None))
+    pub fn new(
+        codec: Codec,
+        sizes: &[BlockSize],
+        mut all: &'a [u8],
+        kept: &[u8],
+    ) -> Result<Self, FormatError> {
+        let block = |(place, size): (usize, &BlockSize)| {
+            let packed = if kept.get(place) == Some(&0) { 0 } else { size.packed as usize };
+            Some((all.split_off(..packed)?, size.unpacked as usize, None))
         };
-        let blocks: Option<Vec<_>> = sizes.iter().map(block).collect();
+        let blocks: Option<Vec<_>> = sizes.iter().enumerate().map(block).collect();
         let unpacked: u64 = sizes.iter().map(|size| u64::from(size.unpacked)).sum();
         let blocks = blocks.filter(|_| all.is_empty() && unpacked <= UNPACKED_BYTES_MAX as u64);
         Ok(Self { codec, blocks: blocks.ok_or_else(|| malformed("the blocks' sizes are wrong"))? })
@@ -112,6 +118,10 @@ impl<'a> BlockReader<'a> {
                 unpacked.insert(self.codec.decompress(packed, *size)?.into()).slice(range)
             }
         })
+    }
+
+    pub fn packed(&self) -> impl Iterator<Item = &'a [u8]> {
+        self.blocks.iter().map(|(packed, ..)| *packed)
     }
 
     pub fn unpacked_bytes(&self) -> usize {

@@ -20,10 +20,12 @@ use crate::msgpack::{Reader, Token};
 use crate::{ChunkHeader, FormatError};
 
 pub(crate) struct Columns<'a> {
-    listings: Vec<Listing>,
+    /// As it is stored.
+    pub(super) directory: &'a [u8],
+    pub(super) listings: Vec<Listing>,
     /// For each column, those of its members.
     members: Vec<Vec<usize>>,
-    blocks: BlockReader<'a>,
+    pub(super) blocks: BlockReader<'a>,
     decoded: Vec<Option<Rc<Column>>>,
     /// What the columns not yet decoded may add to the events.
     bytes_left: u64,
@@ -66,8 +68,9 @@ impl Column {
 }
 
 impl<'a> Columns<'a> {
-    pub fn open(header: &ChunkHeader, body: &'a [u8]) -> Result<Self, FormatError> {
-        let mut body = Fields(body);
+    /// In an excerpt, `kept` has a byte for each block, which is zero if that was left out.
+    pub fn open(header: &ChunkHeader, whole: &'a [u8], kept: &[u8]) -> Result<Self, FormatError> {
+        let mut body = Fields(whole);
         let Directory { blocks, columns: listings } = Directory::read(header.codec, &mut body)?;
         let root = listings.first().filter(|_| listings.len() <= COLUMNS_MAX);
         if root.is_none_or(|root| root.summary.values != header.events || !root.key.is_empty()) {
@@ -83,7 +86,8 @@ impl<'a> Columns<'a> {
             depths.push(depths[parent] + 1);
         }
         Ok(Self {
-            blocks: BlockReader::new(header.codec, &blocks, body.0)?,
+            directory: &whole[..whole.len() - body.0.len()],
+            blocks: BlockReader::new(header.codec, &blocks, body.0, kept)?,
             decoded: vec![None; listings.len()],
             bytes_left: header.unpacked_bytes.into(),
             listings,
@@ -97,6 +101,10 @@ impl<'a> Columns<'a> {
 
     pub fn is_spread(&self, column: usize) -> bool {
         self.listings[column].is_spread
+    }
+
+    pub fn summary(&self, column: usize) -> &Summary {
+        &self.listings[column].summary
     }
 
     pub fn members(&self, column: usize) -> &[usize] {

@@ -53,6 +53,13 @@ pub(super) struct Spelled {
     pub numbers: Numbers,
 }
 
+impl Listing {
+    pub fn parts(&self) -> impl Iterator<Item = &Part> {
+        let numbers = self.codes.iter().chain(self.spelled.iter().map(|it| &it.numbers));
+        numbers.flat_map(|numbers| &numbers.planes).chain([&self.literals])
+    }
+}
+
 impl Directory {
     /// Its packed and unpacked sizes, and then itself.
     pub fn write(&self, compressor: &mut Compressor, out: &mut Vec<u8>) -> io::Result<()> {

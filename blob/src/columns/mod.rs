@@ -16,6 +16,7 @@ mod decode;
 mod dictionary;
 mod directory;
 mod encode;
+mod excerpt;
 mod numbers;
 mod shred;
 mod spelling;
@@ -24,6 +25,7 @@ mod summary;
 pub(crate) use assemble::{Dialect, assemble};
 pub(crate) use decode::{Column, Columns};
 pub(crate) use encode::encode;
+pub(crate) use excerpt::Reach;
 pub use summary::{Kind, Summary};
 
 use crate::FormatError;

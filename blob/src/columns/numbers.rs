@@ -14,7 +14,7 @@ pub(super) struct Numbers {
     /// Of a number in each plane: 1, 2, 4 or 8.
     bits: u8,
     /// None if all the numbers are zero.
-    planes: Vec<Part>,
+    pub planes: Vec<Part>,
 }
 
 impl Numbers {

@@ -23,12 +23,28 @@ pub enum Kind {
     Other = 128,
 }
 
+impl Kind {
+    #[inline]
+    pub(crate) fn of(value: Token<'_>) -> Self {
+        match value {
+            Token::Nil => Self::Null,
+            Token::Bool(_) => Self::Bool,
+            Token::Uint(_) | Token::Int(_) => Self::Integer,
+            Token::Float(_) => Self::Float,
+            Token::Str(_) => Self::Text,
+            Token::Array(_) => Self::Array,
+            Token::Map(_) => Self::Map,
+            Token::Bin(_) | Token::Ext(..) => Self::Other,
+        }
+    }
+}
+
 /// The values of one path in one chunk.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Summary {
     /// How many events have the path.
     pub values: u32,
-    kinds: u8,
+    pub(crate) kinds: u8,
     /// The least and the greatest integer or float, each as the nearest float. NaN is left out.
     pub numbers: Option<(f64, f64)>,
     /// The least and the greatest text in the order of their bytes, each cut to 20 bytes.
@@ -39,25 +55,20 @@ impl Summary {
     pub(super) fn of(entries: &[&[u8]], values: u32) -> Self {
         let (mut kinds, mut numbers, mut texts) = (0, None, None);
         for entry in entries {
-            let (kind, number) = match Reader::new(entry).token() {
-                Ok(Token::Nil) => (Kind::Null, None),
-                Ok(Token::Bool(_)) => (Kind::Bool, None),
-                Ok(Token::Uint(number)) => (Kind::Integer, Some(number as f64)),
-                Ok(Token::Int(number)) => (Kind::Integer, Some(number as f64)),
-                Ok(Token::Float(number)) => (Kind::Float, Some(number).filter(|it| !it.is_nan())),
-                Ok(Token::Str(text)) => {
-                    widen(&mut texts, &text[..text.len().min(RANGE_TEXT_BYTES)]);
-                    (Kind::Text, None)
-                }
-                Ok(Token::Array(_)) => (Kind::Array, None),
-                Ok(Token::Map(_)) => (Kind::Map, None),
-                _ => (Kind::Other, None),
-            };
-            kinds |= kind as u8;
-            number.into_iter().for_each(|number| widen(&mut numbers, number));
+            let value = Reader::new(entry).token().unwrap_or(Token::Bin(&[]));
+            kinds |= Kind::of(value) as u8;
+            match value {
+                Token::Str(text) => widen(&mut texts, Self::cut(text)),
+                _ => value.number().into_iter().for_each(|number| widen(&mut numbers, number)),
+            }
         }
         let copy = Bytes::copy_from_slice;
         Self { values, kinds, numbers, texts: texts.map(|(low, high)| (copy(low), copy(high))) }
+    }
+
+    /// As much of a text as a range holds.
+    pub(crate) fn cut(text: &[u8]) -> &[u8] {
+        &text[..text.len().min(RANGE_TEXT_BYTES)]
     }
 
     /// Whether any of the values is of this kind.

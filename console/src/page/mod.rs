@@ -37,6 +37,8 @@ const FILES: &[(&str, &str)] = files![
     "app/pages/graphs.js",
     "app/pages/overview.js",
     "app/pages/ring.js",
+    "app/pages/sql-chart.js",
+    "app/pages/sql.js",
     "app/pages/substreams.js",
     "app/parts.js",
     "app/range.js",

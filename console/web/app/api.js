@@ -7,20 +7,21 @@ const TIMEOUT_MS = 45_000;
 
 /** An answer that is an error. The status is zero if there was no answer. */
 export class Failure extends Error {
-  /** @param {number} status @param {string} cause */
-  constructor(status, cause) {
+  /** @param {number} status @param {string} cause @param {Place | null} place In a query. */
+  constructor(status, cause, place = null) {
     super(cause);
     this.status = status;
+    this.place = place;
   }
 }
 
 /**
  * @param {string} path Relative, so that a proxy may serve the console under any prefix.
- * @param {{signal?: AbortSignal, method?: string, body?: unknown}} request
+ * @param {{signal?: AbortSignal, method?: string, body?: unknown, patience?: number, revive?: Reviver}} request
  * @returns {Promise<any>}
  */
-export async function call(path, { signal, method, body }) {
-  const signals = [AbortSignal.timeout(TIMEOUT_MS), ...(signal ? [signal] : [])];
+export async function call(path, { signal, method, body, patience = TIMEOUT_MS, revive }) {
+  const signals = [AbortSignal.timeout(patience), ...(signal ? [signal] : [])];
   const headers = { "content-type": "application/json" };
   let response, text;
   try {
@@ -35,12 +36,11 @@ export async function call(path, { signal, method, body }) {
     signal?.throwIfAborted();
     throw new Failure(0, "The console does not answer.");
   }
-  if (response.ok) return text ? JSON.parse(text) : null;
+  if (response.ok) return text ? JSON.parse(text, revive) : null;
   const isOurs = response.headers.get("content-type") === headers["content-type"];
-  throw new Failure(
-    response.status,
-    isOurs ? JSON.parse(text).error : `The answer was ${response.status}.`,
-  );
+  if (!isOurs) throw new Failure(response.status, `The answer was ${response.status}.`);
+  const { error, place } = JSON.parse(text);
+  throw new Failure(response.status, error, place);
 }
 
 /** @type {(error: unknown) => HTMLElement} */

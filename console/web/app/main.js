@@ -11,6 +11,7 @@ import { graph } from "./pages/graph.js";
 import { graphs } from "./pages/graphs.js";
 import { overview } from "./pages/overview.js";
 import { ring } from "./pages/ring.js";
+import { sql } from "./pages/sql.js";
 import { substreams } from "./pages/substreams.js";
 
 /** @typedef {(view: View) => HTMLElement[]} Page */
@@ -19,6 +20,7 @@ import { substreams } from "./pages/substreams.js";
 const PAGES = new Map([
   ["", [overview, ""]],
   ["events", [events, "events"]],
+  ["sql", [sql, "sql"]],
   ["substreams", [substreams, "substreams"]],
   ["substreams/", [editor, "substreams"]],
   ["new-substream", [editor, "substreams"]],

@@ -215,3 +215,25 @@ interface Found {
   older: number | null;
   cursor: string;
 }
+
+type Reviver = (key: string, value: unknown, context?: { source?: string }) => unknown;
+
+interface Place {
+  line: number;
+  column: number;
+}
+
+/** What `POST /v1/sql` gives. */
+interface Answer {
+  columns: { name: string; type: string }[];
+  rows: unknown[][];
+  truncated: boolean;
+  notes: string[];
+  seconds: number;
+  stats: { events_read: number; chunks_read: number; indexes: string[] };
+}
+
+/** Some browsers lack it. */
+interface JSON {
+  rawJSON?: (text: string) => unknown;
+}

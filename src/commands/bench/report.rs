@@ -5,12 +5,12 @@ use std::collections::BTreeMap;
 use epochring_consumer_lib::Batch;
 use epochring_relocator::Books;
 use epochring_service::metrics::Tally;
+use epochring_service::output;
 use serde::Serialize;
 
 use super::arrivals::Delivery;
 use super::load::Sent;
 use super::processes::Usage;
-use crate::output;
 
 #[derive(Debug, Serialize)]
 pub(super) struct Report {

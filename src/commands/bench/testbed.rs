@@ -5,11 +5,11 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
+use epochring_service::daemon::FOLLOW_PARENT_FLAG;
 use tempfile::TempDir;
 use tokio::process::{Child, Command};
 use tokio::time::{sleep, timeout};
 
-use crate::commands::daemon::FOLLOW_PARENT_FLAG;
 use crate::commands::up::ClusterFile;
 
 const WAIT_MAX: Duration = Duration::from_secs(120);

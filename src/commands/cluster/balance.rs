@@ -6,12 +6,12 @@ use std::net::IpAddr;
 use anyhow::ensure;
 use bytesize::ByteSize;
 use epochring_relocator::{SOURCES_PATH, SourceRate};
+use epochring_service::output;
 use futures_util::future::join_all;
 use serde::Serialize;
 use serde_json::json;
 
 use crate::commands::ReportFlags;
-use crate::output;
 use epochring_console::survey::{Health, Survey};
 
 /// A relocator, with its events a second.

@@ -6,11 +6,10 @@ mod retention;
 mod retire;
 mod status;
 
-use epochring_service::http;
+use epochring_service::{http, output};
 use epochring_storage_node::Change;
 
 use super::{ClusterFlag, ReportFlags};
-use crate::output;
 use epochring_console::survey::Survey;
 
 #[derive(Debug, clap::Subcommand)]

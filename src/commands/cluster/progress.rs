@@ -3,9 +3,9 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{bail, ensure};
+use epochring_service::output;
 use epochring_storage_node::Task;
 
-use crate::output;
 use epochring_console::survey::{Health, NodeReport, Survey};
 
 const POLL: Duration = Duration::from_millis(200);

@@ -1,12 +1,11 @@
 //! `epochring cluster retention`
 
 use bytesize::ByteSize;
-use epochring_service::time;
+use epochring_service::{output, time};
 use epochring_storage_node::{Change, Retention, RingStatus, SizeCap};
 use serde_json::json;
 
 use crate::commands::ReportFlags;
-use crate::output;
 use epochring_console::survey::Survey;
 
 #[derive(Debug, clap::Args)]

@@ -2,12 +2,11 @@
 
 use anyhow::{Context, bail, ensure};
 use epochring_blob::{Cell, CellId, ChunkKey, Commit, bucket};
-use epochring_service::{clock, time};
+use epochring_service::{clock, output, time};
 use epochring_store::wire::KEYS_MAX;
 use epochring_store::{CellDirectory, Lookup, Put, Store};
 
 use crate::commands::ClusterFlag;
-use crate::output;
 use epochring_console::survey::Survey;
 
 /// A relocator that is further behind than this asks whether it was retired before it commits.

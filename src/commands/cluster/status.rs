@@ -3,13 +3,13 @@
 use std::collections::BTreeSet;
 
 use bytesize::ByteSize;
+use epochring_service::output;
 use epochring_storage_node::{NodeStatus, Phase, RingStatus};
 use epochring_store::placement::OWNERS;
 use serde_json::json;
 
 use super::{progress, retention};
 use crate::commands::ReportFlags;
-use crate::output;
 use epochring_console::survey::{Health, NodeReport, RelocatorReport, Survey};
 
 pub(super) async fn run(flags: ReportFlags) -> anyhow::Result<()> {

@@ -4,11 +4,10 @@ use std::time::Duration;
 
 use epochring_intake::file::Format;
 use epochring_intake::{Item, Place};
+use epochring_service::output;
 use epochring_service::{metrics::Tally, time};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
-
-use crate::output;
 
 /// A bar on standard error, if that is a terminal.
 pub(super) fn progress_bar(verb: &str, name: &str, bytes: Option<u64>) -> ProgressBar {

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use epochring_blob::FUTURE_SECONDS_MAX;
 use epochring_companion::Work;
-use epochring_service::clock;
+use epochring_service::{clock, output};
 use epochring_substreams::Backfill;
 use futures_util::StreamExt;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -12,7 +12,6 @@ use serde_json::json;
 
 use super::open;
 use crate::commands::{RangeFlags, ReportFlags, past};
-use crate::output;
 
 /// Between the lines that stand for the bar where there is no terminal.
 const NOTE_PERIOD: Duration = Duration::from_secs(2);

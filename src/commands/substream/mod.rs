@@ -11,12 +11,11 @@ mod test;
 use std::sync::Arc;
 
 use epochring_graphs::Catalog;
-use epochring_service::time;
+use epochring_service::{output, time};
 use epochring_store::Store;
 use epochring_substreams::Registry;
 
 use super::{ClusterFlag, ReportFlags};
-use crate::output;
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {

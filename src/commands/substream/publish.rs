@@ -6,13 +6,13 @@ use std::path::PathBuf;
 use anyhow::anyhow;
 use epochring_companion::CompanionStatus;
 use epochring_graphs::Catalog;
+use epochring_service::output;
 use epochring_substreams::{Program, Registry};
 use tokio::task::block_in_place;
 
 use super::draft::{DefinitionFlags, Draft};
 use super::{files, open};
 use crate::commands::ClusterFlag;
-use crate::output;
 use epochring_console::survey::Survey;
 
 #[derive(Debug, clap::Args)]

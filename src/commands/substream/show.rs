@@ -4,13 +4,12 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use epochring_companion::{CompanionStatus, Counts, Problem, SubstreamStats};
-use epochring_service::time;
+use epochring_service::{output, time};
 use epochring_substreams::{Definition, History, Program};
 use serde_json::json;
 
 use super::open;
 use crate::commands::ReportFlags;
-use crate::output;
 use epochring_console::survey::{Survey, substream_totals};
 
 const LISTED_PROGRAM_CHARS_MAX: usize = 100;

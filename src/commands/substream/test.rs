@@ -7,7 +7,7 @@ use anyhow::{Context, bail, ensure};
 use bytesize::ByteSize;
 use epochring_blob::ChunkHeader;
 use epochring_companion::CompanionStatus;
-use epochring_service::time;
+use epochring_service::{output, time};
 use epochring_substreams::{
     Definition, ErrorSample, Input, Limits, Modules, Outcome, Plan, Run, Shed, ShedReason, Usage,
     Worker,
@@ -21,7 +21,6 @@ use super::{files, open, publish, sample};
 use crate::commands::import::FileFlags;
 use crate::commands::selection::describe_error;
 use crate::commands::{ClusterFlag, CommandsFlag, ReportFlags, start_worker};
-use crate::output;
 
 /// A companion would pause it here too.
 const SHEDS_MAX: usize = 3;

@@ -8,10 +8,11 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
+use anyhow::Context;
+use epochring_service::daemon::FOLLOW_PARENT_FLAG;
 use rustix::process::{Pid, Signal, kill_process};
 
 use super::ports::Port;
-use crate::commands::daemon::FOLLOW_PARENT_FLAG;
 
 const RESTART_PAUSE_MIN: Duration = Duration::from_millis(100);
 
@@ -22,15 +23,17 @@ const RESTART_PAUSE_MAX: Duration = Duration::from_secs(10);
 pub(super) enum Role {
     Node,
     Companion,
+    Query,
     Console,
     Relocator,
 }
 
 impl Role {
-    pub fn command(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Self::Node => "node",
             Self::Companion => "companion",
+            Self::Query => "query",
             Self::Console => "console",
             Self::Relocator => "relocator",
         }
@@ -42,18 +45,21 @@ pub(super) struct Child {
     pub role: Role,
     pub name: String,
     pub port: Port,
+    /// The program and its command.
+    command: (PathBuf, &'static str),
     flags: BTreeMap<&'static str, OsString>,
     /// Holds the pipe to its standard input, whose end stops it if `up` is killed.
     process: Option<std::process::Child>,
     started: Instant,
     restart_pause: Duration,
     /// When it may be started again, if it is down.
-    pub restart_at: Instant,
+    restart_at: Instant,
 }
 
 impl Child {
-    pub fn new(role: Role, name: &str, port: Port) -> Self {
+    pub fn new(role: Role, name: &str, port: Port, program: &Path) -> Self {
         Self {
+            command: (program.to_owned(), if role == Role::Query { "serve" } else { role.name() }),
             role,
             name: name.to_owned(),
             port,
@@ -78,15 +84,32 @@ impl Child {
         self.process.as_ref().map(std::process::Child::id)
     }
 
-    pub fn start(&mut self, program: &Path) -> io::Result<()> {
+    pub fn start(&mut self) -> anyhow::Result<()> {
+        tokio::task::block_in_place(|| self.spawn())
+            .with_context(|| format!("cannot start {}", self.name))
+    }
+
+    /// Tells of its end, and starts it again once its pause is over, if it `restarts`.
+    pub fn look_after(&mut self, restarts: bool) -> io::Result<()> {
+        if let Some(status) = self.reap()? {
+            let plan = if restarts { "starting it again" } else { "leaving it down" };
+            tracing::warn!("{} ended ({status}); {plan}", self.name);
+        }
+        if restarts && self.pid().is_none() && Instant::now() >= self.restart_at {
+            self.start().unwrap_or_else(|error| tracing::error!("{error:#}"));
+        }
+        Ok(())
+    }
+
+    fn spawn(&mut self) -> io::Result<()> {
         let flags = self
             .flags
             .iter()
             .map(|(flag, value)| OsString::from_iter([format!("--{flag}=").as_ref(), &**value]));
         self.restart_pause = (self.restart_pause * 2).clamp(RESTART_PAUSE_MIN, RESTART_PAUSE_MAX);
         (self.started, self.restart_at) = (Instant::now(), Instant::now() + self.restart_pause);
-        let process = Command::new(program)
-            .args([self.role.command(), FOLLOW_PARENT_FLAG])
+        let process = Command::new(&self.command.0)
+            .args([self.command.1, FOLLOW_PARENT_FLAG])
             .args(flags)
             .stdin(Stdio::piped())
             .stdout(Stdio::null())

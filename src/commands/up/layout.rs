@@ -6,9 +6,9 @@ use anyhow::{Context, ensure};
 use epochring_storage_node::StoredRing;
 use tracing::Level;
 
-use super::Args;
 use super::child::{Child, Role};
 use super::ports::{self, Port};
+use super::{Args, query};
 
 pub(super) const NODES_MAX: u8 = 64;
 const DEFAULT_NODES: usize = 3;
@@ -20,7 +20,7 @@ const CONSOLE_PORT: u16 = 8090;
 pub(super) struct Layout {
     pub cluster: String,
     pub udp: Port,
-    /// Nodes, then companions, the console, and last the relocator.
+    /// Nodes, then companions, the query server if there is one, the console, and last the relocator.
     pub children: Vec<Child>,
 }
 
@@ -42,8 +42,9 @@ impl Layout {
             names.iter().zip(&urls).map(|(name, url)| format!("{name}={url}")).collect();
         // Eight processes saying where they listen would bury what `up` has to say.
         let log = if log == Level::INFO { Level::WARN } else { log };
+        let program = std::env::current_exe().context("cannot find this program")?;
         let child = |role, name: &str, port: Port, listen_flag| {
-            let mut child = Child::new(role, name, port);
+            let mut child = Child::new(role, name, port, &program);
             child.set(listen_flag, child.port.address.to_string());
             child.set("log", log.as_str());
             child
@@ -70,6 +71,8 @@ impl Layout {
         let mut console =
             child(Role::Console, "the console", Port::reserve(fixed(CONSOLE_PORT))?, "listen");
         console.set("cluster", &cluster);
+        let query = query::plan(&cluster, args.commands.as_deref(), log)?;
+        query.iter().for_each(|query| console.set("query", query.port.url()));
         if let Some(folder) = &args.commands {
             ensure!(folder.is_dir(), "--commands {} is no folder", folder.display());
             companions.iter_mut().chain([&mut console]).for_each(|it| it.set("commands", folder));
@@ -92,7 +95,12 @@ impl Layout {
         Ok(Self {
             cluster,
             udp,
-            children: nodes.into_iter().chain(companions).chain([console, relocator]).collect(),
+            children: nodes
+                .into_iter()
+                .chain(companions)
+                .chain(query)
+                .chain([console, relocator])
+                .collect(),
         })
     }
 }

@@ -5,12 +5,13 @@ mod cluster_file;
 mod demo;
 mod layout;
 mod ports;
+pub mod query;
 mod supervisor;
 
 use std::path::PathBuf;
 
 use epochring_intake::parse_zone;
-use epochring_service::files;
+use epochring_service::{files, output};
 use epochring_storage_node::{Change, Retention, SizeCap};
 use tokio_util::sync::CancellationToken;
 use tracing::Level;
@@ -18,7 +19,6 @@ use tracing::Level;
 pub use self::cluster_file::ClusterFile;
 use self::layout::Layout;
 use self::supervisor::Supervisor;
-use crate::output;
 use epochring_console::survey::Survey;
 
 #[derive(Debug, clap::Args)]

@@ -1,6 +1,6 @@
 //! Starts the children of `up` in order, keeps them running, and stops them in reverse.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
@@ -21,33 +21,31 @@ const START_WAIT: Duration = Duration::from_secs(300);
 const STOP_WAIT: Duration = Duration::from_secs(30);
 const HOOKS_WAIT: Duration = Duration::from_secs(5);
 const EAGER_POLL: Duration = Duration::from_millis(10);
-const WATCH_POLL: Duration = Duration::from_millis(100);
+pub(super) const WATCH_POLL: Duration = Duration::from_millis(100);
 
 pub(super) struct Supervisor {
     layout: Layout,
     restarts: bool,
-    program: PathBuf,
 }
 
 impl Supervisor {
     pub fn new(layout: Layout, restarts: bool) -> Self {
-        Self { layout, restarts, program: PathBuf::new() }
+        Self { layout, restarts }
     }
 
     /// Returns once an event that is sent will be stored, and its substreams run.
     pub async fn start(&mut self) -> anyhow::Result<ClusterFile> {
-        self.program = std::env::current_exe().context("cannot find this program")?;
         let survey = Survey::default();
         let (relocator, others) =
             self.layout.children.split_last_mut().context("nothing to start")?;
         for child in others.iter_mut() {
-            start(child, &self.program)?;
+            child.start()?;
         }
         for child in others {
             let is_in_ring = |status: &Value| status["phase"] != Phase::Waiting.to_string();
             await_status(&survey, child, is_in_ring).await?;
         }
-        start(relocator, &self.program)?;
+        relocator.start()?;
         let is_known = |status: &RelocatorStatus| status.cell.is_some();
         await_status(&survey, relocator, is_known).await?;
         Ok(self.describe())
@@ -59,17 +57,7 @@ impl Supervisor {
         loop {
             sleep(WATCH_POLL).await;
             for child in &mut self.layout.children {
-                if let Some(status) = child.reap()? {
-                    let plan = if self.restarts { "starting it again" } else { "leaving it down" };
-                    tracing::warn!("{} ended ({status}); {plan}", child.name);
-                }
-                if self.restarts
-                    && child.pid().is_none()
-                    && Instant::now() >= child.restart_at
-                    && let Err(error) = start(child, &self.program)
-                {
-                    tracing::error!("{error:#}");
-                }
+                child.look_after(self.restarts)?;
             }
             let current = self.describe();
             if current != written {
@@ -82,7 +70,7 @@ impl Supervisor {
 
     /// The relocator goes first, so that its last second is stored and its substreams run.
     pub async fn stop(&mut self) {
-        for role in [Role::Relocator, Role::Console, Role::Companion, Role::Node] {
+        for role in [Role::Relocator, Role::Console, Role::Query, Role::Companion, Role::Node] {
             if role == Role::Companion && timeout(HOOKS_WAIT, self.await_hooks()).await.is_err() {
                 tracing::warn!("consumers will compute some results of the last second themselves");
             }
@@ -121,7 +109,7 @@ impl Supervisor {
 
     fn describe(&self) -> ClusterFile {
         let process = |child: &Child| {
-            let role = child.role.command().to_owned();
+            let role = child.role.name().to_owned();
             Some(Process { role, pid: child.pid()?, url: child.port.url(), dir: child.dir() })
         };
         let children = &self.layout.children;
@@ -134,11 +122,6 @@ impl Supervisor {
             processes: children.iter().filter_map(process).collect(),
         }
     }
-}
-
-fn start(child: &mut Child, program: &Path) -> anyhow::Result<()> {
-    tokio::task::block_in_place(|| child.start(program))
-        .with_context(|| format!("cannot start {}", child.name))
 }
 
 async fn await_status<T: serde::de::DeserializeOwned>(

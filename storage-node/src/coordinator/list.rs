@@ -58,8 +58,7 @@ async fn extend<C>(
 where
     C: PeerCall<Reply = Vouched<Vec<Listed>>> + Clone,
 {
-    let pages =
-        under_current_ring(node, |view| async move { ask_all(node, &view, call).await }).await?;
+    let pages = ask_everyone(node, call).await?;
     let full = pages.iter().filter(|page| page.len() >= KEYS_MAX);
     let last = full.filter_map(|page| page.last()).map(|(name, ..)| name.clone()).min();
     let mut newest = BTreeMap::new();
@@ -71,6 +70,14 @@ where
     }
     names.extend(newest.into_iter().filter(|(_, (_, is_live))| *is_live).map(|(name, _)| name));
     Ok(last)
+}
+
+/// The answers of enough nodes that no acknowledged write can have been missed.
+pub(crate) async fn ask_everyone<C, T>(node: &Arc<Node>, call: &C) -> Result<Vec<T>, Failure>
+where
+    C: PeerCall<Reply = Vouched<T>> + Clone,
+{
+    under_current_ring(node, |view| async move { ask_all(node, &view, call).await }).await
 }
 
 async fn ask_all<C, T>(node: &Arc<Node>, view: &Arc<View>, call: &C) -> Result<Vec<T>, Failure>
@@ -101,7 +108,8 @@ where
             return Err(NodeError::Unavailable(message).into());
         }
         let Ok(Some((from, reply))) = tokio::time::timeout(PATIENCE, running.next()).await else {
-            awaited.iter().for_each(|&node| view.peers[node].suspect("it is slow to answer"));
+            let slow = awaited.iter().filter(|_| !C::MAY_TAKE_LONG);
+            slow.for_each(|&node| view.peers[node].suspect("it is slow to answer"));
             is_patient = false;
             continue;
         };

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use epochring_blob::{bucket, manifest};
+use epochring_store::{Lookup, Value};
 
 use crate::record::{Body, Cutoff, Held, Stamp, names_in};
 
@@ -24,9 +25,21 @@ impl Found {
     }
 }
 
+impl From<Found> for Lookup {
+    fn from(found: Found) -> Self {
+        match found {
+            Found::Value(stamp, Body { data, .. }) => {
+                Self::Found(Value { data, written: stamp.written() })
+            }
+            Found::Missing(_) => Self::Missing,
+            Found::Damaged(_) => Self::Damaged,
+        }
+    }
+}
+
 /// The newest that has been heard of each record of one key, in the order of the records' keys.
 #[derive(Default)]
-pub(super) struct Merge(pub Vec<Held>);
+pub(crate) struct Merge(pub Vec<Held>);
 
 impl Merge {
     pub fn add(&mut self, held: Held) {

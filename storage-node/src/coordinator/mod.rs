@@ -12,8 +12,8 @@ use std::sync::Arc;
 use epochring_store::wire::KEYS_MAX;
 
 pub(crate) use self::fan_out::{Quorum, Shortfall};
-pub(crate) use self::list::{buckets, list};
-pub(crate) use self::merge::Found;
+pub(crate) use self::list::{ask_everyone, buckets, list};
+pub(crate) use self::merge::{Found, Merge};
 pub(crate) use self::read::{get, wait};
 pub(crate) use self::traffic::{Meter, Samples, Traffic};
 pub(crate) use self::write::{Order, put};
@@ -64,7 +64,7 @@ async fn under_current_ring<T, F: Future<Output = Result<T, Failure>>>(
     }
 }
 
-fn check_count(keys: usize) -> Result<(), NodeError> {
+pub(crate) fn check_count(keys: usize) -> Result<(), NodeError> {
     match keys <= KEYS_MAX {
         true => Ok(()),
         false => Err(NodeError::TooLarge(format!("a request has at most {KEYS_MAX} keys"))),

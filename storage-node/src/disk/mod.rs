@@ -9,6 +9,7 @@ mod direct;
 mod extent;
 mod open;
 mod part;
+mod reader;
 mod record;
 mod segment;
 mod shelf;
@@ -34,9 +35,11 @@ use tokio::task::JoinHandle;
 pub(crate) use self::extent::{AgeSlice, Extent};
 use self::part::Index;
 pub(crate) use self::part::Part;
+pub(crate) use self::reader::Reader;
 pub(crate) use self::record::Entry;
-use self::record::Location;
+pub(crate) use self::record::Location;
 use self::shelf::Shelf;
+pub(crate) use self::table::{read_key, write_key};
 use self::writer::{Command, Gauges, Job, Writer};
 pub(crate) use self::writer::{Outranked, Purpose};
 use crate::record::{Cutoff, Held, Record, Stamp};
@@ -52,6 +55,9 @@ const STALL_MAX: Duration = Duration::from_secs(2);
 
 /// How long a failed write is held against the disk, if no write follows it.
 const FAILURE_AGE_MAX: Duration = Duration::from_secs(5);
+
+/// Where one record lies.
+type Located = (Arc<Part>, Location);
 
 pub(crate) struct Disk {
     shelf: Arc<Shelf>,
@@ -138,21 +144,44 @@ impl Disk {
     /// The first `limit` keys of a range that are not gone, tombstones among them, in order.
     pub fn list(
         &self,
-        mut range: Range<Vec<u8>>,
+        range: Range<Vec<u8>>,
         limit: usize,
         cutoff: &Cutoff,
     ) -> io::Result<BTreeMap<Vec<u8>, Stamp>> {
-        let mut keys = BTreeMap::<_, Stamp>::new();
+        let located = self.locate(range, limit, cutoff)?;
+        Ok(located.into_iter().map(|(key, (_, at))| (key, at.stamp)).collect())
+    }
+
+    /// The same, with where the newest record of each key lies.
+    pub fn locate(
+        &self,
+        mut range: Range<Vec<u8>>,
+        limit: usize,
+        cutoff: &Cutoff,
+    ) -> io::Result<BTreeMap<Vec<u8>, Located>> {
+        let mut keys = BTreeMap::<_, Located>::new();
         for part in self.shelf.parts().iter() {
-            for (key, stamp) in query(&self.shelf, part, |part| part.list(&range, limit, cutoff))? {
-                let kept = keys.entry(key).or_insert(stamp);
-                *kept = if stamp.version > kept.version { stamp } else { *kept };
+            for (key, at) in query(&self.shelf, part, |part| part.list(&range, limit, cutoff))? {
+                let kept = keys.entry(key).or_insert_with(|| (part.clone(), at));
+                if at.stamp.version > kept.1.stamp.version {
+                    *kept = (part.clone(), at);
+                }
             }
             while keys.len() > limit {
                 range.end = keys.pop_last().map(|(key, _)| key).unwrap_or_default();
             }
         }
         Ok(keys)
+    }
+
+    /// Whether a part lists any key of a range that is not gone.
+    pub fn has_any(
+        &self,
+        part: &Part,
+        range: &Range<Vec<u8>>,
+        cutoff: &Cutoff,
+    ) -> io::Result<bool> {
+        Ok(!query(&self.shelf, part, |part| part.list(range, 1, cutoff))?.is_empty())
     }
 
     /// The segments as they are now, oldest first. None is unlinked while its part is held, so a
@@ -225,7 +254,7 @@ fn query<T>(shelf: &Shelf, part: &Part, ask: impl Fn(&Part) -> io::Result<T>) ->
 }
 
 /// The copies of a key's highest version, those that are kept longest first.
-fn newest_copies(shelf: &Shelf, key: &[u8]) -> io::Result<Vec<(Arc<Part>, Location)>> {
+fn newest_copies(shelf: &Shelf, key: &[u8]) -> io::Result<Vec<Located>> {
     let (hash, mut copies) = (table::key_hash(key), Vec::new());
     for part in shelf.parts().iter().rev() {
         copies

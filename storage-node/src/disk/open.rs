@@ -17,7 +17,7 @@ use epochring_service::lock;
 
 use super::extent::Extent;
 use super::record::{Entry, Location};
-use crate::record::{Cutoff, Stamp};
+use crate::record::Cutoff;
 
 const CACHE_BYTES: u64 = 16 << 20;
 pub(super) const EXTENSION: &str = "sled";
@@ -66,19 +66,19 @@ impl OpenIndex {
         range: &Range<Vec<u8>>,
         limit: usize,
         cutoff: &Cutoff,
-    ) -> Vec<(Vec<u8>, Stamp)> {
+    ) -> Vec<(Vec<u8>, Location)> {
         let found = self.with_sled(|| {
             let entry =
-                |(key, at): (sled::IVec, sled::IVec)| Ok((key.to_vec(), decode(&at)?.stamp));
+                |(key, at): (sled::IVec, sled::IVec)| Ok((key.to_vec(), decode(&at)?));
             let all = self.by_key.range(range.clone()).map(|found| entry(found?));
             let is_gone =
-                |found: &io::Result<_>| matches!(found, Ok((_, at)) if cutoff.is_gone(at));
+                |found: &io::Result<(_, Location)>| matches!(found, Ok((_, at)) if cutoff.is_gone(&at.stamp));
             all.filter(|found| !is_gone(found)).take(limit).collect()
         });
         found.unwrap_or_else(|| {
-            let all = self.entries(0).into_iter().map(|(key, at)| (key.to_vec(), at.stamp));
+            let all = self.entries(0).into_iter().map(|(key, at)| (key.to_vec(), at));
             let newest: BTreeMap<_, _> = all.filter(|(key, _)| range.contains(key)).collect();
-            newest.into_iter().filter(|(_, stamp)| !cutoff.is_gone(stamp)).collect()
+            newest.into_iter().filter(|(_, at)| !cutoff.is_gone(&at.stamp)).collect()
         })
     }
 

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::Range;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -11,7 +12,7 @@ use super::open::OpenIndex;
 use super::record::{Entry, Location};
 use super::segment::Segment;
 use super::table::Table;
-use crate::record::{Cutoff, Stamp};
+use crate::record::Cutoff;
 
 pub(super) enum Index {
     Open(Arc<OpenIndex>),
@@ -33,6 +34,11 @@ impl Part {
 
     pub fn number(&self) -> u64 {
         self.segment.number
+    }
+
+    /// Where what searches learn of it is kept. The folder goes with the segment.
+    pub fn search_folder(&self) -> &Path {
+        &self.segment.search_folder
     }
 
     pub fn extent(&self) -> Extent {
@@ -69,7 +75,7 @@ impl Part {
         range: &Range<Vec<u8>>,
         limit: usize,
         cutoff: &Cutoff,
-    ) -> io::Result<Vec<(Vec<u8>, Stamp)>> {
+    ) -> io::Result<Vec<(Vec<u8>, Location)>> {
         match &self.index {
             _ if range.is_empty() => Ok(Vec::new()),
             Index::Open(open) => Ok(open.list(range, limit, cutoff)),

@@ -13,7 +13,7 @@ use epochring_service::files;
 
 use super::direct;
 use super::record::{self, Entry, HEAD_BYTES, Head, Location};
-use crate::record::Body;
+use crate::record::{Body, Stamp};
 
 const ENVELOPE: Envelope = Envelope { name: "segment", magic: *b"ERSG", version: 1 };
 pub(super) const HEADER_BYTES: u64 = Envelope::OVERHEAD_BYTES as u64;
@@ -22,12 +22,14 @@ pub(super) const FOLDER: &str = "segments";
 pub(super) const EXTENSION: &str = "seg";
 pub(super) const INDEX_FOLDER: &str = "index";
 pub(super) const TABLE_EXTENSION: &str = "keys";
+const SEARCH_FOLDER: &str = "search";
 
 #[derive(Debug)]
 pub(super) struct Segment {
     pub number: u64,
     pub path: PathBuf,
     pub table_path: PathBuf,
+    pub search_folder: PathBuf,
 }
 
 /// What reading a whole segment found.
@@ -47,11 +49,14 @@ impl Segment {
     pub fn new(dir: &Path, number: u64) -> Self {
         let path = dir.join(FOLDER).join(format!("{number:010}.{EXTENSION}"));
         let table_path = dir.join(INDEX_FOLDER).join(format!("{number:010}.{TABLE_EXTENSION}"));
-        Self { number, path, table_path }
+        let search_folder = dir.join(SEARCH_FOLDER).join(format!("{number:010}"));
+        Self { number, path, table_path, search_folder }
     }
 
     /// Returns the file, ready for its first record.
     pub fn create(&self) -> io::Result<File> {
+        // Its number may have been that of a segment that was lost.
+        files::remove_folder(&self.search_folder)?;
         self.path.parent().map_or(Ok(()), files::create_folder)?;
         files::replace(&self.path, &ENVELOPE.wrap(0, |_| {}))?;
         File::options().write(true).open(&self.path)
@@ -69,6 +74,7 @@ impl Segment {
 
     /// The table goes first: one without its segment would be taken for a loss.
     pub fn unlink(&self) -> io::Result<()> {
+        files::remove_folder(&self.search_folder)?;
         files::remove(&self.table_path)?;
         files::remove_if_present(&self.path)
     }
@@ -79,13 +85,23 @@ impl Segment {
 
     /// The body of a record, or `None` if it is damaged.
     pub fn read(&self, key: &[u8], at: Location) -> io::Result<Option<Body>> {
+        self.read_through(&mut None, key, at)
+    }
+
+    /// The same for one of many reads, which keep the file open between them.
+    pub fn read_through(
+        &self,
+        file: &mut Option<File>,
+        key: &[u8],
+        at: Location,
+    ) -> io::Result<Option<Body>> {
         let (offset, length) = (at.offset.into(), at.length as usize);
-        let read = || {
+        let mut read = || {
             if length >= direct::LARGE_BYTES {
                 return direct::read(&self.path, offset, length);
             }
             let mut bytes = vec![0; length];
-            File::open(&self.path)?.read_exact_at(&mut bytes, offset)?;
+            self.opened(file)?.read_exact_at(&mut bytes, offset)?;
             Ok(bytes.into())
         };
         match read() {
@@ -94,6 +110,27 @@ impl Segment {
             Err(error) if is_lasting(&error) => Ok(None),
             Err(error) => Err(error),
         }
+    }
+
+    /// The key and the stamp of the record at an offset, unless its head is damaged.
+    pub fn key_at(
+        &self,
+        file: &mut Option<File>,
+        offset: u32,
+    ) -> io::Result<Option<(Vec<u8>, Stamp)>> {
+        let (file, offset, mut bytes) = (self.opened(file)?, offset.into(), [0; HEAD_BYTES]);
+        file.read_exact_at(&mut bytes, offset)?;
+        let Some(head) = Head::parse(bytes) else { return Ok(None) };
+        let mut key = vec![0; head.key_bytes];
+        file.read_exact_at(&mut key, offset + HEAD_BYTES as u64)?;
+        Ok(head.vouches_for((self.number, offset), &key).then_some((key, head.stamp)))
+    }
+
+    fn opened<'f>(&self, file: &'f mut Option<File>) -> io::Result<&'f File> {
+        Ok(match file {
+            Some(file) => file,
+            None => file.insert(File::open(&self.path)?),
+        })
     }
 
     /// Finds every record, stepping over damage a byte at a time.

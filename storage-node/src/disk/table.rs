@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 
 use super::extent::{AgeSlice, Extent, age_slices};
 use super::record::{Entry, Location};
-use crate::record::{Cutoff, Stamp, names_in};
+use crate::record::{Cutoff, names_in};
 
 const BLOCK: Envelope = Envelope { name: "key block", magic: *b"ERKB", version: 1 };
 const SUMMARY: Envelope = Envelope { name: "key table", magic: *b"ERKT", version: 1 };
@@ -157,7 +157,7 @@ impl Table {
         range: &Range<Vec<u8>>,
         limit: usize,
         cutoff: &Cutoff,
-    ) -> io::Result<Vec<(Vec<u8>, Stamp)>> {
+    ) -> io::Result<Vec<(Vec<u8>, Location)>> {
         let mut keys = Vec::new();
         for block in self.blocks_from(&range.start) {
             if keys.len() >= limit || *self.bound(&block.first) >= *range.end {
@@ -165,7 +165,7 @@ impl Table {
             }
             self.read_block(block, |key, at| {
                 if (&range.start[..]..&range.end[..]).contains(&key) && !cutoff.is_gone(&at.stamp) {
-                    keys.push((key.to_vec(), at.stamp));
+                    keys.push((key.to_vec(), at));
                 }
             })?;
         }
@@ -221,10 +221,7 @@ fn read_span(file: &File, start: u64, length: usize) -> io::Result<Vec<u8>> {
 fn encode_block(entries: &[Entry], out: &mut Vec<u8>) {
     let mut previous: &[u8] = &[];
     for (key, at) in entries {
-        let shared = previous.iter().zip(key).take_while(|(a, b)| a == b).count();
-        out.extend((shared as u16).to_le_bytes());
-        out.extend(((key.len() - shared) as u16).to_le_bytes());
-        out.extend(&key[shared..]);
+        write_key(previous, key, out);
         at.encode(out);
         previous = key;
     }
@@ -233,10 +230,25 @@ fn encode_block(entries: &[Entry], out: &mut Vec<u8>) {
 fn decode_block(block: &[u8], mut visit: impl FnMut(&[u8], Location)) -> Result<(), FormatError> {
     let (mut fields, mut key) = (Fields(block), Vec::new());
     while !fields.0.is_empty() {
-        let (shared, rest) = (fields.u16()?, fields.u16()?);
-        key.truncate(shared.into());
-        key.extend(fields.bytes(rest.into())?);
+        read_key(&mut fields, &mut key)?;
         visit(&key, Location::decode(&mut fields)?);
     }
+    Ok(())
+}
+
+/// Writes a key less what it shares with the one before.
+pub(crate) fn write_key(previous: &[u8], key: &[u8], out: &mut Vec<u8>) {
+    let shared = previous.iter().zip(key).take_while(|(a, b)| a == b).count();
+    out.extend((shared as u16).to_le_bytes());
+    out.extend(((key.len() - shared) as u16).to_le_bytes());
+    out.extend(&key[shared..]);
+}
+
+/// Turns a key into the one after it.
+#[inline]
+pub(crate) fn read_key(fields: &mut Fields<'_>, key: &mut Vec<u8>) -> Result<(), FormatError> {
+    let (shared, rest) = (fields.u16()?, fields.u16()?);
+    key.truncate(shared.into());
+    key.extend(fields.bytes(rest.into())?);
     Ok(())
 }

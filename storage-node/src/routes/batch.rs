@@ -7,10 +7,11 @@ use axum::extract::State;
 use axum::http::HeaderMap;
 use axum::routing::post;
 use bytes::Bytes;
+use epochring_store::search::{Build, Find, Survey};
 use epochring_store::wire::{
     self, CLUSTER_HEADER, Call, DeleteMany, Describe, GetHorizon, GetMany, PutMany, Topology, Wait,
 };
-use epochring_store::{Lookup, Put, Value};
+use epochring_store::{Lookup, Put};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -24,6 +25,7 @@ use crate::peers::{Addressed, PeerCall};
 use crate::record::Body;
 use crate::replica::{Buckets, List, Read, Watch, Write};
 use crate::ring::{self, Change, Greet, Introduce, Vote};
+use crate::search::{self, ReadManifests};
 
 type Routes = Router<Arc<Node>>;
 
@@ -42,6 +44,11 @@ pub(super) fn routes() -> Routes {
             Ok(node.membership.view()?.ring.policy.horizon(&node.cutoff()))
         }),
         call(describe),
+        call(search::manifests),
+        call(search::excerpts),
+        call(search::survey),
+        call(search::find),
+        call(search::build),
         call(|node, change: Change| async move { ring::apply(&node, change).await }),
         call(|node, Introduce| async move { Ok(Introduce::answer(&node)) }),
         call(|node, greet: Greet| async move { greet.answer(&node).await }),
@@ -54,6 +61,10 @@ pub(super) fn routes() -> Routes {
         from_peer::<Digests>(),
         from_peer::<Offer>(),
         from_peer::<Vote>(),
+        from_peer::<ReadManifests>(),
+        from_peer::<Survey>(),
+        from_peer::<Find>(),
+        from_peer::<Build>(),
     ];
     calls.into_iter().fold(Router::new(), Router::merge)
 }
@@ -110,14 +121,8 @@ async fn put(node: Arc<Node>, PutMany(puts): PutMany) -> Result<(), NodeError> {
 }
 
 async fn get(node: Arc<Node>, GetMany(wanted): GetMany) -> Result<Vec<Lookup>, NodeError> {
-    let lookup = |found| match found {
-        Found::Value(stamp, body) => {
-            Lookup::Found(Value { data: body.data, written: stamp.written() })
-        }
-        Found::Missing(_) => Lookup::Missing,
-        Found::Damaged(_) => Lookup::Damaged,
-    };
-    Ok(coordinator::get(&node, &wanted, Quorum::default()).await?.into_iter().map(lookup).collect())
+    let found = coordinator::get(&node, &wanted, Quorum::default()).await?;
+    Ok(found.into_iter().map(Lookup::from).collect())
 }
 
 async fn delete(node: Arc<Node>, DeleteMany(doomed): DeleteMany) -> Result<(), NodeError> {

@@ -1,6 +1,7 @@
 //! The client of our own ring. Any node coordinates, and a key's owner does so most cheaply.
 
 mod nodes;
+mod search;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -13,7 +14,7 @@ use futures_util::StreamExt;
 use futures_util::future::try_join_all;
 use futures_util::stream::FuturesUnordered;
 
-use self::nodes::Nodes;
+use self::nodes::{Nodes, Preference};
 use crate::wire::{
     self, Call, DeleteMany, ENTRIES_MAX, GetHorizon, GetMany, KEYS_MAX, Keys, List, PutMany, Wait,
 };
@@ -110,8 +111,8 @@ impl RingStore {
     async fn put_batch(&self, puts: Vec<Put>, bytes: usize) -> Result<(), StoreError> {
         let order = self.0.in_order();
         let routed = if bytes < SPLIT_BYTES_MIN { 1 } else { puts.len() };
-        let nodes =
-            self.0.route(&order, puts.iter().take(routed).map(|put| (&*put.bucket, &*put.key)));
+        let places = puts.iter().take(routed).map(|put| (&*put.bucket, &*put.key));
+        let nodes = self.0.route(&order, places, Preference::FirstNode);
         let shares = share_out(nodes, puts);
         let calls = shares.into_iter().map(|(node, puts)| self.call(&order, node, PutMany(puts)));
         try_join_all(calls).await.map(drop)
@@ -197,7 +198,8 @@ impl Store for RingStore {
         let order = &self.0.in_order();
         // Only chunks are large enough to be worth a call to each owner.
         let routed = if bucket == bucket::EVENTS { keys.len() } else { 1 };
-        let nodes = self.0.route(order, keys.iter().take(routed).map(|key| (bucket, &**key)));
+        let places = keys.iter().take(routed).map(|key| (bucket, &**key));
+        let nodes = self.0.route(order, places, Preference::FirstNode);
         let mut gets = Vec::new();
         for (node, share) in share_out(nodes, keys.iter().enumerate()) {
             let (places, keys): (Vec<_>, Vec<_>) = share.into_iter().unzip();

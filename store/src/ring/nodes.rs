@@ -47,6 +47,15 @@ impl Knowledge {
     }
 }
 
+/// Which of a key's healthy owners gets the call.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Preference {
+    /// The first node in order, if it is one of them. That makes for few calls.
+    FirstNode,
+    /// The first on the key's circle. That spreads the work.
+    FirstOwner,
+}
+
 pub(super) struct Nodes {
     pub http: reqwest::Client,
     given: Vec<String>,
@@ -75,12 +84,12 @@ impl Nodes {
         urls
     }
 
-    /// For each key, the place in `order` of the node to send it to: the first node if that
-    /// owns it, and otherwise its first healthy owner.
+    /// For each key, the place in `order` of the node to send it to.
     pub fn route<'a>(
         &self,
         order: &[String],
         keys: impl Iterator<Item = (&'a str, &'a str)>,
+        preference: Preference,
     ) -> Vec<usize> {
         let known = lock(&self.known);
         let Some(Learned { topology, placement }) = &known.learned else {
@@ -96,7 +105,8 @@ impl Nodes {
         let route = |(bucket, key)| {
             let owners = placement.owners(bucket, key);
             let healthy = || owners.iter().filter_map(|&owner| places[owner]);
-            healthy().find(|&place| place == 0).or(healthy().next()).unwrap_or(0)
+            let is_preferred = |&place: &usize| place == 0 && preference == Preference::FirstNode;
+            healthy().find(is_preferred).or(healthy().next()).unwrap_or(0)
         };
         keys.map(route).collect()
     }

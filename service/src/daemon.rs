@@ -2,15 +2,19 @@
 
 use std::path::PathBuf;
 
-use epochring_service::shutdown;
 use tokio_util::sync::CancellationToken;
+
+use crate::{settings, shutdown};
 
 /// Tells a daemon to stop when its standard input ends.
 pub const FOLLOW_PARENT_FLAG: &str = "--stop-with-stdin";
 
+/// A role's own settings, with the flags that every role has.
 #[derive(Debug, clap::Args)]
+#[command(about = None, long_about = None)]
 pub struct Daemon<T: clap::Args> {
     #[command(flatten)]
+    #[allow(missing_docs, reason = "a comment here would be part of the help")]
     pub settings: T,
 
     /// A TOML file whose keys are these flags. Flags and the environment outrank it
@@ -33,4 +37,17 @@ impl<T: clap::Args> Daemon<T> {
         }
         role(self.settings, stop).await
     }
+}
+
+/// Parses twice, since the first pass may name a file that holds the defaults for the second.
+pub fn parse<C: clap::Parser>() -> anyhow::Result<C> {
+    let mut command = C::command();
+    if let Ok(first_pass) = command.clone().ignore_errors(true).try_get_matches()
+        && let Some((name, arguments)) = first_pass.subcommand()
+        && let Ok(Some(path)) = arguments.try_get_one::<PathBuf>("config")
+        && let Some(daemon) = command.find_subcommand_mut(name)
+    {
+        *daemon = settings::apply_file(daemon.clone(), path)?;
+    }
+    Ok(C::from_arg_matches(&command.get_matches())?)
 }

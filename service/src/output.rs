@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::process::ExitCode;
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -19,6 +20,7 @@ impl Display for Closed {
 
 impl std::error::Error for Closed {}
 
+/// Writes to standard output, and flushes.
 pub fn bytes(bytes: &[u8]) -> anyhow::Result<()> {
     let mut stdout = io::stdout().lock();
     stdout.write_all(bytes).and_then(|()| stdout.flush()).map_err(|error| match error.kind() {
@@ -40,10 +42,12 @@ pub async fn closed() -> Closed {
     }
 }
 
+/// Writes one line to standard output.
 pub fn line(text: impl Display) -> anyhow::Result<()> {
     bytes(format!("{text}\n").as_bytes())
 }
 
+/// Writes a report as one line of JSON.
 pub fn json(report: &impl Serialize) -> anyhow::Result<()> {
     line(serde_json::to_string(report)?)
 }
@@ -84,5 +88,16 @@ pub fn span(seconds: u64) -> String {
         120..7200 => format!("{}m", seconds / 60),
         7200..172_800 => format!("{}h", seconds / 3600),
         _ => format!("{}d", seconds / 86_400),
+    }
+}
+
+/// The exit code of a program, which says why it failed if it did.
+pub fn exit_code(outcome: anyhow::Result<()>) -> ExitCode {
+    match outcome {
+        Err(error) if !error.is::<Closed>() => {
+            note(format_args!("epochring: {error:#}"));
+            ExitCode::FAILURE
+        }
+        _ => ExitCode::SUCCESS,
     }
 }

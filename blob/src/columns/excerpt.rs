@@ -1,0 +1,63 @@
+//! Finds a path among the columns, and the blocks that reading it takes.
+
+use super::ROOT;
+use super::decode::Columns;
+
+/// How far the columns go along a path.
+pub(crate) enum Reach {
+    /// The path is this column.
+    Column(usize),
+    /// This column has its maps whole, and the rest of the path may be inside them.
+    Inside(usize),
+    /// This column's maps lack the next key.
+    Absent(usize),
+}
+
+impl<'a> Columns<'a> {
+    pub fn reach(&self, path: &[String]) -> Reach {
+        let mut id = ROOT;
+        for key in path {
+            match self.members(id).iter().find(|&&member| self.key(member) == key) {
+                Some(&member) => id = member,
+                None if self.is_spread(id) => return Reach::Absent(id),
+                None => return Reach::Inside(id),
+            }
+        }
+        Reach::Column(id)
+    }
+
+    /// For each block whether the paths need it, and the pieces of a body that has only those.
+    pub fn excerpt<'p>(
+        &self,
+        paths: impl Iterator<Item = &'p [String]>,
+    ) -> (Vec<u8>, Vec<&'a [u8]>) {
+        let mut needed = Vec::new();
+        for path in paths {
+            let reach = self.reach(path);
+            let (Reach::Column(mut id) | Reach::Inside(mut id) | Reach::Absent(mut id)) = reach;
+            if matches!(reach, Reach::Column(_)) {
+                self.add_members(id, &mut needed);
+            }
+            while id != ROOT {
+                needed.push(id);
+                id = self.listings[id].parent.into();
+            }
+        }
+        let mut kept = vec![0; self.blocks.packed().count()];
+        for part in needed.into_iter().chain([ROOT]).flat_map(|id| self.listings[id].parts()) {
+            if let Some(flag) = kept.get_mut(part.block as usize).filter(|_| part.bytes > 0) {
+                *flag = 1;
+            }
+        }
+        let blocks = self.blocks.packed().zip(&kept).filter(|(_, flag)| **flag == 1);
+        let pieces = [self.directory].into_iter().chain(blocks.map(|(block, _)| block)).collect();
+        (kept, pieces)
+    }
+
+    fn add_members(&self, id: usize, needed: &mut Vec<usize>) {
+        for &member in self.members(id) {
+            needed.push(member);
+            self.add_members(member, needed);
+        }
+    }
+}

@@ -1,0 +1,45 @@
+//! Cuts a chunk down to what one reader needs, without unpacking any of its events.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{Condition, FieldPath};
+use crate::columns::Reach;
+use crate::{Chunk, FormatError, Layout};
+
+/// What a reader wants of each chunk.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Cut {
+    /// The fields that it reads. The empty path is all of them, and none leaves only the header.
+    pub paths: Vec<FieldPath>,
+    /// What all the events that it keeps must meet.
+    pub conditions: Vec<Condition>,
+}
+
+impl Cut {
+    /// Something for [`Chunk::parse_excerpt`], or nothing if no event of the chunk can match.
+    /// Rows cannot be cut, and come back whole.
+    pub fn apply(&self, stored: &Bytes) -> Result<Option<Bytes>, FormatError> {
+        let chunk = Chunk::parse(stored)?;
+        if self.paths.is_empty() {
+            return Ok(Some(chunk.header.encode_excerpt(&[], &[]).into()));
+        }
+        if chunk.header.layout == Layout::Rows {
+            return Ok(Some(stored.clone()));
+        }
+        let columns = chunk.columns()?;
+        let may_be_met = |condition: &Condition| match columns.reach(&condition.path) {
+            Reach::Column(id) => condition.may_be_met_in(columns.summary(id)),
+            Reach::Inside(_) => true,
+            Reach::Absent(_) => false,
+        };
+        if !self.conditions.iter().all(may_be_met) {
+            return Ok(None);
+        }
+        if self.paths.iter().any(|path| path.is_empty()) {
+            return Ok(Some(stored.clone()));
+        }
+        let (kept, pieces) = columns.excerpt(self.paths.iter().map(|path| &path[..]));
+        Ok(Some(chunk.header.encode_excerpt(&kept, &pieces).into()))
+    }
+}

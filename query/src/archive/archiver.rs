@@ -1,0 +1,267 @@
+//! `epochring archive`: follows the commits, and writes files when they are worth it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, ensure};
+use bytesize::ByteSize;
+use epochring_consumer_lib::{self as consumer, Batches, Client, Cursor, Gap, Second};
+use epochring_service::{clock, files, output, settings, time};
+use epochring_store::Store;
+use object_store::ObjectStoreExt;
+use tokio::task::spawn_blocking;
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use super::buffer::Buffer;
+use super::log::{Entry, File};
+use super::{Archive, layout, write};
+use crate::error::Error;
+use crate::settings::ClusterFlag;
+
+/// A file comes to about this many times its events as compressed JSON.
+const FILE_BYTES_PER_BUFFERED: u64 = 2;
+
+/// All partitions together may hold this many times what fills one.
+const PARTITIONS_FULL_MAX: u64 = 4;
+
+/// Longer than a call to the store may take. If no second comes for so long, no relocator runs.
+const QUIET: Duration = Duration::from_secs(12);
+
+const RETRY_PAUSE_MAX: Duration = Duration::from_secs(30);
+const FAILURES_MAX_ONCE: u32 = 5;
+
+/// Clocks differ, and a chunk that is forgotten too early would count twice.
+const FORGET_MARGIN_SECONDS: u64 = 3600;
+
+pub const EXAMPLES: &str = "Examples:
+  epochring archive --to /srv/archive
+  epochring archive --to s3://bucket/events --once     # with keys and endpoint in AWS_*
+  epochring sql --archive /srv/archive \"SELECT count(*) FROM events\"
+
+Started again, it goes on from where it was.";
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Where the archive is
+    #[arg(long, env = "EPOCHRING_ARCHIVE_TO", value_name = "DIR|s3://BUCKET/PREFIX")]
+    to: String,
+
+    /// Only events of this type. May be repeated
+    #[arg(long = "type", value_name = "TYPE")]
+    types: Vec<String>,
+
+    /// A new archive starts with what was stored from this time on [default: all that is stored]
+    #[arg(long, value_name = "T", value_parser = time::parse_start)]
+    from: Option<u64>,
+
+    /// Stop once all that is stored now is archived
+    #[arg(long)]
+    once: bool,
+
+    /// Write what has come at least this often, even if the files are small
+    #[arg(long, value_name = "TIME", default_value = "1h", value_parser = settings::parse_duration)]
+    every: Duration,
+
+    /// Write as soon as a file would be about this large
+    #[arg(long, value_name = "SIZE", default_value = "128MiB")]
+    file_size: ByteSize,
+
+    #[command(flatten)]
+    cluster: ClusterFlag,
+}
+
+struct Archiver {
+    args: Args,
+    archive: Archive,
+    client: Client,
+    store: Arc<dyn Store>,
+    /// The first second that was not yet committed at the start.
+    target: u64,
+    has_started: bool,
+    failures: u32,
+    gaps: u64,
+}
+
+pub async fn run(mut args: Args, stop: CancellationToken) -> anyhow::Result<()> {
+    args.types.sort();
+    args.types.dedup();
+    if !args.to.contains("://") {
+        files::create_folder(args.to.as_ref())
+            .with_context(|| format!("cannot create {}", args.to))?;
+    }
+    let mut archiver = Archiver {
+        archive: Archive::open(&args.to)?,
+        client: Client::new(&args.cluster.cluster)?,
+        store: epochring_store::open(&args.cluster.cluster)?,
+        target: clock::open_seal(),
+        has_started: false,
+        failures: 0,
+        gaps: 0,
+        args,
+    };
+    // All that is not in the log is dropped after a failure, and read again.
+    while let Err(error) = archiver.follow(&stop).await {
+        archiver.failures += 1;
+        let gives_up =
+            !archiver.has_started || (archiver.args.once && archiver.failures == FAILURES_MAX_ONCE);
+        if gives_up || !matches!(error, Error::Unavailable(_)) {
+            return Err(anyhow!(error));
+        }
+        let pause = Duration::from_secs(1 << archiver.failures.min(6)).min(RETRY_PAUSE_MAX);
+        tracing::warn!("trying again in {pause:?}: {error}");
+        if stop.run_until_cancelled(sleep(pause)).await.is_none() {
+            break;
+        }
+    }
+    ensure!(archiver.gaps == 0, "the archive lacks {}", output::count(archiver.gaps, "part"));
+    Ok(())
+}
+
+impl Archiver {
+    /// The newest entry, with its files in place, or else the state before the first.
+    async fn recover(&mut self) -> Result<Entry, Error> {
+        let horizon = self.store.horizon().await?;
+        let entry = match self.archive.newest().await? {
+            Some(entry) if entry.types != self.args.types => {
+                let types = if entry.types.is_empty() {
+                    "all types".into()
+                } else {
+                    format!("--type {}", entry.types.join(" --type "))
+                };
+                return Err(Error::Other(format!(
+                    "{} was started with {types}; keep to that",
+                    self.args.to
+                )));
+            }
+            Some(entry) => entry,
+            None => Entry {
+                number: 0,
+                writer: 0,
+                types: self.args.types.clone(),
+                cursor: Cursor::at(self.args.from.unwrap_or(horizon.chunks.max(horizon.listings))),
+                seen: Default::default(),
+                files: Vec::new(),
+            },
+        };
+        self.archive.publish(&entry).await?;
+        self.has_started = true;
+        Ok(Entry { writer: fastrand::u64(..), ..entry })
+    }
+
+    async fn follow(&mut self, stop: &CancellationToken) -> Result<(), Error> {
+        let (mut entry, mut buffer) = (self.recover().await?, Buffer::new()?);
+        let events =
+            self.args.types.iter().fold(self.client.events(), |it, kind| it.event_type(kind));
+        let mut follower = events.follow(entry.cursor.clone());
+        // The first files come as soon as it has caught up.
+        let (mut due, mut has_caught_up) = (Instant::now(), false);
+        loop {
+            let next = stop.run_until_cancelled(timeout(QUIET, follower.next_unread())).await;
+            match next {
+                None => return self.flush(&mut entry, &mut buffer).await,
+                Some(Err(_)) => has_caught_up = true,
+                Some(Ok(next)) => {
+                    let (second, batches) = next?;
+                    has_caught_up |= second.second + 1 >= self.target && !second.late;
+                    buffer = self.take(second, batches, &mut entry, buffer).await?;
+                    entry.cursor = follower.cursor().clone();
+                }
+            }
+            let full = self.args.file_size.as_u64() / FILE_BYTES_PER_BUFFERED;
+            let is_full = buffer.bytes.1 > full || buffer.bytes.0 > full * PARTITIONS_FULL_MAX;
+            let is_due = has_caught_up && Instant::now() >= due;
+            if is_full || is_due {
+                self.flush(&mut entry, &mut buffer).await?;
+            }
+            if is_due && self.args.once {
+                return Ok(());
+            } else if is_due {
+                due = Instant::now() + self.pace().await?;
+            }
+        }
+    }
+
+    /// What is only in memory must be in the ring for a good while longer.
+    async fn pace(&self) -> Result<Duration, Error> {
+        let kept_for = clock::second().saturating_sub(self.store.horizon().await?.chunks);
+        Ok(self.args.every.min(Duration::from_secs(kept_for / 4)))
+    }
+
+    async fn take(
+        &mut self,
+        second: Second,
+        mut batches: Batches,
+        entry: &mut Entry,
+        mut buffer: Buffer,
+    ) -> Result<Buffer, Error> {
+        let mut keys = Vec::new();
+        while let Some(batch) = batches.next().await {
+            let batch = match batch {
+                Ok(batch) => batch,
+                Err(consumer::Error::Gap(gap)) => {
+                    self.miss(&gap, second.second, entry);
+                    continue;
+                }
+                Err(error) => return Err(error.into()),
+            };
+            keys.push(batch.key().to_owned());
+            buffer = spawn_blocking(move || buffer.add(&batch).map(|()| buffer))
+                .await
+                .map_err(Error::other)??;
+        }
+        for gap in second.batches.iter().filter_map(|batch| batch.as_ref().err()) {
+            self.miss(gap, second.second, entry);
+        }
+        entry.seen.add(second.second, keys.iter().map(String::as_str));
+        Ok(buffer)
+    }
+
+    /// Waiting for it would let all that comes after it expire too.
+    fn miss(&mut self, gap: &Gap, second: u64, entry: &mut Entry) {
+        // A new archive is of what is stored, and some of that expires as it starts.
+        if gap.is_expired() && entry.number == 0 && self.args.from.is_none() {
+            return;
+        }
+        tracing::error!("the archive goes without this: {gap}");
+        self.gaps += 1;
+        if !gap.is_expired() {
+            entry.seen.miss(second, gap.key());
+        }
+    }
+
+    /// Commits the cursor even with no files, so that a quiet stream is not taken for a lost one.
+    async fn flush(&mut self, entry: &mut Entry, buffer: &mut Buffer) -> Result<(), Error> {
+        (entry.number, entry.files) = (entry.number + 1, Vec::new());
+        for (number, partition) in buffer.take().enumerate() {
+            let written =
+                spawn_blocking(|| write::parquet(partition)).await.map_err(Error::other)?;
+            let written =
+                written.map_err(|it| Error::Other(format!("cannot make a file: {it:#}")))?;
+            let file = File {
+                name: layout::file_name(&written.kind, &written.epochs, entry.number, number),
+                staged: entry.staged_name(number),
+                bytes: written.bytes.len() as u64,
+                events: written.events,
+            };
+            self.archive.store.put(&layout::path(&file.staged)?, written.bytes.into()).await?;
+            entry.files.push(file);
+        }
+        // It only tidies, so a ring that has stopped need not keep these files from being committed.
+        if let Ok(horizon) = self.store.horizon().await {
+            entry.seen.forget_before(horizon.listings.saturating_sub(FORGET_MARGIN_SECONDS));
+        }
+        self.archive.commit(entry).await?;
+        self.failures = 0;
+        let (events, bytes) =
+            entry.files.iter().fold((0, 0), |(a, b), it| (a + it.events, b + it.bytes));
+        tracing::info!(
+            "archived {} in {} ({}), up to {}",
+            output::count(events, "event"),
+            output::count(entry.files.len() as u64, "file"),
+            ByteSize(bytes),
+            time::show(entry.cursor.second()),
+        );
+        Ok(())
+    }
+}

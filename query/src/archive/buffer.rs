@@ -1,0 +1,84 @@
+//! The events that wait to be written, by type and day. They stay compressed.
+
+use std::collections::BTreeMap;
+
+use epochring_blob::search::FieldTree;
+use epochring_blob::{ChunkKey, Codec, Compressor, FormatError};
+use epochring_consumer_lib::Batch;
+
+use super::layout::DAY_SECONDS;
+use crate::error::Error;
+use crate::table::JsonRows;
+
+/// What a chunk takes here beside its events, and a partition beside its chunks.
+const CHUNK_OVERHEAD_BYTES: u64 = 200;
+const PARTITION_OVERHEAD_BYTES: u64 = 16 << 10;
+
+pub(super) struct Held {
+    pub key: ChunkKey,
+    pub events: usize,
+    packed: Vec<u8>,
+    unpacked_bytes: usize,
+}
+
+impl Held {
+    pub fn json_lines(&self) -> Result<Vec<u8>, FormatError> {
+        Codec::Zstd.decompress(&self.packed, self.unpacked_bytes)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Partition {
+    pub chunks: Vec<Held>,
+    pub fields: FieldTree,
+    bytes: u64,
+}
+
+pub(super) struct Buffer {
+    partitions: BTreeMap<(String, u64), Partition>,
+    /// Of all together, and of the largest.
+    pub bytes: (u64, u64),
+    json: JsonRows,
+    compressor: Compressor,
+}
+
+impl Buffer {
+    pub fn new() -> Result<Self, Error> {
+        let compressor = Compressor::new(Codec::Zstd).map_err(Error::other)?;
+        Ok(Self {
+            partitions: BTreeMap::new(),
+            bytes: (0, 0),
+            json: JsonRows::default(),
+            compressor,
+        })
+    }
+
+    pub fn add(&mut self, batch: &Batch) -> Result<(), Error> {
+        let (key, lines) =
+            (batch.key().parse::<ChunkKey>().map_err(Error::other)?, batch.json_lines());
+        let unreadable = |error| Error::Unreadable(format!("cannot read events/{key}: {error}"));
+        let rows = self.json.of_lines(lines).map_err(unreadable)?;
+        let place = (key.tags().kind.clone(), key.tags().epoch / DAY_SECONDS);
+        let partition = self.partitions.entry(place).or_insert_with(|| {
+            self.bytes.0 += PARTITION_OVERHEAD_BYTES;
+            Partition::default()
+        });
+        partition.fields.add_rows(&rows).map_err(Error::other)?;
+        let packed = self.compressor.compress(lines).map_err(Error::other)?.to_vec();
+        partition.bytes += packed.len() as u64;
+        self.bytes.0 += packed.len() as u64 + CHUNK_OVERHEAD_BYTES;
+        self.bytes.1 = self.bytes.1.max(partition.bytes);
+        partition.chunks.push(Held {
+            key,
+            events: batch.len(),
+            packed,
+            unpacked_bytes: lines.len(),
+        });
+        Ok(())
+    }
+
+    pub fn take(&mut self) -> impl Iterator<Item = Partition> + use<> {
+        self.bytes = (0, 0);
+        std::mem::take(&mut self.partitions).into_values()
+    }
+}

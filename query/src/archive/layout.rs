@@ -1,0 +1,59 @@
+//! The names of the archive's files: `type=T/date=D/<entry>.<n>-<first>-<last epoch>.parquet`.
+
+use std::ops::Range;
+
+use epochring_service::time;
+use epochring_store::placement::stable_hash;
+use object_store::path::Path;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+
+use crate::error::Error;
+
+pub(super) const DAY_SECONDS: u64 = 86_400;
+
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+
+/// With `type=`, a hash and a sign before it, this is what a file system takes.
+const NAME_BYTES_MAX: usize = 230;
+
+/// What Hive calls the partition of an empty value.
+const NO_NAME: &str = "__HIVE_DEFAULT_PARTITION__";
+
+/// The footer of each file has the type in full.
+pub(super) fn folder_of(kind: &str) -> String {
+    let mut name = utf8_percent_encode(kind, ESCAPED).to_string();
+    if name.len() > NAME_BYTES_MAX {
+        let pieces =
+            kind.split_inclusive(|_| true).map(|it| utf8_percent_encode(it, ESCAPED).to_string());
+        name.clear();
+        for piece in pieces {
+            if name.len() + piece.len() > NAME_BYTES_MAX {
+                break;
+            }
+            name += &piece;
+        }
+        name += &format!("~{:016x}", stable_hash(kind.as_bytes()));
+    }
+    format!("type={}", if name.is_empty() { NO_NAME } else { &name })
+}
+
+/// `number` tells apart the files of one entry, since a file system may not tell their folders apart.
+pub(super) fn file_name(kind: &str, epochs: &Range<u64>, entry: u64, number: usize) -> String {
+    let (date, first, last) = (&time::show(epochs.start)[..10], epochs.start, epochs.end - 1);
+    format!("{}/date={date}/{entry:08}.{number}-{first}-{last}.parquet", folder_of(kind))
+}
+
+/// The entry that committed a file, and the epochs in it.
+pub(super) fn parse_name(path: &Path) -> Option<(u64, Range<u64>)> {
+    let [entry, first, last] =
+        Vec::from_iter(path.filename()?.strip_suffix(".parquet")?.split('-'))[..]
+    else {
+        return None;
+    };
+    let epochs = first.parse().ok()?..last.parse::<u64>().ok()?.checked_add(1)?;
+    Some((entry.split_once('.')?.0.parse().ok()?, epochs))
+}
+
+pub(super) fn path(name: &str) -> Result<Path, Error> {
+    Path::parse(name).map_err(Error::other)
+}

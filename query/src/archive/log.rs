@@ -1,0 +1,116 @@
+//! The log: `_log/<number>.json`. The newest entry is the archive's whole state.
+//!
+//! An entry is only ever created, so of two archivers that come to the same number, one fails.
+
+use epochring_blob::envelope;
+use epochring_consumer_lib::Cursor;
+use futures_util::TryStreamExt;
+use object_store::path::Path;
+use object_store::{ObjectMeta, ObjectStoreExt, PutMode};
+use serde::{Deserialize, Serialize};
+
+use super::Archive;
+use super::layout::path;
+use super::seen::Seen;
+use crate::error::Error;
+
+const FORMAT: u64 = 1;
+const LOG: &str = "_log";
+const STAGING: &str = "_staging";
+
+/// Older ones stay for a while, since a reader may have listed one.
+const ENTRIES_KEPT: u64 = 16;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Entry {
+    pub number: u64,
+    /// Tells the archiver that wrote it from any other.
+    pub writer: u64,
+    /// Those that are archived, or none for all.
+    pub types: Vec<String>,
+    pub cursor: Cursor,
+    pub seen: Seen,
+    /// What this entry adds. The files of earlier ones are all in place.
+    pub files: Vec<File>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct File {
+    pub name: String,
+    pub staged: String,
+    pub bytes: u64,
+    pub events: u64,
+}
+
+/// The number that the name of an entry or of a staged file starts with.
+fn number_of(file: &ObjectMeta) -> Option<u64> {
+    file.location.filename()?.split_once('.')?.0.parse().ok()
+}
+
+impl Entry {
+    /// With an ending that no reader of Parquet looks for.
+    pub fn staged_name(&self, number: usize) -> String {
+        format!("{STAGING}/{:08}.{:016x}.{number}.staged", self.number, self.writer)
+    }
+}
+
+impl Archive {
+    pub(super) async fn list(&self, folder: &str) -> Result<Vec<ObjectMeta>, Error> {
+        Ok(self.store.list(Some(&path(folder)?)).try_collect().await?)
+    }
+
+    fn entry_path(number: u64) -> Path {
+        format!("{LOG}/{number:08}.json").into()
+    }
+
+    pub(super) async fn newest(&self) -> Result<Option<Entry>, Error> {
+        let Some(number) = self.list(LOG).await?.iter().filter_map(number_of).max() else {
+            return Ok(None);
+        };
+        let path = Self::entry_path(number);
+        let entry = envelope::from_json(FORMAT, &self.store.get(&path).await?.bytes().await?);
+        entry
+            .map(Some)
+            .map_err(|it| Error::Other(format!("cannot read {}/{path}: {it}", self.address)))
+    }
+
+    pub(super) async fn commit(&self, entry: &Entry) -> Result<(), Error> {
+        let (path, json) = (Self::entry_path(entry.number), envelope::to_json(FORMAT, entry));
+        match self.store.put_opts(&path, json.into(), PutMode::Create.into()).await {
+            // A request that is sent again may meet its own first try.
+            Ok(_) | Err(object_store::Error::AlreadyExists { .. }) => {}
+            Err(error) => return Err(error.into()),
+        }
+        match self.newest().await? {
+            Some(newest) if (newest.number, newest.writer) == (entry.number, entry.writer) => {
+                self.publish(entry).await
+            }
+            _ => Err(Error::Other(format!("another archiver writes to {}", self.address))),
+        }
+    }
+
+    /// Moves an entry's files into place, and clears away what can no longer be committed. It may
+    /// be done again.
+    pub(super) async fn publish(&self, entry: &Entry) -> Result<(), Error> {
+        for file in &entry.files {
+            done_if_gone(self.store.rename(&path(&file.staged)?, &path(&file.name)?).await)?;
+        }
+        for (folder, last) in
+            [(STAGING, entry.number), (LOG, entry.number.saturating_sub(ENTRIES_KEPT))]
+        {
+            for file in self.list(folder).await? {
+                if number_of(&file).is_some_and(|number| number <= last) {
+                    done_if_gone(self.store.delete(&file.location).await)?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+fn done_if_gone(outcome: object_store::Result<()>) -> object_store::Result<()> {
+    match outcome {
+        Err(object_store::Error::NotFound { .. }) => Ok(()),
+        other => other,
+    }
+}

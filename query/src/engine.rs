@@ -1,0 +1,138 @@
+//! Runs queries, on threads of their own and within their limits.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::Field;
+use epochring_blob::search::FieldTree;
+use futures_util::TryStreamExt;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::runtime::Handle;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::error::Error;
+use crate::plan::{Doubts, Planner};
+use crate::run::{Report, Request, Run};
+use crate::settings::Settings;
+use crate::table::Sources;
+
+/// A query is planned again for the fields that turned up while it ran, this often.
+const ATTEMPTS_MAX: usize = 8;
+
+/// Plans are walked by recursion.
+const STACK_BYTES: usize = 16 << 20;
+
+/// For the program itself, and for what no query's limit counts.
+const SPARE_BYTES: u64 = 2 << 30;
+const SPARE_BYTES_PER_CORE: u64 = 128 << 20;
+
+const NICENESS: i32 = 5;
+
+/// Takes the rows of a query.
+pub trait Sink: Send + 'static {
+    /// Comes first, and again if the query starts over. Gives false if it is too late for that.
+    fn start(&mut self, columns: Vec<Field>) -> bool;
+
+    /// Gives false if it wants no more.
+    fn add(&mut self, rows: &RecordBatch) -> Result<bool, Error>;
+}
+
+#[derive(Clone)]
+pub struct Engine {
+    planner: Arc<Planner>,
+    threads: Handle,
+}
+
+impl Engine {
+    /// For up to `queries` at once. It lasts as long as the process.
+    pub async fn new(settings: Settings, queries: u64) -> anyhow::Result<Self> {
+        let memory = settings.memory.as_u64();
+        step_back(memory.saturating_mul(queries + settings.tables.len() as u64))
+            .context("cannot limit this process")?;
+        let mut runtime = tokio::runtime::Builder::new_multi_thread();
+        let runtime = runtime.thread_stack_size(STACK_BYTES).enable_all().build()?;
+        let threads = Box::leak(Box::new(runtime)).handle().clone();
+        let open = move || anyhow::Ok(Planner::new(Sources::open(&settings)?, memory));
+        Ok(Self { planner: Arc::new(threads.spawn_blocking(open).await??), threads })
+    }
+
+    /// Dropping this future stops the query.
+    pub async fn answer<S: Sink>(
+        &self,
+        request: Request,
+        timeout: Duration,
+        mut sink: S,
+    ) -> Result<(S, Report), Error> {
+        let (planner, stop) = (self.planner.clone(), CancellationToken::new());
+        let _stopper = stop.clone().drop_guard();
+        let work = AbortOnDropHandle::new(self.threads.spawn(async move {
+            let report = answer(&planner, request, stop, &mut sink).await?;
+            Ok((sink, report))
+        }));
+        match tokio::time::timeout(timeout, work).await {
+            Ok(ended) => ended.map_err(Error::other)?,
+            Err(_) => Err(Error::Limit(format!(
+                "the query took over {timeout:?}; narrow or sample it, or raise --timeout"
+            ))),
+        }
+    }
+}
+
+async fn answer(
+    planner: &Planner,
+    request: Request,
+    stop: CancellationToken,
+    sink: &mut impl Sink,
+) -> Result<Report, Error> {
+    let (mut doubts, mut failure) = (Doubts::default(), Error::Outdated(Arc::default()));
+    for _ in 0..ATTEMPTS_MAX {
+        let run = Arc::new(Run::new(request.clone(), stop.clone()));
+        failure = match attempt(planner, &run, &doubts, sink).await {
+            Ok(true) => return Ok(run.report()),
+            Ok(false) => break,
+            Err(failure) => failure,
+        };
+        match &failure {
+            // A field that is rare may be absent from the hours in question, and is then null.
+            Error::UnknownField(..) if !doubts.surveys_all_time => doubts.surveys_all_time = true,
+            Error::Outdated(met) => doubts.met.get_or_insert_with(FieldTree::default).merge(met),
+            _ => break,
+        }
+    }
+    Err(failure)
+}
+
+/// Gives false if the sink cannot start over.
+async fn attempt(
+    planner: &Planner,
+    run: &Arc<Run>,
+    doubts: &Doubts,
+    sink: &mut impl Sink,
+) -> Result<bool, Error> {
+    let (columns, mut rows) = planner.start(run, doubts).await?;
+    if !sink.start(columns) {
+        return Ok(false);
+    }
+    while let Some(batch) = rows.try_next().await?
+        && sink.add(&batch)?
+    {}
+    Ok(true)
+}
+
+/// Lets the storage on this machine go first. DataFusion counts only what its operators keep, so
+/// the whole process also gets a cap, which it dies at.
+fn step_back(memory_bytes: u64) -> std::io::Result<()> {
+    rustix::process::nice(NICENESS)?;
+    // Not every system has this file, and the cap holds without it.
+    _ = std::fs::write("/proc/self/oom_score_adj", "1000");
+    let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get() as u64);
+    let cap = memory_bytes.saturating_add(SPARE_BYTES + cores * SPARE_BYTES_PER_CORE);
+    let Rlimit { current, maximum } = getrlimit(Resource::Data);
+    if cfg!(target_os = "linux") && current.is_none_or(|current| current > cap) {
+        setrlimit(Resource::Data, Rlimit { current: Some(cap), maximum })?;
+    }
+    Ok(())
+}

@@ -1,0 +1,147 @@
+//! Why a query has no answer, by what its caller does next.
+
+use std::sync::Arc;
+
+use datafusion::error::DataFusionError;
+use epochring_blob::search::FieldTree;
+use epochring_service::output::printable;
+use epochring_store::StoreError;
+use serde::Serialize;
+use unicode_width::UnicodeWidthStr;
+
+/// So much of a long line is shown on either side of a mistake.
+const CONTEXT_LETTERS: usize = 60;
+
+#[derive(Debug, Clone, thiserror::Error)]
+pub enum Error {
+    /// The query has to be changed.
+    #[error("{0}")]
+    Mistake(String, Option<Place>),
+    /// It names a field that the events it was planned for lack.
+    #[error("{0}")]
+    UnknownField(String, Option<Place>),
+    /// It needs more time or memory than it may have.
+    #[error("{0}")]
+    Limit(String),
+    /// Some of what it reads is damaged or lost.
+    #[error("{0}; ask for partial results to go without it")]
+    Unreadable(String),
+    /// The same query may work later.
+    #[error("{0}")]
+    Unavailable(String),
+    /// It met these fields, which its plan did not reckon with.
+    #[error("events with fields of other kinds arrived while the query ran; run it again")]
+    Outdated(Arc<FieldTree>),
+    /// Whoever took the rows wants no more.
+    #[error("the caller has left")]
+    Left,
+    #[error("{0}")]
+    Other(String),
+}
+
+/// A place in a query, counted in letters from one.
+#[derive(Debug, Clone, Copy, Serialize)]
+pub struct Place {
+    pub line: u64,
+    pub column: u64,
+}
+
+impl Place {
+    /// The parser gives zeros for a place that it does not know.
+    pub fn new(line: u64, column: u64) -> Option<Self> {
+        (line > 0 && column > 0).then_some(Self { line, column })
+    }
+
+    pub fn of(error: &DataFusionError) -> Option<Self> {
+        let start = error.iter().next()?.diagnostic()?.span?.start;
+        Self::new(start.line, start.column)
+    }
+}
+
+impl Error {
+    pub fn other(cause: impl ToString) -> Self {
+        Self::Other(cause.to_string())
+    }
+
+    pub fn place(&self) -> Option<Place> {
+        match self {
+            Self::Mistake(_, place) | Self::UnknownField(_, place) => *place,
+            _ => None,
+        }
+    }
+
+    /// For a terminal: the cause, and the line of the query with a mark under the place.
+    pub fn shown_in(&self, query: &str) -> String {
+        let cause = Vec::from_iter(self.to_string().lines().map(printable)).join("\n");
+        let Some(Place { line, column }) = self.place() else { return cause };
+        let text = query.lines().nth(line as usize - 1).unwrap_or_default().replace('\t', " ");
+        let part = |from: usize, count: usize| {
+            printable(&String::from_iter(text.chars().skip(from).take(count)))
+        };
+        let at = column as usize - 1;
+        let before = part(at.saturating_sub(CONTEXT_LETTERS), at.min(CONTEXT_LETTERS));
+        let (after, gap) = (part(at, CONTEXT_LETTERS), " ".repeat(before.width()));
+        format!("line {line}, column {column}: {cause}\n  {before}{after}\n  {gap}^")
+    }
+}
+
+impl From<StoreError> for Error {
+    fn from(error: StoreError) -> Self {
+        match error.is_transient() {
+            true => Self::Unavailable(error.to_string()),
+            false => Self::other(error),
+        }
+    }
+}
+
+impl From<epochring_consumer_lib::Error> for Error {
+    fn from(error: epochring_consumer_lib::Error) -> Self {
+        use epochring_consumer_lib::Error::{Gap, Unavailable};
+        match error {
+            Gap(gap) => Self::Unreadable(gap.to_string()),
+            Unavailable(cause) => Self::Unavailable(cause),
+            _ => Self::other(error),
+        }
+    }
+}
+
+impl From<object_store::Error> for Error {
+    fn from(error: object_store::Error) -> Self {
+        Self::Unavailable(format!("the archive cannot be used: {error}"))
+    }
+}
+
+impl From<Error> for DataFusionError {
+    fn from(error: Error) -> Self {
+        Self::External(Box::new(error))
+    }
+}
+
+impl From<datafusion::arrow::error::ArrowError> for Error {
+    fn from(error: datafusion::arrow::error::ArrowError) -> Self {
+        DataFusionError::from(error).into()
+    }
+}
+
+impl From<DataFusionError> for Error {
+    fn from(error: DataFusionError) -> Self {
+        let place = Place::of(&error);
+        match error.find_root() {
+            DataFusionError::External(cause) => {
+                cause.downcast_ref().cloned().unwrap_or_else(|| Self::other(cause))
+            }
+            DataFusionError::ResourcesExhausted(_) => Self::Limit(
+                "the query needs more memory than it may have; narrow it, or raise --memory".into(),
+            ),
+            root @ (DataFusionError::IoError(_) | DataFusionError::ExecutionJoin(_)) => {
+                Self::other(root)
+            }
+            root => {
+                let message = root.message();
+                // What follows asks for a bug report, though a wrong argument is enough to get it.
+                let cause = message.split("\nThis issue was likely").next().unwrap_or_default();
+                Self::Mistake(cause.trim().replace("Utf8View", "text"), place)
+            }
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! `epochring-query`: SQL over stored events, and their archive in Parquet.
+//!
+//! `epochring sql` and `epochring archive` run this program, and `epochring up` runs its server.
+//! A query goes from the `engine` through `plan`, which binds each of its `table`s to the fields
+//! that are stored, to DataFusion, and its rows come out through `render`.
+
+mod archive;
+mod engine;
+mod error;
+mod functions;
+mod plan;
+mod render;
+mod run;
+mod serve;
+mod settings;
+mod sql;
+mod table;
+
+use std::process::ExitCode;
+
+use epochring_service::daemon::{self, Daemon};
+use epochring_service::{log, output};
+
+/// SQL over the events of epochring, and their archive in Parquet.
+#[derive(Debug, clap::Parser)]
+#[command(version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+
+    /// What to log: error, warn, info or debug
+    #[arg(long, global = true, env = "EPOCHRING_LOG", value_name = "LEVEL")]
+    #[arg(default_value = "info", display_order = 1000)]
+    log: tracing::Level,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Command {
+    /// Ask a question of the stored events in SQL
+    #[command(after_help = sql::EXAMPLES)]
+    Sql(sql::Args),
+    /// Keep events for good, as Parquet in a folder or on S3
+    #[command(after_help = archive::EXAMPLES)]
+    Archive(Daemon<archive::Args>),
+    /// Answer SQL over HTTP, for consoles and programs
+    Serve(Daemon<serve::Args>),
+}
+
+fn main() -> ExitCode {
+    epochring_consumer_lib::host_workers();
+    output::exit_code(run())
+}
+
+fn run() -> anyhow::Result<()> {
+    let cli: Cli = daemon::parse()?;
+    let source = if matches!(cli.command, Command::Serve(_)) { "query" } else { "epochring" };
+    log::init(source.into(), cli.log);
+    // Queries have threads of their own, so this one is always free to stop them.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(async {
+        match cli.command {
+            Command::Sql(args) => sql::run(args).await,
+            Command::Archive(archiver) => archiver.run(archive::run).await,
+            Command::Serve(server) => server.run(serve::run).await,
+        }
+    });
+    runtime.shutdown_background();
+    outcome
+}

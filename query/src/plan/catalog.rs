@@ -1,0 +1,208 @@
+//! All that one query can name: its tables, and the functions. Nothing here opens a file or a URL.
+
+use std::sync::{Arc, LazyLock};
+
+use datafusion::arrow::datatypes::{DataType, FieldRef};
+use datafusion::catalog::TableProvider;
+use datafusion::common::{DFSchema, DFSchemaRef, TableReference, plan_datafusion_err};
+use datafusion::config::ConfigOptions;
+use datafusion::datasource::provider_as_source;
+use datafusion::error::Result;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner};
+use datafusion::logical_expr::simplify::SimplifyContext;
+use datafusion::logical_expr::{AggregateUDF, HigherOrderUDF, ScalarUDF, TableSource, WindowUDF};
+use datafusion::optimizer::simplify_expressions::ExprSimplifier;
+use datafusion::optimizer::{OptimizerConfig, OptimizerContext};
+use datafusion::sql::planner::{PlannerContext, SqlToRel};
+use datafusion::sql::sqlparser::ast::{self, Ident};
+use epochring_blob::search::{FieldPath, Index};
+
+use super::Doubts;
+use super::mentions::{Mention, name_of};
+use super::mistakes;
+use super::names::Written;
+use crate::error::Error;
+use crate::run::Run;
+use crate::table::{Column, EVENTS, EventTable, Scope, Sources, path_named};
+
+/// Names a substream even where another table has its name.
+const SUBSTREAM_PREFIX: &str = "substream.";
+
+static TAGS: LazyLock<DFSchemaRef> = LazyLock::new(|| {
+    DFSchema::try_from(Column::schema_of(&Column::tags())).expect("tags have distinct names").into()
+});
+
+pub(super) struct Catalog<'a> {
+    session: &'a SessionState,
+    /// By the number of the mention, each with its alias.
+    tables: Vec<(String, Arc<dyn TableProvider>)>,
+}
+
+impl<'a> Catalog<'a> {
+    pub fn new(session: &'a SessionState) -> Self {
+        Self { session, tables: Vec::new() }
+    }
+
+    pub fn planner(&self) -> SqlToRel<'_, Self> {
+        SqlToRel::new(self)
+    }
+
+    /// Finds the tables and their fields, and says whether the query is a lookup by an index.
+    pub async fn bind(
+        &mut self,
+        mentions: &[Mention],
+        written: &Written,
+        context: &OptimizerContext,
+        sources: &Arc<Sources>,
+        run: &Arc<Run>,
+        doubts: &Doubts,
+    ) -> Result<bool, Error> {
+        let (mut is_lookup, mut bound) = (false, Vec::<(&str, EventTable)>::new());
+        for mention in mentions {
+            if let Some(file) = sources.files.get(&mention.table) {
+                self.tables.push((mention.alias.clone(), file.clone()));
+                continue;
+            }
+            let (scope, is_events) =
+                (self.scope_of(mention, context), mention.table.eq_ignore_ascii_case(EVENTS));
+            let epochs = if doubts.surveys_all_time {
+                Scope::default().epochs
+            } else {
+                scope.epochs.clone()
+            };
+            let surveyed = Scope { epochs, ..scope.clone() };
+            let twin = bound.iter().find(|(name, it)| *name == mention.table && it.scope == scope);
+            let mut table = if let Some((_, twin)) = twin {
+                twin.clone()
+            } else if is_events {
+                let is_alone = mentions.len() == 1 && written.selects == 1;
+                is_lookup = is_alone && has_index(mention, &scope, &sources.indexes().await?);
+                let may_be_old = is_lookup && !doubts.surveys_all_time && doubts.met.is_none();
+                let mut table =
+                    EventTable::of_events(sources, run, (scope, &surveyed), may_be_old).await?;
+                table.checks_for_new_fields = may_be_old && written.has_wildcard;
+                table
+            } else {
+                let name = substream_for(mention, sources).await?;
+                EventTable::of_substream(sources, run, (scope, &surveyed), name).await?
+            };
+            doubts.met.iter().for_each(|met| table.add_fields(met));
+            table.offer(written.names.keys().map(String::as_str), written.has_wildcard);
+            bound.extend((mentions.len() > 1).then(|| (&*mention.table, table.clone())));
+            self.tables.push((mention.alias.clone(), Arc::new(table)));
+        }
+        Ok(is_lookup)
+    }
+
+    /// A limit that cannot be planned is left out here, and reported with the whole query.
+    fn scope_of(&self, mention: &Mention, context: &OptimizerContext) -> Scope {
+        let simplifier = ExprSimplifier::new(
+            SimplifyContext::builder()
+                .with_schema(TAGS.clone())
+                .with_config_options(context.options())
+                .with_query_execution_start_time(context.query_execution_start_time())
+                .build(),
+        );
+        let plan = |limit: &ast::Expr| {
+            let limit =
+                self.planner().sql_to_expr(limit.clone(), &TAGS, &mut PlannerContext::new())?;
+            simplifier.simplify(simplifier.coerce(limit, &TAGS)?)
+        };
+        Scope::default().narrowed(&Vec::from_iter(mention.limits.iter().flat_map(plan)))
+    }
+
+    fn table(&self, name: &str) -> Option<&Arc<dyn TableProvider>> {
+        let mut numbered = self.tables.iter().enumerate();
+        numbered.find(|(number, _)| name_of(*number) == name).map(|(_, (_, table))| table)
+    }
+
+    pub fn hidden_columns(&self, mention: &Ident) -> Vec<String> {
+        let table = self.table(&mention.value).and_then(|it| it.downcast_ref::<EventTable>());
+        let columns = table.into_iter().flat_map(EventTable::columns);
+        columns.filter(|column| column.is_hidden).map(|column| column.name.clone()).collect()
+    }
+
+    /// The columns that are offered, each with the alias of its table.
+    pub fn fields(&self) -> impl Iterator<Item = (&str, FieldRef)> {
+        self.tables.iter().flat_map(|(alias, table)| {
+            Vec::from_iter(table.schema().fields().iter().map(|field| (&**alias, field.clone())))
+        })
+    }
+
+    pub fn event_tables(&self) -> impl Iterator<Item = &EventTable> {
+        self.tables.iter().filter_map(|(_, table)| table.downcast_ref())
+    }
+}
+
+fn has_index(mention: &Mention, scope: &Scope, indexes: &[(String, Index)]) -> bool {
+    let Some([kind]) = scope.types.as_deref() else { return false };
+    let is_equated =
+        |path: &FieldPath| mention.equated.iter().any(|name| path_named(name) == *path);
+    indexes.iter().any(|(_, it)| it.kind == *kind && it.fields.first().is_some_and(is_equated))
+}
+
+async fn substream_for<'m>(mention: &'m Mention, sources: &Sources) -> Result<&'m str, Error> {
+    let substreams = sources.substreams().await?;
+    let names = [Some(&*mention.table), mention.table.strip_prefix(SUBSTREAM_PREFIX)];
+    let name = names.into_iter().flatten().find(|name| substreams.iter().any(|it| it == name));
+    name.ok_or_else(|| {
+        let all = substreams.iter().chain(sources.files.keys()).map(String::as_str).chain([EVENTS]);
+        let advice =
+            mistakes::nearest(&mention.table, all).unwrap_or("SHOW TABLES lists them".into());
+        Error::Mistake(format!("there is no table {}; {advice}", mention.table), mention.place)
+    })
+}
+
+impl ContextProvider for Catalog<'_> {
+    fn get_table_source(&self, name: TableReference) -> Result<Arc<dyn TableSource>> {
+        let table = self.table(name.table()).cloned();
+        table
+            .map(provider_as_source)
+            .ok_or_else(|| plan_datafusion_err!("there is no table {name}"))
+    }
+
+    fn get_expr_planners(&self) -> &[Arc<dyn ExprPlanner>] {
+        self.session.expr_planners()
+    }
+
+    fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
+        self.session.scalar_functions().get(name).cloned()
+    }
+
+    fn get_higher_order_meta(&self, _: &str) -> Option<Arc<HigherOrderUDF>> {
+        None
+    }
+
+    fn get_aggregate_meta(&self, name: &str) -> Option<Arc<AggregateUDF>> {
+        self.session.aggregate_functions().get(name).cloned()
+    }
+
+    fn get_window_meta(&self, name: &str) -> Option<Arc<WindowUDF>> {
+        self.session.window_functions().get(name).cloned()
+    }
+
+    fn get_variable_type(&self, _: &[String]) -> Option<DataType> {
+        None
+    }
+
+    fn options(&self) -> &ConfigOptions {
+        self.session.config_options()
+    }
+
+    fn udf_names(&self) -> Vec<String> {
+        self.session.scalar_functions().keys().cloned().collect()
+    }
+
+    fn higher_order_function_names(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    fn udaf_names(&self) -> Vec<String> {
+        self.session.aggregate_functions().keys().cloned().collect()
+    }
+
+    fn udwf_names(&self) -> Vec<String> {
+        self.session.window_functions().keys().cloned().collect()
+    }
+}

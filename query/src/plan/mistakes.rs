@@ -1,0 +1,58 @@
+//! Says what a query that names an unknown field may have meant.
+
+use std::collections::BTreeSet;
+
+use datafusion::common::SchemaError;
+use datafusion::error::DataFusionError;
+
+use super::catalog::Catalog;
+use super::names::Written;
+use crate::error::{Error, Place};
+use crate::table::EventTable;
+
+const SUGGESTIONS_MAX: usize = 3;
+const LIKENESS_MIN: f64 = 0.5;
+
+pub(super) fn explain(error: DataFusionError, catalog: &Catalog<'_>, written: &Written) -> Error {
+    let DataFusionError::SchemaError(cause, _) = error.find_root() else { return error.into() };
+    let SchemaError::FieldNotFound { field, valid_fields } = &**cause else { return error.into() };
+    let (name, is_offered) =
+        (&field.name, catalog.fields().any(|(_, it)| *it.name() == field.name));
+    let place = Place::of(&error).or(written.names.get(name).copied().flatten());
+    if is_offered {
+        let table = field
+            .relation
+            .as_ref()
+            .map_or("this part of the query".into(), |it| it.table().to_owned());
+        return Error::UnknownField(format!("{table} has no column {name}"), place);
+    }
+    let stored =
+        catalog.event_tables().flat_map(|table| table.schema.columns()).map(|it| &*it.name);
+    let advice = nearest(name, stored.chain(valid_fields.iter().map(|column| &*column.name)));
+    let is_empty = |table: &&EventTable| table.schema.fields == Default::default();
+    let advice = match catalog.event_tables().find(is_empty).map(|table| &table.scope.types) {
+        Some(Some(types)) => format!("nothing of the type {} is stored", types.join(" or ")),
+        Some(None) => "nothing is stored".into(),
+        None => {
+            advice.unwrap_or("DESCRIBE lists the fields, and text stands in 'single quotes'".into())
+        }
+    };
+    Error::UnknownField(format!("there is no field {name}; {advice}"), place)
+}
+
+/// Asks after the names that are most like one, if any is close.
+pub(super) fn nearest<'a>(name: &str, known: impl Iterator<Item = &'a str>) -> Option<String> {
+    let lower = name.to_lowercase();
+    let likeness = |other: &str| {
+        let other = other.to_lowercase();
+        // A path may have been given by its end alone.
+        let is_end = other.strip_suffix(&lower).is_some_and(|start| start.ends_with('.'));
+        strsim::normalized_damerau_levenshtein(&lower, &other).max(if is_end { 0.7 } else { 0.0 })
+    };
+    let mut close =
+        Vec::from_iter(BTreeSet::from_iter(known).into_iter().map(|it| (likeness(it), it)));
+    close.retain(|(likeness, _)| *likeness >= LIKENESS_MIN);
+    close.sort_by(|a, b| b.0.total_cmp(&a.0).then(a.1.len().cmp(&b.1.len())));
+    let names = Vec::from_iter(close.iter().take(SUGGESTIONS_MAX).map(|(_, name)| *name));
+    (!names.is_empty()).then(|| format!("did you mean {}?", names.join(" or ")))
+}

@@ -1,0 +1,130 @@
+//! What belongs to one run of a query: what was asked for, and what it has read and missed.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Mutex;
+
+use epochring_service::{lock, output};
+use serde::Serialize;
+use tokio_util::sync::CancellationToken;
+
+use crate::error::Error;
+
+/// Further gaps are only counted.
+const GAPS_NAMED_MAX: u64 = 5;
+
+/// A share of the seconds, in percent.
+#[derive(Debug, Clone, Copy)]
+pub struct Sample(f64);
+
+impl Sample {
+    /// Steps of the golden ratio spread evenly over any range, and keep time with no cycle. The
+    /// same seconds are taken every time and in every table.
+    pub fn has(self, epoch: u64) -> bool {
+        const GOLDEN_STEP: u64 = 0x9e37_79b9_7f4a_7c15;
+        epoch.wrapping_mul(GOLDEN_STEP) as f64 <= self.0 / 100.0 * u64::MAX as f64
+    }
+}
+
+impl FromStr for Sample {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let percent = text.strip_suffix('%').and_then(|number| number.parse().ok());
+        let percent = percent.filter(|&percent| 0.0 < percent && percent <= 100.0);
+        percent.map(Self).ok_or("a sample is above 0% and up to 100%, such as 1%")
+    }
+}
+
+impl fmt::Display for Sample {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}%", self.0)
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Request {
+    pub query: String,
+    pub sample: Option<Sample>,
+    /// What cannot be read is left out and told of, and does not fail the query.
+    pub is_partial: bool,
+}
+
+#[derive(Debug, Clone, Default, Serialize)]
+pub struct Stats {
+    pub chunks_read: u64,
+    /// Those that a node passed over for the ranges in their headers.
+    pub chunks_pruned: u64,
+    pub archive_files_read: u64,
+    pub events_read: u64,
+    /// What the nodes sent of the chunks.
+    pub bytes_fetched: u64,
+    pub indexes: BTreeSet<String>,
+    /// The parts that could not be read.
+    pub gaps: u64,
+}
+
+/// What a caller should know beside the rows.
+#[derive(Debug, Clone, Default, Serialize)]
+pub struct Report {
+    pub notes: Vec<String>,
+    pub stats: Stats,
+}
+
+#[derive(Debug)]
+pub struct Run {
+    pub request: Request,
+    pub stop: CancellationToken,
+    report: Mutex<Report>,
+}
+
+impl Run {
+    pub fn new(request: Request, stop: CancellationToken) -> Self {
+        Self { request, stop, report: Mutex::default() }
+    }
+
+    pub fn samples(&self, epoch: u64) -> bool {
+        self.request.sample.is_none_or(|sample| sample.has(epoch))
+    }
+
+    pub fn count(&self, count: impl FnOnce(&mut Stats)) {
+        count(&mut lock(&self.report).stats);
+    }
+
+    /// Says a thing once.
+    pub fn note(&self, note: String) {
+        let notes = &mut lock(&self.report).notes;
+        notes.extend((!notes.contains(&note)).then_some(note));
+    }
+
+    pub fn note_expiry(&self) {
+        self.note("some of what was stored for this range may have expired".into());
+    }
+
+    /// Fails, unless partial results were asked for.
+    pub fn gap(&self, cause: impl fmt::Display) -> Result<(), Error> {
+        if !self.request.is_partial {
+            return Err(Error::Unreadable(cause.to_string()));
+        }
+        let mut report = lock(&self.report);
+        report.stats.gaps += 1;
+        if report.stats.gaps <= GAPS_NAMED_MAX {
+            report.notes.push(cause.to_string());
+        }
+        Ok(())
+    }
+
+    pub fn report(&self) -> Report {
+        let mut report = lock(&self.report).clone();
+        if let Some(sample) = self.request.sample {
+            let note = format!("this is a sample of {sample} of the seconds; nothing is scaled up");
+            report.notes.insert(0, note);
+        }
+        if report.stats.gaps > 0 {
+            let gaps = output::count(report.stats.gaps, "part");
+            report.notes.push(format!("the result is partial: {gaps} could not be read"));
+        }
+        report
+    }
+}

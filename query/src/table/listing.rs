@@ -1,0 +1,125 @@
+//! The chunks that a scan reads from the ring: those that the manifests list, or an index finds.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use epochring_blob::{ChunkKey, bucket, manifest};
+use epochring_store::search::{Hit, keys_around};
+use epochring_store::wire::KEYS_MAX;
+use epochring_store::{KeyRange, Lookup};
+
+use super::{Origin, Scan};
+use crate::error::Error;
+
+pub(super) struct Listed {
+    pub key: ChunkKey,
+    /// When its manifest was last written.
+    pub written: Duration,
+}
+
+pub(super) struct Lister {
+    scan: Arc<Scan>,
+    /// The manifests that are left, or else how many hits have been passed.
+    manifests: Option<KeyRange>,
+    hits_passed: usize,
+}
+
+impl Lister {
+    pub fn new(scan: Arc<Scan>) -> Self {
+        let manifests = scan.hits.is_none().then(|| keys_around(&scan.scope.epochs));
+        Self { scan, manifests, hits_passed: 0 }
+    }
+
+    /// A page may be empty.
+    pub async fn next_page(&mut self) -> Result<Option<Vec<Listed>>, Error> {
+        let scan = self.scan.clone();
+        let mut page = match (self.manifests.take(), &scan.hits) {
+            (Some(range), _) => self.read_manifests(range).await?,
+            (None, Some((index, hits))) if self.hits_passed < hits.len().max(1) => {
+                scan.table.run.count(|stats| _ = stats.indexes.insert(index.clone()));
+                let hits = Vec::from_iter(hits.iter().skip(self.hits_passed).take(KEYS_MAX));
+                self.hits_passed += KEYS_MAX;
+                self.confirm(hits).await?
+            }
+            (None, _) => return Ok(None),
+        };
+        if let Origin::Events { archive: Some(archive), .. } = &scan.table.origin {
+            page.retain(|listed| !archive.holds(&listed.key));
+        }
+        Ok(Some(page))
+    }
+
+    async fn read_manifests(&mut self, mut range: KeyRange) -> Result<Vec<Listed>, Error> {
+        let (scan, mut page) = (self.scan.clone(), Vec::new());
+        let found = scan.table.sources.store.manifests(range.clone()).await?;
+        for (name, lookup) in found.manifests {
+            let epoch = manifest::parse_key(&name).map(|(epoch, _)| epoch);
+            if epoch.is_ok_and(|it| scan.scope.epochs.contains(&it) && scan.table.run.samples(it)) {
+                page.extend(self.entries(&name, lookup)?);
+            }
+        }
+        match found.last {
+            Some(last) => {
+                range.resume_after(&last);
+                self.manifests = Some(range);
+            }
+            None => self.tell_of_expiry().await?,
+        }
+        scan.keep_wanted(&mut page, |listed| &listed.key)?;
+        Ok(page)
+    }
+
+    fn entries(&self, name: &str, lookup: Lookup) -> Result<Vec<Listed>, Error> {
+        let (run, written) = (&self.scan.table.run, lookup.written().unwrap_or_default());
+        let mut keys =
+            match lookup.decode(bucket::EPOCHS, name, |it| manifest::chunk_keys(name, it)) {
+                Ok(keys) => keys.unwrap_or_default(),
+                Err(error) => return run.gap(error).map(|()| Vec::new()),
+            };
+        for lost in keys.extract_if(.., |key| key.stands_for_a_loss()) {
+            run.gap(format_args!(
+                "cannot read events/{lost}: its relocator never sent this second"
+            ))?;
+        }
+        if keys.len() > 1 {
+            keys.sort_by_cached_key(ChunkKey::reading_order);
+            // A short and a long entry can name one chunk.
+            keys.dedup();
+        }
+        Ok(keys.into_iter().map(|key| Listed { key, written }).collect())
+    }
+
+    /// A range with no start asks for what is stored, and an archive is there to outlast the ring.
+    async fn tell_of_expiry(&self) -> Result<(), Error> {
+        let Scan { table, scope, .. } = &*self.scan;
+        if scope.epochs.start > 0
+            && table.sources.archive.is_none()
+            && table.sources.store.horizon().await?.listings > scope.epochs.start
+        {
+            table.run.note_expiry();
+        }
+        Ok(())
+    }
+
+    /// A chunk counts only once its manifest lists it, with an index as without.
+    async fn confirm(&self, mut hits: Vec<&Hit>) -> Result<Vec<Listed>, Error> {
+        self.scan.keep_wanted(&mut hits, |hit| &hit.key)?;
+        let doubted = hits.iter().filter(|hit| hit.listed.is_none());
+        let names =
+            Vec::from_iter(BTreeSet::from_iter(doubted.map(|it| manifest::key_for(&it.key))));
+        let mut confirmed = HashMap::new();
+        if !names.is_empty() {
+            let lookups = self.scan.table.sources.store.get_many(bucket::EPOCHS, &names).await?;
+            for (name, lookup) in names.iter().zip(lookups) {
+                confirmed
+                    .extend(self.entries(name, lookup)?.into_iter().map(|it| (it.key, it.written)));
+            }
+        }
+        let list = |hit: &Hit| {
+            let written = hit.listed.or_else(|| confirmed.get(&hit.key).copied())?;
+            Some(Listed { key: hit.key.clone(), written })
+        };
+        Ok(hits.into_iter().filter_map(list).collect())
+    }
+}

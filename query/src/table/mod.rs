@@ -1,0 +1,27 @@
+//! The tables: `events`, one for each substream, and those read from files.
+//!
+//! `sources` knows what there is, and `schema` names the stored fields as columns. A `provider`
+//! turns a query's `filters` into a `scan`, which gets its events from the `ring`, the archive or
+//! a substream's `results`, and makes them into `arrays`.
+
+mod arrays;
+mod cache;
+mod filters;
+mod json_rows;
+mod listing;
+pub mod mixed;
+mod provider;
+mod reference;
+mod results;
+mod ring;
+mod scan;
+mod schema;
+mod sources;
+
+pub use arrays::{BatchBuilder, Events, FieldBuilder};
+pub use filters::Scope;
+pub use json_rows::JsonRows;
+pub use provider::{EventTable, Origin};
+pub use scan::{Batches, Scan};
+pub use schema::{Column, Content, Schema, ValueType, path_named, type_name};
+pub use sources::{EVENTS, Sources};

@@ -1,0 +1,225 @@
+//! One mention of `events` or of a substream in a query, with the columns that it may need.
+
+use std::fmt;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::DFSchema;
+use datafusion::datasource::source::DataSourceExec;
+use datafusion::error::Result;
+use datafusion::logical_expr::expr_rewriter::unnormalize_col;
+use datafusion::logical_expr::utils::conjunction;
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
+use datafusion::physical_expr::create_physical_expr;
+use datafusion::physical_plan::ExecutionPlan;
+use epochring_blob::search::{Condition, FieldTree};
+use epochring_store::search::{Find, Hit};
+
+use super::scan::ScanSource;
+use super::sources::Surveyed;
+use super::{Column, Scan, Schema, Scope, Sources, filters, results};
+use crate::archive::Snapshot;
+use crate::error::Error;
+use crate::run::Run;
+
+#[derive(Clone)]
+pub enum Origin {
+    Events { surveyed: Arc<Surveyed>, archive: Option<Arc<Snapshot>> },
+    Substream(String),
+}
+
+#[derive(Clone)]
+pub struct EventTable {
+    pub sources: Arc<Sources>,
+    pub run: Arc<Run>,
+    pub origin: Origin,
+    /// What the query's text limits it to. Its fields are those of these events.
+    pub scope: Scope,
+    pub schema: Arc<Schema>,
+    /// The schema may be out of date, and the query wants every field.
+    pub checks_for_new_fields: bool,
+    columns: Vec<Column>,
+    arrow_schema: SchemaRef,
+}
+
+impl EventTable {
+    /// The ring and the archive, with the fields of the events in `surveyed`.
+    pub async fn of_events(
+        sources: &Arc<Sources>,
+        run: &Arc<Run>,
+        (scope, surveyed): (Scope, &Scope),
+        may_be_old: bool,
+    ) -> Result<Self, Error> {
+        let in_ring = sources.survey(surveyed, may_be_old).await?;
+        let (mut schema, mut archive) = (in_ring.schema.clone(), None);
+        if let Some(opened) = &sources.archive {
+            let snapshot = Snapshot::take(opened, surveyed, run).await?;
+            let mut fields = snapshot.fields().await;
+            fields.merge(&schema.fields);
+            (schema, archive) = (Arc::new(Schema::of_events(fields)), Some(Arc::new(snapshot)));
+        }
+        Ok(Self::new(sources, run, Origin::Events { surveyed: in_ring, archive }, scope, schema))
+    }
+
+    pub async fn of_substream(
+        sources: &Arc<Sources>,
+        run: &Arc<Run>,
+        (scope, surveyed): (Scope, &Scope),
+        name: &str,
+    ) -> Result<Self, Error> {
+        let schema = Schema::of_events(results::fields(sources, name, surveyed).await?);
+        Ok(Self::new(sources, run, Origin::Substream(name.into()), scope, Arc::new(schema)))
+    }
+
+    fn new(
+        sources: &Arc<Sources>,
+        run: &Arc<Run>,
+        origin: Origin,
+        scope: Scope,
+        schema: Arc<Schema>,
+    ) -> Self {
+        let (sources, run, arrow_schema) = (sources.clone(), run.clone(), Column::schema_of(&[]));
+        Self {
+            sources,
+            run,
+            origin,
+            scope,
+            schema,
+            checks_for_new_fields: false,
+            columns: Vec::new(),
+            arrow_schema,
+        }
+    }
+
+    pub fn add_fields(&mut self, met: &FieldTree) {
+        let mut fields = self.schema.fields.clone();
+        fields.merge(met);
+        self.schema = Arc::new(Schema::of_events(fields));
+    }
+
+    /// Offers only the columns that a query can mean, since planning costs time for each.
+    pub fn offer<'a>(&mut self, names: impl Iterator<Item = &'a str>, has_wildcard: bool) {
+        let shown = self.schema.columns().iter().filter(|it| has_wildcard && !it.is_hidden);
+        let named = names.filter_map(|name| self.schema.column(name));
+        self.columns =
+            shown.cloned().chain(named.filter(|it| !has_wildcard || it.is_hidden)).collect();
+        // For joins within a window of time.
+        let time = self.schema.column("_time").filter(|time| !self.columns.contains(time));
+        self.columns.extend(time);
+        self.arrow_schema = Column::schema_of(&self.columns);
+    }
+
+    pub fn columns(&self) -> &[Column] {
+        &self.columns
+    }
+
+    /// Such a filter is applied to the chunks' keys.
+    fn is_on_tags(&self, filter: &Expr) -> bool {
+        let is_tag = |name: &str| self.columns.iter().any(|it| it.name == name && it.is_tag());
+        filter.column_refs().iter().all(|column| is_tag(column.name()))
+            && !filter.is_volatile()
+            && !filter.contains_outer()
+            && !filter.contains_scalar_subquery()
+    }
+
+    /// The index that narrows the search the most, with its hits.
+    async fn look_up(
+        &self,
+        scope: &Scope,
+        conditions: &[Condition],
+    ) -> Result<Option<(String, Vec<Hit>)>, Error> {
+        let Origin::Events { surveyed, .. } = &self.origin else { return Ok(None) };
+        if conditions.is_empty() || scope.is_empty() {
+            return Ok(None);
+        }
+        // Only a type that has all the fields can meet the conditions.
+        let has_all =
+            |fields: &FieldTree| conditions.iter().all(|it| fields.kinds_at(&it.path).is_some());
+        let types =
+            surveyed.by_type.iter().filter(|(kind, it)| scope.has_type(kind) && has_all(it));
+        let [(kind, _)] = Vec::from_iter(types)[..] else { return Ok(None) };
+        let indexes = self.sources.indexes().await?;
+        let usable = indexes.iter().filter(|(_, index)| index.kind == *kind);
+        let usable =
+            usable.filter_map(|(name, index)| Some((name, index, index.spans_for(conditions)?)));
+        let best =
+            usable.max_by_key(|(_, index, (_, fields))| (*fields, *fields == index.fields.len()));
+        let Some((name, index, (spans, _))) = best else { return Ok(None) };
+        let find = Find { index: index.clone(), spans, epochs: scope.epochs.clone() };
+        Ok(self.sources.store.find(find).await?.map(|hits| (name.clone(), hits)))
+    }
+}
+
+impl fmt::Debug for EventTable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("EventTable").field("scope", &self.scope).finish_non_exhaustive()
+    }
+}
+
+#[async_trait]
+impl TableProvider for EventTable {
+    fn schema(&self) -> SchemaRef {
+        self.arrow_schema.clone()
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
+        let support = |filter: &&Expr| match self.is_on_tags(filter) {
+            true => TableProviderFilterPushDown::Exact,
+            false => TableProviderFilterPushDown::Inexact,
+        };
+        Ok(filters.iter().map(support).collect())
+    }
+
+    async fn scan(
+        &self,
+        session: &dyn Session,
+        projection: Option<&[usize]>,
+        filters: &[Expr],
+        _limit: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let (columns, schema) = match projection {
+            Some(places) => (
+                places.iter().map(|&place| self.columns[place].clone()).collect(),
+                Arc::new(self.arrow_schema.project(places)?),
+            ),
+            None => (self.columns.clone(), self.schema()),
+        };
+        let on_tags = conjunction(filters.iter().filter(|it| self.is_on_tags(it)).cloned());
+        let mut tags = Column::tags();
+        tags.retain(|tag| on_tags.iter().flat_map(Expr::column_refs).any(|it| it.name == tag.name));
+        let tag_filter = on_tags.map(|filter| {
+            let schema = DFSchema::try_from(Column::schema_of(&tags))?;
+            create_physical_expr(
+                &unnormalize_col(filter),
+                &schema,
+                session.execution_props(),
+                &Default::default(),
+            )
+        });
+        let scope = self.scope.clone().narrowed(filters);
+        let conditions = filters::conditions(filters, &self.columns);
+        let hits = self.look_up(&scope, &conditions).await?;
+        let scan = Scan {
+            table: self.clone(),
+            columns,
+            schema,
+            scope,
+            tag_filter: tag_filter.transpose()?.map(|filter| (filter, tags)),
+            conditions,
+            hits,
+        };
+        Ok(DataSourceExec::from_data_source(ScanSource::new(
+            scan,
+            session.config().target_partitions(),
+        )))
+    }
+}

@@ -1,0 +1,203 @@
+//! A scan, as a node of DataFusion's plan. Its partitions take their work from shared queues.
+
+use std::any::Any;
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{AsArray, BooleanArray, RecordBatch};
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::Statistics;
+use datafusion::common::stats::Precision;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::config::ConfigOptions;
+use datafusion::datasource::source::{DataSource, OpenArgs};
+use datafusion::error::Result;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::projection::ProjectionExprs;
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{DisplayFormatType, Partitioning};
+use epochring_blob::ChunkKey;
+use epochring_blob::search::{Condition, FieldPath};
+use epochring_service::time;
+use epochring_store::search::Hit;
+use futures_util::stream::{self, BoxStream};
+use futures_util::{StreamExt, TryStreamExt};
+use tokio::sync::Mutex;
+
+use super::{BatchBuilder, Column, Content, EVENTS, EventTable, Origin, Scope, results, ring};
+use crate::archive::FileQueue;
+use crate::error::Error;
+
+/// Nothing is counted beforehand. A guess serves to pick the side of a join to hold in memory.
+const GUESSED_ROWS_PER_SECOND: f64 = 1000.0;
+const GUESSED_SECONDS_MAX: u64 = 864_000;
+const GUESSED_SHARE_PER_CONDITION: f64 = 0.1;
+
+pub type Batches = BoxStream<'static, Result<RecordBatch, Error>>;
+
+pub struct Scan {
+    pub table: EventTable,
+    pub columns: Vec<Column>,
+    pub schema: SchemaRef,
+    pub scope: Scope,
+    /// The filters on tags alone, which nothing checks again, and the tags that they use.
+    pub tag_filter: Option<(Arc<dyn PhysicalExpr>, Vec<Column>)>,
+    pub conditions: Vec<Condition>,
+    /// The name of an index, and the only chunks that are worth reading.
+    pub hits: Option<(String, Vec<Hit>)>,
+}
+
+impl Scan {
+    /// The fields that are read or tested.
+    pub(super) fn paths(&self) -> impl Iterator<Item = &FieldPath> {
+        let read = self.columns.iter().filter_map(|column| match &column.content {
+            Content::Field(path, _) => Some(path),
+            _ => None,
+        });
+        read.chain(self.conditions.iter().map(|condition| &condition.path))
+    }
+
+    pub(super) fn builder(&self) -> BatchBuilder {
+        BatchBuilder::new(&self.columns, self.schema.clone())
+    }
+
+    /// Which rows of the filter's tags pass it.
+    pub fn test_tags(filter: &dyn PhysicalExpr, tags: &RecordBatch) -> Result<BooleanArray, Error> {
+        Ok(filter.evaluate(tags)?.into_array(tags.num_rows())?.as_boolean().clone())
+    }
+
+    /// Keeps the items whose chunks the query wants.
+    pub(super) fn keep_wanted<T>(
+        &self,
+        items: &mut Vec<T>,
+        key_of: impl Fn(&T) -> &ChunkKey,
+    ) -> Result<(), Error> {
+        items.retain(|item| {
+            let tags = key_of(item).tags();
+            self.scope.epochs.contains(&tags.epoch)
+                && self.scope.has_type(&tags.kind)
+                && self.table.run.samples(tags.epoch)
+        });
+        if let Some((filter, tags)) = self.tag_filter.as_ref().filter(|_| !items.is_empty()) {
+            let mut keys = BatchBuilder::new(tags, Column::schema_of(tags));
+            items.iter().for_each(|item| keys.add_key(key_of(item)));
+            let passed = Self::test_tags(&**filter, &keys.finish()?)?;
+            let mut passed = passed.iter();
+            items.retain(|_| passed.next() == Some(Some(true)));
+        }
+        Ok(())
+    }
+}
+
+/// What the partitions of one execution share.
+#[derive(Default)]
+pub(super) struct Queues {
+    pub chunks: Mutex<Option<ring::Queue>>,
+    pub results: Mutex<Option<epochring_consumer_lib::Batches>>,
+    pub files: Arc<FileQueue>,
+}
+
+pub(super) struct ScanSource {
+    scan: Arc<Scan>,
+    partitions: usize,
+}
+
+impl ScanSource {
+    pub fn new(scan: Scan, partitions: usize) -> Self {
+        Self { scan: Arc::new(scan), partitions }
+    }
+
+    fn batches(&self, queues: Arc<Queues>) -> Batches {
+        let scan = self.scan.clone();
+        match &self.scan.table.origin {
+            _ if scan.scope.is_empty() => stream::empty().boxed(),
+            Origin::Substream(name) => results::batches(scan, name.clone(), queues),
+            Origin::Events { archive: None, .. } => ring::batches(scan, queues),
+            Origin::Events { archive: Some(archive), .. } => {
+                let archived = archive.clone().batches(scan.clone(), queues.files.clone());
+                archived.chain(ring::batches(scan, queues)).boxed()
+            }
+        }
+    }
+}
+
+impl fmt::Debug for ScanSource {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.fmt_as(DisplayFormatType::Default, f)
+    }
+}
+
+impl DataSource for ScanSource {
+    fn open(&self, _: usize, _: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        Err(Error::other("a scan was opened without its queues").into())
+    }
+
+    fn create_sibling_state(&self, _: &ConfigOptions) -> Option<Arc<dyn Any + Send + Sync>> {
+        Some(Arc::new(Queues::default()))
+    }
+
+    fn open_with_args(&self, args: OpenArgs) -> Result<SendableRecordBatchStream> {
+        let Some(queues) = args.sibling_state.and_then(|state| state.downcast().ok()) else {
+            return self.open(args.partition, args.context);
+        };
+        let batches = self.batches(queues).map_err(Into::into);
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.scan.schema.clone(), batches)))
+    }
+
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Scan { table, columns, scope, conditions, hits, .. } = &*self.scan;
+        let name = if let Origin::Substream(name) = &table.origin { name } else { EVENTS };
+        let columns = Vec::from_iter(columns.iter().map(|column| &*column.name));
+        write!(f, "{name}, columns=[{}]", columns.join(", "))?;
+        if scope.epochs != Scope::default().epochs {
+            write!(
+                f,
+                ", from={}, until={}",
+                time::show(scope.epochs.start),
+                time::show(scope.epochs.end)
+            )?;
+        }
+        scope.types.iter().try_for_each(|types| write!(f, ", types=[{}]", types.join(", ")))?;
+        conditions.iter().try_for_each(|condition| write!(f, ", prunes by {}", condition.path))?;
+        hits.iter().try_for_each(|(name, hits)| write!(f, ", index={name}, chunks={}", hits.len()))
+    }
+
+    fn output_partitioning(&self) -> Partitioning {
+        Partitioning::UnknownPartitioning(self.partitions)
+    }
+
+    fn eq_properties(&self) -> EquivalenceProperties {
+        EquivalenceProperties::new(self.scan.schema.clone())
+    }
+
+    fn partition_statistics(&self, _: Option<usize>) -> Result<Arc<Statistics>> {
+        let Scan { schema, scope, conditions, .. } = &*self.scan;
+        let seconds = (scope.epochs.end - scope.epochs.start).clamp(3600, GUESSED_SECONDS_MAX);
+        let share = GUESSED_SHARE_PER_CONDITION.powi(conditions.len() as i32);
+        let rows = (seconds as f64 * GUESSED_ROWS_PER_SECOND * share) as usize;
+        Ok(Arc::new(Statistics::new_unknown(schema).with_num_rows(Precision::Inexact(rows))))
+    }
+
+    fn with_fetch(&self, _: Option<usize>) -> Option<Arc<dyn DataSource>> {
+        None
+    }
+
+    fn fetch(&self) -> Option<usize> {
+        None
+    }
+
+    fn try_swapping_with_projection(
+        &self,
+        _: &ProjectionExprs,
+    ) -> Result<Option<Arc<dyn DataSource>>> {
+        Ok(None)
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+}

@@ -1,0 +1,196 @@
+//! The columns of a table: its tags, and the stored fields under their paths.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{self, DataType, Field, SchemaRef, TimeUnit};
+use epochring_blob::Kind;
+use epochring_blob::search::{FieldPath, FieldTree, Kinds};
+use serde::{Deserialize, Serialize};
+
+use super::mixed;
+
+/// Before a path, this names the event's own field, even where a tag has its name.
+const OWN_FIELD: &str = "_raw.";
+
+/// The narrowest type that holds every value of a field exactly.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ValueType {
+    Bool,
+    Integer,
+    Float,
+    Text,
+    Mixed,
+    MixedWithNumbers,
+}
+
+impl ValueType {
+    fn of(kinds: Kinds) -> Self {
+        if kinds.are_only(&[Kind::Text]) {
+            Self::Text
+        } else if kinds.are_only(&[Kind::Bool]) {
+            Self::Bool
+        } else if kinds.are_only(&[Kind::Integer]) && kinds.fit_signed() {
+            Self::Integer
+        } else if kinds.are_only(&[Kind::Integer, Kind::Float]) && kinds.fit_floats() {
+            Self::Float
+        } else if kinds.has(Kind::Integer) || kinds.has(Kind::Float) {
+            Self::MixedWithNumbers
+        } else {
+            Self::Mixed
+        }
+    }
+
+    pub fn is_mixed(self) -> bool {
+        matches!(self, Self::Mixed | Self::MixedWithNumbers)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Content {
+    Time,
+    Epoch,
+    Dc,
+    Type,
+    Subtype,
+    Chunk,
+    Raw,
+    Field(FieldPath, ValueType),
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Column {
+    pub name: String,
+    pub content: Content,
+    /// `*` leaves it out.
+    pub is_hidden: bool,
+}
+
+impl Column {
+    /// Those that are the same for all events of a chunk.
+    pub fn tags() -> Vec<Self> {
+        let mut all = Self::built_in();
+        all.retain(Self::is_tag);
+        all
+    }
+
+    fn built_in() -> Vec<Self> {
+        use Content::*;
+        let all = [
+            ("_time", Time),
+            ("epoch", Epoch),
+            ("dc", Dc),
+            ("type", Type),
+            ("subtype", Subtype),
+            ("_chunk", Chunk),
+            ("_raw", Raw),
+        ];
+        let column = |(name, content): (&str, Content)| Self {
+            name: name.into(),
+            is_hidden: matches!(content, Chunk | Raw),
+            content,
+        };
+        all.map(column).into()
+    }
+
+    pub fn is_tag(&self) -> bool {
+        !matches!(self.content, Content::Raw | Content::Field(..))
+    }
+
+    pub fn field(&self) -> Field {
+        let data_type = match &self.content {
+            Content::Time => DataType::Timestamp(TimeUnit::Nanosecond, None),
+            Content::Epoch | Content::Field(_, ValueType::Integer) => DataType::Int64,
+            Content::Field(_, ValueType::Bool) => DataType::Boolean,
+            Content::Field(_, ValueType::Float) => DataType::Float64,
+            Content::Field(_, ValueType::MixedWithNumbers) => {
+                return mixed::field(&self.name, true);
+            }
+            Content::Raw | Content::Field(_, ValueType::Mixed) => {
+                return mixed::field(&self.name, false);
+            }
+            _ => DataType::Utf8View,
+        };
+        Field::new(&self.name, data_type, true)
+    }
+
+    pub fn schema_of(columns: &[Self]) -> SchemaRef {
+        Arc::new(datatypes::Schema::new(Vec::from_iter(columns.iter().map(Self::field))))
+    }
+}
+
+#[derive(Debug)]
+pub struct Schema {
+    pub fields: FieldTree,
+    columns: Vec<Column>,
+    places: HashMap<String, usize>,
+}
+
+impl Schema {
+    pub fn of_events(fields: FieldTree) -> Self {
+        Self::new(Column::built_in(), fields)
+    }
+
+    /// With no tags, for the rows of a file.
+    pub fn of_rows(fields: FieldTree) -> Self {
+        Self::new(Vec::new(), fields)
+    }
+
+    /// A key with a dot in it is named without its backslash, unless that name is taken.
+    fn new(mut columns: Vec<Column>, fields: FieldTree) -> Self {
+        let (listed, mut uses) = (fields.list(), HashMap::<String, usize>::new());
+        listed.iter().for_each(|(path, ..)| *uses.entry(path.join(".")).or_default() += 1);
+        let built_in = columns.len();
+        for (path, kinds, is_told) in listed {
+            let is_plain = uses[&path.join(".")] == 1 && !path.iter().any(|key| key.contains('\\'));
+            let mut name = if is_plain { path.join(".") } else { path.to_string() };
+            let is_taken = |it: &Column| it.name == name || name.starts_with(OWN_FIELD);
+            if columns[..built_in].iter().any(is_taken) {
+                name.insert_str(0, OWN_FIELD);
+            }
+            let content = Content::Field(path, ValueType::of(kinds));
+            columns.push(Column { name, content, is_hidden: is_told });
+        }
+        let places = columns.iter().enumerate().map(|(at, it)| (it.name.clone(), at)).collect();
+        Self { fields, columns, places }
+    }
+
+    /// All that are listed, the hidden ones too.
+    pub fn columns(&self) -> &[Column] {
+        &self.columns
+    }
+
+    pub fn column(&self, name: &str) -> Option<Column> {
+        if let Some(&place) = self.places.get(name) {
+            return Some(self.columns[place].clone());
+        }
+        let path = path_named(name);
+        let value_type = ValueType::of(self.fields.kinds_at(&path)?);
+        Some(Column {
+            name: name.into(),
+            content: Content::Field(path, value_type),
+            is_hidden: true,
+        })
+    }
+}
+
+/// The field that a name means where no tag has it.
+pub fn path_named(name: &str) -> FieldPath {
+    name.strip_prefix(OWN_FIELD).unwrap_or(name).into()
+}
+
+/// What a column's type is called in answers.
+pub fn type_name(field: &Field) -> &'static str {
+    match field.data_type() {
+        _ if mixed::is_marked(field) => "json",
+        DataType::Boolean => "boolean",
+        DataType::Timestamp(..) => "timestamp",
+        DataType::Date32 | DataType::Date64 => "date",
+        DataType::Duration(_) | DataType::Interval(_) => "interval",
+        other if other.is_integer() => "integer",
+        other if other.is_numeric() => "float",
+        other if other.is_nested() => "json",
+        _ => "text",
+    }
+}

@@ -1,0 +1,216 @@
+//! `epochring index`
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+use bytesize::ByteSize;
+use epochring_blob::search::{FieldPath, Index};
+use epochring_blob::{NAME_RULE, bucket, is_plain_name};
+use epochring_service::{clock, output, time};
+use epochring_store::search::{self, Coverage, Search, Survey};
+use epochring_store::{Put, StoreError};
+use indicatif::ProgressBar;
+use serde::Serialize;
+
+use super::{ClusterFlag, ReportFlags};
+
+/// Every node works on each, and holds its newest part in memory.
+const INDEXES_MAX: usize = 32;
+const FIELDS_MAX: usize = 8;
+
+/// What the nodes' clocks may be behind this one.
+const SKEW_SECONDS: u64 = 1;
+
+const EXAMPLES: &str = "Examples:
+  epochring index add jobs --type job --fields jobid --backfill
+  epochring index add queues --type job --fields partition,state,submit
+
+SQL uses an index where a query sets its first fields equal to something. The field after those
+may have a range.";
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {
+    /// Add an index, which covers what is stored from now on
+    #[command(after_help = EXAMPLES)]
+    Add(AddArgs),
+    /// Make an index cover all that is stored, and wait until it does
+    Backfill(Target),
+    /// List the indexes, and how far they are built
+    List(ReportFlags),
+    /// Remove an index with its files
+    Remove(Target),
+}
+
+#[derive(Debug, clap::Args)]
+pub struct AddArgs {
+    #[command(flatten)]
+    target: Target,
+
+    /// The type of the events
+    #[arg(long = "type", value_name = "TYPE")]
+    kind: String,
+
+    /// Paths such as repo.name. A dot inside a key is written \.
+    #[arg(long, value_name = "FIELD[,FIELD]", value_delimiter = ',', required = true)]
+    fields: Vec<String>,
+
+    /// Cover what is stored already too, and wait until it does
+    #[arg(long)]
+    backfill: bool,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Target {
+    /// The name of the index
+    name: String,
+
+    #[command(flatten)]
+    cluster: ClusterFlag,
+}
+
+#[derive(Serialize)]
+struct Listed {
+    name: String,
+    #[serde(rename = "type")]
+    kind: String,
+    fields: Vec<String>,
+    since: u64,
+    #[serde(flatten)]
+    coverage: Coverage,
+}
+
+type Indexes = BTreeMap<String, Result<Index, StoreError>>;
+
+pub async fn run(command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::Add(args) => add(args).await,
+        Command::Backfill(target) => {
+            let (store, mut all) = target.open().await?;
+            backfill(&*store, &target, target.take_from(&mut all)??).await
+        }
+        Command::List(flags) => list(&flags).await,
+        Command::Remove(target) => {
+            let (store, mut all) = target.open().await?;
+            target.take_from(&mut all).map(drop)?;
+            store.delete_many(bucket::REGISTRY, &[target.key()]).await?;
+            output::note(format_args!("removed {}", target.name));
+            Ok(())
+        }
+    }
+}
+
+impl Target {
+    fn key(&self) -> String {
+        format!("{}:{}", Index::WORD, self.name)
+    }
+
+    async fn open(&self) -> anyhow::Result<(Arc<dyn Search>, Indexes)> {
+        let store = search::open(&self.cluster.cluster)?;
+        let all = store.indexes().await?;
+        Ok((store, all))
+    }
+
+    fn take_from(&self, all: &mut Indexes) -> anyhow::Result<Result<Index, StoreError>> {
+        all.remove(&self.name).with_context(|| {
+            format!(
+                "there is no index {:?}; `epochring index list` shows those there are",
+                self.name
+            )
+        })
+    }
+
+    async fn define(&self, store: &dyn Search, index: &Index) -> Result<(), StoreError> {
+        store.put_many(vec![Put::new(bucket::REGISTRY, self.key(), index.encode())]).await
+    }
+}
+
+async fn add(AddArgs { target, kind, fields, backfill: is_whole }: AddArgs) -> anyhow::Result<()> {
+    let name = &target.name;
+    ensure!(is_plain_name(name), "{name:?} cannot name an index; use {NAME_RULE}");
+    ensure!(fields.len() <= FIELDS_MAX, "an index has at most {FIELDS_MAX} fields");
+    let fields = fields.iter().map(|field| parse_field(field)).collect::<Result<_, _>>()?;
+    let mut index = Index { kind, fields, since: clock::second() - SKEW_SECONDS };
+
+    let (store, mut all) = target.open().await?;
+    let before = all.remove(name).and_then(Result::ok);
+    ensure!(all.len() < INDEXES_MAX, "a cluster has at most {INDEXES_MAX} indexes; remove one");
+    let verb = match before {
+        Some(before) if (&before.kind, &before.fields) == (&index.kind, &index.fields) => {
+            index = before;
+            "unchanged"
+        }
+        Some(_) => "replaced",
+        None => "added",
+    };
+    target.define(&*store, &index).await?;
+    output::note(output::printable(&format!("{name} is {verb}: {index}")));
+    if is_whole {
+        return backfill(&*store, &target, index).await;
+    }
+    if store.build(index).await?.segments_left_out > 0 {
+        output::note(format_args!("to cover the past too: epochring index backfill {name}"));
+    }
+    Ok(())
+}
+
+/// A field is named as SQL names it.
+fn parse_field(name: &str) -> anyhow::Result<FieldPath> {
+    let is_tag = ["_time", "epoch", "dc", "type", "subtype"].contains(&name);
+    ensure!(!is_tag, "{name} is a tag, and needs no index; an event's own field is _raw.{name}");
+    ensure!(!name.is_empty(), "a field's name is empty");
+    Ok(name.strip_prefix("_raw.").unwrap_or(name).into())
+}
+
+async fn backfill(store: &dyn Search, target: &Target, index: Index) -> anyhow::Result<()> {
+    let index = Index { since: 0, ..index };
+    target.define(store, &index).await?;
+    let progress = ProgressBar::new_spinner();
+    // The nodes go on by themselves if this is stopped.
+    let coverage = loop {
+        let coverage = store.build(index.clone()).await?;
+        if coverage.segments_waiting == 0 {
+            break coverage;
+        }
+        progress
+            .set_message(format!("{} to go", output::count(coverage.segments_waiting, "segment")));
+    };
+    progress.finish_and_clear();
+    output::note(format_args!("{} is built, with {} entries", target.name, coverage.entries));
+
+    let survey = Survey { types: vec![index.kind.clone()], epochs: 0..u64::MAX };
+    let stored = store.survey(survey).await?.remove(&index.kind).unwrap_or_default();
+    for field in index.fields.iter().filter(|field| stored.kinds_at(field).is_none()) {
+        let doubt = format!("no stored event of the type {} has the field {field}", index.kind);
+        output::note(output::printable(&doubt));
+    }
+    Ok(())
+}
+
+async fn list(flags: &ReportFlags) -> anyhow::Result<()> {
+    let (store, mut all) = (search::open(&flags.cluster.cluster)?, Vec::new());
+    for (name, index) in store.indexes().await? {
+        let Ok(index) = index.inspect_err(|error| output::note(error)) else { continue };
+        let fields = index.fields.iter().map(FieldPath::to_string).collect();
+        let coverage = store.build(index.clone()).await?;
+        all.push(Listed { name, kind: index.kind, fields, since: index.since, coverage });
+    }
+    if flags.json {
+        return output::json(&all);
+    }
+    if all.is_empty() {
+        output::note("there are no indexes; add one with `epochring index add`");
+        return Ok(());
+    }
+    let row = |Listed { name, kind, fields, since, coverage }| {
+        let state = match (coverage.segments_waiting, coverage.segments_left_out) {
+            (0, 0) => "covers all".into(),
+            (0, _) => format!("covers what was stored since {}", time::show(since)),
+            (waiting, _) => format!("building, {} to go", output::count(waiting, "segment")),
+        };
+        let (entries, size) = (coverage.entries.to_string(), ByteSize(coverage.file_bytes));
+        [name, kind, fields.join(","), entries, size.to_string(), state]
+    };
+    let heading = ["NAME", "TYPE", "FIELDS", "ENTRIES", "ON DISK", "STATE"].map(String::from);
+    output::table([heading].into_iter().chain(all.into_iter().map(row)))
+}

@@ -1,0 +1,50 @@
+//! Finds and runs `epochring-query`, which is built apart since it takes several times as long.
+
+use std::ffi::OsString;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Context, ensure};
+
+const NAME: &str = "epochring-query";
+
+/// Names the program, or is `none`.
+const VARIABLE: &str = "EPOCHRING_QUERY_PROGRAM";
+
+/// Whatever follows the command, `--help` included, is for the other program to read.
+#[derive(Debug, clap::Args)]
+#[command(disable_help_flag = true)]
+pub struct Args {
+    /// Give --help to see them
+    #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+    arguments: Vec<OsString>,
+}
+
+impl Args {
+    /// Becomes that program, so that signals and the exit code are its own.
+    pub fn hand_over(self, command: &str, log: tracing::Level) -> anyhow::Result<()> {
+        let program = find()?.with_context(|| {
+            format!(
+                "`{command}` needs the program {NAME}, which is neither beside this one nor on \
+                 the PATH; in a checkout, build it with `cargo build --release -p {NAME}`"
+            )
+        })?;
+        let mut other = Command::new(&program);
+        other.env("EPOCHRING_LOG", log.as_str()).arg(command).args(self.arguments);
+        Err(other.exec()).with_context(|| format!("cannot run {}", program.display()))
+    }
+}
+
+/// The one that is named, or else the one beside this program, or else one on the `PATH`.
+pub fn find() -> anyhow::Result<Option<PathBuf>> {
+    if let Some(named) = std::env::var_os(VARIABLE).map(PathBuf::from) {
+        let is_off = named.as_os_str() == "none";
+        ensure!(is_off || named.is_file(), "{VARIABLE} is {}, which is no file", named.display());
+        return Ok((!is_off).then_some(named));
+    }
+    let beside = std::env::current_exe().ok().map(|own| own.with_file_name(NAME));
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let on_path = std::env::split_paths(&path).map(|dir| dir.join(NAME));
+    Ok(beside.into_iter().chain(on_path).find(|candidate| candidate.is_file()))
+}

@@ -1,0 +1,158 @@
+//! Looks up keys in an index, and builds it.
+//!
+//! A chunk that an index has not reached counts as a hit. Where those are many, or anything is
+//! amiss, the answer is that a scan is called for. So an index never changes what a query finds.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use epochring_blob::search::Index;
+use epochring_blob::{ChunkKey, EPOCH_END, bucket, manifest};
+use epochring_service::lock;
+use epochring_store::search::{Build, Coverage, Find, Hit};
+
+use super::pool::step_end;
+use super::postings::id_of;
+use super::progress::chunk_key;
+use super::{chunks_around, vouched};
+use crate::coordinator::{Found, Merge, ask_everyone};
+use crate::disk::{Part, Reader};
+use crate::error::NodeError;
+use crate::node::Node;
+use crate::peers::PeerCall;
+use crate::record::{Cutoff, Stamp, key_of, written_at};
+use crate::replica::{Vouched, records_of};
+use crate::ring::View;
+
+/// Beyond this many on one node, a scan of the manifests costs less than asking for each.
+const HITS_MAX: usize = 20_000;
+const UNREACHED_HITS_MAX: usize = 1024;
+
+/// Up to this many, the node looks into the manifests itself, which saves a round of calls.
+const CHECKED_HITS_MAX: usize = 16;
+
+fn covers(index: &Index, part: &Part) -> bool {
+    written_at(part.extent().newest).as_secs() >= index.since
+}
+
+impl PeerCall for Find {
+    const PATH: &'static str = "/v1/replica/find";
+    const MAY_TAKE_LONG: bool = true;
+    type Reply = Vouched<Option<Vec<Hit>>>;
+
+    async fn answer(self, node: &Arc<Node>, _: &Arc<View>) -> Result<Self::Reply, NodeError> {
+        let look_up = move |node: &Node, cutoff: &Cutoff| {
+            own_hits(node, cutoff, &self).or_else(|error| {
+                tracing::warn!("a query goes without the index of {}: {error}", self.index);
+                Ok(None)
+            })
+        };
+        vouched(node, look_up).await
+    }
+}
+
+fn own_hits(node: &Node, cutoff: &Cutoff, find: &Find) -> io::Result<Option<Vec<Hit>>> {
+    let Find { index, spans, epochs } = find;
+    let wanted = |record: &[u8], stamp: &Stamp| {
+        let key = chunk_key(record).filter(|_| cutoff.is_live(stamp));
+        key.filter(|key| key.tags().kind == index.kind && epochs.contains(&key.tags().epoch))
+    };
+    let (id, records, until) = (id_of(index), chunks_around(epochs), step_end());
+    let (mut keys, mut unreached, mut reader) = (Vec::new(), Vec::new(), Reader::default());
+    for part in node.disk.parts().iter() {
+        let postings = node.search.postings(part, id);
+        let mut postings = lock(&postings);
+        if !postings.is_at_end(part) && node.disk.has_any(part, &records, cutoff)? {
+            if Instant::now() >= until {
+                return Ok(None);
+            }
+            let rest = match covers(index, part) {
+                true => postings.advance(&node.disk, part, index, until)?,
+                false => node.disk.entries(part, 0)?,
+            };
+            unreached.extend(rest.iter().filter_map(|(record, at)| wanted(record, &at.stamp)));
+        }
+        let offsets = postings.find(spans, epochs)?;
+        drop(postings);
+        for offset in offsets {
+            let damaged = || io::Error::other("the head of a chunk's record is damaged");
+            let (record, stamp) = reader.key_at(part, offset)?.ok_or_else(damaged)?;
+            keys.extend(wanted(&record, &stamp));
+        }
+        if keys.len() > HITS_MAX || unreached.len() > UNREACHED_HITS_MAX {
+            return Ok(None);
+        }
+    }
+    keys.append(&mut unreached);
+    let is_checked = keys.len() <= CHECKED_HITS_MAX;
+    let hit = |key| {
+        let listed = if is_checked { listed_at(node, cutoff, &key)? } else { None };
+        Ok(Hit { key, listed })
+    };
+    keys.into_iter().map(hit).collect::<io::Result<_>>().map(Some)
+}
+
+/// When the manifest was last written, if this node's copy of it lists the chunk.
+fn listed_at(node: &Node, cutoff: &Cutoff, chunk: &ChunkKey) -> io::Result<Option<Duration>> {
+    let (name, mut merge) = (manifest::key_for(chunk), Merge::default());
+    let record = key_of(bucket::EPOCHS, &name).into();
+    records_of(&node.disk, &record, cutoff, |_| true)?.into_iter().for_each(|it| merge.add(it));
+    let Found::Value(stamp, body) = merge.found(&record, cutoff) else { return Ok(None) };
+    let is_ours = |entry| entry == manifest::entry_for(chunk);
+    Ok(manifest::entries(&body.data).is_ok_and(|mut all| all.any(is_ours)).then(|| stamp.written()))
+}
+
+pub(crate) async fn find(node: Arc<Node>, find: Find) -> Result<Option<Vec<Hit>>, NodeError> {
+    let mut all = BTreeMap::<String, Hit>::new();
+    for answer in ask_everyone(&node, &find).await? {
+        let Some(hits) = answer else { return Ok(None) };
+        for hit in hits {
+            let known = all.entry(hit.key.to_string()).or_insert_with(|| hit.clone());
+            known.listed = known.listed.max(hit.listed);
+        }
+    }
+    Ok(Some(all.into_values().collect()))
+}
+
+impl PeerCall for Build {
+    const PATH: &'static str = "/v1/replica/build";
+    const MAY_TAKE_LONG: bool = true;
+    type Reply = Vouched<Coverage>;
+
+    async fn answer(self, node: &Arc<Node>, _: &Arc<View>) -> Result<Self::Reply, NodeError> {
+        vouched(node, move |node, cutoff| step(node, cutoff, &self.0)).await
+    }
+}
+
+/// Builds for a short while, the newest segments first.
+pub(super) fn step(node: &Node, cutoff: &Cutoff, index: &Index) -> io::Result<Coverage> {
+    let (id, records, until) = (id_of(index), chunks_around(&(0..EPOCH_END)), step_end());
+    let mut coverage = Coverage::default();
+    for part in node.disk.parts().iter().rev() {
+        let postings = node.search.postings(part, id);
+        let mut postings = lock(&postings);
+        if !postings.is_at_end(part) && node.disk.has_any(part, &records, cutoff)? {
+            if !covers(index, part) {
+                coverage.segments_left_out += 1;
+            } else if Instant::now() >= until
+                || !postings.advance(&node.disk, part, index, until)?.is_empty()
+            {
+                coverage.segments_waiting += 1;
+            }
+        }
+        postings.add_to(&mut coverage);
+    }
+    Ok(coverage)
+}
+
+pub(crate) async fn build(node: Arc<Node>, build: Build) -> Result<Coverage, NodeError> {
+    let add = |a: Coverage, b: Coverage| Coverage {
+        entries: a.entries + b.entries,
+        file_bytes: a.file_bytes + b.file_bytes,
+        segments_waiting: a.segments_waiting + b.segments_waiting,
+        segments_left_out: a.segments_left_out + b.segments_left_out,
+    };
+    Ok(ask_everyone(&node, &build).await?.into_iter().fold(Coverage::default(), add))
+}

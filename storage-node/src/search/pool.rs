@@ -1,0 +1,75 @@
+//! The threads that searches run on. They are few and give way to all others, so that no query
+//! holds up a write.
+
+use std::num::NonZero;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::mpsc::{SyncSender, sync_channel};
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::{Duration, Instant};
+
+use epochring_service::lock;
+use tokio::sync::oneshot;
+
+use crate::error::NodeError;
+
+const THREADS_MAX: usize = 8;
+const JOBS_QUEUED_MAX: usize = 1024;
+const NICENESS: i32 = 10;
+
+/// Well below the time that a peer gives a call, so that a busy node is not taken for a hung one.
+const WAIT_MAX: Duration = Duration::from_secs(5);
+
+/// How long one job reads segments before it lets others have a turn.
+const STEP: Duration = Duration::from_millis(150);
+
+type Job = Box<dyn FnOnce() + Send>;
+
+/// Its threads start with the first job, and end with it.
+#[derive(Default)]
+pub(super) struct Pool(OnceLock<SyncSender<Job>>);
+
+impl Pool {
+    pub async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, NodeError> {
+        let busy = || NodeError::Unavailable("it is busy with other queries".into());
+        let (done, outcome) = oneshot::channel();
+        let job = move || {
+            if !done.is_closed() {
+                // The caller may leave meanwhile, and then nobody wants the outcome.
+                _ = done.send(work());
+            }
+        };
+        self.0.get_or_init(start).try_send(Box::new(job)).map_err(|_| busy())?;
+        let outcome = tokio::time::timeout(WAIT_MAX, outcome).await.map_err(|_| busy())?;
+        outcome.map_err(|_| NodeError::Unavailable("a search has crashed; see its log".into()))
+    }
+}
+
+/// When a step that starts now should end.
+pub(super) fn step_end() -> Instant {
+    Instant::now() + STEP
+}
+
+fn start() -> SyncSender<Job> {
+    let (jobs, queue) = sync_channel::<Job>(JOBS_QUEUED_MAX);
+    let queue = Arc::new(Mutex::new(queue));
+    for _ in 0..std::thread::available_parallelism().map_or(1, NonZero::get).min(THREADS_MAX) {
+        let queue = queue.clone();
+        std::thread::spawn(move || {
+            // Elsewhere a niceness is the whole process's.
+            if cfg!(target_os = "linux")
+                && let Err(error) = rustix::process::nice(NICENESS)
+            {
+                tracing::warn!("searches run at full priority: {error}");
+            }
+            let next = || lock(&queue).recv();
+            while let Ok(job) = next() {
+                // The panic hook has logged it, and the caller hears of it.
+                _ = catch_unwind(AssertUnwindSafe(job));
+            }
+        });
+    }
+    jobs
+}
