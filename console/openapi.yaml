@@ -120,6 +120,74 @@ paths:
               schema: { $ref: "#/components/schemas/StreamLine" }
         default: { $ref: "#/components/responses/Failure" }
 
+  /v1/sql:
+    post:
+      operationId: sql
+      summary: The answer to a query in SQL
+      description: >-
+        It only reads, and can name no file or URL. The answer is made whole before it is sent, up
+        to 64 MiB. Each option may also be a parameter of the URL, and the body is then the query.
+      requestBody:
+        required: true
+        content:
+          text/plain:
+            schema: { type: string, examples: ["SELECT type, count(*) FROM events GROUP BY 1"] }
+          application/json:
+            schema:
+              type: object
+              required: [query]
+              additionalProperties: false
+              properties:
+                query: { type: string }
+                format: { enum: [document, json, csv, table], default: document }
+                sample: { type: string, description: A share of the seconds., examples: ["1%"] }
+                partial: { type: boolean, description: Leave out what cannot be read. }
+                limit: { type: integer, minimum: 0, description: The most rows. }
+      responses:
+        "200":
+          description: The rows, in the format that was asked for.
+          headers:
+            Epochring-Result:
+              description: Those of `sampled`, `partial` and `truncated` that hold, if any does.
+              schema: { type: string }
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [columns, rows, truncated, notes, stats, seconds]
+                properties:
+                  columns:
+                    type: array
+                    items:
+                      type: object
+                      properties:
+                        name: { type: string }
+                        type: { enum: [boolean, integer, float, text, timestamp, date, interval, json] }
+                  rows: { type: array, items: { type: array } }
+                  truncated: { type: boolean, description: It has more rows than the limit. }
+                  notes: { type: array, items: { type: string } }
+                  stats: { type: object, description: What was read. Its members may change. }
+                  seconds: { type: number }
+            application/x-ndjson: {}
+            text/csv: {}
+            text/plain: {}
+        "400":
+          description: A mistake in the query, with its `place` as `line` and `column` if that is known.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Failure" }
+        "422":
+          description: The query is over the limit on time, on memory, or on the size of an answer.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Failure" }
+        "501":
+          description: The console has no query server.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Failure" }
+        default: { $ref: "#/components/responses/Failure" }
+
   /v1/substreams:
     get:
       operationId: listSubstreams

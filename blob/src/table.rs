@@ -34,14 +34,17 @@ impl Values {
 
     /// Gives a column's values to `holders`, which are the events that have one.
     fn of_column(column: &Column, events: usize, holders: impl Iterator<Item = usize>) -> Self {
-        let mut values = Self::absent(column.bytes.clone(), events);
-        values.spans.extend((0..column.entries()).map(|entry| column.span(entry)));
-        if column.codes.len() == events {
-            values.codes.iter_mut().zip(&column.codes).for_each(|(ours, its)| *ours = its + 1);
+        let mut spans = Vec::with_capacity(column.entries() + 1);
+        spans.push(Range::default());
+        spans.extend(column.spans());
+        let codes = if column.codes.len() == events {
+            column.codes.iter().map(|code| code + 1).collect()
         } else {
-            holders.zip(&column.codes).for_each(|(event, code)| values.codes[event] = code + 1);
-        }
-        values
+            let mut codes = vec![0; events];
+            holders.zip(&column.codes).for_each(|(event, code)| codes[event] = code + 1);
+            codes
+        };
+        Self { bytes: column.bytes.clone(), spans, codes, spread: None }
     }
 
     fn holders(&self) -> impl Iterator<Item = usize> {
@@ -196,6 +199,7 @@ fn from_column(
 fn from_maps(parent: &Values, key: &str) -> Result<Values, FormatError> {
     let mut values = Values::absent(parent.bytes.clone(), parent.codes.len());
     let mut key = Key::new(key);
+    values.spans.reserve(parent.codes.len());
     for event in 0..parent.codes.len() {
         let Some(map) = parent.get(event).filter(|value| msgpack::is_map(value)) else { continue };
         let mut reader = Reader::new(map);
@@ -221,9 +225,7 @@ struct Key<'a> {
 
 impl<'a> Key<'a> {
     fn new(text: &'a str) -> Self {
-        let mut json = Vec::new();
-        json_form::write_text(text.as_bytes(), &mut json);
-        Self { text: text.as_bytes(), json, scratch: Vec::new() }
+        Self { text: text.as_bytes(), json: Vec::new(), scratch: Vec::new() }
     }
 
     #[inline]
@@ -231,6 +233,9 @@ impl<'a> Key<'a> {
         match Reader::new(packed).short_text() {
             Some(text) if !self.text.starts_with(b"$") => Ok(text == self.text),
             _ => {
+                if self.json.is_empty() {
+                    json_form::write_text(self.text, &mut self.json);
+                }
                 self.scratch.clear();
                 json_form::write_key(&mut Reader::new(packed), &mut self.scratch)?;
                 Ok(self.scratch == self.json)

@@ -85,6 +85,19 @@ impl Error {
     }
 }
 
+/// With the types named as `DESCRIBE` names them.
+pub fn in_our_words(text: &str) -> String {
+    let names = [
+        ("Utf8View", "text"),
+        ("Utf8", "text"),
+        (" Int64", " integer"),
+        ("(Int64", "(integer"),
+        ("Float64", "float"),
+        ("Timestamp(ns)", "timestamp"),
+    ];
+    names.iter().fold(text.replace('\t', "  "), |text, (theirs, ours)| text.replace(theirs, ours))
+}
+
 impl From<StoreError> for Error {
     fn from(error: StoreError) -> Self {
         match error.is_transient() {
@@ -140,7 +153,7 @@ impl From<DataFusionError> for Error {
                 let message = root.message();
                 // What follows asks for a bug report, though a wrong argument is enough to get it.
                 let cause = message.split("\nThis issue was likely").next().unwrap_or_default();
-                Self::Mistake(cause.trim().replace("Utf8View", "text"), place)
+                Self::Mistake(in_our_words(cause.trim()), place)
             }
         }
     }

@@ -21,6 +21,10 @@ use std::process::ExitCode;
 use epochring_service::daemon::{self, Daemon};
 use epochring_service::{log, output};
 
+/// Planning and decoding make many small allocations on several threads.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// SQL over the events of epochring, and their archive in Parquet.
 #[derive(Debug, clap::Parser)]
 #[command(version)]
@@ -47,7 +51,6 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    epochring_consumer_lib::host_workers();
     output::exit_code(run())
 }
 

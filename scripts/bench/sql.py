@@ -1,12 +1,11 @@
 #!/usr/bin/env python3
 """SQL beside DuckDB on the same events in one run, and lookups by an index.
 
-It needs `duckdb` from PyPI, `wrk`, and epochring-query beside the binary.
+It needs `duckdb` from PyPI, `wrk`, GNU `time`, and epochring-query beside the binary.
 """
 
 import argparse
 import json
-import os
 import re
 import statistics
 import subprocess
@@ -85,11 +84,10 @@ class Bench:
         return [list(row) for row in found.fetchall()]
 
     def peak_mib(self, query: str) -> float:
-        process = subprocess.Popen(self.cluster.command("sql", query), stdout=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
-        if os.waitstatus_to_exitcode(status) != 0:
-            raise SystemExit(f"this failed: {query}")
-        return usage.ru_maxrss / 1024
+        """By GNU time, since a child of this process would start with its peak."""
+        command = ["/usr/bin/time", "--format=%M", *self.cluster.command("sql", query)]
+        done = subprocess.run(command, capture_output=True, text=True, check=True)
+        return int(done.stderr.split()[-1]) / 1024
 
 
 def timed(runs: int, *systems: Callable[[], Rows]) -> tuple[list[float], Rows]:

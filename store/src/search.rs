@@ -124,6 +124,7 @@ pub struct Find {
     pub index: Index,
     pub spans: Vec<KeySpan>,
     pub epochs: Range<u64>,
+    pub cut: Cut,
 }
 
 /// A chunk that may hold a key.
@@ -131,8 +132,9 @@ pub struct Find {
 pub struct Hit {
     /// The chunk.
     pub key: ChunkKey,
-    /// When its manifest was last written, if a node has seen it listed there.
-    pub listed: Option<Duration>,
+    /// When its manifest was last written, and what the cut leaves of it. A node adds these where
+    /// the hits are few and it has both at hand.
+    pub read: Option<(Duration, Excerpt)>,
 }
 
 impl Call for Find {

@@ -230,3 +230,16 @@ async fn bench_accounts_for_every_event() {
     let mut alone = epochring(&["bench", "-", "--rate=100", "--seconds=1", "--json"]);
     assert_eq!(run(alone.current_dir(&dir), b"{}").await.json()["consumed"], 100);
 }
+
+#[tokio::test]
+async fn without_the_query_program_all_that_needs_it_says_how_to_get_it() {
+    const ADVICE: &str = "cargo build --release -p epochring-query";
+    let cluster = Cluster::single().await;
+    for words in [["sql", "SELECT 1"], ["archive", "--to=somewhere"]] {
+        assert!(cluster.run(&words).await.complaint().contains(ADVICE));
+    }
+    let request = http().post(format!("{}/v1/sql", cluster.console())).body("SELECT 1");
+    let answer = request.send().await.unwrap();
+    assert_eq!(answer.status(), 501);
+    assert!(answer.text().await.unwrap().contains(ADVICE));
+}

@@ -38,7 +38,7 @@ async fn four_hogs_together_leave_the_events_and_a_good_substream_whole() {
     assert_eq!(cluster.stats("z-good").await["shed"], json!({}));
 
     let mut settings = WorkerSettings::default();
-    settings.program = Some(env!("CARGO_BIN_EXE_epochring").into());
+    settings.program = Some(built("epochring"));
     (settings.stack_bytes, settings.memory_bytes) = (4 << 20, 256 << 20);
     for (name, _, told) in hogs {
         eventually("it is paused", async || cluster.stats(name).await["shed"]["paused"].as_u64())

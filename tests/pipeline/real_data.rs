@@ -1,7 +1,6 @@
 //! Public events and test suites, from `EPOCHRING_TEST_DATA` or `../shared/data`, beside jq itself.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use epochring_blob::Chunk;
@@ -27,11 +26,6 @@ const PROGRAMS: [&str; 14] = [
     r#".properties.place? // empty | capture("(?<km>\\d+)km (?<bearing>[A-Z]+) of") | .km |= tonumber"#,
     "select(has(\"delta\")) | .net = .added - .deleted | {net, share: (.added / (.added + .deleted + 1))}",
 ];
-
-pub fn data(path: &str) -> PathBuf {
-    let default = Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/data");
-    std::env::var_os("EPOCHRING_TEST_DATA").map_or(default, PathBuf::from).join(path)
-}
 
 async fn jq(arguments: &[&str], input: &str) -> Vec<String> {
     run(Command::new("jq").arg("-c").args(arguments), input.as_bytes()).await.lines()

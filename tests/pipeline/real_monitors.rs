@@ -7,7 +7,6 @@ use epochring_service::{clock, time};
 use serde_json::{Value, json};
 use tokio::process::Command;
 
-use crate::real_data::data;
 use crate::support::{
     Cluster, Relocator, Running, epochring, eventually, free_address, http, metrics, run,
 };

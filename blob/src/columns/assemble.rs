@@ -75,7 +75,7 @@ impl Lane {
 
 impl Assembler {
     fn add(&mut self, columns: &mut Columns<'_>, id: usize, key: &[u8]) -> Result<(), FormatError> {
-        let column = columns.column(id)?;
+        let column = columns.column_to_repeat(id)?;
         let room = column.bytes.len() + column.entries() * (key.len() + 4) + SHORT_PIECE_BYTES;
         let (mut pieces, mut places) =
             (Vec::with_capacity(room), Vec::with_capacity(column.entries()));

@@ -3,6 +3,7 @@
 //! A checksum does not show that the writer was sound, so every count and place is checked, and
 //! all that is decoded together may not exceed the size that the chunk states.
 
+use std::hint::select_unpredictable;
 use std::ops::Range;
 use std::rc::Rc;
 
@@ -27,6 +28,7 @@ pub(crate) struct Columns<'a> {
     members: Vec<Vec<usize>>,
     pub(super) blocks: BlockReader<'a>,
     decoded: Vec<Option<Rc<Column>>>,
+    is_repeated: Vec<bool>,
     /// What the columns not yet decoded may add to the events.
     bytes_left: u64,
 }
@@ -54,6 +56,10 @@ impl Column {
     #[inline]
     pub fn span(&self, entry: usize) -> Range<u32> {
         self.bounds[entry]..self.bounds[entry + 1]
+    }
+
+    pub fn spans(&self) -> impl Iterator<Item = Range<u32>> {
+        self.bounds.windows(2).map(|pair| pair[0]..pair[1])
     }
 
     #[inline]
@@ -89,6 +95,7 @@ impl<'a> Columns<'a> {
             directory: &whole[..whole.len() - body.0.len()],
             blocks: BlockReader::new(header.codec, &blocks, body.0, kept)?,
             decoded: vec![None; listings.len()],
+            is_repeated: vec![false; listings.len()],
             bytes_left: header.unpacked_bytes.into(),
             listings,
             members,
@@ -136,22 +143,22 @@ impl<'a> Columns<'a> {
             return Err(too_large());
         }
         let literals = self.blocks.part(&listing.literals)?;
-        let bytes = match &listing.spelled {
+        let (bytes, bounds) = match &listing.spelled {
             Some(spelled) => {
                 let numbers = spelled.numbers.read(entries, &mut self.blocks)?;
-                spell(spelled, &numbers, &literals, self.bytes_left)?.into()
+                spell(spelled, &numbers, &literals, self.bytes_left)?
             }
-            None => literals,
+            None => bounds(&literals, entries).map(|bounds| (literals, bounds))?,
         };
         let codes = match &listing.codes {
             Some(codes) => places(codes.read(values, &mut self.blocks)?, entries),
             None => (0..values as u32).collect(),
         };
-        if codes.iter().max().is_some_and(|&code| code as usize >= entries) {
+        // A fold without an early exit, so that it compiles to vector instructions.
+        if codes.iter().fold(false, |is_beyond, &code| is_beyond | (code >= listing.entries)) {
             return Err(malformed("a code has no entry"));
         }
-        let mut column =
-            Column { bounds: bounds(&bytes, entries)?, bytes, codes, shapes: Vec::new() };
+        let mut column = Column { bounds, bytes, codes, shapes: Vec::new() };
         if listing.is_spread {
             let mut named_by = vec![usize::MAX; self.members[id].len()];
             let shape = |entry| shape(&column, entry, &self.members[id], &mut named_by);
@@ -161,17 +168,31 @@ impl<'a> Columns<'a> {
         Ok(self.decoded[id].insert(Rc::new(column)).clone())
     }
 
+    /// The same for a caller that writes out each value, and so repeats entries.
+    pub fn column_to_repeat(&mut self, id: usize) -> Result<Rc<Column>, FormatError> {
+        let column = self.column(id)?;
+        if id != ROOT && !self.is_spread(id) && !std::mem::replace(&mut self.is_repeated[id], true)
+        {
+            let used: u64 =
+                column.codes.iter().map(|&it| column.span(it as usize).len() as u64).sum();
+            self.spend(used.saturating_sub(column.bytes.len() as u64))
+                .inspect_err(|_| self.is_repeated[id] = false)?;
+        }
+        Ok(column)
+    }
+
     /// Checks a column against the chunk's size, and its shapes against its members.
     fn account(&mut self, id: usize, column: &Column) -> Result<(), FormatError> {
         let mut bytes = (column.codes.len() * self.key(id).len()) as u64;
         if id != ROOT && !self.is_spread(id) {
-            let used = column.codes.iter().map(|&it| column.span(it as usize).len() as u64).sum();
-            // Entries that no code uses would take memory all the same.
-            return self.spend(bytes + u64::max(used, column.bytes.len() as u64));
+            return self.spend(bytes + column.bytes.len() as u64);
         }
         let (mut uses, mut called_for) =
             (vec![0u64; column.entries()], vec![0; self.listings.len()]);
-        column.codes.iter().for_each(|&code| uses[code as usize] += 1);
+        match &mut uses[..] {
+            [only] => *only = column.codes.len() as u64,
+            uses => column.codes.iter().for_each(|&code| uses[code as usize] += 1),
+        }
         for (entry, uses) in uses.into_iter().enumerate() {
             match column.shape(entry) {
                 _ if uses == 0 => return Err(malformed("an entry is not used")),
@@ -205,10 +226,12 @@ fn spell(
     numbers: &[u64],
     literals: &[u8],
     bytes_max: u64,
-) -> Result<Vec<u8>, FormatError> {
+) -> Result<(Bytes, Vec<u32>), FormatError> {
     let speller = spelled.spelling.speller().ok_or_else(|| malformed("a spelling is unknown"))?;
-    let (mut literals, mut last, mut out) = (Reader::new(literals), spelled.base, Vec::new());
-    for number in numbers {
+    let mut out = Vec::with_capacity(literals.len() + 5 * numbers.len());
+    let (mut literals, mut last) = (Reader::new(literals), spelled.base);
+    let mut bounds = vec![0; numbers.len() + 1];
+    for (number, end) in numbers.iter().zip(&mut bounds[1..]) {
         match number.checked_sub(1) {
             None => out.extend_from_slice(literals.value()?),
             Some(step) if spelled.is_stepped => {
@@ -220,24 +243,22 @@ fn spell(
         if out.len() as u64 > bytes_max {
             return Err(too_large());
         }
+        *end = out.len() as u32;
     }
-    Ok(out)
+    Ok((out.into(), bounds))
 }
 
-fn places(stored: Vec<u64>, entries: usize) -> Vec<u32> {
-    let stored = stored.iter().map(|&code| code.min(u32::MAX.into()) as u32);
-    if entries <= PLAINLY_CODED_ENTRIES_MAX {
-        return stored.collect();
+fn places(mut codes: Vec<u32>, entries: usize) -> Vec<u32> {
+    if entries > PLAINLY_CODED_ENTRIES_MAX {
+        let (mut last, mut next) = (u32::MAX, 0);
+        for code in &mut codes {
+            let (is_next, place) = (*code == CODE_NEXT_ENTRY, code.wrapping_sub(CODE_FIRST_PLACE));
+            let fresh = select_unpredictable(is_next, next, place);
+            last = select_unpredictable(*code == CODE_SAME_AGAIN, last, fresh);
+            (*code, next) = (last, next + u32::from(is_next));
+        }
     }
-    let (mut last, mut next) = (u32::MAX, 0);
-    let place = |code: u32| {
-        let known =
-            if code == CODE_SAME_AGAIN { last } else { code.wrapping_sub(CODE_FIRST_PLACE) };
-        last = if code == CODE_NEXT_ENTRY { next } else { known };
-        next += u32::from(code == CODE_NEXT_ENTRY);
-        last
-    };
-    stored.map(place).collect()
+    codes
 }
 
 fn bounds(bytes: &[u8], entries: usize) -> Result<Vec<u32>, FormatError> {

@@ -3,6 +3,8 @@
 //! Narrow ones are packed into bytes. Wide ones are cut into planes, the lowest byte of each and
 //! then the next, since the bytes of one plane are alike and compress well.
 
+use std::ops::{BitOrAssign, Shl};
+
 use serde::{Deserialize, Serialize};
 
 use super::blocks::{BlockReader, BlockWriter, Part};
@@ -32,33 +34,43 @@ impl Numbers {
         Self { bits: bits as u8, planes: (0..width.div_ceil(8)).map(plane).collect() }
     }
 
-    pub fn read(
-        &self,
-        count: usize,
-        blocks: &mut BlockReader<'_>,
-    ) -> Result<Vec<u64>, FormatError> {
-        let bits = usize::from(self.bits);
-        if !matches!((bits, self.planes.len()), (1 | 2 | 4, ..=1) | (8, ..=8)) {
+    pub fn read<N>(&self, count: usize, blocks: &mut BlockReader<'_>) -> Result<Vec<N>, FormatError>
+    where
+        N: Copy + From<u8> + BitOrAssign + Shl<usize, Output = N>,
+    {
+        let (bits, planes) = (usize::from(self.bits), self.planes.len());
+        if !matches!((bits, planes), (1 | 2 | 4, ..=1) | (8, _)) || planes > size_of::<N>() {
             return Err(malformed("numbers have no such width"));
         }
-        let mut numbers = vec![0; count];
-        for (plane, part) in self.planes.iter().enumerate() {
-            let bytes = blocks.part(part)?;
-            if bytes.len() != (count * bits).div_ceil(8) {
-                return Err(malformed("a run of numbers has the wrong length"));
-            }
-            if bits == 8 {
-                let pairs = numbers.iter_mut().zip(&bytes[..]);
-                pairs.for_each(|(number, &byte)| *number |= u64::from(byte) << (8 * plane));
-            } else {
-                for (at, number) in numbers.iter_mut().enumerate() {
-                    *number =
-                        u64::from(bytes[at * bits / 8] >> (at * bits % 8)) & ((1 << bits) - 1);
-                }
-            }
+        let mut plane = |part| match blocks.part(part)? {
+            bytes if bytes.len() == (count * bits).div_ceil(8) => Ok(bytes),
+            _ => Err(malformed("a run of numbers has the wrong length")),
+        };
+        let Some((lowest, higher)) = self.planes.split_first() else {
+            return Ok(vec![0.into(); count]);
+        };
+        let mut numbers = match bits {
+            1 => unpack::<N, 8>(&plane(lowest)?),
+            2 => unpack::<N, 4>(&plane(lowest)?),
+            4 => unpack::<N, 2>(&plane(lowest)?),
+            _ => plane(lowest)?.iter().map(|&byte| byte.into()).collect(),
+        };
+        numbers.truncate(count);
+        for (place, part) in higher.iter().enumerate() {
+            let (bytes, shift) = (plane(part)?, 8 * (place + 1));
+            let pairs = numbers.iter_mut().zip(&bytes[..]);
+            pairs.for_each(|(number, &byte)| *number |= N::from(byte) << shift);
         }
         Ok(numbers)
     }
+}
+
+fn unpack<N: From<u8>, const PER_BYTE: usize>(bytes: &[u8]) -> Vec<N> {
+    let bits = 8 / PER_BYTE;
+    let split = |byte: &u8| -> [N; PER_BYTE] {
+        std::array::from_fn(|at| (byte >> (at * bits) & ((1 << bits) - 1)).into())
+    };
+    Vec::from_iter(bytes.iter().map(split)).into_flattened()
 }
 
 pub(super) fn bit_length(number: u64) -> u32 {

@@ -103,7 +103,7 @@ impl Reader {
         let mut wanted = BooleanArray::from(Vec::from_iter(epochs(stored)?.iter().map(is_wanted)));
         if let Some((filter, tags)) = &scan.tag_filter {
             let tags = self.convert(stored, tags, Column::schema_of(tags))?;
-            wanted = and(&wanted, &Scan::test_tags(&**filter, &tags)?)?;
+            wanted = and(&wanted, &Scan::test(&**filter, &tags)?)?;
         }
         self.convert(&filter_record_batch(stored, &wanted)?, &scan.columns, scan.schema.clone())
     }

@@ -11,7 +11,9 @@ use datafusion::error::Result;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner};
 use datafusion::logical_expr::simplify::SimplifyContext;
-use datafusion::logical_expr::{AggregateUDF, HigherOrderUDF, ScalarUDF, TableSource, WindowUDF};
+use datafusion::logical_expr::{
+    AggregateUDF, Expr, HigherOrderUDF, ScalarUDF, TableSource, WindowUDF,
+};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::optimizer::{OptimizerConfig, OptimizerContext};
 use datafusion::sql::planner::{PlannerContext, SqlToRel};
@@ -97,19 +99,33 @@ impl<'a> Catalog<'a> {
 
     /// A limit that cannot be planned is left out here, and reported with the whole query.
     fn scope_of(&self, mention: &Mention, context: &OptimizerContext) -> Scope {
+        let limits = mention.limits.iter().flat_map(|limit| self.condition(limit, &TAGS, context));
+        Scope::default().narrowed(&Vec::from_iter(limits))
+    }
+
+    /// Plans a condition on its own, and works out its constants.
+    pub fn condition(
+        &self,
+        condition: &ast::Expr,
+        schema: &DFSchemaRef,
+        context: &OptimizerContext,
+    ) -> Result<Expr> {
         let simplifier = ExprSimplifier::new(
             SimplifyContext::builder()
-                .with_schema(TAGS.clone())
+                .with_schema(schema.clone())
                 .with_config_options(context.options())
                 .with_query_execution_start_time(context.query_execution_start_time())
                 .build(),
         );
-        let plan = |limit: &ast::Expr| {
-            let limit =
-                self.planner().sql_to_expr(limit.clone(), &TAGS, &mut PlannerContext::new())?;
-            simplifier.simplify(simplifier.coerce(limit, &TAGS)?)
-        };
-        Scope::default().narrowed(&Vec::from_iter(mention.limits.iter().flat_map(plan)))
+        let planned =
+            self.planner().sql_to_expr(condition.clone(), schema, &mut PlannerContext::new())?;
+        simplifier.simplify(simplifier.coerce(planned, schema)?)
+    }
+
+    /// The table of a query that has only one, with its alias.
+    pub fn only_table(&self) -> Option<(&str, &EventTable)> {
+        let [(alias, table)] = &self.tables[..] else { return None };
+        Some((alias, table.downcast_ref()?))
     }
 
     fn table(&self, name: &str) -> Option<&Arc<dyn TableProvider>> {

@@ -1,4 +1,4 @@
-//! Says what a query that names an unknown field may have meant.
+//! Says what a query with an unknown field may have meant, and shortens a wrong call's report.
 
 use std::collections::BTreeSet;
 
@@ -7,14 +7,16 @@ use datafusion::error::DataFusionError;
 
 use super::catalog::Catalog;
 use super::names::Written;
-use crate::error::{Error, Place};
+use crate::error::{Error, Place, in_our_words};
 use crate::table::EventTable;
 
 const SUGGESTIONS_MAX: usize = 3;
 const LIKENESS_MIN: f64 = 0.5;
 
 pub(super) fn explain(error: DataFusionError, catalog: &Catalog<'_>, written: &Written) -> Error {
-    let DataFusionError::SchemaError(cause, _) = error.find_root() else { return error.into() };
+    let DataFusionError::SchemaError(cause, _) = error.find_root() else {
+        return wrong_call(&error.find_root().message(), written).unwrap_or_else(|| error.into());
+    };
     let SchemaError::FieldNotFound { field, valid_fields } = &**cause else { return error.into() };
     let (name, is_offered) =
         (&field.name, catalog.fields().any(|(_, it)| *it.name() == field.name));
@@ -38,6 +40,14 @@ pub(super) fn explain(error: DataFusionError, catalog: &Catalog<'_>, written: &W
         }
     };
     Error::UnknownField(format!("there is no field {name}; {advice}"), place)
+}
+
+/// DataFusion tells why each signature fails, and only then what the call was.
+fn wrong_call(message: &str, written: &Written) -> Option<Error> {
+    let call = message.split_once("given name and argument types '")?.1.split_once("'. ")?.0;
+    let place = written.functions.get(call.split_once('(')?.0).copied().flatten();
+    let cause = format!("there is no {}; CAST or TRY_CAST changes a type", in_our_words(call));
+    Some(Error::Mistake(cause, place))
 }
 
 /// Asks after the names that are most like one, if any is close.

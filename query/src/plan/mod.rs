@@ -4,9 +4,10 @@
 //! through only what reads, `names` makes one name of each path, and `mentions` finds the tables
 //! with the types and times that they are limited to. The `catalog` then has the fields of just
 //! those events. `mixed` adapts the query to fields of several kinds, `window_join` gives joins
-//! in time a key, and `stopping` lets a join be interrupted.
+//! in time a key, and `stopping` lets a join be interrupted. A plain `lookup` takes a short way.
 
 mod catalog;
+mod lookup;
 mod mentions;
 mod mistakes;
 mod mixed;
@@ -37,6 +38,7 @@ use epochring_blob::search::FieldTree;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use self::catalog::Catalog;
+use self::names::Written;
 pub use self::statement::QUERY_BYTES_MAX;
 use self::statement::Statement;
 use crate::error::Error;
@@ -56,18 +58,23 @@ pub struct Doubts {
     pub met: Option<FieldTree>,
 }
 
-/// DataFusion's rules and functions.
-struct Tools {
-    session: SessionState,
-    optimizer: Optimizer,
-}
-
 pub struct Planner {
     sources: Arc<Sources>,
     memory_bytes: u64,
-    full: Tools,
-    /// For a lookup by an index, which the full set of rules would take longer to plan than to run.
-    lean: Tools,
+    session: SessionState,
+    optimizer: Optimizer,
+    /// Takes the filters that `window_join` has added down to the scans.
+    pushdown: Optimizer,
+}
+
+/// A query with its tables found.
+struct Bound<'a> {
+    query: Box<ast::Query>,
+    written: Written,
+    catalog: Catalog<'a>,
+    /// It fixes `now()`, which must be the same for the survey and the scan.
+    context: OptimizerContext,
+    is_lookup: bool,
 }
 
 impl Planner {
@@ -79,23 +86,15 @@ impl Planner {
         // The smaller side is held whole. Dealing out the larger one costs more than that saves.
         options.optimizer.repartition_joins = false;
         options.optimizer.enable_round_robin_repartition = false;
-        let state = |config| {
-            let mut state = SessionStateBuilder::new_with_default_features().with_config(config);
-            state.scalar_functions().get_or_insert_default().extend(functions::all());
-            state
-        };
-        let lean = Tools {
-            session: state(config.clone().with_target_partitions(1))
-                .with_physical_optimizer_rules(Vec::new())
-                .build(),
-            optimizer: Optimizer::with_rules(vec![
-                Arc::new(SimplifyExpressions::new()),
-                Arc::new(PushDownFilter::new()),
-                Arc::new(OptimizeProjections::new()),
-            ]),
-        };
-        let full = Tools { session: state(config).build(), optimizer: Optimizer::new() };
-        Self { sources: Arc::new(sources), memory_bytes, full, lean }
+        let mut session = SessionStateBuilder::new_with_default_features().with_config(config);
+        session.scalar_functions().get_or_insert_default().extend(functions::all());
+        let pushdown = Optimizer::with_rules(vec![
+            Arc::new(SimplifyExpressions::new()),
+            Arc::new(PushDownFilter::new()),
+            Arc::new(OptimizeProjections::new()),
+        ]);
+        let (sources, session) = (Arc::new(sources), session.build());
+        Self { sources, memory_bytes, session, optimizer: Optimizer::new(), pushdown }
     }
 
     /// The columns of the answer, and its rows.
@@ -112,12 +111,14 @@ impl Planner {
                 listing(["name", "kind"], all.chain(substreams.map(|it| [it, "substream".into()])))
             }
             Statement::Describe(query) => {
-                let columns = labelled(self.logical(query, run, doubts).await?.0.schema());
+                let columns =
+                    labelled(self.logical(self.bind(query, run, doubts).await?)?.0.schema());
                 let row = |column: &Field| [column.name().clone(), type_name(column).into()];
                 listing(["name", "type"], columns.iter().map(row))
             }
             Statement::Explain(query, is_measured) => {
-                let (_, plan, task) = self.physical(query, run, doubts).await?;
+                let (_, plan, task) =
+                    self.physical(self.bind(query, run, doubts).await?, run).await?;
                 let shown = if is_measured {
                     execute_stream(plan.clone(), task)?.try_for_each(async |_| Ok(())).await?;
                     DisplayableExecutionPlan::with_metrics(&*plan)
@@ -127,54 +128,64 @@ impl Planner {
                 listing(["plan"], shown.indent(false).to_string().lines().map(|it| [it.into()]))
             }
             Statement::Query(query) => {
-                let (columns, plan, task) = self.physical(query, run, doubts).await?;
+                let bound = self.bind(query, run, doubts).await?;
+                let Bound { query, written, catalog, context, .. } = &bound;
+                if bound.is_lookup
+                    && let Some(answer) =
+                        lookup::start(query, written, catalog, &self.session, context).await?
+                {
+                    return Ok(answer);
+                }
+                let (columns, plan, task) = self.physical(bound, run).await?;
                 Ok((columns, execute_stream(plan, task)?.map_err(Error::from).boxed()))
             }
         }
     }
 
-    async fn logical(
+    async fn bind(
         &self,
         mut query: Box<ast::Query>,
         run: &Arc<Run>,
         doubts: &Doubts,
-    ) -> Result<(LogicalPlan, &Tools, OptimizerContext), Error> {
+    ) -> Result<Bound<'_>, Error> {
         let written = names::join_paths(&mut query)?;
         let found = mentions::find(&mut query)?;
-        let options = self.full.session.config_options().clone();
-        // It fixes `now()`, which must be the same for the survey and the scan.
-        let context = OptimizerContext::new_with_config_options(options);
-        let mut catalog = Catalog::new(&self.full.session);
+        let context =
+            OptimizerContext::new_with_config_options(self.session.config_options().clone());
+        let mut catalog = Catalog::new(&self.session);
         let is_lookup =
             catalog.bind(&found, &written, &context, &self.sources, run, doubts).await?;
-        names::hide_from_wildcards(&mut query, &catalog);
         mixed::adapt(&mut query, &catalog);
+        Ok(Bound { query, written, catalog, context, is_lookup })
+    }
 
+    fn logical(&self, bound: Bound<'_>) -> Result<(LogicalPlan, OptimizerContext), Error> {
+        let Bound { mut query, written, catalog, context, .. } = bound;
+        names::hide_from_wildcards(&mut query, &catalog);
         let explain = |error| mistakes::explain(error, &catalog, &written);
         let plan = catalog.planner().sql_statement_to_plan(ast::Statement::Query(query));
         let plan = plan.map_err(explain)?;
         let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false);
-        read_only.with_allow_statements(false).verify_plan(&plan)?;
-        let tools = if is_lookup { &self.lean } else { &self.full };
-        let analyzer = tools.session.analyzer();
-        let plan = analyzer.execute_and_check(plan, tools.session.config_options(), |_, _| {});
-        Ok((plan.map_err(explain)?, tools, context.with_max_passes(if is_lookup { 1 } else { 3 })))
+        read_only
+            .with_allow_statements(false)
+            .verify_plan(&plan)
+            .map_err(|_| statement::not_a_read())?;
+        let (analyzer, options) = (self.session.analyzer(), self.session.config_options());
+        Ok((analyzer.execute_and_check(plan, options, |_, _| {}).map_err(explain)?, context))
     }
 
     async fn physical(
         &self,
-        query: Box<ast::Query>,
-        run: &Arc<Run>,
-        doubts: &Doubts,
+        bound: Bound<'_>,
+        run: &Run,
     ) -> Result<(Vec<Field>, Arc<dyn ExecutionPlan>, Arc<TaskContext>), Error> {
-        let (plan, Tools { session, optimizer }, context) =
-            self.logical(query, run, doubts).await?;
+        let ((plan, context), session) = (self.logical(bound)?, &self.session);
         let columns = labelled(plan.schema());
-        let mut plan = optimizer.optimize(plan, &context, |_, _| {})?;
+        let mut plan = self.optimizer.optimize(plan, &context, |_, _| {})?;
         let has_joins = stopping::has_joins(&plan)?;
         if has_joins {
             plan = window_join::rewrite(plan)?;
-            plan = self.lean.optimizer.optimize(plan, &context, |_, _| {})?;
+            plan = self.pushdown.optimize(plan, &context, |_, _| {})?;
             plan = stopping::guard_filters(plan, run)?;
         }
         let plan = DefaultPhysicalPlanner::default().create_physical_plan(&plan, session).await?;

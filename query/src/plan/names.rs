@@ -25,6 +25,8 @@ const SELECTS_MAX: usize = 256;
 pub(super) struct Written {
     /// Each name that may be a column's, and where it first stands.
     pub names: BTreeMap<String, Option<Place>>,
+    /// The same for functions, in lower case.
+    pub functions: BTreeMap<String, Option<Place>>,
     pub has_wildcard: bool,
     pub selects: usize,
     tables: HashSet<String>,
@@ -213,6 +215,10 @@ impl VisitorMut for Written {
             };
         } else if let Expr::Identifier(name) = expr {
             self.note(name);
+        } else if let Expr::Function(function) = expr
+            && let Some(name) = function.name.0.first().and_then(|part| part.as_ident())
+        {
+            self.functions.entry(name.value.to_lowercase()).or_insert(place_of(name));
         }
         Continue(())
     }

@@ -45,7 +45,12 @@ pub(super) fn parse(text: &str) -> Result<Statement, Error> {
         }
         _ => {}
     }
-    refusal("SQL here only reads: it takes SELECT, DESCRIBE, EXPLAIN and SHOW TABLES")
+    Err(not_a_read())
+}
+
+pub(super) fn not_a_read() -> Error {
+    let cause = "SQL here only reads: it takes SELECT, DESCRIBE, EXPLAIN and SHOW TABLES";
+    Error::Mistake(cause.into(), None)
 }
 
 /// The parser gives a place only as the end of its message, and none for the end of the text.

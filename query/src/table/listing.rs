@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use epochring_blob::{ChunkKey, bucket, manifest};
-use epochring_store::search::{Hit, keys_around};
+use epochring_store::search::{Excerpt, Hit, keys_around};
 use epochring_store::wire::KEYS_MAX;
 use epochring_store::{KeyRange, Lookup};
 
@@ -16,6 +16,8 @@ pub(super) struct Listed {
     pub key: ChunkKey,
     /// When its manifest was last written.
     pub written: Duration,
+    /// If it came with the hit.
+    pub excerpt: Option<Excerpt>,
 }
 
 pub(super) struct Lister {
@@ -87,7 +89,7 @@ impl Lister {
             // A short and a long entry can name one chunk.
             keys.dedup();
         }
-        Ok(keys.into_iter().map(|key| Listed { key, written }).collect())
+        Ok(keys.into_iter().map(|key| Listed { key, written, excerpt: None }).collect())
     }
 
     /// A range with no start asks for what is stored, and an archive is there to outlast the ring.
@@ -105,7 +107,7 @@ impl Lister {
     /// A chunk counts only once its manifest lists it, with an index as without.
     async fn confirm(&self, mut hits: Vec<&Hit>) -> Result<Vec<Listed>, Error> {
         self.scan.keep_wanted(&mut hits, |hit| &hit.key)?;
-        let doubted = hits.iter().filter(|hit| hit.listed.is_none());
+        let doubted = hits.iter().filter(|hit| hit.read.is_none());
         let names =
             Vec::from_iter(BTreeSet::from_iter(doubted.map(|it| manifest::key_for(&it.key))));
         let mut confirmed = HashMap::new();
@@ -117,8 +119,9 @@ impl Lister {
             }
         }
         let list = |hit: &Hit| {
-            let written = hit.listed.or_else(|| confirmed.get(&hit.key).copied())?;
-            Some(Listed { key: hit.key.clone(), written })
+            let (written, excerpt) = hit.read.clone().unzip();
+            let written = written.or_else(|| confirmed.get(&hit.key).copied())?;
+            Some(Listed { key: hit.key.clone(), written, excerpt })
         };
         Ok(hits.into_iter().filter_map(list).collect())
     }

@@ -14,7 +14,7 @@ use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_expr::create_physical_expr;
 use datafusion::physical_plan::ExecutionPlan;
-use epochring_blob::search::{Condition, FieldTree};
+use epochring_blob::search::FieldTree;
 use epochring_store::search::{Find, Hit};
 
 use super::scan::ScanSource;
@@ -40,7 +40,7 @@ pub struct EventTable {
     pub schema: Arc<Schema>,
     /// The schema may be out of date, and the query wants every field.
     pub checks_for_new_fields: bool,
-    columns: Vec<Column>,
+    columns: Arc<[Column]>,
     arrow_schema: SchemaRef,
 }
 
@@ -88,7 +88,7 @@ impl EventTable {
             scope,
             schema,
             checks_for_new_fields: false,
-            columns: Vec::new(),
+            columns: Arc::default(),
             arrow_schema,
         }
     }
@@ -103,11 +103,11 @@ impl EventTable {
     pub fn offer<'a>(&mut self, names: impl Iterator<Item = &'a str>, has_wildcard: bool) {
         let shown = self.schema.columns().iter().filter(|it| has_wildcard && !it.is_hidden);
         let named = names.filter_map(|name| self.schema.column(name));
-        self.columns =
-            shown.cloned().chain(named.filter(|it| !has_wildcard || it.is_hidden)).collect();
-        // For joins within a window of time.
-        let time = self.schema.column("_time").filter(|time| !self.columns.contains(time));
-        self.columns.extend(time);
+        let named = named.filter(|column| !has_wildcard || column.is_hidden);
+        let mut columns = Vec::from_iter(shown.cloned().chain(named));
+        // A table with no columns cannot be planned.
+        columns.extend(self.schema.column("_time").filter(|_| columns.is_empty()));
+        self.columns = columns.into();
         self.arrow_schema = Column::schema_of(&self.columns);
     }
 
@@ -116,7 +116,7 @@ impl EventTable {
     }
 
     /// Such a filter is applied to the chunks' keys.
-    fn is_on_tags(&self, filter: &Expr) -> bool {
+    pub fn is_on_tags(&self, filter: &Expr) -> bool {
         let is_tag = |name: &str| self.columns.iter().any(|it| it.name == name && it.is_tag());
         filter.column_refs().iter().all(|column| is_tag(column.name()))
             && !filter.is_volatile()
@@ -124,12 +124,49 @@ impl EventTable {
             && !filter.contains_scalar_subquery()
     }
 
-    /// The index that narrows the search the most, with its hits.
-    async fn look_up(
+    /// Only the filters on tags are applied exactly.
+    pub async fn plan_scan(
         &self,
-        scope: &Scope,
-        conditions: &[Condition],
-    ) -> Result<Option<(String, Vec<Hit>)>, Error> {
+        session: &dyn Session,
+        projection: Option<&[usize]>,
+        filters: &[Expr],
+    ) -> Result<Scan> {
+        let (columns, schema) = match projection {
+            Some(places) => (
+                places.iter().map(|&place| self.columns[place].clone()).collect(),
+                Arc::new(self.arrow_schema.project(places)?),
+            ),
+            None => (self.columns.to_vec(), self.schema()),
+        };
+        let on_tags = conjunction(filters.iter().filter(|it| self.is_on_tags(it)).cloned());
+        let mut tags = Column::tags();
+        tags.retain(|tag| on_tags.iter().flat_map(Expr::column_refs).any(|it| it.name == tag.name));
+        let tag_filter = on_tags.map(|filter| {
+            let schema = DFSchema::try_from(Column::schema_of(&tags))?;
+            create_physical_expr(
+                &unnormalize_col(filter),
+                &schema,
+                session.execution_props(),
+                &Default::default(),
+            )
+        });
+        let scope = self.scope.clone().narrowed(filters);
+        let conditions = filters::conditions(filters, &self.columns);
+        let scan = Scan {
+            table: self.clone(),
+            columns,
+            schema,
+            scope,
+            tag_filter: tag_filter.transpose()?.map(|filter| (filter, tags)),
+            conditions,
+            hits: None,
+        };
+        Ok(Scan { hits: self.look_up(&scan).await?, ..scan })
+    }
+
+    /// The index that narrows the search the most, with its hits.
+    async fn look_up(&self, scan: &Scan) -> Result<Option<(String, Vec<Hit>)>, Error> {
+        let Scan { scope, conditions, .. } = scan;
         let Origin::Events { surveyed, .. } = &self.origin else { return Ok(None) };
         if conditions.is_empty() || scope.is_empty() {
             return Ok(None);
@@ -147,7 +184,8 @@ impl EventTable {
         let best =
             usable.max_by_key(|(_, index, (_, fields))| (*fields, *fields == index.fields.len()));
         let Some((name, index, (spans, _))) = best else { return Ok(None) };
-        let find = Find { index: index.clone(), spans, epochs: scope.epochs.clone() };
+        let find =
+            Find { index: index.clone(), spans, epochs: scope.epochs.clone(), cut: scan.cut() };
         Ok(self.sources.store.find(find).await?.map(|hits| (name.clone(), hits)))
     }
 }
@@ -186,37 +224,7 @@ impl TableProvider for EventTable {
         filters: &[Expr],
         _limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let (columns, schema) = match projection {
-            Some(places) => (
-                places.iter().map(|&place| self.columns[place].clone()).collect(),
-                Arc::new(self.arrow_schema.project(places)?),
-            ),
-            None => (self.columns.clone(), self.schema()),
-        };
-        let on_tags = conjunction(filters.iter().filter(|it| self.is_on_tags(it)).cloned());
-        let mut tags = Column::tags();
-        tags.retain(|tag| on_tags.iter().flat_map(Expr::column_refs).any(|it| it.name == tag.name));
-        let tag_filter = on_tags.map(|filter| {
-            let schema = DFSchema::try_from(Column::schema_of(&tags))?;
-            create_physical_expr(
-                &unnormalize_col(filter),
-                &schema,
-                session.execution_props(),
-                &Default::default(),
-            )
-        });
-        let scope = self.scope.clone().narrowed(filters);
-        let conditions = filters::conditions(filters, &self.columns);
-        let hits = self.look_up(&scope, &conditions).await?;
-        let scan = Scan {
-            table: self.clone(),
-            columns,
-            schema,
-            scope,
-            tag_filter: tag_filter.transpose()?.map(|filter| (filter, tags)),
-            conditions,
-            hits,
-        };
+        let scan = self.plan_scan(session, projection, filters).await?;
         Ok(DataSourceExec::from_data_source(ScanSource::new(
             scan,
             session.config().target_partitions(),

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use epochring_blob::search::{Cut, FieldPath, FieldTree};
+use epochring_blob::search::{Cut, FieldTree};
 use epochring_blob::{Chunk, ChunkKey, FormatError, Table};
 use epochring_store::search::Excerpt;
 use futures_util::{StreamExt, stream};
@@ -64,13 +64,8 @@ struct Partition {
 }
 
 pub(super) fn batches(scan: Arc<Scan>, queues: Arc<Queues>) -> Batches {
-    let mut paths = Vec::from_iter(scan.paths().cloned());
-    if scan.table.checks_for_new_fields || scan.columns.iter().any(|it| it.content == Content::Raw)
-    {
-        paths.push(FieldPath(Vec::new()));
-    }
     let partition = Partition {
-        cut: Arc::new(Cut { paths, conditions: scan.conditions.clone() }),
+        cut: Arc::new(scan.cut()),
         builder: scan.builder(),
         in_hand: Vec::new().into_iter(),
         next_group: None,
@@ -146,10 +141,12 @@ impl Partition {
 
 async fn fetch(scan: &Scan, listed: Vec<Listed>, cut: &Cut) -> Result<Group, Error> {
     let (store, run) = (&scan.table.sources.store, &scan.table.run);
-    let keys = Vec::from_iter(listed.iter().map(|listed| listed.key.to_string()));
-    let (excerpts, mut horizon, mut group) = (store.excerpts(&keys, cut).await?, None, Vec::new());
-    for (Listed { key, written }, excerpt) in listed.into_iter().zip(excerpts) {
-        match excerpt {
+    let lacking = listed.iter().filter(|listed| listed.excerpt.is_none());
+    let keys = Vec::from_iter(lacking.map(|listed| listed.key.to_string()));
+    let fetched = if keys.is_empty() { Vec::new() } else { store.excerpts(&keys, cut).await? };
+    let (mut fetched, mut horizon, mut group) = (fetched.into_iter(), None, Vec::new());
+    for Listed { key, written, excerpt } in listed {
+        match excerpt.or_else(|| fetched.next()).expect("each key gets an answer") {
             Excerpt::Found(bytes) => group.push((key, bytes)),
             Excerpt::Pruned => run.count(|stats| stats.chunks_pruned += 1),
             Excerpt::Damaged(cause) => {

@@ -4,9 +4,10 @@ use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{AsArray, BooleanArray, RecordBatch};
+use datafusion::arrow::array::{BooleanArray, RecordBatch};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Statistics;
+use datafusion::common::cast::as_boolean_array;
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::config::ConfigOptions;
@@ -18,7 +19,7 @@ use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayFormatType, Partitioning};
 use epochring_blob::ChunkKey;
-use epochring_blob::search::{Condition, FieldPath};
+use epochring_blob::search::{Condition, Cut, FieldPath};
 use epochring_service::time;
 use epochring_store::search::Hit;
 use futures_util::stream::{self, BoxStream};
@@ -58,13 +59,27 @@ impl Scan {
         read.chain(self.conditions.iter().map(|condition| &condition.path))
     }
 
+    pub(super) fn cut(&self) -> Cut {
+        let is_raw = |column: &Column| column.content == Content::Raw;
+        let paths = match self.table.checks_for_new_fields || self.columns.iter().any(is_raw) {
+            true => vec![FieldPath(Vec::new())],
+            false => self.paths().cloned().collect(),
+        };
+        Cut { paths, conditions: self.conditions.clone() }
+    }
+
+    /// All its rows, with no partitions.
+    pub fn into_batches(self) -> Batches {
+        ScanSource::new(self, 1).batches(Arc::default())
+    }
+
     pub(super) fn builder(&self) -> BatchBuilder {
         BatchBuilder::new(&self.columns, self.schema.clone())
     }
 
-    /// Which rows of the filter's tags pass it.
-    pub fn test_tags(filter: &dyn PhysicalExpr, tags: &RecordBatch) -> Result<BooleanArray, Error> {
-        Ok(filter.evaluate(tags)?.into_array(tags.num_rows())?.as_boolean().clone())
+    /// Which rows pass a filter.
+    pub fn test(filter: &dyn PhysicalExpr, rows: &RecordBatch) -> Result<BooleanArray, Error> {
+        Ok(as_boolean_array(&filter.evaluate(rows)?.into_array(rows.num_rows())?)?.clone())
     }
 
     /// Keeps the items whose chunks the query wants.
@@ -82,7 +97,7 @@ impl Scan {
         if let Some((filter, tags)) = self.tag_filter.as_ref().filter(|_| !items.is_empty()) {
             let mut keys = BatchBuilder::new(tags, Column::schema_of(tags));
             items.iter().for_each(|item| keys.add_key(key_of(item)));
-            let passed = Self::test_tags(&**filter, &keys.finish()?)?;
+            let passed = Self::test(&**filter, &keys.finish()?)?;
             let mut passed = passed.iter();
             items.retain(|_| passed.next() == Some(Some(true)));
         }

@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use epochring_store::KeyRange;
+use epochring_store::placement::NodeIndex;
 use epochring_store::wire::KEYS_MAX;
 use futures_util::StreamExt;
+use futures_util::future::try_join_all;
 use futures_util::stream::FuturesUnordered;
 
 use super::{Failure, under_current_ring};
@@ -14,7 +16,7 @@ use crate::node::Node;
 use crate::peers::{self, PATIENCE, PeerCall};
 use crate::record::check_name;
 use crate::replica::{Buckets, List, Listed, Vouched};
-use crate::ring::View;
+use crate::ring::{Layout, View};
 
 /// The first keys of a range: [`KEYS_MAX`] of them, unless there are no more.
 pub(crate) async fn list(
@@ -80,6 +82,39 @@ where
     under_current_ring(node, |view| async move { ask_all(node, &view, call).await }).await
 }
 
+/// The same, sparing one node where the ring can. If any other fails or lags, all are asked.
+pub(crate) async fn ask_enough<C, T>(node: &Arc<Node>, call: &C) -> Result<Vec<T>, Failure>
+where
+    C: PeerCall<Reply = Vouched<T>> + Clone,
+{
+    let view = node.membership.view()?;
+    let mut asked = Vec::from_iter(view.others());
+    fastrand::shuffle(&mut asked);
+    asked.sort_by_key(|&other| view.peers[other].is_suspect());
+    asked.pop();
+    asked.push(view.own);
+    if are_enough(&view, &asked) {
+        let view = &view;
+        let ask = |to| async move {
+            match peers::call(node, view, to, call.clone()).await {
+                Ok(Vouched { vouches: true, found }) => Ok(found),
+                _ => Err(()),
+            }
+        };
+        let answers = try_join_all(Vec::from_iter(asked.into_iter().map(ask)));
+        if let Ok(Ok(answers)) = tokio::time::timeout(PATIENCE, answers).await {
+            return Ok(answers);
+        }
+    }
+    ask_everyone(node, call).await
+}
+
+fn are_enough(view: &View, vouchers: &[NodeIndex]) -> bool {
+    let can_spare =
+        |layout: &Layout| layout.placement.can_spare(|it| !vouchers.contains(&layout.nodes[it]));
+    view.layouts.iter().all(can_spare)
+}
+
 async fn ask_all<C, T>(node: &Arc<Node>, view: &Arc<View>, call: &C) -> Result<Vec<T>, Failure>
 where
     C: PeerCall<Reply = Vouched<T>> + Clone,
@@ -93,9 +128,7 @@ where
     let (mut pages, mut vouchers, mut failures) = (Vec::new(), Vec::new(), String::new());
     let mut is_patient = true;
     loop {
-        let is_sure = view.layouts.iter().all(|layout| {
-            layout.placement.can_spare(|member| !vouchers.contains(&layout.nodes[member]))
-        });
+        let is_sure = are_enough(view, &vouchers);
         let mut peers = awaited.iter().map(|&node| &view.peers[node]);
         if is_sure && (!is_patient || peers.all(|peer| peer.is_suspect())) {
             return Ok(pages);

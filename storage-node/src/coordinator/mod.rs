@@ -12,7 +12,7 @@ use std::sync::Arc;
 use epochring_store::wire::KEYS_MAX;
 
 pub(crate) use self::fan_out::{Quorum, Shortfall};
-pub(crate) use self::list::{ask_everyone, buckets, list};
+pub(crate) use self::list::{ask_enough, ask_everyone, buckets, list};
 pub(crate) use self::merge::{Found, Merge};
 pub(crate) use self::read::{get, wait};
 pub(crate) use self::traffic::{Meter, Samples, Traffic};

@@ -14,7 +14,7 @@ use crate::coordinator::{self, Found, Quorum, check_count};
 use crate::disk::Reader;
 use crate::error::NodeError;
 use crate::node::Node;
-use crate::record::{Cutoff, key_of};
+use crate::record::{Body, Cutoff, key_of};
 
 /// An answer ends once this much has been read for it.
 const READ_BYTES_MAX: usize = 16 << 20;
@@ -71,10 +71,7 @@ fn cut_own(
     for record in &records {
         let body = match located.get(record) {
             Some((part, at)) if cutoff.is_live(&at.stamp) => reader.body(part, record, *at)?,
-            _ => {
-                let held = node.disk.get(&record.clone().into(), |stamp| cutoff.is_live(stamp))?;
-                held.and_then(|held| held.body)
-            }
+            _ => own_body(node, cutoff, record)?,
         };
         bytes += body.as_ref().map_or(0, |body| body.data.len());
         lacking += usize::from(body.is_none());
@@ -86,7 +83,12 @@ fn cut_own(
     Ok(all)
 }
 
-fn apply(cut: &Cut, chunk: &Bytes) -> Excerpt {
+pub(super) fn own_body(node: &Node, cutoff: &Cutoff, record: &[u8]) -> io::Result<Option<Body>> {
+    let held = node.disk.get(&Bytes::copy_from_slice(record), |stamp| cutoff.is_live(stamp))?;
+    Ok(held.and_then(|held| held.body))
+}
+
+pub(super) fn apply(cut: &Cut, chunk: &Bytes) -> Excerpt {
     match cut.apply(chunk) {
         Ok(left) => left.map_or(Excerpt::Pruned, Excerpt::Found),
         Err(error) => Excerpt::Damaged(error.to_string()),

@@ -3,7 +3,6 @@
 //! A chunk that an index has not reached counts as a hit. Where those are many, or anything is
 //! amiss, the answer is that a scan is called for. So an index never changes what a query finds.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -13,11 +12,12 @@ use epochring_blob::{ChunkKey, EPOCH_END, bucket, manifest};
 use epochring_service::lock;
 use epochring_store::search::{Build, Coverage, Find, Hit};
 
+use super::excerpts::{apply, own_body};
 use super::pool::step_end;
 use super::postings::id_of;
 use super::progress::chunk_key;
-use super::{chunks_around, vouched};
-use crate::coordinator::{Found, Merge, ask_everyone};
+use super::{chunks_around, in_pool, vouched};
+use crate::coordinator::{Found, Merge, ask_enough, ask_everyone};
 use crate::disk::{Part, Reader};
 use crate::error::NodeError;
 use crate::node::Node;
@@ -30,8 +30,8 @@ use crate::ring::View;
 const HITS_MAX: usize = 20_000;
 const UNREACHED_HITS_MAX: usize = 1024;
 
-/// Up to this many, the node looks into the manifests itself, which saves a round of calls.
-const CHECKED_HITS_MAX: usize = 16;
+/// Up to this many, the node reads the chunks and their manifests too, which saves two calls.
+const READ_HITS_MAX: usize = 8;
 
 fn covers(index: &Index, part: &Part) -> bool {
     written_at(part.extent().newest).as_secs() >= index.since
@@ -40,7 +40,7 @@ fn covers(index: &Index, part: &Part) -> bool {
 impl PeerCall for Find {
     const PATH: &'static str = "/v1/replica/find";
     const MAY_TAKE_LONG: bool = true;
-    type Reply = Vouched<Option<Vec<Hit>>>;
+    type Reply = Vouched<Option<Vec<ChunkKey>>>;
 
     async fn answer(self, node: &Arc<Node>, _: &Arc<View>) -> Result<Self::Reply, NodeError> {
         let look_up = move |node: &Node, cutoff: &Cutoff| {
@@ -53,8 +53,8 @@ impl PeerCall for Find {
     }
 }
 
-fn own_hits(node: &Node, cutoff: &Cutoff, find: &Find) -> io::Result<Option<Vec<Hit>>> {
-    let Find { index, spans, epochs } = find;
+fn own_hits(node: &Node, cutoff: &Cutoff, find: &Find) -> io::Result<Option<Vec<ChunkKey>>> {
+    let Find { index, spans, epochs, .. } = find;
     let wanted = |record: &[u8], stamp: &Stamp| {
         let key = chunk_key(record).filter(|_| cutoff.is_live(stamp));
         key.filter(|key| key.tags().kind == index.kind && epochs.contains(&key.tags().epoch))
@@ -86,12 +86,7 @@ fn own_hits(node: &Node, cutoff: &Cutoff, find: &Find) -> io::Result<Option<Vec<
         }
     }
     keys.append(&mut unreached);
-    let is_checked = keys.len() <= CHECKED_HITS_MAX;
-    let hit = |key| {
-        let listed = if is_checked { listed_at(node, cutoff, &key)? } else { None };
-        Ok(Hit { key, listed })
-    };
-    keys.into_iter().map(hit).collect::<io::Result<_>>().map(Some)
+    Ok(Some(keys))
 }
 
 /// When the manifest was last written, if this node's copy of it lists the chunk.
@@ -105,15 +100,26 @@ fn listed_at(node: &Node, cutoff: &Cutoff, chunk: &ChunkKey) -> io::Result<Optio
 }
 
 pub(crate) async fn find(node: Arc<Node>, find: Find) -> Result<Option<Vec<Hit>>, NodeError> {
-    let mut all = BTreeMap::<String, Hit>::new();
-    for answer in ask_everyone(&node, &find).await? {
-        let Some(hits) = answer else { return Ok(None) };
-        for hit in hits {
-            let known = all.entry(hit.key.to_string()).or_insert_with(|| hit.clone());
-            known.listed = known.listed.max(hit.listed);
-        }
+    let Some(found) = ask_enough(&node, &find).await?.into_iter().collect::<Option<Vec<_>>>()
+    else {
+        return Ok(None);
+    };
+    let mut keys = found.concat();
+    keys.sort_unstable_by(|a, b| a.as_str().cmp(b.as_str()));
+    keys.dedup();
+    if !(1..=READ_HITS_MAX).contains(&keys.len()) {
+        return Ok(Some(keys.into_iter().map(|key| Hit { key, read: None }).collect()));
     }
-    Ok(Some(all.into_values().collect()))
+    let read = move |node: &Node, cutoff: &Cutoff| {
+        let hit = |key: ChunkKey| {
+            let (listed, record) =
+                (listed_at(node, cutoff, &key)?, key_of(bucket::EVENTS, key.as_str()));
+            let excerpt = own_body(node, cutoff, &record)?.map(|body| apply(&find.cut, &body.data));
+            Ok(Hit { key, read: listed.zip(excerpt) })
+        };
+        keys.into_iter().map(hit).collect()
+    };
+    in_pool(&node, read).await.map(Some)
 }
 
 impl PeerCall for Build {

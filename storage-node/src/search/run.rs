@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 
 const BLOCK: Envelope = Envelope { name: "index block", magic: *b"ERIB", version: 1 };
 const SUMMARY: Envelope = Envelope { name: "index", magic: *b"ERIX", version: 1 };
-const BLOCK_ENTRIES_MAX: usize = 512;
+const BLOCK_ENTRIES_MAX: usize = 256;
 
 /// A key, and the offset of a chunk that has it.
 pub(super) type Posting = (Box<[u8]>, u32);

@@ -10,8 +10,8 @@ use tempfile::TempDir;
 use tokio::process::Command;
 
 use super::{
-    Finished, Folder, PATIENCE, Relocator, Running, epochring, eventually, http, is_alive, run,
-    signal, status,
+    Finished, Folder, PATIENCE, Relocator, Running, built, epochring, eventually, http, is_alive,
+    run, signal, status,
 };
 
 /// Tests share the cores, so only a test that is about the limits should meet them.
@@ -118,7 +118,7 @@ impl Cluster {
 
     pub fn client(&self) -> Client {
         let mut settings = WorkerSettings::default();
-        settings.program = Some(env!("CARGO_BIN_EXE_epochring").into());
+        settings.program = Some(built("epochring"));
         Client::new(&self.urls).unwrap().workers(settings)
     }
 

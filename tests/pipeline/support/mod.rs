@@ -7,6 +7,7 @@ mod receivers;
 mod relocator;
 
 use std::io::Write;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use epochring_blob::{Codec, Packer, Tags};
@@ -18,8 +19,8 @@ pub use self::cluster::Cluster;
 pub use self::faults::Faults;
 pub use self::nodes::*;
 pub use self::process::{
-    Finished, Running, children_of, epochring, example, is_alive, pause, resident_bytes, run,
-    signal,
+    Finished, Running, built, children_of, epochring, example, is_alive, pause, resident_bytes,
+    run, signal,
 };
 pub use self::receivers::{Carbon, Elasticsearch, Server, free_address};
 pub use self::relocator::Relocator;
@@ -29,6 +30,13 @@ pub const PATIENCE: Duration = Duration::from_secs(90);
 
 /// A second long past, for events whose epoch should not depend on when they arrive.
 pub const PAST: u64 = 1_700_000_000;
+
+/// A file of the public data, from `EPOCHRING_TEST_DATA` or from beside the workspace.
+pub fn data(path: &str) -> PathBuf {
+    let mut above = Path::new(env!("CARGO_MANIFEST_DIR")).ancestors();
+    let default = above.find(|it| it.join("Cargo.lock").exists()).unwrap().join("../shared/data");
+    std::env::var_os("EPOCHRING_TEST_DATA").map_or(default, PathBuf::from).join(path)
+}
 
 /// Polls until `check` gives something.
 pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>) -> T {

@@ -1,4 +1,4 @@
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{ExitStatus, Stdio};
 use std::sync::{Arc, Mutex};
 
@@ -8,18 +8,28 @@ use tokio::process::{Child, ChildStdin, ChildStdout, Command};
 
 use super::{eventually, within_patience};
 
+/// Only the tests of `query` have it, so that no other depends on whether it has been built.
+const QUERY_PROGRAM: Option<&str> = option_env!("CARGO_BIN_EXE_epochring-query");
+
+/// Something that the workspace has built.
+pub fn built(name: &str) -> PathBuf {
+    let own = option_env!("CARGO_BIN_EXE_epochring").or(QUERY_PROGRAM).unwrap();
+    let path = Path::new(own).with_file_name(name);
+    assert!(path.exists(), "`cargo test --workspace` builds {name}");
+    path
+}
+
 /// The binary under test, with no settings from whoever runs the tests.
 pub fn epochring(arguments: &[&str]) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_epochring"));
+    let mut command = Command::new(built("epochring"));
     command.args(arguments).env_clear();
+    command.env("EPOCHRING_QUERY_PROGRAM", QUERY_PROGRAM.unwrap_or("none"));
     command
 }
 
 /// One of the library's examples.
 pub fn example(name: &str) -> Command {
-    let path = Path::new(env!("CARGO_BIN_EXE_epochring")).with_file_name("examples").join(name);
-    assert!(path.exists(), "`cargo test --workspace` builds the examples");
-    Command::new(path)
+    Command::new(built("examples").join(name))
 }
 
 #[derive(Debug)]

@@ -1,0 +1,159 @@
+//! The archive holds each event once, and reads as one table with the ring.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use rustix::process::Signal;
+use serde_json::json;
+
+use crate::asking::requests;
+use crate::support::*;
+
+const TALLY: &str = "SELECT count(*) AS events, count(DISTINCT n) AS distinct_n FROM events";
+
+/// Every file that a reader of Parquet would take.
+pub fn files(dir: &Path) -> Vec<PathBuf> {
+    let paths = fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path());
+    let inside = |path: PathBuf| if path.is_dir() { files(&path) } else { vec![path] };
+    sorted(paths.flat_map(inside).filter(|path| path.extension().is_some_and(|it| it == "parquet")))
+}
+
+fn tally(events: usize) -> [String; 1] {
+    [format!(r#"{{"events":{events},"distinct_n":{events}}}"#)]
+}
+
+/// Kills an archiver three times while events and late events come, and then lets one finish.
+/// Returns how many events there are.
+pub async fn archive_through_crashes(cluster: &Cluster, archive: &Path) -> usize {
+    let (to, events) = (archive.to_str().unwrap(), requests(40, 100));
+    let staged = || fs::read_dir(archive.join("_staging")).into_iter().flatten().count();
+    for (round, share) in events.chunks(1000).enumerate() {
+        let archiver = ["archive", "--to", to, "--every=1s", "--log=error"];
+        let (mut archiver, before) =
+            (Running::start(&mut cluster.command(&archiver)), files(archive).len());
+        // Late, and spread over days, so that there are many files to be caught between.
+        let spread = share.iter().cloned().zip(0..).map(|(mut event, place)| {
+            event["epoch"] = (PAST - place % 25 * 86_400).into();
+            event
+        });
+        let is_time = async || match round {
+            0 => (staged() > 0 || files(archive).len() > before).then_some(()),
+            1 => (files(archive).len() > before).then_some(()),
+            _ => Some(()),
+        };
+        let crash = async {
+            eventually("it is at work", is_time).await;
+            archiver.end(if round < 3 { Signal::KILL } else { Signal::TERM }).await;
+        };
+        if round == 2 {
+            cluster.ingest(spread).await;
+            crash.await;
+        } else {
+            tokio::join!(cluster.ingest(spread), crash);
+        }
+        assert!(
+            round == 0
+                || cluster.printed(&["--archive", to], TALLY).await == tally(1000 * (round + 1))
+        );
+    }
+    cluster.run(&["archive", "--to", to, "--once"]).await.lines();
+    events.len()
+}
+
+#[tokio::test]
+async fn each_event_is_archived_once_through_crashes_and_is_counted_once_with_the_ring() {
+    let (cluster, empty) = (Cluster::single().await, Cluster::single().await);
+    let archive = cluster.dir.path().join("archive");
+    let (count, flags) = (
+        archive_through_crashes(&cluster, &archive).await,
+        ["--archive", archive.to_str().unwrap()],
+    );
+    assert_eq!(empty.printed(&flags, TALLY).await, tally(count));
+    let raw = "SELECT _raw FROM events ORDER BY n";
+    assert!(empty.printed(&flags, raw).await == cluster.printed(&[], raw).await);
+
+    cluster.ingest([json!({"epoch": PAST, "type": "web", "n": -1})]).await;
+    cluster.put_chunk(PAST, 0, chunk_of(PAST, &json!({"n": -2}))).await;
+    assert_eq!(cluster.printed(&flags, TALLY).await, tally(count + 2));
+
+    // As a crash just after the commit leaves it.
+    cluster.run(&["archive", "--to", flags[1], "--once"]).await.lines();
+    let newest = sorted(fs::read_dir(archive.join("_log")).unwrap().map(|it| it.unwrap().path()))
+        .pop()
+        .unwrap();
+    let entry: serde_json::Value = fs::read_to_string(newest).unwrap().parse().unwrap();
+    let [name, staged] =
+        ["name", "staged"].map(|it| archive.join(entry["files"][0][it].as_str().unwrap()));
+    fs::rename(&name, staged).unwrap();
+    assert_eq!(empty.printed(&flags, TALLY).await, tally(count + 1));
+    cluster.run(&["archive", "--to", flags[1], "--once"]).await.lines();
+
+    fs::write(&name, b"PAR1 no more").unwrap();
+    assert!(
+        empty
+            .sql(&flags, TALLY)
+            .await
+            .complaint()
+            .contains(name.file_name().unwrap().to_str().unwrap())
+    );
+    assert_eq!(empty.printed(&[flags[0], flags[1], "--partial"], TALLY).await, tally(count));
+}
+
+#[tokio::test]
+async fn a_query_gives_the_same_from_the_archive_as_from_the_ring() {
+    let (cluster, empty) = (Cluster::single().await, Cluster::single().await);
+    let archive = cluster.dir.path().join("archive");
+    let (to, mut events) = (archive.to_str().unwrap(), requests(30, 10));
+    events[3]["rare"] = json!({"only": "once"});
+    cluster.ingest(&events).await;
+    cluster.run(&["archive", "--to", to, "--once"]).await.lines();
+    let long = "/".repeat(128);
+    cluster
+        .ingest([
+            json!({"epoch": PAST + 86_400, "type": "web", "n": 1000, "status": "teapot", "date": 1, "Host": 2}),
+            json!({"epoch": PAST, "type": "../a b=%", "dc": "far", "n": 1001}),
+            json!({"epoch": PAST, "type": long, "n": 1002}),
+        ])
+        .await;
+    cluster.run(&["archive", "--to", to, "--once"]).await.lines();
+    let folders = files(&archive)
+        .into_iter()
+        .map(|it| it.parent().unwrap().strip_prefix(to).unwrap().display().to_string());
+    let folders = Vec::from_iter(folders.filter(|it| it.len() < 100));
+    assert_eq!(
+        folders,
+        [
+            "type=..%2Fa%20b%3D%25/date=2023-11-14",
+            "type=web/date=2023-11-14",
+            "type=web/date=2023-11-15"
+        ]
+    );
+
+    for (flags, query) in [
+        (&[][..], "SELECT _time, type, dc, n, status, at, agent, rare.only, date, Host, host, _chunk FROM events".to_owned()),
+        (&[], format!("SELECT n FROM events WHERE type IN ('{long}', '../a b=%') AND dc <> 'far'")),
+        (&[], format!("SELECT n, status FROM events WHERE epoch % 2 = 1 AND epoch > {} AND agent.is_bot", PAST + 20)),
+        (&["--sample=20%"], "SELECT n FROM events".into()),
+    ] {
+        let query = format!("{query} ORDER BY n");
+        let from_ring = cluster.printed(flags, &query).await;
+        assert!(!from_ring.is_empty());
+        assert_eq!(empty.printed(&[flags, &["--archive", to]].concat(), &query).await, from_ring, "{query}");
+    }
+    let other_types = cluster.run(&["archive", "--to", to, "--type=web"]).await;
+    assert!(other_types.complaint().contains("was started with all types"));
+}
+
+#[tokio::test]
+async fn of_two_archivers_one_stops_and_nothing_is_doubled() {
+    let cluster = Cluster::single().await;
+    let archive = cluster.dir.path().join("archive");
+    let words = ["archive", "--to", archive.to_str().unwrap(), "--every=1s", "--log=error"];
+    cluster.ingest(generated(90)).await;
+    let mut both = [(); 2]
+        .map(|()| Running::start(cluster.command(&words).stderr(std::process::Stdio::null())));
+    eventually("one has stopped", async || both.iter_mut().any(Running::has_ended).then_some(()))
+        .await;
+    eventually("the files are there", async || (files(&archive).len() >= 3).then_some(())).await;
+    assert_eq!(cluster.printed(&["--archive", words[2]], TALLY).await, tally(90));
+}

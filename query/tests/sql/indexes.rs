@@ -1,0 +1,145 @@
+//! An index makes a lookup read few chunks, and never changes an answer.
+
+use std::fs;
+use std::path::PathBuf;
+
+use serde_json::{Value, json};
+
+use crate::asking::requests;
+use crate::support::*;
+
+const SMALL_SEGMENTS: [(&str, &str); 1] = [("EPOCHRING_NODE_SEGMENT_SIZE", "16KiB")];
+
+/// The files of a node's indexes.
+fn runs(cluster: &Cluster, node: usize) -> Vec<PathBuf> {
+    let list = |dir: PathBuf| fs::read_dir(dir).into_iter().flatten().flatten().map(|it| it.path());
+    list(cluster.folder(node).0.join("search")).flat_map(list).flat_map(list).collect()
+}
+
+/// The answer, once the server has heard of the index and uses it.
+async fn by_index(cluster: &Cluster, name: &str, query: &str) -> Value {
+    eventually(&format!("{query} uses {name}"), async || {
+        Some(cluster.answer(query).await).filter(|it| it["stats"]["indexes"] == json!([name]))
+    })
+    .await
+}
+
+#[tokio::test]
+async fn lookups_give_the_rows_of_a_scan_from_fewer_chunks() {
+    let mut cluster = Cluster::start_with(&["--no-restart"], &SMALL_SEGMENTS).await;
+    let events = requests(300, 3);
+    cluster.ingest(&events[..600]).await;
+    cluster.ingest([json!({"type": "other", "n": 77}), json!({"type": "web", "status": 1})]).await;
+    cluster.order("index add ids --type web --fields n --backfill").await;
+    cluster.order("index add trio --type web --fields host,agent.is_bot,at --backfill").await;
+    cluster.ingest(&events[600..]).await;
+
+    let lookups = [
+        ("ids", "n = 77", 1),
+        ("ids", "n IN (1, 850, 5000)", 2),
+        ("ids", "n > 20 AND n <= 26 AND status <> 404", 2),
+        ("ids", "n = 77 AND epoch > 1700000100", 0),
+        ("trio", "host = 'host-3' AND agent.is_bot AND at BETWEEN 1700000190 AND 1700000230", 12),
+        ("trio", "host IN ('host-1', 'host-10') AND NOT agent.is_bot AND at > 1700000290", 10),
+        ("trio", "host = 'host-1'", 100),
+    ];
+    let compare = async |cluster: &Cluster| {
+        for (index, filter, chunks_max) in lookups {
+            let query = format!("SELECT * FROM events WHERE type = 'web' AND {filter}");
+            let found = by_index(cluster, index, &query).await;
+            // Nothing sees through this to the fields.
+            let hidden = format!(
+                "SELECT * FROM events WHERE type = 'web' AND coalesce({filter}, random() > 1) ORDER BY n"
+            );
+            let scanned = cluster.answer(&hidden).await;
+            assert_eq!(scanned["stats"]["indexes"], json!([]));
+            assert_eq!(
+                (&found["columns"], &found["rows"]),
+                (&scanned["columns"], &scanned["rows"]),
+                "{filter}"
+            );
+            assert!(
+                found["stats"]["chunks_read"].as_u64().unwrap() <= chunks_max,
+                "{filter}: {found}"
+            );
+        }
+    };
+    compare(&cluster).await;
+    assert_eq!(cluster.value("SELECT count(*) FROM events WHERE n = 77").await, 2);
+    let limited = "SELECT host FROM events WHERE type = 'web' AND host = 'host-1' LIMIT 2";
+    assert_eq!(cluster.rows(limited).await, json!([["host-1"], ["host-1"]]));
+
+    // One node's files are gone, another's are damaged, and then the third node is down.
+    cluster.stop().await;
+    fs::remove_dir_all(cluster.folder(0).0.join("search")).unwrap();
+    assert!(!runs(&cluster, 1).is_empty());
+    for (number, run) in runs(&cluster, 1).into_iter().enumerate() {
+        let mut bytes = fs::read(&run).unwrap();
+        let place = [10, bytes.len() - 6][number % 2];
+        bytes[place] ^= 1;
+        fs::write(run, bytes).unwrap();
+    }
+    cluster.resume().await;
+    cluster.kill(&cluster.pids("node")[2..]).await;
+    compare(&cluster).await;
+
+    cluster.order("index remove ids").await;
+    cluster.order("index remove trio").await;
+    eventually("the files are gone", async || runs(&cluster, 0).is_empty().then_some(())).await;
+    assert!(cluster.run(&["index", "remove", "ids"]).await.complaint().contains("no index"));
+}
+
+#[tokio::test]
+async fn the_past_is_indexed_on_request_and_found_either_way() {
+    const QUERY: &str = "SELECT n FROM events WHERE type = 'event' AND n = 5";
+    let cluster = Cluster::start_with(&["--nodes=1"], &SMALL_SEGMENTS).await;
+    cluster.ingest(one_to_a_chunk(0..300)).await;
+    for _ in 0..3 {
+        cluster.next_seal().await;
+    }
+    let added = cluster.run(&["index", "add", "ns", "--type=event", "--fields=n"]).await;
+    assert!(added.stderr.contains("index backfill ns"), "{added:?}");
+    let before = by_index(&cluster, "ns", QUERY).await;
+    assert_eq!((&before["rows"], &before["stats"]["chunks_read"]), (&json!([[5]]), &json!(300)));
+    cluster.order("index backfill ns").await;
+    cluster.listed("index", "ns", |it| it["entries"] == 300 && it["segments_left_out"] == 0).await;
+    let after = by_index(&cluster, "ns", QUERY).await;
+    assert_eq!((&after["rows"], &after["stats"]["chunks_read"]), (&json!([[5]]), &json!(1)));
+}
+
+#[tokio::test]
+async fn a_lookup_sees_what_a_scan_would_at_once() {
+    const QUERY: &str = "SELECT * FROM events WHERE type = 'manual' AND id = 1";
+    let cluster = Cluster::single().await;
+    let chunk = |event: Value| chunk_of(PAST, &event);
+    cluster.order("index add ids --type manual --fields id").await;
+    cluster.put_chunk(PAST, 0, chunk(json!({"id": 1, "v": 1}))).await;
+    by_index(&cluster, "ids", QUERY).await;
+    let fields = async || {
+        let rows = cluster.rows(QUERY).await;
+        Value::from_iter(
+            rows.as_array().unwrap().iter().map(|row| json!(row.as_array().unwrap()[6..])),
+        )
+    };
+    cluster.put_chunk(PAST, 1, chunk(json!({"id": 1, "v": "two", "w": true}))).await;
+    assert_eq!(fields().await, json!([[1, null], ["two", true]]), "a new field and a new kind");
+    cluster.put(0, "events", &format!("{PAST}:1:manual::2"), chunk(json!({"id": 1, "v": 3}))).await;
+    cluster.put_chunk(PAST, 0, chunk(json!({"id": 2}))).await;
+    assert_eq!(fields().await, json!([["two", true]]), "one is not listed, and one is rewritten");
+    cluster.put_chunk(PAST, 3, b"no chunk".to_vec()).await;
+    assert_eq!(cluster.post_sql(json!({"query": QUERY})).await.0, 502);
+}
+
+#[tokio::test]
+async fn an_index_expires_with_its_chunks() {
+    let cluster = Cluster::start_with(&["--nodes=1", "--retention=8s"], &SMALL_SEGMENTS).await;
+    eventually("it has a file", async || {
+        cluster.ingest(one_to_a_chunk(0..300)).await;
+        cluster.order("index add ns --type event --fields n --backfill").await;
+        (!runs(&cluster, 0).is_empty()).then_some(())
+    })
+    .await;
+    cluster.listed("index", "ns", |it| it["entries"] == 0).await;
+    eventually("its files are gone", async || runs(&cluster, 0).is_empty().then_some(())).await;
+    assert_eq!(cluster.value("SELECT count(*) FROM events").await, 0);
+}

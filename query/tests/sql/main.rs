@@ -1,0 +1,14 @@
+//! SQL, indexes and the archive, on real clusters.
+#![allow(clippy::unwrap_used, reason = "a test's helpers fail as the test does")]
+
+mod archive;
+mod asking;
+mod fields;
+mod indexes;
+mod joins;
+mod limits;
+mod peers;
+mod scans;
+#[path = "../../../tests/pipeline/support/mod.rs"]
+#[allow(dead_code, unused_imports, reason = "the pipeline's tests use the rest")]
+mod support;
