@@ -94,6 +94,7 @@ pub fn in_our_words(text: &str) -> String {
         ("(Int64", "(integer"),
         ("Float64", "float"),
         ("Timestamp(ns)", "timestamp"),
+        ("Timestamp(ns, \"+00:00\")", "timestamp"),
     ];
     names.iter().fold(text.replace('\t', "  "), |text, (theirs, ours)| text.replace(theirs, ours))
 }
@@ -153,7 +154,12 @@ impl From<DataFusionError> for Error {
                 let message = root.message();
                 // What follows asks for a bug report, though a wrong argument is enough to get it.
                 let cause = message.split("\nThis issue was likely").next().unwrap_or_default();
-                Self::Mistake(in_our_words(cause.trim()), place)
+                let advice = if cause.contains("Cannot cast") {
+                    "; TRY_CAST gives null for such"
+                } else {
+                    ""
+                };
+                Self::Mistake(in_our_words(cause.trim()) + advice, place)
             }
         }
     }

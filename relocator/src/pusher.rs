@@ -153,6 +153,7 @@ impl Pusher {
                 listed.push(chunk.key.clone());
             }
             // What is lost is listed too, so that a reader of its epoch meets a gap.
+            let first_lost = listed.len();
             listed.extend(contents.lost.iter().cloned());
             for (second, commit) in self.commits(seal, contents).await? {
                 let cell = &seal.cell;
@@ -165,6 +166,7 @@ impl Pusher {
                     commit.encode(),
                 ));
             }
+            puts.extend(listed[first_lost..].iter().map(|it| Put::sign_of_loss(it, &seal.cell.id)));
         }
         self.store.put_many(puts).await?;
         self.store.add_to_manifests(&listed).await?;

@@ -32,6 +32,10 @@ ACCESS_COLUMNS = """{epoch: BIGINT, host: VARCHAR, method: VARCHAR, path: VARCHA
 # The same text goes to both. Each is limited to the epochs before {until}.
 QUERIES = {
     "filter": """SELECT count(*), sum(bytes) FROM events
+        WHERE epoch < {until} AND status = 404 AND bytes > 300""",
+    "one host": """SELECT epoch, path, status FROM events
+        WHERE epoch < {until} AND host = '10.17.42.7' ORDER BY 1, 2, 3""",
+    "filter on text": """SELECT count(*), sum(bytes) FROM events
         WHERE epoch < {until} AND status = 404 AND path LIKE '/files/%'""",
     "group": """SELECT status, method, count(*), sum(bytes) FROM events
         WHERE epoch < {until} GROUP BY 1, 2 ORDER BY 1, 2""",

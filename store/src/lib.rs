@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use epochring_blob::ChunkKey;
+use epochring_blob::{CellId, ChunkKey, bucket};
 use serde::{Deserialize, Serialize};
 
 pub use cells::CellDirectory;
@@ -38,6 +38,13 @@ impl Put {
     /// Stores `data` under `key` in `bucket`.
     pub fn new(bucket: impl Into<String>, key: impl Into<String>, data: impl Into<Bytes>) -> Self {
         Self { bucket: bucket.into(), key: key.into(), data: data.into() }
+    }
+
+    /// An empty value beside the chunks of a second that has lost some. An index reads no
+    /// manifests, and learns of the loss from this.
+    pub fn sign_of_loss(lost: &ChunkKey, cell: &CellId) -> Self {
+        let key = ChunkKey::for_lost_seal(lost.tags().epoch, &lost.tags().dc, cell);
+        Self::new(bucket::EVENTS, key, Bytes::new())
     }
 }
 

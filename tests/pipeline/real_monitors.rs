@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use tokio::process::Command;
 
 use crate::support::{
-    Cluster, Relocator, Running, epochring, eventually, free_address, http, metrics, run,
+    Cluster, Relocator, Running, data, epochring, eventually, free_address, http, metrics, run,
 };
 
 #[tokio::test]

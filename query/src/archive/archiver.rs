@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
 use bytesize::ByteSize;
+use epochring_blob::bucket;
 use epochring_consumer_lib::{self as consumer, Batches, Client, Cursor, Gap, Second};
 use epochring_service::{clock, files, output, settings, time};
-use epochring_store::Store;
+use epochring_store::{KeyRange, Store};
 use object_store::ObjectStoreExt;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep, timeout};
@@ -25,7 +26,7 @@ const FILE_BYTES_PER_BUFFERED: u64 = 2;
 /// All partitions together may hold this many times what fills one.
 const PARTITIONS_FULL_MAX: u64 = 4;
 
-/// Longer than a call to the store may take. If no second comes for so long, no relocator runs.
+/// Longer than a silent relocator holds up a follower. After that, perhaps none runs.
 const QUIET: Duration = Duration::from_secs(12);
 
 const RETRY_PAUSE_MAX: Duration = Duration::from_secs(30);
@@ -122,6 +123,7 @@ impl Archiver {
     /// The newest entry, with its files in place, or else the state before the first.
     async fn recover(&mut self) -> Result<Entry, Error> {
         let horizon = self.store.horizon().await?;
+        let start = self.args.from.unwrap_or(horizon.chunks.max(horizon.listings));
         let entry = match self.archive.newest().await? {
             Some(entry) if entry.types != self.args.types => {
                 let types = if entry.types.is_empty() {
@@ -139,7 +141,9 @@ impl Archiver {
                 number: 0,
                 writer: 0,
                 types: self.args.types.clone(),
-                cursor: Cursor::at(self.args.from.unwrap_or(horizon.chunks.max(horizon.listings))),
+                start,
+                cursor: Cursor::at(start),
+                gaps: None,
                 seen: Default::default(),
                 files: Vec::new(),
             },
@@ -160,7 +164,7 @@ impl Archiver {
             let next = stop.run_until_cancelled(timeout(QUIET, follower.next_unread())).await;
             match next {
                 None => return self.flush(&mut entry, &mut buffer).await,
-                Some(Err(_)) => has_caught_up = true,
+                Some(Err(_)) => has_caught_up |= self.is_at_end(&entry.cursor).await?,
                 Some(Ok(next)) => {
                     let (second, batches) = next?;
                     has_caught_up |= second.second + 1 >= self.target && !second.late;
@@ -182,6 +186,12 @@ impl Archiver {
         }
     }
 
+    /// Whether nothing has been committed beyond a cursor.
+    async fn is_at_end(&self, cursor: &Cursor) -> Result<bool, Error> {
+        let beyond = KeyRange { start: cursor.second().to_string(), end: None };
+        Ok(self.store.list_page(bucket::COMMITS, &beyond).await?.is_empty())
+    }
+
     /// What is only in memory must be in the ring for a good while longer.
     async fn pace(&self) -> Result<Duration, Error> {
         let kept_for = clock::second().saturating_sub(self.store.horizon().await?.chunks);
@@ -200,7 +210,7 @@ impl Archiver {
             let batch = match batch {
                 Ok(batch) => batch,
                 Err(consumer::Error::Gap(gap)) => {
-                    self.miss(&gap, second.second, entry);
+                    self.miss(&gap, entry);
                     continue;
                 }
                 Err(error) => return Err(error.into()),
@@ -211,22 +221,23 @@ impl Archiver {
                 .map_err(Error::other)??;
         }
         for gap in second.batches.iter().filter_map(|batch| batch.as_ref().err()) {
-            self.miss(gap, second.second, entry);
+            self.miss(gap, entry);
         }
-        entry.seen.add(second.second, keys.iter().map(String::as_str));
+        entry.seen.add(clock::second(), keys.iter().map(String::as_str));
         Ok(buffer)
     }
 
     /// Waiting for it would let all that comes after it expire too.
-    fn miss(&mut self, gap: &Gap, second: u64, entry: &mut Entry) {
+    fn miss(&mut self, gap: &Gap, entry: &mut Entry) {
         // A new archive is of what is stored, and some of that expires as it starts.
         if gap.is_expired() && entry.number == 0 && self.args.from.is_none() {
             return;
         }
         tracing::error!("the archive goes without this: {gap}");
         self.gaps += 1;
+        entry.gaps = Some((entry.gaps.as_ref().map_or(0, |it| it.0) + 1, gap.to_string()));
         if !gap.is_expired() {
-            entry.seen.miss(second, gap.key());
+            entry.seen.miss(clock::second(), gap.key());
         }
     }
 

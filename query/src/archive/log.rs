@@ -28,8 +28,12 @@ pub(super) struct Entry {
     pub writer: u64,
     /// Those that are archived, or none for all.
     pub types: Vec<String>,
+    /// It has what was stored from this second on.
+    pub start: u64,
     pub cursor: Cursor,
     pub seen: Seen,
+    /// How many parts it has had to go without, and why it lacks the last.
+    pub gaps: Option<(u64, String)>,
     /// What this entry adds. The files of earlier ones are all in place.
     pub files: Vec<File>,
 }
@@ -57,6 +61,10 @@ impl Entry {
 impl Archive {
     pub(super) async fn list(&self, folder: &str) -> Result<Vec<ObjectMeta>, Error> {
         Ok(self.store.list(Some(&path(folder)?)).try_collect().await?)
+    }
+
+    pub(super) async fn staged(&self) -> Result<Vec<ObjectMeta>, Error> {
+        self.list(STAGING).await
     }
 
     fn entry_path(number: u64) -> Path {

@@ -17,7 +17,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::footer::{Footer, StoredFile};
 use crate::error::Error;
-use crate::table::{Batches, Column, Content, FieldBuilder, JsonRows, Scan};
+use crate::table::{Batches, Column, Content, FieldBuilder, JsonRows, Scan, UTC};
 
 /// So many of the largest events fit the offsets of one array.
 const BATCH_ROWS_WITH_RAW: usize = 1024;
@@ -126,7 +126,7 @@ impl Reader {
                 (Content::Time, _) => {
                     let times =
                         epochs(stored)?.iter().map(|epoch| epoch.saturating_mul(1_000_000_000));
-                    Arc::new(TimestampNanosecondArray::from_iter_values(times))
+                    Arc::new(TimestampNanosecondArray::from_iter_values(times).with_timezone(UTC))
                 }
                 (Content::Field(path, _), Some(raw)) if is_raw => {
                     let table = match &mut table {

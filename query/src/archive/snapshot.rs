@@ -1,12 +1,14 @@
 //! The archive as of one entry of its log, as a part of the table `events`.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use datafusion::parquet::arrow::async_reader::AsyncFileReader;
+use datafusion::parquet::errors::ParquetError;
 use epochring_blob::ChunkKey;
 use epochring_blob::search::FieldTree;
+use epochring_service::output;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::footer::{Footer, StoredFile};
@@ -26,6 +28,8 @@ pub struct Snapshot {
     scope: Scope,
     /// Those that may have events of the scope, in the order of time.
     files: Vec<StoredFile>,
+    /// The folders of their types, each with the days that it has files for.
+    days: HashMap<String, HashSet<u64>>,
 }
 
 impl Snapshot {
@@ -33,60 +37,89 @@ impl Snapshot {
         let entry = archive.newest().await?;
         let entry = entry
             .ok_or_else(|| Error::Other(format!("there is no archive at {}", archive.address)))?;
-        let folders = match &scope.types {
+        let folders: Vec<String> = match &scope.types {
             Some(types) => types.iter().map(|kind| layout::folder_of(kind) + "/").collect(),
             None => vec![String::new()],
         };
-        let mut files = Vec::new();
-        let mut add = |path, staged, bytes, epochs| {
-            files.push(StoredFile { store: archive.store.clone(), path, staged, bytes, epochs });
-        };
-        for folder in BTreeSet::from_iter(&folders) {
-            for found in archive.list(folder).await? {
-                match layout::parse_name(&found.location) {
-                    // The newest entry's files may be on the move, and it names them itself.
-                    Some((number, epochs)) if number < entry.number => {
-                        add(found.location, None, found.size, epochs)
-                    }
-                    None if found.location.extension() == Some("parquet") => {
-                        run.note("the archive has files that the archiver did not name, which are left out".into());
-                    }
-                    _ => {}
-                }
-            }
-            for file in entry.files.iter().filter(|file| file.name.starts_with(folder)) {
-                let path = layout::path(&file.name)?;
-                let Some((_, epochs)) = layout::parse_name(&path) else { continue };
-                add(path, Some(layout::path(&file.staged)?), file.bytes, epochs);
+        // The newest entry's files may be on the move, so staging is looked at first.
+        let staged =
+            HashSet::<_>::from_iter(archive.staged().await?.into_iter().map(|it| it.location));
+        let mut found = BTreeMap::new();
+        for file in &entry.files {
+            let (path, from) = (layout::path(&file.name)?, layout::path(&file.staged)?);
+            if staged.contains(&from) && folders.iter().any(|it| file.name.starts_with(it)) {
+                found.insert(path, (Some(from), file.bytes));
             }
         }
-        files.retain(|file| scope.overlaps(&file.epochs));
-        files.sort_by(|a, b| (a.epochs.start, &a.path).cmp(&(b.epochs.start, &b.path)));
-        Ok(Self { entry, scope: scope.clone(), files })
+        for folder in &folders {
+            found.extend(
+                archive.list(folder).await?.into_iter().map(|it| (it.location, (None, it.size))),
+            );
+        }
+        let (mut files, mut days) = (Vec::new(), HashMap::<_, HashSet<_>>::new());
+        for (path, (staged, bytes)) in found {
+            match layout::parse_name(&path) {
+                Some((number, epochs)) if number <= entry.number && scope.overlaps(&epochs) => {
+                    let folder = path.as_ref().split('/').next().unwrap_or_default().to_owned();
+                    days.entry(folder).or_default().insert(epochs.start / layout::DAY_SECONDS);
+                    files.push(StoredFile {
+                        store: archive.store.clone(),
+                        path,
+                        staged,
+                        bytes,
+                        epochs,
+                    });
+                }
+                None if path.extension() == Some("parquet") => {
+                    run.note(
+                        "the archive has files that the archiver did not name, which are left out"
+                            .into(),
+                    );
+                }
+                _ => {}
+            }
+        }
+        files.sort_by_key(|file| file.epochs.start);
+        if let Some((count, last)) = &entry.gaps {
+            let parts = output::count(*count, "part");
+            run.note(format!(
+                "the archiver has had to go without {parts} in all; the last: {last}"
+            ));
+        }
+        Ok(Self { entry, scope: scope.clone(), files, days })
     }
 
-    /// Whether the events of a chunk in the ring are in the archive too.
+    /// Whether it was meant to have all that the ring has let go of a scope.
+    pub fn reaches_back(&self, scope: &Scope) -> bool {
+        let Entry { types, start, .. } = &self.entry;
+        let has_all = |named: &Vec<String>| named.iter().all(|it| types.contains(it));
+        *start <= scope.epochs.start
+            && (types.is_empty() || scope.types.as_ref().is_some_and(has_all))
+    }
+
+    /// Whether the events of a chunk in the ring are in the archive too, and their day still is.
     pub fn holds(&self, key: &ChunkKey) -> bool {
-        let types = &self.entry.types;
-        let kind = &key.tags().kind;
-        let is_archived =
-            if types.is_empty() { Scope::default().has_type(kind) } else { types.contains(kind) };
-        is_archived && self.entry.seen.has(key)
+        let days = self.days.get(&layout::folder_of(&key.tags().kind));
+        days.is_some_and(|days| days.contains(&(key.tags().epoch / layout::DAY_SECONDS)))
+            && self.entry.seen.has(key)
     }
 
-    /// A file that cannot be read is left to the scan, which tells of it.
-    pub async fn fields(&self) -> FieldTree {
+    /// A file that is damaged is left to the scan, which tells of it.
+    pub async fn fields(&self) -> Result<FieldTree, Error> {
         let footer = async |mut file: StoredFile| Footer::of(&*file.get_metadata(None).await?);
         let footers = Vec::from_iter(self.files.iter().cloned().map(footer));
         let (mut footers, mut fields) =
             (stream::iter(footers).buffered(FOOTERS_AT_ONCE), FieldTree::default());
         while let Some(footer) = footers.next().await {
-            footer
-                .iter()
-                .filter(|it| self.scope.has_type(&it.kind))
-                .for_each(|it| fields.merge(&it.fields));
+            match footer {
+                Ok(footer) if self.scope.has_type(&footer.kind) => fields.merge(&footer.fields),
+                Err(ParquetError::External(cause)) if cause.is::<object_store::Error>() => {
+                    return Err(Error::Unavailable(format!("the archive cannot be used: {cause}")));
+                }
+                _ => {}
+            }
         }
-        fields
+        Ok(fields)
     }
 
     pub fn batches(self: Arc<Self>, scan: Arc<Scan>, queue: Arc<FileQueue>) -> Batches {

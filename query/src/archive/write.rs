@@ -15,7 +15,7 @@ use epochring_blob::Table;
 
 use super::buffer::{Held, Partition};
 use super::footer::Footer;
-use crate::table::{BatchBuilder, Column, Content, Events, JsonRows, Schema};
+use crate::table::{BatchBuilder, Column, Content, Events, JsonRows, Schema, UTC};
 
 /// A field is common if this share of a sample of the events has it, and not as null.
 const COMMON_SHARE_MIN: f64 = 0.05;
@@ -87,7 +87,7 @@ fn stored_field(column: &Column) -> Field {
     match column.content {
         Content::Time => column
             .field()
-            .with_data_type(DataType::Timestamp(TimeUnit::Millisecond, Some("+00:00".into()))),
+            .with_data_type(DataType::Timestamp(TimeUnit::Millisecond, Some(UTC.into()))),
         _ => column.field(),
     }
 }

@@ -5,8 +5,9 @@
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use datafusion::sql::sqlparser::ast::{
-    BinaryOperator, Expr, Ident, JoinConstraint, JoinOperator, Query, Select, TableAlias,
-    TableFactor, TableWithJoins, VisitMut, VisitorMut, visit_expressions_mut,
+    BinaryOperator, Expr, Ident, JoinConstraint, JoinOperator, Query, Select, SetExpr, SetOperator,
+    SetQuantifier, TableAlias, TableFactor, TableWithJoins, VisitMut, VisitorMut,
+    visit_expressions_mut,
 };
 
 use super::names::{column_in, place_of};
@@ -71,6 +72,14 @@ pub(super) fn constraint_of(join: &JoinOperator) -> Option<&JoinConstraint> {
     }
 }
 
+/// DataFusion would take no notice of how often a row occurs.
+fn counts_repeats(body: &SetExpr) -> bool {
+    let SetExpr::SetOperation { op, set_quantifier, left, right } = body else { return false };
+    (*op != SetOperator::Union && *set_quantifier == SetQuantifier::All)
+        || counts_repeats(left)
+        || counts_repeats(right)
+}
+
 impl VisitorMut for Finder {
     type Break = Error;
 
@@ -78,10 +87,12 @@ impl VisitorMut for Finder {
         let own = query.with.iter().flat_map(|with| &with.cte_tables);
         let own = own.map(|it| (&raw const *it.query, it.alias.name.value.clone())).collect();
         self.open.push((self.defined.len(), own));
-        match query.with.as_ref().is_some_and(|with| with.recursive) {
-            true => Break(Error::Mistake("WITH RECURSIVE is not supported".into(), None)),
-            false => Continue(()),
-        }
+        let refused = match query.with.as_ref().is_some_and(|with| with.recursive) {
+            true => "WITH RECURSIVE is",
+            false if counts_repeats(&query.body) => "EXCEPT ALL and INTERSECT ALL are",
+            false => return Continue(()),
+        };
+        Break(Error::Mistake(format!("{refused} not supported"), None))
     }
 
     fn post_visit_query(&mut self, query: &mut Query) -> ControlFlow<Error> {

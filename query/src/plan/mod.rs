@@ -44,7 +44,7 @@ use self::statement::Statement;
 use crate::error::Error;
 use crate::functions;
 use crate::run::Run;
-use crate::table::{Batches, EVENTS, Sources, type_name};
+use crate::table::{self, Batches, EVENTS, Sources, UTC, type_name};
 
 /// What a query may put on disk, as a multiple of its memory.
 const SPILL_PER_MEMORY: u64 = 16;
@@ -74,12 +74,15 @@ struct Bound<'a> {
     catalog: Catalog<'a>,
     /// It fixes `now()`, which must be the same for the survey and the scan.
     context: OptimizerContext,
+    /// An index may serve it, and it names no mixed column.
     is_lookup: bool,
 }
 
 impl Planner {
     pub fn new(sources: Sources, memory_bytes: u64) -> Self {
-        let mut config = SessionConfig::new();
+        let mut config = SessionConfig::new()
+            .set_str("datafusion.execution.time_zone", UTC)
+            .set_str("datafusion.sql_parser.default_null_ordering", "nulls_last");
         let options = config.options_mut();
         options.sql_parser.enable_ident_normalization = false;
         options.sql_parser.collect_spans = true;
@@ -155,12 +158,14 @@ impl Planner {
         let mut catalog = Catalog::new(&self.session);
         let is_lookup =
             catalog.bind(&found, &written, &context, &self.sources, run, doubts).await?;
-        mixed::adapt(&mut query, &catalog);
-        Ok(Bound { query, written, catalog, context, is_lookup })
+        let is_mixed = mixed::adapt_text(&mut query, &catalog);
+        Ok(Bound { query, written, catalog, context, is_lookup: is_lookup && !is_mixed })
     }
 
     fn logical(&self, bound: Bound<'_>) -> Result<(LogicalPlan, OptimizerContext), Error> {
         let Bound { mut query, written, catalog, context, .. } = bound;
+        let has_mixed = written.functions.contains_key(functions::JSON_EXTRACT)
+            || catalog.fields().any(|(_, it)| table::mixed::is_marked(&it));
         names::hide_from_wildcards(&mut query, &catalog);
         let explain = |error| mistakes::explain(error, &catalog, &written);
         let plan = catalog.planner().sql_statement_to_plan(ast::Statement::Query(query));
@@ -170,6 +175,7 @@ impl Planner {
             .with_allow_statements(false)
             .verify_plan(&plan)
             .map_err(|_| statement::not_a_read())?;
+        let plan = if has_mixed { mixed::adapt_plan(plan)? } else { plan };
         let (analyzer, options) = (self.session.analyzer(), self.session.config_options());
         Ok((analyzer.execute_and_check(plan, options, |_, _| {}).map_err(explain)?, context))
     }

@@ -2,7 +2,9 @@
 
 use datafusion::sql::sqlparser::ast::{self, DescribeAlias};
 use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::keywords::{ALL_KEYWORDS, Keyword};
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
 
 use crate::error::{Error, Place};
 
@@ -21,11 +23,17 @@ pub(super) fn parse(text: &str) -> Result<Statement, Error> {
     if text.len() > QUERY_BYTES_MAX {
         return refusal(&format!("a query is at most {} KiB", QUERY_BYTES_MAX >> 10));
     }
-    let mut statements =
-        Parser::parse_sql(&GenericDialect, text).map_err(|it| mistake(it, text))?;
-    let Some(statement) = statements.pop() else { return refusal("the query is empty") };
-    if !statements.is_empty() {
-        return refusal("give one query at a time");
+    let mut parser = Parser::new(&GenericDialect).with_tokens_with_locations(tokens(text)?);
+    while parser.consume_token(&Token::SemiColon) {}
+    if parser.peek_token() == Token::EOF {
+        return refusal("the query is empty");
+    }
+    let statement = parser.parse_statement().map_err(|error| mistake(error, text))?;
+    let is_closed = parser.consume_token(&Token::SemiColon);
+    match parser.peek_token() {
+        rest if rest == Token::EOF => {}
+        _ if is_closed => return refusal("give one query at a time"),
+        rest => return parser.expected("the end", rest).map_err(|error| mistake(error, text)),
     }
     match statement {
         ast::Statement::Query(query) => return Ok(Statement::Query(query)),
@@ -53,6 +61,23 @@ pub(super) fn not_a_read() -> Error {
     Error::Mistake(cause.into(), None)
 }
 
+/// A keyword in a path is a key. So is `user`, which is a common field and no use as a function.
+fn tokens(text: &str) -> Result<Vec<TokenWithSpan>, Error> {
+    let tokens = Tokenizer::new(&GenericDialect, text).tokenize_with_location();
+    let mut tokens = tokens.map_err(|error| mistake(error.into(), text))?;
+    for place in 0..tokens.len() {
+        let beside = [place.wrapping_sub(1), place + 1];
+        let is_in_path =
+            beside.iter().any(|&at| tokens.get(at).is_some_and(|it| *it == Token::Period));
+        if let Token::Word(word) = &mut tokens[place].token
+            && (is_in_path || word.keyword == Keyword::USER)
+        {
+            word.keyword = Keyword::NoKeyword;
+        }
+    }
+    Ok(tokens)
+}
+
 /// The parser gives a place only as the end of its message, and none for the end of the text.
 fn mistake(error: ParserError, text: &str) -> Error {
     let (ParserError::TokenizerError(message) | ParserError::ParserError(message)) = error else {
@@ -68,5 +93,10 @@ fn mistake(error: ParserError, text: &str) -> Error {
         (&message, end.filter(|_| message.ends_with("EOF")))
     });
     let cause = cause.replacen("Expected:", "expected", 1).replace("found: EOF", "found the end");
-    Error::Mistake(cause.replace("found:", "found"), place)
+    let found = cause.rsplit_once("found: ").map_or("", |(_, word)| word).to_owned();
+    let advice = match ALL_KEYWORDS.contains(&&*found.to_uppercase()) {
+        true => format!("; a field of that name is written \"{found}\""),
+        false => String::new(),
+    };
+    Error::Mistake(cause.replace("found:", "found") + &advice, place)
 }

@@ -15,7 +15,7 @@ use epochring_blob::msgpack::{Reader, Token};
 use epochring_blob::search::{Condition, FieldPath, FieldTree, Kinds};
 use epochring_blob::{ChunkKey, FormatError, Table, Values, json_form};
 
-use super::{Column, Content, ValueType, mixed};
+use super::{Column, Content, UTC, ValueType, mixed};
 use crate::error::Error;
 
 /// A batch ends with the chunk that brings it to either.
@@ -59,7 +59,9 @@ impl FieldBuilder {
     pub fn new(content: &Content) -> Self {
         let texts = || StringViewBuilder::with_capacity(0);
         let entries = match content {
-            Content::Time => Entries::Times(TimestampNanosecondBuilder::with_capacity(0)),
+            Content::Time => {
+                Entries::Times(TimestampNanosecondBuilder::with_capacity(0).with_timezone(UTC))
+            }
             Content::Epoch | Content::Field(_, ValueType::Integer) => {
                 Entries::Integers(Int64Builder::with_capacity(0))
             }

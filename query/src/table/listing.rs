@@ -41,6 +41,9 @@ impl Lister {
             (None, Some((index, hits))) if self.hits_passed < hits.len().max(1) => {
                 scan.table.run.count(|stats| _ = stats.indexes.insert(index.clone()));
                 let hits = Vec::from_iter(hits.iter().skip(self.hits_passed).take(KEYS_MAX));
+                if self.hits_passed == 0 {
+                    self.tell_of_expiry().await?;
+                }
                 self.hits_passed += KEYS_MAX;
                 self.confirm(hits).await?
             }
@@ -95,8 +98,10 @@ impl Lister {
     /// A range with no start asks for what is stored, and an archive is there to outlast the ring.
     async fn tell_of_expiry(&self) -> Result<(), Error> {
         let Scan { table, scope, .. } = &*self.scan;
+        let archive =
+            if let Origin::Events { archive, .. } = &table.origin { archive } else { &None };
         if scope.epochs.start > 0
-            && table.sources.archive.is_none()
+            && !archive.as_ref().is_some_and(|archive| archive.reaches_back(scope))
             && table.sources.store.horizon().await?.listings > scope.epochs.start
         {
             table.run.note_expiry();

@@ -23,5 +23,5 @@ pub use filters::Scope;
 pub use json_rows::JsonRows;
 pub use provider::{EventTable, Origin};
 pub use scan::{Batches, Scan};
-pub use schema::{Column, Content, Schema, ValueType, path_named, type_name};
+pub use schema::{Column, Content, Schema, UTC, ValueType, path_named, type_name};
 pub use sources::{EVENTS, Sources};

@@ -56,7 +56,7 @@ impl EventTable {
         let (mut schema, mut archive) = (in_ring.schema.clone(), None);
         if let Some(opened) = &sources.archive {
             let snapshot = Snapshot::take(opened, surveyed, run).await?;
-            let mut fields = snapshot.fields().await;
+            let mut fields = snapshot.fields().await?;
             fields.merge(&schema.fields);
             (schema, archive) = (Arc::new(Schema::of_events(fields)), Some(Arc::new(snapshot)));
         }

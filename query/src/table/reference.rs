@@ -79,7 +79,10 @@ fn read_rows(path: &Path, bytes: &[u8], limit: ByteSize) -> anyhow::Result<Vec<R
         }
         budget.spend(event.bytes.len())
     })?;
-    notes.iter().for_each(|note| output::note(output::printable(&format!("{name}: {note}"))));
+    // What follows the semicolon is a flag that only `import` has.
+    for note in notes.iter().filter_map(|note| note.split("; --").next()) {
+        output::note(output::printable(&format!("{name}: {note}")));
+    }
     all.push(Rows::new(count, packed.into()));
     Ok(all)
 }

@@ -15,7 +15,7 @@ use super::{BatchBuilder, Batches, Content, Events, Scan};
 use crate::error::Error;
 
 /// A group starts small, for a query that wants few rows, and grows towards this size.
-const GROUP_BYTES: usize = 2 << 20;
+const GROUP_BYTES: usize = 1 << 20;
 const GROUP_KEYS_MIN: usize = 8;
 const GROUP_KEYS_MAX: usize = 256;
 

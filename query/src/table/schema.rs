@@ -10,6 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use super::mixed;
 
+/// As an offset, which needs no table of zones.
+pub const UTC: &str = "+00:00";
+
 /// Before a path, this names the event's own field, even where a tag has its name.
 const OWN_FIELD: &str = "_raw.";
 
@@ -100,7 +103,7 @@ impl Column {
 
     pub fn field(&self) -> Field {
         let data_type = match &self.content {
-            Content::Time => DataType::Timestamp(TimeUnit::Nanosecond, None),
+            Content::Time => DataType::Timestamp(TimeUnit::Nanosecond, Some(UTC.into())),
             Content::Epoch | Content::Field(_, ValueType::Integer) => DataType::Int64,
             Content::Field(_, ValueType::Bool) => DataType::Boolean,
             Content::Field(_, ValueType::Float) => DataType::Float64,

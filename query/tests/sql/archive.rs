@@ -140,8 +140,40 @@ async fn a_query_gives_the_same_from_the_archive_as_from_the_ring() {
         assert!(!from_ring.is_empty());
         assert_eq!(empty.printed(&[flags, &["--archive", to]].concat(), &query).await, from_ring, "{query}");
     }
+    fs::remove_dir_all(archive.join("type=web")).unwrap();
+    assert_eq!(
+        cluster.printed(&["--archive", to], TALLY).await,
+        tally(303),
+        "the ring still has them"
+    );
     let other_types = cluster.run(&["archive", "--to", to, "--type=web"]).await;
     assert!(other_types.complaint().contains("was started with all types"));
+}
+
+#[tokio::test]
+async fn what_the_archiver_cannot_read_is_told_of_and_still_comes_from_the_ring() {
+    let cluster = Cluster::single().await;
+    for n in 0..6 {
+        cluster.ingest([json!({"n": n})]).await;
+    }
+    let key = cluster.value("SELECT _chunk FROM events WHERE n = 3").await;
+    let sealed = cluster.get(0, "events", key.as_str().unwrap()).await.1;
+    let (second, cell) = (
+        epochring_blob::Chunk::parse(&sealed).unwrap().header.sealed,
+        key.as_str().unwrap().split(':').nth(2).unwrap(),
+    );
+    assert_eq!(cluster.put(0, "commits", &format!("{second}:{cell}"), "no record").await, 204);
+
+    let to = cluster.dir.path().join("archive").display().to_string();
+    assert!(
+        cluster.run(&["archive", "--once", "--to", &to]).await.complaint().contains("lacks 1 part")
+    );
+    let both = cluster.sql(&["--archive", &to, "--format=json", "--stats"], TALLY).await;
+    assert_eq!(both.lines(), tally(6));
+    assert!(
+        both.stderr.contains("go without 1 part") && both.stderr.contains("from 1 chunk"),
+        "{both:?}"
+    );
 }
 
 #[tokio::test]

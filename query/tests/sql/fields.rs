@@ -35,6 +35,34 @@ async fn a_field_of_mixed_kinds_loses_no_value_and_can_be_cast() {
 }
 
 #[tokio::test]
+async fn one_odd_value_leaves_a_field_of_numbers_its_order() {
+    let cluster = Cluster::single().await;
+    let values = [json!(200), json!(1000), json!("-"), json!(90), json!(true), json!(null)];
+    cluster.ingest(values.iter().zip(88..).map(|(v, n)| json!({"v": v, "n": n}))).await;
+    for (query, expected) in [
+        ("SELECT v AS w FROM events ORDER BY w DESC LIMIT 2", json!([[1000], [200]])),
+        (
+            "SELECT DISTINCT v FROM events ORDER BY v",
+            json!([[90], [200], [1000], ["-"], [true], [null]]),
+        ),
+        ("SELECT v FROM events UNION SELECT v FROM events ORDER BY 1 LIMIT 1", json!([[90]])),
+        ("SELECT n FROM events QUALIFY rank() OVER (ORDER BY v) = 1", json!([[91]])),
+        ("SELECT first_value(n ORDER BY v DESC) FROM events", json!([[89]])),
+        ("SELECT max(w) FROM (SELECT v AS w FROM events)", json!([[1000.0]])),
+        ("SELECT v FROM events WHERE v > (SELECT avg(v) FROM events)", json!([[1000]])),
+        ("SELECT v AS w FROM events GROUP BY w HAVING w >= 500", json!([[1000]])),
+        ("SELECT count(*) FROM events WHERE coalesce(v, 0) < 100", json!([[4]])),
+        ("SELECT count(*) FROM events a JOIN events b ON a.v > b.v", json!([[3]])),
+        ("SELECT b.v FROM events a JOIN events b ON a.v = b.n", json!([["-"]])),
+        ("SELECT v FROM events WHERE v IN (SELECT n FROM events)", json!([[90]])),
+        ("SELECT count(*) FROM events WHERE v IN (90, '-') OR v = true", json!([[3]])),
+        ("SELECT percentile_cont(0.5) WITHIN GROUP (ORDER BY v) FROM events", json!([[200.0]])),
+    ] {
+        assert_eq!(cluster.rows(query).await, expected, "{query}");
+    }
+}
+
+#[tokio::test]
 async fn every_field_is_a_column_under_its_own_path_and_case() {
     let cluster = Cluster::single().await;
     let common = |n| json!({"epoch": PAST, "type": "push", "n": n, "Id": 1, "id": "x", "repo": {"name": "a/b"}});
@@ -62,6 +90,14 @@ async fn every_field_is_a_column_under_its_own_path_and_case() {
         ),
         (r#"SELECT log.level, a.b, "a\.b" FROM events WHERE k > 0"#, json!([["warn", 2, 1]])),
         (r#"SELECT "by.id699" FROM events WHERE type = 'wide'"#, json!([[699]])),
+        (
+            "SELECT extract(hour FROM _time AT TIME ZONE 'Asia/Tokyo') FROM events WHERE n = 0",
+            json!([[7]]),
+        ),
+        (
+            "SELECT count(n) FROM events WHERE _time < TIMESTAMP '2023-11-14 23:00:00' AT TIME ZONE 'Europe/Berlin'",
+            json!([[0]]),
+        ),
         // No event of this hour has it.
         (
             "SELECT count(*), count(n) FROM events WHERE _time > now() - INTERVAL '10 minutes'",

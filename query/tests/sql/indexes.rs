@@ -131,6 +131,21 @@ async fn a_lookup_sees_what_a_scan_would_at_once() {
 }
 
 #[tokio::test]
+async fn a_lookup_tells_of_a_lost_second_as_a_scan_does() {
+    const QUERY: &str = "SELECT n FROM events WHERE type = 'event' AND n = 1";
+    let cluster = Cluster::single().await;
+    cluster.order("index add ns --type event --fields n").await;
+    cluster.ingest(one_to_a_chunk(0..3)).await;
+    by_index(&cluster, "ns", QUERY).await;
+    let cell = cluster.relocator.status().await.cell.unwrap().to_string();
+    cluster.kill(&cluster.pids("relocator")).await;
+    cluster.run(&["cluster", "retire", &cell]).await.lines();
+    assert_eq!(cluster.post_sql(json!({"query": QUERY})).await.0, 502);
+    let before = by_index(&cluster, "ns", &format!("{QUERY} AND epoch < {}", PAST + 9)).await;
+    assert_eq!(before["rows"], json!([[1]]));
+}
+
+#[tokio::test]
 async fn an_index_expires_with_its_chunks() {
     let cluster = Cluster::start_with(&["--nodes=1", "--retention=8s"], &SMALL_SEGMENTS).await;
     eventually("it has a file", async || {

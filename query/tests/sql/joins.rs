@@ -16,7 +16,7 @@ fn gap(error: &Value, request: &Value, field: &str) -> f64 {
 async fn a_window_is_a_key_of_the_join_however_it_is_written() {
     let (cluster, events) = (Cluster::single().await, requests(60, 5));
     cluster.ingest(&events).await;
-    let windows: [(&str, Window); 7] = [
+    let windows: [(&str, Window); 8] = [
         (
             "r.host = e.host AND r._time BETWEEN e._time - INTERVAL '10 seconds' AND e._time + INTERVAL '10 seconds'",
             |e, r| e["host"] == r["host"] && gap(e, r, "epoch").abs() <= 10.0,
@@ -30,7 +30,11 @@ async fn a_window_is_a_key_of_the_join_however_it_is_written() {
         ("e.epoch - r.epoch BETWEEN 4 AND 7 AND e.host = r.host", |e, r| {
             e["host"] == r["host"] && (-7.0..=-4.0).contains(&gap(e, r, "epoch"))
         }),
-        ("r.epoch >= e.epoch + 1 AND r.epoch <= e.epoch + 1", |e, r| gap(e, r, "epoch") == 1.0),
+        ("r.epoch >= e.epoch + 1 AND r.epoch < e.epoch + 2", |e, r| gap(e, r, "epoch") == 1.0),
+        (
+            "to_timestamp_millis(r.epoch * 1000) BETWEEN e._time AND e._time + INTERVAL '1 second'",
+            |e, r| (0.0..=1.0).contains(&gap(e, r, "epoch")),
+        ),
         ("r.n - 100 BETWEEN e.n - 3 AND e.n", |e, r| (97.0..=100.0).contains(&gap(e, r, "n"))),
         ("r.at BETWEEN e.at - 0.5 AND e.at + 0.25", |e, r| {
             (-0.5..=0.25).contains(&gap(e, r, "at"))

@@ -25,6 +25,7 @@ async fn a_mistake_is_shown_with_its_place_and_the_nearest_names() {
         ("SELECT n FROM events WHERE type = 'nil'", "nothing of the type nil", 8),
         ("SELECT * FROM evnets", "did you mean events?", 15),
         ("SELECT n FROM events WHERE", "found the end", 27),
+        ("SELECT n FROM events end WHERE n = 1", "is written \"end\"", 22),
         ("SELECT n FROM events GROUP 1", "expected", 22),
         ("SELECT 'é', lenght(type) FROM events", "lenght", 13),
         ("SELECT 1, sum(type) FROM events", "there is no sum(text)", 11),
@@ -112,7 +113,7 @@ fn is_busy(process: &serde_json::Value) -> bool {
 #[tokio::test]
 async fn a_console_on_its_own_starts_a_query_server() {
     let (nodes, port) = (ring(1, &[]).await, Port::reserve());
-    let (cluster, listen) = (nodes[0].port.url(), port.url().replace("http://", "--listen="));
+    let (cluster, listen) = (nodes[0].url.clone(), port.url().replace("http://", "--listen="));
     let mut console = epochring(&["console", "--log=error", "--cluster", &cluster, &listen]);
     let mut console = Running::start(&mut console);
     let ask = async || {

@@ -36,7 +36,7 @@ def archive(folder):
     tally = f"""SELECT count(*), count(DISTINCT _raw->>'n'), sum(status), count(DISTINCT date),
         min(type) FROM read_parquet('{folder}/**/*.parquet', hive_partitioning = true)
         WHERE epoch(_time) = epoch"""
-    print(json.dumps(duckdb.sql(tally).fetchone()))
+    print(json.dumps(duckdb.sql(tally).fetchall()[0]))
     table = pyarrow.dataset.dataset(folder, partitioning="hive").to_table()
     distinct = [pyarrow.compute.count_distinct(table[name]).as_py() for name in ("n", "date")]
     total = pyarrow.compute.sum(table["status"]).as_py()

@@ -49,7 +49,9 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
         ensure!(last_commit(store, &id, last).await?.is_none(), "{name} is still committing");
         let gap = Some("the cell was retired, and what it received from here on is unknown".into());
         let commit = Commit { chunks: Vec::new(), last: true, gap };
-        store.add_to_manifests(&[ChunkKey::for_lost_seal(last, &cell.dc, &id)]).await?;
+        let lost = ChunkKey::for_lost_seal(last, &cell.dc, &id);
+        store.put_many(vec![Put::sign_of_loss(&lost, &id)]).await?;
+        store.add_to_manifests(&[lost]).await?;
         store
             .put_many(vec![Put::new(bucket::COMMITS, Commit::key(last, &id), commit.encode())])
             .await?;

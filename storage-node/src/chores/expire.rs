@@ -52,7 +52,10 @@ async fn step(node: &Arc<Node>) -> Result<(), NodeError> {
         return Ok(());
     };
     node.disk.set_segment_bytes(segment_bytes(node, &view));
-    if let Some(cap) = size_cap(&view).filter(|&cap| bytes > cap) {
+    // Indexes take their share of the cap, and go with the segments that they belong to.
+    let share = bytes as f64 / (bytes + node.search.file_bytes.load(Relaxed)).max(1) as f64;
+    let cap = size_cap(&view).map(|cap| (cap as f64 * share) as u64);
+    if let Some(cap) = cap.filter(|&cap| bytes > cap) {
         raise_low_water(node, view.clone(), cap).await?;
     }
 

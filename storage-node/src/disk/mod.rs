@@ -118,6 +118,11 @@ impl Disk {
         failure.filter(|(_, at)| at.elapsed() < FAILURE_AGE_MAX).map(|(cause, _)| cause)
     }
 
+    /// Fails where writes would.
+    pub fn check_room(&self) -> io::Result<()> {
+        writer::check_room(&self.shelf.dir)
+    }
+
     pub fn stamp(&self, key: &[u8]) -> io::Result<Option<Stamp>> {
         newest_stamp(&self.shelf, key)
     }

@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::io;
+use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
@@ -128,7 +129,7 @@ impl Writer {
         if group.is_empty() {
             return;
         }
-        let room = self.check_room();
+        let room = check_room(&self.shelf.dir);
         let (mut lanes, mut admitted, mut waiting) = (BTreeMap::new(), HashMap::new(), Vec::new());
         let mut refusal = None;
         for Job { records, now, done } in group {
@@ -151,15 +152,6 @@ impl Writer {
             _ = done.send(appended.as_ref().map_err(copy).and(outranked));
         }
         self.close_if(|_| false);
-    }
-
-    fn check_room(&self) -> io::Result<()> {
-        let volume = rustix::fs::statvfs(&self.shelf.dir)?;
-        let [free, total] = [volume.f_bavail, volume.f_blocks].map(|n| n * volume.f_frsize);
-        match free < RESERVE_BYTES_MAX.min(total / 20) {
-            true => Err(io::Error::new(io::ErrorKind::StorageFull, "the disk is full")),
-            false => Ok(()),
-        }
     }
 
     /// Sorts into lanes those records that are news, each made to outlast what it replaces.
@@ -199,6 +191,15 @@ impl Writer {
             Err(_) => tail.close(&self.shelf),
         }
         outcome
+    }
+}
+
+pub(super) fn check_room(dir: &Path) -> io::Result<()> {
+    let volume = rustix::fs::statvfs(dir)?;
+    let [free, total] = [volume.f_bavail, volume.f_blocks].map(|n| n * volume.f_frsize);
+    match free < RESERVE_BYTES_MAX.min(total / 20) {
+        true => Err(io::Error::new(io::ErrorKind::StorageFull, "the disk is full")),
+        false => Ok(()),
     }
 }
 

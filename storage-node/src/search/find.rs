@@ -57,7 +57,8 @@ fn own_hits(node: &Node, cutoff: &Cutoff, find: &Find) -> io::Result<Option<Vec<
     let Find { index, spans, epochs, .. } = find;
     let wanted = |record: &[u8], stamp: &Stamp| {
         let key = chunk_key(record).filter(|_| cutoff.is_live(stamp));
-        key.filter(|key| key.tags().kind == index.kind && epochs.contains(&key.tags().epoch))
+        let key = key.filter(|key| key.tags().kind == index.kind || key.stands_for_a_loss());
+        key.filter(|key| epochs.contains(&key.tags().epoch))
     };
     let (id, records, until) = (id_of(index), chunks_around(epochs), step_end());
     let (mut keys, mut unreached, mut reader) = (Vec::new(), Vec::new(), Reader::default());
@@ -86,7 +87,8 @@ fn own_hits(node: &Node, cutoff: &Cutoff, find: &Find) -> io::Result<Option<Vec<
         }
     }
     keys.append(&mut unreached);
-    Ok(Some(keys))
+    // A scan finds out what was lost, and says so.
+    Ok((!keys.iter().any(ChunkKey::stands_for_a_loss)).then_some(keys))
 }
 
 /// When the manifest was last written, if this node's copy of it lists the chunk.

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use epochring_blob::search::Index;
@@ -75,11 +76,14 @@ async fn round(
         *kept = Some(ids);
     }
     while Instant::now() < until {
-        let mut has_more = in_pool(node, save_fields).await?;
+        let (mut has_more, mut file_bytes) = (in_pool(node, save_fields).await?, 0);
         for index in indexes.clone() {
             let step = move |node: &Node, cutoff: &Cutoff| find::step(node, cutoff, &index);
-            has_more |= in_pool(node, step).await?.segments_waiting > 0;
+            let coverage = in_pool(node, step).await?;
+            has_more |= coverage.segments_waiting > 0;
+            file_bytes += coverage.file_bytes;
         }
+        node.search.file_bytes.store(file_bytes, Relaxed);
         if !has_more {
             break;
         }

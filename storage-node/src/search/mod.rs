@@ -17,6 +17,7 @@ mod survey;
 use std::collections::HashMap;
 use std::io;
 use std::ops::Range;
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex};
 
 use epochring_blob::bucket;
@@ -40,6 +41,8 @@ type Shared<T> = Arc<Mutex<T>>;
 
 #[derive(Default)]
 pub(crate) struct Search {
+    /// The size of the indexes' files, as of the last few seconds.
+    pub file_bytes: AtomicU64,
     pool: Pool,
     /// By segment.
     fields: Mutex<HashMap<u64, Shared<Fields>>>,

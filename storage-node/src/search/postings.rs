@@ -57,12 +57,12 @@ impl Postings {
     ) -> io::Result<Vec<Entry>> {
         self.load(part, index);
         if self.fresh_bytes >= FRESH_BYTES_MAX {
-            self.write_run()?;
+            self.write_run(disk)?;
         }
         let Self { progress, fresh, fresh_bytes, stretch, .. } = self;
         let mut reader = Reader::default();
         let rest = progress.advance(disk, part, until, |key, (record, at)| {
-            if key.tags().kind != index.kind {
+            if key.tags().kind != index.kind && !key.stands_for_a_loss() {
                 return Ok(true);
             }
             let body = reader.body(part, record, *at)?;
@@ -78,7 +78,7 @@ impl Postings {
         })?;
         let written = self.runs.last().map_or(0, |run| run.stretch().end);
         if rest.is_empty() && part.open_for().is_none() && self.progress.offset > written {
-            self.write_run()?;
+            self.write_run(disk)?;
         }
         Ok(rest)
     }
@@ -109,7 +109,8 @@ impl Postings {
         self.folder.clone().unwrap_or_default().join(format!("{start:010}.run"))
     }
 
-    fn write_run(&mut self) -> io::Result<()> {
+    fn write_run(&mut self, disk: &Disk) -> io::Result<()> {
+        disk.check_room()?;
         let path = self.run_path(self.runs.last().map_or(0, |run| run.stretch().end));
         let (end, entries) = (self.progress.offset, self.fresh.len() as u64);
         let stretch = Stretch { end, entries, ..self.stretch.clone() };

@@ -49,6 +49,9 @@ impl Fields {
     pub fn advance(&mut self, disk: &Disk, part: &Part, until: Instant) -> io::Result<bool> {
         let (by_hour, mut reader) = (&mut self.by_hour, Reader::default());
         let rest = self.progress.advance(disk, part, until, |key, (record, at)| {
+            if key.stands_for_a_loss() {
+                return Ok(true);
+            }
             let by_type = by_hour.entry(key.tags().epoch / SURVEY_SECONDS).or_default();
             let tree = by_type.entry(key.tags().kind.clone()).or_default();
             if let Some(body) = reader.body(part, record, *at)?

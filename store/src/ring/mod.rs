@@ -14,7 +14,7 @@ use futures_util::StreamExt;
 use futures_util::future::try_join_all;
 use futures_util::stream::FuturesUnordered;
 
-use self::nodes::{Nodes, Preference};
+use self::nodes::Nodes;
 use crate::wire::{
     self, Call, DeleteMany, ENTRIES_MAX, GetHorizon, GetMany, KEYS_MAX, Keys, List, PutMany, Wait,
 };
@@ -112,7 +112,7 @@ impl RingStore {
         let order = self.0.in_order();
         let routed = if bytes < SPLIT_BYTES_MIN { 1 } else { puts.len() };
         let places = puts.iter().take(routed).map(|put| (&*put.bucket, &*put.key));
-        let nodes = self.0.route(&order, places, Preference::FirstNode);
+        let nodes = self.0.route(&order, places);
         let shares = share_out(nodes, puts);
         let calls = shares.into_iter().map(|(node, puts)| self.call(&order, node, PutMany(puts)));
         try_join_all(calls).await.map(drop)
@@ -199,7 +199,7 @@ impl Store for RingStore {
         // Only chunks are large enough to be worth a call to each owner.
         let routed = if bucket == bucket::EVENTS { keys.len() } else { 1 };
         let places = keys.iter().take(routed).map(|key| (bucket, &**key));
-        let nodes = self.0.route(order, places, Preference::FirstNode);
+        let nodes = self.0.route(order, places);
         let mut gets = Vec::new();
         for (node, share) in share_out(nodes, keys.iter().enumerate()) {
             let (places, keys): (Vec<_>, Vec<_>) = share.into_iter().unzip();

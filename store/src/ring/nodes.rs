@@ -31,6 +31,7 @@ struct Knowledge {
     avoided: BTreeSet<String>,
     asked_at: Option<Instant>,
     is_learning: bool,
+    turns: usize,
 }
 
 impl Knowledge {
@@ -45,15 +46,6 @@ impl Knowledge {
         };
         !self.avoided.contains(url) && !self.learned.as_ref().is_some_and(is_down)
     }
-}
-
-/// Which of a key's healthy owners gets the call.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Preference {
-    /// The first node in order, if it is one of them. That makes for few calls.
-    FirstNode,
-    /// The first on the key's circle. That spreads the work.
-    FirstOwner,
 }
 
 pub(super) struct Nodes {
@@ -84,12 +76,21 @@ impl Nodes {
         urls
     }
 
-    /// For each key, the place in `order` of the node to send it to.
+    /// The same, with the healthy ones taking turns to be first. That spreads long work.
+    pub fn in_turn(self: &Arc<Self>) -> Vec<String> {
+        let (mut urls, mut known) = (self.in_order(), lock(&self.known));
+        let healthy = urls.iter().take_while(|url| known.is_healthy(url)).count();
+        known.turns += 1;
+        urls[..healthy].rotate_left(known.turns % healthy.max(1));
+        urls
+    }
+
+    /// For each key, the place in `order` of the node to send it to: the first node if that
+    /// owns it, and otherwise its first healthy owner.
     pub fn route<'a>(
         &self,
         order: &[String],
         keys: impl Iterator<Item = (&'a str, &'a str)>,
-        preference: Preference,
     ) -> Vec<usize> {
         let known = lock(&self.known);
         let Some(Learned { topology, placement }) = &known.learned else {
@@ -105,8 +106,7 @@ impl Nodes {
         let route = |(bucket, key)| {
             let owners = placement.owners(bucket, key);
             let healthy = || owners.iter().filter_map(|&owner| places[owner]);
-            let is_preferred = |&place: &usize| place == 0 && preference == Preference::FirstNode;
-            healthy().find(is_preferred).or(healthy().next()).unwrap_or(0)
+            healthy().find(|&place| place == 0).or(healthy().next()).unwrap_or(0)
         };
         keys.map(route).collect()
     }

@@ -7,7 +7,6 @@ use epochring_blob::bucket;
 use epochring_blob::search::{Cut, FieldTree, Index};
 use futures_util::future::try_join_all;
 
-use super::nodes::Preference;
 use super::{RingStore, share_out};
 use crate::search::{
     Build, Coverage, Excerpt, Excerpts, Find, Hit, ManifestPage, Manifests, Search, Survey,
@@ -22,9 +21,9 @@ impl Search for RingStore {
     }
 
     async fn excerpts(&self, keys: &[String], cut: &Cut) -> Result<Vec<Excerpt>, StoreError> {
-        let order = &self.0.in_order();
+        let order = &self.0.in_turn();
         let places = keys.iter().map(|key| (bucket::EVENTS, &**key));
-        let nodes = self.0.route(order, places, Preference::FirstOwner);
+        let nodes = self.0.route(order, places);
         let ask = async |(node, places): (usize, Vec<usize>)| {
             let mut found = Vec::with_capacity(places.len());
             while found.len() < places.len() {

@@ -9,18 +9,18 @@ mod window;
 use std::ops::Range;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::common::{Column, JoinType, ScalarValue};
 use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
 use datafusion::functions::math::expr_fn::floor;
 use datafusion::logical_expr::{
-    Expr, Join, LogicalPlan, LogicalPlanBuilder, build_join_schema, cast, col, lit,
+    Expr, Join, LogicalPlan, LogicalPlanBuilder, build_join_schema, cast, col, lit, try_cast, when,
 };
 
 use self::window::{Scale, Window};
-use crate::table::{EventTable, Scope};
+use crate::table::{EventTable, Scope, UTC};
 
 const NANOSECONDS: i128 = 1_000_000_000;
 
@@ -59,7 +59,7 @@ fn with_slots(mut join: Join, window: &Window, name: &str) -> Result<LogicalPlan
     let steps = LogicalPlanBuilder::values(vec![vec![lit(0i64)], vec![lit(1i64)]])?;
     let steps = steps.project([col("column1").alias(name)])?;
     *side = Arc::new(steps.cross_join(Arc::unwrap_or_clone(side.clone()))?.build()?);
-    let (single, doubled) = slots(seen, Expr::Column(Column::from_name(name)));
+    let (single, doubled) = slots(seen, Expr::Column(Column::from_name(name)))?;
     join.on.push(if doubles_left { (doubled, single) } else { (single, doubled) });
 
     let columns = join.schema.columns();
@@ -71,22 +71,27 @@ fn with_slots(mut join: Join, window: &Window, name: &str) -> Result<LogicalPlan
 }
 
 /// The slot of the one side's value, and that of the start of the other's window plus a step.
-fn slots(Window { one, other, low, high, scale }: &Window, step: Expr) -> (Expr, Expr) {
+fn slots(Window { one, other, low, high, scale }: &Window, step: Expr) -> Result<(Expr, Expr)> {
     if *scale == Scale::Floats {
         // Twice as wide, so that rounding cannot carry a value into a third slot.
-        let width = (high - low).max(1) as f64 / NANOSECONDS as f64;
-        let slot = |value: Expr| floor(value / lit(2.0 * width));
-        let start = cast(other.clone(), DataType::Float64)
-            + lit(*low as f64 / NANOSECONDS as f64 - width / 2.0);
-        return (
-            slot(cast(one.clone(), DataType::Float64)),
-            slot(start) + cast(step, DataType::Float64),
-        );
+        let width = (high - low) as f64 / NANOSECONDS as f64;
+        let slot = |value: Expr| {
+            let slot = try_cast(floor(value / lit(2.0 * width)), DataType::Int64);
+            when(slot.clone().is_not_null(), slot).otherwise(lit(0i64))
+        };
+        let start = other.clone() + lit(*low as f64 / NANOSECONDS as f64 - width / 2.0);
+        return Ok((slot(one.clone())?, slot(start)? + step));
     }
     let [low, high] = [low, high].map(|bound| scale.in_own_units(*bound));
     let slot = |value: Expr| value / lit((high - low).max(1));
-    let whole = |value: &Expr| cast(value.clone(), DataType::Int64);
-    (slot(whole(one)), slot(whole(other) + lit(low)) + step)
+    let whole = |value: &Expr| match scale {
+        Scale::Times => {
+            let in_nanoseconds = DataType::Timestamp(TimeUnit::Nanosecond, Some(UTC.into()));
+            cast(cast(value.clone(), in_nanoseconds), DataType::Int64)
+        }
+        _ => value.clone(),
+    };
+    Ok((slot(whole(one)), slot(whole(other) + lit(low)) + step))
 }
 
 /// The more it has, the fewer rows it is taken to give.
@@ -111,7 +116,7 @@ fn narrowed(
     let bound = |second: u64, offset: i128| {
         let value = window.scale.in_own_units(i128::from(second) * NANOSECONDS + offset);
         match window.scale {
-            Scale::Times => lit(ScalarValue::TimestampNanosecond(Some(value), None)),
+            Scale::Times => lit(ScalarValue::TimestampNanosecond(Some(value), Some(UTC.into()))),
             _ => lit(value),
         }
     };

@@ -7,9 +7,10 @@ use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Join, LogicalPlan, Operator};
 
 use super::NANOSECONDS;
+use crate::table::UTC;
 
 /// With times from 1970 on, no sum of a time and a bound overflows.
-const BOUND_MAX: i128 = 1 << 60;
+const BOUND_MAX: i64 = 1 << 60;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Scale {
@@ -75,15 +76,14 @@ impl Window {
             let (low, high) = (all(false).map(|it| it.3).max()?, all(true).map(|it| it.3).min()?);
             let types =
                 (one.get_type(join.left.schema()).ok()?, other.get_type(join.right.schema()).ok()?);
-            let is_time = |it: &DataType| *it == DataType::Timestamp(TimeUnit::Nanosecond, None);
-            let scale = match types {
-                (left, right) if is_time(&left) && is_time(&right) => Scale::Times,
-                (DataType::Int64, DataType::Int64) => Scale::Integers,
-                (DataType::Float64, DataType::Float64) => Scale::Floats,
-                _ => return None,
+            let (scale, slack) = match &types {
+                (DataType::Int64, DataType::Int64) => (Scale::Integers, 0),
+                (DataType::Float64, DataType::Float64) if low < high => (Scale::Floats, 0),
+                (left, right) => (Scale::Times, rounding(left)?.max(rounding(right)?)),
             };
-            let is_sane = low <= high && low.abs().max(high.abs()) < BOUND_MAX;
-            is_sane.then(|| Self { one: one.clone(), other: other.clone(), low, high, scale })
+            let is_sane = low <= high && scale.in_own_units(low.abs().max(high.abs())) < BOUND_MAX;
+            let (one, other) = (one.clone(), other.clone());
+            is_sane.then_some(Self { one, other, low: low - slack, high: high + slack, scale })
         })
     }
 
@@ -91,6 +91,13 @@ impl Window {
         let (one, other) = (self.other.clone(), self.one.clone());
         Self { one, other, low: -self.high, high: -self.low, scale: self.scale }
     }
+}
+
+/// By how much a sum with such a time may be rounded. Nothing in a zone whose days differ.
+fn rounding(time: &DataType) -> Option<i128> {
+    let DataType::Timestamp(unit, zone) = time else { return None };
+    let is_even = zone.as_deref().is_none_or(|zone| zone == UTC || zone == "UTC");
+    is_even.then_some(if *unit == TimeUnit::Nanosecond { 0 } else { 2 * NANOSECONDS })
 }
 
 /// Sums that are at most zero wherever a condition holds.
@@ -126,6 +133,16 @@ impl<'a> Sum<'a> {
             }
             // A difference of times becomes an interval to be compared with one.
             Expr::Cast(cast) if matches!(cast.field.data_type(), DataType::Interval(_)) => {
+                self.add(&cast.expr, is_positive)?;
+            }
+            // A time with no zone gets one to be compared with a time in UTC.
+            Expr::Cast(cast)
+                if rounding(cast.field.data_type()) == Some(0)
+                    && matches!(
+                        *cast.expr,
+                        Expr::BinaryExpr(BinaryExpr { op: Operator::Plus | Operator::Minus, .. })
+                    ) =>
+            {
                 self.add(&cast.expr, is_positive)?;
             }
             Expr::Literal(constant, _) => {

@@ -20,15 +20,11 @@ use crate::table::mixed;
 
 pub const JSON_EXTRACT: &str = "json_extract";
 
-/// Takes the quotes off the strings of a mixed column, and leaves any other as it is.
-pub const PLAIN_TEXT: &str = "_text";
-
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 enum Job {
     Extract,
     ArrayLength,
     Items,
-    PlainText,
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -38,13 +34,12 @@ struct Function {
     job: Job,
 }
 
-pub fn all() -> impl Iterator<Item = Arc<ScalarUDF>> {
+pub(super) fn all() -> impl Iterator<Item = Arc<ScalarUDF>> {
     let texts = |count| Signature::exact(vec![DataType::Utf8View; count], Volatility::Immutable);
     let all = [
         (JSON_EXTRACT, texts(2), Job::Extract),
         ("json_array_length", texts(1), Job::ArrayLength),
         ("json_items", texts(1), Job::Items),
-        (PLAIN_TEXT, Signature::any(1, Volatility::Immutable), Job::PlainText),
     ];
     all.into_iter().map(|(name, signature, job)| Arc::new(Function { name, signature, job }.into()))
 }
@@ -62,29 +57,20 @@ impl ScalarUDFImpl for Function {
         internal_err!("the field is asked for in its place")
     }
 
-    fn return_field_from_args(&self, args: ReturnFieldArgs<'_>) -> Result<FieldRef> {
+    fn return_field_from_args(&self, _: ReturnFieldArgs<'_>) -> Result<FieldRef> {
         let data_type = match self.job {
             Job::Extract => return Ok(mixed::field(self.name, true).into()),
             Job::ArrayLength => DataType::Int64,
             Job::Items => DataType::new_list(DataType::Utf8View, true),
-            Job::PlainText => {
-                args.arg_fields.first().map_or(DataType::Null, |it| it.data_type().clone())
-            }
         };
         Ok(Field::new(self.name, data_type, true).into())
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        if self.job == Job::PlainText && !mixed::is_marked(&call.arg_fields[0]) {
-            return Ok(call.args[0].clone());
-        }
         let arrays = call.args.iter().map(|argument| argument.to_array(call.number_rows));
         let arrays = arrays.collect::<Result<Vec<_>>>()?;
         let Some(texts) = arrays[0].as_string_view_opt() else { return Ok(call.args[0].clone()) };
         let result: ArrayRef = match self.job {
-            Job::PlainText => Arc::new(StringViewArray::from_iter(
-                texts.iter().map(|it| it.map(mixed::plain_text)),
-            )),
             Job::ArrayLength => Arc::new(Int64Array::from_iter(
                 texts.iter().map(|it| Some(items(it?)?.len() as i64)),
             )),
