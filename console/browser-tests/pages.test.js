@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 
-import { colouredPixels, eventually, openPage, startCluster } from "./support.js";
+import { LOOKS, colouredPixels, eventually, openPage, startCluster } from "./support.js";
 
 const PAGES = {
   "": "Relocators and agents",
@@ -21,12 +21,7 @@ test("the demo shows every page, in light and dark and on a narrow screen", asyn
   const cluster = await startCluster(t, "--demo");
   await cluster.run("alert", "add", "many-errors", "--graph=errors", "--above=900", "--for=1m");
   await cluster.run("cursor", "add", "mailer");
-  const looks = {
-    light: {},
-    dark: { colorScheme: "dark" },
-    narrow: { viewport: { width: 375, height: 740 } },
-  };
-  for (const [look, options] of Object.entries(looks)) {
+  for (const [look, options] of Object.entries(LOOKS)) {
     const page = await openPage(t, cluster, options);
     for (const [path, text] of Object.entries(PAGES)) {
       await page.visit(path);

@@ -1,18 +1,13 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 
-import { MARKUP, colouredPixels, eventually, openPage, startCluster } from "./support.js";
+import { LOOKS, MARKUP, colouredPixels, eventually, openPage, startCluster } from "./support.js";
 
 test("a query is answered with rows and a chart, and a mistake with its place", async (t) => {
   const cluster = await startCluster(t, "--nodes=1");
   const event = (n) => ({ epoch: 1_700_000_000 + n * 7, [MARKUP]: MARKUP, page: `/${n % 3}`, n });
   await cluster.send(...Array.from({ length: 90 }, (_, n) => event(n)), '{"id":9007199254740993}');
-  const looks = {
-    light: {},
-    dark: { colorScheme: "dark" },
-    narrow: { viewport: { width: 375, height: 740 } },
-  };
-  for (const [look, options] of Object.entries(looks)) {
+  for (const [look, options] of Object.entries(LOOKS)) {
     const page = await openPage(t, cluster, options);
     const ask = async (query) => {
       await page.getByLabel("Query").fill(query);

@@ -20,6 +20,12 @@ const PATIENCE_MS = 60_000;
 
 export const MARKUP = `<img src=x onerror="document.title='owned'"><script>document.title='owned'</script>`;
 
+export const LOOKS = {
+  light: {},
+  dark: { colorScheme: "dark" },
+  narrow: { viewport: { width: 375, height: 740 } },
+};
+
 export async function eventually(what, check) {
   for (const deadline = Date.now() + PATIENCE_MS; Date.now() < deadline; await sleep(50)) {
     const found = await check();

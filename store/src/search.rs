@@ -22,7 +22,7 @@ pub const SURVEY_SECONDS: u64 = 3600;
 #[async_trait]
 pub trait Search: Store {
     /// The first manifests of a range.
-    async fn manifests(&self, range: KeyRange) -> Result<ManifestPage, StoreError>;
+    async fn manifests(&self, asked: Manifests) -> Result<ManifestPage, StoreError>;
 
     /// What a cut leaves of each chunk, in order.
     async fn excerpts(&self, keys: &[String], cut: &Cut) -> Result<Vec<Excerpt>, StoreError>;
@@ -64,8 +64,13 @@ pub fn keys_around(epochs: &Range<u64>) -> KeyRange {
 }
 
 /// Reads manifests by range.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Manifests(pub KeyRange);
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Manifests {
+    /// The range.
+    pub range: KeyRange,
+    /// About how many additions to them make a page.
+    pub records: usize,
+}
 
 /// Some manifests by their keys, in order.
 #[derive(Debug, Serialize, Deserialize)]

@@ -122,6 +122,9 @@ impl Speller {
     #[inline]
     pub fn write(&self, number: i64, out: &mut Vec<u8>) {
         match self {
+            Self::Integer if (0..=u32::MAX.into()).contains(&number) => {
+                write_u32(number as u32, out)
+            }
             Self::Integer => msgpack::write(out, Token::Int(number)),
             Self::Decimal(scale) => msgpack::write(out, Token::Float(number as f64 / scale)),
             Self::Digits { pattern, places, .. } => {
@@ -134,6 +137,16 @@ impl Speller {
             }
         }
     }
+}
+
+/// As [`msgpack::write`] would, with no branch: the sizes of a column's numbers are hard to predict.
+#[inline]
+fn write_u32(number: u32, out: &mut Vec<u8>) {
+    let size = [0x7f, 0xff, 0xffff].iter().map(|&max| usize::from(number > max)).sum::<usize>();
+    let (marker, length) = [(0, 1), (0xcc, 2), (0xcd, 3), (0xce, 5)][size];
+    let end = out.len() + length;
+    out.extend_from_slice(&(marker << 56 | u64::from(number) << (64 - 8 * length)).to_be_bytes());
+    out.truncate(end);
 }
 
 fn scaled(number: f64, scale: f64) -> Option<i64> {

@@ -13,7 +13,7 @@ use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::SchemaRef;
 use epochring_blob::msgpack::{Reader, Token};
 use epochring_blob::search::{Condition, FieldPath, FieldTree, Kinds};
-use epochring_blob::{ChunkKey, FormatError, Table, Values, json_form};
+use epochring_blob::{ChunkKey, Table, Values, json_form};
 
 use super::{Column, Content, UTC, ValueType, mixed};
 use crate::error::Error;
@@ -216,10 +216,11 @@ impl BatchBuilder {
             let table = events.table.as_mut().expect("a scan that reads fields opens its chunks");
             table.values(path).map_err(|error| Events::damaged(key, error))
         };
-        let mut rows = None;
+        let mut rows = None::<Vec<u32>>;
         for condition in conditions {
-            let chosen = choose(&*read(&condition.path)?, condition, rows);
-            rows = Some(chosen.map_err(|error| Events::damaged(key, error))?);
+            if rows.as_ref().is_none_or(|rows| !rows.is_empty()) {
+                rows = Some(choose(&*read(&condition.path)?, condition, rows));
+            }
         }
         let count = rows.as_ref().map_or(events.count, Vec::len);
         if count == 0 {
@@ -270,19 +271,22 @@ impl BatchBuilder {
 }
 
 /// Those of some rows, or of all, whose value a condition admits.
-fn choose(
-    values: &Values,
-    condition: &Condition,
-    among: Option<Vec<u32>>,
-) -> Result<Vec<u32>, FormatError> {
-    let admits = |code| match values.coded(code) {
-        Some(value) => Reader::new(value).token().map(|token| condition.admits(token)),
-        None => Ok(false),
+fn choose(values: &Values, condition: &Condition, mut among: Option<Vec<u32>>) -> Vec<u32> {
+    // Whoever made the values has read each of them.
+    let admits = |code| {
+        let value = values.coded(code).and_then(|value| Reader::new(value).token().ok());
+        value.is_some_and(|value| condition.admits(value))
     };
-    let admitted = (0..values.codes_end()).map(admits).collect::<Result<Vec<_>, _>>()?;
-    if let Some(mut rows) = among {
+    if let Some(rows) = among.as_mut().filter(|rows| rows.len() < values.codes_end()) {
+        rows.retain(|&row| admits(values.code(row as usize)));
+        return std::mem::take(rows);
+    }
+    let admitted = Vec::from_iter((0..values.codes_end()).map(admits));
+    if !admitted.contains(&true) {
+        return Vec::new();
+    } else if let Some(mut rows) = among {
         rows.retain(|&row| admitted[values.code(row as usize)]);
-        return Ok(rows);
+        return rows;
     }
     // Without a branch, since nobody can guess which rows match.
     let (mut rows, mut count) = (vec![0; values.events()], 0);
@@ -291,5 +295,5 @@ fn choose(
         count += usize::from(admitted[code as usize]);
     }
     rows.truncate(count);
-    Ok(rows)
+    rows
 }

@@ -5,12 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use epochring_blob::{ChunkKey, bucket, manifest};
-use epochring_store::search::{Excerpt, Hit, keys_around};
+use epochring_store::Lookup;
+use epochring_store::search::{Excerpt, Hit, Manifests, keys_around};
 use epochring_store::wire::KEYS_MAX;
-use epochring_store::{KeyRange, Lookup};
 
 use super::{Origin, Scan};
 use crate::error::Error;
+
+/// The first page is small, so that the reading of chunks starts early.
+const PAGE_RECORDS_MIN: usize = 96;
 
 pub(super) struct Listed {
     pub key: ChunkKey,
@@ -23,13 +26,16 @@ pub(super) struct Listed {
 pub(super) struct Lister {
     scan: Arc<Scan>,
     /// The manifests that are left, or else how many hits have been passed.
-    manifests: Option<KeyRange>,
+    manifests: Option<Manifests>,
     hits_passed: usize,
 }
 
 impl Lister {
     pub fn new(scan: Arc<Scan>) -> Self {
-        let manifests = scan.hits.is_none().then(|| keys_around(&scan.scope.epochs));
+        let manifests = scan.hits.is_none().then(|| Manifests {
+            range: keys_around(&scan.scope.epochs),
+            records: PAGE_RECORDS_MIN,
+        });
         Self { scan, manifests, hits_passed: 0 }
     }
 
@@ -37,7 +43,7 @@ impl Lister {
     pub async fn next_page(&mut self) -> Result<Option<Vec<Listed>>, Error> {
         let scan = self.scan.clone();
         let mut page = match (self.manifests.take(), &scan.hits) {
-            (Some(range), _) => self.read_manifests(range).await?,
+            (Some(asked), _) => self.read_manifests(asked).await?,
             (None, Some((index, hits))) if self.hits_passed < hits.len().max(1) => {
                 scan.table.run.count(|stats| _ = stats.indexes.insert(index.clone()));
                 let hits = Vec::from_iter(hits.iter().skip(self.hits_passed).take(KEYS_MAX));
@@ -55,9 +61,9 @@ impl Lister {
         Ok(Some(page))
     }
 
-    async fn read_manifests(&mut self, mut range: KeyRange) -> Result<Vec<Listed>, Error> {
+    async fn read_manifests(&mut self, mut asked: Manifests) -> Result<Vec<Listed>, Error> {
         let (scan, mut page) = (self.scan.clone(), Vec::new());
-        let found = scan.table.sources.store.manifests(range.clone()).await?;
+        let found = scan.table.sources.store.manifests(asked.clone()).await?;
         for (name, lookup) in found.manifests {
             let epoch = manifest::parse_key(&name).map(|(epoch, _)| epoch);
             if epoch.is_ok_and(|it| scan.scope.epochs.contains(&it) && scan.table.run.samples(it)) {
@@ -66,8 +72,9 @@ impl Lister {
         }
         match found.last {
             Some(last) => {
-                range.resume_after(&last);
-                self.manifests = Some(range);
+                asked.range.resume_after(&last);
+                asked.records = (asked.records * 3).min(KEYS_MAX);
+                self.manifests = Some(asked);
             }
             None => self.tell_of_expiry().await?,
         }

@@ -6,8 +6,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use epochring_blob::bucket;
+use epochring_store::Lookup;
+use epochring_store::placement::{OWNERS, stable_hash};
 use epochring_store::search::{ManifestPage, Manifests};
-use epochring_store::{KeyRange, Lookup};
 use serde::{Deserialize, Serialize};
 
 use super::{in_pool, vouched};
@@ -21,15 +22,21 @@ use crate::replica::{Vouched, held, records_of};
 use crate::ring::View;
 
 /// A page ends with the manifest that reaches either.
-const PAGE_RECORDS: usize = 1024;
+const PAGE_RECORDS_MAX: usize = 4096;
 const PAGE_BYTES: usize = 4 << 20;
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct ReadManifests(KeyRange);
+pub(crate) struct ReadManifests {
+    asked: Manifests,
+    /// If a node is named, all others give only their digests.
+    reader: Option<u64>,
+}
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Page {
-    records: Vec<Held>,
+    records: Option<Vec<Held>>,
+    /// Of their keys and versions.
+    digest: u64,
     /// The manifest after which more may follow.
     last: Option<Bytes>,
 }
@@ -39,43 +46,61 @@ impl PeerCall for ReadManifests {
     const MAY_TAKE_LONG: bool = true;
     type Reply = Vouched<Page>;
 
-    async fn answer(self, node: &Arc<Node>, _: &Arc<View>) -> Result<Self::Reply, NodeError> {
-        vouched(node, move |node, cutoff| own_page(node, cutoff, &self.0)).await
+    async fn answer(self, node: &Arc<Node>, view: &Arc<View>) -> Result<Self::Reply, NodeError> {
+        let reads = self.reader.is_none_or(|id| id == view.own_peer().id);
+        vouched(node, move |node, cutoff| own_page(node, cutoff, &self.asked, reads)).await
     }
 }
 
-fn own_page(node: &Node, cutoff: &Cutoff, range: &KeyRange) -> io::Result<Page> {
-    let located = node.disk.locate(records_in(bucket::EPOCHS, range), PAGE_RECORDS, cutoff)?;
-    let (mut records, mut reader, mut bytes) = (Vec::new(), Reader::default(), 0);
+fn own_page(node: &Node, cutoff: &Cutoff, asked: &Manifests, reads: bool) -> io::Result<Page> {
+    let limit = asked.records.clamp(1, PAGE_RECORDS_MAX);
+    let located = node.disk.locate(records_in(bucket::EPOCHS, &asked.range), limit, cutoff)?;
+    let (mut records, mut reader, mut bytes, mut last) = (Vec::new(), Reader::default(), 0, None);
     for (place, (key, (part, at))) in located.into_iter().enumerate() {
         let key = Bytes::from(key);
         bytes += at.length as usize;
-        if place + 1 == PAGE_RECORDS || bytes >= PAGE_BYTES {
-            let last = key.slice_ref(names_in(&key).1);
-            let whole = key.slice(..bucket::EPOCHS.len() + 1 + last.len());
-            records.extend(records_of(&node.disk, &whole, cutoff, |_| true)?);
-            return Ok(Page { records, last: Some(last) });
+        if place + 1 == limit || bytes >= PAGE_BYTES {
+            let name = last.insert(key.slice_ref(names_in(&key).1));
+            let whole = key.slice(..bucket::EPOCHS.len() + 1 + name.len());
+            records.extend(records_of(&node.disk, &whole, cutoff, |_| reads)?);
+            break;
         }
-        match reader.body(&part, &key, at)?.filter(|_| cutoff.is_live(&at.stamp)) {
-            Some(body) => records.push(Held { key, stamp: at.stamp, body: Some(body) }),
-            None => records.extend(held(&node.disk, &key, cutoff, |_| true)?),
+        let body = if reads { reader.body(&part, &key, at)? } else { None };
+        match !reads || (body.is_some() && cutoff.is_live(&at.stamp)) {
+            true => records.push(Held { key, stamp: at.stamp, body }),
+            false => records.extend(held(&node.disk, &key, cutoff, |_| true)?),
         }
     }
-    Ok(Page { records, last: None })
+    let add = |sum: u64, it: &Held| {
+        sum.rotate_left(1).wrapping_add(stable_hash(&it.key) ^ it.stamp.version)
+    };
+    Ok(Page { digest: records.iter().fold(0, add), records: reads.then_some(records), last })
 }
 
 pub(crate) async fn manifests(
     node: Arc<Node>,
-    Manifests(range): Manifests,
+    asked: Manifests,
 ) -> Result<ManifestPage, NodeError> {
-    let pages = ask_everyone(&node, &ReadManifests(range)).await?;
+    // Where each node holds everything, they nearly always agree.
+    let view = node.membership.view()?;
+    let reader = (view.peers.len() <= OWNERS).then(|| view.own_peer().id);
+    let call = ReadManifests { asked, reader };
+    let mut pages = ask_everyone(&node, &call).await?;
+    let is_whole = |page: &Page| {
+        page.records.as_ref().is_some_and(|all| all.iter().all(|it| it.body.is_some()))
+    };
+    let agree =
+        pages.iter().any(is_whole) && pages.iter().all(|page| page.digest == pages[0].digest);
+    if reader.is_some() && !agree {
+        pages = ask_everyone(&node, &ReadManifests { reader: None, ..call }).await?;
+    }
     in_pool(&node, |_, cutoff| Ok(merge(pages, cutoff))).await
 }
 
 fn merge(pages: Vec<Page>, cutoff: &Cutoff) -> ManifestPage {
     let last = pages.iter().filter_map(|page| page.last.clone()).min();
     let mut merges = BTreeMap::<Bytes, Merge>::new();
-    for held in pages.into_iter().flat_map(|page| page.records) {
+    for held in pages.into_iter().filter_map(|page| page.records).flatten() {
         let name = held.key.slice_ref(names_in(&held.key).1);
         if last.as_ref().is_none_or(|last| name <= last) {
             merges.entry(name).or_default().add(held);

@@ -10,7 +10,7 @@ use epochring_service::{http, lock};
 use futures_util::future::join_all;
 
 use crate::StoreError;
-use crate::placement::{Member, Placement};
+use crate::placement::{Member, OWNERS, Placement};
 use crate::wire::{self, CLUSTER_HEADER, Call, Describe, Topology};
 
 const RELEARN_AFTER: Duration = Duration::from_secs(5);
@@ -103,6 +103,9 @@ impl Nodes {
         let (places, placement) =
             (Vec::from_iter(topology.members.iter().map(place)), placement.clone());
         drop(known);
+        if places.len() <= OWNERS && places.contains(&Some(0)) {
+            return keys.map(|_| 0).collect();
+        }
         let route = |(bucket, key)| {
             let owners = placement.owners(bucket, key);
             let healthy = || owners.iter().filter_map(|&owner| places[owner]);

@@ -8,16 +8,16 @@ use epochring_blob::search::{Cut, FieldTree, Index};
 use futures_util::future::try_join_all;
 
 use super::{RingStore, share_out};
+use crate::StoreError;
 use crate::search::{
     Build, Coverage, Excerpt, Excerpts, Find, Hit, ManifestPage, Manifests, Search, Survey,
 };
 use crate::wire::KEYS_MAX;
-use crate::{KeyRange, StoreError};
 
 #[async_trait]
 impl Search for RingStore {
-    async fn manifests(&self, range: KeyRange) -> Result<ManifestPage, StoreError> {
-        self.call_any(Manifests(range)).await
+    async fn manifests(&self, asked: Manifests) -> Result<ManifestPage, StoreError> {
+        self.call_any(asked).await
     }
 
     async fn excerpts(&self, keys: &[String], cut: &Cut) -> Result<Vec<Excerpt>, StoreError> {

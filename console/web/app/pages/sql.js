@@ -2,7 +2,7 @@
 
 import { Failure, call, errorBox, explain } from "../api.js";
 import { h, update } from "../dom.js";
-import { counted, number } from "../format.js";
+import { counted } from "../format.js";
 import { aside, card, empty, field, heading, notice, select } from "../parts.js";
 import { go, link } from "../route.js";
 import { chartOf, textOf } from "./sql-chart.js";
@@ -102,7 +102,7 @@ export function sql({ params, signal }) {
     h(
       "form",
       { class: "card", onsubmit },
-      field("Query", text, "Ctrl-Enter runs it"),
+      field("Query", text, "Ctrl+Enter runs it"),
       h("div", { class: "fields" }, fields),
     ),
     errors,
@@ -127,7 +127,7 @@ function pointAt({ line, column }, query, errors, text) {
 function show(answer, signal) {
   const { columns, rows, truncated, notes, seconds, stats } = answer;
   const summary = [
-    `${truncated ? "The first " : ""}${counted(rows.length, "row")} in ${number(seconds)} s`,
+    `${truncated ? "The first " : ""}${counted(rows.length, "row")} in ${seconds.toFixed(3)} s`,
     `${counted(stats.events_read, "event")} read`,
     ...stats.indexes.map((name) => `by the index ${name}`),
     ...(rows.length > SHOWN_ROWS_MAX
