@@ -72,8 +72,8 @@ impl ChunkHeader {
         chunk
     }
 
-    pub(crate) fn encode_excerpt(&self, kept: &[u8], body: &[&[u8]]) -> Vec<u8> {
-        self.encode_in(EXCERPT, &[&[&(kept.len() as u32).to_le_bytes(), kept], body].concat())
+    pub(crate) fn encode_excerpt(&self, head: &[u8], rest: &[&[u8]]) -> Vec<u8> {
+        self.encode_in(EXCERPT, &[&[head], rest].concat())
     }
 
     fn encode_in(&self, envelope: Envelope, pieces: &[&[u8]]) -> Vec<u8> {
@@ -100,7 +100,7 @@ pub struct Chunk<'a> {
     pub header: ChunkHeader,
     body: &'a [u8],
     /// Of an excerpt, which blocks it has.
-    kept: &'a [u8],
+    kept: Option<&'a [u8]>,
 }
 
 impl<'a> Chunk<'a> {
@@ -122,7 +122,7 @@ impl<'a> Chunk<'a> {
         let chunk = Self::parse_in(EXCERPT, bytes)?;
         let mut fields = Fields(chunk.body);
         let blocks = fields.u32()?;
-        Ok(Self { kept: fields.bytes(blocks as usize)?, body: fields.0, ..chunk })
+        Ok(Self { kept: Some(fields.bytes(blocks as usize)?), body: fields.0, ..chunk })
     }
 
     fn parse_in(envelope: Envelope, bytes: &'a [u8]) -> Result<Self, FormatError> {
@@ -145,7 +145,7 @@ impl<'a> Chunk<'a> {
         };
         let tags = Tags { epoch, dc: tag()?, kind: tag()?, subtype: tag()? };
         let header = ChunkHeader { tags, sealed, events, layout, codec, unpacked_bytes };
-        Ok(Self { header, body: fields.0, kept: &[] })
+        Ok(Self { header, body: fields.0, kept: None })
     }
 
     /// Decompresses the events.

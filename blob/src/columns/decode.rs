@@ -3,6 +3,7 @@
 //! A checksum does not show that the writer was sound, so every count and place is checked, and
 //! all that is decoded together may not exceed the size that the chunk states.
 
+use std::borrow::Cow;
 use std::hint::select_unpredictable;
 use std::ops::Range;
 use std::rc::Rc;
@@ -21,8 +22,8 @@ use crate::msgpack::{Reader, Token};
 use crate::{ChunkHeader, FormatError};
 
 pub(crate) struct Columns<'a> {
-    /// As it is stored.
-    pub(super) directory: &'a [u8],
+    /// Unpacked.
+    pub(super) directory: Cow<'a, [u8]>,
     pub(super) listings: Vec<Listing>,
     /// For each column, those of its members.
     members: Vec<Vec<usize>>,
@@ -75,9 +76,14 @@ impl Column {
 
 impl<'a> Columns<'a> {
     /// In an excerpt, `kept` has a byte for each block, which is zero if that was left out.
-    pub fn open(header: &ChunkHeader, whole: &'a [u8], kept: &[u8]) -> Result<Self, FormatError> {
-        let mut body = Fields(whole);
-        let Directory { blocks, columns: listings } = Directory::read(header.codec, &mut body)?;
+    pub fn open(
+        header: &ChunkHeader,
+        body: &'a [u8],
+        kept: Option<&[u8]>,
+    ) -> Result<Self, FormatError> {
+        let mut body = Fields(body);
+        let (Directory { blocks, columns: listings }, directory) =
+            Directory::read(header.codec, &mut body, kept.is_some())?;
         let root = listings.first().filter(|_| listings.len() <= COLUMNS_MAX);
         if root.is_none_or(|root| root.summary.values != header.events || !root.key.is_empty()) {
             return Err(malformed("they are not the events that the chunk counts"));
@@ -92,8 +98,8 @@ impl<'a> Columns<'a> {
             depths.push(depths[parent] + 1);
         }
         Ok(Self {
-            directory: &whole[..whole.len() - body.0.len()],
-            blocks: BlockReader::new(header.codec, &blocks, body.0, kept)?,
+            directory,
+            blocks: BlockReader::new(header.codec, &blocks, body.0, kept.unwrap_or_default())?,
             decoded: vec![None; listings.len()],
             is_repeated: vec![false; listings.len()],
             bytes_left: header.unpacked_bytes.into(),

@@ -1,5 +1,6 @@
 //! The head of a body of columns: the paths, what each holds, and where.
 
+use std::borrow::Cow;
 use std::io;
 
 use serde::{Deserialize, Serialize};
@@ -70,12 +71,20 @@ impl Directory {
         Ok(())
     }
 
-    pub fn read(codec: Codec, body: &mut Fields<'_>) -> Result<Self, FormatError> {
+    /// Gives its unpacked bytes too. An excerpt has it so, with a packed size of zero.
+    pub fn read<'a>(
+        codec: Codec,
+        body: &mut Fields<'a>,
+        is_excerpt: bool,
+    ) -> Result<(Self, Cow<'a, [u8]>), FormatError> {
         let (packed, unpacked) = (body.u32()? as usize, body.u32()? as usize);
         if unpacked > DIRECTORY_BYTES_MAX {
             return Err(malformed("the directory is too large"));
         }
-        let unpacked = codec.decompress(body.bytes(packed)?, unpacked)?;
-        rmp_serde::from_slice(&unpacked).map_err(|error| malformed(&error.to_string()))
+        let bytes = match is_excerpt {
+            true => Cow::Borrowed(body.bytes(unpacked)?),
+            false => Cow::Owned(codec.decompress(body.bytes(packed)?, unpacked)?),
+        };
+        Ok((rmp_serde::from_slice(&bytes).map_err(|error| malformed(&error.to_string()))?, bytes))
     }
 }

@@ -13,7 +13,7 @@ pub(crate) enum Reach {
     Absent(usize),
 }
 
-impl<'a> Columns<'a> {
+impl Columns<'_> {
     pub fn reach(&self, path: &[String]) -> Reach {
         let mut id = ROOT;
         for key in path {
@@ -26,11 +26,8 @@ impl<'a> Columns<'a> {
         Reach::Column(id)
     }
 
-    /// For each block whether the paths need it, and the pieces of a body that has only those.
-    pub fn excerpt<'p>(
-        &self,
-        paths: impl Iterator<Item = &'p [String]>,
-    ) -> (Vec<u8>, Vec<&'a [u8]>) {
+    /// The head of a body with only the blocks that the paths need, and the rest of its pieces.
+    pub fn excerpt<'p>(&self, paths: impl Iterator<Item = &'p [String]>) -> (Vec<u8>, Vec<&[u8]>) {
         let mut needed = Vec::new();
         for path in paths {
             let reach = self.reach(path);
@@ -50,8 +47,9 @@ impl<'a> Columns<'a> {
             }
         }
         let blocks = self.blocks.packed().zip(&kept).filter(|(_, flag)| **flag == 1);
-        let pieces = [self.directory].into_iter().chain(blocks.map(|(block, _)| block)).collect();
-        (kept, pieces)
+        let pieces = [&*self.directory].into_iter().chain(blocks.map(|(block, _)| block)).collect();
+        let [blocks, size] = [kept.len(), self.directory.len()].map(|it| (it as u32).to_le_bytes());
+        ([&blocks, &kept[..], &[0; 4], &size].concat(), pieces)
     }
 
     fn add_members(&self, id: usize, needed: &mut Vec<usize>) {

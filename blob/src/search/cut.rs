@@ -18,14 +18,14 @@ pub struct Cut {
 
 impl Cut {
     /// Something for [`Chunk::parse_excerpt`], or nothing if no event of the chunk can match.
-    /// Rows cannot be cut, and come back whole.
-    pub fn apply(&self, stored: &Bytes) -> Result<Option<Bytes>, FormatError> {
+    /// Rows cannot be cut, and come back whole. The chunk's checksum is verified.
+    pub fn apply(&self, stored: &[u8]) -> Result<Option<Bytes>, FormatError> {
         let chunk = Chunk::parse(stored)?;
         if self.paths.is_empty() {
-            return Ok(Some(chunk.header.encode_excerpt(&[], &[]).into()));
+            return Ok(Some(chunk.header.encode_excerpt(&0u32.to_le_bytes(), &[]).into()));
         }
         if chunk.header.layout == Layout::Rows {
-            return Ok(Some(stored.clone()));
+            return Ok(Some(Bytes::copy_from_slice(stored)));
         }
         let columns = chunk.columns()?;
         let may_be_met = |condition: &Condition| match columns.reach(&condition.path) {
@@ -37,9 +37,9 @@ impl Cut {
             return Ok(None);
         }
         if self.paths.iter().any(|path| path.is_empty()) {
-            return Ok(Some(stored.clone()));
+            return Ok(Some(Bytes::copy_from_slice(stored)));
         }
-        let (kept, pieces) = columns.excerpt(self.paths.iter().map(|path| &path[..]));
-        Ok(Some(chunk.header.encode_excerpt(&kept, &pieces).into()))
+        let (head, pieces) = columns.excerpt(self.paths.iter().map(|path| &path[..]));
+        Ok(Some(chunk.header.encode_excerpt(&head, &pieces).into()))
     }
 }

@@ -12,7 +12,7 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner};
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::{
-    AggregateUDF, Expr, HigherOrderUDF, ScalarUDF, TableSource, WindowUDF,
+    AggregateUDF, Expr, HigherOrderUDF, ScalarUDF, TableSource, WindowUDF, ident, lit,
 };
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::optimizer::{OptimizerConfig, OptimizerContext};
@@ -23,7 +23,7 @@ use epochring_blob::search::{FieldPath, Index};
 use super::Doubts;
 use super::mentions::{Mention, name_of};
 use super::mistakes;
-use super::names::Written;
+use super::names::{Written, column_in};
 use crate::error::Error;
 use crate::run::Run;
 use crate::table::{Column, EVENTS, EventTable, Scope, Sources, path_named};
@@ -99,7 +99,18 @@ impl<'a> Catalog<'a> {
 
     /// A limit that cannot be planned is left out here, and reported with the whole query.
     fn scope_of(&self, mention: &Mention, context: &OptimizerContext) -> Scope {
-        let limits = mention.limits.iter().flat_map(|limit| self.condition(limit, &TAGS, context));
+        let plan = |limit: &ast::Expr| match limit {
+            // The commonest needs no planner.
+            ast::Expr::BinaryOp { left, op: ast::BinaryOperator::Eq, right }
+                if let (Some((_, "type")), ast::Expr::Value(value)) =
+                    (column_in(left), &**right)
+                    && let ast::Value::SingleQuotedString(kind) = &value.value =>
+            {
+                Ok(ident("type").eq(lit(kind)))
+            }
+            _ => self.condition(limit, &TAGS, context),
+        };
+        let limits = mention.limits.iter().flat_map(plan);
         Scope::default().narrowed(&Vec::from_iter(limits))
     }
 

@@ -7,7 +7,6 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::Field;
 use epochring_blob::json_form;
 use serde::Deserialize;
-use serde_json::json;
 
 use self::cells::{Cell, JsonCells, TextCells};
 use self::table::Table;
@@ -62,9 +61,13 @@ impl Renderer {
             Format::Csv => write_csv(names, &mut self.out),
             Format::Json => {}
             Format::Document => {
-                let describe = |it: &Field| json!({"name": it.name(), "type": type_name(it)});
-                let columns = serde_json::Value::from_iter(self.columns.iter().map(describe));
-                self.out.extend(format!(r#"{{"columns":{columns},"rows":["#).bytes());
+                self.out.extend(br#"{"columns":["#);
+                for (place, column) in self.columns.iter().enumerate() {
+                    self.out.extend(&br#",{"name":"#[usize::from(place == 0)..]);
+                    json_form::write_text(column.name().as_bytes(), &mut self.out);
+                    self.out.extend([r#","type":""#, type_name(column), r#""}"#].concat().bytes());
+                }
+                self.out.extend(br#"],"rows":["#);
             }
         }
     }

@@ -22,6 +22,8 @@ use crate::error::Error;
 const BATCH_ROWS: usize = 8192;
 const BATCH_TEXT_BYTES: usize = 8 << 20;
 
+const LANES: usize = 16;
+
 /// The events of one chunk, as far as a query needs them.
 pub struct Events<'a> {
     pub key: &'a ChunkKey,
@@ -288,11 +290,17 @@ fn choose(values: &Values, condition: &Condition, mut among: Option<Vec<u32>>) -
         rows.retain(|&row| admitted[values.code(row as usize)]);
         return rows;
     }
-    // Without a branch, since nobody can guess which rows match.
     let (mut rows, mut count) = (vec![0; values.events()], 0);
-    for (row, &code) in (0..).zip(values.codes()) {
-        rows[count] = row;
-        count += usize::from(admitted[code as usize]);
+    let mut codes = (0..).zip(&admitted).filter(|(_, is_in)| **is_in).map(|(code, _)| code);
+    let only: Option<u32> = codes.next().filter(|_| codes.next().is_none());
+    for (first, codes) in (0..).step_by(LANES).zip(values.codes().chunks(LANES)) {
+        // One value is looked for in many rows at once, and the rest is without a branch.
+        if only.is_none_or(|only| codes.iter().fold(false, |has, &code| has | (code == only))) {
+            for (row, &code) in (first..).zip(codes) {
+                rows[count] = row;
+                count += usize::from(admitted[code as usize]);
+            }
+        }
     }
     rows.truncate(count);
     rows

@@ -85,7 +85,10 @@ impl Partition {
     /// Reads until a batch is worth passing on, or else to the end.
     async fn fill(&mut self) -> Result<bool, Error> {
         if !std::mem::replace(&mut self.has_started, true) {
-            self.ask_for(GROUP_KEYS_MIN);
+            match &self.scan.hits {
+                Some((_, hits)) if hits.len() <= GROUP_KEYS_MIN => self.take_all().await?,
+                _ => self.ask_for(GROUP_KEYS_MIN),
+            }
         }
         loop {
             while let Some((key, excerpt)) = self.in_hand.next() {
@@ -106,6 +109,16 @@ impl Partition {
             self.ask_for(fitting.min(asked * 4).clamp(GROUP_KEYS_MIN, GROUP_KEYS_MAX));
             self.in_hand = group.into_iter();
         }
+    }
+
+    /// A few hits are not worth a task, and the first partition to come reads them.
+    async fn take_all(&mut self) -> Result<(), Error> {
+        let emptied = Queue { keys: VecDeque::new(), next_page: None };
+        if self.queues.chunks.lock().await.replace(emptied).is_none() {
+            let listed = Lister::new(self.scan.clone()).next_page().await?.unwrap_or_default();
+            self.in_hand = fetch(&self.scan, listed, &self.cut).await?.into_iter();
+        }
+        Ok(())
     }
 
     fn ask_for(&mut self, count: usize) {

@@ -99,6 +99,12 @@ impl Merge {
 
 fn union(sets: &[&Body]) -> Body {
     let separator = manifest::SEPARATOR.as_bytes();
+    // Most manifests have one entry.
+    if let [Body { data, .. }] = sets
+        && !data.contains(&separator[0])
+    {
+        return Body { meta: "text/plain".into(), data: data.clone() };
+    }
     let members = sets.iter().flat_map(|set| set.data.split(|byte| *byte == separator[0]));
     let members: BTreeSet<&[u8]> = members.filter(|member| !member.is_empty()).collect();
     Body { meta: "text/plain".into(), data: Vec::from_iter(members).join(separator).into() }

@@ -145,6 +145,13 @@ pub(super) fn decode(record: Bytes, place: Place, key: &[u8]) -> Option<Body> {
     Some(Body { meta: record.slice_ref(meta), data: record.slice_ref(data) })
 }
 
+/// The data in a whole record of `key`, of which only the head is checked.
+pub(super) fn unchecked_data<'a>(record: &'a [u8], place: Place, key: &[u8]) -> Option<&'a [u8]> {
+    let (head, rest) = record.split_first_chunk()?;
+    let head = Head::parse(*head).filter(|head| head.vouches_for(place, key))?;
+    rest.strip_prefix(key)?.get(head.meta_bytes..)
+}
+
 fn head_checksum((segment, offset): Place, head: &[u8], key: &[u8]) -> u32 {
     checksum(&[&segment.to_le_bytes(), &offset.to_le_bytes(), head, key])
 }

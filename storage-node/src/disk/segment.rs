@@ -112,6 +112,22 @@ impl Segment {
         }
     }
 
+    /// Reads a small record into a buffer, and gives its data if its head is sound.
+    pub fn unchecked_data<'b>(
+        &self,
+        file: &mut Option<File>,
+        (key, at): (&[u8], Location),
+        buffer: &'b mut Vec<u8>,
+    ) -> Option<&'b [u8]> {
+        let (offset, length) = (at.offset.into(), at.length as usize);
+        if length >= direct::LARGE_BYTES {
+            return None;
+        }
+        buffer.resize(buffer.len().max(length), 0);
+        self.opened(file).ok()?.read_exact_at(&mut buffer[..length], offset).ok()?;
+        record::unchecked_data(&buffer[..length], (self.number, offset), key)
+    }
+
     /// The key and the stamp of the record at an offset, unless its head is damaged.
     pub fn key_at(
         &self,

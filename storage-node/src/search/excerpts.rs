@@ -69,13 +69,16 @@ fn cut_own(
     let located = node.disk.locate(range, keys.len() * LISTED_PER_KEY_MAX, cutoff)?;
     let (mut all, mut reader, mut bytes, mut lacking) = (Vec::new(), Reader::default(), 0, 0);
     for record in &records {
-        let body = match located.get(record) {
-            Some((part, at)) if cutoff.is_live(&at.stamp) => reader.body(part, record, *at)?,
-            _ => own_body(node, cutoff, record)?,
+        let live = located.get(record).filter(|(_, at)| cutoff.is_live(&at.stamp));
+        let data = live.and_then(|(part, at)| reader.unchecked_data(part, record, *at));
+        let (size, excerpt) = match data.map(|data| (data.len(), apply(cut, data))) {
+            None | Some((_, Excerpt::Damaged(_))) => own_body(node, cutoff, record)?
+                .map(|it| (it.data.len(), apply(cut, &it.data)))
+                .unzip(),
+            sound => sound.unzip(),
         };
-        bytes += body.as_ref().map_or(0, |body| body.data.len());
-        lacking += usize::from(body.is_none());
-        all.push(body.map(|body| apply(cut, &body.data)));
+        (bytes, lacking) = (bytes + size.unwrap_or(0), lacking + usize::from(excerpt.is_none()));
+        all.push(excerpt);
         if bytes >= READ_BYTES_MAX || lacking == FETCHED_KEYS_MAX {
             break;
         }
@@ -88,7 +91,7 @@ pub(super) fn own_body(node: &Node, cutoff: &Cutoff, record: &[u8]) -> io::Resul
     Ok(held.and_then(|held| held.body))
 }
 
-pub(super) fn apply(cut: &Cut, chunk: &Bytes) -> Excerpt {
+pub(super) fn apply(cut: &Cut, chunk: &[u8]) -> Excerpt {
     match cut.apply(chunk) {
         Ok(left) => left.map_or(Excerpt::Pruned, Excerpt::Found),
         Err(error) => Excerpt::Damaged(error.to_string()),

@@ -1,6 +1,5 @@
 //! Reads a range of manifests in one pass, where asking for each would take a search apiece.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
@@ -17,7 +16,7 @@ use crate::disk::Reader;
 use crate::error::NodeError;
 use crate::node::Node;
 use crate::peers::PeerCall;
-use crate::record::{Cutoff, Held, key_of, names_in, records_in};
+use crate::record::{Cutoff, Held, names_in, records_in};
 use crate::replica::{Vouched, held, records_of};
 use crate::ring::View;
 
@@ -99,19 +98,23 @@ pub(crate) async fn manifests(
 
 fn merge(pages: Vec<Page>, cutoff: &Cutoff) -> ManifestPage {
     let last = pages.iter().filter_map(|page| page.last.clone()).min();
-    let mut merges = BTreeMap::<Bytes, Merge>::new();
-    for held in pages.into_iter().filter_map(|page| page.records).flatten() {
-        let name = held.key.slice_ref(names_in(&held.key).1);
-        if last.as_ref().is_none_or(|last| name <= last) {
-            merges.entry(name).or_default().add(held);
+    let mut records = Vec::from_iter(pages.into_iter().filter_map(|page| page.records).flatten());
+    // Each page is in order already.
+    records.sort_by(|a, b| a.key.cmp(&b.key));
+    let text = |name: &[u8]| String::from_utf8_lossy(name).into_owned();
+    let (mut records, mut manifests) = (records.into_iter().peekable(), Vec::new());
+    while let Some(key) = records.peek().map(|held| held.key.clone()) {
+        let (name, mut merge) = (names_in(&key).1, Merge::default());
+        if last.as_ref().is_some_and(|last| name > last) {
+            break;
+        }
+        while let Some(held) = records.next_if(|held| names_in(&held.key).1 == name) {
+            merge.add(held);
+        }
+        match merge.found(&key[..bucket::EPOCHS.len() + 1 + name.len()], cutoff).into() {
+            Lookup::Missing => {}
+            lookup => manifests.push((text(name), lookup)),
         }
     }
-    let text = |name: &[u8]| String::from_utf8_lossy(name).into_owned();
-    let manifest = |(name, merge): (Bytes, Merge)| {
-        let name = text(&name);
-        let lookup = Lookup::from(merge.found(&key_of(bucket::EPOCHS, &name), cutoff));
-        (!matches!(lookup, Lookup::Missing)).then_some((name, lookup))
-    };
-    let manifests = merges.into_iter().filter_map(manifest).collect();
     ManifestPage { manifests, last: last.as_deref().map(text) }
 }
