@@ -21,7 +21,7 @@ export default [
     },
   },
   {
-    files: ["browser-tests/**"],
+    files: ["browser-tests/**", "tests/riak-clients/**"],
     languageOptions: { globals: { ...globals.node, ...globals.browser } },
   },
 ];

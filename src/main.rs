@@ -82,7 +82,7 @@ enum Command {
     Bench(bench::Args),
     /// Run one storage node
     Node(Daemon<NodeConfig>),
-    /// Run the substreams for one storage node
+    /// Run the substreams for one storage node, or for a share of what S3 or Riak holds
     Companion(Daemon<CompanionConfig>),
     /// Run one relocator, which takes events and stores each second
     Relocator(Daemon<RelocatorConfig>),

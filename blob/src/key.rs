@@ -29,6 +29,9 @@ pub mod bucket {
     /// The heartbeats of the consumers in groups, and of the console that runs the graphs.
     pub const MEMBERS: &str = "members";
 
+    /// The fields of each hour's chunks, on a store whose nodes do not note them.
+    pub const FIELDS: &str = "fields";
+
     /// The points of graphs, one for each second.
     pub const GRAPH_SECONDS: &str = "graph-seconds";
     /// Their roll-ups by minute.
@@ -47,9 +50,14 @@ pub mod bucket {
         format!("{SUBSTREAM_PREFIX}{name}")
     }
 
+    /// Whether a bucket holds chunks, or results under their chunks' keys.
+    pub fn is_keyed_by_chunk(bucket: &str) -> bool {
+        bucket == EVENTS || bucket.starts_with(SUBSTREAM_PREFIX)
+    }
+
     /// Whether any good copy of a value in this bucket is as good as any other.
     pub fn is_written_once(bucket: &str) -> bool {
-        bucket == EVENTS || bucket == COMMITS || bucket.starts_with(SUBSTREAM_PREFIX)
+        bucket == COMMITS || is_keyed_by_chunk(bucket)
     }
 }
 

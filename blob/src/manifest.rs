@@ -3,6 +3,8 @@
 //! It is a set, since several relocators add to it. Its entries are chunk keys less
 //! `<epoch>:`, joined by `|`.
 
+use std::collections::BTreeSet;
+
 use crate::key::{escape, parse_second, unescape};
 use crate::{ChunkKey, FormatError};
 
@@ -32,6 +34,17 @@ pub fn parse_key(key: &str) -> Result<(u64, &str), FormatError> {
 pub fn entries(value: &[u8]) -> Result<impl Iterator<Item = &str>, FormatError> {
     let text = str::from_utf8(value).map_err(FormatError::invalid)?;
     Ok(text.split(SEPARATOR).filter(|entry| !entry.is_empty()))
+}
+
+/// The members of a stored set, whether or not they are text.
+pub fn split(value: &[u8]) -> impl Iterator<Item = &[u8]> {
+    value.split(|byte| SEPARATOR.as_bytes() == [*byte]).filter(|entry| !entry.is_empty())
+}
+
+/// The set that has each member of some others, once.
+pub fn union<'a>(values: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
+    let members = BTreeSet::from_iter(values.into_iter().flat_map(split));
+    Vec::from_iter(members).join(SEPARATOR.as_bytes())
 }
 
 /// The chunk that an entry names. The short form `<type>:<subtype>:<chunk>` takes the

@@ -13,14 +13,19 @@ use epochring_substreams::{Asked, Limits};
 /// The settings of `epochring companion`.
 #[derive(Debug, Clone, clap::Args)]
 pub struct CompanionConfig {
-    /// The address that the node posts chunk keys to
+    /// The address that the node posts chunk keys to, and that serves status and metrics
     #[arg(long, env = "EPOCHRING_COMPANION_LISTEN", default_value = "127.0.0.1:5000")]
     pub listen: SocketAddr,
 
-    /// The node that this companion reads chunks from
-    #[arg(long, env = "EPOCHRING_COMPANION_NODE", value_name = "URL", value_parser = http::parse_url)]
+    /// The node that this companion reads chunks from, or an s3:// or riak:// store to follow
+    #[arg(long, visible_alias = "store", env = "EPOCHRING_COMPANION_NODE", value_name = "URL")]
     #[arg(default_value = epochring_store::DEFAULT_CLUSTER)]
     pub node: String,
+
+    /// Where consoles and commands reach a companion that follows a store [default: --listen]
+    #[arg(long, env = "EPOCHRING_COMPANION_ADVERTISE", value_name = "URL")]
+    #[arg(value_parser = http::parse_url)]
+    pub advertise: Option<String>,
 
     /// The folder of the programs that substreams may run with --command
     #[arg(long, env = "EPOCHRING_COMMANDS", value_name = "DIR")]

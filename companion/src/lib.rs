@@ -4,11 +4,13 @@
 //! Keys flow through bounded queues, from `intake` to `fetch` to `compute` to `store`. When a
 //! queue of keys is full the work is shed, so storage is never pushed back. A substream whose
 //! `standing` is bad runs `apart`, where it delays only itself. `past` serves backfills and runs.
+//! On a store that calls no hook, `follow` finds the keys.
 
 mod apart;
 mod compute;
 mod config;
 mod fetch;
+mod follow;
 mod intake;
 mod job;
 mod past;
@@ -23,6 +25,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
+use epochring_consumer_lib::Cursor;
 use epochring_service::{http, metrics};
 use epochring_substreams::{Launch, Priority};
 use tokio::sync::mpsc;
@@ -58,7 +61,8 @@ pub async fn run(config: CompanionConfig, stop: CancellationToken) -> anyhow::Re
     }
     let program = std::env::current_exe().context("cannot find this program, to start workers")?;
     let launch = Launch { program, commands: config.commands.clone(), priority: Priority::Live };
-    let shared = Arc::new(Shared::new(&config, launch)?);
+    let (start, store) = (Cursor::now(), epochring_store::open_checked(&config.node).await?);
+    let shared = Arc::new(Shared::new(&config, store.clone(), launch));
 
     let (keys, key_queue) = mpsc::channel(config.queue.get() as usize);
     let (tasks, task_queue) = mpsc::channel(CHUNKS_QUEUED_MAX);
@@ -78,11 +82,20 @@ pub async fn run(config: CompanionConfig, stop: CancellationToken) -> anyhow::Re
     let apart = AbortOnDropHandle::new(tokio::spawn(pool.run(order_queue)));
     let storing = tokio::spawn(store::run(shared.clone(), result_queue));
 
-    tracing::info!("listening on http://{}, beside {}", listener.local_addr()?, config.node);
+    let bound = listener.local_addr()?;
+    tracing::info!("listening on http://{bound}, for {}", config.node);
+    let url =
+        config.advertise.clone().unwrap_or_else(|| format!("http://{}", http::reachable(bound)));
+    let follower = follow::Follower { shared: shared.clone(), keys: keys.clone(), url, start };
+    let following = async {
+        if let Some(outside) = store.outside() {
+            follower.run(outside, &stop).await;
+        }
+    };
     let routes = intake::routes(shared.clone(), keys, results)
         .merge(past::routes(shared.clone(), config.workers.get(), waiting.clone()))
         .merge(metrics::routes(move || shared.report(waiting())));
-    http::serve(listener, routes, stop).await;
+    tokio::join!(http::serve(listener, routes, stop.clone()), following);
     let cheap_done = timeout(SHUTDOWN_WAIT, cheap.join_all()).await.is_ok();
     let apart_done = timeout(SHUTDOWN_WAIT_APART, apart).await.is_ok();
     let stored = timeout(SHUTDOWN_WAIT, storing).await.is_ok();

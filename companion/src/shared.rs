@@ -43,11 +43,11 @@ pub(crate) struct Shared {
 }
 
 impl Shared {
-    pub fn new(config: &CompanionConfig, launch: Launch) -> Result<Self, StoreError> {
-        let (store, (defaults, ceiling)) = (epochring_store::open(&config.node)?, config.limits());
+    pub fn new(config: &CompanionConfig, store: Arc<dyn Store>, launch: Launch) -> Self {
+        let (defaults, ceiling) = config.limits();
         let (status, registry, substreams, accounts, warnings) = Default::default();
         let modules = Modules::new(store.clone());
-        Ok(Self {
+        Self {
             store,
             modules,
             status,
@@ -58,7 +58,7 @@ impl Shared {
             substreams,
             accounts,
             warnings,
-        })
+        }
     }
 
     pub fn start_worker(&self, priority: Priority) -> Result<Worker, WorkerError> {

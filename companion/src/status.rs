@@ -11,7 +11,7 @@ use crate::SubstreamStats;
 /// The answer of `/v1/status`. Counts start at zero with the process.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct CompanionStatus {
-    /// Chunks that the hook told of.
+    /// Chunks that the hook told of, or that fell to it in follow mode.
     pub chunks_announced: u64,
     /// Those that wait to be read, in all queues.
     pub chunks_waiting: u64,
@@ -27,6 +27,12 @@ pub struct CompanionStatus {
     pub results_unstored: u64,
     /// Chunks that a backfill or a run computed.
     pub chunks_past: u64,
+    /// In follow mode, how many of the 32 shares of the chunks it has.
+    pub shares: u64,
+    /// Whether it is the one that deletes what has expired.
+    pub sweeps: bool,
+    /// What its sweeps have deleted.
+    pub objects_swept: u64,
     /// The limits of a substream that asks for none.
     pub defaults: Option<Limits>,
     /// The most that one gets, whatever it asks for.
@@ -51,17 +57,19 @@ impl CompanionStatus {
 impl Status for CompanionStatus {
     fn report(&self, metrics: &mut Metrics) {
         for (name, help, count) in [
-            ("companion_chunks_announced", "Chunks that the hook told of", self.chunks_announced),
+            ("companion_chunks_announced", "Chunks that it was given", self.chunks_announced),
             ("companion_chunks_read", "Chunks read from the node", self.chunks_read),
             ("companion_chunks_decoded", "Chunks decoded by a worker", self.chunks_decoded),
             ("companion_chunks_failed", "Chunks that could not be run", self.chunks_failed),
             ("companion_chunks_past", "Chunks run for a backfill or a run", self.chunks_past),
+            ("companion_objects_swept", "Expired objects deleted", self.objects_swept),
             ("companion_results_stored", "Results stored", self.results_stored),
             ("companion_results_unstored", "Results that were not stored", self.results_unstored),
         ] {
             metrics.counter(name, help, count);
         }
         metrics.gauge("companion_chunks_waiting", "Chunks in the queues", self.chunks_waiting);
+        metrics.gauge("companion_shares", "Its shares of 32, in follow mode", self.shares);
         let mut each = |name, help, count: fn(&SubstreamStats) -> u64| {
             let mut tally = Tally::default();
             self.substreams

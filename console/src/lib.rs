@@ -54,8 +54,8 @@ pub struct ConsoleConfig {
     #[arg(long, env = "EPOCHRING_CONSOLE_LISTEN", default_value = "127.0.0.1:8090")]
     pub listen: SocketAddr,
 
-    /// The cluster's nodes. One is enough, and more ride out a failure
-    #[arg(long, env = "EPOCHRING_CLUSTER", value_name = "URL[,URL]")]
+    /// The cluster's nodes, of which one is enough, or s3://BUCKET/PREFIX, or riak://HOST:PORT
+    #[arg(long, visible_alias = "store", env = "EPOCHRING_CLUSTER", value_name = "URL[,URL]")]
     #[arg(default_value = epochring_store::DEFAULT_CLUSTER)]
     pub cluster: String,
 
@@ -101,7 +101,8 @@ pub async fn run(config: ConsoleConfig, stop: CancellationToken) -> anyhow::Resu
     let mut workers = WorkerSettings::default();
     workers.commands = config.commands;
     let program = std::env::current_exe().context("cannot find this program, to start workers")?;
-    let (client, catalog) = (Client::new(&config.cluster)?, Catalog::open(&config.cluster)?);
+    let store = epochring_store::open_checked(&config.cluster).await?;
+    let (client, catalog) = (Client::on(store.clone()), Catalog::on(store.clone()));
     let console = Arc::new(Console {
         // With workers of its own, so that no reader can hold up a graph.
         runner: Runner::new(
@@ -110,7 +111,7 @@ pub async fn run(config: ConsoleConfig, stop: CancellationToken) -> anyhow::Resu
             program.clone(),
         ),
         client: client.workers(workers),
-        store: epochring_store::open(&config.cluster)?,
+        store,
         reads: Arc::new(Reads::new(config.reads.get().into())),
         catalog,
         monitor: Monitor::default(),

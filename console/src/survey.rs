@@ -2,17 +2,19 @@
 #![allow(missing_docs, reason = "a report's fields are the statuses that it gathers")]
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use epochring_blob::{Cell, CellId};
 use epochring_companion::{CompanionStatus, SubstreamStats};
+use epochring_consumer_lib::{Client, Error};
 use epochring_relocator::RelocatorStatus;
 use epochring_service::http;
 use epochring_service::metrics::STATUS_PATH;
 use epochring_storage_node::{COMPANION_STATUS_PATH, Change, NodeStatus, Phase, RingStatus};
 use epochring_store::placement::Member;
 use epochring_store::wire::{self, Call};
-use epochring_store::{CellDirectory, Store, StoreError};
+use epochring_store::{CellDirectory, Retention, Store, StoreError};
 use futures_util::future::join_all;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -45,6 +47,22 @@ pub struct NodeReport {
     pub member: Member,
     pub node: Health<NodeStatus>,
     pub companion: Health<CompanionStatus>,
+}
+
+/// A companion, and where its jobs go: its node, or in follow mode itself.
+#[derive(Debug, Serialize)]
+pub struct CompanionReport {
+    #[serde(flatten)]
+    pub member: Member,
+    pub companion: Health<CompanionStatus>,
+}
+
+/// A store that is not our ring.
+#[derive(Debug, Serialize)]
+pub struct StoreReport {
+    pub address: String,
+    pub retention: Retention,
+    pub companions: Vec<CompanionReport>,
 }
 
 /// The relocator of a cell that has not been closed.
@@ -122,6 +140,32 @@ impl Survey {
         Ok((ring, nodes))
     }
 
+    /// A store and the companions that follow it, unless it is a ring.
+    pub async fn outside(&self, store: &Arc<dyn Store>) -> Result<Option<StoreReport>, StoreError> {
+        let Some(outside) = store.outside() else { return Ok(None) };
+        let (address, retention) = (outside.address().to_owned(), outside.retention().await?);
+        let urls = Client::on(store.clone()).companions().await.map_err(|error| match error {
+            Error::Unavailable(cause) => StoreError::Down(cause),
+            error => StoreError::Unusable(error.to_string()),
+        })?;
+        let report = async |(id, url): (u64, String)| CompanionReport {
+            companion: self.status(&url).await,
+            member: Member { id, name: url.clone(), seat: url.clone(), url, weight: 1, zone: None },
+        };
+        let companions = join_all((0..).zip(urls).map(report)).await;
+        Ok(Some(StoreReport { address, retention, companions }))
+    }
+
+    /// The companions of a ring's members, or those that follow another store.
+    pub async fn companions(&self, cluster: &str) -> Result<Vec<CompanionReport>, StoreError> {
+        if let Some(report) = self.outside(&epochring_store::open(cluster)?).await? {
+            return Ok(report.companions);
+        }
+        let (ring, nodes) = self.nodes(cluster).await?;
+        let report = |NodeReport { member, companion, .. }| CompanionReport { member, companion };
+        Ok(nodes.into_iter().take(ring.members.len()).map(report).collect())
+    }
+
     /// Has a member put a change to the vote. Returns the version of a ring that has it.
     pub async fn order(&self, cluster: &str, change: &Change) -> anyhow::Result<u64> {
         let (url, _) = self.ring(cluster).await?;
@@ -173,9 +217,11 @@ impl Survey {
 }
 
 /// Each substream's counts, over all companions that answered.
-pub fn substream_totals(nodes: &[NodeReport]) -> BTreeMap<String, SubstreamStats> {
+pub fn substream_totals<'a>(
+    companions: impl IntoIterator<Item = &'a Health<CompanionStatus>>,
+) -> BTreeMap<String, SubstreamStats> {
     let mut totals = BTreeMap::<_, SubstreamStats>::new();
-    for companion in nodes.iter().filter_map(|node| node.companion.up()) {
+    for companion in companions.into_iter().filter_map(Health::up) {
         for (name, stats) in &companion.substreams {
             totals.entry(name.clone()).or_default().merge(stats);
         }

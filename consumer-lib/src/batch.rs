@@ -19,6 +19,12 @@ pub struct Batch {
 }
 
 impl Batch {
+    /// One with no items.
+    pub(crate) fn naming(key: ChunkKey) -> Self {
+        let (lines, len, errors, error_sample, version, computed_here) = Default::default();
+        Self { key, lines, len, errors, error_sample, version, computed_here }
+    }
+
     /// The key of its chunk, which is unique and so suits a caller that removes doubles.
     pub fn key(&self) -> &str {
         self.key.as_str()

@@ -27,15 +27,21 @@ pub struct Client {
 }
 
 impl Client {
-    /// A client of the nodes at `URL[,URL...]`. Nothing is contacted until the first read.
+    /// A client of the nodes at `URL[,URL...]`, of `s3://bucket/prefix` with the keys in the
+    /// `AWS_*` variables, or of `riak://host:port`. Nothing is contacted until the first read.
     pub fn new(cluster: &str) -> Result<Self, Error> {
-        let store = epochring_store::open(cluster).map_err(Error::from_store)?;
-        Ok(Self {
+        epochring_store::open(cluster).map(Self::on).map_err(Error::from_store)
+    }
+
+    /// For epochring's own roles, and no part of the library's interface.
+    #[doc(hidden)]
+    pub fn on(store: Arc<dyn Store>) -> Self {
+        Self {
             modules: Arc::new(Modules::new(store.clone())),
             store,
             registry: Arc::default(),
             workers: Arc::new(Workers::new(WorkerSettings::default())),
-        })
+        }
     }
 
     /// A client of `EPOCHRING_CLUSTER`, or else of what a plain `epochring up` starts.
@@ -53,7 +59,7 @@ impl Client {
     /// Selects the events themselves.
     pub fn events(&self) -> Selection {
         let (filter, fallback) = (TagFilter::default(), Fallback::default());
-        Selection { client: self.clone(), substream: None, filter, fallback }
+        Selection { client: self.clone(), substream: None, filter, fallback, is_keys_only: false }
     }
 
     /// Selects the results of a substream.
@@ -89,6 +95,8 @@ pub struct Selection {
     pub(crate) substream: Option<String>,
     pub(crate) filter: TagFilter,
     pub(crate) fallback: Fallback,
+    /// Its batches only name their chunks.
+    pub(crate) is_keys_only: bool,
 }
 
 impl Selection {
@@ -171,13 +179,13 @@ impl Selection {
     /// Follows from the cursor that the cluster keeps under `name`. If there is none, it is
     /// created at `start`.
     pub async fn consume(&self, name: &str, start: Cursor) -> Result<Consumer, Error> {
-        Consumer::open(self.clone(), name, start, false).await
+        Consumer::open(self.clone(), name, start, None).await
     }
 
     /// Like [`consume`](Self::consume), but all who join under one name share the stream by
     /// chunk, and take over the share of one that dies.
     pub async fn join(&self, name: &str, start: Cursor) -> Result<Consumer, Error> {
-        Consumer::open(self.clone(), name, start, true).await
+        Consumer::open(self.clone(), name, start, Some("")).await
     }
 
     /// For epochring's own commands, and no part of the library's interface.
@@ -189,8 +197,8 @@ impl Selection {
 
     /// The same text for selections that read the same.
     pub(crate) fn describe(&self) -> String {
-        let source =
-            self.substream.as_ref().map_or("events".into(), |it| format!("substream {it}"));
+        let whole = if self.is_keys_only { "chunk keys" } else { "events" };
+        let source = self.substream.as_ref().map_or(whole.into(), |it| format!("substream {it}"));
         match self.filter == TagFilter::default() {
             true => source,
             false => format!("{source}, {}", self.filter),

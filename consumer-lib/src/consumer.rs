@@ -11,6 +11,7 @@ use crate::{Cursor, Error, Follower, Second, Selection, results};
 
 /// A commit that passes only empty seconds is stored at most this often.
 const IDLE_COMMIT_PERIOD: Duration = Duration::from_secs(2);
+const IDLE_COMMIT_PERIOD_OUTSIDE: Duration = Duration::from_secs(15);
 
 /// Follows from a named cursor. See [`Selection::consume`] and [`Selection::join`].
 ///
@@ -40,24 +41,30 @@ impl Place {
     fn of(&self, share: u32) -> Option<Cursor> {
         Some(self.floors.0.get(&share)?.clone().later(self.follower.cursor()))
     }
+
+    /// Whether it has all shares, at one position. One record then serves for all.
+    fn is_level(&self) -> bool {
+        shares::each(Shares::MAX).all(|it| self.of(it).as_ref() == Some(self.follower.cursor()))
+    }
 }
 
 impl Consumer {
+    /// With an address, which may be empty, it joins a group.
     pub(crate) async fn open(
         selection: Selection,
         name: &str,
         start: Cursor,
-        is_group: bool,
+        address: Option<&str>,
     ) -> Result<Self, Error> {
         let store = selection.client.store.clone();
         results::check_exists(&selection).await?;
         let reads = selection.describe();
         let stored = named::read_or_create(&*store, name, start, &reads).await?;
         stored.check_reads(name, &reads)?;
-        let member = match is_group {
-            true => Some(Member::join(store, name, reads).await?),
-            false if group::count_live(&*store, name).await? == 0 => None,
-            false => {
+        let member = match address {
+            Some(address) => Some(Member::join(store, name, reads, address).await?),
+            None if group::count_live(&*store, name).await? == 0 => None,
+            None => {
                 return Err(Error::Other(format!(
                     "a group is reading {name}; join that, or use another name"
                 )));
@@ -125,7 +132,8 @@ impl Consumer {
     pub async fn commit(&mut self) -> Result<(), Error> {
         let (store, name) = (&*self.selection.client.store, &self.name);
         let Some(place) = &mut self.place else { return Ok(()) };
-        let is_due = place.committed_all_at.is_none_or(|at| at.elapsed() >= IDLE_COMMIT_PERIOD);
+        let period = store.outside().map_or(IDLE_COMMIT_PERIOD, |_| IDLE_COMMIT_PERIOD_OUTSIDE);
+        let is_due = place.committed_all_at.is_none_or(|at| at.elapsed() >= period);
         let shares = if is_due { place.shares } else { place.uncommitted };
         if shares == 0 {
             return Ok(());
@@ -141,10 +149,10 @@ impl Consumer {
             Record { generation, cursor: Some(cursor), reads: reads.clone() }.at(name, share)
         };
         let puts = match self.member {
-            Some(_) => {
+            Some(_) if !place.is_level() => {
                 shares::each(shares).filter_map(|it| Some(put(Some(it), place.of(it)?))).collect()
             }
-            None => vec![put(None, place.follower.cursor().clone())],
+            _ => vec![put(None, place.follower.cursor().clone())],
         };
         store.put_many(puts).await.map_err(named::failed)?;
         place.uncommitted = 0;
@@ -152,6 +160,14 @@ impl Consumer {
             place.committed_all_at = Some(Instant::now());
         }
         Ok(())
+    }
+
+    /// For epochring's own companions, and no part of the library's interface. How many shares it
+    /// reads, and whether the first is among them.
+    #[doc(hidden)]
+    pub fn shares(&self) -> (u32, bool) {
+        let shares = self.place.as_ref().map_or(0, |place| place.shares);
+        (shares.count_ones(), shares & 1 == 1)
     }
 
     /// Hands its shares to the rest of its group at once, without committing. When it is only

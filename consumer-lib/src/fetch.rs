@@ -40,8 +40,11 @@ pub(crate) fn batches(
     selection: Selection,
     listed: impl Stream<Item = Result<Listed, Error>> + Send + 'static,
 ) -> BoxStream<'static, Result<Batch, Error>> {
-    let opener = selection.clone();
-    wanted(selection.filter.clone(), listed)
+    let (wanted, opener) = (wanted(selection.filter.clone(), listed), selection.clone());
+    if selection.is_keys_only {
+        return wanted.map(|listed| Ok(Batch::naming(listed?.key))).boxed();
+    }
+    wanted
         .ready_chunks(GROUP_KEYS_MAX)
         .map(move |group| in_task(fetch_group(selection.clone(), group)))
         .buffered(GROUPS_AHEAD)

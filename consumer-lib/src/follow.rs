@@ -15,7 +15,7 @@ use tokio::time::Instant;
 use crate::expiry::{self, Skip};
 use crate::fetch::{self, Listed};
 use crate::lane::{Lane, Pending};
-use crate::poll::{WAIT_SLICE, cell_gaps};
+use crate::poll::{cell_gaps, wait_slice};
 use crate::shares::Floors;
 use crate::{Batch, Batches, Cursor, Error, Gap, Selection, results};
 
@@ -169,6 +169,11 @@ impl Follower {
         {
             return Ok(Step::Second(second));
         }
+        // The read that gave the last second found the next one missing, so it is not read at once.
+        let at_end = self.lanes.values_mut().filter_map(|it| it.take_end().then_some(())).count();
+        if at_end > 0 && at_end == self.lanes.len() {
+            self.await_commit().await?;
+        }
         loop {
             let (horizon, now) = (self.horizon().await?, clock::second());
             self.read_commits(horizon.listings).await?;
@@ -190,10 +195,15 @@ impl Follower {
             if let Some(second) = self.deliverable() {
                 return Ok(Step::Second(second));
             }
-            let awaited = self.cursor.open.iter().filter(|(id, _)| !self.has_pending(id));
-            let keys: Vec<_> = awaited.map(|(id, &next)| Commit::key(next, id)).collect();
-            store.wait_for_any(bucket::COMMITS, &keys, WAIT_SLICE).await?;
+            self.await_commit().await?;
         }
+    }
+
+    async fn await_commit(&self) -> Result<(), StoreError> {
+        let awaited = self.cursor.open.iter().filter(|(id, _)| !self.has_pending(id));
+        let keys: Vec<_> = awaited.map(|(id, &next)| Commit::key(next, id)).collect();
+        let store = &*self.selection.client.store;
+        store.wait_for_any(bucket::COMMITS, &keys, wait_slice(store)).await
     }
 
     async fn horizon(&mut self) -> Result<Horizon, StoreError> {

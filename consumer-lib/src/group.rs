@@ -4,6 +4,7 @@
 //! share, at least one sees the other. Nothing rests on this but the absence of doubles: a stored
 //! position is only ever one that some member has reached.
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -21,6 +22,7 @@ use crate::shares::{self, Shares};
 
 const FORMAT: u64 = 1;
 const BEAT_PERIOD: Duration = Duration::from_secs(1);
+const BEAT_PERIOD_OUTSIDE: Duration = Duration::from_secs(2);
 /// While shares are changing hands.
 const BEAT_PERIOD_SHORT: Duration = Duration::from_millis(250);
 /// A member that is silent for this long is dead.
@@ -33,6 +35,9 @@ const IDLE_MAX: Duration = Duration::from_secs(300);
 struct Heartbeat {
     claims: Shares,
     reads: String,
+    /// Where a companion listens.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    address: String,
 }
 
 struct Seen {
@@ -57,6 +62,14 @@ pub(crate) async fn count_live(store: &dyn Store, name: &str) -> Result<usize, E
     Ok(all.iter().filter(|seen| seen.written + LEASE > clock::now()).count())
 }
 
+pub(crate) async fn addresses(
+    store: &dyn Store,
+    name: &str,
+) -> Result<BTreeSet<String>, StoreError> {
+    let all = read_all(store, name).await?.into_iter().map(|seen| seen.heartbeat.address);
+    Ok(all.filter(|address| !address.is_empty()).collect())
+}
+
 #[derive(Default)]
 struct State {
     /// Those that no other member claims, and that fall to this one.
@@ -72,6 +85,7 @@ struct Shared {
     name: String,
     key: String,
     reads: String,
+    address: String,
     state: Mutex<State>,
     has_changed: Notify,
     has_let_go: Notify,
@@ -92,11 +106,17 @@ impl Drop for Waiting {
 }
 
 impl Member {
-    pub async fn join(store: Arc<dyn Store>, name: &str, reads: String) -> Result<Self, Error> {
+    pub async fn join(
+        store: Arc<dyn Store>,
+        name: &str,
+        reads: String,
+        address: &str,
+    ) -> Result<Self, Error> {
         let (key, name) = (format!("{name}:{:016x}", fastrand::u64(..)), name.to_owned());
         let state = Mutex::new(State { idle_since: Some(Instant::now()), ..State::default() });
-        let (has_changed, has_let_go) = Default::default();
-        let shared = Arc::new(Shared { store, name, key, reads, state, has_changed, has_let_go });
+        let ((has_changed, has_let_go), address) = (Default::default(), address.to_owned());
+        let shared =
+            Arc::new(Shared { store, name, key, reads, address, state, has_changed, has_let_go });
         let others = shared.announce(0).await.map_err(failed)?;
         // Each would pass over chunks that only the other wants.
         if let Some(other) = others.iter().find(|other| other.heartbeat.reads != shared.reads) {
@@ -147,7 +167,8 @@ impl Shared {
 
     /// Writes a heartbeat, and returns the other live members.
     async fn announce(&self, claims: Shares) -> Result<Vec<Seen>, StoreError> {
-        let json = envelope::to_json(FORMAT, &Heartbeat { claims, reads: self.reads.clone() });
+        let (reads, address) = (self.reads.clone(), self.address.clone());
+        let json = envelope::to_json(FORMAT, &Heartbeat { claims, reads, address });
         self.store.put_many(vec![Put::new(bucket::MEMBERS, &self.key, json)]).await?;
         let mut all = read_all(&*self.store, &self.name).await?;
         // Ages are by the store's clock, so a member's own may be wrong.
@@ -162,6 +183,7 @@ impl Shared {
 
     async fn beat(self: Arc<Self>) {
         let (mut claims, mut renewed) = (0, Instant::now());
+        let period = self.store.outside().map_or(BEAT_PERIOD, |_| BEAT_PERIOD_OUTSIDE);
         loop {
             let began = Instant::now();
             if began - renewed > LEASE {
@@ -169,13 +191,13 @@ impl Shared {
                 self.grant(&mut lock(&self.state), 0);
             }
             let is_stuck = lock(&self.state).idle_since.is_some_and(|at| at.elapsed() > IDLE_MAX);
-            let mut pause = BEAT_PERIOD;
+            let mut pause = period;
             match if is_stuck { None } else { Some(self.announce(claims).await) } {
                 Some(Ok(others)) => {
                     let (next, is_settled) = self.settle(claims, &others);
                     pause = match () {
                         () if next != claims => Duration::ZERO,
-                        () if is_settled => BEAT_PERIOD,
+                        () if is_settled => period,
                         () => BEAT_PERIOD_SHORT,
                     };
                     (claims, renewed) = (next, began);

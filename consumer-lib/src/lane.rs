@@ -36,6 +36,8 @@ pub(crate) struct Lane {
     pub awaited_since: Option<Instant>,
     /// When it was last searched in vain for a record that expiry has left.
     pub searched_at: Option<Instant>,
+    /// The last read went beyond what the cell had committed.
+    has_met_end: bool,
     last_yield: u64,
     dry_reads: u64,
 }
@@ -47,6 +49,11 @@ impl Lane {
             0 => READ_AHEAD_MAX,
             _ => (2 * self.last_yield).clamp(2, READ_AHEAD_MAX),
         }
+    }
+
+    /// Whether all that the cell had committed has been delivered. It says so once for each read.
+    pub fn take_end(&mut self) -> bool {
+        self.pending.is_empty() && std::mem::take(&mut self.has_met_end)
     }
 
     /// Takes the records of consecutive seconds, up to the first that is still to come.
@@ -73,6 +80,7 @@ impl Lane {
                 written: lookup.written().unwrap_or_default(),
             });
         }
+        self.has_met_end = self.pending.len() < keys.len();
         self.last_yield = self.pending.len() as u64;
         self.dry_reads = if self.pending.is_empty() { self.dry_reads + 1 } else { 0 };
     }

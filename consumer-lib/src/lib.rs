@@ -28,6 +28,7 @@
 
 mod batch;
 mod client;
+mod companions;
 mod consumer;
 mod cursor;
 mod error;

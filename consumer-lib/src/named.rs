@@ -17,7 +17,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::shares::{Floors, SHARES};
-use crate::{Client, Cursor, Error, group};
+use crate::{Client, Cursor, Error, companions, group};
 
 const FORMAT: u64 = 1;
 const KIND: &str = "cursor";
@@ -104,7 +104,7 @@ impl Stored {
 }
 
 fn base_key(name: &str) -> Result<String, Error> {
-    match is_plain_name(name) {
+    match is_plain_name(name) || name == companions::GROUP {
         true => Ok(format!("{KIND}:{name}")),
         false => Err(Error::Other(format!("{name:?} cannot name a cursor; use {NAME_RULE}"))),
     }

@@ -10,7 +10,10 @@ use tokio::time::Instant;
 use crate::{Batch, Error, Gap};
 
 /// How soon a wait notices that a cell has started or closed.
-pub(crate) const WAIT_SLICE: Duration = Duration::from_millis(500);
+pub(crate) fn wait_slice(store: &dyn Store) -> Duration {
+    // Outside, one slice spans the time between two commits, and so spares a round of requests.
+    Duration::from_millis(if store.outside().is_some() { 1500 } else { 500 })
+}
 
 /// What an epoch held when it was polled.
 #[derive(Debug)]
@@ -70,7 +73,7 @@ pub(crate) async fn await_commits(
         if complete || left.is_zero() {
             return Ok(Epoch { epoch, complete, waiting_for, batches });
         }
-        store.wait_for_any(bucket::COMMITS, &awaited, left.min(WAIT_SLICE)).await?;
+        store.wait_for_any(bucket::COMMITS, &awaited, left.min(wait_slice(store))).await?;
     }
 }
 

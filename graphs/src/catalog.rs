@@ -101,7 +101,12 @@ pub struct Catalog {
 impl Catalog {
     /// Of the cluster at `URL[,URL...]`.
     pub fn open(cluster: &str) -> Result<Self, Error> {
-        Ok(Self { store: epochring_store::open(cluster)? })
+        Ok(Self::on(epochring_store::open(cluster)?))
+    }
+
+    /// That of a store that is open already.
+    pub fn on(store: Arc<dyn Store>) -> Self {
+        Self { store }
     }
 
     /// All of one kind, in the order of their names. One that cannot be read is only logged.

@@ -26,6 +26,8 @@ use crate::task::{Shared, Task, Work};
 use crate::{Catalog, Entry, Kind, Scrape};
 
 const LISTING_PERIOD: Duration = Duration::from_secs(1);
+/// S3 charges for each listing.
+const LISTING_PERIOD_OUTSIDE: Duration = Duration::from_secs(5);
 const RELEASE_WAIT: Duration = Duration::from_secs(2);
 
 /// Does the work of graphs, alerts and sinks, or stands by while another process does.
@@ -99,7 +101,7 @@ impl Runner {
         let mut words = &[Graph::WORD, Sink::WORD, PROGRESS][..];
         while !self.has_any(words).await? {
             words = &words[..2];
-            self.pause(2 * LISTING_PERIOD).await;
+            self.pause(2 * self.listing_period()).await;
         }
         self.shared.lease.acquire().await?;
         tracing::info!("running the graphs, alerts and sinks");
@@ -119,6 +121,10 @@ impl Runner {
             }
         }
         Ok(false)
+    }
+
+    fn listing_period(&self) -> Duration {
+        self.shared.catalog.store.outside().map_or(LISTING_PERIOD, |_| LISTING_PERIOD_OUTSIDE)
     }
 
     async fn pause(&self, time: Duration) {
@@ -148,7 +154,7 @@ impl Runner {
             if let Err(error) = round.await {
                 self.warn(format_args!("cannot read the graphs, alerts and sinks: {error}"));
             }
-            self.pause(LISTING_PERIOD).await;
+            self.pause(self.listing_period()).await;
         }
     }
 

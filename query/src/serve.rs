@@ -122,6 +122,7 @@ impl Sink for Collector {
 
 pub async fn run(args: Args, stop: CancellationToken) -> anyhow::Result<()> {
     let (listener, concurrency) = (http::listen(args.listen, "--listen").await?, args.concurrency);
+    epochring_store::open_checked(&args.settings.cluster.cluster).await?;
     let server = Arc::new(Server {
         engine: Engine::new(args.settings, concurrency.get().into()).await?,
         timeout: args.timeout,

@@ -3,14 +3,7 @@
 use std::path::PathBuf;
 
 use bytesize::ByteSize;
-
-#[derive(Debug, clap::Args)]
-pub struct ClusterFlag {
-    /// The cluster's nodes. One is enough, and more ride out a failure
-    #[arg(long, env = "EPOCHRING_CLUSTER", value_name = "URL[,URL]", display_order = 999)]
-    #[arg(default_value = epochring_store::DEFAULT_CLUSTER)]
-    pub cluster: String,
-}
+use epochring_store::ClusterFlag;
 
 #[derive(Debug, clap::Args)]
 pub struct Settings {

@@ -9,6 +9,7 @@ use epochring_blob::{Codec, Layout, Packer, REJECTED_TYPE, TAG_BYTES_MAX};
 use epochring_intake::{
     Decoder, Event, Limits, Messages, Reason, Rejection, TagFields, batch, parse_zone,
 };
+use epochring_service::http;
 use jiff::tz::TimeZone;
 
 use crate::collector::Rules;
@@ -29,12 +30,12 @@ pub struct RelocatorConfig {
     #[arg(long, env = "EPOCHRING_RELOCATOR_HTTP", default_value = "127.0.0.1:8515")]
     pub http: SocketAddr,
 
-    /// The nodes to write to
-    #[arg(long, env = "EPOCHRING_CLUSTER", value_name = "URL[,URL]")]
+    /// The nodes to write to, or s3://BUCKET/PREFIX, or riak://HOST:PORT
+    #[arg(long, visible_alias = "store", env = "EPOCHRING_CLUSTER", value_name = "URL[,URL]")]
     #[arg(default_value = epochring_store::DEFAULT_CLUSTER)]
     pub cluster: String,
 
-    /// A further cluster that gets every event too. May be repeated
+    /// A further cluster or store that gets every event too. May be repeated
     #[arg(long, env = "EPOCHRING_RELOCATOR_MIRROR", value_name = "NAME=URL[,URL]")]
     #[arg(value_delimiter = ' ', value_parser = parse_mirror)]
     pub mirror: Vec<(String, String)>,
@@ -188,10 +189,6 @@ fn parse_mirror(text: &str) -> Result<(String, String), String> {
     }
 }
 
-pub(crate) fn host_name() -> String {
-    rustix::system::uname().nodename().to_string_lossy().into_owned()
-}
-
 impl RelocatorConfig {
     /// The name and the address of each cluster to write to.
     pub(crate) fn clusters(&self) -> anyhow::Result<Vec<(String, String)>> {
@@ -251,14 +248,14 @@ impl RelocatorConfig {
     }
 
     pub(crate) fn cell_name(&self) -> String {
-        self.name.clone().unwrap_or_else(host_name)
+        self.name.clone().unwrap_or_else(http::host_name)
     }
 
     /// The `host:port` by which clients reach a socket of ours.
     pub(crate) fn advertised(&self, bound: SocketAddr) -> String {
-        match self.advertise.clone().or_else(|| bound.ip().is_unspecified().then(host_name)) {
+        match &self.advertise {
             Some(host) => format!("{host}:{}", bound.port()),
-            None => bound.to_string(),
+            None => http::reachable(bound),
         }
     }
 }

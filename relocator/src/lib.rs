@@ -34,6 +34,7 @@ use std::sync::{Arc, Mutex, mpsc};
 
 use anyhow::Context;
 use epochring_blob::Packer;
+use epochring_service::daemon::Running;
 use epochring_service::{files, http, metrics};
 use epochring_store::Store;
 use tokio::task::{block_in_place, spawn_blocking};
@@ -71,10 +72,14 @@ struct Intake {
 }
 
 /// Runs a relocator until `stop`, and then stores the open second.
-pub async fn run(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Result<()> {
+pub fn run(config: RelocatorConfig, stop: CancellationToken) -> Running {
+    Box::pin(serve(config, stop))
+}
+
+async fn serve(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Result<()> {
     let (names, addresses): (Vec<_>, Vec<_>) = config.clusters()?.into_iter().unzip();
-    let stores = addresses.iter().map(|address| epochring_store::open(address));
-    let stores = stores.collect::<Result<Vec<_>, _>>()?;
+    let stores = addresses.iter().map(|address| epochring_store::open_checked(address));
+    let stores = futures_util::future::try_join_all(stores).await?;
     let (_lock, spool) = block_in_place(|| {
         let lock = files::lock_folder(&config.dir)?;
         let spool = Spool::recover(&config.dir.join("spool"), names)

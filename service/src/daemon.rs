@@ -1,6 +1,7 @@
 //! What `up` and the roles have in common.
 
 use std::path::PathBuf;
+use std::pin::Pin;
 
 use tokio_util::sync::CancellationToken;
 
@@ -8,6 +9,9 @@ use crate::{settings, shutdown};
 
 /// Tells a daemon to stop when its standard input ends.
 pub const FOLLOW_PARENT_FLAG: &str = "--stop-with-stdin";
+
+/// A role at work. An `async fn` would be compiled in the binary's crate, which is built for size.
+pub type Running = Pin<Box<dyn Future<Output = anyhow::Result<()>>>>;
 
 /// A role's own settings, with the flags that every role has.
 #[derive(Debug, clap::Args)]

@@ -3,6 +3,7 @@
 use std::error::Error;
 use std::io;
 use std::net::SocketAddr;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -34,6 +35,19 @@ pub async fn listen(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListen
     TcpListener::bind(address).await.map_err(|error| bind_error(&error, address, flag))
 }
 
+/// This machine's name.
+pub fn host_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into_owned()
+}
+
+/// The `host:port` by which others reach a socket of ours.
+pub fn reachable(bound: SocketAddr) -> String {
+    match bound.ip().is_unspecified() {
+        true => format!("{}:{}", host_name(), bound.port()),
+        false => bound.to_string(),
+    }
+}
+
 /// One line that says why `address` could not be bound, and which `flag` moves it.
 pub fn bind_error(error: &io::Error, address: SocketAddr, flag: &str) -> anyhow::Error {
     match error.kind() {
@@ -46,7 +60,16 @@ pub fn bind_error(error: &io::Error, address: SocketAddr, flag: &str) -> anyhow:
 
 /// Serves `routes` until `stop`, then lets requests in flight finish. A handler can ask for
 /// its peer's `ConnectInfo`.
-pub async fn serve(listener: TcpListener, routes: Router, stop: CancellationToken) {
+pub fn serve(
+    listener: TcpListener,
+    routes: Router,
+    stop: CancellationToken,
+) -> Pin<Box<dyn Future<Output = ()> + Send>> {
+    // Boxed, so that hyper's server is compiled once, and not in each crate that serves.
+    Box::pin(accept_all(listener, routes, stop))
+}
+
+async fn accept_all(listener: TcpListener, routes: Router, stop: CancellationToken) {
     let slots = Arc::new(Semaphore::new(CONNECTIONS_MAX));
     let connections = GracefulShutdown::new();
     let mut builder = http1::Builder::new();

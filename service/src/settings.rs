@@ -13,8 +13,10 @@ pub fn apply_file(mut command: clap::Command, path: &Path) -> anyhow::Result<cla
     let table: Table = parse_toml(&name.to_string(), &text)?;
     for (key, value) in table {
         let flag = key.replace('_', "-");
-        let Some(argument) = command.get_arguments().find(|arg| arg.get_long() == Some(&flag))
-        else {
+        let is_named = |arg: &&clap::Arg| {
+            arg.get_long_and_visible_aliases().is_some_and(|names| names.contains(&&*flag))
+        };
+        let Some(argument) = command.get_arguments().find(is_named) else {
             bail!("{name}: `{key}` is no setting of {0}; see `{0} --help`", command.get_name());
         };
         let values = match value {

@@ -107,6 +107,7 @@ impl Target {
 
     async fn open(&self) -> anyhow::Result<(Arc<dyn Search>, Indexes)> {
         let store = search::open(&self.cluster.cluster)?;
+        ensure!(store.outside().is_none(), "only a ring's nodes keep indexes; SQL here scans");
         let all = store.indexes().await?;
         Ok((store, all))
     }

@@ -24,15 +24,8 @@ use std::path::PathBuf;
 use anyhow::{Context, ensure};
 use epochring_blob::TagFilter;
 use epochring_service::time;
+use epochring_store::ClusterFlag;
 use epochring_substreams::{Launch, Priority, Worker};
-
-#[derive(Debug, clap::Args)]
-struct ClusterFlag {
-    /// The cluster's nodes. One is enough, and more ride out a failure
-    #[arg(long, env = "EPOCHRING_CLUSTER", value_name = "URL[,URL]", display_order = 999)]
-    #[arg(default_value = epochring_store::DEFAULT_CLUSTER)]
-    cluster: String,
-}
 
 #[derive(Debug, Clone, clap::Args)]
 struct FilterFlags {

@@ -10,7 +10,7 @@ use epochring_substreams::Output;
 use futures_util::stream::{BoxStream, StreamExt};
 
 use super::selection::{Errors, Gaps};
-use epochring_console::survey::{Health, NodeReport, Survey};
+use epochring_console::survey::{CompanionReport, Health, Survey};
 
 /// The answers to so many are held at once.
 const CHUNKS_PER_ROUND: usize = 128;
@@ -51,13 +51,13 @@ pub(super) async fn work_through(
     work: Work,
     mut visit: impl FnMut(Option<Output>) -> anyhow::Result<()>,
 ) -> anyhow::Result<Troubles> {
-    let (ring, mut nodes) = Survey::default().nodes(cluster).await?;
-    nodes.truncate(ring.members.len());
-    let member = |NodeReport { member, companion, .. }| match companion {
+    let companions = Survey::default().companions(cluster).await?;
+    anyhow::ensure!(!companions.is_empty(), "no companion follows this store; start one");
+    let member = |CompanionReport { member, companion }| match companion {
         Health::Up(_) => (member, None),
         Health::Down { error } => (member, Some(error)),
     };
-    let remote = Remote::new(nodes.into_iter().map(member).collect(), work);
+    let remote = Remote::new(companions.into_iter().map(member).collect(), work);
     let (mut rounds, mut troubles) = (keys.chunks(CHUNKS_PER_ROUND), Troubles::default());
     while let Some(listed) = rounds.next().await {
         let keys = without_gaps(listed, &mut troubles.gaps)?;

@@ -10,8 +10,9 @@ use anyhow::ensure;
 use bytesize::ByteSize;
 use epochring_service::http;
 use epochring_service::settings::parse_duration;
+use epochring_store::Retention;
 
-use crate::ring::{Retention, SizeCap, WEIGHT_MAX, parse_label};
+use crate::ring::{SizeCap, WEIGHT_MAX, parse_label};
 
 /// The settings of `epochring node`.
 #[derive(Debug, Clone, clap::Args)]
@@ -23,6 +24,11 @@ pub struct NodeConfig {
     /// The address of the HTTP routes, for clients and other nodes
     #[arg(long, env = "EPOCHRING_NODE_LISTEN", default_value = "127.0.0.1:8098")]
     pub listen: SocketAddr,
+
+    /// The address of Riak's protocol buffers API, or `none` [default: port 8087 if --listen has
+    /// port 8098, and otherwise none]
+    #[arg(long, env = "EPOCHRING_NODE_PB_LISTEN", value_name = "ADDRESS")]
+    pub pb_listen: Option<PbListen>,
 
     /// Where others reach this node [default: its entry in --ring, or else --listen]
     #[arg(long, env = "EPOCHRING_NODE_ADVERTISE", value_name = "URL", value_parser = http::parse_url)]
@@ -83,6 +89,18 @@ pub struct NodeConfig {
     pub scrub_interval: Duration,
 }
 
+/// The value of `--pb-listen`.
+#[derive(Debug, Clone, Copy)]
+pub struct PbListen(Option<SocketAddr>);
+
+impl FromStr for PbListen {
+    type Err = std::net::AddrParseError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        (text != "none").then(|| text.parse()).transpose().map(Self)
+    }
+}
+
 /// One entry of `--ring`.
 #[derive(Debug, Clone)]
 pub struct Founder {
@@ -117,6 +135,12 @@ impl NodeConfig {
             ensure!(rate >= ByteSize::kb(1), "{flag} is at least 1KB");
         }
         Ok(())
+    }
+
+    /// Nodes that share a machine have other ports, and must not all want this one.
+    pub(crate) fn pb_address(&self) -> Option<SocketAddr> {
+        let usual = (self.listen.port() == 8098).then(|| SocketAddr::new(self.listen.ip(), 8087));
+        self.pb_listen.map_or(usual, |given| given.0)
     }
 
     /// Where others reach this node, unless only they can know.

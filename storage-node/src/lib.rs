@@ -1,6 +1,6 @@
 //! A node of the storage ring: it keeps its share of the values, and coordinates any request.
 //!
-//! From the outside in: `routes` take requests, the `coordinator` turns each into calls to the
+//! From the outside in: `routes` and `riak` take requests, the `coordinator` turns each into calls to the
 //! `peers` that the `ring` names, and each peer's `replica` answers from its `disk`. Meanwhile the
 //! `chores` repair, hand off and expire, and `search` serves SQL.
 
@@ -14,18 +14,21 @@ mod node;
 mod peers;
 mod record;
 mod replica;
+mod riak;
 mod ring;
 mod routes;
 mod search;
 mod status;
 
 use anyhow::Context;
+use epochring_service::daemon::Running;
 use epochring_service::{files, http};
+use futures_util::future::join;
 use tokio::task::{JoinSet, block_in_place};
 use tokio_util::sync::CancellationToken;
 
-pub use config::{Founder, NodeConfig};
-pub use ring::{BucketPolicy, Change, Policy, Retention, SizeCap, StoredRing};
+pub use config::{Founder, NodeConfig, PbListen};
+pub use ring::{BucketPolicy, Change, Policy, SizeCap, StoredRing};
 pub use status::{COMPANION_STATUS_PATH, NodeStatus, Phase, RingStatus, Task, Work};
 
 use crate::disk::Disk;
@@ -33,7 +36,11 @@ use crate::node::Node;
 use crate::ring::Membership;
 
 /// Runs a node until `stop`.
-pub async fn run(config: NodeConfig, stop: CancellationToken) -> anyhow::Result<()> {
+pub fn run(config: NodeConfig, stop: CancellationToken) -> Running {
+    Box::pin(serve(config, stop))
+}
+
+async fn serve(config: NodeConfig, stop: CancellationToken) -> anyhow::Result<()> {
     config.check()?;
     let _lock = block_in_place(|| files::lock_folder(&config.dir))?;
     let unusable = || format!("cannot open the data in {}", config.dir.display());
@@ -42,10 +49,17 @@ pub async fn run(config: NodeConfig, stop: CancellationToken) -> anyhow::Result<
     let disk = disk.with_context(unusable)?;
     let listener = http::listen(config.listen, "--listen").await?;
     let bound = listener.local_addr()?;
+    let pb_listener = match config.pb_address() {
+        Some(address) => Some(http::listen(address, "--pb-listen").await?),
+        None => None,
+    };
     let membership = block_in_place(|| Membership::new(&config, saved, config.own_url(bound)));
     membership.note_losses(disk.losses());
     membership.save_or_warn().await;
     tracing::info!("listening on http://{bound}");
+    if let Some(listener) = &pb_listener {
+        tracing::info!("taking Riak's protocol buffers on {}", listener.local_addr()?);
+    }
 
     if let Some(url) = &membership.own_url
         && config.advertise.is_none()
@@ -55,9 +69,9 @@ pub async fn run(config: NodeConfig, stop: CancellationToken) -> anyhow::Result<
     }
 
     let node = Node::new(config, disk, membership, stop.clone());
-    let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
     let mut tasks = JoinSet::new();
-    tasks.spawn(ring::found(node.clone(), format!("http://{host}:{}", bound.port())));
+    tasks
+        .spawn(ring::found(node.clone(), format!("http://{}:{}", http::host_name(), bound.port())));
     tasks.spawn(ring::gossip(node.clone()));
     tasks.spawn(ring::apply_flags(node.clone()));
     tasks.spawn(ring::end_moves(node.clone()));
@@ -71,8 +85,14 @@ pub async fn run(config: NodeConfig, stop: CancellationToken) -> anyhow::Result<
         }
         Ok::<_, tokio::task::JoinError>(())
     };
+    let serve_pb = async {
+        if let Some(listener) = pb_listener {
+            riak::pb::serve(listener, node.clone(), stop.clone()).await;
+        }
+    };
+    let both = join(http::serve(listener, routes::all(node.clone()), stop.clone()), serve_pb);
     let outcome = tokio::select! {
-        () = http::serve(listener, routes::all(node.clone()), stop) => Ok(()),
+        _ = both => Ok(()),
         crashed = crash => crashed.context("a background task failed"),
     };
     tasks.shutdown().await;

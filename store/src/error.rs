@@ -3,9 +3,12 @@
 /// A call to the store failed. A write that failed may have been stored all the same.
 #[derive(Debug, Clone, thiserror::Error)]
 pub enum StoreError {
-    /// The cluster's address is malformed.
+    /// The address is malformed, or the store there needs other keys or settings.
     #[error("{0}")]
-    BadAddress(String),
+    Unusable(String),
+    /// An outside store does not answer, or cannot serve now. Worth retrying.
+    #[error("{0}")]
+    Down(String),
     /// No node answered. Worth retrying.
     #[error(
         "no cluster answers at {0}; start one with `epochring up`, or name yours with --cluster \
@@ -36,6 +39,6 @@ pub enum StoreError {
 impl StoreError {
     /// Whether the same call may succeed later.
     pub fn is_transient(&self) -> bool {
-        matches!(self, Self::Unreachable(_) | Self::Unavailable(_))
+        matches!(self, Self::Unreachable(_) | Self::Unavailable(_) | Self::Down(_))
     }
 }

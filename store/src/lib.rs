@@ -1,25 +1,32 @@
-//! The [`Store`] trait, which is all that the pipeline asks of storage, and its ring client.
+//! The [`Store`] trait, which is all that the pipeline asks of storage, and its clients.
 //!
 //! Every call takes a batch, since a quiet stream or an import makes very many tiny chunks.
 
+mod address;
 mod cells;
 mod error;
+mod outside;
 pub mod placement;
+mod retention;
+mod riak;
 mod ring;
+pub mod s3;
 pub mod search;
 pub mod wire;
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use epochring_blob::{CellId, ChunkKey, bucket};
+use epochring_blob::{CellId, ChunkKey, bucket, manifest};
 use serde::{Deserialize, Serialize};
 
+pub use address::{ClusterFlag, is_ring, open, open_checked, open_with, parse_cluster};
 pub use cells::CellDirectory;
 pub use error::StoreError;
-pub use ring::parse_cluster;
+pub use outside::Outside;
+pub use retention::Retention;
 
 /// Where a plain `epochring up` listens.
 pub const DEFAULT_CLUSTER: &str = "http://127.0.0.1:8098";
@@ -84,6 +91,11 @@ impl KeyRange {
         Self { start: format!("{prefix}:"), end: Some(format!("{prefix};")) }
     }
 
+    /// Whether a key is in it.
+    pub fn contains(&self, key: &str) -> bool {
+        key >= &*self.start && self.end.as_deref().is_none_or(|end| key < end)
+    }
+
     /// Moves the start just past `key`. Keys hold no NUL, so this skips nothing.
     pub fn resume_after(&mut self, key: &str) {
         self.start = format!("{key}\u{1}");
@@ -120,14 +132,29 @@ impl Horizon {
 /// Durable, replicated storage. Every write may be repeated safely.
 #[async_trait]
 pub trait Store: Send + Sync {
-    /// Stores values. The last write of a key wins.
+    /// Stores values. The last write of a key wins, and one to a manifest adds to it.
     async fn put_many(&self, puts: Vec<Put>) -> Result<(), StoreError>;
 
     /// Deletes keys, whether they are there or not.
     async fn delete_many(&self, bucket: &str, keys: &[String]) -> Result<(), StoreError>;
 
-    /// Adds chunks to their manifests, which fires the substreams on them.
-    async fn add_to_manifests(&self, chunks: &[ChunkKey]) -> Result<(), StoreError>;
+    /// Adds chunks to their manifests, which on a ring fires the substreams on them.
+    async fn add_to_manifests(&self, chunks: &[ChunkKey]) -> Result<(), StoreError> {
+        for chunks in chunks.chunks(wire::ENTRIES_MAX) {
+            let mut manifests = BTreeMap::<String, Vec<&str>>::new();
+            for chunk in chunks {
+                manifests
+                    .entry(manifest::key_for(chunk))
+                    .or_default()
+                    .push(manifest::entry_for(chunk));
+            }
+            let addition = |(key, entries): (_, Vec<_>)| {
+                Put::new(bucket::EPOCHS, key, entries.join(manifest::SEPARATOR))
+            };
+            self.put_many(manifests.into_iter().map(addition).collect()).await?;
+        }
+        Ok(())
+    }
 
     /// Looks up each key, in order.
     async fn get_many(&self, bucket: &str, keys: &[String]) -> Result<Vec<Lookup>, StoreError>;
@@ -146,6 +173,11 @@ pub trait Store: Send + Sync {
     /// How far expiry has come.
     async fn horizon(&self) -> Result<Horizon, StoreError>;
 
+    /// Itself, unless it is our ring. Such a store calls no hook, and may charge for each request.
+    fn outside(&self) -> Option<&Outside> {
+        None
+    }
+
     /// Every key of a range that is known to be small.
     async fn list(&self, bucket: &str, mut range: KeyRange) -> Result<Vec<String>, StoreError> {
         let mut keys = Vec::new();
@@ -158,11 +190,6 @@ pub trait Store: Send + Sync {
             }
         }
     }
-}
-
-/// The store at `URL[,URL...]`. Nothing is contacted until the first call.
-pub fn open(cluster: &str) -> Result<Arc<dyn Store>, StoreError> {
-    Ok(Arc::new(ring::RingStore::new(cluster)?))
 }
 
 impl Lookup {

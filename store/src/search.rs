@@ -1,5 +1,4 @@
-//! What SQL asks of a ring beyond [`Store`]: its nodes know the fields of their chunks, keep
-//! indexes, and cut out columns.
+//! What SQL asks beyond [`Store`]: the fields of chunks, some of their columns, and indexes.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -48,9 +47,9 @@ pub trait Search: Store {
     }
 }
 
-/// The ring at `URL[,URL...]`. Nothing is contacted until the first call.
-pub fn open(cluster: &str) -> Result<Arc<dyn Search>, StoreError> {
-    Ok(Arc::new(crate::ring::RingStore::new(cluster)?))
+/// As [`crate::open`].
+pub fn open(address: &str) -> Result<Arc<dyn Search>, StoreError> {
+    crate::open_with(address, &crate::s3::variables())
 }
 
 /// The keys that start with an epoch of the range, among others if its ends differ in length.
@@ -101,6 +100,16 @@ pub enum Excerpt {
     Missing,
     /// Why it cannot be read.
     Damaged(String),
+}
+
+impl Excerpt {
+    /// What a cut leaves of a stored chunk.
+    pub fn of(chunk: &[u8], cut: &Cut) -> Self {
+        match cut.apply(chunk) {
+            Ok(left) => left.map_or(Self::Pruned, Self::Found),
+            Err(error) => Self::Damaged(error.to_string()),
+        }
+    }
 }
 
 impl Call for Excerpts {

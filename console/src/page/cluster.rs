@@ -47,19 +47,27 @@ pub(super) async fn show(State(console): Shared) -> Result<Json<Value>, Failure>
         let relocators = page.survey.relocators(store).await?;
         Ok::<_, StoreError>((freshness(store, &relocators).await?, relocators))
     };
-    let (nodes, relocators) = tokio::join!(page.survey.nodes(&page.cluster), relocators);
+    let storage = async {
+        if let Some(report) = page.survey.outside(&console.store).await? {
+            let totals = substream_totals(report.companions.iter().map(|it| &it.companion));
+            return Ok(json!({"store": report, "substreams": totals, "nodes": [], "shares": {}}));
+        }
+        let (ring, nodes) = page.survey.nodes(&page.cluster).await?;
+        Ok::<_, StoreError>(json!({
+            "shares": tokio::task::block_in_place(|| shares(page, &ring)),
+            "substreams": substream_totals(nodes.iter().map(|node| &node.companion)),
+            "ring": ring,
+            "nodes": nodes,
+        }))
+    };
+    let (storage, relocators) = tokio::join!(storage, relocators);
     // The nodes are worth showing most of all when too few are up to list the relocators.
-    let ((ring, nodes), error) = (nodes?, relocators.as_ref().err().map(StoreError::to_string));
+    let (mut shown, error) = (storage?, relocators.as_ref().err().map(StoreError::to_string));
     let (freshness, relocators) = relocators.unwrap_or_default();
-    Ok(Json(json!({
-        "shares": tokio::task::block_in_place(|| shares(page, &ring)),
-        "substreams": substream_totals(&nodes),
-        "ring": ring,
-        "nodes": nodes,
-        "relocators": relocators,
-        "freshness": freshness,
-        "error": error,
-    })))
+    shown["relocators"] = json!(relocators);
+    shown["freshness"] = json!(freshness);
+    shown["error"] = json!(error);
+    Ok(Json(shown))
 }
 
 fn shares(page: &Page, ring: &RingStatus) -> Shares {

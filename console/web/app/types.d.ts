@@ -66,7 +66,7 @@ interface NodeReport {
     write_failure: string | null;
     tasks: { what: string; percent: number; blocker: string | null }[];
   }>;
-  companion: Reached<{ chunks_waiting: number }>;
+  companion: Reached<{ chunks_waiting: number; shares: number; sweeps: boolean }>;
 }
 interface Problem {
   at: number;
@@ -83,8 +83,15 @@ interface SubstreamStats {
   last_error: Problem | null;
   last_shed: Problem | null;
 }
+interface OutsideStore {
+  address: string;
+  retention: string;
+  companions: { url: string; companion: NodeReport["companion"] }[];
+}
+/** It has a ring or an outside store. */
 interface Cluster {
-  ring: {
+  store?: OutsideStore;
+  ring?: {
     is_moving: boolean;
     members: unknown[];
     policy: { retention: string; size_cap: { bytes: number | null } };

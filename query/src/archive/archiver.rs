@@ -8,7 +8,7 @@ use bytesize::ByteSize;
 use epochring_blob::bucket;
 use epochring_consumer_lib::{self as consumer, Batches, Client, Cursor, Gap, Second};
 use epochring_service::{clock, files, output, settings, time};
-use epochring_store::{KeyRange, Store};
+use epochring_store::{ClusterFlag, KeyRange, Store};
 use object_store::ObjectStoreExt;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep, timeout};
@@ -18,7 +18,6 @@ use super::buffer::Buffer;
 use super::log::{Entry, File};
 use super::{Archive, layout, write};
 use crate::error::Error;
-use crate::settings::ClusterFlag;
 
 /// A file comes to about this many times its events as compressed JSON.
 const FILE_BYTES_PER_BUFFERED: u64 = 2;

@@ -17,12 +17,11 @@ mod write;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, bail, ensure};
-use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
+use anyhow::{Context, bail};
+use epochring_store::s3::{self, Location};
+use object_store::ObjectStore;
 use object_store::local::LocalFileSystem;
-use object_store::path::Path;
 use object_store::prefix::PrefixStore;
-use object_store::{ClientConfigKey, ObjectStore};
 
 pub use self::archiver::{Args, EXAMPLES, run};
 pub use self::snapshot::{FileQueue, Snapshot};
@@ -41,18 +40,9 @@ impl Archive {
     /// A folder that exists, or `s3://bucket/prefix` with the settings in `AWS_*`.
     pub fn open(address: &str) -> anyhow::Result<Self> {
         let store: Arc<dyn ObjectStore> = match address.split_once("://") {
-            Some(("s3", rest)) => {
-                let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
-                ensure!(!bucket.is_empty(), "{address} names no bucket");
-                #[allow(deprecated, reason = "ring is what the rest of epochring uses")]
-                let provider = rustls::crypto::ring::default_provider();
-                // It fails only if there is one already.
-                _ = provider.install_default();
-                let timeout = AmazonS3ConfigKey::Client(ClientConfigKey::Timeout);
-                let s3 = AmazonS3Builder::from_env()
-                    .with_bucket_name(bucket)
-                    .with_config(timeout, format!("{}s", REQUEST_TIMEOUT.as_secs()));
-                Arc::new(PrefixStore::new(s3.build()?, Path::parse(prefix)?))
+            Some(("s3", _)) => {
+                let s3 = Location::new(address, &s3::variables(), REQUEST_TIMEOUT)?;
+                Arc::new(PrefixStore::new(s3.client, s3.prefix))
             }
             Some(_) => bail!("an archive is a folder, or s3://bucket/prefix, and not {address}"),
             None => {

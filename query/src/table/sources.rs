@@ -47,9 +47,10 @@ impl Sources {
         }
         let mut workers = WorkerSettings::default();
         workers.commands.clone_from(&settings.commands);
+        let store = search::open(cluster)?;
         Ok(Self {
-            store: search::open(cluster)?,
-            client: Client::new(cluster)?.workers(workers),
+            client: Client::on(store.clone()).workers(workers),
+            store,
             archive: settings.archive.as_deref().map(Archive::open).transpose()?,
             files,
             surveys: Cache::default(),

@@ -9,6 +9,7 @@ mod joins;
 mod limits;
 mod peers;
 mod scans;
+mod stores;
 #[path = "../../../tests/pipeline/support/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "the pipeline's tests use the rest")]
 mod support;

@@ -66,29 +66,23 @@ async fn duckdb_and_pyarrow_count_each_event_once_after_three_kills() {
 }
 
 #[tokio::test]
-#[ignore = "needs moto"]
+#[ignore = "needs a real S3 in EPOCHRING_TEST_STORE"]
 async fn an_archive_on_s3_goes_on_from_where_it_was() {
-    let (cluster, empty, port) =
-        (Cluster::single().await, Cluster::single().await, Port::reserve());
-    let mut s3 = Command::new("python3");
-    s3.args(["-m", "moto.server", "-H", "127.0.0.1", "-p", port.url().rsplit(':').next().unwrap()]);
-    let _s3 = Running::start(s3.stderr(std::process::Stdio::null()));
-    let create = async || http().put(format!("{}/bucket", port.url())).send().await.ok();
-    assert_eq!(eventually("it takes a bucket", create).await.status(), 200);
+    let (cluster, empty, s3) =
+        (Cluster::single().await, Cluster::single().await, Backing::named().await);
     let on = async |cluster: &Cluster, words: &[&str]| {
-        let mut command = cluster.command(words);
-        command.env("AWS_ENDPOINT", port.url()).env("AWS_ALLOW_HTTP", "true");
-        run(command.env("AWS_ACCESS_KEY_ID", "a").env("AWS_SECRET_ACCESS_KEY", "b"), b"").await
+        run(cluster.command(words).envs(s3.env()), b"").await
     };
     let count = [
         "sql",
-        "--archive=s3://bucket/a/b",
+        "--archive",
+        s3.address(),
         "--format=csv",
         "SELECT count(*), max(type) FROM events",
     ];
     for round in 1..=2 {
         cluster.ingest(generated(30).into_iter().chain([r#"{"type":"z/ %"}"#.into()])).await;
-        on(&cluster, &["archive", "--to=s3://bucket/a/b", "--once"]).await.lines();
+        on(&cluster, &["archive", "--to", s3.address(), "--once"]).await.lines();
         for reader in [&cluster, &empty] {
             assert_eq!(on(reader, &count).await.lines()[1], format!("{},z/ %", 31 * round));
         }

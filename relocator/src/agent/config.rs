@@ -41,7 +41,7 @@ pub struct AgentConfig {
     pub(super) to: Vec<String>,
 
     /// The nodes to ask for relocators
-    #[arg(long, env = "EPOCHRING_CLUSTER", value_name = "URL[,URL]")]
+    #[arg(long, visible_alias = "store", env = "EPOCHRING_CLUSTER", value_name = "URL[,URL]")]
     #[arg(default_value = epochring_store::DEFAULT_CLUSTER)]
     pub(super) cluster: String,
 

@@ -22,6 +22,7 @@ use std::time::Duration;
 use anyhow::Context;
 use epochring_intake::Messages;
 use epochring_intake::batch::Label;
+use epochring_service::daemon::Running;
 use epochring_service::log::Sampler;
 use epochring_service::{clock, files, http, lock, metrics};
 use tokio::task::{block_in_place, spawn_blocking};
@@ -64,8 +65,15 @@ impl Agent {
 }
 
 /// Runs an agent until `stop`, and then buffers what it holds.
-pub async fn run(config: AgentConfig, stop: CancellationToken) -> anyhow::Result<()> {
-    let store = config.to.is_empty().then(|| epochring_store::open(&config.cluster)).transpose()?;
+pub fn run(config: AgentConfig, stop: CancellationToken) -> Running {
+    Box::pin(serve(config, stop))
+}
+
+async fn serve(config: AgentConfig, stop: CancellationToken) -> anyhow::Result<()> {
+    let store = match config.to.is_empty() {
+        true => Some(epochring_store::open_checked(&config.cluster).await?),
+        false => None,
+    };
     let (_lock, (buffer, state, waiting)) = block_in_place(|| {
         let lock = files::lock_folder(&config.dir)?;
         let opened = Buffer::open(&config.dir)

@@ -12,7 +12,6 @@ use siphasher::sip::SipHasher13;
 
 use super::Agent;
 use crate::AgentReport;
-use crate::config::host_name;
 
 const CHOSEN_MAX: usize = 3;
 const PROBE_PAUSE: Duration = Duration::from_secs(1);
@@ -61,7 +60,7 @@ fn rank(name: &str, mut relocators: Vec<(bool, String)>) -> Vec<String> {
 /// Keeps the pool current. Never ends.
 pub(super) async fn tend(agent: &Agent, store: Option<Arc<dyn Store>>) {
     let (config, mut directory) = (&agent.config, CellDirectory::default());
-    let name = config.name.clone().unwrap_or_else(host_name);
+    let name = config.name.clone().unwrap_or_else(epochring_service::http::host_name);
     let mut ranked = rank(&name, config.to.iter().map(|url| (true, url.clone())).collect());
     let (mut listed, mut wants_listing) = (Instant::now(), true);
     let run = crate::desk::random();

@@ -64,6 +64,10 @@ pub struct Args {
     #[arg(long, default_value = ".", conflicts_with = "to")]
     dir: PathBuf,
 
+    /// Measure on a prefix of S3 or Riak that is not in use, and not on a ring. The events stay there
+    #[arg(long, value_name = "URL", conflicts_with = "to")]
+    store: Option<String>,
+
     /// Only send, to this address, so that something else can be measured on the same datagrams
     #[arg(long, value_name = "udp://HOST:PORT")]
     to: Option<String>,
@@ -88,7 +92,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         }
         None => {
             let stop = shutdown::on_signal()?;
-            let testbed = Testbed::start(&args.dir).await?;
+            let testbed = Testbed::start(&args.dir, args.store.as_deref()).await?;
             let report = stop.run_until_cancelled(measure(definitions, load, &testbed)).await;
             testbed.stop().await?;
             report.context("interrupted")??

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::process::Stdio;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use epochring_service::daemon::FOLLOW_PARENT_FLAG;
 use tempfile::TempDir;
 use tokio::process::{Child, Command};
@@ -21,13 +21,20 @@ pub(super) struct Testbed {
 }
 
 impl Testbed {
-    pub async fn start(parent: &Path) -> anyhow::Result<Self> {
+    pub async fn start(parent: &Path, store: Option<&str>) -> anyhow::Result<Self> {
+        if let Some(address) = store {
+            let store = epochring_store::open(address)?;
+            let outside = store.outside().context("--store is an s3:// or riak:// address")?;
+            ensure!(outside.retention().await.is_err(), "{address} is in use; give a new prefix");
+        }
         let dir = TempDir::with_prefix_in("epochring-bench-", parent).with_context(|| {
             format!("cannot make a folder in {}; pick another with --dir", parent.display())
         })?;
         let mut up = Command::new(std::env::current_exe()?)
             .args(["up", "--free-ports", "--no-restart", "--log=warn", FOLLOW_PARENT_FLAG, "--dir"])
             .arg(dir.path())
+            .env_remove("EPOCHRING_STORE")
+            .args(store.map(|address| format!("--store={address}")))
             .stdin(Stdio::piped())
             .spawn()
             .context("cannot start a cluster")?;

@@ -1,8 +1,10 @@
 //! `epochring cluster retention`
 
+use anyhow::ensure;
 use bytesize::ByteSize;
 use epochring_service::{output, time};
-use epochring_storage_node::{Change, Retention, RingStatus, SizeCap};
+use epochring_storage_node::{Change, RingStatus, SizeCap};
+use epochring_store::{Retention, Store};
 use serde_json::json;
 
 use crate::commands::ReportFlags;
@@ -11,7 +13,8 @@ use epochring_console::survey::Survey;
 #[derive(Debug, clap::Args)]
 #[command(group = clap::ArgGroup::new("own").args(["retention", "inherit"]))]
 pub struct Args {
-    /// How long values that are written from now on are kept, such as 36h or forever
+    /// How long values are kept, such as 36h or forever. On a ring it holds for those that are
+    /// written from now on, and on S3 or Riak for all
     #[arg(value_name = "TIME")]
     retention: Option<Retention>,
 
@@ -35,6 +38,19 @@ pub(super) async fn run(
     Args { retention, bucket, size_cap, flags, .. }: Args,
 ) -> anyhow::Result<()> {
     let (survey, cluster) = (Survey::default(), &flags.cluster.cluster);
+    if let Some(store) = epochring_store::open(cluster)?.outside() {
+        ensure!(bucket.is_none() && size_cap.is_none(), "only a ring takes --bucket or --size-cap");
+        if let Some(retention) = retention {
+            store.set_retention(retention).await?;
+        }
+        let (retention, horizon) = (store.retention().await?, store.horizon().await?);
+        return match flags.json {
+            true => output::json(
+                &json!({"retention": retention, "buckets": {}, "size_cap": null, "horizon": horizon}),
+            ),
+            false => output::line(format_args!("Retention: {retention}")),
+        };
+    }
     let change = match bucket {
         Some(bucket) => Change::RetainBucket { bucket, retention },
         None => Change::Retain { retention, size_cap },

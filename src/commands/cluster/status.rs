@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use bytesize::ByteSize;
+use epochring_companion::CompanionStatus;
 use epochring_service::output;
 use epochring_storage_node::{NodeStatus, Phase, RingStatus};
 use epochring_store::placement::OWNERS;
@@ -10,13 +11,19 @@ use serde_json::json;
 
 use super::{progress, retention};
 use crate::commands::ReportFlags;
-use epochring_console::survey::{Health, NodeReport, RelocatorReport, Survey};
+use epochring_console::survey::{
+    CompanionReport, Health, NodeReport, RelocatorReport, StoreReport, Survey,
+};
 
 pub(super) async fn run(flags: ReportFlags) -> anyhow::Result<()> {
     let (survey, cluster) = (Survey::default(), &flags.cluster.cluster);
+    let store = epochring_store::open(cluster)?;
+    if let Some(report) = survey.outside(&store).await? {
+        return print_outside(&report, &survey.relocators(&*store).await?, flags.json);
+    }
     let (ring, nodes) = survey.nodes(cluster).await?;
     // The nodes are worth showing most of all when too few are up to list the relocators.
-    let relocators = survey.relocators(&*epochring_store::open(cluster)?).await;
+    let relocators = survey.relocators(&*store).await;
     let copies = ring.members.len().clamp(1, OWNERS);
     if flags.json {
         let listed = relocators.as_ref().ok();
@@ -42,7 +49,45 @@ pub(super) async fn run(flags: ReportFlags) -> anyhow::Result<()> {
         output::line("\nIn the background")?;
         output::table(rows)?;
     }
-    let relocators = relocators?;
+    print_relocators(&relocators?)
+}
+
+fn print_outside(
+    store: &StoreReport,
+    relocators: &[RelocatorReport],
+    is_json: bool,
+) -> anyhow::Result<()> {
+    if is_json {
+        return output::json(&json!({"store": store, "relocators": relocators}));
+    }
+    let StoreReport { address, retention, companions } = store;
+    output::line(format_args!("Store: {}\nRetention: {retention}\n", output::printable(address)))?;
+    let row = |CompanionReport { member, companion }: &CompanionReport| {
+        let shares = companion.up().map_or("-".into(), |it| format!("{} of 32", it.shares));
+        [member.url.clone(), shares, describe_companion(companion)]
+    };
+    if !companions.is_empty() {
+        let heading = ["COMPANION", "SHARES", "STATE"].map(String::from);
+        output::table([heading].into_iter().chain(companions.iter().map(row)))?;
+    }
+    if companions.iter().all(|report| report.companion.up().is_none()) {
+        output::line("No companion is running, so no result is stored and nothing is deleted.")?;
+    }
+    print_relocators(relocators)
+}
+
+fn describe_companion(companion: &Health<CompanionStatus>) -> String {
+    match companion {
+        Health::Up(companion) => {
+            let shed: u64 = companion.substreams.values().map(|stats| stats.shed.total()).sum();
+            let run = output::count(companion.chunks_read, "chunk");
+            format!("up: {run} run, {} waiting, {shed} shed", companion.chunks_waiting)
+        }
+        Health::Down { error } => format!("down: {error}"),
+    }
+}
+
+fn print_relocators(relocators: &[RelocatorReport]) -> anyhow::Result<()> {
     if relocators.is_empty() {
         output::line("\nNo relocator is running.")?;
     }
@@ -69,14 +114,9 @@ fn node_row(NodeReport { member, node, companion }: &NodeReport) -> [String; 8] 
         }
         Health::Down { error } => ("-".into(), "-".into(), format!("down: {error}")),
     };
-    let companion = match companion {
-        Health::Up(companion) => {
-            let shed: u64 = companion.substreams.values().map(|stats| stats.shed.total()).sum();
-            let run = output::count(companion.chunks_read, "chunk");
-            format!("up: {run} run, {} waiting, {shed} shed", companion.chunks_waiting)
-        }
-        Health::Down { .. } if node.up().is_none() => "-".into(),
-        Health::Down { error } => format!("down: {error}"),
+    let companion = match (node.up(), companion.up()) {
+        (None, None) => "-".into(),
+        _ => describe_companion(companion),
     };
     let (zone, weight) = (member.zone.clone().unwrap_or("-".into()), member.weight.to_string());
     [member.name.clone(), member.url.clone(), zone, weight, records, disk, state, companion]

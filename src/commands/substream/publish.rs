@@ -125,6 +125,6 @@ async fn check_against_companions(
 
 /// Those that answer.
 pub(super) async fn companions(cluster: &ClusterFlag) -> anyhow::Result<Vec<CompanionStatus>> {
-    let (_, nodes) = Survey::default().nodes(&cluster.cluster).await?;
-    Ok(nodes.iter().filter_map(|node| node.companion.up()).cloned().collect())
+    let reports = Survey::default().companions(&cluster.cluster).await?;
+    Ok(reports.iter().filter_map(|report| report.companion.up()).cloned().collect())
 }

@@ -50,9 +50,10 @@ pub(super) async fn list(flags: &ReportFlags) -> anyhow::Result<()> {
 
 pub(super) async fn show(name: &str, flags: &ReportFlags) -> anyhow::Result<()> {
     let history = open(&flags.cluster).await?.1.history(name)?;
-    let (_, nodes) = Survey::default().nodes(&flags.cluster.cluster).await?;
-    let stats = substream_totals(&nodes).remove(name).unwrap_or_default();
-    let companions = Vec::from_iter(nodes.iter().filter_map(|node| node.companion.up()));
+    let reports = Survey::default().companions(&flags.cluster.cluster).await?;
+    let stats =
+        substream_totals(reports.iter().map(|it| &it.companion)).remove(name).unwrap_or_default();
+    let companions = Vec::from_iter(reports.iter().filter_map(|report| report.companion.up()));
     let limits =
         CompanionStatus::lowest_limits(companions.iter().copied(), &history.latest().definition);
     if flags.json {
@@ -66,7 +67,7 @@ pub(super) async fn show(name: &str, flags: &ReportFlags) -> anyhow::Result<()> 
         }));
     }
     print_versions(&history)?;
-    output::line(format_args!("\nOn {} of {} companions:", companions.len(), nodes.len()))?;
+    output::line(format_args!("\nOn {} of {} companions:", companions.len(), reports.len()))?;
     let mut rows = vec![("state", state_of(&stats))];
     rows.extend(limits.map(|limits| ("limits", limits.describe())));
     let apart = |it: &CompanionStatus| it.substreams.values().map(|stats| stats.waiting).sum();

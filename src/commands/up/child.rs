@@ -45,6 +45,8 @@ pub(super) struct Child {
     pub role: Role,
     pub name: String,
     pub port: Port,
+    /// A node's port for Riak's protocol buffers.
+    pub pb: Option<Port>,
     /// The program and its command.
     command: (PathBuf, &'static str),
     flags: BTreeMap<&'static str, OsString>,
@@ -63,6 +65,7 @@ impl Child {
             role,
             name: name.to_owned(),
             port,
+            pb: None,
             flags: BTreeMap::new(),
             process: None,
             started: Instant::now(),

@@ -24,6 +24,9 @@ pub struct Process {
     pub pid: u32,
     pub url: String,
     pub dir: Option<PathBuf>,
+    /// Where a node takes Riak's protocol buffers.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pb: Option<String>,
 }
 
 impl ClusterFile {

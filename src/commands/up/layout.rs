@@ -13,6 +13,7 @@ use super::{Args, query};
 pub(super) const NODES_MAX: u8 = 64;
 const DEFAULT_NODES: usize = 3;
 const NODE_PORT: u16 = 8098;
+const PB_PORT: u16 = 8087;
 const UDP_PORT: u16 = 8514;
 const INGEST_PORT: u16 = 8515;
 const CONSOLE_PORT: u16 = 8090;
@@ -30,7 +31,7 @@ impl Layout {
             .dir
             .canonicalize()
             .with_context(|| format!("cannot use {}", args.dir.display()))?;
-        let names = node_names(&dir, args.nodes)?;
+        let names = if args.store.is_some() { Vec::new() } else { node_names(&dir, args.nodes)? };
         let fixed = |port| if args.free_ports { 0 } else { port };
         let node_port = |index| Port::reserve(if index == 0 { fixed(NODE_PORT) } else { 0 });
         let node_ports = (0..names.len()).map(node_port).collect::<Result<Vec<_>, _>>()?;
@@ -56,6 +57,9 @@ impl Layout {
             let companion_name = format!("the companion of {name}");
             let mut companion =
                 child(Role::Companion, &companion_name, Port::reserve(0)?, "listen");
+            let pb = Port::reserve(if nodes.is_empty() { fixed(PB_PORT) } else { 0 })?;
+            node.set("pb-listen", pb.address.to_string());
+            node.pb = Some(pb);
             node.set("dir", dir.join(name));
             node.set("name", name);
             node.set("ring", ring.join(","));
@@ -67,7 +71,13 @@ impl Layout {
             companions.push(companion);
         }
 
-        let cluster = urls.join(",");
+        let cluster = args.store.clone().unwrap_or_else(|| urls.join(","));
+        if !epochring_store::is_ring(&cluster) {
+            let mut companion =
+                child(Role::Companion, "the companion", Port::reserve(0)?, "listen");
+            companion.set("store", &cluster);
+            companions.push(companion);
+        }
         let mut console =
             child(Role::Console, "the console", Port::reserve(fixed(CONSOLE_PORT))?, "listen");
         console.set("cluster", &cluster);

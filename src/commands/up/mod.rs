@@ -12,7 +12,8 @@ use std::path::PathBuf;
 
 use epochring_intake::parse_zone;
 use epochring_service::{files, output};
-use epochring_storage_node::{Change, Retention, SizeCap};
+use epochring_storage_node::{Change, SizeCap};
+use epochring_store::Retention;
 use tokio_util::sync::CancellationToken;
 use tracing::Level;
 
@@ -33,6 +34,11 @@ pub struct Args {
     /// Storage nodes [default: as many as the folder has, or 3]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=i64::from(layout::NODES_MAX)))]
     nodes: Option<u8>,
+
+    /// Start no nodes, and keep events in s3://BUCKET/PREFIX, in riak://HOST:PORT, or in the ring
+    /// at these URLs
+    #[arg(long, env = "EPOCHRING_STORE", value_name = "URL", conflicts_with_all = ["nodes", "size_cap"])]
+    store: Option<String>,
 
     /// Take free ports for everything, and write them to cluster.json in the folder
     #[arg(long)]
@@ -81,6 +87,13 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, log: Level, stop: CancellationToken) -> anyhow::Result<()> {
+    if let Some(address) = &args.store {
+        let Some(prepared) = stop.run_until_cancelled(prepare(address, args.retention)).await
+        else {
+            return Ok(());
+        };
+        prepared?;
+    }
     let (_lock, layout) = tokio::task::block_in_place(|| {
         let lock = files::lock_folder(&args.dir)?;
         ClusterFile::remove(&args.dir)?;
@@ -93,9 +106,20 @@ pub async fn run(args: Args, log: Level, stop: CancellationToken) -> anyhow::Res
     outcome.unwrap_or(Ok(())).and(removed)
 }
 
+/// Before any role starts, so that a store that will not do gets one line and not one from each.
+async fn prepare(address: &str, retention: Option<Retention>) -> anyhow::Result<()> {
+    match (epochring_store::open(address)?.outside(), retention) {
+        (Some(store), Some(retention)) => store.set_retention(retention).await?,
+        (Some(store), None) => store.prepare().await?,
+        (None, _) => _ = Survey::default().nodes(address).await?,
+    }
+    Ok(())
+}
+
 async fn serve(args: &Args, supervisor: &mut Supervisor) -> anyhow::Result<()> {
     let addresses = supervisor.start().await?;
-    if args.retention.is_some() || args.size_cap.is_some() {
+    let is_ring = epochring_store::is_ring(&addresses.cluster);
+    if is_ring && (args.retention.is_some() || args.size_cap.is_some()) {
         let change = Change::Retain { retention: args.retention, size_cap: args.size_cap };
         Survey::default().order(&addresses.cluster, &change).await?;
     }
@@ -116,7 +140,11 @@ fn welcome(args: &Args, addresses: &ClusterFile) -> String {
     let program = shell_word(&std::env::args_os().next().unwrap_or_default().to_string_lossy());
     let first_node = addresses.cluster.split(',').next().unwrap_or_default();
     let is_default = !args.free_ports && std::env::var_os("EPOCHRING_CLUSTER").is_none();
-    let flag = if is_default { String::new() } else { format!(" --cluster {first_node}") };
+    let flag = match &args.store {
+        Some(store) => format!(" --store {}", shell_word(store)),
+        None if is_default => String::new(),
+        None => format!(" --cluster {first_node}"),
+    };
     let send = format!(r#"echo '{{"type":"hello","n":1}}' | {program} send"#);
     let (traffic, commands) = if args.demo {
         let add = format!("{program} substream add slow --jq 'select(.ms > 500) | {{path, ms}}'");
@@ -146,7 +174,7 @@ fn welcome(args: &Args, addresses: &ClusterFile) -> String {
 
 /// Quotes a word that a shell would otherwise split or expand.
 fn shell_word(word: &str) -> String {
-    match word.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c)) {
+    match word.chars().all(|c| c.is_alphanumeric() || "/._-:,".contains(c)) {
         true => word.to_owned(),
         false => format!("'{}'", word.replace('\'', r"'\''")),
     }

@@ -110,7 +110,8 @@ impl Supervisor {
     fn describe(&self) -> ClusterFile {
         let process = |child: &Child| {
             let role = child.role.name().to_owned();
-            Some(Process { role, pid: child.pid()?, url: child.port.url(), dir: child.dir() })
+            let pb = child.pb.as_ref().map(|port| port.address.to_string());
+            Some(Process { role, pid: child.pid()?, url: child.port.url(), dir: child.dir(), pb })
         };
         let children = &self.layout.children;
         let url = |role| children.iter().find(|it| it.role == role).map(|it| it.port.url());

@@ -1,7 +1,5 @@
 //! Makes one answer of what the nodes hold of a key. No I/O.
 
-use std::collections::BTreeSet;
-
 use epochring_blob::{bucket, manifest};
 use epochring_store::{Lookup, Value};
 
@@ -105,9 +103,8 @@ fn union(sets: &[&Body]) -> Body {
     {
         return Body { meta: "text/plain".into(), data: data.clone() };
     }
-    let members = sets.iter().flat_map(|set| set.data.split(|byte| *byte == separator[0]));
-    let members: BTreeSet<&[u8]> = members.filter(|member| !member.is_empty()).collect();
-    Body { meta: "text/plain".into(), data: Vec::from_iter(members).join(separator).into() }
+    let data = manifest::union(sets.iter().map(|set| &*set.data)).into();
+    Body { meta: "text/plain".into(), data }
 }
 
 #[cfg(test)]

@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use epochring_service::lock;
+use epochring_store::Retention;
 use epochring_store::placement::Member;
 use epochring_store::wire::Call;
 use serde::{Deserialize, Serialize};
 
-use super::{Goal, Introduce, Retention, Ring, SizeCap, View, amend, check_weights, parse_label};
+use super::{Goal, Introduce, Ring, SizeCap, View, amend, check_weights, parse_label};
 use crate::error::NodeError;
 use crate::node::Node;
 

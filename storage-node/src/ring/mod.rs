@@ -23,7 +23,7 @@ pub(crate) use self::clock::RingClock;
 pub(crate) use self::founding::{Introduce, await_founding, found};
 pub(crate) use self::gossip::{Goal, Greet, Report, gossip, greet_all};
 pub(crate) use self::membership::{Membership, Standing};
-pub use self::policy::{BucketPolicy, Policy, Retention, SizeCap};
+pub use self::policy::{BucketPolicy, Policy, SizeCap};
 pub(crate) use self::saved::ScrubPlace;
 pub use self::saved::StoredRing;
 pub(crate) use self::view::{Layout, View};

@@ -1,78 +1,18 @@
 //! How long values are kept, and the other properties of buckets. No I/O.
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::str::FromStr;
 
 use bytesize::ByteSize;
 use epochring_blob::bucket;
-use epochring_service::settings::parse_duration;
-use epochring_service::time;
-use epochring_store::Horizon;
+use epochring_store::{Horizon, Retention};
 use serde::{Deserialize, Serialize};
 
 use crate::record::{Cutoff, NEVER, check_name, written_at};
 
-const DAY: u32 = 86_400;
-const DEFAULT_RETENTION: Retention = Retention(10 * DAY);
-
 /// Every node holds the whole policy, and gets it anew with each change.
 const POLICY_BYTES_MAX: usize = 1 << 20;
 const ERAS_MAX: usize = 64;
-
-/// How many seconds a value is kept. It reads and shows as `10d`, or as `forever`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(try_from = "String", into = "String")]
-pub struct Retention(u32);
-
-impl Retention {
-    const FOREVER: Self = Self(NEVER);
-
-    /// The expiry of a value that is written in the second `now`. Rounded up, so that it lasts at
-    /// least as long as promised.
-    pub(crate) fn expiry(self, now: u32) -> u32 {
-        now.saturating_add(self.0).saturating_add(1)
-    }
-}
-
-impl FromStr for Retention {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        if text == "forever" {
-            return Ok(Self::FOREVER);
-        }
-        match parse_duration(text).map(|time| time.as_secs()) {
-            Ok(0) | Err(_) => {
-                Err(format!("{text:?} is not a retention such as 90s, 10d or forever"))
-            }
-            Ok(seconds) => Ok(Self(seconds.try_into().unwrap_or(NEVER))),
-        }
-    }
-}
-
-impl fmt::Display for Retention {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match *self {
-            Self::FOREVER => f.write_str("forever"),
-            Self(seconds) => f.write_str(&time::show_length(seconds.into())),
-        }
-    }
-}
-
-impl TryFrom<String> for Retention {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        text.parse()
-    }
-}
-
-impl From<Retention> for String {
-    fn from(retention: Retention) -> Self {
-        retention.to_string()
-    }
-}
 
 /// The most bytes that a node holds for each unit of its weight, if there is a limit.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -125,7 +65,7 @@ pub struct Policy {
 impl Policy {
     pub(crate) fn new(retention: Option<Retention>, size_cap: Option<SizeCap>, now: u32) -> Self {
         let (retention, size_cap) =
-            (retention.unwrap_or(DEFAULT_RETENTION), size_cap.unwrap_or_default());
+            (retention.unwrap_or(Retention::DEFAULT), size_cap.unwrap_or_default());
         let eras = vec![Era { since: now, listings: retention, chunks: retention }];
         Self { retention, size_cap, buckets: BTreeMap::new(), eras }
     }
@@ -140,7 +80,7 @@ impl Policy {
             }
             _ => {
                 let own = self.buckets.get(name).and_then(|own| own.retention);
-                own.unwrap_or(Retention(self.retention.0.saturating_add(outlives_events_by(name))))
+                own.unwrap_or(self.retention.for_bucket(name))
             }
         }
     }
@@ -188,7 +128,7 @@ impl Policy {
         let ends = self.eras.iter().skip(1).map(|era| era.since.saturating_add(1)).chain([NEVER]);
         let by_age = |retention: fn(&Era) -> Retention| {
             let reached = |(era, end): (&Era, u32)| {
-                let second = cutoff.now.saturating_sub(retention(era).0).min(end);
+                let second = cutoff.now.saturating_sub(retention(era).seconds()).min(end);
                 (second > era.since).then_some(u64::from(second))
             };
             self.eras.iter().zip(ends.clone()).filter_map(reached).max().unwrap_or(0)
@@ -203,16 +143,6 @@ impl Policy {
             chunks: chunks.max(by_size),
             is_capped: by_size > listings,
         }
-    }
-}
-
-/// The seconds that a bucket is kept beyond the cluster's retention, unless it has its own.
-fn outlives_events_by(name: &str) -> u32 {
-    match name {
-        bucket::GRAPH_MINUTES => 30 * DAY,
-        bucket::GRAPH_HOURS => 400 * DAY,
-        bucket::GRAPH_DAYS => NEVER,
-        _ => 0,
     }
 }
 
@@ -248,7 +178,7 @@ mod tests {
                 [(1200, 300), (1250, 20), (1500, 90)].iter().find(|c| c.0 == now)
             {
                 writes.push((now, policy.retention.expiry(now)));
-                policy.retention = Retention(retention.1);
+                policy.retention = format!("{}s", retention.1).parse().unwrap();
                 policy.note_era(now);
             }
             writes.push((now, policy.retention.expiry(now)));

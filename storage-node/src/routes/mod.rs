@@ -1,7 +1,6 @@
 //! A node's HTTP routes.
 
 mod batch;
-mod riak;
 
 use std::sync::Arc;
 
@@ -16,7 +15,7 @@ use epochring_service::metrics;
 use epochring_store::wire::{BODY_BYTES_MAX, COMPANION_JOB_PATH};
 
 use crate::node::Node;
-use crate::{COMPANION_STATUS_PATH, NodeStatus, ring};
+use crate::{COMPANION_STATUS_PATH, NodeStatus, riak, ring};
 
 type Shared = State<Arc<Node>>;
 
@@ -26,7 +25,7 @@ pub(crate) fn all(node: Arc<Node>) -> Router {
         .merge(batch::routes())
         .route(COMPANION_STATUS_PATH, get(companion_status))
         .route(COMPANION_JOB_PATH, post(companion_job))
-        .fallback(riak::serve)
+        .fallback(riak::http::serve)
         .layer(DefaultBodyLimit::max(BODY_BYTES_MAX))
         .with_state(node.clone())
         .merge(metrics::routes(move || NodeStatus::of(&for_status)))

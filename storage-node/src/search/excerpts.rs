@@ -45,7 +45,7 @@ pub(crate) async fn excerpts(
     let found = coordinator::get(&node, &wanted, Quorum::default()).await?;
     let fill = move |_: &Node, _: &Cutoff| {
         let mut fetched = found.into_iter().map(|found| match found {
-            Found::Value(_, body) => apply(&asked.1, &body.data),
+            Found::Value(_, body) => Excerpt::of(&body.data, &asked.1),
             Found::Missing(_) => Excerpt::Missing,
             Found::Damaged(_) => Excerpt::Damaged("no copy passes its checksum".into()),
         });
@@ -71,9 +71,9 @@ fn cut_own(
     for record in &records {
         let live = located.get(record).filter(|(_, at)| cutoff.is_live(&at.stamp));
         let data = live.and_then(|(part, at)| reader.unchecked_data(part, record, *at));
-        let (size, excerpt) = match data.map(|data| (data.len(), apply(cut, data))) {
+        let (size, excerpt) = match data.map(|data| (data.len(), Excerpt::of(data, cut))) {
             None | Some((_, Excerpt::Damaged(_))) => own_body(node, cutoff, record)?
-                .map(|it| (it.data.len(), apply(cut, &it.data)))
+                .map(|it| (it.data.len(), Excerpt::of(&it.data, cut)))
                 .unzip(),
             sound => sound.unzip(),
         };
@@ -89,11 +89,4 @@ fn cut_own(
 pub(super) fn own_body(node: &Node, cutoff: &Cutoff, record: &[u8]) -> io::Result<Option<Body>> {
     let held = node.disk.get(&Bytes::copy_from_slice(record), |stamp| cutoff.is_live(stamp))?;
     Ok(held.and_then(|held| held.body))
-}
-
-pub(super) fn apply(cut: &Cut, chunk: &[u8]) -> Excerpt {
-    match cut.apply(chunk) {
-        Ok(left) => left.map_or(Excerpt::Pruned, Excerpt::Found),
-        Err(error) => Excerpt::Damaged(error.to_string()),
-    }
 }

@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 use epochring_blob::search::Index;
 use epochring_blob::{ChunkKey, EPOCH_END, bucket, manifest};
 use epochring_service::lock;
-use epochring_store::search::{Build, Coverage, Find, Hit};
+use epochring_store::search::{Build, Coverage, Excerpt, Find, Hit};
 
-use super::excerpts::{apply, own_body};
+use super::excerpts::own_body;
 use super::pool::step_end;
 use super::postings::id_of;
 use super::progress::chunk_key;
@@ -116,7 +116,8 @@ pub(crate) async fn find(node: Arc<Node>, find: Find) -> Result<Option<Vec<Hit>>
         let hit = |key: ChunkKey| {
             let (listed, record) =
                 (listed_at(node, cutoff, &key)?, key_of(bucket::EVENTS, key.as_str()));
-            let excerpt = own_body(node, cutoff, &record)?.map(|body| apply(&find.cut, &body.data));
+            let excerpt =
+                own_body(node, cutoff, &record)?.map(|body| Excerpt::of(&body.data, &find.cut));
             Ok(Hit { key, read: listed.zip(excerpt) })
         };
         keys.into_iter().map(hit).collect()

@@ -8,17 +8,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use epochring_blob::{ChunkKey, bucket, manifest};
-use epochring_service::http;
+use epochring_blob::bucket;
 use futures_util::StreamExt;
 use futures_util::future::try_join_all;
 use futures_util::stream::FuturesUnordered;
 
 use self::nodes::Nodes;
 use crate::wire::{
-    self, Call, DeleteMany, ENTRIES_MAX, GetHorizon, GetMany, KEYS_MAX, Keys, List, PutMany, Wait,
+    self, Call, DeleteMany, GetHorizon, GetMany, KEYS_MAX, Keys, List, PutMany, Wait,
 };
-use crate::{Horizon, KeyRange, Lookup, Put, Store, StoreError};
+use crate::{Horizon, KeyRange, Lookup, Put, Store, StoreError, parse_cluster};
 
 /// Covers a coordinator's own wait for a slow replica.
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
@@ -36,12 +35,6 @@ const PUT_BATCH_BYTES: usize = 8 << 20;
 
 /// Splitting a smaller batch by owner costs more in calls than it saves in bytes.
 const SPLIT_BYTES_MIN: usize = 256 << 10;
-
-/// Splits `URL[,URL...]` into checked URLs.
-pub fn parse_cluster(cluster: &str) -> Result<Vec<String>, StoreError> {
-    let urls = cluster.split(',').map(|url| http::parse_url(url.trim()));
-    urls.collect::<Result<_, _>>().map_err(StoreError::BadAddress)
-}
 
 /// A [`Store`] on a ring of storage nodes.
 pub(crate) struct RingStore(Arc<Nodes>);
@@ -173,23 +166,6 @@ impl Store for RingStore {
         for keys in keys.chunks(KEYS_MAX) {
             self.call_any(DeleteMany(Keys { bucket: bucket.to_owned(), keys: keys.to_vec() }))
                 .await?;
-        }
-        Ok(())
-    }
-
-    async fn add_to_manifests(&self, chunks: &[ChunkKey]) -> Result<(), StoreError> {
-        for chunks in chunks.chunks(ENTRIES_MAX) {
-            let mut manifests = BTreeMap::<String, Vec<&str>>::new();
-            for chunk in chunks {
-                manifests
-                    .entry(manifest::key_for(chunk))
-                    .or_default()
-                    .push(manifest::entry_for(chunk));
-            }
-            let addition = |(key, entries): (_, Vec<_>)| {
-                Put::new(bucket::EPOCHS, key, entries.join(manifest::SEPARATOR))
-            };
-            self.put_many(manifests.into_iter().map(addition).collect()).await?;
         }
         Ok(())
     }

@@ -1,8 +1,10 @@
 use std::fs::{self, File};
+use std::sync::Arc;
 use std::time::Duration;
 
 use epochring_consumer_lib::{Client, WorkerSettings};
 use epochring_service::clock;
+use epochring_store::Store;
 use reqwest::StatusCode;
 use rustix::process::Signal;
 use serde_json::Value;
@@ -15,7 +17,7 @@ use super::{
 };
 
 /// Tests share the cores, so only a test that is about the limits should meet them.
-const GENEROUS_LIMITS: [(&str, &str); 2] =
+pub const GENEROUS_LIMITS: [(&str, &str); 2] =
     [("EPOCHRING_COMPANION_CPU_LIMIT", "30s"), ("EPOCHRING_COMPANION_TIME_LIMIT", "60s")];
 
 /// An `epochring up`. Its log is printed if the test fails.
@@ -24,6 +26,8 @@ pub struct Cluster {
     pub urls: String,
     pub relocator: Relocator,
     pub dir: TempDir,
+    /// The `AWS_*` variables that it was started with.
+    keys: Vec<(String, String)>,
 }
 
 impl Cluster {
@@ -39,7 +43,9 @@ impl Cluster {
     pub async fn start_with(flags: &[&str], env: &[(&str, &str)]) -> Self {
         let dir = tempfile::tempdir().unwrap();
         let (up, urls, relocator) = launch(&dir, flags, env).await;
-        Self { up, urls, relocator, dir }
+        let keys = env.iter().filter(|(name, _)| name.starts_with("AWS_"));
+        let keys = keys.map(|&(name, value)| (name.into(), value.into())).collect();
+        Self { up, urls, relocator, dir, keys }
     }
 
     pub async fn stop(&mut self) {
@@ -52,7 +58,11 @@ impl Cluster {
     }
 
     pub async fn resume_with(&mut self, env: &[(&str, &str)]) {
-        (self.up, self.urls, self.relocator) = launch(&self.dir, &["--no-restart"], env).await;
+        let keys = self.keys.iter().map(|(name, value)| (&**name, &**value));
+        let store =
+            (!epochring_store::is_ring(&self.urls)).then_some(("EPOCHRING_STORE", &*self.urls));
+        let env = Vec::from_iter(keys.chain(store).chain(env.iter().copied()));
+        (self.up, self.urls, self.relocator) = launch(&self.dir, &["--no-restart"], &env).await;
     }
 
     pub fn log(&self) -> String {
@@ -116,15 +126,19 @@ impl Cluster {
         Folder(self.dir.path().join(format!("data/node-{}", index + 1)))
     }
 
+    pub fn store(&self) -> Arc<dyn Store> {
+        epochring_store::open_with(&self.urls, &self.keys).unwrap()
+    }
+
     pub fn client(&self) -> Client {
         let mut settings = WorkerSettings::default();
         settings.program = Some(built("epochring"));
-        Client::new(&self.urls).unwrap().workers(settings)
+        Client::on(self.store()).workers(settings)
     }
 
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = epochring(arguments);
-        command.env("EPOCHRING_CLUSTER", &self.urls);
+        command.env("EPOCHRING_CLUSTER", &self.urls).envs(self.keys.clone());
         command
     }
 

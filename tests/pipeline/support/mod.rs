@@ -5,6 +5,7 @@ mod nodes;
 mod process;
 mod receivers;
 mod relocator;
+mod stores;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -14,7 +15,7 @@ use epochring_blob::{Codec, Packer, Tags};
 use epochring_consumer_lib::{Batch, Gap};
 use serde_json::Value;
 
-pub use self::cluster::Cluster;
+pub use self::cluster::{Cluster, GENEROUS_LIMITS};
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 pub use self::faults::Faults;
 pub use self::nodes::*;
@@ -24,6 +25,7 @@ pub use self::process::{
 };
 pub use self::receivers::{Carbon, Elasticsearch, Server, free_address};
 pub use self::relocator::Relocator;
+pub use self::stores::{Backing, Fault, Riak, S3};
 
 /// Only a failing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(90);

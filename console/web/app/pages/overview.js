@@ -66,7 +66,7 @@ export function overview({ params, signal }) {
 }
 
 /** @type {(cluster: Cluster, health: Health, alerts: Alert[], consumers: (Graph | Sink)[]) => HTMLElement[]} */
-function troublesOf({ nodes, relocators, error }, { now, advice }, alerts, consumers) {
+function troublesOf({ nodes, store, relocators, error }, { now, advice }, alerts, consumers) {
   const down = nodes.filter(
     ({ node, companion }) =>
       node.state === "down" || node.write_failure || companion.state === "down",
@@ -94,7 +94,9 @@ function troublesOf({ nodes, relocators, error }, { now, advice }, alerts, consu
     return cause && notice("warn", `The relocator ${cell} is held up`, cause);
   });
   const all = [
-    error && notice("bad", "Too few nodes answer", error),
+    error && notice("bad", store ? "The store does not answer" : "Too few nodes answer", error),
+    store?.companions.every(({ companion }) => companion.state === "down") &&
+      notice("bad", "No companion runs", see("See the store", "ring")),
     down.length > 0 && notice("bad", `Not working: ${names(down)}`, see("See the ring", "ring")),
     !error &&
       relocators.length === 0 &&
@@ -120,7 +122,8 @@ function troublesOf({ nodes, relocators, error }, { now, advice }, alerts, consu
 }
 
 /** @type {(cluster: Cluster, health: Health, graphs: Graph[], cursors: NamedCursor[]) => HTMLElement} */
-function stages({ nodes, substreams }, { now, relocators, agent_count: agents }, graphs, cursors) {
+function stages({ nodes, store, substreams }, health, graphs, cursors) {
+  const { now, relocators, agent_count: agents } = health;
   const up = nodes.flatMap(({ node }) => (node.state === "up" ? [node] : []));
   const stats = Object.values(substreams).filter((stats) => stats !== undefined);
   const results = stats.reduce(
@@ -142,12 +145,19 @@ function stages({ nodes, substreams }, { now, relocators, agent_count: agents },
       `stored by ${relocators.length}, ${whole(now?.queued ?? 0)} queued`,
       null,
     ],
-    [
-      "Ring",
-      bytes(up.reduce((sum, node) => sum + node.bytes, 0)),
-      `${up.length} of ${counted(nodes.length, "node")} up`,
-      "ring",
-    ],
+    store
+      ? [
+          "Store",
+          store.address.startsWith("s3:") ? "S3" : "Riak",
+          `keeps ${store.retention}`,
+          "ring",
+        ]
+      : [
+          "Ring",
+          bytes(up.reduce((sum, node) => sum + node.bytes, 0)),
+          `${up.length} of ${counted(nodes.length, "node")} up`,
+          "ring",
+        ],
     ["Substreams", rate(results), `results of ${stats.length}, ${whole(shed)} shed`, "substreams"],
     [
       "Consumers",

@@ -5,14 +5,25 @@ import { colourAt } from "../chart.js";
 import { h, svg, update } from "../dom.js";
 import { bytes, counted, percent, whole } from "../format.js";
 import { aside, card, facts, heading, notice, pill, swatch, table } from "../parts.js";
+import { outsideStore } from "./store.js";
 
 /** @type {(view: View) => HTMLElement[]} */
 export function ring({ signal }) {
-  const body = h("div", { class: "stack" });
+  const [title, body] = [h("div"), h("div", { class: "stack" })];
+  const about = "Each key belongs to three nodes, and its first owner runs the substreams on it.";
+  update(title, heading("Ring", about));
   const errors = poll(signal, async () => {
     /** @type {Cluster} */
     const cluster = await call("page/cluster", { signal });
-    const { nodes, shares, ring } = cluster;
+    const { nodes, shares, ring, store } = cluster;
+    if (!ring) {
+      update(
+        title,
+        heading("Store", "This cluster keeps its events in a store that is not a ring."),
+      );
+      update(body, store && outsideStore(store));
+      return 5000;
+    }
     const policy = facts([
       ["Copies of each value", Math.min(3, ring.members.length)],
       ["Events are kept", ring.policy.retention],
@@ -48,14 +59,7 @@ export function ring({ signal }) {
     );
     return 2000;
   });
-  return [
-    heading(
-      "Ring",
-      "Each key belongs to three nodes, and its first owner runs the substreams on it.",
-    ),
-    errors,
-    body,
-  ];
+  return [title, errors, body];
 }
 
 /** @param {NodeReport} report */
@@ -173,7 +177,7 @@ function moves({ nodes, ring }) {
   });
   if (rows.length > 0)
     return [
-      ring.is_moving && h("p", {}, "The members have changed, and keys are moving."),
+      ring?.is_moving && h("p", {}, "The members have changed, and keys are moving."),
       table(["Node", "Work", "Progress"], rows),
     ];
   return h(

@@ -1,24 +1,26 @@
-//! Riak KV's HTTP API. `docs/riak-api.md` lists where it differs.
+//! Riak KV's HTTP API.
 
 mod conditions;
 mod listing;
-mod meta;
 mod object;
 mod params;
 mod props;
 mod stats;
+mod stored;
 
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::State;
 use axum::http::header::{ALLOW, VARY};
 use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
+use epochring_store::placement::OWNERS;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
 use self::params::Params;
-use super::Shared;
+use super::{Denial, within};
 use crate::error::NodeError;
 use crate::node::Node;
 
@@ -79,11 +81,31 @@ impl Refusal {
     }
 }
 
-impl From<NodeError> for Refusal {
-    fn from(error: NodeError) -> Self {
-        match error {
-            NodeError::Invalid(_) => Self::from_response((StatusCode::BAD_REQUEST, error)),
-            error => Self::from_response(error),
+impl<T: Into<Denial>> From<T> for Refusal {
+    fn from(denial: T) -> Self {
+        match denial.into() {
+            Denial::Bad(text) => Self::bad(text + "\n"),
+            Denial::Lacking(feature) => Self::lacking(feature),
+            Denial::AboveCopies => Self::bad(format!(
+                "Specified w/dw/pw/node_confirms values invalid for bucket n value of {OWNERS}\n"
+            )),
+            // Riak's text. What each node said goes into a header.
+            Denial::Unsatisfied { name, got, needed, explanation } => Self::from_response((
+                StatusCode::SERVICE_UNAVAILABLE,
+                [("x-epochring-cause", String::from_iter(explanation.escape_default().take(4096)))],
+                format!("{name}-value unsatisfied: {got}/{needed}\n"),
+            )),
+            Denial::Props(objections) => {
+                Self::from_response((StatusCode::BAD_REQUEST, Json(objections)))
+            }
+            Denial::Damaged(name) => Self::new(
+                StatusCode::INTERNAL_SERVER_ERROR,
+                format!("every copy of {name} is damaged\n"),
+            ),
+            Denial::Node(error @ NodeError::Invalid(_)) => {
+                Self::from_response((StatusCode::BAD_REQUEST, error))
+            }
+            Denial::Node(error) => Self::from_response(error),
         }
     }
 }
@@ -103,8 +125,8 @@ impl Request {
     }
 }
 
-pub(super) async fn serve(
-    State(node): Shared,
+pub(crate) async fn serve(
+    State(node): State<Arc<Node>>,
     method: Method,
     uri: Uri,
     headers: HeaderMap,
@@ -123,8 +145,7 @@ pub(super) async fn serve(
         let timeout = params.timeout()?;
         let request = Request { node, method, params, headers, body, spelling };
         let timed_out = || Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "request timed out\n");
-        let routed = tokio::time::timeout(timeout, route(request, &parts));
-        if timeout.is_zero() { Err(timed_out()) } else { routed.await.map_err(|_| timed_out())? }
+        within(timeout, route(request, &parts)).await.ok_or_else(timed_out)?
     };
     let mut response = answer.await.unwrap_or_else(|Refusal(response)| *response);
     response.headers_mut().insert(VARY, HeaderValue::from_static("Accept-Encoding"));
@@ -163,7 +184,7 @@ async fn route(request: Request, path: &[&str]) -> Answer {
         ["buckets", bucket, "keys", key] | ["riak", bucket, key] => {
             object::serve(&request, bucket, key).await
         }
-        ["buckets", bucket, "keys", key, "preflist"] => stats::preflist(&request, bucket, key),
+        ["buckets", bucket, "keys", key, "preflist"] => object::preflist(&request, bucket, key),
         ["buckets", _, "keys", _, ..] | ["riak", _, _, ..] => {
             request.allow("GET, HEAD, POST")?;
             Err(Refusal::lacking("link walking; a slash in a key is written %2F"))

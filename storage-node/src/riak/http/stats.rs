@@ -1,18 +1,14 @@
-//! What a node tells Riak's clients and monitors of itself: `/`, `/stats` and preflists.
+//! What a node tells Riak's clients and monitors of itself: `/` and `/stats`.
 
 use axum::Json;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
-use epochring_store::placement::OWNERS;
 use serde_json::{Map, Value, json};
 
 use super::{Answer, Request};
 use crate::NodeStatus;
 use crate::coordinator::{Meter, Samples};
-use crate::record::{check_name, key_of};
-
-/// The version whose API this follows. Clients choose their features by it.
-const RIAK_VERSION: &str = "3.2.1";
+use crate::riak::RIAK_VERSION;
 
 /// Clients look a feature up here by its name, some of which come twice.
 const RESOURCES: &str = concat!(
@@ -26,18 +22,6 @@ const RESOURCES: &str = concat!(
 pub(super) fn resources(request: &Request) -> Answer {
     request.allow("GET, HEAD")?;
     Ok(([(CONTENT_TYPE, "application/json")], RESOURCES).into_response())
-}
-
-/// The nodes that would take a write now.
-pub(super) fn preflist(request: &Request, bucket: &str, key: &str) -> Answer {
-    request.allow("GET, HEAD")?;
-    check_name("a bucket's name", bucket)?;
-    check_name("a key", key)?;
-    let view = request.node.membership.view()?;
-    let circle = view.layouts[0].circle(&key_of(bucket, key));
-    let live = circle.iter().enumerate().filter(|(_, node)| !view.peers[**node].is_suspect());
-    let item = |(rank, &node): (usize, &usize)| json!({"partition": node, "node": view.peers[node].name, "primary": rank < OWNERS});
-    Ok(Json(json!({"preflist": Vec::from_iter(live.take(OWNERS).map(item))})).into_response())
 }
 
 pub(super) fn stats(request: &Request) -> Answer {

@@ -14,21 +14,17 @@ use headers::{
 
 use super::{Refusal, Request};
 use crate::record::Stamp;
+use crate::riak::object;
 
 pub(super) const VCLOCK: HeaderName = HeaderName::from_static("x-riak-vclock");
 const IF_NOT_MODIFIED: HeaderName = HeaderName::from_static("x-riak-if-not-modified");
 
-/// The ETag without its quotes.
-pub(super) fn vtag(stamp: &Stamp) -> String {
-    format!("{:016x}", stamp.version)
-}
-
 pub(super) fn etag(stamp: &Stamp) -> ETag {
-    format!("\"{}\"", vtag(stamp)).parse().expect("hex digits make an ETag")
+    format!("\"{}\"", object::vtag(stamp)).parse().expect("hex digits make an ETag")
 }
 
 pub(super) fn vclock(stamp: &Stamp) -> String {
-    BASE64_STANDARD.encode(stamp.version.to_be_bytes())
+    BASE64_STANDARD.encode(object::vclock(stamp))
 }
 
 pub(super) fn modified(stamp: &Stamp) -> SystemTime {

@@ -1,22 +1,22 @@
 //! The properties of buckets. They are part of the ring, so a change needs a majority of nodes.
 
-use axum::Json;
-use axum::http::header::CONTENT_TYPE;
-use axum::http::{Method, StatusCode};
-use axum::response::IntoResponse;
+use std::sync::Arc;
+
+use epochring_store::Retention;
 use epochring_store::placement::OWNERS;
 use serde_json::{Map, Value, json};
 
-use super::params::Count;
-use super::{Answer, Refusal, Request};
+use super::Denial;
+use super::quorum::Count;
+use crate::node::Node;
 use crate::record::check_name;
-use crate::ring::{self, BucketPolicy, Retention};
+use crate::ring::{self, BucketPolicy};
 
 const RETENTION: &str = "retention";
-const NOT_PROPS: &str =
-    "bucket PUT must be a JSON object of the form:\n{\"props\":{...bucket properties...}}";
 
-fn defaults() -> Map<String, Value> {
+pub(super) type Props = Map<String, Value>;
+
+pub(super) fn defaults() -> Props {
     let defaults = json!({
         "n_val": OWNERS, "allow_mult": false, "last_write_wins": false, "dvv_enabled": false,
         "r": "quorum", "w": "quorum", "dw": "quorum", "rw": "quorum",
@@ -29,8 +29,9 @@ fn defaults() -> Map<String, Value> {
     defaults.as_object().cloned().unwrap_or_default()
 }
 
-pub(super) fn of_bucket(request: &Request, bucket: &str) -> Result<Map<String, Value>, Refusal> {
-    let (view, mut props) = (request.node.membership.view()?, defaults());
+pub(super) fn of_bucket(node: &Node, bucket: &str) -> Result<Props, Denial> {
+    check_name("a bucket's name", bucket)?;
+    let (view, mut props) = (node.membership.view()?, defaults());
     let policy = &view.ring.policy;
     props.extend(policy.buckets.get(bucket).map(|own| own.props.clone()).unwrap_or_default());
     props.insert("name".into(), bucket.into());
@@ -38,20 +39,14 @@ pub(super) fn of_bucket(request: &Request, bucket: &str) -> Result<Map<String, V
     Ok(props)
 }
 
-pub(super) fn of_type(request: &Request) -> Answer {
-    request.allow("GET, HEAD")?;
-    Ok(Json(json!({"props": defaults()})).into_response())
-}
-
-pub(super) async fn serve(request: &Request, bucket: &str) -> Answer {
-    request.allow("GET, HEAD, PUT, DELETE")?;
-    check_name("a bucket's name", bucket)?;
-    let shown = of_bucket(request, bucket)?;
-    let change = match request.method {
-        Method::PUT => Some(parse(request, &shown)?),
-        Method::DELETE => None,
-        _ => return Ok(Json(json!({"props": shown})).into_response()),
-    };
+/// Merges properties into a bucket's, or with none resets them.
+pub(super) async fn change(
+    node: &Arc<Node>,
+    bucket: &str,
+    props: Option<Props>,
+) -> Result<(), Denial> {
+    let shown = of_bucket(node, bucket)?;
+    let change = props.map(|props| check(props, &shown)).transpose()?;
     let edit = |own: &mut BucketPolicy| match &change {
         Some(change) => {
             own.retention = change.retention.or(own.retention);
@@ -61,21 +56,11 @@ pub(super) async fn serve(request: &Request, bucket: &str) -> Answer {
         }
         None => *own = BucketPolicy::default(),
     };
-    ring::amend(&request.node, |ring| ring.policy.edit_bucket(bucket, edit)).await?;
-    Ok(StatusCode::NO_CONTENT.into_response())
+    ring::amend(node, |ring| ring.policy.edit_bucket(bucket, edit)).await?;
+    Ok(())
 }
 
-fn parse(request: &Request, shown: &Map<String, Value>) -> Result<BucketPolicy, Refusal> {
-    let content_type = request.headers.get(CONTENT_TYPE).map(|value| value.as_bytes());
-    if !content_type.is_some_and(|value| value.starts_with(b"application/json")) {
-        return Err(Refusal::new(
-            StatusCode::UNSUPPORTED_MEDIA_TYPE,
-            "properties are application/json\n",
-        ));
-    }
-    let body = serde_json::from_slice::<Value>(&request.body).ok();
-    let props = body.as_ref().and_then(|body| body.get("props")?.as_object());
-    let mut props = props.ok_or_else(|| Refusal::bad(NOT_PROPS))?.clone();
+fn check(mut props: Props, shown: &Props) -> Result<BucketPolicy, Denial> {
     props.remove("name");
     // A client that writes back what it read has not asked for a retention of the bucket's own.
     props.retain(|name, value| name != RETENTION || shown.get(name) != Some(value));
@@ -84,7 +69,7 @@ fn parse(request: &Request, shown: &Map<String, Value>) -> Result<BucketPolicy, 
         .filter_map(|(name, value)| Some((name.clone(), objection(name, value)?.into())));
     let objections: Map<_, _> = objections.collect();
     if !objections.is_empty() {
-        return Err(Refusal::from_response((StatusCode::BAD_REQUEST, Json(objections))));
+        return Err(Denial::Props(objections));
     }
     Ok(BucketPolicy { retention: props.remove(RETENTION).as_ref().and_then(retention), props })
 }

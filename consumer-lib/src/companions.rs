@@ -1,0 +1,23 @@
+//! The group in which companions share the chunks of a store that calls no hook. It is for
+//! epochring's own roles, and no part of the library's interface.
+
+use std::collections::BTreeSet;
+
+use crate::{Client, Consumer, Cursor, Error, Selection, group, named};
+
+/// No user can give a cursor this name, and listings pass over it.
+pub(crate) const GROUP: &str = "@companions";
+
+#[doc(hidden)]
+impl Client {
+    /// Its batches have a chunk's key and no events. `url` is where this companion listens.
+    pub async fn join_companions(&self, url: &str, start: Cursor) -> Result<Consumer, Error> {
+        let keys = Selection { is_keys_only: true, ..self.events() };
+        Consumer::open(keys, GROUP, start, Some(url)).await
+    }
+
+    /// Where the companions listen, those that have died lately among them.
+    pub async fn companions(&self) -> Result<BTreeSet<String>, Error> {
+        group::addresses(&*self.store, GROUP).await.map_err(named::failed)
+    }
+}

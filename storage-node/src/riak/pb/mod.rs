@@ -1,0 +1,186 @@
+//! Riak KV's protocol buffers API.
+//!
+//! A frame is a length of four bytes, a code, and a message. A connection's requests are answered
+//! in order, each under the code after its own. One that fails gets code 0, and the connection stays.
+
+mod messages;
+mod object;
+mod props;
+mod requests;
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use epochring_store::placement::OWNERS;
+use epochring_store::wire::BODY_BYTES_MAX;
+use prost::Message;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+
+use super::Denial;
+use crate::node::Node;
+use crate::ring;
+
+const CONNECTIONS_MAX: usize = 1024;
+
+/// Clients keep pools of idle connections, and open another when one has closed.
+const IDLE_MAX: Duration = Duration::from_secs(3600);
+
+/// For one frame, in either direction.
+const TRANSFER_TIME_MAX: Duration = Duration::from_secs(60);
+const SHUTDOWN_WAIT: Duration = Duration::from_secs(3);
+
+/// Frames that are larger share a budget, so that many clients cannot fill the memory.
+const SMALL_FRAME_BYTES_MAX: usize = 64 << 10;
+const LARGE_FRAMES_BYTES_MAX: usize = 4 * BODY_BYTES_MAX;
+
+const FAILURE: u8 = 0;
+
+/// Why a request gets no answer, or no more of it.
+enum Fault {
+    /// The client is told this.
+    Told(String),
+    Broken(io::Error),
+}
+
+impl<T: Into<Denial>> From<T> for Fault {
+    /// In Riak's words, where clients may look for them.
+    fn from(denial: T) -> Self {
+        Self::Told(match denial.into() {
+            Denial::Bad(text) => text,
+            Denial::Lacking(feature) => format!("epochring has no {feature}"),
+            Denial::AboveCopies => format!("{{n_val_violation,{OWNERS}}}"),
+            Denial::Unsatisfied { name, got, needed, .. } => {
+                format!("{{{}_val_unsatisfied,{needed},{got}}}", name.to_lowercase())
+            }
+            Denial::Props(objections) => {
+                format!("Invalid bucket properties: {}", serde_json::Value::from(objections))
+            }
+            Denial::Damaged(name) => format!("every copy of {name} is damaged"),
+            Denial::Node(error) => error.to_string(),
+        })
+    }
+}
+
+struct Connection {
+    node: Arc<Node>,
+    stream: BufReader<TcpStream>,
+    /// That of the request in hand.
+    code: u8,
+}
+
+/// Serves until `stop`, and then lets requests in flight finish.
+pub(crate) async fn serve(listener: TcpListener, node: Arc<Node>, stop: CancellationToken) {
+    let (mut connections, budget) =
+        (JoinSet::new(), Arc::new(Semaphore::new(LARGE_FRAMES_BYTES_MAX)));
+    loop {
+        let accepted = tokio::select! {
+            () = stop.cancelled() => break,
+            Some(_) = connections.join_next() => continue,
+            accepted = listener.accept(), if connections.len() < CONNECTIONS_MAX => accepted,
+        };
+        match accepted.and_then(|(stream, _)| stream.set_nodelay(true).map(|()| stream)) {
+            Ok(stream) => {
+                let connection =
+                    Connection { node: node.clone(), stream: BufReader::new(stream), code: 0 };
+                let (budget, stop) = (budget.clone(), stop.clone());
+                connections.spawn(async move {
+                    if let Err(error) = connection.converse(&budget, &stop).await {
+                        tracing::debug!("a connection broke: {error}");
+                    }
+                });
+            }
+            Err(error) => {
+                // Usually out of file descriptors, which only time can mend.
+                tracing::warn!("cannot accept a connection: {error}");
+                tokio::time::sleep(Duration::from_millis(250)).await;
+            }
+        }
+    }
+    drop(listener);
+    if timeout(SHUTDOWN_WAIT, connections.join_all()).await.is_err() {
+        tracing::warn!("stopped with requests unanswered");
+    }
+}
+
+impl Connection {
+    async fn converse(mut self, budget: &Semaphore, stop: &CancellationToken) -> io::Result<()> {
+        ring::await_founding(&self.node).await;
+        loop {
+            let begun = stop.run_until_cancelled(timeout(IDLE_MAX, self.stream.fill_buf())).await;
+            match begun {
+                Some(Ok(read)) if !read.as_ref().is_ok_and(|bytes| bytes.is_empty()) => _ = read?,
+                _ => return Ok(()),
+            }
+            let bytes = timeout(TRANSFER_TIME_MAX, self.stream.read_u32()).await?? as usize;
+            if !(1..=BODY_BYTES_MAX).contains(&bytes) {
+                // Nothing after it can be trusted to be a frame.
+                let cause = format!("a frame is 1 to {BODY_BYTES_MAX} bytes, and not {bytes}");
+                return self.fail(cause).await;
+            }
+            let charged = if bytes > SMALL_FRAME_BYTES_MAX { bytes as u32 } else { 0 };
+            let _room = timeout(TRANSFER_TIME_MAX, budget.acquire_many(charged)).await?;
+            let mut frame = BytesMut::zeroed(bytes);
+            timeout(TRANSFER_TIME_MAX, self.stream.read_exact(&mut frame)).await??;
+            self.code = frame[0];
+            match requests::answer(&mut self, frame.freeze().slice(1..)).await {
+                Ok(()) => {}
+                Err(Fault::Told(cause)) => self.fail(cause).await?,
+                Err(Fault::Broken(error)) => return Err(error),
+            }
+        }
+    }
+
+    async fn reply(&mut self, message: &impl Message) -> Result<(), Fault> {
+        self.send(self.code + 1, message).await.map_err(Fault::Broken)
+    }
+
+    async fn fail(&mut self, cause: String) -> io::Result<()> {
+        self.send(FAILURE, &messages::Failure { message: cause.into(), code: 0 }).await
+    }
+
+    async fn send(&mut self, code: u8, message: &impl Message) -> io::Result<()> {
+        let bytes = 1 + message.encoded_len();
+        let mut frame = Vec::with_capacity(4 + bytes);
+        frame.extend((bytes as u32).to_be_bytes());
+        frame.push(code);
+        message.encode(&mut frame)?;
+        timeout(TRANSFER_TIME_MAX, self.stream.write_all(&frame)).await?
+    }
+}
+
+/// A bucket's name or a key.
+fn name<'a>(what: &str, bytes: &'a Bytes) -> Result<&'a str, Fault> {
+    match str::from_utf8(bytes) {
+        Ok("") => Err(Fault::Told(format!("{what} cannot be zero-length"))),
+        Ok(name) => Ok(name),
+        Err(_) => Err(Fault::Told(format!("{what} must be UTF-8"))),
+    }
+}
+
+fn check_type(bucket_type: &Option<Bytes>) -> Result<(), Fault> {
+    match bucket_type.as_ref().filter(|name| *name != "default") {
+        Some(name) => Err(Fault::Told(format!("No bucket-type named '{}'", name.escape_ascii()))),
+        None => Ok(()),
+    }
+}
+
+fn bucket<'a>(bucket: &'a Bytes, bucket_type: &Option<Bytes>) -> Result<&'a str, Fault> {
+    check_type(bucket_type)?;
+    name("Bucket", bucket)
+}
+
+/// Runs `work` within the milliseconds that a request allows.
+async fn within<T, E: Into<Fault>>(
+    millis: Option<u32>,
+    work: impl Future<Output = Result<T, E>>,
+) -> Result<T, Fault> {
+    let limit = millis.map_or(super::DEFAULT_TIMEOUT, |it| Duration::from_millis(it.into()));
+    super::within(limit, work).await.ok_or(Fault::Told("timeout".into()))?.map_err(Into::into)
+}

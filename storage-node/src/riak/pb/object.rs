@@ -1,0 +1,149 @@
+//! The requests for one key.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::messages::{Content, Delete, Get, Got, Pair, Put, Stored};
+use super::props::count_of;
+use super::{Fault, bucket, name, within};
+use crate::coordinator::Quorum;
+use crate::node::Node;
+use crate::record::{Body, Stamp};
+use crate::riak::Denial;
+use crate::riak::meta::{self, ENCODING, INDEX_PREFIX, INDEX_SEPARATOR, META_PREFIX, Meta};
+use crate::riak::object::{Object, generated_key, vclock, vtag};
+use crate::riak::quorum::Quorums;
+
+fn quorums(object: &Object<'_>, given: &[(&'static str, Option<u32>)]) -> Result<Quorums, Denial> {
+    let given = given.iter().filter_map(|&(name, number)| Some((name, count_of(number?)?)));
+    Quorums::new(object.node, object.bucket, given.collect())
+}
+
+fn clock_of(stamp: &Stamp) -> Bytes {
+    Bytes::copy_from_slice(&vclock(stamp))
+}
+
+pub(super) async fn get(node: &Arc<Node>, asked: Get) -> Result<Got, Fault> {
+    let (bucket, key) = (bucket(&asked.bucket, &asked.bucket_type)?, name("Key", &asked.key)?);
+    let object = Object { node, bucket, key };
+    let given = [("r", asked.r), ("pr", asked.pr), ("node_confirms", asked.node_confirms)];
+    let quorum = quorums(&object, &given)?.read(asked.notfound_ok())?;
+    Ok(match within(asked.timeout, object.fetch(quorum)).await? {
+        Ok((stamp, _)) if asked.if_modified == Some(clock_of(&stamp)) => {
+            Got { unchanged: Some(true), ..Got::default() }
+        }
+        Ok((stamp, body)) => Got {
+            content: vec![content_of(&stamp, body, asked.head())],
+            vclock: Some(clock_of(&stamp)),
+            unchanged: None,
+        },
+        Err(tombstone) => {
+            let vclock = tombstone.as_ref().filter(|_| asked.deletedvclock()).map(clock_of);
+            Got { vclock, ..Got::default() }
+        }
+    })
+}
+
+pub(super) async fn put(node: &Arc<Node>, asked: Put) -> Result<Stored, Fault> {
+    let key = asked.key.clone().unwrap_or_else(|| generated_key().into());
+    let object = Object {
+        node,
+        bucket: bucket(&asked.bucket, &asked.bucket_type)?,
+        key: name("Key", &key)?,
+    };
+    let Put { w, dw, pw, node_confirms, .. } = asked;
+    let given = [("w", w), ("dw", dw), ("pw", pw), ("node_confirms", node_confirms)];
+    let (quorum, body) = (quorums(&object, &given)?.write()?, body_of(&asked.content)?);
+    let mut stored = Stored { key: asked.key.is_none().then(|| key.clone()), ..Stored::default() };
+    let write = async {
+        let turn = match asked.if_none_match() || asked.if_not_modified() {
+            true => Some(object.take_turn(Quorum::default()).await?),
+            false => None,
+        };
+        let conflict = match turn.as_ref().and_then(|turn| turn.current()) {
+            Some(_) if asked.if_none_match() => Some("match_found"),
+            Some(current) => (asked.vclock != Some(clock_of(current))).then_some("modified"),
+            None => asked.if_not_modified().then_some("notfound"),
+        };
+        if let Some(word) = conflict {
+            return Err(Denial::Bad(word.into()));
+        }
+        let stamp = object.write(Some(body.clone()), turn, quorum).await?;
+        if (asked.return_body() || asked.return_head())
+            && let Ok((stamp, body)) = object.as_written(stamp, body).await?
+        {
+            stored.content.push(content_of(&stamp, body, !asked.return_body()));
+            stored.vclock = Some(clock_of(&stamp));
+        }
+        Ok(())
+    };
+    within(asked.timeout, write).await?;
+    Ok(stored)
+}
+
+/// Unlike over HTTP, a key that is missing is no failure.
+pub(super) async fn delete(node: &Arc<Node>, asked: Delete) -> Result<(), Fault> {
+    let (bucket, key) = (bucket(&asked.bucket, &asked.bucket_type)?, name("Key", &asked.key)?);
+    let (object, Delete { rw, r, w, pr, pw, dw, .. }) = (Object { node, bucket, key }, &asked);
+    let given = [("rw", *rw), ("r", *r), ("w", *w), ("pr", *pr), ("pw", *pw), ("dw", *dw)];
+    let [read, write] = quorums(&object, &given)?.delete()?;
+    let delete = async {
+        let turn = object.take_turn(read).await?;
+        match turn.current() {
+            Some(_) => object.write(None, Some(turn), write).await.map(drop),
+            None => Ok(()),
+        }
+    };
+    within(asked.timeout, delete).await
+}
+
+fn body_of(content: &Content) -> Result<Body, Denial> {
+    if !content.links.is_empty() {
+        return Err(Denial::Lacking("links"));
+    }
+    let meta_name = |pair: &Pair| [META_PREFIX.as_bytes(), &pair.key].concat();
+    let index_name =
+        |pair: &Pair| [INDEX_PREFIX.as_bytes(), &pair.key.to_ascii_lowercase()].concat();
+    let usermeta = content.usermeta.iter().map(|pair| (meta_name(pair), pair.value()));
+    let indexes = content.indexes.iter().map(|pair| (index_name(pair), pair.value()));
+    let encoding = content.content_encoding.as_deref().map(|value| (ENCODING.into(), value));
+    let named = Vec::from_iter(encoding.into_iter().chain(usermeta).chain(indexes));
+    let meta = Meta {
+        content_type: &meta::content_type(
+            content.content_type.as_deref(),
+            content.charset.as_deref(),
+        ),
+        headers: named.iter().map(|(name, value)| (&**name, *value)).collect(),
+    };
+    Ok(Body { meta: meta.encode()?, data: content.value.clone() })
+}
+
+fn content_of(stamp: &Stamp, body: Body, is_head: bool) -> Content {
+    let (meta, own) = (Meta::decode(&body.meta), Bytes::copy_from_slice);
+    let (media_type, charset) = meta.type_and_charset();
+    let mut content = Content {
+        value: if is_head { Bytes::new() } else { body.data.clone() },
+        content_type: Some(own(media_type)),
+        charset: charset.map(own),
+        vtag: Some(vtag(stamp).into()),
+        last_mod: stamp.written().as_secs().try_into().ok(),
+        last_mod_usecs: Some(stamp.written().subsec_micros()),
+        ..Content::default()
+    };
+    let pair = |key, value| Pair { key: own(key), value: Some(own(value)) };
+    for (name, mut value) in meta.headers {
+        if let Some(key) = name.strip_prefix(META_PREFIX.as_bytes()) {
+            content.usermeta.push(pair(key, value));
+        } else if let Some(key) = name.strip_prefix(INDEX_PREFIX.as_bytes()) {
+            while let Some((first, rest)) = meta::split(value, INDEX_SEPARATOR.as_bytes()) {
+                content.indexes.push(pair(key, first));
+                value = rest;
+            }
+            content.indexes.push(pair(key, value));
+        } else {
+            content.content_encoding = Some(own(value));
+        }
+    }
+    content
+}

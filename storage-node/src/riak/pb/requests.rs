@@ -1,0 +1,121 @@
+//! Which code asks for what, and the requests that list.
+
+use bytes::Bytes;
+use prost::Message;
+
+use super::messages::{
+    GetPreflist, Index, ListBuckets, ListKeys, Matches, Names, Preflist, PreflistItem, ServerInfo,
+};
+use super::{Connection, Fault, bucket, check_type, name, object, props, within};
+use crate::coordinator;
+use crate::riak::RIAK_VERSION;
+use crate::riak::keys::{Lister, Query};
+use crate::riak::object::{Object, Preference};
+
+/// An answer that is not streamed is held whole.
+const UNSTREAMED_BYTES_MAX: usize = 32 << 20;
+
+fn decode<T: Message + Default>(message: Bytes) -> Result<T, Fault> {
+    T::decode(message).map_err(|error| Fault::Told(format!("Message decoding error: {error}")))
+}
+
+pub(super) async fn answer(client: &mut Connection, message: Bytes) -> Result<(), Fault> {
+    let node = &client.node.clone();
+    match client.code {
+        1 => client.reply(&()).await,
+        7 => {
+            let (node, version) =
+                (Some(node.config.name.clone().into()), Some(RIAK_VERSION.into()));
+            client.reply(&ServerInfo { node, version }).await
+        }
+        9 => client.reply(&object::get(node, decode(message)?).await?).await,
+        11 => client.reply(&object::put(node, decode(message)?).await?).await,
+        13 => client.reply(&object::delete(node, decode(message)?).await?).await,
+        15 => buckets(client, decode(message)?).await,
+        17 => keys(client, decode(message)?).await,
+        19 => client.reply(&props::get(node, decode(message)?)?).await,
+        21 => client.reply(&props::set(node, decode(message)?).await?).await,
+        25 => index(client, decode(message)?).await,
+        29 => client.reply(&props::reset(node, decode(message)?).await?).await,
+        33 => preflist(client, decode(message)?).await,
+        code => Err(Fault::Told(format!("Unknown message code: {code}"))),
+    }
+}
+
+fn as_bytes(names: Vec<String>) -> Vec<Bytes> {
+    names.into_iter().map(Bytes::from).collect()
+}
+
+async fn buckets(client: &mut Connection, asked: ListBuckets) -> Result<(), Fault> {
+    check_type(&asked.bucket_type)?;
+    let names = within(asked.timeout, coordinator::buckets(&client.node)).await?;
+    client
+        .reply(&Names { names: names.into_iter().map(Bytes::from).collect(), done: None })
+        .await?;
+    if asked.stream() { finish(client).await } else { Ok(()) }
+}
+
+/// As from Riak, the end comes alone. Some clients read nothing else of that message.
+async fn finish(client: &mut Connection) -> Result<(), Fault> {
+    client.reply(&Names { names: Vec::new(), done: Some(true) }).await
+}
+
+async fn keys(client: &mut Connection, asked: ListKeys) -> Result<(), Fault> {
+    let mut lister = Lister::of_bucket(&client.node, bucket(&asked.bucket, &asked.bucket_type)?);
+    while let Some(page) = within(asked.timeout, lister.next()).await? {
+        client.reply(&Names { names: as_bytes(page.keys), done: None }).await?;
+    }
+    finish(client).await
+}
+
+async fn index(client: &mut Connection, asked: Index) -> Result<(), Fault> {
+    let invalid = |cause: &str| Fault::Told(format!("Invalid query: {cause}"));
+    let text = |bytes| str::from_utf8(bytes).map_err(|_| invalid("it must be UTF-8"));
+    let terms = match (asked.qtype, &asked.key, &asked.range_min, &asked.range_max) {
+        (0, Some(key), ..) => vec![text(key)?],
+        (1, _, Some(first), Some(last)) => vec![text(first)?, text(last)?],
+        _ => return Err(invalid("it needs a key, or both ends of a range")),
+    };
+    if asked.max_results == Some(0) {
+        return Err(invalid("max_results is not a positive integer"));
+    }
+    let query = Query {
+        index: name("Index", &asked.index)?,
+        terms: &terms,
+        has_regex: asked.term_regex.is_some(),
+        limit: asked.max_results.map(|limit| limit as usize),
+        continuation: asked.continuation.as_deref().map(text).transpose()?,
+    };
+    let bucket = bucket(&asked.bucket, &asked.bucket_type)?;
+    let (mut lister, mut last) =
+        (Lister::of_query(&client.node, bucket, query)?, Matches::default());
+    let mut held_bytes = 0;
+    while let Some(page) = within(asked.timeout, lister.next()).await? {
+        last.continuation = page.continuation.map(Bytes::from);
+        let keys = as_bytes(page.keys);
+        if asked.stream() {
+            client.reply(&Matches { keys, ..Matches::default() }).await?;
+            last.done = Some(true);
+            continue;
+        }
+        held_bytes += keys.iter().map(|key| key.len() + size_of::<Bytes>()).sum::<usize>();
+        if held_bytes > UNSTREAMED_BYTES_MAX {
+            return Err(Fault::Told(
+                "too many keys for one answer; set stream or max_results".into(),
+            ));
+        }
+        last.keys.extend(keys);
+    }
+    client.reply(&last).await
+}
+
+async fn preflist(client: &mut Connection, asked: GetPreflist) -> Result<(), Fault> {
+    let (bucket, key) = (bucket(&asked.bucket, &asked.bucket_type)?, name("Key", &asked.key)?);
+    let item = |Preference { partition, node, is_primary }| PreflistItem {
+        partition: partition as i64,
+        node: node.into(),
+        primary: is_primary,
+    };
+    let preferences = Object { node: &client.node, bucket, key }.preflist()?;
+    client.reply(&Preflist { items: preferences.into_iter().map(item).collect() }).await
+}

@@ -1,0 +1,76 @@
+//! Which store an address names.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use epochring_service::http;
+
+use crate::riak::Riak;
+use crate::ring::RingStore;
+use crate::s3::{self, S3};
+use crate::search::Search;
+use crate::{Outside, Store, StoreError};
+
+const RIAK_SCHEME: &str = "riak://";
+
+/// A role starts without a store that takes longer, and checks it before its first write.
+const CHECK_WAIT: Duration = Duration::from_secs(3);
+
+/// The flag by which a command finds its store.
+#[derive(Debug, clap::Args)]
+#[command(about = None, long_about = None)]
+pub struct ClusterFlag {
+    /// The cluster's nodes, of which one is enough, or s3://BUCKET/PREFIX, or riak://HOST:PORT
+    #[arg(long, visible_alias = "store", env = "EPOCHRING_CLUSTER", value_name = "URL[,URL]")]
+    #[arg(default_value = crate::DEFAULT_CLUSTER, display_order = 999)]
+    pub cluster: String,
+}
+
+/// Whether an address is that of ring nodes, and not of an outside store.
+pub fn is_ring(address: &str) -> bool {
+    !address.starts_with(s3::SCHEME) && !address.starts_with(RIAK_SCHEME)
+}
+
+/// Splits a ring's `URL[,URL...]` into checked URLs.
+pub fn parse_cluster(cluster: &str) -> Result<Vec<String>, StoreError> {
+    if !is_ring(cluster) {
+        let cause = format!("this is for a ring of epochring's nodes, and {cluster} is not one");
+        return Err(StoreError::Unusable(cause));
+    }
+    let hint = |cause| format!("{cause}, s3://bucket/prefix or riak://host:8098");
+    let urls = cluster.split(',').map(|url| http::parse_url(url.trim()).map_err(hint));
+    urls.collect::<Result<_, _>>().map_err(StoreError::Unusable)
+}
+
+/// The store at `URL[,URL...]`, `s3://bucket/prefix` or `riak://host:port[,host:port...]`. Nothing
+/// is contacted until the first call.
+pub fn open(address: &str) -> Result<Arc<dyn Store>, StoreError> {
+    Ok(crate::search::open(address)?)
+}
+
+/// As [`open`], with these settings in the place of the `AWS_*` variables.
+pub fn open_with(
+    address: &str,
+    variables: &[(String, String)],
+) -> Result<Arc<dyn Search>, StoreError> {
+    if is_ring(address) {
+        return Ok(Arc::new(RingStore::new(address)?));
+    }
+    Ok(Arc::new(match address.strip_prefix(RIAK_SCHEME) {
+        Some(hosts) => Outside::new(address, Riak::new(hosts)?),
+        None => Outside::new(address, S3::new(address, variables)?),
+    }))
+}
+
+/// For a role that starts. It fails on a store that waiting would not mend, and not on one that
+/// is down.
+pub async fn open_checked(address: &str) -> Result<Arc<dyn Store>, StoreError> {
+    let store = open(address)?;
+    if let Some(outside) = store.outside()
+        && let Ok(Err(error)) = tokio::time::timeout(CHECK_WAIT, outside.prepare()).await
+        && !error.is_transient()
+    {
+        return Err(error);
+    }
+    Ok(store)
+}

@@ -1,0 +1,185 @@
+//! A client for `s3://bucket/prefix`, from the address and the `AWS_*` variables.
+
+use std::time::Duration;
+
+use epochring_service::http;
+use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key};
+use object_store::client::{HttpClient, HttpConnector};
+use object_store::path::Path;
+use object_store::{BackoffConfig, ClientOptions, RetryConfig};
+use reqwest::Url;
+
+use super::SCHEME;
+use crate::StoreError;
+
+/// Leaves most of an object's name to its key.
+const PREFIX_BYTES_MAX: usize = 256;
+
+/// A write of a thousand objects starts again if one fails for good, so each gets many attempts.
+const RETRIES_MAX: usize = 12;
+const BACKOFF: BackoffConfig = BackoffConfig {
+    init_backoff: Duration::from_millis(25),
+    max_backoff: Duration::from_secs(1),
+    base: 2.0,
+};
+
+/// Each names a source of keys. With none, the library would ask the cloud's metadata address.
+const SOURCES_OF_KEYS: [Key; 5] = [
+    Key::AccessKeyId,
+    Key::WebIdentityTokenFile,
+    Key::ContainerCredentialsRelativeUri,
+    Key::ContainerCredentialsFullUri,
+    Key::MetadataEndpoint,
+];
+
+/// The objects under one prefix of one bucket.
+#[derive(Debug)]
+pub struct Location {
+    /// For the whole bucket.
+    pub client: AmazonS3,
+    /// It may be empty.
+    pub prefix: Path,
+    pub(super) bucket: String,
+    pub(super) endpoint: String,
+}
+
+/// Our own client, whose TLS needs no provider to be installed for the whole process.
+#[derive(Debug)]
+struct Connector(reqwest::Client);
+
+impl HttpConnector for Connector {
+    fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
+        Ok(HttpClient::new(self.0.clone()))
+    }
+}
+
+/// The `AWS_*` variables of this process.
+pub fn variables() -> Vec<(String, String)> {
+    let text = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {
+        Some((name.into_string().ok()?, value.into_string().ok()?))
+    };
+    std::env::vars_os().filter_map(text).filter(|(name, _)| name.starts_with("AWS_")).collect()
+}
+
+impl Location {
+    /// Reads `s3://bucket/prefix?endpoint=URL&region=NAME&keys=instance`, where all after the
+    /// bucket is optional. A request is given up once nothing has come for `patience`.
+    pub fn new(
+        address: &str,
+        variables: &[(String, String)],
+        patience: Duration,
+    ) -> Result<Self, StoreError> {
+        let rest = address.strip_prefix(SCHEME).unwrap_or(address);
+        let (path, options) = rest.split_once('?').unwrap_or((rest, ""));
+        let (bucket, prefix) = path.split_once('/').unwrap_or((path, ""));
+        let is_plain = |c: char| c.is_ascii_alphanumeric() || "-._".contains(c);
+        if !bucket.starts_with(char::is_alphanumeric) || !bucket.chars().all(is_plain) {
+            // It is not repeated, as someone may have put keys into it.
+            return Err(StoreError::Unusable("an address on S3 is s3://bucket/prefix".into()));
+        }
+        let bad = |cause: &str| StoreError::Unusable(format!("{SCHEME}{path}: {cause}"));
+        let prefix = Path::parse(prefix).ok().filter(|it| it.as_ref().len() <= PREFIX_BYTES_MAX);
+        let prefix = prefix.ok_or_else(|| {
+            bad(&format!("a prefix is a plain path of at most {PREFIX_BYTES_MAX} bytes"))
+        })?;
+
+        let mut builder = AmazonS3Builder::new();
+        for (name, value) in variables.iter().filter(|(_, value)| !value.is_empty()) {
+            if let Ok(key) = name.to_ascii_lowercase().parse() {
+                builder = builder.with_config(key, value);
+            }
+        }
+        let mut has_keys = SOURCES_OF_KEYS.iter().any(|it| builder.get_config_value(it).is_some());
+        for option in options.split('&').filter(|option| !option.is_empty()) {
+            match option.split_once('=') {
+                Some(("endpoint", url)) => builder = builder.with_config(Key::S3Endpoint, url),
+                Some(("region", name)) => builder = builder.with_region(name),
+                Some(("keys", "instance")) => has_keys = true,
+                _ => {
+                    return Err(bad("the options are endpoint=URL, region=NAME and keys=instance"));
+                }
+            }
+        }
+        if !has_keys {
+            return Err(bad(
+                "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or add ?keys=instance for the \
+                 role of an EC2 instance",
+            ));
+        }
+        let setting = |key| builder.get_config_value(&key);
+        let region = setting(Key::Region).unwrap_or("us-east-1".into());
+        let endpoint = setting(Key::S3Endpoint).or(setting(Key::Endpoint));
+        let endpoint = endpoint.unwrap_or(format!("https://s3.{region}.amazonaws.com"));
+        // The library panics on what does not fit a URL or a header.
+        let is_word = |text: &String| text.bytes().all(|byte| byte.is_ascii_graphic());
+        let is_http = |url: Url| ["http", "https"].contains(&url.scheme()) && url.has_host();
+        if !region.chars().all(is_plain) {
+            return Err(bad(&format!("{region:?} is not a region such as us-east-1")));
+        } else if !Url::parse(&endpoint).is_ok_and(is_http)
+            || endpoint.parse::<hyper::Uri>().is_err()
+        {
+            return Err(bad(&format!(
+                "the endpoint {endpoint:?} is not a URL such as https://host"
+            )));
+        } else if ![Key::AccessKeyId, Key::Token].map(setting).iter().flatten().all(is_word) {
+            return Err(bad("the key's id or its token holds a space or a line break"));
+        }
+
+        let http = http::outside_client(&endpoint, patience);
+        let http = http.map_err(|error| bad(&format!("{error:#}")))?;
+        let retry =
+            RetryConfig { backoff: BACKOFF, max_retries: RETRIES_MAX, retry_timeout: 3 * patience };
+        let builder = builder.with_bucket_name(bucket).with_retry(retry);
+        let client = builder.with_http_connector(Connector(http)).build();
+        let client = client.map_err(|error| bad(&error.to_string()))?;
+        Ok(Self { client, prefix, bucket: bucket.to_owned(), endpoint })
+    }
+
+    /// One line for a request that failed, in the place of the library's page of XML.
+    pub fn explain(&self, error: &object_store::Error) -> StoreError {
+        let (Self { bucket, endpoint, .. }, text) = (self, error.to_string());
+        let status = text.split_once("status code: ").and_then(|(_, rest)| rest.get(..3));
+        let code = code_in(&text).or(status).unwrap_or_default();
+        let mut root: &dyn std::error::Error = error;
+        while let Some(source) = root.source() {
+            root = source;
+        }
+        match status.and_then(|status| status.parse().ok()) {
+            _ if code == NO_BUCKET => StoreError::Unusable(format!(
+                "there is no bucket {bucket} at {endpoint}; create it"
+            )),
+            Some(401 | 403) => StoreError::Unusable(format!(
+                "{endpoint} refuses these keys for the bucket {bucket} ({code}); check \
+                 AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
+            )),
+            _ if code == "AuthorizationHeaderMalformed" || text.contains("without LOCATION") => {
+                StoreError::Unusable(format!(
+                    "the bucket {bucket} is in another region; set AWS_REGION"
+                ))
+            }
+            Some(300..=407 | 410..=428) if code != "RequestTimeout" => {
+                StoreError::Unusable(format!("{endpoint} refuses a request to {bucket} ({code})"))
+            }
+            Some(_) => StoreError::Down(format!("{endpoint} cannot serve this now ({code})")),
+            None => {
+                let cause = root.to_string();
+                let cause = cause.lines().next().unwrap_or_default();
+                StoreError::Down(format!("S3 does not answer at {endpoint} ({cause})"))
+            }
+        }
+    }
+}
+
+const NO_BUCKET: &str = "NoSuchBucket";
+
+/// Whether an error says only that one object is not there. A missing bucket is a 404 too.
+pub(super) fn is_absence(error: &object_store::Error) -> bool {
+    matches!(error, object_store::Error::NotFound { .. })
+        && code_in(&error.to_string()) == Some("NoSuchKey")
+}
+
+/// The library keeps S3's answer only as text.
+fn code_in(text: &str) -> Option<&str> {
+    let code = text.split_once("<Code>")?.1.split_once("</Code>")?.0;
+    code.chars().all(|c| c.is_ascii_alphanumeric() || c == '.').then_some(code)
+}

@@ -1,0 +1,70 @@
+//! Manifests on S3: each addition is an object `epochs/<manifest's key>/<digest>`.
+//!
+//! So writers never meet, and a repeated addition replaces itself.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use epochring_blob::{bucket, manifest};
+
+use super::listing::{Listed, Lister, modified};
+use super::{S3, digest};
+use crate::outside::each;
+use crate::wire::KEYS_MAX;
+use crate::{KeyRange, Put, StoreError, Value};
+
+pub(super) fn object_for(addition: Put) -> Put {
+    Put { key: format!("{}/{}", addition.key, digest(&addition.data)), ..addition }
+}
+
+/// The names of a manifest's objects.
+pub(super) fn names_under(key: &String) -> Range<String> {
+    format!("{key}/")..format!("{key}0")
+}
+
+/// As far as names sort as their keys do, which is up to the DC.
+fn epoch_part(name: &str) -> &str {
+    name.split_inclusive('-').next().unwrap_or_default()
+}
+
+impl S3 {
+    pub(super) async fn list_manifests(&self, range: &KeyRange) -> Result<Vec<String>, StoreError> {
+        let end = range.end.as_deref().map(|end| match epoch_part(end).strip_suffix('-') {
+            Some(epoch) => format!("{epoch}."),
+            None => end.to_owned(),
+        });
+        let whole_epochs = KeyRange { start: epoch_part(&range.start).to_owned(), end };
+        let mut lister = Lister::new(self, bucket::EPOCHS, whole_epochs);
+        let mut keys = BTreeSet::<String>::new();
+        while let Some(page) = lister.next_page().await? {
+            let listed = page.iter().filter_map(|object| Some(object.name.rsplit_once('/')?.0));
+            keys.extend(listed.filter(|key| range.contains(key)).map(String::from));
+            if let (Some(last), Some(reached)) = (keys.iter().nth(KEYS_MAX - 1), page.last())
+                && epoch_part(last) < epoch_part(&reached.name)
+            {
+                break;
+            }
+        }
+        Ok(keys.into_iter().take(KEYS_MAX).collect())
+    }
+
+    pub(super) async fn read_manifests(
+        &self,
+        keys: &[String],
+        since: u64,
+    ) -> Result<Vec<Option<Value>>, StoreError> {
+        let ranges = Vec::from_iter(keys.iter().map(names_under));
+        let mut listed = self.list_each(bucket::EPOCHS, &ranges).await?;
+        for objects in &mut listed {
+            objects.retain(|object| modified(&object.meta).as_secs() >= since);
+        }
+        let reads = Vec::from_iter(listed.iter().flatten().map(|it| self.read_listed(&it.meta)));
+        let mut additions = each(reads).await?.into_iter();
+        let union = |objects: &Vec<Listed>| {
+            let additions = Vec::from_iter(additions.by_ref().take(objects.len()).flatten());
+            let data = manifest::union(additions.iter().map(|addition| &*addition.data)).into();
+            Some(Value { data, written: additions.iter().map(|it| it.written).max()? })
+        };
+        Ok(listed.iter().map(union).collect())
+    }
+}

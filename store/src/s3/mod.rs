@@ -1,0 +1,245 @@
+//! S3, and the stores that speak its protocol. A value is the object `<prefix>/<bucket>/<key>`.
+//!
+//! It relies on reads and listings that show every acknowledged write, as those of Amazon, Ceph
+//! and MinIO do. It needs no conditional writes.
+
+mod cache;
+mod connect;
+mod listing;
+mod manifests;
+
+use std::sync::Mutex;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use epochring_blob::bucket;
+use epochring_service::{clock, lock};
+use futures_util::{StreamExt, stream};
+use object_store::path::Path;
+use object_store::{Attribute, Attributes, ObjectMeta, ObjectStore, ObjectStoreExt};
+use siphasher::sip128::SipHasher13;
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use self::cache::Cache;
+pub use self::connect::{Location, variables};
+use self::listing::{Lister, Pages, modified};
+use crate::outside::{Backend, REQUESTS_MAX, Sweep, WRITTEN, each, written_at};
+use crate::wire::KEYS_MAX;
+use crate::{KeyRange, Put, StoreError, Value};
+
+/// What an address on S3 starts with.
+pub const SCHEME: &str = "s3://";
+
+/// A request that has been silent for this long is made again.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// S3's own limit.
+const NAME_BYTES_MAX: usize = 1024;
+
+/// From this many keys on, a listing first finds those that exist and have changed. It has the
+/// price of a dozen reads.
+const LISTED_KEYS_MIN: usize = 24;
+
+pub(crate) struct S3 {
+    location: Location,
+    /// The prefix, with its slash unless it is empty.
+    root: String,
+    /// Bounds the connections of all calls together.
+    turns: Semaphore,
+    cache: Mutex<Cache>,
+}
+
+fn digest(bytes: &[u8]) -> String {
+    format!("{:032x}", SipHasher13::new().hash(bytes).as_u128())
+}
+
+impl S3 {
+    pub fn new(address: &str, variables: &[(String, String)]) -> Result<Self, StoreError> {
+        let location = Location::new(address, variables, PATIENCE)?;
+        let root = location.prefix.parts().map(|part| format!("{}/", part.as_ref())).collect();
+        let (turns, cache) = (Semaphore::new(2 * REQUESTS_MAX), Mutex::default());
+        Ok(Self { location, root, turns, cache })
+    }
+
+    async fn turn(&self) -> SemaphorePermit<'_> {
+        self.turns.acquire().await.expect("it is never closed")
+    }
+
+    fn folder(&self, bucket: &str) -> String {
+        format!("{}{bucket}/", self.root)
+    }
+
+    /// Tags of other scripts make long keys. One that does not fit ends in a digest of itself.
+    fn path(&self, bucket: &str, key: &str) -> Result<Path, StoreError> {
+        let mut name = self.folder(bucket) + key;
+        if name.len() > NAME_BYTES_MAX {
+            let end = format!("~{}", digest(key.as_bytes()));
+            name.truncate(name.floor_char_boundary(NAME_BYTES_MAX - end.len()));
+            name += &end;
+        }
+        Path::parse(name).map_err(|error| StoreError::Refused(error.to_string()))
+    }
+
+    async fn write(&self, Put { bucket, key, data }: Put) -> Result<(), StoreError> {
+        let (path, _turn) = (self.path(&bucket, &key)?, self.turn().await);
+        let written = (Attribute::Metadata(WRITTEN.into()), clock::now().as_micros().to_string());
+        let options = Attributes::from_iter([written]).into();
+        let stored = self.location.client.put_opts(&path, data.into(), options).await;
+        stored.map(drop).map_err(|error| self.location.explain(&error))
+    }
+
+    async fn read(&self, path: &Path) -> Result<Option<Value>, StoreError> {
+        let read = async {
+            let _turn = self.turn().await;
+            let object = self.location.client.get(path).await?;
+            let by_writer = object.attributes.get(&Attribute::Metadata(WRITTEN.into()));
+            let written = written_at(modified(&object.meta), by_writer.map(|it| it.as_ref()));
+            Ok(Value { data: object.bytes().await?, written })
+        };
+        match read.await {
+            Ok(value) => Ok(Some(value)),
+            Err(error) if connect::is_absence(&error) => Ok(None),
+            Err(error) => Err(self.location.explain(&error)),
+        }
+    }
+
+    async fn read_listed(&self, listed: &ObjectMeta) -> Result<Option<Value>, StoreError> {
+        if let Some(value) = lock(&self.cache).get(listed) {
+            return Ok(Some(value));
+        }
+        let value = self.read(&listed.location).await?;
+        Ok(value.inspect(|value| lock(&self.cache).insert(listed.clone(), value)))
+    }
+
+    async fn remove(&self, paths: Vec<Path>) -> Result<(), StoreError> {
+        let _turn = self.turn().await;
+        let mut removals = self.location.client.delete_stream(stream::iter(paths).map(Ok).boxed());
+        while let Some(removal) = removals.next().await {
+            if let Some(error) = removal.err().filter(|error| !connect::is_absence(error)) {
+                return Err(self.location.explain(&error));
+            }
+        }
+        Ok(())
+    }
+
+    /// The names of the folders under the prefix.
+    async fn buckets(&self) -> Result<Vec<String>, StoreError> {
+        let (mut pages, mut names) = (Pages::of_folders(self), Vec::new());
+        while let Some(page) = pages.next().await? {
+            names.extend(page.common_prefixes.iter().filter_map(Path::filename).map(String::from));
+        }
+        Ok(names)
+    }
+
+    async fn sweep_bucket(&self, name: &str, sweep: &Sweep) -> Result<u64, StoreError> {
+        let mut count = 0;
+        for range in sweep.ranges(name) {
+            let mut lister = Lister::new(self, name, range);
+            while let Some(page) = lister.next_page().await? {
+                let mut old = Vec::new();
+                for meta in page.into_iter().map(|object| object.meta) {
+                    let is_spared = async || match name {
+                        bucket::CELLS => self.read(&meta.location).await.map(|value| {
+                            value.is_some_and(|value| sweep.spares(name, &value.data))
+                        }),
+                        _ => Ok(false),
+                    };
+                    if sweep.is_old(name, modified(&meta)) && !is_spared().await? {
+                        old.push(meta.location);
+                    }
+                }
+                count += old.len() as u64;
+                self.remove(old).await?;
+            }
+        }
+        Ok(count)
+    }
+}
+
+#[async_trait]
+impl Backend for S3 {
+    /// The sweep would delete what others keep in folders that have our names.
+    async fn claim(&self) -> Result<(), StoreError> {
+        let is_ours = |name: &String| Sweep::covers(name);
+        let Some(taken) = self.buckets().await?.into_iter().find(is_ours) else { return Ok(()) };
+        Err(StoreError::Unusable(format!(
+            "{SCHEME}{}/{} holds objects that epochring did not set up, and would delete as they \
+             expire; give it a prefix of its own",
+            self.location.bucket,
+            self.folder(&taken)
+        )))
+    }
+
+    async fn check(&self) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    async fn put(&self, puts: Vec<Put>) -> Result<(), StoreError> {
+        each(Vec::from_iter(puts.into_iter().map(|put| self.write(put)))).await.map(drop)
+    }
+
+    async fn get(&self, name: &str, keys: &[String]) -> Result<Vec<Option<Value>>, StoreError> {
+        let paths = keys.iter().map(|key| self.path(name, key)).collect::<Result<Vec<_>, _>>()?;
+        // Chunks and results are expected to exist, and are read once.
+        if keys.len() < LISTED_KEYS_MIN || bucket::is_keyed_by_chunk(name) {
+            return each(Vec::from_iter(paths.iter().map(|path| self.read(path)))).await;
+        }
+        let folder_bytes = self.folder(name).len();
+        let only = |path: &Path| {
+            let name = &path.as_ref()[folder_bytes..];
+            name.to_owned()..format!("{name}\u{1}")
+        };
+        let listed = self.list_each(name, &Vec::from_iter(paths.iter().map(only))).await?;
+        let reads = Vec::from_iter(listed.iter().flatten().map(|it| self.read_listed(&it.meta)));
+        let mut values = each(reads).await?.into_iter();
+        Ok(listed.iter().map(|found| found.first().and_then(|_| values.next()?)).collect())
+    }
+
+    async fn add(&self, additions: Vec<Put>, _: u64) -> Result<(), StoreError> {
+        self.put(additions.into_iter().map(manifests::object_for).collect()).await
+    }
+
+    async fn manifests(
+        &self,
+        keys: &[String],
+        since: u64,
+    ) -> Result<Vec<Option<Value>>, StoreError> {
+        self.read_manifests(keys, since).await
+    }
+
+    async fn delete(&self, name: &str, keys: &[String]) -> Result<(), StoreError> {
+        let paths = if name == bucket::EPOCHS {
+            let ranges = Vec::from_iter(keys.iter().map(manifests::names_under));
+            let additions = self.list_each(name, &ranges).await?.into_iter().flatten();
+            additions.map(|object| object.meta.location).collect()
+        } else {
+            keys.iter().map(|key| self.path(name, key)).collect::<Result<_, _>>()?
+        };
+        self.remove(paths).await
+    }
+
+    async fn list(&self, name: &str, range: &KeyRange) -> Result<Vec<String>, StoreError> {
+        if name == bucket::EPOCHS {
+            return self.list_manifests(range).await;
+        }
+        let (mut lister, mut keys) = (Lister::new(self, name, range.clone()), Vec::new());
+        while keys.len() < KEYS_MAX
+            && let Some(page) = lister.next_page().await?
+        {
+            keys.extend(page.into_iter().map(|object| object.name));
+        }
+        keys.truncate(KEYS_MAX);
+        Ok(keys)
+    }
+
+    async fn sweep(&self, sweep: &Sweep) -> Result<u64, StoreError> {
+        let (mut names, mut count) = (self.buckets().await?, 0);
+        names.retain(|name| Sweep::covers(name));
+        // Listings go before what they list.
+        names.sort_by_key(|name| bucket::is_keyed_by_chunk(name));
+        for name in names {
+            count += self.sweep_bucket(&name, sweep).await?;
+        }
+        Ok(count)
+    }
+}

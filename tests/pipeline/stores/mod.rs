@@ -1,0 +1,39 @@
+//! What holds on every store, and then what is particular to S3 and to Riak.
+//!
+//! The tests under `named` run on a real one: see `docs/stores.md`.
+
+mod behaviour;
+mod faults;
+mod pipeline;
+mod setup;
+
+/// Makes a test of each of these functions for one kind of `Backing`.
+macro_rules! on {
+    ($backing:ident $(#[$note:meta])?) => {
+        mod $backing {
+            on!(@each $backing [$(#[$note])?]
+                behaviour::values_come_back_as_they_were_last_written
+                behaviour::keys_list_in_order_by_range_and_by_page
+                behaviour::a_manifest_is_the_union_of_what_racing_writers_add
+                behaviour::a_wait_ends_with_a_write_or_else_with_its_time
+                pipeline::every_role_does_its_work_and_a_restart_loses_nothing
+                pipeline::what_is_old_expires_whatever_its_epoch
+            );
+        }
+    };
+    (@each $backing:ident $notes:tt $($file:ident::$test:ident)*) => {
+        $(on!(@one $backing $notes $file $test);)*
+    };
+    (@one $backing:ident [$($note:tt)*] $file:ident $test:ident) => {
+        #[tokio::test]
+        $($note)*
+        async fn $test() {
+            super::$file::$test(crate::support::Backing::$backing().await).await;
+        }
+    };
+}
+
+on!(ring);
+on!(s3);
+on!(riak);
+on!(named #[ignore = "needs a real store in EPOCHRING_TEST_STORE"]);
