@@ -98,6 +98,8 @@ pub struct Table<'a> {
     outlines: HashMap<Vec<String>, Rc<Values>>,
     /// By column.
     assembled: HashMap<usize, Rc<Values>>,
+    /// The only events that are still read, once it has been narrowed.
+    wanted: Option<Vec<u32>>,
 }
 
 impl<'a> Table<'a> {
@@ -119,12 +121,17 @@ impl<'a> Table<'a> {
     fn new(root: Values, columns: Option<Columns<'a>>) -> Self {
         let (events, outlines) =
             (root.events(), [(Vec::new(), Rc::new(root))].into_iter().collect());
-        Self { events, columns, outlines, assembled: HashMap::default() }
+        Self { events, columns, outlines, assembled: HashMap::default(), wanted: None }
     }
 
     /// How many events it has.
     pub fn events(&self) -> usize {
         self.events
+    }
+
+    /// Says that only these events are read from now on. The others may then seem to lack a path.
+    pub fn narrow(&mut self, events: &[u32]) {
+        self.wanted = Some(events.to_vec());
     }
 
     /// How many bytes of columns it has had to decompress.
@@ -160,7 +167,9 @@ impl<'a> Table<'a> {
         let (key, above) = path.split_last().expect("the root is there from the start");
         let parent = self.outline(above)?;
         let values = match (parent.spread, &mut self.columns) {
-            (Some(id), Some(columns)) => from_column(columns, id, &parent, key)?,
+            (Some(id), Some(columns)) => {
+                from_column(columns, (id, &parent), key, self.wanted.as_deref())?
+            }
             _ => from_maps(&parent, key)?,
         };
         Ok(self.outlines.entry(path.to_vec()).or_insert(Rc::new(values)).clone())
@@ -180,15 +189,19 @@ fn whole_events(rows: &Rows) -> Result<Values, FormatError> {
 
 fn from_column(
     columns: &mut Columns<'_>,
-    parent_id: usize,
-    parent: &Values,
+    (parent_id, parent): (usize, &Values),
     key: &str,
+    wanted: Option<&[u32]>,
 ) -> Result<Values, FormatError> {
     let events = parent.codes.len();
     let Some(&id) = columns.members(parent_id).iter().find(|&&id| columns.key(id) == key) else {
         return Ok(Values::absent(Bytes::new(), events));
     };
-    let (shapes, column) = (columns.column(parent_id)?, columns.column(id)?);
+    let shapes = columns.column(parent_id)?;
+    let column = match wanted {
+        Some(events) => columns.column_for(id, events)?,
+        None => columns.column(id)?,
+    };
     let has_it = |entry| shapes.shape(entry).is_some_and(|members| members.contains(&id));
     let has_it = Vec::from_iter((0..shapes.entries()).map(has_it));
     let holders = parent.holders().filter(|&event| has_it[parent.code(event) - 1]);

@@ -67,6 +67,18 @@ proptest! {
     }
 
     #[test]
+    fn a_narrowed_table_has_the_same_values_for_its_events(seed: u64) {
+        let (chunk, mut rng) = (columns_of(&generator::events(seed)), fastrand::Rng::with_seed(seed));
+        let [mut whole, mut narrowed] = [(); 2].map(|()| Table::open(&parse(&chunk)).unwrap());
+        let events = Vec::from_iter((0..whole.events() as u32).filter(|_| rng.u8(..16) == 0));
+        narrowed.narrow(&events);
+        for path in generator::paths() {
+            let [all, some] = [&mut whole, &mut narrowed].map(|it| values_at(it, &path).unwrap());
+            prop_assert!(events.iter().all(|&at| all[at as usize] == some[at as usize]), "{path:?}");
+        }
+    }
+
+    #[test]
     fn a_summary_counts_and_bounds_the_values_of_its_path(seed: u64) {
         let chunk = columns_of(&generator::events(seed));
         let mut table = Table::open(&parse(&chunk)).unwrap();
@@ -133,6 +145,16 @@ fn a_reader_unpacks_only_the_paths_that_it_uses() {
     assert!(table.unpacked_bytes() < 2000, "{}", table.unpacked_bytes());
     values_at(&mut table, &["reply".into()]).unwrap();
     assert!(table.unpacked_bytes() > 200_000);
+}
+
+#[test]
+fn a_narrowed_table_spells_only_the_numbers_of_its_events() {
+    let event = |n: u64| map([("n", packed(Token::Uint(n * n)))]);
+    let chunk = columns_of(&Vec::from_iter((0..2000).map(event)));
+    let mut table = Table::open(&parse(&chunk)).unwrap();
+    table.narrow(&[7, 1999]);
+    let values = values_at(&mut table, &["n".into()]).unwrap().into_iter().flatten();
+    assert_eq!(Vec::from_iter(values), [49, 1999 * 1999].map(|it| packed(Token::Uint(it))));
 }
 
 #[test]

@@ -61,7 +61,7 @@ pub async fn run(config: CompanionConfig, stop: CancellationToken) -> anyhow::Re
     }
     let program = std::env::current_exe().context("cannot find this program, to start workers")?;
     let launch = Launch { program, commands: config.commands.clone(), priority: Priority::Live };
-    let (start, store) = (Cursor::now(), epochring_store::open_checked(&config.node).await?);
+    let (start, store) = (Cursor::now(), epochring_store::open_prepared(&config.node).await?);
     let shared = Arc::new(Shared::new(&config, store.clone(), launch));
 
     let (keys, key_queue) = mpsc::channel(config.queue.get() as usize);

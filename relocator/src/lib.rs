@@ -78,7 +78,7 @@ pub fn run(config: RelocatorConfig, stop: CancellationToken) -> Running {
 
 async fn serve(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Result<()> {
     let (names, addresses): (Vec<_>, Vec<_>) = config.clusters()?.into_iter().unzip();
-    let stores = addresses.iter().map(|address| epochring_store::open_checked(address));
+    let stores = addresses.iter().map(|address| epochring_store::open_prepared(address));
     let stores = futures_util::future::try_join_all(stores).await?;
     let (_lock, spool) = block_in_place(|| {
         let lock = files::lock_folder(&config.dir)?;

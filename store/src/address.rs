@@ -63,14 +63,24 @@ pub fn open_with(
 }
 
 /// For a role that starts. It fails on a store that waiting would not mend, and not on one that
-/// is down.
+/// is down or that nothing has set up yet.
 pub async fn open_checked(address: &str) -> Result<Arc<dyn Store>, StoreError> {
     let store = open(address)?;
-    if let Some(outside) = store.outside()
-        && let Ok(Err(error)) = tokio::time::timeout(CHECK_WAIT, outside.prepare()).await
-        && !error.is_transient()
-    {
-        return Err(error);
+    fail_if_lasting(store.outside().map(Outside::check)).await.map(|()| store)
+}
+
+/// The same for a role that sets up a store that is new.
+pub async fn open_prepared(address: &str) -> Result<Arc<dyn Store>, StoreError> {
+    let store = open(address)?;
+    fail_if_lasting(store.outside().map(Outside::prepare)).await.map(|()| store)
+}
+
+async fn fail_if_lasting(
+    check: Option<impl Future<Output = Result<(), StoreError>>>,
+) -> Result<(), StoreError> {
+    let Some(check) = check else { return Ok(()) };
+    match tokio::time::timeout(CHECK_WAIT, check).await {
+        Ok(Err(error)) if !error.is_transient() => Err(error),
+        _ => Ok(()),
     }
-    Ok(store)
 }

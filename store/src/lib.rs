@@ -22,7 +22,9 @@ use bytes::Bytes;
 use epochring_blob::{CellId, ChunkKey, bucket, manifest};
 use serde::{Deserialize, Serialize};
 
-pub use address::{ClusterFlag, is_ring, open, open_checked, open_with, parse_cluster};
+pub use address::{
+    ClusterFlag, is_ring, open, open_checked, open_prepared, open_with, parse_cluster,
+};
 pub use cells::CellDirectory;
 pub use error::StoreError;
 pub use outside::Outside;

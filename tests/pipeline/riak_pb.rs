@@ -62,6 +62,7 @@ async fn it_shares_its_values_with_http_and_a_bad_request_leaves_the_connection_
         (9, vec![named.clone(), field(13, "maps")], "No bucket-type named 'maps'"),
         (11, vec![named.clone(), put.clone(), number(10, 1)], "match_found"),
         (11, vec![named.clone(), put.clone(), number(9, 1), field(3, "old")], "modified"),
+        (11, vec![named.clone()], "a put needs content"),
         (11, vec![named.clone(), line_break], "no line break"),
         (11, vec![field(1, "epochs"), field(2, "5-1"), put.clone()], "is not <epoch>"),
         (21, vec![field(1, "b"), field(2, number(2, 1))], "epochring has no siblings"),

@@ -74,7 +74,7 @@ test("basho-riak-client", async (t) => {
   assert.equal((await ask("fetchBucketProps", { bucket: "b" })).notFoundOk, true);
 
   await inBatches(KEYS, (key) => put("many", key, "x"));
-  const whole = { stream: false, allowListing: true };
+  const whole = { stream: false };
   assert.deepEqual((await ask("listKeys", { bucket: "many", ...whole })).keys, KEYS);
   assert.ok((await ask("listBuckets", whole)).buckets.includes("many"));
   const range = { bucket: "many", indexName: "$key", rangeStart: "k0010", rangeEnd: "k0014" };

@@ -4,7 +4,7 @@
 use std::io;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
 use super::malformed;
 use crate::{CHUNK_UNPACKED_BYTES_MAX, Codec, Compressor, FormatError};
@@ -21,17 +21,17 @@ const SMALL_BLOCK_BYTES_MAX: usize = 16 << 10;
 const UNPACKED_BYTES_MAX: usize = 2 * CHUNK_UNPACKED_BYTES_MAX;
 
 /// Some bytes of a block, once that is unpacked.
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, Serialize)]
 pub(super) struct Part {
     pub block: u32,
-    start: u32,
+    pub start: u32,
     pub bytes: u32,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize)]
 pub(super) struct BlockSize {
-    packed: u32,
-    unpacked: u32,
+    pub packed: u32,
+    pub unpacked: u32,
 }
 
 #[derive(Default)]

@@ -3,7 +3,6 @@
 //! A checksum does not show that the writer was sound, so every count and place is checked, and
 //! all that is decoded together may not exceed the size that the chunk states.
 
-use std::borrow::Cow;
 use std::hint::select_unpredictable;
 use std::ops::Range;
 use std::rc::Rc;
@@ -23,7 +22,7 @@ use crate::{ChunkHeader, FormatError};
 
 pub(crate) struct Columns<'a> {
     /// Unpacked.
-    pub(super) directory: Cow<'a, [u8]>,
+    pub(super) directory: Bytes,
     pub(super) listings: Vec<Listing>,
     /// For each column, those of its members.
     members: Vec<Vec<usize>>,
@@ -143,19 +142,34 @@ impl<'a> Columns<'a> {
         if let Some(column) = &self.decoded[id] {
             return Ok(column.clone());
         }
+        let mut column = self.decode(id, None)?;
+        if self.is_spread(id) {
+            let mut named_by = vec![usize::MAX; self.members[id].len()];
+            let shape = |entry| shape(&column, entry, &self.members[id], &mut named_by);
+            column.shapes = (0..column.entries()).map(shape).collect::<Result<_, _>>()?;
+        }
+        self.account(id, &column)?;
+        Ok(self.decoded[id].insert(Rc::new(column)).clone())
+    }
+
+    /// The same for a reader of a few events. Entries that only the others have may be empty.
+    pub fn column_for(&mut self, id: usize, events: &[u32]) -> Result<Rc<Column>, FormatError> {
+        let Listing { summary, entries, spelled, is_spread, .. } = &self.listings[id];
+        let is_worth_it = spelled.is_some() && 2 * events.len() < *entries as usize;
+        // Only where every event has a value is an event's number that of its value.
+        let is_whole = summary.values == self.listings[ROOT].summary.values;
+        match is_worth_it && is_whole && !is_spread && self.decoded[id].is_none() {
+            true => self.decode(id, Some(events)).map(Rc::new),
+            false => self.column(id),
+        }
+    }
+
+    fn decode(&mut self, id: usize, wanted: Option<&[u32]>) -> Result<Column, FormatError> {
         let listing = &self.listings[id];
         let (values, entries) = (listing.summary.values as usize, listing.entries as usize);
         if values as u64 > self.bytes_left || entries > values {
             return Err(too_large());
         }
-        let literals = self.blocks.part(&listing.literals)?;
-        let (bytes, bounds) = match &listing.spelled {
-            Some(spelled) => {
-                let numbers = spelled.numbers.read(entries, &mut self.blocks)?;
-                spell(spelled, &numbers, &literals, self.bytes_left)?
-            }
-            None => bounds(&literals, entries).map(|bounds| (literals, bounds))?,
-        };
         let codes = match &listing.codes {
             Some(codes) => places(codes.read(values, &mut self.blocks)?, entries),
             None => (0..values as u32).collect(),
@@ -164,14 +178,18 @@ impl<'a> Columns<'a> {
         if codes.iter().fold(false, |is_beyond, &code| is_beyond | (code >= listing.entries)) {
             return Err(malformed("a code has no entry"));
         }
-        let mut column = Column { bounds, bytes, codes, shapes: Vec::new() };
-        if listing.is_spread {
-            let mut named_by = vec![usize::MAX; self.members[id].len()];
-            let shape = |entry| shape(&column, entry, &self.members[id], &mut named_by);
-            column.shapes = (0..entries).map(shape).collect::<Result<_, _>>()?;
-        }
-        self.account(id, &column)?;
-        Ok(self.decoded[id].insert(Rc::new(column)).clone())
+        let literals = self.blocks.part(&listing.literals)?;
+        let (bytes, bounds) = match &listing.spelled {
+            Some(spelled) => {
+                let numbers = spelled.numbers.read(entries, &mut self.blocks)?;
+                let mut is_wanted = vec![wanted.is_none(); entries];
+                let used = wanted.into_iter().flatten().filter_map(|&at| codes.get(at as usize));
+                used.for_each(|&code| is_wanted[code as usize] = true);
+                spell(spelled, (&numbers, &is_wanted), &literals, self.bytes_left)?
+            }
+            None => bounds(&literals, entries).map(|bounds| (literals, bounds))?,
+        };
+        Ok(Column { bounds, bytes, codes, shapes: Vec::new() })
     }
 
     /// The same for a caller that writes out each value, and so repeats entries.
@@ -229,7 +247,7 @@ fn too_large() -> FormatError {
 
 fn spell(
     spelled: &Spelled,
-    numbers: &[u64],
+    (numbers, is_wanted): (&[u64], &[bool]),
     literals: &[u8],
     bytes_max: u64,
 ) -> Result<(Bytes, Vec<u32>), FormatError> {
@@ -237,14 +255,18 @@ fn spell(
     let mut out = Vec::with_capacity(literals.len() + 5 * numbers.len());
     let (mut literals, mut last) = (Reader::new(literals), spelled.base);
     let mut bounds = vec![0; numbers.len() + 1];
-    for (number, end) in numbers.iter().zip(&mut bounds[1..]) {
+    for ((number, &is_wanted), end) in numbers.iter().zip(is_wanted).zip(&mut bounds[1..]) {
         match number.checked_sub(1) {
             None => out.extend_from_slice(literals.value()?),
-            Some(step) if spelled.is_stepped => {
-                last = last.wrapping_add(unzigzag(step));
-                speller.write(last, &mut out);
+            Some(step) => {
+                last = match spelled.is_stepped {
+                    true => last.wrapping_add(unzigzag(step)),
+                    false => spelled.base.wrapping_add_unsigned(step),
+                };
+                if is_wanted {
+                    speller.write(last, &mut out);
+                }
             }
-            Some(distance) => speller.write(spelled.base.wrapping_add_unsigned(distance), &mut out),
         }
         if out.len() as u64 > bytes_max {
             return Err(too_large());

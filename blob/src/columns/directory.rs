@@ -1,14 +1,14 @@
 //! The head of a body of columns: the paths, what each holds, and where.
 
-use std::borrow::Cow;
 use std::io;
 
-use serde::{Deserialize, Serialize};
+use bytes::Bytes;
+use serde::Serialize;
 
 use super::blocks::{BlockSize, Part};
 use super::numbers::Numbers;
 use super::spelling::Spelling;
-use super::{COLUMNS_MAX, Summary, malformed};
+use super::{COLUMNS_MAX, Summary, malformed, parse};
 use crate::envelope::Fields;
 use crate::{Codec, Compressor, FormatError};
 
@@ -23,14 +23,14 @@ pub(super) const CODE_NEXT_ENTRY: u32 = 0;
 pub(super) const CODE_SAME_AGAIN: u32 = 1;
 pub(super) const CODE_FIRST_PLACE: u32 = 2;
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize)]
 pub(super) struct Directory {
     pub blocks: Vec<BlockSize>,
     /// Each comes after its parent. Members come in the order that shapes count them in.
     pub columns: Vec<Listing>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize)]
 pub(super) struct Listing {
     pub parent: u16,
     pub key: String,
@@ -46,7 +46,7 @@ pub(super) struct Listing {
 
 /// A number for each entry. Zero is the next literal. Any other, less one, is the distance up
 /// from `base`, or else the zigzag step from the last spelled entry, the first being from `base`.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize)]
 pub(super) struct Spelled {
     pub spelling: Spelling,
     pub base: i64,
@@ -57,7 +57,7 @@ pub(super) struct Spelled {
 impl Listing {
     pub fn parts(&self) -> impl Iterator<Item = &Part> {
         let numbers = self.codes.iter().chain(self.spelled.iter().map(|it| &it.numbers));
-        numbers.flat_map(|numbers| &numbers.planes).chain([&self.literals])
+        numbers.flat_map(Numbers::planes).chain([&self.literals])
     }
 }
 
@@ -72,19 +72,19 @@ impl Directory {
     }
 
     /// Gives its unpacked bytes too. An excerpt has it so, with a packed size of zero.
-    pub fn read<'a>(
+    pub fn read(
         codec: Codec,
-        body: &mut Fields<'a>,
+        body: &mut Fields<'_>,
         is_excerpt: bool,
-    ) -> Result<(Self, Cow<'a, [u8]>), FormatError> {
+    ) -> Result<(Self, Bytes), FormatError> {
         let (packed, unpacked) = (body.u32()? as usize, body.u32()? as usize);
         if unpacked > DIRECTORY_BYTES_MAX {
             return Err(malformed("the directory is too large"));
         }
         let bytes = match is_excerpt {
-            true => Cow::Borrowed(body.bytes(unpacked)?),
-            false => Cow::Owned(codec.decompress(body.bytes(packed)?, unpacked)?),
+            true => Bytes::copy_from_slice(body.bytes(unpacked)?),
+            false => codec.decompress(body.bytes(packed)?, unpacked)?.into(),
         };
-        Ok((rmp_serde::from_slice(&bytes).map_err(|error| malformed(&error.to_string()))?, bytes))
+        Ok((parse::directory(&bytes)?, bytes))
     }
 }

@@ -18,6 +18,7 @@ mod directory;
 mod encode;
 mod excerpt;
 mod numbers;
+mod parse;
 mod shred;
 mod spelling;
 mod summary;

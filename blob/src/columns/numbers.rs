@@ -5,21 +5,46 @@
 
 use std::ops::{BitOrAssign, Shl};
 
-use serde::{Deserialize, Serialize};
+use serde::{Serialize, Serializer};
 
 use super::blocks::{BlockReader, BlockWriter, Part};
 use super::malformed;
 use crate::FormatError;
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default)]
 pub(super) struct Numbers {
     /// Of a number in each plane: 1, 2, 4 or 8.
     bits: u8,
-    /// None if all the numbers are zero.
-    pub planes: Vec<Part>,
+    /// Zero if all the numbers are.
+    plane_count: u8,
+    /// In place, since a scan reads a directory for every chunk.
+    planes: [Part; size_of::<u64>()],
+}
+
+impl Serialize for Numbers {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        (self.bits, self.planes()).serialize(serializer)
+    }
 }
 
 impl Numbers {
+    pub fn new(
+        bits: u8,
+        planes: impl Iterator<Item = Result<Part, FormatError>>,
+    ) -> Result<Self, FormatError> {
+        let mut numbers = Self { bits, ..Self::default() };
+        for part in planes {
+            let free = numbers.planes.get_mut(usize::from(numbers.plane_count));
+            *free.ok_or_else(|| malformed("numbers have no such width"))? = part?;
+            numbers.plane_count += 1;
+        }
+        Ok(numbers)
+    }
+
+    pub fn planes(&self) -> &[Part] {
+        &self.planes[..self.plane_count.into()]
+    }
+
     pub fn write<N: Copy + Into<u64>>(numbers: &[N], blocks: &mut BlockWriter) -> Self {
         let width = bit_length(numbers.iter().fold(0, |all, &number| all | number.into()));
         let bits = width.next_power_of_two().min(8);
@@ -31,14 +56,15 @@ impl Numbers {
                 _ => numbers.chunks(8 / bits as usize).map(pack).collect(),
             })
         };
-        Self { bits: bits as u8, planes: (0..width.div_ceil(8)).map(plane).collect() }
+        let planes = (0..width.div_ceil(8)).map(plane).map(Ok);
+        Self::new(bits as u8, planes).expect("64 bits make eight planes")
     }
 
     pub fn read<N>(&self, count: usize, blocks: &mut BlockReader<'_>) -> Result<Vec<N>, FormatError>
     where
         N: Copy + From<u8> + BitOrAssign + Shl<usize, Output = N>,
     {
-        let (bits, planes) = (usize::from(self.bits), self.planes.len());
+        let (bits, planes) = (usize::from(self.bits), self.planes().len());
         if !matches!((bits, planes), (1 | 2 | 4, ..=1) | (8, _)) || planes > size_of::<N>() {
             return Err(malformed("numbers have no such width"));
         }
@@ -46,7 +72,7 @@ impl Numbers {
             bytes if bytes.len() == (count * bits).div_ceil(8) => Ok(bytes),
             _ => Err(malformed("a run of numbers has the wrong length")),
         };
-        let Some((lowest, higher)) = self.planes.split_first() else {
+        let Some((lowest, higher)) = self.planes().split_first() else {
             return Ok(vec![0.into(); count]);
         };
         let mut numbers = match bits {

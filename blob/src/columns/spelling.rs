@@ -4,7 +4,7 @@
 //! A value has a number only if spelling that number gives back its very bytes.
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
 use crate::msgpack::{self, Reader, Token};
 
@@ -21,7 +21,7 @@ const PATTERN_BYTES_MAX: usize = 40;
 /// How many of a column's entries decide its spelling.
 const SAMPLED_ENTRIES: usize = 16;
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Spelling {
     Integer,

@@ -1,7 +1,7 @@
 //! What a chunk's header says of one path, so that a reader can pass over a chunk unopened.
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
 use crate::msgpack::{Reader, Token};
 
@@ -40,7 +40,7 @@ impl Kind {
 }
 
 /// The values of one path in one chunk.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize)]
 pub struct Summary {
     /// How many events have the path.
     pub values: u32,

@@ -69,7 +69,7 @@ impl ScalarUDFImpl for Function {
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
         let arrays = call.args.iter().map(|argument| argument.to_array(call.number_rows));
         let arrays = arrays.collect::<Result<Vec<_>>>()?;
-        let Some(texts) = arrays[0].as_string_view_opt() else { return Ok(call.args[0].clone()) };
+        let texts = arrays[0].as_string_view();
         let result: ArrayRef = match self.job {
             Job::ArrayLength => Arc::new(Int64Array::from_iter(
                 texts.iter().map(|it| Some(items(it?)?.len() as i64)),

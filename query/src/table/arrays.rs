@@ -214,14 +214,15 @@ impl BatchBuilder {
     /// Adds the events that may meet the conditions. A chunk that is damaged adds nothing.
     pub fn add(&mut self, mut events: Events<'_>, conditions: &[Condition]) -> Result<(), Error> {
         let key = events.key;
-        let mut read = |path: &FieldPath| {
+        let mut read = |path: &FieldPath, among: Option<&[u32]>| {
             let table = events.table.as_mut().expect("a scan that reads fields opens its chunks");
+            among.into_iter().for_each(|rows| table.narrow(rows));
             table.values(path).map_err(|error| Events::damaged(key, error))
         };
         let mut rows = None::<Vec<u32>>;
         for condition in conditions {
             if rows.as_ref().is_none_or(|rows| !rows.is_empty()) {
-                rows = Some(choose(&*read(&condition.path)?, condition, rows));
+                rows = Some(choose(&*read(&condition.path, rows.as_deref())?, condition, rows));
             }
         }
         let count = rows.as_ref().map_or(events.count, Vec::len);
@@ -229,7 +230,7 @@ impl BatchBuilder {
             return Ok(());
         }
         let values = self.columns.iter().map(|(content, _)| match content {
-            Content::Field(path, _) => read(path).map(Some),
+            Content::Field(path, _) => read(path, rows.as_deref()).map(Some),
             _ => Ok(None),
         });
         let values = values.collect::<Result<Vec<_>, _>>()?;

@@ -15,9 +15,9 @@ use super::{BatchBuilder, Batches, Content, Events, Scan};
 use crate::error::Error;
 
 /// A group starts small, for a query that wants few rows, and grows towards this size.
-const GROUP_BYTES: usize = 1 << 20;
+const GROUP_BYTES: usize = 512 << 10;
 const GROUP_KEYS_MIN: usize = 8;
-const GROUP_KEYS_MAX: usize = 256;
+const GROUP_KEYS_MAX: usize = 128;
 
 type Task<T> = AbortOnDropHandle<Result<T, Error>>;
 type Group = Vec<(ChunkKey, bytes::Bytes)>;

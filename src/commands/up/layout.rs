@@ -115,7 +115,7 @@ impl Layout {
     }
 }
 
-fn node_name(number: usize) -> String {
+pub(super) fn node_name(number: usize) -> String {
     format!("node-{number}")
 }
 

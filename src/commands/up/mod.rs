@@ -6,6 +6,7 @@ mod demo;
 mod layout;
 mod ports;
 pub mod query;
+mod store;
 mod supervisor;
 
 use std::path::PathBuf;
@@ -14,6 +15,7 @@ use epochring_intake::parse_zone;
 use epochring_service::{files, output};
 use epochring_storage_node::{Change, SizeCap};
 use epochring_store::Retention;
+use tokio::task::block_in_place;
 use tokio_util::sync::CancellationToken;
 use tracing::Level;
 
@@ -36,7 +38,7 @@ pub struct Args {
     nodes: Option<u8>,
 
     /// Start no nodes, and keep events in s3://BUCKET/PREFIX, in riak://HOST:PORT, or in the ring
-    /// at these URLs
+    /// at these URLs [default: as before]
     #[arg(long, env = "EPOCHRING_STORE", value_name = "URL", conflicts_with_all = ["nodes", "size_cap"])]
     store: Option<String>,
 
@@ -86,34 +88,17 @@ pub struct Args {
     sender_field: Option<String>,
 }
 
-pub async fn run(args: Args, log: Level, stop: CancellationToken) -> anyhow::Result<()> {
-    if let Some(address) = &args.store {
-        let Some(prepared) = stop.run_until_cancelled(prepare(address, args.retention)).await
-        else {
-            return Ok(());
-        };
-        prepared?;
-    }
-    let (_lock, layout) = tokio::task::block_in_place(|| {
-        let lock = files::lock_folder(&args.dir)?;
-        ClusterFile::remove(&args.dir)?;
-        anyhow::Ok((lock, Layout::plan(&args, log)?))
-    })?;
+pub async fn run(mut args: Args, log: Level, stop: CancellationToken) -> anyhow::Result<()> {
+    let _lock = block_in_place(|| files::lock_folder(&args.dir))?;
+    block_in_place(|| ClusterFile::remove(&args.dir))?;
+    let Some(settled) = stop.run_until_cancelled(store::settle(&args)).await else { return Ok(()) };
+    args.store = settled?;
+    let layout = block_in_place(|| Layout::plan(&args, log))?;
     let mut supervisor = Supervisor::new(layout, !args.no_restart);
     let outcome = stop.run_until_cancelled(serve(&args, &mut supervisor)).await;
     let removed = ClusterFile::remove(&args.dir);
     supervisor.stop().await;
     outcome.unwrap_or(Ok(())).and(removed)
-}
-
-/// Before any role starts, so that a store that will not do gets one line and not one from each.
-async fn prepare(address: &str, retention: Option<Retention>) -> anyhow::Result<()> {
-    match (epochring_store::open(address)?.outside(), retention) {
-        (Some(store), Some(retention)) => store.set_retention(retention).await?,
-        (Some(store), None) => store.prepare().await?,
-        (None, _) => _ = Survey::default().nodes(address).await?,
-    }
-    Ok(())
 }
 
 async fn serve(args: &Args, supervisor: &mut Supervisor) -> anyhow::Result<()> {

@@ -31,6 +31,8 @@ pub async fn run_console(
     log: Level,
     stop: CancellationToken,
 ) -> anyhow::Result<()> {
+    // Before its query server would say the same.
+    epochring_store::open_checked(&config.cluster).await?;
     let own = || plan(&config.cluster, config.commands.as_deref(), log);
     let Some(mut server) = config.query.is_none().then(own).transpose()?.flatten() else {
         return epochring_console::run(config, stop).await;

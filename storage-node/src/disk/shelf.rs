@@ -51,6 +51,7 @@ impl Shelf {
         files::create_folder(&segments_dir)?;
         files::create_folder(&index_dir)?;
         for (_, stale) in files::numbered(&index_dir, open::EXTENSION)? {
+            // sled removes its own folder on a thread of its own, which may get there first.
             files::remove_folder(&stale)?;
         }
         let segments = files::numbered(&segments_dir, segment::EXTENSION)?;

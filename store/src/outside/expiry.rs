@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use epochring_blob::{Cell, bucket, envelope};
+use epochring_blob::{Cell, bucket, envelope, manifest};
 use epochring_service::clock;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
@@ -86,9 +86,27 @@ impl Sweep {
         written.as_secs() < self.cutoff(bucket)
     }
 
-    /// Whether a value stays however old it is.
+    /// Whether a value stays however old it is, as the record of an open cell does.
     pub fn spares(&self, name: &str, value: &[u8]) -> bool {
-        name == bucket::CELLS && Cell::decode(value).is_ok_and(|cell| cell.last.is_none())
+        name == bucket::CELLS && !Cell::decode(value).is_ok_and(|cell| cell.last.is_some())
+    }
+
+    /// Whether a key has the form that ours have in a bucket. Others may have put things beside
+    /// them, such as an archive under `events`.
+    pub fn is_ours(name: &str, key: &str) -> bool {
+        let is_number = |text: &str| text.parse::<u64>().is_ok();
+        !key.contains('/')
+            && match name {
+                bucket::EPOCHS => manifest::parse_key(key).is_ok(),
+                bucket::CELLS => true,
+                bucket::IMPORTS => key.starts_with("import-"),
+                bucket::MEMBERS => key.contains(':') || key == "graphs",
+                bucket::FIELDS => is_number(key),
+                _ if name.starts_with("graph-") => {
+                    key.rsplit_once(':').is_some_and(|it| is_number(it.1))
+                }
+                _ => key.split_once(':').is_some_and(|it| is_number(it.0)),
+            }
     }
 
     /// Where to look. A key that starts with a recent second cannot be old, and those are most.
@@ -148,7 +166,7 @@ impl Outside {
 
     /// Sets it for all that is stored. What has expired stays so.
     pub async fn set_retention(&self, retention: Retention) -> Result<(), StoreError> {
-        self.prepare().await?;
+        self.check().await?;
         let before = self.current_settings().await?;
         if before.retention == retention {
             return Ok(());

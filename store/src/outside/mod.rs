@@ -8,6 +8,7 @@ mod expiry;
 mod search;
 mod wait;
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -64,6 +65,7 @@ pub(crate) trait Backend: Send + Sync {
 pub struct Outside {
     address: String,
     backend: Box<dyn Backend>,
+    may_set_up: AtomicBool,
     prepared: OnceCell<()>,
     /// With the time at which they were read.
     settings: Mutex<Option<(Settings, Instant)>>,
@@ -71,8 +73,14 @@ pub struct Outside {
 
 impl Outside {
     pub(crate) fn new(address: &str, backend: impl Backend + 'static) -> Self {
-        let (prepared, settings) = Default::default();
-        Self { address: address.to_owned(), backend: Box::new(backend), prepared, settings }
+        let (may_set_up, prepared, settings) = Default::default();
+        Self {
+            address: address.to_owned(),
+            backend: Box::new(backend),
+            may_set_up,
+            prepared,
+            settings,
+        }
     }
 
     /// As it was given.
@@ -80,9 +88,19 @@ impl Outside {
         &self.address
     }
 
-    /// Checks the store, and sets it up if it is new. The first write does so too.
+    /// Checks the store, and sets it up if it is new. If that fails, the next write tries again.
     pub async fn prepare(&self) -> Result<(), StoreError> {
+        self.may_set_up.store(true, Relaxed);
+        self.check().await
+    }
+
+    /// Without `prepare` it refuses a store that is new, since its address may be misspelt.
+    pub(crate) async fn check(&self) -> Result<(), StoreError> {
         let prepare = async || {
+            if !self.may_set_up.load(Relaxed) {
+                self.settings().await?;
+                return self.backend.check().await;
+            }
             if self.read_settings().await?.is_some() {
                 return self.backend.check().await;
             }
@@ -138,7 +156,7 @@ impl Store for Outside {
             // It would concern every reader.
             manifest::chunk_keys(key, data).map_err(|it| StoreError::Refused(it.to_string()))?;
         }
-        self.prepare().await?;
+        self.check().await?;
         self.backend.put(values).await?;
         if !additions.is_empty() {
             self.backend.add(additions, self.horizon().await?.listings).await?;

@@ -33,9 +33,11 @@ impl Object {
 impl Client {
     pub async fn fetch(&self, name: &str, key: &str) -> Result<Object, StoreError> {
         // By default, replicas that lack a value count as answers, and can outvote its holder.
-        let r = if bucket::is_written_once(name) { "1" } else { "quorum" };
+        // And stand-ins for owners that are down know nothing. A chunk or a commit record that is
+        // missed for that is waited for or reported, but anything else would be taken as absent.
+        let r = if bucket::is_written_once(name) { "r=1" } else { "r=quorum&pr=quorum" };
         let path = self.key_path(name, key);
-        let path = format!("{path}?r={r}&notfound_ok=false&basic_quorum=false&{OWN_TIMEOUT}");
+        let path = format!("{path}?{r}&notfound_ok=false&basic_quorum=false&{OWN_TIMEOUT}");
         let accept = |request: RequestBuilder| request.header(ACCEPT, "multipart/mixed, */*;q=0.5");
         let reply = self.send(Method::GET, &path, accept).await?;
         let header = |name: &str| reply.headers.get(name)?.to_str().ok();
@@ -57,7 +59,8 @@ impl Client {
         read: &Object,
         data: Option<Bytes>,
     ) -> Result<(), StoreError> {
-        let path = format!("{}?w=quorum&dw=quorum&{OWN_TIMEOUT}", self.key_path(bucket, key));
+        let pw = if bucket::is_written_once(bucket) { "" } else { "&pw=quorum" };
+        let path = format!("{}?w=quorum&dw=quorum{pw}&{OWN_TIMEOUT}", self.key_path(bucket, key));
         let finish = |mut request: RequestBuilder| {
             if let Some(vclock) = &read.vclock {
                 request = request.header(VCLOCK, vclock);

@@ -22,6 +22,11 @@ pub(super) fn names_under(key: &String) -> Range<String> {
     format!("{key}/")..format!("{key}0")
 }
 
+/// The key of the manifest that an object is part of.
+pub(super) fn key_of(object: &Listed) -> Option<&str> {
+    Some(object.name.rsplit_once('/')?.0)
+}
+
 /// As far as names sort as their keys do, which is up to the DC.
 fn epoch_part(name: &str) -> &str {
     name.split_inclusive('-').next().unwrap_or_default()
@@ -37,7 +42,7 @@ impl S3 {
         let mut lister = Lister::new(self, bucket::EPOCHS, whole_epochs);
         let mut keys = BTreeSet::<String>::new();
         while let Some(page) = lister.next_page().await? {
-            let listed = page.iter().filter_map(|object| Some(object.name.rsplit_once('/')?.0));
+            let listed = page.iter().filter_map(key_of);
             keys.extend(listed.filter(|key| range.contains(key)).map(String::from));
             if let (Some(last), Some(reached)) = (keys.iter().nth(KEYS_MAX - 1), page.last())
                 && epoch_part(last) < epoch_part(&reached.name)

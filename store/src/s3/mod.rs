@@ -22,7 +22,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use self::cache::Cache;
 pub use self::connect::{Location, variables};
-use self::listing::{Lister, Pages, modified};
+use self::listing::{Listed, Lister, Pages, modified};
 use crate::outside::{Backend, REQUESTS_MAX, Sweep, WRITTEN, each, written_at};
 use crate::wire::KEYS_MAX;
 use crate::{KeyRange, Put, StoreError, Value};
@@ -137,7 +137,13 @@ impl S3 {
             let mut lister = Lister::new(self, name, range);
             while let Some(page) = lister.next_page().await? {
                 let mut old = Vec::new();
-                for meta in page.into_iter().map(|object| object.meta) {
+                let is_ours = |object: &Listed| match name {
+                    bucket::EPOCHS => {
+                        manifests::key_of(object).is_some_and(|it| Sweep::is_ours(name, it))
+                    }
+                    _ => Sweep::is_ours(name, &object.name),
+                };
+                for meta in page.into_iter().filter(is_ours).map(|object| object.meta) {
                     let is_spared = async || match name {
                         bucket::CELLS => self.read(&meta.location).await.map(|value| {
                             value.is_some_and(|value| sweep.spares(name, &value.data))
@@ -158,13 +164,12 @@ impl S3 {
 
 #[async_trait]
 impl Backend for S3 {
-    /// The sweep would delete what others keep in folders that have our names.
+    /// Objects of others in folders with our names could be taken for ours, and be swept.
     async fn claim(&self) -> Result<(), StoreError> {
         let is_ours = |name: &String| Sweep::covers(name);
         let Some(taken) = self.buckets().await?.into_iter().find(is_ours) else { return Ok(()) };
         Err(StoreError::Unusable(format!(
-            "{SCHEME}{}/{} holds objects that epochring did not set up, and would delete as they \
-             expire; give it a prefix of its own",
+            "{SCHEME}{}/{} holds objects that epochring did not put there; give it a prefix of its own",
             self.location.bucket,
             self.folder(&taken)
         )))

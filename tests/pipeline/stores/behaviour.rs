@@ -21,6 +21,9 @@ impl Bare {
     async fn of(mut backing: Backing) -> Self {
         let nodes = if backing.address.is_none() { ring(3, &[]).await } else { Vec::new() };
         backing.address = backing.address.or_else(|| Some(nodes[0].url.clone()));
+        if let Some(outside) = backing.open().outside() {
+            outside.prepare().await.unwrap();
+        }
         Self { backing, _nodes: nodes }
     }
 

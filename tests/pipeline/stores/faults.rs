@@ -5,7 +5,7 @@ use std::time::Duration;
 use axum::http::Method;
 use epochring_blob::bucket;
 use epochring_consumer_lib::{Client, Cursor, Error};
-use epochring_store::{KeyRange, Lookup};
+use epochring_store::{KeyRange, Lookup, Retention};
 use rustix::process::Signal;
 use serde_json::Value;
 
@@ -67,6 +67,7 @@ async fn each_event_is_stored_once_whatever_riak_answers() {
 async fn a_riak_node_that_is_down_is_passed_over_and_siblings_do_not_pile_up() {
     let ((riak, mut backing), down) = (Riak::start().await, Port::reserve());
     backing.address = Some(format!("{},{}/ours", backing.address(), down.address));
+    backing.open().outside().unwrap().prepare().await.unwrap();
     let write = async |writer: u8| {
         let store = backing.open();
         for n in 0..40 {
@@ -82,6 +83,42 @@ async fn a_riak_node_that_is_down_is_passed_over_and_siblings_do_not_pile_up() {
     );
     let riak = riak.lock().unwrap();
     assert!((2..=4).contains(&riak.siblings_max) && riak.keys("ours.epochs") == keys);
+}
+
+#[tokio::test]
+async fn riaks_empty_stand_ins_are_not_taken_for_an_empty_store() {
+    let (riak, backing) = Riak::start().await;
+    let (store, keys) = (backing.open(), ["cursor:c".to_owned(), format!("{PAST}-1")]);
+    store.outside().unwrap().prepare().await.unwrap();
+    store.outside().unwrap().set_retention(Retention::FOREVER).await.unwrap();
+    riak.lock().unwrap().owners_are_down = true;
+    let starting = backing.open();
+    let (prepared, cursor, manifest) = tokio::join!(
+        starting.outside().unwrap().prepare(),
+        store.get_many(bucket::REGISTRY, &keys[..1]),
+        store.get_many(bucket::EPOCHS, &keys[1..]),
+    );
+    let errors = [prepared.unwrap_err(), cursor.unwrap_err(), manifest.unwrap_err()];
+    assert!(errors.iter().all(|error| error.is_transient()), "{errors:?}");
+    riak.lock().unwrap().owners_are_down = false;
+    assert_eq!(starting.outside().unwrap().retention().await.unwrap(), Retention::FOREVER);
+}
+
+#[tokio::test]
+async fn the_sweep_leaves_what_others_put_into_our_folders() {
+    let (s3, backing) = S3::start().await;
+    let cluster = backing.up(&["--retention=1s"]).await;
+    let theirs =
+        ["events/type=a/1.parquet", "events/_log/1.json", "imports/a.csv", "cells/a", "epochs/1/a"];
+    let theirs = theirs.map(|name| format!("some/prefix/{name}"));
+    theirs.iter().for_each(|name| s3.lock().unwrap().insert(name, "x".into(), Default::default()));
+    // Each round takes a sweep that is later than the one that the round before saw.
+    for _ in 0..2 {
+        cluster.ingest(one_to_a_chunk(0..1)).await;
+        let has_chunk = || s3.lock().unwrap().objects.keys().any(|it| it.contains("/events/17"));
+        eventually("the chunk is swept", async || (!has_chunk()).then_some(())).await;
+    }
+    assert!(theirs.iter().all(|name| s3.lock().unwrap().objects.contains_key(name)));
 }
 
 #[tokio::test]

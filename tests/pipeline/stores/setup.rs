@@ -28,7 +28,13 @@ async fn wrong_keys_and_a_missing_bucket(backing: Backing) {
     assert_refused(&commands, backing.address(), &wrong, "refuses these keys").await;
     let elsewhere = backing.address().replacen("s3://", "s3://no-", 1);
     assert_refused(&commands, &elsewhere, &env, "there is no bucket no-").await;
-    assert_refused(&["read", "tail"], backing.address(), &env, "has stored nothing at").await;
+    assert_refused(
+        &["cluster retention 30d", "cursor add c", "read", "tail"],
+        backing.address(),
+        &env,
+        "has stored nothing at",
+    )
+    .await;
 }
 
 #[tokio::test]
@@ -65,6 +71,18 @@ async fn a_bad_address_or_a_prefix_with_the_data_of_others_is_refused() {
     assert_refused(&["cluster repair"], backing.address(), &env, "a ring of epochring's nodes")
         .await;
     assert_eq!(s3.lock().unwrap().objects.len(), 1);
+}
+
+#[tokio::test]
+async fn a_folder_keeps_to_the_store_that_its_spool_is_for() {
+    let backing = Backing::s3().await;
+    let mut cluster = backing.up(&[]).await;
+    cluster.stop().await;
+    let up = format!("up --free-ports --dir={}", cluster.dir.path().join("data").display());
+    assert_refused(&[&up], "s3://bucket/other", &backing.env(), "belongs to s3://bucket/some")
+        .await;
+    cluster.resume().await;
+    assert_eq!(cluster.urls, backing.address());
 }
 
 #[tokio::test]

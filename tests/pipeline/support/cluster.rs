@@ -59,9 +59,7 @@ impl Cluster {
 
     pub async fn resume_with(&mut self, env: &[(&str, &str)]) {
         let keys = self.keys.iter().map(|(name, value)| (&**name, &**value));
-        let store =
-            (!epochring_store::is_ring(&self.urls)).then_some(("EPOCHRING_STORE", &*self.urls));
-        let env = Vec::from_iter(keys.chain(store).chain(env.iter().copied()));
+        let env = Vec::from_iter(keys.chain(env.iter().copied()));
         (self.up, self.urls, self.relocator) = launch(&self.dir, &["--no-restart"], &env).await;
     }
 

@@ -102,8 +102,9 @@ pub struct Put {
     pub key: Option<Bytes>,
     #[prost(bytes = "bytes", optional, tag = "3")]
     pub vclock: Option<Bytes>,
-    #[prost(message, required, tag = "4")]
-    pub content: Content,
+    /// Required, which prost would not check.
+    #[prost(message, optional, tag = "4")]
+    pub content: Option<Content>,
     #[prost(uint32, optional, tag = "5")]
     pub w: Option<u32>,
     #[prost(uint32, optional, tag = "6")]

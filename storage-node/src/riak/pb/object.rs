@@ -31,7 +31,8 @@ pub(super) async fn get(node: &Arc<Node>, asked: Get) -> Result<Got, Fault> {
     let quorum = quorums(&object, &given)?.read(asked.notfound_ok())?;
     Ok(match within(asked.timeout, object.fetch(quorum)).await? {
         Ok((stamp, _)) if asked.if_modified == Some(clock_of(&stamp)) => {
-            Got { unchanged: Some(true), ..Got::default() }
+            // Basho's client for Node.js fails on an answer with no vclock.
+            Got { unchanged: Some(true), vclock: Some(clock_of(&stamp)), ..Got::default() }
         }
         Ok((stamp, body)) => Got {
             content: vec![content_of(&stamp, body, asked.head())],
@@ -54,7 +55,8 @@ pub(super) async fn put(node: &Arc<Node>, asked: Put) -> Result<Stored, Fault> {
     };
     let Put { w, dw, pw, node_confirms, .. } = asked;
     let given = [("w", w), ("dw", dw), ("pw", pw), ("node_confirms", node_confirms)];
-    let (quorum, body) = (quorums(&object, &given)?.write()?, body_of(&asked.content)?);
+    let content = asked.content.as_ref().ok_or(Fault::Told("a put needs content".into()))?;
+    let (quorum, body) = (quorums(&object, &given)?.write()?, body_of(content)?);
     let mut stored = Stored { key: asked.key.is_none().then(|| key.clone()), ..Stored::default() };
     let write = async {
         let turn = match asked.if_none_match() || asked.if_not_modified() {

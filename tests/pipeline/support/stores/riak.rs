@@ -5,6 +5,7 @@
 //! - A condition is held against what was there a moment ago, so several writers can meet it.
 //! - `+` in a name is a space.
 //! - A fresh value is on too few replicas to be found, unless a read says `notfound_ok=false`.
+//! - While the owners are down, empty stand-ins answer, unless a read asks for owners with `pr`.
 //! - Indexes are not supported, and keys list in no order.
 
 use std::collections::{BTreeMap, HashMap};
@@ -42,6 +43,7 @@ pub struct Riak {
     /// Where they differ from the defaults.
     pub props: BTreeMap<String, Value>,
     pub backend: &'static str,
+    pub owners_are_down: bool,
     /// The most that any object has had.
     pub siblings_max: usize,
     writes: u64,
@@ -83,6 +85,10 @@ impl Riak {
     }
 
     fn read(&self, name: &(String, String), request: &Request) -> Response {
+        if self.owners_are_down {
+            let refusal = request.param("pr").map(|_| plain(503, "PR-value unsatisfied: 0/2\n"));
+            return refusal.unwrap_or(plain(404, "not found\n"));
+        }
         let siblings = self.objects.get(name).map_or(&[][..], |all| all);
         let is_hidden =
             request.param("notfound_ok") != Some("false") && siblings.iter().all(Sibling::is_fresh);

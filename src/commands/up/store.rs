@@ -1,0 +1,47 @@
+//! The store of a folder whose nodes `up` does not run itself.
+
+use anyhow::{Context, bail, ensure};
+use epochring_console::survey::Survey;
+use epochring_service::files;
+use tokio::task::block_in_place;
+
+use super::{Args, layout};
+
+/// It holds the address. The spool beside it may have events that only that store should get.
+const FILE: &str = "store";
+
+/// The address, if there is one. It is checked before any role starts, so that a store that will
+/// not do gets one line, and not one from each.
+pub(super) async fn settle(args: &Args) -> anyhow::Result<Option<String>> {
+    let (path, dir) = (args.dir.join(FILE), args.dir.display());
+    let before = block_in_place(|| files::read_if_present(&path))?;
+    let before = before.map(|text| String::from_utf8_lossy(&text).trim().to_owned());
+    let Some(address) = args.store.clone().or(before.clone()) else { return Ok(None) };
+    match &before {
+        Some(before) if *before != address => bail!(
+            "{dir} belongs to {before}; pick another folder with --dir, or delete {} if that store \
+             has only moved",
+            path.display()
+        ),
+        Some(_) => ensure!(
+            args.nodes.is_none() && args.size_cap.is_none(),
+            "{dir} belongs to {address}, so it takes no --nodes or --size-cap"
+        ),
+        None => ensure!(
+            !args.dir.join(layout::node_name(1)).exists(),
+            "{dir} holds a ring; pick another folder with --dir"
+        ),
+    }
+    match epochring_store::open(&address)?.outside() {
+        Some(store) => {
+            store.prepare().await?;
+            if let Some(retention) = args.retention {
+                store.set_retention(retention).await?;
+            }
+        }
+        None => _ = Survey::default().nodes(&address).await?,
+    }
+    block_in_place(|| files::replace(&path, format!("{address}\n").as_bytes()))
+        .with_context(|| format!("cannot write {}", path.display()))?;
+    Ok(Some(address))
+}
