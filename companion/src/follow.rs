@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use epochring_blob::ChunkKey;
 use epochring_consumer_lib::{Client, Consumer, Cursor, Error};
-use epochring_service::{clock, lock};
+use epochring_service::lock;
 use epochring_store::Outside;
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
@@ -92,7 +92,7 @@ impl Follower {
         let Ok(second) = next else { return Ok(()) };
         let second = second?;
         group.is_mid_second = true;
-        if second.second + BACKLOG_SECONDS_MAX >= clock::second() || second.late {
+        if second.second + BACKLOG_SECONDS_MAX >= self.start.second() || second.late {
             // Consumers are told of the gaps themselves.
             for batch in second.batches.iter().flatten() {
                 self.announce(batch.key().parse().expect("a batch has a chunk's key")).await;
