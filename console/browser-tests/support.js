@@ -17,6 +17,9 @@ const BINARY =
   process.env.EPOCHRING_BINARY ??
   fileURLToPath(new URL("../../target/debug/epochring", import.meta.url));
 const PATIENCE_MS = 60_000;
+const KEYS = Object.fromEntries(
+  Object.entries(process.env).filter(([name]) => name.startsWith("AWS_")),
+);
 
 export const MARKUP = `<img src=x onerror="document.title='owned'"><script>document.title='owned'</script>`;
 
@@ -46,7 +49,10 @@ export async function startCluster(test, ...flags) {
     "--dir",
     dir,
   ];
-  const up = spawn(BINARY, [...fixed, ...flags], { stdio: ["pipe", "ignore", "inherit"], env: {} });
+  const up = spawn(BINARY, [...fixed, ...flags], {
+    stdio: ["pipe", "ignore", "inherit"],
+    env: KEYS,
+  });
   const ended = once(up, "exit");
   test.after(async () => {
     up.stdin.end();

@@ -39,6 +39,7 @@ const FILES: &[(&str, &str)] = files![
     "app/pages/ring.js",
     "app/pages/sql-chart.js",
     "app/pages/sql.js",
+    "app/pages/store.js",
     "app/pages/substreams.js",
     "app/parts.js",
     "app/range.js",
