@@ -90,7 +90,8 @@ async fn properties_that_would_lose_data_on_riak_are_refused() {
     let (riak, backing) = Riak::start().await;
     let address = backing.address();
     riak.lock().unwrap().props.insert("epochs".into(), json!({"last_write_wins": true}));
-    assert_refused(&ROLES, address, &[], "epochs has last_write_wins true").await;
+    // A console leaves a store that is new to the others.
+    assert_refused(&ROLES[..3], address, &[], "epochs has last_write_wins true").await;
 
     riak.lock().unwrap().props.clear();
     backing.open().outside().unwrap().prepare().await.unwrap();
@@ -102,7 +103,7 @@ async fn properties_that_would_lose_data_on_riak_are_refused() {
         ("registry", json!({"allow_mult": true}), "siblings would pile up"),
     ] {
         riak.lock().unwrap().props.insert(bucket.into(), props);
-        assert_refused(&ROLES[..2], address, &[], words).await;
+        assert_refused(&ROLES, address, &[], words).await;
         riak.lock().unwrap().props.clone_from(&good);
     }
     riak.lock().unwrap().backend = "riak_kv_memory_backend";
