@@ -16,7 +16,7 @@ async fn send(node: &Node, line: &str, headers: &[(&str, &str)], body: &str) -> 
     }
     headers
         .iter()
-        .fold(request, |request, (name, value)| request.header(*name, *value))
+        .fold(request, |request, (name, value)| request.header(*name, value.as_bytes()))
         .send()
         .await
         .unwrap()
@@ -146,6 +146,7 @@ async fn what_is_wrong_or_lacking_is_refused_in_so_many_words() {
         ),
         ("PUT /riak/b/k", "x-riak-index-n", "1", "400 Unknown field type for field: 'n'.\n"),
         ("PUT /riak/b/k", "link", "</riak/b/j>; riaktag=\"t\"", "501 epochring has no links\n"),
+        ("PUT /riak/b/k", "link", "</riak/b/é>; riaktag=\"t\"", "501 epochring has no links\n"),
         ("GET /types/maps/buckets/b/keys/k", "a", "", "404 Unknown bucket type: maps"),
         ("GET /buckets/b/keys/k/_,_,_", "a", "", "501 epochring has no link walking"),
         ("GET /buckets/b/index/n_int/1/5", "a", "", "501 epochring has no secondary indexes"),

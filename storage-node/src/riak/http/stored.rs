@@ -10,7 +10,8 @@ use crate::riak::meta::{self, ENCODING, INDEX_PREFIX, META_PREFIX, Meta};
 pub(super) fn to_meta(headers: &HeaderMap) -> Result<Bytes, Refusal> {
     let content_type = content_type(headers)?;
     // Clients send back the link to the bucket that a read gave them.
-    let is_link = |value: &HeaderValue| value.to_str().is_ok_and(|text| text.contains("riaktag"));
+    let is_link =
+        |value: &HeaderValue| String::from_utf8_lossy(value.as_bytes()).contains("riaktag");
     if headers.get_all(LINK).iter().any(is_link) {
         return Err(Refusal::lacking("links"));
     }
