@@ -232,8 +232,11 @@ async fn records_inside_a_value_are_not_taken_for_records() {
 #[ignore = "takes half a minute, and must have the process to itself"]
 async fn a_million_keys_come_and_go_while_disk_and_memory_stay_level() {
     fn bytes_in(dir: &Path) -> u64 {
-        let size = |path: PathBuf| {
-            if path.is_dir() { bytes_in(&path) } else { path.metadata().unwrap().len() }
+        let size = |path: PathBuf| match path.metadata() {
+            Ok(found) if found.is_dir() => bytes_in(&path),
+            // A file can be deleted in the background after it was listed.
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => 0,
+            found => found.unwrap().len(),
         };
         dir.read_dir().unwrap().map(|entry| size(entry.unwrap().path())).sum()
     }
