@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use crate::{Client, Consumer, Cursor, Error, Selection, group, named};
 
-/// No user can give a cursor this name, and listings pass over it.
+/// Not a plain name, so it takes none from users. Listings pass over it.
 pub(crate) const GROUP: &str = "@companions";
 
 #[doc(hidden)]

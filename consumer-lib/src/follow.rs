@@ -170,7 +170,7 @@ impl Follower {
             return Ok(Step::Second(second));
         }
         // The read that gave the last second found the next one missing, so it is not read at once.
-        let at_end = self.lanes.values_mut().filter_map(|it| it.take_end().then_some(())).count();
+        let at_end = self.lanes.values_mut().map(|it| it.take_end()).filter(|met| *met).count();
         if at_end > 0 && at_end == self.lanes.len() {
             self.await_commit().await?;
         }

@@ -49,9 +49,7 @@ fn as_bytes(names: Vec<String>) -> Vec<Bytes> {
 async fn buckets(client: &mut Connection, asked: ListBuckets) -> Result<(), Fault> {
     check_type(&asked.bucket_type)?;
     let names = within(asked.timeout, coordinator::buckets(&client.node)).await?;
-    client
-        .reply(&Names { names: names.into_iter().map(Bytes::from).collect(), done: None })
-        .await?;
+    client.reply(&Names { names: as_bytes(names), done: None }).await?;
     if asked.stream() { finish(client).await } else { Ok(()) }
 }
 
