@@ -10,7 +10,7 @@ use epochring_relocator::{
 use epochring_service::{http, output};
 use tokio::runtime::Handle;
 
-use epochring_console::survey::{RelocatorReport, Survey};
+use epochring_console::survey::{Health, RelocatorReport, Survey};
 
 /// Rides out a restart of the relocator, or of its cluster.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -43,11 +43,12 @@ impl Destination {
             let url = http::parse_url(to.trim_end_matches("/v1/events")).map_err(|_| {
                 anyhow!("--to {to} is not a relocator's address, such as http://127.0.0.1:8515")
             })?;
-            let status = client.status(&url).await.map_err(|error| {
-                anyhow!(
+            let status = client.status(&url).await.map_err(|error| match error {
+                SendError::Denied(cause) => anyhow!("cannot send to {url}: {cause}"),
+                _ => anyhow!(
                     "no relocator answers at {url} ({error}); start one with `epochring up`, or \
                      name yours with --to"
-                )
+                ),
             })?;
             return Ok(vec![at(url, &status)]);
         }
@@ -55,9 +56,14 @@ impl Destination {
         let running =
             |report: &RelocatorReport| Some(at(report.http.clone(), report.relocator.up()?));
         let running = Vec::from_iter(reports.iter().filter_map(running));
+        let cause = |report: &RelocatorReport| match &report.relocator {
+            Health::Down { error } => format!(" ({}: {error})", report.http),
+            Health::Up(_) => String::new(),
+        };
         ensure!(
             !running.is_empty(),
-            "no relocator of this cluster answers; start one, or name it with --to"
+            "no relocator of this cluster answers{}; start one, or name it with --to",
+            reports.first().map(cause).unwrap_or_default()
         );
         Ok(running)
     }
@@ -88,8 +94,10 @@ impl Destination {
                 Ok(answer) => return Ok(answer),
                 Err(error) => error,
             };
-            let is_final = matches!(error, SendError::Refused(_) | SendError::Conflict(_))
-                || matches!(error, SendError::Unsure(_)) && !is_repeatable;
+            let is_final = matches!(
+                error,
+                SendError::Refused(_) | SendError::Denied(_) | SendError::Conflict(_)
+            ) || matches!(error, SendError::Unsure(_)) && !is_repeatable;
             if is_final || start.elapsed() > PATIENCE {
                 return Err(error).with_context(|| format!("cannot send to {}", self.url));
             }

@@ -8,16 +8,18 @@ mod query_program;
 
 use std::process::ExitCode;
 
+use clap::CommandFactory;
 use epochring_companion::CompanionConfig;
 use epochring_console::ConsoleConfig;
 use epochring_relocator::RelocatorConfig;
 use epochring_relocator::agent::{self, AgentConfig};
-use epochring_service::daemon::{self, Daemon};
-use epochring_service::{log, memory, output};
+use epochring_service::daemon::{self, CommonFlags, Daemon};
+use epochring_service::{memory, output};
 use epochring_storage_node::NodeConfig;
 
 use crate::commands::{
-    alert, bench, cluster, cursor, graph, import, index, read, run, send, sink, substream, tail, up,
+    alert, bench, cluster, config, cursor, graph, import, index, manual, read, run, send, sink,
+    substream, tail, token, up,
 };
 
 /// An event pipeline: events to a three-copy ring, to substreams, to consumers.
@@ -27,22 +29,14 @@ struct Cli {
     #[command(subcommand)]
     command: Command,
 
-    /// What to log: error, warn, info or debug
-    #[arg(
-        long,
-        global = true,
-        env = "EPOCHRING_LOG",
-        value_name = "LEVEL",
-        default_value = "info"
-    )]
-    #[arg(display_order = 1000)]
-    log: tracing::Level,
+    #[command(flatten)]
+    common: CommonFlags,
 }
 
 #[derive(Debug, clap::Subcommand)]
 enum Command {
     /// Run a whole cluster on this machine
-    Up(Daemon<up::Args>),
+    Up(Box<Daemon<up::Args>>),
     /// Send JSON or MessagePack events as they come, from a file or standard input
     Send(send::Args),
     /// Store files of events, tables and logs, each event in its own second
@@ -78,6 +72,12 @@ enum Command {
     /// Look at a cluster, change its nodes, repair it, or set its retention
     #[command(subcommand)]
     Cluster(cluster::Command),
+    /// Add, list and remove tokens, and make the cluster's secret
+    #[command(subcommand, after_help = token::EXAMPLES)]
+    Token(token::Command),
+    /// Check a file of settings
+    #[command(subcommand)]
+    Config(config::Command),
     /// Replay a file at a set rate, and measure loss, freshness and CPU
     Bench(bench::Args),
     /// Run one storage node
@@ -90,6 +90,10 @@ enum Command {
     Agent(Box<Daemon<AgentConfig>>),
     /// Run one console, which serves the web page and the HTTP API, and runs graphs, alerts and sinks
     Console(Daemon<ConsoleConfig>),
+    /// Print the completions for a shell
+    Completions(manual::Completions),
+    /// Write a manual page for each command
+    Man(manual::Man),
 }
 
 fn main() -> ExitCode {
@@ -108,7 +112,8 @@ fn run() -> anyhow::Result<()> {
         Command::Console(_) => "console",
         _ => "epochring",
     };
-    log::init(source.to_owned(), cli.log);
+    cli.common.apply(source)?;
+    let common = &cli.common;
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     if let Command::Node(_) = cli.command {
         // Its disk has threads of its own, and each further worker is one more to wake.
@@ -119,28 +124,32 @@ fn run() -> anyhow::Result<()> {
     let runtime = runtime.enable_all().build()?;
     let outcome = runtime.block_on(async {
         match cli.command {
-            Command::Up(up) => up.run(|args, stop| up::run(args, cli.log, stop)).await,
+            Command::Up(up) => up.run(|args, stop| up::run(args, common, stop)).await,
             Command::Send(args) => send::run(args).await,
             Command::Import(args) => import::run(*args).await,
             Command::Read(args) => read::run(args).await,
             Command::Tail(args) => tail::run(args).await,
             Command::Substream(command) => substream::run(command).await,
             Command::Run(args) => run::run(args).await,
-            Command::Sql(args) => args.hand_over("sql", cli.log),
+            Command::Sql(args) => args.hand_over("sql", common),
             Command::Index(command) => index::run(command).await,
-            Command::Archive(args) => args.hand_over("archive", cli.log),
+            Command::Archive(args) => args.hand_over("archive", common),
             Command::Graph(command) => graph::run(command).await,
             Command::Alert(command) => alert::run(command).await,
             Command::Sink(command) => sink::run(command).await,
             Command::Cursor(command) => cursor::run(command).await,
             Command::Cluster(command) => cluster::run(command).await,
+            Command::Token(command) => token::run(command),
+            Command::Config(command) => config::run(command, Cli::command()),
+            Command::Completions(args) => args.run(Cli::command()),
+            Command::Man(args) => args.run(Cli::command()),
             Command::Bench(args) => bench::run(args).await,
             Command::Node(node) => node.run(epochring_storage_node::run).await,
             Command::Companion(companion) => companion.run(epochring_companion::run).await,
             Command::Relocator(relocator) => relocator.run(epochring_relocator::run).await,
             Command::Agent(agent) => agent.run(agent::run).await,
             Command::Console(console) => {
-                console.run(|config, stop| up::query::run_console(config, cli.log, stop)).await
+                console.run(|config, stop| up::query::run_console(config, common, stop)).await
             }
         }
     });

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, ensure};
+use epochring_service::daemon::CommonFlags;
 
 const NAME: &str = "epochring-query";
 
@@ -23,17 +24,23 @@ pub struct Args {
 
 impl Args {
     /// Becomes that program, so that signals and the exit code are its own.
-    pub fn hand_over(self, command: &str, log: tracing::Level) -> anyhow::Result<()> {
-        let program = find()?.with_context(|| {
-            format!(
-                "`{command}` needs the program {NAME}, which is neither beside this one nor on \
-                 the PATH; in a checkout, build it with `cargo build --release -p {NAME}`"
-            )
-        })?;
+    pub fn hand_over(self, command: &str, common: &CommonFlags) -> anyhow::Result<()> {
+        let program = require(command)?;
         let mut other = Command::new(&program);
-        other.env("EPOCHRING_LOG", log.as_str()).arg(command).args(self.arguments);
+        other.envs(common.variables()).arg(command).args(self.arguments);
         Err(other.exec()).with_context(|| format!("cannot run {}", program.display()))
     }
+}
+
+/// The program, or how to get it for this command.
+pub fn require(command: &str) -> anyhow::Result<PathBuf> {
+    find()?.with_context(|| {
+        format!(
+            "`{command}` needs the program {NAME}, which is neither beside this one nor on the \
+             PATH; in a checkout, build it with `cargo build --release -p {NAME}`, or install it \
+             with `cargo install --locked --path query`"
+        )
+    })
 }
 
 /// The one that is named, or else the one beside this program, or else one on the `PATH`.

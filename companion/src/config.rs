@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use epochring_service::gate::GateFlags;
 use epochring_service::http;
 use epochring_service::settings::parse_duration;
 use epochring_substreams::{Asked, Limits};
@@ -90,6 +91,9 @@ pub struct CompanionConfig {
     /// The highest queue limit that a substream may ask for [default: 65536]
     #[arg(long, env = "EPOCHRING_COMPANION_QUEUE_CEILING", value_name = "N")]
     pub queue_ceiling: Option<u64>,
+
+    #[command(flatten)]
+    pub(crate) gate: GateFlags,
 }
 
 impl CompanionConfig {

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use axum::extract::{DefaultBodyLimit, State};
+use axum::Json;
+use axum::extract::State;
 use axum::http::StatusCode;
-use axum::routing::post;
-use axum::{Json, Router};
 use epochring_blob::ChunkKey;
+use epochring_service::access::Role;
+use epochring_service::http::Routes;
 use epochring_service::lock;
 use epochring_store::Put;
 use epochring_substreams::ShedReason;
@@ -28,10 +29,10 @@ pub(crate) fn routes(
     shared: Arc<Shared>,
     keys: mpsc::Sender<(ChunkKey, Instant)>,
     results: mpsc::Sender<Put>,
-) -> Router {
-    Router::new()
-        .route("/", post(announce))
-        .layer(DefaultBodyLimit::max(BODY_BYTES_MAX))
+) -> Routes {
+    Routes::default()
+        .post("/", Role::Cluster, announce)
+        .body_limit(BODY_BYTES_MAX)
         .with_state(Arc::new(Intake { shared, keys, results }))
 }
 

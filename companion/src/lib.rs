@@ -26,6 +26,7 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use epochring_consumer_lib::Cursor;
+use epochring_service::listener::{Listener, reachable};
 use epochring_service::{http, metrics};
 use epochring_substreams::{Launch, Priority};
 use tokio::sync::mpsc;
@@ -55,7 +56,8 @@ const SHUTDOWN_WAIT_APART: Duration = Duration::from_secs(2);
 
 /// Runs a companion until `stop`, and then finishes the chunks that it has been told of.
 pub async fn run(config: CompanionConfig, stop: CancellationToken) -> anyhow::Result<()> {
-    let listener = http::listen(config.listen, "--listen").await?;
+    let gate = config.gate.open()?;
+    let listener = Listener::bind(config.listen, "--listen", &gate).await?;
     if let Some(folder) = &config.commands {
         ensure!(folder.is_dir(), "--commands {} is no folder", folder.display());
     }
@@ -82,10 +84,8 @@ pub async fn run(config: CompanionConfig, stop: CancellationToken) -> anyhow::Re
     let apart = AbortOnDropHandle::new(tokio::spawn(pool.run(order_queue)));
     let storing = tokio::spawn(store::run(shared.clone(), result_queue));
 
-    let bound = listener.local_addr()?;
-    tracing::info!("listening on http://{bound}, for {}", config.node);
-    let url =
-        config.advertise.clone().unwrap_or_else(|| format!("http://{}", http::reachable(bound)));
+    tracing::info!("listening on {}, for {}", listener.url(), config.node);
+    let url = config.advertise.clone().unwrap_or_else(|| gate.url(reachable(listener.address())));
     let follower = follow::Follower { shared: shared.clone(), keys: keys.clone(), url, start };
     let following = async {
         if let Some(outside) = store.outside() {

@@ -4,12 +4,12 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
-use axum::Router;
 use axum::extract::State;
 use axum::http::StatusCode;
-use axum::routing::post;
 use bytes::Bytes;
 use epochring_blob::{ChunkKey, TagFilter, bucket};
+use epochring_service::access::Role;
+use epochring_service::http::Routes;
 use epochring_service::lock;
 use epochring_store::Lookup;
 use epochring_store::wire::{self, Call};
@@ -45,7 +45,7 @@ pub(crate) fn routes(
     shared: Arc<Shared>,
     workers: usize,
     live_waiting: impl Fn() -> u64 + Send + Sync + 'static,
-) -> Router {
+) -> Routes {
     let past = Past {
         shared,
         live_waiting: Box::new(live_waiting),
@@ -53,7 +53,7 @@ pub(crate) fn routes(
         turns: Semaphore::new(workers),
         idle: Mutex::default(),
     };
-    Router::new().route(Job::PATH, post(serve)).with_state(Arc::new(past))
+    Routes::default().post(Job::PATH, Role::Develop, serve).with_state(Arc::new(past))
 }
 
 async fn serve(

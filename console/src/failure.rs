@@ -1,10 +1,10 @@
 //! An error as the API gives it: a status by what the caller does next, and the cause in JSON.
 
-use axum::Json;
 use axum::extract::rejection::{BytesRejection, JsonRejection, PathRejection, QueryRejection};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use epochring_consumer_lib::Error;
+use epochring_service::http::refusal;
 use epochring_store::StoreError;
 use epochring_substreams::RegistryError;
 use serde_json::{Value, json};
@@ -28,7 +28,7 @@ impl Failure {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, "the console is stopping")
     }
 
-    /// The body of a response, or the last line of one that has begun.
+    /// The last line of a response that has begun.
     pub fn to_json(&self) -> Value {
         json!({ "error": self.cause, "status": self.status.as_u16() })
     }
@@ -38,7 +38,7 @@ impl IntoResponse for Failure {
     fn into_response(self) -> Response {
         let may_pass = self.status == StatusCode::SERVICE_UNAVAILABLE;
         let retry = may_pass.then_some([(header::RETRY_AFTER, "1")]);
-        (self.status, retry, Json(self.to_json())).into_response()
+        (retry, refusal(self.status, self.cause)).into_response()
     }
 }
 

@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use axum::routing::get;
-use axum::{Json, Router};
 use epochring_graphs::alert::{Alert, Condition};
 use epochring_graphs::graph::{Chart, Graph, split_paths};
 use epochring_graphs::sink::Sink;
 use epochring_graphs::{Added, Kind, Listed};
+use epochring_service::access::Role;
+use epochring_service::http::{Routes, Shown};
 use epochring_service::{clock, time};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -20,14 +21,20 @@ use crate::{Console, Shared};
 
 const USUAL_RANGE_SECONDS: u64 = 300;
 
-pub(crate) fn routes() -> Router<Arc<Console>> {
-    Router::new()
-        .route("/v1/graphs", get(list::<Graph>))
-        .route("/v1/graphs/{name}", get(chart).put(add_graph).delete(remove_graph))
-        .route("/v1/alerts", get(list::<Alert>))
-        .route("/v1/alerts/{name}", get(show_alert).put(add_alert).delete(remove_alert))
-        .route("/v1/sinks", get(list::<Sink>))
-        .route("/v1/health", get(async |State(console): Shared| Json(console.monitor.health())))
+pub(crate) fn routes() -> Routes<Arc<Console>> {
+    Routes::default()
+        .get("/v1/graphs", Role::Read, list::<Graph>)
+        .get("/v1/graphs/{name}", Role::Read, chart)
+        .put("/v1/graphs/{name}", Role::Develop, add_graph)
+        .delete("/v1/graphs/{name}", Role::Develop, remove_graph)
+        .get("/v1/alerts", Role::Read, list::<Alert>)
+        .get("/v1/alerts/{name}", Role::Read, show_alert)
+        .put("/v1/alerts/{name}", Role::Develop, add_alert)
+        .delete("/v1/alerts/{name}", Role::Develop, remove_alert)
+        .get("/v1/sinks", Role::Read, list::<Sink>)
+        .get("/v1/health", Role::Read, async |State(console): Shared| {
+            Json(console.monitor.health())
+        })
 }
 
 async fn list<T: Kind>(State(console): Shared) -> Result<Json<Vec<Listed<T>>>, Failure> {
@@ -85,9 +92,14 @@ async fn show_alert(
 async fn add_alert(
     State(console): Shared,
     Name(name): Name,
+    caller: Shown,
     alert: Body<NewAlert>,
 ) -> Result<Json<Value>, Failure> {
     let NewAlert { graph, condition, hold_seconds, every_seconds, webhook } = alert?.0;
+    if webhook.is_some() {
+        let allowed = caller.require(Role::Admin, "a webhook");
+        allowed.map_err(|denied| Failure::new(StatusCode::FORBIDDEN, denied))?;
+    }
     let alert = Alert { webhook, ..Alert::new(graph, condition, hold_seconds, every_seconds) };
     Ok(announce(&console, console.catalog.add_alert(&name, alert).await?))
 }

@@ -24,15 +24,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+use axum::Json;
 use axum::extract::State;
-use axum::http::{HeaderValue, StatusCode, header};
+use axum::http::{HeaderValue, header};
 use axum::middleware::map_response;
 use axum::response::Response;
-use axum::routing::{get, post};
-use axum::{Json, Router};
 use epochring_consumer_lib::{Client, WorkerSettings};
 use epochring_graphs::health::Monitor;
 use epochring_graphs::{Catalog, Runner};
+use epochring_service::access::{Need, Role};
+use epochring_service::gate::GateFlags;
+use epochring_service::listener::Listener;
 use epochring_service::{http, metrics, settings};
 use epochring_store::Store;
 use epochring_substreams::{History, Registry};
@@ -43,9 +45,6 @@ use crate::page::Page;
 use crate::status::{ConsoleStatus, Reads};
 
 const OPENAPI: &str = include_str!("../openapi.yaml");
-
-/// Nothing runs or loads but the page's own files, and no other site can frame it.
-const POLICY: &str = "default-src 'self'; object-src 'none'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
 /// The settings of `epochring console`.
 #[derive(Debug, Clone, clap::Args)]
@@ -79,6 +78,10 @@ pub struct ConsoleConfig {
     #[arg(long, env = "EPOCHRING_CONSOLE_PHASE", value_name = "TIME", default_value = "60s")]
     #[arg(value_parser = settings::parse_duration)]
     pub phase: Duration,
+
+    #[command(flatten)]
+    #[allow(missing_docs, reason = "a comment here would be part of the help")]
+    pub gate: GateFlags,
 }
 
 struct Console {
@@ -95,13 +98,18 @@ struct Console {
 
 type Shared = State<Arc<Console>>;
 
-/// Serves until `stop`.
-pub async fn run(config: ConsoleConfig, stop: CancellationToken) -> anyhow::Result<()> {
-    let listener = http::listen(config.listen, "--listen").await?;
+/// Serves until `stop`. If the settings name no query server, `start_query` may give the URL of one.
+pub async fn run(
+    config: ConsoleConfig,
+    start_query: impl FnOnce(&ConsoleConfig) -> anyhow::Result<Option<String>>,
+    stop: CancellationToken,
+) -> anyhow::Result<()> {
+    let listener = Listener::bind(config.listen, "--listen", &config.gate.open()?).await?;
+    let store = epochring_store::open_checked(&config.cluster).await?;
+    let query = config.query.clone().map_or_else(|| start_query(&config), |url| Ok(Some(url)))?;
     let mut workers = WorkerSettings::default();
     workers.commands = config.commands;
     let program = std::env::current_exe().context("cannot find this program, to start workers")?;
-    let store = epochring_store::open_checked(&config.cluster).await?;
     let (client, catalog) = (Client::on(store.clone()), Catalog::on(store.clone()));
     let console = Arc::new(Console {
         // With workers of its own, so that no reader can hold up a graph.
@@ -116,32 +124,28 @@ pub async fn run(config: ConsoleConfig, stop: CancellationToken) -> anyhow::Resu
         catalog,
         monitor: Monitor::default(),
         page: Page::new(config.cluster, program),
-        query: sql::Server::new(config.query),
+        query: sql::Server::new(query),
         stop: stop.clone(),
     });
     let snapshot = console.clone();
-    let routes = Router::new()
-        .merge(page::routes())
+    let routes = page::routes()
         .merge(graphs::routes())
-        .route(
-            "/openapi.yaml",
-            get(async || ([(header::CONTENT_TYPE, "application/yaml")], OPENAPI)),
-        )
-        .route("/v1/epochs/{epoch}", get(read::epoch))
-        .route("/v1/range", get(read::range))
-        .route("/v1/stream", get(stream::follow))
-        .route("/v1/sql", post(sql::pass_on))
-        .route("/v1/substreams", get(substreams))
-        .route("/v1/cursors", get(cursors::list))
-        .route("/v1/cursors/{name}", get(cursors::show).put(cursors::set).delete(cursors::remove))
+        .get("/openapi.yaml", Need::Nothing, async || {
+            ([(header::CONTENT_TYPE, "application/yaml")], OPENAPI)
+        })
+        .get("/v1/epochs/{epoch}", Role::Read, read::epoch)
+        .get("/v1/range", Role::Read, read::range)
+        .get("/v1/stream", Role::Read, stream::follow)
+        .post("/v1/sql", Role::Read, sql::pass_on)
+        .get("/v1/substreams", Role::Read, substreams)
+        .get("/v1/cursors", Role::Read, cursors::list)
+        .get("/v1/cursors/{name}", Role::Read, cursors::show)
+        .put("/v1/cursors/{name}", Role::Read, cursors::set)
+        .delete("/v1/cursors/{name}", Role::Read, cursors::remove)
         .with_state(console.clone())
         .merge(metrics::routes(move || ConsoleStatus::of(&snapshot)))
-        .method_not_allowed_fallback(async || {
-            Failure::new(StatusCode::METHOD_NOT_ALLOWED, "no such method; see /openapi.yaml")
-        })
-        .fallback(async || Failure::new(StatusCode::NOT_FOUND, "no such route; see /openapi.yaml"))
-        .layer(map_response(as_inert));
-    tracing::info!("listening on http://{}", listener.local_addr()?);
+        .wrap(|router| router.layer(map_response(uncached)));
+    tracing::info!("listening on {}", listener.url());
     let working = tokio::spawn({
         let console = console.clone();
         async move {
@@ -156,12 +160,8 @@ pub async fn run(config: ConsoleConfig, stop: CancellationToken) -> anyhow::Resu
     Ok(())
 }
 
-/// Events hold users' text, which a browser must never take for a page.
-async fn as_inert(mut response: Response) -> Response {
-    let headers = response.headers_mut();
-    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-    headers.insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(POLICY));
-    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+async fn uncached(mut response: Response) -> Response {
+    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response
 }
 

@@ -10,14 +10,11 @@ use epochring_consumer_lib::{Batch, Batches, Error, Gap};
 use futures_util::stream;
 use serde_json::{Value, json};
 use tokio::sync::mpsc;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::json;
 use crate::status::Slot;
-
-/// A client that takes nothing for this long loses its read.
-const STALL_MAX: Duration = Duration::from_secs(120);
 
 /// Lets the server send what it holds before it drops the connection.
 const FLUSH_PAUSE: Duration = Duration::from_millis(20);
@@ -50,8 +47,9 @@ where
 }
 
 impl Outlet {
+    /// The server cuts off a client that takes nothing, which ends this wait.
     pub async fn send(&self, part: impl Into<Vec<u8>>) -> Result<(), Cut> {
-        timeout(STALL_MAX, self.parts.send(part.into())).await.map_err(|_| Cut)?.map_err(|_| Cut)
+        self.parts.send(part.into()).await.map_err(|_| Cut)
     }
 
     /// The next batch or gap, counted.

@@ -16,7 +16,7 @@ use crate::failure::Failure;
 const PATIENCE: Duration = Duration::from_secs(3600);
 
 const ABSENT: &str = "SQL needs the program `epochring-query` beside `epochring` or on the PATH; \
-    build it with `cargo build --release -p epochring-query`, and start the console again";
+    install it as you did `epochring`, and start the console again";
 
 pub(crate) struct Server {
     url: Option<String>,
@@ -42,5 +42,10 @@ pub(crate) async fn pass_on(
         let cause = format!("the query server at {url} does not answer: {}", cause(&error));
         Failure::new(StatusCode::SERVICE_UNAVAILABLE, cause)
     })?;
+    // The caller's own token is good, and must not seem to be the one that was refused.
+    if answer.status() == StatusCode::UNAUTHORIZED {
+        let cause = format!("the query server at {url} has another secret than this console");
+        return Err(Failure::new(StatusCode::BAD_GATEWAY, cause));
+    }
     Ok(http::Response::from(answer).map(Body::new))
 }

@@ -90,26 +90,35 @@ impl Survey {
     }
 
     pub async fn get<T: DeserializeOwned>(&self, url: &str, path: &str) -> Health<T> {
+        self.fetch(url, path).await.unwrap_or_else(|error| Health::Down { error })
+    }
+
+    /// Fails if the process turns this client away.
+    async fn fetch<T: DeserializeOwned>(&self, url: &str, path: &str) -> Result<Health<T>, String> {
         let fetch = async {
             let response = self.0.get(format!("{url}{path}")).send().await?;
             reqwest::Result::Ok((response.status(), response.bytes().await?))
         };
         let error = match fetch.await {
+            Ok((status, body)) if status.is_client_error() => match http::denial(status, &body) {
+                Some(cause) => return Err(cause),
+                None => "something else listens there".to_owned(),
+            },
             Ok((status, body)) => match serde_json::from_slice(&body) {
-                Ok(parsed) => return Health::Up(parsed),
+                Ok(parsed) => return Ok(Health::Up(parsed)),
                 Err(_) if status == 503 => String::from_utf8_lossy(&body).trim().to_owned(),
                 Err(_) => "something else listens there".to_owned(),
             },
             Err(error) => http::cause(&error),
         };
-        Health::Down { error }
+        Ok(Health::Down { error })
     }
 
     /// The first of the addresses that a member answers at, and the ring as that one has it.
     async fn ring(&self, cluster: &str) -> Result<(String, RingStatus), StoreError> {
         let (mut silent, mut outside) = (Vec::new(), None);
         for url in epochring_store::parse_cluster(cluster)? {
-            match self.status::<NodeStatus>(&url).await {
+            match self.fetch(&url, STATUS_PATH).await.map_err(StoreError::Denied)? {
                 Health::Up(NodeStatus { name, ring: Some(mut ring), .. }) => {
                     // The address that worked is better than the one that a lone node guesses.
                     if let [alone] = &mut ring.members[..]

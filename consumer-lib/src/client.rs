@@ -11,10 +11,11 @@ use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
 use tokio::sync::Mutex;
 
+use crate::consumer::Seat;
 use crate::workers::Workers;
 use crate::{
-    Batch, Consumer, Cursor, Epoch, Error, Follower, WorkerSettings, fetch, manifests, poll,
-    results,
+    Batch, Consumer, Credentials, Cursor, Epoch, Error, Follower, WorkerSettings, fetch, manifests,
+    poll, results,
 };
 
 /// A connection to a cluster. Clones share their sockets and workers.
@@ -29,8 +30,16 @@ pub struct Client {
 impl Client {
     /// A client of the nodes at `URL[,URL...]`, of `s3://bucket/prefix` with the keys in the
     /// `AWS_*` variables, or of `riak://host:port`. Nothing is contacted until the first read.
+    ///
+    /// Nodes are shown the token in `EPOCHRING_TOKEN`, or in the file `EPOCHRING_TOKEN_FILE`. The
+    /// file `EPOCHRING_TLS_CA` holds their certificates' authority, if that is a private one.
     pub fn new(cluster: &str) -> Result<Self, Error> {
         epochring_store::open(cluster).map(Self::on).map_err(Error::from_store)
+    }
+
+    /// A client of the nodes at `URL[,URL...]` that reads none of those variables.
+    pub fn with_credentials(cluster: &str, credentials: &Credentials) -> Result<Self, Error> {
+        epochring_store::open_as(cluster, &credentials.0).map(Self::on).map_err(Error::from_store)
     }
 
     /// For epochring's own roles, and no part of the library's interface.
@@ -179,13 +188,13 @@ impl Selection {
     /// Follows from the cursor that the cluster keeps under `name`. If there is none, it is
     /// created at `start`.
     pub async fn consume(&self, name: &str, start: Cursor) -> Result<Consumer, Error> {
-        Consumer::open(self.clone(), name, start, None).await
+        Consumer::open(self.clone(), name, start, Seat::Alone).await
     }
 
     /// Like [`consume`](Self::consume), but all who join under one name share the stream by
     /// chunk, and take over the share of one that dies.
     pub async fn join(&self, name: &str, start: Cursor) -> Result<Consumer, Error> {
-        Consumer::open(self.clone(), name, start, Some("")).await
+        Consumer::open(self.clone(), name, start, Seat::InGroup).await
     }
 
     /// For epochring's own commands, and no part of the library's interface.

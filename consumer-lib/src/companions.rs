@@ -3,17 +3,18 @@
 
 use std::collections::BTreeSet;
 
+use crate::consumer::Seat;
 use crate::{Client, Consumer, Cursor, Error, Selection, group, named};
 
 /// Not a plain name, so it takes none from users. Listings pass over it.
-pub(crate) const GROUP: &str = "@companions";
+const GROUP: &str = "@companions";
 
 #[doc(hidden)]
 impl Client {
     /// Its batches have a chunk's key and no events. `url` is where this companion listens.
     pub async fn join_companions(&self, url: &str, start: Cursor) -> Result<Consumer, Error> {
         let keys = Selection { is_keys_only: true, ..self.events() };
-        Consumer::open(keys, GROUP, start, Some(url)).await
+        Consumer::open(keys, GROUP, start, Seat::Companion(url)).await
     }
 
     /// Where the companions listen, those that have died lately among them.

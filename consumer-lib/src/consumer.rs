@@ -48,23 +48,34 @@ impl Place {
     }
 }
 
+/// Whom a consumer shares its cursor with.
+pub(crate) enum Seat<'a> {
+    Alone,
+    InGroup,
+    /// The other companions, among which it listens at this URL.
+    Companion(&'a str),
+}
+
 impl Consumer {
-    /// With an address, which may be empty, it joins a group.
     pub(crate) async fn open(
         selection: Selection,
         name: &str,
         start: Cursor,
-        address: Option<&str>,
+        seat: Seat<'_>,
     ) -> Result<Self, Error> {
+        if !matches!(seat, Seat::Companion(_)) {
+            named::check_name(name)?;
+        }
         let store = selection.client.store.clone();
         results::check_exists(&selection).await?;
         let reads = selection.describe();
         let stored = named::read_or_create(&*store, name, start, &reads).await?;
         stored.check_reads(name, &reads)?;
-        let member = match address {
-            Some(address) => Some(Member::join(store, name, reads, address).await?),
-            None if group::count_live(&*store, name).await? == 0 => None,
-            None => {
+        let member = match seat {
+            Seat::Companion(url) => Some(Member::join(store, name, reads, url).await?),
+            Seat::InGroup => Some(Member::join(store, name, reads, "").await?),
+            Seat::Alone if group::count_live(&*store, name).await? == 0 => None,
+            Seat::Alone => {
                 return Err(Error::Other(format!(
                     "a group is reading {name}; join that, or use another name"
                 )));

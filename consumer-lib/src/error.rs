@@ -17,6 +17,9 @@ pub enum Error {
     /// The cluster does not answer, or too little of it does. The same call may work later.
     #[error("{0}")]
     Unavailable(String),
+    /// The cluster wants a token, one with another role, or TLS.
+    #[error("{0}")]
+    Denied(String),
     /// The substream was never added, or has been removed.
     #[error("{0}")]
     NoSuchSubstream(String),
@@ -43,6 +46,7 @@ impl Error {
             StoreError::Damaged { bucket, key, reason } => {
                 Gap::damaged(&bucket, &key, reason).into()
             }
+            StoreError::Denied(cause) => Self::Denied(cause),
             _ if error.is_transient() => Self::Unavailable(error.to_string()),
             _ => Self::Other(error.to_string()),
         }
@@ -51,6 +55,7 @@ impl Error {
     pub(crate) fn from_registry(error: RegistryError) -> Self {
         match error {
             RegistryError::Unknown(_) => Self::NoSuchSubstream(error.to_string()),
+            RegistryError::Store(StoreError::Denied(cause)) => Self::Denied(cause),
             RegistryError::Store(error) if error.is_transient() => Self::from_store(error),
             _ => Self::Other(error.to_string()),
         }

@@ -17,7 +17,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::shares::{Floors, SHARES};
-use crate::{Client, Cursor, Error, companions, group};
+use crate::{Client, Cursor, Error, group};
 
 const FORMAT: u64 = 1;
 const KIND: &str = "cursor";
@@ -103,11 +103,16 @@ impl Stored {
     }
 }
 
-fn base_key(name: &str) -> Result<String, Error> {
-    match is_plain_name(name) || name == companions::GROUP {
-        true => Ok(format!("{KIND}:{name}")),
+/// Checks a name that a user gave.
+pub(crate) fn check_name(name: &str) -> Result<(), Error> {
+    match is_plain_name(name) {
+        true => Ok(()),
         false => Err(Error::Other(format!("{name:?} cannot name a cursor; use {NAME_RULE}"))),
     }
+}
+
+fn base_key(name: &str) -> String {
+    format!("{KIND}:{name}")
 }
 
 fn position_key(name: &str, share: Option<u32>) -> String {
@@ -146,12 +151,13 @@ async fn get(store: &dyn Store, keys: &[String]) -> Result<Vec<Option<(Record, D
 
 /// Of a name that was never used, the default.
 pub(crate) async fn base(store: &dyn Store, name: &str) -> Result<Record, Error> {
-    Ok(get(store, &[base_key(name)?]).await?.pop().flatten().unwrap_or_default().0)
+    Ok(get(store, &[base_key(name)]).await?.pop().flatten().unwrap_or_default().0)
 }
 
 /// For one that is about to be replaced, which mends it if it is damaged.
 async fn base_to_replace(store: &dyn Store, name: &str) -> Result<Option<Record>, Error> {
-    let key = base_key(name)?;
+    check_name(name)?;
+    let key = base_key(name);
     let found = store.get_many(bucket::REGISTRY, slice::from_ref(&key)).await.map_err(failed)?;
     let readable =
         |lookup| Some(decode(bucket::REGISTRY, &key, lookup).ok()?.unwrap_or_default().0);
@@ -159,11 +165,11 @@ async fn base_to_replace(store: &dyn Store, name: &str) -> Result<Option<Record>
 }
 
 async fn replace(store: &dyn Store, name: &str, base: Record) -> Result<(), Error> {
-    store.put_many(vec![base.under(base_key(name)?)]).await.map_err(failed)
+    store.put_many(vec![base.under(base_key(name))]).await.map_err(failed)
 }
 
 pub(crate) async fn read(store: &dyn Store, name: &str) -> Result<Stored, Error> {
-    let keys = [vec![base_key(name)?], position_keys(name)].concat();
+    let keys = [vec![base_key(name)], position_keys(name)].concat();
     let mut records = get(store, &keys).await?;
     let Some((Record { generation, cursor: Some(start), .. }, _)) = &records[0] else {
         return Err(Error::NoSuchCursor(name.into()));
@@ -223,6 +229,7 @@ impl Client {
 
     /// One named cursor.
     pub async fn cursor(&self, name: &str) -> Result<NamedCursor, Error> {
+        check_name(name)?;
         let stored = read(&*self.store, name).await?;
         let members = group::count_live(&*self.store, name).await?;
         let cursor = stored.cursor();

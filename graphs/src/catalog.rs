@@ -3,6 +3,9 @@
 //! `<kind>:<name>` is a definition with its id. How far it has come is under
 //! `progress:<kind>:<id>`, and why it is stuck under `trouble:<kind>:<id>`. A name that is defined
 //! anew gets another id, and so starts afresh.
+//!
+//! A URL may hold a password, and an alert that has one can reach outside. So a definition has only
+//! its host, and all of it is under `secret:<kind>:<id>`, which only an admin may read or write.
 
 use std::slice;
 use std::sync::Arc;
@@ -13,12 +16,13 @@ use epochring_store::{KeyRange, Lookup, Put, Store, StoreError};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::Error;
 use crate::error::require;
+use crate::{Error, endpoint};
 
 const FORMAT: u64 = 1;
 pub(crate) const PROGRESS: &str = "progress";
 pub(crate) const TROUBLE: &str = "trouble";
+pub(crate) const SECRET: &str = "secret";
 
 /// Leaves room for the prefix of a graph's substream.
 const NAME_BYTES_MAX: usize = 58;
@@ -36,8 +40,15 @@ pub trait Kind: Clone + PartialEq + Serialize + DeserializeOwned + Send + Sync +
     /// Reads the stored progress.
     fn status(progress: &[u8]) -> Result<Self::Status, FormatError>;
 
-    /// Takes out what may be a secret.
-    fn redact(&mut self) {}
+    /// Where it posts to, if it does.
+    fn url_mut(&mut self) -> Option<&mut String> {
+        None
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Secret {
+    url: String,
 }
 
 /// A definition under its name.
@@ -60,6 +71,13 @@ impl<T: Kind> Entry<T> {
         let id = format!("{name}:{:012x}", fastrand::u64(..1 << 48));
         let (added, from) = (clock::second(), from.unwrap_or_else(clock::open_seal));
         Self { name: name.to_owned(), id, added, from, definition }
+    }
+
+    /// Whoever may write one entry must not reach the secret of another by its id.
+    fn decode(name: &str, json: &[u8]) -> Result<Self, FormatError> {
+        let entry: Self = from_json(json)?;
+        let is_own = entry.name == name && entry.id.split(':').next() == Some(name);
+        is_own.then_some(entry).ok_or_else(|| FormatError::invalid("it has another's name or id"))
     }
 
     pub(crate) fn key(&self, part: &str) -> String {
@@ -125,14 +143,13 @@ impl Catalog {
     async fn listed<T: Kind>(&self, entries: Vec<Entry<T>>) -> Result<Vec<Listed<T>>, Error> {
         let keys = entries.iter().flat_map(|entry| [entry.key(PROGRESS), entry.key(TROUBLE)]);
         let found = self.store.get_many(bucket::REGISTRY, &Vec::from_iter(keys)).await?;
-        let list = |(mut entry, found): (Entry<T>, &[Lookup])| {
+        let list = |(entry, found): (Entry<T>, &[Lookup])| {
             let key = entry.key(PROGRESS);
             let status = found[0].clone().decode(bucket::REGISTRY, &key, |it| T::status(it));
             let error = match &found[1] {
                 Lookup::Found(text) => Some(String::from_utf8_lossy(&text.data).into_owned()),
                 _ => status.as_ref().err().map(StoreError::to_string),
             };
-            entry.definition.redact();
             Listed { entry, status: status.ok().flatten().unwrap_or_default(), error }
         };
         Ok(entries.into_iter().zip(found.chunks(2)).map(list).collect())
@@ -145,8 +162,9 @@ impl Catalog {
         let keys = self.store.list(bucket::REGISTRY, KeyRange::under(T::WORD)).await?;
         let found = self.store.get_many(bucket::REGISTRY, &keys).await?;
         let read = |(key, lookup): (&String, Lookup)| {
-            let entry = lookup.decode(bucket::REGISTRY, key, |json| from_json(json)).transpose()?;
-            Some((key.split_once(':')?.1.to_owned(), entry))
+            let name = key.split_once(':')?.1;
+            let entry = lookup.decode(bucket::REGISTRY, key, |json| Entry::decode(name, json));
+            Some((name.to_owned(), entry.transpose()?))
         };
         Ok(keys.iter().zip(found).filter_map(read).collect())
     }
@@ -156,7 +174,7 @@ impl Catalog {
         if !is_plain_name(name) {
             return Err(unknown());
         }
-        self.get(&key_of::<T>(name), from_json).await?.ok_or_else(unknown)
+        self.get(&key_of::<T>(name), |json| Entry::decode(name, json)).await?.ok_or_else(unknown)
     }
 
     pub(crate) async fn get<V>(
@@ -166,6 +184,35 @@ impl Catalog {
     ) -> Result<Option<V>, StoreError> {
         let found = self.store.get_many(bucket::REGISTRY, slice::from_ref(key)).await?.pop();
         found.unwrap_or(Lookup::Missing).decode(bucket::REGISTRY, key, |bytes| decode(bytes))
+    }
+
+    /// Gives an entry its whole URL, if it has one.
+    pub(crate) async fn reveal<T: Kind>(
+        &self,
+        mut entry: Entry<T>,
+    ) -> Result<Entry<T>, StoreError> {
+        let key = entry.key(SECRET);
+        if let Some(url) = entry.definition.url_mut() {
+            let secret = self.get(&key, from_json::<Secret>).await?;
+            let (bucket, reason) = (bucket::REGISTRY.into(), "it is missing; add it again".into());
+            *url = secret.ok_or(StoreError::Damaged { bucket, key, reason })?.url;
+        }
+        Ok(entry)
+    }
+
+    /// Whether an entry has this definition, down to its whole URL.
+    pub(crate) async fn means<T: Kind>(
+        &self,
+        entry: &Entry<T>,
+        definition: &T,
+    ) -> Result<bool, Error> {
+        if definition.clone().url_mut().is_none() {
+            return Ok(entry.definition == *definition);
+        }
+        match self.reveal(entry.clone()).await {
+            Err(StoreError::Damaged { .. }) => Ok(false),
+            whole => Ok(whole?.definition == *definition),
+        }
     }
 
     /// What a name that is about to be defined means now. Defining it mends a damaged one.
@@ -188,7 +235,14 @@ impl Catalog {
         entry: &Entry<T>,
         before: Option<&Entry<T>>,
     ) -> Result<Added, Error> {
-        let put = Put::new(bucket::REGISTRY, key_of::<T>(&entry.name), to_json(entry));
+        let (mut entry, secret_key) = (entry.clone(), entry.key(SECRET));
+        if let Some(url) = entry.definition.url_mut() {
+            let secret = Secret { url: std::mem::replace(url, endpoint::redacted(url)) };
+            self.store
+                .put_many(vec![Put::new(bucket::REGISTRY, secret_key, to_json(&secret))])
+                .await?;
+        }
+        let put = Put::new(bucket::REGISTRY, key_of::<T>(&entry.name), to_json(&entry));
         self.store.put_many(vec![put]).await?;
         Ok(if before.is_some() { Added::Replaced } else { Added::New })
     }

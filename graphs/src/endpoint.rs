@@ -38,8 +38,8 @@ pub(crate) fn redacted(url: &str) -> String {
 
 impl Endpoint {
     pub fn new(url: Url) -> Result<Self, Error> {
-        let client = tokio::task::block_in_place(|| http::posting_client(url.as_str(), TIMEOUT));
-        Ok(Self { url, client: client.map_err(|error| Error::Outside(format!("{error:#}")))? })
+        let client = http::posting_client(TIMEOUT);
+        Ok(Self { url, client: client.map_err(|error| Error::Outside(http::cause(&error)))? })
     }
 
     /// `key` is the same each time that a body is sent again.

@@ -8,9 +8,11 @@ use std::time::Duration;
 
 use epochring_blob::bucket;
 use epochring_consumer_lib::Client;
+use epochring_service::clock;
 use epochring_service::log::Sampler;
 use epochring_store::{KeyRange, StoreError};
 use epochring_substreams::{Launch, Pool, Priority};
+use futures_util::future::join_all;
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
@@ -18,7 +20,7 @@ use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 use crate::alert::Alert;
 use crate::board::Board;
-use crate::catalog::{PROGRESS, TROUBLE};
+use crate::catalog::{PROGRESS, SECRET, TROUBLE};
 use crate::graph::Graph;
 use crate::lease::Lease;
 use crate::sink::Sink;
@@ -29,6 +31,9 @@ const LISTING_PERIOD: Duration = Duration::from_secs(1);
 /// S3 charges for each listing.
 const LISTING_PERIOD_OUTSIDE: Duration = Duration::from_secs(5);
 const RELEASE_WAIT: Duration = Duration::from_secs(2);
+
+/// A secret is written before its definition, by at most this long.
+const DEFINITION_LAG_MAX: Duration = Duration::from_secs(60);
 
 /// Does the work of graphs, alerts and sinks, or stands by while another process does.
 pub struct Runner {
@@ -147,7 +152,8 @@ impl Runner {
                     self.sweep::<Graph>().await?;
                     self.sweep::<Alert>().await?;
                     self.sweep::<Sink>().await?;
-                    is_tidy = true;
+                    let alerts_are_tidy = self.sweep_secrets::<Alert>().await?;
+                    is_tidy = self.sweep_secrets::<Sink>().await? && alerts_are_tidy;
                 }
                 Ok::<_, StoreError>(())
             };
@@ -166,9 +172,15 @@ impl Runner {
 
     /// Starts and ends tasks to match the definitions, and says whether it ended any.
     async fn staff<T: Work>(&self, crew: &mut Crew<T>) -> Result<bool, StoreError> {
-        let entries = self.shared.catalog.entries::<T>().await?.into_iter();
-        let readable = entries.filter_map(|(_, it)| it.inspect_err(|it| self.warn(it)).ok());
-        let entries = Vec::from_iter(readable);
+        let catalog = &self.shared.catalog;
+        let whole = async |(_, entry): (_, Result<_, _>)| catalog.reveal(entry?).await;
+        let mut entries = Vec::new();
+        for entry in join_all(catalog.entries::<T>().await?.into_iter().map(whole)).await {
+            match entry {
+                Err(damage @ StoreError::Damaged { .. }) => self.warn(damage),
+                entry => entries.push(entry?),
+            }
+        }
         let is_over = |_: &String, (entry, task): &mut (_, AbortOnDropHandle<()>)| {
             task.is_finished() || !entries.contains(entry)
         };
@@ -212,5 +224,26 @@ impl Runner {
             }
         }
         store.delete_many(bucket::REGISTRY, &keys).await
+    }
+
+    /// Deletes the URLs that no definition has, and says whether none is left for later.
+    async fn sweep_secrets<T: Kind>(&self) -> Result<bool, StoreError> {
+        let (catalog, under) = (&self.shared.catalog, format!("{SECRET}:{}", T::WORD));
+        let mut keys = catalog.store.list(bucket::REGISTRY, KeyRange::under(&under)).await?;
+        for (name, entry) in catalog.entries::<T>().await? {
+            match entry {
+                Ok(mut entry) => {
+                    let used = entry.definition.url_mut().is_some().then(|| entry.key(SECRET));
+                    keys.retain(|key| Some(key) != used.as_ref());
+                }
+                Err(_) => keys.retain(|key| key.split(':').nth(2) != Some(&name)),
+            }
+        }
+        let (found, unused) = (catalog.store.get_many(bucket::REGISTRY, &keys).await?, keys.len());
+        let is_old = |at: Duration| at + DEFINITION_LAG_MAX < clock::now();
+        let old = keys.into_iter().zip(found).filter(|(_, it)| it.written().is_none_or(is_old));
+        let old = Vec::from_iter(old.map(|(key, _)| key));
+        catalog.store.delete_many(bucket::REGISTRY, &old).await?;
+        Ok(old.len() == unused)
     }
 }

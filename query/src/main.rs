@@ -8,6 +8,7 @@ mod archive;
 mod engine;
 mod error;
 mod functions;
+mod man;
 mod plan;
 mod render;
 mod run;
@@ -18,8 +19,9 @@ mod table;
 
 use std::process::ExitCode;
 
-use epochring_service::daemon::{self, Daemon};
-use epochring_service::{log, output};
+use clap::CommandFactory;
+use epochring_service::daemon::{self, CommonFlags, Daemon};
+use epochring_service::output;
 
 /// Planning and decoding make many small allocations on several threads.
 #[global_allocator]
@@ -32,10 +34,8 @@ struct Cli {
     #[command(subcommand)]
     command: Command,
 
-    /// What to log: error, warn, info or debug
-    #[arg(long, global = true, env = "EPOCHRING_LOG", value_name = "LEVEL")]
-    #[arg(default_value = "info", display_order = 1000)]
-    log: tracing::Level,
+    #[command(flatten)]
+    common: CommonFlags,
 }
 
 #[derive(Debug, clap::Subcommand)]
@@ -48,6 +48,8 @@ enum Command {
     Archive(Daemon<archive::Args>),
     /// Answer SQL over HTTP, for consoles and programs
     Serve(Daemon<serve::Args>),
+    #[command(hide = true)]
+    Man { dir: std::path::PathBuf },
 }
 
 fn main() -> ExitCode {
@@ -57,13 +59,14 @@ fn main() -> ExitCode {
 fn run() -> anyhow::Result<()> {
     let cli: Cli = daemon::parse()?;
     let source = if matches!(cli.command, Command::Serve(_)) { "query" } else { "epochring" };
-    log::init(source.into(), cli.log);
+    cli.common.apply(source)?;
     // Queries have threads of their own, so this one is always free to stop them.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(async {
         match cli.command {
             Command::Sql(args) => sql::run(args).await,
             Command::Archive(archiver) => archiver.run(archive::run).await,
+            Command::Man { dir } => man::write(Cli::command(), &dir),
             Command::Serve(server) => server.run(serve::run).await,
         }
     });

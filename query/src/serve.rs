@@ -9,15 +9,17 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use axum::Json;
 use axum::extract::rejection::{BytesRejection, QueryRejection};
-use axum::extract::{DefaultBodyLimit, Query, State};
+use axum::extract::{Query, State};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use axum::routing::post;
-use axum::{Json, Router};
 use bytes::Bytes;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::Field;
+use epochring_service::access::Role;
+use epochring_service::gate::GateFlags;
+use epochring_service::listener::Listener;
 use epochring_service::metrics::{self, Metrics, Tally};
 use epochring_service::{http, lock, settings};
 use serde::{Deserialize, Serialize};
@@ -54,6 +56,9 @@ pub struct Args {
 
     #[command(flatten)]
     settings: Settings,
+
+    #[command(flatten)]
+    gate: GateFlags,
 }
 
 struct Server {
@@ -121,7 +126,8 @@ impl Sink for Collector {
 }
 
 pub async fn run(args: Args, stop: CancellationToken) -> anyhow::Result<()> {
-    let (listener, concurrency) = (http::listen(args.listen, "--listen").await?, args.concurrency);
+    let listener = Listener::bind(args.listen, "--listen", &args.gate.open()?).await?;
+    let concurrency = args.concurrency;
     epochring_store::open_checked(&args.settings.cluster.cluster).await?;
     let server = Arc::new(Server {
         engine: Engine::new(args.settings, concurrency.get().into()).await?,
@@ -132,9 +138,9 @@ pub async fn run(args: Args, stop: CancellationToken) -> anyhow::Result<()> {
         ended: Mutex::default(),
         events_read: 0.into(),
     });
-    let routes = Router::new()
-        .route("/v1/sql", post(sql))
-        .layer(DefaultBodyLimit::max(2 * QUERY_BYTES_MAX))
+    let routes = http::Routes::default()
+        .post("/v1/sql", Role::Read, sql)
+        .body_limit(2 * QUERY_BYTES_MAX)
         .with_state(server.clone())
         .merge(metrics::routes(move || Status {
             role: "query",
@@ -142,7 +148,7 @@ pub async fn run(args: Args, stop: CancellationToken) -> anyhow::Result<()> {
             queries: lock(&server.ended).clone(),
             events_read: server.events_read.load(Relaxed),
         }));
-    tracing::info!("listening on http://{}", listener.local_addr()?);
+    tracing::info!("listening on {}", listener.url());
     http::serve(listener, routes, stop).await;
     Ok(())
 }
@@ -167,12 +173,11 @@ async fn sql(
         Err(Error::Left | Error::Other(_)) => ("failed", StatusCode::INTERNAL_SERVER_ERROR),
     };
     lock(&server.ended).add(outcome, 1);
-    let response = answer.unwrap_or_else(|error| {
+    answer.unwrap_or_else(|error| {
         let body =
             json!({"error": error.to_string(), "status": status.as_u16(), "place": error.place()});
         (status, Json(body)).into_response()
-    });
-    ([(header::X_CONTENT_TYPE_OPTIONS, "nosniff")], response).into_response()
+    })
 }
 
 /// The body is a JSON object of options, or else the query itself with the options in the URL.

@@ -15,6 +15,7 @@ use crate::RelocatorConfig;
 use crate::flow::{Flow, Meter};
 use crate::sources::Sources;
 use crate::spool::Spool;
+use crate::udp::Unread;
 
 /// Counts of events since the process started.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -76,9 +77,10 @@ impl Books {
         self.rejected.add(reason, 1);
     }
 
-    pub(crate) fn drop_unread(&mut self, datagrams: u64) {
-        self.received += datagrams;
-        self.dropped.add("kernel_buffer_full", datagrams);
+    pub(crate) fn count_unread(&mut self, Unread { dropped, strays }: Unread) {
+        self.received += dropped + strays;
+        self.dropped.add("kernel_buffer_full", dropped);
+        self.rejected.add("sender_not_allowed", strays);
     }
 }
 

@@ -38,6 +38,9 @@ pub enum SendError {
     /// Its key has been used for something else.
     #[error("{0}")]
     Conflict(String),
+    /// Nothing was stored, since it wants a token, another one, or TLS.
+    #[error("{0}")]
+    Denied(String),
     /// This relocator will never take it.
     #[error("{0}")]
     Refused(String),
@@ -146,6 +149,9 @@ async fn exchange<T: DeserializeOwned>(request: RequestBuilder) -> Result<Option
     let (status, body) = (response.status(), response.bytes().await.map_err(broken)?);
     if status.is_success() {
         return serde_json::from_slice(&body).map(Some).map_err(|_| not_a_relocator());
+    }
+    if let Some(cause) = http::denial(status, &body) {
+        return Err(SendError::Denied(cause));
     }
     let Ok(Failure { error }) = serde_json::from_slice(&body) else {
         // A proxy's, so the relocator may have had the request.

@@ -9,11 +9,13 @@ use epochring_blob::{Codec, Layout, Packer, REJECTED_TYPE, TAG_BYTES_MAX};
 use epochring_intake::{
     Decoder, Event, Limits, Messages, Reason, Rejection, TagFields, batch, parse_zone,
 };
-use epochring_service::http;
+use epochring_service::gate::GateFlags;
+use epochring_service::listener;
 use jiff::tz::TimeZone;
 
 use crate::collector::Rules;
 use crate::rejections::RejectionGate;
+use crate::senders::Senders;
 
 /// The settings of `epochring relocator`.
 #[derive(Debug, Clone, clap::Args)]
@@ -159,6 +161,16 @@ pub struct RelocatorConfig {
         default_value = "100"
     )]
     pub rejected_rate: u32,
+
+    #[command(flatten)]
+    pub(crate) gate: GateFlags,
+
+    #[command(flatten)]
+    pub(crate) senders: Senders,
+
+    /// Take no TLS on the TCP side of --udp even with a certificate, for devices that have none
+    #[arg(long, env = "EPOCHRING_RELOCATOR_PLAIN_TCP")]
+    pub plain_tcp: bool,
 }
 
 /// Checks a type that a user names.
@@ -248,14 +260,14 @@ impl RelocatorConfig {
     }
 
     pub(crate) fn cell_name(&self) -> String {
-        self.name.clone().unwrap_or_else(http::host_name)
+        self.name.clone().unwrap_or_else(listener::host_name)
     }
 
     /// The `host:port` by which clients reach a socket of ours.
     pub(crate) fn advertised(&self, bound: SocketAddr) -> String {
         match &self.advertise {
             Some(host) => format!("{host}:{}", bound.port()),
-            None => http::reachable(bound),
+            None => listener::reachable(bound),
         }
     }
 }

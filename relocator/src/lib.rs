@@ -25,6 +25,7 @@ mod rejections;
 mod reports;
 mod routes;
 mod sealer;
+mod senders;
 mod sources;
 mod spool;
 mod tcp;
@@ -34,7 +35,9 @@ use std::sync::{Arc, Mutex, mpsc};
 
 use anyhow::Context;
 use epochring_blob::Packer;
+use epochring_service::access::Need;
 use epochring_service::daemon::Running;
+use epochring_service::listener::Listener;
 use epochring_service::{files, http, metrics};
 use epochring_store::Store;
 use tokio::task::{block_in_place, spawn_blocking};
@@ -49,6 +52,7 @@ pub use flow::Flow;
 pub use log_flags::LogFlags;
 pub use protocol::{Ack, EventsQuery, Mark, Receipt, Rejected, Reply};
 pub use reports::AgentReport;
+pub use senders::Senders;
 pub use sources::{SOURCES_PATH, SourceRate};
 
 use crate::books::Ledger;
@@ -77,6 +81,10 @@ pub fn run(config: RelocatorConfig, stop: CancellationToken) -> Running {
 }
 
 async fn serve(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Result<()> {
+    let gate = config.gate.open()?;
+    gate.check_address(config.udp, "--udp")?;
+    gate.check_address(config.http, "--http")?;
+    config.senders.check_address(config.udp, "--udp", &gate)?;
     let (names, addresses): (Vec<_>, Vec<_>) = config.clusters()?.into_iter().unzip();
     let stores = addresses.iter().map(|address| epochring_store::open_prepared(address));
     let stores = futures_util::future::try_join_all(stores).await?;
@@ -86,10 +94,10 @@ async fn serve(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Resu
             .with_context(|| format!("cannot open the spool in {}", config.dir.display()))?;
         anyhow::Ok((lock, Arc::new(spool)))
     })?;
-    let (socket, streams) = tcp::bind_both(config.udp, config.receive_buffer.as_u64()).await?;
-    let listener = http::listen(config.http, "--http").await?;
+    let (socket, streams) = tcp::bind_both(&config, &gate).await?;
+    let listener = Listener::bind(config.http, "--http", &gate).await?;
     let udp = config.advertised(socket.address());
-    let url = format!("http://{}", config.advertised(listener.local_addr()?));
+    let url = gate.url(config.advertised(listener.address()));
     let ledger = Arc::new(Ledger::new(
         &config,
         udp.clone(),
@@ -131,7 +139,8 @@ async fn serve(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Resu
     let snapshot = ledger.clone();
     let routes = routes::routes(intake.clone(), spool.clone(), to_journal, journal.receipts())
         .merge(reports::routes())
-        .merge(metrics::routes(move || snapshot.status()));
+        // Senders go by its limits and its load.
+        .merge(metrics::routes_for(Need::Token, move || snapshot.status()));
     let metered = ledger.clone();
     let _metering = AbortOnDropHandle::new(tokio::spawn(async move {
         metered.meter.run(|| metered.status().books).await;

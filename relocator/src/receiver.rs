@@ -59,7 +59,7 @@ impl<'a> Receiver<'a> {
     fn run(mut self, mut socket: Socket, stop: &CancellationToken) -> anyhow::Result<()> {
         let received = socket.serve(stop, |socket, batch| self.take(socket, batch));
         let counted =
-            socket.new_drops().map(|drops| lock(&self.intake.desk).books.drop_unread(drops));
+            socket.unread().map(|unread| lock(&self.intake.desk).books.count_unread(unread));
         received.and(counted)
     }
 
@@ -73,7 +73,7 @@ impl<'a> Receiver<'a> {
         });
         let (mut desk, now) = (lock(&self.intake.desk), clock::now());
         if now >= self.seal_time.min(desk.seal_time()) {
-            desk.books.drop_unread(socket.new_drops()?);
+            desk.books.count_unread(socket.unread()?);
             self.intake.ledger.meter.note_thread();
         }
         desk.keep_time(now)?;

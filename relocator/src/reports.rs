@@ -4,10 +4,11 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use axum::extract::{DefaultBodyLimit, State};
+use axum::Json;
+use axum::extract::State;
 use axum::http::StatusCode;
-use axum::routing::get;
-use axum::{Json, Router};
+use epochring_service::access::Role;
+use epochring_service::http::Routes;
 use epochring_service::lock;
 use serde::{Deserialize, Serialize};
 
@@ -34,9 +35,12 @@ pub struct AgentReport {
 
 type Reports = State<Arc<Mutex<HashMap<u64, (Instant, AgentReport)>>>>;
 
-pub(crate) fn routes() -> Router {
-    let route = get(list).post(take).layer(DefaultBodyLimit::max(REPORT_BYTES_MAX));
-    Router::new().route(AGENTS_PATH, route).with_state(Arc::default())
+pub(crate) fn routes() -> Routes {
+    Routes::default()
+        .get(AGENTS_PATH, Role::Read, list)
+        .post(AGENTS_PATH, Role::Send, take)
+        .body_limit(REPORT_BYTES_MAX)
+        .with_state(Arc::default())
 }
 
 async fn take(State(reports): Reports, Json(report): Json<AgentReport>) -> StatusCode {

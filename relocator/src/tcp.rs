@@ -1,26 +1,27 @@
 //! Messages over TCP, on the port that takes datagrams. While the relocator has no room it stops
 //! reading, so senders wait and lose nothing.
 
-use std::io::{self, Read};
+use std::io::Read;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use epochring_intake::{Event, Frames, Messages, Reason, Rejection};
-use epochring_service::{clock, http, lock};
+use epochring_service::gate::Gate;
+use epochring_service::listener::{Listener, bind_error};
+use epochring_service::log::Sampler;
+use epochring_service::stream::{Stream as Accepted, TLS_FIRST_BYTE};
+use epochring_service::{clock, lock};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::AsyncReadExt;
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
 use tokio::task::{JoinSet, block_in_place};
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use crate::Intake;
 use crate::desk::Desk;
 use crate::udp::Socket;
+use crate::{Intake, RelocatorConfig};
 
-/// Each may hold one event that is not yet complete. Further ones wait in the kernel's queue.
-const CONNECTIONS_MAX: usize = 1024;
 const READ_BYTES: usize = 64 << 10;
 const ROOM_POLL: Duration = Duration::from_millis(100);
 
@@ -33,17 +34,19 @@ const DRAIN_MAX: Duration = Duration::from_secs(2);
 /// Of the free UDP ports, a few are taken for TCP.
 const BIND_ATTEMPTS: usize = 20;
 
+static WARNINGS: Sampler = Sampler::new();
+
 /// Listens on one port for both protocols.
 pub(crate) async fn bind_both(
-    address: SocketAddr,
-    buffer_bytes: u64,
-) -> anyhow::Result<(Socket, TcpListener)> {
-    let mut attempts = if address.port() == 0 { BIND_ATTEMPTS } else { 1 };
+    config: &RelocatorConfig,
+    gate: &Gate,
+) -> anyhow::Result<(Socket, Listener)> {
+    let mut attempts = if config.udp.port() == 0 { BIND_ATTEMPTS } else { 1 };
     loop {
-        let socket = Socket::bind(address, buffer_bytes)
-            .map_err(|error| http::bind_error(&error, address, "--udp"))?;
+        let socket = Socket::bind(config.udp, config.receive_buffer.as_u64(), &config.senders)
+            .map_err(|error| bind_error(&error, config.udp, "--udp"))?;
         attempts -= 1;
-        match http::listen(socket.address(), "--udp").await {
+        match Listener::bind_anywhere(socket.address(), "--udp", gate).await {
             Err(_) if attempts > 0 => {}
             listener => return Ok((socket, listener?)),
         }
@@ -51,38 +54,58 @@ pub(crate) async fn bind_both(
 }
 
 /// Serves until `stop`, and then takes what had been sent.
-pub(crate) async fn serve(listener: TcpListener, intake: Arc<Intake>, stop: CancellationToken) {
-    let (slots, mut connections) = (Arc::new(Semaphore::new(CONNECTIONS_MAX)), JoinSet::new());
-    let accept = async || {
-        let slot = slots.clone().acquire_owned().await.map_err(io::Error::other)?;
-        io::Result::Ok((listener.accept().await?, slot))
-    };
-    while let Some(accepted) = stop.run_until_cancelled(accept()).await {
+pub(crate) async fn serve(listener: Listener, intake: Arc<Intake>, stop: CancellationToken) {
+    let tls = Some(listener.gate()).filter(|gate| gate.has_tls() && !intake.config.plain_tcp);
+    let mut connections = JoinSet::new();
+    while let Some(stream) = stop.run_until_cancelled(listener.accept()).await {
         while connections.try_join_next().is_some() {}
-        match accepted {
-            Ok(((stream, peer), slot)) => {
-                let (connection, stop) = (Connection::new(peer, intake.clone()), stop.clone());
-                connections.spawn(async move {
-                    connection.run(stream, &stop).await;
-                    drop(slot);
-                });
+        let Some(connection) = Connection::allowed(stream.peer(), &intake) else { continue };
+        let (tls, stop) = (tls.cloned(), stop.clone());
+        connections.spawn(async move {
+            let secured = match &tls {
+                Some(gate) => stop.run_until_cancelled(stream.secure(gate)).await,
+                None => Some(Ok(stream)),
+            };
+            match secured {
+                Some(Ok(stream)) => connection.run(stream, &stop).await,
+                Some(Err(error)) => connection.turn_away("no_tls", format_args!("no TLS: {error}")),
+                None => {}
             }
-            Err(error) => {
-                tracing::warn!("cannot accept a connection: {error}");
-                tokio::time::sleep(ROOM_POLL).await;
-            }
-        }
+        });
     }
-    // Their senders may have written and closed already.
-    let queued = std::iter::from_fn(|| SockRef::from(&listener).accept().ok());
-    for (socket, peer) in queued.take(CONNECTIONS_MAX) {
-        if let (Some(peer), Ok(())) = (peer.as_socket(), socket.set_nonblocking(true)) {
-            let connection = Connection::new(peer, intake.clone());
+    // Their senders may have written and closed already, unless they wait for a handshake.
+    let queued = std::iter::from_fn(|| SockRef::from(listener.socket()).accept().ok());
+    let most = tls.map_or(intake.config.gate.connection_limit.get(), |_| 0);
+    for (socket, peer) in queued.take(most as usize) {
+        let connection = peer.as_socket().and_then(|peer| Connection::allowed(peer, &intake));
+        if let (Some(connection), Ok(())) = (connection, socket.set_nonblocking(true)) {
             connections.spawn_blocking(move || connection.drain(&socket));
         }
     }
     drop(listener);
     connections.join_all().await;
+}
+
+/// What a connection's first bytes show it to be.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Opening {
+    Unsure,
+    Events,
+    /// A web page can make a browser send those, with lines of its choice in the body.
+    HttpOrTls,
+}
+
+impl Opening {
+    fn of(held: &[u8], stream: Stream) -> Self {
+        let starts: [&[u8]; 5] = [b"GET /", b"HEAD /", b"POST /", b"OPTIONS /", &[TLS_FIRST_BYTE, 3]];
+        if starts.iter().any(|start| held.starts_with(start)) {
+            Self::HttpOrTls
+        } else if stream == Stream::GoesOn && starts.iter().any(|start| start.starts_with(held)) {
+            Self::Unsure
+        } else {
+            Self::Events
+        }
+    }
 }
 
 /// What follows the bytes that are held.
@@ -101,23 +124,42 @@ struct Connection {
     frames: Frames,
     messages: Messages,
     held: Vec<u8>,
+    opening: Opening,
 }
 
 impl Connection {
-    fn new(peer: SocketAddr, intake: Arc<Intake>) -> Self {
-        let config = &intake.config;
-        let frames = Frames::new(config.event_limit.as_u64() as usize);
-        Self { peer, frames, messages: config.messages(), held: Vec::new(), intake }
+    fn allowed(peer: SocketAddr, intake: &Arc<Intake>) -> Option<Self> {
+        let (config, intake) = (&intake.config, intake.clone());
+        let (frames, messages) =
+            (Frames::new(config.event_limit.as_u64() as usize), config.messages());
+        let connection =
+            Self { peer, frames, messages, held: Vec::new(), opening: Opening::Unsure, intake };
+        if !config.senders.includes(peer) {
+            connection.turn_away("sender_not_allowed", "it is not in --allow");
+            return None;
+        }
+        Some(connection)
     }
 
-    async fn run(mut self, mut stream: TcpStream, stop: &CancellationToken) {
-        if let Err(error) = SockRef::from(&stream)
+    fn turn_away(&self, reason: &str, cause: impl std::fmt::Display) {
+        self.intake.ledger.count_refused(reason);
+        if WARNINGS.is_due() {
+            tracing::warn!("closed the TCP connection from {}: {cause}", self.peer);
+        }
+    }
+
+    fn is_over(&self) -> bool {
+        self.frames.is_lost() || self.opening == Opening::HttpOrTls
+    }
+
+    async fn run(mut self, mut stream: Accepted, stop: &CancellationToken) {
+        if let Err(error) = SockRef::from(stream.socket())
             .set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE_AFTER))
         {
             tracing::debug!("no keepalive for {}: {error}", self.peer);
         }
         let mut is_broken = false;
-        while !self.frames.is_lost() && !is_broken {
+        while !self.is_over() && !is_broken {
             self.held.reserve(READ_BYTES);
             let read = async {
                 // Each read means another look at all that is held, so a large value gets time.
@@ -130,7 +172,11 @@ impl Connection {
                 while self.intake.ledger.refusal().is_some() {
                     tokio::time::sleep(ROOM_POLL).await;
                 }
-                stream.read_buf(&mut self.held).await
+                // It may be silent for as long as it likes, but not within a message.
+                let is_within = !self.held.trim_ascii().is_empty();
+                let patience = self.intake.config.gate.client_timeout;
+                let read = stream.read_buf(&mut self.held);
+                if is_within { timeout(patience, read).await? } else { read.await }
             };
             match stop.run_until_cancelled(read).await {
                 Some(Ok(1..)) => block_in_place(|| self.file(Stream::GoesOn)),
@@ -141,15 +187,16 @@ impl Connection {
                 Some(Ok(0)) | None => break,
             }
         }
-        block_in_place(|| {
-            if is_broken { self.file(Stream::Cut) } else { self.drain(&SockRef::from(&stream)) }
+        block_in_place(|| match stream.into_arrived() {
+            Ok(arrived) if !is_broken => self.drain(arrived),
+            _ => self.file(Stream::Cut),
         });
     }
 
     /// Takes what has arrived, and no more.
-    fn drain(mut self, mut socket: &socket2::Socket) {
+    fn drain(mut self, mut socket: impl Read) {
         let deadline = Instant::now() + DRAIN_MAX;
-        while !self.frames.is_lost() && Instant::now() < deadline {
+        while !self.is_over() && Instant::now() < deadline {
             match socket.by_ref().take(READ_BYTES as u64).read_to_end(&mut self.held) {
                 Ok(READ_BYTES) => self.file(Stream::GoesOn),
                 Ok(_) => return self.file(Stream::Ended),
@@ -160,7 +207,16 @@ impl Connection {
     }
 
     fn file(&mut self, stream: Stream) {
-        let Self { peer, intake, frames, messages, held } = self;
+        if self.opening == Opening::Unsure {
+            self.opening = Opening::of(&self.held, stream);
+            if self.opening == Opening::HttpOrTls {
+                self.turn_away("wrong_protocol", "it speaks HTTP or TLS, and this port does not");
+            }
+        }
+        if self.opening != Opening::Events {
+            return;
+        }
+        let Self { peer, intake, frames, messages, held, .. } = self;
         let mut rest = &held[..];
         let mut found =
             Vec::from_iter(std::iter::from_fn(|| frames.next(&mut rest, stream == Stream::Ended)));

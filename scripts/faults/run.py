@@ -25,7 +25,7 @@ NODES_MIN, NODES_MAX = 5, 7
 DISKS_LOST_MAX = 2
 QUIET_TRIES = 6
 # Small segments and a low rate make closing, compaction and long moves part of every run.
-NODE_FLAGS = ["--listen=0.0.0.0:8098", "--segment-size=256KB", "--repair-rate=2MB"]
+NODE_FLAGS = ["--listen=0.0.0.0:8098", "--insecure", "--segment-size=256KB", "--repair-rate=2MB"]
 
 Undo = Callable[[], None]
 
@@ -59,7 +59,7 @@ class Run:
 
     def start_relocator(self, host: Host) -> None:
         listen = [f"--udp={host.address}:{UDP_PORT}", f"--http={host.address}:8515"]
-        host.command = [self.binary, "relocator", f"--name={host.name}", *listen]
+        host.command = [self.binary, "relocator", f"--name={host.name}", "--insecure", *listen]
         host.command.append(f"--cluster={self.cluster()}")
         host.start()
 

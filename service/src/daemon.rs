@@ -1,17 +1,51 @@
 //! What `up` and the roles have in common.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::pin::Pin;
 
 use tokio_util::sync::CancellationToken;
 
-use crate::{settings, shutdown};
+use crate::access::{ClientFlags, Credentials};
+use crate::{log, settings, shutdown};
+
+const LOG_VARIABLE: &str = "EPOCHRING_LOG";
 
 /// Tells a daemon to stop when its standard input ends.
 pub const FOLLOW_PARENT_FLAG: &str = "--stop-with-stdin";
 
+/// Tells a daemon to end once it has read its settings.
+pub const CHECK_FLAG: &str = "--check-settings";
+
 /// A role at work. An `async fn` would be compiled in the binary's crate, which is built for size.
 pub type Running = Pin<Box<dyn Future<Output = anyhow::Result<()>>>>;
+
+/// The flags that every command of both programs has.
+#[derive(Debug, Clone, clap::Args)]
+#[command(about = None, long_about = None)]
+pub struct CommonFlags {
+    /// What to log: error, warn, info or debug
+    #[arg(long, global = true, env = LOG_VARIABLE, value_name = "LEVEL")]
+    #[arg(default_value = "info", display_order = 1000)]
+    pub log: tracing::Level,
+
+    #[command(flatten)]
+    client: ClientFlags,
+}
+
+impl CommonFlags {
+    /// Puts them in force for this process, whose log lines name it as `source`.
+    pub fn apply(&self, source: &str) -> anyhow::Result<()> {
+        log::init(source.to_owned(), self.log);
+        self.client.load().map(Credentials::adopt)
+    }
+
+    /// The variables by which a child process gets them.
+    pub fn variables(&self) -> impl Iterator<Item = (&'static str, OsString)> {
+        let paths = self.client.variables().map(|(name, path)| (name, path.into()));
+        paths.chain([(LOG_VARIABLE, self.log.as_str().into())])
+    }
+}
 
 /// A role's own settings, with the flags that every role has.
 #[derive(Debug, clap::Args)]
@@ -22,11 +56,14 @@ pub struct Daemon<T: clap::Args> {
     pub settings: T,
 
     /// A TOML file whose keys are these flags. Flags and the environment outrank it
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", help_heading = None)]
     config: Option<PathBuf>,
 
     #[arg(long, hide = true)]
     stop_with_stdin: bool,
+
+    #[arg(long, hide = true)]
+    check_settings: bool,
 }
 
 impl<T: clap::Args> Daemon<T> {
@@ -35,6 +72,9 @@ impl<T: clap::Args> Daemon<T> {
         self,
         role: impl FnOnce(T, CancellationToken) -> F,
     ) -> anyhow::Result<()> {
+        if self.check_settings {
+            return Ok(());
+        }
         let stop = shutdown::on_signal()?;
         if self.stop_with_stdin {
             shutdown::on_end_of_stdin(&stop);
@@ -49,9 +89,8 @@ pub fn parse<C: clap::Parser>() -> anyhow::Result<C> {
     if let Ok(first_pass) = command.clone().ignore_errors(true).try_get_matches()
         && let Some((name, arguments)) = first_pass.subcommand()
         && let Ok(Some(path)) = arguments.try_get_one::<PathBuf>("config")
-        && let Some(daemon) = command.find_subcommand_mut(name)
     {
-        *daemon = settings::apply_file(daemon.clone(), path)?;
+        command = settings::File::read(path)?.apply(command, name)?;
     }
     Ok(C::from_arg_matches(&command.get_matches())?)
 }

@@ -1,11 +1,11 @@
 //! Files that survive a power cut, and folders that one process holds at a time.
 
 use std::fs::{self, File, TryLockError};
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 
 /// Long enough for a process that was just killed to let go.
 const LOCK_WAIT: Duration = Duration::from_secs(2);
@@ -76,6 +76,16 @@ pub fn remove(path: &Path) -> io::Result<()> {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
         outcome => outcome.and_then(|()| sync_parent(path)),
     }
+}
+
+/// Reads a small file of text that a setting names.
+pub fn read_text(path: &Path) -> anyhow::Result<String> {
+    const BYTES_MAX: u64 = 16 << 20;
+    let mut text = String::new();
+    let read = File::open(path).and_then(|file| file.take(BYTES_MAX).read_to_string(&mut text));
+    let bytes = read.with_context(|| format!("cannot read {}", path.display()))?;
+    ensure!((bytes as u64) < BYTES_MAX, "{} is over {} MiB", path.display(), BYTES_MAX >> 20);
+    Ok(text)
 }
 
 /// Reads a file that need not exist.

@@ -1,16 +1,22 @@
-//! What every daemon shares: settings, output, logs, metrics, HTTP, durable files and shutdown.
+//! What every daemon shares: settings, tokens, TLS, HTTP, logs, metrics, durable files and shutdown.
 
+pub mod access;
 pub mod clock;
 pub mod daemon;
 pub mod files;
+pub mod gate;
 pub mod http;
+pub mod listener;
 pub mod log;
 pub mod memory;
 pub mod metrics;
 pub mod output;
 pub mod settings;
 pub mod shutdown;
+pub mod stream;
 pub mod time;
+pub mod tls;
+mod watched;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

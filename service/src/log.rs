@@ -55,6 +55,11 @@ pub struct Sampler {
 impl Sampler {
     const PERIOD_SECONDS: u64 = 5;
 
+    /// One that lets the first through.
+    pub const fn new() -> Self {
+        Self { last_second: AtomicU64::new(0) }
+    }
+
     /// Whether to log this occurrence.
     pub fn is_due(&self) -> bool {
         let now = clock::second();

@@ -3,12 +3,14 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
+use axum::Json;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
-use axum::{Json, Router};
 use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType};
 use serde::Serialize;
+
+use crate::access::{Need, Role};
+use crate::http::Routes;
 
 /// The route that gives a daemon's status as JSON.
 pub const STATUS_PATH: &str = "/v1/status";
@@ -148,13 +150,21 @@ impl fmt::Display for Tally {
     }
 }
 
-/// The routes that every daemon serves.
-pub fn routes<S: Status>(snapshot: impl Fn() -> S + Clone + Send + Sync + 'static) -> Router {
+/// The routes that every daemon serves. `/ping` tells nothing, and is for load balancers.
+pub fn routes<S: Status>(snapshot: impl Fn() -> S + Clone + Send + Sync + 'static) -> Routes {
+    routes_for(Role::Read.into(), snapshot)
+}
+
+/// The same, for a daemon whose status others than readers go by.
+pub fn routes_for<S: Status>(
+    status_need: Need,
+    snapshot: impl Fn() -> S + Clone + Send + Sync + 'static,
+) -> Routes {
     let for_metrics = snapshot.clone();
-    Router::new()
-        .route("/ping", get(async || "OK"))
-        .route(STATUS_PATH, get(move || std::future::ready(Json(snapshot()))))
-        .route("/metrics", get(move || std::future::ready(scrape(&for_metrics()))))
+    Routes::default()
+        .get("/ping", Need::Nothing, async || "OK")
+        .get(STATUS_PATH, status_need, move || std::future::ready(Json(snapshot())))
+        .get("/metrics", Role::Read, move || std::future::ready(scrape(&for_metrics())))
 }
 
 fn scrape(status: &impl Status) -> Response {

@@ -4,10 +4,12 @@ pub mod alert;
 pub mod bench;
 mod catalog;
 pub mod cluster;
+pub mod config;
 pub mod cursor;
 pub mod graph;
 pub mod import;
 pub mod index;
+pub mod manual;
 mod past;
 pub mod read;
 pub mod run;
@@ -16,6 +18,7 @@ pub mod send;
 pub mod sink;
 pub mod substream;
 pub mod tail;
+pub mod token;
 pub mod up;
 
 use std::ops::Range;
@@ -23,7 +26,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
 use epochring_blob::TagFilter;
-use epochring_service::time;
+use epochring_service::{files, time};
 use epochring_store::ClusterFlag;
 use epochring_substreams::{Launch, Priority, Worker};
 
@@ -77,6 +80,13 @@ struct CommandsFlag {
     /// The folder of the programs that a substream may run here
     #[arg(long, env = "EPOCHRING_COMMANDS", value_name = "DIR")]
     commands: Option<PathBuf>,
+}
+
+/// A URL, or `@FILE` for one that holds a password and must not show among the arguments.
+fn parse_secret_url(text: &str) -> Result<String, String> {
+    let Some(path) = text.strip_prefix('@') else { return Ok(text.to_owned()) };
+    let read = files::read_text(path.as_ref()).map_err(|error| format!("{error:#}"))?;
+    Ok(read.trim().to_owned())
 }
 
 fn start_worker(commands: Option<PathBuf>) -> anyhow::Result<Worker> {

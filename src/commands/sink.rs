@@ -30,16 +30,18 @@ pub struct AddArgs {
     name: String,
 
     /// Send graphs to Carbon's plaintext port
-    #[arg(long, value_name = "HOST:PORT")]
+    #[arg(long, value_name = "[tls://]HOST:PORT")]
     #[arg(conflicts_with_all = ["substream", "types", "subtypes", "dcs", "index"])]
     graphite: Option<String>,
 
-    /// Index results or events, at an address that may hold USER:PASSWORD@
-    #[arg(long, value_name = "URL", conflicts_with_all = ["every", "graphs", "prefix"])]
+    /// Index results or events, at an address that may hold USER:PASSWORD@ and so may be in a file
+    #[arg(long, value_name = "URL|@FILE", value_parser = super::parse_secret_url)]
+    #[arg(conflicts_with_all = ["every", "graphs", "prefix"])]
     elasticsearch: Option<String>,
 
     /// Post results or events in batches
-    #[arg(long, value_name = "URL", conflicts_with_all = ["every", "graphs", "prefix", "index"])]
+    #[arg(long, value_name = "URL|@FILE", value_parser = super::parse_secret_url)]
+    #[arg(conflicts_with_all = ["every", "graphs", "prefix", "index"])]
     webhook: Option<String>,
 
     /// Start at this time, such as 1h [default: now]

@@ -8,7 +8,9 @@ use std::time::Duration;
 
 use anyhow::ensure;
 use bytesize::ByteSize;
+use epochring_service::gate::GateFlags;
 use epochring_service::http;
+use epochring_service::listener::Listener;
 use epochring_service::settings::parse_duration;
 use epochring_store::Retention;
 
@@ -87,6 +89,9 @@ pub struct NodeConfig {
     #[arg(long, env = "EPOCHRING_NODE_SCRUB_INTERVAL", value_name = "TIME", default_value = "1d")]
     #[arg(value_parser = parse_duration)]
     pub scrub_interval: Duration,
+
+    #[command(flatten)]
+    pub(crate) gate: GateFlags,
 }
 
 /// The value of `--pb-listen`.
@@ -144,9 +149,9 @@ impl NodeConfig {
     }
 
     /// Where others reach this node, unless only they can know.
-    pub(crate) fn own_url(&self, bound: SocketAddr) -> Option<String> {
+    pub(crate) fn own_url(&self, listener: &Listener) -> Option<String> {
         let listed = self.ring.iter().find(|founder| founder.name == self.name);
         let given = self.advertise.clone().or(listed.map(|founder| founder.url.clone()));
-        given.or((!bound.ip().is_unspecified()).then(|| format!("http://{bound}")))
+        given.or((!listener.address().ip().is_unspecified()).then(|| listener.url()))
     }
 }

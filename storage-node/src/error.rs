@@ -2,6 +2,7 @@
 
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
+use epochring_service::access::Denied;
 
 #[derive(Debug, thiserror::Error, serde::Serialize, serde::Deserialize)]
 pub(crate) enum NodeError {
@@ -17,6 +18,15 @@ pub(crate) enum NodeError {
     /// The request was meant for another node.
     #[error("{0}")]
     Misdirected(String),
+    /// The caller's token lacks a role.
+    #[error("{0}")]
+    Forbidden(String),
+}
+
+impl From<Denied> for NodeError {
+    fn from(denied: Denied) -> Self {
+        Self::Forbidden(denied.to_string())
+    }
 }
 
 impl From<std::io::Error> for NodeError {
@@ -44,6 +54,7 @@ impl IntoResponse for NodeError {
             Self::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
             Self::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
             Self::Misdirected(_) => StatusCode::MISDIRECTED_REQUEST,
+            Self::Forbidden(cause) => return Denied::Role(cause).into_response(),
         };
         (status, format!("{self}\n")).into_response()
     }

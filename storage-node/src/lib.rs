@@ -4,6 +4,7 @@
 //! `peers` that the `ring` names, and each peer's `replica` answers from its `disk`. Meanwhile the
 //! `chores` repair, hand off and expire, and `search` serves SQL.
 
+mod access;
 mod chores;
 mod config;
 mod coordinator;
@@ -22,6 +23,7 @@ mod status;
 
 use anyhow::Context;
 use epochring_service::daemon::Running;
+use epochring_service::listener::{Listener, host_name};
 use epochring_service::{files, http};
 use futures_util::future::join;
 use tokio::task::{JoinSet, block_in_place};
@@ -42,23 +44,25 @@ pub fn run(config: NodeConfig, stop: CancellationToken) -> Running {
 
 async fn serve(config: NodeConfig, stop: CancellationToken) -> anyhow::Result<()> {
     config.check()?;
+    let gate = config.gate.open()?;
+    gate.check_address(config.listen, "--listen")?;
     let _lock = block_in_place(|| files::lock_folder(&config.dir))?;
     let unusable = || format!("cannot open the data in {}", config.dir.display());
     let saved = block_in_place(|| Membership::read(&config))?;
     let disk = block_in_place(|| Disk::open(&config.dir, config.segment_size.as_u64()));
     let disk = disk.with_context(unusable)?;
-    let listener = http::listen(config.listen, "--listen").await?;
-    let bound = listener.local_addr()?;
+    let listener = Listener::bind(config.listen, "--listen", &gate).await?;
+    let bound = listener.address();
     let pb_listener = match config.pb_address() {
-        Some(address) => Some(http::listen(address, "--pb-listen").await?),
+        Some(address) => Some(Listener::bind(address, "--pb-listen", &gate).await?),
         None => None,
     };
-    let membership = block_in_place(|| Membership::new(&config, saved, config.own_url(bound)));
+    let membership = block_in_place(|| Membership::new(&config, saved, config.own_url(&listener)));
     membership.note_losses(disk.losses());
     membership.save_or_warn().await;
-    tracing::info!("listening on http://{bound}");
+    tracing::info!("listening on {}", listener.url());
     if let Some(listener) = &pb_listener {
-        tracing::info!("taking Riak's protocol buffers on {}", listener.local_addr()?);
+        tracing::info!("taking Riak's protocol buffers on {}", listener.address());
     }
 
     if let Some(url) = &membership.own_url
@@ -70,8 +74,10 @@ async fn serve(config: NodeConfig, stop: CancellationToken) -> anyhow::Result<()
 
     let node = Node::new(config, disk, membership, stop.clone());
     let mut tasks = JoinSet::new();
-    tasks
-        .spawn(ring::found(node.clone(), format!("http://{}:{}", http::host_name(), bound.port())));
+    tasks.spawn(ring::found(
+        node.clone(),
+        gate.url(format_args!("{}:{}", host_name(), bound.port())),
+    ));
     tasks.spawn(ring::gossip(node.clone()));
     tasks.spawn(ring::apply_flags(node.clone()));
     tasks.spawn(ring::end_moves(node.clone()));

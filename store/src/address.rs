@@ -3,15 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use epochring_service::access::Credentials;
 use epochring_service::http;
 
-use crate::riak::Riak;
+use crate::riak::{self, Riak};
 use crate::ring::RingStore;
 use crate::s3::{self, S3};
 use crate::search::Search;
 use crate::{Outside, Store, StoreError};
-
-const RIAK_SCHEME: &str = "riak://";
 
 /// A role starts without a store that takes longer, and checks it before its first write.
 const CHECK_WAIT: Duration = Duration::from_secs(3);
@@ -28,7 +27,7 @@ pub struct ClusterFlag {
 
 /// Whether an address is that of ring nodes, and not of an outside store.
 pub fn is_ring(address: &str) -> bool {
-    !address.starts_with(s3::SCHEME) && !address.starts_with(RIAK_SCHEME)
+    !address.starts_with(s3::SCHEME) && !riak::is_address(address)
 }
 
 /// Splits a ring's `URL[,URL...]` into checked URLs.
@@ -54,12 +53,19 @@ pub fn open_with(
     variables: &[(String, String)],
 ) -> Result<Arc<dyn Search>, StoreError> {
     if is_ring(address) {
-        return Ok(Arc::new(RingStore::new(address)?));
+        let credentials = Credentials::current();
+        let credentials = credentials.map_err(|it| StoreError::Unusable(format!("{it:#}")))?;
+        return Ok(Arc::new(RingStore::new(address, &credentials)?));
     }
-    Ok(Arc::new(match address.strip_prefix(RIAK_SCHEME) {
-        Some(hosts) => Outside::new(address, Riak::new(hosts)?),
-        None => Outside::new(address, S3::new(address, variables)?),
+    Ok(Arc::new(match riak::is_address(address) {
+        true => Outside::new(address, Riak::new(address)?),
+        false => Outside::new(address, S3::new(address, variables)?),
     }))
+}
+
+/// As [`open`] for a ring, with other credentials than this process's.
+pub fn open_as(cluster: &str, credentials: &Credentials) -> Result<Arc<dyn Store>, StoreError> {
+    Ok(Arc::new(RingStore::new(cluster, credentials)?))
 }
 
 /// For a role that starts. It fails on a store that waiting would not mend, and not on one that

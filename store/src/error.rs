@@ -24,6 +24,9 @@ pub enum StoreError {
     /// The cluster will never accept this request.
     #[error("the cluster refused a request: {0}")]
     Refused(String),
+    /// The cluster wants a token, another one, or TLS.
+    #[error("{0}")]
+    Denied(String),
     /// A record cannot be read.
     #[error("{bucket}/{key} is damaged: {reason}")]
     Damaged {

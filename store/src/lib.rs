@@ -23,7 +23,7 @@ use epochring_blob::{CellId, ChunkKey, bucket, manifest};
 use serde::{Deserialize, Serialize};
 
 pub use address::{
-    ClusterFlag, is_ring, open, open_checked, open_prepared, open_with, parse_cluster,
+    ClusterFlag, is_ring, open, open_as, open_checked, open_prepared, open_with, parse_cluster,
 };
 pub use cells::CellDirectory;
 pub use error::StoreError;

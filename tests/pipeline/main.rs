@@ -27,6 +27,7 @@ mod retention;
 mod riak;
 mod riak_pb;
 mod ring;
+mod security;
 mod sinks;
 mod stores;
 mod streams;

@@ -1,40 +1,11 @@
 //! Riak's protocol buffers API, byte by byte. `tests/riak-clients` has the real clients.
 
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::io::AsyncWriteExt;
 
 use crate::support::*;
 
-struct Link(TcpStream);
-
-/// A field of fewer than 128 bytes.
-fn field(number: u8, bytes: impl AsRef<[u8]>) -> Vec<u8> {
-    [&[number << 3 | 2, bytes.as_ref().len() as u8], bytes.as_ref()].concat()
-}
-
 fn number(field: u8, value: u8) -> Vec<u8> {
     vec![field << 3, value]
-}
-
-impl Link {
-    async fn to(cluster: &Cluster) -> Self {
-        Self(
-            TcpStream::connect(cluster.processes("node")[0]["pb"].as_str().unwrap()).await.unwrap(),
-        )
-    }
-
-    async fn receive(&mut self) -> (u8, Vec<u8>) {
-        let mut frame = vec![0; within_patience(self.0.read_u32()).await.unwrap() as usize];
-        self.0.read_exact(&mut frame).await.unwrap();
-        (frame[0], frame.split_off(1))
-    }
-
-    async fn ask(&mut self, code: u8, fields: &[Vec<u8>]) -> (u8, Vec<u8>) {
-        let message = fields.concat();
-        let frame = [&(message.len() as u32 + 1).to_be_bytes()[..], &[code], &message].concat();
-        self.0.write_all(&frame).await.unwrap();
-        self.receive().await
-    }
 }
 
 #[tokio::test]

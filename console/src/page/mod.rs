@@ -8,13 +8,17 @@ mod substreams;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
-use axum::Router;
-use axum::http::header::CONTENT_TYPE;
-use axum::routing::{get, post, put};
+use axum::Json;
+use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
+use epochring_service::access::{Need, Role};
+use epochring_service::http::{Routes, Shown};
 use epochring_substreams::{Launch, Pool, Priority};
 
 use crate::Console;
 use crate::survey::Survey;
+
+/// Nothing runs or loads but the page's own files, and no other site can frame it.
+const POLICY: &str = "default-src 'self'; object-src 'none'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
 macro_rules! files {
     ($($path:literal,)*) => { &[$(($path, include_str!(concat!("../../web/", $path)))),*] };
@@ -37,6 +41,7 @@ const FILES: &[(&str, &str)] = files![
     "app/pages/graphs.js",
     "app/pages/overview.js",
     "app/pages/ring.js",
+    "app/pages/sign-in.js",
     "app/pages/sql-chart.js",
     "app/pages/sql.js",
     "app/pages/store.js",
@@ -45,6 +50,7 @@ const FILES: &[(&str, &str)] = files![
     "app/range.js",
     "app/route.js",
     "app/rows.js",
+    "app/session.js",
     "icon.svg",
     "index.html",
     "style.css",
@@ -69,11 +75,14 @@ impl Page {
     }
 }
 
-pub(crate) fn routes() -> Router<Arc<Console>> {
-    let routes = Router::new()
-        .route("/page/cluster", get(cluster::show))
-        .route("/page/search", post(search::run))
-        .route("/page/substreams/{name}", put(substreams::add).delete(substreams::remove));
+/// The files hold no data, and are what asks for a token.
+pub(crate) fn routes() -> Routes<Arc<Console>> {
+    let routes = Routes::default()
+        .get("/page/caller", Role::Read, async |caller: Shown| Json(caller.0))
+        .get("/page/cluster", Role::Read, cluster::show)
+        .post("/page/search", Role::Read, search::run)
+        .put("/page/substreams/{name}", Role::Develop, substreams::add)
+        .delete("/page/substreams/{name}", Role::Develop, substreams::remove);
     FILES.iter().fold(routes, |routes, &(path, text)| {
         let (route, media_type) = match path.rsplit('.').next() {
             Some("html") => ("/".into(), "text/html; charset=utf-8"),
@@ -82,6 +91,7 @@ pub(crate) fn routes() -> Router<Arc<Console>> {
             Some("svg") => (format!("/page/{path}"), "image/svg+xml"),
             _ => (format!("/page/{path}"), "text/plain; charset=utf-8"),
         };
-        routes.route(&route, get(async move || ([(CONTENT_TYPE, media_type)], text)))
+        let headers = [(CONTENT_TYPE, media_type), (CONTENT_SECURITY_POLICY, POLICY)];
+        routes.get(&route, Need::Nothing, async move || (headers, text))
     })
 }

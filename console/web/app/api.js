@@ -2,6 +2,7 @@
 
 import { h, update } from "./dom.js";
 import { notice } from "./parts.js";
+import { token as keptToken } from "./session.js";
 
 const TIMEOUT_MS = 45_000;
 
@@ -17,12 +18,16 @@ export class Failure extends Error {
 
 /**
  * @param {string} path Relative, so that a proxy may serve the console under any prefix.
- * @param {{signal?: AbortSignal, method?: string, body?: unknown, patience?: number, revive?: Reviver}} request
+ * @param {{signal?: AbortSignal, method?: string, body?: unknown, patience?: number, revive?: Reviver, token?: string | null}} request
  * @returns {Promise<any>}
  */
-export async function call(path, { signal, method, body, patience = TIMEOUT_MS, revive }) {
+export async function call(path, request) {
+  const { signal, method, body, patience = TIMEOUT_MS, revive, token = keptToken() } = request;
   const signals = [AbortSignal.timeout(patience), ...(signal ? [signal] : [])];
-  const headers = { "content-type": "application/json" };
+  const headers = {
+    "content-type": "application/json",
+    ...(token && { authorization: `Bearer ${token}` }),
+  };
   let response, text;
   try {
     response = await fetch(path, {
@@ -37,6 +42,7 @@ export async function call(path, { signal, method, body, patience = TIMEOUT_MS, 
     throw new Failure(0, "The console does not answer.");
   }
   if (response.ok) return text ? JSON.parse(text, revive) : null;
+  if (response.status === 401 && !request.token) dispatchEvent(new Event("signedout"));
   const isOurs = response.headers.get("content-type") === headers["content-type"];
   if (!isOurs) throw new Failure(response.status, `The answer was ${response.status}.`);
   const { error, place } = JSON.parse(text);

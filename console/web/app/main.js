@@ -1,5 +1,6 @@
-// Shows the page that the address names, and keeps the choice of colours.
+// Shows the page that the address names, once the console lets us in, and keeps the choice of colours.
 
+import { Failure, call } from "./api.js";
 import { action, card, empty, heading } from "./parts.js";
 import { alertForm } from "./pages/alert-form.js";
 import { alerts } from "./pages/alerts.js";
@@ -11,8 +12,10 @@ import { graph } from "./pages/graph.js";
 import { graphs } from "./pages/graphs.js";
 import { overview } from "./pages/overview.js";
 import { ring } from "./pages/ring.js";
+import { signIn } from "./pages/sign-in.js";
 import { sql } from "./pages/sql.js";
 import { substreams } from "./pages/substreams.js";
+import { forgetToken } from "./session.js";
 
 /** @typedef {(view: View) => HTMLElement[]} Page */
 
@@ -47,10 +50,13 @@ const missing = () => [
 ];
 
 const main = /** @type {HTMLElement} */ (document.querySelector("main"));
+const signOut = /** @type {HTMLElement} */ (document.getElementById("sign-out"));
 let visit = new AbortController();
+let isSigningIn = false;
 
 /** @param {boolean} movesFocus */
 function show(movesFocus) {
+  if (isSigningIn) return;
   const [, page, name, query] = /^#?\/?([^/?]*)\/?([^?]*)\??(.*)$/s.exec(location.hash) ?? [];
   const [render, tab] = PAGES.get(name ? `${page}/` : page) ?? [missing, null];
   const focused = document.activeElement?.getAttribute("data-keeps-focus");
@@ -71,6 +77,29 @@ function show(movesFocus) {
   }
 }
 
+function askForToken() {
+  if (isSigningIn) return;
+  isSigningIn = signOut.hidden = true;
+  forgetToken();
+  visit.abort();
+  main.replaceChildren(...signIn(enter));
+}
+
+/** Shows the page to whoever the console takes this browser for. */
+async function enter() {
+  isSigningIn = false;
+  try {
+    /** @type {{name: string | null, roles: string[]}} */
+    const { name, roles } = await call("page/caller", {});
+    signOut.hidden = name === null;
+    signOut.title = `Signed in as ${name}, who may ${roles.join(", ")}`;
+  } catch (error) {
+    // The page itself tells of any other failure.
+    if (error instanceof Failure && error.status === 403) askForToken();
+  }
+  show(false);
+}
+
 const theme = /** @type {HTMLSelectElement} */ (document.getElementById("theme"));
 
 function applyTheme() {
@@ -86,5 +115,7 @@ theme.addEventListener("change", () => {
 matchMedia("(prefers-color-scheme: dark)").addEventListener("change", applyTheme);
 document.getElementById("skip")?.addEventListener("click", () => main.focus());
 addEventListener("hashchange", () => show(true));
+addEventListener("signedout", askForToken);
+signOut.addEventListener("click", askForToken);
 applyTheme();
-show(false);
+void enter();

@@ -92,8 +92,8 @@ impl Kind for Alert {
         catalog::from_json(progress).map(notifier::Progress::into_status)
     }
 
-    fn redact(&mut self) {
-        self.webhook = self.webhook.as_deref().map(endpoint::redacted);
+    fn url_mut(&mut self) -> Option<&mut String> {
+        self.webhook.as_mut()
     }
 }
 
@@ -105,7 +105,9 @@ impl Catalog {
         alert.webhook.iter().try_for_each(|url| endpoint::parse(url).map(drop))?;
         let before = self.claim::<Alert>(name).await?;
         self.entry::<Graph>(&alert.graph).await?;
-        if before.as_ref().is_some_and(|before| before.definition == alert) {
+        if let Some(before) = &before
+            && self.means(before, &alert).await?
+        {
             return Ok(Added::Unchanged);
         }
         let mut entry = Entry::new(name, alert, Some(clock::second()));

@@ -9,8 +9,9 @@ use std::fmt::Write;
 use std::io;
 use std::time::Duration;
 
+use epochring_service::tls;
 use serde::{Deserialize, Serialize};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -21,6 +22,8 @@ use crate::graph::points::{self, KEYS_PER_CALL};
 use crate::graph::{Graph, Series, show_value};
 use crate::task::Task;
 use crate::{Entry, Error, board};
+
+const TLS_SCHEME: &str = "tls://";
 
 const TICK: Duration = Duration::from_millis(500);
 const IDLE_SAVE_PERIOD: Duration = Duration::from_secs(10);
@@ -42,7 +45,7 @@ pub(super) struct Place {
 }
 
 pub(super) fn check(Graphite { address, prefix, .. }: &Graphite) -> Result<(), Error> {
-    let (host, port) = address.rsplit_once(':').unwrap_or_default();
+    let (host, port) = address.trim_start_matches(TLS_SCHEME).rsplit_once(':').unwrap_or_default();
     let is_address = !host.is_empty() && !host.contains(['/', ' ']) && port.parse::<u16>().is_ok();
     require(is_address, format!("{address:?} is not an address such as 127.0.0.1:2003"))?;
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
@@ -52,6 +55,18 @@ pub(super) fn check(Graphite { address, prefix, .. }: &Graphite) -> Result<(), E
         prefix.split('.').all(is_node),
         "a prefix is letters, digits, `-` and `_`, joined by dots",
     )
+}
+
+/// The protocol has no answer, but Carbon closes its end only after it has read all of ours.
+async fn deliver(mut stream: impl AsyncRead + AsyncWrite + Unpin, lines: &str) -> io::Result<()> {
+    stream.write_all(lines.as_bytes()).await?;
+    stream.shutdown().await?;
+    match stream.read(&mut [0]).await {
+        Ok(1..) => Err(io::Error::other("it answers, so it is not Carbon's plaintext port")),
+        // Many servers close without TLS's own farewell.
+        Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => Err(error),
+        _ => Ok(()),
+    }
 }
 
 pub(super) async fn run(task: &mut Task<Sink>, settings: &Graphite) -> Result<Infallible, Error> {
@@ -149,19 +164,17 @@ impl Round<'_> {
         T::default()
     }
 
-    /// The protocol has no answer, but Carbon closes its end only after it has read all of ours.
     async fn send(&mut self) -> Result<(), Error> {
         let (lines, address) = (std::mem::take(&mut self.lines), &self.settings.address);
         if lines.is_empty() {
             return Ok(());
         }
         let exchange = async {
-            let mut stream = TcpStream::connect(address).await?;
-            stream.write_all(lines.as_bytes()).await?;
-            stream.shutdown().await?;
-            match stream.read(&mut [0]).await? {
-                0 => Ok(()),
-                _ => Err(io::Error::other("it answers, so it is not Carbon's plaintext port")),
+            let secured = address.strip_prefix(TLS_SCHEME);
+            let stream = TcpStream::connect(secured.unwrap_or(address)).await?;
+            match secured.and_then(|address| address.rsplit_once(':')) {
+                Some((host, _)) => deliver(tls::secure(stream, host).await?, &lines).await,
+                None => deliver(stream, &lines).await,
             }
         };
         let sent = timeout(TIMEOUT, exchange).await.unwrap_or(Err(io::ErrorKind::TimedOut.into()));

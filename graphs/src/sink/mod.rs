@@ -48,7 +48,7 @@ pub enum Sink {
 /// The settings of a sink to Graphite.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Graphite {
-    /// `HOST:PORT`
+    /// `HOST:PORT`, or `tls://HOST:PORT`
     pub address: String,
     /// The length of a slot, which should be that of Carbon's finest archive.
     pub every_seconds: u64,
@@ -124,9 +124,10 @@ impl Kind for Sink {
         catalog::from_json(progress).map(|progress: Progress| progress.status)
     }
 
-    fn redact(&mut self) {
-        if let Self::Elasticsearch { url, .. } | Self::Webhook { url, .. } = self {
-            *url = endpoint::redacted(url);
+    fn url_mut(&mut self) -> Option<&mut String> {
+        match self {
+            Self::Graphite(_) => None,
+            Self::Elasticsearch { url, .. } | Self::Webhook { url, .. } => Some(url),
         }
     }
 }
@@ -159,7 +160,7 @@ impl Catalog {
         let before = self.claim::<Sink>(name).await?;
         let kept = before.as_ref().filter(|it| from.is_none() && sink.continues(&it.definition));
         let entry = match kept {
-            Some(kept) if kept.definition == sink => return Ok(Added::Unchanged),
+            Some(kept) if self.means(kept, &sink).await? => return Ok(Added::Unchanged),
             Some(kept) => Entry { definition: sink, ..kept.clone() },
             None => Entry::new(name, sink, from),
         };

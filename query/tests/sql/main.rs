@@ -13,3 +13,4 @@ mod stores;
 #[path = "../../../tests/pipeline/support/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "the pipeline's tests use the rest")]
 mod support;
+mod tokens;

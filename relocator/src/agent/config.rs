@@ -8,8 +8,10 @@ use bytesize::ByteSize;
 use epochring_intake::{
     Decoder, Limits, LineFormat, LineParser, LineSettings, TagFields, TimeReader,
 };
+use epochring_service::gate::GateFlags;
 use epochring_service::{http, settings};
 
+use crate::senders::Senders;
 use crate::{Ack, LogFlags, parse_tag, parse_type};
 
 /// The settings of `epochring agent`.
@@ -98,6 +100,12 @@ pub struct AgentConfig {
 
     #[command(flatten)]
     pub(super) log: LogFlags,
+
+    #[command(flatten)]
+    pub(super) gate: GateFlags,
+
+    #[command(flatten)]
+    pub(super) senders: Senders,
 }
 
 #[derive(Debug, Clone, Copy, clap::ValueEnum)]

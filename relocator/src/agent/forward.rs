@@ -119,7 +119,7 @@ impl Delivery {
                     Ok(()) if agent.config.ack == Ack::Journal => {
                         return Ok(Outcome::Acknowledged(url));
                     }
-                    Err(SendError::NotTaken(_) | SendError::Refused(_)) => {
+                    Err(SendError::NotTaken(_) | SendError::Denied(_) | SendError::Refused(_)) => {
                         block_in_place(|| agent.buffer.set_receiver(number, None))?;
                         continue;
                     }

@@ -22,7 +22,9 @@ use std::time::Duration;
 use anyhow::Context;
 use epochring_intake::Messages;
 use epochring_intake::batch::Label;
+use epochring_service::access::Credentials;
 use epochring_service::daemon::Running;
+use epochring_service::listener::{Listener, bind_error};
 use epochring_service::log::Sampler;
 use epochring_service::{clock, files, http, lock, metrics};
 use tokio::task::{block_in_place, spawn_blocking};
@@ -70,6 +72,12 @@ pub fn run(config: AgentConfig, stop: CancellationToken) -> Running {
 }
 
 async fn serve(config: AgentConfig, stop: CancellationToken) -> anyhow::Result<()> {
+    let gate = config.gate.open_as_client()?;
+    gate.check_address(config.http, "--http")?;
+    if !Credentials::current()?.has_token() {
+        gate.check_address(config.udp, "--udp")?;
+    }
+    config.senders.check_address(config.udp, "--udp", &gate)?;
     let store = match config.to.is_empty() {
         true => Some(epochring_store::open_checked(&config.cluster).await?),
         false => None,
@@ -80,13 +88,13 @@ async fn serve(config: AgentConfig, stop: CancellationToken) -> anyhow::Result<(
             .with_context(|| format!("cannot open the buffer in {}", config.dir.display()))?;
         anyhow::Ok((lock, opened))
     })?;
-    let socket = Socket::bind(config.udp, config.receive_buffer.as_u64())
-        .map_err(|error| http::bind_error(&error, config.udp, "--udp"))?;
-    let listener = http::listen(config.http, "--http").await?;
+    let socket = Socket::bind(config.udp, config.receive_buffer.as_u64(), &config.senders)
+        .map_err(|error| bind_error(&error, config.udp, "--udp"))?;
+    let listener = Listener::bind(config.http, "--http", &gate).await?;
     tracing::info!(
-        "taking events on udp://{}, with status on http://{}",
+        "taking events on udp://{}, with status on {}",
         socket.address(),
-        listener.local_addr()?
+        listener.url()
     );
 
     // The buffer's limit bounds this queue.
@@ -158,7 +166,7 @@ fn receive(
     let received = socket.serve(stop, |socket, batch| {
         let (time, now) = (clock::now(), clock::second());
         if std::mem::replace(&mut counted, now) != now {
-            gatherer.books.drop_unread(socket.new_drops()?);
+            gatherer.books.count_unread(socket.unread()?);
         }
         hand_over(gatherer.take_due(now, false));
         for (datagram, sender) in batch.datagrams() {

@@ -60,7 +60,7 @@ fn rank(name: &str, mut relocators: Vec<(bool, String)>) -> Vec<String> {
 /// Keeps the pool current. Never ends.
 pub(super) async fn tend(agent: &Agent, store: Option<Arc<dyn Store>>) {
     let (config, mut directory) = (&agent.config, CellDirectory::default());
-    let name = config.name.clone().unwrap_or_else(epochring_service::http::host_name);
+    let name = config.name.clone().unwrap_or_else(epochring_service::listener::host_name);
     let mut ranked = rank(&name, config.to.iter().map(|url| (true, url.clone())).collect());
     let (mut listed, mut wants_listing) = (Instant::now(), true);
     let run = crate::desk::random();

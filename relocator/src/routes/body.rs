@@ -16,9 +16,6 @@ use super::Refusal;
 
 const BODY_WAIT: Duration = Duration::from_secs(120);
 
-/// A sender that is still writing would get a reset, and never see why it was refused.
-const DISCARD_WAIT: Duration = Duration::from_millis(500);
-
 const UNPACK_STEP_BYTES: u64 = 1 << 20;
 
 /// Bytes that all requests together may hold.
@@ -101,13 +98,6 @@ pub(super) async fn read(
         Ok(())
     };
     timeout(BODY_WAIT, collect).await.unwrap_or(Err(Refusal::Slow)).map(|()| bytes)
-}
-
-/// Lets the sender of a refused request finish, unless it waits to be asked for its body.
-pub(super) async fn discard(headers: &HeaderMap, body: &mut Body) {
-    if !headers.contains_key(header::EXPECT) {
-        _ = timeout(DISCARD_WAIT, async { while let Some(Ok(_)) = body.frame().await {} }).await;
-    }
 }
 
 /// Goes by the first bytes, since senders forget the header. Blocks.

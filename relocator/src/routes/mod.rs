@@ -9,14 +9,14 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::Duration;
 
+use axum::Json;
 use axum::body::Body;
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{ConnectInfo, Query, State};
 use axum::http::{HeaderMap, StatusCode, header};
-use axum::routing::{get, post};
-use axum::{Json, Router};
 use epochring_intake::{TimeReader, TimeSettings, batch};
-use epochring_service::{clock, lock};
+use epochring_service::access::Role;
+use epochring_service::{clock, http, lock};
 use tokio::sync::{Semaphore, oneshot};
 use tokio::task::block_in_place;
 use tokio::time::timeout;
@@ -65,7 +65,7 @@ pub(crate) fn routes(
     spool: Arc<Spool>,
     journal: mpsc::SyncSender<Submission>,
     receipts: Receipts,
-) -> Router {
+) -> http::Routes {
     let budget = Budget::new(intake.config.request_bytes_max(true).saturating_mul(BUDGET_REQUESTS));
     // More than the cores, so that small requests get past a few large ones.
     let parsers = Semaphore::new(2 * std::thread::available_parallelism().map_or(1, usize::from));
@@ -78,10 +78,10 @@ pub(crate) fn routes(
         parsers,
         import_backlog: Mutex::default(),
     };
-    Router::new()
-        .route(EVENTS_PATH, post(post_events))
-        .route(RECEIPTS_PATH, get(get_receipt))
-        .route(SOURCES_PATH, get(get_sources))
+    http::Routes::default()
+        .post(EVENTS_PATH, Role::Send, post_events)
+        .get(RECEIPTS_PATH, Role::Send, get_receipt)
+        .get(SOURCES_PATH, Role::Read, get_sources)
         .with_state(Arc::new(routes))
 }
 
@@ -105,7 +105,7 @@ async fn post_events(
     let taken = async { routes.take(peer, query_of(query)?, &headers, &mut body).await }.await;
     if let Err(refusal) = &taken {
         routes.intake.ledger.count_refused(&refusal.name());
-        body::discard(&headers, &mut body).await;
+        http::discard(&headers, &mut body).await;
     }
     taken.map(|(status, reply)| (status, Json(reply)))
 }

@@ -19,6 +19,7 @@ use tokio_util::sync::CancellationToken;
 use self::linux as system;
 #[cfg(not(target_os = "linux"))]
 use self::portable as system;
+use crate::senders::Senders;
 
 const BATCH_DATAGRAMS_MAX: usize = 64;
 
@@ -41,18 +42,21 @@ pub(crate) struct Batch {
     slots: Vec<u8>,
     /// The length and the sender of each.
     filled: Vec<(usize, SocketAddr)>,
+    /// A bit for each that its sender may not send.
+    strays: u64,
 }
+
+const _: () = assert!(BATCH_DATAGRAMS_MAX <= u64::BITS as usize);
 
 impl Batch {
     fn new() -> Self {
-        Self { slots: vec![0; BATCH_DATAGRAMS_MAX * SLOT_BYTES], filled: Vec::new() }
+        Self { slots: vec![0; BATCH_DATAGRAMS_MAX * SLOT_BYTES], filled: Vec::new(), strays: 0 }
     }
 
-    pub fn datagrams(&self) -> impl ExactSizeIterator<Item = (&[u8], SocketAddr)> {
-        self.slots
-            .chunks(SLOT_BYTES)
-            .zip(&self.filled)
-            .map(|(slot, &(length, sender))| (&slot[..length], sender))
+    pub fn datagrams(&self) -> impl Iterator<Item = (&[u8], SocketAddr)> {
+        let all = self.slots.chunks(SLOT_BYTES).zip(&self.filled).enumerate();
+        all.filter(|(place, _)| self.strays & 1 << place == 0)
+            .map(|(_, (slot, &(length, sender)))| (&slot[..length], sender))
     }
 }
 
@@ -62,11 +66,26 @@ pub(crate) struct Socket {
     buffer_bytes: u64,
     drops_seen: u32,
     drops: Sampler,
+    senders: Senders,
+    /// Datagrams from others than those, since the last count.
+    strays: u64,
+    stray_warnings: Sampler,
+}
+
+/// Datagrams that were never looked into.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Unread {
+    pub dropped: u64,
+    pub strays: u64,
 }
 
 impl Socket {
-    pub fn bind(address: SocketAddr, wanted_buffer_bytes: u64) -> io::Result<Self> {
-        Self::open(address, wanted_buffer_bytes, false)
+    pub fn bind(
+        address: SocketAddr,
+        wanted_buffer_bytes: u64,
+        senders: &Senders,
+    ) -> io::Result<Self> {
+        Self::open(address, wanted_buffer_bytes, senders, false)
     }
 
     /// This socket and more on its port, `count` in all. The kernel keeps each sender with one.
@@ -77,12 +96,18 @@ impl Socket {
         }
         // Set only now, so that the first bind could not land on a port that others share.
         SockRef::from(&self.socket).set_reuse_port(true)?;
-        let (address, buffer_bytes) = (self.address, self.buffer_bytes);
-        let others = (1..count).map(|_| Self::open(address, buffer_bytes, true));
+        let (address, buffer_bytes, senders) =
+            (self.address, self.buffer_bytes, self.senders.clone());
+        let others = (1..count).map(|_| Self::open(address, buffer_bytes, &senders, true));
         [Ok(self)].into_iter().chain(others).collect()
     }
 
-    fn open(address: SocketAddr, wanted_buffer_bytes: u64, is_shared: bool) -> io::Result<Self> {
+    fn open(
+        address: SocketAddr,
+        wanted_buffer_bytes: u64,
+        senders: &Senders,
+        is_shared: bool,
+    ) -> io::Result<Self> {
         let socket = socket2::Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
         socket.set_reuse_port(is_shared)?;
         let wanted = wanted_buffer_bytes.min(i32::MAX as u64 / 2) as usize;
@@ -103,6 +128,9 @@ impl Socket {
             buffer_bytes: granted as u64,
             drops_seen: 0,
             drops: Sampler::default(),
+            senders: senders.clone(),
+            strays: 0,
+            stray_warnings: Sampler::default(),
         })
     }
 
@@ -126,6 +154,7 @@ impl Socket {
         let mut batch = Batch::new();
         let mut step = |socket: &mut Self| {
             socket.receive(&mut batch).context("cannot receive")?;
+            socket.mark_strays(&mut batch);
             anyhow::Ok((batch.filled.len(), take(socket, &batch)?))
         };
         while !stop.is_cancelled() {
@@ -161,6 +190,18 @@ impl Socket {
         }
     }
 
+    fn mark_strays(&mut self, batch: &mut Batch) {
+        batch.strays = 0;
+        for (place, &(_, sender)) in batch.filled.iter().enumerate() {
+            if !self.senders.includes(sender) {
+                (batch.strays, self.strays) = (batch.strays | 1 << place, self.strays + 1);
+                if self.stray_warnings.is_due() {
+                    tracing::warn!("{} sends datagrams, and is not in --allow", sender.ip());
+                }
+            }
+        }
+    }
+
     /// Waits until a datagram comes or the time is up.
     fn wait(&self, timeout: Duration) -> io::Result<()> {
         let timeout = timeout.try_into().map_err(io::Error::other)?;
@@ -170,8 +211,8 @@ impl Socket {
         }
     }
 
-    /// The datagrams that the kernel has dropped since the last call.
-    pub fn new_drops(&mut self) -> anyhow::Result<u64> {
+    /// Since the last call.
+    pub fn unread(&mut self) -> anyhow::Result<Unread> {
         let total =
             system::drops(&self.socket).context("cannot read the socket's count of drops")?;
         let drops = total.wrapping_sub(std::mem::replace(&mut self.drops_seen, total));
@@ -183,7 +224,7 @@ impl Socket {
                 system::BUFFER_SYSCTL
             );
         }
-        Ok(drops.into())
+        Ok(Unread { dropped: drops.into(), strays: std::mem::take(&mut self.strays) })
     }
 }
 
@@ -195,7 +236,8 @@ mod tests {
     fn both_paths_receive_whole_datagrams_in_order() {
         let sent = [vec![1; 9000], vec![], vec![3; 10]];
         for receive in [system::receive, portable::receive] {
-            let socket = Socket::bind(([127, 0, 0, 1], 0).into(), 1 << 20).unwrap();
+            let socket =
+                Socket::bind(([127, 0, 0, 1], 0).into(), 1 << 20, &Senders::default()).unwrap();
             let sender = UdpSocket::bind("127.0.0.1:0").unwrap();
             sent.iter()
                 .for_each(|datagram| _ = sender.send_to(datagram, socket.address()).unwrap());

@@ -77,8 +77,8 @@ pub struct AddArgs {
     #[arg(long, value_name = "TIME", value_parser = time::parse_length)]
     every: Option<u64>,
 
-    /// Post to this when it fires and when it resolves [default: only show it]
-    #[arg(long, value_name = "URL")]
+    /// Post to this when it fires and when it resolves. It takes the role admin [default: only show it]
+    #[arg(long, value_name = "URL|@FILE", value_parser = super::parse_secret_url)]
     webhook: Option<String>,
 
     #[command(flatten)]

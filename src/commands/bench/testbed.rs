@@ -1,5 +1,6 @@
 //! A benchmark's own cluster, in a folder that goes with it.
 
+use std::ffi::OsStr;
 use std::path::Path;
 use std::process::Stdio;
 use std::time::Duration;
@@ -20,6 +21,13 @@ pub(super) struct Testbed {
     dir: TempDir,
 }
 
+/// The others tune the roles, which is what a benchmark may be for.
+fn is_for_a_real_cluster(variable: &OsStr) -> bool {
+    let name = variable.to_str().and_then(|name| name.strip_prefix("EPOCHRING_"));
+    let starts = ["STORE", "SECRET", "TOKENS", "TLS_CERT", "TLS_KEY", "BIND", "ADVERTISE", "ALLOW"];
+    name.is_some_and(|name| starts.iter().any(|start| name.starts_with(start)))
+}
+
 impl Testbed {
     pub async fn start(parent: &Path, store: Option<&str>) -> anyhow::Result<Self> {
         if let Some(address) = store {
@@ -33,7 +41,8 @@ impl Testbed {
         let mut up = Command::new(std::env::current_exe()?)
             .args(["up", "--free-ports", "--no-restart", "--log=warn", FOLLOW_PARENT_FLAG, "--dir"])
             .arg(dir.path())
-            .env_remove("EPOCHRING_STORE")
+            .env_clear()
+            .envs(std::env::vars_os().filter(|(name, _)| !is_for_a_real_cluster(name)))
             .args(store.map(|address| format!("--store={address}")))
             .stdin(Stdio::piped())
             .spawn()

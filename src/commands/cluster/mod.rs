@@ -5,6 +5,7 @@ mod progress;
 mod retention;
 mod retire;
 mod status;
+mod wait;
 
 use epochring_service::{http, output};
 use epochring_storage_node::Change;
@@ -16,6 +17,9 @@ use epochring_console::survey::Survey;
 pub enum Command {
     /// Show the nodes, their background work, their companions, and each relocator's books
     Status(ReportFlags),
+
+    /// Return once every node is up and hears the others, so that the next may be restarted
+    Wait(wait::Args),
 
     /// Add an empty node to the ring, or give a member another weight or zone
     Join {
@@ -87,6 +91,7 @@ pub struct ChangeFlags {
 pub async fn run(command: Command) -> anyhow::Result<()> {
     let (change, flags, outcome) = match command {
         Command::Status(flags) => return status::run(flags).await,
+        Command::Wait(args) => return wait::run(args).await,
         Command::Balance(flags) => return balance::run(flags).await,
         Command::Retire(args) => return retire::run(args).await,
         Command::Retention(args) => return retention::run(args).await,

@@ -119,7 +119,7 @@ struct Download {
 
 impl Download {
     fn start(url: &reqwest::Url) -> anyhow::Result<Self> {
-        let request = http::outside_client(url.as_str(), DOWNLOAD_PATIENCE)?.get(url.clone());
+        let request = http::outside_client(DOWNLOAD_PATIENCE)?.get(url.clone());
         let response = Handle::current()
             .block_on(request.send())
             .map_err(|error| anyhow!(http::cause(&error)))?;

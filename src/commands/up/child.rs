@@ -9,10 +9,10 @@ use std::process::{Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use epochring_service::daemon::FOLLOW_PARENT_FLAG;
+use epochring_service::daemon::{CommonFlags, FOLLOW_PARENT_FLAG};
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::ports::Port;
+use super::ports::{Port, Site};
 
 const RESTART_PAUSE_MIN: Duration = Duration::from_millis(100);
 
@@ -50,6 +50,8 @@ pub(super) struct Child {
     /// The program and its command.
     command: (PathBuf, &'static str),
     flags: BTreeMap<&'static str, OsString>,
+    /// Those with no value are removed.
+    variables: Vec<(&'static str, Option<OsString>)>,
     /// Holds the pipe to its standard input, whose end stops it if `up` is killed.
     process: Option<std::process::Child>,
     started: Instant,
@@ -59,19 +61,30 @@ pub(super) struct Child {
 }
 
 impl Child {
-    pub fn new(role: Role, name: &str, port: Port, program: &Path) -> Self {
-        Self {
+    /// One that listens on a port of the site, or on any for zero.
+    pub fn new(
+        role: Role,
+        name: &str,
+        (site, port): (&Site, u16),
+        program: &Path,
+        common: &CommonFlags,
+    ) -> anyhow::Result<Self> {
+        let (port, listen) =
+            (site.reserve(port)?, if role == Role::Relocator { "http" } else { "listen" });
+        let common = common.variables().map(|(name, value)| (name, Some(value)));
+        Ok(Self {
             command: (program.to_owned(), if role == Role::Query { "serve" } else { role.name() }),
             role,
             name: name.to_owned(),
+            flags: [(listen, port.address.to_string().into())].into(),
+            variables: common.chain(site.gate.variables()).collect(),
             port,
             pb: None,
-            flags: BTreeMap::new(),
             process: None,
             started: Instant::now(),
             restart_pause: Duration::ZERO,
             restart_at: Instant::now(),
-        }
+        })
     }
 
     /// Sets a flag for its next start.
@@ -111,7 +124,14 @@ impl Child {
             .map(|(flag, value)| OsString::from_iter([format!("--{flag}=").as_ref(), &**value]));
         self.restart_pause = (self.restart_pause * 2).clamp(RESTART_PAUSE_MIN, RESTART_PAUSE_MAX);
         (self.started, self.restart_at) = (Instant::now(), Instant::now() + self.restart_pause);
-        let process = Command::new(&self.command.0)
+        let mut command = Command::new(&self.command.0);
+        for (name, value) in &self.variables {
+            match value {
+                Some(value) => command.env(name, value),
+                None => command.env_remove(name),
+            };
+        }
+        let process = command
             .args([self.command.1, FOLLOW_PARENT_FLAG])
             .args(flags)
             .stdin(Stdio::piped())

@@ -3,11 +3,12 @@
 use std::path::Path;
 
 use anyhow::{Context, ensure};
+use epochring_service::daemon::CommonFlags;
 use epochring_storage_node::StoredRing;
 use tracing::Level;
 
 use super::child::{Child, Role};
-use super::ports::{self, Port};
+use super::ports::{Port, Site};
 use super::{Args, query};
 
 pub(super) const NODES_MAX: u8 = 64;
@@ -26,43 +27,36 @@ pub(super) struct Layout {
 }
 
 impl Layout {
-    pub fn plan(args: &Args, log: Level) -> anyhow::Result<Self> {
+    pub fn plan(args: &Args, common: &CommonFlags) -> anyhow::Result<Self> {
         let dir = args
             .dir
             .canonicalize()
             .with_context(|| format!("cannot use {}", args.dir.display()))?;
         let names = if args.store.is_some() { Vec::new() } else { node_names(&dir, args.nodes)? };
         let fixed = |port| if args.free_ports { 0 } else { port };
-        let node_port = |index| Port::reserve(if index == 0 { fixed(NODE_PORT) } else { 0 });
-        let node_ports = (0..names.len()).map(node_port).collect::<Result<Vec<_>, _>>()?;
-        let (udp, ingest) =
-            (ports::reserve_with_udp(fixed(UDP_PORT))?, Port::reserve(fixed(INGEST_PORT))?);
-
-        let urls: Vec<_> = node_ports.iter().map(Port::url).collect();
-        let ring: Vec<_> =
-            names.iter().zip(&urls).map(|(name, url)| format!("{name}={url}")).collect();
+        let (public, private) = (
+            Site::public(args.bind, args.advertise.as_deref(), &args.gate),
+            Site::private(&args.gate),
+        );
+        let mut common = common.clone();
         // Eight processes saying where they listen would bury what `up` has to say.
-        let log = if log == Level::INFO { Level::WARN } else { log };
+        if common.log == Level::INFO {
+            common.log = Level::WARN;
+        }
         let program = std::env::current_exe().context("cannot find this program")?;
-        let child = |role, name: &str, port: Port, listen_flag| {
-            let mut child = Child::new(role, name, port, &program);
-            child.set(listen_flag, child.port.address.to_string());
-            child.set("log", log.as_str());
-            child
-        };
+        let child = |role, name: &str, place| Child::new(role, name, place, &program, &common);
 
         let (mut nodes, mut companions) = (Vec::new(), Vec::new());
-        for (name, port) in names.iter().zip(node_ports) {
-            let mut node = child(Role::Node, name, port, "listen");
-            let companion_name = format!("the companion of {name}");
+        for name in &names {
+            let [port, pb] =
+                [NODE_PORT, PB_PORT].map(|it| if nodes.is_empty() { fixed(it) } else { 0 });
+            let (mut node, pb) = (child(Role::Node, name, (&public, port))?, public.reserve(pb)?);
             let mut companion =
-                child(Role::Companion, &companion_name, Port::reserve(0)?, "listen");
-            let pb = Port::reserve(if nodes.is_empty() { fixed(PB_PORT) } else { 0 })?;
+                child(Role::Companion, &format!("the companion of {name}"), (&private, 0))?;
             node.set("pb-listen", pb.address.to_string());
             node.pb = Some(pb);
             node.set("dir", dir.join(name));
             node.set("name", name);
-            node.set("ring", ring.join(","));
             // From the first write on, in a new folder.
             args.retention.inspect(|retention| node.set("retention", retention.to_string()));
             node.set("companion", companion.port.url());
@@ -70,29 +64,34 @@ impl Layout {
             nodes.push(node);
             companions.push(companion);
         }
+        let urls = Vec::from_iter(nodes.iter().map(|node| node.port.url()));
+        let ring =
+            Vec::from_iter(names.iter().zip(&urls).map(|(name, url)| format!("{name}={url}")));
+        nodes.iter_mut().for_each(|node| node.set("ring", ring.join(",")));
 
         let cluster = args.store.clone().unwrap_or_else(|| urls.join(","));
         if !epochring_store::is_ring(&cluster) {
-            let mut companion =
-                child(Role::Companion, "the companion", Port::reserve(0)?, "listen");
+            let mut companion = child(Role::Companion, "the companion", (&public, 0))?;
             companion.set("store", &cluster);
+            companion.set("advertise", companion.port.url());
             companions.push(companion);
         }
-        let mut console =
-            child(Role::Console, "the console", Port::reserve(fixed(CONSOLE_PORT))?, "listen");
+        let mut console = child(Role::Console, "the console", (&public, fixed(CONSOLE_PORT)))?;
         console.set("cluster", &cluster);
-        let query = query::plan(&cluster, args.commands.as_deref(), log)?;
+        let query = query::plan(&cluster, args.commands.as_deref(), &args.gate, &common)?;
         query.iter().for_each(|query| console.set("query", query.port.url()));
         if let Some(folder) = &args.commands {
             ensure!(folder.is_dir(), "--commands {} is no folder", folder.display());
             companions.iter_mut().chain([&mut console]).for_each(|it| it.set("commands", folder));
         }
-        let mut relocator = child(Role::Relocator, "the relocator", ingest, "http");
+        let udp = public.reserve_with_udp(fixed(UDP_PORT))?;
+        let mut relocator = child(Role::Relocator, "the relocator", (&public, fixed(INGEST_PORT)))?;
         relocator.set("dir", dir.join("relocator"));
         relocator.set("udp", udp.address.to_string());
         relocator.set("cluster", &cluster);
-        relocator.set("advertise", udp.address.ip().to_string());
+        relocator.set("advertise", &public.host);
         let given = [
+            ("allow", &args.senders.list()),
             ("codec", &args.codec),
             ("time-field", &args.time_field),
             ("type-field", &args.type_field),

@@ -9,9 +9,14 @@ pub mod query;
 mod store;
 mod supervisor;
 
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
+use epochring_console::survey::Survey;
 use epochring_intake::parse_zone;
+use epochring_relocator::Senders;
+use epochring_service::daemon::CommonFlags;
+use epochring_service::gate::GateFlags;
 use epochring_service::{files, output};
 use epochring_storage_node::{Change, SizeCap};
 use epochring_store::Retention;
@@ -22,7 +27,10 @@ use tracing::Level;
 pub use self::cluster_file::ClusterFile;
 use self::layout::Layout;
 use self::supervisor::Supervisor;
-use epochring_console::survey::Survey;
+use super::token;
+
+/// The secret of a cluster that has tokens, unless another is named.
+const SECRET_FILE: &str = "secret";
 
 #[derive(Debug, clap::Args)]
 #[command(
@@ -86,19 +94,54 @@ pub struct Args {
     /// Add each sender's IP address to its events, as this field
     #[arg(long, value_name = "FIELD")]
     sender_field: Option<String>,
+
+    /// The address to listen on. Beyond loopback it takes tokens, or --insecure
+    #[arg(long, env = "EPOCHRING_BIND", value_name = "IP", default_value = "127.0.0.1")]
+    bind: IpAddr,
+
+    /// The name by which this machine and others reach it [default: --bind, or the host's name]
+    #[arg(long, env = "EPOCHRING_ADVERTISE", value_name = "HOST")]
+    advertise: Option<String>,
+
+    #[command(flatten)]
+    gate: GateFlags,
+
+    #[command(flatten)]
+    senders: Senders,
 }
 
-pub async fn run(mut args: Args, log: Level, stop: CancellationToken) -> anyhow::Result<()> {
+pub async fn run(
+    mut args: Args,
+    common: &CommonFlags,
+    stop: CancellationToken,
+) -> anyhow::Result<()> {
     let _lock = block_in_place(|| files::lock_folder(&args.dir))?;
     block_in_place(|| ClusterFile::remove(&args.dir))?;
+    block_in_place(|| secure(&mut args))?;
     let Some(settled) = stop.run_until_cancelled(store::settle(&args)).await else { return Ok(()) };
     args.store = settled?;
-    let layout = block_in_place(|| Layout::plan(&args, log))?;
+    let layout = block_in_place(|| Layout::plan(&args, common))?;
     let mut supervisor = Supervisor::new(layout, !args.no_restart);
     let outcome = stop.run_until_cancelled(serve(&args, &mut supervisor)).await;
     let removed = ClusterFile::remove(&args.dir);
     supervisor.stop().await;
     outcome.unwrap_or(Ok(())).and(removed)
+}
+
+/// Before any role starts, so that what is wrong gets one line, and not one from each.
+fn secure(args: &mut Args) -> anyhow::Result<()> {
+    if args.gate.lacks_secret() {
+        let path = args.gate.secret_file.insert(args.dir.join(SECRET_FILE));
+        if !path.exists() {
+            token::write_secret(path)?;
+        }
+    }
+    // Its own processes call each other by that name.
+    args.gate.allow_host.extend(args.advertise.clone());
+    let (gate, address) = (args.gate.open()?, SocketAddr::new(args.bind, 0));
+    gate.check_address(address, "--bind")?;
+    args.senders.check_address(address, "--bind", &gate)?;
+    Ok(())
 }
 
 async fn serve(args: &Args, supervisor: &mut Supervisor) -> anyhow::Result<()> {
@@ -124,7 +167,8 @@ async fn serve(args: &Args, supervisor: &mut Supervisor) -> anyhow::Result<()> {
 fn welcome(args: &Args, addresses: &ClusterFile) -> String {
     let program = shell_word(&std::env::args_os().next().unwrap_or_default().to_string_lossy());
     let first_node = addresses.cluster.split(',').next().unwrap_or_default();
-    let is_default = !args.free_ports && std::env::var_os("EPOCHRING_CLUSTER").is_none();
+    let is_default = first_node == epochring_store::DEFAULT_CLUSTER
+        && std::env::var_os("EPOCHRING_CLUSTER").is_none();
     let flag = match &args.store {
         Some(store) => format!(" --store {}", shell_word(store)),
         None if is_default => String::new(),
@@ -145,10 +189,14 @@ fn welcome(args: &Args, addresses: &ClusterFile) -> String {
     } else {
         ("", [send, format!("{program} read --from 5m"), format!("{program} cluster status")])
     };
+    let needs = match args.gate.secret_file.is_some() || args.gate.tokens_file.is_some() {
+        true => " with your token in EPOCHRING_TOKEN",
+        false => "",
+    };
     let commands = commands.map(|command| format!("  {command}{flag}\n")).concat();
     format!(
         "epochring is up. Ctrl-C stops it.\n\n  events   udp://{}, or TCP there, or {}/v1/events\n  cluster  {}\n  console  {}\n  data     {}\n\
-         {traffic}\nTry, in another terminal:\n\n{commands}",
+         {traffic}\nTry, in another terminal{needs}:\n\n{commands}",
         addresses.udp,
         addresses.ingest,
         addresses.cluster,

@@ -3,51 +3,56 @@
 use std::path::Path;
 
 use epochring_console::ConsoleConfig;
+use epochring_service::daemon::CommonFlags;
+use epochring_service::gate::GateFlags;
+use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
-use tracing::Level;
 
 use super::child::{Child, Role};
-use super::ports::Port;
+use super::ports::Site;
 use super::supervisor::WATCH_POLL;
 use crate::query_program;
 
 pub(super) fn plan(
     cluster: &str,
     commands: Option<&Path>,
-    log: Level,
+    gate: &GateFlags,
+    common: &CommonFlags,
 ) -> anyhow::Result<Option<Child>> {
     let Some(program) = query_program::find()? else { return Ok(None) };
-    let mut server = Child::new(Role::Query, "the query server", Port::reserve(0)?, &program);
-    server.set("listen", server.port.address.to_string());
+    let mut server =
+        Child::new(Role::Query, "the query server", (&Site::private(gate), 0), &program, common)?;
     server.set("cluster", cluster);
-    server.set("log", log.as_str());
     commands.into_iter().for_each(|folder| server.set("commands", folder));
     Ok(Some(server))
 }
 
 /// Runs a console, and for one that names no query server, also one of its own.
 pub async fn run_console(
-    mut config: ConsoleConfig,
-    log: Level,
+    config: ConsoleConfig,
+    common: &CommonFlags,
     stop: CancellationToken,
 ) -> anyhow::Result<()> {
-    // Before its query server would say the same.
-    epochring_store::open_checked(&config.cluster).await?;
-    let own = || plan(&config.cluster, config.commands.as_deref(), log);
-    let Some(mut server) = config.query.is_none().then(own).transpose()?.flatten() else {
-        return epochring_console::run(config, stop).await;
+    let (started, to_watch) = oneshot::channel();
+    let start = |config: &ConsoleConfig| {
+        let planned = plan(&config.cluster, config.commands.as_deref(), &config.gate, common)?;
+        let Some(mut server) = planned else { return Ok(None) };
+        server.start()?;
+        let url = server.port.url();
+        Ok(started.send(server).ok().map(|()| url))
     };
-    config.query = Some(server.port.url());
-    server.start()?;
     // It ends with this process, which holds its standard input.
     let watch = async {
+        let Ok(mut server): Result<Child, _> = to_watch.await else {
+            return std::future::pending().await;
+        };
         loop {
             tokio::time::sleep(WATCH_POLL).await;
             server.look_after(true)?;
         }
     };
     tokio::select! {
-        ended = epochring_console::run(config, stop) => ended,
+        ended = epochring_console::run(config, start, stop) => ended,
         failed = watch => failed,
     }
 }

@@ -1,21 +1,31 @@
 //! The store of a folder whose nodes `up` does not run itself.
 
 use anyhow::{Context, bail, ensure};
+use epochring_blob::envelope;
 use epochring_console::survey::Survey;
 use epochring_service::files;
+use serde::{Deserialize, Serialize};
 use tokio::task::block_in_place;
 
 use super::{Args, layout};
 
 /// It holds the address. The spool beside it may have events that only that store should get.
-const FILE: &str = "store";
+const FILE: &str = "store.json";
+const FORMAT: u64 = 1;
+
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    address: String,
+}
 
 /// The address, if there is one. It is checked before any role starts, so that a store that will
 /// not do gets one line, and not one from each.
 pub(super) async fn settle(args: &Args) -> anyhow::Result<Option<String>> {
     let (path, dir) = (args.dir.join(FILE), args.dir.display());
     let before = block_in_place(|| files::read_if_present(&path))?;
-    let before = before.map(|text| String::from_utf8_lossy(&text).trim().to_owned());
+    let before = before.map(|json| envelope::from_json::<Stored>(FORMAT, &json)).transpose();
+    let before =
+        before.with_context(|| format!("cannot read {}", path.display()))?.map(|it| it.address);
     let Some(address) = args.store.clone().or(before.clone()) else { return Ok(None) };
     match &before {
         Some(before) if *before != address => bail!(
@@ -41,7 +51,8 @@ pub(super) async fn settle(args: &Args) -> anyhow::Result<Option<String>> {
         }
         None => _ = Survey::default().nodes(&address).await?,
     }
-    block_in_place(|| files::replace(&path, format!("{address}\n").as_bytes()))
+    let json = envelope::to_json(FORMAT, &Stored { address: address.clone() });
+    block_in_place(|| files::replace(&path, &json))
         .with_context(|| format!("cannot write {}", path.display()))?;
     Ok(Some(address))
 }

@@ -110,14 +110,14 @@ impl Supervisor {
     fn describe(&self) -> ClusterFile {
         let process = |child: &Child| {
             let role = child.role.name().to_owned();
-            let pb = child.pb.as_ref().map(|port| port.address.to_string());
+            let pb = child.pb.as_ref().map(|port| port.advertised.clone());
             Some(Process { role, pid: child.pid()?, url: child.port.url(), dir: child.dir(), pb })
         };
         let children = &self.layout.children;
         let url = |role| children.iter().find(|it| it.role == role).map(|it| it.port.url());
         ClusterFile {
             cluster: self.layout.cluster.clone(),
-            udp: self.layout.udp.address.to_string(),
+            udp: self.layout.udp.advertised.clone(),
             ingest: url(Role::Relocator).unwrap_or_default(),
             console: url(Role::Console).unwrap_or_default(),
             processes: children.iter().filter_map(process).collect(),

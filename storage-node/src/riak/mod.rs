@@ -14,6 +14,7 @@ mod quorum;
 
 use std::time::Duration;
 
+use epochring_service::access::Denied;
 use serde_json::{Map, Value};
 
 use crate::coordinator::Failure;
@@ -49,6 +50,12 @@ enum Denial {
 impl From<NodeError> for Denial {
     fn from(error: NodeError) -> Self {
         Self::Node(error)
+    }
+}
+
+impl From<Denied> for Denial {
+    fn from(denied: Denied) -> Self {
+        Self::Node(denied.into())
     }
 }
 

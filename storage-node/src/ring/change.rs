@@ -34,7 +34,7 @@ pub enum Change {
 }
 
 impl Call for Change {
-    const PATH: &'static str = "/v1/replica/change";
+    const PATH: &'static str = "/v1/batch/change";
     /// The version of a ring that has the change.
     type Reply = u64;
 }

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use axum::Router;
 use axum::extract::State;
 use axum::http::HeaderMap;
-use axum::routing::post;
 use bytes::Bytes;
+use epochring_service::access::{Caller, Need, Role};
+use epochring_service::http::{self, Shown};
 use epochring_store::search::{Build, Find, Survey};
 use epochring_store::wire::{
     self, CLUSTER_HEADER, Call, DeleteMany, Describe, GetHorizon, GetMany, PutMany, Topology, Wait,
@@ -16,6 +16,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::Shared;
+use crate::access::{self, Deed};
 use crate::chores::{Digests, Offer};
 use crate::coordinator::{self, Found, Order, Quorum};
 use crate::error::NodeError;
@@ -27,31 +28,33 @@ use crate::replica::{Buckets, List, Read, Watch, Write};
 use crate::ring::{self, Change, Greet, Introduce, Vote};
 use crate::search::{self, ReadManifests};
 
-type Routes = Router<Arc<Node>>;
+type Routes = http::Routes<Arc<Node>>;
 
 pub(super) fn routes() -> Routes {
     let calls = [
-        call(put),
-        call(get),
-        call(delete),
-        call(|node, wire::List { bucket, range }| async move {
+        on_keys(put),
+        on_keys(get),
+        on_keys(delete),
+        on_keys(|node, caller, wire::List { bucket, range }| async move {
+            access::check_listing(&caller, &bucket)?;
             coordinator::list(&node, &bucket, range).await
         }),
-        call(|node, Wait(wanted, timeout)| async move {
+        on_keys(|node, caller, Wait(wanted, timeout)| async move {
+            access::check_all(&caller, Deed::Read, &wanted.bucket, &wanted.keys)?;
             coordinator::wait(&node, &wanted, timeout).await
         }),
-        call(|node, GetHorizon| async move {
+        call(Role::Read, |node, GetHorizon| async move {
             Ok(node.membership.view()?.ring.policy.horizon(&node.cutoff()))
         }),
-        call(describe),
-        call(search::manifests),
-        call(search::excerpts),
-        call(search::survey),
-        call(search::find),
-        call(search::build),
-        call(|node, change: Change| async move { ring::apply(&node, change).await }),
-        call(|node, Introduce| async move { Ok(Introduce::answer(&node)) }),
-        call(|node, greet: Greet| async move { greet.answer(&node).await }),
+        call(Need::Token, describe),
+        call(Role::Read, search::manifests),
+        call(Role::Read, search::excerpts),
+        call(Role::Read, search::survey),
+        call(Role::Read, search::find),
+        call(Role::Develop, search::build),
+        call(Role::Admin, |node, change: Change| async move { ring::apply(&node, change).await }),
+        call(Role::Cluster, |node, Introduce| async move { Ok(Introduce::answer(&node)) }),
+        call(Role::Cluster, |node, greet: Greet| async move { greet.answer(&node).await }),
         from_peer::<Write>(),
         from_peer::<Read>(),
         from_peer::<List>(),
@@ -66,38 +69,51 @@ pub(super) fn routes() -> Routes {
         from_peer::<Find>(),
         from_peer::<Build>(),
     ];
-    calls.into_iter().fold(Router::new(), Router::merge)
+    calls.into_iter().fold(Routes::default(), Routes::merge)
 }
 
-fn call<C: Call, F>(serve: fn(Arc<Node>, C) -> F) -> Routes
+fn call<C: Call, F>(need: impl Into<Need>, serve: fn(Arc<Node>, C) -> F) -> Routes
 where
     F: Future<Output = Result<C::Reply, NodeError>> + Send + 'static,
 {
-    route(C::PATH, serve)
+    route(C::PATH, need.into(), move |node, _, call| serve(node, call))
+}
+
+/// What these need depends on their keys.
+fn on_keys<C: Call, F>(serve: fn(Arc<Node>, Arc<Caller>, C) -> F) -> Routes
+where
+    F: Future<Output = Result<C::Reply, NodeError>> + Send + 'static,
+{
+    route(C::PATH, Need::Token, serve)
 }
 
 fn from_peer<C: PeerCall>() -> Routes {
-    route(C::PATH, |node, call: Addressed<C>| async move {
+    route(C::PATH, Role::Cluster.into(), |node, _, call: Addressed<C>| async move {
         let answer = async move { call.answer(&node).await };
         // A caller that hangs up must not lift the fence while its write is still queued.
         if C::IS_FENCED { tokio::spawn(answer).await? } else { answer.await }
     })
 }
 
-fn route<C, R, F>(path: &'static str, serve: fn(Arc<Node>, C) -> F) -> Routes
+fn route<C, R, F>(
+    path: &'static str,
+    need: Need,
+    serve: impl Fn(Arc<Node>, Arc<Caller>, C) -> F + Copy + Send + Sync + 'static,
+) -> Routes
 where
     C: DeserializeOwned + Send + 'static,
     R: Serialize,
     F: Future<Output = Result<R, NodeError>> + Send + 'static,
 {
-    let handle = move |State(node): Shared, headers: HeaderMap, body: Bytes| async move {
+    let handle = move |State(node): Shared, caller: Shown, headers: HeaderMap, body: Bytes| async move {
         check_cluster(&node, &headers)?;
         let malformed = |error| NodeError::Invalid(format!("malformed call to {path}: {error}"));
         let call = wire::decode(&body).map_err(malformed)?;
         drop(body);
-        serve(node, call).await.map(|reply| axum::body::Body::new(wire::Pieces::of(&reply)))
+        let reply = serve(node, caller.0, call).await;
+        reply.map(|reply| axum::body::Body::new(wire::Pieces::of(&reply)))
     };
-    Router::new().route(path, post(handle))
+    Routes::default().post(path, need, handle)
 }
 
 /// An address may have passed to a node of another cluster since the client learned it.
@@ -109,7 +125,12 @@ fn check_cluster(node: &Node, headers: &HeaderMap) -> Result<(), NodeError> {
     }
 }
 
-async fn put(node: Arc<Node>, PutMany(puts): PutMany) -> Result<(), NodeError> {
+async fn put(
+    node: Arc<Node>,
+    caller: Arc<Caller>,
+    PutMany(puts): PutMany,
+) -> Result<(), NodeError> {
+    puts.iter().try_for_each(|put| access::check(&caller, Deed::Write, &put.bucket, &put.key))?;
     let order = |Put { bucket, key, data }| Order {
         bucket,
         key,
@@ -120,12 +141,22 @@ async fn put(node: Arc<Node>, PutMany(puts): PutMany) -> Result<(), NodeError> {
     Ok(())
 }
 
-async fn get(node: Arc<Node>, GetMany(wanted): GetMany) -> Result<Vec<Lookup>, NodeError> {
+async fn get(
+    node: Arc<Node>,
+    caller: Arc<Caller>,
+    GetMany(wanted): GetMany,
+) -> Result<Vec<Lookup>, NodeError> {
+    access::check_all(&caller, Deed::Read, &wanted.bucket, &wanted.keys)?;
     let found = coordinator::get(&node, &wanted, Quorum::default()).await?;
     Ok(found.into_iter().map(Lookup::from).collect())
 }
 
-async fn delete(node: Arc<Node>, DeleteMany(doomed): DeleteMany) -> Result<(), NodeError> {
+async fn delete(
+    node: Arc<Node>,
+    caller: Arc<Caller>,
+    DeleteMany(doomed): DeleteMany,
+) -> Result<(), NodeError> {
+    access::check_all(&caller, Deed::Delete, &doomed.bucket, &doomed.keys)?;
     let found = coordinator::get(&node, &doomed, Quorum::default()).await?;
     let order = |(key, found)| {
         let replaces = match found {

@@ -4,32 +4,31 @@ mod batch;
 
 use std::sync::Arc;
 
-use axum::Router;
-use axum::extract::{DefaultBodyLimit, Request, State};
+use axum::extract::{Request, State};
 use axum::http::header::CONTENT_TYPE;
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
 use bytes::Bytes;
+use epochring_service::access::Role;
+use epochring_service::http::Routes;
 use epochring_service::metrics;
-use epochring_store::wire::{BODY_BYTES_MAX, COMPANION_JOB_PATH};
+use epochring_store::wire::{BODY_BYTES_MAX, COMPANION_JOB_PATH, Call};
 
 use crate::node::Node;
-use crate::{COMPANION_STATUS_PATH, NodeStatus, riak, ring};
+use crate::{COMPANION_STATUS_PATH, Change, NodeStatus, riak, ring};
 
 type Shared = State<Arc<Node>>;
 
-pub(crate) fn all(node: Arc<Node>) -> Router {
+pub(crate) fn all(node: Arc<Node>) -> Routes {
     let for_status = node.clone();
-    Router::new()
-        .merge(batch::routes())
-        .route(COMPANION_STATUS_PATH, get(companion_status))
-        .route(COMPANION_JOB_PATH, post(companion_job))
-        .fallback(riak::http::serve)
-        .layer(DefaultBodyLimit::max(BODY_BYTES_MAX))
+    batch::routes()
+        .get(COMPANION_STATUS_PATH, Role::Read, companion_status)
+        .post(COMPANION_JOB_PATH, Role::Develop, companion_job)
+        .rest(riak::http::paths(), riak::http::serve)
+        .body_limit(BODY_BYTES_MAX)
         .with_state(node.clone())
         .merge(metrics::routes(move || NodeStatus::of(&for_status)))
-        .layer(middleware::from_fn_with_state(node, after_founding))
+        .wrap(|router| router.layer(middleware::from_fn_with_state(node, after_founding)))
 }
 
 /// Spares a client that has just started the nodes a refusal. Status does not wait for a ring that
@@ -37,7 +36,8 @@ pub(crate) fn all(node: Arc<Node>) -> Router {
 async fn after_founding(State(node): Shared, request: Request, next: Next) -> Response {
     let path = request.uri().path();
     let is_status = path == "/ping" || path == metrics::STATUS_PATH;
-    if !(path.starts_with("/v1/replica/") || is_status && node.config.ring.len() > 1) {
+    let is_of_the_ring = path.starts_with("/v1/replica/") || path == Change::PATH;
+    if !(is_of_the_ring || is_status && node.config.ring.len() > 1) {
         ring::await_founding(&node).await;
     }
     next.run(request).await

@@ -15,6 +15,10 @@ use crate::outside::REQUESTS_MAX;
 
 const DEFAULT_PORT: u16 = 8098;
 
+/// For a Riak whose security is on.
+const USER_VARIABLE: &str = "EPOCHRING_RIAK_USER";
+const PASSWORD_VARIABLE: &str = "EPOCHRING_RIAK_PASSWORD";
+
 /// Riak is told to give up a little sooner, so that it is the one to say why.
 const TIMEOUT: Duration = Duration::from_secs(6);
 pub(super) const OWN_TIMEOUT: &str = "timeout=5000";
@@ -67,21 +71,35 @@ pub(super) struct Client {
     pub urls: Vec<String>,
     /// What the names of our buckets start with.
     prefix: String,
+    user: Option<String>,
+    password: Option<String>,
     /// Whose turn it is, and when each last failed to answer.
     rota: Mutex<(usize, Vec<Option<Instant>>)>,
     /// Bounds the connections of all calls together.
     turns: Semaphore,
 }
 
+/// The scheme of its URLs, and the rest of the address.
+fn without_scheme(address: &str) -> Option<(&'static str, &str)> {
+    let schemes = [("riak://", "http"), ("riak+tls://", "https")];
+    schemes.into_iter().find_map(|(ours, its)| Some((its, address.strip_prefix(ours)?)))
+}
+
+pub(crate) fn is_address(address: &str) -> bool {
+    without_scheme(address).is_some()
+}
+
 impl Client {
-    /// Reads `host[:port][,host[:port]...][/prefix]`.
+    /// Reads `riak://host[:port][,host[:port]...][/prefix]`.
     pub fn new(address: &str) -> Result<Self, StoreError> {
+        let (scheme, address) = without_scheme(address).unwrap_or_default();
         let (hosts, prefix) = address.split_once('/').unwrap_or((address, ""));
         let url = |host: &str| {
             let url = Url::parse(&format!("riak://{}", host.trim())).ok()?;
             let is_bare = url.username().is_empty() && url.query().is_none();
             let port = url.port().unwrap_or(DEFAULT_PORT);
-            http::parse_url(&format!("{}:{port}", url.host_str().filter(|_| is_bare)?)).ok()
+            http::parse_url(&format!("{scheme}://{}:{port}", url.host_str().filter(|_| is_bare)?))
+                .ok()
         };
         let urls = hosts.split(',').map(url).collect::<Option<Vec<_>>>();
         let Some(urls) =
@@ -91,7 +109,9 @@ impl Client {
             return Err(StoreError::Unusable(form.into()));
         };
         Ok(Self {
-            http: http::client(TIMEOUT),
+            http: http::direct_client(TIMEOUT),
+            user: std::env::var(USER_VARIABLE).ok(),
+            password: std::env::var(PASSWORD_VARIABLE).ok(),
             prefix: if prefix.is_empty() { String::new() } else { format!("{prefix}.") },
             rota: Mutex::new((0, vec![None; urls.len()])),
             turns: Semaphore::new(2 * REQUESTS_MAX),
@@ -129,7 +149,11 @@ impl Client {
     ) -> Result<Reply, String> {
         let (_turn, url) = (self.turns.acquire().await, self.urls[node].clone());
         let exchange = async {
-            let response = finish(self.http.request(method, format!("{url}{path}"))).send().await?;
+            let mut request = self.http.request(method, format!("{url}{path}"));
+            if let Some(user) = &self.user {
+                request = request.basic_auth(user, self.password.as_ref());
+            }
+            let response = finish(request).send().await?;
             let (status, headers) = (response.status(), response.headers().clone());
             Ok((status, headers, response.bytes().await?))
         };

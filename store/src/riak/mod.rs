@@ -17,6 +17,7 @@ use epochring_blob::{bucket, manifest};
 use epochring_service::lock;
 
 use self::client::Client;
+pub(crate) use self::client::is_address;
 use self::names::Names;
 use self::object::Object;
 use crate::outside::{Backend, Sweep, each};

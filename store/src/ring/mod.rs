@@ -9,6 +9,8 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use epochring_blob::bucket;
+use epochring_service::access::Credentials;
+use epochring_service::http;
 use futures_util::StreamExt;
 use futures_util::future::try_join_all;
 use futures_util::stream::FuturesUnordered;
@@ -41,8 +43,8 @@ pub(crate) struct RingStore(Arc<Nodes>);
 
 impl RingStore {
     /// A client of the ring that the nodes at `URL[,URL...]` belong to.
-    pub fn new(cluster: &str) -> Result<Self, StoreError> {
-        Ok(Self(Nodes::new(parse_cluster(cluster)?, CALL_TIMEOUT)))
+    pub fn new(cluster: &str, credentials: &Credentials) -> Result<Self, StoreError> {
+        Ok(Self(Nodes::new(parse_cluster(cluster)?, http::client_as(credentials, CALL_TIMEOUT))))
     }
 
     /// Tries each node once, starting with the one at `first`. A call to a node that seems hung

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use epochring_service::{http, lock};
+use epochring_service::lock;
 use futures_util::future::join_all;
 
 use crate::StoreError;
@@ -55,8 +55,8 @@ pub(super) struct Nodes {
 }
 
 impl Nodes {
-    pub fn new(given: Vec<String>, call_timeout: Duration) -> Arc<Self> {
-        Arc::new(Self { http: http::client(call_timeout), given, known: Mutex::default() })
+    pub fn new(given: Vec<String>, http: reqwest::Client) -> Arc<Self> {
+        Arc::new(Self { http, given, known: Mutex::default() })
     }
 
     /// Every address, the healthy ones first, and among those the given ones first.

@@ -125,7 +125,7 @@ impl Location {
             return Err(bad("the key's id or its token holds a space or a line break"));
         }
 
-        let http = http::outside_client(&endpoint, patience);
+        let http = http::outside_client(patience);
         let http = http.map_err(|error| bad(&format!("{error:#}")))?;
         let retry =
             RetryConfig { backoff: BACKOFF, max_retries: RETRIES_MAX, retry_timeout: 3 * patience };

@@ -175,6 +175,6 @@ pub async fn exchange<R: DeserializeOwned>(
         StatusCode::MISDIRECTED_REQUEST => Err(StoreError::Unreachable(text())),
         StatusCode::PAYLOAD_TOO_LARGE => Err(StoreError::TooLarge(text())),
         StatusCode::UNPROCESSABLE_ENTITY => Err(StoreError::Refused(text())),
-        _ => Err(stranger()),
+        _ => Err(http::denial(status, &body).map_or_else(stranger, StoreError::Denied)),
     }
 }

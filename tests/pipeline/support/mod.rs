@@ -2,10 +2,12 @@ mod cluster;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod faults;
 mod nodes;
+mod pb;
 mod process;
 mod receivers;
 mod relocator;
 mod stores;
+mod tokens;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -19,6 +21,7 @@ pub use self::cluster::{Cluster, GENEROUS_LIMITS};
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 pub use self::faults::Faults;
 pub use self::nodes::*;
+pub use self::pb::{Link, field};
 pub use self::process::{
     Finished, Running, built, children_of, epochring, example, is_alive, pause, resident_bytes,
     run, signal,
@@ -26,6 +29,7 @@ pub use self::process::{
 pub use self::receivers::{Carbon, Elasticsearch, Server, free_address};
 pub use self::relocator::Relocator;
 pub use self::stores::{Backing, Fault, Riak, S3};
+pub use self::tokens::{ROLES, meets, token, token_variables, walk};
 
 /// Only a failing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(90);

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use axum::Router;
 use axum::http::{HeaderMap, StatusCode, Uri};
+use axum::serve::ListenerExt;
 use serde_json::{Value, json};
 use socket2::{Domain, Socket, Type};
 use tokio::io::AsyncReadExt;
@@ -22,6 +23,14 @@ pub fn free_address() -> (Socket, SocketAddr) {
     socket.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
     let address = socket.local_addr().unwrap().as_socket().unwrap();
     (socket, address)
+}
+
+/// Serves in the background, with none of a daemon's guards.
+pub(super) fn serve(listener: TcpListener, routes: Router, stop: &CancellationToken) {
+    let listener = listener.tap_io(|stream| stream.set_nodelay(true).unwrap());
+    let server =
+        axum::serve(listener, routes).with_graceful_shutdown(stop.clone().cancelled_owned());
+    tokio::spawn(server.into_future());
 }
 
 /// Answers every request by a function of its path, its headers and its body.
@@ -42,7 +51,7 @@ impl Server {
             let (status, reply) = answer(uri.path(), &headers, &body);
             std::future::ready((StatusCode::from_u16(status).unwrap(), reply))
         });
-        tokio::spawn(epochring_service::http::serve(listener, routes, stop.clone()));
+        serve(listener, routes, &stop);
         Self { url, _stops: stop.drop_guard() }
     }
 }

@@ -5,6 +5,7 @@ mod listing;
 mod object;
 mod params;
 mod props;
+mod resource;
 mod stats;
 mod stored;
 
@@ -16,10 +17,13 @@ use axum::http::header::{ALLOW, VARY};
 use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
+use epochring_service::access::Caller;
+use epochring_service::http::Shown;
 use epochring_store::placement::OWNERS;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
 use self::params::Params;
+use self::resource::{PATHS, Resource};
 use super::{Denial, within};
 use crate::error::NodeError;
 use crate::node::Node;
@@ -125,8 +129,13 @@ impl Request {
     }
 }
 
+pub(crate) fn paths() -> impl Iterator<Item = &'static str> {
+    PATHS.into_iter().map(|(path, _)| path)
+}
+
 pub(crate) async fn serve(
     State(node): State<Arc<Node>>,
+    caller: Shown,
     method: Method,
     uri: Uri,
     headers: HeaderMap,
@@ -145,14 +154,14 @@ pub(crate) async fn serve(
         let timeout = params.timeout()?;
         let request = Request { node, method, params, headers, body, spelling };
         let timed_out = || Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "request timed out\n");
-        within(timeout, route(request, &parts)).await.ok_or_else(timed_out)?
+        within(timeout, route(request, &parts, &caller)).await.ok_or_else(timed_out)?
     };
     let mut response = answer.await.unwrap_or_else(|Refusal(response)| *response);
     response.headers_mut().insert(VARY, HeaderValue::from_static("Accept-Encoding"));
     response
 }
 
-async fn route(request: Request, path: &[&str]) -> Answer {
+async fn route(request: Request, path: &[&str], caller: &Caller) -> Answer {
     if !matches!(
         request.method,
         Method::GET | Method::HEAD | Method::PUT | Method::POST | Method::DELETE
@@ -160,7 +169,6 @@ async fn route(request: Request, path: &[&str]) -> Answer {
         return Err(Refusal::lacking(&format!("method {}", request.method)));
     }
     let path = match path {
-        ["types", "default", "props"] => return props::of_type(&request),
         ["types", "default", rest @ ..] if rest.first() == Some(&"buckets") => rest,
         ["types", kind, ..] if *kind != "default" => {
             return Err(Refusal::new(
@@ -170,32 +178,32 @@ async fn route(request: Request, path: &[&str]) -> Answer {
         }
         path => path,
     };
-    match *path {
-        [] => stats::resources(&request),
-        ["stats"] => stats::stats(&request),
-        ["buckets" | "riak"] => listing::buckets(&request).await,
-        ["buckets", bucket, "props"] => props::serve(&request, bucket).await,
-        ["buckets", bucket, "keys"] | ["riak", bucket] if request.method == Method::POST => {
+    let unknown = || Refusal::new(StatusCode::NOT_FOUND, "no such route\n");
+    let (resource, names) = Resource::at(path, &request).ok_or_else(unknown)?;
+    resource.check(&names, &request, caller).map_err(Refusal::from_response)?;
+    match (resource, &names[..]) {
+        (Resource::Root, _) => stats::resources(&request),
+        (Resource::Stats, _) => stats::stats(&request),
+        (Resource::TypeProps, _) => props::of_type(&request),
+        (Resource::Buckets, _) => listing::buckets(&request).await,
+        (Resource::Props | Resource::LegacyBucket, [bucket]) => {
+            props::serve(&request, bucket).await
+        }
+        (Resource::Keys, [bucket]) if request.method == Method::POST => {
             object::create(&request, bucket).await
         }
-        ["buckets", bucket, "keys"] => listing::keys(&request, bucket).await,
-        ["riak", bucket] if request.is_read() => listing::keys(&request, bucket).await,
-        ["riak", bucket] => props::serve(&request, bucket).await,
-        ["buckets", bucket, "keys", key] | ["riak", bucket, key] => {
-            object::serve(&request, bucket, key).await
+        (Resource::Keys, [bucket]) => listing::keys(&request, bucket).await,
+        (Resource::Object, [bucket, key]) => object::serve(&request, bucket, key).await,
+        (Resource::Preflist, [bucket, key]) => object::preflist(&request, bucket, key),
+        (Resource::Index, [bucket, index, terms @ ..]) => {
+            listing::index(&request, bucket, index, terms).await
         }
-        ["buckets", bucket, "keys", key, "preflist"] => object::preflist(&request, bucket, key),
-        ["buckets", _, "keys", _, ..] | ["riak", _, _, ..] => {
+        (Resource::Links, _) => {
             request.allow("GET, HEAD, POST")?;
             Err(Refusal::lacking("link walking; a slash in a key is written %2F"))
         }
-        ["buckets", bucket, "index", index, ref terms @ ..] if (1..=2).contains(&terms.len()) => {
-            listing::index(&request, bucket, index, terms).await
-        }
-        ["buckets", _, "counters" | "datatypes", ..] => Err(Refusal::lacking("CRDTs")),
-        ["search" | "solr", ..] => Err(Refusal::lacking("search")),
-        ["mapred", ..] => Err(Refusal::lacking("MapReduce; substreams take its place")),
-        _ => Err(Refusal::new(StatusCode::NOT_FOUND, "no such route\n")),
+        (Resource::Lacking(feature), _) => Err(Refusal::lacking(feature)),
+        _ => Err(unknown()),
     }
 }
 

@@ -29,8 +29,12 @@ pub(super) fn of_meta(meta: &[u8]) -> HeaderMap {
     let header = |(name, value)| {
         Some((HeaderName::from_bytes(name).ok()?, HeaderValue::from_bytes(value).ok()?))
     };
-    let all = [(&b"content-type"[..], content_type)].into_iter().chain(headers);
-    all.filter_map(header).collect()
+    let content_type = HeaderValue::from_bytes(content_type);
+    let content_type = content_type.unwrap_or(HeaderValue::from_static("application/octet-stream"));
+    [(CONTENT_TYPE, content_type)]
+        .into_iter()
+        .chain(headers.into_iter().filter_map(header))
+        .collect()
 }
 
 /// The media type and its charset. Other parameters are dropped.

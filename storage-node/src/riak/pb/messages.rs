@@ -353,3 +353,11 @@ pub struct PreflistItem {
     #[prost(bool, required, tag = "3")]
     pub primary: bool,
 }
+
+/// It has no `Debug`, which would show the token.
+#[derive(Clone, PartialEq, Message)]
+#[prost(skip_debug)]
+pub struct SignIn {
+    #[prost(bytes = "bytes", required, tag = "2")]
+    pub password: Bytes,
+}

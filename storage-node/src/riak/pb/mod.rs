@@ -7,38 +7,42 @@ mod messages;
 mod object;
 mod props;
 mod requests;
+mod security;
 
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
+use epochring_service::access::Digest;
+use epochring_service::gate::Gate;
+use epochring_service::listener::Listener;
+use epochring_service::stream::Stream;
 use epochring_store::placement::OWNERS;
 use epochring_store::wire::BODY_BYTES_MAX;
 use prost::Message;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::Denial;
+use crate::error::NodeError;
 use crate::node::Node;
 use crate::ring;
-
-const CONNECTIONS_MAX: usize = 1024;
 
 /// Clients keep pools of idle connections, and open another when one has closed.
 const IDLE_MAX: Duration = Duration::from_secs(3600);
 
-/// For one frame, in either direction.
-const TRANSFER_TIME_MAX: Duration = Duration::from_secs(60);
 const SHUTDOWN_WAIT: Duration = Duration::from_secs(3);
 
 /// Frames that are larger share a budget, so that many clients cannot fill the memory.
 const SMALL_FRAME_BYTES_MAX: usize = 64 << 10;
 const LARGE_FRAMES_BYTES_MAX: usize = 4 * BODY_BYTES_MAX;
+
+/// Holds a name and a token.
+const STRANGERS_FRAME_BYTES_MAX: usize = 4 << 10;
 
 const FAILURE: u8 = 0;
 
@@ -63,6 +67,7 @@ impl<T: Into<Denial>> From<T> for Fault {
                 format!("Invalid bucket properties: {}", serde_json::Value::from(objections))
             }
             Denial::Damaged(name) => format!("every copy of {name} is damaged"),
+            Denial::Node(NodeError::Forbidden(cause)) => format!("Permission denied: {cause}"),
             Denial::Node(error) => error.to_string(),
         })
     }
@@ -70,38 +75,28 @@ impl<T: Into<Denial>> From<T> for Fault {
 
 struct Connection {
     node: Arc<Node>,
-    stream: BufReader<TcpStream>,
+    gate: Gate,
+    stream: BufReader<Stream>,
+    /// What it has signed in with.
+    token: Option<Digest>,
     /// That of the request in hand.
     code: u8,
 }
 
 /// Serves until `stop`, and then lets requests in flight finish.
-pub(crate) async fn serve(listener: TcpListener, node: Arc<Node>, stop: CancellationToken) {
+pub(crate) async fn serve(listener: Listener, node: Arc<Node>, stop: CancellationToken) {
     let (mut connections, budget) =
         (JoinSet::new(), Arc::new(Semaphore::new(LARGE_FRAMES_BYTES_MAX)));
-    loop {
-        let accepted = tokio::select! {
-            () = stop.cancelled() => break,
-            Some(_) = connections.join_next() => continue,
-            accepted = listener.accept(), if connections.len() < CONNECTIONS_MAX => accepted,
-        };
-        match accepted.and_then(|(stream, _)| stream.set_nodelay(true).map(|()| stream)) {
-            Ok(stream) => {
-                let connection =
-                    Connection { node: node.clone(), stream: BufReader::new(stream), code: 0 };
-                let (budget, stop) = (budget.clone(), stop.clone());
-                connections.spawn(async move {
-                    if let Err(error) = connection.converse(&budget, &stop).await {
-                        tracing::debug!("a connection broke: {error}");
-                    }
-                });
+    while let Some(stream) = stop.run_until_cancelled(listener.accept()).await {
+        while connections.try_join_next().is_some() {}
+        let (node, gate, stream) = (node.clone(), listener.gate().clone(), BufReader::new(stream));
+        let connection = Connection { node, gate, stream, token: None, code: 0 };
+        let (budget, stop) = (budget.clone(), stop.clone());
+        connections.spawn(async move {
+            if let Err(error) = connection.converse(&budget, &stop).await {
+                tracing::debug!("a connection broke: {error}");
             }
-            Err(error) => {
-                // Usually out of file descriptors, which only time can mend.
-                tracing::warn!("cannot accept a connection: {error}");
-                tokio::time::sleep(Duration::from_millis(250)).await;
-            }
-        }
+        });
     }
     drop(listener);
     if timeout(SHUTDOWN_WAIT, connections.join_all()).await.is_err() {
@@ -112,24 +107,41 @@ pub(crate) async fn serve(listener: TcpListener, node: Arc<Node>, stop: Cancella
 impl Connection {
     async fn converse(mut self, budget: &Semaphore, stop: &CancellationToken) -> io::Result<()> {
         ring::await_founding(&self.node).await;
+        let (patience, greeting_time) =
+            (self.gate.flags().client_timeout, self.stream.get_ref().greeting_time());
+        let mut let_in_by = Instant::now() + greeting_time;
         loop {
-            let begun = stop.run_until_cancelled(timeout(IDLE_MAX, self.stream.fill_buf())).await;
-            match begun {
+            let (begun_by, bytes_max) = match self.is_let_in() {
+                true => {
+                    let_in_by = Instant::now() + greeting_time;
+                    (Instant::now() + IDLE_MAX, BODY_BYTES_MAX)
+                }
+                false if Instant::now() > let_in_by => return Ok(()),
+                false => (let_in_by, STRANGERS_FRAME_BYTES_MAX),
+            };
+            match stop.run_until_cancelled(timeout_at(begun_by, self.stream.fill_buf())).await {
                 Some(Ok(read)) if !read.as_ref().is_ok_and(|bytes| bytes.is_empty()) => _ = read?,
                 _ => return Ok(()),
             }
-            let bytes = timeout(TRANSFER_TIME_MAX, self.stream.read_u32()).await?? as usize;
-            if !(1..=BODY_BYTES_MAX).contains(&bytes) {
+            let bytes = timeout(patience, self.stream.read_u32()).await?? as usize;
+            if !(1..=bytes_max).contains(&bytes) {
                 // Nothing after it can be trusted to be a frame.
-                let cause = format!("a frame is 1 to {BODY_BYTES_MAX} bytes, and not {bytes}");
-                return self.fail(cause).await;
+                return self
+                    .fail(format!("a frame is 1 to {bytes_max} bytes, and not {bytes}"))
+                    .await;
             }
             let charged = if bytes > SMALL_FRAME_BYTES_MAX { bytes as u32 } else { 0 };
-            let _room = timeout(TRANSFER_TIME_MAX, budget.acquire_many(charged)).await?;
+            let _room = timeout(patience, budget.acquire_many(charged)).await?;
             let mut frame = BytesMut::zeroed(bytes);
-            timeout(TRANSFER_TIME_MAX, self.stream.read_exact(&mut frame)).await??;
+            timeout(patience, self.stream.read_exact(&mut frame)).await??;
             self.code = frame[0];
-            match requests::answer(&mut self, frame.freeze().slice(1..)).await {
+            if self.code == security::START_TLS && self.lacks_tls() {
+                self.send(security::START_TLS, &()).await?;
+                // What came early goes with the buffer, so that it cannot pass for protected.
+                self.stream = BufReader::new(self.stream.into_inner().secure(&self.gate).await?);
+                continue;
+            }
+            match self.screen(frame.freeze().slice(1..)).await {
                 Ok(()) => {}
                 Err(Fault::Told(cause)) => self.fail(cause).await?,
                 Err(Fault::Broken(error)) => return Err(error),
@@ -151,8 +163,13 @@ impl Connection {
         frame.extend((bytes as u32).to_be_bytes());
         frame.push(code);
         message.encode(&mut frame)?;
-        timeout(TRANSFER_TIME_MAX, self.stream.write_all(&frame)).await?
+        self.stream.write_all(&frame).await?;
+        self.stream.flush().await
     }
+}
+
+fn decode<T: Message + Default>(message: Bytes) -> Result<T, Fault> {
+    T::decode(message).map_err(|error| Fault::Told(format!("Message decoding error: {error}")))
 }
 
 /// A bucket's name or a key.

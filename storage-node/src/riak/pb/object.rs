@@ -3,10 +3,12 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use epochring_service::access::Caller;
 
 use super::messages::{Content, Delete, Get, Got, Pair, Put, Stored};
 use super::props::count_of;
 use super::{Fault, bucket, name, within};
+use crate::access::{self, Deed};
 use crate::coordinator::Quorum;
 use crate::node::Node;
 use crate::record::{Body, Stamp};
@@ -24,8 +26,9 @@ fn clock_of(stamp: &Stamp) -> Bytes {
     Bytes::copy_from_slice(&vclock(stamp))
 }
 
-pub(super) async fn get(node: &Arc<Node>, asked: Get) -> Result<Got, Fault> {
+pub(super) async fn get(node: &Arc<Node>, caller: &Caller, asked: Get) -> Result<Got, Fault> {
     let (bucket, key) = (bucket(&asked.bucket, &asked.bucket_type)?, name("Key", &asked.key)?);
+    access::check(caller, Deed::Read, bucket, key)?;
     let object = Object { node, bucket, key };
     let given = [("r", asked.r), ("pr", asked.pr), ("node_confirms", asked.node_confirms)];
     let quorum = quorums(&object, &given)?.read(asked.notfound_ok())?;
@@ -46,13 +49,14 @@ pub(super) async fn get(node: &Arc<Node>, asked: Get) -> Result<Got, Fault> {
     })
 }
 
-pub(super) async fn put(node: &Arc<Node>, asked: Put) -> Result<Stored, Fault> {
+pub(super) async fn put(node: &Arc<Node>, caller: &Caller, asked: Put) -> Result<Stored, Fault> {
     let key = asked.key.clone().unwrap_or_else(|| generated_key().into());
     let object = Object {
         node,
         bucket: bucket(&asked.bucket, &asked.bucket_type)?,
         key: name("Key", &key)?,
     };
+    access::check(caller, Deed::Write, object.bucket, object.key)?;
     let Put { w, dw, pw, node_confirms, .. } = asked;
     let given = [("w", w), ("dw", dw), ("pw", pw), ("node_confirms", node_confirms)];
     let content = asked.content.as_ref().ok_or(Fault::Told("a put needs content".into()))?;
@@ -85,8 +89,9 @@ pub(super) async fn put(node: &Arc<Node>, asked: Put) -> Result<Stored, Fault> {
 }
 
 /// Unlike over HTTP, a key that is missing is no failure.
-pub(super) async fn delete(node: &Arc<Node>, asked: Delete) -> Result<(), Fault> {
+pub(super) async fn delete(node: &Arc<Node>, caller: &Caller, asked: Delete) -> Result<(), Fault> {
     let (bucket, key) = (bucket(&asked.bucket, &asked.bucket_type)?, name("Key", &asked.key)?);
+    access::check(caller, Deed::Delete, bucket, key)?;
     let (object, Delete { rw, r, w, pr, pw, dw, .. }) = (Object { node, bucket, key }, &asked);
     let given = [("rw", *rw), ("r", *r), ("w", *w), ("pr", *pr), ("pw", *pw), ("dw", *dw)];
     let [read, write] = quorums(&object, &given)?.delete()?;

@@ -1,25 +1,25 @@
 //! Which code asks for what, and the requests that list.
 
 use bytes::Bytes;
-use prost::Message;
+use epochring_service::access::Caller;
 
 use super::messages::{
     GetPreflist, Index, ListBuckets, ListKeys, Matches, Names, Preflist, PreflistItem, ServerInfo,
 };
-use super::{Connection, Fault, bucket, check_type, name, object, props, within};
-use crate::coordinator;
+use super::{Connection, Fault, bucket, check_type, decode, name, object, props, within};
 use crate::riak::RIAK_VERSION;
 use crate::riak::keys::{Lister, Query};
 use crate::riak::object::{Object, Preference};
+use crate::{access, coordinator};
 
 /// An answer that is not streamed is held whole.
 const UNSTREAMED_BYTES_MAX: usize = 32 << 20;
 
-fn decode<T: Message + Default>(message: Bytes) -> Result<T, Fault> {
-    T::decode(message).map_err(|error| Fault::Told(format!("Message decoding error: {error}")))
-}
-
-pub(super) async fn answer(client: &mut Connection, message: Bytes) -> Result<(), Fault> {
+pub(super) async fn answer(
+    client: &mut Connection,
+    caller: &Caller,
+    message: Bytes,
+) -> Result<(), Fault> {
     let node = &client.node.clone();
     match client.code {
         1 => client.reply(&()).await,
@@ -28,14 +28,14 @@ pub(super) async fn answer(client: &mut Connection, message: Bytes) -> Result<()
                 (Some(node.config.name.clone().into()), Some(RIAK_VERSION.into()));
             client.reply(&ServerInfo { node, version }).await
         }
-        9 => client.reply(&object::get(node, decode(message)?).await?).await,
-        11 => client.reply(&object::put(node, decode(message)?).await?).await,
-        13 => client.reply(&object::delete(node, decode(message)?).await?).await,
+        9 => client.reply(&object::get(node, caller, decode(message)?).await?).await,
+        11 => client.reply(&object::put(node, caller, decode(message)?).await?).await,
+        13 => client.reply(&object::delete(node, caller, decode(message)?).await?).await,
         15 => buckets(client, decode(message)?).await,
-        17 => keys(client, decode(message)?).await,
+        17 => keys(client, caller, decode(message)?).await,
         19 => client.reply(&props::get(node, decode(message)?)?).await,
         21 => client.reply(&props::set(node, decode(message)?).await?).await,
-        25 => index(client, decode(message)?).await,
+        25 => index(client, caller, decode(message)?).await,
         29 => client.reply(&props::reset(node, decode(message)?).await?).await,
         33 => preflist(client, decode(message)?).await,
         code => Err(Fault::Told(format!("Unknown message code: {code}"))),
@@ -58,15 +58,17 @@ async fn finish(client: &mut Connection) -> Result<(), Fault> {
     client.reply(&Names { names: Vec::new(), done: Some(true) }).await
 }
 
-async fn keys(client: &mut Connection, asked: ListKeys) -> Result<(), Fault> {
-    let mut lister = Lister::of_bucket(&client.node, bucket(&asked.bucket, &asked.bucket_type)?);
+async fn keys(client: &mut Connection, caller: &Caller, asked: ListKeys) -> Result<(), Fault> {
+    let bucket = bucket(&asked.bucket, &asked.bucket_type)?;
+    access::check_listing(caller, bucket)?;
+    let mut lister = Lister::of_bucket(&client.node, bucket);
     while let Some(page) = within(asked.timeout, lister.next()).await? {
         client.reply(&Names { names: as_bytes(page.keys), done: None }).await?;
     }
     finish(client).await
 }
 
-async fn index(client: &mut Connection, asked: Index) -> Result<(), Fault> {
+async fn index(client: &mut Connection, caller: &Caller, asked: Index) -> Result<(), Fault> {
     let invalid = |cause: &str| Fault::Told(format!("Invalid query: {cause}"));
     let text = |bytes| str::from_utf8(bytes).map_err(|_| invalid("it must be UTF-8"));
     let terms = match (asked.qtype, &asked.key, &asked.range_min, &asked.range_max) {
@@ -85,6 +87,7 @@ async fn index(client: &mut Connection, asked: Index) -> Result<(), Fault> {
         continuation: asked.continuation.as_deref().map(text).transpose()?,
     };
     let bucket = bucket(&asked.bucket, &asked.bucket_type)?;
+    access::check_listing(caller, bucket)?;
     let (mut lister, mut last) =
         (Lister::of_query(&client.node, bucket, query)?, Matches::default());
     let mut held_bytes = 0;

@@ -79,7 +79,7 @@ impl Front {
             }
         };
         let routes = Router::new().fallback(serve).layer(DefaultBodyLimit::disable());
-        tokio::spawn(epochring_service::http::serve(listener, routes, stop.clone()));
+        crate::support::receivers::serve(listener, routes, &stop);
         Self { url, log, _stops: stop.drop_guard() }
     }
 

@@ -1,0 +1,123 @@
+//! The token that a client shows, and the authority that it trusts.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+use anyhow::{Context, bail, ensure};
+use reqwest::header::HeaderValue;
+
+use crate::tls::Authority;
+use crate::{files, lock};
+
+const TOKEN_VARIABLE: &str = "EPOCHRING_TOKEN";
+const TOKEN_FILE_VARIABLE: &str = "EPOCHRING_TOKEN_FILE";
+const CA_VARIABLE: &str = "EPOCHRING_TLS_CA";
+
+/// Those of one of our own programs. A user's program that has the library sets none.
+static OF_PROCESS: Mutex<Option<Credentials>> = Mutex::new(None);
+
+/// The flags that every command has.
+#[derive(Debug, Clone, clap::Args)]
+#[command(about = None, long_about = None, next_help_heading = "Security")]
+pub struct ClientFlags {
+    /// A file that holds your token. EPOCHRING_TOKEN may hold it instead
+    #[arg(long, global = true, env = TOKEN_FILE_VARIABLE, value_name = "FILE")]
+    pub token_file: Option<PathBuf>,
+
+    /// The authority that signs the cluster's certificates, in PEM [default: the system's]
+    #[arg(long, global = true, env = CA_VARIABLE, value_name = "FILE")]
+    pub tls_ca: Option<PathBuf>,
+}
+
+impl ClientFlags {
+    /// Reads the files that they name.
+    pub fn load(&self) -> anyhow::Result<Credentials> {
+        let mut credentials = Credentials::default();
+        if let Some(token) = read_secret(self.token_file.as_deref(), TOKEN_VARIABLE)? {
+            credentials.set_token(&token)?;
+        }
+        if let Some(path) = &self.tls_ca {
+            let trusted = credentials.set_authority(files::read_text(path)?.as_bytes());
+            trusted.with_context(|| path.display().to_string())?;
+        }
+        Ok(credentials)
+    }
+
+    /// The variables by which a child process gets these flags.
+    pub fn variables(&self) -> impl Iterator<Item = (&'static str, &PathBuf)> {
+        let all = [(TOKEN_FILE_VARIABLE, &self.token_file), (CA_VARIABLE, &self.tls_ca)];
+        all.into_iter().filter_map(|(name, path)| Some((name, path.as_ref()?)))
+    }
+}
+
+/// The one word in a file, or else in a variable.
+pub(crate) fn read_secret(file: Option<&Path>, variable: &str) -> anyhow::Result<Option<String>> {
+    let (source, text) = match (file, std::env::var_os(variable)) {
+        (Some(path), _) => (path.display().to_string(), files::read_text(path)?),
+        (None, Some(text)) => (variable.to_owned(), text.to_string_lossy().into_owned()),
+        (None, None) => return Ok(None),
+    };
+    let word = text.trim_start_matches('\u{feff}').trim();
+    ensure!(!word.is_empty(), "{source} is empty");
+    ensure!(is_word(word), "{source} must hold one word of ASCII, and nothing else");
+    Ok(Some(word.to_owned()))
+}
+
+fn is_word(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic())
+}
+
+/// By default no token, and the system's authorities.
+#[derive(Clone, Default)]
+pub struct Credentials {
+    pub(crate) authorization: Option<HeaderValue>,
+    pub(crate) authority: Option<Authority>,
+}
+
+impl Credentials {
+    /// Those of this process, or else what the variables name.
+    pub fn current() -> anyhow::Result<Self> {
+        let path = |name| std::env::var_os(name).map(PathBuf::from);
+        let flags =
+            ClientFlags { token_file: path(TOKEN_FILE_VARIABLE), tls_ca: path(CA_VARIABLE) };
+        Self::adopted().map_or_else(|| flags.load(), Ok)
+    }
+
+    pub(crate) fn adopted() -> Option<Self> {
+        lock(&OF_PROCESS).clone()
+    }
+
+    /// Makes them those of every client that this process creates from now on.
+    pub fn adopt(self) {
+        *lock(&OF_PROCESS) = Some(self);
+    }
+
+    /// Whether they have a token.
+    pub fn has_token(&self) -> bool {
+        self.authorization.is_some()
+    }
+
+    /// Shows this token.
+    pub fn set_token(&mut self, token: &str) -> anyhow::Result<()> {
+        let header = HeaderValue::try_from(format!("Bearer {token}")).ok();
+        let Some(mut header) = header.filter(|_| is_word(token)) else {
+            bail!("a token is one word of ASCII");
+        };
+        header.set_sensitive(true);
+        self.authorization = Some(header);
+        Ok(())
+    }
+
+    /// Trusts these certificates for the cluster, and no others.
+    pub fn set_authority(&mut self, pem: &[u8]) -> anyhow::Result<()> {
+        self.authority = Some(Authority::from_pem(pem)?);
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Credentials {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Credentials").finish_non_exhaustive()
+    }
+}

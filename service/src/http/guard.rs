@@ -1,0 +1,149 @@
+//! Decides whether a request reaches its handler.
+
+use std::collections::HashMap;
+use std::fmt::Display;
+use std::sync::Arc;
+
+use axum::extract::{MatchedPath, Request, State};
+use axum::http::header::{ALLOW, AUTHORIZATION, WWW_AUTHENTICATE};
+use axum::http::{HeaderMap, Method, StatusCode};
+use axum::middleware::{Next, from_fn_with_state};
+use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json, Router};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde_json::json;
+
+use super::{Routes, body, browser};
+use crate::access::{Caller, Denied, Digest, Need, Role};
+use crate::gate::Gate;
+use crate::log::Sampler;
+
+const ROUTES_PATH: &str = "/v1/routes";
+
+/// The caller, for a handler in which what it needs depends on what it asks.
+pub type Shown = Extension<Arc<Caller>>;
+
+struct Guard {
+    gate: Gate,
+    /// Whether the port can be reached only from this machine.
+    is_on_loopback: bool,
+    needs: HashMap<String, Vec<(&'static str, Need)>>,
+    passes_the_rest: bool,
+    warnings: Sampler,
+}
+
+/// The routes behind their guard, with one more that lists them.
+pub(super) fn guarded(routes: Routes, gate: Gate, is_on_loopback: bool) -> Router {
+    let listed = Arc::new(std::sync::OnceLock::new());
+    let list = {
+        let listed = listed.clone();
+        async move || Json(json!(listed.get()))
+    };
+    let Routes { router, table } = routes.get(ROUTES_PATH, Role::Read, list);
+    let (mut needs, mut passes_the_rest) = (HashMap::<_, Vec<_>>::new(), false);
+    for route in listed.get_or_init(|| table) {
+        match route.takes_the_rest() {
+            true => passes_the_rest = true,
+            false => needs.entry(route.path.clone()).or_default().push((route.method, route.needs)),
+        }
+    }
+    let guard =
+        Guard { gate, is_on_loopback, needs, passes_the_rest, warnings: Sampler::default() };
+    router.layer(from_fn_with_state(Arc::new(guard), pass))
+}
+
+async fn pass(State(guard): State<Arc<Guard>>, mut request: Request, next: Next) -> Response {
+    let mut response = match guard.judge(&request) {
+        Ok(caller) => {
+            caller.map(|caller| request.extensions_mut().insert(caller));
+            body::paced(request, guard.gate.flags().client_timeout, next).await
+        }
+        Err(refusal) => {
+            let (head, mut unread) = request.into_parts();
+            body::discard(&head.headers, &mut unread).await;
+            *refusal
+        }
+    };
+    browser::make_inert(response.headers_mut());
+    response
+}
+
+impl Guard {
+    /// There is no caller where none is needed.
+    fn judge(&self, request: &Request) -> Result<Option<Arc<Caller>>, Box<Response>> {
+        let (path, headers) = (request.uri().path(), request.headers());
+        let method =
+            if request.method() == Method::HEAD { "GET" } else { request.method().as_str() };
+        let matched = request.extensions().get::<MatchedPath>();
+        let methods = matched.and_then(|matched| self.needs.get(matched.as_str()));
+        let need = methods.and_then(|all| all.iter().find(|it| it.0 == method)).map(|it| it.1);
+
+        let forbidden = |cause| Box::new(refusal(StatusCode::FORBIDDEN, cause));
+        if self.is_on_loopback && !self.gate.has_tokens() {
+            browser::check_host(headers, &self.gate.flags().allow_host).map_err(forbidden)?;
+        }
+        if need == Some(Need::Nothing) {
+            return Ok(None);
+        }
+        browser::check_origin(headers, &self.gate.flags().allow_host).map_err(forbidden)?;
+
+        // Before anything is said of the path, so that a stranger learns nothing.
+        let caller = self.gate.identify(token_of(headers).as_ref()).and_then(|caller| {
+            let met = caller.require(need.unwrap_or(Need::Token), format_args!("{method} {path}"));
+            met.map(|()| caller)
+        });
+        let caller = caller.inspect_err(|denied| self.note(request, denied));
+        let caller = caller.map_err(|denied| Box::new(denied.into_response()))?;
+        match (methods, need) {
+            (Some(_), Some(_)) => Ok(Some(caller)),
+            (None, _) if matched.is_none() && self.passes_the_rest => Ok(Some(caller)),
+            (Some(methods), None) => {
+                let allowed = Vec::from_iter(methods.iter().map(|it| it.0)).join(", ");
+                let cause = format!("this route takes {allowed}");
+                let refusal = refusal(StatusCode::METHOD_NOT_ALLOWED, cause);
+                Err(Box::new(([(ALLOW, allowed)], refusal).into_response()))
+            }
+            (None, _) => {
+                let cause = format!("no such route; {ROUTES_PATH} lists them");
+                Err(Box::new(refusal(StatusCode::NOT_FOUND, cause)))
+            }
+        }
+    }
+
+    fn note(&self, request: &Request, denied: &Denied) {
+        // A browser has none until it has signed in.
+        if !matches!(denied, Denied::NoToken)
+            && let Some(axum::extract::ConnectInfo::<std::net::SocketAddr>(peer)) =
+                request.extensions().get()
+            && self.warnings.is_due()
+        {
+            tracing::warn!("turned {} away: {denied}", peer.ip());
+        }
+    }
+}
+
+/// A bearer's token, or the password of a client that knows only user and password.
+fn token_of(headers: &HeaderMap) -> Option<Digest> {
+    let (scheme, shown) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    if scheme.eq_ignore_ascii_case("basic") {
+        let pair = BASE64_STANDARD.decode(shown.trim()).ok()?;
+        return pair.splitn(2, |&byte| byte == b':').nth(1).map(Digest::of);
+    }
+    scheme.eq_ignore_ascii_case("bearer").then(|| Digest::of(shown.trim().as_bytes()))
+}
+
+/// An error in the form that all routes but Riak's have.
+pub fn refusal(status: StatusCode, cause: impl Display) -> Response {
+    (status, Json(json!({"error": cause.to_string(), "status": status.as_u16()}))).into_response()
+}
+
+impl IntoResponse for Denied {
+    fn into_response(self) -> Response {
+        match self {
+            Self::Role(_) => refusal(StatusCode::FORBIDDEN, self),
+            // Never `Basic`: a browser would ask for the token, and then show it for any page.
+            _ => ([(WWW_AUTHENTICATE, "Bearer")], refusal(StatusCode::UNAUTHORIZED, self))
+                .into_response(),
+        }
+    }
+}

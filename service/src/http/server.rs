@@ -1,0 +1,98 @@
+//! Serves a daemon's routes on a port.
+
+use std::io;
+use std::pin::Pin;
+use std::time::Duration;
+
+use axum::extract::{ConnectInfo, Request};
+use axum::http::StatusCode;
+use axum::{Extension, Router};
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::server::graceful::{GracefulShutdown, Watcher};
+use hyper_util::service::TowerToHyperService;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tower_layer::Layer;
+
+use super::{Routes, discard, guard, refusal};
+use crate::gate::{Gate, is_loopback};
+use crate::listener::Listener;
+use crate::stream::{Stream, TLS_FIRST_BYTE};
+
+/// Holds a cursor of some hundred cells, which may come in the URL.
+const HEAD_BYTES_MAX: usize = 128 << 10;
+
+/// How long requests in flight get at shutdown.
+const SHUTDOWN_WAIT: Duration = Duration::from_secs(3);
+
+/// Serves `routes` until `stop`, then lets requests in flight finish. A handler can ask for
+/// its peer's `ConnectInfo`.
+pub fn serve(
+    listener: Listener,
+    routes: Routes,
+    stop: CancellationToken,
+) -> Pin<Box<dyn Future<Output = ()> + Send>> {
+    // Boxed, so that hyper's server is compiled once, and not in each crate that serves.
+    Box::pin(accept_all(listener, routes, stop))
+}
+
+async fn accept_all(listener: Listener, routes: Routes, stop: CancellationToken) {
+    let gate = listener.gate().clone();
+    let router = guard::guarded(routes, gate.clone(), is_loopback(listener.address()));
+    let connections = GracefulShutdown::new();
+    while let Some(stream) = stop.run_until_cancelled(listener.accept()).await {
+        let connection =
+            Connection { gate: gate.clone(), router: router.clone(), stop: stop.clone() };
+        let conversation = connection.converse(stream, connections.watcher());
+        tokio::spawn(async move {
+            if let Err(error) = conversation.await {
+                tracing::debug!("a connection broke: {error}");
+            }
+        });
+    }
+    drop(listener);
+    if timeout(SHUTDOWN_WAIT, connections.shutdown()).await.is_err() {
+        tracing::warn!("stopped with requests unanswered");
+    }
+}
+
+struct Connection {
+    gate: Gate,
+    router: Router,
+    stop: CancellationToken,
+}
+
+impl Connection {
+    async fn converse(self, stream: Stream, watcher: Watcher) -> io::Result<()> {
+        let Some(greeted) = self.stop.run_until_cancelled(self.greet(stream)).await else {
+            return Ok(());
+        };
+        let (stream, mut builder) = (greeted?, http1::Builder::new());
+        let lacks_tls = self.gate.has_tls() && !stream.is_secure();
+        let router = if lacks_tls { Router::new().fallback(ask_for_tls) } else { self.router };
+        builder
+            .timer(TokioTimer::new())
+            .header_read_timeout(self.gate.flags().client_timeout)
+            .max_header_size(HEAD_BYTES_MAX)
+            .keep_alive(!lacks_tls);
+        let service = TowerToHyperService::new(Extension(ConnectInfo(stream.peer())).layer(router));
+        let connection = builder.serve_connection(TokioIo::new(stream), service);
+        watcher.watch(connection).await.map_err(io::Error::other)
+    }
+
+    /// Leaves a client that starts no handshake as it is, so that it can be told.
+    async fn greet(&self, stream: Stream) -> io::Result<Stream> {
+        let mut first = [0];
+        if self.gate.has_tls() {
+            timeout(stream.greeting_time(), stream.socket().peek(&mut first)).await??;
+        }
+        if first == [TLS_FIRST_BYTE] { stream.secure(&self.gate).await } else { Ok(stream) }
+    }
+}
+
+async fn ask_for_tls(request: Request) -> axum::response::Response {
+    let (head, mut unread) = request.into_parts();
+    discard(&head.headers, &mut unread).await;
+    refusal(StatusCode::UPGRADE_REQUIRED, "this port takes only TLS; use https://")
+}

@@ -1,0 +1,58 @@
+//! `epochring cluster wait`, which goes between the steps of a rolling restart.
+
+use std::time::{Duration, Instant};
+
+use anyhow::bail;
+use epochring_console::survey::{Health, NodeReport, Survey};
+use epochring_service::{output, settings};
+use epochring_storage_node::Phase;
+use epochring_store::{ClusterFlag, StoreError};
+
+const POLL: Duration = Duration::from_millis(200);
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Fail after this long
+    #[arg(long, value_name = "TIME", default_value = "5m", value_parser = settings::parse_duration)]
+    timeout: Duration,
+
+    #[command(flatten)]
+    cluster: ClusterFlag,
+}
+
+pub(super) async fn run(args: Args) -> anyhow::Result<()> {
+    let (survey, began) = (Survey::default(), Instant::now());
+    loop {
+        let lacking = match survey.nodes(&args.cluster.cluster).await {
+            Ok((ring, _)) if ring.is_moving => "keys are moving".into(),
+            Ok((_, nodes)) => Vec::from_iter(nodes.iter().filter_map(lack)).join("; "),
+            Err(StoreError::Unreachable(cause)) => format!("no node answers at {cause}"),
+            Err(error) if error.is_transient() => error.to_string(),
+            Err(error) => return Err(error.into()),
+        };
+        if lacking.is_empty() {
+            output::note("every node is up, and hears the others");
+            return Ok(());
+        }
+        if began.elapsed() > args.timeout {
+            bail!(
+                "the ring is not whole after {:?}: {}",
+                args.timeout,
+                output::printable(&lacking)
+            );
+        }
+        tokio::time::sleep(POLL).await;
+    }
+}
+
+fn lack(NodeReport { member, node, .. }: &NodeReport) -> Option<String> {
+    let text = match node {
+        Health::Down { error } => format!("is down ({error})"),
+        Health::Up(node) if node.phase != Phase::Member => format!("is {}", node.phase),
+        Health::Up(node) if !node.suspects.is_empty() => {
+            format!("does not hear {}", node.suspects.join(" or "))
+        }
+        Health::Up(node) => format!("takes no writes ({})", node.write_failure.as_ref()?),
+    };
+    Some(format!("{} {text}", member.name))
+}
