@@ -16,7 +16,7 @@ use crate::failure::Failure;
 const PATIENCE: Duration = Duration::from_secs(3600);
 
 const ABSENT: &str = "SQL needs the program `epochring-query` beside `epochring` or on the PATH; \
-    install it as you did `epochring`, and start the console again";
+    build it with `cargo build --release -p epochring-query`, and start the console again";
 
 pub(crate) struct Server {
     url: Option<String>,

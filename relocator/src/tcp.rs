@@ -97,7 +97,8 @@ enum Opening {
 
 impl Opening {
     fn of(held: &[u8], stream: Stream) -> Self {
-        let starts: [&[u8]; 5] = [b"GET /", b"HEAD /", b"POST /", b"OPTIONS /", &[TLS_FIRST_BYTE, 3]];
+        let starts: [&[u8]; 5] =
+            [b"GET /", b"HEAD /", b"POST /", b"OPTIONS /", &[TLS_FIRST_BYTE, 3]];
         if starts.iter().any(|start| held.starts_with(start)) {
             Self::HttpOrTls
         } else if stream == Stream::GoesOn && starts.iter().any(|start| start.starts_with(held)) {

@@ -14,6 +14,7 @@ mod graphs;
 mod health;
 mod import;
 mod intake;
+mod kept;
 mod limits;
 mod membership;
 mod mirrors;

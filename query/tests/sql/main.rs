@@ -6,6 +6,7 @@ mod asking;
 mod fields;
 mod indexes;
 mod joins;
+mod kept;
 mod limits;
 mod peers;
 mod scans;

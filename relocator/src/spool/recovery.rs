@@ -39,7 +39,9 @@ fn read_cell(dir: PathBuf) -> io::Result<Option<SpooledCell>> {
     let json = files::read_if_present(&dir.join(CELL_FILE))?;
     let record = match Cell::decode(json.as_deref().unwrap_or_default()) {
         Ok(record) => record,
-        Err(error @ FormatError::Unknown { .. }) => return Err(too_new(&dir, &error)),
+        Err(error @ FormatError::Unknown { .. }) => {
+            return Err(too_new(&dir.join(CELL_FILE), &error));
+        }
         Err(_) => {
             let Some(first) = first_second(&dir)? else {
                 tracing::warn!("ignoring {}, which is no cell's folder", dir.display());

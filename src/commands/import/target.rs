@@ -3,12 +3,22 @@
 use std::sync::Arc;
 
 use anyhow::bail;
-use epochring_blob::bucket;
+use epochring_blob::{bucket, envelope};
 use epochring_relocator::{EventsQuery, Mark};
+use epochring_service::output;
 use epochring_store::{Lookup, Put, Store};
+use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 
 use crate::destination::Destination;
+
+const FORMAT: u64 = 1;
+
+/// The relocator that an import went to.
+#[derive(Serialize, Deserialize)]
+struct Noted {
+    url: String,
+}
 
 /// Where the files of one command go.
 pub(super) struct Target {
@@ -38,19 +48,22 @@ impl Target {
         if let Some(store) = self.store.as_ref().filter(|_| is_file) {
             let noted =
                 Handle::current().block_on(store.get_many(bucket::IMPORTS, &[key.into()]))?.pop();
-            if let Some(Lookup::Found(url)) = noted.filter(|_| !self.is_again)
-                && self.relocators.iter().all(|running| running.url != url.data)
+            let noted = noted.filter(|_| !self.is_again).unwrap_or(Lookup::Missing);
+            if let Some(Noted { url }) =
+                noted.decode(bucket::IMPORTS, key, |json| envelope::from_json(FORMAT, json))?
+                && self.relocators.iter().all(|running| running.url != url)
             {
                 bail!(
                     "an earlier import of this file went to the relocator at {}, which does not \
                      answer; start it, or store all of the file with --again",
-                    url.data.escape_ascii()
+                    output::printable(&url)
                 );
             }
+            let json = envelope::to_json(FORMAT, &Noted { url: newest.url.clone() });
             Handle::current().block_on(store.put_many(vec![Put::new(
                 bucket::IMPORTS,
                 key,
-                newest.url.clone(),
+                json,
             )]))?;
         }
         Ok((newest, None))

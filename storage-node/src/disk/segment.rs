@@ -174,7 +174,7 @@ impl Segment {
             scan.has_losses = true;
             return Ok(());
         }
-        self.check_header(&mut reader)?;
+        reader.seek_relative(HEADER_BYTES as i64)?;
 
         let (mut offset, mut body, mut doubtful) = (HEADER_BYTES, Vec::new(), Scan::default());
         while offset + HEAD_BYTES as u64 <= file_bytes {
@@ -205,11 +205,12 @@ impl Segment {
         Ok(())
     }
 
-    /// Damage to the header costs nothing, since the records have their own checksums.
-    fn check_header(&self, reader: &mut impl Read) -> io::Result<()> {
+    /// Fails only on a newer format. Damage to the header costs nothing, since the records have
+    /// their own checksums.
+    pub fn check_version(&self) -> io::Result<()> {
         let mut header = [0; HEADER_BYTES as usize];
-        reader.read_exact(&mut header)?;
-        match ENVELOPE.open(&header) {
+        let read = File::open(&self.path).and_then(|file| file.read_exact_at(&mut header, 0));
+        match read.map_err(FormatError::invalid).and_then(|()| ENVELOPE.open(&header)) {
             Ok(_) => {}
             Err(error @ FormatError::Unknown { .. }) => {
                 return Err(io::Error::other(format!("{}: {error}", self.path.display())));

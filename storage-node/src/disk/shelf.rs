@@ -65,6 +65,7 @@ impl Shelf {
             editing: Mutex::default(),
             complaints: Sampler::default(),
         };
+        segments.iter().try_for_each(|(number, _)| Segment::new(dir, *number).check_version())?;
         for (number, table) in files::numbered(&index_dir, TABLE_EXTENSION)? {
             if segments.binary_search_by_key(&number, |(number, _)| *number).is_err() {
                 shelf.lose(&Segment::new(dir, number), "is gone");

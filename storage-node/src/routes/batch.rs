@@ -51,7 +51,8 @@ pub(super) fn routes() -> Routes {
         call(Role::Read, search::excerpts),
         call(Role::Read, search::survey),
         call(Role::Read, search::find),
-        call(Role::Develop, search::build),
+        // As a lookup does, it only catches up. What the registry does not name is swept.
+        call(Role::Read, search::build),
         call(Role::Admin, |node, change: Change| async move { ring::apply(&node, change).await }),
         call(Role::Cluster, |node, Introduce| async move { Ok(Introduce::answer(&node)) }),
         call(Role::Cluster, |node, greet: Greet| async move { greet.answer(&node).await }),

@@ -9,7 +9,8 @@ use crate::support::*;
 #[tokio::test]
 async fn each_command_works_with_its_role_and_names_the_one_that_it_lacks() {
     let cluster = Cluster::with_tokens(&[]).await;
-    let import = format!("import {} --type log --format text", cluster.write("a.log", "one\ntwo\n"));
+    let import =
+        format!("import {} --type log --format text", cluster.write("a.log", "one\ntwo\n"));
     for (need, line) in [
         ("develop", "substream add s --jq .n"),
         ("develop", "graph add g"),

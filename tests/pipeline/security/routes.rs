@@ -20,7 +20,7 @@ const NODE: &str = "
     POST /v1/search/excerpts read
     POST /v1/search/survey read
     POST /v1/search/find read
-    POST /v1/search/build develop
+    POST /v1/search/build read
 ";
 
 const BETWEEN_NODES: &str = "introduce greet write read list buckets watch announce digests offer \

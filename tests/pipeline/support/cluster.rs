@@ -41,7 +41,11 @@ impl Cluster {
     }
 
     pub async fn start_with(flags: &[&str], env: &[(&str, &str)]) -> Self {
-        let dir = tempfile::tempdir().unwrap();
+        Self::start_in(tempfile::tempdir().unwrap(), flags, env).await
+    }
+
+    /// Its data is in the folder's `data`.
+    pub async fn start_in(dir: TempDir, flags: &[&str], env: &[(&str, &str)]) -> Self {
         let (up, urls, relocator) = launch(&dir, flags, env).await;
         let keys = env.iter().filter(|(name, _)| name.starts_with("AWS_"));
         let keys = keys.map(|&(name, value)| (name.into(), value.into())).collect();

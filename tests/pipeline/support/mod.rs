@@ -1,6 +1,7 @@
 mod cluster;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod faults;
+mod kept;
 mod nodes;
 mod pb;
 mod process;
@@ -20,6 +21,7 @@ use serde_json::Value;
 pub use self::cluster::{Cluster, GENEROUS_LIMITS};
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 pub use self::faults::Faults;
+pub use self::kept::{KEPT_EPOCH, copy_kept, files_in, kept_events, kept_releases};
 pub use self::nodes::*;
 pub use self::pb::{Link, field};
 pub use self::process::{
@@ -37,10 +39,14 @@ pub const PATIENCE: Duration = Duration::from_secs(90);
 /// A second long past, for events whose epoch should not depend on when they arrive.
 pub const PAST: u64 = 1_700_000_000;
 
+pub fn workspace() -> &'static Path {
+    let mut above = Path::new(env!("CARGO_MANIFEST_DIR")).ancestors();
+    above.find(|it| it.join("Cargo.lock").exists()).unwrap()
+}
+
 /// A file of the public data, from `EPOCHRING_TEST_DATA` or from beside the workspace.
 pub fn data(path: &str) -> PathBuf {
-    let mut above = Path::new(env!("CARGO_MANIFEST_DIR")).ancestors();
-    let default = above.find(|it| it.join("Cargo.lock").exists()).unwrap().join("../shared/data");
+    let default = workspace().join("../shared/data");
     std::env::var_os("EPOCHRING_TEST_DATA").map_or(default, PathBuf::from).join(path)
 }
 
