@@ -11,6 +11,9 @@ info:
     identifier: MIT OR Apache-2.0
 servers:
   - url: /
+security:
+  - token: []
+  - {}
 
 paths:
   /v1/epochs/{epoch}:
@@ -394,6 +397,14 @@ paths:
         default: { $ref: "#/components/responses/Failure" }
 
 components:
+  securitySchemes:
+    token:
+      type: http
+      scheme: bearer
+      description: >-
+        Needed if the console has tokens. Changing a graph or an alert takes the role develop, a
+        webhook takes admin, and all else read. Any route answers 401 to a token that is missing or
+        unknown, and 403 to one that lacks the role, in the form of every other error.
   parameters:
     name:
       name: name

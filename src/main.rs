@@ -14,7 +14,7 @@ use epochring_console::ConsoleConfig;
 use epochring_relocator::RelocatorConfig;
 use epochring_relocator::agent::{self, AgentConfig};
 use epochring_service::daemon::{self, CommonFlags, Daemon};
-use epochring_service::{memory, output};
+use epochring_service::{log, memory, output};
 use epochring_storage_node::NodeConfig;
 
 use crate::commands::{
@@ -112,7 +112,11 @@ fn run() -> anyhow::Result<()> {
         Command::Console(_) => "console",
         _ => "epochring",
     };
-    cli.common.apply(source)?;
+    log::init(source.to_owned(), cli.common.log);
+    // The file of one's own token may be what `token add` is about to fill.
+    if !matches!(cli.command, Command::Token(_) | Command::Config(_)) {
+        cli.common.adopt_credentials()?;
+    }
     let common = &cli.common;
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     if let Command::Node(_) = cli.command {

@@ -3,11 +3,13 @@
 
     consumer.py http://127.0.0.1:8090 errors errors.db [FROM]
 
-The cursor is stored in the same transaction as the results of its second.
+The cursor is stored in the same transaction as the results of its second. EPOCHRING_TOKEN
+holds the token, if the console needs one.
 """
 
 import http.client
 import json
+import os
 import sqlite3
 import sys
 import time
@@ -25,7 +27,10 @@ def follow(console: str, substream: str, start: str, db: sqlite3.Connection) -> 
     stored = db.execute("SELECT cursor FROM place").fetchone()
     place = {"cursor": stored[0]} if stored else {"from": start}
     query = urllib.parse.urlencode({"substream": substream, **place})
-    with urllib.request.urlopen(f"{console}/v1/stream?{query}", timeout=30) as stream:
+    request = urllib.request.Request(f"{console}/v1/stream?{query}")
+    if token := os.environ.get("EPOCHRING_TOKEN"):
+        request.add_unredirected_header("Authorization", f"Bearer {token.strip()}")
+    with urllib.request.urlopen(request, timeout=30) as stream:
         # An empty line keeps the connection alive, and one with no end was cut short.
         for line in (line for line in stream if line.strip() and line.endswith(b"\n")):
             second = json.loads(line)

@@ -21,7 +21,7 @@ use std::process::ExitCode;
 
 use clap::CommandFactory;
 use epochring_service::daemon::{self, CommonFlags, Daemon};
-use epochring_service::output;
+use epochring_service::{log, output};
 
 /// Planning and decoding make many small allocations on several threads.
 #[global_allocator]
@@ -59,7 +59,8 @@ fn main() -> ExitCode {
 fn run() -> anyhow::Result<()> {
     let cli: Cli = daemon::parse()?;
     let source = if matches!(cli.command, Command::Serve(_)) { "query" } else { "epochring" };
-    cli.common.apply(source)?;
+    log::init(source.into(), cli.common.log);
+    cli.common.adopt_credentials()?;
     // Queries have threads of their own, so this one is always free to stop them.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(async {

@@ -14,7 +14,6 @@ import subprocess
 import sys
 import tempfile
 import threading
-import time
 from collections import defaultdict
 from contextlib import ExitStack
 from pathlib import Path
@@ -46,7 +45,9 @@ class Webhook(http.server.BaseHTTPRequestHandler):
 
 def secure(binary: str, home: Path) -> None:
     """Sets the variables by which every role and command gets its token and certificate."""
-    key, certificate, secret, tokens = (str(home / it) for it in ("key", "cert", "secret", "tokens"))
+    key, certificate, secret, tokens = (
+        str(home / it) for it in ("key", "cert", "secret", "tokens")
+    )
     openssl = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc -subj /CN=soak"
     names = "-addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:false"
     command = [*openssl.split(), *names.split(), "-keyout", key, "-out", certificate]

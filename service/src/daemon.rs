@@ -7,7 +7,7 @@ use std::pin::Pin;
 use tokio_util::sync::CancellationToken;
 
 use crate::access::{ClientFlags, Credentials};
-use crate::{log, settings, shutdown};
+use crate::{settings, shutdown};
 
 const LOG_VARIABLE: &str = "EPOCHRING_LOG";
 
@@ -34,9 +34,8 @@ pub struct CommonFlags {
 }
 
 impl CommonFlags {
-    /// Puts them in force for this process, whose log lines name it as `source`.
-    pub fn apply(&self, source: &str) -> anyhow::Result<()> {
-        log::init(source.to_owned(), self.log);
+    /// Gives every client of this process the token and the authority.
+    pub fn adopt_credentials(&self) -> anyhow::Result<()> {
         self.client.load().map(Credentials::adopt)
     }
 

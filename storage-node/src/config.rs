@@ -16,6 +16,11 @@ use epochring_store::Retention;
 
 use crate::ring::{SizeCap, WEIGHT_MAX, parse_label};
 
+/// The usual port of a node, which is Riak's.
+pub const HTTP_PORT: u16 = 8098;
+/// The same for protocol buffers.
+pub const PB_PORT: u16 = 8087;
+
 /// The settings of `epochring node`.
 #[derive(Debug, Clone, clap::Args)]
 pub struct NodeConfig {
@@ -144,7 +149,7 @@ impl NodeConfig {
 
     /// Nodes that share a machine have other ports, and must not all want this one.
     pub(crate) fn pb_address(&self) -> Option<SocketAddr> {
-        let usual = (self.listen.port() == 8098).then(|| SocketAddr::new(self.listen.ip(), 8087));
+        let usual = (self.listen.port() == HTTP_PORT).then(|| (self.listen.ip(), PB_PORT).into());
         self.pb_listen.map_or(usual, |given| given.0)
     }
 

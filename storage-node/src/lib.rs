@@ -29,7 +29,7 @@ use futures_util::future::join;
 use tokio::task::{JoinSet, block_in_place};
 use tokio_util::sync::CancellationToken;
 
-pub use config::{Founder, NodeConfig, PbListen};
+pub use config::{Founder, HTTP_PORT, NodeConfig, PB_PORT, PbListen};
 pub use ring::{BucketPolicy, Change, Policy, SizeCap, StoredRing};
 pub use status::{COMPANION_STATUS_PATH, NodeStatus, Phase, RingStatus, Task, Work};
 

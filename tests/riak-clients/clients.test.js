@@ -1,6 +1,10 @@
 // Two clients from npm, unchanged, against the protocol buffers ports of three nodes.
 
 import assert from "node:assert/strict";
+import { execFileSync } from "node:child_process";
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
 import { test } from "node:test";
 import { promisify } from "node:util";
 import Basho from "basho-riak-client";
@@ -131,4 +135,35 @@ test("no-riak", async (t) => {
   assert.deepEqual([...first.results, ...second.results], KEYS.slice(5));
 
   await assertManifestFires(cluster, { get, put });
+});
+
+test("both start TLS, and sign in with a token", async (t) => {
+  const dir = mkdtempSync(join(tmpdir(), "epochring-"));
+  const [key, cert, tokens] = ["key", "cert", "tokens"].map((name) => join(dir, name));
+  const request = `req -x509 -newkey rsa:2048 -noenc -subj /CN=node -addext basicConstraints=CA:false
+    -addext subjectAltName=IP:127.0.0.1,DNS:localhost`;
+  const files = ["-keyout", key, "-out", cert];
+  execFileSync("openssl", [...request.split(/\s+/), ...files], { stdio: "ignore" });
+  const auth = { user: "anyone", password: "a-token-for-reading" };
+  writeFileSync(tokens, `reader read ${auth.password}`);
+  const flags = [`--tls-key=${key}`, `--tls-cert=${cert}`, `--tls-ca=${cert}`];
+  const cluster = await startCluster(t, "--nodes=1", `--tokens-file=${tokens}`, ...flags);
+  t.after(() => rmSync(dir, { recursive: true }));
+  const [[address], ca] = [portsOf(cluster), readFileSync(cert)];
+
+  const noRiak = new NoRiak.Client({ connectionString: address, auth, tls: { ca } });
+  t.after(() => noRiak.end());
+  assert.equal((await noRiak.get({ bucket: "b", key: "k" }))?.content, undefined);
+  const write = noRiak.put({ bucket: "b", key: "k", content: { value: "v" } });
+  await assert.rejects(write, /needs the role admin/);
+
+  const [remoteAddress, remotePort] = address.split(":");
+  const nodes = [new Basho.Node({ remoteAddress, remotePort, auth: { ...auth, ca: [ca] } })];
+  const basho = await new Promise((resolve, reject) => {
+    new Basho.Client(new Basho.Cluster({ nodes }), (error, it) =>
+      error ? reject(error) : resolve(it),
+    );
+  });
+  t.after(() => new Promise((resolve) => basho.stop(resolve)));
+  assert.ok((await promisify(basho.fetchValue).call(basho, { bucket: "b", key: "k" })).isNotFound);
 });

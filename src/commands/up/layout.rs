@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::{Context, ensure};
 use epochring_service::daemon::CommonFlags;
-use epochring_storage_node::StoredRing;
+use epochring_storage_node::{HTTP_PORT, PB_PORT, StoredRing};
 use tracing::Level;
 
 use super::child::{Child, Role};
@@ -13,8 +13,6 @@ use super::{Args, query};
 
 pub(super) const NODES_MAX: u8 = 64;
 const DEFAULT_NODES: usize = 3;
-const NODE_PORT: u16 = 8098;
-const PB_PORT: u16 = 8087;
 const UDP_PORT: u16 = 8514;
 const INGEST_PORT: u16 = 8515;
 const CONSOLE_PORT: u16 = 8090;
@@ -49,7 +47,7 @@ impl Layout {
         let (mut nodes, mut companions) = (Vec::new(), Vec::new());
         for name in &names {
             let [port, pb] =
-                [NODE_PORT, PB_PORT].map(|it| if nodes.is_empty() { fixed(it) } else { 0 });
+                [HTTP_PORT, PB_PORT].map(|it| if nodes.is_empty() { fixed(it) } else { 0 });
             let (mut node, pb) = (child(Role::Node, name, (&public, port))?, public.reserve(pb)?);
             let mut companion =
                 child(Role::Companion, &format!("the companion of {name}"), (&private, 0))?;

@@ -43,12 +43,11 @@ async fn wrong_keys_and_a_missing_bucket_are_named() {
 }
 
 #[tokio::test]
-#[ignore = "needs a real store in EPOCHRING_TEST_STORE"]
+#[ignore = "needs a real S3 in EPOCHRING_TEST_STORE"]
 async fn wrong_keys_and_a_missing_bucket_are_named_on_a_real_s3() {
     let backing = Backing::named().await;
-    if backing.address().starts_with("s3:") {
-        wrong_keys_and_a_missing_bucket(backing).await;
-    }
+    assert!(backing.address().starts_with("s3:"), "on Riak, give --skip real_s3");
+    wrong_keys_and_a_missing_bucket(backing).await;
 }
 
 #[tokio::test]
