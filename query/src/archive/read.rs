@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    ArrayRef, AsArray, BooleanArray, RecordBatch, RecordBatchOptions, StringViewArray,
+    ArrayRef, AsArray, BooleanArray, Int64Array, RecordBatch, RecordBatchOptions, StringViewArray,
     TimestampNanosecondArray, new_null_array,
 };
 use datafusion::arrow::compute::{and, cast, filter_record_batch};
@@ -79,7 +79,7 @@ impl Reader {
     /// The column of the file that one of the query's is made from, if any.
     fn stored_as<'a>(&'a self, column: &'a Column) -> Option<&'a str> {
         match &column.content {
-            Content::Type => None,
+            Content::Type | Content::Repeats => None,
             Content::Time => Some(EPOCH),
             Content::Field(path, wanted) => {
                 self.footer.fields.kinds_at(path)?;
@@ -123,6 +123,7 @@ impl Reader {
                 (Content::Type, _) => Arc::new(StringViewArray::from_iter_values(
                     std::iter::repeat_n(&self.footer.kind, rows),
                 )),
+                (Content::Repeats, _) => Arc::new(Int64Array::from_value(1, rows)),
                 (Content::Time, _) => {
                     let times =
                         epochs(stored)?.iter().map(|epoch| epoch.saturating_mul(1_000_000_000));

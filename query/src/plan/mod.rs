@@ -4,9 +4,11 @@
 //! through only what reads, `names` makes one name of each path, and `mentions` finds the tables
 //! with the types and times that they are limited to. The `catalog` then has the fields of just
 //! those events. `mixed` adapts the query to fields of several kinds, `window_join` gives joins
-//! in time a key, and `stopping` lets a join be interrupted. A plain `lookup` takes a short way.
+//! in time a key, and `stopping` lets a join be interrupted. `counting` spares a grouping the rows
+//! that repeat, and a plain `lookup` takes a short way.
 
 mod catalog;
+mod counting;
 mod lookup;
 mod mentions;
 mod mistakes;
@@ -194,6 +196,7 @@ impl Planner {
             plan = self.pushdown.optimize(plan, &context, |_, _| {})?;
             plan = stopping::guard_filters(plan, run)?;
         }
+        let plan = counting::rewrite(plan)?;
         let plan = DefaultPhysicalPlanner::default().create_physical_plan(&plan, session).await?;
         let plan = if has_joins { stopping::make_joins_yield(plan)? } else { plan };
 

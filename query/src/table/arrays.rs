@@ -15,14 +15,13 @@ use epochring_blob::msgpack::{Reader, Token};
 use epochring_blob::search::{Condition, FieldPath, FieldTree, Kinds};
 use epochring_blob::{ChunkKey, Table, Values, json_form};
 
+use super::rows::{choose, distinct};
 use super::{Column, Content, UTC, ValueType, mixed};
 use crate::error::Error;
 
 /// A batch ends with the chunk that brings it to either.
 const BATCH_ROWS: usize = 8192;
 const BATCH_TEXT_BYTES: usize = 8 << 20;
-
-const LANES: usize = 16;
 
 /// The events of one chunk, as far as a query needs them.
 pub struct Events<'a> {
@@ -64,7 +63,7 @@ impl FieldBuilder {
             Content::Time => {
                 Entries::Times(TimestampNanosecondBuilder::with_capacity(0).with_timezone(UTC))
             }
-            Content::Epoch | Content::Field(_, ValueType::Integer) => {
+            Content::Epoch | Content::Repeats | Content::Field(_, ValueType::Integer) => {
                 Entries::Integers(Int64Builder::with_capacity(0))
             }
             Content::Field(_, ValueType::Bool) => Entries::Bools(BooleanBuilder::with_capacity(0)),
@@ -175,6 +174,14 @@ impl FieldBuilder {
         }
     }
 
+    fn add_repeats(&mut self, repeats: impl Iterator<Item = u32>) {
+        if let Entries::Integers(all) = &mut self.entries {
+            let first = all.len() as u32;
+            repeats.for_each(|count| all.append_value(count.into()));
+            self.places.extend(first..all.len() as u32);
+        }
+    }
+
     fn add_line(&mut self, line: &[u8]) {
         let place = self.builder().len() as u32;
         self.places.push(place);
@@ -225,7 +232,7 @@ impl BatchBuilder {
                 rows = Some(choose(&*read(&condition.path, rows.as_deref())?, condition, rows));
             }
         }
-        let count = rows.as_ref().map_or(events.count, Vec::len);
+        let mut count = rows.as_ref().map_or(events.count, Vec::len);
         if count == 0 {
             return Ok(());
         }
@@ -234,6 +241,14 @@ impl BatchBuilder {
             _ => Ok(None),
         });
         let values = values.collect::<Result<Vec<_>, _>>()?;
+        let has = |wanted| self.columns.iter().any(|(content, _)| *content == wanted);
+        let mut repeats = None;
+        if has(Content::Repeats) && !has(Content::Raw) {
+            let fields = Vec::from_iter(values.iter().flatten().map(|values| &**values));
+            if let Some((samples, counts)) = distinct(&fields, rows.as_deref(), count) {
+                (count, rows, repeats) = (samples.len(), Some(samples), Some(counts));
+            }
+        }
         for ((content, builder), values) in self.columns.iter_mut().zip(values) {
             match (&*content, values) {
                 (Content::Field(path, _), Some(values)) => {
@@ -248,6 +263,10 @@ impl BatchBuilder {
                         .filter(|it| is_chosen(it.0))
                         .for_each(|it| builder.add_line(it.1));
                 }
+                (Content::Repeats, _) => match repeats.take() {
+                    Some(counts) => builder.add_repeats(counts.into_iter()),
+                    None => builder.add_repeats(std::iter::repeat_n(1, count)),
+                },
                 _ => builder.add_tag(content, key, count),
             }
         }
@@ -271,38 +290,4 @@ impl BatchBuilder {
             RecordBatchOptions::new().with_row_count(Some(std::mem::take(&mut self.rows)));
         Ok(RecordBatch::try_new_with_options(self.schema.clone(), arrays, &options)?)
     }
-}
-
-/// Those of some rows, or of all, whose value a condition admits.
-fn choose(values: &Values, condition: &Condition, mut among: Option<Vec<u32>>) -> Vec<u32> {
-    // Whoever made the values has read each of them.
-    let admits = |code| {
-        let value = values.coded(code).and_then(|value| Reader::new(value).token().ok());
-        value.is_some_and(|value| condition.admits(value))
-    };
-    if let Some(rows) = among.as_mut().filter(|rows| rows.len() < values.codes_end()) {
-        rows.retain(|&row| admits(values.code(row as usize)));
-        return std::mem::take(rows);
-    }
-    let admitted = Vec::from_iter((0..values.codes_end()).map(admits));
-    if !admitted.contains(&true) {
-        return Vec::new();
-    } else if let Some(mut rows) = among {
-        rows.retain(|&row| admitted[values.code(row as usize)]);
-        return rows;
-    }
-    let (mut rows, mut count) = (vec![0; values.events()], 0);
-    let mut codes = (0..).zip(&admitted).filter(|(_, is_in)| **is_in).map(|(code, _)| code);
-    let only: Option<u32> = codes.next().filter(|_| codes.next().is_none());
-    for (first, codes) in (0..).step_by(LANES).zip(values.codes().chunks(LANES)) {
-        // One value is looked for in many rows at once, and the rest is without a branch.
-        if only.is_none_or(|only| codes.iter().fold(false, |has, &code| has | (code == only))) {
-            for (row, &code) in (first..).zip(codes) {
-                rows[count] = row;
-                count += usize::from(admitted[code as usize]);
-            }
-        }
-    }
-    rows.truncate(count);
-    rows
 }

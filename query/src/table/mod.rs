@@ -2,7 +2,7 @@
 //!
 //! `sources` knows what there is, and `schema` names the stored fields as columns. A `provider`
 //! turns a query's `filters` into a `scan`, which gets its events from the `ring`, the archive or
-//! a substream's `results`, and makes them into `arrays`.
+//! a substream's `results`, and makes the `rows` that it wants into `arrays`.
 
 mod arrays;
 mod cache;
@@ -14,6 +14,7 @@ mod provider;
 mod reference;
 mod results;
 mod ring;
+mod rows;
 mod scan;
 mod schema;
 mod sources;
@@ -23,5 +24,5 @@ pub use filters::Scope;
 pub use json_rows::JsonRows;
 pub use provider::{EventTable, Origin};
 pub use scan::{Batches, Scan};
-pub use schema::{Column, Content, Schema, UTC, ValueType, path_named, type_name};
+pub use schema::{Column, Content, REPEATS, Schema, UTC, ValueType, path_named, type_name};
 pub use sources::{EVENTS, Sources};

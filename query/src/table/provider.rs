@@ -19,7 +19,7 @@ use epochring_store::search::{Find, Hit};
 
 use super::scan::ScanSource;
 use super::sources::Surveyed;
-use super::{Column, Scan, Schema, Scope, Sources, filters, results};
+use super::{Column, Content, REPEATS, Scan, Schema, Scope, Sources, filters, results};
 use crate::archive::Snapshot;
 use crate::error::Error;
 use crate::run::Run;
@@ -109,6 +109,15 @@ impl EventTable {
         columns.extend(self.schema.column("_time").filter(|_| columns.is_empty()));
         self.columns = columns.into();
         self.arrow_schema = Column::schema_of(&self.columns);
+    }
+
+    /// With a last column that lets it give equal rows as one, unless a field has that name.
+    pub fn with_repeats(&self) -> Option<Self> {
+        let repeats = Column { name: REPEATS.into(), content: Content::Repeats, is_hidden: true };
+        self.columns.iter().all(|column| column.name != REPEATS).then(|| {
+            let columns: Arc<[_]> = self.columns.iter().cloned().chain([repeats]).collect();
+            Self { arrow_schema: Column::schema_of(&columns), columns, ..self.clone() }
+        })
     }
 
     pub fn columns(&self) -> &[Column] {

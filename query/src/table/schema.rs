@@ -13,6 +13,9 @@ use super::mixed;
 /// As an offset, which needs no table of zones.
 pub const UTC: &str = "+00:00";
 
+/// The name of [`Content::Repeats`], which no query can ask for.
+pub const REPEATS: &str = "#repeats";
+
 /// Before a path, this names the event's own field, even where a tag has its name.
 const OWN_FIELD: &str = "_raw.";
 
@@ -59,6 +62,8 @@ pub enum Content {
     Subtype,
     Chunk,
     Raw,
+    /// How many equal rows one stands for.
+    Repeats,
     Field(FieldPath, ValueType),
 }
 
@@ -98,13 +103,15 @@ impl Column {
     }
 
     pub fn is_tag(&self) -> bool {
-        !matches!(self.content, Content::Raw | Content::Field(..))
+        !matches!(self.content, Content::Raw | Content::Repeats | Content::Field(..))
     }
 
     pub fn field(&self) -> Field {
         let data_type = match &self.content {
             Content::Time => DataType::Timestamp(TimeUnit::Nanosecond, Some(UTC.into())),
-            Content::Epoch | Content::Field(_, ValueType::Integer) => DataType::Int64,
+            Content::Epoch | Content::Repeats | Content::Field(_, ValueType::Integer) => {
+                DataType::Int64
+            }
             Content::Field(_, ValueType::Bool) => DataType::Boolean,
             Content::Field(_, ValueType::Float) => DataType::Float64,
             Content::Field(_, ValueType::MixedWithNumbers) => {

@@ -3,6 +3,7 @@
 
 mod archive;
 mod asking;
+mod counting;
 mod fields;
 mod indexes;
 mod joins;
