@@ -42,9 +42,12 @@ for place in bash:bash-completion/completions/epochring zsh:zsh/vendor-completio
     "$tree/bin/epochring" completions "${place%%:*}" |
         install -D -m 644 /dev/stdin "$tree/share/${place#*:}"
 done
-install -D -m 644 -t "$docs" README.md LICENSE-* packaging/epochring.toml
-install -D -m 644 -t "$docs/docs" docs/*
-install -D -m 644 console/web/vendor/uplot/LICENSE "$docs/LICENSE-uPlot"
+install -D -m 644 -t "$docs" README.md CONTRIBUTING.md LICENSE-*
+# At the paths that the manual links to.
+for file in docs/* console/{openapi.yaml,examples/*.py,web/vendor/uplot/LICENSE} \
+    consumer-lib/examples/*.rs packaging/epochring.toml; do
+    install -D -m 644 "$file" "$docs/$file"
+done
 install -D -m 644 -t "$tree/lib/systemd/system" packaging/epochring@.service
 for role in companion relocator console; do
     install -D -m 644 -t "$tree/lib/systemd/system/epochring@$role.service.d" \

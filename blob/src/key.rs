@@ -61,6 +61,26 @@ pub mod bucket {
     }
 }
 
+/// What a key of the registry starts with, before a `:`, where that decides who may touch it.
+pub mod registry {
+    /// Versions of substreams.
+    pub const SUBSTREAM: &str = "substream";
+    /// WebAssembly modules, by digest.
+    pub const MODULE: &str = "module";
+    /// Named cursors.
+    pub const CURSOR: &str = "cursor";
+    /// How far each has come.
+    pub const POSITION: &str = "position";
+    /// Definitions of graphs.
+    pub const GRAPH: &str = "graph";
+    /// Definitions of alerts.
+    pub const ALERT: &str = "alert";
+    /// Definitions of indexes.
+    pub const INDEX: &str = "index";
+    /// The URLs of sinks and webhooks.
+    pub const SECRET: &str = "secret";
+}
+
 /// What [`is_plain_name`] asks, for messages.
 pub const NAME_RULE: &str = "1 to 64 letters, digits, `-`, `_` or `.`";
 
@@ -72,7 +92,8 @@ pub fn is_plain_name(name: &str) -> bool {
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
-pub(crate) fn escape(tag: &str) -> PercentEncode<'_> {
+/// Percent-encodes all but letters, digits, `-`, `_` and `.`.
+pub fn escape(tag: &str) -> PercentEncode<'_> {
     utf8_percent_encode(tag, ESCAPED)
 }
 

@@ -5,10 +5,11 @@ use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use anyhow::ensure;
 use bytesize::ByteSize;
-use epochring_service::gate::GateFlags;
+use epochring_service::gate::{Gate, GateFlags};
 use epochring_service::http;
-use epochring_service::settings::parse_duration;
+use epochring_service::time::parse_duration;
 use epochring_substreams::{Asked, Limits};
 
 /// The settings of `epochring companion`.
@@ -97,6 +98,16 @@ pub struct CompanionConfig {
 }
 
 impl CompanionConfig {
+    /// Refuses what a companion cannot start with, and gives its gate.
+    pub fn admit(&self) -> anyhow::Result<Gate> {
+        if let Some(folder) = &self.commands {
+            ensure!(folder.is_dir(), "--commands {} is no folder", folder.display());
+        }
+        let gate = self.gate.open()?;
+        gate.check_address(self.listen, "--listen")?;
+        Ok(gate)
+    }
+
     /// The defaults and the ceiling. A ceiling that was not set rises to its default.
     pub(crate) fn limits(&self) -> (Limits, Limits) {
         let defaults = Asked::new(

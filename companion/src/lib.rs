@@ -24,7 +24,7 @@ mod store;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use epochring_consumer_lib::Cursor;
 use epochring_service::listener::{Listener, reachable};
 use epochring_service::{http, metrics};
@@ -56,11 +56,8 @@ const SHUTDOWN_WAIT_APART: Duration = Duration::from_secs(2);
 
 /// Runs a companion until `stop`, and then finishes the chunks that it has been told of.
 pub async fn run(config: CompanionConfig, stop: CancellationToken) -> anyhow::Result<()> {
-    let gate = config.gate.open()?;
+    let gate = config.admit()?;
     let listener = Listener::bind(config.listen, "--listen", &gate).await?;
-    if let Some(folder) = &config.commands {
-        ensure!(folder.is_dir(), "--commands {} is no folder", folder.display());
-    }
     let program = std::env::current_exe().context("cannot find this program, to start workers")?;
     let launch = Launch { program, commands: config.commands.clone(), priority: Priority::Live };
     let (start, store) = (Cursor::now(), epochring_store::open_prepared(&config.node).await?);

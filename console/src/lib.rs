@@ -33,9 +33,9 @@ use epochring_consumer_lib::{Client, WorkerSettings};
 use epochring_graphs::health::Monitor;
 use epochring_graphs::{Catalog, Runner};
 use epochring_service::access::{Need, Role};
-use epochring_service::gate::GateFlags;
+use epochring_service::gate::{Gate, GateFlags};
 use epochring_service::listener::Listener;
-use epochring_service::{http, metrics, settings};
+use epochring_service::{http, metrics, time};
 use epochring_store::Store;
 use epochring_substreams::{History, Registry};
 use tokio_util::sync::CancellationToken;
@@ -76,12 +76,21 @@ pub struct ConsoleConfig {
 
     /// How often the advised number of relocators may change. Allow time for new ones to start
     #[arg(long, env = "EPOCHRING_CONSOLE_PHASE", value_name = "TIME", default_value = "60s")]
-    #[arg(value_parser = settings::parse_duration)]
+    #[arg(value_parser = time::parse_duration)]
     pub phase: Duration,
 
     #[command(flatten)]
     #[allow(missing_docs, reason = "a comment here would be part of the help")]
     pub gate: GateFlags,
+}
+
+impl ConsoleConfig {
+    /// Refuses what a console cannot start with, and gives its gate.
+    pub fn admit(&self) -> anyhow::Result<Gate> {
+        let gate = self.gate.open()?;
+        gate.check_address(self.listen, "--listen")?;
+        Ok(gate)
+    }
 }
 
 struct Console {
@@ -104,7 +113,7 @@ pub async fn run(
     start_query: impl FnOnce(&ConsoleConfig) -> anyhow::Result<Option<String>>,
     stop: CancellationToken,
 ) -> anyhow::Result<()> {
-    let listener = Listener::bind(config.listen, "--listen", &config.gate.open()?).await?;
+    let listener = Listener::bind(config.listen, "--listen", &config.admit()?).await?;
     let store = epochring_store::open_checked(&config.cluster).await?;
     let query = config.query.clone().map_or_else(|| start_query(&config), |url| Ok(Some(url)))?;
     let mut workers = WorkerSettings::default();

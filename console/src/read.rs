@@ -7,7 +7,7 @@ use axum::extract::{Path, State};
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
 use epochring_consumer_lib::{Batch, Batches, Epoch, Error, Gap};
-use epochring_service::{settings, time};
+use epochring_service::time;
 use serde_json::json;
 
 use crate::failure::Failure;
@@ -25,7 +25,7 @@ pub(crate) async fn epoch(
     mut params: Params,
 ) -> Result<Response, Failure> {
     let epoch = time::parse(&epoch?).map_err(Failure::bad_request)?;
-    let wait = params.take("wait", |text| match settings::parse_duration(text)? {
+    let wait = params.take("wait", |text| match time::parse_duration(text)? {
         wait if wait > WAIT_MAX => Err(format!("it is at most {WAIT_MAX:?}")),
         wait => Ok(wait),
     })?;

@@ -15,8 +15,8 @@ use crate::Error;
 /// How far a follower has come with each relocator.
 ///
 /// It is a plain value. Store it with your output, in one transaction, and following from it
-/// again gives each event exactly once. It goes through serde, or as one word of text that is
-/// safe in a URL, by `to_string` and `parse`.
+/// again gives each event exactly once. It goes through serde in a format that names its fields,
+/// such as JSON, or as one word of text that is safe in a URL, by `to_string` and `parse`.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cursor {
     format: Format,
@@ -190,6 +190,17 @@ mod tests {
             assert_eq!(one.to_string().parse::<Cursor>().unwrap(), one);
         }
         assert!(Cursor::at(3).to_string()[1..].parse::<Cursor>().is_err());
+    }
+
+    #[test]
+    fn a_stored_cursor_of_the_first_format_loads() {
+        let stored = r#"{"format":"1","start":3,"frontier":8,"open":{"a":6},"closed":{"b":8},
+            "met_until":3}"#;
+        let mut cursor = Cursor::at(3);
+        cursor.advance(&CellId::from_key("a".into()), 5, false);
+        cursor.advance(&CellId::from_key("b".into()), 7, true);
+        assert_eq!(serde_json::from_str::<Cursor>(stored).unwrap(), cursor);
+        assert_eq!(BASE64_URL_SAFE_NO_PAD.encode(stored).parse::<Cursor>().unwrap(), cursor);
     }
 
     #[test]

@@ -20,10 +20,10 @@ pub enum Error {
     /// The cluster wants a token, one with another role, or TLS.
     #[error("{0}")]
     Denied(String),
-    /// The substream was never added, or has been removed.
-    #[error("{0}")]
+    /// The substream of this name was never added, or has been removed.
+    #[error("{}", RegistryError::Unknown(.0.clone()))]
     NoSuchSubstream(String),
-    /// The named cursor was never created, or has been removed.
+    /// The cursor of this name was never created, or has been removed.
     #[error("there is no cursor {0:?}; `epochring cursor list` shows those there are")]
     NoSuchCursor(String),
     /// An event or result does not fit the type that it was read as. The next one may.
@@ -54,7 +54,7 @@ impl Error {
 
     pub(crate) fn from_registry(error: RegistryError) -> Self {
         match error {
-            RegistryError::Unknown(_) => Self::NoSuchSubstream(error.to_string()),
+            RegistryError::Unknown(name) => Self::NoSuchSubstream(name),
             RegistryError::Store(StoreError::Denied(cause)) => Self::Denied(cause),
             RegistryError::Store(error) if error.is_transient() => Self::from_store(error),
             _ => Self::Other(error.to_string()),

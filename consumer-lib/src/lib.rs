@@ -7,6 +7,7 @@
 //! struct Failure { path: String, status: u16 }
 //!
 //! # async fn run() -> Result<(), Box<dyn std::error::Error>> {
+//! // First in `main`: epochring_consumer_lib::host_workers();
 //! let mut follower = Client::from_env()?.substream("errors").follow(Cursor::now());
 //! loop {
 //!     for batch in follower.next().await?.batches {

@@ -9,6 +9,7 @@ use std::collections::BTreeSet;
 use std::slice;
 use std::time::Duration;
 
+use epochring_blob::registry::{CURSOR, POSITION};
 use epochring_blob::{NAME_RULE, bucket, envelope, is_plain_name};
 use epochring_service::clock;
 use epochring_store::{KeyRange, Lookup, Put, Store, StoreError};
@@ -20,7 +21,6 @@ use crate::shares::{Floors, SHARES};
 use crate::{Client, Cursor, Error, group};
 
 const FORMAT: u64 = 1;
-const KIND: &str = "cursor";
 const CURSORS_READ_AT_ONCE: usize = 8;
 
 /// A cursor that the cluster keeps.
@@ -112,11 +112,11 @@ pub(crate) fn check_name(name: &str) -> Result<(), Error> {
 }
 
 fn base_key(name: &str) -> String {
-    format!("{KIND}:{name}")
+    format!("{CURSOR}:{name}")
 }
 
 fn position_key(name: &str, share: Option<u32>) -> String {
-    format!("position:{name}:{}", share.map_or("all".into(), |share| format!("{share:02}")))
+    format!("{POSITION}:{name}:{}", share.map_or("all".into(), |share| format!("{share:02}")))
 }
 
 fn position_keys(name: &str) -> Vec<String> {
@@ -204,7 +204,7 @@ pub(crate) async fn read_or_create(
 
 /// They count for nothing after a rewind or a removal, and one that is damaged would be in the way.
 async fn forget_positions(store: &dyn Store, name: &str) -> Result<(), Error> {
-    let under = KeyRange::under(&format!("position:{name}"));
+    let under = KeyRange::under(&format!("{POSITION}:{name}"));
     let keys = store.list(bucket::REGISTRY, under).await.map_err(failed)?;
     store.delete_many(bucket::REGISTRY, &keys).await.map_err(failed)
 }
@@ -213,7 +213,7 @@ impl Client {
     /// Every named cursor, in the order of the names.
     pub async fn cursors(&self) -> Result<Vec<NamedCursor>, Error> {
         let keys =
-            self.store.list(bucket::REGISTRY, KeyRange::under(KIND)).await.map_err(failed)?;
+            self.store.list(bucket::REGISTRY, KeyRange::under(CURSOR)).await.map_err(failed)?;
         let read = |key: String| async move {
             match key.split_once(':').filter(|(_, name)| is_plain_name(name)) {
                 Some((_, name)) => match self.cursor(name).await {

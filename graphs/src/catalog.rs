@@ -22,7 +22,7 @@ use crate::{Error, endpoint};
 const FORMAT: u64 = 1;
 pub(crate) const PROGRESS: &str = "progress";
 pub(crate) const TROUBLE: &str = "trouble";
-pub(crate) const SECRET: &str = "secret";
+pub(crate) const SECRET: &str = epochring_blob::registry::SECRET;
 
 /// Leaves room for the prefix of a graph's substream.
 const NAME_BYTES_MAX: usize = 58;

@@ -21,7 +21,7 @@ use epochring_service::access::Role;
 use epochring_service::gate::GateFlags;
 use epochring_service::listener::Listener;
 use epochring_service::metrics::{self, Metrics, Tally};
-use epochring_service::{http, lock, settings};
+use epochring_service::{http, lock, time};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::sync::Semaphore;
@@ -51,7 +51,7 @@ pub struct Args {
 
     /// How long a query may take, and may wait for its turn
     #[arg(long, env = "EPOCHRING_QUERY_TIMEOUT", value_name = "TIME", default_value = "60s")]
-    #[arg(value_parser = settings::parse_duration)]
+    #[arg(value_parser = time::parse_duration)]
     timeout: Duration,
 
     #[command(flatten)]

@@ -7,7 +7,7 @@ use anyhow::{Context, anyhow};
 use bytesize::ByteSize;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::Field;
-use epochring_service::{output, settings};
+use epochring_service::{output, time};
 
 use crate::engine::{Engine, Sink};
 use crate::error::Error;
@@ -53,7 +53,7 @@ pub struct Args {
     stats: bool,
 
     /// How long the query may take
-    #[arg(long, value_name = "TIME", default_value = "10m", value_parser = settings::parse_duration)]
+    #[arg(long, value_name = "TIME", default_value = "10m", value_parser = time::parse_duration)]
     timeout: Duration,
 
     #[command(flatten)]

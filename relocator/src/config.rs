@@ -9,7 +9,7 @@ use epochring_blob::{Codec, Layout, Packer, REJECTED_TYPE, TAG_BYTES_MAX};
 use epochring_intake::{
     Decoder, Event, Limits, Messages, Reason, Rejection, TagFields, batch, parse_zone,
 };
-use epochring_service::gate::GateFlags;
+use epochring_service::gate::{Gate, GateFlags};
 use epochring_service::listener;
 use jiff::tz::TimeZone;
 
@@ -202,6 +202,16 @@ fn parse_mirror(text: &str) -> Result<(String, String), String> {
 }
 
 impl RelocatorConfig {
+    /// Refuses what a relocator cannot start with, and gives its gate.
+    pub fn admit(&self) -> anyhow::Result<Gate> {
+        let gate = self.gate.open()?;
+        gate.check_address(self.udp, "--udp")?;
+        gate.check_address(self.http, "--http")?;
+        self.senders.check_address(self.udp, "--udp", &gate)?;
+        self.clusters()?;
+        Ok(gate)
+    }
+
     /// The name and the address of each cluster to write to.
     pub(crate) fn clusters(&self) -> anyhow::Result<Vec<(String, String)>> {
         let mut clusters = vec![("main".to_owned(), self.cluster.clone())];

@@ -81,10 +81,7 @@ pub fn run(config: RelocatorConfig, stop: CancellationToken) -> Running {
 }
 
 async fn serve(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Result<()> {
-    let gate = config.gate.open()?;
-    gate.check_address(config.udp, "--udp")?;
-    gate.check_address(config.http, "--http")?;
-    config.senders.check_address(config.udp, "--udp", &gate)?;
+    let gate = config.admit()?;
     let (names, addresses): (Vec<_>, Vec<_>) = config.clusters()?.into_iter().unzip();
     let stores = addresses.iter().map(|address| epochring_store::open_prepared(address));
     let stores = futures_util::future::try_join_all(stores).await?;

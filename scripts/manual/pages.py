@@ -11,7 +11,9 @@ from machines import PATIENCE_SECONDS, Lab, wait_until
 ROOT = Path(__file__).resolve().parents[2]
 
 # A reader leaves these running, in a terminal of their own.
-ENDLESS = re.compile(r"^(?!.*\| head)(.*epochring (?:up|tail)\b[^#\n]*|.* -- up\b[^#\n]*).*$", re.MULTILINE)
+ENDLESS = re.compile(
+    r"^(?!.*\| head)(.*epochring (?:up|tail)\b[^#\n]*|.* -- up\b[^#\n]*).*$", re.MULTILINE
+)
 
 # A page says to give these a moment.
 REPEATABLE = re.compile(r"epochring graph show")

@@ -11,7 +11,7 @@ use anyhow::{Context, bail, ensure};
 use tokio_rustls::TlsAcceptor;
 
 use crate::access::{Caller, Credentials, Denied, Digest, Role, Tokens, read_secret};
-use crate::settings::parse_duration;
+use crate::time::parse_duration;
 use crate::tls;
 use crate::watched::Watched;
 

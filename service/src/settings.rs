@@ -202,11 +202,3 @@ fn located(name: &str, text: &str, error: &toml::de::Error) -> anyhow::Error {
 fn line_at(text: &str, offset: usize) -> usize {
     1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
 }
-
-/// Reads a length of time such as `500ms`, `5m`, `1h30m` or `10d`.
-pub fn parse_duration(text: &str) -> Result<std::time::Duration, String> {
-    let days_of_24_hours = jiff::SpanRelativeTo::days_are_24_hours();
-    text.parse::<jiff::Span>()
-        .and_then(|span| span.to_duration(days_of_24_hours)?.try_into())
-        .map_err(|_| format!("{text:?} is not a length of time such as 500ms, 5m or 10d"))
-}

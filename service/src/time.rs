@@ -3,7 +3,7 @@
 use epochring_blob::EPOCH_END;
 use jiff::tz::TimeZone;
 
-use crate::{clock, settings};
+use crate::clock;
 
 /// What [`parse`] takes.
 pub const HELP: &str =
@@ -24,7 +24,7 @@ pub fn parse(text: &str) -> Result<u64, String> {
     let in_utc = |_| TimeZone::UTC.to_timestamp(text.parse()?);
     match text.parse::<jiff::Timestamp>().or_else(in_utc) {
         Ok(time) => Ok(time.as_second().try_into().unwrap_or(0)),
-        Err(_) => match settings::parse_duration(text) {
+        Err(_) => match parse_duration(text) {
             Ok(age) => Ok(clock::now().saturating_sub(age).as_secs()),
             Err(_) => Err(HELP.into()),
         },
@@ -51,9 +51,17 @@ pub fn show_length(seconds: u64) -> String {
     format!("{}{unit}", seconds / length)
 }
 
+/// Reads a length of time such as `500ms`, `5m`, `1h30m` or `10d`.
+pub fn parse_duration(text: &str) -> Result<std::time::Duration, String> {
+    let days_of_24_hours = jiff::SpanRelativeTo::days_are_24_hours();
+    text.parse::<jiff::Span>()
+        .and_then(|span| span.to_duration(days_of_24_hours)?.try_into())
+        .map_err(|_| format!("{text:?} is not a length of time such as 500ms, 5m or 10d"))
+}
+
 /// A length of time such as `90s` or `5m`, in whole seconds.
 pub fn parse_length(text: &str) -> Result<u64, String> {
-    match settings::parse_duration(text)? {
+    match parse_duration(text)? {
         length if length.subsec_nanos() == 0 => Ok(length.as_secs()),
         _ => Err(format!("{text:?} is not a whole number of seconds")),
     }

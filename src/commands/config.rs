@@ -5,12 +5,17 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use clap::FromArgMatches;
+use epochring_companion::CompanionConfig;
+use epochring_console::ConsoleConfig;
+use epochring_relocator::RelocatorConfig;
+use epochring_relocator::agent::AgentConfig;
 use epochring_service::access::ClientFlags;
 use epochring_service::daemon::CHECK_FLAG;
-use epochring_service::gate::GateFlags;
 use epochring_service::output;
 use epochring_service::settings::{File, ROLES};
+use epochring_storage_node::NodeConfig;
 
+use super::up;
 use crate::query_program;
 
 const QUERY_ROLES: [&str; 2] = ["serve", "archive"];
@@ -49,19 +54,27 @@ pub fn run(
         bail!("{} has {}", path.display(), output::count(mistakes.len() as u64, "mistake"));
     }
     for role in ours {
-        load_files(&file, program.clone(), role).with_context(|| format!("for {role}"))?;
+        admit(&file, program.clone(), role).with_context(|| format!("for {role}"))?;
     }
     others.into_iter().try_for_each(|role| ask_the_query_program(&path, role))?;
     output::note(format_args!("{} is good for {}", path.display(), roles.join(", ")));
     Ok(())
 }
 
-fn load_files(file: &File, program: clap::Command, role: &str) -> anyhow::Result<()> {
+fn admit(file: &File, program: clap::Command, role: &str) -> anyhow::Result<()> {
     let matches = file.apply(program, role)?.try_get_matches_from(["epochring", role])?;
     let own = matches.subcommand_matches(role).context("it is no command")?;
-    ClientFlags::from_arg_matches(&matches)?.load()?;
-    let gate = GateFlags::from_arg_matches(own)?;
-    if matches!(role, "up" | "agent") { gate.open_as_client() } else { gate.open() }.map(drop)
+    ClientFlags::from_arg_matches(&matches)?.load()?.adopt();
+    let gate = match role {
+        "up" => up::Args::from_arg_matches(own)?.admit(),
+        "node" => NodeConfig::from_arg_matches(own)?.admit(),
+        "companion" => CompanionConfig::from_arg_matches(own)?.admit(),
+        "relocator" => RelocatorConfig::from_arg_matches(own)?.admit(),
+        "agent" => AgentConfig::from_arg_matches(own)?.admit(),
+        "console" => ConsoleConfig::from_arg_matches(own)?.admit(),
+        _ => bail!("it is no role"),
+    };
+    gate.map(drop)
 }
 
 fn ask_the_query_program(path: &Path, role: &str) -> anyhow::Result<()> {

@@ -1,4 +1,4 @@
-//! The commands, and the flags that several of them share.
+//! The commands.
 
 pub mod alert;
 pub mod bench;
@@ -6,6 +6,7 @@ mod catalog;
 pub mod cluster;
 pub mod config;
 pub mod cursor;
+mod flags;
 pub mod graph;
 pub mod import;
 pub mod index;
@@ -21,85 +22,6 @@ pub mod tail;
 pub mod token;
 pub mod up;
 
-use std::ops::Range;
-use std::path::PathBuf;
-
-use anyhow::{Context, ensure};
-use epochring_blob::TagFilter;
-use epochring_service::{files, time};
 use epochring_store::ClusterFlag;
-use epochring_substreams::{Launch, Priority, Worker};
-
-#[derive(Debug, Clone, clap::Args)]
-struct FilterFlags {
-    /// Only events of this type. May be repeated
-    #[arg(long = "type", value_name = "TYPE")]
-    types: Vec<String>,
-
-    /// Only events of this subtype. May be repeated
-    #[arg(long = "subtype", value_name = "SUBTYPE")]
-    subtypes: Vec<String>,
-
-    /// Only events of this DC. May be repeated
-    #[arg(long = "dc", value_name = "DC")]
-    dcs: Vec<String>,
-}
-
-impl From<FilterFlags> for TagFilter {
-    fn from(FilterFlags { types, subtypes, dcs }: FilterFlags) -> Self {
-        Self { dcs, types, subtypes }
-    }
-}
-
-#[derive(Debug, clap::Args)]
-struct RangeFlags {
-    /// The first second [default: the oldest that is stored]
-    #[arg(long, value_name = "T", value_parser = time::parse)]
-    from: Option<u64>,
-
-    /// The second after the last [default: no end]
-    #[arg(long, value_name = "T", value_parser = time::parse)]
-    until: Option<u64>,
-}
-
-impl RangeFlags {
-    fn epochs(&self) -> anyhow::Result<Range<u64>> {
-        let (from, until) = (self.from.unwrap_or(0), self.until.unwrap_or(u64::MAX));
-        ensure!(
-            from <= until,
-            "--from {} is after --until {}",
-            time::show(from),
-            time::show(until)
-        );
-        Ok(from..until)
-    }
-}
-
-#[derive(Debug, clap::Args)]
-struct CommandsFlag {
-    /// The folder of the programs that a substream may run here
-    #[arg(long, env = "EPOCHRING_COMMANDS", value_name = "DIR")]
-    commands: Option<PathBuf>,
-}
-
-/// A URL, or `@FILE` for one that holds a password and must not show among the arguments.
-fn parse_secret_url(text: &str) -> Result<String, String> {
-    let Some(path) = text.strip_prefix('@') else { return Ok(text.to_owned()) };
-    let read = files::read_text(path.as_ref()).map_err(|error| format!("{error:#}"))?;
-    Ok(read.trim().to_owned())
-}
-
-fn start_worker(commands: Option<PathBuf>) -> anyhow::Result<Worker> {
-    let program = std::env::current_exe().context("cannot find this program, to start a worker")?;
-    Ok(Worker::start(Launch { program, commands, priority: Priority::Live })?)
-}
-
-#[derive(Debug, clap::Args)]
-pub struct ReportFlags {
-    /// Print the report as JSON
-    #[arg(long)]
-    json: bool,
-
-    #[command(flatten)]
-    cluster: ClusterFlag,
-}
+pub use flags::ReportFlags;
+use flags::{CommandsFlag, FilterFlags, RangeFlags, parse_secret_url, start_worker};

@@ -3,6 +3,7 @@
 //! Commands keep their definitions in the store, so the keys of each kind need what its command
 //! does. Whatever is not named here, only an admin may change.
 
+use epochring_blob::registry::{ALERT, CURSOR, GRAPH, INDEX, MODULE, POSITION, SECRET, SUBSTREAM};
 use epochring_blob::{bucket, is_plain_name};
 use epochring_service::access::{Caller, Denied, Need, Role};
 
@@ -41,16 +42,16 @@ fn need(deed: Deed, bucket: &str, key: &str) -> Need {
     // The companions' group has no plain name, and its heartbeats say where jobs are sent.
     let is_of_a_user = |name: &str| is_plain_name(name.split(':').next().unwrap_or_default());
     match (deed, bucket, kind) {
-        (_, bucket::REGISTRY, "secret") => Role::Admin.into(),
+        (_, bucket::REGISTRY, SECRET) => Role::Admin.into(),
         // Senders find relocators, and the one that an import went to, by these.
         (Deed::Read, bucket::CELLS | bucket::IMPORTS, _) => Need::Token,
         (Deed::Read, ..) => Role::Read.into(),
         (Deed::Write, bucket::IMPORTS, _) => Role::Send.into(),
-        (_, bucket::REGISTRY, "cursor" | "position") if is_of_a_user(rest) => Role::Read.into(),
+        (_, bucket::REGISTRY, CURSOR | POSITION) if is_of_a_user(rest) => Role::Read.into(),
         (_, bucket::MEMBERS, group) if is_of_a_user(group) => Role::Read.into(),
         // A removal is one more version.
-        (Deed::Write, bucket::REGISTRY, "substream" | "module") => Role::Develop.into(),
-        (_, bucket::REGISTRY, "graph" | "alert" | "index") => Role::Develop.into(),
+        (Deed::Write, bucket::REGISTRY, SUBSTREAM | MODULE) => Role::Develop.into(),
+        (_, bucket::REGISTRY, GRAPH | ALERT | INDEX) => Role::Develop.into(),
         _ => Role::Admin.into(),
     }
 }

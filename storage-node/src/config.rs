@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use anyhow::ensure;
 use bytesize::ByteSize;
-use epochring_service::gate::GateFlags;
+use epochring_service::gate::{Gate, GateFlags};
 use epochring_service::http;
 use epochring_service::listener::Listener;
-use epochring_service::settings::parse_duration;
+use epochring_service::time::parse_duration;
 use epochring_store::Retention;
 
 use crate::ring::{SizeCap, WEIGHT_MAX, parse_label};
@@ -128,7 +128,8 @@ impl FromStr for Founder {
 }
 
 impl NodeConfig {
-    pub(crate) fn check(&self) -> anyhow::Result<()> {
+    /// Refuses what a node cannot start with, and gives its gate.
+    pub fn admit(&self) -> anyhow::Result<Gate> {
         let (mut names, mut urls) = (BTreeSet::new(), BTreeSet::new());
         for Founder { name, url } in &self.ring {
             ensure!(names.insert(name), "--ring names {name} twice");
@@ -144,7 +145,10 @@ impl NodeConfig {
         {
             ensure!(rate >= ByteSize::kb(1), "{flag} is at least 1KB");
         }
-        Ok(())
+        let gate = self.gate.open()?;
+        gate.check_address(self.listen, "--listen")?;
+        self.pb_address().iter().try_for_each(|&it| gate.check_address(it, "--pb-listen"))?;
+        Ok(gate)
     }
 
     /// Nodes that share a machine have other ports, and must not all want this one.

@@ -43,9 +43,7 @@ pub fn run(config: NodeConfig, stop: CancellationToken) -> Running {
 }
 
 async fn serve(config: NodeConfig, stop: CancellationToken) -> anyhow::Result<()> {
-    config.check()?;
-    let gate = config.gate.open()?;
-    gate.check_address(config.listen, "--listen")?;
+    let gate = config.admit()?;
     let _lock = block_in_place(|| files::lock_folder(&config.dir))?;
     let unusable = || format!("cannot open the data in {}", config.dir.display());
     let saved = block_in_place(|| Membership::read(&config))?;

@@ -4,8 +4,8 @@ use std::fmt;
 use std::str::FromStr;
 
 use epochring_blob::bucket;
-use epochring_service::settings::parse_duration;
 use epochring_service::time;
+use epochring_service::time::parse_duration;
 use serde::{Deserialize, Serialize};
 
 const DAY: u32 = 86_400;

@@ -50,7 +50,7 @@ impl Module {
 }
 
 fn key(digest: &str) -> String {
-    format!("module:{digest}")
+    format!("{}:{digest}", epochring_blob::registry::MODULE)
 }
 
 fn digest(bytes: &[u8]) -> String {

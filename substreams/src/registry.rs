@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Backfill, Definition, History, Version, VersionId};
 
 const FORMAT: u64 = 1;
-const KIND: &str = "substream";
+const KIND: &str = epochring_blob::registry::SUBSTREAM;
 const BACKFILL: &str = "backfill";
 
 /// Why a substream cannot be read or changed.

@@ -45,7 +45,7 @@ pub struct Index {
 
 impl Index {
     /// The word that its key in the registry starts with.
-    pub const WORD: &str = "index";
+    pub const WORD: &str = crate::registry::INDEX;
 
     /// The stored bytes.
     pub fn encode(&self) -> Vec<u8> {

@@ -85,7 +85,7 @@ impl fmt::Display for Alert {
 }
 
 impl Kind for Alert {
-    const WORD: &'static str = "alert";
+    const WORD: &'static str = epochring_blob::registry::ALERT;
     type Status = AlertStatus;
 
     fn status(progress: &[u8]) -> Result<AlertStatus, FormatError> {

@@ -128,7 +128,7 @@ impl fmt::Display for Graph {
 }
 
 impl Kind for Graph {
-    const WORD: &'static str = "graph";
+    const WORD: &'static str = epochring_blob::registry::GRAPH;
     type Status = GraphStatus;
 
     fn status(progress: &[u8]) -> Result<GraphStatus, FormatError> {

@@ -7,7 +7,7 @@ use anyhow::{Context, anyhow, ensure};
 use bytesize::ByteSize;
 use epochring_blob::bucket;
 use epochring_consumer_lib::{self as consumer, Batches, Client, Cursor, Gap, Second};
-use epochring_service::{clock, files, output, settings, time};
+use epochring_service::{clock, files, output, time};
 use epochring_store::{ClusterFlag, KeyRange, Store};
 use object_store::ObjectStoreExt;
 use tokio::task::spawn_blocking;
@@ -60,7 +60,7 @@ pub struct Args {
     once: bool,
 
     /// Write what has come at least this often, even if the files are small
-    #[arg(long, value_name = "TIME", default_value = "1h", value_parser = settings::parse_duration)]
+    #[arg(long, value_name = "TIME", default_value = "1h", value_parser = time::parse_duration)]
     every: Duration,
 
     /// Write as soon as a file would be about this large

@@ -2,16 +2,14 @@
 
 use std::ops::Range;
 
+use epochring_blob::escape;
 use epochring_service::time;
 use epochring_store::placement::stable_hash;
 use object_store::path::Path;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use crate::error::Error;
 
 pub(super) const DAY_SECONDS: u64 = 86_400;
-
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
 /// With `type=`, a hash and a sign before it, this is what a file system takes.
 const NAME_BYTES_MAX: usize = 230;
@@ -21,10 +19,9 @@ const NO_NAME: &str = "__HIVE_DEFAULT_PARTITION__";
 
 /// The footer of each file has the type in full.
 pub(super) fn folder_of(kind: &str) -> String {
-    let mut name = utf8_percent_encode(kind, ESCAPED).to_string();
+    let mut name = escape(kind).to_string();
     if name.len() > NAME_BYTES_MAX {
-        let pieces =
-            kind.split_inclusive(|_| true).map(|it| utf8_percent_encode(it, ESCAPED).to_string());
+        let pieces = kind.split_inclusive(|_| true).map(|it| escape(it).to_string());
         name.clear();
         for piece in pieces {
             if name.len() + piece.len() > NAME_BYTES_MAX {

@@ -8,8 +8,9 @@ use bytesize::ByteSize;
 use epochring_intake::{
     Decoder, Limits, LineFormat, LineParser, LineSettings, TagFields, TimeReader,
 };
-use epochring_service::gate::GateFlags;
-use epochring_service::{http, settings};
+use epochring_service::access::Credentials;
+use epochring_service::gate::{Gate, GateFlags};
+use epochring_service::{http, time};
 
 use crate::senders::Senders;
 use crate::{Ack, LogFlags, parse_tag, parse_type};
@@ -78,7 +79,7 @@ pub struct AgentConfig {
         value_name = "TIME",
         default_value = "15s"
     )]
-    #[arg(value_parser = settings::parse_duration)]
+    #[arg(value_parser = time::parse_duration)]
     pub(super) failover_after: Duration,
 
     /// The buffer's size at which files wait and datagrams are dropped
@@ -147,6 +148,17 @@ fn parse_ack(text: &str) -> Result<Ack, &'static str> {
 }
 
 impl AgentConfig {
+    /// Refuses what an agent cannot start with, and gives its gate.
+    pub fn admit(&self) -> anyhow::Result<Gate> {
+        let gate = self.gate.open_as_client()?;
+        gate.check_address(self.http, "--http")?;
+        if !Credentials::current()?.has_token() {
+            gate.check_address(self.udp, "--udp")?;
+        }
+        self.senders.check_address(self.udp, "--udp", &gate)?;
+        Ok(gate)
+    }
+
     pub(super) fn decoder(&self) -> Decoder {
         let time = self.log.time_field.clone().unwrap_or(TagFields::default().time);
         Decoder::new(Limits::default(), TagFields { time, kind: self.type_field.clone() })

@@ -22,7 +22,6 @@ use std::time::Duration;
 use anyhow::Context;
 use epochring_intake::Messages;
 use epochring_intake::batch::Label;
-use epochring_service::access::Credentials;
 use epochring_service::daemon::Running;
 use epochring_service::listener::{Listener, bind_error};
 use epochring_service::log::Sampler;
@@ -72,12 +71,7 @@ pub fn run(config: AgentConfig, stop: CancellationToken) -> Running {
 }
 
 async fn serve(config: AgentConfig, stop: CancellationToken) -> anyhow::Result<()> {
-    let gate = config.gate.open_as_client()?;
-    gate.check_address(config.http, "--http")?;
-    if !Credentials::current()?.has_token() {
-        gate.check_address(config.udp, "--udp")?;
-    }
-    config.senders.check_address(config.udp, "--udp", &gate)?;
+    let gate = config.admit()?;
     let store = match config.to.is_empty() {
         true => Some(epochring_store::open_checked(&config.cluster).await?),
         false => None,

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::bail;
 use epochring_console::survey::{Health, NodeReport, Survey};
-use epochring_service::{output, settings};
+use epochring_service::{output, time};
 use epochring_storage_node::Phase;
 use epochring_store::{ClusterFlag, StoreError};
 
@@ -13,7 +13,7 @@ const POLL: Duration = Duration::from_millis(200);
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// Fail after this long
-    #[arg(long, value_name = "TIME", default_value = "5m", value_parser = settings::parse_duration)]
+    #[arg(long, value_name = "TIME", default_value = "5m", value_parser = time::parse_duration)]
     timeout: Duration,
 
     #[command(flatten)]

@@ -16,7 +16,7 @@ use epochring_console::survey::Survey;
 use epochring_intake::parse_zone;
 use epochring_relocator::Senders;
 use epochring_service::daemon::CommonFlags;
-use epochring_service::gate::GateFlags;
+use epochring_service::gate::{Gate, GateFlags};
 use epochring_service::{files, output};
 use epochring_storage_node::{Change, SizeCap};
 use epochring_store::Retention;
@@ -138,10 +138,17 @@ fn secure(args: &mut Args) -> anyhow::Result<()> {
     }
     // Its own processes call each other by that name.
     args.gate.allow_host.extend(args.advertise.clone());
-    let (gate, address) = (args.gate.open()?, SocketAddr::new(args.bind, 0));
-    gate.check_address(address, "--bind")?;
-    args.senders.check_address(address, "--bind", &gate)?;
-    Ok(())
+    args.admit().map(drop)
+}
+
+impl Args {
+    /// Refuses what a cluster cannot start with. A secret may be lacking, since `up` makes one.
+    pub fn admit(&self) -> anyhow::Result<Gate> {
+        let (gate, address) = (self.gate.open_as_client()?, SocketAddr::new(self.bind, 0));
+        gate.check_address(address, "--bind")?;
+        self.senders.check_address(address, "--bind", &gate)?;
+        Ok(gate)
+    }
 }
 
 async fn serve(args: &Args, supervisor: &mut Supervisor) -> anyhow::Result<()> {

@@ -4,8 +4,8 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use epochring_blob::escape;
 use epochring_service::{http, lock};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::header::HeaderMap;
 use reqwest::{Method, RequestBuilder, StatusCode, Url};
 use tokio::sync::Semaphore;
@@ -31,9 +31,6 @@ const PAUSE_MAX: Duration = Duration::from_millis(500);
 
 /// How long a node that did not answer is passed over, while there are others.
 const AVOIDED_FOR: Duration = Duration::from_secs(10);
-
-/// `+` among them, which Riak would read as a space.
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
 /// An answer that trying again would not change.
 pub(super) struct Reply {
@@ -125,11 +122,11 @@ impl Client {
     }
 
     pub fn bucket_path(&self, bucket: &str) -> String {
-        format!("/buckets/{}", utf8_percent_encode(&self.name_of(bucket), ESCAPED))
+        format!("/buckets/{}", escape(&self.name_of(bucket)))
     }
 
     pub fn key_path(&self, bucket: &str, key: &str) -> String {
-        format!("{}/keys/{}", self.bucket_path(bucket), utf8_percent_encode(key, ESCAPED))
+        format!("{}/keys/{}", self.bucket_path(bucket), escape(key))
     }
 
     fn next_node(&self) -> usize {

@@ -26,6 +26,7 @@ use crate::{Definition, Limits, Outcome, Per, Program, Summarize};
 
 /// The first argument of a worker. Then come `PROTOCOL`, its niceness, and any folder of commands.
 const FLAG: &str = "--epochring-worker";
+/// A library of an earlier release may start this program, so a released one is served for good.
 const PROTOCOL: &str = "3";
 
 /// The largest result, with room for what zstd adds to incompressible text.

@@ -73,6 +73,10 @@ async fn config_check_names_each_mistake_with_its_line() {
     );
     assert!(check("a = \n").await.complaint().contains("f, line 1:"));
     assert!(check("secret_file = 'gone'\n[node]").await.complaint().contains("cannot read gone"));
+    for (role, key) in [("node", "listen"), ("console", "listen"), ("relocator", "udp")] {
+        let open = check(&format!("[{role}]\n{key} = '{AWAY}:1'")).await;
+        assert!(open.complaint().contains("is beyond loopback"), "{open:?}");
+    }
     assert!(check("spool_limit = '1GiB'").await.stderr.contains("is good for relocator"));
 }
 

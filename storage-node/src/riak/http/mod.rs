@@ -17,10 +17,11 @@ use axum::http::header::{ALLOW, VARY};
 use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
+use epochring_blob::escape;
 use epochring_service::access::Caller;
 use epochring_service::http::Shown;
 use epochring_store::placement::OWNERS;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use percent_encoding::percent_decode_str;
 
 use self::params::Params;
 use self::resource::{PATHS, Resource};
@@ -212,9 +213,4 @@ fn unescape(text: &str) -> Result<String, Refusal> {
     let spaced = text.replace('+', " ");
     let name = percent_decode_str(&spaced).decode_utf8().map(String::from);
     name.map_err(|_| Refusal::bad("buckets, keys and parameters must be UTF-8\n"))
-}
-
-fn escape(name: &str) -> impl std::fmt::Display {
-    const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
-    utf8_percent_encode(name, ESCAPED)
 }

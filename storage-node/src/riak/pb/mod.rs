@@ -3,6 +3,7 @@
 //! A frame is a length of four bytes, a code, and a message. A connection's requests are answered
 //! in order, each under the code after its own. One that fails gets code 0, and the connection stays.
 
+mod code;
 mod messages;
 mod object;
 mod props;
@@ -43,8 +44,6 @@ const LARGE_FRAMES_BYTES_MAX: usize = 4 * BODY_BYTES_MAX;
 
 /// Holds a name and a token.
 const STRANGERS_FRAME_BYTES_MAX: usize = 4 << 10;
-
-const FAILURE: u8 = 0;
 
 /// Why a request gets no answer, or no more of it.
 enum Fault {
@@ -135,8 +134,8 @@ impl Connection {
             let mut frame = BytesMut::zeroed(bytes);
             timeout(patience, self.stream.read_exact(&mut frame)).await??;
             self.code = frame[0];
-            if self.code == security::START_TLS && self.lacks_tls() {
-                self.send(security::START_TLS, &()).await?;
+            if self.code == code::START_TLS && self.lacks_tls() {
+                self.send(code::START_TLS, &()).await?;
                 // What came early goes with the buffer, so that it cannot pass for protected.
                 self.stream = BufReader::new(self.stream.into_inner().secure(&self.gate).await?);
                 continue;
@@ -154,7 +153,7 @@ impl Connection {
     }
 
     async fn fail(&mut self, cause: String) -> io::Result<()> {
-        self.send(FAILURE, &messages::Failure { message: cause.into(), code: 0 }).await
+        self.send(code::FAILURE, &messages::Failure { message: cause.into(), code: 0 }).await
     }
 
     async fn send(&mut self, code: u8, message: &impl Message) -> io::Result<()> {

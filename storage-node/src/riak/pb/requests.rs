@@ -6,7 +6,7 @@ use epochring_service::access::Caller;
 use super::messages::{
     GetPreflist, Index, ListBuckets, ListKeys, Matches, Names, Preflist, PreflistItem, ServerInfo,
 };
-use super::{Connection, Fault, bucket, check_type, decode, name, object, props, within};
+use super::{Connection, Fault, bucket, check_type, code, decode, name, object, props, within};
 use crate::riak::RIAK_VERSION;
 use crate::riak::keys::{Lister, Query};
 use crate::riak::object::{Object, Preference};
@@ -22,22 +22,22 @@ pub(super) async fn answer(
 ) -> Result<(), Fault> {
     let node = &client.node.clone();
     match client.code {
-        1 => client.reply(&()).await,
-        7 => {
+        code::PING => client.reply(&()).await,
+        code::SERVER_INFO => {
             let (node, version) =
                 (Some(node.config.name.clone().into()), Some(RIAK_VERSION.into()));
             client.reply(&ServerInfo { node, version }).await
         }
-        9 => client.reply(&object::get(node, caller, decode(message)?).await?).await,
-        11 => client.reply(&object::put(node, caller, decode(message)?).await?).await,
-        13 => client.reply(&object::delete(node, caller, decode(message)?).await?).await,
-        15 => buckets(client, decode(message)?).await,
-        17 => keys(client, caller, decode(message)?).await,
-        19 => client.reply(&props::get(node, decode(message)?)?).await,
-        21 => client.reply(&props::set(node, decode(message)?).await?).await,
-        25 => index(client, caller, decode(message)?).await,
-        29 => client.reply(&props::reset(node, decode(message)?).await?).await,
-        33 => preflist(client, decode(message)?).await,
+        code::GET => client.reply(&object::get(node, caller, decode(message)?).await?).await,
+        code::PUT => client.reply(&object::put(node, caller, decode(message)?).await?).await,
+        code::DELETE => client.reply(&object::delete(node, caller, decode(message)?).await?).await,
+        code::LIST_BUCKETS => buckets(client, decode(message)?).await,
+        code::LIST_KEYS => keys(client, caller, decode(message)?).await,
+        code::GET_PROPS => client.reply(&props::get(node, decode(message)?)?).await,
+        code::SET_PROPS => client.reply(&props::set(node, decode(message)?).await?).await,
+        code::INDEX => index(client, caller, decode(message)?).await,
+        code::RESET_PROPS => client.reply(&props::reset(node, decode(message)?).await?).await,
+        code::PREFLIST => preflist(client, decode(message)?).await,
         code => Err(Fault::Told(format!("Unknown message code: {code}"))),
     }
 }

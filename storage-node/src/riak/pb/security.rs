@@ -3,12 +3,9 @@
 use bytes::Bytes;
 use epochring_service::access::{Digest, Need, Role};
 
+use super::code::*;
 use super::messages::SignIn;
 use super::{Connection, Fault, decode};
-
-pub(super) const START_TLS: u8 = 255;
-const SIGN_IN: u8 = 253;
-const PING: u8 = 1;
 
 impl Connection {
     /// Whether it may ask for more than to start TLS and to sign in.
@@ -49,8 +46,8 @@ impl Connection {
 /// The requests for keys check those too.
 fn need(code: u8) -> Need {
     match code {
-        PING | 9 | 11 | 13 | 17 | 25 => Need::Token,
-        7 | 15 | 19 | 33 => Role::Read.into(),
+        PING | GET | PUT | DELETE | LIST_KEYS | INDEX => Need::Token,
+        SERVER_INFO | LIST_BUCKETS | GET_PROPS | PREFLIST => Role::Read.into(),
         _ => Role::Admin.into(),
     }
 }
