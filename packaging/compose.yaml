@@ -21,15 +21,15 @@ services:
   a:
     <<: *role
     command: node --name a --companion http://companion-a:5000
-    volumes: [a:/var/lib/epochring]
+    volumes: [node-a:/var/lib/epochring]
   b:
     <<: *role
     command: node --name b --companion http://companion-b:5000
-    volumes: [b:/var/lib/epochring]
+    volumes: [node-b:/var/lib/epochring]
   c:
     <<: *role
     command: node --name c --companion http://companion-c:5000
-    volumes: [c:/var/lib/epochring]
+    volumes: [node-c:/var/lib/epochring]
   companion-a:
     <<: *role
     command: companion --node http://a:8098
@@ -57,4 +57,4 @@ services:
     ports: ["127.0.0.1:8090:8090"]
     depends_on: [a, b, c]
 
-volumes: { a: {}, b: {}, c: {}, relocator: {} }
+volumes: { node-a: {}, node-b: {}, node-c: {}, relocator: {} }

@@ -73,6 +73,14 @@ install -D -t "$package/DEBIAN" packaging/debian/*
 cat LICENSE-MIT - >"$docs/copyright" <<<"
 Or, at your choice, the licence in /usr/share/common-licenses/Apache-2.0."
 rm "$docs"/LICENSE-{MIT,APACHE}
+maintainer=${MAINTAINER:-$(git config user.name || whoami) <$(git config user.email || echo "$(whoami)@localhost")>}
+gzip -9n >"$docs/changelog.gz" <<EOF
+epochring ($version) unstable; urgency=medium
+
+  * Version $version. The repository's history has the changes.
+
+ -- $maintainer  $(date -R)
+EOF
 mv "$tree" "$package/usr"
 touch "$stage/debian/control"
 libraries=$(cd "$stage" && dpkg-shlibdeps -O "$package"/usr/bin/* | cut -d = -f 2-)
@@ -82,7 +90,7 @@ cat >"$package/DEBIAN/control" <<EOF
 Package: epochring
 Version: $version
 Architecture: $architecture
-Maintainer: ${MAINTAINER:-$(git config user.name || whoami) <$(git config user.email || echo "$(whoami)@localhost")>}
+Maintainer: $maintainer
 Installed-Size: $(du -sk "$package" | cut -f 1)
 Depends: adduser, $libraries
 Recommends: ca-certificates

@@ -12,12 +12,16 @@ from contextlib import suppress
 from pathlib import Path
 
 from machines import PATIENCE_SECONDS, Lab, enter, wait_until
-from pages import ROOT, Terminal, steps
+from pages import ROOT, Step, Terminal, steps
 
 NODES = ["a.example", "b.example", "c.example"]
-MACHINES = [*NODES, "in.example", "app.example", "desk", "readme", "tutorial"]
+MACHINES = [*NODES, "in.example", "app.example", "desk", "readme", "tutorial", "archive"]
 EVENTS_A_SECOND = 2000
 EVENTS_A_WRITE = 100
+
+MAIN_JOB = """epochring substream add doubled --jq '.n * 2'
+    echo '{"n":21}' | epochring send --ack stored
+    test "$(epochring read --substream doubled --fallback wait)" = 42"""
 
 
 def readme(lab: Lab) -> None:
@@ -38,19 +42,30 @@ def package(lab: Lab) -> None:
     """The package's own settings and unit run the main job, and a purge leaves only the data."""
     terminal = Terminal(lab, "app.example")
     terminal.type(
-        """epochring config check /etc/epochring/epochring.toml
+        f"""epochring config check /etc/epochring/epochring.toml
         systemd-analyze verify epochring@node.service
         man -w epochring epochring-sql epochring-substream-add epochring-query
         bash -n /usr/share/bash-completion/completions/epochring
         systemctl enable --now epochring@up
         until test -e /var/lib/epochring/up/cluster.json; do sleep 0.1; done
-        epochring substream add doubled --jq '.n * 2'
-        echo '{"n":21}' | epochring send --ack stored
-        test "$(epochring read --substream doubled --fallback wait)" = 42
+        {MAIN_JOB}
         kill "$(cat /run/epochring@up.pid)" && flock /run/epochring@up.lock true
         dpkg --purge epochring
         test ! -e /etc/epochring -a -d /var/lib/epochring/up/node-1"""
     )
+
+
+def archive(lab: Lab) -> None:
+    """With the package gone, the archive's program runs the main job."""
+    terminal = Terminal(lab, "archive")
+    terminal.type(
+        """dpkg --purge epochring
+        tar -xzf "$LAB/epochring.tar.gz" --strip-components 1 -C /usr/local
+        PATH=/usr/local/bin:$PATH
+        epochring config check /usr/local/share/doc/epochring/packaging/epochring.toml"""
+    )
+    terminal.follow(Step("epochring up", []))
+    terminal.type(MAIN_JOB)
 
 
 def several_machines(lab: Lab) -> str:
@@ -99,15 +114,17 @@ def several_machines(lab: Lab) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("package", type=Path, help="from scripts/package.sh")
+    parser.add_argument("archive", type=Path, help="from scripts/package.sh")
+    parser.add_argument("package", type=Path, help="from it too")
     args = parser.parse_args()
     home = enter()
     data = Path(os.environ.get("EPOCHRING_TEST_DATA", ROOT.parent / "shared/data"))
     shutil.copy(data / "access/elastic_apache_combined.log", home / "access.log")
+    shutil.copy(args.archive, home / "epochring.tar.gz")
     lab = Lab(home, args.package, MACHINES)
     try:
         with ThreadPoolExecutor() as pool:
-            beside = [pool.submit(check, lab) for check in (readme, tutorial)]
+            beside = [pool.submit(check, lab) for check in (readme, tutorial, archive)]
             print(several_machines(lab))
             package(lab)
             for check in beside:
@@ -116,7 +133,7 @@ def main() -> None:
         for log in home.glob("*/epochring@*.log"):
             print(f"--- {log.relative_to(home)}\n{log.read_text()[-1500:]}")
         raise
-    print("the README, the tutorial, several machines and the package work as written")
+    print("the README, the tutorial, several machines and both packages work as written")
 
 
 if __name__ == "__main__":
