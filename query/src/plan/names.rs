@@ -112,7 +112,29 @@ fn label_columns(select: Option<&mut Select>) {
 
 /// Keeps a hidden column that the query names elsewhere out of the answer's `*`.
 pub(super) fn hide_from_wildcards(query: &mut Query, catalog: &Catalog<'_>) {
-    let SetExpr::Select(select) = &mut *query.body else { return };
+    let Continue(()) = VisitMut::visit(query, &mut Listed(catalog));
+    if let SetExpr::Select(select) = &mut *query.body {
+        exclude_hidden(select, catalog, |_| true);
+    }
+}
+
+/// An inner `*` passes hidden columns on, but not one that is listed beside it.
+struct Listed<'a>(&'a Catalog<'a>);
+
+impl VisitorMut for Listed<'_> {
+    type Break = std::convert::Infallible;
+
+    fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<Self::Break> {
+        let listed = Vec::from_iter(select.projection.iter().filter_map(|item| match item {
+            SelectItem::UnnamedExpr(expr) => Some(column_in(expr)?.1.to_owned()),
+            _ => None,
+        }));
+        exclude_hidden(select, self.0, |name| listed.contains(name));
+        Continue(())
+    }
+}
+
+fn exclude_hidden(select: &mut Select, catalog: &Catalog<'_>, is_meant: impl Fn(&String) -> bool) {
     let tables =
         Vec::from_iter(tables_of(&mut select.from).into_iter().filter_map(|(table, _)| {
             let TableFactor::Table { name, alias: Some(alias), .. } = table else { return None };
@@ -133,7 +155,7 @@ pub(super) fn hide_from_wildcards(query: &mut Query, catalog: &Catalog<'_>) {
             Some(ExcludeSelectItem::Multiple(names)) => names,
             None => Vec::new(),
         };
-        for hidden in meant.flat_map(|(_, hidden)| hidden) {
+        for hidden in meant.flat_map(|(_, hidden)| hidden).filter(|it| is_meant(it)) {
             let name = ObjectName::from(vec![Ident::new(hidden)]);
             names.extend((!names.contains(&name)).then_some(name));
         }

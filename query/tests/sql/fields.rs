@@ -117,6 +117,9 @@ async fn every_field_is_a_column_under_its_own_path_and_case() {
     let raw = cluster.printed(&[], "SELECT _raw AS e FROM events WHERE n = 7").await;
     assert_eq!(raw, [format!(r#"{{"e":{}}}"#, events[7])]);
 
+    let inner = "SELECT _raw AS e FROM (SELECT *, _raw FROM events) AS it WHERE n = 7";
+    assert_eq!(cluster.printed(&[], inner).await, raw);
+
     let described =
         cluster.rows("DESCRIBE SELECT * FROM events WHERE type = 'push' AND _raw <> ''").await;
     let described = Vec::from_iter(
