@@ -17,7 +17,7 @@ const VARIABLE: &str = "EPOCHRING_QUERY_PROGRAM";
 #[derive(Debug, clap::Args)]
 #[command(disable_help_flag = true)]
 pub struct Args {
-    /// Give --help to see them
+    /// They are those of epochring-query: put --help after the command to see them
     #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
     arguments: Vec<OsString>,
 }
@@ -27,7 +27,8 @@ impl Args {
     pub fn hand_over(self, command: &str, common: &CommonFlags) -> anyhow::Result<()> {
         let program = require(command)?;
         let mut other = Command::new(&program);
-        other.envs(common.variables()).arg(command).args(self.arguments);
+        // Its usage then shows the command as it was typed.
+        other.arg0("epochring").envs(common.variables()).arg(command).args(self.arguments);
         Err(other.exec()).with_context(|| format!("cannot run {}", program.display()))
     }
 }

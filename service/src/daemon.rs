@@ -30,7 +30,8 @@ pub struct CommonFlags {
     pub log: tracing::Level,
 
     #[command(flatten)]
-    client: ClientFlags,
+    #[allow(missing_docs, reason = "a comment here would be part of the help")]
+    pub client: ClientFlags,
 }
 
 impl CommonFlags {

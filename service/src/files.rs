@@ -1,7 +1,8 @@
 //! Files that survive a power cut, and folders that one process holds at a time.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, Read, Write};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -14,10 +15,10 @@ const LOCK_WAIT: Duration = Duration::from_secs(2);
 #[derive(Debug)]
 pub struct FolderLock(#[expect(dead_code, reason = "the lock lives as long as the file")] File);
 
-/// Creates a folder if need be, and takes it for this process.
+/// Creates a folder if need be, closed to other users, and takes it for this process.
 pub fn lock_folder(dir: &Path) -> anyhow::Result<FolderLock> {
     let unusable = || format!("cannot use the folder {}; pick another with --dir", dir.display());
-    create_folder(dir).with_context(unusable)?;
+    create_with_mode(dir, 0o750).with_context(unusable)?;
     let file = File::create(dir.join("lock")).with_context(unusable)?;
     let deadline = Instant::now() + LOCK_WAIT;
     loop {
@@ -36,11 +37,15 @@ pub fn lock_folder(dir: &Path) -> anyhow::Result<FolderLock> {
 
 /// Creates a folder and its parents, durably.
 pub fn create_folder(dir: &Path) -> io::Result<()> {
+    create_with_mode(dir, 0o777)
+}
+
+fn create_with_mode(dir: &Path, mode: u32) -> io::Result<()> {
     if dir.is_dir() {
         return Ok(());
     }
     create_folder(parent(dir))?;
-    match fs::create_dir(dir) {
+    match DirBuilder::new().mode(mode).create(dir) {
         Err(error) if !dir.is_dir() => Err(error),
         _ => sync_parent(dir),
     }
@@ -78,14 +83,16 @@ pub fn remove(path: &Path) -> io::Result<()> {
     }
 }
 
-/// Reads a small file of text that a setting names.
+/// Reads a small file of text that a setting names, without its byte-order mark.
 pub fn read_text(path: &Path) -> anyhow::Result<String> {
     const BYTES_MAX: u64 = 16 << 20;
-    let mut text = String::new();
-    let read = File::open(path).and_then(|file| file.take(BYTES_MAX).read_to_string(&mut text));
+    let mut content = Vec::new();
+    let read = File::open(path).and_then(|file| file.take(BYTES_MAX).read_to_end(&mut content));
     let bytes = read.with_context(|| format!("cannot read {}", path.display()))?;
     ensure!((bytes as u64) < BYTES_MAX, "{} is over {} MiB", path.display(), BYTES_MAX >> 20);
-    Ok(text)
+    let text = str::from_utf8(&content).ok();
+    let text = text.with_context(|| format!("{} is not text in UTF-8", path.display()))?;
+    Ok(text.trim_start_matches('\u{feff}').to_owned())
 }
 
 /// Reads a file that need not exist.

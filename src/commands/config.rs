@@ -42,7 +42,8 @@ pub fn run(
         Some(role) => vec![role.as_str()],
         None => Vec::from_iter(ROLES.into_iter().filter(|role| file.roles().any(|it| it == *role))),
     };
-    if roles.is_empty() {
+    let is_guess = roles.is_empty();
+    if is_guess {
         // `up` has few settings of its own, and is the last guess.
         let all = ROLES[1..].iter().chain(&ROLES[..1]).copied().filter(is_ours);
         roles.extend(all.min_by_key(|role| file.mistakes(&program, role).len()));
@@ -51,10 +52,13 @@ pub fn run(
     let mistakes = BTreeSet::from_iter(ours.iter().flat_map(|role| file.mistakes(&program, role)));
     mistakes.iter().for_each(|(_, text)| output::note(output::printable(text)));
     if !mistakes.is_empty() {
-        bail!("{} has {}", path.display(), output::count(mistakes.len() as u64, "mistake"));
+        let count = output::count(mistakes.len() as u64, "mistake");
+        ensure!(!is_guess, "{} has {count} for {}; --role names another", path.display(), roles[0]);
+        bail!("{} has {count}", path.display());
     }
     for role in ours {
-        admit(&file, program.clone(), role).with_context(|| format!("for {role}"))?;
+        admit(&file, program.clone(), role)
+            .with_context(|| format!("{}, for {role}", path.display()))?;
     }
     others.into_iter().try_for_each(|role| ask_the_query_program(&path, role))?;
     output::note(format_args!("{} is good for {}", path.display(), roles.join(", ")));

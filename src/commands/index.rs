@@ -51,7 +51,7 @@ pub struct AddArgs {
     #[arg(long = "type", value_name = "TYPE")]
     kind: String,
 
-    /// Paths such as repo.name. A dot inside a key is written \.
+    /// Paths such as repo.name. A dot inside a key is escaped, as in k8s\.pod
     #[arg(long, value_name = "FIELD[,FIELD]", value_delimiter = ',', required = true)]
     fields: Vec<String>,
 
@@ -177,7 +177,8 @@ async fn backfill(store: &dyn Search, target: &Target, index: Index) -> anyhow::
             .set_message(format!("{} to go", output::count(coverage.segments_waiting, "segment")));
     };
     progress.finish_and_clear();
-    output::note(format_args!("{} is built, with {} entries", target.name, coverage.entries));
+    let (name, entries) = (&target.name, coverage.entries);
+    output::note(format_args!("{name} is built, with {entries} entries over all copies"));
 
     let survey = Survey { types: vec![index.kind.clone()], epochs: 0..u64::MAX };
     let stored = store.survey(survey).await?.remove(&index.kind).unwrap_or_default();

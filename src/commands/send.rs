@@ -75,7 +75,9 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     };
     let summary = format!("sent {} to {to}", output::count(tally.sent, "event"));
     if tally.skipped > 0 {
-        bail!("{summary}, and skipped {}", tally.skipped);
+        let advice =
+            if tally.sent == 0 { "; `epochring import` reads tables and logs" } else { "" };
+        bail!("{summary}, and skipped {}{advice}", tally.skipped);
     }
     output::note(summary);
     Ok(())
@@ -103,7 +105,8 @@ pub(super) fn connect(to: &str) -> anyhow::Result<Sender> {
 pub(super) fn explain(error: io::Error, to: &str) -> anyhow::Error {
     match error.kind() {
         io::ErrorKind::ConnectionRefused => anyhow::anyhow!(
-            "no relocator listens at {to}; start one with `epochring up`, or name yours with --to"
+            "no relocator takes datagrams at {to}; start one with `epochring up`, or name yours \
+             with --to"
         ),
         _ => anyhow::Error::new(error).context(format!("cannot send to {to}")),
     }

@@ -12,7 +12,7 @@ use epochring_service::{files, output};
 
 pub const EXAMPLES: &str = "Examples:
   epochring token secret secret
-  epochring token add ops --role admin --tokens-file tokens > ops.token
+  (umask 077; epochring token add ops --role admin --tokens-file tokens > ops.token)
   epochring up --secret-file secret --tokens-file tokens
   epochring cluster status --token-file ops.token";
 

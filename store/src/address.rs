@@ -36,7 +36,10 @@ pub fn parse_cluster(cluster: &str) -> Result<Vec<String>, StoreError> {
         let cause = format!("this is for a ring of epochring's nodes, and {cluster} is not one");
         return Err(StoreError::Unusable(cause));
     }
-    let hint = |cause| format!("{cause}, s3://bucket/prefix or riak://host:8098");
+    let hint = |cause| match cluster.contains('@') {
+        true => cause,
+        false => format!("{cause}, s3://bucket/prefix or riak://host:8098"),
+    };
     let urls = cluster.split(',').map(|url| http::parse_url(url.trim()).map_err(hint));
     urls.collect::<Result<_, _>>().map_err(StoreError::Unusable)
 }

@@ -35,6 +35,11 @@ pub(super) fn explain(error: DataFusionError, catalog: &Catalog<'_>, written: &W
     let advice = match catalog.event_tables().find(is_empty).map(|table| &table.scope.types) {
         Some(Some(types)) => format!("nothing of the type {} is stored", types.join(" or ")),
         Some(None) => "nothing is stored".into(),
+        None if let Some(advice) = &advice
+            && written.quoted.contains(name) =>
+        {
+            format!("{advice} Text stands in 'single quotes'")
+        }
         None => {
             advice.unwrap_or("DESCRIBE lists the fields, and text stands in 'single quotes'".into())
         }

@@ -27,6 +27,8 @@ pub(super) struct Written {
     pub names: BTreeMap<String, Option<Place>>,
     /// The same for functions, in lower case.
     pub functions: BTreeMap<String, Option<Place>>,
+    /// The names in double quotes, which may have been meant as text.
+    pub quoted: HashSet<String>,
     pub has_wildcard: bool,
     pub selects: usize,
     tables: HashSet<String>,
@@ -237,6 +239,7 @@ impl VisitorMut for Written {
             };
         } else if let Expr::Identifier(name) = expr {
             self.note(name);
+            self.quoted.extend(name.quote_style.map(|_| name.value.clone()));
         } else if let Expr::Function(function) = expr
             && let Some(name) = function.name.0.first().and_then(|part| part.as_ident())
         {

@@ -21,6 +21,7 @@ async fn a_mistake_is_shown_with_its_place_and_the_nearest_names() {
     );
     for (query, cause, column) in [
         ("SELECT Status FROM events", "did you mean status?", 8),
+        ("SELECT n FROM events WHERE type = \"stat\"", "status? Text stands in 'single", 35),
         ("SELECT name FROM events", "did you mean user.name", 8),
         ("SELECT n FROM events WHERE type = 'nil'", "nothing of the type nil", 8),
         ("SELECT * FROM evnets", "did you mean events?", 15),

@@ -58,7 +58,7 @@ pub(crate) fn read_secret(file: Option<&Path>, variable: &str) -> anyhow::Result
         (None, Some(text)) => (variable.to_owned(), text.to_string_lossy().into_owned()),
         (None, None) => return Ok(None),
     };
-    let word = text.trim_start_matches('\u{feff}').trim();
+    let word = text.trim();
     ensure!(!word.is_empty(), "{source} is empty");
     ensure!(is_word(word), "{source} must hold one word of ASCII, and nothing else");
     Ok(Some(word.to_owned()))

@@ -91,6 +91,10 @@ pub fn cause(error: &reqwest::Error) -> String {
              EPOCHRING_TLS_CA"
                 .into()
         }
+        text if text.contains("CaUsedAsEndEntity") => {
+            "its certificate is an authority's own; give it one with basicConstraints=CA:false"
+                .into()
+        }
         text if text.contains("InvalidContentType") => "it takes no TLS; use http://".into(),
         text => text,
     }

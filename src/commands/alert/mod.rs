@@ -4,7 +4,7 @@ mod test;
 
 use epochring_graphs::alert::{Alert, Condition};
 use epochring_graphs::{Catalog, Listed};
-use epochring_service::time;
+use epochring_service::{output, time};
 
 use super::catalog::{self, Target};
 use super::{ClusterFlag, ReportFlags};
@@ -89,8 +89,14 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Add(AddArgs { name, graph, condition, every, webhook, cluster }) => {
             let alert = Alert { webhook, ..condition.alert(graph, every) };
-            let added = Catalog::open(&cluster.cluster)?.add_alert(&name, alert.clone()).await?;
+            let all = Catalog::open(&cluster.cluster)?;
+            let before = all.list::<Alert>().await?.into_iter().find(|it| it.entry.name == name);
+            let added = all.add_alert(&name, alert.clone()).await?;
             catalog::announce(&name, added, &format_args!("{} {alert}", alert.graph));
+            let former = before.and_then(|it| it.entry.definition.webhook);
+            if let Some(host) = former.filter(|_| alert.webhook.is_none()) {
+                output::note(output::printable(&format!("it no longer posts to {host}")));
+            }
             Ok(())
         }
         Command::List(flags) => {

@@ -49,7 +49,7 @@ pub(super) async fn run(flags: ReportFlags) -> anyhow::Result<()> {
             }
         }
     }
-    ensure!(!measured.is_empty(), "no relocator of this cluster answers");
+    ensure!(!measured.is_empty(), "no relocator of this cluster has told its senders' rates");
     let (loads, assignments) = propose(measured);
     if flags.json {
         return output::json(&json!({"relocators": loads, "sources": assignments}));

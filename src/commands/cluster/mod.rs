@@ -118,6 +118,9 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
     let known = ring.members.iter().map(|member| member.url.as_str());
     let cluster = Vec::from_iter([given.as_str()].into_iter().chain(known)).join(",");
     let version = survey.order(given, &change).await?;
+    if matches!(change, Change::Leave { .. }) && ring.members.len() <= 3 {
+        output::note("the ring will have fewer than three nodes, and so fewer than three copies");
+    }
     if flags.no_wait {
         output::note("started; `epochring cluster status` shows how far it has come");
         return Ok(());

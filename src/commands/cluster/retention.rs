@@ -51,11 +51,14 @@ pub(super) async fn run(
             false => output::line(format_args!("Retention: {retention}")),
         };
     }
-    let change = match bucket {
-        Some(bucket) => Change::RetainBucket { bucket, retention },
-        None => Change::Retain { retention, size_cap },
+    let change = match (bucket, retention, size_cap) {
+        (Some(bucket), ..) => Some(Change::RetainBucket { bucket, retention }),
+        (None, None, None) => None,
+        (None, retention, size_cap) => Some(Change::Retain { retention, size_cap }),
     };
-    survey.order(cluster, &change).await?;
+    if let Some(change) = change {
+        survey.order(cluster, &change).await?;
+    }
     let (ring, _) = survey.nodes(cluster).await?;
     if !flags.json {
         return output::line(output::printable(&describe(&ring)));

@@ -31,7 +31,7 @@ pub struct Args {
     #[arg(required = true, value_name = "FILE|URL")]
     sources: Vec<PathBuf>,
 
-    /// The type of every event
+    /// The type of every event. Only --dry-run goes without it
     #[arg(long = "type", value_name = "TYPE", value_parser = parse_type, required_unless_present = "dry_run")]
     kind: Option<String>,
 

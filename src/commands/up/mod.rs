@@ -122,7 +122,7 @@ pub async fn run(
     args.store = settled?;
     let layout = block_in_place(|| Layout::plan(&args, common))?;
     let mut supervisor = Supervisor::new(layout, !args.no_restart);
-    let outcome = stop.run_until_cancelled(serve(&args, &mut supervisor)).await;
+    let outcome = stop.run_until_cancelled(serve(&args, common, &mut supervisor)).await;
     let removed = ClusterFile::remove(&args.dir);
     supervisor.stop().await;
     outcome.unwrap_or(Ok(())).and(removed)
@@ -151,7 +151,11 @@ impl Args {
     }
 }
 
-async fn serve(args: &Args, supervisor: &mut Supervisor) -> anyhow::Result<()> {
+async fn serve(
+    args: &Args,
+    common: &CommonFlags,
+    supervisor: &mut Supervisor,
+) -> anyhow::Result<()> {
     let addresses = supervisor.start().await?;
     let is_ring = epochring_store::is_ring(&addresses.cluster);
     if is_ring && (args.retention.is_some() || args.size_cap.is_some()) {
@@ -163,7 +167,7 @@ async fn serve(args: &Args, supervisor: &mut Supervisor) -> anyhow::Result<()> {
     }
     addresses.write(&args.dir)?;
     if tracing::enabled!(Level::INFO) {
-        output::note(welcome(args, &addresses));
+        output::note(welcome(args, common, &addresses));
     }
     tokio::select! {
         outcome = supervisor.watch(&args.dir) => outcome,
@@ -171,16 +175,19 @@ async fn serve(args: &Args, supervisor: &mut Supervisor) -> anyhow::Result<()> {
     }
 }
 
-fn welcome(args: &Args, addresses: &ClusterFile) -> String {
+fn welcome(args: &Args, common: &CommonFlags, addresses: &ClusterFile) -> String {
     let program = shell_word(&std::env::args_os().next().unwrap_or_default().to_string_lossy());
     let first_node = addresses.cluster.split(',').next().unwrap_or_default();
     let is_default = first_node == epochring_store::DEFAULT_CLUSTER
         && std::env::var_os("EPOCHRING_CLUSTER").is_none();
-    let flag = match &args.store {
+    let mut flag = match &args.store {
         Some(store) => format!(" --store {}", shell_word(store)),
         None if is_default => String::new(),
         None => format!(" --cluster {first_node}"),
     };
+    if let Some(authority) = &common.client.tls_ca {
+        flag += &format!(" --tls-ca {}", shell_word(&authority.to_string_lossy()));
+    }
     let send = format!(r#"echo '{{"type":"hello","n":1}}' | {program} send"#);
     let (traffic, commands) = if args.demo {
         let add = format!("{program} substream add slow --jq 'select(.ms > 500) | {{path, ms}}'");

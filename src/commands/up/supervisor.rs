@@ -137,6 +137,9 @@ async fn await_status<T: serde::de::DeserializeOwned>(
         }
         match survey.status(&child.port.url()).await {
             Health::Up(status) if is_ready(&status) => return Ok(status),
+            Health::Down { error } if error.contains("certificate") => {
+                bail!("cannot call {} at {}: {error}", child.name, child.port.url())
+            }
             _ => sleep(EAGER_POLL).await,
         }
     }

@@ -33,6 +33,7 @@ async fn each_command_works_with_its_role_and_names_the_one_that_it_lacks() {
         ("read", "cursor remove c"),
         ("read", "cluster status"),
         ("read", "cluster balance"),
+        ("read", "cluster retention"),
         ("admin", "cluster retention 5d"),
         ("admin", "cluster repair"),
         ("admin", "sink remove k"),

@@ -1,6 +1,7 @@
 //! TLS on every port and in every client, under a private authority.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::sync::{Arc, Mutex};
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
@@ -151,6 +152,23 @@ async fn the_main_job_runs_over_tls_and_each_wrong_client_is_told_why() {
     cluster.stop().await;
     cluster.resume().await;
     assert_eq!(numbers(&cluster.order("read").await), [1, 2, 3]);
+}
+
+#[tokio::test]
+async fn up_says_at_once_why_it_does_not_trust_its_own_certificate() {
+    let authority = Authority::new();
+    let (flags, dir) = (authority.flags(), format!("--dir={}", authority.path("data")));
+    let complaint = async |flags: &[String]| {
+        let mut up = epochring(&["up", "--free-ports", "--nodes=1", "--log=error", &dir]);
+        run(up.args(flags), b"").await.complaint().to_owned()
+    };
+    assert!(complaint(&flags[1..]).await.contains("name that with --tls-ca"));
+
+    let with_mark = |pem: String| format!("\u{feff}{}", pem.replace('\n', "\r\n"));
+    fs::write(authority.path("cert"), with_mark(authority.issuer.pem())).unwrap();
+    fs::write(authority.path("key"), with_mark(authority.issuer.key().serialize_pem())).unwrap();
+    assert!(complaint(&flags).await.contains("is an authority's own"));
+    assert_eq!(fs::metadata(authority.path("data")).unwrap().mode() & 0o7, 0);
 }
 
 #[tokio::test]
