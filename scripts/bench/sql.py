@@ -13,6 +13,7 @@ import time
 import urllib.request
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ START = 1_700_002_800
 HOUR, DAY = 3600, 86_400
 HOSTS = 50_000
 FILES = 12
+MEMORY_RUNS = 5
 
 ACCESS_COLUMNS = """{epoch: BIGINT, host: VARCHAR, method: VARCHAR, path: VARCHAR,
     status: BIGINT, bytes: BIGINT, referrer: VARCHAR, user_agent: VARCHAR}"""
@@ -90,8 +92,11 @@ class Bench:
     def peak_mib(self, query: str) -> float:
         """By GNU time, since a child of this process would start with its peak."""
         command = ["/usr/bin/time", "--format=%M", *self.cluster.command("sql", query)]
-        done = subprocess.run(command, capture_output=True, text=True, check=True)
-        return int(done.stderr.split()[-1]) / 1024
+        runs = (
+            subprocess.run(command, capture_output=True, text=True, check=True)
+            for _ in range(MEMORY_RUNS)
+        )
+        return statistics.median(int(done.stderr.split()[-1]) for done in runs) / 1024
 
 
 def timed(runs: int, *systems: Callable[[], Rows]) -> tuple[list[float], Rows]:
@@ -153,6 +158,24 @@ def compare_one(bench: Bench, name: str, text: str, parquet: str, lines: str) ->
     )
 
 
+def compare_ranges(bench: Bench, hours: int) -> None:
+    """The hour is stored again for each that follows."""
+    home = bench.cluster.home
+    for hour in range(1, hours):
+        later = f"SELECT * REPLACE (epoch + {hour * HOUR} AS epoch) FROM '{home}/events.parquet'"
+        path = home / f"hour-{hour}.json.zst"
+        bench.duck.sql(f"COPY ({later}) TO '{path}' (FORMAT json)")
+        bench.cluster.run("import", str(path), "--type=access", "--time-field=epoch")
+        path.unlink()
+    print(f"| query | {hours} hours, against one | memory of both |")
+    for name, text in QUERIES.items():
+        long, short = (text.format(until=START + HOUR * count) for count in (hours, 1))
+        (slow,), _ = timed(3, partial(bench.ask, long))
+        (quick,), _ = timed(bench.runs, partial(bench.ask, short))
+        memory = f"{bench.peak_mib(long):.0f} and {bench.peak_mib(short):.0f} MiB"
+        print(f"| {name} | {slow:.2f} s: {slow / quick:.1f} times | {memory} |", flush=True)
+
+
 def store_jobs(bench: Bench, count: int) -> None:
     """The real records over again, each with a new id, in an order that no range can prune by."""
     path, table = bench.cluster.home / "jobs.json", bench.data / "csv/slurm_jobs.csv"
@@ -191,6 +214,7 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="the folder of public data")
     parser.add_argument("--binary", default="target/release/epochring")
     parser.add_argument("--events", type=int, default=10_000_000)
+    parser.add_argument("--hours", type=int, default=10, help="of the long range")
     parser.add_argument("--jobs", type=int, default=500_000)
     parser.add_argument("--runs", type=int, default=7)
     parser.add_argument("--seconds", type=int, default=10, help="of each load of lookups")
@@ -200,6 +224,7 @@ def main() -> None:
         bench = Bench(cluster, duck, args.data, args.runs)
         store_requests(bench, args.events)
         compare(bench)
+        compare_ranges(bench, args.hours)
     with clusters.start(binary) as cluster, duckdb.connect() as duck:
         bench = Bench(cluster, duck, args.data, args.runs)
         store_jobs(bench, args.jobs)
