@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::slice;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use epochring_blob::ChunkKey;
 use epochring_service::lock;
@@ -13,6 +14,7 @@ use epochring_store::{Put, StoreError};
 use epochring_substreams::{History, Input, Outcome, Priority, Shed, ShedReason, Usage, Worker};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 
 use crate::fetch::Task;
 use crate::shared::Shared;
@@ -23,6 +25,10 @@ const POOL_SHARES: usize = 4;
 
 /// So many chunks of an earlier version still get their turn before a new one.
 const OUTDATED_ORDERS_MAX: usize = 8;
+
+/// A burst starts workers, and all but one of them end once they have been idle for this long.
+const IDLE_MAX: Duration = Duration::from_secs(15);
+const IDLE_LOOK: Duration = Duration::from_secs(5);
 
 /// One substream to run on one chunk. The chunk is fetched again when its turn comes.
 pub(crate) struct Order {
@@ -54,14 +60,22 @@ struct Queue {
     turn: u64,
 }
 
+/// A run's substream, whether it was taken for long, and its worker.
+type Ended = (String, bool, Option<Worker>);
+
+enum Event {
+    Ordered(Order),
+    Ended(Ended),
+}
+
 pub(crate) struct Pool {
     shared: Arc<Shared>,
     results: mpsc::Sender<Put>,
     size: usize,
     queues: BTreeMap<String, Queue>,
-    idle: Vec<Worker>,
-    /// Each gives back its substream's name, whether it was taken for long, and its worker.
-    running: JoinSet<(String, bool, Option<Worker>)>,
+    /// Each with the end of its last run, in that order.
+    idle: Vec<(Instant, Worker)>,
+    running: JoinSet<Ended>,
     long_runs: usize,
     turns: u64,
 }
@@ -74,20 +88,36 @@ impl Pool {
 
     pub async fn run(mut self, mut orders: mpsc::Receiver<Order>) {
         loop {
-            let name = tokio::select! {
-                Some(order) = orders.recv() => self.admit(order).await,
-                Some(ended) = self.running.join_next() => {
-                    let (name, is_long, worker) = ended.expect("a run does not panic");
+            self.end_spare_workers();
+            let name = match timeout(IDLE_LOOK, self.next_event(&mut orders)).await {
+                Ok(Some(Event::Ordered(order))) => self.admit(order).await,
+                Ok(Some(Event::Ended((name, is_long, worker)))) => {
                     self.long_runs -= usize::from(is_long);
-                    self.idle.extend(worker);
+                    self.idle.extend(worker.map(|worker| (Instant::now(), worker)));
                     self.queues.entry(name.clone()).or_default().running -= 1;
                     name
                 }
-                else => return,
+                Ok(None) => return,
+                Err(_) => continue,
             };
             self.review(&name).await;
             while self.start_next() {}
         }
+    }
+
+    async fn next_event(&mut self, orders: &mut mpsc::Receiver<Order>) -> Option<Event> {
+        tokio::select! {
+            Some(order) = orders.recv() => Some(Event::Ordered(order)),
+            Some(ended) = self.running.join_next() => {
+                Some(Event::Ended(ended.expect("a run does not panic")))
+            }
+            else => None,
+        }
+    }
+
+    fn end_spare_workers(&mut self) {
+        let spare = self.idle.partition_point(|(since, _)| since.elapsed() > IDLE_MAX);
+        self.idle.drain(..spare.min(self.idle.len().saturating_sub(1)));
     }
 
     async fn admit(&mut self, order: Order) -> String {
@@ -157,7 +187,8 @@ impl Pool {
         (queue.turn, queue.running) = (self.turns, queue.running + 1);
         shared.account(name, |account| account.stats.waiting = queue.waiting.len() as u64);
 
-        let (shared, results, mut worker) = (shared.clone(), self.results.clone(), self.idle.pop());
+        let (shared, results) = (shared.clone(), self.results.clone());
+        let mut worker = self.idle.pop().map(|(_, worker)| worker);
         self.running.spawn(async move {
             match compute(&shared, &order, &mut worker).await {
                 Ok(_) if order.is_overtaken(&shared) => {}

@@ -7,7 +7,7 @@ use std::pin::Pin;
 use tokio_util::sync::CancellationToken;
 
 use crate::access::{ClientFlags, Credentials};
-use crate::{settings, shutdown};
+use crate::{memory, settings, shutdown};
 
 const LOG_VARIABLE: &str = "EPOCHRING_LOG";
 
@@ -79,6 +79,7 @@ impl<T: clap::Args> Daemon<T> {
         if self.stop_with_stdin {
             shutdown::on_end_of_stdin(&stop);
         }
+        memory::trim_now_and_then()?;
         role(self.settings, stop).await
     }
 }

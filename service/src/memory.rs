@@ -20,3 +20,17 @@ pub fn keep_freed_buffers() {
         unsafe { libc::mallopt(setting, value) };
     }
 }
+
+/// Returns free pages to the kernel once a minute, so that a burst's peak does not stay for good.
+#[allow(unsafe_code, reason = "a call into the C library that nothing wraps")]
+pub(crate) fn trim_now_and_then() -> std::io::Result<()> {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    std::thread::Builder::new().name("trimmer".into()).spawn(|| {
+        loop {
+            std::thread::sleep(std::time::Duration::from_secs(60));
+            // SAFETY: it takes an integer, and the allocator's own locks.
+            unsafe { libc::malloc_trim(0) };
+        }
+    })?;
+    Ok(())
+}

@@ -155,12 +155,7 @@ async fn a_busy_worker_has_an_empty_environment_and_ends_with_its_companion() {
     cluster.add_substream("loop", LOOP, &[]).await;
     cluster.relocator.store(&["{}"]).await;
     let companion = cluster.pids("companion")[0];
-    let is_apart = |pid: &u32| {
-        let arguments = std::fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default();
-        arguments.ends_with(b"\x0014\0")
-    };
-    let busy =
-        eventually("it runs apart", async || children_of(companion).into_iter().find(is_apart));
+    let busy = eventually("it runs apart", async || workers_apart(companion).pop());
     assert_eq!(std::fs::read(format!("/proc/{}/environ", busy.await)).unwrap(), b"");
 
     let workers = children_of(companion);
@@ -169,4 +164,34 @@ async fn a_busy_worker_has_an_empty_environment_and_ends_with_its_companion() {
         (!workers.iter().any(|&pid| is_alive(pid))).then_some(())
     })
     .await;
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn the_workers_that_a_burst_has_started_end_but_for_one() {
+    let limits =
+        [("EPOCHRING_COMPANION_CPU_LIMIT", "5m"), ("EPOCHRING_COMPANION_TIME_LIMIT", "5m")];
+    let cluster = Cluster::start_with(&["--nodes=1"], &limits).await;
+    for name in ["a", "b", "c"] {
+        cluster.add_substream(name, "last(range(5000000))", &[]).await;
+    }
+    cluster.relocator.store(&["{}"]).await;
+    let companion = cluster.pids("companion")[0];
+    let count = || workers_apart(companion).len();
+    eventually("several run apart", async || (count() > 1).then_some(())).await;
+    for name in ["a", "b", "c"] {
+        let results = cluster.order(&format!("read --substream {name} --fallback wait")).await;
+        assert_eq!(results, ["4999999"]);
+    }
+    eventually("one is left", async || (count() == 1).then_some(())).await;
+}
+
+/// They are told their niceness last.
+#[cfg(target_os = "linux")]
+fn workers_apart(companion: u32) -> Vec<u32> {
+    let is_apart = |pid: &u32| {
+        let arguments = std::fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default();
+        arguments.ends_with(b"\x0014\0")
+    };
+    children_of(companion).into_iter().filter(is_apart).collect()
 }
