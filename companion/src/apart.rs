@@ -65,7 +65,7 @@ type Ended = (String, bool, Option<Worker>);
 
 enum Event {
     Ordered(Order),
-    Ended(Ended),
+    Ended(Box<Ended>),
 }
 
 pub(crate) struct Pool {
@@ -91,7 +91,8 @@ impl Pool {
             self.end_spare_workers();
             let name = match timeout(IDLE_LOOK, self.next_event(&mut orders)).await {
                 Ok(Some(Event::Ordered(order))) => self.admit(order).await,
-                Ok(Some(Event::Ended((name, is_long, worker)))) => {
+                Ok(Some(Event::Ended(ended))) => {
+                    let (name, is_long, worker) = *ended;
                     self.long_runs -= usize::from(is_long);
                     self.idle.extend(worker.map(|worker| (Instant::now(), worker)));
                     self.queues.entry(name.clone()).or_default().running -= 1;
@@ -109,7 +110,7 @@ impl Pool {
         tokio::select! {
             Some(order) = orders.recv() => Some(Event::Ordered(order)),
             Some(ended) = self.running.join_next() => {
-                Some(Event::Ended(ended.expect("a run does not panic")))
+                Some(Event::Ended(ended.expect("a run does not panic").into()))
             }
             else => None,
         }
