@@ -47,7 +47,7 @@ async fn serve(config: NodeConfig, stop: CancellationToken) -> anyhow::Result<()
     let _lock = block_in_place(|| files::lock_folder(&config.dir))?;
     let unusable = || format!("cannot open the data in {}", config.dir.display());
     let saved = block_in_place(|| Membership::read(&config))?;
-    let disk = block_in_place(|| Disk::open(&config.dir, config.segment_size.as_u64()));
+    let disk = block_in_place(|| Disk::open(&config.dir, chores::first_segment_bytes(&config)));
     let disk = disk.with_context(unusable)?;
     let listener = Listener::bind(config.listen, "--listen", &gate).await?;
     let bound = listener.address();

@@ -76,15 +76,27 @@ async fn the_size_cap_takes_the_oldest_on_every_node_and_repair_brings_none_back
     nodes[0].run(&["cluster", "repair"]).await.lines();
     let kept = nodes[2].readable(&keys).await;
     assert!((30..40).contains(&kept.len()) && keys.ends_with(&kept), "{kept:?}");
+    // A value that is gone may stay in a file that it shares with a newer one, within the cap.
     for node in &nodes {
-        eventually("the oldest are gone", async || {
-            node.on_disk(&keys[..70]).is_empty().then_some(())
+        eventually("its files hold the newest, and no more than the cap", async || {
+            let held = node.on_disk(&keys);
+            (held.len() < 40 && held.ends_with(&keys[90..])).then_some(())
         })
         .await;
     }
     assert!(nodes[2].run(&["read"]).await.stderr.contains("gone to the size cap"));
     let lifted = nodes[1].run(&["cluster", "retention", "--size-cap=none", "--json"]).await.json();
     assert!(lifted["size_cap"].is_null() && lifted["horizon"]["is_capped"] == true, "{lifted}");
+}
+
+#[tokio::test]
+async fn the_two_copies_of_a_rewrite_count_once_against_the_cap() {
+    let (node, keys) = (Node::started("n", &["--repair-rate=1MB"]).await, keys("k", 64));
+    node.fill(&keys, 100_000).await;
+    node.run(&["cluster", "retention", "--size-cap=4MB"]).await.lines();
+    node.until("its segment is rewritten", |status| status.work.segments_rewritten > 0).await;
+    // Nine tenths of the cap, in sixteenths of the one segment.
+    assert_eq!(node.readable(&keys).await, keys[32..]);
 }
 
 #[tokio::test]

@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, Instant};
 
 use epochring_service::log::Sampler;
@@ -69,8 +69,8 @@ async fn step(node: &Arc<Node>, recheck_at: &mut HashMap<u64, Instant>) -> Resul
             && !extent.is_gone(&cutoff)
             && (is_cut(part) || !expires_soon(&extent, &cutoff))
     });
-    let is_small =
-        |part: &Part| part.extent().bytes < SMALL_BYTES.min(segment_bytes(node, &view) / 4);
+    let small_bytes = SMALL_BYTES.min(segment_bytes(&node.config, size_cap(&view)) / 4);
+    let is_small = |part: &Part| part.extent().bytes < small_bytes;
     let is_cluttered = parts.iter().filter(|part| is_small(part)).count() > SMALL_SEGMENTS_MAX;
 
     let due_at = |part: &Arc<Part>| {
@@ -99,7 +99,12 @@ async fn step(node: &Arc<Node>, recheck_at: &mut HashMap<u64, Instant>) -> Resul
     if let Some(entries) = node.on_disk(judge).await?
         && node.chores.walking.try_write().is_ok()
     {
-        rewrite(node, part, entries).await?;
+        part.is_being_rewritten.store(true, SeqCst);
+        // Holding the part would keep its file from expiry.
+        let marked = Arc::downgrade(&part);
+        rewrite(node, part, entries).await.inspect_err(|_| {
+            marked.upgrade().inspect(|part| part.is_being_rewritten.store(false, SeqCst));
+        })?;
     }
     Ok(true)
 }

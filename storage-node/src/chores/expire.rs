@@ -1,11 +1,12 @@
 //! Unlinks the segments that have expired, and keeps the node under its size cap.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use epochring_service::log::Sampler;
 
+use crate::NodeConfig;
 use crate::disk::{AgeSlice, Part};
 use crate::error::NodeError;
 use crate::node::Node;
@@ -40,9 +41,14 @@ pub(super) fn size_cap(view: &View) -> Option<u64> {
     view.ring.policy.size_cap.bytes.map(|cap| cap.saturating_mul(weight.into()))
 }
 
-pub(super) fn segment_bytes(node: &Node, view: &View) -> u64 {
-    let for_cap = size_cap(view).map_or(u64::MAX, |cap| cap / SEGMENTS_PER_CAP);
-    node.config.segment_size.as_u64().min(for_cap)
+pub(super) fn segment_bytes(config: &NodeConfig, cap: Option<u64>) -> u64 {
+    config.segment_size.as_u64().min(cap.map_or(u64::MAX, |cap| cap / SEGMENTS_PER_CAP))
+}
+
+/// By the flags, for the writes that come before the ring's own cap is looked at.
+pub(crate) fn first_segment_bytes(config: &NodeConfig) -> u64 {
+    let cap = config.size_cap.and_then(|cap| cap.bytes);
+    segment_bytes(config, cap.map(|cap| cap.saturating_mul(config.weight.into())))
 }
 
 async fn step(node: &Arc<Node>) -> Result<(), NodeError> {
@@ -51,7 +57,7 @@ async fn step(node: &Arc<Node>) -> Result<(), NodeError> {
     let Some(view) = node.membership.view().ok().filter(|_| node.clock.is_agreed()) else {
         return Ok(());
     };
-    node.disk.set_segment_bytes(segment_bytes(node, &view));
+    node.disk.set_segment_bytes(segment_bytes(&node.config, size_cap(&view)));
     // Indexes take their share of the cap, and go with the segments that they belong to.
     let share = bytes as f64 / (bytes + node.search.file_bytes.load(Relaxed)).max(1) as f64;
     let cap = size_cap(&view).map(|cap| (cap as f64 * share) as u64);
@@ -86,18 +92,20 @@ async fn step(node: &Arc<Node>) -> Result<(), NodeError> {
 async fn raise_low_water(node: &Arc<Node>, view: Arc<View>, cap: u64) -> Result<(), NodeError> {
     let low_water = node.cutoff().low_water;
     let survey = move |node: &Node| {
-        let (mut ages, mut bytes) = (Vec::new(), 0);
+        let (parts, mut counted) = (node.disk.parts(), Vec::new());
         // What it holds for others will go anyway, and must not cost the cluster its history.
-        for part in node.disk.parts().iter() {
+        for part in parts.iter() {
             let strays = node.chores.summaries.with(node, &view, part, |of| of.stray_bytes)?;
             let listed = part.extent().listed_bytes;
             let owned = listed.saturating_sub(strays);
             let share =
                 |slice: AgeSlice| AgeSlice { bytes: slice.bytes * owned / listed.max(1), ..slice };
-            ages.extend(part.ages().into_iter().map(share));
-            bytes += owned;
+            counted.push((part, owned, Vec::from_iter(part.ages().into_iter().map(share))));
         }
-        Ok(mark_for(ages, bytes, cap))
+        // Nor must a rewrite's two copies. Asked last, since one may have begun meanwhile.
+        counted.retain(|(part, ..)| !part.is_being_rewritten.load(SeqCst));
+        let bytes = counted.iter().map(|(_, owned, _)| owned).sum();
+        Ok(mark_for(counted.into_iter().flat_map(|(.., ages)| ages).collect(), bytes, cap))
     };
     // Never beyond now, or a record from a wrong clock would take the writes to come with it.
     let now = (node.clock.earliest().as_micros() as u64).saturating_mul(VERSIONS_PER_MICROSECOND);

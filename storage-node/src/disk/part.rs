@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::extent::{AgeSlice, Extent, age_slices};
@@ -22,6 +22,8 @@ pub(super) enum Index {
 pub(crate) struct Part {
     /// A segment gets a new part, with a new edition, whenever its index is replaced.
     pub edition: u64,
+    /// Set while what is needed of it is copied to a newer segment.
+    pub is_being_rewritten: AtomicBool,
     pub(super) segment: Arc<Segment>,
     pub(super) index: Index,
 }
@@ -29,7 +31,8 @@ pub(crate) struct Part {
 impl Part {
     pub(super) fn new(segment: Arc<Segment>, index: Index) -> Arc<Self> {
         static EDITIONS: AtomicU64 = AtomicU64::new(0);
-        Arc::new(Self { edition: EDITIONS.fetch_add(1, Relaxed), segment, index })
+        let edition = EDITIONS.fetch_add(1, Relaxed);
+        Arc::new(Self { edition, is_being_rewritten: false.into(), segment, index })
     }
 
     pub fn number(&self) -> u64 {
