@@ -98,7 +98,7 @@ pub struct Table<'a> {
     outlines: HashMap<Vec<String>, Rc<Values>>,
     /// By column.
     assembled: HashMap<usize, Rc<Values>>,
-    /// The only events that are still read, once it has been narrowed.
+    /// The only events that are still read, in rising order, once it has been narrowed.
     wanted: Option<Vec<u32>>,
 }
 
@@ -131,7 +131,10 @@ impl<'a> Table<'a> {
 
     /// Says that only these events are read from now on. The others may then seem to lack a path.
     pub fn narrow(&mut self, events: &[u32]) {
-        self.wanted = Some(events.to_vec());
+        let mut wanted = events.to_vec();
+        wanted.retain(|&event| (event as usize) < self.events);
+        wanted.sort_unstable();
+        self.wanted = Some(wanted);
     }
 
     /// How many bytes of columns it has had to decompress.
@@ -198,10 +201,17 @@ fn from_column(
         return Ok(Values::absent(Bytes::new(), events));
     };
     let shapes = columns.column(parent_id)?;
-    let column = match wanted {
-        Some(events) => columns.column_for(id, events)?,
-        None => columns.column(id)?,
-    };
+    if let Some(wanted) = wanted
+        && let Some(column) = columns.column_of(id, wanted)?
+    {
+        let mut values = Values::absent(column.bytes.clone(), events);
+        values.spans.reserve(wanted.len());
+        for (&event, &code) in wanted.iter().zip(&column.codes) {
+            values.set(event as usize, column.span(code as usize));
+        }
+        return Ok(values);
+    }
+    let column = columns.column(id)?;
     let has_it = |entry| shapes.shape(entry).is_some_and(|members| members.contains(&id));
     let has_it = Vec::from_iter((0..shapes.entries()).map(has_it));
     let holders = parent.holders().filter(|&event| has_it[parent.code(event) - 1]);

@@ -3,19 +3,15 @@
 //! A checksum does not show that the writer was sound, so every count and place is checked, and
 //! all that is decoded together may not exceed the size that the chunk states.
 
-use std::hint::select_unpredictable;
 use std::ops::Range;
 use std::rc::Rc;
 
 use bytes::Bytes;
 
 use super::blocks::BlockReader;
-use super::directory::{
-    CODE_FIRST_PLACE, CODE_NEXT_ENTRY, CODE_SAME_AGAIN, Directory, Listing,
-    PLAINLY_CODED_ENTRIES_MAX, Spelled,
-};
+use super::directory::{Directory, Listing, Spelled};
 use super::numbers::unzigzag;
-use super::{COLUMNS_MAX, ROOT, SPREAD_DEPTH_MAX, Summary, malformed};
+use super::{COLUMNS_MAX, ROOT, SPREAD_DEPTH_MAX, Summary, codes, malformed};
 use crate::envelope::Fields;
 use crate::msgpack::{Reader, Token};
 use crate::{ChunkHeader, FormatError};
@@ -152,16 +148,14 @@ impl<'a> Columns<'a> {
         Ok(self.decoded[id].insert(Rc::new(column)).clone())
     }
 
-    /// The same for a reader of a few events. Entries that only the others have may be empty.
-    pub fn column_for(&mut self, id: usize, events: &[u32]) -> Result<Rc<Column>, FormatError> {
-        let Listing { summary, entries, spelled, is_spread, .. } = &self.listings[id];
-        let is_worth_it = spelled.is_some() && 2 * events.len() < *entries as usize;
+    /// A column with the values of only some events, which are in rising order. There is none
+    /// where the whole column costs as little.
+    pub fn column_of(&mut self, id: usize, events: &[u32]) -> Result<Option<Column>, FormatError> {
+        let Listing { summary, entries, is_spread, .. } = &self.listings[id];
+        let is_worth_it = 2 * events.len() < *entries as usize && self.decoded[id].is_none();
         // Only where every event has a value is an event's number that of its value.
         let is_whole = summary.values == self.listings[ROOT].summary.values;
-        match is_worth_it && is_whole && !is_spread && self.decoded[id].is_none() {
-            true => self.decode(id, Some(events)).map(Rc::new),
-            false => self.column(id),
-        }
+        (is_worth_it && is_whole && !is_spread).then(|| self.decode(id, Some(events))).transpose()
     }
 
     fn decode(&mut self, id: usize, wanted: Option<&[u32]>) -> Result<Column, FormatError> {
@@ -170,9 +164,12 @@ impl<'a> Columns<'a> {
         if values as u64 > self.bytes_left || entries > values {
             return Err(too_large());
         }
-        let codes = match &listing.codes {
-            Some(codes) => places(codes.read(values, &mut self.blocks)?, entries),
-            None => (0..values as u32).collect(),
+        let stored = listing.codes.as_ref().map(|codes| codes.open(values, &mut self.blocks));
+        let codes = match (stored.transpose()?, wanted) {
+            (Some(stored), Some(wanted)) => codes::places_at(&stored, entries, wanted),
+            (Some(stored), None) => codes::places(&stored, entries),
+            (None, Some(wanted)) => wanted.to_vec(),
+            (None, None) => (0..values as u32).collect(),
         };
         // A fold without an early exit, so that it compiles to vector instructions.
         if codes.iter().fold(false, |is_beyond, &code| is_beyond | (code >= listing.entries)) {
@@ -181,10 +178,11 @@ impl<'a> Columns<'a> {
         let literals = self.blocks.part(&listing.literals)?;
         let (bytes, bounds) = match &listing.spelled {
             Some(spelled) => {
-                let numbers = spelled.numbers.read(entries, &mut self.blocks)?;
+                let numbers = spelled.numbers.open(entries, &mut self.blocks)?.all();
                 let mut is_wanted = vec![wanted.is_none(); entries];
-                let used = wanted.into_iter().flatten().filter_map(|&at| codes.get(at as usize));
-                used.for_each(|&code| is_wanted[code as usize] = true);
+                if wanted.is_some() {
+                    codes.iter().for_each(|&code| is_wanted[code as usize] = true);
+                }
                 spell(spelled, (&numbers, &is_wanted), &literals, self.bytes_left)?
             }
             None => bounds(&literals, entries).map(|bounds| (literals, bounds))?,
@@ -274,19 +272,6 @@ fn spell(
         *end = out.len() as u32;
     }
     Ok((out.into(), bounds))
-}
-
-fn places(mut codes: Vec<u32>, entries: usize) -> Vec<u32> {
-    if entries > PLAINLY_CODED_ENTRIES_MAX {
-        let (mut last, mut next) = (u32::MAX, 0);
-        for code in &mut codes {
-            let (is_next, place) = (*code == CODE_NEXT_ENTRY, code.wrapping_sub(CODE_FIRST_PLACE));
-            let fresh = select_unpredictable(is_next, next, place);
-            last = select_unpredictable(*code == CODE_SAME_AGAIN, last, fresh);
-            (*code, next) = (last, next + u32::from(is_next));
-        }
-    }
-    codes
 }
 
 fn bounds(bytes: &[u8], entries: usize) -> Result<Vec<u32>, FormatError> {

@@ -15,14 +15,6 @@ use crate::{Codec, Compressor, FormatError};
 /// Holds the most columns, each with the longest key and the most parts.
 const DIRECTORY_BYTES_MAX: usize = COLUMNS_MAX << 10;
 
-/// Up to this many entries a code is an entry's place, which packs into half a byte or less.
-pub(super) const PLAINLY_CODED_ENTRIES_MAX: usize = 16;
-
-/// With more entries, these two codes come before the places. They are by far the commonest.
-pub(super) const CODE_NEXT_ENTRY: u32 = 0;
-pub(super) const CODE_SAME_AGAIN: u32 = 1;
-pub(super) const CODE_FIRST_PLACE: u32 = 2;
-
 #[derive(Debug, Serialize)]
 pub(super) struct Directory {
     pub blocks: Vec<BlockSize>,

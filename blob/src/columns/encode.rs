@@ -7,14 +7,11 @@ use memchr::memmem;
 
 use super::blocks::{BlockWriter, OWN_BLOCK_BYTES_MIN, Part};
 use super::dictionary::Dictionary;
-use super::directory::{
-    CODE_FIRST_PLACE, CODE_NEXT_ENTRY, CODE_SAME_AGAIN, Directory, Listing,
-    PLAINLY_CODED_ENTRIES_MAX, Spelled,
-};
+use super::directory::{Directory, Listing, Spelled};
 use super::numbers::{Numbers, bit_length, zigzag};
 use super::shred::{Draft, shred};
 use super::spelling::Spelling;
-use super::{ROOT, Summary};
+use super::{ROOT, Summary, codes};
 use crate::Compressor;
 use crate::msgpack::{Reader, Token};
 
@@ -66,7 +63,7 @@ impl<'a> Encoder<'a> {
     fn listing(&mut self, draft: &'a Draft<'a>, parent: usize) -> Listing {
         let Dictionary { entries, codes, .. } = &draft.values;
         let repeats = codes.len() - entries.len();
-        let stored_codes = stored_codes(codes, entries.len());
+        let stored_codes = codes::of_places(codes, entries.len());
         let mut is_coded = repeats > codes.len() / 8;
         let mut series = Spelling::of(entries).map(|(spelling, speller)| {
             (spelling, Series::of(entries.iter().map(|entry| speller.number(entry)).collect()))
@@ -127,20 +124,6 @@ fn are_related(one: &Dictionary<'_>, other: &Dictionary<'_>) -> bool {
     };
     count == other.codes.len()
         && (0..RELATIVE_SAMPLES).filter(overlaps).count() > RELATIVE_SAMPLES / 2
-}
-
-fn stored_codes(codes: &[u32], entries: usize) -> Vec<u32> {
-    if entries <= PLAINLY_CODED_ENTRIES_MAX {
-        return codes.to_vec();
-    }
-    let (mut last, mut next) = (u32::MAX, 0);
-    let stored = |&code: &u32| {
-        let known = if code == last { CODE_SAME_AGAIN } else { CODE_FIRST_PLACE + code };
-        let stored = if code == next { CODE_NEXT_ENTRY } else { known };
-        (last, next) = (code, next + u32::from(code == next));
-        stored
-    };
-    codes.iter().map(stored).collect()
 }
 
 /// About what a number comes to once it is compressed among others of its kind.

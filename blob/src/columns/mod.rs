@@ -6,12 +6,13 @@
 //! maps are whole. Arrays always are. The bytes of the events come back exactly.
 //!
 //! ```text
-//! write: shred -> dictionary -> encode (spelling, numbers) -> blocks, directory
+//! write: shred -> dictionary -> encode (codes, spelling, numbers) -> blocks, directory
 //! read:  directory -> blocks -> decode -> assemble
 //! ```
 
 mod assemble;
 mod blocks;
+mod codes;
 mod decode;
 mod dictionary;
 mod directory;

@@ -3,8 +3,10 @@
 //! Narrow ones are packed into bytes. Wide ones are cut into planes, the lowest byte of each and
 //! then the next, since the bytes of one plane are alike and compress well.
 
-use std::ops::{BitOrAssign, Shl};
+use std::marker::PhantomData;
+use std::ops::{BitOrAssign, Range, Shl};
 
+use bytes::Bytes;
 use serde::{Serialize, Serializer};
 
 use super::blocks::{BlockReader, BlockWriter, Part};
@@ -60,35 +62,77 @@ impl Numbers {
         Self::new(bits as u8, planes).expect("64 bits make eight planes")
     }
 
-    pub fn read<N>(&self, count: usize, blocks: &mut BlockReader<'_>) -> Result<Vec<N>, FormatError>
-    where
-        N: Copy + From<u8> + BitOrAssign + Shl<usize, Output = N>,
-    {
+    /// Unpacks the planes of `count` numbers that fit an `N`.
+    pub fn open<N>(
+        &self,
+        count: usize,
+        blocks: &mut BlockReader<'_>,
+    ) -> Result<Planes<N>, FormatError> {
         let (bits, planes) = (usize::from(self.bits), self.planes().len());
         if !matches!((bits, planes), (1 | 2 | 4, ..=1) | (8, _)) || planes > size_of::<N>() {
             return Err(malformed("numbers have no such width"));
         }
-        let mut plane = |part| match blocks.part(part)? {
+        let plane = |part| match blocks.part(part)? {
             bytes if bytes.len() == (count * bits).div_ceil(8) => Ok(bytes),
             _ => Err(malformed("a run of numbers has the wrong length")),
         };
-        let Some((lowest, higher)) = self.planes().split_first() else {
-            return Ok(vec![0.into(); count]);
+        let planes = self.planes().iter().map(plane).collect::<Result<_, _>>()?;
+        Ok(Planes { count, bits, planes, number: PhantomData })
+    }
+}
+
+/// A run of numbers, unpacked but not yet put together.
+pub(super) struct Planes<N> {
+    count: usize,
+    bits: usize,
+    planes: Vec<Bytes>,
+    number: PhantomData<N>,
+}
+
+impl<N: Copy + PartialEq + From<u8> + BitOrAssign + Shl<usize, Output = N>> Planes<N> {
+    pub fn all(&self) -> Vec<N> {
+        let Some((lowest, higher)) = self.planes.split_first() else {
+            return vec![0.into(); self.count];
         };
-        let mut numbers = match bits {
-            1 => unpack::<N, 8>(&plane(lowest)?),
-            2 => unpack::<N, 4>(&plane(lowest)?),
-            4 => unpack::<N, 2>(&plane(lowest)?),
-            _ => plane(lowest)?.iter().map(|&byte| byte.into()).collect(),
+        let mut numbers = match self.bits {
+            1 => unpack::<N, 8>(lowest),
+            2 => unpack::<N, 4>(lowest),
+            4 => unpack::<N, 2>(lowest),
+            _ => lowest.iter().map(|&byte| byte.into()).collect(),
         };
-        numbers.truncate(count);
-        for (place, part) in higher.iter().enumerate() {
-            let (bytes, shift) = (plane(part)?, 8 * (place + 1));
-            let pairs = numbers.iter_mut().zip(&bytes[..]);
+        numbers.truncate(self.count);
+        for (place, bytes) in higher.iter().enumerate() {
+            let (pairs, shift) = (numbers.iter_mut().zip(&bytes[..]), 8 * (place + 1));
             pairs.for_each(|(number, &byte)| *number |= N::from(byte) << shift);
         }
-        Ok(numbers)
+        numbers
     }
+
+    pub fn get(&self, at: usize) -> N {
+        let (mut number, bit, mask) = (N::from(0), at * self.bits, u8::MAX >> (8 - self.bits));
+        for (place, bytes) in self.planes.iter().enumerate() {
+            number |= N::from(bytes[bit / 8] >> (bit % 8) & mask) << (8 * place);
+        }
+        number
+    }
+
+    /// How many in a range are zero. The usual widths compile to vector instructions.
+    pub fn zeros(&self, range: Range<usize>) -> usize {
+        match (&self.planes[..], self.bits) {
+            ([only], 8) => zero_pairs(&only[range.clone()], &only[range]),
+            ([low, high], _) => zero_pairs(&low[range.clone()], &high[range]),
+            _ => range.filter(|&at| self.get(at) == 0.into()).count(),
+        }
+    }
+}
+
+fn zero_pairs(low: &[u8], high: &[u8]) -> usize {
+    // So few that a byte holds their count.
+    const STRETCH: usize = 224;
+    let count = |(low, high): (&[u8], &[u8])| {
+        usize::from(low.iter().zip(high).map(|(a, b)| u8::from(a | b == 0)).sum::<u8>())
+    };
+    low.chunks(STRETCH).zip(high.chunks(STRETCH)).map(count).sum()
 }
 
 fn unpack<N: From<u8>, const PER_BYTE: usize>(bytes: &[u8]) -> Vec<N> {

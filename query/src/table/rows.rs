@@ -4,7 +4,7 @@ use epochring_blob::Values;
 use epochring_blob::msgpack::Reader;
 use epochring_blob::search::Condition;
 
-const LANES: usize = 16;
+const LANES: usize = 32;
 
 /// Equal rows are looked for while there are at most this many combinations of codes to a row.
 const COMBINATIONS_PER_ROW_MAX: usize = 4;
@@ -31,19 +31,33 @@ pub(super) fn choose(
         rows.retain(|&row| admitted[values.code(row as usize)]);
         return rows;
     }
-    let (mut rows, mut count) = (vec![0; values.events()], 0);
     let mut codes = (0..).zip(&admitted).filter(|(_, is_in)| **is_in).map(|(code, _)| code);
-    let only: Option<u32> = codes.next().filter(|_| codes.next().is_none());
-    for (first, codes) in (0..).step_by(LANES).zip(values.codes().chunks(LANES)) {
-        // One value is looked for in many rows at once, and the rest is without a branch.
-        if only.is_none_or(|only| codes.iter().fold(false, |has, &code| has | (code == only))) {
-            for (row, &code) in (first..).zip(codes) {
-                rows[count] = row;
-                count += usize::from(admitted[code as usize]);
-            }
-        }
+    if let (Some(only), None) = (codes.next(), codes.next()) {
+        return rows_with(only, values.codes());
+    }
+    let (mut rows, mut count) = (vec![0; values.events()], 0);
+    // Without a branch, which could not be predicted.
+    for (row, &code) in (0..).zip(values.codes()) {
+        rows[count] = row;
+        count += usize::from(admitted[code as usize]);
     }
     rows.truncate(count);
+    rows
+}
+
+/// Compares many rows at once.
+fn rows_with(wanted: u32, codes: &[u32]) -> Vec<u32> {
+    let mask_of = |codes: &[u32]| {
+        codes.iter().enumerate().fold(0, |mask, (at, &code)| mask | u32::from(code == wanted) << at)
+    };
+    let ((whole, rest), mut rows) = (codes.as_chunks::<LANES>(), Vec::new());
+    let masks = whole.iter().map(|codes| mask_of(codes)).chain([mask_of(rest)]);
+    (0..).step_by(LANES).zip(masks).for_each(|(first, mut mask)| {
+        while mask != 0 {
+            rows.push(first + mask.trailing_zeros());
+            mask &= mask - 1;
+        }
+    });
     rows
 }
 
