@@ -93,7 +93,11 @@ pub struct Excerpts(pub Vec<String>, pub Cut);
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Excerpt {
     /// What is left of it.
-    Found(#[serde(with = "wire::payload")] Bytes),
+    Found(
+        #[serde(serialize_with = "wire::payload::serialize")]
+        #[serde(deserialize_with = "wire::payload::deserialize_shared")]
+        Bytes,
+    ),
     /// Its header shows that none of its events can match.
     Pruned,
     /// It is not stored.

@@ -108,6 +108,8 @@ impl Partition {
             let fitting = GROUP_BYTES * group.len().max(1) / bytes.max(1);
             self.ask_for(fitting.min(asked * 4).clamp(GROUP_KEYS_MIN, GROUP_KEYS_MAX));
             self.in_hand = group.into_iter();
+            // The request goes out only when this thread has a moment for it.
+            tokio::task::yield_now().await;
         }
     }
 

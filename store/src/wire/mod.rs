@@ -5,6 +5,7 @@ pub mod payload;
 use std::io;
 use std::time::Duration;
 
+use bytes::Bytes;
 use epochring_service::http;
 use reqwest::StatusCode;
 use serde::de::DeserializeOwned;
@@ -165,7 +166,7 @@ pub async fn exchange<R: DeserializeOwned>(
     let unreachable = |error| StoreError::Unreachable(http::cause(&error));
     let response = request.send().await.map_err(unreachable)?;
     let status = response.status();
-    let body = response.bytes().await.map_err(unreachable)?;
+    let body = body_of(response).await.map_err(unreachable)?;
     let text = || String::from_utf8_lossy(&body).trim().to_owned();
     let stranger =
         || StoreError::Unreachable(format!("it answers {status}, not as a storage node"));
@@ -177,4 +178,15 @@ pub async fn exchange<R: DeserializeOwned>(
         StatusCode::UNPROCESSABLE_ENTITY => Err(StoreError::Refused(text())),
         _ => Err(http::denial(status, &body).map_or_else(stranger, StoreError::Denied)),
     }
+}
+
+/// Each piece is let go at once, so that the connection reads the next into the same buffer.
+async fn body_of(mut response: reqwest::Response) -> reqwest::Result<Bytes> {
+    const TRUSTED_BYTES_MAX: u64 = 16 << 20;
+    let stated = response.content_length().unwrap_or(0).min(TRUSTED_BYTES_MAX);
+    let mut body = Vec::with_capacity(stated as usize);
+    while let Some(piece) = response.chunk().await? {
+        body.extend_from_slice(&piece);
+    }
+    Ok(body.into())
 }

@@ -30,12 +30,12 @@ fn with_in_hand<T>(buffer: &Bytes, work: impl FnOnce() -> T) -> T {
     outcome
 }
 
-/// `bytes` as a part of the buffer in hand, if they are a large one.
-fn shared(bytes: &[u8]) -> Option<Bytes> {
+/// `bytes` as a part of the buffer in hand, if they are one of this size or more.
+fn shared(bytes: &[u8], bytes_min: usize) -> Option<Bytes> {
     IN_HAND.with_borrow(|buffer| {
         let (outer, inner) = (buffer.as_ptr_range(), bytes.as_ptr_range());
         let is_inside = outer.start <= inner.start && inner.end <= outer.end;
-        (bytes.len() >= SHARED_BYTES_MIN && is_inside).then(|| buffer.slice_ref(bytes))
+        (bytes.len() >= bytes_min && is_inside).then(|| buffer.slice_ref(bytes))
     })
 }
 
@@ -46,19 +46,26 @@ pub fn serialize<S: Serializer>(value: &Bytes, serializer: S) -> Result<S::Ok, S
 
 /// For serde.
 pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Bytes, D::Error> {
-    struct Payload;
-    impl Visitor<'_> for Payload {
-        type Value = Bytes;
+    deserializer.deserialize_bytes(SharedFrom(SHARED_BYTES_MIN))
+}
 
-        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-            f.write_str("bytes")
-        }
+/// The same for values that are dropped together, of which even a small one is not copied.
+pub(crate) fn deserialize_shared<'de, D: Deserializer<'de>>(from: D) -> Result<Bytes, D::Error> {
+    from.deserialize_bytes(SharedFrom(0))
+}
 
-        fn visit_bytes<E>(self, bytes: &[u8]) -> Result<Bytes, E> {
-            Ok(shared(bytes).unwrap_or_else(|| Bytes::copy_from_slice(bytes)))
-        }
+struct SharedFrom(usize);
+
+impl Visitor<'_> for SharedFrom {
+    type Value = Bytes;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("bytes")
     }
-    deserializer.deserialize_bytes(Payload)
+
+    fn visit_bytes<E>(self, bytes: &[u8]) -> Result<Bytes, E> {
+        Ok(shared(bytes, self.0).unwrap_or_else(|| Bytes::copy_from_slice(bytes)))
+    }
 }
 
 /// Reads a request or an answer.
@@ -95,7 +102,7 @@ impl PieceWriter {
 
 impl io::Write for PieceWriter {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        match shared(bytes) {
+        match shared(bytes, SHARED_BYTES_MIN) {
             Some(value) => {
                 self.end_piece();
                 self.pieces.push_back(value);
