@@ -4,6 +4,7 @@
 //! A query goes from the `engine` through `plan`, which binds each of its `table`s to the fields
 //! that are stored, to DataFusion, and its rows come out through `render`.
 
+mod allocator;
 mod archive;
 mod engine;
 mod error;
@@ -23,9 +24,8 @@ use clap::CommandFactory;
 use epochring_service::daemon::{self, CommonFlags, Daemon};
 use epochring_service::{log, output};
 
-/// Planning and decoding make many small allocations on several threads.
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: allocator::BySize = allocator::BySize;
 
 /// SQL over the events of epochring, and their archive in Parquet.
 #[derive(Debug, clap::Parser)]
