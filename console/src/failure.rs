@@ -4,10 +4,10 @@ use axum::extract::rejection::{BytesRejection, JsonRejection, PathRejection, Que
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use epochring_consumer_lib::Error;
-use epochring_service::http::refusal;
+use epochring_service::http::{refusal, refusal_body};
 use epochring_store::StoreError;
 use epochring_substreams::RegistryError;
-use serde_json::{Value, json};
+use serde_json::Value;
 
 #[derive(Debug)]
 pub(crate) struct Failure {
@@ -30,7 +30,7 @@ impl Failure {
 
     /// The last line of a response that has begun.
     pub fn to_json(&self) -> Value {
-        json!({ "error": self.cause, "status": self.status.as_u16() })
+        refusal_body(self.status, &self.cause)
     }
 }
 

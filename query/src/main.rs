@@ -68,7 +68,11 @@ fn run() -> anyhow::Result<()> {
             Command::Sql(args) => sql::run(args).await,
             Command::Archive(archiver) => archiver.run(archive::run).await,
             Command::Man { dir } => man::write(Cli::command(), &dir),
-            Command::Serve(server) => server.run(serve::run).await,
+            Command::Serve(server) => {
+                // Before `run`, which is where `config check` ends.
+                let gate = server.settings.admit()?;
+                server.run(|args, stop| serve::run(args, gate, stop)).await
+            }
         }
     });
     runtime.shutdown_background();

@@ -18,7 +18,7 @@ use bytes::Bytes;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::Field;
 use epochring_service::access::Role;
-use epochring_service::gate::GateFlags;
+use epochring_service::gate::{Gate, GateFlags};
 use epochring_service::listener::Listener;
 use epochring_service::metrics::{self, Metrics, Tally};
 use epochring_service::{http, lock, time};
@@ -59,6 +59,15 @@ pub struct Args {
 
     #[command(flatten)]
     gate: GateFlags,
+}
+
+impl Args {
+    /// Its gate, unless the settings would leave the port open.
+    pub fn admit(&self) -> anyhow::Result<Gate> {
+        let gate = self.gate.open()?;
+        gate.check_address(self.listen, "--listen")?;
+        Ok(gate)
+    }
 }
 
 struct Server {
@@ -125,8 +134,8 @@ impl Sink for Collector {
     }
 }
 
-pub async fn run(args: Args, stop: CancellationToken) -> anyhow::Result<()> {
-    let listener = Listener::bind(args.listen, "--listen", &args.gate.open()?).await?;
+pub async fn run(args: Args, gate: Gate, stop: CancellationToken) -> anyhow::Result<()> {
+    let listener = Listener::bind(args.listen, "--listen", &gate).await?;
     let concurrency = args.concurrency;
     epochring_store::open_checked(&args.settings.cluster.cluster).await?;
     let server = Arc::new(Server {
@@ -174,8 +183,8 @@ async fn sql(
     };
     lock(&server.ended).add(outcome, 1);
     answer.unwrap_or_else(|error| {
-        let body =
-            json!({"error": error.to_string(), "status": status.as_u16(), "place": error.place()});
+        let mut body = http::refusal_body(status, &error);
+        body["place"] = json!(error.place());
         (status, Json(body)).into_response()
     })
 }

@@ -3,11 +3,10 @@
 use std::ops::Range;
 use std::path::PathBuf;
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use epochring_blob::TagFilter;
 use epochring_service::{files, time};
 use epochring_store::ClusterFlag;
-use epochring_substreams::{Launch, Priority, Worker};
 
 #[derive(Debug, Clone, clap::Args)]
 pub(super) struct FilterFlags {
@@ -66,11 +65,6 @@ pub(super) fn parse_secret_url(text: &str) -> Result<String, String> {
     let Some(path) = text.strip_prefix('@') else { return Ok(text.to_owned()) };
     let read = files::read_text(path.as_ref()).map_err(|error| format!("{error:#}"))?;
     Ok(read.trim().to_owned())
-}
-
-pub(super) fn start_worker(commands: Option<PathBuf>) -> anyhow::Result<Worker> {
-    let program = std::env::current_exe().context("cannot find this program, to start a worker")?;
-    Ok(Worker::start(Launch { program, commands, priority: Priority::Live })?)
 }
 
 #[derive(Debug, clap::Args)]

@@ -21,7 +21,9 @@ pub mod substream;
 pub mod tail;
 pub mod token;
 pub mod up;
+mod worker;
 
 use epochring_store::ClusterFlag;
 pub use flags::ReportFlags;
-use flags::{CommandsFlag, FilterFlags, RangeFlags, parse_secret_url, start_worker};
+use flags::{CommandsFlag, FilterFlags, RangeFlags, parse_secret_url};
+use worker::start_worker;

@@ -23,12 +23,15 @@ async fn sql_needs_the_role_read_by_every_way() {
 #[tokio::test]
 async fn config_check_knows_the_settings_of_the_query_program() {
     let dir = tempfile::tempdir().unwrap();
-    for (memory, said) in [("2GiB", "is good for serve"), ("lots", "f, line 3: `memory` is wrong")]
-    {
-        std::fs::write(dir.path().join("f"), format!("log = 'warn'\n[serve]\nmemory = '{memory}'"))
-            .unwrap();
+    for (setting, said) in [
+        ("memory = '2GiB'", "is good for serve"),
+        ("memory = 'lots'", "f, line 3: `memory` is wrong"),
+        ("listen = '0.0.0.0:8091'", "--insecure"),
+        ("secret-file = 'absent'", "absent"),
+    ] {
+        std::fs::write(dir.path().join("f"), format!("log = 'warn'\n[serve]\n{setting}")).unwrap();
         let checked = run(epochring(&["config", "check", "f"]).current_dir(&dir), b"").await;
         assert!(checked.stderr.contains(said), "{checked:?}");
-        assert_eq!(checked.status.success(), memory == "2GiB");
+        assert_eq!(checked.status.success(), said.contains("is good"));
     }
 }

@@ -134,7 +134,12 @@ fn token_of(headers: &HeaderMap) -> Option<Digest> {
 
 /// An error in the form that all routes but Riak's have.
 pub fn refusal(status: StatusCode, cause: impl Display) -> Response {
-    (status, Json(json!({"error": cause.to_string(), "status": status.as_u16()}))).into_response()
+    (status, Json(refusal_body(status, cause))).into_response()
+}
+
+/// What a [`refusal`] says, for a caller that adds to it or has begun its answer.
+pub fn refusal_body(status: StatusCode, cause: impl Display) -> serde_json::Value {
+    json!({"error": cause.to_string(), "status": status.as_u16()})
 }
 
 impl IntoResponse for Denied {

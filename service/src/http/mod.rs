@@ -14,6 +14,6 @@ pub use self::body::discard;
 pub use self::client::{
     cause, client, client_as, denial, direct_client, outside_client, parse_url, posting_client,
 };
-pub use self::guard::{Shown, refusal};
+pub use self::guard::{Shown, refusal, refusal_body};
 pub use self::routes::Routes;
 pub use self::server::serve;
