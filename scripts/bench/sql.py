@@ -31,21 +31,21 @@ MEMORY_RUNS = 5
 ACCESS_COLUMNS = """{epoch: BIGINT, host: VARCHAR, method: VARCHAR, path: VARCHAR,
     status: BIGINT, bytes: BIGINT, referrer: VARCHAR, user_agent: VARCHAR}"""
 
-# The same text goes to both. Each is limited to the epochs before {until}.
+# The same text goes to both. Each is limited to a {range} of epochs.
 QUERIES = {
     "filter": """SELECT count(*), sum(bytes) FROM events
-        WHERE epoch < {until} AND status = 404 AND bytes > 300""",
+        WHERE epoch {range} AND status = 404 AND bytes > 300""",
     "one host": """SELECT epoch, path, status FROM events
-        WHERE epoch < {until} AND host = '10.17.42.7' ORDER BY 1, 2, 3""",
+        WHERE epoch {range} AND host = '10.17.42.7' ORDER BY 1, 2, 3""",
     "filter on text": """SELECT count(*), sum(bytes) FROM events
-        WHERE epoch < {until} AND status = 404 AND path LIKE '/files/%'""",
+        WHERE epoch {range} AND status = 404 AND path LIKE '/files/%'""",
     "group": """SELECT status, method, count(*), sum(bytes) FROM events
-        WHERE epoch < {until} GROUP BY 1, 2 ORDER BY 1, 2""",
+        WHERE epoch {range} GROUP BY 1, 2 ORDER BY 1, 2""",
     "top pages": """SELECT path, count(*) FROM events
-        WHERE epoch < {until} GROUP BY 1 ORDER BY 2 DESC, 1 LIMIT 10""",
+        WHERE epoch {range} GROUP BY 1 ORDER BY 2 DESC, 1 LIMIT 10""",
     "window join": """SELECT count(*), sum(r.bytes) FROM events e JOIN events r
         ON r.host = e.host AND r.epoch BETWEEN e.epoch - 10 AND e.epoch + 10
-        WHERE e.status >= 400 AND e.epoch < {until} AND r.epoch < {until}""",
+        WHERE e.status >= 400 AND e.epoch {range} AND r.epoch {range}""",
 }
 
 LOOKUP = "SELECT * FROM events WHERE type = 'job' AND jobidraw = "
@@ -99,6 +99,10 @@ class Bench:
         return statistics.median(int(done.stderr.split()[-1]) for done in runs) / 1024
 
 
+def over(query: str, seconds: int) -> str:
+    return query.format(range=f"BETWEEN {START} AND {START + seconds - 1}")
+
+
 def timed(runs: int, *systems: Callable[[], Rows]) -> tuple[list[float], Rows]:
     """The median of each, taken in turns after a run that warms up, and the rows they all give."""
     rows = systems[0]()
@@ -140,7 +144,7 @@ def compare(bench: Bench) -> None:
 
 
 def compare_one(bench: Bench, name: str, text: str, parquet: str, lines: str) -> None:
-    whole, tenth = (text.format(until=START + HOUR // share) for share in (1, 10))
+    whole, tenth = (over(text, HOUR // share) for share in (1, 10))
     (ours, theirs), rows = timed(
         bench.runs, lambda: bench.ask(whole), lambda: bench.ask_duck(whole, parquet)
     )
@@ -169,7 +173,7 @@ def compare_ranges(bench: Bench, hours: int) -> None:
         path.unlink()
     print(f"| query | {hours} hours, against one | memory of both |")
     for name, text in QUERIES.items():
-        long, short = (text.format(until=START + HOUR * count) for count in (hours, 1))
+        long, short = (over(text, HOUR * count) for count in (hours, 1))
         (slow,), _ = timed(3, partial(bench.ask, long))
         (quick,), _ = timed(bench.runs, partial(bench.ask, short))
         memory = f"{bench.peak_mib(long):.0f} and {bench.peak_mib(short):.0f} MiB"
