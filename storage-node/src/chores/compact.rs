@@ -99,12 +99,11 @@ async fn step(node: &Arc<Node>, recheck_at: &mut HashMap<u64, Instant>) -> Resul
     if let Some(entries) = node.on_disk(judge).await?
         && node.chores.walking.try_write().is_ok()
     {
-        part.is_being_rewritten.store(true, SeqCst);
-        // Holding the part would keep its file from expiry.
-        let marked = Arc::downgrade(&part);
-        rewrite(node, part, entries).await.inspect_err(|_| {
-            marked.upgrade().inspect(|part| part.is_being_rewritten.store(false, SeqCst));
-        })?;
+        let number = part.number();
+        part.is_being_rewritten().store(true, SeqCst);
+        let outcome = rewrite(node, part, entries).await;
+        node.disk.part(number).inspect(|left| left.is_being_rewritten().store(false, SeqCst));
+        outcome?;
     }
     Ok(true)
 }

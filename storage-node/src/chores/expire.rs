@@ -103,7 +103,7 @@ async fn raise_low_water(node: &Arc<Node>, view: Arc<View>, cap: u64) -> Result<
             counted.push((part, owned, Vec::from_iter(part.ages().into_iter().map(share))));
         }
         // Nor must a rewrite's two copies. Asked last, since one may have begun meanwhile.
-        counted.retain(|(part, ..)| !part.is_being_rewritten.load(SeqCst));
+        counted.retain(|(part, ..)| !part.is_being_rewritten().load(SeqCst));
         let bytes = counted.iter().map(|(_, owned, _)| owned).sum();
         Ok(mark_for(counted.into_iter().flat_map(|(.., ages)| ages).collect(), bytes, cap))
     };

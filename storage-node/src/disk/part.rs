@@ -22,8 +22,6 @@ pub(super) enum Index {
 pub(crate) struct Part {
     /// A segment gets a new part, with a new edition, whenever its index is replaced.
     pub edition: u64,
-    /// Set while what is needed of it is copied to a newer segment.
-    pub is_being_rewritten: AtomicBool,
     pub(super) segment: Arc<Segment>,
     pub(super) index: Index,
 }
@@ -31,8 +29,7 @@ pub(crate) struct Part {
 impl Part {
     pub(super) fn new(segment: Arc<Segment>, index: Index) -> Arc<Self> {
         static EDITIONS: AtomicU64 = AtomicU64::new(0);
-        let edition = EDITIONS.fetch_add(1, Relaxed);
-        Arc::new(Self { edition, is_being_rewritten: false.into(), segment, index })
+        Arc::new(Self { edition: EDITIONS.fetch_add(1, Relaxed), segment, index })
     }
 
     pub fn number(&self) -> u64 {
@@ -42,6 +39,11 @@ impl Part {
     /// Where what searches learn of it is kept. The folder goes with the segment.
     pub fn search_folder(&self) -> &Path {
         &self.segment.search_folder
+    }
+
+    /// Set while what is needed of the segment is copied to a newer one. It outlasts an edition.
+    pub fn is_being_rewritten(&self) -> &AtomicBool {
+        &self.segment.is_being_rewritten
     }
 
     pub fn extent(&self) -> Extent {

@@ -6,6 +6,7 @@ use std::fs::{self, File};
 use std::io::{self, BufReader, Read};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicBool;
 
 use epochring_blob::FormatError;
 use epochring_blob::envelope::Envelope;
@@ -30,6 +31,7 @@ pub(super) struct Segment {
     pub path: PathBuf,
     pub table_path: PathBuf,
     pub search_folder: PathBuf,
+    pub is_being_rewritten: AtomicBool,
 }
 
 /// What reading a whole segment found.
@@ -50,7 +52,7 @@ impl Segment {
         let path = dir.join(FOLDER).join(format!("{number:010}.{EXTENSION}"));
         let table_path = dir.join(INDEX_FOLDER).join(format!("{number:010}.{TABLE_EXTENSION}"));
         let search_folder = dir.join(SEARCH_FOLDER).join(format!("{number:010}"));
-        Self { number, path, table_path, search_folder }
+        Self { number, path, table_path, search_folder, is_being_rewritten: false.into() }
     }
 
     /// Returns the file, ready for its first record.

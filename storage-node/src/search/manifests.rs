@@ -11,7 +11,7 @@ use epochring_store::search::{ManifestPage, Manifests};
 use serde::{Deserialize, Serialize};
 
 use super::{in_pool, vouched};
-use crate::coordinator::{Merge, ask_enough, ask_everyone};
+use crate::coordinator::{Merge, ask_everyone};
 use crate::disk::Reader;
 use crate::error::NodeError;
 use crate::node::Node;
@@ -84,10 +84,7 @@ pub(crate) async fn manifests(
     let view = node.membership.view()?;
     let reader = (view.peers.len() <= OWNERS).then(|| view.own_peer().id);
     let call = ReadManifests { asked, reader };
-    let mut pages = match reader {
-        Some(_) => ask_enough(&node, &call).await?,
-        None => ask_everyone(&node, &call).await?,
-    };
+    let mut pages = ask_everyone(&node, &call).await?;
     let is_whole = |page: &Page| {
         page.records.as_ref().is_some_and(|all| all.iter().all(|it| it.body.is_some()))
     };
