@@ -22,7 +22,7 @@ use std::process::ExitCode;
 
 use clap::CommandFactory;
 use epochring_service::daemon::{self, CommonFlags, Daemon};
-use epochring_service::{log, output};
+use epochring_service::{log, memory, output};
 
 #[global_allocator]
 static ALLOCATOR: allocator::BySize = allocator::BySize;
@@ -53,6 +53,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    memory::keep_freed_buffers();
     output::exit_code(run())
 }
 
