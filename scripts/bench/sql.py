@@ -89,31 +89,32 @@ class Bench:
         found = self.duck.sql(f"WITH events AS NOT MATERIALIZED (FROM {source}) {query}")
         return [list(row) for row in found.fetchall()]
 
-    def peak_mib(self, query: str) -> float:
-        """By GNU time, since a child of this process would start with its peak."""
+    def peak_mib(self, query: str) -> str:
+        """The median and the extremes. By GNU time, since a child of this process would start with its peak."""
         command = ["/usr/bin/time", "--format=%M", *self.cluster.command("sql", query)]
         runs = (
             subprocess.run(command, capture_output=True, text=True, check=True)
             for _ in range(MEMORY_RUNS)
         )
-        return statistics.median(int(done.stderr.split()[-1]) for done in runs) / 1024
+        peaks = [int(done.stderr.split()[-1]) / 1024 for done in runs]
+        return f"{statistics.median(peaks):.1f} ({min(peaks):.1f} to {max(peaks):.1f})"
 
 
 def over(query: str, seconds: int) -> str:
     return query.format(range=f"BETWEEN {START} AND {START + seconds - 1}")
 
 
-def timed(runs: int, *systems: Callable[[], Rows]) -> tuple[list[float], Rows]:
-    """The median of each, taken in turns after a run that warms up, and the rows they all give."""
-    rows = systems[0]()
-    seconds: list[list[float]] = [[] for _ in systems]
+def timed(runs: int, *asks: Callable[[], Rows]) -> tuple[list[float], list[Rows]]:
+    """The median time of each, taken in turns after a run that warms up, and its rows."""
+    answers = [ask() for ask in asks]
+    seconds: list[list[float]] = [[] for _ in asks]
     for _ in range(runs):
-        for system, taken in zip(systems, seconds, strict=True):
+        for ask, rows, taken in zip(asks, answers, seconds, strict=True):
             began = time.monotonic()
-            if system() != rows:
-                raise SystemExit("the answers differ")
+            if ask() != rows:
+                raise SystemExit("an answer has changed")
             taken.append(time.monotonic() - began)
-    return [statistics.median(taken) for taken in seconds], rows
+    return [statistics.median(taken) for taken in seconds], answers
 
 
 def store_requests(bench: Bench, count: int) -> None:
@@ -145,19 +146,21 @@ def compare(bench: Bench) -> None:
 
 def compare_one(bench: Bench, name: str, text: str, parquet: str, lines: str) -> None:
     whole, tenth = (over(text, HOUR // share) for share in (1, 10))
-    (ours, theirs), rows = timed(
-        bench.runs, lambda: bench.ask(whole), lambda: bench.ask_duck(whole, parquet)
+    (ours, theirs, short), (rows, their_rows, _) = timed(
+        bench.runs,
+        lambda: bench.ask(whole),
+        lambda: bench.ask_duck(whole, parquet),
+        lambda: bench.ask(tenth),
     )
     began = time.monotonic()
-    if bench.ask_duck(whole, lines) != rows:
+    if bench.ask_duck(whole, lines) != rows or their_rows != rows:
         raise SystemExit("the answers differ")
     on_json = time.monotonic() - began
-    (short,), _ = timed(bench.runs, lambda: bench.ask(tenth))
     print(
         f"| {name} | {ours:.2f} s | {theirs:.2f} s: {ours / theirs:.1f} times as long "
         f"| {on_json:.1f} s: {on_json / ours:.0f} times as fast "
         f"| {short:.3f} s: {ours / short:.1f} times "
-        f"| {bench.peak_mib(whole):.0f} and {bench.peak_mib(tenth):.0f} MiB |",
+        f"| {bench.peak_mib(whole)} and {bench.peak_mib(tenth)} MiB |",
         flush=True,
     )
 
@@ -174,9 +177,8 @@ def compare_ranges(bench: Bench, hours: int) -> None:
     print(f"| query | {hours} hours, against one | memory of both |")
     for name, text in QUERIES.items():
         long, short = (over(text, HOUR * count) for count in (hours, 1))
-        (slow,), _ = timed(3, partial(bench.ask, long))
-        (quick,), _ = timed(bench.runs, partial(bench.ask, short))
-        memory = f"{bench.peak_mib(long):.0f} and {bench.peak_mib(short):.0f} MiB"
+        (slow, quick), _ = timed(bench.runs, partial(bench.ask, long), partial(bench.ask, short))
+        memory = f"{bench.peak_mib(long)} and {bench.peak_mib(short)} MiB"
         print(f"| {name} | {slow:.2f} s: {slow / quick:.1f} times | {memory} |", flush=True)
 
 
@@ -193,7 +195,7 @@ def store_jobs(bench: Bench, count: int) -> None:
 
 
 def look_up(bench: Bench, count: int, seconds: int) -> None:
-    (scan,), rows = timed(1, lambda: bench.ask(f"{LOOKUP}{count // 2}"))
+    (scan,), (rows,) = timed(1, lambda: bench.ask(f"{LOOKUP}{count // 2}"))
     began = time.monotonic()
     bench.cluster.run("index", "add", "ids", "--type=job", "--fields=jobidraw", "--backfill")
     print(f"without an index: {scan:.1f} s; it is built in {time.monotonic() - began:.1f} s")
