@@ -59,7 +59,13 @@ test("a graph zooms by mouse and by keyboard, and its link shows the same", asyn
   const dragged = range().until - range().from;
   assert.ok(Math.abs(dragged - 60) <= 3, `a fifth of five minutes, not ${dragged} s`);
 
+  // The address changes first, and the caption once the points have come.
+  const start = await page.evaluate(
+    (second) => new Date(second * 1000).toLocaleTimeString("sv"),
+    range().from,
+  );
   const caption = page.getByText(/ to .*per 1s/);
+  await page.sees(`${start} to `);
   const [shown, other] = [await caption.textContent(), await openPage(t, cluster)];
   await other.goto(page.url());
   await other.sees(shown);
