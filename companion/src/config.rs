@@ -103,9 +103,7 @@ impl CompanionConfig {
         if let Some(folder) = &self.commands {
             ensure!(folder.is_dir(), "--commands {} is no folder", folder.display());
         }
-        let gate = self.gate.open()?;
-        gate.check_address(self.listen, "--listen")?;
-        Ok(gate)
+        self.gate.open_for(self.listen)
     }
 
     /// The defaults and the ceiling. A ceiling that was not set rises to its default.

@@ -87,9 +87,7 @@ pub struct ConsoleConfig {
 impl ConsoleConfig {
     /// Refuses what a console cannot start with, and gives its gate.
     pub fn admit(&self) -> anyhow::Result<Gate> {
-        let gate = self.gate.open()?;
-        gate.check_address(self.listen, "--listen")?;
-        Ok(gate)
+        self.gate.open_for(self.listen)
     }
 }
 

@@ -64,9 +64,7 @@ pub struct Args {
 impl Args {
     /// Its gate, unless the settings would leave the port open.
     pub fn admit(&self) -> anyhow::Result<Gate> {
-        let gate = self.gate.open()?;
-        gate.check_address(self.listen, "--listen")?;
-        Ok(gate)
+        self.gate.open_for(self.listen)
     }
 }
 

@@ -105,6 +105,13 @@ impl GateFlags {
         self.open_as_client()
     }
 
+    /// The same for a role whose one port is `--listen`, unless that would be open to all.
+    pub fn open_for(&self, listen: SocketAddr) -> anyhow::Result<Gate> {
+        let gate = self.open()?;
+        gate.check_address(listen, "--listen")?;
+        Ok(gate)
+    }
+
     /// For a daemon that may have only a token of its own to show.
     pub fn open_as_client(&self) -> anyhow::Result<Gate> {
         let secret = read_secret(self.secret_file.as_deref(), SECRET_VARIABLE)?;

@@ -38,7 +38,7 @@ pub(super) async fn run(node: Arc<Node>) {
 
 pub(super) fn size_cap(view: &View) -> Option<u64> {
     let weight = view.ring.everyone().nth(view.own)?.weight;
-    view.ring.policy.size_cap.bytes.map(|cap| cap.saturating_mul(weight.into()))
+    view.ring.policy.size_cap.for_weight(weight)
 }
 
 pub(super) fn segment_bytes(config: &NodeConfig, cap: Option<u64>) -> u64 {
@@ -47,8 +47,7 @@ pub(super) fn segment_bytes(config: &NodeConfig, cap: Option<u64>) -> u64 {
 
 /// By the flags, for the writes that come before the ring's own cap is looked at.
 pub(crate) fn first_segment_bytes(config: &NodeConfig) -> u64 {
-    let cap = config.size_cap.and_then(|cap| cap.bytes);
-    segment_bytes(config, cap.map(|cap| cap.saturating_mul(config.weight.into())))
+    segment_bytes(config, config.size_cap.and_then(|cap| cap.for_weight(config.weight)))
 }
 
 async fn step(node: &Arc<Node>) -> Result<(), NodeError> {

@@ -21,6 +21,12 @@ pub struct SizeCap {
     pub bytes: Option<u64>,
 }
 
+impl SizeCap {
+    pub(crate) fn for_weight(self, weight: u8) -> Option<u64> {
+        self.bytes.map(|bytes| bytes.saturating_mul(weight.into()))
+    }
+}
+
 impl FromStr for SizeCap {
     type Err = String;
 
