@@ -186,7 +186,8 @@ impl<'a> Chunk<'a> {
     }
 
     pub(crate) fn columns(&self) -> Result<Columns<'a>, FormatError> {
-        Columns::open(&self.header, self.body, self.kept)
+        let ChunkHeader { codec, events, unpacked_bytes, .. } = self.header;
+        Columns::open(codec, (events, unpacked_bytes), self.body, self.kept)
     }
 
     fn assemble(&self, dialect: Dialect) -> Result<Vec<u8>, FormatError> {

@@ -34,9 +34,6 @@ impl Values {
 
     /// Gives a column's values to `holders`, which are the events that have one.
     fn of_column(column: &Column, events: usize, holders: impl Iterator<Item = usize>) -> Self {
-        let mut spans = Vec::with_capacity(column.entries() + 1);
-        spans.push(Range::default());
-        spans.extend(column.spans());
         let codes = if column.codes.len() == events {
             column.codes.iter().map(|code| code + 1).collect()
         } else {
@@ -44,7 +41,23 @@ impl Values {
             holders.zip(&column.codes).for_each(|(event, code)| codes[event] = code + 1);
             codes
         };
-        Self { bytes: column.bytes.clone(), spans, codes, spread: None }
+        Self { bytes: column.bytes.clone(), spans: spans_of(column), codes, spread: None }
+    }
+
+    /// Of a column that has a value for every event.
+    pub(crate) fn of_all(mut column: Column) -> Self {
+        column.codes.iter_mut().for_each(|code| *code += 1);
+        Self { spans: spans_of(&column), bytes: column.bytes, codes: column.codes, spread: None }
+    }
+
+    /// Of a column that has the values of only the `wanted` events.
+    pub(crate) fn of_some(column: &Column, events: usize, wanted: &[u32]) -> Self {
+        let mut values = Self::absent(column.bytes.clone(), events);
+        values.spans.reserve(wanted.len());
+        for (&event, &code) in wanted.iter().zip(&column.codes) {
+            values.set(event as usize, column.span(code as usize));
+        }
+        values
     }
 
     fn holders(&self) -> impl Iterator<Item = usize> {
@@ -89,6 +102,13 @@ impl Values {
     pub fn bytes(&self) -> &Bytes {
         &self.bytes
     }
+}
+
+fn spans_of(column: &Column) -> Vec<Range<u32>> {
+    let mut spans = Vec::with_capacity(column.entries() + 1);
+    spans.push(Range::default());
+    spans.extend(column.spans());
+    spans
 }
 
 /// Keeps what it has unpacked, so that several readers of one chunk share the work.
@@ -204,12 +224,7 @@ fn from_column(
     if let Some(wanted) = wanted
         && let Some(column) = columns.column_of(id, wanted)?
     {
-        let mut values = Values::absent(column.bytes.clone(), events);
-        values.spans.reserve(wanted.len());
-        for (&event, &code) in wanted.iter().zip(&column.codes) {
-            values.set(event as usize, column.span(code as usize));
-        }
-        return Ok(values);
+        return Ok(Values::of_some(&column, events, wanted));
     }
     let column = columns.column(id)?;
     let has_it = |entry| shapes.shape(entry).is_some_and(|members| members.contains(&id));

@@ -54,6 +54,8 @@ pub struct Request {
 #[derive(Debug, Clone, Default, Serialize)]
 pub struct Stats {
     pub chunks_read: u64,
+    /// Those of them that came merged into stripes.
+    pub chunks_striped: u64,
     /// Those that a node passed over for the ranges in their headers.
     pub chunks_pruned: u64,
     pub archive_files_read: u64,
@@ -90,6 +92,10 @@ impl Run {
 
     pub fn count(&self, count: impl FnOnce(&mut Stats)) {
         count(&mut lock(&self.report).stats);
+    }
+
+    pub fn events_read(&self) -> u64 {
+        lock(&self.report).stats.events_read
     }
 
     /// Says a thing once.

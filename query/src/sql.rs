@@ -125,6 +125,9 @@ fn describe(rows: u64, took: Duration, stats: &Stats) -> String {
         ByteSize(stats.bytes_fetched),
         stats.chunks_pruned,
     );
+    if stats.chunks_striped > 0 {
+        text += &format!("; {} of the chunks came in stripes", stats.chunks_striped);
+    }
     if stats.archive_files_read > 0 {
         text +=
             &format!("; read {} of the archive", output::count(stats.archive_files_read, "file"));

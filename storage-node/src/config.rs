@@ -82,6 +82,10 @@ pub struct NodeConfig {
     #[arg(default_value = "256MiB")]
     pub segment_size: ByteSize,
 
+    /// The most disk for columns that are merged across seconds, which make SQL faster; 0 for none
+    #[arg(long, env = "EPOCHRING_NODE_STRIPE_CACHE", value_name = "SIZE", default_value = "1GiB")]
+    pub stripe_cache: ByteSize,
+
     /// What this node sends or rewrites in a second for handoff, repair and moves
     #[arg(long, env = "EPOCHRING_NODE_REPAIR_RATE", value_name = "SIZE", default_value = "64MiB")]
     pub repair_rate: ByteSize,

@@ -36,6 +36,7 @@ pub use status::{COMPANION_STATUS_PATH, NodeStatus, Phase, RingStatus, Task, Wor
 use crate::disk::Disk;
 use crate::node::Node;
 use crate::ring::Membership;
+use crate::search::{Search, StripeCache};
 
 /// Runs a node until `stop`.
 pub fn run(config: NodeConfig, stop: CancellationToken) -> Running {
@@ -49,6 +50,7 @@ async fn serve(config: NodeConfig, stop: CancellationToken) -> anyhow::Result<()
     let saved = block_in_place(|| Membership::read(&config))?;
     let disk = block_in_place(|| Disk::open(&config.dir, chores::first_segment_bytes(&config)));
     let disk = disk.with_context(unusable)?;
+    let stripes = block_in_place(|| StripeCache::open(&config.dir)).with_context(unusable)?;
     let listener = Listener::bind(config.listen, "--listen", &gate).await?;
     let bound = listener.address();
     let pb_listener = match config.pb_address() {
@@ -70,7 +72,7 @@ async fn serve(config: NodeConfig, stop: CancellationToken) -> anyhow::Result<()
         tracing::warn!("the others will call {url}, as --ring says; --advertise changes that");
     }
 
-    let node = Node::new(config, disk, membership, stop.clone());
+    let node = Node::new(config, disk, Search::new(stripes), membership, stop.clone());
     let mut tasks = JoinSet::new();
     tasks.spawn(ring::found(
         node.clone(),

@@ -41,6 +41,7 @@ impl Node {
     pub fn new(
         config: NodeConfig,
         disk: Disk,
+        search: Search,
         membership: Membership,
         stop: CancellationToken,
     ) -> Arc<Self> {
@@ -50,7 +51,7 @@ impl Node {
             clock: RingClock::new(),
             hook: Hook::start(config.companion.clone()),
             chores: Chores::new(&config),
-            search: Search::default(),
+            search,
             traffic: Traffic::default(),
             http: http::client(CALL_TIMEOUT),
             report_sequence: 0.into(),

@@ -110,6 +110,9 @@ pub struct NodeStatus {
     pub records: u64,
     /// The size of the segments.
     pub bytes: u64,
+    /// What its stripes take of `--stripe-cache`.
+    #[serde(default)]
+    pub stripe_bytes: u64,
     /// Records that it holds for other nodes: hints, and keys that have moved.
     pub strays: u64,
     /// Records that fail their checksum and wait for a good copy.
@@ -140,6 +143,7 @@ impl NodeStatus {
             segments: parts.len() as u64,
             records: parts.iter().map(|part| part.extent().keys).sum(),
             bytes: parts.iter().map(|part| part.extent().bytes).sum(),
+            stripe_bytes: node.search.stripes.bytes.load(Relaxed),
             strays: node.chores.strays.load(Relaxed),
             damaged,
             write_failure: node.disk.write_failure(),
@@ -245,6 +249,7 @@ impl Status for NodeStatus {
             ("segments", "Segment files", self.segments),
             ("records", "Records in the segments", self.records),
             ("disk_bytes", "Size of the segments", self.bytes),
+            ("stripe_bytes", "What stripes take of --stripe-cache", self.stripe_bytes),
             ("strays", "Hints and moved keys held for other nodes", self.strays),
             ("damaged", "Records that wait for a good copy", self.damaged),
             ("unwritable", "1 while the disk refuses writes", self.write_failure.is_some().into()),

@@ -12,6 +12,7 @@ mod riak;
 mod ring;
 pub mod s3;
 pub mod search;
+mod stretch;
 pub mod wire;
 
 use std::collections::BTreeMap;

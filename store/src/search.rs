@@ -6,12 +6,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use bytes::Bytes;
 use epochring_blob::search::{Cut, FieldTree, Index, KeySpan};
 use epochring_blob::{ChunkKey, bucket};
 use serde::{Deserialize, Serialize};
 
-use crate::wire::{self, Call};
+pub use crate::stretch::{STRETCH_KEYS_MAX, Stretch, Stretches};
+use crate::wire::Call;
+use crate::wire::payload::Shared;
 use crate::{KeyRange, Lookup, Store, StoreError};
 
 /// Fields are noted by the hour, so a survey covers each whole hour that its range touches.
@@ -23,8 +24,12 @@ pub trait Search: Store {
     /// The first manifests of a range.
     async fn manifests(&self, asked: Manifests) -> Result<ManifestPage, StoreError>;
 
-    /// What a cut leaves of each chunk, in order.
-    async fn excerpts(&self, keys: &[String], cut: &Cut) -> Result<Vec<Excerpt>, StoreError>;
+    /// What a cut leaves of some chunks, each excerpt with the places of the keys that it is for.
+    async fn excerpts(
+        &self,
+        wanted: &[(&str, Stretch)],
+        cut: &Cut,
+    ) -> Result<Vec<(Vec<usize>, Excerpt)>, StoreError>;
 
     /// The fields of each type. It waits for nodes that have chunks to read first.
     async fn survey(&self, survey: Survey) -> Result<BTreeMap<String, FieldTree>, StoreError>;
@@ -85,19 +90,27 @@ impl Call for Manifests {
     type Reply = ManifestPage;
 }
 
-/// Cuts chunks. The answer is for the first of the keys, and for as many more as fit.
+/// Cuts chunks. The answer is for the first stretch, and for as many more as fit.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Excerpts(pub Vec<String>, pub Cut);
+pub struct Excerpts {
+    /// The keys of each [`Stretch`] that go to this node.
+    pub stretches: Vec<Vec<String>>,
+    /// What is wanted of them.
+    pub cut: Cut,
+}
 
-/// What became of one chunk.
+/// What became of one chunk, or of some in a row.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Excerpt {
     /// What is left of it.
-    Found(
-        #[serde(serialize_with = "wire::payload::serialize")]
-        #[serde(deserialize_with = "wire::payload::deserialize_shared")]
-        Bytes,
-    ),
+    Found(Shared),
+    /// They have been merged.
+    Stripe {
+        /// How many.
+        chunks: usize,
+        /// For [`Stripe::open`](epochring_blob::search::Stripe::open), unless no event can match.
+        pieces: Option<Vec<Shared>>,
+    },
     /// Its header shows that none of its events can match.
     Pruned,
     /// It is not stored.
@@ -110,8 +123,22 @@ impl Excerpt {
     /// What a cut leaves of a stored chunk.
     pub fn of(chunk: &[u8], cut: &Cut) -> Self {
         match cut.apply(chunk) {
-            Ok(left) => left.map_or(Self::Pruned, Self::Found),
+            Ok(left) => left.map_or(Self::Pruned, |it| Self::Found(it.into())),
             Err(error) => Self::Damaged(error.to_string()),
+        }
+    }
+
+    /// How many chunks it is for.
+    pub fn chunks(&self) -> usize {
+        if let Self::Stripe { chunks, .. } = self { *chunks } else { 1 }
+    }
+
+    /// The size of what it has of them.
+    pub fn bytes(&self) -> usize {
+        match self {
+            Self::Found(Shared(bytes)) => bytes.len(),
+            Self::Stripe { pieces, .. } => pieces.iter().flatten().map(|it| it.0.len()).sum(),
+            _ => 0,
         }
     }
 }

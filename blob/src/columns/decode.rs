@@ -14,7 +14,7 @@ use super::numbers::unzigzag;
 use super::{COLUMNS_MAX, ROOT, SPREAD_DEPTH_MAX, Summary, codes, malformed};
 use crate::envelope::Fields;
 use crate::msgpack::{Reader, Token};
-use crate::{ChunkHeader, FormatError};
+use crate::{Codec, FormatError};
 
 pub(crate) struct Columns<'a> {
     /// Unpacked.
@@ -72,15 +72,16 @@ impl Column {
 impl<'a> Columns<'a> {
     /// In an excerpt, `kept` has a byte for each block, which is zero if that was left out.
     pub fn open(
-        header: &ChunkHeader,
+        codec: Codec,
+        (events, unpacked_bytes): (u32, u32),
         body: &'a [u8],
         kept: Option<&[u8]>,
     ) -> Result<Self, FormatError> {
         let mut body = Fields(body);
         let (Directory { blocks, columns: listings }, directory) =
-            Directory::read(header.codec, &mut body, kept.is_some())?;
+            Directory::read(codec, &mut body, kept.is_some())?;
         let root = listings.first().filter(|_| listings.len() <= COLUMNS_MAX);
-        if root.is_none_or(|root| root.summary.values != header.events || !root.key.is_empty()) {
+        if root.is_none_or(|root| root.summary.values != events || !root.key.is_empty()) {
             return Err(malformed("they are not the events that the chunk counts"));
         }
         let (mut members, mut depths) = (vec![Vec::new(); listings.len()], vec![0]);
@@ -94,10 +95,10 @@ impl<'a> Columns<'a> {
         }
         Ok(Self {
             directory,
-            blocks: BlockReader::new(header.codec, &blocks, body.0, kept.unwrap_or_default())?,
+            blocks: BlockReader::new(codec, &blocks, body.0, kept.unwrap_or_default())?,
             decoded: vec![None; listings.len()],
             is_repeated: vec![false; listings.len()],
-            bytes_left: header.unpacked_bytes.into(),
+            bytes_left: unpacked_bytes.into(),
             listings,
             members,
         })
@@ -146,6 +147,11 @@ impl<'a> Columns<'a> {
         }
         self.account(id, &column)?;
         Ok(self.decoded[id].insert(Rc::new(column)).clone())
+    }
+
+    /// The first column of a body that has no other, and so no shapes.
+    pub fn lone_column(&mut self) -> Result<Column, FormatError> {
+        self.decode(ROOT, None)
     }
 
     /// A column with the values of only some events, which are in rising order. There is none

@@ -24,6 +24,11 @@ pub(super) struct Dictionary<'a> {
 }
 
 impl<'a> Dictionary<'a> {
+    /// One that is complete.
+    pub fn of(entries: Vec<&'a [u8]>, codes: Vec<u32>) -> Self {
+        Self { entries, codes, ..Self::default() }
+    }
+
     /// Adds the value of `length` bytes that `bytes` start with.
     #[inline(always)]
     pub fn push(&mut self, bytes: &'a [u8], length: usize) {

@@ -34,13 +34,18 @@ pub(crate) fn encode(
     };
     let mut encoder = Encoder::default();
     encoder.add_tree(&drafts, ROOT, ROOT);
-    let Some((packed, blocks)) = encoder.blocks.pack(compressor)? else {
-        return Ok(None);
-    };
-    let mut body = Vec::new();
-    Directory { blocks, columns: encoder.columns }.write(compressor, &mut body)?;
-    body.extend(packed);
-    Ok(Some(body))
+    encoder.finish(compressor)
+}
+
+/// The body whose only column is these values, unless it is too large.
+pub(super) fn encode_lone(
+    values: &Dictionary<'_>,
+    compressor: &mut Compressor,
+) -> io::Result<Option<Vec<u8>>> {
+    let mut encoder = Encoder::default();
+    let listing = encoder.listing(values);
+    encoder.columns.push(listing);
+    encoder.finish(compressor)
 }
 
 #[derive(Default)]
@@ -55,13 +60,29 @@ impl<'a> Encoder<'a> {
     /// Depth first, so that the rare paths in a shared block are of one family.
     fn add_tree(&mut self, drafts: &'a [Draft<'a>], draft: usize, parent: usize) {
         let (id, draft) = (self.columns.len(), &drafts[draft]);
-        let listing = self.listing(draft, parent);
+        let listing = Listing {
+            parent: parent as u16,
+            key: draft.key.to_owned(),
+            is_spread: draft.is_spread(),
+            ..self.listing(&draft.values)
+        };
         self.columns.push(listing);
         draft.members.iter().for_each(|&member| self.add_tree(drafts, member, id));
     }
 
-    fn listing(&mut self, draft: &'a Draft<'a>, parent: usize) -> Listing {
-        let Dictionary { entries, codes, .. } = &draft.values;
+    fn finish(self, compressor: &mut Compressor) -> io::Result<Option<Vec<u8>>> {
+        let Some((packed, blocks)) = self.blocks.pack(compressor)? else {
+            return Ok(None);
+        };
+        let mut body = Vec::new();
+        Directory { blocks, columns: self.columns }.write(compressor, &mut body)?;
+        body.extend(packed);
+        Ok(Some(body))
+    }
+
+    /// With no place in the tree.
+    fn listing(&mut self, values: &'a Dictionary<'a>) -> Listing {
+        let Dictionary { entries, codes, .. } = values;
         let repeats = codes.len() - entries.len();
         let stored_codes = codes::of_places(codes, entries.len());
         let mut is_coded = repeats > codes.len() / 8;
@@ -85,13 +106,13 @@ impl<'a> Encoder<'a> {
             }
         }
         Listing {
-            parent: parent as u16,
-            key: draft.key.to_owned(),
-            is_spread: draft.is_spread(),
+            parent: ROOT as u16,
+            key: String::new(),
+            is_spread: false,
             summary: Summary::of(entries, codes.len() as u32),
             entries: count as u32,
             codes: is_coded.then(|| Numbers::write(&stored_codes, &mut self.blocks)),
-            literals: self.add_literals(&draft.values, literals),
+            literals: self.add_literals(values, literals),
             spelled: series.map(|(spelling, series)| series.write(spelling, &mut self.blocks)),
         }
     }

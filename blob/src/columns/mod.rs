@@ -18,6 +18,7 @@ mod dictionary;
 mod directory;
 mod encode;
 mod excerpt;
+mod merge;
 mod numbers;
 mod parse;
 mod shred;
@@ -28,6 +29,7 @@ pub(crate) use assemble::{Dialect, assemble};
 pub(crate) use decode::{Column, Columns};
 pub(crate) use encode::encode;
 pub(crate) use excerpt::Reach;
+pub(crate) use merge::{MERGED_BYTES_MAX, MergedColumn};
 pub use summary::{Kind, Summary};
 
 use crate::FormatError;

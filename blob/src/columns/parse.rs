@@ -11,7 +11,7 @@ use super::numbers::Numbers;
 use super::spelling::Spelling;
 use super::{COLUMNS_MAX, Summary, malformed};
 use crate::FormatError;
-use crate::msgpack::{Reader, Token};
+use crate::msgpack::{NIL, Reader, Token};
 
 type Parsed<T> = Result<T, FormatError>;
 
@@ -60,7 +60,6 @@ impl Parser<'_> {
     }
 
     fn optional<T>(&mut self, some: impl FnOnce(&mut Self) -> Parsed<T>) -> Parsed<Option<T>> {
-        const NIL: u8 = 0xc0;
         match self.reader.rest().first() {
             Some(&NIL) => self.reader.token().map(|_| None),
             _ => some(self).map(Some),

@@ -7,6 +7,9 @@ use super::{Condition, FieldPath};
 use crate::columns::Reach;
 use crate::{Chunk, FormatError, Layout};
 
+/// A reader of more paths mostly wants few rows, and would wait long for all to be merged.
+const STRIPED_PATHS_MAX: usize = 8;
+
 /// What a reader wants of each chunk.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Cut {
@@ -17,6 +20,11 @@ pub struct Cut {
 }
 
 impl Cut {
+    /// Whether a [`Stripe`](super::Stripe) may take the place of its excerpts.
+    pub fn suits_stripes(&self) -> bool {
+        self.paths.len() <= STRIPED_PATHS_MAX && self.paths.iter().all(|path| !path.is_empty())
+    }
+
     /// Something for [`Chunk::parse_excerpt`], or nothing if no event of the chunk can match.
     /// Rows cannot be cut, and come back whole. The chunk's checksum is verified.
     pub fn apply(&self, stored: &[u8]) -> Result<Option<Bytes>, FormatError> {

@@ -1,43 +1,29 @@
-//! Makes Arrow's arrays of events.
+//! Makes one of Arrow's arrays of events.
 //!
 //! A chunk has each distinct value of a column once, and a code for each event. Only the distinct
 //! values are converted, and the rows are gathered from them when a batch is finished.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    ArrayBuilder, ArrayRef, BooleanBuilder, Float64Builder, Int64Builder, RecordBatch,
-    RecordBatchOptions, StringViewBuilder, TimestampNanosecondBuilder, UInt32Array,
+    ArrayBuilder, ArrayRef, AsArray, BooleanBuilder, Float64Builder, Int64Builder,
+    StringViewBuilder, TimestampNanosecondBuilder, UInt32Array,
 };
 use datafusion::arrow::compute::take;
-use datafusion::arrow::datatypes::SchemaRef;
 use epochring_blob::msgpack::{Reader, Token};
-use epochring_blob::search::{Condition, FieldPath, FieldTree, Kinds};
-use epochring_blob::{ChunkKey, Table, Values, json_form};
+use epochring_blob::search::{FieldPath, FieldTree, Kinds};
+use epochring_blob::{ChunkKey, Values, json_form};
 
-use super::rows::{choose, distinct};
-use super::{Column, Content, UTC, ValueType, mixed};
+use super::{Content, UTC, ValueType, mixed};
 use crate::error::Error;
 
-/// A batch ends with the chunk that brings it to either.
-const BATCH_ROWS: usize = 8192;
-const BATCH_TEXT_BYTES: usize = 8 << 20;
+/// Some rows of a column share all its texts up to this size for each, and else get a copy of theirs.
+/// DataFusion counts what is shared against a query's memory once for each batch.
+const SHARED_BYTES_PER_ROW_MAX: usize = 32;
 
-/// The events of one chunk, as far as a query needs them.
-pub struct Events<'a> {
-    pub key: &'a ChunkKey,
-    pub count: usize,
-    /// There if a field is read.
-    pub table: Option<Table<'a>>,
-    /// There if `_raw` is read.
-    pub json_lines: &'a [u8],
-}
-
-impl Events<'_> {
-    pub fn damaged(key: &ChunkKey, cause: impl std::fmt::Display) -> Error {
-        Error::Unreadable(format!("cannot read events/{key}: it is damaged: {cause}"))
-    }
-}
+/// Left to itself, a builder doubles its blocks from batch to batch, up to 2 MiB.
+const TEXT_BLOCK_BYTES: u32 = 32 << 10;
 
 enum Entries {
     Bools(BooleanBuilder),
@@ -58,7 +44,7 @@ pub struct FieldBuilder {
 
 impl FieldBuilder {
     pub fn new(content: &Content) -> Self {
-        let texts = || StringViewBuilder::with_capacity(0);
+        let texts = || StringViewBuilder::with_capacity(0).with_fixed_block_size(TEXT_BLOCK_BYTES);
         let entries = match content {
             Content::Time => {
                 Entries::Times(TimestampNanosecondBuilder::with_capacity(0).with_timezone(UTC))
@@ -158,7 +144,7 @@ impl FieldBuilder {
         Ok(())
     }
 
-    fn add_tag(&mut self, content: &Content, key: &ChunkKey, rows: usize) {
+    pub(super) fn add_tag(&mut self, content: &Content, key: &ChunkKey, rows: usize) {
         let (tags, place) = (key.tags(), self.builder().len() as u32);
         self.places.resize(self.places.len() + rows, place);
         match (&mut self.entries, content) {
@@ -174,7 +160,7 @@ impl FieldBuilder {
         }
     }
 
-    fn add_repeats(&mut self, repeats: impl Iterator<Item = u32>) {
+    pub(super) fn add_repeats(&mut self, repeats: impl Iterator<Item = u32>) {
         if let Entries::Integers(all) = &mut self.entries {
             let first = all.len() as u32;
             repeats.for_each(|count| all.append_value(count.into()));
@@ -182,7 +168,7 @@ impl FieldBuilder {
         }
     }
 
-    fn add_line(&mut self, line: &[u8]) {
+    pub(super) fn add_line(&mut self, line: &[u8]) {
         let place = self.builder().len() as u32;
         self.places.push(place);
         self.text_bytes += line.len();
@@ -191,103 +177,37 @@ impl FieldBuilder {
         }
     }
 
+    pub(super) fn text_bytes(&self) -> usize {
+        self.text_bytes
+    }
+
     pub fn finish(&mut self) -> Result<ArrayRef, Error> {
-        let next = Vec::with_capacity(self.places.len());
-        let places = UInt32Array::from(std::mem::replace(&mut self.places, next));
-        self.text_bytes = 0;
-        Ok(take(&self.builder().finish(), &places, None)?)
+        let rows = 0..self.places.len();
+        self.finish_coded().gather(rows)
+    }
+
+    pub(super) fn finish_coded(&mut self) -> Coded {
+        let places = UInt32Array::from(std::mem::take(&mut self.places));
+        let text_bytes = std::mem::take(&mut self.text_bytes);
+        Coded { entries: self.builder().finish(), places, text_bytes }
     }
 }
 
-/// Builds all columns, from one chunk after another.
-pub struct BatchBuilder {
-    schema: SchemaRef,
-    columns: Vec<(Content, FieldBuilder)>,
-    rows: usize,
+/// A column whose rows have not been gathered yet.
+pub(super) struct Coded {
+    entries: ArrayRef,
+    places: UInt32Array,
+    text_bytes: usize,
 }
 
-impl BatchBuilder {
-    pub fn new(columns: &[Column], schema: SchemaRef) -> Self {
-        let pair = |column: &Column| (column.content.clone(), FieldBuilder::new(&column.content));
-        Self { schema, columns: columns.iter().map(pair).collect(), rows: 0 }
-    }
-
-    /// One row for each chunk, for columns that are all tags.
-    pub fn add_key(&mut self, key: &ChunkKey) {
-        self.columns.iter_mut().for_each(|(content, builder)| builder.add_tag(content, key, 1));
-        self.rows += 1;
-    }
-
-    /// Adds the events that may meet the conditions. A chunk that is damaged adds nothing.
-    pub fn add(&mut self, mut events: Events<'_>, conditions: &[Condition]) -> Result<(), Error> {
-        let key = events.key;
-        let mut read = |path: &FieldPath, among: Option<&[u32]>| {
-            let table = events.table.as_mut().expect("a scan that reads fields opens its chunks");
-            among.into_iter().for_each(|rows| table.narrow(rows));
-            table.values(path).map_err(|error| Events::damaged(key, error))
-        };
-        let mut rows = None::<Vec<u32>>;
-        for condition in conditions {
-            if rows.as_ref().is_none_or(|rows| !rows.is_empty()) {
-                rows = Some(choose(&*read(&condition.path, rows.as_deref())?, condition, rows));
-            }
-        }
-        let mut count = rows.as_ref().map_or(events.count, Vec::len);
-        if count == 0 {
-            return Ok(());
-        }
-        let values = self.columns.iter().map(|(content, _)| match content {
-            Content::Field(path, _) => read(path, rows.as_deref()).map(Some),
-            _ => Ok(None),
-        });
-        let values = values.collect::<Result<Vec<_>, _>>()?;
-        let has = |wanted| self.columns.iter().any(|(content, _)| *content == wanted);
-        let mut repeats = None;
-        if has(Content::Repeats) && !has(Content::Raw) {
-            let fields = Vec::from_iter(values.iter().flatten().map(|values| &**values));
-            if let Some((samples, counts)) = distinct(&fields, rows.as_deref(), count) {
-                (count, rows, repeats) = (samples.len(), Some(samples), Some(counts));
-            }
-        }
-        for ((content, builder), values) in self.columns.iter_mut().zip(values) {
-            match (&*content, values) {
-                (Content::Field(path, _), Some(values)) => {
-                    builder.add(path, &values, rows.as_deref())?
-                }
-                (Content::Raw, _) => {
-                    let lines = events.json_lines.split(|&byte| byte == b'\n').take(events.count);
-                    let is_chosen =
-                        |row: u32| rows.as_ref().is_none_or(|it| it.binary_search(&row).is_ok());
-                    (0..)
-                        .zip(lines)
-                        .filter(|it| is_chosen(it.0))
-                        .for_each(|it| builder.add_line(it.1));
-                }
-                (Content::Repeats, _) => match repeats.take() {
-                    Some(counts) => builder.add_repeats(counts.into_iter()),
-                    None => builder.add_repeats(std::iter::repeat_n(1, count)),
-                },
-                _ => builder.add_tag(content, key, count),
-            }
-        }
-        self.rows += count;
-        Ok(())
-    }
-
-    pub fn is_full(&self) -> bool {
-        let text_bytes: usize = self.columns.iter().map(|(_, builder)| builder.text_bytes).sum();
-        self.rows >= BATCH_ROWS || text_bytes >= BATCH_TEXT_BYTES
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.rows == 0
-    }
-
-    pub fn finish(&mut self) -> Result<RecordBatch, Error> {
-        let arrays = self.columns.iter_mut().map(|(_, builder)| builder.finish());
-        let arrays = arrays.collect::<Result<_, _>>()?;
-        let options =
-            RecordBatchOptions::new().with_row_count(Some(std::mem::take(&mut self.rows)));
-        Ok(RecordBatch::try_new_with_options(self.schema.clone(), arrays, &options)?)
+impl Coded {
+    pub fn gather(&self, rows: Range<usize>) -> Result<ArrayRef, Error> {
+        let array = take(&self.entries, &self.places.slice(rows.start, rows.len()), None)?;
+        let shares_too_much = rows.len() < self.places.len()
+            && self.text_bytes > rows.len() * SHARED_BYTES_PER_ROW_MAX;
+        Ok(match array.as_string_view_opt().filter(|_| shares_too_much) {
+            Some(texts) => Arc::new(texts.gc()),
+            None => array,
+        })
     }
 }

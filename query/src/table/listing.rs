@@ -6,14 +6,19 @@ use std::time::Duration;
 
 use epochring_blob::{ChunkKey, bucket, manifest};
 use epochring_store::Lookup;
-use epochring_store::search::{Excerpt, Hit, Manifests, keys_around};
+use epochring_store::search::{Excerpt, Hit, Manifests, Stretch, Stretches, keys_around};
 use epochring_store::wire::KEYS_MAX;
 
 use super::{Origin, Scan};
 use crate::error::Error;
 
-/// The first page is small, so that the reading of chunks starts early.
-const PAGE_RECORDS_MIN: usize = 96;
+/// Few, so that the reading of chunks starts early, and a long range takes no more memory.
+const PAGE_RECORDS: usize = 192;
+
+/// With fewer events than this to a record, the listing is most of a scan, and takes the largest
+/// pages. That is judged after some pages, since the listing runs up to two ahead.
+const SPARSE_EVENTS_PER_RECORD: u64 = 256;
+const PAGES_TO_JUDGE: usize = 4;
 
 pub(super) struct Listed {
     pub key: ChunkKey,
@@ -23,24 +28,28 @@ pub(super) struct Listed {
     pub excerpt: Option<Excerpt>,
 }
 
+pub(super) type Page = Vec<(Listed, Stretch)>;
+
 pub(super) struct Lister {
     scan: Arc<Scan>,
     /// The manifests that are left, or else how many hits have been passed.
     manifests: Option<Manifests>,
     hits_passed: usize,
+    records_listed: usize,
+    stretches: Stretches,
 }
 
 impl Lister {
     pub fn new(scan: Arc<Scan>) -> Self {
-        let manifests = scan.hits.is_none().then(|| Manifests {
-            range: keys_around(&scan.scope.epochs),
-            records: PAGE_RECORDS_MIN,
-        });
-        Self { scan, manifests, hits_passed: 0 }
+        let manifests = scan
+            .hits
+            .is_none()
+            .then(|| Manifests { range: keys_around(&scan.scope.epochs), records: PAGE_RECORDS });
+        Self { scan, manifests, hits_passed: 0, records_listed: 0, stretches: Stretches::default() }
     }
 
     /// A page may be empty.
-    pub async fn next_page(&mut self) -> Result<Option<Vec<Listed>>, Error> {
+    pub async fn next_page(&mut self) -> Result<Option<Page>, Error> {
         let scan = self.scan.clone();
         let mut page = match (self.manifests.take(), &scan.hits) {
             (Some(asked), _) => self.read_manifests(asked).await?,
@@ -58,7 +67,14 @@ impl Lister {
         if let Origin::Events { archive: Some(archive), .. } = &scan.table.origin {
             page.retain(|listed| !archive.holds(&listed.key));
         }
-        Ok(Some(page))
+        let deal = |listed: Listed| {
+            let epoch = listed.key.tags().epoch;
+            match scan.hits {
+                Some(_) => (listed, self.stretches.next_alone(epoch)),
+                None => (listed, self.stretches.next(epoch)),
+            }
+        };
+        Ok(Some(page.into_iter().map(deal).collect()))
     }
 
     async fn read_manifests(&mut self, mut asked: Manifests) -> Result<Vec<Listed>, Error> {
@@ -73,13 +89,20 @@ impl Lister {
         match found.last {
             Some(last) => {
                 asked.range.resume_after(&last);
-                asked.records = (asked.records * 3).min(KEYS_MAX);
+                self.records_listed += asked.records;
+                asked.records = if self.is_sparse() { KEYS_MAX } else { PAGE_RECORDS };
                 self.manifests = Some(asked);
             }
             None => self.tell_of_expiry().await?,
         }
         scan.keep_wanted(&mut page, |listed| &listed.key)?;
         Ok(page)
+    }
+
+    fn is_sparse(&self) -> bool {
+        let events_max = self.records_listed as u64 * SPARSE_EVENTS_PER_RECORD;
+        self.records_listed >= PAGES_TO_JUDGE * PAGE_RECORDS
+            && self.scan.table.run.events_read() < events_max
     }
 
     fn entries(&self, name: &str, lookup: Lookup) -> Result<Vec<Listed>, Error> {

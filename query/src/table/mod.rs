@@ -2,15 +2,18 @@
 //!
 //! `sources` knows what there is, and `schema` names the stored fields as columns. A `provider`
 //! turns a query's `filters` into a `scan`, which gets its events from the `ring`, the archive or
-//! a substream's `results`, and makes the `rows` that it wants into `arrays`.
+//! a substream's `results`, and makes the `rows` that it wants into the `arrays` of a `batch`.
 
 mod arrays;
+mod batch;
 mod cache;
+mod fetch;
 mod filters;
 mod json_rows;
 mod listing;
 pub mod mixed;
 mod provider;
+mod queue;
 mod reference;
 mod results;
 mod ring;
@@ -19,7 +22,8 @@ mod scan;
 mod schema;
 mod sources;
 
-pub use arrays::{BatchBuilder, Events, FieldBuilder};
+pub use arrays::FieldBuilder;
+pub use batch::{BatchBuilder, Events};
 pub use filters::Scope;
 pub use json_rows::JsonRows;
 pub use provider::{EventTable, Origin};

@@ -1,63 +1,36 @@
 //! Reads a scan's chunks from the ring, a group at a time, while the next group is on its way.
 
-use std::collections::VecDeque;
+use std::fmt::Display;
 use std::sync::Arc;
 
-use epochring_blob::search::{Cut, FieldTree};
+use epochring_blob::search::{Cut, FieldTree, Stripe};
 use epochring_blob::{Chunk, ChunkKey, FormatError, Table};
-use epochring_store::search::Excerpt;
-use futures_util::{StreamExt, stream};
+use epochring_store::wire::payload::Shared;
+use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::listing::{Listed, Lister};
+use super::fetch::{Fetched, Group, fetch};
+use super::listing::Lister;
+use super::queue::{Queue, Task};
 use super::scan::Queues;
 use super::{BatchBuilder, Batches, Content, Events, Scan};
 use crate::error::Error;
 
-/// A group starts small, for a query that wants few rows, and grows towards this size.
-const GROUP_BYTES: usize = 512 << 10;
+/// A group starts small, for a query that wants few rows, and grows towards this size. Each
+/// connection keeps a buffer as large as its answers.
+const GROUP_BYTES: usize = 128 << 10;
 const GROUP_KEYS_MIN: usize = 8;
 const GROUP_KEYS_MAX: usize = 128;
 
-type Task<T> = AbortOnDropHandle<Result<T, Error>>;
-type Group = Vec<(ChunkKey, bytes::Bytes)>;
-
-/// The keys that no partition has taken yet.
-pub(super) struct Queue {
-    keys: VecDeque<Listed>,
-    next_page: Option<Task<(Option<Vec<Listed>>, Lister)>>,
-}
-
-impl Queue {
-    fn new(scan: Arc<Scan>) -> Self {
-        Self { keys: VecDeque::new(), next_page: Some(Self::list(Lister::new(scan))) }
-    }
-
-    fn list(mut lister: Lister) -> Task<(Option<Vec<Listed>>, Lister)> {
-        AbortOnDropHandle::new(tokio::spawn(async { Ok((lister.next_page().await?, lister)) }))
-    }
-
-    /// None are left if it gives none.
-    async fn take(&mut self, count: usize) -> Result<Vec<Listed>, Error> {
-        while self.keys.is_empty()
-            && let Some(task) = &mut self.next_page
-        {
-            let ended = task.await;
-            self.next_page = None;
-            if let (Some(page), lister) = ended.map_err(Error::other)?? {
-                (self.keys, self.next_page) = (page.into(), Some(Self::list(lister)));
-            }
-        }
-        Ok(self.keys.drain(..count.min(self.keys.len())).collect())
-    }
-}
+/// A stretch of larger excerpts is too much to hold at once.
+const STRETCHED_EXCERPT_BYTES_MAX: usize = 64 << 10;
 
 struct Partition {
     scan: Arc<Scan>,
     queues: Arc<Queues>,
     cut: Arc<Cut>,
     builder: BatchBuilder,
-    in_hand: std::vec::IntoIter<(ChunkKey, bytes::Bytes)>,
+    in_hand: std::vec::IntoIter<Fetched>,
     /// How many keys were asked for, and what comes of them.
     next_group: Option<(usize, Task<Option<Group>>)>,
     has_started: bool,
@@ -74,10 +47,12 @@ pub(super) fn batches(scan: Arc<Scan>, queues: Arc<Queues>) -> Batches {
         queues,
     };
     stream::try_unfold(partition, async |mut partition| {
-        let has_more = partition.fill().await?;
-        let batch = (has_more || !partition.builder.is_empty()).then(|| partition.builder.finish());
-        Ok(batch.transpose()?.map(|batch| (batch, partition)))
+        let has_more = partition.fill().await? || !partition.builder.is_empty();
+        Ok::<_, Error>(
+            has_more.then(|| (stream::iter(partition.builder.finish_in_slices()), partition)),
+        )
     })
+    .try_flatten()
     .boxed()
 }
 
@@ -87,12 +62,16 @@ impl Partition {
         if !std::mem::replace(&mut self.has_started, true) {
             match &self.scan.hits {
                 Some((_, hits)) if hits.len() <= GROUP_KEYS_MIN => self.take_all().await?,
-                _ => self.ask_for(GROUP_KEYS_MIN),
+                _ => self.ask_for(0, 0),
             }
         }
         loop {
-            while let Some((key, excerpt)) = self.in_hand.next() {
-                match self.read(&key, &excerpt) {
+            while let Some(fetched) = self.in_hand.next() {
+                let read = match fetched {
+                    Fetched::Chunk(key, excerpt) => self.read(&key, &excerpt.0),
+                    Fetched::Stripe(keys, pieces) => self.read_stripe(&keys, &pieces),
+                };
+                match read {
                     Err(Error::Unreadable(cause)) => self.scan.table.run.gap(cause)?,
                     other => other?,
                 }
@@ -104,10 +83,8 @@ impl Partition {
             }
             let Some((asked, task)) = self.next_group.take() else { return Ok(false) };
             let Some(group) = task.await.map_err(Error::other)?? else { return Ok(false) };
-            let bytes: usize = group.iter().map(|(_, excerpt)| excerpt.len()).sum();
-            let fitting = GROUP_BYTES * group.len().max(1) / bytes.max(1);
-            self.ask_for(fitting.min(asked * 4).clamp(GROUP_KEYS_MIN, GROUP_KEYS_MAX));
-            self.in_hand = group.into_iter();
+            self.ask_for(asked, group.bytes / group.chunks.max(1));
+            self.in_hand = group.fetched.into_iter();
             // The request goes out only when this thread has a moment for it.
             tokio::task::yield_now().await;
         }
@@ -115,19 +92,26 @@ impl Partition {
 
     /// A few hits are not worth a task, and the first partition to come reads them.
     async fn take_all(&mut self) -> Result<(), Error> {
-        let emptied = Queue { keys: VecDeque::new(), next_page: None };
-        if self.queues.chunks.lock().await.replace(emptied).is_none() {
+        if self.queues.chunks.lock().await.replace(Queue::empty()).is_none() {
             let listed = Lister::new(self.scan.clone()).next_page().await?.unwrap_or_default();
-            self.in_hand = fetch(&self.scan, listed, &self.cut).await?.into_iter();
+            self.in_hand = fetch(&self.scan, listed, &self.cut).await?.fetched.into_iter();
         }
         Ok(())
     }
 
-    fn ask_for(&mut self, count: usize) {
+    /// Goes by how many keys the last group had, and by the size of each one's excerpt.
+    fn ask_for(&mut self, last: usize, excerpt_bytes: usize) {
+        let fitting = GROUP_BYTES / excerpt_bytes.max(1);
+        let count = fitting.min(last * 4).clamp(GROUP_KEYS_MIN, GROUP_KEYS_MAX);
+        // A node can give a stripe only for a whole stretch.
+        let ends_stretch = self.scan.hits.is_none()
+            && self.cut.suits_stripes()
+            && excerpt_bytes <= STRETCHED_EXCERPT_BYTES_MAX;
         let (scan, queues, cut) = (self.scan.clone(), self.queues.clone(), self.cut.clone());
         let task = tokio::spawn(async move {
             let mut queue = queues.chunks.lock().await;
-            let listed = queue.get_or_insert_with(|| Queue::new(scan.clone())).take(count).await?;
+            let keys = queue.get_or_insert_with(|| Queue::new(scan.clone()));
+            let listed = keys.take(count, ends_stretch).await?;
             drop(queue);
             if listed.is_empty() { Ok(None) } else { fetch(&scan, listed, &cut).await.map(Some) }
         });
@@ -152,38 +136,24 @@ impl Partition {
         scan.table.run.count(|stats| stats.events_read += count as u64);
         self.builder.add(Events { key, count, table, json_lines }, &scan.conditions)
     }
-}
 
-async fn fetch(scan: &Scan, listed: Vec<Listed>, cut: &Cut) -> Result<Group, Error> {
-    let (store, run) = (&scan.table.sources.store, &scan.table.run);
-    let lacking = listed.iter().filter(|listed| listed.excerpt.is_none());
-    let keys = Vec::from_iter(lacking.map(|listed| listed.key.to_string()));
-    let fetched = if keys.is_empty() { Vec::new() } else { store.excerpts(&keys, cut).await? };
-    let (mut fetched, mut horizon, mut group) = (fetched.into_iter(), None, Vec::new());
-    for Listed { key, written, excerpt } in listed {
-        match excerpt.or_else(|| fetched.next()).expect("each key gets an answer") {
-            Excerpt::Found(bytes) => group.push((key, bytes)),
-            Excerpt::Pruned => run.count(|stats| stats.chunks_pruned += 1),
-            Excerpt::Damaged(cause) => {
-                run.gap(format_args!("cannot read events/{key}: it is damaged: {cause}"))?;
-            }
-            Excerpt::Missing => {
-                let horizon = match horizon {
-                    Some(known) => known,
-                    None => *horizon.insert(store.horizon().await?),
-                };
-                match horizon.has_taken(written) {
-                    true => run.note_expiry(),
-                    false => run.gap(format_args!(
-                        "cannot read events/{key}: it is listed, but not stored"
-                    ))?,
-                }
-            }
+    fn read_stripe(&mut self, keys: &[ChunkKey], pieces: &[Shared]) -> Result<(), Error> {
+        // Not a gap, which would leave out more chunks than it names.
+        let damaged = |cause: &dyn Display| {
+            Error::Other(format!("cannot read the stripe from events/{} on: {cause}", keys[0]))
+        };
+        let stripe = Stripe::open(&self.cut.paths, pieces).map_err(|error| damaged(&error))?;
+        if stripe.sizes().len() != keys.len() {
+            return Err(damaged(&"it is of other chunks"));
+        }
+        let events: u32 = stripe.sizes().iter().sum();
+        self.scan.table.run.count(|stats| {
+            stats.events_read += u64::from(events);
+            stats.chunks_striped += keys.len() as u64;
+        });
+        match self.builder.add_stripe(keys, stripe, &self.scan.conditions) {
+            Err(Error::Unreadable(cause)) => Err(damaged(&cause)),
+            added => added,
         }
     }
-    run.count(|stats| {
-        stats.chunks_read += group.len() as u64;
-        stats.bytes_fetched += group.iter().map(|(_, bytes)| bytes.len() as u64).sum::<u64>();
-    });
-    Ok(group)
 }

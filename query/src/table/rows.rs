@@ -1,4 +1,6 @@
-//! Picks rows of a chunk by their codes, so that each distinct value is looked at only once.
+//! Picks rows of a chunk or a stripe by their codes, so that each distinct value is looked at only once.
+
+use std::ops::Range;
 
 use epochring_blob::Values;
 use epochring_blob::msgpack::Reader;
@@ -61,23 +63,48 @@ fn rows_with(wanted: u32, codes: &[u32]) -> Vec<u32> {
     rows
 }
 
-/// Of some rows, or of all, one for each combination of values, and how many have that.
+/// For chunks of some sizes, the rows of each, and those of `among` in it. These come chunk by chunk.
+pub(super) fn in_each_chunk<'a>(
+    sizes: &'a [u32],
+    mut among: Option<&'a [u32]>,
+) -> impl Iterator<Item = (Range<u32>, Option<&'a [u32]>)> {
+    let mut end = 0;
+    sizes.iter().map(move |size| {
+        end += size;
+        let its =
+            among.as_mut().and_then(|left| left.split_off(..left.partition_point(|&it| it < end)));
+        (end - size..end, its)
+    })
+}
+
+/// Of some rows, or of all, one for each combination of values in each chunk, and how many have that.
 pub(super) fn distinct(
     fields: &[&Values],
     among: Option<&[u32]>,
-    count: usize,
+    sizes: &[u32],
 ) -> Option<(Vec<u32>, Vec<u32>)> {
+    let count = among.map_or(sizes.iter().sum::<u32>() as usize, <[_]>::len);
     let combinations = fields.iter().try_fold(1usize, |all, it| all.checked_mul(it.codes_end()));
-    let combinations = combinations.filter(|&all| all <= count * COMBINATIONS_PER_ROW_MAX)?;
+    let most = count * COMBINATIONS_PER_ROW_MAX / sizes.len();
+    let mut seen = vec![(0, 0); combinations.filter(|&all| all <= most)?];
     let combination =
         |row: u32| fields.iter().fold(0, |all, it| all * it.codes_end() + it.code(row as usize));
-    let mut seen = vec![(0, 0); combinations];
-    let mut note = |row: u32, place: usize| seen[place] = (row, seen[place].1 + 1);
-    match (fields, among) {
-        ([], _) => return Some((vec![0], vec![count as u32])),
-        ([only], None) => (0..).zip(only.codes()).for_each(|(row, &it)| note(row, it as usize)),
-        (_, None) => (0..count as u32).for_each(|row| note(row, combination(row))),
-        (_, Some(rows)) => rows.iter().for_each(|&row| note(row, combination(row))),
+    let (mut samples, mut counts) = (Vec::new(), Vec::new());
+    for (all, some) in in_each_chunk(sizes, among) {
+        let mut note = |row: u32, place: usize| seen[place] = (row, seen[place].1 + 1);
+        match (fields, some) {
+            ([], None) => seen[0] = (all.start, all.len() as u32),
+            ([only], None) => {
+                let codes = &only.codes()[all.start as usize..all.end as usize];
+                all.zip(codes).for_each(|(row, &code)| note(row, code as usize));
+            }
+            (_, None) => all.for_each(|row| note(row, combination(row))),
+            (_, Some(rows)) => rows.iter().for_each(|&row| note(row, combination(row))),
+        }
+        for (sample, repeats) in seen.iter_mut().map(std::mem::take).filter(|it| it.1 > 0) {
+            samples.push(sample);
+            counts.push(repeats);
+        }
     }
-    Some(seen.into_iter().filter(|(_, repeats)| *repeats > 0).unzip())
+    Some((samples, counts))
 }

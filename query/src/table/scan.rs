@@ -1,6 +1,7 @@
 //! A scan, as a node of DataFusion's plan. Its partitions take their work from shared queues.
 
 use std::any::Any;
+use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::Arc;
 
@@ -26,6 +27,7 @@ use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};
 use tokio::sync::Mutex;
 
+use super::queue::Queue;
 use super::{BatchBuilder, Column, Content, EVENTS, EventTable, Origin, Scope, results, ring};
 use crate::archive::FileQueue;
 use crate::error::Error;
@@ -63,7 +65,7 @@ impl Scan {
         let is_raw = |column: &Column| column.content == Content::Raw;
         let paths = match self.table.checks_for_new_fields || self.columns.iter().any(is_raw) {
             true => vec![FieldPath(Vec::new())],
-            false => self.paths().cloned().collect(),
+            false => Vec::from_iter(BTreeSet::from_iter(self.paths().cloned())),
         };
         Cut { paths, conditions: self.conditions.clone() }
     }
@@ -108,7 +110,7 @@ impl Scan {
 /// What the partitions of one execution share.
 #[derive(Default)]
 pub(super) struct Queues {
-    pub chunks: Mutex<Option<ring::Queue>>,
+    pub chunks: Mutex<Option<Queue>>,
     pub results: Mutex<Option<epochring_consumer_lib::Batches>>,
     pub files: Arc<FileQueue>,
 }

@@ -12,6 +12,7 @@ mod limits;
 mod peers;
 mod scans;
 mod stores;
+mod stripes;
 #[path = "../../../tests/pipeline/support/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "the pipeline's tests use the rest")]
 mod support;

@@ -35,7 +35,7 @@ async fn queries_on_real_data_give_the_rows_that_duckdb_gives_on_the_files() {
     .unwrap();
     let table = format!("codes={}", codes.display());
     let cluster = Cluster::start_with(&["--nodes=1"], &[("EPOCHRING_QUERY_TABLE", &table)]).await;
-    let (folder, mut compared) = (data("").display().to_string(), 0);
+    let (folder, mut compared, mut striped) = (data("").display().to_string(), 0, 0);
     for set in oracle(&["answers", &folder, codes.to_str().unwrap()]).await {
         let words = set["import"].as_array().unwrap().iter().map(|word| word.as_str().unwrap());
         // One line of one log is cut short, which the import reports and DuckDB leaves out.
@@ -46,11 +46,16 @@ async fn queries_on_real_data_give_the_rows_that_duckdb_gives_on_the_files() {
         for pair in set["answers"].as_array().unwrap() {
             let (query, theirs) = (pair[0].as_str().unwrap(), &pair[1]);
             assert!(*theirs != json!([]) && *theirs != json!([[0]]), "{query} asks for nothing");
-            assert_eq!(rounded(&cluster.rows(query).await), rounded(theirs), "{query}");
+            // From the chunks, as stripes are made, and from those.
+            for _ in 0..3 {
+                let ours = cluster.answer(query).await;
+                assert_eq!(rounded(&ours["rows"]), rounded(theirs), "{query}");
+                striped += usize::from(ours["stats"]["chunks_striped"] != 0);
+            }
             compared += 1;
         }
     }
-    assert!(compared >= 25);
+    assert!(compared >= 25 && striped >= 25, "{compared} {striped}");
 }
 
 #[tokio::test]

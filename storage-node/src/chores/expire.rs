@@ -36,7 +36,7 @@ pub(super) async fn run(node: Arc<Node>) {
     }
 }
 
-pub(super) fn size_cap(view: &View) -> Option<u64> {
+pub(crate) fn size_cap(view: &View) -> Option<u64> {
     let weight = view.ring.everyone().nth(view.own)?.weight;
     view.ring.policy.size_cap.for_weight(weight)
 }

@@ -22,7 +22,7 @@ use tokio::sync::{RwLock, Semaphore};
 use tokio::task::JoinSet;
 
 pub(crate) use self::digests::Digests;
-pub(crate) use self::expire::first_segment_bytes;
+pub(crate) use self::expire::{first_segment_bytes, size_cap};
 use self::link::Link;
 pub(crate) use self::offer::Offer;
 use self::summary::Summaries;

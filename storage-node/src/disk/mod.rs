@@ -57,7 +57,7 @@ const STALL_MAX: Duration = Duration::from_secs(2);
 const FAILURE_AGE_MAX: Duration = Duration::from_secs(5);
 
 /// Where one record lies.
-type Located = (Arc<Part>, Location);
+pub(crate) type Located = (Arc<Part>, Location);
 
 pub(crate) struct Disk {
     shelf: Arc<Shelf>,
@@ -177,6 +177,11 @@ impl Disk {
             }
         }
         Ok(keys)
+    }
+
+    /// Where the newest record of one key lies.
+    pub fn locate_one(&self, key: &[u8]) -> io::Result<Option<Located>> {
+        Ok(newest_copies(&self.shelf, key)?.into_iter().next())
     }
 
     /// Whether a part lists any key of a range that is not gone.

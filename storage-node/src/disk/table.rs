@@ -164,7 +164,10 @@ impl Table {
                 break;
             }
             self.read_block(block, |key, at| {
-                if (&range.start[..]..&range.end[..]).contains(&key) && !cutoff.is_gone(&at.stamp) {
+                // One more than the limit tells the caller where later segments can stop.
+                let is_wanted =
+                    keys.len() <= limit && (&range.start[..]..&range.end[..]).contains(&key);
+                if is_wanted && !cutoff.is_gone(&at.stamp) {
                     keys.push((key.to_vec(), at));
                 }
             })?;

@@ -6,17 +6,18 @@ use std::sync::Arc;
 use bytes::Bytes;
 use epochring_blob::bucket;
 use epochring_blob::search::Cut;
-use epochring_store::search::{Excerpt, Excerpts};
+use epochring_store::search::{Excerpt, Excerpts, STRETCH_KEYS_MAX};
 use epochring_store::wire::Keys;
 
 use super::in_pool;
+use super::stripes::{Recipe, Source};
 use crate::coordinator::{self, Found, Quorum, check_count};
-use crate::disk::Reader;
+use crate::disk::{Located, Reader};
 use crate::error::NodeError;
 use crate::node::Node;
 use crate::record::{Body, Cutoff, key_of};
 
-/// An answer ends once this much has been read for it.
+/// An answer ends with the stretch by which this much has been read for it.
 const READ_BYTES_MAX: usize = 16 << 20;
 
 /// As many whole chunks come to about the same.
@@ -26,64 +27,124 @@ const FETCHED_KEYS_MAX: usize = 32;
 /// as long as that has at most this many records for each.
 const LISTED_PER_KEY_MAX: usize = 8;
 
-pub(crate) async fn excerpts(
-    node: Arc<Node>,
-    Excerpts(keys, cut): Excerpts,
-) -> Result<Vec<Excerpt>, NodeError> {
-    check_count(keys.len())?;
-    let asked = Arc::new((keys, cut));
-    let shared = asked.clone();
-    let own = move |node: &Node, cutoff: &Cutoff| cut_own(node, cutoff, &shared.0, &shared.1);
-    let own = in_pool(&node, own).await?;
-
-    let lacking = asked.0.iter().zip(&own).filter(|(_, own)| own.is_none());
-    let keys = Vec::from_iter(lacking.map(|(key, _)| key.clone()));
-    if keys.is_empty() {
-        return Ok(own.into_iter().flatten().collect());
+pub(crate) async fn excerpts(node: Arc<Node>, asked: Excerpts) -> Result<Vec<Excerpt>, NodeError> {
+    check_count(asked.stretches.iter().map(Vec::len).sum())?;
+    if asked.stretches.iter().any(|keys| keys.len() > STRETCH_KEYS_MAX) {
+        return Err(NodeError::TooLarge(format!("a stretch has up to {STRETCH_KEYS_MAX} keys")));
     }
-    let wanted = Keys { bucket: bucket::EVENTS.into(), keys };
+    let asked = Arc::new(asked);
+    let shared = asked.clone();
+    let Cutting { all, lacking, .. } =
+        in_pool(&node, move |node, cutoff| cut_own(node, cutoff, &shared)).await?;
+    if lacking.is_empty() {
+        return Ok(all.into_iter().flatten().collect());
+    }
+    let wanted = Keys { bucket: bucket::EVENTS.into(), keys: lacking };
     let found = coordinator::get(&node, &wanted, Quorum::default()).await?;
     let fill = move |_: &Node, _: &Cutoff| {
         let mut fetched = found.into_iter().map(|found| match found {
-            Found::Value(_, body) => Excerpt::of(&body.data, &asked.1),
+            Found::Value(_, body) => Excerpt::of(&body.data, &asked.cut),
             Found::Missing(_) => Excerpt::Missing,
             Found::Damaged(_) => Excerpt::Damaged("no copy passes its checksum".into()),
         });
-        Ok(own.into_iter().map_while(|own| own.or_else(|| fetched.next())).collect())
+        Ok(all.into_iter().map_while(|own| own.or_else(|| fetched.next())).collect())
     };
     in_pool(&node, fill).await
 }
 
-/// For the first of the keys, the excerpt of each chunk that this node has a good copy of.
-fn cut_own(
-    node: &Node,
-    cutoff: &Cutoff,
-    keys: &[String],
-    cut: &Cut,
-) -> io::Result<Vec<Option<Excerpt>>> {
-    let records = Vec::from_iter(keys.iter().map(|key| key_of(bucket::EVENTS, key)));
+#[derive(Default)]
+struct Cutting {
+    /// Nothing for a chunk that this node has no good copy of.
+    all: Vec<Option<Excerpt>>,
+    /// The keys of those.
+    lacking: Vec<String>,
+    read_bytes: usize,
+    reader: Reader,
+}
+
+fn cut_own(node: &Node, cutoff: &Cutoff, asked: &Excerpts) -> io::Result<Cutting> {
+    let (Excerpts { stretches, cut }, mut cutting) = (asked, Cutting::default());
+    let records = Vec::from_iter(stretches.iter().flatten().map(|key| key_of(bucket::EVENTS, key)));
     let (Some(first), Some(last)) = (records.iter().min(), records.iter().max()) else {
-        return Ok(Vec::new());
+        return Ok(cutting);
     };
     let range = first.clone()..[last, &b"\0"[..]].concat();
-    let located = node.disk.locate(range, keys.len() * LISTED_PER_KEY_MAX, cutoff)?;
-    let (mut all, mut reader, mut bytes, mut lacking) = (Vec::new(), Reader::default(), 0, 0);
-    for record in &records {
-        let live = located.get(record).filter(|(_, at)| cutoff.is_live(&at.stamp));
-        let data = live.and_then(|(part, at)| reader.unchecked_data(part, record, *at));
+    let mut listed = node.disk.locate(range, records.len() * LISTED_PER_KEY_MAX, cutoff)?;
+    let mut records = records.iter();
+    for keys in stretches {
+        let mut locate = |record: &Vec<u8>| {
+            let found = listed.remove(record);
+            let found = found.map_or_else(|| node.disk.locate_one(record), |it| Ok(Some(it)))?;
+            Ok(found.filter(|(_, at)| cutoff.is_live(&at.stamp)))
+        };
+        let records = Vec::from_iter(records.by_ref().take(keys.len()));
+        let located: Vec<_> = records.iter().map(|it| locate(it)).collect::<io::Result<_>>()?;
+        let sources = records.iter().zip(&located).map(|(it, at)| Some((&it[..], at.as_ref()?)));
+        let sources: Option<Vec<Source<'_>>> = sources.collect();
+        match sources.filter(|_| cut.suits_stripes()) {
+            Some(sources) if let Some(each) = Recipe::chunks_each(&sources) => {
+                for (keys, sources) in keys.chunks(each).zip(sources.chunks(each)) {
+                    cutting.add_stripe(node, cutoff, cut, keys, sources)?;
+                }
+            }
+            _ => {
+                for ((key, record), located) in keys.iter().zip(records).zip(&located) {
+                    cutting.add_chunk(node, cutoff, cut, key, (record, located.as_ref()))?;
+                }
+            }
+        }
+        if cutting.read_bytes >= READ_BYTES_MAX || cutting.lacking.len() >= FETCHED_KEYS_MAX {
+            break;
+        }
+    }
+    Ok(cutting)
+}
+
+impl Cutting {
+    fn add_stripe(
+        &mut self,
+        node: &Node,
+        cutoff: &Cutoff,
+        cut: &Cut,
+        keys: &[String],
+        sources: &[Source<'_>],
+    ) -> io::Result<()> {
+        let recipe = Recipe::new(node, cut, sources);
+        if let Some(stripe) = recipe.excerpt(&mut self.reader, &mut self.read_bytes) {
+            self.all.push(Some(stripe));
+            return Ok(());
+        }
+        for (key, &(record, located)) in keys.iter().zip(sources) {
+            self.add_chunk(node, cutoff, cut, key, (record, Some(located)))?;
+        }
+        // Where the chunks' headers answer for most, a stripe would be more to read and not less.
+        let added = self.all.iter().rev().take(keys.len());
+        if 2 * added.filter(|it| matches!(it, Some(Excerpt::Found(_)))).count() > keys.len() {
+            recipe.note_asked();
+        }
+        Ok(())
+    }
+
+    fn add_chunk(
+        &mut self,
+        node: &Node,
+        cutoff: &Cutoff,
+        cut: &Cut,
+        key: &str,
+        (record, located): (&[u8], Option<&Located>),
+    ) -> io::Result<()> {
+        let data = located.and_then(|(part, at)| self.reader.unchecked_data(part, record, *at));
         let (size, excerpt) = match data.map(|data| (data.len(), Excerpt::of(data, cut))) {
             None | Some((_, Excerpt::Damaged(_))) => own_body(node, cutoff, record)?
                 .map(|it| (it.data.len(), Excerpt::of(&it.data, cut)))
                 .unzip(),
             sound => sound.unzip(),
         };
-        (bytes, lacking) = (bytes + size.unwrap_or(0), lacking + usize::from(excerpt.is_none()));
-        all.push(excerpt);
-        if bytes >= READ_BYTES_MAX || lacking == FETCHED_KEYS_MAX {
-            break;
-        }
+        self.read_bytes += size.unwrap_or(0);
+        self.lacking.extend(excerpt.is_none().then(|| key.to_owned()));
+        self.all.push(excerpt);
+        Ok(())
     }
-    Ok(all)
 }
 
 pub(super) fn own_body(node: &Node, cutoff: &Cutoff, record: &[u8]) -> io::Result<Option<Body>> {

@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::pool::step_end;
 use super::postings::{folder_name, id_of};
-use super::{chunks_around, find, in_pool};
+use super::{chunks_around, find, in_pool, stripes};
 use crate::coordinator::{self, Found, Quorum};
 use crate::error::NodeError;
 use crate::node::Node;
@@ -28,6 +28,11 @@ const STEP_PAUSE: Duration = Duration::from_millis(20);
 pub(crate) async fn keep(node: Arc<Node>) {
     let (mut kept, complaints, mut due) = (None, Sampler::default(), Instant::now());
     loop {
+        if let Err(error) = node.on_disk(stripes::sweep).await
+            && complaints.is_due()
+        {
+            tracing::warn!("cannot remove stripes: {error}");
+        }
         due = Instant::now().max(due + ROUND);
         sleep_until(due).await;
         // Whatever else is wrong with the ring has been logged by those who depend on it.

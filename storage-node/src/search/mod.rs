@@ -1,4 +1,5 @@
-//! What a node does for SQL: it notes the fields of its chunks, keeps indexes, and cuts columns.
+//! What a node does for SQL: it notes the fields of its chunks, keeps indexes, and cuts and
+//! merges columns.
 //!
 //! All that it learns belongs to one segment, and says up to which offset it has read that. So it
 //! goes when the segment expires, follows a chunk that repair or a move brings, and always knows
@@ -12,6 +13,8 @@ mod pool;
 mod postings;
 mod progress;
 mod run;
+mod stripe_cache;
+mod stripes;
 mod survey;
 
 use std::collections::HashMap;
@@ -22,6 +25,7 @@ use std::sync::{Arc, Mutex};
 
 use epochring_blob::bucket;
 use epochring_service::lock;
+use epochring_service::log::Sampler;
 
 pub(crate) use self::excerpts::excerpts;
 pub(crate) use self::find::{build, find};
@@ -29,6 +33,7 @@ pub(crate) use self::keeper::keep;
 pub(crate) use self::manifests::{ReadManifests, manifests};
 use self::pool::Pool;
 use self::postings::Postings;
+pub(crate) use self::stripe_cache::StripeCache;
 use self::survey::Fields;
 pub(crate) use self::survey::survey;
 use crate::disk::Part;
@@ -39,10 +44,11 @@ use crate::replica::Vouched;
 
 type Shared<T> = Arc<Mutex<T>>;
 
-#[derive(Default)]
 pub(crate) struct Search {
     /// The size of the indexes' files, as of the last few seconds.
     pub file_bytes: AtomicU64,
+    pub stripes: StripeCache,
+    stripe_complaints: Sampler,
     pool: Pool,
     /// By segment.
     fields: Mutex<HashMap<u64, Shared<Fields>>>,
@@ -51,6 +57,11 @@ pub(crate) struct Search {
 }
 
 impl Search {
+    pub fn new(stripes: StripeCache) -> Self {
+        let (file_bytes, stripe_complaints, pool, fields, postings) = Default::default();
+        Self { file_bytes, stripes, stripe_complaints, pool, fields, postings }
+    }
+
     fn fields(&self, part: &Part) -> Shared<Fields> {
         lock(&self.fields).entry(part.number()).or_default().clone()
     }

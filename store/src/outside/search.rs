@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::Outside;
 use crate::placement::stable_hash;
 use crate::search::{
-    Coverage, Excerpt, Find, Hit, ManifestPage, Manifests, SURVEY_SECONDS, Search, Survey,
+    Coverage, Excerpt, Find, Hit, ManifestPage, Manifests, SURVEY_SECONDS, Search, Stretch, Survey,
     keys_around,
 };
 use crate::wire::{self, KEYS_MAX};
@@ -104,16 +104,21 @@ impl Search for Outside {
         Ok(ManifestPage { manifests: manifests.collect(), last })
     }
 
-    async fn excerpts(&self, keys: &[String], cut: &Cut) -> Result<Vec<Excerpt>, StoreError> {
-        let mut excerpts = Vec::with_capacity(keys.len());
-        for keys in keys.chunks(CHUNKS_PER_READ) {
-            let (chunks, cut) = (self.backend.get(bucket::EVENTS, keys).await?, cut.clone());
+    async fn excerpts(
+        &self,
+        wanted: &[(&str, Stretch)],
+        cut: &Cut,
+    ) -> Result<Vec<(Vec<usize>, Excerpt)>, StoreError> {
+        let mut excerpts = Vec::with_capacity(wanted.len());
+        for some in wanted.chunks(CHUNKS_PER_READ) {
+            let keys = Vec::from_iter(some.iter().map(|(key, _)| (*key).to_owned()));
+            let (chunks, cut) = (self.backend.get(bucket::EVENTS, &keys).await?, cut.clone());
             let cut = move |chunk: Option<crate::Value>| {
                 chunk.map_or(Excerpt::Missing, |chunk| Excerpt::of(&chunk.data, &cut))
             };
             excerpts.extend(apart(|| Vec::from_iter(chunks.into_iter().map(cut))).await?);
         }
-        Ok(excerpts)
+        Ok((0..).map(|place| vec![place]).zip(excerpts).collect())
     }
 
     async fn survey(&self, Survey { types, epochs }: Survey) -> Result<ByType, StoreError> {

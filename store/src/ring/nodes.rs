@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use epochring_service::lock;
 use futures_util::future::join_all;
+use tokio::sync::SetOnce;
 
 use crate::StoreError;
 use crate::placement::{Member, OWNERS, Placement};
@@ -31,7 +32,6 @@ struct Knowledge {
     avoided: BTreeSet<String>,
     asked_at: Option<Instant>,
     is_learning: bool,
-    turns: usize,
 }
 
 impl Knowledge {
@@ -52,11 +52,13 @@ pub(super) struct Nodes {
     pub http: reqwest::Client,
     given: Vec<String>,
     known: Mutex<Knowledge>,
+    /// Set by the first answer, or by the first round that brings none.
+    has_asked: SetOnce<()>,
 }
 
 impl Nodes {
     pub fn new(given: Vec<String>, http: reqwest::Client) -> Arc<Self> {
-        Arc::new(Self { http, given, known: Mutex::default() })
+        Arc::new(Self { http, given, known: Mutex::default(), has_asked: SetOnce::new() })
     }
 
     /// Every address, the healthy ones first, and among those the given ones first.
@@ -76,13 +78,15 @@ impl Nodes {
         urls
     }
 
-    /// The same, with the healthy ones taking turns to be first. That spreads long work.
-    pub fn in_turn(self: &Arc<Self>) -> Vec<String> {
-        let (mut urls, mut known) = (self.in_order(), lock(&self.known));
-        let healthy = urls.iter().take_while(|url| known.is_healthy(url)).count();
-        known.turns += 1;
-        urls[..healthy].rotate_left(known.turns % healthy.max(1));
-        urls
+    /// The same once the members are known, if a node tells them in time.
+    pub async fn all_in_order(self: &Arc<Self>) -> Vec<String> {
+        let so_far = self.in_order();
+        if self.has_asked.initialized() {
+            return so_far;
+        }
+        // Without them, the given nodes serve as well, only more slowly.
+        _ = tokio::time::timeout(LEARN_TIMEOUT, self.has_asked.wait()).await;
+        self.in_order()
     }
 
     /// For each key, the place in `order` of the node to send it to: the first node if that
@@ -92,17 +96,9 @@ impl Nodes {
         order: &[String],
         keys: impl Iterator<Item = (&'a str, &'a str)>,
     ) -> Vec<usize> {
-        let known = lock(&self.known);
-        let Some(Learned { topology, placement }) = &known.learned else {
+        let Some((places, placement)) = self.healthy_places(order) else {
             return keys.map(|_| 0).collect();
         };
-        let place = |member| {
-            let url = known.url_of(member);
-            order.iter().position(|other| other == url).filter(|_| known.is_healthy(url))
-        };
-        let (places, placement) =
-            (Vec::from_iter(topology.members.iter().map(place)), placement.clone());
-        drop(known);
         if places.len() <= OWNERS && places.contains(&Some(0)) {
             return keys.map(|_| 0).collect();
         }
@@ -112,6 +108,37 @@ impl Nodes {
             healthy().find(|&place| place == 0).or(healthy().next()).unwrap_or(0)
         };
         keys.map(route).collect()
+    }
+
+    /// The same for long work, which is spread: a key goes to its first healthy owner among the
+    /// members, counting round from its turn. Every client thus picks the same.
+    pub fn route_in_turn<'a>(
+        &self,
+        order: &[String],
+        keys: impl Iterator<Item = (&'a str, &'a str, u64)>,
+    ) -> Vec<usize> {
+        let Some((places, placement)) = self.healthy_places(order) else {
+            return keys.map(|_| 0).collect();
+        };
+        let route = |(bucket, key, turn)| {
+            let owners = (places.len() > OWNERS).then(|| placement.owners(bucket, key));
+            let first = (turn % places.len().max(1) as u64) as usize;
+            let members = (first..places.len()).chain(0..first);
+            let owning = members.filter(|it| owners.as_ref().is_none_or(|all| all.contains(it)));
+            owning.flat_map(|member| places[member]).next().unwrap_or(0)
+        };
+        keys.map(route).collect()
+    }
+
+    /// For each member, its place in `order` if it is healthy.
+    fn healthy_places(&self, order: &[String]) -> Option<(Vec<Option<usize>>, Arc<Placement>)> {
+        let known = lock(&self.known);
+        let Learned { topology, placement } = known.learned.as_ref()?;
+        let place = |member| {
+            let url = known.url_of(member);
+            order.iter().position(|other| other == url).filter(|_| known.is_healthy(url))
+        };
+        Some((topology.members.iter().map(place).collect(), placement.clone()))
     }
 
     /// A request that only a node of the same cluster will take.
@@ -148,6 +175,7 @@ impl Nodes {
                 let topology = self.describe(&url).await.ok()?;
                 // At once, since a node that hangs keeps the others' answers waiting.
                 self.note(&url, &topology, false).await;
+                _ = self.has_asked.set(());
                 Some((url, topology))
             }));
             answers.extend(described.await.into_iter().flatten());
@@ -162,6 +190,7 @@ impl Nodes {
         }
         let mut known = lock(&self.known);
         (known.asked_at, known.is_learning) = (Some(Instant::now()), false);
+        _ = self.has_asked.set(());
     }
 
     async fn note(&self, url: &String, topology: &Topology, starts_over: bool) {

@@ -10,7 +10,8 @@ use futures_util::future::try_join_all;
 use super::{RingStore, share_out};
 use crate::StoreError;
 use crate::search::{
-    Build, Coverage, Excerpt, Excerpts, Find, Hit, ManifestPage, Manifests, Search, Survey,
+    Build, Coverage, Excerpt, Excerpts, Find, Hit, ManifestPage, Manifests, STRETCH_KEYS_MAX,
+    Search, Stretch, Survey,
 };
 use crate::wire::KEYS_MAX;
 
@@ -20,29 +21,38 @@ impl Search for RingStore {
         self.call_any(asked).await
     }
 
-    async fn excerpts(&self, keys: &[String], cut: &Cut) -> Result<Vec<Excerpt>, StoreError> {
-        let order = &self.0.in_turn();
-        let places = keys.iter().map(|key| (bucket::EVENTS, &**key));
-        let nodes = self.0.route(order, places);
+    async fn excerpts(
+        &self,
+        wanted: &[(&str, Stretch)],
+        cut: &Cut,
+    ) -> Result<Vec<(Vec<usize>, Excerpt)>, StoreError> {
+        let order = &self.0.all_in_order().await;
+        let keys = wanted.iter().map(|(key, stretch)| (bucket::EVENTS, *key, stretch.turn()));
+        let shares = share_out(self.0.route_in_turn(order, keys), 0..wanted.len());
         let ask = async |(node, places): (usize, Vec<usize>)| {
-            let mut found = Vec::with_capacity(places.len());
-            while found.len() < places.len() {
-                let left = places[found.len()..].iter().take(KEYS_MAX);
-                let call = Excerpts(left.map(|&at| keys[at].clone()).collect(), cut.clone());
-                match self.call(order, node, call).await? {
-                    none if none.is_empty() => {
-                        return Err(StoreError::Refused("its answer skips keys".into()));
-                    }
-                    some => found.extend(some),
+            let (mut found, mut left) = (Vec::new(), &places[..]);
+            while !left.is_empty() {
+                let some =
+                    left[..left.len().min(KEYS_MAX)].chunk_by(|&a, &b| wanted[a].1 == wanted[b].1);
+                let keys =
+                    |places: &[usize]| places.iter().map(|&at| wanted[at].0.into()).collect();
+                let stretches = some.flat_map(|it| it.chunks(STRETCH_KEYS_MAX)).map(keys).collect();
+                let answer =
+                    self.call(order, node, Excerpts { stretches, cut: cut.clone() }).await?;
+                let unfit = || StoreError::Refused("its answer does not fit the keys".into());
+                if answer.is_empty() {
+                    return Err(unfit());
+                }
+                for excerpt in answer {
+                    let its = left.split_off(..excerpt.chunks()).filter(|its| !its.is_empty());
+                    found.push((its.ok_or_else(unfit)?.to_vec(), excerpt));
                 }
             }
-            Ok(places.into_iter().zip(found))
+            Ok(found)
         };
-        let shares = Vec::from_iter(share_out(nodes, 0..keys.len()).into_iter().map(ask));
-        let mut excerpts = vec![Excerpt::Missing; keys.len()];
-        for (place, excerpt) in try_join_all(shares).await?.into_iter().flatten() {
-            excerpts[place] = excerpt;
-        }
+        let found = try_join_all(Vec::from_iter(shares.into_iter().map(ask))).await?;
+        let mut excerpts = Vec::from_iter(found.into_iter().flatten());
+        excerpts.sort_by_key(|(places, _)| places[0]);
         Ok(excerpts)
     }
 

@@ -14,7 +14,7 @@ use std::{fmt, io};
 use bytes::Bytes;
 use hyper::body::{Body, Frame, SizeHint};
 use serde::de::{DeserializeOwned, Visitor};
-use serde::{Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// A smaller value is cheaper to copy, and should not keep a whole message in memory.
 const SHARED_BYTES_MIN: usize = 16 << 10;
@@ -49,9 +49,32 @@ pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Bytes, 
     deserializer.deserialize_bytes(SharedFrom(SHARED_BYTES_MIN))
 }
 
-/// The same for values that are dropped together, of which even a small one is not copied.
-pub(crate) fn deserialize_shared<'de, D: Deserializer<'de>>(from: D) -> Result<Bytes, D::Error> {
-    from.deserialize_bytes(SharedFrom(0))
+/// One of several values that are dropped together, of which even a small one is not copied.
+#[derive(Debug, Clone)]
+pub struct Shared(pub Bytes);
+
+impl From<Bytes> for Shared {
+    fn from(bytes: Bytes) -> Self {
+        Self(bytes)
+    }
+}
+
+impl AsRef<[u8]> for Shared {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Serialize for Shared {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serialize(&self.0, serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Shared {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_bytes(SharedFrom(0)).map(Self)
+    }
 }
 
 struct SharedFrom(usize);
