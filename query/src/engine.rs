@@ -59,6 +59,12 @@ impl Engine {
         Ok(Self { planner: Arc::new(threads.spawn_blocking(open).await??), threads })
     }
 
+    /// Removes what its queries have left on disk. All must have been stopped.
+    pub async fn close(self) -> anyhow::Result<()> {
+        let remove = move || self.planner.allowances.remove_folders();
+        tokio::task::spawn_blocking(remove).await?.context("cannot remove a temporary folder")
+    }
+
     /// Dropping this future stops the query.
     pub async fn answer<S: Sink>(
         &self,

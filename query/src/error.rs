@@ -147,6 +147,11 @@ impl From<DataFusionError> for Error {
             DataFusionError::ResourcesExhausted(_) => Self::Limit(
                 "the query needs more memory than it may have; narrow it, or raise --memory".into(),
             ),
+            // Only its text tells this from a full disk.
+            DataFusionError::IoError(cause) if cause.to_string().contains("max_temp_directory_size") => Self::Limit(
+                "the query needs more temporary space than it may have; narrow it, or raise --memory"
+                    .into(),
+            ),
             root @ (DataFusionError::IoError(_) | DataFusionError::ExecutionJoin(_)) => {
                 Self::other(root)
             }

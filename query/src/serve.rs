@@ -136,8 +136,9 @@ pub async fn run(args: Args, gate: Gate, stop: CancellationToken) -> anyhow::Res
     let listener = Listener::bind(args.listen, "--listen", &gate).await?;
     let concurrency = args.concurrency;
     epochring_store::open_checked(&args.settings.cluster.cluster).await?;
+    let engine = Engine::new(args.settings, concurrency.get().into()).await?;
     let server = Arc::new(Server {
-        engine: Engine::new(args.settings, concurrency.get().into()).await?,
+        engine: engine.clone(),
         timeout: args.timeout,
         concurrency: concurrency.get().into(),
         turns: Semaphore::new(concurrency.get().into()),
@@ -157,7 +158,7 @@ pub async fn run(args: Args, gate: Gate, stop: CancellationToken) -> anyhow::Res
         }));
     tracing::info!("listening on {}", listener.url());
     http::serve(listener, routes, stop).await;
-    Ok(())
+    engine.close().await
 }
 
 async fn sql(

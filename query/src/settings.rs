@@ -16,7 +16,7 @@ pub struct Settings {
     #[arg(long, env = "EPOCHRING_QUERY_ARCHIVE", value_name = "DIR|s3://BUCKET/PREFIX")]
     pub archive: Option<String>,
 
-    /// What one query may hold. Beyond it, sorts and groupings go to disk, and joins fail
+    /// What one query may hold. Sorts and groupings go to disk at half of it, and joins fail beyond it
     #[arg(long, env = "EPOCHRING_QUERY_MEMORY", value_name = "SIZE", default_value = "1GiB")]
     pub memory: ByteSize,
 

@@ -7,7 +7,7 @@ use anyhow::{Context, anyhow};
 use bytesize::ByteSize;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::Field;
-use epochring_service::{output, time};
+use epochring_service::{output, shutdown, time};
 
 use crate::engine::{Engine, Sink};
 use crate::error::Error;
@@ -36,6 +36,15 @@ pub struct Args {
     #[arg(allow_hyphen_values = true)]
     query: String,
 
+    #[command(flatten)]
+    asking: Asking,
+
+    #[command(flatten)]
+    settings: Settings,
+}
+
+#[derive(Debug, clap::Args)]
+struct Asking {
     /// How the rows are printed
     #[arg(long, value_enum, default_value = "table")]
     format: Format,
@@ -55,9 +64,6 @@ pub struct Args {
     /// How long the query may take
     #[arg(long, value_name = "TIME", default_value = "10m", value_parser = time::parse_duration)]
     timeout: Duration,
-
-    #[command(flatten)]
-    settings: Settings,
 }
 
 struct Printer {
@@ -95,7 +101,14 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         let read = std::io::stdin().take(QUERY_BYTES_MAX as u64 + 1).read_to_string(&mut query);
         read.context("cannot read the query")?;
     }
-    let (engine, started) = (Engine::new(args.settings, 1).await?, Instant::now());
+    let (engine, stop) = (Engine::new(args.settings, 1).await?, shutdown::on_signal()?);
+    let outcome = stop.run_until_cancelled(print(&engine, query, args.asking)).await;
+    let closed = engine.close().await;
+    outcome.context("the query was interrupted")?.and(closed)
+}
+
+async fn print(engine: &Engine, query: String, args: Asking) -> anyhow::Result<()> {
+    let started = Instant::now();
     let request = Request { query: query.clone(), sample: args.sample, is_partial: args.partial };
     let printer = Printer { renderer: Renderer::new(args.format), has_printed: false };
     let (printer, report) = tokio::select! {
@@ -108,7 +121,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         },
     };
     let rows = printer.renderer.rows;
-    output::bytes(&printer.renderer.finish())?;
+    tokio::task::spawn_blocking(|| output::bytes(&printer.renderer.finish())).await??;
     report.notes.iter().for_each(|note| output::note(output::printable(note)));
     if args.stats {
         output::note(describe(rows, started.elapsed(), &report.stats));

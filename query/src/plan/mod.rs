@@ -5,15 +5,18 @@
 //! with the types and times that they are limited to. The `catalog` then has the fields of just
 //! those events. `mixed` adapts the query to fields of several kinds, `window_join` gives joins
 //! in time a key, and `stopping` lets a join be interrupted. `counting` spares a grouping the rows
-//! that repeat, and a plain `lookup` takes a short way.
+//! that repeat, and a plain `lookup` takes a short way. `memory` and `sorting` keep a large sort
+//! within the query's limit.
 
 mod catalog;
 mod counting;
 mod lookup;
+mod memory;
 mod mentions;
 mod mistakes;
 mod mixed;
 mod names;
+mod sorting;
 mod statement;
 mod stopping;
 mod window_join;
@@ -24,13 +27,14 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, RecordBatch, StringViewArray};
 use datafusion::arrow::datatypes::Field;
 use datafusion::common::DFSchema;
-use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::common::tree_node::Transformed;
 use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::{Distinct, LogicalPlan};
 use datafusion::optimizer::optimize_projections::OptimizeProjections;
 use datafusion::optimizer::push_down_filter::PushDownFilter;
+use datafusion::optimizer::replace_distinct_aggregate::ReplaceDistinctWithAggregate;
 use datafusion::optimizer::simplify_expressions::SimplifyExpressions;
-use datafusion::optimizer::{Optimizer, OptimizerContext};
+use datafusion::optimizer::{Optimizer, OptimizerContext, OptimizerRule};
 use datafusion::physical_plan::display::DisplayableExecutionPlan;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
@@ -40,6 +44,7 @@ use epochring_blob::search::FieldTree;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use self::catalog::Catalog;
+use self::memory::Allowances;
 use self::names::Written;
 pub use self::statement::QUERY_BYTES_MAX;
 use self::statement::Statement;
@@ -47,9 +52,6 @@ use crate::error::Error;
 use crate::functions;
 use crate::run::Run;
 use crate::table::{self, Batches, EVENTS, Sources, UTC, type_name};
-
-/// What a query may put on disk, as a multiple of its memory.
-const SPILL_PER_MEMORY: u64 = 16;
 
 /// What earlier attempts at a query have shown.
 #[derive(Default)]
@@ -62,7 +64,7 @@ pub struct Doubts {
 
 pub struct Planner {
     sources: Arc<Sources>,
-    memory_bytes: u64,
+    pub allowances: Allowances,
     session: SessionState,
     optimizer: Optimizer,
     /// Takes the filters that `window_join` has added down to the scans.
@@ -91,6 +93,7 @@ impl Planner {
         // The smaller side is held whole. Dealing out the larger one costs more than that saves.
         options.optimizer.repartition_joins = false;
         options.optimizer.enable_round_robin_repartition = false;
+        memory::fit(&mut options.execution, memory_bytes);
         let mut session = SessionStateBuilder::new_with_default_features().with_config(config);
         session.scalar_functions().get_or_insert_default().extend(functions::all());
         let pushdown = Optimizer::with_rules(vec![
@@ -99,7 +102,8 @@ impl Planner {
             Arc::new(OptimizeProjections::new()),
         ]);
         let (sources, session) = (Arc::new(sources), session.build());
-        Self { sources, memory_bytes, session, optimizer: Optimizer::new(), pushdown }
+        let allowances = Allowances::new(memory_bytes);
+        Self { sources, allowances, session, optimizer: Optimizer::new(), pushdown }
     }
 
     /// The columns of the answer, and its rows.
@@ -189,7 +193,8 @@ impl Planner {
     ) -> Result<(Vec<Field>, Arc<dyn ExecutionPlan>, Arc<TaskContext>), Error> {
         let ((plan, context), session) = (self.logical(bound)?, &self.session);
         let columns = labelled(plan.schema());
-        let mut plan = self.optimizer.optimize(plan, &context, |_, _| {})?;
+        let mut plan =
+            self.optimizer.optimize(self.replace_distinct_on(plan)?, &context, |_, _| {})?;
         let has_joins = stopping::has_joins(&plan)?;
         if has_joins {
             plan = window_join::rewrite(plan)?;
@@ -199,10 +204,7 @@ impl Planner {
         let plan = counting::rewrite(plan)?;
         let plan = DefaultPhysicalPlanner::default().create_physical_plan(&plan, session).await?;
         let plan = if has_joins { stopping::make_joins_yield(plan)? } else { plan };
-
-        let runtime = RuntimeEnvBuilder::new()
-            .with_memory_limit(self.memory_bytes as usize, 1.0)
-            .with_max_temp_directory_size(self.memory_bytes.saturating_mul(SPILL_PER_MEMORY));
+        let plan = sorting::detach_batches(plan)?;
         let task = TaskContext::new(
             None,
             String::new(),
@@ -211,9 +213,20 @@ impl Planner {
             HashMap::new(),
             HashMap::new(),
             HashMap::new(),
-            runtime.build_arc()?,
+            self.allowances.runtime()?,
         );
         Ok((columns, plan, Arc::new(task)))
+    }
+
+    /// The rule for `DISTINCT ON` looks up a function, and panics with a context that has none.
+    fn replace_distinct_on(&self, plan: LogicalPlan) -> Result<LogicalPlan, Error> {
+        let replace = |node| match node {
+            LogicalPlan::Distinct(Distinct::On(_)) => {
+                ReplaceDistinctWithAggregate::new().rewrite(node, &self.session)
+            }
+            other => Ok(Transformed::no(other)),
+        };
+        Ok(plan.transform_up_with_subqueries(replace)?.data)
     }
 }
 

@@ -103,6 +103,54 @@ async fn a_query_ends_at_its_limits_and_when_its_caller_leaves() {
     eventually("it rests", async || (0..50).all(|_| !is_busy(&server)).then_some(())).await;
 }
 
+#[tokio::test]
+async fn a_sort_or_grouping_beyond_its_memory_goes_on_on_disk() {
+    let cluster = Cluster::single().await;
+    cluster.ingest(requests(100, 1000)).await;
+    for query in [
+        "SELECT n, agent.token FROM events ORDER BY 2",
+        "SELECT agent.token, host, sum(n) FROM events GROUP BY 1, 2 ORDER BY 3 DESC",
+        "SELECT n, agent.token, count(*) OVER (PARTITION BY n % 3) FROM events ORDER BY 2",
+        "SELECT n, row_number() OVER (PARTITION BY host ORDER BY agent.token) FROM events ORDER BY n",
+    ] {
+        let rows = cluster.printed(&["--memory=12MiB"], query).await;
+        assert!(rows.len() == 100_000 && rows == cluster.printed(&[], query).await, "{query}");
+        let plan = cluster.printed(&["--memory=12MiB"], &format!("EXPLAIN ANALYZE {query}")).await;
+        let has_spilled =
+            |it: &String| it.contains("spill_count=") && !it.contains("spill_count=0");
+        assert!(plan.iter().any(has_spilled), "{plan:#?}");
+    }
+    let endless = "SELECT a.n + b.n FROM (SELECT n FROM events LIMIT 1000) a, events b ORDER BY 1";
+    let refused = cluster.sql(&["--memory=1MiB"], endless).await;
+    assert!(refused.complaint().contains("more temporary space"), "{}", refused.complaint());
+}
+
+#[tokio::test]
+async fn a_sort_holds_a_repeated_text_once() {
+    let cluster = Cluster::single().await;
+    let mut events = requests(20, 500);
+    let traces = ["a", "b"].map(|it| it.repeat(4000));
+    (0..).zip(&mut events).for_each(|(n, event)| event["trace"] = json!(traces[n % 2]));
+    cluster.ingest(events).await;
+    let query = "SELECT max(place) AS last, max(length(trace)) AS longest FROM
+        (SELECT trace, row_number() OVER (ORDER BY status, n) AS place FROM events)";
+    let rows = cluster.printed(&["--memory=16MiB"], query).await;
+    assert_eq!(rows, [r#"{"last":10000,"longest":4000}"#]);
+}
+
+#[tokio::test]
+async fn a_sort_that_is_interrupted_leaves_no_file() {
+    let (cluster, folder) = (Cluster::single().await, tempfile::tempdir().unwrap());
+    cluster.ingest(requests(10, 1000)).await;
+    let query = "SELECT a.n + b.n FROM events a, events b ORDER BY 1";
+    let mut command = cluster.command(&["sql", "--memory=32MiB", query]);
+    let mut command = Running::start(command.env("TMPDIR", folder.path()));
+    let is_empty = || std::fs::read_dir(folder.path()).unwrap().next().is_none();
+    eventually("it spills", async || (!is_empty()).then_some(())).await;
+    assert!(!command.end(rustix::process::Signal::INT).await.success());
+    assert!(is_empty());
+}
+
 /// Whether a thread of a process wants a core, as far as the system tells.
 fn is_busy(process: &serde_json::Value) -> bool {
     let threads = std::fs::read_dir(format!("/proc/{}/task", process["pid"])).into_iter().flatten();
