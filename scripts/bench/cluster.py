@@ -15,15 +15,24 @@ class Cluster:
     def __init__(self, binary: str, stack: ExitStack, settings: dict[str, str]) -> None:
         self.binary, self.stack = binary, stack
         self.home = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        command = [binary, "up", "--free-ports", "--stop-with-stdin", "--log=error"]
+        self.start(settings)
+
+    def start(self, settings: dict[str, str]) -> None:
+        command = [self.binary, "up", "--free-ports", "--stop-with-stdin", "--log=error"]
         command.append(f"--dir={self.home}")
-        up = subprocess.Popen(command, stdin=subprocess.PIPE, env=os.environ | settings)
-        self.pid = stack.enter_context(up).pid
+        self.up = subprocess.Popen(command, stdin=subprocess.PIPE, env=os.environ | settings)
+        self.pid = self.stack.enter_context(self.up).pid
         while not (self.home / "cluster.json").exists():
-            if up.poll() is not None:
+            if self.up.poll() is not None:
                 raise SystemExit("the cluster did not start")
             time.sleep(0.05)
         self.about: dict[str, Any] = json.loads((self.home / "cluster.json").read_text())
+
+    def restart(self, **settings: str) -> None:
+        """On the same data, and on other ports."""
+        self.up.terminate()
+        self.up.wait()
+        self.start(settings)
 
     def command(self, *arguments: str) -> list[str]:
         return [self.binary, *arguments, f"--cluster={self.about['cluster']}"]

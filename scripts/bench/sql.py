@@ -104,17 +104,19 @@ def over(query: str, seconds: int) -> str:
     return query.format(range=f"BETWEEN {START} AND {START + seconds - 1}")
 
 
-def timed(runs: int, *asks: Callable[[], Rows]) -> tuple[list[float], list[Rows]]:
-    """The median time of each, taken in turns after a run that warms up, and its rows."""
+def timed(
+    runs: int, *asks: Callable[[], Rows], warm_ups: int = 2
+) -> tuple[list[float], list[Rows]]:
+    """The median time of each, taken in turns, and its rows. The second warm-up merges stripes."""
     answers = [ask() for ask in asks]
     seconds: list[list[float]] = [[] for _ in asks]
-    for _ in range(runs):
+    for _ in range(warm_ups - 1 + runs):
         for ask, rows, taken in zip(asks, answers, seconds, strict=True):
             began = time.monotonic()
             if ask() != rows:
                 raise SystemExit("an answer has changed")
             taken.append(time.monotonic() - began)
-    return [statistics.median(taken) for taken in seconds], answers
+    return [statistics.median(taken[-runs:]) for taken in seconds], answers
 
 
 def store_requests(bench: Bench, count: int) -> None:
@@ -139,9 +141,30 @@ def compare(bench: Bench) -> None:
     home = bench.cluster.home
     parquet = f"'{home}/events.parquet'"
     lines = f"read_ndjson('{home}/events-*.json.zst', columns = {ACCESS_COLUMNS})"
+    print("| query | no stripes | DuckDB, Parquet | the ask that merges them |")
+    for name, text in QUERIES.items():
+        compare_first_asks(bench, name, over(text, HOUR), parquet)
     print("| query | epochring | DuckDB, Parquet | DuckDB, JSON | a tenth | memory, and a tenth |")
     for name, text in QUERIES.items():
         compare_one(bench, name, text, parquet, lines)
+
+
+def compare_first_asks(bench: Bench, name: str, query: str, parquet: str) -> None:
+    """With no stripes, every ask is like the first. A restart removes them."""
+    ask = partial(bench.ask, query)
+    bench.cluster.restart(EPOCHRING_NODE_STRIPE_CACHE="0")
+    (ours, theirs), (rows, their_rows) = timed(
+        bench.runs, ask, partial(bench.ask_duck, query, parquet)
+    )
+    bench.cluster.restart()
+    (merging,), (first_rows,) = timed(1, ask, warm_ups=1)
+    if not rows == first_rows == their_rows:
+        raise SystemExit("the answers differ")
+    print(
+        f"| {name} | {ours:.3f} s | {theirs:.3f} s: {ours / theirs:.1f} times as long "
+        f"| {merging:.2f} s |",
+        flush=True,
+    )
 
 
 def compare_one(bench: Bench, name: str, text: str, parquet: str, lines: str) -> None:
@@ -157,7 +180,7 @@ def compare_one(bench: Bench, name: str, text: str, parquet: str, lines: str) ->
         raise SystemExit("the answers differ")
     on_json = time.monotonic() - began
     print(
-        f"| {name} | {ours:.2f} s | {theirs:.2f} s: {ours / theirs:.1f} times as long "
+        f"| {name} | {ours:.3f} s | {theirs:.3f} s: {ours / theirs:.1f} times as long "
         f"| {on_json:.1f} s: {on_json / ours:.0f} times as fast "
         f"| {short:.3f} s: {ours / short:.1f} times "
         f"| {bench.peak_mib(whole)} and {bench.peak_mib(tenth)} MiB |",
@@ -195,7 +218,7 @@ def store_jobs(bench: Bench, count: int) -> None:
 
 
 def look_up(bench: Bench, count: int, seconds: int) -> None:
-    (scan,), (rows,) = timed(1, lambda: bench.ask(f"{LOOKUP}{count // 2}"))
+    (scan,), (rows,) = timed(1, lambda: bench.ask(f"{LOOKUP}{count // 2}"), warm_ups=1)
     began = time.monotonic()
     bench.cluster.run("index", "add", "ids", "--type=job", "--fields=jobidraw", "--backfill")
     print(f"without an index: {scan:.1f} s; it is built in {time.monotonic() - began:.1f} s")
