@@ -202,12 +202,30 @@ pub(super) struct Coded {
 
 impl Coded {
     pub fn gather(&self, rows: Range<usize>) -> Result<ArrayRef, Error> {
-        let array = take(&self.entries, &self.places.slice(rows.start, rows.len()), None)?;
+        let places = self.places.slice(rows.start, rows.len());
         let shares_too_much = rows.len() < self.places.len()
             && self.text_bytes > rows.len() * SHARED_BYTES_PER_ROW_MAX;
-        Ok(match array.as_string_view_opt().filter(|_| shares_too_much) {
-            Some(texts) => Arc::new(texts.gc()),
-            None => array,
-        })
+        if !shares_too_much {
+            return Ok(take(&self.entries, &places, None)?);
+        }
+        // Copying the rows instead would write out a text as often as it is repeated.
+        let (used, places) = renumber(&places, self.entries.len());
+        let texts = take(&self.entries, &used, None)?.as_string_view().gc();
+        Ok(take(&texts, &places, None)?)
     }
+}
+
+/// The entries that some rows use, and each row's place among those.
+fn renumber(places: &UInt32Array, entries: usize) -> (UInt32Array, UInt32Array) {
+    const UNUSED: u32 = u32::MAX;
+    let (mut used, mut renumbered) = (Vec::new(), vec![UNUSED; entries]);
+    let places = UInt32Array::from_iter_values(places.values().iter().map(|&place| {
+        let new = &mut renumbered[place as usize];
+        if *new == UNUSED {
+            *new = used.len() as u32;
+            used.push(place);
+        }
+        *new
+    }));
+    (used.into(), places)
 }

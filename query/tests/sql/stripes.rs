@@ -75,6 +75,19 @@ async fn stripes_give_the_rows_that_chunks_give() {
 }
 
 #[tokio::test]
+async fn a_repeated_text_is_held_once_when_it_comes_in_stripes() {
+    const QUERY: &str = "SELECT count(*) AS pairs, sum(length(a.trace) + length(b.trace)) AS bytes
+        FROM events a JOIN events b ON a.n = b.n";
+    let cluster = Cluster::single().await;
+    let trace = |n: u64| format!("{:01000}", n / 1000 * 10 + n % 10);
+    let event = |n| json!({"epoch": PAST + n / 1000, "n": n, "trace": trace(n)});
+    cluster.ingest((0..40_000).map(event)).await;
+    when_striped(&cluster, QUERY, 40).await;
+    let rows = cluster.printed(&["--memory=16MiB"], QUERY).await;
+    assert_eq!(rows, [r#"{"pairs":40000,"bytes":80000000}"#]);
+}
+
+#[tokio::test]
 async fn only_what_is_asked_for_twice_is_merged_and_a_stripe_is_pruned_by_its_range() {
     // Only columns have the ranges in their headers.
     let cluster =
