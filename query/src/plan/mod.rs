@@ -10,6 +10,7 @@
 
 mod catalog;
 mod counting;
+mod distinct_on;
 mod lookup;
 mod memory;
 mod mentions;
@@ -27,14 +28,12 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, RecordBatch, StringViewArray};
 use datafusion::arrow::datatypes::Field;
 use datafusion::common::DFSchema;
-use datafusion::common::tree_node::Transformed;
 use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
-use datafusion::logical_expr::{Distinct, LogicalPlan};
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::optimize_projections::OptimizeProjections;
 use datafusion::optimizer::push_down_filter::PushDownFilter;
-use datafusion::optimizer::replace_distinct_aggregate::ReplaceDistinctWithAggregate;
 use datafusion::optimizer::simplify_expressions::SimplifyExpressions;
-use datafusion::optimizer::{Optimizer, OptimizerContext, OptimizerRule};
+use datafusion::optimizer::{Optimizer, OptimizerContext};
 use datafusion::physical_plan::display::DisplayableExecutionPlan;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
@@ -158,6 +157,7 @@ impl Planner {
         doubts: &Doubts,
     ) -> Result<Bound<'_>, Error> {
         let written = names::join_paths(&mut query)?;
+        distinct_on::resolve_positions(&mut query)?;
         let found = mentions::find(&mut query)?;
         let context =
             OptimizerContext::new_with_config_options(self.session.config_options().clone());
@@ -182,6 +182,7 @@ impl Planner {
             .verify_plan(&plan)
             .map_err(|_| statement::not_a_read())?;
         let plan = if has_mixed { mixed::adapt_plan(plan)? } else { plan };
+        let plan = distinct_on::replace(plan, &self.session)?;
         let (analyzer, options) = (self.session.analyzer(), self.session.config_options());
         Ok((analyzer.execute_and_check(plan, options, |_, _| {}).map_err(explain)?, context))
     }
@@ -193,8 +194,7 @@ impl Planner {
     ) -> Result<(Vec<Field>, Arc<dyn ExecutionPlan>, Arc<TaskContext>), Error> {
         let ((plan, context), session) = (self.logical(bound)?, &self.session);
         let columns = labelled(plan.schema());
-        let mut plan =
-            self.optimizer.optimize(self.replace_distinct_on(plan)?, &context, |_, _| {})?;
+        let mut plan = self.optimizer.optimize(plan, &context, |_, _| {})?;
         let has_joins = stopping::has_joins(&plan)?;
         if has_joins {
             plan = window_join::rewrite(plan)?;
@@ -216,17 +216,6 @@ impl Planner {
             self.allowances.runtime()?,
         );
         Ok((columns, plan, Arc::new(task)))
-    }
-
-    /// The rule for `DISTINCT ON` looks up a function, and panics with a context that has none.
-    fn replace_distinct_on(&self, plan: LogicalPlan) -> Result<LogicalPlan, Error> {
-        let replace = |node| match node {
-            LogicalPlan::Distinct(Distinct::On(_)) => {
-                ReplaceDistinctWithAggregate::new().rewrite(node, &self.session)
-            }
-            other => Ok(Transformed::no(other)),
-        };
-        Ok(plan.transform_up_with_subqueries(replace)?.data)
     }
 }
 

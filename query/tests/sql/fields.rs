@@ -63,6 +63,32 @@ async fn one_odd_value_leaves_a_field_of_numbers_its_order() {
 }
 
 #[tokio::test]
+async fn distinct_on_takes_positions_and_keeps_a_mixed_field_in_order() {
+    let cluster = Cluster::single().await;
+    let values = [json!(10), json!("x"), json!(9), json!(100), json!("9"), json!(20)];
+    cluster.ingest(values.iter().zip(0..).map(|(v, n)| json!({"v": v, "n": n, "g": n / 4}))).await;
+    let firsts = json!([[0, 9], [1, "9"]]);
+    for (query, expected) in [
+        ("SELECT DISTINCT ON (g) g, v FROM events ORDER BY g, v", firsts.clone()),
+        ("SELECT DISTINCT ON (1) g, v FROM events ORDER BY 1, 2", firsts.clone()),
+        ("SELECT DISTINCT ON (1) n / 4, v FROM events ORDER BY 1, 2", firsts.clone()),
+        ("SELECT DISTINCT ON (1) g AS n, v AS g FROM events ORDER BY n, g", firsts.clone()),
+        (
+            "SELECT * FROM (SELECT DISTINCT ON (1) g, v FROM events ORDER BY g, v) ORDER BY g",
+            firsts,
+        ),
+        ("SELECT DISTINCT ON (g) n FROM events ORDER BY g DESC, v DESC", json!([[5], [3]])),
+        (
+            "SELECT DISTINCT ON (v) v FROM events ORDER BY v DESC LIMIT 3",
+            json!([[100], [20], [10]]),
+        ),
+        ("SELECT count(*) FROM (SELECT DISTINCT ON (1) v FROM events ORDER BY v)", json!([[6]])),
+    ] {
+        assert_eq!(cluster.rows(query).await, expected, "{query}");
+    }
+}
+
+#[tokio::test]
 async fn every_field_is_a_column_under_its_own_path_and_case() {
     let cluster = Cluster::single().await;
     let common = |n| json!({"epoch": PAST, "type": "push", "n": n, "Id": 1, "id": "x", "repo": {"name": "a/b"}});

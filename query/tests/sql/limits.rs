@@ -31,6 +31,8 @@ async fn a_mistake_is_shown_with_its_place_and_the_nearest_names() {
         ("SELECT 'é', lenght(type) FROM events", "lenght", 13),
         ("SELECT 1, sum(type) FROM events", "there is no sum(text)", 11),
         ("SELECT status, n FROM events GROUP BY 1", "GROUP BY", 16),
+        ("SELECT DISTINCT ON (2) n FROM events", "name the column", 21),
+        ("SELECT DISTINCT ON (2) *, n FROM events", "name the column", 21),
     ] {
         let (status, answer) = cluster.post_sql(json!({"query": query})).await;
         assert!(

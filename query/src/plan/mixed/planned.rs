@@ -7,7 +7,9 @@ use datafusion::error::Result;
 use datafusion::logical_expr::expr::InSubquery;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
-use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, cast};
+use datafusion::logical_expr::{
+    BinaryExpr, Distinct, DistinctOn, Expr, ExprSchemable, LogicalPlan, Operator, Sort, cast,
+};
 
 use crate::functions::View;
 use crate::table::mixed;
@@ -16,8 +18,9 @@ pub fn adapt_plan(plan: LogicalPlan) -> Result<LogicalPlan> {
     plan.transform_up_with_subqueries(|mut node| {
         let (schema, names) = (merge_schema(&node.inputs()), NamePreserver::new(&node));
         match &mut node {
-            LogicalPlan::Sort(sort) => {
-                for key in sort.expr.iter_mut().filter(|it| mixed_in(&it.expr, &schema).is_some()) {
+            LogicalPlan::Sort(Sort { expr: keys, .. })
+            | LogicalPlan::Distinct(Distinct::On(DistinctOn { sort_expr: Some(keys), .. })) => {
+                for key in keys.iter_mut().filter(|it| mixed_in(&it.expr, &schema).is_some()) {
                     let view = if key.asc { View::Ascending } else { View::Descending };
                     key.expr = view.function().call(vec![key.expr.clone()]);
                 }
