@@ -11,7 +11,8 @@ use datafusion::sql::sqlparser::ast::{
     Distinct, Expr, Query, Select, SelectItem, Value, VisitMut, VisitorMut,
 };
 
-use crate::error::{Error, Place};
+use super::names::place_of;
+use crate::error::Error;
 
 /// DataFusion takes the 1 of `DISTINCT ON (1)` for a constant, and gives one row.
 pub(super) fn resolve_positions(query: &mut Query) -> Result<(), Error> {
@@ -32,8 +33,7 @@ impl VisitorMut for Positions {
                 let Some(column) = column_at(digits, &select.projection) else {
                     let cause =
                         format!("no column is listed at position {digits}; name the column");
-                    let place = Place::new(value.span.start.line, value.span.start.column);
-                    return Break(Error::Mistake(cause, place));
+                    return Break(Error::Mistake(cause, place_of(value.span)));
                 };
                 *key = column;
             }

@@ -110,7 +110,7 @@ impl VisitorMut for Finder {
             let TableFactor::Table { name, alias, args, sample, .. } = table else { continue };
             let parts = Vec::from_iter(name.0.iter().filter_map(|part| part.as_ident()));
             let written = Vec::from_iter(parts.iter().map(|part| &*part.value)).join(".");
-            let place = parts.first().and_then(|part| place_of(part));
+            let place = parts.first().and_then(|part| place_of(part.span));
             if args.is_some() {
                 return Break(Error::Mistake(
                     format!("there is no table function {written}"),

@@ -35,8 +35,8 @@ pub(super) struct Written {
     depth: usize,
 }
 
-pub(super) fn place_of(ident: &Ident) -> Option<Place> {
-    Place::new(ident.span.start.line, ident.span.start.column)
+pub(super) fn place_of(span: Span) -> Option<Place> {
+    Place::new(span.start.line, span.start.column)
 }
 
 /// The table, if one is named, and the column.
@@ -243,7 +243,7 @@ impl VisitorMut for Written {
         } else if let Expr::Function(function) = expr
             && let Some(name) = function.name.0.first().and_then(|part| part.as_ident())
         {
-            self.functions.entry(name.value.to_lowercase()).or_insert(place_of(name));
+            self.functions.entry(name.value.to_lowercase()).or_insert(place_of(name.span));
         }
         Continue(())
     }
@@ -251,7 +251,7 @@ impl VisitorMut for Written {
 
 impl Written {
     fn note(&mut self, name: &Ident) {
-        self.names.entry(name.value.clone()).or_insert(place_of(name));
+        self.names.entry(name.value.clone()).or_insert(place_of(name.span));
     }
 }
 
