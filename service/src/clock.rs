@@ -16,5 +16,10 @@ pub fn second() -> u64 {
 
 /// The earliest second whose seal is still to come, and so the first that can hold an event sent now.
 pub fn open_seal() -> u64 {
-    now().saturating_sub(SEAL_DELAY).as_secs() + 1
+    open_seal_at(now())
+}
+
+/// The same by another clock.
+pub fn open_seal_at(now: Duration) -> u64 {
+    now.saturating_sub(SEAL_DELAY).as_secs() + 1
 }

@@ -1,6 +1,7 @@
 //! What every daemon shares: settings, tokens, TLS, HTTP, logs, metrics, durable files and shutdown.
 
 pub mod access;
+pub mod append_log;
 pub mod clock;
 pub mod daemon;
 pub mod files;
@@ -14,6 +15,7 @@ pub mod output;
 pub mod settings;
 pub mod shutdown;
 pub mod stream;
+pub mod task;
 pub mod time;
 pub mod tls;
 mod watched;

@@ -6,6 +6,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::fs::FileType;
 use serde::Serialize;
 
 /// Whoever read our output has gone, which ends a command quietly.
@@ -31,15 +32,51 @@ pub fn bytes(bytes: &[u8]) -> anyhow::Result<()> {
 
 /// Returns once the reader has gone, for a command that may have nothing to write for a long time.
 pub async fn closed() -> Closed {
-    let stdout = io::stdout();
-    loop {
-        let mut watched = [PollFd::new(&stdout, PollFlags::empty())];
-        let polled = poll(&mut watched, Some(&Timespec::default()));
-        if polled.is_ok() && watched[0].revents().intersects(PollFlags::ERR | PollFlags::HUP) {
-            return Closed;
-        }
+    while !has(PollFlags::ERR | PollFlags::HUP) {
         tokio::time::sleep(Duration::from_millis(200)).await;
     }
+    Closed
+}
+
+fn has(conditions: PollFlags) -> bool {
+    let stdout = io::stdout();
+    let mut watched = [PollFd::new(&stdout, PollFlags::empty())];
+    let polled = poll(&mut watched, Some(&Timespec::default()));
+    polled.is_ok() && watched[0].revents().intersects(conditions)
+}
+
+/// Returns once the reader has taken all that was written, and fails if it goes without doing so.
+/// A write to a pipe succeeds long before that.
+pub async fn taken() -> anyhow::Result<()> {
+    const PAUSE_MAX: Duration = Duration::from_millis(50);
+    let (stdout, mut pause) = (io::stdout(), Duration::from_millis(1));
+    let kind = FileType::from_raw_mode(rustix::fs::fstat(&stdout)?.st_mode);
+    loop {
+        // Before the count, so that a reader which takes the rest and then goes has taken it.
+        let is_closed = has(PollFlags::ERR | PollFlags::HUP);
+        let unread = match kind {
+            FileType::Fifo => rustix::io::ioctl_fionread(&stdout)?,
+            // One that is closed with bytes unread drops them, and reports an error.
+            FileType::Socket => unsent_bytes()? + u64::from(has(PollFlags::ERR)),
+            _ => 0,
+        };
+        match unread {
+            0 => return Ok(()),
+            _ if is_closed => return Err(Closed.into()),
+            _ => tokio::time::sleep(pause).await,
+        }
+        pause = PAUSE_MAX.min(2 * pause);
+    }
+}
+
+/// Node and some shells join processes by a socket in the place of a pipe. Only Linux tells.
+#[allow(unsafe_code, reason = "a system call that rustix does not wrap")]
+fn unsent_bytes() -> io::Result<u64> {
+    let mut bytes: libc::c_int = 0;
+    // SAFETY: this request writes one `int`, and `bytes` outlives the call.
+    let has_failed = cfg!(target_os = "linux")
+        && unsafe { libc::ioctl(libc::STDOUT_FILENO, libc::TIOCOUTQ, &raw mut bytes) } != 0;
+    if has_failed { Err(io::Error::last_os_error()) } else { Ok(bytes.unsigned_abs().into()) }
 }
 
 /// Writes one line to standard output.

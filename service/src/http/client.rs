@@ -48,17 +48,17 @@ fn direct(builder: ClientBuilder, timeout: Duration) -> Client {
 /// A client for addresses that a user gave. It trusts the system's certificates, or those in
 /// `SSL_CERT_FILE`, and gives up once nothing has come for `patience`.
 pub fn outside_client(patience: Duration) -> reqwest::Result<Client> {
-    outside(patience).build()
+    outside(patience).read_timeout(patience).build()
 }
 
-/// An [`outside_client`] for posts. It follows no redirect, since a post that became a `GET`
-/// would seem delivered, and `patience` is for the whole exchange.
-pub fn posting_client(patience: Duration) -> reqwest::Result<Client> {
-    outside(patience).redirect(redirect::Policy::none()).timeout(patience).build()
+/// An [`outside_client`] for uploads, which a [`Link`](super::Link) times. It follows no redirect,
+/// since a post that became a `GET` would seem delivered.
+pub fn posting_client(connect_timeout: Duration) -> reqwest::Result<Client> {
+    outside(connect_timeout).redirect(redirect::Policy::none()).build()
 }
 
-fn outside(patience: Duration) -> ClientBuilder {
-    let builder = Client::builder().connect_timeout(patience).read_timeout(patience);
+fn outside(connect_timeout: Duration) -> ClientBuilder {
+    let builder = Client::builder().connect_timeout(connect_timeout);
     builder.tls_backend_preconfigured(tls::outside_config())
 }
 

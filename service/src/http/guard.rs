@@ -13,7 +13,7 @@ use axum::{Extension, Json, Router};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::json;
 
-use super::{Routes, body, browser};
+use super::{Routes, body, browser, revocation};
 use crate::access::{Caller, Denied, Digest, Need, Role};
 use crate::gate::Gate;
 use crate::log::Sampler;
@@ -29,6 +29,7 @@ struct Guard {
     is_on_loopback: bool,
     needs: HashMap<String, Vec<(&'static str, Need)>>,
     passes_the_rest: bool,
+    bodies: body::Total,
     warnings: Sampler,
 }
 
@@ -47,16 +48,25 @@ pub(super) fn guarded(routes: Routes, gate: Gate, is_on_loopback: bool) -> Route
             false => needs.entry(route.path.clone()).or_default().push((route.method, route.needs)),
         }
     }
-    let guard =
-        Guard { gate, is_on_loopback, needs, passes_the_rest, warnings: Sampler::default() };
+    let (bodies, warnings) = Default::default();
+    let guard = Guard { gate, is_on_loopback, needs, passes_the_rest, bodies, warnings };
     router.layer(from_fn_with_state(Arc::new(guard), pass))
 }
 
 async fn pass(State(guard): State<Arc<Guard>>, mut request: Request, next: Next) -> Response {
     let mut response = match guard.judge(&request) {
         Ok(caller) => {
-            caller.map(|caller| request.extensions_mut().insert(caller));
-            body::paced(request, guard.gate.flags().client_timeout, next).await
+            let (gate, flags) = (&guard.gate, guard.gate.flags());
+            // Only the tokens of a file can change.
+            let token = flags.tokens_file.as_ref().and_then(|_| token_of(request.headers()));
+            caller.clone().map(|caller| request.extensions_mut().insert(caller));
+            let handler = body::bounded(request, flags.client_timeout, &guard.bodies, next);
+            match token.zip(caller) {
+                Some((token, caller)) => {
+                    revocation::while_valid((gate.clone(), token, caller), handler).await
+                }
+                None => handler.await,
+            }
         }
         Err(refusal) => {
             let (head, mut unread) = request.into_parts();

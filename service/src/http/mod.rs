@@ -7,6 +7,8 @@ mod body;
 mod browser;
 mod client;
 mod guard;
+mod link;
+mod revocation;
 mod routes;
 mod server;
 
@@ -15,5 +17,6 @@ pub use self::client::{
     cause, client, client_as, denial, direct_client, outside_client, parse_url, posting_client,
 };
 pub use self::guard::{Shown, refusal, refusal_body};
+pub use self::link::{Answer, Link, NoAnswer};
 pub use self::routes::Routes;
 pub use self::server::serve;
