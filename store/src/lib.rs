@@ -176,6 +176,19 @@ pub trait Store: Send + Sync {
     /// How far expiry has come.
     async fn horizon(&self) -> Result<Horizon, StoreError>;
 
+    /// Unix time by the store's clock, for a second that others will go by. A caller's own clock
+    /// may be far off.
+    async fn now(&self) -> Result<Duration, StoreError> {
+        // Anyone who may read may write a heartbeat, and one that is left behind expires.
+        let key = [format!("clock-{:016x}:now", fastrand::u64(..))];
+        self.put_many(vec![Put::new(bucket::MEMBERS, &key[0], "now")]).await?;
+        let since = std::time::Instant::now();
+        let written = self.get_many(bucket::MEMBERS, &key).await?.pop().and_then(|it| it.written());
+        self.delete_many(bucket::MEMBERS, &key).await?;
+        let unread = || StoreError::Unavailable("a value that it has just taken is missing".into());
+        Ok(written.ok_or_else(unread)? + since.elapsed())
+    }
+
     /// Itself, unless it is our ring. Such a store calls no hook, and may charge for each request.
     fn outside(&self) -> Option<&Outside> {
         None

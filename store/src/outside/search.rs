@@ -9,6 +9,7 @@ use async_trait::async_trait;
 use epochring_blob::envelope::Envelope;
 use epochring_blob::search::{Cut, FieldTree, Index};
 use epochring_blob::{Chunk, ChunkKey, EPOCH_END, FormatError, bucket, manifest};
+use epochring_service::log::Sampler;
 use serde::{Deserialize, Serialize};
 
 use super::Outside;
@@ -84,7 +85,10 @@ impl Outside {
             if let Err(error) =
                 self.put_many(vec![Put::new(bucket::FIELDS, &name[0], record)]).await
             {
-                tracing::debug!("the next query reads these chunks again: {error}");
+                static WARNINGS: Sampler = Sampler::new();
+                if WARNINGS.is_due() {
+                    tracing::info!("the next query reads these chunks again: {error}");
+                }
             }
         }
         hour.by_type.retain(|kind, _| types.contains(kind));

@@ -5,13 +5,15 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use epochring_blob::escape;
-use epochring_service::{http, lock};
+use epochring_service::http::{self, Answer, Link};
+use epochring_service::lock;
 use reqwest::header::HeaderMap;
 use reqwest::{Method, RequestBuilder, StatusCode, Url};
 use tokio::sync::Semaphore;
 
 use crate::StoreError;
 use crate::outside::REQUESTS_MAX;
+use crate::placement::stable_hash;
 
 const DEFAULT_PORT: u16 = 8098;
 
@@ -32,7 +34,10 @@ const PAUSE_MAX: Duration = Duration::from_millis(500);
 /// How long a node that did not answer is passed over, while there are others.
 const AVOIDED_FOR: Duration = Duration::from_secs(10);
 
-/// An answer that trying again would not change.
+/// Sets that share a lock wait for each other, so there are many more than requests at once.
+const EDIT_LOCKS: usize = 256;
+
+/// An answer of one node.
 pub(super) struct Reply {
     pub url: String,
     pub status: StatusCode,
@@ -48,6 +53,12 @@ impl Reply {
     }
 
     pub fn unexpected(&self) -> StoreError {
+        if self.status == StatusCode::UNAUTHORIZED {
+            return StoreError::Unusable(format!(
+                "{} refuses these keys; check {USER_VARIABLE} and {PASSWORD_VARIABLE}",
+                self.url
+            ));
+        }
         StoreError::Unusable(format!("{}, where Riak KV's consent was expected", self.summary()))
     }
 
@@ -56,15 +67,27 @@ impl Reply {
         self.status == StatusCode::NOT_FOUND && self.body.starts_with(b"not found")
     }
 
+    /// A node that is starting answers every path with a page of its web server.
+    fn is_of_a_starting_node(&self) -> bool {
+        self.status == StatusCode::NOT_FOUND && !self.is_not_found()
+    }
+
+    fn lacks_owners(&self) -> bool {
+        self.is_transient() && [b"PR-", b"PW-"].iter().any(|it| self.body.starts_with(*it))
+    }
+
     /// Riak says 500 both when it is overloaded and when a value is beyond its limits.
     fn is_transient(&self) -> bool {
         let is_final = self.body.starts_with(b"Error:\n{too_large");
-        self.status.is_server_error() && !is_final || self.status == StatusCode::TOO_MANY_REQUESTS
+        self.status.is_server_error() && !is_final
+            || self.status == StatusCode::TOO_MANY_REQUESTS
+            || self.is_of_a_starting_node()
     }
 }
 
 pub(super) struct Client {
     http: reqwest::Client,
+    link: Link,
     pub urls: Vec<String>,
     /// What the names of our buckets start with.
     prefix: String,
@@ -74,6 +97,7 @@ pub(super) struct Client {
     rota: Mutex<(usize, Vec<Option<Instant>>)>,
     /// Bounds the connections of all calls together.
     turns: Semaphore,
+    edits: [tokio::sync::Mutex<()>; EDIT_LOCKS],
 }
 
 /// The scheme of its URLs, and the rest of the address.
@@ -112,6 +136,8 @@ impl Client {
             prefix: if prefix.is_empty() { String::new() } else { format!("{prefix}.") },
             rota: Mutex::new((0, vec![None; urls.len()])),
             turns: Semaphore::new(2 * REQUESTS_MAX),
+            link: Link::default(),
+            edits: std::array::from_fn(|_| Default::default()),
             urls,
         })
     }
@@ -129,7 +155,7 @@ impl Client {
         format!("{}/keys/{}", self.bucket_path(bucket), escape(key))
     }
 
-    fn next_node(&self) -> usize {
+    pub fn next_node(&self) -> usize {
         let (turn, failed) = &mut *lock(&self.rota);
         *turn = (*turn + 1) % failed.len();
         let is_well = |node: &usize| failed[*node].is_none_or(|at| at.elapsed() > AVOIDED_FOR);
@@ -145,22 +171,49 @@ impl Client {
         finish: impl Fn(RequestBuilder) -> RequestBuilder,
     ) -> Result<Reply, String> {
         let (_turn, url) = (self.turns.acquire().await, self.urls[node].clone());
-        let exchange = async {
-            let mut request = self.http.request(method, format!("{url}{path}"));
-            if let Some(user) = &self.user {
-                request = request.basic_auth(user, self.password.as_ref());
-            }
-            let response = finish(request).send().await?;
-            let (status, headers) = (response.status(), response.headers().clone());
-            Ok((status, headers, response.bytes().await?))
-        };
-        match exchange.await {
-            Ok((status, headers, body)) => Ok(Reply { url, status, headers, body }),
-            Err(error) => {
-                lock(&self.rota).1[node] = Some(Instant::now());
-                Err(format!("{url} does not answer ({})", http::cause(&error)))
-            }
+        let mut request = self.http.request(method, format!("{url}{path}"));
+        if let Some(user) = &self.user {
+            request = request.basic_auth(user, self.password.as_ref());
         }
+        let reply = match self.link.exchange(finish(request), TIMEOUT, usize::MAX).await {
+            Ok(Answer { status, headers, body }) => Ok(Reply { url, status, headers, body }),
+            Err(cause) => Err(format!("{url} does not answer ({cause})")),
+        };
+        if reply.as_ref().map_or(true, Reply::is_of_a_starting_node) {
+            lock(&self.rota).1[node] = Some(Instant::now());
+        }
+        reply
+    }
+
+    /// One attempt on the next node. It gives an answer that trying again would not change.
+    pub async fn attempt(
+        &self,
+        method: Method,
+        path: &str,
+        finish: impl Fn(RequestBuilder) -> RequestBuilder,
+    ) -> Result<Reply, StoreError> {
+        let cause = match self.ask(self.next_node(), method, path, finish).await {
+            Ok(reply) if reply.lacks_owners() => format!(
+                "{}; two owners of a key are down, which on a small cluster may be one node",
+                reply.summary()
+            ),
+            Ok(reply) if reply.is_transient() => reply.summary(),
+            Ok(reply) => return Ok(reply),
+            Err(cause) => cause,
+        };
+        Err(StoreError::Down(format!("Riak cannot serve this now: {cause}")))
+    }
+
+    /// Reads a set and writes it back. Each write with an outdated vclock leaves a sibling, and Riak
+    /// refuses the hundredth. So this process edits a set in one task at a time, and a write that
+    /// fails begins again with the read.
+    pub async fn edit<T, F: Future<Output = Result<T, StoreError>>>(
+        &self,
+        key: &str,
+        read_and_write: impl Fn() -> F,
+    ) -> Result<T, StoreError> {
+        let _turn = self.edits[stable_hash(key.as_bytes()) as usize % EDIT_LOCKS].lock().await;
+        retrying(read_and_write).await
     }
 
     /// A request that may be repeated.
@@ -170,19 +223,22 @@ impl Client {
         path: &str,
         finish: impl Fn(RequestBuilder) -> RequestBuilder,
     ) -> Result<Reply, StoreError> {
-        let (started, mut attempts) = (Instant::now(), 0);
-        loop {
-            let cause = match self.ask(self.next_node(), method.clone(), path, &finish).await {
-                Ok(reply) if reply.is_transient() => reply.summary(),
-                Ok(reply) => return Ok(reply),
-                Err(cause) => cause,
-            };
-            attempts += 1;
-            if attempts == ATTEMPTS_MAX || started.elapsed() > ATTEMPTS_TIME_MAX {
-                return Err(StoreError::Down(format!("Riak cannot serve this now: {cause}")));
-            }
-            let pause = PAUSE_MAX.min(PAUSE_MIN * (1 << attempts));
-            tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
+        retrying(|| self.attempt(method.clone(), path, &finish)).await
+    }
+}
+
+pub(super) async fn retrying<T, F: Future<Output = Result<T, StoreError>>>(
+    attempt: impl Fn() -> F,
+) -> Result<T, StoreError> {
+    let (started, mut attempts) = (Instant::now(), 0);
+    loop {
+        let outcome = attempt().await;
+        attempts += 1;
+        let is_last = attempts == ATTEMPTS_MAX || started.elapsed() > ATTEMPTS_TIME_MAX;
+        if is_last || !outcome.as_ref().is_err_and(StoreError::is_transient) {
+            return outcome;
         }
+        let pause = PAUSE_MAX.min(PAUSE_MIN * (1 << attempts));
+        tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
     }
 }

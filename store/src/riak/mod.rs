@@ -91,7 +91,7 @@ impl Riak {
             manifest.siblings.clear();
         }
         let whole = union(&manifest, data).into();
-        self.client.replace((bucket::EPOCHS, key), &manifest, Some(whole)).await
+        self.client.replace_once((bucket::EPOCHS, key), &manifest, Some(whole)).await
     }
 
     /// Deletes one value if it is old. Says how many objects went, unless it stays.
@@ -136,10 +136,9 @@ impl Backend for Riak {
         self.names(RESULTS).enter(unnoted.clone()).await?;
         lock(&self.noted).extend(unnoted.into_iter().map(String::from));
 
-        let unread = Object::default();
         let write = |at: usize| {
             let Put { bucket, key, data } = &puts[at];
-            self.client.replace((bucket, key), &unread, Some(data.clone()))
+            self.client.overwrite((bucket, key), data.clone())
         };
         each(Vec::from_iter((0..puts.len()).map(write))).await?;
         for (bucket, keys) in by_bucket {
@@ -154,7 +153,9 @@ impl Backend for Riak {
     }
 
     async fn add(&self, additions: Vec<Put>, since: u64) -> Result<(), StoreError> {
-        each(Vec::from_iter(additions.iter().map(|it| self.add_one(it, since)))).await?;
+        let edits =
+            additions.iter().map(|it| self.client.edit(&it.key, || self.add_one(it, since)));
+        each(Vec::from_iter(edits)).await?;
         self.names(bucket::EPOCHS).enter(additions.iter().map(|it| &*it.key).collect()).await
     }
 

@@ -78,6 +78,15 @@ impl<'a> Names<'a> {
     /// Puts names into a set, or takes them out. Says whether it is empty then.
     async fn edit(
         &self,
+        set: (usize, &str),
+        names: &[&str],
+        are_in: bool,
+    ) -> Result<bool, StoreError> {
+        self.client.edit(&self.key(set.0, set.1), || self.edit_once(set, names, are_in)).await
+    }
+
+    async fn edit_once(
+        &self,
         (depth, prefix): (usize, &str),
         names: &[&str],
         are_in: bool,
@@ -90,7 +99,7 @@ impl<'a> Names<'a> {
         if members.len() != before || object.siblings.len() > 1 {
             let text = Vec::from_iter(members.iter().map(String::as_str)).join("\n");
             let data = (!text.is_empty()).then(|| text.into());
-            self.client.replace((NAMES, &key), &object, data).await?;
+            self.client.replace_once((NAMES, &key), &object, data).await?;
         }
         Ok(members.is_empty())
     }

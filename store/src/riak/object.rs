@@ -9,7 +9,7 @@ use memchr::memmem;
 use reqwest::header::{ACCEPT, CONTENT_TYPE, HeaderValue};
 use reqwest::{Method, RequestBuilder, StatusCode};
 
-use super::client::{Client, OWN_TIMEOUT, Reply};
+use super::client::{Client, OWN_TIMEOUT, Reply, retrying};
 use crate::outside::{WRITTEN, written_at};
 use crate::{StoreError, Value};
 
@@ -32,10 +32,23 @@ impl Object {
 
 impl Client {
     pub async fn fetch(&self, name: &str, key: &str) -> Result<Object, StoreError> {
-        // By default, replicas that lack a value count as answers, and can outvote its holder.
-        // And stand-ins for owners that are down know nothing. A chunk or a commit record that is
+        // Stand-ins for owners that are down know nothing. A chunk or a commit record that is
         // missed for that is waited for or reported, but anything else would be taken as absent.
-        let r = if bucket::is_written_once(name) { "r=1" } else { "r=quorum&pr=quorum" };
+        if bucket::is_written_once(name) {
+            return self.read(name, key, "r=1").await;
+        }
+        match self.read(name, key, "r=quorum&pr=quorum").await? {
+            // Riak gives up once a quorum is out of reach, which two replicas that lack the value
+            // make it. With `r=1` it hears the third too.
+            Object { siblings, vclock: None } if siblings.is_empty() => {
+                self.read(name, key, "r=1&pr=1").await
+            }
+            object => Ok(object),
+        }
+    }
+
+    async fn read(&self, name: &str, key: &str, r: &str) -> Result<Object, StoreError> {
+        // By default, replicas that lack a value count as answers, and can outvote its holder.
         let path = self.key_path(name, key);
         let path = format!("{path}?{r}&notfound_ok=false&basic_quorum=false&{OWN_TIMEOUT}");
         let accept = |request: RequestBuilder| request.header(ACCEPT, "multipart/mixed, */*;q=0.5");
@@ -52,8 +65,29 @@ impl Client {
         Ok(Object { siblings, vclock: reply.headers.get(VCLOCK).cloned() })
     }
 
+    /// Stores a value in the place of what is there. Without the vclock of that, Riak would pick
+    /// between the two by its nodes' clocks.
+    pub async fn overwrite(&self, place: (&str, &str), data: Bytes) -> Result<(), StoreError> {
+        let read = match place.0 {
+            // Every write of such a key has the same value.
+            bucket::EVENTS | bucket::COMMITS => Object::default(),
+            _ => self.fetch(place.0, place.1).await?,
+        };
+        self.replace(place, &read, Some(data)).await
+    }
+
     /// Stores `data`, or else deletes. With the object as it was read, it replaces only that.
     pub async fn replace(
+        &self,
+        place: (&str, &str),
+        read: &Object,
+        data: Option<Bytes>,
+    ) -> Result<(), StoreError> {
+        retrying(|| self.replace_once(place, read, data.clone())).await
+    }
+
+    /// The same in one attempt, for an [`edit`](Self::edit).
+    pub async fn replace_once(
         &self,
         (bucket, key): (&str, &str),
         read: &Object,
@@ -70,7 +104,7 @@ impl Client {
             request.header(format!("x-riak-meta-{WRITTEN}"), clock::now().as_micros().to_string())
         };
         let method = if data.is_some() { Method::PUT } else { Method::DELETE };
-        match self.send(method, &path, finish).await? {
+        match self.attempt(method, &path, finish).await? {
             Reply { status: StatusCode::NO_CONTENT, .. } => Ok(()),
             reply if data.is_none() && reply.is_not_found() => Ok(()),
             reply => Err(reply.unexpected()),

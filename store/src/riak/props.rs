@@ -43,6 +43,9 @@ fn objection(name: &str, props: &Value) -> Option<(&'static str, Value, &'static
         () if !is_set && !is_once && is_on("allow_mult") => {
             ("allow_mult", false.into(), "siblings would pile up until Riak refuses writes")
         }
+        () if !is_once && is_on("last_write_wins") => {
+            ("last_write_wins", false.into(), "a node whose clock is behind would lose its writes")
+        }
         () if !is_once && is_on("write_once") => {
             ("write_once", false.into(), "an older value could outlast a newer one")
         }
@@ -104,7 +107,8 @@ impl Client {
             }
         }
         // A proxy may hide this route, and then nothing is known against the backend.
-        let stats = json_of(&self.send(Method::GET, "/stats", as_json).await?).unwrap_or_default();
+        let stats = self.ask(self.next_node(), Method::GET, "/stats", as_json).await;
+        let stats = stats.ok().and_then(|reply| json_of(&reply).ok()).unwrap_or_default();
         match stats["storage_backend"] == "riak_kv_memory_backend" {
             true => Err(StoreError::Unusable(
                 "Riak runs on its memory backend, which forgets all at a restart; use bitcask or \

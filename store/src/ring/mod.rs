@@ -12,7 +12,7 @@ use epochring_blob::bucket;
 use epochring_service::access::Credentials;
 use epochring_service::http;
 use futures_util::StreamExt;
-use futures_util::future::try_join_all;
+use futures_util::future::{join, select_ok, try_join_all};
 use futures_util::stream::FuturesUnordered;
 
 use self::nodes::Nodes;
@@ -28,6 +28,7 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 /// With a coordinator's own wait for a hung replica, these stay under two seconds.
 const PING_AFTER: Duration = Duration::from_millis(350);
 const PING_TIMEOUT: Duration = Duration::from_millis(500);
+const PING_OTHERS_AFTER: Duration = Duration::from_millis(50);
 
 /// One node may be cut off from the others. If this many cannot serve a call, none can.
 const REFUSALS_MAX: usize = 3;
@@ -58,7 +59,7 @@ impl RingStore {
         let body = wire::Pieces::of(&call);
         let attempt = |url| {
             let request = self.0.request(url, C::PATH).body(body.clone());
-            async move { (url, wire::exchange(request).await) }
+            async move { (url, wire::exchange_over(&self.0.link, request, CALL_TIMEOUT).await) }
         };
         let mut untried = VecDeque::from_iter(order.iter().map(String::as_str));
         let mut next = untried.remove(first);
@@ -74,7 +75,7 @@ impl RingStore {
                     Some(ended) => ended,
                     None => break,
                 },
-                () = self.hangs(watched.unwrap_or_default()), if watched.is_some() && !untried.is_empty() => {
+                () = self.hangs(watched.unwrap_or_default(), &untried), if watched.is_some() && !untried.is_empty() => {
                     self.0.avoid(watched.take().unwrap_or_default());
                     continue;
                 }
@@ -90,10 +91,20 @@ impl RingStore {
         Err(refusals.pop().unwrap_or_else(|| StoreError::Unreachable(silent.join(", "))))
     }
 
-    async fn hangs(&self, url: &str) {
+    /// Returns once a node fails a ping that one of the others answers. If all fail, our own link
+    /// is full, and a second copy of the call would only crowd it more.
+    async fn hangs(&self, url: &str, others: &VecDeque<&str>) {
+        let ping = |url: &str| self.0.http.get(format!("{url}/ping")).timeout(PING_TIMEOUT).send();
         loop {
             tokio::time::sleep(PING_AFTER).await;
-            if self.0.http.get(format!("{url}/ping")).timeout(PING_TIMEOUT).send().await.is_err() {
+            let mut own = std::pin::pin!(ping(url));
+            let early = tokio::time::timeout(PING_OTHERS_AFTER, &mut own).await;
+            let theirs = others.iter().take(REFUSALS_MAX).map(|other| Box::pin(ping(other)));
+            let is_hung = match early {
+                Ok(answer) => answer.is_err(),
+                Err(_) => matches!(join(own, select_ok(theirs)).await, (Err(_), Ok(_))),
+            };
+            if is_hung {
                 return;
             }
         }

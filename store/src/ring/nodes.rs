@@ -6,13 +6,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use epochring_service::lock;
+use epochring_service::http::Link;
+use epochring_service::{lock, task};
 use futures_util::future::join_all;
 use tokio::sync::SetOnce;
 
 use crate::StoreError;
 use crate::placement::{Member, OWNERS, Placement};
-use crate::wire::{self, CLUSTER_HEADER, Call, Describe, Topology};
+use crate::wire::{self, CLUSTER_HEADER, Call, Describe, SEVERAL_NODES_HEADER, Topology};
 
 const RELEARN_AFTER: Duration = Duration::from_secs(5);
 const LEARN_TIMEOUT: Duration = Duration::from_secs(2);
@@ -50,6 +51,7 @@ impl Knowledge {
 
 pub(super) struct Nodes {
     pub http: reqwest::Client,
+    pub link: Link,
     given: Vec<String>,
     known: Mutex<Knowledge>,
     /// Set by the first answer, or by the first round that brings none.
@@ -58,7 +60,8 @@ pub(super) struct Nodes {
 
 impl Nodes {
     pub fn new(given: Vec<String>, http: reqwest::Client) -> Arc<Self> {
-        Arc::new(Self { http, given, known: Mutex::default(), has_asked: SetOnce::new() })
+        let (link, known) = Default::default();
+        Arc::new(Self { http, link, given, known, has_asked: SetOnce::new() })
     }
 
     /// Every address, the healthy ones first, and among those the given ones first.
@@ -66,7 +69,8 @@ impl Nodes {
         let mut known = lock(&self.known);
         if !known.is_learning && known.asked_at.is_none_or(|at| at.elapsed() > RELEARN_AFTER) {
             known.is_learning = true;
-            tokio::spawn(self.clone().learn());
+            let nodes = self.clone();
+            tokio::spawn(task::supervised("learning the ring", move || nodes.clone().learn()));
         }
         let mut urls = self.given.clone();
         for member in known.learned.iter().flat_map(|learned| &learned.topology.members) {
@@ -143,10 +147,21 @@ impl Nodes {
 
     /// A request that only a node of the same cluster will take.
     pub fn request(&self, url: &str, path: &str) -> reqwest::RequestBuilder {
-        let request = self.http.post(format!("{url}{path}"));
+        let request = self.post(url, path);
         match &lock(&self.known).learned {
             Some(learned) => request.header(CLUSTER_HEADER, learned.topology.cluster),
             None => request,
+        }
+    }
+
+    /// A node that lost its folder may have founded a ring of one. It takes no request that is
+    /// meant for a ring of several.
+    fn post(&self, url: &str, path: &str) -> reqwest::RequestBuilder {
+        let request = self.http.post(format!("{url}{path}"));
+        let members = lock(&self.known).learned.as_ref().map_or(0, |it| it.topology.members.len());
+        match members.max(self.given.len()) > 1 {
+            true => request.header(SEVERAL_NODES_HEADER, 1),
+            false => request,
         }
     }
 
@@ -155,7 +170,7 @@ impl Nodes {
     }
 
     async fn describe(&self, url: &str) -> Result<Topology, StoreError> {
-        let request = self.http.post(format!("{url}{}", Describe::PATH)).timeout(LEARN_TIMEOUT);
+        let request = self.post(url, Describe::PATH).timeout(LEARN_TIMEOUT);
         wire::exchange(request.body(wire::encode(&Describe))).await
     }
 

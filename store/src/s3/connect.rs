@@ -2,14 +2,13 @@
 
 use std::time::Duration;
 
-use epochring_service::http;
 use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key};
-use object_store::client::{HttpClient, HttpConnector};
 use object_store::path::Path;
-use object_store::{BackoffConfig, ClientOptions, RetryConfig};
+use object_store::{BackoffConfig, RetryConfig};
 use reqwest::Url;
 
 use super::SCHEME;
+use super::transport::Transport;
 use crate::StoreError;
 
 /// Leaves most of an object's name to its key.
@@ -23,13 +22,13 @@ const BACKOFF: BackoffConfig = BackoffConfig {
     base: 2.0,
 };
 
-/// Each names a source of keys. With none, the library would ask the cloud's metadata address.
-const SOURCES_OF_KEYS: [Key; 5] = [
-    Key::AccessKeyId,
-    Key::WebIdentityTokenFile,
-    Key::ContainerCredentialsRelativeUri,
-    Key::ContainerCredentialsFullUri,
-    Key::MetadataEndpoint,
+/// The sources of keys, each with all the settings that it needs. Unless one is whole, the library
+/// asks the cloud's metadata address.
+const SOURCES_OF_KEYS: [&[Key]; 4] = [
+    &[Key::AccessKeyId, Key::SecretAccessKey],
+    &[Key::WebIdentityTokenFile, Key::RoleArn],
+    &[Key::ContainerCredentialsRelativeUri],
+    &[Key::ContainerCredentialsFullUri, Key::ContainerAuthorizationTokenFile],
 ];
 
 /// The objects under one prefix of one bucket.
@@ -41,16 +40,6 @@ pub struct Location {
     pub prefix: Path,
     pub(super) bucket: String,
     pub(super) endpoint: String,
-}
-
-/// Our own client, whose TLS needs no provider to be installed for the whole process.
-#[derive(Debug)]
-struct Connector(reqwest::Client);
-
-impl HttpConnector for Connector {
-    fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
-        Ok(HttpClient::new(self.0.clone()))
-    }
 }
 
 /// The `AWS_*` variables of this process.
@@ -89,22 +78,19 @@ impl Location {
                 builder = builder.with_config(key, value);
             }
         }
-        let mut has_keys = SOURCES_OF_KEYS.iter().any(|it| builder.get_config_value(it).is_some());
+        let mut may_ask_instance = false;
         for option in options.split('&').filter(|option| !option.is_empty()) {
             match option.split_once('=') {
                 Some(("endpoint", url)) => builder = builder.with_config(Key::S3Endpoint, url),
                 Some(("region", name)) => builder = builder.with_region(name),
-                Some(("keys", "instance")) => has_keys = true,
+                Some(("keys", "instance")) => may_ask_instance = true,
                 _ => {
                     return Err(bad("the options are endpoint=URL, region=NAME and keys=instance"));
                 }
             }
         }
-        if !has_keys {
-            return Err(bad(
-                "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or add ?keys=instance for the \
-                 role of an EC2 instance",
-            ));
+        if !may_ask_instance {
+            check_keys(&builder).map_err(|cause| bad(&cause))?;
         }
         let setting = |key| builder.get_config_value(&key);
         let region = setting(Key::Region).unwrap_or("us-east-1".into());
@@ -125,12 +111,11 @@ impl Location {
             return Err(bad("the key's id or its token holds a space or a line break"));
         }
 
-        let http = http::outside_client(patience);
-        let http = http.map_err(|error| bad(&format!("{error:#}")))?;
+        let transport = Transport::new(patience).map_err(|error| bad(&format!("{error:#}")))?;
         let retry =
             RetryConfig { backoff: BACKOFF, max_retries: RETRIES_MAX, retry_timeout: 3 * patience };
         let builder = builder.with_bucket_name(bucket).with_retry(retry);
-        let client = builder.with_http_connector(Connector(http)).build();
+        let client = builder.with_http_connector(transport).build();
         let client = client.map_err(|error| bad(&error.to_string()))?;
         Ok(Self { client, prefix, bucket: bucket.to_owned(), endpoint })
     }
@@ -170,12 +155,31 @@ impl Location {
     }
 }
 
+fn check_keys(builder: &AmazonS3Builder) -> Result<(), String> {
+    let is_set = |key: &&Key| builder.get_config_value(key).is_some();
+    if SOURCES_OF_KEYS.iter().any(|source| source.iter().all(|key| is_set(&key))) {
+        return Ok(());
+    }
+    let half_set = SOURCES_OF_KEYS
+        .iter()
+        .find_map(|source| source.iter().find(is_set).zip(source.iter().find(|it| !is_set(it))));
+    let variable = |key: &Key| key.as_ref().to_uppercase();
+    Err(match half_set {
+        Some((set, unset)) => {
+            format!("{} is set, and needs {} too", variable(set), variable(unset))
+        }
+        None => "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or add ?keys=instance for the \
+                 role of an EC2 instance"
+            .into(),
+    })
+}
+
 const NO_BUCKET: &str = "NoSuchBucket";
 
-/// Whether an error says only that one object is not there. A missing bucket is a 404 too.
+/// Whether an error says only that one object is not there, or that none can have its name. A
+/// missing bucket is a 404 too.
 pub(super) fn is_absence(error: &object_store::Error) -> bool {
-    matches!(error, object_store::Error::NotFound { .. })
-        && code_in(&error.to_string()) == Some("NoSuchKey")
+    matches!(code_in(&error.to_string()), Some("NoSuchKey" | "XMinioInvalidObjectName"))
 }
 
 /// The library keeps S3's answer only as text.

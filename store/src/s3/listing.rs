@@ -6,7 +6,7 @@ use std::time::Duration;
 use object_store::list::{PaginatedListOptions, PaginatedListStore};
 use object_store::{ListResult, ObjectMeta};
 
-use super::S3;
+use super::{S3, names};
 use crate::{KeyRange, StoreError};
 
 /// S3 may give a page that is empty and not the last, as it does where many objects were deleted.
@@ -14,7 +14,7 @@ const EMPTY_PAGES_MAX: usize = 10_000;
 
 /// An object, as a listing shows it.
 pub(super) struct Listed {
-    /// Less its bucket's folder.
+    /// As a key spells it.
     pub name: String,
     pub meta: ObjectMeta,
 }
@@ -70,7 +70,10 @@ pub(super) struct Lister<'a> {
 
 impl<'a> Lister<'a> {
     pub fn new(s3: &'a S3, bucket: &str, range: KeyRange) -> Self {
-        let (folder, (shared, after)) = (s3.folder(bucket), bounds(&range));
+        // Beyond its stem, a name need not be spelled as its key is.
+        let end = range.end.clone().filter(|end| end.len() <= names::STEM_BYTES + 1);
+        let around = KeyRange { start: names::stem(&range.start).to_owned(), end };
+        let (folder, (shared, after)) = (s3.folder(bucket), bounds(&around));
         let offset = after.map(|after| format!("{folder}{after}"));
         let next = Some(PaginatedListOptions { offset, ..Default::default() });
         Self { pages: Pages { s3, prefix: format!("{folder}{shared}"), next }, folder, range }
@@ -81,10 +84,11 @@ impl<'a> Lister<'a> {
         let mut listed = Vec::with_capacity(page.objects.len());
         for meta in page.objects {
             let Some(name) = meta.location.as_ref().strip_prefix(&self.folder) else { continue };
-            if self.range.end.as_deref().is_some_and(|end| name >= end) {
+            let name = names::key_of(name);
+            if self.range.end.as_ref().is_some_and(|end| name >= *end) {
                 self.pages.next = None;
-            } else if name >= &*self.range.start {
-                listed.push(Listed { name: name.to_owned(), meta });
+            } else if name >= self.range.start {
+                listed.push(Listed { name, meta });
             }
         }
         Ok(Some(listed))
@@ -120,7 +124,7 @@ fn bounds(KeyRange { start, end }: &KeyRange) -> (&str, Option<String>) {
 }
 
 impl S3 {
-    /// The objects in each of some ranges of names that do not overlap. One request serves all
+    /// The objects in each of some ranges of names that are equal or apart. One request serves all
     /// that are near each other, and long stretches between them are skipped.
     pub(super) async fn list_each(
         &self,

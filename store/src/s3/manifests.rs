@@ -8,18 +8,21 @@ use std::ops::Range;
 use epochring_blob::{bucket, manifest};
 
 use super::listing::{Listed, Lister, modified};
-use super::{S3, digest};
+use super::{S3, names};
 use crate::outside::each;
 use crate::wire::KEYS_MAX;
 use crate::{KeyRange, Put, StoreError, Value};
 
 pub(super) fn object_for(addition: Put) -> Put {
-    Put { key: format!("{}/{}", addition.key, digest(&addition.data)), ..addition }
+    Put { key: format!("{}/{}", addition.key, names::digest(&addition.data)), ..addition }
 }
 
-/// The names of a manifest's objects.
-pub(super) fn names_under(key: &String) -> Range<String> {
-    format!("{key}/")..format!("{key}0")
+/// Names that those of a manifest's objects are among, however a long key is spelled.
+fn names_around(key: &String) -> Range<String> {
+    match names::stem(key) {
+        stem if key.len() >= names::STEM_BYTES => stem.to_owned()..format!("{stem}\u{7f}"),
+        _ => format!("{key}/")..format!("{key}0"),
+    }
 }
 
 /// The key of the manifest that an object is part of.
@@ -53,13 +56,22 @@ impl S3 {
         Ok(keys.into_iter().take(KEYS_MAX).collect())
     }
 
+    /// The objects of each manifest.
+    pub(super) async fn additions(&self, keys: &[String]) -> Result<Vec<Vec<Listed>>, StoreError> {
+        let ranges = Vec::from_iter(keys.iter().map(names_around));
+        let mut listed = self.list_each(bucket::EPOCHS, &ranges).await?;
+        for (key, objects) in keys.iter().zip(&mut listed) {
+            objects.retain(|object| key_of(object) == Some(key));
+        }
+        Ok(listed)
+    }
+
     pub(super) async fn read_manifests(
         &self,
         keys: &[String],
         since: u64,
     ) -> Result<Vec<Option<Value>>, StoreError> {
-        let ranges = Vec::from_iter(keys.iter().map(names_under));
-        let mut listed = self.list_each(bucket::EPOCHS, &ranges).await?;
+        let mut listed = self.additions(keys).await?;
         for objects in &mut listed {
             objects.retain(|object| modified(&object.meta).as_secs() >= since);
         }

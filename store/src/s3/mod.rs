@@ -7,17 +7,20 @@ mod cache;
 mod connect;
 mod listing;
 mod manifests;
+mod names;
+mod transport;
 
+use std::collections::BTreeSet;
 use std::sync::Mutex;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use bytes::Bytes;
 use epochring_blob::bucket;
 use epochring_service::{clock, lock};
 use futures_util::{StreamExt, stream};
 use object_store::path::Path;
 use object_store::{Attribute, Attributes, ObjectMeta, ObjectStore, ObjectStoreExt};
-use siphasher::sip128::SipHasher13;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use self::cache::Cache;
@@ -33,9 +36,6 @@ pub const SCHEME: &str = "s3://";
 /// A request that has been silent for this long is made again.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-/// S3's own limit.
-const NAME_BYTES_MAX: usize = 1024;
-
 /// From this many keys on, a listing first finds those that exist and have changed. It has the
 /// price of a dozen reads.
 const LISTED_KEYS_MIN: usize = 24;
@@ -49,8 +49,8 @@ pub(crate) struct S3 {
     cache: Mutex<Cache>,
 }
 
-fn digest(bytes: &[u8]) -> String {
-    format!("{:032x}", SipHasher13::new().hash(bytes).as_u128())
+fn path(name: String) -> Result<Path, StoreError> {
+    Path::parse(name).map_err(|error| StoreError::Refused(error.to_string()))
 }
 
 impl S3 {
@@ -69,23 +69,28 @@ impl S3 {
         format!("{}{bucket}/", self.root)
     }
 
-    /// Tags of other scripts make long keys. One that does not fit ends in a digest of itself.
     fn path(&self, bucket: &str, key: &str) -> Result<Path, StoreError> {
-        let mut name = self.folder(bucket) + key;
-        if name.len() > NAME_BYTES_MAX {
-            let end = format!("~{}", digest(key.as_bytes()));
-            name.truncate(name.floor_char_boundary(NAME_BYTES_MAX - end.len()));
-            name += &end;
-        }
-        Path::parse(name).map_err(|error| StoreError::Refused(error.to_string()))
+        path(names::of(&self.folder(bucket), key))
     }
 
-    async fn write(&self, Put { bucket, key, data }: Put) -> Result<(), StoreError> {
-        let (path, _turn) = (self.path(&bucket, &key)?, self.turn().await);
+    fn split_path(&self, bucket: &str, key: &str) -> Result<Option<Path>, StoreError> {
+        names::split(&self.folder(bucket), key).map(path).transpose()
+    }
+
+    async fn write(&self, path: &Path, data: Bytes) -> Result<(), StoreError> {
+        let _turn = self.turn().await;
         let written = (Attribute::Metadata(WRITTEN.into()), clock::now().as_micros().to_string());
         let options = Attributes::from_iter([written]).into();
-        let stored = self.location.client.put_opts(&path, data.into(), options).await;
+        let stored = self.location.client.put_opts(path, data.into(), options).await;
         stored.map(drop).map_err(|error| self.location.explain(&error))
+    }
+
+    async fn write_key(&self, Put { bucket, key, data }: Put) -> Result<(), StoreError> {
+        let written = self.write(&self.path(&bucket, &key)?, data.clone()).await;
+        match (written, self.split_path(&bucket, &key)?) {
+            (Err(StoreError::Unusable(_)), Some(split)) => self.write(&split, data).await,
+            (written, _) => written,
+        }
     }
 
     async fn read(&self, path: &Path) -> Result<Option<Value>, StoreError> {
@@ -100,6 +105,13 @@ impl S3 {
             Ok(value) => Ok(Some(value)),
             Err(error) if connect::is_absence(&error) => Ok(None),
             Err(error) => Err(self.location.explain(&error)),
+        }
+    }
+
+    async fn read_key(&self, bucket: &str, key: &str) -> Result<Option<Value>, StoreError> {
+        match (self.read(&self.path(bucket, key)?).await, self.split_path(bucket, key)?) {
+            (Ok(None) | Err(StoreError::Unusable(_)), Some(split)) => self.read(&split).await,
+            (found, _) => found,
         }
     }
 
@@ -180,21 +192,17 @@ impl Backend for S3 {
     }
 
     async fn put(&self, puts: Vec<Put>) -> Result<(), StoreError> {
-        each(Vec::from_iter(puts.into_iter().map(|put| self.write(put)))).await.map(drop)
+        each(Vec::from_iter(puts.into_iter().map(|put| self.write_key(put)))).await.map(drop)
     }
 
     async fn get(&self, name: &str, keys: &[String]) -> Result<Vec<Option<Value>>, StoreError> {
-        let paths = keys.iter().map(|key| self.path(name, key)).collect::<Result<Vec<_>, _>>()?;
+        let is_long = keys.iter().any(|key| key.len() >= names::STEM_BYTES);
         // Chunks and results are expected to exist, and are read once.
-        if keys.len() < LISTED_KEYS_MIN || bucket::is_keyed_by_chunk(name) {
-            return each(Vec::from_iter(paths.iter().map(|path| self.read(path)))).await;
+        if keys.len() < LISTED_KEYS_MIN || bucket::is_keyed_by_chunk(name) || is_long {
+            return each(Vec::from_iter(keys.iter().map(|key| self.read_key(name, key)))).await;
         }
-        let folder_bytes = self.folder(name).len();
-        let only = |path: &Path| {
-            let name = &path.as_ref()[folder_bytes..];
-            name.to_owned()..format!("{name}\u{1}")
-        };
-        let listed = self.list_each(name, &Vec::from_iter(paths.iter().map(only))).await?;
+        let only = |key: &String| key.clone()..format!("{key}\u{1}");
+        let listed = self.list_each(name, &Vec::from_iter(keys.iter().map(only))).await?;
         let reads = Vec::from_iter(listed.iter().flatten().map(|it| self.read_listed(&it.meta)));
         let mut values = each(reads).await?.into_iter();
         Ok(listed.iter().map(|found| found.first().and_then(|_| values.next()?)).collect())
@@ -213,13 +221,22 @@ impl Backend for S3 {
     }
 
     async fn delete(&self, name: &str, keys: &[String]) -> Result<(), StoreError> {
-        let paths = if name == bucket::EPOCHS {
-            let ranges = Vec::from_iter(keys.iter().map(manifests::names_under));
-            let additions = self.list_each(name, &ranges).await?.into_iter().flatten();
-            additions.map(|object| object.meta.location).collect()
-        } else {
-            keys.iter().map(|key| self.path(name, key)).collect::<Result<_, _>>()?
-        };
+        let mut paths = Vec::new();
+        if name == bucket::EPOCHS {
+            let additions = self.additions(keys).await?.into_iter().flatten();
+            paths.extend(additions.map(|object| object.meta.location));
+        }
+        for key in keys.iter().filter(|_| name != bucket::EPOCHS) {
+            // A server that does not allow a long name may refuse the whole request for it.
+            let split = self.split_path(name, key)?;
+            let whole = self.path(name, key)?;
+            let has_whole = split.is_none()
+                || match self.read(&whole).await {
+                    Err(StoreError::Unusable(_)) => false,
+                    found => found?.is_some(),
+                };
+            paths.extend(has_whole.then_some(whole).into_iter().chain(split));
+        }
         self.remove(paths).await
     }
 
@@ -227,14 +244,13 @@ impl Backend for S3 {
         if name == bucket::EPOCHS {
             return self.list_manifests(range).await;
         }
-        let (mut lister, mut keys) = (Lister::new(self, name, range.clone()), Vec::new());
+        let (mut lister, mut keys) = (Lister::new(self, name, range.clone()), BTreeSet::new());
         while keys.len() < KEYS_MAX
             && let Some(page) = lister.next_page().await?
         {
             keys.extend(page.into_iter().map(|object| object.name));
         }
-        keys.truncate(KEYS_MAX);
-        Ok(keys)
+        Ok(keys.into_iter().take(KEYS_MAX).collect())
     }
 
     async fn sweep(&self, sweep: &Sweep) -> Result<u64, StoreError> {

@@ -18,6 +18,9 @@ use crate::{Horizon, KeyRange, Put, StoreError};
 /// Names the cluster that a call is meant for, once the client has learned it.
 pub const CLUSTER_HEADER: &str = "x-epochring-cluster";
 
+/// Says that the client was given or has learned the addresses of several nodes.
+pub const SEVERAL_NODES_HEADER: &str = "x-epochring-several-nodes";
+
 /// The most keys in one request or one page.
 pub const KEYS_MAX: usize = 1024;
 
@@ -167,6 +170,22 @@ pub async fn exchange<R: DeserializeOwned>(
     let response = request.send().await.map_err(unreachable)?;
     let status = response.status();
     let body = body_of(response).await.map_err(unreachable)?;
+    reply_in(status, body)
+}
+
+/// The same for a call or an answer that may be large, and take long over a slow link. The node may
+/// be silent for `wait`.
+pub async fn exchange_over<R: DeserializeOwned>(
+    link: &http::Link,
+    request: reqwest::RequestBuilder,
+    wait: Duration,
+) -> Result<R, StoreError> {
+    let answer = link.exchange(request, wait, usize::MAX).await;
+    let answer = answer.map_err(|silence| StoreError::Unreachable(silence.cause))?;
+    reply_in(answer.status, answer.body)
+}
+
+fn reply_in<R: DeserializeOwned>(status: StatusCode, body: Bytes) -> Result<R, StoreError> {
     let text = || String::from_utf8_lossy(&body).trim().to_owned();
     let stranger =
         || StoreError::Unreachable(format!("it answers {status}, not as a storage node"));
