@@ -1,8 +1,8 @@
 //! The post-commit hook: each chunk that a manifest gains goes to its first live owner, and
 //! from there to that node's companion.
 //!
-//! It never delays a write, and gives up rather than queue without end. A consumer computes
-//! whatever a companion missed.
+//! It never delays a write, and gives up rather than queue without end. The companions find
+//! what they missed later, and until then a consumer computes it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use epochring_blob::{ChunkKey, bucket};
 use epochring_service::log::Sampler;
-use epochring_service::{http, metrics};
+use epochring_service::{http, metrics, task};
 use epochring_store::wire::{COMPANION_JOB_PATH, COMPANION_JOB_TIME_MAX, KEYS_MAX};
 use futures_util::future::join_all;
 use reqwest::StatusCode;
@@ -139,7 +139,8 @@ impl Companion {
         let (queue, announcements) = mpsc::channel(ANNOUNCEMENTS_QUEUED_MAX);
         let (missed, http) = (Arc::<Missed>::default(), http::client(POST_TIMEOUT));
         if let Some(url) = url.clone() {
-            tokio::spawn(post_all(http.clone(), url, announcements, missed.clone()));
+            let posting = post_all(http.clone(), url, announcements, missed.clone());
+            tokio::spawn(task::vital("the hook", posting));
         }
         Self { url, missed, queue, slots: Arc::new(Semaphore::new(ANNOUNCEMENTS_QUEUED_MAX)), http }
     }

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use epochring_service::http::Link;
 use epochring_service::lock;
 use epochring_store::placement::{Member, NodeIndex};
 use epochring_store::{StoreError, wire};
@@ -44,6 +45,7 @@ pub(crate) struct Peer {
     is_suspect: AtomicBool,
     is_silent: AtomicBool,
     suspect_calls: Semaphore,
+    link: Link,
 }
 
 impl Peer {
@@ -60,6 +62,7 @@ impl Peer {
             is_suspect: false.into(),
             is_silent: false.into(),
             suspect_calls: Semaphore::new(CALLS_TO_SUSPECT_MAX),
+            link: Link::default(),
         })
     }
 
@@ -131,6 +134,11 @@ pub(crate) trait PeerCall: Serialize + DeserializeOwned + Send + Sync + 'static 
     /// Whether a healthy node may be slow over it.
     const MAY_TAKE_LONG: bool = false;
     type Reply: Serialize + DeserializeOwned + Send + 'static;
+
+    /// Whether no client waits for it, so that it may take the time that a slow link needs.
+    fn is_background(&self) -> bool {
+        false
+    }
 
     fn answer(
         self,
@@ -214,8 +222,13 @@ pub(crate) async fn call<C: PeerCall>(
     } else {
         let request =
             node.http.post(format!("{}{}", peer.url(), C::PATH)).body(wire::Pieces::of(&call));
+        let is_background = call.call.is_background();
         drop(call);
-        wire::exchange(request).await.map_err(|error| unavailable(&cause_of(&error)))
+        let outcome = match is_background {
+            true => wire::exchange_over(&peer.link, request, CALL_TIMEOUT).await,
+            false => wire::exchange(request).await,
+        };
+        outcome.map_err(|error| unavailable(&cause_of(&error)))
     };
     match &outcome {
         Ok(_) => peer.trust(),

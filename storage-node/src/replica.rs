@@ -56,6 +56,10 @@ impl PeerCall for Write {
     const IS_FENCED: bool = true;
     type Reply = Outranked;
 
+    fn is_background(&self) -> bool {
+        self.is_repair
+    }
+
     async fn answer(self, node: &Arc<Node>, view: &Arc<View>) -> Result<Outranked, NodeError> {
         self.records.iter().try_for_each(Record::check)?;
         let cutoff = node.cutoff();

@@ -1,6 +1,6 @@
 //! Finds the windows of time in which two nodes differ.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,7 +8,7 @@ use epochring_store::placement::NodeIndex;
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
-use super::summary::{Span, Window};
+use super::summary::{Recount, Span, Window};
 use crate::error::NodeError;
 use crate::node::Node;
 use crate::peers::{self, PeerCall};
@@ -17,10 +17,13 @@ use crate::ring::View;
 /// How long one call works on summaries before it answers that it needs another.
 const SUMMARY_WORK_MAX: Duration = Duration::from_millis(500);
 
+/// Covers a call's way to the other node.
+const RECOUNT_SLACK: Duration = Duration::from_secs(1);
+
 type Sums = BTreeMap<Window, u64>;
 
 /// Windows whose digests, ours and theirs, differ though they lack nothing. That comes of
-/// overwritten and expired records, which each node sheds at its own time.
+/// records that were overwritten or expired between the two nodes' recounts.
 pub(super) type Settled = BTreeMap<Window, (u64, u64)>;
 
 #[derive(Serialize, Deserialize)]
@@ -30,6 +33,8 @@ pub(crate) struct Digests {
     span: Span,
     /// What they add up to if there is nothing to do.
     expected: u64,
+    #[serde(default)]
+    recount: Recount,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -46,7 +51,7 @@ impl PeerCall for Digests {
     async fn answer(self, node: &Arc<Node>, view: &Arc<View>) -> Result<Comparison, NodeError> {
         let caller = view.place_of(self.from).filter(|_| view.ring.layout == self.layout);
         let caller = caller.ok_or(NodeError::Unavailable("it has an older ring".into()))?;
-        Ok(match sums(node, view, caller, &self.span).await? {
+        Ok(match sums(node, view, caller, &self.span, self.recount).await? {
             Some(sums) if total(sums.values().copied()) == self.expected => Comparison::Same,
             Some(sums) => Comparison::Differs(sums.into_iter().collect()),
             None => Comparison::AskAgain,
@@ -64,6 +69,7 @@ async fn sums(
     view: &Arc<View>,
     other: NodeIndex,
     span: &Span,
+    recount: Recount,
 ) -> Result<Option<Sums>, NodeError> {
     let (view, span, started) = (view.clone(), span.clone(), Instant::now());
     let add_up = move |node: &Node| {
@@ -71,11 +77,14 @@ async fn sums(
         for part in node.disk.parts().iter().filter(|part| span.may_touch(part)) {
             let step = Instant::now();
             node.chores.summaries.with(node, &view, part, |summary| {
+                let age_max = recount.age_max + started.elapsed();
+                summary.recount((node, &view, part), &span, (&recount.windows, age_max))?;
                 for (window, digest) in summary.digests(other, &span, cutoff) {
                     let sum = sums.entry(window).or_default();
                     *sum = sum.wrapping_add(digest);
                 }
-            })?;
+                std::io::Result::Ok(())
+            })??;
             // Only after a step that did real work, or a slow machine might never get through.
             if started.elapsed() > SUMMARY_WORK_MAX && step.elapsed() > SUMMARY_WORK_MAX / 500 {
                 return Ok(None);
@@ -94,8 +103,28 @@ pub(super) async fn compare(
     span: &Span,
     settled: &mut Settled,
 ) -> Result<Settled, NodeError> {
+    let differing = differences(node, view, to, span, settled, BTreeSet::new()).await?;
+    // Where one node has nothing, there is nothing to tell apart, and a refill should not wait.
+    let doubtful = differing.iter().filter(|(_, (ours, theirs))| *ours != 0 && *theirs != 0);
+    match BTreeSet::from_iter(doubtful.map(|(window, _)| *window)) {
+        windows if windows.is_empty() => Ok(differing),
+        windows => differences(node, view, to, span, settled, windows).await,
+    }
+}
+
+/// The same, once both nodes have recounted some windows.
+async fn differences(
+    node: &Arc<Node>,
+    view: &Arc<View>,
+    to: NodeIndex,
+    span: &Span,
+    settled: &mut Settled,
+    windows: BTreeSet<Window>,
+) -> Result<Settled, NodeError> {
+    let began = Instant::now();
+    let recount = || Recount { windows: windows.clone(), age_max: began.elapsed() + RECOUNT_SLACK };
     let ours = loop {
-        match sums(node, view, to, span).await? {
+        match sums(node, view, to, span, recount()).await? {
             Some(ours) => break ours,
             None => sleep(SUMMARY_WORK_MAX).await,
         }
@@ -106,7 +135,7 @@ pub(super) async fn compare(
     let expected = total(ours.values().copied().chain(offsets));
     let theirs = loop {
         let (from, layout) = (view.own_peer().id, view.ring.layout);
-        let call = Digests { from, layout, span: span.clone(), expected };
+        let call = Digests { from, layout, span: span.clone(), expected, recount: recount() };
         match peers::call(node, view, to, call).await? {
             Comparison::Same => return Ok(Settled::new()),
             Comparison::Differs(theirs) => break Sums::from_iter(theirs),

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use epochring_service::log::Failures;
 
 use crate::disk::Purpose;
 use crate::error::NodeError;
@@ -19,19 +20,22 @@ const TICK: Duration = Duration::from_millis(500);
 const FAILURE_PAUSE: Duration = Duration::from_millis(100);
 
 pub(super) async fn run(node: Arc<Node>) {
+    let mut failures = Failures::default();
     loop {
         tokio::time::sleep(TICK).await;
         let keys = Vec::from_iter(node.disk.damaged().iter().cloned());
+        let mut outcome = Ok(());
         for key in keys {
             let Ok(view) = node.membership.view() else { break };
             match mend(&node, &view, &key).await {
                 Ok(()) => _ = node.disk.damaged().remove(&key),
                 Err(error) => {
-                    tracing::debug!("cannot mend {}: {error}", key.escape_ascii());
+                    outcome = Err(format!("{}: {error}", key.escape_ascii()));
                     tokio::time::sleep(FAILURE_PAUSE).await;
                 }
             }
         }
+        failures.note("cannot repair a damaged record", &outcome);
     }
 }
 

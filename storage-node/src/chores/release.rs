@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use epochring_service::log::Failures;
 use tokio::time::sleep;
 
 use super::offer::offer;
@@ -19,12 +20,11 @@ const TICK: Duration = Duration::from_secs(1);
 const LINGER: Duration = CALL_TIMEOUT;
 
 pub(super) async fn run(node: Arc<Node>) {
+    let mut failures = Failures::default();
     loop {
         sleep(TICK).await;
         let Ok(view) = node.membership.view() else { continue };
-        if let Err(error) = step(&node, &view).await {
-            tracing::debug!("hints stay for now: {error}");
-        }
+        failures.note("hints stay for now", &step(&node, &view).await);
     }
 }
 

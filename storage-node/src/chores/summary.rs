@@ -3,12 +3,16 @@
 //! Records are summed into *windows* by the time of their write: fine ones for the last minutes,
 //! and coarse ones for all time. A summary is built from the index when it is first needed, and
 //! again when the members change.
+//!
+//! It counts every record of its segment, since that needs no lookups. But nodes hold different
+//! records that have been overwritten, as after a retry. So a window that differs is *recounted*,
+//! with only the newest copy of each key, before its keys are offered.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use epochring_service::lock;
 use epochring_store::placement::{NodeIndex, stable_hash};
@@ -73,6 +77,23 @@ struct Row {
     latest: Stamp,
     /// For each node, the digest of the records that it owns together with this one.
     digests: Vec<u64>,
+    recounted: Option<Instant>,
+}
+
+impl Row {
+    /// A sum, since with exclusive-or two copies of a record would pass for none.
+    fn add(&mut self, key: &[u8], stamp: &Stamp, owners: &[NodeIndex]) {
+        let digest = stable_hash(&(stable_hash(key) ^ stamp.version).to_le_bytes());
+        owners.iter().for_each(|&n| self.digests[n] = self.digests[n].wrapping_add(digest));
+    }
+}
+
+/// Asks for windows to be recounted.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(super) struct Recount {
+    pub windows: BTreeSet<Window>,
+    /// A count that is younger will do, so that work which takes several calls goes on.
+    pub age_max: Duration,
 }
 
 /// How far into a part's entries one node's strays go, and how far they have been offered.
@@ -137,19 +158,50 @@ impl Summary {
                 owners.into_iter().for_each(|owner| self.debts[owner].end = self.entries);
                 continue;
             }
-            // A sum, since with exclusive-or two copies of a record would pass for none.
-            let digest = stable_hash(&(stable_hash(&key) ^ stamp.version).to_le_bytes());
             for (rows, span) in [(&mut self.coarse, &Span::ALL), (&mut self.fine, &recent)] {
                 let window = span.window(&stamp);
                 if window.0 >= span.seconds.start {
-                    let new = || Row { latest: stamp, digests: vec![0; nodes] };
-                    let Row { latest, digests } = rows.entry(window).or_insert_with(new);
-                    latest.version = latest.version.max(stamp.version);
-                    latest.kept_until = latest.kept_until.max(stamp.kept_until);
-                    owners.iter().for_each(|&n| digests[n] = digests[n].wrapping_add(digest));
+                    let new = || Row { latest: stamp, digests: vec![0; nodes], recounted: None };
+                    let row = rows.entry(window).or_insert_with(new);
+                    row.latest.version = row.latest.version.max(stamp.version);
+                    row.latest.kept_until = row.latest.kept_until.max(stamp.kept_until);
+                    row.add(&key, &stamp, &owners);
                 }
             }
         }
+        Ok(())
+    }
+
+    /// Sums windows up anew, without the records that are overwritten, gone or second copies.
+    pub fn recount(
+        &mut self,
+        (node, view, part): (&Node, &View, &Part),
+        span: &Span,
+        (windows, age_max): (&BTreeSet<Window>, Duration),
+    ) -> io::Result<()> {
+        let rows = if span.width == FINE_SECONDS { &mut self.fine } else { &mut self.coarse };
+        let mut fresh = BTreeMap::new();
+        for (window, row) in windows.iter().filter_map(|window| rows.get_key_value(window)) {
+            if row.recounted.is_none_or(|at| at.elapsed() > age_max) {
+                let (digests, recounted) = (vec![0; row.digests.len()], Some(Instant::now()));
+                fresh.insert(*window, Row { latest: row.latest, digests, recounted });
+            }
+        }
+        if fresh.is_empty() {
+            return Ok(());
+        }
+        let cutoff = node.cutoff();
+        for (key, at) in node.disk.entries(part, 0)?.into_iter().take(self.entries) {
+            let Some(row) = fresh.get_mut(&span.window(&at.stamp)) else { continue };
+            let (owners, newest) = (view.owner_set(&key), node.disk.locate_one(&key)?);
+            let is_newest = newest.is_some_and(|(its, place)| {
+                (its.number(), place.offset) == (part.number(), at.offset)
+            });
+            if is_newest && owners.contains(&view.own) && !cutoff.is_gone(&at.stamp) {
+                row.add(&key, &at.stamp, &owners);
+            }
+        }
+        rows.extend(fresh);
         Ok(())
     }
 }

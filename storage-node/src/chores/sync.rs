@@ -10,6 +10,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use epochring_service::lock;
+use epochring_service::log::Failures;
+use epochring_service::task::supervised;
 use epochring_store::placement::NodeIndex;
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
@@ -33,21 +35,21 @@ fn locate(node: &Node, id: u64) -> Option<(Arc<View>, NodeIndex)> {
 }
 
 async fn keep_recent(node: Arc<Node>, id: u64) {
-    let mut settled = Settled::new();
+    let (mut settled, mut failures) = (Settled::new(), Failures::default());
     loop {
         sleep(RECENT_PERIOD).await;
         let Some((view, to)) = locate(&node, id) else { continue };
         let span = Span::recent(node.clock.second());
         let pass = Pass { node: &node, view: &view, to, span, shows_progress: false };
-        if let Err(error) = pass.run(&mut settled).await {
-            tracing::debug!("cannot compare with {}: {error}", view.peers[to].name);
-        }
+        let outcome = pass.run(&mut settled).await;
+        failures.note(format_args!("cannot compare with {}", view.peers[to].name), &outcome);
     }
 }
 
 async fn keep_all(node: Arc<Node>, id: u64) {
     let (mut settled, mut aimed_at, mut passed_at) =
         (Settled::new(), Goal::default(), Instant::now());
+    let mut failures = Failures::default();
     loop {
         sleep(TICK).await;
         let Some((view, to)) = locate(&node, id) else { continue };
@@ -68,6 +70,7 @@ async fn keep_all(node: Arc<Node>, id: u64) {
         let outcome = pass.run(&mut settled).await;
         drop(walking);
         passed_at = Instant::now();
+        failures.note(format_args!("cannot repair {}", peer.name), &outcome);
         peer.was_away.fetch_or(outcome.is_err(), Relaxed);
         with_link(&node, id, |link| match outcome {
             Ok(()) if is_whole => (link.reached, link.error) = (goal, None),
@@ -87,8 +90,10 @@ pub(super) async fn run(node: Arc<Node>) {
         lock(&node.chores.links).retain(|id, _| ids.contains(id));
         for &id in &ids {
             tasks.entry(id).or_insert_with(|| {
-                let all = tokio::spawn(keep_all(node.clone(), id));
-                [all, tokio::spawn(keep_recent(node.clone(), id))].map(AbortOnDropHandle::new)
+                let [first, second] = [node.clone(), node.clone()];
+                let all = supervised("repair", move || keep_all(first.clone(), id));
+                let recent = supervised("repair", move || keep_recent(second.clone(), id));
+                [tokio::spawn(all), tokio::spawn(recent)].map(AbortOnDropHandle::new)
             });
         }
         if let Some(view) = view {

@@ -3,17 +3,18 @@
 //! The file is opened for each read, so the number of open files does not grow with the data.
 
 use std::fs::{self, File};
-use std::io::{self, BufReader, Read};
+use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 
 use epochring_blob::FormatError;
 use epochring_blob::envelope::Envelope;
+use epochring_service::append_log::{self, HEAD_BYTES, Head, Scanner};
 use epochring_service::files;
 
 use super::direct;
-use super::record::{self, Entry, HEAD_BYTES, Head, Location};
+use super::record::{self, Entry, Location};
 use crate::record::{Body, Stamp};
 
 const ENVELOPE: Envelope = Envelope { name: "segment", magic: *b"ERSG", version: 1 };
@@ -70,7 +71,7 @@ impl Segment {
         file.set_len(end)?;
         // A killed process leaves records that were never fsynced.
         file.sync_data()?;
-        file.write_all_at(&record::end_mark((self.number, end)), end)?;
+        file.write_all_at(&append_log::end_mark((self.number, end), Default::default()), end)?;
         file.sync_data()
     }
 
@@ -141,7 +142,8 @@ impl Segment {
         let Some(head) = Head::parse(bytes) else { return Ok(None) };
         let mut key = vec![0; head.key_bytes];
         file.read_exact_at(&mut key, offset + HEAD_BYTES as u64)?;
-        Ok(head.vouches_for((self.number, offset), &key).then_some((key, head.stamp)))
+        let stamp = record::decode_stamp(head.stamp);
+        Ok(head.matches((self.number, offset), &key).then_some((key, stamp)))
     }
 
     fn opened<'f>(&self, file: &'f mut Option<File>) -> io::Result<&'f File> {
@@ -151,10 +153,7 @@ impl Segment {
         })
     }
 
-    /// Finds every record, stepping over damage a byte at a time.
-    ///
-    /// Damage is rot if a later record says that it had been fsynced. Otherwise it is the first
-    /// sign of a write that a crash tore, and nothing from there on was acknowledged.
+    /// Finds every record that had been fsynced.
     pub fn scan(&self) -> io::Result<Scan> {
         let mut scan = Scan { end: HEADER_BYTES, ..Scan::default() };
         match self.scan_into(&mut scan) {
@@ -170,40 +169,21 @@ impl Segment {
 
     fn scan_into(&self, scan: &mut Scan) -> io::Result<()> {
         let file = File::open(&self.path)?;
-        let file_bytes = file.metadata()?.len().min(u32::MAX.into());
-        let mut reader = BufReader::with_capacity(1 << 20, file);
-        if file_bytes < HEADER_BYTES {
+        if file.metadata()?.len() < HEADER_BYTES {
             scan.has_losses = true;
             return Ok(());
         }
-        reader.seek_relative(HEADER_BYTES as i64)?;
-
-        let (mut offset, mut body, mut doubtful) = (HEADER_BYTES, Vec::new(), Scan::default());
-        while offset + HEAD_BYTES as u64 <= file_bytes {
-            let Some((head, key)) = self.read_head(&mut reader, offset, file_bytes)? else {
-                (offset, doubtful.has_losses) = (offset + 1, true);
-                continue;
-            };
-            if head.follows_sync {
-                scan.absorb(&mut doubtful, offset);
-            }
-            body.resize(head.body_bytes, 0);
-            reader.read_exact(&mut body)?;
-            let length = head.record_bytes() as u32;
-            let at = Location { offset: offset as u32, length, stamp: head.stamp };
-            offset += head.record_bytes();
-            if key.is_empty() && head.follows_sync {
-                continue;
-            }
-            if !key.is_empty() {
-                let entry = (key.into(), at);
-                doubtful.damaged.extend((!head.vouches_for_body(&body)).then(|| entry.clone()));
-                doubtful.entries.push(entry);
-            }
-            if !doubtful.has_losses && doubtful.damaged.is_empty() {
-                scan.absorb(&mut doubtful, offset);
+        let mut scanner = Scanner::new(file, self.number, HEADER_BYTES)?;
+        while let Some(found) = scanner.next_record()? {
+            let (offset, length) = (found.offset as u32, found.length as u32);
+            let at = Location { offset, length, stamp: record::decode_stamp(found.stamp) };
+            if !found.key.is_empty() {
+                let entry = (found.key.into(), at);
+                scan.damaged.extend(found.body.is_none().then(|| entry.clone()));
+                scan.entries.push(entry);
             }
         }
+        (scan.end, scan.has_losses) = (scanner.end(), scanner.has_losses());
         Ok(())
     }
 
@@ -220,39 +200,6 @@ impl Segment {
             Err(error) => tracing::warn!("the header of {}: {error}", self.path.display()),
         }
         Ok(())
-    }
-
-    /// Reads the head and key of a record at `offset`, or else moves on by one byte.
-    fn read_head(
-        &self,
-        reader: &mut BufReader<File>,
-        offset: u64,
-        file_bytes: u64,
-    ) -> io::Result<Option<(Head, Vec<u8>)>> {
-        let mut bytes = [0; HEAD_BYTES];
-        reader.read_exact(&mut bytes)?;
-        let mut bytes_read = HEAD_BYTES;
-        if let Some(head) = Head::parse(bytes)
-            && offset + head.record_bytes() <= file_bytes
-        {
-            let mut key = vec![0; head.key_bytes];
-            reader.read_exact(&mut key)?;
-            if head.vouches_for((self.number, offset), &key) {
-                return Ok(Some((head, key)));
-            }
-            bytes_read += key.len();
-        }
-        reader.seek_relative(1 - bytes_read as i64)?;
-        Ok(None)
-    }
-}
-
-impl Scan {
-    fn absorb(&mut self, confirmed: &mut Self, end: u64) {
-        self.entries.append(&mut confirmed.entries);
-        self.damaged.append(&mut confirmed.damaged);
-        self.has_losses |= std::mem::take(&mut confirmed.has_losses);
-        self.end = end;
     }
 }
 

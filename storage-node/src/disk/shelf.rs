@@ -10,12 +10,13 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
+use epochring_service::append_log::HEAD_BYTES;
 use epochring_service::log::Sampler;
 use epochring_service::{files, lock};
 
 use super::open;
 use super::part::{Index, Part};
-use super::record::{Entry, HEAD_BYTES};
+use super::record::Entry;
 use super::segment::{self, INDEX_FOLDER, Segment, TABLE_EXTENSION};
 use super::table::Table;
 

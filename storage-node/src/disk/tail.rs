@@ -6,12 +6,13 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use epochring_service::append_log::{self, HEAD_BYTES};
 
 use super::buffers::BLOCK_BYTES;
 use super::direct::{LARGE_BYTES, Staging};
 use super::open::{self, OpenIndex};
 use super::part::{Index, Part};
-use super::record::{self, Entry, HEAD_BYTES, Location};
+use super::record::{self, Entry, Location};
 use super::segment::{HEADER_BYTES, Segment};
 use super::shelf::Shelf;
 use crate::record::Record;
@@ -62,7 +63,7 @@ impl Tail {
         self.key_bytes += keys.len();
         for record in records {
             let place = (self.segment.number, offset);
-            record::encode_prefix(record, place, offset == self.end, &mut prefixes);
+            record::frame(record).encode_prefix(place, offset == self.end, &mut prefixes);
             let length = (HEAD_BYTES + record.bytes()) as u32;
             let at = Location { offset: offset as u32, length, stamp: record.stamp };
             entries.push((keys.split_to(record.key.len()), at));
@@ -70,7 +71,7 @@ impl Tail {
         }
         let is_large = records.iter().any(|record| record.bytes() >= LARGE_BYTES);
         // Padded, and marked only later, so that a run of large records never touches the cache.
-        let pad = || record::padding((self.segment.number, offset), BLOCK_BYTES as u64);
+        let pad = || append_log::padding((self.segment.number, offset), BLOCK_BYTES as u64);
         let padding = is_large.then(pad).unwrap_or_default();
         let mut prefixes = &prefixes[..];
         let pieces = records.iter().flat_map(|record| {
@@ -93,6 +94,7 @@ impl Tail {
         if std::mem::replace(&mut self.is_marked, true) {
             return Ok(());
         }
-        self.file.write_all_at(&record::end_mark((self.segment.number, self.end)), self.end)
+        let mark = append_log::end_mark((self.segment.number, self.end), Default::default());
+        self.file.write_all_at(&mark, self.end)
     }
 }

@@ -1,7 +1,8 @@
 use std::fs;
 use std::path::PathBuf;
 
-use super::record::HEAD_BYTES;
+use epochring_service::append_log::HEAD_BYTES;
+
 use super::*;
 use crate::record::{Body, NEVER};
 

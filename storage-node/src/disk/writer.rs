@@ -12,6 +12,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use epochring_service::lock;
+use epochring_service::task::Vital;
 use tokio::sync::{mpsc, oneshot};
 
 use super::direct::Staging;
@@ -88,6 +89,7 @@ pub(super) struct Writer {
 
 impl Writer {
     pub fn run(shelf: Arc<Shelf>, gauges: Arc<Gauges>, mut queue: mpsc::Receiver<Command>) {
+        let _vital = Vital("the writer of the segments");
         let mut writer = Self { shelf, gauges, tails: BTreeMap::new(), staging: Staging::new() };
         let mut commands = Vec::new();
         while queue.blocking_recv_many(&mut commands, JOBS_QUEUED_MAX) > 0 {

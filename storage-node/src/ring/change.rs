@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use epochring_service::lock;
+use epochring_service::log::Failures;
 use epochring_store::Retention;
 use epochring_store::placement::Member;
 use epochring_store::wire::Call;
@@ -198,11 +199,14 @@ pub(crate) async fn apply_flags(node: Arc<Node>) {
         retention: retention.filter(|_| retention != before.0),
         size_cap: size_cap.filter(|_| size_cap != before.1),
     };
-    while before != (retention, size_cap)
-        && let Err(error) = apply(&node, change.clone()).await
-    {
-        tracing::debug!("the new retention has to wait: {error}");
-        tokio::time::sleep(RETRY_PAUSE).await;
+    let (mut is_applied, mut failures) = (before == (retention, size_cap), Failures::default());
+    while !is_applied {
+        let applied = apply(&node, change.clone()).await;
+        failures.note("the new retention has to wait", &applied);
+        is_applied = applied.is_ok();
+        if !is_applied {
+            tokio::time::sleep(RETRY_PAUSE).await;
+        }
     }
     node.membership.with(|saved| (saved.retention, saved.size_cap) = (retention, size_cap));
 }

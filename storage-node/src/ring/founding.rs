@@ -3,6 +3,10 @@
 //! The first name of `--ring` founds it, once every listed node has said that it is empty and in
 //! no ring. So a founder that lost its folder never starts a second cluster: it waits until the
 //! others greet it.
+//!
+//! A node with no `--ring` founds a ring of one, and cannot know whether it once was a member of
+//! another. So while it is alone it refuses clients that expect several nodes, and it stops serving
+//! when another ring greets it as a member.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -70,13 +74,15 @@ impl Introduce {
     }
 }
 
+/// Whether it has founded a ring of one, which has never had other members.
+pub(crate) fn is_alone(node: &Node) -> bool {
+    let standing = node.membership.standing();
+    matches!(standing, Standing::Member(view) if view.peers.len() == 1 && view.ring.layout == 1)
+}
+
 /// Whether a ring may take this node in: it has none, or one of its own that holds nothing.
 pub(super) fn is_free(node: &Node) -> bool {
-    match node.membership.standing() {
-        Standing::Blank => true,
-        Standing::Member(view) => view.peers.len() == 1 && view.ring.layout == 1 && node.is_empty(),
-        Standing::Left(_) => false,
-    }
+    matches!(node.membership.standing(), Standing::Blank) || is_alone(node) && node.is_empty()
 }
 
 /// Returns once the node has a ring, or soon if it does not get one.

@@ -99,6 +99,9 @@ impl Greet {
             node.membership.adopt(ring, self.to, || founding::is_free(node)).await;
         }
         if !is_meant() {
+            if self.to_name == node.config.name && founding::is_alone(node) {
+                node.membership.note_claim();
+            }
             return Err(node.stranger());
         }
         let its_version = self.news.ring_version;

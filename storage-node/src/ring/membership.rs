@@ -2,12 +2,12 @@
 
 use std::io;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use anyhow::ensure;
-use epochring_service::lock;
 use epochring_service::log::Sampler;
+use epochring_service::{files, lock};
 use epochring_store::placement::Member;
 use tokio::sync::{RwLock, RwLockReadGuard};
 use tokio::task::block_in_place;
@@ -17,6 +17,9 @@ use super::{Ring, View, random_id};
 use crate::NodeConfig;
 use crate::config::Founder;
 use crate::error::NodeError;
+
+/// An empty file, which says that another ring has this node as a member.
+const CLAIM_FILE: &str = "claimed";
 
 #[derive(Clone)]
 pub(crate) enum Standing {
@@ -36,6 +39,7 @@ pub(crate) struct Membership {
     pub losses_seen: AtomicU64,
     dir: PathBuf,
     listed: Vec<Founder>,
+    is_claimed: AtomicBool,
     standing: Mutex<Standing>,
     saved: Mutex<Saved>,
     /// What the files hold.
@@ -77,6 +81,7 @@ impl Membership {
             losses_seen: 0.into(),
             dir: config.dir.clone(),
             listed: config.ring.clone(),
+            is_claimed: config.dir.join(CLAIM_FILE).exists().into(),
             standing: Mutex::new(Standing::Blank),
             saved: Mutex::new(saved.clone()),
             // Both copies are written anew, which mends one that is damaged.
@@ -97,11 +102,32 @@ impl Membership {
 
     pub fn view(&self) -> Result<Arc<View>, NodeError> {
         let cause = match self.standing() {
+            Standing::Member(_) if self.is_claimed.load(Relaxed) => &self.explain_claim(),
             Standing::Member(view) => return Ok(view),
             Standing::Blank => "is in no ring yet",
             Standing::Left(_) => "has left its ring",
         };
         Err(NodeError::Unavailable(format!("{} {cause}", self.with(|saved| saved.name.clone()))))
+    }
+
+    /// Stops serving a ring of one that has data, since its clients may mean the other ring.
+    pub fn note_claim(&self) {
+        let is_new = !self.is_claimed.swap(true, Relaxed);
+        if is_new && let Err(error) = block_in_place(|| files::touch(&self.dir.join(CLAIM_FILE))) {
+            tracing::error!("cannot write {CLAIM_FILE} in {}: {error}", self.dir.display());
+        }
+        if self.complaints.is_due() {
+            tracing::error!("this node {}", self.explain_claim());
+        }
+    }
+
+    fn explain_claim(&self) -> String {
+        format!(
+            "serves nothing, since it founded a ring of its own and another ring has it as a \
+             member; to return it to that one, start it with --join on an empty folder, and to \
+             read what it holds, delete the file {CLAIM_FILE} in its folder and start it on \
+             another port"
+        )
     }
 
     /// Holds off a new ring.

@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 pub use self::change::Change;
 pub(crate) use self::change::{apply, apply_flags, end_moves};
 pub(crate) use self::clock::RingClock;
-pub(crate) use self::founding::{Introduce, await_founding, found};
+pub(crate) use self::founding::{Introduce, await_founding, found, is_alone};
 pub(crate) use self::gossip::{Goal, Greet, Report, gossip, greet_all};
 pub(crate) use self::membership::{Membership, Standing};
 pub use self::policy::{BucketPolicy, Policy, SizeCap};

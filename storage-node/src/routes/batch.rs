@@ -9,7 +9,8 @@ use epochring_service::access::{Caller, Need, Role};
 use epochring_service::http::{self, Shown};
 use epochring_store::search::{Build, Find, Survey};
 use epochring_store::wire::{
-    self, CLUSTER_HEADER, Call, DeleteMany, Describe, GetHorizon, GetMany, PutMany, Topology, Wait,
+    self, CLUSTER_HEADER, Call, DeleteMany, Describe, GetHorizon, GetMany, PutMany,
+    SEVERAL_NODES_HEADER, Topology, Wait,
 };
 use epochring_store::{Lookup, Put};
 use serde::Serialize;
@@ -119,6 +120,12 @@ where
 
 /// An address may have passed to a node of another cluster since the client learned it.
 fn check_cluster(node: &Node, headers: &HeaderMap) -> Result<(), NodeError> {
+    if headers.contains_key(SEVERAL_NODES_HEADER) && ring::is_alone(node) {
+        return Err(NodeError::Misdirected(format!(
+            "{} founded a ring of its own, and this client expects several nodes",
+            node.config.name
+        )));
+    }
     let Some(meant) = headers.get(CLUSTER_HEADER) else { return Ok(()) };
     match *meant == node.membership.view()?.ring.cluster.to_string() {
         true => Ok(()),
