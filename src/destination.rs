@@ -12,7 +12,7 @@ use tokio::runtime::Handle;
 
 use epochring_console::survey::{Health, RelocatorReport, Survey};
 
-/// Rides out a restart of the relocator, or of its cluster.
+/// Rides out a restart of the relocator, or of its cluster. It counts from the last progress.
 const PATIENCE: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
@@ -89,6 +89,7 @@ impl Destination {
         call: impl AsyncFn() -> Result<T, SendError>,
     ) -> anyhow::Result<T> {
         let (start, mut has_told) = (Instant::now(), false);
+        let (mut progressed, mut stored) = (start, None);
         loop {
             let error = match self.runtime.block_on(call()) {
                 Ok(answer) => return Ok(answer),
@@ -96,9 +97,19 @@ impl Destination {
             };
             let is_final = matches!(
                 error,
-                SendError::Refused(_) | SendError::Denied(_) | SendError::Conflict(_)
+                SendError::Refused(_)
+                    | SendError::Denied(_)
+                    | SendError::Conflict(_)
+                    | SendError::Lost(_)
             ) || matches!(error, SendError::Unsure(_)) && !is_repeatable;
-            if is_final || start.elapsed() > PATIENCE {
+            // A relocator that stores events is only busy, and our turn will come.
+            if matches!(error, SendError::NotTaken(_) | SendError::NotYetStored(_))
+                && let Ok(status) = self.runtime.block_on(self.client.status(&self.url))
+                && stored.replace(status.books.stored) < Some(status.books.stored)
+            {
+                progressed = Instant::now();
+            }
+            if is_final || progressed.elapsed() > PATIENCE {
                 return Err(error).with_context(|| format!("cannot send to {}", self.url));
             }
             if start.elapsed() > QUIET_WAIT && !std::mem::replace(&mut has_told, true) {

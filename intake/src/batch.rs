@@ -3,6 +3,8 @@
 //! A batch is a run of MessagePack values. A map is an event. An array `[epoch, type]` is the
 //! label of the events after it, in which nil leaves that tag to the event.
 
+use std::collections::BTreeSet;
+
 use epochring_blob::msgpack::{self, Reader, Token};
 use epochring_blob::{EPOCH_END, FormatError, TAG_BYTES_MAX};
 
@@ -30,6 +32,7 @@ pub struct Writer {
     bytes: Vec<u8>,
     events: u64,
     labels: u64,
+    epochs: BTreeSet<Option<u64>>,
     epoch: Option<u64>,
     kind: Option<String>,
 }
@@ -44,6 +47,7 @@ impl Writer {
             }
             (self.epoch, self.kind) = (label.epoch, label.kind.map(String::from));
             self.labels += 1;
+            self.epochs.insert(label.epoch);
         }
         self.bytes.extend_from_slice(event);
         self.events += 1;
@@ -62,7 +66,10 @@ impl Writer {
     /// Whether it should be sent now. Each label or event may become a chunk, and a second should not
     /// be held up by very many.
     pub fn is_full(&self) -> bool {
-        self.bytes.len() >= BYTES_MAX / 4 || self.labels >= 8192 || self.events >= 50_000
+        self.bytes.len() >= BYTES_MAX / 4
+            || self.epochs.len() >= 500
+            || self.labels >= 8192
+            || self.events >= 50_000
     }
 }
 

@@ -73,6 +73,29 @@ impl LineParser {
         last.or(is_before_a_long_one.then_some(end))
     }
 
+    /// Whether the two parts of a text are one record that was cut in two, and not two records of
+    /// which the first lacks its line feed. Plain lines do not show that, and stay apart.
+    pub fn is_split(&mut self, record: &[u8], at: usize) -> bool {
+        match &self.settings.record_start {
+            Some(start) => !start.is_at(&record[at..]),
+            None => self.fits(record) && !self.fits(&record[at..]),
+        }
+    }
+
+    /// Whether a record has a format of its own.
+    fn fits(&mut self, record: &[u8]) -> bool {
+        let (line, out) = (text::lenient(record.trim_ascii_end()), &mut Vec::new());
+        match self.settings.format {
+            LineFormat::Text => false,
+            LineFormat::Mixed => {
+                syslog::is_likely(&line, &mut self.times)
+                    || json_line(&line, self.decoder.limits().depth_max, out).is_ok()
+                    || access::parse(&line, &mut self.times, out).is_ok()
+            }
+            _ => self.parse(record, Place::Line(1)).is_some_and(|item| item.decoded.is_ok()),
+        }
+    }
+
     /// The event of a record, or `None` if it is blank.
     pub fn parse<'a>(&'a mut self, record: &'a [u8], place: Place) -> Option<Item<'a>> {
         let mut record = record.strip_prefix(BYTE_ORDER_MARK).unwrap_or(record);

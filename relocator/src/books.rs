@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use crate::RelocatorConfig;
 use crate::flow::{Flow, Meter};
 use crate::sources::Sources;
-use crate::spool::Spool;
+use crate::spool::{SealedChunk, Spool};
 use crate::udp::Unread;
 
 /// Counts of events since the process started.
@@ -28,8 +28,11 @@ pub struct Books {
     pub pending: u64,
     /// Input that was no event, by reason.
     pub rejected: Tally,
-    /// Events that were lost, by reason. A datagram that the kernel dropped counts as one.
+    /// Events that were lost, by reason. Under `kernel_buffer_full` it counts datagrams.
     pub dropped: Tally,
+    /// Datagrams that the kernel dropped. Nobody knows how many events they held.
+    #[serde(default)]
+    pub dropped_datagrams: u64,
     /// Tags that were replaced by a default, by reason. Their events are kept.
     pub retagged: Tally,
     /// How many of the rejected were kept under the type `_rejected`.
@@ -37,6 +40,17 @@ pub struct Books {
 }
 
 impl Books {
+    /// What was dropped, for people to read.
+    pub fn describe_dropped(&self) -> String {
+        match self.dropped_datagrams {
+            0 => self.dropped.to_string(),
+            count => format!(
+                "{}; {count} of these are datagrams, each of which may have held many events",
+                self.dropped
+            ),
+        }
+    }
+
     pub(crate) fn accept(&mut self, events: u64) {
         self.received += events;
         self.pending += events;
@@ -50,6 +64,7 @@ impl Books {
         self.dropped.merge(&other.dropped);
         self.retagged.merge(&other.retagged);
         self.rejected_kept += other.rejected_kept;
+        self.dropped_datagrams += other.dropped_datagrams;
     }
 
     pub(crate) fn store(&mut self, events: u64) {
@@ -68,7 +83,10 @@ impl Books {
         metrics.gauge("events_pending", "Events in memory or on the local disk", self.pending);
         metrics.counters("events_rejected", "Input that was no event", "reason", &self.rejected);
         metrics.counter("rejections_kept", "Rejections kept as events", self.rejected_kept);
-        metrics.counters("events_dropped", "Events that were lost", "reason", &self.dropped);
+        let lost = "Events that were lost, or for kernel_buffer_full, datagrams";
+        metrics.counters("events_dropped", lost, "reason", &self.dropped);
+        let datagrams = "Datagrams that the kernel dropped, each with any number of events";
+        metrics.counter("datagrams_dropped", datagrams, self.dropped_datagrams);
         metrics.counters("events_retagged", "Tags replaced by a default", "reason", &self.retagged);
     }
 
@@ -80,6 +98,7 @@ impl Books {
     pub(crate) fn count_unread(&mut self, Unread { dropped, strays }: Unread) {
         self.received += dropped + strays;
         self.dropped.add("kernel_buffer_full", dropped);
+        self.dropped_datagrams += dropped;
         self.rejected.add("sender_not_allowed", strays);
     }
 }
@@ -123,8 +142,11 @@ pub struct RelocatorStatus {
     pub refusal: Option<String>,
     /// Requests that were refused whole, by their status. They are not in the books.
     pub refused_requests: Tally,
-    /// The socket buffer that the kernel granted.
+    /// The buffer that the kernel granted to each socket.
     pub receive_buffer_bytes: u64,
+    /// The sockets that take datagrams.
+    #[serde(default)]
+    pub receive_sockets: usize,
     /// The size of the seals that wait in the spool.
     pub spool_bytes: u64,
     /// The main cluster, and then its mirrors.
@@ -175,7 +197,7 @@ impl Ledger {
         config: &RelocatorConfig,
         udp: String,
         http: String,
-        receive_buffer_bytes: u64,
+        (receive_buffer_bytes, receive_sockets): (u64, usize),
         spool: Arc<Spool>,
     ) -> Self {
         let recovered = spool.unstored_events();
@@ -191,6 +213,7 @@ impl Ledger {
             refusal: None,
             refused_requests: Tally::default(),
             receive_buffer_bytes,
+            receive_sockets,
             spool_bytes: 0,
             clusters: spool.clusters.iter().map(cluster).collect(),
             books: Books { received: recovered, pending: recovered, ..Books::default() },
@@ -229,6 +252,14 @@ impl Ledger {
             tracing::error!("dropping events: {reason}");
         }
         lock(&self.status).books.lose(events, reason);
+    }
+
+    /// Counts a chunk that a cluster took only under a plain name.
+    pub fn note_refused_name(&self, cluster: &str, chunk: &SealedChunk) {
+        if self.losses.is_due() {
+            tracing::error!("{cluster} refuses the name {}, and has it as _overflow", chunk.key);
+        }
+        lock(&self.status).books.retagged.add("refused_by_store", chunk.events.into());
     }
 
     pub fn refusal(&self) -> Option<String> {

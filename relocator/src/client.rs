@@ -1,12 +1,13 @@
 //! Sends batches to a relocator, as `send`, `import` and the agent do.
 
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use epochring_blob::{Codec, Compressor};
 use epochring_intake::batch;
-use epochring_service::http;
+use epochring_service::http::{self, Answer, Link, NoAnswer};
 use epochring_service::metrics::STATUS_PATH;
 use reqwest::header::{CONTENT_ENCODING, CONTENT_TYPE};
 use reqwest::{RequestBuilder, StatusCode};
@@ -15,7 +16,7 @@ use serde::de::DeserializeOwned;
 use crate::RelocatorStatus;
 use crate::protocol::{
     Ack, EVENTS_PATH, EventsQuery, Failure, KEY_HEADER, MARK_HEADER, Mark, RECEIPTS_PATH, Receipt,
-    ReceiptQuery, Reply,
+    ReceiptQuery, Reply, SEQUENCE_HEADER, Sequence,
 };
 use crate::reports::{AGENTS_PATH, AgentReport};
 use crate::routes::STORED_WAIT;
@@ -35,6 +36,9 @@ pub enum SendError {
     /// The relocator has it, and no cluster has yet.
     #[error("{0}")]
     NotYetStored(String),
+    /// The relocator had it, and has lost some or all of it.
+    #[error("{0}")]
+    Lost(String),
     /// Its key has been used for something else.
     #[error("{0}")]
     Conflict(String),
@@ -54,6 +58,8 @@ pub struct Upload {
     pub(crate) key: String,
     /// Its place in an import.
     pub(crate) mark: Option<Mark>,
+    /// Its place in an agent's buffer.
+    pub(crate) sequence: Option<Sequence>,
 }
 
 impl Upload {
@@ -61,7 +67,7 @@ impl Upload {
     pub fn new(batch: &batch::Writer) -> io::Result<Self> {
         let body = Bytes::copy_from_slice(Compressor::new(Codec::Zstd)?.compress(batch.bytes())?);
         let key = format!("{:016x}{:016x}", crate::desk::random(), crate::desk::random());
-        Ok(Self { body, key, mark: None })
+        Ok(Self { body, key, mark: None, sequence: None })
     }
 
     /// As a part of the import that has this key.
@@ -72,24 +78,24 @@ impl Upload {
 
 /// A client of any relocator's HTTP routes. It never retries by itself.
 #[derive(Debug, Clone)]
-pub struct IntakeClient(reqwest::Client);
+pub struct IntakeClient(reqwest::Client, Arc<Link>);
 
 impl Default for IntakeClient {
     fn default() -> Self {
-        Self(http::client(REQUEST_TIMEOUT))
+        Self(http::client(REQUEST_TIMEOUT), Arc::default())
     }
 }
 
 impl IntakeClient {
     /// The status of the relocator at `url`.
     pub async fn status(&self, url: &str) -> Result<RelocatorStatus, SendError> {
-        let status = exchange(self.0.get(format!("{url}{STATUS_PATH}")).timeout(STATUS_TIMEOUT));
+        let status = self.exchange(self.0.get(format!("{url}{STATUS_PATH}")), STATUS_TIMEOUT);
         status.await?.ok_or_else(not_a_relocator)
     }
 
     /// The flows of the agents that report to the relocator at `url`.
     pub async fn agents(&self, url: &str) -> Result<Vec<AgentReport>, SendError> {
-        let reports = exchange(self.0.get(format!("{url}{AGENTS_PATH}")).timeout(STATUS_TIMEOUT));
+        let reports = self.exchange(self.0.get(format!("{url}{AGENTS_PATH}")), STATUS_TIMEOUT);
         reports.await?.ok_or_else(not_a_relocator)
     }
 
@@ -114,9 +120,11 @@ impl IntakeClient {
         if let Some(mark) = &upload.mark {
             request = request.header(MARK_HEADER, serde_json::json!(mark).to_string());
         }
-        exchange(patient(request, query.ack).body(upload.body.clone()))
-            .await?
-            .ok_or_else(not_a_relocator)
+        if let Some(sequence) = &upload.sequence {
+            request = request.header(SEQUENCE_HEADER, serde_json::json!(sequence).to_string());
+        }
+        let reply = self.exchange(request.body(upload.body.clone()), wait_for(query.ack));
+        reply.await?.ok_or_else(not_a_relocator)
     }
 
     /// What the relocator knows of a key, once its request has come as far as `ack` says.
@@ -127,26 +135,35 @@ impl IntakeClient {
         ack: Ack,
     ) -> Result<Option<Receipt>, SendError> {
         let request = self.0.get(format!("{url}{RECEIPTS_PATH}"));
-        exchange(patient(request, ack).query(&ReceiptQuery { key: key.to_owned(), ack })).await
+        let request = request.query(&ReceiptQuery { key: key.to_owned(), ack });
+        self.exchange(request, wait_for(ack)).await
+    }
+
+    /// `None` is the relocator's own 404.
+    async fn exchange<T: DeserializeOwned>(
+        &self,
+        request: RequestBuilder,
+        wait: Duration,
+    ) -> Result<Option<T>, SendError> {
+        match self.1.exchange(request, wait, usize::MAX).await {
+            Ok(answer) => interpret(answer),
+            Err(NoAnswer { cause, was_sent: true }) => Err(SendError::Unsure(cause)),
+            Err(NoAnswer { cause, was_sent: false }) => Err(SendError::NotTaken(cause)),
+        }
     }
 }
 
-fn patient(request: RequestBuilder, ack: Ack) -> RequestBuilder {
-    request.timeout(REQUEST_TIMEOUT + if ack == Ack::Stored { STORED_WAIT } else { Duration::ZERO })
+fn wait_for(ack: Ack) -> Duration {
+    REQUEST_TIMEOUT + if ack == Ack::Stored { STORED_WAIT } else { Duration::ZERO }
 }
 
 fn not_a_relocator() -> SendError {
     SendError::Refused("something other than a relocator listens there".into())
 }
 
-/// `None` is the relocator's own 404.
-async fn exchange<T: DeserializeOwned>(request: RequestBuilder) -> Result<Option<T>, SendError> {
-    let broken = |error: reqwest::Error| match error.is_connect() {
-        true => SendError::NotTaken(http::cause(&error)),
-        false => SendError::Unsure(http::cause(&error)),
-    };
-    let response = request.send().await.map_err(broken)?;
-    let (status, body) = (response.status(), response.bytes().await.map_err(broken)?);
+fn interpret<T: DeserializeOwned>(
+    Answer { status, body, .. }: Answer,
+) -> Result<Option<T>, SendError> {
     if status.is_success() {
         return serde_json::from_slice(&body).map(Some).map_err(|_| not_a_relocator());
     }
@@ -168,6 +185,7 @@ async fn exchange<T: DeserializeOwned>(request: RequestBuilder) -> Result<Option
         | StatusCode::REQUEST_TIMEOUT => Err(SendError::NotTaken(error)),
         StatusCode::UNPROCESSABLE_ENTITY => Err(SendError::Conflict(error)),
         StatusCode::GATEWAY_TIMEOUT => Err(SendError::NotYetStored(error)),
+        StatusCode::INTERNAL_SERVER_ERROR => Err(SendError::Lost(error)),
         _ => Err(SendError::Refused(error)),
     }
 }

@@ -1,7 +1,6 @@
 //! Files events under their tags until their second is sealed.
 
 use std::borrow::Cow;
-use std::collections::HashSet;
 use std::fmt::Display;
 use std::sync::Arc;
 
@@ -11,9 +10,7 @@ use foldhash::HashMap;
 
 use crate::Books;
 use crate::rejections::RejectionGate;
-
-/// The type of events whose own type and subtype were one pair too many.
-const OVERFLOW_TYPE: &str = "_overflow";
+use crate::types::{OVERFLOW_TYPE, TypeLimit};
 
 /// A group this large goes ahead to be compressed, which leaves little to do at the seal. A larger
 /// one would compress little better, and a substream has one time limit for a whole chunk.
@@ -38,6 +35,12 @@ pub(crate) struct Group {
     pub is_promised: bool,
 }
 
+impl Group {
+    pub fn empty(tags: Tags) -> Self {
+        Self { tags, events: Vec::new(), count: 0, is_promised: false }
+    }
+}
+
 /// Tags that a sender gave beside an event. They outrank its own.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct GivenTags<'a> {
@@ -52,32 +55,29 @@ pub(crate) struct GivenTags<'a> {
 pub(crate) struct Rules {
     pub default_dc: String,
     pub default_type: String,
-    pub pairs_max: usize,
+    pub types: TypeLimit,
     pub rejections: RejectionGate,
 }
 
 pub(crate) struct Collector {
     rules: Arc<Rules>,
     groups: Groups,
+    /// The pairs of type and subtype that it has brought since the last seal.
+    new_pairs: usize,
 }
 
+#[derive(Default)]
 struct Groups {
     /// By their tags as one string of bytes, so that a lookup allocates nothing.
     open: HashMap<Vec<u8>, Group>,
     lookup_key: Vec<u8>,
-    /// The pairs of type and subtype seen since the last seal.
-    pairs: HashSet<(String, String)>,
-    pairs_max: usize,
     held_bytes: usize,
     full: Vec<Group>,
 }
 
 impl Collector {
     pub fn new(rules: Arc<Rules>) -> Self {
-        let (open, lookup_key, pairs, held_bytes, full) = Default::default();
-        let groups =
-            Groups { open, lookup_key, pairs, pairs_max: rules.pairs_max, held_bytes, full };
-        Self { rules, groups }
+        Self { rules, groups: Groups::default(), new_pairs: 0 }
     }
 
     #[inline]
@@ -100,7 +100,13 @@ impl Collector {
         let kind = or_default(kind, Cow::from(&self.rules.default_type), "bad_type", books);
         let subtype =
             or_default(outranked(subtype, given.subtype), Cow::from(""), "bad_subtype", books);
-        self.groups.append(epoch, [&dc, &kind, &subtype], event.bytes, 1, books);
+        let admits = || {
+            let is_admitted =
+                self.rules.types.admits((&kind, &subtype), arrival, &mut self.new_pairs);
+            books.retagged.add("too_many_types", (!is_admitted).into());
+            is_admitted
+        };
+        self.groups.append(epoch, [&dc, &kind, &subtype], (event.bytes, 1), admits);
     }
 
     /// Adds or rejects an item of a datagram or a stream.
@@ -128,7 +134,7 @@ impl Collector {
         books: &mut Books,
     ) {
         if let Some(event) = self.rules.rejections.pass(rejection, origin, place, books) {
-            self.keep_rejected(&event, arrival, books);
+            self.keep_rejected(&event, arrival);
         }
     }
 
@@ -136,19 +142,21 @@ impl Collector {
     pub fn reject_for_sender(&mut self, event: &[u8], arrival: u64, books: &mut Books) {
         books.reject("by_sender");
         if self.rules.rejections.has_room(event.len(), books) {
-            self.keep_rejected(event, arrival, books);
+            self.keep_rejected(event, arrival);
         }
     }
 
-    fn keep_rejected(&mut self, event: &[u8], arrival: u64, books: &mut Books) {
-        self.groups.append(arrival, [&self.rules.default_dc, REJECTED_TYPE, ""], event, 1, books);
+    fn keep_rejected(&mut self, event: &[u8], arrival: u64) {
+        let texts = [&self.rules.default_dc, REJECTED_TYPE, ""];
+        self.groups.append(arrival, texts, (event, 1), || true);
     }
 
-    /// Takes in a group of another collector, which has counted its events.
-    pub fn merge(&mut self, group: &Group, books: &mut Books) {
+    /// Takes in a group of another collector, which has counted its events and settled their tags.
+    /// Its sender has been told those.
+    pub fn merge(&mut self, group: &Group) {
         let Tags { epoch, dc, kind, subtype } = &group.tags;
         let merged =
-            self.groups.append(*epoch, [dc, kind, subtype], &group.events, group.count, books);
+            self.groups.append(*epoch, [dc, kind, subtype], (&group.events, group.count), || true);
         merged.is_promised |= group.is_promised;
     }
 
@@ -165,8 +173,7 @@ impl Collector {
     /// Makes every group full, except those of the epoch that is still open.
     pub fn seal(&mut self, open_epoch: Option<u64>) {
         self.groups.release(open_epoch);
-        let pair = |group: &Group| (group.tags.kind.clone(), group.tags.subtype.clone());
-        self.groups.pairs = self.groups.open.values().map(pair).collect();
+        self.new_pairs = 0;
     }
 }
 
@@ -176,16 +183,15 @@ impl Groups {
         &mut self,
         epoch: u64,
         texts: [&str; 3],
-        events: &[u8],
-        count: u32,
-        books: &mut Books,
+        (events, count): (&[u8], u32),
+        admits: impl FnOnce() -> bool,
     ) -> &mut Group {
         if self.held_bytes > HELD_BYTES_MAX {
             self.release(None);
         }
         spell_key(&mut self.lookup_key, epoch, texts);
         if !self.open.contains_key(&self.lookup_key) {
-            self.open_group(epoch, texts, count, books);
+            self.open_group(epoch, if admits() { texts } else { [texts[0], OVERFLOW_TYPE, ""] });
         }
         let group = self.open.get_mut(&self.lookup_key).expect("it has just been opened");
         let overflows = group.events.len() + events.len() > GROUP_BYTES_FULL
@@ -193,8 +199,7 @@ impl Groups {
         if overflows && group.count > 0 {
             // A group that filled once is likely to fill again.
             let buffer = Vec::with_capacity(group.events.capacity().min(GROUP_BYTES_FULL));
-            let next =
-                Group { tags: group.tags.clone(), events: buffer, count: 0, is_promised: false };
+            let next = Group { events: buffer, ..Group::empty(group.tags.clone()) };
             self.held_bytes -= group.events.len();
             self.full.push(std::mem::replace(group, next));
         }
@@ -204,29 +209,14 @@ impl Groups {
         group
     }
 
-    /// Leaves `lookup_key` at a group that is open, which is that of the overflow if need be.
+    /// Leaves `lookup_key` at the group of these tags.
     #[inline(never)]
-    fn open_group(
-        &mut self,
-        epoch: u64,
-        [dc, mut kind, mut subtype]: [&str; 3],
-        count: u32,
-        books: &mut Books,
-    ) {
-        let pair = (kind.to_owned(), subtype.to_owned());
-        if self.pairs.len() < self.pairs_max {
-            self.pairs.insert(pair);
-        } else if !self.pairs.contains(&pair)
-            && !matches!((kind, subtype), (REJECTED_TYPE | OVERFLOW_TYPE, ""))
-        {
-            books.retagged.add("too_many_types", count.into());
-            (kind, subtype) = (OVERFLOW_TYPE, "");
-            spell_key(&mut self.lookup_key, epoch, [dc, kind, subtype]);
-        }
+    fn open_group(&mut self, epoch: u64, [dc, kind, subtype]: [&str; 3]) {
+        spell_key(&mut self.lookup_key, epoch, [dc, kind, subtype]);
         self.open.entry(self.lookup_key.clone()).or_insert_with(|| {
             self.held_bytes += GROUP_OVERHEAD_BYTES;
             let tags = Tags { epoch, dc: dc.into(), kind: kind.into(), subtype: subtype.into() };
-            Group { tags, events: Vec::new(), count: 0, is_promised: false }
+            Group::empty(tags)
         });
     }
 
@@ -298,8 +288,9 @@ mod tests {
     fn collect(pairs_max: usize, json: &str) -> (Collector, Books) {
         let (default_dc, default_type, rejections) =
             ("1".into(), "event".into(), RejectionGate::new(0));
+        let types = TypeLimit::new(pairs_max);
         let mut collector =
-            Collector::new(Arc::new(Rules { default_dc, default_type, pairs_max, rejections }));
+            Collector::new(Arc::new(Rules { default_dc, default_type, types, rejections }));
         let mut decoder = Decoder::new(Limits::default(), TagFields::default());
         let (mut input, mut books) = (Input::new(json.as_bytes()), Books::default());
         while let Some(event) = decoder.next(&mut input) {

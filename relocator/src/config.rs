@@ -16,6 +16,7 @@ use jiff::tz::TimeZone;
 use crate::collector::Rules;
 use crate::rejections::RejectionGate;
 use crate::senders::Senders;
+use crate::types::TypeLimit;
 
 /// The settings of `epochring relocator`.
 #[derive(Debug, Clone, clap::Args)]
@@ -99,7 +100,7 @@ pub struct RelocatorConfig {
     #[arg(value_parser = clap::value_parser!(u8).range(1..=64))]
     pub receive_threads: Option<u8>,
 
-    /// The socket buffer to ask for. Status shows what the kernel granted
+    /// The buffer to ask for. If the kernel grants under 2MiB, more sockets make up for that
     #[arg(
         long,
         env = "EPOCHRING_RELOCATOR_RECEIVE_BUFFER",
@@ -131,7 +132,8 @@ pub struct RelocatorConfig {
     #[arg(value_parser = clap::value_parser!(u16).range(1..=DEPTH_MAX as i64))]
     pub depth_limit: u16,
 
-    /// Pairs of type and subtype in one second. Further ones are filed under the type _overflow
+    /// Pairs of type and subtype in one second. Further ones that are new are filed under the
+    /// type _overflow
     #[arg(long, env = "EPOCHRING_RELOCATOR_TYPE_LIMIT", value_name = "N", default_value = "2000")]
     pub type_limit: usize,
 
@@ -234,7 +236,7 @@ impl RelocatorConfig {
         Rules {
             default_dc: self.dc.clone(),
             default_type: self.kind.clone(),
-            pairs_max: self.type_limit,
+            types: TypeLimit::new(self.type_limit),
             rejections: RejectionGate::new(self.rejected_rate),
         }
     }

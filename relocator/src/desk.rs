@@ -6,7 +6,7 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use anyhow::Context;
-use epochring_blob::{Cell, CellId, SEAL_DELAY};
+use epochring_blob::{Cell, CellId, SEAL_DELAY, Tags};
 use epochring_service::{clock, lock};
 
 use crate::books::{Ledger, counted};
@@ -68,6 +68,15 @@ impl Desk {
         self.send(Message::Replayed { groups, next_seal: self.next_seal })
     }
 
+    /// Takes note of events that have rotted in the journal, so that readers meet a gap.
+    pub fn replay_loss(&mut self, tags: Tags, events: u32) -> anyhow::Result<()> {
+        let (mut books, events) = (Books::default(), counted(&tags, events).into());
+        books.accept(events);
+        self.ledger.post(&books);
+        self.ledger.lose(events, "journal_damaged");
+        self.send(Message::Lost(tags))
+    }
+
     /// Files the events of a request, which is a `record` of the journal if it is acknowledged.
     pub fn admit(
         &mut self,
@@ -81,7 +90,7 @@ impl Desk {
             if group.tags.epoch == self.next_seal + 1 {
                 self.first_open_record = self.first_open_record.or(record);
             }
-            self.collector.merge(&group, &mut self.books);
+            self.collector.merge(&group);
         }
         self.next_record = record.map_or(self.next_record, |record| record + 1);
         self.hand_over()

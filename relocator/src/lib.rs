@@ -10,6 +10,7 @@
 
 pub mod agent;
 mod books;
+mod chunk_writer;
 mod client;
 mod collector;
 mod config;
@@ -29,6 +30,7 @@ mod senders;
 mod sources;
 mod spool;
 mod tcp;
+mod types;
 mod udp;
 
 use std::sync::{Arc, Mutex, mpsc};
@@ -38,7 +40,7 @@ use epochring_blob::Packer;
 use epochring_service::access::Need;
 use epochring_service::daemon::Running;
 use epochring_service::listener::Listener;
-use epochring_service::{files, http, metrics};
+use epochring_service::{files, http, metrics, task};
 use epochring_store::Store;
 use tokio::task::{block_in_place, spawn_blocking};
 use tokio_util::sync::CancellationToken;
@@ -56,6 +58,7 @@ pub use senders::Senders;
 pub use sources::{SOURCES_PATH, SourceRate};
 
 use crate::books::Ledger;
+use crate::chunk_writer::ChunkWriter;
 use crate::collector::Rules;
 use crate::desk::Desk;
 use crate::journal::Journal;
@@ -95,15 +98,9 @@ async fn serve(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Resu
     let listener = Listener::bind(config.http, "--http", &gate).await?;
     let udp = config.advertised(socket.address());
     let url = gate.url(config.advertised(listener.address()));
-    let ledger = Arc::new(Ledger::new(
-        &config,
-        udp.clone(),
-        url.clone(),
-        socket.buffer_bytes(),
-        spool.clone(),
-    ));
-
     let sockets = socket.shared(config.receive_threads()).context("cannot share the UDP port")?;
+    let buffers = (sockets[0].buffer_bytes(), sockets.iter().map(udp::Socket::count).sum());
+    let ledger = Arc::new(Ledger::new(&config, udp.clone(), url.clone(), buffers, spool.clone()));
 
     let (to_sealer, messages) = mpsc::sync_channel(MESSAGES_TO_SEALER_MAX);
     let sealer = Sealer::new(&config, spool.clone(), ledger.clone());
@@ -140,7 +137,7 @@ async fn serve(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Resu
         .merge(metrics::routes_for(Need::Token, move || snapshot.status()));
     let metered = ledger.clone();
     let _metering = AbortOnDropHandle::new(tokio::spawn(async move {
-        metered.meter.run(|| metered.status().books).await;
+        task::supervised("the meter", || metered.meter.run(|| metered.status().books)).await;
     }));
 
     // Whichever stage ends first stops the others, each after those that feed it.
@@ -189,7 +186,9 @@ async fn push(
     let mut pushers = tokio::task::JoinSet::new();
     for (cluster, (name, store)) in spool.clusters.iter().cloned().zip(stores).enumerate() {
         let (spool, ledger, done) = (spool.clone(), ledger.clone(), done.clone());
-        pushers.spawn(Pusher { cluster, name, store, spool, ledger, done, disowned: None }.run());
+        let writer = ChunkWriter::new();
+        let pusher = Pusher { cluster, name, store, spool, ledger, done, disowned: None, writer };
+        pushers.spawn(task::vital("a pusher", pusher.run()));
     }
     pushers.join_all().await;
     for ClusterStatus { name, waiting, .. } in ledger.status().clusters {

@@ -4,7 +4,7 @@
 use std::sync::{Arc, mpsc};
 
 use anyhow::Context;
-use epochring_blob::{Cell, CellId, Packer};
+use epochring_blob::{Cell, CellId, Packer, Tags};
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
@@ -26,6 +26,8 @@ pub(crate) enum Message {
     Events { groups: Vec<Group>, next_seal: u64 },
     /// Groups that an earlier run left in the journal. All belong to the next seal.
     Replayed { groups: Vec<Group>, next_seal: u64 },
+    /// Events that an earlier run had acknowledged, and that cannot be read from the journal.
+    Lost(Tags),
     /// All events of this second's seal have been sent.
     Seal { second: u64, last: bool, journal: Coverage },
 }
@@ -77,6 +79,7 @@ fn pack(
             Message::Replayed { groups, next_seal } => {
                 groups.into_iter().try_for_each(|group| pack(group, next_seal))?;
             }
+            Message::Lost(tags) => pass_on(Work::Lose(tags), 0)?,
             Message::Seal { second, last, journal } => {
                 meter.note_thread();
                 pass_on(Work::Seal { second, last, journal }, 0)?;

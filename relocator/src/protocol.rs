@@ -10,6 +10,20 @@ pub(crate) const KEY_HEADER: &str = "idempotency-key";
 /// Holds a [`Mark`] as JSON.
 pub(crate) const MARK_HEADER: &str = "x-epochring-mark";
 
+/// Holds a [`Sequence`] as JSON.
+pub(crate) const SEQUENCE_HEADER: &str = "x-epochring-sequence";
+
+/// A batch's place among those of its agent. The relocator remembers the batch's key until a later
+/// one shows that the agent has deleted it.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Sequence {
+    /// Random, and kept in the agent's folder.
+    pub agent: u64,
+    pub number: u64,
+    /// The lowest number that the agent's buffer holds.
+    pub oldest: u64,
+}
+
 /// When a request is answered.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -61,6 +75,12 @@ pub struct Mark {
     pub window: (u64, u64),
     /// Of all items before the last of that window, and of that one.
     pub digests: (u64, u64),
+    /// The hash of the path or the URL that it was last read from.
+    #[serde(default)]
+    pub name: u64,
+    /// Of the first 1, 2, 4 and so on items, as far as there are as many.
+    #[serde(default)]
+    pub early_digests: [u32; 13],
 }
 
 /// What a relocator says of a key that it has stored a request under.

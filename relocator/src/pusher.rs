@@ -14,6 +14,7 @@ use tokio::task::block_in_place;
 use tokio_util::sync::CancellationToken;
 
 use crate::books::Ledger;
+use crate::chunk_writer::ChunkWriter;
 use crate::spool::{Contents, Seal, Spool, SpooledCell, Work};
 
 const RETRY_MIN: Duration = Duration::from_millis(50);
@@ -38,6 +39,7 @@ pub(crate) struct Pusher {
     pub done: CancellationToken,
     /// The last cell that this cluster was found not to have as open, and whether it has it at all.
     pub disowned: Option<(CellId, bool)>,
+    pub writer: ChunkWriter,
 }
 
 impl Pusher {
@@ -55,8 +57,9 @@ impl Pusher {
         let mut grown = self.spool.grown.subscribe();
         loop {
             let is_done = self.done.is_cancelled();
-            let outcome = match self.spool.work_for(self.cluster) {
+            let outcome = match self.spool.work_for(self.cluster, self.writer.step_bytes) {
                 Some(Work::Announce(cell)) => self.announce(&cell).await,
+                Some(Work::Gaps(cell, epochs)) => self.add_gaps(&cell, &epochs).await,
                 Some(Work::Push(batch)) => self.push(&batch, pause > RETRY_MIN).await,
                 None if is_done => return,
                 None => {
@@ -92,6 +95,17 @@ impl Pusher {
         if !cell.is_recovered {
             self.ledger.set_cell(cell.id.clone());
         }
+        Ok(())
+    }
+
+    async fn add_gaps(&self, cell: &Arc<SpooledCell>, epochs: &[u64]) -> anyhow::Result<()> {
+        let key = |epoch: &u64| ChunkKey::for_lost_seal(*epoch, &cell.record.dc, &cell.id);
+        let keys = Vec::from_iter(epochs.iter().map(key));
+        self.store
+            .put_many(keys.iter().map(|it| Put::sign_of_loss(it, &cell.id)).collect())
+            .await?;
+        self.store.add_to_manifests(&keys).await?;
+        self.spool.finish_gaps(self.cluster, cell);
         Ok(())
     }
 
@@ -134,6 +148,7 @@ impl Pusher {
             None => false,
         };
         self.disowned = Some((cell.id.clone(), is_closed));
+        self.writer.forget();
         if !cell.is_recovered {
             self.ledger.ask_for_new_cell();
         }
@@ -146,12 +161,12 @@ impl Pusher {
             block_in_place(|| batch.iter().map(Seal::read).collect::<Result<Vec<_>, _>>());
         let contents = contents.context("cannot read the spool")?;
 
+        let chunks = contents.iter().flat_map(|contents| &contents.chunks);
+        self.writer.write(&*self.store, &batch[0].cell, chunks.clone().collect()).await?;
+
         let (mut puts, mut listed, mut commits) = (Vec::new(), Vec::new(), Vec::new());
         for (seal, contents) in batch.iter().zip(&contents) {
-            for chunk in &contents.chunks {
-                puts.push(Put::new(bucket::EVENTS, chunk.key.as_str(), chunk.bytes.clone()));
-                listed.push(chunk.key.clone());
-            }
+            listed.extend(contents.chunks.iter().map(|chunk| self.writer.key_of(chunk)));
             // What is lost is listed too, so that a reader of its epoch meets a gap.
             let first_lost = listed.len();
             listed.extend(contents.lost.iter().cloned());
@@ -180,6 +195,10 @@ impl Pusher {
         }
 
         let unstored_from = block_in_place(|| self.spool.finish(self.cluster, batch));
+        for chunk in chunks.filter(|chunk| self.writer.key_of(chunk) != chunk.key) {
+            self.ledger.note_refused_name(&self.name, chunk);
+        }
+        self.writer.forget();
         for (seal, contents) in batch.iter().zip(&contents) {
             if *seal.seconds.end() >= unstored_from {
                 let stored = contents.chunks.iter().map(|chunk| u64::from(chunk.events)).sum();
@@ -202,14 +221,14 @@ impl Pusher {
         let commit = |second| {
             let mut commit = Commit::default();
             if second == end {
-                commit.chunks = contents.chunks.iter().map(|chunk| chunk.key.clone()).collect();
+                commit.chunks = contents.chunks.iter().map(|it| self.writer.key_of(it)).collect();
                 commit.last = seal.last;
             }
-            commit.gap = contents.damage.clone().filter(|_| second == end || contents.is_unknown());
+            commit.gap = contents.gap().filter(|_| second == end || contents.is_unknown());
             (second, commit)
         };
         let commits: Vec<_> = seal.seconds.clone().map(commit).collect();
-        let Some(damage) = &contents.damage else { return Ok(commits) };
+        let Some(damage) = contents.gap() else { return Ok(commits) };
         tracing::error!("{} gets a gap for {cell} up to second {end}: {damage}", self.name);
         // It may have been pushed before it was damaged, and a commit record never changes.
         let keys: Vec<_> = seal.seconds.clone().map(|second| Commit::key(second, cell)).collect();

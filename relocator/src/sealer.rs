@@ -21,6 +21,7 @@ const KEY_BYTES_PER_SEAL_MAX: usize = 16 << 20;
 pub(crate) enum Work {
     Open(CellId, Cell),
     Hold(PackedGroup),
+    Lose(Tags),
     Seal { second: u64, last: bool, journal: Coverage },
 }
 
@@ -79,6 +80,7 @@ impl Sealer {
                     self.cells.push_back(OpenCell { spooled, unspooled_from, chunks_made: 0 });
                 }
                 Work::Hold(group) => self.hold(group),
+                Work::Lose(tags) => self.lose(tags),
                 Work::Seal { second, last, journal } => self.seal(second, last, journal)?,
             }
             let is_full = || self.is_full().then(|| "its spool is full".into());
@@ -107,6 +109,19 @@ impl Sealer {
                 },
             ));
         }
+    }
+
+    /// Lists a chunk with no bytes in the next seal, which is committed as a gap.
+    fn lose(&mut self, tags: Tags) {
+        let cell = self.cells.front_mut().expect("the desk opens a cell first");
+        let SpooledCell { id, record, .. } = &*cell.spooled;
+        let key = if tags.kind.is_empty() {
+            ChunkKey::for_lost_seal(tags.epoch, &record.dc, id)
+        } else {
+            cell.chunks_made += 1;
+            ChunkKey::new(tags, id, cell.chunks_made - 1)
+        };
+        self.held.push((0, SealedChunk { key, events: 0, bytes: Default::default() }));
     }
 
     /// Whether the spool is at its limit, after dropping what some cluster has.

@@ -1,7 +1,10 @@
 //! Messages over TCP, on the port that takes datagrams. While the relocator has no room it stops
 //! reading, so senders wait and lose nothing.
+//!
+//! A connection may hold a little of an unfinished message. To hold more it needs one of a few
+//! slots, which bounds the memory of all together.
 
-use std::io::Read;
+use std::io::{self, Read};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -14,8 +17,9 @@ use epochring_service::stream::{Stream as Accepted, TLS_FIRST_BYTE};
 use epochring_service::{clock, lock};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::AsyncReadExt;
+use tokio::sync::Semaphore;
 use tokio::task::{JoinSet, block_in_place};
-use tokio::time::timeout;
+use tokio::time::{sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::desk::Desk;
@@ -23,6 +27,15 @@ use crate::udp::Socket;
 use crate::{Intake, RelocatorConfig};
 
 const READ_BYTES: usize = 64 << 10;
+const QUIET_READ_BYTES: usize = 4 << 10;
+
+/// An unfinished message of this size needs a slot.
+const LARGE_BYTES: usize = 16 << 10;
+const LARGE_MESSAGES_MAX: usize = 32;
+
+/// While no slot is free, a sender that keeps one waiting after this long is cut off.
+const SLOT_TIME_MAX: Duration = Duration::from_secs(5);
+
 const ROOM_POLL: Duration = Duration::from_millis(100);
 
 /// Senders stay connected for months, so only the kernel can tell that one has gone.
@@ -56,18 +69,18 @@ pub(crate) async fn bind_both(
 /// Serves until `stop`, and then takes what had been sent.
 pub(crate) async fn serve(listener: Listener, intake: Arc<Intake>, stop: CancellationToken) {
     let tls = Some(listener.gate()).filter(|gate| gate.has_tls() && !intake.config.plain_tcp);
-    let mut connections = JoinSet::new();
+    let (mut connections, slots) = (JoinSet::new(), Arc::new(Semaphore::new(LARGE_MESSAGES_MAX)));
     while let Some(stream) = stop.run_until_cancelled(listener.accept()).await {
         while connections.try_join_next().is_some() {}
         let Some(connection) = Connection::allowed(stream.peer(), &intake) else { continue };
-        let (tls, stop) = (tls.cloned(), stop.clone());
+        let (tls, slots, stop) = (tls.cloned(), slots.clone(), stop.clone());
         connections.spawn(async move {
             let secured = match &tls {
                 Some(gate) => stop.run_until_cancelled(stream.secure(gate)).await,
                 None => Some(Ok(stream)),
             };
             match secured {
-                Some(Ok(stream)) => connection.run(stream, &stop).await,
+                Some(Ok(stream)) => connection.run(stream, &slots, &stop).await,
                 Some(Err(error)) => connection.turn_away("no_tls", format_args!("no TLS: {error}")),
                 None => {}
             }
@@ -153,34 +166,37 @@ impl Connection {
         self.frames.is_lost() || self.opening == Opening::HttpOrTls
     }
 
-    async fn run(mut self, mut stream: Accepted, stop: &CancellationToken) {
+    async fn run(mut self, mut stream: Accepted, slots: &Semaphore, stop: &CancellationToken) {
         if let Err(error) = SockRef::from(stream.socket())
             .set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE_AFTER))
         {
             tracing::debug!("no keepalive for {}: {error}", self.peer);
         }
-        let mut is_broken = false;
+        let (mut is_broken, mut slot, mut read_bytes) = (false, None, QUIET_READ_BYTES);
         while !self.is_over() && !is_broken {
-            self.held.reserve(READ_BYTES);
             let read = async {
-                // Each read means another look at all that is held, so a large value gets time.
-                if self.held.len() >= READ_BYTES {
-                    tokio::time::sleep(Duration::from_millis(
-                        (self.held.len() / READ_BYTES) as u64,
-                    ))
-                    .await;
-                }
                 while self.intake.ledger.refusal().is_some() {
-                    tokio::time::sleep(ROOM_POLL).await;
+                    sleep(ROOM_POLL).await;
+                    slot.iter_mut().for_each(|(_, since)| *since = Instant::now());
                 }
-                // It may be silent for as long as it likes, but not within a message.
-                let is_within = !self.held.trim_ascii().is_empty();
-                let patience = self.intake.config.gate.client_timeout;
-                let read = stream.read_buf(&mut self.held);
-                if is_within { timeout(patience, read).await? } else { read.await }
+                if self.held.len() >= LARGE_BYTES && slot.is_none() {
+                    slot = Some((slots.acquire().await, Instant::now()));
+                }
+                self.read(&mut stream, read_bytes, slot.as_ref().map(|it| (slots, it.1))).await
             };
             match stop.run_until_cancelled(read).await {
-                Some(Ok(1..)) => block_in_place(|| self.file(Stream::GoesOn)),
+                Some(Ok(bytes @ 1..)) => {
+                    let before = self.held.len();
+                    block_in_place(|| self.file(Stream::GoesOn));
+                    read_bytes = if bytes == read_bytes { READ_BYTES } else { QUIET_READ_BYTES };
+                    if self.held.len() < before && slot.take().is_some() {
+                        // The decoder's buffer has grown with the message.
+                        self.messages = self.intake.config.messages();
+                    }
+                    if slot.is_none() {
+                        self.held.shrink_to(self.held.len() + read_bytes);
+                    }
+                }
                 Some(Err(error)) => {
                     tracing::debug!("the connection from {} broke: {error}", self.peer);
                     is_broken = true;
@@ -192,6 +208,44 @@ impl Connection {
             Ok(arrived) if !is_broken => self.drain(arrived),
             _ => self.file(Stream::Cut),
         });
+    }
+
+    /// `slot` is where its slot is from, and since when it has it.
+    async fn read(
+        &mut self,
+        stream: &mut Accepted,
+        bytes_max: usize,
+        slot: Option<(&Semaphore, Instant)>,
+    ) -> io::Result<usize> {
+        // Each read means another look at all that is held, so a large value gets time.
+        if let millis @ 1.. = self.held.len() / (4 * READ_BYTES) {
+            sleep(Duration::from_millis(millis as u64)).await;
+        }
+        let is_in_the_way = async {
+            let (slots, since) = slot?;
+            sleep_until((since + SLOT_TIME_MAX).into()).await;
+            while slots.available_permits() > 0 {
+                sleep(ROOM_POLL).await;
+            }
+            Some(())
+        };
+        // It may be silent for as long as it likes, but not within a message.
+        let is_within = !self.held.trim_ascii().is_empty();
+        let silence_max = self.intake.config.gate.client_timeout;
+        self.held.reserve(bytes_max);
+        let mut stream = stream.take(bytes_max as u64);
+        let read = async {
+            let read = stream.read_buf(&mut self.held);
+            if is_within { timeout(silence_max, read).await? } else { read.await }
+        };
+        tokio::select! {
+            biased;
+            read = read => read,
+            Some(()) = is_in_the_way => {
+                self.turn_away("no_room", "it is slow over a large message, and others wait");
+                Err(io::ErrorKind::TimedOut.into())
+            }
+        }
     }
 
     /// Takes what has arrived, and no more.
@@ -251,8 +305,5 @@ impl Connection {
             tracing::error!("events from {peer} are lost: {error}");
         }
         held.drain(..taken);
-        if held.is_empty() {
-            held.shrink_to(READ_BYTES);
-        }
     }
 }

@@ -3,23 +3,25 @@
 //! A batch is written first, and then `state.json`, which counts it in together with the positions
 //! after its lines. A crash in between leaves both as they were before.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use anyhow::Context;
-use bytes::Bytes;
-use epochring_blob::FormatError;
-use epochring_blob::envelope::{self, Envelope, Fields};
+use epochring_blob::{FormatError, envelope};
 use epochring_service::{files, lock};
 use serde::{Deserialize, Serialize};
 
+use super::batch_file::{self, Contents};
 use super::followed::Position;
 use crate::Upload;
+use crate::protocol::Sequence;
 
-const ENVELOPE: Envelope = Envelope { name: "batch", magic: *b"ERAB", version: 1 };
-const STATE_FORMAT: u64 = 1;
+/// Version 1 has the same fields. The number keeps a release that knows only that version from
+/// taking our batches for damaged ones.
+const STATE_FORMAT: u64 = 2;
 const STATE_FILE: &str = "state.json";
 const BATCH: &str = "batch";
 const RECEIVER: &str = "to";
@@ -27,8 +29,11 @@ const RECEIVER: &str = "to";
 /// However small a batch is, it takes one of these on the disk.
 const BLOCK_BYTES: u64 = 4096;
 
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) struct State {
+    /// Tells this folder's batches from those of other agents.
+    #[serde(default = "crate::desk::random")]
+    pub agent: u64,
     /// The number of the next batch.
     pub next: u64,
     pub files: Vec<Position>,
@@ -44,6 +49,9 @@ pub(super) struct Waiting {
 
 pub(super) struct Buffer {
     dir: PathBuf,
+    agent: u64,
+    /// The numbers of the batches that it holds.
+    held: Mutex<BTreeSet<u64>>,
     /// Files in one folder are replaced by way of one name.
     naming_receiver: Mutex<()>,
 }
@@ -51,17 +59,20 @@ pub(super) struct Buffer {
 impl Buffer {
     /// Also returns the batches that earlier runs left, oldest first.
     pub fn open(dir: &Path) -> anyhow::Result<(Self, State, Vec<Waiting>)> {
-        let buffer = Self { dir: dir.to_owned(), naming_receiver: Mutex::default() };
         [BATCH, RECEIVER].iter().try_for_each(|kind| files::create_folder(&dir.join(kind)))?;
         let batches = files::numbered(&dir.join(BATCH), BATCH)?;
-        let without_positions =
-            State { next: batches.last().map_or(0, |(number, _)| number + 1), files: Vec::new() };
-        let state = match files::read_if_present(&dir.join(STATE_FILE))? {
-            Some(json) => envelope::from_json(STATE_FORMAT, &json).with_context(|| {
+        let next = batches.last().map_or(0, |(number, _)| number + 1);
+        let decode = |json| {
+            envelope::from_json(1, json).or_else(|_| envelope::from_json(STATE_FORMAT, json))
+        };
+        let state: State = match &files::read_if_present(&dir.join(STATE_FILE))? {
+            Some(json) => decode(json).with_context(|| {
                 format!("cannot read {STATE_FILE}; without it, every file is read from its start")
             })?,
-            None => without_positions,
+            None => State { agent: crate::desk::random(), next, files: Vec::new() },
         };
+        let (held, naming_receiver) = Default::default();
+        let buffer = Self { dir: dir.to_owned(), agent: state.agent, held, naming_receiver };
         let mut waiting = Vec::new();
         for (number, path) in batches {
             if number >= state.next {
@@ -69,12 +80,11 @@ impl Buffer {
                 continue;
             }
             // One that is damaged is reported when its turn comes.
-            let events = match buffer.read(number)? {
-                Err(error @ FormatError::Unknown { .. }) => {
-                    return Err(error).context(path.display().to_string());
-                }
-                read => read.map_or(0, |(events, _)| events),
-            };
+            let Contents { events, upload } = batch_file::read(&path, number)?;
+            if let Err(error @ FormatError::Unknown { .. }) = upload {
+                return Err(error).context(path.display().to_string());
+            }
+            lock(&buffer.held).insert(number);
             waiting.push(Waiting {
                 number,
                 events,
@@ -100,27 +110,17 @@ impl Buffer {
 
     /// It counts once a state with a higher `next` is saved.
     pub fn write(&self, number: u64, events: u64, upload: &Upload) -> io::Result<Waiting> {
-        let file = ENVELOPE.wrap(9 + upload.key.len() + upload.body.len(), |out| {
-            out.extend_from_slice(&events.to_le_bytes());
-            out.push(upload.key.len() as u8);
-            out.extend_from_slice(upload.key.as_bytes());
-            out.extend_from_slice(&upload.body);
-        });
-        files::replace(&self.path(BATCH, number), &file)?;
-        Ok(Waiting { number, events, bytes: (file.len() as u64).next_multiple_of(BLOCK_BYTES) })
+        let bytes = batch_file::write(&self.path(BATCH, number), number, events, upload)?;
+        lock(&self.held).insert(number);
+        Ok(Waiting { number, events, bytes: bytes.next_multiple_of(BLOCK_BYTES) })
     }
 
-    /// A batch and its number of events. The inner error is damage, which no retry mends.
-    pub fn read(&self, number: u64) -> io::Result<Result<(u64, Upload), FormatError>> {
-        let file =
-            Bytes::from(files::read_if_present(&self.path(BATCH, number))?.unwrap_or_default());
-        let decode = || {
-            let mut fields = Fields(ENVELOPE.open(&file)?);
-            let (events, key_bytes) = (fields.u64()?, fields.u8()?);
-            let key = fields.text(key_bytes.into())?.to_owned();
-            Ok((events, Upload { key, body: file.slice_ref(fields.0), mark: None }))
-        };
-        Ok(decode())
+    /// The inner error is damage, which no retry mends.
+    pub fn read(&self, number: u64) -> io::Result<Result<Upload, FormatError>> {
+        let oldest = lock(&self.held).first().copied().unwrap_or(number);
+        let sequence = Some(Sequence { agent: self.agent, number, oldest });
+        let Contents { upload, .. } = batch_file::read(&self.path(BATCH, number), number)?;
+        Ok(upload.map(|upload| Upload { sequence, ..upload }))
     }
 
     /// The relocator that may have a batch.
@@ -140,6 +140,7 @@ impl Buffer {
     pub fn delete(&self, number: u64) -> io::Result<()> {
         // Durably, since a batch that came back without its receiver could be stored twice.
         files::remove(&self.path(BATCH, number))?;
+        lock(&self.held).remove(&number);
         files::remove_if_present(&self.path(RECEIVER, number))
     }
 }

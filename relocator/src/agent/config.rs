@@ -77,7 +77,7 @@ pub struct AgentConfig {
         long,
         env = "EPOCHRING_AGENT_FAILOVER_AFTER",
         value_name = "TIME",
-        default_value = "15s"
+        default_value = "10m"
     )]
     #[arg(value_parser = time::parse_duration)]
     pub(super) failover_after: Duration,

@@ -9,9 +9,11 @@ use std::path::Path;
 use epochring_service::log::Sampler;
 use epochring_service::{clock, lock};
 
-use super::followed::{Followed, Position, Progress};
+use super::followed::{COPY_PAUSE_MAX, Followed, Position, Progress};
 use super::gather::Gatherer;
-use super::rotation::{files_beside, is_named_packed, is_rotation_of, is_start_of, open_text};
+use super::rotation::{
+    files_beside, is_draft_of, is_named_packed, is_replaced, is_rotation_of, is_start_of, open_text,
+};
 use super::{Agent, FileStatus};
 
 /// Each is held open, and a process often may have 1,024.
@@ -50,7 +52,17 @@ impl<'a> Follower<'a> {
         for position in vanished {
             let place = follower.files.iter().position(|file| file.position.path == position.path);
             let place = place.unwrap_or(follower.files.len());
-            if !follower.adopt_rotated(&position, place, true)? {
+            if follower.adopt_rotated(&position, place, true)? {
+                continue;
+            }
+            // A longer copy may have taken its place.
+            let is_copy = |file: &File| {
+                let is_new = file.metadata().is_ok_and(|about| !follower.follows(&about));
+                is_new && position.offset > 0 && position.is_in(file)
+            };
+            if let Some(copy) = File::open(&position.path).ok().filter(is_copy) {
+                follower.add(follower.files.len(), copy, position)?;
+            } else {
                 follower
                     .report_gap(&position, "was deleted or compressed while the agent was down");
                 follower.put_away(position);
@@ -137,8 +149,22 @@ impl<'a> Follower<'a> {
             is_rotation_of(&start.path, &live.position.path)
                 && (!live.position.is_in(&live.file) || is_start_of(&file, &live.file))
         };
-        if self.files.iter().any(may_be_copy) {
+        let is_draft = |live: &Followed| is_draft_of(&start.path, &live.position.path);
+        if self.files.iter().any(|live| may_be_copy(live) || is_draft(live)) {
             return Ok(());
+        }
+        let former = self.files.iter().rposition(|former| former.position.path == start.path);
+        if let Some(place) = former.filter(|it| is_replaced(&self.files[*it].file, &start.path)) {
+            let former = &self.files[place];
+            if former.position.offset > 0 && is_start_of(&former.file, &file) {
+                let position = self.files.remove(place).position;
+                return self.add(place, file, position);
+            }
+            let is_growing =
+                file.metadata()?.modified()?.elapsed().is_ok_and(|it| it < COPY_PAUSE_MAX);
+            if is_growing && is_start_of(&file, &former.file) {
+                return Ok(());
+            }
         }
         if let Some(former) = self.files.iter().rfind(|former| former.position.path == start.path) {
             let since_former =
@@ -237,11 +263,21 @@ impl<'a> Follower<'a> {
         if self.files.len() != count {
             return Ok(());
         }
-        let file = &mut self.files[place];
+        let (older, rest) = self.files.split_at_mut(place);
+        let (file, former) =
+            (&mut rest[0], older.iter_mut().rfind(|it| it.position.path == position.path));
+        if let Some(former) = former.filter(|it| it.position.offset < it.bytes)
+            && position.offset == 0
+            && file.bytes > 0
+            && !former.join(file, gatherer, now / 1000)?
+        {
+            return Ok(());
+        }
         match file.read(gatherer, now / 1000)? {
             Progress::CaughtUp if file.is_listed => file.position.seen = now,
             Progress::CaughtUp => {}
             Progress::MoreWaits => file.is_behind = true,
+            Progress::Truncated if file.may_be_rewritten() && !has_rotated_copy(&position) => {}
             Progress::Truncated => {
                 file.start_over(now);
                 let what = match self.adopt_rotated(&position, place, false) {
@@ -266,6 +302,12 @@ impl<'a> Follower<'a> {
             tracing::error!("cannot follow {}: {error}", path.display());
         }
     }
+}
+
+fn has_rotated_copy(position: &Position) -> bool {
+    files_beside(&position.path).iter().any(|(path, ..)| {
+        is_rotation_of(path, &position.path) && File::open(path).is_ok_and(|it| position.is_in(&it))
+    })
 }
 
 fn millis_now() -> u64 {

@@ -11,11 +11,12 @@ use epochring_intake::{Limits, LineParser, Place, Reason, Rejection};
 use serde::{Deserialize, Serialize};
 
 use super::gather::Gatherer;
+use super::unfinished::{self, End, LINE_WAIT};
 
 const GUARD_BYTES: u64 = 1024;
 
-/// A record of several lines is complete once nothing has joined it for this long.
-const RECORD_WAIT: Duration = Duration::from_secs(2);
+/// A copy that is being written over a file pauses for no longer than this.
+pub(super) const COPY_PAUSE_MAX: Duration = Duration::from_secs(2);
 
 /// An application may write to a renamed file for a while, until it is told to open the new one.
 const LINGER: Duration = Duration::from_secs(30);
@@ -30,6 +31,9 @@ pub(super) struct Position {
     pub offset: u64,
     /// The CRC-32 of the bytes just before the offset. Files that start alike differ there.
     guard: u32,
+    /// The same of its first bytes, up to the offset.
+    #[serde(default)]
+    head: Option<u32>,
     /// The offset is inside a record that was too large.
     is_skipping: bool,
     /// The last Unix millisecond at which it was the file of that name, and had all been read.
@@ -46,6 +50,7 @@ impl Position {
             inode: 0,
             offset: 0,
             guard: 0,
+            head: None,
             is_skipping: false,
             seen,
             is_away: false,
@@ -70,6 +75,22 @@ impl Position {
         let length = file.read_at(&mut block, self.offset - guard as u64)?;
         block.truncate(length);
         Ok((length >= guard && crc32fast::hash(&block[..guard]) == self.guard).then_some(block))
+    }
+
+    /// Moves on to the end of `passed`, which begins with the guard.
+    fn advance(&mut self, passed: &[u8]) {
+        let is_from_the_start = self.offset <= GUARD_BYTES;
+        self.offset += (passed.len() - self.guard_bytes()) as u64;
+        self.guard = crc32fast::hash(&passed[passed.len() - self.guard_bytes()..]);
+        if is_from_the_start {
+            self.head = Some(crc32fast::hash(&passed[..self.guard_bytes()]));
+        }
+    }
+
+    /// Whether a file that is shorter begins as this one did, as far as that can be told.
+    fn may_come_in(&self, file: &File) -> bool {
+        let mut start = vec![0; self.guard_bytes()];
+        file.read_exact_at(&mut start, 0).is_err() || self.head == Some(crc32fast::hash(&start))
     }
 
     pub fn is_in(&self, file: &File) -> bool {
@@ -98,6 +119,8 @@ pub(super) struct Followed {
     parser: LineParser,
     changed: Instant,
     listed: Instant,
+    /// When a process was last looked for that writes to it.
+    writer_sought: Option<Instant>,
     has_warned: bool,
 }
 
@@ -116,6 +139,7 @@ impl Followed {
             parser,
             changed: Instant::now(),
             listed: Instant::now(),
+            writer_sought: None,
             has_warned: false,
         })
     }
@@ -155,18 +179,75 @@ impl Followed {
         Ok(has_changed)
     }
 
+    /// Whether it has shrunk, and may be growing back into what it was, as under `cp` or an editor.
+    pub fn may_be_rewritten(&self) -> bool {
+        self.bytes < self.position.offset
+            && self.changed.elapsed() < COPY_PAUSE_MAX
+            && self.position.may_come_in(&self.file)
+    }
+
+    /// The guard and a block of what is unread, as of the last look, and whether that ends a record
+    /// whatever it holds. `None` if what was read before is no longer there.
+    fn next_block(&mut self) -> io::Result<Option<(Vec<u8>, bool)>> {
+        let unread = self.bytes.saturating_sub(self.position.offset);
+        let block = self.position.read(&self.file, unread.min(block_bytes() as u64) as usize)?;
+        let Some(block) = block else { return Ok(None) };
+        let rest = &block[self.position.guard_bytes()..];
+        let is_end = match unfinished::judge(rest, self.bytes, self.changed.elapsed()) {
+            _ if unread > block_bytes() as u64 => false,
+            End::Yes => true,
+            _ if self.is_left() => true,
+            End::UnlessOpenForWriting
+                if self.writer_sought.is_none_or(|at| at.elapsed() > LINE_WAIT) =>
+            {
+                self.writer_sought = Some(Instant::now());
+                !unfinished::is_open_for_writing(&self.file.metadata()?)
+            }
+            _ => false,
+        };
+        Ok(Some((block, is_end)))
+    }
+
+    /// Gathers a record that a rotation has split between the end of this file and the start of the
+    /// next. Says whether the next may be read now.
+    pub fn join(
+        &mut self,
+        next: &mut Self,
+        gatherer: &mut Gatherer<'_>,
+        now: u64,
+    ) -> io::Result<bool> {
+        if self.has_changed()? {
+            self.is_behind = true;
+            return Ok(false);
+        }
+        let (Some((block, _)), Some((following, is_end))) =
+            (self.next_block()?, next.next_block()?)
+        else {
+            return Ok(true);
+        };
+        let first = &block[self.position.guard_bytes()..];
+        // A writer that kept its offset across a truncation leaves a hole.
+        let hole = following.iter().take_while(|&&byte| byte == 0).count();
+        let joined = [first, &following[hole..]].concat();
+        let Some(length) = self.parser.record_length(&joined, is_end) else {
+            // The first half must not be taken for whole while the second is being written.
+            self.changed = Instant::now();
+            return Ok(joined.len() >= block_bytes() || following.len() >= block_bytes());
+        };
+        if length > first.len() && self.parser.is_split(&joined[..length], first.len()) {
+            let place = Place::Byte(self.position.offset + 1);
+            gather(&mut self.parser, &joined[..length], (&self.position, place), gatherer, now);
+            self.position.advance(&block);
+            next.position.advance(&following[..hole + length - first.len()]);
+        }
+        Ok(true)
+    }
+
     /// Gathers the complete records of one block, as of the last look.
     pub fn read(&mut self, gatherer: &mut Gatherer<'_>, now: u64) -> io::Result<Progress> {
-        let block_bytes = Limits::default().event_bytes_max + 1;
-        let unread = self.bytes.saturating_sub(self.position.offset);
-        let Some(block) =
-            self.position.read(&self.file, unread.min(block_bytes as u64) as usize)?
-        else {
-            return Ok(Progress::Truncated);
-        };
-        let (start, has_more) = (self.position.guard_bytes(), unread > block_bytes as u64);
-        let is_quiet = block.ends_with(b"\n") && self.changed.elapsed() > RECORD_WAIT;
-        let is_end = !has_more && (is_quiet || self.is_left());
+        let Some((block, is_end)) = self.next_block()? else { return Ok(Progress::Truncated) };
+        let (start, block_bytes) = (self.position.guard_bytes(), block_bytes());
+        let has_more = self.bytes.saturating_sub(self.position.offset) > block_bytes as u64;
         let Self { position, parser, .. } = self;
         parser.times.set_now(now);
         let mut rest = &block[start..];
@@ -181,15 +262,7 @@ impl Followed {
                 // A writer that kept its offset across a truncation leaves a hole.
                 rest.iter().take_while(|&&byte| byte == 0).count()
             } else if let Some(length) = parser.record_length(rest, is_end) {
-                match parser.parse(&rest[..length], place).map(|item| (item.decoded, item.second)) {
-                    Some((Ok(event), epoch)) => {
-                        gatherer.add(&event, Label { epoch, kind: position.kind.as_deref() }, now)
-                    }
-                    Some((Err(rejection), _)) => {
-                        gatherer.reject(rejection, position.path.display(), Some(place), now)
-                    }
-                    None => {}
-                }
+                gather(parser, &rest[..length], (position, place), gatherer, now);
                 length
             } else if rest.len() >= block_bytes {
                 let rejection = Rejection { reason: Reason::TooLarge, source: rest };
@@ -207,8 +280,30 @@ impl Followed {
             let path = position.path.display();
             tracing::warn!("{path} has bytes that are not UTF-8, which are read as Windows-1252");
         }
-        position.offset += (end - start) as u64;
-        position.guard = crc32fast::hash(&block[end - position.guard_bytes()..end]);
+        position.advance(&block[..end]);
         Ok(if has_more || gatherer.is_full() { Progress::MoreWaits } else { Progress::CaughtUp })
+    }
+}
+
+/// One byte more than a record may have.
+fn block_bytes() -> usize {
+    Limits::default().event_bytes_max + 1
+}
+
+fn gather(
+    parser: &mut LineParser,
+    record: &[u8],
+    (position, place): (&Position, Place),
+    gatherer: &mut Gatherer<'_>,
+    now: u64,
+) {
+    match parser.parse(record, place).map(|item| (item.decoded, item.second)) {
+        Some((Ok(event), epoch)) => {
+            gatherer.add(&event, Label { epoch, kind: position.kind.as_deref() }, now)
+        }
+        Some((Err(rejection), _)) => {
+            gatherer.reject(rejection, position.path.display(), Some(place), now)
+        }
+        None => {}
     }
 }

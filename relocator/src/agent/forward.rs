@@ -1,15 +1,16 @@
 //! Takes each batch of the buffer to a relocator, and deletes it once that has acknowledged it.
 //!
 //! Batches are sent one at a time, in order, and then wait side by side to be stored. A batch
-//! that a relocator may have stays bound to that one, where its key makes a retry safe.
+//! that a relocator may have stays bound to that one, where its key makes a retry safe. If that
+//! one falls silent, the batch is held back for it while later ones go on.
 
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use epochring_blob::FormatError;
-use epochring_service::lock;
-use tokio::sync::{Mutex, OwnedMutexGuard, mpsc};
+use epochring_service::{lock, task};
+use tokio::sync::{Mutex, OwnedMutexGuard, OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::{JoinSet, block_in_place};
 use tokio::time::sleep;
 
@@ -20,26 +21,27 @@ use crate::{Ack, EventsQuery, Rejected, SendError, Upload};
 /// Each holds a connection, and none holds its events.
 const BATCHES_UNDER_WAY_MAX: usize = 64;
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
+const HELD_BACK_PAUSE: Duration = Duration::from_secs(1);
 
 /// Runs until the queue is closed and empty.
 pub(super) async fn run(agent: Arc<Agent>, mut queue: mpsc::UnboundedReceiver<Waiting>) {
     let (turns, mut under_way) = (Arc::new(Mutex::new(())), JoinSet::new());
+    let slots = Arc::new(Semaphore::new(BATCHES_UNDER_WAY_MAX));
     while let Some(batch) = queue.recv().await {
         while under_way.try_join_next().is_some() {}
-        if under_way.len() >= BATCHES_UNDER_WAY_MAX {
-            under_way.join_next().await;
-        }
+        let slot = slots.clone().acquire_owned().await.ok();
         let turn = Some(turns.clone().lock_owned().await);
         let delivery = Delivery {
             agent: agent.clone(),
             batch,
             turns: turns.clone(),
             turn,
+            slot,
             rejections: Vec::new(),
             losses: 0,
             is_handed_over: false,
         };
-        under_way.spawn(delivery.run());
+        under_way.spawn(task::vital("forwarding", delivery.run()));
     }
     under_way.join_all().await;
 }
@@ -49,6 +51,8 @@ struct Delivery {
     batch: Waiting,
     turns: Arc<Mutex<()>>,
     turn: Option<OwnedMutexGuard<()>>,
+    /// One that is held back gives its place to a later one.
+    slot: Option<OwnedSemaphorePermit>,
     /// Events that the relocator did not take, as its limits are not ours.
     rejections: Vec<Rejected>,
     /// How often a relocator has lost it. Each time it needs another key to be stored again.
@@ -148,7 +152,7 @@ impl Delivery {
         let read = block_in_place(|| self.agent.buffer.read(self.batch.number))?;
         let rekey =
             |upload: Upload| Upload { key: format!("{}-{}", upload.key, self.losses), ..upload };
-        Ok(read.map(|(_, upload)| rekey(upload)))
+        Ok(read.map(rekey))
     }
 
     async fn post(&mut self, url: &str, upload: &Upload) -> Result<(), SendError> {
@@ -178,7 +182,7 @@ impl Delivery {
                     failing_since = None;
                     continue;
                 }
-                Err(SendError::Refused(cause)) => {
+                Err(SendError::Lost(cause)) => {
                     tracing::warn!("a batch is sent again, since {url} says: {cause}");
                     lock(&agent.status).maybe_doubled += self.batch.events;
                     self.losses += 1;
@@ -198,7 +202,8 @@ impl Delivery {
                 lock(&agent.status).maybe_doubled += events;
                 return Ok(false);
             }
-            sleep(RETRY_PAUSE).await;
+            self.slot = None;
+            sleep(HELD_BACK_PAUSE).await;
         }
     }
 }

@@ -5,6 +5,7 @@
 //! files ------------------------> buffer on disk -> forwarder -> three relocators
 //! ```
 
+mod batch_file;
 mod buffer;
 mod config;
 mod follow;
@@ -14,6 +15,7 @@ mod gather;
 mod pool;
 mod rotation;
 mod status;
+mod unfinished;
 mod writer;
 
 use std::sync::{Arc, Mutex, mpsc};
@@ -25,7 +27,7 @@ use epochring_intake::batch::Label;
 use epochring_service::daemon::Running;
 use epochring_service::listener::{Listener, bind_error};
 use epochring_service::log::Sampler;
-use epochring_service::{clock, files, http, lock, metrics};
+use epochring_service::{clock, files, http, lock, metrics, task};
 use tokio::task::{block_in_place, spawn_blocking};
 use tokio_util::sync::CancellationToken;
 
@@ -84,6 +86,7 @@ async fn serve(config: AgentConfig, stop: CancellationToken) -> anyhow::Result<(
     })?;
     let socket = Socket::bind(config.udp, config.receive_buffer.as_u64(), &config.senders)
         .map_err(|error| bind_error(&error, config.udp, "--udp"))?;
+    let socket = socket.shared(1).context("cannot share the UDP port")?.remove(0);
     let listener = Listener::bind(config.http, "--http", &gate).await?;
     tracing::info!(
         "taking events on udp://{}, with status on {}",
@@ -124,7 +127,8 @@ async fn serve(config: AgentConfig, stop: CancellationToken) -> anyhow::Result<(
         ..lock(&snapshot.status).clone()
     });
     let forward = async {
-        let forwarding = tokio::spawn(forward::run(agent.clone(), queue));
+        let forwarding =
+            tokio::spawn(task::vital("forwarding", forward::run(agent.clone(), queue)));
         let (received, written) = (receiving.await, writing.await);
         if tokio::time::timeout(SHUTDOWN_WAIT, forwarding).await.is_err() {
             let pending = lock(&agent.status).books.pending;

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use epochring_service::lock;
+use epochring_service::log::Failures;
 use epochring_store::{CellDirectory, Store};
 use futures_util::future::join_all;
 use siphasher::sip::SipHasher13;
@@ -63,7 +64,7 @@ pub(super) async fn tend(agent: &Agent, store: Option<Arc<dyn Store>>) {
     let name = config.name.clone().unwrap_or_else(epochring_service::listener::host_name);
     let mut ranked = rank(&name, config.to.iter().map(|url| (true, url.clone())).collect());
     let (mut listed, mut wants_listing) = (Instant::now(), true);
-    let run = crate::desk::random();
+    let (run, mut failures) = (crate::desk::random(), Failures::default());
     for number in 0.. {
         let (mut causes, mut listener) = (Vec::new(), None);
         if let Some(store) = store.as_ref().filter(|_| wants_listing) {
@@ -101,9 +102,8 @@ pub(super) async fn tend(agent: &Agent, store: Option<Arc<dyn Store>>) {
         // Also to one that takes no events, since that is when a backlog matters most.
         if let Some(url) = listener {
             let report = AgentReport { name: name.clone(), run, number, flow: agent.meter.flow() };
-            if let Err(error) = agent.client.report(url, &report).await {
-                tracing::debug!("{url} did not take this agent's report: {error}");
-            }
+            let reported = agent.client.report(url, &report).await;
+            failures.note(format_args!("{url} does not take this agent's reports"), &reported);
         }
         tokio::time::sleep(PROBE_PAUSE).await;
     }

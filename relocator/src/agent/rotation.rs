@@ -41,6 +41,22 @@ pub(super) fn is_rotation_of(path: &Path, live: &Path) -> bool {
             }))
 }
 
+/// Whether `path` is to `app.log` as rsync's `.app.log.Ab12Cd` or an editor's `app.log~` is.
+pub(super) fn is_draft_of(path: &Path, live: &Path) -> bool {
+    let (name, live_name) = (name_of(path), name_of(live));
+    path.parent() == live.parent()
+        && (name.starts_with(&format!(".{live_name}.")) || name == format!("{live_name}~"))
+}
+
+/// Whether a file has lost the name `live` to a new version of itself, and not to rotation.
+pub(super) fn is_replaced(file: &File, live: &Path) -> bool {
+    let Ok(about) = file.metadata() else { return false };
+    let is_backup = |(path, other, _): &(PathBuf, Metadata, u64)| {
+        other.ino() == about.ino() && is_draft_of(path, live)
+    };
+    about.nlink() == 0 || files_beside(live).iter().any(is_backup)
+}
+
 /// The files of a folder, from the one written longest ago, each with that Unix millisecond.
 pub(super) fn files_beside(path: &Path) -> Vec<(PathBuf, Metadata, u64)> {
     let entries = path.parent().and_then(|dir| fs::read_dir(dir).ok()).into_iter().flatten();

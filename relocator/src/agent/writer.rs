@@ -112,7 +112,7 @@ impl Writer<'_> {
             buffer.write(number, gathered.pending, &Upload::new(&gathered.batch)?)
         };
         let batch = gathered.map(write).transpose()?;
-        let state = State { next: number + u64::from(batch.is_some()), files };
+        let state = State { next: number + u64::from(batch.is_some()), files, ..self.state };
         buffer.save(&state)?;
         self.state = state;
         if let Some(batch) = batch {

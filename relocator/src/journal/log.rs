@@ -3,14 +3,16 @@
 
 use std::collections::VecDeque;
 use std::fs::File;
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
+use epochring_service::append_log::Appender;
 use epochring_service::files;
 
-use super::record::{self, Record};
+use super::receipts::Entry;
+use super::record::{self, Found, KIND};
+use crate::collector::Group;
 
 const EXTENSION: &str = "log";
 
@@ -19,8 +21,8 @@ const FILE_BYTES_FULL: u64 = 64 << 20;
 const FILE_AGE_MAX: Duration = Duration::from_secs(10);
 
 struct Open {
-    file: File,
-    bytes: u64,
+    file: Appender,
+    events: u64,
     since: Instant,
 }
 
@@ -38,30 +40,15 @@ impl Log {
     pub fn recover(
         dir: &Path,
         mut next: u64,
-        mut visit: impl FnMut(Record) -> anyhow::Result<()>,
+        mut visit: impl FnMut(Found) -> anyhow::Result<()>,
     ) -> anyhow::Result<Self> {
         let found = files::numbered(dir, EXTENSION)?;
         for (place, (first, path)) in found.iter().enumerate() {
             let end = found.get(place + 1).map_or(u64::MAX, |(first, _)| *first);
             // A retry will be told that these are kept, and a crash may have cut off their fsync.
             File::open(path)?.sync_data()?;
-            let mut expected = *first;
-            let unread = record::read(path, |record| {
-                if record.number >= end {
-                    return Ok(());
-                }
-                expected = record.number + 1;
-                visit(record)
-            });
-            let unread = unread.map_err(|error| error.context(path.display().to_string()))?;
-            if unread > 0 {
-                tracing::warn!(
-                    "{unread} bytes of {} cannot be read; if a crash tore them, they were never \
-                     acknowledged",
-                    path.display()
-                );
-            }
-            next = next.max(expected);
+            let read = record::read(path, *first..end, &mut visit);
+            next = next.max(read.map_err(|error| error.context(path.display().to_string()))?);
         }
         Ok(Self {
             dir: dir.to_owned(),
@@ -75,27 +62,21 @@ impl Log {
         self.dir.join(format!("{first}.{EXTENSION}"))
     }
 
-    /// Writes the next `records` records with one fsync.
-    pub fn append(&mut self, records: u64, parts: impl Iterator<Item = Bytes>) -> io::Result<()> {
-        let mut open = match self.open.take().filter(|open| open.bytes < FILE_BYTES_FULL) {
+    /// Writes the next requests with one fsync. If that fails, a restart does not find them.
+    pub fn append(&mut self, requests: &[(Option<&Entry>, &[Group])]) -> io::Result<()> {
+        let mut open = match self.open.take().filter(|open| open.file.bytes() < FILE_BYTES_FULL) {
             Some(open) => open,
             None => self.create()?,
         };
-        let (mut writer, mut bytes) = (io::BufWriter::with_capacity(64 << 10, &open.file), 0);
-        let written = parts
-            .inspect(|part| bytes += part.len() as u64)
-            .try_for_each(|part| writer.write_all(&part));
-        let synced = written.and_then(|()| writer.flush()).and_then(|()| open.file.sync_data());
-        drop(writer.into_parts());
-        if let Err(error) = synced {
-            // Their senders are told that nothing was stored, so a restart should not find them.
-            if let Err(error) = open.file.set_len(open.bytes).and_then(|()| open.file.sync_data()) {
-                tracing::warn!("cannot take a failed write out of the journal: {error}");
-            }
-            return Err(error);
-        }
-        open.bytes += bytes;
-        (self.open, self.next) = (Some(open), self.next + records);
+        let events: u64 = requests.iter().map(|(_, groups)| record::events_in(groups)).sum();
+        let end = [self.next + requests.len() as u64, open.events + events];
+        let records = requests.iter().zip(self.next..).flat_map(|((receipt, groups), number)| {
+            let stamp = [number, open.events];
+            open.events += record::events_in(groups);
+            record::encode(stamp, *receipt, groups)
+        });
+        open.file.append(records, end)?;
+        (self.open, self.next) = (Some(open), end[0]);
         Ok(())
     }
 
@@ -103,9 +84,8 @@ impl Log {
         if self.firsts.back() != Some(&self.next) {
             self.firsts.push_back(self.next);
         }
-        let path = self.path(self.next);
-        files::touch(&path)?;
-        Ok(Open { file: File::options().append(true).open(path)?, bytes: 0, since: Instant::now() })
+        let file = Appender::create(&self.path(self.next), KIND, self.next)?;
+        Ok(Open { file, events: 0, since: Instant::now() })
     }
 
     /// Whether the oldest file is finished, and holds no record from `covered` on.

@@ -6,6 +6,7 @@
 mod log;
 mod receipts;
 mod record;
+mod version_1;
 
 use std::collections::VecDeque;
 use std::path::Path;
@@ -20,6 +21,7 @@ use tokio_util::sync::CancellationToken;
 use self::log::Log;
 pub(crate) use self::receipts::{Claim, Receipts};
 use self::receipts::{Entry, ReceiptBook, Verdict};
+use self::record::Found;
 use crate::collector::Group;
 use crate::desk::Desk;
 use crate::routes::{Charge, Refusal};
@@ -114,10 +116,16 @@ impl Journal {
         files::create_folder(dir)?;
         let ((mut book, receipted), covered) =
             (ReceiptBook::load(dir, keys_max)?, spool.coverage());
-        let log = Log::recover(dir, receipted.max(covered.below), |mut record| {
-            record.receipt.into_iter().for_each(|entry| book.issue(entry));
-            record.groups.retain(|group| !covered.holds(record.number, group.tags.epoch));
-            desk.replay(record.groups, record.number + 1)
+        let log = Log::recover(dir, receipted.max(covered.below), |found| match found {
+            Found::Whole(mut record) => {
+                record.receipt.into_iter().for_each(|entry| book.issue(entry));
+                record.groups.retain(|group| !covered.holds(record.number, group.tags.epoch));
+                desk.replay(record.groups, record.number + 1)
+            }
+            Found::Lost(number, groups) => {
+                let mut lost = groups.into_iter().filter(|it| !covered.holds(number, it.0.epoch));
+                lost.try_for_each(|(tags, events)| desk.replay_loss(tags, events))
+            }
         })?;
         desk.replay(Vec::new(), log.next)?;
         Ok(Self { log, book, spool, unsealed: Unsealed::default(), failures: Sampler::default() })
@@ -197,10 +205,8 @@ impl Journal {
         desk: &Mutex<Desk>,
     ) -> anyhow::Result<()> {
         let first = self.log.next;
-        let parts = writing.iter().zip(first..).flat_map(|((submission, receipt), number)| {
-            record::encode(number, receipt.as_ref(), &submission.groups)
-        });
-        if let Err(error) = self.log.append(writing.len() as u64, parts) {
+        let requests = writing.iter().map(|(it, receipt)| (receipt.as_ref(), &it.groups[..]));
+        if let Err(error) = self.log.append(&Vec::from_iter(requests)) {
             let cause = format!("it cannot write its journal: {error}");
             self.complain(&cause);
             for (submission, _) in writing {

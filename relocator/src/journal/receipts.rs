@@ -3,25 +3,28 @@
 //! A key is fsynced in its request's own record. Before that record is deleted, it is copied to
 //! the file `receipts`, which is rewritten once most of it has expired.
 
-use std::collections::HashMap;
-use std::fs::File;
+use std::collections::{HashMap, HashSet};
 use std::hash::Hasher;
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
-use epochring_service::{clock, files, lock};
+use epochring_service::append_log::{self, Appender, New, Opened};
+use epochring_service::{clock, lock};
 use serde::{Deserialize, Serialize};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
-use super::record;
-use crate::protocol::Mark;
+use super::record::KIND;
+use super::version_1;
+use crate::protocol::{Mark, Sequence};
 
 /// A minute over the hour that is promised.
 const KEY_SECONDS: u64 = 3660;
 
-/// An import may be resumed much later.
-const MARK_SECONDS: u64 = 30 * 86_400;
+const RECEIPT: &[u8] = b"receipt";
+
+/// An import may be resumed much later, and an agent may be down for long.
+const RESUME_SECONDS: u64 = 30 * 86_400;
 
 const ENTRIES_PER_SWEEP_MIN: usize = 1024;
 
@@ -35,6 +38,7 @@ pub(crate) struct Claim {
     /// Of its events and its tags.
     pub digest: u32,
     pub mark: Option<Mark>,
+    pub sequence: Option<Sequence>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -43,6 +47,8 @@ pub(crate) struct Issued {
     digest: u32,
     expires: u32,
     pub mark: Option<Box<Mark>>,
+    #[serde(default)]
+    sequence: Option<Box<Sequence>>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -50,18 +56,26 @@ pub(super) struct Entry(Name, Issued);
 
 impl Entry {
     pub fn new(claim: &Claim, record: u64) -> Self {
-        let lifetime = if claim.mark.is_some() { MARK_SECONDS } else { KEY_SECONDS };
+        let lifetime = if claim.mark.is_some() { RESUME_SECONDS } else { KEY_SECONDS };
         let expires = (clock::second() + lifetime).try_into().unwrap_or(u32::MAX);
-        Self(
-            name_of(&claim.key),
-            Issued { record, digest: claim.digest, expires, mark: claim.mark.map(Box::new) },
-        )
+        let (mark, sequence) = (claim.mark.map(Box::new), claim.sequence.map(Box::new));
+        Self(name_of(&claim.key), Issued { record, digest: claim.digest, expires, mark, sequence })
+    }
+
+    fn encode(&self) -> New<Vec<u8>> {
+        (RECEIPT, [0; 2], rmp_serde::to_vec(self).expect("a receipt is plain data"))
     }
 }
 
+/// For each agent, the oldest batch that it still holds.
+type OldestBatches = HashMap<u64, u64>;
+
 impl Issued {
-    fn is_live(&self, now: u64) -> bool {
-        u64::from(self.expires) > now
+    /// The key of a batch that its agent may still hold outlasts the hour.
+    fn is_live(&self, now: u64, oldest: &OldestBatches) -> bool {
+        let is_held = |it: &Sequence| oldest.get(&it.agent).is_none_or(|first| *first <= it.number);
+        let extra = if self.sequence.as_deref().is_some_and(is_held) { RESUME_SECONDS } else { 0 };
+        u64::from(self.expires) + extra > now
     }
 }
 
@@ -82,11 +96,12 @@ pub(super) enum Verdict {
 
 /// The keys in memory.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Receipts(Arc<Mutex<HashMap<Name, Issued>>>);
+pub(crate) struct Receipts(Arc<Mutex<(HashMap<Name, Issued>, OldestBatches)>>);
 
 impl Receipts {
     pub fn get(&self, key: &str) -> Option<Issued> {
-        lock(&self.0).get(&name_of(key)).filter(|issued| issued.is_live(clock::second())).cloned()
+        let (table, oldest) = &*lock(&self.0);
+        table.get(&name_of(key)).filter(|issued| issued.is_live(clock::second(), oldest)).cloned()
     }
 }
 
@@ -96,8 +111,8 @@ pub(super) struct ReceiptBook {
     path: PathBuf,
     keys_max: usize,
     unsaved: Vec<Entry>,
-    /// The entries in the file, or `None` if its end may be torn.
-    saved: Option<usize>,
+    /// The file and how many entries it has, unless it must be written anew.
+    saved: Option<(Appender, usize)>,
     /// Expired keys are looked for at this size, and at most once a second.
     sweep_at: usize,
     swept: u64,
@@ -116,19 +131,38 @@ impl ReceiptBook {
             sweep_at: 0,
             swept: 0,
         };
-        let (mut next, mut entries) = (0, 0);
-        if path.exists() {
-            let unread = record::read(&path, |record| {
-                (next, entries) = (next.max(record.number + 1), entries + 1);
-                record.receipt.into_iter().for_each(|entry| book.remember(entry));
+        let next = if path.exists() { book.read() } else { Ok(0) };
+        Ok((book, next.map_err(|error| error.context(path.display().to_string()))?))
+    }
+
+    fn read(&mut self) -> anyhow::Result<u64> {
+        let (path, mut next, mut entries) = (self.path.clone(), 0, 0);
+        let mut take = |entry: Entry| {
+            (next, entries) = (next.max(entry.1.record + 1), entries + 1);
+            self.remember(entry);
+        };
+        match append_log::open(&path, KIND, 0)? {
+            Opened::Newer(error) => return Err(error.into()),
+            Opened::Version1 => version_1::read(&path, |record| {
+                record.receipt.into_iter().for_each(&mut take);
                 Ok(())
-            })?;
-            book.saved = (unread == 0).then_some(entries);
-            if unread > 0 {
-                tracing::warn!("{unread} bytes of {} are torn or damaged", path.display());
+            })?,
+            Opened::Log(mut scanner) => {
+                let mut is_damaged = false;
+                while let Some(record) = scanner.next_record()? {
+                    match (&record.key[..], record.body) {
+                        (RECEIPT, Some(body)) => take(rmp_serde::from_slice(&body)?),
+                        (_, body) => is_damaged |= body.is_none(),
+                    }
+                }
+                if is_damaged || scanner.has_losses() {
+                    tracing::error!("{} is damaged, and may have lost keys", path.display());
+                } else {
+                    self.saved = Some((Appender::resume(&path, 0, scanner.end())?, entries));
+                }
             }
         }
-        Ok((book, next))
+        Ok(next)
     }
 
     pub fn judge(&mut self, claim: &Claim) -> Verdict {
@@ -150,8 +184,12 @@ impl ReceiptBook {
     }
 
     fn remember(&mut self, Entry(name, issued): Entry) {
-        let mut table = lock(&self.receipts.0);
-        if issued.is_live(clock::second())
+        let (table, oldest) = &mut *lock(&self.receipts.0);
+        if let Some(sequence) = &issued.sequence {
+            let known = oldest.entry(sequence.agent).or_default();
+            *known = sequence.oldest.max(*known);
+        }
+        if issued.is_live(clock::second(), oldest)
             && table.get(&name).is_none_or(|known| known.record <= issued.record)
         {
             table.insert(name, issued);
@@ -160,11 +198,14 @@ impl ReceiptBook {
 
     /// The number of keys, of which some may have expired unless that number is at the limit.
     fn live(&mut self) -> usize {
-        let (mut table, now) = (lock(&self.receipts.0), clock::second());
+        let ((table, oldest), now) = (&mut *lock(&self.receipts.0), clock::second());
         if table.len() >= self.sweep_at.min(self.keys_max)
             && std::mem::replace(&mut self.swept, now) != now
         {
-            table.retain(|_, issued| issued.is_live(now));
+            table.retain(|_, issued| issued.is_live(now, oldest));
+            let agents = table.values().filter_map(|issued| Some(issued.sequence.as_ref()?.agent));
+            let agents = HashSet::<_>::from_iter(agents);
+            oldest.retain(|agent, _| agents.contains(agent));
             self.sweep_at = table.len() + ENTRIES_PER_SWEEP_MIN.max(table.len() / 8);
         }
         table.len()
@@ -175,32 +216,21 @@ impl ReceiptBook {
         if self.unsaved.is_empty() {
             return Ok(());
         }
-        let encode = |entry: &Entry| record::encode(entry.1.record, Some(entry), &[]).concat();
         let worth_keeping = 2 * self.live() + ENTRIES_PER_SWEEP_MIN;
-        let saved = match self.saved.take().filter(|saved| *saved < worth_keeping) {
-            Some(saved) => {
-                let mut file = File::options().append(true).open(&self.path)?;
-                let (length, bytes) =
-                    (file.metadata()?.len(), self.unsaved.iter().flat_map(encode));
-                if let Err(error) =
-                    file.write_all(&Vec::from_iter(bytes)).and_then(|()| file.sync_data())
-                {
-                    // A full disk has still less room for a rewrite.
-                    self.saved = file.set_len(length).ok().map(|()| saved);
-                    return Err(error);
-                }
-                saved + self.unsaved.len()
+        self.saved.take_if(|(_, entries)| *entries >= worth_keeping);
+        match &mut self.saved {
+            Some((file, entries)) => {
+                file.append(self.unsaved.iter().map(Entry::encode), [0; 2])?;
+                *entries += self.unsaved.len();
             }
             None => {
-                let table = lock(&self.receipts.0).clone();
+                let table = lock(&self.receipts.0).0.clone();
                 let entries = table.len();
-                let bytes =
-                    table.into_iter().flat_map(|(name, issued)| encode(&Entry(name, issued)));
-                files::replace(&self.path, &Vec::from_iter(bytes))?;
-                entries
+                let records = table.into_iter().map(|(name, issued)| Entry(name, issued).encode());
+                let end = append_log::replace(&self.path, (KIND, 0), records)?;
+                self.saved = Some((Appender::resume(&self.path, 0, end)?, entries));
             }
-        };
-        self.saved = Some(saved);
+        }
         self.unsaved.clear();
         Ok(())
     }

@@ -1,20 +1,27 @@
-//! The files of the journal: records back to back, each a length (4) and an envelope.
+//! One request in a file of the journal.
+//!
+//! It is two records of an append-only log: its events, and then a summary of them. Damage to
+//! either leaves the other, so a loss can be counted and its seconds named. Both are stamped with
+//! the request's number, and with how many events the file holds before it.
 
-use std::fs::File;
-use std::io::{self, BufReader, Read};
+use std::ops::Range;
 use std::path::Path;
+use std::time::UNIX_EPOCH;
 
-use bytes::Bytes;
 use epochring_blob::envelope::Envelope;
 use epochring_blob::{FormatError, Tags};
+use epochring_service::append_log::{self, New, Opened};
 use serde::{Deserialize, Serialize};
 
 use super::receipts::Entry;
+use super::version_1;
 use crate::collector::Group;
 
-const ENVELOPE: Envelope = Envelope { name: "journal record", magic: *b"ERJL", version: 1 };
+pub(super) const KIND: Envelope = Envelope { name: "journal", magic: *b"ERJL", version: 2 };
+const EVENTS: &[u8] = b"events";
+const SUMMARY: &[u8] = b"summary";
 
-/// One request. The envelope holds this as a MessagePack array, and then the groups' events.
+/// The record of the events holds this as a MessagePack array, and then the groups' events.
 #[derive(Serialize, Deserialize)]
 struct Head {
     number: u64,
@@ -23,57 +30,117 @@ struct Head {
     groups: Vec<(Tags, u32, u32)>,
 }
 
+/// The tags of each group, and its events.
+pub(super) type Summary = Vec<(Tags, u32)>;
+
 pub(super) struct Record {
     pub number: u64,
     pub receipt: Option<Entry>,
     pub groups: Vec<Group>,
 }
 
-pub(super) fn encode(number: u64, receipt: Option<&Entry>, groups: &[Group]) -> [Bytes; 2] {
+pub(super) enum Found {
+    Whole(Record),
+    /// Requests up to this number have rotted.
+    Lost(u64, Summary),
+}
+
+pub(super) fn events_in(groups: &[Group]) -> u64 {
+    groups.iter().map(|group| u64::from(group.count)).sum()
+}
+
+pub(super) fn encode(
+    stamp @ [number, _]: append_log::Stamp,
+    receipt: Option<&Entry>,
+    groups: &[Group],
+) -> [New<Vec<u8>>; 2] {
     let list = |group: &Group| (group.tags.clone(), group.count, group.events.len() as u32);
     let head =
         Head { number, receipt: receipt.cloned(), groups: groups.iter().map(list).collect() };
     let head = rmp_serde::to_vec(&head).expect("a head is plain data");
-    let bytes = head.len() + groups.iter().map(|group| group.events.len()).sum::<usize>();
-    let record = ENVELOPE.wrap(bytes, |out| {
-        out.extend_from_slice(&head);
-        groups.iter().for_each(|group| out.extend_from_slice(&group.events));
-    });
-    [Bytes::copy_from_slice(&(record.len() as u32).to_le_bytes()), record.into()]
+    let parts = [&head[..]].into_iter().chain(groups.iter().map(|group| &group.events[..]));
+    let summary = Vec::from_iter(groups.iter().map(|group| (&group.tags, group.count)));
+    let summary = rmp_serde::to_vec(&summary).expect("a summary is plain data");
+    [(EVENTS, stamp, Vec::from_iter(parts).concat()), (SUMMARY, stamp, summary)]
 }
 
-fn decode(record: &[u8]) -> Result<Record, FormatError> {
-    let mut rest = ENVELOPE.open(record)?;
+pub(super) fn decode(mut rest: &[u8]) -> Result<Record, FormatError> {
     let Head { number, receipt, groups } =
         rmp_serde::from_read(&mut rest).map_err(FormatError::invalid)?;
     let group = |(tags, count, bytes): (Tags, u32, u32)| {
         let events = rest.split_off(..bytes as usize).ok_or(FormatError::Truncated)?.to_vec();
-        Ok(Group { tags, events, count, is_promised: true })
+        Ok(Group { events, count, is_promised: true, ..Group::empty(tags) })
     };
     Ok(Record { number, receipt, groups: groups.into_iter().map(group).collect::<Result<_, _>>()? })
 }
 
-/// Visits the records that are whole. Returns how many bytes were not.
+/// Visits what a file has of these numbers, which end at `u64::MAX` for the newest file. Returns
+/// the number after the last.
 pub(super) fn read(
     path: &Path,
-    mut visit: impl FnMut(Record) -> anyhow::Result<()>,
+    numbers: Range<u64>,
+    visit: impl FnMut(Found) -> anyhow::Result<()>,
 ) -> anyhow::Result<u64> {
-    let file = File::open(path)?;
-    let (mut unread, mut file, mut bytes) =
-        (file.metadata()?.len(), BufReader::new(file), Vec::new());
-    loop {
-        let mut length = [0; 4];
-        match file.read_exact(&mut length) {
-            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Ok(unread),
-            read => read?,
+    let written = path.metadata()?.modified()?.duration_since(UNIX_EPOCH).unwrap_or_default();
+    let mut reader = Reader { numbers, events: 0, written: written.as_secs(), visit };
+    match append_log::open(path, KIND, reader.numbers.start)? {
+        Opened::Newer(error) => return Err(error.into()),
+        Opened::Version1 => version_1::read(path, |record| {
+            reader.skip_to(record.number, None)?;
+            reader.give(Found::Whole(record))
+        })?,
+        Opened::Log(mut scanner) => {
+            while let Some(record) = scanner.next_record()? {
+                let [number, events_before] = record.stamp;
+                reader.skip_to(number, Some(events_before))?;
+                match (&record.key[..], record.body) {
+                    (EVENTS, Some(body)) => reader.give(Found::Whole(decode(&body)?))?,
+                    (SUMMARY, Some(body)) if number >= reader.numbers.start => {
+                        reader.give(Found::Lost(number, rmp_serde::from_slice(&body)?))?;
+                    }
+                    _ => {}
+                }
+            }
         }
-        bytes.clear();
-        file.by_ref().take(u32::from_le_bytes(length).into()).read_to_end(&mut bytes)?;
-        match decode(&bytes) {
-            Ok(record) => visit(record)?,
-            Err(error @ FormatError::Unknown { .. }) => return Err(error.into()),
-            Err(_) => continue,
+    }
+    // The next file's name says how many requests this one had.
+    if reader.numbers.end < u64::MAX {
+        reader.skip_to(reader.numbers.end, None)?;
+    }
+    Ok(reader.numbers.start)
+}
+
+struct Reader<V> {
+    /// Those that are still to come.
+    numbers: Range<u64>,
+    /// The events of the requests so far.
+    events: u64,
+    /// The second of the file's last write.
+    written: u64,
+    visit: V,
+}
+
+impl<V: FnMut(Found) -> anyhow::Result<()>> Reader<V> {
+    fn give(&mut self, found: Found) -> anyhow::Result<()> {
+        let (number, events) = match &found {
+            Found::Whole(record) => (record.number, events_in(&record.groups)),
+            Found::Lost(number, groups) => (*number, groups.iter().map(|it| u64::from(it.1)).sum()),
+        };
+        if !self.numbers.contains(&number) {
+            return Ok(());
         }
-        unread -= 4 + bytes.len() as u64;
+        (self.numbers.start, self.events) = (number + 1, self.events + events);
+        (self.visit)(found)
+    }
+
+    /// Reports the requests before this one of which nothing is left. Their tags are not known, so
+    /// the loss is put where most events go: at about the second of their arrival.
+    fn skip_to(&mut self, number: u64, events_before: Option<u64>) -> anyhow::Result<()> {
+        let number = number.min(self.numbers.end);
+        let requests @ 1.. = number.saturating_sub(self.numbers.start) else { return Ok(()) };
+        let events = events_before.map_or(requests, |before| before.saturating_sub(self.events));
+        let [dc, kind, subtype] = Default::default();
+        let tags = Tags { epoch: self.written, dc, kind, subtype };
+        self.give(Found::Lost(number - 1, vec![(tags, events.try_into().unwrap_or(u32::MAX))]))
     }
 }

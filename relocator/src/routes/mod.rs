@@ -1,12 +1,12 @@
 //! `POST /v1/events`, and the routes that go with it.
 
 mod body;
+mod history;
 mod parse;
 mod refusal;
 
-use std::collections::VecDeque;
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, mpsc};
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use axum::Json;
@@ -17,19 +17,21 @@ use axum::http::{HeaderMap, StatusCode, header};
 use epochring_intake::{TimeReader, TimeSettings, batch};
 use epochring_service::access::Role;
 use epochring_service::{clock, http, lock};
+use serde::de::DeserializeOwned;
 use tokio::sync::{Semaphore, oneshot};
 use tokio::task::block_in_place;
 use tokio::time::timeout;
 
 use self::body::Budget;
 pub(crate) use self::body::Charge;
+use self::history::HistoryLimit;
 use self::parse::Parsed;
 pub(crate) use self::refusal::Refusal;
 use crate::collector::GivenTags;
 use crate::journal::{Claim, Receipts, Submission, Taken};
 use crate::protocol::{
-    Ack, EVENTS_PATH, EventsQuery, KEY_HEADER, MARK_HEADER, Mark, RECEIPTS_PATH, Receipt,
-    ReceiptQuery, Rejected, Reply,
+    Ack, EVENTS_PATH, EventsQuery, KEY_HEADER, MARK_HEADER, RECEIPTS_PATH, Receipt, ReceiptQuery,
+    Rejected, Reply, SEQUENCE_HEADER,
 };
 use crate::sources::{SOURCES_PATH, SourceRate};
 use crate::spool::Spool;
@@ -44,11 +46,6 @@ const BUDGET_REQUESTS: usize = 5;
 
 const KEY_BYTES_MAX: usize = 256;
 
-/// Seconds are committed in order, so live events wait for what imports have sent before them.
-/// An import is held while that comes to this many chunks, counting 2 KiB of events as one.
-const IMPORT_BACKLOG_MAX: usize = 20_000;
-const IMPORT_HOLD_MAX: Duration = Duration::from_secs(5);
-
 struct Routes {
     intake: Arc<Intake>,
     spool: Arc<Spool>,
@@ -56,8 +53,7 @@ struct Routes {
     receipts: Receipts,
     budget: Budget,
     parsers: Semaphore,
-    /// The records of imports that no cluster has yet, each with its weight.
-    import_backlog: Mutex<VecDeque<(u64, usize)>>,
+    history: HistoryLimit,
 }
 
 pub(crate) fn routes(
@@ -69,15 +65,8 @@ pub(crate) fn routes(
     let budget = Budget::new(intake.config.request_bytes_max(true).saturating_mul(BUDGET_REQUESTS));
     // More than the cores, so that small requests get past a few large ones.
     let parsers = Semaphore::new(2 * std::thread::available_parallelism().map_or(1, usize::from));
-    let routes = Routes {
-        intake,
-        spool,
-        journal,
-        receipts,
-        budget,
-        parsers,
-        import_backlog: Mutex::default(),
-    };
+    let routes =
+        Routes { intake, spool, journal, receipts, budget, parsers, history: HistoryLimit::new() };
     http::Routes::default()
         .post(EVENTS_PATH, Role::Send, post_events)
         .get(RECEIPTS_PATH, Role::Send, get_receipt)
@@ -140,7 +129,7 @@ fn given_tags(query: &EventsQuery) -> Result<GivenTags<'_>, Refusal> {
     Ok(GivenTags { epoch: epoch.map(|time| time.as_second().unsigned_abs()), dc, kind, subtype })
 }
 
-fn key_and_mark(headers: &HeaderMap) -> Result<(Option<String>, Option<Mark>), Refusal> {
+fn key_of(headers: &HeaderMap) -> Result<Option<String>, Refusal> {
     let key = headers.get(KEY_HEADER).map(|key| {
         let key = key.to_str().ok().filter(|key| (1..=KEY_BYTES_MAX).contains(&key.len()));
         key.map(String::from).ok_or_else(|| {
@@ -149,10 +138,12 @@ fn key_and_mark(headers: &HeaderMap) -> Result<(Option<String>, Option<Mark>), R
             ))
         })
     });
-    let mark = headers.get(MARK_HEADER).map(|mark| serde_json::from_slice(mark.as_bytes()));
-    let mark =
-        mark.transpose().map_err(|error| Refusal::Malformed(format!("{MARK_HEADER}: {error}")))?;
-    Ok((key.transpose()?, mark))
+    key.transpose()
+}
+
+fn json_header<T: DeserializeOwned>(headers: &HeaderMap, name: &str) -> Result<Option<T>, Refusal> {
+    let value = headers.get(name).map(|value| serde_json::from_slice(value.as_bytes()));
+    value.transpose().map_err(|error| Refusal::Malformed(format!("{name}: {error}")))
 }
 
 /// The sender of a batch reads the reply, so one of nothing but rejections is no failure.
@@ -175,13 +166,11 @@ impl Routes {
         headers: &HeaderMap,
         body: &mut Body,
     ) -> Result<(StatusCode, Reply), Refusal> {
-        let (intake, given, (key, mark)) =
-            (&*self.intake, given_tags(&query)?, key_and_mark(headers)?);
+        let (intake, given, key) = (&*self.intake, given_tags(&query)?, key_of(headers)?);
+        let (mark, sequence) =
+            (json_header(headers, MARK_HEADER)?, json_header(headers, SEQUENCE_HEADER)?);
         let is_batch =
             headers.get(header::CONTENT_TYPE).is_some_and(|it| it == batch::CONTENT_TYPE);
-        if mark.is_some() {
-            self.hold_import().await?;
-        }
         let (bytes_max, mut charge) =
             (intake.config.request_bytes_max(is_batch), self.budget.charge());
         let body = body::read(headers, body, bytes_max, &mut charge).await?;
@@ -192,11 +181,16 @@ impl Routes {
         let (Parsed { groups, books, mut reply }, claim, bytes) = block_in_place(|| {
             let body = body::unpack(body, bytes_max, &mut charge)?;
             let parsed = parse::parse(&body, is_batch, given, peer, intake, &mut charge)?;
-            let claim = key.map(|key| Claim { key, digest: digest(&body, &query), mark });
+            let claim = key.map(|key| Claim { key, digest: digest(&body, &query), mark, sequence });
             Ok::<_, Refusal>((parsed, claim, body.len()))
         })?;
         drop(turn);
-        let (received, weight) = (books.received, groups.len() + bytes / 2048);
+        let (received, weight) = (books.received, history::weight(&groups, bytes));
+        // Only our own senders of batches are sure to try again.
+        let is_history = mark.is_some() || is_batch && history::is_history(&groups);
+        if is_history {
+            self.history.hold(self.spool.stored.subscribe()).await?;
+        }
 
         // Only the journal can tell a retry from a new request.
         if query.ack == Ack::None && claim.is_none() {
@@ -218,7 +212,9 @@ impl Routes {
         let Taken { record, is_repeat } = answered.await.map_err(|_| Refusal::stopping())??;
         if !is_repeat {
             lock(&intake.ledger.sources).count((!is_batch).then_some(peer.ip()), received, bytes);
-            lock(&self.import_backlog).extend(mark.map(|_| (record, weight)));
+            if is_history {
+                self.history.add(record, weight);
+            }
         }
         if query.ack == Ack::Stored {
             self.await_stored(record).await?;
@@ -234,18 +230,6 @@ impl Routes {
             Ok(Ok(_)) => Ok(()),
             _ => Err(Refusal::NotYetStored),
         }
-    }
-
-    async fn hold_import(&self) -> Result<(), Refusal> {
-        let mut stored = self.spool.stored.subscribe();
-        let has_room = stored.wait_for(|stored| {
-            let mut backlog = lock(&self.import_backlog);
-            backlog.retain(|(record, _)| *record >= stored.below);
-            backlog.iter().map(|(_, weight)| 1 + weight).sum::<usize>() < IMPORT_BACKLOG_MAX
-        });
-        let held = timeout(IMPORT_HOLD_MAX, has_room).await;
-        held.map(drop)
-            .map_err(|_| Refusal::Busy("its cluster has not yet stored what was imported before"))
     }
 }
 

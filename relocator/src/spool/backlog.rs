@@ -3,10 +3,10 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use super::skipped::Skipped;
 use super::{Seal, SpooledCell};
 
-/// A backlog drains this many bytes and seconds to a batch, and one seal more.
-const BATCH_BYTES: u64 = 16 << 20;
+/// A backlog drains this many seconds to a batch, and one seal more.
 const BATCH_SECONDS: u64 = 1024;
 
 /// What waits for a cluster.
@@ -21,6 +21,8 @@ pub(super) struct Backlog {
     /// For each cluster, the first second that it lacks.
     pub next: Vec<u64>,
     pub is_announced: Vec<bool>,
+    /// For each cluster, the gaps that it has yet to be told of, and those on their way to it.
+    pub skipped: Vec<(Skipped, Vec<u64>)>,
     /// Each with the load of all before it. The newest always stays, so that the next run knows
     /// where a crashed cell ended.
     seals: VecDeque<(Load, Seal)>,
@@ -29,8 +31,9 @@ pub(super) struct Backlog {
 
 impl Backlog {
     pub fn new(cell: Arc<SpooledCell>, next: Vec<u64>) -> Self {
-        let is_announced = vec![false; next.len()];
-        Self { cell, next, is_announced, seals: VecDeque::new(), total: Load::default() }
+        let (is_announced, skipped) =
+            (vec![false; next.len()], vec![Default::default(); next.len()]);
+        Self { cell, next, is_announced, skipped, seals: VecDeque::new(), total: Load::default() }
     }
 
     /// Returns the empty seal that this one takes in, if it does.
@@ -74,8 +77,17 @@ impl Backlog {
         oldest.map(|(_, seal)| seal)
     }
 
-    /// The seals that a cluster needs next. Seconds that are no longer here come as a lost seal.
-    pub fn batch(&self, cluster: usize) -> Vec<Seal> {
+    /// The epochs that a cluster needs gaps for next.
+    pub fn gaps(&mut self, cluster: usize) -> Vec<u64> {
+        let (untold, under_way) = &mut self.skipped[cluster];
+        if under_way.is_empty() {
+            *under_way = untold.take(BATCH_SECONDS as usize);
+        }
+        under_way.clone()
+    }
+
+    /// The seals that it needs next, up to so many bytes and one more. Seconds that are no longer here come as a lost seal.
+    pub fn batch(&self, cluster: usize, bytes_max: u64) -> Vec<Seal> {
         let (first, mut bytes) = (self.next[cluster], 0);
         let mut waiting = self.seals.range(self.place_of(first)..).map(|(_, seal)| seal).peekable();
         if let Some(seal) = waiting.peek().filter(|seal| *seal.seconds.start() > first) {
@@ -84,9 +96,8 @@ impl Backlog {
         }
         let mut next = first;
         let fitting = waiting.take_while(|seal| {
-            let fits = *seal.seconds.start() <= next
-                && next < first + BATCH_SECONDS
-                && bytes < BATCH_BYTES;
+            let fits =
+                *seal.seconds.start() <= next && next < first + BATCH_SECONDS && bytes < bytes_max;
             (next, bytes) = (seal.seconds.end() + 1, bytes + seal.bytes);
             fits
         });

@@ -8,10 +8,12 @@ mod backlog;
 mod coverage;
 mod recovery;
 mod seal_file;
+mod skipped;
 #[cfg(test)]
 mod tests;
+mod version_1;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::fs;
 use std::io;
 use std::ops::RangeInclusive;
@@ -56,13 +58,18 @@ pub(crate) struct Seal {
     pub events: u64,
     pub journal: Coverage,
     bytes: u64,
+    /// The epochs of its chunks, other than its own last second.
+    other_epochs: Arc<[u64]>,
     /// Known to have no chunks.
     is_empty: bool,
 }
 
 impl Seal {
     fn of(cell: &Arc<SpooledCell>, seconds: RangeInclusive<u64>, head: &Head) -> Self {
+        let mut epochs = BTreeSet::from_iter(head.chunks.iter().map(|it| it.key.tags().epoch));
+        epochs.remove(seconds.end());
         Self {
+            other_epochs: epochs.into_iter().collect(),
             cell: cell.clone(),
             seconds,
             last: head.last,
@@ -82,6 +89,7 @@ impl Seal {
             events: 0,
             journal: Coverage::default(),
             bytes: 0,
+            other_epochs: Arc::default(),
             is_empty: false,
         }
     }
@@ -93,7 +101,10 @@ impl Seal {
     /// Reads and verifies its chunks. Blocks.
     pub fn read(&self) -> io::Result<Contents> {
         // The file of an empty seal may have given way to a longer one.
-        if self.is_empty { Ok(Contents::default()) } else { seal_file::read(&self.path()) }
+        if self.is_empty {
+            return Ok(Contents::default());
+        }
+        seal_file::read(&self.path(), *self.seconds.end())
     }
 }
 
@@ -101,6 +112,8 @@ impl Seal {
 #[derive(Debug)]
 pub(crate) enum Work {
     Announce(Arc<SpooledCell>),
+    /// Epochs that lack late events of this cell.
+    Gaps(Arc<SpooledCell>, Vec<u64>),
     /// Consecutive seals of one cell.
     Push(Vec<Seal>),
 }
@@ -175,6 +188,10 @@ impl Spool {
         dir.join(format!("{next}.{}", marker_extension(&self.clusters[cluster])))
     }
 
+    fn skipped_path(&self, cell: &SpooledCell, cluster: usize) -> PathBuf {
+        cell.dir.join(format!("skipped-{}.json", self.clusters[cluster]))
+    }
+
     pub fn open_cell(&self, id: CellId, record: Cell) -> io::Result<Arc<SpooledCell>> {
         let (dir, next) = (self.dir.join(id.as_str()), vec![record.first; self.clusters.len()]);
         files::create_folder(&dir)?;
@@ -207,7 +224,7 @@ impl Spool {
         let head = Head::new(first, last, chunks, journal);
         let seal = Seal::of(cell, first..=*seconds.end(), &head);
         // If it fails, this second will be committed as empty, so no file may say otherwise.
-        files::replace(&seal.path(), &head.encode_with(chunks)).inspect_err(|_| remove(&seal))?;
+        head.write(&seal.path(), *seconds.end(), chunks).inspect_err(|_| remove(&seal))?;
         self.cover(journal);
         self.with_backlog(cell, |backlog| backlog.push(seal)).flatten().inspect(remove);
         self.grown.send_replace(());
@@ -217,13 +234,22 @@ impl Spool {
 
     /// What a cluster needs next, until that is finished. Cells go before seals, so that readers
     /// wait for a new cell while an old one drains.
-    pub fn work_for(&self, cluster: usize) -> Option<Work> {
-        let backlogs = lock(&self.backlogs);
+    pub fn work_for(&self, cluster: usize, bytes_max: u64) -> Option<Work> {
+        let mut backlogs = lock(&self.backlogs);
         if let Some(backlog) = backlogs.iter().find(|backlog| !backlog.is_announced[cluster]) {
             return Some(Work::Announce(backlog.cell.clone()));
         }
-        let mut batches = backlogs.iter().map(|backlog| backlog.batch(cluster));
-        batches.find(|batch| !batch.is_empty()).map(Work::Push)
+        backlogs.iter_mut().find_map(|backlog| match backlog.gaps(cluster) {
+            epochs if !epochs.is_empty() => Some(Work::Gaps(backlog.cell.clone(), epochs)),
+            _ => {
+                Some(backlog.batch(cluster, bytes_max)).filter(|it| !it.is_empty()).map(Work::Push)
+            }
+        })
+    }
+
+    /// The file keeps them, since a gap may be told twice.
+    pub fn finish_gaps(&self, cluster: usize, cell: &Arc<SpooledCell>) {
+        self.with_backlog(cell, |backlog| backlog.skipped[cluster].1.clear());
     }
 
     pub fn finish_announcing(&self, cluster: usize, cell: &Arc<SpooledCell>) {
@@ -277,17 +303,31 @@ impl Spool {
     /// Returns how many events each cluster will never get because of that.
     pub fn shed(&self, mut bytes: u64) -> Vec<u64> {
         let (mut seals, mut skipped) = (Vec::new(), vec![0; self.clusters.len()]);
+        let mut unsaved = Vec::new();
         for backlog in lock(&self.backlogs).iter_mut() {
+            let mut with_gaps = BTreeSet::new();
             while bytes > 0
                 && let Some(seal) = backlog.pop_before(backlog.lag().1)
             {
-                let lacking = skipped
-                    .iter_mut()
-                    .zip(&backlog.next)
-                    .filter(|(_, next)| *next <= seal.seconds.end());
-                lacking.for_each(|(skipped, _)| *skipped += seal.events);
+                for cluster in
+                    (0..skipped.len()).filter(|it| backlog.next[*it] <= *seal.seconds.end())
+                {
+                    skipped[cluster] += seal.events;
+                    seal.other_epochs.iter().for_each(|it| backlog.skipped[cluster].0.add(*it));
+                    with_gaps.extend((!seal.other_epochs.is_empty()).then_some(cluster));
+                }
                 bytes = bytes.saturating_sub(seal.bytes);
                 seals.push(seal);
+            }
+            for cluster in with_gaps {
+                let (mut all, under_way) = backlog.skipped[cluster].clone();
+                under_way.into_iter().for_each(|epoch| all.add(epoch));
+                unsaved.push((self.skipped_path(&backlog.cell, cluster), all));
+            }
+        }
+        for (path, epochs) in unsaved {
+            if let Err(error) = epochs.save(&path) {
+                tracing::error!("cannot write {}: {error}", path.display());
             }
         }
         seals.iter().for_each(remove);

@@ -9,6 +9,7 @@ use epochring_blob::{Cell, CellId, FormatError};
 use epochring_service::{files, lock};
 
 use super::backlog::Backlog;
+use super::skipped::Skipped;
 use super::{CELL_FILE, DISCARDED, Seal, Spool, SpooledCell, WAITING, marker_extension, seal_file};
 
 pub(super) fn recover(spool: &Spool) -> io::Result<()> {
@@ -23,7 +24,7 @@ pub(super) fn recover(spool: &Spool) -> io::Result<()> {
     let mut ordered = Vec::new();
     for cell in cells {
         let newest = files::numbered(&cell.dir, WAITING)?.pop();
-        let head = newest.map(|(_, path)| seal_file::read_head(&path)).transpose()?;
+        let head = newest.map(|(second, path)| seal_file::read_head(&path, second)).transpose()?;
         let journal = head.map(|head| head.map(|head| head.journal.below).unwrap_or_default());
         ordered.push(((journal.unwrap_or(u64::MAX), cell.record.first), cell));
     }
@@ -58,7 +59,7 @@ fn read_cell(dir: PathBuf) -> io::Result<Option<SpooledCell>> {
 fn first_second(dir: &Path) -> io::Result<Option<u64>> {
     let oldest = files::numbered(dir, WAITING)?.into_iter().next();
     let Some((second, path)) = oldest else { return Ok(None) };
-    Ok(Some(seal_file::read_head(&path)?.map_or(second, |head| head.first)))
+    Ok(Some(seal_file::read_head(&path, second)?.map_or(second, |head| head.first)))
 }
 
 fn too_new(path: &Path, error: &FormatError) -> io::Error {
@@ -74,9 +75,12 @@ fn recover_cell(spool: &Spool, cell: Arc<SpooledCell>) -> io::Result<()> {
     };
     let mut backlog =
         Backlog::new(cell.clone(), spool.clusters.iter().map(marker).collect::<io::Result<_>>()?);
+    for (cluster, (skipped, _)) in backlog.skipped.iter_mut().enumerate() {
+        *skipped = Skipped::load(&spool.skipped_path(&cell, cluster))?;
+    }
     let (mut next, furthest) = backlog.lag();
     for (second, path) in files::numbered(&cell.dir, WAITING)? {
-        let seal = match seal_file::read_head(&path)? {
+        let seal = match seal_file::read_head(&path, second)? {
             Ok(head) => Seal::of(&cell, head.first.min(second)..=second, &head),
             Err(error @ FormatError::Unknown { .. }) => return Err(too_new(&path, &error)),
             // The pusher will find the damage, and commit it as a gap.

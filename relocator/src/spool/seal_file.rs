@@ -1,26 +1,30 @@
-//! The file of one seal: the head's length (4), the head in an envelope, and then the chunks.
+//! The file of one seal, which is an append-only log: the head, each chunk, and the head again.
 //!
-//! Each chunk has its own checksum, so damage to one costs only that one.
+//! So damage to one chunk costs only that one, and damage to one head costs nothing.
 
-use std::fs::{self, File};
-use std::io::{self, Read};
+use std::collections::HashMap;
+use std::io;
 use std::path::Path;
 
 use bytes::Bytes;
-use epochring_blob::envelope::{Envelope, Fields};
-use epochring_blob::{Chunk, ChunkKey, FormatError};
+use epochring_blob::envelope::Envelope;
+use epochring_blob::{ChunkKey, FormatError};
+use epochring_service::append_log::{self, Opened};
 use epochring_store::wire;
 use serde::{Deserialize, Serialize};
 
-use super::Coverage;
+use super::{Coverage, version_1};
 
-const ENVELOPE: Envelope = Envelope { name: "seal", magic: *b"ERSL", version: 1 };
+pub(super) const KIND: Envelope = Envelope { name: "seal", magic: *b"ERSL", version: 2 };
+const HEAD: &[u8] = b"head";
+const CHUNK: &[u8] = b"chunk";
 
 #[derive(Debug, Clone)]
 pub(crate) struct SealedChunk {
     pub key: ChunkKey,
     /// As the books count them.
     pub events: u32,
+    /// Empty if its events had rotted in the journal.
     pub bytes: Bytes,
 }
 
@@ -30,11 +34,17 @@ pub(crate) struct Contents {
     pub chunks: Vec<SealedChunk>,
     /// The damaged chunks, as far as their keys are known.
     pub lost: Vec<ChunkKey>,
-    /// What is wrong with the rest, if anything is.
+    /// What is wrong with the file, if anything is.
     pub damage: Option<String>,
 }
 
 impl Contents {
+    /// Why its second has a gap, if it has.
+    pub fn gap(&self) -> Option<String> {
+        let of_journal = || "its events were damaged in the relocator's journal".into();
+        self.damage.clone().or_else(|| (!self.lost.is_empty()).then(of_journal))
+    }
+
     /// Whether not even the keys of its chunks could be read.
     pub fn is_unknown(&self) -> bool {
         self.damage.is_some() && self.lost.is_empty()
@@ -52,7 +62,7 @@ pub(super) struct Head {
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Listed {
-    key: ChunkKey,
+    pub key: ChunkKey,
     pub events: u32,
     pub bytes: u32,
 }
@@ -67,66 +77,74 @@ impl Head {
         Self { first, last, chunks: chunks.iter().map(list).collect(), journal }
     }
 
-    /// The whole file, given the chunks that this head lists.
-    pub fn encode_with(&self, chunks: &[SealedChunk]) -> Vec<u8> {
-        let head = ENVELOPE.wrap(0, |out| out.extend(wire::encode(self)));
-        let length = (head.len() as u32).to_le_bytes();
-        let bodies = chunks.iter().map(|chunk| &chunk.bytes[..]);
-        Vec::from_iter([&length[..], &head].into_iter().chain(bodies)).concat()
+    /// Writes the file of this second, given the chunks that this head lists.
+    pub fn write(&self, path: &Path, second: u64, chunks: &[SealedChunk]) -> io::Result<()> {
+        let head = wire::encode(self);
+        let head = [(HEAD, [0; 2], &head[..])];
+        let chunks = (0..).zip(chunks).map(|(place, chunk)| (CHUNK, [place, 0], &chunk.bytes[..]));
+        append_log::replace(path, (KIND, second), head.into_iter().chain(chunks).chain(head))?;
+        Ok(())
     }
 }
 
-fn parse_head(fields: &mut Fields<'_>) -> Result<Head, FormatError> {
-    let length = fields.u32()?;
-    let payload = ENVELOPE.open(fields.bytes(length as usize)?)?;
-    rmp_serde::from_slice(payload).map_err(FormatError::invalid)
+/// A head, and the chunks that are whole by their places in it.
+pub(super) type Parsed = Result<(Head, HashMap<u64, Bytes>), FormatError>;
+
+fn parse(path: &Path, second: u64, wants_chunks: bool) -> io::Result<Parsed> {
+    let mut scanner = match append_log::open(path, KIND, second)? {
+        Opened::Log(scanner) => scanner,
+        Opened::Version1 => return version_1::parse(path, wants_chunks),
+        Opened::Newer(error) => return Ok(Err(error)),
+    };
+    let (mut head, mut chunks) = (None, HashMap::new());
+    while (head.is_none() || wants_chunks)
+        && let Some(record) = scanner.next_record()?
+    {
+        match (&record.key[..], record.body) {
+            (HEAD, Some(body)) => head = head.or_else(|| rmp_serde::from_slice(&body).ok()),
+            (CHUNK, Some(body)) if wants_chunks => _ = chunks.insert(record.stamp[0], body.into()),
+            _ => {}
+        }
+    }
+    Ok(head.map(|head| (head, chunks)).ok_or(FormatError::Checksum))
 }
 
 /// Reads only the head, so that a large spool does not delay a start.
-pub(super) fn read_head(path: &Path) -> io::Result<Result<Head, FormatError>> {
-    let read = || {
-        let (mut file, mut bytes) = (File::open(path)?, Vec::new());
-        file.by_ref().take(4).read_to_end(&mut bytes)?;
-        file.take(Fields(&bytes).u32().unwrap_or(0).into()).read_to_end(&mut bytes)?;
-        Ok(bytes)
-    };
-    Ok(lasting_as_damage(read())?.and_then(|bytes| parse_head(&mut Fields(&bytes))))
+pub(super) fn read_head(path: &Path, second: u64) -> io::Result<Result<Head, FormatError>> {
+    Ok(lasting_as_damage(parse(path, second, false))?.map(|(head, _)| head))
 }
 
-pub(super) fn read(path: &Path) -> io::Result<Contents> {
+pub(super) fn read(path: &Path, second: u64) -> io::Result<Contents> {
+    let damaged = |error| Some(format!("its file in the spool is damaged: {error}"));
     let mut contents = Contents::default();
-    let whole = lasting_as_damage(fs::read(path))?;
-    if whole.is_err() && !path.exists() {
-        contents.damage = Some("the relocator's spool had no room for it, or lost its file".into());
-    } else if let Err(error) = whole.and_then(|file| read_chunks(&file.into(), &mut contents)) {
-        contents.damage = Some(format!("its file in the spool is damaged: {error}"));
+    match lasting_as_damage(parse(path, second, true))? {
+        Err(_) if !path.exists() => {
+            contents.damage =
+                Some("the relocator's spool had no room for it, or lost its file".into());
+        }
+        Err(error) => contents.damage = damaged(error),
+        Ok((head, mut chunks)) => {
+            for (place, Listed { key, events, bytes }) in (0..).zip(head.chunks) {
+                match chunks.remove(&place) {
+                    _ if bytes == 0 => contents.lost.push(key),
+                    Some(bytes) => contents.chunks.push(SealedChunk { key, events, bytes }),
+                    None => {
+                        contents.lost.push(key);
+                        contents.damage = damaged(FormatError::Checksum);
+                    }
+                }
+            }
+        }
     }
     Ok(contents)
 }
 
-/// Goes on past a damaged chunk, and returns the last damage.
-fn read_chunks(file: &Bytes, contents: &mut Contents) -> Result<(), FormatError> {
-    let (mut fields, mut outcome) = (Fields(file), Ok(()));
-    for Listed { key, events, bytes } in parse_head(&mut fields)?.chunks {
-        match fields.bytes(bytes as usize).and_then(|chunk| Chunk::parse(chunk).map(|_| chunk)) {
-            Ok(chunk) => {
-                contents.chunks.push(SealedChunk { key, events, bytes: file.slice_ref(chunk) })
-            }
-            Err(error) => {
-                contents.lost.push(key);
-                outcome = Err(error);
-            }
-        }
-    }
-    outcome
-}
-
 /// No retry brings back a file that is gone or a bad sector, and all later seals would wait.
-fn lasting_as_damage(read: io::Result<Vec<u8>>) -> io::Result<Result<Vec<u8>, FormatError>> {
+fn lasting_as_damage(read: io::Result<Parsed>) -> io::Result<Parsed> {
     match read {
         Err(error) if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::EIO)) => {
             Ok(Err(FormatError::invalid(error)))
         }
-        other => other.map(Ok),
+        other => other,
     }
 }

@@ -33,9 +33,14 @@ fn append(spool: &Spool, cell: &Arc<SpooledCell>, offset: u64, chunks: u64) {
 /// Finishes all work. Each seal reads as `seconds:chunks`, with `!` if damaged and `.` if last.
 fn drain(spool: &Spool, cluster: usize) -> Vec<String> {
     let mut seen = Vec::new();
-    while let Some(work) = spool.work_for(cluster) {
+    while let Some(work) = spool.work_for(cluster, u64::MAX) {
         let batch = match work {
             Work::Push(batch) => batch,
+            Work::Gaps(cell, epochs) => {
+                seen.extend(epochs.iter().map(|epoch| format!("gap {}", epoch - FIRST)));
+                spool.finish_gaps(cluster, &cell);
+                continue;
+            }
             Work::Announce(cell) => {
                 spool.finish_announcing(cluster, &cell);
                 continue;
@@ -89,8 +94,12 @@ fn damage_costs_only_what_it_touches_and_is_reported() {
     let (spool, cell) = open(dir.path(), 1);
     (0..4).for_each(|at| append(&spool, &cell, at, 2));
     let path = |offset| cell.dir.join(format!("{}.seal", FIRST + offset));
-    let bytes = fs::read(path(0)).unwrap();
-    fs::write(path(0), &bytes[..bytes.len() - 1]).unwrap();
+    for (offset, text) in [(0, &b"ERCK"[..]), (2, b"first")] {
+        let mut bytes = fs::read(path(offset)).unwrap();
+        let at = memchr::memmem::find(&bytes, text).unwrap();
+        bytes[at] ^= 1;
+        fs::write(path(offset), bytes).unwrap();
+    }
     fs::remove_file(path(1)).unwrap();
     fs::write(path(3), b"no").unwrap();
     let recovered = drain(&recover(dir.path(), 1), 0);
@@ -136,6 +145,6 @@ fn only_what_some_cluster_has_is_shed_and_the_others_get_a_gap() {
         assert_eq!(spool.shed(1), [0, 3]);
         assert_eq!(spool.shed(u64::MAX), [0, 3]);
         let spool = if restarts { recover(dir.path(), 2) } else { spool };
-        assert_eq!(drain(&spool, 1)[..3], ["0-1:0!", "2-2:1", "3-3:1"]);
+        assert_eq!(drain(&spool, 1)[..4], ["gap 0", "0-1:0!", "2-2:1", "3-3:1"]);
     }
 }

@@ -5,9 +5,10 @@
 )]
 
 use std::io;
-use std::net::UdpSocket;
+use std::net::{SocketAddr, UdpSocket};
+use std::time::Duration;
 
-use super::{Batch, SLOT_BYTES};
+use super::{Arrival, Batch, SLOT_BYTES};
 
 pub(super) const BUFFER_SYSCTL: &str = "kern.ipc.maxsockbuf";
 
@@ -22,7 +23,9 @@ pub(super) fn grow_buffer(socket: &socket2::Socket, mut bytes: usize) -> io::Res
 pub(super) fn receive(socket: &UdpSocket, batch: &mut Batch) -> io::Result<()> {
     for slot in batch.slots.chunks_mut(SLOT_BYTES) {
         match socket.recv_from(slot) {
-            Ok(filled) => batch.filled.push(filled),
+            Ok((length, sender)) => {
+                batch.filled.push(Arrival { length, sender, time: Duration::ZERO, is_copy: false });
+            }
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
             Err(error) => return Err(error),
         }
@@ -32,4 +35,12 @@ pub(super) fn receive(socket: &UdpSocket, batch: &mut Batch) -> io::Result<()> {
 
 pub(super) fn drops(_socket: &UdpSocket) -> io::Result<u32> {
     Ok(0)
+}
+
+pub(super) fn tell_copies(_: &socket2::Socket, _: SocketAddr) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
+pub(super) fn deal_at_random(_: &[UdpSocket], _threads: usize) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
 }

@@ -29,6 +29,9 @@ pub(super) struct Pipeline {
     rejected: u64,
     dropped: u64,
     dropped_by_reason: Tally,
+    dropped_datagrams: u64,
+    #[serde(skip)]
+    dropped_in_words: String,
     #[serde(flatten)]
     delivery: Delivery,
     substreams: BTreeMap<String, Results>,
@@ -70,6 +73,8 @@ impl Pipeline {
             stored: books.stored,
             rejected: books.rejected.total(),
             dropped: books.dropped.total(),
+            dropped_datagrams: books.dropped_datagrams,
+            dropped_in_words: books.describe_dropped(),
             dropped_by_reason: books.dropped,
             delivery,
             results_missing: substreams.values().map(|results| results.missing).sum(),
@@ -85,7 +90,7 @@ impl Pipeline {
         let mut rows = vec![
             ("stored", self.stored.to_string()),
             ("rejected", self.rejected.to_string()),
-            ("dropped", self.dropped_by_reason.to_string()),
+            ("dropped", self.dropped_in_words.clone()),
             ("consumed", format!("{consumed}, with {missing} missing and {doubled} doubled")),
         ];
         if let Some(delay) = freshness_seconds {

@@ -1,5 +1,6 @@
 //! `epochring import`
 
+mod fingerprint;
 mod flags;
 mod report;
 mod runs;
@@ -15,6 +16,7 @@ use epochring_intake::file::{FileError, Plan};
 use epochring_relocator::{EventsQuery, parse_tag, parse_type};
 use tokio::task::block_in_place;
 
+use self::fingerprint::Fingerprint;
 pub(super) use self::flags::FileFlags;
 use self::report::{Report, progress_bar};
 pub(super) use self::source::Source;
@@ -119,6 +121,15 @@ fn import(
     prints_events: bool,
 ) -> anyhow::Result<Report> {
     let (name, identity) = (source.name.clone(), source.identity.clone());
+    let mut fingerprint = Fingerprint::default();
+    if target.is_some() && identity.is_some() {
+        // It ends in an error once it has enough. The import meets any break in the file itself.
+        _ = plan.read(source.read(false)?, |item| {
+            fingerprint.add(&item);
+            ensure!(!fingerprint.is_complete(), "the fingerprint is complete");
+            Ok(())
+        });
+    }
     let bar = if prints_events {
         indicatif::ProgressBar::hidden()
     } else {
@@ -130,7 +141,12 @@ fn import(
         match (target, item.decoded) {
             (Some(target), _) => match &mut transfer {
                 Some(transfer) => transfer,
-                None => transfer.insert(Transfer::begin(target, identity.as_deref(), &item)?),
+                None => {
+                    if fingerprint.is_empty() {
+                        fingerprint.add(&item);
+                    }
+                    transfer.insert(Transfer::begin(target, identity.as_deref(), &fingerprint)?)
+                }
             }
             .add(&item, &mut report),
             (None, Ok(event)) if prints_events => {

@@ -1,4 +1,4 @@
-//! Picks the relocator for a file: the one that an earlier import of it used, if there was one.
+//! Picks the key and the relocator for a file: those of an earlier import of it, if there was one.
 
 use std::sync::Arc;
 
@@ -6,10 +6,11 @@ use anyhow::bail;
 use epochring_blob::{bucket, envelope};
 use epochring_relocator::{EventsQuery, Mark};
 use epochring_service::output;
-use epochring_store::{Lookup, Put, Store};
+use epochring_store::{Put, Store};
 use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 
+use super::fingerprint::{Fingerprint, hash_of_name};
 use crate::destination::Destination;
 
 const FORMAT: u64 = 1;
@@ -31,26 +32,60 @@ pub(super) struct Target {
     pub is_again: bool,
 }
 
+/// Where one file goes, and how far it has come there.
+pub(super) struct Choice<'a> {
+    pub key: String,
+    pub relocator: &'a Destination,
+    pub last: Option<Mark>,
+}
+
 impl Target {
-    /// Also returns how far the import with this key has come there. Blocks.
-    pub fn relocator_for(
-        &self,
-        key: &str,
-        is_file: bool,
-    ) -> anyhow::Result<(&Destination, Option<Mark>)> {
-        for relocator in &self.relocators {
-            if let Some(mark) = relocator.mark(key)? {
-                return Ok((relocator, Some(mark)));
+    /// `name` is the file's path or URL, which a pipe lacks. Blocks.
+    pub fn choose(&self, name: Option<&str>, file: &Fingerprint) -> anyhow::Result<Choice<'_>> {
+        let by_name = file.key_by_name(name, &self.query);
+        let by_content = file.keys_by_content(&self.query).filter(|_| name.is_some());
+        let (mut earlier, mut free) = (Vec::new(), Vec::new());
+        for key in by_content.chain([by_name.clone()]) {
+            let before = earlier.len();
+            for relocator in &self.relocators {
+                let choice = |mark| Choice { key: key.clone(), relocator, last: Some(mark) };
+                earlier.extend(relocator.mark(&key)?.map(choice));
             }
+            free.extend((earlier.len() == before).then_some(key));
         }
-        let newest = &self.relocators[0];
-        // A relocator that is down cannot say that it knows the key, so the cluster says it.
-        if let Some(store) = self.store.as_ref().filter(|_| is_file) {
-            let noted =
-                Handle::current().block_on(store.get_many(bucket::IMPORTS, &[key.into()]))?.pop();
-            let noted = noted.filter(|_| !self.is_again).unwrap_or(Lookup::Missing);
+        // One of its name that does not match has changed, which the transfer will say.
+        let likeness = |choice: &Choice<'_>| {
+            let mark = choice.last.as_ref()?;
+            let has_its_name = choice.key == by_name || mark.name == hash_of_name(name);
+            (file.matches(mark) || has_its_name)
+                .then(|| (file.matches(mark), has_its_name, mark.position))
+        };
+        if let Some(best) =
+            earlier.into_iter().filter(|it| likeness(it).is_some()).max_by_key(likeness)
+        {
+            return Ok(best);
+        }
+        let (key, newest) = (free.first().unwrap_or(&by_name).clone(), &self.relocators[0]);
+        if let Some(store) = self.store.as_ref().filter(|_| name.is_some()) {
+            if !self.is_again {
+                self.check_none_is_down(&**store, &free)?;
+            }
+            let json = envelope::to_json(FORMAT, &Noted { url: newest.url.clone() });
+            Handle::current().block_on(store.put_many(vec![Put::new(
+                bucket::IMPORTS,
+                &key,
+                json,
+            )]))?;
+        }
+        Ok(Choice { key, relocator: newest, last: None })
+    }
+
+    /// A relocator that is down cannot say that it knows a key, so the cluster says it.
+    fn check_none_is_down(&self, store: &dyn Store, keys: &[String]) -> anyhow::Result<()> {
+        let notes = Handle::current().block_on(store.get_many(bucket::IMPORTS, keys))?;
+        for (key, note) in keys.iter().zip(notes) {
             if let Some(Noted { url }) =
-                noted.decode(bucket::IMPORTS, key, |json| envelope::from_json(FORMAT, json))?
+                note.decode(bucket::IMPORTS, key, |json| envelope::from_json(FORMAT, json))?
                 && self.relocators.iter().all(|running| running.url != url)
             {
                 bail!(
@@ -59,13 +94,7 @@ impl Target {
                     output::printable(&url)
                 );
             }
-            let json = envelope::to_json(FORMAT, &Noted { url: newest.url.clone() });
-            Handle::current().block_on(store.put_many(vec![Put::new(
-                bucket::IMPORTS,
-                key,
-                json,
-            )]))?;
         }
-        Ok((newest, None))
+        Ok(())
     }
 }

@@ -3,18 +3,16 @@
 //! That place is a [`Mark`], which the relocator journals together with each batch. So nothing is
 //! kept on this side, and the mark cannot be ahead of the events or behind them.
 
-use std::hash::Hasher;
-
 use anyhow::{Context, ensure};
 use epochring_blob::REJECTED_TYPE;
 use epochring_intake::batch::{Label, Writer};
 use epochring_intake::{Item, Place};
 use epochring_relocator::{Ack, EventsQuery, Mark, SendError, Upload};
-use siphasher::sip::SipHasher13;
 
+use super::fingerprint::{Digests, Fingerprint, hash_of_name};
 use super::report::Report;
 use super::runs::Head;
-use super::target::Target;
+use super::target::{Choice, Target};
 use super::window::Window;
 use crate::destination::Destination;
 
@@ -28,24 +26,19 @@ pub(super) struct Transfer<'a> {
     follows: u64,
     /// Where the earlier import ended, until this one has come as far.
     resumed: Option<Mark>,
-    items: u64,
-    /// Of the items before the last, and of that one.
-    digests: (u64, u64),
+    /// The hash of its path or URL.
+    name: u64,
+    digests: Digests,
     window: Window,
 }
 
 impl<'a> Transfer<'a> {
-    /// A file is known by its name and its first item, so one that has been rotated is another.
     pub fn begin(
         target: &'a Target,
         identity: Option<&str>,
-        first: &Item<'_>,
+        fingerprint: &Fingerprint,
     ) -> anyhow::Result<Self> {
-        let EventsQuery { dc, kind, subtype, .. } = &target.query;
-        let start = SipHasher13::new().hash(first.source());
-        let name = serde_json::json!([identity, dc, kind, subtype, start]).to_string();
-        let key = format!("import-{:016x}", SipHasher13::new().hash(name.as_bytes()));
-        let (destination, last) = target.relocator_for(&key, identity.is_some())?;
+        let Choice { key, relocator: destination, last } = target.choose(identity, fingerprint)?;
         // The same lines down a pipe are new events, unless the last ones were cut off.
         let resumed = last.filter(|mark| !target.is_again && (identity.is_some() || !mark.is_end));
         Ok(Self {
@@ -55,27 +48,25 @@ impl<'a> Transfer<'a> {
             may_take_another_key: identity.is_none() && resumed.is_none(),
             follows: last.map_or(0, |mark| mark.id),
             resumed,
-            items: 0,
-            digests: (0, 0),
+            name: hash_of_name(identity),
+            digests: Digests::default(),
             window: Window::default(),
         })
     }
 
     pub fn add(&mut self, item: &Item<'_>, report: &mut Report) -> anyhow::Result<()> {
-        let chained = [self.digests.0, self.digests.1].map(u64::to_le_bytes);
-        self.digests = (SipHasher13::new().hash(chained.as_flattened()), digest(item));
-        self.items += 1;
+        self.digests.add(item);
         let Some(mark) = self.resumed else {
             self.hold(item, report)?;
             return if self.window.is_full() { self.flush(0, false, report) } else { Ok(()) };
         };
-        let is_last_known = self.items == mark.window.1;
+        let is_last_known = self.digests.items == mark.window.1;
         // A file that was still being written may have ended in half a record.
         if is_last_known
             && mark.is_end
-            && self.items > 1
-            && self.digests.0 == mark.digests.0
-            && self.digests.1 != mark.digests.1
+            && self.digests.items > 1
+            && self.digests.last.0 == mark.digests.0
+            && self.digests.last.1 != mark.digests.1
         {
             report.notes.push(format!(
                 "{} has changed since the earlier import, which may have stored a part of it",
@@ -86,13 +77,13 @@ impl<'a> Transfer<'a> {
             return Ok(());
         }
         // A window that was sent in part is filled and sorted again, to tell which part.
-        if mark.position < mark.window.1 && self.items > mark.window.0 {
+        if mark.position < mark.window.1 && self.digests.items > mark.window.0 {
             self.hold(item, report)?;
         } else {
             report.stored_before += u64::from(item.decoded.is_ok());
         }
         if is_last_known {
-            ensure!(self.digests == mark.digests, differs(&report.name));
+            ensure!(self.digests.last == mark.digests, differs(&report.name));
             self.resumed = None;
             self.flush(mark.position, false, report)?;
         }
@@ -123,12 +114,14 @@ impl<'a> Transfer<'a> {
     /// Sends the window, but for its items up to the position `sent`.
     fn flush(&mut self, sent: u64, is_end: bool, report: &mut Report) -> anyhow::Result<()> {
         let window = std::mem::take(&mut self.window);
-        let (start, digests) = (self.items - window.len(), self.digests);
+        let start = self.digests.items - window.len();
         let whole = Mark {
-            position: self.items,
+            position: self.digests.items,
             is_end,
-            window: (start, self.items),
-            digests,
+            window: (start, self.digests.items),
+            digests: self.digests.last,
+            name: self.name,
+            early_digests: self.digests.early,
             ..Mark::default()
         };
         let (mut batch, mut places) = (Writer::default(), Vec::new());
@@ -198,17 +191,9 @@ impl<'a> Transfer<'a> {
     }
 }
 
-/// The same on every machine and in every release.
-fn digest(item: &Item<'_>) -> u64 {
-    let mut hasher = SipHasher13::new();
-    hasher.write(&item.second.unwrap_or(u64::MAX).to_le_bytes());
-    hasher.write(item.source());
-    hasher.finish()
-}
-
 fn differs(name: &str) -> String {
     format!(
-        "{name} was imported before, and its records or their times have changed since; nothing \
-         of it was stored now. --again stores all of it, beside what is there"
+        "{name} was imported before, maybe under another name, and its records or their times have \
+         changed since; nothing of it was stored now. --again stores all of it, beside what is there"
     )
 }

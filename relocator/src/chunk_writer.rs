@@ -1,0 +1,115 @@
+//! Writes a batch's chunks to one cluster, so that every batch gets through in the end.
+//!
+//! It writes as much at a time as the link carries in a second or two, and a retry goes on after
+//! what is stored. A chunk whose name the store refuses gets a plain name, so that one sender's
+//! tags cannot hold up all that comes after.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use epochring_blob::{ChunkKey, Tags, bucket};
+use epochring_store::{Put, Store, StoreError};
+
+use crate::spool::{SealedChunk, SpooledCell};
+use crate::types::OVERFLOW_TYPE;
+
+const STEP_BYTES_MIN: u64 = 128 << 10;
+const STEP_BYTES_FIRST: u64 = 2 << 20;
+const STEP_BYTES_MAX: u64 = 16 << 20;
+
+/// A step grows while it takes less than this, and shrinks once it takes twice as long.
+const STEP_TIME: Duration = Duration::from_secs(1);
+
+/// After a longer outage, what was stored may have expired.
+const MEMORY_TIME_MAX: Duration = Duration::from_secs(60);
+
+/// So often in a row a store must refuse one chunk, before its name is blamed.
+const REFUSALS_MAX: u32 = 3;
+
+pub(crate) struct ChunkWriter {
+    pub step_bytes: u64,
+    /// The chunks that the cluster has and does not list yet, each with the key that it has there.
+    stored: HashMap<ChunkKey, ChunkKey>,
+    stored_at: Instant,
+}
+
+impl ChunkWriter {
+    pub fn new() -> Self {
+        Self { step_bytes: STEP_BYTES_FIRST, stored: HashMap::new(), stored_at: Instant::now() }
+    }
+
+    /// The key that a chunk was written under.
+    pub fn key_of(&self, chunk: &SealedChunk) -> ChunkKey {
+        self.stored.get(&chunk.key).unwrap_or(&chunk.key).clone()
+    }
+
+    /// For a batch that is finished, or a cluster that may have lost it.
+    pub fn forget(&mut self) {
+        self.stored = HashMap::new();
+    }
+
+    pub async fn write(
+        &mut self,
+        store: &dyn Store,
+        cell: &SpooledCell,
+        mut chunks: Vec<&SealedChunk>,
+    ) -> Result<(), StoreError> {
+        let is_recent = self.stored_at.elapsed() < MEMORY_TIME_MAX;
+        chunks.retain(|chunk| !is_recent || !self.stored.contains_key(&chunk.key));
+        let (mut left, mut count_max, mut refusals) = (&chunks[..], usize::MAX, 0);
+        while !left.is_empty() {
+            let (step, bytes) = self.next_step(&left[..count_max.min(left.len())]);
+            let key = |chunk: &SealedChunk| match refusals >= REFUSALS_MAX {
+                true => plain_key(&chunk.key, cell),
+                false => self.key_of(chunk),
+            };
+            let keys = Vec::from_iter(step.iter().map(|chunk| key(chunk)));
+            let puts = step.iter().zip(&keys);
+            let puts =
+                puts.map(|(it, key)| Put::new(bucket::EVENTS, key.as_str(), it.bytes.clone()));
+            let started = Instant::now();
+            let outcome = store.put_many(puts.collect()).await;
+            self.adapt(bytes, started.elapsed(), outcome.is_ok());
+            match outcome {
+                Ok(()) => {
+                    self.stored.extend(step.iter().map(|chunk| chunk.key.clone()).zip(keys));
+                    (left, count_max) = (&left[step.len()..], count_max.saturating_mul(2));
+                    (refusals, self.stored_at) = (0, Instant::now());
+                }
+                // If it refuses a plain name too, the fault is the store's, and the events wait.
+                Err(error) if error.is_transient() || refusals >= REFUSALS_MAX => {
+                    return Err(error);
+                }
+                Err(_) if step.len() > 1 => count_max = step.len() / 2,
+                Err(_) => (count_max, refusals) = (1, refusals + 1),
+            }
+        }
+        Ok(())
+    }
+
+    /// At least one of the chunks, and their size.
+    fn next_step<'a, 'b>(&self, chunks: &'a [&'b SealedChunk]) -> (&'a [&'b SealedChunk], u64) {
+        let (mut count, mut bytes) = (0, 0);
+        while let Some(chunk) = chunks.get(count).filter(|_| bytes < self.step_bytes) {
+            (count, bytes) = (count + 1, bytes + chunk.bytes.len() as u64);
+        }
+        (&chunks[..count], bytes)
+    }
+
+    fn adapt(&mut self, bytes: u64, time: Duration, is_stored: bool) {
+        let next = match () {
+            () if time > 2 * STEP_TIME => self.step_bytes.min(bytes) / 2,
+            () if time < STEP_TIME && is_stored => self.step_bytes.max(2 * bytes),
+            () => self.step_bytes,
+        };
+        self.step_bytes = next.clamp(STEP_BYTES_MIN, STEP_BYTES_MAX);
+    }
+}
+
+/// It has the chunk's own number, so it is as unique.
+fn plain_key(key: &ChunkKey, cell: &SpooledCell) -> ChunkKey {
+    let (epoch, dc) = (key.tags().epoch, cell.record.dc.clone());
+    let tags = Tags { epoch, dc, kind: OVERFLOW_TYPE.into(), subtype: String::new() };
+    let number = key.as_str().rsplit(':').next().and_then(|number| number.parse().ok());
+    number.map_or_else(|| key.clone(), |number| ChunkKey::new(tags, &cell.id, number))
+}
