@@ -20,10 +20,10 @@ use crate::shared::Shared;
 /// About as much is run again after a crash. Each commit is a write for every share.
 const COMMIT_PERIOD: Duration = Duration::from_secs(15);
 
-/// After a longer absence the present matters more, and a backfill can do the rest.
+/// After a longer absence the present matters more, and the search for holes does the rest.
 const BACKLOG_SECONDS_MAX: u64 = 3600;
 
-/// What waits here when the process dies is left to the consumers, so a backlog stays in the store.
+/// What waits here when the process dies is left to the search for holes, so a backlog stays in the store.
 const KEYS_WAITING_MAX: usize = 256;
 const ROOM_POLL: Duration = Duration::from_millis(20);
 

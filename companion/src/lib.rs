@@ -4,13 +4,15 @@
 //! Keys flow through bounded queues, from `intake` to `fetch` to `compute` to `store`. When a
 //! queue of keys is full the work is shed, so storage is never pushed back. A substream whose
 //! `standing` is bad runs `apart`, where it delays only itself. `past` serves backfills and runs.
-//! On a store that calls no hook, `follow` finds the keys.
+//! On a store that calls no hook, `follow` finds the keys. `holes` fills in what all that has missed.
 
 mod apart;
+mod commands;
 mod compute;
 mod config;
 mod fetch;
 mod follow;
+mod holes;
 mod intake;
 mod job;
 mod past;
@@ -26,7 +28,8 @@ use std::time::Duration;
 
 use anyhow::Context;
 use epochring_consumer_lib::Cursor;
-use epochring_service::listener::{Listener, reachable};
+use epochring_service::listener::{Listener, host_name, reachable};
+use epochring_service::task::{supervised, vital};
 use epochring_service::{http, metrics};
 use epochring_substreams::{Launch, Priority};
 use tokio::sync::mpsc;
@@ -71,18 +74,22 @@ pub async fn run(config: CompanionConfig, stop: CancellationToken) -> anyhow::Re
     let waiting = move || length_of(&queues.0) + length_of(&queues.1);
 
     let (mut cheap, task_queue) = (JoinSet::new(), Arc::new(tokio::sync::Mutex::new(task_queue)));
-    cheap.spawn(fetch::run(shared.clone(), key_queue, tasks));
+    cheap.spawn(vital("fetching", fetch::run(shared.clone(), key_queue, tasks)));
     for apart in std::iter::repeat_n(orders, config.workers.get()) {
         let worker = shared.start_worker(Priority::Live)?;
         let runner = Runner { shared: shared.clone(), worker, apart, results: results.clone() };
-        cheap.spawn(runner.run(task_queue.clone()));
+        cheap.spawn(vital("computing", runner.run(task_queue.clone())));
     }
     let pool = apart::Pool::new(shared.clone(), results.clone(), config.workers_apart.get());
-    let apart = AbortOnDropHandle::new(tokio::spawn(pool.run(order_queue)));
-    let storing = tokio::spawn(store::run(shared.clone(), result_queue));
+    let apart = AbortOnDropHandle::new(tokio::spawn(vital("computing", pool.run(order_queue))));
+    let storing = tokio::spawn(vital("storing", store::run(shared.clone(), result_queue)));
 
     tracing::info!("listening on {}, for {}", listener.url(), config.node);
     let url = config.advertise.clone().unwrap_or_else(|| gate.url(reachable(listener.address())));
+    let past = Arc::new(past::Past::new(shared.clone(), config.workers.get(), waiting.clone()));
+    let checker =
+        holes::Checker::new(shared.clone(), past.clone(), format!("{} {url}", host_name()));
+    let checking = stop.run_until_cancelled(supervised("the search for holes", || checker.run()));
     let follower = follow::Follower { shared: shared.clone(), keys: keys.clone(), url, start };
     let following = async {
         if let Some(outside) = store.outside() {
@@ -90,14 +97,14 @@ pub async fn run(config: CompanionConfig, stop: CancellationToken) -> anyhow::Re
         }
     };
     let routes = intake::routes(shared.clone(), keys, results)
-        .merge(past::routes(shared.clone(), config.workers.get(), waiting.clone()))
+        .merge(past::routes(past))
         .merge(metrics::routes(move || shared.report(waiting())));
-    tokio::join!(http::serve(listener, routes, stop.clone()), following);
+    tokio::join!(http::serve(listener, routes, stop.clone()), following, checking);
     let cheap_done = timeout(SHUTDOWN_WAIT, cheap.join_all()).await.is_ok();
     let apart_done = timeout(SHUTDOWN_WAIT_APART, apart).await.is_ok();
     let stored = timeout(SHUTDOWN_WAIT, storing).await.is_ok();
     if !(cheap_done && apart_done && stored) {
-        tracing::warn!("stopped with chunks left; consumers will compute their results");
+        tracing::warn!("stopped with chunks left, whose results will be filled in later");
     }
     Ok(())
 }

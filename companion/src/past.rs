@@ -33,7 +33,7 @@ const JOBS_WAITING_MAX: usize = 64;
 const COURTESY: Duration = Duration::from_secs(1);
 const COURTESY_POLL: Duration = Duration::from_millis(20);
 
-struct Past {
+pub(crate) struct Past {
     shared: Arc<Shared>,
     live_waiting: Box<dyn Fn() -> u64 + Send + Sync>,
     admitted: Semaphore,
@@ -41,19 +41,8 @@ struct Past {
     idle: Mutex<Vec<Worker>>,
 }
 
-pub(crate) fn routes(
-    shared: Arc<Shared>,
-    workers: usize,
-    live_waiting: impl Fn() -> u64 + Send + Sync + 'static,
-) -> Routes {
-    let past = Past {
-        shared,
-        live_waiting: Box::new(live_waiting),
-        admitted: Semaphore::new(workers + JOBS_WAITING_MAX),
-        turns: Semaphore::new(workers),
-        idle: Mutex::default(),
-    };
-    Routes::default().post(Job::PATH, Role::Develop, serve).with_state(Arc::new(past))
+pub(crate) fn routes(past: Arc<Past>) -> Routes {
+    Routes::default().post(Job::PATH, Role::Develop, serve).with_state(past)
 }
 
 async fn serve(
@@ -69,7 +58,21 @@ async fn serve(
 }
 
 impl Past {
-    async fn answer(&self, Job { work, chunks }: Job) -> anyhow::Result<Vec<Answer>> {
+    pub fn new(
+        shared: Arc<Shared>,
+        workers: usize,
+        live_waiting: impl Fn() -> u64 + Send + Sync + 'static,
+    ) -> Self {
+        Self {
+            shared,
+            live_waiting: Box::new(live_waiting),
+            admitted: Semaphore::new(workers + JOBS_WAITING_MAX),
+            turns: Semaphore::new(workers),
+            idle: Mutex::default(),
+        }
+    }
+
+    pub async fn answer(&self, Job { work, chunks }: Job) -> anyhow::Result<Vec<Answer>> {
         const BUSY: &str = "its companion is busy with other backfills and runs";
         let _admitted = self.admitted.try_acquire().ok().context(BUSY)?;
         let _turn = timeout(TURN_WAIT, self.turns.acquire()).await.ok().context(BUSY)??;
@@ -124,14 +127,17 @@ impl Past {
     ) -> anyhow::Result<Vec<Answer>> {
         let (shared, names) = (&self.shared, Vec::from_iter(keys.iter().map(ChunkKey::to_string)));
         let stored = shared.store.get_many(&bucket::substream(history.name()), &names).await?;
-        let are_kept =
-            Vec::from_iter(keys.iter().zip(&stored).map(|(key, it)| is_current(history, key, it)));
+        let stored = Vec::from_iter(stored.iter().map(|lookup| usable(history, lookup)));
+        let is_current = |(key, result): (&ChunkKey, &Option<ChunkResult>)| {
+            result.as_ref().is_some_and(|result| !history.is_outdated(key.tags(), result))
+        };
+        let are_kept = Vec::from_iter(keys.iter().zip(&stored).map(is_current));
         let lacking = keys.iter().zip(&are_kept).filter(|(_, is_kept)| !**is_kept);
         let lacking = Vec::from_iter(lacking.map(|(key, _)| key.clone()));
         let mut chunks = shared.fetch(&lacking).await?.into_iter();
 
         let (began, mut answers, mut results) = (Instant::now(), Vec::new(), Vec::new());
-        for (key, is_kept) in keys.iter().zip(are_kept) {
+        for ((key, is_kept), older) in keys.iter().zip(are_kept).zip(stored) {
             if is_kept {
                 answers.push(Answer::Kept);
                 continue;
@@ -156,6 +162,9 @@ impl Past {
                 Ok(Outcome::Shed(shed)) => Answer::Shed(shed.to_string()),
                 Err(cause) => Answer::Unreadable(cause.clone()),
             });
+            // An older result is all that will be left once the chunk has expired.
+            let outcome =
+                outcome.ok().filter(|it| older.is_none() || matches!(it, Outcome::Done(_)));
             results.extend(outcome.map(|outcome| record(history, key, sealed, outcome)));
             if began.elapsed() > JOB_TIME {
                 break;
@@ -191,9 +200,7 @@ impl Past {
     }
 }
 
-fn is_current(history: &History, key: &ChunkKey, stored: &Lookup) -> bool {
-    let Lookup::Found(value) = stored else { return false };
-    ChunkResult::decode(&value.data).is_ok_and(|result| {
-        matches!(result.outcome, Outcome::Done(_)) && !history.is_outdated(key.tags(), &result)
-    })
+fn usable(history: &History, stored: &Lookup) -> Option<ChunkResult> {
+    let Lookup::Found(value) = stored else { return None };
+    ChunkResult::decode(&value.data).ok().filter(|result| history.can_fall_back_on(result))
 }

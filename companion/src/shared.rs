@@ -10,10 +10,12 @@ use epochring_service::lock;
 use epochring_service::log::Sampler;
 use epochring_store::{Put, Store, StoreError};
 use epochring_substreams::{
-    ChunkResult, Definition, History, Launch, Limits, Modules, Outcome, Priority, Registry, Shed,
-    ShedReason, Usage, Worker, WorkerError,
+    ChunkResult, CommandFile, Definition, History, Launch, Limits, Modules, Outcome, Priority,
+    Registry, Shed, ShedReason, Usage, Worker, WorkerError,
 };
+use tokio::task::block_in_place;
 
+use crate::commands::CommandWatch;
 use crate::standing::Standing;
 use crate::stats::Account;
 use crate::{CompanionConfig, CompanionStatus};
@@ -36,7 +38,7 @@ pub(crate) struct Shared {
     pub ceiling: Limits,
     launch: Launch,
     /// With the time at which it was last read.
-    registry: tokio::sync::Mutex<(Registry, Option<Instant>)>,
+    registry: tokio::sync::Mutex<(Registry, Option<Instant>, CommandWatch)>,
     substreams: Mutex<Vec<Arc<History>>>,
     accounts: Mutex<BTreeMap<String, Account>>,
     warnings: Sampler,
@@ -45,7 +47,9 @@ pub(crate) struct Shared {
 impl Shared {
     pub fn new(config: &CompanionConfig, store: Arc<dyn Store>, launch: Launch) -> Self {
         let (defaults, ceiling) = config.limits();
-        let (status, registry, substreams, accounts, warnings) = Default::default();
+        let registry =
+            (Registry::default(), None, CommandWatch::new(launch.commands.clone())).into();
+        let (status, substreams, accounts, warnings) = Default::default();
         let modules = Modules::new(store.clone());
         Self {
             store,
@@ -78,12 +82,17 @@ impl Shared {
 
     /// Reads the registry, unless the copy is younger than `age_max`.
     pub async fn refresh(&self, age_max: Duration) -> Result<(), StoreError> {
-        let (registry, read_at) = &mut *self.registry.lock().await;
+        let (registry, read_at, commands) = &mut *self.registry.lock().await;
         if read_at.is_some_and(|at| at.elapsed() < age_max) {
             return Ok(());
         }
         *read_at = Some(Instant::now());
-        if !registry.refresh(&*self.store).await? {
+        let has_news = registry.refresh(&*self.store).await?;
+        let has_added = commands.look(registry, &*self.store).await.unwrap_or_else(|error| {
+            self.warn(format_args!("cannot add a version for a command that has changed: {error}"));
+            true
+        });
+        if !has_news && !has_added {
             return Ok(());
         }
         let readable = registry.histories().filter_map(|history| {
@@ -104,6 +113,10 @@ impl Shared {
         }
         *lock(&self.substreams) = substreams;
         Ok(())
+    }
+
+    pub fn substreams(&self) -> Vec<Arc<History>> {
+        lock(&self.substreams).clone()
     }
 
     pub fn substream(&self, name: &str) -> Option<Arc<History>> {
@@ -219,7 +232,14 @@ impl Shared {
         let chunks_waiting = waiting + substreams.values().map(|stats| stats.waiting).sum::<u64>();
         let (defaults, ceiling) = (Some(self.defaults), Some(self.ceiling));
         let runs_commands = self.launch.commands.is_some();
-        let counts = lock(&self.status).clone();
+        let folder = self.launch.commands.as_deref();
+        let commands = folder.map(|it| block_in_place(|| CommandFile::digests_in(it)));
+        let results_missing = substreams.values().map(|stats| stats.missing).sum();
+        let counts = CompanionStatus {
+            commands: commands.unwrap_or_default(),
+            results_missing,
+            ..lock(&self.status).clone()
+        };
         CompanionStatus { chunks_waiting, substreams, defaults, ceiling, runs_commands, ..counts }
     }
 }

@@ -75,6 +75,9 @@ pub struct SubstreamStats {
     pub shed: Tally,
     /// Chunks in its own queue.
     pub waiting: u64,
+    /// Results that no companion stored in time, and that have yet to be filled in.
+    #[serde(default)]
+    pub missing: u64,
     /// The companions on which it runs apart from the others.
     pub apart: u64,
     /// The companions on which it is paused.
@@ -95,6 +98,7 @@ impl SubstreamStats {
         self.recent_seconds = self.recent_seconds.max(other.recent_seconds);
         self.shed.merge(&other.shed);
         self.waiting += other.waiting;
+        self.missing += other.missing;
         self.apart += other.apart;
         self.paused += other.paused;
         self.pause_seconds = self.pause_seconds.max(other.pause_seconds);

@@ -25,7 +25,10 @@ pub struct CompanionStatus {
     pub results_stored: u64,
     /// Those that did not.
     pub results_unstored: u64,
-    /// Chunks that a backfill or a run computed.
+    /// Results that are known to be missing. Only the companion that fills them in counts them.
+    #[serde(default)]
+    pub results_missing: u64,
+    /// Chunks that were computed for a backfill, a run or a missing result.
     pub chunks_past: u64,
     /// In follow mode, how many of the 32 shares of the chunks it has.
     pub shares: u64,
@@ -39,6 +42,9 @@ pub struct CompanionStatus {
     pub ceiling: Option<Limits>,
     /// Whether it has a folder of commands.
     pub runs_commands: bool,
+    /// The SHA-256 of each program there.
+    #[serde(default)]
+    pub commands: BTreeMap<String, String>,
     /// The counts of each substream.
     pub substreams: BTreeMap<String, SubstreamStats>,
 }
@@ -94,6 +100,7 @@ impl Status for CompanionStatus {
             metrics.gauges(name, help, "substream", levels);
         };
         each("substream_waiting", "Chunks in its own queue", |stats| stats.waiting);
+        each("substream_results_missing", "Results yet to be filled in", |stats| stats.missing);
         each("substream_paused", "Whether it is paused", |stats| stats.paused);
     }
 }

@@ -16,13 +16,14 @@ pub struct Batch {
     pub(crate) error_sample: Option<ErrorSample>,
     pub(crate) version: Option<u32>,
     pub(crate) computed_here: bool,
+    pub(crate) is_outdated: bool,
 }
 
 impl Batch {
     /// One with no items.
     pub(crate) fn naming(key: ChunkKey) -> Self {
         let (lines, len, errors, error_sample, version, computed_here) = Default::default();
-        Self { key, lines, len, errors, error_sample, version, computed_here }
+        Self { key, lines, len, errors, error_sample, version, computed_here, is_outdated: false }
     }
 
     /// The key of its chunk, which is unique and so suits a caller that removes doubles.
@@ -99,6 +100,12 @@ impl Batch {
     /// The version of the substream that made it. A batch of events has none.
     pub fn version(&self) -> Option<u32> {
         self.version
+    }
+
+    /// Whether a backfill has put a later version in force for it, which could not be run since
+    /// its events are gone.
+    pub fn is_outdated(&self) -> bool {
+        self.is_outdated
     }
 
     /// Whether this process ran the substream, because no companion's result was there.

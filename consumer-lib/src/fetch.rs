@@ -32,6 +32,8 @@ pub(crate) enum Fetched {
     Chunk(Bytes),
     /// With the number of the version that made it.
     Result(Output, u32),
+    /// The same from before a backfill, which cannot replace it since its chunk is gone.
+    Outdated(Output, u32),
     /// A chunk, and the version to run on it here.
     ToCompute(Bytes, Box<Version>),
 }
@@ -133,6 +135,7 @@ async fn open(
 ) -> Result<Batch, Error> {
     let (key, mut fetched) = fetched?;
     let computed_here = matches!(fetched, Fetched::ToCompute(..));
+    let is_outdated = matches!(fetched, Fetched::Outdated(..));
     let source = selection.substream.as_deref().map_or(bucket::EVENTS.into(), bucket::substream);
     if let Fetched::ToCompute(chunk, version) = fetched {
         let Client { modules, workers, .. } = &selection.client;
@@ -141,7 +144,8 @@ async fn open(
         fetched = Fetched::Result(output, version.id.number);
     }
     let unpacking = tokio::task::spawn_blocking(move || {
-        let batch = unpack(key.clone(), fetched).map(|batch| Batch { computed_here, ..batch });
+        let batch =
+            unpack(key.clone(), fetched).map(|batch| Batch { computed_here, is_outdated, ..batch });
         batch.map_err(|error| Gap::damaged(&source, key.as_str(), error))
     });
     Ok(unpacking.await.map_err(|error| Error::Other(error.to_string()))??)
@@ -153,11 +157,11 @@ fn unpack(key: ChunkKey, fetched: Fetched) -> Result<Batch, FormatError> {
             let chunk = Chunk::parse(&bytes)?;
             (chunk.to_json_lines()?, chunk.header.events as usize, None, Output::default())
         }
-        Fetched::Result(output, version) => {
+        Fetched::Result(output, version) | Fetched::Outdated(output, version) => {
             (output.to_json_lines()?, output.values as usize, Some(version), output)
         }
         Fetched::ToCompute(..) => unreachable!("it has been computed by now"),
     };
     let Output { errors, error_sample, .. } = output;
-    Ok(Batch { key, lines, len, errors, error_sample, version, computed_here: false })
+    Ok(Batch { lines, len, errors, error_sample, version, ..Batch::naming(key) })
 }

@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use epochring_blob::{bucket, envelope};
-use epochring_service::{clock, lock};
+use epochring_service::{clock, lock, task};
 use epochring_store::{KeyRange, Put, Store, StoreError};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
@@ -126,7 +126,9 @@ impl Member {
                 shared.name, other.heartbeat.reads, shared.reads
             )));
         }
-        Ok(Self { beating: AbortOnDropHandle::new(tokio::spawn(shared.clone().beat())), shared })
+        let beater = shared.clone();
+        let beating = tokio::spawn(task::supervised("a heartbeat", move || beater.clone().beat()));
+        Ok(Self { beating: AbortOnDropHandle::new(beating), shared })
     }
 
     pub fn wait(&self) -> Waiting {

@@ -22,8 +22,8 @@ const RECHECK_PAUSE: Duration = Duration::from_millis(10);
 enum Stored {
     /// With the number of the version that made it.
     Output(Output, u32),
-    /// Why there is no result to use.
-    Lacking(String),
+    /// Why there is no result to use, and an outdated one in case no other can be computed.
+    Lacking(String, Option<(Output, u32)>),
 }
 
 /// The substream as the cluster has it now.
@@ -69,19 +69,23 @@ async fn fetch_within(
     let stored = await_results(store, history, listed, grace).await?;
 
     let lacking =
-        listed.iter().zip(&stored).filter(|(_, stored)| matches!(stored, Stored::Lacking(_)));
+        listed.iter().zip(&stored).filter(|(_, stored)| matches!(stored, Stored::Lacking(..)));
     let lacking = Vec::from_iter(lacking.map(|(listed, _)| listed));
     let mut chunks = fetch_chunks(store, &lacking).await?.into_iter();
     let resolve = |(Listed { key, .. }, stored): (&Listed, Stored)| {
-        let why = match stored {
+        let (why, outdated) = match stored {
             Stored::Output(output, version) => return Ok(Fetched::Result(output, version)),
-            Stored::Lacking(why) => why,
+            Stored::Lacking(why, outdated) => (why, outdated),
         };
         // Only the chunk says which version is in force, and so whether anything is lacking.
-        let chunk = chunks.next().expect("each key gets an answer")?;
-        let header = Chunk::parse(&chunk)
-            .map_err(|error| Gap::damaged(bucket::EVENTS, key.as_str(), error))?
-            .header;
+        let chunk = chunks.next().expect("each key gets an answer").and_then(|chunk| {
+            let damaged = |error| Gap::damaged(bucket::EVENTS, key.as_str(), error);
+            Ok((Chunk::parse(&chunk).map_err(damaged)?.header, chunk))
+        });
+        let (header, chunk) = match (chunk, outdated) {
+            (Err(_), Some((output, version))) => return Ok(Fetched::Outdated(output, version)),
+            (chunk, _) => chunk?,
+        };
         let version = history.in_force(key.tags(), header.sealed);
         match selection.fallback {
             _ if !version.definition.filter.matches(key.tags()) => {
@@ -137,16 +141,21 @@ async fn await_results(
 fn judge(history: &History, key: &ChunkKey, lookup: Lookup) -> Stored {
     let result = match lookup {
         Lookup::Found(value) => ChunkResult::decode(&value.data).map_err(|error| error.to_string()),
-        Lookup::Missing => return Stored::Lacking("no companion has stored it".into()),
+        Lookup::Missing => return Stored::Lacking("no companion has stored it".into(), None),
         Lookup::Damaged => Err("no copy passes its checksum".into()),
     };
     match result {
-        Err(damage) => Stored::Lacking(format!("it is damaged: {damage}")),
+        Err(damage) => Stored::Lacking(format!("it is damaged: {damage}"), None),
         Ok(result) if history.is_outdated(key.tags(), &result) => {
-            Stored::Lacking(format!("it is of the outdated version {}", result.version.number))
+            let (number, can_serve) = (result.version.number, history.can_fall_back_on(&result));
+            let outdated = match result.outcome {
+                Outcome::Done(output) if can_serve => Some((output, number)),
+                _ => None,
+            };
+            Stored::Lacking(format!("it is of the outdated version {number}"), outdated)
         }
         Ok(ChunkResult { outcome: Outcome::Shed(shed), .. }) => {
-            Stored::Lacking(format!("it was shed: {shed}"))
+            Stored::Lacking(format!("it was shed: {shed}"), None)
         }
         Ok(ChunkResult { outcome: Outcome::Done(output), version, .. }) => {
             Stored::Output(output, version.number)

@@ -1,9 +1,13 @@
 //! The flags and the printing that the commands which read share.
 
+use std::borrow::Cow;
+use std::sync::Arc;
+
 use epochring_console::json;
 use epochring_consumer_lib::{Batch, Client, Fallback, Gap, Selection, WorkerSettings};
 use epochring_graphs::Source;
 use epochring_service::output;
+use epochring_store::Store;
 
 use super::{ClusterFlag, CommandsFlag, FilterFlags};
 
@@ -48,6 +52,10 @@ impl SelectionFlags {
         Ok(Client::new(&self.cluster.cluster)?.workers(workers))
     }
 
+    pub fn store(&self) -> anyhow::Result<Arc<dyn Store>> {
+        Ok(epochring_store::open(&self.cluster.cluster)?)
+    }
+
     pub fn select(&self, client: &Client) -> Selection {
         let source = Source::new(self.substream.clone(), self.filter.clone().into());
         source.select(client).fallback(match self.fallback {
@@ -58,25 +66,37 @@ impl SelectionFlags {
     }
 
     pub fn printer(&self) -> Printer {
-        Printer { as_batches: self.batches, errors: Errors::default() }
+        Printer { as_batches: self.batches, errors: Errors::default(), has_told_of_outdated: false }
     }
 }
 
 pub(super) struct Printer {
     as_batches: bool,
+    has_told_of_outdated: bool,
     pub errors: Errors,
 }
 
 impl Printer {
     pub fn print(&mut self, batch: &Batch) -> anyhow::Result<()> {
+        output::bytes(&self.lines(batch))
+    }
+
+    /// What it would print.
+    pub fn lines<'a>(&mut self, batch: &'a Batch) -> Cow<'a, [u8]> {
         self.errors.add(batch.errors(), batch.error_sample().map(|it| (it, batch.error_event())));
+        if batch.is_outdated() && !std::mem::replace(&mut self.has_told_of_outdated, true) {
+            output::note(
+                "some results are of an earlier version, since their events are gone and a \
+                 backfill could not replace them; --batches shows each one's version",
+            );
+        }
         if !self.as_batches {
-            return output::bytes(batch.json_lines());
+            return batch.json_lines().into();
         }
         let mut line = Vec::new();
         json::write_batch(batch, &mut line);
         line.push(b'\n');
-        output::bytes(&line)
+        line.into()
     }
 }
 

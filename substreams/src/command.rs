@@ -14,7 +14,7 @@ use epochring_service::lock;
 use crate::definition::environment;
 use crate::lines::{Lines, Streams};
 use crate::worker::restraint;
-use crate::{Limits, Shed, ShedReason};
+use crate::{CommandFile, Limits, Shed, ShedReason};
 
 /// Enough for `#!/usr/bin/env python3`, and for text to be UTF-8.
 const FIXED_ENVIRONMENT: [(&str, &str); 2] =
@@ -27,7 +27,7 @@ pub(crate) fn is_valid_name(name: &str) -> bool {
 
 pub(crate) fn run(
     folder: Option<&Path>,
-    name: &str,
+    (name, sha256): (&str, Option<&str>),
     tags: &Tags,
     input: &[u8],
     limits: &Limits,
@@ -39,6 +39,11 @@ pub(crate) fn run(
         folder.ok_or_else(|| absent(&"no folder of commands was given with --commands"))?;
     if !is_valid_name(name) {
         return Err(absent(&"that is no name of a file"));
+    }
+    // A file that cannot be read is left to the start, which says why.
+    let file = sha256.and_then(|_| CommandFile::read(&folder.join(name)).ok());
+    if file.is_some_and(|file| Some(&*file.sha256) != sha256) {
+        return Err(absent(&"its file is not the one that this version was added with"));
     }
     let mut command = Command::new(folder.join(name));
     command.current_dir(folder).env_clear().envs(FIXED_ENVIRONMENT).envs(environment(tags));

@@ -61,6 +61,9 @@ pub struct Definition {
     /// The program.
     #[serde(flatten)]
     pub program: Program,
+    /// The SHA-256 of a command's file, if a companion had that. No other file runs as this version.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub command_sha256: Option<String>,
     /// The limits that it has of its own.
     #[serde(default, skip_serializing_if = "Asked::is_empty")]
     pub limits: Asked,
@@ -76,6 +79,7 @@ impl Definition {
             filter,
             per,
             program: Program::Jq(code.into()),
+            command_sha256: None,
             limits: Asked::default(),
             summarize: None,
         }
@@ -92,6 +96,12 @@ impl Definition {
             )),
             Program::Wasm(_) | Program::Command(_) => Ok(()),
         }
+    }
+
+    /// Whether both run one command in one way, whatever its file holds.
+    pub fn has_the_command_of(&self, other: &Self) -> bool {
+        matches!(self.program, Program::Command(_))
+            && *other == Self { command_sha256: other.command_sha256.clone(), ..self.clone() }
     }
 
     /// How its program runs, if that is valid jq.

@@ -3,7 +3,7 @@
 use epochring_blob::{FUTURE_SECONDS_MAX, Tags};
 use serde::{Deserialize, Serialize};
 
-use crate::{ChunkResult, Definition};
+use crate::{ChunkResult, Definition, Outcome};
 
 /// A chunk is never sealed longer than this before its epoch, so its key alone rules out the
 /// versions that ended earlier.
@@ -81,14 +81,25 @@ impl History {
         &self.versions[self.versions.len() - 1]
     }
 
-    /// The version for a chunk. One that is older than the substream gets the first.
+    /// The version to run on a chunk. One that is older than the substream gets the first. A
+    /// command's earlier file is gone, so the version of its present file runs in that one's place.
     pub fn in_force(&self, tags: &Tags, sealed: u64) -> &Version {
-        &self.versions[self.index_in_force(tags, sealed)]
+        let from = &self.versions[self.index_in_force(tags, sealed)..];
+        let later =
+            from[1..].iter().take_while(|it| it.definition.has_the_command_of(&from[0].definition));
+        later.last().unwrap_or(&from[0])
     }
 
-    /// Whether a chunk's result is of an older version than the one in force, and so counts as missing.
+    /// Whether a chunk's result is of an older version than the one in force, and so should be
+    /// computed again.
     pub fn is_outdated(&self, tags: &Tags, result: &ChunkResult) -> bool {
-        result.version < self.in_force(tags, result.sealed).id
+        result.version < self.versions[self.index_in_force(tags, result.sealed)].id
+    }
+
+    /// Whether a result has values that can serve if nothing newer can be computed. Those of a
+    /// substream that had this name before cannot.
+    pub fn can_fall_back_on(&self, result: &ChunkResult) -> bool {
+        result.version >= self.versions[0].id && matches!(result.outcome, Outcome::Done(_))
     }
 
     /// Whether a chunk should have a result, as far as its key can tell.

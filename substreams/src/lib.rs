@@ -4,6 +4,7 @@
 //! [`Definition`], so a result reads the same whoever made it.
 
 mod command;
+mod command_file;
 mod definition;
 mod history;
 mod jq;
@@ -17,6 +18,7 @@ mod summary;
 mod wasm;
 mod worker;
 
+pub use command_file::CommandFile;
 pub use definition::{Definition, Per, Program};
 pub use history::{Backfill, History, Version, VersionId};
 pub use jq::Plan;

@@ -7,12 +7,11 @@
 use std::collections::BTreeMap;
 
 use epochring_blob::{NAME_RULE, bucket, envelope, is_plain_name};
-use epochring_service::clock;
 use epochring_store::{KeyRange, Lookup, Put, Store, StoreError};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::{Backfill, Definition, History, Version, VersionId};
+use crate::{Backfill, CommandFile, Definition, History, Version, VersionId};
 
 const FORMAT: u64 = 1;
 const KIND: &str = epochring_blob::registry::SUBSTREAM;
@@ -136,7 +135,7 @@ impl Registry {
         definition.check().map_err(RegistryError::BadProgram)
     }
 
-    /// Puts a checked definition in force from this second on, and returns its version's number.
+    /// Puts a checked definition in force from this second of the store's clock on, and returns its version's number.
     /// Returns `None` if it is in force already.
     pub async fn add(
         &mut self,
@@ -147,7 +146,22 @@ impl Registry {
         if self.history(name).is_ok_and(|history| history.latest().definition == definition) {
             return Ok(None);
         }
-        Ok(Some(self.append(store, name, Some(definition)).await?))
+        let record = Record { from: store.now().await?.as_secs(), definition: Some(definition) };
+        Ok(Some(self.append(store, name, record).await?))
+    }
+
+    /// Adds a version of a command whose file has changed. Companions that see one change make the
+    /// same record of it.
+    pub async fn add_changed_command(
+        &mut self,
+        store: &dyn Store,
+        history: &History,
+        file: &CommandFile,
+    ) -> Result<u32, StoreError> {
+        let Version { from, definition, .. } = history.latest().clone();
+        let definition = Definition { command_sha256: Some(file.sha256.clone()), ..definition };
+        let record = Record { from: from.max(file.changed + 1), definition: Some(definition) };
+        self.append(store, history.name(), record).await
     }
 
     /// Stops a substream from running and from being read.
@@ -155,7 +169,8 @@ impl Registry {
         if let Err(unknown @ RegistryError::Unknown(_)) = self.history(name) {
             return Err(unknown);
         }
-        self.append(store, name, None).await?;
+        // No version follows it, so its second decides nothing.
+        self.append(store, name, Record { from: 0, definition: None }).await?;
         Ok(())
     }
 
@@ -163,16 +178,15 @@ impl Registry {
         &mut self,
         store: &dyn Store,
         name: &str,
-        definition: Option<Definition>,
+        record: Record,
     ) -> Result<u32, StoreError> {
         let last = self.substreams.get(name).and_then(|records| records.versions.last_key_value());
         let number = last.map_or(1, |(id, _)| id.number.saturating_add(1));
-        let record = Record { from: clock::second(), definition };
         self.put(store, name, &format!("{number:06}"), &record).await?;
         Ok(number)
     }
 
-    /// Puts a version in force for a past range. From then on, older results there count as missing.
+    /// Puts a version in force for a past range. From then on, older results there are computed again.
     pub async fn backfill(
         &mut self,
         store: &dyn Store,

@@ -81,7 +81,11 @@ fn describe_companion(companion: &Health<CompanionStatus>) -> String {
         Health::Up(companion) => {
             let shed: u64 = companion.substreams.values().map(|stats| stats.shed.total()).sum();
             let run = output::count(companion.chunks_read, "chunk");
-            format!("up: {run} run, {} waiting, {shed} shed", companion.chunks_waiting)
+            let missing = match companion.results_missing {
+                0 => String::new(),
+                count => format!("; filling in {}", output::count(count, "missing result")),
+            };
+            format!("up: {run} run, {} waiting, {shed} shed{missing}", companion.chunks_waiting)
         }
         Health::Down { error } => format!("down: {error}"),
     }
@@ -181,9 +185,15 @@ fn print_relocator(
                     format!("{} ({} in the spool)", books.pending, ByteSize(status.spool_bytes)),
                 ),
                 ("rejected", format!("{}{kept}", books.rejected)),
-                ("dropped", books.dropped.to_string()),
+                ("dropped", books.describe_dropped()),
                 ("retagged", books.retagged.to_string()),
-                ("receive buffer", ByteSize(status.receive_buffer_bytes).to_string()),
+                (
+                    "receive buffer",
+                    match (status.receive_sockets, ByteSize(status.receive_buffer_bytes)) {
+                        (..=1, size) => size.to_string(),
+                        (sockets, size) => format!("{sockets} sockets of {size}"),
+                    },
+                ),
             ];
             if status.refused_requests.total() > 0 {
                 rows.push(("refused requests", status.refused_requests.to_string()));

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use epochring_blob::FUTURE_SECONDS_MAX;
 use epochring_companion::Work;
-use epochring_service::{clock, output};
+use epochring_service::output;
 use epochring_substreams::Backfill;
 use futures_util::StreamExt;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -30,9 +30,9 @@ pub struct Args {
 
 pub(super) async fn run(Args { name, range, common }: Args) -> anyhow::Result<()> {
     let (cluster, mut epochs) = (&common.cluster.cluster, range.epochs()?);
-    // No stored chunk has a later epoch, and the live work is not to be chased.
-    epochs.end = epochs.end.min(clock::second() + FUTURE_SECONDS_MAX + 1);
     let (store, mut registry) = open(&common.cluster).await?;
+    // No stored chunk has a later epoch, and the live work is not to be chased.
+    epochs.end = epochs.end.min(store.now().await?.as_secs() + FUTURE_SECONDS_MAX + 1);
     let history = registry.history(&name)?;
     let version = history.latest();
     let keys = || past::chunk_keys(cluster, &version.definition.filter, epochs.clone());

@@ -100,7 +100,8 @@ impl DefinitionFlags {
         };
         let limits = self.limits.asked();
         let (filter, per) = (self.filter.into(), self.per.unwrap_or(Per::Event));
-        let definition = Definition { filter, per, program, limits, summarize: None };
+        let definition =
+            Definition { filter, per, program, limits, command_sha256: None, summarize: None };
         definition.check().map_err(anyhow::Error::msg)?;
         Ok(Draft { definition, module })
     }

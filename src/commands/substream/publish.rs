@@ -1,9 +1,9 @@
 //! `substream add` and `substream apply`
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
-use anyhow::anyhow;
+use anyhow::{anyhow, ensure};
 use epochring_companion::CompanionStatus;
 use epochring_graphs::Catalog;
 use epochring_service::output;
@@ -60,12 +60,12 @@ pub(super) async fn apply(args: ApplyArgs) -> anyhow::Result<()> {
 /// Nothing is changed unless the cluster takes every draft.
 async fn publish(
     cluster: &ClusterFlag,
-    drafts: BTreeMap<String, Draft>,
+    mut drafts: BTreeMap<String, Draft>,
     prunes: bool,
     is_dry: bool,
 ) -> anyhow::Result<()> {
     let (store, mut registry) = open(cluster).await?;
-    check_against_companions(cluster, &drafts).await?;
+    check_against_companions(cluster, &mut drafts).await?;
     let names = registry.histories().flatten().map(|history| history.name().to_owned());
     let names = names.filter(|name| !name.starts_with(Registry::GRAPH_PREFIX));
     let strays = Vec::from_iter(names.filter(|name| prunes && !drafts.contains_key(name)));
@@ -73,8 +73,13 @@ async fn publish(
     for name in &strays {
         catalog.check_unread(name).await?;
     }
-    for (name, Draft { definition, module }) in drafts {
+    for (name, Draft { mut definition, module }) in drafts {
         let current = registry.history(&name).ok().map(|it| it.latest().definition.clone());
+        // With no companion to ask, nothing says that the file has changed.
+        if let Some(current) = current.as_ref().filter(|it| it.has_the_command_of(&definition)) {
+            definition.command_sha256 =
+                definition.command_sha256.or(current.command_sha256.clone());
+        }
         if is_dry {
             output::note(match current {
                 None => format!("{name} would be added"),
@@ -100,10 +105,11 @@ async fn publish(
     Ok(())
 }
 
-/// A companion holds every substream to its ceiling anyway. This tells the author at once.
+/// A companion holds every substream to its ceiling anyway. This tells the author at once, and
+/// learns what each command's file holds.
 async fn check_against_companions(
     cluster: &ClusterFlag,
-    drafts: &BTreeMap<String, Draft>,
+    drafts: &mut BTreeMap<String, Draft>,
 ) -> anyhow::Result<()> {
     let is_command = |draft: &Draft| matches!(draft.definition.program, Program::Command(_));
     if drafts.values().all(|draft| draft.definition.limits.is_empty() && !is_command(draft)) {
@@ -113,6 +119,16 @@ async fn check_against_companions(
     for (name, draft) in drafts {
         let fits = |it: &CompanionStatus| draft.definition.limits.check(it.ceiling);
         companions.iter().try_for_each(fits).map_err(|cause| anyhow!("{name}: {cause}"))?;
+        if let Program::Command(file) = &draft.definition.program {
+            let digests =
+                BTreeSet::from_iter(companions.iter().filter_map(|it| it.commands.get(file)));
+            ensure!(
+                digests.len() <= 1,
+                "{name}: the companions have different files under the name {file}; give all the \
+                 same one first"
+            );
+            draft.definition.command_sha256 = digests.first().copied().cloned();
+        }
         if is_command(draft) && companions.iter().any(|companion| !companion.runs_commands) {
             output::note(format_args!(
                 "{name} runs a command, and not every companion has a --commands folder; those \

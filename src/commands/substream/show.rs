@@ -78,6 +78,12 @@ pub(super) async fn show(name: &str, flags: &ReportFlags) -> anyhow::Result<()> 
             format!("{} in the queue that all substreams share", output::count(shared, "chunk")),
         ));
     }
+    if stats.missing > 0 {
+        rows.push((
+            "missing",
+            format!("{} to be filled in", output::count(stats.missing, "result")),
+        ));
+    }
     rows.push(("shed", stats.shed.to_string()));
     rows.extend(problem_rows("last shed", &stats.last_shed));
     rows.extend(problem_rows("last error", &stats.last_error));

@@ -152,7 +152,8 @@ impl Engines {
                 program.run(tags, input.lines.clone(), limits)
             }
             Program::Command(name) => {
-                command::run(self.commands.as_deref(), name, tags, &input.lines, limits)
+                let file = (&**name, run.command_sha256.as_deref());
+                command::run(self.commands.as_deref(), file, tags, &input.lines, limits)
             }
         }
     }

@@ -70,6 +70,7 @@ pub enum Input {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Run {
     program: Program,
+    command_sha256: Option<String>,
     per: Per,
     limits: Limits,
     module: Option<Bytes>,
@@ -79,8 +80,8 @@ pub struct Run {
 impl Run {
     /// `module` holds the bytes of the module that the definition names, if it names one.
     pub fn new(definition: &Definition, limits: Limits, module: Option<Bytes>) -> Self {
-        let Definition { program, per, summarize, .. } = definition;
-        Self { program: program.clone(), per: *per, limits, module, summarize: *summarize }
+        let Definition { program, command_sha256, per, summarize, .. } = definition.clone();
+        Self { program, command_sha256, per, limits, module, summarize }
     }
 }
 

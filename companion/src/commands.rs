@@ -1,0 +1,60 @@
+//! Makes a new version of a substream when its command's file changes.
+//!
+//! A companion acts on each change that it sees once. So one whose file is older, as in the middle
+//! of a rollout, does not turn the version back. It sheds the substream until it has the new file.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+
+use epochring_store::{Store, StoreError};
+use epochring_substreams::{CommandFile, History, Program, Registry};
+use tokio::task::block_in_place;
+
+pub(crate) struct CommandWatch {
+    folder: Option<PathBuf>,
+    /// For each substream, its command and what that file held at the last look.
+    seen: HashMap<String, (String, String)>,
+}
+
+impl CommandWatch {
+    pub fn new(folder: Option<PathBuf>) -> Self {
+        Self { folder, seen: HashMap::new() }
+    }
+
+    /// Says whether it has added a version.
+    pub async fn look(
+        &mut self,
+        registry: &mut Registry,
+        store: &dyn Store,
+    ) -> Result<bool, StoreError> {
+        let Some(folder) = &self.folder else { return Ok(false) };
+        let (mut seen, mut has_added) = (HashMap::new(), false);
+        for history in Vec::from_iter(registry.histories().flatten()) {
+            let Program::Command(name) = &history.latest().definition.program else { continue };
+            // Its runs say why a file cannot be read.
+            let Ok(file) = block_in_place(|| CommandFile::read(&folder.join(name))) else {
+                continue;
+            };
+            let before = self.seen.get(history.name()).filter(|(command, _)| command == name);
+            if is_new(&file, before.map(|(_, sha256)| sha256), &history) {
+                let number = registry.add_changed_command(store, &history, &file).await?;
+                tracing::info!("{name} has changed, so {} is now version {number}", history.name());
+                has_added = true;
+            }
+            seen.insert(history.name().to_owned(), (name.clone(), file.sha256));
+        }
+        self.seen = seen;
+        Ok(has_added)
+    }
+}
+
+fn is_new(file: &CommandFile, before: Option<&String>, history: &History) -> bool {
+    let latest = history.latest();
+    match (&latest.definition.command_sha256, before) {
+        (Some(named), _) if *named == file.sha256 => false,
+        (_, Some(before)) => *before != file.sha256,
+        // A version that a change has made starts in the second after that.
+        (Some(_), None) => file.changed + 1 >= latest.from,
+        (None, None) => file.changed > latest.from,
+    }
+}
