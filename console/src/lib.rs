@@ -157,7 +157,8 @@ pub async fn run(
         let console = console.clone();
         async move {
             if !config.serve_only {
-                console.runner.run(&console.stop).await;
+                epochring_service::task::vital("the graphs", console.runner.run(&console.stop))
+                    .await;
             }
         }
     });

@@ -9,6 +9,7 @@
 
 use std::slice;
 use std::sync::Arc;
+use std::time::Duration;
 
 use epochring_blob::{FormatError, bucket, envelope, is_plain_name};
 use epochring_service::clock;
@@ -67,9 +68,10 @@ pub struct Entry<T> {
 }
 
 impl<T: Kind> Entry<T> {
-    pub(crate) fn new(name: &str, definition: T, from: Option<u64>) -> Self {
+    /// `now` is by the store's clock.
+    pub(crate) fn new(name: &str, definition: T, from: Option<u64>, now: Duration) -> Self {
         let id = format!("{name}:{:012x}", fastrand::u64(..1 << 48));
-        let (added, from) = (clock::second(), from.unwrap_or_else(clock::open_seal));
+        let (added, from) = (now.as_secs(), from.unwrap_or(clock::open_seal_at(now)));
         Self { name: name.to_owned(), id, added, from, definition }
     }
 

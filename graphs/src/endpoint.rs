@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use epochring_service::http;
+use epochring_service::http::{self, Answer, Link};
+use reqwest::Url;
 use reqwest::header::CONTENT_TYPE;
-use reqwest::{StatusCode, Url};
 
 use crate::Error;
 
@@ -17,11 +17,7 @@ const EXCERPT_CHARS_MAX: usize = 200;
 pub(crate) struct Endpoint {
     url: Url,
     client: reqwest::Client,
-}
-
-pub(crate) struct Reply {
-    pub status: StatusCode,
-    pub body: Vec<u8>,
+    link: Link,
 }
 
 pub(crate) fn parse(url: &str) -> Result<Url, Error> {
@@ -38,31 +34,22 @@ pub(crate) fn redacted(url: &str) -> String {
 
 impl Endpoint {
     pub fn new(url: Url) -> Result<Self, Error> {
-        let client = http::posting_client(TIMEOUT);
-        Ok(Self { url, client: client.map_err(|error| Error::Outside(http::cause(&error)))? })
+        let client =
+            http::posting_client(TIMEOUT).map_err(|it| Error::Outside(http::cause(&it)))?;
+        Ok(Self { url, client, link: Link::default() })
     }
 
     /// `key` is the same each time that a body is sent again.
-    pub async fn post(&self, media_type: &str, key: &str, body: Vec<u8>) -> Result<Reply, Error> {
+    pub async fn post(&self, media_type: &str, key: &str, body: Vec<u8>) -> Result<Answer, Error> {
         let request = self.client.post(self.url.clone()).header(CONTENT_TYPE, media_type);
-        let exchange = async {
-            let mut response = request.header("Idempotency-Key", key).body(body).send().await?;
-            let mut reply = Reply { status: response.status(), body: Vec::new() };
-            while reply.body.len() < REPLY_BYTES_MAX
-                && let Some(part) = response.chunk().await?
-            {
-                reply.body.extend(part);
-            }
-            Ok(reply)
-        };
-        exchange.await.map_err(|error: reqwest::Error| {
-            let (url, cause) = (redacted(self.url.as_str()), http::cause(&error.without_url()));
-            Error::Outside(format!("cannot reach {url}: {cause}"))
+        let request = request.header("Idempotency-Key", key).body(body);
+        self.link.exchange(request, TIMEOUT, REPLY_BYTES_MAX).await.map_err(|cause| {
+            Error::Outside(format!("cannot reach {}: {cause}", redacted(self.url.as_str())))
         })
     }
 
     /// Names a reply that is not the one hoped for.
-    pub fn refusal(&self, Reply { status, body }: &Reply) -> Error {
+    pub fn refusal(&self, Answer { status, body, .. }: &Answer) -> Error {
         // Many servers repeat the path in an error.
         let is_plain = matches!(self.url.path(), "/" | "/_bulk") && self.url.query().is_none();
         let said = if is_plain { excerpt(&String::from_utf8_lossy(body)) } else { String::new() };

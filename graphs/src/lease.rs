@@ -62,7 +62,9 @@ impl Lease {
             let until = lock(&self.held_until).unwrap_or_else(Instant::now);
             match timeout_at(until, self.renew()).await {
                 Ok(Ok(true)) => {}
-                Ok(Err(error)) if self.is_held() => tracing::debug!("cannot renew: {error}"),
+                Ok(Err(error)) if self.is_held() => {
+                    tracing::warn!("cannot renew the lease: {error}")
+                }
                 _ => return *lock(&self.held_until) = None,
             }
         }

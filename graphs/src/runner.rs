@@ -9,7 +9,7 @@ use std::time::Duration;
 use epochring_blob::bucket;
 use epochring_consumer_lib::Client;
 use epochring_service::clock;
-use epochring_service::log::Sampler;
+use epochring_service::log::{Failures, Sampler};
 use epochring_store::{KeyRange, StoreError};
 use epochring_substreams::{Launch, Pool, Priority};
 use futures_util::future::join_all;
@@ -81,9 +81,11 @@ impl Runner {
     /// Runs until `stop`.
     pub async fn run(&self, stop: &CancellationToken) {
         let work = async {
+            let mut failures = Failures::default();
             loop {
-                if let Err(error) = self.serve_one_term().await {
-                    tracing::debug!("cannot run the graphs: {error}");
+                let served = self.serve_one_term().await;
+                failures.note("cannot run the graphs, alerts and sinks", &served);
+                if served.is_err() {
                     sleep(LISTING_PERIOD).await;
                 }
                 self.tasks.wait().await;

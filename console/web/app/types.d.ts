@@ -41,6 +41,7 @@ interface Books {
   pending: number;
   rejected: Tally;
   dropped: Tally;
+  dropped_datagrams: number;
 }
 interface RelocatorReport {
   cell: string;
@@ -66,7 +67,7 @@ interface NodeReport {
     write_failure: string | null;
     tasks: { what: string; percent: number; blocker: string | null }[];
   }>;
-  companion: Reached<{ chunks_waiting: number; shares: number; sweeps: boolean }>;
+  companion: Reached<{ chunks_waiting: number; results_missing: number; shares: number; sweeps: boolean }>;
 }
 interface Problem {
   at: number;

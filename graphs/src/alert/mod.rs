@@ -7,7 +7,7 @@ mod watch;
 use std::fmt;
 
 use epochring_blob::FormatError;
-use epochring_service::{clock, time};
+use epochring_service::time;
 use serde::{Deserialize, Serialize};
 
 pub use self::anomaly::LEARNING_POINTS;
@@ -110,7 +110,8 @@ impl Catalog {
         {
             return Ok(Added::Unchanged);
         }
-        let mut entry = Entry::new(name, alert, Some(clock::second()));
+        let now = self.store.now().await?;
+        let mut entry = Entry::new(name, alert, Some(now.as_secs()), now);
         before.iter().for_each(|before| entry.id.clone_from(&before.id));
         self.define(&entry, before.as_ref()).await
     }

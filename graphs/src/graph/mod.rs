@@ -166,7 +166,7 @@ impl Catalog {
         if is_on_events {
             registry.add(&*self.store, &substream, map_half).await?;
         }
-        self.define(&Entry::new(name, graph, from), before.as_ref()).await
+        self.define(&Entry::new(name, graph, from, self.store.now().await?), before.as_ref()).await
     }
 
     /// Removes a graph that no alert watches.

@@ -102,12 +102,17 @@ impl Monitor {
         let (mut advisor, mut advice, mut phase_began) = (Advisor::default(), None, Instant::now());
         let (mut ticks, started) = (interval(SAMPLE_PERIOD), Instant::now());
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut failures = epochring_service::log::Failures::default();
         for round in 0u64.. {
             ticks.tick().await;
             let is_due =
                 round.is_multiple_of(SAMPLES_PER_LISTING) || lock(&self.0).relocators.is_empty();
-            if is_due && !matches!(timeout(SAMPLE_PERIOD, cells.refresh(store)).await, Ok(Ok(()))) {
-                tracing::debug!("cannot list the relocators, so those that are known are asked");
+            if is_due {
+                let listed = timeout(SAMPLE_PERIOD, cells.refresh(store)).await;
+                let listed =
+                    listed.map_or(Err("timed out".into()), |it| it.map_err(|it| it.to_string()));
+                failures
+                    .note("cannot list the relocators, so those that are known are asked", &listed);
             }
             let (relocators, mut agents) = ask(&client, &cells).await;
             let (flow, running) = (whole(&relocators, &agents), relocators.len() as u32);

@@ -3,15 +3,41 @@
 use std::collections::HashMap;
 
 use epochring_service::time;
-use reqwest::StatusCode;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
+use serde::de::{IgnoredAny, MapAccess, Visitor};
+use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::items::{Destination, Fate, Item};
+use super::courier::{Destination, Failure, Fate, Item, Verdict};
 use crate::Error;
 use crate::endpoint::{self, Endpoint, excerpt, stable_id};
 use crate::error::require;
+
+/// The names that Elasticsearch or OpenSearch keeps for itself, at the top of a document.
+const METADATA_FIELDS: [&str; 22] = [
+    "_data_stream_timestamp",
+    "_doc_count",
+    "_feature",
+    "_field_names",
+    "_id",
+    "_ignored",
+    "_ignored_source",
+    "_index",
+    "_index_mode",
+    "_inference_fields",
+    "_nested_path",
+    "_parent",
+    "_primary_term",
+    "_routing",
+    "_seq_no",
+    "_size",
+    "_source",
+    "_tier",
+    "_ts_routing_hash",
+    "_tsid",
+    "_type",
+    "_version",
+];
 
 pub(super) struct Bulk {
     endpoint: Endpoint,
@@ -41,7 +67,22 @@ fn is_there<'de, D: serde::Deserializer<'de>>(value: D) -> Result<bool, D::Error
     IgnoredAny::deserialize(value).map(|_| true)
 }
 
-/// Elasticsearch would refuse each item for a bad name, as if the fault were the item's.
+/// The members of an object, in order and with their values as they are spelled.
+struct Members;
+
+impl<'de> Visitor<'de> for Members {
+    type Value = Vec<(String, &'de RawValue)>;
+
+    fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+        std::iter::from_fn(|| map.next_entry().transpose()).collect()
+    }
+}
+
+/// A bad name is told at once, and not by every request.
 pub(super) fn check_index(index: &str) -> Result<(), Error> {
     let is_barred = |letter: char| {
         letter.is_uppercase() || letter.is_control() || r#"\/*?"<>| ,#:"#.contains(letter)
@@ -67,13 +108,15 @@ impl Bulk {
 }
 
 impl Destination for Bulk {
-    async fn post(&self, items: &[Item<'_>]) -> Result<Option<Vec<Fate>>, Error> {
+    const IS_IDEMPOTENT: bool = true;
+
+    async fn post(&self, items: &[&Item]) -> Result<Verdict, Error> {
         let (mut body, mut ids) = (Vec::new(), String::new());
-        for Item { id, batch, json } in items {
+        for Item { id, chunk, json, .. } in items {
             body.extend(
                 format!("{}\n", json!({"index": {"_index": self.index, "_id": id}})).bytes(),
             );
-            write_document(json, batch.epoch(), &mut body);
+            write_document(json, chunk.tags().epoch, &mut body);
             ids += id;
         }
         let reply = self.endpoint.post("application/x-ndjson", &stable_id(&ids), body).await?;
@@ -81,16 +124,17 @@ impl Destination for Bulk {
         match answer.filter(|answer| reply.status.is_success() && answer.items.len() == items.len())
         {
             Some(answer) => {
-                Ok(Some(answer.items.iter().map(|it| fate(it.values().next())).collect()))
+                Ok(Verdict::Each(answer.items.iter().map(|it| fate(it.values().next())).collect()))
             }
-            None if reply.status == StatusCode::PAYLOAD_TOO_LARGE => Ok(None),
-            None => Err(self.endpoint.refusal(&reply)),
+            None => Verdict::of_refusal(&self.endpoint, &reply),
         }
     }
 }
 
 /// A document is an object, and has a time to be found by.
 fn write_document(json: &[u8], epoch: u64, out: &mut Vec<u8>) {
+    let renamed = without_metadata_fields(json);
+    let json = renamed.as_ref().map_or(json, String::as_bytes);
     let time = format!(r#"{{"@timestamp":"{}""#, time::show(epoch));
     let parts: &[&[u8]] = match json.strip_prefix(b"{") {
         Some(b"}") => &[time.as_bytes(), b"}"],
@@ -102,21 +146,36 @@ fn write_document(json: &[u8], epoch: u64, out: &mut Vec<u8>) {
     out.push(b'\n');
 }
 
+/// The object with `_id` as `_id_` and so on, if it has any such field.
+fn without_metadata_fields(json: &[u8]) -> Option<String> {
+    json.windows(2).find(|pair| pair == b"\"_")?;
+    let mut object = serde_json::Deserializer::from_slice(json);
+    let members = serde::Deserializer::deserialize_map(&mut object, Members).ok()?;
+    let is_metadata = |name: &str| METADATA_FIELDS.contains(&name);
+    members.iter().find(|(name, _)| is_metadata(name))?;
+    let member = |(given, value): &(String, &RawValue)| {
+        let mut name = given.clone();
+        while is_metadata(given) && members.iter().any(|(taken, _)| *taken == name) {
+            name.push('_');
+        }
+        format!("{}:{value}", json!(name))
+    };
+    Some(format!("{{{}}}", Vec::from_iter(members.iter().map(member)).join(",")))
+}
+
+/// Goes by the status and the type alone, since a reason quotes the document.
 fn fate(outcome: Option<&Outcome>) -> Fate {
     let Some(Outcome { status, error }) = outcome else {
         return Fate::Deferred("Elasticsearch said nothing of an item".into());
     };
     let text = |field: &str| error[field].as_str().or(error.as_str()).unwrap_or_default();
     let cause = || excerpt(&format!("{status} {}: {}", text("type"), text("reason")));
-    // These come as a 400 too, and are no fault of the document.
-    let is_of_the_index = matches!(
-        text("type"),
-        "index_closed_exception" | "validation_exception" | "invalid_index_name_exception"
-    ) || text("reason").contains("data stream")
-        || text("reason").contains("no write index");
-    match status {
-        200..300 => Fate::Taken,
-        400 | 413 if !is_of_the_index => Fate::Rejected(cause()),
+    match (status, text("type")) {
+        (200..300, _) => Fate::Taken,
+        (400 | 409 | 413, _) | (_, "fail_processor_exception") => {
+            Fate::Failed(Failure { cause: cause(), count_max: 1 })
+        }
+        (500, _) => Fate::Failed(Failure { cause: cause(), count_max: 5 }),
         _ => Fate::Deferred(format!("Elasticsearch answered {}", cause())),
     }
 }
@@ -134,5 +193,12 @@ mod tests {
         let expected = r#"{T}|{T,"n":1e400}|{"a":1,"@timestamp":null}|{T,"value":[7]}|"#;
         let expected = expected.replace('T', r#""@timestamp":"1970-01-01T00:00:00Z""#);
         assert_eq!(String::from_utf8(out).unwrap(), expected.replace('|', "\n"));
+    }
+
+    #[test]
+    fn a_metadata_field_gets_a_name_that_is_free() {
+        let renamed = without_metadata_fields(br#"{"_id":1e400,"_id_":{"_id":2},"_source":"x"}"#);
+        assert_eq!(renamed.unwrap(), r#"{"_id__":1e400,"_id_":{"_id":2},"_source_":"x"}"#);
+        assert_eq!(without_metadata_fields(br#"{"_own":"_id"}"#), None);
     }
 }

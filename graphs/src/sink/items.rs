@@ -1,54 +1,25 @@
-//! Delivers events or results in batches, from a cursor that moves once they are taken.
+//! Reads events or results for a sink, from a cursor that moves once they are dealt with.
 
 use std::convert::Infallible;
+use std::sync::Arc;
 use std::time::Duration;
 
+use epochring_blob::ChunkKey;
 use epochring_consumer_lib::{self as consumer, Batch, Batches, Cursor, Gap, Second};
 use epochring_service::clock;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, timeout_at};
 
-use super::{Progress, Sink, SinkStatus};
+use super::courier::{Courier, Destination, Item, REQUEST_BYTES_MAX, REQUEST_ITEMS_MAX};
+use super::{Progress, Sink};
 use crate::endpoint::stable_id;
-use crate::task::{Backoff, Task};
+use crate::task::Task;
 use crate::{Error, Source};
-
-const REQUEST_ITEMS_MAX: usize = 1000;
-const REQUEST_BYTES_MAX: usize = 4 << 20;
-
-/// A receiver that finds this too large is at fault itself, and nothing is given up for it.
-const SMALL_ITEM_BYTES_MAX: usize = 16 << 10;
 
 /// One that is further behind than this many seconds gathers several into one request.
 const LIVE_SECONDS: u64 = 3;
 const GATHERING_MAX: Duration = Duration::from_secs(1);
 
 const IDLE_SAVE_PERIOD: Duration = Duration::from_secs(5);
-
-/// An event or a result.
-pub(super) struct Item<'a> {
-    /// The same whenever it is read.
-    pub id: String,
-    pub batch: &'a Batch,
-    pub json: &'a [u8],
-}
-
-/// What became of one item of a request.
-#[derive(Clone)]
-pub(super) enum Fate {
-    Taken,
-    /// It may be taken later.
-    Deferred(String),
-    /// It never will be.
-    Rejected(String),
-}
-
-pub(super) trait Destination: Send + Sync {
-    /// The fate of each item, or none if the request was too large.
-    fn post(
-        &self,
-        items: &[Item<'_>],
-    ) -> impl Future<Output = Result<Option<Vec<Fate>>, Error>> + Send;
-}
 
 pub(super) async fn run(
     task: &mut Task<Sink>,
@@ -57,129 +28,87 @@ pub(super) async fn run(
 ) -> Result<Infallible, Error> {
     let (mut progress, mut saved): (Progress, _) = (task.load().await?, None::<Instant>);
     let cursor = progress.cursor.take().unwrap_or(Cursor::at(task.entry.from));
-    let mut follower = source.select(&task.shared.client).follow(cursor);
-    let origin = source.substream.clone().unwrap_or_default();
-    let mut courier =
-        Courier { task, destination, origin, status: progress.status.clone(), held: Vec::new() };
+    let mut follower = source.select(&task.shared.client).follow(cursor.clone());
+    let mut reader = Reader {
+        courier: Courier::new(task, progress.status.clone(), destination),
+        origin: source.substream.clone().unwrap_or_default(),
+        after: Arc::new((0, cursor)),
+        held: Vec::new(),
+        held_bytes: 0,
+    };
     loop {
-        courier.take(follower.next_unread().await?).await?;
+        reader.take(follower.next_unread().await?).await?;
         let gathering = Instant::now() + GATHERING_MAX;
         while follower.cursor().second() + LIVE_SECONDS < clock::second()
             && Instant::now() < gathering
             && let Ok(next) = timeout_at(gathering, follower.next_unread()).await
         {
-            courier.take(next?).await?;
+            reader.take(next?).await?;
         }
-        courier.flush().await;
+        reader.flush().await;
+        reader.after = Arc::new((reader.after.0 + 1, follower.cursor().clone()));
+        let courier = &mut reader.courier;
         let has_news = courier.status != progress.status;
         if has_news || saved.is_none_or(|at| at.elapsed() >= IDLE_SAVE_PERIOD) {
-            courier.status.sent_until = follower.cursor().second();
-            (progress.status, progress.cursor) =
-                (courier.status.clone(), Some(follower.cursor().clone()));
+            let cursor = courier.held_at().unwrap_or(follower.cursor()).clone();
+            courier.status.sent_until = cursor.second();
+            (progress.status, progress.cursor) = (courier.status.clone(), Some(cursor));
             courier.task.save(&progress).await?;
             saved = Some(Instant::now());
         }
-        courier.task.set_trouble(None).await;
+        courier.task.set_trouble(courier.trouble()).await;
     }
 }
 
-struct Courier<'a, D> {
-    task: &'a mut Task<Sink>,
-    destination: D,
+struct Reader<'a, D> {
+    courier: Courier<'a, D>,
     /// The substream, which is a part of each id.
     origin: String,
-    status: SinkStatus,
-    /// Less than a request's worth, and one batch more.
-    held: Vec<Batch>,
+    /// The place before the seconds that are being read.
+    after: Arc<(u64, Cursor)>,
+    /// Less than a request's worth.
+    held: Vec<Item>,
+    held_bytes: usize,
 }
 
-impl<D: Destination> Courier<'_, D> {
+impl<D: Destination> Reader<'_, D> {
     async fn take(&mut self, (second, mut batches): (Second, Batches)) -> Result<(), Error> {
         while let Some(batch) = batches.next().await {
             match batch {
                 Err(consumer::Error::Gap(gap)) => self.note_gap(&gap),
-                batch => self.held.push(batch?),
-            }
-            let items: usize = self.held.iter().map(Batch::len).sum();
-            let bytes: usize = self.held.iter().map(|batch| batch.json_lines().len()).sum();
-            if items.max(self.held.len()) >= REQUEST_ITEMS_MAX || bytes >= REQUEST_BYTES_MAX {
-                self.flush().await;
+                batch => self.hold(&batch?).await,
             }
         }
         second.batches.iter().filter_map(|it| it.as_ref().err()).for_each(|gap| self.note_gap(gap));
         Ok(())
     }
 
+    async fn hold(&mut self, batch: &Batch) {
+        let chunk: Arc<ChunkKey> =
+            Arc::new(batch.key().parse().expect("a batch has a chunk's key"));
+        // The epoch comes first, since an index takes ids faster when they rise.
+        let stem = format!("{}-{}", batch.epoch(), stable_id(&format!("{}/{chunk}", self.origin)));
+        let lines = batch.json_lines().split(|&byte| byte == b'\n');
+        for (place, json) in
+            Vec::from_iter(lines.filter(|line| !line.is_empty())).into_iter().enumerate()
+        {
+            let (id, chunk, after) = (format!("{stem}-{place}"), chunk.clone(), self.after.clone());
+            self.held.push(Item { id, chunk, json: json.to_vec(), after });
+            self.held_bytes += json.len();
+            if self.held.len() >= REQUEST_ITEMS_MAX || self.held_bytes >= REQUEST_BYTES_MAX {
+                self.flush().await;
+            }
+        }
+    }
+
     fn note_gap(&mut self, gap: &Gap) {
-        self.status.gaps += 1;
-        self.task.warn(self.status.last_problem.insert(gap.to_string()));
+        let Courier { task, status, .. } = &mut self.courier;
+        status.gaps += 1;
+        task.warn(status.last_problem.insert(gap.to_string()));
     }
 
     async fn flush(&mut self) {
-        let batches = std::mem::take(&mut self.held);
-        let (mut request, mut bytes) = (Vec::new(), 0);
-        for batch in &batches {
-            for item in items_of(&self.origin, batch) {
-                bytes += item.json.len();
-                request.push(item);
-                if request.len() == REQUEST_ITEMS_MAX || bytes >= REQUEST_BYTES_MAX {
-                    self.deliver(std::mem::take(&mut request)).await;
-                    bytes = 0;
-                }
-            }
-        }
-        self.deliver(request).await;
+        self.held_bytes = 0;
+        self.courier.deliver(std::mem::take(&mut self.held)).await;
     }
-
-    /// Returns once each item is taken or rejected. What it waits with is bounded, and all that
-    /// comes meanwhile waits in the store.
-    async fn deliver(&mut self, mut items: Vec<Item<'_>>) {
-        let (mut backoff, mut count_max) = (Backoff::default(), items.len());
-        while !items.is_empty() {
-            let count = count_max.min(items.len());
-            let fates = match self.destination.post(&items[..count]).await {
-                Ok(Some(fates)) => fates,
-                Ok(None) if count > 1 => {
-                    count_max = count / 2;
-                    continue;
-                }
-                Ok(None) if items[0].json.len() > SMALL_ITEM_BYTES_MAX => {
-                    vec![Fate::Rejected("it is too large".into())]
-                }
-                Ok(None) => vec![Fate::Deferred("even one small item gets 413".into())],
-                Err(error) => vec![Fate::Deferred(error.to_string()); count],
-            };
-            let (rest, mut obstacle) = (items.split_off(count), None);
-            for (item, fate) in std::mem::take(&mut items).into_iter().zip(fates) {
-                match fate {
-                    Fate::Taken => {
-                        (self.status.sent, backoff) = (self.status.sent + 1, Backoff::default())
-                    }
-                    Fate::Rejected(cause) => {
-                        self.status.rejected += 1;
-                        let problem =
-                            format!("an item of {} was rejected: {cause}", item.batch.key());
-                        self.task.warn(self.status.last_problem.insert(problem));
-                    }
-                    Fate::Deferred(cause) => {
-                        obstacle = Some(cause);
-                        items.push(item);
-                    }
-                }
-            }
-            items.extend(rest);
-            if obstacle.is_some() {
-                self.task.set_trouble(obstacle).await;
-                sleep(backoff.next()).await;
-            }
-        }
-    }
-}
-
-fn items_of<'a>(origin: &str, batch: &'a Batch) -> Vec<Item<'a>> {
-    // The epoch comes first, since an index takes ids faster when they rise.
-    let stem = format!("{}-{}", batch.epoch(), stable_id(&format!("{origin}/{}", batch.key())));
-    let lines = batch.json_lines().split(|&byte| byte == b'\n').filter(|line| !line.is_empty());
-    let item = |(place, json)| Item { id: format!("{stem}-{place}"), batch, json };
-    lines.enumerate().map(item).collect()
 }

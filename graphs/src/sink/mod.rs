@@ -1,5 +1,6 @@
 //! A sink sends graphs or items to another system, from a cursor of its own.
 
+mod courier;
 mod elasticsearch;
 mod graphite;
 mod items;
@@ -162,7 +163,7 @@ impl Catalog {
         let entry = match kept {
             Some(kept) if self.means(kept, &sink).await? => return Ok(Added::Unchanged),
             Some(kept) => Entry { definition: sink, ..kept.clone() },
-            None => Entry::new(name, sink, from),
+            None => Entry::new(name, sink, from, self.store.now().await?),
         };
         self.define(&entry, before.as_ref()).await
     }

@@ -1,9 +1,9 @@
 //! Posts items as one JSON document, which is taken whole or not at all.
 
-use reqwest::StatusCode;
+use epochring_blob::Tags;
 use serde_json::json;
 
-use super::items::{Destination, Fate, Item};
+use super::courier::{Destination, Fate, Item, Verdict};
 use crate::Error;
 use crate::endpoint::{self, Endpoint, stable_id};
 
@@ -19,25 +19,25 @@ impl Webhook {
 }
 
 impl Destination for Webhook {
-    async fn post(&self, items: &[Item<'_>]) -> Result<Option<Vec<Fate>>, Error> {
+    const IS_IDEMPOTENT: bool = false;
+
+    async fn post(&self, items: &[&Item]) -> Result<Verdict, Error> {
         let (mut body, mut ids) =
             (format!(r#"{{"sink":{},"items":["#, json!(self.sink)).into_bytes(), self.sink.clone());
-        for (place, Item { id, batch, json }) in items.iter().enumerate() {
-            let [dc, kind, subtype] =
-                [batch.dc(), batch.event_type(), batch.subtype()].map(|it| json!(it));
-            let (comma, epoch) = (if place == 0 { "" } else { "," }, batch.epoch());
+        for (place, Item { id, chunk, json, .. }) in items.iter().enumerate() {
+            let Tags { epoch, dc, kind, subtype } = chunk.tags();
+            let [dc, kind, subtype] = [dc, kind, subtype].map(|it| json!(it));
+            let comma = if place == 0 { "" } else { "," };
             let tags = format!(r#""epoch":{epoch},"dc":{dc},"type":{kind},"subtype":{subtype}"#);
             body.extend(format!(r#"{comma}{{"id":"{id}",{tags},"data":"#).bytes());
-            body.extend([json, &b"}"[..]].concat());
+            body.extend([&json[..], b"}"].concat());
             ids += id;
         }
         body.extend(b"]}");
         let reply = self.endpoint.post("application/json", &stable_id(&ids), body).await?;
-        match reply.status {
-            StatusCode::PAYLOAD_TOO_LARGE => Ok(None),
-            status if status.is_success() => Ok(Some(vec![Fate::Taken; items.len()])),
-            // Even a 400 may be the receiver's own mistake, and no reason to lose events.
-            _ => Err(self.endpoint.refusal(&reply)),
+        match reply.status.is_success() {
+            true => Ok(Verdict::Each(vec![Fate::Taken; items.len()])),
+            false => Verdict::of_refusal(&self.endpoint, &reply),
         }
     }
 }

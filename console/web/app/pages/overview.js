@@ -214,7 +214,7 @@ function booksOf({ relocators }) {
   const all = relocators.flatMap(({ relocator }) =>
     relocator.state === "up" ? [relocator.books] : [],
   );
-  /** @param {"received" | "stored" | "pending"} column */
+  /** @param {"received" | "stored" | "pending" | "dropped_datagrams"} column */
   const sum = (column) => all.reduce((sum, books) => sum + books[column], 0);
   /** @param {"rejected" | "dropped"} column */
   const merged = (column) => {
@@ -225,6 +225,10 @@ function booksOf({ relocators }) {
     return tally;
   };
   const [rejected, dropped] = [merged("rejected"), merged("dropped")];
+  const datagrams =
+    sum("dropped_datagrams") > 0
+      ? `. ${whole(sum("dropped_datagrams"))} of these are datagrams, each of which may have held many events.`
+      : "";
   const seeRejected =
     total(rejected) > 0 &&
     h("a", { href: link("events", "", { type: "_rejected", from: "24h" }) }, "See them");
@@ -238,7 +242,7 @@ function booksOf({ relocators }) {
         ["+ rejected", seeRejected && aside([reasons(rejected), ". ", seeRejected])],
         whole(total(rejected)),
       ],
-      [["+ dropped", aside(reasons(dropped), "bad")], whole(total(dropped))],
+      [["+ dropped", aside(reasons(dropped) + datagrams, "bad")], whole(total(dropped))],
     ],
   );
 }

@@ -106,6 +106,10 @@ function row({ name, url, zone, weight, node, companion }, place, share = [0, 0]
           aside(
             companion.chunks_waiting > 0 && `${counted(companion.chunks_waiting, "chunk")} waiting`,
           ),
+          aside(
+            companion.results_missing > 0 &&
+              `filling in ${counted(companion.results_missing, "missing result")}`,
+          ),
         ]
       : pill(up ? "bad" : "muted", up ? "down" : "unknown"),
     zone ?? "–",

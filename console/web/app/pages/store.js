@@ -13,8 +13,9 @@ export function outsideStore({ address, retention, companions }) {
           pill("good", "up"),
           whole(companion.shares),
           whole(companion.chunks_waiting),
+          whole(companion.results_missing),
         ]
-      : [url, [pill("bad", "down"), aside(companion.error)], "–", "–"],
+      : [url, [pill("bad", "down"), aside(companion.error)], "–", "–", "–"],
   );
   return [
     companions.every(({ companion }) => companion.state === "down") &&
@@ -31,6 +32,6 @@ export function outsideStore({ address, retention, companions }) {
       ]),
     ),
     rows.length > 0 &&
-      card("Companions", table(["Companion", "State", "#Shares of 32", "#Chunks waiting"], rows)),
+      card("Companions", table(["Companion", "State", "#Shares of 32", "#Chunks waiting", "#Results missing"], rows)),
   ];
 }
