@@ -1,10 +1,15 @@
 //! `epochring tail`
 
+use std::borrow::Cow;
+use std::io::ErrorKind;
+use std::process::Stdio;
 use std::time::{Duration, Instant};
 
+use anyhow::{Context, ensure};
 use epochring_consumer_lib::{Consumer, Cursor, Error, Follower, Second};
 use epochring_service::log::Sampler;
-use epochring_service::{output, shutdown, time};
+use epochring_service::{clock, output, shutdown, time};
+use tokio::io::AsyncWriteExt;
 use tokio_util::sync::CancellationToken;
 
 use super::selection::{FallbackFlag, SelectionFlags};
@@ -23,13 +28,18 @@ pub struct Args {
     #[arg(long, value_name = "T", value_parser = time::parse_start)]
     from: Option<u64>,
 
-    /// Go on from this named cursor, and commit each second once it is printed
-    #[arg(long, value_name = "NAME")]
+    /// Go on from this named cursor, and commit each second once its reader has taken it
+    #[arg(long, value_name = "NAME", group = "named")]
     cursor: Option<String>,
 
     /// The same, and share the stream with all who give this name
-    #[arg(long, value_name = "NAME", conflicts_with = "cursor")]
+    #[arg(long, value_name = "NAME", group = "named")]
     group: Option<String>,
+
+    /// Run this shell command for each second that has lines, with those as its input. The second
+    /// is committed once the command has succeeded. If it fails, so does tail
+    #[arg(long, value_name = "COMMAND", requires = "named")]
+    exec: Option<String>,
 
     #[command(flatten)]
     selection: SelectionFlags,
@@ -43,12 +53,12 @@ enum Source {
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let client = args.selection.client()?;
     let selection = args.selection.select(&client);
-    let start = args.from.map_or_else(Cursor::now, Cursor::at);
     // A cluster that is not there at all gets one line, not a minute of retries.
     selection.poll(0).await?;
     let Some(name) = args.cursor.as_ref().or(args.group.as_ref()) else {
+        let start = args.from.map_or_else(Cursor::now, Cursor::at);
         let mut source = Source::Unnamed(Box::new(selection.follow(start)));
-        return print(&mut source, &args.selection, &CancellationToken::new()).await;
+        return print(&mut source, &args, &CancellationToken::new()).await;
     };
     let is_new = matches!(client.cursor(name).await, Err(Error::NoSuchCursor(_)));
     if args.from.is_some() && !is_new {
@@ -56,6 +66,10 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             "{name} exists, so it goes on where it was; see `cursor rewind`"
         ));
     }
+    let start = match args.from {
+        None if is_new => Cursor::at(clock::open_seal_at(args.selection.store()?.now().await?)),
+        from => from.map_or_else(Cursor::now, Cursor::at),
+    };
     let from = time::show(start.second());
     let stop = stop_between_seconds()?;
     let mut source = Source::Named(Box::new(match args.group {
@@ -65,7 +79,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     if is_new {
         output::note(format_args!("created the cursor {name}, at {from}"));
     }
-    let printed = print(&mut source, &args.selection, &stop).await;
+    let printed = print(&mut source, &args, &stop).await;
     match source {
         Source::Named(consumer) => printed.and(consumer.leave().await.map_err(Into::into)),
         Source::Unnamed(_) => printed,
@@ -87,7 +101,7 @@ fn stop_between_seconds() -> anyhow::Result<CancellationToken> {
 
 async fn print(
     source: &mut Source,
-    flags: &SelectionFlags,
+    Args { selection: flags, exec, .. }: &Args,
     stop: &CancellationToken,
 ) -> anyhow::Result<()> {
     let (mut printer, error_reports, mut passed_over) =
@@ -102,7 +116,7 @@ async fn print(
         let second = tokio::select! {
             biased;
             () = stop.cancelled() => return Ok(()),
-            closed = output::closed() => return Err(closed.into()),
+            closed = output::closed(), if exec.is_none() => return Err(closed.into()),
             second = through_outages(next) => second?,
         };
         // Before any of it is printed, since a named cursor will bring the whole second again.
@@ -116,8 +130,15 @@ async fn print(
             let second = second.second;
             output::note(format_args!("the cursor goes on; to try again, rewind it to {second}"));
         }
-        second.batches.iter().flatten().try_for_each(|batch| printer.print(batch))?;
+        let mut batches = second.batches.iter().flatten();
+        match exec {
+            Some(command) => feed(command, batches.map(|it| printer.lines(it)).collect()).await?,
+            None => batches.try_for_each(|batch| printer.print(batch))?,
+        }
         if let Source::Named(consumer) = source {
+            if exec.is_none() {
+                output::taken().await?;
+            }
             through_outages(async || consumer.commit().await).await?;
         }
         if printer.errors.count > 0 && error_reports.is_due() {
@@ -132,6 +153,28 @@ async fn print(
             passed_over = second.waiting_for;
         }
     }
+}
+
+/// Runs a command on some lines, unless there are none.
+async fn feed(command: &str, parts: Vec<Cow<'_, [u8]>>) -> anyhow::Result<()> {
+    if parts.iter().all(|part| part.is_empty()) {
+        return Ok(());
+    }
+    let mut shell = tokio::process::Command::new("/bin/sh");
+    let started = shell.args(["-c", command]).stdin(Stdio::piped()).spawn();
+    let mut child = started.context("cannot start the shell for --exec")?;
+    let mut input = child.stdin.take().expect("it is piped");
+    for part in parts {
+        match input.write_all(&part).await {
+            // Its exit status says whether it meant to stop reading.
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => break,
+            written => written.context("cannot write to the command of --exec")?,
+        }
+    }
+    drop(input);
+    let status = child.wait().await?;
+    ensure!(status.success(), "the command of --exec failed ({status}); its lines will come again");
+    Ok(())
 }
 
 async fn through_outages<T>(mut call: impl AsyncFnMut() -> Result<T, Error>) -> Result<T, Error> {
