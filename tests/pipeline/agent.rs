@@ -1,227 +1,11 @@
-//! The agent follows files and takes datagrams, and loses neither when anything restarts.
+//! The agent's batches reach a relocator once, whichever side restarts.
 
-use std::fs::{self, File};
-use std::io::Write;
-use std::ops::Range;
-use std::path::{Path, PathBuf};
+use std::fs;
 
-use epochring_relocator::Books;
-use epochring_relocator::agent::AgentStatus;
 use rustix::process::Signal;
 use serde_json::Value;
 
 use crate::support::*;
-
-struct Agent {
-    process: Running,
-    udp: String,
-    http: String,
-    log: PathBuf,
-}
-
-impl Agent {
-    async fn start(cluster: &Cluster, name: &str, flags: &[&str]) -> Self {
-        let listen = [
-            "agent",
-            "--stop-with-stdin",
-            "--udp=127.0.0.1:0",
-            "--http=127.0.0.1:0",
-            "--name",
-            name,
-            "--dir",
-            name,
-        ];
-        let (mut command, log) = (
-            cluster.command(&[&listen, flags].concat()),
-            cluster.dir.path().join(format!("{name}.stderr")),
-        );
-        let process =
-            Running::start(command.current_dir(&cluster.dir).stderr(File::create(&log).unwrap()));
-        let (udp, http) = eventually("the agent says where it listens", async || {
-            let log = fs::read_to_string(&log).unwrap();
-            let (udp, rest) = log.split_once("udp://")?.1.split_once(", with status on ")?;
-            Some((udp.into(), rest.split_once('\n')?.0.into()))
-        })
-        .await;
-        Self { process, udp, http, log }
-    }
-
-    async fn until(&self, what: &str, holds: impl Fn(&AgentStatus) -> bool) -> AgentStatus {
-        eventually(what, async || {
-            let status: AgentStatus = serde_json::from_value(status(&self.http).await?).unwrap();
-            let Books { received, stored, pending, rejected, dropped, .. } = &status.books;
-            assert_eq!(*received, stored + pending + rejected.total() + dropped.total());
-            Some(status).filter(&holds)
-        })
-        .await
-    }
-
-    async fn has_stored(&self, events: u64) -> AgentStatus {
-        self.until("it has stored them", |status| {
-            status.books.stored >= events && status.books.pending == 0
-        })
-        .await
-    }
-
-    /// Returns once it has received them.
-    async fn send(&self, numbers: Range<u64>) {
-        let before = self.until("it answers", |_| true).await.books.received;
-        let datagram = String::from_iter(numbers.clone().map(|n| format!(r#"{{"n":{n}}}"#)));
-        std::net::UdpSocket::bind("127.0.0.1:0")
-            .unwrap()
-            .send_to(datagram.as_bytes(), &self.udp)
-            .unwrap();
-        self.until("it has them", |status| {
-            status.books.received >= before + numbers.end - numbers.start
-        })
-        .await;
-    }
-}
-
-const HEADER: &str = "# a header that every file opens with\n";
-
-fn append(path: &Path, text: &str) {
-    File::options()
-        .create(true)
-        .append(true)
-        .open(path)
-        .unwrap()
-        .write_all(text.as_bytes())
-        .unwrap();
-}
-
-/// Lines of one length, so that a file's size tells nothing of which it holds.
-fn lines(numbers: Range<u64>) -> String {
-    numbers.map(|n| format!("{{\"n\":{n:4}}}\n")).collect()
-}
-
-#[tokio::test]
-async fn every_line_is_stored_once_through_rotation_truncation_and_restarts() {
-    let cluster = Cluster::single().await;
-    let [log, first, second, third, fourth] = ["", ".1", ".2", ".3", ".4"]
-        .map(|suffix| cluster.dir.path().join(format!("app.log{suffix}")));
-    let begin = |numbers| fs::write(&log, HEADER.to_owned() + &lines(numbers)).unwrap();
-    let start = async || Agent::start(&cluster, "agent", &["--file=app=app.log"]).await;
-    begin(0..10);
-    let mut agent = start().await;
-    agent.has_stored(11).await;
-
-    // The application writes to the renamed file until it is told to open the new one.
-    fs::rename(&log, &first).unwrap();
-    begin(20..30);
-    append(&first, &lines(10..15));
-    agent.has_stored(27).await;
-    append(&first, &lines(15..20));
-    append(&log, "{\"n\":");
-    agent.has_stored(32).await;
-    append(&log, "  30}\n");
-    assert_eq!(agent.has_stored(33).await.possible_gaps, 0);
-
-    // It has grown past the old offset by the time that the agent looks.
-    pause(agent.process.pid()).await;
-    append(&log, &lines(31..40));
-    fs::copy(&log, &second).unwrap();
-    begin(40..70);
-    signal(agent.process.pid(), Signal::CONT);
-    assert_eq!(agent.has_stored(73).await.possible_gaps, 1);
-    assert!(fs::read_to_string(&agent.log).unwrap().contains("possible gap"));
-
-    append(&log, &lines(70..80));
-    agent.until("it has read them", |status| status.books.received == 83).await;
-    agent.process.end(Signal::KILL).await;
-    append(&log, &lines(80..85));
-    fs::rename(&log, &third).unwrap();
-    begin(85..90);
-    fs::rename(&log, &fourth).unwrap();
-    begin(90..100);
-    let mut agent = start().await;
-    let is_read = |status: &AgentStatus| {
-        status.files.len() >= 3 && status.files.iter().all(|file| file.offset == file.bytes)
-    };
-    agent.until("all is read", |status| is_read(status) && status.books.pending == 0).await;
-    assert!(agent.process.end(Signal::TERM).await.success());
-
-    let (numbered, headers): (Vec<_>, Vec<_>) = cluster
-        .run(&["read", "--type=app"])
-        .await
-        .lines()
-        .into_iter()
-        .partition(|line| line.contains("\"n\""));
-    assert_eq!((numbers(&numbered), headers.len()), (Vec::from_iter(0..100), 5));
-}
-
-#[tokio::test]
-async fn copies_are_read_once_whatever_the_pattern_matches_and_however_they_are_named() {
-    let cluster = Cluster::single().await;
-    for (kind, pattern, copy) in [("all", "*", "app.log.#"), ("one", "app.log", "app.#.log")] {
-        let dir = cluster.dir.path().join(kind);
-        let (log, flag) = (dir.join("app.log"), format!("--file={kind}={kind}/{pattern}"));
-        let rotate = |number: &str| {
-            fs::copy(&log, dir.join(copy.replace('#', number))).unwrap();
-            fs::write(&log, "").unwrap();
-        };
-        let name = format!("agent-{kind}");
-        let start = async || Agent::start(&cluster, &name, &[&flag]).await;
-        fs::create_dir(&dir).unwrap();
-        append(&log, &lines(0..5));
-        let mut agent = start().await;
-        agent.has_stored(5).await;
-
-        // The agent sees the copy, and reads on, before the truncation.
-        fs::copy(&log, dir.join(copy.replace('#', "1"))).unwrap();
-        append(&log, &lines(5..10));
-        agent.has_stored(10).await;
-        fs::write(&log, "").unwrap();
-        agent.until("it notices", |status| status.possible_gaps == 1).await;
-        assert!(agent.process.end(Signal::TERM).await.success());
-
-        // It has read nothing of the file that is now rotated, twice.
-        for (numbers, number) in [(10..15, "3"), (15..20, "2")] {
-            append(&log, &lines(numbers));
-            rotate(number);
-        }
-        append(&log, &lines(20..25));
-        let mut agent = start().await;
-        agent.has_stored(15).await;
-        assert!(agent.process.end(Signal::TERM).await.success());
-
-        // The folder is mounted only after the agent has started.
-        fs::rename(&dir, dir.with_extension("away")).unwrap();
-        let agent = start().await;
-        agent.until("it misses them", |status| status.possible_gaps > 0).await;
-        fs::rename(dir.with_extension("away"), &dir).unwrap();
-        append(&log, &lines(25..30));
-        agent.has_stored(5).await;
-        let read = cluster.run(&["read", "--type", kind]).await.lines();
-        assert_eq!(numbers(&read), Vec::from_iter(0..30), "{kind}");
-    }
-}
-
-#[tokio::test]
-async fn a_rule_reads_followed_files_and_what_it_cannot_read_is_kept() {
-    let cluster = Cluster::single().await;
-    let flags = [
-        "--file=*.java-log",
-        r"--rule=(?<time>\S+) (?<n:int>\d+) (?<message>.*)",
-        r"--record-start=\d",
-        "--type=java",
-        "--dc=eu",
-    ];
-    let agent = Agent::start(&cluster, "agent", &flags).await;
-    let text = format!(
-        "1 x\n2{}\n2023-11-14T22:13:20Z 1 failed\r\n\tat one\r\n\tat two\r\n",
-        "x".repeat(3 << 20)
-    );
-    append(&cluster.dir.path().join("new.java-log"), &text);
-    let books = agent.has_stored(1).await.books;
-    assert_eq!(books.rejected.to_string(), "2 (1 no_match, 1 too_large)");
-    let read = cluster.run(&["read", "--type=java", "--dc=eu", "--until=2023-11-15"]).await.lines();
-    assert_eq!(
-        read,
-        [r#"{"time":"2023-11-14T22:13:20Z","n":1,"message":"failed\n\tat one\n\tat two"}"#]
-    );
-    assert_eq!(cluster.events("_rejected").await[0]["original"], "1 x");
-}
 
 #[tokio::test]
 async fn the_buffer_outlasts_an_outage_and_a_kill_and_events_keep_their_second() {
@@ -313,4 +97,72 @@ async fn a_relocator_that_is_killed_for_good_loses_nothing() {
     );
     assert!(stored.len() as u64 <= sent + maybe_doubled);
     assert!(std::collections::BTreeSet::from_iter(stored).into_iter().eq(0..sent));
+}
+
+/// Returns once the relocator has acknowledged ten events that no cluster has.
+async fn hand_over_ten(agent: &Agent, relocator: &Relocator) {
+    agent.send(0..10).await;
+    agent.until("it has handed them over", |status| status.handed_over == 10).await;
+    assert_eq!(relocator.status().await.books.pending, 10);
+}
+
+#[tokio::test]
+async fn by_default_a_batch_waits_for_its_relocator_through_a_long_restart_while_later_ones_go_on()
+{
+    let (cluster, port) = (Cluster::single().await, Port::reserve());
+    let (dir, address) = (cluster.dir.path().join("r"), format!("--http={}", port.address));
+    let (mut process, relocator) = Relocator::start(&dir, "127.0.0.1:1", &[&address]).await;
+    pause(cluster.pids("relocator")[0]).await;
+    let to = format!("--to={},{}", cluster.relocator.http, relocator.http);
+    let agent = Agent::start(&cluster, "agent", &[&to]).await;
+    hand_over_ten(&agent, &relocator).await;
+    process.end(Signal::KILL).await;
+    signal(cluster.pids("relocator")[0], Signal::CONT);
+    // Each takes a second.
+    for n in 10..30 {
+        agent.send(n..n + 1).await;
+        agent.until("a later one is stored", |status| status.books.stored >= n - 9).await;
+    }
+    let (_process, relocator) = Relocator::start(&dir, &cluster.urls, &[&address]).await;
+    relocator.settled(10).await;
+    assert_eq!(agent.has_stored(30).await.maybe_doubled, 0);
+    assert_eq!(numbers(&cluster.order("read").await), Vec::from_iter(0..30));
+}
+
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+#[tokio::test]
+async fn an_agent_that_was_down_for_a_day_doubles_nothing() {
+    let (cluster, port, faults) = (Cluster::single().await, Port::reserve(), Faults::new());
+    let (dir, address) = (cluster.dir.path().join("r"), format!("--http={}", port.address));
+    let yesterday = faults.with_clock("-86400000");
+    let (mut process, relocator) =
+        Relocator::start_with(&dir, "127.0.0.1:1", &[&address], &yesterday).await;
+    let to = format!("--to={}", relocator.http);
+    let mut agent = Agent::start(&cluster, "agent", &[&to]).await;
+    hand_over_ten(&agent, &relocator).await;
+    agent.process.end(Signal::KILL).await;
+    process.end(Signal::KILL).await;
+
+    let (_process, relocator) = Relocator::start(&dir, &cluster.urls, &[&address]).await;
+    relocator.settled(10).await;
+    Agent::start(&cluster, "agent", &[&to]).await.has_stored(10).await;
+    assert_eq!(numbers(&cluster.order("read").await), Vec::from_iter(0..10));
+}
+
+#[tokio::test]
+async fn a_batch_that_rots_in_the_buffer_is_counted_and_holds_up_no_other() {
+    let cluster = Cluster::single().await;
+    let mut agent = Agent::start(&cluster, "agent", &["--to=127.0.0.1:1"]).await;
+    for (numbers, bytes) in [(0..10, 4096), (10..15, 8192)] {
+        agent.send(numbers).await;
+        agent.until("they are buffered", |status| status.buffer_bytes == bytes).await;
+    }
+    agent.process.end(Signal::KILL).await;
+    let path = cluster.dir.path().join("agent/batch/0.batch");
+    let mut bytes = fs::read(&path).unwrap();
+    let zstd = memchr::memmem::find(&bytes, b"\x28\xb5\x2f\xfd").unwrap();
+    bytes[zstd] ^= 1;
+    fs::write(path, bytes).unwrap();
+    let books = Agent::start(&cluster, "agent", &[]).await.has_stored(5).await.books;
+    assert_eq!(books.dropped.to_string(), "10 (10 buffer_damaged)");
 }

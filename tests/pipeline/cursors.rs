@@ -186,3 +186,37 @@ async fn a_group_of_three_shares_the_stream_and_misses_nothing_when_a_member_die
     assert_eq!(sorted(parts(&members, after.clone()).await.concat()), Vec::from_iter(after));
     assert!(members[0].numbers(&(0..wave.start)).is_empty());
 }
+
+#[tokio::test]
+async fn tail_commits_nothing_that_is_still_in_its_pipe() {
+    let cluster = Cluster::single().await;
+    cluster.order("cursor add g").await;
+    let mut stalled = Running::start(&mut cluster.command(&["tail", "--group=g"]));
+    cluster.ingest((0..2000).map(|n| format!(r#"{{"n":{n}}}"#))).await;
+    stalled.line().await;
+    for _ in 0..2 {
+        cluster.next_seal().await;
+    }
+    stalled.close_stdout();
+    assert!(stalled.wait().await.success());
+    let mut next = Running::start(&mut cluster.command(&["tail", "--group=g"]));
+    for n in 0..2000 {
+        assert_eq!(next.line().await, format!(r#"{{"n":{n}}}"#));
+    }
+}
+
+#[tokio::test]
+async fn exec_commits_a_second_only_when_its_command_has_succeeded() {
+    let cluster = Cluster::single().await;
+    cluster.order("cursor add g").await;
+    for n in 0..3 {
+        cluster.ingest([format!(r#"{{"n":{n}}}"#)]).await;
+    }
+    let tail = |command: &str| cluster.command(&["tail", "--group=g", "--exec", command]);
+    let failed =
+        run(&mut tail("read -r line; case $line in *1*) exit 3;; esac; echo $line"), b"").await;
+    assert!(failed.complaint().contains("exit status: 3") && failed.stdout == "{\"n\":0}\n");
+    let mut next = Running::start(&mut tail("cat"));
+    assert_eq!([next.line().await, next.line().await], [r#"{"n":1}"#, r#"{"n":2}"#]);
+    assert!(!cluster.run(&["tail", "--exec=cat"]).await.status.success());
+}

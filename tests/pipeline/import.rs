@@ -213,3 +213,28 @@ async fn a_pipe_that_broke_off_is_resumed_and_one_that_ended_is_not() {
     import(&whole).await.lines();
     assert_eq!(cluster.run(&["read"]).await.lines().len(), 40_000);
 }
+
+#[tokio::test]
+async fn a_file_is_known_by_its_content_under_any_name() {
+    let cluster = Cluster::single().await;
+    let lines = |numbers: std::ops::Range<u64>| {
+        String::from_iter([0, 1].into_iter().chain(numbers).map(|n| format!("{{\"n\":{n}}}\n")))
+    };
+    let import = async |name: &str, bytes: &[u8], flags: &[&str]| {
+        cluster.run(&[&["import", &write(&cluster, name, bytes), "--type=t"], flags].concat()).await
+    };
+    import("access.log", lines(2..5000).as_bytes(), &[]).await.lines();
+    let rotated = gzip(lines(2..6000).as_bytes());
+    assert!(import("access.log.1.gz", &rotated, &[]).await.stderr.contains("stored 1000 events"));
+    let older = import("older.log", lines(2..100).as_bytes(), &[]).await;
+    assert!(older.complaint().contains("--again"));
+
+    // These only start with the same banner.
+    for name in ["a.log", "b.log", "a.log.1", "b.log.1"] {
+        let own = if name.starts_with('a') { 6000..6050 } else { 6050..6055 };
+        import(name, lines(own).as_bytes(), &[]).await.lines();
+    }
+    assert_eq!(numbers(&cluster.order("read").await), sorted((0..6055).chain([0, 0, 1, 1])));
+    let again = import("access.log.2.gz", &rotated, &["--again"]).await;
+    assert!(again.stderr.contains("stored 6000 events"), "{again:?}");
+}

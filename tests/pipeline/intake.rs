@@ -240,14 +240,49 @@ async fn what_the_kernel_drops_is_in_the_books() {
             .await;
     let pid = cluster.pids("relocator")[0];
     pause(pid).await;
-    cluster.relocator.fire(&generated(5000));
+    cluster.relocator.fire(&generated(20_000));
     signal(pid, Signal::CONT);
-    cluster.relocator.settled(5000).await;
+    cluster.relocator.settled(20_000).await;
     let books = cluster.relocator.store(&["{}"]).await;
     assert!(books.dropped.total() > 0);
-    assert_eq!(books.stored + books.dropped.total(), 5001);
+    assert_eq!(books.stored + books.dropped.total(), 20_001);
+    let datagrams = format!("{} of these are datagrams", books.dropped.total());
+    assert!(cluster.order("cluster status").await.concat().contains(&datagrams));
     assert_eq!(cluster.run(&["read"]).await.lines().len() as u64, books.stored);
     assert_eq!(cluster.relocator.status().await.receive_buffer_bytes, 64 << 10);
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn with_the_usual_small_buffer_a_burst_waits_whole_and_in_order_for_a_relocator_that_is_held_up()
+ {
+    let small = [("EPOCHRING_RELOCATOR_RECEIVE_BUFFER", "208KiB")];
+    let cluster = Cluster::start_with(&["--nodes=1"], &small).await;
+    let events = Vec::from_iter((0..8000).map(|n| format!(r#"{{"epoch":{PAST},"n":{n}}}"#)));
+    pause(cluster.pids("relocator")[0]).await;
+    cluster.relocator.fire(&events);
+    signal(cluster.pids("relocator")[0], Signal::CONT);
+    assert_eq!(cluster.relocator.settled(8000).await.dropped.total(), 0);
+    assert!(cluster.order("read").await == events);
+}
+
+#[tokio::test]
+async fn a_flood_of_types_takes_no_place_from_others_and_every_retag_is_in_its_answer() {
+    let cluster = Cluster::single().await;
+    cluster.ingest([r#"{"type":"order"}"#]).await;
+    let mut retagged = 0;
+    for round in 0..3 {
+        let flood = Vec::from_iter((0..2100).map(|n| format!(r#"{{"type":"{round}-{n}"}}"#)));
+        for body in
+            [flood.join("\n"), r#"{"type":"order"}"#.into(), format!(r#"{{"type":"new-{round}"}}"#)]
+        {
+            let (_, reply) = cluster.relocator.post("", body).await;
+            retagged += reply["retagged"]["too_many_types"].as_u64().unwrap_or(0);
+        }
+    }
+    cluster.relocator.settled(0).await;
+    assert_eq!((cluster.events("order").await.len(), cluster.events("new-1").await.len()), (4, 1));
+    assert!(retagged > 0 && cluster.events("_overflow").await.len() as u64 == retagged);
 }
 
 #[tokio::test]

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use crate::support::*;
 
-const REFUSAL: &str = "format version 2 is unknown to this release";
+const REFUSAL: &str = "format version 99 is unknown to this release";
 
 #[tokio::test]
 async fn the_folders_of_every_release_open_whole() {
@@ -58,13 +58,13 @@ const START: [(&str, &str); 3] = [
     ("agent", "agent --stop-with-stdin --dir=agent --udp=127.0.0.1:0 --http=127.0.0.1:0"),
 ];
 
-/// The file as the next version would have it, unless it has no version or can be rebuilt.
-fn of_the_next_version(path: &Path) -> Option<Vec<u8>> {
+/// The file as a later version would have it, unless it has no version or can be rebuilt.
+fn of_a_later_version(path: &Path) -> Option<Vec<u8>> {
     let mut bytes = fs::read(path).unwrap();
     let envelope = match path.extension()?.to_str()? {
         "json" => {
             let text = String::from_utf8(bytes).unwrap();
-            return Some(text.replacen(r#""format":1"#, r#""format":2"#, 1).into());
+            return Some(text.replacen(r#""format":1"#, r#""format":99"#, 1).into());
         }
         "state" | "batch" => 0..bytes.len(),
         "seg" => 0..9,
@@ -72,7 +72,7 @@ fn of_the_next_version(path: &Path) -> Option<Vec<u8>> {
         _ => return None,
     };
     let (covered, checksum) = bytes[envelope].split_last_chunk_mut().unwrap();
-    covered[4] = 2;
+    covered[4] = 99;
     *checksum = crc32fast::hash(covered).to_le_bytes();
     Some(bytes)
 }
@@ -82,7 +82,7 @@ async fn a_file_of_a_newer_format_is_refused_by_name_and_left_as_it_is() {
     let (release, mut kinds) = (kept_releases().remove(0), Vec::new());
     for (folder, line) in START {
         for file in files_in(&release.join(folder)) {
-            let Some(newer) = of_the_next_version(&file) else { continue };
+            let Some(newer) = of_a_later_version(&file) else { continue };
             let copy = copy_kept(&release);
             let path = copy.path().join(file.strip_prefix(&release).unwrap());
             fs::write(&path, &newer).unwrap();
@@ -110,7 +110,7 @@ async fn a_record_of_a_newer_format_is_refused_by_name() {
         ("graph:g", "graph show g"),
         ("index:i", "index list"),
     ] {
-        assert_eq!(cluster.put(0, "registry", key, json!({"format": 2}).to_string()).await, 204);
+        assert_eq!(cluster.put(0, "registry", key, json!({"format": 99}).to_string()).await, 204);
         let said = cluster.run(&Vec::from_iter(line.split(' '))).await;
         assert!(said.stderr.contains(key) && said.stderr.contains(REFUSAL), "{line}: {said:?}");
     }

@@ -237,3 +237,32 @@ async fn up_goes_on_without_a_node_that_has_left() {
     cluster.resume().await;
     assert_eq!((cluster.pids("node").len(), cluster.run(&["read"]).await.lines().len()), (2, 1));
 }
+
+#[tokio::test]
+async fn a_node_that_lost_its_folder_and_its_flags_takes_nothing_that_is_meant_for_its_ring() {
+    let mut nodes = ring(3, &[]).await;
+    let (all, keys) = (Vec::from_iter(nodes.iter().map(|node| &*node.url)).join(","), keys("k", 1));
+    nodes[0].fill(&keys, 0).await;
+    for node in &mut nodes {
+        node.kill().await;
+    }
+    std::fs::remove_dir_all(nodes[0].dir()).unwrap();
+    nodes[0].flags.clear();
+    nodes[0].start().await;
+    let fresh = epochring_store::open(&all).unwrap();
+    assert!(fresh.get_many("b", &keys).await.unwrap_err().is_transient());
+    assert!(fresh.put_many(vec![epochring_store::Put::new("b", "new", "x")]).await.is_err());
+
+    // Nothing can tell this client from one of a new ring of one, until the old ring calls.
+    assert_eq!(nodes[0].put("own", "value").await, 204);
+    nodes[1].start().await;
+    nodes[2].start().await;
+    eventually("it stops serving", async || (nodes[0].get("k00000").await.0 == 503).then_some(()))
+        .await;
+    assert!(fresh.get_many("b", &keys).await.unwrap()[0].written().is_some());
+    for node in &mut nodes {
+        node.kill().await;
+    }
+    nodes[0].start().await;
+    assert_eq!(nodes[0].put("other", "value").await, 503);
+}

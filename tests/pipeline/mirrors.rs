@@ -19,13 +19,6 @@ async fn follow(node: &Node, start: &Cursor, last: &String) -> (Vec<String>, Vec
     (events, gaps)
 }
 
-/// Events that do not compress.
-fn noise(count: usize) -> Vec<String> {
-    let mut rng = fastrand::Rng::with_seed(7);
-    let text = |rng: &mut fastrand::Rng| String::from_iter((0..1000).map(|_| rng.alphanumeric()));
-    (0..count).map(|n| format!(r#"{{"n":{n},"noise":"{}"}}"#, text(&mut rng))).collect()
-}
-
 #[tokio::test]
 async fn each_cluster_in_turn_is_away_while_the_other_goes_on_and_both_end_with_everything() {
     let (mut main, mut mirror) =
@@ -92,4 +85,23 @@ async fn followers_of_a_cluster_that_was_made_anew_get_a_running_relocators_even
     node.start().await;
     relocator.store(&events[1..]).await;
     assert_eq!(follow(&node, &start, &events[2]).await.0, events[1..]);
+}
+
+#[tokio::test]
+async fn a_range_read_of_a_mirror_is_told_of_late_events_that_it_was_never_sent() {
+    let (main, mut mirror) = (Node::started("main", &[]).await, Node::new("mirror", &[]));
+    let (home, events) = (tempfile::tempdir().unwrap(), noise(100));
+    let (dir, flag) = (home.path().join("r"), format!("--mirror=far={}", mirror.url));
+    let flags = [&flag, "--spool-limit=40KB"];
+    let (mut process, relocator) = Relocator::start(&dir, &main.url, &flags).await;
+    relocator.store(&one_to_a_chunk(0..3)).await;
+    for events in events.chunks(20) {
+        relocator.store(events).await;
+    }
+    process.end(rustix::process::Signal::KILL).await;
+    mirror.start().await;
+    let (_process, relocator) = Relocator::start(&dir, &main.url, &flags).await;
+    relocator.until("the spool is empty", |status| status.spool_bytes == 0).await;
+    let read = mirror.run(&["read", &format!("--until={}", PAST + 100)]).await;
+    assert!(read.complaint().ends_with("3 gaps"), "{read:?}");
 }

@@ -257,3 +257,29 @@ async fn the_first_node_of_a_grown_ring_does_not_found_another_when_it_is_wiped(
     assert_eq!(nodes[1].readable(&keys).await, keys);
     nodes[0].until_on_disk(&keys).await;
 }
+
+#[tokio::test]
+async fn nodes_that_hold_different_overwritten_copies_offer_each_other_nothing() {
+    let (mut nodes, keys) = (ring(3, &[]).await, keys("k", 3000));
+    nodes[2].stop().await;
+    // As the retries of an import do. A restart begins a new segment.
+    for _ in 0..2 {
+        nodes[0].fill(&keys, 0).await;
+        nodes[1].stop().await;
+        nodes[1].start().await;
+        nodes[0].until("it is back", |status| status.suspects.len() == 1).await;
+    }
+    nodes[2].start().await;
+    nodes[2].until_on_disk(&keys).await;
+    for node in &mut nodes {
+        node.stop().await;
+    }
+    for node in &mut nodes {
+        node.start().await;
+    }
+    settle(&nodes).await;
+    nodes[0].run(&["cluster", "repair"]).await.lines();
+    for node in &nodes {
+        assert_eq!(node.status().await.work.keys_offered, 0, "{}", node.name);
+    }
+}

@@ -67,3 +67,25 @@ async fn a_relocator_with_no_room_makes_a_stream_wait_and_drops_none_of_it() {
     let books = cluster.relocator.settled(4).await;
     assert_eq!((books.stored, books.dropped.total()), (2, 2));
 }
+
+#[tokio::test]
+async fn senders_that_stall_within_large_events_are_cut_off_and_hold_up_no_other() {
+    let cluster = Cluster::single().await;
+    let connect = async |text: &str| {
+        let mut stream = TcpStream::connect(&cluster.relocator.udp).await.unwrap();
+        stream.write_all(text.as_bytes()).await.unwrap();
+        stream
+    };
+    let begun = format!(r#"{{"n":1,"pad":"{}"#, "x".repeat(50_000));
+    let _stalled = futures_util::future::join_all((0..40).map(|_| connect(&begun))).await;
+    let _others = (
+        connect("{\"n\":0}\n").await,
+        connect(&format!("{begun}{}\"}}\n", "y".repeat(400_000))).await,
+    );
+    let is_done = |status: &epochring_relocator::RelocatorStatus| {
+        status.books.stored == 2 && status.refused_requests.total() > 0
+    };
+    let status = cluster.relocator.until("it has made room", is_done).await;
+    assert!(status.refused_requests.to_string().ends_with("no_room)"));
+    assert_eq!(numbers(&cluster.order("read --type=event").await), [0, 1]);
+}

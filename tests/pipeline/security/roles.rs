@@ -97,7 +97,13 @@ async fn a_token_works_once_it_is_added_and_not_after_it_is_removed() {
     let mut link = Link::to(&cluster).await;
     assert_eq!(link.sign_in(&new).await, None);
 
+    let stream = http().get(format!("{}/v1/stream", cluster.console())).bearer_auth(&new);
+    let mut stream = stream.send().await.unwrap().error_for_status().unwrap();
+    stream.chunk().await.unwrap();
+
     order("token remove app").await.lines();
+    let broken = async { while stream.chunk().await.is_ok_and(|part| part.is_some()) {} };
+    tokio::time::timeout(PATIENCE / 2, broken).await.expect("an open stream ends with its token");
     let denied = eventually("it is unknown", async || listing(&new).await.err()).await;
     assert!(matches!(denied, Error::Denied(_)), "{denied}");
     assert!(link.failure(1, &[]).await.is_some());

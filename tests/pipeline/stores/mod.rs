@@ -5,6 +5,8 @@
 mod behaviour;
 mod faults;
 mod pipeline;
+mod progress;
+mod replicas;
 mod setup;
 
 /// Makes a test of each of these functions for one kind of `Backing`.
@@ -18,6 +20,8 @@ macro_rules! on {
                 behaviour::a_wait_ends_with_a_write_or_else_with_its_time
                 pipeline::every_role_does_its_work_and_a_restart_loses_nothing
                 pipeline::what_is_old_expires_whatever_its_epoch
+                progress::no_tags_stop_the_relocator
+                progress::a_backlog_drains_through_a_slow_link_and_is_sent_about_once
             );
         }
     };

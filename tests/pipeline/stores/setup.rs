@@ -1,5 +1,8 @@
 //! Stores that will not do get one line at the start.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use serde_json::json;
 
 use crate::support::*;
@@ -22,32 +25,68 @@ async fn assert_refused(commands: &[&str], address: &str, env: &[(&str, &str)], 
     }
 }
 
-async fn wrong_keys_and_a_missing_bucket(backing: Backing) {
+/// Riak has no bucket to miss, and keys only with its security on.
+async fn wrong_keys_and_a_missing_bucket(backing: Backing, has_keys: bool) {
     let (commands, env) = ([&ROLES[..], &["read", "substream list"]].concat(), backing.env());
-    let wrong = [&env[..], &[("AWS_ACCESS_KEY_ID", "wrong")]].concat();
-    assert_refused(&commands, backing.address(), &wrong, "refuses these keys").await;
-    let elsewhere = backing.address().replacen("s3://", "s3://no-", 1);
-    assert_refused(&commands, &elsewhere, &env, "there is no bucket no-").await;
-    assert_refused(
-        &["cluster retention 30d", "cursor add c", "read", "tail"],
-        backing.address(),
-        &env,
-        "has stored nothing at",
-    )
-    .await;
+    if has_keys {
+        let wrong = [("AWS_ACCESS_KEY_ID", "wrong"), ("EPOCHRING_RIAK_PASSWORD", "wrong")];
+        let wrong = [&env[..], &wrong].concat();
+        assert_refused(&commands, backing.address(), &wrong, "refuses these keys").await;
+    }
+    if let Some(place) = backing.address().strip_prefix("s3://") {
+        assert_refused(&commands, &format!("s3://no-{place}"), &env, "there is no bucket no-")
+            .await;
+    }
+    let readers = ["cluster retention 30d", "cursor add c", "read", "tail"];
+    assert_refused(&readers, backing.address(), &env, "has stored nothing at").await;
 }
 
 #[tokio::test]
 async fn wrong_keys_and_a_missing_bucket_are_named() {
-    wrong_keys_and_a_missing_bucket(Backing::s3().await).await;
+    wrong_keys_and_a_missing_bucket(Backing::s3().await, true).await;
 }
 
 #[tokio::test]
-#[ignore = "needs a real S3 in EPOCHRING_TEST_STORE"]
-async fn wrong_keys_and_a_missing_bucket_are_named_on_a_real_s3() {
+async fn wrong_keys_and_a_missing_bucket_are_named_on_riak() {
+    let (riak, mut backing) = Riak::start().await;
+    riak.lock().unwrap().authorization = Some("Basic YTpi");
+    let keys = [("EPOCHRING_RIAK_USER", "a"), ("EPOCHRING_RIAK_PASSWORD", "b")];
+    backing.variables = keys.map(|(name, value)| (name.into(), value.into())).into();
+    wrong_keys_and_a_missing_bucket(backing, true).await;
+}
+
+#[tokio::test]
+#[ignore = "needs a real store in EPOCHRING_TEST_STORE"]
+async fn wrong_keys_and_a_missing_bucket_are_named_on_a_real_store() {
     let backing = Backing::named().await;
-    assert!(backing.address().starts_with("s3:"), "on Riak, give --skip real_s3");
-    wrong_keys_and_a_missing_bucket(backing).await;
+    let has_user = backing.variables.iter().any(|(name, _)| name == "EPOCHRING_RIAK_USER");
+    let has_keys = backing.address().starts_with("s3:") || has_user;
+    wrong_keys_and_a_missing_bucket(backing, has_keys).await;
+}
+
+#[tokio::test]
+async fn keys_that_are_half_set_up_are_refused_and_the_metadata_address_is_not_asked() {
+    let asked = Arc::new(AtomicBool::new(false));
+    let noted = asked.clone();
+    let metadata = Server::start(move |_, _, _| {
+        noted.store(true, Relaxed);
+        (404, String::new())
+    })
+    .await;
+    // Both are the stand-in, so that not even a failing run calls any other address.
+    let mocked = [("AWS_METADATA_ENDPOINT", &*metadata.url), ("AWS_ENDPOINT", &*metadata.url)];
+    for (set, value, words) in [
+        ("AWS_WEB_IDENTITY_TOKEN_FILE", "token", "needs AWS_ROLE_ARN"),
+        ("AWS_ROLE_ARN", "arn", "needs AWS_WEB_IDENTITY_TOKEN_FILE"),
+        ("AWS_CONTAINER_CREDENTIALS_FULL_URI", &metadata.url, "AUTHORIZATION_TOKEN_FILE too"),
+        ("AWS_REGION", "eu-west-1", "add ?keys=instance"),
+    ] {
+        assert_refused(&["read"], "s3://bucket", &[&mocked[..], &[(set, value)]].concat(), words)
+            .await;
+    }
+    assert!(!asked.load(Relaxed));
+    run(epochring(&["read", "--store=s3://bucket?keys=instance"]).envs(mocked), b"").await;
+    assert!(asked.load(Relaxed));
 }
 
 #[tokio::test]
@@ -100,6 +139,7 @@ async fn properties_that_would_lose_data_on_riak_are_refused() {
         ("names", json!({}), "names has allow_mult false"),
         ("events", json!({"n_val": 1}), "one lost disk"),
         ("registry", json!({"allow_mult": true}), "siblings would pile up"),
+        ("cells", json!({"last_write_wins": true}), "whose clock is behind"),
     ] {
         riak.lock().unwrap().props.insert(bucket.into(), props);
         assert_refused(&ROLES, address, &[], words).await;

@@ -1,3 +1,4 @@
+mod agent;
 mod cluster;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod faults;
@@ -7,6 +8,7 @@ mod pb;
 mod process;
 mod receivers;
 mod relocator;
+mod slow_link;
 mod stores;
 mod tokens;
 
@@ -18,6 +20,7 @@ use epochring_blob::{Codec, Packer, Tags};
 use epochring_consumer_lib::{Batch, Gap};
 use serde_json::Value;
 
+pub use self::agent::Agent;
 pub use self::cluster::{Cluster, GENEROUS_LIMITS};
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 pub use self::faults::Faults;
@@ -30,6 +33,7 @@ pub use self::process::{
 };
 pub use self::receivers::{Carbon, Elasticsearch, Server, free_address};
 pub use self::relocator::Relocator;
+pub use self::slow_link::SlowLink;
 pub use self::stores::{Backing, Fault, Riak, S3};
 pub use self::tokens::{ROLES, meets, token, token_variables, walk};
 
@@ -103,6 +107,13 @@ pub fn generated(count: usize) -> Vec<String> {
 /// Events that are each alone in their chunk.
 pub fn one_to_a_chunk(numbers: std::ops::Range<u64>) -> Vec<String> {
     numbers.map(|n| format!(r#"{{"epoch":{},"n":{n}}}"#, PAST + n)).collect()
+}
+
+/// Events of 1,000 random letters, which do not compress.
+pub fn noise(count: usize) -> Vec<String> {
+    let mut rng = fastrand::Rng::with_seed(7);
+    let text = |rng: &mut fastrand::Rng| String::from_iter((0..1000).map(|_| rng.alphanumeric()));
+    (0..count).map(|n| format!(r#"{{"n":{n},"noise":"{}"}}"#, text(&mut rng))).collect()
 }
 
 pub fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {

@@ -95,7 +95,8 @@ impl Carbon {
     }
 }
 
-/// The bulk API as Elasticsearch's documentation has it. Its one index maps `n` as a number.
+/// The bulk API with the errors that OpenSearch gives. Its one index maps `n` and `code` as numbers,
+/// and its pipeline fails what is `bad`.
 #[derive(Default)]
 pub struct Elasticsearch {
     /// By index and id.
@@ -106,6 +107,8 @@ pub struct Elasticsearch {
     pub overloads_left: usize,
     pub request_bytes_max: usize,
     pub authorization: Option<String>,
+    /// The type and the reason of an error of the index, which every item gets.
+    pub fault: Option<(&'static str, &'static str)>,
 }
 
 impl Elasticsearch {
@@ -134,17 +137,27 @@ impl Elasticsearch {
     fn index(&mut self, place: usize, action: &Value, document: &Value) -> Value {
         let [index, id] = ["_index", "_id"].map(|field| action[field].as_str().unwrap().to_owned());
         let mut item = json!({"_index": index, "_id": id, "status": 201});
-        let failure = if id.len() > 512 || !document["n"].is_number() {
-            Some((400, "document_parsing_exception"))
+        let unfit =
+            ["n", "code"].iter().find_map(|name| document.get(name).filter(|it| !it.is_number()));
+        let failure = if let Some((kind, reason)) = self.fault {
+            Some((400, kind, reason.into()))
+        } else if document["bad"] == true {
+            Some((500, "fail_processor_exception", "it is bad".into()))
+        } else if id.len() > 512 || unfit.or(document.get("_id")).is_some() {
+            Some((
+                400,
+                "document_parsing_exception",
+                format!("Preview of field's value: {unfit:?}"),
+            ))
         } else if place % 3 == 2 && self.overloads_left > 0 {
             self.overloads_left -= 1;
-            Some((429, "es_rejected_execution_exception"))
+            Some((429, "es_rejected_execution_exception", String::new()))
         } else {
             None
         };
-        if let Some((status, kind)) = failure {
+        if let Some((status, kind, reason)) = failure {
             (item["status"], item["error"]) =
-                (status.into(), json!({"type": kind, "reason": "it failed"}));
+                (status.into(), json!({"type": kind, "reason": reason}));
         } else if self.documents.insert((index, id), document.clone()).is_some() {
             (item["status"], self.overwrites) = (200.into(), self.overwrites + 1);
         }

@@ -11,7 +11,7 @@ use epochring_store::Store;
 pub use self::front::{Fault, Front};
 pub use self::riak::Riak;
 pub use self::s3::S3;
-use super::Cluster;
+use super::{Cluster, SlowLink};
 
 /// An outside store that is empty, or else the word that a test is to start a ring.
 #[derive(Default)]
@@ -43,7 +43,9 @@ impl Backing {
         let (place, options) = given.split_at(given.find('?').unwrap_or(given.len()));
         let address =
             format!("{}/test-{:x}{options}", place.trim_end_matches('/'), fastrand::u64(..));
-        Self { address: Some(address), variables: epochring_store::s3::variables(), front: None }
+        let of_riak = std::env::vars().filter(|(name, _)| name.starts_with("EPOCHRING_RIAK_"));
+        let variables = epochring_store::s3::variables().into_iter().chain(of_riak).collect();
+        Self { address: Some(address), variables, front: None }
     }
 
     pub fn address(&self) -> &str {
@@ -56,6 +58,16 @@ impl Backing {
 
     pub fn open(&self) -> Arc<dyn Store> {
         epochring_store::open_with(self.address(), &self.variables).unwrap()
+    }
+
+    /// Puts a slow link before its first server.
+    pub async fn slow_down(&mut self, bytes_per_second: u32) -> SlowLink {
+        let endpoint = self.variables.iter_mut().find(|(name, _)| name == "AWS_ENDPOINT");
+        let url = endpoint.map(|(_, url)| url).or(self.address.as_mut()).unwrap();
+        let server = url.split(['/', ',']).nth(2).unwrap().to_owned();
+        let link = SlowLink::to(&server, bytes_per_second).await;
+        *url = url.replace(&server, &link.address);
+        link
     }
 
     /// An `epochring up` on it.

@@ -6,11 +6,15 @@
 //! - `+` in a name is a space.
 //! - A fresh value is on too few replicas to be found, unless a read says `notfound_ok=false`.
 //! - While the owners are down, empty stand-ins answer, unless a read asks for owners with `pr`.
+//! - A value that only one replica has is not found by a quorum, even with `notfound_ok=false`.
+//! - A write through a node whose clock is behind is lost, unless its vclock has seen the value.
+//! - A node that is starting answers every path with a page that says 404.
+//! - On three nodes, one that is down is two owners of some keys.
 //! - Indexes are not supported, and keys list in no order.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use axum::Json;
 use axum::body::Bytes;
@@ -23,6 +27,7 @@ use super::Backing;
 use super::front::{Front, Request, StandIn};
 
 const SIBLINGS_MAX: usize = 100;
+const NOT_FOUND_PAGE: &str = "<HTML><HEAD><TITLE>404 Not Found</TITLE></HEAD></HTML>";
 const BOUNDARY: &str = "1Xq5BoundaryOfSiblings7Zk";
 
 /// How long a write takes to reach all replicas, and a tombstone to be reaped.
@@ -44,6 +49,13 @@ pub struct Riak {
     pub props: BTreeMap<String, Value>,
     pub backend: &'static str,
     pub owners_are_down: bool,
+    pub one_of_three_is_down: bool,
+    /// One owner has missed every write, and an empty stand-in answers for another.
+    pub has_single_copies: bool,
+    pub clock_is_behind: bool,
+    pub starts_until: Option<Instant>,
+    /// The header that its security asks for, if that is on.
+    pub authorization: Option<&'static str>,
     /// The most that any object has had.
     pub siblings_max: usize,
     writes: u64,
@@ -89,6 +101,13 @@ impl Riak {
             let refusal = request.param("pr").map(|_| plain(503, "PR-value unsatisfied: 0/2\n"));
             return refusal.unwrap_or(plain(404, "not found\n"));
         }
+        // Of 64 partitions, the two where the ring closes have one node twice.
+        let is_owned_twice = epochring_store::placement::stable_hash(name.1.as_bytes()) % 64 < 2;
+        if self.one_of_three_is_down && is_owned_twice && request.param("pr") == Some("quorum") {
+            return plain(503, "PR-value unsatisfied: 1/2\n");
+        } else if self.has_single_copies && request.param("r") != Some("1") {
+            return plain(404, "not found\n");
+        }
         let siblings = self.objects.get(name).map_or(&[][..], |all| all);
         let is_hidden =
             request.param("notfound_ok") != Some("false") && siblings.iter().all(Sibling::is_fresh);
@@ -133,6 +152,9 @@ impl Riak {
         // A deletion without a vclock reads one for itself.
         let unsaid = if is_put { 0 } else { self.writes };
         let seen = request.header("x-riak-vclock").map_or(unsaid, |vclock| vclock.parse().unwrap());
+        if self.clock_is_behind && !keeps_siblings && siblings.iter().any(|it| it.dot > seen) {
+            return StatusCode::NO_CONTENT.into_response();
+        }
         siblings.retain(|it| keeps_siblings && it.dot > seen && (has_value(it) || it.is_fresh()));
         if siblings.len() + 1 >= SIBLINGS_MAX {
             return plain(500, "Error:\n{too_many_siblings,100}\n");
@@ -156,6 +178,11 @@ impl Riak {
 
 impl StandIn for Riak {
     fn answer(&mut self, request: &Request) -> Response {
+        if self.starts_until.is_some_and(|until| Instant::now() < until) {
+            return plain(404, NOT_FOUND_PAGE);
+        } else if self.authorization.is_some_and(|it| request.header("authorization") != Some(it)) {
+            return plain(401, "<html><head><title>401 Unauthorized</title></head></html>");
+        }
         let unescape = |part: &str| {
             percent_decode_str(&part.replace('+', " ")).decode_utf8_lossy().into_owned()
         };
@@ -187,7 +214,7 @@ impl StandIn for Riak {
             (&["buckets", bucket, "keys", key], _) => {
                 self.write((bucket.into(), key.into()), request)
             }
-            _ => plain(404, "<HTML><HEAD><TITLE>404 Not Found</TITLE></HEAD></HTML>"),
+            _ => plain(404, NOT_FOUND_PAGE),
         }
     }
 

@@ -23,6 +23,10 @@ pub struct Object {
 
 pub struct S3 {
     pub objects: BTreeMap<String, Object>,
+    /// Between two slashes of a name. MinIO's is 255.
+    pub part_bytes_max: usize,
+    /// It takes no name that has this in it.
+    pub refused: Option<&'static str>,
     rng: fastrand::Rng,
 }
 
@@ -46,6 +50,8 @@ impl S3 {
     pub async fn start() -> (Arc<Mutex<Self>>, Backing) {
         let s3 = Arc::new(Mutex::new(Self {
             objects: BTreeMap::new(),
+            part_bytes_max: 255,
+            refused: None,
             rng: fastrand::Rng::with_seed(3),
         }));
         let front = Front::start(s3.clone()).await;
@@ -131,6 +137,10 @@ impl StandIn for S3 {
             }
             _ if bucket != "bucket" => error(404, "NoSuchBucket"),
             _ if name.len() > NAME_BYTES_MAX => error(400, "KeyTooLongError"),
+            _ if name.split('/').any(|part| part.len() > self.part_bytes_max) => {
+                error(400, "XMinioInvalidObjectName")
+            }
+            _ if self.refused.is_some_and(|word| name.contains(word)) => error(400, "InvalidURI"),
             (&Method::GET, _) if name.is_empty() => self.list(request),
             (&Method::POST, _) if name.is_empty() => self.delete(request),
             (&Method::GET, Some(object)) => {
