@@ -42,7 +42,7 @@ for place in bash:bash-completion/completions/epochring zsh:zsh/vendor-completio
     "$tree/bin/epochring" completions "${place%%:*}" |
         install -D -m 644 /dev/stdin "$tree/share/${place#*:}"
 done
-install -D -m 644 -t "$docs" README.md CONTRIBUTING.md LICENSE-*
+install -D -m 644 -t "$docs" README.md CHANGELOG.md CONTRIBUTING.md LICENSE-*
 # At the paths that the manual links to.
 for file in docs/* console/{openapi.yaml,examples/*.py,web/vendor/uplot/LICENSE} \
     consumer-lib/examples/*.rs packaging/epochring.toml; do
@@ -77,7 +77,7 @@ maintainer=${MAINTAINER:-$(git config user.name || whoami) <$(git config user.em
 gzip -9n >"$docs/changelog.gz" <<EOF
 epochring ($version) unstable; urgency=medium
 
-  * Version $version. The repository's history has the changes.
+  * Version $version. CHANGELOG.md has the changes.
 
  -- $maintainer  $(date -R)
 EOF
