@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use epochring_service::http::{self, Answer, Link};
+use epochring_service::http::{self, Answer, Link, NoAnswer};
 use reqwest::Url;
 use reqwest::header::CONTENT_TYPE;
 
@@ -40,11 +40,17 @@ impl Endpoint {
     }
 
     /// `key` is the same each time that a body is sent again.
-    pub async fn post(&self, media_type: &str, key: &str, body: Vec<u8>) -> Result<Answer, Error> {
+    pub async fn post(
+        &self,
+        media_type: &str,
+        key: &str,
+        body: Vec<u8>,
+    ) -> Result<Answer, NoAnswer> {
         let request = self.client.post(self.url.clone()).header(CONTENT_TYPE, media_type);
         let request = request.header("Idempotency-Key", key).body(body);
-        self.link.exchange(request, TIMEOUT, REPLY_BYTES_MAX).await.map_err(|cause| {
-            Error::Outside(format!("cannot reach {}: {cause}", redacted(self.url.as_str())))
+        self.link.exchange(request, TIMEOUT, REPLY_BYTES_MAX).await.map_err(|error| {
+            let cause = format!("cannot reach {}: {error}", redacted(self.url.as_str()));
+            NoAnswer { cause, ..error }
         })
     }
 

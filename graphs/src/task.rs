@@ -109,6 +109,11 @@ impl Backoff {
     const PAUSE_MIN: Duration = Duration::from_millis(250);
     const PAUSE_MAX: Duration = Duration::from_secs(8);
 
+    /// Whether it has paused more than once.
+    pub fn has_grown(&self) -> bool {
+        self.0 > Self::PAUSE_MIN
+    }
+
     pub fn next(&mut self) -> Duration {
         self.0 = (2 * self.0).clamp(Self::PAUSE_MIN, Self::PAUSE_MAX);
         self.0.mul_f64(1.0 - fastrand::f64() / 4.0)

@@ -133,3 +133,77 @@ async fn an_item_that_a_webhook_refuses_holds_up_no_other_and_an_outage_with_a_r
     settled(&cluster, next + 5, 1).await;
     assert!(received.lock().unwrap().iter().copied().eq((0..next + 6).filter(|n| *n != 7)));
 }
+
+/// Takes every item but those of poison, and keeps their numbers.
+async fn webhook(refusal: u16) -> (Server, Arc<Mutex<Vec<u64>>>) {
+    let received = Arc::new(Mutex::new(Vec::new()));
+    let kept = received.clone();
+    let server = Server::start(move |_, _, body| {
+        // A handler that panics closes its connection.
+        assert!(refusal != 0 || !body.contains("poison"));
+        if body.contains("poison") {
+            return (refusal, String::new());
+        }
+        let items = body.parse::<Value>().unwrap()["items"].as_array().unwrap().clone();
+        kept.lock().unwrap().extend(items.iter().map(|item| item["data"]["n"].as_u64().unwrap()));
+        (204, String::new())
+    })
+    .await;
+    (server, received)
+}
+
+#[tokio::test]
+async fn an_item_holds_up_no_other_whatever_its_webhook_answers() {
+    let (cluster, mut webhooks) = (Cluster::single().await, Vec::new());
+    for refusal in [0, 404, 413, 502, 503] {
+        let (server, received) = webhook(refusal).await;
+        cluster.order(&format!("sink add s{refusal} --webhook={}", server.url)).await;
+        webhooks.push((server, received));
+    }
+    cluster.ingest([json!({"n": 0}), json!({"poison": 1}), json!({"n": 1})]).await;
+    cluster.ingest([json!({"n": 2})]).await;
+    for (_, received) in &webhooks {
+        let has_all =
+            async || (sorted(received.lock().unwrap().clone()) == [0, 1, 2]).then_some(());
+        eventually("it has the others, once each", has_all).await;
+    }
+}
+
+#[tokio::test]
+async fn more_bad_items_than_a_new_sink_can_set_aside_hold_up_no_other() {
+    let (cluster, (webhook, received)) = (Cluster::single().await, webhook(400).await);
+    let index = Mutex::new(Elasticsearch { request_bytes_max: 8 << 20, ..Default::default() });
+    let search =
+        Server::start(move |path, headers, body| index.lock().unwrap().answer(path, headers, body));
+    let search = search.await;
+    cluster.order(&format!("sink add s --elasticsearch={}", search.url)).await;
+    cluster.order(&format!("sink add w --webhook={}", webhook.url)).await;
+    cluster.ingest(vec![json!({"code": "poison"}); 4500]).await;
+    cluster.ingest([json!({"n": 0}), json!({"n": 1})]).await;
+    settled(&cluster, 2, 4500).await;
+    cluster.listed("sink", "w", |it| it["status"]["sent"] == 2).await;
+    assert!([0, 1].iter().all(|n| received.lock().unwrap().contains(n)));
+}
+
+#[tokio::test]
+async fn a_receiver_that_fails_by_chance_is_given_every_item() {
+    let cluster = Cluster::single().await;
+    let index = Elasticsearch { request_bytes_max: 8 << 20, ..Default::default() };
+    let state = Mutex::new((index, [1, 2].map(fastrand::Rng::with_seed)));
+    let server = Server::start(move |path, headers, body| {
+        let (index, [for_index, for_webhook]) = &mut *state.lock().unwrap();
+        if path == "/hook" {
+            return (if for_webhook.bool() { 400 } else { 204 }, String::new());
+        }
+        index.fault = for_index.bool().then_some(("illegal_argument_exception", "no pipeline"));
+        index.answer(path, headers, body)
+    })
+    .await;
+    cluster.order(&format!("sink add s --elasticsearch={}", server.url)).await;
+    cluster.order(&format!("sink add w --webhook={}/hook", server.url)).await;
+    for n in 0..15 {
+        cluster.ingest([json!({ "n": n })]).await;
+    }
+    settled(&cluster, 15, 0).await;
+    cluster.listed("sink", "w", |it| it["status"]["sent"] == 15).await;
+}

@@ -246,7 +246,8 @@ impl Notifier<'_> {
         while let Some((_, notice)) = self.progress.unsent.front() {
             if let Some(webhook) = webhook {
                 let body = body(&self.task.entry, notice);
-                let reply = webhook.post("application/json", &notice.id, body).await?;
+                let reply = webhook.post("application/json", &notice.id, body).await;
+                let reply = reply.map_err(|error| Error::Outside(error.cause))?;
                 if !reply.status.is_success() {
                     return Err(webhook.refusal(&reply));
                 }

@@ -3,101 +3,51 @@
 //!
 //! An error does not say whose fault it is: a missing pipeline and a bad document both get 400. So
 //! an item that fails is set aside and tried again while the others go on. A failure counts against
-//! it only if the receiver has taken another item since its last one.
+//! it only with evidence that the receiver works. For an answer about one item, that is another item
+//! of the same request which was taken. For a request that fails whole, it is any item that was
+//! taken since the last failure.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use epochring_blob::ChunkKey;
-use epochring_consumer_lib::Cursor;
-use epochring_service::http::Answer;
-use reqwest::StatusCode;
 use tokio::time::{Instant, sleep, sleep_until};
 
+use super::destination::{Destination, Failure, Fate, Item, Verdict};
+use super::scout::Scout;
 use super::{Sink, SinkStatus};
-use crate::Error;
-use crate::endpoint::Endpoint;
 use crate::task::{Backoff, Task};
 
 pub(super) const REQUEST_ITEMS_MAX: usize = 1000;
 pub(super) const REQUEST_BYTES_MAX: usize = 4 << 20;
 
-/// A receiver that finds this too large is at fault itself, and nothing is given up for it.
+/// A receiver that finds this too large may be at fault itself.
 const SMALL_ITEM_BYTES_MAX: usize = 16 << 10;
 
-/// With so much set aside, nothing more is read, and so many counted failures reject any item.
+/// With so much set aside, nothing more is taken in.
 const ASIDE_ITEMS_MAX: usize = 4 * REQUEST_ITEMS_MAX;
 const ASIDE_BYTES_MAX: usize = 4 * REQUEST_BYTES_MAX;
-const FAILURES_WHEN_FULL_MAX: u32 = 4;
 
 const RETRY_PAUSE_MIN: Duration = Duration::from_millis(500);
 
-/// An event or a result.
-#[derive(Clone)]
-pub(super) struct Item {
-    /// The same whenever it is read.
-    pub id: String,
-    pub chunk: Arc<ChunkKey>,
-    pub json: Vec<u8>,
-    /// A place from which it would be read again, after that place's number among all.
-    pub after: Arc<(u64, Cursor)>,
-}
+/// A few suspects are each tried several times for one counted failure, since a receiver may have
+/// one broken server among several. Among many, those that get through show that.
+const TRIES_MAX: usize = 5;
+const FEW_SUSPECTS_MAX: usize = 50;
+const TRIES_TIME_MAX: Duration = Duration::from_secs(2);
 
-/// A failure that may be an item's own.
-#[derive(Clone)]
-pub(super) struct Failure {
-    pub cause: String,
-    /// So many that count reject the item: the fewer, the more such an answer blames it.
-    pub count_max: u32,
-}
+/// A receiver that takes an item after a counted failure fails by chance. For a while it then
+/// takes so many times as many failures to reject one.
+const ERRATIC_FACTOR: u32 = 20;
+const ERRATIC_TIME: Duration = Duration::from_secs(600);
 
-/// What became of one item of a request.
-#[derive(Clone)]
-pub(super) enum Fate {
-    Taken,
-    /// The receiver cannot take it now.
-    Deferred(String),
-    Failed(Failure),
-}
-
-/// What became of a request.
-pub(super) enum Verdict {
-    Each(Vec<Fate>),
-    TooLarge,
-    /// Any of its items may be the cause.
-    Failed(Failure),
-}
-
-impl Verdict {
-    /// For a request that was refused whole.
-    pub fn of_refusal(endpoint: &Endpoint, answer: &Answer) -> Result<Self, Error> {
-        let count_max = match answer.status {
-            StatusCode::PAYLOAD_TOO_LARGE => return Ok(Self::TooLarge),
-            StatusCode::BAD_REQUEST | StatusCode::UNPROCESSABLE_ENTITY => 3,
-            // A receiver with half its servers broken must not lose items by chance. Those in
-            // front of a receiver, such as firewalls, refuse some content with 403 or 406.
-            StatusCode::INTERNAL_SERVER_ERROR
-            | StatusCode::FORBIDDEN
-            | StatusCode::NOT_ACCEPTABLE
-            | StatusCode::CONFLICT => 20,
-            _ => return Err(endpoint.refusal(answer)),
-        };
-        Ok(Self::Failed(Failure { cause: endpoint.refusal(answer).to_string(), count_max }))
-    }
-}
-
-pub(super) trait Destination: Send + Sync {
-    /// Whether an item that is sent again replaces itself.
-    const IS_IDEMPOTENT: bool;
-
-    fn post(&self, items: &[&Item]) -> impl Future<Output = Result<Verdict, Error>> + Send;
-}
+/// A probe repeats an item, so it waits for so many retries in a row that got nothing through.
+const FRUITLESS_RETRIES_MIN: u32 = 3;
 
 /// An item on its way.
 struct Parcel {
     item: Item,
-    /// Its last failure, and the number of that request.
-    failure: Option<(Failure, u64)>,
+    failure: Option<Failure>,
+    /// The number of its last request, if that failed whole.
+    failed_request: Option<u64>,
     /// The failures that count against it.
     failures: u32,
 }
@@ -110,53 +60,65 @@ pub(super) struct Courier<'a, D> {
     retried: Instant,
     backoff: Backoff,
     pause: Duration,
+    fruitless_retries: u32,
     requests: u64,
     /// The last item that was taken, and the number of that request.
     taken: Option<(Item, u64)>,
+    erratic_at: Option<Instant>,
 }
 
 impl<'a, D: Destination> Courier<'a, D> {
     pub fn new(task: &'a mut Task<Sink>, status: SinkStatus, destination: D) -> Self {
-        let (aside, backoff, pause, requests, taken) = Default::default();
         Self {
             task,
             status,
             destination,
-            aside,
+            aside: Vec::new(),
             retried: Instant::now(),
-            backoff,
-            pause,
-            requests,
-            taken,
+            backoff: Backoff::default(),
+            pause: Duration::ZERO,
+            fruitless_retries: 0,
+            requests: 0,
+            taken: None,
+            erratic_at: None,
         }
     }
 
-    /// The place before all items that are set aside.
-    pub fn held_at(&self) -> Option<&Cursor> {
-        self.aside.iter().map(|parcel| &parcel.item.after).min_by_key(|it| it.0).map(|it| &it.1)
+    /// The earliest item that is set aside.
+    pub fn oldest(&self) -> Option<&Item> {
+        self.aside.iter().map(|parcel| &parcel.item).min_by_key(|item| item.after.0)
     }
 
     /// Why items are set aside, if any are.
     pub fn trouble(&self) -> Option<String> {
-        let (failure, _) = self.aside.first()?.failure.as_ref()?;
+        let failure = self.aside.first()?.failure.as_ref()?;
         Some(format!("items are set aside, and tried again: {}", failure.cause))
     }
 
     /// Returns once each item is taken, rejected or set aside. What it waits with is bounded, and
     /// all that comes meanwhile waits in the store.
-    pub async fn deliver(&mut self, items: Vec<Item>) {
+    pub async fn deliver(&mut self, items: Vec<Item>, scout: &mut Scout) {
         // The older ones go first, so that the end of an outage keeps the order.
         let pause = if items.is_empty() { self.pause } else { RETRY_PAUSE_MIN };
         if self.retried.elapsed() >= pause {
             self.retry().await;
         }
-        let parcels = items.into_iter().map(|item| Parcel { item, failure: None, failures: 0 });
-        let failed = self.send(parcels.collect(), false).await;
+        let parcel = |item| Parcel { item, failure: None, failed_request: None, failures: 0 };
+        let failed = self.send(items.into_iter().map(parcel).collect(), false).await;
         self.aside.extend(failed);
         while self.is_full() {
             self.task.set_trouble(self.trouble()).await;
             sleep_until(self.retried + self.pause).await;
+            let lacks_evidence = self.needs_a_probe() && self.backoff.has_grown();
+            let samples = if lacks_evidence { scout.sample().await } else { Ok(Vec::new()) };
+            let samples =
+                samples.inspect_err(|error| self.task.warn(&error.to_string())).unwrap_or_default();
             self.retry().await;
+            for item in samples {
+                if !self.is_full() || !self.needs_a_probe() || self.probe(item).await {
+                    break;
+                }
+            }
         }
     }
 
@@ -165,57 +127,80 @@ impl<'a, D: Destination> Courier<'a, D> {
         self.aside.len() >= ASIDE_ITEMS_MAX || bytes >= ASIDE_BYTES_MAX
     }
 
-    /// Whether the receiver has shown that it works since this item last failed.
-    fn is_to_blame(&self, parcel: &Parcel) -> bool {
-        parcel
-            .failure
-            .as_ref()
-            .zip(self.taken.as_ref())
-            .is_some_and(|(failed, taken)| failed.1 <= taken.1)
+    /// Whether the receiver has shown that it works since this item's request failed.
+    fn is_suspect(&self, parcel: &Parcel) -> bool {
+        parcel.failed_request.zip(self.taken.as_ref()).is_some_and(|(it, taken)| it < taken.1)
+    }
+
+    fn needs_a_probe(&self) -> bool {
+        self.fruitless_retries >= FRUITLESS_RETRIES_MIN
+            && !self.aside.iter().any(|parcel| self.is_suspect(parcel))
     }
 
     async fn retry(&mut self) {
-        let Some(oldest) = self.aside.first() else { return };
-        let is_full = self.is_full();
-        if !self.is_to_blame(oldest) && (D::IS_IDEMPOTENT || is_full) {
-            self.send_the_last_again().await;
+        if self.aside.is_empty() {
+            return;
         }
-        let (mut blamed, mut others): (Vec<_>, Vec<_>) =
-            std::mem::take(&mut self.aside).into_iter().partition(|it| self.is_to_blame(it));
-        let is_working = !blamed.is_empty();
-        blamed.iter_mut().for_each(|parcel| parcel.failures += 1);
-        for parcel in self.send(blamed, true).await {
-            let Some((failure, _)) = &parcel.failure else { continue };
-            if parcel.failures >= failure.count_max
-                || is_full && parcel.failures >= FAILURES_WHEN_FULL_MAX
-            {
-                self.reject(&parcel.item, &failure.cause);
-            } else {
-                self.aside.push(parcel);
-            }
-        }
-        others = self.send(others, false).await;
+        let (sent, rejected) = (self.status.sent, self.status.rejected);
+        let (suspects, others): (Vec<_>, Vec<_>) =
+            std::mem::take(&mut self.aside).into_iter().partition(|it| self.is_suspect(it));
+        let has_suspects = !suspects.is_empty();
+        self.aside = self.single_out(suspects).await;
+        let mut others = self.send(others, false).await;
         // If every request has had a bad item in it, one that goes alone shows that.
-        if others.len() > 1 {
-            let place = fastrand::usize(..others.len());
+        if let [.., _, Parcel { failed_request: Some(_), .. }] = others[..] {
+            let last = others.len() - 1;
+            let is_even = self.fruitless_retries.is_multiple_of(2);
+            let place = if is_even { last } else { fastrand::usize(..=last) };
             let alone = self.send(vec![others.remove(place)], false).await;
             others.splice(place..place, alone);
         }
         self.aside.extend(others);
-        if is_working || self.aside.is_empty() {
+
+        let has_sent = self.status.sent > sent;
+        self.fruitless_retries = if has_sent { 0 } else { self.fruitless_retries + 1 };
+        if has_sent || has_suspects || self.status.rejected > rejected {
             self.backoff = Backoff::default();
+        }
+        let has_failed_whole = self.aside.iter().any(|parcel| parcel.failed_request.is_some());
+        // Only these may hold up a good item. Others can wait for the next event to be evidence.
+        let is_mixed = self.aside.iter().filter(|parcel| parcel.failures == 0).count() > 1;
+        if self.needs_a_probe()
+            && has_failed_whole
+            && (D::IS_IDEMPOTENT || is_mixed || self.is_full())
+            && let Some((item, _)) = self.taken.clone()
+        {
+            self.probe(item).await;
         }
         (self.retried, self.pause) = (Instant::now(), self.backoff.next());
     }
 
-    /// Tests the receiver with an item that it is known to take.
-    async fn send_the_last_again(&mut self) {
-        let Some((item, request)) = &mut self.taken else { return };
-        self.requests += 1;
-        let verdict = self.destination.post(&[item]).await;
-        if matches!(&verdict, Ok(Verdict::Each(fates)) if matches!(fates[..], [Fate::Taken])) {
-            *request = self.requests;
+    /// Counts a failure against each that fails alone, and returns those that it does not reject.
+    async fn single_out(&mut self, mut suspects: Vec<Parcel>) -> Vec<Parcel> {
+        let deadline = Instant::now() + TRIES_TIME_MAX;
+        for tries in 1..=TRIES_MAX {
+            suspects = self.send(suspects, true).await;
+            for parcel in suspects.iter_mut().filter(|it| it.failed_request.is_some()) {
+                parcel.failures += u32::from(tries == 1);
+            }
+            if suspects.len() > FEW_SUSPECTS_MAX || Instant::now() > deadline {
+                break;
+            }
         }
+        suspects.retain(|parcel| !self.rejects(parcel));
+        suspects
+    }
+
+    /// Tests the receiver with an item that is not set aside.
+    async fn probe(&mut self, item: Item) -> bool {
+        self.requests += 1;
+        let verdict = self.destination.post(&[&item]).await;
+        let is_taken = matches!(&verdict, Verdict::Each(it) if matches!(it[..], [Fate::Taken]));
+        if is_taken {
+            (self.taken, self.backoff) = (Some((item, self.requests)), Backoff::default());
+            self.pause = Duration::ZERO;
+        }
+        is_taken
     }
 
     /// Waits out what is the receiver's fault, and returns the items that failed otherwise. With
@@ -223,54 +208,50 @@ impl<'a, D: Destination> Courier<'a, D> {
     async fn send(&mut self, mut parcels: Vec<Parcel>, singles_out: bool) -> Vec<Parcel> {
         let (mut backoff, mut failed) = (Backoff::default(), Vec::new());
         let (mut fitting_max, mut count_max) = (REQUEST_ITEMS_MAX, REQUEST_ITEMS_MAX);
-        while !parcels.is_empty() {
-            let (mut items, mut bytes) = (Vec::new(), 0);
-            for parcel in parcels.iter().take(count_max.min(fitting_max)) {
-                items.push(&parcel.item);
-                bytes += parcel.item.json.len();
-                if bytes >= REQUEST_BYTES_MAX {
-                    break;
-                }
-            }
+        let (mut may_add_control, mut may_repeat) = (D::IS_IDEMPOTENT, true);
+        while let Some(first) = parcels.first() {
+            let (mut items, bytes) = next_request(&parcels, count_max.min(fitting_max));
             let count = items.len();
+            // An item that the receiver took before shows whether this very request could succeed.
+            let needs_control = first.failure.is_some() && first.failed_request.is_none();
+            let control = self.taken.as_ref().filter(|_| needs_control && may_add_control);
+            items.extend(control.map(|(item, _)| item));
+            let (verdict, has_control) = (self.destination.post(&items).await, control.is_some());
             self.requests += 1;
-            let fates = match self.destination.post(&items).await {
-                Ok(Verdict::Each(fates)) => fates,
-                Ok(Verdict::TooLarge) if count > 1 => {
+            let (fates, failed_request) = match verdict {
+                Verdict::Each(fates) => (fates, None),
+                Verdict::Deferred(cause) => (vec![Fate::Deferred(cause); count], None),
+                _ if has_control => {
+                    may_add_control = false;
+                    continue;
+                }
+                Verdict::TooLarge(_) if count > 1 => {
                     fitting_max = count / 2;
                     continue;
                 }
-                Ok(Verdict::TooLarge) if bytes > SMALL_ITEM_BYTES_MAX => {
+                Verdict::TooLarge(_) if bytes > SMALL_ITEM_BYTES_MAX => {
                     self.reject(&parcels.remove(0).item, "it is too large");
                     continue;
                 }
-                Ok(Verdict::TooLarge) => {
-                    vec![Fate::Deferred("even one small item gets 413".into())]
-                }
-                Ok(Verdict::Failed(_)) if singles_out && count > 1 => {
+                Verdict::Failed(_) if singles_out && count > 1 => {
                     count_max = count / 2;
                     continue;
                 }
-                Ok(Verdict::Failed(failure)) => vec![Fate::Failed(failure); count],
-                Err(error) => vec![Fate::Deferred(error.to_string()); count],
-            };
-            let (rest, mut obstacle) = (parcels.split_off(count), None);
-            for (parcel, fate) in std::mem::take(&mut parcels).into_iter().zip(fates) {
-                match fate {
-                    Fate::Taken => {
-                        (self.status.sent, backoff) = (self.status.sent + 1, Backoff::default());
-                        self.taken = Some((parcel.item, self.requests));
-                        count_max = count_max.max(2 * count);
-                    }
-                    Fate::Failed(failure) => {
-                        failed.push(Parcel { failure: Some((failure, self.requests)), ..parcel });
-                    }
-                    Fate::Deferred(cause) => {
-                        obstacle = Some(cause);
-                        parcels.push(parcel);
-                    }
+                // Most failures pass, and the same request again keeps its order and its key.
+                Verdict::Failed(_) if first.failure.is_none() && may_repeat => {
+                    may_repeat = false;
+                    sleep(backoff.next()).await;
+                    continue;
                 }
+                Verdict::Failed(failure) | Verdict::TooLarge(failure) => {
+                    (vec![Fate::Failed(failure); count], Some(self.requests))
+                }
+            };
+            let rest = parcels.split_off(count);
+            if fates.iter().any(|fate| matches!(fate, Fate::Taken)) {
+                (backoff, count_max) = (Backoff::default(), count_max.max(2 * count));
             }
+            let obstacle = self.settle(&mut parcels, fates, failed_request, &mut failed);
             parcels.extend(rest);
             if obstacle.is_some() {
                 self.task.set_trouble(obstacle).await;
@@ -280,9 +261,64 @@ impl<'a, D: Destination> Courier<'a, D> {
         failed
     }
 
+    /// Leaves only the parcels of a request that were deferred, and says why they were.
+    fn settle(
+        &mut self,
+        parcels: &mut Vec<Parcel>,
+        fates: Vec<Fate>,
+        failed_request: Option<u64>,
+        failed: &mut Vec<Parcel>,
+    ) -> Option<String> {
+        let (is_working, mut obstacle) = (fates.iter().any(|it| matches!(it, Fate::Taken)), None);
+        for (parcel, fate) in std::mem::take(parcels).into_iter().zip(fates) {
+            match fate {
+                Fate::Taken => {
+                    self.erratic_at = (parcel.failures > 0).then(Instant::now).or(self.erratic_at);
+                    self.status.sent += 1;
+                    self.taken = Some((parcel.item, self.requests));
+                }
+                Fate::Failed(failure) => {
+                    let failures = parcel.failures + u32::from(is_working);
+                    let parcel =
+                        Parcel { failure: Some(failure), failed_request, failures, ..parcel };
+                    if is_working {
+                        self.backoff = Backoff::default();
+                    }
+                    failed.extend((!is_working || !self.rejects(&parcel)).then_some(parcel));
+                }
+                Fate::Deferred(cause) => {
+                    obstacle = Some(cause);
+                    parcels.push(parcel);
+                }
+            }
+        }
+        obstacle
+    }
+
+    /// Rejects an item if enough failures count against it.
+    fn rejects(&mut self, parcel: &Parcel) -> bool {
+        let is_erratic = self.erratic_at.is_some_and(|at| at.elapsed() < ERRATIC_TIME);
+        let factor = if is_erratic { ERRATIC_FACTOR } else { 1 };
+        let failure = parcel.failure.as_ref().filter(|it| parcel.failures >= it.count_max * factor);
+        failure.inspect(|failure| self.reject(&parcel.item, &failure.cause)).is_some()
+    }
+
     fn reject(&mut self, item: &Item, cause: &str) {
         self.status.rejected += 1;
         let problem = format!("an item of {} was rejected: {cause}", item.chunk);
         self.task.warn(self.status.last_problem.insert(problem));
     }
+}
+
+/// The first items, as many as fit one request, and their size.
+fn next_request(parcels: &[Parcel], count_max: usize) -> (Vec<&Item>, usize) {
+    let (mut items, mut bytes) = (Vec::new(), 0);
+    for parcel in parcels.iter().take(count_max) {
+        items.push(&parcel.item);
+        bytes += parcel.item.json.len();
+        if bytes >= REQUEST_BYTES_MAX {
+            break;
+        }
+    }
+    (items, bytes)
 }

@@ -8,7 +8,7 @@ use serde::de::{IgnoredAny, MapAccess, Visitor};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::courier::{Destination, Failure, Fate, Item, Verdict};
+use super::destination::{Destination, Failure, Fate, Item, Verdict};
 use crate::Error;
 use crate::endpoint::{self, Endpoint, excerpt, stable_id};
 use crate::error::require;
@@ -110,7 +110,7 @@ impl Bulk {
 impl Destination for Bulk {
     const IS_IDEMPOTENT: bool = true;
 
-    async fn post(&self, items: &[&Item]) -> Result<Verdict, Error> {
+    async fn post(&self, items: &[&Item]) -> Verdict {
         let (mut body, mut ids) = (Vec::new(), String::new());
         for Item { id, chunk, json, .. } in items {
             body.extend(
@@ -119,14 +119,14 @@ impl Destination for Bulk {
             write_document(json, chunk.tags().epoch, &mut body);
             ids += id;
         }
-        let reply = self.endpoint.post("application/x-ndjson", &stable_id(&ids), body).await?;
-        let answer = serde_json::from_slice::<Answer>(&reply.body).ok();
-        match answer.filter(|answer| reply.status.is_success() && answer.items.len() == items.len())
-        {
+        let outcome = self.endpoint.post("application/x-ndjson", &stable_id(&ids), body).await;
+        let reply = outcome.as_ref().ok().filter(|reply| reply.status.is_success());
+        let answer = reply.and_then(|reply| serde_json::from_slice::<Answer>(&reply.body).ok());
+        match answer.filter(|answer| answer.items.len() == items.len()) {
             Some(answer) => {
-                Ok(Verdict::Each(answer.items.iter().map(|it| fate(it.values().next())).collect()))
+                Verdict::Each(answer.items.iter().map(|it| fate(it.values().next())).collect())
             }
-            None => Verdict::of_refusal(&self.endpoint, &reply),
+            None => Verdict::of_failure(&self.endpoint, outcome),
         }
     }
 }
@@ -175,7 +175,8 @@ fn fate(outcome: Option<&Outcome>) -> Fate {
         (400 | 409 | 413, _) | (_, "fail_processor_exception") => {
             Fate::Failed(Failure { cause: cause(), count_max: 1 })
         }
-        (500, _) => Fate::Failed(Failure { cause: cause(), count_max: 5 }),
+        // A pipeline may route a document to another index, and one shard may fail for a while.
+        (403 | 404 | 500, _) => Fate::Failed(Failure { cause: cause(), count_max: 30 }),
         _ => Fate::Deferred(format!("Elasticsearch answered {}", cause())),
     }
 }

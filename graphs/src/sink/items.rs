@@ -9,7 +9,9 @@ use epochring_consumer_lib::{self as consumer, Batch, Batches, Cursor, Gap, Seco
 use epochring_service::clock;
 use tokio::time::{Instant, timeout_at};
 
-use super::courier::{Courier, Destination, Item, REQUEST_BYTES_MAX, REQUEST_ITEMS_MAX};
+use super::courier::{Courier, REQUEST_BYTES_MAX, REQUEST_ITEMS_MAX};
+use super::destination::{Destination, Item};
+use super::scout::Scout;
 use super::{Progress, Sink};
 use crate::endpoint::stable_id;
 use crate::task::Task;
@@ -28,11 +30,14 @@ pub(super) async fn run(
 ) -> Result<Infallible, Error> {
     let (mut progress, mut saved): (Progress, _) = (task.load().await?, None::<Instant>);
     let cursor = progress.cursor.take().unwrap_or(Cursor::at(task.entry.from));
-    let mut follower = source.select(&task.shared.client).follow(cursor.clone());
+    let selection = source.select(&task.shared.client);
+    let mut follower = selection.follow(cursor.clone());
+    let (origin, after) = (source.substream.clone().unwrap_or_default(), Arc::new((0, cursor)));
     let mut reader = Reader {
         courier: Courier::new(task, progress.status.clone(), destination),
-        origin: source.substream.clone().unwrap_or_default(),
-        after: Arc::new((0, cursor)),
+        scout: Scout::new(selection, origin.clone(), after.clone()),
+        origin,
+        after,
         held: Vec::new(),
         held_bytes: 0,
     };
@@ -47,10 +52,11 @@ pub(super) async fn run(
         }
         reader.flush().await;
         reader.after = Arc::new((reader.after.0 + 1, follower.cursor().clone()));
+        reader.scout.start_at(reader.after.clone());
         let courier = &mut reader.courier;
         let has_news = courier.status != progress.status;
         if has_news || saved.is_none_or(|at| at.elapsed() >= IDLE_SAVE_PERIOD) {
-            let cursor = courier.held_at().unwrap_or(follower.cursor()).clone();
+            let cursor = courier.oldest().map_or(follower.cursor(), |item| &item.after.1).clone();
             courier.status.sent_until = cursor.second();
             (progress.status, progress.cursor) = (courier.status.clone(), Some(cursor));
             courier.task.save(&progress).await?;
@@ -62,6 +68,7 @@ pub(super) async fn run(
 
 struct Reader<'a, D> {
     courier: Courier<'a, D>,
+    scout: Scout,
     /// The substream, which is a part of each id.
     origin: String,
     /// The place before the seconds that are being read.
@@ -84,17 +91,9 @@ impl<D: Destination> Reader<'_, D> {
     }
 
     async fn hold(&mut self, batch: &Batch) {
-        let chunk: Arc<ChunkKey> =
-            Arc::new(batch.key().parse().expect("a batch has a chunk's key"));
-        // The epoch comes first, since an index takes ids faster when they rise.
-        let stem = format!("{}-{}", batch.epoch(), stable_id(&format!("{}/{chunk}", self.origin)));
-        let lines = batch.json_lines().split(|&byte| byte == b'\n');
-        for (place, json) in
-            Vec::from_iter(lines.filter(|line| !line.is_empty())).into_iter().enumerate()
-        {
-            let (id, chunk, after) = (format!("{stem}-{place}"), chunk.clone(), self.after.clone());
-            self.held.push(Item { id, chunk, json: json.to_vec(), after });
-            self.held_bytes += json.len();
+        for item in items_of(batch, &self.origin, &self.after) {
+            self.held_bytes += item.json.len();
+            self.held.push(item);
             if self.held.len() >= REQUEST_ITEMS_MAX || self.held_bytes >= REQUEST_BYTES_MAX {
                 self.flush().await;
             }
@@ -109,6 +108,25 @@ impl<D: Destination> Reader<'_, D> {
 
     async fn flush(&mut self) {
         self.held_bytes = 0;
-        self.courier.deliver(std::mem::take(&mut self.held)).await;
+        self.courier.deliver(std::mem::take(&mut self.held), &mut self.scout).await;
     }
+}
+
+/// `origin` is the substream, and `after` a place before the batch.
+pub(super) fn items_of<'a>(
+    batch: &'a Batch,
+    origin: &str,
+    after: &Arc<(u64, Cursor)>,
+) -> impl Iterator<Item = Item> + use<'a> {
+    let chunk: Arc<ChunkKey> = Arc::new(batch.key().parse().expect("a batch has a chunk's key"));
+    // The epoch comes first, since an index takes ids faster when they rise.
+    let stem = format!("{}-{}", batch.epoch(), stable_id(&format!("{origin}/{chunk}")));
+    let lines = batch.json_lines().split(|&byte| byte == b'\n').filter(|line| !line.is_empty());
+    let after = after.clone();
+    Vec::from_iter(lines).into_iter().enumerate().map(move |(place, json)| Item {
+        id: format!("{stem}-{place}"),
+        chunk: chunk.clone(),
+        json: json.to_vec(),
+        after: after.clone(),
+    })
 }

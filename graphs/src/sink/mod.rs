@@ -1,9 +1,11 @@
 //! A sink sends graphs or items to another system, from a cursor of its own.
 
 mod courier;
+mod destination;
 mod elasticsearch;
 mod graphite;
 mod items;
+mod scout;
 mod webhook;
 
 use std::collections::BTreeMap;

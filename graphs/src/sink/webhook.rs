@@ -3,7 +3,7 @@
 use epochring_blob::Tags;
 use serde_json::json;
 
-use super::courier::{Destination, Fate, Item, Verdict};
+use super::destination::{Destination, Fate, Item, Verdict};
 use crate::Error;
 use crate::endpoint::{self, Endpoint, stable_id};
 
@@ -21,7 +21,7 @@ impl Webhook {
 impl Destination for Webhook {
     const IS_IDEMPOTENT: bool = false;
 
-    async fn post(&self, items: &[&Item]) -> Result<Verdict, Error> {
+    async fn post(&self, items: &[&Item]) -> Verdict {
         let (mut body, mut ids) =
             (format!(r#"{{"sink":{},"items":["#, json!(self.sink)).into_bytes(), self.sink.clone());
         for (place, Item { id, chunk, json, .. }) in items.iter().enumerate() {
@@ -34,10 +34,9 @@ impl Destination for Webhook {
             ids += id;
         }
         body.extend(b"]}");
-        let reply = self.endpoint.post("application/json", &stable_id(&ids), body).await?;
-        match reply.status.is_success() {
-            true => Ok(Verdict::Each(vec![Fate::Taken; items.len()])),
-            false => Verdict::of_refusal(&self.endpoint, &reply),
+        match self.endpoint.post("application/json", &stable_id(&ids), body).await {
+            Ok(reply) if reply.status.is_success() => Verdict::Each(vec![Fate::Taken; items.len()]),
+            outcome => Verdict::of_failure(&self.endpoint, outcome),
         }
     }
 }

@@ -1,0 +1,61 @@
+//! Reads ahead of a sink that can set no more aside, for items to test its receiver with.
+//!
+//! A receiver that has refused thousands of items and taken none may be broken, or those may all be
+//! bad. Only a later item that it takes can tell.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use epochring_consumer_lib::{self as consumer, Cursor, Follower, Selection};
+use tokio::time::{Instant, timeout_at};
+
+use super::destination::Item;
+use super::items::items_of;
+use crate::Error;
+
+const READING_MAX: Duration = Duration::from_secs(1);
+
+pub(super) struct Scout {
+    selection: Selection,
+    origin: String,
+    /// Where the sink is.
+    after: Arc<(u64, Cursor)>,
+    follower: Option<Follower>,
+}
+
+impl Scout {
+    pub fn new(selection: Selection, origin: String, after: Arc<(u64, Cursor)>) -> Self {
+        Self { selection, origin, after, follower: None }
+    }
+
+    pub fn start_at(&mut self, after: Arc<(u64, Cursor)>) {
+        (self.after, self.follower) = (after, None);
+    }
+
+    /// The last item that it reads in a moment, and one from a batch that is picked at random, so
+    /// that a quiet type has the chance of a busy one. After the newest it starts again.
+    pub async fn sample(&mut self) -> Result<Vec<Item>, Error> {
+        let start = || self.selection.follow(self.after.1.clone());
+        let mut follower = self.follower.take().unwrap_or_else(start);
+        let (deadline, mut count) = (Instant::now() + READING_MAX, 0);
+        let (mut last, mut any) = (None, None);
+        while let Ok(next) = timeout_at(deadline, follower.next_unread()).await {
+            let (_, mut batches) = next?;
+            while let Some(batch) = batches.next().await {
+                let mut items = match batch {
+                    Err(consumer::Error::Gap(_)) => continue,
+                    batch => Vec::from_iter(items_of(&batch?, &self.origin, &self.after)),
+                };
+                let Some(picked) = fastrand::choice(&items) else { continue };
+                count += 1;
+                any = (fastrand::u64(..count) == 0).then(|| picked.clone()).or(any);
+                last = items.pop();
+            }
+            if Instant::now() >= deadline {
+                break;
+            }
+        }
+        self.follower = (count > 0).then_some(follower);
+        Ok(last.into_iter().chain(any).collect())
+    }
+}
