@@ -81,6 +81,9 @@ pub struct Mark {
     /// Of the first 1, 2, 4 and so on items, as far as there are as many.
     #[serde(default)]
     pub early_digests: [u32; 13],
+    /// The length and the digest of the last item's text, which may have been cut short.
+    #[serde(default)]
+    pub last_text: (u32, u32),
 }
 
 /// What a relocator says of a key that it has stored a request under.

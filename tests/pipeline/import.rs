@@ -238,3 +238,28 @@ async fn a_file_is_known_by_its_content_under_any_name() {
     let again = import("access.log.2.gz", &rotated, &["--again"]).await;
     assert!(again.stderr.contains("stored 6000 events"), "{again:?}");
 }
+
+#[tokio::test]
+async fn files_that_differ_only_in_their_header_or_their_end_are_two_unless_one_was_cut() {
+    let cluster = Cluster::single().await;
+    let start = "{\"n\":1}\n{\"n\":2}\n";
+    let files = [
+        ("signups.csv", "shop,signups\na,0\nb,0\n".into(), 2),
+        ("refunds.csv", "shop,refunds\na,0\nb,0\n".into(), 2),
+        ("a.json", format!("{start}{{\"n\":3}}\n"), 3),
+        ("b.json", format!("{start}{{\"n\":4}}\n"), 3),
+        ("app.log", "one\ntwo\nthe fi".into(), 3),
+        ("app.log.1", "one\ntwo\nthe first half\nfour\n".into(), 2),
+    ];
+    let mut total = 0;
+    for (name, text, new) in &files {
+        for _ in 0..2 {
+            let path = write(&cluster, name, text.as_bytes());
+            let format = name.starts_with("app").then_some("--format=text");
+            let flags = ["import", &path, "--type=t"].into_iter().chain(format);
+            cluster.run(&Vec::from_iter(flags)).await.lines();
+        }
+        total += new;
+        assert_eq!(cluster.order("read").await.len(), total, "{name}");
+    }
+}

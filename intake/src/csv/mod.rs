@@ -109,6 +109,10 @@ impl Table {
         Ok(table)
     }
 
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.columns.iter().map(|(name, _)| &**name)
+    }
+
     fn new(header: Option<Header>, options: &Options) -> Result<Self, FileError> {
         let names = header.as_ref().map_or(&[][..], |header| &header.names);
         let place_of = |flag: &str, name: &str| {

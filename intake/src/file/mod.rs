@@ -101,6 +101,11 @@ impl Plan {
         self.format
     }
 
+    /// The names of a table's columns. Other files have none.
+    pub fn columns(&self) -> Vec<&str> {
+        self.table.iter().flat_map(Table::names).collect()
+    }
+
     /// Visits every item of the file that was surveyed. Returns what the user should know.
     pub fn read<E: From<FileError>>(
         &self,

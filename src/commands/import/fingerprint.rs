@@ -14,6 +14,12 @@ use siphasher::sip::SipHasher13;
 /// So many items are read ahead. Files that agree in as many are taken for one.
 const ITEMS_MAX: usize = 4096;
 
+/// Their texts are kept up to this size in all.
+const TEXT_BYTES_MAX: usize = 16 << 20;
+
+/// As many as `access.log-2026-03-04.gz` has after `access.log`.
+const NAME_ENDINGS_MAX: usize = 4;
+
 /// Fewer items than this in common with a longer file may be only a banner.
 const TELLING_ITEMS_MIN: usize = 16;
 
@@ -25,6 +31,7 @@ pub(super) struct Digests {
     pub last: (u64, u64),
     /// As a [`Mark`] has them.
     pub early: [u32; 13],
+    pub last_text: (u32, u32),
 }
 
 impl Digests {
@@ -33,11 +40,18 @@ impl Digests {
         hasher.write(&item.second.unwrap_or(u64::MAX).to_le_bytes());
         hasher.write(item.source());
         (self.last, self.items) = ((chain(self.last), hasher.finish()), self.items + 1);
+        // A cut may fall within a character.
+        let end = item.source().iter().rposition(u8::is_ascii_graphic).map_or(0, |last| last + 1);
+        self.last_text = text_digest(&item.source()[..end]);
         let place = self.items.is_power_of_two().then(|| self.items.ilog2() as usize);
         if let Some(early) = place.and_then(|place| self.early.get_mut(place)) {
             *early = chain(self.last) as u32;
         }
     }
+}
+
+fn text_digest(text: &[u8]) -> (u32, u32) {
+    (text.len() as u32, SipHasher13::new().hash(text) as u32)
 }
 
 fn chain((before, last): (u64, u64)) -> u64 {
@@ -53,14 +67,24 @@ pub(super) struct Fingerprint {
     /// Of the texts of the first 1, 2, 4 and so on. Flags for times do not change these.
     starts: Vec<u64>,
     text: u64,
+    texts: Vec<Vec<u8>>,
+    text_bytes: usize,
+    /// Of a table's header, which is no item, and yet part of each event.
+    header: u64,
 }
 
 impl Fingerprint {
+    pub fn new(columns: &[&str]) -> Self {
+        Self { header: SipHasher13::new().hash(columns.join("\0").as_bytes()), ..Self::default() }
+    }
+
     pub fn add(&mut self, item: &Item<'_>) {
         let text = SipHasher13::new().hash(item.source());
         self.text = if self.steps.is_empty() { text } else { chain((self.text, text)) };
         self.digests.add(item);
         self.steps.push(self.digests.last);
+        self.text_bytes += item.source().len();
+        self.texts.extend((self.text_bytes <= TEXT_BYTES_MAX).then(|| item.source().to_vec()));
         self.starts.extend(self.steps.len().is_power_of_two().then_some(self.text));
     }
 
@@ -79,22 +103,42 @@ impl Fingerprint {
 
     /// The keys that it may have under any name, the first choice first.
     pub fn keys_by_content(&self, query: &EventsQuery) -> impl Iterator<Item = String> {
-        self.starts.iter().map(|start| key(Some(""), query, *start))
+        self.starts.iter().map(|start| key(Some(""), query, chain((self.header, *start))))
+    }
+
+    /// The keys that format version 1 gave it before a rotation added to its name.
+    pub fn keys_by_former_names(&self, mut name: &str, query: &EventsQuery) -> Vec<String> {
+        let shorter = std::iter::from_fn(|| {
+            name = name.rsplit_once(['.', '-']).filter(|(_, end)| !end.contains('/'))?.0;
+            Some(self.key_by_name(Some(name), query))
+        });
+        shorter.take(NAME_ENDINGS_MAX).collect()
     }
 
     /// Whether an earlier import may be of this file. The transfer checks the rest.
     pub fn matches(&self, mark: &Mark) -> bool {
         let count = self.steps.len();
         match (mark.window.1 as usize).checked_sub(1).and_then(|last| self.steps.get(last)) {
+            Some(ours) if *ours == mark.digests => true,
             // A file that was still being written may have ended in half a record.
-            Some(ours) if mark.is_end && mark.window.1 > 2 => ours.0 == mark.digests.0,
-            Some(ours) => *ours == mark.digests,
+            Some(ours) => {
+                mark.is_end && mark.window.1 > 2 && ours.0 == mark.digests.0 && self.completes(mark)
+            }
             None if count < TELLING_ITEMS_MIN => false,
             None => {
                 let place = count.ilog2() as usize;
-                self.digests.early[place] == mark.early_digests[place]
+                // A mark of format version 1 has none.
+                [self.digests.early[place], 0].contains(&mark.early_digests[place])
             }
         }
+    }
+
+    /// Whether the last item of an earlier import may be the start of this file's in that place.
+    fn completes(&self, mark: &Mark) -> bool {
+        let (length, ours) =
+            (mark.last_text.0 as usize, self.texts.get(mark.window.1 as usize - 1));
+        let is_start = |text: &Vec<u8>| text.get(..length).map(text_digest) == Some(mark.last_text);
+        length == 0 || ours.is_none_or(is_start)
     }
 }
 

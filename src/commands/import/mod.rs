@@ -121,7 +121,7 @@ fn import(
     prints_events: bool,
 ) -> anyhow::Result<Report> {
     let (name, identity) = (source.name.clone(), source.identity.clone());
-    let mut fingerprint = Fingerprint::default();
+    let mut fingerprint = Fingerprint::new(&plan.columns());
     if target.is_some() && identity.is_some() {
         // It ends in an error once it has enough. The import meets any break in the file itself.
         _ = plan.read(source.read(false)?, |item| {

@@ -46,12 +46,12 @@ impl Target {
         let by_content = file.keys_by_content(&self.query).filter(|_| name.is_some());
         let (mut earlier, mut free) = (Vec::new(), Vec::new());
         for key in by_content.chain([by_name.clone()]) {
-            let before = earlier.len();
-            for relocator in &self.relocators {
-                let choice = |mark| Choice { key: key.clone(), relocator, last: Some(mark) };
-                earlier.extend(relocator.mark(&key)?.map(choice));
-            }
-            free.extend((earlier.len() == before).then_some(key));
+            let marks = self.marks(&key)?;
+            free.extend(marks.is_empty().then_some(key));
+            earlier.extend(marks);
+        }
+        for key in name.iter().flat_map(|name| file.keys_by_former_names(name, &self.query)) {
+            earlier.extend(self.marks(&key)?);
         }
         // One of its name that does not match has changed, which the transfer will say.
         let likeness = |choice: &Choice<'_>| {
@@ -78,6 +78,16 @@ impl Target {
             )]))?;
         }
         Ok(Choice { key, relocator: newest, last: None })
+    }
+
+    /// What each relocator has under a key.
+    fn marks(&self, key: &str) -> anyhow::Result<Vec<Choice<'_>>> {
+        let mut found = Vec::new();
+        for relocator in &self.relocators {
+            let choice = |mark| Choice { key: key.to_owned(), relocator, last: Some(mark) };
+            found.extend(relocator.mark(key)?.map(choice));
+        }
+        Ok(found)
     }
 
     /// A relocator that is down cannot say that it knows a key, so the cluster says it.

@@ -122,6 +122,7 @@ impl<'a> Transfer<'a> {
             digests: self.digests.last,
             name: self.name,
             early_digests: self.digests.early,
+            last_text: self.digests.last_text,
             ..Mark::default()
         };
         let (mut batch, mut places) = (Writer::default(), Vec::new());
