@@ -129,6 +129,22 @@ async fn by_default_a_batch_waits_for_its_relocator_through_a_long_restart_while
     assert_eq!(numbers(&cluster.order("read").await), Vec::from_iter(0..30));
 }
 
+#[tokio::test]
+async fn an_outage_of_all_relocators_does_not_count_against_the_one_that_has_a_batch() {
+    let (cluster, port) = (Cluster::single().await, Port::reserve());
+    let (dir, address) = (cluster.dir.path().join("r"), format!("--http={}", port.address));
+    let (mut process, relocator) = Relocator::start(&dir, "127.0.0.1:1", &[&address]).await;
+    let to = format!("--to={},127.0.0.1:1", relocator.http);
+    let agent = Agent::start(&cluster, "agent", &[&to, "--failover-after=1s"]).await;
+    hand_over_ten(&agent, &relocator).await;
+    process.end(Signal::KILL).await;
+    for _ in 0..4 {
+        cluster.next_seal().await;
+    }
+    let _again = Relocator::start(&dir, &cluster.urls, &[&address]).await;
+    assert_eq!(agent.has_stored(10).await.maybe_doubled, 0);
+}
+
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 #[tokio::test]
 async fn an_agent_that_was_down_for_a_day_doubles_nothing() {

@@ -169,12 +169,16 @@ async fn a_log_that_is_replaced_by_a_longer_copy_gives_only_its_new_lines() {
     agent.has_stored(200).await;
 
     // As rsync does, with the time for the agent to see its temporary file.
-    fs::write(&draft, lines(0..300)).unwrap();
-    cluster.next_seal().await;
-    fs::rename(&draft, &log).unwrap();
-    agent.has_stored(300).await;
+    for (draft, count) in [(&draft, 240), (&dir.join("app.log.new"), 270), (&dir.join("x1"), 300)] {
+        fs::write(draft, lines(0..count)).unwrap();
+        for _ in 0..2 {
+            cluster.next_seal().await;
+        }
+        fs::rename(draft, &log).unwrap();
+        agent.has_stored(count).await;
+    }
 
-    // As an editor does, and as `cp` does, which the agent catches half way.
+    // As an editor does, and as `cp` does, which stalls half way.
     for (has_backup, count) in [(true, 400), (false, 500)] {
         if has_backup {
             fs::rename(&log, &backup).unwrap();
@@ -183,6 +187,9 @@ async fn a_log_that_is_replaced_by_a_longer_copy_gives_only_its_new_lines() {
         agent
             .until("it has looked", |it| has_backup || it.files[0].bytes < it.files[0].offset)
             .await;
+        for _ in 0..4 {
+            cluster.next_seal().await;
+        }
         append(&log, &lines(100..count));
         agent.has_stored(count).await;
     }

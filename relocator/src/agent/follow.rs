@@ -1,18 +1,20 @@
 //! Finds the files to follow, and keeps track of them through rotation, truncation and restarts.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::fs::{self, File, Metadata};
 use std::io;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use epochring_service::log::Sampler;
 use epochring_service::{clock, lock};
 
-use super::followed::{COPY_PAUSE_MAX, Followed, Position, Progress};
+use super::followed::{Followed, Position, Progress, copy_pause_max};
 use super::gather::Gatherer;
 use super::rotation::{
-    files_beside, is_draft_of, is_named_packed, is_replaced, is_rotation_of, is_start_of, open_text,
+    files_beside, is_draft_of, is_named_packed, is_replaced, is_rotation_of, is_start_of,
+    may_be_draft_of, open_text,
 };
 use super::{Agent, FileStatus};
 
@@ -25,12 +27,17 @@ const CLOCK_SLACK_MILLIS: u64 = 20;
 /// The time from a copy to its truncation, in which the agent may read on.
 const COPY_MILLIS_MAX: u64 = 60_000;
 
+/// A new file that repeats a followed one waits so long to be renamed over that.
+const DRAFT_TIME_MAX: Duration = Duration::from_secs(60);
+
 pub(super) struct Follower<'a> {
     agent: &'a Agent,
     /// A file comes before the one that took its name.
     files: Vec<Followed>,
     /// The latest that went away, in case they come back, as with a late mount.
     away: VecDeque<Position>,
+    /// Since when each such file has waited.
+    drafts: HashMap<PathBuf, Instant>,
     /// The file whose turn it is to be read first.
     turn: usize,
     failures: Sampler,
@@ -39,9 +46,9 @@ pub(super) struct Follower<'a> {
 impl<'a> Follower<'a> {
     /// Finds again the files of an earlier run.
     pub fn resume(agent: &'a Agent, positions: Vec<Position>) -> io::Result<Self> {
-        let (files, away, turn, failures) = Default::default();
+        let (files, away, drafts, turn, failures) = Default::default();
         let (mut follower, mut vanished) =
-            (Self { agent, files, away, turn, failures }, Vec::new());
+            (Self { agent, files, away, drafts, turn, failures }, Vec::new());
         for position in positions {
             match (!position.is_away).then(|| find_again(&position)) {
                 Some(Some(file)) => follower.add(follower.files.len(), file, position)?,
@@ -109,6 +116,7 @@ impl<'a> Follower<'a> {
                 }
             }
         }
+        self.drafts.retain(|path, _| path.exists());
         let finished = Vec::from_iter(self.files.extract_if(.., |file| file.is_finished()));
         finished.into_iter().for_each(|file| self.put_away(file.position));
     }
@@ -138,6 +146,8 @@ impl<'a> Follower<'a> {
             self.begin(file, Position::start(path, kind.clone(), millis_now()))?;
         }
         let known = self.files.iter_mut().find(|known| known.is(&about) && !known.is_listed);
+        // An editor's backup must not take the log's position to its own name.
+        let known = known.filter(|known| !is_draft_of(path, &known.position.path));
         known.into_iter().for_each(|known| known.list_as(path, kind));
         Ok(())
     }
@@ -154,14 +164,26 @@ impl<'a> Follower<'a> {
             return Ok(());
         }
         let former = self.files.iter().rposition(|former| former.position.path == start.path);
+        let repeats = |live: &Followed| {
+            live.position.offset > 0
+                && may_be_draft_of((&start.path, &file), (&live.position.path, &live.file))
+        };
+        if former.is_none() && self.files.iter().any(repeats) {
+            let since = self.drafts.entry(start.path.clone()).or_insert_with(Instant::now);
+            if since.elapsed() < DRAFT_TIME_MAX {
+                return Ok(());
+            }
+        }
+        self.drafts.remove(&start.path);
         if let Some(place) = former.filter(|it| is_replaced(&self.files[*it].file, &start.path)) {
             let former = &self.files[place];
             if former.position.offset > 0 && is_start_of(&former.file, &file) {
                 let position = self.files.remove(place).position;
                 return self.add(place, file, position);
             }
+            let about = file.metadata()?;
             let is_growing =
-                file.metadata()?.modified()?.elapsed().is_ok_and(|it| it < COPY_PAUSE_MAX);
+                about.modified()?.elapsed().is_ok_and(|it| it < copy_pause_max(about.len()));
             if is_growing && is_start_of(&file, &former.file) {
                 return Ok(());
             }

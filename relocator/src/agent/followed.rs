@@ -15,8 +15,12 @@ use super::unfinished::{self, End, LINE_WAIT};
 
 const GUARD_BYTES: u64 = 1024;
 
-/// A copy that is being written over a file pauses for no longer than this.
-pub(super) const COPY_PAUSE_MAX: Duration = Duration::from_secs(2);
+/// A copy that is being written pauses for no longer than this, and takes no longer in all.
+const COPY_PAUSE_MAX: Duration = Duration::from_secs(30);
+const COPY_TIME_MAX: Duration = Duration::from_secs(600);
+
+/// The pause of a file that is too short to tell a copy from new lines, which should not wait long.
+const DOUBTFUL_PAUSE_MAX: Duration = Duration::from_secs(2);
 
 /// An application may write to a renamed file for a while, until it is told to open the new one.
 const LINGER: Duration = Duration::from_secs(30);
@@ -87,10 +91,11 @@ impl Position {
         }
     }
 
-    /// Whether a file that is shorter begins as this one did, as far as that can be told.
-    fn may_come_in(&self, file: &File) -> bool {
+    /// Whether a file begins as this one did, or `None` if it is too short to tell.
+    fn has_the_head_of(&self, file: &File) -> Option<bool> {
         let mut start = vec![0; self.guard_bytes()];
-        file.read_exact_at(&mut start, 0).is_err() || self.head == Some(crc32fast::hash(&start))
+        file.read_exact_at(&mut start, 0).ok()?;
+        Some(self.head == Some(crc32fast::hash(&start)))
     }
 
     pub fn is_in(&self, file: &File) -> bool {
@@ -119,6 +124,8 @@ pub(super) struct Followed {
     parser: LineParser,
     changed: Instant,
     listed: Instant,
+    /// When it last had all that was read of it.
+    whole: Instant,
     /// When a process was last looked for that writes to it.
     writer_sought: Option<Instant>,
     has_warned: bool,
@@ -139,6 +146,7 @@ impl Followed {
             parser,
             changed: Instant::now(),
             listed: Instant::now(),
+            whole: Instant::now(),
             writer_sought: None,
             has_warned: false,
         })
@@ -182,8 +190,9 @@ impl Followed {
     /// Whether it has shrunk, and may be growing back into what it was, as under `cp` or an editor.
     pub fn may_be_rewritten(&self) -> bool {
         self.bytes < self.position.offset
-            && self.changed.elapsed() < COPY_PAUSE_MAX
-            && self.position.may_come_in(&self.file)
+            && self.position.has_the_head_of(&self.file) != Some(false)
+            && self.changed.elapsed() < copy_pause_max(self.bytes)
+            && self.whole.elapsed() < COPY_TIME_MAX
     }
 
     /// The guard and a block of what is unread, as of the last look, and whether that ends a record
@@ -247,6 +256,7 @@ impl Followed {
     pub fn read(&mut self, gatherer: &mut Gatherer<'_>, now: u64) -> io::Result<Progress> {
         let Some((block, is_end)) = self.next_block()? else { return Ok(Progress::Truncated) };
         let (start, block_bytes) = (self.position.guard_bytes(), block_bytes());
+        self.whole = Instant::now();
         let has_more = self.bytes.saturating_sub(self.position.offset) > block_bytes as u64;
         let Self { position, parser, .. } = self;
         parser.times.set_now(now);
@@ -283,6 +293,11 @@ impl Followed {
         position.advance(&block[..end]);
         Ok(if has_more || gatherer.is_full() { Progress::MoreWaits } else { Progress::CaughtUp })
     }
+}
+
+/// How long a file of this size, which begins as a longer one did, may rest and still be a copy.
+pub(super) fn copy_pause_max(bytes: u64) -> Duration {
+    if bytes < GUARD_BYTES { DOUBTFUL_PAUSE_MAX } else { COPY_PAUSE_MAX }
 }
 
 /// One byte more than a record may have.

@@ -166,8 +166,9 @@ impl Delivery {
 
     /// Stays with a relocator that may have the batch. False if another should get it after all.
     async fn confirm(&mut self, url: &str, key: &str) -> io::Result<bool> {
-        let (agent, mut failing_since) = (self.agent.clone(), None);
+        let (agent, mut silence) = (self.agent.clone(), Duration::ZERO);
         loop {
+            let (asked, has_other) = (Instant::now(), agent.pool.has_other_than(url));
             let failure = match agent.client.receipt(url, key, agent.config.ack).await {
                 Ok(Some(_)) => return Ok(true),
                 // The request may still be on its way, so only its key makes it safe to send again.
@@ -179,7 +180,7 @@ impl Delivery {
                     Err(_) => return Ok(false),
                 },
                 Err(SendError::NotYetStored(_)) => {
-                    failing_since = None;
+                    silence = Duration::ZERO;
                     continue;
                 }
                 Err(SendError::Lost(cause)) => {
@@ -191,9 +192,7 @@ impl Delivery {
                 }
                 Err(error) => error,
             };
-            if failing_since.get_or_insert_with(Instant::now).elapsed()
-                >= agent.config.failover_after
-            {
+            if has_other && silence >= agent.config.failover_after {
                 let events = self.batch.events;
                 tracing::warn!(
                     "{events} events go to another relocator, and are doubled if {url} stored \
@@ -204,6 +203,10 @@ impl Delivery {
             }
             self.slot = None;
             sleep(HELD_BACK_PAUSE).await;
+            // While none answers, the fault may be the network's, and this one may be back with it.
+            if has_other {
+                silence += asked.elapsed();
+            }
         }
     }
 }

@@ -27,6 +27,10 @@ impl Pool {
         lock(&self.0).iter().map(|(url, _)| url.clone()).collect()
     }
 
+    pub fn has_other_than(&self, url: &str) -> bool {
+        lock(&self.0).iter().any(|(chosen, _)| chosen != url)
+    }
+
     /// By chance, so that many agents do not all rush to the one that is least loaded.
     pub fn pick(&self, chance: f64) -> Option<String> {
         let chosen = lock(&self.0);

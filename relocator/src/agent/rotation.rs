@@ -48,6 +48,15 @@ pub(super) fn is_draft_of(path: &Path, live: &Path) -> bool {
         && (name.starts_with(&format!(".{live_name}.")) || name == format!("{live_name}~"))
 }
 
+/// Whether a file beside a live one has the same content so far, as `app.log.new` has. Under a name
+/// that is nothing like the other's, only a good deal of content tells.
+pub(super) fn may_be_draft_of((path, file): (&Path, &File), live: (&Path, &File)) -> bool {
+    let is_telling = || live.1.metadata().is_ok_and(|about| about.len() >= COMPARED_BYTES);
+    path.parent() == live.0.parent()
+        && (name_of(path).contains(&name_of(live.0)) || is_telling())
+        && (is_start_of(file, live.1) || is_start_of(live.1, file))
+}
+
 /// Whether a file has lost the name `live` to a new version of itself, and not to rotation.
 pub(super) fn is_replaced(file: &File, live: &Path) -> bool {
     let Ok(about) = file.metadata() else { return false };
