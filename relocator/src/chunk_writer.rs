@@ -23,8 +23,9 @@ const STEP_TIME: Duration = Duration::from_secs(1);
 /// After a longer outage, what was stored may have expired.
 const MEMORY_TIME_MAX: Duration = Duration::from_secs(60);
 
-/// So often in a row a store must refuse one chunk, before its name is blamed.
-const REFUSALS_MAX: u32 = 3;
+/// So often a store must refuse a chunk's name and take a plain one in turn, before the name is
+/// blamed. A fault of the store that comes and goes is unlikely to keep that step.
+const REFUSALS_MAX: u32 = 10;
 
 pub(crate) struct ChunkWriter {
     pub step_bytes: u64,
@@ -56,33 +57,25 @@ impl ChunkWriter {
     ) -> Result<(), StoreError> {
         let is_recent = self.stored_at.elapsed() < MEMORY_TIME_MAX;
         chunks.retain(|chunk| !is_recent || !self.stored.contains_key(&chunk.key));
-        let (mut left, mut count_max, mut refusals) = (&chunks[..], usize::MAX, 0);
+        let (mut left, mut count_max) = (&chunks[..], usize::MAX);
         while !left.is_empty() {
             let (step, bytes) = self.next_step(&left[..count_max.min(left.len())]);
-            let key = |chunk: &SealedChunk| match refusals >= REFUSALS_MAX {
-                true => plain_key(&chunk.key, cell),
-                false => self.key_of(chunk),
-            };
-            let keys = Vec::from_iter(step.iter().map(|chunk| key(chunk)));
-            let puts = step.iter().zip(&keys);
-            let puts =
-                puts.map(|(it, key)| Put::new(bucket::EVENTS, key.as_str(), it.bytes.clone()));
+            let mut keys = Vec::from_iter(step.iter().map(|chunk| self.key_of(chunk)));
+            let puts = Vec::from_iter(step.iter().zip(&keys).map(|(chunk, key)| put(key, chunk)));
             let started = Instant::now();
-            let outcome = store.put_many(puts.collect()).await;
+            let outcome = store.put_many(puts).await;
             self.adapt(bytes, started.elapsed(), outcome.is_ok());
-            match outcome {
-                Ok(()) => {
-                    self.stored.extend(step.iter().map(|chunk| chunk.key.clone()).zip(keys));
-                    (left, count_max) = (&left[step.len()..], count_max.saturating_mul(2));
-                    (refusals, self.stored_at) = (0, Instant::now());
+            match (outcome, step) {
+                (Ok(()), _) => count_max = count_max.saturating_mul(2),
+                (Err(error), _) if error.is_transient() => return Err(error),
+                (Err(_), [chunk]) => keys = vec![write_refused(store, cell, chunk).await?],
+                (Err(_), _) => {
+                    count_max = step.len() / 2;
+                    continue;
                 }
-                // If it refuses a plain name too, the fault is the store's, and the events wait.
-                Err(error) if error.is_transient() || refusals >= REFUSALS_MAX => {
-                    return Err(error);
-                }
-                Err(_) if step.len() > 1 => count_max = step.len() / 2,
-                Err(_) => (count_max, refusals) = (1, refusals + 1),
             }
+            self.stored.extend(step.iter().map(|chunk| chunk.key.clone()).zip(keys));
+            (left, self.stored_at) = (&left[step.len()..], Instant::now());
         }
         Ok(())
     }
@@ -104,6 +97,28 @@ impl ChunkWriter {
         };
         self.step_bytes = next.clamp(STEP_BYTES_MIN, STEP_BYTES_MAX);
     }
+}
+
+fn put(key: &ChunkKey, chunk: &SealedChunk) -> Put {
+    Put::new(bucket::EVENTS, key.as_str(), chunk.bytes.clone())
+}
+
+/// Returns the key that the chunk is stored under. If the store refuses a plain name too, the
+/// fault is the store's, and the events wait. A copy that no manifest lists is never read.
+async fn write_refused(
+    store: &dyn Store,
+    cell: &SpooledCell,
+    chunk: &SealedChunk,
+) -> Result<ChunkKey, StoreError> {
+    let plain = plain_key(&chunk.key, cell);
+    for _ in 0..REFUSALS_MAX {
+        store.put_many(vec![put(&plain, chunk)]).await?;
+        match store.put_many(vec![put(&chunk.key, chunk)]).await {
+            Err(error) if !error.is_transient() => {}
+            outcome => return outcome.map(|()| chunk.key.clone()),
+        }
+    }
+    Ok(plain)
 }
 
 /// It has the chunk's own number, so it is as unique.

@@ -10,7 +10,7 @@ use foldhash::HashMap;
 
 use crate::Books;
 use crate::rejections::RejectionGate;
-use crate::types::{OVERFLOW_TYPE, TypeLimit};
+use crate::types::{OVERFLOW_TYPE, TOO_MANY_TYPES, TypeLimit};
 
 /// A group this large goes ahead to be compressed, which leaves little to do at the seal. A larger
 /// one would compress little better, and a substream has one time limit for a whole chunk.
@@ -103,7 +103,7 @@ impl Collector {
         let admits = || {
             let is_admitted =
                 self.rules.types.admits((&kind, &subtype), arrival, &mut self.new_pairs);
-            books.retagged.add("too_many_types", (!is_admitted).into());
+            books.retagged.add(TOO_MANY_TYPES, (!is_admitted).into());
             is_admitted
         };
         self.groups.append(epoch, [&dc, &kind, &subtype], (event.bytes, 1), admits);

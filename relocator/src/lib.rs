@@ -111,6 +111,7 @@ async fn serve(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Resu
     });
     let rules = Arc::new(config.rules());
     let recovered = block_in_place(|| {
+        rules.types.load(&config.dir)?;
         let mut desk = Desk::open(&config, rules.clone(), ledger.clone(), to_sealer)?;
         let journal = Journal::recover(
             &config.dir.join("journal"),
@@ -128,7 +129,8 @@ async fn serve(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Resu
     };
     tracing::info!("taking events on udp://{udp}, over TCP there too, and on {url}");
 
-    let intake = Arc::new(Intake { config, rules, ledger: ledger.clone(), desk });
+    let dir = config.dir.clone();
+    let intake = Arc::new(Intake { config, rules: rules.clone(), ledger: ledger.clone(), desk });
     let (to_journal, submissions) = mpsc::sync_channel(REQUESTS_TO_JOURNAL_MAX);
     let snapshot = ledger.clone();
     let routes = routes::routes(intake.clone(), spool.clone(), to_journal, journal.receipts())
@@ -157,7 +159,11 @@ async fn serve(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Resu
             receiver::run(sockets, &intake, &fed)
         }
     });
-    let (outcome, (), ()) = tokio::join!(
+    let saving = tokio::spawn({
+        let fed = fed.clone();
+        task::vital("saving the types", async move { rules.types.keep_saved(&dir, &fed).await })
+    });
+    let (outcome, (), (), _) = tokio::join!(
         async {
             let _ends_the_pushers = sealed.drop_guard_ref();
             tcp::serve(streams, intake, stop).await;
@@ -172,6 +178,7 @@ async fn serve(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Resu
             pushed.cancel();
         },
         http::serve(listener, routes, pushed.clone()),
+        saving,
     );
     outcome
 }

@@ -1,15 +1,36 @@
 //! Bounds the pairs of type and subtype in one second, since each costs a chunk.
 //!
 //! A pair that is in use always keeps its place. Only new ones compete for what is left of a
-//! second, so a sender that puts an id in its type takes nothing from the others.
+//! second, so a sender that puts an id in its type takes nothing from the others. The pairs are
+//! saved now and then, so that this also holds for a flood that meets a restart.
 
+use std::io;
+use std::path::Path;
 use std::sync::Mutex;
+use std::time::Duration;
 
-use epochring_service::lock;
+use anyhow::Context;
+use epochring_blob::{FormatError, envelope};
+use epochring_service::log::Failures;
+use epochring_service::{files, lock};
 use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
+use tokio::task::block_in_place;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 
 /// The type of events whose own type and subtype were one pair too many.
 pub(crate) const OVERFLOW_TYPE: &str = "_overflow";
+
+/// The reason for which they count as retagged.
+pub(crate) const TOO_MANY_TYPES: &str = "too_many_types";
+
+const FILE: &str = "types.json";
+const FORMAT: u64 = 1;
+
+/// New pairs are saved this soon. The last seconds of the others matter only after days.
+const SAVE_PAUSE: Duration = Duration::from_secs(2);
+const SAVED_SECONDS_MAX: u64 = 3600;
 
 /// So many seconds' worth of pairs are remembered, which also bounds the pairs of one second.
 const REMEMBERED_SECONDS: usize = 4;
@@ -21,6 +42,9 @@ const IDLE_SECONDS_MAX: u64 = 2 * 86_400;
 const FEW_NEW_PAIRS_MAX: usize = 8;
 const RESERVE_SHARE: usize = 10;
 
+/// A type and a subtype.
+type Pair = (String, String);
+
 #[derive(Debug)]
 pub(crate) struct TypeLimit {
     pairs_max: usize,
@@ -30,10 +54,18 @@ pub(crate) struct TypeLimit {
 #[derive(Debug, Default)]
 struct State {
     /// The first and the last second of each pair.
-    in_use: HashMap<(String, String), (u64, u64)>,
+    in_use: HashMap<Pair, (u64, u64)>,
     second: u64,
     /// The pairs of that second.
     pairs: usize,
+    /// The second as of which the file is current, unless a pair has come since.
+    saved: Option<u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Saved {
+    /// Each with its first and its last second.
+    pairs: Vec<(Pair, (u64, u64))>,
 }
 
 impl TypeLimit {
@@ -59,9 +91,45 @@ impl TypeLimit {
         let has_room = state.pairs < self.pairs_max.saturating_add(reserve);
         if has_room {
             state.in_use.insert(pair, (now, now));
-            state.pairs += 1;
+            (state.pairs, state.saved) = (state.pairs + 1, None);
         }
         has_room
+    }
+
+    /// Takes in the pairs of an earlier run. If their file is damaged, it learns them again.
+    pub fn load(&self, dir: &Path) -> anyhow::Result<()> {
+        let path = dir.join(FILE);
+        let name = || path.display().to_string();
+        let Some(json) = files::read_if_present(&path).with_context(name)? else { return Ok(()) };
+        match envelope::from_json(FORMAT, &json) {
+            Ok(Saved { pairs }) => lock(&self.state).in_use.extend(pairs),
+            Err(newer @ FormatError::Unknown { .. }) => return Err(newer).with_context(name),
+            Err(damage) => tracing::warn!("{} is written anew: {damage}", name()),
+        }
+        Ok(())
+    }
+
+    /// Keeps the file current until `done`.
+    pub async fn keep_saved(&self, dir: &Path, done: &CancellationToken) {
+        let (mut failures, mut is_done) = (Failures::default(), false);
+        while !is_done {
+            is_done = timeout(SAVE_PAUSE, done.cancelled()).await.is_ok();
+            let saved = block_in_place(|| self.save(dir));
+            failures.note(format_args!("cannot write {FILE} in {}", dir.display()), &saved);
+        }
+    }
+
+    fn save(&self, dir: &Path) -> io::Result<()> {
+        let pairs = {
+            let state = &mut *lock(&self.state);
+            if state.saved.is_some_and(|saved| state.second < saved + SAVED_SECONDS_MAX) {
+                return Ok(());
+            }
+            state.saved = Some(state.second);
+            Vec::from_iter(state.in_use.clone())
+        };
+        files::replace(&dir.join(FILE), &envelope::to_json(FORMAT, &Saved { pairs }))
+            .inspect_err(|_| lock(&self.state).saved = None)
     }
 }
 

@@ -128,6 +128,17 @@ impl Tally {
         }
     }
 
+    /// One name's count.
+    pub fn get(&self, name: &str) -> u64 {
+        self.0.get(name).copied().unwrap_or_default()
+    }
+
+    /// Replaces one name's count.
+    pub fn set(&mut self, name: &str, count: u64) {
+        self.0.remove(name);
+        self.add(name, count);
+    }
+
     /// Adds every count of another tally.
     pub fn merge(&mut self, other: &Self) {
         other.0.iter().for_each(|(name, count)| self.add(name, *count));

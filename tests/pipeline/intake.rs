@@ -286,6 +286,27 @@ async fn a_flood_of_types_takes_no_place_from_others_and_every_retag_is_in_its_a
 }
 
 #[tokio::test]
+async fn types_keep_their_place_through_a_restart_and_a_retry_is_told_of_its_retags() {
+    let mut cluster = Cluster::single().await;
+    let of_types = |prefix: &str, count: u64| {
+        String::from_iter((0..count).map(|n| format!("{{\"type\":\"{prefix}-{n}\"}}\n")))
+    };
+    cluster.ingest(of_types("used", 12).lines()).await;
+    cluster.stop().await;
+    cluster.resume().await;
+    let body = of_types("flood", 2100) + &of_types("used", 12);
+    for is_retry in [false, true] {
+        let posted = cluster.relocator.try_post("ack=stored", Some("key"), body.clone()).await;
+        let (_, reply) = posted.unwrap();
+        assert_eq!(reply["duplicate"], is_retry);
+        assert_eq!(reply["retagged"], json!({"too_many_types": 100}));
+        // Now the types that overflowed are in use too.
+        cluster.ingest(body.lines().skip(2000).take(100)).await;
+    }
+    assert_eq!(cluster.events("used-11").await.len(), 2);
+}
+
+#[tokio::test]
 async fn a_chunk_that_rots_in_the_spool_is_a_gap_for_readers_and_a_loss_in_the_books() {
     let mut cluster = Cluster::single().await;
     cluster.kill(&cluster.pids("node")).await;

@@ -114,11 +114,12 @@ async fn input_past_each_limit_is_refused_by_name_in_bounded_memory() {
         assert!(peak_kib < 400 << 10, "{peak_kib} KiB, for bodies that unpack to 4 GiB");
     }
 
+    cluster.next_seal().await;
     let types = String::from_iter((0..2001).map(|n| format!(r#"{{"type":"t{n}"}}"#)));
     let (_, reply) = cluster.relocator.post("ack=stored", types + &nested(128)).await;
     assert_eq!(
         (&reply["accepted"], &reply["retagged"]),
-        (&json!(2002), &json!({"too_many_types": 2}))
+        (&json!(2002), &json!({"too_many_types": 1}))
     );
     assert_eq!(cluster.relocator.settled(0).await.dropped.total(), 0);
 }

@@ -51,7 +51,8 @@ pub(crate) struct Submission {
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Taken {
     pub record: u64,
-    pub is_repeat: bool,
+    /// If it had been taken before, how many of its events were filed under `_overflow` then.
+    pub overflowed_before: Option<u32>,
 }
 
 /// At most what the keys of these groups' chunks come to.
@@ -175,7 +176,9 @@ impl Journal {
             let record = self.log.next + writing.len() as u64;
             let verdict = submission.claim.as_ref().map(|claim| self.book.judge(claim));
             let answer = match (verdict, &refusal) {
-                (Some(Verdict::Repeat(record)), _) => Ok(Taken { record, is_repeat: true }),
+                (Some(Verdict::Repeat(first)), _) => {
+                    Ok(Taken { record: first.record, overflowed_before: Some(first.overflowed) })
+                }
                 (Some(Verdict::Conflict), _) => Err(Refusal::Conflict),
                 (Some(Verdict::NoRoom), _) => {
                     Err(Refusal::Busy("it remembers as many keys as --key-limit allows"))
@@ -221,7 +224,7 @@ impl Journal {
                 lock(desk).admit(submission.groups, &submission.books, Some(record))
             });
             // It is fsynced, so if this run cannot seal it, the next will.
-            _ = submission.answer.send(Ok(Taken { record, is_repeat: false }));
+            _ = submission.answer.send(Ok(Taken { record, overflowed_before: None }));
         }
         outcome
     }

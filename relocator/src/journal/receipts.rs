@@ -39,6 +39,7 @@ pub(crate) struct Claim {
     pub digest: u32,
     pub mark: Option<Mark>,
     pub sequence: Option<Sequence>,
+    pub overflowed: u32,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -49,6 +50,9 @@ pub(crate) struct Issued {
     pub mark: Option<Box<Mark>>,
     #[serde(default)]
     sequence: Option<Box<Sequence>>,
+    /// The events that were filed under `_overflow`, which a retry cannot work out again.
+    #[serde(default)]
+    pub overflowed: u32,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -59,7 +63,8 @@ impl Entry {
         let lifetime = if claim.mark.is_some() { RESUME_SECONDS } else { KEY_SECONDS };
         let expires = (clock::second() + lifetime).try_into().unwrap_or(u32::MAX);
         let (mark, sequence) = (claim.mark.map(Box::new), claim.sequence.map(Box::new));
-        Self(name_of(&claim.key), Issued { record, digest: claim.digest, expires, mark, sequence })
+        let Claim { digest, overflowed, .. } = *claim;
+        Self(name_of(&claim.key), Issued { record, digest, expires, mark, sequence, overflowed })
     }
 
     fn encode(&self) -> New<Vec<u8>> {
@@ -87,8 +92,7 @@ fn name_of(key: &str) -> Name {
 
 pub(super) enum Verdict {
     New,
-    /// It was stored as this record.
-    Repeat(u64),
+    Repeat(Issued),
     /// Its key was used for other events.
     Conflict,
     NoRoom,
@@ -170,8 +174,8 @@ impl ReceiptBook {
             return if self.live() < self.keys_max { Verdict::New } else { Verdict::NoRoom };
         };
         match (&issued.mark, &claim.mark) {
-            (None, None) if issued.digest == claim.digest => Verdict::Repeat(issued.record),
-            (Some(last), Some(mark)) if mark.id == last.id => Verdict::Repeat(issued.record),
+            (None, None) if issued.digest == claim.digest => Verdict::Repeat(issued),
+            (Some(last), Some(mark)) if mark.id == last.id => Verdict::Repeat(issued),
             (Some(last), Some(mark)) if mark.follows == last.id => Verdict::New,
             _ => Verdict::Conflict,
         }

@@ -35,6 +35,7 @@ use crate::protocol::{
 };
 use crate::sources::{SOURCES_PATH, SourceRate};
 use crate::spool::Spool;
+use crate::types::TOO_MANY_TYPES;
 use crate::{Intake, parse_tag, parse_type};
 
 /// How long a request waits for a cluster.
@@ -181,7 +182,15 @@ impl Routes {
         let (Parsed { groups, books, mut reply }, claim, bytes) = block_in_place(|| {
             let body = body::unpack(body, bytes_max, &mut charge)?;
             let parsed = parse::parse(&body, is_batch, given, peer, intake, &mut charge)?;
-            let claim = key.map(|key| Claim { key, digest: digest(&body, &query), mark, sequence });
+            let overflowed =
+                parsed.reply.retagged.get(TOO_MANY_TYPES).try_into().unwrap_or(u32::MAX);
+            let claim = key.map(|key| Claim {
+                key,
+                digest: digest(&body, &query),
+                mark,
+                sequence,
+                overflowed,
+            });
             Ok::<_, Refusal>((parsed, claim, body.len()))
         })?;
         drop(turn);
@@ -209,8 +218,12 @@ impl Routes {
                 }
                 mpsc::TrySendError::Disconnected(_) => Refusal::stopping(),
             })?;
-        let Taken { record, is_repeat } = answered.await.map_err(|_| Refusal::stopping())??;
-        if !is_repeat {
+        let Taken { record, overflowed_before } =
+            answered.await.map_err(|_| Refusal::stopping())??;
+        if let Some(overflowed) = overflowed_before {
+            reply.retagged.set(TOO_MANY_TYPES, overflowed.into());
+            reply.duplicate = true;
+        } else {
             lock(&intake.ledger.sources).count((!is_batch).then_some(peer.ip()), received, bytes);
             if is_history {
                 self.history.add(record, weight);
@@ -219,7 +232,6 @@ impl Routes {
         if query.ack == Ack::Stored {
             self.await_stored(record).await?;
         }
-        reply.duplicate = is_repeat;
         Ok((status_of(&reply, is_batch, query.ack), reply))
     }
 

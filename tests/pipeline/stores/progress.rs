@@ -75,6 +75,12 @@ async fn a_chunk_whose_name_the_store_refuses_is_kept_under_another_and_a_broken
     s3.lock().unwrap().refused = None;
     assert_eq!(cluster.relocator.settled(4).await.stored, 4);
     assert_eq!(numbers(&cluster.order("read").await), [0, 1, 2, 3]);
+
+    for denials in 1..=4 {
+        s3.lock().unwrap().denials = denials;
+        cluster.ingest([event((denials, "b"))]).await;
+    }
+    assert_eq!(cluster.events("b").await.len(), 4);
 }
 
 #[tokio::test]

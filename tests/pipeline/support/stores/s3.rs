@@ -27,6 +27,8 @@ pub struct S3 {
     pub part_bytes_max: usize,
     /// It takes no name that has this in it.
     pub refused: Option<&'static str>,
+    /// It refuses so many more writes of chunks, as while a new key spreads.
+    pub denials: usize,
     rng: fastrand::Rng,
 }
 
@@ -52,6 +54,7 @@ impl S3 {
             objects: BTreeMap::new(),
             part_bytes_max: 255,
             refused: None,
+            denials: 0,
             rng: fastrand::Rng::with_seed(3),
         }));
         let front = Front::start(s3.clone()).await;
@@ -139,6 +142,10 @@ impl StandIn for S3 {
             _ if name.len() > NAME_BYTES_MAX => error(400, "KeyTooLongError"),
             _ if name.split('/').any(|part| part.len() > self.part_bytes_max) => {
                 error(400, "XMinioInvalidObjectName")
+            }
+            (&Method::PUT, _) if self.denials > 0 && name.contains("/events/") => {
+                self.denials -= 1;
+                error(403, "AccessDenied")
             }
             _ if self.refused.is_some_and(|word| name.contains(word)) => error(400, "InvalidURI"),
             (&Method::GET, _) if name.is_empty() => self.list(request),
