@@ -68,6 +68,11 @@ pub(super) async fn show(name: &str, flags: &ReportFlags) -> anyhow::Result<()> 
     }
     print_versions(&history)?;
     output::line(format_args!("\nOn {} of {} companions:", companions.len(), reports.len()))?;
+    if companions.is_empty() {
+        return output::line(
+            "    its state is unknown, and no results are stored until one answers",
+        );
+    }
     let mut rows = vec![("state", state_of(&stats))];
     rows.extend(limits.map(|limits| ("limits", limits.describe())));
     let apart = |it: &CompanionStatus| it.substreams.values().map(|stats| stats.waiting).sum();
