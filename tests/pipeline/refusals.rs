@@ -207,3 +207,35 @@ async fn a_receiver_that_fails_by_chance_is_given_every_item() {
     settled(&cluster, 15, 0).await;
     cluster.listed("sink", "w", |it| it["status"]["sent"] == 15).await;
 }
+
+#[tokio::test]
+async fn a_webhook_that_is_down_for_some_items_or_for_all_new_ones_loses_none() {
+    let (cluster, is_broken) = (Cluster::single().await, Arc::new(AtomicBool::new(false)));
+    let (broken, known) = (is_broken.clone(), Mutex::new(std::collections::BTreeSet::new()));
+    let server = Server::start(move |path, _, body| {
+        let items = body.parse::<Value>().unwrap()["items"].as_array().unwrap().clone();
+        let mut ids = items.iter().map(|item| format!("{path}{}", item["id"]));
+        let known = &mut *known.lock().unwrap();
+        let refusal = match path {
+            "/some" => body.contains("order").then_some(503),
+            _ => ids.clone().any(|id| !known.contains(&id)).then_some(400),
+        };
+        let refusal = refusal.filter(|_| broken.load(Relaxed));
+        known.extend(ids.by_ref().filter(|_| refusal.is_none()));
+        (refusal.unwrap_or(204), String::new())
+    })
+    .await;
+    for name in ["some", "new"] {
+        cluster.order(&format!("sink add {name} --webhook={}/{name}", server.url)).await;
+    }
+    cluster.ingest([json!({})]).await;
+    cluster.listed("sink", "new", |it| it["status"]["sent"] == 1).await;
+    is_broken.store(true, Relaxed);
+    for _ in 0..16 {
+        cluster.ingest([json!({"type": "order"}), json!({"type": "ping"})]).await;
+    }
+    is_broken.store(false, Relaxed);
+    for name in ["some", "new"] {
+        cluster.listed("sink", name, |it| it["status"]["sent"] == 33).await;
+    }
+}

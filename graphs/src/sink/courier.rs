@@ -1,17 +1,17 @@
 //! Gets items to a receiver, so that none is given up for the receiver's fault, and none holds up
 //! the others by its own.
 //!
-//! An error does not say whose fault it is: a missing pipeline and a bad document both get 400. So
-//! an item that fails is set aside and tried again while the others go on. A failure counts against
-//! it only with evidence that the receiver works. For an answer about one item, that is another item
-//! of the same request which was taken. For a request that fails whole, it is any item that was
-//! taken since the last failure.
+//! An item that fails is set aside and tried again while the others go on. A failure of one item
+//! counts against it if the same request took another. A request that fails whole is halved once the
+//! receiver has taken something since, and a failure counts against an item that fails alone.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::destination::{Destination, Failure, Fate, Item, Verdict};
+use super::blame::{Evidence, Failures};
+use super::destination::{Destination, Fate, Item, Verdict};
 use super::scout::Scout;
 use super::{Sink, SinkStatus};
 use crate::task::{Backoff, Task};
@@ -28,28 +28,21 @@ const ASIDE_BYTES_MAX: usize = 4 * REQUEST_BYTES_MAX;
 
 const RETRY_PAUSE_MIN: Duration = Duration::from_millis(500);
 
-/// A few suspects are each tried several times for one counted failure, since a receiver may have
+/// New items get their turn after this long.
+const SINGLING_OUT_MAX: Duration = Duration::from_secs(1);
+
+/// A few suspects are each tried several times for one counted refusal, since a receiver may have
 /// one broken server among several. Among many, those that get through show that.
 const TRIES_MAX: usize = 5;
 const FEW_SUSPECTS_MAX: usize = 50;
-const TRIES_TIME_MAX: Duration = Duration::from_secs(2);
 
-/// A receiver that takes an item after a counted failure fails by chance. For a while it then
-/// takes so many times as many failures to reject one.
-const ERRATIC_FACTOR: u32 = 20;
-const ERRATIC_TIME: Duration = Duration::from_secs(600);
-
-/// A probe repeats an item, so it waits for so many retries in a row that got nothing through.
+/// A probe may repeat an item, so it waits for so many retries in a row that got nothing through.
 const FRUITLESS_RETRIES_MIN: u32 = 3;
 
 /// An item on its way.
 struct Parcel {
     item: Item,
-    failure: Option<Failure>,
-    /// The number of its last request, if that failed whole.
-    failed_request: Option<u64>,
-    /// The failures that count against it.
-    failures: u32,
+    failures: Failures,
 }
 
 pub(super) struct Courier<'a, D> {
@@ -57,14 +50,17 @@ pub(super) struct Courier<'a, D> {
     pub status: SinkStatus,
     destination: D,
     aside: Vec<Parcel>,
+    /// Whether that was full when the retry began.
+    others_wait: bool,
+    evidence: Evidence,
     retried: Instant,
     backoff: Backoff,
     pause: Duration,
     fruitless_retries: u32,
     requests: u64,
-    /// The last item that was taken, and the number of that request.
-    taken: Option<(Item, u64)>,
-    erratic_at: Option<Instant>,
+    last_taken: Option<Item>,
+    /// The ids of the scout's items that were taken before their turn.
+    taken_early: HashSet<String>,
 }
 
 impl<'a, D: Destination> Courier<'a, D> {
@@ -74,13 +70,15 @@ impl<'a, D: Destination> Courier<'a, D> {
             status,
             destination,
             aside: Vec::new(),
+            others_wait: false,
+            evidence: Evidence::default(),
             retried: Instant::now(),
             backoff: Backoff::default(),
             pause: Duration::ZERO,
             fruitless_retries: 0,
             requests: 0,
-            taken: None,
-            erratic_at: None,
+            last_taken: None,
+            taken_early: HashSet::new(),
         }
     }
 
@@ -91,31 +89,32 @@ impl<'a, D: Destination> Courier<'a, D> {
 
     /// Why items are set aside, if any are.
     pub fn trouble(&self) -> Option<String> {
-        let failure = self.aside.first()?.failure.as_ref()?;
+        let failure = self.aside.first()?.failures.last.as_ref()?;
         Some(format!("items are set aside, and tried again: {}", failure.cause))
     }
 
     /// Returns once each item is taken, rejected or set aside. What it waits with is bounded, and
     /// all that comes meanwhile waits in the store.
-    pub async fn deliver(&mut self, items: Vec<Item>, scout: &mut Scout) {
+    pub async fn deliver(&mut self, mut items: Vec<Item>, scout: &mut Scout) {
+        scout.pass(&items);
+        items.retain(|item| !self.taken_early.remove(&item.id));
         // The older ones go first, so that the end of an outage keeps the order.
         let pause = if items.is_empty() { self.pause } else { RETRY_PAUSE_MIN };
         if self.retried.elapsed() >= pause {
             self.retry().await;
         }
-        let parcel = |item| Parcel { item, failure: None, failed_request: None, failures: 0 };
-        let failed = self.send(items.into_iter().map(parcel).collect(), false).await;
+        let parcels = items.into_iter().map(|item| Parcel { item, failures: Failures::default() });
+        let (failed, _) = self.send(parcels.collect(), None).await;
         self.aside.extend(failed);
         while self.is_full() {
             self.task.set_trouble(self.trouble()).await;
             sleep_until(self.retried + self.pause).await;
             let lacks_evidence = self.needs_a_probe() && self.backoff.has_grown();
             let samples = if lacks_evidence { scout.sample().await } else { Ok(Vec::new()) };
-            let samples =
-                samples.inspect_err(|error| self.task.warn(&error.to_string())).unwrap_or_default();
+            let samples = samples.inspect_err(|error| self.task.warn(&error.to_string()));
             self.retry().await;
-            for item in samples {
-                if !self.is_full() || !self.needs_a_probe() || self.probe(item).await {
+            for item in samples.unwrap_or_default() {
+                if self.is_full() && self.needs_a_probe() && self.send_early(item).await {
                     break;
                 }
             }
@@ -127,96 +126,127 @@ impl<'a, D: Destination> Courier<'a, D> {
         self.aside.len() >= ASIDE_ITEMS_MAX || bytes >= ASIDE_BYTES_MAX
     }
 
-    /// Whether the receiver has shown that it works since this item's request failed.
-    fn is_suspect(&self, parcel: &Parcel) -> bool {
-        parcel.failed_request.zip(self.taken.as_ref()).is_some_and(|(it, taken)| it < taken.1)
-    }
-
     fn needs_a_probe(&self) -> bool {
         self.fruitless_retries >= FRUITLESS_RETRIES_MIN
-            && !self.aside.iter().any(|parcel| self.is_suspect(parcel))
+            && !self.aside.iter().any(|parcel| self.evidence.suspects(&parcel.failures))
     }
 
     async fn retry(&mut self) {
-        if self.aside.is_empty() {
+        let (now, before) = (Instant::now(), (self.status.sent, self.status.rejected));
+        self.others_wait = self.is_full();
+        let is_due = |parcel: &mut Parcel| parcel.failures.due.is_none_or(|due| due <= now);
+        let due = Vec::from_iter(self.aside.extract_if(.., is_due));
+        if due.is_empty() {
+            (self.retried, self.pause) = (now, RETRY_PAUSE_MIN);
             return;
         }
-        let (sent, rejected) = (self.status.sent, self.status.rejected);
         let (suspects, others): (Vec<_>, Vec<_>) =
-            std::mem::take(&mut self.aside).into_iter().partition(|it| self.is_suspect(it));
+            due.into_iter().partition(|parcel| self.evidence.suspects(&parcel.failures));
         let has_suspects = !suspects.is_empty();
-        self.aside = self.single_out(suspects).await;
-        let mut others = self.send(others, false).await;
+        self.single_out(suspects).await;
+        let (mut others, _) = self.send(others, None).await;
         // If every request has had a bad item in it, one that goes alone shows that.
-        if let [.., _, Parcel { failed_request: Some(_), .. }] = others[..] {
-            let last = others.len() - 1;
-            let is_even = self.fruitless_retries.is_multiple_of(2);
+        if others.len() > 1 && others.iter().any(|parcel| parcel.failures.request.is_some()) {
+            let (last, is_even) = (others.len() - 1, self.fruitless_retries.is_multiple_of(2));
             let place = if is_even { last } else { fastrand::usize(..=last) };
-            let alone = self.send(vec![others.remove(place)], false).await;
+            let (alone, _) = self.send(vec![others.remove(place)], None).await;
             others.splice(place..place, alone);
         }
         self.aside.extend(others);
 
-        let has_sent = self.status.sent > sent;
+        let has_sent = self.status.sent > before.0;
         self.fruitless_retries = if has_sent { 0 } else { self.fruitless_retries + 1 };
-        if has_sent || has_suspects || self.status.rejected > rejected {
+        if has_sent || has_suspects || self.status.rejected > before.1 {
             self.backoff = Backoff::default();
         }
-        let has_failed_whole = self.aside.iter().any(|parcel| parcel.failed_request.is_some());
-        // Only these may hold up a good item. Others can wait for the next event to be evidence.
-        let is_mixed = self.aside.iter().filter(|parcel| parcel.failures == 0).count() > 1;
-        if self.needs_a_probe()
-            && has_failed_whole
-            && (D::IS_IDEMPOTENT || is_mixed || self.is_full())
-            && let Some((item, _)) = self.taken.clone()
-        {
-            self.probe(item).await;
-        }
+        self.repeat_if_needed().await;
         (self.retried, self.pause) = (Instant::now(), self.backoff.next());
     }
 
-    /// Counts a failure against each that fails alone, and returns those that it does not reject.
-    async fn single_out(&mut self, mut suspects: Vec<Parcel>) -> Vec<Parcel> {
-        let deadline = Instant::now() + TRIES_TIME_MAX;
-        for tries in 1..=TRIES_MAX {
-            suspects = self.send(suspects, true).await;
-            for parcel in suspects.iter_mut().filter(|it| it.failed_request.is_some()) {
-                parcel.failures += u32::from(tries == 1);
-            }
-            if suspects.len() > FEW_SUSPECTS_MAX || Instant::now() > deadline {
-                break;
+    /// Counts a failure against each that fails alone, as far as it gets in its time.
+    async fn single_out(&mut self, mut suspects: Vec<Parcel>) {
+        suspects.sort_by_key(|parcel| parcel.failures.due);
+        let deadline = Instant::now() + SINGLING_OUT_MAX;
+        let (mut failed, untried) = self.send(suspects, Some(deadline)).await;
+        for parcel in failed.iter_mut().filter(|parcel| parcel.failures.request.is_some()) {
+            Evidence::count(&mut parcel.failures, Instant::now());
+        }
+        let is_refused = |it: &Parcel| it.failures.last.as_ref().is_some_and(|it| it.is_refusal);
+        let is_few = untried.is_empty() && failed.len() <= FEW_SUSPECTS_MAX;
+        for _ in 1..TRIES_MAX {
+            if is_few && failed.iter().any(is_refused) {
+                let (again, rest) = self.send(failed, Some(deadline)).await;
+                failed = again.into_iter().chain(rest).collect();
             }
         }
-        suspects.retain(|parcel| !self.rejects(parcel));
-        suspects
+        failed.retain(|parcel| !self.rejects(parcel));
+        self.aside.extend(untried.into_iter().chain(failed));
     }
 
-    /// Tests the receiver with an item that is not set aside.
-    async fn probe(&mut self, item: Item) -> bool {
-        self.requests += 1;
-        let verdict = self.destination.post(&[&item]).await;
-        let is_taken = matches!(&verdict, Verdict::Each(it) if matches!(it[..], [Fate::Taken]));
+    /// Sends the last good item again, where that does no harm or others wait for the evidence.
+    async fn repeat_if_needed(&mut self) {
+        let may_gain = |Parcel { failures, .. }: &Parcel| {
+            failures.request.is_some() && (D::IS_IDEMPOTENT || failures.count > 0)
+        };
+        if (D::IS_IDEMPOTENT || self.is_full())
+            && self.needs_a_probe()
+            && self.aside.iter().any(may_gain)
+            && let Some(item) = self.last_taken.clone()
+            && self.probe(&item).await
+        {
+            match D::IS_IDEMPOTENT {
+                true => self.note_taken(item, &Failures::default()),
+                false => self.evidence.note_repeat(self.requests),
+            }
+        }
+    }
+
+    async fn send_early(&mut self, item: Item) -> bool {
+        let is_taken = !self.taken_early.contains(&item.id) && self.probe(&item).await;
         if is_taken {
-            (self.taken, self.backoff) = (Some((item, self.requests)), Backoff::default());
-            self.pause = Duration::ZERO;
+            self.taken_early.insert(item.id.clone());
+            self.status.sent += 1;
+            self.note_taken(item, &Failures::default());
         }
         is_taken
     }
 
-    /// Waits out what is the receiver's fault, and returns the items that failed otherwise. With
-    /// `singles_out`, a request that fails whole is halved until the items at fault are alone.
-    async fn send(&mut self, mut parcels: Vec<Parcel>, singles_out: bool) -> Vec<Parcel> {
+    /// Tests the receiver with an item that is not set aside.
+    async fn probe(&mut self, item: &Item) -> bool {
+        self.requests += 1;
+        let verdict = self.destination.post(&[item]).await;
+        let is_taken = matches!(&verdict, Verdict::Each(it) if matches!(it[..], [Fate::Taken]));
+        if is_taken {
+            (self.backoff, self.pause) = (Backoff::default(), Duration::ZERO);
+        }
+        is_taken
+    }
+
+    fn note_taken(&mut self, item: Item, failures: &Failures) {
+        self.evidence.note_taken(self.requests, failures, Instant::now());
+        self.last_taken = Some(item);
+    }
+
+    /// Waits out what is the receiver's fault, and returns the items that failed otherwise. With a
+    /// deadline, a request that fails whole is halved until the items at fault are alone, and those
+    /// that it does not get to are returned too.
+    async fn send(
+        &mut self,
+        mut parcels: Vec<Parcel>,
+        deadline: Option<Instant>,
+    ) -> (Vec<Parcel>, Vec<Parcel>) {
         let (mut backoff, mut failed) = (Backoff::default(), Vec::new());
         let (mut fitting_max, mut count_max) = (REQUEST_ITEMS_MAX, REQUEST_ITEMS_MAX);
         let (mut may_add_control, mut may_repeat) = (D::IS_IDEMPOTENT, true);
-        while let Some(first) = parcels.first() {
+        while let Some(Parcel { failures: first, .. }) = parcels.first()
+            && (failed.is_empty() || deadline.is_none_or(|end| Instant::now() < end))
+        {
             let (mut items, bytes) = next_request(&parcels, count_max.min(fitting_max));
             let count = items.len();
             // An item that the receiver took before shows whether this very request could succeed.
-            let needs_control = first.failure.is_some() && first.failed_request.is_none();
-            let control = self.taken.as_ref().filter(|_| needs_control && may_add_control);
-            items.extend(control.map(|(item, _)| item));
-            let (verdict, has_control) = (self.destination.post(&items).await, control.is_some());
+            let needs_control = may_add_control && first.last.is_some() && first.request.is_none();
+            items.extend(self.last_taken.as_ref().filter(|_| needs_control));
+            let (verdict, has_control) = (self.destination.post(&items).await, items.len() > count);
             self.requests += 1;
             let (fates, failed_request) = match verdict {
                 Verdict::Each(fates) => (fates, None),
@@ -233,12 +263,12 @@ impl<'a, D: Destination> Courier<'a, D> {
                     self.reject(&parcels.remove(0).item, "it is too large");
                     continue;
                 }
-                Verdict::Failed(_) if singles_out && count > 1 => {
+                Verdict::Failed(_) if deadline.is_some() && count > 1 => {
                     count_max = count / 2;
                     continue;
                 }
                 // Most failures pass, and the same request again keeps its order and its key.
-                Verdict::Failed(_) if first.failure.is_none() && may_repeat => {
+                Verdict::Failed(_) if first.last.is_none() && may_repeat => {
                     may_repeat = false;
                     sleep(backoff.next()).await;
                     continue;
@@ -258,7 +288,7 @@ impl<'a, D: Destination> Courier<'a, D> {
                 sleep(backoff.next()).await;
             }
         }
-        failed
+        (failed, parcels)
     }
 
     /// Leaves only the parcels of a request that were deferred, and says why they were.
@@ -270,18 +300,17 @@ impl<'a, D: Destination> Courier<'a, D> {
         failed: &mut Vec<Parcel>,
     ) -> Option<String> {
         let (is_working, mut obstacle) = (fates.iter().any(|it| matches!(it, Fate::Taken)), None);
-        for (parcel, fate) in std::mem::take(parcels).into_iter().zip(fates) {
+        for (mut parcel, fate) in std::mem::take(parcels).into_iter().zip(fates) {
             match fate {
                 Fate::Taken => {
-                    self.erratic_at = (parcel.failures > 0).then(Instant::now).or(self.erratic_at);
                     self.status.sent += 1;
-                    self.taken = Some((parcel.item, self.requests));
+                    self.note_taken(parcel.item, &parcel.failures);
                 }
                 Fate::Failed(failure) => {
-                    let failures = parcel.failures + u32::from(is_working);
-                    let parcel =
-                        Parcel { failure: Some(failure), failed_request, failures, ..parcel };
+                    (parcel.failures.last, parcel.failures.request) =
+                        (Some(failure), failed_request);
                     if is_working {
+                        Evidence::count(&mut parcel.failures, Instant::now());
                         self.backoff = Backoff::default();
                     }
                     failed.extend((!is_working || !self.rejects(&parcel)).then_some(parcel));
@@ -295,12 +324,11 @@ impl<'a, D: Destination> Courier<'a, D> {
         obstacle
     }
 
-    /// Rejects an item if enough failures count against it.
-    fn rejects(&mut self, parcel: &Parcel) -> bool {
-        let is_erratic = self.erratic_at.is_some_and(|at| at.elapsed() < ERRATIC_TIME);
-        let factor = if is_erratic { ERRATIC_FACTOR } else { 1 };
-        let failure = parcel.failure.as_ref().filter(|it| parcel.failures >= it.count_max * factor);
-        failure.inspect(|failure| self.reject(&parcel.item, &failure.cause)).is_some()
+    /// Rejects an item if enough speaks against it.
+    fn rejects(&mut self, Parcel { item, failures }: &Parcel) -> bool {
+        let rejects = self.evidence.rejects(failures, self.others_wait, Instant::now());
+        let failure = failures.last.as_ref().filter(|_| rejects);
+        failure.inspect(|failure| self.reject(item, &failure.cause)).is_some()
     }
 
     fn reject(&mut self, item: &Item, cause: &str) {

@@ -6,6 +6,7 @@ use epochring_blob::ChunkKey;
 use epochring_consumer_lib::Cursor;
 use epochring_service::http::{Answer, NoAnswer};
 use reqwest::StatusCode;
+use reqwest::header::RETRY_AFTER;
 
 use crate::endpoint::Endpoint;
 
@@ -31,8 +32,8 @@ pub(super) struct Item {
 #[derive(Clone)]
 pub(super) struct Failure {
     pub cause: String,
-    /// So many that count reject the item: the fewer, the more such an answer blames it.
-    pub count_max: u32,
+    /// Whether the answer puts the blame on the item, as a 400 does and a 500 does not.
+    pub is_refusal: bool,
 }
 
 /// What became of one item of a request.
@@ -58,20 +59,21 @@ impl Verdict {
     /// For a request that failed whole. An item that crashes a handler can bring about almost any
     /// answer from a proxy, or none.
     pub fn of_failure(endpoint: &Endpoint, outcome: Result<Answer, NoAnswer>) -> Self {
-        let failure = |cause, count_max| Failure { cause, count_max };
+        let failure = |cause, is_refusal| Failure { cause, is_refusal };
         let answer = match outcome {
             Ok(answer) => answer,
-            Err(NoAnswer { cause, was_sent: true }) => return Self::Failed(failure(cause, 8)),
+            Err(NoAnswer { cause, was_sent: true }) => return Self::Failed(failure(cause, false)),
             Err(NoAnswer { cause, was_sent: false }) => return Self::Deferred(cause),
         };
         let cause = endpoint.refusal(&answer).to_string();
         match answer.status {
+            _ if answer.headers.contains_key(RETRY_AFTER) => Self::Deferred(cause),
             StatusCode::UNAUTHORIZED | StatusCode::TOO_MANY_REQUESTS => Self::Deferred(cause),
-            StatusCode::PAYLOAD_TOO_LARGE => Self::TooLarge(failure(cause, 3)),
+            StatusCode::PAYLOAD_TOO_LARGE => Self::TooLarge(failure(cause, true)),
             StatusCode::BAD_REQUEST | StatusCode::UNPROCESSABLE_ENTITY => {
-                Self::Failed(failure(cause, 3))
+                Self::Failed(failure(cause, true))
             }
-            status if status.as_u16() >= 400 => Self::Failed(failure(cause, 8)),
+            status if status.as_u16() >= 400 => Self::Failed(failure(cause, false)),
             _ => Self::Deferred(cause),
         }
     }

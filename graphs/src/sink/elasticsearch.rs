@@ -173,10 +173,10 @@ fn fate(outcome: Option<&Outcome>) -> Fate {
     match (status, text("type")) {
         (200..300, _) => Fate::Taken,
         (400 | 409 | 413, _) | (_, "fail_processor_exception") => {
-            Fate::Failed(Failure { cause: cause(), count_max: 1 })
+            Fate::Failed(Failure { cause: cause(), is_refusal: true })
         }
         // A pipeline may route a document to another index, and one shard may fail for a while.
-        (403 | 404 | 500, _) => Fate::Failed(Failure { cause: cause(), count_max: 30 }),
+        (403 | 404 | 500, _) => Fate::Failed(Failure { cause: cause(), is_refusal: false }),
         _ => Fate::Deferred(format!("Elasticsearch answered {}", cause())),
     }
 }

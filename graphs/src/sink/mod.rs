@@ -1,5 +1,6 @@
 //! A sink sends graphs or items to another system, from a cursor of its own.
 
+mod blame;
 mod courier;
 mod destination;
 mod elasticsearch;

@@ -3,9 +3,11 @@
 //! A receiver that has refused thousands of items and taken none may be broken, or those may all be
 //! bad. Only a later item that it takes can tell.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use epochring_blob::ChunkKey;
 use epochring_consumer_lib::{self as consumer, Cursor, Follower, Selection};
 use tokio::time::{Instant, timeout_at};
 
@@ -20,16 +22,25 @@ pub(super) struct Scout {
     origin: String,
     /// Where the sink is.
     after: Arc<(u64, Cursor)>,
+    /// How many items of each chunk it has had since.
+    passed: HashMap<Arc<ChunkKey>, usize>,
     follower: Option<Follower>,
 }
 
 impl Scout {
     pub fn new(selection: Selection, origin: String, after: Arc<(u64, Cursor)>) -> Self {
-        Self { selection, origin, after, follower: None }
+        Self { selection, origin, after, passed: HashMap::new(), follower: None }
     }
 
     pub fn start_at(&mut self, after: Arc<(u64, Cursor)>) {
-        (self.after, self.follower) = (after, None);
+        (self.after, self.passed, self.follower) = (after, HashMap::new(), None);
+    }
+
+    /// Leaves these out of its samples.
+    pub fn pass(&mut self, items: &[Item]) {
+        for run in items.chunk_by(|a, b| Arc::ptr_eq(&a.chunk, &b.chunk)) {
+            *self.passed.entry(run[0].chunk.clone()).or_default() += run.len();
+        }
     }
 
     /// The last item that it reads in a moment, and one from a batch that is picked at random, so
@@ -46,6 +57,8 @@ impl Scout {
                     Err(consumer::Error::Gap(_)) => continue,
                     batch => Vec::from_iter(items_of(&batch?, &self.origin, &self.after)),
                 };
+                let passed = items.first().and_then(|first| self.passed.get(&first.chunk));
+                items.drain(..passed.map_or(0, |passed| items.len().min(*passed)));
                 let Some(picked) = fastrand::choice(&items) else { continue };
                 count += 1;
                 any = (fastrand::u64(..count) == 0).then(|| picked.clone()).or(any);

@@ -1,0 +1,122 @@
+//! Decides when enough speaks against an item to reject it. No I/O.
+//!
+//! An error does not say whose fault it is: a missing pipeline and a bad document both get 400. So
+//! a failure counts against an item only with evidence that the receiver works.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::destination::Failure;
+
+/// So many counted refusals of a whole request reject its one item.
+const REFUSALS_MAX: u32 = 3;
+
+/// Any other failure may be an outage of the part of the receiver that this item needs.
+const FAILURES_MAX: u32 = 8;
+const FAILING_TIME_MAX: Duration = Duration::from_secs(3600);
+
+/// A receiver that takes an item after a counted failure fails by chance. For a while it then
+/// takes so many times as many failures to reject one.
+const ERRATIC_FACTOR: u32 = 20;
+const ERRATIC_TIME: Duration = Duration::from_secs(600);
+
+/// The pause after a counted failure doubles from the first to the second.
+const PAUSE_MIN: Duration = Duration::from_millis(250);
+const PAUSE_MAX: Duration = Duration::from_secs(30);
+
+/// The failures of one item.
+#[derive(Default)]
+pub(super) struct Failures {
+    pub last: Option<Failure>,
+    /// The number of its last request, if that failed whole.
+    pub request: Option<u64>,
+    /// Those that count against it.
+    pub count: u32,
+    first_counted: Option<Instant>,
+    /// When it should be tried again, unless that is at once.
+    pub due: Option<Instant>,
+}
+
+/// What a receiver has shown of itself.
+#[derive(Default)]
+pub(super) struct Evidence {
+    /// The last request that took an item, and the last that took one that it did not have yet.
+    taken: u64,
+    taken_anew: u64,
+    erratic_at: Option<Instant>,
+    /// Whether an item has been rejected for failing too long, and none has recovered since.
+    is_past_waiting: bool,
+}
+
+impl Evidence {
+    pub fn note_taken(&mut self, request: u64, failures: &Failures, now: Instant) {
+        (self.taken, self.taken_anew) = (request, request);
+        if failures.count > 0 {
+            (self.erratic_at, self.is_past_waiting) = (Some(now), false);
+        }
+    }
+
+    /// A receiver may answer a repeat from memory while it can take nothing new.
+    pub fn note_repeat(&mut self, request: u64) {
+        self.taken = request;
+    }
+
+    /// Whether the receiver has shown that it works since this item's request failed.
+    pub fn suspects(&self, failures: &Failures) -> bool {
+        let worked = if failures.count > 0 { self.taken } else { self.taken_anew };
+        failures.request.is_some_and(|failed| failed < worked)
+    }
+
+    pub fn count(failures: &mut Failures, now: Instant) {
+        let pause = PAUSE_MIN.saturating_mul(2u32.saturating_pow(failures.count));
+        (failures.count, failures.due) = (failures.count + 1, Some(now + pause.min(PAUSE_MAX)));
+        failures.first_counted.get_or_insert(now);
+    }
+
+    /// With `others_wait`, one long wait serves for all that follow, or a steady flow of bad items
+    /// would hold the others up for good.
+    pub fn rejects(&mut self, failures: &Failures, others_wait: bool, now: Instant) -> bool {
+        let is_erratic = self.erratic_at.is_some_and(|at| now < at + ERRATIC_TIME);
+        let count = failures.count / if is_erratic { ERRATIC_FACTOR } else { 1 };
+        if failures.last.as_ref().is_some_and(|last| last.is_refusal) {
+            return count >= if failures.request.is_some() { REFUSALS_MAX } else { 1 };
+        }
+        let has_waited = failures.first_counted.is_some_and(|at| now >= at + FAILING_TIME_MAX);
+        let rejects = match others_wait && self.is_past_waiting {
+            true => count >= REFUSALS_MAX,
+            false => count >= FAILURES_MAX && has_waited,
+        };
+        self.is_past_waiting |= rejects && others_wait;
+        rejects
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// How long an item fails before it is rejected.
+    fn time_to_reject(evidence: &mut Evidence, is_refusal: bool, others_wait: bool) -> Duration {
+        let last = Some(Failure { cause: String::new(), is_refusal });
+        let mut failures = Failures { last, request: Some(1), ..Failures::default() };
+        let start = Instant::now();
+        loop {
+            let now = failures.due.unwrap_or(start);
+            Evidence::count(&mut failures, now);
+            if evidence.rejects(&failures, others_wait, now) {
+                return now - start;
+            }
+        }
+    }
+
+    #[test]
+    fn an_error_of_the_server_is_waited_out_for_an_hour_and_only_once_while_others_wait() {
+        let mut evidence = Evidence::default();
+        let times = [(true, false), (false, false), (false, true), (false, true), (false, false)]
+            .map(|(is_refusal, others_wait)| {
+                time_to_reject(&mut evidence, is_refusal, others_wait)
+            });
+        assert_eq!(times.map(|time| time.as_secs() / 60), [0, 60, 60, 0, 60]);
+    }
+}
