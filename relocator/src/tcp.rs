@@ -7,6 +7,7 @@
 use std::io::{self, Read};
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use epochring_intake::{Event, Frames, Messages, Reason, Rejection};
@@ -17,7 +18,7 @@ use epochring_service::stream::{Stream as Accepted, TLS_FIRST_BYTE};
 use epochring_service::{clock, lock};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::AsyncReadExt;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::task::{JoinSet, block_in_place};
 use tokio::time::{sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
@@ -33,8 +34,9 @@ const QUIET_READ_BYTES: usize = 4 << 10;
 const LARGE_BYTES: usize = 16 << 10;
 const LARGE_MESSAGES_MAX: usize = 32;
 
-/// While no slot is free, a sender that keeps one waiting after this long is cut off.
-const SLOT_TIME_MAX: Duration = Duration::from_secs(5);
+/// While others wait for its slot, a sender may stall for this long, and must keep up this rate.
+const STALL_MAX: Duration = Duration::from_secs(5);
+const BYTES_PER_SECOND_MIN: f64 = 4096.0;
 
 const ROOM_POLL: Duration = Duration::from_millis(100);
 
@@ -48,6 +50,21 @@ const DRAIN_MAX: Duration = Duration::from_secs(2);
 const BIND_ATTEMPTS: usize = 20;
 
 static WARNINGS: Sampler = Sampler::new();
+
+struct Slots {
+    free: Semaphore,
+    /// The connections that wait for one.
+    waiting: AtomicUsize,
+}
+
+impl Slots {
+    async fn take(&self) -> SemaphorePermit<'_> {
+        self.waiting.fetch_add(1, Relaxed);
+        let slot = self.free.acquire().await.expect("it is never closed");
+        self.waiting.fetch_sub(1, Relaxed);
+        slot
+    }
+}
 
 /// Listens on one port for both protocols.
 pub(crate) async fn bind_both(
@@ -69,7 +86,8 @@ pub(crate) async fn bind_both(
 /// Serves until `stop`, and then takes what had been sent.
 pub(crate) async fn serve(listener: Listener, intake: Arc<Intake>, stop: CancellationToken) {
     let tls = Some(listener.gate()).filter(|gate| gate.has_tls() && !intake.config.plain_tcp);
-    let (mut connections, slots) = (JoinSet::new(), Arc::new(Semaphore::new(LARGE_MESSAGES_MAX)));
+    let slots = Arc::new(Slots { free: Semaphore::new(LARGE_MESSAGES_MAX), waiting: 0.into() });
+    let mut connections = JoinSet::new();
     while let Some(stream) = stop.run_until_cancelled(listener.accept()).await {
         while connections.try_join_next().is_some() {}
         let Some(connection) = Connection::allowed(stream.peer(), &intake) else { continue };
@@ -166,7 +184,7 @@ impl Connection {
         self.frames.is_lost() || self.opening == Opening::HttpOrTls
     }
 
-    async fn run(mut self, mut stream: Accepted, slots: &Semaphore, stop: &CancellationToken) {
+    async fn run(mut self, mut stream: Accepted, slots: &Slots, stop: &CancellationToken) {
         if let Err(error) = SockRef::from(stream.socket())
             .set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE_AFTER))
         {
@@ -177,15 +195,19 @@ impl Connection {
             let read = async {
                 while self.intake.ledger.refusal().is_some() {
                     sleep(ROOM_POLL).await;
-                    slot.iter_mut().for_each(|(_, since)| *since = Instant::now());
+                    slot.iter_mut().for_each(|(_, due)| *due = Instant::now() + STALL_MAX);
                 }
                 if self.held.len() >= LARGE_BYTES && slot.is_none() {
-                    slot = Some((slots.acquire().await, Instant::now()));
+                    slot = Some((slots.take().await, Instant::now() + STALL_MAX));
                 }
                 self.read(&mut stream, read_bytes, slot.as_ref().map(|it| (slots, it.1))).await
             };
             match stop.run_until_cancelled(read).await {
                 Some(Ok(bytes @ 1..)) => {
+                    if let Some((_, due)) = &mut slot {
+                        let earned = Duration::from_secs_f64(bytes as f64 / BYTES_PER_SECOND_MIN);
+                        *due = (*due + earned).min(Instant::now() + STALL_MAX);
+                    }
                     let before = self.held.len();
                     block_in_place(|| self.file(Stream::GoesOn));
                     read_bytes = if bytes == read_bytes { READ_BYTES } else { QUIET_READ_BYTES };
@@ -210,21 +232,21 @@ impl Connection {
         });
     }
 
-    /// `slot` is where its slot is from, and since when it has it.
+    /// `slot` is where its slot is from, and when it has used up its time there.
     async fn read(
         &mut self,
         stream: &mut Accepted,
         bytes_max: usize,
-        slot: Option<(&Semaphore, Instant)>,
+        slot: Option<(&Slots, Instant)>,
     ) -> io::Result<usize> {
         // Each read means another look at all that is held, so a large value gets time.
         if let millis @ 1.. = self.held.len() / (4 * READ_BYTES) {
             sleep(Duration::from_millis(millis as u64)).await;
         }
         let is_in_the_way = async {
-            let (slots, since) = slot?;
-            sleep_until((since + SLOT_TIME_MAX).into()).await;
-            while slots.available_permits() > 0 {
+            let (slots, due) = slot?;
+            sleep_until(due.into()).await;
+            while slots.waiting.load(Relaxed) <= slots.free.available_permits() {
                 sleep(ROOM_POLL).await;
             }
             Some(())

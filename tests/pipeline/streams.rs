@@ -89,3 +89,19 @@ async fn senders_that_stall_within_large_events_are_cut_off_and_hold_up_no_other
     assert!(status.refused_requests.to_string().ends_with("no_room)"));
     assert_eq!(numbers(&cluster.order("read --type=event").await), [0, 1]);
 }
+
+#[tokio::test]
+async fn slow_senders_of_large_events_take_turns_and_none_is_cut_off() {
+    let cluster = Cluster::single().await;
+    let send = async |n| {
+        let mut stream = TcpStream::connect(&cluster.relocator.udp).await.unwrap();
+        let event = format!("{{\"n\":{n},\"pad\":\"{}\"}}\n", "x".repeat(100_000));
+        let mut pace = tokio::time::interval(std::time::Duration::from_millis(100));
+        for piece in event.as_bytes().chunks(1200) {
+            pace.tick().await;
+            stream.write_all(piece).await.unwrap();
+        }
+    };
+    futures_util::future::join_all((0..40).map(send)).await;
+    assert_eq!(cluster.relocator.settled(40).await.stored, 40);
+}
