@@ -17,6 +17,7 @@ mod config;
 mod desk;
 mod flow;
 mod journal;
+mod known_ring;
 mod log_flags;
 mod packing;
 mod protocol;
@@ -94,6 +95,10 @@ async fn serve(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Resu
             .with_context(|| format!("cannot open the spool in {}", config.dir.display()))?;
         anyhow::Ok((lock, Arc::new(spool)))
     })?;
+    let recall = |(address, store): (&String, &Arc<dyn Store>)| {
+        task::vital("noting the ring", known_ring::recall(&config.dir, address, store.clone()))
+    };
+    let _noting = tokio::task::JoinSet::from_iter(addresses.iter().zip(&stores).map(recall));
     let (socket, streams) = tcp::bind_both(&config, &gate).await?;
     let listener = Listener::bind(config.http, "--http", &gate).await?;
     let udp = config.advertised(socket.address());

@@ -12,7 +12,7 @@ use std::time::Duration;
 use anyhow::Context;
 use epochring_blob::{FormatError, envelope};
 use epochring_service::log::Failures;
-use epochring_service::{files, lock};
+use epochring_service::{lock, state_file};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 use tokio::task::block_in_place;
@@ -100,7 +100,7 @@ impl TypeLimit {
     pub fn load(&self, dir: &Path) -> anyhow::Result<()> {
         let path = dir.join(FILE);
         let name = || path.display().to_string();
-        let Some(json) = files::read_if_present(&path).with_context(name)? else { return Ok(()) };
+        let Some(json) = state_file::read(&path).with_context(name)? else { return Ok(()) };
         match envelope::from_json(FORMAT, &json) {
             Ok(Saved { pairs }) => lock(&self.state).in_use.extend(pairs),
             Err(newer @ FormatError::Unknown { .. }) => return Err(newer).with_context(name),
@@ -128,7 +128,7 @@ impl TypeLimit {
             state.saved = Some(state.second);
             Vec::from_iter(state.in_use.clone())
         };
-        files::replace(&dir.join(FILE), &envelope::to_json(FORMAT, &Saved { pairs }))
+        state_file::write(&dir.join(FILE), &envelope::to_json(FORMAT, &Saved { pairs }))
             .inspect_err(|_| lock(&self.state).saved = None)
     }
 }

@@ -14,6 +14,7 @@ pub mod metrics;
 pub mod output;
 pub mod settings;
 pub mod shutdown;
+pub mod state_file;
 pub mod stream;
 pub mod task;
 pub mod time;

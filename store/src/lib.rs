@@ -189,6 +189,14 @@ pub trait Store: Send + Sync {
         Ok(written.ok_or_else(unread)? + since.elapsed())
     }
 
+    /// Whether it is a ring that is known to have several nodes.
+    fn has_several_nodes(&self) -> bool {
+        false
+    }
+
+    /// Tells it that an earlier run knew so. A node that is alone then takes none of its requests.
+    fn expect_several_nodes(&self) {}
+
     /// Itself, unless it is our ring. Such a store calls no hook, and may charge for each request.
     fn outside(&self) -> Option<&Outside> {
         None

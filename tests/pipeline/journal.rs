@@ -74,3 +74,22 @@ async fn a_flipped_length_in_a_journal_of_format_version_1_costs_only_its_record
     let (_process, relocator) = Relocator::start(&dir, &node.url, &[]).await;
     assert_eq!(relocator.settled(20).await.stored, 20);
 }
+
+#[tokio::test]
+async fn rot_in_a_request_that_is_in_the_spool_does_not_double_its_retry() {
+    let (node, home) = (Node::started("n", &[]).await, tempfile::tempdir().unwrap());
+    let dir = home.path().join("r");
+    let is_duplicate = async || {
+        let (mut process, relocator) = Relocator::start(&dir, &node.url, &[]).await;
+        let posted = relocator.try_post("ack=stored", Some("key"), r#"{"marked":0}"#).await;
+        process.end(Signal::KILL).await;
+        posted.unwrap().1["duplicate"].clone()
+    };
+    assert_eq!(is_duplicate().await, false);
+    let path = dir.join("journal/0.log");
+    let mut bytes = fs::read(&path).unwrap();
+    let at = memmem::find(&bytes, b"marked").unwrap();
+    bytes[at] ^= 1;
+    fs::write(path, bytes).unwrap();
+    assert_eq!(is_duplicate().await, true);
+}

@@ -266,3 +266,31 @@ async fn a_node_that_lost_its_folder_and_its_flags_takes_nothing_that_is_meant_f
     nodes[0].start().await;
     assert_eq!(nodes[0].put("other", "value").await, 503);
 }
+
+#[tokio::test]
+async fn a_relocator_with_one_address_keeps_its_spool_from_a_node_that_lost_its_ring() {
+    let (mut nodes, home) = (ring(3, &[]).await, tempfile::tempdir().unwrap());
+    let dir = home.path().join("r");
+    let (mut process, relocator) = Relocator::start(&dir, &nodes[0].url, &[]).await;
+    for n in 0..2 {
+        relocator.store(&[&format!(r#"{{"n":{n}}}"#)]).await;
+    }
+    for node in &mut nodes {
+        node.kill().await;
+    }
+    assert_eq!(relocator.post("", r#"{"n":2}"#).await.0, 200);
+    process.end(Signal::KILL).await;
+    std::fs::remove_dir_all(nodes[0].dir()).unwrap();
+    nodes[0].flags.clear();
+    nodes[0].start().await;
+
+    let (_process, relocator) = Relocator::start(&dir, &nodes[0].url, &[]).await;
+    let is_refused = |status: &epochring_relocator::RelocatorStatus| {
+        status.clusters[0].error.as_ref().is_some_and(|it| it.contains("a ring of its own"))
+    };
+    assert_eq!(relocator.until("it is refused", is_refused).await.books.stored, 0);
+    nodes[1].start().await;
+    nodes[2].start().await;
+    relocator.settled(1).await;
+    assert_eq!(numbers(&nodes[1].run(&["read"]).await.lines()), [0, 1, 2]);
+}

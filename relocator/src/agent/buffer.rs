@@ -11,7 +11,7 @@ use std::sync::Mutex;
 
 use anyhow::Context;
 use epochring_blob::{FormatError, envelope};
-use epochring_service::{files, lock};
+use epochring_service::{files, lock, state_file};
 use serde::{Deserialize, Serialize};
 
 use super::batch_file::{self, Contents};
@@ -19,8 +19,7 @@ use super::followed::Position;
 use crate::Upload;
 use crate::protocol::Sequence;
 
-/// Version 1 has the same fields. The number keeps a release that knows only that version from
-/// taking our batches for damaged ones.
+/// Version 1 has the same fields, and no checksum.
 const STATE_FORMAT: u64 = 2;
 const STATE_FILE: &str = "state.json";
 const BATCH: &str = "batch";
@@ -65,7 +64,7 @@ impl Buffer {
         let decode = |json| {
             envelope::from_json(1, json).or_else(|_| envelope::from_json(STATE_FORMAT, json))
         };
-        let state: State = match &files::read_if_present(&dir.join(STATE_FILE))? {
+        let state: State = match &state_file::read(&dir.join(STATE_FILE))? {
             Some(json) => decode(json).with_context(|| {
                 format!("cannot read {STATE_FILE}; without it, every file is read from its start")
             })?,
@@ -105,7 +104,7 @@ impl Buffer {
     }
 
     pub fn save(&self, state: &State) -> io::Result<()> {
-        files::replace(&self.dir.join(STATE_FILE), &envelope::to_json(STATE_FORMAT, state))
+        state_file::write(&self.dir.join(STATE_FILE), &envelope::to_json(STATE_FORMAT, state))
     }
 
     /// It counts once a state with a higher `next` is saved.

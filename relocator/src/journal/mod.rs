@@ -123,9 +123,15 @@ impl Journal {
                 record.groups.retain(|group| !covered.holds(record.number, group.tags.epoch));
                 desk.replay(record.groups, record.number + 1)
             }
-            Found::Lost(number, groups) => {
-                let mut lost = groups.into_iter().filter(|it| !covered.holds(number, it.0.epoch));
-                lost.try_for_each(|(tags, events)| desk.replay_loss(tags, events))
+            Found::Lost(number, mut summary) => {
+                summary.groups.retain(|(tags, _)| !covered.holds(number, tags.epoch));
+                // If any of its events are lost, a retry should store them again.
+                let receipt = summary.receipt.filter(|_| summary.groups.is_empty());
+                receipt.into_iter().for_each(|entry| book.issue(entry));
+                summary
+                    .groups
+                    .into_iter()
+                    .try_for_each(|(tags, events)| desk.replay_loss(tags, events))
             }
         })?;
         desk.replay(Vec::new(), log.next)?;

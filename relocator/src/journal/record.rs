@@ -30,8 +30,12 @@ struct Head {
     groups: Vec<(Tags, u32, u32)>,
 }
 
-/// The tags of each group, and its events.
-pub(super) type Summary = Vec<(Tags, u32)>;
+#[derive(Serialize, Deserialize)]
+pub(super) struct Summary {
+    /// The tags of each group, and its events.
+    pub groups: Vec<(Tags, u32)>,
+    pub receipt: Option<Entry>,
+}
 
 pub(super) struct Record {
     pub number: u64,
@@ -59,7 +63,8 @@ pub(super) fn encode(
         Head { number, receipt: receipt.cloned(), groups: groups.iter().map(list).collect() };
     let head = rmp_serde::to_vec(&head).expect("a head is plain data");
     let parts = [&head[..]].into_iter().chain(groups.iter().map(|group| &group.events[..]));
-    let summary = Vec::from_iter(groups.iter().map(|group| (&group.tags, group.count)));
+    let counts = groups.iter().map(|group| (group.tags.clone(), group.count)).collect();
+    let summary = Summary { groups: counts, receipt: receipt.cloned() };
     let summary = rmp_serde::to_vec(&summary).expect("a summary is plain data");
     [(EVENTS, stamp, Vec::from_iter(parts).concat()), (SUMMARY, stamp, summary)]
 }
@@ -124,7 +129,9 @@ impl<V: FnMut(Found) -> anyhow::Result<()>> Reader<V> {
     fn give(&mut self, found: Found) -> anyhow::Result<()> {
         let (number, events) = match &found {
             Found::Whole(record) => (record.number, events_in(&record.groups)),
-            Found::Lost(number, groups) => (*number, groups.iter().map(|it| u64::from(it.1)).sum()),
+            Found::Lost(number, Summary { groups, .. }) => {
+                (*number, groups.iter().map(|it| u64::from(it.1)).sum())
+            }
         };
         if !self.numbers.contains(&number) {
             return Ok(());
@@ -141,6 +148,7 @@ impl<V: FnMut(Found) -> anyhow::Result<()>> Reader<V> {
         let events = events_before.map_or(requests, |before| before.saturating_sub(self.events));
         let [dc, kind, subtype] = Default::default();
         let tags = Tags { epoch: self.written, dc, kind, subtype };
-        self.give(Found::Lost(number - 1, vec![(tags, events.try_into().unwrap_or(u32::MAX))]))
+        let groups = vec![(tags, events.try_into().unwrap_or(u32::MAX))];
+        self.give(Found::Lost(number - 1, Summary { groups, receipt: None }))
     }
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::path::Path;
 
 use epochring_blob::{FormatError, envelope};
-use epochring_service::files;
+use epochring_service::state_file;
 use serde::{Deserialize, Serialize};
 
 const FILE: &str = "covered.json";
@@ -30,7 +30,7 @@ impl Coverage {
 
     /// What cells that have been deleted had covered.
     pub(super) fn load(dir: &Path) -> io::Result<Self> {
-        let Some(json) = files::read_if_present(&dir.join(FILE))? else {
+        let Some(json) = state_file::read(&dir.join(FILE))? else {
             return Ok(Self::default());
         };
         match envelope::from_json(FORMAT, &json) {
@@ -50,7 +50,7 @@ impl Coverage {
         if self.below == 0 {
             return Ok(());
         }
-        files::replace(&dir.join(FILE), &envelope::to_json(FORMAT, self))
+        state_file::write(&dir.join(FILE), &envelope::to_json(FORMAT, self))
     }
 }
 

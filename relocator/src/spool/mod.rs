@@ -21,7 +21,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use epochring_blob::{Cell, CellId};
-use epochring_service::{files, lock};
+use epochring_service::{files, lock, state_file};
 use tokio::sync::watch;
 
 use self::backlog::Backlog;
@@ -198,7 +198,7 @@ impl Spool {
         for cluster in 0..self.clusters.len() {
             fs::write(self.marker(&dir, cluster, record.first), [])?;
         }
-        files::replace(&dir.join(CELL_FILE), &record.encode())?;
+        state_file::write(&dir.join(CELL_FILE), &record.encode())?;
         let cell = Arc::new(SpooledCell { id, record, is_recovered: false, dir });
         lock(&self.backlogs).push_back(Backlog::new(cell.clone(), next));
         self.grown.send_replace(());

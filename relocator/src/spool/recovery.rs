@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use epochring_blob::{Cell, CellId, FormatError};
-use epochring_service::{files, lock};
+use epochring_service::{files, lock, state_file};
 
 use super::backlog::Backlog;
 use super::skipped::Skipped;
@@ -37,7 +37,7 @@ fn read_cell(dir: PathBuf) -> io::Result<Option<SpooledCell>> {
     if name == DISCARDED {
         return fs::remove_dir_all(dir).map(|()| None);
     }
-    let json = files::read_if_present(&dir.join(CELL_FILE))?;
+    let json = state_file::read(&dir.join(CELL_FILE))?;
     let record = match Cell::decode(json.as_deref().unwrap_or_default()) {
         Ok(record) => record,
         Err(error @ FormatError::Unknown { .. }) => {

@@ -8,7 +8,7 @@ use std::io;
 use std::path::Path;
 
 use epochring_blob::envelope;
-use epochring_service::files;
+use epochring_service::state_file;
 use serde::{Deserialize, Serialize};
 
 const FORMAT: u64 = 1;
@@ -63,7 +63,7 @@ impl Skipped {
     }
 
     pub fn load(path: &Path) -> io::Result<Self> {
-        let Some(json) = files::read_if_present(path)? else { return Ok(Self::default()) };
+        let Some(json) = state_file::read(path)? else { return Ok(Self::default()) };
         let read = envelope::from_json(FORMAT, &json);
         match read.map(|Saved { epochs }| Self { epochs: epochs.into_iter().collect() }) {
             Err(error @ epochring_blob::FormatError::Unknown { .. }) => {
@@ -78,7 +78,7 @@ impl Skipped {
 
     pub fn save(&self, path: &Path) -> io::Result<()> {
         let saved = Saved { epochs: self.epochs.clone().into_iter().collect() };
-        files::replace(path, &envelope::to_json(FORMAT, &saved))
+        state_file::write(path, &envelope::to_json(FORMAT, &saved))
     }
 }
 

@@ -122,7 +122,9 @@ where
 fn check_cluster(node: &Node, headers: &HeaderMap) -> Result<(), NodeError> {
     if headers.contains_key(SEVERAL_NODES_HEADER) && ring::is_alone(node) {
         return Err(NodeError::Misdirected(format!(
-            "{} founded a ring of its own, and this client expects several nodes",
+            "{} founded a ring of its own, and this client expects several nodes; start that \
+             node with --join, or, if it is meant to be alone, give clients only its address \
+             and delete the file ring-* in each relocator's folder",
             node.config.name
         )));
     }

@@ -160,6 +160,14 @@ fn share_out<T>(nodes: Vec<usize>, items: impl IntoIterator<Item = T>) -> BTreeM
 
 #[async_trait]
 impl Store for RingStore {
+    fn has_several_nodes(&self) -> bool {
+        self.0.are_several()
+    }
+
+    fn expect_several_nodes(&self) {
+        self.0.expect_several();
+    }
+
     async fn put_many(&self, puts: Vec<Put>) -> Result<(), StoreError> {
         let (mut batch, mut batch_bytes) = (Vec::new(), 0);
         let mut puts = puts.into_iter().peekable();

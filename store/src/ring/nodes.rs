@@ -33,6 +33,7 @@ struct Knowledge {
     avoided: BTreeSet<String>,
     asked_at: Option<Instant>,
     is_learning: bool,
+    expects_several: bool,
 }
 
 impl Knowledge {
@@ -158,11 +159,20 @@ impl Nodes {
     /// meant for a ring of several.
     fn post(&self, url: &str, path: &str) -> reqwest::RequestBuilder {
         let request = self.http.post(format!("{url}{path}"));
-        let members = lock(&self.known).learned.as_ref().map_or(0, |it| it.topology.members.len());
-        match members.max(self.given.len()) > 1 {
+        match self.are_several() {
             true => request.header(SEVERAL_NODES_HEADER, 1),
             false => request,
         }
+    }
+
+    pub fn are_several(&self) -> bool {
+        let known = lock(&self.known);
+        let members = known.learned.as_ref().map_or(0, |it| it.topology.members.len());
+        known.expects_several || members.max(self.given.len()) > 1
+    }
+
+    pub fn expect_several(&self) {
+        lock(&self.known).expects_several = true;
     }
 
     pub fn avoid(&self, url: &str) {
