@@ -180,6 +180,8 @@ impl Shared {
             match outcome {
                 _ if account.version != Some(version) => {}
                 Outcome::Done(_) => account.standing.finished(usage, Instant::now()),
+                // A pause would hide that these are to be filled in.
+                Outcome::Shed(Shed { reason: ShedReason::Absent, .. }) => {}
                 Outcome::Shed(_) => account.standing.failed(Instant::now()),
             }
         });

@@ -24,7 +24,7 @@ use futures_util::stream::FuturesUnordered;
 use tokio::time::{sleep, timeout};
 
 use self::record::{Holes, Range, Record};
-use crate::job::{CHUNKS_PER_JOB_MAX, Job, Work};
+use crate::job::{Answer, CHUNKS_PER_JOB_MAX, Job, Work};
 use crate::past::Past;
 use crate::shared::Shared;
 
@@ -187,11 +187,9 @@ impl Checker {
                 }
             }
             tokio::select! {
-                           Some(name) = running.next() => {
-            busy.remove(&name);
+                Some(name) = running.next() => drop(busy.take(&name)),
+                () = sleep(FILL_POLL) => {}
             }
-                           () = sleep(FILL_POLL) => {}
-                       }
         }
     }
 
@@ -208,6 +206,7 @@ impl Checker {
             let filled = self.fill_range(record, &name, range).await;
             failures.note(format_args!("cannot fill in the results of {name}"), &filled);
             if filled.is_err() {
+                self.change(record, |it| it.holes.get_mut(&name).map(Holes::put_off));
                 sleep(PERIOD).await;
             }
         }
@@ -235,8 +234,17 @@ impl Checker {
                 anyhow::ensure!(self.shared.pause_of(name).is_none(), "it is paused");
                 let (_turn, work) =
                     (self.turn.lock().await, Work::Backfill(name.into(), history.latest().id));
-                let done = self.past.answer(Job { work, chunks: chunks.clone() }).await?.len();
-                chunks.drain(..done);
+                let answers = self.past.answer(Job { work, chunks: chunks.clone() }).await?;
+                let shed = chunks.iter().zip(&answers).filter_map(|(key, answer)| match answer {
+                    Answer::Shed(cause) => Some((key, cause)),
+                    _ => None,
+                });
+                let (shed, causes): (Vec<_>, Vec<_>) = shed.unzip();
+                // As when this companion lacks a command's file.
+                if !self.holes_among(&history, shed).await?.is_empty() {
+                    anyhow::bail!("{}", causes[0]);
+                }
+                let done = chunks.drain(..answers.len()).count();
                 range.results = range.results.saturating_sub(done as u64).max(1);
                 note(Some(range));
             }

@@ -57,6 +57,11 @@ impl Holes {
         self.filling
     }
 
+    /// Lets the other ranges go before the one that is being filled.
+    pub fn put_off(&mut self) {
+        self.waiting.extend(self.filling.take());
+    }
+
     pub fn results(&self) -> u64 {
         self.filling.iter().chain(&self.waiting).map(|range| range.results).sum()
     }
