@@ -5,17 +5,22 @@
 //! A backfill is `substream:<name>:backfill-<digest>`.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
-use epochring_blob::{NAME_RULE, bucket, envelope, is_plain_name};
+use epochring_blob::{NAME_RULE, SEAL_DELAY, bucket, envelope, is_plain_name};
 use epochring_store::{KeyRange, Lookup, Put, Store, StoreError};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep_until};
 
 use crate::{Backfill, CommandFile, Definition, History, Version, VersionId};
 
 const FORMAT: u64 = 1;
 const KIND: &str = epochring_blob::registry::SUBSTREAM;
 const BACKFILL: &str = "backfill";
+
+/// A busy relocator seals a little after the time.
+const SEAL_LEEWAY: Duration = Duration::from_millis(100);
 
 /// Why a substream cannot be read or changed.
 #[derive(Debug, thiserror::Error)]
@@ -146,8 +151,13 @@ impl Registry {
         if self.history(name).is_ok_and(|history| history.latest().definition == definition) {
             return Ok(None);
         }
-        let record = Record { from: store.now().await?.as_secs(), definition: Some(definition) };
-        Ok(Some(self.append(store, name, record).await?))
+        let (now, asked) = (store.now().await?, Instant::now());
+        let record = Record { from: now.as_secs(), definition: Some(definition) };
+        let number = self.append(store, name, record).await?;
+        // Until the second before is sealed, a late event would still get the version before.
+        let sealed = Duration::from_secs(now.as_secs().saturating_sub(1)) + SEAL_DELAY;
+        sleep_until(asked + (sealed + SEAL_LEEWAY).saturating_sub(now)).await;
+        Ok(Some(number))
     }
 
     /// Adds a version of a command whose file has changed. Companions that see one change make the

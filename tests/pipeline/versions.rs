@@ -3,7 +3,9 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
+use std::time::Duration;
 
+use epochring_service::clock;
 use serde_json::json;
 
 use crate::support::*;
@@ -106,4 +108,38 @@ async fn what_a_companion_missed_is_filled_in_on_the_ring() {
 #[tokio::test]
 async fn what_a_companion_missed_is_filled_in_on_s3() {
     what_a_companion_missed_is_filled_in_and_shown_until_then(Backing::s3().await).await;
+}
+
+#[tokio::test]
+async fn results_are_shown_as_missing_until_their_command_is_back() {
+    let folder = tempfile::tempdir().unwrap();
+    let [file, away] = ["pass", "away"].map(|name| folder.path().join(name));
+    script(folder.path(), "pass", "cat");
+    let commands = format!("--commands={}", folder.path().display());
+    let cluster = Cluster::start(&["--nodes=1", &commands]).await;
+    cluster.order("substream add s --command=pass").await;
+    fs::rename(&file, &away).unwrap();
+    cluster.ingest(one_to_a_chunk(0..20)).await;
+    let has_tried =
+        async || cluster.log().contains("cannot fill in the results of s").then_some(());
+    eventually("it has tried to fill them in", has_tried).await;
+    let shows = async || cluster.order("cluster status").await.concat().contains("missing results");
+    assert!(shows().await);
+    fs::rename(&away, &file).unwrap();
+    eventually("they are filled in", async || (!shows().await).then_some(())).await;
+    let read = cluster.order("read --substream=s --fallback=report").await;
+    assert_eq!(numbers(&read), Vec::from_iter(0..20));
+}
+
+#[tokio::test]
+async fn a_late_event_that_is_sent_right_after_an_add_gets_its_version() {
+    let cluster = Cluster::single().await;
+    for version in ["1", "2", "3", "4"] {
+        // Early in a second, the one before it still takes late events.
+        let (now, second) = (clock::now(), Duration::from_secs(clock::second() + 1));
+        tokio::time::sleep(second - now).await;
+        cluster.add_substream("s", version, &[]).await;
+        cluster.ingest([json!({"epoch": PAST})]).await;
+    }
+    assert_eq!(cluster.stored_results("s").await, ["1", "2", "3", "4"]);
 }
