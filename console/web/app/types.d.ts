@@ -67,7 +67,12 @@ interface NodeReport {
     write_failure: string | null;
     tasks: { what: string; percent: number; blocker: string | null }[];
   }>;
-  companion: Reached<{ chunks_waiting: number; results_missing: number; shares: number; sweeps: boolean }>;
+  companion: Reached<{
+    chunks_waiting: number;
+    results_missing: number;
+    shares: number;
+    sweeps: boolean;
+  }>;
 }
 interface Problem {
   at: number;

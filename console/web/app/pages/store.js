@@ -32,6 +32,9 @@ export function outsideStore({ address, retention, companions }) {
       ]),
     ),
     rows.length > 0 &&
-      card("Companions", table(["Companion", "State", "#Shares of 32", "#Chunks waiting", "#Results missing"], rows)),
+      card(
+        "Companions",
+        table(["Companion", "State", "#Shares of 32", "#Chunks waiting", "#Results missing"], rows),
+      ),
   ];
 }
