@@ -45,7 +45,7 @@ pub(crate) struct Checker {
     shared: Arc<Shared>,
     past: Arc<Past>,
     client: Client,
-    /// The same after a restart, which therefore goes on at once.
+    /// The same after a restart, which therefore need not wait to take over.
     name: String,
     /// Substreams take turns at one worker.
     turn: tokio::sync::Mutex<()>,
@@ -60,8 +60,10 @@ impl Checker {
     pub async fn run(&self) -> Infallible {
         let mut failures = Failures::default();
         loop {
-            failures.note("cannot look for missing results", &self.serve_one_term().await);
+            // First, since our node may still be starting. A call that fails there would send the
+            // next reads of chunks to other nodes.
             sleep(PERIOD).await;
+            failures.note("cannot look for missing results", &self.serve_one_term().await);
         }
     }
 
