@@ -97,8 +97,12 @@ async fn a_token_works_once_it_is_added_and_not_after_it_is_removed() {
     let mut link = Link::to(&cluster).await;
     assert_eq!(link.sign_in(&new).await, None);
 
-    let stream = http().get(format!("{}/v1/stream", cluster.console())).bearer_auth(&new);
-    let mut stream = stream.send().await.unwrap().error_for_status().unwrap();
+    // Each daemon reads the file again at its own time.
+    let mut stream = eventually("the console knows it too", async || {
+        let request = http().get(format!("{}/v1/stream", cluster.console())).bearer_auth(&new);
+        request.send().await.unwrap().error_for_status().ok()
+    })
+    .await;
     stream.chunk().await.unwrap();
 
     order("token remove app").await.lines();
