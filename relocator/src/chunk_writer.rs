@@ -23,8 +23,8 @@ const STEP_TIME: Duration = Duration::from_secs(1);
 /// After a longer outage, what was stored may have expired.
 const MEMORY_TIME_MAX: Duration = Duration::from_secs(60);
 
-/// So often a store must refuse a chunk's name and take a plain one in turn, before the name is
-/// blamed. A fault of the store that comes and goes is unlikely to keep that step.
+/// A name is blamed once the store has refused it this many times, and taken a plain name before
+/// each. A store that fails by chance is unlikely to alternate so exactly.
 const REFUSALS_MAX: u32 = 10;
 
 pub(crate) struct ChunkWriter {

@@ -103,6 +103,11 @@ pub fn read_if_present(path: &Path) -> io::Result<Option<Vec<u8>>> {
     }
 }
 
+/// Whether a read failed for a file that is gone or a bad sector, which no retry brings back.
+pub fn is_lasting(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::ENOENT | libc::EIO))
+}
+
 /// The files named `<number>.<extension>` in a folder, in the order of their numbers.
 pub fn numbered(dir: &Path, extension: &str) -> io::Result<Vec<(u64, PathBuf)>> {
     let mut files = Vec::new();

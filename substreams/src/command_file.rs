@@ -12,6 +12,7 @@ use epochring_service::lock;
 use ring::digest::{Context, SHA256};
 
 use crate::command::is_valid_name;
+use crate::modules::hex;
 
 /// So many files of a folder are listed, and remembered.
 const FILES_MAX: usize = 1024;
@@ -48,8 +49,7 @@ impl CommandFile {
             digest.update(piece);
             reader.consume(bytes);
         }
-        let sha256 = digest.finish().as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
-        let file = Self { sha256, changed: about.ctime().unsigned_abs() };
+        let file = Self { sha256: hex(digest.finish()), changed: about.ctime().unsigned_abs() };
         let mut known = lock(&KNOWN);
         if known.len() >= FILES_MAX {
             known.pop_first();

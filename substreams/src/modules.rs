@@ -54,7 +54,11 @@ fn key(digest: &str) -> String {
 }
 
 fn digest(bytes: &[u8]) -> String {
-    let sum = ring::digest::digest(&ring::digest::SHA256, bytes);
+    hex(ring::digest::digest(&ring::digest::SHA256, bytes))
+}
+
+/// A digest as a definition spells it.
+pub(crate) fn hex(sum: ring::digest::Digest) -> String {
     sum.as_ref().iter().map(|byte| format!("{byte:02x}")).collect()
 }
 

@@ -10,6 +10,7 @@ use bytes::Bytes;
 use epochring_blob::FormatError;
 use epochring_blob::envelope::{Envelope, Fields};
 use epochring_service::append_log::{self, HEAD_BYTES, Opened};
+use epochring_service::files;
 
 use crate::Upload;
 
@@ -34,10 +35,8 @@ pub(super) fn write(path: &Path, number: u64, events: u64, upload: &Upload) -> i
 
 pub(super) fn read(path: &Path, number: u64) -> io::Result<Contents> {
     match parse(path, number) {
-        // No retry brings back a file that is gone or a bad sector, and all later batches would wait.
-        Err(error) if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::EIO)) => {
-            Ok(unreadable(FormatError::invalid(error)))
-        }
+        // All later batches would wait for a retry that cannot succeed.
+        Err(error) if files::is_lasting(&error) => Ok(unreadable(FormatError::invalid(error))),
         other => other,
     }
 }

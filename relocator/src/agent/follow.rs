@@ -188,7 +188,7 @@ impl<'a> Follower<'a> {
                 return Ok(());
             }
         }
-        if let Some(former) = self.files.iter().rfind(|former| former.position.path == start.path) {
+        if let Some(former) = former.map(|place| &self.files[place]) {
             let since_former =
                 Position::start(&start.path, start.kind.clone(), former.position.seen);
             self.adopt_rotated(&since_former, self.files.len(), false)?;

@@ -10,6 +10,7 @@ use bytes::Bytes;
 use epochring_blob::envelope::Envelope;
 use epochring_blob::{ChunkKey, FormatError};
 use epochring_service::append_log::{self, Opened};
+use epochring_service::files;
 use epochring_store::wire;
 use serde::{Deserialize, Serialize};
 
@@ -139,12 +140,10 @@ pub(super) fn read(path: &Path, second: u64) -> io::Result<Contents> {
     Ok(contents)
 }
 
-/// No retry brings back a file that is gone or a bad sector, and all later seals would wait.
+/// All later seals would wait for a retry that cannot succeed.
 fn lasting_as_damage(read: io::Result<Parsed>) -> io::Result<Parsed> {
     match read {
-        Err(error) if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::EIO)) => {
-            Ok(Err(FormatError::invalid(error)))
-        }
+        Err(error) if files::is_lasting(&error) => Ok(Err(FormatError::invalid(error))),
         other => other,
     }
 }

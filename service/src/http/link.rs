@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use axum::body::{Bytes, HttpBody};
 use reqwest::header::HeaderMap;
-use reqwest::{RequestBuilder, StatusCode};
+use reqwest::{RequestBuilder, Response, StatusCode};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::cause;
@@ -42,6 +42,27 @@ pub struct Answer {
     pub body: Bytes,
 }
 
+impl Answer {
+    /// Reads the body until it has `bytes_max` or more. The server may be silent for `wait`.
+    pub async fn read(
+        mut response: Response,
+        wait: Duration,
+        bytes_max: usize,
+    ) -> Result<Self, NoAnswer> {
+        let stated = response.content_length().unwrap_or(0).min(RESERVED_BYTES_MAX);
+        let mut body = Vec::with_capacity(stated as usize);
+        // Each piece is let go at once, so that the connection reads the next into the same buffer.
+        while body.len() < bytes_max
+            && let Some(piece) =
+                timeout(wait, response.chunk()).await.map_err(|_| timed_out())??
+        {
+            body.extend_from_slice(&piece);
+        }
+        let headers = std::mem::take(response.headers_mut());
+        Ok(Self { status: response.status(), headers, body: body.into() })
+    }
+}
+
 /// Why no answer came.
 #[derive(Debug, thiserror::Error)]
 #[error("{cause}")]
@@ -50,6 +71,10 @@ pub struct NoAnswer {
     pub cause: String,
     /// Whether the server may have had the request.
     pub was_sent: bool,
+}
+
+fn timed_out() -> NoAnswer {
+    NoAnswer { cause: "timed out".into(), was_sent: true }
 }
 
 impl From<reqwest::Error> for NoAnswer {
@@ -119,23 +144,11 @@ impl Link {
         wait: Duration,
         bytes_max: usize,
     ) -> Result<Answer, NoAnswer> {
-        let timed_out = || NoAnswer { cause: "timed out".into(), was_sent: true };
         let (client, request) = request.timeout(EXCHANGE_TIME_MAX).build_split();
         let request = request?;
         let bytes = request.body().map_or(0, |body| body.size_hint().lower());
         let sent = self.upload(bytes, wait, client.execute(request)).await;
-        let mut response = sent.ok_or_else(timed_out)??;
-        let stated = response.content_length().unwrap_or(0).min(RESERVED_BYTES_MAX);
-        let mut body = Vec::with_capacity(stated as usize);
-        // Each piece is let go at once, so that the connection reads the next into the same buffer.
-        while body.len() < bytes_max
-            && let Some(piece) =
-                timeout(wait, response.chunk()).await.map_err(|_| timed_out())??
-        {
-            body.extend_from_slice(&piece);
-        }
-        let headers = std::mem::take(response.headers_mut());
-        Ok(Answer { status: response.status(), headers, body: body.into() })
+        Answer::read(sent.ok_or_else(timed_out)??, wait, bytes_max).await
     }
 }
 

@@ -110,7 +110,7 @@ impl Segment {
         match read() {
             Ok(bytes) => Ok(record::decode(bytes, (self.number, offset), key)),
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(None),
-            Err(error) if is_lasting(&error) => Ok(None),
+            Err(error) if files::is_lasting(&error) => Ok(None),
             Err(error) => Err(error),
         }
     }
@@ -157,7 +157,7 @@ impl Segment {
     pub fn scan(&self) -> io::Result<Scan> {
         let mut scan = Scan { end: HEADER_BYTES, ..Scan::default() };
         match self.scan_into(&mut scan) {
-            Err(error) if is_lasting(&error) => {
+            Err(error) if files::is_lasting(&error) => {
                 tracing::error!("cannot read all of {}: {error}", self.path.display());
                 // What lies beyond may be readable another day, so it is not cut off.
                 let end = self.file_bytes().unwrap_or(0).max(scan.end);
@@ -201,9 +201,4 @@ impl Segment {
         }
         Ok(())
     }
-}
-
-/// Whether the bytes are gone for good, so that only another copy can help.
-pub(super) fn is_lasting(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::ENOENT | libc::EIO))
 }

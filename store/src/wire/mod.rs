@@ -5,8 +5,7 @@ pub mod payload;
 use std::io;
 use std::time::Duration;
 
-use bytes::Bytes;
-use epochring_service::http;
+use epochring_service::http::{self, Answer, Link, NoAnswer};
 use reqwest::StatusCode;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -166,26 +165,24 @@ impl io::Write for ByteCount {
 pub async fn exchange<R: DeserializeOwned>(
     request: reqwest::RequestBuilder,
 ) -> Result<R, StoreError> {
-    let unreachable = |error| StoreError::Unreachable(http::cause(&error));
-    let response = request.send().await.map_err(unreachable)?;
-    let status = response.status();
-    let body = body_of(response).await.map_err(unreachable)?;
-    reply_in(status, body)
+    // The request's own timeout covers its answer too.
+    let answer = async { Answer::read(request.send().await?, Duration::MAX, usize::MAX).await };
+    reply_in(answer.await)
 }
 
 /// The same for a call or an answer that may be large, and take long over a slow link. The node may
 /// be silent for `wait`.
 pub async fn exchange_over<R: DeserializeOwned>(
-    link: &http::Link,
+    link: &Link,
     request: reqwest::RequestBuilder,
     wait: Duration,
 ) -> Result<R, StoreError> {
-    let answer = link.exchange(request, wait, usize::MAX).await;
-    let answer = answer.map_err(|silence| StoreError::Unreachable(silence.cause))?;
-    reply_in(answer.status, answer.body)
+    reply_in(link.exchange(request, wait, usize::MAX).await)
 }
 
-fn reply_in<R: DeserializeOwned>(status: StatusCode, body: Bytes) -> Result<R, StoreError> {
+fn reply_in<R: DeserializeOwned>(answer: Result<Answer, NoAnswer>) -> Result<R, StoreError> {
+    let Answer { status, body, .. } =
+        answer.map_err(|error| StoreError::Unreachable(error.cause))?;
     let text = || String::from_utf8_lossy(&body).trim().to_owned();
     let stranger =
         || StoreError::Unreachable(format!("it answers {status}, not as a storage node"));
@@ -197,15 +194,4 @@ fn reply_in<R: DeserializeOwned>(status: StatusCode, body: Bytes) -> Result<R, S
         StatusCode::UNPROCESSABLE_ENTITY => Err(StoreError::Refused(text())),
         _ => Err(http::denial(status, &body).map_or_else(stranger, StoreError::Denied)),
     }
-}
-
-/// Each piece is let go at once, so that the connection reads the next into the same buffer.
-async fn body_of(mut response: reqwest::Response) -> reqwest::Result<Bytes> {
-    const TRUSTED_BYTES_MAX: u64 = 16 << 20;
-    let stated = response.content_length().unwrap_or(0).min(TRUSTED_BYTES_MAX);
-    let mut body = Vec::with_capacity(stated as usize);
-    while let Some(piece) = response.chunk().await? {
-        body.extend_from_slice(&piece);
-    }
-    Ok(body.into())
 }
