@@ -20,6 +20,8 @@ pub mod bucket {
     pub const COMMITS: &str = "commits";
     /// One record for each run of a relocator.
     pub const CELLS: &str = "cells";
+    /// Which agents' batches each seal holds, so that a failover doubles none.
+    pub const CLAIMS: &str = "batch-claims";
     /// Definitions, such as those of substreams.
     pub const REGISTRY: &str = "registry";
 
@@ -126,7 +128,7 @@ pub struct ChunkKey {
 
 impl ChunkKey {
     /// The key of the `number`th chunk that a cell wrote.
-    pub fn new(tags: Tags, cell: &CellId, number: u64) -> Self {
+    pub fn new(tags: Tags, cell: &CellId, number: impl fmt::Display) -> Self {
         let [dc, kind, subtype] = [&tags.dc, &tags.kind, &tags.subtype].map(|tag| escape(tag));
         let text = format!("{}:{dc}:{cell}:{kind}:{subtype}:{number}", tags.epoch);
         Self { text, tags }
@@ -158,7 +160,11 @@ impl ChunkKey {
     pub fn reading_order(&self) -> impl Ord + use<> {
         let parts: Vec<&str> = self.text.split(':').collect();
         let cell = if parts.len() == 6 { parts[2] } else { "" };
-        let number = parts[parts.len() - 1];
+        let mut number = parts[parts.len() - 1];
+        if !cell.is_empty() {
+            // A chunk that was packed again keeps its place.
+            number = number.split('.').next().unwrap_or(number);
+        }
         (self.tags.epoch, cell.to_owned(), number.len(), number.to_owned(), self.text.clone())
     }
 

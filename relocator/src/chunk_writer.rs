@@ -125,6 +125,5 @@ async fn write_refused(
 fn plain_key(key: &ChunkKey, cell: &SpooledCell) -> ChunkKey {
     let (epoch, dc) = (key.tags().epoch, cell.record.dc.clone());
     let tags = Tags { epoch, dc, kind: OVERFLOW_TYPE.into(), subtype: String::new() };
-    let number = key.as_str().rsplit(':').next().and_then(|number| number.parse().ok());
-    number.map_or_else(|| key.clone(), |number| ChunkKey::new(tags, &cell.id, number))
+    ChunkKey::new(tags, &cell.id, key.as_str().rsplit(':').next().unwrap_or_default())
 }

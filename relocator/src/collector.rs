@@ -10,6 +10,7 @@ use foldhash::HashMap;
 
 use crate::Books;
 use crate::rejections::RejectionGate;
+use crate::spans::Span;
 use crate::types::{OVERFLOW_TYPE, TOO_MANY_TYPES, TypeLimit};
 
 /// A group this large goes ahead to be compressed, which leaves little to do at the seal. A larger
@@ -33,11 +34,12 @@ pub(crate) struct Group {
     pub count: u32,
     /// Some of them have been acknowledged, so it may not be dropped.
     pub is_promised: bool,
+    pub spans: Vec<Span>,
 }
 
 impl Group {
     pub fn empty(tags: Tags) -> Self {
-        Self { tags, events: Vec::new(), count: 0, is_promised: false }
+        Self { tags, events: Vec::new(), count: 0, is_promised: false, spans: Vec::new() }
     }
 }
 
@@ -158,6 +160,8 @@ impl Collector {
         let merged =
             self.groups.append(*epoch, [dc, kind, subtype], (&group.events, group.count), || true);
         merged.is_promised |= group.is_promised;
+        let before = merged.count - group.count;
+        merged.spans.extend(group.spans.iter().map(|span| span.after(before)));
     }
 
     /// The groups that are ready for the sealer.

@@ -11,6 +11,7 @@
 pub mod agent;
 mod books;
 mod chunk_writer;
+mod claims;
 mod client;
 mod collector;
 mod config;
@@ -29,6 +30,7 @@ mod routes;
 mod sealer;
 mod senders;
 mod sources;
+mod spans;
 mod spool;
 mod tcp;
 mod types;

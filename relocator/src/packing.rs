@@ -62,10 +62,10 @@ fn pack(
     meter: &Meter,
     pass_on: impl Fn(Work, usize) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
-    let mut pack = |Group { tags, events, count, is_promised }, sealed| {
+    let mut pack = |Group { tags, events, count, is_promised, spans }, sealed| {
         let packed = packer.pack(&tags, sealed, &events, count).context("cannot compress")?;
         let bytes = packed.chunks.iter().map(|chunk| chunk.bytes.len()).sum();
-        pass_on(Work::Hold(PackedGroup { tags, sealed, count, is_promised, packed }), bytes)
+        pass_on(Work::Hold(PackedGroup { tags, sealed, count, is_promised, spans, packed }), bytes)
     };
     for message in messages {
         match message {

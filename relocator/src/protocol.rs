@@ -22,6 +22,22 @@ pub(crate) struct Sequence {
     pub number: u64,
     /// The lowest number that the agent's buffer holds.
     pub oldest: u64,
+    #[serde(default)]
+    pub origin: Option<Origin>,
+}
+
+/// For so long after a batch was first sent, no second relocator has it, unless it is contested.
+pub(crate) const UNCONTESTED_SECONDS: u64 = 5;
+
+/// What an agent says of a batch, so that two relocators can tell that they hold the same one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Origin {
+    /// The hash of its random key.
+    pub id: u64,
+    /// The second, by the agent's clock, in which it went to the first relocator that may have it.
+    pub first_sent: u64,
+    /// Another relocator may have it, or may get it within seconds.
+    pub is_contested: bool,
 }
 
 /// When a request is answered.

@@ -1,4 +1,4 @@
-//! Writes the spool to one cluster: chunks, then manifests, then commit records.
+//! Writes the spool to one cluster: chunks, then claims, then manifests, then commit records.
 //!
 //! Every step can be repeated, so a batch that fails anywhere is simply sent again.
 
@@ -15,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::books::Ledger;
 use crate::chunk_writer::ChunkWriter;
+use crate::claims::Claims;
 use crate::spool::{Contents, Seal, Spool, SpooledCell, Work};
 
 const RETRY_MIN: Duration = Duration::from_millis(50);
@@ -159,10 +160,15 @@ impl Pusher {
         let is_retired = self.is_retired(&batch[0], has_failed).await?;
         let contents =
             block_in_place(|| batch.iter().map(Seal::read).collect::<Result<Vec<_>, _>>());
-        let contents = contents.context("cannot read the spool")?;
+        let mut contents = contents.context("cannot read the spool")?;
+        // Events that another relocator has stored count too, since the cluster has them.
+        let events_in = |it: &Contents| it.chunks.iter().map(|chunk| u64::from(chunk.events)).sum();
+        let events: Vec<u64> = contents.iter().map(events_in).collect();
 
+        let claims = Claims::strip(&*self.store, batch, &mut contents).await?;
         let chunks = contents.iter().flat_map(|contents| &contents.chunks);
         self.writer.write(&*self.store, &batch[0].cell, chunks.clone().collect()).await?;
+        claims.write(&contents, &self.writer).await?;
 
         let (mut puts, mut listed, mut commits) = (Vec::new(), Vec::new(), Vec::new());
         for (seal, contents) in batch.iter().zip(&contents) {
@@ -199,9 +205,8 @@ impl Pusher {
             self.ledger.note_refused_name(&self.name, chunk);
         }
         self.writer.forget();
-        for (seal, contents) in batch.iter().zip(&contents) {
+        for ((seal, contents), stored) in batch.iter().zip(&contents).zip(events) {
             if *seal.seconds.end() >= unstored_from {
-                let stored = contents.chunks.iter().map(|chunk| u64::from(chunk.events)).sum();
                 self.ledger.store(seal.events.min(stored));
                 self.ledger.lose(seal.events.saturating_sub(stored), "spool_damaged");
                 let is_whole = contents.damage.is_none();

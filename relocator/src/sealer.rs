@@ -9,6 +9,7 @@ use epochring_service::log::Sampler;
 
 use crate::RelocatorConfig;
 use crate::books::{Ledger, counted};
+use crate::spans::Span;
 use crate::spool::{Coverage, SealedChunk, Spool, SpooledCell};
 
 /// Chunks wait in memory while the spool cannot be written, up to this much.
@@ -31,6 +32,7 @@ pub(crate) struct PackedGroup {
     pub sealed: u64,
     pub count: u32,
     pub is_promised: bool,
+    pub spans: Vec<Span>,
     pub packed: Packed,
 }
 
@@ -89,13 +91,20 @@ impl Sealer {
         Ok(())
     }
 
-    fn hold(&mut self, PackedGroup { tags, sealed, count, is_promised, packed }: PackedGroup) {
+    fn hold(&mut self, group: PackedGroup) {
+        let PackedGroup { tags, sealed, count, is_promised, mut spans, packed } = group;
         if let Some(reason) = self.reason_to_drop().filter(|_| !is_promised) {
             return self.ledger.lose(counted(&tags, count).into(), reason);
         }
         self.ledger.lose(counted(&tags, packed.oversized_events).into(), "larger_than_a_chunk");
         let cell = self.cells.front_mut().expect("the desk opens a cell first");
+        if packed.oversized_events > 0 {
+            // The places of the later events have shifted.
+            spans.clear();
+        }
+        let mut range = 0..0;
         for chunk in packed.chunks {
+            range = range.end..range.end + chunk.events;
             let key = ChunkKey::new(tags.clone(), &cell.spooled.id, cell.chunks_made);
             cell.chunks_made += 1;
             self.held_bytes += chunk.bytes.len() as u64;
@@ -106,6 +115,7 @@ impl Sealer {
                     key,
                     events: counted(&tags, chunk.events),
                     bytes: chunk.bytes.into(),
+                    spans: spans.iter().filter_map(|span| span.within(&range)).collect(),
                 },
             ));
         }
@@ -121,7 +131,10 @@ impl Sealer {
             cell.chunks_made += 1;
             ChunkKey::new(tags, id, cell.chunks_made - 1)
         };
-        self.held.push((0, SealedChunk { key, events: 0, bytes: Default::default() }));
+        self.held.push((
+            0,
+            SealedChunk { key, events: 0, bytes: Default::default(), spans: Vec::new() },
+        ));
     }
 
     /// Whether the spool is at its limit, after dropping what some cluster has.

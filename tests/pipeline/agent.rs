@@ -89,14 +89,12 @@ async fn a_relocator_that_is_killed_and_comes_back_loses_and_doubles_nothing() {
 }
 
 #[tokio::test]
-async fn a_relocator_that_is_killed_for_good_loses_nothing() {
+async fn a_relocator_that_is_killed_for_good_loses_and_doubles_nothing() {
     let cluster = Cluster::single().await;
     let (sent, maybe_doubled) = kill_one_of_three(&cluster, false).await;
-    let stored = Vec::from_iter(
-        cluster.events("event").await.iter().filter_map(|event: &Value| event["n"].as_u64()),
-    );
-    assert!(stored.len() as u64 <= sent + maybe_doubled);
-    assert!(std::collections::BTreeSet::from_iter(stored).into_iter().eq(0..sent));
+    let stored = cluster.events("event").await;
+    let stored = sorted(stored.iter().filter_map(|event: &Value| event["n"].as_u64()));
+    assert_eq!((stored, maybe_doubled), (Vec::from_iter(0..sent), 0));
 }
 
 /// Returns once the relocator has acknowledged ten events that no cluster has.
@@ -126,6 +124,7 @@ async fn by_default_a_batch_waits_for_its_relocator_through_a_long_restart_while
     let (_process, relocator) = Relocator::start(&dir, &cluster.urls, &[&address]).await;
     relocator.settled(10).await;
     assert_eq!(agent.has_stored(30).await.maybe_doubled, 0);
+    assert!(!fs::read_to_string(&agent.log).unwrap().contains("go elsewhere"));
     assert_eq!(numbers(&cluster.order("read").await), Vec::from_iter(0..30));
 }
 
@@ -143,6 +142,7 @@ async fn an_outage_of_all_relocators_does_not_count_against_the_one_that_has_a_b
     }
     let _again = Relocator::start(&dir, &cluster.urls, &[&address]).await;
     assert_eq!(agent.has_stored(10).await.maybe_doubled, 0);
+    assert!(!fs::read_to_string(&agent.log).unwrap().contains("go elsewhere"));
 }
 
 #[cfg(all(target_os = "linux", target_env = "gnu"))]

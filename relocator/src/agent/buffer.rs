@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use super::batch_file::{self, Contents};
 use super::followed::Position;
 use crate::Upload;
-use crate::protocol::Sequence;
+use crate::protocol::{Origin, Sequence};
 
 /// Version 1 has the same fields, and no checksum.
 const STATE_FORMAT: u64 = 2;
@@ -44,6 +44,17 @@ pub(super) struct Waiting {
     pub number: u64,
     pub events: u64,
     pub bytes: u64,
+}
+
+/// Where a batch has been sent.
+#[derive(Debug, Default)]
+pub(super) struct Route {
+    /// The relocator that it is with now.
+    pub receiver: Option<String>,
+    /// The second in which it went to the first one that may have it.
+    pub first_sent: u64,
+    /// As [`Origin`] has it.
+    pub is_contested: bool,
 }
 
 pub(super) struct Buffer {
@@ -116,24 +127,33 @@ impl Buffer {
 
     /// The inner error is damage, which no retry mends.
     pub fn read(&self, number: u64) -> io::Result<Result<Upload, FormatError>> {
+        Ok(batch_file::read(&self.path(BATCH, number), number)?.upload)
+    }
+
+    pub fn sequence(&self, number: u64, origin: Origin) -> Sequence {
         let oldest = lock(&self.held).first().copied().unwrap_or(number);
-        let sequence = Some(Sequence { agent: self.agent, number, oldest });
-        let Contents { upload, .. } = batch_file::read(&self.path(BATCH, number), number)?;
-        Ok(upload.map(|upload| Upload { sequence, ..upload }))
+        Sequence { agent: self.agent, number, oldest, origin: Some(origin) }
     }
 
-    /// The relocator that may have a batch.
-    pub fn receiver(&self, number: u64) -> io::Result<Option<String>> {
-        let url = files::read_if_present(&self.path(RECEIVER, number))?;
-        Ok(url.map(|url| String::from_utf8_lossy(&url).into_owned()))
+    pub fn route(&self, number: u64) -> io::Result<Route> {
+        let file = files::read_if_present(&self.path(RECEIVER, number))?.unwrap_or_default();
+        let text = String::from_utf8_lossy(&file);
+        let mut lines = text.lines();
+        Ok(Route {
+            receiver: lines.next().filter(|url| !url.is_empty()).map(String::from),
+            first_sent: lines.next().and_then(|line| line.parse().ok()).unwrap_or(0),
+            is_contested: lines.next() == Some("true"),
+        })
     }
 
-    pub fn set_receiver(&self, number: u64, url: Option<&str>) -> io::Result<()> {
+    pub fn set_route(&self, number: u64, route: &Route) -> io::Result<()> {
+        let Route { receiver, first_sent, is_contested } = route;
+        let text = format!("{}\n{first_sent}\n{is_contested}", receiver.as_deref().unwrap_or(""));
         let (_turn, path) = (lock(&self.naming_receiver), self.path(RECEIVER, number));
-        url.map_or_else(
-            || files::remove_if_present(&path),
-            |url| files::replace(&path, url.as_bytes()),
-        )
+        match (receiver, is_contested) {
+            (None, false) => files::remove_if_present(&path),
+            _ => files::replace(&path, text.as_bytes()),
+        }
     }
 
     pub fn delete(&self, number: u64) -> io::Result<()> {

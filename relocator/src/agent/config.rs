@@ -72,7 +72,7 @@ pub struct AgentConfig {
     #[arg(long, env = "EPOCHRING_AGENT_ACK", default_value = "stored", value_parser = parse_ack)]
     pub(super) ack: Ack,
 
-    /// How long a relocator that may have a batch gets to come back, before another gets it too
+    /// How long a relocator that may have a batch gets to come back, before another gets it
     #[arg(
         long,
         env = "EPOCHRING_AGENT_FAILOVER_AFTER",

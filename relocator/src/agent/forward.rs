@@ -2,26 +2,32 @@
 //!
 //! Batches are sent one at a time, in order, and then wait side by side to be stored. A batch
 //! that a relocator may have stays bound to that one, where its key makes a retry safe. If that
-//! one falls silent, the batch is held back for it while later ones go on.
+//! one falls silent, the batch is held back for it while later ones go on. In the end it goes to
+//! another, marked so that the two settle through the store which of them stores it.
 
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use epochring_blob::FormatError;
-use epochring_service::{lock, task};
+use epochring_service::{clock, lock, task};
+use siphasher::sip::SipHasher13;
 use tokio::sync::{Mutex, OwnedMutexGuard, OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::{JoinSet, block_in_place};
 use tokio::time::sleep;
 
 use super::Agent;
-use super::buffer::Waiting;
+use super::buffer::{Route, Waiting};
+use crate::protocol::{Origin, UNCONTESTED_SECONDS};
 use crate::{Ack, EventsQuery, Rejected, SendError, Upload};
 
 /// Each holds a connection, and none holds its events.
 const BATCHES_UNDER_WAY_MAX: usize = 64;
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 const HELD_BACK_PAUSE: Duration = Duration::from_secs(1);
+
+/// By then a relocator no longer takes itself for a batch's only holder.
+const HOLD_SECONDS_MIN: u64 = 3 * UNCONTESTED_SECONDS;
 
 /// Runs until the queue is closed and empty.
 pub(super) async fn run(agent: Arc<Agent>, mut queue: mpsc::UnboundedReceiver<Waiting>) {
@@ -34,6 +40,7 @@ pub(super) async fn run(agent: Arc<Agent>, mut queue: mpsc::UnboundedReceiver<Wa
         let delivery = Delivery {
             agent: agent.clone(),
             batch,
+            route: Route::default(),
             turns: turns.clone(),
             turn,
             slot,
@@ -49,6 +56,7 @@ pub(super) async fn run(agent: Arc<Agent>, mut queue: mpsc::UnboundedReceiver<Wa
 struct Delivery {
     agent: Arc<Agent>,
     batch: Waiting,
+    route: Route,
     turns: Arc<Mutex<()>>,
     turn: Option<OwnedMutexGuard<()>>,
     /// One that is held back gives its place to a later one.
@@ -103,9 +111,10 @@ impl Delivery {
 
     async fn deliver(&mut self) -> io::Result<Outcome> {
         let (agent, number) = (self.agent.clone(), self.batch.number);
-        let mut bound = block_in_place(|| agent.buffer.receiver(number))?;
+        self.route = block_in_place(|| agent.buffer.route(number))?;
         loop {
             self.set_handed_over(false);
+            let bound = self.route.receiver.clone();
             if bound.is_none() && self.turn.is_none() {
                 self.turn = Some(self.turns.clone().lock_owned().await);
             }
@@ -113,18 +122,22 @@ impl Delivery {
                 sleep(RETRY_PAUSE).await;
                 continue;
             };
+            if bound.is_none() && !self.route.is_contested {
+                self.route.first_sent = clock::second();
+                self.route.is_contested = agent.config.failover_after.as_secs() < HOLD_SECONDS_MIN;
+            }
             let upload = match self.load()? {
                 Ok(upload) => upload,
                 Err(damage) => return Ok(Outcome::Damaged(damage.to_string())),
             };
-            if bound.take().is_none() {
-                block_in_place(|| agent.buffer.set_receiver(number, Some(&url)))?;
+            if bound.is_none() {
+                self.bind(Some(url.clone()))?;
                 match self.post(&url, &upload).await {
                     Ok(()) if agent.config.ack == Ack::Journal => {
                         return Ok(Outcome::Acknowledged(url));
                     }
                     Err(SendError::NotTaken(_) | SendError::Denied(_) | SendError::Refused(_)) => {
-                        block_in_place(|| agent.buffer.set_receiver(number, None))?;
+                        self.bind(None)?;
                         continue;
                     }
                     _ => {}
@@ -137,8 +150,14 @@ impl Delivery {
             if self.confirm(&url, &key).await? {
                 return Ok(Outcome::Acknowledged(url));
             }
-            block_in_place(|| agent.buffer.set_receiver(number, None))?;
+            self.route.is_contested = true;
+            self.bind(None)?;
         }
+    }
+
+    fn bind(&mut self, receiver: Option<String>) -> io::Result<()> {
+        self.route.receiver = receiver;
+        block_in_place(|| self.agent.buffer.set_route(self.batch.number, &self.route))
     }
 
     fn set_handed_over(&mut self, is_handed_over: bool) {
@@ -149,10 +168,17 @@ impl Delivery {
     }
 
     fn load(&self) -> io::Result<Result<Upload, FormatError>> {
-        let read = block_in_place(|| self.agent.buffer.read(self.batch.number))?;
-        let rekey =
-            |upload: Upload| Upload { key: format!("{}-{}", upload.key, self.losses), ..upload };
-        Ok(read.map(rekey))
+        let (buffer, number) = (&self.agent.buffer, self.batch.number);
+        let label = |upload: Upload| {
+            let origin = Origin {
+                id: SipHasher13::new().hash(upload.key.as_bytes()),
+                first_sent: self.route.first_sent,
+                is_contested: self.route.is_contested,
+            };
+            let key = format!("{}-{}", upload.key, self.losses);
+            Upload { key, sequence: Some(buffer.sequence(number, origin)), ..upload }
+        };
+        Ok(block_in_place(|| buffer.read(number))?.map(label))
     }
 
     async fn post(&mut self, url: &str, upload: &Upload) -> Result<(), SendError> {
@@ -192,21 +218,19 @@ impl Delivery {
                 }
                 Err(error) => error,
             };
-            if has_other && silence >= agent.config.failover_after {
+            // While none answers, the fault may be the network's, and this one may be back with it.
+            silence += asked.elapsed() * u32::from(has_other);
+            // The setting may have been longer when the batch was sent.
+            let may_move = self.route.is_contested
+                || self.route.first_sent.abs_diff(clock::second()) >= HOLD_SECONDS_MIN;
+            if has_other && may_move && silence >= agent.config.failover_after {
                 let events = self.batch.events;
-                tracing::warn!(
-                    "{events} events go to another relocator, and are doubled if {url} stored \
-                     them: {failure}"
-                );
-                lock(&agent.status).maybe_doubled += events;
+                tracing::warn!("{url} is silent, so {events} events go elsewhere: {failure}");
                 return Ok(false);
             }
             self.slot = None;
             sleep(HELD_BACK_PAUSE).await;
-            // While none answers, the fault may be the network's, and this one may be back with it.
-            if has_other {
-                silence += asked.elapsed();
-            }
+            silence += HELD_BACK_PAUSE * u32::from(has_other);
         }
     }
 }

@@ -22,7 +22,7 @@ pub struct AgentStatus {
     pub relocators: Vec<String>,
     /// The events that each relocator has acknowledged.
     pub forwarded: Tally,
-    /// Events that went to a second relocator though the first may have stored them.
+    /// Events that were sent again because they rotted on a relocator, which may have stored some.
     pub maybe_doubled: u64,
     /// Times that a file was truncated or vanished, so that lines may never have been read.
     pub possible_gaps: u64,
@@ -63,7 +63,7 @@ impl Status for AgentStatus {
         metrics.gauge("unread_bytes", "What those files hold beyond what was read", unread);
         metrics.counter(
             "events_maybe_doubled",
-            "Events sent to a second relocator",
+            "Events sent again after damage on a relocator's disk",
             self.maybe_doubled,
         );
         metrics.counter(

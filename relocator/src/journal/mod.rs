@@ -26,7 +26,7 @@ use crate::collector::Group;
 use crate::desk::Desk;
 use crate::routes::{Charge, Refusal};
 use crate::spool::Spool;
-use crate::{Books, Intake};
+use crate::{Books, Intake, spans};
 
 /// What may wait for a seal. Beyond it the sealer is behind, or a commit record would be huge.
 const UNSEALED_BYTES_MAX: usize = 256 << 20;
@@ -119,6 +119,7 @@ impl Journal {
             (ReceiptBook::load(dir, keys_max)?, spool.coverage());
         let log = Log::recover(dir, receipted.max(covered.below), |found| match found {
             Found::Whole(mut record) => {
+                spans::mark(&mut record.groups, record.receipt.as_ref().and_then(Entry::origin));
                 record.receipt.into_iter().for_each(|entry| book.issue(entry));
                 record.groups.retain(|group| !covered.holds(record.number, group.tags.epoch));
                 desk.replay(record.groups, record.number + 1)
@@ -224,7 +225,8 @@ impl Journal {
             return Ok(());
         }
         let mut outcome = Ok(());
-        for ((submission, receipt), record) in writing.into_iter().zip(first..) {
+        for ((mut submission, receipt), record) in writing.into_iter().zip(first..) {
+            spans::mark(&mut submission.groups, receipt.as_ref().and_then(Entry::origin));
             receipt.into_iter().for_each(|entry| self.book.issue(entry));
             outcome = outcome.and_then(|()| {
                 lock(desk).admit(submission.groups, &submission.books, Some(record))

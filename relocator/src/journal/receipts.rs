@@ -16,7 +16,7 @@ use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::record::KIND;
 use super::version_1;
-use crate::protocol::{Mark, Sequence};
+use crate::protocol::{Mark, Origin, Sequence};
 
 /// A minute over the hour that is promised.
 const KEY_SECONDS: u64 = 3660;
@@ -65,6 +65,10 @@ impl Entry {
         let (mark, sequence) = (claim.mark.map(Box::new), claim.sequence.map(Box::new));
         let Claim { digest, overflowed, .. } = *claim;
         Self(name_of(&claim.key), Issued { record, digest, expires, mark, sequence, overflowed })
+    }
+
+    pub fn origin(&self) -> Option<Origin> {
+        self.1.sequence.as_ref()?.origin
     }
 
     fn encode(&self) -> New<Vec<u8>> {

@@ -15,6 +15,7 @@ use epochring_store::wire;
 use serde::{Deserialize, Serialize};
 
 use super::{Coverage, version_1};
+use crate::spans::Span;
 
 pub(super) const KIND: Envelope = Envelope { name: "seal", magic: *b"ERSL", version: 2 };
 const HEAD: &[u8] = b"head";
@@ -27,6 +28,7 @@ pub(crate) struct SealedChunk {
     pub events: u32,
     /// Empty if its events had rotted in the journal.
     pub bytes: Bytes,
+    pub spans: Vec<Span>,
 }
 
 /// What could be read of a seal.
@@ -66,6 +68,8 @@ pub(super) struct Listed {
     pub key: ChunkKey,
     pub events: u32,
     pub bytes: u32,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub spans: Vec<Span>,
 }
 
 impl Head {
@@ -74,6 +78,7 @@ impl Head {
             key: chunk.key.clone(),
             events: chunk.events,
             bytes: chunk.bytes.len() as u32,
+            spans: chunk.spans.clone(),
         };
         Self { first, last, chunks: chunks.iter().map(list).collect(), journal }
     }
@@ -125,10 +130,10 @@ pub(super) fn read(path: &Path, second: u64) -> io::Result<Contents> {
         }
         Err(error) => contents.damage = damaged(error),
         Ok((head, mut chunks)) => {
-            for (place, Listed { key, events, bytes }) in (0..).zip(head.chunks) {
+            for (place, Listed { key, events, bytes, spans }) in (0..).zip(head.chunks) {
                 match chunks.remove(&place) {
                     _ if bytes == 0 => contents.lost.push(key),
-                    Some(bytes) => contents.chunks.push(SealedChunk { key, events, bytes }),
+                    Some(bytes) => contents.chunks.push(SealedChunk { key, events, bytes, spans }),
                     None => {
                         contents.lost.push(key);
                         contents.damage = damaged(FormatError::Checksum);

@@ -23,6 +23,7 @@ fn append(spool: &Spool, cell: &Arc<SpooledCell>, offset: u64, chunks: u64) {
         key: ChunkKey::new(tags.clone(), &cell.id, number),
         events: 1,
         bytes: packed.chunks[0].bytes.clone().into(),
+        spans: Vec::new(),
     };
     let chunks: Vec<_> = (0..chunks).map(chunk).collect();
     spool

@@ -80,7 +80,7 @@ impl Policy {
         match name {
             bucket::REGISTRY => Retention::FOREVER,
             // They are the way to chunks and to results, so they last as long as any of those.
-            bucket::EPOCHS | bucket::COMMITS | bucket::CELLS => {
+            bucket::EPOCHS | bucket::COMMITS | bucket::CELLS | bucket::CLAIMS => {
                 let listed = self.buckets.iter().filter(|(name, _)| bucket::is_written_once(name));
                 listed.filter_map(|(_, own)| own.retention).fold(self.retention, Retention::max)
             }
@@ -102,7 +102,7 @@ impl Policy {
         match name {
             _ if own.retention.is_none() => {}
             bucket::REGISTRY => return Err("the bucket registry never expires".into()),
-            bucket::EPOCHS | bucket::COMMITS | bucket::CELLS => {
+            bucket::EPOCHS | bucket::COMMITS | bucket::CELLS | bucket::CLAIMS => {
                 return Err(format!(
                     "the bucket {name} is kept as long as the events or results that it lists"
                 ));

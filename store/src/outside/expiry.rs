@@ -56,10 +56,11 @@ pub(crate) struct Sweep {
 
 impl Sweep {
     /// The buckets whose values expire, other than those of chunks and results.
-    pub const BUCKETS: [&str; 10] = [
+    pub const BUCKETS: [&str; 11] = [
         bucket::EPOCHS,
         bucket::COMMITS,
         bucket::CELLS,
+        bucket::CLAIMS,
         bucket::IMPORTS,
         bucket::MEMBERS,
         bucket::FIELDS,
@@ -112,8 +113,8 @@ impl Sweep {
     /// Where to look. A key that starts with a recent second cannot be old, and those are most.
     pub fn ranges(&self, name: &str) -> Vec<KeyRange> {
         let (cutoff, all) = (self.cutoff(name), KeyRange::default());
-        let starts_with_second =
-            bucket::is_keyed_by_chunk(name) || [bucket::EPOCHS, bucket::COMMITS].contains(&name);
+        let starts_with_second = bucket::is_keyed_by_chunk(name)
+            || [bucket::EPOCHS, bucket::COMMITS, bucket::CLAIMS].contains(&name);
         let [from, until] = [cutoff, self.now].map(|it| (it + AHEAD_SECONDS_MAX).to_string());
         match cutoff {
             0 => Vec::new(),

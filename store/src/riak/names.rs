@@ -31,7 +31,7 @@ pub(super) struct Names<'a> {
 impl<'a> Names<'a> {
     pub fn of(client: &'a Client, bucket: &'a str) -> Self {
         let digits: &[_] = match bucket {
-            bucket::EPOCHS | bucket::COMMITS => &[5, 8],
+            bucket::EPOCHS | bucket::COMMITS | bucket::CLAIMS => &[5, 8],
             bucket::GRAPH_SECONDS | bucket::GRAPH_CHANGES => &[5, 8, 11],
             bucket::GRAPH_MINUTES | bucket::GRAPH_HOURS => &[8],
             bucket::FIELDS => &[6],

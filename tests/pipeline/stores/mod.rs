@@ -3,6 +3,7 @@
 //! The tests under `named` run on a real one: see `docs/stores.md`.
 
 mod behaviour;
+mod failover;
 mod faults;
 mod pipeline;
 mod progress;
@@ -18,6 +19,8 @@ macro_rules! on {
                 behaviour::keys_list_in_order_by_range_and_by_page
                 behaviour::a_manifest_is_the_union_of_what_racing_writers_add
                 behaviour::a_wait_ends_with_a_write_or_else_with_its_time
+                failover::a_relocator_that_returns_after_a_failover_doubles_nothing
+                failover::a_failover_of_what_was_stored_doubles_nothing
                 pipeline::every_role_does_its_work_and_a_restart_loses_nothing
                 pipeline::what_is_old_expires_whatever_its_epoch
                 progress::no_tags_stop_the_relocator

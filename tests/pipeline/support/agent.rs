@@ -60,15 +60,16 @@ impl Agent {
 
     /// Returns once it has received them.
     pub async fn send(&self, numbers: Range<u64>) {
-        let before = self.until("it answers", |_| true).await.books.received;
         let datagram = String::from_iter(numbers.clone().map(|n| format!(r#"{{"n":{n}}}"#)));
+        self.send_text(numbers.end - numbers.start, &datagram).await;
+    }
+
+    pub async fn send_text(&self, events: u64, datagram: &str) {
+        let before = self.until("it answers", |_| true).await.books.received;
         std::net::UdpSocket::bind("127.0.0.1:0")
             .unwrap()
             .send_to(datagram.as_bytes(), &self.udp)
             .unwrap();
-        self.until("it has them", |status| {
-            status.books.received >= before + numbers.end - numbers.start
-        })
-        .await;
+        self.until("it has them", |status| status.books.received >= before + events).await;
     }
 }
