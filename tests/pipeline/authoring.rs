@@ -40,8 +40,8 @@ async fn a_test_on_a_file_prints_results_errors_and_time_against_the_cap() {
 async fn a_test_says_which_path_a_program_takes() {
     for (jq, path) in [
         ("select(.a.b > 1) | {c}", "it runs compiled, and reads only .a.b, .c"),
-        (".a | keys", "it runs in jaq, and reads only .a"),
-        ("keys", "it runs in jaq, on whole events"),
+        (".a | keys", "it runs interpreted, and reads only .a"),
+        ("keys", "it runs interpreted, on whole events"),
     ] {
         let tested = test(&["--jq", jq, "--time-limit=60s"], r#"{"a":{"b":2}}"#).await;
         assert!(tested.stderr.contains(path), "{tested:?}");

@@ -1,14 +1,9 @@
 //! Compiles a program, or says where it is wrong.
 
-use jaq_core::compile::Undefined;
-use jaq_core::load::parse::Def;
-use jaq_core::load::{self, Arena, File, Loader};
-
 use super::reach::Reach;
-use super::{Plan, Program, VARIABLES, builtins, columnar, rewrite};
+use super::syntax::{self, Mistake};
+use super::{Plan, Program, VARIABLES, columnar, interpreter};
 use crate::Per;
-
-const MAIN: &str = "_substream";
 
 const PROGRAM_BYTES_MAX: usize = 16 << 10;
 
@@ -32,55 +27,14 @@ pub(crate) fn compile(code: &str, per: Per) -> Result<Program, String> {
     if code.len() > PROGRAM_BYTES_MAX {
         return Err(format!("a jq program is at most {PROGRAM_BYTES_MAX} bytes"));
     }
-    let arena = Arena::default();
-    let load = |definitions: Vec<_>, main| {
-        Loader::new(definitions).load(&arena, File { code: main, path: () }).map_err(|errors| {
-            describe(code, errors.iter().find_map(|(_, error)| syntax_error(error)))
-        })
-    };
-    let modules = load(Vec::new(), code)?;
-    let imports_data = |import: load::Import<'_, &str, ()>| Err(import.path.to_string());
-    let body =
-        load::import(&modules, imports_data).ok().and_then(|()| load::parse(code, |it| it.term()));
-    let mut body = body.ok_or_else(|| describe(code, Some((NO_IMPORTS.into(), code))))?;
-    let (reach, columnar) = (Reach::of(&body, per), columnar::lower(&body));
-    // jaq takes a tree only as a definition, so the program becomes the last of those.
-    rewrite::as_in_jq(&mut body);
-    let mut definitions: Vec<Def<&str>> = builtins::definitions();
-    definitions.push(Def { name: MAIN, args: Vec::new(), body });
-    let modules = load(definitions, MAIN)?;
-    let compiler = jaq_core::Compiler::default().with_funs(builtins::natives());
-    let filter = compiler.with_global_vars(VARIABLES).compile(modules).map_err(|errors| {
-        let first = errors.iter().find_map(|(_, undefined)| undefined.first());
-        describe(code, first.map(|(name, kind)| (undefined_error(name, kind), *name)))
-    })?;
-    Ok(Program { filter, per, reach, columnar })
+    let describe = |mistake| describe(code, mistake);
+    let tree = syntax::parse(code).map_err(describe)?;
+    let code = interpreter::resolve(&tree, &VARIABLES).map_err(describe)?;
+    Ok(Program { code, per, reach: Reach::of(&tree, per), columnar: columnar::lower(&tree) })
 }
 
-const NO_IMPORTS: &str = "a substream cannot import anything";
-
-fn syntax_error<'a>(error: &load::Error<&'a str>) -> Option<(String, &'a str)> {
-    let expected = |what: &str, place: &'a str| (format!("expected {what}"), place);
-    match error {
-        load::Error::Io(errors) => errors.first().map(|(place, _)| (NO_IMPORTS.into(), *place)),
-        load::Error::Lex(errors) => errors.first().map(|(what, at)| expected(what.as_str(), at)),
-        load::Error::Parse(errors) => errors.first().map(|(what, at)| expected(what.as_str(), at)),
-    }
-}
-
-fn undefined_error(name: &str, kind: &Undefined) -> String {
-    match kind {
-        _ if builtins::is_withheld(name) => {
-            format!("{name} is not available, since a substream sees only its events")
-        }
-        Undefined::Filter(arity) => format!("{name}/{arity} is not defined"),
-        _ => format!("{name} is not defined"),
-    }
-}
-
-/// A message, and under it the line with a caret at `place`, which is a slice of `code`.
-fn describe(code: &str, mistake: Option<(String, &str)>) -> String {
-    let (message, place) = mistake.unwrap_or(("it is not valid".into(), ""));
+/// A message, and under it the line with a caret at the mistake.
+fn describe(code: &str, Mistake { message, place }: Mistake<'_>) -> String {
     let offset = place.as_ptr().addr().wrapping_sub(code.as_ptr().addr());
     let (before, after) = code.split_at_checked(offset).unwrap_or((code, ""));
     let line = before.matches('\n').count() + 1;

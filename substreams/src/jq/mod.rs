@@ -1,51 +1,42 @@
-//! The jq engine, which is jaq with nothing that reaches outside the chunk.
+//! The jq engine: jq's language, with nothing that reaches outside the chunk.
 //!
-//! Common programs also compile to a form that runs straight on columns. Whatever that form is not
-//! sure of it leaves to jaq, so both give the same.
+//! The interpreter runs any program. Common ones also compile to a form that runs straight on
+//! columns. Whatever that form is not sure of it leaves to the interpreter, so both give the same.
 
 mod builtins;
 mod columnar;
 mod compile;
-mod delete;
-#[cfg(test)]
-mod equivalence;
 mod input;
-mod literal;
-mod natives;
-mod output;
+mod interpreter;
 mod reach;
-mod regex;
-mod rewrite;
 mod source;
+mod syntax;
 #[cfg(test)]
 mod tests;
-mod update;
+mod value;
 
 use std::fmt;
 
 use epochring_blob::{FormatError, Tags};
-use jaq_core::data::JustLut;
-use jaq_core::{Ctx, Vars};
-use jaq_json::Val;
 use serde::Serialize;
 
 pub(crate) use compile::{check, compile};
 pub(crate) use source::{Loaded, Source};
 
+use self::interpreter::{Code, Machine, Stop};
 use self::reach::{EVENT, Reach};
 use self::source::View;
+use self::value::{Value, number, write};
 use crate::lines::Lines;
 use crate::{Limits, Per, Shed, ShedReason};
 
 /// The variables that every program sees, in the order that they are bound.
 const VARIABLES: [&str; 4] = ["$epoch", "$dc", "$type", "$subtype"];
 
-type Data = JustLut<Val>;
-
 /// How a jq program runs.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 pub struct Plan {
-    /// On columns, rather than in jaq.
+    /// On columns, rather than in the interpreter.
     pub compiled: bool,
     /// The paths that it unpacks, or `None` for whole events.
     pub fields: Option<Vec<String>>,
@@ -53,7 +44,7 @@ pub struct Plan {
 
 impl fmt::Display for Plan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(if self.compiled { "it runs compiled, " } else { "it runs in jaq, " })?;
+        f.write_str(if self.compiled { "it runs compiled, " } else { "it runs interpreted, " })?;
         match self.fields.as_deref() {
             None => f.write_str("on whole events"),
             Some([]) => f.write_str("and reads no field"),
@@ -63,7 +54,7 @@ impl fmt::Display for Plan {
 }
 
 pub(crate) struct Program {
-    filter: jaq_core::Filter<Data>,
+    code: Code,
     per: Per,
     reach: Reach,
     columnar: Option<columnar::Expr>,
@@ -88,10 +79,9 @@ impl Program {
         Loaded(view): &Loaded,
         limits: &Limits,
     ) -> Result<Lines, Shed> {
-        let epoch = Val::Num(jaq_json::Num::from_integral(tags.epoch));
-        let texts = [&tags.dc, &tags.kind, &tags.subtype].map(|tag| Val::from(tag.clone()));
-        let variables = Vars::new([epoch].into_iter().chain(texts));
-        let context = Ctx::<Data>::new(&self.filter.lut, variables);
+        let texts = [&tags.dc, &tags.kind, &tags.subtype].map(|tag| Value::from(&**tag));
+        let machine =
+            Machine::new(&self.code, [number::unsigned(tags.epoch)].into_iter().chain(texts));
         let mut columnar = match (&self.columnar, view) {
             (Some(program), View::Fields(event)) => {
                 Some(columnar::Runner::new(program, self.per, tags, event))
@@ -99,48 +89,42 @@ impl Program {
             _ => None,
         };
         let mut lines = Lines::new(limits);
-        let mut run_in_jaq = |event: Option<usize>, lines: &mut Lines| {
+        let mut interpret = |event: Option<usize>, lines: &mut Lines| {
             let input = event.map_or_else(|| view.all(), |at| view.event(at));
             let input = input.map_err(|error| ShedReason::Crash.because(error))?;
-            for result in self.filter.id.run((context.clone(), input)) {
-                let written = match result {
-                    Ok(value) => push(lines, &value)?,
-                    Err(exception) => Err(exception
-                        .get_err()
-                        .unwrap_or_else(|_| jaq_json::Error::str("the program stopped itself"))),
-                };
-                if let Err(error) = written {
-                    lines.count_error(|| {
-                        (error.to_string(), event.and_then(|at| to_json(&source.event(at)?)))
-                    });
-                    break;
+            let mut flood = Ok(());
+            let ended = machine.run(input, |value| match push(lines, &value) {
+                Ok(written) => Ok(written?),
+                Err(shed) => {
+                    flood = Err(shed);
+                    Err(Stop::Cancelled)
                 }
+            });
+            if let Err(Stop::Raised(error)) = ended {
+                lines.count_error(|| {
+                    let event = event.and_then(|at| write::to_json(&source.event(at)?).ok());
+                    (error.to_string(), event.map(String::from))
+                });
             }
-            Ok(())
+            flood
         };
         let runs = if self.per == Per::Event { view.len() } else { 1 };
         for event in (0..runs).map(|at| (self.per == Per::Event).then_some(at)) {
             if !columnar.as_mut().is_some_and(|runner| runner.run(event, &mut lines)) {
-                run_in_jaq(event, &mut lines)?;
+                interpret(event, &mut lines)?;
             }
         }
         Ok(lines)
     }
 }
 
-fn push(lines: &mut Lines, value: &Val) -> Result<Result<(), jaq_json::Error>, Shed> {
+fn push(lines: &mut Lines, value: &Value) -> Result<value::Result<()>, Shed> {
     let start = lines.text.len();
-    let written = output::write(value, &mut lines.text);
+    let written = write::json(value, &mut lines.text);
     lines.check(0)?;
     match written {
         Ok(()) => lines.end_value()?,
         Err(_) => lines.text.truncate(start),
     }
     Ok(written)
-}
-
-fn to_json(value: &Val) -> Option<String> {
-    let mut json = Vec::new();
-    output::write(value, &mut json).ok()?;
-    String::from_utf8(json).ok()
 }

@@ -4,11 +4,7 @@
 //! might look inside it, print it, or name it in an error, all of that part is needed. What is not
 //! understood here is taken to do so.
 
-use jaq_core::load::lex::StrPart;
-use jaq_core::load::parse::{BinaryOp, Pattern, Term};
-use jaq_core::path::Part;
-
-use super::literal;
+use super::syntax::{Operator, Pattern, Piece, Step, Term, literal};
 use crate::Per;
 
 /// Past this many paths, a part is needed whole.
@@ -33,7 +29,7 @@ pub(super) struct Reached {
 type Parts = Vec<(usize, usize)>;
 
 impl Reach {
-    pub fn of(program: &Term<&str>, per: Per) -> Self {
+    pub fn of(program: &Term<'_>, per: Per) -> Self {
         let mut tracer = Tracer { paths: vec![Reached::default()], variables: Vec::new() };
         tracer.consume(program, &vec![(EVENT, usize::from(per == Per::Chunk))]);
         Self(tracer.paths)
@@ -67,66 +63,61 @@ struct Tracer<'s> {
 
 impl<'s> Tracer<'s> {
     /// The parts that a term may give.
-    fn trace(&mut self, term: &Term<&'s str>, input: &Parts) -> Parts {
+    fn trace(&mut self, term: &Term<'s>, input: &Parts) -> Parts {
         let mut given = Parts::new();
         match term {
-            Term::Id => given.clone_from(input),
-            Term::Num(_) | Term::Break(_) | Term::Arr(None) => {}
-            Term::Var(name) => {
+            Term::Identity => given.clone_from(input),
+            Term::Number(_) | Term::Break(_) => {}
+            Term::Variable(name) => {
                 let bound = self.variables.iter().rfind(|(bound, _)| bound == name);
                 given.extend(bound.iter().flat_map(|(_, parts)| parts));
             }
-            Term::Str(_, parts) => parts.iter().for_each(|part| {
-                if let StrPart::Term(term) = part {
+            Term::Text(_, pieces) => pieces.iter().for_each(|piece| {
+                if let Piece::Term(term) = piece {
                     self.consume(term, input);
                 }
             }),
-            Term::Neg(inner) => self.consume(inner, input),
-            Term::Arr(Some(items)) => given = wrapped(self.trace(items, input)),
-            Term::Obj(fields) => fields.iter().for_each(|(key, value)| {
+            Term::Negate(inner) => self.consume(inner, input),
+            Term::Array(items) => given = wrapped(self.trace(items, input)),
+            Term::Object(fields) => fields.iter().for_each(|(key, value)| {
                 self.consume(key, input);
-                match (key, value) {
-                    (_, Some(value)) => self.consume(value, input),
-                    (Term::Var(_), None) => {}
-                    (key, None) => {
-                        let value = self.index(input, key);
-                        self.need(&value);
-                    }
-                }
+                let value = match value {
+                    Some(value) => self.trace(value, input),
+                    None => self.index(input, key),
+                };
+                self.need(&value);
             }),
-            Term::Path(head, path) => {
-                given = self.trace(head, input);
-                for (part, _) in &path.0 {
-                    given = self.step(&given, part, input);
-                }
+            Term::Step(head, step, _) => {
+                let head = self.trace(head, input);
+                given = self.step(&head, step, input);
             }
-            Term::BinOp(left, operator, right) => {
-                given = self.operate(left, operator, right, input)
+            Term::Binary(left, operator, right) => {
+                given = self.operate(left, *operator, right, input)
             }
-            Term::IfThenElse(branches, otherwise) => {
-                for (condition, then) in branches {
-                    self.trace(condition, input);
-                    given.extend(self.trace(then, input));
-                }
-                given.extend(self.trace(otherwise.as_deref().unwrap_or(&Term::Id), input));
+            Term::Bind(source, Pattern::Variable(name), body) => {
+                let bound = self.trace(source, input);
+                self.variables.push((name, bound));
+                given = self.trace(body, input);
+                self.variables.pop();
             }
-            Term::TryCatch(body, catch) => {
+            Term::If(parts) => {
+                self.trace(&parts[0], input);
+                given.extend(parts[1..].iter().flat_map(|branch| self.trace(branch, input)));
+            }
+            Term::Try(body, catch) => {
                 given = self.trace(body, input);
                 given.extend(catch.iter().flat_map(|catch| self.trace(catch, &Parts::new())));
             }
             Term::Label(_, body) => given = self.trace(body, input),
-            Term::Fold(_, source, Pattern::Var(name), steps)
-                if let [start, rest @ ..] = &steps[..] =>
-            {
-                let items = self.trace(source, input);
-                self.consume(start, input);
+            Term::Fold(fold) if let Pattern::Variable(name) = fold.pattern => {
+                let items = self.trace(&fold.source, input);
+                self.consume(&fold.start, input);
                 self.variables.push((name, items));
-                rest.iter().for_each(|step| self.consume(step, &Parts::new()));
+                self.opaque([&fold.update].into_iter().chain(&fold.extract), &Parts::new());
                 self.variables.pop();
             }
             Term::Call(name, arguments) => given = self.call(name, arguments, input),
-            Term::Recurse => self.need(input),
-            Term::Def(..) | Term::Fold(..) => self.give_up(input),
+            Term::Define(..) | Term::Bind(..) | Term::Fold(_) => self.give_up(input),
         }
         given.sort_unstable();
         given.dedup();
@@ -135,41 +126,33 @@ impl<'s> Tracer<'s> {
 
     fn operate(
         &mut self,
-        left: &Term<&'s str>,
-        operator: &BinaryOp<&'s str>,
-        right: &Term<&'s str>,
+        left: &Term<'s>,
+        operator: Operator,
+        right: &Term<'s>,
         input: &Parts,
     ) -> Parts {
         match operator {
-            BinaryOp::Pipe(None) => {
+            Operator::Pipe => {
                 let between = self.trace(left, input);
                 return self.trace(right, &between);
             }
-            BinaryOp::Pipe(Some(Pattern::Var(name))) => {
-                let bound = self.trace(left, input);
-                self.variables.push((name, bound));
-                let given = self.trace(right, input);
-                self.variables.pop();
-                return given;
-            }
-            BinaryOp::Pipe(Some(_)) => self.give_up(input),
-            BinaryOp::Comma | BinaryOp::Alt => {
+            Operator::Comma | Operator::Alternative => {
                 return [self.trace(left, input), self.trace(right, input)].concat();
             }
             // A map is true, and sorts after every scalar, whatever it holds.
-            BinaryOp::And | BinaryOp::Or => _ = [left, right].map(|side| self.trace(side, input)),
-            BinaryOp::Cmp(_) if literal::is_scalar(right) => _ = self.trace(left, input),
-            BinaryOp::Cmp(_) | BinaryOp::Math(_) => {
+            Operator::And | Operator::Or => _ = [left, right].map(|side| self.trace(side, input)),
+            Operator::Compare(_) if literal::is_scalar(right) => _ = self.trace(left, input),
+            Operator::Compare(_) | Operator::Math(_) => {
                 [left, right].into_iter().for_each(|side| self.consume(side, input));
             }
-            BinaryOp::Assign | BinaryOp::Update | BinaryOp::UpdateMath(_) | BinaryOp::UpdateAlt => {
+            Operator::Update | Operator::Assign(_) => {
                 self.opaque([left, right], input);
             }
         }
         Parts::new()
     }
 
-    fn call(&mut self, name: &str, arguments: &[Term<&'s str>], input: &Parts) -> Parts {
+    fn call(&mut self, name: &str, arguments: &[Term<'s>], input: &Parts) -> Parts {
         match (name, arguments) {
             ("empty" | "null" | "true" | "false" | "not" | "type" | "now", []) => {}
             ("select", [condition]) => {
@@ -207,21 +190,21 @@ impl<'s> Tracer<'s> {
     }
 
     /// One step of a path from `head`. Its own terms run on `input`.
-    fn step(&mut self, head: &Parts, part: &Part<Term<&'s str>>, input: &Parts) -> Parts {
-        match part {
-            Part::Index(index) => {
+    fn step(&mut self, head: &Parts, step: &Step<'s>, input: &Parts) -> Parts {
+        match step {
+            Step::Index(index) => {
                 self.consume(index, input);
                 self.index(head, index)
             }
-            Part::Range(None, None) => self.items(head),
-            Part::Range(from, until) => {
+            Step::Each => self.items(head),
+            Step::Slice(from, until) => {
                 from.iter().chain(until).for_each(|bound| self.consume(bound, input));
                 wrapped(self.items(head))
             }
         }
     }
 
-    fn index(&mut self, head: &Parts, index: &Term<&str>) -> Parts {
+    fn index(&mut self, head: &Parts, index: &Term<'_>) -> Parts {
         if literal::integer(index).is_some() {
             return self.items(head);
         }
@@ -258,13 +241,13 @@ impl<'s> Tracer<'s> {
         parts.iter().for_each(|&(path, _)| self.paths[path].is_whole = true);
     }
 
-    fn consume(&mut self, term: &Term<&'s str>, input: &Parts) {
+    fn consume(&mut self, term: &Term<'s>, input: &Parts) {
         let given = self.trace(term, input);
         self.need(&given);
     }
 
     /// Any filter can give its arguments only what came from its input or from one of them.
-    fn opaque<'t>(&mut self, arguments: impl IntoIterator<Item = &'t Term<&'s str>>, input: &Parts)
+    fn opaque<'t>(&mut self, arguments: impl IntoIterator<Item = &'t Term<'s>>, input: &Parts)
     where
         's: 't,
     {

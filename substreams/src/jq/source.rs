@@ -3,22 +3,22 @@
 use std::rc::Rc;
 
 use epochring_blob::{Chunk, FormatError, Table, Values, msgpack};
-use jaq_json::{Map, Val};
 
 use super::input;
 use super::reach::{EVENT, Reach};
+use super::value::{Map, Text, Value};
 
 pub(crate) struct Source<'a> {
     /// None for values that are not a chunk's.
     table: Option<Table<'a>>,
-    whole: Option<Rc<Vec<Val>>>,
+    whole: Option<Rc<Vec<Value>>>,
 }
 
 /// One program's view of a source.
 pub(crate) struct Loaded(pub(super) View);
 
 pub(super) enum View {
-    Whole(Rc<Vec<Val>>),
+    Whole(Rc<Vec<Value>>),
     Fields(Field),
 }
 
@@ -31,9 +31,8 @@ pub(super) struct Field {
 }
 
 pub(super) struct Member {
-    key: String,
+    key: Text,
     pub field: Field,
-    jaq_key: Val,
 }
 
 impl<'a> Source<'a> {
@@ -44,8 +43,8 @@ impl<'a> Source<'a> {
     /// From JSON lines that a program gave.
     pub fn of_lines(lines: &[u8]) -> Result<Self, FormatError> {
         let lines = lines.split(|&byte| byte == b'\n').filter(|line| !line.is_empty());
-        let values = lines.map(jaq_json::read::parse_single).collect::<Result<_, _>>();
-        Ok(Self { table: None, whole: Some(Rc::new(values.map_err(FormatError::invalid)?)) })
+        let values = lines.map(input::json).collect::<Result<_, _>>()?;
+        Ok(Self { table: None, whole: Some(Rc::new(values)) })
     }
 
     pub(super) fn fields(&mut self, reach: &Reach) -> Result<View, FormatError> {
@@ -56,19 +55,19 @@ impl<'a> Source<'a> {
     pub(super) fn whole(&mut self) -> Result<View, FormatError> {
         if let (Some(table), None) = (&mut self.table, &self.whole) {
             let values = table.values(&[])?;
-            let event = |at| input::value(values.get(at).unwrap_or_default(), values.bytes());
+            let event = |at| input::value(values.get(at).unwrap_or_default());
             self.whole = Some(Rc::new((0..table.events()).map(event).collect::<Result<_, _>>()?));
         }
         Ok(View::Whole(self.whole.clone().unwrap_or_default()))
     }
 
     /// One whole event, to show beside an error.
-    pub(super) fn event(&mut self, at: usize) -> Option<Val> {
+    pub(super) fn event(&mut self, at: usize) -> Option<Value> {
         if let Some(events) = &self.whole {
             return events.get(at).cloned();
         }
         let values = self.table.as_mut()?.values(&[]).ok()?;
-        input::value(values.get(at)?, values.bytes()).ok()
+        input::value(values.get(at)?).ok()
     }
 }
 
@@ -80,16 +79,16 @@ impl View {
         }
     }
 
-    pub fn event(&self, at: usize) -> Result<Val, FormatError> {
+    pub fn event(&self, at: usize) -> Result<Value, FormatError> {
         match self {
             Self::Whole(events) => Ok(events[at].clone()),
-            Self::Fields(event) => Ok(event.to_jaq(at)?.unwrap_or_default()),
+            Self::Fields(event) => Ok(event.value_of(at)?.unwrap_or_default()),
         }
     }
 
-    pub fn all(&self) -> Result<Val, FormatError> {
+    pub fn all(&self) -> Result<Value, FormatError> {
         match self {
-            Self::Whole(events) => Ok(Val::Arr(events.clone())),
+            Self::Whole(events) => Ok(Value::Array(events.clone())),
             Self::Fields(_) => (0..self.len()).map(|at| self.event(at)).collect(),
         }
     }
@@ -105,9 +104,8 @@ impl Field {
         let reached = &reach.0[id];
         let mut members = Vec::new();
         for &member in &reached.members {
-            let key = reach.0[member].path.last().cloned().unwrap_or_default();
-            let (jaq_key, field) = (Val::from(key.clone()), Self::load(table, reach, member)?);
-            members.push(Member { key, field, jaq_key });
+            let key = reach.0[member].path.last().map(Text::from).unwrap_or_default();
+            members.push(Member { key, field: Self::load(table, reach, member)? });
         }
         let values = match reached.is_whole {
             true => table.values(&reached.path)?,
@@ -117,15 +115,15 @@ impl Field {
     }
 
     /// One event's value, in which a map has only the members that are needed.
-    fn to_jaq(&self, at: usize) -> Result<Option<Val>, FormatError> {
+    fn value_of(&self, at: usize) -> Result<Option<Value>, FormatError> {
         let Some(packed) = self.values.get(at) else { return Ok(None) };
         if self.is_whole || !msgpack::is_map(packed) {
-            return input::value(packed, self.values.bytes()).map(Some);
+            return input::value(packed).map(Some);
         }
         let mut map = Map::with_capacity_and_hasher(self.members.len(), Default::default());
-        for Member { field, jaq_key, .. } in &self.members {
-            map.extend(field.to_jaq(at)?.map(|value| (jaq_key.clone(), value)));
+        for Member { key, field } in &self.members {
+            map.extend(field.value_of(at)?.map(|value| (key.clone(), value)));
         }
-        Ok(Some(Val::obj(map)))
+        Ok(Some(map.into()))
     }
 }

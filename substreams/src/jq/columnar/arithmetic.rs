@@ -1,10 +1,10 @@
 //! `+`, `-`, `*`, `/`, `%` and `add`.
 
-use jaq_core::ops::Math;
-
 use super::collections::{Fields, to_object};
-use super::value::{Arena, Kind, Outcome, Stop, Value};
-use crate::jq::natives::EXACT_FLOATS_END;
+use super::value::{Arena, Outcome, Stop, Value};
+use crate::jq::value::Kind;
+use crate::jq::value::number::{EXACT_FLOATS_END, as_whole};
+use crate::jq::value::operators::Math;
 
 pub(super) fn calculate<'a>(
     left: Value<'a>,
@@ -36,26 +36,35 @@ fn with_numbers<'a>(
     match operator {
         Math::Add => apply(i64::checked_add, left + right),
         Math::Sub => apply(i64::checked_sub, left - right),
+        Math::Mul if left * right == 0.0 => narrowed(left * right),
         Math::Mul => apply(i64::checked_mul, left * right),
         Math::Div if right == 0.0 => Err(Stop::Fails),
-        Math::Div => match left / right {
-            whole if whole.fract() == 0.0 && whole.abs() < EXACT_FLOATS_END => {
-                Ok(Value::Int(whole as i64))
+        Math::Div => match values {
+            (Value::Int(dividend), Value::Int(divisor))
+                if left.abs() >= EXACT_FLOATS_END && dividend.wrapping_rem(divisor) == 0 =>
+            {
+                apply(i64::checked_div, left / right)
             }
-            quotient => Value::float(quotient),
+            _ => narrowed(left / right),
         },
-        Math::Rem => match (rounded(values.0, f64::trunc)?, rounded(values.1, f64::trunc)?) {
-            (_, 0) => Err(Stop::Fails),
-            (left, right) => Ok(Value::Int(left.checked_rem(right).unwrap_or(0))),
-        },
+        Math::Rem => {
+            let whole = |value, float| if let Value::Int(it) = value { it } else { float as i64 };
+            match (whole(values.0, left), whole(values.1, right)) {
+                (_, 0) => Err(Stop::Fails),
+                (left, right) => Ok(Value::Int(left.wrapping_rem(right))),
+            }
+        }
     }
 }
 
-pub(super) fn rounded(number: Value<'_>, round: fn(f64) -> f64) -> Result<i64, Stop> {
+fn narrowed<'a>(number: f64) -> Outcome<'a> {
+    as_whole(number).map_or_else(|| Value::float(number), |whole| Ok(Value::Int(whole)))
+}
+
+pub(super) fn rounded(number: Value<'_>, round: fn(f64) -> f64) -> Outcome<'_> {
     match number {
-        Value::Int(number) => Ok(number),
-        Value::Float(number) if round(number).abs() < EXACT_FLOATS_END => Ok(round(number) as i64),
-        Value::Float(_) => Err(Stop::Unsure),
+        Value::Int(_) => Ok(number),
+        Value::Float(number) => narrowed(round(number)),
         _ => Err(Stop::Fails),
     }
 }

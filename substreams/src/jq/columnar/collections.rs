@@ -5,15 +5,14 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::ptr;
 
-use jaq_core::ops::Math;
-use jaq_json::Map;
-
 use super::eval::{Scope, both, each, one};
 use super::memo::Memo;
 use super::recipe::stages_of;
-use super::value::{Arena, Kind, Outcome, Stop, Value};
+use super::value::{Arena, Outcome, Stop, Value};
 use super::{Expr, arithmetic};
-use crate::jq::natives::EXACT_FLOATS_END;
+use crate::jq::value::number::EXACT_FLOATS_END;
+use crate::jq::value::operators::Math;
+use crate::jq::value::{Kind, Map};
 
 /// `container` is open.
 pub(super) fn item(container: Value<'_>, index: i64) -> Outcome<'_> {
@@ -22,7 +21,7 @@ pub(super) fn item(container: Value<'_>, index: i64) -> Outcome<'_> {
             let at = usize::try_from(if index < 0 { index + items.len() as i64 } else { index });
             Ok(at.ok().and_then(|at| items.get(at)).copied().unwrap_or(Value::Null))
         }
-        Value::Null | Value::Object(_) => Ok(Value::Null),
+        Value::Null => Ok(Value::Null),
         _ => Err(Stop::Fails),
     }
 }
@@ -37,6 +36,7 @@ pub(super) fn slice(container: Value<'_>, from: Option<i64>, until: Option<i64>)
         start..until.map_or(length, place).max(start)
     };
     match container {
+        Value::Null => Ok(Value::Null),
         Value::Array(items) => Ok(Value::Array(&items[range(items.len())])),
         Value::Text(text) if text.is_ascii() => Ok(Value::Text(&text[range(text.len())])),
         Value::Text(text) => {

@@ -1,7 +1,6 @@
 //! Runs an expression on a value.
 
 use epochring_blob::Tags;
-use jaq_core::ops::Cmp;
 
 use super::value::{Arena, Outcome, Stop, Value};
 use super::{Expr, arithmetic, collections};
@@ -107,15 +106,7 @@ fn any_one<'a>(expr: &'a Expr, input: Value<'a>, scope: &Scope<'_, 'a>) -> Outco
         },
         Expr::Compare(comparison, sides) => {
             let (left, right) = both(run(&sides[0]), run(&sides[1]))?;
-            let order = left.compare(right, arena)?;
-            Ok(Value::Bool(match comparison {
-                Cmp::Lt => order.is_lt(),
-                Cmp::Le => order.is_le(),
-                Cmp::Gt => order.is_gt(),
-                Cmp::Ge => order.is_ge(),
-                Cmp::Eq => order.is_eq(),
-                Cmp::Ne => order.is_ne(),
-            }))
+            Ok(Value::Bool(comparison.holds_for(left.compare(right, arena)?)))
         }
         Expr::Calculate(operator, sides) => {
             let (left, right) = both(run(&sides[0]), run(&sides[1]))?;
@@ -130,7 +121,7 @@ fn any_one<'a>(expr: &'a Expr, input: Value<'a>, scope: &Scope<'_, 'a>) -> Outco
     }
 }
 
-/// Two operands. If one fails and the other is empty, the outcome hangs on jaq's order of work.
+/// Two operands. If one fails and the other is empty, the outcome hangs on which runs first.
 #[inline]
 pub(super) fn both<A, B>(left: Result<A, Stop>, right: Result<B, Stop>) -> Result<(A, B), Stop> {
     match (left, right) {

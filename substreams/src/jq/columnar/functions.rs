@@ -4,8 +4,9 @@ use memchr::memmem;
 
 use super::arithmetic::{rounded, sum};
 use super::collections::{Fields, to_object};
-use super::value::{Arena, Kind, Outcome, Stop, Value};
-use crate::jq::natives::{ENTRY_KEY_NAMES, ENTRY_VALUE_NAMES};
+use super::value::{Arena, Outcome, Stop, Value};
+use crate::jq::builtins::{ENTRY_KEY_NAMES, ENTRY_VALUE_NAMES};
+use crate::jq::value::Kind;
 
 pub(in crate::jq) type Filter = for<'a> fn(Value<'a>, Arena<'a>) -> Outcome<'a>;
 pub(in crate::jq) type With = for<'a> fn(Value<'a>, Value<'a>, Arena<'a>) -> Outcome<'a>;
@@ -15,13 +16,13 @@ pub(super) fn filter(name: &str) -> Option<Filter> {
         "empty" => |_, _| Err(Stop::Empty),
         "not" => |value, _| Ok(Value::Bool(!value.is_true())),
         "length" => length,
-        "type" => |value, _| Ok(Value::Text(KIND_NAMES[value.kind() as usize].as_bytes())),
+        "type" => |value, _| Ok(Value::Text(value.kind().name().as_bytes())),
         "tostring" => to_text,
         "ascii_downcase" => |value, arena| recased(value, <[u8]>::make_ascii_lowercase, arena),
         "ascii_upcase" => |value, arena| recased(value, <[u8]>::make_ascii_uppercase, arena),
-        "floor" => |value, _| rounded(value, f64::floor).map(Value::Int),
-        "ceil" => |value, _| rounded(value, f64::ceil).map(Value::Int),
-        "round" => |value, _| rounded(value, f64::round).map(Value::Int),
+        "floor" => |value, _| rounded(value, f64::floor),
+        "ceil" => |value, _| rounded(value, f64::ceil),
+        "round" => |value, _| rounded(value, f64::round),
         "add" => |value, arena| sum(items(value, arena)?, arena),
         "from_entries" => from_entries,
         _ => return None,
@@ -39,10 +40,9 @@ pub(super) fn with(name: &str) -> Option<With> {
     })
 }
 
-const KIND_NAMES: [&str; 6] = ["null", "boolean", "number", "string", "array", "object"];
-
 pub(super) fn negate<'a>(value: Value<'a>, _: Arena<'a>) -> Outcome<'a> {
     match value {
+        Value::Int(0) => Ok(Value::Float(-0.0)),
         Value::Int(number) => number.checked_neg().map(Value::Int).ok_or(Stop::Unsure),
         Value::Float(number) => Ok(Value::Float(-number)),
         _ => Err(Stop::Fails),
@@ -99,6 +99,7 @@ fn from_entries<'a>(entries: Value<'a>, arena: Arena<'a>) -> Outcome<'a> {
         let Value::Object(parts) = entry.open(arena)? else { return Err(Stop::Fails) };
         let part = |name: &&str| parts.iter().find(|it| it.0 == name.as_bytes()).map(|it| it.1);
         let key = ENTRY_KEY_NAMES.iter().filter_map(part).find(|key| key.is_true());
+        let key = key.filter(|key| matches!(key.kind(), Kind::String | Kind::Number));
         let Value::Text(key) = to_text(key.ok_or(Stop::Fails)?, arena)? else {
             return Err(Stop::Unsure);
         };
@@ -117,7 +118,8 @@ fn test_texts<'a>(text: Value<'a>, part: Value<'a>, test: fn(&[u8], &[u8]) -> bo
 fn contains<'a>(whole: Value<'a>, part: Value<'a>, arena: Arena<'a>) -> Outcome<'a> {
     match (whole, part) {
         (Value::Text(text), Value::Text(part)) => Ok(Value::Bool(holds(text, part))),
-        _ if whole.kind() == part.kind() && whole.kind() >= Kind::Array => Err(Stop::Unsure),
+        _ if (whole.kind(), whole.is_true()) != (part.kind(), part.is_true()) => Err(Stop::Fails),
+        _ if whole.kind() >= Kind::Array => Err(Stop::Unsure),
         _ => Ok(Value::Bool(whole.compare(part, arena)?.is_eq())),
     }
 }

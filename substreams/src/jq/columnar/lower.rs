@@ -1,20 +1,20 @@
-//! From jaq's syntax tree to an [`Expr`], if every part of the program has one.
-
-use jaq_core::load::lex::StrPart;
-use jaq_core::load::parse::{BinaryOp, Pattern as Binding, Term};
-use jaq_core::ops::{Cmp, Math};
-use jaq_core::path::{Opt, Part};
+//! From a syntax tree to an [`Expr`], if every part of the program has one.
 
 use super::pattern::Pattern;
 use super::{Expr, functions};
-use crate::jq::{VARIABLES, literal};
+use crate::jq::VARIABLES;
+use crate::jq::syntax::{
+    Assignment, Fold, Operator, Pattern as Binding, Piece, Step, Term, literal,
+};
+use crate::jq::value::operators::{Cmp, Math};
+use crate::jq::value::{Value, number};
 
 /// Bounds the recursion, here and in a run.
 const TERMS_MAX: usize = 400;
 
 const IDENTITY: Expr = Expr::Pipe(Vec::new());
 
-pub(in crate::jq) fn lower(program: &Term<&str>) -> Option<Expr> {
+pub(in crate::jq) fn lower(program: &Term<'_>) -> Option<Expr> {
     Lowering { variables: VARIABLES.into(), terms_left: TERMS_MAX }.any(program)
 }
 
@@ -29,93 +29,76 @@ impl<'s> Lowering<'s> {
     }
 
     /// A term that gives at most one value.
-    fn single(&mut self, term: &Term<&'s str>) -> Option<Expr> {
+    fn single(&mut self, term: &Term<'s>) -> Option<Expr> {
         self.any(term).filter(is_single)
     }
 
-    fn pair(&mut self, left: &Term<&'s str>, right: &Term<&'s str>) -> Option<Box<[Expr; 2]>> {
+    fn pair(&mut self, left: &Term<'s>, right: &Term<'s>) -> Option<Box<[Expr; 2]>> {
         Some([self.single(left)?, self.single(right)?].into())
     }
 
-    fn any(&mut self, term: &Term<&'s str>) -> Option<Expr> {
+    fn any(&mut self, term: &Term<'s>) -> Option<Expr> {
         self.spend(1)?;
         Some(match term {
-            Term::Id => IDENTITY,
-            Term::Num(digits) => number(digits)?,
-            Term::Var(name) => {
+            Term::Identity => IDENTITY,
+            Term::Number(digits) => match number::parse(digits)? {
+                Value::Int(number) => Expr::Int(number),
+                Value::Float(number) if number.is_finite() => Expr::Float(number),
+                _ => return None,
+            },
+            Term::Variable(name) => {
                 Expr::Variable(self.variables.iter().rev().position(|it| it == name)?)
             }
-            Term::Str(..) if let Some(text) = literal::text(term) => Expr::Text(text),
-            Term::Str(None, parts) => {
-                self.spend(parts.len())?;
-                parts.iter().try_fold(Expr::Text(String::new()), |text, part| {
-                    let more = match part {
-                        StrPart::Str(piece) => Expr::Text((*piece).into()),
-                        StrPart::Char(letter) => Expr::Text((*letter).into()),
-                        StrPart::Term(term) => {
+            Term::Text(..) if let Some(text) = literal::text(term) => Expr::Text(text.into()),
+            Term::Text(None, pieces) => {
+                self.spend(pieces.len())?;
+                pieces.iter().try_fold(Expr::Text(String::new()), |text, piece| {
+                    let more = match piece {
+                        Piece::Text(piece) if piece.is_empty() => return Some(text),
+                        Piece::Text(piece) => Expr::Text(piece.clone()),
+                        Piece::Term(term) => {
                             pipe(self.single(term)?, Expr::Filter(functions::to_text))
                         }
                     };
                     Some(Expr::Calculate(Math::Add, [text, more].into()))
                 })?
             }
-            Term::Neg(_) if let Some(number) = literal::integer(term) => Expr::Int(number),
-            Term::Neg(inner) => pipe(self.any(inner)?, Expr::Filter(functions::negate)),
-            Term::Arr(None) => Expr::Array(self.call("empty", &[])?.into()),
-            Term::Arr(Some(items)) => Expr::Array(self.any(items)?.into()),
-            Term::Obj(fields) => {
-                let field = |(key, value): &(_, Option<_>)| self.field(key, value.as_ref());
+            Term::Negate(_) if let Some(number) = literal::integer(term) => Expr::Int(number),
+            Term::Negate(inner) => pipe(self.any(inner)?, Expr::Filter(functions::negate)),
+            Term::Array(items) => Expr::Array(self.any(items)?.into()),
+            Term::Object(fields) => {
+                let field = |(key, value): &(_, Option<_>)| match value {
+                    Some(value) => Some(*self.pair(key, value)?),
+                    None => Some([self.any(key)?, Expr::Key(literal::key(key)?)]),
+                };
                 Expr::Object(fields.iter().map(field).collect::<Option<_>>()?)
             }
-            Term::Path(head, path) => {
-                self.spend(path.0.len())?;
-                let head = self.any(head)?;
-                path.0
-                    .iter()
-                    .try_fold(head, |head, (part, opt)| Some(pipe(head, step(part, *opt)?)))?
+            Term::Step(head, part, is_optional) => pipe(self.any(head)?, step(part, *is_optional)?),
+            Term::Binary(left, operator, right) => self.operate(left, *operator, right)?,
+            Term::Bind(source, Binding::Variable(name), body) => {
+                Expr::Bind([self.any(source)?, self.with_variable(name, |it| it.any(body))?].into())
             }
-            Term::BinOp(left, operator, right) => self.operate(left, operator, right)?,
-            Term::TryCatch(body, None) => Expr::Try(self.single(body)?.into()),
-            Term::IfThenElse(branches, otherwise) => {
-                let otherwise = self.single(otherwise.as_deref().unwrap_or(&Term::Id))?;
-                branches.iter().try_rfold(otherwise, |otherwise, (condition, then)| {
-                    Some(Expr::If([self.single(condition)?, self.single(then)?, otherwise].into()))
-                })?
+            Term::Try(body, None) => Expr::Try(self.single(body)?.into()),
+            Term::If(parts) => {
+                let [condition, then, otherwise] = parts.each_ref().map(|part| self.single(part));
+                Expr::If([condition?, then?, otherwise?].into())
             }
-            Term::Fold("reduce", source, Binding::Var(name), steps) => {
-                self.tally(source, name, steps)?
-            }
+            Term::Fold(fold) => self.tally(fold)?,
             Term::Call(name, arguments) => self.call(name, arguments)?,
             _ => return None,
         })
     }
 
-    fn field(&mut self, key: &Term<&'s str>, value: Option<&Term<&'s str>>) -> Option<[Expr; 2]> {
-        match (key, value) {
-            (_, Some(value)) => Some(*self.pair(key, value)?),
-            (Term::Var(name), None) => Some([Expr::Text(name[1..].into()), self.any(key)?]),
-            (_, None) => Some([self.any(key)?, Expr::Key(literal::key(key)?)]),
-        }
-    }
-
-    fn operate(
-        &mut self,
-        left: &Term<&'s str>,
-        operator: &BinaryOp<&'s str>,
-        right: &Term<&'s str>,
-    ) -> Option<Expr> {
+    fn operate(&mut self, left: &Term<'s>, operator: Operator, right: &Term<'s>) -> Option<Expr> {
         Some(match operator {
-            BinaryOp::Pipe(None) => pipe(self.any(left)?, self.any(right)?),
-            BinaryOp::Pipe(Some(Binding::Var(name))) => {
-                Expr::Bind([self.any(left)?, self.with_variable(name, |it| it.any(right))?].into())
-            }
-            BinaryOp::Comma => Expr::Both([self.any(left)?, self.any(right)?].into()),
-            BinaryOp::Alt => Expr::Alternative(self.pair(left, right)?),
-            BinaryOp::Or => Expr::Logic(true, self.pair(left, right)?),
-            BinaryOp::And => Expr::Logic(false, self.pair(left, right)?),
-            BinaryOp::Cmp(comparison) => Expr::Compare(*comparison, self.pair(left, right)?),
-            BinaryOp::Math(operator) => Expr::Calculate(*operator, self.pair(left, right)?),
-            _ => return None,
+            Operator::Pipe => pipe(self.any(left)?, self.any(right)?),
+            Operator::Comma => Expr::Both([self.any(left)?, self.any(right)?].into()),
+            Operator::Alternative => Expr::Alternative(self.pair(left, right)?),
+            Operator::Or => Expr::Logic(true, self.pair(left, right)?),
+            Operator::And => Expr::Logic(false, self.pair(left, right)?),
+            Operator::Compare(comparison) => Expr::Compare(comparison, self.pair(left, right)?),
+            Operator::Math(operator) => Expr::Calculate(operator, self.pair(left, right)?),
+            Operator::Update | Operator::Assign(_) => return None,
         })
     }
 
@@ -126,7 +109,7 @@ impl<'s> Lowering<'s> {
         lowered
     }
 
-    fn call(&mut self, name: &str, arguments: &[Term<&'s str>]) -> Option<Expr> {
+    fn call(&mut self, name: &str, arguments: &[Term<'s>]) -> Option<Expr> {
         Some(match (name, arguments) {
             ("null", []) => Expr::Null,
             ("true" | "false", []) => Expr::Bool(name == "true"),
@@ -141,54 +124,42 @@ impl<'s> Lowering<'s> {
             },
             ("has", [key]) => Expr::Has(literal::key(key)?),
             ("IN", [candidates]) => is_one_of(self.any(candidates)?)?,
-            ("test", [expression]) => Expr::Matches(Pattern::new(&literal::text(expression)?, "")?),
+            ("test", [expression]) => Expr::Matches(Pattern::new(literal::text(expression)?, "")?),
             ("test", [expression, flags]) => {
-                Expr::Matches(Pattern::new(&literal::text(expression)?, &literal::text(flags)?)?)
+                Expr::Matches(Pattern::new(literal::text(expression)?, literal::text(flags)?)?)
             }
             (_, [argument]) => Expr::With(functions::with(name)?, self.single(argument)?.into()),
             _ => return None,
         })
     }
 
-    fn tally(
-        &mut self,
-        source: &Term<&'s str>,
-        name: &'s str,
-        steps: &[Term<&'s str>],
-    ) -> Option<Expr> {
-        let [Term::Obj(start), Term::BinOp(total, BinaryOp::UpdateMath(Math::Add), amount)] = steps
+    fn tally(&mut self, fold: &Fold<'s>) -> Option<Expr> {
+        let Fold {
+            source,
+            pattern: Binding::Variable(name),
+            start: Term::Object(start),
+            update: Term::Binary(total, Operator::Assign(Assignment::Math(Math::Add)), amount),
+            extract: None,
+        } = fold
         else {
             return None;
         };
-        let Term::Path(head, path) = &**total else { return None };
-        let ([], Term::Id, [(Part::Index(key), Opt::Essential)]) =
-            (&start[..], &**head, &path.0[..])
-        else {
-            return None;
-        };
+        let Term::Step(head, Step::Index(key), false) = &**total else { return None };
+        let ([], Term::Identity) = (&start[..], &**head) else { return None };
         let [key, amount] = *self.with_variable(name, |it| it.pair(key, amount))?;
         let parts = [self.any(source)?, key, amount];
         parts[1..].iter().all(ignores_input).then(|| Expr::Tally(parts.into()))
     }
 }
 
-/// None for one that jaq would keep as its digits.
-fn number(digits: &str) -> Option<Expr> {
-    match digits.parse::<f64>().ok()? {
-        _ if digits.bytes().all(|byte| byte.is_ascii_digit()) => digits.parse().ok().map(Expr::Int),
-        0.0 if digits.contains(['e', 'E']) => None,
-        number => number.is_finite().then_some(Expr::Float(number)),
-    }
-}
-
-fn step(part: &Part<Term<&str>>, opt: Opt) -> Option<Expr> {
-    let is_optional = matches!(opt, Opt::Optional);
-    let bound =
-        |bound: &Option<_>| bound.as_ref().map_or(Some(None), |it| literal::integer(it).map(Some));
+fn step(part: &Step<'_>, is_optional: bool) -> Option<Expr> {
+    let bound = |bound: &Option<Box<_>>| {
+        bound.as_ref().map_or(Some(None), |it| literal::integer(it).map(Some))
+    };
     let step = match part {
-        Part::Range(None, None) => return Some(Expr::Each(is_optional)),
-        Part::Range(from, until) => Expr::Slice(bound(from)?, bound(until)?),
-        Part::Index(index) => literal::key(index)
+        Step::Each => return Some(Expr::Each(is_optional)),
+        Step::Slice(from, until) => Expr::Slice(bound(from)?, bound(until)?),
+        Step::Index(index) => literal::key(index)
             .map(Expr::Key)
             .or_else(|| literal::integer(index).map(Expr::Item))?,
     };

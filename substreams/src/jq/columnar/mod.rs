@@ -2,7 +2,7 @@
 //!
 //! Values borrow from the columns or from an arena, so an event costs no allocation and no tree.
 //! Only ordinary cases are decided here. For any other, such as an integer beyond 63 bits, the
-//! event is run again in jaq. So is the first that fails, which gives jaq's own message.
+//! event is run again in the interpreter. So is the first that fails, for the sake of its message.
 
 mod arithmetic;
 mod collections;
@@ -16,7 +16,6 @@ mod value;
 
 use bumpalo::Bump;
 use epochring_blob::Tags;
-use jaq_core::ops::{Cmp, Math};
 
 pub(super) use lower::lower;
 
@@ -25,6 +24,7 @@ use self::pattern::Pattern;
 use self::recipe::Recipe;
 use self::value::{Arena, Stop, Value};
 use super::source::Field;
+use super::value::operators::{Cmp, Math};
 use crate::Per;
 use crate::lines::Lines;
 
@@ -84,7 +84,7 @@ impl<'a> Runner<'a> {
     }
 
     /// Runs on one event, or on the array of all. Returns false, with `lines` as they were, if
-    /// that is left to jaq.
+    /// that is left to the interpreter.
     #[inline(always)]
     pub fn run(&mut self, event: Option<usize>, lines: &mut Lines) -> bool {
         if let (Some(event), Some(recipe)) = (event, &mut self.recipe) {

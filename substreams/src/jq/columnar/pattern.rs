@@ -1,20 +1,16 @@
 //! `test` with a constant expression. Most such are a few plain words, which need no regex engine.
 
-use regex_bites::bytes::Regex;
-
 use super::functions::holds;
 use super::value::{Arena, Stop};
-use crate::jq::regex;
+use crate::jq::builtins::regex::Regex;
 
 const SPECIAL: &[u8] = br"\.+*?()|[]{}^$";
 
-pub(in crate::jq) enum Pattern {
-    /// Any one of them.
-    Words {
-        words: Vec<Word>,
-        ignores_case: bool,
-    },
-    Regex(Regex),
+pub(in crate::jq) struct Pattern {
+    regex: Regex,
+    /// If the expression is any one of them.
+    words: Option<Vec<Word>>,
+    ignores_case: bool,
 }
 
 #[derive(Default)]
@@ -25,36 +21,34 @@ pub(in crate::jq) struct Word {
 }
 
 impl Pattern {
-    /// None if it is wrong, or if `n` makes an empty match count for nothing.
+    /// None if it is wrong.
     pub fn new(expression: &str, flags: &str) -> Option<Self> {
-        let regex = regex::compile(expression, flags).ok().filter(|_| !flags.contains('n'))?;
-        let ignores_case = flags == "i";
-        Some(match words(expression.as_bytes()).filter(|_| ignores_case || flags.is_empty()) {
-            Some(mut words) => {
-                // The engine knows the cases of ASCII alone.
-                words
-                    .iter_mut()
-                    .filter(|_| ignores_case)
-                    .for_each(|it| it.text.make_ascii_lowercase());
-                Self::Words { words, ignores_case }
-            }
-            None => Self::Regex(Regex::clone(&regex)),
-        })
+        let (regex, ignores_case) = (Regex::new(expression, flags).ok()?, flags == "i");
+        let words = match flags {
+            "" => words(expression.as_bytes()),
+            "i" if expression.is_ascii() => words(expression.to_ascii_lowercase().as_bytes()),
+            _ => None,
+        };
+        Some(Self { regex, words, ignores_case })
     }
 
     pub fn is_in<'a>(&self, mut text: &'a [u8], arena: Arena<'a>) -> Result<bool, Stop> {
-        let (words, ignores_case) = match self {
-            Self::Regex(regex) => return Ok(regex.is_match(text)),
-            Self::Words { words, ignores_case } => (words, *ignores_case),
+        // Outside ASCII, a letter such as `ß` or the Kelvin sign can match plain ones.
+        let Some(words) = self.words.as_ref().filter(|_| !self.ignores_case || text.is_ascii())
+        else {
+            let text = simdutf8::basic::from_utf8(text).map_err(|_| Stop::Unsure)?;
+            return self.regex.is_in(text).map_err(|_| Stop::Fails);
         };
-        if ignores_case {
+        if self.ignores_case {
             arena.check(text.len())?;
             text = arena.0.alloc_slice_fill_iter(text.iter().map(u8::to_ascii_lowercase));
         }
+        // `$` also matches before a line feed that ends the text.
+        let ends = [text, text.strip_suffix(b"\n").unwrap_or(text)];
         Ok(words.iter().any(|word| match (word.is_at_start, word.is_at_end) {
-            (true, true) => text == word.text,
+            (true, true) => ends.contains(&&word.text[..]),
             (true, false) => text.starts_with(&word.text),
-            (false, true) => text.ends_with(&word.text),
+            (false, true) => ends.iter().any(|text| text.ends_with(&word.text)),
             (false, false) => holds(text, &word.text),
         }))
     }

@@ -12,8 +12,8 @@ use super::eval::{Scope, one};
 use super::lower::is_single;
 use super::memo::{Memo, follow_keys};
 use super::value::{Arena, Outcome, Stop, Value};
-use crate::jq::output;
 use crate::jq::source::Field;
+use crate::jq::value::write;
 
 /// Past this, further pieces are worked out each time.
 const REMEMBERED_BYTES_MAX: usize = 4 << 20;
@@ -126,7 +126,7 @@ fn members_of<'a>(stages: &'a [Expr], map: &'a Field) -> Option<Vec<Piece<'a>>> 
         let Expr::Text(key) = key else { return None };
         let mut before = vec![if keys.is_empty() { b'{' } else { b',' }];
         keys.push(Some(key).filter(|key| !keys.contains(key))?);
-        output::write_text(key.as_bytes(), &mut before);
+        write::text(key.as_bytes(), &mut before);
         before.push(b':');
         pieces.push((before, Part::new(stages_of(value), map)));
     }

@@ -1,4 +1,4 @@
-//! A JSON value that borrows what it holds, with jaq's order and spelling.
+//! A JSON value that borrows what it holds, with jq's order and spelling.
 
 use std::cmp::Ordering;
 
@@ -7,13 +7,15 @@ use bumpalo::collections::Vec as ArenaVec;
 use epochring_blob::msgpack::{self, Reader, Token};
 
 use crate::LINES_BYTES_MAX;
+use crate::jq::input;
 use crate::jq::source::Field;
-use crate::jq::{input, output};
+use crate::jq::value::number::EXACT_FLOATS_END;
+use crate::jq::value::{Kind, write};
 
-/// An arena frees nothing during a run, so a program that makes more than this is left to jaq.
+/// An arena frees nothing during a run, so a program that makes more than this is left to the interpreter.
 const ARENA_BYTES_MAX: usize = 32 << 20;
 
-/// Under jaq's own limit on what it reads and prints.
+/// Under the interpreter's limit on what it reads and prints.
 const DEPTH_MAX: usize = msgpack::DEPTH_MAX / 2;
 
 /// Why an expression has no value.
@@ -21,9 +23,9 @@ const DEPTH_MAX: usize = msgpack::DEPTH_MAX / 2;
 pub(in crate::jq) enum Stop {
     /// It gives none, as `empty` does.
     Empty,
-    /// jaq would raise an error.
+    /// jq would raise an error.
     Fails,
-    /// Only jaq can tell.
+    /// Only the interpreter can tell.
     Unsure,
 }
 
@@ -47,17 +49,6 @@ pub(in crate::jq) enum Value<'a> {
     Packed(&'a [u8]),
     /// The map that one event has at a field.
     Stored(&'a Field, usize),
-}
-
-/// In the order that jq sorts them in.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Kind {
-    Null,
-    Boolean,
-    Number,
-    String,
-    Array,
-    Object,
 }
 
 #[derive(Clone, Copy)]
@@ -211,7 +202,10 @@ impl<'a> Value<'a> {
                 Ok(left.len().cmp(&right.len()))
             }
             (left, right) => {
-                let numbers = left.as_float().zip(right.as_float());
+                // A large integer may differ from the float that it rounds to.
+                let is_sure =
+                    |&(left, right): &(f64, f64)| left != right || left.abs() < EXACT_FLOATS_END;
+                let numbers = left.as_float().zip(right.as_float()).filter(is_sure);
                 numbers.and_then(|(left, right)| left.partial_cmp(&right)).ok_or(Stop::Unsure)
             }
         }
@@ -227,8 +221,8 @@ impl<'a> Value<'a> {
             Self::Int(number) => {
                 out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes())
             }
-            Self::Float(number) => output::write_float(number, out),
-            Self::Text(text) => output::write_text(text, out),
+            Self::Float(number) => write::float(number, out),
+            Self::Text(text) => write::text(text, out),
             Self::Array(items) => {
                 out.push(b'[');
                 for (index, item) in items.iter().enumerate() {
@@ -241,7 +235,7 @@ impl<'a> Value<'a> {
                 out.push(b'{');
                 for (index, (key, value)) in pairs.iter().enumerate() {
                     out.extend((index > 0).then_some(b','));
-                    output::write_text(key, out);
+                    write::text(key, out);
                     out.push(b':');
                     value.write(arena, out, depth + 1)?;
                 }

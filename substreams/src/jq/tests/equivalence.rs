@@ -1,11 +1,10 @@
 //! Generated programs on generated events give the same values, errors and samples, whether they
-//! run compiled, in jaq on the fields that they reach, or in jaq on whole events.
+//! run compiled, interpreted on the fields that they reach, or interpreted on whole events.
 
 use epochring_blob::msgpack::{self, EXT_DIGITS, EXT_TIMESTAMP, Token};
 use epochring_blob::{Chunk, Codec, Layout, Packer};
 use fastrand::Rng;
 
-use super::tests::{run_chunk, tags};
 use super::*;
 
 const EVENTS: u32 = 40;
@@ -180,7 +179,7 @@ fn settled(program: &Program, chunk: &[u8]) -> usize {
     }
 }
 
-/// Returns the shares of the events that were settled compiled, and that jaq saw only a part of.
+/// Returns the shares of the events that were settled compiled, and that the interpreter saw only a part of.
 fn compare(per: Per, is_mixed: bool) -> (f64, f64) {
     let programs = std::env::var("EPOCHRING_TEST_PROGRAMS").map_or(1200, |it| it.parse().unwrap());
     let (mut compiled, mut pruned) = (0, 0);
@@ -206,13 +205,13 @@ fn compare(per: Per, is_mixed: bool) -> (f64, f64) {
 }
 
 #[test]
-fn compiled_programs_give_what_jaq_gives_for_each_event() {
+fn compiled_programs_give_what_the_interpreter_gives_for_each_event() {
     let (compiled, _) = compare(Per::Event, false);
     assert!(compiled > 0.8, "{compiled}");
 }
 
 #[test]
-fn compiled_programs_give_what_jaq_gives_for_a_chunk() {
+fn compiled_programs_give_what_the_interpreter_gives_for_a_chunk() {
     let (compiled, _) = compare(Per::Chunk, false);
     assert!(compiled > 0.6, "{compiled}");
 }

@@ -1,9 +1,13 @@
+mod equivalence;
+mod programs;
+mod real_jq;
+
 use epochring_blob::msgpack::{self, Token};
 use epochring_blob::{Chunk, Codec, Packer};
 
 use super::*;
 
-pub(super) fn tags() -> Tags {
+fn tags() -> Tags {
     Tags { epoch: 1_700_000_000, dc: "eu".into(), kind: "click".into(), subtype: String::new() }
 }
 
@@ -18,7 +22,7 @@ fn run_on(values: &[Token<'_>], per: Per, code: &str) -> Lines {
     run_chunk(&compile(code, per).unwrap(), &chunk).unwrap()
 }
 
-pub(super) fn run_chunk(program: &Program, chunk: &[u8]) -> Result<Lines, Shed> {
+fn run_chunk(program: &Program, chunk: &[u8]) -> Result<Lines, Shed> {
     let mut source = Source::of_chunk(&Chunk::parse(chunk).unwrap()).unwrap();
     let loaded = program.load(&mut source).unwrap();
     program.run(&tags(), &mut source, &loaded, &Limits::DEFAULT)
@@ -38,7 +42,7 @@ fn an_error_costs_only_the_rest_of_its_own_event() {
         run_on(&[Token::Uint(1), Token::Str(b"x"), Token::Uint(3)], Per::Event, ".v, .v + 1");
     assert_eq!((text(&lines).as_str(), lines.values, lines.errors), (r#"1 2 "x" 3 4"#, 5, 1));
     let sample = lines.error_sample.unwrap();
-    assert!(sample.message.contains(r#""x" + 1"#));
+    assert!(sample.message.contains(r#"string ("x") and number (1) cannot be added"#));
     assert_eq!(sample.event.unwrap(), r#"{"v":"x"}"#);
 }
 
@@ -107,6 +111,90 @@ fn it_prints_what_jq_prints() {
     }
 }
 
+/// Each expected text is what both jq 1.6 and 1.8 print.
+#[test]
+fn operators_loops_and_regular_expressions_are_jqs() {
+    for (code, expected) in [
+        ("7200000 / 1000 % 7, 3 * 5 % 4, 9 - 7 % 4, 12 / 2 * 3", "4 3 6 18"),
+        ("[(1,2) - (10,20)], [(0,1) < (1,0)]", "[-9,-8,-19,-18] [true,false,false,false]"),
+        ("{} | (.x += null // 5), (1 // .b = 2)", r#"{"x":null} 1"#),
+        (r#"("500 Oops", "1,2", "true story", "[1]") | [fromjson?]"#, "[] [] [] [[1]]"),
+        (
+            "reduce (1,2,3) as $n (0; select($n != 2) | . + $n), reduce (1,2) as $n (0; . + $n, . * 10)",
+            "3 0",
+        ),
+        ("[foreach (1,2,3) as $n (0; select($n != 2) | . + $n)]", "[1,3]"),
+        ("[0,1,2,3,4] | del(.[-1,0,-2]), del(.[1], .[:2], .[3:4])", "[1,2] [2,4]"),
+        (
+            "{a:[1,[2]],b:3} | flatten, ([[1,[2]]] | flatten(0), flatten(1))",
+            "[1,2,3] [[1,[2]]] [1,[2]]",
+        ),
+        (
+            r#""a\nb\n" | test("b$"), test("^b"), test("a.b"; "m"), test("a.b"; "s")"#,
+            "true false true false",
+        ),
+        (
+            r#""É٣ß" | test("é"; "i"), test("\\d"), test("^\\w+$"), test("(?<=É).ß")"#,
+            "true true true true",
+        ),
+        (r#""ab" | gsub("(?:(?<x>b)|(?<y>a))+"; "\(.y)\(.x)")"#, r#""ab""#),
+        (r#""ba" | gsub("(?:(?<x>a)|(?<y>b))+"; "\(.x)\(.y)")"#, r#""ab""#),
+        (
+            r#"try ({} | .[0]) catch "no", (null | .[1:]), try (null | contains("a")) catch "no""#,
+            r#""no" null "no""#,
+        ),
+        (r#"[1,2,3] | .[1.0], .[0.5:1.5], "ab" * 2.0"#, r#"2 [1,2] "abab""#),
+        (r#""04/Mar/2026 9:05" | strptime("%d/%b/%Y %H:%M") | mktime"#, "1772615100"),
+    ] {
+        assert_eq!(text(&run_on(&[Token::Nil], Per::Event, code)), expected, "{code}");
+    }
+}
+
+/// A case for each row of the table in `docs/engines.md`.
+#[test]
+fn it_differs_from_jq_as_the_manual_says() {
+    for (code, expected) in [
+        (
+            "9007199254740993 + 2, 18446744073709551614 + 1, 1700000000123456000 / 1000",
+            "9007199254740995 18446744073709551615 1700000000123456",
+        ),
+        (
+            "9007199254740993 == 9007199254740992, 18446744073709551615 * 10",
+            "false 184467440737095500000",
+        ),
+        (
+            "1700000000.25 | todate, (todate | fromdate), (gmtime | mktime)",
+            r#""2023-11-14T22:13:20.25Z" 1700000000.25 1700000000.25"#,
+        ),
+        (r#""2023-11-14T23:13:20+01:00" | fromdate"#, "1700000000"),
+        ("-1.5 | gmtime | mktime", "-1.5"),
+        ("[{key: 404, value: 1}] | from_entries", r#"{"404":1}"#),
+        (r#""aé" | gsub(""; "-")"#, r#""-a-é-""#),
+        ("(3 | exp10), (-2 | cbrt)", "1000 -1.2599210498948732"),
+        (
+            r#"1.50, (null | ltrimstr("a")), (" 1" | tonumber), ({a: 1} | paths(. + 1)), -0"#,
+            r#"1.5 null 1 ["a"] -0"#,
+        ),
+    ] {
+        assert_eq!(text(&run_on(&[Token::Nil], Per::Event, code)), expected, "{code}");
+    }
+}
+
+#[test]
+fn loops_take_no_stack_and_change_their_state_in_place() {
+    // Each would overflow a test's stack, or take minutes, otherwise.
+    for code in [
+        "0 | until(. == 200000; . + 1)",
+        "def count: if . < 200000 then . + 1 | count end; 0 | count",
+        "last(range(200001))",
+        r#"reduce range(200000) as $n ({}; .["\($n)"] += 1) | length"#,
+        "reduce range(200000) as $n ([]; . + [$n]) | length",
+        "reduce (range(200000) | [.]) as [$n] ({}; .all += [$n]) | .all | length",
+    ] {
+        assert_eq!(text(&run_on(&[Token::Nil], Per::Event, code)), "200000", "{code}");
+    }
+}
+
 #[test]
 fn what_is_not_json_is_an_error_and_not_a_line() {
     let lines = run_on(&[Token::Uint(1)], Per::Event, "{(.v): 2}");
@@ -129,6 +217,8 @@ fn a_mistake_is_marked_where_it_stands() {
     let marked = "line 2, column 7: nope/1 is not defined\n  | {a: nope(1)}\n        ^";
     assert!(error.ends_with(marked), "{error}");
     assert!(check("select(.a >").unwrap_err().contains("line 1, column 12: expected"));
+    assert!(check("1 < .a < 3").unwrap_err().contains("column 8: `<` cannot be chained"));
+    assert!(check(". as [$a] ?// $a | 1").unwrap_err().contains("`?//` is not supported"));
 }
 
 #[test]
