@@ -1,7 +1,7 @@
 //! The common and combined access logs of Apache and nginx.
 //!
 //! ```text
-//! [vhost] host ident user [time] "request" status bytes ["referrer" "user agent"] [extra]
+//! [vhost or forwarded for] host ident user [time] "request" status bytes ["referrer" "user agent"] [extra]
 //! ```
 
 use std::borrow::Cow;
@@ -20,6 +20,7 @@ pub(crate) fn parse(line: &str, times: &mut TimeReader, out: &mut Vec<u8>) -> Re
     // Servers escape the quotes in a user's name, so this is the first of its kind.
     let (before, rest) = line.trim_end().split_once("] \"").ok_or(MALFORMED)?;
     let (who, time) = before.rsplit_once(" [").ok_or(MALFORMED)?;
+    let (forwarded_for, who) = split_forwarded(who).unwrap_or(("-", who));
     let (vhost, [host, ident, user]) = split_who(who).ok_or(MALFORMED)?;
     let (request, rest) = quoted(rest)?;
     let mut words = rest.strip_prefix(' ').ok_or(MALFORMED)?.splitn(3, ' ');
@@ -45,6 +46,9 @@ pub(crate) fn parse(line: &str, times: &mut TimeReader, out: &mut Vec<u8>) -> Re
         text => map.text(name, &unescape(text)),
     };
     vhost.inspect(|vhost| map.text("vhost", vhost));
+    if forwarded_for != "-" {
+        put(&mut map, "forwarded_for", forwarded_for);
+    }
     put(&mut map, "host", host);
     if ident != "-" {
         put(&mut map, "ident", ident);
@@ -67,6 +71,19 @@ pub(crate) fn parse(line: &str, times: &mut TimeReader, out: &mut Vec<u8>) -> Re
     }
     map.finish();
     Ok(second_of(time))
+}
+
+/// The header `X-Forwarded-For`, if that stands before the client, and the rest.
+fn split_forwarded(who: &str) -> Option<(&str, &str)> {
+    let (list, rest) = match who.strip_prefix('"') {
+        Some(inside) => inside.split_once("\" ")?,
+        None => who.split_at(who.match_indices(' ').find(|(at, _)| !who[..*at].ends_with(','))?.0),
+    };
+    let is_address = |word: &str| word.parse::<IpAddr>().is_ok();
+    let is_list = list.split(',').map(str::trim).all(|it| is_address(it) || matches!(it, "-" | "unknown"));
+    let mut words = rest.split_whitespace();
+    let is_client_next = words.next().is_some_and(is_address) && words.count() >= 2;
+    (is_client_next && (is_list || who.starts_with('"'))).then(|| (list, rest.trim_start()))
 }
 
 /// The virtual host if there is one, and the client, its ident and its user.

@@ -63,6 +63,9 @@ impl<'a> Transcoder<'a> {
             b't' => self.literal(b"true", Token::Bool(true)),
             b'f' => self.literal(b"false", Token::Bool(false)),
             b'-' | b'0'..=b'9' => self.number(),
+            // They are no JSON, but Python and others write them unless told not to.
+            b'N' => self.literal(b"NaN", Token::Float(f64::NAN)),
+            b'I' => self.literal(b"Infinity", Token::Float(f64::INFINITY)),
             _ => Err(Reason::BadJson),
         }
     }
@@ -253,6 +256,9 @@ impl<'a> Transcoder<'a> {
     }
 
     fn any_number(&mut self) -> Result<(), Reason> {
+        if self.rest.starts_with(b"-I") {
+            return self.literal(b"-Infinity", Token::Float(f64::NEG_INFINITY));
+        }
         let Some(length) = number_length(self.rest) else {
             let runs_to_the_end = self.rest.iter().all(|byte| b"+-.eE0123456789".contains(byte));
             return Err(if runs_to_the_end { Reason::Truncated } else { Reason::BadJson });

@@ -31,6 +31,7 @@ mod syslog;
 mod tags;
 mod text;
 mod time;
+mod w3c;
 
 pub use decoder::{Decoder, Input, Limits, Syntax};
 pub use event::{Event, Item, Place};
@@ -41,3 +42,4 @@ pub use rejection::{Reason, Rejection};
 pub use rule::{RecordStart, Rule};
 pub use tags::{Tag, TagFields, TagValues};
 pub use time::{DateOrder, TimeReader, TimeSettings, parse_zone};
+pub use w3c::W3cFields;

@@ -4,9 +4,12 @@ use crate::decoder::BYTE_ORDER_MARK;
 use crate::fields::{self, MapWriter};
 use crate::time::second_of;
 use crate::{
-    Decoder, Event, Item, Place, Reason, RecordStart, Rejection, Rule, Tag, TimeReader, access,
+    Decoder, Event, Item, Place, Reason, RecordStart, Rejection, Rule, Tag, TimeReader, W3cFields, access,
     json, syslog, text,
 };
+
+/// Fewer NULs than this in a row may be a part of a message.
+const HOLE_BYTES_MIN: usize = 4;
 
 /// What the records of a log are.
 #[derive(Debug, Clone)]
@@ -15,6 +18,7 @@ pub enum LineFormat {
     Json,
     Syslog,
     Access,
+    W3c(W3cFields),
     Rule(Rule),
     /// Each is the `message` of an event.
     Text,
@@ -48,15 +52,41 @@ impl LineParser {
         let is_own = |field: &mut String| match &mut settings.format {
             LineFormat::Rule(rule) => rule.take_time_from(field),
             LineFormat::Syslog | LineFormat::Access => field == "time",
+            LineFormat::W3c(_) => matches!(&**field, "time" | "date,time"),
             _ => false,
         };
         settings.time_field.take_if(is_own);
         Self { settings, decoder, times }
     }
 
+    /// Prepares for the lines that a followed file has already, up to its last write in the second
+    /// `written`. `samples` are blocks of those in their order, and show how many years they span.
+    pub fn survey_years(&mut self, written: u64, samples: impl IntoIterator<Item = Vec<u8>>) {
+        self.times.set_written(written);
+        for sample in samples {
+            // Its first and its last line may be cut, and then have no time or the right one.
+            for line in sample.split(|&byte| byte == b'\n') {
+                self.parse(line, Place::Line(1));
+            }
+            if self.times.assumed.first_year.is_none() {
+                break;
+            }
+        }
+        self.times = self.times.rewound();
+    }
+
     /// The length of the record that `text` starts with, its line end included, once that is
     /// known. At the end of the input it always is, unless `text` is empty.
     pub fn record_length(&self, text: &[u8], is_end: bool) -> Option<usize> {
+        let length = self.length_by_lines(text, is_end);
+        // A crash may leave a part of a line, a run of NULs, and then the first line after it.
+        let record = &text[..length.unwrap_or(text.len())];
+        let nuls = |at| record[at..].iter().take_while(|&&byte| byte == 0).count();
+        let hole = memchr::memchr(0, record).filter(|&at| nuls(at) >= HOLE_BYTES_MIN);
+        hole.map(|at| at + nuls(at)).or(length)
+    }
+
+    fn length_by_lines(&self, text: &[u8], is_end: bool) -> Option<usize> {
         let mut ends = memchr::memchr_iter(b'\n', text).map(|at| at + 1);
         let last = (is_end && !text.is_empty()).then_some(text.len());
         let Some(start) = &self.settings.record_start else { return ends.next().or(last) };
@@ -88,7 +118,7 @@ impl LineParser {
         match self.settings.format {
             LineFormat::Text => false,
             LineFormat::Mixed => {
-                syslog::is_likely(&line, &mut self.times)
+                syslog::is_likely(&line, &self.times)
                     || json_line(&line, self.decoder.limits().depth_max, out).is_ok()
                     || access::parse(&line, &mut self.times, out).is_ok()
             }
@@ -99,13 +129,17 @@ impl LineParser {
     /// The event of a record, or `None` if it is blank.
     pub fn parse<'a>(&'a mut self, record: &'a [u8], place: Place) -> Option<Item<'a>> {
         let mut record = record.strip_prefix(BYTE_ORDER_MARK).unwrap_or(record);
+        while let [0, rest @ ..] | [rest @ .., b'\r' | b'\n' | 0] = record {
+            record = rest;
+        }
         if record.trim_ascii().is_empty() {
             return None;
         }
-        while let [rest @ .., b'\r' | b'\n'] = record {
-            record = rest;
-        }
         let Self { settings, decoder, times } = self;
+        if let (LineFormat::W3c(fields), [b'#', ..]) = (&mut settings.format, record) {
+            fields.follow(&text::lenient(record));
+            return None;
+        }
         let (depth_max, mut ruled) = (decoder.limits().depth_max, None);
         let decoded = decoder.build(record, |out| {
             let mut line = text::lenient(record);
@@ -116,6 +150,7 @@ impl LineParser {
                 LineFormat::Json => json_line(&line, depth_max, out),
                 LineFormat::Syslog => syslog::parse(record, times, out),
                 LineFormat::Access => access::parse(&line, times, out).map(Some),
+                LineFormat::W3c(fields) => fields.parse(&line, times, out),
                 LineFormat::Rule(rule) => {
                     rule.parse(&line, times, out).inspect(|second| ruled = *second)
                 }

@@ -69,8 +69,11 @@ pub enum Reason {
     #[error("its time is in no usual spelling, or out of range")]
     BadTime,
     /// A date such as 03/04/2026, where nothing has settled the order.
-    #[error("its date may be day-first or month-first, which --date-order settles")]
+    #[error("its date can be read in several orders, which --date-order settles")]
     AmbiguousDate,
+    /// An abbreviation such as CST, where no zone that has it was named.
+    #[error("its zone's abbreviation is unknown or stands for several, which --zone settles")]
+    AmbiguousZone,
 }
 
 impl Reason {
@@ -97,6 +100,7 @@ impl Reason {
             Self::NoTime => "no_time",
             Self::BadTime => "bad_time",
             Self::AmbiguousDate => "ambiguous_date",
+            Self::AmbiguousZone => "ambiguous_zone",
         }
     }
 }

@@ -12,7 +12,7 @@ pub(crate) fn filler_length(text: &[u8]) -> Option<usize> {
     text.iter().position(|byte| b"{\n\":[".contains(byte)).filter(|&at| text[at] == b'{')
 }
 
-/// The length of a bare word such as `NaN`, if a comma ends it.
+/// The length of a bare word such as `None`, if a comma ends it.
 pub(crate) fn item_length(text: &[u8]) -> Option<usize> {
     text.iter().position(|byte| b",\n\"[]{}".contains(byte)).filter(|&at| text[at] == b',')
 }

@@ -141,7 +141,7 @@ proptest! {
 #[test]
 fn good_events_around_bad_input_are_kept() {
     let cases: [(&[u8], &[&str]); 15] = [
-        (b"[{\"a\":1},NaN,{\"a\":1}]", &["A", "bad_json", "A"]),
+        (b"[{\"a\":1},None,{\"a\":1}]", &["A", "bad_json", "A"]),
         (b"{\"a\":1}junk{\"a\":1}", &["A", "unknown_format", "A"]),
         (b"{\"a\":1}},\"b\":{\"inner\":2}}", &["A", "unknown_format"]),
         (b"{\"a\":1}\n{\"b\":\n{\"a\":1}", &["A", "truncated", "A"]),

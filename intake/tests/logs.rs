@@ -55,6 +55,11 @@ fn what_stands_before_the_client_is_read_for_what_it_is_or_not_at_all() {
     };
     assert_eq!(start("a.example 192.0.2.1"), r#"{"vhost":"a.example","host":"192.0.2.1""#);
     assert_eq!(start("192.0.2.1, 192.0.2.2"), r#"{"host":"192.0.2.1, 192.0.2.2""#);
+    for list in ["192.0.2.7, unknown", "\"192.0.2.7, unknown\""] {
+        let expected = r#"{"forwarded_for":"192.0.2.7, unknown","host":"192.0.2.1""#;
+        assert_eq!(start(&format!("{list} 192.0.2.1")), expected);
+    }
+    assert_eq!(start("- 192.0.2.1"), r#"{"host":"192.0.2.1""#);
     assert!(start("Mar  3 09:00:00 web nginx: 192.0.2.1").contains(r#""app":"nginx""#));
     for log in [format!("one two 192.0.2.1{rest}"), "2026-03-03T09:00:00Z INFO server: up".into()] {
         assert!(import("", log, Options::default()).unwrap_err().contains("--rule"));
@@ -229,4 +234,52 @@ fn items_and_their_lines_do_not_depend_on_where_reads_end() {
             assert_eq!(items, expected, "{read_bytes} bytes to a read");
         }
     }
+}
+
+#[test]
+fn a_w3c_log_follows_its_directives() {
+    let log = "#Version: 1.0\n#Fields: date time cs-uri-stem sc-status cs(User-Agent)\n\
+               2026-03-04 10:00:00 /404 404 -\n2026-03-04 10:00:01 /a 200 \"a b\"\n2026-03-04 cut\n\
+               #Date: 2026-03-05 00:00:00\n#Fields: time time-taken\n00:00:02\t0.25\n";
+    let imported = import("", log, Options::default()).unwrap();
+    assert_eq!(
+        imported.items,
+        [
+            r#"{"date":"2026-03-04","time":"2026-03-04T10:00:00Z","cs-uri-stem":"/404","sc-status":404,"cs(user-agent)":null}"#,
+            r#"{"date":"2026-03-04","time":"2026-03-04T10:00:01Z","cs-uri-stem":"/a","sc-status":200,"cs(user-agent)":"a b"}"#,
+            "line 5: field_count",
+            r#"{"time":"2026-03-05T00:00:02Z","time-taken":0.25}"#,
+        ]
+    );
+    assert_eq!(imported.seconds[2], Some(second("2026-03-05T00:00:02Z")));
+}
+
+#[test]
+fn the_nuls_that_a_crash_leaves_cost_no_line() {
+    let nuls = "\0".repeat(3 << 20);
+    let log = format!("{nuls}Mar  4 10:00:00 h a: cut sh\0\0\0\0\0Mar  4 10:05:00 h b: up\n{nuls}Mar  4 10:06:00 h c: on\n\0\0");
+    let tails = Vec::from_iter(items(log).into_iter().map(|item| item[42..].to_owned()));
+    assert_eq!(tails, [r#""app":"a","message":"cut sh"}"#, r#""app":"b","message":"up"}"#, r#""app":"c","message":"on"}"#]);
+    assert_eq!(items("a,b\n1,2\n\0\0\0\03,4\n"), [r#"{"a":1,"b":2}"#, r#"{"a":3,"b":4}"#]);
+}
+
+#[test]
+fn pythons_nan_and_infinity_cost_no_line() {
+    assert_eq!(
+        items("{\"a\": NaN, \"b\": [Infinity, -Infinity]}\n{\"a\": Nan}\n"),
+        [r#"{"a":"NaN","b":["Infinity","-Infinity"]}"#, "line 2: bad_json"]
+    );
+}
+
+#[test]
+fn a_syslog_file_is_known_by_the_first_lines_of_its_records() {
+    let log = "Mar  4 09:00:00 h a: failed\n\tat one\n\tat two\n\tat three\n";
+    let joined = Options { record_start: r"\w".parse().ok(), ..Options::default() };
+    assert!(import("", log, joined).unwrap().items[0].ends_with(r#"failed\n\tat one\n\tat two\n\tat three"}"#));
+    assert_eq!(items(log)[1], "line 2: bad_syslog");
+    assert_eq!(
+        items("2026-03-04T10:00:00Z h app - ID7 [a b=\"c\"] up\n"),
+        [r#"{"time":"2026-03-04T10:00:00Z","host":"h","app":"app","msgid":"ID7","data":{"a":{"b":"c"}},"message":"up"}"#]
+    );
+    assert!(import("", "Mar  4 09:00:00 CST h a: x\n", Options::default()).unwrap_err().contains("--zone"));
 }

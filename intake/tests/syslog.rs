@@ -78,6 +78,61 @@ fn what_fits_no_header_stays_in_the_message() {
 }
 
 #[test]
+fn a_year_a_zone_or_a_counter_is_neither_host_nor_app() {
+    for (header, more) in [
+        ("Mar  3 09:00:00 2026 h a:", ""),
+        ("2026 Mar  3 09:00:00 h a:", ""),
+        ("Tue Mar  3 09:00:00 2026 h a:", ""),
+        ("Mar  3 10:00:00 CET h a:", ""),
+        ("Mar  3 09:00:00 UTC 2026 h a:", ""),
+        ("Mar 03 2026 04:00:00 EST h : a:", ""),
+        ("Mar  3 11:00:00 +0200 h a:", ""),
+        (": 2026 Mar  3 09:00:00 UTC: h a:", ""),
+        ("Mar  3 09:00:00 h user.info a:", ""),
+        ("77 Mar  3 09:00:00 h a:", r#""msgid":"77","#),
+        ("77: h: .Mar  3 2026 09:00:00.000 UTC: a:", r#""msgid":"77","#),
+        ("5: 000077: h: Mar  3 09:00:00: a:", r#""msgid":"000077","#),
+        ("Mar  3 09:00:00 h 77: a:", r#""msgid":"77","#),
+    ] {
+        let expected = format!(r#"{{"time":"2026-03-03T09:00:00Z","host":"h","app":"a",{more}"message":"x"}}"#);
+        assert_eq!(fields(format!("<14>{header} x")), expected, "{header}");
+    }
+    for (sent, expected) in [
+        ("Mar  3 09:00:00 CST h a: x", r#"{"local_time":"Mar  3 09:00:00 CST","host":"h","app":"a","message":"x"}"#),
+        ("7: 1w2d: %LINK-3-UP: x", r#"{"local_time":"1w2d","app":"%LINK-3-UP","msgid":"7","message":"x"}"#),
+        (
+            "Mar  3 09:00:00 h 7: *Mar  1 00:04:00.1: %A-1-B: x",
+            r#"{"time":"2026-03-03T09:00:00Z","local_time":"Mar  1 00:04:00.1","host":"h","app":"%A-1-B","msgid":"7","message":"x"}"#,
+        ),
+    ] {
+        assert_eq!(fields(format!("<14>{sent}")), expected);
+    }
+}
+
+#[test]
+fn a_programs_name_and_pid_are_found_however_it_is_called() {
+    for (tag, app, message) in [
+        ("getty@tty1[7]: x", "getty@tty1", "x"),
+        ("Web Helper (GPU)[7]: x", "Web Helper (GPU)", "x"),
+        ("(sd-pam)[7]: a[1]: x", "(sd-pam)", "a[1]: x"),
+        ("pool:www+1[7]:x", "pool:www+1", "x"),
+        ("a[7] <Notice>: x", "a", "<Notice>: x"),
+        ("a[7] (b.c[8]): x", "a", "(b.c[8]): x"),
+    ] {
+        let expected = format!(r#""host":"h","app":"{app}","pid":7,"message":"{message}"}}"#);
+        assert!(fields(format!("<14>Mar  3 09:00:00 h {tag}")).ends_with(&expected), "{tag}");
+    }
+    assert!(fields("<14>Mar  3 09:00:00 h a: bad row[7]: x").ends_with(r#""app":"a","message":"bad row[7]: x"}"#));
+    assert_eq!(fields("<14>bad row[7]: x"), r#"{"message":"bad row[7]: x"}"#);
+}
+
+#[test]
+fn the_space_that_rsyslog_puts_before_a_local_message_is_no_part_of_it() {
+    assert_eq!(fields("<14>1 - - - - - -  paid"), r#"{"message":"paid"}"#);
+    assert_eq!(fields("<14>1 - - - - - - \u{feff} paid"), r#"{"message":" paid"}"#);
+}
+
+#[test]
 fn a_time_with_no_year_is_in_the_nearest() {
     for (now, sent, expected) in [
         ("2027-01-01T00:00:04Z", "Dec 31 23:59:57", "2026-12-31T23:59:57Z"),

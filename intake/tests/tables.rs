@@ -228,3 +228,79 @@ fn what_is_ambiguous_stops_the_survey_and_its_flag_settles_it() {
     let imported = import("", cyrillic, Options { encoding, ..Options::default() }).unwrap();
     assert_eq!(imported.items, [r#"{"a":1,"b":"Привет"}"#]);
 }
+
+#[test]
+fn a_stray_quote_swallows_no_rows() {
+    for separator in ["\t", "|"] {
+        let file = "id,query,hits\n1,\"oak desk,2\n2,\"a phrase\",3\n3,screen 27\",4\n".replace(',', separator);
+        let queries = [r#"\"oak desk"#, r#"\"a phrase\""#, r#"screen 27\""#];
+        let expected = (1..).zip(queries).map(|(id, it)| format!(r#"{{"id":{id},"query":"{it}","hits":{}}}"#, id + 1));
+        assert_eq!(items(file), Vec::from_iter(expected));
+    }
+    let far_down = format!("a\tb\n{}1\t\"x\n2\ty\"\n", "0\tz\n".repeat(100_000));
+    assert_eq!(items(far_down)[100_000..], [r#"{"a":1,"b":"\"x"}"#, r#"{"a":2,"b":"y\""}"#]);
+    assert_eq!(
+        items("a,b\n1,\"x\n2,y\n3,z\"\n"),
+        ["line 2: bad_quote", r#"{"a":2,"b":"y"}"#, r#"{"a":3,"b":"z\""}"#]
+    );
+    // A spreadsheet does quote between tabs.
+    assert_eq!(
+        items("a\tb\n1\t\"failed\n\tat one\n\tat two\"\n2\t\"say \"\"hi\"\"\"\n"),
+        [r#"{"a":1,"b":"failed\n\tat one\n\tat two"}"#, r#"{"a":2,"b":"say \"hi\""}"#]
+    );
+}
+
+#[test]
+fn a_plain_log_is_no_table_whatever_separators_its_lines_have() {
+    for log in [
+        "api_1  | booting\napi_1  | 8080\ndb_1   | 5432\n",
+        "proxy-1 | Booting\napi-1 | Up\ndb-1 | Ready\n",
+        "at=info msg=\"a, b\"\nat=warn msg=\"c, d\"\n",
+        "Sync began, full run\nSync ended, all well\n",
+        "Hello, world\nGoodbye, moon\n",
+        "INFO\tstarting up\nWARN\tdisk is slow\n",
+        "Attaching to web\nweb | one\ndb | two\nweb | three\n",
+    ] {
+        for name in ["", "app.log"] {
+            let refusal = import(name, log, Options::default()).unwrap_err();
+            assert!(refusal.contains("`text` takes any line"), "{log}");
+        }
+    }
+    for (name, table) in [("", "fruit,colour\napple,red\n"), ("a.log", "Host Name, Load\nweb, 0.5\n")] {
+        assert_eq!(import(name, table, Options::default()).unwrap().items.len(), 1, "{table}");
+    }
+}
+
+#[test]
+fn a_word_in_the_first_row_does_not_make_that_the_header() {
+    for file in [
+        "Machine,Result\ndb1,refused\ndb2,200\ndb3,503\n",
+        "Name,Points\nAnn,absent\nBo,5\nCy,7\n",
+        "fruit,weight\napple,unweighed\npear,5\nplum,7\n",
+        "Area,Sales\nNorth,Pending\nSouth,Pending\nNorth,7\n",
+    ] {
+        assert_eq!(items(file).len(), 3, "{file}");
+    }
+    let unclear = import("t.csv", "Fruit,Weight\nApple,Heavy\nPear,5\n", Options::default()).unwrap_err();
+    assert!(unclear.contains("If line 1 is, say --header-line 1; if line 2 is"), "{unclear}");
+}
+
+#[test]
+fn comments_are_passed_over_and_counted_and_values_may_start_with_a_hash() {
+    let file = "#made by hand\nname,n\n# the \"first\nann,1\n#Note: so, so\n# a, b\nbo,2\n#end";
+    let imported = import("t.csv", file, Options::default()).unwrap();
+    assert_eq!(imported.items, [r#"{"name":"ann","n":1}"#, r#"{"name":"bo","n":2}"#]);
+    assert!(imported.notes.contains("4 of its lines start with #"), "{}", imported.notes);
+    assert_eq!(
+        items("tag,n\n#ff0000,1\n# of days,2\n#7,3,4\n"),
+        [r##"{"tag":"#ff0000","n":1}"##, r##"{"tag":"# of days","n":2}"##, "line 4: field_count"]
+    );
+}
+
+#[test]
+fn western_text_is_not_taken_for_another_script() {
+    for text in ["25°C", "5 µs", "±3 ½", "Größe", "¿Qué?", "ação", "«déjà»", "£5 ©", "Þórðarson"] {
+        let file = Vec::from_iter(format!("a,b\n1,{text}\n").chars().map(|letter| letter as u8));
+        assert_eq!(items(file), [format!(r#"{{"a":1,"b":"{text}"}}"#)]);
+    }
+}

@@ -19,7 +19,7 @@ pub struct LogFlags {
     #[arg(long, allow_hyphen_values = true, value_parser = parse_zone, help_heading = "Times")]
     zone: Option<TimeZone>,
 
-    /// Whether 03/04/2026 has its day first (dmy) or its month (mdy)
+    /// Whether 03/04/26 has its day first (dmy), its month (mdy) or its year (ymd)
     #[arg(long, value_name = "ORDER", value_parser = parse_order, help_heading = "Times")]
     date_order: Option<DateOrder>,
 
@@ -37,7 +37,8 @@ fn parse_order(text: &str) -> Result<DateOrder, &'static str> {
     match text {
         "dmy" => Ok(DateOrder::DayFirst),
         "mdy" => Ok(DateOrder::MonthFirst),
-        _ => Err("the orders are dmy and mdy"),
+        "ymd" => Ok(DateOrder::YearFirst),
+        _ => Err("the orders are dmy, mdy and ymd"),
     }
 }
 

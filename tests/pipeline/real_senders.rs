@@ -60,7 +60,9 @@ async fn rsyslog_forwarding_by_udp_and_by_tcp() {
         .concat();
     let inputs = format!(
         "global(workDirectory=\"{dir}\")\nmodule(load=\"imfile\")\n\
-         input(type=\"imfile\" file=\"{dir}/lines\" tag=\"shop:\" ruleset=\"out\")\n"
+         input(type=\"imfile\" file=\"{dir}/lines\" tag=\"shop:\" ruleset=\"out\")\n\
+         module(load=\"imuxsock\" SysSock.Use=\"off\")\n\
+         input(type=\"imuxsock\" socket=\"{dir}/log\" ruleset=\"out\")\n"
     );
     fs::write(
         format!("{dir}/rsyslog.conf"),
@@ -74,9 +76,11 @@ async fn rsyslog_forwarding_by_udp_and_by_tcp() {
         "-f",
         &format!("{dir}/rsyslog.conf"),
     ]));
-    let expected =
-        [r#"["shop","paid in full",null]"#, r#"["shop",null,1]"#].map(|event| [event; 4]).concat();
-    assert_eq!(stored(&cluster, 8, &["app", "message", "n"]).await, expected);
+    let (local, socket) = (std::os::unix::net::UnixDatagram::unbound().unwrap(), format!("{dir}/log"));
+    eventually("rsyslog listens", async || local.send_to(b"<14>shop: local", &socket).ok()).await;
+    let expected = [r#"["shop","local",null]"#, r#"["shop","paid in full",null]"#, r#"["shop",null,1]"#];
+    let expected = expected.map(|event| [event; 4]).concat();
+    assert_eq!(stored(&cluster, 12, &["app", "message", "n"]).await, expected);
 }
 
 #[tokio::test]

@@ -1,16 +1,15 @@
 //! Gives each column one type, from all of its values.
 
 use epochring_blob::msgpack::Token;
-use jiff::civil::{Date, DateTime};
+use jiff::civil::DateTime;
+use jiff::tz::Offset;
 
 use super::number::{self, DecimalMark};
 use crate::DateOrder;
-use crate::time::spelling::{self, Spelled};
+use crate::time::spelling::{self, Spelled, Zone};
 
 /// Beyond this, a float does not hold every integer.
 const FLOAT_EXACT_MAX: u64 = 1 << 53;
-
-const ORDERS: [DateOrder; 2] = [DateOrder::DayFirst, DateOrder::MonthFirst];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -56,21 +55,27 @@ fn as_float(value: Token<'_>) -> Option<f64> {
     }
 }
 
-fn spelled(cell: &str) -> Option<Spelled> {
+fn spelled(cell: &str) -> Option<Spelled<'_>> {
     cell.contains(':').then(|| spelling::parse(cell))?
 }
 
-fn local_time(spelled: Spelled, order: DateOrder) -> Option<DateTime> {
-    let Spelled { year, month, day, time, .. } = spelled.in_order(order);
-    Some(Date::new(year?, month, day).ok()?.to_datetime(time?))
-}
-
 /// ISO 8601: in UTC if the time has a zone, and with none if it has none.
-fn iso_time(spelled: Spelled, order: DateOrder) -> Option<String> {
-    let local = local_time(spelled, order)?;
-    match spelled.offset {
+fn iso_time(spelled: Spelled<'_>, order: DateOrder) -> Option<String> {
+    let (local, offset) = local_time(spelled, order)?;
+    match offset {
         Some(offset) => Some(offset.to_timestamp(local).ok()?.to_string()),
         None => Some(local.to_string()),
+    }
+}
+
+/// None for a zone that only has a name, so that such a column stays as it was written.
+fn local_time(spelled: Spelled<'_>, order: DateOrder) -> Option<(DateTime, Option<Offset>)> {
+    let day = spelled.day_in(order)?;
+    let local = day.in_year(day.year.filter(|year| (1..9999).contains(year))?)?.to_datetime(spelled.time?);
+    match spelled.zone {
+        Zone::Unnamed => Some((local, None)),
+        Zone::Offset(offset) => Some((local, Some(offset))),
+        Zone::Named(_) => None,
     }
 }
 
@@ -107,8 +112,8 @@ impl Reading {
 pub(super) struct Evidence {
     pub values: u64,
     bools: u64,
-    /// The values that are times, in each of the `ORDERS`.
-    times: [u64; 2],
+    /// The values that are times, in each of [`DateOrder::ALL`].
+    times: [u64; 3],
     /// Some of them are like 03/04/2026.
     needs_order: bool,
     point: Reading,
@@ -121,11 +126,9 @@ impl Evidence {
     pub fn add(&mut self, cell: &str, line: u64) {
         self.bools += u64::from(self.bools == self.values && boolean(cell).is_some());
         if let Some(spelled) = self.times.contains(&self.values).then(|| spelled(cell)).flatten() {
-            self.needs_order |= spelled.may_be_day_first && spelled.month != spelled.day;
-            for (times, order) in self.times.iter_mut().zip(ORDERS) {
-                *times += u64::from(
-                    local_time(spelled, order).is_some_and(|time| (1..9999).contains(&time.year())),
-                );
+            self.needs_order |= spelled.only_day().is_none();
+            for (times, order) in self.times.iter_mut().zip(DateOrder::ALL) {
+                *times += u64::from(local_time(spelled, order).is_some());
             }
         }
         self.values += 1;
@@ -140,10 +143,10 @@ impl Evidence {
 
     /// Its kind, if all its values are times, and they or the file settle the order of their dates.
     pub fn times(&self, of_file: Option<DateOrder>) -> Option<Kind> {
-        let order = match self.times.map(|times| times > 0 && times == self.values) {
-            [true, true] if self.needs_order => of_file,
-            [true, _] => Some(ORDERS[0]),
-            [_, is_month_first] => is_month_first.then_some(ORDERS[1]),
+        let fits = |order: &DateOrder| self.values > 0 && self.times[*order as usize] == self.values;
+        let order = match Vec::from_iter(DateOrder::ALL.into_iter().filter(fits))[..] {
+            [_, _, ..] if self.needs_order => of_file.filter(fits),
+            ref fitting => fitting.first().copied(),
         };
         order.map(Kind::Time)
     }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashSet};
 
 use super::TableOptions;
 use super::number::{self, DecimalMark};
-use super::record::{Cells, Splitter};
+use super::record::{Cells, Dialect, Splitter};
 use crate::text::count_lines;
 use crate::time::spelling;
 
@@ -16,8 +16,15 @@ const ROWS_ABOVE_HEADER_MAX: usize = 30;
 /// More rows of text than this above the first values are data themselves.
 const ROWS_OF_TITLE_MAX: usize = 6;
 
+/// What headers often have, and titles and values seldom.
+const COMMON_NAMES: [&str; 24] = [
+    "id", "name", "time", "date", "timestamp", "host", "status", "value", "type", "user", "count", "n",
+    "amount", "price", "code", "city", "country", "email", "score", "item", "product", "key", "level", "t",
+];
+
 pub(super) struct Header {
     pub separator: u8,
+    pub has_quotes: bool,
     /// Empty where the header leaves one out.
     pub names: Vec<String>,
     /// As they stand in the file, if they do.
@@ -27,6 +34,10 @@ pub(super) struct Header {
     pub end: usize,
     /// Something above it is passed over.
     pub has_title: bool,
+    /// Some of that is comments.
+    pub has_comments: bool,
+    /// The rows below it hold numbers or dates.
+    pub is_over_values: bool,
 }
 
 struct Row {
@@ -49,30 +60,44 @@ impl Row {
             || self.cells.iter().any(ends_in_a_year) && !self.holds_values()
     }
 
+    fn is_more_of_a_header(&self, other: &Self) -> bool {
+        let is_common = |cell: &&str| field_name(cell).split('_').any(|word| COMMON_NAMES.contains(&word));
+        let [ours, theirs] = [self, other].map(|row| row.cells.iter().filter(is_common).count());
+        // No title is all in lower case and without spaces.
+        let is_plain = |cell: &str| !cell.contains(|c: char| c.is_uppercase() || c == ' ');
+        ours > theirs || (ours == theirs && self.cells.iter().all(is_plain))
+    }
+
     fn filled(&self) -> usize {
         self.cells.iter().filter(|cell| !cell.is_empty()).count()
     }
 
     fn is_comment(&self) -> bool {
-        self.cells
-            .iter()
-            .next()
-            .is_some_and(|cell| cell.starts_with("# ") || cell.starts_with("sep="))
+        let first = self.cells.iter().next().unwrap_or_default();
+        first.starts_with("# ") || first.starts_with("sep=") || (first.starts_with('#') && self.cells.len() == 1) || is_directive(first)
     }
 
     fn holds_values(&self) -> bool {
-        let is_number = |cell| {
-            [DecimalMark::Point, DecimalMark::Comma]
-                .iter()
-                .any(|mark| number::parse(cell, *mark).is_some())
-        };
-        self.cells.iter().any(|cell| is_number(cell) || spelling::parse(cell).is_some())
+        self.cells.iter().any(is_value)
     }
+}
+
+/// Whether a cell is a number or a date.
+pub(super) fn is_value(cell: &str) -> bool {
+    let marks = [DecimalMark::Point, DecimalMark::Comma];
+    marks.iter().any(|mark| number::parse(cell, *mark).is_some()) || spelling::parse(cell).is_some()
+}
+
+/// As `#Fields:` and `#Version: 1.0` are.
+pub(super) fn is_directive(line: &str) -> bool {
+    let name = line.strip_prefix('#').and_then(|rest| rest.split_once(':'));
+    name.is_some_and(|(name, _)| !name.is_empty() && name.chars().all(|c| c.is_alphabetic() || c == '-'))
 }
 
 /// The first rows that are not blank, as one separator cuts them.
 struct Sample {
     separator: u8,
+    has_quotes: bool,
     rows: Vec<Row>,
     /// The commonest number of cells, and how many rows have it.
     width: usize,
@@ -81,11 +106,24 @@ struct Sample {
 
 impl Sample {
     fn take(head: &[u8], separator: u8) -> Self {
-        let splitter = Splitter { separator, width: None, row_bytes_max: usize::MAX };
-        let (mut rows, mut line, mut end, mut cells) = (Vec::new(), 1, 0, Cells::default());
+        let dialect = Dialect { separator, has_quotes: true, width: None, row_bytes_max: usize::MAX };
+        let mut splitter = Splitter::new(dialect);
+        let mut sample = Self::cut(head, separator, &mut splitter);
+        // A program that leaves one quote bare quotes nothing, so a cell in quotes is to keep them.
+        let first = head.trim_ascii_start().first();
+        if splitter.has_met_bare_quote && !splitter.has_needed_quotes && first != Some(&b'"') {
+            sample = Self::cut(head, separator, &mut Splitter::new(Dialect { has_quotes: false, ..dialect }));
+            sample.has_quotes = false;
+        }
+        sample
+    }
+
+    fn cut(head: &[u8], separator: u8, splitter: &mut Splitter) -> Self {
+        let (mut rows, mut line, mut end) = (Vec::new(), 1, 0);
         while rows.len() < SAMPLE_ROWS
-            && let Some((length, fault)) = splitter.row(&head[end..], true, &mut cells)
+            && let Some((length, fault)) = splitter.row(&head[end..], true)
         {
+            let cells = &splitter.cells;
             if fault.is_ok() && !cells.is_blank() {
                 let follows_a_gap = rows.last().is_some_and(|last: &Row| last.end < end);
                 rows.push(Row { cells: cells.clone(), line, end: end + length, follows_a_gap });
@@ -98,7 +136,7 @@ impl Sample {
             .filter(|row| !row.is_comment())
             .for_each(|row| *widths.entry(row.cells.len()).or_default() += 1);
         let (width, even_rows) = widths.into_iter().max_by_key(|&(_, rows)| rows).unwrap_or((1, 0));
-        Self { separator, rows, width, even_rows }
+        Self { separator, has_quotes: true, rows, width, even_rows }
     }
 
     fn best(head: &[u8], named: Option<u8>) -> Self {
@@ -117,8 +155,30 @@ impl Sample {
         best.unwrap_or_else(|| Self::take(head, b','))
     }
 
-    /// The header, or else the line that is most likely one.
-    fn header(&self) -> Result<&Row, u64> {
+    /// The rows of the table's width below a row.
+    fn below<'s>(&'s self, row: &'s Row) -> impl Iterator<Item = &'s Row> + Clone {
+        self.rows.iter().filter(|it| it.line > row.line && it.cells.len() == self.width && it.cells != row.cells)
+    }
+
+    /// Whether one of a row's cells is like the values around it, as no name would be.
+    fn is_like_its_column(&self, row: &Row) -> bool {
+        let shape = |cell: &str| {
+            let class = |c: char| if c.is_alphabetic() { 'a' } else if c.is_numeric() { '0' } else { c };
+            let mut shape = Vec::from_iter(cell.chars().map(class));
+            shape.dedup();
+            shape
+        };
+        row.cells.iter().enumerate().filter(|(_, cell)| !cell.is_empty()).any(|(place, cell)| {
+            let others = self.below(row).chain(self.rows.iter().rfind(|it| it.line < row.line && it.cells.len() == self.width));
+            let column = others.filter_map(|other| other.cells.iter().nth(place));
+            let (own, count) = (shape(cell), column.clone().count());
+            let is_telling = own.iter().any(|class| "0@/.".contains(*class));
+            column.clone().any(|value| value == cell) || is_telling && 2 * column.filter(|value| shape(value) == own).count() > count
+        })
+    }
+
+    /// The header, or else the first and the last line that may be one.
+    fn header(&self) -> Result<&Row, (u64, u64)> {
         let is_wide = |row: &&Row| {
             row.cells.len().abs_diff(self.width) <= 1 && (row.cells.len() > 1) == (self.width > 1)
         };
@@ -141,19 +201,23 @@ impl Sample {
             let after_gap = wide[..data.unwrap_or(0)].iter().rfind(|row| row.follows_a_gap);
             prefer(&|row| !row.is_title());
             prefer(&|row| !row.cells.iter().any(is_placeholder));
+            prefer(&|row| !self.is_like_its_column(row));
             prefer(&|row| row.filled() == fullest);
             prefer(&|row| after_gap.is_none_or(|first| row.line >= first.line));
+            // What is left is a header over a row with words for its numbers, or a title over a header.
             return match above[..] {
                 [only] => Ok(only),
-                _ => Err(above.last().or(self.rows.first().as_ref()).map_or(1, |row| row.line)),
+                [first, ..] if above[1..].iter().all(|row| first.is_more_of_a_header(row)) => Ok(first),
+                [first, .., last] => Err((first.line, last.line)),
+                [] => Err(self.rows.first().map_or((1, 1), |row| (row.line, row.line))),
             };
         }
         // Over text alone, a header that leaves out a name cannot be told from a title.
-        let first = *above.first().ok_or(1u64)?;
+        let first = *above.first().ok_or((1, 1))?;
         if above.iter().all(|row| row.filled() <= first.filled()) {
             Ok(first)
         } else {
-            Err(first.line)
+            Err((first.line, first.line))
         }
     }
 
@@ -173,16 +237,30 @@ fn is_placeholder(cell: &str) -> bool {
         .any(|it| cell.eq_ignore_ascii_case(it))
 }
 
-/// Whether text that has not been named as a table is clearly one.
-pub(crate) fn looks_like_a_table(head: &[u8]) -> bool {
+/// Whether text that has not been named as a table is clearly one. The lines of a plain log may
+/// have a separator each too, and then its first would be lost as the header.
+pub(crate) fn looks_like_a_table(head: &[u8], is_named_a_log: bool, time_column: Option<&str>) -> bool {
     let sample = Sample::best(head, None);
-    // Log lines have commas too, and then the first has a clock in it.
-    let is_name = |cell: &str| cell.len() <= 64 && !cell.contains(':');
-    sample.width > 1
-        && sample.header().is_ok_and(|header| {
-            let below = sample.rows.iter().filter(|row| row.line >= header.line).count();
-            header.cells.iter().all(is_name) && 3 * sample.even_rows >= 2 * below
-        })
+    let named = time_column.and_then(|name| sample.row_with(name));
+    let Some(header) = named.or(sample.header().ok()).filter(|_| sample.width > 1) else { return false };
+    let is_name = |cell: &str| cell.len() <= 64 && !cell.contains([':', '=', '"']) && !cell.starts_with('[');
+    let rows = sample.rows.iter().filter(|row| row.line >= header.line && !row.is_comment()).count();
+    if !header.cells.iter().all(is_name) || 3 * sample.even_rows < 2 * rows {
+        return false;
+    }
+    let has_typed_column = (0..sample.width).any(|place| {
+        let column = sample.below(header).filter_map(|row| row.cells.iter().nth(place).filter(|it| !it.is_empty()));
+        2 * column.clone().filter(|cell| is_value(cell)).count() > column.count()
+    });
+    // Over text alone, the header has to look like a list of names, and not like a line of prose.
+    let is_listed = || {
+        let line = head[..header.end].trim_ascii_end().rsplit(|&byte| byte == b'\n').next().unwrap_or_default();
+        let is_padded = line.windows(2).any(|pair| pair == [sample.separator, b' ']);
+        let has_common_name = header.cells.iter().any(|cell| COMMON_NAMES.contains(&&*field_name(cell)));
+        let is_first = sample.rows.iter().all(|row| row.line >= header.line || row.is_comment());
+        has_common_name || (is_first && !is_padded && !is_named_a_log && header.cells.iter().all(|cell| !cell.contains(' ')))
+    };
+    named.is_some() || (!sample.is_like_its_column(header) && (has_typed_column || is_listed()))
 }
 
 /// A column's name in lower case, with `_` for its spaces.
@@ -215,10 +293,12 @@ pub(super) fn find(
         ),
         None if !options.columns.is_empty() => None,
         None if let Some(row) = time_column.and_then(|name| sample.row_with(name)) => Some(row),
-        None => Some(sample.header().map_err(|line| {
+        None => Some(sample.header().map_err(|(line, last)| {
+            let or_lower = format!("if line {last} is, and all above it is a title, say --header-line {last}; ");
             format!(
-                "it is not clear which line is its header; if that is line {line}, say \
-                 --header-line {line}, and if it has none, name the columns with --columns"
+                "it is not clear which line is its header. If line {line} is, say --header-line \
+                 {line}; {}if it has none, name the columns with --columns",
+                if last > line { &or_lower } else { "" }
             )
         })?),
     };
@@ -236,10 +316,13 @@ pub(super) fn find(
     }
     Ok(Some(Header {
         separator: sample.separator,
+        has_quotes: sample.has_quotes,
         names,
         cells: row.map(|row| row.cells.clone()),
         line: row.map_or(0, |row| row.line),
         end: row.map_or(0, |row| row.end),
         has_title: row.is_some_and(|row| row.line > first.line),
+        has_comments: row.is_some_and(|row| row.line > first.line) && first.is_comment(),
+        is_over_values: sample.below(row.unwrap_or(first)).any(Row::holds_values),
     }))
 }

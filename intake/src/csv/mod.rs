@@ -11,7 +11,7 @@ use self::column::{Evidence, Kind};
 pub(crate) use self::header::looks_like_a_table;
 use self::header::{Header, field_name};
 pub use self::number::DecimalMark;
-use self::record::{Cells, Splitter};
+use self::record::{Cells, Dialect, Splitter};
 use crate::fields::MapWriter;
 use crate::file::window::Window;
 use crate::file::{FileError, Options};
@@ -46,7 +46,7 @@ impl TableOptions {
 /// A table's shape, and the type of each column.
 #[derive(Debug)]
 pub(crate) struct Table {
-    splitter: Splitter,
+    dialect: Dialect,
     header: Option<Cells>,
     /// The bytes above the data.
     header_bytes: u64,
@@ -55,6 +55,8 @@ pub(crate) struct Table {
     /// The first gets the time that they spell together.
     time_columns: Vec<usize>,
     nulls: Vec<String>,
+    has_comments: bool,
+    has_values: bool,
 }
 
 /// A row's line and its text, and its cells unless it is malformed.
@@ -69,19 +71,19 @@ impl Table {
         mut count: impl FnMut(Result<(), Item<'_>>),
         notes: &mut Vec<String>,
     ) -> Result<Self, FileError> {
-        let time_column = options.time_field.as_deref().and_then(|names| names.split(',').next());
         let header =
-            header::find(window.rest(), &options.table, time_column).map_err(FileError::Unclear)?;
+            header::find(window.rest(), &options.table, options.time_column()).map_err(FileError::Unclear)?;
         if let Some(Header { has_title: true, line, .. }) = header {
             notes.push(format!(
                 "the header is line {line}, and what stands above it was passed over"
             ));
         }
         let mut table = Self::new(header, options)?;
-        let (mut evidence, mut cells) =
-            (vec![Evidence::default(); table.columns.len()], Cells::default());
+        let (mut evidence, mut splitter) =
+            (vec![Evidence::default(); table.columns.len()], Splitter::new(table.dialect));
+        let mut comments = 0;
         loop {
-            table.each_row(window, &mut cells, |(line, text, cells)| {
+            comments += table.each_row(window, &mut splitter, |(line, text, cells)| {
                 // A row of totals or of units has no time, and so no say in the types.
                 let timed = cells.and_then(|cells| match table.time_of(cells, times) {
                     Err(reason) if reason != Reason::AmbiguousDate => Err(reason),
@@ -104,6 +106,9 @@ impl Table {
             if !window.fill()? {
                 break;
             }
+        }
+        if comments > 0 {
+            notes.push(format!("{comments} of its lines start with #, and were passed over as comments"));
         }
         table.settle_kinds(&evidence, &options.table, times.order(), notes)?;
         Ok(table)
@@ -137,7 +142,10 @@ impl Table {
         }
         let named = names.iter().rposition(|name| !name.is_empty()).map_or(1, |last| last + 1);
         Ok(Self {
-            splitter: Splitter {
+            has_comments: header.as_ref().is_some_and(|header| header.has_comments),
+            has_values: header.as_ref().is_some_and(|header| header.is_over_values),
+            dialect: Dialect {
+                has_quotes: header.as_ref().is_none_or(|header| header.has_quotes),
                 separator: header.as_ref().map_or(b',', |header| header.separator),
                 width: Some((named, names.len().max(named))),
                 row_bytes_max: options.limits.event_bytes_max,
@@ -157,7 +165,7 @@ impl Table {
         order: Option<DateOrder>,
         notes: &mut Vec<String>,
     ) -> Result<(), FileError> {
-        let separator = self.splitter.separator;
+        let separator = self.dialect.separator;
         let mut marks = evidence.iter().filter_map(|evidence| evidence.proven_mark(separator));
         let proven = marks.next().filter(|first| marks.all(|mark| mark == *first));
         for (place, ((name, kind), evidence)) in self.columns.iter_mut().zip(evidence).enumerate() {
@@ -210,37 +218,53 @@ impl Table {
         let cell = |place: &usize| cells.iter().nth(*place).unwrap_or_default();
         match &self.time_columns[..] {
             [] => Ok(None),
-            [only] => times.read(cell(only)).map(Some),
+            [only] => times.read_cell(cell(only)).map(Some),
             several => times.read(&Vec::from_iter(several.iter().map(cell)).join(" ")).map(Some),
         }
     }
 
-    /// Visits the rows that are complete and not blank.
+    /// A value may start with `#` too, as a colour or a ticket does.
+    fn is_comment(&self, line: &[u8], cells: Result<&Cells, Reason>) -> bool {
+        let Some(after) = line.strip_prefix(b"#") else { return false };
+        // A row such as `#12,a,b,c` that has a cell too many is to be reported.
+        let Ok(cells) = cells else { return !after.first().is_some_and(u8::is_ascii_digit) };
+        let is_spaced = matches!(after, [] | [b' ' | b'#' | b'\n', ..]);
+        header::is_directive(&String::from_utf8_lossy(line))
+            || self.time_columns.first() == Some(&0)
+            || is_spaced && (self.has_comments || self.has_values && !cells.iter().any(header::is_value))
+    }
+
+    /// Visits the rows that are complete and not blank. Returns how many comments it met.
     fn each_row<E>(
         &self,
         window: &mut Window<'_>,
-        cells: &mut Cells,
+        splitter: &mut Splitter,
         mut visit: impl FnMut(Row<'_>) -> Result<(), E>,
-    ) -> Result<(), E> {
+    ) -> Result<u64, E> {
         window.consume(
             (self.header_bytes.saturating_sub(window.consumed) as usize).min(window.rest().len()),
         );
-        while let Some((length, fault)) = self.splitter.row(window.rest(), window.is_end, cells) {
-            let text = &window.rest()[..length];
+        let mut comments = 0;
+        while let Some((mut length, fault)) = splitter.row(window.rest(), window.is_end) {
+            let (text, cells) = (&window.rest()[..length], &splitter.cells);
             let row = match fault {
                 Ok(()) if self.header.as_ref() == Some(cells) => Err(Reason::RepeatedHeader),
-                fault => fault.map(|()| &*cells),
+                fault => fault.map(|()| cells),
             };
-            if !row.is_ok_and(Cells::is_blank) {
+            if self.is_comment(text, row) {
+                // A quote in a comment opens nothing.
+                length = memchr::memchr(b'\n', text).map_or(length, |at| at + 1);
+                comments += 1;
+            } else if !row.is_ok_and(Cells::is_blank) {
                 visit((window.line, text.strip_suffix(b"\n").unwrap_or(text), row))?;
             }
             window.consume(length);
         }
-        if window.rest().len() > self.splitter.row_bytes_max {
+        if window.rest().len() > self.dialect.row_bytes_max {
             visit((window.line, window.rest(), Err(Reason::TooLarge)))?;
             window.abandon();
         }
-        Ok(())
+        Ok(comments)
     }
 
     fn write_event(
@@ -272,13 +296,13 @@ impl Table {
 pub(crate) struct TableReader<'p> {
     table: &'p Table,
     decoder: &'p mut Decoder,
-    cells: Cells,
+    splitter: Splitter,
     pub times: TimeReader,
 }
 
 impl<'p> TableReader<'p> {
     pub fn new(table: &'p Table, decoder: &'p mut Decoder, times: TimeReader) -> Self {
-        Self { table, decoder, cells: Cells::default(), times }
+        Self { table, decoder, splitter: Splitter::new(table.dialect), times }
     }
 
     pub fn drain<E>(
@@ -286,13 +310,13 @@ impl<'p> TableReader<'p> {
         window: &mut Window<'_>,
         visit: &mut impl FnMut(Item<'_>) -> Result<(), E>,
     ) -> Result<(), E> {
-        let Self { table, decoder, cells, times } = self;
-        table.each_row(window, cells, |(line, text, cells)| {
+        let Self { table, decoder, splitter, times } = self;
+        table.each_row(window, splitter, |(line, text, cells)| {
             let decoded = decoder.build(text, |out| table.write_event(cells?, times, out));
             visit(match decoded.ok().and_then(|event| event.tags.header_second) {
                 Some(second) => Item { decoded, place: Place::Line(line), second: Some(second) },
                 None => timed(decoded, Place::Line(line), None, times),
             })
-        })
+        }).map(drop)
     }
 }

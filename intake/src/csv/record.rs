@@ -1,9 +1,10 @@
 //! Cuts a table into rows and cells.
 //!
-//! It is strict about quotes. A lenient reader lets one stray quote swallow the rows after it,
-//! and here that costs only its own line.
+//! The `csv` crate's parser reads each cell. It takes any quote for good, so one stray quote would
+//! swallow the rows after it. Here that costs at most its own line.
 
-use memchr::{memchr, memchr2};
+use csv_core::{ReadFieldResult, Reader, ReaderBuilder, Terminator};
+use memchr::{memchr, memchr_iter};
 
 use crate::Reason;
 
@@ -39,11 +40,39 @@ impl Cells {
 
 /// The rules of one table.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Splitter {
+pub(super) struct Dialect {
     pub separator: u8,
+    /// Otherwise a quote is text like any other.
+    pub has_quotes: bool,
     /// The least and the most cells that a row may fill, once the header is known.
     pub width: Option<(usize, usize)>,
     pub row_bytes_max: usize,
+}
+
+impl Dialect {
+    /// Many programs that write tabs or bars do not quote at all.
+    fn may_be_unquoted(&self) -> bool {
+        matches!(self.separator, b'\t' | b'|')
+    }
+
+    fn fits(&self, cells: &Cells) -> bool {
+        self.width.is_none_or(|(least, most)| cells.fits(cells.len().clamp(least, most)))
+    }
+
+    /// Whether the lines of a row are each a row too, so that its quotes are likely strays. Between
+    /// commas, that often holds by chance for a text of two lines.
+    fn has_swallowed_rows(&self, row: &[u8]) -> bool {
+        let lines = || row.split(|&byte| byte == b'\n').filter(|line| !line.trim_ascii().is_empty());
+        let separators = |line: &[u8]| memchr_iter(self.separator, line).count();
+        let is_indented = |line: &[u8]| line[0] == self.separator && row[0] != self.separator;
+        let is_row = |line: &&[u8]| match self.width {
+            Some((least, most)) => most > 1 && (least..=most).contains(&(separators(line) + 1)),
+            None => separators(line) > 0 && Some(separators(line)) == lines().next().map(separators),
+        } && !is_indented(line);
+        let (count, rows) = (lines().count(), lines().filter(is_row).count());
+        let least = if self.may_be_unquoted() { 2 } else { 3 };
+        rows >= least && 3 * rows > 2 * count && lines().next().is_some_and(|first| is_row(&first))
+    }
 }
 
 enum Unsplit {
@@ -51,84 +80,102 @@ enum Unsplit {
     BadQuote,
 }
 
+pub(super) struct Splitter {
+    dialect: Dialect,
+    /// Without quotes, and with them.
+    parsers: Box<[Reader; 2]>,
+    pub cells: Cells,
+    /// Some row could only be read with its quotes as text.
+    pub has_met_bare_quote: bool,
+    /// Some row had a separator, a line feed or a doubled quote within quotes.
+    pub has_needed_quotes: bool,
+}
+
 impl Splitter {
+    pub fn new(dialect: Dialect) -> Self {
+        let mut builder = ReaderBuilder::new();
+        builder.delimiter(dialect.separator).terminator(Terminator::Any(b'\n'));
+        Self {
+            dialect,
+            parsers: Box::new([false, true].map(|has_quotes| builder.quoting(has_quotes).build())),
+            cells: Cells::default(),
+            has_met_bare_quote: false,
+            has_needed_quotes: false,
+        }
+    }
+
     /// Fills `cells` from the row that `text` starts with. Returns its length and its fault, or
     /// `None` if more text is needed.
-    pub fn row(
-        &self,
-        text: &[u8],
-        is_end: bool,
-        cells: &mut Cells,
-    ) -> Option<(usize, Result<(), Reason>)> {
-        let line = memchr(b'\n', text)
-            .map(|at| at + 1)
-            .or((is_end && !text.is_empty()).then_some(text.len()))?;
-        let fits = |cells: &Cells| {
-            self.width.is_none_or(|(least, most)| cells.fits(cells.len().clamp(least, most)))
-        };
-        match self.split(text, is_end, true, cells) {
-            Ok(length) if fits(cells) => return Some((length, Ok(()))),
-            Ok(length) if length == line || self.separator != b'\t' => {
-                return Some((length, Err(Reason::FieldCount)));
+    pub fn row(&mut self, text: &[u8], is_end: bool) -> Option<(usize, Result<(), Reason>)> {
+        let dialect = self.dialect;
+        let line = memchr(b'\n', text).map(|at| at + 1).or((is_end && !text.is_empty()).then_some(text.len()))?;
+        let fault = match self.split(text, is_end, dialect.has_quotes) {
+            Ok((length, _)) if length > line && dialect.has_swallowed_rows(&text[..length]) => (line, Reason::BadQuote),
+            Ok((length, needs_quotes)) if dialect.fits(&self.cells) => {
+                self.has_needed_quotes |= needs_quotes;
+                return Some((length, Ok(())));
             }
-            Err(Unsplit::NeedsMore) if text.len() <= self.row_bytes_max => return None,
-            _ => {}
-        }
-        // Many writers of tab-separated text do not quote at all.
-        let is_plain = self.separator == b'\t'
-            && self.split(&text[..line], true, false, cells).is_ok()
-            && fits(cells);
-        Some((line, if is_plain { Ok(()) } else { Err(Reason::BadQuote) }))
+            Ok((length, _)) if length == line => (line, Reason::FieldCount),
+            Ok((length, _)) if !dialect.may_be_unquoted() => (length, Reason::FieldCount),
+            Err(Unsplit::NeedsMore) if text.len() <= dialect.row_bytes_max => return None,
+            _ => (line, Reason::BadQuote),
+        };
+        let is_plain = dialect.may_be_unquoted()
+            && self.split(&text[..line], true, false).is_ok()
+            && dialect.fits(&self.cells);
+        self.has_met_bare_quote |= is_plain;
+        Some(if is_plain { (line, Ok(())) } else { (fault.0, Err(fault.1)) })
     }
 
-    fn split(
-        &self,
-        text: &[u8],
-        is_end: bool,
-        has_quotes: bool,
-        cells: &mut Cells,
-    ) -> Result<usize, Unsplit> {
+    /// Returns the row's length, and whether it needed its quotes.
+    fn split(&mut self, text: &[u8], is_end: bool, has_quotes: bool) -> Result<(usize, bool), Unsplit> {
+        let (separator, parser) = (self.dialect.separator, &mut self.parsers[usize::from(has_quotes)]);
+        let (cells, mut rest, mut needs_quotes) = (&mut self.cells, text, false);
         cells.text.clear();
         cells.ends.clear();
-        let mut rest = text;
+        parser.reset();
         loop {
-            rest = self.after_spaces(rest);
-            if has_quotes && let Some(inside) = rest.strip_prefix(b"\"") {
-                let unclosed = if is_end { Unsplit::BadQuote } else { Unsplit::NeedsMore };
-                rest = self.after_spaces(unquote(inside, &mut cells.text).ok_or(unclosed)?);
-            } else {
-                let cell;
-                (cell, rest) =
-                    rest.split_at(memchr2(self.separator, b'\n', rest).unwrap_or(rest.len()));
-                cells.text.extend_from_slice(cell.trim_ascii_end());
+            // The parser would take a quote after a space for text.
+            rest = &rest[rest.iter().take_while(|it| b" \t\r".contains(it) && **it != separator).count()..];
+            let start = cells.text.len();
+            let (raw, end) = read_cell(parser, &mut rest, &mut cells.text);
+            if end.is_none() && !is_end {
+                return Err(Unsplit::NeedsMore);
+            }
+            let padding = raw.len() - raw.trim_ascii_end().len();
+            cells.text.truncate(cells.text.len().saturating_sub(padding).max(start));
+            let (raw, cell) = (raw.trim_ascii_end(), &cells.text[start..]);
+            if has_quotes && raw.starts_with(b"\"") {
+                // Quoting the cell again must give what was read.
+                let quotes = memchr_iter(b'"', cell).count();
+                if !raw.ends_with(b"\"") || raw.len() != cell.len() + quotes + 2 || memchr_iter(b'"', raw).count() != 2 * quotes + 2 {
+                    return Err(Unsplit::BadQuote);
+                }
+                needs_quotes |= quotes > 0 || cell.contains(&separator) || cell.contains(&b'\n');
             }
             cells.ends.push(cells.text.len());
-            match rest {
-                [] if is_end => return Ok(text.len()),
-                [] => return Err(Unsplit::NeedsMore),
-                [b'\n', after @ ..] => return Ok(text.len() - after.len()),
-                [separator, after @ ..] if *separator == self.separator => rest = after,
-                _ => return Err(Unsplit::BadQuote),
+            if end != Some(separator) {
+                return Ok((text.len() - rest.len(), needs_quotes));
             }
         }
-    }
-
-    fn after_spaces<'a>(&self, text: &'a [u8]) -> &'a [u8] {
-        let is_space =
-            |byte: &&u8| matches!(byte, b' ' | b'\t' | b'\r') && **byte != self.separator;
-        &text[text.iter().take_while(is_space).count()..]
     }
 }
 
-/// Copies up to the closing quote, and returns what follows that.
-fn unquote<'a>(mut inside: &'a [u8], out: &mut Vec<u8>) -> Option<&'a [u8]> {
-    loop {
-        let quote = memchr(b'"', inside)?;
-        out.extend_from_slice(&inside[..quote]);
-        match &inside[quote + 1..] {
-            [b'"', rest @ ..] => inside = rest,
-            rest => return Some(rest),
-        }
-        out.push(b'"');
+/// Appends a cell to `out`. Returns it as it was written, and the byte that ended it, if one did.
+fn read_cell<'t>(parser: &mut Reader, rest: &mut &'t [u8], out: &mut Vec<u8>) -> (&'t [u8], Option<u8>) {
+    // The parser would pass over an empty line, and ours have numbers.
+    if let Some(after) = rest.strip_prefix(b"\n") {
+        *rest = after;
+        return (b"", Some(b'\n'));
     }
+    let (text, mut piece) = (*rest, [0; 256]);
+    while !rest.is_empty() {
+        let (outcome, read, written) = parser.read_field(rest, &mut piece);
+        out.extend_from_slice(&piece[..written]);
+        *rest = &rest[read..];
+        if let (ReadFieldResult::Field { .. }, [raw @ .., end]) = (outcome, &text[..text.len() - rest.len()]) {
+            return (raw, Some(*end));
+        }
+    }
+    (text, None)
 }

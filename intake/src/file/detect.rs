@@ -5,7 +5,7 @@ use epochring_blob::msgpack::{Reader, Token};
 
 use super::{Format, Options};
 use crate::decoder::has_text_keys;
-use crate::{TimeReader, access, csv, syslog};
+use crate::{TimeReader, access, csv, syslog, w3c};
 
 const SAMPLE_LINES: usize = 200;
 
@@ -31,8 +31,15 @@ pub(super) fn is_msgpack(head: &[u8]) -> bool {
 /// The format of text, if it is clear.
 pub(super) fn text_format(head: &[u8], name: &str, options: &Options) -> Option<Format> {
     let text = String::from_utf8_lossy(head);
-    let lines =
-        Vec::from_iter(text.lines().filter(|line| !line.trim().is_empty()).take(SAMPLE_LINES));
+    // The further lines of a record, such as a stack trace, say nothing of its format.
+    let is_first = |line: &&str| match &options.record_start {
+        Some(start) => start.is_at(line.as_bytes()),
+        None => !line.starts_with([' ', '\t']) || line.trim_start().starts_with('{'),
+    };
+    let mut lines = Vec::from_iter(text.lines().filter(|line| !line.trim().is_empty()).take(SAMPLE_LINES));
+    if lines.iter().any(is_first) {
+        lines.retain(is_first);
+    }
     let most = |fits: &mut dyn FnMut(&str) -> bool| {
         2 * lines.iter().filter(|line| fits(line)).count() >= lines.len()
     };
@@ -53,11 +60,15 @@ pub(super) fn text_format(head: &[u8], name: &str, options: &Options) -> Option<
         Some(Format::Json)
     } else if most(&mut |line| access::parse(line, &mut times, &mut out).is_ok()) {
         Some(Format::Access)
-    } else if is_named(".csv") || is_named(".tsv") || options.table.is_described() {
+    } else if options.table.is_described() {
         Some(Format::Csv)
-    } else if most(&mut |line| syslog::is_likely(line, &mut times)) {
+    } else if lines.iter().take_while(|line| line.starts_with('#')).any(|it| w3c::field_names(it).is_some()) {
+        Some(Format::W3c)
+    } else if is_named(".csv") || is_named(".tsv") {
+        Some(Format::Csv)
+    } else if most(&mut |line| syslog::is_likely(line, &times)) {
         Some(Format::Syslog)
-    } else if csv::looks_like_a_table(head) {
+    } else if options.record_start.is_none() && csv::looks_like_a_table(head, name.contains(".log"), options.time_column()) {
         Some(Format::Csv)
     } else {
         [".json", ".jsonl", ".ndjson"].into_iter().any(is_named).then_some(Format::Json)

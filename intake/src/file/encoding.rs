@@ -1,17 +1,16 @@
 //! Text as people save it, turned into UTF-8 with line feeds.
 
+use std::io::Read;
 use std::str::FromStr;
 
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use crate::decoder::BYTE_ORDER_MARK;
 use crate::text::{count_lines, lenient};
 
-/// Western text has its letters beyond ASCII one or two at a time. Other scripts have whole words.
-const FOREIGN_RUN_BYTES: usize = 4;
-
-/// Windows-1252 has no letter for these, or one that nobody writes. Shift JIS is full of them.
-const FOREIGN_BYTES: [u8; 6] = [0x81, 0x83, 0x8d, 0x8f, 0x90, 0x9d];
+/// So much of the lines that are not UTF-8 is enough to tell their script.
+const SAMPLE_BYTES_MAX: usize = 16 << 10;
 
 /// A character encoding, by any of the names that browsers know.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -39,114 +38,92 @@ pub(crate) fn utf_16(head: &[u8]) -> Option<Encoding> {
     }
 }
 
+/// A byte-order mark outranks `encoding`. What claims to be UTF-8 passes as it is.
+pub(super) fn decode<'a>(source: impl Read + 'a, encoding: Option<Encoding>) -> impl Read + 'a {
+    let encoding = encoding.map(|it| it.0).filter(|it| *it != UTF_8);
+    let mut decoder = DecodeReaderBytesBuilder::new();
+    decoder.encoding(encoding).bom_override(true).utf8_passthru(true).strip_bom(true).build(source)
+}
+
 /// Where the text was not in its encoding.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Default)]
 pub(super) struct Repairs {
     /// The first line with a byte that was read as Windows-1252.
     pub guessed: Option<u64>,
-    /// The first line on which that looks wrong.
-    pub foreign: Option<u64>,
-    /// The first line with a character that was replaced by U+FFFD.
+    /// The first line with U+FFFD, which a decoder puts for what it cannot read.
     pub replaced: Option<u64>,
+    sample: Vec<u8>,
 }
 
-pub(super) struct Converter {
-    /// For all but UTF-8.
-    decoder: Option<encoding_rs::Decoder>,
-    /// The start of a UTF-8 character that the last block cut.
-    partial: Vec<u8>,
-    decoded: String,
+impl Repairs {
+    /// The likely encoding of what was read as Windows-1252, if that is not for Latin letters.
+    pub fn other_script(&self) -> Option<&'static str> {
+        let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+        detector.feed(&self.sample, false);
+        let likely = detector.guess(None, Utf8Detection::Deny);
+        let text = likely.decode_without_bom_handling(&self.sample).0;
+        let is_foreign = |letter: &char| letter.is_alphabetic() && *letter >= '\u{370}';
+        // One such letter alone is more likely a sign such as `°` or `µ`.
+        let has_word = text.chars().zip(text.chars().skip(1)).any(|it| is_foreign(&it.0) && is_foreign(&it.1));
+        has_word.then(|| likely.name())
+    }
+}
+
+/// Makes decoded text valid, ends its lines with line feeds, and drops the NULs that a crash or a
+/// truncation leaves before a line.
+#[derive(Default)]
+pub(super) struct Normalizer {
+    /// The end of the last block, which was a carriage return or a part of a character.
+    held: Vec<u8>,
     /// Whether a carriage return alone ends a line, which the first line ends decide.
     is_cr_alone: Option<bool>,
-    held_cr: bool,
+    is_in_line: bool,
     lines: u64,
     pub repairs: Repairs,
 }
 
-impl Converter {
-    pub fn new(head: &[u8], named: Option<Encoding>) -> Self {
-        let encoding = utf_16(head).or(named).filter(|_| !head.starts_with(BYTE_ORDER_MARK));
-        Self {
-            decoder: encoding.filter(|it| it.0 != UTF_8).map(|it| it.0.new_decoder()),
-            partial: Vec::new(),
-            decoded: String::new(),
-            is_cr_alone: None,
-            held_cr: false,
-            lines: 0,
-            repairs: Repairs::default(),
-        }
-    }
-
+impl Normalizer {
     /// Appends whole characters to `out`. An empty block is the end.
-    pub fn convert(&mut self, block: &[u8], out: &mut Vec<u8>) {
-        self.decoded.clear();
-        self.decoded.extend(std::mem::take(&mut self.held_cr).then_some('\r'));
-        self.decode(block);
-        self.held_cr = !block.is_empty() && self.decoded.ends_with('\r');
-        let mut text = &self.decoded.as_bytes()[..self.decoded.len() - usize::from(self.held_cr)];
+    pub fn push(&mut self, block: &[u8], out: &mut Vec<u8>) {
+        let mut bytes = std::mem::take(&mut self.held);
+        bytes.extend_from_slice(block);
+        let last = bytes[bytes.len().saturating_sub(4)..].utf8_chunks().last();
+        let unfinished = last.map_or(0, |last| last.invalid().len()) + usize::from(bytes.ends_with(b"\r"));
+        self.held = bytes.split_off(bytes.len() - if block.is_empty() { 0 } else { unfinished });
+        let text = lenient(&bytes);
+        self.note_repairs(&bytes, &text);
+
+        let (mut text, start) = (text.as_bytes(), out.len());
         if self.is_cr_alone.is_none() && memchr::memchr2(b'\r', b'\n', text).is_some() {
-            let alone =
-                memchr::memchr_iter(b'\r', text).filter(|at| text.get(at + 1) != Some(&b'\n'));
+            let alone = memchr::memchr_iter(b'\r', text).filter(|at| text.get(at + 1) != Some(&b'\n'));
             self.is_cr_alone = Some(2 * alone.count() as u64 > count_lines(text));
         }
-        let start = out.len();
-        while let Some(at) = memchr::memchr(b'\r', text) {
+        let is_in_line = |out: &[u8]| out[start..].last().map_or(self.is_in_line, |it| *it != b'\n');
+        while let Some(at) = memchr::memchr2(b'\r', 0, text) {
             out.extend_from_slice(&text[..at]);
-            text = &text[at + 1..];
-            if !text.starts_with(b"\n") {
-                out.push(if self.is_cr_alone == Some(true) { b'\n' } else { b'\r' });
+            match text[at..] {
+                [0, ..] => out.extend(is_in_line(out).then_some(0)),
+                [_, b'\n', ..] => {}
+                _ => out.push(if self.is_cr_alone == Some(true) { b'\n' } else { b'\r' }),
             }
+            text = &text[at + 1..];
         }
         out.extend_from_slice(text);
+        self.is_in_line = is_in_line(out);
         self.lines += count_lines(&out[start..]);
     }
 
-    fn decode(&mut self, block: &[u8]) {
-        if let Some(decoder) = &mut self.decoder {
-            self.decoded.reserve(decoder.max_utf8_buffer_length(block.len()).unwrap_or(0));
-            let (.., has_replaced) =
-                decoder.decode_to_string(block, &mut self.decoded, block.is_empty());
-            if has_replaced && let Some((before, _)) = self.decoded.split_once('\u{fffd}') {
-                self.repairs
-                    .replaced
-                    .get_or_insert(self.lines + 1 + count_lines(before.as_bytes()));
-            }
-            return;
+    fn note_repairs(&mut self, bytes: &[u8], text: &str) {
+        let (repairs, first_line) = (&mut self.repairs, self.lines + 1);
+        if let Some(at) = memchr::memmem::find(bytes, "\u{fffd}".as_bytes()) {
+            repairs.replaced.get_or_insert(first_line + count_lines(&bytes[..at]));
         }
-        let mut bytes = std::mem::take(&mut self.partial);
-        bytes.extend_from_slice(block);
-        let is_cut = |at: &usize| {
-            str::from_utf8(&bytes[*at..])
-                .is_err_and(|e| e.valid_up_to() == 0 && e.error_len().is_none())
-        };
-        let cut =
-            (bytes.len().saturating_sub(3)..bytes.len()).find(is_cut).filter(|_| !block.is_empty());
-        let whole = cut.unwrap_or(bytes.len());
-        let text = lenient(&bytes[..whole]);
-        if text.len() != whole && self.repairs.foreign.is_none() {
-            self.note_guesses(&bytes[..whole]);
-        }
-        self.decoded.push_str(&text);
-        bytes.drain(..whole);
-        self.partial = bytes;
-    }
-
-    fn note_guesses(&mut self, bytes: &[u8]) {
-        let is_invalid = |bytes: &[u8]| str::from_utf8(bytes).is_err();
-        let lines = bytes.split(|&byte| byte == b'\n').zip(self.lines + 1..);
-        for (line, number) in lines.filter(|(line, _)| is_invalid(line)) {
-            self.repairs.guessed.get_or_insert(number);
-            if line.split(u8::is_ascii).any(is_foreign) {
-                self.repairs.foreign.get_or_insert(number);
+        if text.len() != bytes.len() && repairs.sample.len() < SAMPLE_BYTES_MAX {
+            let lines = bytes.split_inclusive(|&byte| byte == b'\n').zip(first_line..);
+            for (line, number) in lines.filter(|(line, _)| str::from_utf8(line).is_err()) {
+                repairs.guessed.get_or_insert(number);
+                repairs.sample.extend(line.iter().take(SAMPLE_BYTES_MAX - repairs.sample.len()));
             }
         }
     }
-}
-
-/// Whether a run of bytes beyond ASCII is unlikely to be Windows-1252, or UTF-8 that was cut.
-fn is_foreign(run: &[u8]) -> bool {
-    let invalid =
-        || run.utf8_chunks().map(|chunk| chunk.invalid()).filter(|bytes| !bytes.is_empty());
-    run.len() >= FOREIGN_RUN_BYTES && invalid().count() > 1
-        || invalid().any(|bytes| FOREIGN_BYTES.contains(&bytes[0]))
 }

@@ -51,6 +51,8 @@ pub enum Format {
     Syslog,
     /// Apache's or nginx's common or combined log.
     Access,
+    /// The W3C extended format of IIS and CloudFront.
+    W3c,
     /// Any text, by a rule or as one message a record.
     Text,
 }
@@ -63,6 +65,7 @@ impl fmt::Display for Format {
             Self::Csv => "CSV",
             Self::Syslog => "syslog",
             Self::Access => "an access log",
+            Self::W3c => "a W3C log",
             Self::Text => "text",
         })
     }
@@ -85,12 +88,21 @@ pub struct Options {
     pub limits: Limits,
 }
 
+impl Options {
+    /// The first of the columns that hold a table's time.
+    pub(crate) fn time_column(&self) -> Option<&str> {
+        self.time_field.as_deref().and_then(|names| names.split(',').next())
+    }
+}
+
 /// How one file is read.
 #[derive(Debug)]
 pub struct Plan {
     format: Format,
     options: Options,
     table: Option<Table>,
+    /// With what the survey has learnt of the times.
+    times: TimeReader,
     /// What the survey has to tell the user.
     notes: Vec<String>,
 }
@@ -114,12 +126,12 @@ impl Plan {
     ) -> Result<Vec<String>, E> {
         let mut window = open(source).map_err(FileError::from)?;
         if self.format != Format::MessagePack {
-            window.convert(self.options.encoding);
+            window.convert(self.options.encoding).map_err(FileError::from)?;
         }
         let mut decoder = self.decoder();
         let mut parser = self.parser(&mut decoder);
         while parser.step(&mut window, &mut visit)? {}
-        Ok([self.notes.clone(), survey::assumptions(parser.times(), &window)].concat())
+        Ok([self.notes.clone(), survey::assumptions(parser.times(), &window.repairs())].concat())
     }
 
     fn decoder(&self) -> Decoder {
@@ -128,7 +140,7 @@ impl Plan {
 
     fn parser<'p>(&'p self, decoder: &'p mut Decoder) -> Parser<'p> {
         let options = &self.options;
-        let times = TimeReader::new(options.times.clone(), options.written);
+        let times = self.times.clone();
         let time_field = options.time_field.clone();
         let format = match (self.format, &self.table) {
             (_, Some(table)) => return Parser::Table(TableReader::new(table, decoder, times)),
@@ -145,6 +157,7 @@ impl Plan {
             }
             (Format::Syslog, _) => LineFormat::Syslog,
             (Format::Access, _) => LineFormat::Access,
+            (Format::W3c, _) => LineFormat::W3c(Default::default()),
             (Format::Text | Format::Csv, _) => {
                 options.rule.clone().map_or(LineFormat::Text, LineFormat::Rule)
             }
@@ -220,7 +233,7 @@ pub fn read_events<E: From<FileError>>(
     let (mut syntax, mark) = (input.syntax(), window.rest().len() - input.rest().len());
     if is_utf_16(window.rest()) {
         syntax = Syntax::Json;
-        window.convert(None);
+        window.convert(None).map_err(FileError::from)?;
     }
     window.consume(mark);
     let times = TimeReader::new(TimeSettings::default(), 0);

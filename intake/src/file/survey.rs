@@ -2,6 +2,7 @@
 
 use std::io::Read;
 
+use super::encoding::Repairs;
 use super::window::Window;
 use super::{FileError, Format, HEAD_BYTES, Options, Plan, detect, open};
 use crate::csv::Table;
@@ -22,7 +23,7 @@ impl Trial {
             Err(rejection) if rejection.reason != Reason::AmbiguousDate => rejection,
             _ => return self.events += 1,
         };
-        let is_of_time = |reason| matches!(reason, Reason::NoTime | Reason::BadTime);
+        let is_of_time = |reason| matches!(reason, Reason::NoTime | Reason::BadTime | Reason::AmbiguousZone);
         if self
             .telling
             .as_ref()
@@ -42,6 +43,7 @@ impl Trial {
             Reason::TooLarge | Reason::TooDeep => return Ok(()),
             Reason::NoTime => "--time-field",
             Reason::BadTime => "--time-field and --time-format",
+            Reason::AmbiguousZone => "--zone",
             Reason::NoMatch | Reason::BadValue => "--rule",
             Reason::FieldCount | Reason::BadQuote => "--separator and --header-line",
             _ => "--format",
@@ -54,107 +56,105 @@ impl Trial {
 
 impl Plan {
     /// Settles how a file is read. Its `name` is only a hint.
-    pub fn survey(name: &str, source: impl Read, mut options: Options) -> Result<Self, FileError> {
+    pub fn survey(name: &str, source: impl Read, options: Options) -> Result<Self, FileError> {
         let mut window = open(source)?;
         let named = options.format.or(options.rule.as_ref().map(|_| Format::Text));
         let named =
             named.or_else(|| detect::is_msgpack(window.rest()).then_some(Format::MessagePack));
         if named != Some(Format::MessagePack) {
-            window.convert(options.encoding);
+            window.convert(options.encoding)?;
         }
         let format = named.or_else(|| detect::text_format(window.rest(), name, &options));
         let format = format.ok_or_else(|| {
             FileError::Unclear(
-                "it is not JSON, MessagePack, CSV, syslog or an access log; describe its lines \
+                "it is not JSON, MessagePack, CSV, syslog or a web server's log; describe its lines \
                  with --rule, or name its format with --format, where `text` takes any line"
                     .into(),
             )
         })?;
 
         let (mut trial, mut notes) = (Trial::default(), Vec::new());
-        let (assumed, table) = if format == Format::Csv {
-            let mut times = TimeReader::new(options.times.clone(), options.written);
+        let mut times = TimeReader::new(options.times.clone(), options.written);
+        let (times, table) = if format == Format::Csv {
             let count = |item: Result<(), Item<'_>>| match item {
                 Ok(()) => trial.events += 1,
                 Err(rejected) => trial.count(rejected),
             };
             let table = Table::survey(&mut window, &options, &mut times, count, &mut notes)?;
-            (times.assumed, Some(table))
+            (times, Some(table))
         } else {
-            let plan = Self { format, options: options.clone(), table: None, notes: Vec::new() };
+            let plan = Self { format, options: options.clone(), table: None, times, notes: Vec::new() };
             (plan.try_out(&mut window, &mut trial)?, None)
         };
-        if let Some(line) = window.repairs().foreign.filter(|_| options.encoding.is_none()) {
+        let repairs = window.repairs();
+        if let (None, Some(line), Some(likely)) = (options.encoding, repairs.guessed, repairs.other_script()) {
             return Err(FileError::Unclear(format!(
                 "line {line} is not UTF-8, and does not look like Windows-1252; name its encoding \
-                 with --encoding"
+                 with --encoding, which may be {likely}"
             )));
         }
         trial.verdict(format)?;
+        let mut rewound = times.rewound();
         if options.times.order.is_none() {
-            options.times.order = settle_order(assumed, &mut notes)?;
+            rewound.settings.order = settle_order(&times.assumed, &mut notes)?;
         }
-        Ok(Self { format, options, table, notes })
+        Ok(Self { format, options, table, times: rewound, notes })
     }
 
-    /// Reads the start of the file, or all of it if the order of its dates is open.
+    /// Reads the start of the file, or all of it if its dates leave their order or their year open.
     fn try_out(
         &self,
         window: &mut Window<'_>,
         trial: &mut Trial,
-    ) -> Result<Assumptions, FileError> {
+    ) -> Result<TimeReader, FileError> {
         let mut decoder = self.decoder();
         let mut parser = self.parser(&mut decoder);
         while parser.step(window, &mut |item| {
             trial.count(item);
             Ok::<_, FileError>(())
         })? {
-            let Assumptions { only_day_first, only_month_first, either_order, .. } =
-                &parser.times().assumed;
-            let has_slashes =
-                [only_day_first, only_month_first, either_order].iter().any(|it| it.is_some());
-            if window.consumed >= HEAD_BYTES as u64 / 2
-                && !(has_slashes && self.options.times.order.is_none())
-            {
+            let (assumed, named) = (&parser.times().assumed, &self.options.times);
+            let is_open = named.order.is_none() && assumed.orders().len() < DateOrder::ALL.len()
+                || named.order.is_none() && assumed.in_several_orders.is_some()
+                || named.year.is_none() && assumed.first_year.is_some();
+            if window.consumed >= HEAD_BYTES as u64 / 2 && !is_open {
                 break;
             }
         }
-        Ok(parser.times().assumed.clone())
+        Ok(parser.times().clone())
     }
 }
 
-fn settle_order(
-    assumed: Assumptions,
-    notes: &mut Vec<String>,
-) -> Result<Option<DateOrder>, FileError> {
-    let (order, name, sample) = match (
-        assumed.only_day_first,
-        assumed.only_month_first,
-        assumed.either_order,
-    ) {
-        (None, None, None) => return Ok(None),
-        (Some(sample), None, _) => (DateOrder::DayFirst, "day", sample),
-        (None, Some(sample), _) => (DateOrder::MonthFirst, "month", sample),
-        (Some(one), Some(other), _) => {
-            return Err(FileError::Unclear(format!(
-                "it has dates with the day first ({one:?}) and with the month first ({other:?}); \
-                 --date-order dmy or mdy takes one kind and rejects the other"
-            )));
+fn settle_order(assumed: &Assumptions, notes: &mut Vec<String>) -> Result<Option<DateOrder>, FileError> {
+    let name = |order: DateOrder| [("day", "dmy"), ("month", "mdy"), ("year", "ymd")][order as usize];
+    let mut telling = Vec::from_iter(assumed.not_in_order.iter().flatten().take(2).map(|it| format!("{it:?}")));
+    telling.dedup();
+    match (&assumed.orders()[..], &assumed.in_several_orders) {
+        ([], _) => Err(FileError::Unclear(format!(
+            "its dates are not all in one order, as {} show; --date-order dmy, mdy or ymd takes one \
+             kind and rejects the others",
+            telling.join(" and ")
+        ))),
+        (&[only], _) => {
+            notes.push(format!("dates were read with the {} first, as {} must be", name(only).0, telling[0]));
+            Ok(Some(only))
         }
-        (None, None, Some(sample)) => {
-            return Err(FileError::Unclear(format!(
-                "its dates, such as {sample:?}, may have the day or the month first; say which \
-                 with --date-order dmy or mdy, or with --time-format"
-            )));
+        (_, None) => Ok(None),
+        (orders, Some(sample)) => {
+            let (parts, flags): (Vec<_>, Vec<_>) = orders.iter().copied().map(name).unzip();
+            Err(FileError::Unclear(format!(
+                "its dates, such as {sample:?}, may have the {} first; say which with --date-order \
+                 {}, or with --time-format",
+                parts.join(" or the "),
+                flags.join(" or ")
+            )))
         }
-    };
-    notes.push(format!("dates were read with the {name} first, as {sample:?} must be"));
-    Ok(Some(order))
+    }
 }
 
 /// What reading had to assume, in words.
-pub(super) fn assumptions(times: &TimeReader, window: &Window<'_>) -> Vec<String> {
-    let (assumed, repairs) = (&times.assumed, window.repairs());
+pub(super) fn assumptions(times: &TimeReader, repairs: &Repairs) -> Vec<String> {
+    let assumed = &times.assumed;
     let is_zone_assumed = assumed.without_zone > 0 && times.settings.zone.is_none();
     let notes = [
         is_zone_assumed.then(|| "times with no zone were read as UTC; --zone names another".into()),
@@ -165,11 +165,15 @@ pub(super) fn assumptions(times: &TimeReader, window: &Window<'_>) -> Vec<String
         }),
         (assumed.at_clock_change > 0).then(|| {
             format!(
-                "{} of the times fall in an hour that the zone skips or repeats, and were read by \
-                 the clock from before the change",
+                "{} of the times fall in an hour that the zone skips or repeats; the order of the \
+                 records decided which pass of a repeated hour each is in",
                 assumed.at_clock_change
             )
         }),
+        assumed.abbreviation.as_ref().map(|(name, offset)| {
+            format!("the zone {name} was read as UTC{offset}; --zone names another that is called so")
+        }),
+        (assumed.excel_days > 0).then(|| "times such as 46085.5 were read as Excel's count of days".into()),
         assumed.first_year.filter(|_| times.settings.year.is_none()).map(|year| {
             format!("times with no year were read as starting in {year}; --year names another")
         }),
@@ -180,7 +184,7 @@ pub(super) fn assumptions(times: &TimeReader, window: &Window<'_>) -> Vec<String
             )
         }),
         repairs.replaced.map(|line| {
-            format!("bytes that are not in its encoding, first on line {line}, became U+FFFD")
+            format!("it has U+FFFD, first on line {line}, which stands for bytes that could not be read")
         }),
     ];
     notes.into_iter().flatten().collect()

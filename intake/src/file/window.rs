@@ -1,17 +1,16 @@
 //! The part of a stream that has been read and not yet parsed.
 
-use std::io::{self, Read};
+use std::io::{self, Cursor, Read};
 
-use super::encoding::{Converter, Encoding, Repairs};
+use super::encoding::{self, Encoding, Normalizer, Repairs};
 use crate::Place;
-use crate::decoder::BYTE_ORDER_MARK;
 use crate::text::count_lines;
 
 const BLOCK_BYTES: usize = 256 << 10;
 
 pub(crate) struct Window<'a> {
     source: Box<dyn Read + 'a>,
-    converter: Option<Converter>,
+    normalizer: Option<Normalizer>,
     block: Vec<u8>,
     bytes: Vec<u8>,
     start: usize,
@@ -28,7 +27,7 @@ impl<'a> Window<'a> {
     pub fn open(source: Box<dyn Read + 'a>, head_bytes: usize) -> io::Result<Self> {
         let mut window = Self {
             source,
-            converter: None,
+            normalizer: None,
             block: Vec::new(),
             bytes: Vec::new(),
             start: 0,
@@ -42,21 +41,24 @@ impl<'a> Window<'a> {
         Ok(window)
     }
 
-    /// From the start on, the stream is text that becomes UTF-8 with line feeds.
-    pub fn convert(&mut self, encoding: Option<Encoding>) {
+    /// From the start on, the stream is text that becomes UTF-8 with line feeds. What had been
+    /// read is read again.
+    pub fn convert(&mut self, named: Option<Encoding>) -> io::Result<()> {
         let head = std::mem::take(&mut self.bytes);
-        let converter = self.converter.insert(Converter::new(&head, encoding));
-        let head = head.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&head);
-        if !head.is_empty() {
-            converter.convert(head, &mut self.bytes);
+        let (encoding, head_bytes) = (encoding::utf_16(&head).or(named), head.len());
+        let mut source = std::mem::replace(&mut self.source, Box::new(io::empty()));
+        let is_whole = std::mem::take(&mut self.is_end);
+        if is_whole {
+            source = Box::new(io::empty());
         }
-        if self.is_end {
-            converter.convert(&[], &mut self.bytes);
-        }
+        self.source = Box::new(encoding::decode(Cursor::new(head).chain(source), encoding));
+        self.normalizer = Some(Normalizer::default());
+        while (is_whole || self.bytes.len() < head_bytes / 2) && self.fill()? {}
+        Ok(())
     }
 
     pub(super) fn repairs(&self) -> Repairs {
-        self.converter.as_ref().map(|converter| converter.repairs).unwrap_or_default()
+        self.normalizer.as_ref().map(|it| it.repairs.clone()).unwrap_or_default()
     }
 
     pub fn rest(&self) -> &[u8] {
@@ -93,8 +95,8 @@ impl<'a> Window<'a> {
             }
         };
         self.is_end = length == 0;
-        match &mut self.converter {
-            Some(converter) => converter.convert(&self.block[..length], &mut self.bytes),
+        match &mut self.normalizer {
+            Some(normalizer) => normalizer.push(&self.block[..length], &mut self.bytes),
             None => self.bytes.extend_from_slice(&self.block[..length]),
         }
         if self.is_skipping_line {

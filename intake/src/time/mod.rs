@@ -1,31 +1,40 @@
 //! Times as files and devices write them, and what had to be assumed to read them.
 
+mod number;
 pub(crate) mod spelling;
+mod year;
+pub(crate) mod zone;
+
+use std::sync::Arc;
 
 use epochring_blob::EPOCH_END;
 use epochring_blob::msgpack::{self, EXT_TIMESTAMP, Token};
-use jiff::civil::{Date, Time};
+use jiff::civil::{Date, DateTime, Time};
 use jiff::fmt::strtime::BrokenDownTime;
-use jiff::tz::{AmbiguousOffset, TimeZone};
+use jiff::tz::{AmbiguousOffset, Offset, TimeZone};
 use jiff::{SignedDuration, Timestamp};
 
-use self::spelling::Spelled;
+use self::spelling::{Day, Spelled, Zone};
+use self::year::Years;
+use self::zone::Sequence;
 use crate::Reason;
-use crate::tags::EPOCH_SECONDS_MIN;
 
-/// A clock in another zone is up to this far ahead.
-const AHEAD_MAX: SignedDuration = SignedDuration::from_hours(26);
+/// A live time in a repeated hour is in the pass that is this close to now.
+const LIVE_DELAY_MAX: SignedDuration = SignedDuration::from_mins(30);
 
-/// A line of a file that is further behind the one before it is of the next year.
-const BEHIND_MAX: SignedDuration = SignedDuration::from_hours(24 * 60);
-
-/// How to read 03/04/2026.
+/// How to read 03/04/26.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum DateOrder {
     /// The third of April.
     DayFirst,
     /// The fourth of March.
     MonthFirst,
+    /// The 26th of April 2003.
+    YearFirst,
+}
+
+impl DateOrder {
+    pub(crate) const ALL: [Self; 3] = [Self::DayFirst, Self::MonthFirst, Self::YearFirst];
 }
 
 /// What a user has said of the times in some input.
@@ -43,10 +52,11 @@ pub struct TimeSettings {
 
 /// Reads a zone such as `Europe/Berlin`, `UTC` or `+01:00`.
 pub fn parse_zone(text: &str) -> Result<TimeZone, String> {
-    let fixed = spelling::parse(&format!("2000-01-01 00:00 {text}")).and_then(|time| time.offset);
-    fixed
-        .map_or_else(|| TimeZone::get(text), |offset| Ok(TimeZone::fixed(offset)))
-        .map_err(|_| format!("{text:?} is not a zone such as Europe/Berlin, UTC or +01:00"))
+    match spelling::parse(&format!("2000-01-01 00:00 {text}")).map(|time| time.zone) {
+        Some(Zone::Offset(offset)) => Ok(TimeZone::fixed(offset)),
+        _ => TimeZone::get(text)
+            .map_err(|_| format!("{text:?} is not a zone such as Europe/Berlin, UTC or +01:00")),
+    }
 }
 
 /// What the times that were read left open.
@@ -56,42 +66,63 @@ pub(crate) struct Assumptions {
     pub without_clock: u64,
     /// Local times that a change of the clocks skipped or repeated.
     pub at_clock_change: u64,
+    pub excel_days: u64,
     pub first_year: Option<i16>,
-    /// For each order, a date that can be read in that one alone.
-    pub only_day_first: Option<String>,
-    pub only_month_first: Option<String>,
-    /// A date that can be read in both.
-    pub either_order: Option<String>,
+    /// The first abbreviation that was read by its usual meaning.
+    pub abbreviation: Option<(Arc<str>, Offset)>,
+    /// For each of [`DateOrder::ALL`], a date that cannot be in it.
+    pub not_in_order: [Option<Arc<str>>; 3],
+    /// A date that can be read in several.
+    pub in_several_orders: Option<Arc<str>>,
 }
 
-#[derive(Debug, Clone, Copy)]
-enum MissingYear {
-    NearestTo(Timestamp),
-    /// Times go forward, up to when the file was last written.
-    InFile {
-        previous: Option<Timestamp>,
-        written: Timestamp,
-    },
+impl Assumptions {
+    /// The orders that all dates so far can be in.
+    pub fn orders(&self) -> Vec<DateOrder> {
+        Vec::from_iter(DateOrder::ALL.into_iter().filter(|it| self.not_in_order[*it as usize].is_none()))
+    }
 }
 
 /// Reads the times of one stream.
 #[derive(Debug, Clone)]
 pub struct TimeReader {
     pub(crate) settings: TimeSettings,
-    missing_year: MissingYear,
+    /// Now, or when the file was last written.
+    latest: Timestamp,
+    is_live: bool,
+    is_followed: bool,
+    years: Years,
+    sequence: Sequence,
     pub(crate) assumed: Assumptions,
 }
 
 impl TimeReader {
     /// For a file that was last written in the given second.
     pub fn new(settings: TimeSettings, written: u64) -> Self {
-        let missing_year = MissingYear::InFile { previous: None, written: timestamp_of(written) };
-        Self { settings, missing_year, assumed: Assumptions::default() }
+        let (years, sequence, assumed) = Default::default();
+        let latest = timestamp_of(written);
+        Self { settings, latest, is_live: false, is_followed: false, years, sequence, assumed }
     }
 
     /// For live input: from here on, a time with no year is in the year that is nearest.
     pub fn set_now(&mut self, second: u64) {
-        self.missing_year = MissingYear::NearestTo(timestamp_of(second));
+        (self.latest, self.is_live, self.is_followed) = (timestamp_of(second), true, true);
+    }
+
+    /// For the lines that a followed file has already, and that were written up to this second.
+    pub(crate) fn set_written(&mut self, second: u64) {
+        *self = Self { is_followed: true, ..Self::new(self.settings.clone(), second) };
+    }
+
+    /// Whether the input comes only once, so that nobody can be asked about it.
+    pub(crate) fn is_followed(&self) -> bool {
+        self.is_followed
+    }
+
+    /// A reader for a second pass over the same times, which knows how many years they span.
+    pub(crate) fn rewound(&self) -> Self {
+        let (years, (sequence, assumed)) = (self.years.rewound(), Default::default());
+        Self { years, sequence, assumed, ..self.clone() }
     }
 
     /// Reads a time that an event can be filed under.
@@ -111,11 +142,37 @@ impl TimeReader {
         in_range(time)
     }
 
+    /// The same for a table's cell, which may also hold Excel's count of days.
+    pub(crate) fn read_cell(&mut self, text: &str) -> Result<Timestamp, Reason> {
+        self.read(text).or_else(|reason| {
+            let time = number::excel_time(text).filter(|_| self.settings.format.is_none());
+            let time = self.locate(time.ok_or(reason)?, Zone::Unnamed)?;
+            self.assumed.excel_days += 1;
+            Ok(time)
+        })
+    }
+
     /// The same for a format that has a spelling of its own, whatever the settings say.
     pub(crate) fn read_usual(&mut self, text: &str) -> Result<Timestamp, Reason> {
-        in_range(match spelling::parse(text) {
-            Some(spelled) => self.settle(spelled, text)?,
-            None => unix_time(text).ok_or(Reason::BadTime)?,
+        let day_of = |text: &str| {
+            let day = spelling::parse(text)?.only_day()?;
+            Offset::UTC.to_timestamp(day.in_year(day.year?)?.into()).ok()
+        };
+        let ahead = |time: Timestamp| time.duration_since(self.latest);
+        let is_unlikely = |unix: Timestamp| ahead(unix) > year::AHEAD_MAX || unix.as_second() < 1_000_000_000;
+        // `2026030410` is an hour of 2026, and the Unix time of a second in 2034.
+        let unix = number::unix_time(text).filter(|&unix| {
+            day_of(text).is_none_or(|day| !is_unlikely(unix) && ahead(unix).abs() < ahead(day).abs())
+        });
+        in_range(match unix {
+            // `260304100000` is more likely a date that lacks its century than a time in 1978.
+            Some(unix) if matches!(text.len(), 10 | 12) && is_unlikely(unix)
+                && day_of(&format!("20{text}")).is_some_and(|day| ahead(day) <= year::AHEAD_MAX) =>
+            {
+                return Err(Reason::BadTime);
+            }
+            Some(unix) => unix,
+            None => self.settle(spelling::parse(text).ok_or(Reason::BadTime)?, text)?,
         })
     }
 
@@ -137,78 +194,83 @@ impl TimeReader {
 
     /// The order that was named, or else the one that the dates so far have shown.
     pub(crate) fn order(&self) -> Option<DateOrder> {
-        let shown = match (&self.assumed.only_day_first, &self.assumed.only_month_first) {
-            (Some(_), None) => Some(DateOrder::DayFirst),
-            (None, Some(_)) => Some(DateOrder::MonthFirst),
+        self.settings.order.or(match self.assumed.orders()[..] {
+            [only] => Some(only),
             _ => None,
-        };
-        self.settings.order.or(shown)
+        })
     }
 
-    fn settle(&mut self, mut spelled: Spelled, text: &str) -> Result<Timestamp, Reason> {
-        if spelled.may_be_day_first {
-            spelled = spelled.in_order(self.order_of(&spelled, text)?);
-        }
-        let zone = match spelled.offset {
-            Some(offset) => TimeZone::fixed(offset),
-            None => self.settings.zone.clone().unwrap_or(TimeZone::UTC),
+    fn settle(&mut self, spelled: Spelled<'_>, text: &str) -> Result<Timestamp, Reason> {
+        let (day, clock) = (self.day_of(&spelled, text)?, spelled.time.unwrap_or_default());
+        let date = match day.year {
+            Some(year) => day.in_year(year),
+            None => self.find_year(day, clock),
         };
-        let in_year = |year| {
-            let date = Date::new(year, spelled.month, spelled.day).ok()?;
-            let local =
-                zone.to_ambiguous_timestamp(date.to_datetime(spelled.time.unwrap_or_default()));
-            let is_plain = matches!(local.offset(), AmbiguousOffset::Unambiguous { .. });
-            Some((local.compatible().ok()?, is_plain))
-        };
-        let year = spelled.year.or_else(|| self.find_year(|year| Some(in_year(year)?.0)));
-        let (time, is_plain) = year.and_then(in_year).ok_or(Reason::BadTime)?;
-        self.assumed.without_zone += u64::from(spelled.offset.is_none());
+        let time = self.locate(date.ok_or(Reason::BadTime)?.to_datetime(clock), spelled.zone)?;
         self.assumed.without_clock += u64::from(spelled.time.is_none());
-        self.assumed.at_clock_change += u64::from(!is_plain);
         Ok(time)
     }
 
-    fn order_of(&mut self, spelled: &Spelled, text: &str) -> Result<DateOrder, Reason> {
-        let assumed = &mut self.assumed;
-        let (sample, order) = match (spelled.month, spelled.day) {
-            (13..=31, 1..=12) => (&mut assumed.only_day_first, Ok(DateOrder::DayFirst)),
-            (1..=12, 13..=31) => (&mut assumed.only_month_first, Ok(DateOrder::MonthFirst)),
-            (first @ 1..=12, second @ 1..=12) if first != second => {
-                (&mut assumed.either_order, Err(Reason::AmbiguousDate))
-            }
-            _ => return Ok(DateOrder::DayFirst),
-        };
-        sample.get_or_insert_with(|| text.to_owned());
-        self.settings.order.map_or(order, Ok)
+    fn day_of(&mut self, spelled: &Spelled<'_>, text: &str) -> Result<Day, Reason> {
+        let (only, assumed) = (spelled.only_day(), &mut self.assumed);
+        for (sample, _) in assumed.not_in_order.iter_mut().zip(spelled.days).filter(|it| it.1.is_none()) {
+            sample.get_or_insert_with(|| text.into());
+        }
+        if only.is_none() {
+            assumed.in_several_orders.get_or_insert_with(|| text.into());
+        }
+        match self.settings.order {
+            Some(order) => spelled.day_in(order).ok_or(Reason::BadTime),
+            None => only.ok_or(Reason::AmbiguousDate),
+        }
     }
 
-    fn find_year(&mut self, in_year: impl Fn(i16) -> Option<Timestamp>) -> Option<i16> {
-        let around = |time: Timestamp| {
-            let year = TimeZone::UTC.to_datetime(time).year();
-            // Far enough back to meet a 29th of February.
-            (year - 4..=year + 1).filter_map(|year| Some((year, in_year(year)?)))
+    fn find_year(&mut self, day: Day, clock: Time) -> Option<Date> {
+        const LEAP_YEAR: i16 = 2000;
+        let any = day.in_year(LEAP_YEAR)?;
+        // The zone is left out, since it moves a time by less than the margins allow for.
+        let in_year = |year| {
+            let date = day.in_year(year).or_else(|| any.yesterday().ok()?.with().year(year).build().ok())?;
+            Offset::UTC.to_timestamp(date.to_datetime(clock)).ok()
         };
-        let (previous, written) = match &mut self.missing_year {
-            MissingYear::NearestTo(now) => {
-                let nearest = around(*now).min_by_key(|(_, time)| time.duration_since(*now).abs());
-                return nearest.map(|(year, _)| year);
+        let year = match self.is_live {
+            true => year::nearest(self.latest, &in_year)?,
+            false => self.years.next(self.latest, self.settings.year, &in_year)?,
+        };
+        // A 29th of February is of the last year that had one.
+        let date = (year.saturating_sub(7)..=year).rev().find_map(|year| day.in_year(year))?;
+        self.assumed.first_year.get_or_insert(date.year());
+        Some(date)
+    }
+
+    fn locate(&mut self, local: DateTime, named: Zone<'_>) -> Result<Timestamp, Reason> {
+        let own = self.settings.zone.as_ref();
+        let zone = match named {
+            Zone::Offset(offset) => return offset.to_timestamp(local).map_err(|_| Reason::BadTime),
+            Zone::Unnamed => own.cloned().unwrap_or(TimeZone::UTC),
+            Zone::Named(name) if name.contains('/') => TimeZone::get(name).map_err(|_| Reason::BadTime)?,
+            Zone::Named(name) => TimeZone::fixed(match own.and_then(|own| zone::offset_in(own, name, local)) {
+                Some(offset) => offset,
+                None if let Some(offset) = zone::usual_offset(name) => {
+                    self.assumed.abbreviation.get_or_insert_with(|| (name.into(), offset));
+                    offset
+                }
+                // A fixed offset has no abbreviation to compare with, and is all that the user can say.
+                None => own.and_then(|own| own.to_fixed_offset().ok()).ok_or(Reason::AmbiguousZone)?,
+            }),
+        };
+        let candidates = zone.to_ambiguous_timestamp(local);
+        let time = match (candidates.offset(), candidates.earlier(), candidates.later()) {
+            (AmbiguousOffset::Fold { .. }, Ok(earlier), Ok(later)) => {
+                let is_now = |time: &Timestamp| self.is_live && time.duration_since(self.latest).abs() <= LIVE_DELAY_MAX;
+                [earlier, later].into_iter().find(is_now).unwrap_or_else(|| self.sequence.choose(earlier, later))
             }
-            MissingYear::InFile { previous, written } => (previous, *written),
+            (.., later) => later.map_err(|_| Reason::BadTime)?,
         };
-        let is_past = |(_, time): &(i16, Timestamp)| time.duration_since(written) <= AHEAD_MAX;
-        let (year, time) = match (*previous, self.settings.year) {
-            (None, Some(year)) => (year, in_year(year)?),
-            (None, None) => around(written).rfind(is_past)?,
-            (Some(previous), _) => {
-                let follows =
-                    |(_, time): &(_, Timestamp)| previous.duration_since(*time) <= BEHIND_MAX;
-                let next = around(previous).filter(is_past).find(follows);
-                next.or_else(|| around(previous).rfind(is_past))?
-            }
-        };
-        *previous = Some(time);
-        self.assumed.first_year.get_or_insert(year);
-        Some(year)
+        self.sequence.add(time);
+        self.assumed.without_zone += u64::from(named == Zone::Unnamed);
+        self.assumed.at_clock_change += u64::from(candidates.is_ambiguous());
+        Ok(time)
     }
 }
 
@@ -228,30 +290,17 @@ fn in_range(time: Timestamp) -> Result<Timestamp, Reason> {
         .ok_or(Reason::BadTime)
 }
 
-fn from_parts(parts: &BrokenDownTime) -> Option<Spelled> {
+fn from_parts(parts: &BrokenDownTime) -> Option<Spelled<'_>> {
     let date = parts.to_date().ok();
-    Some(Spelled {
+    let day = Day {
         year: date.map(Date::year).or(parts.year()),
         month: date.map(Date::month).or(parts.month())?,
         day: date.map(Date::day).or(parts.day())?,
-        may_be_day_first: false,
+    };
+    let named = parts.iana_time_zone().map_or(Zone::Unnamed, Zone::Named);
+    Some(Spelled {
+        days: [Some(day); 3],
         time: Some(parts.hour().map_or(Ok(Time::midnight()), |_| parts.to_time()).ok()?),
-        offset: parts.offset(),
+        zone: parts.offset().map_or(named, Zone::Offset),
     })
-}
-
-/// Seconds down to nanoseconds, with a decimal point or comma, or with an exponent.
-fn unix_time(text: &str) -> Option<Timestamp> {
-    if text.contains(['e', 'E']) {
-        let number = text.parse::<f64>().ok().filter(|number| *number < u64::MAX as f64)?;
-        return unix_time(&number.to_string());
-    }
-    let (whole, fraction) = text.split_once(['.', ',']).unwrap_or((text, "0"));
-    let whole: u64 = whole.parse().ok().filter(|whole| *whole >= EPOCH_SECONDS_MIN)?;
-    let mut nanoseconds =
-        i128::from(whole) * 1_000_000_000 + i128::from(spelling::nanoseconds(fraction)?);
-    while nanoseconds >= i128::from(EPOCH_SECONDS_MIN) * 1_000_000_000_000 {
-        nanoseconds /= 1000;
-    }
-    Timestamp::from_nanosecond(nanoseconds).ok()
 }

@@ -1,145 +1,233 @@
-//! The usual ways to write a date and a time of day, taken apart. No calendar is consulted.
+//! The usual ways to write a date and a time of day.
+//!
+//! This only tells which field is which, by their shapes. jiff reads them.
 
-use jiff::civil::Time;
+use jiff::civil::{Date, Time};
+use jiff::fmt::strtime::BrokenDownTime;
+use jiff::fmt::temporal::Pieces;
 use jiff::tz::Offset;
 
 use super::DateOrder;
 
-const MONTHS: [&str; 12] = [
-    "january",
-    "february",
-    "march",
-    "april",
-    "may",
-    "june",
-    "july",
-    "august",
-    "september",
-    "october",
-    "november",
-    "december",
-];
-const WEEKDAYS: [&str; 7] =
-    ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
-
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Spelled {
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Day {
     pub year: Option<i16>,
     pub month: i8,
     pub day: i8,
-    /// It is like 03/04/2026, and `month` is merely the first number.
-    pub may_be_day_first: bool,
+}
+
+impl Day {
+    pub fn in_year(self, year: i16) -> Option<Date> {
+        Date::new(year, self.month, self.day).ok()
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Zone<'a> {
+    Unnamed,
+    Offset(Offset),
+    /// Such as `CET` or `Europe/Berlin`.
+    Named(&'a str),
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Spelled<'a> {
+    /// What it is in each of [`DateOrder::ALL`]. Most spellings are the same in all.
+    pub days: [Option<Day>; 3],
     pub time: Option<Time>,
-    pub offset: Option<Offset>,
+    pub zone: Zone<'a>,
 }
 
-impl Spelled {
-    pub fn in_order(self, order: DateOrder) -> Self {
-        let is_swapped = self.may_be_day_first && order == DateOrder::DayFirst;
-        if is_swapped { Self { month: self.day, day: self.month, ..self } } else { self }
+impl Spelled<'_> {
+    pub fn day_in(&self, order: DateOrder) -> Option<Day> {
+        self.days[order as usize]
+    }
+
+    /// Its day, unless two orders give two.
+    pub fn only_day(&self) -> Option<Day> {
+        let mut days = self.days.into_iter().flatten();
+        days.next().filter(|first| days.all(|day| day == *first))
     }
 }
 
-pub(crate) fn parse(text: &str) -> Option<Spelled> {
-    let mut scanner = Scanner(text.trim());
-    scanner.optional(|scanner| scanner.name(&WEEKDAYS).and(scanner.skip(", ")));
-    let mut spelled = scanner.date()?;
-    if !scanner.0.is_empty() {
-        scanner.skip("Tt:,_ ")?;
-        spelled.time = Some(scanner.time()?);
-        spelled.offset = scanner.optional(Scanner::offset);
-    }
-    // As `date` and `ctime` write it.
-    if spelled.year.is_none() {
-        spelled.year = scanner.optional(|scanner| scanner.skip(" ").and_then(|()| scanner.year()));
-    }
-    scanner.0.is_empty().then_some(spelled)
+pub(crate) fn parse(text: &str) -> Option<Spelled<'_>> {
+    let text = text.trim();
+    iso_8601(text).or_else(|| Scanner(text).spelled()).or_else(|| {
+        let mut scanner = Scanner(text);
+        BrokenDownTime::parse("%a", scanner.field().get(..3)?).ok()?;
+        scanner.take_any(",. ");
+        scanner.spelled()
+    })
+}
+
+fn iso_8601(text: &str) -> Option<Spelled<'_>> {
+    let is_like_it = text.as_bytes().get(4) == Some(&b'-') && !text.ends_with(']');
+    let pieces = is_like_it.then(|| Pieces::parse(text).ok())??;
+    let date = pieces.date();
+    Some(Spelled {
+        days: [Some(Day { year: Some(date.year()), month: date.month(), day: date.day() }); 3],
+        time: pieces.time(),
+        zone: pieces.to_numeric_offset().map_or(Zone::Unnamed, Zone::Offset),
+    })
+}
+
+/// An empty year is none.
+fn day_of(year: &str, month: &str, day: &str) -> Option<Day> {
+    let month = if month.eq_ignore_ascii_case("sept") { "sep" } else { month };
+    let month_format = match month.len() {
+        ..=2 => "%m",
+        3 if !is_number(month) => "%b",
+        _ => "%B",
+    };
+    let read = |format, field| BrokenDownTime::parse(format, field).ok();
+    let year = match year.len() {
+        0 => None,
+        2 => read("%y", year)?.year(),
+        4 => read("%Y", year)?.year(),
+        _ => return None,
+    };
+    Some(Day { year, month: read(month_format, month)?.month()?, day: read("%d", day)?.day()? })
+}
+
+fn is_number(field: &str) -> bool {
+    field.starts_with(|first: char| first.is_ascii_digit())
 }
 
 #[derive(Clone, Copy)]
 struct Scanner<'a>(&'a str);
 
 impl<'a> Scanner<'a> {
-    fn date(&mut self) -> Option<Spelled> {
-        let date = |year, month: u32, day: u32, may_be_day_first| {
-            let (month, day) = (month as i8, day as i8);
-            Some(Spelled { year, month, day, may_be_day_first, time: None, offset: None })
-        };
-        if let Some(month) = self.optional(|scanner| scanner.name(&MONTHS)) {
-            let day = self.skip(". ").and_then(|()| self.number(1, 2))?;
-            let year = self.optional(|scanner| scanner.skip(", ").and_then(|()| scanner.year()));
-            return date(year, month, day, false);
+    fn spelled(mut self) -> Option<Spelled<'a>> {
+        let is_compact = self.0.bytes().take(8).filter(u8::is_ascii_digit).count() == 8;
+        let days = if is_compact { [Some(self.compact_day()?); 3] } else { self.days()? };
+        let mut spelled = Spelled { days, time: None, zone: Zone::Unnamed };
+        if !self.0.is_empty() {
+            let has_gap = !self.take_any("Tt:,_ -").is_empty();
+            self.0 = self.0.strip_prefix("at ").unwrap_or(self.0);
+            spelled.time = Some(self.clock(is_compact).filter(|_| has_gap || is_compact)?);
+            self.tail(&mut spelled)?;
         }
-        let first = self.take_while(|c| c.is_ascii_digit());
-        if let 8 | 12 | 14 = first.len() {
-            let (year, month, day) = (&first[..4], &first[4..6], &first[6..8]);
-            return date(year.parse().ok(), month.parse().ok()?, day.parse().ok()?, false)
-                .filter(|_| matches!(&year[..2], "19" | "20"))
-                .and_then(|date| match &first[8..] {
-                    "" => Some(date),
-                    time => Some(Spelled {
-                        time: Some(Scanner(&format!("{time:0<6}")).time()?),
-                        ..date
-                    }),
-                });
-        }
-        let separator = self.one_of("-/. ")?;
-        let name = self.optional(|scanner| scanner.name(&MONTHS));
-        let second = name.or_else(|| self.number(1, 2))?;
-        self.one_of("-/. ").filter(|other| *other == separator)?;
-        match first.len() {
-            4 => date(first.parse().ok(), second, self.number(1, 2)?, false),
-            // Where people write dots, they write the day first.
-            1 | 2 if name.is_some() || separator == '.' => {
-                date(Some(self.year()?), second, first.parse().ok()?, false)
-            }
-            1 | 2 => date(Some(self.year()?), first.parse().ok()?, second, true),
-            _ => None,
-        }
+        days.iter().any(Option::is_some).then_some(spelled)
     }
 
-    fn time(&mut self) -> Option<Time> {
-        let digits = self.take_while(|c| c.is_ascii_digit());
-        let (mut hour, minute, second) = match digits.len() {
-            6 => digits.parse().ok().map(|all: u32| (all / 10_000, all / 100 % 100, all % 100))?,
-            1 | 2 => {
-                let pair =
-                    |scanner: &mut Self| scanner.one_of(":").and_then(|_| scanner.number(2, 2));
-                (digits.parse().ok()?, pair(self)?, self.optional(pair).unwrap_or(0))
+    fn compact_day(&mut self) -> Option<Day> {
+        let digits;
+        (digits, self.0) = self.0.split_at(8);
+        day_of(&digits[..4], &digits[4..6], &digits[6..]).filter(|_| matches!(&digits[..2], "19" | "20"))
+    }
+
+    fn days(&mut self) -> Option<[Option<Day>; 3]> {
+        let (first, gap, second) = (self.field(), self.take_any("-/., "), self.field());
+        let after_two = *self;
+        let (next_gap, third) = (self.take_any("-/., "), self.field());
+        let is_even = gap == next_gap && !gap.contains(',');
+        // After a month's name, two digits are a year only in `4-Mar-26`. Elsewhere they are the hour.
+        let mut year = || match third.len() {
+            4 => third,
+            2 if is_even && matches!(gap, "-" | "/") => third,
+            _ => {
+                *self = after_two;
+                ""
+            }
+        };
+        Some(match (is_number(first), is_number(second)) {
+            _ if first.len() == 4 && is_number(first) => {
+                [day_of(first, second, third).filter(|_| is_even || !is_number(second)); 3]
+            }
+            (false, true) => [day_of(year(), first, second); 3],
+            (true, false) => [day_of(year(), second, first); 3],
+            _ if !is_even || third.is_empty() || (gap == " " && third.len() != 4) => return None,
+            // Where people write dots, they write the day first.
+            _ if gap.starts_with('.') => [day_of(third, second, first); 3],
+            _ => [
+                day_of(third, second, first),
+                day_of(third, first, second),
+                day_of(first, second, third).filter(|_| second.len() == 2),
+            ],
+        })
+    }
+
+    fn clock(&mut self, may_be_short: bool) -> Option<Time> {
+        let written = self.take_while(|c| c.is_ascii_digit() || ":.,".contains(c));
+        let (whole, fraction) = written.split_once(['.', ',']).unwrap_or((written, ""));
+        let (mut clock, fraction) = match (whole.find(':'), whole.len()) {
+            (Some(1), _) => (format!("0{whole}"), fraction),
+            (Some(_), _) => (whole.into(), fraction),
+            (None, 6) | (None, 2 | 4 | 8 | 9 | 12) if may_be_short || whole.len() == 6 => {
+                let digits = format!("{whole:0<6}");
+                let clock = format!("{}:{}:{}", &digits[..2], &digits[2..4], &digits[4..6]);
+                (clock, whole.get(6..).filter(|more| !more.is_empty()).unwrap_or(fraction))
             }
             _ => return None,
         };
-        let nanosecond = self.optional(|scanner| {
-            scanner.one_of(".,")?;
-            nanoseconds(scanner.take_while(|c| c.is_ascii_digit()))
-        });
-        if let Some(half) = self.optional(|scanner| scanner.spaces().name(&["am", "pm"])) {
-            hour = (1..=12).contains(&hour).then_some(hour % 12 + 12 * (half - 1))?;
+        if !fraction.is_empty() {
+            clock.extend(['.'].into_iter().chain(fraction.chars().take(9)));
         }
-        // Unix time has no leap second.
-        let second = if second == 60 { 59 } else { second };
-        Time::new(hour as i8, minute as i8, second as i8, nanosecond.unwrap_or(0)).ok()
+        clock.parse().ok()
+    }
+
+    /// What may follow the clock, in any order: AM or PM, a zone, the year, and a remark.
+    fn tail(&mut self, spelled: &mut Spelled<'a>) -> Option<()> {
+        loop {
+            self.0 = self.0.trim_start();
+            let word = self.0.split(char::is_whitespace).next().unwrap_or_default();
+            let is_unzoned = !matches!(spelled.zone, Zone::Offset(_));
+            match word.as_bytes() {
+                [] => return Some(()),
+                // JavaScript spells the zone out, and Go adds its monotonic clock.
+                [b'(', ..] if self.0.ends_with(')') && !is_unzoned => return Some(()),
+                [b'm', b'=', b'+' | b'-', ..] if word == self.0 => return Some(()),
+                [b'+' | b'-', ..] => {
+                    let offset = self.offset()?;
+                    let is_known = [Zone::Unnamed, Zone::Offset(Offset::UTC), Zone::Offset(offset)];
+                    spelled.zone = is_known.contains(&spelled.zone).then_some(Zone::Offset(offset))?;
+                }
+                [b'0'..=b'9', ..] => {
+                    let year = Some(self.field()).filter(|it| it.len() == 4)?.parse().ok();
+                    let day = spelled.only_day().filter(|day| day.year.is_none())?;
+                    spelled.days = [Some(Day { year, ..day }); 3];
+                }
+                _ if word.contains('/') && !word.starts_with("Z[") || word.starts_with('[') => {
+                    self.0 = &self.0[word.len()..];
+                    if is_unzoned {
+                        spelled.zone = Zone::Named(word.trim_matches(['[', ']']));
+                    }
+                }
+                _ => {
+                    let name = self.field();
+                    match &*name.to_ascii_uppercase() {
+                        half @ ("AM" | "PM") => spelled.time = Some(in_half(spelled.time?, half == "PM")?),
+                        "Z" | "UT" | "UTC" | "GMT" if is_unzoned => spelled.zone = Zone::Offset(Offset::UTC),
+                        capitals if capitals != name || !(3..=5).contains(&name.len()) => return None,
+                        _ if is_unzoned => spelled.zone = Zone::Named(name),
+                        _ => {}
+                    }
+                }
+            }
+        }
     }
 
     fn offset(&mut self) -> Option<Offset> {
-        let is_named =
-            self.spaces().optional(|scanner| scanner.name(&["z", "utc", "gmt"])).is_some();
-        let Some(sign) = self.one_of("+-") else { return is_named.then_some(Offset::UTC) };
-        let digits = self.take_while(|c| c.is_ascii_digit());
-        let (hours, minutes) = match (digits.len(), digits.parse::<u32>().ok()?) {
-            (4, both) => (both / 100, both % 100),
-            (1 | 2, hours) if self.one_of(":").is_some() => (hours, self.number(2, 2)?),
-            (1 | 2, hours) => (hours, 0),
+        let (sign, written) = (self.take_any("+-"), self.take_while(|c| c.is_ascii_digit() || c == ':'));
+        let (hours, minutes) = match (written.split_once(':'), written.len()) {
+            (Some(both), _) => both,
+            (None, 4) => written.split_at(2),
+            (None, 1 | 2) => (written, "00"),
             _ => return None,
         };
-        let seconds = (hours < 24 && minutes < 60).then_some((hours * 60 + minutes) as i32 * 60)?;
-        Offset::from_seconds(if sign == '-' { -seconds } else { seconds }).ok()
+        BrokenDownTime::parse("%z", format!("{sign}{hours:0>2}{minutes}")).ok()?.offset()
     }
 
-    /// Takes nothing unless `part` succeeds.
-    fn optional<T>(&mut self, part: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
-        let mut ahead = *self;
-        part(&mut ahead).inspect(|_| *self = ahead)
+    /// A run of digits, or one of letters.
+    fn field(&mut self) -> &'a str {
+        match is_number(self.0) {
+            true => self.take_while(|c| c.is_ascii_digit()),
+            false => self.take_while(|c| c.is_ascii_alphabetic()),
+        }
+    }
+
+    fn take_any(&mut self, chars: &str) -> &'a str {
+        self.take_while(|c| chars.contains(c))
     }
 
     fn take_while(&mut self, is_wanted: impl Fn(char) -> bool) -> &'a str {
@@ -147,45 +235,9 @@ impl<'a> Scanner<'a> {
         (taken, self.0) = self.0.split_at(self.0.find(|c| !is_wanted(c)).unwrap_or(self.0.len()));
         taken
     }
-
-    fn skip(&mut self, chars: &str) -> Option<()> {
-        (!self.take_while(|c| chars.contains(c)).is_empty()).then_some(())
-    }
-
-    fn spaces(&mut self) -> &mut Self {
-        self.0 = self.0.trim_start();
-        self
-    }
-
-    fn one_of(&mut self, chars: &str) -> Option<char> {
-        let first = self.0.chars().next().filter(|first| chars.contains(*first))?;
-        self.0 = &self.0[first.len_utf8()..];
-        Some(first)
-    }
-
-    fn number(&mut self, digits_min: usize, digits_max: usize) -> Option<u32> {
-        let digits = self.take_while(|c| c.is_ascii_digit());
-        (digits_min..=digits_max).contains(&digits.len()).then(|| digits.parse().ok())?
-    }
-
-    fn year(&mut self) -> Option<i16> {
-        self.number(4, 4).map(|year| year as i16)
-    }
-
-    /// The place, from one, of a name that is written out or cut to three letters or more.
-    fn name(&mut self, names: &[&str]) -> Option<u32> {
-        let word = self.take_while(|c| c.is_ascii_alphabetic());
-        let is_it = |name: &&str| {
-            word.len() >= name.len().min(3)
-                && name.get(..word.len()).is_some_and(|start| start.eq_ignore_ascii_case(word))
-        };
-        names.iter().position(is_it).map(|place| place as u32 + 1)
-    }
 }
 
-/// The digits after a second's decimal point.
-pub(super) fn nanoseconds(digits: &str) -> Option<i32> {
-    let digits = digits.get(..9).unwrap_or(digits);
-    let number: i32 = digits.parse().ok().filter(|_| digits.bytes().all(|b| b.is_ascii_digit()))?;
-    Some(number * 10i32.pow(9 - digits.len() as u32))
+fn in_half(time: Time, is_afternoon: bool) -> Option<Time> {
+    let hour = Some(time.hour()).filter(|hour| (1..=12).contains(hour))?;
+    time.with().hour(hour % 12 + if is_afternoon { 12 } else { 0 }).build().ok()
 }

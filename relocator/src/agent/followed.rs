@@ -2,6 +2,7 @@
 
 use std::fs::{File, Metadata};
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
@@ -129,11 +130,15 @@ pub(super) struct Followed {
     /// When a process was last looked for that writes to it.
     writer_sought: Option<Instant>,
     has_warned: bool,
+    /// Up to here, the lines were written before the file was opened, and maybe long before.
+    backlog_end: u64,
 }
 
 impl Followed {
-    pub fn new(file: File, position: Position, parser: LineParser) -> io::Result<Self> {
+    pub fn new(file: File, position: Position, mut parser: LineParser) -> io::Result<Self> {
         let about = file.metadata()?;
+        let written = about.mtime().try_into().unwrap_or(0);
+        parser.survey_years(written, samples(&file, position.offset..about.len()));
         let position = Position { inode: about.ino(), is_away: false, ..position };
         Ok(Self {
             position,
@@ -149,6 +154,7 @@ impl Followed {
             whole: Instant::now(),
             writer_sought: None,
             has_warned: false,
+            backlog_end: about.len(),
         })
     }
 
@@ -172,6 +178,7 @@ impl Followed {
     }
 
     pub fn start_over(&mut self, now: u64) {
+        self.backlog_end = 0;
         let Position { path, kind, inode, .. } = &self.position;
         self.position = Position { inode: *inode, ..Position::start(path, kind.clone(), now) };
     }
@@ -258,8 +265,10 @@ impl Followed {
         let (start, block_bytes) = (self.position.guard_bytes(), block_bytes());
         self.whole = Instant::now();
         let has_more = self.bytes.saturating_sub(self.position.offset) > block_bytes as u64;
-        let Self { position, parser, .. } = self;
-        parser.times.set_now(now);
+        let Self { position, parser, backlog_end, .. } = self;
+        if position.offset >= *backlog_end {
+            parser.times.set_now(now);
+        }
         let mut rest = &block[start..];
         while !rest.is_empty() && !gatherer.is_full() {
             let place =
@@ -301,6 +310,20 @@ pub(super) fn copy_pause_max(bytes: u64) -> Duration {
 }
 
 /// One byte more than a record may have.
+/// Blocks that are spread over a part of a file, and cover it if it is small. One that cannot be
+/// read is left out, since reading the file itself will report that.
+fn samples(file: &File, part: Range<u64>) -> impl Iterator<Item = Vec<u8>> {
+    const COUNT: u64 = 32;
+    const BYTES: u64 = 32 << 10;
+    let last = part.end.saturating_sub(BYTES).max(part.start);
+    let starts = (part.start..last).step_by(BYTES.max((last - part.start) / COUNT) as usize);
+    starts.chain([last]).filter_map(move |start| {
+        let end = if start == last { part.end } else { last.min(start + BYTES) };
+        let mut block = vec![0; end.saturating_sub(start) as usize];
+        file.read_exact_at(&mut block, start).ok().map(|()| block)
+    })
+}
+
 fn block_bytes() -> usize {
     Limits::default().event_bytes_max + 1
 }

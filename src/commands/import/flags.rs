@@ -60,6 +60,8 @@ enum FormatFlag {
     /// Apache's or nginx's common or combined log
     #[value(aliases = ["apache", "nginx", "common", "combined"])]
     Access,
+    /// The W3C extended log of IIS or CloudFront
+    W3c,
     /// By --rule, or else each record as the message of an event
     Text,
 }
@@ -89,6 +91,7 @@ impl FileFlags {
             FormatFlag::Csv | FormatFlag::Tsv => Format::Csv,
             FormatFlag::Syslog => Format::Syslog,
             FormatFlag::Access => Format::Access,
+            FormatFlag::W3c => Format::W3c,
             FormatFlag::Text => Format::Text,
         });
         anyhow::ensure!(

@@ -34,7 +34,7 @@ const ANY: &[&str] = &[
     "def f: if type == \"array\" then .[] | f else §E end; §A | f", "def length: §E; map(length)?",
     "§A | §k(§E)", ".r | §k(.n)", ".r | §k(.s, .n)", "§O | with_entries(.value |= §E)", "§E | walk(§E)",
     "[limit(§N; §E)]", "first(§E)", "[nth(§N; §E)]", "[skip(§N; §E)]", "[range(§i)]", "[range(§i; §i)]",
-    "[range(§i; §i; §i)]", "[limit(5; repeat(§i, §E))]", "[§i | while(. < 9; . + 2, . + 7)]",
+    "[range(§i; §i; §i)]", "[limit(5; repeat(§i, (§E)))]", "[§i | while(. < 9; . + 2, . + 7)]",
     "§i | until(. > 9; . + 3, . + 8)", "[§i | recurse(. + 2; . < 9)]", "[recurse(.o? // empty)]", "[..]",
     "[[§A[:3], §A[:3]] | combinations]", "[§A[:3] | combinations(2)]", "fromstream(§E | tostream)",
     "[1 | truncate_stream([[0], 1], [[1, 0], 2], [[1, 0]], [[1]])]", "§A | indices(§E)", "§S | indices(§S)",

@@ -1,0 +1,170 @@
+//! The headers of RFC 3164, and of the devices and daemons that only roughly follow it.
+//!
+//! ```text
+//! [counter: [host: ]] [time] [host] [counter: [host: ] [time: ]] [app[pid]: ] message
+//! ```
+
+use super::{FACILITIES, Message, SEVERITIES};
+use crate::time::zone;
+use crate::{Reason, TimeReader};
+
+const TAG_BYTES_MAX: usize = 96;
+
+/// As in `Google Chrome Helper (Renderer)[812]:`.
+const APP_WORDS_MAX: usize = 5;
+
+pub(super) fn parse<'a>(text: &'a str, times: &mut TimeReader) -> Message<'a> {
+    let mut message = Message { text, ..Message::default() };
+    if !message.take_time(text.trim_start_matches(": "), times) {
+        message.take_device_header(times);
+    }
+    if message.has_time() {
+        message.take_priority();
+        if message.host.is_none() {
+            message.take_host();
+        }
+        message.take_priority();
+        // A daemon that got a device's message has put a header of its own before that one.
+        if message.text.split_once(": ").is_some_and(|(counter, _)| is_number(counter)) {
+            let mut inner = Message { text: message.text, ..Message::default() };
+            inner.take_device_header(&mut times.clone());
+            message.local_time = message.local_time.or(inner.written_time).or(inner.local_time);
+            (message.id, message.text) = (inner.id, inner.text);
+            message.host = inner.host.or(message.host);
+        }
+    }
+    message.take_tag();
+    message
+}
+
+fn first_word(text: &str) -> (&str, &str) {
+    text.split_once(' ').map_or((text, ""), |(word, rest)| (word, rest.trim_start_matches(' ')))
+}
+
+fn is_number(word: &str) -> bool {
+    !word.is_empty() && word.bytes().all(|byte| byte.is_ascii_digit())
+}
+
+fn is_host(word: &str) -> bool {
+    !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "-_.:/".contains(c))
+}
+
+impl<'a> Message<'a> {
+    /// Cisco's devices count their messages, once or twice, and may name themselves before the time.
+    fn take_device_header(&mut self, times: &mut TimeReader) {
+        let (mut counter, mut rest) = (None, self.text);
+        while let Some((number, after)) = rest.split_once(": ").filter(|(it, _)| is_number(it)) {
+            (counter, rest) = (Some(number), after);
+        }
+        if let (None, (number, after)) = (counter, first_word(rest))
+            && is_number(number)
+            && self.take_time(after, times)
+        {
+            return self.id = Some(number);
+        }
+        (self.id, self.text) = (counter, rest);
+        if counter.map_or(!rest.contains(": %"), |_| self.take_time(rest, times)) {
+            return;
+        }
+        if let Some((host, after)) = rest.split_once(':')
+            && is_host(host)
+            && self.take_time(after.trim_start(), times)
+        {
+            self.host = Some(host);
+        } else if let Some((uptime, tagged)) = rest.split_once(": ").filter(|_| counter.is_some())
+            && is_host(uptime)
+            && tagged.starts_with('%')
+        {
+            let is_name = uptime.starts_with(char::is_alphabetic);
+            *(if is_name { &mut self.host } else { &mut self.local_time }) = Some(uptime);
+            self.text = tagged;
+        }
+    }
+
+    /// `Mar  3 09:00:00` with a year or a zone wherever devices put them, or RFC 3339. If `text`
+    /// starts with one, the message goes on after it.
+    fn take_time(&mut self, text: &'a str, times: &mut TimeReader) -> bool {
+        // These mark a clock that is not in sync.
+        let text = text.trim_start_matches(['*', '.']);
+        let Some(colon) = text.bytes().take(24).position(|byte| byte == b':') else { return false };
+        let (clock, mut rest) = first_word(&text[colon..]);
+        let (mut end, is_iso) = (colon + clock.len(), text.get(10..11) == Some("T"));
+        // Other spellings at the start of a message are the application's own.
+        let is_header = is_iso || text[..colon].contains(|c: char| c.is_ascii_alphabetic());
+        if !is_header || clock.trim_end_matches(':').matches(':').count() < 2 {
+            return false;
+        }
+        let mut has_year = is_iso || text[..colon].split(' ').any(|it| it.len() == 4 && is_number(it));
+        while !text[..end].ends_with(':') {
+            let (word, after) = first_word(rest);
+            let bare = word.trim_end_matches(':');
+            let is_year = !has_year && matches!(bare.parse(), Ok(1970..2100)) && bare.len() == 4;
+            let is_own_zone = word.ends_with(':') && after.starts_with('%') && bare.bytes().all(|it| it.is_ascii_uppercase());
+            let is_offset = bare.len() > 4 && bare.trim_start_matches("UTC").starts_with(['+', '-']) && bare.ends_with(['0', '5']);
+            if after.is_empty() || is_iso || !(is_year || is_own_zone || is_offset || zone::is_abbreviation(bare)) {
+                break;
+            }
+            (end, rest, has_year) = (text.len() - rest.len() + word.len(), after, has_year || is_year);
+        }
+        let written = text[..end].trim_end_matches(':');
+        match times.read_usual(written) {
+            Ok(time) => (self.time, self.written_time) = (Some(time), Some(written)),
+            Err(Reason::AmbiguousZone) => (self.local_time, self.has_unclear_zone) = (Some(written), true),
+            Err(_) => return false,
+        }
+        self.text = text[end..].strip_prefix(' ').unwrap_or(&text[end..]);
+        true
+    }
+
+    /// BusyBox and some BSDs write it out, as `daemon.info` or `<daemon.info>`.
+    fn take_priority(&mut self) {
+        let (word, rest) = first_word(self.text);
+        let place = |names: &[&str], name: &str| names.iter().position(|known| *known == name);
+        if let Some((facility, severity)) = word.trim_matches(['<', '>']).split_once('.')
+            && let Some(facility) = place(&FACILITIES, facility)
+            && let Some(severity) = place(&SEVERITIES, if severity == "warn" { "warning" } else { severity })
+        {
+            (self.priority, self.text) = (Some(facility * 8 + severity), rest);
+        }
+    }
+
+    /// A program that logs to its own machine leaves out the host.
+    fn take_host(&mut self) {
+        let (word, after) = self.text.split_once(' ').unwrap_or((self.text, ""));
+        if !after.is_empty() && is_host(word) && !word.ends_with(':') && !word.contains('/') {
+            (self.host, self.text) = (Some(word), after.trim_start_matches(": "));
+        }
+    }
+
+    fn take_tag(&mut self) {
+        let text = self.text;
+        let is_name = |name: &str, more: &str| {
+            let is_allowed = |c: char| c.is_alphanumeric() || "-_./%()[]@+".contains(c) || more.contains(c);
+            !name.is_empty() && name.len() <= TAG_BYTES_MAX && name.chars().all(is_allowed)
+        };
+        // A number in brackets shows where a name ends, so then more may be a part of it.
+        if let Some((app, rest)) = text.split_once('[')
+            && let Some((pid, rest)) = rest.split_once(']').filter(|(pid, _)| is_number(pid))
+            && is_name(app, if self.has_time() { ":=,#~$*' " } else { ":=,#~$*" })
+            && !(app.contains(": ") || app.ends_with([' ', ':']) || app.starts_with(' '))
+            && app.split(' ').count() <= APP_WORDS_MAX
+        {
+            let has_note = || rest.starts_with(" (") && rest.contains("): ") || rest.starts_with(" <") && rest.contains(">: ");
+            let is_end = rest.starts_with(':') || has_note() || (rest.starts_with(' ') && self.has_time() && !app.contains(' '));
+            if is_end {
+                let rest = rest.strip_prefix(':').unwrap_or(rest);
+                (self.app, self.pid, self.text) = (Some(app), Some(pid), rest.strip_prefix(' ').unwrap_or(rest));
+                return;
+            }
+        }
+        if let Some((tag, rest)) = text.split_once(':').filter(|(tag, _)| is_name(tag, ""))
+            && let Some(rest) = rest.strip_prefix(' ').or(rest.is_empty().then_some(rest))
+        {
+            let with_pid = tag.strip_suffix(']').and_then(|tag| tag.split_once('['));
+            let (app, pid) = with_pid.map_or((tag, None), |(app, pid)| (app, Some(pid)));
+            if !app.is_empty() {
+                (self.app, self.pid, self.text) = (Some(app), pid, rest);
+            }
+        }
+    }
+}

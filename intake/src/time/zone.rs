@@ -1,0 +1,78 @@
+//! Zones' abbreviations, and the hour that a zone repeats in autumn.
+
+use jiff::civil::DateTime;
+use jiff::tz::{Offset, TimeZone};
+use jiff::{SignedDuration, Timestamp};
+
+/// Those that stand for one offset nearly wherever they are written, with its minutes.
+#[rustfmt::skip]
+const ABBREVIATIONS: [(&str, i32); 42] = [
+    ("HST", -600), ("AKST", -540), ("AKDT", -480), ("PST", -480), ("PDT", -420), ("MST", -420),
+    ("MDT", -360), ("CDT", -300), ("EST", -300), ("EDT", -240), ("NST", -210), ("ADT", -180),
+    ("ART", -180), ("BRT", -180), ("NDT", -150), ("WET", 0), ("BST", 60), ("CET", 60), ("MET", 60),
+    ("WAT", 60), ("WEST", 60), ("CAT", 120), ("CEST", 120), ("EET", 120), ("MEST", 120),
+    ("SAST", 120), ("EAT", 180), ("EEST", 180), ("IDT", 180), ("MSK", 180), ("PKT", 300),
+    ("WIB", 420), ("AWST", 480), ("HKT", 480), ("SGT", 480), ("JST", 540), ("KST", 540),
+    ("ACST", 570), ("AEST", 600), ("AEDT", 660), ("NZST", 720), ("NZDT", 780),
+];
+
+/// Common ones that stand for several, such as Chicago's and China's.
+const AMBIGUOUS: [&str; 4] = ["AST", "CST", "IST", "GST"];
+
+/// Lines of a log are out of order by up to this much.
+const DISORDER_MAX: SignedDuration = SignedDuration::from_mins(2);
+
+/// Whether a word is a zone's abbreviation rather than, say, a host's name.
+pub(crate) fn is_abbreviation(word: &str) -> bool {
+    matches!(word, "UTC" | "GMT") || AMBIGUOUS.contains(&word) || usual_offset(word).is_some()
+}
+
+pub(crate) fn usual_offset(abbreviation: &str) -> Option<Offset> {
+    let (_, minutes) = ABBREVIATIONS.into_iter().find(|(known, _)| *known == abbreviation)?;
+    Offset::from_seconds(minutes * 60).ok()
+}
+
+/// What an abbreviation stands for in a zone, if that uses it at that time or in another season.
+pub(super) fn offset_in(zone: &TimeZone, abbreviation: &str, time: DateTime) -> Option<Offset> {
+    let near = zone.to_timestamp(time).ok()?;
+    [0, 1, -1, 182, -182].into_iter().find_map(|days| {
+        let info = zone.to_offset_info(near.checked_add(SignedDuration::from_hours(24 * days)).ok()?);
+        (info.abbreviation() == abbreviation).then(|| info.offset())
+    })
+}
+
+/// How a file's times have run so far, which tells the two passes of a repeated hour apart.
+#[derive(Debug, Clone, Default)]
+pub(super) struct Sequence {
+    previous: Option<Timestamp>,
+    /// Steps forward, less steps back. It is negative in a file that has its newest first.
+    direction: i64,
+    last_step: SignedDuration,
+    /// How many records have had the previous time, and how many the one before that.
+    repeats: (u64, u64),
+}
+
+impl Sequence {
+    pub fn add(&mut self, time: Timestamp) {
+        match self.previous.replace(time).map(|previous| time.duration_since(previous)) {
+            Some(SignedDuration::ZERO) | None => self.repeats.0 += 1,
+            Some(step) => {
+                self.direction += i64::from(step.signum());
+                (self.last_step, self.repeats) = (step, (1, self.repeats.0));
+            }
+        }
+    }
+
+    /// The first pass, unless the file has already gone past that.
+    pub fn choose(&self, earlier: Timestamp, later: Timestamp) -> Timestamp {
+        let Some(previous) = self.previous else { return earlier };
+        let (first, second, sign) = if self.direction < 0 { (later, earlier, -1) } else { (earlier, later, 1) };
+        let progress = |time: Timestamp| time.duration_since(previous) * sign;
+        // Hourly records show no step back. They have that hour's records twice.
+        let is_complete = first == previous
+            && self.last_step.abs() == later.duration_since(earlier)
+            && self.repeats.0 >= self.repeats.1;
+        let has_begun_anew = progress(second) < SignedDuration::from_hours(-24);
+        if is_complete || (progress(first) < -DISORDER_MAX && !has_begun_anew) { second } else { first }
+    }
+}

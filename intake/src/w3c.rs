@@ -1,0 +1,81 @@
+//! The W3C extended log format, as IIS and CloudFront write it.
+//!
+//! A `#Fields:` line names the fields of the lines after it, and may come again with others.
+
+use epochring_blob::msgpack::Token;
+
+use crate::fields::MapWriter;
+use crate::time::second_of;
+use crate::{Reason, TimeReader};
+
+/// A field whose name ends so holds numbers. Others stay text, so that a field has one type.
+const NUMERIC_ENDINGS: [&str; 9] =
+    ["status", "bytes", "port", "time-taken", "-byte", "-len", "-start", "-end", "size"];
+
+/// What the directives of a W3C log have said so far.
+#[derive(Debug, Clone, Default)]
+pub struct W3cFields {
+    names: Vec<String>,
+    /// For lines that have only a time of day.
+    date: String,
+}
+
+/// The names in a line, if it is a `#Fields:` directive.
+pub(crate) fn field_names(line: &str) -> Option<&str> {
+    line.strip_prefix("#Fields:")
+}
+
+impl W3cFields {
+    /// Takes in a line that starts with `#`.
+    pub(crate) fn follow(&mut self, directive: &str) {
+        if let Some(names) = field_names(directive) {
+            self.names = names.split_whitespace().map(str::to_lowercase).collect();
+        } else if let Some(date) = directive.strip_prefix("#Date:") {
+            self.date = date.split_whitespace().next().unwrap_or_default().into();
+        }
+    }
+
+    /// Replaces `out` with the event, and returns its second.
+    pub(crate) fn parse(&self, line: &str, times: &mut TimeReader, out: &mut Vec<u8>) -> Result<Option<u64>, Reason> {
+        let values = split(line).ok_or(Reason::BadQuote)?;
+        if values.len() != self.names.len() {
+            return Err(Reason::FieldCount);
+        }
+        let fields = || self.names.iter().zip(&values);
+        let value = |wanted| fields().find(|(name, _)| *name == wanted).map(|(_, value)| *value);
+        let written = value("time").map(|time| format!("{} {time}", value("date").unwrap_or(&self.date)));
+        // The format's times are in UTC, though some servers write their own.
+        let zone = if times.settings.zone.is_some() { "" } else { "Z" };
+        let time = written.map(|written| times.read_usual(&(written + zone))).transpose()?;
+        let mut map = MapWriter::new(out);
+        for (name, &value) in fields() {
+            let is_numeric = NUMERIC_ENDINGS.iter().any(|ending| name.ends_with(ending));
+            match (time, value) {
+                (Some(time), _) if name == "time" => map.time(name, time),
+                (_, "-") => map.put(name, Token::Nil),
+                _ if is_numeric && let Ok(number) = value.parse() => map.put(name, Token::Uint(number)),
+                _ if is_numeric && let Ok(number) = value.parse() => map.put(name, Token::Float(number)),
+                _ => map.text(name, &value.replace("\"\"", "\"")),
+            }
+        }
+        map.finish();
+        Ok(time.map(second_of))
+    }
+}
+
+/// Between spaces, a value that has spaces itself is in quotes.
+fn split(line: &str) -> Option<Vec<&str>> {
+    if line.contains('\t') {
+        return Some(line.split('\t').collect());
+    }
+    let (mut values, mut rest) = (Vec::new(), line.trim_ascii());
+    while !rest.is_empty() {
+        let (value, after) = match rest.strip_prefix('"') {
+            Some(inside) => inside.split_once("\" ").or(inside.strip_suffix('"').zip(Some("")))?,
+            None => rest.split_once(' ').unwrap_or((rest, "")),
+        };
+        values.push(value);
+        rest = after.trim_ascii_start();
+    }
+    Some(values)
+}
