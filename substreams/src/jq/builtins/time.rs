@@ -87,6 +87,8 @@ impl Time {
         for (number, field) in numbers.iter_mut().zip(fields) {
             *number = field.as_float().filter(|it| !it.is_nan())?;
         }
+        // C counts years from 1900, and cuts off a fraction after that.
+        numbers[0] = (numbers[0] - 1900.0).trunc() + 1900.0;
         let [year, month, day, hour, minute, second, ..] = numbers.map(|it| i64::from(it as i32));
         let time = Self::of(year, month, day, hour * 3600 + minute * 60 + second);
         Some(Self { fraction: numbers[5].fract().max(0.0), ..time })

@@ -25,10 +25,11 @@ def fraction: if type == "array" then .[5] // 0 end | if type == "number" then .
 def jq_gmtime: gmtime;
 def gmtime: fraction as $fraction | if type == "number" then floor end | jq_gmtime | .[5] += $fraction;
 def jq_mktime: mktime;
-def mktime: jq_mktime + fraction;
+def mktime: (try jq_mktime catch null) as $seconds
+  | ($seconds // (.[5] += 10 | jq_mktime - 10)) + fraction;
 def jq_strftime($format): strftime($format);
 def strftime($format): if type == "number" then floor end | jq_strftime($format);
 def todate: strftime("%Y-%m-%dT%H:%M:%S") + (fraction * 1e6 | round | if . > 0 then . + 1e6 | "." + tostring[1:] | sub("0+$"; "") else "" end) + "Z";
 def todateiso8601: todate;
 def jq_fromdate: fromdate;
-def fromdate: if type == "string" and test("^\\d{4}-.*\\.\\d+Z$") then (.[:19] + "Z" | jq_fromdate) + ("0" + .[19:-1] | tonumber) else jq_fromdate end;
+def fromdate: if type == "string" and test("^\\d{4}-.*\\.\\d+Z$") then (.[:19] | strptime("%FT%T") | mktime) + ("0" + .[19:-1] | tonumber) else jq_fromdate end;

@@ -15,7 +15,7 @@ const ANY: &[&str] = &[
     "§E | §E", "§E, §E", "§E // §E", "§E and §E", "§E or §E", "§E §c §E", "§E §m §E", "§E?", "-§E",
     "§N §m §N §m §N", "§E §m §E §c §E", "§E // §E §m §E", "§P §a §E // §E", "§E // §P §a §E",
     "§E or §E and §E", "§E, §E | §E", "§N, §N as $x | $x §m §N", "§N §m §N as $x | [$x]",
-    "§P §a §E", "§P §a §N", "§P |= §E", "§P |= empty", "(§P, §P) §a §E", "path(§P)", "path(§E)",
+    "§P §a §E", "§P §a §N", "§P |= §E", "§P |= empty", "(§P, §P) §a §E", "path(§P)", "[path(§E)?]",
     "del(§P)", "del(§P, §P)", "[paths(§E)]", "pick(§P)", "getpath(§K)", "setpath(§K; §E)",
     "delpaths([§K, §K])", "(§E)[§E]", "(§E)[§E]?", "§A[§N]", "§A[§N:§N]", "§S[§N:]", "§S[:§N]",
     "(§E)[§E:§E]?", "(§E)[]", "(§E)[]?", "(§E).n?", "[§E]", "[§E, §E]", "{(§S): (§E), b: (§E)}",

@@ -179,6 +179,7 @@ fn delete_keys(mut value: Value, keys: &[&Value]) -> Result {
             for key in keys {
                 let deleted = match (key, key.as_float()) {
                     (Value::Object(bounds), _) => range(bounds, items.len())?,
+                    (_, Some(index)) if index < 0.0 && index > -1.0 => 0..0,
                     (_, Some(index)) => position(index, items.len()).map_or(0..0, |at| at..at + 1),
                     _ => return Err(refusal(key, "element of array")),
                 };
