@@ -277,12 +277,17 @@ paths:
       - $ref: "#/components/parameters/name"
     put:
       operationId: addGraph
-      summary: Add a graph, or replace one and its points
+      summary: Add a graph, or change one
+      description: One that still measures the same keeps its points.
       parameters:
         - name: from
           in: query
           description: Also take in what has arrived since this time. By default it starts now.
           schema: { $ref: "#/components/schemas/Time" }
+        - name: again
+          in: query
+          description: Erase the points of the graph that has this name, even if they still hold.
+          schema: { type: boolean, default: false }
       requestBody:
         required: true
         content:
@@ -367,7 +372,7 @@ paths:
         default: { $ref: "#/components/responses/Failure" }
     delete:
       operationId: removeAlert
-      summary: Remove an alert
+      summary: Remove an alert, and tell its webhook that whatever fires is resolved
       responses:
         "204": { description: It is removed. }
         default: { $ref: "#/components/responses/Failure" }
@@ -622,6 +627,7 @@ components:
       properties:
         every: { type: integer, description: The seconds in a slot. }
         gaps: { type: integer, description: Slots that are damaged. }
+        expired: { type: integer, description: Slots whose points have expired. Their values are null. }
         times: { type: array, items: { type: integer }, description: Where each slot begins. }
         series:
           type: array
@@ -631,6 +637,11 @@ components:
               name: { type: string }
               labels: { $ref: "#/components/schemas/Labels" }
               overall: { type: [number, "null"], description: The aggregate of the whole range. }
+              missing_max:
+                type: number
+                description: >-
+                  Up to this many of its events, or this much of its sum, may be under the series
+                  with no labels. Unless it is 0, a count or a sum is a lower bound.
               values: { type: array, items: { type: [number, "null"] } }
     AlertDefinition:
       type: object
@@ -645,7 +656,16 @@ components:
             - { type: object, required: [below], properties: { below: { type: number } } }
         hold_seconds: { type: [integer, "null"], description: "By default 0, and 60 for no data." }
         every_seconds: { type: [integer, "null"], description: "By default 1, and 60 for an anomaly." }
-        webhook: { type: [string, "null"], description: An answer has only its origin. }
+        strict:
+          type: [boolean, "null"]
+          description: >-
+            With slots of a second, a threshold must hold in each of them, and not on average. By
+            default true if `every_seconds` is given as 1.
+        webhook:
+          type: [string, "null"]
+          description: >-
+            Left out, the alert keeps the webhook that it has. Null drops it. An answer has only its
+            origin.
     Alert:
       allOf: [{ $ref: "#/components/schemas/Listed" }]
       properties:
@@ -653,7 +673,12 @@ components:
         status:
           type: object
           properties:
+            state:
+              type: string
+              enum: [firing, quiet, unknown]
+              description: It is unknown while the alert has judged nothing, is stuck or is not run.
             judged_until: { type: integer }
+            delay_seconds: { type: integer, description: How long it waits for late events. }
             firing:
               type: array
               items: { properties: { series: { type: string }, since: { type: integer } } }

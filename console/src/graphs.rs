@@ -12,7 +12,7 @@ use epochring_graphs::{Added, Kind, Listed};
 use epochring_service::access::Role;
 use epochring_service::http::{Routes, Shown};
 use epochring_service::{clock, time};
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
 
 use crate::failure::Failure;
@@ -61,10 +61,11 @@ async fn add_graph(
     graph: Body<Graph>,
 ) -> Result<Json<Value>, Failure> {
     let from = params.take("from", time::parse_start)?;
+    let again = params.take("again", str::parse::<bool>)?.unwrap_or(false);
     params.finish()?;
     let Json(mut graph) = graph?;
     graph.by = graph.by.iter().flat_map(|list| split_paths(list)).collect();
-    Ok(announce(&console, console.catalog.add_graph(&name, graph, from).await?))
+    Ok(announce(&console, console.catalog.add_graph(&name, graph, from, again).await?))
 }
 
 async fn remove_graph(State(console): Shared, Name(name): Name) -> Result<StatusCode, Failure> {
@@ -79,7 +80,14 @@ struct NewAlert {
     condition: Condition,
     hold_seconds: Option<u64>,
     every_seconds: Option<u64>,
-    webhook: Option<String>,
+    strict: Option<bool>,
+    /// Left out it stays as it is, and null drops it.
+    #[serde(default, deserialize_with = "present")]
+    webhook: Option<Option<String>>,
+}
+
+fn present<'de, D: Deserializer<'de>>(field: D) -> Result<Option<Option<String>>, D::Error> {
+    Option::deserialize(field).map(Some)
 }
 
 async fn show_alert(
@@ -95,13 +103,15 @@ async fn add_alert(
     caller: Shown,
     alert: Body<NewAlert>,
 ) -> Result<Json<Value>, Failure> {
-    let NewAlert { graph, condition, hold_seconds, every_seconds, webhook } = alert?.0;
+    let NewAlert { graph, condition, hold_seconds, every_seconds, strict, webhook } = alert?.0;
+    let (drops_webhook, webhook) = (webhook == Some(None), webhook.flatten());
     if webhook.is_some() {
         let allowed = caller.require(Role::Admin, "a webhook");
         allowed.map_err(|denied| Failure::new(StatusCode::FORBIDDEN, denied))?;
     }
-    let alert = Alert { webhook, ..Alert::new(graph, condition, hold_seconds, every_seconds) };
-    Ok(announce(&console, console.catalog.add_alert(&name, alert).await?))
+    let usual = Alert::new(graph, condition, hold_seconds, every_seconds);
+    let alert = Alert { webhook, is_strict: strict.unwrap_or(usual.is_strict), ..usual };
+    Ok(announce(&console, console.catalog.add_alert(&name, alert, drops_webhook).await?))
 }
 
 async fn remove_alert(State(console): Shared, Name(name): Name) -> Result<StatusCode, Failure> {

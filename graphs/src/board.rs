@@ -1,13 +1,14 @@
 //! How far each running graph has come, for the alerts and sinks beside it and for Prometheus.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Mutex};
 
 use epochring_service::metrics::{Kind, Metrics};
 use epochring_service::{clock, lock};
 
 use crate::Entry;
-use crate::graph::{Aggregate, Graph, GraphStatus, Series};
+use crate::graph::arrivals::Arrivals;
+use crate::graph::{Aggregate, Graph, GraphStatus, Place, Series};
 
 pub(crate) type Values = Arc<Vec<(Series, f64)>>;
 
@@ -18,12 +19,25 @@ pub(crate) struct Progress {
     pub status: GraphStatus,
     /// Up to here, no relocator that has only stalled can be missing from the points.
     pub settled_until: u64,
+    pub step: u64,
     /// No later step has changed a second that was complete.
     pub last_late_step: u64,
-    /// The events and the sum of their values, since each series was admitted.
-    pub totals: Vec<(Series, u64, f64)>,
+    /// All that have, after the step `late_steps_since`.
+    pub late_steps: VecDeque<Arc<LateStep>>,
+    pub late_steps_since: u64,
+    pub places: BTreeMap<Series, Place>,
+    pub arrivals: BTreeMap<Series, Arrivals>,
     /// Over the last minute.
     pub values: Values,
+}
+
+/// A step that has changed seconds which were complete.
+#[derive(Debug)]
+pub(crate) struct LateStep {
+    pub step: u64,
+    pub seconds: Vec<u64>,
+    /// For each series, the earliest of those that was late by no more than a delay.
+    pub earliest: BTreeMap<Series, u64>,
 }
 
 #[derive(Default)]
@@ -65,10 +79,10 @@ impl Scrape {
         metrics.gauge("console_runs_graphs", "1 while it runs the graphs", self.runs_graphs.into());
         let names = Vec::from_iter(self.graphs.iter().map(|it| label_names(&it.graph.definition)));
         let (mut events, mut amounts, mut values) = (Vec::new(), Vec::new(), Vec::new());
-        for (Progress { graph, totals, values: recent, .. }, names) in
+        for (Progress { graph, places, values: recent, .. }, names) in
             self.graphs.iter().map(Arc::as_ref).zip(&names)
         {
-            for (series, count, sum) in totals {
+            for (series, Place { events: count, sum, .. }) in places {
                 events.push((labels(graph, names, series), *count as f64));
                 if matches!(graph.definition.agg, Aggregate::Sum | Aggregate::Mean) {
                     amounts.push((labels(graph, names, series), *sum));

@@ -45,11 +45,19 @@ pub trait Kind: Clone + PartialEq + Serialize + DeserializeOwned + Send + Sync +
     fn url_mut(&mut self) -> Option<&mut String> {
         None
     }
+
+    /// Whether users see it.
+    fn is_listed(&self) -> bool {
+        true
+    }
 }
 
 #[derive(Serialize, Deserialize)]
 struct Secret {
     url: String,
+    /// The URL before this one, which may be owed a last word.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    former: Option<String>,
 }
 
 /// A definition under its name.
@@ -133,7 +141,7 @@ impl Catalog {
     pub async fn list<T: Kind>(&self) -> Result<Vec<Listed<T>>, Error> {
         let warn = |entry: Result<_, _>| entry.inspect_err(|it| tracing::warn!("{it}")).ok();
         let entries = self.entries::<T>().await?.into_iter().filter_map(|(_, entry)| warn(entry));
-        self.listed(entries.collect()).await
+        self.listed(entries.filter(|it| it.definition.is_listed()).collect()).await
     }
 
     /// One by its name.
@@ -176,7 +184,8 @@ impl Catalog {
         if !is_plain_name(name) {
             return Err(unknown());
         }
-        self.get(&key_of::<T>(name), |json| Entry::decode(name, json)).await?.ok_or_else(unknown)
+        let entry = self.get(&key_of::<T>(name), |json| Entry::<T>::decode(name, json)).await?;
+        entry.filter(|it| it.definition.is_listed()).ok_or_else(unknown)
     }
 
     pub(crate) async fn get<V>(
@@ -200,6 +209,18 @@ impl Catalog {
             *url = secret.ok_or(StoreError::Damaged { bucket, key, reason })?.url;
         }
         Ok(entry)
+    }
+
+    /// The URLs that an entry has had last, whether or not it has one now.
+    pub(crate) async fn urls_of<T: Kind>(
+        &self,
+        entry: &Entry<T>,
+    ) -> Result<Vec<String>, StoreError> {
+        let secret = match self.get(&entry.key(SECRET), from_json::<Secret>).await {
+            Err(StoreError::Damaged { .. }) => None,
+            secret => secret?,
+        };
+        Ok(secret.into_iter().flat_map(|it| [it.url].into_iter().chain(it.former)).collect())
     }
 
     /// Whether an entry has this definition, down to its whole URL.
@@ -239,14 +260,21 @@ impl Catalog {
     ) -> Result<Added, Error> {
         let (mut entry, secret_key) = (entry.clone(), entry.key(SECRET));
         if let Some(url) = entry.definition.url_mut() {
-            let secret = Secret { url: std::mem::replace(url, endpoint::redacted(url)) };
+            let url = std::mem::replace(url, endpoint::redacted(url));
+            let former = self.urls_of(&entry).await?.into_iter().find(|it| *it != url);
+            let secret = Secret { url, former };
             self.store
                 .put_many(vec![Put::new(bucket::REGISTRY, secret_key, to_json(&secret))])
                 .await?;
         }
-        let put = Put::new(bucket::REGISTRY, key_of::<T>(&entry.name), to_json(&entry));
-        self.store.put_many(vec![put]).await?;
+        self.put_entry(&entry).await?;
         Ok(if before.is_some() { Added::Replaced } else { Added::New })
+    }
+
+    /// For an entry that has only the host of its URL.
+    pub(crate) async fn put_entry<T: Kind>(&self, entry: &Entry<T>) -> Result<(), Error> {
+        let put = Put::new(bucket::REGISTRY, key_of::<T>(&entry.name), to_json(entry));
+        Ok(self.store.put_many(vec![put]).await?)
     }
 
     pub(crate) async fn undefine<T: Kind>(&self, name: &str) -> Result<(), Error> {
@@ -254,6 +282,10 @@ impl Catalog {
             Ok(_) | Err(Error::Store(StoreError::Damaged { .. })) => {}
             Err(error) => return Err(error),
         }
+        self.delete_entry::<T>(name).await
+    }
+
+    pub(crate) async fn delete_entry<T: Kind>(&self, name: &str) -> Result<(), Error> {
         Ok(self.store.delete_many(bucket::REGISTRY, &[key_of::<T>(name)]).await?)
     }
 }

@@ -1,14 +1,19 @@
 //! An HTTP address outside the cluster, which may hold a secret and so is never shown whole.
 
-use std::time::Duration;
+use std::sync::Mutex;
+use std::time::{Duration, Instant, SystemTime};
 
 use epochring_service::http::{self, Answer, Link, NoAnswer};
+use epochring_service::lock;
 use reqwest::Url;
-use reqwest::header::CONTENT_TYPE;
+use reqwest::header::{CONTENT_TYPE, RETRY_AFTER};
 
 use crate::Error;
 
 const TIMEOUT: Duration = Duration::from_secs(15);
+
+/// A receiver that asks for a longer pause is tried after this one.
+const RETRY_AFTER_MAX: Duration = Duration::from_secs(3600);
 
 /// Holds Elasticsearch's answer to the largest batch.
 const REPLY_BYTES_MAX: usize = 8 << 20;
@@ -18,6 +23,8 @@ pub(crate) struct Endpoint {
     url: Url,
     client: reqwest::Client,
     link: Link,
+    /// Until when it has asked to be left alone, and its answer that did.
+    pause: Mutex<Option<(Instant, String)>>,
 }
 
 pub(crate) fn parse(url: &str) -> Result<Url, Error> {
@@ -36,7 +43,7 @@ impl Endpoint {
     pub fn new(url: Url) -> Result<Self, Error> {
         let client =
             http::posting_client(TIMEOUT).map_err(|it| Error::Outside(http::cause(&it)))?;
-        Ok(Self { url, client, link: Link::default() })
+        Ok(Self { url, client, link: Link::default(), pause: Mutex::default() })
     }
 
     /// `key` is the same each time that a body is sent again.
@@ -46,12 +53,25 @@ impl Endpoint {
         key: &str,
         body: Vec<u8>,
     ) -> Result<Answer, NoAnswer> {
+        if let Some((_, cause)) = lock(&self.pause).clone().filter(|it| Instant::now() < it.0) {
+            return Err(NoAnswer { cause, was_sent: false });
+        }
         let request = self.client.post(self.url.clone()).header(CONTENT_TYPE, media_type);
         let request = request.header("Idempotency-Key", key).body(body);
-        self.link.exchange(request, TIMEOUT, REPLY_BYTES_MAX).await.map_err(|error| {
-            let cause = format!("cannot reach {}: {error}", redacted(self.url.as_str()));
-            NoAnswer { cause, ..error }
-        })
+        let answer =
+            self.link.exchange(request, TIMEOUT, REPLY_BYTES_MAX).await.map_err(|error| {
+                let cause = format!("cannot reach {}: {error}", redacted(self.url.as_str()));
+                NoAnswer { cause, ..error }
+            })?;
+        if let Some(pause) = retry_after(&answer).filter(|_| !answer.status.is_success()) {
+            let cause = format!(
+                "{}, and asked for a pause of {} s",
+                self.refusal(&answer),
+                pause.as_secs()
+            );
+            *lock(&self.pause) = Some((Instant::now() + pause.min(RETRY_AFTER_MAX), cause));
+        }
+        Ok(answer)
     }
 
     /// Names a reply that is not the one hoped for.
@@ -62,6 +82,14 @@ impl Endpoint {
         let url = redacted(self.url.as_str());
         Error::Outside(format!("{url} answered {status} {said}").trim_end().to_owned())
     }
+}
+
+/// The header is a number of seconds, or a date.
+fn retry_after(answer: &Answer) -> Option<Duration> {
+    let text = answer.headers.get(RETRY_AFTER)?.to_str().ok()?.trim();
+    let until_date =
+        || httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok();
+    text.parse().ok().map(Duration::from_secs).or_else(until_date)
 }
 
 pub(crate) fn excerpt(text: &str) -> String {

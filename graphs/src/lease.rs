@@ -10,7 +10,7 @@ use std::time::Duration;
 use epochring_blob::bucket;
 use epochring_service::lock;
 use epochring_store::{Lookup, Put, Store, StoreError};
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 const KEY: &str = "graphs";
 
@@ -75,6 +75,12 @@ impl Lease {
         let was_held = self.is_held();
         *lock(&self.held_until) = None;
         if was_held { self.store.delete_many(bucket::MEMBERS, &[KEY.into()]).await } else { Ok(()) }
+    }
+
+    /// Fails unless the store can be read and written, as holding the lease takes.
+    pub async fn check_store(&self) -> Result<(), StoreError> {
+        let slow = |_| StoreError::Unavailable("it does not answer in time".into());
+        timeout(TERM, self.store.now()).await.map_err(slow)?.map(drop)
     }
 
     async fn renew(&self) -> Result<bool, StoreError> {

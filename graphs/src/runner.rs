@@ -3,22 +3,22 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use epochring_blob::bucket;
 use epochring_consumer_lib::Client;
-use epochring_service::clock;
 use epochring_service::log::{Failures, Sampler};
+use epochring_service::{clock, lock};
 use epochring_store::{KeyRange, StoreError};
 use epochring_substreams::{Launch, Pool, Priority};
-use futures_util::future::join_all;
+use futures_util::future::{join, join_all};
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
-use crate::alert::Alert;
+use crate::alert::{Alert, Outage};
 use crate::board::Board;
 use crate::catalog::{PROGRESS, SECRET, TROUBLE};
 use crate::graph::Graph;
@@ -41,6 +41,8 @@ pub struct Runner {
     /// One that is aborted goes on until its next wait, so its end is awaited too.
     tasks: TaskTracker,
     changed: Notify,
+    /// The alerts that it ran last, until they are handed to whoever reports an outage.
+    running: Mutex<Option<Vec<Entry<Alert>>>>,
     warnings: Sampler,
 }
 
@@ -64,6 +66,7 @@ impl Runner {
             shared: Arc::new(shared),
             tasks,
             changed: Notify::new(),
+            running: Mutex::default(),
             warnings: Sampler::default(),
         }
     }
@@ -92,7 +95,7 @@ impl Runner {
                 self.shared.board.retain(|_| false);
             }
         };
-        stop.run_until_cancelled(work).await;
+        stop.run_until_cancelled(join(work, self.report_outages())).await;
         let release = async {
             self.tasks.wait().await;
             self.shared.lease.release().await
@@ -102,9 +105,24 @@ impl Runner {
         }
     }
 
+    /// Without the lease, this console has stopped its alerts. If that is for want of the store, no
+    /// other is running them either.
+    async fn report_outages(&self) {
+        let mut outage = Outage::default();
+        loop {
+            sleep(LISTING_PERIOD).await;
+            let stopped = lock(&self.running).take_if(|_| !self.shared.lease.is_held());
+            stopped.into_iter().for_each(|alerts| outage.watch(alerts));
+            if outage.has_alerts() {
+                let failure = self.shared.lease.check_store().await.err();
+                outage.report(failure.map(|it| format!("the store fails: {it}")).as_deref()).await;
+            }
+        }
+    }
+
     async fn serve_one_term(&self) -> Result<(), StoreError> {
-        // A cluster that has none of them is not written to. An alert needs a graph, and progress
-        // that an earlier run has left is there to be swept.
+        // A cluster that has none of them is not written to. An alert needs a graph or has
+        // progress, and progress that an earlier run has left is there to be swept.
         let mut words = &[Graph::WORD, Sink::WORD, PROGRESS][..];
         while !self.has_any(words).await? {
             words = &words[..2];
@@ -149,6 +167,7 @@ impl Runner {
                 let is_running = |id: &str| graphs.0.values().any(|(entry, _)| entry.id == id);
                 self.shared.board.retain(is_running);
                 is_tidy &= !self.staff(&mut alerts).await?;
+                *lock(&self.running) = Some(alerts.0.values().map(|(it, _)| it.clone()).collect());
                 is_tidy &= !self.staff(&mut sinks).await?;
                 if !is_tidy {
                     self.sweep::<Graph>().await?;
@@ -214,7 +233,7 @@ impl Runner {
             keys.extend(store.list(bucket::REGISTRY, under).await?);
         }
         let entries = BTreeMap::from_iter(self.shared.catalog.entries::<T>().await?);
-        let id_of = |key: &String| key.splitn(3, ':').nth(2).unwrap_or_default().to_owned();
+        let id_of = |key: &String| Vec::from_iter(key.split(':').skip(2).take(2)).join(":");
         keys.retain(|key| match entries.get(key.split(':').nth(2).unwrap_or_default()) {
             Some(entry) => entry.as_ref().is_ok_and(|entry| entry.id != id_of(key)),
             None => true,
@@ -228,16 +247,14 @@ impl Runner {
         store.delete_many(bucket::REGISTRY, &keys).await
     }
 
-    /// Deletes the URLs that no definition has, and says whether none is left for later.
+    /// Deletes the URLs of those that are gone, and says whether none is left for later.
     async fn sweep_secrets<T: Kind>(&self) -> Result<bool, StoreError> {
         let (catalog, under) = (&self.shared.catalog, format!("{SECRET}:{}", T::WORD));
         let mut keys = catalog.store.list(bucket::REGISTRY, KeyRange::under(&under)).await?;
         for (name, entry) in catalog.entries::<T>().await? {
             match entry {
-                Ok(mut entry) => {
-                    let used = entry.definition.url_mut().is_some().then(|| entry.key(SECRET));
-                    keys.retain(|key| Some(key) != used.as_ref());
-                }
+                // An alert that has given up its webhook may still owe that a resolve.
+                Ok(entry) => keys.retain(|key| *key != entry.key(SECRET)),
                 Err(_) => keys.retain(|key| key.split(':').nth(2) != Some(&name)),
             }
         }

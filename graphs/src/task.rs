@@ -93,10 +93,7 @@ impl<T: Work> Task<T> {
     }
 
     pub async fn save(&self, progress: &(impl Serialize + Sync)) -> Result<(), StoreError> {
-        self.save_bytes(catalog::to_json(progress)).await
-    }
-
-    pub async fn save_bytes(&self, progress: Vec<u8>) -> Result<(), StoreError> {
+        let progress = catalog::to_json(progress);
         self.put(vec![Put::new(bucket::REGISTRY, self.entry.key(PROGRESS), progress)]).await
     }
 }

@@ -1,7 +1,7 @@
 //! `epochring graph`
 
 use epochring_graphs::graph::{Aggregate, Chart, Graph, show_value, split_paths};
-use epochring_graphs::{Catalog, Listed};
+use epochring_graphs::{Added, Catalog, Listed};
 use epochring_service::{clock, output, time};
 
 use super::catalog::{self, SourceFlags, Target};
@@ -11,11 +11,11 @@ const EXAMPLES: &str = "Examples:
   epochring graph add requests --type request --by status
   epochring graph add latency --type request --where '.status == 200' --value ms --agg p95
 
-A PATH is field names joined by dots, as in user.name, or jq that starts with a dot, as in '.ms / 1000'.";
+A PATH is field names joined by dots, as in user.name, or jq, as in '.ms / 1000'.";
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
-    /// Add a graph. Another definition under the same name replaces it, and its points
+    /// Add a graph. Under a name that is taken, one that measures something else starts afresh
     #[command(after_help = EXAMPLES)]
     Add(Box<AddArgs>),
     /// List the graphs, and how they fare
@@ -51,13 +51,17 @@ pub struct AddArgs {
     #[arg(long, default_value = "count")]
     agg: Aggregate,
 
-    /// Series beyond this many go under one, `other`
+    /// Show this many of the heaviest series, and the rest as one, `other`
     #[arg(long, value_name = "N", default_value_t = Graph::SERIES_USUAL)]
     series_max: u16,
 
     /// Also take in what has arrived since this time, such as 1h [default: now]
     #[arg(long, value_name = "T", value_parser = time::parse_start)]
     from: Option<u64>,
+
+    /// Erase the points of the graph that has this name, even if they still hold
+    #[arg(long)]
+    again: bool,
 
     #[command(flatten)]
     cluster: ClusterFlag,
@@ -96,20 +100,41 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
 }
 
 async fn add(args: AddArgs) -> anyhow::Result<()> {
-    let AddArgs { name, source, condition, value, by, agg, series_max, from, cluster } = args;
+    let AddArgs { name, source, condition, value, by, agg, series_max, from, again, cluster } =
+        args;
     let by = by.iter().flat_map(|list| split_paths(list)).collect();
     let graph = Graph { source: source.into(), condition, value, by, agg, series_max };
-    let added = Catalog::open(&cluster.cluster)?.add_graph(&name, graph.clone(), from).await?;
+    let all = Catalog::open(&cluster.cluster)?;
+    let before = all.list::<Graph>().await?.into_iter().find(|it| it.entry.name == name);
+    let added = all.add_graph(&name, graph.clone(), from, again).await?;
     catalog::announce(&name, added, &graph);
+    if let Some(before) = before.filter(|_| added == Added::Replaced) {
+        let is_kept = all.show::<Graph>(&name).await?.entry.id == before.entry.id;
+        output::note(if is_kept {
+            "it keeps its points"
+        } else {
+            "it starts afresh, without its points"
+        });
+    }
     if agg == Aggregate::Count && graph.value.is_some() {
         output::note("that counts the events that have such a number; --agg measures it");
     }
     Ok(())
 }
 
-fn row(Listed { status, error, .. }: &Listed<Graph>) -> [String; 4] {
+fn row(Listed { entry, status, error }: &Listed<Graph>) -> [String; 4] {
     let problems = [(status.errors, "error"), (status.gaps, "gap")];
-    let state = catalog::state(status.complete_until, error, &problems, &status.last_problem);
+    let state = match (status.events, status.skipped + status.errors, error) {
+        (0, 1.., None) => {
+            let no_number =
+                entry.definition.value.as_ref().map(|path| format!("none has a number at {path}"));
+            format!(
+                "takes no event: {}",
+                status.last_problem.clone().or(no_number).unwrap_or_default()
+            )
+        }
+        _ => catalog::state(status.complete_until, error, &problems, &status.last_problem),
+    };
     [status.events.to_string(), status.skipped.to_string(), status.series.to_string(), state]
 }
 
@@ -139,19 +164,44 @@ async fn show(ShowArgs { name, from, until, every, flags }: ShowArgs) -> anyhow:
 }
 
 fn print(chart @ Chart { graph, times, series, every, .. }: &Chart) -> anyhow::Result<()> {
+    let is_total = matches!(graph.entry.definition.agg, Aggregate::Count | Aggregate::Sum);
     let mut rows = vec![["TIME", "SERIES", "VALUE"].map(String::from)];
     for (slot, &start) in times.iter().enumerate() {
-        let known = series.iter().filter_map(|line| Some((&line.name, line.values[slot]?)));
-        rows.extend(
-            known.map(|(name, value)| [time::show(start), name.clone(), show_value(value)]),
-        );
+        let known = series.iter().filter_map(|line| Some((line, line.values[slot]?)));
+        rows.extend(known.map(|(line, value)| {
+            let bound = if line.missing_max == 0.0 {
+                ""
+            } else if is_total {
+                ">="
+            } else {
+                "~"
+            };
+            [time::show(start), line.name.clone(), format!("{bound}{}", show_value(value))]
+        }));
     }
     if rows.len() > 1 {
         output::table(rows)?;
     }
+    if let Some(most) =
+        series.iter().map(|line| line.missing_max).filter(|it| *it > 0.0).reduce(f64::max)
+    {
+        output::note(format_args!(
+            "a value with >= or ~ is of a series that lacks up to {} in all, counted under `other`; a \
+             higher --series-max helps from now on",
+            show_value(most)
+        ));
+    }
+    if chart.expired > 0 {
+        output::note(format_args!(
+            "the points of {} have expired, and are left out; a longer --every may have them",
+            output::count(chart.expired as u64, "slot")
+        ));
+    }
     let [.., state] = row(graph);
     output::note(output::printable(&match graph.status.span {
-        _ if chart.has_values() => format!("in slots of {}", time::show_length(*every)),
+        _ if chart.has_values() || chart.expired > 0 => {
+            format!("in slots of {}", time::show_length(*every))
+        }
         Some((first, last)) => {
             format!(
                 "nothing in that range; its events run from {} to {}",
@@ -159,7 +209,7 @@ fn print(chart @ Chart { graph, times, series, every, .. }: &Chart) -> anyhow::R
                 time::show(last)
             )
         }
-        None => format!("no event has matched yet; the graph is {state}"),
+        None => format!("it has no event yet; its state: {state}"),
     }));
     Ok(())
 }

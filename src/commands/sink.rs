@@ -1,8 +1,8 @@
 //! `epochring sink`
 
 use epochring_graphs::sink::{Graphite, Sink};
-use epochring_graphs::{Catalog, Listed, Source};
-use epochring_service::time;
+use epochring_graphs::{Added, Catalog, Listed, Source};
+use epochring_service::{output, time};
 
 use super::catalog::{self, SourceFlags, Target};
 use super::{ClusterFlag, ReportFlags};
@@ -14,7 +14,7 @@ const EXAMPLES: &str = "Examples:
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
-    /// Add a sink. Given again with another address, it goes on from where it was
+    /// Add a sink. Given again, even with another address, it goes on from where it was
     #[command(after_help = EXAMPLES)]
     Add(Box<AddArgs>),
     /// List the sinks, and how they fare
@@ -44,9 +44,13 @@ pub struct AddArgs {
     #[arg(conflicts_with_all = ["every", "graphs", "prefix", "index"])]
     webhook: Option<String>,
 
-    /// Start at this time, such as 1h [default: now]
+    /// Where a new sink starts, such as 1h [default: now]
     #[arg(long, value_name = "T", value_parser = time::parse_start)]
     from: Option<u64>,
+
+    /// Start the sink that has this name anew, and so send a range once more or skip one
+    #[arg(long)]
+    again: bool,
 
     #[command(flatten)]
     cluster: ClusterFlag,
@@ -93,9 +97,15 @@ async fn add(args: AddArgs) -> anyhow::Result<()> {
         }
         _ => Sink::Webhook { url: args.webhook.unwrap_or_default(), source },
     };
-    let added =
-        Catalog::open(&args.cluster.cluster)?.add_sink(&name, sink.clone(), args.from).await?;
+    let added = Catalog::open(&args.cluster.cluster)?
+        .add_sink(&name, sink.clone(), args.from, args.again)
+        .await?;
     catalog::announce(&name, added, &sink);
+    if added != Added::New && args.from.is_some() && !args.again {
+        output::note(
+            "a sink that reads what it did before goes on from where it was; --again starts it at --from",
+        );
+    }
     Ok(())
 }
 

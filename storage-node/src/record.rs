@@ -15,6 +15,31 @@ use crate::error::NodeError;
 /// The expiry of what never expires.
 pub(crate) const NEVER: u32 = u32::MAX;
 
+/// From here up, a `kept_until` counts days since 1970, and marks a record that the size cap spares.
+/// Repair and the segments' summaries go by that one number, so the mark has to be in it.
+const SPARED: u32 = NEVER - (1 << 16);
+const DAY: u32 = 86_400;
+
+/// The `kept_until` of a record that is kept up to a second, whatever the size cap.
+pub(crate) fn spared_until(second: u32) -> u32 {
+    if second >= SPARED { NEVER } else { SPARED + second.div_ceil(DAY) }
+}
+
+pub(crate) fn is_spared(kept_until: u32) -> bool {
+    kept_until >= SPARED
+}
+
+/// The second that a `kept_until` stands for.
+pub(crate) fn end_of(kept_until: u32) -> u32 {
+    kept_until.checked_sub(SPARED).map_or(kept_until, |days| days.saturating_mul(DAY))
+}
+
+/// A `kept_until` that keeps all that either does.
+pub(crate) fn longer(one: u32, other: u32) -> u32 {
+    let end = end_of(one).max(end_of(other));
+    if is_spared(one.max(other)) { spared_until(end) } else { end }
+}
+
 /// A version is the microsecond of its write, with the coordinator below it to break ties.
 pub(crate) const VERSIONS_PER_MICROSECOND: u64 = 1 << 10;
 
@@ -56,15 +81,15 @@ pub(crate) fn second_of(time: Duration) -> u32 {
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Cutoff {
     pub now: u32,
-    /// The size cap has taken all versions below this, except those that never expire.
+    /// The size cap has taken all versions below this, except those that it spares.
     pub low_water: u64,
 }
 
 impl Cutoff {
     /// Whether nothing is left of a record, not even its tombstone.
     pub fn is_gone(&self, stamp: &Stamp) -> bool {
-        stamp.kept_until != NEVER
-            && (stamp.kept_until <= self.now || stamp.version < self.low_water)
+        let is_capped = stamp.version < self.low_water && !is_spared(stamp.kept_until);
+        stamp.kept_until != NEVER && (end_of(stamp.kept_until) <= self.now || is_capped)
     }
 
     /// Whether a record reads as a value.
@@ -149,4 +174,23 @@ pub(crate) fn records_in(bucket: &str, keys: &KeyRange) -> Range<Vec<u8>> {
 pub(crate) fn names_in(key: &[u8]) -> (&[u8], &[u8]) {
     let mut parts = key.split(|&byte| byte == 0);
     (parts.next().unwrap_or_default(), parts.next().unwrap_or_default())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_spared_record_outlasts_the_size_cap_but_not_its_own_day() {
+        let is_gone = |kept_until, now| {
+            Cutoff { now, low_water: 9 }.is_gone(&Stamp { version: 1, expires: 0, kept_until })
+        };
+        assert!(is_gone(3 * DAY, DAY) && !is_gone(NEVER, NEVER - 1));
+        let spared = spared_until(2 * DAY + 1);
+        assert!(!is_gone(spared, 3 * DAY - 1) && is_gone(spared, 3 * DAY));
+        assert_eq!(
+            [longer(spared, 9 * DAY), longer(spared, NEVER), longer(1, 2)],
+            [spared_until(9 * DAY), NEVER, 2]
+        );
+    }
 }

@@ -40,16 +40,14 @@ export function describeGraph({ agg, value, by, source, where }) {
 }
 
 /** @param {Alert["definition"]} alert */
-export function describeAlert({ condition, hold_seconds: hold, every_seconds: every }) {
+export function describeAlert({ condition, hold_seconds: hold, every_seconds: every, strict }) {
+  const isAveraged = typeof condition !== "string" && every === 1 && hold > 1 && !strict;
+  const slots = isAveraged ? ", on average" : `, in slots of ${length(every)}`;
   const when =
     typeof condition === "string"
       ? condition.replace("_", " ")
       : Object.entries(condition)[0].join(" ");
-  return (
-    when +
-    (hold > 0 ? ` for ${length(hold)}` : "") +
-    (condition === "no_data" ? "" : `, in slots of ${length(every)}`)
-  );
+  return when + (hold > 0 ? ` for ${length(hold)}` : "") + (condition === "no_data" ? "" : slots);
 }
 
 /**
@@ -62,6 +60,12 @@ export function state(reached, error, slot = 0) {
   if (error) return [pill("bad", "stuck"), aside(error, "bad")];
   if (reached === 0) return pill("muted", "starting");
   return lag > LAG_SECONDS_USUAL ? pill("warn", `${span(lag)} behind`) : pill("good", "live");
+}
+
+/** @param {Graph} graph */
+export function graphState({ status, error }) {
+  const takesNone = !error && status.events === 0 && status.skipped + status.errors > 0;
+  return takesNone ? pill("bad", "takes no event") : state(status.complete_until, error);
 }
 
 /** Events, or one of the substreams once those are known. @type {(value: string | null, signal: AbortSignal) => HTMLSelectElement} */

@@ -169,6 +169,7 @@ interface Line {
   name: string;
   labels?: string[] | null;
   overall?: number | null;
+  missing_max?: number;
   values: (number | null)[];
 }
 interface Chart extends Graph {
@@ -176,6 +177,7 @@ interface Chart extends Graph {
   times: number[];
   series: Line[];
   gaps: number;
+  expired: number;
 }
 
 type Condition = { above: number } | { below: number } | "no_data" | "anomaly";
@@ -185,10 +187,13 @@ type Alert = Listed<
     condition: Condition;
     hold_seconds: number;
     every_seconds: number;
+    strict: boolean;
     webhook: string | null;
   },
   {
+    state: "firing" | "quiet" | "unknown";
     judged_until: number;
+    delay_seconds: number;
     firing: { series: string; since: number }[];
     history: { text: string; change: { fires: boolean; time: number } }[];
     unsent: number;

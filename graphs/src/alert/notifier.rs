@@ -1,32 +1,31 @@
-//! Runs an alert: judges each slot once, and tells the webhook of each change in order.
+//! Runs an alert: reads the slots that are due, and tells the webhook of each change in order.
 //!
 //! A notice is stored with the state that it came of before it is sent, so a restart neither
 //! fires again nor forgets it.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::ops::Range;
 use std::time::Duration;
 
-use epochring_service::{clock, time};
-use epochring_store::StoreError;
-use serde::{Deserialize, Serialize};
-use serde_json::json;
+use epochring_service::clock;
 use tokio::task::block_in_place;
 use tokio::time::{Instant, sleep};
 
-use super::watch::{Change, Track, Watch};
-use super::{Alert, Condition, anomaly};
+use super::progress::Progress;
+use super::watch::{Slots, Watch};
+use super::{Alert, Change, Condition, Notice, STUCK_NOTICE_SECONDS, anomaly};
 use crate::endpoint::{self, Endpoint};
-use crate::graph::points::{self, KEYS_PER_CALL};
-use crate::graph::{Graph, Point, Series, show_value};
+use crate::graph::Series;
+use crate::graph::arrivals::DELAY_SECONDS_MAX;
+use crate::graph::points::{Found, KEYS_PER_CALL, Reader};
 use crate::task::{Backoff, Task, Work};
-use crate::{Entry, Error, board};
-
-/// A slot is judged this long after it is complete, since an agent's events come a little late.
-const GRACE_SECONDS: u64 = 2;
+use crate::{Error, board};
 
 const GRAPH_LAG_SECONDS_MAX: u64 = 20;
+
+/// The slots that are held at once. They must span the longest delay.
+const SLOTS_MAX: usize = 512;
 
 const TICK: Duration = Duration::from_millis(250);
 const SAVE_PERIOD: Duration = Duration::from_secs(10);
@@ -35,225 +34,378 @@ const UNSENT_MAX: usize = 2000;
 const UNSENT_SECONDS_MAX: u64 = 86_400;
 const HISTORY_MAX: usize = 20;
 
-/// A change, as the webhook gets it.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Notice {
-    /// The same each time that it is sent.
-    pub id: String,
-    /// A sentence for people.
-    pub text: String,
-    /// What happened.
-    pub change: Change,
-}
-
-/// A series that fires.
-#[derive(Debug, Serialize)]
-pub struct Firing {
-    /// Its name.
-    pub series: String,
-    /// The second in which it began.
-    pub since: u64,
-}
-
-/// How an alert fares.
-#[derive(Debug, Default, Serialize)]
-pub struct AlertStatus {
-    /// The slots before this second have been judged. Zero until it has begun.
-    pub judged_until: u64,
-    /// What fires now.
-    pub firing: Vec<Firing>,
-    /// The last changes, newest first.
-    pub history: Vec<Notice>,
-    /// Notices that the webhook has yet to take.
-    pub unsent: usize,
-    /// Notices that it never took.
-    pub dropped: u64,
-}
-
-#[derive(Default, Serialize, Deserialize)]
-pub(super) struct Progress {
-    judged_until: u64,
-    /// What its tracks are of.
-    subject: String,
-    tracks: Vec<(Series, Track)>,
-    /// Each with the second in which it was made.
-    unsent: VecDeque<(u64, Notice)>,
-    history: VecDeque<Notice>,
-    dropped: u64,
-}
-
-impl Progress {
-    pub fn into_status(self) -> AlertStatus {
-        let Self { judged_until, tracks, unsent, history, dropped, .. } = self;
-        let firing = |(series, track): (Series, Track)| {
-            Some(Firing { series: series.to_string(), since: track.firing_since? })
-        };
-        let firing = tracks.into_iter().filter_map(firing).collect();
-        AlertStatus { judged_until, firing, history: history.into(), unsent: unsent.len(), dropped }
-    }
+/// A webhook, and when to try it next.
+struct Receiver {
+    endpoint: Endpoint,
+    backoff: Backoff,
+    retry_at: Instant,
+    refusal: Option<String>,
 }
 
 struct Notifier<'a> {
     task: &'a mut Task<Alert>,
     progress: Progress,
     watch: Watch,
-    /// The id of the graph that it has begun on.
-    watched: Option<String>,
+    slots: Slots,
+    /// The id of the graph that it has begun on, and the last of its steps that it knows of.
+    watched: Option<(String, u64)>,
+    /// The webhook, and the one before it while that is owed a resolve.
+    receivers: [Option<Receiver>; 2],
     saved: Instant,
+    is_saved: bool,
 }
 
 impl Work for Alert {
     async fn run(task: &mut Task<Self>) -> Result<Infallible, Error> {
         let (mut progress, alert): (Progress, _) =
             (task.load().await?, task.entry.definition.clone());
-        let webhook = alert.webhook.as_deref().map(|url| Endpoint::new(endpoint::parse(url)?));
-        let (webhook, every) = (webhook.transpose()?, alert.every_seconds);
-        progress.judged_until = progress.judged_until.max(task.entry.from).next_multiple_of(every);
-        let watch = Watch { alert, tracks: BTreeMap::from_iter(progress.tracks.drain(..)) };
-        let mut notifier = Notifier { task, progress, watch, watched: None, saved: Instant::now() };
+        let tracks = BTreeMap::from_iter(progress.tracks.drain(..));
+        let watch =
+            Watch { alert, from: task.entry.from, tracks, searched_until: progress.judged_until };
+        let (slots, watched, receivers) = Default::default();
+        let mut notifier = Notifier {
+            task,
+            progress,
+            watch,
+            slots,
+            watched,
+            receivers,
+            saved: Instant::now(),
+            is_saved: false,
+        };
+        notifier.take_up_definition().await?;
         notifier.save().await?;
-        let (mut backoff, mut retry_at, mut refusal) = (Backoff::default(), Instant::now(), None);
-        let started = clock::second();
-        loop {
-            let posted = notifier.task.shared.board.get(&notifier.watch.alert.graph);
-            let is_behind = match &posted {
-                Some(posted) => notifier.judge(posted).await?,
-                None => false,
-            };
-            if Instant::now() >= retry_at {
-                refusal = notifier.send(webhook.as_ref()).await.err().map(|it| it.to_string());
-                match refusal {
-                    None => backoff = Backoff::default(),
-                    Some(_) => retry_at = Instant::now() + backoff.next(),
-                }
-            }
-            let reached = posted.map_or(started, |it| it.status.complete_until.max(started));
-            let is_blind = reached + GRAPH_LAG_SECONDS_MAX < clock::second();
-            let blindness = is_blind.then(|| "its graph is stuck or far behind".to_owned());
-            notifier.task.set_trouble(refusal.clone().or(blindness)).await;
-            if !is_behind {
-                sleep(TICK).await;
-            }
-        }
+        notifier.work().await
     }
 }
 
 impl Notifier<'_> {
-    /// Says whether more slots are due.
-    async fn judge(&mut self, posted: &board::Progress) -> Result<bool, Error> {
-        let (graph, Alert { condition, every_seconds: every, .. }) =
-            (&posted.graph, &self.watch.alert);
-        // A relocator that stalls is no data, but says nothing yet of any value.
-        let until = match condition {
-            Condition::NoData => posted.status.complete_until,
-            _ => posted.settled_until,
-        };
-        let (every, from) =
-            (*every, self.progress.judged_until.max(graph.from.next_multiple_of(*every)));
-        let starts = starts(from..until.saturating_sub(GRACE_SECONDS), every, KEYS_PER_CALL);
-        let Some(last) = starts.last() else { return Ok(false) };
-        // Only now, so that all that is taught is complete.
-        if self.watched.replace(graph.id.clone()).as_ref() != Some(&graph.id) {
-            self.begin(posted, from).await?;
+    async fn work(mut self) -> Result<Infallible, Error> {
+        let (started, mut stuck_since) = (clock::second(), None);
+        loop {
+            let posted = self.task.shared.board.get(&self.watch.alert.graph);
+            let judged = match posted.as_ref().filter(|_| !self.watch.alert.is_removed) {
+                Some(posted) => self.judge(posted).await,
+                None => Ok(false),
+            };
+            let reached = posted.map_or(0, |it| it.status.complete_until);
+            let is_lagging = |second: u64| second + GRAPH_LAG_SECONDS_MAX < clock::second();
+            let cause = match &judged {
+                _ if self.watch.alert.is_removed => None,
+                Err(error) => Some(error.to_string()),
+                Ok(_) => is_lagging(reached.max(started))
+                    .then(|| "its graph is stuck or far behind".into()),
+            };
+            stuck_since = cause
+                .as_ref()
+                .map(|_| stuck_since.unwrap_or(reached.max(started).min(clock::second())));
+            self.report_stuck(
+                cause.as_deref().zip(stuck_since),
+                cause.is_none() && !is_lagging(reached),
+            );
+            if !self.is_saved || self.saved.elapsed() >= SAVE_PERIOD {
+                // That it is stuck must go out even then, and may so come twice.
+                self.save()
+                    .await
+                    .or_else(|error| if cause.is_some() { Ok(()) } else { Err(error) })?;
+            }
+            self.send().await?;
+            if self.watch.alert.is_removed
+                && self.progress.unsent.is_empty()
+                && self.progress.owed.1.is_empty()
+            {
+                self.task.shared.catalog.finish_removal(&self.task.entry).await?;
+                return std::future::pending().await;
+            }
+            let refusal = self.receivers[0].as_ref().and_then(|it| it.refusal.clone());
+            self.task.set_trouble(refusal.or(cause)).await;
+            if !judged.is_ok_and(|is_behind| is_behind) {
+                sleep(TICK).await;
+            }
         }
-        let slots = self.read(graph, &starts).await?;
-        let judge = |(time, point): &(_, _)| self.watch.judge(&graph.definition, *time, point);
-        let changes = block_in_place(|| Vec::from_iter(slots.iter().flat_map(judge)));
-        let is_due = !changes.is_empty() || self.saved.elapsed() >= SAVE_PERIOD;
-        changes.into_iter().for_each(|change| self.note(change));
-        self.progress.judged_until = last + every;
-        if is_due {
-            self.save().await?;
-        }
-        Ok(starts.len() == KEYS_PER_CALL)
     }
 
-    /// Resolves what fired on another graph or condition, and teaches the detectors this one's past.
-    async fn begin(&mut self, posted: &board::Progress, until: u64) -> Result<(), Error> {
-        let (graph, Alert { condition, every_seconds: every, .. }) =
-            (&posted.graph, self.watch.alert.clone());
-        let subject = format!("{} {}", graph.id, condition == Condition::NoData);
-        if std::mem::replace(&mut self.progress.subject, subject.clone()) != subject {
-            for (series, track) in std::mem::take(&mut self.watch.tracks) {
-                if let Some(since) = track.firing_since {
-                    self.note(Change { series, fires: false, time: until, since, value: None });
+    /// Settles what a new definition means for the series that fire, and for who knows of them.
+    async fn take_up_definition(&mut self) -> Result<(), Error> {
+        let (alert, now) = (self.watch.alert.clone(), clock::second());
+        let rule = alert.to_string();
+        let is_changed =
+            self.progress.rule.replace(rule.clone()).is_some_and(|former| former != rule);
+        // With other slots, its place may lie far ahead or behind. Format 1 had one for all series.
+        if is_changed || self.watch.searched_until > now {
+            self.watch.searched_until = 0;
+            self.progress.current_at = 0;
+            self.watch
+                .tracks
+                .values_mut()
+                .for_each(|track| (track.next, track.differs_since) = (0, None));
+        }
+
+        let fingerprint = |url: &str| endpoint::stable_id(url)[..4].to_owned();
+        let current = alert.webhook.as_deref().map(fingerprint).unwrap_or_default();
+        let former = self.progress.told.replace(current.clone()).filter(|told| *told != current);
+        if let Some(former) = former {
+            let is_unsent = |progress: &Progress, series: &Series| {
+                progress.unsent.iter().any(|(_, it)| it.change.series == *series && !it.stuck)
+            };
+            let (entry, graph) = (&self.task.entry, self.judged_graph());
+            let mut owed = super::progress::Queue::new();
+            for (series, track) in &self.watch.tracks {
+                let Some(since) = track.firing_since.filter(|_| !is_unsent(&self.progress, series))
+                else {
+                    continue;
+                };
+                let change = |fires, time| Change {
+                    series: series.clone(),
+                    fires,
+                    time,
+                    since,
+                    value: None,
+                };
+                owed.push_back((
+                    now,
+                    Notice::of(
+                        entry,
+                        &graph,
+                        change(false, now),
+                        Some("it has another webhook now"),
+                    ),
+                ));
+                self.progress
+                    .unsent
+                    .push_back((now, Notice::of(entry, &graph, change(true, since), None)));
+            }
+            self.progress.owed = (former, owed);
+        }
+        let is_no_data = self.progress.subject.ends_with("true");
+        if alert.is_removed {
+            self.resolve_all("the alert was removed");
+            self.report_stuck(None, true);
+        } else if self.judged_graph() != alert.graph
+            || is_no_data != (alert.condition == Condition::NoData)
+        {
+            self.resolve_all("the alert was changed");
+        }
+
+        let urls = match self.progress.owed.1.is_empty() {
+            true => Vec::new(),
+            false => self.task.shared.catalog.urls_of(&self.task.entry).await?,
+        };
+        let former = urls.into_iter().find(|url| fingerprint(url) == self.progress.owed.0);
+        for (receiver, url) in self.receivers.iter_mut().zip([alert.webhook, former]) {
+            let endpoint = url.map(|url| Endpoint::new(endpoint::parse(&url)?)).transpose()?;
+            let (backoff, retry_at) = (Backoff::default(), Instant::now());
+            *receiver =
+                endpoint.map(|endpoint| Receiver { endpoint, backoff, retry_at, refusal: None });
+        }
+        Ok(())
+    }
+
+    /// The name of the graph that its tracks are of.
+    fn judged_graph(&self) -> String {
+        self.progress
+            .subject
+            .split_once(':')
+            .map_or(&*self.watch.alert.graph, |(name, _)| name)
+            .into()
+    }
+
+    fn resolve_all(&mut self, cause: &str) {
+        for (series, mut track) in std::mem::take(&mut self.watch.tracks) {
+            if track.firing_since.is_some() {
+                let change = track.change(&series, clock::second(), None);
+                self.note(Notice::of(&self.task.entry, &self.judged_graph(), change, Some(cause)));
+            }
+        }
+    }
+
+    fn report_stuck(&mut self, stuck: Option<(&str, u64)>, is_well: bool) {
+        let now = clock::second();
+        if stuck.is_some() && self.progress.current_at > 0 {
+            (self.progress.current_at, self.is_saved) = (0, false);
+        }
+        match (stuck, self.progress.stuck_since) {
+            (Some((cause, since)), None) if now >= since + STUCK_NOTICE_SECONDS => {
+                self.progress.stuck_since = Some(since);
+                self.note(Notice::of_being_stuck(&self.task.entry, Some(cause), since, now));
+            }
+            (None, Some(since)) if is_well => {
+                self.progress.stuck_since = None;
+                self.note(Notice::of_being_stuck(&self.task.entry, None, since, now));
+            }
+            _ => {}
+        }
+    }
+
+    /// Says whether more slots are due.
+    async fn judge(&mut self, posted: &board::Progress) -> Result<bool, Error> {
+        let (due_until, every) = (self.watch.due_until(posted), self.watch.alert.every_seconds);
+        if self.watched.as_ref().is_none_or(|(id, _)| *id != posted.graph.id) {
+            // Only once the graph is that far, so that all that it is taught is complete.
+            if posted.status.complete_until < self.watch.from.max(self.watch.searched_until) {
+                return Ok(false);
+            }
+            self.begin(posted).await?;
+        }
+        self.take_in_late_events(posted);
+        let next = self.watch.next();
+        let wanted = starts(next..due_until, every, SLOTS_MAX);
+        self.slots.retain(|time, _| wanted.binary_search(time).is_ok());
+        let missing =
+            Vec::from_iter(wanted.iter().copied().filter(|time| !self.slots.contains_key(time)));
+        let read = self.read(posted, &missing).await?;
+        self.slots.extend(read);
+        for change in block_in_place(|| self.watch.judge(posted, &self.slots)) {
+            self.note(Notice::of(&self.task.entry, &posted.graph.name, change, None));
+        }
+        let (now, is_behind) = (posted.status.complete_until, wanted.len() == SLOTS_MAX);
+        self.progress.delay_seconds =
+            posted.arrivals.values().map(|it| it.usual_delay(now)).max().unwrap_or(0);
+        if !is_behind && self.watch.searched_until > self.watch.first_slot(posted, &Series::ALL) {
+            self.is_saved &=
+                self.progress.current_at > 0 || now + GRAPH_LAG_SECONDS_MAX < clock::second();
+            self.progress.current_at =
+                if now + GRAPH_LAG_SECONDS_MAX < clock::second() { 0 } else { clock::second() };
+        }
+        Ok(is_behind)
+    }
+
+    fn take_in_late_events(&mut self, posted: &board::Progress) {
+        let Some((_, known)) = &mut self.watched else { return };
+        let (known, every) =
+            (std::mem::replace(known, posted.step), self.watch.alert.every_seconds);
+        // After a restart, or a long wait for the webhook, it cannot tell what it has missed.
+        if known < posted.late_steps_since {
+            self.slots.clear();
+            for (series, arrivals) in &posted.arrivals {
+                let from = self
+                    .watch
+                    .searched_until
+                    .saturating_sub(DELAY_SECONDS_MAX)
+                    .max(arrivals.first.saturating_sub(DELAY_SECONDS_MAX));
+                if matches!(self.watch.alert.condition, Condition::Above(_))
+                    && arrivals.newest >= from
+                {
+                    self.watch.rewind(posted, series, from);
                 }
             }
         }
+        for late in posted.late_steps.iter().filter(|late| late.step > known) {
+            late.seconds
+                .iter()
+                .for_each(|second| _ = self.slots.remove(&(second - second % every)));
+            late.earliest
+                .iter()
+                .for_each(|(series, &second)| self.watch.rewind(posted, series, second));
+        }
+    }
+
+    /// Resolves what fired on a graph that was replaced, and teaches the detectors this one's past.
+    async fn begin(&mut self, posted: &board::Progress) -> Result<(), Error> {
+        let Alert { condition, every_seconds: every, .. } = self.watch.alert;
+        let subject = format!("{} {}", posted.graph.id, condition == Condition::NoData);
+        if self.progress.subject != subject {
+            self.resolve_all("its graph was replaced");
+            self.progress.subject = subject;
+        }
+        let first = self.watch.first_slot(posted, &Series::ALL);
+        let until = self.watch.searched_until.next_multiple_of(every).max(first);
+        self.watch.searched_until = until;
+        self.watch
+            .tracks
+            .values_mut()
+            .filter(|track| track.next == 0)
+            .for_each(|track| track.next = until);
+        self.watch.admit_silent(posted);
+        self.slots.clear();
         if let (Condition::Anomaly, Some((first, _))) = (condition, posted.status.span) {
             let (window, mut has_begun) = (anomaly::window_points(every), false);
             let from = until.saturating_sub(window as u64 * every).max(first / every * every);
+            self.watch.tracks.values_mut().for_each(|track| track.detector = Default::default());
             for starts in starts(from..until, every, window).chunks(KEYS_PER_CALL) {
-                let slots = self.read(graph, starts).await?;
+                let slots = self.read(posted, starts).await?;
                 block_in_place(|| {
-                    for (time, point) in &slots {
+                    for (time, point) in
+                        slots.iter().filter_map(|(time, it)| Some((*time, it.as_ref()?)))
+                    {
                         // The first slot with events is most likely a part of one.
                         if has_begun {
-                            self.watch.teach(&graph.definition, *time, point);
+                            self.watch.teach(posted, time, point);
                         }
                         has_begun |= !point.series.is_empty();
                     }
                 });
             }
         }
-        self.save().await
+        (self.watched, self.is_saved) = (Some((posted.graph.id.clone(), 0)), false);
+        Ok(())
     }
 
-    /// Leaves out a slot that is damaged.
-    async fn read(&self, graph: &Entry<Graph>, starts: &[u64]) -> Result<Vec<(u64, Point)>, Error> {
-        let (store, every) = (&*self.task.shared.catalog.store, self.watch.alert.every_seconds);
-        let slots = starts.iter().zip(points::read(store, graph, starts, every).await?);
-        let warn = |damage: &StoreError| self.task.warn(&damage.to_string());
-        Ok(slots.filter_map(|(&time, slot)| Some((time, slot.inspect_err(warn).ok()?))).collect())
+    async fn read(&self, posted: &board::Progress, starts: &[u64]) -> Result<Slots, Error> {
+        let mut reader =
+            Reader::new(&*self.task.shared.catalog.store, &posted.graph, &posted.status.fenced);
+        let slots = reader.slots(starts, self.watch.alert.every_seconds).await?;
+        let point =
+            |found: Found| found.into_point().inspect_err(|cause| self.task.warn(cause)).ok();
+        Ok(starts.iter().copied().zip(slots.into_iter().map(point)).collect())
     }
 
-    fn note(&mut self, change: Change) {
-        let Entry { name, id, definition: alert, .. } = &self.task.entry;
-        let Change { series, fires, time, value, .. } = &change;
-        let id = endpoint::stable_id(&format!("{id} {} {fires} {time}", json!(series)));
-        let place = match series {
-            Series::Named(labels) if labels.is_empty() => alert.graph.clone(),
-            _ => format!("{} ({series})", alert.graph),
-        };
-        let value = value.map(|value| format!(" is {}", rounded(value))).unwrap_or_default();
-        let text = match fires {
-            true => format!("{name} fires: {place}{value}; {alert}"),
-            false => format!("{name} is resolved: {place}{value}"),
-        };
-        tracing::info!("{}", text.escape_debug());
-        let (notice, progress) = (Notice { id, text, change }, &mut self.progress);
-        progress.history.push_front(notice.clone());
-        progress.history.truncate(HISTORY_MAX);
-        progress.unsent.extend(alert.webhook.is_some().then(|| (clock::second(), notice)));
+    fn note(&mut self, notice: Notice) {
+        tracing::info!("{}", notice.text.escape_debug());
+        self.progress.history.push_front(notice.clone());
+        self.progress.history.truncate(HISTORY_MAX);
+        self.progress
+            .unsent
+            .extend(self.watch.alert.webhook.is_some().then(|| (clock::second(), notice)));
+        self.is_saved = false;
     }
 
     async fn save(&mut self) -> Result<(), Error> {
         let is_stale = |(made, _): &(u64, _)| made + UNSENT_SECONDS_MAX < clock::second();
-        let unsent = &mut self.progress.unsent;
-        while unsent.len() > UNSENT_MAX || unsent.front().is_some_and(is_stale) {
-            unsent.pop_front();
-            self.progress.dropped += 1;
-            self.task.warn("a notice is dropped, since its webhook has not taken it");
+        for unsent in [&mut self.progress.unsent, &mut self.progress.owed.1] {
+            while unsent.len() > UNSENT_MAX || unsent.front().is_some_and(is_stale) {
+                unsent.pop_front();
+                self.progress.dropped += 1;
+                self.task.warn("a notice is dropped, since its webhook has not taken it");
+            }
         }
         let tracks = self.watch.tracks.iter();
         self.progress.tracks =
-            tracks.map(|(series, track)| (series.clone(), track.to_store())).collect();
-        self.saved = Instant::now();
-        Ok(self.task.save(&self.progress).await?)
+            tracks.map(|(series, it)| (series.clone(), it.without_detector())).collect();
+        self.progress.judged_until = self.watch.searched_until;
+        (self.saved, self.is_saved) = (Instant::now(), true);
+        Ok(self.task.save(&self.progress).await.inspect_err(|_| self.is_saved = false)?)
     }
 
-    async fn send(&mut self, webhook: Option<&Endpoint>) -> Result<(), Error> {
-        while let Some((_, notice)) = self.progress.unsent.front() {
-            if let Some(webhook) = webhook {
-                let body = body(&self.task.entry, notice);
-                let reply = webhook.post("application/json", &notice.id, body).await;
-                let reply = reply.map_err(|error| Error::Outside(error.cause))?;
-                if !reply.status.is_success() {
-                    return Err(webhook.refusal(&reply));
+    async fn send(&mut self) -> Result<(), Error> {
+        for place in 0..self.receivers.len() {
+            loop {
+                let queue =
+                    if place == 0 { &mut self.progress.unsent } else { &mut self.progress.owed.1 };
+                let Some((_, notice)) = queue.front().filter(|(_, it)| self.is_saved || it.stuck)
+                else {
+                    break;
+                };
+                if let Some(receiver) = &mut self.receivers[place] {
+                    if Instant::now() < receiver.retry_at {
+                        break;
+                    }
+                    receiver.refusal = notice
+                        .post(&self.task.entry, &receiver.endpoint)
+                        .await
+                        .err()
+                        .map(|it| it.to_string());
+                    if receiver.refusal.is_some() {
+                        receiver.retry_at = Instant::now() + receiver.backoff.next();
+                        break;
+                    }
+                    receiver.backoff = Backoff::default();
+                }
+                queue.pop_front();
+                if self.is_saved {
+                    self.save().await?;
                 }
             }
-            self.progress.unsent.pop_front();
-            self.save().await?;
         }
         Ok(())
     }
@@ -262,26 +414,4 @@ impl Notifier<'_> {
 /// Of the first whole slots in a range that begins with one.
 fn starts(seconds: Range<u64>, every: u64, count_max: usize) -> Vec<u64> {
     (seconds.start / every..seconds.end / every).take(count_max).map(|slot| slot * every).collect()
-}
-
-fn rounded(value: f64) -> String {
-    show_value(format!("{value:.5e}").parse().unwrap_or(value))
-}
-
-fn body(alert: &Entry<Alert>, Notice { id, text, change }: &Notice) -> Vec<u8> {
-    // Chat services show this field, and would take markup in it for mentions and links.
-    let text = text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
-    let body = json!({
-        "id": id,
-        "alert": alert.name,
-        "state": if change.fires { "firing" } else { "resolved" },
-        "graph": alert.definition.graph,
-        "series": change.series.to_string(),
-        "labels": change.series,
-        "value": change.value,
-        "time": time::show(change.time),
-        "since": time::show(change.since),
-        "text": text,
-    });
-    body.to_string().into_bytes()
 }

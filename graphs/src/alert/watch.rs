@@ -1,202 +1,195 @@
-//! Decides, a slot at a time, when each series of a graph fires and resolves. No I/O.
+//! Follows all series of a graph, each as far as its events can be expected to have come. No I/O.
+//!
+//! A slot is judged once the series' usual delay has passed. If events come later than that, the
+//! series goes back and is judged again.
 
 use std::collections::BTreeMap;
 
-use epochring_substreams::Totals;
-use serde::{Deserialize, Serialize};
-
-use super::anomaly::Detector;
+use super::track::{Change, Track};
 use super::{Alert, Condition};
-use crate::graph::{Aggregate, Graph, Point, SERIES_IDLE_SECONDS_MAX, Series};
+use crate::board::Progress;
+use crate::graph::arrivals::{Arrivals, GRACE_SECONDS};
+use crate::graph::{Aggregate, Point, Series};
 
-/// A threshold resolves once it has been clear for as long as it must be held, up to this.
-const CLEAR_SECONDS_MAX: u64 = 60;
+/// How far a series goes back at most, as when a relocator returns with what it had spooled.
+const REWIND_SECONDS_MAX: u64 = 3600;
 
-/// Anomalies that are closer than this many slots are one.
-const ANOMALY_CLEAR_SLOTS: u64 = 24;
-
-/// A series that has no value at all for this long is over, as far as a threshold can tell.
-const SILENCE_SECONDS_MIN: u64 = 300;
-
-/// A series begins or ceases to fire.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Change {
-    /// The series. For no data, it is the whole graph.
-    pub series: Series,
-    /// Whether it fires from now on.
-    pub fires: bool,
-    /// The slot that decided it.
-    pub time: u64,
-    /// The slot in which it began to fire.
-    pub since: u64,
-    /// Its value in the deciding slot.
-    pub value: Option<f64>,
-}
-
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub(super) struct Track {
-    pub firing_since: Option<u64>,
-    /// The first of the slots in a row that disagree with that.
-    differs_since: Option<u64>,
-    /// The last slot with events.
-    seen: u64,
-    /// It is taught again from the points after a restart.
-    #[serde(skip)]
-    detector: Detector,
-}
-
-impl Track {
-    pub fn to_store(&self) -> Self {
-        Self { detector: Detector::default(), ..*self }
-    }
-}
+/// A slot that is damaged or has expired has no point.
+pub(super) type Slots = BTreeMap<u64, Option<Point>>;
 
 pub(super) struct Watch {
     pub alert: Alert,
+    /// The second in which the alert was defined.
+    pub from: u64,
     pub tracks: BTreeMap<Series, Track>,
+    /// The slots before this one have been searched for series that have no track.
+    pub searched_until: u64,
+}
+
+fn arrivals_of<'p>(posted: &'p Progress, series: &Series) -> Option<&'p Arrivals> {
+    posted.arrivals.get(series).or(posted.arrivals.get(&Series::ALL))
 }
 
 impl Watch {
-    /// Shows the detectors a slot that has been judged already, or is older than the alert.
-    pub fn teach(&mut self, graph: &Graph, time: u64, point: &Point) {
-        self.admit(graph, time, point);
-        for (series, track) in &mut self.tracks {
-            let learn =
-                |&value: &f64| _ = track.detector.judge(value, self.alert.every_seconds, false);
-            value_of(graph.agg, point, series).inspect(learn);
-        }
+    fn slot_of(&self, second: u64) -> u64 {
+        second - second % self.alert.every_seconds
     }
 
-    pub fn judge(&mut self, graph: &Graph, time: u64, point: &Point) -> Vec<Change> {
-        self.admit(graph, time, point);
-        let Alert { condition, hold_seconds: hold, every_seconds: every, .. } = self.alert;
-        let silence_max =
-            match graph.agg.of(&Totals::default()).is_some() || condition == Condition::Anomaly {
-                true => SERIES_IDLE_SECONDS_MAX.max(hold).max(ANOMALY_CLEAR_SLOTS * every),
-                false => SILENCE_SECONDS_MIN.max(hold).max(3 * every),
-            };
-        let mut changes = Vec::new();
-        self.tracks.retain(|series, track| {
-            let value =
-                value_of(graph.agg, point, series).filter(|_| condition != Condition::NoData);
-            let is_met = match condition {
-                Condition::Above(threshold) => value.map(|value| value > threshold),
-                Condition::Below(threshold) => value.map(|value| value < threshold),
-                Condition::NoData => Some(point.series.is_empty()),
-                Condition::Anomaly => {
-                    let is_pending = hold > every && track.firing_since.is_none();
-                    value.map(|value| track.detector.judge(value, every, is_pending))
-                }
-            };
-            let is_whole_graph = *series == Series::Named(Vec::new());
-            let is_over = time >= track.seen + silence_max && !(is_whole_graph && is_met.is_some());
-            let needed = match condition {
-                _ if is_over => 0,
-                _ if track.firing_since.is_none() => hold,
-                Condition::Above(_) | Condition::Below(_) => hold.min(CLEAR_SECONDS_MAX),
-                Condition::NoData => 0,
-                Condition::Anomaly => ANOMALY_CLEAR_SLOTS * every,
-            };
-            match is_met.filter(|_| !is_over).or(is_over.then_some(false)) {
-                Some(fires) if fires == track.firing_since.is_some() => track.differs_since = None,
-                Some(fires)
-                    if time + every >= *track.differs_since.get_or_insert(time) + needed =>
-                {
-                    let since = track.firing_since.unwrap_or(time);
-                    (track.firing_since, track.differs_since) = (fires.then_some(time), None);
-                    changes.push(Change { series: series.clone(), fires, time, since, value });
-                }
-                _ => {}
-            }
-            !is_over
+    /// The end of the slots that are complete if their events are on time.
+    pub fn due_until(&self, posted: &Progress) -> u64 {
+        // A relocator that stalls is no data, but says nothing yet of any value.
+        let until = match self.alert.condition {
+            Condition::NoData => posted.status.complete_until,
+            _ => posted.settled_until,
+        };
+        self.slot_of(until.saturating_sub(GRACE_SECONDS))
+    }
+
+    /// The first slot whose events arrive after the alert was defined, and that the graph has whole.
+    pub fn first_slot(&self, posted: &Progress, series: &Series) -> u64 {
+        let (now, arrivals) = (posted.status.complete_until, arrivals_of(posted, series));
+        let delay = arrivals.map_or(0, |it| match self.alert.condition {
+            Condition::Above(_) => it.usual_delay(now),
+            // With a margin, the time before a stream began would pass for a silence.
+            _ => it.lateness(now).saturating_sub(GRACE_SECONDS),
         });
-        changes
+        let whole =
+            posted.graph.from.saturating_sub(delay).next_multiple_of(self.alert.every_seconds);
+        self.slot_of(self.from.saturating_sub(delay)).max(whole)
     }
 
-    fn admit(&mut self, graph: &Graph, time: u64, point: &Point) {
-        let whole_graph = Series::Named(Vec::new());
-        if self.alert.condition != Condition::NoData {
-            for series in point.series.keys() {
-                let track = self.tracks.entry(series.clone()).or_default();
-                track.seen = track.seen.max(time);
+    /// The first slot that is still to be judged.
+    pub fn next(&self) -> u64 {
+        self.tracks.values().map(|track| track.next).fold(self.searched_until, u64::min)
+    }
+
+    /// Starts on the series whose silence counts, since those may never have another event.
+    pub fn admit_silent(&mut self, posted: &Progress) {
+        let next = self.searched_until;
+        if let Condition::Below(_) = self.alert.condition {
+            for (series, place) in posted.places.iter().filter(|it| *it.0 != Series::Other) {
+                if posted.arrivals.get(series).is_none_or(|arrivals| arrivals.first <= next) {
+                    self.tracks.entry(series.clone()).or_insert(Track::starting(next, place.seen));
+                }
             }
         }
         // A graph that has had no event yet is below a threshold too.
-        let is_below = matches!(self.alert.condition, Condition::Below(_)) && graph.by.is_empty();
+        let is_below = matches!(self.alert.condition, Condition::Below(_))
+            && posted.graph.definition.by.is_empty();
         if is_below || self.alert.condition == Condition::NoData {
-            self.tracks.entry(whole_graph).or_insert(Track { seen: time, ..Track::default() });
+            self.tracks.entry(Series::ALL).or_insert(Track::starting(next, next));
         }
     }
-}
 
-fn value_of(agg: Aggregate, point: &Point, series: &Series) -> Option<f64> {
-    agg.of(point.series.get(series).unwrap_or(&Totals::default()))
-}
+    /// Of a graph with very many series, only those that have a place are remembered in silence.
+    fn is_watched(&self, posted: &Progress, series: &Series) -> bool {
+        match self.alert.condition {
+            Condition::NoData => *series == Series::ALL,
+            Condition::Above(_) => *series != Series::ALL || posted.graph.definition.by.is_empty(),
+            Condition::Below(_) | Condition::Anomaly => posted.places.contains_key(series),
+        }
+    }
 
-impl Alert {
-    /// What it would have done on one series of seconds and values, which are in order.
-    pub fn replay(&self, values: &[(u64, f64)]) -> Vec<Change> {
-        let graph = Graph { agg: Aggregate::Max, ..Graph::default() };
-        let mut watch = Watch { alert: self.clone(), tracks: BTreeMap::new() };
-        let (mut changes, mut next) = (Vec::new(), None::<u64>);
-        for &(time, value) in values {
-            // The first and the last of the empty slots decide all that those could.
-            if let Some(next) = next.filter(|next| time >= next + self.every_seconds) {
-                let last = time - self.every_seconds;
-                let held = (next + self.hold_seconds).saturating_sub(self.every_seconds);
-                for empty in [next, held.clamp(next, last), last] {
-                    if self.condition != Condition::Anomaly {
-                        changes.extend(watch.judge(&graph, empty, &Point::default()));
-                    }
+    /// Takes a series back, because events of that second have come late.
+    pub fn rewind(&mut self, posted: &Progress, series: &Series, second: u64) {
+        let Alert { condition, hold_seconds: hold, every_seconds: every, .. } = self.alert;
+        let oldest = self.slot_of(self.searched_until.saturating_sub(REWIND_SECONDS_MAX));
+        let (slot, first) = (self.slot_of(second), self.first_slot(posted, series).max(oldest));
+        // A detector cannot unlearn, so it only waits.
+        if condition == Condition::Anomaly || !self.is_watched(posted, series) {
+            return;
+        }
+        let new = Track::starting(slot.max(first).min(self.searched_until), slot);
+        let track = self.tracks.entry(series.clone()).or_insert(new);
+        let is_newest =
+            arrivals_of(posted, series).is_some_and(|it| it.newest < slot + every + GRACE_SECONDS);
+        let next = match (condition, track.firing_since) {
+            _ if slot >= track.next => return,
+            // The events may join two runs that were each too short.
+            (Condition::Above(_), None) => {
+                let start = track.differs_since.unwrap_or(slot).min(slot.saturating_sub(hold));
+                (start - start % every).max(first).max(track.changed_before)
+            }
+            // What it took for silence was a delay, unless they are stragglers from before that.
+            (Condition::Below(_) | Condition::NoData, Some(since))
+                if is_newest || slot + hold >= since =>
+            {
+                slot.max(oldest)
+            }
+            _ => slot.max(first).max(track.changed_before),
+        };
+        if next < track.next {
+            track.differs_since.take_if(|start| *start >= next);
+            track.next = next;
+        }
+    }
+
+    /// Shows the detectors a slot that has been judged already, or is older than the alert.
+    pub fn teach(&mut self, posted: &Progress, time: u64, point: &Point) {
+        self.admit(posted, self.searched_until, point);
+        for (series, track) in self.tracks.iter_mut().filter(|(_, track)| time < track.next) {
+            let totals = point.series.get(series).cloned().unwrap_or_default();
+            let learn =
+                |&value: &f64| _ = track.detector.judge(value, self.alert.every_seconds, false);
+            posted.graph.definition.agg.of(&totals).inspect(learn);
+        }
+    }
+
+    fn admit(&mut self, posted: &Progress, time: u64, point: &Point) {
+        for series in point.series.keys() {
+            if !self.tracks.contains_key(series) && self.is_watched(posted, series) {
+                self.tracks.insert(series.clone(), Track::starting(time, time));
+            }
+        }
+    }
+
+    /// Judges what is due of `slots`, which follow each other from [`next`](Self::next) on.
+    pub fn judge(&mut self, posted: &Progress, slots: &Slots) -> Vec<Change> {
+        let (graph, due_until, every) =
+            (&posted.graph.definition, self.due_until(posted), self.alert.every_seconds);
+        for (&time, point) in slots.range(self.searched_until..) {
+            point.iter().for_each(|point| self.admit(posted, time, point));
+            self.searched_until = time + every;
+        }
+        // More events cannot bring these back under a threshold, so they need not be waited for.
+        let only_grows = matches!(self.alert.condition, Condition::Above(_))
+            && matches!(graph.agg, Aggregate::Count | Aggregate::Sum | Aggregate::Max);
+        let (alert, mut changes) = (&self.alert, Vec::new());
+        self.tracks.retain(|series, track| {
+            let delay =
+                arrivals_of(posted, series).map_or(0, |it| it.delay(posted.status.complete_until));
+            let until =
+                posted.status.complete_until.saturating_sub(GRACE_SECONDS + delay).min(due_until);
+            let judge = |track: &mut Track, time, point: &Option<Point>| {
+                track.next = time + every;
+                track.judge(alert, graph, series, time, point.as_ref()?)
+            };
+            for (&time, point) in
+                slots.range(track.next..).take_while(|(time, _)| **time + every <= until)
+            {
+                changes.extend(judge(track, time, point));
+            }
+            if only_grows && track.firing_since.is_none() {
+                let mut ahead = track.without_detector();
+                if let Some(change) =
+                    slots.range(track.next..).find_map(|(&time, it)| judge(&mut ahead, time, it))
+                {
+                    *track = ahead;
+                    changes.push(change);
                 }
             }
-            let series = BTreeMap::from([(Series::Named(Vec::new()), Totals::of(value))]);
-            changes.extend(watch.judge(&graph, time, &Point { step: 0, series }));
-            next = Some(time + self.every_seconds);
-        }
+            let is_at_rest = track.firing_since.is_none() && track.differs_since.is_none();
+            let is_needed = match alert.condition {
+                // Its last change is remembered, so that going back does not repeat that.
+                Condition::Above(_) => {
+                    track.next < due_until || track.changed_before + REWIND_SECONDS_MAX > track.next
+                }
+                _ => *series == Series::ALL || posted.places.contains_key(series),
+            };
+            track.firing_since.is_some()
+                || (!track.is_over(alert, graph, series) && (is_needed || !is_at_rest))
+        });
+        changes.sort_by_key(|change| change.time);
         changes
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// A slot for each character: a digit is a count of events of one series, and a dot has none.
-    fn changes(condition: Condition, hold: u64, agg: Aggregate, slots: &str) -> Vec<(u64, bool)> {
-        let alert = Alert::new("g".into(), condition, Some(hold), Some(1));
-        let graph = Graph { agg, by: vec!["host".into()], ..Graph::default() };
-        let mut watch = Watch { alert, tracks: BTreeMap::new() };
-        let judge = |(time, slot): (u64, char)| {
-            let totals = slot.to_digit(10).map(|value| Totals::of(value.into()));
-            let series =
-                totals.map(|it| (Series::Named(vec!["a".into()]), it)).into_iter().collect();
-            watch.judge(&graph, time, &Point { step: 0, series })
-        };
-        (0..).zip(slots.chars()).flat_map(judge).map(|it| (it.time, it.fires)).collect()
-    }
-
-    #[test]
-    fn a_threshold_fires_once_it_is_held_and_does_not_flap() {
-        let above = |slots| changes(Condition::Above(5.0), 3, Aggregate::Sum, slots);
-        assert_eq!(above("99199599"), []);
-        assert_eq!(above("1999919.9911.1"), [(3, true), (12, false)]);
-    }
-
-    #[test]
-    fn no_events_are_zero_for_a_sum_and_say_nothing_of_a_maximum() {
-        let below = |agg, slots: &str| changes(Condition::Below(5.0), 2, agg, slots);
-        assert_eq!(below(Aggregate::Sum, "9..99"), [(2, true), (4, false)]);
-        assert_eq!(below(Aggregate::Max, "9..99"), []);
-        assert_eq!(
-            below(Aggregate::Max, &format!("1.1{}", ".".repeat(400))),
-            [(2, true), (302, false)]
-        );
-    }
-
-    #[test]
-    fn no_data_fires_without_any_event_and_resolves_at_the_first() {
-        let fired = changes(Condition::NoData, 3, Aggregate::Mean, "....1..1...");
-        assert_eq!(fired, [(2, true), (4, false), (10, true)]);
     }
 }

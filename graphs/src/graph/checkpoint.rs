@@ -3,17 +3,27 @@
 //! It is stored whole before any of those points is touched, and each point names the last step
 //! that it holds. So after a crash the step is simply done again, and nothing is skipped or doubled.
 
-use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use epochring_consumer_lib::Cursor;
 use epochring_substreams::Summary;
 use serde::{Deserialize, Serialize};
 
-use super::{Point, Series};
+use super::arrivals::{Arrivals, DELAY_SECONDS_MAX};
+use super::{Graph, Point, Ranking, Series};
 
 /// A series that has had no event for this long gives up its place.
 pub(crate) const SERIES_IDLE_SECONDS_MAX: u64 = 86_400;
+
+/// In the contest for places, events count half after this long.
+const HALF_LIFE_SECONDS: u64 = 3600;
+
+/// A series takes another's place only if it is this much heavier, so that near equals do not swap.
+const DISPLACEMENT_FACTOR: f64 = 1.25;
+
+/// Points by the length and the start of their slots.
+pub(crate) type Fenced = BTreeMap<(u64, u64), Point>;
 
 /// How a graph fares.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -34,15 +44,18 @@ pub struct GraphStatus {
     pub series: u64,
     /// The earliest and the latest second that it has had an event of.
     pub span: Option<(u64, u64)>,
+    /// That of its checkpoint, for whoever reads its points.
+    #[serde(skip)]
+    pub(crate) fenced: Arc<Fenced>,
 }
 
-/// A series since it was admitted.
+/// A series since it got a place: one of the few names that Prometheus and Graphite are given.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub(super) struct Place {
+pub(crate) struct Place {
     pub events: u64,
     pub sum: f64,
     /// The second of its last commit.
-    seen: u64,
+    pub seen: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -54,49 +67,112 @@ pub(super) struct Checkpoint {
     pub amounts: BTreeMap<u64, Point>,
     pub places: BTreeMap<Series, Place>,
     pub status: GraphStatus,
+    /// The recent weights of the series, and the second in which they were last halved.
+    #[serde(default)]
+    recent: (Point, u64),
+    /// Of the series that have a place or have just come, and of [`Series::ALL`].
+    #[serde(default)]
+    pub arrivals: BTreeMap<Series, Arrivals>,
+    /// The points that a write from before the last restart may yet overwrite, as they should be.
+    #[serde(default)]
+    pub fenced: Arc<Fenced>,
+    /// For each series, the earliest second of this step that is not history.
+    #[serde(skip)]
+    pub earliest: BTreeMap<Series, u64>,
 }
 
 impl Checkpoint {
     pub fn at(second: u64) -> Self {
-        let (step, amounts, places, status) = Default::default();
-        Self { cursor: Cursor::at(second), step, amounts, places, status }
+        let (step, amounts, places, status, recent, arrivals, fenced, earliest) =
+            Default::default();
+        Self {
+            cursor: Cursor::at(second),
+            step,
+            amounts,
+            places,
+            status,
+            recent,
+            arrivals,
+            fenced,
+            earliest,
+        }
+    }
+
+    pub fn into_status(self) -> GraphStatus {
+        GraphStatus { fenced: self.fenced, ..self.status }
     }
 
     /// Adds the summary of one chunk of `epoch`, which was committed in the second `now`.
-    pub fn add(&mut self, epoch: u64, now: u64, mut summary: Summary, series_max: u16) {
+    pub fn add(&mut self, epoch: u64, now: u64, summary: Summary, graph: &Graph) {
         self.status.skipped += summary.skipped;
-        // The last free places go to the largest.
-        summary.series.sort_by_key(|(_, totals)| Reverse(totals.count));
-        self.places.retain(|_, place| now < place.seen + SERIES_IDLE_SECONDS_MAX);
-        let mut named = self.places.keys().filter(|series| **series != Series::Other).count();
-        for (labels, totals) in summary.series {
-            let series = match Series::Named(labels) {
-                known if self.places.contains_key(&known) => known,
-                _ if named >= series_max.into() => Series::Other,
-                new => {
-                    named += 1;
-                    new
-                }
-            };
-            self.amounts.entry(epoch).or_default().add(&series, &totals, series_max);
-            self.status.events += totals.count;
-            let (first, last) = self.status.span.unwrap_or((epoch, epoch));
-            self.status.span = Some((first.min(epoch), last.max(epoch)));
-            let place = self.places.entry(series).or_default();
-            (place.events, place.sum) = (place.events + totals.count, place.sum + totals.sum);
-            place.seen = place.seen.max(now);
+        let chunk =
+            Point::of(summary.series.into_iter().map(|(it, totals)| (Series::Named(it), totals)));
+        if chunk.series.is_empty() {
+            return;
         }
-        self.status.series = named as u64;
+        self.status.events += chunk.series.values().map(|totals| totals.count).sum::<u64>();
+        let (first, last) = self.status.span.unwrap_or((epoch, epoch));
+        self.status.span = Some((first.min(epoch), last.max(epoch)));
+        let amount = self.amounts.entry(epoch).or_default();
+        amount.merge(&chunk, Ranking::of(graph));
+        let kept = chunk.series.keys().filter(|series| amount.series.contains_key(series));
+        for series in kept.chain([&Series::ALL]) {
+            self.arrivals
+                .entry(series.clone())
+                .or_insert_with(|| Arrivals::since(now))
+                .add(epoch, now);
+            if now <= epoch + DELAY_SECONDS_MAX {
+                let earliest = self.earliest.entry(series.clone()).or_insert(epoch);
+                *earliest = epoch.min(*earliest);
+            }
+        }
+    }
+
+    /// Gives the places to the series that are heaviest of late, and counts this step's amounts.
+    pub fn assign_places(&mut self, now: u64, graph: &Graph) {
+        let (ranking, mut total) = (Ranking::of(graph), Point::default());
+        self.amounts.values().for_each(|amount| total.merge(&amount.weights(), ranking));
+        let (recent, halved) = &mut self.recent;
+        if now >= *halved + HALF_LIFE_SECONDS {
+            recent.halve();
+            *halved = now;
+        }
+        recent.merge(&total, ranking);
+
+        self.places.retain(|_, place| now < place.seen + SERIES_IDLE_SECONDS_MAX);
+        let weight =
+            |series: &Series| recent.series.get(series).map_or(0.0, |it| ranking.weight(it));
+        let placed = self.places.keys().filter(|series| **series != Series::Other);
+        let placed = placed.map(|series| (series.clone(), weight(series) * DISPLACEMENT_FACTOR));
+        let new =
+            total.series.keys().filter(|it| **it != Series::Other && !self.places.contains_key(it));
+        let mut contenders = Vec::from_iter(placed.chain(new.map(|it| (it.clone(), weight(it)))));
+        contenders.sort_by(|left, right| right.1.total_cmp(&left.1));
+        for (rank, (series, _)) in contenders.into_iter().enumerate() {
+            match rank < graph.series_max.into() {
+                true => _ = self.places.entry(series).or_default(),
+                false => _ = self.places.remove(&series),
+            }
+        }
+        for (series, totals) in total.folded(|series| self.places.contains_key(series)) {
+            let seen = self.arrivals.get(&series).map_or(now, |arrivals| arrivals.last);
+            let place = self.places.entry(series).or_default();
+            *place =
+                Place { events: place.events + totals.count, sum: place.sum + totals.sum, seen };
+        }
+        self.status.series = self.places.keys().filter(|it| **it != Series::Other).count() as u64;
+        self.arrivals.retain(|it, _| {
+            *it == Series::ALL || self.places.contains_key(it) || total.series.contains_key(it)
+        });
     }
 
     /// Its amounts in slots of `length` seconds.
-    pub fn rolled_up(&self, length: u64, series_max: u16) -> Vec<(u64, Point)> {
-        let mut slots = BTreeMap::new();
+    pub fn rolled_up(&self, length: u64, ranking: Ranking) -> BTreeMap<u64, Point> {
+        let mut slots = BTreeMap::<_, Point>::new();
         for (second, amount) in &self.amounts {
-            let empty = Point { step: self.step, ..Point::default() };
-            slots.entry(second - second % length).or_insert(empty).merge(amount, series_max);
+            slots.entry(second - second % length).or_default().merge(amount, ranking);
         }
-        slots.into_iter().collect()
+        slots
     }
 }
 
@@ -106,30 +182,38 @@ mod tests {
 
     use super::*;
 
-    fn add(checkpoint: &mut Checkpoint, second: u64, counts: &[(&str, u64)]) -> Vec<(String, u64)> {
+    /// Takes one step, and gives the places with their events.
+    fn step(checkpoint: &mut Checkpoint, second: u64, counts: &[(&str, u64)]) -> String {
         let totals = |&(label, count): &(&str, u64)| {
             let mut totals = Totals::default();
             totals.count = count;
             (vec![label.to_owned()], totals)
         };
-        let summary = Summary { series: counts.iter().map(totals).collect(), skipped: 0 };
-        checkpoint.add(second, second, summary, 2);
-        let point = &checkpoint.amounts[&second].series;
-        point.iter().map(|(series, totals)| (series.to_string(), totals.count)).collect()
+        let graph = Graph { series_max: 2, ..Graph::default() };
+        checkpoint.amounts.clear();
+        checkpoint.add(
+            second,
+            second,
+            Summary { series: counts.iter().map(totals).collect(), skipped: 0 },
+            &graph,
+        );
+        checkpoint.assign_places(second, &graph);
+        Vec::from_iter(
+            checkpoint.places.iter().map(|(series, it)| format!("{series}={}", it.events)),
+        )
+        .join(" ")
     }
 
     #[test]
-    fn series_beyond_the_cap_are_other_until_one_has_been_idle_for_a_day() {
-        let (checkpoint, day) = (&mut Checkpoint::at(0), SERIES_IDLE_SECONDS_MAX);
-        let counts =
-            |counts: &[(&str, u64)]| Vec::from_iter(counts.iter().map(|it| (it.0.into(), it.1)));
-        let first = add(checkpoint, 10, &[("a", 1), ("b", 5), ("c", 2), ("other", 3)]);
-        assert_eq!(first, counts(&[("b", 5), ("\"other\"", 3), ("other", 3)]));
-        assert_eq!(add(checkpoint, day, &[("b", 1), ("c", 9)]), counts(&[("b", 1), ("other", 9)]));
-        assert_eq!(add(checkpoint, day + 10, &[("c", 9)]), counts(&[("c", 9)]));
-        let days = checkpoint.rolled_up(day, 2);
-        let total: u64 =
-            days.iter().flat_map(|(_, it)| it.series.values()).map(|it| it.count).sum();
-        assert_eq!((days.len(), total, checkpoint.status.events), (2, 30, 30));
+    fn places_go_to_the_heaviest_and_are_given_up_after_an_idle_day() {
+        let checkpoint = &mut Checkpoint::at(0);
+        assert_eq!(
+            step(checkpoint, 10, &[("a", 1), ("b", 10), ("other", 8)]),
+            r#"b=10 "other"=8 other=1"#
+        );
+        assert_eq!(step(checkpoint, 11, &[("a", 8)]), r#"b=10 "other"=8 other=9"#);
+        assert_eq!(step(checkpoint, 12, &[("a", 8)]), "a=8 b=10 other=9");
+        assert_eq!(step(checkpoint, 12 + SERIES_IDLE_SECONDS_MAX, &[("c", 1)]), "c=1");
+        assert_eq!(checkpoint.status.events, 36);
     }
 }

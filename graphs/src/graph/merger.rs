@@ -1,25 +1,28 @@
 //! The reduce half of a graph: follows the summaries of all chunks, and adds them to the points.
 
+use std::collections::VecDeque;
 use std::convert::Infallible;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use epochring_blob::ChunkKey;
-use epochring_consumer_lib::{self as consumer, Batch, Batches, Follower};
+use epochring_blob::{ChunkKey, bucket};
+use epochring_consumer_lib::{self as consumer, Batch, Batches, Cursor, Follower};
 use epochring_service::clock;
+use epochring_store::KeyRange;
 use epochring_substreams::{Input, Limits, Outcome, Run, Summary, WorkerError};
 use tokio::task::block_in_place;
 use tokio::time::{Instant, timeout};
 
-use super::Graph;
 use super::checkpoint::Checkpoint;
-use super::points::{self, KEYS_PER_CALL, TIERS};
-use crate::board::{Progress, Values};
-use crate::catalog::PROGRESS;
+use super::points::{self, Found, Reader};
+use super::writer::Writer;
+use super::{Graph, GraphStatus};
+use crate::board::{LateStep, Progress, Values};
 use crate::task::{Task, Work};
 use crate::{Error, Source};
 
-/// With no commit for this long no relocator runs, and the seconds that pass are empty.
+/// After this long without a commit, it asks the store whether any relocator still runs.
 const SILENCE_MAX: Duration = Duration::from_secs(5);
 
 /// A relocator that has been silent for this long is no longer waited for, even by alerts.
@@ -36,12 +39,16 @@ const LIVE_SECONDS: u64 = 3;
 const GATHERING_MAX: Duration = Duration::from_millis(500);
 const GATHERED_SECONDS_MAX: usize = 1024;
 
+/// An alert that has missed more of them than this judges all recent slots again.
+const LATE_STEPS_MAX: usize = 64;
+
 const VALUES_SECONDS: u64 = 60;
 const VALUES_PERIOD: Duration = Duration::from_secs(5);
 
 struct Merger<'a> {
     task: &'a mut Task<Graph>,
     checkpoint: Checkpoint,
+    writer: Writer,
     /// For a graph on a substream, whose results are summarized here.
     summarizer: Option<Run>,
     /// Others may have been told that the seconds before this one are complete.
@@ -51,15 +58,15 @@ struct Merger<'a> {
     /// The last second in which a relocator may have been silent.
     stalled_until: u64,
     last_late_step: u64,
+    late_steps: VecDeque<Arc<LateStep>>,
+    late_steps_since: u64,
     stepped: Instant,
     values: Option<(Instant, Values)>,
 }
 
 impl Work for Graph {
     async fn run(task: &mut Task<Self>) -> Result<Infallible, Error> {
-        let (catalog, entry) = (&task.shared.catalog, &task.entry);
-        let stored = catalog.get(&entry.key(PROGRESS), points::unpack).await?;
-        let checkpoint: Checkpoint = stored.unwrap_or_else(|| Checkpoint::at(entry.from));
+        let ((writer, checkpoint), entry) = (Writer::open(task).await?, &task.entry);
         let (source, summarizer) = match &entry.definition.source {
             source @ Source { substream: Some(_), .. } => {
                 let map_half = block_in_place(|| entry.definition.map_half());
@@ -71,18 +78,19 @@ impl Work for Graph {
             ),
         };
         let follower = source.select(&task.shared.client).follow(checkpoint.cursor.clone());
-        let (announced_until, last_late_step) = (clock::second(), checkpoint.step);
-        let stepped = Instant::now();
         Merger {
             task,
-            checkpoint,
+            writer,
             summarizer,
-            announced_until,
+            announced_until: clock::second(),
             committed_until: 0,
             stalled_until: 0,
-            last_late_step,
-            stepped,
+            last_late_step: checkpoint.step,
+            late_steps: VecDeque::new(),
+            late_steps_since: checkpoint.step,
+            stepped: Instant::now(),
             values: None,
+            checkpoint,
         }
         .follow(follower)
         .await
@@ -93,45 +101,60 @@ impl Merger<'_> {
     async fn follow(mut self, mut follower: Follower) -> Result<Infallible, Error> {
         self.finish_step().await?;
         loop {
-            let is_behind = follower.cursor().second() + LIVE_SECONDS < clock::second();
-            let patience =
-                if self.checkpoint.amounts.is_empty() { SILENCE_MAX } else { GATHERING_MAX };
-            let reached = match timeout(patience, follower.next_unread()).await {
-                Ok(next) => {
-                    let (second, batches) = next?;
-                    self.take(second.second, batches).await?;
-                    if second.late || !second.waiting_for.is_empty() {
-                        self.stalled_until = clock::second();
-                    } else if second.second >= self.stalled_until + RECOVERY_SECONDS {
-                        self.committed_until = second.second + 1;
+            let cursor = follower.cursor().clone();
+            let (second, batches) = {
+                // A read is never given up for being slow, or a slow store would stop the graph.
+                let mut next = pin!(follower.next_unread());
+                loop {
+                    let is_idle = self.checkpoint.amounts.is_empty();
+                    match timeout(if is_idle { SILENCE_MAX } else { GATHERING_MAX }, &mut next)
+                        .await
+                    {
+                        Ok(next) => break next?,
+                        Err(_) if is_idle => self.pass_silence(&cursor).await?,
+                        Err(_) => self.advance(&cursor, cursor.second()).await?,
                     }
-                    second
-                        .batches
-                        .into_iter()
-                        .filter_map(Result::err)
-                        .for_each(|it| self.note_gap(it));
-                    follower.cursor().second()
-                }
-                Err(_) if patience < SILENCE_MAX => follower.cursor().second(),
-                Err(_) => {
-                    self.stalled_until = (clock::now() + SILENCE_MAX).as_secs();
-                    // Silence means nothing unless the store answers.
-                    self.task.shared.catalog.store.horizon().await?;
-                    clock::now().saturating_sub(SILENCE_MAX + GATHERING_MAX).as_secs()
                 }
             };
-            let (waited, seconds) = (self.stepped.elapsed(), self.checkpoint.amounts.len());
-            if is_behind && waited < GATHERING_MAX && seconds < GATHERED_SECONDS_MAX {
-                continue;
+            self.take(second.second, batches).await?;
+            if second.late || !second.waiting_for.is_empty() {
+                self.stalled_until = clock::second();
+            } else if second.second >= self.stalled_until + RECOVERY_SECONDS {
+                self.committed_until = second.second + 1;
             }
-            if seconds > 0 || waited >= IDLE_STEP_PERIOD {
-                self.checkpoint.cursor = follower.cursor().clone();
-                self.checkpoint.step =
-                    (self.checkpoint.step + 1).max(clock::now().as_millis() as u64);
-                self.finish_step().await?;
+            second.batches.into_iter().filter_map(Result::err).for_each(|it| self.note_gap(it));
+            let is_gathering = cursor.second() + LIVE_SECONDS < clock::second()
+                && self.stepped.elapsed() < GATHERING_MAX
+                && self.checkpoint.amounts.len() < GATHERED_SECONDS_MAX;
+            if !is_gathering {
+                self.advance(follower.cursor(), follower.cursor().second()).await?;
             }
-            self.announce(reached).await;
         }
+    }
+
+    /// Takes the time that has passed for empty, if the store says that nothing was committed in it.
+    async fn pass_silence(&mut self, cursor: &Cursor) -> Result<(), Error> {
+        let (asked, store) = (clock::now(), &self.task.shared.catalog.store);
+        let unread = KeyRange { start: cursor.second().to_string(), end: None };
+        if store.list_page(bucket::COMMITS, &unread).await?.is_empty() {
+            self.stalled_until = (clock::now() + SILENCE_MAX).as_secs();
+            self.advance(cursor, asked.saturating_sub(SILENCE_MAX + GATHERING_MAX).as_secs())
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// Takes a step if one is due, and tells the others that the seconds before `reached` are done.
+    async fn advance(&mut self, cursor: &Cursor, reached: u64) -> Result<(), Error> {
+        if !self.checkpoint.amounts.is_empty() || self.stepped.elapsed() >= IDLE_STEP_PERIOD {
+            let Self { checkpoint, task, .. } = self;
+            checkpoint.cursor = cursor.clone();
+            checkpoint.step = (checkpoint.step + 1).max(clock::now().as_millis() as u64);
+            block_in_place(|| checkpoint.assign_places(reached, &task.entry.definition));
+            self.finish_step().await?;
+        }
+        self.announce(reached).await;
+        Ok(())
     }
 
     async fn take(&mut self, second: u64, mut batches: Batches) -> Result<(), Error> {
@@ -146,8 +169,12 @@ impl Merger<'_> {
             match self.summarize(&batch).await? {
                 Ok(None) => {}
                 Ok(Some(summary)) => {
-                    let series_max = self.task.entry.definition.series_max;
-                    self.checkpoint.add(batch.epoch(), second, summary, series_max);
+                    self.checkpoint.add(
+                        batch.epoch(),
+                        second,
+                        summary,
+                        &self.task.entry.definition,
+                    );
                 }
                 Err(cause) => self.note_gap(format_args!("cannot use {}: {cause}", batch.key())),
             }
@@ -193,28 +220,24 @@ impl Merger<'_> {
         self.task.warn(self.checkpoint.status.last_problem.insert(gap.to_string()));
     }
 
-    /// Stores the checkpoint, and then adds its amounts to the points. It may be repeated.
     async fn finish_step(&mut self) -> Result<(), Error> {
-        self.task.save_bytes(block_in_place(|| points::pack(&self.checkpoint))?).await?;
-        let (store, graph) = (&*self.task.shared.catalog.store, &self.task.entry);
-        let (mut puts, mut damage) = (Vec::new(), Vec::new());
-        for (length, bucket) in TIERS {
-            let slots =
-                block_in_place(|| self.checkpoint.rolled_up(length, graph.definition.series_max));
-            for amounts in slots.chunks(KEYS_PER_CALL) {
-                puts.extend(points::updates(store, graph, bucket, amounts, &mut damage).await?);
-                if puts.len() >= KEYS_PER_CALL {
-                    self.task.put(std::mem::take(&mut puts)).await?;
-                }
-            }
+        let Checkpoint { step, amounts, .. } = &self.checkpoint;
+        let (step, seconds) =
+            (*step, Vec::from_iter(amounts.range(..self.announced_until).map(|it| *it.0)));
+        let note = (!seconds.is_empty())
+            .then(|| points::change(&self.task.entry, step, &seconds))
+            .transpose()?;
+        let damage =
+            self.writer.write(self.task, &mut self.checkpoint, note.into_iter().collect()).await?;
+        let mut earliest = std::mem::take(&mut self.checkpoint.earliest);
+        if !seconds.is_empty() {
+            earliest.retain(|_, second| *second < self.announced_until);
+            self.late_steps.push_back(Arc::new(LateStep { step, seconds, earliest }));
+            self.last_late_step = step;
         }
-        let late = self.checkpoint.amounts.range(..self.announced_until).map(|(second, _)| *second);
-        let late = Vec::from_iter(late);
-        if !late.is_empty() {
-            puts.push(points::change(graph, self.checkpoint.step, &late)?);
-            self.last_late_step = self.checkpoint.step;
+        if self.late_steps.len() > LATE_STEPS_MAX {
+            self.late_steps_since = self.late_steps.pop_front().map_or(0, |oldest| oldest.step);
         }
-        self.task.put(puts).await?;
         self.checkpoint.amounts.clear();
         damage.into_iter().for_each(|damage| self.note_gap(damage));
         self.stepped = Instant::now();
@@ -222,34 +245,38 @@ impl Merger<'_> {
     }
 
     async fn announce(&mut self, reached: u64) {
-        let (shared, graph) = (&self.task.shared, &self.task.entry);
-        let until = self.checkpoint.status.complete_until.max(reached);
-        self.checkpoint.status.complete_until = until;
+        let (shared, graph, checkpoint) =
+            (&self.task.shared, &self.task.entry, &mut self.checkpoint);
+        let until = checkpoint.status.complete_until.max(reached);
+        checkpoint.status.complete_until = until;
         self.announced_until = self.announced_until.max(until);
         let values = match &self.values {
             Some((read, values)) if read.elapsed() < VALUES_PERIOD => values.clone(),
             _ => {
-                let start = [until.saturating_sub(VALUES_SECONDS)];
+                let mut reader = Reader::new(&*shared.catalog.store, graph, &checkpoint.fenced);
                 let read =
-                    points::read(&*shared.catalog.store, graph, &start, VALUES_SECONDS).await;
+                    reader.slots(&[until.saturating_sub(VALUES_SECONDS)], VALUES_SECONDS).await;
                 let read = read.inspect_err(|error| self.task.warn(&error.to_string()));
-                let series = read.into_iter().flatten().flatten().flat_map(|minute| minute.series);
+                let minute = read.into_iter().flatten().flat_map(Found::into_point);
+                let series = minute
+                    .flat_map(|it| it.folded(|series| checkpoint.places.contains_key(series)));
                 let values =
                     series.filter_map(|(it, totals)| Some((it, graph.definition.agg.of(&totals)?)));
                 self.values.insert((Instant::now(), Arc::new(values.collect()))).1.clone()
             }
         };
-        let places = self.checkpoint.places.iter();
         shared.board.post(Progress {
             graph: graph.clone(),
-            status: self.checkpoint.status.clone(),
+            status: GraphStatus { fenced: checkpoint.fenced.clone(), ..checkpoint.status.clone() },
             settled_until: self
                 .committed_until
                 .clamp(until.saturating_sub(STALL_SECONDS_MAX), until),
+            step: checkpoint.step,
             last_late_step: self.last_late_step,
-            totals: places
-                .map(|(series, place)| (series.clone(), place.events, place.sum))
-                .collect(),
+            late_steps: self.late_steps.clone(),
+            late_steps_since: self.late_steps_since,
+            places: checkpoint.places.clone(),
+            arrivals: checkpoint.arrivals.clone(),
             values,
         });
         self.task.set_trouble(None).await;

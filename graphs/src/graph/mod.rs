@@ -1,14 +1,16 @@
 //! A graph: what it measures, and how it is added and removed.
 //!
 //! Its `program` reduces each chunk to a summary, on the companions. The `merger` adds those to
-//! the stored `points` through a `checkpoint`, and a `query` reads them back.
+//! the stored `points` through a `checkpoint` and the `writer`, and a `query` reads them back.
 
+pub(crate) mod arrivals;
 mod checkpoint;
 mod merger;
 mod point;
 pub(crate) mod points;
 mod program;
 mod query;
+mod writer;
 
 use std::fmt;
 use std::str::FromStr;
@@ -18,8 +20,8 @@ use epochring_substreams::{Registry, RegistryError, Totals};
 use serde::{Deserialize, Serialize};
 
 pub use self::checkpoint::GraphStatus;
-pub(crate) use self::checkpoint::SERIES_IDLE_SECONDS_MAX;
-pub(crate) use self::point::Point;
+pub(crate) use self::checkpoint::{Place, SERIES_IDLE_SECONDS_MAX};
+pub(crate) use self::point::{Point, Ranking};
 pub use self::point::{Series, show_value};
 pub use self::program::split_paths;
 pub use self::query::{Chart, Line};
@@ -93,7 +95,7 @@ pub struct Graph {
     pub by: Vec<String>,
     /// What it makes of the numbers.
     pub agg: Aggregate,
-    /// Series beyond this many go under one, [`Series::Other`].
+    /// The heaviest series are shown up to this many, and the rest go under one, [`Series::Other`].
     pub series_max: u16,
 }
 
@@ -132,18 +134,19 @@ impl Kind for Graph {
     type Status = GraphStatus;
 
     fn status(progress: &[u8]) -> Result<GraphStatus, FormatError> {
-        points::unpack::<checkpoint::Checkpoint>(progress).map(|it| it.status)
+        points::unpack::<checkpoint::Checkpoint>(progress).map(checkpoint::Checkpoint::into_status)
     }
 }
 
 impl Catalog {
     /// Starts a graph on what was committed from a second on, or else from now on. One that had the
-    /// name is replaced with its points, unless it is the same and no second is given.
+    /// name keeps its points if they still hold, unless it is to start `again`.
     pub async fn add_graph(
         &self,
         name: &str,
         graph: Graph,
         from: Option<u64>,
+        again: bool,
     ) -> Result<Added, Error> {
         let cap = format!("a graph has 1 to {} series", Graph::SERIES_MAX);
         require((1..=Graph::SERIES_MAX).contains(&graph.series_max), cap)?;
@@ -155,9 +158,27 @@ impl Catalog {
             (Graph::substream_of(name), graph.source.substream.is_none());
         let is_mapped =
             registry.history(&substream).is_ok_and(|it| it.latest().definition == map_half);
-        let is_same = |before: &Entry<_>| before.definition == graph && from.is_none();
-        if is_mapped == is_on_events && before.as_ref().is_some_and(is_same) {
-            return Ok(Added::Unchanged);
+        let measures_alike = |before: &&Entry<Graph>| {
+            let its = &before.definition;
+            its.source == graph.source && tokio::task::block_in_place(|| its.map_half()) == map_half
+        };
+        if let Some(kept) =
+            before.as_ref().filter(|_| !again && is_mapped == is_on_events).filter(measures_alike)
+        {
+            if from.is_none_or(|from| from >= kept.from) {
+                return match kept.definition == graph {
+                    true => Ok(Added::Unchanged),
+                    false => {
+                        self.define(&Entry { definition: graph, ..kept.clone() }, Some(kept)).await
+                    }
+                };
+            }
+            // To reach further back it starts afresh, which costs nothing while its events are there.
+            let lost = format!(
+                "starting {name} afresh would erase the points whose events have expired; say \
+                 --again if that is wanted, or leave out --from"
+            );
+            require(self.store.horizon().await?.chunks <= kept.from, lost)?;
         }
         if !is_mapped {
             // With no earlier version left, this one holds for the past too.
@@ -172,7 +193,8 @@ impl Catalog {
     /// Removes a graph that no alert watches.
     pub async fn remove_graph(&self, name: &str) -> Result<(), Error> {
         let mut alerts = self.entries::<Alert>().await?.into_iter();
-        let watches = |alert: &Entry<Alert>| alert.definition.graph == name;
+        let watches =
+            |alert: &Entry<Alert>| alert.definition.graph == name && !alert.definition.is_removed;
         if let Some((alert, _)) = alerts.find(|(_, alert)| alert.as_ref().is_ok_and(watches)) {
             return Err(Error::Invalid(format!(
                 "the alert {alert} watches {name}; remove it first"

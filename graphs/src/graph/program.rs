@@ -76,12 +76,21 @@ fn selection(condition: &str) -> String {
     }
 }
 
+/// A name may hold nearly anything, as `cs(User-Agent)` and `size [kB]` do. So a text is jq only if
+/// it has what no name would, or has marks of jq and compiles.
+fn is_program(text: &str) -> bool {
+    let has_marks = text.contains(|it| " |\"([{".contains(it)) || text.starts_with("-.");
+    [" .", "(.", "[.", " | ", " * ", " / ", " + "].iter().any(|mark| text.contains(mark))
+        || has_marks && per_event(text).check().is_ok()
+}
+
 /// A path is jq, or else names that are joined by dots.
 fn as_jq(path: &str) -> String {
     let path = path.trim();
     let step = |name: &str| format!("[{}]", serde_json::Value::from(name));
     match path {
         _ if path.is_empty() || path.starts_with(['.', '$', '(']) => path.to_owned(),
+        _ if is_program(path) => path.to_owned(),
         "type" | "subtype" | "dc" => format!(".{path} // ${path}"),
         // Below a number or a text there is nothing, which is no reason to lose the event.
         _ if path.contains('.') => {
@@ -127,6 +136,22 @@ mod tests {
         let plan = graph.checked_map_half().unwrap().plan().unwrap();
         assert!(plan.compiled);
         assert_eq!(plan.fields.unwrap().len(), 5);
+    }
+
+    #[test]
+    fn jq_is_not_taken_for_a_name_nor_a_name_for_jq() {
+        for code in
+            ["if .status>=500 then 1 else 0 end", "1000 * .s", "-.n", "[.a]|length", r#""\(.a)""#]
+        {
+            assert_eq!(as_jq(code), code);
+        }
+        for name in
+            ["response time", "cs(User-Agent)", "size [kB]", "sc-status", "@timestamp", "a|b", "1"]
+        {
+            assert_eq!(as_jq(name), format!(".[{name:?}]"));
+        }
+        let graph = Graph { value: Some("ms / 1000".into()), ..Graph::default() };
+        assert!(graph.checked_map_half().unwrap_err().to_string().contains("ms/0 is not defined"));
     }
 
     #[test]

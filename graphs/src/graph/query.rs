@@ -1,6 +1,5 @@
 //! Reads a range of a graph as lines.
 
-use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
@@ -8,8 +7,8 @@ use epochring_substreams::Totals;
 use serde::Serialize;
 use tokio::task::block_in_place;
 
-use super::points::{self, KEYS_PER_CALL};
-use super::{Graph, Point, Series};
+use super::points::{self, Found, KEYS_PER_CALL, Reader};
+use super::{Graph, Point, Ranking, Series};
 use crate::error::require;
 use crate::{Catalog, Error, Listed};
 
@@ -34,6 +33,8 @@ pub struct Chart {
     pub series: Vec<Line>,
     /// Slots that are damaged, and so have no values.
     pub gaps: usize,
+    /// Slots whose points have expired, and so have no values. Longer ones may still have.
+    pub expired: usize,
 }
 
 impl Chart {
@@ -52,6 +53,9 @@ pub struct Line {
     pub labels: Series,
     /// Its aggregate over the whole range.
     pub overall: Option<f64>,
+    /// Up to this many of its events may be under the other, or in a graph of sums, this much of
+    /// its sum. Unless it is zero, a count or a sum is a lower bound.
+    pub missing_max: f64,
     /// Its aggregate in each slot, or nothing if that is not known.
     pub values: Vec<Option<f64>>,
 }
@@ -69,17 +73,11 @@ impl Catalog {
         let fitting =
             SLOTS_BY_RANGE.iter().find(|(range, _)| seconds.end - seconds.start <= *range);
         let length = every.unwrap_or(fitting.map_or(SLOT_SECONDS_MAX, |(_, length)| *length));
-        let chart = self.chart_by(self.show(name).await?, &seconds, length).await?;
+        let mut chart = self.chart_by(self.show(name).await?, &seconds, length).await?;
         // The seconds expire with the events, and the roll-ups later.
-        if every.is_none()
-            && !chart.has_values()
-            && seconds.end <= self.store.horizon().await?.listings
-        {
-            for (coarser, _) in points::TIERS.into_iter().filter(|(coarser, _)| *coarser > length) {
-                let rolled_up = self.chart_by(self.show(name).await?, &seconds, coarser).await?;
-                if rolled_up.has_values() {
-                    return Ok(rolled_up);
-                }
+        for (coarser, _) in points::TIERS.into_iter().filter(|(coarser, _)| *coarser > length) {
+            if every.is_none() && chart.expired > 0 {
+                chart = self.chart_by(chart.graph, &seconds, coarser).await?;
             }
         }
         Ok(chart)
@@ -96,78 +94,124 @@ impl Catalog {
             format!("that is over {SLOTS_MAX} slots; take longer ones, or a shorter range");
         require(slots.end - slots.start <= SLOTS_MAX, too_many)?;
         let times = Vec::from_iter(slots.map(|slot| slot * every));
-        let (mut plotter, mut gaps) = (Plotter::new(&graph.entry.definition), 0);
-        for starts in times.chunks(KEYS_PER_CALL) {
-            let read = points::read(&*self.store, &graph.entry, starts, every).await?;
-            gaps += read.iter().filter(|slot| slot.is_err()).count();
-            block_in_place(|| read.into_iter().for_each(|slot| plotter.push(slot.ok())));
+        let definition = &graph.entry.definition;
+        let mut plotter = self.plot(&graph, &times, every, Plotter::new(definition, None)).await?;
+        // Only a whole pass shows which series are the heaviest.
+        if let Some(chosen) = plotter.choice() {
+            plotter =
+                self.plot(&graph, &times, every, Plotter::new(definition, Some(chosen))).await?;
         }
         // A slot without events is zero if the graph has been through it. Late events may fill a
         // time before it began, and say as much of the slots between them.
-        let began = plotter.first_filled.map_or(u64::MAX, |slot| times[slot]).min(graph.entry.from);
+        let first_filled = plotter.slots.iter().position(|slot| *slot == Some(true));
+        let began = first_filled.map_or(u64::MAX, |slot| times[slot]).min(graph.entry.from);
         let is_known =
             |slot: usize| began < times[slot] + every && times[slot] < graph.status.complete_until;
+        let (gaps, expired) = (plotter.damaged, plotter.expired);
         let series = plotter.into_lines(is_known);
-        Ok(Chart { graph, every, times, series, gaps })
+        Ok(Chart { graph, every, times, series, gaps, expired })
+    }
+
+    async fn plot<'p>(
+        &self,
+        graph: &Listed<Graph>,
+        times: &[u64],
+        every: u64,
+        mut plotter: Plotter<'p>,
+    ) -> Result<Plotter<'p>, Error> {
+        let mut reader = Reader::new(&*self.store, &graph.entry, &graph.status.fenced);
+        for starts in times.chunks(KEYS_PER_CALL) {
+            let slots = reader.slots(starts, every).await?;
+            block_in_place(|| slots.into_iter().for_each(|slot| plotter.push(slot)));
+        }
+        Ok(plotter)
     }
 }
 
 /// Turns slots, which hold all series, into lines, which hold all slots.
 struct Plotter<'a> {
     graph: &'a Graph,
-    /// Of each slot so far: whether it has events, or nothing if it is damaged.
+    /// Of each slot so far: whether it has events, or nothing if that is not known.
     slots: Vec<Option<bool>>,
-    first_filled: Option<usize>,
+    damaged: usize,
+    expired: usize,
     drafts: BTreeMap<Series, Draft>,
+    /// Unless the series were chosen beforehand, they get lines as they come.
+    is_chosen: bool,
+    /// Of all series over the whole range.
+    weights: Point,
 }
 
 #[derive(Default)]
 struct Draft {
     overall: Totals,
+    missed: f64,
     values: Vec<(usize, Option<f64>)>,
 }
 
 impl<'a> Plotter<'a> {
-    fn new(graph: &'a Graph) -> Self {
-        let only = graph.by.is_empty().then(|| (Series::Named(Vec::new()), Draft::default()));
-        Self { graph, slots: Vec::new(), first_filled: None, drafts: only.into_iter().collect() }
+    fn new(graph: &'a Graph, chosen: Option<Vec<Series>>) -> Self {
+        let (is_chosen, (slots, damaged, expired, weights)) =
+            (chosen.is_some(), Default::default());
+        let series = chosen.into_iter().flatten().chain(graph.by.is_empty().then_some(Series::ALL));
+        let drafts = series.map(|series| (series, Draft::default())).collect();
+        Self { graph, slots, damaged, expired, drafts, is_chosen, weights }
     }
 
-    fn push(&mut self, point: Option<Point>) {
-        let slot = self.slots.len();
-        self.slots.push(point.as_ref().map(|point| !point.series.is_empty()));
-        let mut other = Totals::default();
-        for (series, totals) in point.into_iter().flat_map(|point| point.series) {
-            self.first_filled.get_or_insert(slot);
-            // Over days, series come and go, so a range may have more of them than a point.
-            let has_room = self.drafts.len() < 2 * usize::from(self.graph.series_max);
-            match series != Series::Other && (has_room || self.drafts.contains_key(&series)) {
-                true => self.note(slot, series, &totals),
-                false => other.merge(&totals),
-            }
+    fn push(&mut self, found: Found) {
+        let (slot, ranking) = (self.slots.len(), Ranking::of(self.graph));
+        self.slots.push(
+            matches!(found, Found::Point(_) | Found::Empty)
+                .then_some(matches!(found, Found::Point(_))),
+        );
+        let point = match found {
+            Found::Point(point) => point,
+            Found::Empty => return,
+            Found::Expired => return self.expired += 1,
+            Found::Damaged(_) => return self.damaged += 1,
+        };
+        if !self.is_chosen {
+            self.weights.merge(&point.weights(), ranking);
+            let room = usize::from(self.graph.series_max).saturating_sub(self.drafts.len());
+            let new = Vec::from_iter(
+                point.series.keys().filter(|it| !self.drafts.contains_key(it)).take(room),
+            );
+            self.drafts.extend(new.into_iter().map(|series| (series.clone(), Draft::default())));
         }
-        if other.count > 0 {
-            self.note(slot, Series::Other, &other);
+        self.drafts
+            .iter_mut()
+            .for_each(|(series, draft)| draft.missed += point.missed(series, ranking));
+        for (series, totals) in point.folded(|series| self.drafts.contains_key(series)) {
+            let draft = self.drafts.entry(series).or_default();
+            draft.overall.merge(&totals);
+            draft.values.push((slot, self.graph.agg.of(&totals)));
         }
     }
 
-    fn note(&mut self, slot: usize, series: Series, totals: &Totals) {
-        let draft = self.drafts.entry(series).or_default();
-        draft.overall.merge(totals);
-        draft.values.push((slot, self.graph.agg.of(totals)));
+    /// The heaviest series, if not all have fitted.
+    fn choice(&self) -> Option<Vec<Series>> {
+        let heaviest = self.weights.heaviest(Ranking::of(self.graph)).into_iter();
+        let chosen = heaviest.take(self.graph.series_max.into()).map(|(series, _)| series.clone());
+        self.drafts.contains_key(&Series::Other).then(|| chosen.collect())
     }
 
     fn into_lines(self, is_known: impl Fn(usize) -> bool) -> Vec<Line> {
-        let (agg, mut drafts) = (self.graph.agg, Vec::from_iter(self.drafts));
+        let (agg, ranking, mut drafts) =
+            (self.graph.agg, Ranking::of(self.graph), Vec::from_iter(self.drafts));
         let blank = |(slot, is_filled): (usize, &Option<bool>)| {
             agg.of(&Totals::default()).filter(|_| is_filled.is_some_and(|it| it || is_known(slot)))
         };
         let blanks = Vec::from_iter(self.slots.iter().enumerate().map(blank));
-        drafts.sort_by_key(|(series, it)| (*series == Series::Other, Reverse(it.overall.count)));
+        let rank = |(series, draft): &(Series, Draft)| match series {
+            Series::Other => -1.0,
+            Series::Named(_) => ranking.weight(&draft.overall),
+        };
+        drafts.sort_by(|left, right| rank(right).total_cmp(&rank(left)));
         let line = |(labels, draft): (Series, Draft)| {
             let mut values = blanks.clone();
             draft.values.into_iter().for_each(|(slot, value)| values[slot] = value);
-            Line { name: labels.to_string(), labels, overall: agg.of(&draft.overall), values }
+            let overall = agg.of(&draft.overall).filter(|_| values.iter().any(Option::is_some));
+            Line { name: labels.to_string(), labels, overall, missing_max: draft.missed, values }
         };
         drafts.into_iter().map(line).collect()
     }

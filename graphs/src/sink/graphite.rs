@@ -18,8 +18,8 @@ use tokio::time::{Instant, sleep, timeout};
 use super::{Graphite, Progress, Sink};
 use crate::endpoint::stable_id;
 use crate::error::require;
-use crate::graph::points::{self, KEYS_PER_CALL};
-use crate::graph::{Graph, Series, show_value};
+use crate::graph::points::{self, KEYS_PER_CALL, Reader};
+use crate::graph::{Graph, Ranking, Series, show_value};
 use crate::task::Task;
 use crate::{Entry, Error, board};
 
@@ -139,10 +139,21 @@ impl Round<'_> {
             }
         }
         for starts in Vec::from_iter(due).chunks(KEYS_PER_CALL) {
-            for (time, point) in starts.iter().zip(points::read(store, graph, starts, every).await?)
-            {
-                let point = point.unwrap_or_else(|damage| self.note_gap(&damage));
-                for (series, totals) in &point.series {
+            let slots =
+                Reader::new(store, graph, &posted.status.fenced).slots(starts, every).await?;
+            for (time, found) in starts.iter().zip(slots) {
+                let point = found.into_point().unwrap_or_else(|cause| self.note_gap(&cause));
+                // Carbon makes a file for each name, so a series needs a place unless some are free.
+                let free =
+                    u64::from(graph.definition.series_max).saturating_sub(posted.status.series);
+                let heaviest =
+                    point.heaviest(Ranking::of(&graph.definition)).into_iter().map(|it| it.0);
+                let others = BTreeSet::from_iter(
+                    heaviest.filter(|it| !posted.places.contains_key(it)).take(free as usize),
+                );
+                for (series, totals) in
+                    &point.folded(|it| posted.places.contains_key(it) || others.contains(it))
+                {
                     let Some(value) = graph.definition.agg.of(totals) else { continue };
                     let path = path(&self.settings.prefix, graph, series);
                     _ = writeln!(self.lines, "{path} {} {time}", show_value(value));

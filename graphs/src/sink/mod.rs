@@ -152,17 +152,24 @@ impl Work for Sink {
 }
 
 impl Catalog {
-    /// Starts a sink from a second. Without one it starts now, or where a sink of this name is that
-    /// read the same, so that a new address loses nothing.
+    /// Starts a sink from a second. Without one it starts now. A sink of this name that read the
+    /// same goes on from where it is, and so neither repeats nor skips, unless it is to start `again`.
     pub async fn add_sink(
         &self,
         name: &str,
         sink: Sink,
         from: Option<u64>,
+        again: bool,
     ) -> Result<Added, Error> {
         self.check_sink(&sink).await?;
         let before = self.claim::<Sink>(name).await?;
-        let kept = before.as_ref().filter(|it| from.is_none() && sink.continues(&it.definition));
+        let kept = before.as_ref().filter(|it| !again && sink.continues(&it.definition));
+        if let Some(kept) = kept.filter(|kept| from.is_some_and(|from| from < kept.from)) {
+            return Err(Error::Invalid(format!(
+                "{name} began at {}; to start it earlier, and so send all since then once more, say --again",
+                time::show(kept.from)
+            )));
+        }
         let entry = match kept {
             Some(kept) if self.means(kept, &sink).await? => return Ok(Added::Unchanged),
             Some(kept) => Entry { definition: sink, ..kept.clone() },

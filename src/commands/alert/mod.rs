@@ -2,9 +2,9 @@
 
 mod test;
 
-use epochring_graphs::alert::{Alert, Condition};
+use epochring_graphs::alert::{Alert, Condition, Verdict};
 use epochring_graphs::{Catalog, Listed};
-use epochring_service::{output, time};
+use epochring_service::{clock, output, time};
 
 use super::catalog::{self, Target};
 use super::{ClusterFlag, ReportFlags};
@@ -25,7 +25,7 @@ pub enum Command {
     List(ReportFlags),
     /// Replay a file of `timestamp,value`, and print each alert that would have fired
     Test(Box<test::Args>),
-    /// Remove an alert. Its webhook is not told, even if it fires
+    /// Remove an alert. Its webhook is told that what fires is resolved
     Remove(Target),
 }
 
@@ -73,13 +73,18 @@ pub struct AddArgs {
     #[command(flatten)]
     condition: ConditionFlags,
 
-    /// The length of a slot, over which a count or a sum is taken [default: 60s for --anomaly, or else 1s]
+    /// Judge slots of this length, each of which must be beyond the threshold [default: 60s for
+    /// --anomaly, or else the whole time of --for, with counts and sums for each second]
     #[arg(long, value_name = "TIME", value_parser = time::parse_length)]
     every: Option<u64>,
 
-    /// Post to this when it fires and when it resolves. It takes the role admin [default: only show it]
+    /// Post to this when it fires and when it resolves. It takes the role admin [default: the one that it has]
     #[arg(long, value_name = "URL|@FILE", value_parser = super::parse_secret_url)]
     webhook: Option<String>,
+
+    /// Drop the webhook that it has, and only show it
+    #[arg(long, conflicts_with = "webhook")]
+    no_webhook: bool,
 
     #[command(flatten)]
     cluster: ClusterFlag,
@@ -87,15 +92,16 @@ pub struct AddArgs {
 
 pub async fn run(command: Command) -> anyhow::Result<()> {
     match command {
-        Command::Add(AddArgs { name, graph, condition, every, webhook, cluster }) => {
+        Command::Add(AddArgs { name, graph, condition, every, webhook, no_webhook, cluster }) => {
             let alert = Alert { webhook, ..condition.alert(graph, every) };
             let all = Catalog::open(&cluster.cluster)?;
-            let before = all.list::<Alert>().await?.into_iter().find(|it| it.entry.name == name);
-            let added = all.add_alert(&name, alert.clone()).await?;
+            let added = all.add_alert(&name, alert.clone(), no_webhook).await?;
             catalog::announce(&name, added, &format_args!("{} {alert}", alert.graph));
-            let former = before.and_then(|it| it.entry.definition.webhook);
-            if let Some(host) = former.filter(|_| alert.webhook.is_none()) {
-                output::note(output::printable(&format!("it no longer posts to {host}")));
+            let kept = all.show::<Alert>(&name).await?.entry.definition.webhook;
+            if let Some(host) = kept.filter(|_| alert.webhook.is_none()) {
+                output::note(output::printable(&format!(
+                    "it still posts to {host}; --no-webhook ends that"
+                )));
             }
             Ok(())
         }
@@ -112,8 +118,18 @@ fn row(Listed { entry, status, error }: &Listed<Alert>) -> [String; 4] {
     let shown = status.firing.iter().take(SERIES_SHOWN_MAX).map(|it| it.series.clone());
     let more = status.firing.get(SERIES_SHOWN_MAX..).filter(|more| !more.is_empty());
     let firing = Vec::from_iter(shown.chain(more.map(|more| format!("{} more", more.len()))));
-    let firing = if firing.is_empty() { "-".into() } else { firing.join("; ") };
+    let firing = match status.state {
+        Verdict::Firing => firing.join("; "),
+        Verdict::Quiet => "-".into(),
+        Verdict::Unknown => "unknown".into(),
+    };
     let problems = [(status.unsent as u64, "unsent notice"), (status.dropped, "dropped notice")];
     let reached = if status.judged_until == 0 { 0 } else { status.judged_until + every_seconds };
-    [graph, firing, webhook.unwrap_or("-".into()), catalog::state(reached, error, &problems, &None)]
+    let mut state = catalog::state(reached, error, &problems, &None);
+    if status.state == Verdict::Unknown && error.is_none() && reached > clock::second() {
+        state = format!("waits for its first slot, which ends at {}", time::show(reached));
+    } else if status.delay_seconds > 0 {
+        state += &format!("; waits {} for late events", output::span(status.delay_seconds));
+    }
+    [graph, firing, webhook.unwrap_or("-".into()), state]
 }

@@ -49,7 +49,9 @@ pub(super) fn run(args: Args) -> anyhow::Result<()> {
     let mut spacings = Vec::from_iter(rows.windows(2).map(|pair| pair[1].0 - pair[0].0));
     spacings.sort_unstable();
     let every = spacings.get(spacings.len() / 2).map_or(1, |usual| (*usual).max(1));
-    let alert = args.condition.alert(String::new(), Some(every));
+    let alert = args
+        .condition
+        .alert(String::new(), Some(every).filter(|it| *it > 1 || args.condition.anomaly));
     alert.check()?;
 
     let changes = alert.replay(&rows);

@@ -2,9 +2,11 @@
 
 use anyhow::ensure;
 use bytesize::ByteSize;
-use epochring_service::{output, time};
+use epochring_blob::{ChunkKey, bucket};
+use epochring_service::{clock, output, time};
 use epochring_storage_node::{Change, RingStatus, SizeCap};
-use epochring_store::{Retention, Store};
+use epochring_store::{KeyRange, Retention, Store};
+use epochring_substreams::Registry;
 use serde_json::json;
 
 use crate::commands::ReportFlags;
@@ -38,7 +40,8 @@ pub(super) async fn run(
     Args { retention, bucket, size_cap, flags, .. }: Args,
 ) -> anyhow::Result<()> {
     let (survey, cluster) = (Survey::default(), &flags.cluster.cluster);
-    if let Some(store) = epochring_store::open(cluster)?.outside() {
+    let store = epochring_store::open(cluster)?;
+    if let Some(store) = store.outside() {
         ensure!(bucket.is_none() && size_cap.is_none(), "only a ring takes --bucket or --size-cap");
         if let Some(retention) = retention {
             store.set_retention(retention).await?;
@@ -50,6 +53,9 @@ pub(super) async fn run(
             ),
             false => output::line(format_args!("Retention: {retention}")),
         };
+    }
+    if let Some(bucket) = bucket.as_deref().filter(|_| retention.is_some()) {
+        check_bucket(&*store, bucket).await?;
     }
     let change = match (bucket, retention, size_cap) {
         (Some(bucket), ..) => Some(Change::RetainBucket { bucket, retention }),
@@ -69,6 +75,40 @@ pub(super) async fn run(
     output::json(
         &json!({"retention": policy.retention, "buckets": buckets, "size_cap": policy.size_cap.bytes, "horizon": horizon}),
     )
+}
+
+/// A retention holds only for later writes, so a Riak client's bucket may rightly be empty still. But
+/// a type or a substream is no bucket, and a setting under its name would hold for nothing.
+async fn check_bucket(store: &dyn Store, name: &str) -> anyhow::Result<()> {
+    let is_ours = name == bucket::EVENTS || name.starts_with("graph-");
+    if is_ours || !store.list_page(name, &KeyRange::default()).await?.is_empty() {
+        return Ok(());
+    }
+    let registry = Registry::read(store).await?;
+    if let Some(substream) = name.strip_prefix(&bucket::substream("")) {
+        return Ok(registry.history(substream).map(drop)?);
+    }
+    let results = bucket::substream(name);
+    ensure!(
+        registry.history(name).is_err(),
+        "the bucket {name} holds nothing; that substream's is {results}"
+    );
+    let mut keys = Vec::new();
+    for ago in [60, 3600, u64::MAX] {
+        let range = KeyRange { start: clock::second().saturating_sub(ago).to_string(), end: None };
+        keys.extend(store.list_page(bucket::EVENTS, &range).await?);
+    }
+    let is_of_that_type =
+        |key: &String| key.parse::<ChunkKey>().is_ok_and(|it| it.tags().kind == name);
+    ensure!(
+        !keys.iter().any(is_of_that_type)
+            && !bucket::EVENTS.eq_ignore_ascii_case(&format!("{}s", name.trim_end_matches('s'))),
+        "the bucket {name} holds nothing; events of all types are in the bucket events, and have one retention"
+    );
+    output::note(output::printable(&format!(
+        "the bucket {name} holds nothing, so this is only for what a Riak client writes there; events are in the bucket events"
+    )));
+    Ok(())
 }
 
 fn own_retentions(ring: &RingStatus) -> impl Iterator<Item = (&String, Retention)> {

@@ -82,7 +82,7 @@ pub(super) async fn prepare(addresses: &ClusterFile) -> anyhow::Result<()> {
         return Ok(());
     }
     for (name, graph) in graphs {
-        catalog.add_graph(name, graph, None).await?;
+        catalog.add_graph(name, graph, None, false).await?;
     }
     send_past(&addresses.ingest).await.context("cannot send the demo's traffic")
 }

@@ -16,7 +16,7 @@ use super::expire::{segment_bytes, size_cap};
 use crate::disk::{Entry, Extent, Part, Purpose};
 use crate::error::NodeError;
 use crate::node::Node;
-use crate::record::{Cutoff, NEVER, Record, written_at};
+use crate::record::{Cutoff, NEVER, Record, end_of, written_at};
 use crate::replica;
 
 const TICK: Duration = Duration::from_secs(1);
@@ -109,8 +109,10 @@ async fn step(node: &Arc<Node>, recheck_at: &mut HashMap<u64, Instant>) -> Resul
 }
 
 fn expires_soon(extent: &Extent, cutoff: &Cutoff) -> bool {
-    let life = u64::from(extent.kept_until).saturating_sub(written_at(extent.oldest).as_secs());
-    extent.kept_until != NEVER && u64::from(extent.kept_until.saturating_sub(cutoff.now)) < life / 4
+    let life =
+        u64::from(end_of(extent.kept_until)).saturating_sub(written_at(extent.oldest).as_secs());
+    extent.kept_until != NEVER
+        && u64::from(end_of(extent.kept_until).saturating_sub(cutoff.now)) < life / 4
 }
 
 /// By bytes, from evenly spaced samples. Blocks.

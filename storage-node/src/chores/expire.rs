@@ -10,7 +10,7 @@ use crate::NodeConfig;
 use crate::disk::{AgeSlice, Part};
 use crate::error::NodeError;
 use crate::node::Node;
-use crate::record::{NEVER, VERSIONS_PER_MICROSECOND, written_at};
+use crate::record::{NEVER, VERSIONS_PER_MICROSECOND, end_of, written_at};
 use crate::ring::{View, greet_all};
 
 const TICK: Duration = Duration::from_millis(500);
@@ -67,8 +67,8 @@ async fn step(node: &Arc<Node>) -> Result<(), NodeError> {
     let cutoff = node.cutoff();
     let is_due = |part: &&Arc<Part>| {
         let extent = part.extent();
-        let life =
-            Duration::from_secs(extent.kept_until.into()).saturating_sub(written_at(extent.newest));
+        let life = Duration::from_secs(end_of(extent.kept_until).into())
+            .saturating_sub(written_at(extent.newest));
         let is_old = |open| open > (life / SEGMENTS_PER_LIFE).clamp(OPEN_MIN, OPEN_MAX);
         let expires = extent.kept_until != NEVER;
         part.open_for().is_some_and(|open| extent.is_gone(&cutoff) || (expires && is_old(open)))
@@ -117,7 +117,7 @@ async fn raise_low_water(node: &Arc<Node>, view: Arc<View>, cap: u64) -> Result<
     Ok(())
 }
 
-/// The low-water mark that leaves nine tenths of the cap. What never expires may take more than
+/// The low-water mark that leaves nine tenths of the cap. What it spares may take more than
 /// that, and then the newest tenth of a cap is still kept.
 fn mark_for(mut ages: Vec<AgeSlice>, bytes: u64, cap: u64) -> u64 {
     ages.sort_unstable_by_key(|slice| slice.version);

@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::disk::Part;
 use crate::node::Node;
-use crate::record::{Cutoff, NEVER, Stamp, second_of, written_at};
+use crate::record::{Cutoff, NEVER, Stamp, is_spared, second_of, written_at};
 use crate::ring::View;
 
 const FINE_SECONDS: u32 = 2;
@@ -56,7 +56,7 @@ impl Span {
     }
 
     pub fn window(&self, stamp: &Stamp) -> Window {
-        (floor(second_of(stamp.written()), self.width), stamp.kept_until == NEVER)
+        (floor(second_of(stamp.written()), self.width), is_spared(stamp.kept_until))
     }
 
     pub fn contains(&self, window: &Window) -> bool {

@@ -14,7 +14,9 @@ use crate::error::NodeError;
 use crate::hook;
 use crate::node::Node;
 use crate::peers::PATIENCE;
-use crate::record::{Body, NEVER, Record, Stamp, VERSIONS_PER_MICROSECOND, check_name, key_of};
+use crate::record::{
+    Body, NEVER, Record, Stamp, VERSIONS_PER_MICROSECOND, check_name, key_of, longer, spared_until,
+};
 use crate::replica::Write;
 use crate::ring::{Layout, View};
 
@@ -77,11 +79,13 @@ fn stamp(
     check_name("a bucket's name", &bucket)?;
     check_name("a key", &name)?;
     let expires = view.ring.policy.retention_of(&bucket).expiry(node.clock.second());
-    let mut stamp =
-        Stamp { version: node.clock.next_version(view.own), expires, kept_until: expires };
+    // Roll-ups are small, and are there to outlast the events.
+    let is_roll_up = [bucket::GRAPH_MINUTES, bucket::GRAPH_HOURS].contains(&&*bucket);
+    let kept_until = if is_roll_up { spared_until(expires) } else { expires };
+    let mut stamp = Stamp { version: node.clock.next_version(view.own), expires, kept_until };
     if let Some(old) = replaces {
         stamp.version = stamp.version.max(version_after(old.version, view));
-        stamp.kept_until = stamp.kept_until.max(old.kept_until);
+        stamp.kept_until = longer(stamp.kept_until, old.kept_until);
     }
     let mut key = key_of(&bucket, &name);
     let body = match body {

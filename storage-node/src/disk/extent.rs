@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::record::{Entry, Location};
-use crate::record::{Cutoff, NEVER, Stamp};
+use crate::record::{Cutoff, Stamp, is_spared, longer};
 
 const AGE_SLICES: usize = 16;
 
@@ -25,7 +25,7 @@ impl Extent {
     pub(super) fn add(&mut self, Location { length, stamp, .. }: Location) {
         self.oldest = if self.keys == 0 { stamp.version } else { self.oldest.min(stamp.version) };
         self.newest = self.newest.max(stamp.version);
-        self.kept_until = self.kept_until.max(stamp.kept_until);
+        self.kept_until = longer(self.kept_until, stamp.kept_until);
         self.keys += 1;
         self.listed_bytes += u64::from(length);
     }
@@ -42,10 +42,10 @@ pub(crate) struct AgeSlice {
     pub bytes: u64,
 }
 
-/// The records that can expire, oldest first, in a few slices. A segment that repair filled
+/// The records that the size cap can take, oldest first, in a few slices. A segment that repair filled
 /// mixes all ages, and by its newest version alone the size cap would take far too much.
 pub(super) fn age_slices(entries: &[Entry]) -> Vec<AgeSlice> {
-    let expiring = entries.iter().map(|(_, at)| at).filter(|at| at.stamp.kept_until != NEVER);
+    let expiring = entries.iter().map(|(_, at)| at).filter(|at| !is_spared(at.stamp.kept_until));
     let mut ages: Vec<_> = expiring.map(|at| (at.stamp.version, u64::from(at.length))).collect();
     ages.sort_unstable();
     let slice = |ages: &[(u64, u64)]| AgeSlice {

@@ -19,7 +19,7 @@ use super::direct::Staging;
 use super::shelf::Shelf;
 use super::tail::Tail;
 use super::{JOBS_QUEUED_MAX, newest_stamp};
-use crate::record::{NEVER, Record, Stamp};
+use crate::record::{NEVER, Record, Stamp, end_of, is_spared, longer};
 
 /// With the largest segment and request, this keeps every offset within 32 bits.
 const GROUP_BYTES_MAX: usize = 256 << 20;
@@ -62,6 +62,8 @@ type Lane = (Purpose, u32);
 fn lane(purpose: Purpose, stamp: &Stamp, now: u32) -> Lane {
     let life = match stamp.kept_until {
         NEVER => NEVER,
+        // Apart from the others, or they would keep the size cap from taking a whole segment.
+        until if is_spared(until) => NEVER - 1 - end_of(until).saturating_sub(now).max(1).ilog(4),
         until => until.saturating_sub(now).max(1).ilog(4),
     };
     match purpose {
@@ -176,7 +178,7 @@ impl Writer {
                 if held.version == record.stamp.version && purpose != Purpose::Rewrite {
                     return Ok(None);
                 }
-                record.stamp.kept_until = record.stamp.kept_until.max(held.kept_until);
+                record.stamp.kept_until = longer(record.stamp.kept_until, held.kept_until);
             }
             admitted.insert(record.key.clone(), record.stamp);
             lanes.entry(lane(purpose, &record.stamp, now)).or_default().push(record);

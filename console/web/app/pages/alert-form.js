@@ -55,11 +55,9 @@ export function alertForm({ params, signal }) {
   const onsubmit = attempt(errors, async () => {
     /** @type {Alert[]} */
     const all = await call("v1/alerts", {});
-    if (
-      all.some((alert) => alert.name === name.value) &&
-      !confirm(`${name.value} exists. Replace it?`)
-    )
-      return;
+    const before = all.find((alert) => alert.name === name.value);
+    const kept = before?.definition.webhook && !webhook.value ? " It keeps its webhook." : "";
+    if (before && !confirm(`${name.value} exists. Replace it?${kept}`)) return;
     const [hold_seconds, every_seconds] = [hold, every].map(({ value }) =>
       value ? parseLength(value) : null,
     );
@@ -71,7 +69,7 @@ export function alertForm({ params, signal }) {
       condition: when,
       hold_seconds,
       every_seconds,
-      webhook: webhook.value || null,
+      webhook: webhook.value || undefined,
     };
     await call(`v1/alerts/${name.value}`, { method: "PUT", body });
     go(link("alerts"));
@@ -85,7 +83,11 @@ export function alertForm({ params, signal }) {
       "div",
       { class: "fields" },
       field("For", hold, "How long that must hold, such as 5m"),
-      field("In slots of", every, "A count or a sum is of one slot"),
+      field(
+        "In slots of",
+        every,
+        "If set, each slot is judged alone. If not, the average a second.",
+      ),
     ),
     field(
       "Webhook",

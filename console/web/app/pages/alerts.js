@@ -9,6 +9,7 @@ import { go, link } from "../route.js";
 
 const SERIES_SHOWN_MAX = 4;
 const CHANGES_SHOWN_MAX = 40;
+const TONES = /** @type {const} */ ({ firing: "bad", quiet: "good", unknown: "warn" });
 
 /** @type {(view: View) => HTMLElement[]} */
 export function alerts({ signal }) {
@@ -66,17 +67,17 @@ export function alertTable(alerts, errors) {
       aside(`and ${status.firing.length - SERIES_SHOWN_MAX} more`);
     return [
       name,
-      firing.length > 0 ? [pill("bad", "firing"), firing, more] : pill("good", "quiet"),
+      [pill(TONES[status.state], status.state), firing, more],
       h("a", { href: link("graphs", definition.graph) }, definition.graph),
       describeAlert(definition),
       [
         definition.webhook ?? "–",
         aside(status.unsent > 0 && `${counted(status.unsent, "notice")} not yet taken`, "warn"),
       ],
-      state(status.judged_until, error, definition.every_seconds),
+      state(status.judged_until, error, definition.every_seconds + status.delay_seconds),
       removeButton(
         `v1/alerts/${name}`,
-        `Remove the alert ${name}? Its webhook will not be told.`,
+        `Remove the alert ${name}? Its webhook hears that whatever fires is resolved.`,
         errors,
         () => go(location.hash),
       ),

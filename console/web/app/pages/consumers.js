@@ -1,7 +1,7 @@
 // All that follows the stream, and how far behind each is.
 
 import { call, poll } from "../api.js";
-import { describeSource, state } from "../definitions.js";
+import { describeSource, graphState, state } from "../definitions.js";
 import { h, update } from "../dom.js";
 import { length, now, span, time, whole } from "../format.js";
 import { aside, card, empty, heading, pill, table } from "../parts.js";
@@ -93,11 +93,12 @@ function sinkRow({
 }
 
 /** @param {Graph} graph */
-function graphRow({ name, definition, status, error }) {
+function graphRow(graph) {
+  const { name, definition, status } = graph;
   return [
     h("a", { href: link("graphs", name) }, name),
     describeSource(definition.source),
-    state(status.complete_until, error),
+    graphState(graph),
     reached(status.complete_until),
     whole(status.events),
   ];

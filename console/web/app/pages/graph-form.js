@@ -88,11 +88,8 @@ export function graphForm({ params, signal }) {
   const onsubmit = attempt(errors, async () => {
     /** @type {Graph[]} */
     const all = await call("v1/graphs", {});
-    if (
-      all.some((graph) => graph.name === name.value) &&
-      !confirm(`${name.value} exists. Replace it, and lose its points?`)
-    )
-      return;
+    const again = all.some((graph) => graph.name === name.value);
+    if (again && !confirm(`${name.value} exists. Replace it, and lose its points?`)) return;
     const measured = value.disabled ? null : value.value.trim();
     const body = {
       source: source(),
@@ -101,7 +98,10 @@ export function graphForm({ params, signal }) {
       value: measured,
       by: by.value.trim() ? [by.value] : [],
     };
-    await call(`v1/graphs/${name.value}${query({ from: from.value })}`, { method: "PUT", body });
+    await call(`v1/graphs/${name.value}${query({ from: from.value, again: String(again) })}`, {
+      method: "PUT",
+      body,
+    });
     go(link("graphs", name.value, { from: from.value === "now" ? null : from.value }));
   });
   [value.required, value.disabled] = [agg.value !== "count", agg.value === "count"];

@@ -2,7 +2,7 @@
 
 import { call, errorBox, poll, removeButton } from "../api.js";
 import { Plot } from "../chart.js";
-import { describeGraph, state } from "../definitions.js";
+import { describeGraph, graphState } from "../definitions.js";
 import { h, update } from "../dom.js";
 import { counted, length, now, number, time, zone } from "../format.js";
 import { action, card, heading, notice, swatch, table } from "../parts.js";
@@ -41,7 +41,7 @@ export function graph({ name, params, signal }) {
     update(choices, rangeChoices(range, href));
     actions.hidden = plot.element.hidden = hint.hidden = !chart;
     if (!chart) return;
-    const { definition, status, times, every, series } = chart;
+    const { definition, times, every, series } = chart;
     series.forEach((line) => plot.colour(line));
     drawChart(
       plot,
@@ -54,7 +54,7 @@ export function graph({ name, params, signal }) {
       `${time(times[0])} to ${time(times[times.length - 1] + every)} ${zone(times[0])}, `;
     update(
       caption,
-      !range.until && state(status.complete_until, chart.error),
+      !range.until && graphState(chart),
       " ",
       h(
         "span",
@@ -87,6 +87,7 @@ export function graph({ name, params, signal }) {
     };
     const tick = h("input", { type: "checkbox", checked: !hidden.has(line.name), onclick });
     const known = line.values.filter((value) => value != null);
+    const bound = !line.missing_max ? "" : chart && isTotal(chart) ? "≥ " : "~ ";
     const figures =
       known.length > 0
         ? [known.at(-1), Math.min(...known), Math.max(...known)]
@@ -99,7 +100,7 @@ export function graph({ name, params, signal }) {
         swatch(plot.colour(line)),
         h("span", {}, line.name),
       ),
-      ...[...figures, line.overall].map(number),
+      ...[...figures, line.overall].map((it) => (it == null ? "" : bound) + number(it)),
     ];
   }
 
@@ -151,7 +152,7 @@ export function graph({ name, params, signal }) {
 }
 
 /** @param {Chart} chart */
-function remarks({ definition, status, series, gaps }) {
+function remarks({ definition, status, series, gaps, expired }) {
   const failures = [
     status.errors > 0 && `Its program failed on ${counted(status.errors, "event")}`,
     status.gaps > 0 && `${counted(status.gaps, "part")} could not be read`,
@@ -165,10 +166,22 @@ function remarks({ definition, status, series, gaps }) {
         `Only events with a number at ${definition.value} are in the graph.`,
       ),
     failures.length > 0 && notice("warn", failures.join(". "), status.last_problem),
+    expired > 0 &&
+      notice(
+        "muted",
+        `The points of ${counted(expired, "slot")} have expired`,
+        "They are left blank. A longer range reads the roll-ups, which are kept for longer.",
+      ),
+    series.some((line) => line.missing_max) &&
+      notice(
+        "warn",
+        "A series marked ≥ or ~ is not exact",
+        "Some of its events came while heavier series had all places, and are under “other”.",
+      ),
     series.some((line) => line.labels === null) &&
       notice(
         "muted",
-        `Series beyond the first ${definition.series_max} are under “other”`,
+        `All but the ${definition.series_max} heaviest series are under “other”`,
         "Split by a field with fewer values, or add the graph again with a higher --series-max.",
       ),
   ];

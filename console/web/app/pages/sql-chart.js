@@ -35,6 +35,7 @@ function lines({ columns, rows }, labels, signal) {
   /** @type {Set<number>} */
   const seconds = new Set();
   for (const row of rows) {
+    // A time without a zone is read as the browser's own, so the axis shows it as it is written.
     const second = Date.parse(textOf(row[0])) / 1000;
     if (Number.isNaN(second)) continue;
     seconds.add(second);

@@ -1,0 +1,127 @@
+//! When a series' events arrive, and how late they usually are. No I/O.
+
+use serde::{Deserialize, Serialize};
+
+/// An event that is no later than this is on time. An agent's come a little late.
+pub(crate) const GRACE_SECONDS: u64 = 2;
+
+/// Five minutes, and room for that to vary. What is later still is history, as from an import.
+pub(crate) const DELAY_SECONDS_MAX: u64 = 330;
+
+/// A delay counts for this long after it was last seen, which spans several flushes of a slow buffer.
+const MEMORY_SECONDS: u64 = 900;
+
+/// Late events that are committed closer together than this are one burst, and show no habit.
+const BURST_SECONDS: u64 = 3;
+
+/// A delay, and the second in which it was seen.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+struct Sample {
+    at: u64,
+    seconds: u64,
+}
+
+impl Sample {
+    fn offer(&mut self, sample: Self) {
+        if sample.seconds >= self.seconds || sample.at > self.at + MEMORY_SECONDS / 2 {
+            *self = sample;
+        }
+    }
+
+    fn within(self, seconds: u64, now: u64) -> u64 {
+        if now <= self.at + seconds { self.seconds } else { 0 }
+    }
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Arrivals {
+    /// The seconds of its first and its last commit.
+    pub first: u64,
+    pub last: u64,
+    /// The time of its newest event, and how late that was.
+    pub newest: u64,
+    newest_delay: u64,
+    /// The burst of late events that is under way, the worst before that, and what two have shown.
+    burst: Sample,
+    earlier: Sample,
+    repeated: Sample,
+}
+
+impl Arrivals {
+    pub fn since(second: u64) -> Self {
+        Self { first: second, last: second, ..Self::default() }
+    }
+
+    /// Notes events of the second `epoch` that were committed in the second `now`.
+    pub fn add(&mut self, epoch: u64, now: u64) {
+        let seconds = now.saturating_sub(epoch);
+        self.last = self.last.max(now);
+        if seconds > DELAY_SECONDS_MAX {
+            return;
+        }
+        if epoch > self.newest {
+            (self.newest, self.newest_delay) = (epoch, seconds);
+        }
+        if seconds <= GRACE_SECONDS {
+            return;
+        }
+        if now >= self.burst.at + BURST_SECONDS {
+            self.earlier.offer(std::mem::replace(&mut self.burst, Sample { at: now, seconds }));
+        }
+        self.burst.seconds = self.burst.seconds.max(seconds);
+        self.repeated.offer(Sample {
+            at: now,
+            seconds: seconds.min(self.earlier.within(MEMORY_SECONDS, now)),
+        });
+    }
+
+    /// How late its events are as a rule. One straggler sets no rule.
+    pub fn lateness(&self, now: u64) -> u64 {
+        let newest = Sample { at: self.newest + self.newest_delay, seconds: self.newest_delay };
+        newest.within(MEMORY_SECONDS, now).max(self.repeated.within(MEMORY_SECONDS, now))
+    }
+
+    /// How much longer than the grace they are waited for.
+    pub fn usual_delay(&self, now: u64) -> u64 {
+        with_margin(self.lateness(now))
+    }
+
+    /// The same, but for a moment it allows for a burst, which may turn out to be the first of many.
+    pub fn delay(&self, now: u64) -> u64 {
+        self.usual_delay(now).max(with_margin(self.burst.within(BURST_SECONDS + 1, now)))
+    }
+}
+
+fn with_margin(seconds: u64) -> u64 {
+    if seconds <= GRACE_SECONDS { 0 } else { seconds + seconds / 20 }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each pair is the second of a commit, and how late its events are.
+    fn delay_after(commits: impl IntoIterator<Item = (u64, u64)>, now: u64) -> u64 {
+        let mut arrivals = Arrivals::default();
+        commits.into_iter().for_each(|(at, late)| arrivals.add(10_000 + at - late, 10_000 + at));
+        arrivals.delay(10_000 + now)
+    }
+
+    #[test]
+    fn a_steady_delay_counts_at_once_and_a_straggler_or_a_backfill_does_not() {
+        let on_time = || (0..100).map(|at| (at, 1));
+        assert_eq!(delay_after(on_time(), 100), 0);
+        assert_eq!(delay_after([(0, 300)], 60), 315);
+        assert_eq!(delay_after(on_time().chain([(100, 200)]), 110), 0);
+        assert_eq!(delay_after((0..500).map(|late| (0, late)), 10), 0);
+        assert_eq!(delay_after([(0, 4000), (10, 4000)], 10), 0);
+    }
+
+    #[test]
+    fn a_buffer_or_one_slow_sender_counts_while_it_lasts() {
+        let flushes = || [0, 60].into_iter().flat_map(|at| (0..60).map(move |late| (at, late)));
+        assert_eq!(delay_after(flushes(), 119), 61);
+        assert_eq!(delay_after(flushes(), 1000), 0);
+        assert_eq!(delay_after((0..2000).flat_map(|at| [(at, 0), (at, 40)]), 2010), 42);
+    }
+}
