@@ -80,7 +80,8 @@ fn split_forwarded(who: &str) -> Option<(&str, &str)> {
         None => who.split_at(who.match_indices(' ').find(|(at, _)| !who[..*at].ends_with(','))?.0),
     };
     let is_address = |word: &str| word.parse::<IpAddr>().is_ok();
-    let is_list = list.split(',').map(str::trim).all(|it| is_address(it) || matches!(it, "-" | "unknown"));
+    let is_list =
+        list.split(',').map(str::trim).all(|it| is_address(it) || matches!(it, "-" | "unknown"));
     let mut words = rest.split_whitespace();
     let is_client_next = words.next().is_some_and(is_address) && words.count() >= 2;
     (is_client_next && (is_list || who.starts_with('"'))).then(|| (list, rest.trim_start()))

@@ -41,5 +41,5 @@ pub use message::Messages;
 pub use rejection::{Reason, Rejection};
 pub use rule::{RecordStart, Rule};
 pub use tags::{Tag, TagFields, TagValues};
-pub use time::{DateOrder, TimeReader, TimeSettings, parse_zone};
+pub use time::{DateOrder, TimeReader, TimeSettings, parse_time, parse_zone};
 pub use w3c::W3cFields;

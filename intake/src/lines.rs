@@ -4,8 +4,8 @@ use crate::decoder::BYTE_ORDER_MARK;
 use crate::fields::{self, MapWriter};
 use crate::time::second_of;
 use crate::{
-    Decoder, Event, Item, Place, Reason, RecordStart, Rejection, Rule, Tag, TimeReader, W3cFields, access,
-    json, syslog, text,
+    Decoder, Event, Item, Place, Reason, RecordStart, Rejection, Rule, Tag, TimeReader, W3cFields,
+    access, json, syslog, text,
 };
 
 /// Fewer NULs than this in a row may be a part of a message.

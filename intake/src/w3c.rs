@@ -36,14 +36,20 @@ impl W3cFields {
     }
 
     /// Replaces `out` with the event, and returns its second.
-    pub(crate) fn parse(&self, line: &str, times: &mut TimeReader, out: &mut Vec<u8>) -> Result<Option<u64>, Reason> {
+    pub(crate) fn parse(
+        &self,
+        line: &str,
+        times: &mut TimeReader,
+        out: &mut Vec<u8>,
+    ) -> Result<Option<u64>, Reason> {
         let values = split(line).ok_or(Reason::BadQuote)?;
         if values.len() != self.names.len() {
             return Err(Reason::FieldCount);
         }
         let fields = || self.names.iter().zip(&values);
         let value = |wanted| fields().find(|(name, _)| *name == wanted).map(|(_, value)| *value);
-        let written = value("time").map(|time| format!("{} {time}", value("date").unwrap_or(&self.date)));
+        let written =
+            value("time").map(|time| format!("{} {time}", value("date").unwrap_or(&self.date)));
         // The format's times are in UTC, though some servers write their own.
         let zone = if times.settings.zone.is_some() { "" } else { "Z" };
         let time = written.map(|written| times.read_usual(&(written + zone))).transpose()?;
@@ -53,8 +59,12 @@ impl W3cFields {
             match (time, value) {
                 (Some(time), _) if name == "time" => map.time(name, time),
                 (_, "-") => map.put(name, Token::Nil),
-                _ if is_numeric && let Ok(number) = value.parse() => map.put(name, Token::Uint(number)),
-                _ if is_numeric && let Ok(number) = value.parse() => map.put(name, Token::Float(number)),
+                _ if is_numeric && let Ok(number) = value.parse() => {
+                    map.put(name, Token::Uint(number))
+                }
+                _ if is_numeric && let Ok(number) = value.parse() => {
+                    map.put(name, Token::Float(number))
+                }
                 _ => map.text(name, &value.replace("\"\"", "\"")),
             }
         }

@@ -257,10 +257,19 @@ fn a_w3c_log_follows_its_directives() {
 #[test]
 fn the_nuls_that_a_crash_leaves_cost_no_line() {
     let nuls = "\0".repeat(3 << 20);
-    let log = format!("{nuls}Mar  4 10:00:00 h a: cut sh\0\0\0\0\0Mar  4 10:05:00 h b: up\n{nuls}Mar  4 10:06:00 h c: on\n\0\0");
+    let log = format!(
+        "{nuls}Mar  4 10:00:00 h a: cut sh\0\0\0\0\0Mar  4 10:05:00 h b: up\n{nuls}Mar  4 10:06:00 h c: on\n\0\0"
+    );
     let tails = Vec::from_iter(items(log).into_iter().map(|item| item[42..].to_owned()));
-    assert_eq!(tails, [r#""app":"a","message":"cut sh"}"#, r#""app":"b","message":"up"}"#, r#""app":"c","message":"on"}"#]);
-    assert_eq!(items("a,b\n1,2\n\0\0\0\03,4\n"), [r#"{"a":1,"b":2}"#, r#"{"a":3,"b":4}"#]);
+    assert_eq!(
+        tails,
+        [
+            r#""app":"a","message":"cut sh"}"#,
+            r#""app":"b","message":"up"}"#,
+            r#""app":"c","message":"on"}"#
+        ]
+    );
+    assert_eq!(items("a,b\n1,2\n\0\0\0\x003,4\n"), [r#"{"a":1,"b":2}"#, r#"{"a":3,"b":4}"#]);
 }
 
 #[test]
@@ -275,11 +284,20 @@ fn pythons_nan_and_infinity_cost_no_line() {
 fn a_syslog_file_is_known_by_the_first_lines_of_its_records() {
     let log = "Mar  4 09:00:00 h a: failed\n\tat one\n\tat two\n\tat three\n";
     let joined = Options { record_start: r"\w".parse().ok(), ..Options::default() };
-    assert!(import("", log, joined).unwrap().items[0].ends_with(r#"failed\n\tat one\n\tat two\n\tat three"}"#));
+    assert!(
+        import("", log, joined).unwrap().items[0]
+            .ends_with(r#"failed\n\tat one\n\tat two\n\tat three"}"#)
+    );
     assert_eq!(items(log)[1], "line 2: bad_syslog");
     assert_eq!(
         items("2026-03-04T10:00:00Z h app - ID7 [a b=\"c\"] up\n"),
-        [r#"{"time":"2026-03-04T10:00:00Z","host":"h","app":"app","msgid":"ID7","data":{"a":{"b":"c"}},"message":"up"}"#]
+        [
+            r#"{"time":"2026-03-04T10:00:00Z","host":"h","app":"app","msgid":"ID7","data":{"a":{"b":"c"}},"message":"up"}"#
+        ]
     );
-    assert!(import("", "Mar  4 09:00:00 CST h a: x\n", Options::default()).unwrap_err().contains("--zone"));
+    assert!(
+        import("", "Mar  4 09:00:00 CST h a: x\n", Options::default())
+            .unwrap_err()
+            .contains("--zone")
+    );
 }

@@ -94,12 +94,20 @@ fn a_year_a_zone_or_a_counter_is_neither_host_nor_app() {
         ("5: 000077: h: Mar  3 09:00:00: a:", r#""msgid":"000077","#),
         ("Mar  3 09:00:00 h 77: a:", r#""msgid":"77","#),
     ] {
-        let expected = format!(r#"{{"time":"2026-03-03T09:00:00Z","host":"h","app":"a",{more}"message":"x"}}"#);
+        let expected = format!(
+            r#"{{"time":"2026-03-03T09:00:00Z","host":"h","app":"a",{more}"message":"x"}}"#
+        );
         assert_eq!(fields(format!("<14>{header} x")), expected, "{header}");
     }
     for (sent, expected) in [
-        ("Mar  3 09:00:00 CST h a: x", r#"{"local_time":"Mar  3 09:00:00 CST","host":"h","app":"a","message":"x"}"#),
-        ("7: 1w2d: %LINK-3-UP: x", r#"{"local_time":"1w2d","app":"%LINK-3-UP","msgid":"7","message":"x"}"#),
+        (
+            "Mar  3 09:00:00 CST h a: x",
+            r#"{"local_time":"Mar  3 09:00:00 CST","host":"h","app":"a","message":"x"}"#,
+        ),
+        (
+            "7: 1w2d: %LINK-3-UP: x",
+            r#"{"local_time":"1w2d","app":"%LINK-3-UP","msgid":"7","message":"x"}"#,
+        ),
         (
             "Mar  3 09:00:00 h 7: *Mar  1 00:04:00.1: %A-1-B: x",
             r#"{"time":"2026-03-03T09:00:00Z","local_time":"Mar  1 00:04:00.1","host":"h","app":"%A-1-B","msgid":"7","message":"x"}"#,
@@ -122,7 +130,10 @@ fn a_programs_name_and_pid_are_found_however_it_is_called() {
         let expected = format!(r#""host":"h","app":"{app}","pid":7,"message":"{message}"}}"#);
         assert!(fields(format!("<14>Mar  3 09:00:00 h {tag}")).ends_with(&expected), "{tag}");
     }
-    assert!(fields("<14>Mar  3 09:00:00 h a: bad row[7]: x").ends_with(r#""app":"a","message":"bad row[7]: x"}"#));
+    assert!(
+        fields("<14>Mar  3 09:00:00 h a: bad row[7]: x")
+            .ends_with(r#""app":"a","message":"bad row[7]: x"}"#)
+    );
     assert_eq!(fields("<14>bad row[7]: x"), r#"{"message":"bad row[7]: x"}"#);
 }
 

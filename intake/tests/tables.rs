@@ -232,9 +232,12 @@ fn what_is_ambiguous_stops_the_survey_and_its_flag_settles_it() {
 #[test]
 fn a_stray_quote_swallows_no_rows() {
     for separator in ["\t", "|"] {
-        let file = "id,query,hits\n1,\"oak desk,2\n2,\"a phrase\",3\n3,screen 27\",4\n".replace(',', separator);
+        let file = "id,query,hits\n1,\"oak desk,2\n2,\"a phrase\",3\n3,screen 27\",4\n"
+            .replace(',', separator);
         let queries = [r#"\"oak desk"#, r#"\"a phrase\""#, r#"screen 27\""#];
-        let expected = (1..).zip(queries).map(|(id, it)| format!(r#"{{"id":{id},"query":"{it}","hits":{}}}"#, id + 1));
+        let expected = (1..)
+            .zip(queries)
+            .map(|(id, it)| format!(r#"{{"id":{id},"query":"{it}","hits":{}}}"#, id + 1));
         assert_eq!(items(file), Vec::from_iter(expected));
     }
     let far_down = format!("a\tb\n{}1\t\"x\n2\ty\"\n", "0\tz\n".repeat(100_000));
@@ -266,7 +269,9 @@ fn a_plain_log_is_no_table_whatever_separators_its_lines_have() {
             assert!(refusal.contains("`text` takes any line"), "{log}");
         }
     }
-    for (name, table) in [("", "fruit,colour\napple,red\n"), ("a.log", "Host Name, Load\nweb, 0.5\n")] {
+    for (name, table) in
+        [("", "fruit,colour\napple,red\n"), ("a.log", "Host Name, Load\nweb, 0.5\n")]
+    {
         assert_eq!(import(name, table, Options::default()).unwrap().items.len(), 1, "{table}");
     }
 }
@@ -281,7 +286,8 @@ fn a_word_in_the_first_row_does_not_make_that_the_header() {
     ] {
         assert_eq!(items(file).len(), 3, "{file}");
     }
-    let unclear = import("t.csv", "Fruit,Weight\nApple,Heavy\nPear,5\n", Options::default()).unwrap_err();
+    let unclear =
+        import("t.csv", "Fruit,Weight\nApple,Heavy\nPear,5\n", Options::default()).unwrap_err();
     assert!(unclear.contains("If line 1 is, say --header-line 1; if line 2 is"), "{unclear}");
 }
 
@@ -299,7 +305,8 @@ fn comments_are_passed_over_and_counted_and_values_may_start_with_a_hash() {
 
 #[test]
 fn western_text_is_not_taken_for_another_script() {
-    for text in ["25°C", "5 µs", "±3 ½", "Größe", "¿Qué?", "ação", "«déjà»", "£5 ©", "Þórðarson"] {
+    for text in ["25°C", "5 µs", "±3 ½", "Größe", "¿Qué?", "ação", "«déjà»", "£5 ©", "Þórðarson"]
+    {
         let file = Vec::from_iter(format!("a,b\n1,{text}\n").chars().map(|letter| letter as u8));
         assert_eq!(items(file), [format!(r#"{{"a":1,"b":"{text}"}}"#)]);
     }

@@ -19,7 +19,9 @@ fn read(settings: TimeSettings, text: &str) -> Result<String, Reason> {
 fn column(times: TimeSettings, cells: &[&str]) -> Result<Vec<String>, String> {
     let file = format!("t;n\n{};1\n", cells.join(";1\n"));
     let imported = import("t.csv", file, Options { times, ..timed_by("t") })?;
-    let show = |second: Option<u64>| jiff::Timestamp::from_second(second.unwrap() as i64).unwrap().to_string();
+    let show = |second: Option<u64>| {
+        jiff::Timestamp::from_second(second.unwrap() as i64).unwrap().to_string()
+    };
     Ok(imported.seconds.into_iter().map(show).collect())
 }
 
@@ -54,9 +56,19 @@ fn the_default_spellings_of_common_programs_are_read() {
         "20260714_200100",
         "2026-07-14 21:01 UTC+1",
     ] {
-        assert_eq!(read(TimeSettings::default(), text).as_deref(), Ok("2026-07-14T20:01:00Z"), "{text}");
+        assert_eq!(
+            read(TimeSettings::default(), text).as_deref(),
+            Ok("2026-07-14T20:01:00Z"),
+            "{text}"
+        );
     }
-    for text in ["2026-02-30", "2026-07-14 20:01 soon", "2026-07-14 13:01 PM", "2026-07-14 20:01 +01 +02", "1.2.3"] {
+    for text in [
+        "2026-02-30",
+        "2026-07-14 20:01 soon",
+        "2026-07-14 13:01 PM",
+        "2026-07-14 20:01 +01 +02",
+        "1.2.3",
+    ] {
         assert_eq!(read(TimeSettings::default(), text), Err(Reason::BadTime), "{text}");
     }
 }
@@ -67,7 +79,10 @@ fn digits_that_are_a_date_are_not_taken_for_unix_time() {
     assert_eq!(read("2026030410").unwrap(), "2026-03-04T10:00:00Z");
     assert_eq!(read("1999123123").unwrap(), "1999-12-31T23:00:00Z");
     assert_eq!(read("2026030410010025").unwrap(), "2026-03-04T10:01:00.25Z");
-    assert_eq!([read("2603041001"), read("260304100100")], [Err(Reason::BadTime), Err(Reason::BadTime)]);
+    assert_eq!(
+        [read("2603041001"), read("260304100100")],
+        [Err(Reason::BadTime), Err(Reason::BadTime)]
+    );
     // These could be dates with no century too, but are likely as Unix times.
     assert_eq!(read("1703041001").unwrap(), "2023-12-20T02:56:41Z");
     assert_eq!(read("946684800000").unwrap(), "2000-01-01T00:00:00Z");
@@ -75,7 +90,9 @@ fn digits_that_are_a_date_are_not_taken_for_unix_time() {
 
 #[test]
 fn an_abbreviation_is_the_named_zones_own_or_else_has_to_be_clear() {
-    let hour = |zone, name| read(in_zone(zone), &format!("2026-01-15 12:00 {name}")).map(|it| it[11..16].to_owned());
+    let hour = |zone, name| {
+        read(in_zone(zone), &format!("2026-01-15 12:00 {name}")).map(|it| it[11..16].to_owned())
+    };
     assert_eq!(hour("", "CST"), Err(Reason::AmbiguousZone));
     assert_eq!(hour("Europe/Berlin", "IST"), Err(Reason::AmbiguousZone));
     for (zone, name, expected) in [
@@ -89,13 +106,18 @@ fn an_abbreviation_is_the_named_zones_own_or_else_has_to_be_clear() {
     ] {
         assert_eq!(hour(zone, name).unwrap(), expected, "{name} in {zone}");
     }
-    assert!(column(TimeSettings::default(), &["2026-01-15 12:00 CST"]).unwrap_err().contains("--zone"));
+    assert!(
+        column(TimeSettings::default(), &["2026-01-15 12:00 CST"]).unwrap_err().contains("--zone")
+    );
 }
 
 #[test]
 fn a_short_year_needs_its_place_settled() {
     let any = TimeSettings::default;
-    assert_eq!(column(any(), &["3/4/26 10:01", "3/25/26 0:00"]).unwrap()[0], "2026-03-04T10:01:00Z");
+    assert_eq!(
+        column(any(), &["3/4/26 10:01", "3/25/26 0:00"]).unwrap()[0],
+        "2026-03-04T10:01:00Z"
+    );
     assert!(column(any(), &["17/06/09 20:10:40"]).unwrap_err().contains("--date-order dmy or ymd"));
     let year_first = TimeSettings { order: Some(DateOrder::YearFirst), ..any() };
     assert_eq!(column(year_first, &["17/06/09 20:10:40"]).unwrap(), ["2017-06-09T20:10:40Z"]);
@@ -111,14 +133,18 @@ fn excels_count_of_days_is_read_in_a_table_alone() {
 #[test]
 fn the_order_of_a_file_tells_the_passes_of_a_repeated_hour_apart() {
     for (local, utc) in [
-        ("01:50 02:10 02:59 02:58:30 02:00 02:40 03:10", "23:50 00:10 00:59 00:58 01:00 01:40 02:10"),
+        (
+            "01:50 02:10 02:59 02:58:30 02:00 02:40 03:10",
+            "23:50 00:10 00:59 00:58 01:00 01:40 02:10",
+        ),
         ("03:10 02:40 02:05 02:50 02:10 01:50", "02:10 01:40 01:05 00:50 00:10 23:50"),
         ("01:00 02:00 02:00 03:00", "23:00 00:00 01:00 02:00"),
         ("01:00 01:00 02:00 02:00 02:00 02:00", "23:00 23:00 00:00 00:00 01:00 01:00"),
         ("01:59 02:00 02:00 02:01", "23:59 00:00 00:00 00:01"),
     ] {
         let cells = Vec::from_iter(local.split(' ').map(|clock| format!("2025-10-26 {clock}")));
-        let times = column(in_zone("Europe/Berlin"), &Vec::from_iter(cells.iter().map(|it| &**it))).unwrap();
+        let times = column(in_zone("Europe/Berlin"), &Vec::from_iter(cells.iter().map(|it| &**it)))
+            .unwrap();
         assert_eq!(Vec::from_iter(times.iter().map(|time| &time[11..16])).join(" "), utc);
     }
 }
@@ -141,7 +167,10 @@ fn a_log_with_no_years_ends_at_its_last_write_however_long_it_is() {
         years.dedup();
         years.join(" ")
     };
-    assert_eq!(years(&["Dec 1", "Feb 29", "Jul 1", "Dec 1", "Feb 1", "Jul 1", "Mar 9"]), "2023 2024 2025 2026");
+    assert_eq!(
+        years(&["Dec 1", "Feb 29", "Jul 1", "Dec 1", "Feb 1", "Jul 1", "Mar 9"]),
+        "2023 2024 2025 2026"
+    );
     assert_eq!(years(&["Feb 10", "Nov 10", "Mar 2"]), "2025 2026");
     assert_eq!(years(&["Jan 9", "Jan 2", "Dec 28"]), "2026 2025");
     // Two busy logs that were joined, and a long one that the survey has to read to its end.
@@ -151,6 +180,10 @@ fn a_log_with_no_years_ends_at_its_last_write_however_long_it_is() {
     assert_eq!(years(&long), "2025 2026");
 
     let times = TimeSettings { year: Some(2026), ..TimeSettings::default() };
-    let named = import("", "Nov 1 08:00:00 h a: x\nNov 2 08:00:00 h a: x\n", Options { times, ..Options::default() });
+    let named = import(
+        "",
+        "Nov 1 08:00:00 h a: x\nNov 2 08:00:00 h a: x\n",
+        Options { times, ..Options::default() },
+    );
     assert_eq!(named.unwrap().seconds[1], Some(second("2026-11-02T08:00:00Z")));
 }

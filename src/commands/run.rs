@@ -73,13 +73,19 @@ pub async fn run(Args { jq, per, reduce, range, filter, cluster }: Args) -> anyh
     })
     .await?;
     drop(bar);
+    let errors = troubles.errors.count;
     troubles.errors.report();
     if let Some(reduce) = reduce {
         reduce_all(&reduce, epochs.start, results).await.context("--reduce")?;
     }
     // A sum over part of a range would pass for the whole.
     troubles.gaps.count += u64::from(troubles.gaps.has_expired && range.from.is_some());
-    troubles.gaps.verdict("the output")
+    troubles.gaps.verdict("the output")?;
+    ensure!(
+        errors == 0,
+        "the output lacks what the program failed on; `try (…)` leaves that out on purpose"
+    );
+    Ok(())
 }
 
 async fn reduce_all(reduce: &Definition, epoch: u64, results: Vec<u8>) -> anyhow::Result<()> {

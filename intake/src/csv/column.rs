@@ -71,7 +71,8 @@ fn iso_time(spelled: Spelled<'_>, order: DateOrder) -> Option<String> {
 /// None for a zone that only has a name, so that such a column stays as it was written.
 fn local_time(spelled: Spelled<'_>, order: DateOrder) -> Option<(DateTime, Option<Offset>)> {
     let day = spelled.day_in(order)?;
-    let local = day.in_year(day.year.filter(|year| (1..9999).contains(year))?)?.to_datetime(spelled.time?);
+    let local =
+        day.in_year(day.year.filter(|year| (1..9999).contains(year))?)?.to_datetime(spelled.time?);
     match spelled.zone {
         Zone::Unnamed => Some((local, None)),
         Zone::Offset(offset) => Some((local, Some(offset))),
@@ -143,7 +144,8 @@ impl Evidence {
 
     /// Its kind, if all its values are times, and they or the file settle the order of their dates.
     pub fn times(&self, of_file: Option<DateOrder>) -> Option<Kind> {
-        let fits = |order: &DateOrder| self.values > 0 && self.times[*order as usize] == self.values;
+        let fits =
+            |order: &DateOrder| self.values > 0 && self.times[*order as usize] == self.values;
         let order = match Vec::from_iter(DateOrder::ALL.into_iter().filter(fits))[..] {
             [_, _, ..] if self.needs_order => of_file.filter(fits),
             ref fitting => fitting.first().copied(),

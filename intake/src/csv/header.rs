@@ -18,8 +18,30 @@ const ROWS_OF_TITLE_MAX: usize = 6;
 
 /// What headers often have, and titles and values seldom.
 const COMMON_NAMES: [&str; 24] = [
-    "id", "name", "time", "date", "timestamp", "host", "status", "value", "type", "user", "count", "n",
-    "amount", "price", "code", "city", "country", "email", "score", "item", "product", "key", "level", "t",
+    "id",
+    "name",
+    "time",
+    "date",
+    "timestamp",
+    "host",
+    "status",
+    "value",
+    "type",
+    "user",
+    "count",
+    "n",
+    "amount",
+    "price",
+    "code",
+    "city",
+    "country",
+    "email",
+    "score",
+    "item",
+    "product",
+    "key",
+    "level",
+    "t",
 ];
 
 pub(super) struct Header {
@@ -61,7 +83,8 @@ impl Row {
     }
 
     fn is_more_of_a_header(&self, other: &Self) -> bool {
-        let is_common = |cell: &&str| field_name(cell).split('_').any(|word| COMMON_NAMES.contains(&word));
+        let is_common =
+            |cell: &&str| field_name(cell).split('_').any(|word| COMMON_NAMES.contains(&word));
         let [ours, theirs] = [self, other].map(|row| row.cells.iter().filter(is_common).count());
         // No title is all in lower case and without spaces.
         let is_plain = |cell: &str| !cell.contains(|c: char| c.is_uppercase() || c == ' ');
@@ -74,7 +97,10 @@ impl Row {
 
     fn is_comment(&self) -> bool {
         let first = self.cells.iter().next().unwrap_or_default();
-        first.starts_with("# ") || first.starts_with("sep=") || (first.starts_with('#') && self.cells.len() == 1) || is_directive(first)
+        first.starts_with("# ")
+            || first.starts_with("sep=")
+            || (first.starts_with('#') && self.cells.len() == 1)
+            || is_directive(first)
     }
 
     fn holds_values(&self) -> bool {
@@ -91,7 +117,9 @@ pub(super) fn is_value(cell: &str) -> bool {
 /// As `#Fields:` and `#Version: 1.0` are.
 pub(super) fn is_directive(line: &str) -> bool {
     let name = line.strip_prefix('#').and_then(|rest| rest.split_once(':'));
-    name.is_some_and(|(name, _)| !name.is_empty() && name.chars().all(|c| c.is_alphabetic() || c == '-'))
+    name.is_some_and(|(name, _)| {
+        !name.is_empty() && name.chars().all(|c| c.is_alphabetic() || c == '-')
+    })
 }
 
 /// The first rows that are not blank, as one separator cuts them.
@@ -106,13 +134,18 @@ struct Sample {
 
 impl Sample {
     fn take(head: &[u8], separator: u8) -> Self {
-        let dialect = Dialect { separator, has_quotes: true, width: None, row_bytes_max: usize::MAX };
+        let dialect =
+            Dialect { separator, has_quotes: true, width: None, row_bytes_max: usize::MAX };
         let mut splitter = Splitter::new(dialect);
         let mut sample = Self::cut(head, separator, &mut splitter);
         // A program that leaves one quote bare quotes nothing, so a cell in quotes is to keep them.
         let first = head.trim_ascii_start().first();
         if splitter.has_met_bare_quote && !splitter.has_needed_quotes && first != Some(&b'"') {
-            sample = Self::cut(head, separator, &mut Splitter::new(Dialect { has_quotes: false, ..dialect }));
+            sample = Self::cut(
+                head,
+                separator,
+                &mut Splitter::new(Dialect { has_quotes: false, ..dialect }),
+            );
             sample.has_quotes = false;
         }
         sample
@@ -157,23 +190,36 @@ impl Sample {
 
     /// The rows of the table's width below a row.
     fn below<'s>(&'s self, row: &'s Row) -> impl Iterator<Item = &'s Row> + Clone {
-        self.rows.iter().filter(|it| it.line > row.line && it.cells.len() == self.width && it.cells != row.cells)
+        self.rows.iter().filter(|it| {
+            it.line > row.line && it.cells.len() == self.width && it.cells != row.cells
+        })
     }
 
     /// Whether one of a row's cells is like the values around it, as no name would be.
     fn is_like_its_column(&self, row: &Row) -> bool {
         let shape = |cell: &str| {
-            let class = |c: char| if c.is_alphabetic() { 'a' } else if c.is_numeric() { '0' } else { c };
+            let class = |c: char| {
+                if c.is_alphabetic() {
+                    'a'
+                } else if c.is_numeric() {
+                    '0'
+                } else {
+                    c
+                }
+            };
             let mut shape = Vec::from_iter(cell.chars().map(class));
             shape.dedup();
             shape
         };
         row.cells.iter().enumerate().filter(|(_, cell)| !cell.is_empty()).any(|(place, cell)| {
-            let others = self.below(row).chain(self.rows.iter().rfind(|it| it.line < row.line && it.cells.len() == self.width));
+            let others = self.below(row).chain(
+                self.rows.iter().rfind(|it| it.line < row.line && it.cells.len() == self.width),
+            );
             let column = others.filter_map(|other| other.cells.iter().nth(place));
             let (own, count) = (shape(cell), column.clone().count());
             let is_telling = own.iter().any(|class| "0@/.".contains(*class));
-            column.clone().any(|value| value == cell) || is_telling && 2 * column.filter(|value| shape(value) == own).count() > count
+            column.clone().any(|value| value == cell)
+                || is_telling && 2 * column.filter(|value| shape(value) == own).count() > count
         })
     }
 
@@ -207,7 +253,9 @@ impl Sample {
             // What is left is a header over a row with words for its numbers, or a title over a header.
             return match above[..] {
                 [only] => Ok(only),
-                [first, ..] if above[1..].iter().all(|row| first.is_more_of_a_header(row)) => Ok(first),
+                [first, ..] if above[1..].iter().all(|row| first.is_more_of_a_header(row)) => {
+                    Ok(first)
+                }
                 [first, .., last] => Err((first.line, last.line)),
                 [] => Err(self.rows.first().map_or((1, 1), |row| (row.line, row.line))),
             };
@@ -239,26 +287,45 @@ fn is_placeholder(cell: &str) -> bool {
 
 /// Whether text that has not been named as a table is clearly one. The lines of a plain log may
 /// have a separator each too, and then its first would be lost as the header.
-pub(crate) fn looks_like_a_table(head: &[u8], is_named_a_log: bool, time_column: Option<&str>) -> bool {
+pub(crate) fn looks_like_a_table(
+    head: &[u8],
+    is_named_a_log: bool,
+    time_column: Option<&str>,
+) -> bool {
     let sample = Sample::best(head, None);
     let named = time_column.and_then(|name| sample.row_with(name));
-    let Some(header) = named.or(sample.header().ok()).filter(|_| sample.width > 1) else { return false };
-    let is_name = |cell: &str| cell.len() <= 64 && !cell.contains([':', '=', '"']) && !cell.starts_with('[');
-    let rows = sample.rows.iter().filter(|row| row.line >= header.line && !row.is_comment()).count();
+    let Some(header) = named.or(sample.header().ok()).filter(|_| sample.width > 1) else {
+        return false;
+    };
+    let is_name =
+        |cell: &str| cell.len() <= 64 && !cell.contains([':', '=', '"']) && !cell.starts_with('[');
+    let rows =
+        sample.rows.iter().filter(|row| row.line >= header.line && !row.is_comment()).count();
     if !header.cells.iter().all(is_name) || 3 * sample.even_rows < 2 * rows {
         return false;
     }
     let has_typed_column = (0..sample.width).any(|place| {
-        let column = sample.below(header).filter_map(|row| row.cells.iter().nth(place).filter(|it| !it.is_empty()));
+        let column = sample
+            .below(header)
+            .filter_map(|row| row.cells.iter().nth(place).filter(|it| !it.is_empty()));
         2 * column.clone().filter(|cell| is_value(cell)).count() > column.count()
     });
     // Over text alone, the header has to look like a list of names, and not like a line of prose.
     let is_listed = || {
-        let line = head[..header.end].trim_ascii_end().rsplit(|&byte| byte == b'\n').next().unwrap_or_default();
+        let line = head[..header.end]
+            .trim_ascii_end()
+            .rsplit(|&byte| byte == b'\n')
+            .next()
+            .unwrap_or_default();
         let is_padded = line.windows(2).any(|pair| pair == [sample.separator, b' ']);
-        let has_common_name = header.cells.iter().any(|cell| COMMON_NAMES.contains(&&*field_name(cell)));
+        let has_common_name =
+            header.cells.iter().any(|cell| COMMON_NAMES.contains(&&*field_name(cell)));
         let is_first = sample.rows.iter().all(|row| row.line >= header.line || row.is_comment());
-        has_common_name || (is_first && !is_padded && !is_named_a_log && header.cells.iter().all(|cell| !cell.contains(' ')))
+        has_common_name
+            || (is_first
+                && !is_padded
+                && !is_named_a_log
+                && header.cells.iter().all(|cell| !cell.contains(' ')))
     };
     named.is_some() || (!sample.is_like_its_column(header) && (has_typed_column || is_listed()))
 }
@@ -294,7 +361,9 @@ pub(super) fn find(
         None if !options.columns.is_empty() => None,
         None if let Some(row) = time_column.and_then(|name| sample.row_with(name)) => Some(row),
         None => Some(sample.header().map_err(|(line, last)| {
-            let or_lower = format!("if line {last} is, and all above it is a title, say --header-line {last}; ");
+            let or_lower = format!(
+                "if line {last} is, and all above it is a title, say --header-line {last}; "
+            );
             format!(
                 "it is not clear which line is its header. If line {line} is, say --header-line \
                  {line}; {}if it has none, name the columns with --columns",

@@ -71,8 +71,8 @@ impl Table {
         mut count: impl FnMut(Result<(), Item<'_>>),
         notes: &mut Vec<String>,
     ) -> Result<Self, FileError> {
-        let header =
-            header::find(window.rest(), &options.table, options.time_column()).map_err(FileError::Unclear)?;
+        let header = header::find(window.rest(), &options.table, options.time_column())
+            .map_err(FileError::Unclear)?;
         if let Some(Header { has_title: true, line, .. }) = header {
             notes.push(format!(
                 "the header is line {line}, and what stands above it was passed over"
@@ -108,7 +108,9 @@ impl Table {
             }
         }
         if comments > 0 {
-            notes.push(format!("{comments} of its lines start with #, and were passed over as comments"));
+            notes.push(format!(
+                "{comments} of its lines start with #, and were passed over as comments"
+            ));
         }
         table.settle_kinds(&evidence, &options.table, times.order(), notes)?;
         Ok(table)
@@ -231,7 +233,8 @@ impl Table {
         let is_spaced = matches!(after, [] | [b' ' | b'#' | b'\n', ..]);
         header::is_directive(&String::from_utf8_lossy(line))
             || self.time_columns.first() == Some(&0)
-            || is_spaced && (self.has_comments || self.has_values && !cells.iter().any(header::is_value))
+            || is_spaced
+                && (self.has_comments || self.has_values && !cells.iter().any(header::is_value))
     }
 
     /// Visits the rows that are complete and not blank. Returns how many comments it met.
@@ -311,12 +314,16 @@ impl<'p> TableReader<'p> {
         visit: &mut impl FnMut(Item<'_>) -> Result<(), E>,
     ) -> Result<(), E> {
         let Self { table, decoder, splitter, times } = self;
-        table.each_row(window, splitter, |(line, text, cells)| {
-            let decoded = decoder.build(text, |out| table.write_event(cells?, times, out));
-            visit(match decoded.ok().and_then(|event| event.tags.header_second) {
-                Some(second) => Item { decoded, place: Place::Line(line), second: Some(second) },
-                None => timed(decoded, Place::Line(line), None, times),
+        table
+            .each_row(window, splitter, |(line, text, cells)| {
+                let decoded = decoder.build(text, |out| table.write_event(cells?, times, out));
+                visit(match decoded.ok().and_then(|event| event.tags.header_second) {
+                    Some(second) => {
+                        Item { decoded, place: Place::Line(line), second: Some(second) }
+                    }
+                    None => timed(decoded, Place::Line(line), None, times),
+                })
             })
-        }).map(drop)
+            .map(drop)
     }
 }

@@ -62,7 +62,8 @@ impl Dialect {
     /// Whether the lines of a row are each a row too, so that its quotes are likely strays. Between
     /// commas, that often holds by chance for a text of two lines.
     fn has_swallowed_rows(&self, row: &[u8]) -> bool {
-        let lines = || row.split(|&byte| byte == b'\n').filter(|line| !line.trim_ascii().is_empty());
+        let lines =
+            || row.split(|&byte| byte == b'\n').filter(|line| !line.trim_ascii().is_empty());
         let separators = |line: &[u8]| memchr_iter(self.separator, line).count();
         let is_indented = |line: &[u8]| line[0] == self.separator && row[0] != self.separator;
         let is_row = |line: &&[u8]| match self.width {
@@ -108,9 +109,13 @@ impl Splitter {
     /// `None` if more text is needed.
     pub fn row(&mut self, text: &[u8], is_end: bool) -> Option<(usize, Result<(), Reason>)> {
         let dialect = self.dialect;
-        let line = memchr(b'\n', text).map(|at| at + 1).or((is_end && !text.is_empty()).then_some(text.len()))?;
+        let line = memchr(b'\n', text)
+            .map(|at| at + 1)
+            .or((is_end && !text.is_empty()).then_some(text.len()))?;
         let fault = match self.split(text, is_end, dialect.has_quotes) {
-            Ok((length, _)) if length > line && dialect.has_swallowed_rows(&text[..length]) => (line, Reason::BadQuote),
+            Ok((length, _)) if length > line && dialect.has_swallowed_rows(&text[..length]) => {
+                (line, Reason::BadQuote)
+            }
             Ok((length, needs_quotes)) if dialect.fits(&self.cells) => {
                 self.has_needed_quotes |= needs_quotes;
                 return Some((length, Ok(())));
@@ -128,15 +133,22 @@ impl Splitter {
     }
 
     /// Returns the row's length, and whether it needed its quotes.
-    fn split(&mut self, text: &[u8], is_end: bool, has_quotes: bool) -> Result<(usize, bool), Unsplit> {
-        let (separator, parser) = (self.dialect.separator, &mut self.parsers[usize::from(has_quotes)]);
+    fn split(
+        &mut self,
+        text: &[u8],
+        is_end: bool,
+        has_quotes: bool,
+    ) -> Result<(usize, bool), Unsplit> {
+        let (separator, parser) =
+            (self.dialect.separator, &mut self.parsers[usize::from(has_quotes)]);
         let (cells, mut rest, mut needs_quotes) = (&mut self.cells, text, false);
         cells.text.clear();
         cells.ends.clear();
         parser.reset();
         loop {
             // The parser would take a quote after a space for text.
-            rest = &rest[rest.iter().take_while(|it| b" \t\r".contains(it) && **it != separator).count()..];
+            rest = &rest
+                [rest.iter().take_while(|it| b" \t\r".contains(it) && **it != separator).count()..];
             let start = cells.text.len();
             let (raw, end) = read_cell(parser, &mut rest, &mut cells.text);
             if end.is_none() && !is_end {
@@ -148,7 +160,10 @@ impl Splitter {
             if has_quotes && raw.starts_with(b"\"") {
                 // Quoting the cell again must give what was read.
                 let quotes = memchr_iter(b'"', cell).count();
-                if !raw.ends_with(b"\"") || raw.len() != cell.len() + quotes + 2 || memchr_iter(b'"', raw).count() != 2 * quotes + 2 {
+                if !raw.ends_with(b"\"")
+                    || raw.len() != cell.len() + quotes + 2
+                    || memchr_iter(b'"', raw).count() != 2 * quotes + 2
+                {
                     return Err(Unsplit::BadQuote);
                 }
                 needs_quotes |= quotes > 0 || cell.contains(&separator) || cell.contains(&b'\n');
@@ -162,7 +177,11 @@ impl Splitter {
 }
 
 /// Appends a cell to `out`. Returns it as it was written, and the byte that ended it, if one did.
-fn read_cell<'t>(parser: &mut Reader, rest: &mut &'t [u8], out: &mut Vec<u8>) -> (&'t [u8], Option<u8>) {
+fn read_cell<'t>(
+    parser: &mut Reader,
+    rest: &mut &'t [u8],
+    out: &mut Vec<u8>,
+) -> (&'t [u8], Option<u8>) {
     // The parser would pass over an empty line, and ours have numbers.
     if let Some(after) = rest.strip_prefix(b"\n") {
         *rest = after;
@@ -173,7 +192,9 @@ fn read_cell<'t>(parser: &mut Reader, rest: &mut &'t [u8], out: &mut Vec<u8>) ->
         let (outcome, read, written) = parser.read_field(rest, &mut piece);
         out.extend_from_slice(&piece[..written]);
         *rest = &rest[read..];
-        if let (ReadFieldResult::Field { .. }, [raw @ .., end]) = (outcome, &text[..text.len() - rest.len()]) {
+        if let (ReadFieldResult::Field { .. }, [raw @ .., end]) =
+            (outcome, &text[..text.len() - rest.len()])
+        {
             return (raw, Some(*end));
         }
     }

@@ -36,7 +36,8 @@ pub(super) fn text_format(head: &[u8], name: &str, options: &Options) -> Option<
         Some(start) => start.is_at(line.as_bytes()),
         None => !line.starts_with([' ', '\t']) || line.trim_start().starts_with('{'),
     };
-    let mut lines = Vec::from_iter(text.lines().filter(|line| !line.trim().is_empty()).take(SAMPLE_LINES));
+    let mut lines =
+        Vec::from_iter(text.lines().filter(|line| !line.trim().is_empty()).take(SAMPLE_LINES));
     if lines.iter().any(is_first) {
         lines.retain(is_first);
     }
@@ -62,13 +63,19 @@ pub(super) fn text_format(head: &[u8], name: &str, options: &Options) -> Option<
         Some(Format::Access)
     } else if options.table.is_described() {
         Some(Format::Csv)
-    } else if lines.iter().take_while(|line| line.starts_with('#')).any(|it| w3c::field_names(it).is_some()) {
+    } else if lines
+        .iter()
+        .take_while(|line| line.starts_with('#'))
+        .any(|it| w3c::field_names(it).is_some())
+    {
         Some(Format::W3c)
     } else if is_named(".csv") || is_named(".tsv") {
         Some(Format::Csv)
     } else if most(&mut |line| syslog::is_likely(line, &times)) {
         Some(Format::Syslog)
-    } else if options.record_start.is_none() && csv::looks_like_a_table(head, name.contains(".log"), options.time_column()) {
+    } else if options.record_start.is_none()
+        && csv::looks_like_a_table(head, name.contains(".log"), options.time_column())
+    {
         Some(Format::Csv)
     } else {
         [".json", ".jsonl", ".ndjson"].into_iter().any(is_named).then_some(Format::Json)

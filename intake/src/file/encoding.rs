@@ -64,7 +64,8 @@ impl Repairs {
         let text = likely.decode_without_bom_handling(&self.sample).0;
         let is_foreign = |letter: &char| letter.is_alphabetic() && *letter >= '\u{370}';
         // One such letter alone is more likely a sign such as `°` or `µ`.
-        let has_word = text.chars().zip(text.chars().skip(1)).any(|it| is_foreign(&it.0) && is_foreign(&it.1));
+        let has_word =
+            text.chars().zip(text.chars().skip(1)).any(|it| is_foreign(&it.0) && is_foreign(&it.1));
         has_word.then(|| likely.name())
     }
 }
@@ -88,17 +89,20 @@ impl Normalizer {
         let mut bytes = std::mem::take(&mut self.held);
         bytes.extend_from_slice(block);
         let last = bytes[bytes.len().saturating_sub(4)..].utf8_chunks().last();
-        let unfinished = last.map_or(0, |last| last.invalid().len()) + usize::from(bytes.ends_with(b"\r"));
+        let unfinished =
+            last.map_or(0, |last| last.invalid().len()) + usize::from(bytes.ends_with(b"\r"));
         self.held = bytes.split_off(bytes.len() - if block.is_empty() { 0 } else { unfinished });
         let text = lenient(&bytes);
         self.note_repairs(&bytes, &text);
 
         let (mut text, start) = (text.as_bytes(), out.len());
         if self.is_cr_alone.is_none() && memchr::memchr2(b'\r', b'\n', text).is_some() {
-            let alone = memchr::memchr_iter(b'\r', text).filter(|at| text.get(at + 1) != Some(&b'\n'));
+            let alone =
+                memchr::memchr_iter(b'\r', text).filter(|at| text.get(at + 1) != Some(&b'\n'));
             self.is_cr_alone = Some(2 * alone.count() as u64 > count_lines(text));
         }
-        let is_in_line = |out: &[u8]| out[start..].last().map_or(self.is_in_line, |it| *it != b'\n');
+        let is_in_line =
+            |out: &[u8]| out[start..].last().map_or(self.is_in_line, |it| *it != b'\n');
         while let Some(at) = memchr::memchr2(b'\r', 0, text) {
             out.extend_from_slice(&text[..at]);
             match text[at..] {

@@ -23,7 +23,8 @@ impl Trial {
             Err(rejection) if rejection.reason != Reason::AmbiguousDate => rejection,
             _ => return self.events += 1,
         };
-        let is_of_time = |reason| matches!(reason, Reason::NoTime | Reason::BadTime | Reason::AmbiguousZone);
+        let is_of_time =
+            |reason| matches!(reason, Reason::NoTime | Reason::BadTime | Reason::AmbiguousZone);
         if self
             .telling
             .as_ref()
@@ -83,11 +84,14 @@ impl Plan {
             let table = Table::survey(&mut window, &options, &mut times, count, &mut notes)?;
             (times, Some(table))
         } else {
-            let plan = Self { format, options: options.clone(), table: None, times, notes: Vec::new() };
+            let plan =
+                Self { format, options: options.clone(), table: None, times, notes: Vec::new() };
             (plan.try_out(&mut window, &mut trial)?, None)
         };
         let repairs = window.repairs();
-        if let (None, Some(line), Some(likely)) = (options.encoding, repairs.guessed, repairs.other_script()) {
+        if let (None, Some(line), Some(likely)) =
+            (options.encoding, repairs.guessed, repairs.other_script())
+        {
             return Err(FileError::Unclear(format!(
                 "line {line} is not UTF-8, and does not look like Windows-1252; name its encoding \
                  with --encoding, which may be {likely}"
@@ -102,11 +106,7 @@ impl Plan {
     }
 
     /// Reads the start of the file, or all of it if its dates leave their order or their year open.
-    fn try_out(
-        &self,
-        window: &mut Window<'_>,
-        trial: &mut Trial,
-    ) -> Result<TimeReader, FileError> {
+    fn try_out(&self, window: &mut Window<'_>, trial: &mut Trial) -> Result<TimeReader, FileError> {
         let mut decoder = self.decoder();
         let mut parser = self.parser(&mut decoder);
         while parser.step(window, &mut |item| {
@@ -125,9 +125,14 @@ impl Plan {
     }
 }
 
-fn settle_order(assumed: &Assumptions, notes: &mut Vec<String>) -> Result<Option<DateOrder>, FileError> {
-    let name = |order: DateOrder| [("day", "dmy"), ("month", "mdy"), ("year", "ymd")][order as usize];
-    let mut telling = Vec::from_iter(assumed.not_in_order.iter().flatten().take(2).map(|it| format!("{it:?}")));
+fn settle_order(
+    assumed: &Assumptions,
+    notes: &mut Vec<String>,
+) -> Result<Option<DateOrder>, FileError> {
+    let name =
+        |order: DateOrder| [("day", "dmy"), ("month", "mdy"), ("year", "ymd")][order as usize];
+    let mut telling =
+        Vec::from_iter(assumed.not_in_order.iter().flatten().take(2).map(|it| format!("{it:?}")));
     telling.dedup();
     match (&assumed.orders()[..], &assumed.in_several_orders) {
         ([], _) => Err(FileError::Unclear(format!(
@@ -136,7 +141,11 @@ fn settle_order(assumed: &Assumptions, notes: &mut Vec<String>) -> Result<Option
             telling.join(" and ")
         ))),
         (&[only], _) => {
-            notes.push(format!("dates were read with the {} first, as {} must be", name(only).0, telling[0]));
+            notes.push(format!(
+                "dates were read with the {} first, as {} must be",
+                name(only).0,
+                telling[0]
+            ));
             Ok(Some(only))
         }
         (_, None) => Ok(None),
@@ -171,9 +180,12 @@ pub(super) fn assumptions(times: &TimeReader, repairs: &Repairs) -> Vec<String> 
             )
         }),
         assumed.abbreviation.as_ref().map(|(name, offset)| {
-            format!("the zone {name} was read as UTC{offset}; --zone names another that is called so")
+            format!(
+                "the zone {name} was read as UTC{offset}; --zone names another that is called so"
+            )
         }),
-        (assumed.excel_days > 0).then(|| "times such as 46085.5 were read as Excel's count of days".into()),
+        (assumed.excel_days > 0)
+            .then(|| "times such as 46085.5 were read as Excel's count of days".into()),
         assumed.first_year.filter(|_| times.settings.year.is_none()).map(|year| {
             format!("times with no year were read as starting in {year}; --year names another")
         }),
@@ -184,7 +196,9 @@ pub(super) fn assumptions(times: &TimeReader, repairs: &Repairs) -> Vec<String> 
             )
         }),
         repairs.replaced.map(|line| {
-            format!("it has U+FFFD, first on line {line}, which stands for bytes that could not be read")
+            format!(
+                "it has U+FFFD, first on line {line}, which stands for bytes that could not be read"
+            )
         }),
     ];
     notes.into_iter().flatten().collect()

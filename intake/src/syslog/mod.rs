@@ -69,7 +69,9 @@ pub(crate) fn is_likely(line: &str, times: &TimeReader) -> bool {
     priority(line.as_bytes()).is_some() || {
         // Reading a time is a step in the file's order of times, which a mere look must not take.
         let message = Message::parse(line, &mut times.clone());
-        let has_source = message.host.is_some_and(|host| !is_level(host)) || message.priority.is_some() || message.id.is_some();
+        let has_source = message.host.is_some_and(|host| !is_level(host))
+            || message.priority.is_some()
+            || message.id.is_some();
         message.has_time() && has_source && message.app.is_some()
     }
 }
@@ -151,4 +153,3 @@ fn write_data(elements: &[Element<'_>], out: &mut Vec<u8>) {
     }
     data.finish();
 }
-

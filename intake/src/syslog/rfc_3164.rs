@@ -94,22 +94,33 @@ impl<'a> Message<'a> {
         if !is_header || clock.trim_end_matches(':').matches(':').count() < 2 {
             return false;
         }
-        let mut has_year = is_iso || text[..colon].split(' ').any(|it| it.len() == 4 && is_number(it));
+        let mut has_year =
+            is_iso || text[..colon].split(' ').any(|it| it.len() == 4 && is_number(it));
         while !text[..end].ends_with(':') {
             let (word, after) = first_word(rest);
             let bare = word.trim_end_matches(':');
             let is_year = !has_year && matches!(bare.parse(), Ok(1970..2100)) && bare.len() == 4;
-            let is_own_zone = word.ends_with(':') && after.starts_with('%') && bare.bytes().all(|it| it.is_ascii_uppercase());
-            let is_offset = bare.len() > 4 && bare.trim_start_matches("UTC").starts_with(['+', '-']) && bare.ends_with(['0', '5']);
-            if after.is_empty() || is_iso || !(is_year || is_own_zone || is_offset || zone::is_abbreviation(bare)) {
+            let is_own_zone = word.ends_with(':')
+                && after.starts_with('%')
+                && bare.bytes().all(|it| it.is_ascii_uppercase());
+            let is_offset = bare.len() > 4
+                && bare.trim_start_matches("UTC").starts_with(['+', '-'])
+                && bare.ends_with(['0', '5']);
+            if after.is_empty()
+                || is_iso
+                || !(is_year || is_own_zone || is_offset || zone::is_abbreviation(bare))
+            {
                 break;
             }
-            (end, rest, has_year) = (text.len() - rest.len() + word.len(), after, has_year || is_year);
+            (end, rest, has_year) =
+                (text.len() - rest.len() + word.len(), after, has_year || is_year);
         }
         let written = text[..end].trim_end_matches(':');
         match times.read_usual(written) {
             Ok(time) => (self.time, self.written_time) = (Some(time), Some(written)),
-            Err(Reason::AmbiguousZone) => (self.local_time, self.has_unclear_zone) = (Some(written), true),
+            Err(Reason::AmbiguousZone) => {
+                (self.local_time, self.has_unclear_zone) = (Some(written), true)
+            }
             Err(_) => return false,
         }
         self.text = text[end..].strip_prefix(' ').unwrap_or(&text[end..]);
@@ -122,7 +133,8 @@ impl<'a> Message<'a> {
         let place = |names: &[&str], name: &str| names.iter().position(|known| *known == name);
         if let Some((facility, severity)) = word.trim_matches(['<', '>']).split_once('.')
             && let Some(facility) = place(&FACILITIES, facility)
-            && let Some(severity) = place(&SEVERITIES, if severity == "warn" { "warning" } else { severity })
+            && let Some(severity) =
+                place(&SEVERITIES, if severity == "warn" { "warning" } else { severity })
         {
             (self.priority, self.text) = (Some(facility * 8 + severity), rest);
         }
@@ -139,7 +151,8 @@ impl<'a> Message<'a> {
     fn take_tag(&mut self) {
         let text = self.text;
         let is_name = |name: &str, more: &str| {
-            let is_allowed = |c: char| c.is_alphanumeric() || "-_./%()[]@+".contains(c) || more.contains(c);
+            let is_allowed =
+                |c: char| c.is_alphanumeric() || "-_./%()[]@+".contains(c) || more.contains(c);
             !name.is_empty() && name.len() <= TAG_BYTES_MAX && name.chars().all(is_allowed)
         };
         // A number in brackets shows where a name ends, so then more may be a part of it.
@@ -149,11 +162,17 @@ impl<'a> Message<'a> {
             && !(app.contains(": ") || app.ends_with([' ', ':']) || app.starts_with(' '))
             && app.split(' ').count() <= APP_WORDS_MAX
         {
-            let has_note = || rest.starts_with(" (") && rest.contains("): ") || rest.starts_with(" <") && rest.contains(">: ");
-            let is_end = rest.starts_with(':') || has_note() || (rest.starts_with(' ') && self.has_time() && !app.contains(' '));
+            let has_note = || {
+                rest.starts_with(" (") && rest.contains("): ")
+                    || rest.starts_with(" <") && rest.contains(">: ")
+            };
+            let is_end = rest.starts_with(':')
+                || has_note()
+                || (rest.starts_with(' ') && self.has_time() && !app.contains(' '));
             if is_end {
                 let rest = rest.strip_prefix(':').unwrap_or(rest);
-                (self.app, self.pid, self.text) = (Some(app), Some(pid), rest.strip_prefix(' ').unwrap_or(rest));
+                (self.app, self.pid, self.text) =
+                    (Some(app), Some(pid), rest.strip_prefix(' ').unwrap_or(rest));
                 return;
             }
         }

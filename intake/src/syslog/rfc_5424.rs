@@ -10,7 +10,8 @@ pub(super) fn parse<'a>(text: &'a str, times: &mut TimeReader) -> Option<Message
     let versioned = text.strip_prefix("1 ");
     let mut words = versioned.unwrap_or(text).splitn(6, ' ');
     let mut next = || words.next().map(|word| (word != "-").then_some(word));
-    let time = next().filter(|time| time.map_or(versioned.is_some(), |time| time.get(10..11) == Some("T")))?;
+    let time = next()
+        .filter(|time| time.map_or(versioned.is_some(), |time| time.get(10..11) == Some("T")))?;
     let (host, app, pid, id) = (next()?, next()?, next()?, next()?);
     let rest = words.next();
     let structured = structured_data(rest.unwrap_or("-"));

@@ -59,6 +59,18 @@ pub fn parse_zone(text: &str) -> Result<TimeZone, String> {
     }
 }
 
+/// Reads a time that needs nothing else to be understood. Without a zone it is in UTC.
+pub fn parse_time(text: &str) -> Option<Timestamp> {
+    let spelled = spelling::parse(text)?;
+    let day = spelled.only_day()?;
+    let offset = match spelled.zone {
+        Zone::Unnamed => Offset::UTC,
+        Zone::Offset(offset) => offset,
+        Zone::Named(name) => zone::usual_offset(name)?,
+    };
+    offset.to_timestamp(day.in_year(day.year?)?.to_datetime(spelled.time.unwrap_or_default())).ok()
+}
+
 /// What the times that were read left open.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Assumptions {
@@ -79,7 +91,9 @@ pub(crate) struct Assumptions {
 impl Assumptions {
     /// The orders that all dates so far can be in.
     pub fn orders(&self) -> Vec<DateOrder> {
-        Vec::from_iter(DateOrder::ALL.into_iter().filter(|it| self.not_in_order[*it as usize].is_none()))
+        Vec::from_iter(
+            DateOrder::ALL.into_iter().filter(|it| self.not_in_order[*it as usize].is_none()),
+        )
     }
 }
 
@@ -159,15 +173,20 @@ impl TimeReader {
             Offset::UTC.to_timestamp(day.in_year(day.year?)?.into()).ok()
         };
         let ahead = |time: Timestamp| time.duration_since(self.latest);
-        let is_unlikely = |unix: Timestamp| ahead(unix) > year::AHEAD_MAX || unix.as_second() < 1_000_000_000;
+        let is_unlikely =
+            |unix: Timestamp| ahead(unix) > year::AHEAD_MAX || unix.as_second() < 1_000_000_000;
         // `2026030410` is an hour of 2026, and the Unix time of a second in 2034.
         let unix = number::unix_time(text).filter(|&unix| {
-            day_of(text).is_none_or(|day| !is_unlikely(unix) && ahead(unix).abs() < ahead(day).abs())
+            day_of(text)
+                .is_none_or(|day| !is_unlikely(unix) && ahead(unix).abs() < ahead(day).abs())
         });
         in_range(match unix {
             // `260304100000` is more likely a date that lacks its century than a time in 1978.
-            Some(unix) if matches!(text.len(), 10 | 12) && is_unlikely(unix)
-                && day_of(&format!("20{text}")).is_some_and(|day| ahead(day) <= year::AHEAD_MAX) =>
+            Some(unix)
+                if matches!(text.len(), 10 | 12)
+                    && is_unlikely(unix)
+                    && day_of(&format!("20{text}"))
+                        .is_some_and(|day| ahead(day) <= year::AHEAD_MAX) =>
             {
                 return Err(Reason::BadTime);
             }
@@ -213,7 +232,9 @@ impl TimeReader {
 
     fn day_of(&mut self, spelled: &Spelled<'_>, text: &str) -> Result<Day, Reason> {
         let (only, assumed) = (spelled.only_day(), &mut self.assumed);
-        for (sample, _) in assumed.not_in_order.iter_mut().zip(spelled.days).filter(|it| it.1.is_none()) {
+        for (sample, _) in
+            assumed.not_in_order.iter_mut().zip(spelled.days).filter(|it| it.1.is_none())
+        {
             sample.get_or_insert_with(|| text.into());
         }
         if only.is_none() {
@@ -230,7 +251,9 @@ impl TimeReader {
         let any = day.in_year(LEAP_YEAR)?;
         // The zone is left out, since it moves a time by less than the margins allow for.
         let in_year = |year| {
-            let date = day.in_year(year).or_else(|| any.yesterday().ok()?.with().year(year).build().ok())?;
+            let date = day
+                .in_year(year)
+                .or_else(|| any.yesterday().ok()?.with().year(year).build().ok())?;
             Offset::UTC.to_timestamp(date.to_datetime(clock)).ok()
         };
         let year = match self.is_live {
@@ -248,22 +271,33 @@ impl TimeReader {
         let zone = match named {
             Zone::Offset(offset) => return offset.to_timestamp(local).map_err(|_| Reason::BadTime),
             Zone::Unnamed => own.cloned().unwrap_or(TimeZone::UTC),
-            Zone::Named(name) if name.contains('/') => TimeZone::get(name).map_err(|_| Reason::BadTime)?,
-            Zone::Named(name) => TimeZone::fixed(match own.and_then(|own| zone::offset_in(own, name, local)) {
-                Some(offset) => offset,
-                None if let Some(offset) = zone::usual_offset(name) => {
-                    self.assumed.abbreviation.get_or_insert_with(|| (name.into(), offset));
-                    offset
-                }
-                // A fixed offset has no abbreviation to compare with, and is all that the user can say.
-                None => own.and_then(|own| own.to_fixed_offset().ok()).ok_or(Reason::AmbiguousZone)?,
-            }),
+            Zone::Named(name) if name.contains('/') => {
+                TimeZone::get(name).map_err(|_| Reason::BadTime)?
+            }
+            Zone::Named(name) => {
+                TimeZone::fixed(match own.and_then(|own| zone::offset_in(own, name, local)) {
+                    Some(offset) => offset,
+                    None if let Some(offset) = zone::usual_offset(name) => {
+                        self.assumed.abbreviation.get_or_insert_with(|| (name.into(), offset));
+                        offset
+                    }
+                    // A fixed offset has no abbreviation to compare with, and is all that the user can say.
+                    None => own
+                        .and_then(|own| own.to_fixed_offset().ok())
+                        .ok_or(Reason::AmbiguousZone)?,
+                })
+            }
         };
         let candidates = zone.to_ambiguous_timestamp(local);
         let time = match (candidates.offset(), candidates.earlier(), candidates.later()) {
             (AmbiguousOffset::Fold { .. }, Ok(earlier), Ok(later)) => {
-                let is_now = |time: &Timestamp| self.is_live && time.duration_since(self.latest).abs() <= LIVE_DELAY_MAX;
-                [earlier, later].into_iter().find(is_now).unwrap_or_else(|| self.sequence.choose(earlier, later))
+                let is_now = |time: &Timestamp| {
+                    self.is_live && time.duration_since(self.latest).abs() <= LIVE_DELAY_MAX
+                };
+                [earlier, later]
+                    .into_iter()
+                    .find(is_now)
+                    .unwrap_or_else(|| self.sequence.choose(earlier, later))
             }
             (.., later) => later.map_err(|_| Reason::BadTime)?,
         };

@@ -113,7 +113,8 @@ impl<'a> Scanner<'a> {
     fn compact_day(&mut self) -> Option<Day> {
         let digits;
         (digits, self.0) = self.0.split_at(8);
-        day_of(&digits[..4], &digits[4..6], &digits[6..]).filter(|_| matches!(&digits[..2], "19" | "20"))
+        day_of(&digits[..4], &digits[4..6], &digits[6..])
+            .filter(|_| matches!(&digits[..2], "19" | "20"))
     }
 
     fn days(&mut self) -> Option<[Option<Day>; 3]> {
@@ -180,7 +181,8 @@ impl<'a> Scanner<'a> {
                 [b'+' | b'-', ..] => {
                     let offset = self.offset()?;
                     let is_known = [Zone::Unnamed, Zone::Offset(Offset::UTC), Zone::Offset(offset)];
-                    spelled.zone = is_known.contains(&spelled.zone).then_some(Zone::Offset(offset))?;
+                    spelled.zone =
+                        is_known.contains(&spelled.zone).then_some(Zone::Offset(offset))?;
                 }
                 [b'0'..=b'9', ..] => {
                     let year = Some(self.field()).filter(|it| it.len() == 4)?.parse().ok();
@@ -196,9 +198,15 @@ impl<'a> Scanner<'a> {
                 _ => {
                     let name = self.field();
                     match &*name.to_ascii_uppercase() {
-                        half @ ("AM" | "PM") => spelled.time = Some(in_half(spelled.time?, half == "PM")?),
-                        "Z" | "UT" | "UTC" | "GMT" if is_unzoned => spelled.zone = Zone::Offset(Offset::UTC),
-                        capitals if capitals != name || !(3..=5).contains(&name.len()) => return None,
+                        half @ ("AM" | "PM") => {
+                            spelled.time = Some(in_half(spelled.time?, half == "PM")?)
+                        }
+                        "Z" | "UT" | "UTC" | "GMT" if is_unzoned => {
+                            spelled.zone = Zone::Offset(Offset::UTC)
+                        }
+                        capitals if capitals != name || !(3..=5).contains(&name.len()) => {
+                            return None;
+                        }
                         _ if is_unzoned => spelled.zone = Zone::Named(name),
                         _ => {}
                     }
@@ -208,7 +216,8 @@ impl<'a> Scanner<'a> {
     }
 
     fn offset(&mut self) -> Option<Offset> {
-        let (sign, written) = (self.take_any("+-"), self.take_while(|c| c.is_ascii_digit() || c == ':'));
+        let (sign, written) =
+            (self.take_any("+-"), self.take_while(|c| c.is_ascii_digit() || c == ':'));
         let (hours, minutes) = match (written.split_once(':'), written.len()) {
             (Some(both), _) => both,
             (None, 4) => written.split_at(2),

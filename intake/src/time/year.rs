@@ -18,7 +18,10 @@ const QUIET_LINES_MAX: u64 = 200;
 /// Makes a time of one date and clock in any year.
 type InYear<'a> = &'a dyn Fn(i16) -> Option<Timestamp>;
 
-fn around(time: Timestamp, in_year: InYear<'_>) -> impl DoubleEndedIterator<Item = (i16, Timestamp)> {
+fn around(
+    time: Timestamp,
+    in_year: InYear<'_>,
+) -> impl DoubleEndedIterator<Item = (i16, Timestamp)> {
     let year = TimeZone::UTC.to_datetime(time).year();
     (year - 1..=year + 1).filter_map(|year| Some((year, in_year(year)?)))
 }
@@ -42,14 +45,22 @@ impl Years {
         Self { back: self.back.saturating_neg().max(0), ..Self::default() }
     }
 
-    pub fn next(&mut self, written: Timestamp, first_year: Option<i16>, in_year: InYear<'_>) -> Option<i16> {
+    pub fn next(
+        &mut self,
+        written: Timestamp,
+        first_year: Option<i16>,
+        in_year: InYear<'_>,
+    ) -> Option<i16> {
         let is_past = |time: Timestamp| time.duration_since(written) <= AHEAD_MAX;
         let (year, time) = match (first_year, self.previous) {
             (Some(year), None) => (year, in_year(year)?),
             (Some(_), Some(previous)) => {
                 // A year that was named counts for more than the file's own date.
-                let years = || around(previous, in_year).filter(|it| is_past(it.1) || !is_past(previous));
-                years().find(|it| previous.duration_since(it.1) <= BEHIND_MAX).or_else(|| years().next_back())?
+                let years =
+                    || around(previous, in_year).filter(|it| is_past(it.1) || !is_past(previous));
+                years()
+                    .find(|it| previous.duration_since(it.1) <= BEHIND_MAX)
+                    .or_else(|| years().next_back())?
             }
             (None, previous) => {
                 let (year, time) = around(written, in_year).rfind(|it| is_past(it.1))?;

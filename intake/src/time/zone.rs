@@ -36,7 +36,8 @@ pub(crate) fn usual_offset(abbreviation: &str) -> Option<Offset> {
 pub(super) fn offset_in(zone: &TimeZone, abbreviation: &str, time: DateTime) -> Option<Offset> {
     let near = zone.to_timestamp(time).ok()?;
     [0, 1, -1, 182, -182].into_iter().find_map(|days| {
-        let info = zone.to_offset_info(near.checked_add(SignedDuration::from_hours(24 * days)).ok()?);
+        let info =
+            zone.to_offset_info(near.checked_add(SignedDuration::from_hours(24 * days)).ok()?);
         (info.abbreviation() == abbreviation).then(|| info.offset())
     })
 }
@@ -66,13 +67,18 @@ impl Sequence {
     /// The first pass, unless the file has already gone past that.
     pub fn choose(&self, earlier: Timestamp, later: Timestamp) -> Timestamp {
         let Some(previous) = self.previous else { return earlier };
-        let (first, second, sign) = if self.direction < 0 { (later, earlier, -1) } else { (earlier, later, 1) };
+        let (first, second, sign) =
+            if self.direction < 0 { (later, earlier, -1) } else { (earlier, later, 1) };
         let progress = |time: Timestamp| time.duration_since(previous) * sign;
         // Hourly records show no step back. They have that hour's records twice.
         let is_complete = first == previous
             && self.last_step.abs() == later.duration_since(earlier)
             && self.repeats.0 >= self.repeats.1;
         let has_begun_anew = progress(second) < SignedDuration::from_hours(-24);
-        if is_complete || (progress(first) < -DISORDER_MAX && !has_begun_anew) { second } else { first }
+        if is_complete || (progress(first) < -DISORDER_MAX && !has_begun_anew) {
+            second
+        } else {
+            first
+        }
     }
 }

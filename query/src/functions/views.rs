@@ -12,6 +12,7 @@ use datafusion::logical_expr::{
 };
 use epochring_blob::json_form::number_length;
 
+use super::time_text::TimeText;
 use crate::table::mixed;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -109,5 +110,6 @@ fn sort_key(value: &str, view: View) -> Vec<u8> {
     let number = number(value).map(f64::to_bits);
     let bits = number.map_or(0, |bits| if bits >> 63 == 0 { bits | 1 << 63 } else { !bits });
     let is_later = number.is_none() == (view == View::Ascending);
-    [&[is_later.into()], &bits.to_be_bytes()[..], mixed::plain_text(value).as_bytes()].concat()
+    let text = mixed::plain_text(value);
+    [&[is_later.into()], &bits.to_be_bytes()[..], TimeText::Key.of(&text).as_bytes()].concat()
 }

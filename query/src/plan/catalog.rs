@@ -4,6 +4,7 @@ use std::sync::{Arc, LazyLock};
 
 use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::catalog::TableProvider;
+use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{DFSchema, DFSchemaRef, TableReference, plan_datafusion_err};
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::provider_as_source;
@@ -22,8 +23,8 @@ use epochring_blob::search::{FieldPath, Index};
 
 use super::Doubts;
 use super::mentions::{Mention, name_of};
-use super::mistakes;
 use super::names::{Written, column_in};
+use super::{mistakes, overflow, times};
 use crate::error::Error;
 use crate::run::Run;
 use crate::table::{Column, EVENTS, EventTable, Scope, Sources, path_named};
@@ -130,7 +131,10 @@ impl<'a> Catalog<'a> {
         );
         let planned =
             self.planner().sql_to_expr(condition.clone(), schema, &mut PlannerContext::new())?;
-        simplifier.simplify(simplifier.coerce(planned, schema)?)
+        let adapt = |expr| {
+            times::adapt(expr, schema)?.transform_data(|it| Ok(overflow::checked(it, schema)))
+        };
+        simplifier.simplify(simplifier.coerce(planned, schema)?.transform_up(adapt)?.data)
     }
 
     /// The table of a query that has only one, with its alias.

@@ -6,7 +6,7 @@
 //! those events. `mixed` adapts the query to fields of several kinds, `window_join` gives joins
 //! in time a key, and `stopping` lets a join be interrupted. `counting` spares a grouping the rows
 //! that repeat, and a plain `lookup` takes a short way. `memory` and `sorting` keep a large sort
-//! within the query's limit.
+//! within the query's limit. `times` compares times that are text, and `overflow` checks integers.
 
 mod catalog;
 mod counting;
@@ -17,9 +17,12 @@ mod mentions;
 mod mistakes;
 mod mixed;
 mod names;
+mod overflow;
+mod rewriting;
 mod sorting;
 mod statement;
 mod stopping;
+mod times;
 mod window_join;
 
 use std::collections::HashMap;
@@ -48,9 +51,9 @@ use self::names::Written;
 pub use self::statement::QUERY_BYTES_MAX;
 use self::statement::Statement;
 use crate::error::Error;
-use crate::functions;
 use crate::run::Run;
 use crate::table::{self, Batches, EVENTS, Sources, UTC, type_name};
+use crate::{functions, render};
 
 /// What earlier attempts at a query have shown.
 #[derive(Default)]
@@ -193,7 +196,11 @@ impl Planner {
         run: &Run,
     ) -> Result<(Vec<Field>, Arc<dyn ExecutionPlan>, Arc<TaskContext>), Error> {
         let ((plan, context), session) = (self.logical(bound)?, &self.session);
-        let columns = labelled(plan.schema());
+        let mut columns = labelled(plan.schema());
+        if times::has_local_times(&plan)? {
+            columns.iter_mut().for_each(render::mark_as_local);
+        }
+        let plan = overflow::check_early(times::adapt_plan(plan)?)?;
         let mut plan = self.optimizer.optimize(plan, &context, |_, _| {})?;
         let has_joins = stopping::has_joins(&plan)?;
         if has_joins {
@@ -201,7 +208,7 @@ impl Planner {
             plan = self.pushdown.optimize(plan, &context, |_, _| {})?;
             plan = stopping::guard_filters(plan, run)?;
         }
-        let plan = counting::rewrite(plan)?;
+        let plan = counting::rewrite(overflow::check_the_rest(plan)?)?;
         let plan = DefaultPhysicalPlanner::default().create_physical_plan(&plan, session).await?;
         let plan = if has_joins { stopping::make_joins_yield(plan)? } else { plan };
         let plan = sorting::detach_batches(plan)?;

@@ -12,14 +12,28 @@ use epochring_blob::json_form;
 use crate::error::Error;
 use crate::table::mixed;
 
-/// A time without a zone is in UTC.
-const TIME_FORMAT: &str = "%Y-%m-%dT%H:%M:%S%.fZ";
+/// A time without a zone is in UTC, unless its column has this mark.
+const LOCAL_MARK: &str = "epochring.local";
 
-static TEXT_OPTIONS: FormatOptions<'_> =
-    FormatOptions::new().with_timestamp_format(Some(TIME_FORMAT));
-static JSON_OPTIONS: LazyLock<EncoderOptions> = LazyLock::new(|| {
-    EncoderOptions::default().with_explicit_nulls(true).with_timestamp_format(TIME_FORMAT.into())
+/// For UTC, and for local time.
+const TIME_FORMATS: [&str; 2] = ["%Y-%m-%dT%H:%M:%S%.fZ", "%Y-%m-%dT%H:%M:%S%.f"];
+
+static TEXT_OPTIONS: LazyLock<[FormatOptions<'_>; 2]> =
+    LazyLock::new(|| TIME_FORMATS.map(|it| FormatOptions::new().with_timestamp_format(Some(it))));
+static JSON_OPTIONS: LazyLock<[EncoderOptions; 2]> = LazyLock::new(|| {
+    TIME_FORMATS.map(|it| {
+        EncoderOptions::default().with_explicit_nulls(true).with_timestamp_format(it.into())
+    })
 });
+
+/// Its times are printed without the Z of UTC.
+pub fn mark_as_local(column: &mut Field) {
+    column.metadata_mut().insert(LOCAL_MARK.to_owned(), String::new());
+}
+
+fn options_for<'a, T>(column: &Field, [utc, local]: &'a [T; 2]) -> &'a T {
+    if column.metadata().contains_key(LOCAL_MARK) { local } else { utc }
+}
 
 pub(super) enum Cell {
     Null,
@@ -40,7 +54,7 @@ impl<'a> TextCells<'a> {
     pub fn new(columns: &[Field], batch: &'a RecordBatch) -> Result<Self, Error> {
         let column = |(column, array): (&Field, &'a ArrayRef)| {
             Ok(TextColumn {
-                formatter: ArrayFormatter::try_new(array, &TEXT_OPTIONS)?,
+                formatter: ArrayFormatter::try_new(array, options_for(column, &TEXT_OPTIONS))?,
                 nulls: array.logical_nulls(),
                 is_numeric: array.data_type().is_numeric(),
                 is_mixed: mixed::is_marked(column),
@@ -80,7 +94,8 @@ impl<'a> JsonCells<'a> {
             Ok(match array.as_string_view_opt().filter(|_| mixed::is_marked(&columns[place])) {
                 Some(texts) => JsonColumn::Mixed(texts),
                 None => {
-                    JsonColumn::Plain(make_encoder(&schema.fields[place], array, &JSON_OPTIONS)?)
+                    let options = options_for(&columns[place], &JSON_OPTIONS);
+                    JsonColumn::Plain(make_encoder(&schema.fields[place], array, options)?)
                 }
             })
         };

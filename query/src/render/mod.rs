@@ -8,6 +8,7 @@ use datafusion::arrow::datatypes::Field;
 use epochring_blob::json_form;
 use serde::Deserialize;
 
+pub use self::cells::mark_as_local;
 use self::cells::{Cell, JsonCells, TextCells};
 use self::table::Table;
 use crate::error::Error;

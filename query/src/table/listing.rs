@@ -127,14 +127,17 @@ impl Lister {
 
     /// A range with no start asks for what is stored, and an archive is there to outlast the ring.
     async fn tell_of_expiry(&self) -> Result<(), Error> {
-        let Scan { table, scope, .. } = &*self.scan;
+        let Scan { table, scope, hits, .. } = &*self.scan;
         let archive =
             if let Origin::Events { archive, .. } = &table.origin { archive } else { &None };
         if scope.epochs.start > 0
             && !archive.as_ref().is_some_and(|archive| archive.reaches_back(scope))
-            && table.sources.store.horizon().await?.listings > scope.epochs.start
         {
-            table.run.note_expiry();
+            // A scan also comes upon the chunks that expire before their manifests.
+            let horizon = table.sources.store.horizon().await?;
+            if scope.epochs.start < if hits.is_some() { horizon.chunks } else { horizon.listings } {
+                table.run.note_expiry();
+            }
         }
         Ok(())
     }

@@ -146,6 +146,52 @@ async fn a_lookup_tells_of_a_lost_second_as_a_scan_does() {
 }
 
 #[tokio::test]
+async fn a_lookup_tells_of_a_lost_chunk_as_a_scan_does() {
+    const QUERY: &str = "SELECT id FROM events WHERE type = 'manual' AND id = 1";
+    for nodes in ["--nodes=1", "--nodes=5"] {
+        let cluster = Cluster::start(&[nodes]).await;
+        cluster.order("index add ids --type manual --fields id").await;
+        let mut keys = Vec::new();
+        for id in 0..20 {
+            keys.push(
+                cluster.put_chunk(PAST + id, 0, chunk_of(PAST + id, &json!({"id": id}))).await,
+            );
+        }
+        eventually("no chunk is in doubt", async || {
+            let stats = by_index(&cluster, "ids", QUERY).await["stats"].take();
+            (stats["chunks_read"] == 1 && stats["chunks_pruned"] == 0).then_some(())
+        })
+        .await;
+        cluster.store().delete_many("events", &keys[1..2]).await.unwrap();
+        let (status, answer) = cluster.post_sql(json!({"query": QUERY})).await;
+        assert!(status == 502 && answer.to_string().contains(&keys[1]), "deleted: {answer}");
+        let later = format!("{QUERY} AND epoch > {}", PAST + 1);
+        assert_eq!(by_index(&cluster, "ids", &later).await["rows"], json!([]));
+
+        assert_eq!(cluster.put(0, "epochs", &format!("{}-1", PAST + 30), "manual::0").await, 204);
+        assert_eq!(cluster.post_sql(json!({"query": later})).await.0, 502, "never stored");
+    }
+}
+
+#[tokio::test]
+async fn a_lookup_tells_of_the_chunks_of_a_lost_segment() {
+    const QUERY: &str = "SELECT n FROM events WHERE type = 'event' AND n = 5";
+    let mut cluster = Cluster::start_with(&["--nodes=1"], &SMALL_SEGMENTS).await;
+    cluster.order("index add ns --type event --fields n").await;
+    cluster.ingest(one_to_a_chunk(0..300)).await;
+    assert_eq!(by_index(&cluster, "ns", QUERY).await["rows"], json!([[5]]));
+    cluster.stop().await;
+    cluster.folder(0).rot(format!("events\0{}:", PAST + 5).as_bytes());
+    cluster.resume().await;
+    eventually("the loss is told", async || {
+        let (status, answer) = cluster.post_sql(json!({"query": QUERY})).await;
+        assert_ne!(status, 200, "{answer}");
+        (status == 502).then_some(())
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn an_index_expires_with_its_chunks() {
     let cluster = Cluster::start_with(&["--nodes=1", "--retention=8s"], &SMALL_SEGMENTS).await;
     eventually("it has a file", async || {

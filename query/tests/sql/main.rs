@@ -17,3 +17,4 @@ mod stripes;
 #[allow(dead_code, unused_imports, reason = "the pipeline's tests use the rest")]
 mod support;
 mod tokens;
+mod values;

@@ -75,5 +75,7 @@ pub(super) async fn run(Args { name, range, common }: Args) -> anyhow::Result<()
             "values": values, "errors": errors, "gaps": gaps,
         }))?;
     }
-    troubles.gaps.verdict("the backfill")
+    troubles.gaps.verdict("the backfill")?;
+    anyhow::ensure!(errors == 0 || values > 0, "it gave errors, and no value");
+    Ok(())
 }

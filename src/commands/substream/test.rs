@@ -126,6 +126,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
         output::count(report.shed.len() as u64, "result")
     );
     ensure!(report.chunks > 0, "there are no events to test it on{hint}");
+    ensure!(report.errors == 0 || report.values > 0, "it gave errors, and no value");
     ensure!(
         gaps.count == 0,
         "{} of the input could not be read",

@@ -99,6 +99,7 @@ pub(super) async fn run(node: Arc<Node>) {
         if let Some(view) = view {
             follow_rebuild(&node, &view);
             let goal = Goal::of(&node, &view);
+            node.search.audits.follow(&goal);
             if ids.iter().all(|&id| with_link(&node, id, |link| link.reached.covers(&goal))) {
                 *lock(&node.chores.reached) = goal;
             }

@@ -1,7 +1,8 @@
 //! Looks up keys in an index, and builds it.
 //!
-//! A chunk that an index has not reached counts as a hit. Where those are many, or anything is
-//! amiss, the answer is that a scan is called for. So an index never changes what a query finds.
+//! A chunk that an index has not reached counts as a hit, and so does one that may be lost. Where
+//! those are many, or anything is amiss, the answer is that a scan is called for. So an index never
+//! changes what a query finds.
 
 use std::io;
 use std::sync::Arc;
@@ -16,7 +17,7 @@ use super::excerpts::own_body;
 use super::pool::step_end;
 use super::postings::id_of;
 use super::progress::chunk_key;
-use super::{chunks_around, in_pool, vouched};
+use super::{audit, chunks_around, in_pool, vouched};
 use crate::coordinator::{Found, Merge, ask_enough, ask_everyone};
 use crate::disk::{Part, Reader};
 use crate::error::NodeError;
@@ -43,17 +44,32 @@ impl PeerCall for Find {
     type Reply = Vouched<Option<Vec<ChunkKey>>>;
 
     async fn answer(self, node: &Arc<Node>, _: &Arc<View>) -> Result<Self::Reply, NodeError> {
-        let look_up = move |node: &Node, cutoff: &Cutoff| {
-            own_hits(node, cutoff, &self).or_else(|error| {
-                tracing::warn!("a query goes without the index of {}: {error}", self.index);
-                Ok(None)
+        let look_up = |find: Self| {
+            vouched(node, move |node, cutoff| {
+                own_hits(node, cutoff, &find).or_else(|error| {
+                    tracing::warn!("a query goes without the index of {}: {error}", find.index);
+                    Ok(None)
+                })
             })
         };
-        vouched(node, look_up).await
+        let mut answer = look_up(self.clone()).await?;
+        // Asking the others about a chunk costs less than the query's reading it, which is what
+        // happens if they do not answer.
+        if answer.found.as_ref().is_some_and(|(_, has_doubts)| *has_doubts)
+            && let Ok(true) = audit::settle(node, node.search.audits.of(&self.index.kind)).await
+        {
+            answer = look_up(self).await?;
+        }
+        Ok(Vouched { vouches: answer.vouches, found: answer.found.map(|(keys, _)| keys) })
     }
 }
 
-fn own_hits(node: &Node, cutoff: &Cutoff, find: &Find) -> io::Result<Option<Vec<ChunkKey>>> {
+/// Also says whether some are hits only because they may be lost.
+fn own_hits(
+    node: &Node,
+    cutoff: &Cutoff,
+    find: &Find,
+) -> io::Result<Option<(Vec<ChunkKey>, bool)>> {
     let Find { index, spans, epochs, .. } = find;
     let wanted = |record: &[u8], stamp: &Stamp| {
         let key = chunk_key(record).filter(|_| cutoff.is_live(stamp));
@@ -62,6 +78,13 @@ fn own_hits(node: &Node, cutoff: &Cutoff, find: &Find) -> io::Result<Option<Vec<
     };
     let (id, records, until) = (id_of(index), chunks_around(epochs), step_end());
     let (mut keys, mut unreached, mut reader) = (Vec::new(), Vec::new(), Reader::default());
+    let audit = node.search.audits.of(&index.kind);
+    if !lock(&audit).advance(node, cutoff, &index.kind, epochs, until)? {
+        return Ok(None);
+    }
+    unreached
+        .extend(lock(&audit).doubted().filter(|it| epochs.contains(&it.tags().epoch)).cloned());
+    let has_doubts = !unreached.is_empty();
     for part in node.disk.parts().iter() {
         let postings = node.search.postings(part, id);
         let mut postings = lock(&postings);
@@ -88,7 +111,7 @@ fn own_hits(node: &Node, cutoff: &Cutoff, find: &Find) -> io::Result<Option<Vec<
     }
     keys.append(&mut unreached);
     // A scan finds out what was lost, and says so.
-    Ok((!keys.iter().any(ChunkKey::stands_for_a_loss)).then_some(keys))
+    Ok((!keys.iter().any(ChunkKey::stands_for_a_loss)).then_some((keys, has_doubts)))
 }
 
 /// When the manifest was last written, if this node's copy of it lists the chunk.

@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::pool::step_end;
 use super::postings::{folder_name, id_of};
-use super::{chunks_around, find, in_pool, stripes};
+use super::{audit, chunks_around, find, in_pool, stripes};
 use crate::coordinator::{self, Found, Quorum};
 use crate::error::NodeError;
 use crate::node::Node;
@@ -80,6 +80,8 @@ async fn round(
         in_pool(node, move |node, _| remove_others(node, &names)).await?;
         *kept = Some(ids);
     }
+    let kinds = BTreeSet::from_iter(indexes.iter().map(|index| index.kind.clone()));
+    node.search.audits.retain(|kind| kinds.contains(kind));
     while Instant::now() < until {
         let (mut has_more, mut file_bytes) = (in_pool(node, save_fields).await?, 0);
         for index in indexes.clone() {
@@ -89,12 +91,29 @@ async fn round(
             file_bytes += coverage.file_bytes;
         }
         node.search.file_bytes.store(file_bytes, Relaxed);
+        for kind in &kinds {
+            has_more |= step_audit(node, kind.clone()).await?;
+        }
         if !has_more {
             break;
         }
         sleep(STEP_PAUSE).await;
     }
     Ok(())
+}
+
+/// Says whether another step would get further.
+async fn step_audit(node: &Arc<Node>, kind: String) -> Result<bool, NodeError> {
+    let audit = node.search.audits.of(&kind);
+    let shared = audit.clone();
+    let step = move |node: &Node, cutoff: &Cutoff| {
+        let until = step_end();
+        let is_done = lock(&shared).advance(node, cutoff, &kind, &(0..EPOCH_END), until)?;
+        Ok((is_done, std::time::Instant::now() >= until))
+    };
+    let (is_done, ran_out_of_time) = in_pool(node, step).await?;
+    let has_cleared = audit::settle(node, audit).await?;
+    Ok(!is_done && (ran_out_of_time || has_cleared))
 }
 
 fn remove_others(node: &Node, names: &BTreeSet<String>) -> io::Result<()> {

@@ -5,6 +5,7 @@
 //! goes when the segment expires, follows a chunk that repair or a move brings, and always knows
 //! what it lacks. Every file here can be deleted while the node is stopped.
 
+mod audit;
 mod excerpts;
 mod find;
 mod keeper;
@@ -27,6 +28,7 @@ use epochring_blob::bucket;
 use epochring_service::lock;
 use epochring_service::log::Sampler;
 
+pub(crate) use self::audit::{Audits, Stamps};
 pub(crate) use self::excerpts::excerpts;
 pub(crate) use self::find::{build, find};
 pub(crate) use self::keeper::keep;
@@ -48,6 +50,7 @@ pub(crate) struct Search {
     /// The size of the indexes' files, as of the last few seconds.
     pub file_bytes: AtomicU64,
     pub stripes: StripeCache,
+    pub audits: Audits,
     stripe_complaints: Sampler,
     pool: Pool,
     /// By segment.
@@ -58,8 +61,8 @@ pub(crate) struct Search {
 
 impl Search {
     pub fn new(stripes: StripeCache) -> Self {
-        let (file_bytes, stripe_complaints, pool, fields, postings) = Default::default();
-        Self { file_bytes, stripes, stripe_complaints, pool, fields, postings }
+        let (file_bytes, audits, stripe_complaints, pool, fields, postings) = Default::default();
+        Self { file_bytes, stripes, audits, stripe_complaints, pool, fields, postings }
     }
 
     fn fields(&self, part: &Part) -> Shared<Fields> {

@@ -33,6 +33,21 @@ impl Progress {
         until: Instant,
         mut visit: impl FnMut(ChunkKey, &Entry) -> io::Result<bool>,
     ) -> io::Result<Vec<Entry>> {
+        let is_wanted = |(key, at): &Entry| is_chunk(key) && at.stamp.expires > 0;
+        self.advance_over(disk, part, until, is_wanted, |entry| {
+            chunk_key(&entry.0).map_or(Ok(true), |key| visit(key, entry))
+        })
+    }
+
+    /// The same for any kind of record.
+    pub fn advance_over(
+        &mut self,
+        disk: &Disk,
+        part: &Part,
+        until: Instant,
+        is_wanted: impl Fn(&Entry) -> bool,
+        mut visit: impl FnMut(&Entry) -> io::Result<bool>,
+    ) -> io::Result<Vec<Entry>> {
         if self.is_at_end(part) {
             return Ok(Vec::new());
         }
@@ -40,11 +55,10 @@ impl Progress {
         let skipped = passed.map_or(0, |(_, entries)| entries);
         let mut entries = disk.entries(part, skipped)?;
         let listed = skipped + entries.len();
-        entries
-            .retain(|(key, at)| at.offset >= self.offset && is_chunk(key) && at.stamp.expires > 0);
+        entries.retain(|entry| entry.1.offset >= self.offset && is_wanted(entry));
         entries.sort_unstable_by_key(|(_, at)| at.offset);
         for (place, entry) in entries.iter().enumerate() {
-            let goes_on = chunk_key(&entry.0).map_or(Ok(true), |key| visit(key, entry))?;
+            let goes_on = visit(entry)?;
             self.offset = entry.1.offset + 1;
             if place + 1 < entries.len() && (!goes_on || Instant::now() >= until) {
                 return Ok(entries.split_off(place + 1));

@@ -2,21 +2,21 @@
 
 use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::DFSchema;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::error::Result;
 use datafusion::logical_expr::expr::InSubquery;
-use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{
     BinaryExpr, Distinct, DistinctOn, Expr, ExprSchemable, LogicalPlan, Operator, Sort, cast,
 };
 
 use crate::functions::View;
+use crate::plan::rewriting;
 use crate::table::mixed;
 
 pub fn adapt_plan(plan: LogicalPlan) -> Result<LogicalPlan> {
-    plan.transform_up_with_subqueries(|mut node| {
-        let (schema, names) = (merge_schema(&node.inputs()), NamePreserver::new(&node));
+    let plan = plan.transform_up_with_subqueries(|mut node| {
+        let schema = merge_schema(&node.inputs());
         match &mut node {
             LogicalPlan::Sort(Sort { expr: keys, .. })
             | LogicalPlan::Distinct(Distinct::On(DistinctOn { sort_expr: Some(keys), .. })) => {
@@ -30,13 +30,11 @@ pub fn adapt_plan(plan: LogicalPlan) -> Result<LogicalPlan> {
             }
             _ => {}
         }
-        node.map_expressions(|expr| {
-            let name = names.save(&expr);
-            let adapted = expr.transform_up(|expr| Ok(Transformed::yes(adapt(expr, &schema))))?;
-            Ok(adapted.update_data(|expr| name.restore(expr)))
-        })
+        Ok(Transformed::yes(node))
+    });
+    rewriting::expressions(plan.data()?, |expr, place| {
+        Ok(Transformed::yes(adapt(expr, place.schema)))
     })
-    .data()
 }
 
 fn adapt(mut expr: Expr, schema: &DFSchema) -> Expr {

@@ -1,0 +1,112 @@
+//! Keys by which texts that are times go in the order of time, whatever their offsets and digits.
+//!
+//! Any other text is its own key, so these can be put on every text.
+
+use std::borrow::Cow;
+
+use datafusion::arrow::array::{AsArray, StringViewArray};
+use datafusion::arrow::compute::cast;
+use datafusion::arrow::datatypes::DataType;
+use datafusion::error::Result;
+use datafusion::logical_expr::{
+    ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
+};
+use jiff::civil::{Date, DateTime};
+use jiff::tz::Offset;
+
+pub const DATE_BYTES: usize = "2026-07-01".len();
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum TimeText {
+    /// Equal for two spellings of one time.
+    Key,
+    /// In the same order, and with the text in it.
+    ReversibleKey,
+    /// The text in a reversible key.
+    Reversed,
+}
+
+impl TimeText {
+    pub fn call(self, text: Expr) -> Expr {
+        let signature = Signature::any(1, Volatility::Immutable);
+        ScalarUDF::from(Function { form: self, signature }).call(vec![text])
+    }
+
+    pub fn of(self, text: &str) -> Cow<'_, str> {
+        if !starts_like_a_time(text) {
+            return text.into();
+        }
+        match self {
+            Self::Key => key_of(text).into(),
+            // A key has no zero byte, so the first one ends it.
+            Self::ReversibleKey => {
+                format!("{}\0{text}", key_of(text).replace('\0', "\u{1}")).into()
+            }
+            Self::Reversed => text.split_once('\0').map_or(text, |(_, text)| text).into(),
+        }
+    }
+}
+
+/// As `2026-07` does.
+pub fn starts_like_a_time(text: &str) -> bool {
+    matches!(
+        text.as_bytes(),
+        [b'0'..=b'9', b'0'..=b'9', b'0'..=b'9', b'0'..=b'9', b'-', b'0'..=b'1', b'0'..=b'9', ..]
+    )
+}
+
+/// The time in UTC of a text that starts with its date. It is at most a day from that date.
+pub fn time_in(text: &str) -> Option<DateTime> {
+    let date: Date = text.get(..DATE_BYTES).filter(|_| starts_like_a_time(text))?.parse().ok()?;
+    let time = Offset::UTC.to_datetime(epochring_intake::parse_time(text)?);
+    (time.date().duration_since(date).abs().as_hours() <= 24 && time.year() >= 0).then_some(time)
+}
+
+/// One that starts with a date and is no time we know still has its place among that day's times.
+fn key_of(text: &str) -> String {
+    match (time_in(text), text.split_at_checked(DATE_BYTES)) {
+        (Some(time), _) => format!("{time:.9}"),
+        (None, Some((date, rest))) if let Some(rest) = rest.strip_prefix(' ') => {
+            format!("{date}T{rest}")
+        }
+        (None, _) => text.into(),
+    }
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct Function {
+    form: TimeText,
+    signature: Signature,
+}
+
+impl ScalarUDFImpl for Function {
+    fn name(&self) -> &str {
+        match self.form {
+            TimeText::Key => "_time_key",
+            TimeText::ReversibleKey => "_reversible_time_key",
+            TimeText::Reversed => "_text_of_time_key",
+        }
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.signature
+    }
+
+    fn return_type(&self, args: &[DataType]) -> Result<DataType> {
+        Ok(args[0].clone())
+    }
+
+    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        let given = call.args[0].to_array(call.number_rows)?;
+        let texts = cast(&given, &DataType::Utf8View)?;
+        let texts = texts.as_string_view();
+        // A view holds the first four bytes, which spares most texts a look at their buffers.
+        let has_year =
+            |view: &u128| ((view >> 32) as u32).to_le_bytes().iter().all(u8::is_ascii_digit);
+        if !texts.views().iter().any(has_year) {
+            return Ok(given.into());
+        }
+        let keys = StringViewArray::from_iter(texts.iter().map(|it| Some(self.form.of(it?))));
+        Ok(cast(&keys, given.data_type())?.into())
+    }
+}

@@ -1,0 +1,53 @@
+//! Makes an integer that overflows an error. DataFusion would let it wrap around.
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::DFSchema;
+use datafusion::common::tree_node::Transformed;
+use datafusion::error::Result;
+use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, cast};
+
+use super::rewriting::{self, Detour};
+use crate::functions::Checked;
+
+/// It holds any 64-bit integer. A sum of it has ten more digits, and does not check those.
+const WIDE: DataType = DataType::Decimal128(28, 0);
+
+/// For before the optimizer works out the constants. Conditions on columns are left as they are,
+/// since `window_join` has yet to read them.
+pub(super) fn check_early(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let plan = rewriting::expressions(plan, |expr, place| {
+        match place.is_condition && (expr.any_column_refs() || expr.contains_outer()) {
+            true => Ok(Transformed::no(expr)),
+            false => Ok(checked(expr, place.schema)),
+        }
+    })?;
+    rewriting::aggregates(plan, |name, value, schema| {
+        let narrow = value.get_type(schema).ok().filter(|it| name == "sum" && it.is_integer())?;
+        let way_back = move |sum| Checked::Narrow(narrow.clone()).call(vec![sum]);
+        Some::<Detour>((cast(value.clone(), WIDE), Box::new(way_back)))
+    })
+}
+
+pub(super) fn check_the_rest(plan: LogicalPlan) -> Result<LogicalPlan> {
+    rewriting::expressions(plan, |expr, place| Ok(checked(expr, place.schema)))
+}
+
+pub(super) fn checked(expr: Expr, schema: &DFSchema) -> Transformed<Expr> {
+    let integer = |it: &Expr| it.get_type(schema).ok().filter(DataType::is_integer);
+    let (operation, args) = match &expr {
+        Expr::BinaryExpr(BinaryExpr { left, op, right }) => match op {
+            Operator::Plus => (Checked::Add, vec![left, right]),
+            Operator::Minus => (Checked::Subtract, vec![left, right]),
+            Operator::Multiply => (Checked::Multiply, vec![left, right]),
+            _ => return Transformed::no(expr),
+        },
+        Expr::Negative(value) => (Checked::Negate, vec![value]),
+        _ => return Transformed::no(expr),
+    };
+    match integer(args[0])
+        .is_some_and(|first| args[1..].iter().all(|it| integer(it).as_ref() == Some(&first)))
+    {
+        true => Transformed::yes(operation.call(args.into_iter().map(|it| *it.clone()).collect())),
+        false => Transformed::no(expr),
+    }
+}

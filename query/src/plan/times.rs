@@ -1,0 +1,154 @@
+//! Compares and sorts the texts that are times as times. JSON has no other way to hold one.
+
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::common::{DFSchema, ScalarValue};
+use datafusion::error::Result;
+use datafusion::logical_expr::expr::{InList, Sort};
+use datafusion::logical_expr::utils::{conjunction, disjunction};
+use datafusion::logical_expr::{
+    Between, BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, binary_expr, lit, not,
+};
+use jiff::ToSpan;
+
+use super::rewriting::{self, Detour};
+use crate::functions::time_text::{DATE_BYTES, TimeText, starts_like_a_time, time_in};
+
+/// For a longer list of times, the ranges would cost more than they spare.
+const NEAR_MAX: usize = 64;
+
+pub(super) fn adapt_plan(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let plan = rewriting::expressions(plan, |expr, place| adapt(expr, place.schema))?;
+    let plan = plan.transform_up_with_subqueries(|mut node| {
+        let LogicalPlan::Sort(sort) = &mut node else { return Ok(Transformed::no(node)) };
+        sort_by_keys(&mut sort.expr, sort.input.schema());
+        Ok(Transformed::yes(node))
+    });
+    rewriting::aggregates(plan.data()?, |name, value, schema| {
+        (matches!(name, "min" | "max") && is_text(value, schema)).then(|| -> Detour {
+            (
+                TimeText::ReversibleKey.call(value.clone()),
+                Box::new(|key| TimeText::Reversed.call(key)),
+            )
+        })
+    })
+}
+
+/// Whether a time without a zone may be a local one, and not in UTC.
+pub(super) fn has_local_times(plan: &LogicalPlan) -> Result<bool> {
+    let converts = |expr: &Expr| {
+        Ok(
+            matches!(expr, Expr::ScalarFunction(call) if matches!(call.name(), "timezone" | "to_local_time")),
+        )
+    };
+    let mut found = false;
+    plan.apply_with_subqueries(|node| {
+        node.apply_expressions(|expr| {
+            found |= expr.exists(converts)?;
+            Ok(TreeNodeRecursion::Continue)
+        })
+    })?;
+    Ok(found)
+}
+
+pub(super) fn adapt(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
+    use Operator::{Eq, Gt, GtEq, Lt, LtEq, NotEq};
+    let negated_if = |is_negated: bool, test: Expr| if is_negated { not(test) } else { test };
+    let compare = |left: &Expr, op, right: &Expr| compared(left, op, right, schema);
+    let or_plain = |left: &Expr, op, right: &Expr| {
+        compare(left, op, right).unwrap_or_else(|| binary_expr(left.clone(), op, right.clone()))
+    };
+    let adapted = match &mut expr {
+        Expr::BinaryExpr(BinaryExpr {
+            left,
+            op: op @ (Eq | NotEq | Lt | LtEq | Gt | GtEq),
+            right,
+        }) => compare(left, *op, right),
+        Expr::Between(Between { expr, negated, low, high }) => {
+            let is_timed = compare(expr, GtEq, low).or(compare(expr, LtEq, high)).is_some();
+            is_timed.then(|| {
+                negated_if(*negated, or_plain(expr, GtEq, low).and(or_plain(expr, LtEq, high)))
+            })
+        }
+        Expr::InList(InList { expr, list, negated })
+            if is_text(expr, schema) && list.iter().any(has_time_of_day) =>
+        {
+            let keys = list.iter().map(|item| TimeText::Key.call(item.clone())).collect();
+            let found = TimeText::Key.call(*expr.clone()).in_list(keys, false);
+            let near = list.iter().map(|item| near(expr, Eq, text_of(item)?, schema));
+            let near = near.collect::<Option<Vec<_>>>().filter(|all| all.len() <= NEAR_MAX);
+            Some(negated_if(
+                *negated,
+                near.and_then(disjunction).into_iter().fold(found, Expr::and),
+            ))
+        }
+        Expr::WindowFunction(call) => {
+            sort_by_keys(&mut call.params.order_by, schema);
+            return Ok(Transformed::yes(expr));
+        }
+        // Distinct values must be sorted by themselves.
+        Expr::AggregateFunction(call) if !call.params.distinct => {
+            sort_by_keys(&mut call.params.order_by, schema);
+            return Ok(Transformed::yes(expr));
+        }
+        _ => None,
+    };
+    Ok(adapted.map_or(Transformed::no(expr), Transformed::yes))
+}
+
+fn compared(left: &Expr, op: Operator, right: &Expr, schema: &DFSchema) -> Option<Expr> {
+    if text_of(left).is_some() && text_of(right).is_none() {
+        return compared(right, op.swap()?, left, schema);
+    }
+    // Equal columns stay so, for joins. A bare date may be a name, such as that of a partition.
+    let is_timed = match op {
+        Operator::Eq | Operator::NotEq => has_time_of_day(right),
+        _ => text_of(right).is_none_or(starts_like_a_time),
+    };
+    (is_timed && is_text(left, schema) && is_text(right, schema)).then(|| {
+        let exact =
+            binary_expr(TimeText::Key.call(left.clone()), op, TimeText::Key.call(right.clone()));
+        text_of(right)
+            .and_then(|text| near(left, op, text, schema))
+            .into_iter()
+            .fold(exact, Expr::and)
+    })
+}
+
+/// What follows from a comparison for the text itself, by which chunks' headers and indexes go. An
+/// offset moves a time by less than a day.
+fn near(column: &Expr, op: Operator, literal: &str, schema: &DFSchema) -> Option<Expr> {
+    use Operator::{Eq, Gt, GtEq, Lt, LtEq};
+    let time = time_in(literal).or_else(|| time_in(&format!("{literal}-01")))?;
+    column.try_as_col()?;
+    let day = |offset: i64| {
+        let date = time.date().checked_add(offset.days()).ok().filter(|it| it.year() >= 0)?;
+        ScalarValue::try_from_string(date.to_string(), &column.get_type(schema).ok()?).ok().map(lit)
+    };
+    let low = day(-1).filter(|_| matches!(op, Eq | Gt | GtEq)).map(|it| column.clone().gt_eq(it));
+    let high = day(2).filter(|_| matches!(op, Eq | Lt | LtEq)).map(|it| column.clone().lt(it));
+    conjunction(low.into_iter().chain(high))
+}
+
+fn sort_by_keys(keys: &mut [Sort], schema: &DFSchema) {
+    for key in
+        keys.iter_mut().filter(|key| is_text(&key.expr, schema) && key.expr.any_column_refs())
+    {
+        key.expr = TimeText::Key.call(std::mem::take(&mut key.expr));
+    }
+}
+
+fn is_text(expr: &Expr, schema: &DFSchema) -> bool {
+    expr.get_type(schema).is_ok_and(|it| it.is_string())
+}
+
+/// A literal, which may have been cast to the other side's type of text.
+fn text_of(expr: &Expr) -> Option<&str> {
+    match expr {
+        Expr::Cast(cast) if cast.field.data_type().is_string() => text_of(&cast.expr),
+        _ => expr.as_literal()?.try_as_str()?,
+    }
+}
+
+fn has_time_of_day(expr: &Expr) -> bool {
+    text_of(expr).is_some_and(|text| text.len() > DATE_BYTES && time_in(text).is_some())
+}

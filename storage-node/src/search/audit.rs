@@ -1,0 +1,187 @@
+//! Notices the chunks that are listed and no longer stored, which no index can lead to.
+//!
+//! A node checks what its own manifests list. A chunk that it does not hold itself is in doubt until
+//! another node is known to hold it. A lookup takes a chunk in doubt for a hit, so the query that
+//! tries to read it tells of the loss, as a scan would.
+
+use std::collections::HashMap;
+use std::io;
+use std::ops::Range;
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use epochring_blob::{ChunkKey, bucket, manifest};
+use epochring_service::lock;
+use epochring_store::search::keys_around;
+use epochring_store::wire::{KEYS_MAX, Keys};
+use serde::{Deserialize, Serialize};
+
+use super::progress::{Progress, chunk_key};
+use super::{Shared, chunks_around, in_pool, vouched};
+use crate::coordinator::{self, Found, Quorum, ask_enough};
+use crate::disk::{Entry, Part, Reader};
+use crate::error::NodeError;
+use crate::node::Node;
+use crate::peers::PeerCall;
+use crate::record::{Cutoff, Stamp, key_of, names_in, records_in};
+use crate::replica::Vouched;
+use crate::ring::{Goal, View};
+
+/// With this many chunks in doubt an audit waits, and queries scan.
+const DOUBTED_MAX: usize = 4096;
+
+/// One audit for each type that has an index.
+#[derive(Default)]
+pub(crate) struct Audits(Mutex<(Goal, HashMap<String, Shared<Audit>>)>);
+
+impl Audits {
+    /// Starts over whenever a node has lost data or the ring has changed.
+    pub fn follow(&self, goal: &Goal) {
+        let (known, audits) = &mut *lock(&self.0);
+        if !known.covers(goal) {
+            audits.clear();
+        }
+        known.clone_from(goal);
+    }
+
+    pub(super) fn of(&self, kind: &str) -> Shared<Audit> {
+        lock(&self.0).1.entry(kind.into()).or_default().clone()
+    }
+
+    pub(super) fn retain(&self, is_indexed: impl Fn(&str) -> bool) {
+        lock(&self.0).1.retain(|kind, _| is_indexed(kind));
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Audit {
+    /// By segment.
+    progress: HashMap<u64, Progress>,
+    /// Each with the number of its last doubt, so that an older answer does not clear it.
+    doubted: HashMap<ChunkKey, u64>,
+    doubts: u64,
+}
+
+impl Audit {
+    pub fn doubted(&self) -> impl Iterator<Item = &ChunkKey> {
+        self.doubted.keys()
+    }
+
+    /// Checks on, and says whether all that concerns these epochs has been checked.
+    pub fn advance(
+        &mut self,
+        node: &Node,
+        cutoff: &Cutoff,
+        kind: &str,
+        epochs: &Range<u64>,
+        until: Instant,
+    ) -> io::Result<bool> {
+        let (Self { progress, doubted, doubts }, parts) = (self, node.disk.parts());
+        progress.retain(|number, _| parts.binary_search_by_key(number, |it| it.number()).is_ok());
+        let (manifests, chunks) =
+            (records_in(bucket::EPOCHS, &keys_around(epochs)), chunks_around(epochs));
+        let mut reader = Reader::default();
+        for part in parts.iter().rev() {
+            let (progress, has) = (progress.entry(part.number()).or_default(), |range| {
+                node.disk.has_any(part, range, cutoff)
+            });
+            if progress.is_at_end(part) || !(has(&manifests)? || has(&chunks)?) {
+                continue;
+            }
+            if Instant::now() >= until || doubted.len() >= DOUBTED_MAX {
+                return Ok(false);
+            }
+            let rest = progress.advance_over(&node.disk, part, until, names_chunks, |entry| {
+                for key in named_by(entry, part, &mut reader)? {
+                    let is_held =
+                        |stamp: Option<Stamp>| stamp.is_some_and(|it| cutoff.is_live(&it));
+                    if key.tags().kind == kind && !is_held(own_stamp(node, &key)?) {
+                        *doubts += 1;
+                        doubted.insert(key, *doubts);
+                    }
+                }
+                Ok(doubted.len() < DOUBTED_MAX)
+            })?;
+            if !rest.is_empty() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+}
+
+/// Whether a record is a manifest, or the deletion of a chunk.
+fn names_chunks((record, at): &Entry) -> bool {
+    let bucket = if at.stamp.expires > 0 { bucket::EPOCHS } else { bucket::EVENTS };
+    names_in(record).0 == bucket.as_bytes()
+}
+
+/// A manifest that cannot be read here is left to its other copies, and to repair.
+fn named_by((record, at): &Entry, part: &Part, reader: &mut Reader) -> io::Result<Vec<ChunkKey>> {
+    if let Some(deleted) = chunk_key(record) {
+        return Ok(vec![deleted]);
+    }
+    let (name, body) =
+        (String::from_utf8_lossy(names_in(record).1), reader.body(part, record, *at)?);
+    Ok(body.and_then(|body| manifest::chunk_keys(&name, &body.data).ok()).unwrap_or_default())
+}
+
+fn own_stamp(node: &Node, key: &ChunkKey) -> io::Result<Option<Stamp>> {
+    node.disk.stamp(&key_of(bucket::EVENTS, key.as_str()))
+}
+
+/// Asks which of some chunks a node holds.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Stamps(Vec<ChunkKey>);
+
+impl PeerCall for Stamps {
+    const PATH: &'static str = "/v1/replica/stamps";
+    const MAY_TAKE_LONG: bool = true;
+    type Reply = Vouched<Vec<Option<Stamp>>>;
+
+    async fn answer(self, node: &Arc<Node>, _: &Arc<View>) -> Result<Self::Reply, NodeError> {
+        coordinator::check_count(self.0.len())?;
+        vouched(node, move |node, _| self.0.iter().map(|key| own_stamp(node, key)).collect()).await
+    }
+}
+
+/// Asks the other nodes about the chunks in doubt, and keeps only those that are lost. Says whether
+/// that has cleared any.
+pub(super) async fn settle(node: &Arc<Node>, audit: Shared<Audit>) -> Result<bool, NodeError> {
+    let shared = audit.clone();
+    let mut cleared = in_pool(node, move |_, _| Ok(lock(&shared).doubted.clone())).await?;
+    for keys in Vec::from_iter(cleared.keys().cloned()).chunks(KEYS_MAX) {
+        lost_of(node, keys).await?.iter().for_each(|key| _ = cleared.remove(key));
+    }
+    in_pool(node, move |_, _| {
+        lock(&audit).doubted.retain(|key, doubt| cleared.get(key) != Some(doubt));
+        Ok(!cleared.is_empty())
+    })
+    .await
+}
+
+/// Those that no node holds, though they are listed and have not expired.
+async fn lost_of(node: &Arc<Node>, keys: &[ChunkKey]) -> Result<Vec<ChunkKey>, NodeError> {
+    let (answers, cutoff) = (ask_enough(node, &Stamps(keys.into())).await?, node.cutoff());
+    let is_held = |place: usize| {
+        let stamps = answers.iter().filter_map(|stamps| *stamps.get(place)?);
+        stamps.max_by_key(|it| it.version).is_some_and(|it| cutoff.is_live(&it))
+    };
+    let missing = Vec::from_iter((0..keys.len()).filter(|&at| !is_held(at)).map(|at| &keys[at]));
+    if missing.is_empty() {
+        return Ok(Vec::new());
+    }
+    let names = missing.iter().map(|key| manifest::key_for(key)).collect();
+    let wanted = Keys { bucket: bucket::EPOCHS.into(), keys: names };
+    let manifests = coordinator::get(node, &wanted, Quorum::default()).await?;
+    let horizon = node.membership.view()?.ring.policy.horizon(&cutoff);
+    let is_lost = |(key, manifest): &(&ChunkKey, Found)| match manifest {
+        Found::Value(stamp, body) => {
+            let listed = manifest::chunk_keys(&manifest::key_for(key), &body.data);
+            !horizon.has_taken(stamp.written()) && listed.ok().is_none_or(|all| all.contains(key))
+        }
+        Found::Missing(_) => false,
+        _ => true,
+    };
+    Ok(missing.into_iter().zip(manifests).filter(is_lost).map(|(key, _)| key.clone()).collect())
+}
