@@ -1,49 +1,14 @@
 //! Alerts: each fires once and resolves once, live or on a file.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use epochring_service::{clock, time};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::graphs::await_events;
-use crate::support::{Cluster, PAST, Relocator, Server, epochring, eventually, pause, run, signal};
-
-/// Keeps the notices that it takes, and takes none while it is failing.
-struct Webhook {
-    server: Server,
-    notices: Arc<Mutex<Vec<Value>>>,
-    is_failing: Arc<AtomicBool>,
-}
-
-impl Webhook {
-    async fn start() -> Self {
-        let (notices, is_failing) =
-            (Arc::new(Mutex::new(Vec::new())), Arc::new(AtomicBool::new(false)));
-        let (kept, fails) = (notices.clone(), is_failing.clone());
-        let server = Server::start(move |_, headers, body| {
-            if fails.load(Relaxed) {
-                return (500, "not now".into());
-            }
-            let notice: Value = body.parse().unwrap();
-            assert_eq!(headers["idempotency-key"], notice["id"].as_str().unwrap());
-            kept.lock().unwrap().push(notice);
-            (200, String::new())
-        });
-        Self { server: server.await, notices, is_failing }
-    }
-
-    /// Waits for this many, and gives each as its state and its series.
-    async fn heard(&self, count: usize) -> Vec<String> {
-        let all =
-            async || Some(self.notices.lock().unwrap().clone()).filter(|it| it.len() >= count);
-        let brief = |it: Value| {
-            format!("{} {}", it["state"].as_str().unwrap(), it["series"].as_str().unwrap())
-        };
-        eventually("the webhook has heard", all).await.into_iter().map(brief).collect()
-    }
-}
+use crate::support::*;
 
 #[tokio::test]
 async fn a_threshold_fires_and_resolves_once_through_a_failing_webhook_and_a_restart() {
@@ -125,6 +90,176 @@ async fn a_relocator_that_stalls_is_not_taken_for_a_fall() {
     webhook.heard(1).await;
     let fired = time::parse(webhook.notices.lock().unwrap()[0]["time"].as_str().unwrap());
     assert!(fired.unwrap() >= start + 5, "the first second with no event");
+}
+
+/// Sends an event for each second from now on, dated so much earlier, until `wait` is done.
+async fn while_sending<T>(
+    cluster: &Cluster,
+    delay: u64,
+    event: impl Fn(u64) -> Value,
+    wait: impl Future<Output = T>,
+) -> T {
+    let send = async {
+        for second in clock::second().. {
+            eventually("its time has come", async || (clock::second() >= second).then_some(()))
+                .await;
+            let mut event = event(second);
+            event["epoch"] = (second - delay).into();
+            cluster.relocator.fire(&[event.to_string()]);
+        }
+    };
+    tokio::select! {
+        () = send => unreachable!(),
+        done = wait => done,
+    }
+}
+
+#[tokio::test]
+async fn events_with_a_steady_delay_are_judged_and_are_not_taken_for_silence() {
+    let judged = async |delay: u64| {
+        let (cluster, webhook) = (Cluster::single().await, Webhook::start().await);
+        cluster.order("graph add all").await;
+        cluster.order("graph add errors --where=.is_error").await;
+        let is_error = std::cell::Cell::new(false);
+        while_sending(&cluster, delay, |_| json!({"is_error": is_error.take()}), async {
+            cluster.listed("graph", "all", |it| it["status"]["events"].as_u64() > Some(2)).await;
+            for alert in [
+                "any --graph=errors --above=0",
+                "none --graph=all --no-data --for=6s",
+                "few --graph=all --below=0.5 --for=6s",
+            ] {
+                cluster.order(&format!("alert add {alert} --webhook={}", webhook.server.url)).await;
+            }
+            let added = clock::second();
+            cluster
+                .listed("alert", "any", |it| it["status"]["judged_until"].as_u64() > Some(added))
+                .await;
+            is_error.set(true);
+            webhook.heard(2).await;
+            for name in ["none", "few"] {
+                let quiet = cluster
+                    .listed("alert", name, |it| {
+                        it["status"]["judged_until"].as_u64() > Some(added + 10)
+                    })
+                    .await;
+                assert_eq!(quiet["status"]["state"], "quiet", "{delay} s late: {quiet}");
+            }
+        })
+        .await;
+        let told = |webhook: &Webhook| {
+            Vec::from_iter(
+                webhook
+                    .notices
+                    .lock()
+                    .unwrap()
+                    .iter()
+                    .map(|it| format!("{} {}", it["alert"], it["state"]).replace('"', "")),
+            )
+        };
+        assert_eq!(told(&webhook), ["any firing", "any resolved"], "{delay} s late");
+        webhook.heard(4).await;
+        assert_eq!(
+            sorted(told(&webhook).split_off(2)),
+            ["few firing", "none firing"],
+            "{delay} s late"
+        );
+    };
+    tokio::join!(judged(5), judged(300));
+}
+
+#[tokio::test]
+async fn a_rate_is_judged_over_its_time_and_a_silent_series_is_below() {
+    let (cluster, webhook) = (Cluster::single().await, Webhook::start().await);
+    let rate = "--value=if .status>=500 then 1 else 0 end";
+    cluster.run(&["graph", "add", "rate", rate, "--agg=mean", "--by=host"]).await.lines();
+    cluster.order("graph add hosts --by=host").await;
+    cluster.ingest([json!({"host": "gone", "status": 200})]).await;
+    await_events(&cluster, "hosts", 1).await;
+    let hook = format!("--webhook={}", webhook.server.url);
+    cluster.order(&format!("alert add low --graph=hosts --below=1 --for=3s {hook}")).await;
+    assert_eq!(webhook.heard(1).await, ["firing gone"]);
+    cluster.order("alert remove low").await;
+    assert_eq!(webhook.heard(2).await[1], "resolved gone");
+
+    cluster.order(&format!("alert add errors --graph=rate --above=0.1 --for=10s {hook}")).await;
+    let request = |second: u64| json!({"host": "sick", "status": if second.is_multiple_of(5) { 500 } else { 200 }});
+    assert_eq!(while_sending(&cluster, 0, request, webhook.heard(3)).await[2], "firing sick");
+}
+
+#[tokio::test]
+async fn a_changed_alert_judges_at_once_keeps_its_webhook_and_resolves_what_it_fired() {
+    let cluster = Cluster::single().await;
+    let [first, second] = [Webhook::start().await, Webhook::start().await];
+    for line in ["graph add hosts --by=host", "graph add other --type=other --by=user"] {
+        cluster.order(line).await;
+    }
+    cluster
+        .order(&format!(
+            "alert add a --graph=hosts --above=0 --every=1d --webhook={}",
+            first.server.url
+        ))
+        .await;
+    let daily = cluster.listed("alert", "a", |it| it["status"]["judged_until"] != 0).await;
+    assert_eq!(daily["status"]["state"], "unknown", "it has judged no day yet");
+
+    let changed = json!({"graph": "hosts", "condition": {"above": 0}, "hold_seconds": 2});
+    let put = http().put(format!("{}/v1/alerts/a", cluster.console())).json(&changed);
+    assert_eq!(put.send().await.unwrap().status(), 200);
+    while_sending(&cluster, 0, |_| json!({"host": "h"}), async {
+        assert_eq!(first.heard(1).await, ["firing h"]);
+        cluster.listed("alert", "a", |it| it["status"]["unsent"] == 0).await;
+        cluster
+            .order(&format!(
+                "alert add a --graph=hosts --above=0 --for=2s --webhook={}",
+                second.server.url
+            ))
+            .await;
+        assert_eq!(first.heard(2).await, ["firing h", "resolved h"]);
+        assert_eq!(second.heard(1).await, ["firing h"]);
+        cluster.order("alert add a --graph=other --above=0").await;
+        assert_eq!(second.heard(2).await, ["firing h", "resolved h"]);
+    })
+    .await;
+    assert_eq!(second.notices.lock().unwrap()[1]["graph"], "hosts");
+    cluster.order("alert add a --graph=other --above=0 --no-webhook").await;
+    cluster.listed("alert", "a", |it| it["definition"]["webhook"].is_null()).await;
+}
+
+#[tokio::test]
+async fn an_alert_that_cannot_judge_says_so_to_its_webhook() {
+    let (cluster, webhook) = (Cluster::single().await, Webhook::start().await);
+    cluster.order("graph add all").await;
+    cluster
+        .order(&format!("alert add a --graph=all --above=9 --webhook={}", webhook.server.url))
+        .await;
+    cluster.listed("alert", "a", |it| it["status"]["state"] == "quiet").await;
+    let node = cluster.pids("node")[0];
+    pause(node).await;
+    assert_eq!(webhook.heard(1).await, ["firing (stuck)"]);
+    signal(node, Signal::CONT);
+    eventually("it is no longer stuck", async || {
+        webhook.heard(1).await.pop().filter(|it| it == "resolved (stuck)")
+    })
+    .await;
+    cluster.listed("alert", "a", |it| it["status"]["state"] == "quiet").await;
+}
+
+#[tokio::test]
+async fn a_receiver_that_asks_for_a_pause_gets_it() {
+    let (cluster, requests) = (Cluster::single().await, Arc::new(AtomicUsize::new(0)));
+    let counted = requests.clone();
+    let server =
+        Server::start(move |_, _, _| (429, counted.fetch_add(1, Relaxed).to_string())).await;
+    cluster.order("graph add all").await;
+    cluster
+        .order(&format!("alert add a --graph=all --no-data --for=1s --webhook={}", server.url))
+        .await;
+    cluster.order(&format!("sink add s --webhook={}", server.url)).await;
+    cluster.ingest(["{}"]).await;
+    for (kind, name) in [("alert", "a"), ("sink", "s")] {
+        cluster.listed(kind, name, |it| it["error"].to_string().contains("pause of 3600 s")).await;
+    }
+    assert_eq!(requests.load(Relaxed), 2);
 }
 
 #[tokio::test]

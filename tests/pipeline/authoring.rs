@@ -18,7 +18,9 @@ async fn a_test_on_a_file_prints_results_errors_and_time_against_the_cap() {
         test(&["--jq=[.v + 1, $type]", "--type=t", "--cpu-limit=9s", "--time-limit=60s"], events)
             .await;
     assert_eq!(tested.lines(), [r#"[2,"t"]"#, r#"[6,"t"]"#]);
-    for said in [r#"+ 1, on {"v":"x"}"#, "leaves out 1 event", "2 values and 1 error", " of 9s ("] {
+    for said in
+        [r#"be added, on {"v":"x"}"#, "leaves out 1 event", "2 values and 1 error", " of 9s ("]
+    {
         assert!(tested.stderr.contains(said), "{tested:?}");
     }
     let table =

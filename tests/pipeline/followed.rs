@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::ops::Range;
 use std::path::Path;
+use std::time::{Duration, UNIX_EPOCH};
 
 use epochring_relocator::agent::AgentStatus;
 use rustix::process::Signal;
@@ -154,6 +155,26 @@ async fn a_rule_reads_followed_files_and_what_it_cannot_read_is_kept() {
         [r#"{"time":"2023-11-14T22:13:20Z","n":1,"message":"failed\n\tat one\n\tat two"}"#]
     );
     assert_eq!(cluster.events("_rejected").await[0]["original"], "1 x");
+}
+
+#[tokio::test]
+async fn an_old_log_with_no_year_is_filed_by_when_it_was_written() {
+    let cluster = Cluster::single().await;
+    let log = cluster.dir.path().join("old.log");
+    append(&log, "Dec 31 23:00:00 a b: one\nJun  1 12:00:00 a b: two\n");
+    let written = epochring_service::time::parse("2023-06-02").unwrap();
+    File::options()
+        .write(true)
+        .open(&log)
+        .unwrap()
+        .set_modified(UNIX_EPOCH + Duration::from_secs(written))
+        .unwrap();
+    Agent::start(&cluster, "agent", &["--file=old=old.log", "--format=syslog"])
+        .await
+        .has_stored(2)
+        .await;
+    let times = Vec::from_iter(cluster.events("old").await.iter().map(|it| it["time"].clone()));
+    assert_eq!(times, ["2022-12-31T23:00:00Z", "2023-06-01T12:00:00Z"]);
 }
 
 #[tokio::test]

@@ -6,9 +6,7 @@ use epochring_service::clock;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::support::{
-    Carbon, Cluster, Relocator, Running, eventually, free_address, http, metric, metrics, status,
-};
+use crate::support::*;
 
 /// The start of a day.
 const DAY: u64 = 1_699_920_000;
@@ -223,6 +221,153 @@ async fn roll_ups_outlive_the_events_and_the_seconds() {
     }
     let shown = cluster.order(&format!("graph show all --from={DAY} --until={}", DAY + 10)).await;
     assert_eq!(shown[1..], ["2023-11-14T00:00:00Z  all     1"]);
+}
+
+#[tokio::test]
+async fn the_size_cap_spares_the_roll_ups_and_what_it_takes_is_not_zero() {
+    let cluster = Cluster::start(&["--nodes=1", "--size-cap=2MB"]).await;
+    cluster.order("graph add all --type=old").await;
+    let old = |second: u64| json!({"type": "old", "epoch": DAY + second});
+    cluster.ingest([old(3), old(3), old(5)]).await;
+    await_events(&cluster, "all", 3).await;
+    let seconds = async || {
+        let range = format!("--from={} --until={}", DAY + 3, DAY + 6);
+        cluster.order(&format!("graph show all --json --every=1s {range}")).await[0]
+            .parse::<Value>()
+            .unwrap()
+    };
+    let chart = eventually("the cap has taken the seconds", async || {
+        cluster.ingest(noise(500)).await;
+        Some(seconds().await).filter(|chart| chart["series"][0]["values"][0] != 2.0)
+    })
+    .await;
+    assert_eq!(
+        (&chart["series"][0]["values"], &chart["expired"]),
+        (&json!([null, null, null]), &json!(2))
+    );
+
+    cluster.ingest([old(3), old(4)]).await;
+    await_events(&cluster, "all", 5).await;
+    assert_eq!(seconds().await["series"][0]["values"], json!([null, 1.0, null]));
+    for every in [60, 3600, 86_400] {
+        assert_eq!(points(&cluster, "all", every).await, expected(&[("all", 0, 5.0)]));
+    }
+}
+
+#[tokio::test]
+async fn a_slow_read_is_not_taken_for_a_time_without_events() {
+    let backing = Backing::s3().await;
+    let (cluster, front) = (backing.up(&[]).await, backing.front.as_ref().unwrap());
+    cluster.order("graph add all").await;
+    cluster.listed("graph", "all", |it| it["status"]["complete_until"] != 0).await;
+    front.fail(|request| {
+        (request.method == "GET" && request.path.contains("/commits/")).then_some(Fault::Held)
+    });
+    let sent = clock::second() + 1;
+    cluster.ingest([json!({"epoch": sent})]).await;
+    eventually("it has been slow for long", async || (clock::second() > sent + 14).then_some(()))
+        .await;
+    let status = cluster.listed("graph", "all", |_| true).await["status"].take();
+    assert!(status["events"] == 0 && status["complete_until"].as_u64() <= Some(sent), "{status}");
+    front.release();
+    await_events(&cluster, "all", 1).await;
+}
+
+#[tokio::test]
+async fn a_delayed_write_of_a_dead_console_undoes_no_point() {
+    let backing = Backing::s3().await;
+    let (cluster, front) = (backing.up(&[]).await, backing.front.as_ref().unwrap());
+    cluster.order("graph add all").await;
+    front.fail(|request| {
+        (request.method == "PUT" && request.path.contains("/graph-")).then_some(Fault::Held)
+    });
+    cluster.ingest([json!({"epoch": DAY})]).await;
+    eventually("its points are on their way", async || {
+        front.faults().into_values().find(|held| *held >= 4)
+    })
+    .await;
+    cluster.kill(&cluster.pids("console")).await;
+    front.fail(|_| None);
+    cluster.ingest([json!({"epoch": DAY})]).await;
+    await_events(&cluster, "all", 2).await;
+    front.release();
+    for events in [2, 3] {
+        await_events(&cluster, "all", events).await;
+        for every in [1, 60, 3600, 86_400] {
+            assert_eq!(
+                points(&cluster, "all", every).await,
+                expected(&[("all", 0, events as f64)])
+            );
+        }
+        cluster.ingest([json!({"epoch": DAY})]).await;
+    }
+}
+
+/// Holds a graph of counts by path against the true counts, and gives its paths in order.
+pub async fn checked_paths(
+    cluster: &Cluster,
+    range: &str,
+    counts: &BTreeMap<String, u64>,
+) -> Vec<String> {
+    let total = counts.values().sum();
+    await_events(cluster, "paths", total).await;
+    let chart: Value =
+        cluster.order(&format!("graph show paths --json {range}")).await[0].parse().unwrap();
+    let lines = chart["series"].as_array().unwrap();
+    assert_eq!(lines.iter().map(|it| it["overall"].as_f64().unwrap()).sum::<f64>(), total as f64);
+    let check = |line: &Value| {
+        let (path, least) = (line["labels"][0].as_str()?, line["overall"].as_f64().unwrap());
+        let most = least + line["missing_max"].as_f64().unwrap();
+        assert!((least..=most).contains(&(counts[path] as f64)), "{path}: {least} to {most}");
+        Some(path.to_owned())
+    };
+    lines.iter().filter_map(check).collect()
+}
+
+#[tokio::test]
+async fn the_heaviest_series_are_kept_whenever_they_come_and_a_new_cap_keeps_the_points() {
+    let (cluster, mut counts) = (Cluster::single().await, BTreeMap::new());
+    cluster.order("graph add paths --by=path --series-max=3").await;
+    let rare = (0..1500).map(|n| (n / 100, format!("/rare/{n}")));
+    let heavy =
+        (1..=3).flat_map(|rank| (0..120 / rank).map(move |n| (20 + n, format!("/top/{rank}"))));
+    for batch in [Vec::from_iter(rare), Vec::from_iter(heavy)] {
+        batch.iter().for_each(|(_, path)| *counts.entry(path.clone()).or_default() += 1);
+        cluster
+            .ingest(batch.iter().map(|(second, path)| json!({"epoch": DAY + second, "path": path})))
+            .await;
+        await_events(&cluster, "paths", counts.values().sum()).await;
+    }
+    let range = |every: &str| format!("--from={DAY} --until={} --every={every}", DAY + 200);
+    for every in ["1s", "1m", "1d"] {
+        assert_eq!(
+            checked_paths(&cluster, &range(every), &counts).await,
+            ["/top/1", "/top/2", "/top/3"]
+        );
+    }
+    let shown = cluster.order(&format!("graph show paths {}", range("1d"))).await;
+    assert!(shown[1].ends_with(">=120"), "{shown:?}");
+
+    cluster.order("graph add paths --by=path --series-max=2").await;
+    assert_eq!(checked_paths(&cluster, &range("1s"), &counts).await, ["/top/1", "/top/2"]);
+    cluster.order("graph add paths --by=path --series-max=2 --again").await;
+    assert_eq!(points(&cluster, "paths", 60).await, expected(&[]));
+}
+
+#[tokio::test]
+async fn a_graph_that_takes_no_event_and_a_retention_that_holds_for_none_say_so() {
+    let cluster = Cluster::single().await;
+    cluster.order("graph add typo --value=mss --agg=mean").await;
+    cluster.add_substream("errors", ".", &[]).await;
+    cluster.ingest([json!({"type": "debug", "ms": 5})]).await;
+    cluster.listed("graph", "typo", |it| it["status"]["skipped"] == 1).await;
+    assert!(
+        cluster.order("graph list").await[1].contains("takes no event: none has a number at mss")
+    );
+    for bucket in ["debug", "errors", "Event"] {
+        let refused = cluster.run(&["cluster", "retention", "1d", "--bucket", bucket]).await;
+        assert!(refused.complaint().contains("holds nothing"), "{refused:?}");
+    }
 }
 
 #[tokio::test]

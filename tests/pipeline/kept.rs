@@ -5,6 +5,7 @@ use std::path::Path;
 
 use serde_json::json;
 
+use crate::graphs::await_events;
 use crate::support::*;
 
 const REFUSAL: &str = "format version 99 is unknown to this release";
@@ -44,6 +45,7 @@ async fn the_folders_of_every_release_open_whole() {
         let _agent = Running::start(agent.arg("--log=error").current_dir(&cluster.dir));
         let all = async || Some(cluster.order("read").await).filter(|events| events.len() >= 230);
         assert_eq!(sorted(eventually("all is stored", all).await), sorted(kept_events(0..230)));
+        await_events(&cluster, "counts", 230).await;
         assert!(!cluster.log().contains("ERROR"), "{}", cluster.log());
     }
 }

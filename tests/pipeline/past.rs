@@ -67,6 +67,16 @@ async fn a_run_maps_on_the_owning_nodes_and_reduces_at_the_caller() {
 
     let wrong = cluster.run(&["run", "--jq=.n", "--reduce=.n"]).await;
     assert!(wrong.complaint().contains("--reduce"), "{wrong:?}");
+    for (jq, printed) in [("--jq=.n | keys", ""), ("--jq=select(.n < 2) | 1 / .n", "1\n")] {
+        let failed = cluster.run(&["run", &until, jq]).await;
+        assert!(failed.complaint().contains("failed on") && failed.stdout == printed, "{failed:?}");
+    }
+    assert_eq!(cluster.run(&["run", &until, "--jq=try (.n | keys)"]).await.lines(), [""; 0]);
+    cluster.add_substream("broken", ".n | keys", &[]).await;
+    for line in [["backfill", "broken", &until], ["test", "--substream=broken", "--from=1"]] {
+        let failed = cluster.run(&[&["substream"], &line[..]].concat()).await;
+        assert!(failed.complaint().contains("errors, and no value"), "{failed:?}");
+    }
     let jq = "--jq=def f: 1 + f; if .n == 7 then f else .n end";
     let holed = cluster.run(&["run", &until, jq, "--reduce=length"]).await;
     assert!(holed.complaint().ends_with("1 gap") && holed.stdout == "299\n", "{holed:?}");

@@ -1,6 +1,7 @@
 //! Public events and test suites, from `EPOCHRING_TEST_DATA` or `../shared/data`, beside jq itself.
 
 use std::collections::BTreeMap;
+use std::time::{Duration, UNIX_EPOCH};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use epochring_blob::Chunk;
@@ -216,5 +217,73 @@ async fn real_logs_and_tables_import_with_the_counts_and_sums_of_an_independent_
         }
         assert_eq!(json!(sums), expected["sums"], "{file}");
         assert!(json!(texts) == expected["texts"], "{file}");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs the public data"]
+async fn a_graph_of_a_real_log_has_its_heaviest_paths() {
+    for name in ["elastic_apache_combined.log", "rootly_apache_combined.log"] {
+        let (cluster, mut counts) = (Cluster::single().await, BTreeMap::new());
+        cluster.order("graph add paths --type=web --where=.path --by=path --series-max=10").await;
+        cluster.run(&["import", data("access").join(name).to_str().unwrap(), "--type=web"]).await;
+        let events = cluster.events("web").await;
+        for path in events.iter().filter_map(|event| event["path"].as_str()) {
+            *counts.entry(path.to_owned()).or_default() += 1;
+        }
+        let [first, last] =
+            [&events[0], &events[events.len() - 1]].map(|it| it["time"].as_str().unwrap());
+        let heaviest = sorted(counts.iter().map(|(path, count)| (std::cmp::Reverse(count), path)));
+        for every in ["1h", "1d"] {
+            let range = format!("--from={first} --until={}T23:59:59Z --every={every}", &last[..10]);
+            let shown = crate::graphs::checked_paths(&cluster, &range, &counts).await;
+            assert!(shown.iter().eq(heaviest[..10].iter().map(|it| it.1)), "{name}: {shown:?}");
+        }
+    }
+}
+
+/// Each case is a command, and what it must print. Those with steps have tests of their own.
+#[tokio::test]
+#[ignore = "needs the cases beside the public data"]
+async fn files_that_were_once_misread_are_read_right() {
+    let (folder, cluster) = (data("../cases/files"), Cluster::single().await);
+    let cases: Vec<Value> =
+        serde_json::from_slice(&std::fs::read(folder.join("index.json")).unwrap()).unwrap();
+    let run_in_folder = async |words: &Value| {
+        let words = Vec::from_iter(words.as_array().unwrap().iter().map(|it| it.as_str().unwrap()));
+        let mut command = cluster.command(&words);
+        command.env("EPOCHRING_QUERY_PROGRAM", built("epochring-query")).current_dir(&cluster.dir);
+        run(&mut command, b"").await
+    };
+    let cases = Vec::from_iter(cases.iter().filter(|case| case["steps"].is_null()));
+    assert!(cases.len() >= 20);
+    for case in cases {
+        let (name, expected) = (case["file"].as_str().unwrap(), &case["expect"]);
+        let copy = cluster.write(name, std::fs::read(folder.join(name)).unwrap());
+        if let Some(time) = case["mtime"].as_str() {
+            let file = std::fs::File::options().write(true).open(copy).unwrap();
+            let second = epochring_service::time::parse(time).unwrap();
+            file.set_modified(UNIX_EPOCH + Duration::from_secs(second)).unwrap();
+        }
+        if !case["before"].is_null() {
+            run_in_folder(&case["before"]).await.lines();
+        }
+        let finished = run_in_folder(&case["command"]).await;
+        if expected["or_refuse"] == true && finished.stdout.is_empty() {
+            assert!(finished.complaint().contains("--"), "{name} is refused with no advice");
+            continue;
+        }
+        let rows = Vec::from_iter(finished.lines().iter().map(|it| it.parse::<Value>().unwrap()));
+        match expected["rows"].as_array() {
+            Some(expected) => assert_eq!(rows, *expected, "{name}"),
+            None => assert_eq!(expected["events"], rows.len(), "{name}"),
+        }
+        for (field, values) in expected["fields"].as_object().into_iter().flatten() {
+            assert_eq!(
+                Value::from_iter(rows.iter().map(|it| it[field].clone())),
+                *values,
+                "{name}"
+            );
+        }
     }
 }

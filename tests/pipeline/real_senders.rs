@@ -76,9 +76,11 @@ async fn rsyslog_forwarding_by_udp_and_by_tcp() {
         "-f",
         &format!("{dir}/rsyslog.conf"),
     ]));
-    let (local, socket) = (std::os::unix::net::UnixDatagram::unbound().unwrap(), format!("{dir}/log"));
+    let (local, socket) =
+        (std::os::unix::net::UnixDatagram::unbound().unwrap(), format!("{dir}/log"));
     eventually("rsyslog listens", async || local.send_to(b"<14>shop: local", &socket).ok()).await;
-    let expected = [r#"["shop","local",null]"#, r#"["shop","paid in full",null]"#, r#"["shop",null,1]"#];
+    let expected =
+        [r#"["shop","local",null]"#, r#"["shop","paid in full",null]"#, r#"["shop",null,1]"#];
     let expected = expected.map(|event| [event; 4]).concat();
     assert_eq!(stored(&cluster, 12, &["app", "message", "n"]).await, expected);
 }

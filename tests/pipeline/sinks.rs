@@ -119,9 +119,12 @@ async fn elasticsearch_gets_each_item_under_one_id_whatever_it_refuses() {
     );
     assert_eq!(state.lock().unwrap().overwrites, 0, "only what was refused is sent again");
 
-    cluster
-        .order(&format!("sink add es --substream=errors --elasticsearch={url} --from={start}"))
-        .await;
+    let add =
+        |from: u64| format!("sink add es --substream=errors --elasticsearch={url} --from={from}");
+    let said = async |line: String| cluster.run(&Vec::from_iter(line.split(' '))).await;
+    assert!(said(add(clock::second() - 1)).await.stderr.contains("unchanged"));
+    assert!(said(add(start - 100)).await.complaint().contains("--again"));
+    cluster.order(&(add(start) + " --again")).await;
     eventually("it has sent them again", async || {
         (state.lock().unwrap().overwrites == 199).then_some(())
     })

@@ -75,11 +75,11 @@ async fn an_error_on_one_event_is_counted_and_the_others_go_on() {
     cluster.relocator.store(&[r#"{"v":1}"#, r#"{"v":"x"}"#, r#"{"v":3}"#]).await;
     let read = cluster.run(&["read", "--substream=plus", "--fallback=wait"]).await;
     assert_eq!(read.lines(), ["2", "4"]);
-    assert!(read.stderr.contains(r#"1 error, such as: cannot calculate "x" + 1"#), "{read:?}");
+    assert!(read.stderr.contains(r#"1 error, such as: string ("x") and number (1)"#), "{read:?}");
     assert_eq!(cluster.stats("plus").await["errors"], 1);
     let shown = cluster.run(&["substream", "show", "plus"]).await.stdout;
     assert!(
-        shown.contains(r#"cannot calculate "x" + 1"#) && shown.contains(r#"on {"v":"x"}"#),
+        shown.contains(r#"string ("x") and number (1)"#) && shown.contains(r#"on {"v":"x"}"#),
         "{shown}"
     );
 }

@@ -131,22 +131,19 @@ async fn a_claim_that_lands_after_its_lease_and_a_failover_doubles_nothing() {
     let (s3, backing) = S3::start().await;
     let (cluster, front) = (backing.up(&[]).await, backing.front.as_ref().unwrap());
     let dead = Dead::with_batch_of(&cluster, "--failover-after=1s").await;
-    let is_claim = |path: &str| path.contains("/batch-claims/");
-    front.fail(move |request| is_claim(&request.path).then_some(Fault::Broken));
-    let (back, first) = Relocator::start_with(&dead.dir, &cluster.urls, &[], &backing.env()).await;
-    let mut pid = Some(back.pid());
-    front.fail(move |request| {
-        pid.take_if(|_| is_claim(&request.path)).inspect(|pid| signal(*pid, Signal::STOP));
-        None
+    front.fail(|request| {
+        (request.method == "PUT" && request.path.contains("/batch-claims/")).then_some(Fault::Held)
     });
-    let take_out = |is_wanted: &dyn Fn(&str) -> bool| {
-        Vec::from_iter(s3.lock().unwrap().objects.extract_if(.., |name, _| is_wanted(name)))
-    };
-    let claim = eventually("it has frozen", async || take_out(&is_claim).pop()).await;
-    assert_eq!(take_out(&|name| name.contains("claims:")).len(), 1, "its lease runs out");
+    let (back, first) = Relocator::start_with(&dead.dir, &cluster.urls, &[], &backing.env()).await;
+    eventually("its claim is on its way", async || front.faults().into_keys().next()).await;
+    pause(back.pid()).await;
+    front.fail(|_| None);
+    let leases =
+        s3.lock().unwrap().objects.extract_if(.., |name, _| name.contains("claims:")).count();
+    assert_eq!(leases, 1, "its lease runs out");
 
     fail_over(&cluster).await;
-    s3.lock().unwrap().objects.extend([claim]);
+    front.release();
     signal(back.pid(), Signal::CONT);
     first.settled(0).await;
     assert_once(&cluster, 10).await;

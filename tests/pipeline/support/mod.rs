@@ -11,6 +11,7 @@ mod relocator;
 mod slow_link;
 mod stores;
 mod tokens;
+mod webhook;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -36,6 +37,7 @@ pub use self::relocator::Relocator;
 pub use self::slow_link::SlowLink;
 pub use self::stores::{Backing, Fault, Riak, S3};
 pub use self::tokens::{ROLES, meets, token, token_variables, walk};
+pub use self::webhook::Webhook;
 
 /// Only a failing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(90);

@@ -33,7 +33,8 @@ pub(super) fn serve(listener: TcpListener, routes: Router, stop: &CancellationTo
     tokio::spawn(server.into_future());
 }
 
-/// Answers every request by a function of its path, its headers and its body.
+/// Answers every request by a function of its path, its headers and its body. With a 429 it asks
+/// for a pause of an hour.
 pub struct Server {
     pub url: String,
     _stops: DropGuard,
@@ -49,7 +50,8 @@ impl Server {
             (format!("http://{}", listener.local_addr().unwrap()), CancellationToken::new());
         let routes = Router::new().fallback(move |uri: Uri, headers: HeaderMap, body: String| {
             let (status, reply) = answer(uri.path(), &headers, &body);
-            std::future::ready((StatusCode::from_u16(status).unwrap(), reply))
+            let pause = (status == 429).then_some([("retry-after", "3600")]);
+            std::future::ready((StatusCode::from_u16(status).unwrap(), pause, reply))
         });
         serve(listener, routes, &stop);
         Self { url, _stops: stop.drop_guard() }

@@ -9,6 +9,7 @@ use axum::extract::{DefaultBodyLimit, Query};
 use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use tokio::net::TcpListener;
+use tokio::sync::oneshot;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -21,6 +22,8 @@ pub enum Fault {
     StoredButCut,
     /// It is carried out, and never answered.
     StoredButSilent,
+    /// It waits for [`Front::release`], and is then carried out even if its sender is gone.
+    Held,
 }
 
 pub struct Request {
@@ -54,6 +57,7 @@ type Plan = Box<dyn FnMut(&Request) -> Option<Fault> + Send>;
 struct Log {
     plan: Option<Plan>,
     faults: BTreeMap<Fault, u64>,
+    held: Vec<Box<dyn FnOnce() + Send>>,
 }
 
 pub struct Front {
@@ -70,11 +74,12 @@ impl Front {
         let shared = (stand_in, Arc::clone(&log));
         let serve = move |method, uri: Uri, Query(query), headers, body| {
             let request = Request { method, path: uri.path().into(), query, headers, body };
-            let answer = answer(&shared.0, &shared.1, &request);
+            let (reply, answered) = oneshot::channel();
+            answer(&shared.0, &shared.1, request, reply);
             async move {
-                match answer {
-                    Some(answer) => answer,
-                    None => std::future::pending().await,
+                match answered.await {
+                    Ok(answer) => answer,
+                    Err(_) => std::future::pending().await,
                 }
             }
         };
@@ -88,6 +93,13 @@ impl Front {
         self.log.lock().unwrap().plan = Some(Box::new(plan));
     }
 
+    /// Ends all faults, and carries out what was held.
+    pub fn release(&self) {
+        let log = &mut *self.log.lock().unwrap();
+        log.plan = None;
+        log.held.drain(..).for_each(|carry_out| carry_out());
+    }
+
     /// How often each fault has struck.
     pub fn faults(&self) -> BTreeMap<Fault, u64> {
         self.log.lock().unwrap().faults.clone()
@@ -95,24 +107,27 @@ impl Front {
 }
 
 fn answer<T: StandIn>(
-    stand_in: &Mutex<T>,
+    stand_in: &Arc<Mutex<T>>,
     log: &Mutex<Log>,
-    request: &Request,
-) -> Option<Response> {
-    let log = &mut *log.lock().unwrap();
-    let Some(fault) = log.plan.as_mut().and_then(|plan| plan(request)) else {
-        return Some(stand_in.lock().unwrap().answer(request));
-    };
+    request: Request,
+    reply: oneshot::Sender<Response>,
+) {
+    let (log, stand_in) = (&mut *log.lock().unwrap(), stand_in.clone());
+    let fault = log.plan.as_mut().and_then(|plan| plan(&request));
+    let carry_out = move || stand_in.lock().unwrap().answer(&request);
+    let Some(fault) = fault else { return drop(reply.send(carry_out())) };
     *log.faults.entry(fault).or_default() += 1;
-    if !matches!(fault, Fault::Throttled | Fault::Broken) {
-        stand_in.lock().unwrap().answer(request);
-    }
     match fault {
-        Fault::StoredButSilent => None,
+        Fault::Held => return log.held.push(Box::new(move || drop(reply.send(carry_out())))),
+        Fault::Throttled | Fault::Broken => {}
+        _ => drop(carry_out()),
+    }
+    drop(reply.send(match fault {
+        Fault::StoredButSilent => return,
         Fault::StoredButCut => {
             let cut = futures_util::stream::iter([Err::<Bytes, _>(std::io::Error::other("cut"))]);
-            Some((StatusCode::INTERNAL_SERVER_ERROR, Body::from_stream(cut)).into_response())
+            (StatusCode::INTERNAL_SERVER_ERROR, Body::from_stream(cut)).into_response()
         }
-        _ => Some(T::failure(fault == Fault::Throttled)),
-    }
+        _ => T::failure(fault == Fault::Throttled),
+    }));
 }
