@@ -23,6 +23,8 @@ plant() {
     seed "$1" 'a.example:80 ::1 - ann [03/Mar/2026:10:00:00 -0700] "GET /\\x22 HTTP/1.1" 200 - "-" "\\"" x\n'
     seed "$1" 't,n,Note\r\n13/04/2026 1:02 PM,"1,234.5","a ""b""\r\nc"\r\n1700000000.25,-7,true\r\n'
     seed "$1" '\xef\xbb\xbfTitle;;\n;;\nid;x;at\n007;1.234,5;2026-03-03 10:00Z\n8;2;Tue, 3 Mar 2026 10:00:00 GMT\n'
+    seed "$1" '#Date: 2026-03-04 10:00\n#Fields: time sc-status cs(User-Agent)\n10:00:00 200 "a ""b"""\n'
+    seed "$1" '12: sw1: 34: *Mar  4 2026 18:55:32.833 CET: %SYS-5-X: y\nMar  4 10:00:00 h My App[1] (x): z\n'
     seed "$1" '\xff\xfea\0\t\0b\0\r\0\x31\0\t\0\xe9\0'
     seed "$1" '2026-03-03 10:00:00,123|7|1.5|true x\n\tat one\n20260303100000|-|\n'
     seed "$1" 'Tue Mar  3 10:00:00 UTC 2026\nFeb 29 02:30:00\n25.10.2026 02:30\n1.7e12'

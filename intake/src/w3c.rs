@@ -18,6 +18,8 @@ pub struct W3cFields {
     names: Vec<String>,
     /// For lines that have only a time of day.
     date: String,
+    /// The format's times are in UTC, but the Windows firewall says that its own are local.
+    is_local: bool,
 }
 
 /// The names in a line, if it is a `#Fields:` directive.
@@ -32,6 +34,8 @@ impl W3cFields {
             self.names = names.split_whitespace().map(str::to_lowercase).collect();
         } else if let Some(date) = directive.strip_prefix("#Date:") {
             self.date = date.split_whitespace().next().unwrap_or_default().into();
+        } else if let Some(format) = directive.strip_prefix("#Time Format:") {
+            self.is_local = format.trim().eq_ignore_ascii_case("local");
         }
     }
 
@@ -50,8 +54,7 @@ impl W3cFields {
         let value = |wanted| fields().find(|(name, _)| *name == wanted).map(|(_, value)| *value);
         let written =
             value("time").map(|time| format!("{} {time}", value("date").unwrap_or(&self.date)));
-        // The format's times are in UTC, though some servers write their own.
-        let zone = if times.settings.zone.is_some() { "" } else { "Z" };
+        let zone = if self.is_local { "" } else { "Z" };
         let time = written.map(|written| times.read_usual(&(written + zone))).transpose()?;
         let mut map = MapWriter::new(out);
         for (name, &value) in fields() {

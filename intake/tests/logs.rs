@@ -251,6 +251,17 @@ fn a_w3c_log_follows_its_directives() {
             r#"{"time":"2026-03-05T00:00:02Z","time-taken":0.25}"#,
         ]
     );
+    let times = TimeSettings { zone: parse_zone("+01:00").ok(), ..TimeSettings::default() };
+    for (directive, utc) in
+        [("", "2026-03-04T10:00:00Z"), ("#Time Format: Local\n", "2026-03-04T09:00:00Z")]
+    {
+        let zoned = import(
+            "",
+            directive.to_owned() + log,
+            Options { times: times.clone(), ..Options::default() },
+        );
+        assert_eq!(zoned.unwrap().seconds[0], Some(second(utc)));
+    }
     assert_eq!(imported.seconds[2], Some(second("2026-03-05T00:00:02Z")));
 }
 

@@ -87,6 +87,11 @@ fn a_year_a_zone_or_a_counter_is_neither_host_nor_app() {
         ("Mar  3 09:00:00 UTC 2026 h a:", ""),
         ("Mar 03 2026 04:00:00 EST h : a:", ""),
         ("Mar  3 11:00:00 +0200 h a:", ""),
+        ("Mar  3 12:00:00 +03 h a:", ""),
+        ("Mar  3 17:00:00 GMT+8 h a:", ""),
+        ("Mar  3 16:00:00 ICT h a:", ""),
+        ("Mar  3 10:00:00 WEST h a:", ""),
+        ("5: h: 000077: Mar  3 09:00:00.000 UTC: a:", r#""msgid":"000077","#),
         (": 2026 Mar  3 09:00:00 UTC: h a:", ""),
         ("Mar  3 09:00:00 h user.info a:", ""),
         ("77 Mar  3 09:00:00 h a:", r#""msgid":"77","#),
@@ -103,6 +108,22 @@ fn a_year_a_zone_or_a_counter_is_neither_host_nor_app() {
         (
             "Mar  3 09:00:00 CST h a: x",
             r#"{"local_time":"Mar  3 09:00:00 CST","host":"h","app":"a","message":"x"}"#,
+        ),
+        (
+            "Mar  3 09:00:00 WEST a[1]: x",
+            r#"{"time":"2026-03-03T09:00:00Z","host":"WEST","app":"a","pid":1,"message":"x"}"#,
+        ),
+        (
+            "7: h: Mar  3 09:00:00 Berlin: %A-1-B: x",
+            r#"{"local_time":"Mar  3 09:00:00","host":"h","app":"%A-1-B","msgid":"7","message":"x"}"#,
+        ),
+        (
+            "Mar  3 09:00:00 h Failed to open row[3]: x",
+            r#"{"time":"2026-03-03T09:00:00Z","host":"h","message":"Failed to open row[3]: x"}"#,
+        ),
+        (
+            "2026-03-03T09:00:00Z h sent 12 files - all",
+            r#"{"time":"2026-03-03T09:00:00Z","host":"h","message":"sent 12 files - all"}"#,
         ),
         (
             "7: 1w2d: %LINK-3-UP: x",

@@ -254,12 +254,82 @@ fn a_stray_quote_swallows_no_rows() {
 }
 
 #[test]
+fn a_quoted_text_stays_whole_though_its_lines_have_separators() {
+    let letter = "Hello,\nIt came late, dented, and wet\nRegards, Bob";
+    for (separator, text) in [
+        (",", letter),
+        (",", "a,b\nc,d,e\nf,g"),
+        ("\t", "steps:\t\n1\tdo\tthis\nthen\t"),
+        ("|", "|\na|b|c\nd|"),
+    ] {
+        for above in [0, 5] {
+            let plain = ["7", "fine", "4\n"].join(separator).repeat(above);
+            let file = [
+                "id",
+                "note",
+                &format!("stars\n{plain}1"),
+                &format!("\"{text}\""),
+                "5\n2",
+                "good",
+                "3\n",
+            ]
+            .join(separator);
+            let items = import("t.csv", file, Options::default()).unwrap().items;
+            assert_eq!(
+                items[above..],
+                [
+                    format!(r#"{{"id":1,"note":{text:?},"stars":5}}"#),
+                    r#"{"id":2,"note":"good","stars":3}"#.into()
+                ]
+            );
+        }
+    }
+    let unclear = "a\tb\nx\t\"one\ny\ttwo\"\n";
+    assert!(import("", unclear, Options::default()).unwrap().notes.contains("--quotes csv"));
+    let read = |has_quotes, file| {
+        let table = TableOptions { has_quotes: Some(has_quotes), ..TableOptions::default() };
+        import("", file, Options { table, ..Options::default() }).unwrap().items
+    };
+    assert_eq!(read(true, unclear), [r#"{"a":"x","b":"one\ny\ttwo"}"#]);
+    assert_eq!(
+        read(false, "a,b\n1,\"x\n2,y\"\n"),
+        [r#"{"a":1,"b":"\"x"}"#, r#"{"a":2,"b":"y\""}"#]
+    );
+}
+
+#[test]
+fn a_header_may_be_several_words_or_in_a_comment_and_a_row_is_none() {
+    for (name, file, first) in [
+        ("", "First Name,Home Town\nAl,Rome\n", r#"{"first_name":"Al","home_town":"Rome"}"#),
+        ("", "First Name, Town\nAl, Rome\n", r#"{"first_name":"Al","town":"Rome"}"#),
+        ("", "Display name\tTeam\nAl\tRed\n", r#"{"display_name":"Al","team":"Red"}"#),
+        ("t.csv", "# name,city\nal,rome\nbo,oslo\n", r#"{"name":"al","city":"rome"}"#),
+        (
+            "a.log",
+            "#Version: 15\n#Fields: client-ip,bytes\n::1,7\n#Fields: client-ip,bytes\n",
+            r#"{"client-ip":"::1","bytes":7}"#,
+        ),
+        (
+            "",
+            "metric,n\n# of users,n/a\nrate,5\nload,6\n",
+            r##"{"metric":"# of users","n":"n/a"}"##,
+        ),
+    ] {
+        assert_eq!(import(name, file, Options::default()).unwrap().items[0], first);
+    }
+    let refusal = |file: &[u8]| import("t.csv", file, Options::default()).unwrap_err();
+    assert!(refusal(b"web1,timeout,eu\nweb2,12,eu\nweb3,15,us\n").contains("--columns"));
+    assert!(refusal(b"\xff\xfe\0\0a\0\0\0").contains("UTF-32"));
+}
+
+#[test]
 fn a_plain_log_is_no_table_whatever_separators_its_lines_have() {
     for log in [
         "api_1  | booting\napi_1  | 8080\ndb_1   | 5432\n",
         "proxy-1 | Booting\napi-1 | Up\ndb-1 | Ready\n",
         "at=info msg=\"a, b\"\nat=warn msg=\"c, d\"\n",
         "Sync began, full run\nSync ended, all well\n",
+        "Starting worker, please wait\nProcessed batch, 30\nProcessed batch, 31\n",
         "Hello, world\nGoodbye, moon\n",
         "INFO\tstarting up\nWARN\tdisk is slow\n",
         "Attaching to web\nweb | one\ndb | two\nweb | three\n",

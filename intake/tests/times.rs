@@ -50,7 +50,7 @@ fn the_default_spellings_of_common_programs_are_read() {
         "Tuesday, July 14, 2026 at 8:01 PM",
         "7/14/26 20:01",
         "14-Jul-26 20:01",
-        "14.07.26 20:01",
+        "14.7.26 20:01",
         "202607142001",
         "20260714200100000",
         "20260714_200100",
@@ -68,6 +68,9 @@ fn the_default_spellings_of_common_programs_are_read() {
         "2026-07-14 13:01 PM",
         "2026-07-14 20:01 +01 +02",
         "1.2.3",
+        "Jan-26",
+        "133856316600000000",
+        "639082152600000000",
     ] {
         assert_eq!(read(TimeSettings::default(), text), Err(Reason::BadTime), "{text}");
     }
@@ -120,7 +123,14 @@ fn a_short_year_needs_its_place_settled() {
     );
     assert!(column(any(), &["17/06/09 20:10:40"]).unwrap_err().contains("--date-order dmy or ymd"));
     let year_first = TimeSettings { order: Some(DateOrder::YearFirst), ..any() };
-    assert_eq!(column(year_first, &["17/06/09 20:10:40"]).unwrap(), ["2017-06-09T20:10:40Z"]);
+    for cell in ["17/06/09 20:10:40", "17.06.09 20:10:40"] {
+        assert_eq!(column(year_first.clone(), &[cell]).unwrap(), ["2017-06-09T20:10:40Z"]);
+        assert!(column(any(), &[cell]).is_err());
+    }
+    assert_eq!(
+        import("t.csv", "born\n3/25/55 0:00\n", Options::default()).unwrap().items,
+        [r#"{"born":"3/25/55 0:00"}"#]
+    );
 }
 
 #[test]
@@ -138,6 +148,7 @@ fn the_order_of_a_file_tells_the_passes_of_a_repeated_hour_apart() {
             "23:50 00:10 00:59 00:58 01:00 01:40 02:10",
         ),
         ("03:10 02:40 02:05 02:50 02:10 01:50", "02:10 01:40 01:05 00:50 00:10 23:50"),
+        ("02:29 02:30 02:24 02:30 02:55 02:05", "00:29 00:30 00:24 00:30 00:55 01:05"),
         ("01:00 02:00 02:00 03:00", "23:00 00:00 01:00 02:00"),
         ("01:00 01:00 02:00 02:00 02:00 02:00", "23:00 23:00 00:00 00:00 01:00 01:00"),
         ("01:59 02:00 02:00 02:01", "23:59 00:00 00:00 00:01"),
@@ -173,6 +184,15 @@ fn a_log_with_no_years_ends_at_its_last_write_however_long_it_is() {
     );
     assert_eq!(years(&["Feb 10", "Nov 10", "Mar 2"]), "2025 2026");
     assert_eq!(years(&["Jan 9", "Jan 2", "Dec 28"]), "2026 2025");
+    // A clock that was not set, in the middle and at the end, and two short logs that were joined.
+    for days in [
+        &["Mar 8", "Mar 9", "Jan 1", "Jan 1", "Mar 9"][..],
+        &["Mar 9", "Jan 1"],
+        &["Jan 2", "Feb 1", "Mar 9", "Jan 2", "Mar 9"],
+    ] {
+        assert_eq!(years(days), "2026", "{days:?}");
+    }
+    assert_eq!(years(&["Oct 9", "Oct 9", "Jan 1", "Oct 9", "Mar 9"]), "2025 2026 2025 2026");
     // Two busy logs that were joined, and a long one that the survey has to read to its end.
     let months = ["Dec 1", "Jan 1", "Feb 1", "Mar 1"].map(|day| [day; 100]).concat();
     assert_eq!(years(&[&months[..], &months].concat()), "2025 2026 2025 2026");

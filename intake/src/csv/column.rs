@@ -55,8 +55,11 @@ fn as_float(value: Token<'_>) -> Option<f64> {
     }
 }
 
+/// None for a year of two digits, whose century would be a guess.
 fn spelled(cell: &str) -> Option<Spelled<'_>> {
-    cell.contains(':').then(|| spelling::parse(cell))?
+    let spelled = cell.contains(':').then(|| spelling::parse(cell))??;
+    let year = spelled.days.into_iter().flatten().next()?.year?;
+    cell.contains(&year.to_string()).then_some(spelled)
 }
 
 /// ISO 8601: in UTC if the time has a zone, and with none if it has none.

@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, HashSet};
 
 use super::TableOptions;
 use super::number::{self, DecimalMark};
-use super::record::{Cells, Dialect, Splitter};
+use super::record::{Cells, Dialect, Quoting, Splitter};
 use crate::text::count_lines;
 use crate::time::spelling;
+use crate::w3c;
 
 /// Of two that fit as well, the later wins.
 const SEPARATORS: [u8; 4] = *b",|;\t";
@@ -46,7 +47,7 @@ const COMMON_NAMES: [&str; 24] = [
 
 pub(super) struct Header {
     pub separator: u8,
-    pub has_quotes: bool,
+    pub quoting: Quoting,
     /// Empty where the header leaves one out.
     pub names: Vec<String>,
     /// As they stand in the file, if they do.
@@ -58,8 +59,8 @@ pub(super) struct Header {
     pub has_title: bool,
     /// Some of that is comments.
     pub has_comments: bool,
-    /// The rows below it hold numbers or dates.
-    pub is_over_values: bool,
+    /// The first column holds numbers or dates.
+    pub starts_with_values: bool,
 }
 
 struct Row {
@@ -83,12 +84,16 @@ impl Row {
     }
 
     fn is_more_of_a_header(&self, other: &Self) -> bool {
-        let is_common =
-            |cell: &&str| field_name(cell).split('_').any(|word| COMMON_NAMES.contains(&word));
-        let [ours, theirs] = [self, other].map(|row| row.cells.iter().filter(is_common).count());
+        let [ours, theirs] = [self, other].map(Self::common_names);
         // No title is all in lower case and without spaces.
         let is_plain = |cell: &str| !cell.contains(|c: char| c.is_uppercase() || c == ' ');
         ours > theirs || (ours == theirs && self.cells.iter().all(is_plain))
+    }
+
+    fn common_names(&self) -> usize {
+        let is_common =
+            |cell: &&str| field_name(cell).split('_').any(|word| COMMON_NAMES.contains(&word));
+        self.cells.iter().filter(is_common).count()
     }
 
     fn filled(&self) -> usize {
@@ -125,7 +130,7 @@ pub(super) fn is_directive(line: &str) -> bool {
 /// The first rows that are not blank, as one separator cuts them.
 struct Sample {
     separator: u8,
-    has_quotes: bool,
+    quoting: Quoting,
     rows: Vec<Row>,
     /// The commonest number of cells, and how many rows have it.
     width: usize,
@@ -133,25 +138,22 @@ struct Sample {
 }
 
 impl Sample {
-    fn take(head: &[u8], separator: u8) -> Self {
-        let dialect =
-            Dialect { separator, has_quotes: true, width: None, row_bytes_max: usize::MAX };
-        let mut splitter = Splitter::new(dialect);
-        let mut sample = Self::cut(head, separator, &mut splitter);
+    fn take(head: &[u8], separator: u8, quoting: Quoting) -> Self {
+        let mut splitter =
+            Splitter::new(Dialect { separator, quoting, width: None, row_bytes_max: usize::MAX });
+        let sample = Self::cut(head, &mut splitter);
         // A program that leaves one quote bare quotes nothing, so a cell in quotes is to keep them.
-        let first = head.trim_ascii_start().first();
-        if splitter.has_met_bare_quote && !splitter.has_needed_quotes && first != Some(&b'"') {
-            sample = Self::cut(
-                head,
-                separator,
-                &mut Splitter::new(Dialect { has_quotes: false, ..dialect }),
-            );
-            sample.has_quotes = false;
+        let is_unquoted = splitter.has_met_bare_quote
+            && !splitter.has_needed_quotes
+            && !head.trim_ascii_start().starts_with(b"\"");
+        if is_unquoted && quoting == Quoting::Likely {
+            Self::take(head, separator, Quoting::None)
+        } else {
+            sample
         }
-        sample
     }
 
-    fn cut(head: &[u8], separator: u8, splitter: &mut Splitter) -> Self {
+    fn cut(head: &[u8], splitter: &mut Splitter) -> Self {
         let (mut rows, mut line, mut end) = (Vec::new(), 1, 0);
         while rows.len() < SAMPLE_ROWS
             && let Some((length, fault)) = splitter.row(&head[end..], true)
@@ -169,23 +171,27 @@ impl Sample {
             .filter(|row| !row.is_comment())
             .for_each(|row| *widths.entry(row.cells.len()).or_default() += 1);
         let (width, even_rows) = widths.into_iter().max_by_key(|&(_, rows)| rows).unwrap_or((1, 0));
-        Self { separator, has_quotes: true, rows, width, even_rows }
+        let Dialect { separator, quoting, .. } = splitter.dialect;
+        Self { separator, quoting, rows, width, even_rows }
     }
 
-    fn best(head: &[u8], named: Option<u8>) -> Self {
+    fn best(head: &[u8], options: &TableOptions) -> Self {
+        let quoting = options
+            .has_quotes
+            .map_or(Quoting::Likely, |it| if it { Quoting::Strict } else { Quoting::None });
         let declared = match head.strip_prefix(b"\"").unwrap_or(head) {
             [b's', b'e', b'p', b'=', separator @ ..0x80, b'\n' | b'"', ..] => Some(*separator),
             _ => None,
         };
-        if let Some(separator) = named.or(declared) {
-            return Self::take(head, separator);
+        if let Some(separator) = options.separator.or(declared) {
+            return Self::take(head, separator, quoting);
         }
-        let samples = SEPARATORS.into_iter().map(|separator| Self::take(head, separator));
+        let samples = SEPARATORS.into_iter().map(|separator| Self::take(head, separator, quoting));
         // A separator that only some rows have is text.
         let fitting = samples.filter(|sample| sample.width > 1);
         let best =
             fitting.max_by_key(|sample| (sample.even_rows, sample.header().is_ok(), sample.width));
-        best.unwrap_or_else(|| Self::take(head, b','))
+        best.unwrap_or_else(|| Self::take(head, b',', quoting))
     }
 
     /// The rows of the table's width below a row.
@@ -193,6 +199,13 @@ impl Sample {
         self.rows.iter().filter(|it| {
             it.line > row.line && it.cells.len() == self.width && it.cells != row.cells
         })
+    }
+
+    /// Whether most cells of a column below a row are numbers or dates.
+    fn is_typed(&self, row: &Row, place: usize) -> bool {
+        let column =
+            self.below(row).filter_map(|it| it.cells.iter().nth(place).filter(|it| !it.is_empty()));
+        2 * column.clone().filter(|cell| is_value(cell)).count() > column.count()
     }
 
     /// Whether one of a row's cells is like the values around it, as no name would be.
@@ -223,6 +236,21 @@ impl Sample {
         })
     }
 
+    fn has_cell_repeated(&self, row: &Row) -> bool {
+        let is_same = |(ours, theirs): (&str, &str)| ours == theirs && !ours.is_empty();
+        self.below(row).any(|other| row.cells.iter().zip(other.cells.iter()).any(is_same))
+    }
+
+    /// As NumPy and Exchange write it.
+    fn is_header_in_a_comment(&self, row: &Row) -> bool {
+        let has_more_names =
+            |next: &Row| !next.is_comment() && row.common_names() > next.common_names();
+        let has_no_spaces = row.cells.iter().all(|cell| !without_comment_mark(cell).contains(' '));
+        row.cells.len() == self.width
+            && has_no_spaces
+            && self.below(row).next().is_some_and(has_more_names)
+    }
+
     /// The header, or else the first and the last line that may be one.
     fn header(&self) -> Result<&Row, (u64, u64)> {
         let is_wide = |row: &&Row| {
@@ -241,7 +269,7 @@ impl Sample {
                 above.retain(|row| test(row));
             }
         };
-        prefer(&|row| !row.is_comment());
+        prefer(&|row| !row.is_comment() || self.is_header_in_a_comment(row));
         prefer(&|row| row.filled() > 1);
         if data.is_some_and(|data| data <= ROWS_OF_TITLE_MAX) {
             let after_gap = wide[..data.unwrap_or(0)].iter().rfind(|row| row.follows_a_gap);
@@ -252,6 +280,9 @@ impl Sample {
             prefer(&|row| after_gap.is_none_or(|first| row.line >= first.line));
             // What is left is a header over a row with words for its numbers, or a title over a header.
             return match above[..] {
+                [only] if only.common_names() == 0 && self.has_cell_repeated(only) => {
+                    Err((only.line, only.line))
+                }
                 [only] => Ok(only),
                 [first, ..] if above[1..].iter().all(|row| first.is_more_of_a_header(row)) => {
                     Ok(first)
@@ -292,7 +323,7 @@ pub(crate) fn looks_like_a_table(
     is_named_a_log: bool,
     time_column: Option<&str>,
 ) -> bool {
-    let sample = Sample::best(head, None);
+    let sample = Sample::best(head, &TableOptions::default());
     let named = time_column.and_then(|name| sample.row_with(name));
     let Some(header) = named.or(sample.header().ok()).filter(|_| sample.width > 1) else {
         return false;
@@ -304,35 +335,42 @@ pub(crate) fn looks_like_a_table(
     if !header.cells.iter().all(is_name) || 3 * sample.even_rows < 2 * rows {
         return false;
     }
-    let has_typed_column = (0..sample.width).any(|place| {
-        let column = sample
-            .below(header)
-            .filter_map(|row| row.cells.iter().nth(place).filter(|it| !it.is_empty()));
-        2 * column.clone().filter(|cell| is_value(cell)).count() > column.count()
-    });
-    // Over text alone, the header has to look like a list of names, and not like a line of prose.
+    let line = head[..header.end]
+        .trim_ascii_end()
+        .rsplit(|&byte| byte == b'\n')
+        .next()
+        .unwrap_or_default();
+    let is_padded = line.windows(2).any(|pair| pair == [sample.separator, b' ']);
+    let has_sentence = header
+        .cells
+        .iter()
+        .any(|cell| cell.split(' ').skip(1).any(|word| word.starts_with(char::is_lowercase)));
+    let is_prose = is_padded && has_sentence && header.common_names() == 0;
+    let has_typed_column = (0..sample.width).any(|place| sample.is_typed(header, place));
+    // Over text alone, the header has to look like a list of names.
     let is_listed = || {
-        let line = head[..header.end]
-            .trim_ascii_end()
-            .rsplit(|&byte| byte == b'\n')
-            .next()
-            .unwrap_or_default();
-        let is_padded = line.windows(2).any(|pair| pair == [sample.separator, b' ']);
         let has_common_name =
             header.cells.iter().any(|cell| COMMON_NAMES.contains(&&*field_name(cell)));
         let is_first = sample.rows.iter().all(|row| row.line >= header.line || row.is_comment());
+        let are_short = header.cells.iter().all(|cell| cell.split(' ').count() <= 3);
+        let doubts = [is_padded, has_sentence].into_iter().filter(|it| *it).count();
         has_common_name
             || (is_first
-                && !is_padded
                 && !is_named_a_log
-                && header.cells.iter().all(|cell| !cell.contains(' ')))
+                && are_short
+                && doubts <= usize::from(header.common_names() > 0))
     };
-    named.is_some() || (!sample.is_like_its_column(header) && (has_typed_column || is_listed()))
+    named.is_some()
+        || (!is_prose && !sample.is_like_its_column(header) && (has_typed_column || is_listed()))
+}
+
+fn without_comment_mark(cell: &str) -> &str {
+    w3c::field_names(cell).map_or(cell.trim_start_matches("# "), str::trim_start)
 }
 
 /// A column's name in lower case, with `_` for its spaces.
 pub(super) fn field_name(cell: &str) -> String {
-    let words = cell.trim_start_matches("# ").split(|c: char| c.is_whitespace() || c == '\u{feff}');
+    let words = without_comment_mark(cell).split(|c: char| c.is_whitespace() || c == '\u{feff}');
     Vec::from_iter(words.filter(|word| !word.is_empty())).join("_").to_lowercase()
 }
 
@@ -342,7 +380,7 @@ pub(super) fn find(
     options: &TableOptions,
     time_column: Option<&str>,
 ) -> Result<Option<Header>, String> {
-    let sample = Sample::best(head, options.separator);
+    let sample = Sample::best(head, options);
     let Some(first) = sample.rows.first() else {
         return if head.trim_ascii().is_empty() {
             Ok(None)
@@ -385,13 +423,13 @@ pub(super) fn find(
     }
     Ok(Some(Header {
         separator: sample.separator,
-        has_quotes: sample.has_quotes,
+        quoting: sample.quoting,
         names,
         cells: row.map(|row| row.cells.clone()),
         line: row.map_or(0, |row| row.line),
         end: row.map_or(0, |row| row.end),
         has_title: row.is_some_and(|row| row.line > first.line),
         has_comments: row.is_some_and(|row| row.line > first.line) && first.is_comment(),
-        is_over_values: sample.below(row.unwrap_or(first)).any(Row::holds_values),
+        starts_with_values: sample.is_typed(row.unwrap_or(first), 0),
     }))
 }

@@ -11,7 +11,7 @@ use self::column::{Evidence, Kind};
 pub(crate) use self::header::looks_like_a_table;
 use self::header::{Header, field_name};
 pub use self::number::DecimalMark;
-use self::record::{Cells, Dialect, Splitter};
+use self::record::{Cells, Dialect, Quoting, Splitter};
 use crate::fields::MapWriter;
 use crate::file::window::Window;
 use crate::file::{FileError, Options};
@@ -24,6 +24,8 @@ use crate::{DateOrder, Decoder, Item, Place, Reason, TimeReader};
 pub struct TableOptions {
     /// What stands between cells. It is ASCII.
     pub separator: Option<u8>,
+    /// Whether cells may be in quotes, as in CSV. Otherwise a quote is ordinary text.
+    pub has_quotes: Option<bool>,
     /// The line of the header, from one.
     pub header_line: Option<u64>,
     /// The columns' names, for a table with no header or in the place of its own.
@@ -39,7 +41,10 @@ pub struct TableOptions {
 impl TableOptions {
     /// Whether the user has made clear that the file is a table.
     pub(crate) fn is_described(&self) -> bool {
-        self.separator.is_some() || self.header_line.is_some() || !self.columns.is_empty()
+        self.separator.is_some()
+            || self.has_quotes.is_some()
+            || self.header_line.is_some()
+            || !self.columns.is_empty()
     }
 }
 
@@ -56,7 +61,7 @@ pub(crate) struct Table {
     time_columns: Vec<usize>,
     nulls: Vec<String>,
     has_comments: bool,
-    has_values: bool,
+    starts_with_values: bool,
 }
 
 /// A row's line and its text, and its cells unless it is malformed.
@@ -107,6 +112,11 @@ impl Table {
                 break;
             }
         }
+        if options.table.has_quotes.is_none()
+            && (splitter.has_met_bare_quote || table.dialect.quoting == Quoting::None)
+        {
+            notes.push("quotes that seemed to be strays were read as ordinary text; --quotes csv says otherwise".into());
+        }
         if comments > 0 {
             notes.push(format!(
                 "{comments} of its lines start with #, and were passed over as comments"
@@ -145,9 +155,9 @@ impl Table {
         let named = names.iter().rposition(|name| !name.is_empty()).map_or(1, |last| last + 1);
         Ok(Self {
             has_comments: header.as_ref().is_some_and(|header| header.has_comments),
-            has_values: header.as_ref().is_some_and(|header| header.is_over_values),
+            starts_with_values: header.as_ref().is_some_and(|header| header.starts_with_values),
             dialect: Dialect {
-                has_quotes: header.as_ref().is_none_or(|header| header.has_quotes),
+                quoting: header.as_ref().map_or(Quoting::Likely, |header| header.quoting),
                 separator: header.as_ref().map_or(b',', |header| header.separator),
                 width: Some((named, names.len().max(named))),
                 row_bytes_max: options.limits.event_bytes_max,
@@ -231,10 +241,11 @@ impl Table {
         // A row such as `#12,a,b,c` that has a cell too many is to be reported.
         let Ok(cells) = cells else { return !after.first().is_some_and(u8::is_ascii_digit) };
         let is_spaced = matches!(after, [] | [b' ' | b'#' | b'\n', ..]);
+        let is_padded = line.windows(2).any(|pair| pair == [self.dialect.separator, b' ']);
+        let is_prose = is_padded && !cells.iter().any(header::is_value);
         header::is_directive(&String::from_utf8_lossy(line))
             || self.time_columns.first() == Some(&0)
-            || is_spaced
-                && (self.has_comments || self.has_values && !cells.iter().any(header::is_value))
+            || is_spaced && (self.has_comments || self.starts_with_values || is_prose)
     }
 
     /// Visits the rows that are complete and not blank. Returns how many comments it met.

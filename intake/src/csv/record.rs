@@ -6,6 +6,7 @@
 use csv_core::{ReadFieldResult, Reader, ReaderBuilder, Terminator};
 use memchr::{memchr, memchr_iter};
 
+use super::header::is_value;
 use crate::Reason;
 
 /// The cells of one row, without their quotes and the spaces around them.
@@ -38,12 +39,20 @@ impl Cells {
     }
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Quoting {
+    /// A quote is text like any other.
+    None,
+    /// As in CSV, except for quotes that seem to be strays.
+    Likely,
+    Strict,
+}
+
 /// The rules of one table.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Dialect {
     pub separator: u8,
-    /// Otherwise a quote is text like any other.
-    pub has_quotes: bool,
+    pub quoting: Quoting,
     /// The least and the most cells that a row may fill, once the header is known.
     pub width: Option<(usize, usize)>,
     pub row_bytes_max: usize,
@@ -52,27 +61,43 @@ pub(super) struct Dialect {
 impl Dialect {
     /// Many programs that write tabs or bars do not quote at all.
     fn may_be_unquoted(&self) -> bool {
-        matches!(self.separator, b'\t' | b'|')
+        matches!(self.separator, b'\t' | b'|') && self.quoting != Quoting::Strict
     }
 
     fn fits(&self, cells: &Cells) -> bool {
         self.width.is_none_or(|(least, most)| cells.fits(cells.len().clamp(least, most)))
     }
 
-    /// Whether the lines of a row are each a row too, so that its quotes are likely strays. Between
-    /// commas, that often holds by chance for a text of two lines.
+    /// Whether the lines of a row are each a row too, so that its quotes are likely strays. Prose
+    /// often has as many commas as a row, but not numbers or dates in the same places.
     fn has_swallowed_rows(&self, row: &[u8]) -> bool {
-        let lines =
-            || row.split(|&byte| byte == b'\n').filter(|line| !line.trim_ascii().is_empty());
-        let separators = |line: &[u8]| memchr_iter(self.separator, line).count();
-        let is_indented = |line: &[u8]| line[0] == self.separator && row[0] != self.separator;
-        let is_row = |line: &&[u8]| match self.width {
-            Some((least, most)) => most > 1 && (least..=most).contains(&(separators(line) + 1)),
-            None => separators(line) > 0 && Some(separators(line)) == lines().next().map(separators),
-        } && !is_indented(line);
-        let (count, rows) = (lines().count(), lines().filter(is_row).count());
-        let least = if self.may_be_unquoted() { 2 } else { 3 };
-        rows >= least && 3 * rows > 2 * count && lines().next().is_some_and(|first| is_row(&first))
+        let row = String::from_utf8_lossy(row);
+        let lines = row.lines().filter(|line| !line.trim().is_empty());
+        let lines = Vec::from_iter(
+            lines.map(|it| Vec::from_iter(it.split(char::from(self.separator)).map(str::trim))),
+        );
+        let Some(first) = lines.first().filter(|_| self.quoting == Quoting::Likely) else {
+            return false;
+        };
+        let (least, most) = self.width.unwrap_or((first.len(), first.len()));
+        let is_row = |line: &&Vec<&str>| {
+            let is_indented = line[0].is_empty() && !first[0].is_empty();
+            most > 1 && (least..=most).contains(&line.len()) && !is_indented
+        };
+        let (rows, is_most) =
+            (Vec::from_iter(lines.iter().filter(is_row)), |count| 3 * count > 2 * lines.len());
+        if !is_row(&first) || !is_most(rows.len()) {
+            return false;
+        }
+        let values_at = |place: usize| {
+            rows.iter().filter(|row| row.get(place).is_some_and(|it| is_value(it))).count()
+        };
+        let values = (0..most).map(values_at).max().unwrap_or(0);
+        match self.may_be_unquoted() {
+            // A text seldom has tabs or bars, let alone as many in each line.
+            true => rows.len() >= 2 && (is_most(values) || values == 0 || rows.len() >= 5),
+            false => rows.len() >= 3 && is_most(values),
+        }
     }
 }
 
@@ -82,7 +107,7 @@ enum Unsplit {
 }
 
 pub(super) struct Splitter {
-    dialect: Dialect,
+    pub dialect: Dialect,
     /// Without quotes, and with them.
     parsers: Box<[Reader; 2]>,
     pub cells: Cells,
@@ -112,7 +137,7 @@ impl Splitter {
         let line = memchr(b'\n', text)
             .map(|at| at + 1)
             .or((is_end && !text.is_empty()).then_some(text.len()))?;
-        let fault = match self.split(text, is_end, dialect.has_quotes) {
+        let fault = match self.split(text, is_end, dialect.quoting != Quoting::None) {
             Ok((length, _)) if length > line && dialect.has_swallowed_rows(&text[..length]) => {
                 (line, Reason::BadQuote)
             }

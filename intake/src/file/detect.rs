@@ -63,12 +63,11 @@ pub(super) fn text_format(head: &[u8], name: &str, options: &Options) -> Option<
         Some(Format::Access)
     } else if options.table.is_described() {
         Some(Format::Csv)
-    } else if lines
-        .iter()
-        .take_while(|line| line.starts_with('#'))
-        .any(|it| w3c::field_names(it).is_some())
+    } else if let Some(names) =
+        lines.iter().take_while(|line| line.starts_with('#')).find_map(|it| w3c::field_names(it))
     {
-        Some(Format::W3c)
+        // Exchange has the same directives over a CSV.
+        Some(if names.contains(',') { Format::Csv } else { Format::W3c })
     } else if is_named(".csv") || is_named(".tsv") {
         Some(Format::Csv)
     } else if most(&mut |line| syslog::is_likely(line, &times)) {

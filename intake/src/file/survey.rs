@@ -46,7 +46,7 @@ impl Trial {
             Reason::BadTime => "--time-field and --time-format",
             Reason::AmbiguousZone => "--zone",
             Reason::NoMatch | Reason::BadValue => "--rule",
-            Reason::FieldCount | Reason::BadQuote => "--separator and --header-line",
+            Reason::FieldCount | Reason::BadQuote => "--separator, --quotes and --header-line",
             _ => "--format",
         };
         Err(FileError::Unclear(format!(
@@ -63,13 +63,17 @@ impl Plan {
         let named =
             named.or_else(|| detect::is_msgpack(window.rest()).then_some(Format::MessagePack));
         if named != Some(Format::MessagePack) {
+            if let [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] = window.rest() {
+                return Err(FileError::Unclear("it is in UTF-32; save it as UTF-8".into()));
+            }
             window.convert(options.encoding)?;
         }
         let format = named.or_else(|| detect::text_format(window.rest(), name, &options));
         let format = format.ok_or_else(|| {
             FileError::Unclear(
-                "it is not JSON, MessagePack, CSV, syslog or a web server's log; describe its lines \
-                 with --rule, or name its format with --format, where `text` takes any line"
+                "it does not look like JSON, MessagePack, a table, syslog or a web server's log; \
+                 describe its lines with --rule, or name its format with --format, where `csv` takes \
+                 a table and `text` takes any line"
                     .into(),
             )
         })?;

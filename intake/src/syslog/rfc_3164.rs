@@ -49,13 +49,19 @@ fn is_host(word: &str) -> bool {
     !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "-_.:/".contains(c))
 }
 
+/// The last of the numbers that a text starts with, each with a colon, and what follows them.
+fn without_counter(mut text: &str) -> (Option<&str>, &str) {
+    let mut counter = None;
+    while let Some((number, after)) = text.split_once(": ").filter(|(it, _)| is_number(it)) {
+        (counter, text) = (Some(number), after);
+    }
+    (counter, text)
+}
+
 impl<'a> Message<'a> {
     /// Cisco's devices count their messages, once or twice, and may name themselves before the time.
     fn take_device_header(&mut self, times: &mut TimeReader) {
-        let (mut counter, mut rest) = (None, self.text);
-        while let Some((number, after)) = rest.split_once(": ").filter(|(it, _)| is_number(it)) {
-            (counter, rest) = (Some(number), after);
-        }
+        let (counter, rest) = without_counter(self.text);
         if let (None, (number, after)) = (counter, first_word(rest))
             && is_number(number)
             && self.take_time(after, times)
@@ -67,10 +73,12 @@ impl<'a> Message<'a> {
             return;
         }
         if let Some((host, after)) = rest.split_once(':')
+            && let (sequence, after) = without_counter(after.trim_start())
             && is_host(host)
-            && self.take_time(after.trim_start(), times)
+            && self.take_time(after, times)
         {
-            self.host = Some(host);
+            (self.host, self.id) = (Some(host), sequence.or(counter));
+            self.take_own_zone(times);
         } else if let Some((uptime, tagged)) = rest.split_once(": ").filter(|_| counter.is_some())
             && is_host(uptime)
             && tagged.starts_with('%')
@@ -103,12 +111,20 @@ impl<'a> Message<'a> {
             let is_own_zone = word.ends_with(':')
                 && after.starts_with('%')
                 && bare.bytes().all(|it| it.is_ascii_uppercase());
-            let is_offset = bare.len() > 4
-                && bare.trim_start_matches("UTC").starts_with(['+', '-'])
-                && bare.ends_with(['0', '5']);
+            let digits =
+                bare.trim_start_matches("UTC").trim_start_matches("GMT").strip_prefix(['+', '-']);
+            let is_offset = digits.is_some_and(|it| it.len() <= 5 && it.split(':').all(is_number));
+            // It is the host, unless another follows it.
+            let is_a_host = zone::WORDS.contains(&word) && {
+                let (next, then) = first_word(after);
+                !is_number(next) && (next.ends_with(':') || !first_word(then).0.ends_with(':'))
+            };
             if after.is_empty()
                 || is_iso
-                || !(is_year || is_own_zone || is_offset || zone::is_abbreviation(bare))
+                || !(is_year
+                    || is_own_zone
+                    || is_offset
+                    || zone::is_abbreviation(bare) && !is_a_host)
             {
                 break;
             }
@@ -125,6 +141,22 @@ impl<'a> Message<'a> {
         }
         self.text = text[end..].strip_prefix(' ').unwrap_or(&text[end..]);
         true
+    }
+
+    /// Whoever sets up a device may call its zone anything. Only `--zone` can say what that means.
+    fn take_own_zone(&mut self, times: &TimeReader) {
+        let (word, rest) = first_word(self.text);
+        if self.id.is_some()
+            && word.ends_with(':')
+            && rest.starts_with('%')
+            && !word.starts_with('%')
+        {
+            self.text = rest;
+            if times.settings.zone.is_none() {
+                (self.time, self.local_time, self.has_unclear_zone) =
+                    (None, self.written_time, true);
+            }
+        }
     }
 
     /// BusyBox and some BSDs write it out, as `daemon.info` or `<daemon.info>`.
@@ -155,12 +187,14 @@ impl<'a> Message<'a> {
                 |c: char| c.is_alphanumeric() || "-_./%()[]@+".contains(c) || more.contains(c);
             !name.is_empty() && name.len() <= TAG_BYTES_MAX && name.chars().all(is_allowed)
         };
+        let is_sentence =
+            |text: &str| text.split(' ').any(|word| word.chars().all(char::is_lowercase));
         // A number in brackets shows where a name ends, so then more may be a part of it.
         if let Some((app, rest)) = text.split_once('[')
             && let Some((pid, rest)) = rest.split_once(']').filter(|(pid, _)| is_number(pid))
             && is_name(app, if self.has_time() { ":=,#~$*' " } else { ":=,#~$*" })
             && !(app.contains(": ") || app.ends_with([' ', ':']) || app.starts_with(' '))
-            && app.split(' ').count() <= APP_WORDS_MAX
+            && app.split(' ').count() <= if is_sentence(app) { 2 } else { APP_WORDS_MAX }
         {
             let has_note = || {
                 rest.starts_with(" (") && rest.contains("): ")

@@ -19,6 +19,8 @@ pub(super) fn parse<'a>(text: &'a str, times: &mut TimeReader) -> Option<Message
     let has_its_shape = rest.is_some()
         && structured.is_some()
         && [host, app, id].into_iter().flatten().all(|word| !word.ends_with(':'))
+        && (id.is_none_or(|id| !id.chars().all(char::is_lowercase))
+            || rest.is_some_and(|it| it.starts_with('[')))
         && pid.is_none_or(|pid| pid.parse::<u64>().is_ok());
     if versioned.is_none() && !has_its_shape {
         return None;

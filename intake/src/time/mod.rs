@@ -135,7 +135,7 @@ impl TimeReader {
 
     /// A reader for a second pass over the same times, which knows how many years they span.
     pub(crate) fn rewound(&self) -> Self {
-        let (years, (sequence, assumed)) = (self.years.rewound(), Default::default());
+        let (years, (sequence, assumed)) = (self.years.rewound(self.latest), Default::default());
         Self { years, sequence, assumed, ..self.clone() }
     }
 
@@ -190,6 +190,7 @@ impl TimeReader {
             {
                 return Err(Reason::BadTime);
             }
+            Some(_) if number::is_in_windows_ticks(text) => return Err(Reason::BadTime),
             Some(unix) => unix,
             None => self.settle(spelling::parse(text).ok_or(Reason::BadTime)?, text)?,
         })

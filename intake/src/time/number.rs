@@ -32,3 +32,10 @@ pub(super) fn excel_time(text: &str) -> Option<DateTime> {
     let since = SignedDuration::from_secs(f64::round(days * 86_400.0) as i64);
     date(1899, 12, 30).at(0, 0, 0, 0).checked_add(since).ok()
 }
+
+/// Whether it is a FILETIME or a .NET time of this century, which as nanoseconds is before 1992.
+pub(super) fn is_in_windows_ticks(text: &str) -> bool {
+    let is_of_this_century = |ticks: u64| matches!(ticks / 10u64.pow(15), 125..=157 | 630..=662);
+    text.parse()
+        .is_ok_and(|ticks: u64| is_of_this_century(ticks) && !ticks.is_multiple_of(1_000_000_000))
+}

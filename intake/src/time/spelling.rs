@@ -107,7 +107,11 @@ impl<'a> Scanner<'a> {
             spelled.time = Some(self.clock(is_compact).filter(|_| has_gap || is_compact)?);
             self.tail(&mut spelled)?;
         }
-        days.iter().any(Option::is_some).then_some(spelled)
+        // `Jan-26` may be a month as well as a day.
+        days.iter()
+            .flatten()
+            .any(|day| day.year.is_some() || spelled.time.is_some())
+            .then_some(spelled)
     }
 
     fn compact_day(&mut self) -> Option<Day> {
@@ -138,7 +142,14 @@ impl<'a> Scanner<'a> {
             (false, true) => [day_of(year(), first, second); 3],
             (true, false) => [day_of(year(), second, first); 3],
             _ if !is_even || third.is_empty() || (gap == " " && third.len() != 4) => return None,
-            // Where people write dots, they write the day first.
+            // Where people write dots, they never write the month first.
+            _ if gap.starts_with('.')
+                && third.len() == 2
+                && first.len() == 2
+                && second.len() == 2 =>
+            {
+                [day_of(third, second, first), None, day_of(first, second, third)]
+            }
             _ if gap.starts_with('.') => [day_of(third, second, first); 3],
             _ => [
                 day_of(third, second, first),

@@ -11,9 +11,8 @@ const BEHIND_MAX: SignedDuration = SignedDuration::from_hours(24 * 60);
 
 const YEAR: SignedDuration = SignedDuration::from_hours(24 * 365);
 
-/// A log of more lines than this is hardly silent for half a year. If it seems to be, it is several
-/// logs that were joined.
-const QUIET_LINES_MAX: u64 = 200;
+/// Two times that are closer than this are of one stretch of a log.
+const NEAR: SignedDuration = SignedDuration::from_hours(24 * 7);
 
 /// Makes a time of one date and clock in any year.
 type InYear<'a> = &'a dyn Fn(i16) -> Option<Timestamp>;
@@ -34,15 +33,58 @@ pub(super) fn nearest(now: Timestamp, in_year: InYear<'_>) -> Option<i16> {
 #[derive(Debug, Clone, Default)]
 pub(super) struct Years {
     previous: Option<Timestamp>,
-    lines: u64,
+    /// The longest step forward so far.
+    silence_max: Option<SignedDuration>,
     /// How many years the next line lies before the twelve months that end with the last write.
     back: i16,
+    /// The last long step, until the log has gone on from there.
+    leap: Option<Leap>,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Leap {
+    from: Timestamp,
+    to: Timestamp,
+    /// What `back` and `silence_max` were before it.
+    before: (i16, Option<SignedDuration>),
+}
+
+fn is_near(one: Timestamp, other: Timestamp) -> bool {
+    one.duration_since(other).abs() <= NEAR
 }
 
 impl Years {
     /// For a second reading, which starts as many years back as the first has gone through.
-    pub fn rewound(&self) -> Self {
-        Self { back: self.back.saturating_neg().max(0), ..Self::default() }
+    pub fn rewound(&self, written: Timestamp) -> Self {
+        let back = self.undone_by(written).map_or(self.back, |leap| leap.before.0);
+        Self { back: back.saturating_neg().max(0), ..Self::default() }
+    }
+
+    /// A log that returns to where it was has only had lines from a clock that was not set.
+    fn undone_by(&self, time: Timestamp) -> Option<Leap> {
+        self.leap.filter(|leap| is_near(leap.from, time) && !is_near(leap.to, time))
+    }
+
+    /// The times are all within the twelve months that end with the last write.
+    fn step(&mut self, from: Timestamp, to: Timestamp) {
+        if let Some(leap) = self.undone_by(to) {
+            return ((self.back, self.silence_max), self.leap) = (leap.before, None);
+        }
+        let step = to.duration_since(from);
+        if step.abs() > BEHIND_MAX && step.abs() < YEAR - BEHIND_MAX {
+            self.leap = Some(Leap { from, to, before: (self.back, self.silence_max) });
+        }
+        self.leap.take_if(|leap| !is_near(leap.to, to));
+        // A log that has never been silent for months is rather several logs that were joined.
+        let may_be_silent =
+            |silence| silence < YEAR / 2 || self.silence_max.is_none_or(|it| silence < it * 4);
+        if step > YEAR - BEHIND_MAX {
+            self.back = self.back.saturating_add(1);
+        } else if -step > BEHIND_MAX && may_be_silent(YEAR + step) {
+            self.back = self.back.saturating_sub(1);
+        } else {
+            self.silence_max = self.silence_max.max(Some(step));
+        }
     }
 
     pub fn next(
@@ -64,14 +106,11 @@ impl Years {
             }
             (None, previous) => {
                 let (year, time) = around(written, in_year).rfind(|it| is_past(it.1))?;
-                let step = previous.map_or(SignedDuration::ZERO, |it| time.duration_since(it));
-                let behind_max = if self.lines < QUIET_LINES_MAX { BEHIND_MAX } else { YEAR / 2 };
-                let change = i16::from(step > YEAR - BEHIND_MAX) - i16::from(-step > behind_max);
-                self.back = self.back.saturating_add(change);
-                (year.saturating_sub(self.back), time)
+                previous.inspect(|previous| self.step(*previous, time));
+                (year.saturating_sub(self.back.max(0)), time)
             }
         };
-        (self.previous, self.lines) = (Some(time), self.lines + 1);
+        self.previous = Some(time);
         Some(year)
     }
 }

@@ -6,7 +6,7 @@ use jiff::{SignedDuration, Timestamp};
 
 /// Those that stand for one offset nearly wherever they are written, with its minutes.
 #[rustfmt::skip]
-const ABBREVIATIONS: [(&str, i32); 42] = [
+const ABBREVIATIONS: [(&str, i32); 61] = [
     ("HST", -600), ("AKST", -540), ("AKDT", -480), ("PST", -480), ("PDT", -420), ("MST", -420),
     ("MDT", -360), ("CDT", -300), ("EST", -300), ("EDT", -240), ("NST", -210), ("ADT", -180),
     ("ART", -180), ("BRT", -180), ("NDT", -150), ("WET", 0), ("BST", 60), ("CET", 60), ("MET", 60),
@@ -14,13 +14,23 @@ const ABBREVIATIONS: [(&str, i32); 42] = [
     ("SAST", 120), ("EAT", 180), ("EEST", 180), ("IDT", 180), ("MSK", 180), ("PKT", 300),
     ("WIB", 420), ("AWST", 480), ("HKT", 480), ("SGT", 480), ("JST", 540), ("KST", 540),
     ("ACST", 570), ("AEST", 600), ("AEDT", 660), ("NZST", 720), ("NZDT", 780),
+    ("HDT", -540), ("COT", -300), ("PET", -300), ("CLT", -240), ("VET", -240), ("CLST", -180),
+    ("UYT", -180), ("BRST", -120), ("MEZ", 60), ("MESZ", 120), ("TRT", 180), ("IRST", 210),
+    ("NPT", 345), ("ICT", 420), ("MYT", 480), ("PHT", 480), ("WITA", 480), ("WIT", 540), ("ACDT", 630),
 ];
 
 /// Common ones that stand for several, such as Chicago's and China's.
 const AMBIGUOUS: [&str; 4] = ["AST", "CST", "IST", "GST"];
 
+/// Those that are also words, and so may well be the name of a host.
+pub(crate) const WORDS: [&str; 11] =
+    ["ART", "CAT", "COT", "EAT", "MET", "PET", "VET", "WAT", "WEST", "WET", "WIT"];
+
 /// Lines of a log are out of order by up to this much.
 const DISORDER_MAX: SignedDuration = SignedDuration::from_mins(2);
+
+/// In a busy log, a step back of up to this much is not one of an hour after a long silence.
+const BUSY_DISORDER_MAX: SignedDuration = SignedDuration::from_mins(15);
 
 /// Whether a word is a zone's abbreviation rather than, say, a host's name.
 pub(crate) fn is_abbreviation(word: &str) -> bool {
@@ -75,7 +85,9 @@ impl Sequence {
             && self.last_step.abs() == later.duration_since(earlier)
             && self.repeats.0 >= self.repeats.1;
         let has_begun_anew = progress(second) < SignedDuration::from_hours(-24);
-        if is_complete || (progress(first) < -DISORDER_MAX && !has_begun_anew) {
+        let disorder_max =
+            if self.last_step.abs() < BUSY_DISORDER_MAX { BUSY_DISORDER_MAX } else { DISORDER_MAX };
+        if is_complete || (progress(first) < -disorder_max && !has_begun_anew) {
             second
         } else {
             first

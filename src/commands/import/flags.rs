@@ -25,6 +25,10 @@ pub struct FileFlags {
     #[arg(long, value_name = "CHAR", value_parser = parse_separator, help_heading = "Tables")]
     separator: Option<u8>,
 
+    /// Whether cells may be in quotes (csv), or a quote is ordinary text (none) [default: detected]
+    #[arg(long, value_parser = ["csv", "none"], value_name = "RULE", help_heading = "Tables")]
+    quotes: Option<String>,
+
     /// The line of the header [default: detected]
     #[arg(long, value_name = "N", help_heading = "Tables")]
     header_line: Option<u64>,
@@ -100,6 +104,7 @@ impl FileFlags {
         );
         let table = TableOptions {
             separator: self.separator.or((self.format == Some(FormatFlag::Tsv)).then_some(b'\t')),
+            has_quotes: self.quotes.as_ref().map(|rule| rule == "csv"),
             header_line: self.header_line,
             columns: self.columns.clone(),
             decimal: self.decimal,
