@@ -498,6 +498,9 @@ components:
       properties:
         key: { type: string }
         reason: { type: string }
+        incomplete:
+          type: integer
+          description: Slots with events that had expired or were lost before the graph read them.
         expired: { type: boolean }
         from: { type: [integer, "null"], description: "Its first second, if that is known." }
         until: { type: [integer, "null"], description: The second after its last. }
@@ -613,6 +616,10 @@ components:
             gaps: { type: integer }
             last_problem: { type: [string, "null"] }
             series: { type: integer }
+            unread:
+              type: array
+              description: The ranges of seconds, as from and until, of what it could not read.
+              items: { type: array, items: { type: integer } }
             span:
               type: [array, "null"]
               description: The first and the last second that it has had an event of.
@@ -627,6 +634,9 @@ components:
       properties:
         every: { type: integer, description: The seconds in a slot. }
         gaps: { type: integer, description: Slots that are damaged. }
+        incomplete:
+          type: integer
+          description: Slots with events that had expired or were lost before the graph read them.
         expired: { type: integer, description: Slots whose points have expired. Their values are null. }
         times: { type: array, items: { type: integer }, description: Where each slot begins. }
         series:

@@ -197,6 +197,12 @@ fn print(chart @ Chart { graph, times, series, every, .. }: &Chart) -> anyhow::R
             output::count(chart.expired as u64, "slot")
         ));
     }
+    if chart.incomplete > 0 {
+        output::note(format_args!(
+            "{} may lack events, which had expired or were lost before the graph could read them",
+            output::count(chart.incomplete as u64, "slot")
+        ));
+    }
     let [.., state] = row(graph);
     output::note(output::printable(&match graph.status.span {
         _ if chart.has_values() || chart.expired > 0 => {

@@ -168,6 +168,33 @@ async fn events_with_a_steady_delay_are_judged_and_are_not_taken_for_silence() {
 }
 
 #[tokio::test]
+async fn stragglers_neither_raise_an_alert_nor_hold_one_up() {
+    let (cluster, webhook) = (Cluster::single().await, Webhook::start().await);
+    cluster.order("graph add rate --value=bad --agg=mean").await;
+    for alert in ["none --no-data --for=8s", "high --above=0.5 --for=3s"] {
+        cluster
+            .order(&format!("alert add {alert} --graph=rate --webhook={}", webhook.server.url))
+            .await;
+    }
+    let (straggler, bad) =
+        (|| json!({"epoch": clock::second() - 200, "bad": 0}), std::cell::Cell::new(0));
+    cluster.ingest([straggler()]).await;
+    while_sending(&cluster, 0, |_| json!({"bad": bad.get()}), async {
+        cluster.ingest(vec![json!({"bad": 0}); 50]).await;
+        for events in [55, 60] {
+            cluster
+                .listed("graph", "rate", |it| it["status"]["events"].as_u64() > Some(events))
+                .await;
+            cluster.ingest([straggler()]).await;
+        }
+        bad.set(1);
+        webhook.heard(1).await;
+    })
+    .await;
+    assert_eq!(webhook.notices.lock().unwrap()[0]["alert"], "high");
+}
+
+#[tokio::test]
 async fn a_rate_is_judged_over_its_time_and_a_silent_series_is_below() {
     let (cluster, webhook) = (Cluster::single().await, Webhook::start().await);
     let rate = "--value=if .status>=500 then 1 else 0 end";

@@ -210,8 +210,9 @@ async fn consoles_that_die_and_take_over_neither_skip_nor_double() {
 async fn roll_ups_outlive_the_events_and_the_seconds() {
     let cluster = Cluster::start(&["--nodes=1", "--retention=12s"]).await;
     cluster.order("graph add all").await;
-    cluster.ingest([json!({"epoch": DAY + 3})]).await;
-    await_events(&cluster, "all", 1).await;
+    let start = clock::second();
+    cluster.ingest([json!({"epoch": DAY + 3}), json!({"epoch": start})]).await;
+    await_events(&cluster, "all", 2).await;
     eventually("the second has expired", async || {
         points(&cluster, "all", 1).await.is_empty().then_some(())
     })
@@ -219,6 +220,19 @@ async fn roll_ups_outlive_the_events_and_the_seconds() {
     for every in [60, 3600, 86_400] {
         assert_eq!(points(&cluster, "all", every).await, expected(&[("all", 0, 1.0)]));
     }
+    cluster.order(&format!("graph add later --from={start}")).await;
+    cluster
+        .listed("graph", "later", |it| it["status"]["complete_until"].as_u64() > Some(start + 5))
+        .await;
+    let range = format!("--from={start} --until={} --every=1s", start + 1);
+    let later: Value =
+        cluster.order(&format!("graph show later --json {range}")).await[0].parse().unwrap();
+    assert_eq!(
+        (&later["series"][0]["values"], &later["incomplete"]),
+        (&json!([null]), &json!(1)),
+        "{later}"
+    );
+
     let shown = cluster.order(&format!("graph show all --from={DAY} --until={}", DAY + 10)).await;
     assert_eq!(shown[1..], ["2023-11-14T00:00:00Z  all     1"]);
 }
@@ -364,6 +378,10 @@ async fn a_graph_that_takes_no_event_and_a_retention_that_holds_for_none_say_so(
     assert!(
         cluster.order("graph list").await[1].contains("takes no event: none has a number at mss")
     );
+    cluster.order("alert add slow --graph=typo --above=1").await;
+    let blind =
+        cluster.listed("alert", "slow", |it| it["error"] == "its graph takes no event").await;
+    assert_eq!(blind["status"]["state"], "unknown");
     for bucket in ["debug", "errors", "Event"] {
         let refused = cluster.run(&["cluster", "retention", "1d", "--bucket", bucket]).await;
         assert!(refused.complaint().contains("holds nothing"), "{refused:?}");

@@ -174,7 +174,9 @@ async fn a_sink_that_hangs_holds_up_no_other_and_loses_nothing_itself() {
     cluster
         .listed("sink", "moved", |it| it["error"].as_str().is_some_and(|it| it.contains("302")))
         .await;
-    cluster.order(&format!("sink add hangs --type=order --webhook={}", server.url)).await;
+    cluster
+        .order(&format!("sink add hangs --type=order --type=refund --webhook={}", server.url))
+        .await;
     assert_eq!(eventually("the other has them", async || received("hangs").await).await, items);
     assert!(!cluster.order("sink list").await.concat().contains("/old"));
 }

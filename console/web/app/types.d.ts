@@ -178,6 +178,7 @@ interface Chart extends Graph {
   series: Line[];
   gaps: number;
   expired: number;
+  incomplete: number;
 }
 
 type Condition = { above: number } | { below: number } | "no_data" | "anomaly";

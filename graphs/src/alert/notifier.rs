@@ -88,6 +88,7 @@ impl Notifier<'_> {
                 Some(posted) => self.judge(posted).await,
                 None => Ok(false),
             };
+            let blindness = posted.as_ref().and_then(|posted| self.blindness(posted));
             let reached = posted.map_or(0, |it| it.status.complete_until);
             let is_lagging = |second: u64| second + GRAPH_LAG_SECONDS_MAX < clock::second();
             let cause = match &judged {
@@ -118,10 +119,22 @@ impl Notifier<'_> {
                 return std::future::pending().await;
             }
             let refusal = self.receivers[0].as_ref().and_then(|it| it.refusal.clone());
-            self.task.set_trouble(refusal.or(cause)).await;
+            self.task.set_trouble(refusal.or(cause).or(blindness.map(String::from))).await;
             if !judged.is_ok_and(|is_behind| is_behind) {
                 sleep(TICK).await;
             }
+        }
+    }
+
+    /// Why it has nothing to judge, though events come. That may be as it is meant, so nobody is told.
+    fn blindness(&self, posted: &board::Progress) -> Option<&'static str> {
+        let (status, all) = (&posted.status, posted.arrivals.get(&Series::ALL));
+        if all.is_some_and(|arrivals| arrivals.are_too_late(status.complete_until)) {
+            Some("its events come more than five minutes late, and so are not judged")
+        } else {
+            let takes_none = status.events == 0 && status.skipped + status.errors > 0;
+            (takes_none && self.watch.alert.condition != Condition::NoData)
+                .then_some("its graph takes no event")
         }
     }
 
@@ -164,12 +177,7 @@ impl Notifier<'_> {
                 };
                 owed.push_back((
                     now,
-                    Notice::of(
-                        entry,
-                        &graph,
-                        change(false, now),
-                        Some("it has another webhook now"),
-                    ),
+                    Notice::of(entry, &graph, change(false, now), Some("it no longer posts here")),
                 ));
                 self.progress
                     .unsent
@@ -261,7 +269,11 @@ impl Notifier<'_> {
         let (now, is_behind) = (posted.status.complete_until, wanted.len() == SLOTS_MAX);
         self.progress.delay_seconds =
             posted.arrivals.values().map(|it| it.usual_delay(now)).max().unwrap_or(0);
-        if !is_behind && self.watch.searched_until > self.watch.first_slot(posted, &Series::ALL) {
+        if self.blindness(posted).is_some() {
+            self.is_saved &= std::mem::take(&mut self.progress.current_at) == 0;
+        } else if !is_behind
+            && self.watch.searched_until > self.watch.first_slot(posted, &Series::ALL)
+        {
             self.is_saved &=
                 self.progress.current_at > 0 || now + GRAPH_LAG_SECONDS_MAX < clock::second();
             self.progress.current_at =

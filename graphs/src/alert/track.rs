@@ -117,7 +117,7 @@ impl Track {
         }
         let (start, mut holds) = (self.differs_since?, differs);
         // One second of a rate is mostly noise. So a run goes on through such seconds while it is
-        // beyond the threshold as a whole, unless they are half of the time that is needed.
+        // beyond the threshold as a whole, unless they last for all the time that is needed.
         if alert.is_averaged(graph.agg) {
             self.run.0.merge(totals);
             self.run.1 = if differs { 0 } else { self.run.1 + every };
@@ -127,8 +127,8 @@ impl Track {
                 1
             };
             value = graph.agg.of(&self.run.0).map(|value| value / slots as f64);
-            holds |= value.is_some_and(|it| condition.is_met_by(it) != is_firing)
-                && 2 * self.run.1 <= needed;
+            holds |=
+                value.is_some_and(|it| condition.is_met_by(it) != is_firing) && self.run.1 < needed;
         }
         if !holds {
             (self.differs_since, self.run) = Default::default();
@@ -222,6 +222,13 @@ mod tests {
         assert_eq!(rate(one_in(5).replace('0', "0....")), [(21, true)]);
         assert_eq!(rate(one_in(5) + &one_in(25)), [(20, true), (120, false)]);
         assert_eq!(rate(one_in(10)), []);
+        let clumps = format!("111{}", "0".repeat(12)).repeat(10);
+        assert_eq!(rate(clumps), [(30, true)]);
+        let any = Alert::new("g".into(), Condition::Above(0.0), Some(60), None);
+        assert_eq!(
+            changes(&any, Aggregate::Count, &format!("1{}", ".".repeat(39)).repeat(5)),
+            [(80, true)]
+        );
         // A burst that is shorter than the time does not count, however high it is.
         assert_eq!(rate(format!("{}{}", "9".repeat(19), "0".repeat(50))), []);
         let none_at_all = alert(Condition::Below(1.0));

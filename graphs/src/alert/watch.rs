@@ -151,9 +151,25 @@ impl Watch {
             point.iter().for_each(|point| self.admit(posted, time, point));
             self.searched_until = time + every;
         }
-        // More events cannot bring these back under a threshold, so they need not be waited for.
-        let only_grows = matches!(self.alert.condition, Condition::Above(_))
-            && matches!(graph.agg, Aggregate::Count | Aggregate::Sum | Aggregate::Max);
+        // More events cannot make these values smaller, so what a large one decides need not wait.
+        let grows = matches!(graph.agg, Aggregate::Count | Aggregate::Sum | Aggregate::Max);
+        let (fires_early, resolves_early) = match self.alert.condition {
+            Condition::Above(_) => (grows, false),
+            Condition::Below(_) => (false, grows),
+            Condition::NoData => (false, true),
+            Condition::Anomaly => (false, false),
+        };
+        // A delay that took a series back to before the alert may have turned out to be none.
+        let firsts =
+            Vec::from_iter(self.tracks.keys().map(|series| self.first_slot(posted, series)));
+        for (track, first) in self.tracks.values_mut().zip(firsts) {
+            if track.next < first
+                && track.firing_since.is_none()
+                && !matches!(self.alert.condition, Condition::Above(_))
+            {
+                (track.next, track.differs_since) = (first, None);
+            }
+        }
         let (alert, mut changes) = (&self.alert, Vec::new());
         self.tracks.retain(|series, track| {
             let delay =
@@ -169,7 +185,9 @@ impl Watch {
             {
                 changes.extend(judge(track, time, point));
             }
-            if only_grows && track.firing_since.is_none() {
+            let need_not_wait =
+                if track.firing_since.is_none() { fires_early } else { resolves_early };
+            if need_not_wait {
                 let mut ahead = track.without_detector();
                 if let Some(change) =
                     slots.range(track.next..).find_map(|(&time, it)| judge(&mut ahead, time, it))

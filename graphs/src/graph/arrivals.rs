@@ -14,6 +14,12 @@ const MEMORY_SECONDS: u64 = 900;
 /// Late events that are committed closer together than this are one burst, and show no habit.
 const BURST_SECONDS: u64 = 3;
 
+/// Late events show a habit only if they are at least one in so many of the recent ones.
+const HABIT_ONE_IN: u64 = 10;
+
+/// A first burst that nothing follows is taken for a buffer's flush if it spans no more than this.
+const FLUSH_SECONDS_MAX: u64 = 65;
+
 /// A delay, and the second in which it was seen.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 struct Sample {
@@ -45,6 +51,10 @@ pub(crate) struct Arrivals {
     burst: Sample,
     earlier: Sample,
     repeated: Sample,
+    /// How many recent events were late, how many there were, and when both were last halved.
+    counts: (u64, u64, u64),
+    /// Since when all its events have been too late to judge.
+    too_late_since: Option<u64>,
 }
 
 impl Arrivals {
@@ -53,12 +63,21 @@ impl Arrivals {
     }
 
     /// Notes events of the second `epoch` that were committed in the second `now`.
-    pub fn add(&mut self, epoch: u64, now: u64) {
+    pub fn add(&mut self, epoch: u64, now: u64, events: u64) {
         let seconds = now.saturating_sub(epoch);
-        self.last = self.last.max(now);
+        let since =
+            self.too_late_since.filter(|_| now <= self.last + DELAY_SECONDS_MAX).unwrap_or(now);
+        (self.last, self.too_late_since) =
+            (self.last.max(now), (seconds > DELAY_SECONDS_MAX).then_some(since));
         if seconds > DELAY_SECONDS_MAX {
             return;
         }
+        let (late, all, halved) = &mut self.counts;
+        if now >= *halved + DELAY_SECONDS_MAX {
+            (*late, *all, *halved) = (*late / 2, *all / 2, now);
+        }
+        *all += events;
+        *late += if seconds > GRACE_SECONDS { events } else { 0 };
         if epoch > self.newest {
             (self.newest, self.newest_delay) = (epoch, seconds);
         }
@@ -75,10 +94,26 @@ impl Arrivals {
         });
     }
 
-    /// How late its events are as a rule. One straggler sets no rule.
+    /// How late its events are as a rule. A few stragglers set no rule.
     pub fn lateness(&self, now: u64) -> u64 {
         let newest = Sample { at: self.newest + self.newest_delay, seconds: self.newest_delay };
-        newest.within(MEMORY_SECONDS, now).max(self.repeated.within(MEMORY_SECONDS, now))
+        let (late, all, _) = self.counts;
+        let may_be_a_flush = self.last < self.burst.at + BURST_SECONDS
+            && self.burst.seconds <= FLUSH_SECONDS_MAX
+            && 2 * late > all;
+        let habits = [
+            Some(newest),
+            Some(self.repeated).filter(|_| HABIT_ONE_IN * late >= all),
+            Some(self.burst).filter(|_| may_be_a_flush),
+        ];
+        habits.into_iter().flatten().map(|it| it.within(MEMORY_SECONDS, now)).max().unwrap_or(0)
+    }
+
+    /// Whether its events keep coming, and all of them too late to judge.
+    pub fn are_too_late(&self, now: u64) -> bool {
+        self.too_late_since.is_some_and(|since| {
+            self.last >= since + FLUSH_SECONDS_MAX / 2 && now <= self.last + DELAY_SECONDS_MAX
+        })
     }
 
     /// How much longer than the grace they are waited for.
@@ -103,7 +138,7 @@ mod tests {
     /// Each pair is the second of a commit, and how late its events are.
     fn delay_after(commits: impl IntoIterator<Item = (u64, u64)>, now: u64) -> u64 {
         let mut arrivals = Arrivals::default();
-        commits.into_iter().for_each(|(at, late)| arrivals.add(10_000 + at - late, 10_000 + at));
+        commits.into_iter().for_each(|(at, late)| arrivals.add(10_000 + at - late, 10_000 + at, 1));
         arrivals.delay(10_000 + now)
     }
 
@@ -113,6 +148,13 @@ mod tests {
         assert_eq!(delay_after(on_time(), 100), 0);
         assert_eq!(delay_after([(0, 300)], 60), 315);
         assert_eq!(delay_after(on_time().chain([(100, 200)]), 110), 0);
+        assert_eq!(
+            delay_after(
+                (0..100).flat_map(|at| [(at, 1), (at, if at % 20 == 5 { 300 } else { 0 })]),
+                110
+            ),
+            0
+        );
         assert_eq!(delay_after((0..500).map(|late| (0, late)), 10), 0);
         assert_eq!(delay_after([(0, 4000), (10, 4000)], 10), 0);
     }
@@ -120,8 +162,23 @@ mod tests {
     #[test]
     fn a_buffer_or_one_slow_sender_counts_while_it_lasts() {
         let flushes = || [0, 60].into_iter().flat_map(|at| (0..60).map(move |late| (at, late)));
+        assert_eq!(delay_after(flushes().take(60), 59), 61);
+        assert_eq!(delay_after(flushes().take(60).chain([(9, 0)]), 59), 0);
         assert_eq!(delay_after(flushes(), 119), 61);
         assert_eq!(delay_after(flushes(), 1000), 0);
         assert_eq!(delay_after((0..2000).flat_map(|at| [(at, 0), (at, 40)]), 2010), 42);
+    }
+
+    #[test]
+    fn a_stream_that_is_always_too_late_is_told_from_an_import() {
+        let mut arrivals = Arrivals::default();
+        let mut after = |now: u64, late: u64| {
+            arrivals.add(now - late, now, 1);
+            arrivals.are_too_late(now)
+        };
+        assert_eq!(
+            [after(1000, 400), after(1005, 400), after(1060, 400), after(1061, 0)],
+            [false, false, true, false]
+        );
     }
 }

@@ -4,6 +4,7 @@
 //! that it holds. So after a crash the step is simply done again, and nothing is skipped or doubled.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use epochring_consumer_lib::Cursor;
@@ -44,9 +45,28 @@ pub struct GraphStatus {
     pub series: u64,
     /// The earliest and the latest second that it has had an event of.
     pub span: Option<(u64, u64)>,
+    /// The seconds, from and until, of what it could not read.
+    #[serde(default)]
+    pub unread: Vec<(u64, u64)>,
     /// That of its checkpoint, for whoever reads its points.
     #[serde(skip)]
     pub(crate) fenced: Arc<Fenced>,
+}
+
+impl GraphStatus {
+    /// Beyond this many, the two ranges that are closest become one.
+    const UNREAD_MAX: usize = 32;
+
+    pub(super) fn add_unread(&mut self, seconds: Range<u64>) {
+        let all = &mut self.unread;
+        all.insert(all.partition_point(|it| it.0 < seconds.start), (seconds.start, seconds.end));
+        while let Some((apart, at)) =
+            (1..all.len()).map(|at| (all[at].0.saturating_sub(all[at - 1].1), at)).min()
+            && (apart == 0 || all.len() > Self::UNREAD_MAX)
+        {
+            all[at - 1].1 = all.remove(at).1.max(all[at - 1].1);
+        }
+    }
 }
 
 /// A series since it got a place: one of the few names that Prometheus and Graphite are given.
@@ -110,17 +130,23 @@ impl Checkpoint {
         if chunk.series.is_empty() {
             return;
         }
-        self.status.events += chunk.series.values().map(|totals| totals.count).sum::<u64>();
+        let events = chunk.series.values().map(|totals| totals.count).sum::<u64>();
+        self.status.events += events;
         let (first, last) = self.status.span.unwrap_or((epoch, epoch));
         self.status.span = Some((first.min(epoch), last.max(epoch)));
         let amount = self.amounts.entry(epoch).or_default();
         amount.merge(&chunk, Ranking::of(graph));
-        let kept = chunk.series.keys().filter(|series| amount.series.contains_key(series));
-        for series in kept.chain([&Series::ALL]) {
+        let kept = chunk
+            .series
+            .iter()
+            .filter(|(series, _)| **series != Series::ALL && amount.series.contains_key(series));
+        for (series, events) in
+            kept.map(|(series, totals)| (series, totals.count)).chain([(&Series::ALL, events)])
+        {
             self.arrivals
                 .entry(series.clone())
                 .or_insert_with(|| Arrivals::since(now))
-                .add(epoch, now);
+                .add(epoch, now, events);
             if now <= epoch + DELAY_SECONDS_MAX {
                 let earliest = self.earliest.entry(series.clone()).or_insert(epoch);
                 *earliest = epoch.min(*earliest);

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
+use std::ops::Range;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -122,7 +123,11 @@ impl Merger<'_> {
             } else if second.second >= self.stalled_until + RECOVERY_SECONDS {
                 self.committed_until = second.second + 1;
             }
-            second.batches.into_iter().filter_map(Result::err).for_each(|it| self.note_gap(it));
+            second
+                .batches
+                .into_iter()
+                .filter_map(Result::err)
+                .for_each(|it| self.note_unread(it.seconds(), it));
             let is_gathering = cursor.second() + LIVE_SECONDS < clock::second()
                 && self.stepped.elapsed() < GATHERING_MAX
                 && self.checkpoint.amounts.len() < GATHERED_SECONDS_MAX;
@@ -161,7 +166,7 @@ impl Merger<'_> {
         while let Some(batch) = batches.next().await {
             let batch = match batch {
                 Err(consumer::Error::Gap(gap)) => {
-                    self.note_gap(gap);
+                    self.note_unread(gap.seconds(), gap);
                     continue;
                 }
                 batch => batch?,
@@ -176,7 +181,10 @@ impl Merger<'_> {
                         &self.task.entry.definition,
                     );
                 }
-                Err(cause) => self.note_gap(format_args!("cannot use {}: {cause}", batch.key())),
+                Err(cause) => self.note_unread(
+                    Some(batch.epoch()..batch.epoch() + 1),
+                    format_args!("cannot use {}: {cause}", batch.key()),
+                ),
             }
         }
         Ok(())
@@ -213,6 +221,11 @@ impl Merger<'_> {
         let status = &mut self.checkpoint.status;
         status.errors += errors;
         status.last_problem = sample.map(String::from).or(status.last_problem.take());
+    }
+
+    fn note_unread(&mut self, seconds: Option<Range<u64>>, gap: impl ToString) {
+        seconds.into_iter().for_each(|seconds| self.checkpoint.status.add_unread(seconds));
+        self.note_gap(gap);
     }
 
     fn note_gap(&mut self, gap: impl ToString) {

@@ -35,6 +35,9 @@ pub struct Chart {
     pub gaps: usize,
     /// Slots whose points have expired, and so have no values. Longer ones may still have.
     pub expired: usize,
+    /// Slots with events that the graph could not read, because those had expired or were lost.
+    /// Their values are of the other events, and nothing if there are none.
+    pub incomplete: usize,
 }
 
 impl Chart {
@@ -105,11 +108,18 @@ impl Catalog {
         // time before it began, and say as much of the slots between them.
         let first_filled = plotter.slots.iter().position(|slot| *slot == Some(true));
         let began = first_filled.map_or(u64::MAX, |slot| times[slot]).min(graph.entry.from);
-        let is_known =
-            |slot: usize| began < times[slot] + every && times[slot] < graph.status.complete_until;
+        let lacks_events = |start: u64| {
+            graph.status.unread.iter().any(|(from, until)| *from < start + every && start < *until)
+        };
+        let incomplete = times.iter().filter(|start| lacks_events(**start)).count();
+        let is_known = |slot: usize| {
+            began < times[slot] + every
+                && times[slot] < graph.status.complete_until
+                && !lacks_events(times[slot])
+        };
         let (gaps, expired) = (plotter.damaged, plotter.expired);
         let series = plotter.into_lines(is_known);
-        Ok(Chart { graph, every, times, series, gaps, expired })
+        Ok(Chart { graph, every, times, series, gaps, expired, incomplete })
     }
 
     async fn plot<'p>(

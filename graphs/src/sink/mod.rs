@@ -95,10 +95,12 @@ impl Sink {
     }
 
     /// Whether this one can go on from where the other is.
-    fn continues(&self, other: &Self) -> bool {
+    fn continues(&self, other: &Self, has_start: bool) -> bool {
         match (self, other) {
             (Self::Graphite(ours), Self::Graphite(its)) => ours.every_seconds == its.every_seconds,
-            _ => self.source() == other.source(),
+            (Self::Graphite(_), _) | (_, Self::Graphite(_)) => false,
+            // A cursor holds for any source, but whoever names a start for a new one means that.
+            _ => self.source() == other.source() || !has_start,
         }
     }
 }
@@ -152,8 +154,8 @@ impl Work for Sink {
 }
 
 impl Catalog {
-    /// Starts a sink from a second. Without one it starts now. A sink of this name that read the
-    /// same goes on from where it is, and so neither repeats nor skips, unless it is to start `again`.
+    /// Starts a sink from a second. Without one it starts now. A sink of this name
+    /// goes on from where it is, and so neither repeats nor skips, unless it is to start `again`.
     pub async fn add_sink(
         &self,
         name: &str,
@@ -163,13 +165,21 @@ impl Catalog {
     ) -> Result<Added, Error> {
         self.check_sink(&sink).await?;
         let before = self.claim::<Sink>(name).await?;
-        let kept = before.as_ref().filter(|it| !again && sink.continues(&it.definition));
+        let kept =
+            before.as_ref().filter(|it| !again && sink.continues(&it.definition, from.is_some()));
         if let Some(kept) = kept.filter(|kept| from.is_some_and(|from| from < kept.from)) {
             return Err(Error::Invalid(format!(
                 "{name} began at {}; to start it earlier, and so send all since then once more, say --again",
                 time::show(kept.from)
             )));
         }
+        // One with other slots cannot take over the other's places, but starts where those are.
+        let from = match &before {
+            Some(before) if from.is_none() && !again && kept.is_none() => {
+                Some(self.show::<Sink>(name).await?.status.sent_until.max(before.from))
+            }
+            _ => from,
+        };
         let entry = match kept {
             Some(kept) if self.means(kept, &sink).await? => return Ok(Added::Unchanged),
             Some(kept) => Entry { definition: sink, ..kept.clone() },

@@ -63,12 +63,15 @@ pub fn parse_zone(text: &str) -> Result<TimeZone, String> {
 pub fn parse_time(text: &str) -> Option<Timestamp> {
     let spelled = spelling::parse(text)?;
     let day = spelled.only_day()?;
-    let offset = match spelled.zone {
-        Zone::Unnamed => Offset::UTC,
-        Zone::Offset(offset) => offset,
-        Zone::Named(name) => zone::usual_offset(name)?,
-    };
-    offset.to_timestamp(day.in_year(day.year?)?.to_datetime(spelled.time.unwrap_or_default())).ok()
+    let local = day.in_year(day.year?)?.to_datetime(spelled.time.unwrap_or_default());
+    match spelled.zone {
+        Zone::Unnamed => Offset::UTC.to_timestamp(local).ok(),
+        Zone::Offset(offset) => offset.to_timestamp(local).ok(),
+        Zone::Named(name) if name.contains('/') => {
+            TimeZone::get(name).ok()?.to_timestamp(local).ok()
+        }
+        Zone::Named(name) => zone::usual_offset(name)?.to_timestamp(local).ok(),
+    }
 }
 
 /// What the times that were read left open.

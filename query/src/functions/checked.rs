@@ -68,7 +68,7 @@ impl ScalarUDFImpl for Function {
         };
         result.map_err(|cause| {
             exec_datafusion_err!(
-                "integer overflow in {what} ({}); CAST a value AS DOUBLE or AS DECIMAL(38, 0)",
+                "integer overflow in {what} ({}); CAST a number AS DOUBLE, or take extract(epoch FROM …) of a duration",
                 cause.message().rsplit(": ").next().unwrap_or_default()
             )
         })

@@ -7,6 +7,7 @@ use std::borrow::Cow;
 use datafusion::arrow::array::{AsArray, StringViewArray};
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::DataType;
+use datafusion::common::exec_err;
 use datafusion::error::Result;
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
@@ -70,6 +71,70 @@ fn key_of(text: &str) -> String {
             format!("{date}T{rest}")
         }
         (None, _) => text.into(),
+    }
+}
+
+/// Whether a constant is meant as a time, though its key would not say which.
+pub fn is_oddly_spelled(text: &str) -> bool {
+    let is_relative =
+        ["now", "today", "yesterday", "tomorrow"].iter().any(|it| text.eq_ignore_ascii_case(it));
+    let has_clock =
+        text.as_bytes().windows(3).any(|it| matches!(it, [b'0'..=b'9', b':', b'0'..=b'9']));
+    let is_date = || {
+        text.contains(|it: char| !it.is_ascii_digit())
+            && epochring_intake::parse_time(text).is_some()
+    };
+    let is_numeric_date = text
+        .split(['/', '.', '-'])
+        .map(|it| it.parse::<u16>().ok())
+        .collect::<Option<Vec<_>>>()
+        .is_some_and(|it| it.len() == 3);
+    time_in(text).is_none() && (is_relative || has_clock || is_numeric_date || is_date())
+}
+
+/// The key of such a constant beside each of some values. Beside one that is no time, it is text.
+pub fn key_beside(values: Expr, constant: &str) -> Expr {
+    let signature = Signature::any(1, Volatility::Immutable);
+    ScalarUDF::from(Beside { constant: constant.into(), signature }).call(vec![values])
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct Beside {
+    constant: String,
+    signature: Signature,
+}
+
+impl ScalarUDFImpl for Beside {
+    fn name(&self) -> &str {
+        "_time_key_of_constant"
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.signature
+    }
+
+    fn return_type(&self, args: &[DataType]) -> Result<DataType> {
+        Ok(args[0].clone())
+    }
+
+    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        let (given, constant) = (call.args[0].to_array(call.number_rows)?, &self.constant);
+        let time = epochring_intake::parse_time(constant)
+            .map(|it| format!("{:.9}", Offset::UTC.to_datetime(it)));
+        let text = TimeText::Key.of(constant);
+        let key = |value: Option<&str>| match (value.and_then(time_in), &time) {
+            (None, _) => Ok(Some(&*text)),
+            (Some(_), Some(time)) => Ok(Some(&**time)),
+            (Some(_), None) => exec_err!(
+                "{constant:?} is compared with times, and is not clearly one; write it like '2026-07-01 10:00:00+02:00'"
+            ),
+        };
+        let keys = cast(&given, &DataType::Utf8View)?
+            .as_string_view()
+            .iter()
+            .map(key)
+            .collect::<Result<StringViewArray>>()?;
+        Ok(cast(&keys, given.data_type())?.into())
     }
 }
 

@@ -21,10 +21,23 @@ pub(super) fn check_early(plan: LogicalPlan) -> Result<LogicalPlan> {
             false => Ok(checked(expr, place.schema)),
         }
     })?;
-    rewriting::aggregates(plan, |name, value, schema| {
-        let narrow = value.get_type(schema).ok().filter(|it| name == "sum" && it.is_integer())?;
-        let way_back = move |sum| Checked::Narrow(narrow.clone()).call(vec![sum]);
-        Some::<Detour>((cast(value.clone(), WIDE), Box::new(way_back)))
+    rewriting::aggregates(plan, |name, value, schema, result| -> Option<Detour> {
+        let narrow = |to: &DataType, wide| Checked::Narrow(to.clone()).call(vec![wide]);
+        let given = value.get_type(schema).ok().filter(|_| matches!(name, "sum" | "avg"))?;
+        Some(match given {
+            DataType::Duration(_) => (
+                cast(cast(value.clone(), DataType::Int64), WIDE),
+                Box::new(move |wide| cast(narrow(&DataType::Int64, wide), result.clone())),
+            ),
+            DataType::Decimal128(29.., scale) => (
+                cast(value.clone(), DataType::Decimal256(60, scale)),
+                Box::new(move |wide| narrow(&result, wide)),
+            ),
+            _ if given.is_integer() => {
+                (cast(value.clone(), WIDE), Box::new(move |wide| narrow(&result, wide)))
+            }
+            _ => return None,
+        })
     })
 }
 

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Column, DFSchema};
 use datafusion::error::Result;
 use datafusion::logical_expr::expr::{WindowFunction, WindowFunctionDefinition};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
-use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, Projection, Window};
+use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, LogicalPlan, Projection, Window};
 
 /// Changes each expression of a plan, and each part of one, from the inside out.
 pub(super) fn expressions(
@@ -41,10 +42,11 @@ pub(super) struct Place<'a> {
 /// Another argument for an aggregate, and what turns the result into that of the first one.
 pub(super) type Detour = (Expr, Box<dyn Fn(Expr) -> Expr>);
 
-/// Sends aggregates of one argument on a detour, in groupings and in windows. They are given by name.
+/// Sends aggregates of one argument on a detour, in groupings and in windows. `detour`
+/// gets the name of each, its argument, the columns, and the type of its result.
 pub(super) fn aggregates(
     plan: LogicalPlan,
-    detour: impl Fn(&str, &Expr, &DFSchema) -> Option<Detour>,
+    detour: impl Fn(&str, &Expr, &DFSchema, DataType) -> Option<Detour>,
 ) -> Result<LogicalPlan> {
     plan.transform_up_with_subqueries(|node| {
         let (mut calls, input) = match &node {
@@ -53,9 +55,9 @@ pub(super) fn aggregates(
             _ => return Ok(Transformed::no(node)),
         };
         let divert = |call: &mut Expr| {
-            let named = call.qualified_name();
+            let (named, result) = (call.qualified_name(), call.get_type(input.schema()).ok()?);
             let (name, argument) = argument_of(call)?;
-            let (other, way_back) = detour(&name, argument, input.schema())?;
+            let (other, way_back) = detour(&name, argument, input.schema(), result)?;
             *argument = other;
             *call = std::mem::take(call).unalias().alias_qualified(named.0, named.1);
             Some(way_back)

@@ -6,12 +6,14 @@ use datafusion::error::Result;
 use datafusion::logical_expr::expr::{InList, Sort};
 use datafusion::logical_expr::utils::{conjunction, disjunction};
 use datafusion::logical_expr::{
-    Between, BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, binary_expr, lit, not,
+    Between, BinaryExpr, Case, Expr, ExprSchemable, LogicalPlan, Operator, binary_expr, lit, not,
 };
 use jiff::ToSpan;
 
 use super::rewriting::{self, Detour};
-use crate::functions::time_text::{DATE_BYTES, TimeText, starts_like_a_time, time_in};
+use crate::functions::time_text::{
+    DATE_BYTES, TimeText, is_oddly_spelled, key_beside, starts_like_a_time, time_in,
+};
 
 /// For a longer list of times, the ranges would cost more than they spare.
 const NEAR_MAX: usize = 64;
@@ -23,7 +25,7 @@ pub(super) fn adapt_plan(plan: LogicalPlan) -> Result<LogicalPlan> {
         sort_by_keys(&mut sort.expr, sort.input.schema());
         Ok(Transformed::yes(node))
     });
-    rewriting::aggregates(plan.data()?, |name, value, schema| {
+    rewriting::aggregates(plan.data()?, |name, value, schema, _| {
         (matches!(name, "min" | "max") && is_text(value, schema)).then(|| -> Detour {
             (
                 TimeText::ReversibleKey.call(value.clone()),
@@ -51,7 +53,7 @@ pub(super) fn has_local_times(plan: &LogicalPlan) -> Result<bool> {
 }
 
 pub(super) fn adapt(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
-    use Operator::{Eq, Gt, GtEq, Lt, LtEq, NotEq};
+    use Operator::{Eq, Gt, GtEq, IsDistinctFrom, IsNotDistinctFrom, Lt, LtEq, NotEq};
     let negated_if = |is_negated: bool, test: Expr| if is_negated { not(test) } else { test };
     let compare = |left: &Expr, op, right: &Expr| compared(left, op, right, schema);
     let or_plain = |left: &Expr, op, right: &Expr| {
@@ -60,7 +62,7 @@ pub(super) fn adapt(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Exp
     let adapted = match &mut expr {
         Expr::BinaryExpr(BinaryExpr {
             left,
-            op: op @ (Eq | NotEq | Lt | LtEq | Gt | GtEq),
+            op: op @ (Eq | NotEq | Lt | LtEq | Gt | GtEq | IsDistinctFrom | IsNotDistinctFrom),
             right,
         }) => compare(left, *op, right),
         Expr::Between(Between { expr, negated, low, high }) => {
@@ -81,6 +83,21 @@ pub(super) fn adapt(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Exp
                 near.and_then(disjunction).into_iter().fold(found, Expr::and),
             ))
         }
+        Expr::Case(Case { expr: Some(value), when_then_expr: branches, .. })
+            if is_text(value, schema) && branches.iter().any(|it| has_time_of_day(&it.0)) =>
+        {
+            for text in branches.iter_mut().map(|it| &mut it.0).chain([value]) {
+                **text = TimeText::Key.call(std::mem::take(text));
+            }
+            return Ok(Transformed::yes(expr));
+        }
+        Expr::ScalarFunction(call)
+            if matches!(call.name(), "greatest" | "least")
+                && call.args.iter().all(|it| is_text(it, schema)) =>
+        {
+            let keys = call.args.iter().map(|it| TimeText::ReversibleKey.call(it.clone()));
+            Some(TimeText::Reversed.call(call.func.call(keys.collect())))
+        }
         Expr::WindowFunction(call) => {
             sort_by_keys(&mut call.params.order_by, schema);
             return Ok(Transformed::yes(expr));
@@ -99,9 +116,19 @@ fn compared(left: &Expr, op: Operator, right: &Expr, schema: &DFSchema) -> Optio
     if text_of(left).is_some() && text_of(right).is_none() {
         return compared(right, op.swap()?, left, schema);
     }
+    if let Some(text) = text_of(right).filter(|it| is_oddly_spelled(it) && is_text(left, schema)) {
+        let is_order = matches!(op, Operator::Lt | Operator::LtEq | Operator::Gt | Operator::GtEq);
+        // Text that is no time at all is simply not equal to one.
+        return (is_order || epochring_intake::parse_time(text).is_some() && text.contains(':'))
+            .then(|| {
+                binary_expr(TimeText::Key.call(left.clone()), op, key_beside(left.clone(), text))
+            });
+    }
     // Equal columns stay so, for joins. A bare date may be a name, such as that of a partition.
     let is_timed = match op {
-        Operator::Eq | Operator::NotEq => has_time_of_day(right),
+        Operator::Eq | Operator::NotEq | Operator::IsDistinctFrom | Operator::IsNotDistinctFrom => {
+            has_time_of_day(right)
+        }
         _ => text_of(right).is_none_or(starts_like_a_time),
     };
     (is_timed && is_text(left, schema) && is_text(right, schema)).then(|| {

@@ -34,6 +34,12 @@ async fn times_that_are_text_compare_and_sort_as_times() {
         ("at = '2026-07-01'", vec![1]),
         ("at > \"end\"", vec![4, 5]),
         ("at > TIMESTAMP '2026-07-01 10:00:00'", vec![4, 5]),
+        ("at BETWEEN '2026/07/01 08:00' AND '01/Jul/2026:12:00:00 +0200'", vec![2, 3]),
+        ("at > '2026-07-01 12:00 Europe/Berlin'", vec![4, 5]),
+        ("at < 'July 1, 2026' AND type < '2026-7-1 10:00' IS FALSE", vec![0]),
+        ("at IS NOT DISTINCT FROM '2026-07-01 08:30'", vec![2]),
+        ("CASE at WHEN '2026-07-01 08:30' THEN true END", vec![2]),
+        ("greatest(at, \"end\") <> \"end\" AND n <> 3", vec![4, 5]),
         ("at LIKE '2026-06%'", vec![5]),
         ("odd BETWEEN '2026-07-01 08:00' AND '2026-07-01 10:00'", vec![2, 3]),
         ("at = (SELECT max(at) FROM events)", vec![5]),
@@ -46,6 +52,11 @@ async fn times_that_are_text_compare_and_sort_as_times() {
             found.sort();
             assert_eq!(found, expected, "{kind} {condition}");
         }
+    }
+    for unclear in ["yesterday", "07/01/2026", "2026-07-01 10:00 CST"] {
+        let refused =
+            cluster.sql(&[], &format!("SELECT n FROM events WHERE at > '{unclear}'")).await;
+        assert!(refused.complaint().contains("is not clearly one"), "{refused:?}");
     }
     for (query, expected) in [
         ("SELECT at FROM events ORDER BY at", json!(TIMES.map(|it| [it]))),
@@ -113,6 +124,8 @@ async fn an_integer_that_overflows_is_an_error() {
         "SELECT sum(v) FROM events WHERE v > 0",
         "SELECT k, sum(v) FILTER (WHERE v > 0) FROM events GROUP BY k",
         "SELECT sum(v) OVER (ORDER BY v DESC) FROM events",
+        "SELECT sum(_time - TIMESTAMP '1900-01-01') FROM events",
+        "SELECT sum(CAST(v AS DECIMAL(38, 0)) * v) FROM events",
         "SELECT k FROM events WHERE k IN (SELECT v * v FROM events)",
     ] {
         let (status, answer) = cluster.post_sql(json!({"query": query})).await;
@@ -124,6 +137,10 @@ async fn an_integer_that_overflows_is_an_error() {
     for (query, expected) in [
         ("SELECT sum(v), sum(DISTINCT v), sum(k) + 1 FROM events", json!([[i64::MAX - 1, -1, 4]])),
         ("SELECT max(CASE WHEN v < 0 THEN v + 1 END) FROM events", json!([[i64::MIN + 1]])),
+        (
+            "SELECT avg(_time - TIMESTAMP '1900-01-01') = max(_time - TIMESTAMP '1900-01-01') FROM events",
+            json!([[true]]),
+        ),
         ("SELECT sum(k) FROM events WHERE k = 2", json!([[null]])),
         ("SELECT max(CAST(v AS DOUBLE) * 2) FROM events", json!([[2f64.powi(64)]])),
     ] {

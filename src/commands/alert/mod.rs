@@ -32,7 +32,7 @@ pub enum Command {
 #[derive(Debug, clap::Args)]
 #[command(group = clap::ArgGroup::new("when").required(true).args(["above", "below", "no_data", "anomaly"]))]
 struct ConditionFlags {
-    /// Fire when a series is above this in a slot
+    /// Fire when a series is above this
     #[arg(long, value_name = "NUMBER", allow_negative_numbers = true)]
     above: Option<f64>,
 

@@ -152,10 +152,11 @@ export function graph({ name, params, signal }) {
 }
 
 /** @param {Chart} chart */
-function remarks({ definition, status, series, gaps, expired }) {
+function remarks({ definition, status, series, gaps, expired, incomplete }) {
   const failures = [
     status.errors > 0 && `Its program failed on ${counted(status.errors, "event")}`,
     status.gaps > 0 && `${counted(status.gaps, "part")} could not be read`,
+    incomplete > 0 && `${counted(incomplete, "slot")} in this range may lack events`,
     gaps > 0 && `${counted(gaps, "slot")} in this range cannot be read`,
   ].filter(Boolean);
   return [
