@@ -6,7 +6,7 @@
 use csv_core::{ReadFieldResult, Reader, ReaderBuilder, Terminator};
 use memchr::{memchr, memchr_iter};
 
-use super::header::is_value;
+use super::row::is_value;
 use crate::Reason;
 
 /// The cells of one row, without their quotes and the spaces around them.

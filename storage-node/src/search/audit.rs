@@ -67,6 +67,10 @@ impl Audit {
         self.doubted.keys()
     }
 
+    pub fn is_full(&self) -> bool {
+        self.doubted.len() >= DOUBTED_MAX
+    }
+
     /// Checks on, and says whether all that concerns these epochs has been checked.
     pub fn advance(
         &mut self,

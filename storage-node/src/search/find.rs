@@ -176,6 +176,12 @@ pub(super) fn step(node: &Node, cutoff: &Cutoff, index: &Index) -> io::Result<Co
         }
         postings.add_to(&mut coverage);
     }
+    // Queries do not use an index before its audit is through, so until then it is not built.
+    let audit = node.search.audits.of(&index.kind);
+    let mut audit = lock(&audit);
+    if !audit.advance(node, cutoff, &index.kind, &(0..EPOCH_END), step_end())? && !audit.is_full() {
+        coverage.segments_waiting = coverage.segments_waiting.max(1);
+    }
     Ok(coverage)
 }
 

@@ -92,7 +92,7 @@ async fn round(
         }
         node.search.file_bytes.store(file_bytes, Relaxed);
         for kind in &kinds {
-            has_more |= step_audit(node, kind.clone()).await?;
+            has_more |= audit::settle(node, node.search.audits.of(kind)).await?;
         }
         if !has_more {
             break;
@@ -100,20 +100,6 @@ async fn round(
         sleep(STEP_PAUSE).await;
     }
     Ok(())
-}
-
-/// Says whether another step would get further.
-async fn step_audit(node: &Arc<Node>, kind: String) -> Result<bool, NodeError> {
-    let audit = node.search.audits.of(&kind);
-    let shared = audit.clone();
-    let step = move |node: &Node, cutoff: &Cutoff| {
-        let until = step_end();
-        let is_done = lock(&shared).advance(node, cutoff, &kind, &(0..EPOCH_END), until)?;
-        Ok((is_done, std::time::Instant::now() >= until))
-    };
-    let (is_done, ran_out_of_time) = in_pool(node, step).await?;
-    let has_cleared = audit::settle(node, audit).await?;
-    Ok(!is_done && (ran_out_of_time || has_cleared))
 }
 
 fn remove_others(node: &Node, names: &BTreeSet<String>) -> io::Result<()> {
