@@ -178,10 +178,18 @@ async fn a_lookup_tells_of_the_chunks_of_a_lost_segment() {
     const QUERY: &str = "SELECT n FROM events WHERE type = 'event' AND n = 5";
     let mut cluster = Cluster::start_with(&["--nodes=1"], &SMALL_SEGMENTS).await;
     cluster.order("index add ns --type event --fields n").await;
-    cluster.ingest(one_to_a_chunk(0..300)).await;
+    for numbers in [0..300, 300..310] {
+        cluster.ingest(one_to_a_chunk(numbers)).await;
+    }
     assert_eq!(by_index(&cluster, "ns", QUERY).await["rows"], json!([[5]]));
     cluster.stop().await;
-    cluster.folder(0).rot(format!("events\0{}:", PAST + 5).as_bytes());
+    let has = |path: &PathBuf, key: String| {
+        memchr::memmem::find(&fs::read(path).unwrap(), key.as_bytes()).is_some()
+    };
+    let mut segments = cluster.folder(0).segments().into_iter();
+    let lost = segments.find(|path| has(path, format!("events\0{}:", PAST + 5))).unwrap();
+    assert!(!has(&lost, format!("epochs\0{}-", PAST + 5)), "its manifest is left");
+    fs::remove_file(lost).unwrap();
     cluster.resume().await;
     eventually("the loss is told", async || {
         let (status, answer) = cluster.post_sql(json!({"query": QUERY})).await;
