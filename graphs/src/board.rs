@@ -20,15 +20,20 @@ pub(crate) struct Progress {
     /// Up to here, no relocator that has only stalled can be missing from the points.
     pub settled_until: u64,
     pub step: u64,
-    /// No later step has changed a second that was complete.
-    pub last_late_step: u64,
-    /// All that have, after the step `late_steps_since`.
+    /// The steps that have changed a second that was complete, after the step `late_steps_since`.
     pub late_steps: VecDeque<Arc<LateStep>>,
     pub late_steps_since: u64,
     pub places: BTreeMap<Series, Place>,
     pub arrivals: BTreeMap<Series, Arrivals>,
     /// Over the last minute.
     pub values: Values,
+}
+
+impl Progress {
+    /// No later step has changed a second that was complete.
+    pub fn last_late_step(&self) -> u64 {
+        self.late_steps.back().map_or(self.late_steps_since, |late| late.step)
+    }
 }
 
 /// A step that has changed seconds which were complete.

@@ -105,7 +105,7 @@ async fn add(args: AddArgs) -> anyhow::Result<()> {
     let by = by.iter().flat_map(|list| split_paths(list)).collect();
     let graph = Graph { source: source.into(), condition, value, by, agg, series_max };
     let all = Catalog::open(&cluster.cluster)?;
-    let before = all.list::<Graph>().await?.into_iter().find(|it| it.entry.name == name);
+    let before = all.show::<Graph>(&name).await.ok();
     let added = all.add_graph(&name, graph.clone(), from, again).await?;
     catalog::announce(&name, added, &graph);
     if let Some(before) = before.filter(|_| added == Added::Replaced) {
@@ -124,8 +124,8 @@ async fn add(args: AddArgs) -> anyhow::Result<()> {
 
 fn row(Listed { entry, status, error }: &Listed<Graph>) -> [String; 4] {
     let problems = [(status.errors, "error"), (status.gaps, "gap")];
-    let state = match (status.events, status.skipped + status.errors, error) {
-        (0, 1.., None) => {
+    let state = match error {
+        None if status.takes_no_event() => {
             let no_number =
                 entry.definition.value.as_ref().map(|path| format!("none has a number at {path}"));
             format!(
@@ -164,7 +164,7 @@ async fn show(ShowArgs { name, from, until, every, flags }: ShowArgs) -> anyhow:
 }
 
 fn print(chart @ Chart { graph, times, series, every, .. }: &Chart) -> anyhow::Result<()> {
-    let is_total = matches!(graph.entry.definition.agg, Aggregate::Count | Aggregate::Sum);
+    let is_total = graph.entry.definition.agg.is_total();
     let mut rows = vec![["TIME", "SERIES", "VALUE"].map(String::from)];
     for (slot, &start) in times.iter().enumerate() {
         let known = series.iter().filter_map(|line| Some((line, line.values[slot]?)));

@@ -81,7 +81,7 @@ impl PeerCall for Write {
 }
 
 /// Asks for the records of keys. A body is left out if the caller has that version or a newer.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Read(pub Vec<(Bytes, Option<u64>)>);
 
 impl PeerCall for Read {

@@ -64,7 +64,7 @@ impl Track {
     /// Whether a series has been silent for so long that it is forgotten.
     pub fn is_over(&self, alert: &Alert, graph: &Graph, series: &Series) -> bool {
         let Alert { condition, hold_seconds: hold, every_seconds: every, .. } = *alert;
-        let has_zeros = graph.agg.of(&Totals::default()).is_some();
+        let has_zeros = graph.agg.is_total();
         let silence_max = match has_zeros || condition == Condition::Anomaly {
             true => SERIES_IDLE_SECONDS_MAX.max(hold).max(ANOMALY_CLEAR_SLOTS * every),
             false => SILENCE_SECONDS_MIN.max(hold).max(3 * every),
@@ -92,7 +92,7 @@ impl Track {
         let mut value = graph.agg.of(totals).filter(|_| condition != Condition::NoData);
         let is_met = match condition {
             // Events that went under the other must not make a series look low.
-            Condition::Below(_) if matches!(graph.agg, Aggregate::Count | Aggregate::Sum) => value
+            Condition::Below(_) if graph.agg.is_total() => value
                 .map(|value| condition.is_met_by(value + point.missed(series, Ranking::of(graph)))),
             Condition::Above(_) | Condition::Below(_) => {
                 value.map(|value| condition.is_met_by(value))
@@ -121,11 +121,7 @@ impl Track {
         if alert.is_averaged(graph.agg) {
             self.run.0.merge(totals);
             self.run.1 = if differs { 0 } else { self.run.1 + every };
-            let slots = if matches!(graph.agg, Aggregate::Count | Aggregate::Sum) {
-                (self.next - start) / every
-            } else {
-                1
-            };
+            let slots = if graph.agg.is_total() { (self.next - start) / every } else { 1 };
             value = graph.agg.of(&self.run.0).map(|value| value / slots as f64);
             holds |=
                 value.is_some_and(|it| condition.is_met_by(it) != is_firing) && self.run.1 < needed;

@@ -152,7 +152,7 @@ impl Watch {
             self.searched_until = time + every;
         }
         // More events cannot make these values smaller, so what a large one decides need not wait.
-        let grows = matches!(graph.agg, Aggregate::Count | Aggregate::Sum | Aggregate::Max);
+        let grows = graph.agg.is_total() || graph.agg == Aggregate::Max;
         let (fires_early, resolves_early) = match self.alert.condition {
             Condition::Above(_) => (grows, false),
             Condition::Below(_) => (false, grows),
@@ -160,14 +160,12 @@ impl Watch {
             Condition::Anomaly => (false, false),
         };
         // A delay that took a series back to before the alert may have turned out to be none.
-        let firsts =
-            Vec::from_iter(self.tracks.keys().map(|series| self.first_slot(posted, series)));
-        for (track, first) in self.tracks.values_mut().zip(firsts) {
-            if track.next < first
-                && track.firing_since.is_none()
-                && !matches!(self.alert.condition, Condition::Above(_))
-            {
-                (track.next, track.differs_since) = (first, None);
+        if !matches!(self.alert.condition, Condition::Above(_)) {
+            let firsts = Vec::from_iter(self.tracks.keys().map(|it| self.first_slot(posted, it)));
+            for (track, first) in self.tracks.values_mut().zip(firsts) {
+                if track.next < first && track.firing_since.is_none() {
+                    (track.next, track.differs_since) = (first, None);
+                }
             }
         }
         let (alert, mut changes) = (&self.alert, Vec::new());

@@ -20,6 +20,9 @@ const HABIT_ONE_IN: u64 = 10;
 /// A first burst that nothing follows is taken for a buffer's flush if it spans no more than this.
 const FLUSH_SECONDS_MAX: u64 = 65;
 
+/// Events that are too late and keep coming for this long are a stream, and not a short import.
+const TOO_LATE_SECONDS_MIN: u64 = 32;
+
 /// A delay, and the second in which it was seen.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 struct Sample {
@@ -112,7 +115,7 @@ impl Arrivals {
     /// Whether its events keep coming, and all of them too late to judge.
     pub fn are_too_late(&self, now: u64) -> bool {
         self.too_late_since.is_some_and(|since| {
-            self.last >= since + FLUSH_SECONDS_MAX / 2 && now <= self.last + DELAY_SECONDS_MAX
+            self.last >= since + TOO_LATE_SECONDS_MIN && now <= self.last + DELAY_SECONDS_MAX
         })
     }
 

@@ -57,6 +57,11 @@ impl GraphStatus {
     /// Beyond this many, the two ranges that are closest become one.
     const UNREAD_MAX: usize = 32;
 
+    /// Whether events have come, and each was skipped or an error.
+    pub fn takes_no_event(&self) -> bool {
+        self.events == 0 && self.skipped + self.errors > 0
+    }
+
     pub(super) fn add_unread(&mut self, seconds: Range<u64>) {
         let all = &mut self.unread;
         all.insert(all.partition_point(|it| it.0 < seconds.start), (seconds.start, seconds.end));

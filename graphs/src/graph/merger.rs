@@ -58,7 +58,6 @@ struct Merger<'a> {
     committed_until: u64,
     /// The last second in which a relocator may have been silent.
     stalled_until: u64,
-    last_late_step: u64,
     late_steps: VecDeque<Arc<LateStep>>,
     late_steps_since: u64,
     stepped: Instant,
@@ -86,7 +85,6 @@ impl Work for Graph {
             announced_until: clock::second(),
             committed_until: 0,
             stalled_until: 0,
-            last_late_step: checkpoint.step,
             late_steps: VecDeque::new(),
             late_steps_since: checkpoint.step,
             stepped: Instant::now(),
@@ -246,7 +244,6 @@ impl Merger<'_> {
         if !seconds.is_empty() {
             earliest.retain(|_, second| *second < self.announced_until);
             self.late_steps.push_back(Arc::new(LateStep { step, seconds, earliest }));
-            self.last_late_step = step;
         }
         if self.late_steps.len() > LATE_STEPS_MAX {
             self.late_steps_since = self.late_steps.pop_front().map_or(0, |oldest| oldest.step);
@@ -285,7 +282,6 @@ impl Merger<'_> {
                 .committed_until
                 .clamp(until.saturating_sub(STALL_SECONDS_MAX), until),
             step: checkpoint.step,
-            last_late_step: self.last_late_step,
             late_steps: self.late_steps.clone(),
             late_steps_since: self.late_steps_since,
             places: checkpoint.places.clone(),

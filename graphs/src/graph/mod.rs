@@ -49,6 +49,11 @@ impl Aggregate {
     const ALL: [Self; 8] =
         [Self::Count, Self::Sum, Self::Min, Self::Max, Self::Mean, Self::P50, Self::P95, Self::P99];
 
+    /// Whether it grows with the length of a slot, as a count and a sum do.
+    pub fn is_total(self) -> bool {
+        matches!(self, Self::Count | Self::Sum)
+    }
+
     /// Of no events, a count and a sum are zero, and the others are nothing.
     pub(crate) fn of(self, totals: &Totals) -> Option<f64> {
         match self {

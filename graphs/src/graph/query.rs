@@ -170,10 +170,11 @@ impl<'a> Plotter<'a> {
 
     fn push(&mut self, found: Found) {
         let (slot, ranking) = (self.slots.len(), Ranking::of(self.graph));
-        self.slots.push(
-            matches!(found, Found::Point(_) | Found::Empty)
-                .then_some(matches!(found, Found::Point(_))),
-        );
+        self.slots.push(match found {
+            Found::Point(_) => Some(true),
+            Found::Empty => Some(false),
+            Found::Expired | Found::Damaged(_) => None,
+        });
         let point = match found {
             Found::Point(point) => point,
             Found::Empty => return,

@@ -129,9 +129,11 @@ impl Round<'_> {
         let mut due = BTreeSet::from_iter(fresh.map(|slot| slot * every));
         let has_more = due.len() == KEYS_PER_CALL;
         place.next = due.last().map_or(place.next, |last| last + every);
-        if place.step < posted.last_late_step {
-            let changes = points::changes(store, graph, place.step, posted.last_late_step).await?;
-            place.step = changes.last_key_value().map_or(posted.last_late_step, |(step, _)| *step);
+        if place.step < posted.last_late_step() {
+            let changes =
+                points::changes(store, graph, place.step, posted.last_late_step()).await?;
+            place.step =
+                changes.last_key_value().map_or(posted.last_late_step(), |(step, _)| *step);
             for seconds in changes.into_values() {
                 let seconds = seconds.unwrap_or_else(|damage| self.note_gap(&damage));
                 let slots = seconds.iter().map(|second| second / every * every);
@@ -165,7 +167,7 @@ impl Round<'_> {
             }
         }
         self.progress.places.insert(graph.id.clone(), place);
-        Ok(has_more || place.step < posted.last_late_step)
+        Ok(has_more || place.step < posted.last_late_step())
     }
 
     /// Gives what stands in for the damaged.

@@ -4,7 +4,9 @@ use std::collections::{BTreeMap, HashSet};
 
 use super::TableOptions;
 use super::record::{Cells, Dialect, Quoting, Splitter};
-use super::row::{COMMON_NAMES, Row, field_name, is_placeholder, is_value, without_comment_mark};
+use super::row::{
+    COMMON_NAMES, Row, field_name, is_padded, is_placeholder, is_value, without_comment_mark,
+};
 use crate::text::count_lines;
 
 /// Of two that fit as well, the later wins.
@@ -239,7 +241,7 @@ pub(crate) fn looks_like_a_table(
         .rsplit(|&byte| byte == b'\n')
         .next()
         .unwrap_or_default();
-    let is_padded = line.windows(2).any(|pair| pair == [sample.separator, b' ']);
+    let is_padded = is_padded(line, sample.separator);
     let has_sentence = header
         .cells
         .iter()

@@ -13,7 +13,7 @@ use self::header::Header;
 pub(crate) use self::header::looks_like_a_table;
 pub use self::number::DecimalMark;
 use self::record::{Cells, Dialect, Quoting, Splitter};
-use self::row::{field_name, is_directive, is_value};
+use self::row::{field_name, is_directive, is_padded, is_value};
 use crate::fields::MapWriter;
 use crate::file::window::Window;
 use crate::file::{FileError, Options};
@@ -243,8 +243,7 @@ impl Table {
         // A row such as `#12,a,b,c` that has a cell too many is to be reported.
         let Ok(cells) = cells else { return !after.first().is_some_and(u8::is_ascii_digit) };
         let is_spaced = matches!(after, [] | [b' ' | b'#' | b'\n', ..]);
-        let is_padded = line.windows(2).any(|pair| pair == [self.dialect.separator, b' ']);
-        let is_prose = is_padded && !cells.iter().any(is_value);
+        let is_prose = is_padded(line, self.dialect.separator) && !cells.iter().any(is_value);
         is_directive(&String::from_utf8_lossy(line))
             || self.time_columns.first() == Some(&0)
             || is_spaced && (self.has_comments || self.starts_with_values || is_prose)

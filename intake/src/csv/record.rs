@@ -71,12 +71,15 @@ impl Dialect {
     /// Whether the lines of a row are each a row too, so that its quotes are likely strays. Prose
     /// often has as many commas as a row, but not numbers or dates in the same places.
     fn has_swallowed_rows(&self, row: &[u8]) -> bool {
+        if self.quoting != Quoting::Likely {
+            return false;
+        }
         let row = String::from_utf8_lossy(row);
         let lines = row.lines().filter(|line| !line.trim().is_empty());
         let lines = Vec::from_iter(
             lines.map(|it| Vec::from_iter(it.split(char::from(self.separator)).map(str::trim))),
         );
-        let Some(first) = lines.first().filter(|_| self.quoting == Quoting::Likely) else {
+        let Some(first) = lines.first() else {
             return false;
         };
         let (least, most) = self.width.unwrap_or((first.len(), first.len()));

@@ -97,6 +97,11 @@ pub(super) fn is_directive(line: &str) -> bool {
     })
 }
 
+/// Whether a space follows a separator, as it does in prose.
+pub(super) fn is_padded(line: &[u8], separator: u8) -> bool {
+    line.windows(2).any(|pair| pair == [separator, b' '])
+}
+
 /// What people write where a value is missing.
 pub(super) fn is_placeholder(cell: &str) -> bool {
     ["-", "n/a", "na", "nan", "null", "none", "unknown"]

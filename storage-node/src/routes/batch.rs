@@ -27,7 +27,7 @@ use crate::peers::{Addressed, PeerCall};
 use crate::record::Body;
 use crate::replica::{Buckets, List, Read, Watch, Write};
 use crate::ring::{self, Change, Greet, Introduce, Vote};
-use crate::search::{self, ReadManifests, Stamps};
+use crate::search::{self, ReadManifests};
 
 type Routes = http::Routes<Arc<Node>>;
 
@@ -70,7 +70,6 @@ pub(super) fn routes() -> Routes {
         from_peer::<Survey>(),
         from_peer::<Find>(),
         from_peer::<Build>(),
-        from_peer::<Stamps>(),
     ];
     calls.into_iter().fold(Routes::default(), Routes::merge)
 }

@@ -14,18 +14,16 @@ use epochring_blob::{ChunkKey, bucket, manifest};
 use epochring_service::lock;
 use epochring_store::search::keys_around;
 use epochring_store::wire::{KEYS_MAX, Keys};
-use serde::{Deserialize, Serialize};
 
 use super::progress::{Progress, chunk_key};
-use super::{Shared, chunks_around, in_pool, vouched};
+use super::{Shared, chunks_around, in_pool};
 use crate::coordinator::{self, Found, Quorum, ask_enough};
 use crate::disk::{Entry, Part, Reader};
 use crate::error::NodeError;
 use crate::node::Node;
-use crate::peers::PeerCall;
 use crate::record::{Cutoff, Stamp, key_of, names_in, records_in};
-use crate::replica::Vouched;
-use crate::ring::{Goal, View};
+use crate::replica::Read;
+use crate::ring::Goal;
 
 /// With this many chunks in doubt an audit waits, and queries scan.
 const DOUBTED_MAX: usize = 4096;
@@ -99,7 +97,7 @@ impl Audit {
                 for key in named_by(entry, part, &mut reader)? {
                     let is_held =
                         |stamp: Option<Stamp>| stamp.is_some_and(|it| cutoff.is_live(&it));
-                    if key.tags().kind == kind && !is_held(own_stamp(node, &key)?) {
+                    if key.tags().kind == kind && !is_held(node.disk.stamp(&record_of(&key))?) {
                         *doubts += 1;
                         doubted.insert(key, *doubts);
                     }
@@ -130,23 +128,8 @@ fn named_by((record, at): &Entry, part: &Part, reader: &mut Reader) -> io::Resul
     Ok(body.and_then(|body| manifest::chunk_keys(&name, &body.data).ok()).unwrap_or_default())
 }
 
-fn own_stamp(node: &Node, key: &ChunkKey) -> io::Result<Option<Stamp>> {
-    node.disk.stamp(&key_of(bucket::EVENTS, key.as_str()))
-}
-
-/// Asks which of some chunks a node holds.
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Stamps(Vec<ChunkKey>);
-
-impl PeerCall for Stamps {
-    const PATH: &'static str = "/v1/replica/stamps";
-    const MAY_TAKE_LONG: bool = true;
-    type Reply = Vouched<Vec<Option<Stamp>>>;
-
-    async fn answer(self, node: &Arc<Node>, _: &Arc<View>) -> Result<Self::Reply, NodeError> {
-        coordinator::check_count(self.0.len())?;
-        vouched(node, move |node, _| self.0.iter().map(|key| own_stamp(node, key)).collect()).await
-    }
+fn record_of(key: &ChunkKey) -> Vec<u8> {
+    key_of(bucket::EVENTS, key.as_str())
 }
 
 /// Asks the other nodes about the chunks in doubt, and keeps only those that are lost. Says whether
@@ -166,9 +149,12 @@ pub(super) async fn settle(node: &Arc<Node>, audit: Shared<Audit>) -> Result<boo
 
 /// Those that no node holds, though they are listed and have not expired.
 async fn lost_of(node: &Arc<Node>, keys: &[ChunkKey]) -> Result<Vec<ChunkKey>, NodeError> {
-    let (answers, cutoff) = (ask_enough(node, &Stamps(keys.into())).await?, node.cutoff());
+    // Claiming the newest version keeps the bodies out of the answers.
+    let read = Read(keys.iter().map(|key| (record_of(key).into(), Some(u64::MAX))).collect());
+    let (answers, cutoff) = (ask_enough(node, &read).await?, node.cutoff());
     let is_held = |place: usize| {
-        let stamps = answers.iter().filter_map(|stamps| *stamps.get(place)?);
+        let stamps =
+            answers.iter().filter_map(|all| all.get(place)).flatten().map(|held| held.stamp);
         stamps.max_by_key(|it| it.version).is_some_and(|it| cutoff.is_live(&it))
     };
     let missing = Vec::from_iter((0..keys.len()).filter(|&at| !is_held(at)).map(|at| &keys[at]));

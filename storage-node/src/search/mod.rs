@@ -28,7 +28,7 @@ use epochring_blob::bucket;
 use epochring_service::lock;
 use epochring_service::log::Sampler;
 
-pub(crate) use self::audit::{Audits, Stamps};
+pub(crate) use self::audit::Audits;
 pub(crate) use self::excerpts::excerpts;
 pub(crate) use self::find::{build, find};
 pub(crate) use self::keeper::keep;

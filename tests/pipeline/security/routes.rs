@@ -24,7 +24,7 @@ const NODE: &str = "
 ";
 
 const BETWEEN_NODES: &str = "introduce greet write read list buckets watch announce digests offer \
-    vote manifests survey find build stamps";
+    vote manifests survey find build";
 
 /// In a bucket that is not one of ours, a reader may get and only an admin may change.
 const RIAK: &str = "/ /stats /types/default/props /buckets /buckets/{bucket}/props \

@@ -5,7 +5,7 @@ use std::ops::Range;
 use epochring_service::clock;
 use tokio::task::block_in_place;
 
-use super::{GRAPH_LAG_SECONDS_MAX, Notifier};
+use super::{Notifier, is_lagging};
 use crate::alert::watch::Slots;
 use crate::alert::{Alert, Condition, Notice, anomaly};
 use crate::graph::Series;
@@ -46,10 +46,9 @@ impl Notifier<'_> {
         } else if !is_behind
             && self.watch.searched_until > self.watch.first_slot(posted, &Series::ALL)
         {
-            self.is_saved &=
-                self.progress.current_at > 0 || now + GRAPH_LAG_SECONDS_MAX < clock::second();
-            self.progress.current_at =
-                if now + GRAPH_LAG_SECONDS_MAX < clock::second() { 0 } else { clock::second() };
+            let lags = is_lagging(now);
+            self.is_saved &= self.progress.current_at > 0 || lags;
+            self.progress.current_at = if lags { 0 } else { clock::second() };
         }
         Ok(is_behind)
     }
@@ -140,8 +139,7 @@ impl Notifier<'_> {
         if all.is_some_and(|arrivals| arrivals.are_too_late(status.complete_until)) {
             Some("its events come more than five minutes late, and so are not judged")
         } else {
-            let takes_none = status.events == 0 && status.skipped + status.errors > 0;
-            (takes_none && self.watch.alert.condition != Condition::NoData)
+            (status.takes_no_event() && self.watch.alert.condition != Condition::NoData)
                 .then_some("its graph takes no event")
         }
     }

@@ -50,6 +50,11 @@ struct Notifier<'a> {
     is_saved: bool,
 }
 
+/// Whether a graph that has come to this second is too far behind to judge by.
+fn is_lagging(second: u64) -> bool {
+    second + GRAPH_LAG_SECONDS_MAX < clock::second()
+}
+
 impl Work for Alert {
     async fn run(task: &mut Task<Self>) -> Result<Infallible, Error> {
         let (mut progress, alert): (Progress, _) =
@@ -85,7 +90,6 @@ impl Notifier<'_> {
             };
             let blindness = posted.as_ref().and_then(|posted| self.blindness(posted));
             let reached = posted.map_or(0, |it| it.status.complete_until);
-            let is_lagging = |second: u64| second + GRAPH_LAG_SECONDS_MAX < clock::second();
             let cause = match &judged {
                 _ if self.watch.alert.is_removed => None,
                 Err(error) => Some(error.to_string()),
