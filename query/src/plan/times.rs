@@ -56,8 +56,10 @@ pub(super) fn adapt(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Exp
     use Operator::{Eq, Gt, GtEq, IsDistinctFrom, IsNotDistinctFrom, Lt, LtEq, NotEq};
     let negated_if = |is_negated: bool, test: Expr| if is_negated { not(test) } else { test };
     let compare = |left: &Expr, op, right: &Expr| compared(left, op, right, schema);
-    let or_plain = |left: &Expr, op, right: &Expr| {
-        compare(left, op, right).unwrap_or_else(|| binary_expr(left.clone(), op, right.clone()))
+    // Among others, a constant that is no time at all is simply not equal to one.
+    let key_among = |item: &Expr, values: &Expr| match has_time_of_day(item) {
+        true => key_of(item, values),
+        false => TimeText::Key.call(item.clone()),
     };
     let adapted = match &mut expr {
         Expr::BinaryExpr(BinaryExpr {
@@ -66,15 +68,17 @@ pub(super) fn adapt(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Exp
             right,
         }) => compare(left, *op, right),
         Expr::Between(Between { expr, negated, low, high }) => {
-            let is_timed = compare(expr, GtEq, low).or(compare(expr, LtEq, high)).is_some();
-            is_timed.then(|| {
-                negated_if(*negated, or_plain(expr, GtEq, low).and(or_plain(expr, LtEq, high)))
+            let (from, until) = (compare(expr, GtEq, low), compare(expr, LtEq, high));
+            (from.is_some() || until.is_some()).then(|| {
+                let from = from.unwrap_or_else(|| expr.clone().gt_eq(*low.clone()));
+                let until = until.unwrap_or_else(|| expr.clone().lt_eq(*high.clone()));
+                negated_if(*negated, from.and(until))
             })
         }
         Expr::InList(InList { expr, list, negated })
             if is_text(expr, schema) && list.iter().any(has_time_of_day) =>
         {
-            let keys = list.iter().map(|item| TimeText::Key.call(item.clone())).collect();
+            let keys = list.iter().map(|item| key_among(item, expr)).collect();
             let found = TimeText::Key.call(*expr.clone()).in_list(keys, false);
             let near = list.iter().map(|item| near(expr, Eq, text_of(item)?, schema));
             let near = near.collect::<Option<Vec<_>>>().filter(|all| all.len() <= NEAR_MAX);
@@ -86,9 +90,8 @@ pub(super) fn adapt(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Exp
         Expr::Case(Case { expr: Some(value), when_then_expr: branches, .. })
             if is_text(value, schema) && branches.iter().any(|it| has_time_of_day(&it.0)) =>
         {
-            for text in branches.iter_mut().map(|it| &mut it.0).chain([value]) {
-                **text = TimeText::Key.call(std::mem::take(text));
-            }
+            branches.iter_mut().for_each(|(item, _)| **item = key_among(item, value));
+            **value = TimeText::Key.call(std::mem::take(value));
             return Ok(Transformed::yes(expr));
         }
         Expr::ScalarFunction(call)
@@ -116,24 +119,15 @@ fn compared(left: &Expr, op: Operator, right: &Expr, schema: &DFSchema) -> Optio
     if text_of(left).is_some() && text_of(right).is_none() {
         return compared(right, op.swap()?, left, schema);
     }
-    if let Some(text) = text_of(right).filter(|it| is_oddly_spelled(it) && is_text(left, schema)) {
-        let is_order = matches!(op, Operator::Lt | Operator::LtEq | Operator::Gt | Operator::GtEq);
-        // Text that is no time at all is simply not equal to one.
-        return (is_order || epochring_intake::parse_time(text).is_some() && text.contains(':'))
-            .then(|| {
-                binary_expr(TimeText::Key.call(left.clone()), op, key_beside(left.clone(), text))
-            });
-    }
     // Equal columns stay so, for joins. A bare date may be a name, such as that of a partition.
     let is_timed = match op {
         Operator::Eq | Operator::NotEq | Operator::IsDistinctFrom | Operator::IsNotDistinctFrom => {
             has_time_of_day(right)
         }
-        _ => text_of(right).is_none_or(starts_like_a_time),
+        _ => text_of(right).is_none_or(|it| starts_like_a_time(it) || is_oddly_spelled(it)),
     };
     (is_timed && is_text(left, schema) && is_text(right, schema)).then(|| {
-        let exact =
-            binary_expr(TimeText::Key.call(left.clone()), op, TimeText::Key.call(right.clone()));
+        let exact = binary_expr(TimeText::Key.call(left.clone()), op, key_of(right, left));
         text_of(right)
             .and_then(|text| near(left, op, text, schema))
             .into_iter()
@@ -141,12 +135,20 @@ fn compared(left: &Expr, op: Operator, right: &Expr, schema: &DFSchema) -> Optio
     })
 }
 
+/// The key of an operand that is compared with `values`.
+fn key_of(operand: &Expr, values: &Expr) -> Expr {
+    match text_of(operand).filter(|text| is_oddly_spelled(text)) {
+        Some(text) => key_beside(values.clone(), text),
+        None => TimeText::Key.call(operand.clone()),
+    }
+}
+
 /// What follows from a comparison for the text itself, by which chunks' headers and indexes go. An
 /// offset moves a time by less than a day.
 fn near(column: &Expr, op: Operator, literal: &str, schema: &DFSchema) -> Option<Expr> {
     use Operator::{Eq, Gt, GtEq, Lt, LtEq};
     let time = time_in(literal).or_else(|| time_in(&format!("{literal}-01")))?;
-    column.try_as_col()?;
+    column.try_as_col().filter(|_| !is_oddly_spelled(literal))?;
     let day = |offset: i64| {
         let date = time.date().checked_add(offset.days()).ok().filter(|it| it.year() >= 0)?;
         ScalarValue::try_from_string(date.to_string(), &column.get_type(schema).ok()?).ok().map(lit)
@@ -177,5 +179,8 @@ fn text_of(expr: &Expr) -> Option<&str> {
 }
 
 fn has_time_of_day(expr: &Expr) -> bool {
-    text_of(expr).is_some_and(|text| text.len() > DATE_BYTES && time_in(text).is_some())
+    text_of(expr).is_some_and(|text| match time_in(text) {
+        Some(_) => text.len() > DATE_BYTES,
+        None => text.contains(':') && epochring_intake::parse_time(text).is_some(),
+    })
 }
