@@ -15,7 +15,7 @@ A PATH is field names joined by dots, as in user.name, or jq, as in '.ms / 1000'
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
-    /// Add a graph. Under a name that is taken, one that measures something else starts afresh
+    /// Add or change a graph. Changing what it measures erases its points
     #[command(after_help = EXAMPLES)]
     Add(Box<AddArgs>),
     /// List the graphs, and how they fare
@@ -59,7 +59,7 @@ pub struct AddArgs {
     #[arg(long, value_name = "T", value_parser = time::parse_start)]
     from: Option<u64>,
 
-    /// Erase the points of the graph that has this name, even if they still hold
+    /// Erase the graph's points and start over, even if its definition is the same
     #[arg(long)]
     again: bool,
 
@@ -186,8 +186,8 @@ fn print(chart @ Chart { graph, times, series, every, .. }: &Chart) -> anyhow::R
         series.iter().map(|line| line.missing_max).filter(|it| *it > 0.0).reduce(f64::max)
     {
         output::note(format_args!(
-            "a value with >= or ~ is of a series that lacks up to {} in all, counted under `other`; a \
-             higher --series-max helps from now on",
+            "values marked >= or ~ are not exact: up to {} of such a series is counted under `other`; a \
+             higher --series-max makes new points more exact",
             show_value(most)
         ));
     }
@@ -215,7 +215,7 @@ fn print(chart @ Chart { graph, times, series, every, .. }: &Chart) -> anyhow::R
                 time::show(last)
             )
         }
-        None => format!("it has no event yet; its state: {state}"),
+        None => format!("it has no event yet ({state})"),
     }));
     Ok(())
 }

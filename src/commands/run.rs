@@ -83,7 +83,7 @@ pub async fn run(Args { jq, per, reduce, range, filter, cluster }: Args) -> anyh
     troubles.gaps.verdict("the output")?;
     ensure!(
         errors == 0,
-        "the output lacks what the program failed on; `try (…)` leaves that out on purpose"
+        "the output is missing the events that the program failed on; to skip such events, wrap the program in `try (…)`"
     );
     Ok(())
 }

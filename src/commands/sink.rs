@@ -48,7 +48,7 @@ pub struct AddArgs {
     #[arg(long, value_name = "T", value_parser = time::parse_start)]
     from: Option<u64>,
 
-    /// Start the sink that has this name anew, and so send a range once more or skip one
+    /// Discard the sink's position and restart it at --from, to resend or skip a range
     #[arg(long)]
     again: bool,
 
@@ -103,7 +103,7 @@ async fn add(args: AddArgs) -> anyhow::Result<()> {
     catalog::announce(&name, added, &sink);
     if added != Added::New && args.from.is_some() && !args.again {
         output::note(
-            "a sink that reads what it did before goes on from where it was; --again starts it at --from",
+            "unless its filter changed, the sink ignores --from and goes on from where it was; add --again to restart it there",
         );
     }
     Ok(())

@@ -169,7 +169,7 @@ impl Catalog {
             before.as_ref().filter(|it| !again && sink.continues(&it.definition, from.is_some()));
         if let Some(kept) = kept.filter(|kept| from.is_some_and(|from| from < kept.from)) {
             return Err(Error::Invalid(format!(
-                "{name} began at {}; to start it earlier, and so send all since then once more, say --again",
+                "{name} began at {}; an earlier --from would send everything since then a second time; add --again if you want that",
                 time::show(kept.from)
             )));
         }

@@ -117,7 +117,7 @@ impl Table {
         if options.table.has_quotes.is_none()
             && (splitter.has_met_bare_quote || table.dialect.quoting == Quoting::None)
         {
-            notes.push("quotes that seemed to be strays were read as ordinary text; --quotes csv says otherwise".into());
+            notes.push("its quotes do not pair up as in CSV, so they were read as ordinary text; --quotes csv turns that off".into());
         }
         if comments > 0 {
             notes.push(format!(

@@ -126,7 +126,7 @@ impl ScalarUDFImpl for Beside {
             (None, _) => Ok(Some(&*text)),
             (Some(_), Some(time)) => Ok(Some(&**time)),
             (Some(_), None) => exec_err!(
-                "{constant:?} is compared with times, and is not clearly one; write it like '2026-07-01 10:00:00+02:00'"
+                "{constant:?} is compared with a column of times, but is not clearly one itself; write it like '2026-07-01 10:00:00+02:00'"
             ),
         };
         let keys = cast(&given, &DataType::Utf8View)?

@@ -25,7 +25,7 @@ pub enum Command {
     List(ReportFlags),
     /// Replay a file of `timestamp,value`, and print each alert that would have fired
     Test(Box<test::Args>),
-    /// Remove an alert. Its webhook is told that what fires is resolved
+    /// Remove an alert. Its webhook gets a resolve for each firing series
     Remove(Target),
 }
 
@@ -73,16 +73,16 @@ pub struct AddArgs {
     #[command(flatten)]
     condition: ConditionFlags,
 
-    /// Judge slots of this length, each of which must be beyond the threshold [default: 60s for
-    /// --anomaly, or else the whole time of --for, with counts and sums for each second]
+    /// Require the threshold to hold in every slot of this length. Without it, the threshold applies
+    /// to the average over --for, and to counts and sums per second [default for --anomaly: 60s]
     #[arg(long, value_name = "TIME", value_parser = time::parse_length)]
     every: Option<u64>,
 
-    /// Post to this when it fires and when it resolves. It takes the role admin [default: the one that it has]
+    /// Post to this when it fires and when it resolves. It takes the role admin [default: keep the current one]
     #[arg(long, value_name = "URL|@FILE", value_parser = super::parse_secret_url)]
     webhook: Option<String>,
 
-    /// Drop the webhook that it has, and only show it
+    /// Remove the alert's webhook, so that it sends no notices
     #[arg(long, conflicts_with = "webhook")]
     no_webhook: bool,
 

@@ -91,7 +91,7 @@ async fn check_bucket(store: &dyn Store, name: &str) -> anyhow::Result<()> {
     let results = bucket::substream(name);
     ensure!(
         registry.history(name).is_err(),
-        "the bucket {name} holds nothing; that substream's is {results}"
+        "the bucket {name} holds nothing; the results of the substream {name} are in the bucket {results}"
     );
     let mut keys = Vec::new();
     for ago in [60, 3600, u64::MAX] {
