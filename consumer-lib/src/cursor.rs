@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::str::FromStr;
+use std::time::Duration;
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use epochring_blob::{Cell, CellId};
 use epochring_service::clock;
+use epochring_store::Store;
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
@@ -30,6 +32,19 @@ pub struct Cursor {
     pub(crate) closed: BTreeMap<CellId, u64>,
     /// It has met every cell that started before this second.
     pub(crate) met_until: u64,
+    #[serde(skip)]
+    local_time: LocalTime,
+}
+
+/// When [`Cursor::now`] was called, by this machine's clock. It is no part of the cursor's value,
+/// so that a cursor equals its own text read back.
+#[derive(Debug, Clone, Copy, Default, Eq)]
+struct LocalTime(Option<Duration>);
+
+impl PartialEq for LocalTime {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
 }
 
 /// Makes a cursor of a later release fail to load, where it might otherwise be misread.
@@ -42,7 +57,7 @@ enum Format {
 impl Cursor {
     /// A cursor at the start of a second.
     pub fn at(second: u64) -> Self {
-        let (open, closed) = Default::default();
+        let (open, closed, local_time) = Default::default();
         Self {
             format: Format::First,
             start: second,
@@ -50,12 +65,31 @@ impl Cursor {
             open,
             closed,
             met_until: second,
+            local_time,
         }
     }
 
     /// A cursor after all that is stored, and before all that is sent from now on.
+    ///
+    /// If this machine's clock differs from the cluster's, the cursor is corrected when it is first
+    /// followed or given a name. One that you serialize before then stays as it is.
     pub fn now() -> Self {
-        Self::at(clock::open_seal())
+        let now = clock::now();
+        Self { local_time: LocalTime(Some(now)), ..Self::at(clock::open_seal_at(now)) }
+    }
+
+    /// Moves a cursor that [`now`](Self::now) made to the same moment by the store's clock. With a
+    /// fast clock here, a follower would otherwise skip events.
+    pub(crate) async fn correct_for_clock_skew(&mut self, store: &dyn Store) -> Result<(), Error> {
+        let Some(made) = self.local_time.0 else { return Ok(()) };
+        let before = clock::now();
+        let theirs = store.now().await.map_err(Error::from_store)?;
+        let after = clock::now();
+        // The store read its clock at some time during the call, so a time in between shows no skew.
+        let skew_is_seen = !(before..=after).contains(&theirs);
+        let made = if skew_is_seen { (made + theirs).saturating_sub(after) } else { made };
+        *self = Self::at(clock::open_seal_at(made));
+        Ok(())
     }
 
     /// The second after the newest that it has passed. A relocator that is behind may still

@@ -107,6 +107,8 @@ impl Follower {
     async fn checked_step(&mut self) -> Result<Step, Error> {
         if !self.is_checked {
             results::check_exists(&self.selection).await?;
+            self.cursor.correct_for_clock_skew(&*self.selection.client.store).await?;
+            self.met_until = self.cursor.met_until;
             self.is_checked = true;
         }
         self.await_step().await.map_err(Error::from_store)

@@ -192,10 +192,11 @@ pub(crate) async fn read(store: &dyn Store, name: &str) -> Result<Stored, Error>
 pub(crate) async fn read_or_create(
     store: &dyn Store,
     name: &str,
-    start: Cursor,
+    mut start: Cursor,
     reads: &str,
 ) -> Result<Stored, Error> {
     if let Record { generation, cursor: None, .. } = base(store, name).await? {
+        start.correct_for_clock_skew(store).await?;
         let created = Record { generation, cursor: Some(start), reads: Some(reads.into()) };
         replace(store, name, created).await?;
     }
@@ -245,8 +246,9 @@ impl Client {
 
     /// Creates a named cursor, or moves one back or forward. A [`Consumer`](crate::Consumer) that
     /// is running goes on from there after its next commit.
-    pub async fn set_cursor(&self, name: &str, cursor: Cursor) -> Result<(), Error> {
+    pub async fn set_cursor(&self, name: &str, mut cursor: Cursor) -> Result<(), Error> {
         let before = base_to_replace(&*self.store, name).await?.unwrap_or_default().generation;
+        cursor.correct_for_clock_skew(&*self.store).await?;
         let generation = Generation { rewind: fastrand::u32(1..), ..before };
         replace(&*self.store, name, Record { generation, cursor: Some(cursor), reads: None })
             .await?;

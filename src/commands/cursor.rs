@@ -43,7 +43,7 @@ pub struct Target {
 }
 
 fn parse_place(text: &str) -> Result<Cursor, String> {
-    text.parse().or_else(|_| time::parse_start(text).map(Cursor::at))
+    text.parse().or_else(|_| super::parse_start(text))
 }
 
 pub async fn run(command: Command) -> anyhow::Result<()> {

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::ensure;
 use epochring_blob::TagFilter;
+use epochring_consumer_lib::Cursor;
 use epochring_service::{files, time};
 use epochring_store::ClusterFlag;
 
@@ -75,4 +76,9 @@ pub struct ReportFlags {
 
     #[command(flatten)]
     pub cluster: ClusterFlag,
+}
+
+/// A time to follow from. `now` is the cluster's, even if this machine's clock is wrong.
+pub(super) fn parse_start(text: &str) -> Result<Cursor, String> {
+    if text == "now" { Ok(Cursor::now()) } else { time::parse(text).map(Cursor::at) }
 }

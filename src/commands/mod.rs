@@ -25,5 +25,5 @@ mod worker;
 
 use epochring_store::ClusterFlag;
 pub use flags::ReportFlags;
-use flags::{CommandsFlag, FilterFlags, RangeFlags, parse_secret_url};
+use flags::{CommandsFlag, FilterFlags, RangeFlags, parse_secret_url, parse_start};
 use worker::start_worker;

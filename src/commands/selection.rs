@@ -1,13 +1,11 @@
 //! The flags and the printing that the commands which read share.
 
 use std::borrow::Cow;
-use std::sync::Arc;
 
 use epochring_console::json;
 use epochring_consumer_lib::{Batch, Client, Fallback, Gap, Selection, WorkerSettings};
 use epochring_graphs::Source;
 use epochring_service::output;
-use epochring_store::Store;
 
 use super::{ClusterFlag, CommandsFlag, FilterFlags};
 
@@ -50,10 +48,6 @@ impl SelectionFlags {
         let mut workers = WorkerSettings::default();
         workers.commands.clone_from(&self.commands.commands);
         Ok(Client::new(&self.cluster.cluster)?.workers(workers))
-    }
-
-    pub fn store(&self) -> anyhow::Result<Arc<dyn Store>> {
-        Ok(epochring_store::open(&self.cluster.cluster)?)
     }
 
     pub fn select(&self, client: &Client) -> Selection {

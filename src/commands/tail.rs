@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, ensure};
 use epochring_consumer_lib::{Consumer, Cursor, Error, Follower, Second};
 use epochring_service::log::Sampler;
-use epochring_service::{clock, output, shutdown, time};
+use epochring_service::{output, shutdown, time};
 use tokio::io::AsyncWriteExt;
 use tokio_util::sync::CancellationToken;
 
@@ -25,8 +25,8 @@ const STOP_WAIT: Duration = Duration::from_secs(5);
 #[command(after_help = time::HELP)]
 pub struct Args {
     /// Start with what was committed in this second, unless a named cursor exists [default: now]
-    #[arg(long, value_name = "T", value_parser = time::parse_start)]
-    from: Option<u64>,
+    #[arg(long, value_name = "T", value_parser = super::parse_start)]
+    from: Option<Cursor>,
 
     /// Go on from this named cursor, and commit each second once its reader has taken it
     #[arg(long, value_name = "NAME", group = "named")]
@@ -55,8 +55,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let selection = args.selection.select(&client);
     // A cluster that is not there at all gets one line, not a minute of retries.
     selection.poll(0).await?;
+    let start = args.from.clone().unwrap_or_else(Cursor::now);
     let Some(name) = args.cursor.as_ref().or(args.group.as_ref()) else {
-        let start = args.from.map_or_else(Cursor::now, Cursor::at);
         let mut source = Source::Unnamed(Box::new(selection.follow(start)));
         return print(&mut source, &args, &CancellationToken::new()).await;
     };
@@ -66,17 +66,13 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             "{name} exists, so it goes on where it was; see `cursor rewind`"
         ));
     }
-    let start = match args.from {
-        None if is_new => Cursor::at(clock::open_seal_at(args.selection.store()?.now().await?)),
-        from => from.map_or_else(Cursor::now, Cursor::at),
-    };
-    let from = time::show(start.second());
     let stop = stop_between_seconds()?;
     let mut source = Source::Named(Box::new(match args.group {
         Some(_) => selection.join(name, start).await?,
         None => selection.consume(name, start).await?,
     }));
     if is_new {
+        let from = time::show(client.cursor(name).await?.cursor.second());
         output::note(format_args!("created the cursor {name}, at {from}"));
     }
     let printed = print(&mut source, &args, &stop).await;

@@ -220,3 +220,30 @@ async fn exec_commits_a_second_only_when_its_command_has_succeeded() {
     assert_eq!([next.line().await, next.line().await], [r#"{"n":1}"#, r#"{"n":2}"#]);
     assert!(!cluster.run(&["tail", "--exec=cat"]).await.status.success());
 }
+
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+#[tokio::test]
+async fn now_is_the_clusters_whatever_a_followers_own_clock_says() {
+    let (cluster, faults) = (Cluster::single().await, Faults::new());
+    for (name, millis) in [("fast", "3600000"), ("slow", "-3600000")] {
+        let command = |line: String| {
+            let mut command = cluster.command(&Vec::from_iter(line.split(' ')));
+            command.envs(faults.with_clock(millis));
+            command
+        };
+        cluster.ingest([serde_json::json!({"n": 0})]).await;
+        cluster.next_seal().await;
+        cluster.client().set_cursor(name, Cursor::at(0)).await.unwrap();
+        run(&mut command(format!("cursor rewind {name} --to=now")), b"").await.lines();
+        for flags in ["", " --from=now", " --cursor=NAME", " --group=new-NAME"] {
+            let line = format!("tail{}", flags.replace("NAME", name));
+            let mut tail = Running::start(&mut command(line));
+            let lines = tail.gather();
+            let first = eventually("it prints an event", async || {
+                cluster.ingest([serde_json::json!({"n": 1})]).await;
+                numbers(&lines.lock().unwrap()).first().copied()
+            });
+            assert_eq!(first.await, 1, "{name}{flags}");
+        }
+    }
+}
