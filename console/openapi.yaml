@@ -651,7 +651,12 @@ components:
                 type: number
                 description: >-
                   Up to this many of its events, or this much of its sum, may be under the series
-                  with no labels. Unless it is 0, a count or a sum is a lower bound.
+                  with no labels.
+              accuracy:
+                enum: [exact, lower_bound, approximate]
+                description: >-
+                  If some events are missing, a count is a lower bound, and so is a sum unless
+                  they may have negative values.
               values: { type: array, items: { type: [number, "null"] } }
     AlertDefinition:
       type: object

@@ -45,6 +45,21 @@ pub mod bucket {
     /// Which of those points late events have changed.
     pub const GRAPH_CHANGES: &str = "graph-changes";
 
+    /// The buckets whose values expire, other than those of chunks and results.
+    pub const EXPIRING: [&str; 11] = [
+        EPOCHS,
+        COMMITS,
+        CELLS,
+        CLAIMS,
+        IMPORTS,
+        MEMBERS,
+        FIELDS,
+        GRAPH_SECONDS,
+        GRAPH_MINUTES,
+        GRAPH_HOURS,
+        GRAPH_CHANGES,
+    ];
+
     const SUBSTREAM_PREFIX: &str = "substream-";
 
     /// The bucket of a substream's results, which have their chunk's key.

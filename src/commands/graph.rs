@@ -1,6 +1,6 @@
 //! `epochring graph`
 
-use epochring_graphs::graph::{Aggregate, Chart, Graph, show_value, split_paths};
+use epochring_graphs::graph::{Accuracy, Aggregate, Chart, Graph, show_value, split_paths};
 use epochring_graphs::{Added, Catalog, Listed};
 use epochring_service::{clock, output, time};
 
@@ -164,17 +164,14 @@ async fn show(ShowArgs { name, from, until, every, flags }: ShowArgs) -> anyhow:
 }
 
 fn print(chart @ Chart { graph, times, series, every, .. }: &Chart) -> anyhow::Result<()> {
-    let is_total = graph.entry.definition.agg.is_total();
     let mut rows = vec![["TIME", "SERIES", "VALUE"].map(String::from)];
     for (slot, &start) in times.iter().enumerate() {
         let known = series.iter().filter_map(|line| Some((line, line.values[slot]?)));
         rows.extend(known.map(|(line, value)| {
-            let bound = if line.missing_max == 0.0 {
-                ""
-            } else if is_total {
-                ">="
-            } else {
-                "~"
+            let bound = match line.accuracy {
+                Accuracy::Exact => "",
+                Accuracy::LowerBound => ">=",
+                Accuracy::Approximate => "~",
             };
             [time::show(start), line.name.clone(), format!("{bound}{}", show_value(value))]
         }));

@@ -382,9 +382,30 @@ async fn a_graph_that_takes_no_event_and_a_retention_that_holds_for_none_say_so(
     let blind =
         cluster.listed("alert", "slow", |it| it["error"] == "its graph takes no event").await;
     assert_eq!(blind["status"]["state"], "unknown");
-    for bucket in ["debug", "errors", "Event"] {
+    for bucket in ["debug", "errors", "Event", "unheard-of", "graph-typo"] {
         let refused = cluster.run(&["cluster", "retention", "1d", "--bucket", bucket]).await;
         assert!(refused.complaint().contains("holds nothing"), "{refused:?}");
+    }
+    for bucket in ["events", "substream-errors", "graph-days"] {
+        cluster.order(&format!("cluster retention 1d --bucket={bucket}")).await;
+    }
+}
+
+#[tokio::test]
+async fn a_sum_that_may_lack_negative_values_is_no_lower_bound() {
+    let cluster = Cluster::single().await;
+    for (name, sign, shown) in [("sales", 1, ">=5000"), ("refunds", -1, "~-5000")] {
+        let add = format!("graph add {name} --type={name} --by=user --value=n --agg=sum");
+        cluster.order(&format!("{add} --series-max=1")).await;
+        let event = |second, user, n: i64| json!({"type": name, "epoch": DAY + second, "user": user, "n": sign * n});
+        // The first event of user 0 is the smallest of a point that has no room for all.
+        cluster.ingest((0..300).map(|user| event(0, user, 1 + user))).await;
+        await_events(&cluster, name, 300).await;
+        cluster.ingest([event(1, 0, 5000)]).await;
+        await_events(&cluster, name, 301).await;
+        let show = format!("graph show {name} --from={DAY} --until={} --every=1m", DAY + 60);
+        let rows = cluster.order(&show).await;
+        assert!(rows[1].ends_with(shown), "{rows:?}");
     }
 }
 

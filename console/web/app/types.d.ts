@@ -170,6 +170,7 @@ interface Line {
   labels?: string[] | null;
   overall?: number | null;
   missing_max?: number;
+  accuracy?: "exact" | "lower_bound" | "approximate";
   values: (number | null)[];
 }
 interface Chart extends Graph {

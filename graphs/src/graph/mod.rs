@@ -24,7 +24,7 @@ pub(crate) use self::checkpoint::{Place, SERIES_IDLE_SECONDS_MAX};
 pub(crate) use self::point::{Point, Ranking};
 pub use self::point::{Series, show_value};
 pub use self::program::split_paths;
-pub use self::query::{Chart, Line};
+pub use self::query::{Accuracy, Chart, Line};
 use crate::alert::Alert;
 use crate::error::require;
 use crate::{Added, Catalog, Entry, Error, Kind, Source};

@@ -8,7 +8,7 @@ use serde::Serialize;
 use tokio::task::block_in_place;
 
 use super::points::{self, Found, KEYS_PER_CALL, Reader};
-use super::{Graph, Point, Ranking, Series};
+use super::{Aggregate, Graph, Point, Ranking, Series};
 use crate::error::require;
 use crate::{Catalog, Error, Listed};
 
@@ -57,10 +57,24 @@ pub struct Line {
     /// Its aggregate over the whole range.
     pub overall: Option<f64>,
     /// Up to this many of its events may be under the other, or in a graph of sums, this much of
-    /// its sum. Unless it is zero, a count or a sum is a lower bound.
+    /// its sum.
     pub missing_max: f64,
+    /// What that means for its values.
+    pub accuracy: Accuracy,
     /// Its aggregate in each slot, or nothing if that is not known.
     pub values: Vec<Option<f64>>,
+}
+
+/// How the values of a [`Line`] relate to the true ones.
+#[derive(Debug, Clone, Copy, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Accuracy {
+    /// They are the true ones.
+    Exact,
+    /// The true ones are no smaller.
+    LowerBound,
+    /// The true ones may be smaller or greater.
+    Approximate,
 }
 
 impl Catalog {
@@ -207,6 +221,9 @@ impl<'a> Plotter<'a> {
     }
 
     fn into_lines(self, is_known: impl Fn(usize) -> bool) -> Vec<Line> {
+        let other = self.drafts.get(&Series::Other);
+        // What a series lacks is under the other, and lowers its sum only if some of that is negative.
+        let lacks_negatives = other.is_some_and(|other| other.overall.min < 0.0);
         let (agg, ranking, mut drafts) =
             (self.graph.agg, Ranking::of(self.graph), Vec::from_iter(self.drafts));
         let blank = |(slot, is_filled): (usize, &Option<bool>)| {
@@ -222,7 +239,14 @@ impl<'a> Plotter<'a> {
             let mut values = blanks.clone();
             draft.values.into_iter().for_each(|(slot, value)| values[slot] = value);
             let overall = agg.of(&draft.overall).filter(|_| values.iter().any(Option::is_some));
-            Line { name: labels.to_string(), labels, overall, missing_max: draft.missed, values }
+            let (name, missing_max) = (labels.to_string(), draft.missed);
+            let accuracy = match agg {
+                _ if missing_max == 0.0 => Accuracy::Exact,
+                Aggregate::Count => Accuracy::LowerBound,
+                Aggregate::Sum if !lacks_negatives => Accuracy::LowerBound,
+                _ => Accuracy::Approximate,
+            };
+            Line { name, labels, overall, missing_max, accuracy, values }
         };
         drafts.into_iter().map(line).collect()
     }

@@ -1,9 +1,9 @@
 //! `epochring cluster retention`
 
-use anyhow::ensure;
+use anyhow::{bail, ensure};
 use bytesize::ByteSize;
-use epochring_blob::{ChunkKey, bucket};
-use epochring_service::{clock, output, time};
+use epochring_blob::bucket;
+use epochring_service::{output, time};
 use epochring_storage_node::{Change, RingStatus, SizeCap};
 use epochring_store::{KeyRange, Retention, Store};
 use epochring_substreams::Registry;
@@ -55,7 +55,7 @@ pub(super) async fn run(
         };
     }
     if let Some(bucket) = bucket.as_deref().filter(|_| retention.is_some()) {
-        check_bucket(&*store, bucket).await?;
+        check_bucket(&*store, &survey.nodes(cluster).await?.0, bucket).await?;
     }
     let change = match (bucket, retention, size_cap) {
         (Some(bucket), ..) => Some(Change::RetainBucket { bucket, retention }),
@@ -77,11 +77,14 @@ pub(super) async fn run(
     )
 }
 
-/// A retention holds only for later writes, so a Riak client's bucket may rightly be empty still. But
-/// a type or a substream is no bucket, and a setting under its name would hold for nothing.
-async fn check_bucket(store: &dyn Store, name: &str) -> anyhow::Result<()> {
-    let is_ours = name == bucket::EVENTS || name.starts_with("graph-");
-    if is_ours || !store.list_page(name, &KeyRange::default()).await?.is_empty() {
+/// Refuses a name that is probably no bucket's, such as a type's or a mistyped one.
+async fn check_bucket(store: &dyn Store, ring: &RingStatus, name: &str) -> anyhow::Result<()> {
+    let is_ours = [bucket::EVENTS, bucket::REGISTRY, bucket::GRAPH_DAYS].contains(&name)
+        || bucket::EXPIRING.contains(&name);
+    if is_ours
+        || ring.policy.buckets.contains_key(name)
+        || !store.list_page(name, &KeyRange::default()).await?.is_empty()
+    {
         return Ok(());
     }
     let registry = Registry::read(store).await?;
@@ -93,22 +96,10 @@ async fn check_bucket(store: &dyn Store, name: &str) -> anyhow::Result<()> {
         registry.history(name).is_err(),
         "the bucket {name} holds nothing; the results of the substream {name} are in the bucket {results}"
     );
-    let mut keys = Vec::new();
-    for ago in [60, 3600, u64::MAX] {
-        let range = KeyRange { start: clock::second().saturating_sub(ago).to_string(), end: None };
-        keys.extend(store.list_page(bucket::EVENTS, &range).await?);
-    }
-    let is_of_that_type =
-        |key: &String| key.parse::<ChunkKey>().is_ok_and(|it| it.tags().kind == name);
-    ensure!(
-        !keys.iter().any(is_of_that_type)
-            && !bucket::EVENTS.eq_ignore_ascii_case(&format!("{}s", name.trim_end_matches('s'))),
-        "the bucket {name} holds nothing; events of all types are in the bucket events, and have one retention"
-    );
-    output::note(output::printable(&format!(
-        "the bucket {name} holds nothing, so this is only for what a Riak client writes there; events are in the bucket events"
-    )));
-    Ok(())
+    bail!(
+        "the bucket {name} holds nothing; events of all types are in the bucket events. If a Riak \
+         client is yet to write to {name}, set its `retention` property through Riak's API"
+    )
 }
 
 fn own_retentions(ring: &RingStatus) -> impl Iterator<Item = (&String, Retention)> {

@@ -55,24 +55,9 @@ pub(crate) struct Sweep {
 }
 
 impl Sweep {
-    /// The buckets whose values expire, other than those of chunks and results.
-    pub const BUCKETS: [&str; 11] = [
-        bucket::EPOCHS,
-        bucket::COMMITS,
-        bucket::CELLS,
-        bucket::CLAIMS,
-        bucket::IMPORTS,
-        bucket::MEMBERS,
-        bucket::FIELDS,
-        bucket::GRAPH_SECONDS,
-        bucket::GRAPH_MINUTES,
-        bucket::GRAPH_HOURS,
-        bucket::GRAPH_CHANGES,
-    ];
-
     /// Whether a bucket is one of ours whose values expire.
     pub fn covers(name: &str) -> bool {
-        bucket::is_keyed_by_chunk(name) || Self::BUCKETS.contains(&name)
+        bucket::is_keyed_by_chunk(name) || bucket::EXPIRING.contains(&name)
     }
 
     /// What a bucket had before this second is deleted.

@@ -190,7 +190,7 @@ impl Backend for Riak {
 
     async fn sweep(&self, sweep: &Sweep) -> Result<u64, StoreError> {
         let (chunk_buckets, mut count) = (self.chunk_buckets().await?, 0);
-        for name in Sweep::BUCKETS {
+        for name in bucket::EXPIRING {
             for mut range in sweep.ranges(name) {
                 let mut has_more = true;
                 while has_more {

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::client::{Client, Reply};
 use super::names::NAMES;
 use crate::StoreError;
-use crate::outside::{Sweep, each};
+use crate::outside::each;
 
 /// Their values are sets, so Riak must keep both of two writes that race.
 const SETS: [&str; 2] = [bucket::EPOCHS, NAMES];
@@ -93,7 +93,7 @@ impl Client {
 
     pub async fn check_props(&self) -> Result<(), StoreError> {
         let others = [NAMES, bucket::EVENTS, bucket::REGISTRY, bucket::GRAPH_DAYS];
-        let buckets = Vec::from_iter(Sweep::BUCKETS.into_iter().chain(others));
+        let buckets = Vec::from_iter(bucket::EXPIRING.into_iter().chain(others));
         let all = each(Vec::from_iter(buckets.iter().map(|bucket| self.props(bucket)))).await?;
         for (bucket, props) in buckets.iter().zip(all) {
             if let Some((prop, needed, harm)) = objection(bucket, &props) {

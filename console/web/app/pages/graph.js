@@ -87,7 +87,7 @@ export function graph({ name, params, signal }) {
     };
     const tick = h("input", { type: "checkbox", checked: !hidden.has(line.name), onclick });
     const known = line.values.filter((value) => value != null);
-    const bound = !line.missing_max ? "" : chart && isTotal(chart) ? "≥ " : "~ ";
+    const bound = { exact: "", lower_bound: "≥ ", approximate: "~ " }[line.accuracy ?? "exact"];
     const figures =
       known.length > 0
         ? [known.at(-1), Math.min(...known), Math.max(...known)]
