@@ -146,7 +146,7 @@ impl LineParser {
             if settings.record_start.is_some() {
                 line = line.replace("\r\n", "\n").into();
             }
-            match &settings.format {
+            match &mut settings.format {
                 LineFormat::Json => json_line(&line, depth_max, out),
                 LineFormat::Syslog => syslog::parse(record, times, out),
                 LineFormat::Access => access::parse(&line, times, out).map(Some),

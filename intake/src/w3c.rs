@@ -3,6 +3,7 @@
 //! A `#Fields:` line names the fields of the lines after it, and may come again with others.
 
 use epochring_blob::msgpack::Token;
+use jiff::{SignedDuration, Timestamp};
 
 use crate::fields::MapWriter;
 use crate::time::second_of;
@@ -12,12 +13,19 @@ use crate::{Reason, TimeReader};
 const NUMERIC_ENDINGS: [&str; 9] =
     ["status", "bytes", "port", "time-taken", "-byte", "-len", "-start", "-end", "size"];
 
+/// A time of day that is further behind the last than this is of the next day. It allows for lines
+/// that are out of order, and for clocks that go back in autumn.
+const DISORDER_MAX: SignedDuration = SignedDuration::from_hours(2);
+const DAY: SignedDuration = SignedDuration::from_hours(24);
+
 /// What the directives of a W3C log have said so far.
 #[derive(Debug, Clone, Default)]
 pub struct W3cFields {
     names: Vec<String>,
     /// For lines that have only a time of day.
     date: String,
+    /// The time of the last such line since that date was given.
+    previous: Option<Timestamp>,
     /// The format's times are in UTC, but the Windows firewall says that its own are local.
     is_local: bool,
 }
@@ -34,6 +42,7 @@ impl W3cFields {
             self.names = names.split_whitespace().map(str::to_lowercase).collect();
         } else if let Some(date) = directive.strip_prefix("#Date:") {
             self.date = date.split_whitespace().next().unwrap_or_default().into();
+            self.previous = None;
         } else if let Some(format) = directive.strip_prefix("#Time Format:") {
             self.is_local = format.trim().eq_ignore_ascii_case("local");
         }
@@ -41,7 +50,7 @@ impl W3cFields {
 
     /// Replaces `out` with the event, and returns its second.
     pub(crate) fn parse(
-        &self,
+        &mut self,
         line: &str,
         times: &mut TimeReader,
         out: &mut Vec<u8>,
@@ -55,7 +64,13 @@ impl W3cFields {
         let written =
             value("time").map(|time| format!("{} {time}", value("date").unwrap_or(&self.date)));
         let zone = if self.is_local { "" } else { "Z" };
-        let time = written.map(|written| times.read_usual(&(written + zone))).transpose()?;
+        let mut time = written.map(|written| times.read_usual(&(written + zone))).transpose()?;
+        if let (Some(time), None) = (&mut time, value("date")) {
+            let behind = self.previous.map_or(SignedDuration::ZERO, |it| it.duration_since(*time));
+            let days = (behind - DISORDER_MAX + DAY).as_secs().max(0) / DAY.as_secs();
+            *time = time.checked_add(DAY * days as i32).map_err(|_| Reason::BadTime)?;
+            self.previous = Some(*time);
+        }
         let mut map = MapWriter::new(out);
         for (name, &value) in fields() {
             let is_numeric = NUMERIC_ENDINGS.iter().any(|ending| name.ends_with(ending));

@@ -312,3 +312,15 @@ fn a_syslog_file_is_known_by_the_first_lines_of_its_records() {
             .contains("--zone")
     );
 }
+
+#[test]
+fn a_w3c_log_with_times_of_day_alone_goes_on_past_midnight() {
+    let log = "#Date: 2026-03-04 23:00:00\n#Fields: time\n23:59:59\n23:59:58\n00:00:01\n12:00:00\n\
+               00:30:00\n#Date: 2026-03-01 00:00:00\n00:00:00\n";
+    let expected =
+        ["04T23:59:59", "04T23:59:58", "05T00:00:01", "05T12:00:00", "06T00:30:00", "01T00:00:00"];
+    assert_eq!(
+        import("", log, Options::default()).unwrap().seconds,
+        expected.map(|time| Some(second(&format!("2026-03-{time}Z"))))
+    );
+}

@@ -139,6 +139,39 @@ fn a_year_a_zone_or_a_counter_is_neither_host_nor_app() {
 }
 
 #[test]
+fn no_part_of_a_vendors_header_is_lost_or_taken_for_another() {
+    let ios_xr = "7: RP/0/CPU0:Mar  3 09:00:00.000 UTC: a[1]: %B: x";
+    let of_card = r#""location":"RP/0/CPU0","app":"a","pid":1,"msgid":"7","message":"%B: x"}"#;
+    for sent in [ios_xr, &ios_xr.replace("UTC", "")] {
+        assert!(fields(format!("<14>{sent}")).ends_with(&format!(r#"00Z",{of_card}"#)), "{sent}");
+    }
+    for (sent, expected) in [
+        (ios_xr, &*format!(r#""host":"r1",{of_card}"#)),
+        ("7: h: Mar  3 09:00:00: %B: x", r#""host":"h","relay_host":"r1","app":"%B","#),
+        ("info a[1]: x", r#""host":"r1","app":"a","pid":1,"#),
+    ] {
+        let event = fields(format!("<14>Mar  3 09:00:00 r1 {sent}"));
+        assert!(event.contains(expected), "{event}");
+    }
+    for (sent, host) in [
+        ("web1/10.0.0.1 a: x", "web1/10.0.0.1"),
+        ("src@web1 a[1]: x", "src@web1"),
+        ("slot1/f5 err a[1]: x", "slot1/f5"),
+        ("2048 a[1]: x", "2048"),
+        ("Message forwarded from aix1: a[1]: x", "aix1"),
+    ] {
+        let event = fields(format!("<14>Mar  3 09:00:00 {sent}"));
+        let expected = format!(r#"{{"time":"2026-03-03T09:00:00Z","host":"{host}","app":"a","#);
+        assert!(event.starts_with(&expected), "{event}");
+    }
+    assert!(
+        fields("<14>Mar  3 09:00:00 I/O error: x").ends_with(r#"Z","message":"I/O error: x"}"#)
+    );
+    let from_a_file = support::import("", "Mar  3 09:00:00 f5 err a[1]: x\n", Default::default());
+    assert!(from_a_file.unwrap().items[0].starts_with(r#"{"severity":"err","#));
+}
+
+#[test]
 fn a_programs_name_and_pid_are_found_however_it_is_called() {
     for (tag, app, message) in [
         ("getty@tty1[7]: x", "getty@tty1", "x"),

@@ -182,7 +182,7 @@ fn no_value_changes_in_silence() {
     let event = r#"{"ports":80443,"id":"12e4","exact":"12345678901234567.89","x":0.5}"#;
     assert_eq!(imported.items, [event, "line 3: field_count"]);
     assert!(imported.notes.contains(r#""80,443" in the column "ports" was read as thousands"#));
-    let unnamed = import("t.csv", ",name,city\na,ann,rome\nb,bob,oslo\n", Options::default());
+    let unnamed = import("t.csv", ",pupil,town\na,ann,rome\nb,bob,oslo\n", Options::default());
     assert!(unnamed.unwrap_err().contains("--header-line 1"));
 }
 
@@ -380,4 +380,62 @@ fn western_text_is_not_taken_for_another_script() {
         let file = Vec::from_iter(format!("a,b\n1,{text}\n").chars().map(|letter| letter as u8));
         assert_eq!(items(file), [format!(r#"{{"a":1,"b":"{text}"}}"#)]);
     }
+}
+
+#[test]
+fn a_header_that_leaves_out_a_name_is_no_title() {
+    for (file, first) in [
+        (
+            "name,score,\nAl,absent,ill\nBo,12,\nCy,15,\n",
+            r#"{"name":"Al","score":"absent","_3":"ill"}"#,
+        ),
+        (
+            "Name,,Score\nAl,Rome,absent\nBo,Oslo,12\n",
+            r#"{"name":"Al","_2":"Rome","score":"absent"}"#,
+        ),
+        (",name,city\nal,Al,Rome\nbo,Bo,Oslo\n", r#"{"_1":"al","name":"Al","city":"Rome"}"#),
+        ("Report,Sales,\nFruit,Kilos,Boxes\nPear,1,2\n", r#"{"fruit":"Pear","kilos":1,"boxes":2}"#),
+    ] {
+        assert_eq!(items(file)[0], first);
+    }
+    let unclear = import("t.csv", "Pupil,,Marks\nAl,Rome,absent\nBo,Oslo,12\n", Options::default());
+    assert!(unclear.unwrap_err().contains("If line 1 is, say --header-line 1; if line 2"));
+}
+
+#[test]
+fn neither_a_preamble_with_values_nor_a_first_row_of_text_becomes_the_header() {
+    for above in ["Report,Sales\nGenerated,2026-03-04\n\n", "Rows,2\n,\n"] {
+        let file = format!("{above}name,total\na,1\nb,2\n");
+        assert_eq!(items(file), [r#"{"name":"a","total":1}"#, r#"{"name":"b","total":2}"#]);
+    }
+    assert_eq!(items("name,total\na,1\n\nb,2\n\nc,n/a\nd,4\n").len(), 4);
+    for (file, advice) in [
+        ("Name,Al\nDate,2026-03-04\n\nFruit,Kilos\nPear,1\n", "if line 4 is"),
+        ("al@example.com,/home/al,active\nbo@example.com,/home/bo,locked\n", "--columns"),
+        ("al,admin\nbo,guest\ncy,admin\n", "--columns"),
+    ] {
+        assert!(import("t.csv", file, Options::default()).unwrap_err().contains(advice), "{file}");
+    }
+}
+
+#[test]
+fn a_bad_row_that_starts_with_a_hash_is_rejected_and_no_comment() {
+    let errors = "t,n\n2026-03-04,1\n#N/A,2\n#VALUE!,3\n########,4\n#2026-03-05,5\n";
+    assert_eq!(
+        import("t.csv", errors, timed_by("t")).unwrap().items[1..],
+        ["line 3: bad_time", "line 4: bad_time", "line 5: bad_time"]
+    );
+    assert_eq!(
+        items("channel,n\n#ops,1\n#food,2,3\n#dev,4\n"),
+        [r##"{"channel":"#ops","n":1}"##, "line 3: field_count", r##"{"channel":"#dev","n":4}"##]
+    );
+}
+
+#[test]
+fn a_cut_character_or_a_second_byte_order_mark_costs_no_other_row() {
+    let cut = ["name,n\nИван,1\nМоск".as_bytes(), b"\xd0,2\n"].concat();
+    assert_eq!(items(cut), [r#"{"name":"Иван","n":1}"#, r#"{"name":"МоскÐ","n":2}"#]);
+    let joined =
+        import("", "\u{feff}{\"n\":1}\n\u{feff}{\"a\":\"\u{feff}！\"}\n", Options::default());
+    assert_eq!(joined.unwrap().items, [r#"{"n":1}"#, "{\"a\":\"\u{feff}！\"}"]);
 }

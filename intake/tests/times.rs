@@ -38,6 +38,7 @@ fn the_default_spellings_of_common_programs_are_read() {
         "2026-07-14T20:01Z[Etc/UTC]",
         "2026-07-14 22:01:00 Europe/Berlin",
         "Jul 14, 2026, 8:01:00\u{202f}PM",
+        "Jul 14, 2026 @ 20:01:00.000",
         "14-Jul-2026 20:01:00",
         "14 Jul 2026 20:01:00,000",
         "Tue Jul 14 2026 16:01:00 GMT-0400 (Eastern Daylight Time)",
@@ -86,6 +87,9 @@ fn digits_that_are_a_date_are_not_taken_for_unix_time() {
         [read("2603041001"), read("260304100100")],
         [Err(Reason::BadTime), Err(Reason::BadTime)]
     );
+    for no_date in ["2026030424", "2026023010", "202602301000", "20261304100100"] {
+        assert_eq!(read(no_date), Err(Reason::BadTime), "{no_date}");
+    }
     // These could be dates with no century too, but are likely as Unix times.
     assert_eq!(read("1703041001").unwrap(), "2023-12-20T02:56:41Z");
     assert_eq!(read("946684800000").unwrap(), "2000-01-01T00:00:00Z");
@@ -123,6 +127,7 @@ fn a_short_year_needs_its_place_settled() {
     );
     assert!(column(any(), &["17/06/09 20:10:40"]).unwrap_err().contains("--date-order dmy or ymd"));
     let year_first = TimeSettings { order: Some(DateOrder::YearFirst), ..any() };
+    assert_eq!(column(year_first.clone(), &["26-Mar-04"]).unwrap(), ["2026-03-04T00:00:00Z"]);
     for cell in ["17/06/09 20:10:40", "17.06.09 20:10:40"] {
         assert_eq!(column(year_first.clone(), &[cell]).unwrap(), ["2017-06-09T20:10:40Z"]);
         assert!(column(any(), &[cell]).is_err());
@@ -182,6 +187,9 @@ fn a_log_with_no_years_ends_at_its_last_write_however_long_it_is() {
         years(&["Dec 1", "Feb 29", "Jul 1", "Dec 1", "Feb 1", "Jul 1", "Mar 9"]),
         "2023 2024 2025 2026"
     );
+    // Only a leap year can hold these, so the file is a later copy.
+    assert_eq!(years(&["Feb 27", "Feb 29", "Mar 1"]), "2024");
+    assert_eq!(years(&["Dec 30", "Feb 29", "Jul 1", "Nov 1"]), "2023 2024");
     assert_eq!(years(&["Feb 10", "Nov 10", "Mar 2"]), "2025 2026");
     assert_eq!(years(&["Jan 9", "Jan 2", "Dec 28"]), "2026 2025");
     // A clock that was not set, in the middle and at the end, and two short logs that were joined.

@@ -116,6 +116,10 @@ impl Sample {
         2 * column.clone().filter(|cell| is_value(cell)).count() > column.count()
     }
 
+    fn typed_columns(&self, row: &Row) -> usize {
+        (0..self.width).filter(|place| self.is_typed(row, *place)).count()
+    }
+
     /// Whether one of a row's cells is like the values around it, as no name would be.
     fn is_like_its_column(&self, row: &Row) -> bool {
         let shape = |cell: &str| {
@@ -161,6 +165,32 @@ impl Sample {
 
     /// The header, or else the first and the last line that may be one.
     fn header(&self) -> Result<&Row, (u64, u64)> {
+        let top = self.header_over_first_values();
+        let top_line = top.map_or_else(|(first, _)| first, |row| row.line);
+        // A preamble such as `Generated,2026-03-04` has values too, and then an empty row and names.
+        let is_later_header = |row: &&Row| {
+            row.line > top.map_or_else(|(_, last)| last, |top| top.line)
+                && row.follows_a_gap
+                && (row.cells.len(), row.filled()) == (self.width, self.width)
+                && !top.is_ok_and(|top| top.cells == row.cells)
+                && !(row.is_comment() || row.holds_values() || row.cells.iter().any(is_placeholder))
+                && !self.is_like_its_column(row)
+                && self.typed_columns(row) > 0
+        };
+        let Some(later) = self.rows.iter().take(ROWS_ABOVE_HEADER_MAX).find(is_later_header) else {
+            return top;
+        };
+        let is_short =
+            self.rows.iter().filter(|it| it.line < later.line).count() <= ROWS_OF_TITLE_MAX;
+        let may_be_names = top.is_ok_and(|top| top.common_names() > 0 || top.is_plain());
+        match is_short && later.common_names() > 0 && !may_be_names {
+            true => Ok(later),
+            false => Err((top_line, later.line)),
+        }
+    }
+
+    /// The same, if the first row with a number or a date is data.
+    fn header_over_first_values(&self) -> Result<&Row, (u64, u64)> {
         let is_wide = |row: &&Row| {
             row.cells.len().abs_diff(self.width) <= 1 && (row.cells.len() > 1) == (self.width > 1)
         };
@@ -171,6 +201,14 @@ impl Sample {
         let data = wide.iter().position(is_data);
         let mut above = wide[..data.unwrap_or(wide.len())].to_vec();
         above.retain(|row| !row.holds_values() && 2 * row.filled() >= fullest);
+        // A row with empty cells may be a title, but also a header that leaves out a name.
+        let full = above.iter().copied().rfind(|row| row.filled() == fullest);
+        let is_outdone = |row: &Row| {
+            full.is_some_and(|full| {
+                full.common_names() > row.common_names()
+                    || row.common_names() == 0 && self.typed_columns(full) > 1
+            })
+        };
         // Each test narrows the choice, unless it would leave none.
         let mut prefer = |test: &dyn Fn(&Row) -> bool| {
             if above.iter().any(|row| test(row)) {
@@ -184,7 +222,7 @@ impl Sample {
             prefer(&|row| !row.is_title());
             prefer(&|row| !row.cells.iter().any(is_placeholder));
             prefer(&|row| !self.is_like_its_column(row));
-            prefer(&|row| row.filled() == fullest);
+            prefer(&|row| row.filled() == fullest || !is_outdone(row));
             prefer(&|row| after_gap.is_none_or(|first| row.line >= first.line));
             // What is left is a header over a row with words for its numbers, or a title over a header.
             return match above[..] {
@@ -199,13 +237,14 @@ impl Sample {
                 [] => Err(self.rows.first().map_or((1, 1), |row| (row.line, row.line))),
             };
         }
-        // Over text alone, a header that leaves out a name cannot be told from a title.
         let first = *above.first().ok_or((1, 1))?;
-        if above.iter().all(|row| row.filled() <= first.filled()) {
-            Ok(first)
-        } else {
-            Err((first.line, first.line))
-        }
+        let is_data = 2 * first.common_names() < first.filled() && self.is_like_its_column(first);
+        // Over text alone, only its names tell a header that leaves one out from a title.
+        let is_no_title = match above.iter().find(|row| row.filled() > first.filled()) {
+            Some(fuller) => first.is_plain() && first.common_names() > fuller.common_names(),
+            None => true,
+        };
+        if is_no_title && !is_data { Ok(first) } else { Err((first.line, first.line)) }
     }
 
     /// The first row that is as wide as the table and has a cell of this name.
@@ -247,7 +286,7 @@ pub(crate) fn looks_like_a_table(
         .iter()
         .any(|cell| cell.split(' ').skip(1).any(|word| word.starts_with(char::is_lowercase)));
     let is_prose = is_padded && has_sentence && header.common_names() == 0;
-    let has_typed_column = (0..sample.width).any(|place| sample.is_typed(header, place));
+    let has_typed_column = sample.typed_columns(header) > 0;
     // Over text alone, the header has to look like a list of names.
     let is_listed = || {
         let has_common_name =

@@ -13,7 +13,7 @@ use self::header::Header;
 pub(crate) use self::header::looks_like_a_table;
 pub use self::number::DecimalMark;
 use self::record::{Cells, Dialect, Quoting, Splitter};
-use self::row::{field_name, is_directive, is_padded, is_value};
+use self::row::{field_name, is_directive, is_padded, is_spreadsheet_error, is_value};
 use crate::fields::MapWriter;
 use crate::file::window::Window;
 use crate::file::{FileError, Options};
@@ -240,13 +240,21 @@ impl Table {
     /// A value may start with `#` too, as a colour or a ticket does.
     fn is_comment(&self, line: &[u8], cells: Result<&Cells, Reason>) -> bool {
         let Some(after) = line.strip_prefix(b"#") else { return false };
-        // A row such as `#12,a,b,c` that has a cell too many is to be reported.
-        let Ok(cells) = cells else { return !after.first().is_some_and(u8::is_ascii_digit) };
         let is_spaced = matches!(after, [] | [b' ' | b'#' | b'\n', ..]);
+        if is_directive(&String::from_utf8_lossy(line)) {
+            return true;
+        }
+        // A row such as `#12` or `#general,5` that has too many or too few cells is to be reported.
+        let Ok(cells) = cells else {
+            let first_line = after.split(|&byte| byte == b'\n').next().unwrap_or_default();
+            let has_cells = first_line.contains(&self.dialect.separator);
+            return is_spaced || !(has_cells || after.first().is_some_and(u8::is_ascii_digit));
+        };
         let is_prose = is_padded(line, self.dialect.separator) && !cells.iter().any(is_value);
-        is_directive(&String::from_utf8_lossy(line))
-            || self.time_columns.first() == Some(&0)
-            || is_spaced && (self.has_comments || self.starts_with_values || is_prose)
+        let is_error = cells.len() > 1 && cells.iter().next().is_some_and(is_spreadsheet_error);
+        !is_error
+            && (self.time_columns.first() == Some(&0)
+                || is_spaced && (self.has_comments || self.starts_with_values || is_prose))
     }
 
     /// Visits the rows that are complete and not blank. Returns how many comments it met.

@@ -55,9 +55,12 @@ impl Row {
 
     pub fn is_more_of_a_header(&self, other: &Self) -> bool {
         let [ours, theirs] = [self, other].map(Self::common_names);
-        // No title is all in lower case and without spaces.
-        let is_plain = |cell: &str| !cell.contains(|c: char| c.is_uppercase() || c == ' ');
-        ours > theirs || (ours == theirs && self.cells.iter().all(is_plain))
+        ours > theirs || (ours == theirs && self.is_plain())
+    }
+
+    /// All in lower case and without spaces, as no title is.
+    pub fn is_plain(&self) -> bool {
+        self.cells.iter().all(|cell| !cell.contains(|c: char| c.is_uppercase() || c == ' '))
     }
 
     pub fn common_names(&self) -> usize {
@@ -95,6 +98,13 @@ pub(super) fn is_directive(line: &str) -> bool {
     name.is_some_and(|(name, _)| {
         !name.is_empty() && name.chars().all(|c| c.is_alphabetic() || c == '-')
     })
+}
+
+/// As `#N/A` and `#DIV/0!` are, and the `########` of a column that was too narrow.
+pub(super) fn is_spreadsheet_error(cell: &str) -> bool {
+    let is_code =
+        cell.ends_with(['!', '?']) && !cell.contains(|c: char| c.is_lowercase() || c == ' ');
+    cell == "#N/A" || is_code || cell.len() > 2 && cell.bytes().all(|byte| byte == b'#')
 }
 
 /// Whether a space follows a separator, as it does in prose.

@@ -7,6 +7,7 @@ use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
+use crate::decoder::BYTE_ORDER_MARK;
 use crate::text::{count_lines, lenient};
 
 /// So much of the lines that are not UTF-8 is enough to tell their script.
@@ -70,8 +71,14 @@ impl Repairs {
     }
 }
 
-/// Makes decoded text valid, ends its lines with line feeds, and drops the NULs that a crash or a
-/// truncation leaves before a line.
+/// As a line is in which one character was cut. It says nothing about the file's encoding.
+fn is_mostly_utf_8(line: &[u8]) -> bool {
+    let invalid: usize = line.utf8_chunks().map(|chunk| chunk.invalid().len()).sum();
+    line.iter().filter(|byte| !byte.is_ascii()).count() >= 3 * invalid
+}
+
+/// Makes decoded text valid and ends its lines with line feeds. At the start of a line, it drops the
+/// NULs that a crash or a truncation leaves, and the byte-order mark of a file that was appended.
 #[derive(Default)]
 pub(super) struct Normalizer {
     /// The end of the last block, which was a carriage return or a part of a character.
@@ -103,10 +110,17 @@ impl Normalizer {
         }
         let is_in_line =
             |out: &[u8]| out[start..].last().map_or(self.is_in_line, |it| *it != b'\n');
-        while let Some(at) = memchr::memchr2(b'\r', 0, text) {
+        while let Some(at) = memchr::memchr3(b'\r', 0, BYTE_ORDER_MARK[0], text) {
             out.extend_from_slice(&text[..at]);
+            if let Some(rest) =
+                text[at..].strip_prefix(BYTE_ORDER_MARK).filter(|_| !is_in_line(out))
+            {
+                text = rest;
+                continue;
+            }
             match text[at..] {
                 [0, ..] => out.extend(is_in_line(out).then_some(0)),
+                [byte @ 0x80..=0xff, ..] => out.push(byte),
                 [_, b'\n', ..] => {}
                 _ => out.push(if self.is_cr_alone == Some(true) { b'\n' } else { b'\r' }),
             }
@@ -126,7 +140,11 @@ impl Normalizer {
             let lines = bytes.split_inclusive(|&byte| byte == b'\n').zip(first_line..);
             for (line, number) in lines.filter(|(line, _)| str::from_utf8(line).is_err()) {
                 repairs.guessed.get_or_insert(number);
-                repairs.sample.extend(line.iter().take(SAMPLE_BYTES_MAX - repairs.sample.len()));
+                if !is_mostly_utf_8(line) {
+                    repairs
+                        .sample
+                        .extend(line.iter().take(SAMPLE_BYTES_MAX - repairs.sample.len()));
+                }
             }
         }
     }

@@ -29,12 +29,18 @@ type Element<'a> = (&'a str, Vec<(&'a str, Vec<String>)>);
 #[derive(Default)]
 struct Message<'a> {
     priority: Option<usize>,
+    /// Written as a word, with no facility.
+    severity: Option<&'a str>,
     time: Option<Timestamp>,
     written_time: Option<&'a str>,
     /// A time that is kept as it was written, since it cannot be the event's.
     local_time: Option<&'a str>,
     has_unclear_zone: bool,
     host: Option<&'a str>,
+    /// What a relay called the host, which calls itself otherwise.
+    relay_host: Option<&'a str>,
+    /// A card of a router, such as `RP/0/RSP0/CPU0`.
+    location: Option<&'a str>,
     app: Option<&'a str>,
     pid: Option<&'a str>,
     id: Option<&'a str>,
@@ -104,10 +110,14 @@ pub(crate) fn parse(
     if let Some(number) = priority.map(|(number, _)| number).or(message.priority) {
         map.text(&name("facility"), FACILITIES[number / 8]);
         map.text(&name("severity"), SEVERITIES[number % 8]);
+    } else if let Some(severity) = message.severity {
+        map.text(&name("severity"), severity);
     }
     message.time.inspect(|time| map.time(&name("time"), *time));
     message.local_time.inspect(|time| map.text(&name("local_time"), time));
     message.host.inspect(|host| map.text(&name("host"), host));
+    message.relay_host.inspect(|host| map.text(&name("relay_host"), host));
+    message.location.inspect(|location| map.text(&name("location"), location));
     message.app.inspect(|app| map.text(&name("app"), app));
     if let Some(pid) = message.pid {
         let number = pid.parse().ok().filter(|number: &u64| number.to_string() == pid);

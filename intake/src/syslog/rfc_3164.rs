@@ -4,6 +4,8 @@
 //! [counter: [host: ]] [time] [host] [counter: [host: ] [time: ]] [app[pid]: ] message
 //! ```
 
+use std::net::IpAddr;
+
 use super::{FACILITIES, Message, SEVERITIES};
 use crate::time::zone;
 use crate::{Reason, TimeReader};
@@ -20,7 +22,7 @@ pub(super) fn parse<'a>(text: &'a str, times: &mut TimeReader) -> Message<'a> {
     }
     if message.has_time() {
         message.take_priority();
-        if message.host.is_none() {
+        if message.host.is_none() && message.location.is_none() {
             message.take_host();
         }
         message.take_priority();
@@ -30,7 +32,8 @@ pub(super) fn parse<'a>(text: &'a str, times: &mut TimeReader) -> Message<'a> {
             inner.take_device_header(&mut times.clone());
             message.local_time = message.local_time.or(inner.written_time).or(inner.local_time);
             (message.id, message.text) = (inner.id, inner.text);
-            message.host = inner.host.or(message.host);
+            message.relay_host = message.host.filter(|it| inner.host.is_some_and(|own| own != *it));
+            (message.host, message.location) = (inner.host.or(message.host), inner.location);
         }
     }
     message.take_tag();
@@ -47,6 +50,12 @@ fn is_number(word: &str) -> bool {
 
 fn is_host(word: &str) -> bool {
     !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "-_.:/".contains(c))
+}
+
+/// Whether a text starts as in `sshd[12]:`.
+fn starts_with_pid_tag(text: &str) -> bool {
+    let tag = first_word(text).0.strip_suffix("]:").and_then(|tag| tag.split_once('['));
+    tag.is_some_and(|(app, pid)| !app.is_empty() && is_number(pid))
 }
 
 /// The last of the numbers that a text starts with, each with a colon, and what follows them.
@@ -77,7 +86,9 @@ impl<'a> Message<'a> {
             && is_host(host)
             && self.take_time(after, times)
         {
-            (self.host, self.id) = (Some(host), sequence.or(counter));
+            *(if host.contains('/') { &mut self.location } else { &mut self.host }) = Some(host);
+            self.id = sequence.or(counter);
+            self.text = self.text.trim_start_matches(": ");
             self.take_own_zone(times);
         } else if let Some((uptime, tagged)) = rest.split_once(": ").filter(|_| counter.is_some())
             && is_host(uptime)
@@ -107,7 +118,8 @@ impl<'a> Message<'a> {
         while !text[..end].ends_with(':') {
             let (word, after) = first_word(rest);
             let bare = word.trim_end_matches(':');
-            let is_year = !has_year && matches!(bare.parse(), Ok(1970..2100)) && bare.len() == 4;
+            let year = bare.parse().ok().filter(|year| (1970..2100).contains(year));
+            let is_year = !has_year && year.is_some() && bare.len() == 4;
             let is_own_zone = word.ends_with(':')
                 && after.starts_with('%')
                 && bare.bytes().all(|it| it.is_ascii_uppercase());
@@ -115,16 +127,16 @@ impl<'a> Message<'a> {
                 bare.trim_start_matches("UTC").trim_start_matches("GMT").strip_prefix(['+', '-']);
             let is_offset = digits.is_some_and(|it| it.len() <= 5 && it.split(':').all(is_number));
             // It is the host, unless another follows it.
-            let is_a_host = zone::WORDS.contains(&word) && {
+            let may_be_host = zone::WORDS.contains(&word)
+                || word == bare && year.is_some_and(|year| times.is_future(year));
+            let is_a_host = may_be_host && {
                 let (next, then) = first_word(after);
                 !is_number(next) && (next.ends_with(':') || !first_word(then).0.ends_with(':'))
             };
             if after.is_empty()
                 || is_iso
-                || !(is_year
-                    || is_own_zone
-                    || is_offset
-                    || zone::is_abbreviation(bare) && !is_a_host)
+                || is_a_host
+                || !(is_year || is_own_zone || is_offset || zone::is_abbreviation(bare))
             {
                 break;
             }
@@ -149,7 +161,7 @@ impl<'a> Message<'a> {
         if self.id.is_some()
             && word.ends_with(':')
             && rest.starts_with('%')
-            && !word.starts_with('%')
+            && !word.contains(['%', '['])
         {
             self.text = rest;
             if times.settings.zone.is_none() {
@@ -159,7 +171,7 @@ impl<'a> Message<'a> {
         }
     }
 
-    /// BusyBox and some BSDs write it out, as `daemon.info` or `<daemon.info>`.
+    /// BusyBox and some BSDs write it out, as `daemon.info` or `<daemon.info>`, and F5 as `info`.
     fn take_priority(&mut self) {
         let (word, rest) = first_word(self.text);
         let place = |names: &[&str], name: &str| names.iter().position(|known| *known == name);
@@ -169,13 +181,37 @@ impl<'a> Message<'a> {
                 place(&SEVERITIES, if severity == "warn" { "warning" } else { severity })
         {
             (self.priority, self.text) = (Some(facility * 8 + severity), rest);
+        } else if SEVERITIES.contains(&word) && self.host.is_some() && starts_with_pid_tag(rest) {
+            (self.severity, self.text) = (Some(word), rest);
         }
     }
 
     /// A program that logs to its own machine leaves out the host.
     fn take_host(&mut self) {
+        let forwarded = self.text.strip_prefix("Message forwarded from ");
+        if let Some((host, after)) =
+            forwarded.and_then(|it| it.split_once(": ")).filter(|it| is_host(it.0))
+        {
+            return (self.host, self.text) = (Some(host), after);
+        }
         let (word, after) = self.text.split_once(' ').unwrap_or((self.text, ""));
-        if !after.is_empty() && is_host(word) && !word.ends_with(':') && !word.contains('/') {
+        // syslog-ng writes `web1/10.0.0.1` and `src@web1`, but a message may start with `I/O` too.
+        let is_plain_or_chained = match word.split_once(['/', '@']) {
+            Some((first, last)) => {
+                let (next, then) = first_word(after);
+                let has_tag =
+                    starts_with_pid_tag(if SEVERITIES.contains(&next) { then } else { after });
+                let is_clear =
+                    word.contains('@') || first == last || last.parse::<IpAddr>().is_ok();
+                !first.is_empty() && (has_tag || is_clear && next.ends_with(':'))
+            }
+            None => true,
+        };
+        if !after.is_empty()
+            && word.split('@').all(is_host)
+            && !word.ends_with(':')
+            && is_plain_or_chained
+        {
             (self.host, self.text) = (Some(word), after.trim_start_matches(": "));
         }
     }

@@ -136,6 +136,11 @@ impl TimeReader {
         self.is_followed
     }
 
+    /// Whether a year is still to come, by more than the turn of a year explains.
+    pub(crate) fn is_future(&self, year: i16) -> bool {
+        year > TimeZone::UTC.to_datetime(self.latest).year() + 1
+    }
+
     /// A reader for a second pass over the same times, which knows how many years they span.
     pub(crate) fn rewound(&self) -> Self {
         let (years, (sequence, assumed)) = (self.years.rewound(self.latest), Default::default());
@@ -193,6 +198,10 @@ impl TimeReader {
             {
                 return Err(Reason::BadTime);
             }
+            // `2026023010` is more likely a date that does not exist than a time in 2034.
+            Some(unix) if is_unlikely(unix) && number::is_like_a_date(text) => {
+                return Err(Reason::BadTime);
+            }
             Some(_) if number::is_in_windows_ticks(text) => return Err(Reason::BadTime),
             Some(unix) => unix,
             None => self.settle(spelling::parse(text).ok_or(Reason::BadTime)?, text)?,
@@ -245,6 +254,9 @@ impl TimeReader {
             assumed.in_several_orders.get_or_insert_with(|| text.into());
         }
         match self.settings.order {
+            Some(DateOrder::YearFirst) if let Some(day) = spelling::with_short_year_first(text) => {
+                Ok(day)
+            }
             Some(order) => spelled.day_in(order).ok_or(Reason::BadTime),
             None => only.ok_or(Reason::AmbiguousDate),
         }
@@ -264,8 +276,13 @@ impl TimeReader {
             true => year::nearest(self.latest, &in_year)?,
             false => self.years.next(self.latest, self.settings.year, &in_year)?,
         };
-        // A 29th of February is of the last year that had one.
-        let date = (year.saturating_sub(7)..=year).rev().find_map(|year| day.in_year(year))?;
+        let date = match (day.month, day.day) {
+            (2, 29) if self.settings.year.is_none() => {
+                self.years.note_leap_day(year);
+                day.in_year(year::last_leap(year))
+            }
+            _ => day.in_year(year),
+        }?;
         self.assumed.first_year.get_or_insert(date.year());
         Some(date)
     }

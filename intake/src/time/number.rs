@@ -39,3 +39,10 @@ pub(super) fn is_in_windows_ticks(text: &str) -> bool {
     text.parse()
         .is_ok_and(|ticks: u64| is_of_this_century(ticks) && !ticks.is_multiple_of(1_000_000_000))
 }
+
+/// Whether it is digits alone, at least as many as in `2026030410`, and starts as a year does.
+pub(super) fn is_like_a_date(text: &str) -> bool {
+    text.len() >= 10
+        && text.bytes().all(|byte| byte.is_ascii_digit())
+        && matches!(&text[..2], "19" | "20")
+}

@@ -60,6 +60,13 @@ pub(crate) fn parse(text: &str) -> Option<Spelled<'_>> {
     })
 }
 
+/// The day of `26-Mar-04`, for a user who has said that the year is first.
+pub(crate) fn with_short_year_first(text: &str) -> Option<Day> {
+    let mut scanner = Scanner(text.trim());
+    let [year, month, day] = [(); 3].map(|()| (scanner.field(), scanner.take_any("-/")).0);
+    day_of(year, month, day).filter(|_| year.len() == 2 && !is_number(month))
+}
+
 fn iso_8601(text: &str) -> Option<Spelled<'_>> {
     let is_like_it = text.as_bytes().get(4) == Some(&b'-') && !text.ends_with(']');
     let pieces = is_like_it.then(|| Pieces::parse(text).ok())??;
@@ -103,7 +110,7 @@ impl<'a> Scanner<'a> {
         let mut spelled = Spelled { days, time: None, zone: Zone::Unnamed };
         if !self.0.is_empty() {
             let has_gap = !self.take_any("Tt:,_ -").is_empty();
-            self.0 = self.0.strip_prefix("at ").unwrap_or(self.0);
+            self.0 = self.0.strip_prefix("at ").or(self.0.strip_prefix("@ ")).unwrap_or(self.0);
             spelled.time = Some(self.clock(is_compact).filter(|_| has_gap || is_compact)?);
             self.tail(&mut spelled)?;
         }

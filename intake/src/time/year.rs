@@ -1,5 +1,6 @@
 //! The year of a time that names none, as in syslog.
 
+use jiff::civil::Date;
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
 
@@ -29,6 +30,11 @@ pub(super) fn nearest(now: Timestamp, in_year: InYear<'_>) -> Option<i16> {
     around(now, in_year).min_by_key(|(_, time)| time.duration_since(now).abs()).map(|it| it.0)
 }
 
+/// That year or the last before it that has a 29th of February.
+pub(super) fn last_leap(year: i16) -> i16 {
+    (year.saturating_sub(7)..=year).rfind(|year| Date::new(*year, 2, 29).is_ok()).unwrap_or(year)
+}
+
 /// Follows a file's times, which run forward up to its last write.
 #[derive(Debug, Clone, Default)]
 pub(super) struct Years {
@@ -38,11 +44,13 @@ pub(super) struct Years {
     /// How many years the next line lies before the twelve months that end with the last write.
     back: i16,
     /// The last long step, until the log has gone on from there.
-    leap: Option<Leap>,
+    jump: Option<Jump>,
+    /// The year of the first 29th of February, if the log starts in the last twelve months.
+    leap_day_year: Option<i16>,
 }
 
 #[derive(Debug, Clone, Copy)]
-struct Leap {
+struct Jump {
     from: Timestamp,
     to: Timestamp,
     /// What `back` and `silence_max` were before it.
@@ -56,25 +64,34 @@ fn is_near(one: Timestamp, other: Timestamp) -> bool {
 impl Years {
     /// For a second reading, which starts as many years back as the first has gone through.
     pub fn rewound(&self, written: Timestamp) -> Self {
-        let back = self.undone_by(written).map_or(self.back, |leap| leap.before.0);
-        Self { back: back.saturating_neg().max(0), ..Self::default() }
+        let back = self.undone_by(written).map_or(self.back, |jump| jump.before.0);
+        let back = back.saturating_neg().max(0);
+        // A 29th of February in a year that had none shows that the whole log is older than its file.
+        let leap_day_year = self.leap_day_year.map(|year| year.saturating_sub(back));
+        let further = leap_day_year.map_or(0, |year| year - last_leap(year));
+        Self { back: back.saturating_add(further), ..Self::default() }
+    }
+
+    /// The line that [`next`](Self::next) has just put in `year` is of a 29th of February.
+    pub fn note_leap_day(&mut self, year: i16) {
+        self.leap_day_year.get_or_insert(year.saturating_sub(self.back.min(0)));
     }
 
     /// A log that returns to where it was has only had lines from a clock that was not set.
-    fn undone_by(&self, time: Timestamp) -> Option<Leap> {
-        self.leap.filter(|leap| is_near(leap.from, time) && !is_near(leap.to, time))
+    fn undone_by(&self, time: Timestamp) -> Option<Jump> {
+        self.jump.filter(|jump| is_near(jump.from, time) && !is_near(jump.to, time))
     }
 
     /// The times are all within the twelve months that end with the last write.
     fn step(&mut self, from: Timestamp, to: Timestamp) {
-        if let Some(leap) = self.undone_by(to) {
-            return ((self.back, self.silence_max), self.leap) = (leap.before, None);
+        if let Some(jump) = self.undone_by(to) {
+            return ((self.back, self.silence_max), self.jump) = (jump.before, None);
         }
         let step = to.duration_since(from);
         if step.abs() > BEHIND_MAX && step.abs() < YEAR - BEHIND_MAX {
-            self.leap = Some(Leap { from, to, before: (self.back, self.silence_max) });
+            self.jump = Some(Jump { from, to, before: (self.back, self.silence_max) });
         }
-        self.leap.take_if(|leap| !is_near(leap.to, to));
+        self.jump.take_if(|jump| !is_near(jump.to, to));
         // A log that has never been silent for months is rather several logs that were joined.
         let may_be_silent =
             |silence| silence < YEAR / 2 || self.silence_max.is_none_or(|it| silence < it * 4);
