@@ -21,6 +21,8 @@ pub const DATE_BYTES: usize = "2026-07-01".len();
 pub enum TimeText {
     /// Equal for two spellings of one time.
     Key,
+    /// The same, but null for a text that does not start with a digit, such as `-` or `n/a`.
+    KeyOrNull,
     /// In the same order, and with the text in it.
     ReversibleKey,
     /// The text in a reversible key.
@@ -38,7 +40,7 @@ impl TimeText {
             return text.into();
         }
         match self {
-            Self::Key => key_of(text).into(),
+            Self::Key | Self::KeyOrNull => key_of(text).into(),
             // A key has no zero byte, so the first one ends it.
             Self::ReversibleKey => {
                 format!("{}\0{text}", key_of(text).replace('\0', "\u{1}")).into()
@@ -148,6 +150,7 @@ impl ScalarUDFImpl for Function {
     fn name(&self) -> &str {
         match self.form {
             TimeText::Key => "_time_key",
+            TimeText::KeyOrNull => "_time_key_or_null",
             TimeText::ReversibleKey => "_reversible_time_key",
             TimeText::Reversed => "_text_of_time_key",
         }
@@ -168,10 +171,13 @@ impl ScalarUDFImpl for Function {
         // A view holds the first four bytes, which spares most texts a look at their buffers.
         let has_year =
             |view: &u128| ((view >> 32) as u32).to_le_bytes().iter().all(u8::is_ascii_digit);
-        if !texts.views().iter().any(has_year) {
+        let keeps_all = self.form != TimeText::KeyOrNull;
+        if keeps_all && !texts.views().iter().any(has_year) {
             return Ok(given.into());
         }
-        let keys = StringViewArray::from_iter(texts.iter().map(|it| Some(self.form.of(it?))));
+        let has_key = |text: &&str| keeps_all || text.starts_with(|c: char| c.is_ascii_digit());
+        let keys = texts.iter().map(|text| Some(self.form.of(text.filter(has_key)?)));
+        let keys = StringViewArray::from_iter(keys);
         Ok(cast(&keys, given.data_type())?.into())
     }
 }

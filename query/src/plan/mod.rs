@@ -11,6 +11,7 @@
 mod catalog;
 mod counting;
 mod distinct_on;
+mod local_times;
 mod lookup;
 mod memory;
 mod mentions;
@@ -197,7 +198,7 @@ impl Planner {
     ) -> Result<(Vec<Field>, Arc<dyn ExecutionPlan>, Arc<TaskContext>), Error> {
         let ((plan, context), session) = (self.logical(bound)?, &self.session);
         let mut columns = labelled(plan.schema());
-        if times::has_local_times(&plan)? {
+        if local_times::check(&plan)? {
             columns.iter_mut().for_each(render::mark_as_local);
         }
         let plan = overflow::check_early(times::adapt_plan(plan)?)?;

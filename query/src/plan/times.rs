@@ -1,6 +1,6 @@
 //! Compares and sorts the texts that are times as times. JSON has no other way to hold one.
 
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::error::Result;
 use datafusion::logical_expr::expr::{InList, Sort};
@@ -33,23 +33,6 @@ pub(super) fn adapt_plan(plan: LogicalPlan) -> Result<LogicalPlan> {
             )
         })
     })
-}
-
-/// Whether a time without a zone may be a local one, and not in UTC.
-pub(super) fn has_local_times(plan: &LogicalPlan) -> Result<bool> {
-    let converts = |expr: &Expr| {
-        Ok(
-            matches!(expr, Expr::ScalarFunction(call) if matches!(call.name(), "timezone" | "to_local_time")),
-        )
-    };
-    let mut found = false;
-    plan.apply_with_subqueries(|node| {
-        node.apply_expressions(|expr| {
-            found |= expr.exists(converts)?;
-            Ok(TreeNodeRecursion::Continue)
-        })
-    })?;
-    Ok(found)
 }
 
 pub(super) fn adapt(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
@@ -127,7 +110,13 @@ fn compared(left: &Expr, op: Operator, right: &Expr, schema: &DFSchema) -> Optio
         _ => text_of(right).is_none_or(|it| starts_like_a_time(it) || is_oddly_spelled(it)),
     };
     (is_timed && is_text(left, schema) && is_text(right, schema)).then(|| {
-        let exact = binary_expr(TimeText::Key.call(left.clone()), op, key_of(right, left));
+        // A placeholder is neither before a time nor after it.
+        let is_order = matches!(op, Operator::Lt | Operator::LtEq | Operator::Gt | Operator::GtEq);
+        let key = match is_order && text_of(right).and_then(time_in).is_some() {
+            true => TimeText::KeyOrNull,
+            false => TimeText::Key,
+        };
+        let exact = binary_expr(key.call(left.clone()), op, key_of(right, left));
         text_of(right)
             .and_then(|text| near(left, op, text, schema))
             .into_iter()

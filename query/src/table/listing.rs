@@ -125,19 +125,22 @@ impl Lister {
         Ok(keys.into_iter().map(|key| Listed { key, written, excerpt: None }).collect())
     }
 
-    /// A range with no start asks for what is stored, and an archive is there to outlast the ring.
     async fn tell_of_expiry(&self) -> Result<(), Error> {
         let Scan { table, scope, hits, .. } = &*self.scan;
         let archive =
             if let Origin::Events { archive, .. } = &table.origin { archive } else { &None };
-        if scope.epochs.start > 0
-            && !archive.as_ref().is_some_and(|archive| archive.reaches_back(scope))
-        {
+        let has_expired = if archive.as_ref().is_some_and(|archive| archive.reaches_back(scope)) {
+            false
+        } else if scope.epochs.start == 0 {
+            // A range with no start asks for all that is retained, and only the size cap takes of that.
+            table.sources.is_capped().await?
+        } else {
             // A scan also comes upon the chunks that expire before their manifests.
             let horizon = table.sources.store.horizon().await?;
-            if scope.epochs.start < if hits.is_some() { horizon.chunks } else { horizon.listings } {
-                table.run.note_expiry();
-            }
+            scope.epochs.start < if hits.is_some() { horizon.chunks } else { horizon.listings }
+        };
+        if has_expired {
+            table.run.note_expiry();
         }
         Ok(())
     }

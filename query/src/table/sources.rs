@@ -31,6 +31,7 @@ pub struct Sources {
     pub files: BTreeMap<String, Arc<dyn TableProvider>>,
     surveys: Cache<Survey, Surveyed>,
     indexes: Cache<(), Vec<(String, Index)>>,
+    is_capped: Cache<(), bool>,
 }
 
 impl Sources {
@@ -55,6 +56,7 @@ impl Sources {
             files,
             surveys: Cache::default(),
             indexes: Cache::default(),
+            is_capped: Cache::default(),
         })
     }
 
@@ -70,6 +72,11 @@ impl Sources {
             Ok(all.filter_map(|(name, index)| Some((name, index.ok()?))).collect())
         };
         self.indexes.get((), ask).await
+    }
+
+    /// Whether the size cap was removing events before their time, a moment ago.
+    pub async fn is_capped(&self) -> Result<bool, Error> {
+        Ok(*self.is_capped.get((), async { Ok(self.store.horizon().await?.is_capped) }).await?)
     }
 
     pub async fn survey(&self, scope: &Scope, may_be_old: bool) -> Result<Arc<Surveyed>, Error> {

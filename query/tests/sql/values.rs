@@ -104,6 +104,46 @@ async fn a_local_time_is_not_printed_as_utc() {
         assert_eq!(cluster.value(&query).await, expected, "{query}");
         assert_eq!(cluster.sql(&["--format=csv"], &query).await.lines(), ["t", expected]);
     }
+    let count = |condition: &str| {
+        format!("SELECT count(*) FROM (SELECT {local} AS t FROM events) WHERE {condition}")
+    };
+    assert_eq!(
+        cluster.value(&count("t BETWEEN '2025-06-30 20:00' AND '2025-06-30 21:00'")).await,
+        1
+    );
+    for mixed in [
+        count("t > '2025-06-30T20:00:00-04:00'"),
+        count("date_trunc('hour', t) < now()"),
+        format!("SELECT _time FROM events UNION ALL SELECT {local} FROM events"),
+    ] {
+        let refused = cluster.sql(&[], &mixed).await;
+        assert!(refused.stderr.contains("gives a local time"), "{mixed}: {refused:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_placeholder_is_neither_before_a_time_nor_after_it() {
+    let cluster = Cluster::single().await;
+    cluster.ingest(["-", "", "n/a", "2026-07-01T10:00:00Z"].map(|at| json!({ "at": at }))).await;
+    for condition in ["at < '2026-07-01 11:00'", "at > '2026-07-01'"] {
+        let rows = cluster.rows(&format!("SELECT at FROM events WHERE {condition}")).await;
+        assert_eq!(rows, json!([["2026-07-01T10:00:00Z"]]), "{condition}");
+    }
+}
+
+#[tokio::test]
+async fn a_count_that_the_size_cap_has_cut_short_says_so() {
+    let (cluster, mut rng) = (Cluster::single().await, fastrand::Rng::with_seed(1));
+    let count = async || cluster.sql(&[], "SELECT count(*) FROM events").await.stderr;
+    cluster.ingest([json!({})]).await;
+    assert!(!count().await.contains("expired"));
+    cluster.order("cluster retention --size-cap 1MB").await;
+    eventually("it says so", async || {
+        let mut noise = || String::from_iter((0..1000).map(|_| rng.alphanumeric()));
+        cluster.ingest(Vec::from_iter((0..500).map(|_| json!({"noise": noise()})))).await;
+        count().await.contains("may have expired").then_some(())
+    })
+    .await;
 }
 
 #[tokio::test]

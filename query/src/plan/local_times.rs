@@ -1,0 +1,89 @@
+//! Keeps the local times that `AT TIME ZONE` gives from being taken for times in UTC.
+
+use std::collections::HashSet;
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::{DFSchema, plan_err};
+use datafusion::error::Result;
+use datafusion::logical_expr::utils::merge_schema;
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
+use jiff::fmt::temporal::Pieces;
+
+/// Says whether the plan has local times. It fails if one is compared or combined with a time that
+/// has a zone, since the engine would then read it as UTC.
+pub(super) fn check(plan: &LogicalPlan) -> Result<bool> {
+    let mut has_any = false;
+    plan.apply_with_subqueries(|node| {
+        node.apply_expressions(|expr| {
+            has_any |= expr.exists(|part| Ok(converts(part)))?;
+            Ok(TreeNodeRecursion::Continue)
+        })
+    })?;
+    if !has_any {
+        return Ok(false);
+    }
+    let mut found = LocalTimes::default();
+    plan.clone().transform_up_with_subqueries(|node| {
+        let schema = merge_schema(&node.inputs());
+        node.apply_expressions(|expr| {
+            expr.apply(|part| found.check(part, &schema))?;
+            if found.is_local(expr, &schema) {
+                found.columns.insert(expr.qualified_name().1);
+            }
+            Ok(TreeNodeRecursion::Continue)
+        })?;
+        Ok(Transformed::no(node))
+    })?;
+    Ok(true)
+}
+
+#[derive(Default)]
+struct LocalTimes {
+    /// The names of the columns that hold them.
+    columns: HashSet<String>,
+}
+
+impl LocalTimes {
+    fn is_local(&self, expr: &Expr, schema: &DFSchema) -> bool {
+        let is_source = |part: &Expr| {
+            Ok(converts(part)
+                || part.try_as_col().is_some_and(|it| self.columns.contains(&it.name)))
+        };
+        matches!(expr.get_type(schema), Ok(DataType::Timestamp(_, None)))
+            && expr.exists(is_source).unwrap_or(false)
+    }
+
+    fn check(&self, expr: &Expr, schema: &DFSchema) -> Result<TreeNodeRecursion> {
+        let (mut has_local, mut has_zoned) = (false, false);
+        expr.apply_children(|operand| {
+            has_local |= self.is_local(operand, schema);
+            has_zoned |= is_constant_with_offset(operand);
+            Ok(TreeNodeRecursion::Continue)
+        })?;
+        has_zoned |= matches!(expr, Expr::Cast(cast)
+            if matches!(cast.field.data_type(), DataType::Timestamp(_, Some(_))));
+        if has_local && has_zoned {
+            return plan_err!(
+                "AT TIME ZONE gives a local time, which cannot be compared or combined with a time \
+                 that has a zone; leave out AT TIME ZONE, or write the other as a local time too"
+            );
+        }
+        Ok(TreeNodeRecursion::Continue)
+    }
+}
+
+fn converts(expr: &Expr) -> bool {
+    matches!(expr, Expr::ScalarFunction(call) if matches!(call.name(), "timezone" | "to_local_time"))
+}
+
+/// As `'2026-07-01T13:30:00+02:00'` is, once it has been cast to a timestamp.
+fn is_constant_with_offset(expr: &Expr) -> bool {
+    match expr {
+        Expr::Cast(cast) => is_constant_with_offset(&cast.expr),
+        _ => expr
+            .as_literal()
+            .and_then(|value| value.try_as_str()?)
+            .is_some_and(|text| Pieces::parse(text).is_ok_and(|time| time.offset().is_some())),
+    }
+}
