@@ -615,6 +615,9 @@ components:
             errors: { type: integer, description: Events on which its program failed. }
             gaps: { type: integer }
             last_problem: { type: [string, "null"] }
+            takes_no_event:
+              type: boolean
+              description: All its events, or all of late, were skipped or errors.
             series: { type: integer }
             unread:
               type: array

@@ -125,7 +125,7 @@ async fn add(args: AddArgs) -> anyhow::Result<()> {
 fn row(Listed { entry, status, error }: &Listed<Graph>) -> [String; 4] {
     let problems = [(status.errors, "error"), (status.gaps, "gap")];
     let state = match error {
-        None if status.takes_no_event() => {
+        None if status.takes_no_event => {
             let no_number =
                 entry.definition.value.as_ref().map(|path| format!("none has a number at {path}"));
             format!(
@@ -183,8 +183,8 @@ fn print(chart @ Chart { graph, times, series, every, .. }: &Chart) -> anyhow::R
         series.iter().map(|line| line.missing_max).filter(|it| *it > 0.0).reduce(f64::max)
     {
         output::note(format_args!(
-            "values marked >= or ~ are not exact: up to {} of such a series is counted under `other`; a \
-             higher --series-max makes new points more exact",
+            "values marked >= or ~ are not exact: up to {} of such a series is counted under `other`, and a \
+             series that is not shown may be heavier than one that is; a higher --series-max makes new points more exact",
             show_value(most)
         ));
     }

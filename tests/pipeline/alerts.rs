@@ -272,6 +272,35 @@ async fn an_alert_that_cannot_judge_says_so_to_its_webhook() {
 }
 
 #[tokio::test]
+async fn an_alert_whose_value_turns_to_text_tells_its_webhook() {
+    let (cluster, webhook) = (Cluster::single().await, Webhook::start().await);
+    cluster.order("graph add ms --value=ms --agg=max").await;
+    cluster
+        .order(&format!("alert add a --graph=ms --above=9 --webhook={}", webhook.server.url))
+        .await;
+    cluster.ingest([json!({"ms": 1})]).await;
+    cluster.listed("alert", "a", |it| it["status"]["state"] == "quiet").await;
+    cluster.ingest(vec![json!({"ms": "900"}); 3]).await;
+    cluster.listed("alert", "a", |it| it["status"]["state"] == "unknown").await;
+    assert_eq!(webhook.heard(1).await, ["firing (stuck)"]);
+    cluster.ingest([json!({"ms": 1})]).await;
+    assert_eq!(webhook.heard(2).await[1], "resolved (stuck)");
+}
+
+#[tokio::test]
+async fn an_alert_that_gets_long_slots_does_not_go_on_firing_by_its_old_rule() {
+    let (cluster, webhook) = (Cluster::single().await, Webhook::start().await);
+    cluster.order("graph add all").await;
+    cluster
+        .order(&format!("alert add a --graph=all --below=1 --webhook={}", webhook.server.url))
+        .await;
+    assert_eq!(webhook.heard(1).await, ["firing all"]);
+    cluster.listed("alert", "a", |it| it["status"]["unsent"] == 0).await;
+    cluster.order("alert add a --graph=all --above=100 --every=1d").await;
+    assert_eq!(webhook.heard(2).await[1], "resolved all");
+}
+
+#[tokio::test]
 async fn a_receiver_that_asks_for_a_pause_gets_it() {
     let (cluster, requests) = (Cluster::single().await, Arc::new(AtomicUsize::new(0)));
     let counted = requests.clone();

@@ -124,6 +124,7 @@ async fn elasticsearch_gets_each_item_under_one_id_whatever_it_refuses() {
     let said = async |line: String| cluster.run(&Vec::from_iter(line.split(' '))).await;
     assert!(said(add(clock::second() - 1)).await.stderr.contains("unchanged"));
     assert!(said(add(start - 100)).await.complaint().contains("--again"));
+    assert!(said(add(start - 100) + " --type=event").await.complaint().contains("--again"));
     cluster.order(&(add(start) + " --again")).await;
     eventually("it has sent them again", async || {
         (state.lock().unwrap().overwrites == 199).then_some(())

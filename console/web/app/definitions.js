@@ -64,7 +64,7 @@ export function state(reached, error, slot = 0) {
 
 /** @param {Graph} graph */
 export function graphState({ status, error }) {
-  const takesNone = !error && status.events === 0 && status.skipped + status.errors > 0;
+  const takesNone = !error && status.takes_no_event;
   return takesNone ? pill("bad", "takes no event") : state(status.complete_until, error);
 }
 

@@ -163,6 +163,7 @@ type Graph = Listed<
     errors: number;
     gaps: number;
     last_problem: string | null;
+    takes_no_event: boolean;
   }
 >;
 interface Line {

@@ -12,6 +12,7 @@ use epochring_substreams::Summary;
 use serde::{Deserialize, Serialize};
 
 use super::arrivals::{Arrivals, DELAY_SECONDS_MAX};
+use super::skips::Skips;
 use super::{Graph, Point, Ranking, Series};
 
 /// A series that has had no event for this long gives up its place.
@@ -48,6 +49,9 @@ pub struct GraphStatus {
     /// The seconds, from and until, of what it could not read.
     #[serde(default)]
     pub unread: Vec<(u64, u64)>,
+    /// Events have come, but all of them or all of late were skipped or errors.
+    #[serde(default)]
+    pub takes_no_event: bool,
     /// That of its checkpoint, for whoever reads its points.
     #[serde(skip)]
     pub(crate) fenced: Arc<Fenced>,
@@ -56,11 +60,6 @@ pub struct GraphStatus {
 impl GraphStatus {
     /// Beyond this many, the two ranges that are closest become one.
     const UNREAD_MAX: usize = 32;
-
-    /// Whether events have come, and each was skipped or an error.
-    pub fn takes_no_event(&self) -> bool {
-        self.events == 0 && self.skipped + self.errors > 0
-    }
 
     pub(super) fn add_unread(&mut self, seconds: Range<u64>) {
         let all = &mut self.unread;
@@ -101,6 +100,8 @@ pub(super) struct Checkpoint {
     /// The points that a write from before the last restart may yet overwrite, as they should be.
     #[serde(default)]
     pub fenced: Arc<Fenced>,
+    #[serde(default)]
+    skips: Skips,
     /// For each series, the earliest second of this step that is not history.
     #[serde(skip)]
     pub earliest: BTreeMap<Series, u64>,
@@ -108,7 +109,7 @@ pub(super) struct Checkpoint {
 
 impl Checkpoint {
     pub fn at(second: u64) -> Self {
-        let (step, amounts, places, status, recent, arrivals, fenced, earliest) =
+        let (step, amounts, places, status, recent, arrivals, fenced, skips, earliest) =
             Default::default();
         Self {
             cursor: Cursor::at(second),
@@ -119,6 +120,7 @@ impl Checkpoint {
             recent,
             arrivals,
             fenced,
+            skips,
             earliest,
         }
     }
@@ -195,6 +197,12 @@ impl Checkpoint {
         self.arrivals.retain(|it, _| {
             *it == Series::ALL || self.places.contains_key(it) || total.series.contains_key(it)
         });
+    }
+
+    /// Is called at each step, which has come to the second `now`.
+    pub fn check_skips(&mut self, now: u64) {
+        let GraphStatus { events, skipped, errors, .. } = self.status;
+        self.status.takes_no_event = self.skips.have_taken_over(events, skipped + errors, now);
     }
 
     /// Its amounts in slots of `length` seconds.

@@ -153,6 +153,7 @@ impl Merger<'_> {
             let Self { checkpoint, task, .. } = self;
             checkpoint.cursor = cursor.clone();
             checkpoint.step = (checkpoint.step + 1).max(clock::now().as_millis() as u64);
+            checkpoint.check_skips(reached);
             block_in_place(|| checkpoint.assign_places(reached, &task.entry.definition));
             self.finish_step().await?;
         }

@@ -10,6 +10,7 @@ mod point;
 pub(crate) mod points;
 mod program;
 mod query;
+mod skips;
 mod writer;
 
 use std::fmt;

@@ -224,6 +224,7 @@ impl<'a> Plotter<'a> {
         let other = self.drafts.get(&Series::Other);
         // What a series lacks is under the other, and lowers its sum only if some of that is negative.
         let lacks_negatives = other.is_some_and(|other| other.overall.min < 0.0);
+        let is_any_missed = self.drafts.values().any(|draft| draft.missed > 0.0);
         let (agg, ranking, mut drafts) =
             (self.graph.agg, Ranking::of(self.graph), Vec::from_iter(self.drafts));
         let blank = |(slot, is_filled): (usize, &Option<bool>)| {
@@ -241,6 +242,7 @@ impl<'a> Plotter<'a> {
             let overall = agg.of(&draft.overall).filter(|_| values.iter().any(Option::is_some));
             let (name, missing_max) = (labels.to_string(), draft.missed);
             let accuracy = match agg {
+                _ if labels == Series::Other && is_any_missed => Accuracy::Approximate,
                 _ if missing_max == 0.0 => Accuracy::Exact,
                 Aggregate::Count => Accuracy::LowerBound,
                 Aggregate::Sum if !lacks_negatives => Accuracy::LowerBound,

@@ -95,12 +95,12 @@ impl Sink {
     }
 
     /// Whether this one can go on from where the other is.
-    fn continues(&self, other: &Self, has_start: bool) -> bool {
+    fn continues(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Graphite(ours), Self::Graphite(its)) => ours.every_seconds == its.every_seconds,
             (Self::Graphite(_), _) | (_, Self::Graphite(_)) => false,
-            // A cursor holds for any source, but whoever names a start for a new one means that.
-            _ => self.source() == other.source() || !has_start,
+            // A cursor holds for any source.
+            _ => true,
         }
     }
 }
@@ -165,8 +165,7 @@ impl Catalog {
     ) -> Result<Added, Error> {
         self.check_sink(&sink).await?;
         let before = self.claim::<Sink>(name).await?;
-        let kept =
-            before.as_ref().filter(|it| !again && sink.continues(&it.definition, from.is_some()));
+        let kept = before.as_ref().filter(|it| !again && sink.continues(&it.definition));
         if let Some(kept) = kept.filter(|kept| from.is_some_and(|from| from < kept.from)) {
             return Err(Error::Invalid(format!(
                 "{name} began at {}; an earlier --from would send everything since then a second time; add --again if you want that",

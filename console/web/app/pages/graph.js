@@ -177,7 +177,7 @@ function remarks({ definition, status, series, gaps, expired, incomplete }) {
       notice(
         "warn",
         "A series marked ≥ or ~ is not exact",
-        "Some of its events came while heavier series had all places, and are under “other”.",
+        "Some of its events came while heavier series had all places, and are under “other”. A series that is not shown may be heavier than one that is.",
       ),
     series.some((line) => line.labels === null) &&
       notice(

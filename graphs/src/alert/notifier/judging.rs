@@ -133,13 +133,13 @@ impl Notifier<'_> {
         Ok(starts.iter().copied().zip(slots.into_iter().map(point)).collect())
     }
 
-    /// Why it has nothing to judge, though events come. That may be as it is meant, so nobody is told.
+    /// Why it has nothing to judge, though events come.
     pub(super) fn blindness(&self, posted: &board::Progress) -> Option<&'static str> {
         let (status, all) = (&posted.status, posted.arrivals.get(&Series::ALL));
         if all.is_some_and(|arrivals| arrivals.are_too_late(status.complete_until)) {
             Some("its events come more than five minutes late, and so are not judged")
         } else {
-            (status.takes_no_event() && self.watch.alert.condition != Condition::NoData)
+            (status.takes_no_event && self.watch.alert.condition != Condition::NoData)
                 .then_some("its graph takes no event")
         }
     }

@@ -22,6 +22,9 @@ use crate::task::{Backoff, Task, Work};
 
 const GRAPH_LAG_SECONDS_MAX: u64 = 20;
 
+/// What fired under an alert's old rule goes on firing until the new one judges, if that is this soon.
+const STALE_SECONDS_MAX: u64 = 60;
+
 const TICK: Duration = Duration::from_millis(250);
 const SAVE_PERIOD: Duration = Duration::from_secs(10);
 
@@ -94,7 +97,9 @@ impl Notifier<'_> {
                 _ if self.watch.alert.is_removed => None,
                 Err(error) => Some(error.to_string()),
                 Ok(_) => is_lagging(reached.max(started))
-                    .then(|| "its graph is stuck or far behind".into()),
+                    .then_some("its graph is stuck or far behind")
+                    .or(blindness)
+                    .map(String::from),
             };
             stuck_since = cause
                 .as_ref()
@@ -118,7 +123,7 @@ impl Notifier<'_> {
                 return std::future::pending().await;
             }
             let refusal = self.receivers[0].as_ref().and_then(|it| it.refusal.clone());
-            self.task.set_trouble(refusal.or(cause).or(blindness.map(String::from))).await;
+            self.task.set_trouble(refusal.or(cause)).await;
             if !judged.is_ok_and(|is_behind| is_behind) {
                 sleep(TICK).await;
             }
@@ -178,6 +183,7 @@ impl Notifier<'_> {
             self.report_stuck(None, true);
         } else if self.judged_graph() != alert.graph
             || is_no_data != (alert.condition == Condition::NoData)
+            || (is_changed && alert.every_seconds > STALE_SECONDS_MAX)
         {
             self.resolve_all("the alert was changed");
         }
