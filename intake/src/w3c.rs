@@ -70,6 +70,7 @@ impl W3cFields {
             let days = (behind - DISORDER_MAX + DAY).as_secs().max(0) / DAY.as_secs();
             *time = time.checked_add(DAY * days as i32).map_err(|_| Reason::BadTime)?;
             self.previous = Some(*time);
+            times.assumed.has_passed_midnight |= days > 0;
         }
         let mut map = MapWriter::new(out);
         for (name, &value) in fields() {

@@ -148,6 +148,7 @@ fn no_part_of_a_vendors_header_is_lost_or_taken_for_another() {
     for (sent, expected) in [
         (ios_xr, &*format!(r#""host":"r1",{of_card}"#)),
         ("7: h: Mar  3 09:00:00: %B: x", r#""host":"h","relay_host":"r1","app":"%B","#),
+        ("alert manager[1]: x", r#""host":"r1","app":"alert manager","pid":1,"#),
         ("info a[1]: x", r#""host":"r1","app":"a","pid":1,"#),
     ] {
         let event = fields(format!("<14>Mar  3 09:00:00 r1 {sent}"));
@@ -156,7 +157,7 @@ fn no_part_of_a_vendors_header_is_lost_or_taken_for_another() {
     for (sent, host) in [
         ("web1/10.0.0.1 a: x", "web1/10.0.0.1"),
         ("src@web1 a[1]: x", "src@web1"),
-        ("slot1/f5 err a[1]: x", "slot1/f5"),
+        ("slot1/f5 info a[1]: x", "slot1/f5"),
         ("2048 a[1]: x", "2048"),
         ("Message forwarded from aix1: a[1]: x", "aix1"),
     ] {

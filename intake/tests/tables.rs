@@ -408,6 +408,7 @@ fn neither_a_preamble_with_values_nor_a_first_row_of_text_becomes_the_header() {
         let file = format!("{above}name,total\na,1\nb,2\n");
         assert_eq!(items(file), [r#"{"name":"a","total":1}"#, r#"{"name":"b","total":2}"#]);
     }
+    assert_eq!(items("name,score\nAl,3\nBo,5\n\nCy,absent\nDi,4\n").len(), 4);
     assert_eq!(items("name,total\na,1\n\nb,2\n\nc,n/a\nd,4\n").len(), 4);
     for (file, advice) in [
         ("Name,Al\nDate,2026-03-04\n\nFruit,Kilos\nPear,1\n", "if line 4 is"),
@@ -426,7 +427,7 @@ fn a_bad_row_that_starts_with_a_hash_is_rejected_and_no_comment() {
         ["line 3: bad_time", "line 4: bad_time", "line 5: bad_time"]
     );
     assert_eq!(
-        items("channel,n\n#ops,1\n#food,2,3\n#dev,4\n"),
+        items("channel,n\n#ops,1\n#food,2,3\n#TODO check, or not, later\n#dev,4\n"),
         [r##"{"channel":"#ops","n":1}"##, "line 3: field_count", r##"{"channel":"#dev","n":4}"##]
     );
 }
@@ -435,6 +436,9 @@ fn a_bad_row_that_starts_with_a_hash_is_rejected_and_no_comment() {
 fn a_cut_character_or_a_second_byte_order_mark_costs_no_other_row() {
     let cut = ["name,n\nИван,1\nМоск".as_bytes(), b"\xd0,2\n"].concat();
     assert_eq!(items(cut), [r#"{"name":"Иван","n":1}"#, r#"{"name":"МоскÐ","n":2}"#]);
+    // In GBK, these two cities are mostly valid UTF-8 by chance.
+    let gbk = b"id,city\n1,\xce\xe4\xba\xba\n2,\xd5\xe3\xbd\xad\n";
+    assert!(import("t.csv", gbk, Options::default()).unwrap_err().contains("--encoding"));
     let joined =
         import("", "\u{feff}{\"n\":1}\n\u{feff}{\"a\":\"\u{feff}！\"}\n", Options::default());
     assert_eq!(joined.unwrap().items, [r#"{"n":1}"#, "{\"a\":\"\u{feff}！\"}"]);

@@ -90,6 +90,8 @@ fn digits_that_are_a_date_are_not_taken_for_unix_time() {
     for no_date in ["2026030424", "2026023010", "202602301000", "20261304100100"] {
         assert_eq!(read(no_date), Err(Reason::BadTime), "{no_date}");
     }
+    assert_eq!(read("1924992000").unwrap(), "2031-01-01T00:00:00Z");
+    assert_eq!(read("2000000000").unwrap(), "2033-05-18T03:33:20Z");
     // These could be dates with no century too, but are likely as Unix times.
     assert_eq!(read("1703041001").unwrap(), "2023-12-20T02:56:41Z");
     assert_eq!(read("946684800000").unwrap(), "2000-01-01T00:00:00Z");
@@ -190,6 +192,7 @@ fn a_log_with_no_years_ends_at_its_last_write_however_long_it_is() {
     // Only a leap year can hold these, so the file is a later copy.
     assert_eq!(years(&["Feb 27", "Feb 29", "Mar 1"]), "2024");
     assert_eq!(years(&["Dec 30", "Feb 29", "Jul 1", "Nov 1"]), "2023 2024");
+    assert_eq!(years(&["Nov 1", "Feb 29", "Nov 2"]), "2025 2024 2025");
     assert_eq!(years(&["Feb 10", "Nov 10", "Mar 2"]), "2025 2026");
     assert_eq!(years(&["Jan 9", "Jan 2", "Dec 28"]), "2026 2025");
     // A clock that was not set, in the middle and at the end, and two short logs that were joined.

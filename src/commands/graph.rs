@@ -126,8 +126,12 @@ fn row(Listed { entry, status, error }: &Listed<Graph>) -> [String; 4] {
     let problems = [(status.errors, "error"), (status.gaps, "gap")];
     let state = match error {
         None if status.takes_no_event => {
-            let no_number =
-                entry.definition.value.as_ref().map(|path| format!("none has a number at {path}"));
+            let none = if status.events == 0 { "none" } else { "none of the latest" };
+            let no_number = entry
+                .definition
+                .value
+                .as_ref()
+                .map(|path| format!("{none} has a number at {path}"));
             format!(
                 "takes no event: {}",
                 status.last_problem.clone().or(no_number).unwrap_or_default()

@@ -183,9 +183,12 @@ impl Sample {
         let is_short =
             self.rows.iter().filter(|it| it.line < later.line).count() <= ROWS_OF_TITLE_MAX;
         let may_be_names = top.is_ok_and(|top| top.common_names() > 0 || top.is_plain());
-        match is_short && later.common_names() > 0 && !may_be_names {
-            true => Ok(later),
-            false => Err((top_line, later.line)),
+        let is_surely_names =
+            top.is_ok_and(|top| top.common_names() > 1 || top.is_plain() || !is_short);
+        match later.common_names() {
+            0 if is_surely_names => top,
+            1.. if is_short && !may_be_names => Ok(later),
+            _ => Err((top_line, later.line)),
         }
     }
 

@@ -240,14 +240,15 @@ impl Table {
     /// A value may start with `#` too, as a colour or a ticket does.
     fn is_comment(&self, line: &[u8], cells: Result<&Cells, Reason>) -> bool {
         let Some(after) = line.strip_prefix(b"#") else { return false };
-        let is_spaced = matches!(after, [] | [b' ' | b'#' | b'\n', ..]);
+        let is_spaced = matches!(after, [] | [b' ' | b'\t' | b'#' | b'\n', ..]);
         if is_directive(&String::from_utf8_lossy(line)) {
             return true;
         }
         // A row such as `#12` or `#general,5` that has too many or too few cells is to be reported.
         let Ok(cells) = cells else {
-            let first_line = after.split(|&byte| byte == b'\n').next().unwrap_or_default();
-            let has_cells = first_line.contains(&self.dialect.separator);
+            let separator = self.dialect.separator;
+            let word_end = after.iter().find(|it| **it == separator || it.is_ascii_whitespace());
+            let has_cells = word_end == Some(&separator);
             return is_spaced || !(has_cells || after.first().is_some_and(u8::is_ascii_digit));
         };
         let is_prose = is_padded(line, self.dialect.separator) && !cells.iter().any(is_value);

@@ -54,11 +54,18 @@ pub(super) struct Repairs {
     /// The first line with U+FFFD, which a decoder puts for what it cannot read.
     pub replaced: Option<u64>,
     sample: Vec<u8>,
+    /// Some line with characters beyond ASCII is all UTF-8.
+    has_valid_line: bool,
+    has_mostly_invalid_line: bool,
 }
 
 impl Repairs {
     /// The likely encoding of what was read as Windows-1252, if that is not for Latin letters.
     pub fn other_script(&self) -> Option<&'static str> {
+        // It is UTF-8 in which a character was cut here and there.
+        if self.has_valid_line && !self.has_mostly_invalid_line {
+            return None;
+        }
         let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
         detector.feed(&self.sample, false);
         let likely = detector.guess(None, Utf8Detection::Deny);
@@ -71,7 +78,6 @@ impl Repairs {
     }
 }
 
-/// As a line is in which one character was cut. It says nothing about the file's encoding.
 fn is_mostly_utf_8(line: &[u8]) -> bool {
     let invalid: usize = line.utf8_chunks().map(|chunk| chunk.invalid().len()).sum();
     line.iter().filter(|byte| !byte.is_ascii()).count() >= 3 * invalid
@@ -136,15 +142,16 @@ impl Normalizer {
         if let Some(at) = memchr::memmem::find(bytes, "\u{fffd}".as_bytes()) {
             repairs.replaced.get_or_insert(first_line + count_lines(&bytes[..at]));
         }
+        let is_valid = |line: &[u8]| !line.is_ascii() && str::from_utf8(line).is_ok();
+        if !repairs.has_valid_line && !bytes.is_ascii() {
+            repairs.has_valid_line = bytes.split(|&byte| byte == b'\n').any(is_valid);
+        }
         if text.len() != bytes.len() && repairs.sample.len() < SAMPLE_BYTES_MAX {
             let lines = bytes.split_inclusive(|&byte| byte == b'\n').zip(first_line..);
             for (line, number) in lines.filter(|(line, _)| str::from_utf8(line).is_err()) {
                 repairs.guessed.get_or_insert(number);
-                if !is_mostly_utf_8(line) {
-                    repairs
-                        .sample
-                        .extend(line.iter().take(SAMPLE_BYTES_MAX - repairs.sample.len()));
-                }
+                repairs.has_mostly_invalid_line |= !is_mostly_utf_8(line);
+                repairs.sample.extend(line.iter().take(SAMPLE_BYTES_MAX - repairs.sample.len()));
             }
         }
     }

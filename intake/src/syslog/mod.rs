@@ -118,7 +118,12 @@ pub(crate) fn parse(
     message.host.inspect(|host| map.text(&name("host"), host));
     message.relay_host.inspect(|host| map.text(&name("relay_host"), host));
     message.location.inspect(|location| map.text(&name("location"), location));
-    message.app.inspect(|app| map.text(&name("app"), app));
+    // A word that contradicts the priority was no severity, but the start of the program's name.
+    let contradicts = |word: &&str| priority.is_some_and(|it| SEVERITIES[it.0 % 8] != *word);
+    message.app.inspect(|app| match message.severity.filter(contradicts) {
+        Some(word) => map.text(&name("app"), &format!("{word} {app}")),
+        None => map.text(&name("app"), app),
+    });
     if let Some(pid) = message.pid {
         let number = pid.parse().ok().filter(|number: &u64| number.to_string() == pid);
         map.put(&name("pid"), number.map_or(Token::Str(pid.as_bytes()), Token::Uint));

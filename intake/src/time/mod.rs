@@ -82,6 +82,8 @@ pub(crate) struct Assumptions {
     /// Local times that a change of the clocks skipped or repeated.
     pub at_clock_change: u64,
     pub excel_days: u64,
+    /// Times of day with no date went back, and so were taken to be of the next day.
+    pub has_passed_midnight: bool,
     pub first_year: Option<i16>,
     /// The first abbreviation that was read by its usual meaning.
     pub abbreviation: Option<(Arc<str>, Offset)>,
@@ -199,7 +201,10 @@ impl TimeReader {
                 return Err(Reason::BadTime);
             }
             // `2026023010` is more likely a date that does not exist than a time in 2034.
-            Some(unix) if is_unlikely(unix) && number::is_like_a_date(text) => {
+            Some(unix)
+                if is_unlikely(unix)
+                    && number::leading_year(text).is_some_and(|year| !self.is_future(year)) =>
+            {
                 return Err(Reason::BadTime);
             }
             Some(_) if number::is_in_windows_ticks(text) => return Err(Reason::BadTime),

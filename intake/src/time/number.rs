@@ -40,9 +40,10 @@ pub(super) fn is_in_windows_ticks(text: &str) -> bool {
         .is_ok_and(|ticks: u64| is_of_this_century(ticks) && !ticks.is_multiple_of(1_000_000_000))
 }
 
-/// Whether it is digits alone, at least as many as in `2026030410`, and starts as a year does.
-pub(super) fn is_like_a_date(text: &str) -> bool {
-    text.len() >= 10
-        && text.bytes().all(|byte| byte.is_ascii_digit())
-        && matches!(&text[..2], "19" | "20")
+/// The year, if it is digits alone that start as `2026030410` does, whether or not that date exists.
+pub(super) fn leading_year(text: &str) -> Option<i16> {
+    let digits =
+        Some(text).filter(|it| it.len() >= 10 && it.bytes().all(|it| it.is_ascii_digit()))?;
+    let (year, month): (i16, u8) = (digits[..4].parse().ok()?, digits[4..6].parse().ok()?);
+    (year >= 1990 && (1..=31).contains(&month)).then_some(year)
 }

@@ -53,8 +53,8 @@ pub(super) struct Years {
 struct Jump {
     from: Timestamp,
     to: Timestamp,
-    /// What `back` and `silence_max` were before it.
-    before: (i16, Option<SignedDuration>),
+    /// What `back`, `silence_max` and `leap_day_year` were before it.
+    before: (i16, Option<SignedDuration>, Option<i16>),
 }
 
 fn is_near(one: Timestamp, other: Timestamp) -> bool {
@@ -64,10 +64,11 @@ fn is_near(one: Timestamp, other: Timestamp) -> bool {
 impl Years {
     /// For a second reading, which starts as many years back as the first has gone through.
     pub fn rewound(&self, written: Timestamp) -> Self {
-        let back = self.undone_by(written).map_or(self.back, |jump| jump.before.0);
+        let (back, _, leap_day_year) =
+            self.undone_by(written).map_or(self.state(), |jump| jump.before);
         let back = back.saturating_neg().max(0);
         // A 29th of February in a year that had none shows that the whole log is older than its file.
-        let leap_day_year = self.leap_day_year.map(|year| year.saturating_sub(back));
+        let leap_day_year = leap_day_year.map(|year| year.saturating_sub(back));
         let further = leap_day_year.map_or(0, |year| year - last_leap(year));
         Self { back: back.saturating_add(further), ..Self::default() }
     }
@@ -75,6 +76,10 @@ impl Years {
     /// The line that [`next`](Self::next) has just put in `year` is of a 29th of February.
     pub fn note_leap_day(&mut self, year: i16) {
         self.leap_day_year.get_or_insert(year.saturating_sub(self.back.min(0)));
+    }
+
+    fn state(&self) -> (i16, Option<SignedDuration>, Option<i16>) {
+        (self.back, self.silence_max, self.leap_day_year)
     }
 
     /// A log that returns to where it was has only had lines from a clock that was not set.
@@ -85,11 +90,12 @@ impl Years {
     /// The times are all within the twelve months that end with the last write.
     fn step(&mut self, from: Timestamp, to: Timestamp) {
         if let Some(jump) = self.undone_by(to) {
-            return ((self.back, self.silence_max), self.jump) = (jump.before, None);
+            (self.back, self.silence_max, self.leap_day_year) = jump.before;
+            return self.jump = None;
         }
         let step = to.duration_since(from);
         if step.abs() > BEHIND_MAX && step.abs() < YEAR - BEHIND_MAX {
-            self.jump = Some(Jump { from, to, before: (self.back, self.silence_max) });
+            self.jump = Some(Jump { from, to, before: self.state() });
         }
         self.jump.take_if(|jump| !is_near(jump.to, to));
         // A log that has never been silent for months is rather several logs that were joined.

@@ -10,6 +10,8 @@ use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
 use jiff::fmt::temporal::Pieces;
 
+use super::times::text_of;
+
 /// Says whether the plan has local times. It fails if one is compared or combined with a time that
 /// has a zone, since the engine would then read it as UTC.
 pub(super) fn check(plan: &LogicalPlan) -> Result<bool> {
@@ -47,7 +49,7 @@ struct LocalTimes {
 impl LocalTimes {
     fn is_local(&self, expr: &Expr, schema: &DFSchema) -> bool {
         let is_source = |part: &Expr| {
-            Ok(converts(part)
+            Ok(converts(part) && !names_utc(part)
                 || part.try_as_col().is_some_and(|it| self.columns.contains(&it.name)))
         };
         matches!(expr.get_type(schema), Ok(DataType::Timestamp(_, None)))
@@ -75,6 +77,14 @@ impl LocalTimes {
 
 fn converts(expr: &Expr) -> bool {
     matches!(expr, Expr::ScalarFunction(call) if matches!(call.name(), "timezone" | "to_local_time"))
+}
+
+/// A local time in UTC is rightly read as UTC.
+fn names_utc(call: &Expr) -> bool {
+    let is_utc = |zone: &str| {
+        ["UTC", "Etc/UTC", "GMT", "Z", "+00:00"].iter().any(|name| zone.eq_ignore_ascii_case(name))
+    };
+    matches!(call, Expr::ScalarFunction(call) if call.args.iter().filter_map(text_of).any(is_utc))
 }
 
 /// As `'2026-07-01T13:30:00+02:00'` is, once it has been cast to a timestamp.

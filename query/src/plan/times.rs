@@ -160,7 +160,7 @@ fn is_text(expr: &Expr, schema: &DFSchema) -> bool {
 }
 
 /// A literal, which may have been cast to the other side's type of text.
-fn text_of(expr: &Expr) -> Option<&str> {
+pub(super) fn text_of(expr: &Expr) -> Option<&str> {
     match expr {
         Expr::Cast(cast) if cast.field.data_type().is_string() => text_of(&cast.expr),
         _ => expr.as_literal()?.try_as_str()?,

@@ -111,6 +111,8 @@ async fn a_local_time_is_not_printed_as_utc() {
         cluster.value(&count("t BETWEEN '2025-06-30 20:00' AND '2025-06-30 21:00'")).await,
         1
     );
+    let in_utc = "SELECT count(*) FROM events WHERE _time < now() AT TIME ZONE 'UTC'";
+    assert_eq!(cluster.value(in_utc).await, 1);
     for mixed in [
         count("t > '2025-06-30T20:00:00-04:00'"),
         count("date_trunc('hour', t) < now()"),
