@@ -60,6 +60,11 @@ pub mod bucket {
         GRAPH_CHANGES,
     ];
 
+    /// All of the pipeline's buckets, other than those of substreams.
+    pub fn all_but_substreams() -> impl Iterator<Item = &'static str> {
+        EXPIRING.into_iter().chain([EVENTS, REGISTRY, GRAPH_DAYS])
+    }
+
     const SUBSTREAM_PREFIX: &str = "substream-";
 
     /// The bucket of a substream's results, which have their chunk's key.

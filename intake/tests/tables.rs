@@ -427,7 +427,7 @@ fn a_bad_row_that_starts_with_a_hash_is_rejected_and_no_comment() {
         ["line 3: bad_time", "line 4: bad_time", "line 5: bad_time"]
     );
     assert_eq!(
-        items("channel,n\n#ops,1\n#food,2,3\n#TODO check, or not, later\n#dev,4\n"),
+        items("channel,n\n#ops,1\n#food,2,3\n#checked once, or twice, by hand\n#dev,4\n"),
         [r##"{"channel":"#ops","n":1}"##, "line 3: field_count", r##"{"channel":"#dev","n":4}"##]
     );
 }

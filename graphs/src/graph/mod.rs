@@ -51,7 +51,7 @@ impl Aggregate {
         [Self::Count, Self::Sum, Self::Min, Self::Max, Self::Mean, Self::P50, Self::P95, Self::P99];
 
     /// Whether it grows with the length of a slot, as a count and a sum do.
-    pub fn is_total(self) -> bool {
+    pub(crate) fn is_total(self) -> bool {
         matches!(self, Self::Count | Self::Sum)
     }
 

@@ -166,10 +166,10 @@ impl Sample {
     /// The header, or else the first and the last line that may be one.
     fn header(&self) -> Result<&Row, (u64, u64)> {
         let top = self.header_over_first_values();
-        let top_line = top.map_or_else(|(first, _)| first, |row| row.line);
+        let (top_first, top_last) = top.map_or_else(|lines| lines, |row| (row.line, row.line));
         // A preamble such as `Generated,2026-03-04` has values too, and then an empty row and names.
         let is_later_header = |row: &&Row| {
-            row.line > top.map_or_else(|(_, last)| last, |top| top.line)
+            row.line > top_last
                 && row.follows_a_gap
                 && (row.cells.len(), row.filled()) == (self.width, self.width)
                 && !top.is_ok_and(|top| top.cells == row.cells)
@@ -188,7 +188,7 @@ impl Sample {
         match later.common_names() {
             0 if is_surely_names => top,
             1.. if is_short && !may_be_names => Ok(later),
-            _ => Err((top_line, later.line)),
+            _ => Err((top_first, later.line)),
         }
     }
 

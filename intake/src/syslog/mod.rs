@@ -49,8 +49,8 @@ struct Message<'a> {
 }
 
 impl<'a> Message<'a> {
-    fn parse(text: &'a str, times: &mut TimeReader) -> Self {
-        rfc_5424::parse(text, times).unwrap_or_else(|| rfc_3164::parse(text, times))
+    fn parse(text: &'a str, priority: Option<usize>, times: &mut TimeReader) -> Self {
+        rfc_5424::parse(text, times).unwrap_or_else(|| rfc_3164::parse(text, priority, times))
     }
 
     fn has_time(&self) -> bool {
@@ -74,7 +74,7 @@ pub(crate) fn is_likely(line: &str, times: &TimeReader) -> bool {
     };
     priority(line.as_bytes()).is_some() || {
         // Reading a time is a step in the file's order of times, which a mere look must not take.
-        let message = Message::parse(line, &mut times.clone());
+        let message = Message::parse(line, None, &mut times.clone());
         let has_source = message.host.is_some_and(|host| !is_level(host))
             || message.priority.is_some()
             || message.id.is_some();
@@ -91,7 +91,8 @@ pub(crate) fn parse(
     let priority = priority(bytes);
     let decoded = text::lenient(&bytes[priority.map_or(0, |(_, length)| length)..]);
     let rest = decoded.trim_end_matches(['\0', '\r', '\n']);
-    let message = Message::parse(rest, times);
+    let priority = priority.map(|(number, _)| number);
+    let message = Message::parse(rest, priority, times);
     if priority.is_none() && !message.has_time() {
         return Err(Reason::BadSyslog);
     }
@@ -107,7 +108,7 @@ pub(crate) fn parse(
     };
 
     let mut map = MapWriter::new(out);
-    if let Some(number) = priority.map(|(number, _)| number).or(message.priority) {
+    if let Some(number) = priority.or(message.priority) {
         map.text(&name("facility"), FACILITIES[number / 8]);
         map.text(&name("severity"), SEVERITIES[number % 8]);
     } else if let Some(severity) = message.severity {
@@ -118,12 +119,7 @@ pub(crate) fn parse(
     message.host.inspect(|host| map.text(&name("host"), host));
     message.relay_host.inspect(|host| map.text(&name("relay_host"), host));
     message.location.inspect(|location| map.text(&name("location"), location));
-    // A word that contradicts the priority was no severity, but the start of the program's name.
-    let contradicts = |word: &&str| priority.is_some_and(|it| SEVERITIES[it.0 % 8] != *word);
-    message.app.inspect(|app| match message.severity.filter(contradicts) {
-        Some(word) => map.text(&name("app"), &format!("{word} {app}")),
-        None => map.text(&name("app"), app),
-    });
+    message.app.inspect(|app| map.text(&name("app"), app));
     if let Some(pid) = message.pid {
         let number = pid.parse().ok().filter(|number: &u64| number.to_string() == pid);
         map.put(&name("pid"), number.map_or(Token::Str(pid.as_bytes()), Token::Uint));

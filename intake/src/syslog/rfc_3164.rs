@@ -15,7 +15,12 @@ const TAG_BYTES_MAX: usize = 96;
 /// As in `Google Chrome Helper (Renderer)[812]:`.
 const APP_WORDS_MAX: usize = 5;
 
-pub(super) fn parse<'a>(text: &'a str, times: &mut TimeReader) -> Message<'a> {
+/// `priority` is the number that stood in `<14>` before the text.
+pub(super) fn parse<'a>(
+    text: &'a str,
+    priority: Option<usize>,
+    times: &mut TimeReader,
+) -> Message<'a> {
     let mut message = Message { text, ..Message::default() };
     if !message.take_time(text.trim_start_matches(": "), times) {
         message.take_device_header(times);
@@ -26,6 +31,7 @@ pub(super) fn parse<'a>(text: &'a str, times: &mut TimeReader) -> Message<'a> {
             message.take_host();
         }
         message.take_priority();
+        message.take_severity(priority.or(message.priority));
         // A daemon that got a device's message has put a header of its own before that one.
         if message.text.split_once(": ").is_some_and(|(counter, _)| is_number(counter)) {
             let mut inner = Message { text: message.text, ..Message::default() };
@@ -56,6 +62,19 @@ fn is_host(word: &str) -> bool {
 fn starts_with_pid_tag(text: &str) -> bool {
     let tag = first_word(text).0.strip_suffix("]:").and_then(|tag| tag.split_once('['));
     tag.is_some_and(|(app, pid)| !app.is_empty() && is_number(pid))
+}
+
+/// Whether a word is the host, given the text after it. syslog-ng writes `web1/10.0.0.1` and
+/// `src@web1`, but a message may start with `I/O` too.
+fn is_host_before(word: &str, after: &str) -> bool {
+    if after.is_empty() || word.ends_with(':') || !word.split('@').all(is_host) {
+        return false;
+    }
+    let Some((first, last)) = word.split_once(['/', '@']) else { return true };
+    let (next, then) = first_word(after);
+    let has_tag = starts_with_pid_tag(if SEVERITIES.contains(&next) { then } else { after });
+    let is_clear = word.contains('@') || first == last || last.parse::<IpAddr>().is_ok();
+    !first.is_empty() && (has_tag || is_clear && next.ends_with(':'))
 }
 
 /// The last of the numbers that a text starts with, each with a colon, and what follows them.
@@ -171,7 +190,7 @@ impl<'a> Message<'a> {
         }
     }
 
-    /// BusyBox and some BSDs write it out, as `daemon.info` or `<daemon.info>`, and F5 as `info`.
+    /// BusyBox and some BSDs write it out, as `daemon.info` or `<daemon.info>`.
     fn take_priority(&mut self) {
         let (word, rest) = first_word(self.text);
         let place = |names: &[&str], name: &str| names.iter().position(|known| *known == name);
@@ -181,7 +200,14 @@ impl<'a> Message<'a> {
                 place(&SEVERITIES, if severity == "warn" { "warning" } else { severity })
         {
             (self.priority, self.text) = (Some(facility * 8 + severity), rest);
-        } else if SEVERITIES.contains(&word) && self.host.is_some() && starts_with_pid_tag(rest) {
+        }
+    }
+
+    /// F5 writes `info` after the host. A word that contradicts the priority starts the app's name.
+    fn take_severity(&mut self, priority: Option<usize>) {
+        let (word, rest) = first_word(self.text);
+        let agrees = priority.map_or(SEVERITIES.contains(&word), |it| SEVERITIES[it % 8] == word);
+        if agrees && self.host.is_some() && starts_with_pid_tag(rest) {
             (self.severity, self.text) = (Some(word), rest);
         }
     }
@@ -195,23 +221,7 @@ impl<'a> Message<'a> {
             return (self.host, self.text) = (Some(host), after);
         }
         let (word, after) = self.text.split_once(' ').unwrap_or((self.text, ""));
-        // syslog-ng writes `web1/10.0.0.1` and `src@web1`, but a message may start with `I/O` too.
-        let is_plain_or_chained = match word.split_once(['/', '@']) {
-            Some((first, last)) => {
-                let (next, then) = first_word(after);
-                let has_tag =
-                    starts_with_pid_tag(if SEVERITIES.contains(&next) { then } else { after });
-                let is_clear =
-                    word.contains('@') || first == last || last.parse::<IpAddr>().is_ok();
-                !first.is_empty() && (has_tag || is_clear && next.ends_with(':'))
-            }
-            None => true,
-        };
-        if !after.is_empty()
-            && word.split('@').all(is_host)
-            && !word.ends_with(':')
-            && is_plain_or_chained
-        {
+        if is_host_before(word, after) {
             (self.host, self.text) = (Some(word), after.trim_start_matches(": "));
         }
     }

@@ -39,12 +39,18 @@ pub(super) fn last_leap(year: i16) -> i16 {
 #[derive(Debug, Clone, Default)]
 pub(super) struct Years {
     previous: Option<Timestamp>,
+    evidence: Evidence,
+    /// The last long step, until the log has gone on from there.
+    jump: Option<Jump>,
+}
+
+/// What the lines so far say of the log's years.
+#[derive(Debug, Clone, Copy, Default)]
+struct Evidence {
     /// The longest step forward so far.
     silence_max: Option<SignedDuration>,
     /// How many years the next line lies before the twelve months that end with the last write.
     back: i16,
-    /// The last long step, until the log has gone on from there.
-    jump: Option<Jump>,
     /// The year of the first 29th of February, if the log starts in the last twelve months.
     leap_day_year: Option<i16>,
 }
@@ -53,8 +59,7 @@ pub(super) struct Years {
 struct Jump {
     from: Timestamp,
     to: Timestamp,
-    /// What `back`, `silence_max` and `leap_day_year` were before it.
-    before: (i16, Option<SignedDuration>, Option<i16>),
+    before: Evidence,
 }
 
 fn is_near(one: Timestamp, other: Timestamp) -> bool {
@@ -64,22 +69,19 @@ fn is_near(one: Timestamp, other: Timestamp) -> bool {
 impl Years {
     /// For a second reading, which starts as many years back as the first has gone through.
     pub fn rewound(&self, written: Timestamp) -> Self {
-        let (back, _, leap_day_year) =
-            self.undone_by(written).map_or(self.state(), |jump| jump.before);
+        let Evidence { back, leap_day_year, .. } =
+            self.undone_by(written).map_or(self.evidence, |jump| jump.before);
         let back = back.saturating_neg().max(0);
         // A 29th of February in a year that had none shows that the whole log is older than its file.
         let leap_day_year = leap_day_year.map(|year| year.saturating_sub(back));
         let further = leap_day_year.map_or(0, |year| year - last_leap(year));
-        Self { back: back.saturating_add(further), ..Self::default() }
+        let evidence = Evidence { back: back.saturating_add(further), ..Evidence::default() };
+        Self { evidence, ..Self::default() }
     }
 
     /// The line that [`next`](Self::next) has just put in `year` is of a 29th of February.
     pub fn note_leap_day(&mut self, year: i16) {
-        self.leap_day_year.get_or_insert(year.saturating_sub(self.back.min(0)));
-    }
-
-    fn state(&self) -> (i16, Option<SignedDuration>, Option<i16>) {
-        (self.back, self.silence_max, self.leap_day_year)
+        self.evidence.leap_day_year.get_or_insert(year.saturating_sub(self.evidence.back.min(0)));
     }
 
     /// A log that returns to where it was has only had lines from a clock that was not set.
@@ -90,23 +92,24 @@ impl Years {
     /// The times are all within the twelve months that end with the last write.
     fn step(&mut self, from: Timestamp, to: Timestamp) {
         if let Some(jump) = self.undone_by(to) {
-            (self.back, self.silence_max, self.leap_day_year) = jump.before;
-            return self.jump = None;
+            (self.evidence, self.jump) = (jump.before, None);
+            return;
         }
         let step = to.duration_since(from);
         if step.abs() > BEHIND_MAX && step.abs() < YEAR - BEHIND_MAX {
-            self.jump = Some(Jump { from, to, before: self.state() });
+            self.jump = Some(Jump { from, to, before: self.evidence });
         }
         self.jump.take_if(|jump| !is_near(jump.to, to));
         // A log that has never been silent for months is rather several logs that were joined.
-        let may_be_silent =
-            |silence| silence < YEAR / 2 || self.silence_max.is_none_or(|it| silence < it * 4);
+        let may_be_silent = |silence| {
+            silence < YEAR / 2 || self.evidence.silence_max.is_none_or(|it| silence < it * 4)
+        };
         if step > YEAR - BEHIND_MAX {
-            self.back = self.back.saturating_add(1);
+            self.evidence.back = self.evidence.back.saturating_add(1);
         } else if -step > BEHIND_MAX && may_be_silent(YEAR + step) {
-            self.back = self.back.saturating_sub(1);
+            self.evidence.back = self.evidence.back.saturating_sub(1);
         } else {
-            self.silence_max = self.silence_max.max(Some(step));
+            self.evidence.silence_max = self.evidence.silence_max.max(Some(step));
         }
     }
 
@@ -130,7 +133,7 @@ impl Years {
             (None, previous) => {
                 let (year, time) = around(written, in_year).rfind(|it| is_past(it.1))?;
                 previous.inspect(|previous| self.step(*previous, time));
-                (year.saturating_sub(self.back.max(0)), time)
+                (year.saturating_sub(self.evidence.back.max(0)), time)
             }
         };
         self.previous = Some(time);

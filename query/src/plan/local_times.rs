@@ -12,19 +12,21 @@ use jiff::fmt::temporal::Pieces;
 
 use super::times::text_of;
 
-/// Says whether the plan has local times. It fails if one is compared or combined with a time that
-/// has a zone, since the engine would then read it as UTC.
-pub(super) fn check(plan: &LogicalPlan) -> Result<bool> {
-    let mut has_any = false;
+/// Whether a time without a zone may be a local one, and not in UTC.
+pub(super) fn are_in(plan: &LogicalPlan) -> Result<bool> {
+    let mut found = false;
     plan.apply_with_subqueries(|node| {
         node.apply_expressions(|expr| {
-            has_any |= expr.exists(|part| Ok(converts(part)))?;
+            found |= expr.exists(|part| Ok(converts(part)))?;
             Ok(TreeNodeRecursion::Continue)
         })
     })?;
-    if !has_any {
-        return Ok(false);
-    }
+    Ok(found)
+}
+
+/// Fails if a local time is compared or combined with a time that has a zone, since the engine
+/// would then read it as UTC.
+pub(super) fn refuse_mixing(plan: &LogicalPlan) -> Result<()> {
     let mut found = LocalTimes::default();
     plan.clone().transform_up_with_subqueries(|node| {
         let schema = merge_schema(&node.inputs());
@@ -37,7 +39,7 @@ pub(super) fn check(plan: &LogicalPlan) -> Result<bool> {
         })?;
         Ok(Transformed::no(node))
     })?;
-    Ok(true)
+    Ok(())
 }
 
 #[derive(Default)]
@@ -91,9 +93,7 @@ fn names_utc(call: &Expr) -> bool {
 fn is_constant_with_offset(expr: &Expr) -> bool {
     match expr {
         Expr::Cast(cast) => is_constant_with_offset(&cast.expr),
-        _ => expr
-            .as_literal()
-            .and_then(|value| value.try_as_str()?)
+        _ => text_of(expr)
             .is_some_and(|text| Pieces::parse(text).is_ok_and(|time| time.offset().is_some())),
     }
 }

@@ -198,7 +198,8 @@ impl Planner {
     ) -> Result<(Vec<Field>, Arc<dyn ExecutionPlan>, Arc<TaskContext>), Error> {
         let ((plan, context), session) = (self.logical(bound)?, &self.session);
         let mut columns = labelled(plan.schema());
-        if local_times::check(&plan)? {
+        if local_times::are_in(&plan)? {
+            local_times::refuse_mixing(&plan)?;
             columns.iter_mut().for_each(render::mark_as_local);
         }
         let plan = overflow::check_early(times::adapt_plan(plan)?)?;

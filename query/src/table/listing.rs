@@ -125,6 +125,7 @@ impl Lister {
         Ok(keys.into_iter().map(|key| Listed { key, written, excerpt: None }).collect())
     }
 
+    /// An archive is there to outlast the ring, so nothing is missing from a range that it covers.
     async fn tell_of_expiry(&self) -> Result<(), Error> {
         let Scan { table, scope, hits, .. } = &*self.scan;
         let archive =
@@ -132,7 +133,7 @@ impl Lister {
         let has_expired = if archive.as_ref().is_some_and(|archive| archive.reaches_back(scope)) {
             false
         } else if scope.epochs.start == 0 {
-            // A range with no start asks for all that is retained, and only the size cap takes of that.
+            // A range with no start asks for all that is retained, which only the size cap cuts short.
             table.sources.is_capped().await?
         } else {
             // A scan also comes upon the chunks that expire before their manifests.

@@ -79,9 +79,7 @@ pub(super) async fn run(
 
 /// Refuses a name that is probably no bucket's, such as a type's or a mistyped one.
 async fn check_bucket(store: &dyn Store, ring: &RingStatus, name: &str) -> anyhow::Result<()> {
-    let is_ours = [bucket::EVENTS, bucket::REGISTRY, bucket::GRAPH_DAYS].contains(&name)
-        || bucket::EXPIRING.contains(&name);
-    if is_ours
+    if bucket::all_but_substreams().any(|ours| ours == name)
         || ring.policy.buckets.contains_key(name)
         || !store.list_page(name, &KeyRange::default()).await?.is_empty()
     {
@@ -97,8 +95,8 @@ async fn check_bucket(store: &dyn Store, ring: &RingStatus, name: &str) -> anyho
         "the bucket {name} holds nothing; the results of the substream {name} are in the bucket {results}"
     );
     bail!(
-        "the bucket {name} holds nothing; events of all types are in the bucket events. If a Riak \
-         client is yet to write to {name}, set its `retention` property through Riak's API"
+        "the bucket {name} holds nothing. For events, use --bucket events, which holds all types. \
+         For a bucket that a Riak client will write to, set its `retention` property through Riak's API"
     )
 }
 

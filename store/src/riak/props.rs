@@ -92,8 +92,7 @@ impl Client {
     }
 
     pub async fn check_props(&self) -> Result<(), StoreError> {
-        let others = [NAMES, bucket::EVENTS, bucket::REGISTRY, bucket::GRAPH_DAYS];
-        let buckets = Vec::from_iter(bucket::EXPIRING.into_iter().chain(others));
+        let buckets = Vec::from_iter(bucket::all_but_substreams().chain([NAMES]));
         let all = each(Vec::from_iter(buckets.iter().map(|bucket| self.props(bucket)))).await?;
         for (bucket, props) in buckets.iter().zip(all) {
             if let Some((prop, needed, harm)) = objection(bucket, &props) {

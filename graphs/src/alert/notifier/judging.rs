@@ -41,9 +41,8 @@ impl Notifier<'_> {
         let (now, is_behind) = (posted.status.complete_until, wanted.len() == SLOTS_MAX);
         self.progress.delay_seconds =
             posted.arrivals.values().map(|it| it.usual_delay(now)).max().unwrap_or(0);
-        if self.blindness(posted).is_some() {
-            self.is_saved &= std::mem::take(&mut self.progress.current_at) == 0;
-        } else if !is_behind
+        if !is_behind
+            && self.blindness(posted).is_none()
             && self.watch.searched_until > self.watch.first_slot(posted, &Series::ALL)
         {
             let lags = is_lagging(now);
