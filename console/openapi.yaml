@@ -617,7 +617,7 @@ components:
             last_problem: { type: [string, "null"] }
             takes_no_event:
               type: boolean
-              description: All its events, or all of late, were skipped or errors.
+              description: All its events, or all its recent ones, were skipped or failed.
             series: { type: integer }
             unread:
               type: array
@@ -658,8 +658,8 @@ components:
               accuracy:
                 enum: [exact, lower_bound, approximate]
                 description: >-
-                  If some events are missing, a count is a lower bound, and so is a sum unless
-                  they may have negative values.
+                  Whether the values are exact. With `lower_bound` the true values may be greater,
+                  and with `approximate` they may be greater or smaller.
               values: { type: array, items: { type: [number, "null"] } }
     AlertDefinition:
       type: object

@@ -187,8 +187,9 @@ fn print(chart @ Chart { graph, times, series, every, .. }: &Chart) -> anyhow::R
         series.iter().map(|line| line.missing_max).filter(|it| *it > 0.0).reduce(f64::max)
     {
         output::note(format_args!(
-            "values marked >= or ~ are not exact: up to {} of such a series is counted under `other`, and a \
-             series that is not shown may be heavier than one that is; a higher --series-max makes new points more exact",
+            "values marked >= or ~ are not exact, since there were too many series to count each. \
+             Up to {} of such a series is under `other`, and a large series may be missing. A \
+             higher --series-max makes new points more exact",
             show_value(most)
         ));
     }

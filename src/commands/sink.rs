@@ -103,7 +103,8 @@ async fn add(args: AddArgs) -> anyhow::Result<()> {
     catalog::announce(&name, added, &sink);
     if added != Added::New && args.from.is_some() && !args.again {
         output::note(
-            "a sink that exists ignores --from, unless it is changed to or from Graphite or gets another --every; add --again to restart it there",
+            "an existing sink ignores --from and goes on from where it was; add --again to restart \
+             it at --from. Changing its --every, or changing it to or from Graphite, also restarts it",
         );
     }
     Ok(())

@@ -191,7 +191,7 @@ pub(super) fn assumptions(times: &TimeReader, repairs: &Repairs) -> Vec<String> 
         (assumed.excel_days > 0)
             .then(|| "times such as 46085.5 were read as Excel's count of days".into()),
         assumed.has_passed_midnight.then(|| {
-            "its lines have no dates, so a new day was taken to begin where their times go back"
+            "its lines have times but no dates; where the time jumps back, it was read as the next day"
                 .into()
         }),
         assumed.first_year.filter(|_| times.settings.year.is_none()).map(|year| {

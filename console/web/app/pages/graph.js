@@ -177,7 +177,7 @@ function remarks({ definition, status, series, gaps, expired, incomplete }) {
       notice(
         "warn",
         "A series marked ≥ or ~ is not exact",
-        "Some of its events came while heavier series had all places, and are under “other”. A series that is not shown may be heavier than one that is.",
+        "There were too many series to count each one, so some of its events are under “other”. A large series may also be missing from the chart.",
       ),
     series.some((line) => line.labels === null) &&
       notice(
