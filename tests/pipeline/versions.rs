@@ -82,7 +82,12 @@ async fn what_a_companion_missed_is_filled_in_and_shown_until_then(backing: Back
     let (companion, store) = (&cluster.processes("companion")[0], cluster.store());
     let address = companion["url"].as_str().unwrap().replace("http://", "--listen=");
     cluster.kill(&cluster.pids("companion")).await;
+    let earlier = store.list("events", Default::default()).await.unwrap();
     cluster.ingest(one_to_a_chunk(0..100)).await;
+    // A companion that reaches a chunk only after the `add` runs the new substream on it too.
+    for name in ["quick", "slow"] {
+        store.delete_many(&epochring_blob::bucket::substream(name), &earlier).await.unwrap();
+    }
     // The group goes on after these, as if a crash had cost them their place in its queue.
     store.delete_many("registry", &["cursor:@companions".into()]).await.unwrap();
     cluster.next_seal().await;
