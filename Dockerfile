@@ -1,4 +1,4 @@
-# Untested: no Docker engine has built this file. See docs/installing.md.
+# Untested: no Docker engine has built this file. See docs/getting-started/installing.md.
 
 FROM rust:1.95-bookworm AS build
 # Add "-p epochring-query" for SQL and the archive, which takes three times as long.

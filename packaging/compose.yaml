@@ -1,5 +1,5 @@
 # Three nodes with their companions, a relocator and a console.
-# Untested: no Docker engine has run this file. See docs/installing.md.
+# Untested: no Docker engine has run this file. See docs/getting-started/installing.md.
 
 name: epochring
 
@@ -10,8 +10,8 @@ x-role: &role
   # It reaps the workers.
   init: true
   environment:
-    EPOCHRING_SECRET: ${EPOCHRING_SECRET:?see docs/installing.md}
-    EPOCHRING_TOKENS: ${EPOCHRING_TOKENS:?see docs/installing.md}
+    EPOCHRING_SECRET: ${EPOCHRING_SECRET:?see docs/getting-started/installing.md}
+    EPOCHRING_TOKENS: ${EPOCHRING_TOKENS:?see docs/getting-started/installing.md}
     EPOCHRING_CLUSTER: http://a:8098,http://b:8098,http://c:8098
     EPOCHRING_NODE_RING: a=http://a:8098,b=http://b:8098,c=http://c:8098
     EPOCHRING_NODE_LISTEN: 0.0.0.0:8098

@@ -44,7 +44,7 @@ for place in bash:bash-completion/completions/epochring zsh:zsh/vendor-completio
 done
 install -D -m 644 -t "$docs" README.md CHANGELOG.md CONTRIBUTING.md LICENSE-*
 # At the paths that the manual links to.
-for file in docs/* console/{openapi.yaml,examples/*.py,web/vendor/uplot/LICENSE} \
+for file in docs/*.* docs/*/* console/{openapi.yaml,examples/*.py,web/vendor/uplot/LICENSE} \
     consumer-lib/examples/*.rs packaging/epochring.toml; do
     install -D -m 644 "$file" "$docs/$file"
 done

@@ -1,6 +1,6 @@
 //! The one JSON form of a stored value, which readers print and substreams see.
 //!
-//! What JSON cannot say has a fixed spelling, listed in `docs/sending.md`.
+//! What JSON cannot say has a fixed spelling, listed in `docs/guides/sending.md`.
 
 use std::borrow::Cow;
 

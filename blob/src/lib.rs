@@ -1,6 +1,6 @@
 //! The stored formats: events, chunks, keys, manifests, commit records and cells.
 //!
-//! Nothing here does I/O. `docs/formats.md` gives every layout byte by byte.
+//! Nothing here does I/O. `docs/reference/formats.md` gives every layout byte by byte.
 
 mod cell;
 mod chunk;

@@ -1,4 +1,4 @@
-"""Reads nodes' folders and places keys as docs/formats.md says, with no help from epochring."""
+"""Reads nodes' folders and places keys as docs/reference/formats.md says, with no help from epochring."""
 
 import bisect
 import json

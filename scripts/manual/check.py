@@ -34,7 +34,7 @@ def readme(lab: Lab) -> None:
 
 def tutorial(lab: Lab) -> None:
     terminal = Terminal(lab, "tutorial")
-    for step in steps("docs/tutorial.md"):
+    for step in steps("docs/getting-started/tutorial.md"):
         terminal.follow(step)
 
 
@@ -70,7 +70,7 @@ def archive(lab: Lab) -> None:
 
 def several_machines(lab: Lab) -> str:
     """Sends from before the rolling restart until after it. The consumer must get each once."""
-    *setting_up, restart = steps("docs/operations.md", "Several machines")
+    *setting_up, restart = steps("docs/operations/running.md", "Several machines")
     terminal = Terminal(lab, "desk")
     for step in setting_up:
         terminal.follow(step)

@@ -1,4 +1,4 @@
-//! Riak KV's two APIs, [`http`] and [`pb`], on one core. `docs/riak-api.md` lists where they differ
+//! Riak KV's two APIs, [`http`] and [`pb`], on one core. `docs/reference/riak-api.md` lists where they differ
 //! from Riak's.
 //!
 //! The core knows objects, quorums, properties and listings. Each API only reads its own spelling

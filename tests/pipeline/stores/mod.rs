@@ -1,6 +1,6 @@
 //! What holds on every store, and then what is particular to S3 and to Riak.
 //!
-//! The tests under `named` run on a real one: see `docs/stores.md`.
+//! The tests under `named` run on a real one: see `docs/operations/stores.md`.
 
 mod behaviour;
 mod failover;

@@ -150,7 +150,7 @@ fn operators_loops_and_regular_expressions_are_jqs() {
     }
 }
 
-/// A case for each row of the table in `docs/engines.md`.
+/// A case for each row of the table in `docs/reference/engines.md`.
 #[test]
 fn it_differs_from_jq_as_the_manual_says() {
     for (code, expected) in [
