@@ -4,13 +4,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, ensure};
 use epochring_intake::Limits;
-use epochring_relocator::{
-    Ack, EventsQuery, IntakeClient, Mark, RelocatorStatus, Reply, SendError, Upload,
+use epochring_monitoring::cluster::{ClusterClient, Health, RelocatorReport};
+use epochring_protocol::client;
+use epochring_protocol::events::{
+    Ack, EventsQuery, IntakeClient, Reply, ResumeToken, SendError, Upload,
 };
-use epochring_service::{http, output};
+use epochring_protocol::status::RelocatorStatus;
+use epochring_service::output;
 use tokio::runtime::Handle;
-
-use epochring_console::survey::{Health, RelocatorReport, Survey};
 
 /// Rides out a restart of the relocator, or of its cluster. It counts from the last progress.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -40,7 +41,7 @@ impl Destination {
             Self { url, limits, client: client.clone(), runtime: Handle::current() }
         };
         if let Some(to) = to {
-            let url = http::parse_url(to.trim_end_matches("/v1/events")).map_err(|_| {
+            let url = client::parse_url(to.trim_end_matches("/v1/events")).map_err(|_| {
                 anyhow!("--to {to} is not a relocator's address, such as http://127.0.0.1:8515")
             })?;
             let status = client.status(&url).await.map_err(|error| match error {
@@ -52,7 +53,8 @@ impl Destination {
             })?;
             return Ok(vec![at(url, &status)]);
         }
-        let reports = Survey::default().relocators(&*epochring_store::open(cluster)?).await?;
+        let reports =
+            ClusterClient::default().relocators(&*epochring_store::open(cluster)?).await?;
         let running =
             |report: &RelocatorReport| Some(at(report.http.clone(), report.relocator.up()?));
         let running = Vec::from_iter(reports.iter().filter_map(running));
@@ -77,7 +79,7 @@ impl Destination {
     }
 
     /// How far an import with this key has come here. Blocks.
-    pub fn mark(&self, key: &str) -> anyhow::Result<Option<Mark>> {
+    pub fn mark(&self, key: &str) -> anyhow::Result<Option<ResumeToken>> {
         let receipt =
             self.persist(true, async || self.client.receipt(&self.url, key, Ack::Journal).await)?;
         Ok(receipt.and_then(|receipt| receipt.mark))

@@ -12,9 +12,10 @@ use clap::CommandFactory;
 use epochring_companion::CompanionConfig;
 use epochring_console::ConsoleConfig;
 use epochring_relocator::RelocatorConfig;
-use epochring_relocator::agent::{self, AgentConfig};
+use epochring_runtime::memory;
 use epochring_service::daemon::{self, CommonFlags, Daemon};
-use epochring_service::{log, memory, output};
+use epochring_service::{log, output};
+use epochring_shipper::agent::{self, AgentConfig};
 use epochring_storage_node::NodeConfig;
 
 use crate::commands::{

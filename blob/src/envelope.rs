@@ -53,7 +53,6 @@ impl Envelope {
 #[derive(Debug)]
 pub struct Fields<'a>(pub &'a [u8]);
 
-#[allow(missing_docs, reason = "each method reads the type that it is named for")]
 impl<'a> Fields<'a> {
     #[inline]
     pub fn bytes(&mut self, count: usize) -> Result<&'a [u8], FormatError> {

@@ -28,3 +28,10 @@ pub use key::{ChunkKey, NAME_RULE, bucket, escape, is_plain_name, registry};
 pub use packer::{Packed, PackedChunk, Packer};
 pub use table::{Table, Values};
 pub use tags::{EPOCH_END, FUTURE_SECONDS_MAX, REJECTED_TYPE, TAG_BYTES_MAX, TagFilter, Tags};
+
+/// A relocator sends a group of events this large ahead to be compressed, which leaves little to do at the seal. A larger
+/// one would compress little better, and a substream has one time limit for a whole chunk.
+pub const GROUP_BYTES_FULL: usize = 2 << 20;
+
+/// The same for tiny events, since a program's cost is mostly for each event.
+pub const GROUP_EVENTS_FULL: u32 = 5_000;

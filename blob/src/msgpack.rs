@@ -35,7 +35,6 @@ const SCALAR_BYTES: [u8; 256] = {
 
 /// A scalar, or the head of an array or map.
 #[derive(Debug, Clone, Copy, PartialEq)]
-#[allow(missing_docs, reason = "the variants are MessagePack's own types")]
 pub enum Token<'a> {
     Nil,
     Bool(bool),

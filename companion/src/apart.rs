@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use epochring_blob::ChunkKey;
-use epochring_service::lock;
+use epochring_runtime::lock;
 use epochring_store::{Put, StoreError};
 use epochring_substreams::{History, Input, Outcome, Priority, Shed, ShedReason, Usage, Worker};
 use tokio::sync::mpsc;
@@ -219,7 +219,7 @@ async fn compute(
     };
     let worker = match worker {
         Some(worker) => worker,
-        None => worker.insert(shared.start_worker(Priority::Apart)?),
+        None => worker.insert(shared.start_worker(Priority::Isolated)?),
     };
     let ended = worker.run_one(key.tags(), &Input::Chunk(chunk.bytes), &run).await?;
     lock(&shared.status).chunks_decoded += 1;

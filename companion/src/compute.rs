@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use epochring_service::lock;
+use epochring_runtime::lock;
 use epochring_store::Put;
 use epochring_substreams::{
     History, Input, Limits, Outcome, Output, Program, Run, ShedReason, Worker,

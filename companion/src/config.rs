@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use anyhow::ensure;
 use bytesize::ByteSize;
+use epochring_protocol::client;
+use epochring_protocol::time::parse_duration;
 use epochring_service::gate::{Gate, GateFlags};
-use epochring_service::http;
-use epochring_service::time::parse_duration;
 use epochring_substreams::{Asked, Limits};
 
 /// The settings of `epochring companion`.
@@ -26,7 +26,7 @@ pub struct CompanionConfig {
 
     /// Where consoles and commands reach a companion that follows a store [default: --listen]
     #[arg(long, env = "EPOCHRING_COMPANION_ADVERTISE", value_name = "URL")]
-    #[arg(value_parser = http::parse_url)]
+    #[arg(value_parser = client::parse_url)]
     pub advertise: Option<String>,
 
     /// The folder of the programs that substreams may run with --command

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use epochring_blob::ChunkKey;
-use epochring_service::lock;
+use epochring_runtime::lock;
 use epochring_substreams::History;
 use tokio::sync::mpsc;
 

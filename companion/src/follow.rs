@@ -9,8 +9,7 @@ use std::time::{Duration, Instant};
 
 use epochring_blob::ChunkKey;
 use epochring_consumer_lib::{Client, Consumer, Cursor, Error};
-use epochring_service::lock;
-use epochring_store::Outside;
+use epochring_runtime::lock;
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
@@ -46,12 +45,12 @@ pub(crate) struct Follower {
 
 impl Follower {
     /// Follows and sweeps until `stop`, and then hands its shares to the others.
-    pub async fn run(self, store: &Outside, stop: &CancellationToken) {
+    pub async fn run(self, stop: &CancellationToken) {
         let mut group = None;
         tokio::select! {
             () = stop.cancelled() => {}
             never = self.follow(&mut group) => match never {},
-            never = self.sweep(store) => match never {},
+            never = self.sweep() => match never {},
         }
         let Some(Membership { mut consumer, is_mid_second, .. }) = group else { return };
         let leave = async {
@@ -117,7 +116,10 @@ impl Follower {
     }
 
     /// The companion that has the first share deletes what has expired.
-    async fn sweep(&self, store: &Outside) -> Infallible {
+    async fn sweep(&self) -> Infallible {
+        let Some(store) = self.shared.store.client_expiry() else {
+            return std::future::pending().await;
+        };
         let mut last: Option<(Instant, bool)> = None;
         loop {
             sleep(SWEEP_PERIOD_MIN).await;

@@ -14,9 +14,7 @@ mod fetch;
 mod follow;
 mod holes;
 mod intake;
-mod job;
 mod past;
-mod remote;
 mod shared;
 mod standing;
 mod stats;
@@ -28,8 +26,9 @@ use std::time::Duration;
 
 use anyhow::Context;
 use epochring_consumer_lib::Cursor;
+use epochring_runtime::task::{supervised, vital};
+use epochring_service::access::Role;
 use epochring_service::listener::{Listener, host_name, reachable};
-use epochring_service::task::{supervised, vital};
 use epochring_service::{http, metrics};
 use epochring_substreams::{Launch, Priority};
 use tokio::sync::mpsc;
@@ -38,14 +37,9 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-pub use config::CompanionConfig;
-pub use job::{Answer, Work};
-pub use remote::Remote;
-pub use stats::{Counts, Problem, SubstreamStats};
-pub use status::CompanionStatus;
-
 use crate::compute::Runner;
 use crate::shared::Shared;
+pub use config::CompanionConfig;
 
 /// Each waiting chunk may be 500 KB.
 const CHUNKS_QUEUED_MAX: usize = 16;
@@ -92,13 +86,13 @@ pub async fn run(config: CompanionConfig, stop: CancellationToken) -> anyhow::Re
     let checking = stop.run_until_cancelled(supervised("the search for holes", || checker.run()));
     let follower = follow::Follower { shared: shared.clone(), keys: keys.clone(), url, start };
     let following = async {
-        if let Some(outside) = store.outside() {
-            follower.run(outside, &stop).await;
+        if !store.capabilities().hook {
+            follower.run(&stop).await;
         }
     };
     let routes = intake::routes(shared.clone(), keys, results)
         .merge(past::routes(past))
-        .merge(metrics::routes(move || shared.report(waiting())));
+        .merge(metrics::routes(Role::Read, move || shared.report(waiting()), status::report));
     tokio::join!(http::serve(listener, routes, stop.clone()), following, checking);
     let cheap_done = timeout(SHUTDOWN_WAIT, cheap.join_all()).await.is_ok();
     let apart_done = timeout(SHUTDOWN_WAIT_APART, apart).await.is_ok();

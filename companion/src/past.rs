@@ -8,18 +8,18 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use bytes::Bytes;
 use epochring_blob::{ChunkKey, TagFilter, bucket};
+use epochring_protocol::wire::{self, Call};
+use epochring_runtime::lock;
 use epochring_service::access::Role;
 use epochring_service::http::Routes;
-use epochring_service::lock;
 use epochring_store::Lookup;
-use epochring_store::wire::{self, Call};
+use epochring_substreams::job::{Answer, CHUNKS_PER_JOB_MAX, Job, Work};
 use epochring_substreams::{
     ChunkResult, Definition, History, Input, Limits, Outcome, Output, Priority, Worker,
 };
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
-use crate::job::{Answer, CHUNKS_PER_JOB_MAX, Job, Work};
 use crate::shared::{Shared, Verified, record};
 
 /// A job answers for the chunks that it has done by either of these.

@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use epochring_blob::{Chunk, ChunkHeader, ChunkKey, bucket};
-use epochring_service::lock;
-use epochring_service::log::Sampler;
+use epochring_protocol::status::CompanionStatus;
+use epochring_runtime::lock;
+use epochring_runtime::log::Sampler;
 use epochring_store::{Put, Store, StoreError};
 use epochring_substreams::{
     ChunkResult, CommandFile, Definition, History, Launch, Limits, Modules, Outcome, Priority,
@@ -15,10 +16,10 @@ use epochring_substreams::{
 };
 use tokio::task::block_in_place;
 
+use crate::CompanionConfig;
 use crate::commands::CommandWatch;
 use crate::standing::Standing;
 use crate::stats::Account;
-use crate::{CompanionConfig, CompanionStatus};
 
 /// A new version applies from the second it was added in, whose seal is at least 200 ms away.
 /// So a copy of the registry this young knows every version that a fresh chunk needs.

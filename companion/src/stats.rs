@@ -4,111 +4,14 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use epochring_blob::{ChunkHeader, ChunkKey};
-use epochring_service::clock;
-use epochring_service::metrics::Tally;
+use epochring_protocol::status::{Counts, Problem, SubstreamStats};
+use epochring_runtime::clock;
 use epochring_substreams::{Outcome, ShedReason, Usage, VersionId};
-use serde::{Deserialize, Serialize};
 
 use crate::standing::Standing;
 
 /// Rates are taken over this many seconds.
 const RECENT_SECONDS: u64 = 60;
-
-/// Amounts of work.
-#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
-pub struct Counts {
-    /// Chunks that it finished.
-    pub chunks: u64,
-    /// The events in those.
-    pub events: u64,
-    /// Values that it gave.
-    pub values: u64,
-    /// Errors that it gave.
-    pub errors: u64,
-    /// The size of those events, unpacked.
-    pub bytes_in: u64,
-    /// The size of those values, as JSON.
-    pub bytes_out: u64,
-    /// The size of those values, compressed.
-    pub bytes_stored: u64,
-    /// Its processor time, on chunks that were shed too.
-    pub cpu_micros: u64,
-}
-
-impl Counts {
-    fn add(&mut self, other: &Self) {
-        self.chunks += other.chunks;
-        self.events += other.events;
-        self.values += other.values;
-        self.errors += other.errors;
-        self.bytes_in += other.bytes_in;
-        self.bytes_out += other.bytes_out;
-        self.bytes_stored += other.bytes_stored;
-        self.cpu_micros += other.cpu_micros;
-    }
-}
-
-/// An error of a program, or a result that was shed.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Problem {
-    /// The second in which it happened.
-    pub at: u64,
-    /// The key of the chunk.
-    pub chunk: String,
-    /// What went wrong.
-    pub message: String,
-    /// The event that the program was at, as JSON that may be cut short.
-    pub event: Option<String>,
-}
-
-/// What one substream has done on one companion, or on several when merged.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct SubstreamStats {
-    /// Since the companion started.
-    #[serde(flatten)]
-    pub total: Counts,
-    /// In the last `recent_seconds`.
-    pub recent: Counts,
-    /// A minute, or less if the substream has not run for that long.
-    pub recent_seconds: u64,
-    /// Chunks that it was shed on, by reason.
-    pub shed: Tally,
-    /// Chunks in its own queue.
-    pub waiting: u64,
-    /// Results that no companion stored in time, and that have yet to be filled in.
-    #[serde(default)]
-    pub missing: u64,
-    /// The companions on which it runs apart from the others.
-    pub apart: u64,
-    /// The companions on which it is paused.
-    pub paused: u64,
-    /// The longest time that any of those pauses has left.
-    pub pause_seconds: u64,
-    /// The most recent error.
-    pub last_error: Option<Problem>,
-    /// The most recent result that was shed, other than for a pause.
-    pub last_shed: Option<Problem>,
-}
-
-impl SubstreamStats {
-    /// Adds the counts of another companion.
-    pub fn merge(&mut self, other: &Self) {
-        self.total.add(&other.total);
-        self.recent.add(&other.recent);
-        self.recent_seconds = self.recent_seconds.max(other.recent_seconds);
-        self.shed.merge(&other.shed);
-        self.waiting += other.waiting;
-        self.missing += other.missing;
-        self.apart += other.apart;
-        self.paused += other.paused;
-        self.pause_seconds = self.pause_seconds.max(other.pause_seconds);
-        let newer = |ours: Option<Problem>, theirs: &Option<Problem>| {
-            ours.into_iter().chain(theirs.clone()).max_by_key(|problem| problem.at)
-        };
-        self.last_error = newer(self.last_error.take(), &other.last_error);
-        self.last_shed = newer(self.last_shed.take(), &other.last_shed);
-    }
-}
 
 /// All that a companion remembers of one substream.
 #[derive(Debug, Default)]

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use epochring_service::lock;
+use epochring_runtime::lock;
 use epochring_store::Put;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};

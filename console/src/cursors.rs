@@ -6,12 +6,13 @@ use axum::extract::State;
 use axum::extract::rejection::BytesRejection;
 use axum::http::StatusCode;
 use epochring_consumer_lib::Cursor;
-use epochring_service::time;
+use epochring_monitoring::json;
+use epochring_protocol::time;
 use serde_json::{Map, Value};
 
+use crate::Shared;
 use crate::failure::Failure;
 use crate::params::Name;
-use crate::{Shared, json};
 
 pub(crate) async fn list(State(console): Shared) -> Result<Json<Value>, Failure> {
     Ok(Json(console.client.cursors().await?.iter().map(json::cursor).collect()))

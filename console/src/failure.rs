@@ -64,9 +64,9 @@ impl From<StoreError> for Failure {
     }
 }
 
-impl From<epochring_graphs::Error> for Failure {
-    fn from(error: epochring_graphs::Error) -> Self {
-        use epochring_graphs::Error::*;
+impl From<epochring_monitoring::Error> for Failure {
+    fn from(error: epochring_monitoring::Error) -> Self {
+        use epochring_monitoring::Error::*;
         match error {
             Invalid(_) => Self::bad_request(error),
             Unknown(..) => Self::new(StatusCode::NOT_FOUND, error),
@@ -79,7 +79,7 @@ impl From<epochring_graphs::Error> for Failure {
 
 impl From<RegistryError> for Failure {
     fn from(error: RegistryError) -> Self {
-        epochring_graphs::Error::from(error).into()
+        epochring_monitoring::Error::from(error).into()
     }
 }
 

@@ -7,7 +7,6 @@
 mod cursors;
 mod failure;
 mod graphs;
-pub mod json;
 mod outlet;
 mod page;
 mod params;
@@ -15,7 +14,6 @@ mod read;
 mod sql;
 mod status;
 mod stream;
-pub mod survey;
 
 use std::net::SocketAddr;
 use std::num::NonZeroU16;
@@ -30,12 +28,13 @@ use axum::http::{HeaderValue, header};
 use axum::middleware::map_response;
 use axum::response::Response;
 use epochring_consumer_lib::{Client, WorkerSettings};
-use epochring_graphs::health::Monitor;
-use epochring_graphs::{Catalog, Runner};
+use epochring_monitoring::health::Monitor;
+use epochring_monitoring::{Catalog, Runner};
+use epochring_protocol::{client, time};
 use epochring_service::access::{Need, Role};
 use epochring_service::gate::{Gate, GateFlags};
 use epochring_service::listener::Listener;
-use epochring_service::{http, metrics, time};
+use epochring_service::{http, metrics};
 use epochring_store::Store;
 use epochring_substreams::{History, Registry};
 use tokio_util::sync::CancellationToken;
@@ -63,7 +62,7 @@ pub struct ConsoleConfig {
     pub commands: Option<PathBuf>,
 
     /// An `epochring-query serve` for SQL [default: one of its own, if that program is there]
-    #[arg(long, env = "EPOCHRING_CONSOLE_QUERY", value_name = "URL", value_parser = http::parse_url)]
+    #[arg(long, env = "EPOCHRING_CONSOLE_QUERY", value_name = "URL", value_parser = client::parse_url)]
     pub query: Option<String>,
 
     /// Reads and streams that may be open at once. Further ones get 503
@@ -80,7 +79,6 @@ pub struct ConsoleConfig {
     pub phase: Duration,
 
     #[command(flatten)]
-    #[allow(missing_docs, reason = "a comment here would be part of the help")]
     pub gate: GateFlags,
 }
 
@@ -150,14 +148,14 @@ pub async fn run(
         .put("/v1/cursors/{name}", Role::Read, cursors::set)
         .delete("/v1/cursors/{name}", Role::Read, cursors::remove)
         .with_state(console.clone())
-        .merge(metrics::routes(move || ConsoleStatus::of(&snapshot)))
+        .merge(metrics::routes(Role::Read, move || ConsoleStatus::of(&snapshot), status::report))
         .wrap(|router| router.layer(map_response(uncached)));
     tracing::info!("listening on {}", listener.url());
     let working = tokio::spawn({
         let console = console.clone();
         async move {
             if !config.serve_only {
-                epochring_service::task::vital("the graphs", console.runner.run(&console.stop))
+                epochring_runtime::task::vital("the graphs", console.runner.run(&console.stop))
                     .await;
             }
         }

@@ -7,13 +7,13 @@ use std::time::Duration;
 
 use axum::body::Body;
 use epochring_consumer_lib::{Batch, Batches, Error, Gap};
+use epochring_monitoring::json;
 use futures_util::stream;
 use serde_json::{Value, json};
 use tokio::sync::mpsc;
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::json;
 use crate::status::Slot;
 
 /// Lets the server send what it holds before it drops the connection.

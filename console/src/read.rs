@@ -7,13 +7,14 @@ use axum::extract::{Path, State};
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
 use epochring_consumer_lib::{Batch, Batches, Epoch, Error, Gap};
-use epochring_service::time;
+use epochring_monitoring::json;
+use epochring_protocol::time;
 use serde_json::json;
 
+use crate::Shared;
 use crate::failure::Failure;
 use crate::outlet::{self, Cut, Outlet};
 use crate::params::Params;
-use crate::{Shared, json};
 
 pub(crate) const JSON_LINES: &str = "application/x-ndjson";
 

@@ -1,31 +1,34 @@
 //! `POST /v1/sql`, which a query server answers. A caller that leaves ends the request to that too.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::{Body, Bytes};
 use axum::extract::rejection::BytesRejection;
 use axum::extract::{RawQuery, State};
-use axum::http::{self, StatusCode};
+use axum::http::StatusCode;
 use axum::response::Response;
-use epochring_service::http::{cause, client};
+use epochring_protocol::client;
+use epochring_runtime::clock::timeout;
+use epochring_runtime::transport::{NoAnswer, Request, Transport};
 
 use crate::Shared;
 use crate::failure::Failure;
 
 /// The server has its own limit, which this is only to outlast.
-const PATIENCE: Duration = Duration::from_secs(3600);
+const TIMEOUT: Duration = Duration::from_secs(3600);
 
 const ABSENT: &str = "SQL needs the program `epochring-query` beside `epochring` or on the PATH; \
     build it with `cargo build --release -p epochring-query`, and start the console again";
 
 pub(crate) struct Server {
     url: Option<String>,
-    http: reqwest::Client,
+    transport: Arc<dyn Transport>,
 }
 
 impl Server {
     pub fn new(url: Option<String>) -> Self {
-        Self { url, http: client(PATIENCE) }
+        Self { url, transport: client::transport() }
     }
 }
 
@@ -34,12 +37,15 @@ pub(crate) async fn pass_on(
     RawQuery(options): RawQuery,
     body: Result<Bytes, BytesRejection>,
 ) -> Result<Response, Failure> {
-    let Server { url, http } = &console.query;
+    let Server { url, transport } = &console.query;
     let url = url.as_ref().ok_or_else(|| Failure::new(StatusCode::NOT_IMPLEMENTED, ABSENT))?;
-    let request = http.post(format!("{url}/v1/sql?{}", options.unwrap_or_default())).body(body?);
-    let answer = console.stop.run_until_cancelled(request.send()).await;
-    let answer = answer.ok_or_else(Failure::stopping)?.map_err(|error| {
-        let cause = format!("the query server at {url} does not answer: {}", cause(&error));
+    let request = Request::post(format!("{url}/v1/sql?{}", options.unwrap_or_default()), body?);
+    let answer =
+        console.stop.run_until_cancelled(timeout(TIMEOUT, request.start(&**transport))).await;
+    let answer =
+        answer.ok_or_else(Failure::stopping)?.unwrap_or_else(|_| Err(NoAnswer::timed_out()));
+    let answer = answer.map_err(|error| {
+        let cause = format!("the query server at {url} does not answer: {error}");
         Failure::new(StatusCode::SERVICE_UNAVAILABLE, cause)
     })?;
     // The caller's own token is good, and must not seem to be the one that was refused.
@@ -47,5 +53,5 @@ pub(crate) async fn pass_on(
         let cause = format!("the query server at {url} has another secret than this console");
         return Err(Failure::new(StatusCode::BAD_GATEWAY, cause));
     }
-    Ok(http::Response::from(answer).map(Body::new))
+    Ok(answer.map(Body::new))
 }

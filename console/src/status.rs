@@ -4,10 +4,10 @@ use std::sync::{Arc, Mutex};
 
 use axum::http::StatusCode;
 use epochring_consumer_lib::{Batch, Gap};
-use epochring_graphs::Scrape;
-use epochring_graphs::health::Health;
-use epochring_service::lock;
-use epochring_service::metrics::{Metrics, Status};
+use epochring_monitoring::Scrape;
+use epochring_monitoring::health::Health;
+use epochring_runtime::lock;
+use epochring_service::metrics::Metrics;
 use serde::Serialize;
 
 use crate::Console;
@@ -40,16 +40,15 @@ impl ConsoleStatus {
     }
 }
 
-impl Status for ConsoleStatus {
-    fn report(&self, metrics: &mut Metrics) {
-        metrics.gauge("console_reads_open", "Reads and streams that are open", self.reads_open);
-        metrics.counter("console_reads_refused", "Reads over the limit", self.reads_refused);
-        metrics.counter("console_items", "Events and results sent", self.items);
-        metrics.counter("console_gaps", "Gaps met", self.gaps);
-        metrics.counter("console_results_computed", "Results computed here", self.results_computed);
-        self.health.report(metrics);
-        self.graphs.report(metrics);
-    }
+/// Adds a status to the metrics of a scrape.
+pub(crate) fn report(status: &ConsoleStatus, metrics: &mut Metrics) {
+    metrics.gauge("console_reads_open", "Reads and streams that are open", status.reads_open);
+    metrics.counter("console_reads_refused", "Reads over the limit", status.reads_refused);
+    metrics.counter("console_items", "Events and results sent", status.items);
+    metrics.counter("console_gaps", "Gaps met", status.gaps);
+    metrics.counter("console_results_computed", "Results computed here", status.results_computed);
+    status.health.report(metrics);
+    status.graphs.report(metrics);
 }
 
 pub(crate) struct Reads {

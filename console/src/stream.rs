@@ -8,16 +8,17 @@ use axum::http::HeaderMap;
 use axum::http::header::{ACCEPT, CONTENT_TYPE};
 use axum::response::{IntoResponse, Response};
 use epochring_consumer_lib::{Client, Cursor, Follower, Second};
-use epochring_service::time;
+use epochring_monitoring::json;
+use epochring_protocol::time;
 use serde_json::json;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
+use crate::Shared;
 use crate::failure::Failure;
 use crate::outlet::{self, Cut, Outlet};
 use crate::params::{Params, plain_name};
 use crate::read::JSON_LINES;
-use crate::{Shared, json};
 
 const EVENT_STREAM: &str = "text/event-stream";
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tokio::time::Instant;
+use epochring_runtime::clock::Instant;
 
 use crate::group::{self, Member};
 use crate::named::{self, Generation, Record};
@@ -11,7 +11,7 @@ use crate::{Cursor, Error, Follower, Second, Selection, results};
 
 /// A commit that passes only empty seconds is stored at most this often.
 const IDLE_COMMIT_PERIOD: Duration = Duration::from_secs(2);
-const IDLE_COMMIT_PERIOD_OUTSIDE: Duration = Duration::from_secs(15);
+const IDLE_COMMIT_PERIOD_POLLED: Duration = Duration::from_secs(15);
 
 /// Follows from a named cursor. See [`Selection::consume`] and [`Selection::join`].
 ///
@@ -143,7 +143,11 @@ impl Consumer {
     pub async fn commit(&mut self) -> Result<(), Error> {
         let (store, name) = (&*self.selection.client.store, &self.name);
         let Some(place) = &mut self.place else { return Ok(()) };
-        let period = store.outside().map_or(IDLE_COMMIT_PERIOD, |_| IDLE_COMMIT_PERIOD_OUTSIDE);
+        let period = if store.capabilities().long_polls {
+            IDLE_COMMIT_PERIOD
+        } else {
+            IDLE_COMMIT_PERIOD_POLLED
+        };
         let is_due = place.committed_all_at.is_none_or(|at| at.elapsed() >= period);
         let shares = if is_due { place.shares } else { place.uncommitted };
         if shares == 0 {

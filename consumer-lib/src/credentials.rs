@@ -1,6 +1,6 @@
 //! How a client proves itself to a cluster, and knows the cluster.
 
-use epochring_service::access;
+use epochring_protocol::credentials;
 
 use crate::Error;
 
@@ -8,7 +8,7 @@ use crate::Error;
 /// trusts the system's certificate authorities.
 #[derive(Debug, Clone, Default)]
 #[must_use]
-pub struct Credentials(pub(crate) access::Credentials);
+pub struct Credentials(pub(crate) credentials::Credentials);
 
 impl Credentials {
     /// Shows this token, which needs the role `read`.

@@ -8,7 +8,7 @@ use std::time::Duration;
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use epochring_blob::{Cell, CellId};
-use epochring_service::clock;
+use epochring_runtime::clock;
 use epochring_store::Store;
 use serde::{Deserialize, Serialize};
 

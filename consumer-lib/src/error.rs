@@ -4,7 +4,7 @@ use std::fmt;
 use std::ops::Range;
 
 use epochring_blob::bucket;
-use epochring_store::{Horizon, StoreError};
+use epochring_store::{StoreError, Watermark};
 use epochring_substreams::RegistryError;
 
 /// A read failed.
@@ -87,9 +87,10 @@ impl Gap {
     }
 
     /// For the seconds from `from` up to `until`.
-    pub(crate) fn beyond(horizon: &Horizon, bucket: &str, from: u64, until: u64) -> Self {
-        let cause = if horizon.is_capped { "gone to the size cap" } else { "expired" };
-        let reason = format_args!("what was stored before second {} has {cause}", horizon.listings);
+    pub(crate) fn beyond(watermark: &Watermark, bucket: &str, from: u64, until: u64) -> Self {
+        let cause = if watermark.is_capped { "gone to the size cap" } else { "expired" };
+        let reason =
+            format_args!("what was stored before second {} has {cause}", watermark.listings);
         Self::expired(bucket, &format!("{from}..{until}"), reason)
     }
 

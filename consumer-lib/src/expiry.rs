@@ -4,9 +4,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use epochring_blob::{CellId, bucket};
-use epochring_service::clock;
-use epochring_store::{CellDirectory, Horizon, KeyRange, Store, StoreError};
-use tokio::time::Instant;
+use epochring_runtime::clock::{self, Instant};
+use epochring_store::{CellDirectory, KeyRange, Store, StoreError, Watermark};
 
 use crate::lane::Lane;
 use crate::{Cursor, Gap};
@@ -14,14 +13,14 @@ use crate::{Cursor, Gap};
 /// An open cell with no record left may only be away, so it is searched again after this long.
 const SEARCH_PAUSE: Duration = Duration::from_secs(10);
 
-/// The horizon moves on while it is searched.
+/// The watermark moves on while it is searched.
 const SEARCH_BEYOND_SECONDS: u64 = 128;
 
 /// A jump of a cursor over what has expired.
 pub(crate) struct Skip {
     pub from: u64,
     until: u64,
-    horizon: Horizon,
+    watermark: Watermark,
     /// The second at which a cell goes on, or `None` if it has ended.
     cells: Vec<(CellId, Option<u64>)>,
 }
@@ -34,20 +33,20 @@ impl Skip {
                 None => cursor.close(&id),
             }
         }
-        cursor.met_until = cursor.met_until.max(clock::second()).max(self.horizon.listings + 1);
-        Gap::beyond(&self.horizon, bucket::COMMITS, self.from, self.until)
+        cursor.met_until = cursor.met_until.max(clock::second()).max(self.watermark.listings + 1);
+        Gap::beyond(&self.watermark, bucket::COMMITS, self.from, self.until)
     }
 }
 
 pub(crate) async fn find(
     store: &dyn Store,
-    horizon: Horizon,
+    watermark: Watermark,
     cursor: &Cursor,
     met_until: u64,
     directory: &CellDirectory,
     lanes: &mut BTreeMap<CellId, Lane>,
 ) -> Result<Option<Skip>, StoreError> {
-    let end = horizon.listings;
+    let end = watermark.listings;
     // A cell may have started, ended and expired while the follower was not looking.
     let mut lost = Vec::from_iter((met_until < end).then_some(met_until..end));
     let mut cells = Vec::new();
@@ -69,7 +68,7 @@ pub(crate) async fn find(
         }
     }
     let whole = lost.into_iter().reduce(|a, b| a.start.min(b.start)..a.end.max(b.end));
-    Ok(whole.map(|lost| Skip { from: lost.start, until: lost.end, horizon, cells }))
+    Ok(whole.map(|lost| Skip { from: lost.start, until: lost.end, watermark, cells }))
 }
 
 async fn first_record(

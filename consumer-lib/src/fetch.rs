@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use epochring_blob::{Chunk, ChunkKey, FormatError, TagFilter, bucket};
-use epochring_store::{Horizon, Lookup, Store};
+use epochring_store::{Lookup, Store, Watermark};
 use epochring_substreams::{Output, Version};
 use futures_util::stream::{self, BoxStream, Stream, StreamExt};
-use tokio_util::task::AbortOnDropHandle;
+use tokio::task::JoinSet;
 
 use crate::{Batch, Client, Error, Gap, Selection, results};
 
@@ -79,8 +79,12 @@ pub(crate) fn wanted(
 pub(crate) async fn in_task<T: Send + 'static>(
     work: impl Future<Output = Result<T, Error>> + Send + 'static,
 ) -> Result<T, Error> {
-    let task = AbortOnDropHandle::new(tokio::spawn(work));
-    task.await.map_err(|error| Error::Other(error.to_string()))?
+    // A set aborts its task when the caller drops it.
+    let mut task = JoinSet::from_iter([work]);
+    task.join_next()
+        .await
+        .expect("it has a task")
+        .map_err(|error| Error::Other(error.to_string()))?
 }
 
 fn has_news(batch: &Batch) -> bool {
@@ -114,13 +118,13 @@ pub(crate) async fn fetch_chunks(
 ) -> Result<Vec<Result<Bytes, Gap>>, Error> {
     let keys: Vec<_> = listed.iter().map(|listed| listed.key.to_string()).collect();
     let lookups = store.get_many(bucket::EVENTS, &keys).await.map_err(Error::from_store)?;
-    let horizon = match lookups.iter().any(|lookup| matches!(lookup, Lookup::Missing)) {
-        true => store.horizon().await.map_err(Error::from_store)?,
-        false => Horizon::default(),
+    let watermark = match lookups.iter().any(|lookup| matches!(lookup, Lookup::Missing)) {
+        true => store.watermark().await.map_err(Error::from_store)?,
+        false => Watermark::default(),
     };
     let chunk = |((key, listed), lookup): ((&String, &&Listed), Lookup)| match lookup {
         Lookup::Found(value) => Ok(value.data),
-        Lookup::Missing if horizon.has_taken(listed.committed) => {
+        Lookup::Missing if watermark.has_taken(listed.committed) => {
             Err(Gap::expired(bucket::EVENTS, key, "it has expired"))
         }
         Lookup::Missing => Err(Gap::new(bucket::EVENTS, key, "it is listed, but not stored")),

@@ -7,10 +7,9 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use epochring_blob::{CellId, Commit, bucket};
-use epochring_service::clock;
-use epochring_store::{CellDirectory, Horizon, Lookup, StoreError};
+use epochring_runtime::clock::{self, Instant};
+use epochring_store::{CellDirectory, Lookup, StoreError, Watermark};
 use futures_util::stream;
-use tokio::time::Instant;
 
 use crate::expiry::{self, Skip};
 use crate::fetch::{self, Listed};
@@ -22,7 +21,7 @@ use crate::{Batch, Batches, Cursor, Error, Gap, Selection, results};
 /// How long one cell may hold up the others.
 const SILENCE_MAX: Duration = Duration::from_secs(3);
 
-const HORIZON_AGE_MAX: Duration = Duration::from_secs(1);
+const WATERMARK_AGE_MAX: Duration = Duration::from_secs(1);
 
 /// What a follower delivers next.
 enum Step {
@@ -54,7 +53,7 @@ pub struct Follower {
     floors: Option<Floors>,
     cells: CellDirectory,
     lanes: BTreeMap<CellId, Lane>,
-    horizon: Option<(Horizon, Instant)>,
+    watermark: Option<(Watermark, Instant)>,
     /// The cursor's own `met_until` follows this only when the cursor moves.
     met_until: u64,
     is_checked: bool,
@@ -71,7 +70,7 @@ impl Follower {
             floors,
             cells,
             lanes,
-            horizon: None,
+            watermark: None,
             met_until,
             is_checked: false,
             reported,
@@ -177,8 +176,8 @@ impl Follower {
             self.await_commit().await?;
         }
         loop {
-            let (horizon, now) = (self.horizon().await?, clock::second());
-            self.read_commits(horizon.listings).await?;
+            let (watermark, now) = (self.watermark().await?, clock::second());
+            self.read_commits(watermark.listings).await?;
             // After the commits, so that a cell that started before them is waited for.
             self.cells.refresh(&*store).await?;
             self.cells.iter().for_each(|(id, cell)| self.cursor.meet(id, cell));
@@ -188,12 +187,14 @@ impl Follower {
             }
             let (cursor, cells) = (&self.cursor, &self.cells);
             let skip =
-                expiry::find(&*store, horizon, cursor, self.met_until, cells, &mut self.lanes);
+                expiry::find(&*store, watermark, cursor, self.met_until, cells, &mut self.lanes);
             if let Some(skip) = skip.await? {
                 return Ok(Step::Skip(skip));
             }
             self.met_until = self.met_until.max(now);
-            self.cursor.closed.retain(|id, end| *end > horizon.listings || cells.get(id).is_some());
+            self.cursor
+                .closed
+                .retain(|id, end| *end > watermark.listings || cells.get(id).is_some());
             if let Some(second) = self.deliverable() {
                 return Ok(Step::Second(second));
             }
@@ -208,11 +209,16 @@ impl Follower {
         store.wait_for_any(bucket::COMMITS, &keys, wait_slice(store)).await
     }
 
-    async fn horizon(&mut self) -> Result<Horizon, StoreError> {
-        if let Some((horizon, _)) = self.horizon.filter(|(_, at)| at.elapsed() < HORIZON_AGE_MAX) {
-            return Ok(horizon);
+    async fn watermark(&mut self) -> Result<Watermark, StoreError> {
+        if let Some((watermark, _)) =
+            self.watermark.filter(|(_, at)| at.elapsed() < WATERMARK_AGE_MAX)
+        {
+            return Ok(watermark);
         }
-        Ok(self.horizon.insert((self.selection.client.store.horizon().await?, Instant::now())).0)
+        Ok(self
+            .watermark
+            .insert((self.selection.client.store.watermark().await?, Instant::now()))
+            .0)
     }
 
     fn deliverable(&mut self) -> Option<u64> {
@@ -245,7 +251,7 @@ impl Follower {
     }
 
     /// Reads on in every cell that has nothing at hand, in one call.
-    async fn read_commits(&mut self, horizon: u64) -> Result<(), StoreError> {
+    async fn read_commits(&mut self, watermark: u64) -> Result<(), StoreError> {
         let (mut asked, mut keys) = (Vec::new(), Vec::new());
         for (id, &next) in &self.cursor.open {
             let lane = self.lanes.entry(id.clone()).or_default();
@@ -267,7 +273,7 @@ impl Follower {
             // What may have expired is skipped as one range, and not as a hole for each second.
             let is_missing = |at: &usize| matches!(lookups[*at], Lookup::Missing);
             let expired =
-                (start..end).find(is_missing).filter(|at| next + ((at - start) as u64) < horizon);
+                (start..end).find(is_missing).filter(|at| next + ((at - start) as u64) < watermark);
             let taken = start..expired.unwrap_or(end);
             lane.fill(&keys[taken.clone()], &lookups[taken], promised);
             start = end;

@@ -9,12 +9,12 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use epochring_blob::{bucket, envelope};
-use epochring_service::{clock, lock, task};
+use epochring_runtime::clock::{self, Instant, timeout};
+use epochring_runtime::{lock, task};
 use epochring_store::{KeyRange, Put, Store, StoreError};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
-use tokio::time::{Instant, timeout};
-use tokio_util::task::AbortOnDropHandle;
+use tokio::task::JoinSet;
 
 use crate::Error;
 use crate::named::{decode, failed};
@@ -22,7 +22,7 @@ use crate::shares::{self, Shares};
 
 const FORMAT: u64 = 1;
 const BEAT_PERIOD: Duration = Duration::from_secs(1);
-const BEAT_PERIOD_OUTSIDE: Duration = Duration::from_secs(2);
+const BEAT_PERIOD_POLLED: Duration = Duration::from_secs(2);
 /// While shares are changing hands.
 const BEAT_PERIOD_SHORT: Duration = Duration::from_millis(250);
 /// A member that is silent for this long is dead.
@@ -93,7 +93,7 @@ struct Shared {
 
 pub(crate) struct Member {
     shared: Arc<Shared>,
-    beating: AbortOnDropHandle<()>,
+    beating: JoinSet<()>,
 }
 
 /// While this lives, the caller is waiting for the stream, and so is not stuck.
@@ -127,8 +127,8 @@ impl Member {
             )));
         }
         let beater = shared.clone();
-        let beating = tokio::spawn(task::supervised("a heartbeat", move || beater.clone().beat()));
-        Ok(Self { beating: AbortOnDropHandle::new(beating), shared })
+        let beating = task::supervised("a heartbeat", move || beater.clone().beat());
+        Ok(Self { beating: JoinSet::from_iter([beating]), shared })
     }
 
     pub fn wait(&self) -> Waiting {
@@ -151,10 +151,8 @@ impl Member {
         self.shared.has_changed.notified().await;
     }
 
-    pub async fn leave(self) -> Result<(), Error> {
-        self.beating.abort();
-        // It ends as cancelled, and then writes no more.
-        _ = self.beating.await;
+    pub async fn leave(mut self) -> Result<(), Error> {
+        self.beating.shutdown().await;
         self.shared.withdraw().await
     }
 }
@@ -185,7 +183,8 @@ impl Shared {
 
     async fn beat(self: Arc<Self>) {
         let (mut claims, mut renewed) = (0, Instant::now());
-        let period = self.store.outside().map_or(BEAT_PERIOD, |_| BEAT_PERIOD_OUTSIDE);
+        let period =
+            if self.store.capabilities().long_polls { BEAT_PERIOD } else { BEAT_PERIOD_POLLED };
         loop {
             let began = Instant::now();
             if began - renewed > LEASE {

@@ -4,9 +4,8 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use epochring_blob::{COMMITS_PER_WRITE_MAX, Commit, bucket};
-use epochring_service::clock;
+use epochring_runtime::clock::{self, Instant};
 use epochring_store::Lookup;
-use tokio::time::Instant;
 
 use crate::Gap;
 use crate::poll::read_commit;

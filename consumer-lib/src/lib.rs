@@ -27,6 +27,8 @@
 //! A substream's result that is missing is computed here, in a worker process; see
 //! [`host_workers`]. Reading needs a Tokio runtime, and sending does not.
 
+#![warn(missing_docs)]
+
 mod batch;
 mod client;
 mod companions;
@@ -57,4 +59,6 @@ pub use follow::{Follower, Second};
 pub use named::NamedCursor;
 pub use poll::Epoch;
 pub use sender::Sender;
-pub use workers::{WorkerSettings, host_workers};
+pub use workers::WorkerSettings;
+#[cfg(feature = "engines")]
+pub use workers::host_workers;

@@ -91,13 +91,18 @@ impl Lister {
     /// Asked after each page, since expiry may overtake a slow reader.
     async fn expired_part(&mut self) -> Result<Option<Gap>, Error> {
         let Some(from) = self.unread_from else { return Ok(None) };
-        let horizon = self.store.horizon().await.map_err(Error::from_store)?;
+        let watermark = self.store.watermark().await.map_err(Error::from_store)?;
         // A range with no start asks for what is stored, and expects age to have taken the rest.
-        if horizon.listings <= from || (self.epochs.start == 0 && !horizon.is_capped) {
+        if watermark.listings <= from || (self.epochs.start == 0 && !watermark.is_capped) {
             return Ok(None);
         }
         self.unread_from = None;
-        Ok(Some(Gap::beyond(&horizon, bucket::EPOCHS, from, horizon.listings.min(self.epochs.end))))
+        Ok(Some(Gap::beyond(
+            &watermark,
+            bucket::EPOCHS,
+            from,
+            watermark.listings.min(self.epochs.end),
+        )))
     }
 }
 

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use epochring_blob::registry::{CURSOR, POSITION};
 use epochring_blob::{NAME_RULE, bucket, envelope, is_plain_name};
-use epochring_service::clock;
+use epochring_runtime::clock;
 use epochring_store::{KeyRange, Lookup, Put, Store, StoreError};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::de::DeserializeOwned;

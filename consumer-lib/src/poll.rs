@@ -3,16 +3,15 @@
 use std::time::Duration;
 
 use epochring_blob::{Commit, EPOCH_END, SEAL_DELAY, bucket};
-use epochring_service::clock;
+use epochring_runtime::clock::{self, Instant};
 use epochring_store::{CellDirectory, Lookup, Store, StoreError};
-use tokio::time::Instant;
 
 use crate::{Batch, Error, Gap};
 
 /// How soon a wait notices that a cell has started or closed.
 pub(crate) fn wait_slice(store: &dyn Store) -> Duration {
-    // Outside, one slice spans the time between two commits, and so spares a round of requests.
-    Duration::from_millis(if store.outside().is_some() { 1500 } else { 500 })
+    // Without long polls, one slice spans the time between two commits, and so spares a round of requests.
+    Duration::from_millis(if store.capabilities().long_polls { 500 } else { 1500 })
 }
 
 /// What an epoch held when it was polled.
@@ -64,7 +63,9 @@ pub(crate) async fn await_commits(
             }
         }
         // Records that have expired will not come. Reading the epoch tells of that.
-        if !awaited.is_empty() && epoch < clock::second() && epoch < store.horizon().await?.listings
+        if !awaited.is_empty()
+            && epoch < clock::second()
+            && epoch < store.watermark().await?.listings
         {
             (awaited, waiting_for) = Default::default();
         }

@@ -3,10 +3,9 @@
 use std::time::Duration;
 
 use epochring_blob::{Chunk, ChunkKey, bucket};
-use epochring_service::clock;
+use epochring_runtime::clock::{self, Instant};
 use epochring_store::{Lookup, Store};
 use epochring_substreams::{ChunkResult, History, Outcome, Output};
-use tokio::time::Instant;
 
 use crate::fetch::{Fetched, Listed, fetch_chunks};
 use crate::{Error, Fallback, Gap, Selection};
@@ -132,7 +131,7 @@ async fn await_results(
         });
         // All are needed, and the last that was listed is likely to come last.
         let Some(&last) = awaited.last() else { return Ok(stored) };
-        tokio::time::sleep(RECHECK_PAUSE).await;
+        clock::sleep(RECHECK_PAUSE).await;
         let left = deadlines[last].saturating_duration_since(Instant::now());
         store.wait_for_any(&bucket, &keys_at(&[last]), left).await.map_err(Error::from_store)?;
     }

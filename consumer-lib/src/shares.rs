@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 
 use epochring_blob::{CellId, ChunkKey};
-use epochring_store::placement::stable_hash;
+use epochring_protocol::placement::stable_hash;
 
 use crate::Cursor;
 

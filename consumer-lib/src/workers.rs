@@ -19,6 +19,7 @@ static IS_HOST: AtomicBool = AtomicBool::new(false);
 /// A substream may loop or overflow its stack, so a missing result is computed in a process that
 /// can be killed. That process is this program, started again; in it, this call never returns.
 /// Without the call, the worker is the `epochring` beside this program or on the `PATH`.
+#[cfg(feature = "engines")]
 pub fn host_workers() {
     epochring_substreams::serve_if_worker();
     IS_HOST.store(true, Relaxed);

@@ -115,7 +115,7 @@ fn whole_file(bytes: &[u8], mut options: Options) {
     if file::is_packed(bytes) {
         return;
     }
-    let Ok(plan) = Plan::survey("", bytes, options) else { return };
+    let Ok(plan) = Plan::detect("", bytes, options) else { return };
     _ = plan.read(bytes, |item| {
         let is_mistyped = item.decoded.is_err_and(|it| it.reason == Reason::BadValue);
         assert!(!(is_mistyped && plan.format() == Format::Csv), "the survey's types hold");

@@ -10,9 +10,6 @@ use epochring_blob::{EPOCH_END, FormatError, TAG_BYTES_MAX};
 
 use crate::{Decoder, Event, Rejection, Syntax};
 
-/// The content type of a request that holds a batch.
-pub const CONTENT_TYPE: &str = "application/vnd.epochring.batch.v1";
-
 /// Every relocator takes a batch of this size, which a full one does not reach with its last
 /// datagram or record.
 pub const BYTES_MAX: usize = 16 << 20;

@@ -28,7 +28,6 @@ impl Default for Limits {
 
 /// An encoding of events.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[allow(missing_docs, reason = "the names are the formats' own")]
 pub enum Syntax {
     Json,
     MessagePack,

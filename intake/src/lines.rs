@@ -13,7 +13,6 @@ const HOLE_BYTES_MIN: usize = 4;
 
 /// What the records of a log are.
 #[derive(Debug, Clone)]
-#[allow(missing_docs, reason = "the names are the formats' own")]
 pub enum LineFormat {
     Json,
     Syslog,

@@ -4,7 +4,6 @@
 //! A query goes from the `engine` through `plan`, which binds each of its `table`s to the fields
 //! that are stored, to DataFusion, and its rows come out through `render`.
 
-mod allocator;
 mod archive;
 mod engine;
 mod error;
@@ -21,11 +20,12 @@ mod table;
 use std::process::ExitCode;
 
 use clap::CommandFactory;
+use epochring_runtime::memory;
 use epochring_service::daemon::{self, CommonFlags, Daemon};
-use epochring_service::{log, memory, output};
+use epochring_service::{log, output};
 
 #[global_allocator]
-static ALLOCATOR: allocator::BySize = allocator::BySize;
+static ALLOCATOR: memory::BySize = memory::BySize;
 
 /// SQL over the events of epochring, and their archive in Parquet.
 #[derive(Debug, clap::Parser)]

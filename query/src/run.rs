@@ -5,7 +5,8 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::Mutex;
 
-use epochring_service::{lock, output};
+use epochring_runtime::lock;
+use epochring_service::output;
 use serde::Serialize;
 use tokio_util::sync::CancellationToken;
 

@@ -5,7 +5,8 @@
 
 use std::net::SocketAddr;
 use std::num::NonZeroU16;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -17,11 +18,14 @@ use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::Field;
+use epochring_protocol::status::Tally;
+use epochring_protocol::time;
+use epochring_runtime::lock;
 use epochring_service::access::Role;
 use epochring_service::gate::{Gate, GateFlags};
+use epochring_service::http;
 use epochring_service::listener::Listener;
-use epochring_service::metrics::{self, Metrics, Tally};
-use epochring_service::{http, lock, time};
+use epochring_service::metrics::{self, Metrics};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::sync::Semaphore;
@@ -87,12 +91,11 @@ struct Status {
     events_read: u64,
 }
 
-impl metrics::Status for Status {
-    fn report(&self, metrics: &mut Metrics) {
-        metrics.gauge("queries_running", "Queries that run now", self.running);
-        metrics.counters("queries", "Queries that have ended", "outcome", &self.queries);
-        metrics.counter("query_events_read", "Events that answers came from", self.events_read);
-    }
+/// Adds a status to the metrics of a scrape.
+pub(crate) fn report(status: &Status, metrics: &mut Metrics) {
+    metrics.gauge("queries_running", "Queries that run now", status.running);
+    metrics.counters("queries", "Queries that have ended", "outcome", &status.queries);
+    metrics.counter("query_events_read", "Events that answers came from", status.events_read);
 }
 
 #[derive(Default, Deserialize)]
@@ -150,12 +153,16 @@ pub async fn run(args: Args, gate: Gate, stop: CancellationToken) -> anyhow::Res
         .post("/v1/sql", Role::Read, sql)
         .body_limit(2 * QUERY_BYTES_MAX)
         .with_state(server.clone())
-        .merge(metrics::routes(move || Status {
-            role: "query",
-            running: (server.concurrency - server.turns.available_permits()) as u64,
-            queries: lock(&server.ended).clone(),
-            events_read: server.events_read.load(Relaxed),
-        }));
+        .merge(metrics::routes(
+            Role::Read,
+            move || Status {
+                role: "query",
+                running: (server.concurrency - server.turns.available_permits()) as u64,
+                queries: lock(&server.ended).clone(),
+                events_read: server.events_read.load(Relaxed),
+            },
+            report,
+        ));
     tracing::info!("listening on {}", listener.url());
     http::serve(listener, routes, stop).await;
     engine.close().await

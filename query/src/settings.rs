@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use bytesize::ByteSize;
-use epochring_store::ClusterFlag;
+use epochring_service::flags::ClusterFlag;
 
 #[derive(Debug, clap::Args)]
 pub struct Settings {

@@ -7,7 +7,8 @@ use anyhow::{Context, anyhow};
 use bytesize::ByteSize;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::Field;
-use epochring_service::{output, shutdown, time};
+use epochring_protocol::time;
+use epochring_service::{output, shutdown};
 
 use crate::engine::{Engine, Sink};
 use crate::error::Error;

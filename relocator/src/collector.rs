@@ -4,21 +4,15 @@ use std::borrow::Cow;
 use std::fmt::Display;
 use std::sync::Arc;
 
-use epochring_blob::{FUTURE_SECONDS_MAX, REJECTED_TYPE, Tags};
+use epochring_blob::{GROUP_BYTES_FULL, GROUP_EVENTS_FULL, REJECTED_TYPE, Tags};
 use epochring_intake::{Event, Place, Rejection, Tag};
+use epochring_protocol::status::Books;
+use epochring_service::rejections::RejectionGate;
+use epochring_service::tags::{or_default, settle_epoch};
 use foldhash::HashMap;
 
-use crate::Books;
-use crate::rejections::RejectionGate;
 use crate::spans::Span;
 use crate::types::{OVERFLOW_TYPE, TOO_MANY_TYPES, TypeLimit};
-
-/// A group this large goes ahead to be compressed, which leaves little to do at the seal. A larger
-/// one would compress little better, and a substream has one time limit for a whole chunk.
-pub const GROUP_BYTES_FULL: usize = 2 << 20;
-
-/// The same for tiny events, since a program's cost is mostly for each event.
-pub const GROUP_EVENTS_FULL: u32 = 5_000;
 
 /// Past this, every group goes ahead.
 const HELD_BYTES_MAX: usize = 64 << 20;
@@ -235,39 +229,9 @@ impl Groups {
     }
 }
 
-/// The second that an event is filed under.
-#[inline]
-pub(crate) fn settle_epoch(
-    event: &Event<'_>,
-    given: Option<u64>,
-    arrival: u64,
-    books: &mut Books,
-) -> u64 {
-    let epoch = given.map_or_else(|| event.tags.epoch(), Tag::Given);
-    match or_default(epoch, arrival, "bad_epoch", books) {
-        epoch if epoch <= arrival + FUTURE_SECONDS_MAX => epoch,
-        _ => {
-            books.retagged.add("future_epoch", 1);
-            arrival
-        }
-    }
-}
-
 #[inline]
 fn outranked<'a>(own: Tag<Cow<'a, str>>, given: Option<&'a str>) -> Tag<Cow<'a, str>> {
     given.map_or(own, |given| Tag::Given(given.into()))
-}
-
-#[inline]
-fn or_default<T>(tag: Tag<T>, default: T, reason: &str, books: &mut Books) -> T {
-    match tag {
-        Tag::Given(value) => value,
-        Tag::Missing => default,
-        Tag::Unusable => {
-            books.retagged.add(reason, 1);
-            default
-        }
-    }
 }
 
 #[inline]

@@ -5,17 +5,18 @@ use std::path::PathBuf;
 
 use bytesize::ByteSize;
 use epochring_blob::msgpack::DEPTH_MAX;
-use epochring_blob::{Codec, Layout, Packer, REJECTED_TYPE, TAG_BYTES_MAX};
+use epochring_blob::{Codec, Layout, Packer};
 use epochring_intake::{
     Decoder, Event, Limits, Messages, Reason, Rejection, TagFields, batch, parse_zone,
 };
+use epochring_protocol::events::{parse_tag, parse_type};
 use epochring_service::gate::{Gate, GateFlags};
 use epochring_service::listener;
+use epochring_service::rejections::RejectionGate;
+use epochring_service::senders::Senders;
 use jiff::tz::TimeZone;
 
 use crate::collector::Rules;
-use crate::rejections::RejectionGate;
-use crate::senders::Senders;
 use crate::types::TypeLimit;
 
 /// The settings of `epochring relocator`.
@@ -173,22 +174,6 @@ pub struct RelocatorConfig {
     /// Take no TLS on the TCP side of --udp even with a certificate, for devices that have none
     #[arg(long, env = "EPOCHRING_RELOCATOR_PLAIN_TCP")]
     pub plain_tcp: bool,
-}
-
-/// Checks a type that a user names.
-pub fn parse_type(text: &str) -> Result<String, String> {
-    match text {
-        REJECTED_TYPE => Err(format!("{REJECTED_TYPE} is reserved for rejected input")),
-        text => parse_tag(text),
-    }
-}
-
-/// Checks a DC or a subtype that a user names.
-pub fn parse_tag(text: &str) -> Result<String, String> {
-    match text.len() {
-        ..=TAG_BYTES_MAX => Ok(text.to_owned()),
-        _ => Err(format!("it is at most {TAG_BYTES_MAX} bytes")),
-    }
 }
 
 /// The name is how the spool knows a cluster across restarts, and is part of a file's name.

@@ -6,14 +6,15 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use anyhow::Context;
-use epochring_blob::{Cell, CellId, SEAL_DELAY, Tags};
-use epochring_service::{clock, lock};
+use epochring_blob::{Cell, CellId, GROUP_BYTES_FULL, SEAL_DELAY, Tags};
+use epochring_protocol::status::Books;
+use epochring_runtime::{clock, lock, random};
 
+use crate::RelocatorConfig;
 use crate::books::{Ledger, counted};
-use crate::collector::{Collector, GROUP_BYTES_FULL, Group, Rules};
+use crate::collector::{Collector, Group, Rules};
 use crate::packing::Message;
 use crate::spool::Coverage;
-use crate::{Books, RelocatorConfig};
 
 /// After a longer jump of the clock, or as long a stall, a new cell starts.
 const CLOCK_JUMP_SECONDS_MAX: u64 = 10;
@@ -133,7 +134,7 @@ impl Desk {
         let status = self.ledger.status();
         let cell =
             Cell { dc: self.dc.clone(), first, last: None, udp: status.udp, http: status.http };
-        self.send(Message::Open(CellId::new(&self.cell_name, random()), cell))
+        self.send(Message::Open(CellId::new(&self.cell_name, random::u64(..)), cell))
     }
 
     fn seal(&mut self, last: bool) -> anyhow::Result<()> {
@@ -173,10 +174,4 @@ impl Desk {
             .and_then(|sealer| sealer.send(message).ok())
             .context("the sealer has stopped")
     }
-}
-
-/// Seeded by the operating system, so that two clones of one machine still differ.
-pub(crate) fn random() -> u64 {
-    use std::hash::{BuildHasher, RandomState};
-    RandomState::new().hash_one((clock::now(), std::process::id()))
 }

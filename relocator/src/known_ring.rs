@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use epochring_service::files;
-use epochring_service::log::Failures;
+use epochring_runtime::files;
+use epochring_runtime::log::Failures;
 use epochring_store::Store;
 use tokio::task::block_in_place;
 

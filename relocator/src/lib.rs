@@ -8,57 +8,41 @@
 //! Receiving never waits for the store. If the sealer falls far behind, the kernel's buffer
 //! fills and its drops are counted. The [`agent`] runs beside an application and feeds relocators.
 
-pub mod agent;
 mod books;
 mod chunk_writer;
 mod claims;
-mod client;
 mod collector;
 mod config;
 mod desk;
-mod flow;
 mod journal;
 mod known_ring;
-mod log_flags;
 mod packing;
-mod protocol;
 mod pusher;
 mod receiver;
-mod rejections;
 mod reports;
 mod routes;
 mod sealer;
-mod senders;
 mod sources;
 mod spans;
 mod spool;
 mod tcp;
 mod types;
-mod udp;
 
 use std::sync::{Arc, Mutex, mpsc};
 
 use anyhow::Context;
 use epochring_blob::Packer;
+use epochring_protocol::status::ClusterStatus;
+use epochring_runtime::{files, task};
 use epochring_service::access::Need;
 use epochring_service::daemon::Running;
 use epochring_service::listener::Listener;
-use epochring_service::{files, http, metrics, task};
+use epochring_service::udp;
+use epochring_service::{http, metrics};
 use epochring_store::Store;
 use tokio::task::{block_in_place, spawn_blocking};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
-
-pub use books::{Books, ClusterStatus, RelocatorStatus};
-pub use client::{IntakeClient, SendError, Upload};
-pub use collector::{GROUP_BYTES_FULL, GROUP_EVENTS_FULL};
-pub use config::{RelocatorConfig, parse_tag, parse_type};
-pub use flow::Flow;
-pub use log_flags::LogFlags;
-pub use protocol::{Ack, EventsQuery, Mark, Receipt, Rejected, Reply};
-pub use reports::AgentReport;
-pub use senders::Senders;
-pub use sources::{SOURCES_PATH, SourceRate};
 
 use crate::books::Ledger;
 use crate::chunk_writer::ChunkWriter;
@@ -68,6 +52,7 @@ use crate::journal::Journal;
 use crate::pusher::Pusher;
 use crate::sealer::Sealer;
 use crate::spool::Spool;
+pub use config::RelocatorConfig;
 
 /// Each holds about a chunk's worth of raw events, so this rides out a burst.
 const MESSAGES_TO_SEALER_MAX: usize = 64;
@@ -143,7 +128,7 @@ async fn serve(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Resu
     let routes = routes::routes(intake.clone(), spool.clone(), to_journal, journal.receipts())
         .merge(reports::routes())
         // Senders go by its limits and its load.
-        .merge(metrics::routes_for(Need::Token, move || snapshot.status()));
+        .merge(metrics::routes(Need::Token, move || snapshot.status(), books::report));
     let metered = ledger.clone();
     let _metering = AbortOnDropHandle::new(tokio::spawn(async move {
         task::supervised("the meter", || metered.meter.run(|| metered.status().books)).await;

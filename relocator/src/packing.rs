@@ -5,11 +5,11 @@ use std::sync::{Arc, mpsc};
 
 use anyhow::Context;
 use epochring_blob::{Cell, CellId, Packer, Tags};
+use epochring_service::meter::Meter;
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
 use crate::collector::Group;
-use crate::flow::Meter;
 use crate::sealer::{PackedGroup, Sealer, Work};
 use crate::spool::Coverage;
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use epochring_blob::{COMMITS_PER_WRITE_MAX, Cell, CellId, ChunkKey, Commit, bucket};
-use epochring_service::clock;
+use epochring_runtime::clock;
 use epochring_store::{Lookup, Put, Store, StoreError};
 use tokio::task::block_in_place;
 use tokio_util::sync::CancellationToken;

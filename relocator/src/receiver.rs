@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use anyhow::Context;
 use epochring_intake::Messages;
-use epochring_service::{clock, lock};
+use epochring_protocol::status::Books;
+use epochring_runtime::{clock, lock};
+use epochring_service::udp::{Batch, Socket};
 use tokio_util::sync::CancellationToken;
 
+use crate::Intake;
 use crate::collector::Collector;
 use crate::desk::Desk;
-use crate::udp::{Batch, Socket};
-use crate::{Books, Intake};
 
 /// Receives until `stop`. However that ends, what has been received is sealed.
 pub(crate) fn run(
@@ -59,7 +60,7 @@ impl<'a> Receiver<'a> {
     fn run(mut self, mut socket: Socket, stop: &CancellationToken) -> anyhow::Result<()> {
         let received = socket.serve(stop, |socket, batch| self.take(socket, batch));
         let counted =
-            socket.unread().map(|unread| lock(&self.intake.desk).books.count_unread(unread));
+            socket.unread().map(|unread| unread.count(&mut lock(&self.intake.desk).books));
         received.and(counted)
     }
 
@@ -73,7 +74,7 @@ impl<'a> Receiver<'a> {
         });
         let (mut desk, now) = (lock(&self.intake.desk), clock::now());
         if now >= self.seal_time.min(desk.seal_time()) {
-            desk.books.count_unread(socket.unread()?);
+            socket.unread()?.count(&mut desk.books);
             self.intake.ledger.meter.note_thread();
         }
         desk.keep_time(now)?;

@@ -7,31 +7,14 @@ use std::time::{Duration, Instant};
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
+use epochring_protocol::status::{AGENTS_PATH, AgentReport};
+use epochring_runtime::lock;
 use epochring_service::access::Role;
 use epochring_service::http::Routes;
-use epochring_service::lock;
-use serde::{Deserialize, Serialize};
-
-use crate::Flow;
-
-pub(crate) const AGENTS_PATH: &str = "/v1/agents";
 
 const AGENTS_MAX: usize = 20_000;
 const REPORT_BYTES_MAX: usize = 1024;
 const REPORT_AGE_MAX: Duration = Duration::from_secs(10);
-
-/// One agent's flow.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct AgentReport {
-    /// Its `--name`, or its host's.
-    pub name: String,
-    /// Tells it from every other run of an agent.
-    pub run: u64,
-    /// Rises with each of its reports, which may have gone to different relocators.
-    pub number: u64,
-    /// Its rates and its backlog.
-    pub flow: Flow,
-}
 
 type Reports = State<Arc<Mutex<HashMap<u64, (Instant, AgentReport)>>>>;
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use epochring_blob::{Cell, CellId, ChunkKey, Packed, Tags};
-use epochring_service::log::Sampler;
+use epochring_runtime::log::Sampler;
 
 use crate::RelocatorConfig;
 use crate::books::{Ledger, counted};

@@ -3,28 +3,14 @@
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+use epochring_protocol::status::SourceRate;
 use foldhash::HashMap;
-use serde::{Deserialize, Serialize};
-
-/// The route that lists the senders.
-pub const SOURCES_PATH: &str = "/v1/sources";
 
 /// Rates are over the last whole period and the current one.
 const PERIOD: Duration = Duration::from_secs(60);
 
 /// Further senders of one period are summed without their addresses.
 const SOURCES_MAX: usize = 16_384;
-
-/// One sender's rates.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct SourceRate {
-    /// None for the sum of those that pick their own relocator, and of any beyond the limit.
-    pub address: Option<IpAddr>,
-    /// Its events and rejections.
-    pub events_per_second: f64,
-    /// Their size as they came, unpacked.
-    pub bytes_per_second: f64,
-}
 
 #[derive(Debug)]
 struct Period {

@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
+use epochring_protocol::events::Origin;
 use serde::{Deserialize, Serialize};
 
 use crate::collector::Group;
-use crate::protocol::Origin;
 
 /// A run of events from one batch.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]

@@ -7,15 +7,17 @@
 use std::io::{self, Read};
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use epochring_intake::{Event, Frames, Messages, Reason, Rejection};
+use epochring_runtime::log::Sampler;
+use epochring_runtime::{clock, lock};
 use epochring_service::gate::Gate;
 use epochring_service::listener::{Listener, bind_error};
-use epochring_service::log::Sampler;
 use epochring_service::stream::{Stream as Accepted, TLS_FIRST_BYTE};
-use epochring_service::{clock, lock};
+use epochring_service::udp::Socket;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::AsyncReadExt;
 use tokio::sync::{Semaphore, SemaphorePermit};
@@ -24,7 +26,6 @@ use tokio::time::{sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::desk::Desk;
-use crate::udp::Socket;
 use crate::{Intake, RelocatorConfig};
 
 const READ_BYTES: usize = 64 << 10;

@@ -11,8 +11,8 @@ use std::time::Duration;
 
 use anyhow::Context;
 use epochring_blob::{FormatError, envelope};
-use epochring_service::log::Failures;
-use epochring_service::{lock, state_file};
+use epochring_runtime::log::Failures;
+use epochring_runtime::{lock, state_file};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 use tokio::task::block_in_place;

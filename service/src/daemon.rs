@@ -4,10 +4,12 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::pin::Pin;
 
+use epochring_protocol::credentials::Credentials;
+use epochring_runtime::memory;
 use tokio_util::sync::CancellationToken;
 
-use crate::access::{ClientFlags, Credentials};
-use crate::{memory, settings, shutdown};
+use crate::flags::ClientFlags;
+use crate::{settings, shutdown};
 
 const LOG_VARIABLE: &str = "EPOCHRING_LOG";
 
@@ -30,7 +32,6 @@ pub struct CommonFlags {
     pub log: tracing::Level,
 
     #[command(flatten)]
-    #[allow(missing_docs, reason = "a comment here would be part of the help")]
     pub client: ClientFlags,
 }
 
@@ -52,7 +53,6 @@ impl CommonFlags {
 #[command(about = None, long_about = None)]
 pub struct Daemon<T: clap::Args> {
     #[command(flatten)]
-    #[allow(missing_docs, reason = "a comment here would be part of the help")]
     pub settings: T,
 
     /// A TOML file whose keys are these flags. Flags and the environment outrank it

@@ -8,10 +8,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
+use epochring_protocol::credentials::{Credentials, read_secret};
+use epochring_protocol::time::parse_duration;
 use tokio_rustls::TlsAcceptor;
 
-use crate::access::{Caller, Credentials, Denied, Digest, Role, Tokens, read_secret};
-use crate::time::parse_duration;
+use crate::access::{Caller, Denied, Digest, Role, Tokens};
 use crate::tls;
 use crate::watched::Watched;
 

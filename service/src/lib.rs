@@ -1,29 +1,28 @@
-//! What every daemon shares: settings, tokens, TLS, HTTP, logs, metrics, durable files and shutdown.
+//! What a server needs, whichever role it plays.
+//!
+//! - Starting and stopping: [`daemon`], [`settings`], [`flags`], [`log`], [`shutdown`], [`output`].
+//! - Ports: a [`listener`] behind its [`gate`] of tokens and TLS, [`http`] routes, and [`udp`].
+//! - Reporting: [`metrics`].
+//! - For the two roles that take events, the relocator and the agent: [`senders`], [`log_flags`],
+//!   [`tags`], [`rejections`] and the [`meter`].
 
 pub mod access;
-pub mod append_log;
-pub mod clock;
 pub mod daemon;
-pub mod files;
+pub mod flags;
 pub mod gate;
 pub mod http;
 pub mod listener;
 pub mod log;
-pub mod memory;
+pub mod log_flags;
+pub mod meter;
 pub mod metrics;
 pub mod output;
+pub mod rejections;
+pub mod senders;
 pub mod settings;
 pub mod shutdown;
-pub mod state_file;
 pub mod stream;
-pub mod task;
-pub mod time;
-pub mod tls;
+pub mod tags;
+mod tls;
+pub mod udp;
 mod watched;
-
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
-/// Locks state that stays valid between statements, so a panic elsewhere need not spread.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}

@@ -7,13 +7,13 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::anyhow;
+use epochring_runtime::log::Sampler;
+use epochring_runtime::{clock, lock};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::gate::{Gate, is_loopback};
-use crate::lock;
-use crate::log::Sampler;
 use crate::stream::Stream;
 
 /// It takes this many addresses to fill a port.
@@ -117,7 +117,7 @@ impl Listener {
                 },
                 Err(error) => {
                     self.warn(format_args!("cannot accept a connection: {error}"));
-                    tokio::time::sleep(FAILURE_PAUSE).await;
+                    clock::sleep(FAILURE_PAUSE).await;
                 }
             }
         }

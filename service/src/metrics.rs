@@ -1,25 +1,14 @@
 //! `/v1/status` and `/metrics`, both made from one snapshot so that they cannot disagree.
 
-use std::collections::BTreeMap;
-use std::fmt;
-
 use axum::Json;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use epochring_protocol::status::{Books, Flow, STATUS_PATH, Tally};
 use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType};
 use serde::Serialize;
 
 use crate::access::{Need, Role};
 use crate::http::Routes;
-
-/// The route that gives a daemon's status as JSON.
-pub const STATUS_PATH: &str = "/v1/status";
-
-/// A daemon's state at one moment.
-pub trait Status: Serialize + Send + 'static {
-    /// Adds the numbers that Prometheus should scrape.
-    fn report(&self, metrics: &mut Metrics);
-}
 
 /// The metrics of one scrape. Names get the prefix `epochring_`.
 #[derive(Debug, Default)]
@@ -27,7 +16,6 @@ pub struct Metrics(Vec<MetricFamily>);
 
 /// Whether a number only grows, or goes up and down.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[allow(missing_docs, reason = "they are Prometheus's words")]
 pub enum Kind {
     Counter,
     Gauge,
@@ -63,9 +51,30 @@ impl Metrics {
 
     /// A counter for each value of one label.
     pub fn counters(&mut self, name: &str, help: &str, label: &str, values: &Tally) {
-        let samples =
-            values.0.iter().map(|(value, &count)| (vec![(label, &**value)], count as f64));
+        let samples = values.iter().map(|(value, count)| (vec![(label, value)], count as f64));
         self.family(Kind::Counter, name, help, samples);
+    }
+
+    /// A relocator's or an agent's books.
+    pub fn books(&mut self, books: &Books) {
+        self.counter("events_received", "Events that came", books.received);
+        self.counter("events_stored", "Events committed to the store", books.stored);
+        self.gauge("events_pending", "Events in memory or on the local disk", books.pending);
+        self.counters("events_rejected", "Input that was no event", "reason", &books.rejected);
+        self.counter("rejections_kept", "Rejections kept as events", books.rejected_kept);
+        let lost = "Events that were lost, or for kernel_buffer_full, datagrams";
+        self.counters("events_dropped", lost, "reason", &books.dropped);
+        let datagrams = "Datagrams that the kernel dropped, each with any number of events";
+        self.counter("datagrams_dropped", datagrams, books.dropped_datagrams);
+        self.counters("events_retagged", "Tags replaced by a default", "reason", &books.retagged);
+    }
+
+    /// A relocator's or an agent's rates.
+    pub fn flow(&mut self, flow: &Flow) {
+        self.level("input_rate", "Events that come a second", flow.input);
+        self.level("output_rate", "Events that are passed on a second", flow.output);
+        self.level("queue_length", "Events that wait beyond the open second", flow.queued);
+        self.level("busy_ratio", "Use of the busiest thread, or of all cores", flow.busy);
     }
 
     /// Numbers with any labels, whose values may be any text. A counter's name gets `_total`.
@@ -114,74 +123,24 @@ fn sample(kind: Kind, labels: &[(&str, &str)], value: f64) -> Metric {
     metric
 }
 
-/// Counts by name, such as losses by their reason.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, serde::Deserialize)]
-pub struct Tally(BTreeMap<String, u64>);
-
-impl Tally {
-    /// Adds to one name's count.
-    pub fn add(&mut self, name: &str, count: u64) {
-        match self.0.get_mut(name) {
-            Some(total) => *total += count,
-            None if count > 0 => _ = self.0.insert(name.to_owned(), count),
-            None => {}
-        }
-    }
-
-    /// One name's count.
-    pub fn get(&self, name: &str) -> u64 {
-        self.0.get(name).copied().unwrap_or_default()
-    }
-
-    /// Replaces one name's count.
-    pub fn set(&mut self, name: &str, count: u64) {
-        self.0.remove(name);
-        self.add(name, count);
-    }
-
-    /// Adds every count of another tally.
-    pub fn merge(&mut self, other: &Self) {
-        other.0.iter().for_each(|(name, count)| self.add(name, *count));
-    }
-
-    /// The sum over all names.
-    pub fn total(&self) -> u64 {
-        self.0.values().sum()
-    }
-}
-
-/// Reads as `0`, or as `5 (2 bad_json, 3 truncated)`.
-impl fmt::Display for Tally {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let parts: Vec<_> = self.0.iter().map(|(name, count)| format!("{count} {name}")).collect();
-        match parts.is_empty() {
-            true => write!(f, "0"),
-            false => write!(f, "{} ({})", self.total(), parts.join(", ")),
-        }
-    }
-}
-
-/// The routes that every daemon serves. `/ping` tells nothing, and is for load balancers.
-pub fn routes<S: Status>(snapshot: impl Fn() -> S + Clone + Send + Sync + 'static) -> Routes {
-    routes_for(Role::Read.into(), snapshot)
-}
-
-/// The same, for a daemon whose status others than readers go by.
-pub fn routes_for<S: Status>(
-    status_need: Need,
+/// The routes that every daemon serves. `report` adds the numbers of a snapshot that Prometheus
+/// should scrape. `/ping` tells nothing, and is for load balancers.
+pub fn routes<S: Serialize + Send + 'static>(
+    status_need: impl Into<Need>,
     snapshot: impl Fn() -> S + Clone + Send + Sync + 'static,
+    report: fn(&S, &mut Metrics),
 ) -> Routes {
     let for_metrics = snapshot.clone();
     Routes::default()
         .get("/ping", Need::Nothing, async || "OK")
         .get(STATUS_PATH, status_need, move || std::future::ready(Json(snapshot())))
-        .get("/metrics", Role::Read, move || std::future::ready(scrape(&for_metrics())))
+        .get("/metrics", Role::Read, move || std::future::ready(scrape(&for_metrics(), report)))
 }
 
-fn scrape(status: &impl Status) -> Response {
+fn scrape<S>(status: &S, report: fn(&S, &mut Metrics)) -> Response {
     const TEXT_FORMAT: &str = "text/plain; version=0.0.4; charset=utf-8";
     let mut metrics = Metrics::default();
-    status.report(&mut metrics);
+    report(status, &mut metrics);
     match prometheus::TextEncoder::new().encode_to_string(&metrics.0) {
         Ok(text) => ([(header::CONTENT_TYPE, TEXT_FORMAT)], text).into_response(),
         Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()).into_response(),

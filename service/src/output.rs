@@ -5,6 +5,8 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 use std::time::Duration;
 
+use epochring_runtime::clock;
+use epochring_runtime::retry::Backoff;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::FileType;
 use serde::Serialize;
@@ -33,7 +35,7 @@ pub fn bytes(bytes: &[u8]) -> anyhow::Result<()> {
 /// Returns once the reader has gone, for a command that may have nothing to write for a long time.
 pub async fn closed() -> Closed {
     while !has(PollFlags::ERR | PollFlags::HUP) {
-        tokio::time::sleep(Duration::from_millis(200)).await;
+        clock::sleep(Duration::from_millis(200)).await;
     }
     Closed
 }
@@ -48,8 +50,8 @@ fn has(conditions: PollFlags) -> bool {
 /// Returns once the reader has taken all that was written, and fails if it goes without doing so.
 /// A write to a pipe succeeds long before that.
 pub async fn taken() -> anyhow::Result<()> {
-    const PAUSE_MAX: Duration = Duration::from_millis(50);
-    let (stdout, mut pause) = (io::stdout(), Duration::from_millis(1));
+    const BACKOFF: Backoff = Backoff::new(Duration::from_millis(1), Duration::from_millis(50));
+    let (stdout, mut polls) = (io::stdout(), 0);
     let kind = FileType::from_raw_mode(rustix::fs::fstat(&stdout)?.st_mode);
     loop {
         // Before the count, so that a reader which takes the rest and then goes has taken it.
@@ -63,9 +65,9 @@ pub async fn taken() -> anyhow::Result<()> {
         match unread {
             0 => return Ok(()),
             _ if is_closed => return Err(Closed.into()),
-            _ => tokio::time::sleep(pause).await,
+            _ => clock::sleep(BACKOFF.pause(polls)).await,
         }
-        pause = PAUSE_MAX.min(2 * pause);
+        polls = polls.saturating_add(1);
     }
 }
 

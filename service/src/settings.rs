@@ -8,10 +8,10 @@ use std::path::Path;
 use anyhow::{anyhow, ensure};
 use clap::error::ErrorKind;
 use clap::{Arg, Args, Command};
+use epochring_runtime::files;
 use toml::de::{DeTable, DeValue};
 
-use crate::access::ClientFlags;
-use crate::files;
+use crate::flags::ClientFlags;
 use crate::gate::GateFlags;
 
 /// The commands that take a file, in either program. Each names a table.

@@ -6,9 +6,9 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use epochring_runtime::clock::{Sleep, sleep, timeout};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
-use tokio::time::{Sleep, sleep, timeout};
 use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 
@@ -19,7 +19,7 @@ use crate::listener::Slot;
 pub const TLS_FIRST_BYTE: u8 = 0x16;
 
 /// Someone who has not yet said who they are gets less time than a client that stalls.
-const GREETING_TIME_MAX: Duration = Duration::from_secs(10);
+const HANDSHAKE_TIME_MAX: Duration = Duration::from_secs(10);
 
 type Transport = Either<TcpStream, Box<TlsStream<TcpStream>>>;
 
@@ -56,13 +56,13 @@ impl Stream {
     }
 
     /// How long its client gets for a handshake, or to sign in.
-    pub fn greeting_time(&self) -> Duration {
-        self.patience.min(GREETING_TIME_MAX)
+    pub fn handshake_timeout(&self) -> Duration {
+        self.patience.min(HANDSHAKE_TIME_MAX)
     }
 
     /// Starts TLS, if the gate has a certificate.
     pub async fn secure(self, gate: &Gate) -> io::Result<Self> {
-        let limit = self.greeting_time();
+        let limit = self.handshake_timeout();
         let transport = match (self.transport, gate.acceptor()) {
             (Either::Left(socket), Some(acceptor)) => {
                 Either::Right(Box::new(timeout(limit, acceptor.accept(socket)).await??))

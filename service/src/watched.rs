@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
-use crate::{files, lock};
+use epochring_runtime::{files, lock};
 
 const LOOK_PERIOD: Duration = Duration::from_secs(1);
 

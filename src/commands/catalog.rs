@@ -2,8 +2,9 @@
 
 use std::fmt::Display;
 
-use epochring_graphs::{Added, Catalog, Error, Kind, Listed, Source};
-use epochring_service::{clock, output};
+use epochring_monitoring::{Added, Catalog, Error, Kind, Listed, Source};
+use epochring_runtime::clock;
+use epochring_service::output;
 
 use super::{ClusterFlag, FilterFlags, ReportFlags};
 

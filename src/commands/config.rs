@@ -8,11 +8,11 @@ use clap::FromArgMatches;
 use epochring_companion::CompanionConfig;
 use epochring_console::ConsoleConfig;
 use epochring_relocator::RelocatorConfig;
-use epochring_relocator::agent::AgentConfig;
-use epochring_service::access::ClientFlags;
 use epochring_service::daemon::CHECK_FLAG;
+use epochring_service::flags::ClientFlags;
 use epochring_service::output;
 use epochring_service::settings::{File, ROLES};
+use epochring_shipper::agent::AgentConfig;
 use epochring_storage_node::NodeConfig;
 
 use super::up;

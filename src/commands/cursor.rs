@@ -1,9 +1,11 @@
 //! `epochring cursor`
 
 use anyhow::bail;
-use epochring_console::json;
 use epochring_consumer_lib::{Client, Cursor, Error, NamedCursor};
-use epochring_service::{clock, output, time};
+use epochring_monitoring::json;
+use epochring_protocol::time;
+use epochring_runtime::clock;
+use epochring_service::output;
 
 use super::{ClusterFlag, ReportFlags};
 

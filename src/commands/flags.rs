@@ -6,8 +6,9 @@ use std::path::PathBuf;
 use anyhow::ensure;
 use epochring_blob::TagFilter;
 use epochring_consumer_lib::Cursor;
-use epochring_service::{files, time};
-use epochring_store::ClusterFlag;
+use epochring_protocol::time;
+use epochring_runtime::files;
+use epochring_service::flags::ClusterFlag;
 
 #[derive(Debug, Clone, clap::Args)]
 pub(super) struct FilterFlags {

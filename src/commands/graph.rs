@@ -1,8 +1,10 @@
 //! `epochring graph`
 
-use epochring_graphs::graph::{Accuracy, Aggregate, Chart, Graph, show_value, split_paths};
-use epochring_graphs::{Added, Catalog, Listed};
-use epochring_service::{clock, output, time};
+use epochring_monitoring::graph::{Accuracy, Aggregate, Chart, Graph, show_value, split_paths};
+use epochring_monitoring::{Added, Catalog, Listed};
+use epochring_protocol::time;
+use epochring_runtime::clock;
+use epochring_service::output;
 
 use super::catalog::{self, SourceFlags, Target};
 use super::{ClusterFlag, ReportFlags};

@@ -7,8 +7,10 @@ use anyhow::{Context, ensure};
 use bytesize::ByteSize;
 use epochring_blob::search::{FieldPath, Index};
 use epochring_blob::{NAME_RULE, bucket, is_plain_name};
-use epochring_service::{clock, output, time};
-use epochring_store::search::{self, Coverage, Search, Survey};
+use epochring_protocol::time;
+use epochring_runtime::clock;
+use epochring_service::output;
+use epochring_store::search::{self, Coverage, ListFields, Search};
 use epochring_store::{Put, StoreError};
 use indicatif::ProgressBar;
 use serde::Serialize;
@@ -107,7 +109,7 @@ impl Target {
 
     async fn open(&self) -> anyhow::Result<(Arc<dyn Search>, Indexes)> {
         let store = search::open(&self.cluster.cluster)?;
-        ensure!(store.outside().is_none(), "only a ring's nodes keep indexes; SQL here scans");
+        ensure!(store.capabilities().indexes, "only a ring's nodes keep indexes; SQL here scans");
         let all = store.indexes().await?;
         Ok((store, all))
     }
@@ -180,8 +182,8 @@ async fn backfill(store: &dyn Search, target: &Target, index: Index) -> anyhow::
     let (name, entries) = (&target.name, coverage.entries);
     output::note(format_args!("{name} is built, with {entries} entries over all copies"));
 
-    let survey = Survey { types: vec![index.kind.clone()], epochs: 0..u64::MAX };
-    let stored = store.survey(survey).await?.remove(&index.kind).unwrap_or_default();
+    let survey = ListFields { types: vec![index.kind.clone()], epochs: 0..u64::MAX };
+    let stored = store.list_fields(survey).await?.remove(&index.kind).unwrap_or_default();
     for field in index.fields.iter().filter(|field| stored.kinds_at(field).is_none()) {
         let doubt = format!("no stored event of the type {} has the field {field}", index.kind);
         output::note(output::printable(&doubt));

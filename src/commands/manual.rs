@@ -5,7 +5,8 @@ use std::process::Command;
 
 use anyhow::{Context, ensure};
 use clap_complete::Shell;
-use epochring_service::{files, output};
+use epochring_runtime::files;
+use epochring_service::output;
 
 use crate::query_program;
 

@@ -23,7 +23,8 @@ pub mod token;
 pub mod up;
 mod worker;
 
-use epochring_store::ClusterFlag;
-pub use flags::ReportFlags;
+use epochring_service::flags::ClusterFlag;
 use flags::{CommandsFlag, FilterFlags, RangeFlags, parse_secret_url, parse_start};
 use worker::start_worker;
+
+pub use flags::ReportFlags;

@@ -3,14 +3,14 @@
 use std::ops::Range;
 
 use epochring_blob::{ChunkKey, TagFilter};
-use epochring_companion::{Answer, Remote, Work};
 use epochring_consumer_lib::{Client, Error};
-use epochring_graphs::Source;
+use epochring_monitoring::Source;
+use epochring_monitoring::cluster::{ClusterClient, CompanionReport, Health};
 use epochring_substreams::Output;
+use epochring_substreams::job::{Answer, Remote, Work};
 use futures_util::stream::{BoxStream, StreamExt};
 
 use super::selection::{Errors, Gaps};
-use epochring_console::survey::{CompanionReport, Health, Survey};
 
 /// The answers to so many are held at once.
 const CHUNKS_PER_ROUND: usize = 128;
@@ -51,7 +51,7 @@ pub(super) async fn work_through(
     work: Work,
     mut visit: impl FnMut(Option<Output>) -> anyhow::Result<()>,
 ) -> anyhow::Result<Troubles> {
-    let companions = Survey::default().companions(cluster).await?;
+    let companions = ClusterClient::default().companions(cluster).await?;
     anyhow::ensure!(!companions.is_empty(), "no companion follows this store; start one");
     let member = |CompanionReport { member, companion }| match companion {
         Health::Up(_) => (member, None),

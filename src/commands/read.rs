@@ -1,7 +1,7 @@
 //! `epochring read`
 
 use epochring_consumer_lib::Error;
-use epochring_service::time;
+use epochring_protocol::time;
 
 use super::RangeFlags;
 use super::selection::{FallbackFlag, Gaps, SelectionFlags};

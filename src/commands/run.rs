@@ -2,8 +2,9 @@
 
 use anyhow::{Context, anyhow, bail, ensure};
 use epochring_blob::{TagFilter, Tags};
-use epochring_companion::Work;
-use epochring_service::{output, time};
+use epochring_protocol::time;
+use epochring_service::output;
+use epochring_substreams::job::Work;
 use epochring_substreams::{Definition, Input, LINES_BYTES_MAX, Limits, Outcome, Per, Run};
 use indicatif::{ProgressBar, ProgressFinish};
 

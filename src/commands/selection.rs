@@ -2,9 +2,8 @@
 
 use std::borrow::Cow;
 
-use epochring_console::json;
 use epochring_consumer_lib::{Batch, Client, Fallback, Gap, Selection, WorkerSettings};
-use epochring_graphs::Source;
+use epochring_monitoring::{Source, json};
 use epochring_service::output;
 
 use super::{ClusterFlag, CommandsFlag, FilterFlags};

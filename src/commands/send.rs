@@ -12,7 +12,7 @@ use anyhow::{Context, bail, ensure};
 use epochring_consumer_lib::Sender;
 use epochring_intake::batch::{Label, Writer};
 use epochring_intake::{Item, Place, Syntax, TagFields};
-use epochring_relocator::{Ack, EventsQuery, Upload, parse_type};
+use epochring_protocol::events::{Ack, EventsQuery, Upload, parse_type};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tokio::task::block_in_place;
 
@@ -169,8 +169,10 @@ fn send_batches(args: &Args, destination: &Destination, tally: &mut Tally) -> an
     let mut outbox = outbox.into_inner();
     read.and(outbox.flush())?;
     if ack == Ack::Stored {
-        destination
-            .deliver(&EventsQuery { ack, ..outbox.query }, &Upload::new(&Writer::default())?)?;
+        destination.deliver(
+            &EventsQuery { ack, ..outbox.query },
+            &Upload::new(Writer::default().bytes())?,
+        )?;
     }
     Ok(())
 }
@@ -201,7 +203,7 @@ impl Outbox<'_> {
     fn flush(&mut self) -> anyhow::Result<()> {
         let (batch, places) = (std::mem::take(&mut self.batch), std::mem::take(&mut self.places));
         if !places.is_empty() {
-            let reply = self.destination.deliver(&self.query, &Upload::new(&batch)?)?;
+            let reply = self.destination.deliver(&self.query, &Upload::new(batch.bytes())?)?;
             self.tally.sent += reply.accepted;
             for rejected in reply.rejections {
                 let place = places

@@ -1,8 +1,9 @@
 //! `epochring sink`
 
-use epochring_graphs::sink::{Graphite, Sink};
-use epochring_graphs::{Added, Catalog, Listed, Source};
-use epochring_service::{output, time};
+use epochring_monitoring::sink::{Graphite, Sink};
+use epochring_monitoring::{Added, Catalog, Listed, Source};
+use epochring_protocol::time;
+use epochring_service::output;
 
 use super::catalog::{self, SourceFlags, Target};
 use super::{ClusterFlag, ReportFlags};

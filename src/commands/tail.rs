@@ -7,8 +7,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use epochring_consumer_lib::{Consumer, Cursor, Error, Follower, Second};
-use epochring_service::log::Sampler;
-use epochring_service::{output, shutdown, time};
+use epochring_protocol::time;
+use epochring_runtime::log::Sampler;
+use epochring_service::{output, shutdown};
 use tokio::io::AsyncWriteExt;
 use tokio_util::sync::CancellationToken;
 

@@ -7,8 +7,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use epochring_blob::{NAME_RULE, is_plain_name};
+use epochring_runtime::files;
 use epochring_service::access::{Caller, Digest, Role, Tokens, new_token};
-use epochring_service::{files, output};
+use epochring_service::output;
 
 pub const EXAMPLES: &str = "Examples:
   epochring token secret secret

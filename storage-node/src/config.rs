@@ -8,13 +8,14 @@ use std::time::Duration;
 
 use anyhow::ensure;
 use bytesize::ByteSize;
+use epochring_protocol::client;
+use epochring_protocol::policy::SizeCap;
+use epochring_protocol::time::parse_duration;
 use epochring_service::gate::{Gate, GateFlags};
-use epochring_service::http;
 use epochring_service::listener::Listener;
-use epochring_service::time::parse_duration;
 use epochring_store::Retention;
 
-use crate::ring::{SizeCap, WEIGHT_MAX, parse_label};
+use crate::ring::{WEIGHT_MAX, parse_label};
 
 /// The usual port of a node, which is Riak's.
 pub const HTTP_PORT: u16 = 8098;
@@ -38,7 +39,7 @@ pub struct NodeConfig {
     pub pb_listen: Option<PbListen>,
 
     /// Where others reach this node [default: its entry in --ring, or else --listen]
-    #[arg(long, env = "EPOCHRING_NODE_ADVERTISE", value_name = "URL", value_parser = http::parse_url)]
+    #[arg(long, env = "EPOCHRING_NODE_ADVERTISE", value_name = "URL", value_parser = client::parse_url)]
     pub advertise: Option<String>,
 
     /// This node's name in the ring. Names place the keys, so addresses are free to change
@@ -74,7 +75,7 @@ pub struct NodeConfig {
     pub size_cap: Option<SizeCap>,
 
     /// This node's companion, which is told of the chunks that this node owns
-    #[arg(long, env = "EPOCHRING_NODE_COMPANION", value_name = "URL", value_parser = http::parse_url)]
+    #[arg(long, env = "EPOCHRING_NODE_COMPANION", value_name = "URL", value_parser = client::parse_url)]
     pub companion: Option<String>,
 
     /// The size at which a segment file is closed, up to 2GiB
@@ -127,7 +128,7 @@ impl FromStr for Founder {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let (name, url) = text.split_once('=').ok_or("a node is given as NAME=URL")?;
-        Ok(Self { name: parse_label(name.trim())?, url: http::parse_url(url.trim())? })
+        Ok(Self { name: parse_label(name.trim())?, url: client::parse_url(url.trim())? })
     }
 }
 

@@ -6,16 +6,19 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
 use epochring_blob::{ChunkKey, bucket};
-use epochring_service::log::Sampler;
-use epochring_service::{http, metrics, task};
-use epochring_store::wire::{COMPANION_JOB_PATH, COMPANION_JOB_TIME_MAX, KEYS_MAX};
+use epochring_protocol::client;
+use epochring_protocol::status::STATUS_PATH;
+use epochring_protocol::wire::{self, COMPANION_JOB_PATH, COMPANION_JOB_TIME_MAX, KEYS_MAX};
+use epochring_runtime::log::Sampler;
+use epochring_runtime::task;
+use epochring_runtime::transport::{Answer, NoAnswer, Request, StatusCode, Transport};
 use futures_util::future::join_all;
-use reqwest::StatusCode;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
@@ -131,13 +134,13 @@ pub(crate) struct Companion {
     pub missed: Arc<Missed>,
     queue: mpsc::Sender<Announcement>,
     slots: Arc<Semaphore>,
-    http: reqwest::Client,
+    http: Arc<dyn Transport>,
 }
 
 impl Companion {
     fn start(url: Option<String>) -> Self {
         let (queue, announcements) = mpsc::channel(ANNOUNCEMENTS_QUEUED_MAX);
-        let (missed, http) = (Arc::<Missed>::default(), http::client(POST_TIMEOUT));
+        let (missed, http) = (Arc::<Missed>::default(), client::transport());
         if let Some(url) = url.clone() {
             let posting = post_all(http.clone(), url, announcements, missed.clone());
             tokio::spawn(task::vital("the hook", posting));
@@ -155,19 +158,15 @@ impl Companion {
 
     /// The companion's own status, as JSON.
     pub async fn status(&self) -> Result<Bytes, NodeError> {
-        let url = self.url_of(metrics::STATUS_PATH)?;
-        let fetch = async { self.http.get(url).send().await?.error_for_status()?.bytes().await };
-        fetch.await.map_err(|error| NodeError::Unavailable(http::cause(&error)))
+        let request = Request::get(self.url_of(STATUS_PATH)?);
+        succeeded(request.send(&*self.http, POST_TIMEOUT).await).map_err(NodeError::Unavailable)
     }
 
     /// The companion's answer to a caller's job. A node reads neither.
     pub async fn pass_job(&self, job: Bytes) -> Result<(StatusCode, Bytes), NodeError> {
-        let request = self.http.post(self.url_of(COMPANION_JOB_PATH)?).body(job);
-        let fetch = async {
-            let response = request.timeout(COMPANION_JOB_TIME_MAX).send().await?;
-            Ok((response.status(), response.bytes().await?))
-        };
-        fetch.await.map_err(|error| NodeError::Unavailable(http::cause(&error)))
+        let request = wire::request(&self.url_of("")?, COMPANION_JOB_PATH, job);
+        let answer = request.send(&*self.http, COMPANION_JOB_TIME_MAX).await;
+        answer.map(|it| (it.status, it.body)).map_err(|it| NodeError::Unavailable(it.cause))
     }
 
     fn url_of(&self, path: &str) -> Result<String, NodeError> {
@@ -177,7 +176,7 @@ impl Companion {
 }
 
 async fn post_all(
-    http: reqwest::Client,
+    http: Arc<dyn Transport>,
     url: String,
     mut announcements: mpsc::Receiver<Announcement>,
     missed: Arc<Missed>,
@@ -188,12 +187,19 @@ async fn post_all(
         let epochs = chunks.chunk_by(|a, b| is_history || is_same_epoch(a, b));
         let mut unsent = chunks.len();
         for keys in epochs.flat_map(|epoch| epoch.chunks(KEYS_MAX)) {
-            let request = http.post(format!("{url}/?epoch={}", keys[0].tags().epoch)).json(keys);
-            if let Err(error) = request.send().await.and_then(|reply| reply.error_for_status()) {
-                missed.record(unsent, &format!("the companion at {url}: {}", http::cause(&error)));
+            let address = format!("{url}/?epoch={}", keys[0].tags().epoch);
+            let request = Request::post(address, serde_json::json!(keys).to_string());
+            let request = request.header("content-type", "application/json");
+            if let Err(cause) = succeeded(request.send(&*http, POST_TIMEOUT).await) {
+                missed.record(unsent, &format!("the companion at {url}: {cause}"));
                 break;
             }
             unsent -= keys.len();
         }
     }
+}
+
+fn succeeded(answer: Result<Answer, NoAnswer>) -> Result<Bytes, String> {
+    let Answer { status, body, .. } = answer.map_err(|error| error.cause)?;
+    if status.is_success() { Ok(body) } else { Err(format!("it answers {status}")) }
 }

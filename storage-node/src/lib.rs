@@ -22,21 +22,20 @@ mod search;
 mod status;
 
 use anyhow::Context;
+use epochring_runtime::files;
 use epochring_service::daemon::Running;
+use epochring_service::http;
 use epochring_service::listener::{Listener, host_name};
-use epochring_service::{files, http};
 use futures_util::future::join;
 use tokio::task::{JoinSet, block_in_place};
 use tokio_util::sync::CancellationToken;
-
-pub use config::{Founder, HTTP_PORT, NodeConfig, PB_PORT, PbListen};
-pub use ring::{BucketPolicy, Change, Policy, SizeCap, StoredRing};
-pub use status::{COMPANION_STATUS_PATH, NodeStatus, Phase, RingStatus, Task, Work};
 
 use crate::disk::Disk;
 use crate::node::Node;
 use crate::ring::Membership;
 use crate::search::{Search, StripeCache};
+pub use config::{Founder, HTTP_PORT, NodeConfig, PB_PORT, PbListen};
+pub use ring::StoredRing;
 
 /// Runs a node until `stop`.
 pub fn run(config: NodeConfig, stop: CancellationToken) -> Running {

@@ -1,10 +1,13 @@
 //! What all parts of a running node share.
 
 use std::io;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
-use epochring_service::{http, lock};
+use epochring_protocol::client;
+use epochring_runtime::lock;
+use epochring_runtime::transport::Transport;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
@@ -14,7 +17,6 @@ use crate::coordinator::Traffic;
 use crate::disk::Disk;
 use crate::error::NodeError;
 use crate::hook::Hook;
-use crate::peers::CALL_TIMEOUT;
 use crate::record::{Cutoff, second_of};
 use crate::ring::{Membership, RingClock};
 use crate::search::Search;
@@ -28,7 +30,7 @@ pub(crate) struct Node {
     pub chores: Chores,
     pub search: Search,
     pub traffic: Traffic,
-    pub http: reqwest::Client,
+    pub transport: Arc<dyn Transport>,
     pub report_sequence: AtomicU64,
     /// Fires after each write to this node's disk.
     pub written: watch::Sender<()>,
@@ -53,7 +55,7 @@ impl Node {
             chores: Chores::new(&config),
             search,
             traffic: Traffic::default(),
-            http: http::client(CALL_TIMEOUT),
+            transport: client::transport(),
             report_sequence: 0.into(),
             written: watch::Sender::new(()),
             stop,

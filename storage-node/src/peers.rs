@@ -4,14 +4,16 @@
 //! once, but it is not waited for while the others suffice. One that fails even a greeting is
 //! *silent*, and is not waited for long at all.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use epochring_service::http::Link;
-use epochring_service::lock;
-use epochring_store::placement::{Member, NodeIndex};
-use epochring_store::{StoreError, wire};
+use epochring_protocol::placement::{Member, NodeIndex};
+use epochring_protocol::wire;
+use epochring_runtime::lock;
+use epochring_runtime::transport::Link;
+use epochring_store::StoreError;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
@@ -220,15 +222,14 @@ pub(crate) async fn call<C: PeerCall>(
         let answer = tokio::time::timeout(CALL_TIMEOUT, call.answer(node)).await;
         answer.unwrap_or_else(|_| Err(unavailable("the disk timed out")))
     } else {
-        let request =
-            node.http.post(format!("{}{}", peer.url(), C::PATH)).body(wire::Pieces::of(&call));
+        let request = wire::request(&peer.url(), C::PATH, wire::to_body(&call));
         let is_background = call.call.is_background();
         drop(call);
         let outcome = match is_background {
-            true => wire::exchange_over(&peer.link, request, CALL_TIMEOUT).await,
-            false => wire::exchange(request).await,
+            true => request.send_over(&*node.transport, &peer.link, CALL_TIMEOUT).await,
+            false => request.send(&*node.transport, CALL_TIMEOUT).await,
         };
-        outcome.map_err(|error| unavailable(&cause_of(&error)))
+        wire::reply(C::PATH, outcome).map_err(|error| unavailable(&cause_of(&error)))
     };
     match &outcome {
         Ok(_) => peer.trust(),

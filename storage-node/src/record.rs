@@ -86,6 +86,11 @@ pub(crate) struct Cutoff {
 }
 
 impl Cutoff {
+    /// The second before which the size cap has taken all, or zero.
+    pub fn capped_before(&self) -> u64 {
+        if self.low_water == 0 { 0 } else { written_at(self.low_water).as_secs() + 1 }
+    }
+
     /// Whether nothing is left of a record, not even its tombstone.
     pub fn is_gone(&self, stamp: &Stamp) -> bool {
         let is_capped = stamp.version < self.low_water && !is_spared(stamp.kept_until);
@@ -102,7 +107,7 @@ impl Cutoff {
 pub(crate) struct Body {
     /// The headers of a value that came by Riak's routes.
     pub meta: Bytes,
-    #[serde(with = "epochring_store::wire::payload")]
+    #[serde(with = "epochring_protocol::wire::payload")]
     pub data: Bytes,
 }
 

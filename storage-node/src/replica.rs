@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use epochring_blob::bucket;
+use epochring_protocol::wire::{BODY_BYTES_MAX, KEYS_MAX, WAIT_MAX};
 use epochring_store::KeyRange;
-use epochring_store::wire::{BODY_BYTES_MAX, KEYS_MAX, WAIT_MAX};
 use serde::{Deserialize, Serialize};
 
 use crate::disk::{Disk, Outranked, Purpose};

@@ -1,140 +1,87 @@
-//! The [`Store`] trait, which is all that the pipeline asks of storage, and its clients.
+//! The [`Store`] trait, which is all that the pipeline asks of storage, and its back ends: our own
+//! ring, S3, Riak KV, and [`memory`] for tests.
 //!
-//! Every call takes a batch, since a quiet stream or an import makes very many tiny chunks.
+//! Every call takes a batch, since a quiet stream or an import makes very many tiny chunks. Callers
+//! never ask which back end they have. They ask for its [`Capabilities`].
 
 mod address;
 mod cells;
-mod error;
-mod outside;
-pub mod placement;
-mod retention;
+#[cfg(any(feature = "s3", feature = "riak"))]
+mod external;
+pub mod lease;
+pub mod memory;
+#[cfg(feature = "riak")]
 mod riak;
 mod ring;
+#[cfg(feature = "s3")]
 pub mod s3;
 pub mod search;
 mod stretch;
-pub mod wire;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use bytes::Bytes;
-use epochring_blob::{CellId, ChunkKey, bucket, manifest};
-use serde::{Deserialize, Serialize};
+use epochring_blob::{ChunkKey, bucket, manifest};
+use epochring_protocol::wire;
+pub use epochring_protocol::{KeyRange, Lookup, Put, Retention, StoreError, Value, Watermark};
+use epochring_runtime::{clock, random};
 
-pub use address::{
-    ClusterFlag, is_ring, open, open_as, open_checked, open_prepared, open_with, parse_cluster,
+pub use self::address::{
+    is_ring, open, open_as, open_checked, open_prepared, open_with, parse_cluster, variables,
 };
-pub use cells::CellDirectory;
-pub use error::StoreError;
-pub use outside::Outside;
-pub use retention::Retention;
+pub use self::cells::CellDirectory;
 
 /// Where a plain `epochring up` listens.
 pub const DEFAULT_CLUSTER: &str = "http://127.0.0.1:8098";
 
-/// A value to store.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[allow(missing_docs, reason = "the fields are the three parts of any key-value write")]
-pub struct Put {
-    pub bucket: String,
-    pub key: String,
-    #[serde(with = "wire::payload")]
-    pub data: Bytes,
+/// What a store does by itself. The caller makes up for what it lacks.
+#[derive(Debug, Clone, Copy)]
+pub struct Capabilities {
+    /// [`Store::wait_for_any`] is one held request. Otherwise it polls, and since each request may
+    /// cost money, callers do their periodic work less often.
+    pub long_polls: bool,
+    /// It tells the companions of each new chunk. Otherwise they follow the commit records.
+    pub hook: bool,
+    /// It can keep indexes for SQL.
+    pub indexes: bool,
 }
 
-impl Put {
-    /// Stores `data` under `key` in `bucket`.
-    pub fn new(bucket: impl Into<String>, key: impl Into<String>, data: impl Into<Bytes>) -> Self {
-        Self { bucket: bucket.into(), key: key.into(), data: data.into() }
-    }
+/// Retention on a store that deletes nothing by itself.
+#[async_trait]
+pub trait ClientExpiry: Send + Sync {
+    /// How long events are kept.
+    async fn retention(&self) -> Result<Retention, StoreError>;
 
-    /// An empty value beside the chunks of a second that has lost some. An index reads no
-    /// manifests, and learns of the loss from this.
-    pub fn sign_of_loss(lost: &ChunkKey, cell: &CellId) -> Self {
-        let key = ChunkKey::for_lost_seal(lost.tags().epoch, &lost.tags().dc, cell);
-        Self::new(bucket::EVENTS, key, Bytes::new())
-    }
-}
+    /// Sets that for all that is stored. What has expired stays so.
+    async fn set_retention(&self, retention: Retention) -> Result<(), StoreError>;
 
-/// A stored value.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Value {
-    /// The bytes. Of a manifest, the union of all that was added.
-    #[serde(with = "wire::payload")]
-    pub data: Bytes,
-    /// When it was last written, as Unix time by the store's clock.
-    pub written: Duration,
-}
-
-/// What the store knows for sure of one key.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub enum Lookup<T = Value> {
-    /// The key has a value.
-    Found(T),
-    /// No write of the key has been acknowledged, or it has expired or been deleted since.
-    Missing,
-    /// The key has a value, and too few of its copies pass their checksums.
-    Damaged,
-}
-
-/// The keys from `start` up to, and not including, `end`, in the order of their bytes.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct KeyRange {
-    /// The lowest key.
-    pub start: String,
-    /// The first key beyond the range, if it has an end.
-    pub end: Option<String>,
-}
-
-impl KeyRange {
-    /// The keys that start with `prefix` and then a colon.
-    pub fn under(prefix: &str) -> Self {
-        Self { start: format!("{prefix}:"), end: Some(format!("{prefix};")) }
-    }
-
-    /// Whether a key is in it.
-    pub fn contains(&self, key: &str) -> bool {
-        key >= &*self.start && self.end.as_deref().is_none_or(|end| key < end)
-    }
-
-    /// Moves the start just past `key`. Keys hold no NUL, so this skips nothing.
-    pub fn resume_after(&mut self, key: &str) {
-        self.start = format!("{key}\u{1}");
-    }
-
-    /// Moves past a page from [`Store::list_page`], and says whether more may follow.
-    pub fn advance(&mut self, page: &[String]) -> bool {
-        page.last().inspect(|last| self.resume_after(last));
-        page.len() >= wire::KEYS_MAX
-    }
-}
-
-/// How far expiry has come. What was written before these seconds may be gone, and nothing that
-/// was written since is. Zero means that nothing has expired.
-#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
-pub struct Horizon {
-    /// For manifests, commit records and closed cells.
-    pub listings: u64,
-    /// For chunks, which may be kept for less long than their results.
-    pub chunks: u64,
-    /// The size cap, and not their age, decides how long the listings last.
-    pub is_capped: bool,
-}
-
-impl Horizon {
-    /// Whether expiry explains why a chunk that was listed at that time is missing.
-    pub fn has_taken(&self, listed: Duration) -> bool {
-        /// A chunk is written up to this long before it is listed, and expires that much sooner.
-        const LISTING_LAG: Duration = Duration::from_secs(10);
-        listed.saturating_sub(LISTING_LAG).as_secs() < self.chunks
-    }
+    /// Deletes what has expired, and says how many objects that was. Several may sweep at once.
+    async fn sweep(&self) -> Result<u64, StoreError>;
 }
 
 /// Durable, replicated storage. Every write may be repeated safely.
 #[async_trait]
 pub trait Store: Send + Sync {
+    /// What it does by itself.
+    fn capabilities(&self) -> Capabilities;
+
+    /// The means to expire its values, if it leaves that to its clients.
+    fn client_expiry(&self) -> Option<&dyn ClientExpiry> {
+        None
+    }
+
+    /// Fails if it is set up in a way that would lose data, or was never set up, since its address
+    /// may then be misspelt.
+    async fn check(&self) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    /// The same, but sets up a store that is new. If that fails, the next write tries again.
+    async fn prepare(&self) -> Result<(), StoreError> {
+        Ok(())
+    }
+
     /// Stores values. The last write of a key wins, and one to a manifest adds to it.
     async fn put_many(&self, puts: Vec<Put>) -> Result<(), StoreError>;
 
@@ -174,15 +121,15 @@ pub trait Store: Send + Sync {
     ) -> Result<(), StoreError>;
 
     /// How far expiry has come.
-    async fn horizon(&self) -> Result<Horizon, StoreError>;
+    async fn watermark(&self) -> Result<Watermark, StoreError>;
 
     /// Unix time by the store's clock, for a second that others will go by. A caller's own clock
     /// may be far off.
     async fn now(&self) -> Result<Duration, StoreError> {
         // Anyone who may read may write a heartbeat, and one that is left behind expires.
-        let key = [format!("clock-{:016x}:now", fastrand::u64(..))];
+        let key = [format!("clock-{:016x}:now", random::u64(..))];
         self.put_many(vec![Put::new(bucket::MEMBERS, &key[0], "now")]).await?;
-        let since = std::time::Instant::now();
+        let since = clock::Instant::now();
         let written = self.get_many(bucket::MEMBERS, &key).await?.pop().and_then(|it| it.written());
         self.delete_many(bucket::MEMBERS, &key).await?;
         let unread = || StoreError::Unavailable("a value that it has just taken is missing".into());
@@ -197,11 +144,6 @@ pub trait Store: Send + Sync {
     /// Tells it that an earlier run knew so. A node that is alone then takes none of its requests.
     fn expect_several_nodes(&self) {}
 
-    /// Itself, unless it is our ring. Such a store calls no hook, and may charge for each request.
-    fn outside(&self) -> Option<&Outside> {
-        None
-    }
-
     /// Every key of a range that is known to be small.
     async fn list(&self, bucket: &str, mut range: KeyRange) -> Result<Vec<String>, StoreError> {
         let mut keys = Vec::new();
@@ -212,34 +154,6 @@ pub trait Store: Send + Sync {
             if !has_more {
                 return Ok(keys);
             }
-        }
-    }
-}
-
-impl Lookup {
-    /// When the value was last written, if there is one.
-    pub fn written(&self) -> Option<Duration> {
-        match self {
-            Self::Found(value) => Some(value.written),
-            Self::Missing | Self::Damaged => None,
-        }
-    }
-
-    /// Decodes a record that may be missing. Damage is an error that names the record.
-    pub fn decode<T>(
-        self,
-        bucket: &str,
-        key: &str,
-        decode: impl FnOnce(&Bytes) -> Result<T, epochring_blob::FormatError>,
-    ) -> Result<Option<T>, StoreError> {
-        let damaged =
-            |reason| StoreError::Damaged { bucket: bucket.to_owned(), key: key.to_owned(), reason };
-        match self {
-            Self::Found(value) => {
-                decode(&value.data).map(Some).map_err(|error| damaged(error.to_string()))
-            }
-            Self::Missing => Ok(None),
-            Self::Damaged => Err(damaged("no copy passes its checksum".into())),
         }
     }
 }

@@ -9,8 +9,9 @@ use std::process::{Child, Command, Stdio};
 use std::sync::Mutex;
 
 use epochring_blob::Tags;
-use epochring_service::lock;
+use epochring_runtime::lock;
 
+use crate::command_file::is_valid_name;
 use crate::definition::environment;
 use crate::lines::{Lines, Streams};
 use crate::worker::restraint;
@@ -19,11 +20,6 @@ use crate::{CommandFile, Limits, Shed, ShedReason};
 /// Enough for `#!/usr/bin/env python3`, and for text to be UTF-8.
 const FIXED_ENVIRONMENT: [(&str, &str); 2] =
     [("PATH", "/usr/local/bin:/usr/bin:/bin"), ("LANG", "C.UTF-8")];
-
-/// Whether a name stays inside a folder, and is not hidden there.
-pub(crate) fn is_valid_name(name: &str) -> bool {
-    epochring_blob::is_plain_name(name) && !name.starts_with('.')
-}
 
 pub(crate) fn run(
     folder: Option<&Path>,

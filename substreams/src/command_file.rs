@@ -8,10 +8,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
-use epochring_service::lock;
+use epochring_runtime::lock;
 use ring::digest::{Context, SHA256};
 
-use crate::command::is_valid_name;
 use crate::modules::hex;
 
 /// So many files of a folder are listed, and remembered.
@@ -31,6 +30,11 @@ pub struct CommandFile {
     pub sha256: String,
     /// The second in which it was last written or moved into place.
     pub changed: u64,
+}
+
+/// Whether a name stays inside a folder, and is not hidden there.
+pub(crate) fn is_valid_name(name: &str) -> bool {
+    epochring_blob::is_plain_name(name) && !name.starts_with('.')
 }
 
 impl CommandFile {

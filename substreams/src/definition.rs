@@ -5,7 +5,9 @@ use std::str::FromStr;
 use epochring_blob::{TagFilter, Tags};
 use serde::{Deserialize, Serialize};
 
-use crate::{Asked, Plan, Summarize, command, jq};
+use crate::{Asked, Summarize};
+#[cfg(feature = "engines")]
+use crate::{Plan, command_file, jq};
 
 /// What one run of a program is given.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -86,11 +88,12 @@ impl Definition {
     }
 
     /// Checks what can be checked without a cluster. The text of an error marks the place.
+    #[cfg(feature = "engines")]
     pub fn check(&self) -> Result<(), String> {
         self.limits.check(None)?;
         match &self.program {
             Program::Jq(code) => jq::check(code, self.per).map(drop),
-            Program::Command(name) if !command::is_valid_name(name) => Err(format!(
+            Program::Command(name) if !command_file::is_valid_name(name) => Err(format!(
                 "{name:?} cannot name a command; give the name of a file in the companions' \
                  --commands folder, with no path"
             )),
@@ -105,6 +108,7 @@ impl Definition {
     }
 
     /// How its program runs, if that is valid jq.
+    #[cfg(feature = "engines")]
     pub fn plan(&self) -> Option<Plan> {
         let Program::Jq(code) = &self.program else { return None };
         jq::check(code, self.per).ok()

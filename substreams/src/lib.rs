@@ -3,28 +3,36 @@
 //! Companions and consumers both compute results through [`Worker`], from the same versioned
 //! [`Definition`], so a result reads the same whoever made it.
 
+#![cfg_attr(not(feature = "engines"), allow(dead_code, reason = "only the engines use some of it"))]
+
+#[cfg(feature = "engines")]
 mod command;
 mod command_file;
 mod definition;
 mod history;
+pub mod job;
+#[cfg(feature = "engines")]
 mod jq;
-mod limits;
 mod lines;
 mod modules;
 mod registry;
 mod result;
 mod sketch;
 mod summary;
+#[cfg(feature = "engines")]
 mod wasm;
 mod worker;
 
 pub use command_file::CommandFile;
 pub use definition::{Definition, Per, Program};
+pub use epochring_protocol::limits::{Asked, Limits};
 pub use history::{Backfill, History, Version, VersionId};
+#[cfg(feature = "engines")]
 pub use jq::Plan;
-pub use limits::{Asked, Limits};
 pub use modules::{Module, Modules};
 pub use registry::{Registry, RegistryError};
 pub use result::{ChunkResult, ErrorSample, LINES_BYTES_MAX, Outcome, Output, Shed, ShedReason};
 pub use summary::{Detail, Summarize, Summary, Totals};
-pub use worker::{Input, Launch, Pool, Priority, Run, Usage, Worker, WorkerError, serve_if_worker};
+#[cfg(feature = "engines")]
+pub use worker::serve_if_worker;
+pub use worker::{Input, Launch, Pool, Priority, Run, Usage, Worker, WorkerError};

@@ -1,12 +1,11 @@
 //! What a program has given so far, in any engine, and the point at which that is a flood.
 
+use epochring_blob::msgpack::DEPTH_MAX;
+use epochring_protocol::limits::show_bytes;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
 
-use epochring_blob::msgpack::DEPTH_MAX;
-
-use crate::limits::show_bytes;
 use crate::{ErrorSample, LINES_BYTES_MAX, Limits, Shed, ShedReason};
 
 /// A flood must be stopped before it is compressed, or it would meet the CPU limit first.

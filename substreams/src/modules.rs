@@ -6,10 +6,10 @@ use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use epochring_blob::bucket;
-use epochring_service::lock;
+use epochring_runtime::lock;
 use epochring_store::{Lookup, Put, Store, StoreError};
 
-use crate::{Definition, Limits, Program, Run, wasm};
+use crate::{Definition, Limits, Program, Run};
 
 const CACHED_BYTES_MAX: usize = 8 * Module::BYTES_MAX;
 
@@ -25,11 +25,12 @@ impl Module {
     pub const BYTES_MAX: usize = 16 << 20;
 
     /// Checks that the bytes are a WASI command that asks for nothing else. Blocks.
+    #[cfg(feature = "engines")]
     pub fn check(bytes: Vec<u8>) -> Result<Self, String> {
         if bytes.len() > Self::BYTES_MAX {
             return Err(format!("a module is at most {} MiB", Self::BYTES_MAX >> 20));
         }
-        wasm::check(&bytes)?;
+        crate::wasm::check(&bytes)?;
         Ok(Self { digest: digest(&bytes), bytes: bytes.into() })
     }
 

@@ -135,6 +135,7 @@ impl Registry {
     }
 
     /// Checks a definition without touching the cluster.
+    #[cfg(feature = "engines")]
     pub fn check(name: &str, definition: &Definition) -> Result<(), RegistryError> {
         Self::check_name(name)?;
         definition.check().map_err(RegistryError::BadProgram)

@@ -5,7 +5,7 @@ use std::fmt;
 use bytes::Bytes;
 use epochring_blob::envelope::Envelope;
 use epochring_blob::{Codec, FormatError};
-use epochring_store::wire;
+use epochring_protocol::wire;
 use serde::{Deserialize, Serialize};
 
 use crate::{Limits, VersionId};
@@ -120,7 +120,6 @@ impl fmt::Display for Shed {
 /// The limit that a result was shed at.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-#[allow(missing_docs, reason = "each variant names its limit")]
 pub enum ShedReason {
     Cpu,
     Time,

@@ -16,7 +16,7 @@ async fn the_buffer_outlasts_an_outage_and_a_kill_and_events_keep_their_second()
     agent
         .until("they are buffered", |status| status.buffer_bytes > 0 && status.error.is_some())
         .await;
-    let until = format!("--until={}", epochring_service::clock::second());
+    let until = format!("--until={}", epochring_runtime::clock::second());
     agent.send(10..15).await;
     let books =
         agent.until("they are dropped", |status| status.books.dropped.total() > 0).await.books;

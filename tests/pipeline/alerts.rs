@@ -1,9 +1,11 @@
 //! Alerts: each fires once and resolves once, live or on a file.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
-use epochring_service::{clock, time};
+use epochring_protocol::time;
+use epochring_runtime::clock;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 

@@ -1,6 +1,6 @@
 //! The HTTP read API.
 
-use epochring_service::clock;
+use epochring_runtime::clock;
 use reqwest::{Method, Response};
 use rustix::process::Signal;
 use serde_json::{Value, json};

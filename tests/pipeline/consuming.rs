@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use epochring_consumer_lib::{Cursor, Error, Follower, Second, Selection, Sender};
-use epochring_service::clock;
+use epochring_runtime::clock;
 use rustix::process::Signal;
 use serde::{Deserialize, Serialize};
 

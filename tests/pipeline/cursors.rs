@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 
 use epochring_consumer_lib::{Consumer, Cursor, Error};
-use epochring_service::clock;
+use epochring_runtime::clock;
 use rustix::process::Signal;
 use serde_json::Value;
 

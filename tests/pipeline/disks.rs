@@ -5,7 +5,7 @@ use std::cell::{Cell, RefCell};
 use std::time::Duration;
 
 use epochring_blob::SEAL_DELAY;
-use epochring_service::clock;
+use epochring_runtime::clock;
 use futures_util::future::join_all;
 use rustix::process::Signal;
 

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
-use epochring_relocator::agent::AgentStatus;
+use epochring_protocol::status::AgentStatus;
 use rustix::process::Signal;
 use serde_json::json;
 
@@ -162,7 +162,7 @@ async fn an_old_log_with_no_year_is_filed_by_when_it_was_written() {
     let cluster = Cluster::single().await;
     let log = cluster.dir.path().join("old.log");
     append(&log, "Dec 31 23:00:00 a b: one\nJun  1 12:00:00 a b: two\n");
-    let written = epochring_service::time::parse("2023-06-02").unwrap();
+    let written = epochring_protocol::time::parse("2023-06-02").unwrap();
     File::options()
         .write(true)
         .open(&log)

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use epochring_service::clock;
+use epochring_runtime::clock;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 

@@ -164,9 +164,9 @@ async fn a_second_import_needs_the_first_ones_relocator_and_takes_a_last_line_th
     let (dir, file) =
         (cluster.dir.path().join("newest"), write(&cluster, "a.json", "{\"n\":0}\n{\"n\":"));
     // Cells are told apart by their first second.
-    let started = epochring_service::clock::second();
+    let started = epochring_runtime::clock::second();
     eventually("a second has passed", async || {
-        (epochring_service::clock::second() > started).then_some(())
+        (epochring_runtime::clock::second() > started).then_some(())
     })
     .await;
     let start = async || {

@@ -4,7 +4,7 @@ use std::net::UdpSocket;
 
 use epochring_blob::{CHUNK_BYTES_MAX, Chunk, Codec, Layout, msgpack};
 use epochring_consumer_lib::Cursor;
-use epochring_service::clock;
+use epochring_runtime::clock;
 use rustix::process::Signal;
 use serde_json::json;
 
@@ -208,7 +208,7 @@ async fn the_next_run_sends_what_a_killed_relocator_had_sealed_and_closes_its_ce
         followed.extend(lines_of(&within_patience(follower.next()).await.unwrap().batches));
     }
     assert_eq!(sorted(followed), sorted(events));
-    let now = epochring_service::clock::second();
+    let now = epochring_runtime::clock::second();
     assert!(cluster.client().events().poll_within(now, PATIENCE).await.unwrap().complete);
 }
 
@@ -314,7 +314,7 @@ async fn a_chunk_that_rots_in_the_spool_is_a_gap_for_readers_and_a_loss_in_the_b
     cluster.stop().await;
     let spool = cluster.dir.path().join("data/relocator/spool");
     let cell = spool.read_dir().unwrap().next().unwrap().unwrap().path();
-    for (_, path) in epochring_service::files::numbered(&cell, "seal").unwrap() {
+    for (_, path) in epochring_runtime::files::numbered(&cell, "seal").unwrap() {
         let mut bytes = std::fs::read(&path).unwrap();
         memchr::memmem::find(&bytes, b"ERCK").inspect(|at| bytes[at + 10] ^= 1);
         std::fs::write(&path, bytes).unwrap();

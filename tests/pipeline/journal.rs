@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use epochring_relocator::Books;
+use epochring_protocol::status::Books;
 use memchr::memmem;
 use rustix::process::Signal;
 

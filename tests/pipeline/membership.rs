@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use epochring_consumer_lib::{Client, Cursor};
-use epochring_storage_node::{NodeStatus, Phase};
+use epochring_protocol::status::{NodeStatus, Phase};
 use rustix::process::Signal;
 
 use crate::support::*;
@@ -285,7 +285,7 @@ async fn a_relocator_with_one_address_keeps_its_spool_from_a_node_that_lost_its_
     nodes[0].start().await;
 
     let (_process, relocator) = Relocator::start(&dir, &nodes[0].url, &[]).await;
-    let is_refused = |status: &epochring_relocator::RelocatorStatus| {
+    let is_refused = |status: &epochring_protocol::status::RelocatorStatus| {
         status.clusters[0].error.as_ref().is_some_and(|it| it.contains("a ring of its own"))
     };
     assert_eq!(relocator.until("it is refused", is_refused).await.books.stored, 0);

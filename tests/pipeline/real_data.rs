@@ -262,7 +262,7 @@ async fn files_that_were_once_misread_are_read_right() {
         let copy = cluster.write(name, std::fs::read(folder.join(name)).unwrap());
         if let Some(time) = case["mtime"].as_str() {
             let file = std::fs::File::options().write(true).open(copy).unwrap();
-            let second = epochring_service::time::parse(time).unwrap();
+            let second = epochring_protocol::time::parse(time).unwrap();
             file.set_modified(UNIX_EPOCH + Duration::from_secs(second)).unwrap();
         }
         if !case["before"].is_null() {

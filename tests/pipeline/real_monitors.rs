@@ -3,7 +3,8 @@
 use std::fs;
 use std::process::Stdio;
 
-use epochring_service::{clock, time};
+use epochring_protocol::time;
+use epochring_runtime::clock;
 use serde_json::{Value, json};
 use tokio::process::Command;
 

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use epochring_storage_node::Phase;
+use epochring_protocol::status::Phase;
 use reqwest::Method;
 use rustix::process::Signal;
 use serde_json::json;
@@ -147,7 +147,7 @@ async fn a_wiped_node_vouches_for_nothing_until_all_others_have_refilled_it() {
     fs::remove_dir_all(nodes[0].dir()).unwrap();
     nodes[0].start().await;
     nodes[2].start().await;
-    let is_blocked = |task: &epochring_storage_node::Task| {
+    let is_blocked = |task: &epochring_protocol::status::Task| {
         task.what == "rebuilding" && task.blocker.as_deref() == Some("n1 does not answer")
     };
     nodes[0]

@@ -1,8 +1,9 @@
 //! `POST /v1/events`: what is acknowledged is kept, once.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
-use epochring_service::clock;
+use epochring_runtime::clock;
 use futures_util::future::join_all;
 use rustix::process::Signal;
 use serde_json::json;
@@ -149,7 +150,7 @@ async fn a_key_stores_its_request_once_also_at_once_and_across_restarts() {
             (status, &reply["accepted"], &reply["duplicate"]),
             (200, &json!(1), &json!(true))
         );
-        let logs = || epochring_service::files::numbered(&dir.join("journal"), "log").unwrap();
+        let logs = || epochring_runtime::files::numbered(&dir.join("journal"), "log").unwrap();
         eventually("the journal is trimmed", async || logs().is_empty().then_some(())).await;
     }
     assert_eq!(numbers(&cluster.run(&["read"]).await.lines()), [1, 2]);

@@ -1,7 +1,7 @@
 //! What is old goes, its space comes back, and readers are told.
 
 use epochring_consumer_lib::{Client, Cursor, Error};
-use epochring_service::clock;
+use epochring_runtime::clock;
 use reqwest::Method;
 use rustix::process::Signal;
 
@@ -124,7 +124,7 @@ async fn a_follower_that_expiry_overtakes_is_told_the_range_and_goes_on_from_wha
     process.end(Signal::TERM).await;
     let (store, lost_until) = (epochring_store::open(&cluster.urls).unwrap(), clock::second());
     eventually("they expire", async || {
-        (store.horizon().await.unwrap().listings > lost_until + 1).then_some(())
+        (store.watermark().await.unwrap().listings > lost_until + 1).then_some(())
     })
     .await;
     cluster.relocator.store(&events[3..]).await;

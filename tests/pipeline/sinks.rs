@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 
-use epochring_service::clock;
+use epochring_runtime::clock;
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
 

@@ -82,7 +82,7 @@ async fn senders_that_stall_within_large_events_are_cut_off_and_hold_up_no_other
         connect("{\"n\":0}\n").await,
         connect(&format!("{begun}{}\"}}\n", "y".repeat(400_000))).await,
     );
-    let is_done = |status: &epochring_relocator::RelocatorStatus| {
+    let is_done = |status: &epochring_protocol::status::RelocatorStatus| {
         status.books.stored == 2 && status.refused_requests.total() > 0
     };
     let status = cluster.relocator.until("it has made room", is_done).await;

@@ -1,7 +1,7 @@
 //! A substream reads the same whoever computes it.
 
 use epochring_consumer_lib::{Cursor, Fallback};
-use epochring_service::clock;
+use epochring_runtime::clock;
 use serde_json::{Value, json};
 
 use crate::support::*;

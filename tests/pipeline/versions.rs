@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::time::Duration;
 
-use epochring_service::clock;
+use epochring_runtime::clock;
 use serde_json::json;
 
 use crate::support::*;

@@ -10,7 +10,6 @@ const RANGE_TEXT_BYTES: usize = 20;
 
 /// A kind of value. The discriminant is its bit in the stored set.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[allow(missing_docs, reason = "the variants are MessagePack's own types")]
 pub enum Kind {
     Null = 1,
     Bool = 2,

@@ -22,7 +22,6 @@ pub enum Span {
 
 /// A field has a value in one of the spans.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[allow(missing_docs, reason = "the sentence above names both")]
 pub struct Condition {
     pub path: FieldPath,
     pub spans: Vec<Span>,

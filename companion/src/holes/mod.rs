@@ -15,16 +15,16 @@ use std::time::{Duration, Instant};
 
 use epochring_blob::{ChunkKey, bucket, envelope};
 use epochring_consumer_lib::{Client, Cursor, Error, Follower};
-use epochring_service::log::Failures;
-use epochring_service::{clock, lock};
+use epochring_runtime::log::Failures;
+use epochring_runtime::{clock, lock};
 use epochring_store::{Lookup, Put};
+use epochring_substreams::job::{Answer, CHUNKS_PER_JOB_MAX, Job, Work};
 use epochring_substreams::{ChunkResult, History, Outcome, ShedReason};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::time::{sleep, timeout};
 
 use self::record::{Holes, Range, Record};
-use crate::job::{Answer, CHUNKS_PER_JOB_MAX, Job, Work};
 use crate::past::Past;
 use crate::shared::Shared;
 

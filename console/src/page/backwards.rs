@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use epochring_blob::{ChunkKey, bucket, manifest};
 use epochring_consumer_lib::{Error, Gap, Selection};
-use epochring_store::wire::KEYS_MAX;
+use epochring_protocol::wire::KEYS_MAX;
 use epochring_store::{KeyRange, Store};
 use futures_util::StreamExt;
 

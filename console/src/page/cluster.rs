@@ -6,9 +6,10 @@ use std::time::Duration;
 use axum::Json;
 use axum::extract::State;
 use epochring_blob::{Commit, bucket};
-use epochring_service::{clock, lock};
-use epochring_storage_node::RingStatus;
-use epochring_store::placement::{OWNERS, Placement};
+use epochring_monitoring::cluster::{RelocatorReport, substream_totals};
+use epochring_protocol::placement::{OWNERS, Placement};
+use epochring_protocol::status::RingStatus;
+use epochring_runtime::{clock, lock};
 use epochring_store::{Store, StoreError};
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -16,7 +17,6 @@ use serde_json::{Value, json};
 use super::Page;
 use crate::Shared;
 use crate::failure::Failure;
-use crate::survey::{RelocatorReport, substream_totals};
 
 /// Tells a node's share to about a point of percent.
 const SAMPLED_KEYS: u32 = 8192;
@@ -48,7 +48,7 @@ pub(super) async fn show(State(console): Shared) -> Result<Json<Value>, Failure>
         Ok::<_, StoreError>((freshness(store, &relocators).await?, relocators))
     };
     let storage = async {
-        if let Some(report) = page.survey.outside(&console.store).await? {
+        if let Some(report) = page.survey.followed_store(&page.cluster, &console.store).await? {
             let totals = substream_totals(report.companions.iter().map(|it| &it.companion));
             return Ok(json!({"store": report, "substreams": totals, "nodes": [], "shares": {}}));
         }
@@ -77,7 +77,8 @@ fn shares(page: &Page, ring: &RingStatus) -> Shares {
         let (placement, mut counts) =
             (Placement::new(&ring.members), vec![[0.0; 2]; ring.members.len()]);
         for key in 0..SAMPLED_KEYS {
-            let owners = placement.circle(bucket::EVENTS.as_bytes(), &key.to_le_bytes(), OWNERS);
+            let owners =
+                placement.preference_list(bucket::EVENTS.as_bytes(), &key.to_le_bytes(), OWNERS);
             owners.first().inspect(|&&first| counts[first][0] += 1.0 / f64::from(SAMPLED_KEYS));
             owners.iter().for_each(|&owner| counts[owner][1] += 1.0 / f64::from(SAMPLED_KEYS));
         }

@@ -10,12 +10,12 @@ use std::sync::{Arc, Mutex};
 
 use axum::Json;
 use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
+use epochring_monitoring::cluster::ClusterClient;
 use epochring_service::access::{Need, Role};
 use epochring_service::http::{Routes, Shown};
 use epochring_substreams::{Launch, Pool, Priority};
 
 use crate::Console;
-use crate::survey::Survey;
 
 /// Nothing runs or loads but the page's own files, and no other site can frame it.
 const POLICY: &str = "default-src 'self'; object-src 'none'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
@@ -61,7 +61,7 @@ const FILES: &[(&str, &str)] = files![
 
 pub(crate) struct Page {
     cluster: String,
-    survey: Survey,
+    survey: ClusterClient,
     /// For programs that are being typed, which must not hold up any other.
     workers: Pool,
     shares: Mutex<Option<cluster::Shares>>,
@@ -69,9 +69,9 @@ pub(crate) struct Page {
 
 impl Page {
     pub fn new(cluster: String, program: PathBuf) -> Self {
-        let launch = Launch { program, commands: None, priority: Priority::Apart };
+        let launch = Launch { program, commands: None, priority: Priority::Isolated };
         let workers = Pool::new(move || launch.clone());
-        Self { cluster, survey: Survey::default(), workers, shares: Mutex::default() }
+        Self { cluster, survey: ClusterClient::default(), workers, shares: Mutex::default() }
     }
 }
 

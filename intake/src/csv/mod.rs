@@ -71,7 +71,7 @@ type Row<'a> = (u64, &'a [u8], Result<&'a Cells, Reason>);
 
 impl Table {
     /// Reads the whole table. `count` hears of each good row, and of each rejection.
-    pub fn survey(
+    pub fn detect(
         window: &mut Window<'_>,
         options: &Options,
         times: &mut TimeReader,

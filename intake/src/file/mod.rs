@@ -73,7 +73,6 @@ impl fmt::Display for Format {
 
 /// What is known of a file beforehand. The rest is detected.
 #[derive(Debug, Clone, Default)]
-#[allow(missing_docs, reason = "most fields are named for their types, which explain them")]
 pub struct Options {
     pub format: Option<Format>,
     pub encoding: Option<Encoding>,

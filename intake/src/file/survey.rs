@@ -57,7 +57,7 @@ impl Trial {
 
 impl Plan {
     /// Settles how a file is read. Its `name` is only a hint.
-    pub fn survey(name: &str, source: impl Read, options: Options) -> Result<Self, FileError> {
+    pub fn detect(name: &str, source: impl Read, options: Options) -> Result<Self, FileError> {
         let mut window = open(source)?;
         let named = options.format.or(options.rule.as_ref().map(|_| Format::Text));
         let named =
@@ -85,7 +85,7 @@ impl Plan {
                 Ok(()) => trial.events += 1,
                 Err(rejected) => trial.count(rejected),
             };
-            let table = Table::survey(&mut window, &options, &mut times, count, &mut notes)?;
+            let table = Table::detect(&mut window, &options, &mut times, count, &mut notes)?;
             (times, Some(table))
         } else {
             let plan =

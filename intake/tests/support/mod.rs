@@ -40,7 +40,7 @@ pub fn timed_by(field: &str) -> Options {
 pub fn import(name: &str, bytes: impl AsRef<[u8]>, options: Options) -> Result<Imported, String> {
     let (bytes, mut imported) = (bytes.as_ref(), Imported::default());
     let options = Options { written: second("2026-03-10T00:00:00Z"), ..options };
-    let plan = Plan::survey(name, bytes, options).map_err(|error| error.to_string())?;
+    let plan = Plan::detect(name, bytes, options).map_err(|error| error.to_string())?;
     let notes = plan.read(bytes, |item| {
         let place = if item.decoded.is_ok() { String::new() } else { format!("{}: ", item.place) };
         imported.items.push(place + &show(item.decoded));

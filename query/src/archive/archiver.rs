@@ -7,8 +7,11 @@ use anyhow::{Context, anyhow, ensure};
 use bytesize::ByteSize;
 use epochring_blob::bucket;
 use epochring_consumer_lib::{self as consumer, Batches, Client, Cursor, Gap, Second};
-use epochring_service::{clock, files, output, time};
-use epochring_store::{ClusterFlag, KeyRange, Store};
+use epochring_protocol::time;
+use epochring_runtime::{clock, files};
+use epochring_service::flags::ClusterFlag;
+use epochring_service::output;
+use epochring_store::{KeyRange, Store};
 use object_store::ObjectStoreExt;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep, timeout};
@@ -121,8 +124,8 @@ pub async fn run(mut args: Args, stop: CancellationToken) -> anyhow::Result<()> 
 impl Archiver {
     /// The newest entry, with its files in place, or else the state before the first.
     async fn recover(&mut self) -> Result<Entry, Error> {
-        let horizon = self.store.horizon().await?;
-        let start = self.args.from.unwrap_or(horizon.chunks.max(horizon.listings));
+        let watermark = self.store.watermark().await?;
+        let start = self.args.from.unwrap_or(watermark.chunks.max(watermark.listings));
         let entry = match self.archive.newest().await? {
             Some(entry) if entry.types != self.args.types => {
                 let types = if entry.types.is_empty() {
@@ -193,7 +196,7 @@ impl Archiver {
 
     /// What is only in memory must be in the ring for a good while longer.
     async fn pace(&self) -> Result<Duration, Error> {
-        let kept_for = clock::second().saturating_sub(self.store.horizon().await?.chunks);
+        let kept_for = clock::second().saturating_sub(self.store.watermark().await?.chunks);
         Ok(self.args.every.min(Duration::from_secs(kept_for / 4)))
     }
 
@@ -258,8 +261,8 @@ impl Archiver {
             entry.files.push(file);
         }
         // It only tidies, so a ring that has stopped need not keep these files from being committed.
-        if let Ok(horizon) = self.store.horizon().await {
-            entry.seen.forget_before(horizon.listings.saturating_sub(FORGET_MARGIN_SECONDS));
+        if let Ok(watermark) = self.store.watermark().await {
+            entry.seen.forget_before(watermark.listings.saturating_sub(FORGET_MARGIN_SECONDS));
         }
         self.archive.commit(entry).await?;
         self.failures = 0;

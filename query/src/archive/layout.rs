@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use epochring_blob::escape;
-use epochring_service::time;
-use epochring_store::placement::stable_hash;
+use epochring_protocol::placement::stable_hash;
+use epochring_protocol::time;
 use object_store::path::Path;
 
 use crate::error::Error;

@@ -41,7 +41,7 @@ impl Archive {
     pub fn open(address: &str) -> anyhow::Result<Self> {
         let store: Arc<dyn ObjectStore> = match address.split_once("://") {
             Some(("s3", _)) => {
-                let s3 = Location::new(address, &s3::variables(), REQUEST_TIMEOUT)?;
+                let s3 = Location::new(address, &epochring_store::variables(), REQUEST_TIMEOUT)?;
                 Arc::new(PrefixStore::new(s3.client, s3.prefix))
             }
             Some(_) => bail!("an archive is a folder, or s3://bucket/prefix, and not {address}"),

@@ -12,7 +12,7 @@ use datafusion::execution::memory_pool::{
     MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation,
 };
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
-use epochring_service::{files, lock};
+use epochring_runtime::{files, lock};
 
 /// What a query may put on disk, as a multiple of its memory.
 const SPILL_PER_MEMORY: u64 = 16;

@@ -5,7 +5,7 @@ use std::hash::Hash;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use epochring_service::lock;
+use epochring_runtime::lock;
 
 use crate::error::Error;
 

@@ -2,8 +2,8 @@
 
 use epochring_blob::ChunkKey;
 use epochring_blob::search::Cut;
+use epochring_protocol::wire::payload::Shared;
 use epochring_store::search::Excerpt;
-use epochring_store::wire::payload::Shared;
 
 use super::Scan;
 use super::listing::{Listed, Page};
@@ -34,7 +34,7 @@ pub(super) async fn fetch(scan: &Scan, listed: Page, cut: &Cut) -> Result<Group,
     let answers = answers.into_iter().map(|(places, excerpt)| {
         (excerpt, Vec::from_iter(places.into_iter().filter_map(|place| lacking[place].take())))
     });
-    let (mut horizon, mut group, mut pruned) = (None, Group::default(), 0);
+    let (mut watermark, mut group, mut pruned) = (None, Group::default(), 0);
     for (excerpt, mut listed) in Vec::from_iter(at_hand.chain(answers)) {
         let (chunks, bytes) = (listed.len(), excerpt.bytes());
         let Listed { key, written, .. } = listed.first().expect("an answer is for some keys");
@@ -52,11 +52,11 @@ pub(super) async fn fetch(scan: &Scan, listed: Page, cut: &Cut) -> Result<Group,
                 continue;
             }
             Excerpt::Missing => {
-                let horizon = match horizon {
+                let watermark = match watermark {
                     Some(known) => known,
-                    None => *horizon.insert(store.horizon().await?),
+                    None => *watermark.insert(store.watermark().await?),
                 };
-                match horizon.has_taken(*written) {
+                match watermark.has_taken(*written) {
                     true => run.note_expiry(),
                     false => run.gap(format_args!(
                         "cannot read events/{key}: it is listed, but not stored"

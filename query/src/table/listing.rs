@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use epochring_blob::{ChunkKey, bucket, manifest};
+use epochring_protocol::wire::KEYS_MAX;
 use epochring_store::Lookup;
 use epochring_store::search::{Excerpt, Hit, Manifests, Stretch, Stretches, keys_around};
-use epochring_store::wire::KEYS_MAX;
 
 use super::{Origin, Scan};
 use crate::error::Error;
@@ -137,8 +137,8 @@ impl Lister {
             table.sources.is_capped().await?
         } else {
             // A scan also comes upon the chunks that expire before their manifests.
-            let horizon = table.sources.store.horizon().await?;
-            scope.epochs.start < if hits.is_some() { horizon.chunks } else { horizon.listings }
+            let watermark = table.sources.store.watermark().await?;
+            scope.epochs.start < if hits.is_some() { watermark.chunks } else { watermark.listings }
         };
         if has_expired {
             table.run.note_expiry();

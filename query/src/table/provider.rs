@@ -52,7 +52,7 @@ impl EventTable {
         (scope, surveyed): (Scope, &Scope),
         may_be_old: bool,
     ) -> Result<Self, Error> {
-        let in_ring = sources.survey(surveyed, may_be_old).await?;
+        let in_ring = sources.list_fields(surveyed, may_be_old).await?;
         let (mut schema, mut archive) = (in_ring.schema.clone(), None);
         if let Some(opened) = &sources.archive {
             let snapshot = Snapshot::take(opened, surveyed, run).await?;

@@ -14,7 +14,8 @@ use datafusion::parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use epochring_blob::search::FieldTree;
 use epochring_blob::{Rows, Table};
 use epochring_intake::file::{Options, Plan};
-use epochring_service::{clock, output};
+use epochring_runtime::clock;
+use epochring_service::output;
 
 use super::{Column, Content, FieldBuilder, Schema};
 
@@ -64,7 +65,7 @@ fn of_parquet(
 fn read_rows(path: &Path, bytes: &[u8], limit: ByteSize) -> anyhow::Result<Vec<Rows>> {
     let name = path.to_string_lossy();
     let options = Options { written: clock::second(), ..Options::default() };
-    let plan = Plan::survey(&name, bytes, options)?;
+    let plan = Plan::detect(&name, bytes, options)?;
     let (mut all, mut packed, mut count) = (Vec::new(), Vec::new(), 0);
     let mut budget = Budget { spent: 0, limit };
     let notes = plan.read(bytes, |item| {

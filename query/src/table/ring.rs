@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use epochring_blob::search::{Cut, FieldTree, Stripe};
 use epochring_blob::{Chunk, ChunkKey, FormatError, Table};
-use epochring_store::wire::payload::Shared;
+use epochring_protocol::wire::payload::Shared;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio_util::task::AbortOnDropHandle;
 

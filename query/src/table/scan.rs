@@ -21,7 +21,7 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayFormatType, Partitioning};
 use epochring_blob::ChunkKey;
 use epochring_blob::search::{Condition, Cut, FieldPath};
-use epochring_service::time;
+use epochring_protocol::time;
 use epochring_store::search::Hit;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};

@@ -7,7 +7,7 @@ use anyhow::Context;
 use datafusion::catalog::TableProvider;
 use epochring_blob::search::{FieldTree, Index};
 use epochring_consumer_lib::{Client, WorkerSettings};
-use epochring_store::search::{self, SURVEY_SECONDS, Search, Survey};
+use epochring_store::search::{self, FIELDS_PERIOD_SECONDS, ListFields, Search};
 use epochring_substreams::Registry;
 
 use super::cache::Cache;
@@ -29,7 +29,7 @@ pub struct Sources {
     pub client: Client,
     pub archive: Option<Archive>,
     pub files: BTreeMap<String, Arc<dyn TableProvider>>,
-    surveys: Cache<Survey, Surveyed>,
+    surveys: Cache<ListFields, Surveyed>,
     indexes: Cache<(), Vec<(String, Index)>>,
     is_capped: Cache<(), bool>,
 }
@@ -76,18 +76,22 @@ impl Sources {
 
     /// Whether the size cap was removing events before their time, a moment ago.
     pub async fn is_capped(&self) -> Result<bool, Error> {
-        Ok(*self.is_capped.get((), async { Ok(self.store.horizon().await?.is_capped) }).await?)
+        Ok(*self.is_capped.get((), async { Ok(self.store.watermark().await?.is_capped) }).await?)
     }
 
-    pub async fn survey(&self, scope: &Scope, may_be_old: bool) -> Result<Arc<Surveyed>, Error> {
-        let start = scope.epochs.start / SURVEY_SECONDS * SURVEY_SECONDS;
-        let survey = Survey {
+    pub async fn list_fields(
+        &self,
+        scope: &Scope,
+        may_be_old: bool,
+    ) -> Result<Arc<Surveyed>, Error> {
+        let start = scope.epochs.start / FIELDS_PERIOD_SECONDS * FIELDS_PERIOD_SECONDS;
+        let survey = ListFields {
             types: scope.types.clone().unwrap_or_default(),
-            epochs: start..scope.epochs.end.next_multiple_of(SURVEY_SECONDS),
+            epochs: start..scope.epochs.end.next_multiple_of(FIELDS_PERIOD_SECONDS),
         };
         let ask = async {
             let (mut by_type, mut all) =
-                (self.store.survey(survey.clone()).await?, FieldTree::default());
+                (self.store.list_fields(survey.clone()).await?, FieldTree::default());
             by_type.retain(|kind, _| scope.types.is_some() || scope.has_type(kind));
             by_type.values().for_each(|fields| all.merge(fields));
             Ok(Surveyed { by_type, schema: Arc::new(Schema::of_events(all)) })

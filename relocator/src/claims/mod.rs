@@ -14,13 +14,13 @@ use std::time::Duration;
 use anyhow::ensure;
 use bytes::Bytes;
 use epochring_blob::{CellId, ChunkKey, EPOCH_END, FormatError, bucket};
-use epochring_service::clock;
+use epochring_protocol::events::{Origin, UNCONTESTED_SECONDS};
+use epochring_runtime::clock;
 use epochring_store::{KeyRange, Lookup, Put, Store, StoreError};
 use tokio::task::block_in_place;
 
 use self::record::{Claim, Record, Taken, batches_in};
 use crate::chunk_writer::ChunkWriter;
-use crate::protocol::{Origin, UNCONTESTED_SECONDS};
 use crate::spool::{Contents, Seal, SealedChunk};
 
 /// Claims are filed by when their batches were first sent, in windows of this length.

@@ -99,7 +99,7 @@ impl Taken {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::protocol::Origin;
+    use epochring_protocol::events::Origin;
 
     /// Chunks of one batch of ten events, each as its epoch and its events.
     fn chunks(parts: &[(u64, u32)]) -> Vec<SealedChunk> {

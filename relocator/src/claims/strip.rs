@@ -57,7 +57,7 @@ mod tests {
     use epochring_blob::{CellId, Codec, Tags};
 
     use super::*;
-    use crate::protocol::Origin;
+    use epochring_protocol::events::Origin;
 
     #[test]
     fn the_other_events_stay_in_order_under_a_new_key_and_keep_their_spans() {

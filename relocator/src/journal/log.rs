@@ -7,8 +7,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use epochring_service::append_log::Appender;
-use epochring_service::files;
+use epochring_runtime::append_log::Appender;
+use epochring_runtime::files;
 
 use super::receipts::Entry;
 use super::record::{self, Found, KIND};

@@ -13,8 +13,9 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::Duration;
 
-use epochring_service::log::Sampler;
-use epochring_service::{files, lock};
+use epochring_protocol::status::Books;
+use epochring_runtime::log::Sampler;
+use epochring_runtime::{files, lock};
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
@@ -26,7 +27,7 @@ use crate::collector::Group;
 use crate::desk::Desk;
 use crate::routes::{Charge, Refusal};
 use crate::spool::Spool;
-use crate::{Books, Intake, spans};
+use crate::{Intake, spans};
 
 /// What may wait for a seal. Beyond it the sealer is behind, or a commit record would be huge.
 const UNSEALED_BYTES_MAX: usize = 256 << 20;

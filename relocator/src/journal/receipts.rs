@@ -9,14 +9,14 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
-use epochring_service::append_log::{self, Appender, New, Opened};
-use epochring_service::{clock, lock};
+use epochring_protocol::events::{Origin, ResumeToken, Sequence};
+use epochring_runtime::append_log::{self, Appender, New, Opened};
+use epochring_runtime::{clock, lock};
 use serde::{Deserialize, Serialize};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::record::KIND;
 use super::version_1;
-use crate::protocol::{Mark, Origin, Sequence};
 
 /// A minute over the hour that is promised.
 const KEY_SECONDS: u64 = 3660;
@@ -37,7 +37,7 @@ pub(crate) struct Claim {
     pub key: String,
     /// Of its events and its tags.
     pub digest: u32,
-    pub mark: Option<Mark>,
+    pub mark: Option<ResumeToken>,
     pub sequence: Option<Sequence>,
     pub overflowed: u32,
 }
@@ -47,7 +47,7 @@ pub(crate) struct Issued {
     pub record: u64,
     digest: u32,
     expires: u32,
-    pub mark: Option<Box<Mark>>,
+    pub mark: Option<Box<ResumeToken>>,
     #[serde(default)]
     sequence: Option<Box<Sequence>>,
     /// The events that were filed under `_overflow`, which a retry cannot work out again.

@@ -10,7 +10,7 @@ use std::time::UNIX_EPOCH;
 
 use epochring_blob::envelope::Envelope;
 use epochring_blob::{FormatError, Tags};
-use epochring_service::append_log::{self, New, Opened};
+use epochring_runtime::append_log::{self, New, Opened};
 use serde::{Deserialize, Serialize};
 
 use super::receipts::Entry;

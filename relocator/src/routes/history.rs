@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use epochring_service::lock;
+use epochring_runtime::lock;
 use tokio::sync::watch;
 use tokio::time::timeout;
 

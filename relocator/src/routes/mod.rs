@@ -7,16 +7,21 @@ mod refusal;
 
 use std::net::SocketAddr;
 use std::sync::{Arc, mpsc};
-use std::time::Duration;
 
 use axum::Json;
 use axum::body::Body;
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{ConnectInfo, Query, State};
 use axum::http::{HeaderMap, StatusCode, header};
-use epochring_intake::{TimeReader, TimeSettings, batch};
+use epochring_intake::{TimeReader, TimeSettings};
+use epochring_protocol::events::{
+    Ack, EVENTS_PATH, EventsQuery, KEY_HEADER, RECEIPTS_PATH, RESUME_HEADER, Receipt, ReceiptQuery,
+    Rejected, Reply, SEQUENCE_HEADER, STORED_WAIT, parse_tag, parse_type,
+};
+use epochring_protocol::status::{SOURCES_PATH, SourceRate};
+use epochring_runtime::{clock, lock};
 use epochring_service::access::Role;
-use epochring_service::{clock, http, lock};
+use epochring_service::http;
 use serde::de::DeserializeOwned;
 use tokio::sync::{Semaphore, oneshot};
 use tokio::task::block_in_place;
@@ -27,19 +32,11 @@ pub(crate) use self::body::Charge;
 use self::history::HistoryLimit;
 use self::parse::Parsed;
 pub(crate) use self::refusal::Refusal;
+use crate::Intake;
 use crate::collector::GivenTags;
 use crate::journal::{Claim, Receipts, Submission, Taken};
-use crate::protocol::{
-    Ack, EVENTS_PATH, EventsQuery, KEY_HEADER, MARK_HEADER, RECEIPTS_PATH, Receipt, ReceiptQuery,
-    Rejected, Reply, SEQUENCE_HEADER,
-};
-use crate::sources::{SOURCES_PATH, SourceRate};
 use crate::spool::Spool;
 use crate::types::TOO_MANY_TYPES;
-use crate::{Intake, parse_tag, parse_type};
-
-/// How long a request waits for a cluster.
-pub(crate) const STORED_WAIT: Duration = Duration::from_secs(20);
 
 /// The memory for all requests, in requests of the largest size. One takes up to four of those:
 /// packed, unpacked, and twice that as events.
@@ -169,9 +166,10 @@ impl Routes {
     ) -> Result<(StatusCode, Reply), Refusal> {
         let (intake, given, key) = (&*self.intake, given_tags(&query)?, key_of(headers)?);
         let (mark, sequence) =
-            (json_header(headers, MARK_HEADER)?, json_header(headers, SEQUENCE_HEADER)?);
-        let is_batch =
-            headers.get(header::CONTENT_TYPE).is_some_and(|it| it == batch::CONTENT_TYPE);
+            (json_header(headers, RESUME_HEADER)?, json_header(headers, SEQUENCE_HEADER)?);
+        let is_batch = headers
+            .get(header::CONTENT_TYPE)
+            .is_some_and(|it| it == epochring_protocol::events::BATCH_TYPE);
         let (bytes_max, mut charge) =
             (intake.config.request_bytes_max(is_batch), self.budget.charge());
         let body = body::read(headers, body, bytes_max, &mut charge).await?;

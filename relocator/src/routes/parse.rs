@@ -5,13 +5,14 @@ use std::net::SocketAddr;
 use epochring_blob::{FormatError, REJECTED_TYPE};
 use epochring_intake::file::{self, FileError};
 use epochring_intake::{Event, Place, Rejection, batch};
-use epochring_service::clock;
+use epochring_protocol::events::{Rejected, Reply};
+use epochring_protocol::status::Books;
+use epochring_runtime::clock;
 
 use super::{Charge, Refusal};
+use crate::Intake;
 use crate::collector::{Collector, GivenTags, Group};
 use crate::journal::{UNSEALED_KEY_BYTES_MAX, key_bytes};
-use crate::protocol::{Rejected, Reply};
-use crate::{Books, Intake};
 
 const REJECTIONS_NAMED_MAX: usize = 10_000;
 

@@ -3,8 +3,7 @@
 use axum::Json;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
-
-use crate::protocol::Failure;
+use epochring_protocol::events::Failure;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Refusal {

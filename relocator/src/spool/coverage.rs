@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::path::Path;
 
 use epochring_blob::{FormatError, envelope};
-use epochring_service::state_file;
+use epochring_runtime::state_file;
 use serde::{Deserialize, Serialize};
 
 const FILE: &str = "covered.json";

@@ -14,14 +14,13 @@ mod tests;
 mod version_1;
 
 use std::collections::{BTreeSet, VecDeque};
-use std::fs;
-use std::io;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
+use std::{fs, io};
 
 use epochring_blob::{Cell, CellId};
-use epochring_service::{files, lock, state_file};
+use epochring_runtime::{files, lock, state_file};
 use tokio::sync::watch;
 
 use self::backlog::Backlog;

@@ -1,12 +1,11 @@
 //! Queues what earlier runs left in the spool, and closes the cells that they left open.
 
-use std::fs;
-use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::{fs, io};
 
 use epochring_blob::{Cell, CellId, FormatError};
-use epochring_service::{files, lock, state_file};
+use epochring_runtime::{files, lock, state_file};
 
 use super::backlog::Backlog;
 use super::skipped::Skipped;

@@ -9,9 +9,9 @@ use std::path::Path;
 use bytes::Bytes;
 use epochring_blob::envelope::Envelope;
 use epochring_blob::{ChunkKey, FormatError};
-use epochring_service::append_log::{self, Opened};
-use epochring_service::files;
-use epochring_store::wire;
+use epochring_protocol::wire;
+use epochring_runtime::append_log::{self, Opened};
+use epochring_runtime::files;
 use serde::{Deserialize, Serialize};
 
 use super::{Coverage, version_1};

@@ -8,7 +8,7 @@ use std::io;
 use std::path::Path;
 
 use epochring_blob::envelope;
-use epochring_service::state_file;
+use epochring_runtime::state_file;
 use serde::{Deserialize, Serialize};
 
 const FORMAT: u64 = 1;

@@ -1,7 +1,6 @@
 //! Who may do what. A daemon knows its callers by their [`Tokens`], and a client shows its
-//! [`Credentials`]. Each route says what it [`Need`]s.
+//! credentials. Each route says what it [`Need`]s.
 
-mod credentials;
 mod tokens;
 
 use std::fmt;
@@ -9,8 +8,6 @@ use std::sync::{Arc, LazyLock};
 
 use serde::Serialize;
 
-pub(crate) use self::credentials::read_secret;
-pub use self::credentials::{ClientFlags, Credentials};
 pub use self::tokens::{Digest, Tokens, new_token};
 
 /// What a token is for.

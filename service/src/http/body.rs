@@ -1,7 +1,8 @@
 //! Bounds the time that a request's body may take, and the memory that all bodies take together.
 
 use std::pin::Pin;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -11,8 +12,8 @@ use axum::extract::Request;
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
+use epochring_runtime::clock::{Instant, Sleep, sleep_until, timeout};
 use hyper::body::{Frame, SizeHint};
-use tokio::time::{Instant, Sleep, sleep_until, timeout};
 
 use super::refusal;
 

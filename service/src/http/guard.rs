@@ -11,12 +11,13 @@ use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json, Router};
 use base64::prelude::{BASE64_STANDARD, Engine};
+use epochring_protocol::version;
+use epochring_runtime::log::Sampler;
 use serde_json::json;
 
 use super::{Routes, body, browser, revocation};
 use crate::access::{Caller, Denied, Digest, Need, Role};
 use crate::gate::Gate;
-use crate::log::Sampler;
 
 const ROUTES_PATH: &str = "/v1/routes";
 
@@ -54,6 +55,7 @@ pub(super) fn guarded(routes: Routes, gate: Gate, is_on_loopback: bool) -> Route
 }
 
 async fn pass(State(guard): State<Arc<Guard>>, mut request: Request, next: Next) -> Response {
+    let version = version::of(request.uri().path());
     let mut response = match guard.judge(&request) {
         Ok(caller) => {
             let (gate, flags) = (&guard.gate, guard.gate.flags());
@@ -74,6 +76,9 @@ async fn pass(State(guard): State<Arc<Guard>>, mut request: Request, next: Next)
             *refusal
         }
     };
+    if let Some(version) = version {
+        response.headers_mut().insert(version::HEADER, version.into());
+    }
     browser::make_inert(response.headers_mut());
     response
 }
@@ -104,6 +109,9 @@ impl Guard {
         });
         let caller = caller.inspect_err(|denied| self.note(request, denied));
         let caller = caller.map_err(|denied| Box::new(denied.into_response()))?;
+        // As plain text with this status, every release shows the cause and tries again later.
+        let unavailable = |cause| (StatusCode::SERVICE_UNAVAILABLE, cause).into_response();
+        version::check(path, headers).map_err(|cause| Box::new(unavailable(cause)))?;
         match (methods, need) {
             (Some(_), Some(_)) => Ok(Some(caller)),
             (None, _) if matched.is_none() && self.passes_the_rest => Ok(Some(caller)),

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use axum::body::{Body, Bytes, HttpBody};
 use axum::response::{IntoResponse, Response};
+use epochring_runtime::clock;
 use hyper::body::Frame;
 
 use crate::access::{Caller, Denied, Digest};
@@ -22,7 +23,7 @@ pub(super) async fn while_valid(
     let mut revoked = Box::pin(async move {
         let has_all = |now: Arc<Caller>| caller.roles.iter().all(|role| now.roles.contains(role));
         while gate.identify(Some(&token)).is_ok_and(has_all) {
-            tokio::time::sleep(CHECK_PERIOD).await;
+            clock::sleep(CHECK_PERIOD).await;
         }
     });
     let response = tokio::select! {

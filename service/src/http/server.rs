@@ -7,11 +7,11 @@ use std::time::Duration;
 use axum::extract::{ConnectInfo, Request};
 use axum::http::StatusCode;
 use axum::{Extension, Router};
+use epochring_runtime::clock::timeout;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::server::graceful::{GracefulShutdown, Watcher};
 use hyper_util::service::TowerToHyperService;
-use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tower_layer::Layer;
 
@@ -85,7 +85,7 @@ impl Connection {
     async fn greet(&self, stream: Stream) -> io::Result<Stream> {
         let mut first = [0];
         if self.gate.has_tls() {
-            timeout(stream.greeting_time(), stream.socket().peek(&mut first)).await??;
+            timeout(stream.handshake_timeout(), stream.socket().peek(&mut first)).await??;
         }
         if first == [TLS_FIRST_BYTE] { stream.secure(&self.gate).await } else { Ok(stream) }
     }

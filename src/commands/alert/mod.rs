@@ -2,9 +2,11 @@
 
 mod test;
 
-use epochring_graphs::alert::{Alert, Condition, Verdict};
-use epochring_graphs::{Catalog, Listed};
-use epochring_service::{clock, output, time};
+use epochring_monitoring::alert::{Alert, Condition, Verdict};
+use epochring_monitoring::{Catalog, Listed};
+use epochring_protocol::time;
+use epochring_runtime::clock;
+use epochring_service::output;
 
 use super::catalog::{self, Target};
 use super::{ClusterFlag, ReportFlags};

@@ -5,11 +5,11 @@ use std::path::PathBuf;
 use anyhow::{Context, bail, ensure};
 use epochring_blob::json_form;
 use epochring_blob::msgpack::Reader;
-use epochring_graphs::alert::{Change, Condition, LEARNING_POINTS};
-use epochring_graphs::graph::show_value;
 use epochring_intake::file::Plan;
 use epochring_intake::{Event, Limits, TimeReader};
-use epochring_service::time;
+use epochring_monitoring::alert::{Change, Condition, LEARNING_POINTS};
+use epochring_monitoring::graph::show_value;
+use epochring_protocol::time;
 use serde_json::{Map, Value, json};
 
 use super::ConditionFlags;
@@ -90,7 +90,7 @@ fn read(args: &Args) -> anyhow::Result<(Vec<(u64, f64)>, u64)> {
         value: args.value.clone(),
         times: TimeReader::new(options.times.clone(), written),
     };
-    let plan = Plan::survey(&name, source.read(false)?, options);
+    let plan = Plan::detect(&name, source.read(false)?, options);
     let plan = plan.with_context(|| {
         format!("cannot read {name} (with no header, give --format csv --columns timestamp,value)")
     })?;

@@ -17,8 +17,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, bail, ensure};
 use epochring_blob::TagFilter;
 use epochring_consumer_lib::{Client, Cursor, Error, Fallback, Second};
-use epochring_relocator::{Books, RelocatorStatus};
-use epochring_service::{clock, shutdown};
+use epochring_monitoring::cluster::{ClusterClient, Health};
+use epochring_protocol::status::{Books, RelocatorStatus};
+use epochring_runtime::clock;
+use epochring_service::shutdown;
 use epochring_substreams::{Definition, Per, Program, Registry};
 use futures_util::future::try_join_all;
 
@@ -27,7 +29,6 @@ use self::load::Load;
 use self::report::{Pipeline, Report, Results};
 use self::testbed::Testbed;
 use super::substream::files;
-use epochring_console::survey::{Health, Survey};
 
 /// Each takes up to twelve bytes of memory.
 const EVENTS_MAX: u64 = 200_000_000;
@@ -190,7 +191,7 @@ async fn in_time<T>(next: impl Future<Output = Result<T, Error>>) -> anyhow::Res
 
 /// A consumer can see a commit a moment before its relocator hears that it is stored.
 async fn settled_books(relocator: &str) -> anyhow::Result<Books> {
-    let (survey, deadline) = (Survey::default(), Instant::now() + SETTLE_MAX);
+    let (survey, deadline) = (ClusterClient::default(), Instant::now() + SETTLE_MAX);
     loop {
         match survey.status::<RelocatorStatus>(relocator).await {
             Health::Up(status) if status.books.pending == 0 || Instant::now() > deadline => {

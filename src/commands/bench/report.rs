@@ -3,8 +3,7 @@
 use std::collections::BTreeMap;
 
 use epochring_consumer_lib::Batch;
-use epochring_relocator::Books;
-use epochring_service::metrics::Tally;
+use epochring_protocol::status::{Books, Tally};
 use epochring_service::output;
 use serde::Serialize;
 

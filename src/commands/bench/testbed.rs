@@ -32,8 +32,8 @@ impl Testbed {
     pub async fn start(parent: &Path, store: Option<&str>) -> anyhow::Result<Self> {
         if let Some(address) = store {
             let store = epochring_store::open(address)?;
-            let outside = store.outside().context("--store is an s3:// or riak:// address")?;
-            ensure!(outside.retention().await.is_err(), "{address} is in use; give a new prefix");
+            let expiry = store.client_expiry().context("--store is an s3:// or riak:// address")?;
+            ensure!(expiry.retention().await.is_err(), "{address} is in use; give a new prefix");
         }
         let dir = TempDir::with_prefix_in("epochring-bench-", parent).with_context(|| {
             format!("cannot make a folder in {}; pick another with --dir", parent.display())

@@ -5,14 +5,14 @@ use std::net::IpAddr;
 
 use anyhow::ensure;
 use bytesize::ByteSize;
-use epochring_relocator::{SOURCES_PATH, SourceRate};
+use epochring_monitoring::cluster::{ClusterClient, Health};
+use epochring_protocol::status::{SOURCES_PATH, SourceRate};
 use epochring_service::output;
 use futures_util::future::join_all;
 use serde::Serialize;
 use serde_json::json;
 
 use crate::commands::ReportFlags;
-use epochring_console::survey::{Health, Survey};
 
 /// A relocator, with its events a second.
 #[derive(Debug, Serialize)]
@@ -34,7 +34,7 @@ struct Assignment {
 }
 
 pub(super) async fn run(flags: ReportFlags) -> anyhow::Result<()> {
-    let survey = Survey::default();
+    let survey = ClusterClient::default();
     let reports = survey.relocators(&*epochring_store::open(&flags.cluster.cluster)?).await?;
     let rates = join_all(reports.iter().map(|report| survey.get(&report.http, SOURCES_PATH))).await;
     let mut measured = Vec::new();

@@ -7,11 +7,12 @@ mod retire;
 mod status;
 mod wait;
 
-use epochring_service::{http, output};
-use epochring_storage_node::Change;
+use epochring_monitoring::cluster::ClusterClient;
+use epochring_protocol::client;
+use epochring_protocol::policy::Change;
+use epochring_service::output;
 
 use super::{ClusterFlag, ReportFlags};
-use epochring_console::survey::Survey;
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
@@ -24,7 +25,7 @@ pub enum Command {
     /// Add an empty node to the ring, or give a member another weight or zone
     Join {
         /// Where the node listens
-        #[arg(value_parser = http::parse_url)]
+        #[arg(value_parser = client::parse_url)]
         url: String,
 
         /// Its share of the keys, from 1 to 32 [default: the node's own --weight]
@@ -58,7 +59,7 @@ pub enum Command {
         name: String,
 
         /// Where the new node listens
-        #[arg(value_parser = http::parse_url)]
+        #[arg(value_parser = client::parse_url)]
         url: String,
 
         #[command(flatten)]
@@ -112,7 +113,7 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
             (Change::Repair, flags, "every record is on all its owners".into())
         }
     };
-    let (survey, given) = (Survey::default(), &flags.cluster.cluster);
+    let (survey, given) = (ClusterClient::default(), &flags.cluster.cluster);
     // The node that was named may be the one that leaves.
     let (ring, _) = survey.nodes(given).await?;
     let known = ring.members.iter().map(|member| member.url.as_str());

@@ -3,10 +3,9 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{bail, ensure};
+use epochring_monitoring::cluster::{ClusterClient, Health, NodeReport};
+use epochring_protocol::status::Task;
 use epochring_service::output;
-use epochring_storage_node::Task;
-
-use epochring_console::survey::{Health, NodeReport, Survey};
 
 const POLL: Duration = Duration::from_millis(200);
 const NOTE_PERIOD: Duration = Duration::from_secs(2);
@@ -26,7 +25,7 @@ pub(super) fn describe(Task { what, percent, blocker }: &Task) -> String {
 
 /// Returns once the ring has passed `version` and ended its move, or for a repair all its work.
 pub(super) async fn follow(
-    survey: &Survey,
+    survey: &ClusterClient,
     cluster: &str,
     version: u64,
     is_repair: bool,

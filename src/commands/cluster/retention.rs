@@ -3,14 +3,16 @@
 use anyhow::{bail, ensure};
 use bytesize::ByteSize;
 use epochring_blob::bucket;
-use epochring_service::{output, time};
-use epochring_storage_node::{Change, RingStatus, SizeCap};
+use epochring_monitoring::cluster::ClusterClient;
+use epochring_protocol::policy::{Change, SizeCap};
+use epochring_protocol::status::RingStatus;
+use epochring_protocol::time;
+use epochring_service::output;
 use epochring_store::{KeyRange, Retention, Store};
 use epochring_substreams::Registry;
 use serde_json::json;
 
 use crate::commands::ReportFlags;
-use epochring_console::survey::Survey;
 
 #[derive(Debug, clap::Args)]
 #[command(group = clap::ArgGroup::new("own").args(["retention", "inherit"]))]
@@ -39,17 +41,17 @@ pub struct Args {
 pub(super) async fn run(
     Args { retention, bucket, size_cap, flags, .. }: Args,
 ) -> anyhow::Result<()> {
-    let (survey, cluster) = (Survey::default(), &flags.cluster.cluster);
+    let (survey, cluster) = (ClusterClient::default(), &flags.cluster.cluster);
     let store = epochring_store::open(cluster)?;
-    if let Some(store) = store.outside() {
+    if let Some(expiry) = store.client_expiry() {
         ensure!(bucket.is_none() && size_cap.is_none(), "only a ring takes --bucket or --size-cap");
         if let Some(retention) = retention {
-            store.set_retention(retention).await?;
+            expiry.set_retention(retention).await?;
         }
-        let (retention, horizon) = (store.retention().await?, store.horizon().await?);
+        let (retention, watermark) = (expiry.retention().await?, store.watermark().await?);
         return match flags.json {
             true => output::json(
-                &json!({"retention": retention, "buckets": {}, "size_cap": null, "horizon": horizon}),
+                &json!({"retention": retention, "buckets": {}, "size_cap": null, "horizon": watermark}),
             ),
             false => output::line(format_args!("Retention: {retention}")),
         };
@@ -71,9 +73,9 @@ pub(super) async fn run(
     }
     let buckets =
         serde_json::Map::from_iter(own_retentions(&ring).map(|(b, own)| (b.clone(), json!(own))));
-    let (policy, horizon) = (&ring.policy, ring.horizon);
+    let (policy, watermark) = (&ring.policy, ring.watermark);
     output::json(
-        &json!({"retention": policy.retention, "buckets": buckets, "size_cap": policy.size_cap.bytes, "horizon": horizon}),
+        &json!({"retention": policy.retention, "buckets": buckets, "size_cap": policy.size_cap.bytes, "horizon": watermark}),
     )
 }
 
@@ -110,9 +112,9 @@ pub(super) fn describe(ring: &RingStatus) -> String {
     text.extend(
         ring.policy.size_cap.bytes.map(|cap| format!("; at most {} a node", ByteSize(cap))),
     );
-    if ring.horizon.is_capped {
+    if ring.watermark.is_capped {
         text +=
-            &format!("; the size cap has taken all before {}", time::show(ring.horizon.listings));
+            &format!("; the size cap has taken all before {}", time::show(ring.watermark.listings));
     }
     text
 }

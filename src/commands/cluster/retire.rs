@@ -2,12 +2,14 @@
 
 use anyhow::{Context, bail, ensure};
 use epochring_blob::{Cell, CellId, ChunkKey, Commit, bucket};
-use epochring_service::{clock, output, time};
-use epochring_store::wire::KEYS_MAX;
+use epochring_monitoring::cluster::ClusterClient;
+use epochring_protocol::time;
+use epochring_protocol::wire::KEYS_MAX;
+use epochring_runtime::clock;
+use epochring_service::output;
 use epochring_store::{CellDirectory, Lookup, Put, Store};
 
 use crate::commands::ClusterFlag;
-use epochring_console::survey::Survey;
 
 /// A relocator that is further behind than this asks whether it was retired before it commits.
 const QUIET_SECONDS_MIN: u64 = 8;
@@ -32,11 +34,11 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
         format!("there is no cell {name}; `cluster status` lists the open ones")
     })?;
     ensure!(cell.last.is_none(), "{name} is closed already");
-    if Survey::default().relocator(&id, cell).await.relocator.up().is_some() {
+    if ClusterClient::default().relocator(&id, cell).await.relocator.up().is_some() {
         bail!("the relocator of {name} is running; stop it, and it closes the cell itself");
     }
 
-    let oldest = cell.first.max(store.horizon().await?.listings);
+    let oldest = cell.first.max(store.watermark().await?.listings);
     let (last, is_whole) = match last_commit(store, &id, oldest).await? {
         Some((second, is_last)) if is_last => (second, true),
         Some((second, _)) => (second + 1, false),

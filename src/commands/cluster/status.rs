@@ -3,22 +3,21 @@
 use std::collections::BTreeSet;
 
 use bytesize::ByteSize;
-use epochring_companion::CompanionStatus;
+use epochring_monitoring::cluster::{
+    ClusterClient, CompanionReport, Health, NodeReport, RelocatorReport, StoreReport,
+};
+use epochring_protocol::placement::OWNERS;
+use epochring_protocol::status::{CompanionStatus, NodeStatus, Phase, RingStatus};
 use epochring_service::output;
-use epochring_storage_node::{NodeStatus, Phase, RingStatus};
-use epochring_store::placement::OWNERS;
 use serde_json::json;
 
 use super::{progress, retention};
 use crate::commands::ReportFlags;
-use epochring_console::survey::{
-    CompanionReport, Health, NodeReport, RelocatorReport, StoreReport, Survey,
-};
 
 pub(super) async fn run(flags: ReportFlags) -> anyhow::Result<()> {
-    let (survey, cluster) = (Survey::default(), &flags.cluster.cluster);
+    let (survey, cluster) = (ClusterClient::default(), &flags.cluster.cluster);
     let store = epochring_store::open(cluster)?;
-    if let Some(report) = survey.outside(&store).await? {
+    if let Some(report) = survey.followed_store(&flags.cluster.cluster, &store).await? {
         return print_outside(&report, &survey.relocators(&*store).await?, flags.json);
     }
     let (ring, nodes) = survey.nodes(cluster).await?;

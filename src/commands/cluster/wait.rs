@@ -3,10 +3,12 @@
 use std::time::{Duration, Instant};
 
 use anyhow::bail;
-use epochring_console::survey::{Health, NodeReport, Survey};
-use epochring_service::{output, time};
-use epochring_storage_node::Phase;
-use epochring_store::{ClusterFlag, StoreError};
+use epochring_monitoring::cluster::{ClusterClient, Health, NodeReport};
+use epochring_protocol::status::Phase;
+use epochring_protocol::time;
+use epochring_service::flags::ClusterFlag;
+use epochring_service::output;
+use epochring_store::StoreError;
 
 const POLL: Duration = Duration::from_millis(200);
 
@@ -21,7 +23,7 @@ pub struct Args {
 }
 
 pub(super) async fn run(args: Args) -> anyhow::Result<()> {
-    let (survey, began) = (Survey::default(), Instant::now());
+    let (survey, began) = (ClusterClient::default(), Instant::now());
     loop {
         let lacking = match survey.nodes(&args.cluster.cluster).await {
             Ok((ring, _)) if ring.is_moving => "keys are moving".into(),

@@ -8,7 +8,7 @@
 use std::hash::Hasher;
 
 use epochring_intake::Item;
-use epochring_relocator::{EventsQuery, Mark};
+use epochring_protocol::events::{EventsQuery, ResumeToken};
 use siphasher::sip::SipHasher13;
 
 /// So many items are read ahead. Files that agree in as many are taken for one.
@@ -29,7 +29,7 @@ pub(super) struct Digests {
     pub items: u64,
     /// Of the items before the last, and of that one.
     pub last: (u64, u64),
-    /// As a [`Mark`] has them.
+    /// As a [`ResumeToken`] has them.
     pub early: [u32; 13],
     pub last_text: (u32, u32),
 }
@@ -116,7 +116,7 @@ impl Fingerprint {
     }
 
     /// Whether an earlier import may be of this file. The transfer checks the rest.
-    pub fn matches(&self, mark: &Mark) -> bool {
+    pub fn matches(&self, mark: &ResumeToken) -> bool {
         let count = self.steps.len();
         match (mark.window.1 as usize).checked_sub(1).and_then(|last| self.steps.get(last)) {
             Some(ours) if *ours == mark.digests => true,
@@ -134,7 +134,7 @@ impl Fingerprint {
     }
 
     /// Whether the last item of an earlier import may be the start of this file's in that place.
-    fn completes(&self, mark: &Mark) -> bool {
+    fn completes(&self, mark: &ResumeToken) -> bool {
         let (length, ours) =
             (mark.last_text.0 as usize, self.texts.get(mark.window.1 as usize - 1));
         let is_start = |text: &Vec<u8>| text.get(..length).map(text_digest) == Some(mark.last_text);

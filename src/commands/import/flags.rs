@@ -2,7 +2,7 @@
 
 use epochring_intake::file::{DecimalMark, Encoding, Format, Options, TableOptions};
 use epochring_intake::{Limits, TimeSettings};
-use epochring_relocator::LogFlags;
+use epochring_service::log_flags::LogFlags;
 
 #[derive(Debug, clap::Args)]
 pub struct FileFlags {

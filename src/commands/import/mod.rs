@@ -13,7 +13,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
 use epochring_intake::file::{FileError, Plan};
-use epochring_relocator::{EventsQuery, parse_tag, parse_type};
+use epochring_protocol::events::{EventsQuery, parse_tag, parse_type};
 use tokio::task::block_in_place;
 
 use self::fingerprint::Fingerprint;
@@ -89,7 +89,7 @@ fn import_all(args: &Args, target: Option<&Target>) -> anyhow::Result<()> {
         let mut source = Source::open(path)?;
         let (name, options) = (source.name.clone(), args.file.options(source.written, limits)?);
         let bar = progress_bar("checking", &name, source.bytes);
-        let plan = Plan::survey(&name, bar.wrap_read(source.read(false)?), options);
+        let plan = Plan::detect(&name, bar.wrap_read(source.read(false)?), options);
         planned.push((
             source,
             plan.with_context(|| format!("nothing was stored, because of {name}"))?,

@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use epochring_intake::file::Format;
 use epochring_intake::{Item, Place};
+use epochring_protocol::status::Tally;
+use epochring_protocol::time;
 use epochring_service::output;
-use epochring_service::{metrics::Tally, time};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 

@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, anyhow, ensure};
-use epochring_service::{clock, http};
+use epochring_protocol::external;
+use epochring_runtime::clock;
 use tokio::runtime::Handle;
 
 use crate::event_file;
@@ -119,10 +120,10 @@ struct Download {
 
 impl Download {
     fn start(url: &reqwest::Url) -> anyhow::Result<Self> {
-        let request = http::outside_client(DOWNLOAD_PATIENCE)?.get(url.clone());
+        let request = external::download_client(DOWNLOAD_PATIENCE)?.get(url.clone());
         let response = Handle::current()
             .block_on(request.send())
-            .map_err(|error| anyhow!(http::cause(&error)))?;
+            .map_err(|error| anyhow!(external::cause(&error)))?;
         ensure!(response.status().is_success(), "the server answers {}", response.status());
         Ok(Self { response, held: Cursor::default() })
     }
@@ -132,7 +133,8 @@ impl Read for Download {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while self.held.position() == self.held.get_ref().len() as u64 {
             let chunk = Handle::current().block_on(self.response.chunk());
-            let Some(chunk) = chunk.map_err(|error| io::Error::other(http::cause(&error)))? else {
+            let Some(chunk) = chunk.map_err(|error| io::Error::other(external::cause(&error)))?
+            else {
                 return Ok(0);
             };
             self.held = Cursor::new(chunk.into());

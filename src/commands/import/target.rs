@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::bail;
 use epochring_blob::{bucket, envelope};
-use epochring_relocator::{EventsQuery, Mark};
+use epochring_protocol::events::{EventsQuery, ResumeToken};
 use epochring_service::output;
 use epochring_store::{Put, Store};
 use serde::{Deserialize, Serialize};
@@ -36,7 +36,7 @@ pub(super) struct Target {
 pub(super) struct Choice<'a> {
     pub key: String,
     pub relocator: &'a Destination,
-    pub last: Option<Mark>,
+    pub last: Option<ResumeToken>,
 }
 
 impl Target {

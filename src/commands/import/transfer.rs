@@ -1,13 +1,13 @@
 //! Sends the items of one file, and goes on from where an earlier import of it ended.
 //!
-//! That place is a [`Mark`], which the relocator journals together with each batch. So nothing is
+//! That place is a [`ResumeToken`], which the relocator journals together with each batch. So nothing is
 //! kept on this side, and the mark cannot be ahead of the events or behind them.
 
 use anyhow::{Context, ensure};
 use epochring_blob::REJECTED_TYPE;
 use epochring_intake::batch::{Label, Writer};
 use epochring_intake::{Item, Place};
-use epochring_relocator::{Ack, EventsQuery, Mark, SendError, Upload};
+use epochring_protocol::events::{Ack, EventsQuery, ResumeToken, SendError, Upload};
 
 use super::fingerprint::{Digests, Fingerprint, hash_of_name};
 use super::report::Report;
@@ -25,7 +25,7 @@ pub(super) struct Transfer<'a> {
     /// The id of the relocator's last mark.
     follows: u64,
     /// Where the earlier import ended, until this one has come as far.
-    resumed: Option<Mark>,
+    resumed: Option<ResumeToken>,
     /// The hash of its path or URL.
     name: u64,
     digests: Digests,
@@ -115,7 +115,7 @@ impl<'a> Transfer<'a> {
     fn flush(&mut self, sent: u64, is_end: bool, report: &mut Report) -> anyhow::Result<()> {
         let window = std::mem::take(&mut self.window);
         let start = self.digests.items - window.len();
-        let whole = Mark {
+        let whole = ResumeToken {
             position: self.digests.items,
             is_end,
             window: (start, self.digests.items),
@@ -123,7 +123,7 @@ impl<'a> Transfer<'a> {
             name: self.name,
             early_digests: self.digests.early,
             last_text: self.digests.last_text,
-            ..Mark::default()
+            ..ResumeToken::default()
         };
         let (mut batch, mut places) = (Writer::default(), Vec::new());
         let (mut position, is_long, message) = (start, window.is_on_disk(), report.bar.message());
@@ -137,7 +137,7 @@ impl<'a> Transfer<'a> {
             batch.push(Label { epoch: head.second, kind }, event);
             places.push(head.place);
             if batch.is_full() && position < whole.position {
-                let part = Mark { position, is_end: false, ..whole };
+                let part = ResumeToken { position, is_end: false, ..whole };
                 self.send(&std::mem::take(&mut batch), &std::mem::take(&mut places), part, report)?;
                 if is_long {
                     let percent = 100 * (position - start) / (whole.position - start);
@@ -157,21 +157,22 @@ impl<'a> Transfer<'a> {
         &mut self,
         batch: &Writer,
         places: &[Place],
-        mark: Mark,
+        mark: ResumeToken,
         report: &mut Report,
     ) -> anyhow::Result<()> {
-        let mark = Mark { id: fastrand::u64(1..), follows: self.follows, ..mark };
+        let mark = ResumeToken { id: fastrand::u64(1..), follows: self.follows, ..mark };
         let query = EventsQuery {
             ack: if mark.is_end { Ack::Stored } else { Ack::Journal },
             ..self.target.query.clone()
         };
         let is_conflict =
             |error: &anyhow::Error| matches!(error.downcast_ref(), Some(SendError::Conflict(_)));
-        let mut reply = self.destination.deliver(&query, &Upload::at(batch, &self.key, mark)?);
+        let mut reply =
+            self.destination.deliver(&query, &Upload::at(batch.bytes(), &self.key, mark)?);
         if std::mem::take(&mut self.may_take_another_key) && reply.as_ref().is_err_and(is_conflict)
         {
             self.key = format!("import-{:016x}", mark.id);
-            reply = self.destination.deliver(&query, &Upload::at(batch, &self.key, mark)?);
+            reply = self.destination.deliver(&query, &Upload::at(batch.bytes(), &self.key, mark)?);
         }
         ensure!(
             !reply.as_ref().is_err_and(is_conflict),

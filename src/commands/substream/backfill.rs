@@ -3,9 +3,9 @@
 use std::time::{Duration, Instant};
 
 use epochring_blob::FUTURE_SECONDS_MAX;
-use epochring_companion::Work;
 use epochring_service::output;
 use epochring_substreams::Backfill;
+use epochring_substreams::job::Work;
 use futures_util::StreamExt;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::json;

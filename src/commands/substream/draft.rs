@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, bail};
 use bytesize::ByteSize;
 use epochring_blob::TagFilter;
-use epochring_service::time::parse_duration;
+use epochring_protocol::time::parse_duration;
 use epochring_substreams::{Asked, Definition, Module, Per, Program};
 
 use crate::commands::FilterFlags;

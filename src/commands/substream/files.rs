@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use bytesize::ByteSize;
+use epochring_protocol::time::parse_duration;
 use epochring_service::settings;
-use epochring_service::time::parse_duration;
 use epochring_substreams::{Per, Registry};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};

@@ -10,8 +10,9 @@ mod test;
 
 use std::sync::Arc;
 
-use epochring_graphs::Catalog;
-use epochring_service::{output, time};
+use epochring_monitoring::Catalog;
+use epochring_protocol::time;
+use epochring_service::output;
 use epochring_store::Store;
 use epochring_substreams::Registry;
 

@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use anyhow::{anyhow, ensure};
-use epochring_companion::CompanionStatus;
-use epochring_graphs::Catalog;
+use epochring_monitoring::Catalog;
+use epochring_monitoring::cluster::ClusterClient;
+use epochring_protocol::status::CompanionStatus;
 use epochring_service::output;
 use epochring_substreams::{Program, Registry};
 use tokio::task::block_in_place;
@@ -13,7 +14,6 @@ use tokio::task::block_in_place;
 use super::draft::{DefinitionFlags, Draft};
 use super::{files, open};
 use crate::commands::ClusterFlag;
-use epochring_console::survey::Survey;
 
 #[derive(Debug, clap::Args)]
 #[command(mut_group("program", |group| group.required(true)))]
@@ -141,6 +141,6 @@ async fn check_against_companions(
 
 /// Those that answer.
 pub(super) async fn companions(cluster: &ClusterFlag) -> anyhow::Result<Vec<CompanionStatus>> {
-    let reports = Survey::default().companions(&cluster.cluster).await?;
+    let reports = ClusterClient::default().companions(&cluster.cluster).await?;
     Ok(reports.iter().filter_map(|report| report.companion.up()).cloned().collect())
 }

@@ -5,11 +5,12 @@ use std::ops::Range;
 use std::path::Path;
 
 use anyhow::{Context, ensure};
-use epochring_blob::{Chunk, ChunkHeader, Codec, Packer, TagFilter, Tags, bucket};
+use epochring_blob::{
+    Chunk, ChunkHeader, Codec, GROUP_BYTES_FULL, GROUP_EVENTS_FULL, Packer, TagFilter, Tags, bucket,
+};
 use epochring_intake::file::Plan;
 use epochring_intake::{Event, Limits, Tag};
-use epochring_relocator::{GROUP_BYTES_FULL, GROUP_EVENTS_FULL};
-use epochring_service::clock;
+use epochring_runtime::clock;
 use epochring_substreams::Input;
 use futures_util::StreamExt;
 use tokio::sync::mpsc;
@@ -49,7 +50,7 @@ pub(super) fn from_file(
 ) -> anyhow::Result<Gaps> {
     let mut source = Source::open(path)?;
     let (name, options) = (source.name.clone(), flags.options(source.written, Limits::default())?);
-    let plan = Plan::survey(&name, source.read(false)?, options);
+    let plan = Plan::detect(&name, source.read(false)?, options);
     let plan = plan.with_context(|| format!("cannot read {name}"))?;
     let packer = Packer::new(Codec::Zstd)?;
     let mut sealer = Sealer { groups: HashMap::new(), held_bytes: 0, packer, samples };

@@ -3,14 +3,15 @@
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use epochring_companion::{CompanionStatus, Counts, Problem, SubstreamStats};
-use epochring_service::{output, time};
+use epochring_monitoring::cluster::{ClusterClient, substream_totals};
+use epochring_protocol::status::{CompanionStatus, Counts, Problem, SubstreamStats};
+use epochring_protocol::time;
+use epochring_service::output;
 use epochring_substreams::{Definition, History, Program};
 use serde_json::json;
 
 use super::open;
 use crate::commands::ReportFlags;
-use epochring_console::survey::{Survey, substream_totals};
 
 const LISTED_PROGRAM_CHARS_MAX: usize = 100;
 
@@ -50,12 +51,14 @@ pub(super) async fn list(flags: &ReportFlags) -> anyhow::Result<()> {
 
 pub(super) async fn show(name: &str, flags: &ReportFlags) -> anyhow::Result<()> {
     let history = open(&flags.cluster).await?.1.history(name)?;
-    let reports = Survey::default().companions(&flags.cluster.cluster).await?;
+    let reports = ClusterClient::default().companions(&flags.cluster.cluster).await?;
     let stats =
         substream_totals(reports.iter().map(|it| &it.companion)).remove(name).unwrap_or_default();
     let companions = Vec::from_iter(reports.iter().filter_map(|report| report.companion.up()));
-    let limits =
-        CompanionStatus::lowest_limits(companions.iter().copied(), &history.latest().definition);
+    let limits = CompanionStatus::lowest_limits(
+        companions.iter().copied(),
+        history.latest().definition.limits,
+    );
     if flags.json {
         return output::json(&json!({
             "name": name,

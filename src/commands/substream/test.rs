@@ -6,8 +6,9 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 use bytesize::ByteSize;
 use epochring_blob::ChunkHeader;
-use epochring_companion::CompanionStatus;
-use epochring_service::{output, time};
+use epochring_protocol::status::CompanionStatus;
+use epochring_protocol::time;
+use epochring_service::output;
 use epochring_substreams::{
     Definition, ErrorSample, Input, Limits, Modules, Outcome, Plan, Run, Shed, ShedReason, Usage,
     Worker,
@@ -172,7 +173,7 @@ async fn limits_of(
         for companion in &companions {
             definition.limits.check(companion.ceiling).map_err(anyhow::Error::msg)?;
         }
-        limits = CompanionStatus::lowest_limits(&companions, definition);
+        limits = CompanionStatus::lowest_limits(&companions, definition.limits);
     }
     Ok(limits.unwrap_or(definition.limits.or(Limits::DEFAULT)))
 }

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use epochring_service::files;
+use epochring_runtime::files;
 use serde::{Deserialize, Serialize};
 
 const NAME: &str = "cluster.json";

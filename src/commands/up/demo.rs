@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use anyhow::Context;
 use epochring_consumer_lib::Sender;
-use epochring_graphs::graph::{Aggregate, Graph};
-use epochring_graphs::{Catalog, Source};
-use epochring_service::log::Sampler;
-use epochring_service::{clock, http};
+use epochring_monitoring::graph::{Aggregate, Graph};
+use epochring_monitoring::{Catalog, Source};
+use epochring_protocol::client;
+use epochring_runtime::log::Sampler;
+use epochring_runtime::{clock, transport};
 use epochring_substreams::{Definition, Per, Registry};
 use fastrand::Rng;
 use serde::Serialize;
@@ -99,8 +100,9 @@ async fn send_past(ingest: &str) -> anyhow::Result<()> {
             body.push(b'\n');
         }
     }
-    let request = http::client(SEND_TIMEOUT).post(format!("{ingest}/v1/events?ack=none"));
-    request.body(body).send().await?.error_for_status()?;
+    let post = transport::Request::post(format!("{ingest}/v1/events?ack=none"), body);
+    let status = post.send(&*client::transport(), SEND_TIMEOUT).await?.status;
+    anyhow::ensure!(status.is_success(), "the relocator answers {status}");
     Ok(())
 }
 

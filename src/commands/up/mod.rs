@@ -12,13 +12,14 @@ mod supervisor;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
-use epochring_console::survey::Survey;
 use epochring_intake::parse_zone;
-use epochring_relocator::Senders;
+use epochring_monitoring::cluster::ClusterClient;
+use epochring_protocol::policy::{Change, SizeCap};
+use epochring_runtime::files;
 use epochring_service::daemon::CommonFlags;
 use epochring_service::gate::{Gate, GateFlags};
-use epochring_service::{files, output};
-use epochring_storage_node::{Change, SizeCap};
+use epochring_service::output;
+use epochring_service::senders::Senders;
 use epochring_store::Retention;
 use tokio::task::block_in_place;
 use tokio_util::sync::CancellationToken;
@@ -160,7 +161,7 @@ async fn serve(
     let is_ring = epochring_store::is_ring(&addresses.cluster);
     if is_ring && (args.retention.is_some() || args.size_cap.is_some()) {
         let change = Change::Retain { retention: args.retention, size_cap: args.size_cap };
-        Survey::default().order(&addresses.cluster, &change).await?;
+        ClusterClient::default().order(&addresses.cluster, &change).await?;
     }
     if args.demo {
         demo::prepare(&addresses).await?;

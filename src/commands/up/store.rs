@@ -2,8 +2,8 @@
 
 use anyhow::{Context, bail, ensure};
 use epochring_blob::envelope;
-use epochring_console::survey::Survey;
-use epochring_service::files;
+use epochring_monitoring::cluster::ClusterClient;
+use epochring_runtime::files;
 use serde::{Deserialize, Serialize};
 use tokio::task::block_in_place;
 
@@ -42,14 +42,15 @@ pub(super) async fn settle(args: &Args) -> anyhow::Result<Option<String>> {
             "{dir} holds a ring; pick another folder with --dir"
         ),
     }
-    match epochring_store::open(&address)?.outside() {
-        Some(store) => {
-            store.prepare().await?;
+    let store = epochring_store::open(&address)?;
+    store.prepare().await?;
+    match store.client_expiry() {
+        Some(expiry) => {
             if let Some(retention) = args.retention {
-                store.set_retention(retention).await?;
+                expiry.set_retention(retention).await?;
             }
         }
-        None => _ = Survey::default().nodes(&address).await?,
+        None => _ = ClusterClient::default().nodes(&address).await?,
     }
     let json = envelope::to_json(FORMAT, &Stored { address: address.clone() });
     block_in_place(|| files::replace(&path, &json))

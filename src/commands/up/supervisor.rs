@@ -4,8 +4,8 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
-use epochring_relocator::RelocatorStatus;
-use epochring_storage_node::{NodeStatus, Phase};
+use epochring_monitoring::cluster::{ClusterClient, Health};
+use epochring_protocol::status::{NodeStatus, Phase, RelocatorStatus};
 use rustix::process::Signal;
 use serde_json::Value;
 use tokio::time::{sleep, timeout};
@@ -13,7 +13,6 @@ use tokio::time::{sleep, timeout};
 use super::child::{Child, Role};
 use super::cluster_file::{ClusterFile, Process};
 use super::layout::Layout;
-use epochring_console::survey::{Health, Survey};
 
 /// A node that rebuilds its indexes can take a while.
 const START_WAIT: Duration = Duration::from_secs(300);
@@ -35,7 +34,7 @@ impl Supervisor {
 
     /// Returns once an event that is sent will be stored, and its substreams run.
     pub async fn start(&mut self) -> anyhow::Result<ClusterFile> {
-        let survey = Survey::default();
+        let survey = ClusterClient::default();
         let (relocator, others) =
             self.layout.children.split_last_mut().context("nothing to start")?;
         for child in others.iter_mut() {
@@ -89,7 +88,7 @@ impl Supervisor {
     }
 
     async fn await_hooks(&self) {
-        let survey = Survey::default();
+        let survey = ClusterClient::default();
         let is_running = |child: &&Child| child.role == Role::Node && child.pid().is_some();
         // Twice, since a hook can pass from a node not yet asked to one that was.
         for _ in 0..2 {
@@ -126,7 +125,7 @@ impl Supervisor {
 }
 
 async fn await_status<T: serde::de::DeserializeOwned>(
-    survey: &Survey,
+    survey: &ClusterClient,
     child: &mut Child,
     is_ready: impl Fn(&T) -> bool,
 ) -> anyhow::Result<T> {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, Instant};
 
-use epochring_service::log::Sampler;
+use epochring_runtime::log::Sampler;
 use tokio::time::sleep;
 
 use super::expire::{segment_bytes, size_cap};

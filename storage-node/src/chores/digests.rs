@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use epochring_store::placement::NodeIndex;
+use epochring_protocol::placement::NodeIndex;
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
-use epochring_service::log::Sampler;
+use epochring_runtime::log::Sampler;
 
 use crate::NodeConfig;
 use crate::disk::{AgeSlice, Part};

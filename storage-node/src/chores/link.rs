@@ -1,6 +1,6 @@
 //! What the passes towards one other node share, and status shows.
 
-use epochring_service::lock;
+use epochring_runtime::lock;
 
 use crate::node::Node;
 use crate::ring::Goal;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use epochring_service::log::Failures;
+use epochring_runtime::log::Failures;
 
 use crate::disk::Purpose;
 use crate::error::NodeError;
@@ -47,7 +47,8 @@ async fn mend(node: &Arc<Node>, view: &View, key: &Bytes) -> Result<(), NodeErro
 
     let (bucket, name) = names_in(key);
     let asked = key.slice(..bucket.len() + 1 + name.len());
-    let circles = Vec::from_iter(view.layouts.iter().flat_map(|layout| layout.circle(key)));
+    let circles =
+        Vec::from_iter(view.layouts.iter().flat_map(|layout| layout.preference_list(key)));
     for from in circles.into_iter().filter(|&n| n != view.own && !view.peers[n].is_suspect()) {
         let Ok(answer) = peers::call(node, view, from, Read(vec![(asked.clone(), None)])).await
         else {

@@ -17,7 +17,8 @@ use std::collections::BTreeMap;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex};
 
-use epochring_service::lock;
+use epochring_protocol::status::Work;
+use epochring_runtime::lock;
 use tokio::sync::{RwLock, Semaphore};
 use tokio::task::JoinSet;
 
@@ -30,7 +31,6 @@ use self::throttle::Throttle;
 use crate::NodeConfig;
 use crate::node::Node;
 use crate::ring::Goal;
-use crate::status::Work;
 
 const READ_REPAIRS_MAX: usize = 16;
 

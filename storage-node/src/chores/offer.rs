@@ -4,8 +4,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use epochring_store::placement::NodeIndex;
-use epochring_store::wire::KEYS_MAX;
+use epochring_protocol::placement::NodeIndex;
+use epochring_protocol::wire::KEYS_MAX;
 use serde::{Deserialize, Serialize};
 
 use crate::disk::Entry;

@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Instant;
 
-use epochring_store::placement::NodeIndex;
+use epochring_protocol::placement::NodeIndex;
 
 use super::digests::{Settled, compare};
 use super::link::{Link, with_link};

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use epochring_service::log::Failures;
+use epochring_runtime::log::Failures;
 use tokio::time::sleep;
 
 use super::offer::offer;

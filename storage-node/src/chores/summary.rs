@@ -14,8 +14,8 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use epochring_service::lock;
-use epochring_store::placement::{NodeIndex, stable_hash};
+use epochring_protocol::placement::{NodeIndex, stable_hash};
+use epochring_runtime::lock;
 use serde::{Deserialize, Serialize};
 
 use crate::disk::Part;

@@ -9,10 +9,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use epochring_service::lock;
-use epochring_service::log::Failures;
-use epochring_service::task::supervised;
-use epochring_store::placement::NodeIndex;
+use epochring_protocol::placement::NodeIndex;
+use epochring_runtime::lock;
+use epochring_runtime::log::Failures;
+use epochring_runtime::task::supervised;
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 

@@ -4,7 +4,7 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use epochring_service::lock;
+use epochring_runtime::lock;
 use tokio::time::Instant;
 
 use crate::disk::Entry;

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use epochring_store::placement::{NodeIndex, OWNERS};
+use epochring_protocol::placement::{NodeIndex, OWNERS};
 use futures_util::StreamExt;
 use futures_util::future::Either;
 use futures_util::stream::FuturesUnordered;
@@ -111,7 +111,7 @@ pub(super) async fn run<'k, E: Errand>(
     errand: &mut E,
 ) -> Result<(), Failure> {
     let key = |(place, key)| Key {
-        circles: view.layouts.iter().map(|l| l.circle(key)).collect(),
+        circles: view.layouts.iter().map(|l| l.preference_list(key)).collect(),
         asked: Vec::from_iter(errand.has_heard(place).map(|node| (node, State::Counts))),
     };
     let keys = keys.enumerate().map(key).collect();

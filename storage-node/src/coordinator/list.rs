@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use epochring_protocol::placement::NodeIndex;
+use epochring_protocol::wire::KEYS_MAX;
 use epochring_store::KeyRange;
-use epochring_store::placement::NodeIndex;
-use epochring_store::wire::KEYS_MAX;
 use futures_util::StreamExt;
 use futures_util::future::try_join_all;
 use futures_util::stream::FuturesUnordered;

@@ -9,7 +9,7 @@ mod write;
 
 use std::sync::Arc;
 
-use epochring_store::wire::KEYS_MAX;
+use epochring_protocol::wire::KEYS_MAX;
 
 pub(crate) use self::fan_out::{Quorum, Shortfall};
 pub(crate) use self::list::{ask_enough, ask_everyone, buckets, list};

@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use epochring_blob::bucket;
-use epochring_store::placement::NodeIndex;
-use epochring_store::wire::{Keys, WAIT_MAX};
+use epochring_protocol::placement::NodeIndex;
+use epochring_protocol::wire::{Keys, WAIT_MAX};
 use futures_util::StreamExt;
 use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Mutex;
 use std::sync::atomic::AtomicU64;
 
-use epochring_service::{clock, lock};
+use epochring_runtime::{clock, lock};
 
 const RECENT_SECONDS: u64 = 60;
 const SAMPLES_MAX: usize = 4096;

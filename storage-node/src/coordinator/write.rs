@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use epochring_blob::{Cell, ChunkKey, bucket, manifest};
-use epochring_store::placement::{NodeIndex, stable_hash};
-use epochring_store::wire::ENTRIES_MAX;
+use epochring_protocol::placement::{NodeIndex, stable_hash};
+use epochring_protocol::wire::ENTRIES_MAX;
 
 use super::fan_out::{self, Errand};
 use super::{Failure, Quorum, check_count, under_current_ring};

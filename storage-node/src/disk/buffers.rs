@@ -6,7 +6,7 @@
 use std::sync::{LazyLock, Mutex};
 
 use bytes::{Buf, BytesMut};
-use epochring_service::lock;
+use epochring_runtime::lock;
 
 /// What offsets, lengths and addresses must be multiples of.
 pub(super) const BLOCK_BYTES: usize = 4096;

@@ -28,7 +28,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
-use epochring_service::lock;
+use epochring_runtime::lock;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
@@ -36,8 +36,7 @@ pub(crate) use self::extent::{AgeSlice, Extent};
 use self::part::Index;
 pub(crate) use self::part::Part;
 pub(crate) use self::reader::Reader;
-pub(crate) use self::record::Entry;
-pub(crate) use self::record::Location;
+pub(crate) use self::record::{Entry, Location};
 use self::shelf::Shelf;
 pub(crate) use self::table::{read_key, write_key};
 use self::writer::{Command, Gauges, Job, Writer};

@@ -9,11 +9,12 @@ use std::io;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use epochring_blob::envelope::Fields;
-use epochring_service::lock;
+use epochring_runtime::lock;
 
 use super::extent::Extent;
 use super::record::{Entry, Location};

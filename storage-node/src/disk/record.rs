@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use epochring_blob::FormatError;
 use epochring_blob::envelope::Fields;
-use epochring_service::append_log::{self, Frame, Head, Place};
+use epochring_runtime::append_log::{self, Frame, Head, Place};
 
 use crate::record::{Body, Record, Stamp};
 

@@ -10,8 +10,8 @@ use std::sync::atomic::AtomicBool;
 
 use epochring_blob::FormatError;
 use epochring_blob::envelope::Envelope;
-use epochring_service::append_log::{self, HEAD_BYTES, Head, Scanner};
-use epochring_service::files;
+use epochring_runtime::append_log::{self, HEAD_BYTES, Head, Scanner};
+use epochring_runtime::files;
 
 use super::direct;
 use super::record::{self, Entry, Location};
@@ -71,7 +71,7 @@ impl Segment {
         file.set_len(end)?;
         // A killed process leaves records that were never fsynced.
         file.sync_data()?;
-        file.write_all_at(&append_log::end_mark((self.number, end), Default::default()), end)?;
+        file.write_all_at(&append_log::end_marker((self.number, end), Default::default()), end)?;
         file.sync_data()
     }
 

@@ -6,13 +6,14 @@
 use std::collections::BTreeSet;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
-use epochring_service::append_log::HEAD_BYTES;
-use epochring_service::log::Sampler;
-use epochring_service::{files, lock};
+use epochring_runtime::append_log::HEAD_BYTES;
+use epochring_runtime::log::Sampler;
+use epochring_runtime::{files, lock};
 
 use super::open;
 use super::part::{Index, Part};

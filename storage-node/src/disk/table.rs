@@ -16,8 +16,8 @@ use std::path::{Path, PathBuf};
 use bytes::Bytes;
 use epochring_blob::FormatError;
 use epochring_blob::envelope::{Envelope, Fields};
-use epochring_service::files;
-use epochring_store::placement::stable_hash;
+use epochring_protocol::placement::stable_hash;
+use epochring_runtime::files;
 use serde::{Deserialize, Serialize};
 
 use super::extent::{AgeSlice, Extent, age_slices};

@@ -6,7 +6,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use epochring_service::append_log::{self, HEAD_BYTES};
+use epochring_runtime::append_log::{self, HEAD_BYTES};
 
 use super::buffers::BLOCK_BYTES;
 use super::direct::{LARGE_BYTES, Staging};
@@ -94,7 +94,7 @@ impl Tail {
         if std::mem::replace(&mut self.is_marked, true) {
             return Ok(());
         }
-        let mark = append_log::end_mark((self.segment.number, self.end), Default::default());
+        let mark = append_log::end_marker((self.segment.number, self.end), Default::default());
         self.file.write_all_at(&mark, self.end)
     }
 }

@@ -1,7 +1,7 @@
 use std::fs;
 use std::path::PathBuf;
 
-use epochring_service::append_log::HEAD_BYTES;
+use epochring_runtime::append_log::HEAD_BYTES;
 
 use super::*;
 use crate::record::{Body, NEVER};

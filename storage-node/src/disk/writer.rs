@@ -6,13 +6,14 @@
 use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use bytes::Bytes;
-use epochring_service::lock;
-use epochring_service::task::Vital;
+use epochring_runtime::lock;
+use epochring_runtime::task::Vital;
 use tokio::sync::{mpsc, oneshot};
 
 use super::direct::Staging;

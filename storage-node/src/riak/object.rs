@@ -4,8 +4,8 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use epochring_blob::bucket;
-use epochring_store::placement::{OWNERS, stable_hash};
-use epochring_store::wire::Keys;
+use epochring_protocol::placement::{OWNERS, stable_hash};
+use epochring_protocol::wire::Keys;
 use tokio::sync::{Mutex, MutexGuard};
 
 use super::Denial;
@@ -120,7 +120,7 @@ impl Object<'_> {
         check_name("a bucket's name", self.bucket)?;
         check_name("a key", self.key)?;
         let view = self.node.membership.view()?;
-        let circle = view.layouts[0].circle(&key_of(self.bucket, self.key));
+        let circle = view.layouts[0].preference_list(&key_of(self.bucket, self.key));
         let live = circle.iter().enumerate().filter(|(_, node)| !view.peers[**node].is_suspect());
         let preference = |(rank, &partition): (usize, &usize)| Preference {
             partition,

@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 
+use epochring_protocol::placement::OWNERS;
+use epochring_protocol::policy::BucketPolicy;
 use epochring_store::Retention;
-use epochring_store::placement::OWNERS;
 use serde_json::{Map, Value, json};
 
 use super::Denial;
 use super::quorum::Count;
 use crate::node::Node;
 use crate::record::check_name;
-use crate::ring::{self, BucketPolicy};
+use crate::ring;
 
 const RETENTION: &str = "retention";
 
@@ -56,6 +57,7 @@ pub(super) async fn change(
         }
         None => *own = BucketPolicy::default(),
     };
+    crate::record::check_name("a bucket's name", bucket)?;
     ring::amend(node, |ring| ring.policy.edit_bucket(bucket, edit)).await?;
     Ok(())
 }

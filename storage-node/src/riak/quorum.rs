@@ -1,6 +1,6 @@
 //! The quorums that a request and its bucket's properties ask for.
 
-use epochring_store::placement::OWNERS;
+use epochring_protocol::placement::OWNERS;
 use serde_json::Value;
 
 use super::Denial;

@@ -3,42 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use epochring_service::lock;
-use epochring_service::log::Failures;
-use epochring_store::Retention;
-use epochring_store::placement::Member;
-use epochring_store::wire::Call;
-use serde::{Deserialize, Serialize};
+use epochring_protocol::placement::Member;
+use epochring_protocol::policy::Change;
+use epochring_runtime::lock;
+use epochring_runtime::log::Failures;
 
-use super::{Goal, Introduce, Ring, SizeCap, View, amend, check_weights, parse_label};
+use super::{Goal, Introduce, Ring, View, amend, check_weights, parse_label};
 use crate::error::NodeError;
 use crate::node::Node;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
-
-/// A command to the cluster, which any member takes.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[allow(missing_docs, reason = "the fields are the arguments of `epochring cluster`")]
-pub enum Change {
-    /// Adds the empty node at `url`, or gives a member another weight or zone.
-    Join { url: String, weight: Option<u8>, zone: Option<String> },
-    /// Takes a node out, after its keys have moved or with `force` at once.
-    Leave { name: String, force: bool },
-    /// Gives the empty node at `url` the keys of a member.
-    Replace { name: String, url: String },
-    /// Makes every node scrub its disk and compare all its keys with the others.
-    Repair,
-    /// Sets what is given of the cluster's retention and size cap.
-    Retain { retention: Option<Retention>, size_cap: Option<SizeCap> },
-    /// Sets a bucket's own retention, or takes it away.
-    RetainBucket { bucket: String, retention: Option<Retention> },
-}
-
-impl Call for Change {
-    const PATH: &'static str = "/v1/batch/change";
-    /// The version of a ring that has the change.
-    type Reply = u64;
-}
 
 pub(crate) async fn apply(node: &Arc<Node>, change: Change) -> Result<u64, NodeError> {
     let view = node.membership.view()?;
@@ -80,6 +54,7 @@ pub(crate) async fn apply(node: &Arc<Node>, change: Change) -> Result<u64, NodeE
             amend(node, retain).await
         }
         Change::RetainBucket { bucket, retention } => {
+            crate::record::check_name("a bucket's name", &bucket)?;
             amend(node, |ring| ring.policy.edit_bucket(&bucket, |own| own.retention = retention))
                 .await
         }

@@ -4,10 +4,11 @@
 //! deletes nothing, and its writes do not outrank all later ones. Where the clocks are split evenly,
 //! records are stamped by the later and expired by the earlier, which can only keep them longer.
 
-use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::time::{Duration, Instant};
 
-use epochring_service::clock;
+use epochring_runtime::clock;
 
 use crate::record::{VERSIONS_PER_MICROSECOND, second_of};
 

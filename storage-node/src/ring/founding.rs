@@ -11,12 +11,13 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use epochring_store::placement::Member;
-use epochring_store::wire::{self, Call};
+use epochring_protocol::placement::Member;
+use epochring_protocol::policy::Policy;
+use epochring_protocol::wire::{self, Call};
 use futures_util::future::try_join_all;
 use serde::{Deserialize, Serialize};
 
-use super::{Policy, Ring, Standing, check_weights, greet_all, random_id};
+use super::{Ring, Standing, check_weights, greet_all, random_id};
 use crate::config::Founder;
 use crate::node::Node;
 
@@ -66,8 +67,11 @@ impl Introduce {
     }
 
     pub async fn ask(node: &Node, url: &str) -> Result<Introduction, String> {
-        let request = node.http.post(format!("{url}{}", Self::PATH)).timeout(ASK_TIMEOUT);
-        let answer = wire::exchange::<Introduction>(request.body(wire::encode(&Self))).await;
+        let request = wire::request(url, Self::PATH, wire::to_body(&Self));
+        let answer = wire::reply::<Introduction>(
+            Self::PATH,
+            request.send(&*node.transport, ASK_TIMEOUT).await,
+        );
         let mut answer = answer.map_err(|error| crate::peers::cause_of(&error))?;
         url.clone_into(&mut answer.member.url);
         Ok(answer)

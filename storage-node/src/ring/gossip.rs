@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use epochring_service::{clock, lock};
-use epochring_store::placement::NodeIndex;
-use epochring_store::wire::{self, Call};
+use epochring_protocol::placement::NodeIndex;
+use epochring_protocol::wire::{self, Call};
+use epochring_runtime::{clock, lock};
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 
@@ -168,8 +168,11 @@ async fn greet(node: &Node, view: &View, other: NodeIndex) {
         let (news, sent) = (news(node, its_version), Instant::now());
         let call =
             Greet { cluster: view.ring.cluster, to: peer.id, to_name: peer.name.clone(), news };
-        let request = node.http.post(format!("{}{}", peer.url(), Greet::PATH)).timeout(TIMEOUT);
-        match wire::exchange::<Option<News>>(request.body(wire::encode(&call))).await {
+        let request = wire::request(&peer.url(), Greet::PATH, wire::to_body(&call));
+        match wire::reply::<Option<News>>(
+            Greet::PATH,
+            request.send(&*node.transport, TIMEOUT).await,
+        ) {
             Ok(None) if its_version > 0 => peer.ring_version.store(0, Relaxed),
             Ok(None) => return Err("it does not take the ring".to_owned()),
             Ok(Some(news)) => return Ok((news, sent.elapsed())),

@@ -2,13 +2,14 @@
 
 use std::io;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 
 use anyhow::ensure;
-use epochring_service::log::Sampler;
-use epochring_service::{files, lock};
-use epochring_store::placement::Member;
+use epochring_protocol::placement::Member;
+use epochring_runtime::log::Sampler;
+use epochring_runtime::{files, lock};
 use tokio::sync::{RwLock, RwLockReadGuard};
 use tokio::task::block_in_place;
 

@@ -9,21 +9,19 @@ mod clock;
 mod founding;
 mod gossip;
 mod membership;
-mod policy;
 mod saved;
 mod view;
 mod vote;
 
-use epochring_store::placement::Member;
+use epochring_protocol::placement::Member;
+use epochring_protocol::policy::Policy;
 use serde::{Deserialize, Serialize};
 
-pub use self::change::Change;
 pub(crate) use self::change::{apply, apply_flags, end_moves};
 pub(crate) use self::clock::RingClock;
 pub(crate) use self::founding::{Introduce, await_founding, found, is_alone};
 pub(crate) use self::gossip::{Goal, Greet, Report, gossip, greet_all};
 pub(crate) use self::membership::{Membership, Standing};
-pub use self::policy::{BucketPolicy, Policy, SizeCap};
 pub(crate) use self::saved::ScrubPlace;
 pub use self::saved::StoredRing;
 pub(crate) use self::view::{Layout, View};
@@ -70,7 +68,7 @@ impl Ring {
 /// Small enough for a JSON number to hold exactly.
 pub(crate) fn random_id() -> u64 {
     use std::hash::{BuildHasher, RandomState};
-    RandomState::new().hash_one((epochring_service::clock::now(), std::process::id())) >> 12
+    RandomState::new().hash_one((epochring_runtime::clock::now(), std::process::id())) >> 12
 }
 
 /// Checks the name of a node or a zone.

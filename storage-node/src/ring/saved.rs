@@ -8,12 +8,13 @@ use std::path::Path;
 use anyhow::{Context, bail};
 use epochring_blob::FormatError;
 use epochring_blob::envelope::Envelope;
-use epochring_service::files;
+use epochring_protocol::policy::SizeCap;
+use epochring_runtime::files;
 use epochring_store::Retention;
 use serde::{Deserialize, Serialize};
 
+use super::Ring;
 use super::vote::Ballots;
-use super::{Ring, SizeCap};
 
 const ENVELOPE: Envelope = Envelope { name: "node state", magic: *b"ERND", version: 1 };
 const FILES: [&str; 2] = ["node.state", "node.state.copy"];

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use epochring_store::placement::{CIRCLE, Member, NodeIndex, OWNERS, Placement};
+use epochring_protocol::placement::{Member, NodeIndex, OWNERS, PREFERENCE_LIST_NODES, Placement};
 
 use super::Ring;
 use crate::peers::Peer;
@@ -17,9 +17,9 @@ pub(crate) struct Layout {
 
 impl Layout {
     /// The circle of a record's key, as places in the view.
-    pub fn circle(&self, key: &[u8]) -> Vec<NodeIndex> {
+    pub fn preference_list(&self, key: &[u8]) -> Vec<NodeIndex> {
         let (bucket, key) = names_in(key);
-        let mut circle = self.placement.circle(bucket, key, CIRCLE);
+        let mut circle = self.placement.preference_list(bucket, key, PREFERENCE_LIST_NODES);
         circle.iter_mut().for_each(|node| *node = self.nodes[*node]);
         circle
     }
@@ -71,7 +71,7 @@ impl View {
     /// The members that keep a record's key, or that will once the move has ended.
     pub fn owners(&self, key: &[u8]) -> Vec<NodeIndex> {
         let (bucket, key) = names_in(key);
-        self.layouts[0].placement.circle(bucket, key, OWNERS)
+        self.layouts[0].placement.preference_list(bucket, key, OWNERS)
     }
 
     /// The same in any order, and at no cost in a ring where all own everything.

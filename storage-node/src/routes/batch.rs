@@ -5,13 +5,14 @@ use std::sync::Arc;
 use axum::extract::State;
 use axum::http::HeaderMap;
 use bytes::Bytes;
-use epochring_service::access::{Caller, Need, Role};
-use epochring_service::http::{self, Shown};
-use epochring_store::search::{Build, Find, Survey};
-use epochring_store::wire::{
-    self, CLUSTER_HEADER, Call, DeleteMany, Describe, GetHorizon, GetMany, PutMany,
+use epochring_protocol::policy::Change;
+use epochring_protocol::wire::{
+    self, CLUSTER_HEADER, Call, DeleteMany, Describe, GetMany, GetWatermark, PutMany,
     SEVERAL_NODES_HEADER, Topology, Wait,
 };
+use epochring_service::access::{Caller, Need, Role};
+use epochring_service::http::{self, Shown};
+use epochring_store::search::{Build, Find, ListFields};
 use epochring_store::{Lookup, Put};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -26,7 +27,7 @@ use crate::node::Node;
 use crate::peers::{Addressed, PeerCall};
 use crate::record::Body;
 use crate::replica::{Buckets, List, Read, Watch, Write};
-use crate::ring::{self, Change, Greet, Introduce, Vote};
+use crate::ring::{self, Greet, Introduce, Vote};
 use crate::search::{self, ReadManifests};
 
 type Routes = http::Routes<Arc<Node>>;
@@ -44,8 +45,13 @@ pub(super) fn routes() -> Routes {
             access::check_all(&caller, Deed::Read, &wanted.bucket, &wanted.keys)?;
             coordinator::wait(&node, &wanted, timeout).await
         }),
-        call(Role::Read, |node, GetHorizon| async move {
-            Ok(node.membership.view()?.ring.policy.horizon(&node.cutoff()))
+        call(Role::Read, |node, GetWatermark| async move {
+            Ok(node
+                .membership
+                .view()?
+                .ring
+                .policy
+                .watermark(node.cutoff().now, node.cutoff().capped_before()))
         }),
         call(Need::Token, describe),
         call(Role::Read, search::manifests),
@@ -67,7 +73,7 @@ pub(super) fn routes() -> Routes {
         from_peer::<Offer>(),
         from_peer::<Vote>(),
         from_peer::<ReadManifests>(),
-        from_peer::<Survey>(),
+        from_peer::<ListFields>(),
         from_peer::<Find>(),
         from_peer::<Build>(),
     ];
@@ -113,7 +119,7 @@ where
         let call = wire::decode(&body).map_err(malformed)?;
         drop(body);
         let reply = serve(node, caller.0, call).await;
-        reply.map(|reply| axum::body::Body::new(wire::Pieces::of(&reply)))
+        reply.map(|reply| axum::body::Body::new(wire::to_body(&reply)))
     };
     Routes::default().post(path, need, handle)
 }

@@ -9,13 +9,15 @@ use axum::http::header::CONTENT_TYPE;
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
+use epochring_protocol::policy::Change;
+use epochring_protocol::status::{COMPANION_STATUS_PATH, STATUS_PATH};
+use epochring_protocol::wire::{BODY_BYTES_MAX, COMPANION_JOB_PATH, Call};
 use epochring_service::access::Role;
 use epochring_service::http::Routes;
 use epochring_service::metrics;
-use epochring_store::wire::{BODY_BYTES_MAX, COMPANION_JOB_PATH, Call};
 
 use crate::node::Node;
-use crate::{COMPANION_STATUS_PATH, Change, NodeStatus, riak, ring};
+use crate::{riak, ring};
 
 type Shared = State<Arc<Node>>;
 
@@ -27,7 +29,11 @@ pub(crate) fn all(node: Arc<Node>) -> Routes {
         .rest(riak::http::paths(), riak::http::serve)
         .body_limit(BODY_BYTES_MAX)
         .with_state(node.clone())
-        .merge(metrics::routes(move || NodeStatus::of(&for_status)))
+        .merge(metrics::routes(
+            Role::Read,
+            move || crate::status::of(&for_status),
+            crate::status::report,
+        ))
         .wrap(|router| router.layer(middleware::from_fn_with_state(node, after_founding)))
 }
 
@@ -35,7 +41,7 @@ pub(crate) fn all(node: Arc<Node>) -> Routes {
 /// depends on other nodes, since it is what tells of those.
 async fn after_founding(State(node): Shared, request: Request, next: Next) -> Response {
     let path = request.uri().path();
-    let is_status = path == "/ping" || path == metrics::STATUS_PATH;
+    let is_status = path == "/ping" || path == STATUS_PATH;
     let is_of_the_ring = path.starts_with("/v1/replica/") || path == Change::PATH;
     if !(is_of_the_ring || is_status && node.config.ring.len() > 1) {
         ring::await_founding(&node).await;

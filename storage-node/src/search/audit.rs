@@ -11,9 +11,9 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use epochring_blob::{ChunkKey, bucket, manifest};
-use epochring_service::lock;
+use epochring_protocol::wire::{KEYS_MAX, Keys};
+use epochring_runtime::lock;
 use epochring_store::search::keys_around;
-use epochring_store::wire::{KEYS_MAX, Keys};
 
 use super::progress::{Progress, chunk_key};
 use super::{Shared, chunks_around, in_pool};
@@ -164,11 +164,12 @@ async fn lost_of(node: &Arc<Node>, keys: &[ChunkKey]) -> Result<Vec<ChunkKey>, N
     let names = missing.iter().map(|key| manifest::key_for(key)).collect();
     let wanted = Keys { bucket: bucket::EPOCHS.into(), keys: names };
     let manifests = coordinator::get(node, &wanted, Quorum::default()).await?;
-    let horizon = node.membership.view()?.ring.policy.horizon(&cutoff);
+    let watermark =
+        node.membership.view()?.ring.policy.watermark(cutoff.now, cutoff.capped_before());
     let is_lost = |(key, manifest): &(&ChunkKey, Found)| match manifest {
         Found::Value(stamp, body) => {
             let listed = manifest::chunk_keys(&manifest::key_for(key), &body.data);
-            !horizon.has_taken(stamp.written()) && listed.ok().is_none_or(|all| all.contains(key))
+            !watermark.has_taken(stamp.written()) && listed.ok().is_none_or(|all| all.contains(key))
         }
         Found::Missing(_) => false,
         _ => true,

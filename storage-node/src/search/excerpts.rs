@@ -6,8 +6,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use epochring_blob::bucket;
 use epochring_blob::search::Cut;
+use epochring_protocol::wire::Keys;
 use epochring_store::search::{Excerpt, Excerpts, STRETCH_KEYS_MAX};
-use epochring_store::wire::Keys;
 
 use super::in_pool;
 use super::stripes::{Recipe, Source};

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use epochring_blob::search::Index;
 use epochring_blob::{ChunkKey, EPOCH_END, bucket, manifest};
-use epochring_service::lock;
+use epochring_runtime::lock;
 use epochring_store::search::{Build, Coverage, Excerpt, Find, Hit};
 
 use super::excerpts::own_body;

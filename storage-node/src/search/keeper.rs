@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use epochring_blob::search::Index;
 use epochring_blob::{EPOCH_END, bucket};
-use epochring_service::log::Sampler;
-use epochring_service::{files, lock};
+use epochring_protocol::wire::Keys;
+use epochring_runtime::log::Sampler;
+use epochring_runtime::{files, lock};
 use epochring_store::KeyRange;
-use epochring_store::wire::Keys;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::pool::step_end;

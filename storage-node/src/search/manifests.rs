@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use epochring_blob::bucket;
+use epochring_protocol::placement::{OWNERS, stable_hash};
 use epochring_store::Lookup;
-use epochring_store::placement::{OWNERS, stable_hash};
 use epochring_store::search::{ManifestPage, Manifests};
 use serde::{Deserialize, Serialize};
 

@@ -25,8 +25,8 @@ use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex};
 
 use epochring_blob::bucket;
-use epochring_service::lock;
-use epochring_service::log::Sampler;
+use epochring_runtime::lock;
+use epochring_runtime::log::Sampler;
 
 pub(crate) use self::audit::Audits;
 pub(crate) use self::excerpts::excerpts;

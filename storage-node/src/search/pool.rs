@@ -7,7 +7,7 @@ use std::sync::mpsc::{SyncSender, sync_channel};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
-use epochring_service::lock;
+use epochring_runtime::lock;
 use tokio::sync::oneshot;
 
 use crate::error::NodeError;

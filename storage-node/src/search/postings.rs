@@ -8,8 +8,8 @@ use std::time::Instant;
 
 use epochring_blob::Chunk;
 use epochring_blob::search::{Index, KeySpan};
-use epochring_service::files;
-use epochring_store::placement::stable_hash;
+use epochring_protocol::placement::stable_hash;
+use epochring_runtime::files;
 use epochring_store::search::Coverage;
 
 use super::progress::Progress;
@@ -23,7 +23,7 @@ const POSTING_OVERHEAD_BYTES: usize = 56;
 
 /// The same for two indexes that file the same keys.
 pub(super) fn id_of(index: &Index) -> u64 {
-    stable_hash(&epochring_store::wire::encode(&(&index.kind, &index.fields)))
+    stable_hash(&epochring_protocol::wire::encode(&(&index.kind, &index.fields)))
 }
 
 /// The name of the folder that an index has in that of a segment.

@@ -15,7 +15,7 @@ use bytes::Bytes;
 use epochring_blob::FormatError;
 use epochring_blob::envelope::{Envelope, Fields};
 use epochring_blob::search::KeySpan;
-use epochring_service::files;
+use epochring_runtime::files;
 use serde::{Deserialize, Serialize};
 
 const BLOCK: Envelope = Envelope { name: "index block", magic: *b"ERIB", version: 1 };

@@ -10,8 +10,8 @@ use std::time::Instant;
 use epochring_blob::envelope::Envelope;
 use epochring_blob::search::FieldTree;
 use epochring_blob::{Chunk, EPOCH_END};
-use epochring_service::{files, lock};
-use epochring_store::search::{SURVEY_SECONDS, Survey};
+use epochring_runtime::{files, lock};
+use epochring_store::search::{FIELDS_PERIOD_SECONDS, ListFields};
 
 use super::pool::step_end;
 use super::progress::Progress;
@@ -52,7 +52,7 @@ impl Fields {
             if key.stands_for_a_loss() {
                 return Ok(true);
             }
-            let by_type = by_hour.entry(key.tags().epoch / SURVEY_SECONDS).or_default();
+            let by_type = by_hour.entry(key.tags().epoch / FIELDS_PERIOD_SECONDS).or_default();
             let tree = by_type.entry(key.tags().kind.clone()).or_default();
             if let Some(body) = reader.body(part, record, *at)?
                 && let Err(error) = Chunk::parse(&body.data).and_then(|it| tree.add_chunk(&it))
@@ -102,7 +102,7 @@ fn hours_of(by_hour: &ByHour) -> Range<u64> {
     hours
 }
 
-impl PeerCall for Survey {
+impl PeerCall for ListFields {
     const PATH: &'static str = "/v1/replica/survey";
     const MAY_TAKE_LONG: bool = true;
     type Reply = Vouched<Option<ByType>>;
@@ -112,10 +112,11 @@ impl PeerCall for Survey {
     }
 }
 
-fn own_fields(node: &Node, cutoff: &Cutoff, survey: &Survey) -> io::Result<Option<ByType>> {
-    let end = survey.epochs.end.min(EPOCH_END).div_ceil(SURVEY_SECONDS);
-    let hours = (survey.epochs.start / SURVEY_SECONDS).min(end)..end;
-    let records = chunks_around(&(hours.start * SURVEY_SECONDS..hours.end * SURVEY_SECONDS));
+fn own_fields(node: &Node, cutoff: &Cutoff, survey: &ListFields) -> io::Result<Option<ByType>> {
+    let end = survey.epochs.end.min(EPOCH_END).div_ceil(FIELDS_PERIOD_SECONDS);
+    let hours = (survey.epochs.start / FIELDS_PERIOD_SECONDS).min(end)..end;
+    let records =
+        chunks_around(&(hours.start * FIELDS_PERIOD_SECONDS..hours.end * FIELDS_PERIOD_SECONDS));
     let (mut found, mut until) = (ByType::new(), None);
     let mut take = |by_hour: &ByHour| {
         for (kind, tree) in by_hour.range(hours.clone()).flat_map(|(_, by_type)| by_type) {
@@ -145,7 +146,10 @@ fn own_fields(node: &Node, cutoff: &Cutoff, survey: &Survey) -> io::Result<Optio
     Ok(Some(found))
 }
 
-pub(crate) async fn survey(node: Arc<Node>, survey: Survey) -> Result<Option<ByType>, NodeError> {
+pub(crate) async fn survey(
+    node: Arc<Node>,
+    survey: ListFields,
+) -> Result<Option<ByType>, NodeError> {
     let mut all = ByType::new();
     for answer in ask_everyone(&node, &survey).await? {
         let Some(by_type) = answer else { return Ok(None) };

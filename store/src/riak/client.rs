@@ -1,19 +1,23 @@
 //! Requests to Riak's nodes, which take turns. One that fails is tried on the next.
 
 use std::sync::Mutex;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use epochring_blob::escape;
-use epochring_service::http::{self, Answer, Link};
-use epochring_service::lock;
+use epochring_protocol::placement::stable_hash;
+use epochring_protocol::{client, external};
+use epochring_runtime::clock::{self, Instant};
+use epochring_runtime::lock;
+use epochring_runtime::retry::Backoff;
+use epochring_runtime::transport::{Answer, Link};
 use reqwest::header::HeaderMap;
 use reqwest::{Method, RequestBuilder, StatusCode, Url};
 use tokio::sync::Semaphore;
 
 use crate::StoreError;
-use crate::outside::REQUESTS_MAX;
-use crate::placement::stable_hash;
+use crate::address::RIAK_SCHEMES;
+use crate::external::REQUESTS_MAX;
 
 const DEFAULT_PORT: u16 = 8098;
 
@@ -28,8 +32,7 @@ pub(super) const OWN_TIMEOUT: &str = "timeout=5000";
 /// A write of a thousand values starts again if one fails for good, so each gets many attempts.
 const ATTEMPTS_MAX: u32 = 12;
 const ATTEMPTS_TIME_MAX: Duration = Duration::from_secs(15);
-const PAUSE_MIN: Duration = Duration::from_millis(10);
-const PAUSE_MAX: Duration = Duration::from_millis(500);
+const BACKOFF: Backoff = Backoff::new(Duration::from_millis(10), Duration::from_millis(500));
 
 /// How long a node that did not answer is passed over, while there are others.
 const AVOIDED_FOR: Duration = Duration::from_secs(10);
@@ -102,12 +105,7 @@ pub(super) struct Client {
 
 /// The scheme of its URLs, and the rest of the address.
 fn without_scheme(address: &str) -> Option<(&'static str, &str)> {
-    let schemes = [("riak://", "http"), ("riak+tls://", "https")];
-    schemes.into_iter().find_map(|(ours, its)| Some((its, address.strip_prefix(ours)?)))
-}
-
-pub(crate) fn is_address(address: &str) -> bool {
-    without_scheme(address).is_some()
+    RIAK_SCHEMES.into_iter().find_map(|(ours, its)| Some((its, address.strip_prefix(ours)?)))
 }
 
 impl Client {
@@ -119,7 +117,7 @@ impl Client {
             let url = Url::parse(&format!("riak://{}", host.trim())).ok()?;
             let is_bare = url.username().is_empty() && url.query().is_none();
             let port = url.port().unwrap_or(DEFAULT_PORT);
-            http::parse_url(&format!("{scheme}://{}:{port}", url.host_str().filter(|_| is_bare)?))
+            client::parse_url(&format!("{scheme}://{}:{port}", url.host_str().filter(|_| is_bare)?))
                 .ok()
         };
         let urls = hosts.split(',').map(url).collect::<Option<Vec<_>>>();
@@ -130,7 +128,7 @@ impl Client {
             return Err(StoreError::Unusable(form.into()));
         };
         Ok(Self {
-            http: http::direct_client(TIMEOUT),
+            http: external::direct_client(),
             user: std::env::var(USER_VARIABLE).ok(),
             password: std::env::var(PASSWORD_VARIABLE).ok(),
             prefix: if prefix.is_empty() { String::new() } else { format!("{prefix}.") },
@@ -151,6 +149,7 @@ impl Client {
         format!("/buckets/{}", escape(&self.name_of(bucket)))
     }
 
+    /// Riak reads `+` in a key as a space, so that is escaped too.
     pub fn key_path(&self, bucket: &str, key: &str) -> String {
         format!("{}/keys/{}", self.bucket_path(bucket), escape(key))
     }
@@ -175,7 +174,8 @@ impl Client {
         if let Some(user) = &self.user {
             request = request.basic_auth(user, self.password.as_ref());
         }
-        let reply = match self.link.exchange(finish(request), TIMEOUT, usize::MAX).await {
+        let reply = match external::exchange(&self.link, finish(request), TIMEOUT, usize::MAX).await
+        {
             Ok(Answer { status, headers, body }) => Ok(Reply { url, status, headers, body }),
             Err(cause) => Err(format!("{url} does not answer ({cause})")),
         };
@@ -238,7 +238,6 @@ pub(super) async fn retrying<T, F: Future<Output = Result<T, StoreError>>>(
         if is_last || !outcome.as_ref().is_err_and(StoreError::is_transient) {
             return outcome;
         }
-        let pause = PAUSE_MAX.min(PAUSE_MIN * (1 << attempts));
-        tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
+        clock::sleep(BACKOFF.jittered(attempts)).await;
     }
 }

@@ -14,13 +14,12 @@ use std::sync::Mutex;
 
 use async_trait::async_trait;
 use epochring_blob::{bucket, manifest};
-use epochring_service::lock;
+use epochring_runtime::lock;
 
 use self::client::Client;
-pub(crate) use self::client::is_address;
 use self::names::Names;
 use self::object::Object;
-use crate::outside::{Backend, Sweep, each};
+use crate::external::{Backend, Sweep, each};
 use crate::{KeyRange, Put, StoreError, Value};
 
 /// Stands for a bucket whose keys are the names of the buckets of results.

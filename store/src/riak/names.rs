@@ -11,11 +11,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use epochring_blob::bucket;
+use epochring_protocol::wire::KEYS_MAX;
 
 use super::client::Client;
 use super::object::Object;
-use crate::outside::{REQUESTS_MAX, each};
-use crate::wire::KEYS_MAX;
+use crate::external::{REQUESTS_MAX, each};
 use crate::{KeyRange, StoreError};
 
 pub(super) const NAMES: &str = "names";

@@ -4,13 +4,13 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
 use epochring_blob::bucket;
-use epochring_service::clock;
+use epochring_runtime::clock;
 use memchr::memmem;
 use reqwest::header::{ACCEPT, CONTENT_TYPE, HeaderValue};
 use reqwest::{Method, RequestBuilder, StatusCode};
 
 use super::client::{Client, OWN_TIMEOUT, Reply, retrying};
-use crate::outside::{WRITTEN, written_at};
+use crate::external::{WRITTEN, written_at};
 use crate::{StoreError, Value};
 
 const VCLOCK: &str = "x-riak-vclock";

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use epochring_blob::bucket;
+use epochring_runtime::clock;
 use reqwest::header::ACCEPT;
 use reqwest::{Method, RequestBuilder, StatusCode};
 use serde_json::{Value, json};
@@ -10,7 +11,7 @@ use serde_json::{Value, json};
 use super::client::{Client, Reply};
 use super::names::NAMES;
 use crate::StoreError;
-use crate::outside::each;
+use crate::external::each;
 
 /// Their values are sets, so Riak must keep both of two writes that race.
 const SETS: [&str; 2] = [bucket::EPOCHS, NAMES];
@@ -84,7 +85,7 @@ impl Client {
                     if json_of(&reply).is_ok_and(|json| json["props"]["allow_mult"] == true) {
                         break;
                     }
-                    tokio::time::sleep(SPREAD_POLL).await;
+                    clock::sleep(SPREAD_POLL).await;
                 }
             }
         }

@@ -9,17 +9,17 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use epochring_blob::bucket;
-use epochring_service::access::Credentials;
-use epochring_service::http;
+use epochring_protocol::wire::{
+    self, Call, DeleteMany, GetMany, GetWatermark, KEYS_MAX, Keys, List, PutMany, Wait,
+};
+use epochring_runtime::clock;
+use epochring_runtime::transport::{Request, Transport};
 use futures_util::StreamExt;
 use futures_util::future::{join, select_ok, try_join_all};
 use futures_util::stream::FuturesUnordered;
 
 use self::nodes::Nodes;
-use crate::wire::{
-    self, Call, DeleteMany, GetHorizon, GetMany, KEYS_MAX, Keys, List, PutMany, Wait,
-};
-use crate::{Horizon, KeyRange, Lookup, Put, Store, StoreError, parse_cluster};
+use crate::{Capabilities, KeyRange, Lookup, Put, Store, StoreError, Watermark, parse_cluster};
 
 /// Covers a coordinator's own wait for a slow replica.
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
@@ -44,8 +44,8 @@ pub(crate) struct RingStore(Arc<Nodes>);
 
 impl RingStore {
     /// A client of the ring that the nodes at `URL[,URL...]` belong to.
-    pub fn new(cluster: &str, credentials: &Credentials) -> Result<Self, StoreError> {
-        Ok(Self(Nodes::new(parse_cluster(cluster)?, http::client_as(credentials, CALL_TIMEOUT))))
+    pub fn new(cluster: &str, transport: Arc<dyn Transport>) -> Result<Self, StoreError> {
+        Ok(Self(Nodes::new(parse_cluster(cluster)?, transport)))
     }
 
     /// Tries each node once, starting with the one at `first`. A call to a node that seems hung
@@ -56,10 +56,11 @@ impl RingStore {
         first: usize,
         call: C,
     ) -> Result<C::Reply, StoreError> {
-        let body = wire::Pieces::of(&call);
+        let body = wire::to_body(&call);
         let attempt = |url| {
-            let request = self.0.request(url, C::PATH).body(body.clone());
-            async move { (url, wire::exchange_over(&self.0.link, request, CALL_TIMEOUT).await) }
+            let request = self.0.request(url, C::PATH, body.clone());
+            let answer = request.send_over(&*self.0.transport, &self.0.link, CALL_TIMEOUT);
+            async move { (url, wire::reply(C::PATH, answer.await)) }
         };
         let mut untried = VecDeque::from_iter(order.iter().map(String::as_str));
         let mut next = untried.remove(first);
@@ -94,11 +95,12 @@ impl RingStore {
     /// Returns once a node fails a ping that one of the others answers. If all fail, our own link
     /// is full, and a second copy of the call would only crowd it more.
     async fn hangs(&self, url: &str, others: &VecDeque<&str>) {
-        let ping = |url: &str| self.0.http.get(format!("{url}/ping")).timeout(PING_TIMEOUT).send();
+        let ping =
+            |url: &str| Request::get(format!("{url}/ping")).send(&*self.0.transport, PING_TIMEOUT);
         loop {
-            tokio::time::sleep(PING_AFTER).await;
+            clock::sleep(PING_AFTER).await;
             let mut own = std::pin::pin!(ping(url));
-            let early = tokio::time::timeout(PING_OTHERS_AFTER, &mut own).await;
+            let early = clock::timeout(PING_OTHERS_AFTER, &mut own).await;
             let theirs = others.iter().take(REFUSALS_MAX).map(|other| Box::pin(ping(other)));
             let is_hung = match early {
                 Ok(answer) => answer.is_err(),
@@ -160,6 +162,10 @@ fn share_out<T>(nodes: Vec<usize>, items: impl IntoIterator<Item = T>) -> BTreeM
 
 #[async_trait]
 impl Store for RingStore {
+    fn capabilities(&self) -> Capabilities {
+        Capabilities { long_polls: true, hook: true, indexes: true }
+    }
+
     fn has_several_nodes(&self) -> bool {
         self.0.are_several()
     }
@@ -225,7 +231,7 @@ impl Store for RingStore {
         self.call_any(Wait(Keys { bucket: bucket.to_owned(), keys }, timeout)).await
     }
 
-    async fn horizon(&self) -> Result<Horizon, StoreError> {
-        self.call_any(GetHorizon).await
+    async fn watermark(&self) -> Result<Watermark, StoreError> {
+        self.call_any(GetWatermark).await
     }
 }

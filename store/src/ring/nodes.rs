@@ -4,16 +4,19 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use epochring_service::http::Link;
-use epochring_service::{lock, task};
+use epochring_protocol::placement::{Member, OWNERS, Placement};
+use epochring_protocol::wire::{
+    self, CLUSTER_HEADER, Call, Describe, SEVERAL_NODES_HEADER, Topology,
+};
+use epochring_runtime::clock::{self, Instant};
+use epochring_runtime::transport::{Body, Link, Request, Transport};
+use epochring_runtime::{lock, task};
 use futures_util::future::join_all;
 use tokio::sync::SetOnce;
 
 use crate::StoreError;
-use crate::placement::{Member, OWNERS, Placement};
-use crate::wire::{self, CLUSTER_HEADER, Call, Describe, SEVERAL_NODES_HEADER, Topology};
 
 const RELEARN_AFTER: Duration = Duration::from_secs(5);
 const LEARN_TIMEOUT: Duration = Duration::from_secs(2);
@@ -51,7 +54,7 @@ impl Knowledge {
 }
 
 pub(super) struct Nodes {
-    pub http: reqwest::Client,
+    pub transport: Arc<dyn Transport>,
     pub link: Link,
     given: Vec<String>,
     known: Mutex<Knowledge>,
@@ -60,9 +63,9 @@ pub(super) struct Nodes {
 }
 
 impl Nodes {
-    pub fn new(given: Vec<String>, http: reqwest::Client) -> Arc<Self> {
+    pub fn new(given: Vec<String>, transport: Arc<dyn Transport>) -> Arc<Self> {
         let (link, known) = Default::default();
-        Arc::new(Self { http, link, given, known, has_asked: SetOnce::new() })
+        Arc::new(Self { transport, link, given, known, has_asked: SetOnce::new() })
     }
 
     /// Every address, the healthy ones first, and among those the given ones first.
@@ -90,7 +93,7 @@ impl Nodes {
             return so_far;
         }
         // Without them, the given nodes serve as well, only more slowly.
-        _ = tokio::time::timeout(LEARN_TIMEOUT, self.has_asked.wait()).await;
+        _ = clock::timeout(LEARN_TIMEOUT, self.has_asked.wait()).await;
         self.in_order()
     }
 
@@ -147,8 +150,8 @@ impl Nodes {
     }
 
     /// A request that only a node of the same cluster will take.
-    pub fn request(&self, url: &str, path: &str) -> reqwest::RequestBuilder {
-        let request = self.post(url, path);
+    pub fn request(&self, url: &str, path: &str, body: Body) -> Request {
+        let request = self.post(url, path, body);
         match &lock(&self.known).learned {
             Some(learned) => request.header(CLUSTER_HEADER, learned.topology.cluster),
             None => request,
@@ -157,8 +160,8 @@ impl Nodes {
 
     /// A node that lost its folder may have founded a ring of one. It takes no request that is
     /// meant for a ring of several.
-    fn post(&self, url: &str, path: &str) -> reqwest::RequestBuilder {
-        let request = self.http.post(format!("{url}{path}"));
+    fn post(&self, url: &str, path: &str, body: Body) -> Request {
+        let request = wire::request(url, path, body);
         match self.are_several() {
             true => request.header(SEVERAL_NODES_HEADER, 1),
             false => request,
@@ -180,8 +183,8 @@ impl Nodes {
     }
 
     async fn describe(&self, url: &str) -> Result<Topology, StoreError> {
-        let request = self.post(url, Describe::PATH).timeout(LEARN_TIMEOUT);
-        wire::exchange(request.body(wire::encode(&Describe))).await
+        let request = self.post(url, Describe::PATH, wire::to_body(&Describe));
+        wire::reply(Describe::PATH, request.send(&*self.transport, LEARN_TIMEOUT).await)
     }
 
     /// Asks the given nodes and the avoided ones, and the others only if none of those answers.

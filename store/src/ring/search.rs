@@ -5,15 +5,15 @@ use std::collections::BTreeMap;
 use async_trait::async_trait;
 use epochring_blob::bucket;
 use epochring_blob::search::{Cut, FieldTree, Index};
+use epochring_protocol::wire::KEYS_MAX;
 use futures_util::future::try_join_all;
 
 use super::{RingStore, share_out};
 use crate::StoreError;
 use crate::search::{
-    Build, Coverage, Excerpt, Excerpts, Find, Hit, ManifestPage, Manifests, STRETCH_KEYS_MAX,
-    Search, Stretch, Survey,
+    Build, Coverage, Excerpt, Excerpts, Find, Hit, ListFields, ManifestPage, Manifests,
+    STRETCH_KEYS_MAX, Search, Stretch,
 };
-use crate::wire::KEYS_MAX;
 
 #[async_trait]
 impl Search for RingStore {
@@ -56,7 +56,10 @@ impl Search for RingStore {
         Ok(excerpts)
     }
 
-    async fn survey(&self, survey: Survey) -> Result<BTreeMap<String, FieldTree>, StoreError> {
+    async fn list_fields(
+        &self,
+        survey: ListFields,
+    ) -> Result<BTreeMap<String, FieldTree>, StoreError> {
         loop {
             // Each call reads on, and a node has only so many chunks.
             if let Some(fields) = self.call_any(survey.clone()).await? {

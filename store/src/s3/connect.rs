@@ -42,14 +42,6 @@ pub struct Location {
     pub(super) endpoint: String,
 }
 
-/// The `AWS_*` variables of this process.
-pub fn variables() -> Vec<(String, String)> {
-    let text = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {
-        Some((name.into_string().ok()?, value.into_string().ok()?))
-    };
-    std::env::vars_os().filter_map(text).filter(|(name, _)| name.starts_with("AWS_")).collect()
-}
-
 impl Location {
     /// Reads `s3://bucket/prefix?endpoint=URL&region=NAME&keys=instance`, where all after the
     /// bucket is optional. A request is given up once nothing has come for `patience`.
@@ -102,7 +94,7 @@ impl Location {
         if !region.chars().all(is_plain) {
             return Err(bad(&format!("{region:?} is not a region such as us-east-1")));
         } else if !Url::parse(&endpoint).is_ok_and(is_http)
-            || endpoint.parse::<hyper::Uri>().is_err()
+            || endpoint.parse::<http::Uri>().is_err()
         {
             return Err(bad(&format!(
                 "the endpoint {endpoint:?} is not a URL such as https://host"

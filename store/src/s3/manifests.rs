@@ -6,11 +6,11 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use epochring_blob::{bucket, manifest};
+use epochring_protocol::wire::KEYS_MAX;
 
 use super::listing::{Listed, Lister, modified};
 use super::{S3, names};
-use crate::outside::each;
-use crate::wire::KEYS_MAX;
+use crate::external::each;
 use crate::{KeyRange, Put, StoreError, Value};
 
 pub(super) fn object_for(addition: Put) -> Put {

@@ -17,21 +17,21 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use epochring_blob::bucket;
-use epochring_service::{clock, lock};
+use epochring_protocol::wire::KEYS_MAX;
+use epochring_runtime::{clock, lock};
 use futures_util::{StreamExt, stream};
 use object_store::path::Path;
 use object_store::{Attribute, Attributes, ObjectMeta, ObjectStore, ObjectStoreExt};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use self::cache::Cache;
-pub use self::connect::{Location, variables};
+pub use self::connect::Location;
 use self::listing::{Listed, Lister, Pages, modified};
-use crate::outside::{Backend, REQUESTS_MAX, Sweep, WRITTEN, each, written_at};
-use crate::wire::KEYS_MAX;
+use crate::external::{Backend, REQUESTS_MAX, Sweep, WRITTEN, each, written_at};
 use crate::{KeyRange, Put, StoreError, Value};
 
 /// What an address on S3 starts with.
-pub const SCHEME: &str = "s3://";
+pub const SCHEME: &str = crate::address::S3_SCHEME;
 
 /// A request that has been silent for this long is made again.
 const PATIENCE: Duration = Duration::from_secs(5);

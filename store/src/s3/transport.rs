@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use epochring_service::http::{self, Link};
+use epochring_protocol::external;
+use epochring_runtime::transport::Link;
 use object_store::ClientOptions;
 use object_store::client::{
     HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService,
@@ -23,7 +24,7 @@ pub(super) struct Transport {
 impl Transport {
     pub fn new(silence_max: Duration) -> reqwest::Result<Self> {
         let (downloads, uploads) =
-            (http::outside_client(silence_max)?, http::posting_client(silence_max)?);
+            (external::download_client(silence_max)?, external::upload_client(silence_max)?);
         Ok(Self { downloads, uploads, link: Arc::default(), silence_max })
     }
 }

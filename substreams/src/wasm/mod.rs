@@ -4,11 +4,11 @@ mod wasi;
 
 use bytes::Bytes;
 use epochring_blob::Tags;
+use epochring_protocol::limits::show_bytes;
 use wasmi::errors::ErrorKind;
 use wasmi::{Config, Engine, ExternType, Linker, Module, Store, TrapCode};
 
 use self::wasi::Host;
-use crate::limits::show_bytes;
 use crate::lines::Lines;
 use crate::{Limits, Shed, ShedReason};
 

@@ -245,7 +245,7 @@ fn random(
 ) -> Result<(), Failure> {
     for part in memory.slice(at, length)?.chunks_mut(8) {
         host.chance = host.chance.wrapping_add(1);
-        let bytes = epochring_store::placement::stable_hash(&host.chance.to_le_bytes());
+        let bytes = epochring_protocol::placement::stable_hash(&host.chance.to_le_bytes());
         part.copy_from_slice(&bytes.to_le_bytes()[..part.len()]);
     }
     Ok(())

@@ -6,10 +6,10 @@ use std::path::PathBuf;
 
 use bytes::Bytes;
 use epochring_blob::{Chunk, Codec, Compressor, FormatError, Tags};
+use epochring_protocol::limits::show_bytes;
 
 use super::{Input, Job, Run};
 use crate::jq::{self, Loaded, Source};
-use crate::limits::show_bytes;
 use crate::lines::Lines;
 use crate::{Outcome, Output, Per, Program, Shed, ShedReason, Summary, command, wasm};
 

@@ -4,11 +4,14 @@
 //! The parent sends a job on the worker's standard input. The worker opens the chunk, says so,
 //! and then answers once for each program. Each message is a length (4) and MessagePack.
 
+#[cfg(feature = "engines")]
 mod child;
+#[cfg(feature = "engines")]
 mod engines;
 mod parent;
 mod pool;
 mod process;
+#[cfg(feature = "engines")]
 pub(crate) mod restraint;
 
 use std::path::PathBuf;
@@ -18,15 +21,15 @@ use bytes::Bytes;
 use epochring_blob::Tags;
 use serde::{Deserialize, Serialize};
 
+use crate::{Definition, Limits, Outcome, Per, Program, Summarize};
+#[cfg(feature = "engines")]
 pub use child::serve_if_worker;
 pub use parent::{Worker, WorkerError};
 pub use pool::Pool;
 
-use crate::{Definition, Limits, Outcome, Per, Program, Summarize};
-
 /// The first argument of a worker. Then come `PROTOCOL`, its niceness, and any folder of commands.
 const FLAG: &str = "--epochring-worker";
-/// A library of an earlier release may start this program, so a released one is served for good.
+/// The library may start a program of another release. A worker refuses any version but its own.
 const PROTOCOL: &str = "3";
 
 /// The largest result, with room for what zstd adds to incompressible text.
@@ -52,7 +55,7 @@ pub enum Priority {
     /// Cheap substreams on new chunks.
     Live = 10,
     /// Those that run apart.
-    Apart = 14,
+    Isolated = 14,
     /// Work on the past.
     Background = 19,
 }
@@ -110,7 +113,7 @@ enum Reply {
 }
 
 fn frame(message: &impl Serialize) -> Vec<u8> {
-    let body = epochring_store::wire::encode(message);
+    let body = epochring_protocol::wire::encode(message);
     [&(body.len() as u32).to_le_bytes()[..], &body].concat()
 }
 

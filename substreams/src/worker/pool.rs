@@ -3,7 +3,7 @@
 use std::sync::Mutex;
 
 use epochring_blob::Tags;
-use epochring_service::lock;
+use epochring_runtime::lock;
 use tokio::sync::Semaphore;
 
 use super::{Input, Launch, Run, Usage, Worker, WorkerError};

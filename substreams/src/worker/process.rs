@@ -6,13 +6,12 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::Stdio;
 use std::time::Duration;
 
-use rustix::process::{Pid, Signal, kill_process_group};
+use epochring_protocol::limits::show_bytes;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, ChildStdin, ChildStdout, Command};
 use tokio::time::timeout;
 
 use super::{FLAG, Job, Launch, PROTOCOL, Reply, buffer_for, frame};
-use crate::limits::show_bytes;
 use crate::{Limits, Program, Shed, ShedReason};
 
 /// How long a worker that has closed its pipes gets to finish dying.
@@ -25,7 +24,7 @@ const MODULE_BYTES_MAX: usize = 48 << 20;
 #[derive(Debug)]
 pub(super) struct Process {
     child: Child,
-    group: Option<Pid>,
+    group: Option<libc::pid_t>,
     stdin: ChildStdin,
     stdout: BufReader<ChildStdout>,
     /// The size of each module that it has, by digest.
@@ -52,7 +51,7 @@ impl Process {
             .kill_on_drop(true)
             .spawn()?;
         let (stdin, stdout) = child.stdin.take().zip(child.stdout.take()).expect("both are piped");
-        let group = child.id().and_then(|id| Pid::from_raw(id as i32));
+        let group = child.id().map(u32::cast_signed);
         Ok(Self { child, group, stdin, stdout: BufReader::new(stdout), modules: HashMap::new() })
     }
 
@@ -112,9 +111,14 @@ impl Process {
 }
 
 impl Drop for Process {
+    #[allow(
+        unsafe_code,
+        reason = "a system call, whose safe wrapper would add three crates to the library"
+    )]
     fn drop(&mut self) {
         // Its commands go with it. If this fails, all of the group have ended.
-        _ = self.group.map(|group| kill_process_group(group, Signal::KILL));
+        // SAFETY: it takes two integers.
+        _ = self.group.map(|group| unsafe { libc::killpg(group, libc::SIGKILL) });
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
-use epochring_service::access::Credentials;
+use epochring_protocol::credentials::Credentials;
 use epochring_store::{Put, StoreError};
 use reqwest::Method;
 use serde_json::{Value, json};

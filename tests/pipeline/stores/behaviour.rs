@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use epochring_blob::{ChunkKey, bucket, manifest};
-use epochring_service::clock;
-use epochring_store::wire::KEYS_MAX;
+use epochring_protocol::wire::KEYS_MAX;
+use epochring_runtime::clock;
 use epochring_store::{KeyRange, Lookup, Put, Store};
 use futures_util::future::join_all;
 
@@ -21,9 +21,7 @@ impl Bare {
     async fn of(mut backing: Backing) -> Self {
         let nodes = if backing.address.is_none() { ring(3, &[]).await } else { Vec::new() };
         backing.address = backing.address.or_else(|| Some(nodes[0].url.clone()));
-        if let Some(outside) = backing.open().outside() {
-            outside.prepare().await.unwrap();
-        }
+        backing.open().prepare().await.unwrap();
         Self { backing, _nodes: nodes }
     }
 
@@ -152,7 +150,7 @@ pub async fn a_manifest_is_the_union_of_what_racing_writers_add(backing: Backing
     assert_eq!(sorted(listed.iter().map(ChunkKey::to_string)), sorted(expected));
     assert_eq!(reader.list(bucket::EPOCHS, KeyRange::default()).await.unwrap(), keys[..1]);
     assert_eq!(reader.list(bucket::MEMBERS, KeyRange::default()).await.unwrap().len(), 120);
-    assert_eq!(reader.horizon().await.unwrap().listings, 0);
+    assert_eq!(reader.watermark().await.unwrap().listings, 0);
     assert!(reader.put_many(vec![Put::new(bucket::EPOCHS, &keys[0], "no entry")]).await.is_err());
 }
 

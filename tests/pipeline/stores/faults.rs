@@ -67,7 +67,7 @@ async fn each_event_is_stored_once_whatever_riak_answers() {
 async fn a_riak_node_that_is_down_is_passed_over_and_siblings_do_not_pile_up() {
     let ((riak, mut backing), down) = (Riak::start().await, Port::reserve());
     backing.address = Some(format!("{},{}/ours", backing.address(), down.address));
-    backing.open().outside().unwrap().prepare().await.unwrap();
+    backing.open().prepare().await.unwrap();
     let write = async |writer: u8| {
         let store = backing.open();
         for n in 0..40 {
@@ -89,19 +89,19 @@ async fn a_riak_node_that_is_down_is_passed_over_and_siblings_do_not_pile_up() {
 async fn riaks_empty_stand_ins_are_not_taken_for_an_empty_store() {
     let (riak, backing) = Riak::start().await;
     let (store, keys) = (backing.open(), ["cursor:c".to_owned(), format!("{PAST}-1")]);
-    store.outside().unwrap().prepare().await.unwrap();
-    store.outside().unwrap().set_retention(Retention::FOREVER).await.unwrap();
+    store.prepare().await.unwrap();
+    store.client_expiry().unwrap().set_retention(Retention::FOREVER).await.unwrap();
     riak.lock().unwrap().owners_are_down = true;
     let starting = backing.open();
     let (prepared, cursor, manifest) = tokio::join!(
-        starting.outside().unwrap().prepare(),
+        starting.prepare(),
         store.get_many(bucket::REGISTRY, &keys[..1]),
         store.get_many(bucket::EPOCHS, &keys[1..]),
     );
     let errors = [prepared.unwrap_err(), cursor.unwrap_err(), manifest.unwrap_err()];
     assert!(errors.iter().all(|error| error.is_transient()), "{errors:?}");
     riak.lock().unwrap().owners_are_down = false;
-    assert_eq!(starting.outside().unwrap().retention().await.unwrap(), Retention::FOREVER);
+    assert_eq!(starting.client_expiry().unwrap().retention().await.unwrap(), Retention::FOREVER);
 }
 
 #[tokio::test]

@@ -2,7 +2,7 @@
 
 use epochring_blob::bucket;
 use epochring_consumer_lib::{Cursor, Error};
-use epochring_service::clock;
+use epochring_runtime::clock;
 use epochring_store::{KeyRange, Lookup};
 use rustix::process::Signal;
 use serde_json::{Value, json};

@@ -12,7 +12,7 @@ use crate::support::*;
 async fn prepared() -> (Arc<Mutex<Riak>>, Arc<dyn Store>, Backing) {
     let (riak, backing) = Riak::start().await;
     let store = backing.open();
-    store.outside().unwrap().prepare().await.unwrap();
+    store.prepare().await.unwrap();
     (riak, store, backing)
 }
 
@@ -54,7 +54,7 @@ async fn a_node_that_is_starting_is_waited_for() {
     restart();
     assert_eq!(value(&*store, bucket::REGISTRY, "key").await, "value");
     restart();
-    backing.open().outside().unwrap().prepare().await.unwrap();
+    backing.open().prepare().await.unwrap();
 }
 
 #[tokio::test]

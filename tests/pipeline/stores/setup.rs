@@ -132,7 +132,7 @@ async fn properties_that_would_lose_data_on_riak_are_refused() {
     assert_refused(&ROLES[..3], address, &[], "epochs has last_write_wins true").await;
 
     riak.lock().unwrap().props.clear();
-    backing.open().outside().unwrap().prepare().await.unwrap();
+    backing.open().prepare().await.unwrap();
     let good = riak.lock().unwrap().props.clone();
     for (bucket, props, words) in [
         ("epochs", json!({}), r#"-d '{"props":{"allow_mult":true}}'"#),

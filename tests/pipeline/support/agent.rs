@@ -2,8 +2,7 @@ use std::fs::{self, File};
 use std::ops::Range;
 use std::path::PathBuf;
 
-use epochring_relocator::Books;
-use epochring_relocator::agent::AgentStatus;
+use epochring_protocol::status::{AgentStatus, Books};
 
 use super::{Cluster, Running, eventually, status};
 

@@ -3,7 +3,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use epochring_consumer_lib::{Client, WorkerSettings};
-use epochring_service::clock;
+use epochring_runtime::clock;
 use epochring_store::Store;
 use reqwest::StatusCode;
 use rustix::process::Signal;

@@ -73,7 +73,8 @@ pub async fn within_patience<T>(work: impl Future<Output = T>) -> T {
 }
 
 pub fn http() -> reqwest::Client {
-    epochring_service::http::client(PATIENCE)
+    let builder = epochring_protocol::external::builder(PATIENCE).timeout(PATIENCE);
+    builder.no_proxy().redirect(reqwest::redirect::Policy::none()).build().unwrap()
 }
 
 /// A daemon's `/v1/status`, if it answers.

@@ -3,7 +3,7 @@ use std::net::SocketAddr;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
-use epochring_storage_node::{NodeStatus, Phase};
+use epochring_protocol::status::{NodeStatus, Phase};
 use epochring_store::{Lookup, Put};
 use memchr::memmem;
 use reqwest::{Method, RequestBuilder, StatusCode};
@@ -242,7 +242,7 @@ pub struct Folder(pub PathBuf);
 
 impl Folder {
     pub fn segments(&self) -> Vec<PathBuf> {
-        let found = epochring_service::files::numbered(&self.0.join("segments"), "seg");
+        let found = epochring_runtime::files::numbered(&self.0.join("segments"), "seg");
         found.unwrap().into_iter().map(|(_, path)| path).collect()
     }
 

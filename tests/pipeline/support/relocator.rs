@@ -2,8 +2,7 @@ use std::fs::{self, File};
 use std::net::UdpSocket;
 use std::path::Path;
 
-use epochring_relocator::{Books, RelocatorStatus};
-
+use epochring_protocol::status::{Books, RelocatorStatus};
 use serde_json::Value;
 
 use super::{Running, epochring, eventually, http, status};

@@ -18,9 +18,9 @@ use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use epochring_blob::escape;
+use epochring_protocol::placement::OWNERS;
 use epochring_service::access::Caller;
 use epochring_service::http::Shown;
-use epochring_store::placement::OWNERS;
 use percent_encoding::percent_decode_str;
 
 use self::params::Params;

@@ -6,7 +6,6 @@ use axum::response::IntoResponse;
 use serde_json::{Map, Value, json};
 
 use super::{Answer, Request};
-use crate::NodeStatus;
 use crate::coordinator::{Meter, Samples};
 use crate::riak::RIAK_VERSION;
 
@@ -27,7 +26,7 @@ pub(super) fn resources(request: &Request) -> Answer {
 pub(super) fn stats(request: &Request) -> Answer {
     request.allow("GET, HEAD")?;
     let (node, view) = (&request.node, request.node.membership.view()?);
-    let (status, traffic, members) = (NodeStatus::of(node), &node.traffic, &view.ring.members);
+    let (status, traffic, members) = (crate::status::of(node), &node.traffic, &view.ring.members);
     let connected = view.others().map(|other| &view.peers[other]).filter(|peer| !peer.is_suspect());
     let shares = members.iter().map(|member| format!("{{'{}',{}}}", member.name, member.weight));
     let weights: u64 = members.iter().map(|member| u64::from(member.weight)).sum();

@@ -15,12 +15,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
+use epochring_protocol::placement::OWNERS;
+use epochring_protocol::wire::BODY_BYTES_MAX;
 use epochring_service::access::Digest;
 use epochring_service::gate::Gate;
 use epochring_service::listener::Listener;
 use epochring_service::stream::Stream;
-use epochring_store::placement::OWNERS;
-use epochring_store::wire::BODY_BYTES_MAX;
 use prost::Message;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::sync::Semaphore;
@@ -106,13 +106,13 @@ pub(crate) async fn serve(listener: Listener, node: Arc<Node>, stop: Cancellatio
 impl Connection {
     async fn converse(mut self, budget: &Semaphore, stop: &CancellationToken) -> io::Result<()> {
         ring::await_founding(&self.node).await;
-        let (patience, greeting_time) =
-            (self.gate.flags().client_timeout, self.stream.get_ref().greeting_time());
-        let mut let_in_by = Instant::now() + greeting_time;
+        let (patience, handshake_timeout) =
+            (self.gate.flags().client_timeout, self.stream.get_ref().handshake_timeout());
+        let mut let_in_by = Instant::now() + handshake_timeout;
         loop {
             let (begun_by, bytes_max) = match self.is_let_in() {
                 true => {
-                    let_in_by = Instant::now() + greeting_time;
+                    let_in_by = Instant::now() + handshake_timeout;
                     (Instant::now() + IDLE_MAX, BODY_BYTES_MAX)
                 }
                 false if Instant::now() > let_in_by => return Ok(()),

@@ -44,7 +44,7 @@ impl Backing {
         let address =
             format!("{}/test-{:x}{options}", place.trim_end_matches('/'), fastrand::u64(..));
         let of_riak = std::env::vars().filter(|(name, _)| name.starts_with("EPOCHRING_RIAK_"));
-        let variables = epochring_store::s3::variables().into_iter().chain(of_riak).collect();
+        let variables = epochring_store::variables().into_iter().chain(of_riak).collect();
         Self { address: Some(address), variables, front: None }
     }
 

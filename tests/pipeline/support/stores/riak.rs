@@ -102,7 +102,7 @@ impl Riak {
             return refusal.unwrap_or(plain(404, "not found\n"));
         }
         // Of 64 partitions, the two where the ring closes have one node twice.
-        let is_owned_twice = epochring_store::placement::stable_hash(name.1.as_bytes()) % 64 < 2;
+        let is_owned_twice = epochring_protocol::placement::stable_hash(name.1.as_bytes()) % 64 < 2;
         if self.one_of_three_is_down && is_owned_twice && request.param("pr") == Some("quorum") {
             return plain(503, "PR-value unsatisfied: 1/2\n");
         } else if self.has_single_copies && request.param("r") != Some("1") {

@@ -76,7 +76,7 @@ impl S3 {
 
     pub fn insert(&mut self, name: &str, data: Bytes, mut headers: HeaderMap) {
         let modified = SystemTime::now();
-        let tag = epochring_store::placement::stable_hash(&data);
+        let tag = epochring_protocol::placement::stable_hash(&data);
         headers.insert("etag", format!("\"{tag:x}\"").parse().unwrap());
         headers.insert("last-modified", httpdate::fmt_http_date(modified).parse().unwrap());
         self.objects.insert(name.into(), Object { data, headers, modified });

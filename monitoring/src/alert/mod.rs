@@ -1,0 +1,218 @@
+//! An alert: a condition on a graph, and a webhook that hears when it begins and ceases to hold.
+
+mod anomaly;
+mod notice;
+mod notifier;
+mod outage;
+mod progress;
+mod track;
+mod watch;
+
+use std::fmt;
+use std::time::Duration;
+
+use epochring_blob::FormatError;
+use epochring_protocol::time;
+use serde::{Deserialize, Serialize};
+
+pub use self::anomaly::LEARNING_POINTS;
+pub use self::notice::Notice;
+pub(crate) use self::outage::Outage;
+pub use self::progress::{AlertStatus, Firing, Verdict};
+pub use self::track::Change;
+use crate::error::require;
+use crate::graph::{Aggregate, Graph, points};
+use crate::{Added, Catalog, Entry, Error, Kind, catalog, endpoint};
+
+const HOLD_SECONDS_MAX: u64 = 366 * 86_400;
+
+/// The webhook hears that its alert is stuck once that has lasted this long.
+const STUCK_NOTICE_SECONDS: u64 = 30;
+
+/// Longer than a console takes from its last look at a removed alert to deleting it.
+const DELETION_TIME: Duration = Duration::from_secs(1);
+
+/// When an alert fires. All but no data are judged for each series on its own.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Condition {
+    /// The value of a slot is greater than this.
+    Above(f64),
+    /// It is less than this.
+    Below(f64),
+    /// The graph has no events.
+    NoData,
+    /// The value is far from what the series has done lately.
+    Anomaly,
+}
+
+impl Condition {
+    fn is_met_by(self, value: f64) -> bool {
+        match self {
+            Self::Above(threshold) => value > threshold,
+            Self::Below(threshold) => value < threshold,
+            Self::NoData | Self::Anomaly => false,
+        }
+    }
+}
+
+/// What an alert watches for.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Alert {
+    /// The name of its graph.
+    pub graph: String,
+    /// When it fires.
+    pub condition: Condition,
+    /// How long that must hold first.
+    pub hold_seconds: u64,
+    /// The length of the slots that it judges.
+    pub every_seconds: u64,
+    /// Its slots are seconds because that was asked for, so a threshold must hold in each.
+    #[serde(default, rename = "strict")]
+    pub is_strict: bool,
+    /// The URL that is told.
+    pub webhook: Option<String>,
+    /// It stays, unlisted, until its webhook has heard that all is resolved.
+    #[serde(default, rename = "removed", skip_serializing_if = "std::ops::Not::not")]
+    pub is_removed: bool,
+}
+
+impl Alert {
+    /// One with no webhook. A time that is not given is the usual one for the condition.
+    pub fn new(graph: String, condition: Condition, hold: Option<u64>, every: Option<u64>) -> Self {
+        let hold_seconds = hold.unwrap_or(if condition == Condition::NoData { 60 } else { 0 });
+        let every_seconds = every.unwrap_or(if condition == Condition::Anomaly { 60 } else { 1 });
+        let is_strict = every == Some(1);
+        Self {
+            graph,
+            condition,
+            hold_seconds,
+            every_seconds,
+            is_strict,
+            webhook: None,
+            is_removed: false,
+        }
+    }
+
+    /// Whether it judges the whole of its time, rather than each slot of that.
+    fn is_averaged(&self, agg: Aggregate) -> bool {
+        let is_threshold = match self.condition {
+            // That is how people ask for no events at all.
+            Condition::Below(1.0) => agg != Aggregate::Count,
+            other => matches!(other, Condition::Above(_) | Condition::Below(_)),
+        };
+        is_threshold && self.every_seconds == 1 && self.hold_seconds > 1 && !self.is_strict
+    }
+
+    /// Checks the condition alone.
+    pub fn check(&self) -> Result<(), Error> {
+        if let Condition::Above(threshold) | Condition::Below(threshold) = self.condition {
+            require(threshold.is_finite(), "a threshold is a finite number")?;
+        }
+        require(self.hold_seconds <= HOLD_SECONDS_MAX, "a condition is held for at most a year")
+    }
+}
+
+/// Reads as `above 500 for 1m, in slots of 10s`.
+impl fmt::Display for Alert {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.condition {
+            Condition::Above(threshold) => write!(f, "above {threshold}")?,
+            Condition::Below(threshold) => write!(f, "below {threshold}")?,
+            Condition::NoData => f.write_str("no data")?,
+            Condition::Anomaly => f.write_str("anomaly")?,
+        }
+        if self.hold_seconds > 0 {
+            write!(f, " for {}", time::show_length(self.hold_seconds))?;
+        }
+        match self.condition {
+            Condition::NoData => Ok(()),
+            _ if self.is_averaged(Aggregate::Mean) => f.write_str(", on average"),
+            _ => write!(f, ", in slots of {}", time::show_length(self.every_seconds)),
+        }
+    }
+}
+
+impl Kind for Alert {
+    const WORD: &'static str = epochring_blob::registry::ALERT;
+    type Status = AlertStatus;
+
+    fn status(progress: &[u8]) -> Result<AlertStatus, FormatError> {
+        catalog::from_json(progress).map(progress::Progress::into_status)
+    }
+
+    fn url_mut(&mut self) -> Option<&mut String> {
+        self.webhook.as_mut()
+    }
+
+    fn is_listed(&self) -> bool {
+        !self.is_removed
+    }
+}
+
+impl Catalog {
+    /// Starts an alert. One that had the name passes on what fires and what is yet to be sent, and
+    /// also its webhook, unless the new one has another or `drops_webhook` is set.
+    pub async fn add_alert(
+        &self,
+        name: &str,
+        mut alert: Alert,
+        drops_webhook: bool,
+    ) -> Result<Added, Error> {
+        alert.check()?;
+        points::check_every(alert.every_seconds)?;
+        alert.webhook.iter().try_for_each(|url| endpoint::parse(url).map(drop))?;
+        let before = self.claim::<Alert>(name).await?;
+        self.entry::<Graph>(&alert.graph).await?;
+        let listed = before.as_ref().filter(|it| it.definition.is_listed());
+        // Whoever may change an alert need not be allowed to read its URL, so that stays where it is.
+        let keeps_webhook = alert.webhook.is_none() && !drops_webhook;
+        if keeps_webhook {
+            alert.webhook = listed.and_then(|it| it.definition.webhook.clone());
+        }
+        match listed {
+            Some(listed) if keeps_webhook && listed.definition == alert => {
+                return Ok(Added::Unchanged);
+            }
+            Some(listed) if !keeps_webhook && self.means(listed, &alert).await? => {
+                return Ok(Added::Unchanged);
+            }
+            _ => {}
+        }
+        let now = self.store.now().await?;
+        let mut entry = Entry::new(name, alert, Some(now.as_secs()), now);
+        before.iter().for_each(|before| entry.id.clone_from(&before.id));
+        let define = async || match keeps_webhook {
+            true => self.put_entry(&entry).await,
+            false => self.define(&entry, listed).await.map(drop),
+        };
+        define().await?;
+        // The console may be deleting the removed one at this very moment.
+        if before.is_some() && listed.is_none() {
+            tokio::time::sleep(DELETION_TIME).await;
+            define().await?;
+        }
+        Ok(if listed.is_some() { Added::Replaced } else { Added::New })
+    }
+
+    /// Removes an alert. Its webhook is told that what fires is resolved.
+    pub async fn remove_alert(&self, name: &str) -> Result<(), Error> {
+        match self.entry::<Alert>(name).await {
+            Ok(mut entry) if entry.definition.webhook.is_some() => {
+                entry.definition.is_removed = true;
+                self.put_entry(&entry).await
+            }
+            _ => self.undefine::<Alert>(name).await,
+        }
+    }
+
+    /// Deletes a removed alert, unless its name has been given to another.
+    async fn finish_removal(&self, removed: &Entry<Alert>) -> Result<(), Error> {
+        let entries = self.entries::<Alert>().await?;
+        let is_it = |it: &Entry<Alert>| it.id == removed.id && it.definition.is_removed;
+        match entries.iter().any(|(_, entry)| entry.as_ref().is_ok_and(is_it)) {
+            true => self.delete_entry::<Alert>(&removed.name).await,
+            false => Ok(()),
+        }
+    }
+}

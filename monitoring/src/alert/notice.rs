@@ -1,0 +1,93 @@
+//! What a webhook is told, and how.
+
+use epochring_protocol::time;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::{Alert, Change};
+use crate::endpoint::{self, Endpoint};
+use crate::graph::{Series, show_value};
+use crate::{Entry, Error};
+
+/// A change, as the webhook gets it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Notice {
+    /// The same each time that it is sent.
+    pub id: String,
+    /// A sentence for people.
+    pub text: String,
+    /// What happened.
+    pub change: Change,
+    /// The graph that it happened in, which the alert may no longer watch.
+    #[serde(default)]
+    pub graph: Option<String>,
+    /// It is not of a series, but says that the alert cannot judge, or can again.
+    #[serde(default)]
+    pub stuck: bool,
+}
+
+impl Notice {
+    /// `cause` says why it resolves, if that is not by its value.
+    pub(super) fn of(
+        alert: &Entry<Alert>,
+        graph: &str,
+        change: Change,
+        cause: Option<&str>,
+    ) -> Self {
+        let Change { series, fires, time, value, .. } = &change;
+        let id = endpoint::stable_id(&format!("{} {} {fires} {time}", alert.id, json!(series)));
+        let place =
+            if *series == Series::ALL { graph.into() } else { format!("{graph} ({series})") };
+        let value = value.map(|value| format!(" is {}", rounded(value))).unwrap_or_default();
+        let text = match (fires, cause) {
+            (true, _) => format!("{} fires: {place}{value}; {}", alert.name, alert.definition),
+            (false, None) => format!("{} is resolved: {place}{value}", alert.name),
+            (false, Some(cause)) => format!("{} is resolved: {place}, since {cause}", alert.name),
+        };
+        Self { id, text, change, graph: Some(graph.into()), stuck: false }
+    }
+
+    /// Says that an alert has been stuck from the second `since`, or with no cause, that this is over.
+    pub(super) fn of_being_stuck(
+        alert: &Entry<Alert>,
+        cause: Option<&str>,
+        since: u64,
+        time: u64,
+    ) -> Self {
+        let (name, fires) = (&alert.name, cause.is_some());
+        let text = match cause {
+            Some(cause) => format!("{name} is stuck, and judges nothing: {cause}"),
+            None => format!("{name} is no longer stuck"),
+        };
+        let id = endpoint::stable_id(&format!("{} stuck {fires} {since}", alert.id));
+        let change = Change { series: Series::ALL, fires, time, since, value: None };
+        Self { id, text, change, graph: None, stuck: true }
+    }
+
+    pub(super) async fn post(&self, alert: &Entry<Alert>, webhook: &Endpoint) -> Result<(), Error> {
+        let Self { id, text, change, graph, stuck } = self;
+        // Chat services show this field, and would take markup in it for mentions and links.
+        let text = text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
+        let body = json!({
+            "id": id,
+            "alert": alert.name,
+            "state": if change.fires { "firing" } else { "resolved" },
+            "stuck": stuck,
+            "graph": graph.as_ref().unwrap_or(&alert.definition.graph),
+            // A receiver that pairs notices by their series must not take this for the whole graph's.
+            "series": if *stuck { "(stuck)".into() } else { change.series.to_string() },
+            "labels": change.series,
+            "value": change.value,
+            "time": time::show(change.time),
+            "since": time::show(change.since),
+            "text": text,
+        });
+        let reply = webhook.post("application/json", id, body.to_string().into_bytes()).await;
+        let reply = reply.map_err(|error| Error::Outside(error.cause))?;
+        if reply.status.is_success() { Ok(()) } else { Err(webhook.refusal(&reply)) }
+    }
+}
+
+fn rounded(value: f64) -> String {
+    show_value(format!("{value:.5e}").parse().unwrap_or(value))
+}

@@ -1,0 +1,300 @@
+//! Runs an alert: reads the slots that are due, and tells the webhook of each change in order.
+//!
+//! A notice is stored with the state that it came of before it is sent, so a restart neither
+//! fires again nor forgets it.
+
+mod judging;
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::time::Duration;
+
+use epochring_runtime::clock;
+use tokio::time::{Instant, sleep};
+
+use super::progress::Progress;
+use super::watch::{Slots, Watch};
+use super::{Alert, Change, Condition, Notice, STUCK_NOTICE_SECONDS};
+use crate::Error;
+use crate::endpoint::{self, Endpoint};
+use crate::graph::Series;
+use crate::task::{Backoff, Task, Work};
+
+const GRAPH_LAG_SECONDS_MAX: u64 = 20;
+
+/// What fired under an alert's old rule goes on firing until the new one judges, if that is this soon.
+const STALE_SECONDS_MAX: u64 = 60;
+
+const TICK: Duration = Duration::from_millis(250);
+const SAVE_PERIOD: Duration = Duration::from_secs(10);
+
+const UNSENT_MAX: usize = 2000;
+const UNSENT_SECONDS_MAX: u64 = 86_400;
+const HISTORY_MAX: usize = 20;
+
+/// A webhook, and when to try it next.
+struct Receiver {
+    endpoint: Endpoint,
+    backoff: Backoff,
+    retry_at: Instant,
+    refusal: Option<String>,
+}
+
+struct Notifier<'a> {
+    task: &'a mut Task<Alert>,
+    progress: Progress,
+    watch: Watch,
+    slots: Slots,
+    /// The id of the graph that it has begun on, and the last of its steps that it knows of.
+    watched: Option<(String, u64)>,
+    /// The webhook, and the one before it while that is owed a resolve.
+    receivers: [Option<Receiver>; 2],
+    saved: Instant,
+    is_saved: bool,
+}
+
+/// Whether a graph that has come to this second is too far behind to judge by.
+fn is_lagging(second: u64) -> bool {
+    second + GRAPH_LAG_SECONDS_MAX < clock::second()
+}
+
+impl Work for Alert {
+    async fn run(task: &mut Task<Self>) -> Result<Infallible, Error> {
+        let (mut progress, alert): (Progress, _) =
+            (task.load().await?, task.entry.definition.clone());
+        let tracks = BTreeMap::from_iter(progress.tracks.drain(..));
+        let watch =
+            Watch { alert, from: task.entry.from, tracks, searched_until: progress.judged_until };
+        let (slots, watched, receivers) = Default::default();
+        let mut notifier = Notifier {
+            task,
+            progress,
+            watch,
+            slots,
+            watched,
+            receivers,
+            saved: Instant::now(),
+            is_saved: false,
+        };
+        notifier.take_up_definition().await?;
+        notifier.save().await?;
+        notifier.work().await
+    }
+}
+
+impl Notifier<'_> {
+    async fn work(mut self) -> Result<Infallible, Error> {
+        let (started, mut stuck_since) = (clock::second(), None);
+        loop {
+            let posted = self.task.shared.board.get(&self.watch.alert.graph);
+            let judged = match posted.as_ref().filter(|_| !self.watch.alert.is_removed) {
+                Some(posted) => self.judge(posted).await,
+                None => Ok(false),
+            };
+            let blindness = posted.as_ref().and_then(|posted| self.blindness(posted));
+            let reached = posted.map_or(0, |it| it.status.complete_until);
+            let cause = match &judged {
+                _ if self.watch.alert.is_removed => None,
+                Err(error) => Some(error.to_string()),
+                Ok(_) => is_lagging(reached.max(started))
+                    .then_some("its graph is stuck or far behind")
+                    .or(blindness)
+                    .map(String::from),
+            };
+            stuck_since = cause
+                .as_ref()
+                .map(|_| stuck_since.unwrap_or(reached.max(started).min(clock::second())));
+            self.report_stuck(
+                cause.as_deref().zip(stuck_since),
+                cause.is_none() && !is_lagging(reached),
+            );
+            if !self.is_saved || self.saved.elapsed() >= SAVE_PERIOD {
+                // That it is stuck must go out even then, and may so come twice.
+                self.save()
+                    .await
+                    .or_else(|error| if cause.is_some() { Ok(()) } else { Err(error) })?;
+            }
+            self.send().await?;
+            if self.watch.alert.is_removed
+                && self.progress.unsent.is_empty()
+                && self.progress.owed.1.is_empty()
+            {
+                self.task.shared.catalog.finish_removal(&self.task.entry).await?;
+                return std::future::pending().await;
+            }
+            let refusal = self.receivers[0].as_ref().and_then(|it| it.refusal.clone());
+            self.task.set_trouble(refusal.or(cause)).await;
+            if !judged.is_ok_and(|is_behind| is_behind) {
+                sleep(TICK).await;
+            }
+        }
+    }
+
+    /// Settles what a new definition means for the series that fire, and for who knows of them.
+    async fn take_up_definition(&mut self) -> Result<(), Error> {
+        let (alert, now) = (self.watch.alert.clone(), clock::second());
+        let rule = alert.to_string();
+        let is_changed =
+            self.progress.rule.replace(rule.clone()).is_some_and(|former| former != rule);
+        // With other slots, its place may lie far ahead or behind. Format 1 had one for all series.
+        if is_changed || self.watch.searched_until > now {
+            self.watch.searched_until = 0;
+            self.progress.current_at = 0;
+            self.watch
+                .tracks
+                .values_mut()
+                .for_each(|track| (track.next, track.differs_since) = (0, None));
+        }
+
+        let fingerprint = |url: &str| endpoint::stable_id(url)[..4].to_owned();
+        let current = alert.webhook.as_deref().map(fingerprint).unwrap_or_default();
+        let former = self.progress.told.replace(current.clone()).filter(|told| *told != current);
+        if let Some(former) = former {
+            let is_unsent = |progress: &Progress, series: &Series| {
+                progress.unsent.iter().any(|(_, it)| it.change.series == *series && !it.stuck)
+            };
+            let (entry, graph) = (&self.task.entry, self.judged_graph());
+            let mut owed = super::progress::Queue::new();
+            for (series, track) in &self.watch.tracks {
+                let Some(since) = track.firing_since.filter(|_| !is_unsent(&self.progress, series))
+                else {
+                    continue;
+                };
+                let change = |fires, time| Change {
+                    series: series.clone(),
+                    fires,
+                    time,
+                    since,
+                    value: None,
+                };
+                owed.push_back((
+                    now,
+                    Notice::of(entry, &graph, change(false, now), Some("it no longer posts here")),
+                ));
+                self.progress
+                    .unsent
+                    .push_back((now, Notice::of(entry, &graph, change(true, since), None)));
+            }
+            self.progress.owed = (former, owed);
+        }
+        let is_no_data = self.progress.subject.ends_with("true");
+        if alert.is_removed {
+            self.resolve_all("the alert was removed");
+            self.report_stuck(None, true);
+        } else if self.judged_graph() != alert.graph
+            || is_no_data != (alert.condition == Condition::NoData)
+            || (is_changed && alert.every_seconds > STALE_SECONDS_MAX)
+        {
+            self.resolve_all("the alert was changed");
+        }
+
+        let urls = match self.progress.owed.1.is_empty() {
+            true => Vec::new(),
+            false => self.task.shared.catalog.urls_of(&self.task.entry).await?,
+        };
+        let former = urls.into_iter().find(|url| fingerprint(url) == self.progress.owed.0);
+        for (receiver, url) in self.receivers.iter_mut().zip([alert.webhook, former]) {
+            let endpoint = url.map(|url| Endpoint::new(endpoint::parse(&url)?)).transpose()?;
+            let (backoff, retry_at) = (Backoff::default(), Instant::now());
+            *receiver =
+                endpoint.map(|endpoint| Receiver { endpoint, backoff, retry_at, refusal: None });
+        }
+        Ok(())
+    }
+
+    /// The name of the graph that its tracks are of.
+    fn judged_graph(&self) -> String {
+        self.progress
+            .subject
+            .split_once(':')
+            .map_or(&*self.watch.alert.graph, |(name, _)| name)
+            .into()
+    }
+
+    fn resolve_all(&mut self, cause: &str) {
+        for (series, mut track) in std::mem::take(&mut self.watch.tracks) {
+            if track.firing_since.is_some() {
+                let change = track.change(&series, clock::second(), None);
+                self.note(Notice::of(&self.task.entry, &self.judged_graph(), change, Some(cause)));
+            }
+        }
+    }
+
+    fn report_stuck(&mut self, stuck: Option<(&str, u64)>, is_well: bool) {
+        let now = clock::second();
+        if stuck.is_some() && self.progress.current_at > 0 {
+            (self.progress.current_at, self.is_saved) = (0, false);
+        }
+        match (stuck, self.progress.stuck_since) {
+            (Some((cause, since)), None) if now >= since + STUCK_NOTICE_SECONDS => {
+                self.progress.stuck_since = Some(since);
+                self.note(Notice::of_being_stuck(&self.task.entry, Some(cause), since, now));
+            }
+            (None, Some(since)) if is_well => {
+                self.progress.stuck_since = None;
+                self.note(Notice::of_being_stuck(&self.task.entry, None, since, now));
+            }
+            _ => {}
+        }
+    }
+
+    fn note(&mut self, notice: Notice) {
+        tracing::info!("{}", notice.text.escape_debug());
+        self.progress.history.push_front(notice.clone());
+        self.progress.history.truncate(HISTORY_MAX);
+        self.progress
+            .unsent
+            .extend(self.watch.alert.webhook.is_some().then(|| (clock::second(), notice)));
+        self.is_saved = false;
+    }
+
+    async fn save(&mut self) -> Result<(), Error> {
+        let is_stale = |(made, _): &(u64, _)| made + UNSENT_SECONDS_MAX < clock::second();
+        for unsent in [&mut self.progress.unsent, &mut self.progress.owed.1] {
+            while unsent.len() > UNSENT_MAX || unsent.front().is_some_and(is_stale) {
+                unsent.pop_front();
+                self.progress.dropped += 1;
+                self.task.warn("a notice is dropped, since its webhook has not taken it");
+            }
+        }
+        let tracks = self.watch.tracks.iter();
+        self.progress.tracks =
+            tracks.map(|(series, it)| (series.clone(), it.without_detector())).collect();
+        self.progress.judged_until = self.watch.searched_until;
+        (self.saved, self.is_saved) = (Instant::now(), true);
+        Ok(self.task.save(&self.progress).await.inspect_err(|_| self.is_saved = false)?)
+    }
+
+    async fn send(&mut self) -> Result<(), Error> {
+        for place in 0..self.receivers.len() {
+            loop {
+                let queue =
+                    if place == 0 { &mut self.progress.unsent } else { &mut self.progress.owed.1 };
+                let Some((_, notice)) = queue.front().filter(|(_, it)| self.is_saved || it.stuck)
+                else {
+                    break;
+                };
+                if let Some(receiver) = &mut self.receivers[place] {
+                    if Instant::now() < receiver.retry_at {
+                        break;
+                    }
+                    receiver.refusal = notice
+                        .post(&self.task.entry, &receiver.endpoint)
+                        .await
+                        .err()
+                        .map(|it| it.to_string());
+                    if receiver.refusal.is_some() {
+                        receiver.retry_at = Instant::now() + receiver.backoff.next();
+                        break;
+                    }
+                    receiver.backoff = Backoff::default();
+                }
+                queue.pop_front();
+                if self.is_saved {
+                    self.save().await?;
+                }
+            }
+        }
+        Ok(())
+    }
+}

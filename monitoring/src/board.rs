@@ -1,0 +1,144 @@
+//! How far each running graph has come, for the alerts and sinks beside it and for Prometheus.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::{Arc, Mutex};
+
+use epochring_runtime::{clock, lock};
+use epochring_service::metrics::{Kind, Metrics};
+
+use crate::Entry;
+use crate::graph::arrivals::Arrivals;
+use crate::graph::{Aggregate, Graph, GraphStatus, Place, Series};
+
+pub(crate) type Values = Arc<Vec<(Series, f64)>>;
+
+/// All that it tells of is in the stored points.
+#[derive(Debug, Clone)]
+pub(crate) struct Progress {
+    pub graph: Entry<Graph>,
+    pub status: GraphStatus,
+    /// Up to here, no relocator that has only stalled can be missing from the points.
+    pub settled_until: u64,
+    pub step: u64,
+    /// The steps that have changed a second that was complete, after the step `late_steps_since`.
+    pub late_steps: VecDeque<Arc<LateStep>>,
+    pub late_steps_since: u64,
+    pub places: BTreeMap<Series, Place>,
+    pub arrivals: BTreeMap<Series, Arrivals>,
+    /// Over the last minute.
+    pub values: Values,
+}
+
+impl Progress {
+    /// No later step has changed a second that was complete.
+    pub fn last_late_step(&self) -> u64 {
+        self.late_steps.back().map_or(self.late_steps_since, |late| late.step)
+    }
+}
+
+/// A step that has changed seconds which were complete.
+#[derive(Debug)]
+pub(crate) struct LateStep {
+    pub step: u64,
+    pub seconds: Vec<u64>,
+    /// For each series, the earliest of those that was late by no more than a delay.
+    pub earliest: BTreeMap<Series, u64>,
+}
+
+#[derive(Default)]
+pub(crate) struct Board(Mutex<BTreeMap<String, Arc<Progress>>>);
+
+impl Board {
+    pub fn post(&self, progress: Progress) {
+        lock(&self.0).insert(progress.graph.name.clone(), Arc::new(progress));
+    }
+
+    pub fn get(&self, name: &str) -> Option<Arc<Progress>> {
+        lock(&self.0).get(name).cloned()
+    }
+
+    pub fn all(&self) -> Vec<Arc<Progress>> {
+        lock(&self.0).values().cloned().collect()
+    }
+
+    pub fn retain(&self, keeps_id: impl Fn(&str) -> bool) {
+        lock(&self.0).retain(|_, progress| keeps_id(&progress.graph.id));
+    }
+
+    pub fn scrape(&self, runs_graphs: bool) -> Scrape {
+        Scrape { runs_graphs, graphs: self.all() }
+    }
+}
+
+/// The running graphs at one moment.
+#[derive(Debug, Clone, Default)]
+pub struct Scrape {
+    /// Whether this process holds the lease.
+    pub runs_graphs: bool,
+    graphs: Vec<Arc<Progress>>,
+}
+
+impl Scrape {
+    /// Adds them to a daemon's metrics.
+    pub fn report(&self, metrics: &mut Metrics) {
+        metrics.gauge("console_runs_graphs", "1 while it runs the graphs", self.runs_graphs.into());
+        let names = Vec::from_iter(self.graphs.iter().map(|it| label_names(&it.graph.definition)));
+        let (mut events, mut amounts, mut values) = (Vec::new(), Vec::new(), Vec::new());
+        for (Progress { graph, places, values: recent, .. }, names) in
+            self.graphs.iter().map(Arc::as_ref).zip(&names)
+        {
+            for (series, Place { events: count, sum, .. }) in places {
+                events.push((labels(graph, names, series), *count as f64));
+                if matches!(graph.definition.agg, Aggregate::Sum | Aggregate::Mean) {
+                    amounts.push((labels(graph, names, series), *sum));
+                }
+            }
+            values.extend(recent.iter().map(|(series, it)| (labels(graph, names, series), *it)));
+        }
+        metrics.family(Kind::Counter, "graph_events", "Events of a series", events);
+        metrics.family(Kind::Counter, "graph_amount", "Sum of their values", amounts);
+        metrics.family(Kind::Gauge, "graph_value", "Its aggregate over the last minute", values);
+
+        let each = |number: fn(&GraphStatus) -> u64| {
+            let graphs = self.graphs.iter();
+            graphs.map(move |it| (vec![("graph", &*it.graph.name)], number(&it.status) as f64))
+        };
+        let lag = each(|status| clock::second().saturating_sub(status.complete_until));
+        metrics.family(Kind::Gauge, "graph_lag_seconds", "Age of its newest point", lag);
+        for (name, help, samples) in [
+            ("graph_skipped", "Events whose value was no number", each(|it| it.skipped)),
+            ("graph_errors", "Events on which its program failed", each(|it| it.errors)),
+            ("graph_gaps", "Parts that could not be read", each(|it| it.gaps)),
+        ] {
+            metrics.family(Kind::Counter, name, help, samples);
+        }
+    }
+}
+
+fn labels<'a>(
+    graph: &'a Entry<Graph>,
+    names: &'a [String],
+    series: &'a Series,
+) -> Vec<(&'a str, &'a str)> {
+    let mut labels = vec![("graph", &*graph.name)];
+    match series {
+        Series::Named(values) => labels.extend(names.iter().zip(values).map(|(a, b)| (&**a, &**b))),
+        Series::Other => labels.push(("other", "true")),
+    }
+    labels
+}
+
+/// The prefix keeps them from `job`, `le` and the other names that Prometheus gives a meaning.
+fn label_names(graph: &Graph) -> Vec<String> {
+    let mut names = Vec::<String>::new();
+    for path in &graph.by {
+        let words = path.split(|letter: char| !letter.is_ascii_alphanumeric());
+        let words = Vec::from_iter(words.filter(|word| !word.is_empty()));
+        let mut name = format!("by_{}", words.join("_").to_ascii_lowercase());
+        while names.contains(&name) {
+            name.push('_');
+        }
+        names.push(name);
+    }
+    names
+}

@@ -1,0 +1,294 @@
+//! The reduce half of a graph: follows the summaries of all chunks, and adds them to the points.
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::ops::Range;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use epochring_blob::{ChunkKey, bucket};
+use epochring_consumer_lib::{self as consumer, Batch, Batches, Cursor, Follower};
+use epochring_runtime::clock;
+use epochring_store::KeyRange;
+use epochring_substreams::{Input, Limits, Outcome, Run, Summary, WorkerError};
+use tokio::task::block_in_place;
+use tokio::time::{Instant, timeout};
+
+use super::checkpoint::Checkpoint;
+use super::points::{self, Found, Reader};
+use super::writer::Writer;
+use super::{Graph, GraphStatus};
+use crate::board::{LateStep, Progress, Values};
+use crate::task::{Task, Work};
+use crate::{Error, Source};
+
+/// After this long without a commit, it asks the store whether any relocator still runs.
+const SILENCE_MAX: Duration = Duration::from_secs(5);
+
+/// A relocator that has been silent for this long is no longer waited for, even by alerts.
+const STALL_SECONDS_MAX: u64 = 60;
+
+/// One that comes back first commits its empty seconds, and only then what has waited for it.
+const RECOVERY_SECONDS: u64 = 1;
+
+/// How often a cursor that passes only empty seconds is stored.
+const IDLE_STEP_PERIOD: Duration = Duration::from_secs(3);
+
+/// One that is further behind than this many seconds gathers several into one step.
+const LIVE_SECONDS: u64 = 3;
+const GATHERING_MAX: Duration = Duration::from_millis(500);
+const GATHERED_SECONDS_MAX: usize = 1024;
+
+/// An alert that has missed more of them than this judges all recent slots again.
+const LATE_STEPS_MAX: usize = 64;
+
+const VALUES_SECONDS: u64 = 60;
+const VALUES_PERIOD: Duration = Duration::from_secs(5);
+
+struct Merger<'a> {
+    task: &'a mut Task<Graph>,
+    checkpoint: Checkpoint,
+    writer: Writer,
+    /// For a graph on a substream, whose results are summarized here.
+    summarizer: Option<Run>,
+    /// Others may have been told that the seconds before this one are complete.
+    announced_until: u64,
+    /// Every relocator has committed the seconds before this one.
+    committed_until: u64,
+    /// The last second in which a relocator may have been silent.
+    stalled_until: u64,
+    late_steps: VecDeque<Arc<LateStep>>,
+    late_steps_since: u64,
+    stepped: Instant,
+    values: Option<(Instant, Values)>,
+}
+
+impl Work for Graph {
+    async fn run(task: &mut Task<Self>) -> Result<Infallible, Error> {
+        let ((writer, checkpoint), entry) = (Writer::open(task).await?, &task.entry);
+        let (source, summarizer) = match &entry.definition.source {
+            source @ Source { substream: Some(_), .. } => {
+                let map_half = block_in_place(|| entry.definition.map_half());
+                (source.clone(), Some(Run::new(&map_half, Limits::CEILING, None)))
+            }
+            source => (
+                Source { substream: Some(Self::substream_of(&entry.name)), ..source.clone() },
+                None,
+            ),
+        };
+        let follower = source.select(&task.shared.client).follow(checkpoint.cursor.clone());
+        Merger {
+            task,
+            writer,
+            summarizer,
+            announced_until: clock::second(),
+            committed_until: 0,
+            stalled_until: 0,
+            late_steps: VecDeque::new(),
+            late_steps_since: checkpoint.step,
+            stepped: Instant::now(),
+            values: None,
+            checkpoint,
+        }
+        .follow(follower)
+        .await
+    }
+}
+
+impl Merger<'_> {
+    async fn follow(mut self, mut follower: Follower) -> Result<Infallible, Error> {
+        self.finish_step().await?;
+        loop {
+            let cursor = follower.cursor().clone();
+            let (second, batches) = {
+                // A read is never given up for being slow, or a slow store would stop the graph.
+                let mut next = pin!(follower.next_unread());
+                loop {
+                    let is_idle = self.checkpoint.amounts.is_empty();
+                    match timeout(if is_idle { SILENCE_MAX } else { GATHERING_MAX }, &mut next)
+                        .await
+                    {
+                        Ok(next) => break next?,
+                        Err(_) if is_idle => self.pass_silence(&cursor).await?,
+                        Err(_) => self.advance(&cursor, cursor.second()).await?,
+                    }
+                }
+            };
+            self.take(second.second, batches).await?;
+            if second.late || !second.waiting_for.is_empty() {
+                self.stalled_until = clock::second();
+            } else if second.second >= self.stalled_until + RECOVERY_SECONDS {
+                self.committed_until = second.second + 1;
+            }
+            second
+                .batches
+                .into_iter()
+                .filter_map(Result::err)
+                .for_each(|it| self.note_unread(it.seconds(), it));
+            let is_gathering = cursor.second() + LIVE_SECONDS < clock::second()
+                && self.stepped.elapsed() < GATHERING_MAX
+                && self.checkpoint.amounts.len() < GATHERED_SECONDS_MAX;
+            if !is_gathering {
+                self.advance(follower.cursor(), follower.cursor().second()).await?;
+            }
+        }
+    }
+
+    /// Takes the time that has passed for empty, if the store says that nothing was committed in it.
+    async fn pass_silence(&mut self, cursor: &Cursor) -> Result<(), Error> {
+        let (asked, store) = (clock::now(), &self.task.shared.catalog.store);
+        let unread = KeyRange { start: cursor.second().to_string(), end: None };
+        if store.list_page(bucket::COMMITS, &unread).await?.is_empty() {
+            self.stalled_until = (clock::now() + SILENCE_MAX).as_secs();
+            self.advance(cursor, asked.saturating_sub(SILENCE_MAX + GATHERING_MAX).as_secs())
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// Takes a step if one is due, and tells the others that the seconds before `reached` are done.
+    async fn advance(&mut self, cursor: &Cursor, reached: u64) -> Result<(), Error> {
+        if !self.checkpoint.amounts.is_empty() || self.stepped.elapsed() >= IDLE_STEP_PERIOD {
+            let Self { checkpoint, task, .. } = self;
+            checkpoint.cursor = cursor.clone();
+            checkpoint.step = (checkpoint.step + 1).max(clock::now().as_millis() as u64);
+            checkpoint.check_skips(reached);
+            block_in_place(|| checkpoint.assign_places(reached, &task.entry.definition));
+            self.finish_step().await?;
+        }
+        self.announce(reached).await;
+        Ok(())
+    }
+
+    async fn take(&mut self, second: u64, mut batches: Batches) -> Result<(), Error> {
+        while let Some(batch) = batches.next().await {
+            let batch = match batch {
+                Err(consumer::Error::Gap(gap)) => {
+                    self.note_unread(gap.seconds(), gap);
+                    continue;
+                }
+                batch => batch?,
+            };
+            match self.summarize(&batch).await? {
+                Ok(None) => {}
+                Ok(Some(summary)) => {
+                    self.checkpoint.add(
+                        batch.epoch(),
+                        second,
+                        summary,
+                        &self.task.entry.definition,
+                    );
+                }
+                Err(cause) => self.note_unread(
+                    Some(batch.epoch()..batch.epoch() + 1),
+                    format_args!("cannot use {}: {cause}", batch.key()),
+                ),
+            }
+        }
+        Ok(())
+    }
+
+    /// The inner error is of this batch alone.
+    async fn summarize(&mut self, batch: &Batch) -> Result<Result<Option<Summary>, String>, Error> {
+        let parse = |json: &[u8]| {
+            let parsed =
+                (!json.is_empty()).then(|| block_in_place(|| serde_json::from_slice(json)));
+            parsed.transpose().map_err(|error| error.to_string())
+        };
+        let Some(run) = &self.summarizer else {
+            self.note_errors(batch.errors(), batch.error_sample());
+            return Ok(parse(batch.json_lines()));
+        };
+        let key: ChunkKey = batch.key().parse().expect("a batch has a chunk's key");
+        let input = Input::Lines(batch.json_lines().to_vec().into());
+        Ok(match self.task.shared.workers.run(key.tags(), &input, run).await {
+            Ok((Outcome::Done(output), _)) => {
+                self.note_errors(
+                    output.errors,
+                    output.error_sample.as_ref().map(|it| &*it.message),
+                );
+                output.to_json_lines().map_err(|error| error.to_string()).and_then(|it| parse(&it))
+            }
+            Ok((Outcome::Shed(shed), _)) => Err(shed.to_string()),
+            Err(WorkerError::Damaged(cause)) => Err(cause),
+            Err(error) => return Err(Error::Outside(error.to_string())),
+        })
+    }
+
+    fn note_errors(&mut self, errors: u64, sample: Option<&str>) {
+        let status = &mut self.checkpoint.status;
+        status.errors += errors;
+        status.last_problem = sample.map(String::from).or(status.last_problem.take());
+    }
+
+    fn note_unread(&mut self, seconds: Option<Range<u64>>, gap: impl ToString) {
+        seconds.into_iter().for_each(|seconds| self.checkpoint.status.add_unread(seconds));
+        self.note_gap(gap);
+    }
+
+    fn note_gap(&mut self, gap: impl ToString) {
+        self.checkpoint.status.gaps += 1;
+        self.task.warn(self.checkpoint.status.last_problem.insert(gap.to_string()));
+    }
+
+    async fn finish_step(&mut self) -> Result<(), Error> {
+        let Checkpoint { step, amounts, .. } = &self.checkpoint;
+        let (step, seconds) =
+            (*step, Vec::from_iter(amounts.range(..self.announced_until).map(|it| *it.0)));
+        let note = (!seconds.is_empty())
+            .then(|| points::change(&self.task.entry, step, &seconds))
+            .transpose()?;
+        let damage =
+            self.writer.write(self.task, &mut self.checkpoint, note.into_iter().collect()).await?;
+        let mut earliest = std::mem::take(&mut self.checkpoint.earliest);
+        if !seconds.is_empty() {
+            earliest.retain(|_, second| *second < self.announced_until);
+            self.late_steps.push_back(Arc::new(LateStep { step, seconds, earliest }));
+        }
+        if self.late_steps.len() > LATE_STEPS_MAX {
+            self.late_steps_since = self.late_steps.pop_front().map_or(0, |oldest| oldest.step);
+        }
+        self.checkpoint.amounts.clear();
+        damage.into_iter().for_each(|damage| self.note_gap(damage));
+        self.stepped = Instant::now();
+        Ok(())
+    }
+
+    async fn announce(&mut self, reached: u64) {
+        let (shared, graph, checkpoint) =
+            (&self.task.shared, &self.task.entry, &mut self.checkpoint);
+        let until = checkpoint.status.complete_until.max(reached);
+        checkpoint.status.complete_until = until;
+        self.announced_until = self.announced_until.max(until);
+        let values = match &self.values {
+            Some((read, values)) if read.elapsed() < VALUES_PERIOD => values.clone(),
+            _ => {
+                let mut reader = Reader::new(&*shared.catalog.store, graph, &checkpoint.fenced);
+                let read =
+                    reader.slots(&[until.saturating_sub(VALUES_SECONDS)], VALUES_SECONDS).await;
+                let read = read.inspect_err(|error| self.task.warn(&error.to_string()));
+                let minute = read.into_iter().flatten().flat_map(Found::into_point);
+                let series = minute
+                    .flat_map(|it| it.folded(|series| checkpoint.places.contains_key(series)));
+                let values =
+                    series.filter_map(|(it, totals)| Some((it, graph.definition.agg.of(&totals)?)));
+                self.values.insert((Instant::now(), Arc::new(values.collect()))).1.clone()
+            }
+        };
+        shared.board.post(Progress {
+            graph: graph.clone(),
+            status: GraphStatus { fenced: checkpoint.fenced.clone(), ..checkpoint.status.clone() },
+            settled_until: self
+                .committed_until
+                .clamp(until.saturating_sub(STALL_SECONDS_MAX), until),
+            step: checkpoint.step,
+            late_steps: self.late_steps.clone(),
+            late_steps_since: self.late_steps_since,
+            places: checkpoint.places.clone(),
+            arrivals: checkpoint.arrivals.clone(),
+            values,
+        });
+        self.task.set_trouble(None).await;
+    }
+}

@@ -1,0 +1,218 @@
+//! A graph: what it measures, and how it is added and removed.
+//!
+//! Its `program` reduces each chunk to a summary, on the companions. The `merger` adds those to
+//! the stored `points` through a `checkpoint` and the `writer`, and a `query` reads them back.
+
+pub(crate) mod arrivals;
+mod checkpoint;
+mod merger;
+mod point;
+pub(crate) mod points;
+mod program;
+mod query;
+mod skips;
+mod writer;
+
+use std::fmt;
+use std::str::FromStr;
+
+use epochring_blob::FormatError;
+use epochring_substreams::{Registry, RegistryError, Totals};
+use serde::{Deserialize, Serialize};
+
+pub use self::checkpoint::GraphStatus;
+pub(crate) use self::checkpoint::{Place, SERIES_IDLE_SECONDS_MAX};
+pub(crate) use self::point::{Point, Ranking};
+pub use self::point::{Series, show_value};
+pub use self::program::split_paths;
+pub use self::query::{Accuracy, Chart, Line};
+use crate::alert::Alert;
+use crate::error::require;
+use crate::{Added, Catalog, Entry, Error, Kind, Source};
+
+/// What a graph makes of the events of one series in one slot.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Aggregate {
+    #[default]
+    Count,
+    Sum,
+    Min,
+    Max,
+    Mean,
+    P50,
+    P95,
+    P99,
+}
+
+impl Aggregate {
+    const ALL: [Self; 8] =
+        [Self::Count, Self::Sum, Self::Min, Self::Max, Self::Mean, Self::P50, Self::P95, Self::P99];
+
+    /// Whether it grows with the length of a slot, as a count and a sum do.
+    pub(crate) fn is_total(self) -> bool {
+        matches!(self, Self::Count | Self::Sum)
+    }
+
+    /// Of no events, a count and a sum are zero, and the others are nothing.
+    pub(crate) fn of(self, totals: &Totals) -> Option<f64> {
+        match self {
+            Self::Count => Some(totals.count as f64),
+            Self::Sum => Some(totals.sum),
+            _ if totals.count == 0 => None,
+            Self::Min => Some(totals.min),
+            Self::Max => Some(totals.max),
+            Self::Mean => Some(totals.sum / totals.count as f64),
+            Self::P50 => totals.percentile(50),
+            Self::P95 => totals.percentile(95),
+            Self::P99 => totals.percentile(99),
+        }
+    }
+}
+
+impl fmt::Display for Aggregate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&format!("{self:?}").to_lowercase())
+    }
+}
+
+impl FromStr for Aggregate {
+    type Err = &'static str;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        let found = Self::ALL.into_iter().find(|it| it.to_string() == name);
+        found.ok_or("it is count, sum, min, max, mean, p50, p95 or p99")
+    }
+}
+
+/// What a graph measures.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Graph {
+    /// What it reads.
+    pub source: Source,
+    /// A jq condition that keeps some of that.
+    #[serde(rename = "where")]
+    pub condition: Option<String>,
+    /// The path of the number.
+    pub value: Option<String>,
+    /// The paths whose values name a series.
+    pub by: Vec<String>,
+    /// What it makes of the numbers.
+    pub agg: Aggregate,
+    /// The heaviest series are shown up to this many, and the rest go under one, [`Series::Other`].
+    pub series_max: u16,
+}
+
+impl Graph {
+    /// The cap on series that a graph has unless it asks for another.
+    pub const SERIES_USUAL: u16 = 100;
+    const SERIES_MAX: u16 = 1000;
+
+    fn substream_of(name: &str) -> String {
+        format!("{}{name}", Registry::GRAPH_PREFIX)
+    }
+}
+
+impl Default for Graph {
+    fn default() -> Self {
+        let (source, condition, value, by, agg) = Default::default();
+        Self { source, condition, value, by, agg, series_max: Self::SERIES_USUAL }
+    }
+}
+
+/// Reads as `p95 of ms by path, on type=request where .status == 200`.
+impl fmt::Display for Graph {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.agg.fmt(f)?;
+        self.value.iter().try_for_each(|value| write!(f, " of {value}"))?;
+        if !self.by.is_empty() {
+            write!(f, " by {}", self.by.join(", "))?;
+        }
+        write!(f, ", on {}", self.source)?;
+        self.condition.iter().try_for_each(|condition| write!(f, " where {condition}"))
+    }
+}
+
+impl Kind for Graph {
+    const WORD: &'static str = epochring_blob::registry::GRAPH;
+    type Status = GraphStatus;
+
+    fn status(progress: &[u8]) -> Result<GraphStatus, FormatError> {
+        points::unpack::<checkpoint::Checkpoint>(progress).map(checkpoint::Checkpoint::into_status)
+    }
+}
+
+impl Catalog {
+    /// Starts a graph on what was committed from a second on, or else from now on. One that had the
+    /// name keeps its points if they still hold, unless it is to start `again`.
+    pub async fn add_graph(
+        &self,
+        name: &str,
+        graph: Graph,
+        from: Option<u64>,
+        again: bool,
+    ) -> Result<Added, Error> {
+        let cap = format!("a graph has 1 to {} series", Graph::SERIES_MAX);
+        require((1..=Graph::SERIES_MAX).contains(&graph.series_max), cap)?;
+        let map_half = tokio::task::block_in_place(|| graph.checked_map_half())?;
+        let before = self.claim::<Graph>(name).await?;
+        let mut registry = Registry::read(&*self.store).await?;
+        graph.source.check(&registry)?;
+        let (substream, is_on_events) =
+            (Graph::substream_of(name), graph.source.substream.is_none());
+        let is_mapped =
+            registry.history(&substream).is_ok_and(|it| it.latest().definition == map_half);
+        let measures_alike = |before: &&Entry<Graph>| {
+            let its = &before.definition;
+            its.source == graph.source && tokio::task::block_in_place(|| its.map_half()) == map_half
+        };
+        if let Some(kept) =
+            before.as_ref().filter(|_| !again && is_mapped == is_on_events).filter(measures_alike)
+        {
+            if from.is_none_or(|from| from >= kept.from) {
+                return match kept.definition == graph {
+                    true => Ok(Added::Unchanged),
+                    false => {
+                        self.define(&Entry { definition: graph, ..kept.clone() }, Some(kept)).await
+                    }
+                };
+            }
+            // To reach further back it starts afresh, which costs nothing while its events are there.
+            let lost = format!(
+                "starting {name} afresh would erase the points whose events have expired; say \
+                 --again if that is wanted, or leave out --from"
+            );
+            require(self.store.watermark().await?.chunks <= kept.from, lost)?;
+        }
+        if !is_mapped {
+            // With no earlier version left, this one holds for the past too.
+            self.remove_map_half(&mut registry, name).await?;
+        }
+        if is_on_events {
+            registry.add(&*self.store, &substream, map_half).await?;
+        }
+        self.define(&Entry::new(name, graph, from, self.store.now().await?), before.as_ref()).await
+    }
+
+    /// Removes a graph that no alert watches.
+    pub async fn remove_graph(&self, name: &str) -> Result<(), Error> {
+        let mut alerts = self.entries::<Alert>().await?.into_iter();
+        let watches =
+            |alert: &Entry<Alert>| alert.definition.graph == name && !alert.definition.is_removed;
+        if let Some((alert, _)) = alerts.find(|(_, alert)| alert.as_ref().is_ok_and(watches)) {
+            return Err(Error::Invalid(format!(
+                "the alert {alert} watches {name}; remove it first"
+            )));
+        }
+        self.remove_map_half(&mut Registry::read(&*self.store).await?, name).await?;
+        self.undefine::<Graph>(name).await
+    }
+
+    async fn remove_map_half(&self, registry: &mut Registry, name: &str) -> Result<(), Error> {
+        match registry.remove(&*self.store, &Graph::substream_of(name)).await {
+            Ok(()) | Err(RegistryError::Unknown(_)) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
+    }
+}

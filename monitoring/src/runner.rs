@@ -1,0 +1,272 @@
+//! Keeps a task running for each graph, alert and sink, while this process holds the lease.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::convert::Infallible;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use epochring_blob::bucket;
+use epochring_consumer_lib::Client;
+use epochring_runtime::log::{Failures, Sampler};
+use epochring_runtime::{clock, lock};
+use epochring_store::lease::Lease;
+use epochring_store::{KeyRange, StoreError};
+use epochring_substreams::{Launch, Pool, Priority};
+use futures_util::future::{join, join_all};
+use tokio::sync::Notify;
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::{AbortOnDropHandle, TaskTracker};
+
+use crate::alert::{Alert, Outage};
+use crate::board::Board;
+use crate::catalog::{PROGRESS, SECRET, TROUBLE};
+use crate::graph::Graph;
+use crate::sink::Sink;
+use crate::task::{Shared, Task, Work};
+use crate::{Catalog, Entry, Kind, Scrape};
+
+const LISTING_PERIOD: Duration = Duration::from_secs(1);
+/// S3 charges for each listing.
+const LISTING_PERIOD_POLLED: Duration = Duration::from_secs(5);
+const RELEASE_WAIT: Duration = Duration::from_secs(2);
+
+/// A secret is written before its definition, by at most this long.
+const DEFINITION_LAG_MAX: Duration = Duration::from_secs(60);
+
+/// Does the work of graphs, alerts and sinks, or stands by while another process does.
+pub struct Runner {
+    shared: Arc<Shared>,
+    /// One that is aborted goes on until its next wait, so its end is awaited too.
+    tasks: TaskTracker,
+    changed: Notify,
+    /// The alerts that it ran last, until they are handed to whoever reports an outage.
+    running: Mutex<Option<Vec<Entry<Alert>>>>,
+    warnings: Sampler,
+}
+
+/// The tasks of one kind, by name.
+struct Crew<T>(BTreeMap<String, (Entry<T>, AbortOnDropHandle<()>)>);
+
+impl Runner {
+    /// `client` computes the results that are missing, and `program` is the worker for the rest.
+    pub fn new(catalog: Catalog, client: Client, program: PathBuf) -> Self {
+        let launch = Launch { program, commands: None, priority: Priority::Live };
+        let shared = Shared {
+            lease: Lease::new(catalog.store.clone()),
+            catalog,
+            client,
+            board: Board::default(),
+            workers: Pool::new(move || launch.clone()),
+        };
+        let tasks = TaskTracker::new();
+        tasks.close();
+        Self {
+            shared: Arc::new(shared),
+            tasks,
+            changed: Notify::new(),
+            running: Mutex::default(),
+            warnings: Sampler::default(),
+        }
+    }
+
+    /// The graphs that this process runs, for Prometheus.
+    pub fn scrape(&self) -> Scrape {
+        self.shared.board.scrape(self.shared.lease.is_held())
+    }
+
+    /// Has it read the definitions now, rather than in a moment.
+    pub fn wake(&self) {
+        self.changed.notify_one();
+    }
+
+    /// Runs until `stop`.
+    pub async fn run(&self, stop: &CancellationToken) {
+        let work = async {
+            let mut failures = Failures::default();
+            loop {
+                let served = self.serve_one_term().await;
+                failures.note("cannot run the graphs, alerts and sinks", &served);
+                if served.is_err() {
+                    sleep(LISTING_PERIOD).await;
+                }
+                self.tasks.wait().await;
+                self.shared.board.retain(|_| false);
+            }
+        };
+        stop.run_until_cancelled(join(work, self.report_outages())).await;
+        let release = async {
+            self.tasks.wait().await;
+            self.shared.lease.release().await
+        };
+        if !matches!(timeout(RELEASE_WAIT, release).await, Ok(Ok(()))) {
+            tracing::warn!("cannot hand the graphs over; the next console waits a few seconds");
+        }
+    }
+
+    /// Without the lease, this console has stopped its alerts. If that is for want of the store, no
+    /// other is running them either.
+    async fn report_outages(&self) {
+        let mut outage = Outage::default();
+        loop {
+            sleep(LISTING_PERIOD).await;
+            let stopped = lock(&self.running).take_if(|_| !self.shared.lease.is_held());
+            stopped.into_iter().for_each(|alerts| outage.watch(alerts));
+            if outage.has_alerts() {
+                let failure = self.shared.lease.check_store().await.err();
+                outage.report(failure.map(|it| format!("the store fails: {it}")).as_deref()).await;
+            }
+        }
+    }
+
+    async fn serve_one_term(&self) -> Result<(), StoreError> {
+        // A cluster that has none of them is not written to. An alert needs a graph or has
+        // progress, and progress that an earlier run has left is there to be swept.
+        let mut words = &[Graph::WORD, Sink::WORD, PROGRESS][..];
+        while !self.has_any(words).await? {
+            words = &words[..2];
+            self.pause(2 * self.listing_period()).await;
+        }
+        self.shared.lease.acquire().await?;
+        tracing::info!("running the graphs, alerts and sinks");
+        tokio::select! {
+            () = self.shared.lease.keep() => {}
+            never = self.work() => match never {},
+        }
+        tracing::warn!("cannot renew the lease, so the graphs, alerts and sinks wait");
+        Ok(())
+    }
+
+    async fn has_any(&self, words: &[&str]) -> Result<bool, StoreError> {
+        for word in words {
+            let range = KeyRange::under(word);
+            if !self.shared.catalog.store.list_page(bucket::REGISTRY, &range).await?.is_empty() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn listing_period(&self) -> Duration {
+        if self.shared.catalog.store.capabilities().long_polls {
+            LISTING_PERIOD
+        } else {
+            LISTING_PERIOD_POLLED
+        }
+    }
+
+    async fn pause(&self, time: Duration) {
+        _ = timeout(time, self.changed.notified()).await;
+    }
+
+    async fn work(&self) -> Infallible {
+        let mut graphs = Crew::<Graph>(BTreeMap::new());
+        let (mut alerts, mut sinks) =
+            (Crew::<Alert>(BTreeMap::new()), Crew::<Sink>(BTreeMap::new()));
+        let mut is_tidy = false;
+        loop {
+            let round = async {
+                is_tidy &= !self.staff(&mut graphs).await?;
+                let is_running = |id: &str| graphs.0.values().any(|(entry, _)| entry.id == id);
+                self.shared.board.retain(is_running);
+                is_tidy &= !self.staff(&mut alerts).await?;
+                *lock(&self.running) = Some(alerts.0.values().map(|(it, _)| it.clone()).collect());
+                is_tidy &= !self.staff(&mut sinks).await?;
+                if !is_tidy {
+                    self.sweep::<Graph>().await?;
+                    self.sweep::<Alert>().await?;
+                    self.sweep::<Sink>().await?;
+                    let alerts_are_tidy = self.sweep_secrets::<Alert>().await?;
+                    is_tidy = self.sweep_secrets::<Sink>().await? && alerts_are_tidy;
+                }
+                Ok::<_, StoreError>(())
+            };
+            if let Err(error) = round.await {
+                self.warn(format_args!("cannot read the graphs, alerts and sinks: {error}"));
+            }
+            self.pause(self.listing_period()).await;
+        }
+    }
+
+    fn warn(&self, text: impl std::fmt::Display) {
+        if self.warnings.is_due() {
+            tracing::warn!("{text}");
+        }
+    }
+
+    /// Starts and ends tasks to match the definitions, and says whether it ended any.
+    async fn staff<T: Work>(&self, crew: &mut Crew<T>) -> Result<bool, StoreError> {
+        let catalog = &self.shared.catalog;
+        let whole = async |(_, entry): (_, Result<_, _>)| catalog.reveal(entry?).await;
+        let mut entries = Vec::new();
+        for entry in join_all(catalog.entries::<T>().await?.into_iter().map(whole)).await {
+            match entry {
+                Err(damage @ StoreError::Damaged { .. }) => self.warn(damage),
+                entry => entries.push(entry?),
+            }
+        }
+        let is_over = |_: &String, (entry, task): &mut (_, AbortOnDropHandle<()>)| {
+            task.is_finished() || !entries.contains(entry)
+        };
+        let over = Vec::from_iter(crew.0.extract_if(.., is_over));
+        let has_ended_any = !over.is_empty();
+        for (name, (_, task)) in over {
+            // Awaited, so that it never runs beside the one that replaces it.
+            task.abort();
+            if task.await.is_err_and(|error| error.is_panic()) {
+                tracing::error!("the {} {name} crashed, and starts again", T::WORD);
+            }
+        }
+        for entry in entries {
+            crew.0.entry(entry.name.clone()).or_insert_with(|| {
+                let task = self.tasks.spawn(Task::supervise(self.shared.clone(), entry.clone()));
+                (entry, AbortOnDropHandle::new(task))
+            });
+        }
+        Ok(has_ended_any)
+    }
+
+    /// Deletes what never expires of those that were removed or replaced.
+    async fn sweep<T: Kind>(&self) -> Result<(), StoreError> {
+        let store = &self.shared.catalog.store;
+        // Listed before the definitions, since a definition is written before its progress.
+        let mut keys = Vec::new();
+        for part in [PROGRESS, TROUBLE] {
+            let under = KeyRange::under(&format!("{part}:{}", T::WORD));
+            keys.extend(store.list(bucket::REGISTRY, under).await?);
+        }
+        let entries = BTreeMap::from_iter(self.shared.catalog.entries::<T>().await?);
+        let id_of = |key: &String| Vec::from_iter(key.split(':').skip(2).take(2)).join(":");
+        keys.retain(|key| match entries.get(key.split(':').nth(2).unwrap_or_default()) {
+            Some(entry) => entry.as_ref().is_ok_and(|entry| entry.id != id_of(key)),
+            None => true,
+        });
+        if T::WORD == Graph::WORD {
+            for id in BTreeSet::from_iter(keys.iter().map(id_of)) {
+                let days = store.list(bucket::GRAPH_DAYS, KeyRange::under(&id)).await?;
+                store.delete_many(bucket::GRAPH_DAYS, &days).await?;
+            }
+        }
+        store.delete_many(bucket::REGISTRY, &keys).await
+    }
+
+    /// Deletes the URLs of those that are gone, and says whether none is left for later.
+    async fn sweep_secrets<T: Kind>(&self) -> Result<bool, StoreError> {
+        let (catalog, under) = (&self.shared.catalog, format!("{SECRET}:{}", T::WORD));
+        let mut keys = catalog.store.list(bucket::REGISTRY, KeyRange::under(&under)).await?;
+        for (name, entry) in catalog.entries::<T>().await? {
+            match entry {
+                // An alert that has given up its webhook may still owe that a resolve.
+                Ok(entry) => keys.retain(|key| *key != entry.key(SECRET)),
+                Err(_) => keys.retain(|key| key.split(':').nth(2) != Some(&name)),
+            }
+        }
+        let (found, unused) = (catalog.store.get_many(bucket::REGISTRY, &keys).await?, keys.len());
+        let is_old = |at: Duration| at + DEFINITION_LAG_MAX < clock::now();
+        let old = keys.into_iter().zip(found).filter(|(_, it)| it.written().is_none_or(is_old));
+        let old = Vec::from_iter(old.map(|(key, _)| key));
+        catalog.store.delete_many(bucket::REGISTRY, &old).await?;
+        Ok(old.len() == unused)
+    }
+}

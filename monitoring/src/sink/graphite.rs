@@ -1,0 +1,248 @@
+//! Sends graphs to Carbon, which keeps only the last write to a slot.
+//!
+//! So a line is always a slot's whole total, read from the stored points, and a late event sends
+//! the slot again. That also makes any line safe to repeat.
+
+use std::collections::BTreeSet;
+use std::convert::Infallible;
+use std::fmt::Write;
+use std::io;
+use std::time::Duration;
+
+use epochring_protocol::tls;
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::{Graphite, Progress, Sink};
+use crate::endpoint::stable_id;
+use crate::error::require;
+use crate::graph::points::{self, KEYS_PER_CALL, Reader};
+use crate::graph::{Graph, Ranking, Series, show_value};
+use crate::task::Task;
+use crate::{Entry, Error, board};
+
+const TLS_SCHEME: &str = "tls://";
+
+const TICK: Duration = Duration::from_millis(500);
+const IDLE_SAVE_PERIOD: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Lines are sent once there are this many bytes of them.
+const BATCH_BYTES: usize = 1 << 20;
+
+/// A node is a file's name in Carbon, and a longer one ends in a hash.
+const NODE_BYTES_MAX: usize = 200;
+
+/// How far one graph has been sent.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(super) struct Place {
+    /// The first slot that has never been sent.
+    next: u64,
+    /// The last step whose late events have been.
+    step: u64,
+}
+
+pub(super) fn check(Graphite { address, prefix, .. }: &Graphite) -> Result<(), Error> {
+    let (host, port) = address.trim_start_matches(TLS_SCHEME).rsplit_once(':').unwrap_or_default();
+    let is_address = !host.is_empty() && !host.contains(['/', ' ']) && port.parse::<u16>().is_ok();
+    require(is_address, format!("{address:?} is not an address such as 127.0.0.1:2003"))?;
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
+    let is_node =
+        |node: &str| (1..=NODE_BYTES_MAX).contains(&node.len()) && node.bytes().all(is_plain);
+    require(
+        prefix.split('.').all(is_node),
+        "a prefix is letters, digits, `-` and `_`, joined by dots",
+    )
+}
+
+/// The protocol has no answer, but Carbon closes its end only after it has read all of ours.
+async fn deliver(mut stream: impl AsyncRead + AsyncWrite + Unpin, lines: &str) -> io::Result<()> {
+    stream.write_all(lines.as_bytes()).await?;
+    stream.shutdown().await?;
+    match stream.read(&mut [0]).await {
+        Ok(1..) => Err(io::Error::other("it answers, so it is not Carbon's plaintext port")),
+        // Many servers close without TLS's own farewell.
+        Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => Err(error),
+        _ => Ok(()),
+    }
+}
+
+pub(super) async fn run(task: &mut Task<Sink>, settings: &Graphite) -> Result<Infallible, Error> {
+    let (mut progress, mut saved): (Progress, _) = (task.load().await?, Instant::now());
+    loop {
+        let mut graphs = task.shared.board.all();
+        graphs.retain(|it| settings.graphs.is_empty() || settings.graphs.contains(&it.graph.name));
+        let mut round = Round { task, settings, progress: progress.clone(), lines: String::new() };
+        let mut is_behind = false;
+        for posted in &graphs {
+            is_behind |= round.add(posted).await?;
+        }
+        round.send().await?;
+        let next = graphs.iter().map(|posted| round.progress.places[&posted.graph.id].next).min();
+        round.progress.status.sent_until = next.unwrap_or(progress.status.sent_until);
+        let has_sent = round.progress.status.sent > progress.status.sent;
+        progress = round.progress;
+        if has_sent || saved.elapsed() >= IDLE_SAVE_PERIOD {
+            if !has_sent || progress.places.len() > graphs.len() {
+                // Not by the board, which lacks a graph that is only stuck.
+                let defined = task.shared.catalog.entries::<Graph>().await?;
+                let is_defined = |id: &String| {
+                    defined.iter().any(|(_, it)| it.as_ref().is_ok_and(|it| it.id == *id))
+                };
+                progress.places.retain(|id, _| is_defined(id));
+            }
+            task.save(&progress).await?;
+            saved = Instant::now();
+        }
+        if has_sent {
+            task.set_trouble(None).await;
+        }
+        if !is_behind {
+            sleep(TICK).await;
+        }
+    }
+}
+
+/// Its progress counts only once all its lines are sent.
+struct Round<'a> {
+    task: &'a Task<Sink>,
+    settings: &'a Graphite,
+    progress: Progress,
+    lines: String,
+}
+
+impl Round<'_> {
+    /// Adds the slots of one graph that are due, and says whether there are more.
+    async fn add(&mut self, posted: &board::Progress) -> Result<bool, Error> {
+        let (sink, graph, every) = (&self.task.entry, &posted.graph, self.settings.every_seconds);
+        let store = &*self.task.shared.catalog.store;
+        let start = Place { next: sink.from / every * every, step: sink.added * 1000 };
+        let (mut place, until) =
+            (*self.progress.places.get(&graph.id).unwrap_or(&start), posted.status.complete_until);
+        if place.next + KEYS_PER_CALL as u64 * every < until {
+            let filled = points::next_filled(store, graph, place.next, every).await?;
+            place.next = filled.unwrap_or(until).min(until) / every * every;
+        }
+        let fresh = (place.next / every..until / every).take(KEYS_PER_CALL);
+        let mut due = BTreeSet::from_iter(fresh.map(|slot| slot * every));
+        let has_more = due.len() == KEYS_PER_CALL;
+        place.next = due.last().map_or(place.next, |last| last + every);
+        if place.step < posted.last_late_step() {
+            let changes =
+                points::changes(store, graph, place.step, posted.last_late_step()).await?;
+            place.step =
+                changes.last_key_value().map_or(posted.last_late_step(), |(step, _)| *step);
+            for seconds in changes.into_values() {
+                let seconds = seconds.unwrap_or_else(|damage| self.note_gap(&damage));
+                let slots = seconds.iter().map(|second| second / every * every);
+                due.extend(slots.filter(|slot| *slot < place.next));
+            }
+        }
+        for starts in Vec::from_iter(due).chunks(KEYS_PER_CALL) {
+            let slots =
+                Reader::new(store, graph, &posted.status.fenced).slots(starts, every).await?;
+            for (time, found) in starts.iter().zip(slots) {
+                let point = found.into_point().unwrap_or_else(|cause| self.note_gap(&cause));
+                // Carbon makes a file for each name, so a series needs a place unless some are free.
+                let free =
+                    u64::from(graph.definition.series_max).saturating_sub(posted.status.series);
+                let heaviest =
+                    point.heaviest(Ranking::of(&graph.definition)).into_iter().map(|it| it.0);
+                let others = BTreeSet::from_iter(
+                    heaviest.filter(|it| !posted.places.contains_key(it)).take(free as usize),
+                );
+                for (series, totals) in
+                    &point.folded(|it| posted.places.contains_key(it) || others.contains(it))
+                {
+                    let Some(value) = graph.definition.agg.of(totals) else { continue };
+                    let path = path(&self.settings.prefix, graph, series);
+                    _ = writeln!(self.lines, "{path} {} {time}", show_value(value));
+                    self.progress.status.sent += 1;
+                }
+                if self.lines.len() >= BATCH_BYTES {
+                    self.send().await?;
+                }
+            }
+        }
+        self.progress.places.insert(graph.id.clone(), place);
+        Ok(has_more || place.step < posted.last_late_step())
+    }
+
+    /// Gives what stands in for the damaged.
+    fn note_gap<T: Default>(&mut self, damage: &impl ToString) -> T {
+        self.progress.status.gaps += 1;
+        self.task.warn(self.progress.status.last_problem.insert(damage.to_string()));
+        T::default()
+    }
+
+    async fn send(&mut self) -> Result<(), Error> {
+        let (lines, address) = (std::mem::take(&mut self.lines), &self.settings.address);
+        if lines.is_empty() {
+            return Ok(());
+        }
+        let exchange = async {
+            let secured = address.strip_prefix(TLS_SCHEME);
+            let stream = TcpStream::connect(secured.unwrap_or(address)).await?;
+            match secured.and_then(|address| address.rsplit_once(':')) {
+                Some((host, _)) => deliver(tls::secure(stream, host).await?, &lines).await,
+                None => deliver(stream, &lines).await,
+            }
+        };
+        let sent = timeout(TIMEOUT, exchange).await.unwrap_or(Err(io::ErrorKind::TimedOut.into()));
+        sent.map_err(|error| Error::Outside(format!("cannot send to {address}: {error}")))
+    }
+}
+
+/// All series of a graph are at one depth.
+fn path(prefix: &str, graph: &Entry<Graph>, series: &Series) -> String {
+    let nodes = match series {
+        Series::Named(labels) => labels.iter().map(|label| node(label)).collect(),
+        Series::Other => vec!["other".to_owned(); graph.definition.by.len()],
+    };
+    [vec![prefix.to_owned(), node(&graph.name)], nodes].concat().join(".")
+}
+
+/// No two texts get the same node, and none gets `other`.
+fn node(text: &str) -> String {
+    let escape = |byte: u8| match byte {
+        b'_' => "__".to_owned(),
+        _ if byte.is_ascii_alphanumeric() || byte == b'-' => char::from(byte).to_string(),
+        _ => format!("_{byte:02X}"),
+    };
+    match String::from_iter(text.bytes().map(escape)) {
+        node if node.is_empty() => "_".into(),
+        node if node == "other" => "_6Fther".into(),
+        // Longer than any that is not cut.
+        node if node.len() > NODE_BYTES_MAX => {
+            format!("{}{}", &node[..NODE_BYTES_MAX], stable_id(text))
+        }
+        node => node,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    #[test]
+    fn no_two_texts_share_a_node_and_every_node_is_plain() {
+        let (mut rng, mut texts) = (fastrand::Rng::with_seed(1), BTreeMap::new());
+        let parts =
+            ["_", ".", "2E", "_2E", " ", "\n", "é", "other", "6F", "ther", ";a=b", &"/".repeat(40)];
+        for _ in 0..20_000 {
+            let text =
+                String::from_iter((0..rng.usize(..5)).map(|_| parts[rng.usize(..parts.len())]));
+            let node = node(&text);
+            assert!(
+                node.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_'),
+                "{node}"
+            );
+            assert!(node != "other" && (1..250).contains(&node.len()));
+            assert_eq!(texts.entry(node).or_insert(text.clone()), &text);
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! What a graph, a sink, a search or a command reads.
+
+use std::fmt;
+
+use epochring_blob::TagFilter;
+use epochring_consumer_lib::{Client, Selection};
+use epochring_substreams::Registry;
+use serde::{Deserialize, Serialize};
+
+use crate::graph::Graph;
+use crate::sink::Sink;
+use crate::{Catalog, Error};
+
+/// Events, or a substream's results, with some tags. An empty list accepts any.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Source {
+    pub substream: Option<String>,
+    pub types: Vec<String>,
+    pub subtypes: Vec<String>,
+    pub dcs: Vec<String>,
+}
+
+impl Source {
+    /// Of a substream, or else of the events.
+    pub fn new(substream: Option<String>, TagFilter { dcs, types, subtypes }: TagFilter) -> Self {
+        Self { substream, types, subtypes, dcs }
+    }
+
+    /// Its tags.
+    pub fn filter(&self) -> TagFilter {
+        let Self { types, subtypes, dcs, .. } = self.clone();
+        TagFilter { dcs, types, subtypes }
+    }
+
+    /// As the library reads it.
+    pub fn select(&self, client: &Client) -> Selection {
+        let all = self.substream.as_ref().map_or(client.events(), |name| client.substream(name));
+        let all = self.types.iter().fold(all, |all, kind| all.event_type(kind));
+        let all = self.subtypes.iter().fold(all, |all, subtype| all.subtype(subtype));
+        self.dcs.iter().fold(all, |all, dc| all.dc(dc))
+    }
+
+    pub(crate) fn check(&self, registry: &Registry) -> Result<(), Error> {
+        Ok(self.substream.iter().try_for_each(|name| registry.history(name).map(drop))?)
+    }
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (&self.substream, self.filter() == TagFilter::default()) {
+            (Some(name), true) => write!(f, "substream {name}"),
+            (Some(name), false) => write!(f, "substream {name}, {}", self.filter()),
+            (None, true) => f.write_str("all events"),
+            (None, false) => self.filter().fmt(f),
+        }
+    }
+}
+
+impl Catalog {
+    /// Fails if a graph or a sink reads this substream, and so would be stuck without it.
+    pub async fn check_unread(&self, substream: &str) -> Result<(), Error> {
+        let reads = |source: &Source| source.substream.as_deref() == Some(substream);
+        let graphs = self.list::<Graph>().await?.into_iter().map(|it| it.entry);
+        let graphs = graphs.filter(|it| reads(&it.definition.source)).map(|it| ("graph", it.name));
+        let sinks = self.list::<Sink>().await?.into_iter().map(|it| it.entry);
+        let sinks = sinks.filter(|it| it.definition.source().is_some_and(reads));
+        graphs.chain(sinks.map(|it| ("sink", it.name))).next().map_or(Ok(()), |(kind, name)| {
+            Err(Error::Invalid(format!("the {kind} {name} reads {substream}; remove it first")))
+        })
+    }
+}

@@ -1,0 +1,289 @@
+//! Which nodes keep a key.
+//!
+//! A key has a *circle* of up to five nodes. The first three own it, and the others stand in for
+//! an owner that is down. Every write and every read reaches enough of the circle for the two to
+//! meet.
+//!
+//! Placement is a stored format: a change here strands every value. So the hasher has a fixed
+//! key and is fed only bytes, never Rust's own `Hash` of a string or a native-endian number.
+
+use std::hash::{BuildHasherDefault, Hash, Hasher};
+
+use consistent_hash_ring::{Ring, RingBuilder};
+use serde::{Deserialize, Serialize};
+use siphasher::sip::SipHasher13;
+
+/// How many nodes own a key, in a ring that has as many.
+pub const OWNERS: usize = 3;
+
+/// The owners and the stand-ins.
+pub const PREFERENCE_LIST_NODES: usize = 5;
+
+/// With this many, the fullest of 30 nodes holds only a few percent more than the mean.
+const VIRTUAL_NODES_PER_WEIGHT: usize = 1024;
+
+/// A node's place in a list of members.
+pub type NodeIndex = usize;
+
+/// One node of a ring.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    /// Tells it from an earlier node of the same name.
+    pub id: u64,
+    /// What people call it.
+    pub name: String,
+    /// What placement knows it by: its own name, or the seat of the node that it replaced.
+    pub seat: String,
+    /// Where it listens.
+    pub url: String,
+    /// Its share of the keys, against the other nodes' weights.
+    pub weight: u8,
+    /// The nodes that may fail with it have the same zone.
+    pub zone: Option<String>,
+}
+
+/// A hash that is the same on every machine and in every release.
+pub fn stable_hash(bytes: &[u8]) -> u64 {
+    SipHasher13::new().hash(bytes)
+}
+
+#[derive(Default)]
+struct StableHasher(SipHasher13);
+
+impl Hasher for StableHasher {
+    fn finish(&self) -> u64 {
+        self.0.finish()
+    }
+
+    fn write(&mut self, bytes: &[u8]) {
+        self.0.write(bytes);
+    }
+
+    fn write_u64(&mut self, number: u64) {
+        self.write(&number.to_le_bytes());
+    }
+}
+
+#[derive(Clone, PartialEq, Eq)]
+struct Seat {
+    hash: u64,
+    node: NodeIndex,
+}
+
+impl Hash for Seat {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        hasher.write_u64(self.hash);
+    }
+}
+
+struct Key<'a>(&'a [u8], &'a [u8]);
+
+impl Hash for Key<'_> {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        for part in [self.0, b"\0", self.1] {
+            hasher.write(part);
+        }
+    }
+}
+
+/// The circles of one list of members.
+pub struct Placement {
+    ring: Ring<Seat, BuildHasherDefault<StableHasher>>,
+    /// A node with no zone is a zone of its own. A zone goes by its first node.
+    zone_of: Vec<NodeIndex>,
+    /// For each place of a circle, how many earlier places its node's zone has taken.
+    rounds: Vec<usize>,
+}
+
+impl Placement {
+    /// Takes time with the square of the total weight: a fraction of a second at 30.
+    pub fn new(members: &[Member]) -> Self {
+        let seats = members.iter().enumerate().map(|(node, member)| {
+            let seat = Seat { hash: stable_hash(member.seat.as_bytes()), node };
+            (seat, usize::from(member.weight.max(1)) * VIRTUAL_NODES_PER_WEIGHT)
+        });
+        let ring = RingBuilder::new(Default::default()).weighted_nodes_iter(seats).build();
+        let zone = |(node, member): (NodeIndex, &Member)| {
+            let shares_zone = |other: &Member| other.zone.is_some() && other.zone == member.zone;
+            members.iter().position(shares_zone).unwrap_or(node)
+        };
+        let zone_of: Vec<_> = members.iter().enumerate().map(zone).collect();
+        let earlier_in_zone =
+            |node| zone_of[..node].iter().filter(|&&z| z == zone_of[node]).count();
+        let mut rounds: Vec<_> = (0..members.len()).map(earlier_in_zone).collect();
+        rounds.sort_unstable();
+        rounds.truncate(PREFERENCE_LIST_NODES);
+        Self { ring, zone_of, rounds }
+    }
+
+    /// The first `count` nodes of a key's circle. They follow the ring's order, except that no
+    /// zone gets another place before every zone has had its turn.
+    pub fn preference_list(&self, bucket: &[u8], key: &[u8], count: usize) -> Vec<NodeIndex> {
+        let mut candidates = self.ring.replicas(Key(bucket, key)).map(|seat| seat.node);
+        let (mut circle, mut passed_over) = (Vec::with_capacity(count), Vec::new());
+        for &round in self.rounds.iter().take(count) {
+            let has_turn = |node: NodeIndex| {
+                let mates = circle.iter().filter(|&&n| self.zone_of[n] == self.zone_of[node]);
+                mates.count() == round
+            };
+            let next = match passed_over.iter().position(|&node| has_turn(node)) {
+                Some(place) => Some(passed_over.remove(place)),
+                None => candidates.find(|&node| {
+                    has_turn(node) || {
+                        passed_over.push(node);
+                        false
+                    }
+                }),
+            };
+            circle.extend(next);
+        }
+        circle
+    }
+
+    /// The distinct nodes that keep a key, in order of preference.
+    pub fn owners(&self, bucket: &str, key: &str) -> Vec<NodeIndex> {
+        self.preference_list(bucket.as_bytes(), key.as_bytes(), OWNERS)
+    }
+
+    /// How many copies a write needs before it is acknowledged.
+    pub fn write_quorum(&self) -> usize {
+        match self.rounds.len() {
+            PREFERENCE_LIST_NODES => OWNERS,
+            nodes => nodes.min(2),
+        }
+    }
+
+    /// How many of a circle must answer for one of them to have seen every acknowledged write.
+    pub fn read_quorum(&self) -> usize {
+        self.rounds.len() - self.write_quorum() + 1
+    }
+
+    /// Whether every circle has a read quorum without the nodes that are `silent`.
+    pub fn can_spare(&self, silent: impl Fn(NodeIndex) -> bool) -> bool {
+        let places_of_a_zone = self.rounds.last().map_or(0, |round| round + 1);
+        let mut silent_in_zone = vec![0; self.zone_of.len()];
+        for node in (0..self.zone_of.len()).filter(|&node| silent(node)) {
+            silent_in_zone[self.zone_of[node]] += 1;
+        }
+        let worst: usize = silent_in_zone.iter().map(|&count| places_of_a_zone.min(count)).sum();
+        worst < self.write_quorum()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    fn members(nodes: usize) -> Vec<Member> {
+        let member = |number: usize| {
+            let (name, url) = (format!("node-{number}"), String::new());
+            Member { id: number as u64, seat: name.clone(), name, url, weight: 1, zone: None }
+        };
+        (1..=nodes).map(member).collect()
+    }
+
+    fn zoned(zones: &str) -> Vec<Member> {
+        let zone = |(member, zone): (_, char)| Member { zone: Some(zone.into()), ..member };
+        members(zones.len()).into_iter().zip(zones.chars()).map(zone).collect()
+    }
+
+    fn circles(members: &[Member], keys: usize, count: usize) -> Vec<Vec<NodeIndex>> {
+        let ring = Placement::new(members);
+        let key = |n: usize| format!("{}:1:r-0000000abc:event::{n}", 1_700_000_000 + n / 10);
+        (0..keys).map(|n| ring.preference_list(b"events", key(n).as_bytes(), count)).collect()
+    }
+
+    fn loads(circles: &[Vec<NodeIndex>], nodes: usize) -> Vec<f64> {
+        let mut held = vec![0.0; nodes];
+        circles.iter().flatten().for_each(|&node| held[node] += 1.0);
+        held
+    }
+
+    #[test]
+    fn known_keys_stay_where_they_were_stored() {
+        let keys = [
+            ("events", "1700000000:1:r-0000000abc:event::0"),
+            ("events", "1700000000:1:r-0000000abc:event::1"),
+            ("epochs", "1700000000-1"),
+            ("registry", "substream:é"),
+        ];
+        let ring = Placement::new(&members(5));
+        let owners = keys.map(|(bucket, key)| ring.owners(bucket, key));
+        assert_eq!(owners, [[0, 2, 1], [3, 1, 2], [4, 0, 2], [2, 1, 4]]);
+
+        let mut members = zoned("aaabbcc");
+        members[1].weight = 3;
+        let ring = Placement::new(&members);
+        let circles = keys.map(|(bucket, key)| {
+            ring.preference_list(bucket.as_ref(), key.as_ref(), PREFERENCE_LIST_NODES)
+        });
+        assert_eq!(circles, [[1, 5, 4, 0, 6], [3, 1, 6, 2, 5], [4, 0, 6, 1, 3], [2, 6, 3, 1, 5]]);
+    }
+
+    #[test]
+    fn a_circle_is_of_distinct_nodes_and_any_write_meets_any_read() {
+        for nodes in 1..=9 {
+            for circle in circles(&members(nodes), 2000, PREFERENCE_LIST_NODES) {
+                assert_eq!(BTreeSet::from_iter(circle).len(), nodes.min(PREFERENCE_LIST_NODES));
+            }
+            let ring = Placement::new(&members(nodes));
+            assert!(ring.write_quorum() + ring.read_quorum() > nodes.min(PREFERENCE_LIST_NODES));
+            assert!(ring.write_quorum() >= nodes.min(2) && ring.read_quorum() <= OWNERS);
+        }
+    }
+
+    #[test]
+    fn thirty_nodes_share_evenly_and_one_more_moves_little() {
+        const KEYS: usize = 200_000;
+        let [before, after] = [30, 31].map(|nodes| circles(&members(nodes), KEYS, OWNERS));
+        let copies = (KEYS * OWNERS) as f64;
+        let fullest = loads(&before, 30).into_iter().fold(0.0, f64::max) / (copies / 30.0);
+        let is_new = |(old, new): (&Vec<usize>, &Vec<usize>)| {
+            new.iter().filter(|n| !old.contains(n)).count()
+        };
+        let moved = before.iter().zip(&after).map(is_new).sum::<usize>() as f64 / (copies / 31.0);
+        println!("fullest {fullest:.3} times the mean; moved {moved:.3} times the least");
+        assert!(fullest <= 1.10 && moved <= 1.2);
+    }
+
+    #[test]
+    fn a_node_of_twice_the_weight_holds_about_twice_as_much() {
+        let mut members = members(20);
+        members[0].weight = 2;
+        let held = loads(&circles(&members, 50_000, OWNERS), 20);
+        let ratio = held[0] / (held[1..].iter().sum::<f64>() / 19.0);
+        assert!((1.75..2.15).contains(&ratio), "{ratio}");
+    }
+
+    #[test]
+    fn owners_are_in_different_zones_where_there_are_enough() {
+        for (zones, expected) in [("aaabbbccc", 3), ("aaaaabc", 3), ("aabbccdd", 3), ("aaab", 2)] {
+            for circle in circles(&zoned(zones), 2000, PREFERENCE_LIST_NODES) {
+                assert_eq!(
+                    BTreeSet::from_iter(&circle).len(),
+                    zones.len().min(PREFERENCE_LIST_NODES)
+                );
+                let of_owners = circle[..OWNERS].iter().map(|&node| zones.as_bytes()[node]);
+                assert_eq!(BTreeSet::from_iter(of_owners).len(), expected, "{zones}");
+            }
+        }
+    }
+
+    #[test]
+    fn what_a_listing_can_spare_leaves_every_circle_a_read_quorum() {
+        for members in [members(3), members(4), members(7), zoned("aaabbbccc"), zoned("aaaab")] {
+            let ring = Placement::new(&members);
+            let circles = BTreeSet::from_iter(circles(&members, 500, PREFERENCE_LIST_NODES));
+            for silent in 0..1u32 << members.len() {
+                let is_silent = |node: NodeIndex| silent >> node & 1 == 1;
+                let answers = |circle: &Vec<_>| circle.iter().filter(|&&n| !is_silent(n)).count();
+                let fewest = circles.iter().map(answers).min().unwrap();
+                assert!(!ring.can_spare(is_silent) || fewest >= ring.read_quorum());
+            }
+        }
+        assert!(Placement::new(&members(7)).can_spare(|node| node < 2));
+        assert!(Placement::new(&zoned("aaabbbccc")).can_spare(|node| node < 3));
+    }
+}

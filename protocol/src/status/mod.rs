@@ -1,0 +1,20 @@
+//! What each daemon reports of itself at `/v1/status`.
+//!
+//! The commands, the console and other daemons read these reports, and so need no daemon's crate.
+
+mod agent;
+mod books;
+mod companion;
+mod node;
+mod relocator;
+mod tally;
+
+pub use self::agent::{AGENTS_PATH, AgentReport, AgentStatus, FileStatus};
+pub use self::books::{Books, Flow};
+pub use self::companion::{CompanionStatus, Counts, Problem, SubstreamStats};
+pub use self::node::{COMPANION_STATUS_PATH, NodeStatus, Phase, RingStatus, Task, Work};
+pub use self::relocator::{ClusterStatus, RelocatorStatus, SOURCES_PATH, SourceRate};
+pub use self::tally::Tally;
+
+/// The route that gives a daemon's status as JSON.
+pub const STATUS_PATH: &str = "/v1/status";

@@ -1,0 +1,72 @@
+//! What becomes of background work that panics. The runtime would drop it in silence, and the
+//! daemon would look well while it did nothing.
+//!
+//! A loop that keeps no state of its own is [`supervised`]. A stage whose queue or files go with
+//! it is [`Vital`].
+
+use std::panic::AssertUnwindSafe;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+
+/// Keeps work that panics at once from filling the log.
+const RESTART_PAUSE: Duration = Duration::from_secs(1);
+
+/// Runs work to its end, and starts it again whenever it panics.
+pub async fn supervised<F: Future>(name: &str, mut start: impl FnMut() -> F) -> F::Output {
+    loop {
+        if let Ok(output) = AssertUnwindSafe(start()).catch_unwind().await {
+            return output;
+        }
+        tracing::error!("{name} crashed, and starts again");
+        crate::clock::sleep(RESTART_PAUSE).await;
+    }
+}
+
+/// Ends the process if the work that holds it panics. Every daemon recovers from a kill, so
+/// whatever runs it can start it again.
+#[derive(Debug)]
+pub struct Vital(pub &'static str);
+
+impl Drop for Vital {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            tracing::error!("{} crashed, so this process stops", self.0);
+            std::process::exit(1);
+        }
+    }
+}
+
+/// Runs work as [`Vital`].
+pub async fn vital<F: Future>(name: &'static str, work: F) -> F::Output {
+    let _vital = Vital(name);
+    work.await
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn supervised_work_starts_again_after_a_panic() {
+        let mut starts = 0;
+        let work = || {
+            starts += 1;
+            async move { Some(starts).filter(|starts| *starts > 1).expect("a planned panic") }
+        };
+        assert_eq!(supervised("the test", work).await, 2);
+    }
+
+    /// It runs itself again as the process that is to end.
+    #[tokio::test]
+    async fn a_panic_in_vital_work_ends_the_process() {
+        const AS_CHILD: &str = "EPOCHRING_TEST_PANIC";
+        if std::env::var_os(AS_CHILD).is_some() {
+            _ = tokio::spawn(vital("the test", async { panic!("a planned panic") })).await;
+            return;
+        }
+        let mut child = std::process::Command::new(std::env::current_exe().unwrap());
+        let ended = child.arg("a_panic_in_vital_work").env(AS_CHILD, "").output().unwrap();
+        assert_eq!(ended.status.code(), Some(1));
+    }
+}

@@ -1,0 +1,237 @@
+//! Takes each batch of the buffer to a relocator, and deletes it once that has acknowledged it.
+//!
+//! Batches are sent one at a time, in order, and then wait side by side to be stored. A batch
+//! that a relocator may have stays bound to that one, where its key makes a retry safe. If that
+//! one falls silent, the batch is held back for it while later ones go on. In the end it goes to
+//! another, marked so that the two settle through the store which of them stores it.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use epochring_blob::FormatError;
+use epochring_protocol::events::{
+    Ack, EventsQuery, Origin, Rejected, SendError, UNCONTESTED_SECONDS, Upload,
+};
+use epochring_runtime::{clock, lock, task};
+use siphasher::sip::SipHasher13;
+use tokio::sync::{Mutex, OwnedMutexGuard, OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::task::{JoinSet, block_in_place};
+use tokio::time::sleep;
+
+use super::Agent;
+use super::buffer::{Route, Waiting};
+
+/// Each holds a connection, and none holds its events.
+const BATCHES_UNDER_WAY_MAX: usize = 64;
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
+const HELD_BACK_PAUSE: Duration = Duration::from_secs(1);
+
+/// By then a relocator no longer takes itself for a batch's only holder.
+const HOLD_SECONDS_MIN: u64 = 3 * UNCONTESTED_SECONDS;
+
+/// Runs until the queue is closed and empty.
+pub(super) async fn run(agent: Arc<Agent>, mut queue: mpsc::UnboundedReceiver<Waiting>) {
+    let (turns, mut under_way) = (Arc::new(Mutex::new(())), JoinSet::new());
+    let slots = Arc::new(Semaphore::new(BATCHES_UNDER_WAY_MAX));
+    while let Some(batch) = queue.recv().await {
+        while under_way.try_join_next().is_some() {}
+        let slot = slots.clone().acquire_owned().await.ok();
+        let turn = Some(turns.clone().lock_owned().await);
+        let delivery = Delivery {
+            agent: agent.clone(),
+            batch,
+            route: Route::default(),
+            turns: turns.clone(),
+            turn,
+            slot,
+            rejections: Vec::new(),
+            losses: 0,
+            is_handed_over: false,
+        };
+        under_way.spawn(task::vital("forwarding", delivery.run()));
+    }
+    under_way.join_all().await;
+}
+
+struct Delivery {
+    agent: Arc<Agent>,
+    batch: Waiting,
+    route: Route,
+    turns: Arc<Mutex<()>>,
+    turn: Option<OwnedMutexGuard<()>>,
+    /// One that is held back gives its place to a later one.
+    slot: Option<OwnedSemaphorePermit>,
+    /// Events that the relocator did not take, as its limits are not ours.
+    rejections: Vec<Rejected>,
+    /// How often a relocator has lost it. Each time it needs another key to be stored again.
+    losses: u32,
+    is_handed_over: bool,
+}
+
+enum Outcome {
+    Acknowledged(String),
+    Damaged(String),
+}
+
+impl Delivery {
+    async fn run(mut self) {
+        // Only the local disk fails this way, and the batch stays on it until that passes.
+        let outcome = loop {
+            match self.deliver().await {
+                Ok(outcome) => break outcome,
+                Err(error) => self.agent.set_error(Some(format!("cannot use the buffer: {error}"))),
+            }
+            sleep(RETRY_PAUSE).await;
+        };
+        let (agent, Waiting { number, events, bytes }) = (&self.agent, self.batch);
+        if let Err(error) = block_in_place(|| agent.buffer.delete(number)) {
+            tracing::error!(
+                "cannot delete the batch {number}, so the next start sends it again: {error}"
+            );
+        }
+        let status = &mut *lock(&agent.status);
+        status.buffer_bytes -= bytes;
+        status.handed_over -= events * u64::from(self.is_handed_over);
+        match outcome {
+            Outcome::Acknowledged(url) => {
+                let refused = &self.rejections[..self.rejections.len().min(events as usize)];
+                refused.iter().for_each(|rejected| status.books.rejected.add(&rejected.reason, 1));
+                status.books.pending -= refused.len() as u64;
+                status.books.store(events - refused.len() as u64);
+                status.forwarded.add(&url, events - refused.len() as u64);
+            }
+            Outcome::Damaged(cause) => {
+                tracing::error!(
+                    "the batch {number} in the buffer is damaged, and its events are lost: {cause}"
+                );
+                status.books.lose(events, "buffer_damaged");
+            }
+        }
+    }
+
+    async fn deliver(&mut self) -> io::Result<Outcome> {
+        let (agent, number) = (self.agent.clone(), self.batch.number);
+        self.route = block_in_place(|| agent.buffer.route(number))?;
+        loop {
+            self.set_handed_over(false);
+            let bound = self.route.receiver.clone();
+            if bound.is_none() && self.turn.is_none() {
+                self.turn = Some(self.turns.clone().lock_owned().await);
+            }
+            let Some(url) = bound.clone().or_else(|| agent.pool.pick(fastrand::f64())) else {
+                sleep(RETRY_PAUSE).await;
+                continue;
+            };
+            if bound.is_none() && !self.route.is_contested {
+                self.route.first_sent = clock::second();
+                self.route.is_contested = agent.config.failover_after.as_secs() < HOLD_SECONDS_MIN;
+            }
+            let upload = match self.load()? {
+                Ok(upload) => upload,
+                Err(damage) => return Ok(Outcome::Damaged(damage.to_string())),
+            };
+            if bound.is_none() {
+                self.bind(Some(url.clone()))?;
+                match self.post(&url, &upload).await {
+                    Ok(()) if agent.config.ack == Ack::Journal => {
+                        return Ok(Outcome::Acknowledged(url));
+                    }
+                    Err(SendError::NotTaken(_) | SendError::Denied(_) | SendError::Refused(_)) => {
+                        self.bind(None)?;
+                        continue;
+                    }
+                    _ => {}
+                }
+            }
+            self.turn = None;
+            self.set_handed_over(true);
+            let key = upload.key.clone();
+            drop(upload);
+            if self.confirm(&url, &key).await? {
+                return Ok(Outcome::Acknowledged(url));
+            }
+            self.route.is_contested = true;
+            self.bind(None)?;
+        }
+    }
+
+    fn bind(&mut self, receiver: Option<String>) -> io::Result<()> {
+        self.route.receiver = receiver;
+        block_in_place(|| self.agent.buffer.set_route(self.batch.number, &self.route))
+    }
+
+    fn set_handed_over(&mut self, is_handed_over: bool) {
+        let (total, events) = (&mut lock(&self.agent.status).handed_over, self.batch.events);
+        *total =
+            *total + events * u64::from(is_handed_over) - events * u64::from(self.is_handed_over);
+        self.is_handed_over = is_handed_over;
+    }
+
+    fn load(&self) -> io::Result<Result<Upload, FormatError>> {
+        let (buffer, number) = (&self.agent.buffer, self.batch.number);
+        let label = |upload: Upload| {
+            let origin = Origin {
+                id: SipHasher13::new().hash(upload.key.as_bytes()),
+                first_sent: self.route.first_sent,
+                is_contested: self.route.is_contested,
+            };
+            let key = format!("{}-{}", upload.key, self.losses);
+            Upload { key, sequence: Some(buffer.sequence(number, origin)), ..upload }
+        };
+        Ok(block_in_place(|| buffer.read(number))?.map(label))
+    }
+
+    async fn post(&mut self, url: &str, upload: &Upload) -> Result<(), SendError> {
+        let agent = &self.agent;
+        let query = EventsQuery { dc: agent.config.dc.clone(), ..EventsQuery::default() };
+        let reply = agent.client.post(url, &query, upload).await;
+        agent.set_error(reply.as_ref().err().map(|error| format!("{url}: {error}")));
+        self.rejections = reply.inspect_err(|_| agent.pool.avoid(url))?.rejections;
+        Ok(())
+    }
+
+    /// Stays with a relocator that may have the batch. False if another should get it after all.
+    async fn confirm(&mut self, url: &str, key: &str) -> io::Result<bool> {
+        let (agent, mut silence) = (self.agent.clone(), Duration::ZERO);
+        loop {
+            let (asked, has_other) = (Instant::now(), agent.pool.has_other_than(url));
+            let failure = match agent.client.receipt(url, key, agent.config.ack).await {
+                Ok(Some(_)) => return Ok(true),
+                // The request may still be on its way, so only its key makes it safe to send again.
+                Ok(None) => match self.load()? {
+                    Ok(upload) => match self.post(url, &upload).await {
+                        Ok(()) => continue,
+                        Err(error) => error,
+                    },
+                    Err(_) => return Ok(false),
+                },
+                Err(SendError::NotYetStored(_)) => {
+                    silence = Duration::ZERO;
+                    continue;
+                }
+                Err(SendError::Lost(cause)) => {
+                    tracing::warn!("a batch is sent again, since {url} says: {cause}");
+                    lock(&agent.status).maybe_doubled += self.batch.events;
+                    self.losses += 1;
+                    agent.pool.avoid(url);
+                    return Ok(false);
+                }
+                Err(error) => error,
+            };
+            // While none answers, the fault may be the network's, and this one may be back with it.
+            silence += asked.elapsed() * u32::from(has_other);
+            // The setting may have been longer when the batch was sent.
+            let may_move = self.route.is_contested
+                || self.route.first_sent.abs_diff(clock::second()) >= HOLD_SECONDS_MIN;
+            if has_other && may_move && silence >= agent.config.failover_after {
+                let events = self.batch.events;
+                tracing::warn!("{url} is silent, so {events} events go elsewhere: {failure}");
+                return Ok(false);
+            }
+            self.slot = None;
+            sleep(HELD_BACK_PAUSE).await;
+            silence += HELD_BACK_PAUSE * u32::from(has_other);
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! The agent runs beside an application, and takes its events to the relocators.
+//!
+//! ```text
+//! datagrams --thread--> batches --+
+//! files ------------------------> buffer on disk -> forwarder -> three relocators
+//! ```
+
+mod batch_file;
+mod buffer;
+mod config;
+mod follow;
+mod followed;
+mod forward;
+mod gather;
+mod pool;
+mod rotation;
+mod status;
+mod unfinished;
+mod writer;
+
+use std::sync::{Arc, Mutex, mpsc};
+use std::time::Duration;
+
+use anyhow::Context;
+use epochring_intake::Messages;
+use epochring_intake::batch::Label;
+use epochring_protocol::events::IntakeClient;
+use epochring_protocol::status::AgentStatus;
+use epochring_runtime::log::Sampler;
+use epochring_runtime::{clock, files, lock, task};
+use epochring_service::access::Role;
+use epochring_service::daemon::Running;
+use epochring_service::listener::{Listener, bind_error};
+use epochring_service::meter::Meter;
+use epochring_service::rejections::RejectionGate;
+use epochring_service::udp::Socket;
+use epochring_service::{http, metrics};
+use tokio::task::{block_in_place, spawn_blocking};
+use tokio_util::sync::CancellationToken;
+
+use self::buffer::Buffer;
+pub use self::config::AgentConfig;
+use self::gather::{Gathered, Gatherer};
+use self::pool::Pool;
+
+/// Each is a second of datagrams, or 4 MiB. This rides out a slow disk.
+const BATCHES_TO_WRITER_MAX: usize = 16;
+
+/// At shutdown, how long the buffer gets to drain. The rest waits for the next run.
+const SHUTDOWN_WAIT: Duration = Duration::from_secs(4);
+
+struct Agent {
+    config: AgentConfig,
+    status: Mutex<AgentStatus>,
+    rejections: RejectionGate,
+    buffer: Buffer,
+    pool: Pool,
+    meter: Meter,
+    client: IntakeClient,
+    failures: Sampler,
+}
+
+impl Agent {
+    fn set_error(&self, error: Option<String>) {
+        if let Some(error) = error.as_ref().filter(|_| self.failures.is_due()) {
+            tracing::warn!("events wait in the buffer: {error}");
+        }
+        lock(&self.status).error = error;
+    }
+}
+
+/// Runs an agent until `stop`, and then buffers what it holds.
+pub fn run(config: AgentConfig, stop: CancellationToken) -> Running {
+    Box::pin(serve(config, stop))
+}
+
+async fn serve(config: AgentConfig, stop: CancellationToken) -> anyhow::Result<()> {
+    let gate = config.admit()?;
+    let store = match config.to.is_empty() {
+        true => Some(epochring_store::open_checked(&config.cluster).await?),
+        false => None,
+    };
+    let (_lock, (buffer, state, waiting)) = block_in_place(|| {
+        let lock = files::lock_folder(&config.dir)?;
+        let opened = Buffer::open(&config.dir)
+            .with_context(|| format!("cannot open the buffer in {}", config.dir.display()))?;
+        anyhow::Ok((lock, opened))
+    })?;
+    let socket = Socket::bind(config.udp, config.receive_buffer.as_u64(), &config.senders)
+        .map_err(|error| bind_error(&error, config.udp, "--udp"))?;
+    let socket = socket.shared(1).context("cannot share the UDP port")?.remove(0);
+    let listener = Listener::bind(config.http, "--http", &gate).await?;
+    tracing::info!(
+        "taking events on udp://{}, with status on {}",
+        socket.address(),
+        listener.url()
+    );
+
+    // The buffer's limit bounds this queue.
+    let ((to_forwarder, queue), mut status) =
+        (tokio::sync::mpsc::unbounded_channel(), AgentStatus::default());
+    for batch in waiting {
+        status.books.accept(batch.events);
+        status.buffer_bytes += batch.bytes;
+        to_forwarder.send(batch)?;
+    }
+    let (rejections, status) = (RejectionGate::new(config.rejected_rate), Mutex::new(status));
+    let (pool, meter, client, failures) = Default::default();
+    let agent =
+        Arc::new(Agent { config, status, rejections, buffer, pool, meter, client, failures });
+
+    let ((to_writer, gathered), stop) =
+        (mpsc::sync_channel(BATCHES_TO_WRITER_MAX), stop.child_token());
+    let receiving = spawn_blocking({
+        let (agent, stop) = (agent.clone(), stop.clone());
+        move || receive(&agent, socket, &to_writer, &stop)
+    });
+    let writing = spawn_blocking({
+        let agent = agent.clone();
+        move || {
+            let _stops_the_receiver = stop.drop_guard();
+            writer::run(&agent, state, &gathered, &to_forwarder)
+        }
+    });
+    let snapshot = agent.clone();
+    let routes = metrics::routes(
+        Role::Read,
+        move || AgentStatus {
+            relocators: snapshot.pool.urls(),
+            flow: snapshot.meter.flow(),
+            ..lock(&snapshot.status).clone()
+        },
+        status::report,
+    );
+    let forward = async {
+        let forwarding =
+            tokio::spawn(task::vital("forwarding", forward::run(agent.clone(), queue)));
+        let (received, written) = (receiving.await, writing.await);
+        if tokio::time::timeout(SHUTDOWN_WAIT, forwarding).await.is_err() {
+            let pending = lock(&agent.status).books.pending;
+            tracing::warn!("{pending} events stay in the buffer until the next start");
+        }
+        written?.and(received?)
+    };
+    tokio::select! {
+        outcome = forward => outcome,
+        () = agent.meter.run(|| status::books_of_flow(&lock(&agent.status))) => Ok(()),
+        () = pool::tend(&agent, store) => Ok(()),
+        () = http::serve(listener, routes, CancellationToken::new()) => Ok(()),
+    }
+}
+
+/// Reads datagrams until `stop`.
+fn receive(
+    agent: &Agent,
+    mut socket: Socket,
+    writer: &mpsc::SyncSender<Gathered>,
+    stop: &CancellationToken,
+) -> anyhow::Result<()> {
+    let config = &agent.config;
+    let mut messages =
+        Messages::new(config.decoder(), config.log.times().zone, config.sender_field.clone());
+    let (mut gatherer, mut counted) = (Gatherer::new(agent), 0);
+    let hand_over = |gathered: Option<Gathered>| {
+        let pending = gathered.as_ref().map_or(0, |gathered| gathered.pending);
+        if gathered.is_some_and(|gathered| writer.try_send(gathered).is_err()) {
+            lock(&agent.status).books.lose(pending, "buffer_unwritable");
+        }
+    };
+    let received = socket.serve(stop, |socket, batch| {
+        let (time, now) = (clock::now(), clock::second());
+        if std::mem::replace(&mut counted, now) != now {
+            socket.unread()?.count(&mut gatherer.books);
+        }
+        hand_over(gatherer.take_due(now, false));
+        for (datagram, sender) in batch.datagrams() {
+            if gatherer.is_full() {
+                hand_over(gatherer.take_due(now, false));
+            }
+            messages.parse(datagram, sender.ip(), now, |decoded| match decoded {
+                Ok(event) => gatherer.add(&event, Label::default(), now),
+                Err(rejection) => {
+                    gatherer.reject(rejection, format_args!("udp://{sender}"), None, now)
+                }
+            });
+        }
+        gatherer.post();
+        Ok(Duration::from_secs(now + 1).saturating_sub(time))
+    });
+    hand_over(gatherer.take_due(clock::second(), true));
+    received
+}

@@ -1,0 +1,205 @@
+//! The pipeline on a store that is not our own, and that only keeps objects.
+//!
+//! What our nodes do for themselves, the client does here: it polls where they would hold a
+//! request, cuts chunks and notes their fields for SQL, and deletes what has expired. A
+//! [`Backend`] has only what differs between S3 and Riak.
+
+mod expiry;
+mod search;
+mod wait;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use epochring_blob::{bucket, manifest};
+use epochring_runtime::clock::{self, Instant};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use tokio::sync::{Mutex, OnceCell};
+
+use self::expiry::Settings;
+pub(crate) use self::expiry::Sweep;
+use crate::search::Search;
+use crate::{
+    Capabilities, ClientExpiry, KeyRange, Lookup, Put, Store, StoreError, Value, Watermark,
+};
+
+/// The requests that one call has open at once.
+pub(crate) const REQUESTS_MAX: usize = 32;
+
+/// The name under which a value's metadata has the microsecond of its write.
+pub(crate) const WRITTEN: &str = "written";
+
+/// What differs between external stores. Every key has passed [`is_storable`].
+#[async_trait]
+pub(crate) trait Backend: Send + Sync {
+    /// Makes a store that has no settings yet fit for use, unless it holds someone's data.
+    async fn claim(&self) -> Result<(), StoreError>;
+
+    /// Fails if the store is set up in a way that would lose data.
+    async fn check(&self) -> Result<(), StoreError>;
+
+    /// Stores values that are no manifests.
+    async fn put(&self, puts: Vec<Put>) -> Result<(), StoreError>;
+
+    /// Looks up values that are no manifests.
+    async fn get(&self, bucket: &str, keys: &[String]) -> Result<Vec<Option<Value>>, StoreError>;
+
+    /// Adds entries to manifests. What was added before the second `since` has expired.
+    async fn add(&self, additions: Vec<Put>, since: u64) -> Result<(), StoreError>;
+
+    /// The union of what has been added to each manifest, less what has expired.
+    async fn manifests(
+        &self,
+        keys: &[String],
+        since: u64,
+    ) -> Result<Vec<Option<Value>>, StoreError>;
+
+    async fn delete(&self, bucket: &str, keys: &[String]) -> Result<(), StoreError>;
+
+    /// As [`Store::list_page`], for a range that is not empty.
+    async fn list(&self, bucket: &str, range: &KeyRange) -> Result<Vec<String>, StoreError>;
+
+    /// Deletes what has expired, and says how many objects that was.
+    async fn sweep(&self, sweep: &Sweep) -> Result<u64, StoreError>;
+}
+
+/// A [`Store`] on S3 or Riak.
+struct External {
+    address: String,
+    backend: Box<dyn Backend>,
+    may_set_up: AtomicBool,
+    prepared: OnceCell<()>,
+    /// With the time at which they were read.
+    settings: Mutex<Option<(Settings, Instant)>>,
+}
+
+pub(crate) fn open(address: &str, backend: impl Backend + 'static) -> Arc<dyn Search> {
+    let (may_set_up, prepared, settings) = Default::default();
+    let (address, backend) = (address.to_owned(), Box::new(backend));
+    Arc::new(External { address, backend, may_set_up, prepared, settings })
+}
+
+/// Whether a name can be part of a URL's path and of a listing in XML.
+fn is_storable(name: &str) -> bool {
+    !name.contains(char::is_control) && name.split('/').all(|part| !matches!(part, "" | "." | ".."))
+}
+
+fn check_names<'a>(names: impl IntoIterator<Item = &'a str>) -> Result<(), StoreError> {
+    match names.into_iter().find(|name| !is_storable(name)) {
+        Some(name) => Err(StoreError::Refused(format!("{name:?} cannot name an object"))),
+        None => Ok(()),
+    }
+}
+
+/// The time of a write. A store tells only the second, so the writer's own word refines that,
+/// unless its clock is wrong.
+pub(crate) fn written_at(by_store: Duration, micros_by_writer: Option<&str>) -> Duration {
+    const AGREEMENT: Duration = Duration::from_millis(1500);
+    let by_writer = micros_by_writer.and_then(|text| text.parse().ok()).map(Duration::from_micros);
+    by_writer.filter(|time| time.abs_diff(by_store) <= AGREEMENT).unwrap_or(by_store)
+}
+
+/// Runs requests a few at a time, and gives their answers in order.
+pub(crate) async fn each<T>(
+    requests: Vec<impl Future<Output = Result<T, StoreError>>>,
+) -> Result<Vec<T>, StoreError> {
+    stream::iter(requests).buffered(REQUESTS_MAX).try_collect().await
+}
+
+#[async_trait]
+impl Store for External {
+    async fn put_many(&self, puts: Vec<Put>) -> Result<(), StoreError> {
+        check_names(puts.iter().flat_map(|put| [&*put.bucket, &*put.key]))?;
+        // Only the indexes of a ring read a sign of loss.
+        let kept =
+            puts.into_iter().filter(|put| put.bucket != bucket::EVENTS || !put.data.is_empty());
+        let (additions, values): (Vec<_>, Vec<_>) =
+            kept.partition(|it| it.bucket == bucket::EPOCHS);
+        for Put { key, data, .. } in &additions {
+            // It would concern every reader.
+            manifest::chunk_keys(key, data).map_err(|it| StoreError::Refused(it.to_string()))?;
+        }
+        self.check().await?;
+        self.backend.put(values).await?;
+        if !additions.is_empty() {
+            self.backend.add(additions, self.watermark().await?.listings).await?;
+        }
+        Ok(())
+    }
+
+    async fn delete_many(&self, bucket: &str, keys: &[String]) -> Result<(), StoreError> {
+        check_names(keys.iter().map(String::as_str).chain([bucket]))?;
+        if keys.is_empty() { Ok(()) } else { self.backend.delete(bucket, keys).await }
+    }
+
+    async fn get_many(&self, bucket: &str, keys: &[String]) -> Result<Vec<Lookup>, StoreError> {
+        check_names(keys.iter().map(String::as_str).chain([bucket]))?;
+        let values = match bucket {
+            bucket::EPOCHS => {
+                self.backend.manifests(keys, self.watermark().await?.listings).await?
+            }
+            _ => self.backend.get(bucket, keys).await?,
+        };
+        Ok(values.into_iter().map(|value| value.map_or(Lookup::Missing, Lookup::Found)).collect())
+    }
+
+    async fn list_page(&self, bucket: &str, range: &KeyRange) -> Result<Vec<String>, StoreError> {
+        check_names([bucket])?;
+        // A misspelt prefix must not pass for a store that is empty.
+        self.settings().await?;
+        match range.end.as_ref().is_some_and(|end| *end <= range.start) {
+            true => Ok(Vec::new()),
+            false => self.backend.list(bucket, range).await,
+        }
+    }
+
+    async fn wait_for_any(
+        &self,
+        bucket: &str,
+        keys: &[String],
+        timeout: Duration,
+    ) -> Result<(), StoreError> {
+        clock::timeout(timeout, wait::poll(self, bucket, keys)).await.unwrap_or(Ok(()))
+    }
+
+    async fn watermark(&self) -> Result<Watermark, StoreError> {
+        let second = self.settings().await?.watermark();
+        Ok(Watermark { listings: second, chunks: second, is_capped: false })
+    }
+
+    fn capabilities(&self) -> Capabilities {
+        Capabilities { long_polls: false, hook: false, indexes: false }
+    }
+
+    fn client_expiry(&self) -> Option<&dyn ClientExpiry> {
+        Some(self)
+    }
+
+    async fn prepare(&self) -> Result<(), StoreError> {
+        self.may_set_up.store(true, Relaxed);
+        self.check().await
+    }
+
+    async fn check(&self) -> Result<(), StoreError> {
+        let prepare = async || {
+            if !self.may_set_up.load(Relaxed) {
+                self.settings().await?;
+                return self.backend.check().await;
+            }
+            if self.read_settings().await?.is_some() {
+                return self.backend.check().await;
+            }
+            let claimed = self.backend.claim().await;
+            // Another role may have got there first, and written what looks like someone's data.
+            if self.read_settings().await?.is_some() {
+                return self.backend.check().await;
+            }
+            claimed.and(self.backend.check().await)?;
+            self.write_settings(Settings::of_new_store()).await
+        };
+        self.prepared.get_or_try_init(prepare).await.copied()
+    }
+}

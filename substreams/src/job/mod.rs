@@ -1,0 +1,49 @@
+//! Work on past chunks, as a caller asks it of a companion, through that companion's node.
+
+mod remote;
+
+use epochring_blob::ChunkKey;
+use epochring_protocol::wire::{COMPANION_JOB_PATH, Call};
+use serde::{Deserialize, Serialize};
+
+pub use self::remote::Remote;
+use crate::{Output, Per, VersionId};
+
+/// Each chunk may be 500 KB, and all are read at once.
+pub const CHUNKS_PER_JOB_MAX: usize = 64;
+
+/// What to do with each chunk.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Work {
+    /// Store the result of a substream, which must have this version, unless it is there.
+    Backfill(String, VersionId),
+    /// Send back what a jq program gives.
+    Run(Per, String),
+}
+
+/// What became of one chunk.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Answer {
+    /// The program gave this. Of a backfill, only the counts are sent.
+    Computed(Output),
+    /// Its result was there already.
+    Kept,
+    /// The chunk cannot be read, for this reason.
+    Unreadable(String),
+    /// The program met a limit, for this reason.
+    Shed(String),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Job {
+    pub work: Work,
+    pub chunks: Vec<ChunkKey>,
+}
+
+impl Call for Job {
+    const PATH: &'static str = COMPANION_JOB_PATH;
+    /// For the first chunks, and at least one. The caller asks again for the rest.
+    type Reply = Vec<Answer>;
+}
