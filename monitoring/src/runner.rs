@@ -10,7 +10,7 @@ use epochring_blob::bucket;
 use epochring_consumer_lib::Client;
 use epochring_runtime::log::{Failures, Sampler};
 use epochring_runtime::{clock, lock};
-use epochring_store::lease::Lease;
+use epochring_store::lease::{Lease, Timing};
 use epochring_store::{KeyRange, StoreError};
 use epochring_substreams::{Launch, Pool, Priority};
 use futures_util::future::{join, join_all};
@@ -26,6 +26,14 @@ use crate::graph::Graph;
 use crate::sink::Sink;
 use crate::task::{Shared, Task, Work};
 use crate::{Catalog, Entry, Kind, Scrape};
+
+const LEASE_KEY: &str = "graphs";
+pub(crate) const LEASE_TIMING: Timing = Timing {
+    settling: Duration::from_millis(400),
+    renewal_period: Duration::from_millis(1500),
+    term: Duration::from_secs(6),
+    takeover_after: Duration::from_secs(9),
+};
 
 const LISTING_PERIOD: Duration = Duration::from_secs(1);
 /// S3 charges for each listing.
@@ -54,7 +62,7 @@ impl Runner {
     pub fn new(catalog: Catalog, client: Client, program: PathBuf) -> Self {
         let launch = Launch { program, commands: None, priority: Priority::Live };
         let shared = Shared {
-            lease: Lease::new(catalog.store.clone()),
+            lease: Lease::new(catalog.store.clone(), LEASE_KEY, LEASE_TIMING),
             catalog,
             client,
             board: Board::default(),

@@ -1,49 +1,59 @@
-//! Leases, on stores that have no compare-and-swap.
+//! Leases, which tell processes which of them is alive and responsible for some work.
 //!
-//! Each is a key that its holder keeps writing. [`announce`] is the one step of a lease that several
-//! hold side by side, and a [`Lease`] has one holder at a time.
+//! The stores have no compare-and-swap, so a lease is a key that its holder keeps writing. A
+//! [`Lease`] elects one leader. With [`announce`], each member of a group holds a lease of its own
+//! and reads those of the others.
 //!
-//! A candidate that finds the lease free writes its id, waits long enough for any rival's write to
-//! land, and holds the lease if its id is still there. It stops writing well before another may
-//! take over.
+//! A candidate that finds a [`Lease`] free writes its id, waits long enough for any rival's write
+//! to land, and is the holder if its id is still there. A holder that cannot renew stops working
+//! well before another may take over.
 
+use std::slice;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use epochring_blob::bucket;
 use epochring_runtime::clock::{Instant, sleep, timeout, timeout_at};
-use epochring_runtime::lock;
+use epochring_runtime::{lock, random};
 
 use crate::{KeyRange, Lookup, Put, Store, StoreError};
 
-const KEY: &str = "graphs";
+/// The timing of a [`Lease`]. Each time must be well above the one before it.
+#[derive(Debug, Clone, Copy)]
+pub struct Timing {
+    /// How long a candidate waits for a rival's write to land.
+    pub settling: Duration,
+    pub renewal_period: Duration,
+    /// How long the holder may act after it began its last successful renewal.
+    pub term: Duration,
+    /// How long a lease must stay unchanged before another process takes it over.
+    pub takeover_after: Duration,
+}
 
-const SETTLING: Duration = Duration::from_millis(400);
-const RENEWAL_PERIOD: Duration = Duration::from_millis(1500);
-const TERM: Duration = Duration::from_secs(6);
-const TAKEOVER_AFTER: Duration = Duration::from_secs(9);
-
+/// One process's claim to an exclusive role: [`acquire`](Self::acquire) it, work while
+/// [`keep`](Self::keep) runs, and check [`is_held`](Self::is_held) before each write.
 pub struct Lease {
     store: Arc<dyn Store>,
+    key: String,
+    timing: Timing,
     id: String,
     held_until: Mutex<Option<Instant>>,
 }
 
 impl Lease {
-    pub fn new(store: Arc<dyn Store>) -> Self {
-        Self {
-            store,
-            id: format!("{:016x}", epochring_runtime::random::u64(..)),
-            held_until: Mutex::default(),
-        }
+    /// All candidates must use the same key, in the `members` bucket, and the same timing.
+    pub fn new(store: Arc<dyn Store>, key: &str, timing: Timing) -> Self {
+        let id = format!("{:016x}", random::u64(..));
+        Self { store, key: key.to_owned(), timing, id, held_until: Mutex::default() }
     }
 
     pub fn is_held(&self) -> bool {
         lock(&self.held_until).is_some_and(|until| Instant::now() < until)
     }
 
-    /// Returns once this process holds it.
+    /// Returns once this process holds the lease.
     pub async fn acquire(&self) -> Result<(), StoreError> {
+        let Timing { settling, renewal_period, term, takeover_after } = self.timing;
         let mut unchanged_since = (None, Instant::now());
         loop {
             let asked = Instant::now();
@@ -51,22 +61,22 @@ impl Lease {
             if rival != unchanged_since.0 {
                 unchanged_since = (rival, Instant::now());
             }
-            if rival.is_none() || unchanged_since.1.elapsed() >= TAKEOVER_AFTER {
+            if rival.is_none() || unchanged_since.1.elapsed() >= takeover_after {
                 self.write().await?;
                 // After a slow write, a rival may have settled already, and must notice first.
-                sleep(if asked.elapsed() < SETTLING { SETTLING } else { TERM }).await;
+                sleep(if asked.elapsed() < settling { settling } else { term }).await;
                 if self.renew().await? {
                     return Ok(());
                 }
             }
-            sleep(RENEWAL_PERIOD).await;
+            sleep(renewal_period).await;
         }
     }
 
-    /// Returns once it is lost.
+    /// Renews the lease periodically, and returns once it is lost.
     pub async fn keep(&self) {
         loop {
-            sleep(RENEWAL_PERIOD).await;
+            sleep(self.timing.renewal_period).await;
             let until = lock(&self.held_until).unwrap_or_else(Instant::now);
             match timeout_at(until, self.renew()).await {
                 Ok(Ok(true)) => {}
@@ -78,17 +88,18 @@ impl Lease {
         }
     }
 
-    /// Lets another take over at once.
+    /// Gives up the lease, so that another process can take over at once.
     pub async fn release(&self) -> Result<(), StoreError> {
         let was_held = self.is_held();
         *lock(&self.held_until) = None;
-        if was_held { self.store.delete_many(bucket::MEMBERS, &[KEY.into()]).await } else { Ok(()) }
+        let keys = slice::from_ref(&self.key);
+        if was_held { self.store.delete_many(bucket::MEMBERS, keys).await } else { Ok(()) }
     }
 
-    /// Fails unless the store can be read and written, as holding the lease takes.
+    /// Fails unless the store can be read and written, which holding the lease requires.
     pub async fn check_store(&self) -> Result<(), StoreError> {
         let slow = |_| StoreError::Unavailable("it does not answer in time".into());
-        timeout(TERM, self.store.now()).await.map_err(slow)?.map(drop)
+        timeout(self.timing.term, self.store.now()).await.map_err(slow)?.map(drop)
     }
 
     async fn renew(&self) -> Result<bool, StoreError> {
@@ -96,14 +107,14 @@ impl Lease {
         let is_ours = self.holder().await?.is_some_and(|(is_ours, _)| is_ours);
         if is_ours {
             self.write().await?;
-            *lock(&self.held_until) = Some(asked + TERM);
+            *lock(&self.held_until) = Some(asked + self.timing.term);
         }
         Ok(is_ours)
     }
 
-    /// Whether it is ours, and when it was last written.
+    /// Whether the stored lease is ours, and when it was last written.
     async fn holder(&self) -> Result<Option<(bool, Duration)>, StoreError> {
-        Ok(match self.store.get_many(bucket::MEMBERS, &[KEY.into()]).await?.pop() {
+        Ok(match self.store.get_many(bucket::MEMBERS, slice::from_ref(&self.key)).await?.pop() {
             Some(Lookup::Found(value)) => Some((value.data == self.id, value.written)),
             Some(Lookup::Damaged) => Some((false, Duration::ZERO)),
             _ => None,
@@ -111,7 +122,7 @@ impl Lease {
     }
 
     async fn write(&self) -> Result<(), StoreError> {
-        self.store.put_many(vec![Put::new(bucket::MEMBERS, KEY, self.id.clone())]).await
+        self.store.put_many(vec![Put::new(bucket::MEMBERS, &self.key, self.id.clone())]).await
     }
 }
 
