@@ -43,6 +43,15 @@ pub async fn vital<F: Future>(name: &'static str, work: F) -> F::Output {
     work.await
 }
 
+/// Runs blocking work on this thread without holding up other tasks. On the single-threaded runtime
+/// of a test with a simulated clock, where Tokio's own function panics, it just runs the work.
+pub fn block_in_place<T>(work: impl FnOnce() -> T) -> T {
+    match tokio::runtime::Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
+        Ok(tokio::runtime::RuntimeFlavor::CurrentThread) => work(),
+        _ => tokio::task::block_in_place(work),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
