@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use epochring_blob::ChunkKey;
 use epochring_consumer_lib::{Client, Consumer, Cursor, Error};
+use epochring_protocol::status::COMPANION_GROUP;
 use epochring_runtime::lock;
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
@@ -76,17 +77,18 @@ impl Follower {
 
     async fn step(&self, group: &mut Option<Membership>) -> Result<(), Error> {
         let Some(group) = group else {
-            let client = Client::on(self.shared.store.clone());
-            let consumer = client.join_companions(&self.url, self.start.clone()).await?;
+            let keys = Client::with_store(self.shared.store.clone()).events().keys_only();
+            let consumer =
+                keys.join_with_label(COMPANION_GROUP, &self.url, self.start.clone()).await?;
             *group = Some(Membership { consumer, committed: Instant::now(), is_mid_second: false });
             return Ok(());
         };
         // With no relocator no second comes, and what it holds may change all the same.
         let next = timeout(COMMIT_PERIOD, group.consumer.next()).await;
-        let (shares, has_first) = group.consumer.shares();
+        let shares = group.consumer.shares();
         {
             let mut status = lock(&self.shared.status);
-            (status.shares, status.sweeps) = (shares.into(), has_first);
+            (status.shares, status.sweeps) = (shares.len() as u64, shares.contains(&0));
         }
         let Ok(second) = next else { return Ok(()) };
         let second = second?;
@@ -94,7 +96,7 @@ impl Follower {
         if second.second + BACKLOG_SECONDS_MAX >= self.start.second() || second.late {
             // Consumers are told of the gaps themselves.
             for batch in second.batches.iter().flatten() {
-                self.announce(batch.key().parse().expect("a batch has a chunk's key")).await;
+                self.announce(batch.chunk_key().clone()).await;
             }
         }
         group.is_mid_second = false;

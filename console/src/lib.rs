@@ -115,7 +115,7 @@ pub async fn run(
     let mut workers = WorkerSettings::default();
     workers.commands = config.commands;
     let program = std::env::current_exe().context("cannot find this program, to start workers")?;
-    let (client, catalog) = (Client::on(store.clone()), Catalog::on(store.clone()));
+    let (client, catalog) = (Client::with_store(store.clone()), Catalog::on(store.clone()));
     let console = Arc::new(Console {
         // With workers of its own, so that no reader can hold up a graph.
         runner: Runner::new(

@@ -31,7 +31,7 @@ pub(crate) async fn epoch(
         wait => Ok(wait),
     })?;
     let (selection, slot) = (params.into_selection(&console.client)?, console.reads.admit()?);
-    let polling = selection.poll_unread(epoch, wait.unwrap_or_default());
+    let polling = selection.poll_streaming(epoch, wait.unwrap_or_default());
     let polled = console.stop.run_until_cancelled(polling).await.ok_or_else(Failure::stopping)?;
     let (Epoch { complete, waiting_for, batches: known, .. }, batches) = polled?;
     let body = outlet::body(slot, async move |outlet| {

@@ -76,7 +76,7 @@ async fn send(
 ) -> Result<(), Cut> {
     let last = loop {
         let next = {
-            let mut next = pin!(follower.next_unread());
+            let mut next = pin!(follower.next_streaming());
             loop {
                 tokio::select! {
                     biased;

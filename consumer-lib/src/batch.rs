@@ -20,15 +20,19 @@ pub struct Batch {
 }
 
 impl Batch {
-    /// One with no items.
-    pub(crate) fn naming(key: ChunkKey) -> Self {
+    pub(crate) fn empty(key: ChunkKey) -> Self {
         let (lines, len, errors, error_sample, version, computed_here) = Default::default();
         Self { key, lines, len, errors, error_sample, version, computed_here, is_outdated: false }
     }
 
-    /// The key of its chunk, which is unique and so suits a caller that removes doubles.
+    /// The key of its chunk. Keys are unique, so a caller can use them to remove duplicates.
     pub fn key(&self) -> &str {
         self.key.as_str()
+    }
+
+    /// The same key in its parsed form.
+    pub fn chunk_key(&self) -> &ChunkKey {
+        &self.key
     }
 
     /// The second that its events are filed under.
@@ -56,7 +60,8 @@ impl Batch {
         self.len
     }
 
-    /// Whether it holds no items, which happens only when a substream gave nothing but errors.
+    /// Whether it holds no items. That happens only when a substream gave nothing but errors, or
+    /// with [`keys_only`](crate::Selection::keys_only).
     pub fn is_empty(&self) -> bool {
         self.len == 0
     }
@@ -102,8 +107,8 @@ impl Batch {
         self.version
     }
 
-    /// Whether a backfill has put a later version in force for it, which could not be run since
-    /// its events are gone.
+    /// Whether this result is from an older version of the substream than a backfill asked for. The
+    /// newer version could not be run, because the events are gone.
     pub fn is_outdated(&self) -> bool {
         self.is_outdated
     }

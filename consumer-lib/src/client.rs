@@ -1,21 +1,22 @@
-//! A cluster, and a choice of what to read from it.
+//! The entry points: a [`Client`] connects to a cluster, and a [`Selection`] says what to read.
 
-use std::ops::{Bound, Range, RangeBounds};
+use std::ops::{Bound, RangeBounds};
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use epochring_blob::{ChunkKey, EPOCH_END, TagFilter};
+use epochring_blob::{EPOCH_END, TagFilter};
 use epochring_store::{DEFAULT_CLUSTER, Store};
 use epochring_substreams::{Modules, Registry};
 use futures_util::stream::BoxStream;
-use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
+use futures_util::{Stream, StreamExt, TryFutureExt};
 use tokio::sync::Mutex;
 
-use crate::consumer::Seat;
 use crate::workers::Workers;
 use crate::{
     Batch, Consumer, Credentials, Cursor, Epoch, Error, Follower, WorkerSettings, fetch, manifests,
-    poll, results,
+    named, poll, results,
 };
 
 /// A connection to a cluster. Clones share their sockets and workers.
@@ -34,17 +35,18 @@ impl Client {
     /// Nodes are shown the token in `EPOCHRING_TOKEN`, or in the file `EPOCHRING_TOKEN_FILE`. The
     /// file `EPOCHRING_TLS_CA` holds their certificates' authority, if that is a private one.
     pub fn new(cluster: &str) -> Result<Self, Error> {
-        epochring_store::open(cluster).map(Self::on).map_err(Error::from_store)
+        epochring_store::open(cluster).map(Self::with_store).map_err(Error::from_store)
     }
 
     /// A client of the nodes at `URL[,URL...]` that reads none of those variables.
     pub fn with_credentials(cluster: &str, credentials: &Credentials) -> Result<Self, Error> {
-        epochring_store::open_as(cluster, &credentials.0).map(Self::on).map_err(Error::from_store)
+        epochring_store::open_as(cluster, &credentials.0)
+            .map(Self::with_store)
+            .map_err(Error::from_store)
     }
 
-    /// For epochring's own roles, and no part of the library's interface.
-    #[doc(hidden)]
-    pub fn on(store: Arc<dyn Store>) -> Self {
+    /// A client of a store that is already open, such as the in-memory one of `epochring-store`.
+    pub fn with_store(store: Arc<dyn Store>) -> Self {
         Self {
             modules: Arc::new(Modules::new(store.clone())),
             store,
@@ -104,7 +106,6 @@ pub struct Selection {
     pub(crate) substream: Option<String>,
     pub(crate) filter: TagFilter,
     pub(crate) fallback: Fallback,
-    /// Its batches only name their chunks.
     pub(crate) is_keys_only: bool,
 }
 
@@ -132,6 +133,12 @@ impl Selection {
         Self { fallback, ..self }
     }
 
+    /// Lists the chunks that the filters select, and fetches neither events nor results. Each batch
+    /// has its key and its tags, but no items. Use it to hand chunks to workers, or to count them.
+    pub fn keys_only(self) -> Self {
+        Self { is_keys_only: true, substream: None, ..self }
+    }
+
     /// Reads what one epoch holds now, and says whether that is complete.
     pub async fn poll(&self, epoch: u64) -> Result<Epoch, Error> {
         self.poll_within(epoch, Duration::ZERO).await
@@ -139,14 +146,14 @@ impl Selection {
 
     /// Waits up to `timeout` for an epoch to be complete, and then reads what it holds.
     pub async fn poll_within(&self, epoch: u64, timeout: Duration) -> Result<Epoch, Error> {
-        let (mut polled, batches) = self.poll_unread(epoch, timeout).await?;
-        polled.batches.splice(..0, batches.collect().await?);
+        let (mut polled, batches) = self.poll_streaming(epoch, timeout).await?;
+        polled.batches.splice(..0, batches.read_all().await?);
         Ok(polled)
     }
 
-    /// For epochring's own console, and no part of the library's interface.
-    #[doc(hidden)]
-    pub async fn poll_unread(
+    /// Like [`poll_within`](Self::poll_within), but streams the batches, so that a large epoch need
+    /// not fit in memory. [`Epoch::batches`] then holds only the gaps that come after them.
+    pub async fn poll_streaming(
         &self,
         epoch: u64,
         timeout: Duration,
@@ -188,23 +195,34 @@ impl Selection {
     /// Follows from the cursor that the cluster keeps under `name`. If there is none, it is
     /// created at `start`.
     pub async fn consume(&self, name: &str, start: Cursor) -> Result<Consumer, Error> {
-        Consumer::open(self.clone(), name, start, Seat::Alone).await
+        named::check_name(name)?;
+        Consumer::open(self.clone(), name, start, None).await
     }
 
-    /// Like [`consume`](Self::consume), but all who join under one name share the stream by
-    /// chunk, and take over the share of one that dies.
+    /// Like [`consume`](Self::consume), but as a member of a consumer group. All who join under one
+    /// name split the stream by chunk, and take over the shares of a member that dies.
     pub async fn join(&self, name: &str, start: Cursor) -> Result<Consumer, Error> {
-        Consumer::open(self.clone(), name, start, Seat::InGroup).await
+        named::check_name(name)?;
+        self.join_with_label(name, "", start).await
     }
 
-    /// For epochring's own commands, and no part of the library's interface.
-    #[doc(hidden)]
-    pub fn chunk_keys(&self, epochs: Range<u64>) -> BoxStream<'static, Result<ChunkKey, Error>> {
-        let listed = manifests::chunks_in(self.client.store.clone(), epochs);
-        fetch::wanted(self.filter.clone(), listed).map_ok(|listed| listed.key).boxed()
+    /// Like [`join`](Self::join), but publishes a label for this member, such as its address, which
+    /// anyone can read with [`Client::group_labels`].
+    ///
+    /// Here the name may also start with `@`, for a group that is part of the infrastructure. Such a
+    /// group is left out of [`Client::cursors`], and joining it takes the role `admin`.
+    pub async fn join_with_label(
+        &self,
+        name: &str,
+        label: &str,
+        start: Cursor,
+    ) -> Result<Consumer, Error> {
+        named::check_group_name(name)?;
+        Consumer::open(self.clone(), name, start, Some(label)).await
     }
 
-    /// The same text for selections that read the same.
+    /// Describes what it reads. The text is stored with a cursor and compared, so it must not
+    /// change.
     pub(crate) fn describe(&self) -> String {
         let whole = if self.is_keys_only { "chunk keys" } else { "events" };
         let source = self.substream.as_ref().map_or(whole.into(), |it| format!("substream {it}"));
@@ -222,15 +240,11 @@ pub struct Batches(pub(crate) BoxStream<'static, Result<Batch, Error>>);
 impl Batches {
     /// The next batch. After an [`Error::Gap`] the range goes on; any other error ends it.
     pub async fn next(&mut self) -> Option<Result<Batch, Error>> {
-        let next = self.0.next().await;
-        if !matches!(next, Some(Ok(_) | Err(Error::Gap(_)))) {
-            self.0 = futures_util::stream::empty().boxed();
-        }
-        next
+        StreamExt::next(self).await
     }
 
     /// All batches and gaps, or the error that ended them.
-    pub(crate) async fn collect(mut self) -> Result<Vec<Result<Batch, crate::Gap>>, Error> {
+    pub(crate) async fn read_all(mut self) -> Result<Vec<Result<Batch, crate::Gap>>, Error> {
         let mut batches = Vec::new();
         while let Some(batch) = self.next().await {
             batches.push(match batch {
@@ -240,6 +254,18 @@ impl Batches {
             });
         }
         Ok(batches)
+    }
+}
+
+impl Stream for Batches {
+    type Item = Result<Batch, Error>;
+
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        let next = ready!(self.0.poll_next_unpin(context));
+        if !matches!(next, Some(Ok(_) | Err(Error::Gap(_)))) {
+            self.0 = futures_util::stream::empty().boxed();
+        }
+        Poll::Ready(next)
     }
 }
 

@@ -1,4 +1,4 @@
-//! How a client proves itself to a cluster, and knows the cluster.
+//! The token that a client authenticates with, and the certificate authorities that it trusts.
 
 use epochring_protocol::credentials;
 
@@ -11,7 +11,7 @@ use crate::Error;
 pub struct Credentials(pub(crate) credentials::Credentials);
 
 impl Credentials {
-    /// Shows this token, which needs the role `read`.
+    /// Authenticates with this token, which needs the role `read`.
     pub fn token(mut self, token: &str) -> Result<Self, Error> {
         self.0.set_token(token.trim()).map_err(|error| Error::Other(error.to_string()))?;
         Ok(self)

@@ -1,4 +1,7 @@
-//! A follower's place in the stream.
+//! A follower's position in the stream.
+//!
+//! Each run of a relocator is a cell that commits one record a second, so a position is an offset
+//! for each cell, like a Kafka consumer's offset for each partition.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -30,8 +33,9 @@ pub struct Cursor {
     pub(crate) open: BTreeMap<CellId, u64>,
     /// The second after the last of each closed cell, until the cell expires.
     pub(crate) closed: BTreeMap<CellId, u64>,
-    /// It has met every cell that started before this second.
-    pub(crate) met_until: u64,
+    /// The cursor knows of every cell that started before this second.
+    #[serde(rename = "met_until")]
+    pub(crate) discovered_until: u64,
     #[serde(skip)]
     local_time: LocalTime,
 }
@@ -64,7 +68,7 @@ impl Cursor {
             frontier: second,
             open,
             closed,
-            met_until: second,
+            discovered_until: second,
             local_time,
         }
     }
@@ -98,8 +102,8 @@ impl Cursor {
         self.frontier
     }
 
-    /// Takes on a cell that is new to it, and lets go of one that has nothing more to give.
-    pub(crate) fn meet(&mut self, id: &CellId, cell: &Cell) {
+    /// Starts tracking a new cell, and stops tracking one that has no more records to deliver.
+    pub(crate) fn track(&mut self, id: &CellId, cell: &Cell) {
         if self.closed.contains_key(id) || cell.last.is_some_and(|last| last < self.start) {
             self.open.remove(id);
             return;
@@ -131,13 +135,13 @@ impl Cursor {
     /// The cursor that has passed what either of the two has.
     pub(crate) fn later(mut self, other: &Self) -> Self {
         let mut other = other.clone();
-        match self.met_until < other.met_until {
-            true => self.forget_as(&other),
-            false => other.forget_as(&self),
+        match self.discovered_until < other.discovered_until {
+            true => self.drop_expired_cells(&other),
+            false => other.drop_expired_cells(&self),
         }
         self.start = self.start.max(other.start);
         self.frontier = self.frontier.max(other.frontier);
-        self.met_until = self.met_until.max(other.met_until);
+        self.discovered_until = self.discovered_until.max(other.discovered_until);
         self.closed.append(&mut other.closed);
         for (id, &theirs) in &other.open {
             let next = self.open.entry(id.clone()).or_insert(theirs);
@@ -147,10 +151,12 @@ impl Cursor {
         self
     }
 
-    /// Lets go of the cells that a newer cursor has met, and has since seen close and expire.
-    fn forget_as(&mut self, newer: &Self) {
+    /// Drops the cells that a newer cursor has tracked and has since seen close and expire.
+    fn drop_expired_cells(&mut self, newer: &Self) {
         let is_kept = |id: &CellId, next: &mut u64| {
-            *next >= newer.met_until || newer.open.contains_key(id) || newer.closed.contains_key(id)
+            *next >= newer.discovered_until
+                || newer.open.contains_key(id)
+                || newer.closed.contains_key(id)
         };
         self.open.retain(is_kept);
         self.closed.retain(is_kept);
@@ -161,13 +167,13 @@ impl Cursor {
         let next = |cursor: &Self, id| cursor.open.get(id).or(cursor.closed.get(id)).copied();
         let mut closed = self.closed.clone();
         closed.retain(|id, _| other.closed.contains_key(id));
-        // A cell that one has never met is read from that one's start.
+        // A cursor that does not know a cell reads it from its own `start`.
         let earliest = |id| Some((Clone::clone(id), next(&self, id)?.min(next(other, id)?)));
         let open = self.open.keys().chain(other.open.keys()).filter_map(earliest).collect();
         Self {
             start: self.start.min(other.start),
             frontier: self.frontier.min(other.frontier),
-            met_until: self.met_until.min(other.met_until),
+            discovered_until: self.discovered_until.min(other.discovered_until),
             open,
             closed,
             ..self
@@ -241,7 +247,7 @@ mod tests {
     fn a_cell_that_has_expired_does_not_come_back_from_an_old_cursor() {
         let (mut old, mut new) = (Cursor::at(3), Cursor::at(3));
         old.advance(&CellId::from_key("gone".into()), 5, false);
-        new.met_until = 1000;
+        new.discovered_until = 1000;
         assert!(old.clone().later(&new).open.is_empty() && new.later(&old).open.is_empty());
     }
 }

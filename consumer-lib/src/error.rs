@@ -3,7 +3,7 @@
 use std::fmt;
 use std::ops::Range;
 
-use epochring_blob::bucket;
+use epochring_blob::{ChunkKey, bucket};
 use epochring_store::{StoreError, Watermark};
 use epochring_substreams::RegistryError;
 
@@ -24,10 +24,10 @@ pub enum Error {
     #[error("{}", RegistryError::Unknown(.0.clone()))]
     NoSuchSubstream(String),
     /// The cursor of this name was never created, or has been removed.
-    #[error("there is no cursor {0:?}; `epochring cursor list` shows those there are")]
+    #[error("there is no cursor {0:?}; `epochring cursor list` lists them")]
     NoSuchCursor(String),
     /// An event or result does not fit the type that it was read as. The next one may.
-    #[error("an item of {key} does not fit the type asked for: {reason}")]
+    #[error("an item of {} does not fit the type asked for: {reason}", describe_chunk(key))]
     #[non_exhaustive]
     Mismatch {
         /// The key of its chunk.
@@ -64,7 +64,6 @@ impl Error {
 
 /// A part of the stream that cannot be read, and why.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("cannot read {bucket}/{key}: {reason}")]
 pub struct Gap {
     bucket: String,
     key: String,
@@ -86,7 +85,7 @@ impl Gap {
         Self { is_expired: true, ..Self::new(bucket, key, reason) }
     }
 
-    /// For the seconds from `from` up to `until`.
+    /// A gap for the seconds from `from` up to `until`, which retention has removed.
     pub(crate) fn beyond(watermark: &Watermark, bucket: &str, from: u64, until: u64) -> Self {
         let cause = if watermark.is_capped { "gone to the size cap" } else { "expired" };
         let reason =
@@ -109,7 +108,7 @@ impl Gap {
         &self.key
     }
 
-    /// The seconds that it stands for, as far as its key tells.
+    /// The seconds whose events are affected, if that is known.
     pub fn seconds(&self) -> Option<Range<u64>> {
         if let Some((from, until)) = self.key.split_once("..")
             && let (Ok(from), Ok(until)) = (from.parse(), until.parse())
@@ -123,5 +122,47 @@ impl Gap {
     /// Why it cannot be read.
     pub fn reason(&self) -> &str {
         &self.reason
+    }
+}
+
+impl fmt::Display for Gap {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let substream = self.bucket.strip_prefix(&bucket::substream(""));
+        let part = match (&*self.bucket, self.seconds()) {
+            (_, None) => format!("the record of the relocator {}", self.key),
+            (bucket::COMMITS | bucket::EPOCHS, Some(Range { start, end })) => {
+                match end.saturating_sub(start) {
+                    0 | 1 => format!("a list of the chunks in second {start}"),
+                    _ => format!("the seconds {start} to {}", end - 1),
+                }
+            }
+            _ => describe_chunk(&self.key),
+        };
+        let reason = &self.reason;
+        match substream {
+            Some(name) => write!(
+                f,
+                "cannot read the result of {name} for {part}: {reason}; `epochring substream \
+                 backfill {name}` computes it again"
+            ),
+            None if self.is_expired => write!(
+                f,
+                "cannot read {part}: {reason}; `epochring cluster retention` shows what is kept"
+            ),
+            None => write!(
+                f,
+                "cannot read {part}: {reason}; those events are left out, and `epochring cluster \
+                 status` shows drops and failing nodes"
+            ),
+        }
+    }
+}
+
+/// Names a chunk by its type and its second, which users know, and not by its key.
+fn describe_chunk(key: &str) -> String {
+    match key.parse::<ChunkKey>() {
+        Ok(key) if key.stands_for_a_loss() => format!("a part of second {}", key.tags().epoch),
+        Ok(key) => format!("a chunk of type {:?} in second {}", key.tags().kind, key.tags().epoch),
+        Err(_) => "a chunk".into(),
     }
 }

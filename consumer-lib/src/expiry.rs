@@ -7,13 +7,14 @@ use epochring_blob::{CellId, bucket};
 use epochring_runtime::clock::{self, Instant};
 use epochring_store::{CellDirectory, KeyRange, Store, StoreError, Watermark};
 
-use crate::lane::Lane;
+use crate::cell_buffer::CellBuffer;
 use crate::{Cursor, Gap};
 
-/// An open cell with no record left may only be away, so it is searched again after this long.
+/// The relocator of an open cell with no records may only be disconnected, so the cell is searched
+/// again after this long.
 const SEARCH_PAUSE: Duration = Duration::from_secs(10);
 
-/// The watermark moves on while it is searched.
+/// The search goes this far past the retention watermark, which keeps moving meanwhile.
 const SEARCH_BEYOND_SECONDS: u64 = 128;
 
 /// A jump of a cursor over what has expired.
@@ -33,7 +34,8 @@ impl Skip {
                 None => cursor.close(&id),
             }
         }
-        cursor.met_until = cursor.met_until.max(clock::second()).max(self.watermark.listings + 1);
+        cursor.discovered_until =
+            cursor.discovered_until.max(clock::second()).max(self.watermark.listings + 1);
         Gap::beyond(&self.watermark, bucket::COMMITS, self.from, self.until)
     }
 }
@@ -42,24 +44,24 @@ pub(crate) async fn find(
     store: &dyn Store,
     watermark: Watermark,
     cursor: &Cursor,
-    met_until: u64,
+    discovered_until: u64,
     directory: &CellDirectory,
-    lanes: &mut BTreeMap<CellId, Lane>,
+    buffers: &mut BTreeMap<CellId, CellBuffer>,
 ) -> Result<Option<Skip>, StoreError> {
     let end = watermark.listings;
     // A cell may have started, ended and expired while the follower was not looking.
-    let mut lost = Vec::from_iter((met_until < end).then_some(met_until..end));
+    let mut lost = Vec::from_iter((discovered_until < end).then_some(discovered_until..end));
     let mut cells = Vec::new();
     for (id, &next) in cursor.open.iter().filter(|(_, next)| **next < end) {
-        let (lane, cell) = (lanes.entry(id.clone()).or_default(), directory.get(id));
+        let (buffer, cell) = (buffers.entry(id.clone()).or_default(), directory.get(id));
         let is_open = cell.is_some_and(|cell| cell.last.is_none());
-        let was_searched = lane.searched_at.is_some_and(|at| at.elapsed() < SEARCH_PAUSE);
-        if !lane.pending.is_empty() || (is_open && was_searched) {
+        let was_searched = buffer.searched_at.is_some_and(|at| at.elapsed() < SEARCH_PAUSE);
+        if !buffer.pending.is_empty() || (is_open && was_searched) {
             continue;
         }
         match first_record(store, id, next..end + SEARCH_BEYOND_SECONDS).await? {
             Some(second) if second == next => {}
-            None if is_open => lane.searched_at = Some(Instant::now()),
+            None if is_open => buffer.searched_at = Some(Instant::now()),
             resumes => {
                 let last = cell.and_then(|cell| cell.last);
                 lost.push(next..resumes.or(last.map(|last| last + 1)).unwrap_or(end));

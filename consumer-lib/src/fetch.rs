@@ -19,20 +19,22 @@ const GROUP_KEYS_MAX: usize = 64;
 const GROUPS_AHEAD: usize = 2;
 const BATCHES_AHEAD: usize = 4;
 
+const NOT_STORED: &str = "it is listed, but not stored: the store has lost it, or never got it";
+
 /// A chunk that a manifest or a commit record names.
 #[derive(Debug, Clone)]
 pub(crate) struct Listed {
     pub key: ChunkKey,
-    /// When it was named, as Unix time. The wait for its results counts from here.
+    /// When it was committed, as Unix time. The wait for its results counts from here.
     pub committed: Duration,
 }
 
 /// What was fetched for one key.
 pub(crate) enum Fetched {
     Chunk(Bytes),
-    /// With the number of the version that made it.
+    /// A stored result, with the number of the version that made it.
     Result(Output, u32),
-    /// The same from before a backfill, which cannot replace it since its chunk is gone.
+    /// A result from before a backfill, which cannot be computed again because its chunk is gone.
     Outdated(Output, u32),
     /// A chunk, and the version to run on it here.
     ToCompute(Bytes, Box<Version>),
@@ -44,7 +46,7 @@ pub(crate) fn batches(
 ) -> BoxStream<'static, Result<Batch, Error>> {
     let (wanted, opener) = (wanted(selection.filter.clone(), listed), selection.clone());
     if selection.is_keys_only {
-        return wanted.map(|listed| Ok(Batch::naming(listed?.key))).boxed();
+        return wanted.map(|listed| Ok(Batch::empty(listed?.key))).boxed();
     }
     wanted
         .ready_chunks(GROUP_KEYS_MAX)
@@ -53,12 +55,12 @@ pub(crate) fn batches(
         .flat_map(|group| stream::iter(group.unwrap_or_else(|error| vec![Err(error)])))
         .map(move |fetched| in_task(open(opener.clone(), fetched)))
         .buffered(BATCHES_AHEAD)
-        .filter(|batch| std::future::ready(batch.as_ref().map_or(true, has_news)))
+        .filter(|batch| std::future::ready(batch.as_ref().map_or(true, has_content)))
         .boxed()
 }
 
 /// The chunks that a filter selects, and a gap for each key that stands for a loss.
-pub(crate) fn wanted(
+fn wanted(
     filter: TagFilter,
     listed: impl Stream<Item = Result<Listed, Error>>,
 ) -> impl Stream<Item = Result<Listed, Error>> {
@@ -87,7 +89,7 @@ pub(crate) async fn in_task<T: Send + 'static>(
         .map_err(|error| Error::Other(error.to_string()))?
 }
 
-fn has_news(batch: &Batch) -> bool {
+fn has_content(batch: &Batch) -> bool {
     !batch.is_empty() || batch.errors() > 0
 }
 
@@ -127,7 +129,7 @@ pub(crate) async fn fetch_chunks(
         Lookup::Missing if watermark.has_taken(listed.committed) => {
             Err(Gap::expired(bucket::EVENTS, key, "it has expired"))
         }
-        Lookup::Missing => Err(Gap::new(bucket::EVENTS, key, "it is listed, but not stored")),
+        Lookup::Missing => Err(Gap::new(bucket::EVENTS, key, NOT_STORED)),
         Lookup::Damaged => Err(Gap::damaged(bucket::EVENTS, key, "no copy passes its checksum")),
     };
     Ok(keys.iter().zip(listed).zip(lookups).map(chunk).collect())
@@ -167,5 +169,5 @@ fn unpack(key: ChunkKey, fetched: Fetched) -> Result<Batch, FormatError> {
         Fetched::ToCompute(..) => unreachable!("it has been computed by now"),
     };
     let Output { errors, error_sample, .. } = output;
-    Ok(Batch { lines, len, errors, error_sample, version, ..Batch::naming(key) })
+    Ok(Batch { lines, len, errors, error_sample, version, ..Batch::empty(key) })
 }

@@ -11,11 +11,11 @@ use epochring_runtime::clock::{self, Instant};
 use epochring_store::{CellDirectory, Lookup, StoreError, Watermark};
 use futures_util::stream;
 
+use crate::cell_buffer::{CellBuffer, Pending};
 use crate::expiry::{self, Skip};
 use crate::fetch::{self, Listed};
-use crate::lane::{Lane, Pending};
 use crate::poll::{cell_gaps, wait_slice};
-use crate::shares::Floors;
+use crate::shares::StartPositions;
 use crate::{Batch, Batches, Cursor, Error, Gap, Selection, results};
 
 /// How long one cell may hold up the others.
@@ -50,34 +50,39 @@ pub struct Follower {
     selection: Selection,
     cursor: Cursor,
     /// The part of the stream that a member of a group reads.
-    floors: Option<Floors>,
+    starts: Option<StartPositions>,
     cells: CellDirectory,
-    lanes: BTreeMap<CellId, Lane>,
+    buffers: BTreeMap<CellId, CellBuffer>,
     watermark: Option<(Watermark, Instant)>,
-    /// The cursor's own `met_until` follows this only when the cursor moves.
-    met_until: u64,
+    /// Copied into the cursor only when the cursor moves.
+    discovered_until: u64,
     is_checked: bool,
-    /// Cells that cannot be read are told of once.
+    /// The unreadable cells that have been reported, so that each is reported once.
     reported: Vec<Gap>,
 }
 
 impl Follower {
-    pub(crate) fn new(selection: Selection, cursor: Cursor, floors: Option<Floors>) -> Self {
-        let ((cells, lanes, reported), met_until) = (Default::default(), cursor.met_until);
+    pub(crate) fn new(
+        selection: Selection,
+        cursor: Cursor,
+        starts: Option<StartPositions>,
+    ) -> Self {
+        let ((cells, buffers, reported), discovered_until) =
+            (Default::default(), cursor.discovered_until);
         Self {
             selection,
             cursor,
-            floors,
+            starts,
             cells,
-            lanes,
+            buffers,
             watermark: None,
-            met_until,
+            discovered_until,
             is_checked: false,
             reported,
         }
     }
 
-    /// The place after all that [`next`](Self::next) has returned.
+    /// The position after everything that [`next`](Self::next) has returned.
     pub fn cursor(&self) -> &Cursor {
         &self.cursor
     }
@@ -88,16 +93,18 @@ impl Follower {
     /// error, and to drop in a `select!`.
     pub async fn next(&mut self) -> Result<Second, Error> {
         let step = self.checked_step().await?;
-        let mut batches = self.batches_of(&step).collect().await?;
+        let mut batches = self.batches_of(&step).read_all().await?;
         let mut second = self.pass(step);
         batches.append(&mut second.batches);
         Ok(Second { batches, ..second })
     }
 
-    /// For epochring's own console, and no part of the library's interface. The cursor moves at
-    /// once, and the second holds only the gaps that come after its batches.
-    #[doc(hidden)]
-    pub async fn next_unread(&mut self) -> Result<(Second, Batches), Error> {
+    /// Like [`next`](Self::next), but streams the batches, so that a large second need not fit in
+    /// memory. [`Second::batches`] then holds only the gaps that come after them.
+    ///
+    /// The cursor moves at once. Store it only after you have read all the batches, and if they
+    /// fail, follow again from the previous cursor.
+    pub async fn next_streaming(&mut self) -> Result<(Second, Batches), Error> {
         let step = self.checked_step().await?;
         let batches = self.batches_of(&step);
         Ok((self.pass(step), batches))
@@ -107,7 +114,7 @@ impl Follower {
         if !self.is_checked {
             results::check_exists(&self.selection).await?;
             self.cursor.correct_for_clock_skew(&*self.selection.client.store).await?;
-            self.met_until = self.cursor.met_until;
+            self.discovered_until = self.cursor.discovered_until;
             self.is_checked = true;
         }
         self.await_step().await.map_err(Error::from_store)
@@ -117,9 +124,9 @@ impl Follower {
         let &Step::Second(second) = step else { return Batches(Box::pin(stream::empty())) };
         let mut listed = Vec::new();
         for id in &self.split_at(second).0 {
-            let Pending { commit, gap, written } = &self.lanes[id].pending[0];
+            let Pending { commit, gap, written } = &self.buffers[id].pending[0];
             let is_ours =
-                |key: &&_| self.floors.as_ref().is_none_or(|it| it.wants(id, second, key));
+                |key: &&_| self.starts.as_ref().is_none_or(|it| it.wants(id, second, key));
             let list = |key: &_| Ok(Listed { key: Clone::clone(key), committed: *written });
             listed.extend(commit.chunks.iter().filter(is_ours).map(list));
             listed.extend(gap.clone().map(|gap| Err(gap.into())));
@@ -133,7 +140,7 @@ impl Follower {
             Step::Skip(skip) => {
                 let (second, late) = (skip.from, skip.from < self.cursor.frontier);
                 let batches = vec![Err(skip.apply(&mut self.cursor))];
-                self.met_until = self.cursor.met_until;
+                self.discovered_until = self.cursor.discovered_until;
                 return Second { second, late, waiting_for: Vec::new(), batches };
             }
         };
@@ -144,13 +151,13 @@ impl Follower {
         self.reported.extend(unreported);
 
         let late = second < self.cursor.frontier;
-        self.cursor.met_until = self.met_until;
+        self.cursor.discovered_until = self.discovered_until;
         for id in &ready {
-            let lane = self.lanes.get_mut(id).expect("a ready cell has a lane");
-            let is_last = lane.pending.pop_front().is_some_and(|pending| pending.commit.last);
+            let buffer = self.buffers.get_mut(id).expect("a ready cell has a lane");
+            let is_last = buffer.pending.pop_front().is_some_and(|pending| pending.commit.last);
             self.cursor.advance(id, second, is_last);
             // A cell that is still catching up stays passed over.
-            lane.awaited_since.take_if(|_| second + 1 >= self.cursor.frontier);
+            buffer.awaited_since.take_if(|_| second + 1 >= self.cursor.frontier);
         }
         Second {
             second,
@@ -160,8 +167,8 @@ impl Follower {
         }
     }
 
-    /// The earliest second that some cell has committed and that no other need be waited for,
-    /// unless expiry has overtaken the cursor.
+    /// Waits for the earliest second that some cell has committed and that no other cell holds up.
+    /// Returns a skip instead if the records at the cursor have expired.
     async fn await_step(&mut self) -> Result<Step, StoreError> {
         let store = self.selection.client.store.clone();
         // While a backlog drains, there is no call to make for each second.
@@ -171,27 +178,35 @@ impl Follower {
             return Ok(Step::Second(second));
         }
         // The read that gave the last second found the next one missing, so it is not read at once.
-        let at_end = self.lanes.values_mut().map(|it| it.take_end()).filter(|met| *met).count();
-        if at_end > 0 && at_end == self.lanes.len() {
+        let at_end =
+            self.buffers.values_mut().map(|it| it.take_caught_up()).filter(|met| *met).count();
+        if at_end > 0 && at_end == self.buffers.len() {
             self.await_commit().await?;
         }
         loop {
             let (watermark, now) = (self.watermark().await?, clock::second());
             self.read_commits(watermark.listings).await?;
-            // After the commits, so that a cell that started before them is waited for.
+            // The cells are listed after the commits are read, so that we wait for any cell that
+            // started before those commits.
             self.cells.refresh(&*store).await?;
-            self.cells.iter().for_each(|(id, cell)| self.cursor.meet(id, cell));
-            self.lanes.retain(|id, _| self.cursor.open.contains_key(id));
-            if self.cursor.open.keys().any(|id| !self.lanes.contains_key(id)) {
+            self.cells.iter().for_each(|(id, cell)| self.cursor.track(id, cell));
+            self.buffers.retain(|id, _| self.cursor.open.contains_key(id));
+            if self.cursor.open.keys().any(|id| !self.buffers.contains_key(id)) {
                 continue;
             }
             let (cursor, cells) = (&self.cursor, &self.cells);
-            let skip =
-                expiry::find(&*store, watermark, cursor, self.met_until, cells, &mut self.lanes);
+            let skip = expiry::find(
+                &*store,
+                watermark,
+                cursor,
+                self.discovered_until,
+                cells,
+                &mut self.buffers,
+            );
             if let Some(skip) = skip.await? {
                 return Ok(Step::Skip(skip));
             }
-            self.met_until = self.met_until.max(now);
+            self.discovered_until = self.discovered_until.max(now);
             self.cursor
                 .closed
                 .retain(|id, end| *end > watermark.listings || cells.get(id).is_some());
@@ -222,13 +237,13 @@ impl Follower {
     }
 
     fn deliverable(&mut self) -> Option<u64> {
-        let at_hand = self.cursor.open.iter().filter(|(id, _)| self.has_pending(id));
-        let second = *at_hand.map(|(_, next)| next).min()?;
+        let buffered = self.cursor.open.iter().filter(|(id, _)| self.has_pending(id));
+        let second = *buffered.map(|(_, next)| next).min()?;
         let mut is_held_up = false;
         if second >= self.cursor.frontier {
             for id in self.split_at(second).1 {
                 let since = self
-                    .lanes
+                    .buffers
                     .entry(id)
                     .or_default()
                     .awaited_since
@@ -239,7 +254,7 @@ impl Follower {
         (!is_held_up).then_some(second)
     }
 
-    /// The cells whose record of `second` is at hand, and those that have yet to reach it.
+    /// The cells whose record of `second` is buffered, and those that have yet to reach it.
     fn split_at(&self, second: u64) -> (Vec<CellId>, Vec<CellId>) {
         let due =
             self.cursor.open.iter().filter(|(_, next)| **next <= second).map(|(id, _)| id.clone());
@@ -247,16 +262,16 @@ impl Follower {
     }
 
     fn has_pending(&self, id: &CellId) -> bool {
-        self.lanes.get(id).is_some_and(|lane| !lane.pending.is_empty())
+        self.buffers.get(id).is_some_and(|buffer| !buffer.pending.is_empty())
     }
 
-    /// Reads on in every cell that has nothing at hand, in one call.
+    /// Reads ahead in every cell whose buffer is empty, in one request.
     async fn read_commits(&mut self, watermark: u64) -> Result<(), StoreError> {
         let (mut asked, mut keys) = (Vec::new(), Vec::new());
         for (id, &next) in &self.cursor.open {
-            let lane = self.lanes.entry(id.clone()).or_default();
-            if lane.pending.is_empty() {
-                let count = lane.read_ahead();
+            let buffer = self.buffers.entry(id.clone()).or_default();
+            if buffer.pending.is_empty() {
+                let count = buffer.read_ahead();
                 keys.extend(
                     (next..next.saturating_add(count)).map(|second| Commit::key(second, id)),
                 );
@@ -266,16 +281,16 @@ impl Follower {
         let lookups = self.selection.client.store.get_many(bucket::COMMITS, &keys).await?;
         let mut start = 0;
         for (id, next, end) in asked {
-            // As known before this read, so that all of a closed cell's records were there for it.
+            // This was known before the read, so all records of a closed cell were stored by then.
             let last = self.cells.get(id).and_then(|cell| cell.last);
             let promised = last.map_or(0, |last| (last + 1).saturating_sub(next));
-            let lane = self.lanes.get_mut(id).expect("it was entered above");
+            let buffer = self.buffers.get_mut(id).expect("it was entered above");
             // What may have expired is skipped as one range, and not as a hole for each second.
             let is_missing = |at: &usize| matches!(lookups[*at], Lookup::Missing);
             let expired =
                 (start..end).find(is_missing).filter(|at| next + ((at - start) as u64) < watermark);
             let taken = start..expired.unwrap_or(end);
-            lane.fill(&keys[taken.clone()], &lookups[taken], promised);
+            buffer.fill(&keys[taken.clone()], &lookups[taken], promised);
             start = end;
         }
         Ok(())

@@ -1,17 +1,19 @@
-//! Membership of a group: heartbeats in the store, and the shares that each member holds.
+//! Consumer group membership. There is no coordinator: each member writes a heartbeat to the store,
+//! and works out its own shares from the heartbeats of all.
 //!
 //! A member writes the shares that it claims, and then reads everyone's. Of two that claim one
-//! share, at least one sees the other. Nothing rests on this but the absence of doubles: a stored
-//! position is only ever one that some member has reached.
+//! share, at least one sees the other. If that ever fails, events are delivered twice but none is
+//! lost, because a stored position is always one that some member has reached.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use epochring_blob::{bucket, envelope};
 use epochring_runtime::clock::{self, Instant, timeout};
-use epochring_runtime::{lock, task};
-use epochring_store::{KeyRange, Put, Store, StoreError};
+use epochring_runtime::{lock, random, task};
+use epochring_store::lease::{self, Announced};
+use epochring_store::{KeyRange, Lookup, Store, StoreError};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
@@ -21,60 +23,49 @@ use crate::named::{decode, failed};
 use crate::shares::{self, Shares};
 
 const FORMAT: u64 = 1;
-const BEAT_PERIOD: Duration = Duration::from_secs(1);
-const BEAT_PERIOD_POLLED: Duration = Duration::from_secs(2);
-/// While shares are changing hands.
-const BEAT_PERIOD_SHORT: Duration = Duration::from_millis(250);
+const HEARTBEAT_PERIOD: Duration = Duration::from_secs(1);
+const HEARTBEAT_PERIOD_POLLED: Duration = Duration::from_secs(2);
+const HEARTBEAT_PERIOD_REBALANCING: Duration = Duration::from_millis(250);
 /// A member that is silent for this long is dead.
 const LEASE: Duration = Duration::from_secs(6);
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(60);
-/// A member whose caller has not asked for more in this long is stuck, and falls silent.
+/// A member whose caller has not asked for more in this long is stuck, and stops its heartbeats.
 const IDLE_MAX: Duration = Duration::from_secs(300);
 
 #[derive(Serialize, Deserialize)]
-struct Heartbeat {
+pub(crate) struct Heartbeat {
     claims: Shares,
     reads: String,
-    /// Where a companion listens.
-    #[serde(default, skip_serializing_if = "String::is_empty")]
-    address: String,
+    #[serde(rename = "address", default, skip_serializing_if = "String::is_empty")]
+    pub label: String,
 }
 
-struct Seen {
-    key: String,
-    heartbeat: Heartbeat,
-    written: Duration,
+/// A member whose heartbeat cannot be read counts as dead, until its next one replaces it.
+fn readable(key: &str, lookup: Lookup) -> Option<(Heartbeat, Duration)> {
+    decode(bucket::MEMBERS, key, lookup).ok()?
 }
 
-async fn read_all(store: &dyn Store, name: &str) -> Result<Vec<Seen>, StoreError> {
-    let keys = store.list(bucket::MEMBERS, KeyRange::under(name)).await?;
-    let lookups = store.get_many(bucket::MEMBERS, &keys).await?;
-    // One that cannot be read counts as dead, until its next beat replaces it.
-    let seen = |(key, lookup): (String, _)| {
-        let (heartbeat, written) = decode(bucket::MEMBERS, &key, lookup).ok()??;
-        Some(Seen { key, heartbeat, written })
-    };
-    Ok(keys.into_iter().zip(lookups).filter_map(seen).collect())
+/// The last heartbeat of each member, live or dead, with the time at which it was written.
+pub(crate) async fn read_heartbeats(
+    store: &dyn Store,
+    name: &str,
+) -> Result<Vec<(Heartbeat, Duration)>, Error> {
+    let keys = store.list(bucket::MEMBERS, KeyRange::under(name)).await.map_err(failed)?;
+    let lookups = store.get_many(bucket::MEMBERS, &keys).await.map_err(failed)?;
+    Ok(keys.iter().zip(lookups).filter_map(|(key, lookup)| readable(key, lookup)).collect())
 }
 
 pub(crate) async fn count_live(store: &dyn Store, name: &str) -> Result<usize, Error> {
-    let all = read_all(store, name).await.map_err(failed)?;
-    Ok(all.iter().filter(|seen| seen.written + LEASE > clock::now()).count())
-}
-
-pub(crate) async fn addresses(
-    store: &dyn Store,
-    name: &str,
-) -> Result<BTreeSet<String>, StoreError> {
-    let all = read_all(store, name).await?.into_iter().map(|seen| seen.heartbeat.address);
-    Ok(all.filter(|address| !address.is_empty()).collect())
+    let all = read_heartbeats(store, name).await?;
+    Ok(all.iter().filter(|(_, written)| *written + LEASE > clock::now()).count())
 }
 
 #[derive(Default)]
 struct State {
-    /// Those that no other member claims, and that fall to this one.
+    /// The shares that are assigned to this member and that no other member claims.
     granted: Shares,
-    /// Those that the caller may have batches of. They stay claimed until it asks for more.
+    /// The shares whose batches the caller may be working on. They stay claimed until it asks for
+    /// more.
     in_use: Shares,
     idle_since: Option<Instant>,
     failure: Option<Error>,
@@ -83,17 +74,17 @@ struct State {
 struct Shared {
     store: Arc<dyn Store>,
     name: String,
-    key: String,
+    id: String,
     reads: String,
-    address: String,
+    label: String,
     state: Mutex<State>,
     has_changed: Notify,
-    has_let_go: Notify,
+    has_released: Notify,
 }
 
 pub(crate) struct Member {
     shared: Arc<Shared>,
-    beating: JoinSet<()>,
+    heartbeat_task: JoinSet<()>,
 }
 
 /// While this lives, the caller is waiting for the stream, and so is not stuck.
@@ -110,25 +101,31 @@ impl Member {
         store: Arc<dyn Store>,
         name: &str,
         reads: String,
-        address: &str,
+        label: &str,
     ) -> Result<Self, Error> {
-        let (key, name) = (format!("{name}:{:016x}", fastrand::u64(..)), name.to_owned());
-        let state = Mutex::new(State { idle_since: Some(Instant::now()), ..State::default() });
-        let ((has_changed, has_let_go), address) = (Default::default(), address.to_owned());
-        let shared =
-            Arc::new(Shared { store, name, key, reads, address, state, has_changed, has_let_go });
+        let shared = Arc::new(Shared {
+            store,
+            name: name.to_owned(),
+            id: format!("{:016x}", random::u64(..)),
+            reads,
+            label: label.to_owned(),
+            state: Mutex::new(State { idle_since: Some(Instant::now()), ..State::default() }),
+            has_changed: Notify::new(),
+            has_released: Notify::new(),
+        });
         let others = shared.announce(0).await.map_err(failed)?;
-        // Each would pass over chunks that only the other wants.
-        if let Some(other) = others.iter().find(|other| other.heartbeat.reads != shared.reads) {
+        // With different selections, each member would skip chunks that only the other wants.
+        if let Some(other) = others.values().find(|other| other.reads != shared.reads) {
             shared.withdraw().await?;
             return Err(Error::Other(format!(
                 "the group {} reads {}, and not {}; all its members must read the same",
-                shared.name, other.heartbeat.reads, shared.reads
+                shared.name, other.reads, shared.reads
             )));
         }
-        let beater = shared.clone();
-        let beating = task::supervised("a heartbeat", move || beater.clone().beat());
-        Ok(Self { beating: JoinSet::from_iter([beating]), shared })
+        let sender = shared.clone();
+        let heartbeat_task =
+            task::supervised("a heartbeat", move || sender.clone().send_heartbeats());
+        Ok(Self { heartbeat_task: JoinSet::from_iter([heartbeat_task]), shared })
     }
 
     pub fn wait(&self) -> Waiting {
@@ -136,55 +133,60 @@ impl Member {
         Waiting(self.shared.clone())
     }
 
-    /// The shares to read now. All others are let go.
+    /// Returns the shares to read now, and releases all others.
     pub fn take(&self) -> Result<Shares, Error> {
         let mut state = lock(&self.shared.state);
         if state.in_use & !state.granted != 0 {
-            self.shared.has_let_go.notify_one();
+            self.shared.has_released.notify_one();
         }
         state.in_use = state.granted;
         state.failure.take().map_or(Ok(state.in_use), Err)
     }
 
-    /// Returns when `take` may have news.
+    /// Returns when `take` may give different shares, or an error.
     pub async fn changed(&self) {
         self.shared.has_changed.notified().await;
     }
 
     pub async fn leave(mut self) -> Result<(), Error> {
-        self.beating.shutdown().await;
+        self.heartbeat_task.shutdown().await;
         self.shared.withdraw().await
     }
 }
 
 impl Shared {
+    fn key(&self) -> String {
+        format!("{}:{}", self.name, self.id)
+    }
+
     async fn withdraw(&self) -> Result<(), Error> {
-        self.store
-            .delete_many(bucket::MEMBERS, std::slice::from_ref(&self.key))
-            .await
-            .map_err(failed)
+        self.store.delete_many(bucket::MEMBERS, &[self.key()]).await.map_err(failed)
     }
 
     /// Writes a heartbeat, and returns the other live members.
-    async fn announce(&self, claims: Shares) -> Result<Vec<Seen>, StoreError> {
-        let (reads, address) = (self.reads.clone(), self.address.clone());
-        let json = envelope::to_json(FORMAT, &Heartbeat { claims, reads, address });
-        self.store.put_many(vec![Put::new(bucket::MEMBERS, &self.key, json)]).await?;
-        let mut all = read_all(&*self.store, &self.name).await?;
-        // Ages are by the store's clock, so a member's own may be wrong.
-        let own = all.iter().find(|seen| seen.key == self.key);
-        let now = own.map_or_else(clock::now, |own| own.written);
-        let gone = all.iter().filter(|seen| seen.written + FORGOTTEN_AFTER < now);
-        let gone = Vec::from_iter(gone.map(|seen| seen.key.clone()));
+    async fn announce(&self, claims: Shares) -> Result<BTreeMap<String, Heartbeat>, StoreError> {
+        let (reads, label) = (self.reads.clone(), self.label.clone());
+        let json = envelope::to_json(FORMAT, &Heartbeat { claims, reads, label });
+        let others = lease::announce(&*self.store, &self.name, &self.id, json).await?;
+        let (mut live, mut gone) = (BTreeMap::new(), Vec::new());
+        for Announced { key, lookup, age } in others {
+            match readable(&key, lookup) {
+                Some((heartbeat, _)) if age < LEASE => _ = live.insert(key, heartbeat),
+                Some(_) if age > FORGOTTEN_AFTER => gone.push(key),
+                _ => {}
+            }
+        }
         self.store.delete_many(bucket::MEMBERS, &gone).await?;
-        all.retain(|seen| seen.key != self.key && seen.written + LEASE > now);
-        Ok(all)
+        Ok(live)
     }
 
-    async fn beat(self: Arc<Self>) {
+    async fn send_heartbeats(self: Arc<Self>) {
         let (mut claims, mut renewed) = (0, Instant::now());
-        let period =
-            if self.store.capabilities().long_polls { BEAT_PERIOD } else { BEAT_PERIOD_POLLED };
+        let period = if self.store.capabilities().long_polls {
+            HEARTBEAT_PERIOD
+        } else {
+            HEARTBEAT_PERIOD_POLLED
+        };
         loop {
             let began = Instant::now();
             if began - renewed > LEASE {
@@ -195,30 +197,32 @@ impl Shared {
             let mut pause = period;
             match if is_stuck { None } else { Some(self.announce(claims).await) } {
                 Some(Ok(others)) => {
-                    let (next, is_settled) = self.settle(claims, &others);
+                    let (next, is_settled) = self.rebalance(claims, &others);
                     pause = match () {
                         () if next != claims => Duration::ZERO,
                         () if is_settled => period,
-                        () => BEAT_PERIOD_SHORT,
+                        () => HEARTBEAT_PERIOD_REBALANCING,
                     };
                     (claims, renewed) = (next, began);
                 }
-                // One with no shares makes no other call, and would never hear of an outage.
+                // A member with no shares makes no other request, so this is its only sign of an
+                // outage.
                 Some(Err(error)) if claims == 0 => {
                     lock(&self.state).failure = Some(failed(error));
                     self.has_changed.notify_one();
                 }
                 Some(Err(_)) | None => {}
             }
-            _ = timeout(pause, self.has_let_go.notified()).await;
+            _ = timeout(pause, self.has_released.notified()).await;
         }
     }
 
-    /// Given the claims that were written, returns the next, and whether it has just its own part.
-    fn settle(&self, claims: Shares, others: &[Seen]) -> (Shares, bool) {
-        let members = Vec::from_iter(others.iter().map(|seen| &*seen.key).chain([&*self.key]));
-        let ours = shares::assigned(&self.key, &members);
-        let theirs = others.iter().fold(0, |all, other| all | other.heartbeat.claims);
+    /// From the claims last written, returns the next claims, and whether the rebalance is over.
+    fn rebalance(&self, claims: Shares, others: &BTreeMap<String, Heartbeat>) -> (Shares, bool) {
+        let key = self.key();
+        let members = Vec::from_iter(others.keys().chain([&key]).map(String::as_str));
+        let ours = shares::assigned(&key, &members);
+        let theirs = others.values().fold(0, |all, other| all | other.claims);
         let state = &mut *lock(&self.state);
         state.failure = None;
         self.grant(state, claims & ours & !theirs);

@@ -23,15 +23,15 @@
 //! A [`Cursor`] is a plain value to store with your output. A [`Consumer`] keeps its cursor in the
 //! cluster instead, and can share a stream with other processes.
 //!
-//! No read is incomplete in silence: what cannot be read comes as a [`Gap`] in its place.
-//! A substream's result that is missing is computed here, in a worker process; see
-//! [`host_workers`]. Reading needs a Tokio runtime, and sending does not.
+//! A read never leaves anything out silently: whatever cannot be read is reported as a [`Gap`]. A
+//! substream's result that is missing is computed here, in a worker process; see [`host_workers`].
+//! Reading needs a Tokio runtime, and sending does not.
 
 #![warn(missing_docs)]
 
 mod batch;
+mod cell_buffer;
 mod client;
-mod companions;
 mod consumer;
 mod credentials;
 mod cursor;
@@ -40,7 +40,6 @@ mod expiry;
 mod fetch;
 mod follow;
 mod group;
-mod lane;
 mod manifests;
 mod named;
 mod poll;
@@ -62,3 +61,6 @@ pub use sender::Sender;
 pub use workers::WorkerSettings;
 #[cfg(feature = "engines")]
 pub use workers::host_workers;
+
+#[cfg(test)]
+mod tests;

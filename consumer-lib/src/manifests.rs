@@ -88,11 +88,12 @@ impl Lister {
         Ok(Some(page))
     }
 
-    /// Asked after each page, since expiry may overtake a slow reader.
+    /// A gap for the part of the range that has expired. This is checked after each page, because
+    /// retention may overtake a slow reader.
     async fn expired_part(&mut self) -> Result<Option<Gap>, Error> {
         let Some(from) = self.unread_from else { return Ok(None) };
         let watermark = self.store.watermark().await.map_err(Error::from_store)?;
-        // A range with no start asks for what is stored, and expects age to have taken the rest.
+        // A range with no start asks for whatever is stored, so expiry by age is not a gap in it.
         if watermark.listings <= from || (self.epochs.start == 0 && !watermark.is_capped) {
             return Ok(None);
         }

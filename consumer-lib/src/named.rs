@@ -11,13 +11,13 @@ use std::time::Duration;
 
 use epochring_blob::registry::{CURSOR, POSITION};
 use epochring_blob::{NAME_RULE, bucket, envelope, is_plain_name};
-use epochring_runtime::clock;
+use epochring_runtime::{clock, random};
 use epochring_store::{KeyRange, Lookup, Put, Store, StoreError};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::shares::{Floors, SHARES};
+use crate::shares::{SHARES, StartPositions};
 use crate::{Client, Cursor, Error, group};
 
 const FORMAT: u64 = 1;
@@ -29,13 +29,13 @@ const CURSORS_READ_AT_ONCE: usize = 8;
 pub struct NamedCursor {
     /// Its name.
     pub name: String,
-    /// Its place. Of a group, the place that every share has reached.
+    /// Its position. For a group, the position that every share has reached.
     pub cursor: Cursor,
     /// How many seconds that should have been sealed by now it has yet to pass.
     pub lag_seconds: u64,
     /// The second in which it was last committed or set.
     pub committed: u64,
-    /// What its consumers select, for people.
+    /// A readable description of what its consumers select.
     pub reads: Option<String>,
     /// The live members of its group.
     pub members: usize,
@@ -44,15 +44,16 @@ pub struct NamedCursor {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Generation {
     /// How often its name has been removed.
-    life: u32,
+    #[serde(rename = "life")]
+    incarnation: u32,
     /// Zero at first, so that members that start together agree, and random after that.
     rewind: u32,
 }
 
 impl Generation {
-    /// Fails if the cursor of `self` has been removed since.
+    /// Fails if the cursor has been removed since this generation was read.
     pub fn check_against(self, stored: Self, name: &str) -> Result<(), Error> {
-        match self.life == stored.life {
+        match self.incarnation == stored.incarnation {
             true => Ok(()),
             false => Err(Error::NoSuchCursor(name.into())),
         }
@@ -69,7 +70,7 @@ pub(crate) struct Record {
 }
 
 impl Record {
-    /// As the position of one share, or of all.
+    /// The write that stores this record as the position of one share, or of all.
     pub fn at(&self, name: &str, share: Option<u32>) -> Put {
         self.under(position_key(name, share))
     }
@@ -82,14 +83,14 @@ impl Record {
 /// All that is stored under one name.
 pub(crate) struct Stored {
     pub generation: Generation,
-    /// Of every share.
-    pub floors: Floors,
+    pub starts: StartPositions,
     written: Duration,
     reads: BTreeSet<String>,
 }
 
 impl Stored {
-    /// A consumer of something else would commit past what this cursor's own has yet to read.
+    /// Refuses a consumer with another selection, which would commit past events that the cursor's
+    /// own consumers have yet to read.
     pub fn check_reads(&self, name: &str, ours: &str) -> Result<(), Error> {
         let Some(theirs) = self.reads.iter().find(|theirs| *theirs != ours) else { return Ok(()) };
         Err(Error::Other(format!(
@@ -99,7 +100,7 @@ impl Stored {
     }
 
     pub fn cursor(&self) -> Cursor {
-        self.floors.earliest().expect("there are shares")
+        self.starts.earliest().expect("there are shares")
     }
 }
 
@@ -109,6 +110,10 @@ pub(crate) fn check_name(name: &str) -> Result<(), Error> {
         true => Ok(()),
         false => Err(Error::Other(format!("{name:?} cannot name a cursor; use {NAME_RULE}"))),
     }
+}
+
+pub(crate) fn check_group_name(name: &str) -> Result<(), Error> {
+    check_name(name.strip_prefix('@').unwrap_or(name))
 }
 
 fn base_key(name: &str) -> String {
@@ -124,7 +129,7 @@ fn position_keys(name: &str) -> Vec<String> {
     shares.map(|share| position_key(name, share)).collect()
 }
 
-/// A cursor that cannot be read is no gap that a reader could go on after.
+/// Converts an error. A damaged cursor is not a gap, because a reader cannot continue after it.
 pub(crate) fn failed(error: StoreError) -> Error {
     match error {
         StoreError::Damaged { .. } => Error::Other(format!("{error}; rewind or remove the cursor")),
@@ -149,12 +154,12 @@ async fn get(store: &dyn Store, keys: &[String]) -> Result<Vec<Option<(Record, D
     keys.iter().zip(lookups).map(decode).collect()
 }
 
-/// Of a name that was never used, the default.
+/// The record that created or last rewound a cursor, or the default if the name was never used.
 pub(crate) async fn base(store: &dyn Store, name: &str) -> Result<Record, Error> {
     Ok(get(store, &[base_key(name)]).await?.pop().flatten().unwrap_or_default().0)
 }
 
-/// For one that is about to be replaced, which mends it if it is damaged.
+/// Like [`base`], but gives `None` for a damaged record, since replacing the record repairs it.
 async fn base_to_replace(store: &dyn Store, name: &str) -> Result<Option<Record>, Error> {
     check_name(name)?;
     let key = base_key(name);
@@ -180,13 +185,13 @@ pub(crate) async fn read(store: &dyn Store, name: &str) -> Result<Stored, Error>
     }
     let written = records.iter().flatten().map(|(_, written)| *written).max().unwrap_or_default();
     let reads = records.iter().flatten().filter_map(|(record, _)| record.reads.clone()).collect();
-    let moved = |floor: Cursor, record: &Option<(Record, _)>| match record {
-        Some((Record { cursor: Some(cursor), .. }, _)) => floor.later(cursor),
-        _ => floor,
+    let moved = |position: Cursor, record: &Option<(Record, _)>| match record {
+        Some((Record { cursor: Some(cursor), .. }, _)) => position.later(cursor),
+        _ => position,
     };
     let of_all = moved(start, &records[1]);
-    let floors = (0..).zip(&records[2..]).map(|(share, it)| (share, moved(of_all.clone(), it)));
-    Ok(Stored { generation, floors: Floors(floors.collect()), written, reads })
+    let starts = (0..).zip(&records[2..]).map(|(share, it)| (share, moved(of_all.clone(), it)));
+    Ok(Stored { generation, starts: StartPositions(starts.collect()), written, reads })
 }
 
 pub(crate) async fn read_or_create(
@@ -203,7 +208,8 @@ pub(crate) async fn read_or_create(
     read(store, name).await
 }
 
-/// They count for nothing after a rewind or a removal, and one that is damaged would be in the way.
+/// Deletes the committed positions after a rewind or a removal. They no longer count, and a damaged
+/// one would make reads fail.
 async fn forget_positions(store: &dyn Store, name: &str) -> Result<(), Error> {
     let under = KeyRange::under(&format!("{POSITION}:{name}"));
     let keys = store.list(bucket::REGISTRY, under).await.map_err(failed)?;
@@ -244,12 +250,21 @@ impl Client {
         })
     }
 
+    /// The labels that the members of a group gave to
+    /// [`join_with_label`](crate::Selection::join_with_label). A member that has died is included for
+    /// about a minute, or for longer if no member is left to remove it.
+    pub async fn group_labels(&self, name: &str) -> Result<BTreeSet<String>, Error> {
+        check_group_name(name)?;
+        let members = group::read_heartbeats(&*self.store, name).await?;
+        Ok(members.into_iter().map(|(it, _)| it.label).filter(|it| !it.is_empty()).collect())
+    }
+
     /// Creates a named cursor, or moves one back or forward. A [`Consumer`](crate::Consumer) that
     /// is running goes on from there after its next commit.
     pub async fn set_cursor(&self, name: &str, mut cursor: Cursor) -> Result<(), Error> {
         let before = base_to_replace(&*self.store, name).await?.unwrap_or_default().generation;
         cursor.correct_for_clock_skew(&*self.store).await?;
-        let generation = Generation { rewind: fastrand::u32(1..), ..before };
+        let generation = Generation { rewind: random::u64(1..=u32::MAX.into()) as u32, ..before };
         replace(&*self.store, name, Record { generation, cursor: Some(cursor), reads: None })
             .await?;
         forget_positions(&*self.store, name).await
@@ -257,12 +272,12 @@ impl Client {
 
     /// Removes a named cursor. A consumer that is running fails at its next commit.
     pub async fn remove_cursor(&self, name: &str) -> Result<(), Error> {
-        let life = match base_to_replace(&*self.store, name).await? {
+        let incarnation = match base_to_replace(&*self.store, name).await? {
             Some(Record { cursor: None, .. }) => return Err(Error::NoSuchCursor(name.into())),
-            Some(base) => base.generation.life.wrapping_add(1),
-            None => fastrand::u32(..),
+            Some(base) => base.generation.incarnation.wrapping_add(1),
+            None => random::u64(..) as u32,
         };
-        let generation = Generation { life, rewind: 0 };
+        let generation = Generation { incarnation, rewind: 0 };
         replace(&*self.store, name, Record { generation, ..Record::default() }).await?;
         forget_positions(&*self.store, name).await
     }

@@ -29,8 +29,8 @@ pub struct Epoch {
     pub batches: Vec<Result<Batch, Gap>>,
 }
 
-/// Its batches are only the gaps that the commit records tell of. This is settled first, so that
-/// what is read afterwards holds all that it promises.
+/// Waits until every cell has committed the epoch, and returns only the gaps that the commit
+/// records report. Callers read the chunks afterwards, so that a complete epoch has all of them.
 pub(crate) async fn await_commits(
     store: &dyn Store,
     epoch: u64,
@@ -46,7 +46,7 @@ pub(crate) async fn await_commits(
             alive.map(|(id, _)| (id.to_string(), Commit::key(epoch, id))).unzip();
         let lookups = store.get_many(bucket::COMMITS, &keys).await?;
 
-        // With no cell to vouch for it, a second is not over until the clock says so.
+        // If no running cell has committed the second, only the clock can say that it is over.
         let mut is_over = clock::now() >= Duration::from_secs(epoch.min(EPOCH_END)) + SEAL_DELAY;
         let (mut waiting_for, mut awaited) = (Vec::new(), Vec::new());
         let mut batches = Vec::from_iter(cell_gaps(&cells).map(Err));
@@ -62,7 +62,7 @@ pub(crate) async fn await_commits(
                 }
             }
         }
-        // Records that have expired will not come. Reading the epoch tells of that.
+        // Expired records will never come. Reading the epoch reports them as a gap.
         if !awaited.is_empty()
             && epoch < clock::second()
             && epoch < store.watermark().await?.listings
@@ -89,8 +89,13 @@ pub(crate) fn cell_gaps(cells: &CellDirectory) -> impl Iterator<Item = Gap> {
 /// A commit record, if it is there, and the gap that it reports or that its damage leaves.
 pub(crate) fn read_commit(key: &str, lookup: Lookup) -> Option<(Commit, Option<Gap>)> {
     let commit = lookup.decode(bucket::COMMITS, key, |json| Commit::decode(json));
-    let unreadable =
-        |error: StoreError| Commit { gap: Some(error.to_string()), ..Commit::default() };
+    let unreadable = |error| {
+        let reason = match Error::from_store(error) {
+            Error::Gap(gap) => gap.reason().to_owned(),
+            error => error.to_string(),
+        };
+        Commit { gap: Some(reason), ..Commit::default() }
+    };
     let commit = commit.transpose()?.unwrap_or_else(unreadable);
     let gap = commit.gap.as_ref().map(|reason| Gap::new(bucket::COMMITS, key, reason));
     Some((commit, gap))

@@ -22,7 +22,7 @@ enum Stored {
     /// With the number of the version that made it.
     Output(Output, u32),
     /// Why there is no result to use, and an outdated one in case no other can be computed.
-    Lacking(String, Option<(Output, u32)>),
+    Missing(String, Option<(Output, u32)>),
 }
 
 /// The substream as the cluster has it now.
@@ -47,7 +47,8 @@ pub(crate) async fn fetch(
 ) -> Result<Vec<Result<Fetched, Gap>>, Error> {
     let history = history(selection, name).await?;
     let mut fetched = fetch_within(selection, &history, listed, GRACE).await?;
-    // Only now, so that the long wait is never for a chunk that the substream does not match.
+    // The long wait comes second, so that it is never spent on a chunk that the substream does not
+    // match.
     if selection.fallback == Fallback::Wait {
         let gaps = fetched.iter_mut().zip(listed).filter(|(fetched, _)| fetched.is_err());
         let (gaps, again): (Vec<_>, Vec<_>) =
@@ -67,14 +68,14 @@ async fn fetch_within(
     let (store, name) = (&*selection.client.store, history.name());
     let stored = await_results(store, history, listed, grace).await?;
 
-    let lacking =
-        listed.iter().zip(&stored).filter(|(_, stored)| matches!(stored, Stored::Lacking(..)));
-    let lacking = Vec::from_iter(lacking.map(|(listed, _)| listed));
-    let mut chunks = fetch_chunks(store, &lacking).await?.into_iter();
+    let missing =
+        listed.iter().zip(&stored).filter(|(_, stored)| matches!(stored, Stored::Missing(..)));
+    let missing = Vec::from_iter(missing.map(|(listed, _)| listed));
+    let mut chunks = fetch_chunks(store, &missing).await?.into_iter();
     let resolve = |(Listed { key, .. }, stored): (&Listed, Stored)| {
         let (why, outdated) = match stored {
             Stored::Output(output, version) => return Ok(Fetched::Result(output, version)),
-            Stored::Lacking(why, outdated) => (why, outdated),
+            Stored::Missing(why, outdated) => (why, outdated),
         };
         // Only the chunk says which version is in force, and so whether anything is lacking.
         let chunk = chunks.next().expect("each key gets an answer").and_then(|chunk| {
@@ -107,13 +108,14 @@ async fn await_results(
     grace: Duration,
 ) -> Result<Vec<Stored>, Error> {
     let bucket = bucket::substream(history.name());
-    // Taken onto our own clock once, so that a node whose clock is ahead cannot prolong the wait.
+    // Deadlines use our monotonic clock, so that a node whose clock is ahead cannot prolong the
+    // wait.
     let deadline = |listed: &Listed| {
         Instant::now() + grace.saturating_sub(clock::now().saturating_sub(listed.committed))
     };
     let deadlines: Vec<_> = listed.iter().map(deadline).collect();
     let keys_at =
-        |places: &[usize]| Vec::from_iter(places.iter().map(|&at| listed[at].key.to_string()));
+        |indexes: &[usize]| Vec::from_iter(indexes.iter().map(|&at| listed[at].key.to_string()));
 
     let mut stored: Vec<_> = listed.iter().map(|_| Stored::Output(Output::default(), 0)).collect();
     let mut awaited =
@@ -126,7 +128,7 @@ async fn await_results(
         awaited.retain(|&at| {
             let lookup = lookups.next().expect("each key gets an answer");
             let may_come = matches!(lookup, Lookup::Missing) && asked_at < deadlines[at];
-            stored[at] = judge(history, &listed[at].key, lookup);
+            stored[at] = classify(history, &listed[at].key, lookup);
             may_come
         });
         // All are needed, and the last that was listed is likely to come last.
@@ -137,24 +139,24 @@ async fn await_results(
     }
 }
 
-fn judge(history: &History, key: &ChunkKey, lookup: Lookup) -> Stored {
+fn classify(history: &History, key: &ChunkKey, lookup: Lookup) -> Stored {
     let result = match lookup {
         Lookup::Found(value) => ChunkResult::decode(&value.data).map_err(|error| error.to_string()),
-        Lookup::Missing => return Stored::Lacking("no companion has stored it".into(), None),
+        Lookup::Missing => return Stored::Missing("no companion has stored it".into(), None),
         Lookup::Damaged => Err("no copy passes its checksum".into()),
     };
     match result {
-        Err(damage) => Stored::Lacking(format!("it is damaged: {damage}"), None),
+        Err(damage) => Stored::Missing(format!("it is damaged: {damage}"), None),
         Ok(result) if history.is_outdated(key.tags(), &result) => {
             let (number, can_serve) = (result.version.number, history.can_fall_back_on(&result));
             let outdated = match result.outcome {
                 Outcome::Done(output) if can_serve => Some((output, number)),
                 _ => None,
             };
-            Stored::Lacking(format!("it is of the outdated version {number}"), outdated)
+            Stored::Missing(format!("it is of the outdated version {number}"), outdated)
         }
         Ok(ChunkResult { outcome: Outcome::Shed(shed), .. }) => {
-            Stored::Lacking(format!("it was shed: {shed}"), None)
+            Stored::Missing(format!("it was shed: {shed}"), None)
         }
         Ok(ChunkResult { outcome: Outcome::Done(output), version, .. }) => {
             Stored::Output(output, version.number)

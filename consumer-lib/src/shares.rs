@@ -22,8 +22,9 @@ pub(crate) fn each(shares: Shares) -> impl Iterator<Item = u32> {
     (0..SHARES).filter(move |share| shares & (1 << share) != 0)
 }
 
-/// The shares that fall to one of the members. Each share goes to the member that hashes highest
-/// with it and has room, so the parts differ by one at most and few move when a member does.
+/// The shares that are assigned to one of the members, by rendezvous hashing. Each share goes to
+/// the member that hashes highest with it and has room, so the counts differ by one at most, and
+/// few shares move when a member joins or leaves.
 pub(crate) fn assigned(member: &str, members: &[&str]) -> Shares {
     let score = |name: &str, share| stable_hash(format!("{name}:{share}").as_bytes());
     let pairs = members.iter().flat_map(|&name| (0..SHARES).map(move |share| (name, share)));
@@ -42,19 +43,19 @@ pub(crate) fn assigned(member: &str, members: &[&str]) -> Shares {
     parts.get(member).copied().unwrap_or(0)
 }
 
-/// Where each of a member's shares stood when it was taken on. One follower serves them all, from
-/// the earliest, and leaves out what a share has had already.
+/// The position of each of a member's shares when the member took it over. One follower serves them
+/// all: it starts at the earliest, and skips what a share has already delivered.
 #[derive(Debug, Clone)]
-pub(crate) struct Floors(pub BTreeMap<u32, Cursor>);
+pub(crate) struct StartPositions(pub BTreeMap<u32, Cursor>);
 
-impl Floors {
+impl StartPositions {
     pub fn earliest(&self) -> Option<Cursor> {
         self.0.values().cloned().reduce(|earliest, next| earliest.earlier(&next))
     }
 
     /// Whether a chunk of that cell's commit record is still to be delivered here.
     pub fn wants(&self, cell: &CellId, second: u64, key: &ChunkKey) -> bool {
-        self.0.get(&share_of(key)).is_some_and(|floor| !floor.has_passed(cell, second))
+        self.0.get(&share_of(key)).is_some_and(|position| !position.has_passed(cell, second))
     }
 }
 

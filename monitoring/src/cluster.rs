@@ -10,8 +10,8 @@ use epochring_protocol::client;
 use epochring_protocol::placement::Member;
 use epochring_protocol::policy::Change;
 use epochring_protocol::status::{
-    COMPANION_STATUS_PATH, CompanionStatus, NodeStatus, Phase, RelocatorStatus, RingStatus,
-    STATUS_PATH, SubstreamStats,
+    COMPANION_GROUP, COMPANION_STATUS_PATH, CompanionStatus, NodeStatus, Phase, RelocatorStatus,
+    RingStatus, STATUS_PATH, SubstreamStats,
 };
 use epochring_protocol::wire;
 use epochring_runtime::transport::{Answer, Request, Transport};
@@ -158,7 +158,8 @@ impl ClusterClient {
     ) -> Result<Option<StoreReport>, StoreError> {
         let Some(expiry) = store.client_expiry() else { return Ok(None) };
         let (address, retention) = (address.to_owned(), expiry.retention().await?);
-        let urls = Client::on(store.clone()).companions().await.map_err(|error| match error {
+        let urls = Client::with_store(store.clone()).group_labels(COMPANION_GROUP).await;
+        let urls = urls.map_err(|error| match error {
             Error::Unavailable(cause) => StoreError::Down(cause),
             error => StoreError::Unusable(error.to_string()),
         })?;

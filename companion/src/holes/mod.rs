@@ -14,7 +14,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use epochring_blob::{ChunkKey, bucket, envelope};
-use epochring_consumer_lib::{Client, Cursor, Error, Follower};
+use epochring_consumer_lib::{Client, Cursor, Error, Follower, Selection};
 use epochring_runtime::log::Failures;
 use epochring_runtime::{clock, lock};
 use epochring_store::{Lookup, Put};
@@ -44,7 +44,8 @@ const KEYS_PER_CHECK_MAX: usize = 4096;
 pub(crate) struct Checker {
     shared: Arc<Shared>,
     past: Arc<Past>,
-    client: Client,
+    /// The keys of all chunks.
+    chunks: Selection,
     /// The same after a restart, which therefore need not wait to take over.
     name: String,
     /// Substreams take turns at one worker.
@@ -53,8 +54,8 @@ pub(crate) struct Checker {
 
 impl Checker {
     pub fn new(shared: Arc<Shared>, past: Arc<Past>, name: String) -> Self {
-        let client = Client::on(shared.store.clone());
-        Self { shared, past, client, name, turn: Default::default() }
+        let chunks = Client::with_store(shared.store.clone()).events().keys_only();
+        Self { shared, past, chunks, name, turn: Default::default() }
     }
 
     pub async fn run(&self) -> Infallible {
@@ -141,7 +142,7 @@ impl Checker {
     }
 
     async fn check(&self, record: &Mutex<Record>) -> anyhow::Result<Infallible> {
-        let mut follower = self.client.follow_keys(lock(record).cursor.clone());
+        let mut follower = self.chunks.follow(lock(record).cursor.clone());
         loop {
             let committed = gather(&mut follower).await?;
             self.shared.refresh(Duration::ZERO).await?;
@@ -224,12 +225,12 @@ impl Checker {
         let note = |left| {
             self.change(record, |it| it.holes.entry(name.into()).or_default().filling = left)
         };
-        let mut pages =
-            self.client.events().chunk_keys(range.from..range.until).chunks(CHUNKS_PER_JOB_MAX);
+        let mut pages = self.chunks.range(range.from..range.until).chunks(CHUNKS_PER_JOB_MAX);
         while let Some(page) = pages.next().await {
             // Readers are told of the gaps themselves.
             let readable = page.into_iter().filter(|key| !matches!(key, Err(Error::Gap(_))));
-            let keys = readable.collect::<Result<Vec<_>, _>>()?;
+            let keys = readable.map(|batch| batch.map(|it| it.chunk_key().clone()));
+            let keys = keys.collect::<Result<Vec<_>, _>>()?;
             let Some(history) = self.shared.substream(name) else { break };
             let mut chunks = self.holes_among(&history, keys.iter().collect()).await?;
             while !chunks.is_empty() {
@@ -266,7 +267,7 @@ async fn gather(follower: &mut Follower) -> Result<Vec<(u64, ChunkKey)>, Error> 
         && let Ok(second) = timeout(PERIOD, follower.next()).await
     {
         let second = second?;
-        let chunks = second.batches.iter().flatten().filter_map(|batch| batch.key().parse().ok());
+        let chunks = second.batches.iter().flatten().map(|batch| batch.chunk_key().clone());
         keys.extend(chunks.map(|key| (second.second, key)));
         has_late |= second.late;
         if second.second + LIVE_SECONDS >= clock::second() {

@@ -6,7 +6,6 @@ use epochring_blob::{ChunkKey, bucket, manifest};
 use epochring_consumer_lib::{Error, Gap, Selection};
 use epochring_protocol::wire::KEYS_MAX;
 use epochring_store::{KeyRange, Store};
-use futures_util::StreamExt;
 
 use crate::failure::Failure;
 
@@ -48,11 +47,12 @@ impl<'a> Backwards<'a> {
         }
         let mut chunks = Vec::new();
         if let Some(&first) = epochs.first() {
-            let mut listed = self.selection.chunk_keys(first.max(start)..self.epochs.end);
-            while let Some(key) = listed.next().await {
-                match key {
+            let mut listed =
+                self.selection.clone().keys_only().range(first.max(start)..self.epochs.end);
+            while let Some(batch) = listed.next().await {
+                match batch {
                     Err(Error::Gap(gap)) => gaps.extend((!gap.is_expired()).then_some(gap)),
-                    key => chunks.push(key?),
+                    batch => chunks.push(batch?.chunk_key().clone()),
                 }
             }
         }

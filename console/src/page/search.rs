@@ -151,7 +151,7 @@ pub(super) async fn run(
 impl Search<'_> {
     async fn live(&mut self, selection: &Selection, mut cursor: Cursor) -> Result<(), Failure> {
         let mut follower = selection.follow(cursor.clone());
-        if let Ok(next) = timeout(LIVE_WAIT, follower.next_unread()).await {
+        if let Ok(next) = timeout(LIVE_WAIT, follower.next_streaming()).await {
             let (second, batches) = next?;
             self.started = Instant::now();
             self.take_batches(batches).await?;
@@ -230,8 +230,7 @@ impl Search<'_> {
                 Err(Error::Gap(gap)) => self.note_gap(gap),
                 batch => {
                     let batch = batch?;
-                    let (key, lines) =
-                        (batch.key().parse().expect("it is a chunk's key"), batch.json_lines());
+                    let (key, lines) = (batch.chunk_key().clone(), batch.json_lines());
                     self.take(&key, batch.len() as u64, Input::Lines(lines.to_vec().into())).await;
                 }
             }

@@ -103,7 +103,7 @@ impl Merger<'_> {
             let cursor = follower.cursor().clone();
             let (second, batches) = {
                 // A read is never given up for being slow, or a slow store would stop the graph.
-                let mut next = pin!(follower.next_unread());
+                let mut next = pin!(follower.next_streaming());
                 loop {
                     let is_idle = self.checkpoint.amounts.is_empty();
                     match timeout(if is_idle { SILENCE_MAX } else { GATHERING_MAX }, &mut next)
@@ -200,7 +200,7 @@ impl Merger<'_> {
             self.note_errors(batch.errors(), batch.error_sample());
             return Ok(parse(batch.json_lines()));
         };
-        let key: ChunkKey = batch.key().parse().expect("a batch has a chunk's key");
+        let key: ChunkKey = batch.chunk_key().clone();
         let input = Input::Lines(batch.json_lines().to_vec().into());
         Ok(match self.task.shared.workers.run(key.tags(), &input, run).await {
             Ok((Outcome::Done(output), _)) => {

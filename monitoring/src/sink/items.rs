@@ -42,11 +42,11 @@ pub(super) async fn run(
         held_bytes: 0,
     };
     loop {
-        reader.take(follower.next_unread().await?).await?;
+        reader.take(follower.next_streaming().await?).await?;
         let gathering = Instant::now() + GATHERING_MAX;
         while follower.cursor().second() + LIVE_SECONDS < clock::second()
             && Instant::now() < gathering
-            && let Ok(next) = timeout_at(gathering, follower.next_unread()).await
+            && let Ok(next) = timeout_at(gathering, follower.next_streaming()).await
         {
             reader.take(next?).await?;
         }
@@ -118,7 +118,7 @@ pub(super) fn items_of<'a>(
     origin: &str,
     after: &Arc<(u64, Cursor)>,
 ) -> impl Iterator<Item = Item> + use<'a> {
-    let chunk: Arc<ChunkKey> = Arc::new(batch.key().parse().expect("a batch has a chunk's key"));
+    let chunk: Arc<ChunkKey> = Arc::new(batch.chunk_key().clone());
     // The epoch comes first, since an index takes ids faster when they rise.
     let stem = format!("{}-{}", batch.epoch(), stable_id(&format!("{origin}/{chunk}")));
     let lines = batch.json_lines().split(|&byte| byte == b'\n').filter(|line| !line.is_empty());

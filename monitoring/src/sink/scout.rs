@@ -50,7 +50,7 @@ impl Scout {
         let mut follower = self.follower.take().unwrap_or_else(start);
         let (deadline, mut count) = (Instant::now() + READING_MAX, 0);
         let (mut last, mut any) = (None, None);
-        while let Ok(next) = timeout_at(deadline, follower.next_unread()).await {
+        while let Ok(next) = timeout_at(deadline, follower.next_streaming()).await {
             let (_, mut batches) = next?;
             while let Some(batch) = batches.next().await {
                 let mut items = match batch {

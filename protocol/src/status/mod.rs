@@ -12,7 +12,9 @@ mod tally;
 pub use self::agent::{AGENTS_PATH, AgentReport, AgentStatus, FileStatus};
 pub use self::books::{Books, Flow};
 pub use self::companion::{CompanionStatus, Counts, Problem, SubstreamStats};
-pub use self::node::{COMPANION_STATUS_PATH, NodeStatus, Phase, RingStatus, Task, Work};
+pub use self::node::{
+    COMPANION_GROUP, COMPANION_STATUS_PATH, NodeStatus, Phase, RingStatus, Task, Work,
+};
 pub use self::relocator::{ClusterStatus, RelocatorStatus, SOURCES_PATH, SourceRate};
 pub use self::tally::Tally;
 

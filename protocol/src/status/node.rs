@@ -11,6 +11,10 @@ use crate::policy::Policy;
 /// The route by which a node passes on its companion's status.
 pub const COMPANION_STATUS_PATH: &str = "/v1/companion/status";
 
+/// The consumer group in which companions share the chunks of a store that calls no hook. Each
+/// member's label is the URL that it listens on.
+pub const COMPANION_GROUP: &str = "@companions";
+
 /// A node's place in its ring.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]

@@ -163,7 +163,7 @@ impl Archiver {
         // The first files come as soon as it has caught up.
         let (mut due, mut has_caught_up) = (Instant::now(), false);
         loop {
-            let next = stop.run_until_cancelled(timeout(QUIET, follower.next_unread())).await;
+            let next = stop.run_until_cancelled(timeout(QUIET, follower.next_streaming())).await;
             match next {
                 None => return self.flush(&mut entry, &mut buffer).await,
                 Some(Err(_)) => has_caught_up |= self.is_at_end(&entry.cursor).await?,

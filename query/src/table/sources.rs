@@ -50,7 +50,7 @@ impl Sources {
         workers.commands.clone_from(&settings.commands);
         let store = search::open(cluster)?;
         Ok(Self {
-            client: Client::on(store.clone()).workers(workers),
+            client: Client::with_store(store.clone()).workers(workers),
             store,
             archive: settings.archive.as_deref().map(Archive::open).transpose()?,
             files,

@@ -14,10 +14,10 @@ use crate::poll::read_commit;
 const READ_AHEAD_MAX: u64 = 128;
 
 /// After this many reads in a row that gave nothing, the next one looks for a hole.
-const DRY_READS_BEFORE_PROBE: u64 = 8;
+const EMPTY_READS_BEFORE_PROBE: u64 = 8;
 
-/// The keys of one read are not looked up at one moment, so a record that is much newer than a
-/// hole proves nothing until it is this old.
+/// The keys of one read are not looked up at the same moment. So a later record proves that an
+/// earlier one is lost only once it is this old.
 const HOLE_AGE: Duration = Duration::from_secs(30);
 
 #[derive(Debug)]
@@ -28,31 +28,31 @@ pub(crate) struct Pending {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Lane {
+pub(crate) struct CellBuffer {
     /// From the cursor's next second on.
     pub pending: VecDeque<Pending>,
     /// Since when other cells have been waiting for this one.
     pub awaited_since: Option<Instant>,
-    /// When it was last searched in vain for a record that expiry has left.
+    /// When the cell was last searched, without success, for a record that has not expired.
     pub searched_at: Option<Instant>,
     /// The last read went beyond what the cell had committed.
-    has_met_end: bool,
-    last_yield: u64,
-    dry_reads: u64,
+    is_caught_up: bool,
+    last_read_count: u64,
+    empty_reads: u64,
 }
 
-impl Lane {
+impl CellBuffer {
     /// How many records to ask for. It doubles while the cell has more to give.
     pub fn read_ahead(&self) -> u64 {
-        match (self.dry_reads + 1) % DRY_READS_BEFORE_PROBE {
+        match (self.empty_reads + 1) % EMPTY_READS_BEFORE_PROBE {
             0 => READ_AHEAD_MAX,
-            _ => (2 * self.last_yield).clamp(2, READ_AHEAD_MAX),
+            _ => (2 * self.last_read_count).clamp(2, READ_AHEAD_MAX),
         }
     }
 
-    /// Whether all that the cell had committed has been delivered. It says so once for each read.
-    pub fn take_end(&mut self) -> bool {
-        self.pending.is_empty() && std::mem::take(&mut self.has_met_end)
+    /// Whether all that the cell had committed has been delivered. True only once for each read.
+    pub fn take_caught_up(&mut self) -> bool {
+        self.pending.is_empty() && std::mem::take(&mut self.is_caught_up)
     }
 
     /// Takes the records of consecutive seconds, up to the first that is still to come.
@@ -66,10 +66,12 @@ impl Lane {
             .rposition(is_old)
             .map(|at| (at + 1).saturating_sub(COMMITS_PER_WRITE_MAX));
         let overdue = promised.max(proven.unwrap_or(0) as u64);
-        for ((key, lookup), place) in keys.iter().zip(lookups).zip(0..) {
-            let lost = || (Commit::default(), Some(Gap::new(bucket::COMMITS, key, "it was lost")));
+        for ((key, lookup), index) in keys.iter().zip(lookups).zip(0..) {
+            let lost = || {
+                (Commit::default(), Some(Gap::new(bucket::COMMITS, key, "the store has lost it")))
+            };
             let Some((commit, gap)) =
-                read_commit(key, lookup.clone()).or((place < overdue).then(lost))
+                read_commit(key, lookup.clone()).or((index < overdue).then(lost))
             else {
                 break;
             };
@@ -79,9 +81,9 @@ impl Lane {
                 written: lookup.written().unwrap_or_default(),
             });
         }
-        self.has_met_end = self.pending.len() < keys.len();
-        self.last_yield = self.pending.len() as u64;
-        self.dry_reads = if self.pending.is_empty() { self.dry_reads + 1 } else { 0 };
+        self.is_caught_up = self.pending.len() < keys.len();
+        self.last_read_count = self.pending.len() as u64;
+        self.empty_reads = if self.pending.is_empty() { self.empty_reads + 1 } else { 0 };
     }
 }
 
@@ -91,16 +93,16 @@ mod tests {
 
     use super::*;
 
-    /// Which records a lane takes as gaps, of those that are missing or so many seconds old.
+    /// Which records a buffer treats as gaps. Each is missing, or so many seconds old.
     fn gaps(ages: &[Option<u64>], promised: u64) -> Vec<bool> {
         let found = |age| {
             let written = clock::now() - Duration::from_secs(age);
             Lookup::Found(Value { data: Commit::default().encode().into(), written })
         };
         let lookups: Vec<_> = ages.iter().map(|age| age.map_or(Lookup::Missing, found)).collect();
-        let mut lane = Lane::default();
-        lane.fill(&vec![String::new(); ages.len()], &lookups, promised);
-        lane.pending.iter().map(|pending| pending.gap.is_some()).collect()
+        let mut buffer = CellBuffer::default();
+        buffer.fill(&vec![String::new(); ages.len()], &lookups, promised);
+        buffer.pending.iter().map(|pending| pending.gap.is_some()).collect()
     }
 
     #[test]
