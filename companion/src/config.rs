@@ -9,6 +9,7 @@ use anyhow::ensure;
 use bytesize::ByteSize;
 use epochring_protocol::client;
 use epochring_protocol::time::parse_duration;
+use epochring_runtime::files;
 use epochring_service::gate::{Gate, GateFlags};
 use epochring_substreams::{Asked, Limits};
 
@@ -24,7 +25,8 @@ pub struct CompanionConfig {
     #[arg(default_value = epochring_store::DEFAULT_CLUSTER)]
     pub node: String,
 
-    /// Where consoles and commands reach a companion that follows a store [default: --listen]
+    /// The URL at which consoles and commands reach this companion on S3 or Riak [default:
+    /// --listen]
     #[arg(long, env = "EPOCHRING_COMPANION_ADVERTISE", value_name = "URL")]
     #[arg(value_parser = client::parse_url)]
     pub advertise: Option<String>,
@@ -33,15 +35,16 @@ pub struct CompanionConfig {
     #[arg(long, env = "EPOCHRING_COMMANDS", value_name = "DIR")]
     pub commands: Option<PathBuf>,
 
-    /// Worker processes for cheap substreams. Backfills and runs get as many again
+    /// Worker processes for cheap substreams. Backfills and `epochring run` get this many more
     #[arg(long, env = "EPOCHRING_COMPANION_WORKERS", value_name = "N", default_value = "2")]
     pub workers: NonZeroUsize,
 
-    /// The most worker processes for commands, and for slow or failing substreams
+    /// The most worker processes for isolated substreams: commands, and slow or failing ones
     #[arg(long, env = "EPOCHRING_COMPANION_WORKERS_APART", value_name = "N", default_value = "8")]
     pub workers_apart: NonZeroUsize,
 
-    /// Chunks that may wait, for all cheap substreams and for each other one
+    /// The most chunks that may be queued for the cheap substreams together, and for each isolated
+    /// one
     #[arg(long, env = "EPOCHRING_COMPANION_QUEUE", value_name = "N", default_value = "16384")]
     pub queue: NonZeroU32,
 
@@ -50,7 +53,7 @@ pub struct CompanionConfig {
     #[arg(value_parser = parse_duration)]
     pub cpu_limit: Option<Duration>,
 
-    /// Time in all for one substream on one chunk [default: 4s]
+    /// Wall-clock time for one substream on one chunk [default: 4s]
     #[arg(long, env = "EPOCHRING_COMPANION_TIME_LIMIT", value_name = "TIME")]
     #[arg(value_parser = parse_duration)]
     pub time_limit: Option<Duration>,
@@ -98,15 +101,20 @@ pub struct CompanionConfig {
 }
 
 impl CompanionConfig {
-    /// Refuses what a companion cannot start with, and gives its gate.
+    /// Checks the settings, and returns the gate that authenticates requests.
     pub fn admit(&self) -> anyhow::Result<Gate> {
         if let Some(folder) = &self.commands {
-            ensure!(folder.is_dir(), "--commands {} is no folder", folder.display());
+            ensure!(
+                files::metadata(folder).is_ok_and(|it| it.is_dir()),
+                "--commands {} is no folder",
+                folder.display()
+            );
         }
         self.gate.open_for(self.listen)
     }
 
-    /// The defaults and the ceiling. A ceiling that was not set rises to its default.
+    /// The default limits and their ceiling. A ceiling that was not set is at least the default
+    /// limit.
     pub(crate) fn limits(&self) -> (Limits, Limits) {
         let defaults = Asked::new(
             [self.cpu_limit, self.time_limit],

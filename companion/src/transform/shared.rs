@@ -1,25 +1,27 @@
-//! What the stages of a companion share: the substreams, their accounts, and how a result is made.
+//! The state that all stages share: the substreams' definitions, their costs and their counters. It
+//! also turns the outcome of a run into the record to store.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use epochring_blob::{Chunk, ChunkHeader, ChunkKey, bucket};
 use epochring_protocol::status::CompanionStatus;
+use epochring_runtime::clock::{self, Instant};
 use epochring_runtime::lock;
 use epochring_runtime::log::Sampler;
+use epochring_runtime::task::block_in_place;
 use epochring_store::{Put, Store, StoreError};
 use epochring_substreams::{
     ChunkResult, CommandFile, Definition, History, Launch, Limits, Modules, Outcome, Priority,
     Registry, Shed, ShedReason, Usage, Worker, WorkerError,
 };
-use tokio::task::block_in_place;
 
-use crate::CompanionConfig;
-use crate::commands::CommandWatch;
-use crate::standing::Standing;
-use crate::stats::Account;
+use super::command_watch::CommandWatch;
+use super::cost::Cost;
+use super::stats::SubstreamState;
+use crate::config::CompanionConfig;
 
 /// A new version applies from the second it was added in, whose seal is at least 200 ms away.
 /// So a copy of the registry this young knows every version that a fresh chunk needs.
@@ -38,10 +40,10 @@ pub(crate) struct Shared {
     defaults: Limits,
     pub ceiling: Limits,
     launch: Launch,
-    /// With the time at which it was last read.
+    /// The registry, and when it was last read.
     registry: tokio::sync::Mutex<(Registry, Option<Instant>, CommandWatch)>,
     substreams: Mutex<Vec<Arc<History>>>,
-    accounts: Mutex<BTreeMap<String, Account>>,
+    states: Mutex<BTreeMap<String, SubstreamState>>,
     warnings: Sampler,
 }
 
@@ -50,7 +52,7 @@ impl Shared {
         let (defaults, ceiling) = config.limits();
         let registry =
             (Registry::default(), None, CommandWatch::new(launch.commands.clone())).into();
-        let (status, substreams, accounts, warnings) = Default::default();
+        let (status, substreams, states, warnings) = Default::default();
         let modules = Modules::new(store.clone());
         Self {
             store,
@@ -61,7 +63,7 @@ impl Shared {
             launch,
             registry,
             substreams,
-            accounts,
+            states,
             warnings,
         }
     }
@@ -74,8 +76,8 @@ impl Shared {
         definition.limits.or(self.defaults).at_most(self.ceiling)
     }
 
-    /// After a failure the last copy serves: consumers pass over a result of an outdated version.
-    pub async fn keep_fresh(&self) {
+    /// After a failure the last copy is used. That is safe: consumers ignore an outdated result.
+    pub async fn refresh_if_stale(&self) {
         if let Err(error) = self.refresh(REGISTRY_AGE_MAX).await {
             self.warn(format_args!("cannot read the substreams: {error}"));
         }
@@ -88,29 +90,29 @@ impl Shared {
             return Ok(());
         }
         *read_at = Some(Instant::now());
-        let has_news = registry.refresh(&*self.store).await?;
-        let has_added = commands.look(registry, &*self.store).await.unwrap_or_else(|error| {
+        let has_changed = registry.refresh(&*self.store).await?;
+        let has_added = commands.check(registry, &*self.store).await.unwrap_or_else(|error| {
             self.warn(format_args!("cannot add a version for a command that has changed: {error}"));
             true
         });
-        if !has_news && !has_added {
+        if !has_changed && !has_added {
             return Ok(());
         }
         let readable = registry.histories().filter_map(|history| {
             history.inspect_err(|error| self.warn(format_args!("{error}"))).ok()
         });
         let substreams: Vec<_> = readable.map(Arc::new).collect();
-        let mut accounts = lock(&self.accounts);
-        let mut before = std::mem::take(&mut *accounts);
+        let mut states = lock(&self.states);
+        let mut before = std::mem::take(&mut *states);
         for history in &substreams {
             let (first, latest) = (history.versions()[0].id, history.latest().id);
             // One that was removed and added again inherits nothing.
-            let account = before.remove(history.name()).filter(|it| it.version >= Some(first));
-            let mut account = account.unwrap_or_default();
-            if account.version.replace(latest) != Some(latest) {
-                account.standing = Standing::default();
+            let state = before.remove(history.name()).filter(|it| it.version >= Some(first));
+            let mut state = state.unwrap_or_default();
+            if state.version.replace(latest) != Some(latest) {
+                state.cost = Cost::default();
             }
-            accounts.insert(history.name().to_owned(), account);
+            states.insert(history.name().to_owned(), state);
         }
         *lock(&self.substreams) = substreams;
         Ok(())
@@ -129,20 +131,24 @@ impl Shared {
         all.iter().filter(|history| history.may_match(key.tags())).cloned().collect()
     }
 
-    /// Looks at or changes a substream's account. One that has been removed has none.
-    pub fn account<T: Default>(&self, name: &str, visit: impl FnOnce(&mut Account) -> T) -> T {
-        lock(&self.accounts).get_mut(name).map(visit).unwrap_or_default()
+    /// Reads or changes a substream's state. For a removed substream it returns the default.
+    pub fn with_state<T: Default>(
+        &self,
+        name: &str,
+        visit: impl FnOnce(&mut SubstreamState) -> T,
+    ) -> T {
+        lock(&self.states).get_mut(name).map(visit).unwrap_or_default()
     }
 
-    pub fn standing(&self, name: &str) -> Standing {
-        self.account(name, |account| account.standing)
+    pub fn cost(&self, name: &str) -> Cost {
+        self.with_state(name, |state| state.cost)
     }
 
-    /// What stands in for a substream's results while it is paused.
-    pub fn pause_of(&self, name: &str) -> Option<Shed> {
-        self.account(name, |account| {
-            account.standing.pause_left(Instant::now())?;
-            let last = account.stats.last_shed.as_ref().map_or("", |problem| &problem.message);
+    /// The marker to store in place of a substream's results, if it is paused.
+    pub fn pause_of(&self, name: &str, now: Instant) -> Option<Shed> {
+        self.with_state(name, |state| {
+            state.cost.pause_left(now)?;
+            let last = state.stats.last_shed.as_ref().map_or("", |problem| &problem.message);
             Some(
                 ShedReason::Paused
                     .because(format_args!("it is paused, as it keeps failing ({last})")),
@@ -150,7 +156,7 @@ impl Shared {
         })
     }
 
-    /// Each chunk from the node, or why it cannot be had.
+    /// Reads and verifies each chunk, or says why it cannot be read.
     pub async fn fetch(
         &self,
         keys: &[ChunkKey],
@@ -175,15 +181,15 @@ impl Shared {
         (outcome, usage): (Outcome, Usage),
     ) -> Put {
         let version = history.in_force(key.tags(), header.sealed).id;
-        let outcome = self.ration(history, header, outcome);
-        self.account(history.name(), |account| {
-            account.count(key, &outcome, Some((header, usage)));
+        let outcome = self.enforce_quota(history, header, outcome);
+        self.with_state(history.name(), |state| {
+            state.count(key, &outcome, Some((header, usage)), clock::second());
             match outcome {
-                _ if account.version != Some(version) => {}
-                Outcome::Done(_) => account.standing.finished(usage, Instant::now()),
+                _ if state.version != Some(version) => {}
+                Outcome::Done(_) => state.cost.finished(usage, Instant::now()),
                 // A pause would hide that these are to be filled in.
                 Outcome::Shed(Shed { reason: ShedReason::Absent, .. }) => {}
-                Outcome::Shed(_) => account.standing.failed(Instant::now()),
+                Outcome::Shed(_) => state.cost.failed(Instant::now()),
             }
         });
         if let Outcome::Shed(shed) = &outcome {
@@ -193,12 +199,17 @@ impl Shared {
     }
 
     /// Sheds a result that would let its substream store far more than it reads.
-    pub fn ration(&self, history: &History, header: &ChunkHeader, outcome: Outcome) -> Outcome {
+    pub fn enforce_quota(
+        &self,
+        history: &History,
+        header: &ChunkHeader,
+        outcome: Outcome,
+    ) -> Outcome {
         let Outcome::Done(output) = &outcome else { return outcome };
         let limit = self.limits_of(&history.latest().definition).result_bytes;
         let (bytes, events_bytes) = (output.packed_bytes() as u64, header.unpacked_bytes.into());
-        let is_over = self.account(history.name(), |account| {
-            !account.standing.may_store(bytes, events_bytes, limit, Instant::now())
+        let is_over = self.with_state(history.name(), |state| {
+            !state.cost.may_store(bytes, events_bytes, limit, Instant::now())
         });
         match is_over {
             true => Outcome::Shed(ShedReason::Output.because("it keeps giving more than it reads")),
@@ -206,13 +217,14 @@ impl Shared {
         }
     }
 
-    /// Counts a program that never started, and makes its marker. `sealed` is zero if the chunk was never read.
+    /// Counts a run that never started, and makes its marker. `sealed` is zero if the chunk is
+    /// unread.
     pub fn skip(&self, history: &History, key: &ChunkKey, sealed: u64, shed: Shed) -> Put {
         if shed.reason != ShedReason::Paused {
             self.warn(format_args!("shed {} on {key}: {shed}", history.name()));
         }
         let outcome = Outcome::Shed(shed);
-        self.account(history.name(), |account| account.count(key, &outcome, None));
+        self.with_state(history.name(), |state| state.count(key, &outcome, None, clock::second()));
         record(history, key, sealed, outcome)
     }
 
@@ -230,8 +242,11 @@ impl Shared {
 
     /// `waiting` is the length of the queue that all substreams share.
     pub fn report(&self, waiting: u64) -> CompanionStatus {
-        let substreams: BTreeMap<_, _> =
-            lock(&self.accounts).iter().map(|(name, it)| (name.clone(), it.report())).collect();
+        let (second, now) = (clock::second(), Instant::now());
+        let substreams: BTreeMap<_, _> = lock(&self.states)
+            .iter()
+            .map(|(name, it)| (name.clone(), it.report(second, now)))
+            .collect();
         let chunks_waiting = waiting + substreams.values().map(|stats| stats.waiting).sum::<u64>();
         let (defaults, ceiling) = (Some(self.defaults), Some(self.ceiling));
         let runs_commands = self.launch.commands.is_some();

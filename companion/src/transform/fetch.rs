@@ -1,14 +1,14 @@
 //! Reads announced chunks from the node, and pairs each with the substreams that want it.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use epochring_blob::ChunkKey;
+use epochring_runtime::clock::Instant;
 use epochring_runtime::lock;
 use epochring_substreams::History;
 use tokio::sync::mpsc;
 
-use crate::shared::{Shared, Verified};
+use super::shared::{Shared, Verified};
 
 const CHUNKS_PER_READ_MAX: usize = 16;
 
@@ -27,7 +27,7 @@ pub(crate) async fn run(
 ) {
     let mut announced = Vec::new();
     while queue.recv_many(&mut announced, CHUNKS_PER_READ_MAX).await > 0 {
-        shared.keep_fresh().await;
+        shared.refresh_if_stale().await;
         let paired = announced.drain(..).map(|(key, at)| ((shared.substreams_for(&key), at), key));
         let (substreams, keys): (Vec<_>, Vec<_>) =
             paired.filter(|((substreams, _), _)| !substreams.is_empty()).unzip();

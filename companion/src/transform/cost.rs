@@ -1,54 +1,57 @@
-//! What a substream has cost lately, and so where and whether it runs. No clock of its own.
+//! Tracks what a substream has cost lately, and decides from that whether it runs with the cheap
+//! ones, runs isolated, or is paused. No I/O: the caller passes the time.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use epochring_runtime::clock::Instant;
+use epochring_runtime::retry::Backoff;
 use epochring_substreams::Usage;
 
-/// The most CPU that a substream gets among the others. One that needs more starts over apart.
+/// The CPU time that one run gets in a shared worker. A run that needs more starts again, isolated.
 const SLICE: Duration = Duration::from_millis(150);
-/// Several bad ones may be added at once, and each gets this on every worker.
+/// The slice for a substream with no finished run. It is small because several expensive substreams
+/// may be added at once, and each gets this much on every worker.
 const FIRST_SLICE: Duration = Duration::from_millis(60);
 
-/// How fast past use of a worker is forgotten.
-const MEMORY: Duration = Duration::from_secs(2);
+/// The time constant with which past load decays.
+const LOAD_DECAY: Duration = Duration::from_secs(2);
 
-/// Over `MEMORY`, this is a quarter of a worker's time.
+/// A substream with more load is isolated. Over `LOAD_DECAY`, this is a quarter of a worker's time.
 const HEAVY_LOAD: Duration = Duration::from_millis(500);
 
-/// Load is the time for which a worker was taken, since on a busy machine little CPU takes long.
-/// This keeps one stall from being charged to a cheap program.
+/// Load is wall-clock time, since on a busy machine a little CPU takes long. It is capped at this
+/// multiple of the CPU time, so that one stall is not charged to a cheap program.
 const TIME_PER_CPU_MAX: u32 = 20;
 
-/// When the shared workers are this far behind, they keep only what is cheaper than `TRIFLE`.
-/// Many substreams can fill them though none is heavy.
+/// When the shared workers are this far behind, they keep only substreams that cost less than
+/// `NEGLIGIBLE_CPU`. Many substreams can fill them though none is heavy.
 const CONGESTED: Duration = Duration::from_millis(500);
-const TRIFLE: Duration = Duration::from_millis(1);
+const NEGLIGIBLE_CPU: Duration = Duration::from_millis(1);
 
-/// A run that takes a worker for longer is long.
+/// A run that takes longer than this counts as long.
 const SHORT: Duration = Duration::from_millis(250);
 
 /// A success takes one strike away, so failing on every other chunk leads to a pause too.
 const STRIKES_PER_FAILURE: u32 = 2;
 const STRIKES_FOR_PAUSE: u32 = 3 * STRIKES_PER_FAILURE;
 const STRIKES_MAX: u32 = 8 * STRIKES_PER_FAILURE;
-const PAUSE_MIN: Duration = Duration::from_secs(2);
-const PAUSE_MAX: Duration = Duration::from_secs(60);
+const PAUSES: Backoff = Backoff::new(Duration::from_secs(2), Duration::from_secs(60));
 
 /// A result may be as large as its events and this, so that a summary of one event always fits.
 const FREE_RESULT_BYTES: u64 = 1000;
-/// What results have beyond that is a debt, which may come to so many result limits.
+/// Bytes beyond that are a debt, which may reach this many times the limit on one result.
 const DEBT_LIMITS_MAX: u64 = 20;
 const SECONDS_TO_REPAY_A_LIMIT: f64 = 10.0;
 
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Standing {
-    /// Of its last run, if that finished.
+pub(crate) struct Cost {
+    /// The usage of its last run, if that finished.
     pub last: Option<Usage>,
-    /// Of its last few runs.
+    /// A moving average over its last few runs.
     mean_cpu: Duration,
-    /// It outran its slice, and has not finished well within one since.
+    /// It exceeded its slice, and has not finished well within one since.
     is_slow: bool,
-    /// Over all chunks, each counting for less as it ages.
+    /// Its decaying sum of worker time, and when that was last updated.
     load: Option<(Duration, Instant)>,
     strikes: u32,
     /// Its last run failed.
@@ -57,7 +60,7 @@ pub(crate) struct Standing {
     debt_bytes: Option<(u64, Instant)>,
 }
 
-impl Standing {
+impl Cost {
     pub fn finished(&mut self, usage: Usage, now: Instant) {
         let load = self.load_at(now) + usage.time.min(usage.cpu * TIME_PER_CPU_MAX);
         (self.last, self.load) = (Some(usage), Some((load, now)));
@@ -70,7 +73,7 @@ impl Standing {
         if self.last.is_some() { SLICE } else { FIRST_SLICE }
     }
 
-    pub fn outran_its_slice(&mut self) {
+    pub fn exceeded_slice(&mut self) {
         (self.is_slow, self.last) = (true, None);
     }
 
@@ -78,8 +81,7 @@ impl Standing {
         self.strikes = (self.strikes + STRIKES_PER_FAILURE).min(STRIKES_MAX);
         (self.is_failing, self.last) = (true, None);
         if let Some(beyond) = self.strikes.checked_sub(STRIKES_FOR_PAUSE) {
-            let pause = PAUSE_MIN * 2u32.pow(beyond / STRIKES_PER_FAILURE);
-            self.paused_until = Some(now + pause.min(PAUSE_MAX));
+            self.paused_until = Some(now + PAUSES.pause(beyond / STRIKES_PER_FAILURE));
         }
     }
 
@@ -101,12 +103,12 @@ impl Standing {
         self.paused_until?.checked_duration_since(now)
     }
 
-    /// For a chunk that has `waited` for the shared workers.
-    pub fn runs_apart(&self, now: Instant, waited: Duration) -> bool {
+    /// Whether it runs isolated, on a chunk that has `waited` so long for the shared workers.
+    pub fn runs_isolated(&self, now: Instant, waited: Duration) -> bool {
         self.strikes > 0
             || self.is_slow
             || self.load_at(now) > HEAVY_LOAD
-            || (waited > CONGESTED && self.mean_cpu > TRIFLE)
+            || (waited > CONGESTED && self.mean_cpu > NEGLIGIBLE_CPU)
     }
 
     /// Whether its next run may be expected to take a worker for long.
@@ -116,7 +118,7 @@ impl Standing {
 
     fn load_at(&self, now: Instant) -> Duration {
         let Some((load, at)) = self.load else { return Duration::ZERO };
-        load.mul_f64((-now.saturating_duration_since(at).div_duration_f64(MEMORY)).exp())
+        load.mul_f64((-now.saturating_duration_since(at).div_duration_f64(LOAD_DECAY)).exp())
     }
 }
 
@@ -129,55 +131,55 @@ mod tests {
     }
 
     #[test]
-    fn the_share_of_a_worker_decides_and_not_the_size_of_one_run() {
+    fn isolation_depends_on_load_and_not_on_one_long_run() {
         let start = Instant::now();
         let at = |millis| start + Duration::from_millis(millis);
         let steady = |usage, period_millis| {
-            let mut standing = Standing::default();
-            (0..10_000).step_by(period_millis).for_each(|run| standing.finished(usage, at(run)));
-            standing
+            let mut cost = Cost::default();
+            (0..10_000).step_by(period_millis).for_each(|run| cost.finished(usage, at(run)));
+            cost
         };
-        assert!(!steady(usage(100, 100), 1000).runs_apart(at(10_000), Duration::ZERO));
-        assert!(steady(usage(20, 20), 50).runs_apart(at(10_000), Duration::ZERO));
-        assert!(!steady(usage(20, 20), 50).runs_apart(at(20_000), Duration::ZERO));
+        assert!(!steady(usage(100, 100), 1000).runs_isolated(at(10_000), Duration::ZERO));
+        assert!(steady(usage(20, 20), 50).runs_isolated(at(10_000), Duration::ZERO));
+        assert!(!steady(usage(20, 20), 50).runs_isolated(at(20_000), Duration::ZERO));
         assert!(
-            steady(usage(20, 200), 200).runs_apart(at(10_000), Duration::ZERO),
+            steady(usage(20, 200), 200).runs_isolated(at(10_000), Duration::ZERO),
             "on a busy machine"
         );
         assert!(
-            !steady(usage(1, 900), 1000).runs_apart(at(10_000), Duration::ZERO),
+            !steady(usage(1, 900), 1000).runs_isolated(at(10_000), Duration::ZERO),
             "the stalls are not its own"
         );
 
-        assert!(steady(usage(5, 5), 1000).runs_apart(at(10_000), Duration::from_secs(1)));
-        assert!(!steady(usage(1, 5), 1000).runs_apart(at(10_000), Duration::from_secs(1)));
+        assert!(steady(usage(5, 5), 1000).runs_isolated(at(10_000), Duration::from_secs(1)));
+        assert!(!steady(usage(1, 5), 1000).runs_isolated(at(10_000), Duration::from_secs(1)));
     }
 
     #[test]
     fn pauses_double_up_to_a_minute_and_successes_wear_the_failures_off() {
-        let (mut standing, now) = (Standing::default(), Instant::now());
+        let (mut cost, now) = (Cost::default(), Instant::now());
         let pauses = [(); 40].map(|()| {
-            standing.failed(now);
-            standing.pause_left(now).map_or(0, |pause| pause.as_secs())
+            cost.failed(now);
+            cost.pause_left(now).map_or(0, |pause| pause.as_secs())
         });
         assert_eq!((&pauses[..9], pauses[39]), (&[0, 0, 2, 4, 8, 16, 32, 60, 60][..], 60));
-        (0..STRIKES_MAX).for_each(|_| standing.finished(usage(1, 1), now));
-        assert!(!standing.runs_apart(now, Duration::ZERO));
+        (0..STRIKES_MAX).for_each(|_| cost.finished(usage(1, 1), now));
+        assert!(!cost.runs_isolated(now, Duration::ZERO));
 
-        let mut standing = Standing::default();
+        let mut cost = Cost::default();
         for _ in 0..5 {
-            standing.finished(usage(1, 1), now);
-            standing.failed(now);
+            cost.finished(usage(1, 1), now);
+            cost.failed(now);
         }
-        assert!(standing.pause_left(now).is_some(), "it fails on every other chunk");
+        assert!(cost.pause_left(now).is_some(), "it fails on every other chunk");
     }
 
     #[test]
-    fn results_larger_than_their_events_are_rationed() {
-        let (mut standing, now) = (Standing::default(), Instant::now());
+    fn results_larger_than_their_events_have_a_quota() {
+        let (mut cost, now) = (Cost::default(), Instant::now());
         let mut stored = |events_bytes, seconds| {
             let at = now + Duration::from_secs(seconds);
-            (0..100).filter(|_| standing.may_store(500_000, events_bytes, 500_000, at)).count()
+            (0..100).filter(|_| cost.may_store(500_000, events_bytes, 500_000, at)).count()
         };
         assert_eq!([stored(10, 0), stored(499_000, 0), stored(10, 30)], [20, 100, 3]);
     }

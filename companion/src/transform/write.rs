@@ -1,15 +1,16 @@
-//! Stores results, as many to a write as are ready.
+//! Stores results in batches.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use epochring_runtime::clock::{Instant, sleep, sleep_until};
 use epochring_runtime::lock;
 use epochring_store::Put;
 use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep_until};
 
-use crate::RESULTS_QUEUED_MAX;
-use crate::shared::Shared;
+use super::shared::Shared;
+
+pub(super) const RESULTS_QUEUED_MAX: usize = 128;
 
 /// The pauses before each attempt. By the last, consumers have computed the results themselves.
 const ATTEMPTS: [Duration; 3] =
@@ -42,7 +43,7 @@ pub(crate) async fn run(shared: Arc<Shared>, mut queue: mpsc::Receiver<Put>) {
 
 async fn store(shared: &Shared, results: &[Put]) -> bool {
     for pause in ATTEMPTS {
-        tokio::time::sleep(pause).await;
+        sleep(pause).await;
         match shared.store.put_many(results.to_vec()).await {
             Ok(()) => return true,
             Err(error) => shared.warn(format_args!("cannot store results: {error}")),

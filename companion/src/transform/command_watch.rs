@@ -1,18 +1,19 @@
 //! Makes a new version of a substream when its command's file changes.
 //!
-//! A companion acts on each change that it sees once. So one whose file is older, as in the middle
-//! of a rollout, does not turn the version back. It sheds the substream until it has the new file.
+//! A companion acts only once on each change that it sees. So in the middle of a rollout, a
+//! companion that still has the old file does not revert the version. It sheds the substream until
+//! it has the new file.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
 
+use epochring_runtime::task::block_in_place;
 use epochring_store::{Store, StoreError};
 use epochring_substreams::{CommandFile, History, Program, Registry};
-use tokio::task::block_in_place;
 
 pub(crate) struct CommandWatch {
     folder: Option<PathBuf>,
-    /// For each substream, its command and what that file held at the last look.
+    /// For each substream, its command and that file's SHA-256 at the last check.
     seen: HashMap<String, (String, String)>,
 }
 
@@ -21,8 +22,8 @@ impl CommandWatch {
         Self { folder, seen: HashMap::new() }
     }
 
-    /// Says whether it has added a version.
-    pub async fn look(
+    /// Returns whether it has added a version.
+    pub async fn check(
         &mut self,
         registry: &mut Registry,
         store: &dyn Store,
@@ -31,7 +32,7 @@ impl CommandWatch {
         let (mut seen, mut has_added) = (HashMap::new(), false);
         for history in Vec::from_iter(registry.histories().flatten()) {
             let Program::Command(name) = &history.latest().definition.program else { continue };
-            // Its runs say why a file cannot be read.
+            // A file that cannot be read is reported when the substream runs.
             let Ok(file) = block_in_place(|| CommandFile::read(&folder.join(name))) else {
                 continue;
             };

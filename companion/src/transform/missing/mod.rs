@@ -1,32 +1,35 @@
 //! Finds the results that no companion stored, as while one was down or its queue was full, and
 //! fills them in.
 //!
-//! One companion of a cluster does this, and another takes over when it falls silent. Two at once
-//! would only do the work twice. It follows the commit records a little behind the present, and
-//! notes the holes of each substream. Those are filled side by side, so a slow substream delays
-//! only its own. The place and the holes are one record in the store.
+//! One companion of a cluster leads this search. It follows the commit records a little behind the
+//! present, and notes the missing results of each substream. The substreams are filled
+//! concurrently, so a slow one delays only itself.
+//!
+//! The leader's name, its cursor and the missing ranges are one record in the store, and another
+//! companion takes over when that record stops changing. Two leaders at once only repeat work, so
+//! this needs no exclusive lease, and saves the requests that one would cost.
 
 mod record;
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use epochring_blob::{ChunkKey, bucket, envelope};
 use epochring_consumer_lib::{Client, Cursor, Error, Follower, Selection};
+use epochring_runtime::clock::{self, Instant, sleep, timeout};
+use epochring_runtime::lock;
 use epochring_runtime::log::Failures;
-use epochring_runtime::{clock, lock};
 use epochring_store::{Lookup, Put};
 use epochring_substreams::job::{Answer, CHUNKS_PER_JOB_MAX, Job, Work};
 use epochring_substreams::{ChunkResult, History, Outcome, ShedReason};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use tokio::time::{sleep, timeout};
 
-use self::record::{Holes, Range, Record};
-use crate::past::Past;
-use crate::shared::Shared;
+use self::record::{MissingRanges, Range, Record};
+use crate::transform::jobs::JobRunner;
+use crate::transform::shared::Shared;
 
 const KEY: &str = "holes";
 const FORMAT: u64 = 1;
@@ -41,69 +44,82 @@ const FIRST_CHECK_SECONDS: u64 = 86_400;
 
 const KEYS_PER_CHECK_MAX: usize = 4096;
 
-pub(crate) struct Checker {
-    shared: Arc<Shared>,
-    past: Arc<Past>,
-    /// The keys of all chunks.
-    chunks: Selection,
-    /// The same after a restart, which therefore need not wait to take over.
-    name: String,
-    /// Substreams take turns at one worker.
-    turn: tokio::sync::Mutex<()>,
+/// How long the stored record has gone unchanged, by our own clock, since the store's may differ.
+struct Silence {
+    written: Option<Duration>,
+    since: Instant,
 }
 
-impl Checker {
-    pub fn new(shared: Arc<Shared>, past: Arc<Past>, name: String) -> Self {
+impl Silence {
+    fn observe(&mut self, written: Option<Duration>, now: Instant) -> Duration {
+        if written != self.written {
+            *self = Self { written, since: now };
+        }
+        now - self.since
+    }
+}
+
+pub(crate) struct Filler {
+    shared: Arc<Shared>,
+    jobs: Arc<JobRunner>,
+    /// The keys of all chunks.
+    chunks: Selection,
+    /// This companion's name in the record. It survives a restart, so a leader resumes at once.
+    name: String,
+    /// Limits the filling of all substreams together to one worker.
+    worker: tokio::sync::Mutex<()>,
+}
+
+impl Filler {
+    pub fn new(shared: Arc<Shared>, jobs: Arc<JobRunner>, name: String) -> Self {
         let chunks = Client::with_store(shared.store.clone()).events().keys_only();
-        Self { shared, past, chunks, name, turn: Default::default() }
+        Self { shared, jobs, chunks, name, worker: Default::default() }
     }
 
     pub async fn run(&self) -> Infallible {
         let mut failures = Failures::default();
         loop {
-            // First, since our node may still be starting. A call that fails there would send the
-            // next reads of chunks to other nodes.
+            // It waits first, since our node may still be starting. A call that failed there would
+            // send the next reads of chunks to other nodes.
             sleep(PERIOD).await;
-            failures.note("cannot look for missing results", &self.serve_one_term().await);
+            failures.note("cannot look for missing results", &self.lead().await);
         }
     }
 
     /// Ends when another companion has taken over.
-    async fn serve_one_term(&self) -> anyhow::Result<()> {
-        let record = &Mutex::new(self.await_term().await?);
+    async fn lead(&self) -> anyhow::Result<()> {
+        let record = &Mutex::new(self.await_leadership().await?);
         tokio::select! {
-            ended = self.keep(record) => ended,
+            ended = self.keep_saving(record) => ended,
             failed = self.check(record) => failed.map(drop),
             never = self.fill_all(record) => match never {},
         }
     }
 
-    async fn await_term(&self) -> anyhow::Result<Record> {
-        let mut unchanged = (None, Instant::now());
+    async fn await_leadership(&self) -> anyhow::Result<Record> {
+        let mut silence = Silence { written: None, since: Instant::now() };
         loop {
             self.shared.refresh(Duration::ZERO).await?;
             let oldest = self.shared.substreams().iter().map(|it| it.versions()[0].from).min();
             if let Some(oldest) = oldest {
                 let (written, stored) = self.read().await?;
-                if written != unchanged.0 {
-                    unchanged = (written, Instant::now());
-                }
-                let is_free =
-                    |it: &Record| it.checker == self.name || unchanged.1.elapsed() > TAKEOVER_AFTER;
+                let is_abandoned = silence.observe(written, Instant::now()) > TAKEOVER_AFTER;
+                let is_free = |it: &Record| it.leader == self.name || is_abandoned;
                 if stored.as_ref().is_none_or(is_free) {
                     let first = oldest.max(clock::second().saturating_sub(FIRST_CHECK_SECONDS));
-                    let stored = stored.map(|it| (it.cursor, it.holes));
-                    let (cursor, holes) = stored.unwrap_or((Cursor::at(first), Default::default()));
+                    let stored = stored.map(|it| (it.cursor, it.missing));
+                    let (cursor, missing) =
+                        stored.unwrap_or((Cursor::at(first), Default::default()));
                     let cursor = if cursor.second() < oldest { Cursor::at(oldest) } else { cursor };
-                    return Ok(Record { checker: self.name.clone(), cursor, holes });
+                    return Ok(Record { leader: self.name.clone(), cursor, missing });
                 }
             }
-            self.show(|_| 0);
+            self.report_counts(|_| 0);
             sleep(PERIOD).await;
         }
     }
 
-    /// Also returns when it was written. One that is damaged is begun anew.
+    /// Reads the record and the time of its last write. A damaged record counts as absent.
     async fn read(&self) -> anyhow::Result<(Option<Duration>, Option<Record>)> {
         let found = self.shared.store.get_many(bucket::REGISTRY, &[KEY.into()]).await?.pop();
         let Some(Lookup::Found(value)) = found else { return Ok((None, None)) };
@@ -114,77 +130,78 @@ impl Checker {
     }
 
     /// Saves the record until another companion has, or no substream is left.
-    async fn keep(&self, record: &Mutex<Record>) -> anyhow::Result<()> {
+    async fn keep_saving(&self, record: &Mutex<Record>) -> anyhow::Result<()> {
         loop {
             let json = envelope::to_json(FORMAT, &*lock(record));
             self.shared.store.put_many(vec![Put::new(bucket::REGISTRY, KEY, json)]).await?;
             sleep(PERIOD).await;
-            let is_taken = self.read().await?.1.is_some_and(|it| it.checker != self.name);
+            let is_taken = self.read().await?.1.is_some_and(|it| it.leader != self.name);
             if is_taken || self.shared.substreams().is_empty() {
-                self.show(|_| 0);
+                self.report_counts(|_| 0);
                 return Ok(());
             }
         }
     }
 
-    fn show(&self, missing: impl Fn(&str) -> u64) {
+    fn report_counts(&self, missing: impl Fn(&str) -> u64) {
         for history in self.shared.substreams() {
             let missing = missing(history.name());
-            self.shared.account(history.name(), |account| account.stats.missing = missing);
+            self.shared.with_state(history.name(), |state| state.stats.missing = missing);
         }
     }
 
-    fn change<T>(&self, record: &Mutex<Record>, change: impl FnOnce(&mut Record) -> T) -> T {
+    fn update<T>(&self, record: &Mutex<Record>, update: impl FnOnce(&mut Record) -> T) -> T {
         let record = &mut *lock(record);
-        let outcome = change(record);
-        self.show(|name| record.holes.get(name).map_or(0, Holes::results));
+        let outcome = update(record);
+        self.report_counts(|name| record.missing.get(name).map_or(0, MissingRanges::results));
         outcome
     }
 
     async fn check(&self, record: &Mutex<Record>) -> anyhow::Result<Infallible> {
         let mut follower = self.chunks.follow(lock(record).cursor.clone());
         loop {
-            let committed = gather(&mut follower).await?;
+            let committed = next_chunks(&mut follower).await?;
             self.shared.refresh(Duration::ZERO).await?;
             let mut found = Vec::new();
             for history in self.shared.substreams() {
-                // What was there before the substream is for a backfill.
+                // Chunks from before the substream existed are left to a backfill.
                 let since =
                     committed.iter().filter(|(second, _)| *second >= history.versions()[0].from);
-                let holes = self.holes_among(&history, since.map(|(_, key)| key).collect()).await?;
-                found.extend((!holes.is_empty()).then_some((history, holes)));
+                let missing =
+                    self.missing_among(&history, since.map(|(_, key)| key).collect()).await?;
+                found.extend((!missing.is_empty()).then_some((history, missing)));
             }
-            self.change(record, |record| {
+            self.update(record, |record| {
                 record.cursor = follower.cursor().clone();
                 for (history, keys) in found {
-                    let holes = record.holes.entry(history.name().to_owned()).or_default();
-                    keys.iter().for_each(|key| holes.add(key.tags().epoch));
+                    let missing = record.missing.entry(history.name().to_owned()).or_default();
+                    keys.iter().for_each(|key| missing.add(key.tags().epoch));
                 }
             });
         }
     }
 
     /// The chunks that lack a result through no fault of the program.
-    async fn holes_among(
+    async fn missing_among(
         &self,
         history: &History,
         mut keys: Vec<&ChunkKey>,
     ) -> anyhow::Result<Vec<ChunkKey>> {
         keys.retain(|key| history.may_match(key.tags()));
-        let (bucket, mut holes) = (bucket::substream(history.name()), Vec::new());
+        let (bucket, mut missing) = (bucket::substream(history.name()), Vec::new());
         for keys in keys.chunks(CHUNKS_PER_JOB_MAX) {
             let names = Vec::from_iter(keys.iter().map(ToString::to_string));
             let stored = self.shared.store.get_many(&bucket, &names).await?;
-            let lacking = keys.iter().zip(stored).filter(|(key, it)| is_hole(history, key, it));
-            holes.extend(lacking.map(|(key, _)| (*key).clone()));
+            let found = keys.iter().zip(stored).filter(|(key, it)| is_missing(history, key, it));
+            missing.extend(found.map(|(key, _)| (*key).clone()));
         }
-        Ok(holes)
+        Ok(missing)
     }
 
     async fn fill_all(&self, record: &Mutex<Record>) -> Infallible {
         let (mut running, mut busy) = (FuturesUnordered::new(), BTreeSet::new());
         loop {
-            for name in Vec::from_iter(lock(record).holes.keys().cloned()) {
+            for name in Vec::from_iter(lock(record).missing.keys().cloned()) {
                 if busy.insert(name.clone()) {
                     running.push(self.fill(record, name));
                 }
@@ -196,20 +213,20 @@ impl Checker {
         }
     }
 
-    /// Returns the name once that substream has no hole left.
+    /// Returns the name once that substream has no missing result left.
     async fn fill(&self, record: &Mutex<Record>, name: String) -> String {
         let mut failures = Failures::default();
         let next = |record: &mut Record| {
             let range =
-                self.shared.substream(&name).and_then(|_| record.holes.get_mut(&name)?.next());
-            record.holes.retain(|other, _| range.is_some() || *other != name);
+                self.shared.substream(&name).and_then(|_| record.missing.get_mut(&name)?.next());
+            record.missing.retain(|other, _| range.is_some() || *other != name);
             range
         };
-        while let Some(range) = self.change(record, next) {
+        while let Some(range) = self.update(record, next) {
             let filled = self.fill_range(record, &name, range).await;
             failures.note(format_args!("cannot fill in the results of {name}"), &filled);
             if filled.is_err() {
-                self.change(record, |it| it.holes.get_mut(&name).map(Holes::put_off));
+                self.update(record, |it| it.missing.get_mut(&name).map(MissingRanges::postpone));
                 sleep(PERIOD).await;
             }
         }
@@ -223,7 +240,7 @@ impl Checker {
         mut range: Range,
     ) -> anyhow::Result<()> {
         let note = |left| {
-            self.change(record, |it| it.holes.entry(name.into()).or_default().filling = left)
+            self.update(record, |it| it.missing.entry(name.into()).or_default().filling = left)
         };
         let mut pages = self.chunks.range(range.from..range.until).chunks(CHUNKS_PER_JOB_MAX);
         while let Some(page) = pages.next().await {
@@ -232,19 +249,23 @@ impl Checker {
             let keys = readable.map(|batch| batch.map(|it| it.chunk_key().clone()));
             let keys = keys.collect::<Result<Vec<_>, _>>()?;
             let Some(history) = self.shared.substream(name) else { break };
-            let mut chunks = self.holes_among(&history, keys.iter().collect()).await?;
+            let mut chunks = self.missing_among(&history, keys.iter().collect()).await?;
             while !chunks.is_empty() {
-                anyhow::ensure!(self.shared.pause_of(name).is_none(), "it is paused");
-                let (_turn, work) =
-                    (self.turn.lock().await, Work::Backfill(name.into(), history.latest().id));
-                let answers = self.past.answer(Job { work, chunks: chunks.clone() }).await?;
+                anyhow::ensure!(
+                    self.shared.pause_of(name, Instant::now()).is_none(),
+                    "it is paused"
+                );
+                let (_worker, work) =
+                    (self.worker.lock().await, Work::Backfill(name.into(), history.latest().id));
+                let answers = self.jobs.answer(Job { work, chunks: chunks.clone() }).await?;
                 let shed = chunks.iter().zip(&answers).filter_map(|(key, answer)| match answer {
                     Answer::Shed(cause) => Some((key, cause)),
                     _ => None,
                 });
                 let (shed, causes): (Vec<_>, Vec<_>) = shed.unzip();
-                // As when this companion lacks a command's file.
-                if !self.holes_among(&history, shed).await?.is_empty() {
+                // A result may still be missing, for example if this companion lacks a command's
+                // file.
+                if !self.missing_among(&history, shed).await?.is_empty() {
                     anyhow::bail!("{}", causes[0]);
                 }
                 let done = chunks.drain(..answers.len()).count();
@@ -258,8 +279,8 @@ impl Checker {
     }
 }
 
-/// The next chunks, each with the second of its commit, once their results have had their time.
-async fn gather(follower: &mut Follower) -> Result<Vec<(u64, ChunkKey)>, Error> {
+/// The next chunks, each with the second of its commit. It waits until their results are overdue.
+async fn next_chunks(follower: &mut Follower) -> Result<Vec<(u64, ChunkKey)>, Error> {
     /// The newest commit is about this old.
     const LIVE_SECONDS: u64 = 2;
     let (mut keys, mut has_late) = (Vec::new(), false);
@@ -279,7 +300,7 @@ async fn gather(follower: &mut Follower) -> Result<Vec<(u64, ChunkKey)>, Error> 
     Ok(keys)
 }
 
-fn is_hole(history: &History, key: &ChunkKey, stored: &Lookup) -> bool {
+fn is_missing(history: &History, key: &ChunkKey, stored: &Lookup) -> bool {
     let Lookup::Found(value) = stored else { return true };
     ChunkResult::decode(&value.data).ok().is_none_or(|result| match &result.outcome {
         Outcome::Shed(shed) => matches!(shed.reason, ShedReason::Queue | ShedReason::Absent),

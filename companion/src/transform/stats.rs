@@ -1,33 +1,38 @@
-//! What a companion counts of one substream.
+//! The counters and the scheduling state of one substream. No I/O, and no clock.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use epochring_blob::{ChunkHeader, ChunkKey};
 use epochring_protocol::status::{Counts, Problem, SubstreamStats};
-use epochring_runtime::clock;
+use epochring_runtime::clock::Instant;
 use epochring_substreams::{Outcome, ShedReason, Usage, VersionId};
 
-use crate::standing::Standing;
+use super::cost::Cost;
 
 /// Rates are taken over this many seconds.
 const RECENT_SECONDS: u64 = 60;
 
-/// All that a companion remembers of one substream.
 #[derive(Debug, Default)]
-pub(crate) struct Account {
+pub(crate) struct SubstreamState {
     pub stats: SubstreamStats,
-    /// That of its newest version, which starts with none.
-    pub standing: Standing,
+    /// The cost of its newest version. Each version starts afresh.
+    pub cost: Cost,
     pub version: Option<VersionId>,
     seconds: VecDeque<(u64, Counts)>,
     first_second: Option<u64>,
 }
 
-impl Account {
-    /// `run` is absent if the program never started.
-    pub fn count(&mut self, key: &ChunkKey, outcome: &Outcome, run: Option<(&ChunkHeader, Usage)>) {
-        let (stats, at) = (&mut self.stats, clock::second());
+impl SubstreamState {
+    /// Counts an outcome in the second `at`. `run` is absent if the program never started.
+    pub fn count(
+        &mut self,
+        key: &ChunkKey,
+        outcome: &Outcome,
+        run: Option<(&ChunkHeader, Usage)>,
+        at: u64,
+    ) {
+        let stats = &mut self.stats;
         let problem = |message, event| Some(Problem { at, chunk: key.to_string(), message, event });
         let cpu_micros = run.map_or(0, |(_, usage)| usage.cpu.as_micros() as u64);
         let mut counts = Counts { cpu_micros, ..Counts::default() };
@@ -66,14 +71,14 @@ impl Account {
         }
     }
 
-    pub fn report(&self) -> SubstreamStats {
-        let (mut stats, second, now) = (self.stats.clone(), clock::second(), Instant::now());
+    pub fn report(&self, second: u64, now: Instant) -> SubstreamStats {
+        let mut stats = self.stats.clone();
         let recent = self.seconds.iter().filter(|(at, _)| at + RECENT_SECONDS > second);
         recent.for_each(|(_, counts)| stats.recent.add(counts));
         let age = self.first_second.map_or(0, |first| second.saturating_sub(first) + 1);
         stats.recent_seconds = age.min(RECENT_SECONDS);
-        let pause = self.standing.pause_left(now);
-        stats.apart = self.standing.runs_apart(now, Duration::ZERO).into();
+        let pause = self.cost.pause_left(now);
+        stats.apart = self.cost.runs_isolated(now, Duration::ZERO).into();
         stats.paused = pause.is_some().into();
         stats.pause_seconds = pause.map_or(0, |pause| pause.as_secs() + 1);
         stats

@@ -1,7 +1,8 @@
-//! Serves backfills and one-off runs, in workers of the lowest priority and after live chunks.
+//! Runs jobs on stored chunks: backfills, and the programs of `epochring run`. Its workers have the
+//! lowest priority, and give way to new chunks.
 
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use axum::extract::State;
@@ -9,6 +10,7 @@ use axum::http::StatusCode;
 use bytes::Bytes;
 use epochring_blob::{ChunkKey, TagFilter, bucket};
 use epochring_protocol::wire::{self, Call};
+use epochring_runtime::clock::{Instant, sleep, timeout};
 use epochring_runtime::lock;
 use epochring_service::access::Role;
 use epochring_service::http::Routes;
@@ -18,46 +20,46 @@ use epochring_substreams::{
     ChunkResult, Definition, History, Input, Limits, Outcome, Output, Priority, Worker,
 };
 use tokio::sync::Semaphore;
-use tokio::time::{sleep, timeout};
 
-use crate::shared::{Shared, Verified, record};
+use super::shared::{Shared, Verified, record};
 
-/// A job answers for the chunks that it has done by either of these.
+/// A job stops at either limit, and answers for the chunks that it has done.
 const JOB_TIME: Duration = Duration::from_secs(2);
 const ANSWER_BYTES: usize = 4 << 20;
 
-const TURN_WAIT: Duration = Duration::from_secs(45);
+const WORKER_WAIT: Duration = Duration::from_secs(45);
 const JOBS_WAITING_MAX: usize = 64;
 
-/// How long a chunk of the past gives way to live ones. Without a bound it would starve.
-const COURTESY: Duration = Duration::from_secs(1);
-const COURTESY_POLL: Duration = Duration::from_millis(20);
+/// How long a job's chunk gives way to new ones. Without a bound it would starve.
+const YIELD_MAX: Duration = Duration::from_secs(1);
+const YIELD_POLL: Duration = Duration::from_millis(20);
 
-pub(crate) struct Past {
+pub(crate) struct JobRunner {
     shared: Arc<Shared>,
-    live_waiting: Box<dyn Fn() -> u64 + Send + Sync>,
-    admitted: Semaphore,
-    turns: Semaphore,
+    /// How many new chunks are queued.
+    pub live_waiting: Box<dyn Fn() -> u64 + Send + Sync>,
+    queue_slots: Semaphore,
+    free_workers: Semaphore,
     idle: Mutex<Vec<Worker>>,
 }
 
-pub(crate) fn routes(past: Arc<Past>) -> Routes {
-    Routes::default().post(Job::PATH, Role::Develop, serve).with_state(past)
+pub(crate) fn routes(jobs: Arc<JobRunner>) -> Routes {
+    Routes::default().post(Job::PATH, Role::Develop, serve).with_state(jobs)
 }
 
 async fn serve(
-    State(past): State<Arc<Past>>,
+    State(jobs): State<Arc<JobRunner>>,
     body: Bytes,
 ) -> Result<Vec<u8>, (StatusCode, String)> {
     let job = rmp_serde::from_slice::<Job>(&body).map_err(|error| error.to_string());
     let mut job = job.map_err(|cause| (StatusCode::UNPROCESSABLE_ENTITY, cause))?;
     job.chunks.truncate(CHUNKS_PER_JOB_MAX);
-    let answers = past.answer(job).await;
+    let answers = jobs.answer(job).await;
     let unavailable = |error| (StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}"));
     answers.map(|answers| wire::encode(&answers)).map_err(unavailable)
 }
 
-impl Past {
+impl JobRunner {
     pub fn new(
         shared: Arc<Shared>,
         workers: usize,
@@ -66,16 +68,17 @@ impl Past {
         Self {
             shared,
             live_waiting: Box::new(live_waiting),
-            admitted: Semaphore::new(workers + JOBS_WAITING_MAX),
-            turns: Semaphore::new(workers),
+            queue_slots: Semaphore::new(workers + JOBS_WAITING_MAX),
+            free_workers: Semaphore::new(workers),
             idle: Mutex::default(),
         }
     }
 
     pub async fn answer(&self, Job { work, chunks }: Job) -> anyhow::Result<Vec<Answer>> {
         const BUSY: &str = "its companion is busy with other backfills and runs";
-        let _admitted = self.admitted.try_acquire().ok().context(BUSY)?;
-        let _turn = timeout(TURN_WAIT, self.turns.acquire()).await.ok().context(BUSY)??;
+        let _slot = self.queue_slots.try_acquire().ok().context(BUSY)?;
+        let _permit =
+            timeout(WORKER_WAIT, self.free_workers.acquire()).await.ok().context(BUSY)??;
         let idle = lock(&self.idle).pop();
         let mut worker = idle.map_or_else(|| self.shared.start_worker(Priority::Background), Ok)?;
         let answers = match work {
@@ -132,9 +135,9 @@ impl Past {
             result.as_ref().is_some_and(|result| !history.is_outdated(key.tags(), result))
         };
         let are_kept = Vec::from_iter(keys.iter().zip(&stored).map(is_current));
-        let lacking = keys.iter().zip(&are_kept).filter(|(_, is_kept)| !**is_kept);
-        let lacking = Vec::from_iter(lacking.map(|(key, _)| key.clone()));
-        let mut chunks = shared.fetch(&lacking).await?.into_iter();
+        let missing = keys.iter().zip(&are_kept).filter(|(_, is_kept)| !**is_kept);
+        let missing = Vec::from_iter(missing.map(|(key, _)| key.clone()));
+        let mut chunks = shared.fetch(&missing).await?.into_iter();
 
         let (began, mut answers, mut results) = (Instant::now(), Vec::new(), Vec::new());
         for ((key, is_kept), older) in keys.iter().zip(are_kept).zip(stored) {
@@ -146,7 +149,7 @@ impl Past {
             let header = chunk.as_ref().ok().map(|chunk| chunk.header.clone());
             let sealed = header.as_ref().map_or(0, |header| header.sealed);
             let definition = &history.in_force(key.tags(), sealed).definition;
-            // At this priority, the time in all says little of the program.
+            // At this priority, wall-clock time says little about the program.
             let limits =
                 Limits { time_millis: shared.ceiling.time_millis, ..shared.limits_of(definition) };
             let outcome = match definition.filter.matches(key.tags()) {
@@ -154,7 +157,7 @@ impl Past {
                 false => chunk.map(|_| Outcome::Done(Output::default())),
             };
             let outcome = match (outcome, &header) {
-                (Ok(outcome), Some(header)) => Ok(shared.ration(history, header, outcome)),
+                (Ok(outcome), Some(header)) => Ok(shared.enforce_quota(history, header, outcome)),
                 (outcome, _) => outcome,
             };
             answers.push(match &outcome {
@@ -162,7 +165,7 @@ impl Past {
                 Ok(Outcome::Shed(shed)) => Answer::Shed(shed.to_string()),
                 Err(cause) => Answer::Unreadable(cause.clone()),
             });
-            // An older result is all that will be left once the chunk has expired.
+            // A shed marker never replaces an older result, which outlives the chunk.
             let outcome =
                 outcome.ok().filter(|it| older.is_none() || matches!(it, Outcome::Done(_)));
             results.extend(outcome.map(|outcome| record(history, key, sealed, outcome)));
@@ -174,7 +177,7 @@ impl Past {
         Ok(answers)
     }
 
-    /// The inner error is the chunk's own, and no other companion would do better.
+    /// The inner error means that the chunk is unreadable, so no other companion would do better.
     async fn compute(
         &self,
         worker: &mut Worker,
@@ -188,8 +191,8 @@ impl Past {
             Err(cause) => return Ok(Err(cause)),
         };
         let (run, asked) = (self.shared.modules.prepare(definition, limits).await?, Instant::now());
-        while (self.live_waiting)() > 0 && asked.elapsed() < COURTESY {
-            sleep(COURTESY_POLL).await;
+        while (self.live_waiting)() > 0 && asked.elapsed() < YIELD_MAX {
+            sleep(YIELD_POLL).await;
         }
         lock(&self.shared.status).chunks_past += 1;
         match worker.run_one(key.tags(), &input, &run).await {

@@ -1,9 +1,10 @@
 //! Runs a chunk's cheap substreams in one worker, the cheapest first, and passes each result on at
-//! once. The others are sent apart.
+//! once. The other substreams go to the isolated pool.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use epochring_runtime::clock::Instant;
 use epochring_runtime::lock;
 use epochring_store::Put;
 use epochring_substreams::{
@@ -11,19 +12,18 @@ use epochring_substreams::{
 };
 use tokio::sync::{Mutex, mpsc};
 
-use crate::apart::Order;
-use crate::fetch::Task;
-use crate::shared::{Shared, record};
+use super::fetch::Task;
+use super::isolated::Request;
+use super::shared::{Shared, record};
 
 pub(crate) struct Runner {
     pub shared: Arc<Shared>,
     pub worker: Worker,
-    pub apart: mpsc::Sender<Order>,
+    pub isolated: mpsc::Sender<Request>,
     pub results: mpsc::Sender<Put>,
 }
 
-/// A substream that runs here.
-struct Turn {
+struct CheapRun {
     history: Arc<History>,
     /// Its CPU limit has been cut to a slice.
     is_sliced: bool,
@@ -43,15 +43,16 @@ impl Runner {
     }
 
     async fn compute(&mut self, task: Task) -> Result<(), Stopped> {
-        let (turns, runs) = self.sort_out(&task).await?;
+        let (cheap_runs, runs) = self.dispatch(&task).await?;
         let (Task { key, chunk, .. }, shared) = (&task, &self.shared);
-        let (mut turns, mut held_back, mut overran) = (turns.iter(), Vec::new(), Vec::new());
+        let (mut cheap_runs, mut held_back, mut overran) =
+            (cheap_runs.iter(), Vec::new(), Vec::new());
         let finished = |outcome, usage| {
-            let Turn { history, is_sliced } = turns.next().expect("one outcome each");
+            let CheapRun { history, is_sliced } = cheap_runs.next().expect("one outcome each");
             if matches!(&outcome, Outcome::Shed(shed) if shed.reason == ShedReason::Cpu && *is_sliced)
             {
-                shared.account(history.name(), |account| account.standing.outran_its_slice());
-                let sent = self.apart.try_send(Order::of(&task, history));
+                shared.with_state(history.name(), |state| state.cost.exceeded_slice());
+                let sent = self.isolated.try_send(Request::of(&task, history));
                 overran.extend(sent.err().map(|full| full.into_inner()));
             } else {
                 let result = shared.finish(history, key, &chunk.header, (outcome, usage));
@@ -66,51 +67,50 @@ impl Runner {
         for result in held_back {
             self.results.send(result).await.map_err(|_| Stopped)?;
         }
-        for order in overran {
-            self.apart.send(order).await.map_err(|_| Stopped)?;
+        for request in overran {
+            self.isolated.send(request).await.map_err(|_| Stopped)?;
         }
         Ok(())
     }
 
-    /// Deals with the substreams that do not run here, and returns the others in their order.
-    async fn sort_out(&self, task: &Task) -> Result<(Vec<Turn>, Vec<Run>), Stopped> {
+    /// Hands off the substreams that do not run in this worker, and returns the others, cheapest
+    /// first.
+    async fn dispatch(&self, task: &Task) -> Result<(Vec<CheapRun>, Vec<Run>), Stopped> {
         let (key, sealed, shared) = (&task.key, task.chunk.header.sealed, &self.shared);
         let mut staying = Vec::new();
         for history in &task.substreams {
             let definition = &history.in_force(key.tags(), sealed).definition;
-            let (standing, limits) =
-                (shared.standing(history.name()), shared.limits_of(definition));
-            // Its key let a reader expect a result, and the version in force turns out not to match.
+            let (cost, limits) = (shared.cost(history.name()), shared.limits_of(definition));
+            // A reader cannot tell from the key that the version in force does not match. It
+            // expects a result, so it gets an empty one.
             if !definition.filter.matches(key.tags()) {
                 let nothing = record(history, key, sealed, Outcome::Done(Output::default()));
                 self.results.send(nothing).await.map_err(|_| Stopped)?;
                 continue;
             }
-            // A command can take a worker's time with no CPU, so no slice would hold it.
-            if standing.runs_apart(Instant::now(), task.announced.elapsed())
+            // A command can block a worker without using CPU, so a CPU slice would not bound it.
+            if cost.runs_isolated(Instant::now(), task.announced.elapsed())
                 || matches!(definition.program, Program::Command(_))
             {
-                self.apart.send(Order::of(task, history)).await.map_err(|_| Stopped)?;
+                self.isolated.send(Request::of(task, history)).await.map_err(|_| Stopped)?;
                 continue;
             }
-            let sliced = Limits {
-                cpu_millis: limits.cpu().min(standing.slice()).as_millis() as u64,
-                ..limits
-            };
+            let sliced =
+                Limits { cpu_millis: limits.cpu().min(cost.slice()).as_millis() as u64, ..limits };
             let Ok(run) = shared.modules.prepare(definition, sliced).await else {
-                // There it is tried again, and a failure is charged to it.
-                self.apart.send(Order::of(task, history)).await.map_err(|_| Stopped)?;
+                // The isolated pool tries again, and counts a failure against the substream.
+                self.isolated.send(Request::of(task, history)).await.map_err(|_| Stopped)?;
                 continue;
             };
             // One that has never run goes after those that are known to finish.
-            let cost = standing.last.map_or(Duration::MAX, |last| last.cpu);
+            let cost = cost.last.map_or(Duration::MAX, |last| last.cpu);
             staying.push((
                 cost,
-                Turn { history: history.clone(), is_sliced: sliced != limits },
+                CheapRun { history: history.clone(), is_sliced: sliced != limits },
                 run,
             ));
         }
         staying.sort_by_key(|(cost, ..)| *cost);
-        Ok(staying.into_iter().map(|(_, turn, run)| (turn, run)).unzip())
+        Ok(staying.into_iter().map(|(_, cheap_run, run)| (cheap_run, run)).unzip())
     }
 }

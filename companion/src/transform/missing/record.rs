@@ -1,22 +1,23 @@
-//! What the store holds of the search for missing results. No I/O.
+//! The stored state of the search for missing results. No I/O.
 
 use std::collections::BTreeMap;
 
 use epochring_consumer_lib::Cursor;
 use serde::{Deserialize, Serialize};
 
-/// Holes that are nearer than this share a range, and so does any beyond the most ranges.
+/// Missing results this close together share a range. With too many ranges, the nearest one grows.
 const DISTANCE_SECONDS_MAX: u64 = 60;
 const RANGES_MAX: usize = 64;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) struct Record {
-    /// The companion that does the work.
-    pub checker: String,
+    #[serde(rename = "checker")]
+    pub leader: String,
     /// All that was committed before it has been checked.
     pub cursor: Cursor,
     /// By substream.
-    pub holes: BTreeMap<String, Holes>,
+    #[serde(rename = "holes")]
+    pub missing: BTreeMap<String, MissingRanges>,
 }
 
 /// Epochs in which some results are missing.
@@ -28,13 +29,13 @@ pub(super) struct Range {
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub(super) struct Holes {
-    /// It takes in no new holes, since its start moves on as it is filled.
+pub(super) struct MissingRanges {
+    /// The range being filled. Nothing is added to it, because its start advances as it is filled.
     pub filling: Option<Range>,
     waiting: Vec<Range>,
 }
 
-impl Holes {
+impl MissingRanges {
     pub fn add(&mut self, epoch: u64) {
         let distance =
             |range: &Range| range.from.saturating_sub(epoch).max(epoch.saturating_sub(range.until));
@@ -57,8 +58,8 @@ impl Holes {
         self.filling
     }
 
-    /// Lets the other ranges go before the one that is being filled.
-    pub fn put_off(&mut self) {
+    /// Moves the range that is being filled to the back of the queue.
+    pub fn postpone(&mut self) {
         self.waiting.extend(self.filling.take());
     }
 
@@ -72,12 +73,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn scattered_holes_are_all_covered_by_a_bounded_number_of_ranges() {
-        let (mut holes, epochs) = (Holes::default(), (0..1000).map(|n| n * 7919 % 1000 * 500));
-        epochs.clone().for_each(|epoch| holes.add(epoch));
-        assert_eq!((holes.results(), holes.waiting.len()), (1000, RANGES_MAX));
+    fn scattered_epochs_are_covered_by_a_bounded_number_of_ranges() {
+        let (mut missing, epochs) =
+            (MissingRanges::default(), (0..1000).map(|n| n * 7919 % 1000 * 500));
+        epochs.clone().for_each(|epoch| missing.add(epoch));
+        assert_eq!((missing.results(), missing.waiting.len()), (1000, RANGES_MAX));
         let is_covered =
-            |epoch| holes.waiting.iter().any(|it| (it.from..it.until).contains(&epoch));
+            |epoch| missing.waiting.iter().any(|it| (it.from..it.until).contains(&epoch));
         assert!(epochs.into_iter().all(is_covered));
     }
 }

@@ -1,9 +1,8 @@
-//! What a companion counts.
+//! The companion's Prometheus metrics.
 
 use epochring_protocol::status::{CompanionStatus, SubstreamStats, Tally};
 use epochring_service::metrics::{Kind, Metrics};
 
-/// Adds a status to the metrics of a scrape.
 pub(crate) fn report(status: &CompanionStatus, metrics: &mut Metrics) {
     for (name, help, count) in [
         ("companion_chunks_announced", "Chunks that it was given", status.chunks_announced),

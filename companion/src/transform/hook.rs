@@ -1,12 +1,12 @@
-//! Takes the hook's posts: `POST /?epoch=E` with a JSON array of chunk keys.
+//! Receives the storage node's post-commit hook: `POST /?epoch=E` with a JSON array of chunk keys.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
 use epochring_blob::ChunkKey;
+use epochring_runtime::clock::Instant;
 use epochring_runtime::lock;
 use epochring_service::access::Role;
 use epochring_service::http::Routes;
@@ -14,12 +14,12 @@ use epochring_store::Put;
 use epochring_substreams::ShedReason;
 use tokio::sync::mpsc;
 
-use crate::shared::Shared;
+use super::shared::Shared;
 
 /// A full batch of the longest keys.
 const BODY_BYTES_MAX: usize = 8 << 20;
 
-struct Intake {
+struct Hook {
     shared: Arc<Shared>,
     keys: mpsc::Sender<(ChunkKey, Instant)>,
     results: mpsc::Sender<Put>,
@@ -33,25 +33,23 @@ pub(crate) fn routes(
     Routes::default()
         .post("/", Role::Cluster, announce)
         .body_limit(BODY_BYTES_MAX)
-        .with_state(Arc::new(Intake { shared, keys, results }))
+        .with_state(Arc::new(Hook { shared, keys, results }))
 }
 
 /// The keys name their own epoch, so the query is not needed.
-async fn announce(
-    State(intake): State<Arc<Intake>>,
-    Json(keys): Json<Vec<ChunkKey>>,
-) -> StatusCode {
-    lock(&intake.shared.status).chunks_announced += keys.len() as u64;
+async fn announce(State(hook): State<Arc<Hook>>, Json(keys): Json<Vec<ChunkKey>>) -> StatusCode {
+    lock(&hook.shared.status).chunks_announced += keys.len() as u64;
     for key in keys {
-        if let Err(refused) = intake.keys.try_send((key, Instant::now())) {
-            intake.shed(&refused.into_inner().0);
+        if let Err(refused) = hook.keys.try_send((key, Instant::now())) {
+            hook.shed(&refused.into_inner().0);
         }
     }
     StatusCode::ACCEPTED
 }
 
-impl Intake {
-    /// A marker spares consumers their wait. Without room for one, they wait and then compute.
+impl Hook {
+    /// Stores a "shed" marker, so that consumers compute the result at once. If there is no room
+    /// for the marker either, they first wait for the result in vain.
     fn shed(&self, key: &ChunkKey) {
         for history in &self.shared.substreams_for(key) {
             let shed = ShedReason::Queue.because("the companion's queue was full");

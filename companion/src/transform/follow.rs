@@ -1,57 +1,53 @@
 //! Follow mode, for a store that calls no hook.
 //!
-//! The companions form a consumer group on the commit records. So each chunk falls to one that is
-//! alive, by a consistent hash of its key, and the others take over where one that died had come.
+//! The companions form a consumer group on the commit records. So each chunk is assigned to one
+//! live companion by a hash of its key, and the others continue from the position of one that dies.
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use epochring_blob::ChunkKey;
 use epochring_consumer_lib::{Client, Consumer, Cursor, Error};
 use epochring_protocol::status::COMPANION_GROUP;
+use epochring_runtime::clock::{Instant, sleep, timeout};
 use epochring_runtime::lock;
 use tokio::sync::mpsc;
-use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::shared::Shared;
+use super::shared::Shared;
 
-/// About as much is run again after a crash. Each commit is a write for every share.
+/// About this much work is repeated after a crash. Commits are rare because each writes every
+/// share.
 const COMMIT_PERIOD: Duration = Duration::from_secs(15);
 
-/// After a longer absence the present matters more, and the search for holes does the rest.
+/// An older backlog is skipped in favour of new chunks. The search for missing results covers it.
 const BACKLOG_SECONDS_MAX: u64 = 3600;
 
-/// What waits here when the process dies is left to the search for holes, so a backlog stays in the store.
+/// Queued keys are lost in a crash, and left to the search for missing results. So few are queued,
+/// and a backlog stays in the store.
 const KEYS_WAITING_MAX: usize = 256;
 const ROOM_POLL: Duration = Duration::from_millis(20);
 
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 const LEAVE_WAIT: Duration = Duration::from_secs(3);
 
-const SWEEPS_PER_RETENTION: u32 = 24;
-const SWEEP_PERIOD_MIN: Duration = Duration::from_secs(2);
-const SWEEP_PERIOD_MAX: Duration = Duration::from_secs(6 * 3600);
-const SWEEP_RETRY_MAX: Duration = Duration::from_secs(60);
-
 pub(crate) struct Follower {
     pub shared: Arc<Shared>,
     pub keys: mpsc::Sender<(ChunkKey, Instant)>,
-    /// Where this companion listens.
+    /// The URL that this companion listens on.
     pub url: String,
-    /// Where the first companion of a store begins.
+    /// Where the group starts if it has no stored cursor.
     pub start: Cursor,
 }
 
 impl Follower {
-    /// Follows and sweeps until `stop`, and then hands its shares to the others.
+    /// Follows until `stop`, and then hands its shares to the other companions.
     pub async fn run(self, stop: &CancellationToken) {
         let mut group = None;
         tokio::select! {
             () = stop.cancelled() => {}
             never = self.follow(&mut group) => match never {},
-            never = self.sweep() => match never {},
         }
         let Some(Membership { mut consumer, is_mid_second, .. }) = group else { return };
         let leave = async {
@@ -83,7 +79,7 @@ impl Follower {
             *group = Some(Membership { consumer, committed: Instant::now(), is_mid_second: false });
             return Ok(());
         };
-        // With no relocator no second comes, and what it holds may change all the same.
+        // With no relocator running no second comes, but the shares may still change.
         let next = timeout(COMMIT_PERIOD, group.consumer.next()).await;
         let shares = group.consumer.shares();
         {
@@ -114,36 +110,6 @@ impl Follower {
         // The queue closes only when the companion stops.
         if self.keys.send((key, Instant::now())).await.is_ok() {
             lock(&self.shared.status).chunks_announced += 1;
-        }
-    }
-
-    /// The companion that has the first share deletes what has expired.
-    async fn sweep(&self) -> Infallible {
-        let Some(store) = self.shared.store.client_expiry() else {
-            return std::future::pending().await;
-        };
-        let mut last: Option<(Instant, bool)> = None;
-        loop {
-            sleep(SWEEP_PERIOD_MIN).await;
-            // A store that does not answer is reported by `follow`.
-            let is_ours = lock(&self.shared.status).sweeps;
-            let Some(Ok(retention)) = (if is_ours { Some(store.retention().await) } else { None })
-            else {
-                continue;
-            };
-            let period = Duration::from_secs((retention.seconds() / SWEEPS_PER_RETENTION).into());
-            let pause = |has_failed| {
-                period.min(if has_failed { SWEEP_RETRY_MAX } else { SWEEP_PERIOD_MAX })
-            };
-            if last.is_some_and(|(at, has_failed)| at.elapsed() < pause(has_failed)) {
-                continue;
-            }
-            let swept = store.sweep().await;
-            last = Some((Instant::now(), swept.is_err()));
-            match swept {
-                Ok(count) => lock(&self.shared.status).objects_swept += count,
-                Err(error) => tracing::warn!("cannot delete what has expired: {error}"),
-            }
         }
     }
 }
