@@ -50,7 +50,7 @@ pub struct NodeReport {
     pub companion: Health<CompanionStatus>,
 }
 
-/// A companion, and where its jobs go: its node, or in follow mode itself.
+/// A companion, with the address that takes its jobs: its node's, or in follow mode its own.
 #[derive(Debug, Serialize)]
 pub struct CompanionReport {
     #[serde(flatten)]
@@ -58,7 +58,7 @@ pub struct CompanionReport {
     pub companion: Health<CompanionStatus>,
 }
 
-/// A store that is not our ring.
+/// An external store: S3 or Riak.
 #[derive(Debug, Serialize)]
 pub struct StoreReport {
     pub address: String,
@@ -94,7 +94,7 @@ impl ClusterClient {
         self.fetch(url, path).await.unwrap_or_else(|error| Health::Down { error })
     }
 
-    /// Fails if the process turns this client away.
+    /// Fails if the process denies this client access.
     async fn fetch<T: DeserializeOwned>(&self, url: &str, path: &str) -> Result<Health<T>, String> {
         let error = match Request::get(format!("{url}{path}")).send(&*self.0, TIMEOUT).await {
             Ok(Answer { status, body, .. }) if status.is_client_error() => {
@@ -150,7 +150,7 @@ impl ClusterClient {
         Ok((ring, nodes))
     }
 
-    /// A store that its companions follow and expire, with those. A ring has [`nodes`](Self::nodes) instead.
+    /// Reports on an external store and its companions. For a ring, use [`nodes`](Self::nodes).
     pub async fn followed_store(
         &self,
         address: &str,
@@ -182,7 +182,7 @@ impl ClusterClient {
         Ok(nodes.into_iter().take(ring.members.len()).map(report).collect())
     }
 
-    /// Has a member put a change to the vote. Returns the version of a ring that has it.
+    /// Asks a member to propose a change to the ring. Returns a ring version that includes it.
     pub async fn order(&self, cluster: &str, change: &Change) -> anyhow::Result<u64> {
         let (url, _) = self.ring(cluster).await?;
         wire::call(&*self.0, &url, change, ORDER_TIMEOUT).await.map_err(|error| match error {
@@ -202,7 +202,9 @@ impl ClusterClient {
                 if its.cluster != cluster || name != member.name =>
             {
                 Health::Down {
-                    error: format!("the {name} at its address is of another cluster or place"),
+                    error: format!(
+                        "the {name} at its address belongs to another cluster, or is another member"
+                    ),
                 }
             }
             node => node,

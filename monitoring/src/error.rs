@@ -10,7 +10,7 @@ pub enum Error {
     #[error("{0}")]
     Invalid(String),
     /// Nothing of this kind has the name.
-    #[error("there is no {0} {1:?}; `epochring {0} list` shows those there are")]
+    #[error("there is no {0} {1:?}; `epochring {0} list` lists them")]
     Unknown(&'static str, String),
     /// The store failed, or holds a record that cannot be read.
     #[error(transparent)]
@@ -18,7 +18,7 @@ pub enum Error {
     /// Events or results cannot be read.
     #[error(transparent)]
     Read(#[from] epochring_consumer_lib::Error),
-    /// Something outside the cluster failed, and may work later.
+    /// An external system failed, and may work later.
     #[error("{0}")]
     Outside(String),
 }

@@ -28,14 +28,12 @@ pub fn write_batch(batch: &Batch, out: &mut Vec<u8>) {
     out.extend(b"]}");
 }
 
-/// What cannot be read, and why.
 pub fn gap(gap: &Gap) -> Value {
     let (from, until) = gap.seconds().map(|seconds| (seconds.start, seconds.end)).unzip();
     let (key, reason, expired) = (gap.key(), gap.reason(), gap.is_expired());
     json!({ "key": key, "reason": reason, "expired": expired, "from": from, "until": until })
 }
 
-/// A named cursor with its value and its lag.
 pub fn cursor(named: &NamedCursor) -> Value {
     json!({
         "name": named.name,
@@ -48,14 +46,14 @@ pub fn cursor(named: &NamedCursor) -> Value {
     })
 }
 
-/// An object's fields, and then the start of one more that holds an array.
+/// Serializes an object without its closing brace, and opens one more field that holds an array.
 pub fn up_to_array(object: &Value, name: &str) -> Vec<u8> {
     let mut json = object.to_string();
     json.pop();
     format!("{json},\"{name}\":[").into_bytes()
 }
 
-/// An object's fields as the end of another.
+/// Serializes an object without its opening brace, to finish one that was begun earlier.
 pub fn as_last_fields(object: &Value) -> Vec<u8> {
     object.to_string().into_bytes().split_off(1)
 }

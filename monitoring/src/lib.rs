@@ -1,24 +1,27 @@
-//! The consumers that epochring ships: graphs, alerts on them, sinks, and the pipeline's health.
+//! The consumers that epochring ships, and the views of a running cluster.
 //!
-//! Definitions and progress are in the store, so any process can list or change them. One console
-//! at a time holds the lease and does the work, with a task for each, through a [`Runner`].
+//! - A [`graph`] aggregates events into time series.
+//! - An [`alert`] watches a graph, and notifies a webhook.
+//! - A [`sink`] exports events, results or graphs to another system.
+//! - [`health`] scores the pipeline for an autoscaler, and [`cluster`] collects each daemon's status.
+//!
+//! The first three are `jobs`. Their definitions and progress are in the store, so any process can
+//! list or change them through a [`Catalog`]. One console at a time runs them, through a [`Runner`].
 
 pub mod alert;
-mod board;
-mod catalog;
 pub mod cluster;
-mod endpoint;
 mod error;
 pub mod graph;
 pub mod health;
+mod jobs;
 pub mod json;
-mod runner;
 pub mod sink;
-mod source;
-mod task;
 
-pub use board::Scrape;
-pub use catalog::{Added, Catalog, Entry, Kind, Listed};
 pub use error::Error;
-pub use runner::Runner;
-pub use source::Source;
+pub use jobs::catalog::{Added, Catalog, Entry, Kind, Listed};
+pub use jobs::live_graphs::Scrape;
+pub use jobs::runner::Runner;
+pub use jobs::source::Source;
+
+#[cfg(test)]
+mod tests;

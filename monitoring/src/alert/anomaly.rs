@@ -21,7 +21,7 @@ pub(super) fn window_points(every: u64) -> usize {
     WINDOW_BLOCKS * (BLOCK_POINTS * wanted.next_power_of_two()).min(BLOCK_POINTS_MAX)
 }
 
-/// The points that it sees before it judges any: one day of five minutes each.
+/// The points that it sees before it reports anomalies: one day of five-minute slots.
 pub const LEARNING_POINTS: usize = 24 * BLOCK_POINTS;
 
 const TAIL_BLOCKS: usize = 20;
@@ -39,7 +39,7 @@ const LEVEL_SHARE_MIN: f64 = 0.25;
 /// A short run of points.
 const RUN_POINTS: usize = 3;
 
-/// Each is watched upward, and then downward as the same of the negated values.
+/// Five signals are watched for rises, and the same five on the negated values for falls.
 const SIGNALS: usize = 10;
 
 /// The newest value and the mean of the last run, for spikes; the level that three in four of the
@@ -86,9 +86,9 @@ impl Default for Detector {
 }
 
 impl Detector {
-    /// Learns from a value, and says whether it was an anomaly. While one `is_pending`, it does not
-    /// widen the bounds, or it could never be held for long.
-    pub fn judge(&mut self, value: f64, every: u64, is_pending: bool) -> bool {
+    /// Learns from a value, and returns whether it was an anomaly. While an anomaly `is_pending`,
+    /// the bounds do not widen, or no anomaly could last for the alert's hold time.
+    pub fn evaluate(&mut self, value: f64, every: u64, is_pending: bool) -> bool {
         self.recent.insert(0, value);
         self.recent.truncate(LEVEL_POINTS);
         let negated = Vec::from_iter(self.recent.iter().map(|value| -value));
@@ -126,7 +126,7 @@ impl Detector {
             peaks
         });
         let range = all[0][0] + all[SIGNALS / 2][0];
-        // Rounding alone must not stir a series that is constant.
+        // Rounding errors alone must not make a constant series anomalous.
         let rounding = all[0][0].abs() * 1e-6;
         let least = (RANGE_SHARE_MIN * range).max(rounding);
         let least_of_few = if self.is_whole { least.max(COUNT_MIN) } else { least };

@@ -1,44 +1,49 @@
-//! An alert: a condition on a graph, and a webhook that hears when it begins and ceases to hold.
+//! An alert is a condition on a graph. Its webhook is notified when it fires and when it resolves.
+//!
+//! The `notifier` reads the graph's slots as they complete. The `evaluator` decides which of them
+//! are due for each series, `series` decides when one fires, and a `notice` goes to the webhook.
 
 mod anomaly;
+mod evaluator;
 mod notice;
 mod notifier;
 mod outage;
 mod progress;
-mod track;
-mod watch;
+mod series;
 
 use std::fmt;
 use std::time::Duration;
 
 use epochring_blob::FormatError;
 use epochring_protocol::time;
+use epochring_runtime::clock;
 use serde::{Deserialize, Serialize};
 
 pub use self::anomaly::LEARNING_POINTS;
 pub use self::notice::Notice;
 pub(crate) use self::outage::Outage;
 pub use self::progress::{AlertStatus, Firing, Verdict};
-pub use self::track::Change;
+pub use self::series::Change;
 use crate::error::require;
 use crate::graph::{Aggregate, Graph, points};
-use crate::{Added, Catalog, Entry, Error, Kind, catalog, endpoint};
+use crate::jobs::{catalog, endpoint};
+use crate::{Added, Catalog, Entry, Error, Kind};
 
 const HOLD_SECONDS_MAX: u64 = 366 * 86_400;
 
-/// The webhook hears that its alert is stuck once that has lasted this long.
+/// The webhook is notified once its alert has been stuck for this long.
 const STUCK_NOTICE_SECONDS: u64 = 30;
 
-/// Longer than a console takes from its last look at a removed alert to deleting it.
+/// Longer than a console takes between its last read of a removed alert and deleting it.
 const DELETION_TIME: Duration = Duration::from_secs(1);
 
-/// When an alert fires. All but no data are judged for each series on its own.
+/// When an alert fires. Every condition but `NoData` is evaluated for each series separately.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Condition {
     /// The value of a slot is greater than this.
     Above(f64),
-    /// It is less than this.
+    /// The value of a slot is less than this.
     Below(f64),
     /// The graph has no events.
     NoData,
@@ -56,29 +61,25 @@ impl Condition {
     }
 }
 
-/// What an alert watches for.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Alert {
-    /// The name of its graph.
     pub graph: String,
-    /// When it fires.
     pub condition: Condition,
-    /// How long that must hold first.
+    /// How long the condition must hold before the alert fires.
     pub hold_seconds: u64,
-    /// The length of the slots that it judges.
+    /// The length of the slots that it evaluates.
     pub every_seconds: u64,
-    /// Its slots are seconds because that was asked for, so a threshold must hold in each.
+    /// The user asked for one-second slots, so a threshold must hold in each, and not on average.
     #[serde(default, rename = "strict")]
     pub is_strict: bool,
-    /// The URL that is told.
     pub webhook: Option<String>,
-    /// It stays, unlisted, until its webhook has heard that all is resolved.
+    /// A removed alert stays, unlisted, until its webhook has been told that all is resolved.
     #[serde(default, rename = "removed", skip_serializing_if = "std::ops::Not::not")]
     pub is_removed: bool,
 }
 
 impl Alert {
-    /// One with no webhook. A time that is not given is the usual one for the condition.
+    /// An alert with no webhook. A time that is not given gets the condition's default.
     pub fn new(graph: String, condition: Condition, hold: Option<u64>, every: Option<u64>) -> Self {
         let hold_seconds = hold.unwrap_or(if condition == Condition::NoData { 60 } else { 0 });
         let every_seconds = every.unwrap_or(if condition == Condition::Anomaly { 60 } else { 1 });
@@ -94,10 +95,10 @@ impl Alert {
         }
     }
 
-    /// Whether it judges the whole of its time, rather than each slot of that.
+    /// Whether it evaluates the average over the hold time, rather than each slot.
     fn is_averaged(&self, agg: Aggregate) -> bool {
         let is_threshold = match self.condition {
-            // That is how people ask for no events at all.
+            // People write "a count below 1" to mean no events at all.
             Condition::Below(1.0) => agg != Aggregate::Count,
             other => matches!(other, Condition::Above(_) | Condition::Below(_)),
         };
@@ -151,8 +152,8 @@ impl Kind for Alert {
 }
 
 impl Catalog {
-    /// Starts an alert. One that had the name passes on what fires and what is yet to be sent, and
-    /// also its webhook, unless the new one has another or `drops_webhook` is set.
+    /// Starts an alert. If it replaces one, it inherits the firing series and the unsent notices.
+    /// It also inherits the webhook, unless it has its own or `drops_webhook` is set.
     pub async fn add_alert(
         &self,
         name: &str,
@@ -162,7 +163,7 @@ impl Catalog {
         alert.check()?;
         points::check_every(alert.every_seconds)?;
         alert.webhook.iter().try_for_each(|url| endpoint::parse(url).map(drop))?;
-        let before = self.claim::<Alert>(name).await?;
+        let before = self.check_new_name::<Alert>(name).await?;
         self.entry::<Graph>(&alert.graph).await?;
         let listed = before.as_ref().filter(|it| it.definition.is_listed());
         // Whoever may change an alert need not be allowed to read its URL, so that stays where it is.
@@ -174,7 +175,7 @@ impl Catalog {
             Some(listed) if keeps_webhook && listed.definition == alert => {
                 return Ok(Added::Unchanged);
             }
-            Some(listed) if !keeps_webhook && self.means(listed, &alert).await? => {
+            Some(listed) if !keeps_webhook && self.has_definition(listed, &alert).await? => {
                 return Ok(Added::Unchanged);
             }
             _ => {}
@@ -189,7 +190,7 @@ impl Catalog {
         define().await?;
         // The console may be deleting the removed one at this very moment.
         if before.is_some() && listed.is_none() {
-            tokio::time::sleep(DELETION_TIME).await;
+            clock::sleep(DELETION_TIME).await;
             define().await?;
         }
         Ok(if listed.is_some() { Added::Replaced } else { Added::New })

@@ -1,27 +1,26 @@
-//! What a webhook is told, and how.
+//! The notification that an alert posts to its webhook.
 
 use epochring_protocol::time;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{Alert, Change};
-use crate::endpoint::{self, Endpoint};
 use crate::graph::{Series, show_value};
+use crate::jobs::endpoint::{self, Endpoint};
 use crate::{Entry, Error};
 
 /// A change, as the webhook gets it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Notice {
-    /// The same each time that it is sent.
+    /// The idempotency key, which is the same each time that the notice is sent.
     pub id: String,
     /// A sentence for people.
     pub text: String,
-    /// What happened.
     pub change: Change,
     /// The graph that it happened in, which the alert may no longer watch.
     #[serde(default)]
     pub graph: Option<String>,
-    /// It is not of a series, but says that the alert cannot judge, or can again.
+    /// The notice is not about a series: it says that the alert is stuck, or no longer is.
     #[serde(default)]
     pub stuck: bool,
 }
@@ -36,13 +35,13 @@ impl Notice {
     ) -> Self {
         let Change { series, fires, time, value, .. } = &change;
         let id = endpoint::stable_id(&format!("{} {} {fires} {time}", alert.id, json!(series)));
-        let place =
+        let subject =
             if *series == Series::ALL { graph.into() } else { format!("{graph} ({series})") };
         let value = value.map(|value| format!(" is {}", rounded(value))).unwrap_or_default();
         let text = match (fires, cause) {
-            (true, _) => format!("{} fires: {place}{value}; {}", alert.name, alert.definition),
-            (false, None) => format!("{} is resolved: {place}{value}", alert.name),
-            (false, Some(cause)) => format!("{} is resolved: {place}, since {cause}", alert.name),
+            (true, _) => format!("{} fires: {subject}{value}; {}", alert.name, alert.definition),
+            (false, None) => format!("{} is resolved: {subject}{value}", alert.name),
+            (false, Some(cause)) => format!("{} is resolved: {subject}, since {cause}", alert.name),
         };
         Self { id, text, change, graph: Some(graph.into()), stuck: false }
     }

@@ -7,19 +7,19 @@ use futures_util::future::join_all;
 
 use super::{Alert, Notice, STUCK_NOTICE_SECONDS};
 use crate::Entry;
-use crate::endpoint::{self, Endpoint};
+use crate::jobs::endpoint::{self, Endpoint};
 
 #[derive(Default)]
 pub(crate) struct Outage {
-    /// Each with its webhook, and the start of the outage that it has been told of.
+    /// Each alert with its webhook, and the start of the outage that the webhook was notified of.
     alerts: Vec<(Entry<Alert>, Endpoint, Option<u64>)>,
     since: Option<u64>,
 }
 
 impl Outage {
-    /// Takes the alerts that were running. Those that are owed a resolve stay as they are.
+    /// Takes the alerts that were running. Those that still have to resolve an outage are kept.
     pub fn watch(&mut self, running: Vec<Entry<Alert>>) {
-        self.alerts.retain(|(.., told)| told.is_some());
+        self.alerts.retain(|(.., notified)| notified.is_some());
         for alert in running {
             let url = alert.definition.webhook.as_deref();
             let webhook = url.and_then(|url| Endpoint::new(endpoint::parse(url).ok()?).ok());
@@ -32,13 +32,13 @@ impl Outage {
         !self.alerts.is_empty()
     }
 
-    /// Is called again and again with why the store fails, or with nothing while it answers.
+    /// Called periodically, with the store's error, or with `None` while the store answers.
     pub async fn report(&mut self, cause: Option<&str>) {
         let now = clock::second();
         self.since = cause.map(|_| self.since.unwrap_or(now));
         let due = self.since.filter(|since| now >= since + STUCK_NOTICE_SECONDS);
-        let tell = async |(alert, webhook, told): &mut (_, _, Option<u64>)| {
-            let notice = match (*told, due) {
+        let notify = async |(alert, webhook, notified): &mut (_, _, Option<u64>)| {
+            let notice = match (*notified, due) {
                 (None, Some(since)) => Notice::of_being_stuck(alert, cause, since, now),
                 (Some(since), _) if cause.is_none() => {
                     Notice::of_being_stuck(alert, None, since, now)
@@ -46,13 +46,13 @@ impl Outage {
                 _ => return,
             };
             match notice.post(alert, webhook).await {
-                Ok(()) => *told = due,
+                Ok(()) => *notified = due,
                 Err(error) => tracing::debug!("cannot say that {} is stuck: {error}", alert.name),
             }
         };
-        join_all(self.alerts.iter_mut().map(tell)).await;
+        join_all(self.alerts.iter_mut().map(notify)).await;
         if cause.is_none() {
-            self.alerts.retain(|(.., told)| told.is_some());
+            self.alerts.retain(|(.., notified)| notified.is_some());
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-/// An event that is no later than this is on time. An agent's come a little late.
+/// An event that is at most this late is on time. Events from an agent are always a little late.
 pub(crate) const GRACE_SECONDS: u64 = 2;
 
 /// Five minutes, and room for that to vary. What is later still is history, as from an import.
@@ -11,11 +11,11 @@ pub(crate) const DELAY_SECONDS_MAX: u64 = 330;
 /// A delay counts for this long after it was last seen, which spans several flushes of a slow buffer.
 const MEMORY_SECONDS: u64 = 900;
 
-/// Late events that are committed closer together than this are one burst, and show no habit.
+/// Late events that are committed closer together than this are one burst, and not a pattern.
 const BURST_SECONDS: u64 = 3;
 
-/// Late events show a habit only if they are at least one in so many of the recent ones.
-const HABIT_ONE_IN: u64 = 10;
+/// Late events are a pattern only if they are at least one in so many of the recent ones.
+const PATTERN_ONE_IN: u64 = 10;
 
 /// A first burst that nothing follows is taken for a buffer's flush if it spans no more than this.
 const FLUSH_SECONDS_MAX: u64 = 65;
@@ -50,13 +50,14 @@ pub(crate) struct Arrivals {
     /// The time of its newest event, and how late that was.
     pub newest: u64,
     newest_delay: u64,
-    /// The burst of late events that is under way, the worst before that, and what two have shown.
+    /// The current burst of late events, the worst earlier one, and the delay that two bursts
+    /// share.
     burst: Sample,
     earlier: Sample,
     repeated: Sample,
     /// How many recent events were late, how many there were, and when both were last halved.
     counts: (u64, u64, u64),
-    /// Since when all its events have been too late to judge.
+    /// Since when all its events have been too late for alerts.
     too_late_since: Option<u64>,
 }
 
@@ -97,29 +98,29 @@ impl Arrivals {
         });
     }
 
-    /// How late its events are as a rule. A few stragglers set no rule.
+    /// How late its events usually are. A few stragglers do not count.
     pub fn lateness(&self, now: u64) -> u64 {
         let newest = Sample { at: self.newest + self.newest_delay, seconds: self.newest_delay };
         let (late, all, _) = self.counts;
         let may_be_a_flush = self.last < self.burst.at + BURST_SECONDS
             && self.burst.seconds <= FLUSH_SECONDS_MAX
             && 2 * late > all;
-        let habits = [
+        let patterns = [
             Some(newest),
-            Some(self.repeated).filter(|_| HABIT_ONE_IN * late >= all),
+            Some(self.repeated).filter(|_| PATTERN_ONE_IN * late >= all),
             Some(self.burst).filter(|_| may_be_a_flush),
         ];
-        habits.into_iter().flatten().map(|it| it.within(MEMORY_SECONDS, now)).max().unwrap_or(0)
+        patterns.into_iter().flatten().map(|it| it.within(MEMORY_SECONDS, now)).max().unwrap_or(0)
     }
 
-    /// Whether its events keep coming, and all of them too late to judge.
+    /// Whether its events keep coming, and all of them too late for alerts.
     pub fn are_too_late(&self, now: u64) -> bool {
         self.too_late_since.is_some_and(|since| {
             self.last >= since + TOO_LATE_SECONDS_MIN && now <= self.last + DELAY_SECONDS_MAX
         })
     }
 
-    /// How much longer than the grace they are waited for.
+    /// How long alerts wait for its events, beyond the grace period.
     pub fn usual_delay(&self, now: u64) -> u64 {
         with_margin(self.lateness(now))
     }

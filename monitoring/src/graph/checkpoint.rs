@@ -15,24 +15,22 @@ use super::arrivals::{Arrivals, DELAY_SECONDS_MAX};
 use super::skips::Skips;
 use super::{Graph, Point, Ranking, Series};
 
-/// A series that has had no event for this long gives up its place.
+/// A series that has had no event for this long drops out of the top series.
 pub(crate) const SERIES_IDLE_SECONDS_MAX: u64 = 86_400;
 
-/// In the contest for places, events count half after this long.
+/// When the top series are ranked, events count half after this long.
 const HALF_LIFE_SECONDS: u64 = 3600;
 
-/// A series takes another's place only if it is this much heavier, so that near equals do not swap.
+/// A series displaces a top series only if it is this much heavier, so near equals do not swap.
 const DISPLACEMENT_FACTOR: f64 = 1.25;
 
 /// Points by the length and the start of their slots.
 pub(crate) type Fenced = BTreeMap<(u64, u64), Point>;
 
-/// How a graph fares.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct GraphStatus {
     /// The points before this second hold all but late events. Zero until it has begun.
     pub complete_until: u64,
-    /// The events in its points.
     pub events: u64,
     /// Events whose value was no number.
     pub skipped: u64,
@@ -42,7 +40,7 @@ pub struct GraphStatus {
     pub gaps: u64,
     /// The last of those errors or gaps.
     pub last_problem: Option<String>,
-    /// The series that have a place.
+    /// How many top series it has.
     pub series: u64,
     /// The earliest and the latest second that it has had an event of.
     pub span: Option<(u64, u64)>,
@@ -52,7 +50,7 @@ pub struct GraphStatus {
     /// Events have come, but all of them or all of late were skipped or errors.
     #[serde(default)]
     pub takes_no_event: bool,
-    /// That of its checkpoint, for whoever reads its points.
+    /// The checkpoint's fenced points, which a reader of the points needs.
     #[serde(skip)]
     pub(crate) fenced: Arc<Fenced>,
 }
@@ -64,18 +62,18 @@ impl GraphStatus {
     pub(super) fn add_unread(&mut self, seconds: Range<u64>) {
         let all = &mut self.unread;
         all.insert(all.partition_point(|it| it.0 < seconds.start), (seconds.start, seconds.end));
-        while let Some((apart, at)) =
+        while let Some((distance, at)) =
             (1..all.len()).map(|at| (all[at].0.saturating_sub(all[at - 1].1), at)).min()
-            && (apart == 0 || all.len() > Self::UNREAD_MAX)
+            && (distance == 0 || all.len() > Self::UNREAD_MAX)
         {
             all[at - 1].1 = all.remove(at).1.max(all[at - 1].1);
         }
     }
 }
 
-/// A series since it got a place: one of the few names that Prometheus and Graphite are given.
+/// The counters of a top series: one of the limited set that Prometheus and Graphite are given.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Place {
+pub(crate) struct TopSeries {
     pub events: u64,
     pub sum: f64,
     /// The second of its last commit.
@@ -87,14 +85,14 @@ pub(super) struct Checkpoint {
     pub cursor: Cursor,
     /// Rises with each step, and is never below the Unix millisecond in which it was made.
     pub step: u64,
-    /// By second.
-    pub amounts: BTreeMap<u64, Point>,
-    pub places: BTreeMap<Series, Place>,
+    /// What this step adds to the point of each second.
+    pub deltas: BTreeMap<u64, Point>,
+    pub top_series: BTreeMap<Series, TopSeries>,
     pub status: GraphStatus,
     /// The recent weights of the series, and the second in which they were last halved.
     #[serde(default)]
     recent: (Point, u64),
-    /// Of the series that have a place or have just come, and of [`Series::ALL`].
+    /// For the top series, the series of this step, and [`Series::ALL`].
     #[serde(default)]
     pub arrivals: BTreeMap<Series, Arrivals>,
     /// The points that a write from before the last restart may yet overwrite, as they should be.
@@ -102,20 +100,20 @@ pub(super) struct Checkpoint {
     pub fenced: Arc<Fenced>,
     #[serde(default)]
     skips: Skips,
-    /// For each series, the earliest second of this step that is not history.
+    /// For each series, the earliest second of this step that is recent enough for alerts.
     #[serde(skip)]
     pub earliest: BTreeMap<Series, u64>,
 }
 
 impl Checkpoint {
     pub fn at(second: u64) -> Self {
-        let (step, amounts, places, status, recent, arrivals, fenced, skips, earliest) =
+        let (step, deltas, top_series, status, recent, arrivals, fenced, skips, earliest) =
             Default::default();
         Self {
             cursor: Cursor::at(second),
             step,
-            amounts,
-            places,
+            deltas,
+            top_series,
             status,
             recent,
             arrivals,
@@ -141,12 +139,12 @@ impl Checkpoint {
         self.status.events += events;
         let (first, last) = self.status.span.unwrap_or((epoch, epoch));
         self.status.span = Some((first.min(epoch), last.max(epoch)));
-        let amount = self.amounts.entry(epoch).or_default();
-        amount.merge(&chunk, Ranking::of(graph));
+        let delta = self.deltas.entry(epoch).or_default();
+        delta.merge(&chunk, Ranking::of(graph));
         let kept = chunk
             .series
             .iter()
-            .filter(|(series, _)| **series != Series::ALL && amount.series.contains_key(series));
+            .filter(|(series, _)| **series != Series::ALL && delta.series.contains_key(series));
         for (series, events) in
             kept.map(|(series, totals)| (series, totals.count)).chain([(&Series::ALL, events)])
         {
@@ -161,10 +159,11 @@ impl Checkpoint {
         }
     }
 
-    /// Gives the places to the series that are heaviest of late, and counts this step's amounts.
-    pub fn assign_places(&mut self, now: u64, graph: &Graph) {
+    /// Makes the recently heaviest series the top series, and adds this step's deltas to their
+    /// counters.
+    pub fn update_top_series(&mut self, now: u64, graph: &Graph) {
         let (ranking, mut total) = (Ranking::of(graph), Point::default());
-        self.amounts.values().for_each(|amount| total.merge(&amount.weights(), ranking));
+        self.deltas.values().for_each(|delta| total.merge(&delta.weights(), ranking));
         let (recent, halved) = &mut self.recent;
         if now >= *halved + HALF_LIFE_SECONDS {
             recent.halve();
@@ -172,44 +171,48 @@ impl Checkpoint {
         }
         recent.merge(&total, ranking);
 
-        self.places.retain(|_, place| now < place.seen + SERIES_IDLE_SECONDS_MAX);
+        self.top_series.retain(|_, top| now < top.seen + SERIES_IDLE_SECONDS_MAX);
         let weight =
             |series: &Series| recent.series.get(series).map_or(0.0, |it| ranking.weight(it));
-        let placed = self.places.keys().filter(|series| **series != Series::Other);
-        let placed = placed.map(|series| (series.clone(), weight(series) * DISPLACEMENT_FACTOR));
-        let new =
-            total.series.keys().filter(|it| **it != Series::Other && !self.places.contains_key(it));
-        let mut contenders = Vec::from_iter(placed.chain(new.map(|it| (it.clone(), weight(it)))));
+        let incumbents = self.top_series.keys().filter(|series| **series != Series::Other);
+        let incumbents =
+            incumbents.map(|series| (series.clone(), weight(series) * DISPLACEMENT_FACTOR));
+        let new = total
+            .series
+            .keys()
+            .filter(|it| **it != Series::Other && !self.top_series.contains_key(it));
+        let mut contenders =
+            Vec::from_iter(incumbents.chain(new.map(|it| (it.clone(), weight(it)))));
         contenders.sort_by(|left, right| right.1.total_cmp(&left.1));
         for (rank, (series, _)) in contenders.into_iter().enumerate() {
             match rank < graph.series_max.into() {
-                true => _ = self.places.entry(series).or_default(),
-                false => _ = self.places.remove(&series),
+                true => _ = self.top_series.entry(series).or_default(),
+                false => _ = self.top_series.remove(&series),
             }
         }
-        for (series, totals) in total.folded(|series| self.places.contains_key(series)) {
+        for (series, totals) in total.folded(|series| self.top_series.contains_key(series)) {
             let seen = self.arrivals.get(&series).map_or(now, |arrivals| arrivals.last);
-            let place = self.places.entry(series).or_default();
-            *place =
-                Place { events: place.events + totals.count, sum: place.sum + totals.sum, seen };
+            let top = self.top_series.entry(series).or_default();
+            *top = TopSeries { events: top.events + totals.count, sum: top.sum + totals.sum, seen };
         }
-        self.status.series = self.places.keys().filter(|it| **it != Series::Other).count() as u64;
+        self.status.series =
+            self.top_series.keys().filter(|it| **it != Series::Other).count() as u64;
         self.arrivals.retain(|it, _| {
-            *it == Series::ALL || self.places.contains_key(it) || total.series.contains_key(it)
+            *it == Series::ALL || self.top_series.contains_key(it) || total.series.contains_key(it)
         });
     }
 
-    /// Is called at each step, which has come to the second `now`.
+    /// Called at each step, with the second that the step has reached.
     pub fn check_skips(&mut self, now: u64) {
         let GraphStatus { events, skipped, errors, .. } = self.status;
-        self.status.takes_no_event = self.skips.have_taken_over(events, skipped + errors, now);
+        self.status.takes_no_event = self.skips.are_abnormal(events, skipped + errors, now);
     }
 
-    /// Its amounts in slots of `length` seconds.
+    /// Its deltas in slots of `length` seconds.
     pub fn rolled_up(&self, length: u64, ranking: Ranking) -> BTreeMap<u64, Point> {
         let mut slots = BTreeMap::<_, Point>::new();
-        for (second, amount) in &self.amounts {
-            slots.entry(second - second % length).or_default().merge(amount, ranking);
+        for (second, delta) in &self.deltas {
+            slots.entry(second - second % length).or_default().merge(delta, ranking);
         }
         slots
     }
@@ -221,7 +224,7 @@ mod tests {
 
     use super::*;
 
-    /// Takes one step, and gives the places with their events.
+    /// Takes one step, and returns the top series with their counts.
     fn step(checkpoint: &mut Checkpoint, second: u64, counts: &[(&str, u64)]) -> String {
         let totals = |&(label, count): &(&str, u64)| {
             let mut totals = Totals::default();
@@ -229,22 +232,22 @@ mod tests {
             (vec![label.to_owned()], totals)
         };
         let graph = Graph { series_max: 2, ..Graph::default() };
-        checkpoint.amounts.clear();
+        checkpoint.deltas.clear();
         checkpoint.add(
             second,
             second,
             Summary { series: counts.iter().map(totals).collect(), skipped: 0 },
             &graph,
         );
-        checkpoint.assign_places(second, &graph);
+        checkpoint.update_top_series(second, &graph);
         Vec::from_iter(
-            checkpoint.places.iter().map(|(series, it)| format!("{series}={}", it.events)),
+            checkpoint.top_series.iter().map(|(series, it)| format!("{series}={}", it.events)),
         )
         .join(" ")
     }
 
     #[test]
-    fn places_go_to_the_heaviest_and_are_given_up_after_an_idle_day() {
+    fn the_top_series_are_the_heaviest_and_drop_out_after_an_idle_day() {
         let checkpoint = &mut Checkpoint::at(0);
         assert_eq!(
             step(checkpoint, 10, &[("a", 1), ("b", 10), ("other", 8)]),

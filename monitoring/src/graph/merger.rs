@@ -1,4 +1,4 @@
-//! The reduce half of a graph: follows the summaries of all chunks, and adds them to the points.
+//! The task that runs a graph: it follows the summaries of all chunks, and adds them to the points.
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
@@ -9,18 +9,17 @@ use std::time::Duration;
 
 use epochring_blob::{ChunkKey, bucket};
 use epochring_consumer_lib::{self as consumer, Batch, Batches, Cursor, Follower};
-use epochring_runtime::clock;
+use epochring_runtime::clock::{self, Instant, timeout};
+use epochring_runtime::task::block_in_place;
 use epochring_store::KeyRange;
 use epochring_substreams::{Input, Limits, Outcome, Run, Summary, WorkerError};
-use tokio::task::block_in_place;
-use tokio::time::{Instant, timeout};
 
 use super::checkpoint::Checkpoint;
 use super::points::{self, Found, Reader};
 use super::writer::Writer;
 use super::{Graph, GraphStatus};
-use crate::board::{LateStep, Progress, Values};
-use crate::task::{Task, Work};
+use crate::jobs::live_graphs::{GraphProgress, LateStep, Values};
+use crate::jobs::task::{Task, Work};
 use crate::{Error, Source};
 
 /// After this long without a commit, it asks the store whether any relocator still runs.
@@ -29,18 +28,18 @@ const SILENCE_MAX: Duration = Duration::from_secs(5);
 /// A relocator that has been silent for this long is no longer waited for, even by alerts.
 const STALL_SECONDS_MAX: u64 = 60;
 
-/// One that comes back first commits its empty seconds, and only then what has waited for it.
+/// A relocator that returns commits its empty seconds first, and only then its spooled events.
 const RECOVERY_SECONDS: u64 = 1;
 
 /// How often a cursor that passes only empty seconds is stored.
 const IDLE_STEP_PERIOD: Duration = Duration::from_secs(3);
 
-/// One that is further behind than this many seconds gathers several into one step.
+/// A graph that is further behind than this many seconds gathers several into one step.
 const LIVE_SECONDS: u64 = 3;
 const GATHERING_MAX: Duration = Duration::from_millis(500);
 const GATHERED_SECONDS_MAX: usize = 1024;
 
-/// An alert that has missed more of them than this judges all recent slots again.
+/// An alert that has missed more late steps than this evaluates all recent slots again.
 const LATE_STEPS_MAX: usize = 64;
 
 const VALUES_SECONDS: u64 = 60;
@@ -52,8 +51,8 @@ struct Merger<'a> {
     writer: Writer,
     /// For a graph on a substream, whose results are summarized here.
     summarizer: Option<Run>,
-    /// Others may have been told that the seconds before this one are complete.
-    announced_until: u64,
+    /// Alerts and sinks may have been told that the seconds before this one are complete.
+    published_until: u64,
     /// Every relocator has committed the seconds before this one.
     committed_until: u64,
     /// The last second in which a relocator may have been silent.
@@ -69,8 +68,9 @@ impl Work for Graph {
         let ((writer, checkpoint), entry) = (Writer::open(task).await?, &task.entry);
         let (source, summarizer) = match &entry.definition.source {
             source @ Source { substream: Some(_), .. } => {
-                let map_half = block_in_place(|| entry.definition.map_half());
-                (source.clone(), Some(Run::new(&map_half, Limits::CEILING, None)))
+                let substream_definition =
+                    block_in_place(|| entry.definition.substream_definition());
+                (source.clone(), Some(Run::new(&substream_definition, Limits::CEILING, None)))
             }
             source => (
                 Source { substream: Some(Self::substream_of(&entry.name)), ..source.clone() },
@@ -82,7 +82,7 @@ impl Work for Graph {
             task,
             writer,
             summarizer,
-            announced_until: clock::second(),
+            published_until: clock::second(),
             committed_until: 0,
             stalled_until: 0,
             late_steps: VecDeque::new(),
@@ -105,12 +105,12 @@ impl Merger<'_> {
                 // A read is never given up for being slow, or a slow store would stop the graph.
                 let mut next = pin!(follower.next_streaming());
                 loop {
-                    let is_idle = self.checkpoint.amounts.is_empty();
+                    let is_idle = self.checkpoint.deltas.is_empty();
                     match timeout(if is_idle { SILENCE_MAX } else { GATHERING_MAX }, &mut next)
                         .await
                     {
                         Ok(next) => break next?,
-                        Err(_) if is_idle => self.pass_silence(&cursor).await?,
+                        Err(_) if is_idle => self.skip_idle_time(&cursor).await?,
                         Err(_) => self.advance(&cursor, cursor.second()).await?,
                     }
                 }
@@ -128,15 +128,16 @@ impl Merger<'_> {
                 .for_each(|it| self.note_unread(it.seconds(), it));
             let is_gathering = cursor.second() + LIVE_SECONDS < clock::second()
                 && self.stepped.elapsed() < GATHERING_MAX
-                && self.checkpoint.amounts.len() < GATHERED_SECONDS_MAX;
+                && self.checkpoint.deltas.len() < GATHERED_SECONDS_MAX;
             if !is_gathering {
                 self.advance(follower.cursor(), follower.cursor().second()).await?;
             }
         }
     }
 
-    /// Takes the time that has passed for empty, if the store says that nothing was committed in it.
-    async fn pass_silence(&mut self, cursor: &Cursor) -> Result<(), Error> {
+    /// Treats the time that has passed as empty, if the store says that nothing was committed in
+    /// it.
+    async fn skip_idle_time(&mut self, cursor: &Cursor) -> Result<(), Error> {
         let (asked, store) = (clock::now(), &self.task.shared.catalog.store);
         let unread = KeyRange { start: cursor.second().to_string(), end: None };
         if store.list_page(bucket::COMMITS, &unread).await?.is_empty() {
@@ -147,17 +148,17 @@ impl Merger<'_> {
         Ok(())
     }
 
-    /// Takes a step if one is due, and tells the others that the seconds before `reached` are done.
+    /// Takes a step if one is due, and publishes that the seconds before `reached` are complete.
     async fn advance(&mut self, cursor: &Cursor, reached: u64) -> Result<(), Error> {
-        if !self.checkpoint.amounts.is_empty() || self.stepped.elapsed() >= IDLE_STEP_PERIOD {
+        if !self.checkpoint.deltas.is_empty() || self.stepped.elapsed() >= IDLE_STEP_PERIOD {
             let Self { checkpoint, task, .. } = self;
             checkpoint.cursor = cursor.clone();
             checkpoint.step = (checkpoint.step + 1).max(clock::now().as_millis() as u64);
             checkpoint.check_skips(reached);
-            block_in_place(|| checkpoint.assign_places(reached, &task.entry.definition));
+            block_in_place(|| checkpoint.update_top_series(reached, &task.entry.definition));
             self.finish_step().await?;
         }
-        self.announce(reached).await;
+        self.publish(reached).await;
         Ok(())
     }
 
@@ -189,7 +190,7 @@ impl Merger<'_> {
         Ok(())
     }
 
-    /// The inner error is of this batch alone.
+    /// The inner error affects only this batch.
     async fn summarize(&mut self, batch: &Batch) -> Result<Result<Option<Summary>, String>, Error> {
         let parse = |json: &[u8]| {
             let parsed =
@@ -233,9 +234,9 @@ impl Merger<'_> {
     }
 
     async fn finish_step(&mut self) -> Result<(), Error> {
-        let Checkpoint { step, amounts, .. } = &self.checkpoint;
+        let Checkpoint { step, deltas, .. } = &self.checkpoint;
         let (step, seconds) =
-            (*step, Vec::from_iter(amounts.range(..self.announced_until).map(|it| *it.0)));
+            (*step, Vec::from_iter(deltas.range(..self.published_until).map(|it| *it.0)));
         let note = (!seconds.is_empty())
             .then(|| points::change(&self.task.entry, step, &seconds))
             .transpose()?;
@@ -243,24 +244,24 @@ impl Merger<'_> {
             self.writer.write(self.task, &mut self.checkpoint, note.into_iter().collect()).await?;
         let mut earliest = std::mem::take(&mut self.checkpoint.earliest);
         if !seconds.is_empty() {
-            earliest.retain(|_, second| *second < self.announced_until);
+            earliest.retain(|_, second| *second < self.published_until);
             self.late_steps.push_back(Arc::new(LateStep { step, seconds, earliest }));
         }
         if self.late_steps.len() > LATE_STEPS_MAX {
             self.late_steps_since = self.late_steps.pop_front().map_or(0, |oldest| oldest.step);
         }
-        self.checkpoint.amounts.clear();
+        self.checkpoint.deltas.clear();
         damage.into_iter().for_each(|damage| self.note_gap(damage));
         self.stepped = Instant::now();
         Ok(())
     }
 
-    async fn announce(&mut self, reached: u64) {
+    async fn publish(&mut self, reached: u64) {
         let (shared, graph, checkpoint) =
             (&self.task.shared, &self.task.entry, &mut self.checkpoint);
         let until = checkpoint.status.complete_until.max(reached);
         checkpoint.status.complete_until = until;
-        self.announced_until = self.announced_until.max(until);
+        self.published_until = self.published_until.max(until);
         let values = match &self.values {
             Some((read, values)) if read.elapsed() < VALUES_PERIOD => values.clone(),
             _ => {
@@ -270,13 +271,13 @@ impl Merger<'_> {
                 let read = read.inspect_err(|error| self.task.warn(&error.to_string()));
                 let minute = read.into_iter().flatten().flat_map(Found::into_point);
                 let series = minute
-                    .flat_map(|it| it.folded(|series| checkpoint.places.contains_key(series)));
+                    .flat_map(|it| it.folded(|series| checkpoint.top_series.contains_key(series)));
                 let values =
                     series.filter_map(|(it, totals)| Some((it, graph.definition.agg.of(&totals)?)));
                 self.values.insert((Instant::now(), Arc::new(values.collect()))).1.clone()
             }
         };
-        shared.board.post(Progress {
+        shared.live_graphs.publish(GraphProgress {
             graph: graph.clone(),
             status: GraphStatus { fenced: checkpoint.fenced.clone(), ..checkpoint.status.clone() },
             settled_until: self
@@ -285,10 +286,10 @@ impl Merger<'_> {
             step: checkpoint.step,
             late_steps: self.late_steps.clone(),
             late_steps_since: self.late_steps_since,
-            places: checkpoint.places.clone(),
+            top_series: checkpoint.top_series.clone(),
             arrivals: checkpoint.arrivals.clone(),
             values,
         });
-        self.task.set_trouble(None).await;
+        self.task.set_last_error(None).await;
     }
 }

@@ -1,7 +1,8 @@
-//! A graph: what it measures, and how it is added and removed.
+//! A graph aggregates events into time series, in the manner of map-reduce.
 //!
-//! Its `program` reduces each chunk to a summary, on the companions. The `merger` adds those to
-//! the stored `points` through a `checkpoint` and the `writer`, and a `query` reads them back.
+//! Its `program` is a substream that the companions run, which reduces each chunk to a summary. The
+//! `merger` adds the summaries to the stored `points`, through a `checkpoint` and the `writer`. A
+//! `query` reads the points back. This file has the definition, and adds and removes graphs.
 
 pub(crate) mod arrivals;
 mod checkpoint;
@@ -17,11 +18,12 @@ use std::fmt;
 use std::str::FromStr;
 
 use epochring_blob::FormatError;
+use epochring_runtime::task::block_in_place;
 use epochring_substreams::{Registry, RegistryError, Totals};
 use serde::{Deserialize, Serialize};
 
 pub use self::checkpoint::GraphStatus;
-pub(crate) use self::checkpoint::{Place, SERIES_IDLE_SECONDS_MAX};
+pub(crate) use self::checkpoint::{SERIES_IDLE_SECONDS_MAX, TopSeries};
 pub(crate) use self::point::{Point, Ranking};
 pub use self::point::{Series, show_value};
 pub use self::program::split_paths;
@@ -54,7 +56,7 @@ impl Aggregate {
         matches!(self, Self::Count | Self::Sum)
     }
 
-    /// Of no events, a count and a sum are zero, and the others are nothing.
+    /// With no events, a count and a sum are zero, and the other aggregates have no value.
     pub(crate) fn of(self, totals: &Totals) -> Option<f64> {
         match self {
             Self::Count => Some(totals.count as f64),
@@ -85,20 +87,17 @@ impl FromStr for Aggregate {
     }
 }
 
-/// What a graph measures.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Graph {
-    /// What it reads.
     pub source: Source,
-    /// A jq condition that keeps some of that.
+    /// A jq condition that filters the source.
     #[serde(rename = "where")]
     pub condition: Option<String>,
-    /// The path of the number.
+    /// The path of the number to aggregate.
     pub value: Option<String>,
     /// The paths whose values name a series.
     pub by: Vec<String>,
-    /// What it makes of the numbers.
     pub agg: Aggregate,
     /// The heaviest series are shown up to this many, and the rest go under one, [`Series::Other`].
     pub series_max: u16,
@@ -144,8 +143,8 @@ impl Kind for Graph {
 }
 
 impl Catalog {
-    /// Starts a graph on what was committed from a second on, or else from now on. One that had the
-    /// name keeps its points if they still hold, unless it is to start `again`.
+    /// Starts a graph on what was committed from the second `from` on, or else from now on. If it
+    /// replaces a graph that measures the same, the points are kept, unless `again` is set.
     pub async fn add_graph(
         &self,
         name: &str,
@@ -155,20 +154,23 @@ impl Catalog {
     ) -> Result<Added, Error> {
         let cap = format!("a graph has 1 to {} series", Graph::SERIES_MAX);
         require((1..=Graph::SERIES_MAX).contains(&graph.series_max), cap)?;
-        let map_half = tokio::task::block_in_place(|| graph.checked_map_half())?;
-        let before = self.claim::<Graph>(name).await?;
+        let definition = block_in_place(|| graph.checked_substream_definition())?;
+        let before = self.check_new_name::<Graph>(name).await?;
         let mut registry = Registry::read(&*self.store).await?;
         graph.source.check(&registry)?;
         let (substream, is_on_events) =
             (Graph::substream_of(name), graph.source.substream.is_none());
-        let is_mapped =
-            registry.history(&substream).is_ok_and(|it| it.latest().definition == map_half);
+        let has_substream =
+            registry.history(&substream).is_ok_and(|it| it.latest().definition == definition);
         let measures_alike = |before: &&Entry<Graph>| {
             let its = &before.definition;
-            its.source == graph.source && tokio::task::block_in_place(|| its.map_half()) == map_half
+            its.source == graph.source
+                && block_in_place(|| its.substream_definition()) == definition
         };
-        if let Some(kept) =
-            before.as_ref().filter(|_| !again && is_mapped == is_on_events).filter(measures_alike)
+        if let Some(kept) = before
+            .as_ref()
+            .filter(|_| !again && has_substream == is_on_events)
+            .filter(measures_alike)
         {
             if from.is_none_or(|from| from >= kept.from) {
                 return match kept.definition == graph {
@@ -185,12 +187,12 @@ impl Catalog {
             );
             require(self.store.watermark().await?.chunks <= kept.from, lost)?;
         }
-        if !is_mapped {
+        if !has_substream {
             // With no earlier version left, this one holds for the past too.
-            self.remove_map_half(&mut registry, name).await?;
+            self.remove_substream(&mut registry, name).await?;
         }
         if is_on_events {
-            registry.add(&*self.store, &substream, map_half).await?;
+            registry.add(&*self.store, &substream, definition).await?;
         }
         self.define(&Entry::new(name, graph, from, self.store.now().await?), before.as_ref()).await
     }
@@ -205,11 +207,11 @@ impl Catalog {
                 "the alert {alert} watches {name}; remove it first"
             )));
         }
-        self.remove_map_half(&mut Registry::read(&*self.store).await?, name).await?;
+        self.remove_substream(&mut Registry::read(&*self.store).await?, name).await?;
         self.undefine::<Graph>(name).await
     }
 
-    async fn remove_map_half(&self, registry: &mut Registry, name: &str) -> Result<(), Error> {
+    async fn remove_substream(&self, registry: &mut Registry, name: &str) -> Result<(), Error> {
         match registry.remove(&*self.store, &Graph::substream_of(name)).await {
             Ok(()) | Err(RegistryError::Unknown(_)) => Ok(()),
             Err(error) => Err(error.into()),

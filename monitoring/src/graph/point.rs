@@ -8,13 +8,13 @@ use serde::{Deserialize, Serialize};
 
 use super::{Aggregate, Graph};
 
-/// One line of a graph. In JSON it is an array of labels, or null for the other.
+/// One line of a graph. In JSON it is an array of labels, or null for `Other`.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(from = "Option<Vec<String>>", into = "Option<Vec<String>>")]
 pub enum Series {
     /// With a label for each path that the graph is split by.
     Named(Vec<String>),
-    /// All that are beyond the cap.
+    /// All series beyond the cap, together.
     Other,
 }
 
@@ -82,19 +82,21 @@ impl Ranking {
     }
 }
 
-/// It keeps the heaviest series, as the Space-Saving summary does, and adds the rest to the other.
+/// A point keeps the heaviest series, as the Space-Saving algorithm does, and adds the rest to
+/// `Other`.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Point {
     /// The last step that a stored point has taken in, so that it takes in none twice.
     pub step: u64,
     pub series: BTreeMap<Series, Totals>,
-    /// For each series that was left out for a time, the most weight that it has under the other.
+    /// For each series that was left out for a time, the most weight that it may have under
+    /// `Other`.
     #[serde(default)]
     missed: BTreeMap<Series, f64>,
     /// The same for any series that is left out now.
     #[serde(default)]
     left_out: f64,
-    /// Of a stored roll-up. It is not known of one that format 1 began.
+    /// Only a stored roll-up has this, and not one that was begun in format 1.
     #[serde(default)]
     pub parts: Option<Parts>,
 }
@@ -109,7 +111,6 @@ pub(crate) struct Parts {
 }
 
 impl Point {
-    /// A stored point as it begins.
     pub fn empty() -> Self {
         Self { parts: Some(Parts::default()), ..Self::default() }
     }
@@ -122,7 +123,7 @@ impl Point {
         point
     }
 
-    /// The most weight of a series that is counted under the other.
+    /// An upper bound on the weight of a series that is counted under `Other`.
     pub fn missed(&self, series: &Series, ranking: Ranking) -> f64 {
         match self.series.contains_key(series) {
             _ if *series == Series::Other => 0.0,
@@ -133,7 +134,7 @@ impl Point {
 
     fn left_out(&self, ranking: Ranking) -> f64 {
         match self.series.get(&Series::Other) {
-            // Format 1 did not note it, so one series may be all of the other.
+            // Format 1 did not record it, so one series may make up all of `Other`.
             Some(other) if self.left_out == 0.0 => ranking.weight(other),
             _ => self.left_out,
         }
@@ -190,7 +191,7 @@ impl Point {
         weights
     }
 
-    /// Its series, with those that are not shown added to the other.
+    /// Its series, with those that are not shown added to `Other`.
     pub fn folded(&self, mut is_shown: impl FnMut(&Series) -> bool) -> BTreeMap<Series, Totals> {
         let name = |(series, totals): (&Series, &Totals)| {
             (if is_shown(series) { series.clone() } else { Series::Other }, totals.clone())

@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use epochring_blob::envelope::{Envelope, Fields};
 use epochring_blob::{Codec, Compressor, FormatError, bucket};
 use epochring_runtime::clock;
+use epochring_runtime::task::block_in_place;
 use epochring_store::{KeyRange, Lookup, Put, Store, StoreError};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::task::block_in_place;
 
 use super::checkpoint::Fenced;
 use super::{Graph, Point, Ranking};
@@ -31,7 +31,7 @@ pub(super) const TIERS: [(u64, &str); 4] = [
 /// Bounds the memory of one call, in which a point may have a sketch for each series.
 pub(crate) const KEYS_PER_CALL: usize = 256;
 
-/// An alert reads such slots every second, and is spared a look at their roll-ups.
+/// Alerts read slots this recent every second, so their roll-ups are not checked for expiry.
 const RECENT_SECONDS: u64 = 8;
 
 /// Checks the length of a slot, which must be made of few points.
@@ -78,19 +78,19 @@ pub(super) fn put(
     Ok(Put::new(bucket, key(graph, start), pack(point)?))
 }
 
-/// What a graph has for one slot.
+/// The outcome of reading one slot.
 #[derive(Debug, Clone)]
 pub(crate) enum Found {
     Point(Point),
     /// It had no events.
     Empty,
-    /// It may have had some.
+    /// It may have had events, but its point has expired.
     Expired,
     Damaged(StoreError),
 }
 
 impl Found {
-    /// The error says why it is not known.
+    /// The point, or why it is unknown.
     pub fn into_point(self) -> Result<Point, String> {
         match self {
             Self::Point(point) => Ok(point),
@@ -106,7 +106,7 @@ pub(crate) struct Reader<'a> {
     store: &'a dyn Store,
     graph: &'a Entry<Graph>,
     fenced: &'a Fenced,
-    /// A step that is being written, whose new parts are not missed.
+    /// The step being written. The parts that it adds do not count as expired.
     step: Option<u64>,
     /// The parts of the roll-ups that were read, by tier and start, where they are known.
     filled: BTreeMap<(usize, u64), Option<u64>>,
@@ -132,14 +132,14 @@ impl<'a> Reader<'a> {
         let (tier, ranking) =
             (TIERS.iter().rposition(fits).unwrap_or(0), Ranking::of(&self.graph.definition));
         let part = TIERS[tier].0;
-        let parts = |(place, start)| (0..length / part).map(move |n| (place, start + n * part));
-        let (places, parts): (Vec<_>, Vec<_>) = starts.iter().enumerate().flat_map(parts).unzip();
+        let parts = |(index, start)| (0..length / part).map(move |n| (index, start + n * part));
+        let (indexes, parts): (Vec<_>, Vec<_>) = starts.iter().enumerate().flat_map(parts).unzip();
         let mut slots = vec![Found::Empty; starts.len()];
-        for (places, parts) in places.chunks(KEYS_PER_CALL).zip(parts.chunks(KEYS_PER_CALL)) {
+        for (indexes, parts) in indexes.chunks(KEYS_PER_CALL).zip(parts.chunks(KEYS_PER_CALL)) {
             let found = self.points(tier, parts).await?;
             block_in_place(|| {
-                for (&place, found) in places.iter().zip(found) {
-                    match (&mut slots[place], found) {
+                for (&index, found) in indexes.iter().zip(found) {
+                    match (&mut slots[index], found) {
                         (Found::Point(slot), Found::Point(point)) => slot.merge(&point, ranking),
                         (Found::Damaged(_), _)
                         | (_, Found::Empty)
@@ -181,8 +181,8 @@ impl<'a> Reader<'a> {
             // A step may have written the roll-up and the point since the first look.
             if !suspects.is_empty() {
                 for (start, again) in suspects.iter().zip(self.fetch(tier, &suspects).await?) {
-                    let place = starts.partition_point(|it| it < start);
-                    found[place] =
+                    let index = starts.partition_point(|it| it < start);
+                    found[index] =
                         if matches!(again, Found::Empty) { Found::Expired } else { again };
                 }
             }
@@ -244,12 +244,12 @@ fn number_of(key: &str) -> Option<u64> {
     key.rsplit(':').next()?.parse().ok()
 }
 
-/// Notes the seconds that a step has changed after they were complete.
+/// The change record of a step: the seconds that it changed after they were complete.
 pub(super) fn change(graph: &Entry<Graph>, step: u64, seconds: &[u64]) -> Result<Put, Error> {
     Ok(Put::new(bucket::GRAPH_CHANGES, key(graph, step), pack(&seconds)?))
 }
 
-/// The first such notes after a step, up to another, by their steps.
+/// The first change records after the step `after`, up to the step `through`, by step.
 pub(crate) async fn changes(
     store: &dyn Store,
     graph: &Entry<Graph>,

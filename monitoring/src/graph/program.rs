@@ -1,4 +1,4 @@
-//! A graph's map half, as a jq program whose values are summarized.
+//! Builds the graph's substream: a jq program whose values are summarized.
 
 use epochring_blob::TagFilter;
 use epochring_substreams::{Definition, Detail, Per, Summarize, Summary};
@@ -8,8 +8,9 @@ use crate::Error;
 use crate::error::require;
 
 impl Graph {
-    /// Names the part that is wrong, if one is. Blocks.
-    pub(super) fn checked_map_half(&self) -> Result<Definition, Error> {
+    /// Checks each part separately, so that an error names the wrong one. Compiles jq, and so
+    /// blocks.
+    pub(super) fn checked_substream_definition(&self) -> Result<Definition, Error> {
         let (agg, by_max) = (self.agg, Summary::LABEL_FIELDS.len());
         let needs_value = format!("{agg} needs a value: the path of a number, such as ms");
         require(self.value.is_some() || agg == Aggregate::Count, needs_value)?;
@@ -26,12 +27,12 @@ impl Graph {
         )?;
         self.value.iter().try_for_each(|path| check("value", &as_jq(path)))?;
         self.by.iter().try_for_each(|path| check("by", &as_jq(path)))?;
-        let map_half = self.map_half();
-        map_half.check().map(|()| map_half).map_err(Error::Invalid)
+        let definition = self.substream_definition();
+        definition.check().map(|()| definition).map_err(Error::Invalid)
     }
 
-    /// Blocks.
-    pub(super) fn map_half(&self) -> Definition {
+    /// Compiles jq, and so blocks.
+    pub(super) fn substream_definition(&self) -> Definition {
         let labels = Summary::LABEL_FIELDS.into_iter().zip(&self.by);
         let fields = labels.chain(self.value.iter().map(|path| (Summary::VALUE_FIELD, path)));
         let fields = fields.map(|(field, path)| format!("{field}: {}", enclosed(&as_jq(path))));
@@ -92,7 +93,7 @@ fn as_jq(path: &str) -> String {
         _ if path.is_empty() || path.starts_with(['.', '$', '(']) => path.to_owned(),
         _ if is_program(path) => path.to_owned(),
         "type" | "subtype" | "dc" => format!(".{path} // ${path}"),
-        // Below a number or a text there is nothing, which is no reason to lose the event.
+        // A path into a number or a string gives null, so that the event is not lost to an error.
         _ if path.contains('.') => {
             format!("[(.{})?][0]", String::from_iter(path.split('.').map(step)))
         }
@@ -133,7 +134,7 @@ mod tests {
             by: split_paths(r#"user.name, .["a,\"b"],dc"#),
             ..Graph::default()
         };
-        let plan = graph.checked_map_half().unwrap().plan().unwrap();
+        let plan = graph.checked_substream_definition().unwrap().plan().unwrap();
         assert!(plan.compiled);
         assert_eq!(plan.fields.unwrap().len(), 5);
     }
@@ -151,12 +152,19 @@ mod tests {
             assert_eq!(as_jq(name), format!(".[{name:?}]"));
         }
         let graph = Graph { value: Some("ms / 1000".into()), ..Graph::default() };
-        assert!(graph.checked_map_half().unwrap_err().to_string().contains("ms/0 is not defined"));
+        assert!(
+            graph
+                .checked_substream_definition()
+                .unwrap_err()
+                .to_string()
+                .contains("ms/0 is not defined")
+        );
     }
 
     #[test]
     fn a_mistake_is_named_by_its_part() {
-        let complaint = |graph: Graph| graph.checked_map_half().unwrap_err().to_string();
+        let complaint =
+            |graph: Graph| graph.checked_substream_definition().unwrap_err().to_string();
         let graph = Graph::default;
         assert!(
             complaint(Graph { agg: Aggregate::P95, ..graph() }).starts_with("p95 needs a value")

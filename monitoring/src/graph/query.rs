@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use epochring_runtime::task::block_in_place;
 use epochring_substreams::Totals;
 use serde::Serialize;
-use tokio::task::block_in_place;
 
 use super::points::{self, Found, KEYS_PER_CALL, Reader};
 use super::{Aggregate, Graph, Point, Ranking, Series};
@@ -19,17 +19,14 @@ const SLOTS_BY_RANGE: [(u64, u64); 6] =
     [(900, 1), (1800, 5), (43_200, 60), (172_800, 300), (3_456_000, 3600), (345_000_000, 86_400)];
 const SLOT_SECONDS_MAX: u64 = 30 * 86_400;
 
-/// A range of a graph.
 #[derive(Debug, Serialize)]
 pub struct Chart {
-    /// The graph.
     #[serde(flatten)]
     pub graph: Listed<Graph>,
-    /// The seconds in a slot.
     pub every: u64,
     /// The second at which each slot begins.
     pub times: Vec<u64>,
-    /// Largest first, and the other last.
+    /// Largest first, and `Other` last.
     pub series: Vec<Line>,
     /// Slots that are damaged, and so have no values.
     pub gaps: usize,
@@ -41,25 +38,21 @@ pub struct Chart {
 }
 
 impl Chart {
-    /// Whether it holds anything but zeros.
     pub fn has_values(&self) -> bool {
         self.series.iter().any(|line| line.overall.is_some_and(|overall| overall != 0.0))
     }
 }
 
-/// One series of a [`Chart`].
 #[derive(Debug, Serialize)]
 pub struct Line {
-    /// For people.
+    /// The labels as readable text.
     pub name: String,
-    /// For programs.
     pub labels: Series,
     /// Its aggregate over the whole range.
     pub overall: Option<f64>,
-    /// Up to this many of its events may be under the other, or in a graph of sums, this much of
+    /// Up to this many of its events may be counted under `Other`. In a graph of sums, this much of
     /// its sum.
     pub missing_max: f64,
-    /// What that means for its values.
     pub accuracy: Accuracy,
     /// Its aggregate in each slot, or nothing if that is not known.
     pub values: Vec<Option<f64>>,
@@ -69,11 +62,10 @@ pub struct Line {
 #[derive(Debug, Clone, Copy, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Accuracy {
-    /// They are the true ones.
     Exact,
-    /// The true ones are no smaller.
+    /// The true values are no smaller.
     LowerBound,
-    /// The true ones may be smaller or greater.
+    /// The true values may be smaller or greater.
     Approximate,
 }
 
@@ -222,7 +214,8 @@ impl<'a> Plotter<'a> {
 
     fn into_lines(self, is_known: impl Fn(usize) -> bool) -> Vec<Line> {
         let other = self.drafts.get(&Series::Other);
-        // What a series lacks is under the other, and lowers its sum only if some of that is negative.
+        // What a series lacks is under `Other`, and lowers its sum only if some of that is
+        // negative.
         let lacks_negatives = other.is_some_and(|other| other.overall.min < 0.0);
         let is_any_missed = self.drafts.values().any(|draft| draft.missed > 0.0);
         let (agg, ranking, mut drafts) =

@@ -18,7 +18,7 @@ pub(super) struct Skips {
 
 impl Skips {
     /// Takes the graph's totals. An event on which its program failed counts as skipped.
-    pub fn have_taken_over(&mut self, used: u64, skipped: u64, now: u64) -> bool {
+    pub fn are_abnormal(&mut self, used: u64, skipped: u64, now: u64) -> bool {
         if used != self.before.0 {
             *self = Self { before: (used, skipped), since: None };
         }
@@ -40,7 +40,7 @@ mod tests {
         let (mut skips, mut used) = (Skips::default(), 0);
         (0..10_000).find(|&second| {
             used += u64::from(is_usable(second));
-            skips.have_taken_over(used, second + 1 - used, second)
+            skips.are_abnormal(used, second + 1 - used, second)
         })
     }
 

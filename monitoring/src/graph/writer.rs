@@ -1,26 +1,28 @@
 //! Stores a graph's checkpoint and points, so that no write of an earlier run can undo them.
 //!
-//! A run may end with writes on their way, as when its console loses the lease, and the store takes
-//! them whenever they land. They can only be the checkpoint and the points of the stored
+//! A run may end with writes in flight, as when its console loses the lease, and the store applies
+//! them whenever they arrive. They can only be the checkpoint and the points of the stored
 //! checkpoint's step. So for a while the next run fences those: it keeps such points in its
-//! checkpoint, where they outrank older ones, and keeps a copy of that under a key of its own.
+//! checkpoint, where they override older stored ones, and keeps a copy of the checkpoint under a
+//! key of its own.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use epochring_blob::bucket;
+use epochring_runtime::clock::Instant;
+use epochring_runtime::random;
+use epochring_runtime::task::block_in_place;
 use epochring_store::{KeyRange, Put, StoreError};
-use tokio::task::block_in_place;
-use tokio::time::Instant;
 
 use super::checkpoint::Checkpoint;
 use super::point::Parts;
 use super::points::{self, Found, KEYS_PER_CALL, Reader, TIERS};
 use super::{Graph, Ranking};
 use crate::Error;
-use crate::catalog::PROGRESS;
-use crate::task::Task;
+use crate::jobs::catalog::PROGRESS;
+use crate::jobs::task::Task;
 
 /// Far longer than TCP tries to deliver, or than S3 honours a signature.
 const FENCE_TIME: Duration = Duration::from_secs(3600);
@@ -29,7 +31,7 @@ const FENCE_TIME: Duration = Duration::from_secs(3600);
 const FENCED_POINTS_MAX: usize = 20_000;
 
 pub(super) struct Writer {
-    /// The key of this run's copy, and since when it fences, until it has stopped.
+    /// While this run fences: the key of its copy of the checkpoint, and when it began.
     fence: Option<(String, Instant)>,
     /// The copies of earlier runs, which are deleted once this one has its own.
     older_copies: Vec<String>,
@@ -37,7 +39,7 @@ pub(super) struct Writer {
 }
 
 impl Writer {
-    /// Also gives the newest checkpoint.
+    /// Also returns the newest stored checkpoint.
     pub async fn open(task: &Task<Graph>) -> Result<(Self, Checkpoint), Error> {
         let (catalog, key) = (&task.shared.catalog, task.entry.key(PROGRESS));
         let older_copies = catalog.store.list(bucket::REGISTRY, KeyRange::under(&key)).await?;
@@ -46,12 +48,12 @@ impl Writer {
             let stored: Option<Checkpoint> = catalog.get(key, points::unpack).await?;
             newest = stored.filter(|it| it.step >= newest.step).unwrap_or(newest);
         }
-        let fence = Some((format!("{key}:{:012x}", fastrand::u64(..1 << 48)), Instant::now()));
+        let fence = Some((format!("{key}:{:012x}", random::u64(..1 << 48)), Instant::now()));
         Ok((Self { fence, older_copies, is_first_step: true }, newest))
     }
 
-    /// Stores the checkpoint, and then adds its amounts to the points, with `more` writes beside
-    /// them. It may be repeated. Returns the points that it found damaged.
+    /// Stores the checkpoint, and then adds its deltas to the points, together with the writes in
+    /// `more`. It is safe to repeat. Returns an error for each damaged point.
     pub async fn write(
         &mut self,
         task: &Task<Graph>,
@@ -83,19 +85,20 @@ impl Writer {
         let (mut puts, mut damage) = (more, Vec::new());
         // The coarsest first, since a roll-up tells which of its parts have expired.
         for (tier, &(length, _)) in TIERS.iter().enumerate().rev() {
-            let amounts = Vec::from_iter(block_in_place(|| checkpoint.rolled_up(length, ranking)));
+            let deltas = Vec::from_iter(block_in_place(|| checkpoint.rolled_up(length, ranking)));
             let mut touched = BTreeMap::<u64, u64>::new();
             if let Some(&(part, _)) = tier.checked_sub(1).map(|finer| &TIERS[finer]) {
-                for second in checkpoint.amounts.keys() {
+                for second in checkpoint.deltas.keys() {
                     *touched.entry(second - second % length).or_default() |=
                         1 << (second % length / part);
                 }
             }
-            for amounts in amounts.chunks(KEYS_PER_CALL) {
+            for deltas in deltas.chunks(KEYS_PER_CALL) {
                 let found =
-                    reader.points(tier, &Vec::from_iter(amounts.iter().map(|it| it.0))).await?;
-                for ((start, amount), found) in amounts.iter().zip(found) {
-                    // A point that has lost its events stays lost, or it would pass for the whole.
+                    reader.points(tier, &Vec::from_iter(deltas.iter().map(|it| it.0))).await?;
+                for ((start, delta), found) in deltas.iter().zip(found) {
+                    // An expired or damaged point is not written again, or a part would pass for
+                    // the whole.
                     let mut point = match found {
                         Found::Point(point) => point,
                         Found::Empty => super::Point::empty(),
@@ -106,7 +109,7 @@ impl Writer {
                         }
                     };
                     if point.step < checkpoint.step {
-                        block_in_place(|| point.merge(amount, ranking));
+                        block_in_place(|| point.merge(delta, ranking));
                         let more = touched.get(start).copied().unwrap_or(0);
                         point.parts = point
                             .parts

@@ -32,12 +32,9 @@ pub fn score(flow: &Flow) -> f64 {
     flow.output / (0.9 * input) - 0.998 * flow.queued / input
 }
 
-/// What an autoscaler should do.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 pub struct Advice {
-    /// How many relocators should run.
     pub relocators: u32,
-    /// Why.
     pub reason: &'static str,
 }
 
@@ -50,13 +47,12 @@ pub(super) struct Advisor {
 }
 
 impl Advisor {
-    ///
-    /// It takes a secant step, x + (1 − f)(x − x₀)/(f − f₀), from the last two phases' relocators x
+    /// Takes a secant step, x + (1 − f)(x − x₀)/(f − f₀), from the last two phases' relocators x
     /// and scores f.
     pub fn advise(&mut self, relocators: u32, flow: &Flow, phase_seconds: f64) -> Advice {
         let (x, f) = (f64::from(relocators), score(flow));
         let before = self.before.replace((x, f));
-        // What the load would take, by what each relocator gets done.
+        // The relocators that the load needs, judging by the throughput of each.
         let keeping_up = (flow.input / flow.output.max(1.0)).min(GROWTH_MAX);
         let demand = x * flow.busy * keeping_up;
         let is_idle = f >= SCORE_MIN && demand < BUSY_MIN * x;

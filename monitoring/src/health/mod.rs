@@ -11,12 +11,12 @@ use std::time::Duration;
 
 use epochring_protocol::events::IntakeClient;
 use epochring_protocol::status::{AgentReport, Flow};
-use epochring_runtime::{clock, lock};
+use epochring_runtime::clock::{self, Instant, MissedTickBehavior, interval, timeout};
+use epochring_runtime::lock;
 use epochring_service::metrics::Metrics;
 use epochring_store::{CellDirectory, Store};
 use futures_util::future::join_all;
 use serde::Serialize;
-use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
 
 use self::advice::Advisor;
 pub use self::advice::{Advice, score};
@@ -26,13 +26,11 @@ const SAMPLES_PER_LISTING: u64 = 3;
 const STARTING_TIME: Duration = Duration::from_secs(4);
 const HISTORY_SAMPLES_MAX: usize = 450;
 
-/// Those with the longest queues.
 const AGENTS_SHOWN_MAX: usize = 100;
 
 /// The whole pipeline at one moment.
 #[derive(Debug, Clone, Copy, Default, Serialize)]
 pub struct Sample {
-    /// Its second.
     pub time: u64,
     /// What enters the pipeline, leaves the relocators and waits, and how busy those are on average.
     #[serde(flatten)]
@@ -41,26 +39,21 @@ pub struct Sample {
     pub score: f64,
 }
 
-/// An agent or a relocator.
 #[derive(Debug, Clone, Serialize)]
 pub struct Reporter {
     /// Its name, or its URL.
     pub name: String,
-    /// What it says.
     #[serde(flatten)]
     pub flow: Flow,
 }
 
-/// The pipeline's health.
 #[derive(Debug, Clone, Default, Serialize)]
 pub struct Health {
     /// The newest sample, if there is one yet.
     pub now: Option<Sample>,
     /// From the last phase that has ended, or else to stay as it is.
     pub advice: Option<Advice>,
-    /// The relocators that answer.
     pub relocators: Vec<Reporter>,
-    /// How many agents report.
     pub agent_count: usize,
     /// The agents with the longest queues.
     pub agents: Vec<Reporter>,
@@ -87,7 +80,6 @@ impl Health {
     }
 }
 
-/// Keeps the health current.
 #[derive(Default)]
 pub struct Monitor(Mutex<Health>);
 
@@ -117,7 +109,7 @@ impl Monitor {
             }
             let (relocators, mut agents) = ask(&client, &cells).await;
             let (flow, running) = (whole(&relocators, &agents), relocators.len() as u32);
-            // It starts before the relocators do, which is no outage.
+            // The console starts before the relocators do, and that is no outage.
             if running == 0 && started.elapsed() < STARTING_TIME {
                 ticks.reset_after(SAMPLE_PERIOD / 10);
                 continue;

@@ -8,23 +8,23 @@ use epochring_runtime::transport::{Answer, NoAnswer};
 use reqwest::StatusCode;
 use reqwest::header::RETRY_AFTER;
 
-use crate::endpoint::Endpoint;
+use crate::jobs::endpoint::Endpoint;
 
 pub(super) trait Destination: Send + Sync {
     /// Whether an item that is sent again replaces itself.
     const IS_IDEMPOTENT: bool;
 
-    fn post(&self, items: &[&Item]) -> impl Future<Output = Verdict> + Send;
+    fn post(&self, items: &[&Item]) -> impl Future<Output = RequestOutcome> + Send;
 }
 
 /// An event or a result.
 #[derive(Clone)]
 pub(super) struct Item {
-    /// The same whenever it is read.
+    /// An id that is the same each time the item is read.
     pub id: String,
     pub chunk: Arc<ChunkKey>,
     pub json: Vec<u8>,
-    /// A place from which it would be read again, after that place's number among all.
+    /// A cursor from which the item would be read again, with that cursor's sequence number.
     pub after: Arc<(u64, Cursor)>,
 }
 
@@ -36,18 +36,16 @@ pub(super) struct Failure {
     pub is_refusal: bool,
 }
 
-/// What became of one item of a request.
 #[derive(Clone)]
-pub(super) enum Fate {
+pub(super) enum ItemOutcome {
     Taken,
     /// The receiver cannot take it now.
     Deferred(String),
     Failed(Failure),
 }
 
-/// What became of a request.
-pub(super) enum Verdict {
-    Each(Vec<Fate>),
+pub(super) enum RequestOutcome {
+    Each(Vec<ItemOutcome>),
     /// No item can be the cause.
     Deferred(String),
     TooLarge(Failure),
@@ -55,7 +53,7 @@ pub(super) enum Verdict {
     Failed(Failure),
 }
 
-impl Verdict {
+impl RequestOutcome {
     /// For a request that failed whole. An item that crashes a handler can bring about almost any
     /// answer from a proxy, or none.
     pub fn of_failure(endpoint: &Endpoint, outcome: Result<Answer, NoAnswer>) -> Self {

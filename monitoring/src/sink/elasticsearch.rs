@@ -8,10 +8,10 @@ use serde::de::{IgnoredAny, MapAccess, Visitor};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::destination::{Destination, Failure, Fate, Item, Verdict};
+use super::destination::{Destination, Failure, Item, ItemOutcome, RequestOutcome};
 use crate::Error;
-use crate::endpoint::{self, Endpoint, excerpt, stable_id};
 use crate::error::require;
+use crate::jobs::endpoint::{self, Endpoint, excerpt, stable_id};
 
 /// The names that Elasticsearch or OpenSearch keeps for itself, at the top of a document.
 const METADATA_FIELDS: [&str; 22] = [
@@ -82,7 +82,7 @@ impl<'de> Visitor<'de> for Members {
     }
 }
 
-/// A bad name is told at once, and not by every request.
+/// Refuses a bad name when the sink is added, so that not every request fails.
 pub(super) fn check_index(index: &str) -> Result<(), Error> {
     let is_barred = |letter: char| {
         letter.is_uppercase() || letter.is_control() || r#"\/*?"<>| ,#:"#.contains(letter)
@@ -110,7 +110,7 @@ impl Bulk {
 impl Destination for Bulk {
     const IS_IDEMPOTENT: bool = true;
 
-    async fn post(&self, items: &[&Item]) -> Verdict {
+    async fn post(&self, items: &[&Item]) -> RequestOutcome {
         let (mut body, mut ids) = (Vec::new(), String::new());
         for Item { id, chunk, json, .. } in items {
             body.extend(
@@ -123,10 +123,10 @@ impl Destination for Bulk {
         let reply = outcome.as_ref().ok().filter(|reply| reply.status.is_success());
         let answer = reply.and_then(|reply| serde_json::from_slice::<Answer>(&reply.body).ok());
         match answer.filter(|answer| answer.items.len() == items.len()) {
-            Some(answer) => {
-                Verdict::Each(answer.items.iter().map(|it| fate(it.values().next())).collect())
-            }
-            None => Verdict::of_failure(&self.endpoint, outcome),
+            Some(answer) => RequestOutcome::Each(
+                answer.items.iter().map(|it| item_outcome(it.values().next())).collect(),
+            ),
+            None => RequestOutcome::of_failure(&self.endpoint, outcome),
         }
     }
 }
@@ -164,20 +164,20 @@ fn without_metadata_fields(json: &[u8]) -> Option<String> {
 }
 
 /// Goes by the status and the type alone, since a reason quotes the document.
-fn fate(outcome: Option<&Outcome>) -> Fate {
+fn item_outcome(outcome: Option<&Outcome>) -> ItemOutcome {
     let Some(Outcome { status, error }) = outcome else {
-        return Fate::Deferred("Elasticsearch said nothing of an item".into());
+        return ItemOutcome::Deferred("Elasticsearch said nothing of an item".into());
     };
     let text = |field: &str| error[field].as_str().or(error.as_str()).unwrap_or_default();
     let cause = || excerpt(&format!("{status} {}: {}", text("type"), text("reason")));
     match (status, text("type")) {
-        (200..300, _) => Fate::Taken,
+        (200..300, _) => ItemOutcome::Taken,
         (400 | 409 | 413, _) | (_, "fail_processor_exception") => {
-            Fate::Failed(Failure { cause: cause(), is_refusal: true })
+            ItemOutcome::Failed(Failure { cause: cause(), is_refusal: true })
         }
         // A pipeline may route a document to another index, and one shard may fail for a while.
-        (403 | 404 | 500, _) => Fate::Failed(Failure { cause: cause(), is_refusal: false }),
-        _ => Fate::Deferred(format!("Elasticsearch answered {}", cause())),
+        (403 | 404 | 500, _) => ItemOutcome::Failed(Failure { cause: cause(), is_refusal: false }),
+        _ => ItemOutcome::Deferred(format!("Elasticsearch answered {}", cause())),
     }
 }
 

@@ -10,18 +10,19 @@ use std::io;
 use std::time::Duration;
 
 use epochring_protocol::tls;
+use epochring_runtime::clock::{Instant, sleep, timeout};
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio::time::{Instant, sleep, timeout};
 
 use super::{Graphite, Progress, Sink};
-use crate::endpoint::stable_id;
 use crate::error::require;
 use crate::graph::points::{self, KEYS_PER_CALL, Reader};
 use crate::graph::{Graph, Ranking, Series, show_value};
-use crate::task::Task;
-use crate::{Entry, Error, board};
+use crate::jobs::endpoint::stable_id;
+use crate::jobs::live_graphs::GraphProgress;
+use crate::jobs::task::Task;
+use crate::{Entry, Error};
 
 const TLS_SCHEME: &str = "tls://";
 
@@ -37,10 +38,10 @@ const NODE_BYTES_MAX: usize = 200;
 
 /// How far one graph has been sent.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(super) struct Place {
+pub(super) struct Position {
     /// The first slot that has never been sent.
     next: u64,
-    /// The last step whose late events have been.
+    /// The last step whose late events have been sent.
     step: u64,
 }
 
@@ -63,7 +64,7 @@ async fn deliver(mut stream: impl AsyncRead + AsyncWrite + Unpin, lines: &str) -
     stream.shutdown().await?;
     match stream.read(&mut [0]).await {
         Ok(1..) => Err(io::Error::other("it answers, so it is not Carbon's plaintext port")),
-        // Many servers close without TLS's own farewell.
+        // Many servers close without a TLS close_notify.
         Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => Err(error),
         _ => Ok(()),
     }
@@ -72,32 +73,32 @@ async fn deliver(mut stream: impl AsyncRead + AsyncWrite + Unpin, lines: &str) -
 pub(super) async fn run(task: &mut Task<Sink>, settings: &Graphite) -> Result<Infallible, Error> {
     let (mut progress, mut saved): (Progress, _) = (task.load().await?, Instant::now());
     loop {
-        let mut graphs = task.shared.board.all();
+        let mut graphs = task.shared.live_graphs.all();
         graphs.retain(|it| settings.graphs.is_empty() || settings.graphs.contains(&it.graph.name));
         let mut round = Round { task, settings, progress: progress.clone(), lines: String::new() };
         let mut is_behind = false;
-        for posted in &graphs {
-            is_behind |= round.add(posted).await?;
+        for live in &graphs {
+            is_behind |= round.add(live).await?;
         }
         round.send().await?;
-        let next = graphs.iter().map(|posted| round.progress.places[&posted.graph.id].next).min();
+        let next = graphs.iter().map(|live| round.progress.positions[&live.graph.id].next).min();
         round.progress.status.sent_until = next.unwrap_or(progress.status.sent_until);
         let has_sent = round.progress.status.sent > progress.status.sent;
         progress = round.progress;
         if has_sent || saved.elapsed() >= IDLE_SAVE_PERIOD {
-            if !has_sent || progress.places.len() > graphs.len() {
-                // Not by the board, which lacks a graph that is only stuck.
+            if !has_sent || progress.positions.len() > graphs.len() {
+                // The live graphs would not do here, because they lack a graph that is only stuck.
                 let defined = task.shared.catalog.entries::<Graph>().await?;
                 let is_defined = |id: &String| {
                     defined.iter().any(|(_, it)| it.as_ref().is_ok_and(|it| it.id == *id))
                 };
-                progress.places.retain(|id, _| is_defined(id));
+                progress.positions.retain(|id, _| is_defined(id));
             }
             task.save(&progress).await?;
             saved = Instant::now();
         }
         if has_sent {
-            task.set_trouble(None).await;
+            task.set_last_error(None).await;
         }
         if !is_behind {
             sleep(TICK).await;
@@ -105,7 +106,7 @@ pub(super) async fn run(task: &mut Task<Sink>, settings: &Graphite) -> Result<In
     }
 }
 
-/// Its progress counts only once all its lines are sent.
+/// One round of sending. Its progress is kept only once all its lines are sent.
 struct Round<'a> {
     task: &'a Task<Sink>,
     settings: &'a Graphite,
@@ -115,46 +116,46 @@ struct Round<'a> {
 
 impl Round<'_> {
     /// Adds the slots of one graph that are due, and says whether there are more.
-    async fn add(&mut self, posted: &board::Progress) -> Result<bool, Error> {
-        let (sink, graph, every) = (&self.task.entry, &posted.graph, self.settings.every_seconds);
+    async fn add(&mut self, live: &GraphProgress) -> Result<bool, Error> {
+        let (sink, graph, every) = (&self.task.entry, &live.graph, self.settings.every_seconds);
         let store = &*self.task.shared.catalog.store;
-        let start = Place { next: sink.from / every * every, step: sink.added * 1000 };
-        let (mut place, until) =
-            (*self.progress.places.get(&graph.id).unwrap_or(&start), posted.status.complete_until);
-        if place.next + KEYS_PER_CALL as u64 * every < until {
-            let filled = points::next_filled(store, graph, place.next, every).await?;
-            place.next = filled.unwrap_or(until).min(until) / every * every;
+        let start = Position { next: sink.from / every * every, step: sink.added * 1000 };
+        let (mut position, until) =
+            (*self.progress.positions.get(&graph.id).unwrap_or(&start), live.status.complete_until);
+        if position.next + KEYS_PER_CALL as u64 * every < until {
+            let filled = points::next_filled(store, graph, position.next, every).await?;
+            position.next = filled.unwrap_or(until).min(until) / every * every;
         }
-        let fresh = (place.next / every..until / every).take(KEYS_PER_CALL);
+        let fresh = (position.next / every..until / every).take(KEYS_PER_CALL);
         let mut due = BTreeSet::from_iter(fresh.map(|slot| slot * every));
         let has_more = due.len() == KEYS_PER_CALL;
-        place.next = due.last().map_or(place.next, |last| last + every);
-        if place.step < posted.last_late_step() {
+        position.next = due.last().map_or(position.next, |last| last + every);
+        if position.step < live.last_late_step() {
             let changes =
-                points::changes(store, graph, place.step, posted.last_late_step()).await?;
-            place.step =
-                changes.last_key_value().map_or(posted.last_late_step(), |(step, _)| *step);
+                points::changes(store, graph, position.step, live.last_late_step()).await?;
+            position.step =
+                changes.last_key_value().map_or(live.last_late_step(), |(step, _)| *step);
             for seconds in changes.into_values() {
                 let seconds = seconds.unwrap_or_else(|damage| self.note_gap(&damage));
                 let slots = seconds.iter().map(|second| second / every * every);
-                due.extend(slots.filter(|slot| *slot < place.next));
+                due.extend(slots.filter(|slot| *slot < position.next));
             }
         }
         for starts in Vec::from_iter(due).chunks(KEYS_PER_CALL) {
-            let slots =
-                Reader::new(store, graph, &posted.status.fenced).slots(starts, every).await?;
+            let slots = Reader::new(store, graph, &live.status.fenced).slots(starts, every).await?;
             for (time, found) in starts.iter().zip(slots) {
                 let point = found.into_point().unwrap_or_else(|cause| self.note_gap(&cause));
-                // Carbon makes a file for each name, so a series needs a place unless some are free.
+                // Carbon makes a file for each name, so only top series are sent, and others up to
+                // the cap.
                 let free =
-                    u64::from(graph.definition.series_max).saturating_sub(posted.status.series);
+                    u64::from(graph.definition.series_max).saturating_sub(live.status.series);
                 let heaviest =
                     point.heaviest(Ranking::of(&graph.definition)).into_iter().map(|it| it.0);
                 let others = BTreeSet::from_iter(
-                    heaviest.filter(|it| !posted.places.contains_key(it)).take(free as usize),
+                    heaviest.filter(|it| !live.top_series.contains_key(it)).take(free as usize),
                 );
                 for (series, totals) in
-                    &point.folded(|it| posted.places.contains_key(it) || others.contains(it))
+                    &point.folded(|it| live.top_series.contains_key(it) || others.contains(it))
                 {
                     let Some(value) = graph.definition.agg.of(totals) else { continue };
                     let path = path(&self.settings.prefix, graph, series);
@@ -166,11 +167,11 @@ impl Round<'_> {
                 }
             }
         }
-        self.progress.places.insert(graph.id.clone(), place);
-        Ok(has_more || place.step < posted.last_late_step())
+        self.progress.positions.insert(graph.id.clone(), position);
+        Ok(has_more || position.step < live.last_late_step())
     }
 
-    /// Gives what stands in for the damaged.
+    /// Counts a gap, and returns an empty value in place of the damaged one.
     fn note_gap<T: Default>(&mut self, damage: &impl ToString) -> T {
         self.progress.status.gaps += 1;
         self.task.warn(self.progress.status.last_problem.insert(damage.to_string()));

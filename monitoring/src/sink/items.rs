@@ -6,18 +6,17 @@ use std::time::Duration;
 
 use epochring_blob::ChunkKey;
 use epochring_consumer_lib::{self as consumer, Batch, Batches, Cursor, Gap, Second};
-use epochring_runtime::clock;
-use tokio::time::{Instant, timeout_at};
+use epochring_runtime::clock::{self, Instant, timeout_at};
 
-use super::courier::{Courier, REQUEST_BYTES_MAX, REQUEST_ITEMS_MAX};
+use super::delivery::{Delivery, REQUEST_BYTES_MAX, REQUEST_ITEMS_MAX};
 use super::destination::{Destination, Item};
-use super::scout::Scout;
+use super::lookahead::Lookahead;
 use super::{Progress, Sink};
-use crate::endpoint::stable_id;
-use crate::task::Task;
+use crate::jobs::endpoint::stable_id;
+use crate::jobs::task::Task;
 use crate::{Error, Source};
 
-/// One that is further behind than this many seconds gathers several into one request.
+/// A sink that is further behind than this many seconds gathers several into one request.
 const LIVE_SECONDS: u64 = 3;
 const GATHERING_MAX: Duration = Duration::from_secs(1);
 
@@ -34,8 +33,8 @@ pub(super) async fn run(
     let mut follower = selection.follow(cursor.clone());
     let (origin, after) = (source.substream.clone().unwrap_or_default(), Arc::new((0, cursor)));
     let mut reader = Reader {
-        courier: Courier::new(task, progress.status.clone(), destination),
-        scout: Scout::new(selection, origin.clone(), after.clone()),
+        delivery: Delivery::new(task, progress.status.clone(), destination),
+        lookahead: Lookahead::new(selection, origin.clone(), after.clone()),
         origin,
         after,
         held: Vec::new(),
@@ -52,26 +51,26 @@ pub(super) async fn run(
         }
         reader.flush().await;
         reader.after = Arc::new((reader.after.0 + 1, follower.cursor().clone()));
-        reader.scout.start_at(reader.after.clone());
-        let courier = &mut reader.courier;
-        let has_news = courier.status != progress.status;
-        if has_news || saved.is_none_or(|at| at.elapsed() >= IDLE_SAVE_PERIOD) {
-            let cursor = courier.oldest().map_or(follower.cursor(), |item| &item.after.1).clone();
-            courier.status.sent_until = cursor.second();
-            (progress.status, progress.cursor) = (courier.status.clone(), Some(cursor));
-            courier.task.save(&progress).await?;
+        reader.lookahead.start_at(reader.after.clone());
+        let delivery = &mut reader.delivery;
+        let has_changed = delivery.status != progress.status;
+        if has_changed || saved.is_none_or(|at| at.elapsed() >= IDLE_SAVE_PERIOD) {
+            let cursor = delivery.oldest().map_or(follower.cursor(), |item| &item.after.1).clone();
+            delivery.status.sent_until = cursor.second();
+            (progress.status, progress.cursor) = (delivery.status.clone(), Some(cursor));
+            delivery.task.save(&progress).await?;
             saved = Some(Instant::now());
         }
-        courier.task.set_trouble(courier.trouble()).await;
+        delivery.task.set_last_error(delivery.last_error()).await;
     }
 }
 
 struct Reader<'a, D> {
-    courier: Courier<'a, D>,
-    scout: Scout,
+    delivery: Delivery<'a, D>,
+    lookahead: Lookahead,
     /// The substream, which is a part of each id.
     origin: String,
-    /// The place before the seconds that are being read.
+    /// The cursor before the seconds that are being read.
     after: Arc<(u64, Cursor)>,
     /// Less than a request's worth.
     held: Vec<Item>,
@@ -101,18 +100,18 @@ impl<D: Destination> Reader<'_, D> {
     }
 
     fn note_gap(&mut self, gap: &Gap) {
-        let Courier { task, status, .. } = &mut self.courier;
+        let Delivery { task, status, .. } = &mut self.delivery;
         status.gaps += 1;
         task.warn(status.last_problem.insert(gap.to_string()));
     }
 
     async fn flush(&mut self) {
         self.held_bytes = 0;
-        self.courier.deliver(std::mem::take(&mut self.held), &mut self.scout).await;
+        self.delivery.deliver(std::mem::take(&mut self.held), &mut self.lookahead).await;
     }
 }
 
-/// `origin` is the substream, and `after` a place before the batch.
+/// `origin` is the substream, and `after` is a cursor before the batch.
 pub(super) fn items_of<'a>(
     batch: &'a Batch,
     origin: &str,
@@ -123,8 +122,8 @@ pub(super) fn items_of<'a>(
     let stem = format!("{}-{}", batch.epoch(), stable_id(&format!("{origin}/{chunk}")));
     let lines = batch.json_lines().split(|&byte| byte == b'\n').filter(|line| !line.is_empty());
     let after = after.clone();
-    Vec::from_iter(lines).into_iter().enumerate().map(move |(place, json)| Item {
-        id: format!("{stem}-{place}"),
+    Vec::from_iter(lines).into_iter().enumerate().map(move |(index, json)| Item {
+        id: format!("{stem}-{index}"),
         chunk: chunk.clone(),
         json: json.to_vec(),
         after: after.clone(),

@@ -1,12 +1,15 @@
-//! A sink sends graphs or items to another system, from a cursor of its own.
+//! A sink exports data to another system, at least once, from a cursor of its own.
+//!
+//! `graphite` sends the points of graphs. For Elasticsearch and webhooks, `items` reads events or
+//! results, and `delivery` posts them to a `destination` and retries those that fail.
 
-mod blame;
-mod courier;
+mod delivery;
 mod destination;
 mod elasticsearch;
 mod graphite;
 mod items;
-mod scout;
+mod lookahead;
+mod poison;
 mod webhook;
 
 use std::collections::BTreeMap;
@@ -22,10 +25,10 @@ use serde::{Deserialize, Serialize};
 use self::elasticsearch::Bulk;
 use self::webhook::Webhook;
 use crate::graph::{Graph, points};
-use crate::task::{Task, Work};
-use crate::{Added, Catalog, Entry, Error, Kind, Source, catalog, endpoint};
+use crate::jobs::task::{Task, Work};
+use crate::jobs::{catalog, endpoint};
+use crate::{Added, Catalog, Entry, Error, Kind, Source};
 
-/// Where a sink sends, and what.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "lowercase")]
 pub enum Sink {
@@ -33,23 +36,15 @@ pub enum Sink {
     Graphite(Graphite),
     /// Items as documents, through the bulk API.
     Elasticsearch {
-        /// The cluster's, with any user and password.
+        /// The URL of the Elasticsearch cluster, with any user and password.
         url: String,
-        /// The index or alias.
         index: String,
-        /// What it reads.
         source: Source,
     },
     /// Items in batches of JSON.
-    Webhook {
-        /// Where they are posted.
-        url: String,
-        /// What it reads.
-        source: Source,
-    },
+    Webhook { url: String, source: Source },
 }
 
-/// The settings of a sink to Graphite.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Graphite {
     /// `HOST:PORT`, or `tls://HOST:PORT`
@@ -62,14 +57,13 @@ pub struct Graphite {
     pub graphs: Vec<String>,
 }
 
-/// How a sink fares.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct SinkStatus {
     /// All before this second has been delivered, but for late events. Zero until it has begun.
     pub sent_until: u64,
-    /// Items or lines that were taken.
+    /// Items or lines that the receiver accepted.
     pub sent: u64,
-    /// Items that will never be taken.
+    /// Items that the sink has given up on.
     pub rejected: u64,
     /// Parts of its source that could not be read.
     pub gaps: u64,
@@ -80,10 +74,11 @@ pub struct SinkStatus {
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 struct Progress {
     status: SinkStatus,
-    /// For items.
+    /// For a sink of events or results.
     cursor: Option<Cursor>,
     /// For Graphite, by the id of each graph.
-    places: BTreeMap<String, graphite::Place>,
+    #[serde(rename = "places")]
+    positions: BTreeMap<String, graphite::Position>,
 }
 
 impl Sink {
@@ -154,8 +149,8 @@ impl Work for Sink {
 }
 
 impl Catalog {
-    /// Starts a sink from a second. Without one it starts now. A sink of this name
-    /// goes on from where it is, and so neither repeats nor skips, unless it is to start `again`.
+    /// Starts a sink from the second `from`, or else from now. If it replaces a sink, it continues
+    /// from that one's position, and so neither repeats nor skips, unless `again` is set.
     pub async fn add_sink(
         &self,
         name: &str,
@@ -164,7 +159,7 @@ impl Catalog {
         again: bool,
     ) -> Result<Added, Error> {
         self.check_sink(&sink).await?;
-        let before = self.claim::<Sink>(name).await?;
+        let before = self.check_new_name::<Sink>(name).await?;
         let kept = before.as_ref().filter(|it| !again && sink.continues(&it.definition));
         if let Some(kept) = kept.filter(|kept| from.is_some_and(|from| from < kept.from)) {
             return Err(Error::Invalid(format!(
@@ -172,7 +167,7 @@ impl Catalog {
                 time::show(kept.from)
             )));
         }
-        // One with other slots cannot take over the other's places, but starts where those are.
+        // A sink with another slot length cannot reuse the positions, but starts at the same time.
         let from = match &before {
             Some(before) if from.is_none() && !again && kept.is_none() => {
                 Some(self.show::<Sink>(name).await?.status.sent_until.max(before.from))
@@ -180,7 +175,7 @@ impl Catalog {
             _ => from,
         };
         let entry = match kept {
-            Some(kept) if self.means(kept, &sink).await? => return Ok(Added::Unchanged),
+            Some(kept) if self.has_definition(kept, &sink).await? => return Ok(Added::Unchanged),
             Some(kept) => Entry { definition: sink, ..kept.clone() },
             None => Entry::new(name, sink, from, self.store.now().await?),
         };
@@ -206,7 +201,6 @@ impl Catalog {
         sink.source().map_or(Ok(()), |source| source.check(&registry))
     }
 
-    /// Removes a sink with its cursor.
     pub async fn remove_sink(&self, name: &str) -> Result<(), Error> {
         self.undefine::<Sink>(name).await
     }

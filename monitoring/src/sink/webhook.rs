@@ -3,9 +3,9 @@
 use epochring_blob::Tags;
 use serde_json::json;
 
-use super::destination::{Destination, Fate, Item, Verdict};
+use super::destination::{Destination, Item, ItemOutcome, RequestOutcome};
 use crate::Error;
-use crate::endpoint::{self, Endpoint, stable_id};
+use crate::jobs::endpoint::{self, Endpoint, stable_id};
 
 pub(super) struct Webhook {
     endpoint: Endpoint,
@@ -21,13 +21,13 @@ impl Webhook {
 impl Destination for Webhook {
     const IS_IDEMPOTENT: bool = false;
 
-    async fn post(&self, items: &[&Item]) -> Verdict {
+    async fn post(&self, items: &[&Item]) -> RequestOutcome {
         let (mut body, mut ids) =
             (format!(r#"{{"sink":{},"items":["#, json!(self.sink)).into_bytes(), self.sink.clone());
-        for (place, Item { id, chunk, json, .. }) in items.iter().enumerate() {
+        for (index, Item { id, chunk, json, .. }) in items.iter().enumerate() {
             let Tags { epoch, dc, kind, subtype } = chunk.tags();
             let [dc, kind, subtype] = [dc, kind, subtype].map(|it| json!(it));
-            let comma = if place == 0 { "" } else { "," };
+            let comma = if index == 0 { "" } else { "," };
             let tags = format!(r#""epoch":{epoch},"dc":{dc},"type":{kind},"subtype":{subtype}"#);
             body.extend(format!(r#"{comma}{{"id":"{id}",{tags},"data":"#).bytes());
             body.extend([&json[..], b"}"].concat());
@@ -35,8 +35,10 @@ impl Destination for Webhook {
         }
         body.extend(b"]}");
         match self.endpoint.post("application/json", &stable_id(&ids), body).await {
-            Ok(reply) if reply.status.is_success() => Verdict::Each(vec![Fate::Taken; items.len()]),
-            outcome => Verdict::of_failure(&self.endpoint, outcome),
+            Ok(reply) if reply.status.is_success() => {
+                RequestOutcome::Each(vec![ItemOutcome::Taken; items.len()])
+            }
+            outcome => RequestOutcome::of_failure(&self.endpoint, outcome),
         }
     }
 }

@@ -1,28 +1,27 @@
 //! Runs an alert: reads the slots that are due, and tells the webhook of each change in order.
 //!
-//! A notice is stored with the state that it came of before it is sent, so a restart neither
-//! fires again nor forgets it.
+//! A notice is stored with the state that caused it before it is sent, so a restart neither fires
+//! again nor forgets it.
 
-mod judging;
+mod evaluate;
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::time::Duration;
 
-use epochring_runtime::clock;
-use tokio::time::{Instant, sleep};
+use epochring_runtime::clock::{self, Instant, sleep};
 
+use super::evaluator::{Evaluator, Slots};
 use super::progress::Progress;
-use super::watch::{Slots, Watch};
 use super::{Alert, Change, Condition, Notice, STUCK_NOTICE_SECONDS};
 use crate::Error;
-use crate::endpoint::{self, Endpoint};
 use crate::graph::Series;
-use crate::task::{Backoff, Task, Work};
+use crate::jobs::endpoint::{self, Endpoint};
+use crate::jobs::task::{Retries, Task, Work};
 
 const GRAPH_LAG_SECONDS_MAX: u64 = 20;
 
-/// What fired under an alert's old rule goes on firing until the new one judges, if that is this soon.
+/// After a change of the rule, a series keeps firing if the new slots are at most this long.
 const STALE_SECONDS_MAX: u64 = 60;
 
 const TICK: Duration = Duration::from_millis(250);
@@ -35,7 +34,7 @@ const HISTORY_MAX: usize = 20;
 /// A webhook, and when to try it next.
 struct Receiver {
     endpoint: Endpoint,
-    backoff: Backoff,
+    retries: Retries,
     retry_at: Instant,
     refusal: Option<String>,
 }
@@ -43,17 +42,17 @@ struct Receiver {
 struct Notifier<'a> {
     task: &'a mut Task<Alert>,
     progress: Progress,
-    watch: Watch,
+    evaluator: Evaluator,
     slots: Slots,
-    /// The id of the graph that it has begun on, and the last of its steps that it knows of.
+    /// The id of the graph being evaluated, and the last step of it that has been seen.
     watched: Option<(String, u64)>,
-    /// The webhook, and the one before it while that is owed a resolve.
+    /// The webhook, and the previous one while resolves remain to be sent to it.
     receivers: [Option<Receiver>; 2],
     saved: Instant,
     is_saved: bool,
 }
 
-/// Whether a graph that has come to this second is too far behind to judge by.
+/// Whether a graph that has reached this second is too far behind to be evaluated.
 fn is_lagging(second: u64) -> bool {
     second + GRAPH_LAG_SECONDS_MAX < clock::second()
 }
@@ -62,21 +61,25 @@ impl Work for Alert {
     async fn run(task: &mut Task<Self>) -> Result<Infallible, Error> {
         let (mut progress, alert): (Progress, _) =
             (task.load().await?, task.entry.definition.clone());
-        let tracks = BTreeMap::from_iter(progress.tracks.drain(..));
-        let watch =
-            Watch { alert, from: task.entry.from, tracks, searched_until: progress.judged_until };
+        let states = BTreeMap::from_iter(progress.states.drain(..));
+        let evaluator = Evaluator {
+            alert,
+            from: task.entry.from,
+            states,
+            searched_until: progress.judged_until,
+        };
         let (slots, watched, receivers) = Default::default();
         let mut notifier = Notifier {
             task,
             progress,
-            watch,
+            evaluator,
             slots,
             watched,
             receivers,
             saved: Instant::now(),
             is_saved: false,
         };
-        notifier.take_up_definition().await?;
+        notifier.apply_definition().await?;
         notifier.save().await?;
         notifier.work().await
     }
@@ -86,19 +89,19 @@ impl Notifier<'_> {
     async fn work(mut self) -> Result<Infallible, Error> {
         let (started, mut stuck_since) = (clock::second(), None);
         loop {
-            let posted = self.task.shared.board.get(&self.watch.alert.graph);
-            let judged = match posted.as_ref().filter(|_| !self.watch.alert.is_removed) {
-                Some(posted) => self.judge(posted).await,
+            let live = self.task.shared.live_graphs.get(&self.evaluator.alert.graph);
+            let evaluated = match live.as_ref().filter(|_| !self.evaluator.alert.is_removed) {
+                Some(live) => self.evaluate(live).await,
                 None => Ok(false),
             };
-            let blindness = posted.as_ref().and_then(|posted| self.blindness(posted));
-            let reached = posted.map_or(0, |it| it.status.complete_until);
-            let cause = match &judged {
-                _ if self.watch.alert.is_removed => None,
+            let unusable_input = live.as_ref().and_then(|live| self.unusable_input(live));
+            let reached = live.map_or(0, |it| it.status.complete_until);
+            let cause = match &evaluated {
+                _ if self.evaluator.alert.is_removed => None,
                 Err(error) => Some(error.to_string()),
                 Ok(_) => is_lagging(reached.max(started))
                     .then_some("its graph is stuck or far behind")
-                    .or(blindness)
+                    .or(unusable_input)
                     .map(String::from),
             };
             stuck_since = cause
@@ -109,13 +112,13 @@ impl Notifier<'_> {
                 cause.is_none() && !is_lagging(reached),
             );
             if !self.is_saved || self.saved.elapsed() >= SAVE_PERIOD {
-                // That it is stuck must go out even then, and may so come twice.
+                // A "stuck" notice must go out even if saving fails, so it may be sent twice.
                 self.save()
                     .await
                     .or_else(|error| if cause.is_some() { Ok(()) } else { Err(error) })?;
             }
             self.send().await?;
-            if self.watch.alert.is_removed
+            if self.evaluator.alert.is_removed
                 && self.progress.unsent.is_empty()
                 && self.progress.owed.1.is_empty()
             {
@@ -123,40 +126,42 @@ impl Notifier<'_> {
                 return std::future::pending().await;
             }
             let refusal = self.receivers[0].as_ref().and_then(|it| it.refusal.clone());
-            self.task.set_trouble(refusal.or(cause)).await;
-            if !judged.is_ok_and(|is_behind| is_behind) {
+            self.task.set_last_error(refusal.or(cause)).await;
+            if !evaluated.is_ok_and(|is_behind| is_behind) {
                 sleep(TICK).await;
             }
         }
     }
 
-    /// Settles what a new definition means for the series that fire, and for who knows of them.
-    async fn take_up_definition(&mut self) -> Result<(), Error> {
-        let (alert, now) = (self.watch.alert.clone(), clock::second());
+    /// Applies a changed definition to the series that fire, and to the old and new webhooks.
+    async fn apply_definition(&mut self) -> Result<(), Error> {
+        let (alert, now) = (self.evaluator.alert.clone(), clock::second());
         let rule = alert.to_string();
         let is_changed =
             self.progress.rule.replace(rule.clone()).is_some_and(|former| former != rule);
-        // With other slots, its place may lie far ahead or behind. Format 1 had one for all series.
-        if is_changed || self.watch.searched_until > now {
-            self.watch.searched_until = 0;
+        // With another slot length, the position may be far off. Format 1 had one position for all
+        // series.
+        if is_changed || self.evaluator.searched_until > now {
+            self.evaluator.searched_until = 0;
             self.progress.current_at = 0;
-            self.watch
-                .tracks
+            self.evaluator
+                .states
                 .values_mut()
-                .for_each(|track| (track.next, track.differs_since) = (0, None));
+                .for_each(|state| (state.next, state.differs_since) = (0, None));
         }
 
         let fingerprint = |url: &str| endpoint::stable_id(url)[..4].to_owned();
         let current = alert.webhook.as_deref().map(fingerprint).unwrap_or_default();
-        let former = self.progress.told.replace(current.clone()).filter(|told| *told != current);
+        let former =
+            self.progress.notified.replace(current.clone()).filter(|notified| *notified != current);
         if let Some(former) = former {
             let is_unsent = |progress: &Progress, series: &Series| {
                 progress.unsent.iter().any(|(_, it)| it.change.series == *series && !it.stuck)
             };
-            let (entry, graph) = (&self.task.entry, self.judged_graph());
+            let (entry, graph) = (&self.task.entry, self.evaluated_graph());
             let mut owed = super::progress::Queue::new();
-            for (series, track) in &self.watch.tracks {
-                let Some(since) = track.firing_since.filter(|_| !is_unsent(&self.progress, series))
+            for (series, state) in &self.evaluator.states {
+                let Some(since) = state.firing_since.filter(|_| !is_unsent(&self.progress, series))
                 else {
                     continue;
                 };
@@ -181,7 +186,7 @@ impl Notifier<'_> {
         if alert.is_removed {
             self.resolve_all("the alert was removed");
             self.report_stuck(None, true);
-        } else if self.judged_graph() != alert.graph
+        } else if self.evaluated_graph() != alert.graph
             || is_no_data != (alert.condition == Condition::NoData)
             || (is_changed && alert.every_seconds > STALE_SECONDS_MAX)
         {
@@ -195,32 +200,37 @@ impl Notifier<'_> {
         let former = urls.into_iter().find(|url| fingerprint(url) == self.progress.owed.0);
         for (receiver, url) in self.receivers.iter_mut().zip([alert.webhook, former]) {
             let endpoint = url.map(|url| Endpoint::new(endpoint::parse(&url)?)).transpose()?;
-            let (backoff, retry_at) = (Backoff::default(), Instant::now());
+            let (retries, retry_at) = (Retries::default(), Instant::now());
             *receiver =
-                endpoint.map(|endpoint| Receiver { endpoint, backoff, retry_at, refusal: None });
+                endpoint.map(|endpoint| Receiver { endpoint, retries, retry_at, refusal: None });
         }
         Ok(())
     }
 
-    /// The name of the graph that its tracks are of.
-    fn judged_graph(&self) -> String {
+    /// The name of the graph that the series' states belong to.
+    fn evaluated_graph(&self) -> String {
         self.progress
             .subject
             .split_once(':')
-            .map_or(&*self.watch.alert.graph, |(name, _)| name)
+            .map_or(&*self.evaluator.alert.graph, |(name, _)| name)
             .into()
     }
 
     fn resolve_all(&mut self, cause: &str) {
-        for (series, mut track) in std::mem::take(&mut self.watch.tracks) {
-            if track.firing_since.is_some() {
-                let change = track.change(&series, clock::second(), None);
-                self.note(Notice::of(&self.task.entry, &self.judged_graph(), change, Some(cause)));
+        for (series, mut state) in std::mem::take(&mut self.evaluator.states) {
+            if state.firing_since.is_some() {
+                let change = state.change(&series, clock::second(), None);
+                self.enqueue(Notice::of(
+                    &self.task.entry,
+                    &self.evaluated_graph(),
+                    change,
+                    Some(cause),
+                ));
             }
         }
     }
 
-    fn report_stuck(&mut self, stuck: Option<(&str, u64)>, is_well: bool) {
+    fn report_stuck(&mut self, stuck: Option<(&str, u64)>, is_healthy: bool) {
         let now = clock::second();
         if stuck.is_some() && self.progress.current_at > 0 {
             (self.progress.current_at, self.is_saved) = (0, false);
@@ -228,23 +238,23 @@ impl Notifier<'_> {
         match (stuck, self.progress.stuck_since) {
             (Some((cause, since)), None) if now >= since + STUCK_NOTICE_SECONDS => {
                 self.progress.stuck_since = Some(since);
-                self.note(Notice::of_being_stuck(&self.task.entry, Some(cause), since, now));
+                self.enqueue(Notice::of_being_stuck(&self.task.entry, Some(cause), since, now));
             }
-            (None, Some(since)) if is_well => {
+            (None, Some(since)) if is_healthy => {
                 self.progress.stuck_since = None;
-                self.note(Notice::of_being_stuck(&self.task.entry, None, since, now));
+                self.enqueue(Notice::of_being_stuck(&self.task.entry, None, since, now));
             }
             _ => {}
         }
     }
 
-    fn note(&mut self, notice: Notice) {
+    fn enqueue(&mut self, notice: Notice) {
         tracing::info!("{}", notice.text.escape_debug());
         self.progress.history.push_front(notice.clone());
         self.progress.history.truncate(HISTORY_MAX);
         self.progress
             .unsent
-            .extend(self.watch.alert.webhook.is_some().then(|| (clock::second(), notice)));
+            .extend(self.evaluator.alert.webhook.is_some().then(|| (clock::second(), notice)));
         self.is_saved = false;
     }
 
@@ -257,24 +267,24 @@ impl Notifier<'_> {
                 self.task.warn("a notice is dropped, since its webhook has not taken it");
             }
         }
-        let tracks = self.watch.tracks.iter();
-        self.progress.tracks =
-            tracks.map(|(series, it)| (series.clone(), it.without_detector())).collect();
-        self.progress.judged_until = self.watch.searched_until;
+        let states = self.evaluator.states.iter();
+        self.progress.states =
+            states.map(|(series, it)| (series.clone(), it.without_detector())).collect();
+        self.progress.judged_until = self.evaluator.searched_until;
         (self.saved, self.is_saved) = (Instant::now(), true);
         Ok(self.task.save(&self.progress).await.inspect_err(|_| self.is_saved = false)?)
     }
 
     async fn send(&mut self) -> Result<(), Error> {
-        for place in 0..self.receivers.len() {
+        for index in 0..self.receivers.len() {
             loop {
                 let queue =
-                    if place == 0 { &mut self.progress.unsent } else { &mut self.progress.owed.1 };
+                    if index == 0 { &mut self.progress.unsent } else { &mut self.progress.owed.1 };
                 let Some((_, notice)) = queue.front().filter(|(_, it)| self.is_saved || it.stuck)
                 else {
                     break;
                 };
-                if let Some(receiver) = &mut self.receivers[place] {
+                if let Some(receiver) = &mut self.receivers[index] {
                     if Instant::now() < receiver.retry_at {
                         break;
                     }
@@ -284,10 +294,10 @@ impl Notifier<'_> {
                         .err()
                         .map(|it| it.to_string());
                     if receiver.refusal.is_some() {
-                        receiver.retry_at = Instant::now() + receiver.backoff.next();
+                        receiver.retry_at = Instant::now() + receiver.retries.next_pause();
                         break;
                     }
-                    receiver.backoff = Backoff::default();
+                    receiver.retries = Retries::default();
                 }
                 queue.pop_front();
                 if self.is_saved {

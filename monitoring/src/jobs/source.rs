@@ -22,18 +22,15 @@ pub struct Source {
 }
 
 impl Source {
-    /// Of a substream, or else of the events.
     pub fn new(substream: Option<String>, TagFilter { dcs, types, subtypes }: TagFilter) -> Self {
         Self { substream, types, subtypes, dcs }
     }
 
-    /// Its tags.
     pub fn filter(&self) -> TagFilter {
         let Self { types, subtypes, dcs, .. } = self.clone();
         TagFilter { dcs, types, subtypes }
     }
 
-    /// As the library reads it.
     pub fn select(&self, client: &Client) -> Selection {
         let all = self.substream.as_ref().map_or(client.events(), |name| client.substream(name));
         let all = self.types.iter().fold(all, |all, kind| all.event_type(kind));

@@ -13,7 +13,7 @@ const CLEAR_SECONDS_MAX: u64 = 60;
 /// Anomalies that are closer than this many slots are one.
 const ANOMALY_CLEAR_SLOTS: u64 = 24;
 
-/// A series that has no value at all for this long is over, as far as a threshold can tell.
+/// For a threshold, a series that has no value for this long has ended.
 const SILENCE_SECONDS_MIN: u64 = 300;
 
 /// A series begins or ceases to fire.
@@ -21,7 +21,6 @@ const SILENCE_SECONDS_MIN: u64 = 300;
 pub struct Change {
     /// The series. For no data, it is the whole graph.
     pub series: Series,
-    /// Whether it fires from now on.
     pub fires: bool,
     /// The slot that decided it.
     pub time: u64,
@@ -32,27 +31,27 @@ pub struct Change {
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub(super) struct Track {
+pub(super) struct SeriesState {
     pub firing_since: Option<u64>,
-    /// The first slot of the run that disagrees with that.
+    /// The first slot of the current run of slots that disagree with the firing state.
     pub differs_since: Option<u64>,
     /// The last slot with events.
     pub seen: u64,
-    /// The next slot to judge.
+    /// The next slot to evaluate.
     #[serde(default)]
     pub next: u64,
     /// The slot after that of its last change, or zero.
     #[serde(default)]
     pub changed_before: u64,
-    /// The events of the run, and how many of its last slots have agreed all the same.
+    /// The totals of that run, and for how long its latest slots have agreed with the state.
     #[serde(default)]
     run: (Totals, u64),
-    /// It is taught again from the points after a restart.
+    /// After a restart it is trained again from the stored points.
     #[serde(skip)]
     pub detector: Detector,
 }
 
-impl Track {
+impl SeriesState {
     pub fn starting(next: u64, seen: u64) -> Self {
         Self { next, seen, ..Self::default() }
     }
@@ -73,8 +72,8 @@ impl Track {
         !is_lasting && self.next >= self.seen + silence_max + every
     }
 
-    /// Judges the slot that starts at `time`.
-    pub fn judge(
+    /// Evaluates the slot that starts at `time`.
+    pub fn evaluate(
         &mut self,
         alert: &Alert,
         graph: &Graph,
@@ -91,7 +90,7 @@ impl Track {
         }
         let mut value = graph.agg.of(totals).filter(|_| condition != Condition::NoData);
         let is_met = match condition {
-            // Events that went under the other must not make a series look low.
+            // Events that were counted under `Other` must not make a series look low.
             Condition::Below(_) if graph.agg.is_total() => value
                 .map(|value| condition.is_met_by(value + point.missed(series, Ranking::of(graph)))),
             Condition::Above(_) | Condition::Below(_) => {
@@ -99,7 +98,7 @@ impl Track {
             }
             Condition::NoData => Some(point.series.is_empty()),
             Condition::Anomaly => {
-                value.map(|it| self.detector.judge(it, every, hold > every && !is_firing))
+                value.map(|it| self.detector.evaluate(it, every, hold > every && !is_firing))
             }
         };
         if self.is_over(alert, graph, series) {
@@ -141,24 +140,27 @@ impl Track {
 }
 
 impl Alert {
-    /// What it would have done on one series of seconds and values, which are in order.
+    /// The changes that the alert would have made on one series of seconds and values, in time
+    /// order.
     pub fn replay(&self, values: &[(u64, f64)]) -> Vec<Change> {
         let graph = Graph { agg: Aggregate::Mean, ..Graph::default() };
-        let (mut track, mut changes) = (Track::default(), Vec::new());
+        let (mut state, mut changes) = (SeriesState::default(), Vec::new());
         for &(time, value) in values {
-            let next = track.next;
-            let mut judge =
-                |time, point| changes.extend(track.judge(self, &graph, &Series::ALL, time, &point));
-            // The first and the last of the empty slots decide all that those could.
+            let next = state.next;
+            let mut evaluate = |time, point| {
+                changes.extend(state.evaluate(self, &graph, &Series::ALL, time, &point))
+            };
+            // Of a run of empty slots, only the first, the last and the end of the hold time
+            // matter.
             if next > 0 && time >= next + self.every_seconds && self.condition != Condition::Anomaly
             {
                 let last = time - self.every_seconds;
                 let held = (next + self.hold_seconds).saturating_sub(self.every_seconds);
                 [next, held.clamp(next, last), last]
                     .into_iter()
-                    .for_each(|empty| judge(empty, Point::default()));
+                    .for_each(|empty| evaluate(empty, Point::default()));
             }
-            judge(time, Point::of([(Series::ALL, Totals::of(value))]));
+            evaluate(time, Point::of([(Series::ALL, Totals::of(value))]));
         }
         changes
     }
@@ -171,14 +173,14 @@ mod tests {
     /// A slot for each character: a digit is one event with that value, and a dot has none.
     fn changes(alert: &Alert, agg: Aggregate, slots: &str) -> Vec<(u64, bool)> {
         let graph = Graph { agg, by: vec!["host".into()], ..Graph::default() };
-        let (host, mut track) = (Series::Named(vec!["a".into()]), Track::default());
-        let judged = if alert.condition == Condition::NoData { &Series::ALL } else { &host };
-        let judge = |(time, slot): (u64, char)| {
+        let (host, mut state) = (Series::Named(vec!["a".into()]), SeriesState::default());
+        let evaluated = if alert.condition == Condition::NoData { &Series::ALL } else { &host };
+        let evaluate = |(time, slot): (u64, char)| {
             let point =
                 Point::of(slot.to_digit(10).map(|it| (host.clone(), Totals::of(it.into()))));
-            track.judge(alert, &graph, judged, time, &point)
+            state.evaluate(alert, &graph, evaluated, time, &point)
         };
-        (0..).zip(slots.chars()).filter_map(judge).map(|it| (it.time, it.fires)).collect()
+        (0..).zip(slots.chars()).filter_map(evaluate).map(|it| (it.time, it.fires)).collect()
     }
 
     fn strict(condition: Condition, hold: u64) -> Alert {

@@ -8,23 +8,23 @@ use std::time::Duration;
 
 use epochring_blob::bucket;
 use epochring_consumer_lib::Client;
+use epochring_runtime::clock::{self, sleep, timeout};
+use epochring_runtime::lock;
 use epochring_runtime::log::{Failures, Sampler};
-use epochring_runtime::{clock, lock};
 use epochring_store::lease::{Lease, Timing};
 use epochring_store::{KeyRange, StoreError};
 use epochring_substreams::{Launch, Pool, Priority};
 use futures_util::future::{join, join_all};
 use tokio::sync::Notify;
-use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 use crate::alert::{Alert, Outage};
-use crate::board::Board;
-use crate::catalog::{PROGRESS, SECRET, TROUBLE};
 use crate::graph::Graph;
+use crate::jobs::catalog::{LAST_ERROR, PROGRESS, SECRET};
+use crate::jobs::live_graphs::LiveGraphs;
+use crate::jobs::task::{Shared, Task, Work};
 use crate::sink::Sink;
-use crate::task::{Shared, Task, Work};
 use crate::{Catalog, Entry, Kind, Scrape};
 
 const LEASE_KEY: &str = "graphs";
@@ -46,16 +46,16 @@ const DEFINITION_LAG_MAX: Duration = Duration::from_secs(60);
 /// Does the work of graphs, alerts and sinks, or stands by while another process does.
 pub struct Runner {
     shared: Arc<Shared>,
-    /// One that is aborted goes on until its next wait, so its end is awaited too.
+    /// An aborted task runs until its next await, so the runner waits for it to end.
     tasks: TaskTracker,
     changed: Notify,
-    /// The alerts that it ran last, until they are handed to whoever reports an outage.
+    /// The alerts that were running last, until `report_outages` takes them.
     running: Mutex<Option<Vec<Entry<Alert>>>>,
     warnings: Sampler,
 }
 
 /// The tasks of one kind, by name.
-struct Crew<T>(BTreeMap<String, (Entry<T>, AbortOnDropHandle<()>)>);
+struct TaskSet<T>(BTreeMap<String, (Entry<T>, AbortOnDropHandle<()>)>);
 
 impl Runner {
     /// `client` computes the results that are missing, and `program` is the worker for the rest.
@@ -65,7 +65,7 @@ impl Runner {
             lease: Lease::new(catalog.store.clone(), LEASE_KEY, LEASE_TIMING),
             catalog,
             client,
-            board: Board::default(),
+            live_graphs: LiveGraphs::default(),
             workers: Pool::new(move || launch.clone()),
         };
         let tasks = TaskTracker::new();
@@ -81,26 +81,25 @@ impl Runner {
 
     /// The graphs that this process runs, for Prometheus.
     pub fn scrape(&self) -> Scrape {
-        self.shared.board.scrape(self.shared.lease.is_held())
+        self.shared.live_graphs.scrape(self.shared.lease.is_held())
     }
 
-    /// Has it read the definitions now, rather than in a moment.
+    /// Makes the runner read the definitions now, and not at its next poll.
     pub fn wake(&self) {
         self.changed.notify_one();
     }
 
-    /// Runs until `stop`.
     pub async fn run(&self, stop: &CancellationToken) {
         let work = async {
             let mut failures = Failures::default();
             loop {
-                let served = self.serve_one_term().await;
+                let served = self.lead().await;
                 failures.note("cannot run the graphs, alerts and sinks", &served);
                 if served.is_err() {
                     sleep(LISTING_PERIOD).await;
                 }
                 self.tasks.wait().await;
-                self.shared.board.retain(|_| false);
+                self.shared.live_graphs.retain(|_| false);
             }
         };
         stop.run_until_cancelled(join(work, self.report_outages())).await;
@@ -113,8 +112,8 @@ impl Runner {
         }
     }
 
-    /// Without the lease, this console has stopped its alerts. If that is for want of the store, no
-    /// other is running them either.
+    /// Without the lease, this console has stopped its alerts. If the cause is a store outage, no
+    /// other console runs them either, so their webhooks must be told.
     async fn report_outages(&self) {
         let mut outage = Outage::default();
         loop {
@@ -128,9 +127,10 @@ impl Runner {
         }
     }
 
-    async fn serve_one_term(&self) -> Result<(), StoreError> {
-        // A cluster that has none of them is not written to. An alert needs a graph or has
-        // progress, and progress that an earlier run has left is there to be swept.
+    async fn lead(&self) -> Result<(), StoreError> {
+        // A cluster with no jobs is not written to, so no lease is taken. Alerts need not be
+        // listed: each has a graph or progress. Leftover progress needs the lease once, to be
+        // swept.
         let mut words = &[Graph::WORD, Sink::WORD, PROGRESS][..];
         while !self.has_any(words).await? {
             words = &words[..2];
@@ -169,24 +169,24 @@ impl Runner {
     }
 
     async fn work(&self) -> Infallible {
-        let mut graphs = Crew::<Graph>(BTreeMap::new());
+        let mut graphs = TaskSet::<Graph>(BTreeMap::new());
         let (mut alerts, mut sinks) =
-            (Crew::<Alert>(BTreeMap::new()), Crew::<Sink>(BTreeMap::new()));
-        let mut is_tidy = false;
+            (TaskSet::<Alert>(BTreeMap::new()), TaskSet::<Sink>(BTreeMap::new()));
+        let mut is_swept = false;
         loop {
             let round = async {
-                is_tidy &= !self.staff(&mut graphs).await?;
+                is_swept &= !self.reconcile(&mut graphs).await?;
                 let is_running = |id: &str| graphs.0.values().any(|(entry, _)| entry.id == id);
-                self.shared.board.retain(is_running);
-                is_tidy &= !self.staff(&mut alerts).await?;
+                self.shared.live_graphs.retain(is_running);
+                is_swept &= !self.reconcile(&mut alerts).await?;
                 *lock(&self.running) = Some(alerts.0.values().map(|(it, _)| it.clone()).collect());
-                is_tidy &= !self.staff(&mut sinks).await?;
-                if !is_tidy {
+                is_swept &= !self.reconcile(&mut sinks).await?;
+                if !is_swept {
                     self.sweep::<Graph>().await?;
                     self.sweep::<Alert>().await?;
                     self.sweep::<Sink>().await?;
-                    let alerts_are_tidy = self.sweep_secrets::<Alert>().await?;
-                    is_tidy = self.sweep_secrets::<Sink>().await? && alerts_are_tidy;
+                    let alerts_are_swept = self.sweep_secrets::<Alert>().await?;
+                    is_swept = self.sweep_secrets::<Sink>().await? && alerts_are_swept;
                 }
                 Ok::<_, StoreError>(())
             };
@@ -204,9 +204,9 @@ impl Runner {
     }
 
     /// Starts and ends tasks to match the definitions, and says whether it ended any.
-    async fn staff<T: Work>(&self, crew: &mut Crew<T>) -> Result<bool, StoreError> {
+    async fn reconcile<T: Work>(&self, tasks: &mut TaskSet<T>) -> Result<bool, StoreError> {
         let catalog = &self.shared.catalog;
-        let whole = async |(_, entry): (_, Result<_, _>)| catalog.reveal(entry?).await;
+        let whole = async |(_, entry): (_, Result<_, _>)| catalog.with_secret(entry?).await;
         let mut entries = Vec::new();
         for entry in join_all(catalog.entries::<T>().await?.into_iter().map(whole)).await {
             match entry {
@@ -217,7 +217,7 @@ impl Runner {
         let is_over = |_: &String, (entry, task): &mut (_, AbortOnDropHandle<()>)| {
             task.is_finished() || !entries.contains(entry)
         };
-        let over = Vec::from_iter(crew.0.extract_if(.., is_over));
+        let over = Vec::from_iter(tasks.0.extract_if(.., is_over));
         let has_ended_any = !over.is_empty();
         for (name, (_, task)) in over {
             // Awaited, so that it never runs beside the one that replaces it.
@@ -227,7 +227,7 @@ impl Runner {
             }
         }
         for entry in entries {
-            crew.0.entry(entry.name.clone()).or_insert_with(|| {
+            tasks.0.entry(entry.name.clone()).or_insert_with(|| {
                 let task = self.tasks.spawn(Task::supervise(self.shared.clone(), entry.clone()));
                 (entry, AbortOnDropHandle::new(task))
             });
@@ -235,12 +235,12 @@ impl Runner {
         Ok(has_ended_any)
     }
 
-    /// Deletes what never expires of those that were removed or replaced.
+    /// Deletes the records of removed or replaced jobs, which retention would keep for ever.
     async fn sweep<T: Kind>(&self) -> Result<(), StoreError> {
         let store = &self.shared.catalog.store;
         // Listed before the definitions, since a definition is written before its progress.
         let mut keys = Vec::new();
-        for part in [PROGRESS, TROUBLE] {
+        for part in [PROGRESS, LAST_ERROR] {
             let under = KeyRange::under(&format!("{part}:{}", T::WORD));
             keys.extend(store.list(bucket::REGISTRY, under).await?);
         }
@@ -259,13 +259,13 @@ impl Runner {
         store.delete_many(bucket::REGISTRY, &keys).await
     }
 
-    /// Deletes the URLs of those that are gone, and says whether none is left for later.
+    /// Deletes the secrets of removed jobs. Returns false if some are too new to delete yet.
     async fn sweep_secrets<T: Kind>(&self) -> Result<bool, StoreError> {
         let (catalog, under) = (&self.shared.catalog, format!("{SECRET}:{}", T::WORD));
         let mut keys = catalog.store.list(bucket::REGISTRY, KeyRange::under(&under)).await?;
         for (name, entry) in catalog.entries::<T>().await? {
             match entry {
-                // An alert that has given up its webhook may still owe that a resolve.
+                // An alert that no longer has a webhook may still have to send it a resolve.
                 Ok(entry) => keys.retain(|key| *key != entry.key(SECRET)),
                 Err(_) => keys.retain(|key| key.split(':').nth(2) != Some(&name)),
             }

@@ -1,11 +1,12 @@
-//! Decides when enough speaks against an item to reject it. No I/O.
+//! Decides when an item is a poison message, which the sink should reject and not retry. No I/O.
 //!
 //! An error does not say whose fault it is: a missing pipeline and a bad document both get 400. So
 //! a failure counts against an item only with evidence that the receiver works.
 
 use std::time::Duration;
 
-use tokio::time::Instant;
+use epochring_runtime::clock::Instant;
+use epochring_runtime::retry::Backoff;
 
 use super::destination::Failure;
 
@@ -16,29 +17,27 @@ const REFUSALS_MAX: u32 = 3;
 const FAILURES_MAX: u32 = 8;
 const FAILING_TIME_MAX: Duration = Duration::from_secs(3600);
 
-/// A receiver that takes an item after a counted failure fails by chance. For a while it then
-/// takes so many times as many failures to reject one.
+/// A receiver that accepts an item after a counted failure is failing at random. For a while, it
+/// then takes this many times as many failures to reject an item.
 const ERRATIC_FACTOR: u32 = 20;
 const ERRATIC_TIME: Duration = Duration::from_secs(600);
 
-/// The pause after a counted failure doubles from the first to the second.
-const PAUSE_MIN: Duration = Duration::from_millis(250);
-const PAUSE_MAX: Duration = Duration::from_secs(30);
+/// The pause after each counted failure.
+const PAUSES: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(30));
 
-/// The failures of one item.
 #[derive(Default)]
 pub(super) struct Failures {
     pub last: Option<Failure>,
     /// The number of its last request, if that failed whole.
     pub request: Option<u64>,
-    /// Those that count against it.
+    /// The failures that count against the item.
     pub count: u32,
     first_counted: Option<Instant>,
     /// When it should be tried again, unless that is at once.
     pub due: Option<Instant>,
 }
 
-/// What a receiver has shown of itself.
+/// The evidence that the receiver works.
 #[derive(Default)]
 pub(super) struct Evidence {
     /// The last request that took an item, and the last that took one that it did not have yet.
@@ -46,14 +45,14 @@ pub(super) struct Evidence {
     taken_anew: u64,
     erratic_at: Option<Instant>,
     /// Whether an item has been rejected for failing too long, and none has recovered since.
-    is_past_waiting: bool,
+    has_timed_out_one: bool,
 }
 
 impl Evidence {
     pub fn note_taken(&mut self, request: u64, failures: &Failures, now: Instant) {
         (self.taken, self.taken_anew) = (request, request);
         if failures.count > 0 {
-            (self.erratic_at, self.is_past_waiting) = (Some(now), false);
+            (self.erratic_at, self.has_timed_out_one) = (Some(now), false);
         }
     }
 
@@ -69,13 +68,13 @@ impl Evidence {
     }
 
     pub fn count(failures: &mut Failures, now: Instant) {
-        let pause = PAUSE_MIN.saturating_mul(2u32.saturating_pow(failures.count));
-        (failures.count, failures.due) = (failures.count + 1, Some(now + pause.min(PAUSE_MAX)));
+        let pause = PAUSES.pause(failures.count);
+        (failures.count, failures.due) = (failures.count + 1, Some(now + pause));
         failures.first_counted.get_or_insert(now);
     }
 
-    /// With `others_wait`, one long wait serves for all that follow, or a steady flow of bad items
-    /// would hold the others up for good.
+    /// Whether to reject the item. With `others_wait`, only the first failing item gets the long
+    /// wait, or a steady flow of bad items would block the others for good.
     pub fn rejects(&mut self, failures: &Failures, others_wait: bool, now: Instant) -> bool {
         let is_erratic = self.erratic_at.is_some_and(|at| now < at + ERRATIC_TIME);
         let count = failures.count / if is_erratic { ERRATIC_FACTOR } else { 1 };
@@ -83,11 +82,11 @@ impl Evidence {
             return count >= if failures.request.is_some() { REFUSALS_MAX } else { 1 };
         }
         let has_waited = failures.first_counted.is_some_and(|at| now >= at + FAILING_TIME_MAX);
-        let rejects = match others_wait && self.is_past_waiting {
+        let rejects = match others_wait && self.has_timed_out_one {
             true => count >= REFUSALS_MAX,
             false => count >= FAILURES_MAX && has_waited,
         };
-        self.is_past_waiting |= rejects && others_wait;
+        self.has_timed_out_one |= rejects && others_wait;
         rejects
     }
 }

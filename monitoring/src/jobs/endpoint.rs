@@ -1,9 +1,10 @@
 //! An HTTP address outside the cluster, which may hold a secret and so is never shown whole.
 
 use std::sync::Mutex;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, UNIX_EPOCH};
 
 use epochring_protocol::external;
+use epochring_runtime::clock::{self, Instant};
 use epochring_runtime::lock;
 use epochring_runtime::transport::{Answer, Link, NoAnswer};
 use reqwest::Url;
@@ -24,7 +25,7 @@ pub(crate) struct Endpoint {
     url: Url,
     client: reqwest::Client,
     link: Link,
-    /// Until when it has asked to be left alone, and its answer that did.
+    /// The end of the pause that the receiver asked for with `Retry-After`, and its answer.
     pause: Mutex<Option<(Instant, String)>>,
 }
 
@@ -33,7 +34,7 @@ pub(crate) fn parse(url: &str) -> Result<Url, Error> {
     parsed.ok_or_else(|| Error::Invalid("the URL must start with http:// or https://".into()))
 }
 
-/// Its scheme, host and port.
+/// A URL's scheme, host and port, without anything that may be secret.
 pub(crate) fn redacted(url: &str) -> String {
     let Ok(url) = Url::parse(url) else { return "…".into() };
     let has_more = url.path() != "/" || url.query().is_some();
@@ -47,7 +48,7 @@ impl Endpoint {
         Ok(Self { url, client, link: Link::default(), pause: Mutex::default() })
     }
 
-    /// `key` is the same each time that a body is sent again.
+    /// `key` is the idempotency key, which must be the same each time that a body is sent again.
     pub async fn post(
         &self,
         media_type: &str,
@@ -76,9 +77,9 @@ impl Endpoint {
         Ok(answer)
     }
 
-    /// Names a reply that is not the one hoped for.
+    /// The error for an answer that is not a success.
     pub fn refusal(&self, Answer { status, body, .. }: &Answer) -> Error {
-        // Many servers repeat the path in an error.
+        // Many servers repeat the path in an error, and the path may be secret.
         let is_plain = matches!(self.url.path(), "/" | "/_bulk") && self.url.query().is_none();
         let said = if is_plain { excerpt(&String::from_utf8_lossy(body)) } else { String::new() };
         let url = redacted(self.url.as_str());
@@ -89,8 +90,13 @@ impl Endpoint {
 /// The header is a number of seconds, or a date.
 fn retry_after(answer: &Answer) -> Option<Duration> {
     let text = answer.headers.get(RETRY_AFTER)?.to_str().ok()?.trim();
-    let until_date =
-        || httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok();
+    let until_date = || {
+        httpdate::parse_http_date(text)
+            .ok()?
+            .duration_since(UNIX_EPOCH)
+            .ok()?
+            .checked_sub(clock::now())
+    };
     text.parse().ok().map(Duration::from_secs).or_else(until_date)
 }
 

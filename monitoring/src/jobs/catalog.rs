@@ -1,44 +1,44 @@
-//! Graphs, alerts and sinks as the registry keeps them.
+//! The definitions of graphs, alerts and sinks, as the store's registry keeps them.
 //!
-//! `<kind>:<name>` is a definition with its id. How far it has come is under
-//! `progress:<kind>:<id>`, and why it is stuck under `trouble:<kind>:<id>`. A name that is defined
-//! anew gets another id, and so starts afresh.
+//! `<kind>:<name>` holds a definition with its id. Its progress is under `progress:<kind>:<id>`,
+//! and its last error under `trouble:<kind>:<id>`. A name that is defined anew gets another id, and
+//! so starts afresh.
 //!
-//! A URL may hold a password, and an alert that has one can reach outside. So a definition has only
-//! its host, and all of it is under `secret:<kind>:<id>`, which only an admin may read or write.
+//! A URL may hold a password, and lets a job reach outside the cluster. So a definition has only
+//! the host. The whole URL is under `secret:<kind>:<id>`, which only an admin may read or write.
 
 use std::slice;
 use std::sync::Arc;
 use std::time::Duration;
 
 use epochring_blob::{FormatError, bucket, envelope, is_plain_name};
-use epochring_runtime::clock;
+use epochring_runtime::{clock, random};
 use epochring_store::{KeyRange, Lookup, Put, Store, StoreError};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::Error;
 use crate::error::require;
-use crate::{Error, endpoint};
+use crate::jobs::endpoint;
 
 const FORMAT: u64 = 1;
 pub(crate) const PROGRESS: &str = "progress";
-pub(crate) const TROUBLE: &str = "trouble";
+pub(crate) const LAST_ERROR: &str = "trouble";
 pub(crate) const SECRET: &str = epochring_blob::registry::SECRET;
 
 /// Leaves room for the prefix of a graph's substream.
 const NAME_BYTES_MAX: usize = 58;
 
-/// Each is a task of one process.
+/// The limit for each kind. One process runs a task for every entry.
 const ENTRIES_MAX: usize = 256;
 
 /// A graph, an alert or a sink.
 pub trait Kind: Clone + PartialEq + Serialize + DeserializeOwned + Send + Sync + 'static {
-    /// Its word in keys, commands and messages.
+    /// The kind's name in keys, commands and messages.
     const WORD: &'static str;
     /// What listings show of its progress.
     type Status: Serialize + Default + Send;
 
-    /// Reads the stored progress.
     fn status(progress: &[u8]) -> Result<Self::Status, FormatError>;
 
     /// Where it posts to, if it does.
@@ -46,7 +46,6 @@ pub trait Kind: Clone + PartialEq + Serialize + DeserializeOwned + Send + Sync +
         None
     }
 
-    /// Whether users see it.
     fn is_listed(&self) -> bool {
         true
     }
@@ -55,35 +54,32 @@ pub trait Kind: Clone + PartialEq + Serialize + DeserializeOwned + Send + Sync +
 #[derive(Serialize, Deserialize)]
 struct Secret {
     url: String,
-    /// The URL before this one, which may be owed a last word.
+    /// The previous URL, which may still have to be told that an alert is resolved.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     former: Option<String>,
 }
 
-/// A definition under its name.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Entry<T> {
-    /// Its name.
     pub name: String,
-    /// Its name, a colon, and what tells it from others that had the name.
+    /// `<name>:<random>`, which tells it from earlier entries of the same name.
     pub id: String,
     /// The second in which it was added.
     pub added: u64,
     /// The second that it starts from.
     pub from: u64,
-    /// What it does.
     pub definition: T,
 }
 
 impl<T: Kind> Entry<T> {
     /// `now` is by the store's clock.
     pub(crate) fn new(name: &str, definition: T, from: Option<u64>, now: Duration) -> Self {
-        let id = format!("{name}:{:012x}", fastrand::u64(..1 << 48));
+        let id = format!("{name}:{:012x}", random::u64(..1 << 48));
         let (added, from) = (now.as_secs(), from.unwrap_or(clock::open_seal_at(now)));
         Self { name: name.to_owned(), id, added, from, definition }
     }
 
-    /// Whoever may write one entry must not reach the secret of another by its id.
+    /// Checks the id too, so that whoever may write one entry cannot use another entry's secret.
     fn decode(name: &str, json: &[u8]) -> Result<Self, FormatError> {
         let entry: Self = from_json(json)?;
         let is_own = entry.name == name && entry.id.split(':').next() == Some(name);
@@ -95,28 +91,25 @@ impl<T: Kind> Entry<T> {
     }
 }
 
-/// A definition with how it fares, and without secrets.
+/// A definition with its status, and without secrets.
 #[derive(Debug, Serialize)]
 #[serde(bound = "")]
 pub struct Listed<T: Kind> {
-    /// The definition.
     #[serde(flatten)]
     pub entry: Entry<T>,
-    /// How far it has come.
     pub status: T::Status,
-    /// Why it is stuck, if it is.
+    /// Its last error, while it is stuck.
     pub error: Option<String>,
 }
 
-/// What adding has done.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Added {
     /// The name was free.
     New,
-    /// The name meant something else.
+    /// The name had another definition.
     Replaced,
-    /// The name meant this already.
+    /// The name had this definition already.
     Unchanged,
 }
 
@@ -127,12 +120,11 @@ pub struct Catalog {
 }
 
 impl Catalog {
-    /// Of the cluster at `URL[,URL...]`.
+    /// Opens the catalog of the cluster at `URL[,URL...]`.
     pub fn open(cluster: &str) -> Result<Self, Error> {
         Ok(Self::on(epochring_store::open(cluster)?))
     }
 
-    /// That of a store that is open already.
     pub fn on(store: Arc<dyn Store>) -> Self {
         Self { store }
     }
@@ -144,14 +136,13 @@ impl Catalog {
         self.listed(entries.filter(|it| it.definition.is_listed()).collect()).await
     }
 
-    /// One by its name.
     pub async fn show<T: Kind>(&self, name: &str) -> Result<Listed<T>, Error> {
         let listed = self.listed(vec![self.entry(name).await?]).await?;
         Ok(listed.into_iter().next().expect("each entry is listed"))
     }
 
     async fn listed<T: Kind>(&self, entries: Vec<Entry<T>>) -> Result<Vec<Listed<T>>, Error> {
-        let keys = entries.iter().flat_map(|entry| [entry.key(PROGRESS), entry.key(TROUBLE)]);
+        let keys = entries.iter().flat_map(|entry| [entry.key(PROGRESS), entry.key(LAST_ERROR)]);
         let found = self.store.get_many(bucket::REGISTRY, &Vec::from_iter(keys)).await?;
         let list = |(entry, found): (Entry<T>, &[Lookup])| {
             let key = entry.key(PROGRESS);
@@ -197,8 +188,8 @@ impl Catalog {
         found.unwrap_or(Lookup::Missing).decode(bucket::REGISTRY, key, |bytes| decode(bytes))
     }
 
-    /// Gives an entry its whole URL, if it has one.
-    pub(crate) async fn reveal<T: Kind>(
+    /// Replaces an entry's redacted URL with the whole one.
+    pub(crate) async fn with_secret<T: Kind>(
         &self,
         mut entry: Entry<T>,
     ) -> Result<Entry<T>, StoreError> {
@@ -224,7 +215,7 @@ impl Catalog {
     }
 
     /// Whether an entry has this definition, down to its whole URL.
-    pub(crate) async fn means<T: Kind>(
+    pub(crate) async fn has_definition<T: Kind>(
         &self,
         entry: &Entry<T>,
         definition: &T,
@@ -232,14 +223,18 @@ impl Catalog {
         if definition.clone().url_mut().is_none() {
             return Ok(entry.definition == *definition);
         }
-        match self.reveal(entry.clone()).await {
+        match self.with_secret(entry.clone()).await {
             Err(StoreError::Damaged { .. }) => Ok(false),
             whole => Ok(whole?.definition == *definition),
         }
     }
 
-    /// What a name that is about to be defined means now. Defining it mends a damaged one.
-    pub(crate) async fn claim<T: Kind>(&self, name: &str) -> Result<Option<Entry<T>>, Error> {
+    /// Checks that a name may be defined, and returns its current entry. A damaged entry counts as
+    /// absent, since defining the name repairs it.
+    pub(crate) async fn check_new_name<T: Kind>(
+        &self,
+        name: &str,
+    ) -> Result<Option<Entry<T>>, Error> {
         let rule = format!("1 to {NAME_BYTES_MAX} letters, digits, `-`, `_` or `.`");
         let is_valid = is_plain_name(name) && name.len() <= NAME_BYTES_MAX;
         // A URL cannot hold a name that is all dots.
@@ -271,7 +266,7 @@ impl Catalog {
         Ok(if before.is_some() { Added::Replaced } else { Added::New })
     }
 
-    /// For an entry that has only the host of its URL.
+    /// Stores an entry whose URL is already redacted.
     pub(crate) async fn put_entry<T: Kind>(&self, entry: &Entry<T>) -> Result<(), Error> {
         let put = Put::new(bucket::REGISTRY, key_of::<T>(&entry.name), to_json(entry));
         Ok(self.store.put_many(vec![put]).await?)

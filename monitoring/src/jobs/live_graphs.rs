@@ -1,4 +1,4 @@
-//! How far each running graph has come, for the alerts and sinks beside it and for Prometheus.
+//! The in-memory progress of each running graph, which alerts, sinks and Prometheus read.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Mutex};
@@ -8,28 +8,28 @@ use epochring_service::metrics::{Kind, Metrics};
 
 use crate::Entry;
 use crate::graph::arrivals::Arrivals;
-use crate::graph::{Aggregate, Graph, GraphStatus, Place, Series};
+use crate::graph::{Aggregate, Graph, GraphStatus, Series, TopSeries};
 
 pub(crate) type Values = Arc<Vec<(Series, f64)>>;
 
-/// All that it tells of is in the stored points.
+/// A graph publishes this only after the points that it describes are stored.
 #[derive(Debug, Clone)]
-pub(crate) struct Progress {
+pub(crate) struct GraphProgress {
     pub graph: Entry<Graph>,
     pub status: GraphStatus,
-    /// Up to here, no relocator that has only stalled can be missing from the points.
+    /// Before this second, the points lack no events of a relocator that has merely stalled.
     pub settled_until: u64,
     pub step: u64,
     /// The steps that have changed a second that was complete, after the step `late_steps_since`.
     pub late_steps: VecDeque<Arc<LateStep>>,
     pub late_steps_since: u64,
-    pub places: BTreeMap<Series, Place>,
+    pub top_series: BTreeMap<Series, TopSeries>,
     pub arrivals: BTreeMap<Series, Arrivals>,
-    /// Over the last minute.
+    /// Each series' aggregate over the last minute.
     pub values: Values,
 }
 
-impl Progress {
+impl GraphProgress {
     /// No later step has changed a second that was complete.
     pub fn last_late_step(&self) -> u64 {
         self.late_steps.back().map_or(self.late_steps_since, |late| late.step)
@@ -41,23 +41,23 @@ impl Progress {
 pub(crate) struct LateStep {
     pub step: u64,
     pub seconds: Vec<u64>,
-    /// For each series, the earliest of those that was late by no more than a delay.
+    /// For each series, the earliest of those seconds that is recent enough for alerts to evaluate.
     pub earliest: BTreeMap<Series, u64>,
 }
 
 #[derive(Default)]
-pub(crate) struct Board(Mutex<BTreeMap<String, Arc<Progress>>>);
+pub(crate) struct LiveGraphs(Mutex<BTreeMap<String, Arc<GraphProgress>>>);
 
-impl Board {
-    pub fn post(&self, progress: Progress) {
+impl LiveGraphs {
+    pub fn publish(&self, progress: GraphProgress) {
         lock(&self.0).insert(progress.graph.name.clone(), Arc::new(progress));
     }
 
-    pub fn get(&self, name: &str) -> Option<Arc<Progress>> {
+    pub fn get(&self, name: &str) -> Option<Arc<GraphProgress>> {
         lock(&self.0).get(name).cloned()
     }
 
-    pub fn all(&self) -> Vec<Arc<Progress>> {
+    pub fn all(&self) -> Vec<Arc<GraphProgress>> {
         lock(&self.0).values().cloned().collect()
     }
 
@@ -70,33 +70,31 @@ impl Board {
     }
 }
 
-/// The running graphs at one moment.
 #[derive(Debug, Clone, Default)]
 pub struct Scrape {
     /// Whether this process holds the lease.
     pub runs_graphs: bool,
-    graphs: Vec<Arc<Progress>>,
+    graphs: Vec<Arc<GraphProgress>>,
 }
 
 impl Scrape {
-    /// Adds them to a daemon's metrics.
     pub fn report(&self, metrics: &mut Metrics) {
         metrics.gauge("console_runs_graphs", "1 while it runs the graphs", self.runs_graphs.into());
         let names = Vec::from_iter(self.graphs.iter().map(|it| label_names(&it.graph.definition)));
-        let (mut events, mut amounts, mut values) = (Vec::new(), Vec::new(), Vec::new());
-        for (Progress { graph, places, values: recent, .. }, names) in
+        let (mut events, mut sums, mut values) = (Vec::new(), Vec::new(), Vec::new());
+        for (GraphProgress { graph, top_series, values: recent, .. }, names) in
             self.graphs.iter().map(Arc::as_ref).zip(&names)
         {
-            for (series, Place { events: count, sum, .. }) in places {
+            for (series, TopSeries { events: count, sum, .. }) in top_series {
                 events.push((labels(graph, names, series), *count as f64));
                 if matches!(graph.definition.agg, Aggregate::Sum | Aggregate::Mean) {
-                    amounts.push((labels(graph, names, series), *sum));
+                    sums.push((labels(graph, names, series), *sum));
                 }
             }
             values.extend(recent.iter().map(|(series, it)| (labels(graph, names, series), *it)));
         }
         metrics.family(Kind::Counter, "graph_events", "Events of a series", events);
-        metrics.family(Kind::Counter, "graph_amount", "Sum of their values", amounts);
+        metrics.family(Kind::Counter, "graph_amount", "Sum of their values", sums);
         metrics.family(Kind::Gauge, "graph_value", "Its aggregate over the last minute", values);
 
         let each = |number: fn(&GraphStatus) -> u64| {
@@ -128,7 +126,7 @@ fn labels<'a>(
     labels
 }
 
-/// The prefix keeps them from `job`, `le` and the other names that Prometheus gives a meaning.
+/// The Prometheus label for each path. The prefix avoids `job`, `le` and other reserved names.
 fn label_names(graph: &Graph) -> Vec<String> {
     let mut names = Vec::<String>::new();
     for path in &graph.by {

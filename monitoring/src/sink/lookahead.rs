@@ -1,4 +1,4 @@
-//! Reads ahead of a sink that can set no more aside, for items to test its receiver with.
+//! Reads ahead of a sink whose retry queue is full, to find items to probe its receiver with.
 //!
 //! A receiver that has refused thousands of items and taken none may be broken, or those may all be
 //! bad. Only a later item that it takes can tell.
@@ -9,7 +9,8 @@ use std::time::Duration;
 
 use epochring_blob::ChunkKey;
 use epochring_consumer_lib::{self as consumer, Cursor, Follower, Selection};
-use tokio::time::{Instant, timeout_at};
+use epochring_runtime::clock::{Instant, timeout_at};
+use epochring_runtime::random;
 
 use super::destination::Item;
 use super::items::items_of;
@@ -17,17 +18,17 @@ use crate::Error;
 
 const READING_MAX: Duration = Duration::from_secs(1);
 
-pub(super) struct Scout {
+pub(super) struct Lookahead {
     selection: Selection,
     origin: String,
-    /// Where the sink is.
+    /// The sink's position.
     after: Arc<(u64, Cursor)>,
-    /// How many items of each chunk it has had since.
+    /// How many items of each chunk the sink has read since that position.
     passed: HashMap<Arc<ChunkKey>, usize>,
     follower: Option<Follower>,
 }
 
-impl Scout {
+impl Lookahead {
     pub fn new(selection: Selection, origin: String, after: Arc<(u64, Cursor)>) -> Self {
         Self { selection, origin, after, passed: HashMap::new(), follower: None }
     }
@@ -59,9 +60,12 @@ impl Scout {
                 };
                 let passed = items.first().and_then(|first| self.passed.get(&first.chunk));
                 items.drain(..passed.map_or(0, |passed| items.len().min(*passed)));
-                let Some(picked) = fastrand::choice(&items) else { continue };
+                if items.is_empty() {
+                    continue;
+                }
+                let picked = &items[random::u64(..items.len() as u64) as usize];
                 count += 1;
-                any = (fastrand::u64(..count) == 0).then(|| picked.clone()).or(any);
+                any = (random::u64(..count) == 0).then(|| picked.clone()).or(any);
                 last = items.pop();
             }
             if Instant::now() >= deadline {

@@ -1,4 +1,4 @@
-//! What each graph, alert and sink runs with, and how it is started again when it fails.
+//! The task that runs one graph, alert or sink, and restarts it with backoff when it fails.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -6,28 +6,34 @@ use std::time::Duration;
 
 use epochring_blob::bucket;
 use epochring_consumer_lib::Client;
+use epochring_runtime::clock::{Instant, sleep};
 use epochring_runtime::log::Sampler;
+use epochring_runtime::random;
+use epochring_runtime::retry::Backoff;
 use epochring_store::lease::Lease;
 use epochring_store::{Put, StoreError};
 use epochring_substreams::Pool;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::time::Instant;
 
-use crate::board::Board;
-use crate::catalog::{self, PROGRESS, TROUBLE};
+use crate::jobs::catalog::{self, LAST_ERROR, PROGRESS};
+use crate::jobs::live_graphs::LiveGraphs;
 use crate::{Catalog, Entry, Error, Kind};
+
+const PAUSE_MAX: Duration = Duration::from_secs(8);
+const PAUSES: Backoff = Backoff::new(Duration::from_millis(250), PAUSE_MAX);
 
 /// What all tasks of one process share.
 pub(crate) struct Shared {
     pub catalog: Catalog,
     pub client: Client,
     pub lease: Lease,
-    pub board: Board,
+    pub live_graphs: LiveGraphs,
     pub workers: Pool,
 }
 
-/// A kind that has work to do. It takes all that it knows from the store, so it can end anywhere.
+/// The work of one kind of job. It loads all its state from the store, so it can be stopped at any
+/// point.
 pub(crate) trait Work: Kind {
     fn run(task: &mut Task<Self>) -> impl Future<Output = Result<Infallible, Error>> + Send;
 }
@@ -35,41 +41,41 @@ pub(crate) trait Work: Kind {
 pub(crate) struct Task<T> {
     pub shared: Arc<Shared>,
     pub entry: Entry<T>,
-    /// What the store says of its trouble, once that is known.
-    stored_trouble: Option<Option<String>>,
+    /// The last error as the store has it, once that is known.
+    stored_error: Option<Option<String>>,
     warnings: Sampler,
 }
 
 impl<T: Work> Task<T> {
     /// Runs until it is dropped.
     pub async fn supervise(shared: Arc<Shared>, entry: Entry<T>) {
-        let mut task = Self { shared, entry, stored_trouble: None, warnings: Sampler::default() };
-        let mut backoff = Backoff::default();
+        let mut task = Self { shared, entry, stored_error: None, warnings: Sampler::default() };
+        let mut retries = Retries::default();
         loop {
             let started = Instant::now();
             let Err(error) = T::run(&mut task).await;
-            if started.elapsed() > Backoff::PAUSE_MAX {
-                backoff = Backoff::default();
+            if started.elapsed() > PAUSE_MAX {
+                retries = Retries::default();
             }
-            task.set_trouble(Some(error.to_string())).await;
-            tokio::time::sleep(backoff.next()).await;
+            task.set_last_error(Some(error.to_string())).await;
+            sleep(retries.next_pause()).await;
         }
     }
 
-    /// Logs why it is stuck, and keeps that for listings.
-    pub async fn set_trouble(&mut self, trouble: Option<String>) {
-        if self.stored_trouble.as_ref() == Some(&trouble) {
+    /// Logs why the job is stuck and stores that for listings, or clears it.
+    pub async fn set_last_error(&mut self, last_error: Option<String>) {
+        if self.stored_error.as_ref() == Some(&last_error) {
             return;
         }
-        let key = self.entry.key(TROUBLE);
-        let stored = match trouble.clone() {
+        let key = self.entry.key(LAST_ERROR);
+        let stored = match last_error.clone() {
             Some(text) => {
                 self.warn(&text);
                 self.put(vec![Put::new(bucket::REGISTRY, key, text)]).await
             }
             None => self.shared.catalog.store.delete_many(bucket::REGISTRY, &[key]).await,
         };
-        self.stored_trouble = stored.is_ok().then_some(trouble);
+        self.stored_error = stored.is_ok().then_some(last_error);
     }
 
     pub fn warn(&self, text: &str) {
@@ -86,7 +92,7 @@ impl<T: Work> Task<T> {
         self.shared.catalog.store.put_many(puts).await
     }
 
-    /// Progress that is kept as JSON.
+    /// Loads progress that is stored as JSON.
     pub async fn load<P: DeserializeOwned + Default>(&self) -> Result<P, StoreError> {
         let progress = self.shared.catalog.get(&self.entry.key(PROGRESS), catalog::from_json).await;
         Ok(progress?.unwrap_or_default())
@@ -98,21 +104,18 @@ impl<T: Work> Task<T> {
     }
 }
 
-/// Pauses that double.
+/// Counts the failures in a row, and gives the pause after each.
 #[derive(Default)]
-pub(crate) struct Backoff(Duration);
+pub(crate) struct Retries(u32);
 
-impl Backoff {
-    const PAUSE_MIN: Duration = Duration::from_millis(250);
-    const PAUSE_MAX: Duration = Duration::from_secs(8);
-
-    /// Whether it has paused more than once.
-    pub fn has_grown(&self) -> bool {
-        self.0 > Self::PAUSE_MIN
+impl Retries {
+    pub fn has_paused_twice(&self) -> bool {
+        self.0 > 1
     }
 
-    pub fn next(&mut self) -> Duration {
-        self.0 = (2 * self.0).clamp(Self::PAUSE_MIN, Self::PAUSE_MAX);
-        self.0.mul_f64(1.0 - fastrand::f64() / 4.0)
+    /// Up to a quarter is taken off at random, so that jobs that failed together do not retry together.
+    pub fn next_pause(&mut self) -> Duration {
+        self.0 = self.0.saturating_add(1);
+        PAUSES.pause(self.0 - 1).mul_f64(1.0 - random::fraction() / 4.0)
     }
 }
