@@ -11,14 +11,17 @@ use epochring_protocol::time;
 use serde_json::{Map, Value};
 
 use crate::Shared;
-use crate::failure::Failure;
+use crate::error::ApiError;
 use crate::params::Name;
 
-pub(crate) async fn list(State(console): Shared) -> Result<Json<Value>, Failure> {
+pub(crate) async fn list(State(console): Shared) -> Result<Json<Value>, ApiError> {
     Ok(Json(console.client.cursors().await?.iter().map(json::cursor).collect()))
 }
 
-pub(crate) async fn show(State(console): Shared, Name(name): Name) -> Result<Json<Value>, Failure> {
+pub(crate) async fn show(
+    State(console): Shared,
+    Name(name): Name,
+) -> Result<Json<Value>, ApiError> {
     Ok(Json(json::cursor(&console.client.cursor(&name).await?)))
 }
 
@@ -26,13 +29,13 @@ pub(crate) async fn set(
     State(console): Shared,
     Name(name): Name,
     body: Result<Bytes, BytesRejection>,
-) -> Result<StatusCode, Failure> {
-    let cursor = place(&body?).map_err(Failure::bad_request)?;
+) -> Result<StatusCode, ApiError> {
+    let cursor = parse_position(&body?).map_err(ApiError::bad_request)?;
     console.client.set_cursor(&name, cursor).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-fn place(body: &[u8]) -> Result<Cursor, String> {
+fn parse_position(body: &[u8]) -> Result<Cursor, String> {
     let fields: Map<_, _> = serde_json::from_slice(body).unwrap_or_default();
     match Vec::from_iter(fields.iter().map(|(name, value)| (name.as_str(), value)))[..] {
         [("cursor", Value::String(value))] => value.parse().map_err(|cause| format!("{cause}")),
@@ -45,7 +48,7 @@ fn place(body: &[u8]) -> Result<Cursor, String> {
 pub(crate) async fn remove(
     State(console): Shared,
     Name(name): Name,
-) -> Result<StatusCode, Failure> {
+) -> Result<StatusCode, ApiError> {
     console.client.remove_cursor(&name).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -16,7 +16,7 @@ use epochring_service::http::{Routes, Shown};
 use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
 
-use crate::failure::Failure;
+use crate::error::ApiError;
 use crate::params::{Body, Name, Params};
 use crate::{Console, Shared};
 
@@ -38,7 +38,7 @@ pub(crate) fn routes() -> Routes<Arc<Console>> {
         })
 }
 
-async fn list<T: Kind>(State(console): Shared) -> Result<Json<Vec<Listed<T>>>, Failure> {
+async fn list<T: Kind>(State(console): Shared) -> Result<Json<Vec<Listed<T>>>, ApiError> {
     Ok(Json(console.catalog.list().await?))
 }
 
@@ -46,11 +46,11 @@ async fn chart(
     State(console): Shared,
     Name(name): Name,
     mut params: Params,
-) -> Result<Json<Chart>, Failure> {
+) -> Result<Json<Chart>, ApiError> {
     let (from, until) = (params.take("from", time::parse)?, params.take("until", time::parse)?);
     let every = params.take("every", time::parse_length)?;
     params.finish()?;
-    let (until, _slot) = (until.unwrap_or_else(clock::second), console.reads.admit()?);
+    let (until, _slot) = (until.unwrap_or_else(clock::second), console.reads.acquire()?);
     let from = from.unwrap_or(until.saturating_sub(USUAL_RANGE_SECONDS));
     Ok(Json(console.catalog.chart(&name, from..until, every).await?))
 }
@@ -60,16 +60,16 @@ async fn add_graph(
     Name(name): Name,
     mut params: Params,
     graph: Body<Graph>,
-) -> Result<Json<Value>, Failure> {
+) -> Result<Json<Value>, ApiError> {
     let from = params.take("from", time::parse_start)?;
     let again = params.take("again", str::parse::<bool>)?.unwrap_or(false);
     params.finish()?;
     let Json(mut graph) = graph?;
     graph.by = graph.by.iter().flat_map(|list| split_paths(list)).collect();
-    Ok(announce(&console, console.catalog.add_graph(&name, graph, from, again).await?))
+    Ok(wake_runner(&console, console.catalog.add_graph(&name, graph, from, again).await?))
 }
 
-async fn remove_graph(State(console): Shared, Name(name): Name) -> Result<StatusCode, Failure> {
+async fn remove_graph(State(console): Shared, Name(name): Name) -> Result<StatusCode, ApiError> {
     console.catalog.remove_graph(&name).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -82,7 +82,7 @@ struct NewAlert {
     hold_seconds: Option<u64>,
     every_seconds: Option<u64>,
     strict: Option<bool>,
-    /// Left out it stays as it is, and null drops it.
+    /// If the field is left out, the webhook is kept. Null removes it.
     #[serde(default, deserialize_with = "present")]
     webhook: Option<Option<String>>,
 }
@@ -94,7 +94,7 @@ fn present<'de, D: Deserializer<'de>>(field: D) -> Result<Option<Option<String>>
 async fn show_alert(
     State(console): Shared,
     Name(name): Name,
-) -> Result<Json<Listed<Alert>>, Failure> {
+) -> Result<Json<Listed<Alert>>, ApiError> {
     Ok(Json(console.catalog.show(&name).await?))
 }
 
@@ -103,24 +103,24 @@ async fn add_alert(
     Name(name): Name,
     caller: Shown,
     alert: Body<NewAlert>,
-) -> Result<Json<Value>, Failure> {
+) -> Result<Json<Value>, ApiError> {
     let NewAlert { graph, condition, hold_seconds, every_seconds, strict, webhook } = alert?.0;
     let (drops_webhook, webhook) = (webhook == Some(None), webhook.flatten());
     if webhook.is_some() {
         let allowed = caller.require(Role::Admin, "a webhook");
-        allowed.map_err(|denied| Failure::new(StatusCode::FORBIDDEN, denied))?;
+        allowed.map_err(|denied| ApiError::new(StatusCode::FORBIDDEN, denied))?;
     }
     let usual = Alert::new(graph, condition, hold_seconds, every_seconds);
     let alert = Alert { webhook, is_strict: strict.unwrap_or(usual.is_strict), ..usual };
-    Ok(announce(&console, console.catalog.add_alert(&name, alert, drops_webhook).await?))
+    Ok(wake_runner(&console, console.catalog.add_alert(&name, alert, drops_webhook).await?))
 }
 
-async fn remove_alert(State(console): Shared, Name(name): Name) -> Result<StatusCode, Failure> {
+async fn remove_alert(State(console): Shared, Name(name): Name) -> Result<StatusCode, ApiError> {
     console.catalog.remove_alert(&name).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-fn announce(console: &Console, added: Added) -> Json<Value> {
+fn wake_runner(console: &Console, added: Added) -> Json<Value> {
     console.runner.wake();
     Json(json!({ "added": added }))
 }

@@ -4,10 +4,10 @@
 //! console keeps no state of its own, so any number of them can serve one cluster, and a stream
 //! that breaks can resume on another. One of them at a time also runs the graphs, alerts and sinks.
 
+mod body;
 mod cursors;
-mod failure;
+mod error;
 mod graphs;
-mod outlet;
 mod page;
 mod params;
 mod read;
@@ -39,7 +39,7 @@ use epochring_store::Store;
 use epochring_substreams::{History, Registry};
 use tokio_util::sync::CancellationToken;
 
-use crate::failure::Failure;
+use crate::error::ApiError;
 use crate::page::Page;
 use crate::status::{ConsoleStatus, Reads};
 
@@ -61,7 +61,8 @@ pub struct ConsoleConfig {
     #[arg(long, env = "EPOCHRING_COMMANDS", value_name = "DIR")]
     pub commands: Option<PathBuf>,
 
-    /// An `epochring-query serve` for SQL [default: one of its own, if that program is there]
+    /// The URL of an `epochring-query serve` for SQL [default: start one, if that program is
+    /// installed]
     #[arg(long, env = "EPOCHRING_CONSOLE_QUERY", value_name = "URL", value_parser = client::parse_url)]
     pub query: Option<String>,
 
@@ -83,7 +84,7 @@ pub struct ConsoleConfig {
 }
 
 impl ConsoleConfig {
-    /// Refuses what a console cannot start with, and gives its gate.
+    /// Checks the settings, and returns the gate that authenticates requests.
     pub fn admit(&self) -> anyhow::Result<Gate> {
         self.gate.open_for(self.listen)
     }
@@ -117,7 +118,7 @@ pub async fn run(
     let program = std::env::current_exe().context("cannot find this program, to start workers")?;
     let (client, catalog) = (Client::with_store(store.clone()), Catalog::on(store.clone()));
     let console = Arc::new(Console {
-        // With workers of its own, so that no reader can hold up a graph.
+        // The runner has its own workers, so that no reader can hold up a graph.
         runner: Runner::new(
             catalog.clone(),
             client.clone().workers(workers.clone()),
@@ -141,7 +142,7 @@ pub async fn run(
         .get("/v1/epochs/{epoch}", Role::Read, read::epoch)
         .get("/v1/range", Role::Read, read::range)
         .get("/v1/stream", Role::Read, stream::follow)
-        .post("/v1/sql", Role::Read, sql::pass_on)
+        .post("/v1/sql", Role::Read, sql::proxy)
         .get("/v1/substreams", Role::Read, substreams)
         .get("/v1/cursors", Role::Read, cursors::list)
         .get("/v1/cursors/{name}", Role::Read, cursors::show)
@@ -171,7 +172,7 @@ async fn uncached(mut response: Response) -> Response {
     response
 }
 
-async fn substreams(State(console): Shared) -> Result<Json<Vec<History>>, Failure> {
+async fn substreams(State(console): Shared) -> Result<Json<Vec<History>>, ApiError> {
     let registry = Registry::read(&*console.store).await?;
     let readable = registry
         .histories()

@@ -1,4 +1,4 @@
-//! A query string, in which a name that no route knows is an error and not a filter ignored.
+//! Parses requests. An unknown query parameter is an error, so a misspelt filter is never ignored.
 
 use std::fmt::Display;
 
@@ -8,14 +8,14 @@ use axum::extract::{FromRequestParts, Path, Query};
 use axum::http::request::Parts;
 use epochring_consumer_lib::{Client, Fallback, Selection};
 
-use crate::failure::Failure;
+use crate::error::ApiError;
 
 pub(crate) struct Params(Vec<(String, String)>);
 
 impl<S: Send + Sync> FromRequestParts<S> for Params {
-    type Rejection = Failure;
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Failure> {
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
         Ok(Self(Query::try_from_uri(&parts.uri)?.0))
     }
 }
@@ -30,8 +30,8 @@ impl Params {
         &mut self,
         name: &str,
         parse: impl FnOnce(&str) -> Result<T, E>,
-    ) -> Result<Option<T>, Failure> {
-        let wrong = |cause: &dyn Display| Failure::bad_request(format_args!("`{name}`: {cause}"));
+    ) -> Result<Option<T>, ApiError> {
+        let wrong = |cause: &dyn Display| ApiError::bad_request(format_args!("`{name}`: {cause}"));
         match &self.all(name)[..] {
             [] => Ok(None),
             [value] => parse(value).map(Some).map_err(|cause| wrong(&cause)),
@@ -40,12 +40,12 @@ impl Params {
     }
 
     /// Fails if any is left.
-    pub fn finish(self) -> Result<(), Failure> {
+    pub fn finish(self) -> Result<(), ApiError> {
         self.0.first().map_or(Ok(()), |(name, _)| Err(unknown(name)))
     }
 
     /// What the parameters that are left select.
-    pub fn into_selection(mut self, client: &Client) -> Result<Selection, Failure> {
+    pub fn into_selection(mut self, client: &Client) -> Result<Selection, ApiError> {
         let all = match self.take("substream", plain_name)? {
             Some(name) => client.substream(&name),
             None => client.events(),
@@ -67,23 +67,23 @@ impl Params {
     }
 }
 
-fn unknown(name: &str) -> Failure {
-    Failure::bad_request(format_args!("this route has no parameter {name:?}; see /openapi.yaml"))
+fn unknown(name: &str) -> ApiError {
+    ApiError::bad_request(format_args!("this route has no parameter {name:?}; see /openapi.yaml"))
 }
 
 /// The name in a route's path.
 pub(crate) struct Name(pub String);
 
 impl<S: Send + Sync> FromRequestParts<S> for Name {
-    type Rejection = Failure;
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Failure> {
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
         let Path(name) = Path::<String>::from_request_parts(parts, state).await?;
-        plain_name(&name).map(Self).map_err(Failure::bad_request)
+        plain_name(&name).map(Self).map_err(ApiError::bad_request)
     }
 }
 
-/// A body that says that it is JSON, which a form on another site cannot send.
+/// A body with the JSON content type, which a form on another site cannot send.
 pub(crate) type Body<T> = Result<Json<T>, JsonRejection>;
 
 pub(crate) fn plain_name(name: &str) -> Result<String, String> {

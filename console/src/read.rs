@@ -12,8 +12,8 @@ use epochring_protocol::time;
 use serde_json::json;
 
 use crate::Shared;
-use crate::failure::Failure;
-use crate::outlet::{self, Cut, Outlet};
+use crate::body::{self, BodyWriter, Truncated};
+use crate::error::ApiError;
 use crate::params::Params;
 
 pub(crate) const JSON_LINES: &str = "application/x-ndjson";
@@ -24,39 +24,42 @@ pub(crate) async fn epoch(
     State(console): Shared,
     epoch: Result<Path<String>, PathRejection>,
     mut params: Params,
-) -> Result<Response, Failure> {
-    let epoch = time::parse(&epoch?).map_err(Failure::bad_request)?;
+) -> Result<Response, ApiError> {
+    let epoch = time::parse(&epoch?).map_err(ApiError::bad_request)?;
     let wait = params.take("wait", |text| match time::parse_duration(text)? {
         wait if wait > WAIT_MAX => Err(format!("it is at most {WAIT_MAX:?}")),
         wait => Ok(wait),
     })?;
-    let (selection, slot) = (params.into_selection(&console.client)?, console.reads.admit()?);
+    let (selection, slot) = (params.into_selection(&console.client)?, console.reads.acquire()?);
     let polling = selection.poll_streaming(epoch, wait.unwrap_or_default());
-    let polled = console.stop.run_until_cancelled(polling).await.ok_or_else(Failure::stopping)?;
+    let polled = console.stop.run_until_cancelled(polling).await.ok_or_else(ApiError::stopping)?;
     let (Epoch { complete, waiting_for, batches: known, .. }, batches) = polled?;
-    let body = outlet::body(slot, async move |outlet| {
+    let body = body::streamed(slot, async move |writer| {
         let head = json!({ "epoch": epoch, "complete": complete, "waiting_for": waiting_for });
-        match outlet.send_second("", &head, (batches, &known), json!({})).await? {
-            Ok(()) => outlet.send("\n").await,
-            Err(error) => cut_short(&outlet, &error).await,
+        match writer.send_second("", &head, (batches, &known), json!({})).await? {
+            Ok(()) => writer.send("\n").await,
+            Err(error) => truncate(&writer, &error).await,
         }
     });
     Ok(([(CONTENT_TYPE, "application/json")], body).into_response())
 }
 
-pub(crate) async fn range(State(console): Shared, mut params: Params) -> Result<Response, Failure> {
+pub(crate) async fn range(
+    State(console): Shared,
+    mut params: Params,
+) -> Result<Response, ApiError> {
     let (from, until) = (params.take("from", time::parse)?, params.take("until", time::parse)?);
     if from.zip(until).is_some_and(|(from, until)| from > until) {
-        return Err(Failure::bad_request("`from` is after `until`"));
+        return Err(ApiError::bad_request("`from` is after `until`"));
     }
     let as_batches = params.take("format", |format| match format {
         "items" | "batches" => Ok(format == "batches"),
         _ => Err("it is items or batches"),
     })?;
     let selection = params.into_selection(&console.client)?;
-    let (as_batches, slot) = (as_batches.unwrap_or(false), console.reads.admit()?);
+    let (as_batches, slot) = (as_batches.unwrap_or(false), console.reads.acquire()?);
     let mut batches = selection.range(from.unwrap_or(0)..until.unwrap_or(u64::MAX));
-    // Until the first line is sent, a failure can have its status.
+    // The first batch is read before the response begins, so that a failure gets its status code.
     let first = loop {
         match batches.next().await {
             // With no start it asks for what is stored, which begins after what has expired.
@@ -66,36 +69,36 @@ pub(crate) async fn range(State(console): Shared, mut params: Params) -> Result<
         }
     };
     first.iter().for_each(|batch| slot.count(batch.as_ref()));
-    let body = outlet::body(slot, |outlet| send_range(outlet, first, batches, as_batches));
+    let body = body::streamed(slot, |writer| send_range(writer, first, batches, as_batches));
     Ok(([(CONTENT_TYPE, JSON_LINES)], body).into_response())
 }
 
 async fn send_range(
-    outlet: Outlet,
+    writer: BodyWriter,
     mut next: Option<Result<Batch, Gap>>,
     mut batches: Batches,
     as_batches: bool,
-) -> Result<(), Cut> {
+) -> Result<(), Truncated> {
     while let Some(batch) = next {
         let mut lines = Vec::new();
         match (batch, as_batches) {
             (Ok(batch), false) => lines.extend_from_slice(batch.json_lines()),
-            (Err(gap), false) => return cut_short(&outlet, &gap.into()).await,
+            (Err(gap), false) => return truncate(&writer, &gap.into()).await,
             (Ok(batch), true) => json::write_batch(&batch, &mut lines),
             (Err(gap), true) => lines.extend(json!({ "gap": json::gap(&gap) }).to_string().bytes()),
         }
         lines.extend(as_batches.then_some(b'\n'));
-        outlet.send(lines).await?;
-        next = match outlet.take(&mut batches).await {
+        writer.send(lines).await?;
+        next = match writer.take(&mut batches).await {
             Ok(next) => next,
-            Err(error) => return cut_short(&outlet, &error).await,
+            Err(error) => return truncate(&writer, &error).await,
         };
     }
     Ok(())
 }
 
 /// The last line is no JSON, since HTTP/1.0 cannot show that a body is not whole.
-async fn cut_short(outlet: &Outlet, error: &Error) -> Result<(), Cut> {
-    outlet.send(format!("error: {error}\n")).await?;
-    Err(Cut)
+async fn truncate(writer: &BodyWriter, error: &Error) -> Result<(), Truncated> {
+    writer.send(format!("error: {error}\n")).await?;
+    Err(Truncated)
 }

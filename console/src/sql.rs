@@ -1,4 +1,4 @@
-//! `POST /v1/sql`, which a query server answers. A caller that leaves ends the request to that too.
+//! Proxies `POST /v1/sql` to a query server. If the caller disconnects, so does the proxy.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,9 +13,9 @@ use epochring_runtime::clock::timeout;
 use epochring_runtime::transport::{NoAnswer, Request, Transport};
 
 use crate::Shared;
-use crate::failure::Failure;
+use crate::error::ApiError;
 
-/// The server has its own limit, which this is only to outlast.
+/// The query server enforces the real limit. This one only has to be longer.
 const TIMEOUT: Duration = Duration::from_secs(3600);
 
 const ABSENT: &str = "SQL needs the program `epochring-query` beside `epochring` or on the PATH; \
@@ -32,26 +32,26 @@ impl Server {
     }
 }
 
-pub(crate) async fn pass_on(
+pub(crate) async fn proxy(
     State(console): Shared,
     RawQuery(options): RawQuery,
     body: Result<Bytes, BytesRejection>,
-) -> Result<Response, Failure> {
+) -> Result<Response, ApiError> {
     let Server { url, transport } = &console.query;
-    let url = url.as_ref().ok_or_else(|| Failure::new(StatusCode::NOT_IMPLEMENTED, ABSENT))?;
+    let url = url.as_ref().ok_or_else(|| ApiError::new(StatusCode::NOT_IMPLEMENTED, ABSENT))?;
     let request = Request::post(format!("{url}/v1/sql?{}", options.unwrap_or_default()), body?);
     let answer =
         console.stop.run_until_cancelled(timeout(TIMEOUT, request.start(&**transport))).await;
     let answer =
-        answer.ok_or_else(Failure::stopping)?.unwrap_or_else(|_| Err(NoAnswer::timed_out()));
+        answer.ok_or_else(ApiError::stopping)?.unwrap_or_else(|_| Err(NoAnswer::timed_out()));
     let answer = answer.map_err(|error| {
         let cause = format!("the query server at {url} does not answer: {error}");
-        Failure::new(StatusCode::SERVICE_UNAVAILABLE, cause)
+        ApiError::new(StatusCode::SERVICE_UNAVAILABLE, cause)
     })?;
     // The caller's own token is good, and must not seem to be the one that was refused.
     if answer.status() == StatusCode::UNAUTHORIZED {
         let cause = format!("the query server at {url} has another secret than this console");
-        return Err(Failure::new(StatusCode::BAD_GATEWAY, cause));
+        return Err(ApiError::new(StatusCode::BAD_GATEWAY, cause));
     }
     Ok(answer.map(Body::new))
 }

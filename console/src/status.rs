@@ -1,4 +1,4 @@
-//! What a console says of itself, and the bound on the reads that are open.
+//! The console's status and metrics, and the limit on open reads.
 
 use std::sync::{Arc, Mutex};
 
@@ -11,7 +11,7 @@ use epochring_service::metrics::Metrics;
 use serde::Serialize;
 
 use crate::Console;
-use crate::failure::Failure;
+use crate::error::ApiError;
 
 /// The answer of `/v1/status`. Counts start at zero with the process.
 #[derive(Debug, Clone, Default, Serialize)]
@@ -40,7 +40,6 @@ impl ConsoleStatus {
     }
 }
 
-/// Adds a status to the metrics of a scrape.
 pub(crate) fn report(status: &ConsoleStatus, metrics: &mut Metrics) {
     metrics.gauge("console_reads_open", "Reads and streams that are open", status.reads_open);
     metrics.counter("console_reads_refused", "Reads over the limit", status.reads_refused);
@@ -56,7 +55,6 @@ pub(crate) struct Reads {
     status: Mutex<ConsoleStatus>,
 }
 
-/// One open read.
 pub(crate) struct Slot(Arc<Reads>);
 
 impl Reads {
@@ -64,12 +62,12 @@ impl Reads {
         Self { open_max, status: Mutex::default() }
     }
 
-    pub fn admit(self: &Arc<Self>) -> Result<Slot, Failure> {
+    pub fn acquire(self: &Arc<Self>) -> Result<Slot, ApiError> {
         let mut status = lock(&self.status);
         if status.reads_open >= self.open_max {
             status.reads_refused += 1;
             let cause = format!("{} reads are open, the most that --reads allows", self.open_max);
-            return Err(Failure::new(StatusCode::SERVICE_UNAVAILABLE, cause));
+            return Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, cause));
         }
         status.reads_open += 1;
         Ok(Slot(self.clone()))

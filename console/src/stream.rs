@@ -10,19 +10,19 @@ use axum::response::{IntoResponse, Response};
 use epochring_consumer_lib::{Client, Cursor, Follower, Second};
 use epochring_monitoring::json;
 use epochring_protocol::time;
+use epochring_runtime::clock::sleep;
 use serde_json::json;
-use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use crate::Shared;
-use crate::failure::Failure;
-use crate::outlet::{self, Cut, Outlet};
+use crate::body::{self, BodyWriter, Truncated};
+use crate::error::ApiError;
 use crate::params::{Params, plain_name};
 use crate::read::JSON_LINES;
 
 const EVENT_STREAM: &str = "text/event-stream";
 
-/// With no relocator running, nothing else would show either end that the other is there.
+/// With no relocator running, only these empty lines show that the connection is alive.
 const KEEPALIVE_PERIOD: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy)]
@@ -52,11 +52,11 @@ pub(crate) async fn follow(
     State(console): Shared,
     headers: HeaderMap,
     mut params: Params,
-) -> Result<Response, Failure> {
+) -> Result<Response, ApiError> {
     let start = Start::take(&headers, &mut params)?;
-    let (selection, slot) = (params.into_selection(&console.client)?, console.reads.admit()?);
+    let (selection, slot) = (params.into_selection(&console.client)?, console.reads.acquire()?);
     let follower = selection.follow(start.cursor(&console.client).await?);
-    // So that an unknown substream or an absent cluster gets its status.
+    // This makes an unknown substream or an absent cluster fail with a status code.
     selection.poll(0).await?;
 
     let accepted = headers.get(ACCEPT).and_then(|value| value.to_str().ok()).unwrap_or_default();
@@ -64,25 +64,25 @@ pub(crate) async fn follow(
         true => (Framing::Events, EVENT_STREAM),
         false => (Framing::Lines, JSON_LINES),
     };
-    let body = outlet::body(slot, |outlet| send(outlet, follower, framing, console.stop.clone()));
+    let body = body::streamed(slot, |writer| send(writer, follower, framing, console.stop.clone()));
     Ok(([(CONTENT_TYPE, media_type)], body).into_response())
 }
 
 async fn send(
-    outlet: Outlet,
+    writer: BodyWriter,
     mut follower: Follower,
     framing: Framing,
     stop: CancellationToken,
-) -> Result<(), Cut> {
+) -> Result<(), Truncated> {
     let last = loop {
         let next = {
             let mut next = pin!(follower.next_streaming());
             loop {
                 tokio::select! {
                     biased;
-                    () = stop.cancelled() => break Err(Failure::stopping()),
-                    next = &mut next => break next.map_err(Failure::from),
-                    () = sleep(KEEPALIVE_PERIOD) => outlet.send("\n").await?,
+                    () = stop.cancelled() => break Err(ApiError::stopping()),
+                    next = &mut next => break next.map_err(ApiError::from),
+                    () = sleep(KEEPALIVE_PERIOD) => writer.send("\n").await?,
                 }
             }
         };
@@ -93,13 +93,13 @@ async fn send(
         let cursor = follower.cursor().to_string();
         let head = json!({ "second": second, "late": late, "waiting_for": waiting_for });
         let tail = json!({ "cursor": cursor });
-        match outlet.send_second(framing.start(), &head, (batches, &known), tail).await? {
-            Ok(()) => outlet.send(framing.end(&format!("id: {cursor}"))).await?,
+        match writer.send_second(framing.start(), &head, (batches, &known), tail).await? {
+            Ok(()) => writer.send(framing.end(&format!("id: {cursor}"))).await?,
             // The line that has begun becomes the failure, and has no cursor.
-            Err(error) => break json::as_last_fields(&Failure::from(error).to_json()),
+            Err(error) => break json::as_last_fields(&ApiError::from(error).to_json()),
         }
     };
-    outlet.send([last, framing.end("event: failure").into_bytes()].concat()).await
+    writer.send([last, framing.end("event: failure").into_bytes()].concat()).await
 }
 
 enum Start {
@@ -108,7 +108,7 @@ enum Start {
 }
 
 impl Start {
-    fn take(headers: &HeaderMap, params: &mut Params) -> Result<Self, Failure> {
+    fn take(headers: &HeaderMap, params: &mut Params) -> Result<Self, ApiError> {
         let given = [
             params.take("from", time::parse_start)?.map(Cursor::at).map(Self::At),
             params.take("cursor", str::parse)?.map(Self::At),
@@ -116,7 +116,7 @@ impl Start {
         ];
         let mut given = given.into_iter().flatten();
         let (start, None) = (given.next(), given.next()) else {
-            return Err(Failure::bad_request(
+            return Err(ApiError::bad_request(
                 "give only one of `from`, `cursor` and `cursor_name`",
             ));
         };
@@ -125,12 +125,12 @@ impl Start {
             Some(id) => String::from_utf8_lossy(id.as_bytes())
                 .parse()
                 .map(Self::At)
-                .map_err(|cause| Failure::bad_request(format_args!("`Last-Event-ID`: {cause}"))),
+                .map_err(|cause| ApiError::bad_request(format_args!("`Last-Event-ID`: {cause}"))),
             None => Ok(start.unwrap_or_else(|| Self::At(Cursor::now()))),
         }
     }
 
-    async fn cursor(self, client: &Client) -> Result<Cursor, Failure> {
+    async fn cursor(self, client: &Client) -> Result<Cursor, ApiError> {
         match self {
             Self::At(cursor) => Ok(cursor),
             Self::Named(name) => Ok(client.cursor(&name).await?.cursor),

@@ -61,8 +61,8 @@ const FILES: &[(&str, &str)] = files![
 
 pub(crate) struct Page {
     cluster: String,
-    survey: ClusterClient,
-    /// For programs that are being typed, which must not hold up any other.
+    cluster_client: ClusterClient,
+    /// The editor has its own workers, so that a draft program cannot delay other work.
     workers: Pool,
     shares: Mutex<Option<cluster::Shares>>,
 }
@@ -71,11 +71,16 @@ impl Page {
     pub fn new(cluster: String, program: PathBuf) -> Self {
         let launch = Launch { program, commands: None, priority: Priority::Isolated };
         let workers = Pool::new(move || launch.clone());
-        Self { cluster, survey: ClusterClient::default(), workers, shares: Mutex::default() }
+        Self {
+            cluster,
+            cluster_client: ClusterClient::default(),
+            workers,
+            shares: Mutex::default(),
+        }
     }
 }
 
-/// The files hold no data, and are what asks for a token.
+/// The files need no token: they hold no data, and the page that they make asks for the token.
 pub(crate) fn routes() -> Routes<Arc<Console>> {
     let routes = Routes::default()
         .get("/page/caller", Role::Read, async |caller: Shown| Json(caller.0))

@@ -11,23 +11,22 @@ use epochring_blob::{Chunk, ChunkKey, bucket};
 use epochring_consumer_lib::{Batches, Cursor, Error, Selection};
 use epochring_monitoring::Source;
 use epochring_protocol::time;
-use epochring_runtime::clock;
+use epochring_runtime::clock::{self, Instant, timeout};
 use epochring_substreams::{Definition, ErrorSample, Input, Limits, Outcome, Per, Plan, Run};
 use serde::{Deserialize, Serialize};
 use tokio::task::block_in_place;
-use tokio::time::{Instant, timeout};
 
 use super::backwards::Backwards;
-use crate::failure::Failure;
+use crate::error::ApiError;
 use crate::params::Body;
 use crate::{Console, Shared};
 
-/// It ends with the second in which it passes one of these.
+/// A search stops at the end of the second in which it passes one of these.
 const ROWS_ENOUGH: usize = 100;
 const TIME_ENOUGH: Duration = Duration::from_secs(2);
 const TRIAL_EVENTS_ENOUGH: u64 = 10_000;
 
-/// It ends in the middle of a second at one of these.
+/// A search stops at once at one of these.
 const ROWS_MAX: usize = 500;
 const ROWS_BYTES_MAX: usize = 4 << 20;
 const TIME_MAX: Duration = Duration::from_secs(10);
@@ -76,11 +75,11 @@ pub(super) struct Found {
     plan: Option<Plan>,
     gaps: u64,
     last_gap: Option<String>,
-    /// Some of what it passed has no row.
+    /// Some matching events have no row.
     is_cut: bool,
-    /// The `until` that goes on, unless the range is done.
+    /// The `until` for the next page, unless the range is done.
     older: Option<u64>,
-    /// Where a live tail goes on.
+    /// The cursor from which a live tail continues.
     cursor: String,
 }
 
@@ -96,9 +95,9 @@ struct Search<'a> {
 pub(super) async fn run(
     State(console): Shared,
     request: Body<Request>,
-) -> Result<Json<Found>, Failure> {
+) -> Result<Json<Found>, ApiError> {
     let (Request { source, jq, trial, from, until, cursor }, _slot) =
-        (request?.0, console.reads.admit()?);
+        (request?.0, console.reads.acquire()?);
     let jq = if jq.trim().is_empty() { "." } else { &jq };
     let given = Definition::jq(source.filter(), trial.unwrap_or(Per::Event), jq);
     // Only a program that has no plan is compiled again, for the text of its mistake.
@@ -106,7 +105,7 @@ pub(super) async fn run(
         None => given.check().map(|()| None),
         plan => Ok(plan),
     });
-    let plan = plan.map_err(Failure::bad_request)?;
+    let plan = plan.map_err(ApiError::bad_request)?;
     let filter =
         format!(". as $event | ({jq}\n) | if . == true then $event elif . == false then empty end");
     let definition =
@@ -126,11 +125,11 @@ pub(super) async fn run(
     };
     let selection = source.select(&console.client);
     let second = |text: Option<String>| {
-        text.map(|it| time::parse(&it)).transpose().map_err(Failure::bad_request)
+        text.map(|it| time::parse(&it)).transpose().map_err(ApiError::bad_request)
     };
     match cursor {
         Some(cursor) => {
-            search.live(&selection, cursor.parse().map_err(Failure::bad_request)?).await?
+            search.live(&selection, cursor.parse().map_err(ApiError::bad_request)?).await?
         }
         None => {
             // The live tail takes over where this ends, so that the two never show an event twice.
@@ -138,7 +137,7 @@ pub(super) async fn run(
             let newest = if search.is_trial { clock::second() + 1 } else { live_from };
             let until = second(until)?.unwrap_or(newest);
             search.found.cursor = Cursor::at(live_from).to_string();
-            // So that an unknown substream is an error even where there are no chunks.
+            // This makes an unknown substream an error even where there are no chunks.
             selection.poll(0).await?;
             let listing =
                 Backwards::new(&*console.store, &selection, second(from)?.unwrap_or(0)..until);
@@ -149,7 +148,7 @@ pub(super) async fn run(
 }
 
 impl Search<'_> {
-    async fn live(&mut self, selection: &Selection, mut cursor: Cursor) -> Result<(), Failure> {
+    async fn live(&mut self, selection: &Selection, mut cursor: Cursor) -> Result<(), ApiError> {
         let mut follower = selection.follow(cursor.clone());
         if let Ok(next) = timeout(LIVE_WAIT, follower.next_streaming()).await {
             let (second, batches) = next?;
@@ -174,7 +173,7 @@ impl Search<'_> {
         &mut self,
         mut listing: Backwards<'_>,
         results: Option<&Selection>,
-    ) -> Result<(), Failure> {
+    ) -> Result<(), ApiError> {
         let from = listing.epochs.start;
         while !listing.epochs.is_empty() && !self.has_enough() {
             let mut gaps = Vec::new();
@@ -196,7 +195,7 @@ impl Search<'_> {
         Ok(())
     }
 
-    async fn take_chunks(&mut self, keys: &[ChunkKey]) -> Result<(), Failure> {
+    async fn take_chunks(&mut self, keys: &[ChunkKey]) -> Result<(), ApiError> {
         for keys in keys.chunks(CHUNKS_PER_READ) {
             let names = Vec::from_iter(keys.iter().map(ChunkKey::to_string));
             for (key, lookup) in
@@ -212,9 +211,10 @@ impl Search<'_> {
                     Ok(Some((events, chunk))) => {
                         self.take(key, events.into(), Input::Chunk(chunk)).await
                     }
-                    Ok(None) => {
-                        self.note_gap(format_args!("{key} is listed, but no longer stored"))
-                    }
+                    Ok(None) => self.note_gap(format_args!(
+                        "a chunk of second {} has expired or is lost",
+                        key.tags().epoch
+                    )),
                     Err(damage) => self.note_gap(damage),
                 }
             }
@@ -222,7 +222,7 @@ impl Search<'_> {
         Ok(())
     }
 
-    async fn take_batches(&mut self, mut batches: Batches) -> Result<(), Failure> {
+    async fn take_batches(&mut self, mut batches: Batches) -> Result<(), ApiError> {
         let first = self.found.rows.len();
         while let Some(batch) = batches.next().await {
             match batch {

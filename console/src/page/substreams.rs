@@ -1,4 +1,4 @@
-//! What the editor saves.
+//! Saves and removes substreams for the page's editor.
 
 use axum::Json;
 use axum::extract::State;
@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::Shared;
-use crate::failure::Failure;
+use crate::error::ApiError;
 use crate::params::{Body, Name};
 
 #[derive(Deserialize)]
@@ -26,7 +26,7 @@ pub(super) async fn add(
     State(console): Shared,
     Name(name): Name,
     draft: Body<Draft>,
-) -> Result<Json<Value>, Failure> {
+) -> Result<Json<Value>, ApiError> {
     let Draft { filter, per, jq, replaces } = draft?.0;
     let mut definition = Definition::jq(filter, per, &jq);
     tokio::task::block_in_place(|| Registry::check(&name, &definition))?;
@@ -34,7 +34,7 @@ pub(super) async fn add(
     if let Ok(history) = registry.history(&name) {
         if !replaces {
             let cause = format!("the substream {name} exists; pick another name, or open that one");
-            return Err(Failure::new(StatusCode::CONFLICT, cause));
+            return Err(ApiError::new(StatusCode::CONFLICT, cause));
         }
         // The editor does not show them, and so must not take them away.
         definition.limits = history.latest().definition.limits;
@@ -45,7 +45,7 @@ pub(super) async fn add(
 pub(super) async fn remove(
     State(console): Shared,
     Name(name): Name,
-) -> Result<StatusCode, Failure> {
+) -> Result<StatusCode, ApiError> {
     Registry::check_name(&name)?;
     console.catalog.check_unread(&name).await?;
     Registry::read(&*console.store).await?.remove(&*console.store, &name).await?;

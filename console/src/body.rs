@@ -8,10 +8,10 @@ use std::time::Duration;
 use axum::body::Body;
 use epochring_consumer_lib::{Batch, Batches, Error, Gap};
 use epochring_monitoring::json;
+use epochring_runtime::clock::sleep;
 use futures_util::stream;
 use serde_json::{Value, json};
 use tokio::sync::mpsc;
-use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::status::Slot;
@@ -19,21 +19,21 @@ use crate::status::Slot;
 /// Lets the server send what it holds before it drops the connection.
 const FLUSH_PAUSE: Duration = Duration::from_millis(20);
 
-/// The body ends here, and is not whole.
-pub(crate) struct Cut;
+/// The body ends early, so the connection must be broken off.
+pub(crate) struct Truncated;
 
-pub(crate) struct Outlet {
+pub(crate) struct BodyWriter {
     parts: mpsc::Sender<Vec<u8>>,
-    pub slot: Slot,
+    slot: Slot,
 }
 
-/// A body that ends well only if `write` does.
-pub(crate) fn body<F>(slot: Slot, write: impl FnOnce(Outlet) -> F) -> Body
+/// A streamed body. If `write` fails, the client sees a broken connection and not a short answer.
+pub(crate) fn streamed<F>(slot: Slot, write: impl FnOnce(BodyWriter) -> F) -> Body
 where
-    F: Future<Output = Result<(), Cut>> + Send + 'static,
+    F: Future<Output = Result<(), Truncated>> + Send + 'static,
 {
     let (parts, queue) = mpsc::channel(1);
-    let writing = AbortOnDropHandle::new(tokio::spawn(write(Outlet { parts, slot })));
+    let writing = AbortOnDropHandle::new(tokio::spawn(write(BodyWriter { parts, slot })));
     Body::from_stream(stream::try_unfold((queue, writing), async |(mut queue, writing)| {
         if let Some(part) = queue.recv().await {
             return Ok(Some((part, (queue, writing))));
@@ -46,10 +46,10 @@ where
     }))
 }
 
-impl Outlet {
+impl BodyWriter {
     /// The server cuts off a client that takes nothing, which ends this wait.
-    pub async fn send(&self, part: impl Into<Vec<u8>>) -> Result<(), Cut> {
-        self.parts.send(part.into()).await.map_err(|_| Cut)
+    pub async fn send(&self, part: impl Into<Vec<u8>>) -> Result<(), Truncated> {
+        self.parts.send(part.into()).await.map_err(|_| Truncated)
     }
 
     /// The next batch or gap, counted.
@@ -70,7 +70,7 @@ impl Outlet {
         head: &Value,
         (mut batches, known): (Batches, &[Result<Batch, Gap>]),
         mut tail: Value,
-    ) -> Result<Result<(), Error>, Cut> {
+    ) -> Result<Result<(), Error>, Truncated> {
         let (mut gaps, mut separator) = (Vec::new(), "");
         let mut part = [before.as_bytes(), &json::up_to_array(head, "batches")].concat();
         let ended = loop {

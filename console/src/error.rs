@@ -1,4 +1,5 @@
-//! An error as the API gives it: a status by what the caller does next, and the cause in JSON.
+//! An error of the HTTP API: a status code that tells the caller what to do next, and the cause in
+//! JSON.
 
 use axum::extract::rejection::{BytesRejection, JsonRejection, PathRejection, QueryRejection};
 use axum::http::{StatusCode, header};
@@ -10,12 +11,12 @@ use epochring_substreams::RegistryError;
 use serde_json::Value;
 
 #[derive(Debug)]
-pub(crate) struct Failure {
+pub(crate) struct ApiError {
     status: StatusCode,
     cause: String,
 }
 
-impl Failure {
+impl ApiError {
     pub fn new(status: StatusCode, cause: impl ToString) -> Self {
         Self { status, cause: cause.to_string() }
     }
@@ -28,21 +29,21 @@ impl Failure {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, "the console is stopping")
     }
 
-    /// The last line of a response that has begun.
+    /// The error as the last line of a response whose status has already been sent.
     pub fn to_json(&self) -> Value {
         refusal_body(self.status, &self.cause)
     }
 }
 
-impl IntoResponse for Failure {
+impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        let may_pass = self.status == StatusCode::SERVICE_UNAVAILABLE;
-        let retry = may_pass.then_some([(header::RETRY_AFTER, "1")]);
+        let is_transient = self.status == StatusCode::SERVICE_UNAVAILABLE;
+        let retry = is_transient.then_some([(header::RETRY_AFTER, "1")]);
         (retry, refusal(self.status, self.cause)).into_response()
     }
 }
 
-impl From<Error> for Failure {
+impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
         let status = match &error {
             Error::Gap(gap) if gap.is_expired() => StatusCode::GONE,
@@ -55,7 +56,7 @@ impl From<Error> for Failure {
     }
 }
 
-impl From<StoreError> for Failure {
+impl From<StoreError> for ApiError {
     fn from(error: StoreError) -> Self {
         match error.is_transient() {
             true => Self::new(StatusCode::SERVICE_UNAVAILABLE, error),
@@ -64,7 +65,7 @@ impl From<StoreError> for Failure {
     }
 }
 
-impl From<epochring_monitoring::Error> for Failure {
+impl From<epochring_monitoring::Error> for ApiError {
     fn from(error: epochring_monitoring::Error) -> Self {
         use epochring_monitoring::Error::*;
         match error {
@@ -77,7 +78,7 @@ impl From<epochring_monitoring::Error> for Failure {
     }
 }
 
-impl From<RegistryError> for Failure {
+impl From<RegistryError> for ApiError {
     fn from(error: RegistryError) -> Self {
         epochring_monitoring::Error::from(error).into()
     }
@@ -85,7 +86,7 @@ impl From<RegistryError> for Failure {
 
 macro_rules! from_rejections {
     ($($rejection:ty),*) => {$(
-        impl From<$rejection> for Failure {
+        impl From<$rejection> for ApiError {
             fn from(rejection: $rejection) -> Self {
                 Self::new(rejection.status(), rejection.body_text())
             }
