@@ -15,12 +15,13 @@ use epochring_service::gate::{Gate, GateFlags};
 use epochring_service::listener::Listener;
 use epochring_store::Retention;
 
-use crate::ring::{WEIGHT_MAX, parse_label};
-
 /// The usual port of a node, which is Riak's.
 pub const HTTP_PORT: u16 = 8098;
 /// The same for protocol buffers.
 pub const PB_PORT: u16 = 8087;
+
+pub(crate) const WEIGHT_MAX: u8 = 32;
+const LABEL_BYTES_MAX: usize = 128;
 
 /// The settings of `epochring node`.
 #[derive(Debug, Clone, clap::Args)]
@@ -167,5 +168,14 @@ impl NodeConfig {
         let listed = self.ring.iter().find(|founder| founder.name == self.name);
         let given = self.advertise.clone().or(listed.map(|founder| founder.url.clone()));
         given.or((!listener.address().ip().is_unspecified()).then(|| listener.url()))
+    }
+}
+
+/// Checks the name of a node or a zone.
+pub(crate) fn parse_label(text: &str) -> Result<String, String> {
+    let is_odd = |c: char| c.is_control() || c.is_whitespace() || c == ',' || c == '=';
+    match (1..=LABEL_BYTES_MAX).contains(&text.len()) && !text.contains(is_odd) {
+        true => Ok(text.to_owned()),
+        false => Err(format!("a name is 1 to {LABEL_BYTES_MAX} bytes, with no space, `,` or `=`")),
     }
 }

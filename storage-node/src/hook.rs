@@ -12,7 +12,6 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use epochring_blob::{ChunkKey, bucket};
-use epochring_protocol::client;
 use epochring_protocol::status::STATUS_PATH;
 use epochring_protocol::wire::{self, COMPANION_JOB_PATH, COMPANION_JOB_TIME_MAX, KEYS_MAX};
 use epochring_runtime::log::Sampler;
@@ -23,10 +22,8 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use crate::error::NodeError;
-use crate::node::Node;
-use crate::peers::{self, PeerCall};
+use crate::membership::{Handler, PeerCall, Peers, View};
 use crate::record::key_of;
-use crate::ring::View;
 
 const POST_TIMEOUT: Duration = Duration::from_secs(4);
 const WRITES_IN_ROUTING_MAX: usize = 256;
@@ -56,59 +53,91 @@ impl Missed {
 }
 
 pub(crate) struct Hook {
-    pub companion: Companion,
+    pub missed: Arc<Missed>,
+    peers: Arc<Peers>,
     routing_slots: Arc<Semaphore>,
+    /// Only a node knows where its companion is, so the companion can stay on loopback.
+    companion_url: Option<String>,
+    queue: mpsc::Sender<Announcement>,
+    queue_slots: Arc<Semaphore>,
 }
 
 impl Hook {
-    pub fn start(companion_url: Option<String>) -> Self {
-        let routing_slots = Arc::new(Semaphore::new(WRITES_IN_ROUTING_MAX));
-        Self { companion: Companion::start(companion_url), routing_slots }
+    pub fn start(peers: Arc<Peers>, companion_url: Option<String>) -> Self {
+        let (queue, announcements) = mpsc::channel(ANNOUNCEMENTS_QUEUED_MAX);
+        let missed = Arc::<Missed>::default();
+        if let Some(url) = companion_url.clone() {
+            let posting = post_all(peers.transport.clone(), url, announcements, missed.clone());
+            tokio::spawn(task::vital("the hook", posting));
+        }
+        let [routing_slots, queue_slots] = [WRITES_IN_ROUTING_MAX, ANNOUNCEMENTS_QUEUED_MAX]
+            .map(|it| Arc::new(Semaphore::new(it)));
+        Self { missed, peers, routing_slots, companion_url, queue, queue_slots }
     }
 
     /// The writes whose chunks are still on their way to a companion, in either half.
     pub fn pending(&self) -> u64 {
         let routing = WRITES_IN_ROUTING_MAX - self.routing_slots.available_permits();
-        let posting = ANNOUNCEMENTS_QUEUED_MAX - self.companion.slots.available_permits();
+        let posting = ANNOUNCEMENTS_QUEUED_MAX - self.queue_slots.available_permits();
         (routing + posting) as u64
     }
-}
 
-/// The coordinator's half.
-pub(crate) fn fire(node: &Arc<Node>, mut chunks: Vec<ChunkKey>) {
-    chunks.retain(|chunk| !chunk.stands_for_a_loss());
-    if chunks.is_empty() {
-        return;
-    }
-    let Ok(slot) = node.hook.routing_slots.clone().try_acquire_owned() else {
-        return node.hook.companion.missed.record(chunks.len(), "the hook is overloaded");
-    };
-    let node = node.clone();
-    tokio::spawn(async move {
-        route(&node, chunks).await;
-        drop(slot);
-    });
-}
-
-async fn route(node: &Arc<Node>, mut chunks: Vec<ChunkKey>) {
-    for _ in 0..ROUTING_ATTEMPTS {
-        let Ok(view) = node.membership.view() else { break };
-        let mut shares = BTreeMap::<_, Vec<_>>::new();
-        for chunk in chunks.drain(..) {
-            let owners = view.owners(&key_of(bucket::EVENTS, chunk.as_str()));
-            shares.entry(view.first_live(&owners)).or_default().push(chunk);
-        }
-        let announce =
-            |(&to, keys): (_, &Vec<_>)| peers::spawn(node, &view, to, Announce(keys.clone()));
-        let outcomes = join_all(Vec::from_iter(shares.iter().map(announce))).await;
-        for (keys, outcome) in shares.into_values().zip(outcomes) {
-            chunks.extend(keys.into_iter().filter(|_| outcome.is_err()));
-        }
+    /// The coordinator's half, which sends each chunk to its owner.
+    pub fn fire(self: &Arc<Self>, mut chunks: Vec<ChunkKey>) {
+        chunks.retain(|chunk| !chunk.stands_for_a_loss());
         if chunks.is_empty() {
             return;
         }
+        let Ok(slot) = self.routing_slots.clone().try_acquire_owned() else {
+            return self.missed.record(chunks.len(), "the hook is overloaded");
+        };
+        let hook = self.clone();
+        tokio::spawn(async move {
+            hook.route(chunks).await;
+            drop(slot);
+        });
     }
-    node.hook.companion.missed.record(chunks.len(), "the chunks' owners do not answer");
+
+    async fn route(self: &Arc<Self>, mut chunks: Vec<ChunkKey>) {
+        for _ in 0..ROUTING_ATTEMPTS {
+            let Ok(view) = self.peers.membership.view() else { break };
+            let mut shares = BTreeMap::<_, Vec<_>>::new();
+            for chunk in chunks.drain(..) {
+                let owners = view.owners(&key_of(bucket::EVENTS, chunk.as_str()));
+                shares.entry(view.first_live(&owners)).or_default().push(chunk);
+            }
+            let announce = |(&to, keys): (_, &Vec<_>)| {
+                self.peers.spawn(self, &view, to, Announce(keys.clone()))
+            };
+            let outcomes = join_all(Vec::from_iter(shares.iter().map(announce))).await;
+            for (keys, outcome) in shares.into_values().zip(outcomes) {
+                chunks.extend(keys.into_iter().filter(|_| outcome.is_err()));
+            }
+            if chunks.is_empty() {
+                return;
+            }
+        }
+        self.missed.record(chunks.len(), "the chunks' owners do not answer");
+    }
+
+    /// The companion's own status, as JSON.
+    pub async fn companion_status(&self) -> Result<Bytes, NodeError> {
+        let request = Request::get(self.url_of(STATUS_PATH)?);
+        succeeded(request.send(&*self.peers.transport, POST_TIMEOUT).await)
+            .map_err(NodeError::Unavailable)
+    }
+
+    /// The companion's answer to a caller's job. A node reads neither.
+    pub async fn pass_job(&self, job: Bytes) -> Result<(StatusCode, Bytes), NodeError> {
+        let request = wire::request(&self.url_of("")?, COMPANION_JOB_PATH, job);
+        let answer = request.send(&*self.peers.transport, COMPANION_JOB_TIME_MAX).await;
+        answer.map(|it| (it.status, it.body)).map_err(|it| NodeError::Unavailable(it.cause))
+    }
+
+    fn url_of(&self, path: &str) -> Result<String, NodeError> {
+        let none = || NodeError::Unavailable("this node has no --companion".into());
+        Ok(format!("{}{path}", self.companion_url.as_ref().ok_or_else(none)?))
+    }
 }
 
 /// Hands newly committed chunks to a node's companion.
@@ -118,62 +147,24 @@ pub(crate) struct Announce(Vec<ChunkKey>);
 impl PeerCall for Announce {
     const PATH: &'static str = "/v1/replica/announce";
     type Reply = ();
+}
 
-    async fn answer(self, node: &Arc<Node>, _: &Arc<View>) -> Result<(), NodeError> {
-        node.hook.companion.announce(self.0);
+/// The owner's half, which queues the chunks for its companion.
+impl Handler<Announce> for Hook {
+    async fn handle(self: &Arc<Self>, call: Announce, _: &Arc<View>) -> Result<(), NodeError> {
+        let count = call.0.len();
+        let enqueue = |slot| self.queue.try_send((call.0, slot)).is_ok();
+        if self.companion_url.is_some()
+            && !self.queue_slots.clone().try_acquire_owned().is_ok_and(enqueue)
+        {
+            self.missed.record(count, "the companion is too slow to answer");
+        }
         Ok(())
     }
 }
 
-/// Chunks to post, and their place among those that are not yet posted.
+/// Chunks to post, and their slot in the queue.
 type Announcement = (Vec<ChunkKey>, OwnedSemaphorePermit);
-
-/// The owner's half. Only a node knows where its companion is, so that can stay on loopback.
-pub(crate) struct Companion {
-    url: Option<String>,
-    pub missed: Arc<Missed>,
-    queue: mpsc::Sender<Announcement>,
-    slots: Arc<Semaphore>,
-    http: Arc<dyn Transport>,
-}
-
-impl Companion {
-    fn start(url: Option<String>) -> Self {
-        let (queue, announcements) = mpsc::channel(ANNOUNCEMENTS_QUEUED_MAX);
-        let (missed, http) = (Arc::<Missed>::default(), client::transport());
-        if let Some(url) = url.clone() {
-            let posting = post_all(http.clone(), url, announcements, missed.clone());
-            tokio::spawn(task::vital("the hook", posting));
-        }
-        Self { url, missed, queue, slots: Arc::new(Semaphore::new(ANNOUNCEMENTS_QUEUED_MAX)), http }
-    }
-
-    fn announce(&self, chunks: Vec<ChunkKey>) {
-        let count = chunks.len();
-        let enqueue = |slot| self.queue.try_send((chunks, slot)).is_ok();
-        if self.url.is_some() && !self.slots.clone().try_acquire_owned().is_ok_and(enqueue) {
-            self.missed.record(count, "the companion is too slow to answer");
-        }
-    }
-
-    /// The companion's own status, as JSON.
-    pub async fn status(&self) -> Result<Bytes, NodeError> {
-        let request = Request::get(self.url_of(STATUS_PATH)?);
-        succeeded(request.send(&*self.http, POST_TIMEOUT).await).map_err(NodeError::Unavailable)
-    }
-
-    /// The companion's answer to a caller's job. A node reads neither.
-    pub async fn pass_job(&self, job: Bytes) -> Result<(StatusCode, Bytes), NodeError> {
-        let request = wire::request(&self.url_of("")?, COMPANION_JOB_PATH, job);
-        let answer = request.send(&*self.http, COMPANION_JOB_TIME_MAX).await;
-        answer.map(|it| (it.status, it.body)).map_err(|it| NodeError::Unavailable(it.cause))
-    }
-
-    fn url_of(&self, path: &str) -> Result<String, NodeError> {
-        let none = || NodeError::Unavailable("this node has no --companion".into());
-        Ok(format!("{}{path}", self.url.as_ref().ok_or_else(none)?))
-    }
-}
 
 async fn post_all(
     http: Arc<dyn Transport>,

@@ -1,53 +1,63 @@
 //! A node of the storage ring: it keeps its share of the values, and coordinates any request.
 //!
-//! From the outside in: `routes` and `riak` take requests, the `coordinator` turns each into calls to the
-//! `peers` that the `ring` names, and each peer's `replica` answers from its `disk`. Meanwhile the
-//! `chores` repair, hand off and expire, and `search` serves SQL.
+//! Each layer imports only earlier ones, and this file wires them together:
+//!
+//! - `disk` keeps records in segment files.
+//! - `membership` knows the ring, and calls its nodes.
+//! - `replica` answers those calls from the disk.
+//! - `coordinator` turns a client's request into calls to a quorum of replicas, and the `hook` tells
+//!   companions of new chunks.
+//! - `search` serves SQL, and `repair` runs the background tasks.
+//! - `api` takes the requests.
 
-mod access;
-mod chores;
+mod api;
 mod config;
 mod coordinator;
 mod disk;
 mod error;
 mod hook;
-mod node;
-mod peers;
+mod membership;
 mod record;
+mod repair;
 mod replica;
-mod riak;
-mod ring;
-mod routes;
 mod search;
-mod status;
+mod traffic;
+
+use std::sync::Arc;
 
 use anyhow::Context;
+use epochring_protocol::client;
 use epochring_runtime::files;
+use epochring_runtime::task::block_in_place;
 use epochring_service::daemon::Running;
 use epochring_service::http;
 use epochring_service::listener::{Listener, host_name};
 use futures_util::future::join;
-use tokio::task::{JoinSet, block_in_place};
+use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
+use crate::api::Api;
+use crate::coordinator::Coordinator;
 use crate::disk::Disk;
-use crate::node::Node;
-use crate::ring::Membership;
+use crate::hook::Hook;
+use crate::membership::{Cluster, Membership, Peers};
+use crate::repair::Repair;
+use crate::replica::Replica;
 use crate::search::{Search, StripeCache};
 pub use config::{Founder, HTTP_PORT, NodeConfig, PB_PORT, PbListen};
-pub use ring::StoredRing;
+pub use membership::StoredRing;
 
 /// Runs a node until `stop`.
 pub fn run(config: NodeConfig, stop: CancellationToken) -> Running {
-    Box::pin(serve(config, stop))
+    Box::pin(serve(Arc::new(config), stop))
 }
 
-async fn serve(config: NodeConfig, stop: CancellationToken) -> anyhow::Result<()> {
+async fn serve(config: Arc<NodeConfig>, stop: CancellationToken) -> anyhow::Result<()> {
     let gate = config.admit()?;
     let _lock = block_in_place(|| files::lock_folder(&config.dir))?;
     let unusable = || format!("cannot open the data in {}", config.dir.display());
     let saved = block_in_place(|| Membership::read(&config))?;
-    let disk = block_in_place(|| Disk::open(&config.dir, chores::first_segment_bytes(&config)));
+    let disk = block_in_place(|| Disk::open(&config.dir, repair::first_segment_bytes(&config)));
     let disk = disk.with_context(unusable)?;
     let stripes = block_in_place(|| StripeCache::open(&config.dir)).with_context(unusable)?;
     let listener = Listener::bind(config.listen, "--listen", &gate).await?;
@@ -71,17 +81,25 @@ async fn serve(config: NodeConfig, stop: CancellationToken) -> anyhow::Result<()
         tracing::warn!("the others will call {url}, as --ring says; --advertise changes that");
     }
 
-    let node = Node::new(config, disk, Search::new(stripes), membership, stop.clone());
+    let (disk, membership) = (Arc::new(disk), Arc::new(membership));
+    let transport = client::transport();
+    let peers = Arc::new(Peers { membership: membership.clone(), transport, stop: stop.clone() });
+    let cluster = Arc::new(Cluster::new(config.clone(), disk.clone(), peers.clone()));
+    let replica = Arc::new(Replica::new(disk.clone(), membership.clone(), stop.clone()));
+    let hook = Arc::new(Hook::start(peers.clone(), config.companion.clone()));
+    let coordinator = Arc::new(Coordinator::new(replica.clone(), peers.clone(), hook.clone()));
+    let search =
+        Arc::new(Search::new(config.clone(), stripes, replica.clone(), coordinator.clone()));
+    let repair =
+        Repair::new(config.clone(), replica.clone(), peers, cluster.clone(), search.clone());
+    let repair = Arc::new(repair);
+
     let mut tasks = JoinSet::new();
-    tasks.spawn(ring::found(
-        node.clone(),
-        gate.url(format_args!("{}:{}", host_name(), bound.port())),
-    ));
-    tasks.spawn(ring::gossip(node.clone()));
-    tasks.spawn(ring::apply_flags(node.clone()));
-    tasks.spawn(ring::end_moves(node.clone()));
-    tasks.spawn(search::keep(node.clone()));
-    chores::start(&node, &mut tasks);
+    cluster.start(gate.url(format_args!("{}:{}", host_name(), bound.port())), &mut tasks);
+    tasks.spawn(search::run_indexer(search.clone()));
+    repair.start(&mut tasks);
+    let api =
+        Arc::new(Api { config, membership, cluster, replica, hook, coordinator, search, repair });
 
     // A node that goes on without a chore would lose data in silence.
     let crash = async {
@@ -92,16 +110,16 @@ async fn serve(config: NodeConfig, stop: CancellationToken) -> anyhow::Result<()
     };
     let serve_pb = async {
         if let Some(listener) = pb_listener {
-            riak::pb::serve(listener, node.clone(), stop.clone()).await;
+            api::riak::pb::serve(listener, api.clone(), stop.clone()).await;
         }
     };
-    let both = join(http::serve(listener, routes::all(node.clone()), stop.clone()), serve_pb);
+    let both = join(http::serve(listener, api::routes(api.clone()), stop.clone()), serve_pb);
     let outcome = tokio::select! {
         _ = both => Ok(()),
         crashed = crash => crashed.context("a background task failed"),
     };
     tasks.shutdown().await;
-    node.disk.shut().await.context("cannot close the segments")?;
-    node.save().await;
+    disk.shut().await.context("cannot close the segments")?;
+    api.cluster.save().await;
     outcome
 }

@@ -141,13 +141,13 @@ impl Record {
 
 /// What a node has of a record. The body is absent if it is damaged, or was not asked for.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Held {
+pub(crate) struct RecordCopy {
     pub key: Bytes,
     pub stamp: Stamp,
     pub body: Option<Body>,
 }
 
-impl Held {
+impl RecordCopy {
     pub fn into_record(self) -> Option<Record> {
         Some(Record { key: self.key, stamp: self.stamp, body: self.body? })
     }

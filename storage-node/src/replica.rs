@@ -2,46 +2,70 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
 use epochring_blob::bucket;
 use epochring_protocol::wire::{BODY_BYTES_MAX, KEYS_MAX, WAIT_MAX};
+use epochring_runtime::clock::{Instant, sleep_until};
 use epochring_store::KeyRange;
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
 
-use crate::disk::{Disk, Outranked, Purpose};
+use crate::disk::{Disk, Purpose, Superseded, blocking};
 use crate::error::NodeError;
-use crate::node::Node;
-use crate::peers::PeerCall;
-use crate::record::{Body, Cutoff, Held, Record, Stamp, all_under, names_in, records_in};
-use crate::ring::View;
+use crate::membership::{Handler, Membership, PeerCall, View};
+use crate::record::{Body, Cutoff, Record, RecordCopy, Stamp, all_under, names_in, records_in};
+use crate::traffic::Meter;
 
 /// An answer, and whether what it leaves out can be taken as absent.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Vouched<T> {
-    pub vouches: bool,
+pub(crate) struct Answer<T> {
+    pub is_authoritative: bool,
     pub found: T,
 }
 
-impl<T> Vouched<T> {
-    pub async fn around(
-        node: &Node,
-        read: impl Future<Output = Result<T, NodeError>>,
-    ) -> Result<Self, NodeError> {
-        // Before, since a rebuild may end meanwhile, and after, since the read may find a loss.
-        let vouched = node.vouches();
-        let found = read.await?;
-        Ok(Self { vouches: vouched && node.vouches(), found })
-    }
+pub(crate) struct Replica {
+    pub disk: Arc<Disk>,
+    pub membership: Arc<Membership>,
+    pub reads: Meter,
+    pub writes: Meter,
+    /// Fires after each write to the disk.
+    written: watch::Sender<()>,
+    stop: CancellationToken,
 }
 
-async fn vouched<T: Send + 'static>(
-    node: &Arc<Node>,
-    read: impl FnOnce(&Disk, &Cutoff) -> io::Result<T> + Send + 'static,
-) -> Result<Vouched<T>, NodeError> {
-    let cutoff = node.cutoff();
-    Vouched::around(node, node.on_disk(move |node| read(&node.disk, &cutoff))).await
+impl Replica {
+    pub fn new(disk: Arc<Disk>, membership: Arc<Membership>, stop: CancellationToken) -> Self {
+        let (reads, writes, written) = Default::default();
+        Self { disk, membership, reads, writes, written, stop }
+    }
+
+    /// Whether a key that this node lacks is one that it never acknowledged.
+    pub fn is_authoritative(&self) -> bool {
+        self.membership.losses_seen.load(Relaxed) == self.disk.losses()
+            && self.membership.with(|saved| saved.rebuild.is_none())
+    }
+
+    pub async fn answer<T>(
+        &self,
+        read: impl Future<Output = Result<T, NodeError>>,
+    ) -> Result<Answer<T>, NodeError> {
+        // Checked before, since a rebuild may end meanwhile, and after, since the read may find a loss.
+        let was_authoritative = self.is_authoritative();
+        let found = read.await?;
+        Ok(Answer { is_authoritative: was_authoritative && self.is_authoritative(), found })
+    }
+
+    async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Disk, &Cutoff) -> io::Result<T> + Send + 'static,
+    ) -> Result<Answer<T>, NodeError> {
+        let cutoff = self.membership.cutoff();
+        self.answer(blocking(&self.disk, move |disk| read(disk, &cutoff))).await
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -54,29 +78,35 @@ pub(crate) struct Write {
 impl PeerCall for Write {
     const PATH: &'static str = "/v1/replica/write";
     const IS_FENCED: bool = true;
-    type Reply = Outranked;
+    type Reply = Superseded;
 
     fn is_background(&self) -> bool {
         self.is_repair
     }
+}
 
-    async fn answer(self, node: &Arc<Node>, view: &Arc<View>) -> Result<Outranked, NodeError> {
-        self.records.iter().try_for_each(Record::check)?;
-        let cutoff = node.cutoff();
-        if !self.is_repair && self.records.iter().any(|record| cutoff.is_gone(&record.stamp)) {
+impl Handler<Write> for Replica {
+    async fn handle(
+        self: &Arc<Self>,
+        call: Write,
+        view: &Arc<View>,
+    ) -> Result<Superseded, NodeError> {
+        call.records.iter().try_for_each(Record::check)?;
+        let cutoff = self.membership.cutoff();
+        if !call.is_repair && call.records.iter().any(|record| cutoff.is_gone(&record.stamp)) {
             let cause = "the write has expired already; the coordinator's clock may be wrong";
             return Err(NodeError::Unavailable(cause.into()));
         }
-        let sort = |record: Record| match self.is_repair {
+        let sort = |record: Record| match call.is_repair {
             true => (Purpose::Backfill, record),
             false if view.owner_set(&record.key).contains(&view.own) => (Purpose::Fresh, record),
             false => (Purpose::Hint, record),
         };
-        let records = Vec::from_iter(self.records.into_iter().map(sort));
-        node.traffic.replica_writes.add(records.len());
-        let outranked = node.disk.write(records, node.clock.second()).await?;
-        node.written.send_replace(());
-        Ok(outranked)
+        let records = Vec::from_iter(call.records.into_iter().map(sort));
+        self.writes.add(records.len());
+        let superseded = self.disk.write(records, self.membership.clock.second()).await?;
+        self.written.send_replace(());
+        Ok(superseded)
     }
 }
 
@@ -86,14 +116,20 @@ pub(crate) struct Read(pub Vec<(Bytes, Option<u64>)>);
 
 impl PeerCall for Read {
     const PATH: &'static str = "/v1/replica/read";
-    type Reply = Vouched<Vec<Vec<Held>>>;
+    type Reply = Answer<Vec<Vec<RecordCopy>>>;
+}
 
-    async fn answer(self, node: &Arc<Node>, _: &Arc<View>) -> Result<Self::Reply, NodeError> {
-        node.traffic.replica_reads.add(self.0.len());
-        let asked = self.0.len();
+impl Handler<Read> for Replica {
+    async fn handle(
+        self: &Arc<Self>,
+        call: Read,
+        _: &Arc<View>,
+    ) -> Result<Answer<Vec<Vec<RecordCopy>>>, NodeError> {
+        self.reads.add(call.0.len());
+        let asked = call.0.len();
         let read = move |disk: &Disk, cutoff: &Cutoff| {
             let (mut all, mut bytes) = (Vec::with_capacity(asked), 0);
-            for (key, known) in &self.0 {
+            for (key, known) in &call.0 {
                 let records = records_of(disk, key, cutoff, |stamp| Some(stamp.version) > *known)?;
                 bytes +=
                     records.iter().flat_map(|held| &held.body).map(|b| b.data.len()).sum::<usize>();
@@ -104,7 +140,7 @@ impl PeerCall for Read {
             }
             Ok(all)
         };
-        let answer = vouched(node, read).await?;
+        let answer = self.read(read).await?;
         match answer.found.len() == asked {
             true => Ok(answer),
             false => Err(NodeError::TooLarge(format!("the values exceed {BODY_BYTES_MAX} bytes"))),
@@ -118,7 +154,7 @@ pub(crate) fn records_of(
     key: &Bytes,
     cutoff: &Cutoff,
     wants_body: impl Fn(&Stamp) -> bool,
-) -> io::Result<Vec<Held>> {
+) -> io::Result<Vec<RecordCopy>> {
     let keys = match names_in(key).0 == bucket::EPOCHS.as_bytes() {
         true => {
             disk.list(all_under(key), usize::MAX, cutoff)?.into_keys().map(Bytes::from).collect()
@@ -134,11 +170,13 @@ pub(crate) fn held(
     key: &Bytes,
     cutoff: &Cutoff,
     wants_body: impl Fn(&Stamp) -> bool,
-) -> io::Result<Option<Held>> {
+) -> io::Result<Option<RecordCopy>> {
     let held = disk.get(key, |stamp| cutoff.is_live(stamp) && wants_body(stamp))?;
     Ok(held.filter(|held| !cutoff.is_gone(&held.stamp)).map(|held| match held.stamp {
         stamp if cutoff.is_live(&stamp) => held,
-        stamp => Held { stamp: Stamp { expires: 0, ..stamp }, body: Some(Body::default()), ..held },
+        stamp => {
+            RecordCopy { stamp: Stamp { expires: 0, ..stamp }, body: Some(Body::default()), ..held }
+        }
     }))
 }
 
@@ -154,10 +192,16 @@ pub(crate) struct List {
 
 impl PeerCall for List {
     const PATH: &'static str = "/v1/replica/list";
-    type Reply = Vouched<Vec<Listed>>;
+    type Reply = Answer<Vec<Listed>>;
+}
 
-    async fn answer(self, node: &Arc<Node>, _: &Arc<View>) -> Result<Self::Reply, NodeError> {
-        vouched(node, move |disk, cutoff| self.page(disk, cutoff)).await
+impl Handler<List> for Replica {
+    async fn handle(
+        self: &Arc<Self>,
+        call: List,
+        _: &Arc<View>,
+    ) -> Result<Answer<Vec<Listed>>, NodeError> {
+        self.read(move |disk, cutoff| call.page(disk, cutoff)).await
     }
 }
 
@@ -199,12 +243,18 @@ pub(crate) struct Buckets(pub String);
 
 impl PeerCall for Buckets {
     const PATH: &'static str = "/v1/replica/buckets";
-    type Reply = Vouched<Vec<Listed>>;
+    type Reply = Answer<Vec<Listed>>;
+}
 
-    async fn answer(self, node: &Arc<Node>, _: &Arc<View>) -> Result<Self::Reply, NodeError> {
+impl Handler<Buckets> for Replica {
+    async fn handle(
+        self: &Arc<Self>,
+        call: Buckets,
+        _: &Arc<View>,
+    ) -> Result<Answer<Vec<Listed>>, NodeError> {
         let list = move |disk: &Disk, cutoff: &Cutoff| {
             // No UTF-8 has this byte.
-            let (mut range, mut buckets) = (self.0.into_bytes()..vec![0xff], Vec::new());
+            let (mut range, mut buckets) = (call.0.into_bytes()..vec![0xff], Vec::new());
             while buckets.len() < KEYS_MAX
                 && let Some((key, _)) = disk.list(range.clone(), 1, cutoff)?.pop_first()
             {
@@ -214,7 +264,7 @@ impl PeerCall for Buckets {
             }
             Ok(buckets)
         };
-        vouched(node, list).await
+        self.read(list).await
     }
 }
 
@@ -225,28 +275,30 @@ pub(crate) struct Watch(pub Vec<Bytes>, pub Duration);
 impl PeerCall for Watch {
     const PATH: &'static str = "/v1/replica/watch";
     type Reply = ();
+}
 
-    async fn answer(self, node: &Arc<Node>, _: &Arc<View>) -> Result<(), NodeError> {
-        let deadline = tokio::time::Instant::now() + self.1.min(WAIT_MAX);
-        let (wanted, mut written) = (Arc::new(self.0), node.written.subscribe());
+impl Handler<Watch> for Replica {
+    async fn handle(self: &Arc<Self>, call: Watch, _: &Arc<View>) -> Result<(), NodeError> {
+        let deadline = Instant::now() + call.1.min(WAIT_MAX);
+        let (wanted, mut written) = (Arc::new(call.0), self.written.subscribe());
         loop {
-            let (wanted, cutoff) = (wanted.clone(), node.cutoff());
-            let holds_any = move |node: &Node| {
+            let (wanted, cutoff) = (wanted.clone(), self.membership.cutoff());
+            let holds_any = move |disk: &Disk| {
                 for key in wanted.iter() {
-                    let records = records_of(&node.disk, key, &cutoff, |_| false)?;
+                    let records = records_of(disk, key, &cutoff, |_| false)?;
                     if records.iter().any(|held| cutoff.is_live(&held.stamp)) {
                         return Ok(true);
                     }
                 }
                 Ok(false)
             };
-            if node.on_disk(holds_any).await? {
+            if blocking(&self.disk, holds_any).await? {
                 return Ok(());
             }
             tokio::select! {
                 Ok(()) = written.changed() => {}
-                () = tokio::time::sleep_until(deadline) => return Ok(()),
-                () = node.stop.cancelled() => return Ok(()),
+                () = sleep_until(deadline) => return Ok(()),
+                () = self.stop.cancelled() => return Ok(()),
             }
         }
     }

@@ -7,16 +7,15 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use epochring_protocol::placement::{NodeIndex, OWNERS};
+use epochring_runtime::clock::{Instant, sleep_until};
 use futures_util::StreamExt;
 use futures_util::future::Either;
 use futures_util::stream::FuturesUnordered;
-use tokio::time::Instant;
 
-use super::Failure;
+use super::{Coordinator, Failure};
 use crate::error::NodeError;
-use crate::node::Node;
-use crate::peers::{self, CALL_TIMEOUT, PATIENCE, PeerCall};
-use crate::ring::{Layout, View};
+use crate::membership::{CALL_TIMEOUT, Handler, LAG_TIMEOUT, Layout, Peer, PeerCall, View};
+use crate::replica::Replica;
 
 /// How many nodes a request needs, where a client asks for other numbers than the ring's.
 #[derive(Debug, Clone, Copy, Default)]
@@ -38,27 +37,27 @@ pub(crate) struct Shortfall {
 }
 
 /// One kind of request. A key goes by its place in the request.
-pub(super) trait Errand {
+pub(super) trait QuorumOperation {
     type Call: PeerCall;
     const IS_WRITE: bool;
 
-    fn call(&self, places: &[usize]) -> Self::Call;
+    fn call(&self, indexes: &[usize]) -> Self::Call;
 
     /// A node whose answer for this key is at hand from before, and counts.
-    fn has_heard(&self, _place: usize) -> Option<NodeIndex> {
+    fn answered_by(&self, _place: usize) -> Option<NodeIndex> {
         None
     }
 
     /// Takes a reply, and says whether it counts towards a quorum.
-    fn hear(
+    fn on_reply(
         &mut self,
         node: NodeIndex,
-        places: &[usize],
+        indexes: &[usize],
         reply: <Self::Call as PeerCall>::Reply,
     ) -> bool;
 
     /// How many nodes of a circle must count, given what has been heard.
-    fn needs(&self, place: usize, layout: &Layout) -> usize;
+    fn needs(&self, index: usize, layout: &Layout) -> usize;
 
     /// Whether to ask owners beyond those that a quorum needs.
     fn wants_all_owners(&self, _place: usize) -> bool {
@@ -70,19 +69,19 @@ pub(super) trait Errand {
         false
     }
 
-    fn explain(&self, place: usize, got: usize, needed: usize) -> String;
+    fn explain(&self, index: usize, got: usize, needed: usize) -> String;
 }
 
 #[derive(Clone, Copy, PartialEq)]
 enum State {
     Awaited,
-    Counts,
-    Spent,
+    Counted,
+    Failed,
 }
 
 struct Key {
     /// One for each layout.
-    circles: Vec<Vec<NodeIndex>>,
+    preference_lists: Vec<Vec<NodeIndex>>,
     asked: Vec<(NodeIndex, State)>,
 }
 
@@ -92,127 +91,215 @@ impl Key {
     }
 
     fn counted(&self, nodes: &[NodeIndex]) -> usize {
-        nodes.iter().filter(|&&node| self.state(node) == Some(State::Counts)).count()
+        nodes.iter().filter(|&&node| self.state(node) == Some(State::Counted)).count()
     }
 }
 
-struct FanOut<'a, E> {
-    view: &'a View,
-    errand: &'a mut E,
-    owners_needed: usize,
-    keys: Vec<Key>,
+/// What happened to a fan-out.
+enum Event<R> {
+    Start,
+    Reply(Dispatch, Result<R, NodeError>),
+    /// The deadline of the last step has passed.
+    Timeout,
 }
 
-pub(super) async fn run<'k, E: Errand>(
-    node: &Arc<Node>,
+/// A call to make: its number, its node, and the indexes of its keys.
+type Dispatch = (usize, NodeIndex, Vec<usize>);
+
+/// The calls to make, and until when to wait for a reply. With no deadline, the fan-out is over.
+type Step = (Vec<Dispatch>, Option<Instant>);
+
+#[derive(Clone, Copy)]
+enum OnTimeout {
+    Suspect(NodeIndex),
+    GiveUp,
+    Recheck,
+}
+
+/// The decisions of one fan-out. It does no I/O and reads no clock: [`run`] drives it.
+struct FanOut<'a, E> {
+    view: &'a View,
+    operation: &'a mut E,
+    owners_needed: usize,
+    keys: Vec<Key>,
+    started: Instant,
+    calls: usize,
+    /// For each call that is under way, its node and when it was made.
+    awaited: BTreeMap<usize, (NodeIndex, Instant)>,
+    lagging: Vec<NodeIndex>,
+    on_timeout: OnTimeout,
+    failures: String,
+}
+
+pub(super) async fn run<'k, E: QuorumOperation>(
+    coordinator: &Coordinator,
     view: &Arc<View>,
     keys: impl Iterator<Item = &'k [u8]>,
     owners_needed: usize,
-    errand: &mut E,
-) -> Result<(), Failure> {
-    let key = |(place, key)| Key {
-        circles: view.layouts.iter().map(|l| l.preference_list(key)).collect(),
-        asked: Vec::from_iter(errand.has_heard(place).map(|node| (node, State::Counts))),
-    };
-    let keys = keys.enumerate().map(key).collect();
-    let mut fan_out = FanOut { view, errand, owners_needed, keys };
-    let (started, mut running) = (Instant::now(), FuturesUnordered::new());
-    // For each call that is under way, its node and since when it has been waited for.
-    let (mut awaited, mut calls) = (BTreeMap::<usize, (NodeIndex, Instant)>::new(), 0..);
-    let (mut failures, mut lagging) = (String::new(), Vec::new());
+    operation: &mut E,
+) -> Result<(), Failure>
+where
+    Replica: Handler<E::Call>,
+{
+    let mut fan_out = FanOut::new(Instant::now(), view, keys, owners_needed, operation);
+    let (mut event, mut running) = (Event::Start, FuturesUnordered::new());
     loop {
-        let is_healthy = |node: NodeIndex| {
-            let peer = &view.peers[node];
-            !peer.is_suspect() && !lagging.contains(&node) && (!E::IS_WRITE || peer.is_writable())
-        };
-        for ((to, places), number) in fan_out.plan(is_healthy).into_iter().zip(&mut calls) {
-            let reply = match (E::IS_WRITE, fan_out.errand.call(&places)) {
-                (true, call) => Either::Left(peers::spawn(node, view, to, call)),
-                (false, call) => Either::Right(peers::call(node, view, to, call)),
+        let (calls, deadline) = fan_out.step(Instant::now(), event)?;
+        for (number, to, indexes) in calls {
+            let reply = match (E::IS_WRITE, fan_out.operation.call(&indexes)) {
+                (true, call) => {
+                    Either::Left(coordinator.peers.spawn(&coordinator.replica, view, to, call))
+                }
+                (false, call) => {
+                    Either::Right(coordinator.peers.call(&coordinator.replica, view, to, call))
+                }
             };
-            running.push(async move { (number, to, places, reply.await) });
-            awaited.insert(number, (to, Instant::now()));
+            running.push(async move { Event::Reply((number, to, indexes), reply.await) });
         }
-        let first_healthy = awaited.values().find(|(node, _)| is_healthy(*node)).copied();
-        let deadline = match first_healthy {
-            Some((_, since)) => since + PATIENCE,
-            None if fan_out.is_content() || awaited.is_empty() => break,
-            None if awaited.values().all(|(node, _)| view.peers[*node].is_silent()) => {
-                started + PATIENCE
-            }
-            // Woken now and then, since a slow node may turn out to be silent.
-            None => (Instant::now() + PATIENCE).min(started + CALL_TIMEOUT),
-        };
-        tokio::select! {
+        let Some(deadline) = deadline else { return fan_out.finish() };
+        event = tokio::select! {
             biased;
-            Some((number, from, places, reply)) = running.next() => {
-                awaited.remove(&number);
-                let counts = match reply {
-                    Ok(reply) => fan_out.errand.hear(from, &places, reply),
-                    Err(error @ NodeError::TooLarge(_)) => return Err(error.into()),
-                    Err(error) => {
-                        failures += &format!("; {}: {error}", view.peers[from].name);
-                        fan_out.note(from, &places, State::Spent);
-                        continue;
-                    }
-                };
-                if !counts {
-                    failures += &format!("; {}: it is rebuilding", view.peers[from].name);
-                }
-                fan_out.note(from, &places, if counts { State::Counts } else { State::Spent });
-            }
-            () = tokio::time::sleep_until(deadline) => match first_healthy {
-                Some((slow, _)) => {
-                    view.peers[slow].suspect("it is slow to answer");
-                    lagging.push(slow);
-                }
-                None if deadline == started + PATIENCE || deadline == started + CALL_TIMEOUT => break,
-                None => {}
-            }
-        }
-    }
-    for (node, _) in awaited.values() {
-        failures += &format!("; {}: no answer", view.peers[*node].name);
-    }
-    match fan_out.shortfall() {
-        Some(short) => {
-            Err(Failure::Short(Shortfall { explanation: short.explanation + &failures, ..short }))
-        }
-        // The copy that might have settled it has not been heard.
-        None if !failures.is_empty() && !fan_out.is_content() => {
-            Err(NodeError::Unavailable(format!("the copies at hand are damaged{failures}")).into())
-        }
-        None => Ok(()),
+            Some(reply) = running.next() => reply,
+            () = sleep_until(deadline) => Event::Timeout,
+        };
     }
 }
 
-impl<E: Errand> FanOut<'_, E> {
-    /// Whom to ask about which keys now: every owner, and stand-ins while too few are in sight.
-    fn plan(&mut self, is_healthy: impl Fn(NodeIndex) -> bool) -> BTreeMap<NodeIndex, Vec<usize>> {
+impl<'a, E: QuorumOperation> FanOut<'a, E> {
+    fn new<'k>(
+        started: Instant,
+        view: &'a View,
+        keys: impl Iterator<Item = &'k [u8]>,
+        owners_needed: usize,
+        operation: &'a mut E,
+    ) -> Self {
+        let key = |(index, key)| Key {
+            preference_lists: view.layouts.iter().map(|l| l.preference_list(key)).collect(),
+            asked: Vec::from_iter(operation.answered_by(index).map(|node| (node, State::Counted))),
+        };
+        let (keys, on_timeout) = (keys.enumerate().map(key).collect(), OnTimeout::Recheck);
+        let (calls, awaited, lagging, failures) = Default::default();
+        Self {
+            view,
+            operation,
+            owners_needed,
+            keys,
+            started,
+            calls,
+            awaited,
+            lagging,
+            on_timeout,
+            failures,
+        }
+    }
+
+    fn step(
+        &mut self,
+        now: Instant,
+        event: Event<<E::Call as PeerCall>::Reply>,
+    ) -> Result<Step, NodeError> {
         let peers = &self.view.peers;
-        let is_healthy = Vec::from_iter((0..peers.len()).map(is_healthy));
-        let holds_hints = |peer: &Arc<peers::Peer>| peer.with_report(|report| report.holds_hints);
+        match (event, self.on_timeout) {
+            (Event::Reply(_, Err(error @ NodeError::TooLarge(_))), _) => return Err(error),
+            (Event::Reply((number, from, indexes), reply), _) => {
+                self.awaited.remove(&number);
+                let name = &peers[from].name;
+                let counts = reply.map(|reply| self.operation.on_reply(from, &indexes, reply));
+                match &counts {
+                    Ok(true) => {}
+                    Ok(false) => self.failures += &format!("; {name}: it is rebuilding"),
+                    Err(error) => self.failures += &format!("; {name}: {error}"),
+                }
+                let state = if matches!(counts, Ok(true)) { State::Counted } else { State::Failed };
+                self.note(from, &indexes, state);
+            }
+            (Event::Timeout, OnTimeout::Suspect(slow)) => {
+                peers[slow].suspect("it is slow to answer");
+                self.lagging.push(slow);
+            }
+            (Event::Timeout, OnTimeout::GiveUp) => return Ok((Vec::new(), None)),
+            (Event::Start, _) | (Event::Timeout, OnTimeout::Recheck) => {}
+        }
+        let mut calls = Vec::new();
+        for (to, indexes) in self.plan() {
+            self.calls += 1;
+            self.awaited.insert(self.calls, (to, now));
+            calls.push((self.calls, to, indexes));
+        }
+        let wait = self.wait(now);
+        self.on_timeout = wait.map_or(OnTimeout::GiveUp, |(_, on_timeout)| on_timeout);
+        Ok((calls, wait.map(|(deadline, _)| deadline)))
+    }
+
+    /// Until when to wait for the calls that are under way, if at all.
+    fn wait(&self, now: Instant) -> Option<(Instant, OnTimeout)> {
+        let end = self.started + CALL_TIMEOUT;
+        Some(match self.awaited.values().find(|(node, _)| self.is_healthy(*node)) {
+            Some(&(node, since)) => (since + LAG_TIMEOUT, OnTimeout::Suspect(node)),
+            None if self.is_satisfied() || self.awaited.is_empty() => return None,
+            None if self
+                .awaited
+                .values()
+                .all(|(node, _)| self.view.peers[*node].is_unreachable()) =>
+            {
+                (self.started + LAG_TIMEOUT, OnTimeout::GiveUp)
+            }
+            // It wakes now and then, since a slow node may turn out to be unreachable.
+            None if now + LAG_TIMEOUT < end => (now + LAG_TIMEOUT, OnTimeout::Recheck),
+            None => (end, OnTimeout::GiveUp),
+        })
+    }
+
+    fn finish(mut self) -> Result<(), Failure> {
+        for (node, _) in self.awaited.values() {
+            self.failures += &format!("; {}: no answer", self.view.peers[*node].name);
+        }
+        let failures = &self.failures;
+        match self.first_short() {
+            Some((index, of_owners, got, needed)) => {
+                let explanation = self.operation.explain(index, got, needed) + failures;
+                Err(Failure::Short(Shortfall { of_owners, got, needed, explanation }))
+            }
+            // A node that did not answer may have the only good copy.
+            None if !failures.is_empty() && !self.is_satisfied() => {
+                Err(NodeError::Unavailable(format!("the copies at hand are damaged{failures}"))
+                    .into())
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn is_healthy(&self, node: NodeIndex) -> bool {
+        let peer = &self.view.peers[node];
+        !peer.is_suspect() && !self.lagging.contains(&node) && (!E::IS_WRITE || peer.is_writable())
+    }
+
+    /// Whom to ask about which keys now: every owner, and stand-ins while too few are in sight.
+    fn plan(&mut self) -> BTreeMap<NodeIndex, Vec<usize>> {
+        let peers = &self.view.peers;
+        let is_healthy = Vec::from_iter((0..peers.len()).map(|node| self.is_healthy(node)));
+        let holds_hints = |peer: &Arc<Peer>| peer.with_report(|report| report.holds_hints);
         let is_asked_anyway =
             Vec::from_iter(peers.iter().map(|p| !E::IS_WRITE && holds_hints(p) == Some(true)));
         let mut calls = BTreeMap::<_, Vec<_>>::new();
-        for (place, key) in self.keys.iter_mut().enumerate() {
+        for (index, key) in self.keys.iter_mut().enumerate() {
             for (at, layout) in self.view.layouts.iter().enumerate() {
                 let aim = match E::IS_WRITE {
                     true => OWNERS,
-                    false if self.errand.wants_more(place) => usize::MAX,
-                    false => self.errand.needs(place, layout),
+                    false if self.operation.wants_more(index) => usize::MAX,
+                    false => self.operation.needs(index, layout),
                 };
-                let wants_all = self.owners_needed > 0 || self.errand.wants_all_owners(place);
-                let mut in_sight = key.counted(&key.circles[at]);
-                for rank in 0..key.circles[at].len() {
-                    let node = key.circles[at][rank];
+                let wants_all = self.owners_needed > 0 || self.operation.wants_all_owners(index);
+                let mut expected = key.counted(&key.preference_lists[at]);
+                for rank in 0..key.preference_lists[at].len() {
+                    let node = key.preference_lists[at][rank];
                     let is_due =
-                        (wants_all && rank < OWNERS) || in_sight < aim || is_asked_anyway[node];
+                        (wants_all && rank < OWNERS) || expected < aim || is_asked_anyway[node];
                     if is_due && key.state(node).is_none() {
                         key.asked.push((node, State::Awaited));
-                        calls.entry(node).or_default().push(place);
+                        calls.entry(node).or_default().push(index);
                     }
-                    in_sight +=
+                    expected +=
                         usize::from(key.state(node) == Some(State::Awaited) && is_healthy[node]);
                 }
             }
@@ -220,42 +307,108 @@ impl<E: Errand> FanOut<'_, E> {
         calls
     }
 
-    fn note(&mut self, node: NodeIndex, places: &[usize], state: State) {
-        for &place in places {
-            let asked = self.keys[place].asked.iter_mut().filter(|asked| asked.0 == node);
+    fn note(&mut self, node: NodeIndex, indexes: &[usize], state: State) {
+        for &index in indexes {
+            let asked = self.keys[index].asked.iter_mut().filter(|asked| asked.0 == node);
             asked.for_each(|asked| asked.1 = state);
         }
     }
 
-    fn is_content(&self) -> bool {
-        self.first_short().is_none() && !(0..self.keys.len()).any(|at| self.errand.wants_more(at))
+    fn is_satisfied(&self) -> bool {
+        self.first_short().is_none()
+            && !(0..self.keys.len()).any(|at| self.operation.wants_more(at))
     }
 
     /// A key's place, whether it is owners that it lacks, and how many it has and needs.
     fn first_short(&self) -> Option<(usize, bool, usize, usize)> {
-        for (place, key) in self.keys.iter().enumerate() {
-            for (circle, layout) in key.circles.iter().zip(&self.view.layouts) {
-                let owners = &circle[..circle.len().min(OWNERS)];
-                let needs =
-                    [(owners, self.owners_needed), (circle, self.errand.needs(place, layout))];
+        for (index, key) in self.keys.iter().enumerate() {
+            for (preference_list, layout) in key.preference_lists.iter().zip(&self.view.layouts) {
+                let owners = &preference_list[..preference_list.len().min(OWNERS)];
+                let needs = [
+                    (owners, self.owners_needed),
+                    (preference_list, self.operation.needs(index, layout)),
+                ];
                 for ((nodes, needed), of_owners) in needs.into_iter().zip([true, false]) {
                     let (got, needed) = (key.counted(nodes), needed.min(nodes.len()));
                     if got < needed {
-                        return Some((place, of_owners, got, needed));
+                        return Some((index, of_owners, got, needed));
                     }
                 }
             }
         }
         None
     }
+}
 
-    fn shortfall(&self) -> Option<Shortfall> {
-        let (place, of_owners, got, needed) = self.first_short()?;
-        Some(Shortfall {
-            of_owners,
-            got,
-            needed,
-            explanation: self.errand.explain(place, got, needed),
-        })
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::replica::Watch;
+
+    const KEY: &[u8] = b"bucket\0key";
+
+    struct Write;
+
+    impl QuorumOperation for Write {
+        type Call = Watch;
+        const IS_WRITE: bool = true;
+
+        fn call(&self, _: &[usize]) -> Watch {
+            unreachable!("only the driver makes calls")
+        }
+
+        fn on_reply(&mut self, _: NodeIndex, _: &[usize], (): ()) -> bool {
+            true
+        }
+
+        fn needs(&self, _: usize, layout: &Layout) -> usize {
+            layout.placement.write_quorum()
+        }
+
+        fn explain(&self, _: usize, got: usize, needed: usize) -> String {
+            format!("{got} of {needed}")
+        }
+    }
+
+    /// Writes one key. The nodes of its preference list answer (`+`), fail (`-`) or hang (`?`).
+    /// Returns how many were called, the time that passed, and whether the write succeeded.
+    fn write(view: &View, nodes: &str) -> (usize, std::time::Duration, bool) {
+        let (list, started, write) =
+            (view.layouts[0].preference_list(KEY), Instant::now(), &mut Write);
+        let mut fan_out = FanOut::new(started, view, [KEY].into_iter(), 0, write);
+        let behaviour =
+            |call: &Dispatch| nodes.as_bytes()[list.iter().position(|it| *it == call.1).unwrap()];
+        let (mut now, mut event, mut open) = (started, Event::Start, Vec::new());
+        loop {
+            let (calls, deadline) = fan_out.step(now, event).unwrap();
+            open.extend(calls.into_iter().filter(|call| behaviour(call) != b'?'));
+            let Some(deadline) = deadline else { break };
+            (now, event) = match open.pop() {
+                Some(call) if behaviour(&call) == b'+' => (now, Event::Reply(call, Ok(()))),
+                Some(call) => (now, Event::Reply(call, Err(NodeError::Unavailable("down".into())))),
+                None => (deadline, Event::Timeout),
+            };
+        }
+        (fan_out.calls, now - started, fan_out.finish().is_ok())
+    }
+
+    #[test]
+    fn a_fallback_node_is_called_only_for_an_owner_that_fails_or_lags() {
+        let (write, at_once) = (|nodes| write(&View::of_nodes(5), nodes), Default::default());
+        assert_eq!(write("+++++"), (3, at_once, true));
+        assert_eq!(write("+-+++"), (4, at_once, true));
+        assert_eq!(write("+?+++"), (4, LAG_TIMEOUT, true));
+        assert_eq!(write("+--+-"), (5, at_once, false));
+    }
+
+    #[test]
+    fn suspects_are_waited_for_while_they_are_needed_unless_they_are_unreachable() {
+        let view = View::of_nodes(3);
+        assert_eq!(write(&view, "++?"), (3, LAG_TIMEOUT, true));
+        assert_eq!(write(&view, "++?"), (3, Default::default(), true));
+        view.peers.iter().for_each(|peer| peer.suspect("a test"));
+        assert_eq!(write(&view, "+??"), (3, CALL_TIMEOUT, false));
+        view.peers.iter().for_each(|peer| peer.mark_unreachable("a test"));
+        assert_eq!(write(&view, "+??"), (3, LAG_TIMEOUT, false));
     }
 }

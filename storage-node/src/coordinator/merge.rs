@@ -3,7 +3,7 @@
 use epochring_blob::{bucket, manifest};
 use epochring_store::{Lookup, Value};
 
-use crate::record::{Body, Cutoff, Held, Stamp, names_in};
+use crate::record::{Body, Cutoff, RecordCopy, Stamp, names_in};
 
 /// What a read found.
 #[derive(Debug, Clone, PartialEq)]
@@ -37,15 +37,15 @@ impl From<Found> for Lookup {
 
 /// The newest that has been heard of each record of one key, in the order of the records' keys.
 #[derive(Default)]
-pub(crate) struct Merge(pub Vec<Held>);
+pub(crate) struct Merge(pub Vec<RecordCopy>);
 
 impl Merge {
-    pub fn add(&mut self, held: Held) {
+    pub fn add(&mut self, held: RecordCopy) {
         match self.0.binary_search_by(|known| known.key.cmp(&held.key)) {
-            Err(place) => self.0.insert(place, held),
-            Ok(place) => {
+            Err(index) => self.0.insert(index, held),
+            Ok(index) => {
                 let (known, rank) =
-                    (&mut self.0[place], |h: &Held| (h.stamp.version, h.body.is_some()));
+                    (&mut self.0[index], |h: &RecordCopy| (h.stamp.version, h.body.is_some()));
                 let kept_until = known.stamp.kept_until.max(held.stamp.kept_until);
                 if rank(&held) > rank(known) {
                     *known = held;
@@ -57,7 +57,7 @@ impl Merge {
 
     /// The records that make up the value. A manifest's own record is only ever a tombstone,
     /// which hides the additions before it.
-    fn live(&self, key: &[u8], cutoff: &Cutoff) -> impl Iterator<Item = &Held> {
+    fn live(&self, key: &[u8], cutoff: &Cutoff) -> impl Iterator<Item = &RecordCopy> {
         let own = self.0.first().filter(|held| held.key == key).map(|held| held.stamp.version);
         let cutoff = *cutoff;
         self.0
@@ -117,7 +117,7 @@ mod tests {
         let mut merge = Merge::default();
         for &(suffix, version, data) in copies {
             let expires = [("-", 0), ("old", 10)].iter().find(|e| e.0 == data).map_or(20, |e| e.1);
-            merge.add(Held {
+            merge.add(RecordCopy {
                 key: format!("{key}{suffix}").into(),
                 stamp: Stamp { version, expires, kept_until: 20 },
                 body: (data != "!").then(|| Body { data: data.into(), ..Body::default() }),

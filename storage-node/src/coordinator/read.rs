@@ -6,25 +6,24 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use epochring_blob::bucket;
 use epochring_protocol::placement::NodeIndex;
 use epochring_protocol::wire::{Keys, WAIT_MAX};
+use epochring_runtime::clock::{Instant, sleep, timeout};
 use futures_util::StreamExt;
 use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 
-use super::fan_out::{self, Errand};
+use super::fan_out::{self, QuorumOperation};
 use super::merge::{Found, Merge};
-use super::{Failure, Quorum, check_count, under_current_ring};
+use super::{Coordinator, Failure, Quorum, check_count, under_current_ring};
 use crate::error::NodeError;
-use crate::node::Node;
-use crate::peers::{self, PATIENCE};
-use crate::record::{Cutoff, Held, Record, check_name, key_of};
-use crate::replica::{Read, Vouched, Watch, Write};
-use crate::ring::{Layout, View};
+use crate::membership::{LAG_TIMEOUT, Layout, View};
+use crate::record::{Cutoff, Record, RecordCopy, check_name, key_of};
+use crate::replica::{Answer, Read, Watch, Write};
 
 /// A younger record is most likely still on its way to the owner that lacks it.
 const REPAIR_AGE_MIN: Duration = Duration::from_secs(1);
@@ -47,48 +46,63 @@ fn by_nearest(view: &View, keys: &[Bytes]) -> BTreeMap<NodeIndex, Vec<usize>> {
     shares
 }
 
-pub(crate) async fn get(
-    node: &Arc<Node>,
-    wanted: &Keys,
-    quorum: Quorum,
-) -> Result<Vec<Found>, Failure> {
-    let (keys, started) = (&record_keys(wanted)?, Instant::now());
-    let attempt = |view: Arc<View>| async move {
-        let mut reading = Reading {
-            node,
-            view: &view,
-            wanted,
-            keys,
-            quorum,
-            cutoff: node.cutoff(),
-            merges: keys.iter().map(|_| Merge::default()).collect(),
-            heard: Vec::new(),
-            nearest: vec![None; keys.len()],
-            open: (0..keys.len()).collect(),
+impl Coordinator {
+    pub async fn get(&self, wanted: &Keys, quorum: Quorum) -> Result<Vec<Found>, Failure> {
+        let (keys, started) = (&record_keys(wanted)?, Instant::now());
+        let attempt = |view: Arc<View>| async move {
+            let mut read = QuorumRead {
+                coordinator: self,
+                view: &view,
+                wanted,
+                keys,
+                quorum,
+                cutoff: self.membership.cutoff(),
+                merges: keys.iter().map(|_| Merge::default()).collect(),
+                versions_held: Vec::new(),
+                nearest: vec![None; keys.len()],
+                open: (0..keys.len()).collect(),
+            };
+            if wanted.bucket != bucket::EPOCHS {
+                read.ask_nearest().await?;
+            }
+            let open = Vec::from_iter(read.open.iter().map(|&at| &keys[at][..]));
+            fan_out::run(self, &view, open.into_iter(), quorum.owners, &mut read).await?;
+            read.repair();
+            let merges = read.merges.iter().zip(keys);
+            Ok(Vec::from_iter(merges.map(|(merge, key)| merge.found(key, &read.cutoff))))
         };
-        if wanted.bucket != bucket::EPOCHS {
-            reading.ask_nearest().await?;
+        let found = under_current_ring(self, attempt).await?;
+        self.traffic.gets.add(keys.len());
+        self.traffic.get_micros.add(started.elapsed().as_micros() as u64);
+        if let Some(Found::Value(_, body)) = found.first() {
+            self.traffic.got_bytes.add(body.data.len() as u64);
         }
-        let open = Vec::from_iter(reading.open.iter().map(|&at| &keys[at][..]));
-        fan_out::run(node, &view, open.into_iter(), quorum.owners, &mut reading).await?;
-        reading.repair();
-        let merges = reading.merges.iter().zip(keys);
-        Ok(Vec::from_iter(merges.map(|(merge, key)| merge.found(key, &reading.cutoff))))
-    };
-    let found = under_current_ring(node, attempt).await?;
-    node.traffic.gets.add(keys.len());
-    node.traffic.get_micros.add(started.elapsed().as_micros() as u64);
-    if let Some(Found::Value(_, body)) = found.first() {
-        node.traffic.got_bytes.add(body.data.len() as u64);
+        Ok(found)
     }
-    Ok(found)
+
+    /// Watches one owner of each key. A failure just ends the wait: the read that follows it reports
+    /// what is wrong.
+    pub async fn wait(&self, wanted: &Keys, timeout: Duration) -> Result<(), NodeError> {
+        let (keys, view, timeout) =
+            (record_keys(wanted)?, self.membership.view()?, timeout.min(WAIT_MAX));
+        let mut watches = FuturesUnordered::new();
+        for (to, indexes) in by_nearest(&view, &keys) {
+            let keys = indexes.iter().map(|&at| keys[at].clone()).collect();
+            watches.push(self.peers.call(&self.replica, &view, to, Watch(keys, timeout)));
+        }
+        tokio::select! {
+            Some(_) = watches.next() => {}
+            () = sleep(timeout) => {}
+        }
+        Ok(())
+    }
 }
 
 /// Records by key and version.
 type Versions = Vec<(Bytes, u64)>;
 
-struct Reading<'a> {
-    node: &'a Arc<Node>,
+struct QuorumRead<'a> {
+    coordinator: &'a Coordinator,
     view: &'a Arc<View>,
     wanted: &'a Keys,
     keys: &'a [Bytes],
@@ -96,26 +110,33 @@ struct Reading<'a> {
     cutoff: Cutoff,
     merges: Vec<Merge>,
     /// What each node that was asked holds of the key at each place.
-    heard: Vec<(NodeIndex, usize, Versions)>,
+    versions_held: Vec<(NodeIndex, usize, Versions)>,
     /// For each key, the owner that was asked first, if it vouches.
     nearest: Vec<Option<NodeIndex>>,
     /// The places of the keys that are not settled. The errand's places count along this.
     open: Vec<usize>,
 }
 
-impl Reading<'_> {
+impl QuorumRead<'_> {
     /// Whatever fails or lags here is put to the whole circle afterwards.
     async fn ask_nearest(&mut self) -> Result<(), NodeError> {
-        let ask = |(to, places): (NodeIndex, Vec<usize>)| {
-            let reply = peers::call(self.node, self.view, to, self.call(&places));
-            async move { (to, places, tokio::time::timeout(PATIENCE, reply).await) }
+        let ask = |(to, indexes): (NodeIndex, Vec<usize>)| {
+            let reply = self.coordinator.peers.call(
+                &self.coordinator.replica,
+                self.view,
+                to,
+                self.call(&indexes),
+            );
+            async move { (to, indexes, timeout(LAG_TIMEOUT, reply).await) }
         };
         let asked = Vec::from_iter(by_nearest(self.view, self.keys).into_iter().map(ask));
-        for (from, places, reply) in join_all(asked).await {
+        for (from, indexes, reply) in join_all(asked).await {
             match reply {
                 Ok(Ok(reply)) => {
-                    let vouches = self.hear(from, &places, reply);
-                    places.iter().for_each(|&at| self.nearest[at] = vouches.then_some(from));
+                    let is_authoritative = self.on_reply(from, &indexes, reply);
+                    indexes
+                        .iter()
+                        .for_each(|&at| self.nearest[at] = is_authoritative.then_some(from));
                 }
                 Ok(Err(error @ NodeError::TooLarge(_))) => return Err(error),
                 Ok(Err(_)) => {}
@@ -149,9 +170,9 @@ impl Reading<'_> {
 
     fn repair(&self) {
         let (mut lacking, mut bytes) = (BTreeMap::<NodeIndex, Vec<Record>>::new(), 0);
-        let settled = self.node.clock.now().saturating_sub(REPAIR_AGE_MIN);
-        for (node, at, its) in &self.heard {
-            let is_lacking = |held: &&Held| {
+        let settled = self.coordinator.membership.clock.now().saturating_sub(REPAIR_AGE_MIN);
+        for (node, at, its) in &self.versions_held {
+            let is_lacking = |held: &&RecordCopy| {
                 held.stamp.written() < settled
                     && !self.cutoff.is_gone(&held.stamp)
                     && !its
@@ -159,8 +180,12 @@ impl Reading<'_> {
                         .any(|(key, version)| *key == held.key && *version >= held.stamp.version)
                     && self.view.owner_set(&held.key).contains(node)
             };
-            for record in
-                self.merges[*at].0.iter().filter(is_lacking).cloned().filter_map(Held::into_record)
+            for record in self.merges[*at]
+                .0
+                .iter()
+                .filter(is_lacking)
+                .cloned()
+                .filter_map(RecordCopy::into_record)
             {
                 bytes += record.bytes();
                 if bytes <= REPAIR_BYTES_MAX {
@@ -169,14 +194,19 @@ impl Reading<'_> {
             }
         }
         for (to, records) in lacking {
-            let Ok(slot) = self.node.chores.read_repair_slots.clone().try_acquire_owned() else {
+            let Ok(slot) = self.coordinator.read_repair_slots.clone().try_acquire_owned() else {
                 return;
             };
-            let (node, count) = (self.node.clone(), records.len());
-            let write = peers::spawn(self.node, self.view, to, Write { records, is_repair: true });
+            let (traffic, count) = (self.coordinator.traffic.clone(), records.len());
+            let write = self.coordinator.peers.spawn(
+                &self.coordinator.replica,
+                self.view,
+                to,
+                Write { records, is_repair: true },
+            );
             tokio::spawn(async move {
                 match write.await {
-                    Ok(_) => node.traffic.read_repairs.add(count),
+                    Ok(_) => traffic.read_repairs.add(count),
                     Err(error) => tracing::debug!("a repair is left to anti-entropy: {error}"),
                 }
                 drop(slot);
@@ -185,26 +215,31 @@ impl Reading<'_> {
     }
 }
 
-impl Errand for Reading<'_> {
+impl QuorumOperation for QuorumRead<'_> {
     type Call = Read;
     const IS_WRITE: bool = false;
 
-    fn call(&self, places: &[usize]) -> Read {
+    fn call(&self, indexes: &[usize]) -> Read {
         let ask = |at: usize| {
             let whole = self.merges[at].0.first().filter(|held| held.body.is_some());
             let known = whole.filter(|_| self.wanted.bucket != bucket::EPOCHS);
             (self.keys[at].clone(), known.map(|held| held.stamp.version))
         };
-        Read(places.iter().map(|&place| ask(self.open[place])).collect())
+        Read(indexes.iter().map(|&index| ask(self.open[index])).collect())
     }
 
-    fn has_heard(&self, place: usize) -> Option<NodeIndex> {
-        self.nearest[self.open[place]]
+    fn answered_by(&self, index: usize) -> Option<NodeIndex> {
+        self.nearest[self.open[index]]
     }
 
-    fn hear(&mut self, node: NodeIndex, places: &[usize], reply: Vouched<Vec<Vec<Held>>>) -> bool {
+    fn on_reply(
+        &mut self,
+        node: NodeIndex,
+        indexes: &[usize],
+        reply: Answer<Vec<Vec<RecordCopy>>>,
+    ) -> bool {
         if self.wanted.bucket == bucket::EVENTS {
-            let traffic = &self.node.traffic;
+            let traffic = &self.coordinator.traffic;
             let counter = match node == self.view.own {
                 true => &traffic.chunks_read_locally,
                 false => &traffic.chunks_read_remotely,
@@ -212,54 +247,33 @@ impl Errand for Reading<'_> {
             let chunks = reply.found.iter().flatten().filter(|held| held.body.is_some());
             counter.fetch_add(chunks.count() as u64, Relaxed);
         }
-        let is_whole = reply.found.len() == places.len();
-        for (&place, records) in places.iter().zip(reply.found) {
+        let is_whole = reply.found.len() == indexes.len();
+        for (&index, records) in indexes.iter().zip(reply.found) {
             let (at, versions) =
-                (self.open[place], records.iter().map(|h| (h.key.clone(), h.stamp.version)));
-            self.heard.push((node, at, versions.collect()));
+                (self.open[index], records.iter().map(|h| (h.key.clone(), h.stamp.version)));
+            self.versions_held.push((node, at, versions.collect()));
             records.into_iter().for_each(|held| self.merges[at].add(held));
         }
-        reply.vouches && is_whole
+        reply.is_authoritative && is_whole
     }
 
-    fn needs(&self, place: usize, layout: &Layout) -> usize {
-        self.nodes_needed(self.open[place]).unwrap_or(layout.placement.read_quorum())
+    fn needs(&self, index: usize, layout: &Layout) -> usize {
+        self.nodes_needed(self.open[index]).unwrap_or(layout.placement.read_quorum())
     }
 
-    fn wants_all_owners(&self, place: usize) -> bool {
-        let at = self.open[place];
+    fn wants_all_owners(&self, index: usize) -> bool {
+        let at = self.open[index];
         [bucket::EPOCHS, bucket::REGISTRY].contains(&&*self.wanted.bucket)
             || !self.merges[at].has_value(&self.keys[at], &self.cutoff)
     }
 
-    fn wants_more(&self, place: usize) -> bool {
-        let at = self.open[place];
+    fn wants_more(&self, index: usize) -> bool {
+        let at = self.open[index];
         self.merges[at].lacks_a_body(&self.keys[at], &self.cutoff)
     }
 
-    fn explain(&self, place: usize, got: usize, needed: usize) -> String {
-        let (bucket, key) = (&self.wanted.bucket, &self.wanted.keys[self.open[place]]);
+    fn explain(&self, index: usize, got: usize, needed: usize) -> String {
+        let (bucket, key) = (&self.wanted.bucket, &self.wanted.keys[self.open[index]]);
         format!("{got} of the {needed} nodes needed to be sure of {bucket}/{key} answered")
     }
-}
-
-/// Watches one owner of each key. A failure just ends the wait: the read that follows it reports
-/// what is wrong.
-pub(crate) async fn wait(
-    node: &Arc<Node>,
-    wanted: &Keys,
-    timeout: Duration,
-) -> Result<(), NodeError> {
-    let (keys, view, timeout) =
-        (record_keys(wanted)?, node.membership.view()?, timeout.min(WAIT_MAX));
-    let mut watches = FuturesUnordered::new();
-    for (to, places) in by_nearest(&view, &keys) {
-        let keys = places.iter().map(|&at| keys[at].clone()).collect();
-        watches.push(peers::call(node, &view, to, Watch(keys, timeout)));
-    }
-    tokio::select! {
-        Some(_) = watches.next() => {}
-        () = tokio::time::sleep(timeout) => {}
-    }
-    Ok(())
 }

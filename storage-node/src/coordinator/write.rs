@@ -1,31 +1,26 @@
 //! Stamps writes, and stores each on three nodes, or on a quorum if no more are up.
 
-use std::sync::Arc;
-use std::time::Instant;
-
 use epochring_blob::{Cell, ChunkKey, bucket, manifest};
 use epochring_protocol::placement::{NodeIndex, stable_hash};
 use epochring_protocol::wire::ENTRIES_MAX;
+use epochring_runtime::clock::Instant;
 
-use super::fan_out::{self, Errand};
-use super::{Failure, Quorum, check_count, under_current_ring};
-use crate::disk::Outranked;
+use super::fan_out::{self, QuorumOperation};
+use super::{Coordinator, Failure, Quorum, check_count, under_current_ring};
+use crate::disk::Superseded;
 use crate::error::NodeError;
-use crate::hook;
-use crate::node::Node;
-use crate::peers::PATIENCE;
+use crate::membership::{LAG_TIMEOUT, Layout, View};
 use crate::record::{
     Body, NEVER, Record, Stamp, VERSIONS_PER_MICROSECOND, check_name, key_of, longer, spared_until,
 };
 use crate::replica::Write;
-use crate::ring::{Layout, View};
 
 /// A node that hung may act on an old announcement after the cell has closed. So the record of an
 /// open cell never outranks anything.
 const OPEN_CELL: Stamp = Stamp { version: 0, expires: NEVER, kept_until: NEVER };
 
 /// A write as a client gives it.
-pub(crate) struct Order {
+pub(crate) struct Mutation {
     pub bucket: String,
     pub key: String,
     /// `None` deletes the key.
@@ -34,34 +29,37 @@ pub(crate) struct Order {
     pub replaces: Option<Stamp>,
 }
 
-/// Returns the writes' stamps.
-pub(crate) async fn put(
-    node: &Arc<Node>,
-    orders: Vec<Order>,
-    quorum: Quorum,
-) -> Result<Vec<Stamp>, Failure> {
-    check_count(orders.len())?;
-    let (view, started, mut committed) = (node.membership.view()?, Instant::now(), Vec::new());
-    let records = orders.into_iter().map(|order| stamp(node, &view, order, &mut committed));
-    let mut records = records.collect::<Result<Vec<_>, _>>()?;
+impl Coordinator {
+    /// Returns the writes' stamps.
+    pub async fn put(
+        &self,
+        mutations: Vec<Mutation>,
+        quorum: Quorum,
+    ) -> Result<Vec<Stamp>, Failure> {
+        check_count(mutations.len())?;
+        let (view, started, mut committed) = (self.membership.view()?, Instant::now(), Vec::new());
+        let records =
+            mutations.into_iter().map(|mutation| stamp(self, &view, mutation, &mut committed));
+        let mut records = records.collect::<Result<Vec<_>, _>>()?;
 
-    let outranked = store(node, &records, quorum).await?;
-    // An earlier write came by a clock that is ahead of ours, and this one must not lose to it.
-    // But one that has been held up for long may well have been overtaken in fact.
-    if started.elapsed() < 2 * PATIENCE {
-        let mut again = Vec::new();
-        for (record, newer) in records.iter_mut().zip(outranked) {
-            if let Some(newer) = newer.filter(|_| record.stamp != OPEN_CELL) {
-                record.stamp.version = version_after(newer, &view);
-                again.push(record.clone());
+        let superseded = store(self, &records, quorum).await?;
+        // An earlier write came by a clock that is ahead of ours, and this one must not lose to it.
+        // But one that has been held up for long may well have been overtaken in fact.
+        if started.elapsed() < 2 * LAG_TIMEOUT {
+            let mut again = Vec::new();
+            for (record, newer) in records.iter_mut().zip(superseded) {
+                if let Some(newer) = newer.filter(|_| record.stamp != OPEN_CELL) {
+                    record.stamp.version = version_after(newer, &view);
+                    again.push(record.clone());
+                }
             }
+            store(self, &again, quorum).await?;
         }
-        store(node, &again, quorum).await?;
+        self.traffic.puts.add(records.len());
+        self.traffic.put_micros.add(started.elapsed().as_micros() as u64);
+        self.hook.fire(committed);
+        Ok(records.iter().map(|record| record.stamp).collect())
     }
-    node.traffic.puts.add(records.len());
-    node.traffic.put_micros.add(started.elapsed().as_micros() as u64);
-    hook::fire(node, committed);
-    Ok(records.iter().map(|record| record.stamp).collect())
 }
 
 fn version_after(version: u64, view: &View) -> u64 {
@@ -71,18 +69,20 @@ fn version_after(version: u64, view: &View) -> u64 {
 /// Checks a write, and adds the chunks that it commits to `committed`. A bad manifest entry or a
 /// bad cell would concern every reader, so both are refused here.
 fn stamp(
-    node: &Node,
+    coordinator: &Coordinator,
     view: &View,
-    Order { bucket, key: name, body, replaces }: Order,
+    Mutation { bucket, key: name, body, replaces }: Mutation,
     committed: &mut Vec<ChunkKey>,
 ) -> Result<Record, NodeError> {
     check_name("a bucket's name", &bucket)?;
     check_name("a key", &name)?;
-    let expires = view.ring.policy.retention_of(&bucket).expiry(node.clock.second());
+    let expires =
+        view.ring.policy.retention_of(&bucket).expiry(coordinator.membership.clock.second());
     // Roll-ups are small, and are there to outlast the events.
     let is_roll_up = [bucket::GRAPH_MINUTES, bucket::GRAPH_HOURS].contains(&&*bucket);
     let kept_until = if is_roll_up { spared_until(expires) } else { expires };
-    let mut stamp = Stamp { version: node.clock.next_version(view.own), expires, kept_until };
+    let mut stamp =
+        Stamp { version: coordinator.membership.clock.next_version(view.own), expires, kept_until };
     if let Some(old) = replaces {
         stamp.version = stamp.version.max(version_after(old.version, view));
         stamp.kept_until = longer(stamp.kept_until, old.kept_until);
@@ -118,36 +118,40 @@ fn stamp(
     record.check().map(|()| record)
 }
 
-async fn store(node: &Arc<Node>, records: &[Record], quorum: Quorum) -> Result<Outranked, Failure> {
-    under_current_ring(node, |view| async move {
-        let mut storing = Storing { records, quorum, outranked: vec![None; records.len()] };
+async fn store(
+    coordinator: &Coordinator,
+    records: &[Record],
+    quorum: Quorum,
+) -> Result<Superseded, Failure> {
+    under_current_ring(coordinator, |view| async move {
+        let mut write = QuorumWrite { records, quorum, superseded: vec![None; records.len()] };
         let keys = Vec::from_iter(records.iter().map(|record| &record.key[..]));
-        fan_out::run(node, &view, keys.into_iter(), quorum.owners, &mut storing).await?;
-        Ok(storing.outranked)
+        fan_out::run(coordinator, &view, keys.into_iter(), quorum.owners, &mut write).await?;
+        Ok(write.superseded)
     })
     .await
 }
 
-struct Storing<'a> {
+struct QuorumWrite<'a> {
     records: &'a [Record],
     quorum: Quorum,
-    outranked: Outranked,
+    superseded: Superseded,
 }
 
-impl Errand for Storing<'_> {
+impl QuorumOperation for QuorumWrite<'_> {
     type Call = Write;
     const IS_WRITE: bool = true;
 
-    fn call(&self, places: &[usize]) -> Write {
+    fn call(&self, indexes: &[usize]) -> Write {
         Write {
-            records: places.iter().map(|&at| self.records[at].clone()).collect(),
+            records: indexes.iter().map(|&at| self.records[at].clone()).collect(),
             is_repair: false,
         }
     }
 
-    fn hear(&mut self, _: NodeIndex, places: &[usize], outranked: Outranked) -> bool {
-        for (&place, newer) in places.iter().zip(outranked) {
-            self.outranked[place] = self.outranked[place].max(newer);
+    fn on_reply(&mut self, _: NodeIndex, indexes: &[usize], superseded: Superseded) -> bool {
+        for (&index, newer) in indexes.iter().zip(superseded) {
+            self.superseded[index] = self.superseded[index].max(newer);
         }
         true
     }

@@ -1,12 +1,12 @@
 //! Reads and writes of large records, which go round the page cache where the file system lets
 //! them. That halves what they cost, and leaves the cache to key tables and small records.
 
-use std::fs::{File, OpenOptions};
 use std::io;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
 use bytes::{Bytes, BytesMut};
+use epochring_runtime::files::{File, OpenOptions};
 
 use super::buffers::{BLOCK_BYTES, Buffer, on_huge_pages};
 

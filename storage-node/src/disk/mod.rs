@@ -4,17 +4,18 @@
 //! so segments do not depend on each other. What to expire, rewrite or hand off is not decided
 //! here. Methods that are not `async` block.
 
+mod active;
 mod buffers;
 mod direct;
 mod extent;
+mod key_table;
 mod open;
 mod part;
 mod reader;
 mod record;
 mod segment;
-mod shelf;
-mod table;
-mod tail;
+mod segment_set;
+pub(crate) mod sorted;
 #[cfg(test)]
 mod tests;
 mod writer;
@@ -28,6 +29,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
+use epochring_protocol::placement::stable_hash;
+use epochring_runtime::files::File;
 use epochring_runtime::lock;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
@@ -37,11 +40,11 @@ use self::part::Index;
 pub(crate) use self::part::Part;
 pub(crate) use self::reader::Reader;
 pub(crate) use self::record::{Entry, Location};
-use self::shelf::Shelf;
-pub(crate) use self::table::{read_key, write_key};
+use self::segment_set::SegmentSet;
 use self::writer::{Command, Gauges, Job, Writer};
-pub(crate) use self::writer::{Outranked, Purpose};
-use crate::record::{Cutoff, Held, Record, Stamp};
+pub(crate) use self::writer::{Purpose, Superseded};
+use crate::error::NodeError;
+use crate::record::{Cutoff, Record, RecordCopy, Stamp};
 
 /// Batches that may wait for the writer. Further ones wait in their request.
 const JOBS_QUEUED_MAX: usize = 64;
@@ -59,7 +62,7 @@ const FAILURE_AGE_MAX: Duration = Duration::from_secs(5);
 pub(crate) type Located = (Arc<Part>, Location);
 
 pub(crate) struct Disk {
-    shelf: Arc<Shelf>,
+    segments: Arc<SegmentSet>,
     gauges: Arc<Gauges>,
     commands: std::sync::Mutex<Option<(mpsc::Sender<Command>, JoinHandle<()>)>>,
 }
@@ -67,11 +70,11 @@ pub(crate) struct Disk {
 impl Disk {
     /// Opens or creates the segments under `dir`, which the caller has locked.
     pub fn open(dir: &Path, segment_bytes: u64) -> io::Result<Self> {
-        let (shelf, gauges) = (Arc::new(Shelf::load(dir)?), Arc::<Gauges>::default());
+        let (segments, gauges) = (Arc::new(SegmentSet::load(dir)?), Arc::<Gauges>::default());
         let (commands, queue) = mpsc::channel(JOBS_QUEUED_MAX);
-        let (for_writer, its_gauges) = (shelf.clone(), gauges.clone());
+        let (for_writer, its_gauges) = (segments.clone(), gauges.clone());
         let writer = tokio::task::spawn_blocking(|| Writer::run(for_writer, its_gauges, queue));
-        let disk = Self { shelf, gauges, commands: Some((commands, writer)).into() };
+        let disk = Self { segments, gauges, commands: Some((commands, writer)).into() };
         disk.set_segment_bytes(segment_bytes);
         Ok(disk)
     }
@@ -90,7 +93,7 @@ impl Disk {
     }
 
     /// Returns once each record is fsynced, or is known to be here in this version or a newer.
-    pub async fn write(&self, records: Vec<(Purpose, Record)>, now: u32) -> io::Result<Outranked> {
+    pub async fn write(&self, records: Vec<(Purpose, Record)>, now: u32) -> io::Result<Superseded> {
         self.command(|done| Command::Write(Job { records, now, done })).await?
     }
 
@@ -119,11 +122,11 @@ impl Disk {
 
     /// Fails where writes would.
     pub fn check_room(&self) -> io::Result<()> {
-        writer::check_room(&self.shelf.dir)
+        writer::check_room(&self.segments.dir)
     }
 
     pub fn stamp(&self, key: &[u8]) -> io::Result<Option<Stamp>> {
-        newest_stamp(&self.shelf, key)
+        newest_stamp(&self.segments, key)
     }
 
     /// The newest record of a key, with its verified body if `wants_body` says so.
@@ -131,15 +134,15 @@ impl Disk {
         &self,
         key: &Bytes,
         wants_body: impl Fn(&Stamp) -> bool,
-    ) -> io::Result<Option<Held>> {
-        let copies = newest_copies(&self.shelf, key)?;
+    ) -> io::Result<Option<RecordCopy>> {
+        let copies = newest_copies(&self.segments, key)?;
         let Some((part, Location { stamp, .. })) = copies.first() else { return Ok(None) };
-        let mut held = Held { key: key.clone(), stamp: *stamp, body: None };
+        let mut held = RecordCopy { key: key.clone(), stamp: *stamp, body: None };
         if wants_body(stamp) {
             let mut bodies = copies.iter().map(|(part, at)| part.segment.read(key, *at));
             held.body = bodies.find_map(Result::transpose).transpose()?;
             if held.body.is_none() {
-                self.shelf.report_damage(key.clone(), &part.segment);
+                self.segments.report_damage(key.clone(), &part.segment);
             }
         }
         Ok(Some(held))
@@ -164,8 +167,8 @@ impl Disk {
         cutoff: &Cutoff,
     ) -> io::Result<BTreeMap<Vec<u8>, Located>> {
         let mut keys = BTreeMap::<_, Located>::new();
-        for part in self.shelf.parts().iter() {
-            for (key, at) in query(&self.shelf, part, |part| part.list(&range, limit, cutoff))? {
+        for part in self.segments.parts().iter() {
+            for (key, at) in query(&self.segments, part, |part| part.list(&range, limit, cutoff))? {
                 let kept = keys.entry(key).or_insert_with(|| (part.clone(), at));
                 if at.stamp.version > kept.1.stamp.version {
                     *kept = (part.clone(), at);
@@ -180,7 +183,7 @@ impl Disk {
 
     /// Where the newest record of one key lies.
     pub fn locate_one(&self, key: &[u8]) -> io::Result<Option<Located>> {
-        Ok(newest_copies(&self.shelf, key)?.into_iter().next())
+        Ok(newest_copies(&self.segments, key)?.into_iter().next())
     }
 
     /// Whether a part lists any key of a range that is not gone.
@@ -190,23 +193,23 @@ impl Disk {
         range: &Range<Vec<u8>>,
         cutoff: &Cutoff,
     ) -> io::Result<bool> {
-        Ok(!query(&self.shelf, part, |part| part.list(range, 1, cutoff))?.is_empty())
+        Ok(!query(&self.segments, part, |part| part.list(range, 1, cutoff))?.is_empty())
     }
 
     /// The segments as they are now, oldest first. None is unlinked while its part is held, so a
     /// long walk keeps only numbers, and asks for each [`part`](Self::part) in turn.
     pub fn parts(&self) -> Arc<Vec<Arc<Part>>> {
-        self.shelf.parts()
+        self.segments.parts()
     }
 
     pub fn part(&self, number: u64) -> Option<Arc<Part>> {
-        self.shelf.part(number)
+        self.segments.part(number)
     }
 
     /// What a part's index lists, less the first `skipped`. The order holds for its edition.
     /// If the index is damaged, it is rebuilt under a new edition and this fails.
     pub fn entries(&self, part: &Part, skipped: usize) -> io::Result<Vec<Entry>> {
-        part.entries(skipped).or_else(|cause| self.shelf.reindex(part, &cause).and(Err(cause)))
+        part.entries(skipped).or_else(|cause| self.segments.reindex(part, &cause).and(Err(cause)))
     }
 
     /// Checks one record against its checksums, and notes damage that no other copy here covers.
@@ -219,17 +222,17 @@ impl Disk {
 
     /// Makes a closed part forget all but `entries`.
     pub fn relist(&self, part: &Part, entries: Vec<Entry>) -> io::Result<()> {
-        self.shelf.relist(part, entries)
+        self.segments.relist(part, entries)
     }
 
     /// Forgets a closed part. Its files go with a later [`tidy`](Self::tidy).
     pub fn discard(&self, part: &Part) -> io::Result<()> {
-        self.shelf.take_off(part)
+        self.segments.discard(part)
     }
 
     /// Unlinks what has been discarded, and saves a table that found no room before.
     pub fn tidy(&self) -> io::Result<()> {
-        self.shelf.unlink_unused();
+        self.segments.unlink_unused();
         let parts = self.parts();
         let is_unsaved =
             |part: &&Arc<Part>| matches!(&part.index, Index::Closed(t) if !t.is_saved());
@@ -237,37 +240,46 @@ impl Disk {
         unsaved.map_or(Ok(()), |part| self.relist(part, part.entries(0)?))
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.parts().iter().all(|part| part.extent().keys == 0)
+    }
+
     /// Rises whenever records are lost whose keys are not known. A new folder starts at one.
     pub fn losses(&self) -> u64 {
-        self.shelf.losses.load(Relaxed)
+        self.segments.losses.load(Relaxed)
     }
 
     /// Until this is called with their present count, losses are told again at each start.
-    pub fn settle_losses(&self, losses: u64) -> io::Result<()> {
-        self.shelf.settle_losses(losses)
+    pub fn acknowledge_losses(&self, losses: u64) -> io::Result<()> {
+        self.segments.acknowledge_losses(losses)
     }
 
     /// The keys that wait for a good copy. Does not block.
     pub fn damaged(&self) -> std::sync::MutexGuard<'_, BTreeSet<Bytes>> {
-        lock(&self.shelf.damaged)
+        lock(&self.segments.damaged)
     }
 }
 
 /// Asks a part's index, and if that is damaged, the index that is rebuilt in its place.
-fn query<T>(shelf: &Shelf, part: &Part, ask: impl Fn(&Part) -> io::Result<T>) -> io::Result<T> {
+fn query<T>(
+    segments: &SegmentSet,
+    part: &Part,
+    ask: impl Fn(&Part) -> io::Result<T>,
+) -> io::Result<T> {
     ask(part).or_else(|cause| {
-        shelf.reindex(part, &cause)?;
+        segments.reindex(part, &cause)?;
         // Its records may have moved to a segment that this reader does not know of.
-        ask(&*shelf.part(part.number()).ok_or(cause)?)
+        ask(&*segments.part(part.number()).ok_or(cause)?)
     })
 }
 
 /// The copies of a key's highest version, those that are kept longest first.
-fn newest_copies(shelf: &Shelf, key: &[u8]) -> io::Result<Vec<Located>> {
-    let (hash, mut copies) = (table::key_hash(key), Vec::new());
-    for part in shelf.parts().iter().rev() {
-        copies
-            .extend(query(shelf, part, |part| part.find(key, hash))?.map(|at| (part.clone(), at)));
+fn newest_copies(segments: &SegmentSet, key: &[u8]) -> io::Result<Vec<Located>> {
+    let (hash, mut copies) = (stable_hash(key), Vec::new());
+    for part in segments.parts().iter().rev() {
+        copies.extend(
+            query(segments, part, |part| part.find(key, hash))?.map(|at| (part.clone(), at)),
+        );
     }
     copies.sort_by_key(|(_, at)| std::cmp::Reverse((at.stamp.version, at.stamp.kept_until)));
     let newest = copies.first().map(|(_, at)| at.stamp.version);
@@ -275,6 +287,22 @@ fn newest_copies(shelf: &Shelf, key: &[u8]) -> io::Result<Vec<Located>> {
     Ok(copies)
 }
 
-fn newest_stamp(shelf: &Shelf, key: &[u8]) -> io::Result<Option<Stamp>> {
-    Ok(newest_copies(shelf, key)?.first().map(|(_, at)| at.stamp))
+fn open_once<'f>(file: &'f mut Option<File>, path: &Path) -> io::Result<&'f File> {
+    Ok(match file {
+        Some(file) => file,
+        None => file.insert(File::open(path)?),
+    })
+}
+
+/// Runs disk work on a blocking thread, and lends it `owner` there.
+pub(crate) async fn blocking<S: Send + Sync + 'static, T: Send + 'static>(
+    owner: &Arc<S>,
+    work: impl FnOnce(&S) -> io::Result<T> + Send + 'static,
+) -> Result<T, NodeError> {
+    let owner = owner.clone();
+    Ok(tokio::task::spawn_blocking(move || work(&owner)).await??)
+}
+
+fn newest_stamp(segments: &SegmentSet, key: &[u8]) -> io::Result<Option<Stamp>> {
+    Ok(newest_copies(segments, key)?.first().map(|(_, at)| at.stamp))
 }

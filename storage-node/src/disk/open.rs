@@ -11,13 +11,14 @@ use std::path::Path;
 use std::sync::Mutex;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
 
 use epochring_blob::envelope::Fields;
+use epochring_runtime::clock::Instant;
 use epochring_runtime::lock;
 
 use super::extent::Extent;
 use super::record::{Entry, Location};
+use super::sorted::TableValue;
 use crate::record::Cutoff;
 
 const CACHE_BYTES: u64 = 16 << 20;

@@ -4,19 +4,20 @@ use std::io;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use super::extent::{AgeSlice, Extent, age_slices};
+use super::key_table::KeyTable;
 use super::open::OpenIndex;
 use super::record::{Entry, Location};
 use super::segment::Segment;
-use super::table::Table;
 use crate::record::Cutoff;
 
 pub(super) enum Index {
     Open(Arc<OpenIndex>),
-    Closed(Table),
+    Closed(KeyTable),
 }
 
 pub(crate) struct Part {
@@ -49,14 +50,14 @@ impl Part {
     pub fn extent(&self) -> Extent {
         match &self.index {
             Index::Open(open) => open.extent(),
-            Index::Closed(table) => table.extent(),
+            Index::Closed(table) => table.extent,
         }
     }
 
     pub fn ages(&self) -> Vec<AgeSlice> {
         match &self.index {
             Index::Open(open) => age_slices(&open.entries(0)),
-            Index::Closed(table) => table.ages().to_vec(),
+            Index::Closed(table) => table.ages.clone(),
         }
     }
 

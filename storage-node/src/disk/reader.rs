@@ -1,7 +1,8 @@
 //! Reads many records that lie near each other, with one file open at a time.
 
-use std::fs::File;
 use std::io;
+
+use epochring_runtime::files::File;
 
 use super::{Location, Part};
 use crate::record::{Body, Stamp};

@@ -2,9 +2,10 @@
 
 use bytes::Bytes;
 use epochring_blob::FormatError;
-use epochring_blob::envelope::Fields;
+use epochring_blob::envelope::{Envelope, Fields};
 use epochring_runtime::append_log::{self, Frame, Head, Place};
 
+use super::sorted::TableValue;
 use crate::record::{Body, Record, Stamp};
 
 /// Where a segment holds a key.
@@ -18,14 +19,16 @@ pub(crate) struct Location {
 /// A key in an index.
 pub(crate) type Entry = (Bytes, Location);
 
-impl Location {
-    pub(super) fn encode(self, out: &mut Vec<u8>) {
+impl TableValue for Location {
+    const BLOCK: Envelope = Envelope { name: "key block", magic: *b"ERKB", version: 1 };
+
+    fn encode(&self, out: &mut Vec<u8>) {
         out.extend(self.offset.to_le_bytes());
         out.extend(self.length.to_le_bytes());
         out.extend(encode_stamp(self.stamp).map(u64::to_le_bytes).as_flattened());
     }
 
-    pub(super) fn decode(fields: &mut Fields<'_>) -> Result<Self, FormatError> {
+    fn decode(fields: &mut Fields<'_>) -> Result<Self, FormatError> {
         let (offset, length) = (fields.u32()?, fields.u32()?);
         Ok(Self { offset, length, stamp: decode_stamp([fields.u64()?, fields.u64()?]) })
     }

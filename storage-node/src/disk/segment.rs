@@ -2,19 +2,18 @@
 //!
 //! The file is opened for each read, so the number of open files does not grow with the data.
 
-use std::fs::{self, File};
-use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
+use std::io;
 
 use epochring_blob::FormatError;
 use epochring_blob::envelope::Envelope;
 use epochring_runtime::append_log::{self, HEAD_BYTES, Head, Scanner};
-use epochring_runtime::files;
+use epochring_runtime::files::{self, File};
 
-use super::direct;
 use super::record::{self, Entry, Location};
+use super::{direct, open_once};
 use crate::record::{Body, Stamp};
 
 const ENVELOPE: Envelope = Envelope { name: "segment", magic: *b"ERSG", version: 1 };
@@ -83,7 +82,7 @@ impl Segment {
     }
 
     pub fn file_bytes(&self) -> io::Result<u64> {
-        Ok(fs::metadata(&self.path)?.len())
+        Ok(files::metadata(&self.path)?.len())
     }
 
     /// The body of a record, or `None` if it is damaged.
@@ -104,7 +103,7 @@ impl Segment {
                 return direct::read(&self.path, offset, length);
             }
             let mut bytes = vec![0; length];
-            self.opened(file)?.read_exact_at(&mut bytes, offset)?;
+            open_once(file, &self.path)?.read_exact_at(&mut bytes, offset)?;
             Ok(bytes.into())
         };
         match read() {
@@ -127,7 +126,7 @@ impl Segment {
             return None;
         }
         buffer.resize(buffer.len().max(length), 0);
-        self.opened(file).ok()?.read_exact_at(&mut buffer[..length], offset).ok()?;
+        open_once(file, &self.path).ok()?.read_exact_at(&mut buffer[..length], offset).ok()?;
         record::unchecked_data(&buffer[..length], (self.number, offset), key)
     }
 
@@ -137,20 +136,14 @@ impl Segment {
         file: &mut Option<File>,
         offset: u32,
     ) -> io::Result<Option<(Vec<u8>, Stamp)>> {
-        let (file, offset, mut bytes) = (self.opened(file)?, offset.into(), [0; HEAD_BYTES]);
+        let (file, offset, mut bytes) =
+            (open_once(file, &self.path)?, offset.into(), [0; HEAD_BYTES]);
         file.read_exact_at(&mut bytes, offset)?;
         let Some(head) = Head::parse(bytes) else { return Ok(None) };
         let mut key = vec![0; head.key_bytes];
         file.read_exact_at(&mut key, offset + HEAD_BYTES as u64)?;
         let stamp = record::decode_stamp(head.stamp);
         Ok(head.matches((self.number, offset), &key).then_some((key, stamp)))
-    }
-
-    fn opened<'f>(&self, file: &'f mut Option<File>) -> io::Result<&'f File> {
-        Ok(match file {
-            Some(file) => file,
-            None => file.insert(File::open(&self.path)?),
-        })
     }
 
     /// Finds every record that had been fsynced.

@@ -14,14 +14,16 @@ fn record(key: &str, version: u64, data: &[u8]) -> Record {
     Record { key: key.to_owned().into(), stamp, body }
 }
 
-async fn write(disk: &Disk, records: impl IntoIterator<Item = Record>) -> Outranked {
+async fn write(disk: &Disk, records: impl IntoIterator<Item = Record>) -> Superseded {
     disk.write(records.into_iter().map(|r| (Purpose::Fresh, r)).collect(), NOW).await.unwrap()
 }
 
 /// The value as text, or what is wrong with it.
 fn read(disk: &Disk, key: &'static str) -> String {
     match disk.get(&key.into(), |_| true).unwrap() {
-        Some(Held { body: Some(body), .. }) => String::from_utf8_lossy(&body.data).into_owned(),
+        Some(RecordCopy { body: Some(body), .. }) => {
+            String::from_utf8_lossy(&body.data).into_owned()
+        }
         Some(_) => "damaged".into(),
         None => "missing".into(),
     }
@@ -45,7 +47,7 @@ fn cut(path: &Path, count: usize) {
 
 fn open(dir: &Path) -> Disk {
     let disk = Disk::open(dir, 1 << 20).unwrap();
-    disk.settle_losses(disk.losses()).unwrap();
+    disk.acknowledge_losses(disk.losses()).unwrap();
     disk
 }
 
@@ -66,7 +68,7 @@ fn read_abc(disk: &Disk) -> [String; 3] {
 }
 
 #[tokio::test]
-async fn it_agrees_with_a_map_across_segments_lanes_restarts_and_lost_indexes() {
+async fn it_agrees_with_a_map_across_segments_write_classes_restarts_and_lost_indexes() {
     let (dir, mut rng) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
     let mut model = BTreeMap::<Bytes, Record>::new();
     let random_key = |rng: &mut fastrand::Rng| format!("{}\0{}", rng.u8(..3), rng.u32(..3000));

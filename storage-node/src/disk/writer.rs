@@ -9,16 +9,16 @@ use std::path::Path;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
 
 use bytes::Bytes;
+use epochring_runtime::clock::Instant;
 use epochring_runtime::lock;
 use epochring_runtime::task::Vital;
 use tokio::sync::{mpsc, oneshot};
 
+use super::active::ActiveSegment;
 use super::direct::Staging;
-use super::shelf::Shelf;
-use super::tail::Tail;
+use super::segment_set::SegmentSet;
 use super::{JOBS_QUEUED_MAX, newest_stamp};
 use crate::record::{NEVER, Record, Stamp, end_of, is_spared, longer};
 
@@ -43,12 +43,12 @@ pub(crate) enum Purpose {
 }
 
 /// For each record, the newer version that kept it from being written, if one did.
-pub(crate) type Outranked = Vec<Option<u64>>;
+pub(crate) type Superseded = Vec<Option<u64>>;
 
 pub(super) struct Job {
     pub records: Vec<(Purpose, Record)>,
     pub now: u32,
-    pub done: oneshot::Sender<io::Result<Outranked>>,
+    pub done: oneshot::Sender<io::Result<Superseded>>,
 }
 
 pub(super) enum Command {
@@ -58,9 +58,9 @@ pub(super) enum Command {
 }
 
 /// A purpose, and the length of life that is left, in powers of four.
-type Lane = (Purpose, u32);
+type WriteClass = (Purpose, u32);
 
-fn lane(purpose: Purpose, stamp: &Stamp, now: u32) -> Lane {
+fn class(purpose: Purpose, stamp: &Stamp, now: u32) -> WriteClass {
     let life = match stamp.kept_until {
         NEVER => NEVER,
         // Apart from the others, or they would keep the size cap from taking a whole segment.
@@ -84,16 +84,17 @@ pub(super) struct Gauges {
 }
 
 pub(super) struct Writer {
-    shelf: Arc<Shelf>,
+    segments: Arc<SegmentSet>,
     gauges: Arc<Gauges>,
-    tails: BTreeMap<Lane, Tail>,
+    active: BTreeMap<WriteClass, ActiveSegment>,
     staging: Staging,
 }
 
 impl Writer {
-    pub fn run(shelf: Arc<Shelf>, gauges: Arc<Gauges>, mut queue: mpsc::Receiver<Command>) {
+    pub fn run(segments: Arc<SegmentSet>, gauges: Arc<Gauges>, mut queue: mpsc::Receiver<Command>) {
         let _vital = Vital("the writer of the segments");
-        let mut writer = Self { shelf, gauges, tails: BTreeMap::new(), staging: Staging::new() };
+        let mut writer =
+            Self { segments, gauges, active: BTreeMap::new(), staging: Staging::new() };
         let mut commands = Vec::new();
         while queue.blocking_recv_many(&mut commands, JOBS_QUEUED_MAX) > 0 {
             *lock(&writer.gauges.busy_since) = Some(Instant::now());
@@ -105,9 +106,11 @@ impl Writer {
                         group.push(job);
                     }
                     Command::Close(numbers, done) => {
-                        writer.close_if(|tail| numbers.contains(&tail.segment.number));
-                        if let Err(error) = writer.tails.values_mut().try_for_each(Tail::mark) {
-                            writer.shelf.complain(&writer.shelf.dir, &error);
+                        writer.close_if(|open| numbers.contains(&open.segment.number));
+                        if let Err(error) =
+                            writer.active.values_mut().try_for_each(ActiveSegment::mark)
+                        {
+                            writer.segments.log_failure(&writer.segments.dir, &error);
                         }
                         _ = done.send(());
                     }
@@ -123,54 +126,55 @@ impl Writer {
         writer.close_if(|_| true);
     }
 
-    fn close_if(&mut self, is_due: impl Fn(&Tail) -> bool) {
+    fn close_if(&mut self, is_due: impl Fn(&ActiveSegment) -> bool) {
         let segment_bytes = self.gauges.segment_bytes.load(Relaxed);
         let due =
-            self.tails.extract_if(.., |_, tail| is_due(tail) || tail.should_close(segment_bytes));
-        due.for_each(|(_, tail)| tail.close(&self.shelf));
+            self.active.extract_if(.., |_, open| is_due(open) || open.should_close(segment_bytes));
+        due.for_each(|(_, open)| open.close(&self.segments));
     }
 
     fn commit(&mut self, group: Vec<Job>) {
         if group.is_empty() {
             return;
         }
-        let room = check_room(&self.shelf.dir);
-        let (mut lanes, mut admitted, mut waiting) = (BTreeMap::new(), HashMap::new(), Vec::new());
+        let room = check_room(&self.segments.dir);
+        let (mut classes, mut accepted, mut waiting) =
+            (BTreeMap::new(), HashMap::new(), Vec::new());
         let mut refusal = None;
         for Job { records, now, done } in group {
-            let outranked = match &room {
+            let superseded = match &room {
                 Err(full) if records.iter().any(|(purpose, _)| *purpose != Purpose::Rewrite) => {
                     Err(copy(full))
                 }
-                _ => self.admit(records, now, &mut admitted, &mut lanes),
+                _ => self.classify(records, now, &mut accepted, &mut classes),
             };
-            refusal = refusal.or(outranked.as_ref().err().map(copy));
-            waiting.push((done, outranked));
+            refusal = refusal.or(superseded.as_ref().err().map(copy));
+            waiting.push((done, superseded));
         }
         let appended =
-            lanes.into_iter().try_for_each(|(lane, records)| self.append(lane, &records));
+            classes.into_iter().try_for_each(|(class, records)| self.append(class, &records));
         let failure = appended.as_ref().err().or(refusal.as_ref());
-        failure.inspect(|error| self.shelf.complain(&self.shelf.dir, error));
+        failure.inspect(|error| self.segments.log_failure(&self.segments.dir, error));
         *lock(&self.gauges.failure) = failure.map(|error| (error.to_string(), Instant::now()));
-        for (done, outranked) in waiting {
+        for (done, superseded) in waiting {
             // The caller may have given up waiting, which takes nothing from the write.
-            _ = done.send(appended.as_ref().map_err(copy).and(outranked));
+            _ = done.send(appended.as_ref().map_err(copy).and(superseded));
         }
         self.close_if(|_| false);
     }
 
     /// Sorts into lanes those records that are news, each made to outlast what it replaces.
-    fn admit(
+    fn classify(
         &self,
         records: Vec<(Purpose, Record)>,
         now: u32,
-        admitted: &mut HashMap<Bytes, Stamp>,
-        lanes: &mut BTreeMap<Lane, Vec<Record>>,
-    ) -> io::Result<Outranked> {
-        let admit = |(purpose, mut record): (Purpose, Record)| {
-            let held = match admitted.get(&record.key) {
+        accepted: &mut HashMap<Bytes, Stamp>,
+        classes: &mut BTreeMap<WriteClass, Vec<Record>>,
+    ) -> io::Result<Superseded> {
+        let classify = |(purpose, mut record): (Purpose, Record)| {
+            let held = match accepted.get(&record.key) {
                 Some(stamp) => Some(*stamp),
-                None => newest_stamp(&self.shelf, &record.key)?,
+                None => newest_stamp(&self.segments, &record.key)?,
             };
             if let Some(held) = held {
                 if held.version > record.stamp.version {
@@ -181,19 +185,20 @@ impl Writer {
                 }
                 record.stamp.kept_until = longer(record.stamp.kept_until, held.kept_until);
             }
-            admitted.insert(record.key.clone(), record.stamp);
-            lanes.entry(lane(purpose, &record.stamp, now)).or_default().push(record);
+            accepted.insert(record.key.clone(), record.stamp);
+            classes.entry(class(purpose, &record.stamp, now)).or_default().push(record);
             Ok(None)
         };
-        records.into_iter().map(admit).collect()
+        records.into_iter().map(classify).collect()
     }
 
-    fn append(&mut self, lane: Lane, records: &[Record]) -> io::Result<()> {
-        let mut tail = self.tails.remove(&lane).map_or_else(|| Tail::create(&self.shelf), Ok)?;
-        let outcome = tail.append(records, &mut self.staging);
+    fn append(&mut self, class: WriteClass, records: &[Record]) -> io::Result<()> {
+        let mut open =
+            self.active.remove(&class).map_or_else(|| ActiveSegment::create(&self.segments), Ok)?;
+        let outcome = open.append(records, &mut self.staging);
         match outcome {
-            Ok(()) => _ = self.tails.insert(lane, tail),
-            Err(_) => tail.close(&self.shelf),
+            Ok(()) => _ = self.active.insert(class, open),
+            Err(_) => open.close(&self.segments),
         }
         outcome
     }

@@ -9,12 +9,11 @@ use epochring_blob::search::Cut;
 use epochring_protocol::wire::Keys;
 use epochring_store::search::{Excerpt, Excerpts, STRETCH_KEYS_MAX};
 
-use super::in_pool;
-use super::stripes::{Recipe, Source};
-use crate::coordinator::{self, Found, Quorum, check_count};
+use super::stripes::{Source, StripePlan};
+use super::{Search, in_pool};
+use crate::coordinator::{Found, Quorum, check_count};
 use crate::disk::{Located, Reader};
 use crate::error::NodeError;
-use crate::node::Node;
 use crate::record::{Body, Cutoff, key_of};
 
 /// An answer ends with the stretch by which this much has been read for it.
@@ -27,21 +26,24 @@ const FETCHED_KEYS_MAX: usize = 32;
 /// as long as that has at most this many records for each.
 const LISTED_PER_KEY_MAX: usize = 8;
 
-pub(crate) async fn excerpts(node: Arc<Node>, asked: Excerpts) -> Result<Vec<Excerpt>, NodeError> {
+pub(crate) async fn excerpts(
+    search: Arc<Search>,
+    asked: Excerpts,
+) -> Result<Vec<Excerpt>, NodeError> {
     check_count(asked.stretches.iter().map(Vec::len).sum())?;
     if asked.stretches.iter().any(|keys| keys.len() > STRETCH_KEYS_MAX) {
         return Err(NodeError::TooLarge(format!("a stretch has up to {STRETCH_KEYS_MAX} keys")));
     }
     let asked = Arc::new(asked);
     let shared = asked.clone();
-    let Cutting { all, lacking, .. } =
-        in_pool(&node, move |node, cutoff| cut_own(node, cutoff, &shared)).await?;
+    let ExcerptBuilder { all, lacking, .. } =
+        in_pool(&search, move |search, cutoff| cut_own(search, cutoff, &shared)).await?;
     if lacking.is_empty() {
         return Ok(all.into_iter().flatten().collect());
     }
     let wanted = Keys { bucket: bucket::EVENTS.into(), keys: lacking };
-    let found = coordinator::get(&node, &wanted, Quorum::default()).await?;
-    let fill = move |_: &Node, _: &Cutoff| {
+    let found = search.coordinator.get(&wanted, Quorum::default()).await?;
+    let fill = move |_: &Search, _: &Cutoff| {
         let mut fetched = found.into_iter().map(|found| match found {
             Found::Value(_, body) => Excerpt::of(&body.data, &asked.cut),
             Found::Missing(_) => Excerpt::Missing,
@@ -49,11 +51,11 @@ pub(crate) async fn excerpts(node: Arc<Node>, asked: Excerpts) -> Result<Vec<Exc
         });
         Ok(all.into_iter().map_while(|own| own.or_else(|| fetched.next())).collect())
     };
-    in_pool(&node, fill).await
+    in_pool(&search, fill).await
 }
 
 #[derive(Default)]
-struct Cutting {
+struct ExcerptBuilder {
     /// Nothing for a chunk that this node has no good copy of.
     all: Vec<Option<Excerpt>>,
     /// The keys of those.
@@ -62,19 +64,19 @@ struct Cutting {
     reader: Reader,
 }
 
-fn cut_own(node: &Node, cutoff: &Cutoff, asked: &Excerpts) -> io::Result<Cutting> {
-    let (Excerpts { stretches, cut }, mut cutting) = (asked, Cutting::default());
+fn cut_own(search: &Search, cutoff: &Cutoff, asked: &Excerpts) -> io::Result<ExcerptBuilder> {
+    let (Excerpts { stretches, cut }, mut builder) = (asked, ExcerptBuilder::default());
     let records = Vec::from_iter(stretches.iter().flatten().map(|key| key_of(bucket::EVENTS, key)));
     let (Some(first), Some(last)) = (records.iter().min(), records.iter().max()) else {
-        return Ok(cutting);
+        return Ok(builder);
     };
     let range = first.clone()..[last, &b"\0"[..]].concat();
-    let mut listed = node.disk.locate(range, records.len() * LISTED_PER_KEY_MAX, cutoff)?;
+    let mut listed = search.disk.locate(range, records.len() * LISTED_PER_KEY_MAX, cutoff)?;
     let mut records = records.iter();
     for keys in stretches {
         let mut locate = |record: &Vec<u8>| {
             let found = listed.remove(record);
-            let found = found.map_or_else(|| node.disk.locate_one(record), |it| Ok(Some(it)))?;
+            let found = found.map_or_else(|| search.disk.locate_one(record), |it| Ok(Some(it)))?;
             Ok(found.filter(|(_, at)| cutoff.is_live(&at.stamp)))
         };
         let records = Vec::from_iter(records.by_ref().take(keys.len()));
@@ -82,52 +84,52 @@ fn cut_own(node: &Node, cutoff: &Cutoff, asked: &Excerpts) -> io::Result<Cutting
         let sources = records.iter().zip(&located).map(|(it, at)| Some((&it[..], at.as_ref()?)));
         let sources: Option<Vec<Source<'_>>> = sources.collect();
         match sources.filter(|_| cut.suits_stripes()) {
-            Some(sources) if let Some(each) = Recipe::chunks_each(&sources) => {
+            Some(sources) if let Some(each) = StripePlan::chunks_each(&sources) => {
                 for (keys, sources) in keys.chunks(each).zip(sources.chunks(each)) {
-                    cutting.add_stripe(node, cutoff, cut, keys, sources)?;
+                    builder.add_stripe(search, cutoff, cut, keys, sources)?;
                 }
             }
             _ => {
                 for ((key, record), located) in keys.iter().zip(records).zip(&located) {
-                    cutting.add_chunk(node, cutoff, cut, key, (record, located.as_ref()))?;
+                    builder.add_chunk(search, cutoff, cut, key, (record, located.as_ref()))?;
                 }
             }
         }
-        if cutting.read_bytes >= READ_BYTES_MAX || cutting.lacking.len() >= FETCHED_KEYS_MAX {
+        if builder.read_bytes >= READ_BYTES_MAX || builder.lacking.len() >= FETCHED_KEYS_MAX {
             break;
         }
     }
-    Ok(cutting)
+    Ok(builder)
 }
 
-impl Cutting {
+impl ExcerptBuilder {
     fn add_stripe(
         &mut self,
-        node: &Node,
+        search: &Search,
         cutoff: &Cutoff,
         cut: &Cut,
         keys: &[String],
         sources: &[Source<'_>],
     ) -> io::Result<()> {
-        let recipe = Recipe::new(node, cut, sources);
-        if let Some(stripe) = recipe.excerpt(&mut self.reader, &mut self.read_bytes) {
+        let plan = StripePlan::new(search, cut, sources);
+        if let Some(stripe) = plan.excerpt(&mut self.reader, &mut self.read_bytes) {
             self.all.push(Some(stripe));
             return Ok(());
         }
         for (key, &(record, located)) in keys.iter().zip(sources) {
-            self.add_chunk(node, cutoff, cut, key, (record, Some(located)))?;
+            self.add_chunk(search, cutoff, cut, key, (record, Some(located)))?;
         }
         // Where the chunks' headers answer for most, a stripe would be more to read and not less.
         let added = self.all.iter().rev().take(keys.len());
         if 2 * added.filter(|it| matches!(it, Some(Excerpt::Found(_)))).count() > keys.len() {
-            recipe.note_asked();
+            plan.note_asked();
         }
         Ok(())
     }
 
     fn add_chunk(
         &mut self,
-        node: &Node,
+        search: &Search,
         cutoff: &Cutoff,
         cut: &Cut,
         key: &str,
@@ -135,7 +137,7 @@ impl Cutting {
     ) -> io::Result<()> {
         let data = located.and_then(|(part, at)| self.reader.unchecked_data(part, record, *at));
         let (size, excerpt) = match data.map(|data| (data.len(), Excerpt::of(data, cut))) {
-            None | Some((_, Excerpt::Damaged(_))) => own_body(node, cutoff, record)?
+            None | Some((_, Excerpt::Damaged(_))) => own_body(search, cutoff, record)?
                 .map(|it| (it.data.len(), Excerpt::of(&it.data, cut)))
                 .unzip(),
             sound => sound.unzip(),
@@ -147,7 +149,11 @@ impl Cutting {
     }
 }
 
-pub(super) fn own_body(node: &Node, cutoff: &Cutoff, record: &[u8]) -> io::Result<Option<Body>> {
-    let held = node.disk.get(&Bytes::copy_from_slice(record), |stamp| cutoff.is_live(stamp))?;
+pub(super) fn own_body(
+    search: &Search,
+    cutoff: &Cutoff,
+    record: &[u8],
+) -> io::Result<Option<Body>> {
+    let held = search.disk.get(&Bytes::copy_from_slice(record), |stamp| cutoff.is_live(stamp))?;
     Ok(held.and_then(|held| held.body))
 }

@@ -6,10 +6,11 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use epochring_blob::search::Index;
 use epochring_blob::{ChunkKey, EPOCH_END, bucket, manifest};
+use epochring_runtime::clock::Instant;
 use epochring_runtime::lock;
 use epochring_store::search::{Build, Coverage, Excerpt, Find, Hit};
 
@@ -17,15 +18,13 @@ use super::excerpts::own_body;
 use super::pool::step_end;
 use super::postings::id_of;
 use super::progress::chunk_key;
-use super::{audit, chunks_around, in_pool, vouched};
-use crate::coordinator::{Found, Merge, ask_enough, ask_everyone};
+use super::{Search, answer_in_pool, chunks_around, in_pool, loss_check};
+use crate::coordinator::{Found, Merge};
 use crate::disk::{Part, Reader};
 use crate::error::NodeError;
-use crate::node::Node;
-use crate::peers::PeerCall;
+use crate::membership::{Handler, PeerCall, View};
 use crate::record::{Cutoff, Stamp, key_of, written_at};
-use crate::replica::{Vouched, records_of};
-use crate::ring::View;
+use crate::replica::{Answer, records_of};
 
 /// Beyond this many on one node, a scan of the manifests costs less than asking for each.
 const HITS_MAX: usize = 20_000;
@@ -41,32 +40,41 @@ fn covers(index: &Index, part: &Part) -> bool {
 impl PeerCall for Find {
     const PATH: &'static str = "/v1/replica/find";
     const MAY_TAKE_LONG: bool = true;
-    type Reply = Vouched<Option<Vec<ChunkKey>>>;
+    type Reply = Answer<Option<Vec<ChunkKey>>>;
+}
 
-    async fn answer(self, node: &Arc<Node>, _: &Arc<View>) -> Result<Self::Reply, NodeError> {
-        let look_up = |find: Self| {
-            vouched(node, move |node, cutoff| {
-                own_hits(node, cutoff, &find).or_else(|error| {
+impl Handler<Find> for Search {
+    async fn handle(
+        self: &Arc<Self>,
+        call: Find,
+        _: &Arc<View>,
+    ) -> Result<Answer<Option<Vec<ChunkKey>>>, NodeError> {
+        let look_up = |find: Find| {
+            answer_in_pool(self, move |search, cutoff| {
+                own_hits(search, cutoff, &find).or_else(|error| {
                     tracing::warn!("a query goes without the index of {}: {error}", find.index);
                     Ok(None)
                 })
             })
         };
-        let mut answer = look_up(self.clone()).await?;
+        let mut answer = look_up(call.clone()).await?;
         // Asking the others about a chunk costs less than the query's reading it, which is what
         // happens if they do not answer.
-        if answer.found.as_ref().is_some_and(|(_, has_doubts)| *has_doubts)
-            && let Ok(true) = audit::settle(node, node.search.audits.of(&self.index.kind)).await
+        if answer.found.as_ref().is_some_and(|(_, has_unconfirmed)| *has_unconfirmed)
+            && let Ok(true) = loss_check::confirm(self, self.loss_checks.of(&call.index.kind)).await
         {
-            answer = look_up(self).await?;
+            answer = look_up(call).await?;
         }
-        Ok(Vouched { vouches: answer.vouches, found: answer.found.map(|(keys, _)| keys) })
+        Ok(Answer {
+            is_authoritative: answer.is_authoritative,
+            found: answer.found.map(|(keys, _)| keys),
+        })
     }
 }
 
 /// Also says whether some are hits only because they may be lost.
 fn own_hits(
-    node: &Node,
+    search: &Search,
     cutoff: &Cutoff,
     find: &Find,
 ) -> io::Result<Option<(Vec<ChunkKey>, bool)>> {
@@ -78,23 +86,24 @@ fn own_hits(
     };
     let (id, records, until) = (id_of(index), chunks_around(epochs), step_end());
     let (mut keys, mut unreached, mut reader) = (Vec::new(), Vec::new(), Reader::default());
-    let audit = node.search.audits.of(&index.kind);
-    if !lock(&audit).advance(node, cutoff, &index.kind, epochs, until)? {
+    let loss_check = search.loss_checks.of(&index.kind);
+    if !lock(&loss_check).advance(search, cutoff, &index.kind, epochs, until)? {
         return Ok(None);
     }
-    unreached
-        .extend(lock(&audit).doubted().filter(|it| epochs.contains(&it.tags().epoch)).cloned());
-    let has_doubts = !unreached.is_empty();
-    for part in node.disk.parts().iter() {
-        let postings = node.search.postings(part, id);
+    unreached.extend(
+        lock(&loss_check).unconfirmed().filter(|it| epochs.contains(&it.tags().epoch)).cloned(),
+    );
+    let has_unconfirmed = !unreached.is_empty();
+    for part in search.disk.parts().iter() {
+        let postings = search.postings(part, id);
         let mut postings = lock(&postings);
-        if !postings.is_at_end(part) && node.disk.has_any(part, &records, cutoff)? {
+        if !postings.is_at_end(part) && search.disk.has_any(part, &records, cutoff)? {
             if Instant::now() >= until {
                 return Ok(None);
             }
             let rest = match covers(index, part) {
-                true => postings.advance(&node.disk, part, index, until)?,
-                false => node.disk.entries(part, 0)?,
+                true => postings.advance(&search.disk, part, index, until)?,
+                false => search.disk.entries(part, 0)?,
             };
             unreached.extend(rest.iter().filter_map(|(record, at)| wanted(record, &at.stamp)));
         }
@@ -111,21 +120,26 @@ fn own_hits(
     }
     keys.append(&mut unreached);
     // A scan finds out what was lost, and says so.
-    Ok((!keys.iter().any(ChunkKey::stands_for_a_loss)).then_some((keys, has_doubts)))
+    Ok((!keys.iter().any(ChunkKey::stands_for_a_loss)).then_some((keys, has_unconfirmed)))
 }
 
 /// When the manifest was last written, if this node's copy of it lists the chunk.
-fn listed_at(node: &Node, cutoff: &Cutoff, chunk: &ChunkKey) -> io::Result<Option<Duration>> {
+fn listed_at(search: &Search, cutoff: &Cutoff, chunk: &ChunkKey) -> io::Result<Option<Duration>> {
     let (name, mut merge) = (manifest::key_for(chunk), Merge::default());
     let record = key_of(bucket::EPOCHS, &name).into();
-    records_of(&node.disk, &record, cutoff, |_| true)?.into_iter().for_each(|it| merge.add(it));
+    records_of(&search.disk, &record, cutoff, |_| true)?.into_iter().for_each(|it| merge.add(it));
     let Found::Value(stamp, body) = merge.found(&record, cutoff) else { return Ok(None) };
     let is_ours = |entry| entry == manifest::entry_for(chunk);
     Ok(manifest::entries(&body.data).is_ok_and(|mut all| all.any(is_ours)).then(|| stamp.written()))
 }
 
-pub(crate) async fn find(node: Arc<Node>, find: Find) -> Result<Option<Vec<Hit>>, NodeError> {
-    let Some(found) = ask_enough(&node, &find).await?.into_iter().collect::<Option<Vec<_>>>()
+pub(crate) async fn find(search: Arc<Search>, find: Find) -> Result<Option<Vec<Hit>>, NodeError> {
+    let Some(found) = search
+        .coordinator
+        .ask_enough(&search, &find)
+        .await?
+        .into_iter()
+        .collect::<Option<Vec<_>>>()
     else {
         return Ok(None);
     };
@@ -135,41 +149,47 @@ pub(crate) async fn find(node: Arc<Node>, find: Find) -> Result<Option<Vec<Hit>>
     if !(1..=READ_HITS_MAX).contains(&keys.len()) {
         return Ok(Some(keys.into_iter().map(|key| Hit { key, read: None }).collect()));
     }
-    let read = move |node: &Node, cutoff: &Cutoff| {
+    let read = move |search: &Search, cutoff: &Cutoff| {
         let hit = |key: ChunkKey| {
             let (listed, record) =
-                (listed_at(node, cutoff, &key)?, key_of(bucket::EVENTS, key.as_str()));
+                (listed_at(search, cutoff, &key)?, key_of(bucket::EVENTS, key.as_str()));
             let excerpt =
-                own_body(node, cutoff, &record)?.map(|body| Excerpt::of(&body.data, &find.cut));
+                own_body(search, cutoff, &record)?.map(|body| Excerpt::of(&body.data, &find.cut));
             Ok(Hit { key, read: listed.zip(excerpt) })
         };
         keys.into_iter().map(hit).collect()
     };
-    in_pool(&node, read).await.map(Some)
+    in_pool(&search, read).await.map(Some)
 }
 
 impl PeerCall for Build {
     const PATH: &'static str = "/v1/replica/build";
     const MAY_TAKE_LONG: bool = true;
-    type Reply = Vouched<Coverage>;
+    type Reply = Answer<Coverage>;
+}
 
-    async fn answer(self, node: &Arc<Node>, _: &Arc<View>) -> Result<Self::Reply, NodeError> {
-        vouched(node, move |node, cutoff| step(node, cutoff, &self.0)).await
+impl Handler<Build> for Search {
+    async fn handle(
+        self: &Arc<Self>,
+        call: Build,
+        _: &Arc<View>,
+    ) -> Result<Answer<Coverage>, NodeError> {
+        answer_in_pool(self, move |search, cutoff| step(search, cutoff, &call.0)).await
     }
 }
 
 /// Builds for a short while, the newest segments first.
-pub(super) fn step(node: &Node, cutoff: &Cutoff, index: &Index) -> io::Result<Coverage> {
+pub(super) fn step(search: &Search, cutoff: &Cutoff, index: &Index) -> io::Result<Coverage> {
     let (id, records, until) = (id_of(index), chunks_around(&(0..EPOCH_END)), step_end());
     let mut coverage = Coverage::default();
-    for part in node.disk.parts().iter().rev() {
-        let postings = node.search.postings(part, id);
+    for part in search.disk.parts().iter().rev() {
+        let postings = search.postings(part, id);
         let mut postings = lock(&postings);
-        if !postings.is_at_end(part) && node.disk.has_any(part, &records, cutoff)? {
+        if !postings.is_at_end(part) && search.disk.has_any(part, &records, cutoff)? {
             if !covers(index, part) {
                 coverage.segments_left_out += 1;
             } else if Instant::now() >= until
-                || !postings.advance(&node.disk, part, index, until)?.is_empty()
+                || !postings.advance(&search.disk, part, index, until)?.is_empty()
             {
                 coverage.segments_waiting += 1;
             }
@@ -177,20 +197,27 @@ pub(super) fn step(node: &Node, cutoff: &Cutoff, index: &Index) -> io::Result<Co
         postings.add_to(&mut coverage);
     }
     // Queries do not use an index before its audit is through, so until then it is not built.
-    let audit = node.search.audits.of(&index.kind);
-    let mut audit = lock(&audit);
-    if !audit.advance(node, cutoff, &index.kind, &(0..EPOCH_END), step_end())? && !audit.is_full() {
+    let loss_check = search.loss_checks.of(&index.kind);
+    let mut loss_check = lock(&loss_check);
+    if !loss_check.advance(search, cutoff, &index.kind, &(0..EPOCH_END), step_end())?
+        && !loss_check.is_full()
+    {
         coverage.segments_waiting = coverage.segments_waiting.max(1);
     }
     Ok(coverage)
 }
 
-pub(crate) async fn build(node: Arc<Node>, build: Build) -> Result<Coverage, NodeError> {
+pub(crate) async fn build(search: Arc<Search>, build: Build) -> Result<Coverage, NodeError> {
     let add = |a: Coverage, b: Coverage| Coverage {
         entries: a.entries + b.entries,
         file_bytes: a.file_bytes + b.file_bytes,
         segments_waiting: a.segments_waiting + b.segments_waiting,
         segments_left_out: a.segments_left_out + b.segments_left_out,
     };
-    Ok(ask_everyone(&node, &build).await?.into_iter().fold(Coverage::default(), add))
+    Ok(search
+        .coordinator
+        .ask_everyone(&search, &build)
+        .await?
+        .into_iter()
+        .fold(Coverage::default(), add))
 }

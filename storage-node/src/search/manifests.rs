@@ -10,15 +10,13 @@ use epochring_store::Lookup;
 use epochring_store::search::{ManifestPage, Manifests};
 use serde::{Deserialize, Serialize};
 
-use super::{in_pool, vouched};
-use crate::coordinator::{Merge, ask_everyone};
+use super::{Search, answer_in_pool, in_pool};
+use crate::coordinator::Merge;
 use crate::disk::Reader;
 use crate::error::NodeError;
-use crate::node::Node;
-use crate::peers::PeerCall;
-use crate::record::{Cutoff, Held, names_in, records_in};
-use crate::replica::{Vouched, held, records_of};
-use crate::ring::View;
+use crate::membership::{Handler, PeerCall, View};
+use crate::record::{Cutoff, RecordCopy, names_in, records_in};
+use crate::replica::{Answer, held, records_of};
 
 /// A page ends with the manifest that reaches either.
 const PAGE_RECORDS_MAX: usize = 4096;
@@ -33,7 +31,7 @@ pub(crate) struct ReadManifests {
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Page {
-    records: Option<Vec<Held>>,
+    records: Option<Vec<RecordCopy>>,
     /// Of their keys and versions.
     digest: u64,
     /// The manifest after which more may follow.
@@ -43,57 +41,67 @@ pub(crate) struct Page {
 impl PeerCall for ReadManifests {
     const PATH: &'static str = "/v1/replica/manifests";
     const MAY_TAKE_LONG: bool = true;
-    type Reply = Vouched<Page>;
+    type Reply = Answer<Page>;
+}
 
-    async fn answer(self, node: &Arc<Node>, view: &Arc<View>) -> Result<Self::Reply, NodeError> {
-        let reads = self.reader.is_none_or(|id| id == view.own_peer().id);
-        vouched(node, move |node, cutoff| own_page(node, cutoff, &self.asked, reads)).await
+impl Handler<ReadManifests> for Search {
+    async fn handle(
+        self: &Arc<Self>,
+        call: ReadManifests,
+        view: &Arc<View>,
+    ) -> Result<Answer<Page>, NodeError> {
+        let reads = call.reader.is_none_or(|id| id == view.own_peer().id);
+        answer_in_pool(self, move |search, cutoff| own_page(search, cutoff, &call.asked, reads))
+            .await
     }
 }
 
-fn own_page(node: &Node, cutoff: &Cutoff, asked: &Manifests, reads: bool) -> io::Result<Page> {
+fn own_page(search: &Search, cutoff: &Cutoff, asked: &Manifests, reads: bool) -> io::Result<Page> {
     let limit = asked.records.clamp(1, PAGE_RECORDS_MAX);
-    let located = node.disk.locate(records_in(bucket::EPOCHS, &asked.range), limit, cutoff)?;
+    let located = search.disk.locate(records_in(bucket::EPOCHS, &asked.range), limit, cutoff)?;
     let (mut records, mut reader, mut bytes, mut last) = (Vec::new(), Reader::default(), 0, None);
-    for (place, (key, (part, at))) in located.into_iter().enumerate() {
+    for (index, (key, (part, at))) in located.into_iter().enumerate() {
         let key = Bytes::from(key);
         bytes += at.length as usize;
-        if place + 1 == limit || bytes >= PAGE_BYTES {
+        if index + 1 == limit || bytes >= PAGE_BYTES {
             let name = last.insert(key.slice_ref(names_in(&key).1));
             let whole = key.slice(..bucket::EPOCHS.len() + 1 + name.len());
-            records.extend(records_of(&node.disk, &whole, cutoff, |_| reads)?);
+            records.extend(records_of(&search.disk, &whole, cutoff, |_| reads)?);
             break;
         }
         let body = if reads { reader.body(&part, &key, at)? } else { None };
         match !reads || (body.is_some() && cutoff.is_live(&at.stamp)) {
-            true => records.push(Held { key, stamp: at.stamp, body }),
-            false => records.extend(held(&node.disk, &key, cutoff, |_| true)?),
+            true => records.push(RecordCopy { key, stamp: at.stamp, body }),
+            false => records.extend(held(&search.disk, &key, cutoff, |_| true)?),
         }
     }
-    let add = |sum: u64, it: &Held| {
+    let add = |sum: u64, it: &RecordCopy| {
         sum.rotate_left(1).wrapping_add(stable_hash(&it.key) ^ it.stamp.version)
     };
     Ok(Page { digest: records.iter().fold(0, add), records: reads.then_some(records), last })
 }
 
 pub(crate) async fn manifests(
-    node: Arc<Node>,
+    search: Arc<Search>,
     asked: Manifests,
 ) -> Result<ManifestPage, NodeError> {
     // Where each node holds everything, they nearly always agree.
-    let view = node.membership.view()?;
+    let view = search.replica.membership.view()?;
     let reader = (view.peers.len() <= OWNERS).then(|| view.own_peer().id);
     let call = ReadManifests { asked, reader };
-    let mut pages = ask_everyone(&node, &call).await?;
+    let mut pages = search.coordinator.ask_everyone(&search, &call).await?;
     let is_whole = |page: &Page| {
         page.records.as_ref().is_some_and(|all| all.iter().all(|it| it.body.is_some()))
     };
     let agree =
         pages.iter().any(is_whole) && pages.iter().all(|page| page.digest == pages[0].digest);
     if reader.is_some() && !agree {
-        pages = ask_everyone(&node, &ReadManifests { reader: None, ..call }).await?;
+        pages = search
+            .coordinator
+            .ask_everyone(&search, &ReadManifests { reader: None, ..call })
+            .await?;
     }
-    in_pool(&node, |_, cutoff| Ok(merge(pages, cutoff))).await
+    in_pool(&search, |_, cutoff| Ok(merge(pages, cutoff))).await
 }
 
 fn merge(pages: Vec<Page>, cutoff: &Cutoff) -> ManifestPage {

@@ -5,10 +5,11 @@
 //! goes when the segment expires, follows a chunk that repair or a move brings, and always knows
 //! what it lacks. Every file here can be deleted while the node is stopped.
 
-mod audit;
 mod excerpts;
+mod fields;
 mod find;
-mod keeper;
+mod indexer;
+mod loss_check;
 mod manifests;
 mod pool;
 mod postings;
@@ -16,7 +17,6 @@ mod progress;
 mod run;
 mod stripe_cache;
 mod stripes;
-mod survey;
 
 use std::collections::HashMap;
 use std::io;
@@ -28,21 +28,22 @@ use epochring_blob::bucket;
 use epochring_runtime::lock;
 use epochring_runtime::log::Sampler;
 
-pub(crate) use self::audit::Audits;
 pub(crate) use self::excerpts::excerpts;
+use self::fields::Fields;
+pub(crate) use self::fields::list_fields;
 pub(crate) use self::find::{build, find};
-pub(crate) use self::keeper::keep;
+pub(crate) use self::indexer::run_indexer;
+pub(crate) use self::loss_check::LossChecks;
 pub(crate) use self::manifests::{ReadManifests, manifests};
 use self::pool::Pool;
 use self::postings::Postings;
 pub(crate) use self::stripe_cache::StripeCache;
-use self::survey::Fields;
-pub(crate) use self::survey::survey;
-use crate::disk::Part;
+use crate::config::NodeConfig;
+use crate::coordinator::Coordinator;
+use crate::disk::{Disk, Part};
 use crate::error::NodeError;
-use crate::node::Node;
 use crate::record::{Cutoff, records_in};
-use crate::replica::Vouched;
+use crate::replica::{Answer, Replica};
 
 type Shared<T> = Arc<Mutex<T>>;
 
@@ -50,8 +51,12 @@ pub(crate) struct Search {
     /// The size of the indexes' files, as of the last few seconds.
     pub file_bytes: AtomicU64,
     pub stripes: StripeCache,
-    pub audits: Audits,
-    stripe_complaints: Sampler,
+    pub loss_checks: LossChecks,
+    config: Arc<NodeConfig>,
+    disk: Arc<Disk>,
+    replica: Arc<Replica>,
+    coordinator: Arc<Coordinator>,
+    stripe_log_sampler: Sampler,
     pool: Pool,
     /// By segment.
     fields: Mutex<HashMap<u64, Shared<Fields>>>,
@@ -60,9 +65,28 @@ pub(crate) struct Search {
 }
 
 impl Search {
-    pub fn new(stripes: StripeCache) -> Self {
-        let (file_bytes, audits, stripe_complaints, pool, fields, postings) = Default::default();
-        Self { file_bytes, stripes, audits, stripe_complaints, pool, fields, postings }
+    pub fn new(
+        config: Arc<NodeConfig>,
+        stripes: StripeCache,
+        replica: Arc<Replica>,
+        coordinator: Arc<Coordinator>,
+    ) -> Self {
+        let (file_bytes, loss_checks, stripe_log_sampler, pool, fields, postings) =
+            Default::default();
+        let disk = replica.disk.clone();
+        Self {
+            file_bytes,
+            stripes,
+            loss_checks,
+            config,
+            disk,
+            replica,
+            coordinator,
+            stripe_log_sampler,
+            pool,
+            fields,
+            postings,
+        }
     }
 
     fn fields(&self, part: &Part) -> Shared<Fields> {
@@ -76,18 +100,18 @@ impl Search {
 
 /// Runs work that blocks, on the threads that searches have to themselves.
 async fn in_pool<T: Send + 'static>(
-    node: &Arc<Node>,
-    work: impl FnOnce(&Node, &Cutoff) -> io::Result<T> + Send + 'static,
+    search: &Arc<Search>,
+    work: impl FnOnce(&Search, &Cutoff) -> io::Result<T> + Send + 'static,
 ) -> Result<T, NodeError> {
-    let shared = node.clone();
-    Ok(node.search.pool.run(move || work(&shared, &shared.cutoff())).await??)
+    let shared = search.clone();
+    Ok(search.pool.run(move || work(&shared, &shared.replica.membership.cutoff())).await??)
 }
 
-async fn vouched<T: Send + 'static>(
-    node: &Arc<Node>,
-    work: impl FnOnce(&Node, &Cutoff) -> io::Result<T> + Send + 'static,
-) -> Result<Vouched<T>, NodeError> {
-    Vouched::around(node, in_pool(node, work)).await
+async fn answer_in_pool<T: Send + 'static>(
+    search: &Arc<Search>,
+    work: impl FnOnce(&Search, &Cutoff) -> io::Result<T> + Send + 'static,
+) -> Result<Answer<T>, NodeError> {
+    search.replica.answer(in_pool(search, work)).await
 }
 
 /// The records of the chunks of some epochs, and perhaps others.

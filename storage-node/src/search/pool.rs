@@ -5,8 +5,9 @@ use std::num::NonZero;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::sync::{Arc, Mutex, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use epochring_runtime::clock::{Instant, timeout};
 use epochring_runtime::lock;
 use tokio::sync::oneshot;
 
@@ -42,7 +43,7 @@ impl Pool {
             }
         };
         self.0.get_or_init(start).try_send(Box::new(job)).map_err(|_| busy())?;
-        let outcome = tokio::time::timeout(WAIT_MAX, outcome).await.map_err(|_| busy())?;
+        let outcome = timeout(WAIT_MAX, outcome).await.map_err(|_| busy())?;
         outcome.map_err(|_| NodeError::Unavailable("a search has crashed; see its log".into()))
     }
 }

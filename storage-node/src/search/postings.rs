@@ -4,16 +4,16 @@ use std::collections::BTreeSet;
 use std::io;
 use std::ops::Range;
 use std::path::PathBuf;
-use std::time::Instant;
 
 use epochring_blob::Chunk;
 use epochring_blob::search::{Index, KeySpan};
 use epochring_protocol::placement::stable_hash;
+use epochring_runtime::clock::Instant;
 use epochring_runtime::files;
 use epochring_store::search::Coverage;
 
 use super::progress::Progress;
-use super::run::{Posting, Run, Stretch};
+use super::run::{Posting, Run, RunInfo};
 use super::{overlap, widen};
 use crate::disk::{Disk, Entry, Part, Reader};
 
@@ -39,7 +39,7 @@ pub(super) struct Postings {
     progress: Progress,
     fresh: BTreeSet<Posting>,
     fresh_bytes: usize,
-    stretch: Stretch,
+    info: RunInfo,
 }
 
 impl Postings {
@@ -59,24 +59,24 @@ impl Postings {
         if self.fresh_bytes >= FRESH_BYTES_MAX {
             self.write_run(disk)?;
         }
-        let Self { progress, fresh, fresh_bytes, stretch, .. } = self;
+        let Self { progress, fresh, fresh_bytes, info, .. } = self;
         let mut reader = Reader::default();
         let rest = progress.advance(disk, part, until, |key, (record, at)| {
             if key.tags().kind != index.kind && !key.stands_for_a_loss() {
                 return Ok(true);
             }
             let body = reader.body(part, record, *at)?;
-            widen(&mut stretch.epochs, key.tags().epoch);
+            widen(&mut info.epochs, key.tags().epoch);
             match body.and_then(|body| index.keys_of(&Chunk::parse(&body.data).ok()?).ok()) {
                 Some(keys) => keys.into_iter().for_each(|key| {
                     *fresh_bytes += key.len() + POSTING_OVERHEAD_BYTES;
                     fresh.insert((key, at.offset));
                 }),
-                None => stretch.unreadable.push(at.offset),
+                None => info.unreadable.push(at.offset),
             }
             Ok(*fresh_bytes < FRESH_BYTES_MAX)
         })?;
-        let written = self.runs.last().map_or(0, |run| run.stretch().end);
+        let written = self.runs.last().map_or(0, |run| run.info.end);
         if rest.is_empty() && part.open_for().is_none() && self.progress.offset > written {
             self.write_run(disk)?;
         }
@@ -92,8 +92,8 @@ impl Postings {
         *self = Self { folder: Some(folder.clone()), ..Self::default() };
         loop {
             match Run::load(self.run_path(self.progress.offset)) {
-                Ok(run) if run.stretch().end > self.progress.offset => {
-                    self.progress = Progress::at(run.stretch().end);
+                Ok(run) if run.info.end > self.progress.offset => {
+                    self.progress = Progress::at(run.info.end);
                     self.runs.push(run);
                 }
                 Err(error) if error.kind() != io::ErrorKind::NotFound => {
@@ -111,24 +111,24 @@ impl Postings {
 
     fn write_run(&mut self, disk: &Disk) -> io::Result<()> {
         disk.check_room()?;
-        let path = self.run_path(self.runs.last().map_or(0, |run| run.stretch().end));
+        let path = self.run_path(self.runs.last().map_or(0, |run| run.info.end));
         let (end, entries) = (self.progress.offset, self.fresh.len() as u64);
-        let stretch = Stretch { end, entries, ..self.stretch.clone() };
-        self.runs.push(Run::write(path, stretch, &self.fresh)?);
-        (self.fresh, self.fresh_bytes, self.stretch) = Default::default();
+        let info = RunInfo { end, entries, ..self.info.clone() };
+        self.runs.push(Run::write(path, info, &self.fresh)?);
+        (self.fresh, self.fresh_bytes, self.info) = Default::default();
         Ok(())
     }
 
     /// The offsets of the chunks that may have the keys. If a run is damaged, all is forgotten.
     pub fn find(&mut self, spans: &[KeySpan], epochs: &Range<u64>) -> io::Result<BTreeSet<u32>> {
-        let mut offsets = BTreeSet::from_iter(self.stretch.unreadable.iter().copied());
+        let mut offsets = BTreeSet::from_iter(self.info.unreadable.iter().copied());
         for span in spans.iter().filter(|span| !span.is_empty()) {
             let [start, end] = [&span.start, &span.end].map(|key| (key[..].into(), 0));
             offsets.extend(self.fresh.range(start..end).map(|(_, offset)| offset));
         }
-        let mut runs = self.runs.iter().filter(|run| overlap(&run.stretch().epochs, epochs));
+        let mut runs = self.runs.iter().filter(|run| overlap(&run.info.epochs, epochs));
         let searched = runs.try_for_each(|run| {
-            offsets.extend(&run.stretch().unreadable);
+            offsets.extend(&run.info.unreadable);
             spans.iter().try_for_each(|span| run.find(span, &mut offsets))
         });
         if searched.is_err() {
@@ -140,8 +140,8 @@ impl Postings {
     pub fn add_to(&self, coverage: &mut Coverage) {
         coverage.entries += self.fresh.len() as u64;
         for run in &self.runs {
-            coverage.entries += run.stretch().entries;
-            coverage.file_bytes += run.file_bytes();
+            coverage.entries += run.info.entries;
+            coverage.file_bytes += run.file_bytes;
         }
     }
 }

@@ -1,9 +1,9 @@
 //! Reads the chunks of a segment in the order of their offsets, a step at a time.
 
 use std::io;
-use std::time::Instant;
 
 use epochring_blob::{ChunkKey, bucket};
+use epochring_runtime::clock::Instant;
 
 use crate::disk::{Disk, Entry, Part};
 use crate::record::names_in;
@@ -57,11 +57,11 @@ impl Progress {
         let listed = skipped + entries.len();
         entries.retain(|entry| entry.1.offset >= self.offset && is_wanted(entry));
         entries.sort_unstable_by_key(|(_, at)| at.offset);
-        for (place, entry) in entries.iter().enumerate() {
+        for (index, entry) in entries.iter().enumerate() {
             let goes_on = visit(entry)?;
             self.offset = entry.1.offset + 1;
-            if place + 1 < entries.len() && (!goes_on || Instant::now() >= until) {
-                return Ok(entries.split_off(place + 1));
+            if index + 1 < entries.len() && (!goes_on || Instant::now() >= until) {
+                return Ok(entries.split_off(index + 1));
             }
         }
         self.passed = Some((part.edition, listed));

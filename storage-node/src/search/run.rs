@@ -1,24 +1,22 @@
 //! A file of an index: the sorted keys of the chunks in one stretch of a segment.
 //!
-//! Layout: the summary's length (4), the summary, and blocks, each in its own envelope. In a
-//! block, an entry is the length shared with the key before (2), the length of the rest (2), that
-//! rest, and the offset of a chunk in the segment (4). Only the summary stays in memory.
+//! Layout: the summary's length (4), the summary, and the blocks of a [`SortedTable`] whose values
+//! are the offsets of chunks in the segment (4).
 
 use std::collections::BTreeSet;
-use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 use bytes::Bytes;
 use epochring_blob::FormatError;
 use epochring_blob::envelope::{Envelope, Fields};
 use epochring_blob::search::KeySpan;
-use epochring_runtime::files;
+use epochring_runtime::files::{self, File};
 use serde::{Deserialize, Serialize};
 
-const BLOCK: Envelope = Envelope { name: "index block", magic: *b"ERIB", version: 1 };
+use crate::disk::sorted::{self, Block, SortedTable, Source, TableValue};
+
 const SUMMARY: Envelope = Envelope { name: "index", magic: *b"ERIX", version: 1 };
 const BLOCK_ENTRIES_MAX: usize = 256;
 
@@ -27,7 +25,7 @@ pub(super) type Posting = (Box<[u8]>, u32);
 
 /// What is known of a stretch beside its keys.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) struct Stretch {
+pub(super) struct RunInfo {
     /// The offset that it ends before.
     pub end: u32,
     pub epochs: Range<u64>,
@@ -38,96 +36,72 @@ pub(super) struct Stretch {
 
 #[derive(Serialize, Deserialize)]
 struct Summary {
-    stretch: Stretch,
+    info: RunInfo,
     /// The first key of each block and where the block lies, counted from the first.
     blocks: Vec<(Bytes, Range<u32>)>,
     last: Bytes,
 }
 
+impl TableValue for u32 {
+    const BLOCK: Envelope = Envelope { name: "index block", magic: *b"ERIB", version: 1 };
+
+    fn encode(&self, out: &mut Vec<u8>) {
+        out.extend(self.to_le_bytes());
+    }
+
+    fn decode(fields: &mut Fields<'_>) -> Result<Self, FormatError> {
+        fields.u32()
+    }
+}
+
 pub(super) struct Run {
-    path: PathBuf,
-    blocks_start: u64,
-    summary: Summary,
+    pub info: RunInfo,
+    pub file_bytes: u64,
+    table: SortedTable,
 }
 
 impl Run {
-    pub fn write(path: PathBuf, stretch: Stretch, all: &BTreeSet<Posting>) -> io::Result<Self> {
-        let (mut body, mut blocks) = (Vec::new(), Vec::new());
-        for block in Vec::from_iter(all).chunks(BLOCK_ENTRIES_MAX) {
-            let start = body.len() as u32;
-            body.extend(BLOCK.wrap(0, |out| encode_block(block, out)));
-            blocks.push((block[0].0.clone().into(), start..body.len() as u32));
-        }
-        let last = all.last().map(|(key, _)| key.clone().into()).unwrap_or_default();
-        let summary = Summary { stretch, blocks, last };
-        let encoded = rmp_serde::to_vec(&summary).map_err(io::Error::other)?;
-        let encoded = SUMMARY.wrap(encoded.len(), |out| out.extend(encoded));
+    pub fn write(path: PathBuf, info: RunInfo, all: &BTreeSet<Posting>) -> io::Result<Self> {
+        let all = Vec::from_iter(all.iter().map(|(key, offset)| (key, *offset)));
+        let (table, body) = SortedTable::build(all.chunks(BLOCK_ENTRIES_MAX));
+        let key = |bound| Bytes::copy_from_slice(table.bound(bound));
+        let blocks = table.blocks.iter().map(|it| (key(&it.first), it.bytes.clone())).collect();
+        let last = table.blocks.last().map(|it| key(&it.last)).unwrap_or_default();
+        let summary = Summary { info, blocks, last };
+        let (encoded, length) = sorted::encode_summary(&SUMMARY, &summary);
         path.parent().map_or(Ok(()), files::create_folder)?;
-        files::replace(
-            &path,
-            &[&(encoded.len() as u32).to_le_bytes(), &encoded[..], &body].concat(),
-        )?;
-        Ok(Self { path, blocks_start: 4 + encoded.len() as u64, summary })
+        files::replace(&path, &[&length, &encoded[..], &body].concat())?;
+        Ok(Self::new(path, summary, encoded.len() as u32))
     }
 
     pub fn load(path: PathBuf) -> io::Result<Self> {
-        let (mut file, mut length, mut encoded) = (File::open(&path)?, [0; 4], Vec::new());
-        file.read_exact(&mut length)?;
-        file.take(u32::from_le_bytes(length).into()).read_to_end(&mut encoded)?;
-        let payload = SUMMARY.open(&encoded).map_err(io::Error::other)?;
-        let summary = rmp_serde::from_slice(payload).map_err(io::Error::other)?;
-        Ok(Self { path, blocks_start: 4 + encoded.len() as u64, summary })
+        let file = File::open(&path)?;
+        let size = file.metadata()?.len();
+        let start_of = |length| (4 + length <= size).then_some(4);
+        let (summary, length) = sorted::read_summary(&SUMMARY, &file, 0, start_of)?;
+        Ok(Self::new(path, summary, length))
     }
 
-    pub fn stretch(&self) -> &Stretch {
-        &self.summary.stretch
-    }
-
-    pub fn file_bytes(&self) -> u64 {
-        self.blocks_start + self.summary.blocks.last().map_or(0, |(_, bytes)| bytes.end.into())
+    /// The summary has only first keys, so the next block's first key serves as a block's last.
+    fn new(path: PathBuf, Summary { info, blocks, last }: Summary, summary_bytes: u32) -> Self {
+        let (start, mut bounds) = (4 + summary_bytes, Vec::new());
+        let keys = blocks.iter().map(|(first, _)| first).chain([&last]);
+        let keys = Vec::from_iter(keys.map(|key| sorted::append(&mut bounds, key)));
+        let blocks = Vec::from_iter(blocks.iter().zip(keys.windows(2)).map(|((_, at), keys)| {
+            let bytes = start + at.start..start + at.end;
+            Block { first: keys[0].clone(), last: keys[1].clone(), bytes }
+        }));
+        let file_bytes = blocks.last().map_or(start, |block| block.bytes.end).into();
+        let table = SortedTable { source: Source::File(path), bounds: bounds.into(), blocks };
+        Self { info, file_bytes, table }
     }
 
     /// Adds the offsets of the chunks that have a key of the span.
     pub fn find(&self, span: &KeySpan, offsets: &mut BTreeSet<u32>) -> io::Result<()> {
-        let Summary { blocks, last, .. } = &self.summary;
-        let start = blocks.partition_point(|(first, _)| *first < span.start).saturating_sub(1);
-        let end = blocks.partition_point(|(first, _)| *first < span.end);
-        if start >= end || *last < span.start {
-            return Ok(());
-        }
-        let (file, mut bytes) = (File::open(&self.path)?, Vec::new());
-        for (_, place) in &blocks[start..end] {
-            bytes.resize(place.len(), 0);
-            file.read_exact_at(&mut bytes, self.blocks_start + u64::from(place.start))?;
-            let searched = BLOCK.open(&bytes).and_then(|block| search_block(block, span, offsets));
-            searched.map_err(io::Error::other)?;
-        }
-        Ok(())
+        let take = |_: &[u8], offset| {
+            offsets.insert(offset);
+            true
+        };
+        self.table.scan(&span.start, |key| *key >= *span.end, take)
     }
-}
-
-fn encode_block(postings: &[&Posting], out: &mut Vec<u8>) {
-    let mut previous: &[u8] = &[];
-    for (key, offset) in postings {
-        crate::disk::write_key(previous, key, out);
-        out.extend(offset.to_le_bytes());
-        previous = key;
-    }
-}
-
-fn search_block(
-    block: &[u8],
-    span: &KeySpan,
-    found: &mut BTreeSet<u32>,
-) -> Result<(), FormatError> {
-    let (mut fields, mut key) = (Fields(block), Vec::new());
-    while !fields.0.is_empty() {
-        crate::disk::read_key(&mut fields, &mut key)?;
-        match fields.u32()? {
-            _ if key < span.start => {}
-            offset if key < span.end => _ = found.insert(offset),
-            _ => break,
-        }
-    }
-    Ok(())
 }

@@ -4,17 +4,18 @@
 //! when it has long been idle, or for room. Only memory knows where each lies, so nothing is fsynced.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
-use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
-use epochring_runtime::{files, lock};
+use epochring_runtime::clock::Instant;
+use epochring_runtime::files::{self, File};
+use epochring_runtime::lock;
 
 const FOLDER: &str = "stripes";
 
@@ -87,11 +88,11 @@ impl StripeCache {
         let has_room = self.has_room(&state) || yielding(&state).is_some();
         let State { files, asked, .. } = &mut *state;
         let file = files.get_mut(&segment);
-        let place = |name| match file.as_ref().and_then(|file| file.pieces.get(name)) {
-            Some(place) => place.map(Some),
+        let location = |name| match file.as_ref().and_then(|file| file.pieces.get(name)) {
+            Some(location) => location.map(Some),
             None => (has_room && asked.contains(name)).then_some(None),
         };
-        let Some(places) = names.iter().map(place).collect::<Option<Vec<_>>>() else {
+        let Some(locations) = names.iter().map(location).collect::<Option<Vec<_>>>() else {
             return Ok(None);
         };
         let opened = file.map(|file| {
@@ -100,14 +101,14 @@ impl StripeCache {
         });
         drop(state);
         let opened = opened.transpose()?;
-        let read = |place: Option<(u64, u32)>| {
-            let Some(((offset, length), file)) = place.zip(opened.as_ref()) else {
+        let read = |location: Option<(u64, u32)>| {
+            let Some(((offset, length), file)) = location.zip(opened.as_ref()) else {
                 return Ok(Cached::Due);
             };
             let mut piece = vec![0; length as usize];
             file.read_exact_at(&mut piece, offset).map(|()| Cached::Piece(piece.into()))
         };
-        places.into_iter().map(read).collect::<io::Result<_>>().map(Some)
+        locations.into_iter().map(read).collect::<io::Result<_>>().map(Some)
     }
 
     pub(super) fn note_asked(&self, names: &[Name]) {
@@ -145,7 +146,7 @@ impl StripeCache {
         });
         let (bytes, is_new) = (piece.unwrap_or_default(), file.pieces.is_empty());
         if is_new {
-            std::fs::create_dir_all(&self.folder)?;
+            files::create_folder(&self.folder)?;
         }
         File::options()
             .write(true)

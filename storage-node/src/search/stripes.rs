@@ -14,10 +14,9 @@ use epochring_blob::search::{Cut, FieldPath, Stripe};
 use epochring_store::search::Excerpt;
 use siphasher::sip128::{Hasher128, SipHasher13};
 
+use super::Search;
 use super::stripe_cache::{Cached, Name};
-use crate::chores::size_cap;
 use crate::disk::{Located, Reader};
-use crate::node::Node;
 
 /// Fewer chunks gain too little.
 const CHUNKS_MIN: usize = 4;
@@ -32,8 +31,8 @@ const SHARE_OF_CAP: u64 = 32;
 pub(super) type Source<'a> = (&'a [u8], &'a Located);
 
 /// The chunks of one stripe, and the pieces of it that a cut calls for.
-pub(super) struct Recipe<'a> {
-    node: &'a Node,
+pub(super) struct StripePlan<'a> {
+    search: &'a Search,
     cut: &'a Cut,
     chunks: &'a [Source<'a>],
     /// That of the chunk which expires first.
@@ -41,7 +40,7 @@ pub(super) struct Recipe<'a> {
     names: Vec<Name>,
 }
 
-impl<'a> Recipe<'a> {
+impl<'a> StripePlan<'a> {
     /// How many of a stretch's chunks go to one stripe, if they are worth merging.
     pub fn chunks_each(stretch: &[Source<'_>]) -> Option<usize> {
         let stripes = stored_bytes(stretch).div_ceil(STORED_BYTES_MAX).max(1);
@@ -49,7 +48,7 @@ impl<'a> Recipe<'a> {
         (each >= CHUNKS_MIN).then_some(each)
     }
 
-    pub fn new(node: &'a Node, cut: &'a Cut, chunks: &'a [Source<'a>]) -> Self {
+    pub fn new(search: &'a Search, cut: &'a Cut, chunks: &'a [Source<'a>]) -> Self {
         let mut hasher = SipHasher13::new();
         chunks.iter().for_each(|(record, (_, at))| (record, at.stamp.version).hash(&mut hasher));
         let name = |piece: Option<&FieldPath>| {
@@ -59,25 +58,25 @@ impl<'a> Recipe<'a> {
         };
         let first = chunks.iter().map(|(_, (part, at))| (at.stamp.expires, part.number())).min();
         let segment = first.map_or(0, |(_, segment)| segment);
-        Self { node, cut, chunks, segment, names: pieces_of(cut).map(name).collect() }
+        Self { search, cut, chunks, segment, names: pieces_of(cut).map(name).collect() }
     }
 
     /// Makes the next query that wants these pieces merge them.
     pub fn note_asked(&self) {
-        self.node.search.stripes.note_asked(&self.names);
+        self.search.stripes.note_asked(&self.names);
     }
 
     /// With none, the chunks are cut one by one, which also tells of any that is damaged.
     pub fn excerpt(&self, reader: &mut Reader, read_bytes: &mut usize) -> Option<Excerpt> {
         self.try_excerpt(reader, read_bytes).unwrap_or_else(|error| {
-            self.complain(error);
-            self.node.search.stripes.forget(self.segment).unwrap_or_else(|it| self.complain(it));
+            self.log_failure(error);
+            self.search.stripes.forget(self.segment).unwrap_or_else(|it| self.log_failure(it));
             None
         })
     }
 
-    fn complain(&self, error: impl Display) {
-        if self.node.search.stripe_complaints.is_due() {
+    fn log_failure(&self, error: impl Display) {
+        if self.search.stripe_log_sampler.is_due() {
             tracing::warn!("a query goes without a stripe: {error}");
         }
     }
@@ -87,7 +86,7 @@ impl<'a> Recipe<'a> {
         reader: &mut Reader,
         read_bytes: &mut usize,
     ) -> io::Result<Option<Excerpt>> {
-        let Some(mut pieces) = self.node.search.stripes.get(self.segment, &self.names)? else {
+        let Some(mut pieces) = self.search.stripes.get(self.segment, &self.names)? else {
             return Ok(None);
         };
         if pieces.iter().any(|piece| matches!(piece, Cached::Due)) {
@@ -117,11 +116,11 @@ impl<'a> Recipe<'a> {
             all.filter(|(_, (_, piece))| matches!(piece, Cached::Due)).unzip();
         // A chunk that is malformed is so for good.
         let made = Stripe::merge(&chunks, &wanted).unwrap_or_else(|error| {
-            self.complain(error);
+            self.log_failure(error);
             vec![None; wanted.len()]
         });
         for ((name, slot), piece) in slots.into_iter().zip(made) {
-            self.node.search.stripes.put(self.segment, *name, piece.as_deref())?;
+            self.search.stripes.put(self.segment, *name, piece.as_deref())?;
             *slot = piece.map_or(Cached::Due, Cached::Piece);
         }
         Ok(())
@@ -137,11 +136,11 @@ fn pieces_of(cut: &Cut) -> impl Iterator<Item = Option<&FieldPath>> {
 }
 
 /// Keeps the cache to what the settings and the disk allow.
-pub(super) fn sweep(node: &Node) -> io::Result<()> {
-    let cap = node.membership.view().ok().and_then(|view| size_cap(&view));
+pub(super) fn sweep(search: &Search) -> io::Result<()> {
+    let cap = search.replica.membership.view().ok().and_then(|view| view.size_cap());
     let allowed = cap.map_or(u64::MAX, |cap| cap / SHARE_OF_CAP);
-    let allowed = allowed.min(node.config.stripe_cache.as_u64());
-    let volume = rustix::fs::statvfs(&node.config.dir)?;
-    let segments = BTreeSet::from_iter(node.disk.parts().iter().map(|part| part.number()));
-    node.search.stripes.sweep(&segments, allowed, volume.f_bavail * volume.f_frsize)
+    let allowed = allowed.min(search.config.stripe_cache.as_u64());
+    let volume = rustix::fs::statvfs(&search.config.dir)?;
+    let segments = BTreeSet::from_iter(search.disk.parts().iter().map(|part| part.number()));
+    search.stripes.sweep(&segments, allowed, volume.f_bavail * volume.f_frsize)
 }

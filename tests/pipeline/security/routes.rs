@@ -23,8 +23,8 @@ const NODE: &str = "
     POST /v1/search/build read
 ";
 
-const BETWEEN_NODES: &str = "introduce greet write read list buckets watch announce digests offer \
-    vote manifests survey find build";
+const BETWEEN_NODES: &str = "identify heartbeat write read list buckets watch announce digests \
+    offer vote manifests fields find build";
 
 /// In a bucket that is not one of ours, a reader may get and only an admin may change.
 const RIAK: &str = "/ /stats /types/default/props /buckets /buckets/{bucket}/props \

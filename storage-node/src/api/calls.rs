@@ -1,0 +1,192 @@
+//! The MessagePack calls: those of `Store` clients, and those between nodes.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::http::HeaderMap;
+use bytes::Bytes;
+use epochring_protocol::policy::Change;
+use epochring_protocol::wire::{
+    self, CLUSTER_HEADER, Call, DeleteMany, Describe, GetMany, GetWatermark, PutMany,
+    SEVERAL_NODES_HEADER, Topology, Wait,
+};
+use epochring_service::access::{Caller, Need, Role};
+use epochring_service::http::{self, Shown};
+use epochring_store::search::{Build, Find, ListFields};
+use epochring_store::{Lookup, Put};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::Shared;
+use crate::api::Api;
+use crate::api::access::{self, Action};
+use crate::coordinator::{Found, Mutation, Quorum};
+use crate::error::NodeError;
+use crate::hook::Announce;
+use crate::membership::{Addressed, Handler, Heartbeat, Identify, PeerCall, Vote};
+use crate::record::Body;
+use crate::repair::{Digests, Offer};
+use crate::replica::{Buckets, List, Read, Watch, Write};
+use crate::search::{self, ReadManifests};
+
+type Routes = http::Routes<Arc<Api>>;
+
+pub(super) fn routes() -> Routes {
+    let calls = [
+        on_keys(put),
+        on_keys(get),
+        on_keys(delete),
+        on_keys(|api, caller, wire::List { bucket, range }| async move {
+            access::check_listing(&caller, &bucket)?;
+            api.coordinator.list(&bucket, range).await
+        }),
+        on_keys(|api, caller, Wait(wanted, timeout)| async move {
+            access::check_all(&caller, Action::Read, &wanted.bucket, &wanted.keys)?;
+            api.coordinator.wait(&wanted, timeout).await
+        }),
+        call(Role::Read, |api, GetWatermark| async move {
+            Ok(api.membership.view()?.watermark(api.membership.cutoff()))
+        }),
+        call(Need::Token, describe),
+        call(Role::Read, |api, call| search::manifests(api.search.clone(), call)),
+        call(Role::Read, |api, call| search::excerpts(api.search.clone(), call)),
+        call(Role::Read, |api, call| search::list_fields(api.search.clone(), call)),
+        call(Role::Read, |api, call| search::find(api.search.clone(), call)),
+        // As a lookup does, it only catches up. What the registry does not name is swept.
+        call(Role::Read, |api, call| search::build(api.search.clone(), call)),
+        call(Role::Admin, |api, change: Change| async move { api.cluster.apply(change).await }),
+        call(Role::Cluster, |api, Identify| async move { Ok(api.cluster.identity()) }),
+        call(
+            Role::Cluster,
+            |api, call: Heartbeat| async move { api.cluster.on_heartbeat(call).await },
+        ),
+        from_peer::<Write, _>(|api| &api.replica),
+        from_peer::<Read, _>(|api| &api.replica),
+        from_peer::<List, _>(|api| &api.replica),
+        from_peer::<Buckets, _>(|api| &api.replica),
+        from_peer::<Watch, _>(|api| &api.replica),
+        from_peer::<Announce, _>(|api| &api.hook),
+        from_peer::<Digests, _>(|api| &api.repair),
+        from_peer::<Offer, _>(|api| &api.replica),
+        from_peer::<Vote, _>(|api| &api.membership),
+        from_peer::<ReadManifests, _>(|api| &api.search),
+        from_peer::<ListFields, _>(|api| &api.search),
+        from_peer::<Find, _>(|api| &api.search),
+        from_peer::<Build, _>(|api| &api.search),
+    ];
+    calls.into_iter().fold(Routes::default(), Routes::merge)
+}
+
+fn call<C: Call, F>(need: impl Into<Need>, serve: fn(Arc<Api>, C) -> F) -> Routes
+where
+    F: Future<Output = Result<C::Reply, NodeError>> + Send + 'static,
+{
+    route(C::PATH, need.into(), move |api, _, call| serve(api, call))
+}
+
+/// What these need depends on their keys.
+fn on_keys<C: Call, F>(serve: fn(Arc<Api>, Arc<Caller>, C) -> F) -> Routes
+where
+    F: Future<Output = Result<C::Reply, NodeError>> + Send + 'static,
+{
+    route(C::PATH, Need::Token, serve)
+}
+
+fn from_peer<C: PeerCall, H: Handler<C>>(handler: fn(&Api) -> &Arc<H>) -> Routes {
+    route(C::PATH, Role::Cluster.into(), move |api, _, call: Addressed<C>| async move {
+        let answer = async move { call.answer(&api.membership, handler(&api)).await };
+        // A caller that hangs up must not lift the fence while its write is still queued.
+        if C::IS_FENCED { tokio::spawn(answer).await? } else { answer.await }
+    })
+}
+
+fn route<C, R, F>(
+    path: &'static str,
+    need: Need,
+    serve: impl Fn(Arc<Api>, Arc<Caller>, C) -> F + Copy + Send + Sync + 'static,
+) -> Routes
+where
+    C: DeserializeOwned + Send + 'static,
+    R: Serialize,
+    F: Future<Output = Result<R, NodeError>> + Send + 'static,
+{
+    let handle = move |State(api): Shared, caller: Shown, headers: HeaderMap, body: Bytes| async move {
+        check_cluster(&api, &headers)?;
+        let malformed = |error| NodeError::Invalid(format!("malformed call to {path}: {error}"));
+        let call = wire::decode(&body).map_err(malformed)?;
+        drop(body);
+        let reply = serve(api, caller.0, call).await;
+        reply.map(|reply| axum::body::Body::new(wire::to_body(&reply)))
+    };
+    Routes::default().post(path, need, handle)
+}
+
+/// An address may have passed to a node of another cluster since the client learned it.
+fn check_cluster(api: &Api, headers: &HeaderMap) -> Result<(), NodeError> {
+    if headers.contains_key(SEVERAL_NODES_HEADER) && api.membership.is_alone() {
+        return Err(NodeError::Misdirected(format!(
+            "{} founded a ring of its own, and this client expects several nodes; start that \
+             node with --join, or, if it is meant to be alone, give clients only its address \
+             and delete the file ring-* in each relocator's folder",
+            api.config.name
+        )));
+    }
+    let Some(meant) = headers.get(CLUSTER_HEADER) else { return Ok(()) };
+    match *meant == api.membership.view()?.ring.cluster.to_string() {
+        true => Ok(()),
+        false => Err(api.membership.misdirected()),
+    }
+}
+
+async fn put(api: Arc<Api>, caller: Arc<Caller>, PutMany(puts): PutMany) -> Result<(), NodeError> {
+    puts.iter().try_for_each(|put| access::check(&caller, Action::Write, &put.bucket, &put.key))?;
+    let mutation = |Put { bucket, key, data }| Mutation {
+        bucket,
+        key,
+        body: Some(Body { data, ..Body::default() }),
+        replaces: None,
+    };
+    api.coordinator.put(puts.into_iter().map(mutation).collect(), Quorum::default()).await?;
+    Ok(())
+}
+
+async fn get(
+    api: Arc<Api>,
+    caller: Arc<Caller>,
+    GetMany(wanted): GetMany,
+) -> Result<Vec<Lookup>, NodeError> {
+    access::check_all(&caller, Action::Read, &wanted.bucket, &wanted.keys)?;
+    let found = api.coordinator.get(&wanted, Quorum::default()).await?;
+    Ok(found.into_iter().map(Lookup::from).collect())
+}
+
+async fn delete(
+    api: Arc<Api>,
+    caller: Arc<Caller>,
+    DeleteMany(keys): DeleteMany,
+) -> Result<(), NodeError> {
+    access::check_all(&caller, Action::Delete, &keys.bucket, &keys.keys)?;
+    let found = api.coordinator.get(&keys, Quorum::default()).await?;
+    let mutation = |(key, found)| {
+        let replaces = match found {
+            Found::Value(stamp, _) | Found::Damaged(stamp) => Some(stamp),
+            Found::Missing(_) => return None,
+        };
+        Some(Mutation { bucket: keys.bucket.clone(), key, body: None, replaces })
+    };
+    let mutations = keys.keys.iter().cloned().zip(found).filter_map(mutation).collect();
+    api.coordinator.put(mutations, Quorum::default()).await?;
+    Ok(())
+}
+
+async fn describe(api: Arc<Api>, _: Describe) -> Result<Topology, NodeError> {
+    let view = api.membership.view()?;
+    let down = view.other_peers().filter(|peer| peer.is_suspect());
+    Ok(Topology {
+        cluster: view.ring.cluster,
+        layout: view.ring.layout,
+        members: view.addressed().take(view.ring.members.len()).collect(),
+        down: down.map(|peer| peer.id).collect(),
+        answered_by: view.own_peer().id,
+    })
+}

@@ -1,0 +1,115 @@
+//! The routes of one key.
+
+use axum::Json;
+use axum::http::header::{ACCEPT_RANGES, CONTENT_RANGE, CONTENT_TYPE, LINK, LOCATION};
+use axum::http::{HeaderName, Method, StatusCode};
+use axum::response::{IntoResponse, Response};
+use headers::HeaderMapExt;
+use serde_json::json;
+
+use super::conditions::{self, VCLOCK};
+use super::{Answer, Refusal, Request, stored};
+use crate::api::riak::object::{KeyLock, Object, Preference, generated_key, vtag};
+use crate::coordinator::Quorum;
+use crate::record::{Body, Stamp};
+
+const DELETED: HeaderName = HeaderName::from_static("x-riak-deleted");
+
+pub(super) async fn serve(request: &Request, bucket: &str, key: &str) -> Answer {
+    let (object, quorums) =
+        (Object { coordinator: &request.api.coordinator, bucket, key }, request.quorums(bucket)?);
+    match request.method {
+        Method::DELETE => delete(request, &object, quorums.delete()?).await,
+        Method::PUT | Method::POST => store(request, &object, quorums.write()?).await,
+        _ => {
+            let trusts_misses = request.params.flag("notfound_ok")? == Some(true);
+            fetch(request, &object, quorums.read(trusts_misses)?).await
+        }
+    }
+}
+
+/// Stores a value under a key that the node makes up.
+pub(super) async fn create(request: &Request, bucket: &str) -> Answer {
+    let object = Object { coordinator: &request.api.coordinator, bucket, key: &generated_key() };
+    let stored = store(request, &object, request.quorums(bucket)?.write()?).await?;
+    let location = [(LOCATION, request.path_style.key_path(bucket, object.key))];
+    Ok((StatusCode::CREATED, location, stored).into_response())
+}
+
+pub(super) fn preflist(request: &Request, bucket: &str, key: &str) -> Answer {
+    request.allow("GET, HEAD")?;
+    let item = |Preference { partition, node, is_primary }| json!({"partition": partition, "node": node, "primary": is_primary});
+    let items = Object { coordinator: &request.api.coordinator, bucket, key }
+        .preflist()?
+        .into_iter()
+        .map(item);
+    Ok(Json(json!({"preflist": Vec::from_iter(items)})).into_response())
+}
+
+fn not_found(tombstone: Option<Stamp>) -> Refusal {
+    let deleted =
+        tombstone.map(|stamp| [(VCLOCK, conditions::vclock(&stamp)), (DELETED, "true".into())]);
+    let plain = [(CONTENT_TYPE, "text/plain")];
+    Refusal::from_response((StatusCode::NOT_FOUND, plain, deleted, "not found\n"))
+}
+
+/// Reads for a write, and holds the request's conditions against what is there.
+async fn lock_and_read(
+    request: &Request,
+    object: &Object<'_>,
+    quorum: Quorum,
+) -> Result<KeyLock, Refusal> {
+    let key_lock = object.lock_and_read(quorum).await?;
+    conditions::check(request, key_lock.current())?;
+    Ok(key_lock)
+}
+
+async fn fetch(request: &Request, object: &Object<'_>, quorum: Quorum) -> Answer {
+    let (stamp, body) = object.fetch(quorum).await?.map_err(not_found)?;
+    if request.params.get("vtag").is_some_and(|asked| asked != vtag(&stamp)) {
+        return Err(not_found(None));
+    }
+    conditions::check_acceptable(&request.headers, &stored::of_meta(&body.meta))?;
+    conditions::check(request, Some(&stamp))?;
+    let bytes = body.data.len();
+    let Some(range) = conditions::range(&request.headers, &stamp, bytes)? else {
+        return Ok(present(request, object, &stamp, body));
+    };
+    let shown = [(CONTENT_RANGE, format!("bytes {}-{}/{bytes}", range.start, range.end - 1))];
+    let part = present(request, object, &stamp, Body { data: body.data.slice(range), ..body });
+    Ok((StatusCode::PARTIAL_CONTENT, shown, part).into_response())
+}
+
+fn present(request: &Request, object: &Object<'_>, stamp: &Stamp, body: Body) -> Response {
+    let mut headers = stored::of_meta(&body.meta);
+    headers.typed_insert(conditions::etag(stamp));
+    headers.typed_insert(conditions::modified(stamp));
+    let up = format!("<{}>; rel=\"up\"", request.path_style.bucket_path(object.bucket));
+    let ours = [(VCLOCK, conditions::vclock(stamp)), (LINK, up), (ACCEPT_RANGES, "bytes".into())];
+    (headers, ours, body.data).into_response()
+}
+
+async fn store(request: &Request, object: &Object<'_>, quorum: Quorum) -> Answer {
+    let body = Body { meta: stored::to_meta(&request.headers)?, data: request.body.clone() };
+    let key_lock = match conditions::has_any(&request.headers) {
+        true => Some(lock_and_read(request, object, Quorum::default()).await?),
+        false => None,
+    };
+    let stamp = object.write(Some(body.clone()), key_lock, quorum).await?;
+    if !request.params.is_true("returnbody") {
+        let echoed = stored::of_meta(&body.meta).remove(CONTENT_TYPE);
+        let echoed = echoed.map(|value| [(CONTENT_TYPE, value)]);
+        return Ok((StatusCode::NO_CONTENT, echoed, ()).into_response());
+    }
+    let (stamp, body) = object.as_written(stamp, body).await?.map_err(not_found)?;
+    Ok(present(request, object, &stamp, body))
+}
+
+async fn delete(request: &Request, object: &Object<'_>, [read, write]: [Quorum; 2]) -> Answer {
+    let key_lock = lock_and_read(request, object, read).await?;
+    if key_lock.current().is_none() {
+        return Err(not_found(key_lock.stamp()));
+    }
+    object.write(None, Some(key_lock), write).await?;
+    Ok(StatusCode::NO_CONTENT.into_response())
+}

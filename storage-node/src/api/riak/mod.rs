@@ -1,0 +1,81 @@
+//! Riak KV's two APIs, [`http`] and [`pb`], on one core. `docs/reference/riak-api.md` lists where they differ
+//! from Riak's.
+//!
+//! The core knows objects, quorums, properties and listings. Each API only reads its own spelling
+//! of a request, and spells the answer or the [`RiakError`].
+
+pub(crate) mod http;
+mod keys;
+mod meta;
+mod object;
+pub(crate) mod pb;
+mod props;
+mod quorum;
+
+use std::time::Duration;
+
+use epochring_runtime::clock::timeout;
+use epochring_service::access::Denied;
+use serde_json::{Map, Value};
+
+use crate::coordinator::Failure;
+use crate::error::NodeError;
+
+/// The version whose API this follows. Clients choose their features by it.
+const RIAK_VERSION: &str = "3.2.1";
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// Why a request is not served.
+enum RiakError {
+    /// The request is wrong.
+    Bad(String),
+    /// It asks for this, which Riak has and we do not.
+    Lacking(&'static str),
+    /// It asks for more nodes than there are copies.
+    AboveCopies,
+    /// Too few nodes answered for the quorum of this name.
+    Unsatisfied {
+        name: &'static str,
+        got: usize,
+        needed: usize,
+        explanation: String,
+    },
+    /// An objection to each property that is refused.
+    Props(Map<String, Value>),
+    /// No copy of this object can be read.
+    Damaged(String),
+    Node(NodeError),
+}
+
+impl From<NodeError> for RiakError {
+    fn from(error: NodeError) -> Self {
+        Self::Node(error)
+    }
+}
+
+impl From<Denied> for RiakError {
+    fn from(denied: Denied) -> Self {
+        Self::Node(denied.into())
+    }
+}
+
+impl RiakError {
+    /// Given what Riak calls the number of nodes, and that of owners.
+    fn of(failure: Failure, [any, owners]: [&'static str; 2]) -> Self {
+        match failure {
+            Failure::Error(error) => Self::Node(error),
+            Failure::Short(short) => Self::Unsatisfied {
+                name: if short.of_owners { owners } else { any },
+                got: short.got,
+                needed: short.needed,
+                explanation: short.explanation,
+            },
+        }
+    }
+}
+
+/// A time limit of zero has always run out.
+async fn within<T>(limit: Duration, work: impl Future<Output = T>) -> Option<T> {
+    if limit.is_zero() { None } else { timeout(limit, work).await.ok() }
+}

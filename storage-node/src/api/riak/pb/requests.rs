@@ -1,0 +1,127 @@
+//! Which code asks for what, and the requests that list.
+
+use bytes::Bytes;
+use epochring_service::access::Caller;
+
+use super::messages::{
+    GetPreflist, Index, ListBuckets, ListKeys, Matches, Names, Preflist, PreflistItem, ServerInfo,
+};
+use super::{Connection, Fault, bucket, check_type, code, decode, name, object, props, within};
+use crate::api::access;
+use crate::api::riak::RIAK_VERSION;
+use crate::api::riak::keys::{Lister, Query};
+use crate::api::riak::object::{Object, Preference};
+
+/// An answer that is not streamed is held whole.
+const UNSTREAMED_BYTES_MAX: usize = 32 << 20;
+
+pub(super) async fn answer(
+    client: &mut Connection,
+    caller: &Caller,
+    message: Bytes,
+) -> Result<(), Fault> {
+    let api = &client.api.clone();
+    match client.code {
+        code::PING => client.reply(&()).await,
+        code::SERVER_INFO => {
+            let (node, version) = (Some(api.config.name.clone().into()), Some(RIAK_VERSION.into()));
+            client.reply(&ServerInfo { node, version }).await
+        }
+        code::GET => {
+            client.reply(&object::get(&api.coordinator, caller, decode(message)?).await?).await
+        }
+        code::PUT => {
+            client.reply(&object::put(&api.coordinator, caller, decode(message)?).await?).await
+        }
+        code::DELETE => {
+            client.reply(&object::delete(&api.coordinator, caller, decode(message)?).await?).await
+        }
+        code::LIST_BUCKETS => buckets(client, decode(message)?).await,
+        code::LIST_KEYS => keys(client, caller, decode(message)?).await,
+        code::GET_PROPS => client.reply(&props::get(api, decode(message)?)?).await,
+        code::SET_PROPS => client.reply(&props::set(api, decode(message)?).await?).await,
+        code::INDEX => index(client, caller, decode(message)?).await,
+        code::RESET_PROPS => client.reply(&props::reset(api, decode(message)?).await?).await,
+        code::PREFLIST => preflist(client, decode(message)?).await,
+        code => Err(Fault::Message(format!("Unknown message code: {code}"))),
+    }
+}
+
+fn as_bytes(names: Vec<String>) -> Vec<Bytes> {
+    names.into_iter().map(Bytes::from).collect()
+}
+
+async fn buckets(client: &mut Connection, asked: ListBuckets) -> Result<(), Fault> {
+    check_type(&asked.bucket_type)?;
+    let names = within(asked.timeout, client.api.coordinator.buckets()).await?;
+    client.reply(&Names { names: as_bytes(names), done: None }).await?;
+    if asked.stream() { finish(client).await } else { Ok(()) }
+}
+
+/// As from Riak, the end comes alone. Some clients read nothing else of that message.
+async fn finish(client: &mut Connection) -> Result<(), Fault> {
+    client.reply(&Names { names: Vec::new(), done: Some(true) }).await
+}
+
+async fn keys(client: &mut Connection, caller: &Caller, asked: ListKeys) -> Result<(), Fault> {
+    let bucket = bucket(&asked.bucket, &asked.bucket_type)?;
+    access::check_listing(caller, bucket)?;
+    let mut lister = Lister::of_bucket(&client.api.coordinator, bucket);
+    while let Some(page) = within(asked.timeout, lister.next()).await? {
+        client.reply(&Names { names: as_bytes(page.keys), done: None }).await?;
+    }
+    finish(client).await
+}
+
+async fn index(client: &mut Connection, caller: &Caller, asked: Index) -> Result<(), Fault> {
+    let invalid = |cause: &str| Fault::Message(format!("Invalid query: {cause}"));
+    let text = |bytes| str::from_utf8(bytes).map_err(|_| invalid("it must be UTF-8"));
+    let terms = match (asked.qtype, &asked.key, &asked.range_min, &asked.range_max) {
+        (0, Some(key), ..) => vec![text(key)?],
+        (1, _, Some(first), Some(last)) => vec![text(first)?, text(last)?],
+        _ => return Err(invalid("it needs a key, or both ends of a range")),
+    };
+    if asked.max_results == Some(0) {
+        return Err(invalid("max_results is not a positive integer"));
+    }
+    let query = Query {
+        index: name("Index", &asked.index)?,
+        terms: &terms,
+        has_regex: asked.term_regex.is_some(),
+        limit: asked.max_results.map(|limit| limit as usize),
+        continuation: asked.continuation.as_deref().map(text).transpose()?,
+    };
+    let bucket = bucket(&asked.bucket, &asked.bucket_type)?;
+    access::check_listing(caller, bucket)?;
+    let (mut lister, mut last) =
+        (Lister::of_query(&client.api.coordinator, bucket, query)?, Matches::default());
+    let mut held_bytes = 0;
+    while let Some(page) = within(asked.timeout, lister.next()).await? {
+        last.continuation = page.continuation.map(Bytes::from);
+        let keys = as_bytes(page.keys);
+        if asked.stream() {
+            client.reply(&Matches { keys, ..Matches::default() }).await?;
+            last.done = Some(true);
+            continue;
+        }
+        held_bytes += keys.iter().map(|key| key.len() + size_of::<Bytes>()).sum::<usize>();
+        if held_bytes > UNSTREAMED_BYTES_MAX {
+            return Err(Fault::Message(
+                "too many keys for one answer; set stream or max_results".into(),
+            ));
+        }
+        last.keys.extend(keys);
+    }
+    client.reply(&last).await
+}
+
+async fn preflist(client: &mut Connection, asked: GetPreflist) -> Result<(), Fault> {
+    let (bucket, key) = (bucket(&asked.bucket, &asked.bucket_type)?, name("Key", &asked.key)?);
+    let item = |Preference { partition, node, is_primary }| PreflistItem {
+        partition: partition as i64,
+        node: node.into(),
+        primary: is_primary,
+    };
+    let preferences = Object { coordinator: &client.api.coordinator, bucket, key }.preflist()?;
+    client.reply(&Preflist { items: preferences.into_iter().map(item).collect() }).await
+}

@@ -1,0 +1,155 @@
+//! How a ring comes to be.
+//!
+//! The first name of `--ring` founds it, once every listed node has said that it is empty and in
+//! no ring. So a founder that lost its folder never starts a second cluster: it waits until the
+//! others greet it.
+//!
+//! A node with no `--ring` founds a ring of one, and cannot know whether it once was a member of
+//! another. So while it is alone it refuses clients that expect several nodes, and it stops serving
+//! when another ring greets it as a member.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use epochring_protocol::placement::Member;
+use epochring_protocol::policy::Policy;
+use epochring_protocol::wire::Call;
+use epochring_runtime::clock::{Instant, sleep};
+use epochring_runtime::lock;
+use futures_util::future::try_join_all;
+use serde::{Deserialize, Serialize};
+
+use super::{Cluster, MemberStatus, Ring, check_weights};
+use crate::config::Founder;
+
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+
+/// A node that was given no ring may be a member that has lost its folder. Its ring greets it
+/// twice a second, and gets this long to do so.
+const LONE_WAIT: Duration = Duration::from_millis(1200);
+
+/// How long a request waits for a ring that is just being founded.
+const REQUEST_WAIT: Duration = Duration::from_secs(2);
+
+const ASK_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// Asks a node who it is, whatever ring it is in.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Identify;
+
+impl Call for Identify {
+    const PATH: &'static str = "/v1/replica/identify";
+    type Reply = Identity;
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Identity {
+    /// The member that it is or would be, less its address.
+    pub member: Member,
+    pub cluster: Option<u64>,
+    pub is_free: bool,
+    pub has_left: bool,
+}
+
+impl Cluster {
+    pub fn identity(&self) -> Identity {
+        let (id, cluster) = self.membership.with(|s| (s.id, s.ring.as_ref().map(|r| r.cluster)));
+        let (config, is_free) = (&self.config, self.is_free() && self.disk.is_empty());
+        let member = Member {
+            id: if is_free { self.membership.run } else { id },
+            name: config.name.clone(),
+            seat: config.name.clone(),
+            url: String::new(),
+            weight: config.weight,
+            zone: config.zone.clone(),
+        };
+        let has_left = matches!(self.membership.status(), MemberStatus::Left(_));
+        Identity { member, cluster, is_free, has_left }
+    }
+
+    pub(super) async fn identify(&self, url: &str) -> Result<Identity, String> {
+        let mut identity = self.peers.call_url(url, &Identify, ASK_TIMEOUT).await?;
+        url.clone_into(&mut identity.member.url);
+        Ok(identity)
+    }
+
+    /// Whether a ring may take this node in: it has none, or one of its own that holds nothing.
+    pub(super) fn is_free(&self) -> bool {
+        matches!(self.membership.status(), MemberStatus::NoRing)
+            || self.membership.is_alone() && self.disk.is_empty()
+    }
+
+    /// Returns once the node has a ring, or soon if it does not get one.
+    pub async fn await_founding(&self) {
+        let started = Instant::now();
+        while matches!(self.membership.status(), MemberStatus::NoRing)
+            && !self.config.join
+            && started.elapsed() < REQUEST_WAIT
+        {
+            sleep(RETRY_PAUSE / 5).await;
+        }
+    }
+
+    fn wait_for(&self, cause: String) {
+        *lock(&self.waiting_for) = Some(cause);
+    }
+}
+
+/// Founds the ring if that falls to this node, and returns once it has one or only has to wait.
+pub(super) async fn found(cluster: Arc<Cluster>, fallback_url: String) {
+    let (cluster, config) = (&cluster, &cluster.config);
+    let mut listed = config.ring.clone();
+    listed.sort_by(|a, b| a.name.cmp(&b.name));
+    if config.join || listed.first().is_some_and(|first| first.name != config.name) {
+        let cause = match config.join {
+            true => "`epochring cluster join` or `replace`".to_owned(),
+            false => format!("{} to found the ring, or a member to call", listed[0].name),
+        };
+        return cluster.wait_for(cause);
+    }
+    let has_no_ring = || matches!(cluster.membership.status(), MemberStatus::NoRing);
+    if listed.is_empty() && has_no_ring() {
+        sleep(LONE_WAIT).await;
+    }
+    while has_no_ring() {
+        match collect_founders(cluster, listed.get(1..).unwrap_or_default(), &fallback_url).await {
+            Ok(members) => {
+                let policy = Policy::new(
+                    config.retention,
+                    config.size_cap,
+                    cluster.membership.clock.second(),
+                );
+                let ring = Ring::new(members, policy);
+                cluster.membership.adopt(ring, cluster.membership.run, has_no_ring).await;
+                cluster.broadcast().await;
+            }
+            Err(obstacle) => {
+                cluster.wait_for(obstacle);
+                sleep(RETRY_PAUSE).await;
+            }
+        }
+    }
+}
+
+async fn collect_founders(
+    cluster: &Cluster,
+    others: &[Founder],
+    fallback_url: &str,
+) -> Result<Vec<Member>, String> {
+    let ask = async |Founder { name, url }: &Founder| match cluster.identify(url).await {
+        Ok(other) if other.member.name != *name => {
+            Err(format!("{name}, since the node at {url} is called {}", other.member.name))
+        }
+        Ok(other) if other.is_free => Ok(other.member),
+        Ok(_) => Err(format!("a call from the ring that {name} is in")),
+        Err(cause) => Err(format!("{name} at {url} ({cause})")),
+    };
+    let own = Member {
+        id: cluster.membership.run,
+        url: cluster.membership.own_url.as_deref().unwrap_or(fallback_url).to_owned(),
+        ..cluster.identity().member
+    };
+    let members = [vec![own], try_join_all(Vec::from_iter(others.iter().map(ask))).await?].concat();
+    check_weights(&members).map_err(|rule| format!("other weights, since {rule}"))?;
+    Ok(members)
+}

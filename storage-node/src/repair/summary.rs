@@ -1,0 +1,247 @@
+//! For each segment, what it holds that each other node should hold too.
+//!
+//! Records are summed into *windows* by the time of their write: fine ones for the last minutes,
+//! and coarse ones for all time. A summary is built from the index when it is first needed, and
+//! again when the members change.
+//!
+//! It counts every record of its segment, since that needs no lookups. But nodes hold different
+//! records that have been overwritten, as after a retry. So a window that differs is *recounted*,
+//! with only the newest copy of each key, before its keys are offered.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::io;
+use std::ops::Range;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use epochring_protocol::placement::{NodeIndex, stable_hash};
+use epochring_runtime::clock::Instant;
+use epochring_runtime::lock;
+use serde::{Deserialize, Serialize};
+
+use super::Repair;
+use crate::disk::Part;
+use crate::membership::View;
+use crate::record::{Cutoff, NEVER, Stamp, is_spared, second_of, written_at};
+
+const FINE_SECONDS: u32 = 2;
+const COARSE_SECONDS: u32 = 256;
+
+/// Reaches back into the coarse windows that have ended.
+const RECENT_SECONDS: u32 = 2 * COARSE_SECONDS + 64;
+
+/// Younger writes may still be on their way to some owners.
+const SETTLE_SECONDS: u32 = 1;
+
+/// Its first second, and whether its records are kept for ever. Those are overwritten and
+/// compacted, which would keep the others' digests from ever agreeing.
+pub(super) type Window = (u32, bool);
+
+/// The windows that one comparison covers.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Span {
+    width: u32,
+    seconds: Range<u32>,
+}
+
+impl Span {
+    pub const ALL: Self = Self { width: COARSE_SECONDS, seconds: 0..NEVER };
+
+    pub fn recent(now: u32) -> Self {
+        let [start, end] = [RECENT_SECONDS, SETTLE_SECONDS].map(|age| now.saturating_sub(age));
+        Self { width: FINE_SECONDS, seconds: floor(start, FINE_SECONDS)..floor(end, FINE_SECONDS) }
+    }
+
+    pub fn past(now: u32) -> Self {
+        Self { seconds: 0..floor(now.saturating_sub(COARSE_SECONDS), COARSE_SECONDS), ..Self::ALL }
+    }
+
+    pub fn window(&self, stamp: &Stamp) -> Window {
+        (floor(second_of(stamp.written()), self.width), is_spared(stamp.kept_until))
+    }
+
+    pub fn contains(&self, window: &Window) -> bool {
+        self.seconds.contains(&window.0)
+    }
+
+    pub fn may_touch(&self, part: &Part) -> bool {
+        second_of(written_at(part.extent().newest)) >= self.seconds.start
+    }
+}
+
+fn floor(second: u32, width: u32) -> u32 {
+    second - second % width
+}
+
+struct Row {
+    /// Once this is gone, so are all of the window's records.
+    latest: Stamp,
+    /// For each node, the digest of the records that it owns together with this one.
+    digests: Vec<u64>,
+    recounted: Option<Instant>,
+}
+
+impl Row {
+    /// A sum, since with exclusive-or two copies of a record would pass for none.
+    fn add(&mut self, key: &[u8], stamp: &Stamp, owners: &[NodeIndex]) {
+        let digest = stable_hash(&(stable_hash(key) ^ stamp.version).to_le_bytes());
+        owners.iter().for_each(|&n| self.digests[n] = self.digests[n].wrapping_add(digest));
+    }
+}
+
+/// Asks for windows to be recounted.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(super) struct Recount {
+    pub windows: BTreeSet<Window>,
+    /// A count that is younger will do, so that work which takes several calls goes on.
+    pub age_max: Duration,
+}
+
+/// How far into a part's entries one node's strays go, and how far they have been offered.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Backlog {
+    pub end: usize,
+    pub offered: usize,
+    /// The [`SyncState`](super::Link)'s generation then. A node that has lost data since is owed all.
+    pub generation: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Summary {
+    layout: u64,
+    /// How many of the part's entries it covers.
+    entries: usize,
+    fine: BTreeMap<Window, Row>,
+    coarse: BTreeMap<Window, Row>,
+    /// Records that this node does not own: hints, and what a move has taken from it.
+    pub handoff_records: u64,
+    pub handoff_bytes: u64,
+    /// For each node, what it is owed of those.
+    pub backlogs: Vec<Backlog>,
+    /// When an owner was last offered a stray.
+    pub offered_at: Option<Instant>,
+}
+
+impl Summary {
+    /// The digests that it has in common with another node.
+    pub fn digests(
+        &self,
+        other: NodeIndex,
+        span: &Span,
+        cutoff: Cutoff,
+    ) -> impl Iterator<Item = (Window, u64)> {
+        let rows = if span.width == FINE_SECONDS { &self.fine } else { &self.coarse };
+        let Range { start, end } = span.seconds;
+        let rows = rows.range((start, false)..(end.max(start), false));
+        let live = rows.filter(move |(_, row)| !cutoff.is_gone(&row.latest));
+        live.map(move |(window, row)| (*window, row.digests[other])).filter(|(_, sum)| *sum != 0)
+    }
+
+    fn catch_up(&mut self, repair: &Repair, view: &View, part: &Part) -> io::Result<()> {
+        let nodes = view.peers.len();
+        if self.layout != view.ring.layout {
+            let backlogs = vec![Backlog::default(); nodes];
+            *self = Self { layout: view.ring.layout, backlogs, ..Self::default() };
+        }
+        let recent =
+            Span::recent(repair.membership.clock.second().saturating_sub(COARSE_SECONDS / 4));
+        while let Some(old) = self.fine.first_entry().filter(|e| e.key().0 < recent.seconds.start) {
+            old.remove();
+        }
+        if self.entries as u64 >= part.extent().keys {
+            return Ok(());
+        }
+        for (key, at) in repair.disk.entries(part, self.entries)? {
+            self.entries += 1;
+            let (owners, stamp) = (view.owner_set(&key), at.stamp);
+            if !owners.contains(&view.own) {
+                self.handoff_records += 1;
+                self.handoff_bytes += u64::from(at.length);
+                owners.into_iter().for_each(|owner| self.backlogs[owner].end = self.entries);
+                continue;
+            }
+            for (rows, span) in [(&mut self.coarse, &Span::ALL), (&mut self.fine, &recent)] {
+                let window = span.window(&stamp);
+                if window.0 >= span.seconds.start {
+                    let new = || Row { latest: stamp, digests: vec![0; nodes], recounted: None };
+                    let row = rows.entry(window).or_insert_with(new);
+                    row.latest.version = row.latest.version.max(stamp.version);
+                    row.latest.kept_until = row.latest.kept_until.max(stamp.kept_until);
+                    row.add(&key, &stamp, &owners);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Sums windows up anew, without the records that are overwritten, gone or second copies.
+    pub fn recount(
+        &mut self,
+        (repair, view, part): (&Repair, &View, &Part),
+        span: &Span,
+        (windows, age_max): (&BTreeSet<Window>, Duration),
+    ) -> io::Result<()> {
+        let rows = if span.width == FINE_SECONDS { &mut self.fine } else { &mut self.coarse };
+        let mut fresh = BTreeMap::new();
+        for (window, row) in windows.iter().filter_map(|window| rows.get_key_value(window)) {
+            if row.recounted.is_none_or(|at| at.elapsed() > age_max) {
+                let (digests, recounted) = (vec![0; row.digests.len()], Some(Instant::now()));
+                fresh.insert(*window, Row { latest: row.latest, digests, recounted });
+            }
+        }
+        if fresh.is_empty() {
+            return Ok(());
+        }
+        let cutoff = repair.membership.cutoff();
+        for (key, at) in repair.disk.entries(part, 0)?.into_iter().take(self.entries) {
+            let Some(row) = fresh.get_mut(&span.window(&at.stamp)) else { continue };
+            let (owners, newest) = (view.owner_set(&key), repair.disk.locate_one(&key)?);
+            let is_newest = newest.is_some_and(|(its, location)| {
+                (its.number(), location.offset) == (part.number(), at.offset)
+            });
+            if is_newest && owners.contains(&view.own) && !cutoff.is_gone(&at.stamp) {
+                row.add(&key, &at.stamp, &owners);
+            }
+        }
+        rows.extend(fresh);
+        Ok(())
+    }
+}
+
+/// By the edition of their parts. All methods block.
+#[derive(Default)]
+pub(super) struct Summaries(Mutex<HashMap<u64, Arc<Mutex<Summary>>>>);
+
+impl Summaries {
+    /// Works on a part's summary, brought up to date.
+    pub fn with<T>(
+        &self,
+        repair: &Repair,
+        view: &View,
+        part: &Part,
+        work: impl FnOnce(&mut Summary) -> T,
+    ) -> io::Result<T> {
+        let summary = lock(&self.0).entry(part.edition).or_default().clone();
+        let mut summary = lock(&summary);
+        summary.catch_up(repair, view, part)?;
+        Ok(work(&mut summary))
+    }
+
+    /// Works on the summaries that have been built for these members, with their parts' editions.
+    /// One that is being built is left out.
+    pub fn each(&self, view: &View, mut work: impl FnMut(u64, &mut Summary)) {
+        let all = Vec::from_iter(lock(&self.0).iter().map(|(edition, s)| (*edition, s.clone())));
+        for (edition, summary) in all {
+            if let Some(mut summary) =
+                summary.try_lock().ok().filter(|s| s.layout == view.ring.layout)
+            {
+                work(edition, &mut summary);
+            }
+        }
+    }
+
+    pub fn forget_all_but(&self, parts: &[Arc<Part>]) {
+        let editions = std::collections::HashSet::<_>::from_iter(parts.iter().map(|p| p.edition));
+        lock(&self.0).retain(|edition, _| editions.contains(edition));
+    }
+}

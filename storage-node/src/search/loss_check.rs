@@ -1,0 +1,182 @@
+//! Notices the chunks that are listed and no longer stored, which no index can lead to.
+//!
+//! A node checks what its own manifests list. A chunk that it does not hold itself is in doubt until
+//! another node is known to hold it. A lookup takes a chunk in doubt for a hit, so the query that
+//! tries to read it tells of the loss, as a scan would.
+
+use std::collections::HashMap;
+use std::io;
+use std::ops::Range;
+use std::sync::{Arc, Mutex};
+
+use epochring_blob::{ChunkKey, bucket, manifest};
+use epochring_protocol::wire::{KEYS_MAX, Keys};
+use epochring_runtime::clock::Instant;
+use epochring_runtime::lock;
+use epochring_store::search::keys_around;
+
+use super::progress::{Progress, chunk_key};
+use super::{Search, Shared, chunks_around, in_pool};
+use crate::coordinator::{Found, Quorum};
+use crate::disk::{Entry, Part, Reader};
+use crate::error::NodeError;
+use crate::membership::SyncGoal;
+use crate::record::{Cutoff, Stamp, key_of, names_in, records_in};
+use crate::replica::Read;
+
+/// With this many chunks in doubt an audit waits, and queries scan.
+const UNCONFIRMED_MAX: usize = 4096;
+
+/// One audit for each type that has an index.
+#[derive(Default)]
+pub(crate) struct LossChecks(Mutex<(SyncGoal, HashMap<String, Shared<LossCheck>>)>);
+
+impl LossChecks {
+    /// Starts over whenever a node has lost data or the ring has changed.
+    pub fn follow(&self, goal: &SyncGoal) {
+        let (known, loss_checks) = &mut *lock(&self.0);
+        if !known.covers(goal) {
+            loss_checks.clear();
+        }
+        known.clone_from(goal);
+    }
+
+    pub(super) fn of(&self, kind: &str) -> Shared<LossCheck> {
+        lock(&self.0).1.entry(kind.into()).or_default().clone()
+    }
+
+    pub(super) fn retain(&self, is_indexed: impl Fn(&str) -> bool) {
+        lock(&self.0).1.retain(|kind, _| is_indexed(kind));
+    }
+}
+
+#[derive(Default)]
+pub(super) struct LossCheck {
+    /// By segment.
+    progress: HashMap<u64, Progress>,
+    /// Each with the number of its last doubt, so that an older answer does not clear it.
+    unconfirmed: HashMap<ChunkKey, u64>,
+    sequence: u64,
+}
+
+impl LossCheck {
+    pub fn unconfirmed(&self) -> impl Iterator<Item = &ChunkKey> {
+        self.unconfirmed.keys()
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.unconfirmed.len() >= UNCONFIRMED_MAX
+    }
+
+    /// Checks on, and says whether all that concerns these epochs has been checked.
+    pub fn advance(
+        &mut self,
+        search: &Search,
+        cutoff: &Cutoff,
+        kind: &str,
+        epochs: &Range<u64>,
+        until: Instant,
+    ) -> io::Result<bool> {
+        let (Self { progress, unconfirmed, sequence }, parts) = (self, search.disk.parts());
+        progress.retain(|number, _| parts.binary_search_by_key(number, |it| it.number()).is_ok());
+        let (manifests, chunks) =
+            (records_in(bucket::EPOCHS, &keys_around(epochs)), chunks_around(epochs));
+        let mut reader = Reader::default();
+        for part in parts.iter().rev() {
+            let (progress, has) = (progress.entry(part.number()).or_default(), |range| {
+                search.disk.has_any(part, range, cutoff)
+            });
+            if progress.is_at_end(part) || !(has(&manifests)? || has(&chunks)?) {
+                continue;
+            }
+            if Instant::now() >= until || unconfirmed.len() >= UNCONFIRMED_MAX {
+                return Ok(false);
+            }
+            let rest = progress.advance_over(&search.disk, part, until, names_chunks, |entry| {
+                for key in named_by(entry, part, &mut reader)? {
+                    let is_held =
+                        |stamp: Option<Stamp>| stamp.is_some_and(|it| cutoff.is_live(&it));
+                    if key.tags().kind == kind && !is_held(search.disk.stamp(&record_of(&key))?) {
+                        *sequence += 1;
+                        unconfirmed.insert(key, *sequence);
+                    }
+                }
+                Ok(unconfirmed.len() < UNCONFIRMED_MAX)
+            })?;
+            if !rest.is_empty() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+}
+
+/// Whether a record is a manifest, or the deletion of a chunk.
+fn names_chunks((record, at): &Entry) -> bool {
+    let bucket = if at.stamp.expires > 0 { bucket::EPOCHS } else { bucket::EVENTS };
+    names_in(record).0 == bucket.as_bytes()
+}
+
+/// A manifest that cannot be read here is left to its other copies, and to repair.
+fn named_by((record, at): &Entry, part: &Part, reader: &mut Reader) -> io::Result<Vec<ChunkKey>> {
+    if let Some(deleted) = chunk_key(record) {
+        return Ok(vec![deleted]);
+    }
+    let (name, body) =
+        (String::from_utf8_lossy(names_in(record).1), reader.body(part, record, *at)?);
+    Ok(body.and_then(|body| manifest::chunk_keys(&name, &body.data).ok()).unwrap_or_default())
+}
+
+fn record_of(key: &ChunkKey) -> Vec<u8> {
+    key_of(bucket::EVENTS, key.as_str())
+}
+
+/// Asks the other nodes about the chunks in doubt, and keeps only those that are lost. Says whether
+/// that has cleared any.
+pub(super) async fn confirm(
+    search: &Arc<Search>,
+    loss_check: Shared<LossCheck>,
+) -> Result<bool, NodeError> {
+    let shared = loss_check.clone();
+    let mut cleared = in_pool(search, move |_, _| Ok(lock(&shared).unconfirmed.clone())).await?;
+    for keys in Vec::from_iter(cleared.keys().cloned()).chunks(KEYS_MAX) {
+        lost_of(search, keys).await?.iter().for_each(|key| _ = cleared.remove(key));
+    }
+    in_pool(search, move |_, _| {
+        lock(&loss_check).unconfirmed.retain(|key, number| cleared.get(key) != Some(number));
+        Ok(!cleared.is_empty())
+    })
+    .await
+}
+
+/// Those that no node holds, though they are listed and have not expired.
+async fn lost_of(search: &Arc<Search>, keys: &[ChunkKey]) -> Result<Vec<ChunkKey>, NodeError> {
+    // Claiming the newest version keeps the bodies out of the answers.
+    let read = Read(keys.iter().map(|key| (record_of(key).into(), Some(u64::MAX))).collect());
+    let (answers, cutoff) = (
+        search.coordinator.ask_enough(&search.replica, &read).await?,
+        search.replica.membership.cutoff(),
+    );
+    let is_held = |index: usize| {
+        let stamps =
+            answers.iter().filter_map(|all| all.get(index)).flatten().map(|held| held.stamp);
+        stamps.max_by_key(|it| it.version).is_some_and(|it| cutoff.is_live(&it))
+    };
+    let missing = Vec::from_iter((0..keys.len()).filter(|&at| !is_held(at)).map(|at| &keys[at]));
+    if missing.is_empty() {
+        return Ok(Vec::new());
+    }
+    let names = missing.iter().map(|key| manifest::key_for(key)).collect();
+    let wanted = Keys { bucket: bucket::EPOCHS.into(), keys: names };
+    let manifests = search.coordinator.get(&wanted, Quorum::default()).await?;
+    let watermark = search.replica.membership.view()?.watermark(cutoff);
+    let is_lost = |(key, manifest): &(&ChunkKey, Found)| match manifest {
+        Found::Value(stamp, body) => {
+            let listed = manifest::chunk_keys(&manifest::key_for(key), &body.data);
+            !watermark.has_taken(stamp.written()) && listed.ok().is_none_or(|all| all.contains(key))
+        }
+        Found::Missing(_) => false,
+        _ => true,
+    };
+    Ok(missing.into_iter().zip(manifests).filter(is_lost).map(|(key, _)| key.clone()).collect())
+}
