@@ -17,7 +17,7 @@ use epochring_store::Retention;
 
 /// The usual port of a node, which is Riak's.
 pub const HTTP_PORT: u16 = 8098;
-/// The same for protocol buffers.
+/// The usual port of Riak's protocol buffers API.
 pub const PB_PORT: u16 = 8087;
 
 pub(crate) const WEIGHT_MAX: u8 = 32;
@@ -47,12 +47,12 @@ pub struct NodeConfig {
     #[arg(long, env = "EPOCHRING_NODE_NAME", default_value = "node-1", value_parser = parse_label)]
     pub name: String,
 
-    /// The nodes that found a new ring together, this one included. Once there is a ring, this
-    /// only says where they listen [default: a ring of one]
+    /// The nodes that start a new ring together, this one included. Once the ring exists, this only
+    /// says where they listen [default: a ring of one]
     #[arg(long, env = "EPOCHRING_NODE_RING", value_name = "NAME=URL,...", value_delimiter = ',')]
     pub ring: Vec<Founder>,
 
-    /// Found no ring, and wait for `epochring cluster join` or `replace`
+    /// Start no new ring, and wait for `epochring cluster join` or `replace`
     #[arg(long, env = "EPOCHRING_NODE_JOIN")]
     pub join: bool,
 
@@ -70,12 +70,12 @@ pub struct NodeConfig {
     #[arg(long, env = "EPOCHRING_NODE_RETENTION", value_name = "TIME")]
     pub retention: Option<Retention>,
 
-    /// The most that a node of weight 1 holds before the cluster drops its oldest values, or
+    /// The most data that a node of weight 1 holds before the cluster drops its oldest values, or
     /// `none`. It takes effect as --retention does [default: none]
     #[arg(long, env = "EPOCHRING_NODE_SIZE_CAP", value_name = "SIZE")]
     pub size_cap: Option<SizeCap>,
 
-    /// This node's companion, which is told of the chunks that this node owns
+    /// The address of this node's companion, which is told of each new chunk that this node owns
     #[arg(long, env = "EPOCHRING_NODE_COMPANION", value_name = "URL", value_parser = client::parse_url)]
     pub companion: Option<String>,
 
@@ -84,15 +84,15 @@ pub struct NodeConfig {
     #[arg(default_value = "256MiB")]
     pub segment_size: ByteSize,
 
-    /// The most disk for columns that are merged across seconds, which make SQL faster; 0 for none
+    /// The disk space for caching columns merged across seconds, which speeds up SQL; 0 for none
     #[arg(long, env = "EPOCHRING_NODE_STRIPE_CACHE", value_name = "SIZE", default_value = "1GiB")]
     pub stripe_cache: ByteSize,
 
-    /// What this node sends or rewrites in a second for handoff, repair and moves
+    /// How much this node sends or rewrites per second for handoff, repair and moves
     #[arg(long, env = "EPOCHRING_NODE_REPAIR_RATE", value_name = "SIZE", default_value = "64MiB")]
     pub repair_rate: ByteSize,
 
-    /// What the scrub reads in a second
+    /// How much the scrub, which checks stored data for damage, reads per second
     #[arg(long, env = "EPOCHRING_NODE_SCRUB_RATE", value_name = "SIZE", default_value = "16MiB")]
     pub scrub_rate: ByteSize,
 
@@ -134,7 +134,7 @@ impl FromStr for Founder {
 }
 
 impl NodeConfig {
-    /// Refuses what a node cannot start with, and gives its gate.
+    /// Checks the settings, and returns the gate that applies their tokens and TLS.
     pub fn admit(&self) -> anyhow::Result<Gate> {
         let (mut names, mut urls) = (BTreeSet::new(), BTreeSet::new());
         for Founder { name, url } in &self.ring {
@@ -157,13 +157,14 @@ impl NodeConfig {
         Ok(gate)
     }
 
-    /// Nodes that share a machine have other ports, and must not all want this one.
+    /// Only a node on the usual HTTP port takes the usual protocol buffers port, so that several
+    /// nodes can share a machine.
     pub(crate) fn pb_address(&self) -> Option<SocketAddr> {
         let usual = (self.listen.port() == HTTP_PORT).then(|| (self.listen.ip(), PB_PORT).into());
         self.pb_listen.map_or(usual, |given| given.0)
     }
 
-    /// Where others reach this node, unless only they can know.
+    /// Where others reach this node. `None` if it listens on all interfaces and no flag says.
     pub(crate) fn own_url(&self, listener: &Listener) -> Option<String> {
         let listed = self.ring.iter().find(|founder| founder.name == self.name);
         let given = self.advertise.clone().or(listed.map(|founder| founder.url.clone()));

@@ -1,8 +1,8 @@
 //! The post-commit hook: each chunk that a manifest gains goes to its first live owner, and
 //! from there to that node's companion.
 //!
-//! It never delays a write, and gives up rather than queue without end. The companions find
-//! what they missed later, and until then a consumer computes it.
+//! The hook never delays a write, and drops chunks when its queues are full. A companion later
+//! finds what it missed, and until then consumers compute those results themselves.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use crate::error::NodeError;
-use crate::membership::{Handler, PeerCall, Peers, View};
+use crate::membership::{Handled, Handler, PeerCall, Peers, View};
 use crate::record::key_of;
 
 const POST_TIMEOUT: Duration = Duration::from_secs(4);
@@ -33,7 +33,7 @@ const ANNOUNCEMENTS_QUEUED_MAX: usize = 256;
 /// names only the first epoch.
 const POSTS_BY_EPOCH_MAX: usize = 16;
 
-/// The first attempt may be what shows an owner to be down.
+/// The first attempt may reveal that an owner is down, and the second then picks another.
 const ROUTING_ATTEMPTS: usize = 2;
 
 /// Chunks that no companion will hear of.
@@ -127,7 +127,7 @@ impl Hook {
             .map_err(NodeError::Unavailable)
     }
 
-    /// The companion's answer to a caller's job. A node reads neither.
+    /// Passes a job to the companion and returns its answer. The node parses neither.
     pub async fn pass_job(&self, job: Bytes) -> Result<(StatusCode, Bytes), NodeError> {
         let request = wire::request(&self.url_of("")?, COMPANION_JOB_PATH, job);
         let answer = request.send(&*self.peers.transport, COMPANION_JOB_TIME_MAX).await;
@@ -151,7 +151,7 @@ impl PeerCall for Announce {
 
 /// The owner's half, which queues the chunks for its companion.
 impl Handler<Announce> for Hook {
-    async fn handle(self: &Arc<Self>, call: Announce, _: &Arc<View>) -> Result<(), NodeError> {
+    async fn handle(self: &Arc<Self>, call: Announce, _: &Arc<View>) -> Handled<Announce> {
         let count = call.0.len();
         let enqueue = |slot| self.queue.try_send((call.0, slot)).is_ok();
         if self.companion_url.is_some()

@@ -101,7 +101,7 @@ async fn serve(config: Arc<NodeConfig>, stop: CancellationToken) -> anyhow::Resu
     let api =
         Arc::new(Api { config, membership, cluster, replica, hook, coordinator, search, repair });
 
-    // A node that goes on without a chore would lose data in silence.
+    // A node that went on without one of its background tasks could lose data unnoticed.
     let crash = async {
         while let Some(ended) = tasks.join_next().await {
             ended?;

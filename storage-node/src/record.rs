@@ -15,8 +15,9 @@ use crate::error::NodeError;
 /// The expiry of what never expires.
 pub(crate) const NEVER: u32 = u32::MAX;
 
-/// From here up, a `kept_until` counts days since 1970, and marks a record that the size cap spares.
-/// Repair and the segments' summaries go by that one number, so the mark has to be in it.
+/// From this value up, a `kept_until` counts days since 1970, and means that the size cap spares
+/// the record. Repair and the segments' summaries see only that one number, so it has to hold the
+/// flag.
 const SPARED: u32 = NEVER - (1 << 16);
 const DAY: u32 = 86_400;
 
@@ -34,7 +35,7 @@ pub(crate) fn end_of(kept_until: u32) -> u32 {
     kept_until.checked_sub(SPARED).map_or(kept_until, |days| days.saturating_mul(DAY))
 }
 
-/// A `kept_until` that keeps all that either does.
+/// The `kept_until` that keeps a record for as long as either of these would.
 pub(crate) fn longer(one: u32, other: u32) -> u32 {
     let end = end_of(one).max(end_of(other));
     if is_spared(one.max(other)) { spared_until(end) } else { end }
@@ -58,7 +59,8 @@ pub(crate) struct Stamp {
     pub version: u64,
     /// The second from which it reads as absent. That of a deletion is zero.
     pub expires: u32,
-    /// Until this second it stays as a tombstone, so that it outlasts all that it replaced.
+    /// Until this second the record stays as a tombstone, so that it outlives every version that it
+    /// replaced.
     pub kept_until: u32,
 }
 
@@ -81,12 +83,12 @@ pub(crate) fn second_of(time: Duration) -> u32 {
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Cutoff {
     pub now: u32,
-    /// The size cap has taken all versions below this, except those that it spares.
+    /// The size cap has dropped all versions below this, except those that it spares.
     pub low_water: u64,
 }
 
 impl Cutoff {
-    /// The second before which the size cap has taken all, or zero.
+    /// The second before which the size cap has dropped everything, or zero.
     pub fn capped_before(&self) -> u64 {
         if self.low_water == 0 { 0 } else { written_at(self.low_water).as_secs() + 1 }
     }

@@ -1,4 +1,4 @@
-//! What one node does with its own copies when another calls.
+//! The reads and writes that coordinators send to a node, and how it answers them from its disk.
 
 use std::io;
 use std::sync::Arc;
@@ -16,11 +16,11 @@ use tokio_util::sync::CancellationToken;
 
 use crate::disk::{Disk, Purpose, Superseded, blocking};
 use crate::error::NodeError;
-use crate::membership::{Handler, Membership, PeerCall, View};
+use crate::membership::{Handled, Handler, Membership, PeerCall, View};
 use crate::record::{Body, Cutoff, Record, RecordCopy, Stamp, all_under, names_in, records_in};
 use crate::traffic::Meter;
 
-/// An answer, and whether what it leaves out can be taken as absent.
+/// An answer is authoritative if a key that it leaves out is known to be absent.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Answer<T> {
     pub is_authoritative: bool,
@@ -71,7 +71,7 @@ impl Replica {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Write {
     pub records: Vec<Record>,
-    /// They are copies of earlier writes.
+    /// Whether the records are copies of earlier writes.
     pub is_repair: bool,
 }
 
@@ -86,23 +86,19 @@ impl PeerCall for Write {
 }
 
 impl Handler<Write> for Replica {
-    async fn handle(
-        self: &Arc<Self>,
-        call: Write,
-        view: &Arc<View>,
-    ) -> Result<Superseded, NodeError> {
+    async fn handle(self: &Arc<Self>, call: Write, view: &Arc<View>) -> Handled<Write> {
         call.records.iter().try_for_each(Record::check)?;
         let cutoff = self.membership.cutoff();
         if !call.is_repair && call.records.iter().any(|record| cutoff.is_gone(&record.stamp)) {
             let cause = "the write has expired already; the coordinator's clock may be wrong";
             return Err(NodeError::Unavailable(cause.into()));
         }
-        let sort = |record: Record| match call.is_repair {
+        let with_purpose = |record: Record| match call.is_repair {
             true => (Purpose::Backfill, record),
             false if view.owner_set(&record.key).contains(&view.own) => (Purpose::Fresh, record),
             false => (Purpose::Hint, record),
         };
-        let records = Vec::from_iter(call.records.into_iter().map(sort));
+        let records = Vec::from_iter(call.records.into_iter().map(with_purpose));
         self.writes.add(records.len());
         let superseded = self.disk.write(records, self.membership.clock.second()).await?;
         self.written.send_replace(());
@@ -120,11 +116,7 @@ impl PeerCall for Read {
 }
 
 impl Handler<Read> for Replica {
-    async fn handle(
-        self: &Arc<Self>,
-        call: Read,
-        _: &Arc<View>,
-    ) -> Result<Answer<Vec<Vec<RecordCopy>>>, NodeError> {
+    async fn handle(self: &Arc<Self>, call: Read, _: &Arc<View>) -> Handled<Read> {
         self.reads.add(call.0.len());
         let asked = call.0.len();
         let read = move |disk: &Disk, cutoff: &Cutoff| {
@@ -196,11 +188,7 @@ impl PeerCall for List {
 }
 
 impl Handler<List> for Replica {
-    async fn handle(
-        self: &Arc<Self>,
-        call: List,
-        _: &Arc<View>,
-    ) -> Result<Answer<Vec<Listed>>, NodeError> {
+    async fn handle(self: &Arc<Self>, call: List, _: &Arc<View>) -> Handled<List> {
         self.read(move |disk, cutoff| call.page(disk, cutoff)).await
     }
 }
@@ -209,7 +197,8 @@ impl List {
     fn page(&self, disk: &Disk, cutoff: &Cutoff) -> io::Result<Vec<Listed>> {
         let mut range = records_in(&self.bucket, &self.range);
         let mut page = Vec::<Listed>::new();
-        // One key further, since a manifest's records may not all have been seen before that.
+        // It reads one key too many, since only the next key shows that a manifest has no more
+        // records.
         while page.len() <= KEYS_MAX {
             let records = disk.list(range.clone(), KEYS_MAX + 1, cutoff)?;
             for (key, stamp) in &records {
@@ -247,11 +236,7 @@ impl PeerCall for Buckets {
 }
 
 impl Handler<Buckets> for Replica {
-    async fn handle(
-        self: &Arc<Self>,
-        call: Buckets,
-        _: &Arc<View>,
-    ) -> Result<Answer<Vec<Listed>>, NodeError> {
+    async fn handle(self: &Arc<Self>, call: Buckets, _: &Arc<View>) -> Handled<Buckets> {
         let list = move |disk: &Disk, cutoff: &Cutoff| {
             // No UTF-8 has this byte.
             let (mut range, mut buckets) = (call.0.into_bytes()..vec![0xff], Vec::new());
@@ -278,7 +263,7 @@ impl PeerCall for Watch {
 }
 
 impl Handler<Watch> for Replica {
-    async fn handle(self: &Arc<Self>, call: Watch, _: &Arc<View>) -> Result<(), NodeError> {
+    async fn handle(self: &Arc<Self>, call: Watch, _: &Arc<View>) -> Handled<Watch> {
         let deadline = Instant::now() + call.1.min(WAIT_MAX);
         let (wanted, mut written) = (Arc::new(call.0), self.written.subscribe());
         loop {

@@ -1,7 +1,7 @@
 //! Which role may read, write or delete which key, by any of a node's APIs.
 //!
-//! Commands keep their definitions in the store, so the keys of each kind need what its command
-//! does. Whatever is not named here, only an admin may change.
+//! Commands keep their definitions in the store, so a definition's key needs the same role as its
+//! command. Only an admin may change a key that is not named here.
 
 use epochring_blob::registry::{ALERT, CURSOR, GRAPH, INDEX, MODULE, POSITION, SECRET, SUBSTREAM};
 use epochring_blob::{bucket, is_plain_name};
@@ -37,7 +37,7 @@ pub(crate) fn check_all(
     keys.iter().try_for_each(|key| check(caller, action, bucket, key))
 }
 
-/// No key's name is a secret from those who may read its bucket.
+/// Whoever may read a bucket may also list its keys.
 pub(crate) fn check_listing(caller: &Caller, bucket: &str) -> Result<(), Denied> {
     caller.require(need(Action::Read, bucket, ""), format_args!("listing {bucket}"))
 }
@@ -48,13 +48,13 @@ fn need(action: Action, bucket: &str, key: &str) -> Need {
     let is_of_a_user = |name: &str| is_plain_name(name.split(':').next().unwrap_or_default());
     match (action, bucket, kind) {
         (_, bucket::REGISTRY, SECRET) => Role::Admin.into(),
-        // Senders find relocators, and the one that an import went to, by these.
+        // Senders read these to find the relocators, and the one that an import went to.
         (Action::Read, bucket::CELLS | bucket::IMPORTS, _) => Need::Token,
         (Action::Read, ..) => Role::Read.into(),
         (Action::Write, bucket::IMPORTS, _) => Role::Send.into(),
         (_, bucket::REGISTRY, CURSOR | POSITION) if is_of_a_user(rest) => Role::Read.into(),
         (_, bucket::MEMBERS, group) if is_of_a_user(group) => Role::Read.into(),
-        // A removal is one more version.
+        // Removing a substream writes a new version, so it needs no right to delete.
         (Action::Write, bucket::REGISTRY, SUBSTREAM | MODULE) => Role::Develop.into(),
         (_, bucket::REGISTRY, GRAPH | ALERT | INDEX) => Role::Develop.into(),
         _ => Role::Admin.into(),

@@ -52,7 +52,8 @@ pub(super) fn routes() -> Routes {
         call(Role::Read, |api, call| search::excerpts(api.search.clone(), call)),
         call(Role::Read, |api, call| search::list_fields(api.search.clone(), call)),
         call(Role::Read, |api, call| search::find(api.search.clone(), call)),
-        // As a lookup does, it only catches up. What the registry does not name is swept.
+        // Readers may call it, since it does only the indexing that a lookup does. An index that
+        // the registry does not name is deleted again.
         call(Role::Read, |api, call| search::build(api.search.clone(), call)),
         call(Role::Admin, |api, change: Change| async move { api.cluster.apply(change).await }),
         call(Role::Cluster, |api, Identify| async move { Ok(api.cluster.identity()) }),
@@ -84,7 +85,7 @@ where
     route(C::PATH, need.into(), move |api, _, call| serve(api, call))
 }
 
-/// What these need depends on their keys.
+/// Any token gets in, and the handler then checks its role for each key.
 fn on_keys<C: Call, F>(serve: fn(Arc<Api>, Arc<Caller>, C) -> F) -> Routes
 where
     F: Future<Output = Result<C::Reply, NodeError>> + Send + 'static,
@@ -163,18 +164,18 @@ async fn get(
 async fn delete(
     api: Arc<Api>,
     caller: Arc<Caller>,
-    DeleteMany(keys): DeleteMany,
+    DeleteMany(asked): DeleteMany,
 ) -> Result<(), NodeError> {
-    access::check_all(&caller, Action::Delete, &keys.bucket, &keys.keys)?;
-    let found = api.coordinator.get(&keys, Quorum::default()).await?;
+    access::check_all(&caller, Action::Delete, &asked.bucket, &asked.keys)?;
+    let found = api.coordinator.get(&asked, Quorum::default()).await?;
     let mutation = |(key, found)| {
         let replaces = match found {
             Found::Value(stamp, _) | Found::Damaged(stamp) => Some(stamp),
             Found::Missing(_) => return None,
         };
-        Some(Mutation { bucket: keys.bucket.clone(), key, body: None, replaces })
+        Some(Mutation { bucket: asked.bucket.clone(), key, body: None, replaces })
     };
-    let mutations = keys.keys.iter().cloned().zip(found).filter_map(mutation).collect();
+    let mutations = asked.keys.iter().cloned().zip(found).filter_map(mutation).collect();
     api.coordinator.put(mutations, Quorum::default()).await?;
     Ok(())
 }

@@ -54,8 +54,8 @@ pub(crate) fn routes(api: Arc<Api>) -> Routes {
         .wrap(|router| router.layer(middleware::from_fn_with_state(api, after_founding)))
 }
 
-/// Spares a client that has just started the nodes a refusal. Status does not wait for a ring that
-/// depends on other nodes, since it is what tells of those.
+/// Holds a request until the ring is founded, so that a client that has just started the nodes is
+/// not refused. Status does not wait for other nodes, since it is what shows which are missing.
 async fn after_founding(State(api): Shared, request: Request, next: Next) -> Response {
     let path = request.uri().path();
     let is_status = path == "/ping" || path == STATUS_PATH;

@@ -1,4 +1,4 @@
-//! What a node says of itself.
+//! A node's status report and metrics.
 
 use std::sync::atomic::Ordering::Relaxed;
 

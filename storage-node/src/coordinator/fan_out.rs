@@ -1,4 +1,4 @@
-//! Puts keys to their owners, and to stand-ins for those that fail, until each has its quorum.
+//! Sends each key to its owners, and to fallback nodes for those that fail, until it has a quorum.
 //!
 //! It waits for every healthy node that it has asked, and for suspects only while it needs them.
 //! Writes that are not waited for still run to their end.
@@ -23,7 +23,8 @@ pub(crate) struct Quorum {
     pub nodes: Option<usize>,
     /// So many of them must be owners.
     pub owners: usize,
-    /// A read may call a key absent on the word of `nodes`, though the ring needs more to be sure.
+    /// A read may report a key as absent once `nodes` say so, though the ring needs more to be
+    /// sure.
     pub trusts_misses: bool,
 }
 
@@ -36,14 +37,14 @@ pub(crate) struct Shortfall {
     pub explanation: String,
 }
 
-/// One kind of request. A key goes by its place in the request.
+/// A read or a write that needs a quorum. Keys are named by their index in the request.
 pub(super) trait QuorumOperation {
     type Call: PeerCall;
     const IS_WRITE: bool;
 
     fn call(&self, indexes: &[usize]) -> Self::Call;
 
-    /// A node whose answer for this key is at hand from before, and counts.
+    /// A node that has already answered for this key, and counts towards its quorum.
     fn answered_by(&self, _place: usize) -> Option<NodeIndex> {
         None
     }
@@ -56,7 +57,7 @@ pub(super) trait QuorumOperation {
         reply: <Self::Call as PeerCall>::Reply,
     ) -> bool;
 
-    /// How many nodes of a circle must count, given what has been heard.
+    /// How many nodes of a preference list must count, given the replies so far.
     fn needs(&self, index: usize, layout: &Layout) -> usize;
 
     /// Whether to ask owners beyond those that a quorum needs.
@@ -64,7 +65,7 @@ pub(super) trait QuorumOperation {
         true
     }
 
-    /// Whether what has been heard would be better for another answer.
+    /// Whether more nodes should be asked, because every copy so far is damaged.
     fn wants_more(&self, _place: usize) -> bool {
         false
     }
@@ -274,7 +275,8 @@ impl<'a, E: QuorumOperation> FanOut<'a, E> {
         !peer.is_suspect() && !self.lagging.contains(&node) && (!E::IS_WRITE || peer.is_writable())
     }
 
-    /// Whom to ask about which keys now: every owner, and stand-ins while too few are in sight.
+    /// Which nodes to ask about which keys now: every owner, and fallback nodes while too few
+    /// healthy ones have been asked.
     fn plan(&mut self) -> BTreeMap<NodeIndex, Vec<usize>> {
         let peers = &self.view.peers;
         let is_healthy = Vec::from_iter((0..peers.len()).map(|node| self.is_healthy(node)));
@@ -319,7 +321,8 @@ impl<'a, E: QuorumOperation> FanOut<'a, E> {
             && !(0..self.keys.len()).any(|at| self.operation.wants_more(at))
     }
 
-    /// A key's place, whether it is owners that it lacks, and how many it has and needs.
+    /// The first key that lacks its quorum: its index, whether it lacks owners, and how many nodes
+    /// it has and needs.
     fn first_short(&self) -> Option<(usize, bool, usize, usize)> {
         for (index, key) in self.keys.iter().enumerate() {
             for (preference_list, layout) in key.preference_lists.iter().zip(&self.view.layouts) {

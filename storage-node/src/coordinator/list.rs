@@ -1,4 +1,4 @@
-//! Lists keys and buckets, which concerns every node.
+//! Listings, and the other requests that go to every node.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -60,7 +60,8 @@ impl Coordinator {
             .await
     }
 
-    /// The same, sparing one node where the ring can. If any other fails or lags, all are asked.
+    /// The same, but leaves one node out where the ring allows. If any other fails or lags, all are
+    /// asked.
     pub async fn ask_enough<C, T>(
         &self,
         local: &Arc<impl Handler<C>>,
@@ -150,8 +151,8 @@ where
         if awaited.is_empty()
             || (!is_in_time && awaited.iter().all(|&n| view.peers[n].is_unreachable()))
         {
-            let silent = awaited.iter().map(|&n| format!("; {}: no answer", view.peers[n].name));
-            failures.extend(silent);
+            let missing = awaited.iter().map(|&n| format!("; {}: no answer", view.peers[n].name));
+            failures.extend(missing);
             let message = format!("too many nodes are down for a listing to be sure{failures}");
             return Err(NodeError::Unavailable(message).into());
         }

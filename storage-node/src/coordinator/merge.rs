@@ -1,4 +1,4 @@
-//! Makes one answer of what the nodes hold of a key. No I/O.
+//! Merges the nodes' copies of a key into one answer. No I/O.
 
 use epochring_blob::{bucket, manifest};
 use epochring_store::{Lookup, Value};
@@ -35,7 +35,7 @@ impl From<Found> for Lookup {
     }
 }
 
-/// The newest that has been heard of each record of one key, in the order of the records' keys.
+/// The newest copy so far of each record of one key, in the order of the records' keys.
 #[derive(Default)]
 pub(crate) struct Merge(pub Vec<RecordCopy>);
 

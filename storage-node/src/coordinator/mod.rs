@@ -1,4 +1,4 @@
-//! Turns a client's request into calls to the circles of its keys, one call to each node.
+//! Turns a client's request into calls to the preference lists of its keys, one call to each node.
 
 mod fan_out;
 mod list;

@@ -1,7 +1,7 @@
 //! Reads keys, and repairs the owners that turn out to lack them.
 //!
-//! The nearest owner is asked first. Its good copy settles a value that is written once. For
-//! anything else, absence included, a quorum says whether it has something newer.
+//! The nearest owner is asked first. For a value that is written only once, its good copy is
+//! enough. For anything else, absence included, a quorum is asked whether it has something newer.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -109,24 +109,20 @@ struct QuorumRead<'a> {
     quorum: Quorum,
     cutoff: Cutoff,
     merges: Vec<Merge>,
-    /// What each node that was asked holds of the key at each place.
+    /// What each node that was asked holds of the key at each index.
     versions_held: Vec<(NodeIndex, usize, Versions)>,
-    /// For each key, the owner that was asked first, if it vouches.
+    /// For each key, the owner that was asked first, if it is authoritative.
     nearest: Vec<Option<NodeIndex>>,
-    /// The places of the keys that are not settled. The errand's places count along this.
+    /// The indexes of the keys that need more answers. The fan-out's indexes point into this list.
     open: Vec<usize>,
 }
 
 impl QuorumRead<'_> {
-    /// Whatever fails or lags here is put to the whole circle afterwards.
+    /// A key whose nearest owner fails or lags goes to its whole preference list afterwards.
     async fn ask_nearest(&mut self) -> Result<(), NodeError> {
+        let Coordinator { peers, replica, .. } = self.coordinator;
         let ask = |(to, indexes): (NodeIndex, Vec<usize>)| {
-            let reply = self.coordinator.peers.call(
-                &self.coordinator.replica,
-                self.view,
-                to,
-                self.call(&indexes),
-            );
+            let reply = peers.call(replica, self.view, to, self.call(&indexes));
             async move { (to, indexes, timeout(LAG_TIMEOUT, reply).await) }
         };
         let asked = Vec::from_iter(by_nearest(self.view, self.keys).into_iter().map(ask));
@@ -148,17 +144,14 @@ impl QuorumRead<'_> {
         Ok(())
     }
 
-    /// How many nodes must vouch for what has been heard of a key, if not the ring's quorum.
+    /// How many authoritative answers a key needs, if that is not the ring's quorum.
     fn nodes_needed(&self, at: usize) -> Option<usize> {
         if !self.merges[at].has_value(&self.keys[at], &self.cutoff) {
-            return self
-                .quorum
-                .nodes
-                .filter(|_| self.quorum.trusts_misses)
-                .map(|nodes| nodes.max(1));
+            let Quorum { nodes, trusts_misses, .. } = self.quorum;
+            return nodes.filter(|_| trusts_misses).map(|nodes| nodes.max(1));
         }
         match self.quorum.nodes {
-            // Part of a manifest would pass for the whole.
+            // A smaller quorum could mistake part of a manifest for the whole.
             _ if self.wanted.bucket == bucket::EPOCHS => {
                 self.quorum.nodes.filter(|&nodes| nodes > 2)
             }
@@ -169,6 +162,7 @@ impl QuorumRead<'_> {
     }
 
     fn repair(&self) {
+        let Coordinator { peers, replica, traffic, read_repair_slots, .. } = self.coordinator;
         let (mut lacking, mut bytes) = (BTreeMap::<NodeIndex, Vec<Record>>::new(), 0);
         let settled = self.coordinator.membership.clock.now().saturating_sub(REPAIR_AGE_MIN);
         for (node, at, its) in &self.versions_held {
@@ -180,13 +174,8 @@ impl QuorumRead<'_> {
                         .any(|(key, version)| *key == held.key && *version >= held.stamp.version)
                     && self.view.owner_set(&held.key).contains(node)
             };
-            for record in self.merges[*at]
-                .0
-                .iter()
-                .filter(is_lacking)
-                .cloned()
-                .filter_map(RecordCopy::into_record)
-            {
+            let copies = self.merges[*at].0.iter().filter(is_lacking).cloned();
+            for record in copies.filter_map(RecordCopy::into_record) {
                 bytes += record.bytes();
                 if bytes <= REPAIR_BYTES_MAX {
                     lacking.entry(*node).or_default().push(record);
@@ -194,16 +183,11 @@ impl QuorumRead<'_> {
             }
         }
         for (to, records) in lacking {
-            let Ok(slot) = self.coordinator.read_repair_slots.clone().try_acquire_owned() else {
+            let Ok(slot) = read_repair_slots.clone().try_acquire_owned() else {
                 return;
             };
-            let (traffic, count) = (self.coordinator.traffic.clone(), records.len());
-            let write = self.coordinator.peers.spawn(
-                &self.coordinator.replica,
-                self.view,
-                to,
-                Write { records, is_repair: true },
-            );
+            let (traffic, count) = (traffic.clone(), records.len());
+            let write = peers.spawn(replica, self.view, to, Write { records, is_repair: true });
             tokio::spawn(async move {
                 match write.await {
                     Ok(_) => traffic.read_repairs.add(count),

@@ -15,8 +15,8 @@ use crate::record::{
 };
 use crate::replica::Write;
 
-/// A node that hung may act on an old announcement after the cell has closed. So the record of an
-/// open cell never outranks anything.
+/// A node that hung may write a cell's open record after the cell has closed. So the record of an
+/// open cell has the lowest version, and replaces nothing.
 const OPEN_CELL: Stamp = Stamp { version: 0, expires: NEVER, kept_until: NEVER };
 
 /// A write as a client gives it.
@@ -43,8 +43,9 @@ impl Coordinator {
         let mut records = records.collect::<Result<Vec<_>, _>>()?;
 
         let superseded = store(self, &records, quorum).await?;
-        // An earlier write came by a clock that is ahead of ours, and this one must not lose to it.
-        // But one that has been held up for long may well have been overtaken in fact.
+        // If a newer version is stored, it came from a clock that is ahead of ours, so this write
+        // is stamped again. A write that was held up for long is not, since it may really have been
+        // overtaken.
         if started.elapsed() < 2 * LAG_TIMEOUT {
             let mut again = Vec::new();
             for (record, newer) in records.iter_mut().zip(superseded) {

@@ -1,4 +1,4 @@
-//! The end of an open segment, which records are appended to.
+//! An open segment, which records are appended to.
 
 use std::io;
 use std::os::unix::fs::FileExt;
@@ -8,8 +8,7 @@ use bytes::Bytes;
 use epochring_runtime::append_log::{self, HEAD_BYTES};
 use epochring_runtime::files::File;
 
-use super::buffers::BLOCK_BYTES;
-use super::direct::{LARGE_BYTES, Staging};
+use super::direct::{BLOCK_BYTES, LARGE_BYTES, Staging};
 use super::open::{self, OpenIndex};
 use super::part::{Index, Part};
 use super::record::{self, Entry, Location};
@@ -54,7 +53,7 @@ impl ActiveSegment {
     }
 
     /// Writes, fsyncs, and only then shows the records to readers. After an error the page cache
-    /// cannot be trusted, so the tail must be closed.
+    /// cannot be trusted, so the segment must be closed.
     pub fn append(&mut self, records: &[Record], staging: &mut Staging) -> io::Result<()> {
         let mut entries = Vec::<Entry>::with_capacity(records.len());
         let (mut prefixes, mut offset) = (Vec::new(), self.end);

@@ -1,14 +1,17 @@
-//! Reads and writes of large records, which go round the page cache where the file system lets
-//! them. That halves what they cost, and leaves the cache to key tables and small records.
+//! Reads and writes of large records, which bypass the page cache where the file system allows it.
+//! That halves what they cost, and leaves the cache to key tables and small records.
+//!
+//! The kernel pins the memory of such I/O page by page, and a disk takes each page as a piece of its
+//! own. So the buffers for chunks are cut from huge pages, and used again.
 
 use std::io;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
+use std::sync::{LazyLock, Mutex};
 
-use bytes::{Bytes, BytesMut};
+use bytes::{Buf, Bytes, BytesMut};
 use epochring_runtime::files::{File, OpenOptions};
-
-use super::buffers::{BLOCK_BYTES, Buffer, on_huge_pages};
+use epochring_runtime::lock;
 
 pub(super) const LARGE_BYTES: usize = 128 << 10;
 
@@ -18,6 +21,68 @@ const STAGING_BYTES: usize = 2 << 20;
 const DIRECT: i32 = libc::O_DIRECT;
 #[cfg(not(target_os = "linux"))]
 const DIRECT: i32 = 0;
+
+/// What offsets, lengths and addresses must be multiples of.
+pub(super) const BLOCK_BYTES: usize = 4096;
+const HUGE_PAGE_BYTES: usize = 2 << 20;
+
+/// Enough for the record of the largest chunk, with the partial blocks at its ends.
+const POOLED_BYTES: usize = 512 << 10;
+const POOLED_BUFFERS: usize = 32;
+
+static POOL: LazyLock<Mutex<Vec<BytesMut>>> = LazyLock::new(|| {
+    let mut all = on_huge_pages(POOLED_BYTES * POOLED_BUFFERS);
+    Mutex::new((0..POOLED_BUFFERS).map(|_| all.split_to(POOLED_BYTES)).collect())
+});
+
+fn aligned(bytes: usize, to: usize) -> BytesMut {
+    let mut buffer = BytesMut::zeroed(bytes + to);
+    buffer.advance(buffer.as_ptr().align_offset(to));
+    buffer.truncate(bytes);
+    buffer
+}
+
+#[allow(unsafe_code, reason = "a system call that has no safe wrapper")]
+fn on_huge_pages(bytes: usize) -> BytesMut {
+    let mut buffer = aligned(bytes, HUGE_PAGE_BYTES);
+    #[cfg(target_os = "linux")]
+    for advice in [libc::MADV_HUGEPAGE, libc::MADV_DONTNEED] {
+        // SAFETY: the range is whole pages of our own buffer. The first advice changes no byte, and
+        // the second gives up small pages that hold zeros for new ones that do. Both may be refused.
+        unsafe { libc::madvise(buffer.as_mut_ptr().cast(), bytes, advice) };
+    }
+    buffer
+}
+
+/// A buffer that is at least as long as was asked for, and may hold old bytes.
+struct Buffer {
+    bytes: BytesMut,
+    is_pooled: bool,
+}
+
+impl Buffer {
+    fn new(bytes: usize) -> Self {
+        let pooled = (bytes <= POOLED_BYTES).then(|| lock(&POOL).pop()).flatten();
+        Self {
+            is_pooled: pooled.is_some(),
+            bytes: pooled.unwrap_or_else(|| aligned(bytes, BLOCK_BYTES)),
+        }
+    }
+}
+
+impl AsRef<[u8]> for Buffer {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        if self.is_pooled {
+            lock(&POOL).push(std::mem::take(&mut self.bytes));
+        }
+    }
+}
 
 /// Runs `work` on the file opened for direct access, or as usual if that is refused.
 fn with_direct<T>(
@@ -62,7 +127,7 @@ impl Staging {
     }
 
     /// Writes `pieces` end to end from `offset` on. With a `direct` path to the same file, whole
-    /// blocks go that way, and only the two ragged edges through the cache.
+    /// blocks go that way, and only the partial blocks at both ends through the cache.
     pub fn write<'a>(
         &mut self,
         file: &File,

@@ -1,4 +1,4 @@
-//! What a segment holds, in the few numbers that expiry and the size cap go by.
+//! What a segment holds, in the few numbers that expiry and the size cap need.
 
 use serde::{Deserialize, Serialize};
 

@@ -5,7 +5,6 @@
 //! here. Methods that are not `async` block.
 
 mod active;
-mod buffers;
 mod direct;
 mod extent;
 mod key_table;
@@ -46,7 +45,7 @@ pub(crate) use self::writer::{Purpose, Superseded};
 use crate::error::NodeError;
 use crate::record::{Cutoff, Record, RecordCopy, Stamp};
 
-/// Batches that may wait for the writer. Further ones wait in their request.
+/// The batches that may queue for the writer. Further requests wait for room.
 const JOBS_QUEUED_MAX: usize = 64;
 
 /// Offsets are 32 bits, and the last group of writes goes beyond this.
@@ -55,7 +54,7 @@ pub(crate) const SEGMENT_BYTES_MAX: u64 = 2 << 30;
 /// A disk that takes this long over one group of writes counts as hung.
 const STALL_MAX: Duration = Duration::from_secs(2);
 
-/// How long a failed write is held against the disk, if no write follows it.
+/// How long the disk counts as failing after a failed write, if no other write follows.
 const FAILURE_AGE_MAX: Duration = Duration::from_secs(5);
 
 /// Where one record lies.
@@ -111,7 +110,7 @@ impl Disk {
         outcome.await.map_err(|_| stopped())
     }
 
-    /// Why it is not taking writes, if it is not. Does not block.
+    /// Why the disk is not taking writes, if it is not. Does not block.
     pub fn write_failure(&self) -> Option<String> {
         if lock(&self.gauges.busy_since).is_some_and(|since| since.elapsed() > STALL_MAX) {
             return Some("the disk does not answer".into());
@@ -206,8 +205,8 @@ impl Disk {
         self.segments.part(number)
     }
 
-    /// What a part's index lists, less the first `skipped`. The order holds for its edition.
-    /// If the index is damaged, it is rebuilt under a new edition and this fails.
+    /// The entries of a part's index, without the first `skipped`. Their order is fixed within an
+    /// edition. If the index is damaged, it is rebuilt under a new edition and this call fails.
     pub fn entries(&self, part: &Part, skipped: usize) -> io::Result<Vec<Entry>> {
         part.entries(skipped).or_else(|cause| self.segments.reindex(part, &cause).and(Err(cause)))
     }
@@ -225,13 +224,13 @@ impl Disk {
         self.segments.relist(part, entries)
     }
 
-    /// Forgets a closed part. Its files go with a later [`tidy`](Self::tidy).
+    /// Forgets a closed part. Its files go with a later [`clean_up`](Self::tidy).
     pub fn discard(&self, part: &Part) -> io::Result<()> {
         self.segments.discard(part)
     }
 
     /// Unlinks what has been discarded, and saves a table that found no room before.
-    pub fn tidy(&self) -> io::Result<()> {
+    pub fn clean_up(&self) -> io::Result<()> {
         self.segments.unlink_unused();
         let parts = self.parts();
         let is_unsaved =
@@ -249,7 +248,7 @@ impl Disk {
         self.segments.losses.load(Relaxed)
     }
 
-    /// Until this is called with their present count, losses are told again at each start.
+    /// Until this is called with their current count, losses are reported again at each start.
     pub fn acknowledge_losses(&self, losses: u64) -> io::Result<()> {
         self.segments.acknowledge_losses(losses)
     }

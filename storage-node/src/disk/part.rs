@@ -37,12 +37,13 @@ impl Part {
         self.segment.number
     }
 
-    /// Where what searches learn of it is kept. The folder goes with the segment.
+    /// The folder for the segment's search indexes, which is deleted with it.
     pub fn search_folder(&self) -> &Path {
         &self.segment.search_folder
     }
 
-    /// Set while what is needed of the segment is copied to a newer one. It outlasts an edition.
+    /// Set while what is needed of the segment is copied to a newer one. It belongs to the segment,
+    /// not to one edition.
     pub fn is_being_rewritten(&self) -> &AtomicBool {
         &self.segment.is_being_rewritten
     }

@@ -42,7 +42,7 @@ pub(super) fn decode_stamp([version, seconds]: append_log::Stamp) -> Stamp {
     Stamp { version, expires: seconds as u32, kept_until: (seconds >> 32) as u32 }
 }
 
-/// Its lengths have been checked to fit.
+/// `Record::check` has made sure that the lengths fit.
 pub(super) fn frame(Record { key, stamp, body }: &Record) -> Frame<'_> {
     Frame { key, stamp: encode_stamp(*stamp), meta: &body.meta, data: &body.data }
 }
@@ -56,11 +56,4 @@ pub(super) fn decode(record: Bytes, place: Place, key: &[u8]) -> Option<Body> {
     }
     let (meta, data) = body.split_at_checked(head.meta_bytes)?;
     Some(Body { meta: record.slice_ref(meta), data: record.slice_ref(data) })
-}
-
-/// The data in a whole record of `key`, of which only the head is checked.
-pub(super) fn unchecked_data<'a>(record: &'a [u8], place: Place, key: &[u8]) -> Option<&'a [u8]> {
-    let (head, rest) = record.split_first_chunk()?;
-    let head = Head::parse(*head).filter(|head| head.matches(place, key))?;
-    rest.strip_prefix(key)?.get(head.meta_bytes..)
 }

@@ -2,19 +2,19 @@
 //!
 //! The file is opened for each read, so the number of open files does not grow with the data.
 
+use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
-use std::io;
 
 use epochring_blob::FormatError;
 use epochring_blob::envelope::Envelope;
-use epochring_runtime::append_log::{self, HEAD_BYTES, Head, Scanner};
+use epochring_runtime::append_log::{self, Scanner};
 use epochring_runtime::files::{self, File};
 
 use super::record::{self, Entry, Location};
 use super::{direct, open_once};
-use crate::record::{Body, Stamp};
+use crate::record::Body;
 
 const ENVELOPE: Envelope = Envelope { name: "segment", magic: *b"ERSG", version: 1 };
 pub(super) const HEADER_BYTES: u64 = Envelope::OVERHEAD_BYTES as u64;
@@ -43,7 +43,7 @@ pub(super) struct Scan {
     pub damaged: Vec<Entry>,
     /// Where the last of them ends. Beyond it lies the end mark, or what a crash tore.
     pub end: u64,
-    /// Records that had been fsynced are beyond recognition.
+    /// Whether fsynced records are so damaged that their keys are unknown.
     pub has_losses: bool,
 }
 
@@ -74,7 +74,7 @@ impl Segment {
         file.sync_data()
     }
 
-    /// The table goes first: one without its segment would be taken for a loss.
+    /// The key table goes first, since one without its segment would be taken for a loss.
     pub fn unlink(&self) -> io::Result<()> {
         files::remove_folder(&self.search_folder)?;
         files::remove(&self.table_path)?;
@@ -112,38 +112,6 @@ impl Segment {
             Err(error) if files::is_lasting(&error) => Ok(None),
             Err(error) => Err(error),
         }
-    }
-
-    /// Reads a small record into a buffer, and gives its data if its head is sound.
-    pub fn unchecked_data<'b>(
-        &self,
-        file: &mut Option<File>,
-        (key, at): (&[u8], Location),
-        buffer: &'b mut Vec<u8>,
-    ) -> Option<&'b [u8]> {
-        let (offset, length) = (at.offset.into(), at.length as usize);
-        if length >= direct::LARGE_BYTES {
-            return None;
-        }
-        buffer.resize(buffer.len().max(length), 0);
-        open_once(file, &self.path).ok()?.read_exact_at(&mut buffer[..length], offset).ok()?;
-        record::unchecked_data(&buffer[..length], (self.number, offset), key)
-    }
-
-    /// The key and the stamp of the record at an offset, unless its head is damaged.
-    pub fn key_at(
-        &self,
-        file: &mut Option<File>,
-        offset: u32,
-    ) -> io::Result<Option<(Vec<u8>, Stamp)>> {
-        let (file, offset, mut bytes) =
-            (open_once(file, &self.path)?, offset.into(), [0; HEAD_BYTES]);
-        file.read_exact_at(&mut bytes, offset)?;
-        let Some(head) = Head::parse(bytes) else { return Ok(None) };
-        let mut key = vec![0; head.key_bytes];
-        file.read_exact_at(&mut key, offset + HEAD_BYTES as u64)?;
-        let stamp = record::decode_stamp(head.stamp);
-        Ok(head.matches((self.number, offset), &key).then_some((key, stamp)))
     }
 
     /// Finds every record that had been fsynced.

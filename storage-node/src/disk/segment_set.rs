@@ -1,7 +1,7 @@
 //! The set of segments, and every change to it.
 //!
-//! A reader takes the list of parts as it is, and keeps it while the shelf moves on. So a
-//! segment that is taken off is unlinked only once no reader holds it.
+//! A reader takes the list of parts as it is, and keeps it while the set changes. So a discarded
+//! segment is unlinked only once no reader holds it.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -21,10 +21,11 @@ use super::part::{Index, Part};
 use super::record::Entry;
 use super::segment::{self, INDEX_FOLDER, Segment, TABLE_EXTENSION};
 
-/// What does not fit is found again by the next read or scrub.
+/// Damaged keys beyond this many are found again by the next read or scrub.
 const DAMAGED_KEYS_MAX: usize = 100_000;
 
-/// Exists from before the evidence of a loss is tidied away until the node has taken note.
+/// This file is created before the evidence of a loss is removed, and stays until the node has
+/// saved that it needs a rebuild.
 const LOSS_FILE: &str = "records-lost";
 
 pub(super) type Parts = Arc<Vec<Arc<Part>>>;
@@ -165,7 +166,7 @@ impl SegmentSet {
         Segment::new(&self.dir, self.next_number.fetch_add(1, Relaxed))
     }
 
-    /// Puts a part in the place of its segment's last, or takes that segment off.
+    /// Replaces a segment's part, or with `None` removes the segment from the set.
     pub fn set(&self, number: u64, part: Option<Arc<Part>>) {
         let mut current = lock(&self.parts);
         let mut parts = Vec::clone(&current);
@@ -223,7 +224,7 @@ impl SegmentSet {
         })
     }
 
-    /// Unlinks the segments that have been taken off and that no reader holds.
+    /// Unlinks the segments that have been discarded and that no reader holds.
     pub fn unlink_unused(&self) {
         lock(&self.discarded).retain(|segment| {
             Arc::strong_count(segment) > 1

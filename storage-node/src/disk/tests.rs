@@ -202,15 +202,15 @@ async fn a_segment_that_is_gone_is_a_loss_unless_it_was_discarded() {
             let disk = open(dir.path());
             let held_by_a_reader = disk.parts();
             disk.discard(&held_by_a_reader[0]).unwrap();
-            disk.tidy().unwrap();
+            disk.clean_up().unwrap();
             assert!(first_segment(dir.path()).exists());
             drop(held_by_a_reader);
-            disk.tidy().unwrap();
+            disk.clean_up().unwrap();
             assert!(!first_segment(dir.path()).exists());
         } else {
             fs::remove_file(first_segment(dir.path())).unwrap();
         }
-        // A start that ends before it has taken note must leave the news for the next.
+        // A start that ends before it has saved the loss must leave it for the next.
         Disk::open(dir.path(), 1).unwrap();
         assert_eq!(open(dir.path()).losses(), u64::from(!is_discarded));
     }
@@ -258,7 +258,7 @@ async fn a_million_keys_come_and_go_while_disk_and_memory_stay_level() {
         for part in disk.parts().iter().filter(|part| part.extent().is_gone(&cutoff)) {
             disk.discard(part).unwrap();
         }
-        disk.tidy().unwrap();
+        disk.clean_up().unwrap();
         levels.push((bytes_in(dir.path()), resident_pages()));
     }
     let (early, last) = (levels[100], levels[999]);

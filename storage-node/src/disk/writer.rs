@@ -1,7 +1,7 @@
 //! The one thread that appends to a node's segments, with one fsync for all that waits.
 //!
-//! Records that will go at about the same time share a *lane*, and each lane has an open segment.
-//! So expiry, and the end of a stand-in's duty, are an unlink.
+//! Records that will be dropped at about the same time share a *write class*, and each class has
+//! its own open segment. So expiry, and the end of a handoff, only have to unlink files.
 
 use std::collections::{BTreeMap, HashMap};
 use std::io;
@@ -34,11 +34,11 @@ const RESERVE_BYTES_MAX: u64 = 512 << 20;
 pub(crate) enum Purpose {
     /// A client's write of keys that this node owns.
     Fresh,
-    /// A write that it takes for another node.
+    /// A write that this node takes as a fallback for another.
     Hint,
-    /// Older records that it lacked.
+    /// Older records that this node lacked.
     Backfill,
-    /// Records that it has, in a damaged copy or in a segment that is about to go.
+    /// Records that this node has, in a damaged copy or in a segment that is being compacted.
     Rewrite,
 }
 
@@ -57,13 +57,14 @@ pub(super) enum Command {
     Close(Vec<u64>, oneshot::Sender<()>),
 }
 
-/// A purpose, and the length of life that is left, in powers of four.
+/// A purpose, and the remaining lifetime in powers of four.
 type WriteClass = (Purpose, u32);
 
 fn class(purpose: Purpose, stamp: &Stamp, now: u32) -> WriteClass {
     let life = match stamp.kept_until {
         NEVER => NEVER,
-        // Apart from the others, or they would keep the size cap from taking a whole segment.
+        // Spared records get their own classes, or they would keep the size cap from dropping whole
+        // segments.
         until if is_spared(until) => NEVER - 1 - end_of(until).saturating_sub(now).max(1).ilog(4),
         until => until.saturating_sub(now).max(1).ilog(4),
     };
@@ -163,7 +164,8 @@ impl Writer {
         self.close_if(|_| false);
     }
 
-    /// Sorts into lanes those records that are news, each made to outlast what it replaces.
+    /// Sorts the records that are new to this node into write classes. Each is kept for at least as
+    /// long as the version that it replaces.
     fn classify(
         &self,
         records: Vec<(Purpose, Record)>,

@@ -12,8 +12,10 @@ use epochring_runtime::{lock, random};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 
-use super::paxos::{Ballot, Proposer, Step, Vote, VoteReply};
-use super::{Cluster, Handler, Membership, Ring, SyncGoal, View, check_weights, random_id};
+use super::paxos::{Ballot, Proposer, Step, Vote};
+use super::{
+    Cluster, Handled, Handler, Membership, Ring, SyncGoal, View, check_weights, random_id,
+};
 use crate::config::parse_label;
 use crate::error::NodeError;
 
@@ -47,11 +49,11 @@ impl Cluster {
                 self.change_ring(|ring| remove(ring, id, !is_up, Some(&newcomer))).await
             }
             Change::Repair => {
-                let order = |ring: &mut Ring| {
+                let count_repair = |ring: &mut Ring| {
                     ring.repairs += 1;
                     Ok(())
                 };
-                self.change_ring(order).await
+                self.change_ring(count_repair).await
             }
             Change::Retain { retention, size_cap } => {
                 let retain = |Ring { policy, .. }: &mut Ring| {
@@ -165,7 +167,7 @@ async fn decide(
 }
 
 impl Handler<Vote> for Membership {
-    async fn handle(self: &Arc<Self>, vote: Vote, _: &Arc<View>) -> Result<VoteReply, NodeError> {
+    async fn handle(self: &Arc<Self>, vote: Vote, _: &Arc<View>) -> Handled<Vote> {
         self.install(vote.base.clone()).await;
         let reply = self.with(|saved| saved.ballots.step(saved.ring.as_ref(), vote));
         self.save().await?;
@@ -173,7 +175,7 @@ impl Handler<Vote> for Membership {
     }
 }
 
-/// The node at `url`, if it is fit to enter.
+/// The node at `url`, if it may enter the ring.
 async fn identify_newcomer(
     cluster: &Cluster,
     view: &View,
@@ -254,8 +256,8 @@ fn join(
     Ok(())
 }
 
-/// Takes a node out, or gives its seat to an `successor`. Only a dead node may go during a move, which
-/// could otherwise never end.
+/// Takes a node out, or gives its seat to a `successor`. During a move only a dead node may be
+/// removed, since the move could otherwise never end.
 fn remove(
     ring: &mut Ring,
     id: u64,

@@ -1,8 +1,9 @@
 //! The time by which a node stamps and expires records.
 //!
 //! It is the node's own, unless most of the ring disagrees. So one clock that jumps years ahead
-//! deletes nothing, and its writes do not outrank all later ones. Where the clocks are split evenly,
-//! records are stamped by the later and expired by the earlier, which can only keep them longer.
+//! deletes nothing, and its writes do not win over all later ones. Where the clocks are split
+//! evenly, records are stamped by the later and expired by the earlier, which can only keep them
+//! longer.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI64, AtomicU64};
@@ -37,7 +38,7 @@ impl RingClock {
         (micros as i64).saturating_sub(self.started.elapsed().as_micros() as i64)
     }
 
-    /// Takes the middle of these clocks and our own.
+    /// Adopts the median of these clocks and our own.
     pub fn agree(&self, mut origins: Vec<i64>) {
         let own = self.origin_of(clock::now().as_micros() as u64);
         origins.push(own);
@@ -56,7 +57,7 @@ impl RingClock {
         }
     }
 
-    /// Whether it has been held against the other nodes' clocks, if there are any.
+    /// Whether the clock has been compared with those of the other nodes, if there are any.
     pub fn is_agreed(&self) -> bool {
         self.origin.load(Relaxed) != UNKNOWN
     }

@@ -1,12 +1,12 @@
-//! How a ring comes to be.
+//! How a new ring is founded.
 //!
-//! The first name of `--ring` founds it, once every listed node has said that it is empty and in
-//! no ring. So a founder that lost its folder never starts a second cluster: it waits until the
-//! others greet it.
+//! The first name of `--ring` founds it, once every listed node has said that it is empty and in no
+//! ring. So a founder that lost its folder never starts a second cluster: it waits for a heartbeat
+//! from the others.
 //!
 //! A node with no `--ring` founds a ring of one, and cannot know whether it once was a member of
 //! another. So while it is alone it refuses clients that expect several nodes, and it stops serving
-//! when another ring greets it as a member.
+//! when it gets a heartbeat from another ring that has it as a member.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,8 +24,8 @@ use crate::config::Founder;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 
-/// A node that was given no ring may be a member that has lost its folder. Its ring greets it
-/// twice a second, and gets this long to do so.
+/// A node with no `--ring` may be a member that has lost its folder. It waits this long for one of
+/// its ring's heartbeats, which come twice a second.
 const LONE_WAIT: Duration = Duration::from_millis(1200);
 
 /// How long a request waits for a ring that is just being founded.
@@ -44,7 +44,7 @@ impl Call for Identify {
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Identity {
-    /// The member that it is or would be, less its address.
+    /// The member that the node is or would be, without its address.
     pub member: Member,
     pub cluster: Option<u64>,
     pub is_free: bool,
@@ -95,7 +95,8 @@ impl Cluster {
     }
 }
 
-/// Founds the ring if that falls to this node, and returns once it has one or only has to wait.
+/// Founds the ring if this node is the first of `--ring`. Any other node only notes what it waits
+/// for.
 pub(super) async fn found(cluster: Arc<Cluster>, fallback_url: String) {
     let (cluster, config) = (&cluster, &cluster.config);
     let mut listed = config.ring.clone();

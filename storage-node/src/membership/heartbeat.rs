@@ -18,7 +18,8 @@ const FAN_OUT: usize = 3;
 /// A slower answer says too little about the other node's clock.
 const ROUND_TRIP_MAX: Duration = Duration::from_millis(500);
 
-/// What a node must have sent to all others: everything that they own, as of these events.
+/// The events after which a node must send every other node all that it owns: a change of members,
+/// `cluster repair`, and a rebuild. The goal is reached once it has done so.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct SyncGoal {
     pub layout: u64,
@@ -55,11 +56,11 @@ pub(crate) struct Report {
     pub reached: SyncGoal,
 }
 
-/// Both halves of a greeting.
+/// What a heartbeat and its reply both carry.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Gossip {
     pub ring_version: u64,
-    /// Only for a node that may lack it.
+    /// The ring is sent only to a node that may lack this version.
     pub ring: Option<Ring>,
     pub reports: Vec<Report>,
     pub low_water: u64,

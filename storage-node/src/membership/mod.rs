@@ -33,7 +33,9 @@ pub(crate) use self::founding::Identify;
 pub(crate) use self::heartbeat::{Heartbeat, Report, SyncGoal};
 pub(crate) use self::paxos::Vote;
 pub(crate) use self::peer::Peer;
-pub(crate) use self::peers::{Addressed, CALL_TIMEOUT, Handler, LAG_TIMEOUT, PeerCall, Peers};
+pub(crate) use self::peers::{
+    Addressed, CALL_TIMEOUT, Handled, Handler, LAG_TIMEOUT, PeerCall, Peers,
+};
 pub(crate) use self::saved::ScrubProgress;
 pub use self::saved::StoredRing;
 pub(crate) use self::state::{MemberStatus, Membership};
@@ -89,7 +91,7 @@ pub(crate) struct Ring {
     pub version: u64,
     /// The version at which the members last changed. A call from before that is refused.
     pub layout: u64,
-    /// Lets a proposer recognise its change when another node completed the vote.
+    /// A random id, by which a proposer recognises its change when another node completed the vote.
     pub proposal: u64,
     pub members: Vec<Member>,
     /// During a move, the members before it.

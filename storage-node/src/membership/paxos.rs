@@ -13,7 +13,7 @@ use super::{PeerCall, Ring};
 /// A round, and a random number that tells its proposers apart.
 pub(super) type Ballot = (u64, u64);
 
-/// What a node has said about the version after the one that it has.
+/// What a node has promised and accepted for the next version of the ring.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Ballots {
     pub promised: Ballot,
@@ -30,7 +30,7 @@ pub(crate) struct Vote {
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum VoteReply {
-    /// With the proposal that the voter has last accepted.
+    /// It carries the proposal that the voter last accepted.
     Yes(Option<(Ballot, Ring)>),
     Outbid(Ballot),
     Decided(Ring),

@@ -25,7 +25,7 @@ pub(crate) struct Peer {
     pub ring_version: AtomicU64,
     /// Its clock, as `RingClock::origin_of` gives it.
     pub clock_origin: Mutex<Option<i64>>,
-    /// Keeps greetings from piling up.
+    /// Keeps heartbeats to a slow node from piling up.
     pub heartbeat_slot: Arc<Semaphore>,
     /// It may have missed writes since anti-entropy last took note.
     pub may_lack_writes: AtomicBool,
@@ -86,7 +86,7 @@ impl Peer {
         self.with_report(|report| report.is_writable).unwrap_or(true)
     }
 
-    /// Whether it has sent everyone all that they own, since it heard of this rebuild.
+    /// Whether the node has sent every other node all that it owns, since it heard of this rebuild.
     pub fn has_refilled(&self, layout: u64, rebuild: u64) -> bool {
         let has = |Report { reached, .. }: &Report| {
             reached.layout == layout && reached.rebuilds.contains(&rebuild)

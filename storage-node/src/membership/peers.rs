@@ -18,10 +18,10 @@ use tokio_util::sync::CancellationToken;
 use super::{MemberStatus, Membership, Ring, View};
 use crate::error::NodeError;
 
-/// How long a node is waited for before another takes its place.
+/// How long a node is waited for before it counts as suspect, and a fallback node is called.
 pub(crate) const LAG_TIMEOUT: Duration = Duration::from_millis(900);
 
-/// Below a client's own timeout, so that it hears which nodes failed.
+/// This is below a client's own timeout, so that the client learns which nodes failed.
 pub(crate) const CALL_TIMEOUT: Duration = Duration::from_secs(8);
 
 /// A call from one member to another, which may be itself.
@@ -39,16 +39,18 @@ pub(crate) trait PeerCall: Serialize + DeserializeOwned + Send + Sync + 'static 
     }
 }
 
+pub(crate) type Handled<C> = Result<<C as PeerCall>::Reply, NodeError>;
+
 /// Answers one kind of call.
 pub(crate) trait Handler<C: PeerCall>: Send + Sync + 'static {
     fn handle(
         self: &Arc<Self>,
         call: C,
         view: &Arc<View>,
-    ) -> impl Future<Output = Result<C::Reply, NodeError>> + Send;
+    ) -> impl Future<Output = Handled<C>> + Send;
 }
 
-/// A call, with who it is meant for and the members that the caller goes by.
+/// A call, with who it is meant for and the version of the members that the caller has.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Addressed<C> {
     cluster: u64,
@@ -76,7 +78,7 @@ impl<C: PeerCall> Addressed<C> {
             true => Some(membership.hold_fence().await),
             false => None,
         };
-        // Two members at one address would pass one copy off as two.
+        // The id is checked, since two members at one address would make one copy count as two.
         let view = match membership.status() {
             MemberStatus::Member(view)
                 if (view.ring.cluster, view.own_peer().id) == (self.cluster, self.to) =>
@@ -111,7 +113,7 @@ impl Peers {
         view: &Arc<View>,
         to: NodeIndex,
         request: C,
-    ) -> impl Future<Output = Result<C::Reply, NodeError>> + use<C, H> {
+    ) -> impl Future<Output = Handled<C>> + use<C, H> {
         let (peers, local, view) = (self.clone(), local.clone(), view.clone());
         let task = tokio::spawn(async move { peers.call(&local, &view, to, request).await });
         async { task.await? }
@@ -124,7 +126,7 @@ impl Peers {
         view: &View,
         to: NodeIndex,
         call: C,
-    ) -> Result<C::Reply, NodeError> {
+    ) -> Handled<C> {
         let (peer, unavailable) =
             (&view.peers[to], |cause: &str| NodeError::Unavailable(cause.into()));
         if view.is_dead(to) {

@@ -29,11 +29,12 @@ pub(crate) struct SavedState {
     pub founders: usize,
     /// Where the members were last known to listen, by id.
     pub addresses: BTreeMap<u64, String>,
-    /// Set while it may lack acknowledged writes. The others report when they have sent it all.
+    /// The id of a rebuild, while this node may lack acknowledged writes. Each other node reports
+    /// the id once it has sent everything.
     pub rebuild: Option<u64>,
     pub low_water: u64,
     pub ballots: Ballots,
-    /// The flags of its last start.
+    /// `--retention` and `--size-cap` at the last start.
     pub retention: Option<Retention>,
     pub size_cap: Option<SizeCap>,
     pub scrub: ScrubProgress,
@@ -42,11 +43,11 @@ pub(crate) struct SavedState {
 /// How far the scrub has come, so that restarts cannot keep it from the newer segments.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct ScrubProgress {
-    /// The second in which the latest began.
+    /// The second in which the latest scrub began.
     pub began: u64,
     /// The ring's count of repairs at that time.
     pub repairs: u64,
-    /// The segment that is next, unless it has ended.
+    /// The next segment to check, unless the scrub has ended.
     pub next: Option<u64>,
 }
 
@@ -77,7 +78,7 @@ impl SavedState {
 /// What a node's folder says of its ring.
 #[derive(Debug)]
 pub struct StoredRing {
-    /// Of two folders, the one with the higher version knows better.
+    /// Of two folders, the one with the higher version is more recent.
     pub version: u64,
     /// How many nodes were started together with this one.
     pub founders: usize,

@@ -1,4 +1,4 @@
-//! This node's standing in its ring, in memory and on disk.
+//! This node's ring and its status in it, in memory and on disk.
 
 use std::io;
 use std::path::PathBuf;
@@ -50,7 +50,7 @@ pub(crate) struct Membership {
     /// earlier folder, whose writes this one lacks.
     pub run: u64,
     pub own_url: Option<String>,
-    /// The disk's count of losses that `SavedState::rebuild` has taken in.
+    /// The disk's count of losses when a rebuild was last started for them.
     pub losses_seen: AtomicU64,
     dir: PathBuf,
     listed: Vec<Founder>,
@@ -59,8 +59,8 @@ pub(crate) struct Membership {
     saved: Mutex<SavedState>,
     /// What the files hold.
     written: tokio::sync::Mutex<SavedState>,
-    /// A new ring waits for the writes that were let in under the old one. Otherwise a move
-    /// could pass a record by before it lands.
+    /// A new ring waits for the writes that were accepted under the old one. Otherwise a move could
+    /// miss a record that is still being written.
     fence: RwLock<()>,
     /// Many calls bring the same new ring at once, and one should build its placement.
     installing: tokio::sync::Mutex<()>,
@@ -68,7 +68,7 @@ pub(crate) struct Membership {
 }
 
 impl Membership {
-    /// What the folder says of this node, unless it is another's. Blocks.
+    /// Reads the saved state, and fails if the folder belongs to another node. Blocks.
     pub fn read(config: &NodeConfig) -> anyhow::Result<SavedState> {
         let saved = SavedState::read(&config.dir)?.filter(|saved| saved.ring.is_some());
         let saved = saved.unwrap_or_else(|| SavedState {
@@ -101,7 +101,7 @@ impl Membership {
             is_claimed: config.dir.join(CLAIM_FILE).exists().into(),
             status: Mutex::new(MemberStatus::NoRing),
             saved: Mutex::new(saved.clone()),
-            // Both copies are written anew, which mends one that is damaged.
+            // Both copies are written anew, which repairs one that is damaged.
             written: SavedState::default().into(),
             fence: RwLock::new(()),
             installing: Default::default(),
@@ -166,7 +166,7 @@ impl Membership {
         )
     }
 
-    /// Holds off a new ring.
+    /// No new ring is installed while the guard lives.
     pub async fn hold_fence(&self) -> RwLockReadGuard<'_, ()> {
         self.fence.read().await
     }
@@ -190,7 +190,8 @@ impl Membership {
         Ok(())
     }
 
-    /// For state that serves from memory while the disk is full. Says whether it was saved.
+    /// For state that is still of use in memory while the disk is full. Returns whether it was
+    /// saved.
     pub async fn save_or_warn(&self) -> bool {
         let outcome = self.save().await;
         if let Some(error) = outcome.as_ref().err().filter(|_| self.log_sampler.is_due()) {
@@ -199,7 +200,7 @@ impl Membership {
         outcome.is_ok()
     }
 
-    /// Takes on a newer version of this node's ring.
+    /// Installs a newer version of this node's ring.
     pub async fn install(&self, ring: Ring) {
         let is_newer = |saved: &mut SavedState| {
             let own = saved.ring.as_ref();
@@ -246,8 +247,8 @@ impl Membership {
         self.save_or_warn().await;
     }
 
-    /// After new losses on its disk, a node stops vouching for absence until every other has sent
-    /// what it should hold. Says whether there were any.
+    /// Starts a rebuild if the disk has new losses, and returns whether it has. The node is not
+    /// authoritative until every other node has sent what it should hold.
     pub fn note_losses(&self, losses: u64) -> bool {
         let are_new = self.losses_seen.load(Relaxed) != losses;
         if are_new {
@@ -260,7 +261,8 @@ impl Membership {
     fn status_in(&self, ring: Ring, id: u64, before: Option<&View>) -> MemberStatus {
         let remembered = self.with(|saved| saved.addresses.clone());
         let address = |member: &Member| {
-            // `--ring` speaks of the start. Should it be out of date, the node's own word corrects it.
+            // `--ring` counts only at the start. If it is out of date, the other node's heartbeat
+            // corrects it.
             let listed = self.listed.iter().find(|l| before.is_none() && l.name == member.name);
             let own = self.own_url.as_ref().filter(|_| member.id == id);
             let url = own.or(listed.map(|listed| &listed.url)).or(remembered.get(&member.id));

@@ -8,15 +8,15 @@ use epochring_protocol::placement::{Member, NodeIndex, OWNERS, PREFERENCE_LIST_N
 use super::{Peer, Ring};
 use crate::record::{Cutoff, names_in};
 
-/// One list of members, placed.
+/// One list of members, with the placement of keys on them.
 pub(crate) struct Layout {
     pub placement: Arc<Placement>,
-    /// Each of its members' place in the view.
+    /// Each member's index in the view.
     pub nodes: Vec<NodeIndex>,
 }
 
 impl Layout {
-    /// The circle of a record's key, as places in the view.
+    /// The preference list of a record's key, as indexes in the view.
     pub fn preference_list(&self, key: &[u8]) -> Vec<NodeIndex> {
         let (bucket, key) = names_in(key);
         let mut preference_list =
@@ -31,12 +31,12 @@ pub(crate) struct View {
     /// In the order of [`Ring::everyone`], so the members come first.
     pub peers: Vec<Arc<Peer>>,
     pub own: NodeIndex,
-    /// That of the members, and during a move that of the former ones.
+    /// The layout of the members, and during a move also that of the former ones.
     pub layouts: Vec<Layout>,
 }
 
 impl View {
-    /// `None` if the ring has no live node of this id. Takes over what it can from the view
+    /// `None` if the ring has no live node of this id. Reuses peers and placements from the view
     /// `before`, and otherwise blocks while it builds a placement.
     pub fn new(
         ring: Ring,

@@ -26,14 +26,14 @@ const TICK: Duration = Duration::from_millis(500);
 const RECENT_PERIOD: Duration = Duration::from_millis(1500);
 const PAST_PERIOD: Duration = Duration::from_secs(60);
 
-/// The view and a node's place in it, if that node is worth calling.
+/// The view and a node's index in it, unless that node is suspect.
 fn locate(repair: &Repair, id: u64) -> Option<(Arc<View>, NodeIndex)> {
     let view = repair.membership.view().ok()?;
     let to = view.index_of(id).filter(|&to| !view.peers[to].is_suspect())?;
     Some((view, to))
 }
 
-async fn keep_recent(repair: Arc<Repair>, id: u64) {
+async fn sync_recent(repair: Arc<Repair>, id: u64) {
     let (mut settled, mut failures) = (Settled::new(), Failures::default());
     loop {
         sleep(RECENT_PERIOD).await;
@@ -45,7 +45,7 @@ async fn keep_recent(repair: Arc<Repair>, id: u64) {
     }
 }
 
-async fn keep_all(repair: Arc<Repair>, id: u64) {
+async fn sync_all(repair: Arc<Repair>, id: u64) {
     let (mut settled, mut aimed_at, mut passed_at) =
         (Settled::new(), SyncGoal::default(), Instant::now());
     let mut failures = Failures::default();
@@ -66,10 +66,10 @@ async fn keep_all(repair: Arc<Repair>, id: u64) {
             continue;
         }
         let span = if is_whole { Span::ALL } else { Span::past(repair.membership.clock.second()) };
-        let walking = repair.walking.read().await;
+        let full_passes = repair.full_passes.read().await;
         let pass = Pass { repair: &repair, view: &view, to, span, shows_progress: is_whole };
         let outcome = pass.run(&mut settled).await;
-        drop(walking);
+        drop(full_passes);
         passed_at = Instant::now();
         failures.note(format_args!("cannot repair {}", peer.name), &outcome);
         peer.may_lack_writes.fetch_or(outcome.is_err(), Relaxed);
@@ -92,8 +92,8 @@ pub(super) async fn run(repair: Arc<Repair>) {
         for &id in &ids {
             tasks.entry(id).or_insert_with(|| {
                 let [first, second] = [repair.clone(), repair.clone()];
-                let all = supervised("repair", move || keep_all(first.clone(), id));
-                let recent = supervised("repair", move || keep_recent(second.clone(), id));
+                let all = supervised("repair", move || sync_all(first.clone(), id));
+                let recent = supervised("repair", move || sync_recent(second.clone(), id));
                 [tokio::spawn(all), tokio::spawn(recent)].map(AbortOnDropHandle::new)
             });
         }

@@ -25,12 +25,12 @@ const RECHECK_MIN: Duration = Duration::from_secs(2);
 const RECHECK_MAX: Duration = Duration::from_secs(86_400);
 const SAMPLES: u64 = 64;
 
-/// The share of a segment that may be overwritten. Less is let pass of what it no longer lists,
-/// since a node is added to make room on the others.
+/// A segment is rewritten once this share of it is overwritten. The limit is lower for records that
+/// were handed off, since a node is added in order to free space on the others.
 const DEAD_SHARE_MAX: f64 = 0.5;
 const UNLISTED_SHARE_MAX: f64 = 0.15;
 
-/// Each restart leaves a small segment in every lane.
+/// Each restart leaves a small segment in every write class.
 const SMALL_BYTES: u64 = 256 << 10;
 const SMALL_SEGMENTS_MAX: usize = 16;
 
@@ -66,21 +66,21 @@ async fn step(
     let (cutoff, now) = (repair.membership.cutoff(), Instant::now());
     let is_over_cap =
         view.size_cap().is_some_and(|cap| repair.membership.load.bytes.load(Relaxed) > cap);
-    let is_cut = |part: &Part| is_over_cap && part.extent().oldest < cutoff.low_water;
+    let is_partly_capped = |part: &Part| is_over_cap && part.extent().oldest < cutoff.low_water;
     let mut parts = Vec::clone(&repair.disk.parts());
     parts.retain(|part| {
         let extent = part.extent();
         part.open_for().is_none()
             && !extent.is_gone(&cutoff)
-            && (is_cut(part) || !expires_soon(&extent, &cutoff))
+            && (is_partly_capped(part) || !expires_soon(&extent, &cutoff))
     });
     let small_bytes = SMALL_BYTES.min(segment_bytes(&repair.config, view.size_cap()) / 4);
     let is_small = |part: &Part| part.extent().bytes < small_bytes;
-    let is_cluttered = parts.iter().filter(|part| is_small(part)).count() > SMALL_SEGMENTS_MAX;
+    let has_many_small = parts.iter().filter(|part| is_small(part)).count() > SMALL_SEGMENTS_MAX;
 
     let due_at = |part: &Arc<Part>| {
         let at = recheck_at.get(&part.edition).copied().unwrap_or(now);
-        let is_urgent = is_cut(part) || (is_cluttered && is_small(part));
+        let is_urgent = is_partly_capped(part) || (has_many_small && is_small(part));
         (part.edition, if is_urgent { at.min(now + RECHECK_MIN) } else { at })
     };
     *recheck_at = parts.iter().map(due_at).collect();
@@ -89,9 +89,9 @@ async fn step(
     let age = repair.membership.clock.now().saturating_sub(written_at(part.extent().newest));
     recheck_at.insert(part.edition, now + (age / 4).clamp(RECHECK_MIN, RECHECK_MAX));
 
-    let dead_share_max = if is_cut(&part) { UNLISTED_SHARE_MAX } else { DEAD_SHARE_MAX };
-    let (is_clutter, its_part) = (is_cluttered && is_small(&part), part.clone());
-    let judge = move |repair: &Repair| {
+    let dead_share_max = if is_partly_capped(&part) { UNLISTED_SHARE_MAX } else { DEAD_SHARE_MAX };
+    let (is_one_of_many, its_part) = (has_many_small && is_small(&part), part.clone());
+    let entries_if_due = move |repair: &Repair| {
         let (entries, extent) = (repair.disk.entries(&its_part, 0)?, its_part.extent());
         let listed = (extent.listed_bytes + OVERHEAD_BYTES) as f64 / extent.bytes as f64;
         let is_wasteful = 1.0 - listed > UNLISTED_SHARE_MAX
@@ -99,10 +99,10 @@ async fn step(
         // The rewrite would stop there, and leave a second copy of all before it.
         let damaged = repair.disk.damaged();
         let is_sound = !entries.iter().any(|(key, _)| damaged.contains(key));
-        Ok((is_sound && (is_clutter || is_wasteful)).then_some(entries))
+        Ok((is_sound && (is_one_of_many || is_wasteful)).then_some(entries))
     };
-    if let Some(entries) = blocking(repair, judge).await?
-        && repair.walking.try_write().is_ok()
+    if let Some(entries) = blocking(repair, entries_if_due).await?
+        && repair.full_passes.try_write().is_ok()
     {
         let number = part.number();
         part.is_being_rewritten().store(true, SeqCst);
@@ -130,10 +130,10 @@ fn needed_share(repair: &Repair, entries: &[Entry], extent: &Extent) -> io::Resu
         let hits = passed / spacing - samples;
         samples += hits;
         // A value that has expired leaves a tombstone, for which its data is not needed.
-        let is_lean =
+        let needs_its_size =
             cutoff.is_live(&at.stamp) || u64::from(at.length) < key.len() as u64 + OVERHEAD_BYTES;
         if hits > 0
-            && is_lean
+            && needs_its_size
             && !cutoff.is_gone(&at.stamp)
             && repair.disk.stamp(key)?.is_some_and(|newest| newest.version == at.stamp.version)
         {
@@ -157,8 +157,8 @@ async fn rewrite(
         repair.disk.write(records, repair.membership.clock.second()).await?;
     }
     loop {
-        // Not waited for, since a writer in line would hold up every new walk.
-        if let Ok(_no_walks) = repair.walking.try_write() {
+        // The lock is polled, since a waiting writer would hold up every new pass.
+        if let Ok(_no_passes) = repair.full_passes.try_write() {
             let part = repair.disk.part(number).filter(|part| part.edition == edition);
             blocking(repair, |repair| part.map_or(Ok(()), |part| repair.disk.discard(&part)))
                 .await?;
@@ -174,7 +174,7 @@ fn still_needed(repair: &Repair, entries: &[Entry]) -> io::Result<Vec<(Purpose, 
     for (key, at) in entries {
         let held = replica::held(&repair.disk, key, &cutoff, |s| s.version == at.stamp.version)?;
         if let Some(held) = held.filter(|held| held.stamp.version == at.stamp.version) {
-            // Without its segment, a damaged record would pass for one that was never written.
+            // If the segment went, a damaged record would look like one that was never written.
             let damaged =
                 || io::Error::other(format!("{} waits for a good copy", key.escape_ascii()));
             records.push((Purpose::Rewrite, held.into_record().ok_or_else(damaged)?));

@@ -16,7 +16,8 @@ use crate::replica::{self, Read};
 
 const TICK: Duration = Duration::from_millis(500);
 
-/// After each record that could not be mended, so that those never keep the others busy.
+/// The pause after each record that could not be repaired, so that retries do not keep other nodes
+/// busy.
 const FAILURE_PAUSE: Duration = Duration::from_millis(100);
 
 pub(super) async fn run(repair: Arc<Repair>) {
@@ -67,7 +68,7 @@ async fn replace_damaged(repair: &Arc<Repair>, view: &View, key: &Bytes) -> Resu
                 .write(vec![(Purpose::Rewrite, copy)], repair.membership.clock.second())
                 .await?;
             repair.work().copies_mended += 1;
-            tracing::info!("{} is mended from {}", key.escape_ascii(), view.peers[from].name);
+            tracing::info!("{} is repaired from {}", key.escape_ascii(), view.peers[from].name);
             return Ok(());
         }
     }

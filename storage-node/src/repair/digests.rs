@@ -12,18 +12,18 @@ use super::Repair;
 use super::summary::{Recount, Span, Window};
 use crate::disk::blocking;
 use crate::error::NodeError;
-use crate::membership::{Handler, PeerCall, View};
+use crate::membership::{Handled, Handler, PeerCall, View};
 
 /// How long one call works on summaries before it answers that it needs another.
 const SUMMARY_WORK_MAX: Duration = Duration::from_millis(500);
 
-/// Covers a call's way to the other node.
+/// Allows for the time that a call takes to reach the other node.
 const RECOUNT_SLACK: Duration = Duration::from_secs(1);
 
 type Sums = BTreeMap<Window, u64>;
 
-/// Windows whose digests, ours and theirs, differ though they lack nothing. That comes of
-/// records that were overwritten or expired between the two nodes' recounts.
+/// Windows whose digests, ours and theirs, differ though neither node lacks a record. That happens
+/// when records are overwritten or expire between the two nodes' recounts.
 pub(super) type Settled = BTreeMap<Window, (u64, u64)>;
 
 #[derive(Serialize, Deserialize)]
@@ -31,7 +31,7 @@ pub(crate) struct Digests {
     from: u64,
     layout: u64,
     span: Span,
-    /// What they add up to if there is nothing to do.
+    /// The sum of the callee's digests if the two nodes agree.
     expected: u64,
     recount: Recount,
 }
@@ -49,11 +49,7 @@ impl PeerCall for Digests {
 }
 
 impl Handler<Digests> for Repair {
-    async fn handle(
-        self: &Arc<Self>,
-        call: Digests,
-        view: &Arc<View>,
-    ) -> Result<Comparison, NodeError> {
+    async fn handle(self: &Arc<Self>, call: Digests, view: &Arc<View>) -> Handled<Digests> {
         let caller = view.index_of(call.from).filter(|_| view.ring.layout == call.layout);
         let caller = caller.ok_or(NodeError::Unavailable("it has an older ring".into()))?;
         Ok(match sums(self, view, caller, &call.span, call.recount).await? {
@@ -90,7 +86,8 @@ async fn sums(
                 }
                 std::io::Result::Ok(())
             })??;
-            // Only after a step that did real work, or a slow machine might never get through.
+            // It stops only after a segment that took real work, or a slow machine might never
+            // finish.
             if started.elapsed() > SUMMARY_WORK_MAX && step.elapsed() > SUMMARY_WORK_MAX / 500 {
                 return Ok(None);
             }
@@ -100,7 +97,8 @@ async fn sums(
     blocking(repair, add_up).await
 }
 
-/// The windows that differ and are not settled. Those that no longer are leave `settled`.
+/// Returns the windows that differ and are not in `settled`. Removes from `settled` those whose
+/// digests have changed.
 pub(super) async fn compare(
     repair: &Arc<Repair>,
     view: &Arc<View>,
@@ -109,7 +107,7 @@ pub(super) async fn compare(
     settled: &mut Settled,
 ) -> Result<Settled, NodeError> {
     let differing = differences(repair, view, to, span, settled, BTreeSet::new()).await?;
-    // Where one node has nothing, there is nothing to tell apart, and a refill should not wait.
+    // A window that one node lacks altogether needs no recount, which would only delay a refill.
     let ambiguous = differing.iter().filter(|(_, (ours, theirs))| *ours != 0 && *theirs != 0);
     match BTreeSet::from_iter(ambiguous.map(|(window, _)| *window)) {
         windows if windows.is_empty() => Ok(differing),

@@ -21,7 +21,8 @@ const SEGMENTS_PER_LIFE: u32 = 8;
 const OPEN_MIN: Duration = Duration::from_secs(2);
 const OPEN_MAX: Duration = Duration::from_secs(86_400);
 
-/// Small against the room that is made under the cap, so that whole segments can go.
+/// A segment must be small compared with the space that is freed under the cap, so that whole
+/// segments can go.
 const SEGMENTS_PER_CAP: u64 = 32;
 
 pub(super) async fn run(repair: Arc<Repair>) {
@@ -41,7 +42,8 @@ pub(super) fn segment_bytes(config: &NodeConfig, cap: Option<u64>) -> u64 {
     config.segment_size.as_u64().min(cap.map_or(u64::MAX, |cap| cap / SEGMENTS_PER_CAP))
 }
 
-/// By the flags, for the writes that come before the ring's own cap is looked at.
+/// The segment size according to the flags, for writes that come before the ring's own cap is
+/// applied.
 pub(crate) fn first_segment_bytes(config: &NodeConfig) -> u64 {
     segment_bytes(config, config.size_cap.and_then(|cap| cap.for_weight(config.weight)))
 }
@@ -79,17 +81,17 @@ async fn step(repair: &Arc<Repair>) -> Result<(), NodeError> {
                 repair.work().segments_expired += 1;
             }
         }
-        repair.disk.tidy()
+        repair.disk.clean_up()
     })
     .await
 }
 
-/// Every node is told before anything goes, so that readers are told too.
+/// Every node hears of the new mark before anything is dropped, so that they can tell readers.
 async fn raise_low_water(repair: &Arc<Repair>, view: Arc<View>, cap: u64) -> Result<(), NodeError> {
     let low_water = repair.membership.cutoff().low_water;
     let find_mark = move |repair: &Repair| {
         let (parts, mut counted) = (repair.disk.parts(), Vec::new());
-        // What it holds for others will go anyway, and must not cost the cluster its history.
+        // Handoff records will go anyway, so they must not make the cluster drop old data.
         for part in parts.iter() {
             let handoff_records =
                 repair.summaries.with(repair, &view, part, |of| of.handoff_bytes)?;
@@ -99,12 +101,14 @@ async fn raise_low_water(repair: &Arc<Repair>, view: Arc<View>, cap: u64) -> Res
                 |slice: AgeSlice| AgeSlice { bytes: slice.bytes * owned / listed.max(1), ..slice };
             counted.push((part, owned, Vec::from_iter(part.ages().into_iter().map(share))));
         }
-        // Nor must a rewrite's two copies. Asked last, since one may have begun meanwhile.
+        // Nor must the two copies of a rewrite. This is checked last, since one may have begun
+        // meanwhile.
         counted.retain(|(part, ..)| !part.is_being_rewritten().load(SeqCst));
         let bytes = counted.iter().map(|(_, owned, _)| owned).sum();
         Ok(mark_for(counted.into_iter().flat_map(|(.., ages)| ages).collect(), bytes, cap))
     };
-    // Never beyond now, or a record from a wrong clock would take the writes to come with it.
+    // The mark never passes the present, or one record from a wrong clock would drop future writes
+    // too.
     let now = (repair.membership.clock.earliest().as_micros() as u64)
         .saturating_mul(VERSIONS_PER_MICROSECOND);
     let mark = blocking(repair, find_mark).await?.min(now);
@@ -116,8 +120,8 @@ async fn raise_low_water(repair: &Arc<Repair>, view: Arc<View>, cap: u64) -> Res
     Ok(())
 }
 
-/// The low-water mark that leaves nine tenths of the cap. What it spares may take more than
-/// that, and then the newest tenth of a cap is still kept.
+/// The low-water mark that leaves nine tenths of the cap. If spared records take more than that,
+/// the newest tenth of a cap is still kept.
 fn mark_for(mut ages: Vec<AgeSlice>, bytes: u64, cap: u64) -> u64 {
     ages.sort_unstable_by_key(|slice| slice.version);
     let mut expiring: u64 = ages.iter().map(|slice| slice.bytes).sum();

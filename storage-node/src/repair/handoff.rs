@@ -1,4 +1,5 @@
-//! Lets go of hints, and of keys that have moved, once all their owners confirm that they hold them.
+//! Drops handoff records, which are hints and keys that have moved, once all their owners confirm
+//! that they hold them.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -43,14 +44,10 @@ async fn step(repair: &Arc<Repair>, view: &Arc<View>) -> Result<(), NodeError> {
         return Ok(());
     }
     let (mut open, mut closed) = (Vec::new(), Vec::new());
-    for (edition, rested) in delivered {
+    for (edition, idle) in delivered {
         match parts.iter().find(|part| part.edition == edition) {
-            Some(part) if part.open_for().is_some() && rested > 2 * TICK => {
-                open.push(part.number())
-            }
-            Some(part) if part.open_for().is_none() && rested > LINGER => {
-                closed.push(part.number())
-            }
+            Some(part) if part.open_for().is_some() && idle > 2 * TICK => open.push(part.number()),
+            Some(part) if part.open_for().is_none() && idle > LINGER => closed.push(part.number()),
             _ => {}
         }
     }
@@ -69,18 +66,19 @@ async fn release(repair: &Arc<Repair>, view: &Arc<View>, number: u64) -> Result<
     let (Some(part), its_view) = (repair.disk.part(number), view.clone()) else { return Ok(()) };
     let its_part = part.clone();
     let sort = move |repair: &Repair| {
-        let (mut kept, mut owed) = (Vec::new(), vec![Vec::<Entry>::new(); its_view.peers.len()]);
+        let (mut kept, mut by_owner) =
+            (Vec::new(), vec![Vec::<Entry>::new(); its_view.peers.len()]);
         for entry in repair.disk.entries(&its_part, 0)? {
             match its_view.owner_set(&entry.0) {
                 owners if owners.contains(&its_view.own) => kept.push(entry),
-                owners => owners.into_iter().for_each(|owner| owed[owner].push(entry.clone())),
+                owners => owners.into_iter().for_each(|owner| by_owner[owner].push(entry.clone())),
             }
         }
-        Ok((kept, owed))
+        Ok((kept, by_owner))
     };
-    let (kept, owed) = blocking(repair, sort).await?;
+    let (kept, by_owner) = blocking(repair, sort).await?;
     let mut is_confirmed = true;
-    for (to, entries) in owed.iter().enumerate() {
+    for (to, entries) in by_owner.iter().enumerate() {
         let lacked = offer(repair, view, to, entries, |_| {}).await;
         is_confirmed &= lacked.is_ok_and(|lacked| lacked.is_empty());
     }

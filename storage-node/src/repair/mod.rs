@@ -49,7 +49,7 @@ pub(crate) struct Repair {
     summaries: Summaries,
     throttle: Throttle,
     /// Shared by passes that must see every record. A rewritten segment goes only between them.
-    walking: RwLock<()>,
+    full_passes: RwLock<()>,
 }
 
 /// How far anti-entropy has come with one other node.
@@ -73,7 +73,7 @@ impl Repair {
         search: Arc<Search>,
     ) -> Self {
         let (disk, membership) = (replica.disk.clone(), replica.membership.clone());
-        let (sync_states, work, summaries, walking) = Default::default();
+        let (sync_states, work, summaries, full_passes) = Default::default();
         let throttle = Throttle::new(config.repair_rate);
         Self {
             sync_states,
@@ -87,7 +87,7 @@ impl Repair {
             work,
             summaries,
             throttle,
-            walking,
+            full_passes,
         }
     }
 

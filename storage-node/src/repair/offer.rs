@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::Repair;
 use crate::disk::{Entry, blocking};
 use crate::error::NodeError;
-use crate::membership::{Handler, PeerCall, View};
+use crate::membership::{Handled, Handler, PeerCall, View};
 use crate::record::{Record, RecordCopy, Stamp};
 use crate::replica::{self, Replica, Write};
 
@@ -23,12 +23,12 @@ pub(crate) struct Offer(Vec<(Bytes, u64, u32)>);
 
 impl PeerCall for Offer {
     const PATH: &'static str = "/v1/replica/offer";
-    /// For each, whether it is wanted. What has expired by the callee's clock is not.
+    /// For each record, whether the callee wants it. It wants none that has expired by its clock.
     type Reply = Vec<bool>;
 }
 
 impl Handler<Offer> for Replica {
-    async fn handle(self: &Arc<Self>, call: Offer, _: &Arc<View>) -> Result<Vec<bool>, NodeError> {
+    async fn handle(self: &Arc<Self>, call: Offer, _: &Arc<View>) -> Handled<Offer> {
         blocking(self, move |replica| {
             let cutoff = replica.membership.cutoff();
             let is_wanted = |(key, version, kept_until): (Bytes, u64, u32)| {

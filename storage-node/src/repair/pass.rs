@@ -1,5 +1,5 @@
-//! One walk through the segments, which offers another node the records of the windows that
-//! differ, and any strays that it owns.
+//! One walk through the segments, which offers another node the records of the windows that differ,
+//! and any handoff records that it owns.
 
 use std::io;
 use std::sync::Arc;
@@ -90,7 +90,7 @@ impl Pass<'_> {
     }
 }
 
-/// What one segment has to offer a node, if anything, with its edition and its debt. Blocks.
+/// What one segment has to offer a node, if anything, with its edition and its backlog. Blocks.
 fn due_in(
     repair: &Repair,
     view: &View,

@@ -1,4 +1,4 @@
-//! Reads every record against its checksums, so that rot is found while other copies are good.
+//! Reads every record against its checksums, so that damage is found while other copies are good.
 
 use std::sync::Arc;
 use std::time::Duration;

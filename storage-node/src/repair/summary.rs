@@ -27,14 +27,14 @@ use crate::record::{Cutoff, NEVER, Stamp, is_spared, second_of, written_at};
 const FINE_SECONDS: u32 = 2;
 const COARSE_SECONDS: u32 = 256;
 
-/// Reaches back into the coarse windows that have ended.
+/// The fine windows reach back far enough to overlap the coarse windows that have ended.
 const RECENT_SECONDS: u32 = 2 * COARSE_SECONDS + 64;
 
 /// Younger writes may still be on their way to some owners.
 const SETTLE_SECONDS: u32 = 1;
 
-/// Its first second, and whether its records are kept for ever. Those are overwritten and
-/// compacted, which would keep the others' digests from ever agreeing.
+/// A window's first second, and whether the size cap spares its records. Those records are
+/// overwritten and compacted, so in a shared window they would keep the digests from ever agreeing.
 pub(super) type Window = (u32, bool);
 
 /// The windows that one comparison covers.
@@ -82,7 +82,7 @@ struct Row {
 }
 
 impl Row {
-    /// A sum, since with exclusive-or two copies of a record would pass for none.
+    /// A sum, since with exclusive-or two copies of a record would cancel out.
     fn add(&mut self, key: &[u8], stamp: &Stamp, owners: &[NodeIndex]) {
         let digest = stable_hash(&(stable_hash(key) ^ stamp.version).to_le_bytes());
         owners.iter().for_each(|&n| self.digests[n] = self.digests[n].wrapping_add(digest));
@@ -93,16 +93,17 @@ impl Row {
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(super) struct Recount {
     pub windows: BTreeSet<Window>,
-    /// A count that is younger will do, so that work which takes several calls goes on.
+    /// A more recent recount is reused, so that work which takes several calls makes progress.
     pub age_max: Duration,
 }
 
-/// How far into a part's entries one node's strays go, and how far they have been offered.
+/// How far into a part's entries the handoff records for one node go, and how many were offered.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Backlog {
     pub end: usize,
     pub offered: usize,
-    /// The [`SyncState`](super::Link)'s generation then. A node that has lost data since is owed all.
+    /// The `SyncState::generation` of that offer. A node that has lost data since is offered all
+    /// again.
     pub generation: u64,
 }
 
@@ -113,12 +114,12 @@ pub(super) struct Summary {
     entries: usize,
     fine: BTreeMap<Window, Row>,
     coarse: BTreeMap<Window, Row>,
-    /// Records that this node does not own: hints, and what a move has taken from it.
+    /// The records that this node does not own: hints, and keys that a move has given to others.
     pub handoff_records: u64,
     pub handoff_bytes: u64,
-    /// For each node, what it is owed of those.
+    /// For each node, which of those it has yet to be offered.
     pub backlogs: Vec<Backlog>,
-    /// When an owner was last offered a stray.
+    /// When an owner was last offered a handoff record.
     pub offered_at: Option<Instant>,
 }
 
@@ -208,7 +209,7 @@ impl Summary {
     }
 }
 
-/// By the edition of their parts. All methods block.
+/// The summaries, by the edition of their parts. All methods block.
 #[derive(Default)]
 pub(super) struct Summaries(Mutex<HashMap<u64, Arc<Mutex<Summary>>>>);
 

@@ -25,7 +25,7 @@ impl Throttle {
         Self { bytes_per_second: per_second.as_u64() as f64, free_from: Mutex::new(Instant::now()) }
     }
 
-    /// Splits off the front of `entries` what makes one step, and waits for its turn.
+    /// Splits off the front of `entries` what makes one step, and waits until the limit allows it.
     pub async fn next_batch(&self, entries: &mut &[Entry]) -> Option<Vec<Entry>> {
         // A quarter of a second's worth, so that even a low limit gives progress to watch.
         let limit = (self.bytes_per_second as usize / 4).min(BATCH_BYTES);
@@ -38,7 +38,7 @@ impl Throttle {
         Some(batch)
     }
 
-    /// Waits until the bytes that were taken before have been paid for.
+    /// Waits until the bytes of earlier callers have had their time.
     pub async fn take(&self, bytes: usize) {
         let start = {
             let mut free_from = lock(&self.free_from);

@@ -16,10 +16,10 @@ use crate::disk::{Located, Reader};
 use crate::error::NodeError;
 use crate::record::{Body, Cutoff, key_of};
 
-/// An answer ends with the stretch by which this much has been read for it.
+/// An answer ends after the stretch with which this many bytes have been read.
 const READ_BYTES_MAX: usize = 16 << 20;
 
-/// As many whole chunks come to about the same.
+/// It also ends once this many chunks must be fetched from other nodes, which is about as much.
 const FETCHED_KEYS_MAX: usize = 32;
 
 /// Keys that are asked for together are neighbours. So they are found by listing their range,
@@ -56,9 +56,9 @@ pub(crate) async fn excerpts(
 
 #[derive(Default)]
 struct ExcerptBuilder {
-    /// Nothing for a chunk that this node has no good copy of.
+    /// `None` for a chunk that this node has no good copy of.
     all: Vec<Option<Excerpt>>,
-    /// The keys of those.
+    /// The keys of the chunks that are `None`.
     lacking: Vec<String>,
     read_bytes: usize,
     reader: Reader,
@@ -119,7 +119,7 @@ impl ExcerptBuilder {
         for (key, &(record, located)) in keys.iter().zip(sources) {
             self.add_chunk(search, cutoff, cut, key, (record, Some(located)))?;
         }
-        // Where the chunks' headers answer for most, a stripe would be more to read and not less.
+        // If headers rule out most of the chunks, a stripe would be more to read and not less.
         let added = self.all.iter().rev().take(keys.len());
         if 2 * added.filter(|it| matches!(it, Some(Excerpt::Found(_)))).count() > keys.len() {
             plan.note_asked();

@@ -18,7 +18,7 @@ use super::progress::Progress;
 use super::{Search, answer_in_pool, chunks_around, overlap, widen};
 use crate::disk::{Disk, Part, Reader};
 use crate::error::NodeError;
-use crate::membership::{Handler, PeerCall, View};
+use crate::membership::{Handled, Handler, PeerCall, View};
 use crate::record::Cutoff;
 use crate::replica::Answer;
 
@@ -31,7 +31,7 @@ type ByHour = BTreeMap<u64, ByType>;
 #[derive(Default)]
 pub(super) struct Fields {
     progress: Progress,
-    /// Until it is saved.
+    /// Empty once the fields are saved.
     by_hour: ByHour,
     /// Once it is saved, the hours that the file has.
     saved: Option<Range<u64>>,
@@ -42,7 +42,7 @@ impl Fields {
         self.saved.is_some() || path(part).exists()
     }
 
-    /// Reads on, and says whether it has reached the end.
+    /// Continues reading, and returns whether it has reached the end.
     pub fn advance(&mut self, disk: &Disk, part: &Part, until: Instant) -> io::Result<bool> {
         let (by_hour, mut reader) = (&mut self.by_hour, Reader::default());
         let rest = self.progress.advance(disk, part, until, |key, (record, at)| {
@@ -106,11 +106,7 @@ impl PeerCall for ListFields {
 }
 
 impl Handler<ListFields> for Search {
-    async fn handle(
-        self: &Arc<Self>,
-        call: ListFields,
-        _: &Arc<View>,
-    ) -> Result<Answer<Option<ByType>>, NodeError> {
+    async fn handle(self: &Arc<Self>, call: ListFields, _: &Arc<View>) -> Handled<ListFields> {
         answer_in_pool(self, move |search, cutoff| own_fields(search, cutoff, &call)).await
     }
 }

@@ -1,8 +1,8 @@
 //! Looks up keys in an index, and builds it.
 //!
 //! A chunk that an index has not reached counts as a hit, and so does one that may be lost. Where
-//! those are many, or anything is amiss, the answer is that a scan is called for. So an index never
-//! changes what a query finds.
+//! those are many, or anything fails, the answer tells the query to scan. So an index never changes
+//! what a query finds.
 
 use std::io;
 use std::sync::Arc;
@@ -22,7 +22,7 @@ use super::{Search, answer_in_pool, chunks_around, in_pool, loss_check};
 use crate::coordinator::{Found, Merge};
 use crate::disk::{Part, Reader};
 use crate::error::NodeError;
-use crate::membership::{Handler, PeerCall, View};
+use crate::membership::{Handled, Handler, PeerCall, View};
 use crate::record::{Cutoff, Stamp, key_of, written_at};
 use crate::replica::{Answer, records_of};
 
@@ -44,11 +44,7 @@ impl PeerCall for Find {
 }
 
 impl Handler<Find> for Search {
-    async fn handle(
-        self: &Arc<Self>,
-        call: Find,
-        _: &Arc<View>,
-    ) -> Result<Answer<Option<Vec<ChunkKey>>>, NodeError> {
+    async fn handle(self: &Arc<Self>, call: Find, _: &Arc<View>) -> Handled<Find> {
         let look_up = |find: Find| {
             answer_in_pool(self, move |search, cutoff| {
                 own_hits(search, cutoff, &find).or_else(|error| {
@@ -169,11 +165,7 @@ impl PeerCall for Build {
 }
 
 impl Handler<Build> for Search {
-    async fn handle(
-        self: &Arc<Self>,
-        call: Build,
-        _: &Arc<View>,
-    ) -> Result<Answer<Coverage>, NodeError> {
+    async fn handle(self: &Arc<Self>, call: Build, _: &Arc<View>) -> Handled<Build> {
         answer_in_pool(self, move |search, cutoff| step(search, cutoff, &call.0)).await
     }
 }
@@ -196,7 +188,8 @@ pub(super) fn step(search: &Search, cutoff: &Cutoff, index: &Index) -> io::Resul
         }
         postings.add_to(&mut coverage);
     }
-    // Queries do not use an index before its audit is through, so until then it is not built.
+    // Queries do not use an index before its loss check has ended, so until then it counts as
+    // unbuilt.
     let loss_check = search.loss_checks.of(&index.kind);
     let mut loss_check = lock(&loss_check);
     if !loss_check.advance(search, cutoff, &index.kind, &(0..EPOCH_END), step_end())?

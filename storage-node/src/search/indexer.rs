@@ -1,4 +1,4 @@
-//! The chore that keeps up with the segments, so that a query finds little left to read.
+//! The background task that indexes new segments, so that a query finds little left to read.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -35,7 +35,7 @@ pub(crate) async fn run_indexer(search: Arc<Search>) {
         }
         due = Instant::now().max(due + ROUND);
         sleep_until(due).await;
-        // Whatever else is wrong with the ring has been logged by those who depend on it.
+        // The requests that depend on the ring log what is wrong with it.
         let Ok(indexes) = definitions(&search).await else { continue };
         if let Err(error) = round(&search, indexes, &mut kept, due + ROUND).await
             && log_sampler.is_due()
@@ -51,7 +51,7 @@ async fn definitions(search: &Arc<Search>) -> Result<Vec<Index>, NodeError> {
         return Ok(Vec::new());
     }
     let wanted = Keys { bucket: bucket::REGISTRY.into(), keys };
-    // `index list` tells of one that cannot be read.
+    // `index list` reports a definition that cannot be read.
     let decode = |found| match found {
         Found::Value(_, body) => Index::decode(&body.data).ok(),
         _ => None,

@@ -1,8 +1,8 @@
 //! Notices the chunks that are listed and no longer stored, which no index can lead to.
 //!
-//! A node checks what its own manifests list. A chunk that it does not hold itself is in doubt until
-//! another node is known to hold it. A lookup takes a chunk in doubt for a hit, so the query that
-//! tries to read it tells of the loss, as a scan would.
+//! A node checks what its own manifests list. A chunk that it does not hold itself is *unconfirmed*
+//! until another node is known to hold it. A lookup returns an unconfirmed chunk as a hit, so the
+//! query tries to read it and reports the loss, as a scan would.
 
 use std::collections::HashMap;
 use std::io;
@@ -24,10 +24,10 @@ use crate::membership::SyncGoal;
 use crate::record::{Cutoff, Stamp, key_of, names_in, records_in};
 use crate::replica::Read;
 
-/// With this many chunks in doubt an audit waits, and queries scan.
+/// With this many unconfirmed chunks a check pauses, and queries scan.
 const UNCONFIRMED_MAX: usize = 4096;
 
-/// One audit for each type that has an index.
+/// One check for each event type that has an index.
 #[derive(Default)]
 pub(crate) struct LossChecks(Mutex<(SyncGoal, HashMap<String, Shared<LossCheck>>)>);
 
@@ -54,7 +54,8 @@ impl LossChecks {
 pub(super) struct LossCheck {
     /// By segment.
     progress: HashMap<u64, Progress>,
-    /// Each with the number of its last doubt, so that an older answer does not clear it.
+    /// Each has the sequence number at which it was last added, so that an older answer does not
+    /// clear it.
     unconfirmed: HashMap<ChunkKey, u64>,
     sequence: u64,
 }
@@ -68,7 +69,7 @@ impl LossCheck {
         self.unconfirmed.len() >= UNCONFIRMED_MAX
     }
 
-    /// Checks on, and says whether all that concerns these epochs has been checked.
+    /// Continues the check, and returns whether it has covered these epochs.
     pub fn advance(
         &mut self,
         search: &Search,
@@ -131,8 +132,8 @@ fn record_of(key: &ChunkKey) -> Vec<u8> {
     key_of(bucket::EVENTS, key.as_str())
 }
 
-/// Asks the other nodes about the chunks in doubt, and keeps only those that are lost. Says whether
-/// that has cleared any.
+/// Asks the other nodes about the unconfirmed chunks, and keeps only those that are lost. Returns
+/// whether that has cleared any.
 pub(super) async fn confirm(
     search: &Arc<Search>,
     loss_check: Shared<LossCheck>,
@@ -149,7 +150,7 @@ pub(super) async fn confirm(
     .await
 }
 
-/// Those that no node holds, though they are listed and have not expired.
+/// The chunks that no node holds, though they are listed and have not expired.
 async fn lost_of(search: &Arc<Search>, keys: &[ChunkKey]) -> Result<Vec<ChunkKey>, NodeError> {
     // Claiming the newest version keeps the bodies out of the answers.
     let read = Read(keys.iter().map(|key| (record_of(key).into(), Some(u64::MAX))).collect());

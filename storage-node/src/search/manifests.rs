@@ -14,11 +14,11 @@ use super::{Search, answer_in_pool, in_pool};
 use crate::coordinator::Merge;
 use crate::disk::Reader;
 use crate::error::NodeError;
-use crate::membership::{Handler, PeerCall, View};
+use crate::membership::{Handled, Handler, PeerCall, View};
 use crate::record::{Cutoff, RecordCopy, names_in, records_in};
 use crate::replica::{Answer, held, records_of};
 
-/// A page ends with the manifest that reaches either.
+/// A page ends with the manifest that reaches either limit.
 const PAGE_RECORDS_MAX: usize = 4096;
 const PAGE_BYTES: usize = 4 << 20;
 
@@ -32,7 +32,7 @@ pub(crate) struct ReadManifests {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Page {
     records: Option<Vec<RecordCopy>>,
-    /// Of their keys and versions.
+    /// A digest of the records' keys and versions.
     digest: u64,
     /// The manifest after which more may follow.
     last: Option<Bytes>,
@@ -49,7 +49,7 @@ impl Handler<ReadManifests> for Search {
         self: &Arc<Self>,
         call: ReadManifests,
         view: &Arc<View>,
-    ) -> Result<Answer<Page>, NodeError> {
+    ) -> Handled<ReadManifests> {
         let reads = call.reader.is_none_or(|id| id == view.own_peer().id);
         answer_in_pool(self, move |search, cutoff| own_page(search, cutoff, &call.asked, reads))
             .await

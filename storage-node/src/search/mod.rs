@@ -1,9 +1,9 @@
 //! What a node does for SQL: it notes the fields of its chunks, keeps indexes, and cuts and
 //! merges columns.
 //!
-//! All that it learns belongs to one segment, and says up to which offset it has read that. So it
-//! goes when the segment expires, follows a chunk that repair or a move brings, and always knows
-//! what it lacks. Every file here can be deleted while the node is stopped.
+//! Each list of fields and each index belongs to one segment, and says up to which offset it has
+//! read that. So it goes when the segment expires, covers a chunk that repair or a move brings, and
+//! always knows which chunks it lacks. Every file here can be deleted while the node is stopped.
 
 mod excerpts;
 mod fields;

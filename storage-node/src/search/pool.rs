@@ -20,12 +20,12 @@ const NICENESS: i32 = 10;
 /// Well below the time that a peer gives a call, so that a busy node is not taken for a hung one.
 const WAIT_MAX: Duration = Duration::from_secs(5);
 
-/// How long one job reads segments before it lets others have a turn.
+/// How long one job reads segments before it lets other jobs run.
 const STEP: Duration = Duration::from_millis(150);
 
 type Job = Box<dyn FnOnce() + Send>;
 
-/// Its threads start with the first job, and end with it.
+/// The threads start with the first job, and end when the pool is dropped.
 #[derive(Default)]
 pub(super) struct Pool(OnceLock<SyncSender<Job>>);
 
@@ -59,7 +59,7 @@ fn start() -> SyncSender<Job> {
     for _ in 0..std::thread::available_parallelism().map_or(1, NonZero::get).min(THREADS_MAX) {
         let queue = queue.clone();
         std::thread::spawn(move || {
-            // Elsewhere a niceness is the whole process's.
+            // On other systems a niceness applies to the whole process.
             if cfg!(target_os = "linux")
                 && let Err(error) = rustix::process::nice(NICENESS)
             {

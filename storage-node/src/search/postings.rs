@@ -1,4 +1,4 @@
-//! One index for one segment: runs in files, and after them a stretch that is still in memory.
+//! One index for one segment: runs in files, and the newest postings, which are still in memory.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -21,7 +21,7 @@ use crate::disk::{Disk, Entry, Part, Reader};
 const FRESH_BYTES_MAX: usize = 16 << 20;
 const POSTING_OVERHEAD_BYTES: usize = 56;
 
-/// The same for two indexes that file the same keys.
+/// Two indexes of the same type and fields have the same id.
 pub(super) fn id_of(index: &Index) -> u64 {
     stable_hash(&epochring_protocol::wire::encode(&(&index.kind, &index.fields)))
 }
@@ -47,7 +47,7 @@ impl Postings {
         self.progress.is_at_end(part) && (self.fresh.is_empty() || part.open_for().is_some())
     }
 
-    /// Reads on, and returns the chunks that it has not reached.
+    /// Continues indexing, and returns the chunks that it has not reached.
     pub fn advance(
         &mut self,
         disk: &Disk,
@@ -119,7 +119,8 @@ impl Postings {
         Ok(())
     }
 
-    /// The offsets of the chunks that may have the keys. If a run is damaged, all is forgotten.
+    /// The offsets of the chunks that may have the keys. If a run is damaged, the whole index is
+    /// dropped.
     pub fn find(&mut self, spans: &[KeySpan], epochs: &Range<u64>) -> io::Result<BTreeSet<u32>> {
         let mut offsets = BTreeSet::from_iter(self.info.unreadable.iter().copied());
         for span in spans.iter().filter(|span| !span.is_empty()) {

@@ -23,10 +23,10 @@ const BLOCK_ENTRIES_MAX: usize = 256;
 /// A key, and the offset of a chunk that has it.
 pub(super) type Posting = (Box<[u8]>, u32);
 
-/// What is known of a stretch beside its keys.
+/// What is known of a run's chunks beside their keys.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct RunInfo {
-    /// The offset that it ends before.
+    /// The run covers the chunks before this offset.
     pub end: u32,
     pub epochs: Range<u64>,
     /// The chunks whose keys could not be read, and which so may have any.

@@ -22,13 +22,14 @@ const FOLDER: &str = "stripes";
 /// What a piece counts for at least, which bounds their number and so the memory.
 const PIECE_BYTES_MIN: u64 = 4096;
 
-/// Beyond this many, it forgets half of the pieces that have been asked for.
+/// Beyond this many, the cache forgets half of the pieces that have been asked for.
 const ASKED_MAX: usize = 1 << 16;
 
-/// A file that was used more lately stays, so that a scan larger than the budget does not churn.
-const IDLE_TO_YIELD: Duration = Duration::from_secs(600);
-/// An older one yields even so, since what nobody asks for any more goes only with its file.
-const AGE_TO_YIELD: Duration = Duration::from_secs(3600);
+/// A file that was used more recently is not evicted, so that a scan larger than the budget does
+/// not churn.
+const IDLE_TO_EVICT: Duration = Duration::from_secs(600);
+/// An older file is evicted even if it is in use, since unused pieces go only with their file.
+const AGE_TO_EVICT: Duration = Duration::from_secs(3600);
 const IDLE_MAX: Duration = Duration::from_secs(86_400);
 
 /// It never takes more than this share of the room that the disk has without it.
@@ -50,7 +51,7 @@ impl Cached {
 }
 
 pub(crate) struct StripeCache {
-    /// What its pieces count for.
+    /// The bytes that the pieces are charged for.
     pub bytes: AtomicU64,
     folder: PathBuf,
     state: Mutex<State>,
@@ -82,10 +83,10 @@ impl StripeCache {
         Ok(Self { bytes: 0.into(), folder, state: Mutex::default() })
     }
 
-    /// Nothing unless each piece is here or is due.
+    /// `None` unless each piece is cached or is due.
     pub(super) fn get(&self, segment: u64, names: &[Name]) -> io::Result<Option<Vec<Cached>>> {
         let mut state = lock(&self.state);
-        let has_room = self.has_room(&state) || yielding(&state).is_some();
+        let has_room = self.has_room(&state) || evictable(&state).is_some();
         let State { files, asked, .. } = &mut *state;
         let file = files.get_mut(&segment);
         let location = |name| match file.as_ref().and_then(|file| file.pieces.get(name)) {
@@ -114,7 +115,7 @@ impl StripeCache {
     pub(super) fn note_asked(&self, names: &[Name]) {
         let asked = &mut lock(&self.state).asked;
         if asked.len() >= ASKED_MAX {
-            // Not all, or a scan of more pieces than this would never find its marks again.
+            // Half are kept, or a scan of more pieces than this would never find any of them due.
             let mut keeps = [true, false].into_iter().cycle();
             asked.retain(|_| keeps.next() == Some(true));
         }
@@ -126,7 +127,7 @@ impl StripeCache {
         let mut state = lock(&self.state);
         state.asked.remove(&name);
         while !self.has_room(&state)
-            && let Some(other) = yielding(&state)
+            && let Some(other) = evictable(&state)
         {
             self.remove(&mut state, other)?;
         }
@@ -193,11 +194,11 @@ impl StripeCache {
     }
 }
 
-/// The segment whose file makes room in a full cache.
-fn yielding(state: &State) -> Option<u64> {
-    idlest(state, IDLE_TO_YIELD).or_else(|| {
+/// The segment whose file is evicted from a full cache.
+fn evictable(state: &State) -> Option<u64> {
+    idlest(state, IDLE_TO_EVICT).or_else(|| {
         let oldest = state.files.iter().min_by_key(|(_, file)| file.made);
-        oldest.filter(|(_, file)| file.made.elapsed() >= AGE_TO_YIELD).map(|(segment, _)| *segment)
+        oldest.filter(|(_, file)| file.made.elapsed() >= AGE_TO_EVICT).map(|(segment, _)| *segment)
     })
 }
 
@@ -219,7 +220,7 @@ mod tests {
     #[test]
     fn a_full_cache_gives_up_only_a_file_that_is_idle_or_old() {
         let ages: [fn(&mut PieceFile); 2] =
-            [|file| file.used -= IDLE_TO_YIELD, |file| file.made -= AGE_TO_YIELD];
+            [|file| file.used -= IDLE_TO_EVICT, |file| file.made -= AGE_TO_EVICT];
         for age in ages {
             let dir = tempfile::tempdir().unwrap();
             let cache = with_room_for_eight(dir.path());

@@ -21,7 +21,8 @@ use crate::disk::{Located, Reader};
 /// Fewer chunks gain too little.
 const CHUNKS_MIN: usize = 4;
 
-/// Of its chunks as they are stored. Large ones have few dictionaries to their events as it is.
+/// The most that a stripe's chunks take on disk. Large chunks gain little, since they already have
+/// few dictionaries for their events.
 const STORED_BYTES_MAX: usize = 2 << 20;
 
 /// Stripes come on top of a size cap, since a query must not cost the cluster its oldest events.
@@ -35,7 +36,7 @@ pub(super) struct StripePlan<'a> {
     search: &'a Search,
     cut: &'a Cut,
     chunks: &'a [Source<'a>],
-    /// That of the chunk which expires first.
+    /// The segment of the chunk that expires first.
     segment: u64,
     names: Vec<Name>,
 }
@@ -66,7 +67,7 @@ impl<'a> StripePlan<'a> {
         self.search.stripes.note_asked(&self.names);
     }
 
-    /// With none, the chunks are cut one by one, which also tells of any that is damaged.
+    /// After `None` the chunks are cut one by one, which also reports any that is damaged.
     pub fn excerpt(&self, reader: &mut Reader, read_bytes: &mut usize) -> Option<Excerpt> {
         self.try_excerpt(reader, read_bytes).unwrap_or_else(|error| {
             self.log_failure(error);
@@ -104,7 +105,7 @@ impl<'a> StripePlan<'a> {
         Ok(Some(Excerpt::Stripe { chunks: self.chunks.len(), pieces }))
     }
 
-    /// Those stay due that are too large, or whose chunks cannot be read.
+    /// A piece stays due if it is too large, or if its chunks cannot be read.
     fn make_due(&self, pieces: &mut [Cached], reader: &mut Reader) -> io::Result<()> {
         let read = |(record, (part, at)): &Source<'_>| {
             Ok(reader.body(part, record, *at)?.map(|body| body.data))
@@ -114,7 +115,7 @@ impl<'a> StripePlan<'a> {
         let all = pieces_of(self.cut).zip(self.names.iter().zip(pieces));
         let (wanted, slots): (Vec<_>, Vec<_>) =
             all.filter(|(_, (_, piece))| matches!(piece, Cached::Due)).unzip();
-        // A chunk that is malformed is so for good.
+        // A malformed chunk stays malformed, so its pieces are noted as not to be made again.
         let made = Stripe::merge(&chunks, &wanted).unwrap_or_else(|error| {
             self.log_failure(error);
             vec![None; wanted.len()]

@@ -9,10 +9,10 @@ pub(super) const ENCODING: &str = "content-encoding";
 pub(super) const INDEX_PREFIX: &str = "x-riak-index-";
 pub(super) const META_PREFIX: &str = "x-riak-meta-";
 
-/// Parts the values of one index.
+/// Separates the values of one index.
 pub(super) const INDEX_SEPARATOR: &str = ", ";
 
-/// Values that came by a batch call have none.
+/// The type of values that came by a batch call, which have none of their own.
 const DEFAULT_TYPE: &[u8] = b"application/octet-stream";
 const CHARSET: &[u8] = b"; charset=";
 

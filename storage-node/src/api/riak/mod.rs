@@ -1,8 +1,8 @@
 //! Riak KV's two APIs, [`http`] and [`pb`], on one core. `docs/reference/riak-api.md` lists where they differ
 //! from Riak's.
 //!
-//! The core knows objects, quorums, properties and listings. Each API only reads its own spelling
-//! of a request, and spells the answer or the [`RiakError`].
+//! The core knows objects, quorums, properties and listings. Each API only parses its own form of a
+//! request, and writes the answer or the [`RiakError`].
 
 pub(crate) mod http;
 mod keys;
@@ -30,7 +30,7 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 enum RiakError {
     /// The request is wrong.
     Bad(String),
-    /// It asks for this, which Riak has and we do not.
+    /// The request asks for a feature that Riak has and we do not.
     Lacking(&'static str),
     /// It asks for more nodes than there are copies.
     AboveCopies,
@@ -41,7 +41,7 @@ enum RiakError {
         needed: usize,
         explanation: String,
     },
-    /// An objection to each property that is refused.
+    /// The reason for each property that is refused.
     Props(Map<String, Value>),
     /// No copy of this object can be read.
     Damaged(String),
@@ -61,7 +61,7 @@ impl From<Denied> for RiakError {
 }
 
 impl RiakError {
-    /// Given what Riak calls the number of nodes, and that of owners.
+    /// Takes Riak's names for the quorum of any nodes and for that of owners.
     fn of(failure: Failure, [any, owners]: [&'static str; 2]) -> Self {
         match failure {
             Failure::Error(error) => Self::Node(error),

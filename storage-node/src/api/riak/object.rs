@@ -13,7 +13,7 @@ use crate::record::{Body, Stamp, check_name, key_of};
 const GENERATED_KEY_CHARS: usize = 27;
 const ALPHABET: &[u8; 62] = b"0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz";
 
-/// Conditional writes of one key that come through this node take turns.
+/// Conditional writes of one key that come through this node run one at a time.
 static KEY_LOCKS: [Mutex<()>; 64] = [const { Mutex::const_new(()) }; 64];
 
 pub(super) struct Object<'a> {
@@ -25,7 +25,8 @@ pub(super) struct Object<'a> {
 /// A value, or else the stamp of its deletion if there was one.
 pub(super) type Fetched = Result<(Stamp, Body), Option<Stamp>>;
 
-/// What a write found before it. While this lives, no other such write goes through this node.
+/// What a write read beforehand. While this lives, no other such write of the key goes through this
+/// node.
 pub(super) struct KeyLock {
     found: Found,
     _guard: MutexGuard<'static, ()>,
@@ -33,7 +34,7 @@ pub(super) struct KeyLock {
 
 /// A node that would take a write now.
 pub(super) struct Preference {
-    /// Its place in the ring's list.
+    /// The node's index among the members.
     pub partition: usize,
     pub node: String,
     pub is_primary: bool,
@@ -60,7 +61,7 @@ pub(super) fn vclock(stamp: &Stamp) -> [u8; 8] {
 }
 
 impl KeyLock {
-    /// That of the value, if there is one.
+    /// The stamp of the value, if there is one.
     pub fn current(&self) -> Option<&Stamp> {
         match &self.found {
             Found::Value(stamp, _) | Found::Damaged(stamp) => Some(stamp),
@@ -68,7 +69,7 @@ impl KeyLock {
         }
     }
 
-    /// That of the value or of its deletion.
+    /// The stamp of the value or of its deletion.
     pub fn stamp(&self) -> Option<Stamp> {
         self.found.stamp()
     }
@@ -112,7 +113,7 @@ impl Object<'_> {
         Ok(stamps.map_err(|failure| RiakError::of(failure, ["DW", "PW"]))?[0])
     }
 
-    /// What a write has left. For a manifest that is more than was written.
+    /// The value after a write. For a manifest that is more than was written.
     pub async fn as_written(&self, stamp: Stamp, body: Body) -> Result<Fetched, RiakError> {
         match self.bucket {
             bucket::EPOCHS => self.fetch(Quorum::default()).await,

@@ -39,7 +39,7 @@ pub(super) fn has_any(headers: &HeaderMap) -> bool {
     names.iter().any(|name| headers.contains_key(name))
 }
 
-/// Holds a request's conditions against the current value, if there is one.
+/// Checks a request's conditions against the current value, if there is one.
 pub(super) fn check(request: &Request, current: Option<&Stamp>) -> Result<(), Refusal> {
     let headers = &request.headers;
     let fails = |status: StatusCode| {

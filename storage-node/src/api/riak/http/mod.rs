@@ -7,7 +7,6 @@ mod params;
 mod props;
 mod resource;
 mod stats;
-mod stored;
 
 use std::sync::Arc;
 
@@ -29,14 +28,13 @@ use super::{RiakError, within};
 use crate::api::Api;
 use crate::error::NodeError;
 
-/// A request, less its path.
+/// A request without its path.
 struct Request {
     api: Arc<Api>,
     method: Method,
     params: Params,
     headers: HeaderMap,
     body: Bytes,
-    /// How its path spells the way to a bucket.
     path_style: PathStyle,
 }
 
@@ -63,7 +61,7 @@ impl PathStyle {
     }
 }
 
-/// Any answer but the one that was asked for.
+/// A response that ends a request early, such as an error.
 struct Refusal(Box<Response>);
 
 type Answer = Result<Response, Refusal>;

@@ -1,14 +1,16 @@
-//! The routes of one key.
+//! The routes of one key, and the headers that are stored with its value.
 
 use axum::Json;
 use axum::http::header::{ACCEPT_RANGES, CONTENT_RANGE, CONTENT_TYPE, LINK, LOCATION};
-use axum::http::{HeaderName, Method, StatusCode};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
 use headers::HeaderMapExt;
 use serde_json::json;
 
 use super::conditions::{self, VCLOCK};
-use super::{Answer, Refusal, Request, stored};
+use super::{Answer, Refusal, Request};
+use crate::api::riak::meta::{self, ENCODING, INDEX_PREFIX, META_PREFIX, Meta};
 use crate::api::riak::object::{KeyLock, Object, Preference, generated_key, vtag};
 use crate::coordinator::Quorum;
 use crate::record::{Body, Stamp};
@@ -53,7 +55,7 @@ fn not_found(tombstone: Option<Stamp>) -> Refusal {
     Refusal::from_response((StatusCode::NOT_FOUND, plain, deleted, "not found\n"))
 }
 
-/// Reads for a write, and holds the request's conditions against what is there.
+/// Reads for a write, and checks the request's conditions against what is there.
 async fn lock_and_read(
     request: &Request,
     object: &Object<'_>,
@@ -69,7 +71,7 @@ async fn fetch(request: &Request, object: &Object<'_>, quorum: Quorum) -> Answer
     if request.params.get("vtag").is_some_and(|asked| asked != vtag(&stamp)) {
         return Err(not_found(None));
     }
-    conditions::check_acceptable(&request.headers, &stored::of_meta(&body.meta))?;
+    conditions::check_acceptable(&request.headers, &of_meta(&body.meta))?;
     conditions::check(request, Some(&stamp))?;
     let bytes = body.data.len();
     let Some(range) = conditions::range(&request.headers, &stamp, bytes)? else {
@@ -81,7 +83,7 @@ async fn fetch(request: &Request, object: &Object<'_>, quorum: Quorum) -> Answer
 }
 
 fn present(request: &Request, object: &Object<'_>, stamp: &Stamp, body: Body) -> Response {
-    let mut headers = stored::of_meta(&body.meta);
+    let mut headers = of_meta(&body.meta);
     headers.typed_insert(conditions::etag(stamp));
     headers.typed_insert(conditions::modified(stamp));
     let up = format!("<{}>; rel=\"up\"", request.path_style.bucket_path(object.bucket));
@@ -90,14 +92,14 @@ fn present(request: &Request, object: &Object<'_>, stamp: &Stamp, body: Body) ->
 }
 
 async fn store(request: &Request, object: &Object<'_>, quorum: Quorum) -> Answer {
-    let body = Body { meta: stored::to_meta(&request.headers)?, data: request.body.clone() };
+    let body = Body { meta: to_meta(&request.headers)?, data: request.body.clone() };
     let key_lock = match conditions::has_any(&request.headers) {
         true => Some(lock_and_read(request, object, Quorum::default()).await?),
         false => None,
     };
     let stamp = object.write(Some(body.clone()), key_lock, quorum).await?;
     if !request.params.is_true("returnbody") {
-        let echoed = stored::of_meta(&body.meta).remove(CONTENT_TYPE);
+        let echoed = of_meta(&body.meta).remove(CONTENT_TYPE);
         let echoed = echoed.map(|value| [(CONTENT_TYPE, value)]);
         return Ok((StatusCode::NO_CONTENT, echoed, ()).into_response());
     }
@@ -112,4 +114,49 @@ async fn delete(request: &Request, object: &Object<'_>, [read, write]: [Quorum; 
     }
     object.write(None, Some(key_lock), write).await?;
     Ok(StatusCode::NO_CONTENT.into_response())
+}
+
+fn to_meta(headers: &HeaderMap) -> Result<Bytes, Refusal> {
+    let content_type = content_type(headers)?;
+    // Clients send back the link to the bucket that a read gave them.
+    let is_link =
+        |value: &HeaderValue| String::from_utf8_lossy(value.as_bytes()).contains("riaktag");
+    if headers.get_all(LINK).iter().any(is_link) {
+        return Err(Refusal::lacking("links"));
+    }
+    let is_kept = |name: &str| {
+        name == ENCODING || name.starts_with(META_PREFIX) || name.starts_with(INDEX_PREFIX)
+    };
+    let kept = headers.iter().filter(|(name, _)| is_kept(name.as_str()));
+    let headers = kept.map(|(name, value)| (name.as_str().as_bytes(), value.as_bytes())).collect();
+    Ok(Meta { content_type: &content_type, headers }.encode()?)
+}
+
+/// Protocol buffers can store what fits no header, and that is left out.
+fn of_meta(meta: &[u8]) -> HeaderMap {
+    let Meta { content_type, headers } = Meta::decode(meta);
+    let header = |(name, value)| {
+        Some((HeaderName::from_bytes(name).ok()?, HeaderValue::from_bytes(value).ok()?))
+    };
+    let content_type = HeaderValue::from_bytes(content_type);
+    let content_type = content_type.unwrap_or(HeaderValue::from_static("application/octet-stream"));
+    [(CONTENT_TYPE, content_type)]
+        .into_iter()
+        .chain(headers.into_iter().filter_map(header))
+        .collect()
+}
+
+/// The media type and its charset. Other parameters are dropped.
+fn content_type(headers: &HeaderMap) -> Result<Vec<u8>, Refusal> {
+    let given = headers
+        .get(CONTENT_TYPE)
+        .ok_or_else(|| Refusal::bad("Missing Content-Type request header"))?;
+    let mut parts = given.to_str().unwrap_or_default().split(';').map(str::trim);
+    let Some(media_type) = parts.next().filter(|media_type| media_type.contains('/')) else {
+        let text = format!("{given:?} is not a valid media type for the Content-type header.\n");
+        return Err(Refusal::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, text));
+    };
+    let charset =
+        parts.filter_map(|part| part.split_once('=')).find(|p| p.0.eq_ignore_ascii_case("charset"));
+    Ok(meta::content_type(Some(media_type.as_bytes()), charset.map(|it| it.1.as_bytes())))
 }

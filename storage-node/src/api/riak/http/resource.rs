@@ -1,4 +1,4 @@
-//! Which path names what.
+//! Maps the paths of Riak's HTTP API to resources, and says which role each needs.
 
 use epochring_service::access::{Caller, Denied, Role};
 

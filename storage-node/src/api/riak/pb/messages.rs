@@ -12,7 +12,6 @@ pub struct Failure {
     pub code: u32,
 }
 
-/// The answer to a request with no fields.
 #[derive(Clone, PartialEq, Message)]
 pub struct ServerInfo {
     #[prost(bytes = "bytes", optional, tag = "1")]
@@ -55,7 +54,6 @@ pub struct Content {
     pub indexes: Vec<Pair>,
 }
 
-/// Reads a key.
 #[derive(Clone, PartialEq, Message)]
 pub struct Get {
     #[prost(bytes = "bytes", required, tag = "1")]
@@ -82,7 +80,7 @@ pub struct Get {
     pub node_confirms: Option<u32>,
 }
 
-/// All is absent if the key is not found.
+/// Every field is absent if the key is not found.
 #[derive(Clone, PartialEq, Message)]
 pub struct Got {
     #[prost(message, repeated, tag = "1")]
@@ -127,7 +125,7 @@ pub struct Put {
     pub node_confirms: Option<u32>,
 }
 
-/// It has the key only if that was made up.
+/// It has the key only if the node generated that.
 #[derive(Clone, PartialEq, Message)]
 pub struct Stored {
     #[prost(message, repeated, tag = "1")]
@@ -138,7 +136,6 @@ pub struct Stored {
     pub key: Option<Bytes>,
 }
 
-/// Deletes a key.
 #[derive(Clone, PartialEq, Message)]
 pub struct Delete {
     #[prost(bytes = "bytes", required, tag = "1")]
@@ -163,7 +160,6 @@ pub struct Delete {
     pub bucket_type: Option<Bytes>,
 }
 
-/// Lists the buckets.
 #[derive(Clone, PartialEq, Message)]
 pub struct ListBuckets {
     #[prost(uint32, optional, tag = "1")]
@@ -174,7 +170,6 @@ pub struct ListBuckets {
     pub bucket_type: Option<Bytes>,
 }
 
-/// Lists a bucket's keys.
 #[derive(Clone, PartialEq, Message)]
 pub struct ListKeys {
     #[prost(bytes = "bytes", required, tag = "1")]
@@ -203,14 +198,13 @@ pub struct OfBucket {
     pub bucket_type: Option<Bytes>,
 }
 
-/// The answer to reading them.
 #[derive(Clone, PartialEq, Message)]
 pub struct GotProps {
     #[prost(message, required, tag = "1")]
     pub props: Props,
 }
 
-/// Changes those that it has.
+/// Changes the properties that it sets.
 #[derive(Clone, PartialEq, Message)]
 pub struct SetProps {
     #[prost(bytes = "bytes", required, tag = "1")]
@@ -314,7 +308,6 @@ pub struct Index {
     pub term_regex: Option<Bytes>,
 }
 
-/// Some keys of an index.
 #[derive(Clone, PartialEq, Message)]
 pub struct Matches {
     #[prost(bytes = "bytes", repeated, tag = "1")]
@@ -336,14 +329,12 @@ pub struct GetPreflist {
     pub bucket_type: Option<Bytes>,
 }
 
-/// The answer to that.
 #[derive(Clone, PartialEq, Message)]
 pub struct Preflist {
     #[prost(message, repeated, tag = "1")]
     pub items: Vec<PreflistItem>,
 }
 
-/// One of those nodes.
 #[derive(Clone, PartialEq, Message)]
 pub struct PreflistItem {
     #[prost(int64, required, tag = "1")]

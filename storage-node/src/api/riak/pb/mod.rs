@@ -8,7 +8,6 @@ mod messages;
 mod object;
 mod props;
 mod requests;
-mod security;
 
 use std::io;
 use std::sync::Arc;
@@ -41,12 +40,12 @@ const SHUTDOWN_WAIT: Duration = Duration::from_secs(3);
 const SMALL_FRAME_BYTES_MAX: usize = 64 << 10;
 const LARGE_FRAMES_BYTES_MAX: usize = 4 * BODY_BYTES_MAX;
 
-/// Holds a name and a token.
+/// Enough for a name and a token.
 const ANONYMOUS_FRAME_BYTES_MAX: usize = 4 << 10;
 
 /// Why a request gets no answer, or no more of it.
 enum Fault {
-    /// The client is told this.
+    /// The client gets this message.
     Message(String),
     Broken(io::Error),
 }
@@ -75,9 +74,9 @@ struct Connection {
     api: Arc<Api>,
     gate: Gate,
     stream: BufReader<Stream>,
-    /// What it has signed in with.
+    /// The token that the client has signed in with.
     token: Option<Digest>,
-    /// That of the request in hand.
+    /// The code of the current request.
     code: u8,
 }
 
@@ -135,7 +134,8 @@ impl Connection {
             self.code = frame[0];
             if self.code == code::START_TLS && self.lacks_tls() {
                 self.send(code::START_TLS, &()).await?;
-                // What came early goes with the buffer, so that it cannot pass for protected.
+                // Bytes that came before the handshake are dropped with the buffer, so that they
+                // are not taken as protected.
                 self.stream = BufReader::new(self.stream.into_inner().secure(&self.gate).await?);
                 continue;
             }

@@ -19,13 +19,13 @@ const WORDS: [(u32, &str); 4] = [
     (u32::MAX - 4, "default"),
 ];
 
-fn spelled(number: u32) -> Value {
+fn to_json(number: u32) -> Value {
     WORDS.iter().find(|word| word.0 == number).map_or(number.into(), |word| word.1.into())
 }
 
 /// Nothing for `default`.
 pub(super) fn count_of(number: u32) -> Option<Count> {
-    Count::of_prop(&spelled(number))
+    Count::of_prop(&to_json(number))
 }
 
 impl Props {
@@ -92,7 +92,7 @@ pub(super) async fn set(api: &Arc<Api>, mut asked: SetProps) -> Result<(), Fault
     given
         .numbers()
         .into_iter()
-        .for_each(|(name, it)| note(name, it.map(spelled).filter(|it| it != "default")));
+        .for_each(|(name, it)| note(name, it.map(to_json).filter(|it| it != "default")));
     given.flags().into_iter().for_each(|(name, it)| note(name, it.map(Value::from)));
     given.texts().into_iter().for_each(|(name, it)| note(name, it.as_ref().map(text)));
     given.functions().into_iter().for_each(|(name, it)| note(name, it.as_ref().map(function)));

@@ -1,10 +1,13 @@
-//! Which code asks for what, and the requests that list.
+//! Signs a client in, checks its role, and dispatches each request by its code.
+//!
+//! TLS and sign-in work as in Riak. The password is a token, and any user name will do.
 
 use bytes::Bytes;
-use epochring_service::access::Caller;
+use epochring_service::access::{Caller, Digest, Need, Role};
 
 use super::messages::{
     GetPreflist, Index, ListBuckets, ListKeys, Matches, Names, Preflist, PreflistItem, ServerInfo,
+    SignIn,
 };
 use super::{Connection, Fault, bucket, check_type, code, decode, name, object, props, within};
 use crate::api::access;
@@ -15,11 +18,7 @@ use crate::api::riak::object::{Object, Preference};
 /// An answer that is not streamed is held whole.
 const UNSTREAMED_BYTES_MAX: usize = 32 << 20;
 
-pub(super) async fn answer(
-    client: &mut Connection,
-    caller: &Caller,
-    message: Bytes,
-) -> Result<(), Fault> {
+async fn answer(client: &mut Connection, caller: &Caller, message: Bytes) -> Result<(), Fault> {
     let api = &client.api.clone();
     match client.code {
         code::PING => client.reply(&()).await,
@@ -124,4 +123,53 @@ async fn preflist(client: &mut Connection, asked: GetPreflist) -> Result<(), Fau
     };
     let preferences = Object { coordinator: &client.api.coordinator, bucket, key }.preflist()?;
     client.reply(&Preflist { items: preferences.into_iter().map(item).collect() }).await
+}
+
+impl Connection {
+    /// Whether it may ask for more than to start TLS and to sign in.
+    pub(super) fn is_signed_in(&self) -> bool {
+        !self.lacks_tls() && self.gate.identify(self.token.as_ref()).is_ok()
+    }
+
+    pub(super) fn lacks_tls(&self) -> bool {
+        self.gate.has_tls() && !self.stream.get_ref().is_secure()
+    }
+
+    /// Answers the requests for TLS and sign-in, and checks the role of any other.
+    pub(super) async fn authorize_and_answer(&mut self, message: Bytes) -> Result<(), Fault> {
+        let told = |text: &str| Err(Fault::Message(text.into()));
+        match self.code {
+            code::START_TLS if self.gate.has_tls() => told("TLS has been started already"),
+            code::START_TLS => told("Security not enabled; STARTTLS not allowed."),
+            _ if self.lacks_tls() => told("Security is enabled, please STARTTLS first"),
+            code::SIGN_IN => {
+                self.token = Some(Digest::of(&decode::<SignIn>(message)?.password));
+                match self.is_signed_in() {
+                    true => self.reply(&()).await,
+                    false => told("Authentication failed"),
+                }
+            }
+            code => {
+                // For each request, so that a token that is removed stops working at once.
+                let Ok(caller) = self.gate.identify(self.token.as_ref()) else {
+                    return told("Security is enabled, please authenticate first");
+                };
+                caller.require(need(code), format_args!("the message {code}"))?;
+                answer(self, &caller, message).await
+            }
+        }
+    }
+}
+
+/// The requests that need only a token check the role for each key later.
+fn need(code: u8) -> Need {
+    match code {
+        code::PING | code::GET | code::PUT | code::DELETE | code::LIST_KEYS | code::INDEX => {
+            Need::Token
+        }
+        code::SERVER_INFO | code::LIST_BUCKETS | code::GET_PROPS | code::PREFLIST => {
+            Role::Read.into()
+        }
+        _ => Role::Admin.into(),
+    }
 }
