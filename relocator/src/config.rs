@@ -12,12 +12,8 @@ use epochring_intake::{
 use epochring_protocol::events::{parse_tag, parse_type};
 use epochring_service::gate::{Gate, GateFlags};
 use epochring_service::listener;
-use epochring_service::rejections::RejectionGate;
 use epochring_service::senders::Senders;
 use jiff::tz::TimeZone;
-
-use crate::collector::Rules;
-use crate::types::TypeLimit;
 
 /// The settings of `epochring relocator`.
 #[derive(Debug, Clone, clap::Args)]
@@ -26,7 +22,7 @@ pub struct RelocatorConfig {
     #[arg(long, env = "EPOCHRING_RELOCATOR_DIR", default_value = "epochring-relocator")]
     pub dir: PathBuf,
 
-    /// The address that takes datagrams, and TCP connections too
+    /// The address that takes events over UDP and over TCP
     #[arg(long, env = "EPOCHRING_RELOCATOR_UDP", default_value = "127.0.0.1:8514")]
     pub udp: SocketAddr,
 
@@ -39,7 +35,7 @@ pub struct RelocatorConfig {
     #[arg(default_value = epochring_store::DEFAULT_CLUSTER)]
     pub cluster: String,
 
-    /// A further cluster or store that gets every event too. May be repeated
+    /// Another cluster or store that also gets every event. May be repeated
     #[arg(long, env = "EPOCHRING_RELOCATOR_MIRROR", value_name = "NAME=URL[,URL]")]
     #[arg(value_delimiter = ' ', value_parser = parse_mirror)]
     pub mirror: Vec<(String, String)>,
@@ -62,21 +58,13 @@ pub struct RelocatorConfig {
     pub kind: String,
 
     /// The top-level field that holds an event's time
-    #[arg(
-        long,
-        env = "EPOCHRING_RELOCATOR_TIME_FIELD",
-        value_name = "FIELD",
-        default_value = "epoch"
-    )]
+    #[arg(long, env = "EPOCHRING_RELOCATOR_TIME_FIELD")]
+    #[arg(value_name = "FIELD", default_value = "epoch")]
     pub time_field: String,
 
     /// The top-level field that holds an event's type
-    #[arg(
-        long,
-        env = "EPOCHRING_RELOCATOR_TYPE_FIELD",
-        value_name = "FIELD",
-        default_value = "type"
-    )]
+    #[arg(long, env = "EPOCHRING_RELOCATOR_TYPE_FIELD")]
+    #[arg(value_name = "FIELD", default_value = "type")]
     pub type_field: String,
 
     /// The zone of syslog times that name none, such as Asia/Tokyo [default: UTC]
@@ -101,31 +89,20 @@ pub struct RelocatorConfig {
     #[arg(value_parser = clap::value_parser!(u8).range(1..=64))]
     pub receive_threads: Option<u8>,
 
-    /// The buffer to ask for. If the kernel grants under 2MiB, more sockets make up for that
-    #[arg(
-        long,
-        env = "EPOCHRING_RELOCATOR_RECEIVE_BUFFER",
-        value_name = "SIZE",
-        default_value = "64MiB"
-    )]
+    /// The UDP socket buffer to ask for. If the kernel grants under 2MiB, more sockets are opened
+    #[arg(long, env = "EPOCHRING_RELOCATOR_RECEIVE_BUFFER")]
+    #[arg(value_name = "SIZE", default_value = "64MiB")]
     pub receive_buffer: ByteSize,
 
-    /// The spool's size at which it drops what another cluster has, or else new events
-    #[arg(
-        long,
-        env = "EPOCHRING_RELOCATOR_SPOOL_LIMIT",
-        value_name = "SIZE",
-        default_value = "4GiB"
-    )]
+    /// The spool's largest size. A full spool first drops events that at least one cluster has, and
+    /// then new events
+    #[arg(long, env = "EPOCHRING_RELOCATOR_SPOOL_LIMIT")]
+    #[arg(value_name = "SIZE", default_value = "4GiB")]
     pub spool_limit: ByteSize,
 
     /// The largest event
-    #[arg(
-        long,
-        env = "EPOCHRING_RELOCATOR_EVENT_LIMIT",
-        value_name = "SIZE",
-        default_value = "1MiB"
-    )]
+    #[arg(long, env = "EPOCHRING_RELOCATOR_EVENT_LIMIT")]
+    #[arg(value_name = "SIZE", default_value = "1MiB")]
     pub event_limit: ByteSize,
 
     /// The deepest nesting of an event
@@ -133,36 +110,24 @@ pub struct RelocatorConfig {
     #[arg(value_parser = clap::value_parser!(u16).range(1..=DEPTH_MAX as i64))]
     pub depth_limit: u16,
 
-    /// Pairs of type and subtype in one second. Further ones that are new are filed under the
-    /// type _overflow
+    /// The most pairs of type and subtype in one second. Events of further new pairs get the type
+    /// _overflow
     #[arg(long, env = "EPOCHRING_RELOCATOR_TYPE_LIMIT", value_name = "N", default_value = "2000")]
     pub type_limit: usize,
 
     /// The largest request, once it is unpacked
-    #[arg(
-        long,
-        env = "EPOCHRING_RELOCATOR_REQUEST_LIMIT",
-        value_name = "SIZE",
-        default_value = "64MiB"
-    )]
+    #[arg(long, env = "EPOCHRING_RELOCATOR_REQUEST_LIMIT")]
+    #[arg(value_name = "SIZE", default_value = "64MiB")]
     pub request_limit: ByteSize,
 
-    /// Idempotency keys that are remembered at once. Requests with further ones get 429
-    #[arg(
-        long,
-        env = "EPOCHRING_RELOCATOR_KEY_LIMIT",
-        value_name = "N",
-        default_value = "2000000"
-    )]
+    /// The most idempotency keys to remember. Beyond that, requests with new keys get 429
+    #[arg(long, env = "EPOCHRING_RELOCATOR_KEY_LIMIT")]
+    #[arg(value_name = "N", default_value = "2000000")]
     pub key_limit: usize,
 
-    /// Rejections a second that are kept, as events of the type _rejected
-    #[arg(
-        long,
-        env = "EPOCHRING_RELOCATOR_REJECTED_RATE",
-        value_name = "N",
-        default_value = "100"
-    )]
+    /// The most rejected events a second to keep, under the type _rejected
+    #[arg(long, env = "EPOCHRING_RELOCATOR_REJECTED_RATE")]
+    #[arg(value_name = "N", default_value = "100")]
     pub rejected_rate: u32,
 
     #[command(flatten)]
@@ -171,12 +136,13 @@ pub struct RelocatorConfig {
     #[command(flatten)]
     pub(crate) senders: Senders,
 
-    /// Take no TLS on the TCP side of --udp even with a certificate, for devices that have none
+    /// Use no TLS on the TCP side of --udp even with a certificate, for devices that lack TLS
     #[arg(long, env = "EPOCHRING_RELOCATOR_PLAIN_TCP")]
     pub plain_tcp: bool,
 }
 
-/// The name is how the spool knows a cluster across restarts, and is part of a file's name.
+/// The name becomes part of file names in the spool, where it identifies the cluster across
+/// restarts.
 fn parse_mirror(text: &str) -> Result<(String, String), String> {
     let is_name = |name: &str| {
         (1..=64).contains(&name.len())
@@ -189,7 +155,7 @@ fn parse_mirror(text: &str) -> Result<(String, String), String> {
 }
 
 impl RelocatorConfig {
-    /// Refuses what a relocator cannot start with, and gives its gate.
+    /// Checks that a relocator can start with these settings, and loads its tokens and certificate.
     pub fn admit(&self) -> anyhow::Result<Gate> {
         let gate = self.gate.open()?;
         gate.check_address(self.udp, "--udp")?;
@@ -204,9 +170,13 @@ impl RelocatorConfig {
         let mut clusters = vec![("main".to_owned(), self.cluster.clone())];
         for mirror in &self.mirror {
             let is_new = clusters.iter().all(|(name, _)| *name != mirror.0);
-            anyhow::ensure!(is_new, "--mirror: another cluster is called {}", mirror.0);
-            let is_apart = clusters.iter().all(|(_, address)| *address != mirror.1);
-            anyhow::ensure!(is_apart, "--mirror: {} is written to already", mirror.1);
+            anyhow::ensure!(
+                is_new,
+                "--mirror: another cluster is called {}; pick another name",
+                mirror.0
+            );
+            let is_distinct = clusters.iter().all(|(_, address)| *address != mirror.1);
+            anyhow::ensure!(is_distinct, "--mirror: {} is written to already", mirror.1);
             clusters.push(mirror.clone());
         }
         Ok(clusters)
@@ -215,15 +185,6 @@ impl RelocatorConfig {
     pub(crate) fn receive_threads(&self) -> usize {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         self.receive_threads.map_or((cores / 4).clamp(1, 4), usize::from)
-    }
-
-    pub(crate) fn rules(&self) -> Rules {
-        Rules {
-            default_dc: self.dc.clone(),
-            default_type: self.kind.clone(),
-            types: TypeLimit::new(self.type_limit),
-            rejections: RejectionGate::new(self.rejected_rate),
-        }
     }
 
     pub(crate) fn request_bytes_max(&self, is_batch: bool) -> usize {
@@ -241,9 +202,9 @@ impl RelocatorConfig {
         )
     }
 
-    /// Rejects an event that no chunk could hold, while its sender can still be told.
+    /// Rejects an event that is too large for any chunk, while its sender can still be told.
     #[inline]
-    pub(crate) fn fitting<'a>(
+    pub(crate) fn reject_oversized<'a>(
         &self,
         decoded: Result<Event<'a>, Rejection<'a>>,
     ) -> Result<Event<'a>, Rejection<'a>> {

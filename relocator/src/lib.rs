@@ -1,77 +1,58 @@
-//! The relocator takes events, seals each second into chunks, and writes them to the store.
+//! The relocator receives events, seals each second into chunks, and writes them to the store.
 //!
 //! ```text
-//! UDP, TCP ----------> desk  ->  sealer thread      ->  a pusher for each cluster
-//! HTTP -> journal --->           compress -> spool      chunks, manifests, commit record
+//! UDP, TCP ----------> batcher -> packer -> sealer -> spool -> a pusher for each cluster
+//! HTTP -> journal --->                                         (chunks, manifests, commit record)
 //! ```
 //!
-//! Receiving never waits for the store. If the sealer falls far behind, the kernel's buffer
-//! fills and its drops are counted. The [`agent`] runs beside an application and feeds relocators.
+//! The folders are `spool`, `batch`, `journal`, `push` and `listen`, and each imports only earlier
+//! ones. This file starts their threads and stops them in order.
+//!
+//! Receiving never waits for the store. If the sealer falls far behind, the kernel's socket buffer
+//! fills, and its drops are counted.
 
+mod batch;
 mod books;
-mod chunk_writer;
-mod claims;
-mod collector;
 mod config;
-mod desk;
 mod journal;
-mod known_ring;
-mod packing;
-mod pusher;
-mod receiver;
-mod reports;
-mod routes;
-mod sealer;
-mod sources;
-mod spans;
+mod listen;
+mod push;
 mod spool;
-mod tcp;
-mod types;
+#[cfg(test)]
+mod tests;
 
-use std::sync::{Arc, Mutex, mpsc};
+use std::sync::{Arc, mpsc};
 
 use anyhow::Context;
 use epochring_blob::Packer;
-use epochring_protocol::status::ClusterStatus;
-use epochring_runtime::{files, task};
+use epochring_runtime::{clock, files, task};
 use epochring_service::access::Need;
 use epochring_service::daemon::Running;
 use epochring_service::listener::Listener;
-use epochring_service::udp;
-use epochring_service::{http, metrics};
+use epochring_service::{http, metrics, udp};
 use epochring_store::Store;
 use tokio::task::{block_in_place, spawn_blocking};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::batch::{Batcher, Rules, Sealer, SharedBatcher, packer};
 use crate::books::Ledger;
-use crate::chunk_writer::ChunkWriter;
-use crate::collector::Rules;
-use crate::desk::Desk;
 use crate::journal::Journal;
-use crate::pusher::Pusher;
-use crate::sealer::Sealer;
+use crate::listen::tcp;
+use crate::push::known_ring;
 use crate::spool::Spool;
 pub use config::RelocatorConfig;
 
-/// Each holds about a chunk's worth of raw events, so this rides out a burst.
-const MESSAGES_TO_SEALER_MAX: usize = 64;
+/// Each message holds about a chunk's worth of raw events, so this queue absorbs a burst.
+const MESSAGES_TO_PACKER_MAX: usize = 64;
 const REQUESTS_TO_JOURNAL_MAX: usize = 4096;
-
-/// What the listeners share.
-struct Intake {
-    config: RelocatorConfig,
-    rules: Arc<Rules>,
-    ledger: Arc<Ledger>,
-    desk: Mutex<Desk>,
-}
 
 /// Runs a relocator until `stop`, and then stores the open second.
 pub fn run(config: RelocatorConfig, stop: CancellationToken) -> Running {
-    Box::pin(serve(config, stop))
+    Box::pin(serve(Arc::new(config), stop))
 }
 
-async fn serve(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Result<()> {
+async fn serve(config: Arc<RelocatorConfig>, stop: CancellationToken) -> anyhow::Result<()> {
     let gate = config.admit()?;
     let (names, addresses): (Vec<_>, Vec<_>) = config.clusters()?.into_iter().unzip();
     let stores = addresses.iter().map(|address| epochring_store::open_prepared(address));
@@ -82,10 +63,11 @@ async fn serve(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Resu
             .with_context(|| format!("cannot open the spool in {}", config.dir.display()))?;
         anyhow::Ok((lock, Arc::new(spool)))
     })?;
-    let recall = |(address, store): (&String, &Arc<dyn Store>)| {
-        task::vital("noting the ring", known_ring::recall(&config.dir, address, store.clone()))
+    let restore = |(address, store): (&String, &Arc<dyn Store>)| {
+        task::vital("noting the ring", known_ring::restore(&config.dir, address, store.clone()))
     };
-    let _noting = tokio::task::JoinSet::from_iter(addresses.iter().zip(&stores).map(recall));
+    let _ring_watchers =
+        tokio::task::JoinSet::from_iter(addresses.iter().zip(&stores).map(restore));
     let (socket, streams) = tcp::bind_both(&config, &gate).await?;
     let listener = Listener::bind(config.http, "--http", &gate).await?;
     let udp = config.advertised(socket.address());
@@ -94,105 +76,89 @@ async fn serve(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Resu
     let buffers = (sockets[0].buffer_bytes(), sockets.iter().map(udp::Socket::count).sum());
     let ledger = Arc::new(Ledger::new(&config, udp.clone(), url.clone(), buffers, spool.clone()));
 
-    let (to_sealer, messages) = mpsc::sync_channel(MESSAGES_TO_SEALER_MAX);
+    let (to_packer, messages) = mpsc::sync_channel(MESSAGES_TO_PACKER_MAX);
     let sealer = Sealer::new(&config, spool.clone(), ledger.clone());
     let packer = Packer::new(config.codec)?.with_layout(config.layout);
     let sealing = spawn_blocking({
         let ledger = ledger.clone();
-        move || packing::run(messages, packer, sealer, &ledger.meter)
+        move || packer::run(messages, packer, sealer, &ledger.meter)
     });
-    let rules = Arc::new(config.rules());
+    let rules = Arc::new(Rules::new(&config));
     let recovered = block_in_place(|| {
         rules.types.load(&config.dir)?;
-        let mut desk = Desk::open(&config, rules.clone(), ledger.clone(), to_sealer)?;
-        let journal = Journal::recover(
-            &config.dir.join("journal"),
-            config.key_limit,
-            spool.clone(),
-            &mut desk,
-        )
-        .with_context(|| format!("cannot open the journal in {}", config.dir.display()))?;
-        anyhow::Ok((Mutex::new(desk), journal))
+        let batcher = Batcher::new(&config, rules.clone(), ledger.clone(), clock::now());
+        let batcher = Arc::new(SharedBatcher::new(batcher, to_packer));
+        let dir = config.dir.join("journal");
+        let journal = Journal::recover(&dir, config.key_limit, spool.clone(), &batcher)
+            .with_context(|| format!("cannot open the journal in {}", config.dir.display()))?;
+        anyhow::Ok((batcher, journal))
     });
-    let (desk, journal) = match recovered {
+    let (batcher, journal) = match recovered {
         Ok(recovered) => recovered,
-        // If the sealer has failed, that is the cause.
+        // If the sealer failed too, its error is the cause, so report that one.
         Err(error) => return sealing.await?.and(Err(error)),
     };
     tracing::info!("taking events on udp://{udp}, over TCP there too, and on {url}");
 
-    let dir = config.dir.clone();
-    let intake = Arc::new(Intake { config, rules: rules.clone(), ledger: ledger.clone(), desk });
     let (to_journal, submissions) = mpsc::sync_channel(REQUESTS_TO_JOURNAL_MAX);
     let snapshot = ledger.clone();
-    let routes = routes::routes(intake.clone(), spool.clone(), to_journal, journal.receipts())
-        .merge(reports::routes())
-        // Senders go by its limits and its load.
-        .merge(metrics::routes(Need::Token, move || snapshot.status(), books::report));
+    let routes = listen::http::routes(
+        config.clone(),
+        rules.clone(),
+        batcher.clone(),
+        ledger.clone(),
+        spool.clone(),
+        to_journal,
+        journal.receipts(),
+    )
+    .merge(listen::agent_reports::routes())
+    // Any sender may read the status, since it needs the limits and the load.
+    .merge(metrics::routes(Need::Token, move || snapshot.status(), books::report));
     let metered = ledger.clone();
     let _metering = AbortOnDropHandle::new(tokio::spawn(async move {
         task::supervised("the meter", || metered.meter.run(|| metered.status().books)).await;
     }));
 
-    // Whichever stage ends first stops the others, each after those that feed it.
-    let (stop, [fed, sealed, pushed]) =
+    // The first stage that ends stops the others. Each stops only after the stages that feed it.
+    let (stop, [inputs_closed, sealed, pushed]) =
         (stop.child_token(), [(); 3].map(|()| CancellationToken::new()));
     let journaling = spawn_blocking({
-        let (intake, stop) = (intake.clone(), stop.clone());
+        let (batcher, ledger, stop) = (batcher.clone(), ledger.clone(), stop.clone());
         move || {
             let _stops_the_rest = stop.drop_guard_ref();
-            journal.run(submissions, &intake, &stop)
+            journal.run(submissions, &batcher, &ledger, &stop)
         }
     });
     let receiving = spawn_blocking({
-        let (intake, fed, stop) = (intake.clone(), fed.clone(), stop.clone());
+        let (config, rules, batcher) = (config.clone(), rules.clone(), batcher.clone());
+        let (ledger, inputs_closed, stop) = (ledger.clone(), inputs_closed.clone(), stop.clone());
         move || {
             let _stops_the_rest = stop.drop_guard();
-            receiver::run(sockets, &intake, &fed)
+            listen::udp::run(sockets, &config, &rules, &batcher, &ledger, &inputs_closed)
         }
     });
     let saving = tokio::spawn({
-        let fed = fed.clone();
-        task::vital("saving the types", async move { rules.types.keep_saved(&dir, &fed).await })
+        let (dir, inputs_closed) = (config.dir.clone(), inputs_closed.clone());
+        task::vital("saving the types", async move {
+            rules.types.keep_saved(&dir, &inputs_closed).await
+        })
     });
     let (outcome, (), (), _) = tokio::join!(
         async {
             let _ends_the_pushers = sealed.drop_guard_ref();
-            tcp::serve(streams, intake, stop).await;
+            tcp::serve(streams, config.clone(), batcher, ledger.clone(), stop).await;
             let journaled = journaling.await;
-            fed.cancel();
+            inputs_closed.cancel();
             let (received, sealed) = (receiving.await, sealing.await);
             sealed??;
             received?.and(journaled?)
         },
         async {
-            push(stores, &spool, &ledger, &sealed).await;
+            push::run(stores, &spool, &ledger, &sealed).await;
             pushed.cancel();
         },
         http::serve(listener, routes, pushed.clone()),
         saving,
     );
     outcome
-}
-
-/// Writes to each cluster until the sealer is `done`, and a while after.
-async fn push(
-    stores: Vec<Arc<dyn Store>>,
-    spool: &Arc<Spool>,
-    ledger: &Arc<Ledger>,
-    done: &CancellationToken,
-) {
-    let mut pushers = tokio::task::JoinSet::new();
-    for (cluster, (name, store)) in spool.clusters.iter().cloned().zip(stores).enumerate() {
-        let (spool, ledger, done) = (spool.clone(), ledger.clone(), done.clone());
-        let writer = ChunkWriter::new();
-        let pusher = Pusher { cluster, name, store, spool, ledger, done, disowned: None, writer };
-        pushers.spawn(task::vital("a pusher", pusher.run()));
-    }
-    pushers.join_all().await;
-    for ClusterStatus { name, waiting, .. } in ledger.status().clusters {
-        if waiting > 0 {
-            tracing::warn!("{waiting} events for {name} stay in the spool until the next start");
-        }
-    }
 }

@@ -1,18 +1,20 @@
-//! The journal's files, `<first record>.log`. A file's records count only below the number of
-//! the next file, so one whose write failed cannot come back in the place of a later one.
+//! The journal's files, named `<first record>.log`.
+//!
+//! A file's records are valid only below the next file's number. So a record whose write failed
+//! cannot come back after a restart and replace a later record with the same number.
 
 use std::collections::VecDeque;
-use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use epochring_runtime::append_log::Appender;
-use epochring_runtime::files;
+use epochring_runtime::clock::Instant;
+use epochring_runtime::files::{self, File};
 
 use super::receipts::Entry;
 use super::record::{self, Found, KIND};
-use crate::collector::Group;
+use crate::batch::Group;
 
 const EXTENSION: &str = "log";
 
@@ -43,19 +45,16 @@ impl Log {
         mut visit: impl FnMut(Found) -> anyhow::Result<()>,
     ) -> anyhow::Result<Self> {
         let found = files::numbered(dir, EXTENSION)?;
-        for (place, (first, path)) in found.iter().enumerate() {
-            let end = found.get(place + 1).map_or(u64::MAX, |(first, _)| *first);
-            // A retry will be told that these are kept, and a crash may have cut off their fsync.
+        for (index, (first, path)) in found.iter().enumerate() {
+            let end = found.get(index + 1).map_or(u64::MAX, |(first, _)| *first);
+            // A crash may have come before the fsync, and a retry will be told that these are
+            // durable.
             File::open(path)?.sync_data()?;
             let read = record::read(path, *first..end, &mut visit);
             next = next.max(read.map_err(|error| error.context(path.display().to_string()))?);
         }
-        Ok(Self {
-            dir: dir.to_owned(),
-            firsts: found.into_iter().map(|(first, _)| first).collect(),
-            open: None,
-            next,
-        })
+        let firsts = found.into_iter().map(|(first, _)| first).collect();
+        Ok(Self { dir: dir.to_owned(), firsts, open: None, next })
     }
 
     fn path(&self, first: u64) -> PathBuf {
@@ -63,10 +62,14 @@ impl Log {
     }
 
     /// Writes the next requests with one fsync. If that fails, a restart does not find them.
-    pub fn append(&mut self, requests: &[(Option<&Entry>, &[Group])]) -> io::Result<()> {
+    pub fn append(
+        &mut self,
+        now: Instant,
+        requests: &[(Option<&Entry>, &[Group])],
+    ) -> io::Result<()> {
         let mut open = match self.open.take().filter(|open| open.file.bytes() < FILE_BYTES_FULL) {
             Some(open) => open,
-            None => self.create()?,
+            None => self.create(now)?,
         };
         let events: u64 = requests.iter().map(|(_, groups)| record::events_in(groups)).sum();
         let end = [self.next + requests.len() as u64, open.events + events];
@@ -80,17 +83,17 @@ impl Log {
         Ok(())
     }
 
-    fn create(&mut self) -> io::Result<Open> {
+    fn create(&mut self, now: Instant) -> io::Result<Open> {
         if self.firsts.back() != Some(&self.next) {
             self.firsts.push_back(self.next);
         }
         let file = Appender::create(&self.path(self.next), KIND, self.next)?;
-        Ok(Open { file, events: 0, since: Instant::now() })
+        Ok(Open { file, events: 0, since: now })
     }
 
     /// Whether the oldest file is finished, and holds no record from `covered` on.
-    pub fn is_oldest_spent(&mut self, covered: u64) -> bool {
-        self.open.take_if(|open| open.since.elapsed() > FILE_AGE_MAX);
+    pub fn can_delete_oldest(&mut self, now: Instant, covered: u64) -> bool {
+        self.open.take_if(|open| now - open.since > FILE_AGE_MAX);
         let end = self.firsts.get(1).copied().or(self.open.is_none().then_some(self.next));
         !self.firsts.is_empty() && end.is_some_and(|end| end <= covered)
     }

@@ -1,8 +1,11 @@
-//! The journal holds acknowledged events, with their tags settled, until their seal is spooled.
+//! The journal is a write-ahead log. It keeps acknowledged events, with their final tags, until
+//! their seal is in the spool.
 //!
-//! One thread writes all requests that are waiting, fsyncs once, and only then files and answers
-//! them. Each seal says which records it covers, so a restart replays exactly the rest.
+//! One thread does group commits: it writes all waiting requests, fsyncs once, and only then adds
+//! their events to the batcher and answers them. Each seal says which records it covers, so a
+//! restart replays exactly the rest.
 
+mod budget;
 mod log;
 mod receipts;
 mod record;
@@ -10,26 +13,27 @@ mod version_1;
 
 use std::collections::VecDeque;
 use std::path::Path;
-use std::sync::{Arc, Mutex, mpsc};
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use epochring_protocol::status::Books;
+use epochring_runtime::clock::{self, Instant};
+use epochring_runtime::files;
 use epochring_runtime::log::Sampler;
-use epochring_runtime::{files, lock};
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
+pub(crate) use self::budget::{MemoryBudget, Reservation};
 use self::log::Log;
-pub(crate) use self::receipts::{Claim, Receipts};
-use self::receipts::{Entry, ReceiptBook, Verdict};
-use self::record::Found;
-use crate::collector::Group;
-use crate::desk::Desk;
-use crate::routes::{Charge, Refusal};
-use crate::spool::Spool;
-use crate::{Intake, spans};
+use self::receipts::{Entry, ReceiptLog};
+pub(crate) use self::receipts::{Receipts, RequestKey};
+use self::record::{Found, Summary};
+use crate::batch::{Batcher, Group, SharedBatcher};
+use crate::books::Ledger;
+use crate::spool::{Span, Spool};
 
-/// What may wait for a seal. Beyond it the sealer is behind, or a commit record would be huge.
+/// Limits on what waits for a seal. Beyond the first, the sealer is behind. Beyond the second, the
+/// commit record would be huge.
 const UNSEALED_BYTES_MAX: usize = 256 << 20;
 pub(crate) const UNSEALED_KEY_BYTES_MAX: usize = 12 << 20;
 
@@ -43,20 +47,29 @@ const IDLE_WAIT: Duration = Duration::from_millis(50);
 pub(crate) struct Submission {
     pub groups: Vec<Group>,
     pub books: Books,
-    pub claim: Option<Claim>,
-    /// Its share of the memory for requests.
-    pub _charge: Charge,
-    pub answer: oneshot::Sender<Result<Taken, Refusal>>,
+    pub keyed: Option<RequestKey>,
+    /// Released when the request has been answered.
+    pub _memory: Reservation,
+    pub answer: oneshot::Sender<Result<Accepted, NotAccepted>>,
 }
 
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Taken {
+pub(crate) struct Accepted {
     pub record: u64,
-    /// If it had been taken before, how many of its events were filed under `_overflow` then.
+    /// Set only for a retry: how many events of the first request got the type `_overflow`.
     pub overflowed_before: Option<u32>,
 }
 
-/// At most what the keys of these groups' chunks come to.
+/// Why a request was refused. None of its events are stored.
+#[derive(Debug)]
+pub(crate) enum NotAccepted {
+    /// Its idempotency key was used for other events.
+    Conflict,
+    Busy(&'static str),
+    Unavailable(String),
+}
+
+/// An upper bound on the total length of the keys of these groups' chunks.
 pub(crate) fn key_bytes(groups: &[Group]) -> usize {
     let escaped = |tag: &str| {
         tag.bytes().map(|byte| if byte.is_ascii_alphanumeric() { 1 } else { 3 }).sum::<usize>()
@@ -101,54 +114,54 @@ impl Unsealed {
 
 pub(crate) struct Journal {
     log: Log,
-    book: ReceiptBook,
+    keys: ReceiptLog,
     spool: Arc<Spool>,
     unsealed: Unsealed,
     failures: Sampler,
 }
 
 impl Journal {
-    /// Opens a journal, and gives the desk what the spool does not cover.
+    /// Opens a journal, and replays to the batcher the events that no seal covers.
     pub fn recover(
         dir: &Path,
         keys_max: usize,
         spool: Arc<Spool>,
-        desk: &mut Desk,
+        batcher: &SharedBatcher,
     ) -> anyhow::Result<Self> {
         files::create_folder(dir)?;
-        let ((mut book, receipted), covered) =
-            (ReceiptBook::load(dir, keys_max)?, spool.coverage());
-        let log = Log::recover(dir, receipted.max(covered.below), |found| match found {
+        let (now, covered) = (clock::second(), spool.coverage());
+        let (mut keys, next_after_receipts) = ReceiptLog::load(dir, keys_max, now)?;
+        let log = Log::recover(dir, next_after_receipts.max(covered.below), |found| match found {
             Found::Whole(mut record) => {
-                spans::mark(&mut record.groups, record.receipt.as_ref().and_then(Entry::origin));
-                record.receipt.into_iter().for_each(|entry| book.issue(entry));
+                add_spans(&mut record.groups, record.receipt.as_ref());
+                record.receipt.into_iter().for_each(|entry| keys.insert(entry, now));
                 record.groups.retain(|group| !covered.holds(record.number, group.tags.epoch));
-                desk.replay(record.groups, record.number + 1)
+                batcher.step(|it| it.replay(record.groups, record.number + 1))
             }
-            Found::Lost(number, mut summary) => {
-                summary.groups.retain(|(tags, _)| !covered.holds(number, tags.epoch));
+            Found::Lost(number, Summary { mut groups, receipt }) => {
+                groups.retain(|(tags, _)| !covered.holds(number, tags.epoch));
                 // If any of its events are lost, a retry should store them again.
-                let receipt = summary.receipt.filter(|_| summary.groups.is_empty());
-                receipt.into_iter().for_each(|entry| book.issue(entry));
-                summary
-                    .groups
-                    .into_iter()
-                    .try_for_each(|(tags, events)| desk.replay_loss(tags, events))
+                if let Some(entry) = receipt.filter(|_| groups.is_empty()) {
+                    keys.insert(entry, now);
+                }
+                let replay = |(tags, events)| batcher.step(|it| it.replay_loss(tags, events));
+                groups.into_iter().try_for_each(replay)
             }
         })?;
-        desk.replay(Vec::new(), log.next)?;
-        Ok(Self { log, book, spool, unsealed: Unsealed::default(), failures: Sampler::default() })
+        batcher.step(|it| it.replay(Vec::new(), log.next))?;
+        Ok(Self { log, keys, spool, unsealed: Unsealed::default(), failures: Sampler::default() })
     }
 
     pub fn receipts(&self) -> Receipts {
-        self.book.receipts.clone()
+        self.keys.receipts.clone()
     }
 
     /// Runs until `stop`. Requests that still wait then are dropped, which refuses them.
     pub fn run(
         mut self,
         queue: mpsc::Receiver<Submission>,
-        intake: &Intake,
+        batcher: &SharedBatcher,
+        ledger: &Ledger,
         stop: &CancellationToken,
     ) -> anyhow::Result<()> {
         let mut waiting = Vec::new();
@@ -156,47 +169,47 @@ impl Journal {
             if waiting.is_empty() {
                 waiting.extend(queue.recv_timeout(IDLE_WAIT));
             }
-            waiting.extend(
-                queue.try_iter().take(REQUESTS_PER_WRITE_MAX.saturating_sub(waiting.len())),
-            );
-            self.trim();
-            waiting = self.write(waiting, intake.ledger.refusal(), &intake.desk)?;
+            let room = REQUESTS_PER_WRITE_MAX.saturating_sub(waiting.len());
+            waiting.extend(queue.try_iter().take(room));
+            self.trim(Instant::now(), clock::second());
+            let written =
+                self.commit(Instant::now(), clock::second(), &mut waiting, ledger.refusal());
+            acknowledge(written, batcher)?;
         }
         Ok(())
     }
 
-    /// Returns the requests that must wait to see how another with their key fares.
-    fn write(
+    /// One group commit. It answers the retries and the requests that it must refuse, writes the
+    /// rest with one fsync, and returns those with their record numbers. A request stays in `waiting`
+    /// if another with its key is in this write, since its answer depends on that one's outcome.
+    pub fn commit(
         &mut self,
-        submissions: Vec<Submission>,
+        now: Instant,
+        second: u64,
+        waiting: &mut Vec<Submission>,
         refusal: Option<String>,
-        desk: &Mutex<Desk>,
-    ) -> anyhow::Result<Vec<Submission>> {
-        let (mut writing, mut deferred) = (Vec::<(Submission, Option<Entry>)>::new(), Vec::new());
-        for submission in submissions {
-            let is_being_written = |own: &Claim| {
-                writing.iter().flat_map(|(other, _)| &other.claim).any(|it| it.key == own.key)
+    ) -> Vec<(u64, Submission)> {
+        let (first, mut writing) = (self.log.next, Vec::<(Submission, Option<Entry>)>::new());
+        for submission in std::mem::take(waiting) {
+            let is_being_written = |own: &RequestKey| {
+                writing.iter().flat_map(|(other, _)| &other.keyed).any(|it| it.key == own.key)
             };
-            if submission.claim.as_ref().is_some_and(is_being_written) {
-                deferred.push(submission);
+            let (keyed, record) = (submission.keyed.as_ref(), first + writing.len() as u64);
+            if keyed.is_some_and(is_being_written) {
+                waiting.push(submission);
                 continue;
             }
-            let record = self.log.next + writing.len() as u64;
-            let verdict = submission.claim.as_ref().map(|claim| self.book.judge(claim));
-            let answer = match (verdict, &refusal) {
-                (Some(Verdict::Repeat(first)), _) => {
-                    Ok(Taken { record: first.record, overflowed_before: Some(first.overflowed) })
+            let answer = match (keyed.map(|keyed| self.keys.check(keyed, second)), &refusal) {
+                (Some(Err(refused)), _) => Err(refused),
+                (Some(Ok(Some(first))), _) => {
+                    Ok(Accepted { record: first.record, overflowed_before: Some(first.overflowed) })
                 }
-                (Some(Verdict::Conflict), _) => Err(Refusal::Conflict),
-                (Some(Verdict::NoRoom), _) => {
-                    Err(Refusal::Busy("it remembers as many keys as --key-limit allows"))
-                }
-                (_, Some(cause)) => Err(Refusal::Unavailable(cause.clone())),
+                (_, Some(cause)) => Err(NotAccepted::Unavailable(cause.clone())),
                 _ if !self.unsealed.try_add(record, &submission.groups) => {
-                    Err(Refusal::Busy("too much waits for its next seal"))
+                    Err(NotAccepted::Busy("too much waits for its next seal"))
                 }
                 _ => {
-                    let receipt = submission.claim.as_ref().map(|claim| Entry::new(claim, record));
+                    let receipt = keyed.map(|keyed| Entry::new(keyed, record, second));
                     writing.push((submission, receipt));
                     continue;
                 }
@@ -204,54 +217,64 @@ impl Journal {
             // A sender that has hung up needs no answer.
             _ = submission.answer.send(answer);
         }
-        if !writing.is_empty() {
-            self.commit(writing, desk)?;
+        if writing.is_empty() {
+            return Vec::new();
         }
-        Ok(deferred)
-    }
-
-    fn commit(
-        &mut self,
-        writing: Vec<(Submission, Option<Entry>)>,
-        desk: &Mutex<Desk>,
-    ) -> anyhow::Result<()> {
-        let first = self.log.next;
         let requests = writing.iter().map(|(it, receipt)| (receipt.as_ref(), &it.groups[..]));
-        if let Err(error) = self.log.append(&Vec::from_iter(requests)) {
+        if let Err(error) = self.log.append(now, &Vec::from_iter(requests)) {
             let cause = format!("it cannot write its journal: {error}");
-            self.complain(&cause);
+            self.log_failure(&cause);
             for (submission, _) in writing {
-                _ = submission.answer.send(Err(Refusal::Unavailable(cause.clone())));
+                _ = submission.answer.send(Err(NotAccepted::Unavailable(cause.clone())));
             }
-            return Ok(());
+            return Vec::new();
         }
-        let mut outcome = Ok(());
-        for ((mut submission, receipt), record) in writing.into_iter().zip(first..) {
-            spans::mark(&mut submission.groups, receipt.as_ref().and_then(Entry::origin));
-            receipt.into_iter().for_each(|entry| self.book.issue(entry));
-            outcome = outcome.and_then(|()| {
-                lock(desk).admit(submission.groups, &submission.books, Some(record))
-            });
-            // It is fsynced, so if this run cannot seal it, the next will.
-            _ = submission.answer.send(Ok(Taken { record, overflowed_before: None }));
-        }
-        outcome
+        let written = writing.into_iter().map(|(mut submission, receipt)| {
+            add_spans(&mut submission.groups, receipt.as_ref());
+            receipt.into_iter().for_each(|entry| self.keys.insert(entry, second));
+            submission
+        });
+        (first..).zip(written).collect()
     }
 
-    /// Forgets the records that the spool covers.
-    fn trim(&mut self) {
+    /// Deletes the files whose records are all in the spool, after saving their keys.
+    pub fn trim(&mut self, now: Instant, second: u64) {
         let covered = self.spool.coverage().whole_below;
         self.unsealed.retain(covered..self.log.next);
-        while self.log.is_oldest_spent(covered) {
-            if let Err(error) = self.book.save().and_then(|()| self.log.delete_oldest()) {
-                return self.complain(&format!("it cannot trim its journal: {error}"));
+        while self.log.can_delete_oldest(now, covered) {
+            if let Err(error) = self.keys.save(second).and_then(|()| self.log.delete_oldest()) {
+                return self.log_failure(&format!("it cannot trim its journal: {error}"));
             }
         }
     }
 
-    fn complain(&self, cause: &str) {
+    fn log_failure(&self, cause: &str) {
         if self.failures.is_due() {
             tracing::error!("{cause}");
         }
+    }
+}
+
+/// Adds the events of fsynced requests to the batcher, and answers their senders.
+pub(crate) fn acknowledge(
+    written: Vec<(u64, Submission)>,
+    batcher: &SharedBatcher,
+) -> anyhow::Result<()> {
+    let mut outcome = Ok(());
+    for (record, request) in written {
+        let add = |it: &mut Batcher| it.add(request.groups, &request.books, Some(record));
+        outcome = outcome.and_then(|()| batcher.step(add));
+        // The record is fsynced, so if this run cannot seal it, the next will.
+        _ = request.answer.send(Ok(Accepted { record, overflowed_before: None }));
+    }
+    outcome
+}
+
+/// If a request is an agent's batch, notes that in each of its groups.
+fn add_spans(groups: &mut [Group], receipt: Option<&Entry>) {
+    let Some(origin) = receipt.and_then(Entry::origin) else { return };
+    let batch_events = groups.iter().map(|group| group.count).sum();
+    for group in groups {
+        group.spans = vec![Span { origin, batch_events, start: 0, end: group.count }];
     }
 }

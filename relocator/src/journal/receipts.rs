@@ -1,7 +1,7 @@
-//! The idempotency keys of stored requests.
+//! Remembers the idempotency keys of accepted requests, so that a retry is not stored again.
 //!
-//! A key is fsynced in its request's own record. Before that record is deleted, it is copied to
-//! the file `receipts`, which is rewritten once most of it has expired.
+//! A key is fsynced in its request's own record. Before that record is deleted, the key is copied
+//! to the file `receipts`, which is rewritten once most of its keys have expired.
 
 use std::collections::{HashMap, HashSet};
 use std::hash::Hasher;
@@ -11,14 +11,14 @@ use std::sync::{Arc, Mutex};
 
 use epochring_protocol::events::{Origin, ResumeToken, Sequence};
 use epochring_runtime::append_log::{self, Appender, New, Opened};
-use epochring_runtime::{clock, lock};
+use epochring_runtime::{files, lock};
 use serde::{Deserialize, Serialize};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::record::KIND;
-use super::version_1;
+use super::{NotAccepted, version_1};
 
-/// A minute over the hour that is promised.
+/// Users are promised an hour, and this adds a margin.
 const KEY_SECONDS: u64 = 3660;
 
 const RECEIPT: &[u8] = b"receipt";
@@ -28,43 +28,47 @@ const RESUME_SECONDS: u64 = 30 * 86_400;
 
 const ENTRIES_PER_SWEEP_MIN: usize = 1024;
 
-/// The hash of a key.
-type Name = (u64, u64);
+type KeyHash = (u64, u64);
 
-/// What a request says of itself, to be told from its retries.
+/// A request's idempotency key, and what else tells a retry from a different request.
 #[derive(Debug, Clone)]
-pub(crate) struct Claim {
+pub(crate) struct RequestKey {
     pub key: String,
-    /// Of its events and its tags.
+    /// The CRC-32 of the request's events and tags.
     pub digest: u32,
-    pub mark: Option<ResumeToken>,
+    pub resume_token: Option<ResumeToken>,
     pub sequence: Option<Sequence>,
     pub overflowed: u32,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Issued {
+pub(crate) struct KeyReceipt {
     pub record: u64,
     digest: u32,
     expires: u32,
-    pub mark: Option<Box<ResumeToken>>,
+    #[serde(rename = "mark")]
+    pub resume_token: Option<Box<ResumeToken>>,
     #[serde(default)]
     sequence: Option<Box<Sequence>>,
-    /// The events that were filed under `_overflow`, which a retry cannot work out again.
+    /// How many events got the type `_overflow`. A retry cannot work that out again.
     #[serde(default)]
     pub overflowed: u32,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(super) struct Entry(Name, Issued);
+pub(super) struct Entry(KeyHash, KeyReceipt);
 
 impl Entry {
-    pub fn new(claim: &Claim, record: u64) -> Self {
-        let lifetime = if claim.mark.is_some() { RESUME_SECONDS } else { KEY_SECONDS };
-        let expires = (clock::second() + lifetime).try_into().unwrap_or(u32::MAX);
-        let (mark, sequence) = (claim.mark.map(Box::new), claim.sequence.map(Box::new));
-        let Claim { digest, overflowed, .. } = *claim;
-        Self(name_of(&claim.key), Issued { record, digest, expires, mark, sequence, overflowed })
+    pub fn new(request: &RequestKey, record: u64, now: u64) -> Self {
+        let lifetime = if request.resume_token.is_some() { RESUME_SECONDS } else { KEY_SECONDS };
+        let expires = (now + lifetime).try_into().unwrap_or(u32::MAX);
+        let (resume_token, sequence) =
+            (request.resume_token.map(Box::new), request.sequence.map(Box::new));
+        let RequestKey { digest, overflowed, .. } = *request;
+        Self(
+            hash_of(&request.key),
+            KeyReceipt { record, digest, expires, resume_token, sequence, overflowed },
+        )
     }
 
     pub fn origin(&self) -> Option<Origin> {
@@ -79,8 +83,8 @@ impl Entry {
 /// For each agent, the oldest batch that it still holds.
 type OldestBatches = HashMap<u64, u64>;
 
-impl Issued {
-    /// The key of a batch that its agent may still hold outlasts the hour.
+impl KeyReceipt {
+    /// The key of an agent's batch lasts longer while the agent may still send that batch again.
     fn is_live(&self, now: u64, oldest: &OldestBatches) -> bool {
         let is_held = |it: &Sequence| oldest.get(&it.agent).is_none_or(|first| *first <= it.number);
         let extra = if self.sequence.as_deref().is_some_and(is_held) { RESUME_SECONDS } else { 0 };
@@ -88,33 +92,25 @@ impl Issued {
     }
 }
 
-fn name_of(key: &str) -> Name {
+fn hash_of(key: &str) -> KeyHash {
     let mut hasher = SipHasher13::new();
     hasher.write(key.as_bytes());
     hasher.finish128().as_u64()
 }
 
-pub(super) enum Verdict {
-    New,
-    Repeat(Issued),
-    /// Its key was used for other events.
-    Conflict,
-    NoRoom,
-}
-
-/// The keys in memory.
+/// The keys in memory, which the HTTP routes read too.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Receipts(Arc<Mutex<(HashMap<Name, Issued>, OldestBatches)>>);
+pub(crate) struct Receipts(Arc<Mutex<(HashMap<KeyHash, KeyReceipt>, OldestBatches)>>);
 
 impl Receipts {
-    pub fn get(&self, key: &str) -> Option<Issued> {
+    pub fn get(&self, key: &str, now: u64) -> Option<KeyReceipt> {
         let (table, oldest) = &*lock(&self.0);
-        table.get(&name_of(key)).filter(|issued| issued.is_live(clock::second(), oldest)).cloned()
+        table.get(&hash_of(key)).filter(|receipt| receipt.is_live(now, oldest)).cloned()
     }
 }
 
-/// The keys, as the journal's thread keeps them.
-pub(super) struct ReceiptBook {
+/// The keys and their file. Only the journal's thread writes them.
+pub(super) struct ReceiptLog {
     pub receipts: Receipts,
     path: PathBuf,
     keys_max: usize,
@@ -126,11 +122,11 @@ pub(super) struct ReceiptBook {
     swept: u64,
 }
 
-impl ReceiptBook {
-    /// Also returns the first number that no receipt has.
-    pub fn load(dir: &Path, keys_max: usize) -> anyhow::Result<(Self, u64)> {
+impl ReceiptLog {
+    /// Also returns the first record number above those of all receipts.
+    pub fn load(dir: &Path, keys_max: usize, now: u64) -> anyhow::Result<(Self, u64)> {
         let (path, receipts) = (dir.join("receipts"), Receipts::default());
-        let mut book = Self {
+        let mut keys = Self {
             receipts,
             path: path.clone(),
             keys_max,
@@ -139,15 +135,15 @@ impl ReceiptBook {
             sweep_at: 0,
             swept: 0,
         };
-        let next = if path.exists() { book.read() } else { Ok(0) };
-        Ok((book, next.map_err(|error| error.context(path.display().to_string()))?))
+        let next = if files::metadata(&path).is_ok() { keys.read(now) } else { Ok(0) };
+        Ok((keys, next.map_err(|error| error.context(path.display().to_string()))?))
     }
 
-    fn read(&mut self) -> anyhow::Result<u64> {
+    fn read(&mut self, now: u64) -> anyhow::Result<u64> {
         let (path, mut next, mut entries) = (self.path.clone(), 0, 0);
         let mut take = |entry: Entry| {
             (next, entries) = (next.max(entry.1.record + 1), entries + 1);
-            self.remember(entry);
+            self.remember(entry, now);
         };
         match append_log::open(&path, KIND, 0)? {
             Opened::Newer(error) => return Err(error.into()),
@@ -173,45 +169,52 @@ impl ReceiptBook {
         Ok(next)
     }
 
-    pub fn judge(&mut self, claim: &Claim) -> Verdict {
-        let Some(issued) = self.receipts.get(&claim.key) else {
-            return if self.live() < self.keys_max { Verdict::New } else { Verdict::NoRoom };
+    /// Returns the first request's receipt if this one is a retry, and `None` if it is new.
+    pub fn check(
+        &mut self,
+        request: &RequestKey,
+        now: u64,
+    ) -> Result<Option<KeyReceipt>, NotAccepted> {
+        let Some(receipt) = self.receipts.get(&request.key, now) else {
+            let no_room = NotAccepted::Busy("it remembers as many keys as --key-limit allows");
+            return if self.count_live(now) < self.keys_max { Ok(None) } else { Err(no_room) };
         };
-        match (&issued.mark, &claim.mark) {
-            (None, None) if issued.digest == claim.digest => Verdict::Repeat(issued),
-            (Some(last), Some(mark)) if mark.id == last.id => Verdict::Repeat(issued),
-            (Some(last), Some(mark)) if mark.follows == last.id => Verdict::New,
-            _ => Verdict::Conflict,
+        match (&receipt.resume_token, &request.resume_token) {
+            (None, None) if receipt.digest == request.digest => Ok(Some(receipt)),
+            (Some(last), Some(token)) if token.id == last.id => Ok(Some(receipt)),
+            (Some(last), Some(token)) if token.follows == last.id => Ok(None),
+            _ => Err(NotAccepted::Conflict),
         }
     }
 
-    /// Takes in a receipt whose record is fsynced.
-    pub fn issue(&mut self, entry: Entry) {
+    /// Adds a receipt whose record is fsynced.
+    pub fn insert(&mut self, entry: Entry, now: u64) {
         self.unsaved.push(entry.clone());
-        self.remember(entry);
+        self.remember(entry, now);
     }
 
-    fn remember(&mut self, Entry(name, issued): Entry) {
+    fn remember(&mut self, Entry(hash, receipt): Entry, now: u64) {
         let (table, oldest) = &mut *lock(&self.receipts.0);
-        if let Some(sequence) = &issued.sequence {
+        if let Some(sequence) = &receipt.sequence {
             let known = oldest.entry(sequence.agent).or_default();
             *known = sequence.oldest.max(*known);
         }
-        if issued.is_live(clock::second(), oldest)
-            && table.get(&name).is_none_or(|known| known.record <= issued.record)
+        if receipt.is_live(now, oldest)
+            && table.get(&hash).is_none_or(|known| known.record <= receipt.record)
         {
-            table.insert(name, issued);
+            table.insert(hash, receipt);
         }
     }
 
-    /// The number of keys, of which some may have expired unless that number is at the limit.
-    fn live(&mut self) -> usize {
-        let ((table, oldest), now) = (&mut *lock(&self.receipts.0), clock::second());
+    /// The number of keys. It may include expired ones, unless it is at the limit.
+    fn count_live(&mut self, now: u64) -> usize {
+        let (table, oldest) = &mut *lock(&self.receipts.0);
         if table.len() >= self.sweep_at.min(self.keys_max)
             && std::mem::replace(&mut self.swept, now) != now
         {
-            table.retain(|_, issued| issued.is_live(now, oldest));
-            let agents = table.values().filter_map(|issued| Some(issued.sequence.as_ref()?.agent));
+            table.retain(|_, receipt| receipt.is_live(now, oldest));
+            let agents =
+                table.values().filter_map(|receipt| Some(receipt.sequence.as_ref()?.agent));
             let agents = HashSet::<_>::from_iter(agents);
             oldest.retain(|agent, _| agents.contains(agent));
             self.sweep_at = table.len() + ENTRIES_PER_SWEEP_MIN.max(table.len() / 8);
@@ -219,12 +222,12 @@ impl ReceiptBook {
         table.len()
     }
 
-    /// Makes every receipt outlast its record.
-    pub fn save(&mut self) -> io::Result<()> {
+    /// Saves the new receipts, so that their records can be deleted.
+    pub fn save(&mut self, now: u64) -> io::Result<()> {
         if self.unsaved.is_empty() {
             return Ok(());
         }
-        let worth_keeping = 2 * self.live() + ENTRIES_PER_SWEEP_MIN;
+        let worth_keeping = 2 * self.count_live(now) + ENTRIES_PER_SWEEP_MIN;
         self.saved.take_if(|(_, entries)| *entries >= worth_keeping);
         match &mut self.saved {
             Some((file, entries)) => {
@@ -234,7 +237,8 @@ impl ReceiptBook {
             None => {
                 let table = lock(&self.receipts.0).0.clone();
                 let entries = table.len();
-                let records = table.into_iter().map(|(name, issued)| Entry(name, issued).encode());
+                let records =
+                    table.into_iter().map(|(hash, receipt)| Entry(hash, receipt).encode());
                 let end = append_log::replace(&self.path, (KIND, 0), records)?;
                 self.saved = Some((Appender::resume(&self.path, 0, end)?, entries));
             }

@@ -5,34 +5,35 @@
 //! the request's number, and with how many events the file holds before it.
 
 use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::time::UNIX_EPOCH;
 
 use epochring_blob::envelope::Envelope;
 use epochring_blob::{FormatError, Tags};
 use epochring_runtime::append_log::{self, New, Opened};
+use epochring_runtime::files;
 use serde::{Deserialize, Serialize};
 
 use super::receipts::Entry;
 use super::version_1;
-use crate::collector::Group;
+use crate::batch::Group;
 
 pub(super) const KIND: Envelope = Envelope { name: "journal", magic: *b"ERJL", version: 2 };
 const EVENTS: &[u8] = b"events";
 const SUMMARY: &[u8] = b"summary";
 
-/// The record of the events holds this as a MessagePack array, and then the groups' events.
+/// The events record holds this as a MessagePack array, followed by the events of each group.
 #[derive(Serialize, Deserialize)]
 struct Head {
     number: u64,
     receipt: Option<Entry>,
-    /// The tags of each group, its events and their bytes.
+    /// For each group: its tags, its number of events, and its size in bytes.
     groups: Vec<(Tags, u32, u32)>,
 }
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Summary {
-    /// The tags of each group, and its events.
+    /// For each group: its tags and its number of events.
     pub groups: Vec<(Tags, u32)>,
     pub receipt: Option<Entry>,
 }
@@ -45,7 +46,7 @@ pub(super) struct Record {
 
 pub(super) enum Found {
     Whole(Record),
-    /// Requests up to this number have rotted.
+    /// One or more requests are damaged, and this is the number of the last.
     Lost(u64, Summary),
 }
 
@@ -74,34 +75,34 @@ pub(super) fn decode(mut rest: &[u8]) -> Result<Record, FormatError> {
         rmp_serde::from_read(&mut rest).map_err(FormatError::invalid)?;
     let group = |(tags, count, bytes): (Tags, u32, u32)| {
         let events = rest.split_off(..bytes as usize).ok_or(FormatError::Truncated)?.to_vec();
-        Ok(Group { events, count, is_promised: true, ..Group::empty(tags) })
+        Ok(Group { events, count, is_acknowledged: true, ..Group::empty(tags) })
     };
     Ok(Record { number, receipt, groups: groups.into_iter().map(group).collect::<Result<_, _>>()? })
 }
 
-/// Visits what a file has of these numbers, which end at `u64::MAX` for the newest file. Returns
-/// the number after the last.
+/// Visits a file's requests within `numbers`, which ends at `u64::MAX` for the newest file. Returns
+/// the number after the last request.
 pub(super) fn read(
     path: &Path,
     numbers: Range<u64>,
     visit: impl FnMut(Found) -> anyhow::Result<()>,
 ) -> anyhow::Result<u64> {
-    let written = path.metadata()?.modified()?.duration_since(UNIX_EPOCH).unwrap_or_default();
-    let mut reader = Reader { numbers, events: 0, written: written.as_secs(), visit };
+    let written = files::metadata(path)?.mtime().try_into().unwrap_or(0);
+    let mut reader = Reader { numbers, events: 0, written, visit };
     match append_log::open(path, KIND, reader.numbers.start)? {
         Opened::Newer(error) => return Err(error.into()),
         Opened::Version1 => version_1::read(path, |record| {
             reader.skip_to(record.number, None)?;
-            reader.give(Found::Whole(record))
+            reader.emit(Found::Whole(record))
         })?,
         Opened::Log(mut scanner) => {
             while let Some(record) = scanner.next_record()? {
                 let [number, events_before] = record.stamp;
                 reader.skip_to(number, Some(events_before))?;
                 match (&record.key[..], record.body) {
-                    (EVENTS, Some(body)) => reader.give(Found::Whole(decode(&body)?))?,
+                    (EVENTS, Some(body)) => reader.emit(Found::Whole(decode(&body)?))?,
                     (SUMMARY, Some(body)) if number >= reader.numbers.start => {
-                        reader.give(Found::Lost(number, rmp_serde::from_slice(&body)?))?;
+                        reader.emit(Found::Lost(number, rmp_serde::from_slice(&body)?))?;
                     }
                     _ => {}
                 }
@@ -116,7 +117,7 @@ pub(super) fn read(
 }
 
 struct Reader<V> {
-    /// Those that are still to come.
+    /// The request numbers that are still to come.
     numbers: Range<u64>,
     /// The events of the requests so far.
     events: u64,
@@ -126,7 +127,7 @@ struct Reader<V> {
 }
 
 impl<V: FnMut(Found) -> anyhow::Result<()>> Reader<V> {
-    fn give(&mut self, found: Found) -> anyhow::Result<()> {
+    fn emit(&mut self, found: Found) -> anyhow::Result<()> {
         let (number, events) = match &found {
             Found::Whole(record) => (record.number, events_in(&record.groups)),
             Found::Lost(number, Summary { groups, .. }) => {
@@ -140,8 +141,8 @@ impl<V: FnMut(Found) -> anyhow::Result<()>> Reader<V> {
         (self.visit)(found)
     }
 
-    /// Reports the requests before this one of which nothing is left. Their tags are not known, so
-    /// the loss is put where most events go: at about the second of their arrival.
+    /// Reports the requests before `number` that left no trace. Their tags are unknown, so the loss
+    /// is dated at the file's last write, which is close to the epoch of most events.
     fn skip_to(&mut self, number: u64, events_before: Option<u64>) -> anyhow::Result<()> {
         let number = number.min(self.numbers.end);
         let requests @ 1.. = number.saturating_sub(self.numbers.start) else { return Ok(()) };
@@ -149,6 +150,6 @@ impl<V: FnMut(Found) -> anyhow::Result<()>> Reader<V> {
         let [dc, kind, subtype] = Default::default();
         let tags = Tags { epoch: self.written, dc, kind, subtype };
         let groups = vec![(tags, events.try_into().unwrap_or(u32::MAX))];
-        self.give(Found::Lost(number - 1, Summary { groups, receipt: None }))
+        self.emit(Found::Lost(number - 1, Summary { groups, receipt: None }))
     }
 }

@@ -5,6 +5,7 @@ use std::path::Path;
 
 use epochring_blob::FormatError;
 use epochring_blob::envelope::{Envelope, Fields};
+use epochring_runtime::files;
 use memchr::memmem;
 
 use super::record::{self, KIND, Record};
@@ -18,7 +19,7 @@ pub(super) fn read(
     path: &Path,
     mut visit: impl FnMut(Record) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
-    let file = std::fs::read(path)?;
+    let file = files::read(path)?;
     let mut rest = &file[..];
     while !rest.is_empty() {
         let mut fields = Fields(rest);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::skipped::Skipped;
 use super::{Seal, SpooledCell};
 
-/// A backlog drains this many seconds to a batch, and one seal more.
+/// One push takes this many seconds, and at most one seal more.
 const BATCH_SECONDS: u64 = 1024;
 
 /// What waits for a cluster.
@@ -20,23 +20,23 @@ pub(super) struct Backlog {
     pub cell: Arc<SpooledCell>,
     /// For each cluster, the first second that it lacks.
     pub next: Vec<u64>,
-    pub is_announced: Vec<bool>,
-    /// For each cluster, the gaps that it has yet to be told of, and those on their way to it.
+    pub is_registered: Vec<bool>,
+    /// For each cluster, the gaps that are still to be sent, and those that are being sent.
     pub skipped: Vec<(Skipped, Vec<u64>)>,
-    /// Each with the load of all before it. The newest always stays, so that the next run knows
-    /// where a crashed cell ended.
+    /// Each seal comes with the total load of all before it. The newest is never removed, so that
+    /// the next run knows where a crashed cell ended.
     seals: VecDeque<(Load, Seal)>,
     total: Load,
 }
 
 impl Backlog {
     pub fn new(cell: Arc<SpooledCell>, next: Vec<u64>) -> Self {
-        let (is_announced, skipped) =
+        let (is_registered, skipped) =
             (vec![false; next.len()], vec![Default::default(); next.len()]);
-        Self { cell, next, is_announced, skipped, seals: VecDeque::new(), total: Load::default() }
+        Self { cell, next, is_registered, skipped, seals: VecDeque::new(), total: Load::default() }
     }
 
-    /// Returns the empty seal that this one takes in, if it does.
+    /// If the new seal also covers the empty seal before it, removes and returns that one.
     pub fn push(&mut self, seal: Seal) -> Option<Seal> {
         let absorbed =
             self.seals.pop_back_if(|(_, before)| seal.seconds.contains(before.seconds.end()));
@@ -60,13 +60,13 @@ impl Backlog {
         self.newest().is_some_and(|seal| seal.last && *seal.seconds.end() < self.lag().0)
     }
 
-    fn place_of(&self, second: u64) -> usize {
+    fn index_of(&self, second: u64) -> usize {
         self.seals.partition_point(|(_, seal)| *seal.seconds.end() < second)
     }
 
     pub fn load_from(&self, second: u64) -> Load {
         let before =
-            self.seals.get(self.place_of(second)).map_or(self.total, |(before, _)| *before);
+            self.seals.get(self.index_of(second)).map_or(self.total, |(before, _)| *before);
         Load { events: self.total.events - before.events, bytes: self.total.bytes - before.bytes }
     }
 
@@ -79,17 +79,18 @@ impl Backlog {
 
     /// The epochs that a cluster needs gaps for next.
     pub fn gaps(&mut self, cluster: usize) -> Vec<u64> {
-        let (untold, under_way) = &mut self.skipped[cluster];
-        if under_way.is_empty() {
-            *under_way = untold.take(BATCH_SECONDS as usize);
+        let (unsent, in_flight) = &mut self.skipped[cluster];
+        if in_flight.is_empty() {
+            *in_flight = unsent.take(BATCH_SECONDS as usize);
         }
-        under_way.clone()
+        in_flight.clone()
     }
 
-    /// The seals that it needs next, up to so many bytes and one more. Seconds that are no longer here come as a lost seal.
+    /// The seals that a cluster needs next, up to `bytes_max` and one seal more. Seconds whose
+    /// seals were shed are returned as one lost seal.
     pub fn batch(&self, cluster: usize, bytes_max: u64) -> Vec<Seal> {
         let (first, mut bytes) = (self.next[cluster], 0);
-        let mut waiting = self.seals.range(self.place_of(first)..).map(|(_, seal)| seal).peekable();
+        let mut waiting = self.seals.range(self.index_of(first)..).map(|(_, seal)| seal).peekable();
         if let Some(seal) = waiting.peek().filter(|seal| *seal.seconds.start() > first) {
             let end = (*seal.seconds.start()).min(first + BATCH_SECONDS);
             return vec![Seal::lost(&self.cell, first..=end - 1)];

@@ -4,9 +4,11 @@ use std::io;
 use std::ops::Range;
 use std::path::Path;
 
-use epochring_blob::{FormatError, envelope};
+use epochring_blob::envelope;
 use epochring_runtime::state_file;
 use serde::{Deserialize, Serialize};
+
+use super::read_state;
 
 const FILE: &str = "covered.json";
 const FORMAT: u64 = 1;
@@ -28,22 +30,14 @@ impl Coverage {
         record < self.whole_below || (record < self.below && epoch != self.open_epoch)
     }
 
-    /// What cells that have been deleted had covered.
+    /// Loads the coverage that was saved when the last cell was deleted.
     pub(super) fn load(dir: &Path) -> io::Result<Self> {
-        let Some(json) = state_file::read(&dir.join(FILE))? else {
-            return Ok(Self::default());
-        };
-        match envelope::from_json(FORMAT, &json) {
-            Err(error @ FormatError::Unknown { .. }) => {
-                Err(io::Error::other(format!("{FILE}: {error}")))
-            }
-            read => Ok(read.unwrap_or_else(|error| {
-                tracing::warn!(
-                    "the spool's {FILE} is damaged, so some events may be stored twice: {error}"
-                );
-                Self::default()
-            })),
-        }
+        let saved = read_state(&dir.join(FILE), FORMAT, |error| {
+            tracing::warn!(
+                "the spool's {FILE} is damaged, so some events may be stored twice: {error}"
+            );
+        })?;
+        Ok(saved.unwrap_or_default())
     }
 
     pub(super) fn save(&self, dir: &Path) -> io::Result<()> {
@@ -54,13 +48,13 @@ impl Coverage {
     }
 }
 
-/// The records of the journal that some cluster has.
+/// Which records of the journal at least one cluster has.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Stored {
     pub below: u64,
-    /// Those that may have had events in the last seal that was damaged.
+    /// The records that may have had events in the last damaged seal.
     pub damaged: Range<u64>,
-    /// That seal's own coverage was lost with it, so the next one's ends the range.
+    /// That seal's coverage was lost with it, so the next seal's coverage ends the range.
     is_damage_open: bool,
 }
 

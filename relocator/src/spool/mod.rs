@@ -1,26 +1,29 @@
-//! Seals wait on disk, in order, until every cluster has them.
+//! The spool is a queue on disk. It keeps each second's seal until every cluster has it.
 //!
 //! Each cell has a folder with its record, `cell.json`, and a file `<second>.seal` for each seal
-//! that waits. A run of empty seconds shares one file. The name of an empty file,
-//! `<second>.next-<cluster>`, says how far each cluster has come.
+//! that waits. A run of empty seconds shares one file. Each cluster has an empty marker file,
+//! `<second>.next-<cluster>`, whose name gives the first second that the cluster lacks.
 
 mod backlog;
 mod coverage;
 mod recovery;
 mod seal_file;
 mod skipped;
+mod span;
 #[cfg(test)]
 mod tests;
 mod version_1;
 
 use std::collections::{BTreeSet, VecDeque};
+use std::io;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
-use std::{fs, io};
 
-use epochring_blob::{Cell, CellId};
-use epochring_runtime::{files, lock, state_file};
+use epochring_blob::{Cell, CellId, FormatError, envelope};
+use epochring_runtime::files::{self, File};
+use epochring_runtime::{lock, state_file};
+use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 
 use self::backlog::Backlog;
@@ -28,9 +31,10 @@ pub(crate) use self::backlog::Load;
 pub(crate) use self::coverage::{Coverage, Stored};
 use self::seal_file::Head;
 pub(crate) use self::seal_file::{Contents, SealedChunk};
+pub(crate) use self::span::Span;
 
 const CELL_FILE: &str = "cell.json";
-const WAITING: &str = "seal";
+const SEAL_EXTENSION: &str = "seal";
 
 /// A closed cell's folder is renamed to this before it is deleted, so that a crash cannot leave
 /// half of it. No cell has this name.
@@ -43,7 +47,7 @@ const SECONDS_PER_FILE_MAX: u64 = 3600;
 pub(crate) struct SpooledCell {
     pub id: CellId,
     pub record: Cell,
-    /// It is of an earlier run.
+    /// An earlier run opened it.
     pub is_recovered: bool,
     dir: PathBuf,
 }
@@ -94,7 +98,7 @@ impl Seal {
     }
 
     fn path(&self) -> PathBuf {
-        self.cell.dir.join(format!("{}.{WAITING}", self.seconds.end()))
+        self.cell.dir.join(format!("{}.{SEAL_EXTENSION}", self.seconds.end()))
     }
 
     /// Reads and verifies its chunks. Blocks.
@@ -110,23 +114,23 @@ impl Seal {
 /// What a cluster needs next.
 #[derive(Debug)]
 pub(crate) enum Work {
-    Announce(Arc<SpooledCell>),
-    /// Epochs that lack late events of this cell.
+    Register(Arc<SpooledCell>),
+    /// Epochs that need a gap, since late events of this cell were shed.
     Gaps(Arc<SpooledCell>, Vec<u64>),
     /// Consecutive seals of one cell.
     Push(Vec<Seal>),
 }
 
-/// Clusters go by their place in the list that the spool was opened with.
+/// A cluster is identified by its index in `clusters`.
 pub(crate) struct Spool {
     dir: PathBuf,
     pub clusters: Vec<String>,
     /// Oldest first.
     backlogs: Mutex<VecDeque<Backlog>>,
-    /// Closed cells are deleted by way of one name.
+    /// Held while a folder has the name [`DISCARDED`], which only one can have at a time.
     discarding: Mutex<()>,
     pub grown: watch::Sender<()>,
-    /// That of the newest seal.
+    /// The coverage of the newest seal.
     covered: Mutex<Coverage>,
     pub stored: watch::Sender<Stored>,
 }
@@ -140,7 +144,7 @@ impl Spool {
             Self { dir: dir.to_owned(), clusters, backlogs, discarding, grown, covered, stored };
         files::create_folder(dir)?;
         recovery::recover(&spool)?;
-        spool.sweep();
+        spool.delete_finished();
         Ok(spool)
     }
 
@@ -195,7 +199,7 @@ impl Spool {
         let (dir, next) = (self.dir.join(id.as_str()), vec![record.first; self.clusters.len()]);
         files::create_folder(&dir)?;
         for cluster in 0..self.clusters.len() {
-            fs::write(self.marker(&dir, cluster, record.first), [])?;
+            File::create(self.marker(&dir, cluster, record.first))?;
         }
         state_file::write(&dir.join(CELL_FILE), &record.encode())?;
         let cell = Arc::new(SpooledCell { id, record, is_recovered: false, dir });
@@ -222,21 +226,22 @@ impl Spool {
         let first = *absorbed.as_ref().map_or(&seconds, |before| &before.seconds).start();
         let head = Head::new(first, last, chunks, journal);
         let seal = Seal::of(cell, first..=*seconds.end(), &head);
-        // If it fails, this second will be committed as empty, so no file may say otherwise.
+        // If the write fails, this second will be committed as empty, so no file may remain for it.
         head.write(&seal.path(), *seconds.end(), chunks).inspect_err(|_| remove(&seal))?;
         self.cover(journal);
         self.with_backlog(cell, |backlog| backlog.push(seal)).flatten().inspect(remove);
         self.grown.send_replace(());
-        self.sweep();
+        self.delete_finished();
         Ok(())
     }
 
-    /// What a cluster needs next, until that is finished. Cells go before seals, so that readers
-    /// wait for a new cell while an old one drains.
+    /// What a cluster needs next. The same work is returned until it is finished. Cells are
+    /// registered before any seal is pushed, so that readers wait for a new cell while an old one
+    /// drains.
     pub fn work_for(&self, cluster: usize, bytes_max: u64) -> Option<Work> {
         let mut backlogs = lock(&self.backlogs);
-        if let Some(backlog) = backlogs.iter().find(|backlog| !backlog.is_announced[cluster]) {
-            return Some(Work::Announce(backlog.cell.clone()));
+        if let Some(backlog) = backlogs.iter().find(|backlog| !backlog.is_registered[cluster]) {
+            return Some(Work::Register(backlog.cell.clone()));
         }
         backlogs.iter_mut().find_map(|backlog| match backlog.gaps(cluster) {
             epochs if !epochs.is_empty() => Some(Work::Gaps(backlog.cell.clone(), epochs)),
@@ -246,24 +251,24 @@ impl Spool {
         })
     }
 
-    /// The file keeps them, since a gap may be told twice.
+    /// The gaps stay in their file, since it does no harm to write a gap twice.
     pub fn finish_gaps(&self, cluster: usize, cell: &Arc<SpooledCell>) {
         self.with_backlog(cell, |backlog| backlog.skipped[cluster].1.clear());
     }
 
-    pub fn finish_announcing(&self, cluster: usize, cell: &Arc<SpooledCell>) {
-        self.with_backlog(cell, |backlog| backlog.is_announced[cluster] = true);
+    pub fn finish_registering(&self, cluster: usize, cell: &Arc<SpooledCell>) {
+        self.with_backlog(cell, |backlog| backlog.is_registered[cluster] = true);
     }
 
-    /// Notes that a cluster has a batch. Returns the first second that no cluster had before.
+    /// Records that a cluster has a batch. Returns the first second that no cluster had before.
     /// Blocks.
     pub fn finish(&self, cluster: usize, batch: &[Seal]) -> u64 {
         let (Some(oldest), Some(newest)) = (batch.first(), batch.last()) else { return 0 };
         let (cell, next) = (&newest.cell, newest.seconds.end() + 1);
         let [old, new] =
             [*oldest.seconds.start(), next].map(|at| self.marker(&cell.dir, cluster, at));
-        // If this is lost, the next run pushes the batch again.
-        if let Err(error) = fs::rename(old, &new).or_else(|_| fs::write(&new, [])) {
+        // If the marker is lost, the next run pushes the batch again, which is safe.
+        if let Err(error) = files::rename(old, &new).or_else(|_| File::create(&new).map(drop)) {
             tracing::warn!("cannot write {}: {error}", new.display());
         }
         let unstored_from = self.with_backlog(cell, |backlog| {
@@ -271,12 +276,12 @@ impl Spool {
             backlog.next[cluster] = next;
             unstored_from
         });
-        self.sweep();
+        self.delete_finished();
         unstored_from.unwrap_or(next)
     }
 
     /// Deletes what every cluster has.
-    fn sweep(&self) {
+    fn delete_finished(&self) {
         let (mut seals, mut cells) = (Vec::new(), Vec::new());
         lock(&self.backlogs).retain_mut(|backlog| {
             seals.extend(std::iter::from_fn(|| backlog.pop_before(backlog.lag().0)));
@@ -285,13 +290,13 @@ impl Spool {
         });
         seals.iter().for_each(remove);
         for cell in cells {
-            let (_turn, discarded) = (lock(&self.discarding), self.dir.join(DISCARDED));
-            // Its last seal may be the only one that says how much of the journal is covered.
+            let (_guard, discarded) = (lock(&self.discarding), self.dir.join(DISCARDED));
+            // The cell's last seal may be the only record of how much of the journal is covered.
             let removed = self
                 .coverage()
                 .save(&self.dir)
-                .and_then(|()| fs::rename(&cell.dir, &discarded))
-                .and_then(|()| fs::remove_dir_all(discarded));
+                .and_then(|()| files::rename(&cell.dir, &discarded))
+                .and_then(|()| files::remove_folder(&discarded));
             if let Err(error) = removed {
                 tracing::warn!("cannot remove {}: {error}", cell.dir.display());
             }
@@ -319,8 +324,8 @@ impl Spool {
                 seals.push(seal);
             }
             for cluster in with_gaps {
-                let (mut all, under_way) = backlog.skipped[cluster].clone();
-                under_way.into_iter().for_each(|epoch| all.add(epoch));
+                let (mut all, in_flight) = backlog.skipped[cluster].clone();
+                in_flight.into_iter().for_each(|epoch| all.add(epoch));
                 unsaved.push((self.skipped_path(&backlog.cell, cluster), all));
             }
         }
@@ -334,11 +339,29 @@ impl Spool {
     }
 }
 
+/// Reads a JSON state file that the relocator can do without. A damaged one is passed to
+/// `on_damage` and counts as missing. One that a newer release wrote is an error.
+pub(crate) fn read_state<T: DeserializeOwned>(
+    path: &Path,
+    format: u64,
+    on_damage: impl FnOnce(&FormatError),
+) -> io::Result<Option<T>> {
+    let Some(json) = state_file::read(path)? else { return Ok(None) };
+    match envelope::from_json(format, &json) {
+        Err(error @ FormatError::Unknown { .. }) => Err(too_new(path, &error)),
+        read => Ok(read.inspect_err(on_damage).ok()),
+    }
+}
+
+fn too_new(path: &Path, error: &FormatError) -> io::Error {
+    io::Error::other(format!("{}: {error}", path.display()))
+}
+
 fn marker_extension(cluster: &str) -> String {
     format!("next-{cluster}")
 }
 
-/// A file that stays is only in the way.
+/// A failure is only logged, since a leftover file just wastes space.
 fn remove(seal: &Seal) {
     if let Err(error) = files::remove_if_present(&seal.path()) {
         tracing::warn!("cannot remove {}: {error}", seal.path().display());

@@ -1,28 +1,32 @@
 //! Queues what earlier runs left in the spool, and closes the cells that they left open.
 
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::{fs, io};
 
 use epochring_blob::{Cell, CellId, FormatError};
 use epochring_runtime::{files, lock, state_file};
 
 use super::backlog::Backlog;
 use super::skipped::Skipped;
-use super::{CELL_FILE, DISCARDED, Seal, Spool, SpooledCell, WAITING, marker_extension, seal_file};
+use super::{
+    CELL_FILE, DISCARDED, SEAL_EXTENSION, Seal, Spool, SpooledCell, marker_extension, seal_file,
+    too_new,
+};
 
 pub(super) fn recover(spool: &Spool) -> io::Result<()> {
     let mut cells = Vec::new();
-    for entry in fs::read_dir(&spool.dir)? {
+    for entry in files::read_dir(&spool.dir)? {
         let dir = entry?.path();
-        if dir.is_dir() {
+        if files::metadata(&dir).is_ok_and(|it| it.is_dir()) {
             cells.extend(read_cell(dir)?);
         }
     }
-    // The journal shows their order even if the clock went back. One with no seal is the newest.
+    // The cells are ordered by journal coverage, which holds even if the clock went back. A cell
+    // with no seal is the newest.
     let mut ordered = Vec::new();
     for cell in cells {
-        let newest = files::numbered(&cell.dir, WAITING)?.pop();
+        let newest = files::numbered(&cell.dir, SEAL_EXTENSION)?.pop();
         let head = newest.map(|(second, path)| seal_file::read_head(&path, second)).transpose()?;
         let journal = head.map(|head| head.map(|head| head.journal.below).unwrap_or_default());
         ordered.push(((journal.unwrap_or(u64::MAX), cell.record.first), cell));
@@ -34,7 +38,7 @@ pub(super) fn recover(spool: &Spool) -> io::Result<()> {
 fn read_cell(dir: PathBuf) -> io::Result<Option<SpooledCell>> {
     let name = dir.file_name().unwrap_or_default().to_string_lossy().into_owned();
     if name == DISCARDED {
-        return fs::remove_dir_all(dir).map(|()| None);
+        return files::remove_folder(&dir).map(|()| None);
     }
     let json = state_file::read(&dir.join(CELL_FILE))?;
     let record = match Cell::decode(json.as_deref().unwrap_or_default()) {
@@ -54,15 +58,11 @@ fn read_cell(dir: PathBuf) -> io::Result<Option<SpooledCell>> {
     Ok(Some(SpooledCell { id: CellId::from_key(name), record, is_recovered: true, dir }))
 }
 
-/// The earliest second that a cell's files tell of.
+/// The earliest second that a cell's files cover.
 fn first_second(dir: &Path) -> io::Result<Option<u64>> {
-    let oldest = files::numbered(dir, WAITING)?.into_iter().next();
+    let oldest = files::numbered(dir, SEAL_EXTENSION)?.into_iter().next();
     let Some((second, path)) = oldest else { return Ok(None) };
     Ok(Some(seal_file::read_head(&path, second)?.map_or(second, |head| head.first)))
-}
-
-fn too_new(path: &Path, error: &FormatError) -> io::Error {
-    io::Error::other(format!("{}: {error}", path.display()))
 }
 
 fn recover_cell(spool: &Spool, cell: Arc<SpooledCell>) -> io::Result<()> {
@@ -78,7 +78,7 @@ fn recover_cell(spool: &Spool, cell: Arc<SpooledCell>) -> io::Result<()> {
         *skipped = Skipped::load(&spool.skipped_path(&cell, cluster))?;
     }
     let (mut next, furthest) = backlog.lag();
-    for (second, path) in files::numbered(&cell.dir, WAITING)? {
+    for (second, path) in files::numbered(&cell.dir, SEAL_EXTENSION)? {
         let seal = match seal_file::read_head(&path, second)? {
             Ok(head) => Seal::of(&cell, head.first.min(second)..=second, &head),
             Err(error @ FormatError::Unknown { .. }) => return Err(too_new(&path, &error)),

@@ -14,8 +14,7 @@ use epochring_runtime::append_log::{self, Opened};
 use epochring_runtime::files;
 use serde::{Deserialize, Serialize};
 
-use super::{Coverage, version_1};
-use crate::spans::Span;
+use super::{Coverage, Span, version_1};
 
 pub(super) const KIND: Envelope = Envelope { name: "seal", magic: *b"ERSL", version: 2 };
 const HEAD: &[u8] = b"head";
@@ -24,9 +23,9 @@ const CHUNK: &[u8] = b"chunk";
 #[derive(Debug, Clone)]
 pub(crate) struct SealedChunk {
     pub key: ChunkKey,
-    /// As the books count them.
+    /// The number of events that count as pending, so 0 for rejected ones.
     pub events: u32,
-    /// Empty if its events had rotted in the journal.
+    /// Empty if its events were damaged in the journal.
     pub bytes: Bytes,
     pub spans: Vec<Span>,
 }
@@ -59,12 +58,12 @@ pub(super) struct Head {
     /// The seconds from this one up to the file's own are empty.
     pub first: u64,
     pub last: bool,
-    pub chunks: Vec<Listed>,
+    pub chunks: Vec<ChunkEntry>,
     pub journal: Coverage,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Listed {
+pub(super) struct ChunkEntry {
     pub key: ChunkKey,
     pub events: u32,
     pub bytes: u32,
@@ -74,7 +73,7 @@ pub(super) struct Listed {
 
 impl Head {
     pub fn new(first: u64, last: bool, chunks: &[SealedChunk], journal: Coverage) -> Self {
-        let list = |chunk: &SealedChunk| Listed {
+        let list = |chunk: &SealedChunk| ChunkEntry {
             key: chunk.key.clone(),
             events: chunk.events,
             bytes: chunk.bytes.len() as u32,
@@ -87,13 +86,13 @@ impl Head {
     pub fn write(&self, path: &Path, second: u64, chunks: &[SealedChunk]) -> io::Result<()> {
         let head = wire::encode(self);
         let head = [(HEAD, [0; 2], &head[..])];
-        let chunks = (0..).zip(chunks).map(|(place, chunk)| (CHUNK, [place, 0], &chunk.bytes[..]));
+        let chunks = (0..).zip(chunks).map(|(index, chunk)| (CHUNK, [index, 0], &chunk.bytes[..]));
         append_log::replace(path, (KIND, second), head.into_iter().chain(chunks).chain(head))?;
         Ok(())
     }
 }
 
-/// A head, and the chunks that are whole by their places in it.
+/// A head, and the undamaged chunks by their index in it.
 pub(super) type Parsed = Result<(Head, HashMap<u64, Bytes>), FormatError>;
 
 fn parse(path: &Path, second: u64, wants_chunks: bool) -> io::Result<Parsed> {
@@ -117,21 +116,21 @@ fn parse(path: &Path, second: u64, wants_chunks: bool) -> io::Result<Parsed> {
 
 /// Reads only the head, so that a large spool does not delay a start.
 pub(super) fn read_head(path: &Path, second: u64) -> io::Result<Result<Head, FormatError>> {
-    Ok(lasting_as_damage(parse(path, second, false))?.map(|(head, _)| head))
+    Ok(permanent_error_as_damage(parse(path, second, false))?.map(|(head, _)| head))
 }
 
 pub(super) fn read(path: &Path, second: u64) -> io::Result<Contents> {
     let damaged = |error| Some(format!("its file in the spool is damaged: {error}"));
     let mut contents = Contents::default();
-    match lasting_as_damage(parse(path, second, true))? {
-        Err(_) if !path.exists() => {
+    match permanent_error_as_damage(parse(path, second, true))? {
+        Err(_) if !files::metadata(path).is_ok() => {
             contents.damage =
                 Some("the relocator's spool had no room for it, or lost its file".into());
         }
         Err(error) => contents.damage = damaged(error),
         Ok((head, mut chunks)) => {
-            for (place, Listed { key, events, bytes, spans }) in (0..).zip(head.chunks) {
-                match chunks.remove(&place) {
+            for (index, ChunkEntry { key, events, bytes, spans }) in (0..).zip(head.chunks) {
+                match chunks.remove(&index) {
                     _ if bytes == 0 => contents.lost.push(key),
                     Some(bytes) => contents.chunks.push(SealedChunk { key, events, bytes, spans }),
                     None => {
@@ -145,8 +144,8 @@ pub(super) fn read(path: &Path, second: u64) -> io::Result<Contents> {
     Ok(contents)
 }
 
-/// All later seals would wait for a retry that cannot succeed.
-fn lasting_as_damage(read: io::Result<Parsed>) -> io::Result<Parsed> {
+/// An I/O error that no retry can fix counts as damage. Otherwise it would block all later seals.
+fn permanent_error_as_damage(read: io::Result<Parsed>) -> io::Result<Parsed> {
     match read {
         Err(error) if files::is_lasting(&error) => Ok(Err(FormatError::invalid(error))),
         other => other,

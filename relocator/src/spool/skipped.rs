@@ -1,7 +1,7 @@
-//! The epochs of late events that a cluster will never get, since the spool was full.
+//! The epochs of late events that a cluster will never get, because the spool was full.
 //!
-//! The gap in their seal's place tells followers. A range read goes by the events' own epochs, so
-//! each of those gets a gap too.
+//! Followers learn of the loss from the gap that replaces the seal. A range read goes by the
+//! events' own epochs, so each of those epochs needs a gap too.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -11,12 +11,14 @@ use epochring_blob::envelope;
 use epochring_runtime::state_file;
 use serde::{Deserialize, Serialize};
 
+use super::read_state;
+
 const FORMAT: u64 = 1;
 
-/// Beyond this the nearest are joined, which reports gaps where there are none, and hides none.
+/// Beyond this, the closest ranges are merged. That reports some false gaps, but hides no real one.
 const RANGES_MAX: usize = 100_000;
 
-/// From the start of each range to its end.
+/// Ranges of epochs, as a map from each start to its exclusive end.
 #[derive(Debug, Clone, Default)]
 pub(super) struct Skipped {
     epochs: BTreeMap<u64, u64>,
@@ -63,17 +65,10 @@ impl Skipped {
     }
 
     pub fn load(path: &Path) -> io::Result<Self> {
-        let Some(json) = state_file::read(path)? else { return Ok(Self::default()) };
-        let read = envelope::from_json(FORMAT, &json);
-        match read.map(|Saved { epochs }| Self { epochs: epochs.into_iter().collect() }) {
-            Err(error @ epochring_blob::FormatError::Unknown { .. }) => {
-                Err(io::Error::other(format!("{}: {error}", path.display())))
-            }
-            read => Ok(read.unwrap_or_else(|error| {
-                tracing::error!("{} is damaged, so its gaps are lost: {error}", path.display());
-                Self::default()
-            })),
-        }
+        let saved = read_state(path, FORMAT, |error| {
+            tracing::error!("{} is damaged, so its gaps are lost: {error}", path.display());
+        })?;
+        Ok(Self { epochs: saved.into_iter().flat_map(|Saved { epochs }| epochs).collect() })
     }
 
     pub fn save(&self, path: &Path) -> io::Result<()> {
@@ -86,13 +81,15 @@ impl Skipped {
 mod tests {
     use std::collections::BTreeSet;
 
+    use epochring_runtime::random;
+
     use super::*;
 
     #[test]
     fn every_epoch_comes_back_once_and_beyond_the_bound_none_is_lost() {
-        let mut rng = fastrand::Rng::with_seed(1);
+        random::seed(1);
         for (count, span) in [(500, 600), (2 * RANGES_MAX, 2_000_000)] {
-            let epochs = Vec::from_iter((0..count).map(|_| rng.u64(..span)));
+            let epochs = Vec::from_iter((0..count).map(|_| random::u64(..span)));
             let mut skipped = Skipped::default();
             epochs.iter().for_each(|epoch| skipped.add(*epoch));
             assert!(skipped.epochs.len() <= RANGES_MAX);

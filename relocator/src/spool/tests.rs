@@ -1,3 +1,5 @@
+use std::fs;
+
 use epochring_blob::{ChunkKey, Codec, Packer, Tags};
 
 use super::*;
@@ -42,8 +44,8 @@ fn drain(spool: &Spool, cluster: usize) -> Vec<String> {
                 spool.finish_gaps(cluster, &cell);
                 continue;
             }
-            Work::Announce(cell) => {
-                spool.finish_announcing(cluster, &cell);
+            Work::Register(cell) => {
+                spool.finish_registering(cluster, &cell);
                 continue;
             }
         };
@@ -66,7 +68,7 @@ fn empty_seconds_share_a_file_with_the_seal_after_them() {
         .into_iter()
         .zip(0..)
         .for_each(|(chunks, at)| append(&spool, &cell, at, chunks));
-    assert_eq!(files::numbered(&cell.dir, WAITING).unwrap().len(), 3);
+    assert_eq!(files::numbered(&cell.dir, SEAL_EXTENSION).unwrap().len(), 3);
     assert_eq!(drain(&spool, 0), ["0-2:2", "3-3:1", "4-5:0"]);
     append(&spool, &cell, 6, 1);
     assert_eq!(drain(&spool, 0), ["6-6:1"]);
@@ -108,7 +110,7 @@ fn damage_costs_only_what_it_touches_and_is_reported() {
 }
 
 #[test]
-fn seals_outlive_their_cells_record_and_a_strangers_folder_is_left_alone() {
+fn seals_outlive_their_cells_record_and_an_unrelated_folder_is_left_alone() {
     let dir = tempfile::tempdir().unwrap();
     let (spool, cell) = open(dir.path(), 1);
     [0, 2].into_iter().zip(0..).for_each(|(chunks, at)| append(&spool, &cell, at, chunks));

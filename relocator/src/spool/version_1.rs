@@ -2,13 +2,13 @@
 //! chunks, each with its own checksum.
 
 use std::collections::HashMap;
-use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
 use bytes::Bytes;
 use epochring_blob::envelope::{Envelope, Fields};
 use epochring_blob::{Chunk, FormatError};
+use epochring_runtime::files::File;
 
 use super::seal_file::{Head, KIND, Parsed};
 
@@ -27,9 +27,9 @@ fn decode(file: &Bytes) -> Parsed {
     let length = fields.u32()?;
     let head = ENVELOPE.open(fields.bytes(length as usize)?)?;
     let head: Head = rmp_serde::from_slice(head).map_err(FormatError::invalid)?;
-    let whole = (0..).zip(&head.chunks).filter_map(|(place, listed)| {
+    let whole = (0..).zip(&head.chunks).filter_map(|(index, listed)| {
         let chunk = fields.bytes(listed.bytes as usize).ok()?;
-        Chunk::parse(chunk).is_ok().then(|| (place, file.slice_ref(chunk)))
+        Chunk::parse(chunk).is_ok().then(|| (index, file.slice_ref(chunk)))
     });
     let chunks = HashMap::from_iter(whole);
     Ok((head, chunks))

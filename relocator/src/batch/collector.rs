@@ -1,4 +1,4 @@
-//! Files events under their tags until their second is sealed.
+//! Groups events by their tags (epoch, DC, type and subtype) until their second is sealed.
 
 use std::borrow::Cow;
 use std::fmt::Display;
@@ -11,10 +11,11 @@ use epochring_service::rejections::RejectionGate;
 use epochring_service::tags::{or_default, settle_epoch};
 use foldhash::HashMap;
 
-use crate::spans::Span;
-use crate::types::{OVERFLOW_TYPE, TOO_MANY_TYPES, TypeLimit};
+use super::type_limit::{OVERFLOW_TYPE, TOO_MANY_TYPES, TypeLimit};
+use crate::config::RelocatorConfig;
+use crate::spool::Span;
 
-/// Past this, every group goes ahead.
+/// Above this total, all groups go to the packer without waiting for their seal.
 const HELD_BYTES_MAX: usize = 64 << 20;
 
 /// What a group costs beyond its events.
@@ -26,18 +27,18 @@ pub(crate) struct Group {
     pub tags: Tags,
     pub events: Vec<u8>,
     pub count: u32,
-    /// Some of them have been acknowledged, so it may not be dropped.
-    pub is_promised: bool,
+    /// Some of its events have been acknowledged, so the group must not be dropped.
+    pub is_acknowledged: bool,
     pub spans: Vec<Span>,
 }
 
 impl Group {
     pub fn empty(tags: Tags) -> Self {
-        Self { tags, events: Vec::new(), count: 0, is_promised: false, spans: Vec::new() }
+        Self { tags, events: Vec::new(), count: 0, is_acknowledged: false, spans: Vec::new() }
     }
 }
 
-/// Tags that a sender gave beside an event. They outrank its own.
+/// Tags that a sender gave beside an event, such as in the URL. They override the event's own.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct GivenTags<'a> {
     pub epoch: Option<u64>,
@@ -46,7 +47,7 @@ pub(crate) struct GivenTags<'a> {
     pub subtype: Option<&'a str>,
 }
 
-/// What all collectors of a relocator go by.
+/// The defaults and limits that all collectors of a relocator share.
 #[derive(Debug)]
 pub(crate) struct Rules {
     pub default_dc: String,
@@ -55,16 +56,27 @@ pub(crate) struct Rules {
     pub rejections: RejectionGate,
 }
 
+impl Rules {
+    pub fn new(config: &RelocatorConfig) -> Self {
+        Self {
+            default_dc: config.dc.clone(),
+            default_type: config.kind.clone(),
+            types: TypeLimit::new(config.type_limit),
+            rejections: RejectionGate::new(config.rejected_rate),
+        }
+    }
+}
+
 pub(crate) struct Collector {
     rules: Arc<Rules>,
     groups: Groups,
-    /// The pairs of type and subtype that it has brought since the last seal.
+    /// How many new pairs of type and subtype this collector has seen since the last seal.
     new_pairs: usize,
 }
 
 #[derive(Default)]
 struct Groups {
-    /// By their tags as one string of bytes, so that a lookup allocates nothing.
+    /// Keyed by the tags as one byte string, so that a lookup allocates nothing.
     open: HashMap<Vec<u8>, Group>,
     lookup_key: Vec<u8>,
     held_bytes: usize,
@@ -87,22 +99,26 @@ impl Collector {
         books.accept(1);
         let epoch = settle_epoch(event, given.epoch, arrival, books);
         let [dc, kind, subtype] = event.tags.texts();
-        let kind = match outranked(kind, given.kind) {
+        let kind = match overridden(kind, given.kind) {
             Tag::Given(kind) if kind == REJECTED_TYPE => Tag::Unusable,
             kind => kind,
         };
-        let dc =
-            or_default(outranked(dc, given.dc), Cow::from(&self.rules.default_dc), "bad_dc", books);
+        let dc = or_default(
+            overridden(dc, given.dc),
+            Cow::from(&self.rules.default_dc),
+            "bad_dc",
+            books,
+        );
         let kind = or_default(kind, Cow::from(&self.rules.default_type), "bad_type", books);
         let subtype =
-            or_default(outranked(subtype, given.subtype), Cow::from(""), "bad_subtype", books);
-        let admits = || {
-            let is_admitted =
-                self.rules.types.admits((&kind, &subtype), arrival, &mut self.new_pairs);
-            books.retagged.add(TOO_MANY_TYPES, (!is_admitted).into());
-            is_admitted
+            or_default(overridden(subtype, given.subtype), Cow::from(""), "bad_subtype", books);
+        let allows = || {
+            let is_allowed =
+                self.rules.types.allows((&kind, &subtype), arrival, &mut self.new_pairs);
+            books.retagged.add(TOO_MANY_TYPES, (!is_allowed).into());
+            is_allowed
         };
-        self.groups.append(epoch, [&dc, &kind, &subtype], (event.bytes, 1), admits);
+        self.groups.append(epoch, [&dc, &kind, &subtype], (event.bytes, 1), allows);
     }
 
     /// Adds or rejects an item of a datagram or a stream.
@@ -134,7 +150,7 @@ impl Collector {
         }
     }
 
-    /// The same for one that a sender has already made an event of.
+    /// The same for input that an agent or import has already rejected and wrapped in an event.
     pub fn reject_for_sender(&mut self, event: &[u8], arrival: u64, books: &mut Books) {
         books.reject("by_sender");
         if self.rules.rejections.has_room(event.len(), books) {
@@ -147,18 +163,18 @@ impl Collector {
         self.groups.append(arrival, texts, (event, 1), || true);
     }
 
-    /// Takes in a group of another collector, which has counted its events and settled their tags.
-    /// Its sender has been told those.
+    /// Adds a group from another collector, which has counted its events and chosen their tags. The
+    /// sender has been told those tags, so the type limit is not applied again.
     pub fn merge(&mut self, group: &Group) {
         let Tags { epoch, dc, kind, subtype } = &group.tags;
         let merged =
             self.groups.append(*epoch, [dc, kind, subtype], (&group.events, group.count), || true);
-        merged.is_promised |= group.is_promised;
+        merged.is_acknowledged |= group.is_acknowledged;
         let before = merged.count - group.count;
         merged.spans.extend(group.spans.iter().map(|span| span.after(before)));
     }
 
-    /// The groups that are ready for the sealer.
+    /// Takes the groups that are ready for the packer.
     pub fn take_full(&mut self) -> Vec<Group> {
         std::mem::take(&mut self.groups.full)
     }
@@ -182,14 +198,14 @@ impl Groups {
         epoch: u64,
         texts: [&str; 3],
         (events, count): (&[u8], u32),
-        admits: impl FnOnce() -> bool,
+        allows: impl FnOnce() -> bool,
     ) -> &mut Group {
         if self.held_bytes > HELD_BYTES_MAX {
             self.release(None);
         }
-        spell_key(&mut self.lookup_key, epoch, texts);
+        write_key(&mut self.lookup_key, epoch, texts);
         if !self.open.contains_key(&self.lookup_key) {
-            self.open_group(epoch, if admits() { texts } else { [texts[0], OVERFLOW_TYPE, ""] });
+            self.open_group(epoch, if allows() { texts } else { [texts[0], OVERFLOW_TYPE, ""] });
         }
         let group = self.open.get_mut(&self.lookup_key).expect("it has just been opened");
         let overflows = group.events.len() + events.len() > GROUP_BYTES_FULL
@@ -207,10 +223,10 @@ impl Groups {
         group
     }
 
-    /// Leaves `lookup_key` at the group of these tags.
+    /// Creates the group of these tags if need be, and leaves its key in `lookup_key`.
     #[inline(never)]
     fn open_group(&mut self, epoch: u64, [dc, kind, subtype]: [&str; 3]) {
-        spell_key(&mut self.lookup_key, epoch, [dc, kind, subtype]);
+        write_key(&mut self.lookup_key, epoch, [dc, kind, subtype]);
         self.open.entry(self.lookup_key.clone()).or_insert_with(|| {
             self.held_bytes += GROUP_OVERHEAD_BYTES;
             let tags = Tags { epoch, dc: dc.into(), kind: kind.into(), subtype: subtype.into() };
@@ -230,17 +246,17 @@ impl Groups {
 }
 
 #[inline]
-fn outranked<'a>(own: Tag<Cow<'a, str>>, given: Option<&'a str>) -> Tag<Cow<'a, str>> {
+fn overridden<'a>(own: Tag<Cow<'a, str>>, given: Option<&'a str>) -> Tag<Cow<'a, str>> {
     given.map_or(own, |given| Tag::Given(given.into()))
 }
 
 #[inline]
-fn spell_key(key: &mut Vec<u8>, epoch: u64, texts: [&str; 3]) {
+fn write_key(key: &mut Vec<u8>, epoch: u64, texts: [&str; 3]) {
     key.clear();
     key.extend_from_slice(&epoch.to_be_bytes());
     for text in texts {
         key.extend_from_slice(text.as_bytes());
-        // No UTF-8 holds this byte.
+        // This byte never occurs in UTF-8, so it is a safe separator.
         key.push(0xff);
     }
 }

@@ -1,10 +1,13 @@
-//! Where every event is: received = stored + pending + rejected + dropped.
+//! The relocator's event counts and status: received = stored + pending + rejected + dropped.
 //!
-//! Events move between these only under one lock, a batch at a time, so any snapshot balances.
+//! Events move between those counts under one lock, a batch at a time, so every snapshot adds up.
+
+use std::sync::{Arc, Mutex};
+
+mod sources;
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex};
 
 use epochring_blob::{CellId, REJECTED_TYPE, Tags};
 use epochring_protocol::status::{Books, ClusterStatus, Flow, RelocatorStatus, Tally};
@@ -13,16 +16,16 @@ use epochring_runtime::log::Sampler;
 use epochring_service::meter::Meter;
 use epochring_service::metrics::Metrics;
 
-use crate::RelocatorConfig;
-use crate::sources::Sources;
+use self::sources::Sources;
+use crate::config::RelocatorConfig;
 use crate::spool::{SealedChunk, Spool};
 
-/// How many of a chunk's events are pending. Those that keep a rejection count as rejected.
+/// How many of a chunk's events count as pending. Events of the type `_rejected` do not, since they
+/// were already counted as rejected.
 pub(crate) fn counted(tags: &Tags, events: u32) -> u32 {
     if tags.kind == REJECTED_TYPE { 0 } else { events }
 }
 
-/// Adds a status to the metrics of a scrape.
 pub(crate) fn report(status: &RelocatorStatus, metrics: &mut Metrics) {
     metrics.books(&status.books);
     metrics.flow(&status.flow);
@@ -48,7 +51,7 @@ pub(crate) fn report(status: &RelocatorStatus, metrics: &mut Metrics) {
     metrics.gauge("receive_buffer_bytes", "Granted socket buffer", status.receive_buffer_bytes);
 }
 
-/// The books that all stages write to.
+/// The counts and the status that all stages share.
 pub(crate) struct Ledger {
     status: Mutex<RelocatorStatus>,
     spool: Arc<Spool>,
@@ -97,15 +100,15 @@ impl Ledger {
     pub fn status(&self) -> RelocatorStatus {
         let mut status = lock(&self.status).clone();
         (status.spool_bytes, status.flow) = (self.spool.bytes(), self.meter.flow());
-        for (place, cluster) in status.clusters.iter_mut().enumerate() {
-            cluster.waiting = self.spool.waiting_for(place).events;
+        for (index, cluster) in status.clusters.iter_mut().enumerate() {
+            cluster.waiting = self.spool.waiting_for(index).events;
         }
         status
     }
 
-    /// Adds what intake has counted on its own.
-    pub fn post(&self, intake: &Books) {
-        lock(&self.status).books.merge(intake);
+    /// Adds counts that a listener or the batcher has collected.
+    pub fn post(&self, books: &Books) {
+        lock(&self.status).books.merge(books);
     }
 
     pub fn store(&self, events: u64) {
@@ -120,8 +123,8 @@ impl Ledger {
         lock(&self.status).books.lose(events, reason);
     }
 
-    /// Counts a chunk that a cluster took only under a plain name.
-    pub fn note_refused_name(&self, cluster: &str, chunk: &SealedChunk) {
+    /// Counts a chunk that a cluster accepted only under its fallback key.
+    pub fn count_renamed_chunk(&self, cluster: &str, chunk: &SealedChunk) {
         if self.losses.is_due() {
             tracing::error!("{cluster} refuses the name {}, and has it as _overflow", chunk.key);
         }
@@ -163,7 +166,7 @@ impl Ledger {
         self.wants_new_cell.store(true, Relaxed);
     }
 
-    /// Whether that has been asked for since the last call.
+    /// Whether a pusher has asked for a new cell since the last call.
     pub fn wants_new_cell(&self) -> bool {
         self.wants_new_cell.swap(false, Relaxed)
     }

@@ -1,6 +1,8 @@
-//! The threads that read the UDP sockets and keep the time.
+//! The threads that read the UDP sockets. They also drive the batcher's clock, waking when a seal
+//! is due.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -10,14 +12,17 @@ use epochring_runtime::{clock, lock};
 use epochring_service::udp::{Batch, Socket};
 use tokio_util::sync::CancellationToken;
 
-use crate::Intake;
-use crate::collector::Collector;
-use crate::desk::Desk;
+use crate::batch::{Collector, Rules, SharedBatcher};
+use crate::books::Ledger;
+use crate::config::RelocatorConfig;
 
 /// Receives until `stop`. However that ends, what has been received is sealed.
 pub(crate) fn run(
     sockets: Vec<Socket>,
-    intake: &Intake,
+    config: &RelocatorConfig,
+    rules: &Arc<Rules>,
+    batcher: &SharedBatcher,
+    ledger: &Ledger,
     stop: &CancellationToken,
 ) -> anyhow::Result<()> {
     let (stop, is_alone) = (&stop.child_token(), sockets.len() == 1);
@@ -26,19 +31,23 @@ pub(crate) fn run(
             let stops_the_others = stop.drop_guard_ref();
             std::thread::Builder::new().name("receiver".into()).spawn_scoped(scope, move || {
                 let _stops_the_others = stops_the_others;
-                Receiver::new(intake, is_alone).run(socket, stop)
+                let own = (!is_alone).then(|| Collector::new(rules.clone()));
+                let parser = Parser { messages: config.messages(), runs: Vec::new() };
+                Receiver { batcher, ledger, own, parser, seal_time: Duration::ZERO }
+                    .run(socket, stop)
             })
         };
         let threads = sockets.into_iter().map(start).collect::<Result<Vec<_>, _>>()?;
         threads.into_iter().try_for_each(|it| it.join().ok().context("a receiver panicked")?)
     });
-    received.and(lock(&intake.desk).close())
+    received.and(batcher.close())
 }
 
 struct Receiver<'a> {
-    intake: &'a Intake,
-    /// One of several parses into a collector of its own, so that they share the desk only to
-    /// merge. One that is alone saves that copy.
+    batcher: &'a SharedBatcher,
+    ledger: &'a Ledger,
+    /// With several threads, each parses into its own collector and holds the batcher's lock only
+    /// to merge. A single thread parses straight into the batcher, which saves that copy.
     own: Option<Collector>,
     parser: Parser,
     seal_time: Duration,
@@ -50,17 +59,11 @@ struct Parser {
     runs: Vec<(IpAddr, u64, usize)>,
 }
 
-impl<'a> Receiver<'a> {
-    fn new(intake: &'a Intake, is_alone: bool) -> Self {
-        let own = (!is_alone).then(|| Collector::new(intake.rules.clone()));
-        let parser = Parser { messages: intake.config.messages(), runs: Vec::new() };
-        Self { intake, own, parser, seal_time: Duration::ZERO }
-    }
-
+impl Receiver<'_> {
     fn run(mut self, mut socket: Socket, stop: &CancellationToken) -> anyhow::Result<()> {
         let received = socket.serve(stop, |socket, batch| self.take(socket, batch));
         let counted =
-            socket.unread().map(|unread| unread.count(&mut lock(&self.intake.desk).books));
+            socket.unread().and_then(|unread| self.batcher.step(|it| unread.count(&mut it.books)));
         received.and(counted)
     }
 
@@ -72,22 +75,23 @@ impl<'a> Receiver<'a> {
             collector.seal(None);
             collector.take_full()
         });
-        let (mut desk, now) = (lock(&self.intake.desk), clock::now());
-        if now >= self.seal_time.min(desk.seal_time()) {
-            socket.unread()?.count(&mut desk.books);
-            self.intake.ledger.meter.note_thread();
-        }
-        desk.keep_time(now)?;
-        self.seal_time = desk.seal_time();
-        if let Some(groups) = parsed {
-            desk.admit(groups, &books, None)?;
-        } else {
-            let Desk { collector, books, .. } = &mut *desk;
-            self.parser.parse(batch, now.as_secs(), collector, books);
-            desk.hand_over()?;
-        }
-        drop(desk);
-        let mut sources = lock(&self.intake.ledger.sources);
+        let now = self.batcher.step(|batcher| {
+            let now = clock::now();
+            if now >= self.seal_time.min(batcher.seal_time()) {
+                socket.unread()?.count(&mut batcher.books);
+                self.ledger.meter.note_thread();
+                lock(&self.ledger.sources).age();
+            }
+            batcher.tick(now);
+            self.seal_time = batcher.seal_time();
+            if let Some(groups) = parsed {
+                batcher.add(groups, &books, None);
+            } else {
+                self.parser.parse(batch, now.as_secs(), &mut batcher.collector, &mut batcher.books);
+            }
+            anyhow::Ok(now)
+        })??;
+        let mut sources = lock(&self.ledger.sources);
         for (sender, events, bytes) in self.parser.runs.drain(..) {
             sources.count(Some(sender), events, bytes);
         }

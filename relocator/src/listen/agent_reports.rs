@@ -1,13 +1,15 @@
-//! What agents tell a relocator of their flow, since they need not know the cluster.
+//! Keeps the flow report that each agent last sent. Agents report here because they may have no
+//! access to the cluster.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
 use epochring_protocol::status::{AGENTS_PATH, AgentReport};
+use epochring_runtime::clock::Instant;
 use epochring_runtime::lock;
 use epochring_service::access::Role;
 use epochring_service::http::Routes;
@@ -21,12 +23,12 @@ type Reports = State<Arc<Mutex<HashMap<u64, (Instant, AgentReport)>>>>;
 pub(crate) fn routes() -> Routes {
     Routes::default()
         .get(AGENTS_PATH, Role::Read, list)
-        .post(AGENTS_PATH, Role::Send, take)
+        .post(AGENTS_PATH, Role::Send, receive)
         .body_limit(REPORT_BYTES_MAX)
         .with_state(Arc::default())
 }
 
-async fn take(State(reports): Reports, Json(report): Json<AgentReport>) -> StatusCode {
+async fn receive(State(reports): Reports, Json(report): Json<AgentReport>) -> StatusCode {
     let mut reports = lock(&reports);
     if reports.len() >= AGENTS_MAX && !reports.contains_key(&report.run) {
         reports.retain(|_, (at, _)| at.elapsed() < REPORT_AGE_MAX);

@@ -1,17 +1,18 @@
-//! Writes a batch's chunks to one cluster, so that every batch gets through in the end.
+//! Writes the chunks of one push to a cluster, even over a slow link.
 //!
-//! It writes as much at a time as the link carries in a second or two, and a retry goes on after
-//! what is stored. A chunk whose name the store refuses gets a plain name, so that one sender's
-//! tags cannot hold up all that comes after.
+//! Each step is as large as the link carries in a second or two, and a retry skips the steps that
+//! are stored. If the store refuses a chunk's key, the chunk gets a fallback key, so that one
+//! sender's tags cannot block all later events.
 
 use std::collections::HashMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use epochring_blob::{ChunkKey, Tags, bucket};
+use epochring_runtime::clock::Instant;
 use epochring_store::{Put, Store, StoreError};
 
+use crate::batch::OVERFLOW_TYPE;
 use crate::spool::{SealedChunk, SpooledCell};
-use crate::types::OVERFLOW_TYPE;
 
 const STEP_BYTES_MIN: u64 = 128 << 10;
 const STEP_BYTES_FIRST: u64 = 2 << 20;
@@ -21,15 +22,16 @@ const STEP_BYTES_MAX: u64 = 16 << 20;
 const STEP_TIME: Duration = Duration::from_secs(1);
 
 /// After a longer outage, what was stored may have expired.
-const MEMORY_TIME_MAX: Duration = Duration::from_secs(60);
+const PROGRESS_AGE_MAX: Duration = Duration::from_secs(60);
 
-/// A name is blamed once the store has refused it this many times, and taken a plain name before
-/// each. A store that fails by chance is unlikely to alternate so exactly.
+/// A key is given up once the store has refused it this many times, and accepted the fallback key
+/// before each. A store that fails at random is unlikely to alternate so exactly.
 const REFUSALS_MAX: u32 = 10;
 
 pub(crate) struct ChunkWriter {
     pub step_bytes: u64,
-    /// The chunks that the cluster has and does not list yet, each with the key that it has there.
+    /// The chunks that are stored but not yet in a manifest, each with the key that it is stored
+    /// under.
     stored: HashMap<ChunkKey, ChunkKey>,
     stored_at: Instant,
 }
@@ -44,8 +46,8 @@ impl ChunkWriter {
         self.stored.get(&chunk.key).unwrap_or(&chunk.key).clone()
     }
 
-    /// For a batch that is finished, or a cluster that may have lost it.
-    pub fn forget(&mut self) {
+    /// Forgets which chunks are stored, when a push is finished or the cluster may have lost them.
+    pub fn reset(&mut self) {
         self.stored = HashMap::new();
     }
 
@@ -55,7 +57,7 @@ impl ChunkWriter {
         cell: &SpooledCell,
         mut chunks: Vec<&SealedChunk>,
     ) -> Result<(), StoreError> {
-        let is_recent = self.stored_at.elapsed() < MEMORY_TIME_MAX;
+        let is_recent = self.stored_at.elapsed() < PROGRESS_AGE_MAX;
         chunks.retain(|chunk| !is_recent || !self.stored.contains_key(&chunk.key));
         let (mut left, mut count_max) = (&chunks[..], usize::MAX);
         while !left.is_empty() {
@@ -103,26 +105,26 @@ fn put(key: &ChunkKey, chunk: &SealedChunk) -> Put {
     Put::new(bucket::EVENTS, key.as_str(), chunk.bytes.clone())
 }
 
-/// Returns the key that the chunk is stored under. If the store refuses a plain name too, the
-/// fault is the store's, and the events wait. A copy that no manifest lists is never read.
+/// Returns the key that the chunk is stored under. If the store refuses the fallback key too, the
+/// store is at fault, and the events wait. The spare copy is harmless, since no manifest lists it.
 async fn write_refused(
     store: &dyn Store,
     cell: &SpooledCell,
     chunk: &SealedChunk,
 ) -> Result<ChunkKey, StoreError> {
-    let plain = plain_key(&chunk.key, cell);
+    let fallback = fallback_key(&chunk.key, cell);
     for _ in 0..REFUSALS_MAX {
-        store.put_many(vec![put(&plain, chunk)]).await?;
+        store.put_many(vec![put(&fallback, chunk)]).await?;
         match store.put_many(vec![put(&chunk.key, chunk)]).await {
             Err(error) if !error.is_transient() => {}
             outcome => return outcome.map(|()| chunk.key.clone()),
         }
     }
-    Ok(plain)
+    Ok(fallback)
 }
 
-/// It has the chunk's own number, so it is as unique.
-fn plain_key(key: &ChunkKey, cell: &SpooledCell) -> ChunkKey {
+/// The fallback key keeps the chunk's number, so it is unique too.
+fn fallback_key(key: &ChunkKey, cell: &SpooledCell) -> ChunkKey {
     let (epoch, dc) = (key.tags().epoch, cell.record.dc.clone());
     let tags = Tags { epoch, dc, kind: OVERFLOW_TYPE.into(), subtype: String::new() };
     ChunkKey::new(tags, &cell.id, key.as_str().rsplit(':').next().unwrap_or_default())

@@ -1,4 +1,4 @@
-//! What a claim says, and what several of them come to. No I/O.
+//! The stored format of a claim, and the rule for which events several claims cover. No I/O.
 
 use std::collections::BTreeMap;
 
@@ -7,8 +7,7 @@ use epochring_blob::{CellId, ChunkKey, FormatError, Tags};
 use serde::{Deserialize, Serialize};
 use siphasher::sip::SipHasher13;
 
-use crate::spans::Span;
-use crate::spool::SealedChunk;
+use crate::spool::{SealedChunk, Span};
 
 const ENVELOPE: Envelope = Envelope { name: "claim", magic: *b"ERCL", version: 1 };
 
@@ -31,18 +30,19 @@ pub(super) struct Claim {
     pub batches: Batches,
 }
 
-/// By their ids.
+/// Keyed by batch id.
 pub(super) type Batches = BTreeMap<u64, Parts>;
 
-/// What some seal has of one batch. A batch may lie in two seals, and a chunk may have rotted.
+/// How much of one batch a seal has. It may be only a part, since a batch can be split over two
+/// seals and a chunk can be damaged.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Parts {
     batch_events: u32,
-    /// By [`part_of`] their tags.
+    /// Numbers of events, keyed by [`part_of`] their tags.
     events: BTreeMap<u64, u32>,
 }
 
-/// Leaves out the DC, which is often the relocator's own.
+/// A hash of the tags without the DC, which often differs between relocators.
 fn part_of(Tags { epoch, kind, subtype, .. }: &Tags) -> u64 {
     SipHasher13::new().hash(format!("{epoch}\0{kind}\0{subtype}").as_bytes())
 }
@@ -72,9 +72,9 @@ impl Record {
 
 /// What other seals have claimed of some batches: for each batch, what each cell has of it.
 #[derive(Debug, Default, PartialEq)]
-pub(super) struct Taken(BTreeMap<u64, BTreeMap<CellId, Parts>>);
+pub(super) struct Claimed(BTreeMap<u64, BTreeMap<CellId, Parts>>);
 
-impl Taken {
+impl Claimed {
     pub fn add(&mut self, cell: &CellId, batch: u64, parts: Parts) {
         let known = self.0.entry(batch).or_default().entry(cell.clone()).or_default();
         known.batch_events = parts.batch_events;
@@ -115,11 +115,11 @@ mod tests {
 
     /// Which chunks of a seal with four and six events these seals of another cell cover.
     fn covered(seals: &[&[(u64, u32)]]) -> Vec<bool> {
-        let (own, mut taken) = (chunks(&[(1, 4), (2, 3), (2, 3)]), Taken::default());
+        let (own, mut claimed) = (chunks(&[(1, 4), (2, 3), (2, 3)]), Claimed::default());
         for (id, parts) in seals.iter().flat_map(|seal| batches_in(&chunks(seal))) {
-            taken.add(&CellId::new("other", 0), id, parts);
+            claimed.add(&CellId::new("other", 0), id, parts);
         }
-        own.iter().map(|it| taken.has(&batches_in(&own), it.key.tags(), &it.spans[0])).collect()
+        own.iter().map(|it| claimed.has(&batches_in(&own), it.key.tags(), &it.spans[0])).collect()
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! The thread that numbers chunks, and fsyncs each second's seal to the spool.
+//! Gives each chunk its key, and fsyncs each second's seal to the spool.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -7,10 +7,9 @@ use anyhow::Context;
 use epochring_blob::{Cell, CellId, ChunkKey, Packed, Tags};
 use epochring_runtime::log::Sampler;
 
-use crate::RelocatorConfig;
 use crate::books::{Ledger, counted};
-use crate::spans::Span;
-use crate::spool::{Coverage, SealedChunk, Spool, SpooledCell};
+use crate::config::RelocatorConfig;
+use crate::spool::{Coverage, SealedChunk, Span, Spool, SpooledCell};
 
 /// Chunks wait in memory while the spool cannot be written, up to this much.
 const HELD_BYTES_MAX: u64 = 256 << 20;
@@ -18,7 +17,7 @@ const HELD_BYTES_MAX: u64 = 256 << 20;
 /// Keeps a commit record well under the store's limit on a value.
 const KEY_BYTES_PER_SEAL_MAX: usize = 16 << 20;
 
-/// The desk's messages, in their order, with their events packed.
+/// The batcher's messages, in the same order, with their events compressed.
 pub(crate) enum Work {
     Open(CellId, Cell),
     Hold(PackedGroup),
@@ -31,7 +30,7 @@ pub(crate) struct PackedGroup {
     /// The second of its seal.
     pub sealed: u64,
     pub count: u32,
-    pub is_promised: bool,
+    pub is_acknowledged: bool,
     pub spans: Vec<Span>,
     pub packed: Packed,
 }
@@ -71,35 +70,32 @@ impl Sealer {
         }
     }
 
-    /// Runs until the desk closes.
-    pub fn run(mut self, queue: impl Iterator<Item = Work>) -> anyhow::Result<()> {
-        for work in queue {
-            match work {
-                Work::Open(id, cell) => {
-                    let unspooled_from = cell.first;
-                    let spooled =
-                        self.spool.open_cell(id, cell).context("cannot write the spool")?;
-                    self.cells.push_back(OpenCell { spooled, unspooled_from, chunks_made: 0 });
-                }
-                Work::Hold(group) => self.hold(group),
-                Work::Lose(tags) => self.lose(tags),
-                Work::Seal { second, last, journal } => self.seal(second, last, journal)?,
+    /// Does one piece of work, and tells the listeners through the ledger whether to refuse events.
+    pub fn step(&mut self, work: Work) -> anyhow::Result<()> {
+        match work {
+            Work::Open(id, cell) => {
+                let unspooled_from = cell.first;
+                let spooled = self.spool.open_cell(id, cell).context("cannot write the spool")?;
+                self.cells.push_back(OpenCell { spooled, unspooled_from, chunks_made: 0 });
             }
-            let is_full = || self.is_full().then(|| "its spool is full".into());
-            self.ledger.set_refusal(self.write_error.clone().or_else(is_full));
+            Work::Hold(group) => self.hold(group),
+            Work::Lose(tags) => self.lose(tags),
+            Work::Seal { second, last, journal } => self.seal(second, last, journal)?,
         }
+        let is_full = || self.is_full().then(|| "its spool is full".into());
+        self.ledger.set_refusal(self.write_error.clone().or_else(is_full));
         Ok(())
     }
 
     fn hold(&mut self, group: PackedGroup) {
-        let PackedGroup { tags, sealed, count, is_promised, mut spans, packed } = group;
-        if let Some(reason) = self.reason_to_drop().filter(|_| !is_promised) {
+        let PackedGroup { tags, sealed, count, is_acknowledged, mut spans, packed } = group;
+        if let Some(reason) = self.reason_to_drop().filter(|_| !is_acknowledged) {
             return self.ledger.lose(counted(&tags, count).into(), reason);
         }
         self.ledger.lose(counted(&tags, packed.oversized_events).into(), "larger_than_a_chunk");
-        let cell = self.cells.front_mut().expect("the desk opens a cell first");
+        let cell = self.cells.front_mut().expect("the batcher opens a cell first");
         if packed.oversized_events > 0 {
-            // The places of the later events have shifted.
+            // The later events have moved up, so the spans no longer point at them.
             spans.clear();
         }
         let mut range = 0..0;
@@ -109,21 +105,15 @@ impl Sealer {
             cell.chunks_made += 1;
             self.held_bytes += chunk.bytes.len() as u64;
             self.held_key_bytes += key.as_str().len();
-            self.held.push((
-                sealed,
-                SealedChunk {
-                    key,
-                    events: counted(&tags, chunk.events),
-                    bytes: chunk.bytes.into(),
-                    spans: spans.iter().filter_map(|span| span.within(&range)).collect(),
-                },
-            ));
+            let spans = spans.iter().filter_map(|span| span.within(&range)).collect();
+            let events = counted(&tags, chunk.events);
+            self.held.push((sealed, SealedChunk { key, events, bytes: chunk.bytes.into(), spans }));
         }
     }
 
     /// Lists a chunk with no bytes in the next seal, which is committed as a gap.
     fn lose(&mut self, tags: Tags) {
-        let cell = self.cells.front_mut().expect("the desk opens a cell first");
+        let cell = self.cells.front_mut().expect("the batcher opens a cell first");
         let SpooledCell { id, record, .. } = &*cell.spooled;
         let key = if tags.kind.is_empty() {
             ChunkKey::for_lost_seal(tags.epoch, &record.dc, id)
@@ -131,13 +121,11 @@ impl Sealer {
             cell.chunks_made += 1;
             ChunkKey::new(tags, id, cell.chunks_made - 1)
         };
-        self.held.push((
-            0,
-            SealedChunk { key, events: 0, bytes: Default::default(), spans: Vec::new() },
-        ));
+        let empty = SealedChunk { key, events: 0, bytes: Default::default(), spans: Vec::new() };
+        self.held.push((0, empty));
     }
 
-    /// Whether the spool is at its limit, after dropping what some cluster has.
+    /// Whether the spool is still at its limit after shedding the seals that some cluster has.
     fn is_full(&self) -> bool {
         let excess =
             || (self.spool.bytes() + self.held_bytes + 1).saturating_sub(self.spool_bytes_max);
@@ -162,7 +150,7 @@ impl Sealer {
         let is_due = |sealed: u64| last || sealed <= second;
         let due = self.held.iter().filter(|(sealed, _)| is_due(*sealed));
         let chunks: Vec<_> = due.map(|(_, chunk)| chunk.clone()).collect();
-        let cell = self.cells.front_mut().expect("the desk opens a cell first");
+        let cell = self.cells.front_mut().expect("the batcher opens a cell first");
         match self.spool.append(&cell.spooled, cell.unspooled_from..=second, last, &chunks, journal)
         {
             Ok(()) => (cell.unspooled_from, self.write_error) = (second + 1, None),

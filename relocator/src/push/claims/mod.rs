@@ -1,8 +1,10 @@
-//! Stores an agent's batch once in a cluster, though a failover gave it to several relocators.
+//! Makes sure that a cluster stores an agent's batch once, even if a failover gave it to several
+//! relocators.
 //!
-//! A relocator writes a claim for a seal's batches after its chunks and before its manifests. One
-//! that may not be the only holder first reads the claims of others, and leaves out what they have.
-//! Events are left out only if the store has them under a claim, so no doubt can lose one.
+//! After a seal's chunks and before its manifests, a relocator writes a claim, which says which
+//! batches those chunks hold. If another relocator may have the same batch, it first reads the
+//! other claims and leaves out the events that they cover. Events are left out only if the store
+//! has them under a claim, so in case of doubt an event is stored twice and never lost.
 
 mod lease;
 mod record;
@@ -15,20 +17,21 @@ use anyhow::ensure;
 use bytes::Bytes;
 use epochring_blob::{CellId, ChunkKey, EPOCH_END, FormatError, bucket};
 use epochring_protocol::events::{Origin, UNCONTESTED_SECONDS};
-use epochring_runtime::clock;
+use epochring_runtime::{clock, random};
 use epochring_store::{KeyRange, Lookup, Put, Store, StoreError};
 use tokio::task::block_in_place;
 
-use self::record::{Claim, Record, Taken, batches_in};
-use crate::chunk_writer::ChunkWriter;
+use self::record::{Claim, Claimed, Record, batches_in};
+use crate::push::chunk_writer::ChunkWriter;
 use crate::spool::{Contents, Seal, SealedChunk};
 
-/// Claims are filed by when their batches were first sent, in windows of this length.
+/// Claims are keyed by the time when their batches were first sent, in windows of this length.
 const WINDOW_SECONDS: u64 = 10;
 
 const CLAIMS_PER_READ_MAX: usize = 32;
 
-/// Two relocators that met wait by chance, so that they do not meet again.
+/// After a conflict, a relocator waits a random time up to this, so that the two do not collide
+/// again.
 const RETRY_MILLIS_MAX: u64 = 1000;
 
 /// The claims for one push of consecutive seals.
@@ -37,21 +40,21 @@ pub(crate) struct Claims<'a> {
     cell: &'a CellId,
     /// The second of each seal, and the batches that it was sealed with.
     seals: Vec<(u64, BTreeSet<Origin>)>,
-    others: Others,
+    others: OtherClaims,
 }
 
 /// What other seals have claimed of the same batches.
 #[derive(Default, PartialEq)]
-struct Others {
-    taken: Taken,
+struct OtherClaims {
+    claimed: Claimed,
     /// The chunks that those claims list.
     chunks: HashSet<ChunkKey>,
 }
 
-impl Others {
+impl OtherClaims {
     fn add(&mut self, Claim { cell, mut chunks, batches, .. }: Claim, ids: &BTreeSet<u64>) {
         for (id, parts) in batches.into_iter().filter(|(id, _)| ids.contains(id)) {
-            self.taken.add(&cell, id, parts);
+            self.claimed.add(&cell, id, parts);
             self.chunks.extend(chunks.drain(..));
         }
     }
@@ -66,9 +69,9 @@ fn prefix_of(origin: &Origin) -> String {
     format!("{}:{}", window_of(origin), if origin.is_contested { "contested" } else { "first" })
 }
 
-/// Under which prefix another's claim on this batch would be, if there can be one yet. A batch's
-/// first holder need not read the many claims of other first holders.
-fn rivals_of(origin: &Origin, now: u64) -> Option<String> {
+/// The prefix of any claim that another relocator could have on this batch by now. The first
+/// relocator to get a batch reads only contested claims, and not the many ordinary ones.
+fn competing_prefix(origin: &Origin, now: u64) -> Option<String> {
     if origin.is_contested {
         return Some(window_of(origin));
     }
@@ -76,8 +79,8 @@ fn rivals_of(origin: &Origin, now: u64) -> Option<String> {
     is_late.then(|| prefix_of(&Origin { is_contested: true, ..*origin }))
 }
 
-/// A damaged record counts as none, since no retry mends it and all later events would wait.
-fn readable<T>(
+/// A damaged record counts as missing, since no retry fixes it and it would block all later events.
+fn decode_or_log<T>(
     lookup: Lookup,
     bucket: &str,
     key: &str,
@@ -98,12 +101,12 @@ impl<'a> Claims<'a> {
         };
         let own = seals.iter().zip(&*contents);
         let own = own.map(|(seal, contents)| (*seal.seconds.end(), origins(&contents.chunks)));
-        let (cell, others) = (&seals[0].cell.id, Others::default());
+        let (cell, others) = (&seals[0].cell.id, OtherClaims::default());
         let mut claims = Self { store, cell, seals: own.collect(), others };
         claims.others = claims.read_others().await?;
         if !claims.others.chunks.is_empty() {
-            let taken = &claims.others.taken;
-            block_in_place(|| contents.iter_mut().for_each(|it| strip_seal(it, taken)));
+            let claimed = &claims.others.claimed;
+            block_in_place(|| contents.iter_mut().for_each(|it| strip_seal(it, claimed)));
         }
         Ok(claims)
     }
@@ -112,20 +115,20 @@ impl<'a> Claims<'a> {
     pub async fn write(&self, contents: &[Contents], writer: &ChunkWriter) -> anyhow::Result<()> {
         let (pointers, claims) = self.records(contents, writer);
         self.store.put_many(pointers).await?;
-        let needs_lease = !self.rival_prefixes().is_empty();
+        let needs_lease = !self.competing_prefixes().is_empty();
         if needs_lease && let Err(error) = self.confirm_under_lease().await {
             lease::release(self.store, self.cell).await?;
-            tokio::time::sleep(Duration::from_millis(fastrand::u64(..RETRY_MILLIS_MAX))).await;
+            clock::sleep(Duration::from_millis(random::u64(..RETRY_MILLIS_MAX))).await;
             return Err(error);
         }
-        // A write that fails may still land, so the lease then stays.
+        // If this write fails it may still land later, so the lease is then not released.
         self.store.put_many(claims).await?;
-        // This process may have stood still meanwhile, for longer than a lease or a failover takes.
+        // This process may have been paused meanwhile, for longer than a lease or a failover takes.
         self.confirm().await?;
         if needs_lease {
             lease::release(self.store, self.cell).await?;
         }
-        // Their relocator may have died between its claim and its manifests.
+        // The other relocator may have died between its claim and its manifests.
         let chunks = Vec::from_iter(self.others.chunks.iter().cloned());
         Ok(self.store.add_to_manifests(&chunks).await?)
     }
@@ -135,14 +138,16 @@ impl<'a> Claims<'a> {
         self.confirm().await
     }
 
-    /// Asks the store nothing while no other relocator can have these batches.
+    /// Fails if the other claims have changed. It makes no request while no other relocator can
+    /// have these batches.
     async fn confirm(&self) -> anyhow::Result<()> {
         let others = self.read_others().await?;
         ensure!(others == self.others, "another relocator has just stored the same batch");
         Ok(())
     }
 
-    /// A seal has one claim, so that it lands whole or not at all. Its other keys point to that.
+    /// Returns the pointers and the claims. A seal has one claim, so that it is written atomically.
+    /// If its batches belong under several keys, the other keys point to that claim.
     fn records(&self, contents: &[Contents], writer: &ChunkWriter) -> (Vec<Put>, Vec<Put>) {
         let (mut pointers, mut claims) = (Vec::new(), Vec::new());
         for (&(second, ref origins), Contents { chunks, .. }) in self.seals.iter().zip(contents) {
@@ -171,14 +176,14 @@ impl<'a> Claims<'a> {
         self.origins().map(|origin| origin.id).collect()
     }
 
-    fn rival_prefixes(&self) -> BTreeSet<String> {
+    fn competing_prefixes(&self) -> BTreeSet<String> {
         let now = clock::second();
-        self.origins().filter_map(|origin| rivals_of(origin, now)).collect()
+        self.origins().filter_map(|origin| competing_prefix(origin, now)).collect()
     }
 
-    async fn read_others(&self) -> Result<Others, StoreError> {
-        let (mut others, ids, mut keys) = (Others::default(), self.ids(), Vec::new());
-        for prefix in self.rival_prefixes() {
+    async fn read_others(&self) -> Result<OtherClaims, StoreError> {
+        let (mut others, ids, mut keys) = (OtherClaims::default(), self.ids(), Vec::new());
+        for prefix in self.competing_prefixes() {
             keys.extend(self.store.list(bucket::CLAIMS, KeyRange::under(&prefix)).await?);
         }
         let mut seen = BTreeSet::from_iter(keys.iter().cloned());
@@ -186,7 +191,7 @@ impl<'a> Claims<'a> {
             let page = keys.split_off(keys.len().saturating_sub(CLAIMS_PER_READ_MAX));
             let lookups = self.store.get_many(bucket::CLAIMS, &page).await?;
             for (key, lookup) in page.iter().zip(lookups) {
-                match readable(lookup, bucket::CLAIMS, key, |it| Record::decode(it)) {
+                match decode_or_log(lookup, bucket::CLAIMS, key, |it| Record::decode(it)) {
                     Some(Record::See(key)) => keys.extend(seen.insert(key.clone()).then_some(key)),
                     Some(Record::Claim(claim)) if !self.is_own(&claim) => others.add(claim, &ids),
                     _ => {}
@@ -202,14 +207,14 @@ impl<'a> Claims<'a> {
     }
 }
 
-fn strip_seal(contents: &mut Contents, taken: &Taken) {
+fn strip_seal(contents: &mut Contents, claimed: &Claimed) {
     let own = batches_in(&contents.chunks);
     let left_of = |chunk: SealedChunk| {
-        let is_taken = |span: &_| taken.has(&own, chunk.key.tags(), span);
-        if !chunk.spans.iter().any(is_taken) {
+        let is_claimed = |span: &_| claimed.has(&own, chunk.key.tags(), span);
+        if !chunk.spans.iter().any(is_claimed) {
             return vec![chunk];
         }
-        strip::without(&chunk, is_taken).unwrap_or_else(|error| {
+        strip::without(&chunk, is_claimed).unwrap_or_else(|error| {
             tracing::error!("{} is stored whole, with events that others have: {error}", chunk.key);
             vec![chunk.clone()]
         })

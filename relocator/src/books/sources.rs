@@ -1,15 +1,16 @@
 //! How much each sender sends, for `cluster balance`.
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use epochring_protocol::status::SourceRate;
+use epochring_runtime::clock::Instant;
 use foldhash::HashMap;
 
-/// Rates are over the last whole period and the current one.
+/// Rates are averaged over the last whole period and the current one.
 const PERIOD: Duration = Duration::from_secs(60);
 
-/// Further senders of one period are summed without their addresses.
+/// Beyond this many in one period, senders are counted together, with no address.
 const SOURCES_MAX: usize = 16_384;
 
 #[derive(Debug)]
@@ -42,7 +43,7 @@ impl Sources {
         *counts = (counts.0 + events, counts.1 + bytes as u64);
     }
 
-    /// To be called about once a second.
+    /// Starts a new period if one is due. Call it about once a second.
     pub fn age(&mut self) {
         if self.current.start.elapsed() >= PERIOD {
             self.last = std::mem::take(&mut self.current);

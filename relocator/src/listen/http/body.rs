@@ -1,58 +1,21 @@
 //! Reads and unpacks a request's body, within the memory that all requests share.
 
 use std::io::Read;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use axum::body::Body;
 use axum::http::{HeaderMap, header};
 use bytesize::ByteSize;
 use epochring_intake::file;
+use epochring_runtime::clock::timeout;
 use http_body_util::BodyExt;
-use tokio::time::timeout;
 
 use super::Refusal;
+use crate::journal::Reservation;
 
 const BODY_WAIT: Duration = Duration::from_secs(120);
 
 const UNPACK_STEP_BYTES: u64 = 1 << 20;
-
-/// Bytes that all requests together may hold.
-#[derive(Debug, Clone)]
-pub(super) struct Budget(Arc<AtomicUsize>);
-
-impl Budget {
-    pub fn new(bytes: usize) -> Self {
-        Self(Arc::new(bytes.into()))
-    }
-
-    pub fn charge(&self) -> Charge {
-        Charge { budget: self.clone(), bytes: 0 }
-    }
-}
-
-/// One request's share of the budget, which goes back when it is dropped.
-#[derive(Debug)]
-pub(crate) struct Charge {
-    budget: Budget,
-    bytes: usize,
-}
-
-impl Charge {
-    pub(super) fn add(&mut self, bytes: usize) -> Result<(), Refusal> {
-        let taken = self.budget.0.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(bytes));
-        taken.map_err(|_| Refusal::Busy("it holds as many requests as it has memory for"))?;
-        self.bytes += bytes;
-        Ok(())
-    }
-}
-
-impl Drop for Charge {
-    fn drop(&mut self) {
-        self.budget.0.fetch_add(self.bytes, Relaxed);
-    }
-}
 
 fn too_large(bytes_max: usize) -> Refusal {
     Refusal::TooLarge(format!(
@@ -66,7 +29,7 @@ pub(super) async fn read(
     headers: &HeaderMap,
     body: &mut Body,
     bytes_max: usize,
-    charge: &mut Charge,
+    memory: &mut Reservation,
 ) -> Result<Vec<u8>, Refusal> {
     let text = |name| {
         headers
@@ -92,7 +55,7 @@ pub(super) async fn read(
             if bytes.len() + data.len() > bytes_max {
                 return Err(too_large(bytes_max));
             }
-            charge.add(data.len())?;
+            memory.add(data.len())?;
             bytes.extend_from_slice(data);
         }
         Ok(())
@@ -100,11 +63,11 @@ pub(super) async fn read(
     timeout(BODY_WAIT, collect).await.unwrap_or(Err(Refusal::Slow)).map(|()| bytes)
 }
 
-/// Goes by the first bytes, since senders forget the header. Blocks.
+/// Detects compression by the first bytes, since senders forget the header. Blocks.
 pub(super) fn unpack(
     body: Vec<u8>,
     bytes_max: usize,
-    charge: &mut Charge,
+    memory: &mut Reservation,
 ) -> Result<Vec<u8>, Refusal> {
     if !file::is_packed(&body) {
         return Ok(body);
@@ -117,7 +80,7 @@ pub(super) fn unpack(
         if unpacked.len() > bytes_max {
             return Err(too_large(bytes_max));
         }
-        charge.add(read)?;
+        memory.add(read)?;
         if read == 0 {
             return Ok(unpacked);
         }

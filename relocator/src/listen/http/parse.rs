@@ -1,6 +1,7 @@
 //! Turns the body of a request into groups of events, and into the reply that counts them.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use epochring_blob::{FormatError, REJECTED_TYPE};
 use epochring_intake::file::{self, FileError};
@@ -9,17 +10,17 @@ use epochring_protocol::events::{Rejected, Reply};
 use epochring_protocol::status::Books;
 use epochring_runtime::clock;
 
-use super::{Charge, Refusal};
-use crate::Intake;
-use crate::collector::{Collector, GivenTags, Group};
-use crate::journal::{UNSEALED_KEY_BYTES_MAX, key_bytes};
+use super::Refusal;
+use crate::batch::{Collector, GivenTags, Group, Rules};
+use crate::config::RelocatorConfig;
+use crate::journal::{Reservation, UNSEALED_KEY_BYTES_MAX, key_bytes};
 
 const REJECTIONS_NAMED_MAX: usize = 10_000;
 
-/// Each becomes a chunk. It is enough for every second of a day.
+/// Each group becomes a chunk. This allows one for every second of a day.
 const GROUPS_MAX: usize = 100_000;
 const GROUP_COST_BYTES: usize = 400;
-const CHARGE_STEP_BYTES: usize = 64 << 10;
+const RESERVE_STEP_BYTES: usize = 64 << 10;
 
 pub(super) struct Parsed {
     pub groups: Vec<Group>,
@@ -52,41 +53,36 @@ pub(super) fn parse(
     is_batch: bool,
     given: GivenTags<'_>,
     peer: SocketAddr,
-    intake: &Intake,
-    charge: &mut Charge,
+    config: &RelocatorConfig,
+    rules: &Arc<Rules>,
+    memory: &mut Reservation,
 ) -> Result<Parsed, Refusal> {
     // An added field can make tiny events many times as large.
-    let (mut room, mut uncharged) = (2 * intake.config.request_bytes_max(is_batch), 0);
-    let (mut decoder, mut collector) =
-        (intake.config.decoder(), Collector::new(intake.rules.clone()));
+    let (mut room, mut unreserved) = (2 * config.request_bytes_max(is_batch), 0);
+    let (mut decoder, mut collector) = (config.decoder(), Collector::new(rules.clone()));
     let (mut books, mut reply, mut item, arrival) =
         (Books::default(), Reply::default(), 0, clock::second());
     let mut take = |decoded: Result<Event<'_>, Rejection<'_>>,
                     given: GivenTags<'_>,
                     place: Option<Place>| {
         item += 1;
-        uncharged += decoded.map_or(0, |event| event.bytes.len());
-        if uncharged >= CHARGE_STEP_BYTES {
-            room = room.checked_sub(uncharged).ok_or_else(|| {
+        unreserved += decoded.map_or(0, |event| event.bytes.len());
+        if unreserved >= RESERVE_STEP_BYTES {
+            room = room.checked_sub(unreserved).ok_or_else(|| {
                 Refusal::TooLarge(
                     "its events take too much room once they are decoded; split it".into(),
                 )
             })?;
-            charge.add(std::mem::take(&mut uncharged))?;
+            memory.add(std::mem::take(&mut unreserved))?;
         }
-        match intake.config.fitting(decoded) {
+        match config.reject_oversized(decoded) {
             Ok(event) if given.kind == Some(REJECTED_TYPE) => {
                 collector.reject_for_sender(event.bytes, arrival, &mut books)
             }
             Ok(event) => collector.add(&event, given, arrival, &mut books),
             Err(rejection) => {
-                collector.reject(
-                    rejection,
-                    format_args!("http://{peer}"),
-                    place,
-                    arrival,
-                    &mut books,
-                );
+                let origin = format_args!("http://{peer}");
+                collector.reject(rejection, origin, place, arrival, &mut books);
                 reply.rejected += 1;
                 if reply.rejections.len() < REJECTIONS_NAMED_MAX {
                     let line = if let Some(Place::Line(line)) = place { Some(line) } else { None };
@@ -100,18 +96,11 @@ pub(super) fn parse(
     };
     if is_batch {
         batch::read(body, &mut decoder, |label, decoded| {
-            take(
-                decoded,
-                GivenTags {
-                    epoch: label.epoch.or(given.epoch),
-                    kind: label.kind.or(given.kind),
-                    ..given
-                },
-                None,
-            )
+            let (epoch, kind) = (label.epoch.or(given.epoch), label.kind.or(given.kind));
+            take(decoded, GivenTags { epoch, kind, ..given }, None)
         })?;
     } else {
-        if let Some(name) = &intake.config.sender_field {
+        if let Some(name) = &config.sender_field {
             decoder.add_field(name, peer.ip().to_canonical().to_string());
         }
         file::read_events(body, &mut decoder, |item, _| {
@@ -123,7 +112,7 @@ pub(super) fn parse(
     if key_bytes(&groups) > UNSEALED_KEY_BYTES_MAX {
         return Err(too_many_groups());
     }
-    charge.add(uncharged + groups.len() * GROUP_COST_BYTES)?;
+    memory.add(unreserved + groups.len() * GROUP_COST_BYTES)?;
     (reply.accepted, reply.retagged) = (books.pending, books.retagged.clone());
     Ok(Parsed { groups, books, reply })
 }

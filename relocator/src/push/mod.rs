@@ -1,98 +1,144 @@
-//! Writes the spool to one cluster: chunks, then claims, then manifests, then commit records.
+//! Writes the spool to the clusters. Each has its own [`Pusher`], which writes chunks, then claims,
+//! then manifests, and then commit records.
 //!
-//! Every step can be repeated, so a batch that fails anywhere is simply sent again.
+//! Every write can be repeated safely, so a push that fails anywhere simply starts again.
+
+mod chunk_writer;
+mod claims;
+pub(crate) mod known_ring;
 
 use std::slice;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Context;
 use epochring_blob::{COMMITS_PER_WRITE_MAX, Cell, CellId, ChunkKey, Commit, bucket};
-use epochring_runtime::clock;
+use epochring_protocol::status::ClusterStatus;
+use epochring_runtime::clock::{self, Instant};
+use epochring_runtime::retry::Backoff;
+use epochring_runtime::task;
 use epochring_store::{Lookup, Put, Store, StoreError};
-use tokio::task::block_in_place;
+use tokio::task::{JoinSet, block_in_place};
 use tokio_util::sync::CancellationToken;
 
+use self::chunk_writer::ChunkWriter;
+use self::claims::Claims;
 use crate::books::Ledger;
-use crate::chunk_writer::ChunkWriter;
-use crate::claims::Claims;
 use crate::spool::{Contents, Seal, Spool, SpooledCell, Work};
 
-const RETRY_MIN: Duration = Duration::from_millis(50);
-const RETRY_MAX: Duration = Duration::from_secs(1);
+const RETRY: Backoff = Backoff::new(Duration::from_millis(50), Duration::from_secs(1));
 
 /// At shutdown, how long a store may fail, and how long a backlog may take in all. What is left
 /// stays in the spool for the next run.
 const SHUTDOWN_RETRY: Duration = Duration::from_secs(2);
 const SHUTDOWN_WAIT: Duration = Duration::from_secs(15);
 
-/// A cell that is less far behind cannot have been retired.
+/// A cell with less lag than this cannot have been retired, so the cluster is not asked.
 const LAG_SECONDS_MAX: u64 = 5;
 
+/// Runs a pusher for each cluster until the sealer is `done` and they have drained or given up.
+pub(crate) async fn run(
+    stores: Vec<Arc<dyn Store>>,
+    spool: &Arc<Spool>,
+    ledger: &Arc<Ledger>,
+    done: &CancellationToken,
+) {
+    let start = |(cluster, store)| {
+        let (pusher, done) =
+            (Pusher::new(cluster, store, spool.clone(), ledger.clone()), done.clone());
+        task::vital("a pusher", async move {
+            tokio::select! {
+                () = pusher.run(&done) => {}
+                () = async { done.cancelled().await; clock::sleep(SHUTDOWN_WAIT).await } => {}
+            }
+        })
+    };
+    JoinSet::from_iter(stores.into_iter().enumerate().map(start)).join_all().await;
+    for ClusterStatus { name, waiting, .. } in ledger.status().clusters {
+        if waiting > 0 {
+            tracing::warn!("{waiting} events for {name} stay in the spool until the next start");
+        }
+    }
+}
+
+/// The outcome of [`Pusher::step`].
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Step {
+    /// The cluster has all that is in the spool.
+    Idle,
+    Progress,
+    RetryAfter(Duration),
+}
+
 pub(crate) struct Pusher {
-    /// Its place in the spool and the ledger.
-    pub cluster: usize,
-    pub name: String,
-    pub store: Arc<dyn Store>,
-    pub spool: Arc<Spool>,
-    pub ledger: Arc<Ledger>,
-    /// The sealer has ended.
-    pub done: CancellationToken,
-    /// The last cell that this cluster was found not to have as open, and whether it has it at all.
-    pub disowned: Option<(CellId, bool)>,
-    pub writer: ChunkWriter,
+    /// The cluster's index in the spool and the ledger.
+    cluster: usize,
+    name: String,
+    store: Arc<dyn Store>,
+    spool: Arc<Spool>,
+    ledger: Arc<Ledger>,
+    /// The last cell that the cluster did not have as open, and whether it had it as closed.
+    not_open: Option<(CellId, bool)>,
+    writer: ChunkWriter,
+    /// Steps that have failed in a row.
+    failures: u32,
 }
 
 impl Pusher {
-    /// Pushes until the sealer is done and the cluster has it all.
-    pub async fn run(mut self) {
-        let done = self.done.clone();
-        tokio::select! {
-            () = self.push_all() => {}
-            () = async { done.cancelled().await; tokio::time::sleep(SHUTDOWN_WAIT).await } => {}
-        }
+    pub fn new(
+        cluster: usize,
+        store: Arc<dyn Store>,
+        spool: Arc<Spool>,
+        ledger: Arc<Ledger>,
+    ) -> Self {
+        let (name, writer) = (spool.clusters[cluster].clone(), ChunkWriter::new());
+        Self { cluster, name, store, spool, ledger, not_open: None, writer, failures: 0 }
     }
 
-    async fn push_all(&mut self) {
-        let (mut pause, mut failing_at_shutdown) = (RETRY_MIN, None);
-        let mut grown = self.spool.grown.subscribe();
+    async fn run(mut self, done: &CancellationToken) {
+        let (mut grown, mut failing_at_shutdown) = (self.spool.grown.subscribe(), None);
         loop {
-            let is_done = self.done.is_cancelled();
-            let outcome = match self.spool.work_for(self.cluster, self.writer.step_bytes) {
-                Some(Work::Announce(cell)) => self.announce(&cell).await,
-                Some(Work::Gaps(cell, epochs)) => self.add_gaps(&cell, &epochs).await,
-                Some(Work::Push(batch)) => self.push(&batch, pause > RETRY_MIN).await,
-                None if is_done => return,
-                None => {
-                    self.done.run_until_cancelled(grown.changed()).await;
-                    continue;
+            let is_done = done.is_cancelled();
+            match self.step(clock::now()).await {
+                Step::Idle if is_done => return,
+                Step::Idle => _ = done.run_until_cancelled(grown.changed()).await,
+                Step::Progress => failing_at_shutdown = None,
+                Step::RetryAfter(pause) => {
+                    let since =
+                        is_done.then(|| *failing_at_shutdown.get_or_insert_with(Instant::now));
+                    if since.is_some_and(|since| since.elapsed() > SHUTDOWN_RETRY) {
+                        return;
+                    }
+                    clock::sleep(pause).await;
                 }
-            };
-            let (name, error) = (&self.name, outcome.err().map(describe));
-            match (self.ledger.set_error(self.cluster, error.clone()), &error) {
-                (None, Some(error)) => {
-                    tracing::warn!("events for {name} wait in the spool: {error}")
-                }
-                (Some(_), None) => tracing::info!("{name} takes events again"),
-                _ => {}
             }
-            if error.is_none() {
-                (pause, failing_at_shutdown) = (RETRY_MIN, None);
-                continue;
-            }
-            if is_done
-                && failing_at_shutdown.get_or_insert_with(Instant::now).elapsed() > SHUTDOWN_RETRY
-            {
-                return;
-            }
-            tokio::time::sleep(pause).await;
-            pause = RETRY_MAX.min(pause * 2);
         }
     }
 
-    async fn announce(&self, cell: &Arc<SpooledCell>) -> anyhow::Result<()> {
+    /// Makes one attempt at what the cluster needs next, which is usually one seal.
+    pub async fn step(&mut self, now: Duration) -> Step {
+        let outcome = match self.spool.work_for(self.cluster, self.writer.step_bytes) {
+            Some(Work::Register(cell)) => self.register(&cell).await,
+            Some(Work::Gaps(cell, epochs)) => self.add_gaps(&cell, &epochs).await,
+            Some(Work::Push(batch)) => self.push(&batch, now).await,
+            None => return Step::Idle,
+        };
+        let (name, error) = (&self.name, outcome.err().map(describe));
+        match (self.ledger.set_error(self.cluster, error.clone()), &error) {
+            (None, Some(error)) => tracing::warn!("events for {name} wait in the spool: {error}"),
+            (Some(_), None) => tracing::info!("{name} takes events again"),
+            _ => {}
+        }
+        self.failures = if error.is_some() { self.failures.saturating_add(1) } else { 0 };
+        match self.failures {
+            0 => Step::Progress,
+            failures => Step::RetryAfter(RETRY.pause(failures - 1)),
+        }
+    }
+
+    async fn register(&self, cell: &Arc<SpooledCell>) -> anyhow::Result<()> {
         self.put_cell(cell, None).await?;
-        self.spool.finish_announcing(self.cluster, cell);
+        self.spool.finish_registering(self.cluster, cell);
         if !cell.is_recovered {
             self.ledger.set_cell(cell.id.clone());
         }
@@ -102,9 +148,8 @@ impl Pusher {
     async fn add_gaps(&self, cell: &Arc<SpooledCell>, epochs: &[u64]) -> anyhow::Result<()> {
         let key = |epoch: &u64| ChunkKey::for_lost_seal(*epoch, &cell.record.dc, &cell.id);
         let keys = Vec::from_iter(epochs.iter().map(key));
-        self.store
-            .put_many(keys.iter().map(|it| Put::sign_of_loss(it, &cell.id)).collect())
-            .await?;
+        let signs = keys.iter().map(|it| Put::sign_of_loss(it, &cell.id));
+        self.store.put_many(signs.collect()).await?;
         self.store.add_to_manifests(&keys).await?;
         self.spool.finish_gaps(self.cluster, cell);
         Ok(())
@@ -113,14 +158,14 @@ impl Pusher {
     async fn stored_cell(&self, cell: &SpooledCell) -> anyhow::Result<Option<Cell>> {
         let key = cell.id.to_string();
         let stored = self.store.get_many(bucket::CELLS, slice::from_ref(&key)).await?.pop();
-        // A damaged record is as good as none: ours takes its place.
+        // A damaged record counts as missing, so ours replaces it.
         Ok(stored.and_then(|stored| {
             stored.decode(bucket::CELLS, &key, |json| Cell::decode(json)).ok()?
         }))
     }
 
     async fn put_cell(&self, cell: &SpooledCell, last: Option<u64>) -> anyhow::Result<()> {
-        // The spool's copy may have been pieced together from what was left of it.
+        // The spool's copy may have been rebuilt after damage, so the stored record is preferred.
         let stored = if cell.is_recovered { self.stored_cell(cell).await? } else { None };
         let mut record = stored.unwrap_or_else(|| cell.record.clone());
         record.last = last.or(record.last);
@@ -128,12 +173,13 @@ impl Pusher {
         Ok(self.store.put_many(vec![put]).await?)
     }
 
-    /// Whether the cluster has closed this cell, as `cluster retire` does. The question is also a
-    /// cheap way to find a cluster still down, before a batch is read for it.
-    async fn is_retired(&mut self, oldest: &Seal, has_failed: bool) -> anyhow::Result<bool> {
+    /// Whether the cluster has closed this cell, as `cluster retire` does. Asking also finds out
+    /// cheaply that a cluster is still down, before seals are read from disk for it.
+    async fn is_retired(&mut self, oldest: &Seal, now: Duration) -> anyhow::Result<bool> {
         let (cell, name) = (&oldest.cell, &self.name);
-        let is_behind = has_failed || oldest.seconds.start() + LAG_SECONDS_MAX < clock::second();
-        if let Some((_, is_closed)) = self.disowned.as_ref().filter(|(id, _)| *id == cell.id) {
+        let is_behind =
+            self.failures > 0 || oldest.seconds.start() + LAG_SECONDS_MAX < now.as_secs();
+        if let Some((_, is_closed)) = self.not_open.as_ref().filter(|(id, _)| *id == cell.id) {
             return Ok(*is_closed);
         }
         if !is_behind && !cell.is_recovered {
@@ -148,16 +194,16 @@ impl Pusher {
             // It was retired long ago, or the cluster is new. Followers find it once it is closed.
             None => false,
         };
-        self.disowned = Some((cell.id.clone(), is_closed));
-        self.writer.forget();
+        self.not_open = Some((cell.id.clone(), is_closed));
+        self.writer.reset();
         if !cell.is_recovered {
             self.ledger.ask_for_new_cell();
         }
         Ok(is_closed)
     }
 
-    async fn push(&mut self, batch: &[Seal], has_failed: bool) -> anyhow::Result<()> {
-        let is_retired = self.is_retired(&batch[0], has_failed).await?;
+    async fn push(&mut self, batch: &[Seal], now: Duration) -> anyhow::Result<()> {
+        let is_retired = self.is_retired(&batch[0], now).await?;
         let contents =
             block_in_place(|| batch.iter().map(Seal::read).collect::<Result<Vec<_>, _>>());
         let mut contents = contents.context("cannot read the spool")?;
@@ -173,7 +219,7 @@ impl Pusher {
         let (mut puts, mut listed, mut commits) = (Vec::new(), Vec::new(), Vec::new());
         for (seal, contents) in batch.iter().zip(&contents) {
             listed.extend(contents.chunks.iter().map(|chunk| self.writer.key_of(chunk)));
-            // What is lost is listed too, so that a reader of its epoch meets a gap.
+            // Lost chunks are listed too, so that a reader of their epoch is told of a gap.
             let first_lost = listed.len();
             listed.extend(contents.lost.iter().cloned());
             for (second, commit) in self.commits(seal, contents).await? {
@@ -181,11 +227,8 @@ impl Pusher {
                 if commit.gap.is_some() && contents.is_unknown() {
                     listed.push(ChunkKey::for_lost_seal(second, &cell.record.dc, &cell.id));
                 }
-                commits.push(Put::new(
-                    bucket::COMMITS,
-                    Commit::key(second, &cell.id),
-                    commit.encode(),
-                ));
+                let key = Commit::key(second, &cell.id);
+                commits.push(Put::new(bucket::COMMITS, key, commit.encode()));
             }
             puts.extend(listed[first_lost..].iter().map(|it| Put::sign_of_loss(it, &seal.cell.id)));
         }
@@ -202,9 +245,9 @@ impl Pusher {
 
         let unstored_from = block_in_place(|| self.spool.finish(self.cluster, batch));
         for chunk in chunks.filter(|chunk| self.writer.key_of(chunk) != chunk.key) {
-            self.ledger.note_refused_name(&self.name, chunk);
+            self.ledger.count_renamed_chunk(&self.name, chunk);
         }
-        self.writer.forget();
+        self.writer.reset();
         for ((seal, contents), stored) in batch.iter().zip(&contents).zip(events) {
             if *seal.seconds.end() >= unstored_from {
                 self.ledger.store(seal.events.min(stored));
@@ -235,7 +278,8 @@ impl Pusher {
         let commits: Vec<_> = seal.seconds.clone().map(commit).collect();
         let Some(damage) = contents.gap() else { return Ok(commits) };
         tracing::error!("{} gets a gap for {cell} up to second {end}: {damage}", self.name);
-        // It may have been pushed before it was damaged, and a commit record never changes.
+        // The seal may have been pushed before it was damaged, and a commit record must never
+        // change.
         let keys: Vec<_> = seal.seconds.clone().map(|second| Commit::key(second, cell)).collect();
         let stored = self.store.get_many(bucket::COMMITS, &keys).await?;
         let missing =
@@ -244,7 +288,7 @@ impl Pusher {
     }
 }
 
-/// Without the advice that a command gives, which does not fit a mirror.
+/// Leaves out the advice in the error of an unreachable store, which would be wrong for a mirror.
 fn describe(error: anyhow::Error) -> String {
     match error.downcast_ref() {
         Some(StoreError::Unreachable(nodes)) => format!("no node answers at {nodes}"),

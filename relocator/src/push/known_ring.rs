@@ -7,37 +7,38 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use epochring_runtime::files;
 use epochring_runtime::log::Failures;
+use epochring_runtime::{clock, files};
 use epochring_store::Store;
 use tokio::task::block_in_place;
 
 const POLL: Duration = Duration::from_millis(500);
 
-/// An empty file. With another address it is another cluster.
+/// The marker is an empty file. It is named after the address, since another address may be another
+/// cluster.
 fn marker(dir: &Path, address: &str) -> PathBuf {
     dir.join(format!("ring-{:08x}", crc32fast::hash(address.as_bytes())))
 }
 
-/// Tells the store what an earlier run knew, and returns a task that notes what this one learns.
-pub(crate) fn recall(
+/// Tells the store what an earlier run knew, and returns a task that saves what this run learns.
+pub(crate) fn restore(
     dir: &Path,
     address: &str,
     store: Arc<dyn Store>,
 ) -> impl Future<Output = ()> + use<> {
     let path = marker(dir, address);
-    let mut is_noted = block_in_place(|| path.exists());
-    if is_noted {
+    let mut is_saved = block_in_place(|| files::metadata(&path).is_ok());
+    if is_saved {
         store.expect_several_nodes();
     }
     async move {
         let mut failures = Failures::default();
-        while !is_noted {
-            tokio::time::sleep(POLL).await;
+        while !is_saved {
+            clock::sleep(POLL).await;
             if store.has_several_nodes() {
-                let noted = block_in_place(|| files::touch(&path));
-                failures.note(format_args!("cannot write {}", path.display()), &noted);
-                is_noted = noted.is_ok();
+                let saved = block_in_place(|| files::touch(&path));
+                failures.note(format_args!("cannot write {}", path.display()), &saved);
+                is_saved = saved.is_ok();
             }
         }
     }

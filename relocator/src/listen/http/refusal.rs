@@ -5,8 +5,10 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use epochring_protocol::events::Failure;
 
+use crate::journal::NotAccepted;
+
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Refusal {
+pub(super) enum Refusal {
     #[error("{0}")]
     Malformed(String),
     #[error("this relocator has stored no request with that key, or has forgotten it")]
@@ -37,7 +39,7 @@ impl Refusal {
         Self::Unavailable("it is stopping".into())
     }
 
-    /// The name that it is counted under.
+    /// The label under which the refusal is counted in the status and the metrics.
     pub fn name(&self) -> String {
         self.status().canonical_reason().unwrap_or_default().to_lowercase().replace(' ', "_")
     }
@@ -58,10 +60,20 @@ impl Refusal {
     }
 }
 
+impl From<NotAccepted> for Refusal {
+    fn from(cause: NotAccepted) -> Self {
+        match cause {
+            NotAccepted::Conflict => Self::Conflict,
+            NotAccepted::Busy(cause) => Self::Busy(cause),
+            NotAccepted::Unavailable(cause) => Self::Unavailable(cause),
+        }
+    }
+}
+
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        let is_passing = matches!(self, Self::Busy(_) | Self::Unavailable(_));
-        let retry = is_passing.then_some([(header::RETRY_AFTER, "1")]);
+        let is_transient = matches!(self, Self::Busy(_) | Self::Unavailable(_));
+        let retry = is_transient.then_some([(header::RETRY_AFTER, "1")]);
         (self.status(), retry, Json(Failure { error: self.to_string() })).into_response()
     }
 }

@@ -1,8 +1,8 @@
 //! Bounds the pairs of type and subtype in one second, since each costs a chunk.
 //!
-//! A pair that is in use always keeps its place. Only new ones compete for what is left of a
-//! second, so a sender that puts an id in its type takes nothing from the others. The pairs are
-//! saved now and then, so that this also holds for a flood that meets a restart.
+//! A known pair is always allowed. Only new pairs compete for the rest of a second's limit, so a
+//! sender that puts an id in its type does not harm other senders. The known pairs are saved
+//! regularly, so this also holds if the relocator restarts during such a flood.
 
 use std::io;
 use std::path::Path;
@@ -10,35 +10,38 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use anyhow::Context;
-use epochring_blob::{FormatError, envelope};
+use epochring_blob::envelope;
+use epochring_runtime::clock::timeout;
 use epochring_runtime::log::Failures;
 use epochring_runtime::{lock, state_file};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 use tokio::task::block_in_place;
-use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-/// The type of events whose own type and subtype were one pair too many.
+use crate::spool::read_state;
+
+/// The type that events get when their own type and subtype are over the limit.
 pub(crate) const OVERFLOW_TYPE: &str = "_overflow";
 
-/// The reason for which they count as retagged.
+/// The reason under which those events are counted as retagged.
 pub(crate) const TOO_MANY_TYPES: &str = "too_many_types";
 
 const FILE: &str = "types.json";
 const FORMAT: u64 = 1;
 
-/// New pairs are saved this soon. The last seconds of the others matter only after days.
+/// A new pair is saved within this time. The times of last use are saved far less often, since they
+/// matter only after days.
 const SAVE_PAUSE: Duration = Duration::from_secs(2);
 const SAVED_SECONDS_MAX: u64 = 3600;
 
-/// So many seconds' worth of pairs are remembered, which also bounds the pairs of one second.
+/// This multiple of the limit is remembered, which also bounds the pairs of one second.
 const REMEMBERED_SECONDS: usize = 4;
 
-/// A pair that has been idle for longer gives way to a new one.
+/// A pair that has been idle for longer is evicted first.
 const IDLE_SECONDS_MAX: u64 = 2 * 86_400;
 
-/// A tenth more is kept for requests that bring no more new pairs than this.
+/// A reserve beyond the limit is kept for requests that have at most this many new pairs.
 const FEW_NEW_PAIRS_MAX: usize = 8;
 const RESERVE_SHARE: usize = 10;
 
@@ -56,9 +59,9 @@ struct State {
     /// The first and the last second of each pair.
     in_use: HashMap<Pair, (u64, u64)>,
     second: u64,
-    /// The pairs of that second.
+    /// How many pairs that second has used.
     pairs: usize,
-    /// The second as of which the file is current, unless a pair has come since.
+    /// When the file was last saved, or `None` if a pair has been added since.
     saved: Option<u64>,
 }
 
@@ -73,14 +76,14 @@ impl TypeLimit {
         Self { pairs_max, state: Mutex::default() }
     }
 
-    /// Whether events may have this pair now. `new_pairs` counts those that the caller has brought.
-    pub fn admits(&self, (kind, subtype): (&str, &str), now: u64, new_pairs: &mut usize) -> bool {
+    /// Whether events may have this pair now. `new_pairs` counts the caller's new pairs so far.
+    pub fn allows(&self, (kind, subtype): (&str, &str), now: u64, new_pairs: &mut usize) -> bool {
         let (state, pair) = (&mut *lock(&self.state), (kind.to_owned(), subtype.to_owned()));
         // Threads read the clock before they get here, so it may seem to go back by a second.
         let now = if now + 1 == state.second { state.second } else { now };
         if state.second != now {
             (state.second, state.pairs) = (now, 0);
-            state.forget_down_to(self.pairs_max.saturating_mul(REMEMBERED_SECONDS));
+            state.evict_down_to(self.pairs_max.saturating_mul(REMEMBERED_SECONDS));
         }
         if let Some((_, last)) = state.in_use.get_mut(&pair) {
             state.pairs += usize::from(std::mem::replace(last, now) != now);
@@ -96,16 +99,13 @@ impl TypeLimit {
         has_room
     }
 
-    /// Takes in the pairs of an earlier run. If their file is damaged, it learns them again.
+    /// Loads the pairs of an earlier run. If the file is damaged, they are learned again.
     pub fn load(&self, dir: &Path) -> anyhow::Result<()> {
         let path = dir.join(FILE);
-        let name = || path.display().to_string();
-        let Some(json) = state_file::read(&path).with_context(name)? else { return Ok(()) };
-        match envelope::from_json(FORMAT, &json) {
-            Ok(Saved { pairs }) => lock(&self.state).in_use.extend(pairs),
-            Err(newer @ FormatError::Unknown { .. }) => return Err(newer).with_context(name),
-            Err(damage) => tracing::warn!("{} is written anew: {damage}", name()),
-        }
+        let warn = |error: &_| tracing::warn!("{} is written anew: {error}", path.display());
+        let saved = read_state(&path, FORMAT, warn)
+            .with_context(|| format!("cannot read {FILE} in {}", dir.display()))?;
+        lock(&self.state).in_use.extend(saved.into_iter().flat_map(|Saved { pairs }| pairs));
         Ok(())
     }
 
@@ -134,17 +134,18 @@ impl TypeLimit {
 }
 
 impl State {
-    /// Idle pairs go first, then those that came only in one crowded second, and then the newest.
-    fn forget_down_to(&mut self, pairs_max: usize) {
+    /// Evicts idle pairs first, then those that were seen only once among many new ones, and then
+    /// the newest.
+    fn evict_down_to(&mut self, pairs_max: usize) {
         if self.in_use.len() <= pairs_max {
             return;
         }
-        let mut crowds = HashMap::<u64, usize>::default();
-        self.in_use.values().for_each(|(first, _)| *crowds.entry(*first).or_default() += 1);
+        let mut new_by_second = HashMap::<u64, usize>::default();
+        self.in_use.values().for_each(|(first, _)| *new_by_second.entry(*first).or_default() += 1);
         let mut pairs = Vec::from_iter(self.in_use.drain());
         pairs.select_nth_unstable_by_key(pairs_max, |(_, (first, last))| {
             let is_idle = last + IDLE_SECONDS_MAX < self.second;
-            (is_idle, if first == last { crowds[first] } else { 0 }, *first)
+            (is_idle, if first == last { new_by_second[first] } else { 0 }, *first)
         });
         self.in_use.extend(pairs.into_iter().take(pairs_max));
     }
@@ -157,15 +158,15 @@ mod tests {
     #[test]
     fn a_pair_that_was_used_once_outlasts_a_long_flood_in_bounded_memory() {
         let limit = TypeLimit::new(100);
-        assert!(limit.admits(("order", ""), 1, &mut 0));
+        assert!(limit.allows(("order", ""), 1, &mut 0));
         for second in 2..50 {
-            let mut brought = 0;
+            let mut new_pairs = 0;
             let flood = (0..200).map(|n| format!("{second}-{n}"));
-            let admitted = flood.filter(|kind| limit.admits((kind, ""), second, &mut brought));
-            assert_eq!(admitted.count(), 100);
+            let allowed = flood.filter(|kind| limit.allows((kind, ""), second, &mut new_pairs));
+            assert_eq!(allowed.count(), 100);
             assert!(lock(&limit.state).in_use.len() <= 500);
         }
-        assert!(limit.admits(("order", ""), 49, &mut 1000));
-        assert!(limit.admits(("refund", ""), 49, &mut 0), "one new pair fits the reserve");
+        assert!(limit.allows(("order", ""), 49, &mut 1000));
+        assert!(limit.allows(("refund", ""), 49, &mut 0), "one new pair fits the reserve");
     }
 }

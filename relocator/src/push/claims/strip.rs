@@ -3,10 +3,9 @@
 use epochring_blob::{Chunk, ChunkKey, PackedChunk, Packer};
 use siphasher::sip::SipHasher13;
 
-use crate::spans::Span;
-use crate::spool::SealedChunk;
+use crate::spool::{SealedChunk, Span};
 
-/// What is left of a chunk without some of its spans, which are in order.
+/// Repacks a chunk without the spans that `is_out` selects. The spans must be in order.
 pub(super) fn without(
     chunk: &SealedChunk,
     is_out: impl Fn(&Span) -> bool,
@@ -21,22 +20,22 @@ pub(super) fn without(
             spans.push(Span { start: span.start - removed, end: span.end - removed, ..*span });
         }
     }
-    let (mut events, mut place, mut ahead) = (Vec::new(), 0, gone.iter().peekable());
+    let (mut events, mut index, mut ahead) = (Vec::new(), 0, gone.iter().peekable());
     parsed.unpack()?.read_each(|reader| {
         let event = reader.value()?;
-        ahead.next_if(|range| range.end <= place);
-        if !ahead.peek().is_some_and(|range| range.contains(&place)) {
+        ahead.next_if(|range| range.end <= index);
+        if !ahead.peek().is_some_and(|range| range.contains(&index)) {
             events.extend_from_slice(event);
         }
-        place += 1;
+        index += 1;
         Ok(())
     })?;
     let header = &parsed.header;
     let packed =
-        Packer::new(header.codec)?.pack(&header.tags, header.sealed, &events, place - removed)?;
+        Packer::new(header.codec)?.pack(&header.tags, header.sealed, &events, index - removed)?;
     anyhow::ensure!(packed.oversized_events == 0, "an event no longer fits a chunk");
 
-    // The whole chunk may be in the store already, unlisted, and no key may have two meanings.
+    // The whole chunk may already be stored under its key, and a key's content must never change.
     let digest = SipHasher13::new().hash(&events);
     let mut range = 0..0;
     let piece = |(number, piece): (usize, PackedChunk)| {

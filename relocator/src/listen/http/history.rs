@@ -1,32 +1,33 @@
-//! Makes imports, and agents that read old logs, give way to live events.
+//! Throttles imports, and agents that read old logs, so that they do not delay live events.
 //!
-//! Seconds are committed in order, so live events wait for all that was taken before them. History
-//! is therefore let in only as fast as the cluster stores it. How much may wait at once follows the
-//! delay that it meets, so it fits a fast machine and a busy one.
+//! Seconds are committed in order, so live events wait for everything that was accepted before
+//! them. Old events are therefore accepted only as fast as the cluster stores them. The amount in
+//! flight adapts to the measured delay, like a congestion window.
 
 use std::collections::VecDeque;
 use std::sync::Mutex;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use epochring_runtime::clock::{Instant, timeout};
 use epochring_runtime::lock;
 use tokio::sync::watch;
-use tokio::time::timeout;
 
 use super::Refusal;
-use crate::collector::Group;
+use crate::batch::Group;
 use crate::spool::Stored;
 
-/// A request's weight is its chunks, with so many bytes of events counted as one more.
+/// A request's weight is its number of chunks, plus one for every this many bytes.
 const BYTES_PER_WEIGHT: usize = 2048;
 const WEIGHT_MIN: usize = 500;
 const WEIGHT_FIRST: usize = 2000;
 const WEIGHT_MAX: usize = 20_000;
 
-/// From a request to its commit. Up to a second of that is the wait for its seal.
+/// Targets for the time from a request to its commit. Up to a second of that is the wait for its
+/// seal.
 const DELAY_SHORT: Duration = Duration::from_millis(1500);
 const DELAY_MAX: Duration = Duration::from_millis(2500);
 
-const HOLD_MAX: Duration = Duration::from_secs(5);
+const WAIT_MAX: Duration = Duration::from_secs(5);
 
 /// A live batch has events of a few seconds only.
 const LIVE_EPOCHS_MAX: usize = 60;
@@ -39,7 +40,7 @@ pub(super) fn weight(groups: &[Group], bytes: usize) -> usize {
     1 + groups.len() + bytes / BYTES_PER_WEIGHT
 }
 
-/// The history that no cluster has yet.
+/// Bounds the old events that no cluster has yet.
 pub(super) struct HistoryLimit(Mutex<State>);
 
 struct State {
@@ -58,24 +59,26 @@ impl HistoryLimit {
     }
 
     /// Returns once there is room for another request.
-    pub async fn hold(&self, mut stored: watch::Receiver<Stored>) -> Result<(), Refusal> {
+    pub async fn wait_for_room(&self, mut stored: watch::Receiver<Stored>) -> Result<(), Refusal> {
         let has_room = stored.wait_for(|stored| lock(&self.0).has_room(stored.below));
-        let held = timeout(HOLD_MAX, has_room).await.map(drop);
+        let held = timeout(WAIT_MAX, has_room).await.map(drop);
         held.map_err(|_| Refusal::Busy("its cluster has not yet stored what was imported before"))
     }
 }
 
 impl State {
     fn has_room(&mut self, stored_below: u64) -> bool {
-        while let Some((_, weight, taken)) = self.waiting.pop_front_if(|it| it.0 < stored_below) {
-            let next = match taken.elapsed() {
+        while let Some((_, weight, accepted)) = self.waiting.pop_front_if(|it| it.0 < stored_below)
+        {
+            let next = match accepted.elapsed() {
                 delay if delay < DELAY_SHORT => self.weight_max + weight,
                 delay if delay < DELAY_MAX => self.weight_max + weight / 4,
                 _ => self.weight_max.saturating_sub(weight / 2),
             };
             self.weight_max = next.clamp(WEIGHT_MIN, WEIGHT_MAX);
         }
-        let is_late = self.waiting.front().is_some_and(|(.., taken)| taken.elapsed() > DELAY_MAX);
+        let is_late =
+            self.waiting.front().is_some_and(|(.., accepted)| accepted.elapsed() > DELAY_MAX);
         !is_late
             && self.waiting.iter().map(|(_, weight, _)| weight).sum::<usize>() < self.weight_max
     }
