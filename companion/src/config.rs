@@ -25,8 +25,7 @@ pub struct CompanionConfig {
     #[arg(default_value = epochring_store::DEFAULT_CLUSTER)]
     pub node: String,
 
-    /// The URL at which consoles and commands reach this companion on S3 or Riak [default:
-    /// --listen]
+    /// This companion's URL for consoles and commands, on S3 or Riak [default: --listen]
     #[arg(long, env = "EPOCHRING_COMPANION_ADVERTISE", value_name = "URL")]
     #[arg(value_parser = client::parse_url)]
     pub advertise: Option<String>,
@@ -43,8 +42,7 @@ pub struct CompanionConfig {
     #[arg(long, env = "EPOCHRING_COMPANION_WORKERS_APART", value_name = "N", default_value = "8")]
     pub workers_apart: NonZeroUsize,
 
-    /// The most chunks that may be queued for the cheap substreams together, and for each isolated
-    /// one
+    /// The queue length in chunks: for all cheap substreams together, and for each isolated one
     #[arg(long, env = "EPOCHRING_COMPANION_QUEUE", value_name = "N", default_value = "16384")]
     pub queue: NonZeroU32,
 
@@ -113,8 +111,7 @@ impl CompanionConfig {
         self.gate.open_for(self.listen)
     }
 
-    /// The default limits and their ceiling. A ceiling that was not set is at least the default
-    /// limit.
+    /// The default limits and their ceiling. An unset ceiling is at least the default limit.
     pub(crate) fn limits(&self) -> (Limits, Limits) {
         let defaults = Asked::new(
             [self.cpu_limit, self.time_limit],

@@ -16,7 +16,7 @@ import { chromium } from "playwright-core";
 const BINARY =
   process.env.EPOCHRING_BINARY ??
   fileURLToPath(new URL("../../target/debug/epochring", import.meta.url));
-const PATIENCE_MS = 60_000;
+const TIMEOUT_MS = 60_000;
 const KEYS = Object.fromEntries(
   Object.entries(process.env).filter(([name]) => name.startsWith("AWS_")),
 );
@@ -30,7 +30,7 @@ export const LOOKS = {
 };
 
 export async function eventually(what, check) {
-  for (const deadline = Date.now() + PATIENCE_MS; Date.now() < deadline; await sleep(50)) {
+  for (const deadline = Date.now() + TIMEOUT_MS; Date.now() < deadline; await sleep(50)) {
     const found = await check();
     if (found) return found;
   }
@@ -88,7 +88,7 @@ export async function openPage(test, cluster, options = {}) {
   test.after(() => browser.close());
   const page = await browser.newPage({ viewport: { width: 1280, height: 860 }, ...options });
   const faults = [];
-  page.setDefaultTimeout(PATIENCE_MS);
+  page.setDefaultTimeout(TIMEOUT_MS);
   page.on("pageerror", (error) => faults.push(error.stack));
   page.on(
     "console",

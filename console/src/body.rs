@@ -68,7 +68,7 @@ impl BodyWriter {
         &self,
         before: &str,
         head: &Value,
-        (mut batches, known): (Batches, &[Result<Batch, Gap>]),
+        mut batches: Batches,
         mut tail: Value,
     ) -> Result<Result<(), Error>, Truncated> {
         let (mut gaps, mut separator) = (Vec::new(), "");
@@ -87,8 +87,6 @@ impl BodyWriter {
         };
         part.extend(b"],");
         if ended.is_ok() {
-            known.iter().for_each(|gap| self.slot.count(gap.as_ref()));
-            gaps.extend(known.iter().filter_map(|it| it.as_ref().err()).map(json::gap));
             tail["gaps"] = json!(gaps);
             part.extend(json::as_last_fields(&tail));
         }

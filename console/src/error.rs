@@ -1,5 +1,4 @@
-//! An error of the HTTP API: a status code that tells the caller what to do next, and the cause in
-//! JSON.
+//! An error of the HTTP API: a status that says what the caller does next, and the cause in JSON.
 
 use axum::extract::rejection::{BytesRejection, JsonRejection, PathRejection, QueryRejection};
 use axum::http::{StatusCode, header};

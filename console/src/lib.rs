@@ -31,6 +31,7 @@ use epochring_consumer_lib::{Client, WorkerSettings};
 use epochring_monitoring::health::Monitor;
 use epochring_monitoring::{Catalog, Runner};
 use epochring_protocol::{client, time};
+use epochring_runtime::task::vital;
 use epochring_service::access::{Need, Role};
 use epochring_service::gate::{Gate, GateFlags};
 use epochring_service::listener::Listener;
@@ -61,8 +62,7 @@ pub struct ConsoleConfig {
     #[arg(long, env = "EPOCHRING_COMMANDS", value_name = "DIR")]
     pub commands: Option<PathBuf>,
 
-    /// The URL of an `epochring-query serve` for SQL [default: start one, if that program is
-    /// installed]
+    /// The `epochring-query serve` for SQL [default: start one, if that program is installed]
     #[arg(long, env = "EPOCHRING_CONSOLE_QUERY", value_name = "URL", value_parser = client::parse_url)]
     pub query: Option<String>,
 
@@ -152,15 +152,12 @@ pub async fn run(
         .merge(metrics::routes(Role::Read, move || ConsoleStatus::of(&snapshot), status::report))
         .wrap(|router| router.layer(map_response(uncached)));
     tracing::info!("listening on {}", listener.url());
-    let working = tokio::spawn({
-        let console = console.clone();
-        async move {
-            if !config.serve_only {
-                epochring_runtime::task::vital("the graphs", console.runner.run(&console.stop))
-                    .await;
-            }
+    let running = console.clone();
+    let working = tokio::spawn(vital("the graphs", async move {
+        if !config.serve_only {
+            running.runner.run(&running.stop).await;
         }
-    });
+    }));
     let monitoring = stop.run_until_cancelled(console.monitor.run(&*console.store, config.phase));
     tokio::join!(http::serve(listener, routes, stop.clone()), monitoring);
     working.await.context("the graphs have crashed")?;

@@ -33,10 +33,10 @@ pub(crate) async fn epoch(
     let (selection, slot) = (params.into_selection(&console.client)?, console.reads.acquire()?);
     let polling = selection.poll_streaming(epoch, wait.unwrap_or_default());
     let polled = console.stop.run_until_cancelled(polling).await.ok_or_else(ApiError::stopping)?;
-    let (Epoch { complete, waiting_for, batches: known, .. }, batches) = polled?;
+    let (Epoch { complete, waiting_for, .. }, batches) = polled?;
     let body = body::streamed(slot, async move |writer| {
         let head = json!({ "epoch": epoch, "complete": complete, "waiting_for": waiting_for });
-        match writer.send_second("", &head, (batches, &known), json!({})).await? {
+        match writer.send_second("", &head, batches, json!({})).await? {
             Ok(()) => writer.send("\n").await,
             Err(error) => truncate(&writer, &error).await,
         }

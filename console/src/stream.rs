@@ -86,14 +86,14 @@ async fn send(
                 }
             }
         };
-        let (Second { second, late, waiting_for, batches: known, .. }, batches) = match next {
+        let (Second { second, late, waiting_for, .. }, batches) = match next {
             Ok(next) => next,
             Err(failure) => break format!("{}{}", framing.start(), failure.to_json()).into_bytes(),
         };
         let cursor = follower.cursor().to_string();
         let head = json!({ "second": second, "late": late, "waiting_for": waiting_for });
         let tail = json!({ "cursor": cursor });
-        match writer.send_second(framing.start(), &head, (batches, &known), tail).await? {
+        match writer.send_second(framing.start(), &head, batches, tail).await? {
             Ok(()) => writer.send(framing.end(&format!("id: {cursor}"))).await?,
             // The line that has begun becomes the failure, and has no cursor.
             Err(error) => break json::as_last_fields(&ApiError::from(error).to_json()),

@@ -61,11 +61,8 @@ impl CellBuffer {
         let is_old = |lookup: &Lookup| {
             lookup.written().is_some_and(|at| clock::now().saturating_sub(at) > HOLE_AGE)
         };
-        let proven = lookups
-            .iter()
-            .rposition(is_old)
-            .map(|at| (at + 1).saturating_sub(COMMITS_PER_WRITE_MAX));
-        let overdue = promised.max(proven.unwrap_or(0) as u64);
+        let settled = lookups.iter().rposition(is_old).map_or(0, |at| at + 1);
+        let overdue = promised.max(settled.saturating_sub(COMMITS_PER_WRITE_MAX) as u64);
         for ((key, lookup), index) in keys.iter().zip(lookups).zip(0..) {
             let lost = || {
                 (Commit::default(), Some(Gap::new(bucket::COMMITS, key, "the store has lost it")))
@@ -75,11 +72,8 @@ impl CellBuffer {
             else {
                 break;
             };
-            self.pending.push_back(Pending {
-                commit,
-                gap,
-                written: lookup.written().unwrap_or_default(),
-            });
+            let written = lookup.written().unwrap_or_default();
+            self.pending.push_back(Pending { commit, gap, written });
         }
         self.is_caught_up = self.pending.len() < keys.len();
         self.last_read_count = self.pending.len() as u64;

@@ -15,8 +15,8 @@ use tokio::sync::Mutex;
 
 use crate::workers::Workers;
 use crate::{
-    Batch, Consumer, Credentials, Cursor, Epoch, Error, Follower, WorkerSettings, fetch, manifests,
-    named, poll, results,
+    Batch, Consumer, Credentials, Cursor, Epoch, Error, Follower, Gap, WorkerSettings, fetch,
+    manifests, named, poll, results,
 };
 
 /// A connection to a cluster. Clones share their sockets and workers.
@@ -40,9 +40,8 @@ impl Client {
 
     /// A client of the nodes at `URL[,URL...]` that reads none of those variables.
     pub fn with_credentials(cluster: &str, credentials: &Credentials) -> Result<Self, Error> {
-        epochring_store::open_as(cluster, &credentials.0)
-            .map(Self::with_store)
-            .map_err(Error::from_store)
+        let store = epochring_store::open_as(cluster, &credentials.0);
+        store.map(Self::with_store).map_err(Error::from_store)
     }
 
     /// A client of a store that is already open, such as the in-memory one of `epochring-store`.
@@ -146,13 +145,12 @@ impl Selection {
 
     /// Waits up to `timeout` for an epoch to be complete, and then reads what it holds.
     pub async fn poll_within(&self, epoch: u64, timeout: Duration) -> Result<Epoch, Error> {
-        let (mut polled, batches) = self.poll_streaming(epoch, timeout).await?;
-        polled.batches.splice(..0, batches.read_all().await?);
-        Ok(polled)
+        let (polled, batches) = self.poll_streaming(epoch, timeout).await?;
+        Ok(Epoch { batches: batches.read_all().await?, ..polled })
     }
 
     /// Like [`poll_within`](Self::poll_within), but streams the batches, so that a large epoch need
-    /// not fit in memory. [`Epoch::batches`] then holds only the gaps that come after them.
+    /// not fit in memory. [`Epoch::batches`] is then empty.
     pub async fn poll_streaming(
         &self,
         epoch: u64,
@@ -160,10 +158,12 @@ impl Selection {
     ) -> Result<(Epoch, Batches), Error> {
         results::check_exists(self).await?;
         let store = self.client.store.clone();
-        let polled =
+        let mut polled =
             poll::await_commits(&*store, epoch, timeout).await.map_err(Error::from_store)?;
         let listed = manifests::chunks_in(store, epoch..epoch.saturating_add(1));
-        Ok((polled, Batches(fetch::batches(self.clone(), listed))))
+        let batches =
+            Batches(fetch::batches(self.clone(), listed)).followed_by(&mut polled.batches);
+        Ok((polled, batches))
     }
 
     /// Reads the epochs of a range, in order. `..` reads all that is stored.
@@ -221,8 +221,7 @@ impl Selection {
         Consumer::open(self.clone(), name, start, Some(label)).await
     }
 
-    /// Describes what it reads. The text is stored with a cursor and compared, so it must not
-    /// change.
+    /// Describes what it reads. Cursors store this text and compare it, so it must not change.
     pub(crate) fn describe(&self) -> String {
         let whole = if self.is_keys_only { "chunk keys" } else { "events" };
         let source = self.substream.as_ref().map_or(whole.into(), |it| format!("substream {it}"));
@@ -243,8 +242,14 @@ impl Batches {
         StreamExt::next(self).await
     }
 
+    /// Moves gaps that are already known to the end of the stream.
+    pub(crate) fn followed_by(self, gaps: &mut Vec<Result<Batch, Gap>>) -> Self {
+        let gaps = std::mem::take(gaps).into_iter().map(|gap| Ok(gap?));
+        Self(self.0.chain(futures_util::stream::iter(gaps)).boxed())
+    }
+
     /// All batches and gaps, or the error that ended them.
-    pub(crate) async fn read_all(mut self) -> Result<Vec<Result<Batch, crate::Gap>>, Error> {
+    pub(crate) async fn read_all(mut self) -> Result<Vec<Result<Batch, Gap>>, Error> {
         let mut batches = Vec::new();
         while let Some(batch) = self.next().await {
             batches.push(match batch {

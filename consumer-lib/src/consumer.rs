@@ -111,10 +111,7 @@ impl Consumer {
         let stored = named::read(&*self.selection.client.store, &self.name).await?;
         self.generation.check_against(stored.generation, &self.name)?;
         stored.check_reads(&self.name, &self.selection.describe())?;
-        let before = self
-            .assignment
-            .as_ref()
-            .filter(|assignment| assignment.generation == stored.generation);
+        let before = self.assignment.as_ref().filter(|it| it.generation == stored.generation);
         let position = |share| {
             let stored = &stored.starts.0[&share];
             let reached = before.and_then(|assignment| assignment.position_of(share));

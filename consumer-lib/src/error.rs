@@ -138,22 +138,14 @@ impl fmt::Display for Gap {
             }
             _ => describe_chunk(&self.key),
         };
-        let reason = &self.reason;
+        let result = substream.map(|name| format!("the result of {name} for ")).unwrap_or_default();
+        write!(f, "cannot read {result}{part}: {}; ", self.reason)?;
         match substream {
-            Some(name) => write!(
-                f,
-                "cannot read the result of {name} for {part}: {reason}; `epochring substream \
-                 backfill {name}` computes it again"
-            ),
-            None if self.is_expired => write!(
-                f,
-                "cannot read {part}: {reason}; `epochring cluster retention` shows what is kept"
-            ),
-            None => write!(
-                f,
-                "cannot read {part}: {reason}; those events are left out, and `epochring cluster \
-                 status` shows drops and failing nodes"
-            ),
+            Some(name) => write!(f, "`epochring substream backfill {name}` computes it again"),
+            None if self.is_expired => {
+                f.write_str("`epochring cluster retention` shows what is kept")
+            }
+            None => f.write_str("its events are left out, so check `epochring cluster status`"),
         }
     }
 }

@@ -10,8 +10,7 @@ use epochring_store::{CellDirectory, KeyRange, Store, StoreError, Watermark};
 use crate::cell_buffer::CellBuffer;
 use crate::{Cursor, Gap};
 
-/// The relocator of an open cell with no records may only be disconnected, so the cell is searched
-/// again after this long.
+/// An open cell with no records may only be disconnected, so it is searched again this often.
 const SEARCH_PAUSE: Duration = Duration::from_secs(10);
 
 /// The search goes this far past the retention watermark, which keeps moving meanwhile.

@@ -83,10 +83,8 @@ pub(crate) async fn in_task<T: Send + 'static>(
 ) -> Result<T, Error> {
     // A set aborts its task when the caller drops it.
     let mut task = JoinSet::from_iter([work]);
-    task.join_next()
-        .await
-        .expect("it has a task")
-        .map_err(|error| Error::Other(error.to_string()))?
+    let joined = task.join_next().await.expect("it has a task");
+    joined.map_err(|error| Error::Other(error.to_string()))?
 }
 
 fn has_content(batch: &Batch) -> bool {

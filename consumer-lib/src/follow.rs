@@ -100,14 +100,16 @@ impl Follower {
     }
 
     /// Like [`next`](Self::next), but streams the batches, so that a large second need not fit in
-    /// memory. [`Second::batches`] then holds only the gaps that come after them.
+    /// memory. [`Second::batches`] is then empty.
     ///
     /// The cursor moves at once. Store it only after you have read all the batches, and if they
     /// fail, follow again from the previous cursor.
     pub async fn next_streaming(&mut self) -> Result<(Second, Batches), Error> {
         let step = self.checked_step().await?;
         let batches = self.batches_of(&step);
-        Ok((self.pass(step), batches))
+        let mut second = self.pass(step);
+        let batches = batches.followed_by(&mut second.batches);
+        Ok((second, batches))
     }
 
     async fn checked_step(&mut self) -> Result<Step, Error> {
@@ -153,7 +155,7 @@ impl Follower {
         let late = second < self.cursor.frontier;
         self.cursor.discovered_until = self.discovered_until;
         for id in &ready {
-            let buffer = self.buffers.get_mut(id).expect("a ready cell has a lane");
+            let buffer = self.buffers.get_mut(id).expect("a ready cell has a buffer");
             let is_last = buffer.pending.pop_front().is_some_and(|pending| pending.commit.last);
             self.cursor.advance(id, second, is_last);
             // A cell that is still catching up stays passed over.
@@ -179,15 +181,14 @@ impl Follower {
         }
         // The read that gave the last second found the next one missing, so it is not read at once.
         let at_end =
-            self.buffers.values_mut().map(|it| it.take_caught_up()).filter(|met| *met).count();
+            self.buffers.values_mut().map(|it| it.take_caught_up()).filter(|it| *it).count();
         if at_end > 0 && at_end == self.buffers.len() {
             self.await_commit().await?;
         }
         loop {
             let (watermark, now) = (self.watermark().await?, clock::second());
             self.read_commits(watermark.listings).await?;
-            // The cells are listed after the commits are read, so that we wait for any cell that
-            // started before those commits.
+            // Cells are listed after the commits, so that any that started before them is awaited.
             self.cells.refresh(&*store).await?;
             self.cells.iter().for_each(|(id, cell)| self.cursor.track(id, cell));
             self.buffers.retain(|id, _| self.cursor.open.contains_key(id));
@@ -225,15 +226,14 @@ impl Follower {
     }
 
     async fn watermark(&mut self) -> Result<Watermark, StoreError> {
-        if let Some((watermark, _)) =
-            self.watermark.filter(|(_, at)| at.elapsed() < WATERMARK_AGE_MAX)
+        if let Some((watermark, read_at)) = self.watermark
+            && read_at.elapsed() < WATERMARK_AGE_MAX
         {
             return Ok(watermark);
         }
-        Ok(self
-            .watermark
-            .insert((self.selection.client.store.watermark().await?, Instant::now()))
-            .0)
+        let watermark = self.selection.client.store.watermark().await?;
+        self.watermark = Some((watermark, Instant::now()));
+        Ok(watermark)
     }
 
     fn deliverable(&mut self) -> Option<u64> {
@@ -242,12 +242,8 @@ impl Follower {
         let mut is_held_up = false;
         if second >= self.cursor.frontier {
             for id in self.split_at(second).1 {
-                let since = self
-                    .buffers
-                    .entry(id)
-                    .or_default()
-                    .awaited_since
-                    .get_or_insert_with(Instant::now);
+                let buffer = self.buffers.entry(id).or_default();
+                let since = buffer.awaited_since.get_or_insert_with(Instant::now);
                 is_held_up |= since.elapsed() < SILENCE_MAX;
             }
         }

@@ -64,8 +64,7 @@ pub(crate) async fn count_live(store: &dyn Store, name: &str) -> Result<usize, E
 struct State {
     /// The shares that are assigned to this member and that no other member claims.
     granted: Shares,
-    /// The shares whose batches the caller may be working on. They stay claimed until it asks for
-    /// more.
+    /// The shares that the caller may be working on. They stay claimed until it asks for more.
     in_use: Shares,
     idle_since: Option<Instant>,
     failure: Option<Error>,
@@ -205,8 +204,7 @@ impl Shared {
                     };
                     (claims, renewed) = (next, began);
                 }
-                // A member with no shares makes no other request, so this is its only sign of an
-                // outage.
+                // A member with no shares makes no other request that would show the outage.
                 Some(Err(error)) if claims == 0 => {
                     lock(&self.state).failure = Some(failed(error));
                     self.has_changed.notify_one();

@@ -98,12 +98,8 @@ impl Lister {
             return Ok(None);
         }
         self.unread_from = None;
-        Ok(Some(Gap::beyond(
-            &watermark,
-            bucket::EPOCHS,
-            from,
-            watermark.listings.min(self.epochs.end),
-        )))
+        let until = watermark.listings.min(self.epochs.end);
+        Ok(Some(Gap::beyond(&watermark, bucket::EPOCHS, from, until)))
     }
 }
 

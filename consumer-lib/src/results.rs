@@ -47,8 +47,7 @@ pub(crate) async fn fetch(
 ) -> Result<Vec<Result<Fetched, Gap>>, Error> {
     let history = history(selection, name).await?;
     let mut fetched = fetch_within(selection, &history, listed, GRACE).await?;
-    // The long wait comes second, so that it is never spent on a chunk that the substream does not
-    // match.
+    // The long wait comes second, so it is never spent on a chunk that the substream skips.
     if selection.fallback == Fallback::Wait {
         let gaps = fetched.iter_mut().zip(listed).filter(|(fetched, _)| fetched.is_err());
         let (gaps, again): (Vec<_>, Vec<_>) =
@@ -108,8 +107,7 @@ async fn await_results(
     grace: Duration,
 ) -> Result<Vec<Stored>, Error> {
     let bucket = bucket::substream(history.name());
-    // Deadlines use our monotonic clock, so that a node whose clock is ahead cannot prolong the
-    // wait.
+    // Deadlines are by our clock, so that a node whose clock is ahead cannot prolong the wait.
     let deadline = |listed: &Listed| {
         Instant::now() + grace.saturating_sub(clock::now().saturating_sub(listed.committed))
     };

@@ -53,8 +53,7 @@ impl Sender {
                 format!("{} bytes do not fit a datagram of {DATAGRAM_BYTES_MAX}", datagram.len());
             return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
         }
-        // A refusal is about an earlier datagram and means that this one was not sent, so send it
-        // again.
+        // A refusal is about an earlier datagram, and this one was not sent, so send it again.
         let sent = self.socket.send(datagram);
         if sent.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused) {
             self.socket.send(datagram)?;

@@ -73,8 +73,7 @@ impl Runner {
         Ok(())
     }
 
-    /// Hands off the substreams that do not run in this worker, and returns the others, cheapest
-    /// first.
+    /// Hands off the substreams that do not run here, and returns the others, cheapest first.
     async fn dispatch(&self, task: &Task) -> Result<(Vec<CheapRun>, Vec<Run>), Stopped> {
         let (key, sealed, shared) = (&task.key, task.chunk.header.sealed, &self.shared);
         let mut staying = Vec::new();
@@ -103,14 +102,11 @@ impl Runner {
                 continue;
             };
             // One that has never run goes after those that are known to finish.
-            let cost = cost.last.map_or(Duration::MAX, |last| last.cpu);
-            staying.push((
-                cost,
-                CheapRun { history: history.clone(), is_sliced: sliced != limits },
-                run,
-            ));
+            let last_cpu = cost.last.map_or(Duration::MAX, |last| last.cpu);
+            let cheap_run = CheapRun { history: history.clone(), is_sliced: sliced != limits };
+            staying.push((last_cpu, cheap_run, run));
         }
-        staying.sort_by_key(|(cost, ..)| *cost);
+        staying.sort_by_key(|(last_cpu, ..)| *last_cpu);
         Ok(staying.into_iter().map(|(_, cheap_run, run)| (cheap_run, run)).unzip())
     }
 }

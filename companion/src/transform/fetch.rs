@@ -5,6 +5,7 @@ use std::sync::Arc;
 use epochring_blob::ChunkKey;
 use epochring_runtime::clock::Instant;
 use epochring_runtime::lock;
+use epochring_store::StoreError;
 use epochring_substreams::History;
 use tokio::sync::mpsc;
 
@@ -31,10 +32,8 @@ pub(crate) async fn run(
         let paired = announced.drain(..).map(|(key, at)| ((shared.substreams_for(&key), at), key));
         let (substreams, keys): (Vec<_>, Vec<_>) =
             paired.filter(|((substreams, _), _)| !substreams.is_empty()).unzip();
-        let chunks = shared
-            .fetch(&keys)
-            .await
-            .unwrap_or_else(|error| keys.iter().map(|_| Err(error.to_string())).collect());
+        let all_failed = |error: StoreError| keys.iter().map(|_| Err(error.to_string())).collect();
+        let chunks = shared.fetch(&keys).await.unwrap_or_else(all_failed);
         for ((key, (substreams, announced)), chunk) in keys.into_iter().zip(substreams).zip(chunks)
         {
             match chunk {

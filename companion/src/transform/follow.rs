@@ -17,8 +17,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::shared::Shared;
 
-/// About this much work is repeated after a crash. Commits are rare because each writes every
-/// share.
+/// About this much work is repeated after a crash. Each commit costs a write for every share.
 const COMMIT_PERIOD: Duration = Duration::from_secs(15);
 
 /// An older backlog is skipped in favour of new chunks. The search for missing results covers it.

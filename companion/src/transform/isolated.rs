@@ -1,5 +1,4 @@
-//! The isolated pool, for substreams that would delay the others: slow, heavy and failing ones, and
-//! commands.
+//! Runs the substreams that would delay the others: slow, heavy and failing ones, and commands.
 //!
 //! Each substream has its own queue, and the queues are served round-robin. No one substream can
 //! take the whole pool, nor all the failing ones together, nor all the long or all the short runs.

@@ -149,10 +149,8 @@ impl Shared {
         self.with_state(name, |state| {
             state.cost.pause_left(now)?;
             let last = state.stats.last_shed.as_ref().map_or("", |problem| &problem.message);
-            Some(
-                ShedReason::Paused
-                    .because(format_args!("it is paused, as it keeps failing ({last})")),
-            )
+            let detail = format!("it is paused, as it keeps failing ({last})");
+            Some(ShedReason::Paused.because(detail))
         })
     }
 
@@ -217,8 +215,7 @@ impl Shared {
         }
     }
 
-    /// Counts a run that never started, and makes its marker. `sealed` is zero if the chunk is
-    /// unread.
+    /// Counts a run that never started, and makes its marker. `sealed` is 0 for an unread chunk.
     pub fn skip(&self, history: &History, key: &ChunkKey, sealed: u64, shed: Shed) -> Put {
         if shed.reason != ShedReason::Paused {
             self.warn(format_args!("shed {} on {key}: {shed}", history.name()));
@@ -243,10 +240,9 @@ impl Shared {
     /// `waiting` is the length of the queue that all substreams share.
     pub fn report(&self, waiting: u64) -> CompanionStatus {
         let (second, now) = (clock::second(), Instant::now());
-        let substreams: BTreeMap<_, _> = lock(&self.states)
-            .iter()
-            .map(|(name, it)| (name.clone(), it.report(second, now)))
-            .collect();
+        let report =
+            |(name, it): (&String, &SubstreamState)| (name.clone(), it.report(second, now));
+        let substreams = BTreeMap::from_iter(lock(&self.states).iter().map(report));
         let chunks_waiting = waiting + substreams.values().map(|stats| stats.waiting).sum::<u64>();
         let (defaults, ceiling) = (Some(self.defaults), Some(self.ceiling));
         let runs_commands = self.launch.commands.is_some();

@@ -154,11 +154,7 @@ impl Search<'_> {
             let (second, batches) = next?;
             self.started = Instant::now();
             self.take_batches(batches).await?;
-            second
-                .batches
-                .iter()
-                .filter_map(|it| it.as_ref().err())
-                .for_each(|gap| self.note_gap(gap));
+
             cursor = follower.cursor().clone();
             if !second.late && second.second + LIVE_LAG_SECONDS_MAX < clock::second() {
                 (cursor, self.found.is_cut) = (Cursor::now(), true);

@@ -94,7 +94,7 @@ interface OutsideStore {
   retention: string;
   companions: { url: string; companion: NodeReport["companion"] }[];
 }
-/** It has a ring or an outside store. */
+/** It has a ring or an external store. */
 interface Cluster {
   store?: OutsideStore;
   ring?: {

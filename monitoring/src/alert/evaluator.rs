@@ -63,16 +63,14 @@ impl Evaluator {
         self.states.values().map(|state| state.next).fold(self.searched_until, u64::min)
     }
 
-    /// Starts tracking the series whose silence can fire the alert, since they may never have
-    /// another event.
+    /// Tracks the series whose silence can fire the alert, since no event may come to add them.
     pub fn track_silent(&mut self, live: &GraphProgress) {
         let next = self.searched_until;
         if let Condition::Below(_) = self.alert.condition {
             for (series, top) in live.top_series.iter().filter(|it| *it.0 != Series::Other) {
                 if live.arrivals.get(series).is_none_or(|arrivals| arrivals.first <= next) {
-                    self.states
-                        .entry(series.clone())
-                        .or_insert(SeriesState::starting(next, top.seen));
+                    let new = SeriesState::starting(next, top.seen);
+                    self.states.entry(series.clone()).or_insert(new);
                 }
             }
         }
@@ -84,8 +82,7 @@ impl Evaluator {
         }
     }
 
-    /// Whether a series is evaluated. Conditions that track silent series cover only the top
-    /// series.
+    /// Conditions that remember silent series cover only the top series, to bound their memory.
     fn is_watched(&self, live: &GraphProgress, series: &Series) -> bool {
         match self.alert.condition {
             Condition::NoData => *series == Series::ALL,

@@ -41,11 +41,8 @@ const DELETION_TIME: Duration = Duration::from_secs(1);
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Condition {
-    /// The value of a slot is greater than this.
     Above(f64),
-    /// The value of a slot is less than this.
     Below(f64),
-    /// The graph has no events.
     NoData,
     /// The value is far from what the series has done lately.
     Anomaly,

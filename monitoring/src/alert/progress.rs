@@ -15,11 +15,9 @@ const SILENCE_SECONDS_MAX: u64 = 25;
 #[derive(Debug, Serialize)]
 pub struct Firing {
     pub series: String,
-    /// The second in which it began.
     pub since: u64,
 }
 
-/// What an alert says of its graph.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Verdict {
@@ -34,8 +32,7 @@ pub enum Verdict {
 #[derive(Debug, Default, Serialize)]
 pub struct AlertStatus {
     pub state: Verdict,
-    /// The slots before this second have been evaluated, except for late events. Zero until it has
-    /// begun.
+    /// Earlier slots have been evaluated, except for late events. Zero until it has begun.
     pub judged_until: u64,
     /// How long it waits for the events of its slowest series.
     pub delay_seconds: u64,
@@ -62,8 +59,7 @@ pub(super) struct Progress {
     #[serde(rename = "tracks")]
     pub states: Vec<(Series, SeriesState)>,
     pub unsent: Queue,
-    /// A fingerprint of the webhook that knows which series fire. It is empty if there is no
-    /// webhook.
+    /// A fingerprint of the webhook that knows which series fire, or empty for no webhook.
     #[serde(rename = "told")]
     pub notified: Option<String>,
     /// The fingerprint of the previous webhook, and the resolves still to be sent to it.

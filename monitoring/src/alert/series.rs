@@ -37,7 +37,6 @@ pub(super) struct SeriesState {
     pub differs_since: Option<u64>,
     /// The last slot with events.
     pub seen: u64,
-    /// The next slot to evaluate.
     #[serde(default)]
     pub next: u64,
     /// The slot after that of its last change, or zero.
@@ -140,8 +139,7 @@ impl SeriesState {
 }
 
 impl Alert {
-    /// The changes that the alert would have made on one series of seconds and values, in time
-    /// order.
+    /// The changes that the alert would have made on a series of seconds and values, in order.
     pub fn replay(&self, values: &[(u64, f64)]) -> Vec<Change> {
         let graph = Graph { agg: Aggregate::Mean, ..Graph::default() };
         let (mut state, mut changes) = (SeriesState::default(), Vec::new());
@@ -150,8 +148,7 @@ impl Alert {
             let mut evaluate = |time, point| {
                 changes.extend(state.evaluate(self, &graph, &Series::ALL, time, &point))
             };
-            // Of a run of empty slots, only the first, the last and the end of the hold time
-            // matter.
+            // Only three empty slots matter: the first, the last, and the end of the hold time.
             if next > 0 && time >= next + self.every_seconds && self.condition != Condition::Anomaly
             {
                 let last = time - self.every_seconds;

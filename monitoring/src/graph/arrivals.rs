@@ -50,8 +50,7 @@ pub(crate) struct Arrivals {
     /// The time of its newest event, and how late that was.
     pub newest: u64,
     newest_delay: u64,
-    /// The current burst of late events, the worst earlier one, and the delay that two bursts
-    /// share.
+    /// The current burst of late events, the worst earlier one, and the delay that both reached.
     burst: Sample,
     earlier: Sample,
     repeated: Sample,

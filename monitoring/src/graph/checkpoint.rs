@@ -141,17 +141,13 @@ impl Checkpoint {
         self.status.span = Some((first.min(epoch), last.max(epoch)));
         let delta = self.deltas.entry(epoch).or_default();
         delta.merge(&chunk, Ranking::of(graph));
-        let kept = chunk
-            .series
-            .iter()
-            .filter(|(series, _)| **series != Series::ALL && delta.series.contains_key(series));
+        let is_kept = |series: &Series| *series != Series::ALL && delta.series.contains_key(series);
+        let kept = chunk.series.iter().filter(|it| is_kept(it.0));
         for (series, events) in
             kept.map(|(series, totals)| (series, totals.count)).chain([(&Series::ALL, events)])
         {
-            self.arrivals
-                .entry(series.clone())
-                .or_insert_with(|| Arrivals::since(now))
-                .add(epoch, now, events);
+            let arrivals = self.arrivals.entry(series.clone());
+            arrivals.or_insert_with(|| Arrivals::since(now)).add(epoch, now, events);
             if now <= epoch + DELAY_SECONDS_MAX {
                 let earliest = self.earliest.entry(series.clone()).or_insert(epoch);
                 *earliest = epoch.min(*earliest);
@@ -159,8 +155,7 @@ impl Checkpoint {
         }
     }
 
-    /// Makes the recently heaviest series the top series, and adds this step's deltas to their
-    /// counters.
+    /// Picks the top series by recent weight, and adds this step's deltas to their counters.
     pub fn update_top_series(&mut self, now: u64, graph: &Graph) {
         let (ranking, mut total) = (Ranking::of(graph), Point::default());
         self.deltas.values().for_each(|delta| total.merge(&delta.weights(), ranking));
@@ -177,10 +172,8 @@ impl Checkpoint {
         let incumbents = self.top_series.keys().filter(|series| **series != Series::Other);
         let incumbents =
             incumbents.map(|series| (series.clone(), weight(series) * DISPLACEMENT_FACTOR));
-        let new = total
-            .series
-            .keys()
-            .filter(|it| **it != Series::Other && !self.top_series.contains_key(it));
+        let is_new = |it: &&Series| **it != Series::Other && !self.top_series.contains_key(it);
+        let new = total.series.keys().filter(is_new);
         let mut contenders =
             Vec::from_iter(incumbents.chain(new.map(|it| (it.clone(), weight(it)))));
         contenders.sort_by(|left, right| right.1.total_cmp(&left.1));

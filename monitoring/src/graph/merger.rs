@@ -7,7 +7,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use epochring_blob::{ChunkKey, bucket};
+use epochring_blob::bucket;
 use epochring_consumer_lib::{self as consumer, Batch, Batches, Cursor, Follower};
 use epochring_runtime::clock::{self, Instant, timeout};
 use epochring_runtime::task::block_in_place;
@@ -18,9 +18,9 @@ use super::checkpoint::Checkpoint;
 use super::points::{self, Found, Reader};
 use super::writer::Writer;
 use super::{Graph, GraphStatus};
+use crate::Error;
 use crate::jobs::live_graphs::{GraphProgress, LateStep, Values};
 use crate::jobs::task::{Task, Work};
-use crate::{Error, Source};
 
 /// After this long without a commit, it asks the store whether any relocator still runs.
 const SILENCE_MAX: Duration = Duration::from_secs(5);
@@ -66,17 +66,12 @@ struct Merger<'a> {
 impl Work for Graph {
     async fn run(task: &mut Task<Self>) -> Result<Infallible, Error> {
         let ((writer, checkpoint), entry) = (Writer::open(task).await?, &task.entry);
-        let (source, summarizer) = match &entry.definition.source {
-            source @ Source { substream: Some(_), .. } => {
-                let substream_definition =
-                    block_in_place(|| entry.definition.substream_definition());
-                (source.clone(), Some(Run::new(&substream_definition, Limits::CEILING, None)))
-            }
-            source => (
-                Source { substream: Some(Self::substream_of(&entry.name)), ..source.clone() },
-                None,
-            ),
-        };
+        let mut source = entry.definition.source.clone();
+        let summarizer = source.substream.is_some().then(|| {
+            let definition = block_in_place(|| entry.definition.substream_definition());
+            Run::new(&definition, Limits::CEILING, None)
+        });
+        source.substream.get_or_insert_with(|| Self::substream_of(&entry.name));
         let follower = source.select(&task.shared.client).follow(checkpoint.cursor.clone());
         Merger {
             task,
@@ -121,11 +116,7 @@ impl Merger<'_> {
             } else if second.second >= self.stalled_until + RECOVERY_SECONDS {
                 self.committed_until = second.second + 1;
             }
-            second
-                .batches
-                .into_iter()
-                .filter_map(Result::err)
-                .for_each(|it| self.note_unread(it.seconds(), it));
+
             let is_gathering = cursor.second() + LIVE_SECONDS < clock::second()
                 && self.stepped.elapsed() < GATHERING_MAX
                 && self.checkpoint.deltas.len() < GATHERED_SECONDS_MAX;
@@ -135,8 +126,7 @@ impl Merger<'_> {
         }
     }
 
-    /// Treats the time that has passed as empty, if the store says that nothing was committed in
-    /// it.
+    /// Treats the time that has passed as empty, if the store shows no commit in it.
     async fn skip_idle_time(&mut self, cursor: &Cursor) -> Result<(), Error> {
         let (asked, store) = (clock::now(), &self.task.shared.catalog.store);
         let unread = KeyRange { start: cursor.second().to_string(), end: None };
@@ -171,20 +161,16 @@ impl Merger<'_> {
                 }
                 batch => batch?,
             };
+            let epoch = batch.epoch();
             match self.summarize(&batch).await? {
                 Ok(None) => {}
                 Ok(Some(summary)) => {
-                    self.checkpoint.add(
-                        batch.epoch(),
-                        second,
-                        summary,
-                        &self.task.entry.definition,
-                    );
+                    self.checkpoint.add(epoch, second, summary, &self.task.entry.definition);
                 }
-                Err(cause) => self.note_unread(
-                    Some(batch.epoch()..batch.epoch() + 1),
-                    format_args!("cannot use {}: {cause}", batch.key()),
-                ),
+                Err(cause) => {
+                    let gap = format!("cannot use a chunk of second {epoch}: {cause}");
+                    self.note_unread(Some(epoch..epoch + 1), gap);
+                }
             }
         }
         Ok(())
@@ -201,14 +187,12 @@ impl Merger<'_> {
             self.note_errors(batch.errors(), batch.error_sample());
             return Ok(parse(batch.json_lines()));
         };
-        let key: ChunkKey = batch.chunk_key().clone();
+
         let input = Input::Lines(batch.json_lines().to_vec().into());
-        Ok(match self.task.shared.workers.run(key.tags(), &input, run).await {
+        Ok(match self.task.shared.workers.run(batch.chunk_key().tags(), &input, run).await {
             Ok((Outcome::Done(output), _)) => {
-                self.note_errors(
-                    output.errors,
-                    output.error_sample.as_ref().map(|it| &*it.message),
-                );
+                let sample = output.error_sample.as_ref().map(|it| &*it.message);
+                self.note_errors(output.errors, sample);
                 output.to_json_lines().map_err(|error| error.to_string()).and_then(|it| parse(&it))
             }
             Ok((Outcome::Shed(shed), _)) => Err(shed.to_string()),
@@ -277,12 +261,11 @@ impl Merger<'_> {
                 self.values.insert((Instant::now(), Arc::new(values.collect()))).1.clone()
             }
         };
+        let settled_min = until.saturating_sub(STALL_SECONDS_MAX);
         shared.live_graphs.publish(GraphProgress {
             graph: graph.clone(),
             status: GraphStatus { fenced: checkpoint.fenced.clone(), ..checkpoint.status.clone() },
-            settled_until: self
-                .committed_until
-                .clamp(until.saturating_sub(STALL_SECONDS_MAX), until),
+            settled_until: self.committed_until.clamp(settled_min, until),
             step: checkpoint.step,
             late_steps: self.late_steps.clone(),
             late_steps_since: self.late_steps_since,

@@ -167,11 +167,8 @@ impl Catalog {
             its.source == graph.source
                 && block_in_place(|| its.substream_definition()) == definition
         };
-        if let Some(kept) = before
-            .as_ref()
-            .filter(|_| !again && has_substream == is_on_events)
-            .filter(measures_alike)
-        {
+        let may_keep = !again && has_substream == is_on_events;
+        if let Some(kept) = before.as_ref().filter(|_| may_keep).filter(measures_alike) {
             if from.is_none_or(|from| from >= kept.from) {
                 return match kept.definition == graph {
                     true => Ok(Added::Unchanged),

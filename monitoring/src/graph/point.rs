@@ -82,15 +82,13 @@ impl Ranking {
     }
 }
 
-/// A point keeps the heaviest series, as the Space-Saving algorithm does, and adds the rest to
-/// `Other`.
+/// Keeps the heaviest series, as the Space-Saving algorithm does, and adds the rest to `Other`.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Point {
     /// The last step that a stored point has taken in, so that it takes in none twice.
     pub step: u64,
     pub series: BTreeMap<Series, Totals>,
-    /// For each series that was left out for a time, the most weight that it may have under
-    /// `Other`.
+    /// For each series that was once left out, the most weight that it may have under `Other`.
     #[serde(default)]
     missed: BTreeMap<Series, f64>,
     /// The same for any series that is left out now.
@@ -143,11 +141,11 @@ impl Point {
     pub fn merge(&mut self, other: &Self, ranking: Ranking) {
         let (ours, theirs) = (self.left_out(ranking), other.left_out(ranking));
         if theirs > 0.0 {
-            let only_ours = self
-                .series
-                .keys()
-                .filter(|it| **it != Series::Other && !other.series.contains_key(it));
-            only_ours.for_each(|series| *self.missed.entry(series.clone()).or_default() += theirs);
+            for series in self.series.keys() {
+                if *series != Series::Other && !other.series.contains_key(series) {
+                    *self.missed.entry(series.clone()).or_default() += theirs;
+                }
+            }
         }
         for (series, totals) in &other.series {
             let is_new = !self.series.contains_key(series) && *series != Series::Other;

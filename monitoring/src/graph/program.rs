@@ -8,8 +8,7 @@ use crate::Error;
 use crate::error::require;
 
 impl Graph {
-    /// Checks each part separately, so that an error names the wrong one. Compiles jq, and so
-    /// blocks.
+    /// Checks each part separately, so that an error names the wrong one. Blocks, to compile jq.
     pub(super) fn checked_substream_definition(&self) -> Result<Definition, Error> {
         let (agg, by_max) = (self.agg, Summary::LABEL_FIELDS.len());
         let needs_value = format!("{agg} needs a value: the path of a number, such as ms");

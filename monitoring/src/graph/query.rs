@@ -63,9 +63,7 @@ pub struct Line {
 #[serde(rename_all = "snake_case")]
 pub enum Accuracy {
     Exact,
-    /// The true values are no smaller.
     LowerBound,
-    /// The true values may be smaller or greater.
     Approximate,
 }
 
@@ -214,8 +212,7 @@ impl<'a> Plotter<'a> {
 
     fn into_lines(self, is_known: impl Fn(usize) -> bool) -> Vec<Line> {
         let other = self.drafts.get(&Series::Other);
-        // What a series lacks is under `Other`, and lowers its sum only if some of that is
-        // negative.
+        // A series' missing part is under `Other`, and lowers its sum only if some is negative.
         let lacks_negatives = other.is_some_and(|other| other.overall.min < 0.0);
         let is_any_missed = self.drafts.values().any(|draft| draft.missed > 0.0);
         let (agg, ranking, mut drafts) =

@@ -97,8 +97,7 @@ impl Writer {
                 let found =
                     reader.points(tier, &Vec::from_iter(deltas.iter().map(|it| it.0))).await?;
                 for ((start, delta), found) in deltas.iter().zip(found) {
-                    // An expired or damaged point is not written again, or a part would pass for
-                    // the whole.
+                    // A lost point is not written again, or a part would pass for the whole.
                     let mut point = match found {
                         Found::Point(point) => point,
                         Found::Empty => super::Point::empty(),

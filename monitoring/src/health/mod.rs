@@ -49,7 +49,6 @@ pub struct Reporter {
 
 #[derive(Debug, Clone, Default, Serialize)]
 pub struct Health {
-    /// The newest sample, if there is one yet.
     pub now: Option<Sample>,
     /// From the last phase that has ended, or else to stay as it is.
     pub advice: Option<Advice>,
@@ -84,7 +83,6 @@ impl Health {
 pub struct Monitor(Mutex<Health>);
 
 impl Monitor {
-    /// As of the last sample.
     pub fn health(&self) -> Health {
         lock(&self.0).clone()
     }

@@ -105,11 +105,8 @@ pub struct Listed<T: Kind> {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Added {
-    /// The name was free.
     New,
-    /// The name had another definition.
     Replaced,
-    /// The name had this definition already.
     Unchanged,
 }
 
@@ -257,10 +254,8 @@ impl Catalog {
         if let Some(url) = entry.definition.url_mut() {
             let url = std::mem::replace(url, endpoint::redacted(url));
             let former = self.urls_of(&entry).await?.into_iter().find(|it| *it != url);
-            let secret = Secret { url, former };
-            self.store
-                .put_many(vec![Put::new(bucket::REGISTRY, secret_key, to_json(&secret))])
-                .await?;
+            let secret = Put::new(bucket::REGISTRY, secret_key, to_json(&Secret { url, former }));
+            self.store.put_many(vec![secret]).await?;
         }
         self.put_entry(&entry).await?;
         Ok(if before.is_some() { Added::Replaced } else { Added::New })

@@ -60,18 +60,14 @@ impl Endpoint {
         }
         let request = self.client.post(self.url.clone()).header(CONTENT_TYPE, media_type);
         let request = request.header("Idempotency-Key", key).body(body);
-        let answer = external::exchange(&self.link, request, TIMEOUT, REPLY_BYTES_MAX)
-            .await
-            .map_err(|error| {
-                let cause = format!("cannot reach {}: {error}", redacted(self.url.as_str()));
-                NoAnswer { cause, ..error }
-            })?;
+        let answer = external::exchange(&self.link, request, TIMEOUT, REPLY_BYTES_MAX).await;
+        let answer = answer.map_err(|error| {
+            let cause = format!("cannot reach {}: {error}", redacted(self.url.as_str()));
+            NoAnswer { cause, ..error }
+        })?;
         if let Some(pause) = retry_after(&answer).filter(|_| !answer.status.is_success()) {
-            let cause = format!(
-                "{}, and asked for a pause of {} s",
-                self.refusal(&answer),
-                pause.as_secs()
-            );
+            let (refusal, seconds) = (self.refusal(&answer), pause.as_secs());
+            let cause = format!("{refusal}, and asked for a pause of {seconds} s");
             *lock(&self.pause) = Some((Instant::now() + pause.min(RETRY_AFTER_MAX), cause));
         }
         Ok(answer)
@@ -90,14 +86,8 @@ impl Endpoint {
 /// The header is a number of seconds, or a date.
 fn retry_after(answer: &Answer) -> Option<Duration> {
     let text = answer.headers.get(RETRY_AFTER)?.to_str().ok()?.trim();
-    let until_date = || {
-        httpdate::parse_http_date(text)
-            .ok()?
-            .duration_since(UNIX_EPOCH)
-            .ok()?
-            .checked_sub(clock::now())
-    };
-    text.parse().ok().map(Duration::from_secs).or_else(until_date)
+    let date = || httpdate::parse_http_date(text).ok()?.duration_since(UNIX_EPOCH).ok();
+    text.parse().ok().map(Duration::from_secs).or_else(|| date()?.checked_sub(clock::now()))
 }
 
 pub(crate) fn excerpt(text: &str) -> String {

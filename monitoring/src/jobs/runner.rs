@@ -157,11 +157,8 @@ impl Runner {
     }
 
     fn listing_period(&self) -> Duration {
-        if self.shared.catalog.store.capabilities().long_polls {
-            LISTING_PERIOD
-        } else {
-            LISTING_PERIOD_POLLED
-        }
+        let long_polls = self.shared.catalog.store.capabilities().long_polls;
+        if long_polls { LISTING_PERIOD } else { LISTING_PERIOD_POLLED }
     }
 
     async fn pause(&self, time: Duration) {

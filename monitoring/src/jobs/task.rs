@@ -32,8 +32,7 @@ pub(crate) struct Shared {
     pub workers: Pool,
 }
 
-/// The work of one kind of job. It loads all its state from the store, so it can be stopped at any
-/// point.
+/// The work of one kind of job. All its state is in the store, so it can be stopped anywhere.
 pub(crate) trait Work: Kind {
     fn run(task: &mut Task<Self>) -> impl Future<Output = Result<Infallible, Error>> + Send;
 }

@@ -82,7 +82,6 @@ impl<'a, D: Destination> Delivery<'a, D> {
         }
     }
 
-    /// The earliest item in the retry queue.
     pub fn oldest(&self) -> Option<&Item> {
         self.retry_queue.iter().map(|pending| &pending.item).min_by_key(|item| item.after.0)
     }
@@ -183,8 +182,7 @@ impl<'a, D: Destination> Delivery<'a, D> {
         self.retry_queue.extend(untried.into_iter().chain(failed));
     }
 
-    /// Probes the receiver with the last accepted item, if a repeat is harmless or the queue is
-    /// full.
+    /// Probes with the last accepted item, if a repeat is harmless or the retry queue is full.
     async fn repeat_if_needed(&mut self) {
         let may_gain = |Pending { failures, .. }: &Pending| {
             failures.request.is_some() && (D::IS_IDEMPOTENT || failures.count > 0)
@@ -295,8 +293,7 @@ impl<'a, D: Destination> Delivery<'a, D> {
         (failed, batch)
     }
 
-    /// Applies a request's outcomes. Only the deferred items stay in `batch`, and their cause is
-    /// returned.
+    /// Applies a request's outcomes. Leaves the deferred items in `batch`, and returns the cause.
     fn apply_outcomes(
         &mut self,
         batch: &mut Vec<Pending>,

@@ -145,8 +145,7 @@ impl Round<'_> {
             let slots = Reader::new(store, graph, &live.status.fenced).slots(starts, every).await?;
             for (time, found) in starts.iter().zip(slots) {
                 let point = found.into_point().unwrap_or_else(|cause| self.note_gap(&cause));
-                // Carbon makes a file for each name, so only top series are sent, and others up to
-                // the cap.
+                // Carbon makes a file for each name, so other series only fill up the cap.
                 let free =
                     u64::from(graph.definition.series_max).saturating_sub(live.status.series);
                 let heaviest =

@@ -4,8 +4,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use epochring_blob::ChunkKey;
-use epochring_consumer_lib::{self as consumer, Batch, Batches, Cursor, Gap, Second};
+use epochring_consumer_lib::{self as consumer, Batch, Batches, Cursor, Gap};
 use epochring_runtime::clock::{self, Instant, timeout_at};
 
 use super::delivery::{Delivery, REQUEST_BYTES_MAX, REQUEST_ITEMS_MAX};
@@ -41,13 +40,13 @@ pub(super) async fn run(
         held_bytes: 0,
     };
     loop {
-        reader.take(follower.next_streaming().await?).await?;
+        reader.take(follower.next_streaming().await?.1).await?;
         let gathering = Instant::now() + GATHERING_MAX;
         while follower.cursor().second() + LIVE_SECONDS < clock::second()
             && Instant::now() < gathering
             && let Ok(next) = timeout_at(gathering, follower.next_streaming()).await
         {
-            reader.take(next?).await?;
+            reader.take(next?.1).await?;
         }
         reader.flush().await;
         reader.after = Arc::new((reader.after.0 + 1, follower.cursor().clone()));
@@ -78,14 +77,14 @@ struct Reader<'a, D> {
 }
 
 impl<D: Destination> Reader<'_, D> {
-    async fn take(&mut self, (second, mut batches): (Second, Batches)) -> Result<(), Error> {
+    async fn take(&mut self, mut batches: Batches) -> Result<(), Error> {
         while let Some(batch) = batches.next().await {
             match batch {
                 Err(consumer::Error::Gap(gap)) => self.note_gap(&gap),
                 batch => self.hold(&batch?).await,
             }
         }
-        second.batches.iter().filter_map(|it| it.as_ref().err()).for_each(|gap| self.note_gap(gap));
+
         Ok(())
     }
 
@@ -117,7 +116,7 @@ pub(super) fn items_of<'a>(
     origin: &str,
     after: &Arc<(u64, Cursor)>,
 ) -> impl Iterator<Item = Item> + use<'a> {
-    let chunk: Arc<ChunkKey> = Arc::new(batch.chunk_key().clone());
+    let chunk = Arc::new(batch.chunk_key().clone());
     // The epoch comes first, since an index takes ids faster when they rise.
     let stem = format!("{}-{}", batch.epoch(), stable_id(&format!("{origin}/{chunk}")));
     let lines = batch.json_lines().split(|&byte| byte == b'\n').filter(|line| !line.is_empty());

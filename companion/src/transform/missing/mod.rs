@@ -62,7 +62,6 @@ impl Silence {
 pub(crate) struct Filler {
     shared: Arc<Shared>,
     jobs: Arc<JobRunner>,
-    /// The keys of all chunks.
     chunks: Selection,
     /// This companion's name in the record. It survives a restart, so a leader resumes at once.
     name: String,
@@ -263,8 +262,7 @@ impl Filler {
                     _ => None,
                 });
                 let (shed, causes): (Vec<_>, Vec<_>) = shed.unzip();
-                // A result may still be missing, for example if this companion lacks a command's
-                // file.
+                // A result stays missing if, say, this companion lacks a command's file.
                 if !self.missing_among(&history, shed).await?.is_empty() {
                     anyhow::bail!("{}", causes[0]);
                 }

@@ -50,7 +50,6 @@ impl MissingRanges {
         }
     }
 
-    /// The range to fill now.
     pub fn next(&mut self) -> Option<Range> {
         if self.filling.is_none() && !self.waiting.is_empty() {
             self.filling = Some(self.waiting.remove(0));

@@ -32,12 +32,12 @@ export function overview({ params, signal }) {
     const [graphs, alerts, sinks, cursors] = cluster.error
       ? [[], [], [], []]
       : await Promise.all([get("v1/graphs"), get("v1/alerts"), get("v1/sinks"), get("v1/cursors")]);
-    const troubles = troublesOf(cluster, vitals, alerts, [...graphs, ...sinks]);
+    const problems = troublesOf(cluster, vitals, alerts, [...graphs, ...sinks]);
     update(
       verdict,
-      troubles.length > 0 ? pill("bad", "needs attention") : pill("good", "all is well"),
+      problems.length > 0 ? pill("bad", "needs attention") : pill("good", "all is well"),
     );
-    update(warnings, troubles);
+    update(warnings, problems);
     update(flow, stages(cluster, vitals, graphs, cursors));
     update(start, graphs.length === 0 && !cluster.error && firstSteps(cluster));
     gallery.show(graphs.slice(0, GRAPHS_SHOWN_MAX), rangeOf(params), signal);
@@ -118,7 +118,7 @@ function troublesOf({ nodes, store, relocators, error }, { now, advice }, alerts
       ),
     firing.length > 0 && notice("bad", `Firing: ${names(firing)}`, see("See the alerts", "alerts")),
   ];
-  return all.filter((trouble) => trouble instanceof HTMLElement);
+  return all.filter((problem) => problem instanceof HTMLElement);
 }
 
 /** @type {(cluster: Cluster, health: Health, graphs: Graph[], cursors: NamedCursor[]) => HTMLElement} */

@@ -87,7 +87,7 @@ function costs(stats) {
     stats.paused > 0
       ? pill("bad", "paused")
       : stats.apart > 0
-        ? pill("warn", "slow, runs apart")
+        ? pill("warn", "slow, isolated")
         : working,
     rate(events / seconds),
     rate(values / seconds),

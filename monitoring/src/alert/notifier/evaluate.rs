@@ -58,16 +58,12 @@ impl Notifier<'_> {
         let Some((_, known)) = &mut self.watched else { return };
         let (known, every) =
             (std::mem::replace(known, live.step), self.evaluator.alert.every_seconds);
-        // After a restart or a long wait for the webhook, the late steps that it missed are
-        // unknown.
+        // After a restart or a long wait for the webhook, the missed late steps are unknown.
         if known < live.late_steps_since {
             self.slots.clear();
             for (series, arrivals) in &live.arrivals {
-                let from = self
-                    .evaluator
-                    .searched_until
-                    .saturating_sub(DELAY_SECONDS_MAX)
-                    .max(arrivals.first.saturating_sub(DELAY_SECONDS_MAX));
+                let from = self.evaluator.searched_until.max(arrivals.first);
+                let from = from.saturating_sub(DELAY_SECONDS_MAX);
                 if matches!(self.evaluator.alert.condition, Condition::Above(_))
                     && arrivals.newest >= from
                 {
@@ -76,17 +72,16 @@ impl Notifier<'_> {
             }
         }
         for late in live.late_steps.iter().filter(|late| late.step > known) {
-            late.seconds
-                .iter()
-                .for_each(|second| _ = self.slots.remove(&(second - second % every)));
-            late.earliest
-                .iter()
-                .for_each(|(series, &second)| self.evaluator.rewind(live, series, second));
+            for second in &late.seconds {
+                self.slots.remove(&(second - second % every));
+            }
+            for (series, &second) in &late.earliest {
+                self.evaluator.rewind(live, series, second);
+            }
         }
     }
 
-    /// Resolves what fired on a graph that was replaced, and trains the detectors on this one's
-    /// past.
+    /// Resolves what fired on a replaced graph, and trains the detectors on this graph's past.
     async fn begin(&mut self, live: &GraphProgress) -> Result<(), Error> {
         let Alert { condition, every_seconds: every, .. } = self.evaluator.alert;
         let subject = format!("{} {}", live.graph.id, condition == Condition::NoData);
@@ -97,26 +92,20 @@ impl Notifier<'_> {
         let first = self.evaluator.first_slot(live, &Series::ALL);
         let until = self.evaluator.searched_until.next_multiple_of(every).max(first);
         self.evaluator.searched_until = until;
-        self.evaluator
-            .states
-            .values_mut()
-            .filter(|state| state.next == 0)
-            .for_each(|state| state.next = until);
+        for state in self.evaluator.states.values_mut().filter(|it| it.next == 0) {
+            state.next = until;
+        }
         self.evaluator.track_silent(live);
         self.slots.clear();
         if let (Condition::Anomaly, Some((first, _))) = (condition, live.status.span) {
             let (window, mut has_begun) = (anomaly::window_points(every), false);
             let from = until.saturating_sub(window as u64 * every).max(first / every * every);
-            self.evaluator
-                .states
-                .values_mut()
-                .for_each(|state| state.detector = Default::default());
+            self.evaluator.states.values_mut().for_each(|it| it.detector = Default::default());
             for starts in starts(from..until, every, window).chunks(KEYS_PER_CALL) {
                 let slots = self.read(live, starts).await?;
                 block_in_place(|| {
-                    for (time, point) in
-                        slots.iter().filter_map(|(time, it)| Some((*time, it.as_ref()?)))
-                    {
+                    for (&time, point) in &slots {
+                        let Some(point) = point else { continue };
                         // The first slot with events is probably incomplete.
                         if has_begun {
                             self.evaluator.train(live, time, point);

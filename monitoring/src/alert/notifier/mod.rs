@@ -12,10 +12,9 @@ use std::time::Duration;
 use epochring_runtime::clock::{self, Instant, sleep};
 
 use super::evaluator::{Evaluator, Slots};
-use super::progress::Progress;
+use super::progress::{Progress, Queue};
 use super::{Alert, Change, Condition, Notice, STUCK_NOTICE_SECONDS};
 use crate::Error;
-use crate::graph::Series;
 use crate::jobs::endpoint::{self, Endpoint};
 use crate::jobs::task::{Retries, Task, Work};
 
@@ -59,15 +58,10 @@ fn is_lagging(second: u64) -> bool {
 
 impl Work for Alert {
     async fn run(task: &mut Task<Self>) -> Result<Infallible, Error> {
-        let (mut progress, alert): (Progress, _) =
-            (task.load().await?, task.entry.definition.clone());
+        let mut progress: Progress = task.load().await?;
+        let (alert, from) = (task.entry.definition.clone(), task.entry.from);
         let states = BTreeMap::from_iter(progress.states.drain(..));
-        let evaluator = Evaluator {
-            alert,
-            from: task.entry.from,
-            states,
-            searched_until: progress.judged_until,
-        };
+        let evaluator = Evaluator { alert, from, states, searched_until: progress.judged_until };
         let (slots, watched, receivers) = Default::default();
         let mut notifier = Notifier {
             task,
@@ -104,18 +98,14 @@ impl Notifier<'_> {
                     .or(unusable_input)
                     .map(String::from),
             };
-            stuck_since = cause
-                .as_ref()
-                .map(|_| stuck_since.unwrap_or(reached.max(started).min(clock::second())));
-            self.report_stuck(
-                cause.as_deref().zip(stuck_since),
-                cause.is_none() && !is_lagging(reached),
-            );
+            let since = stuck_since.unwrap_or(reached.max(started).min(clock::second()));
+            stuck_since = cause.is_some().then_some(since);
+            let is_healthy = cause.is_none() && !is_lagging(reached);
+            self.report_stuck(cause.as_deref().zip(stuck_since), is_healthy);
             if !self.is_saved || self.saved.elapsed() >= SAVE_PERIOD {
                 // A "stuck" notice must go out even if saving fails, so it may be sent twice.
-                self.save()
-                    .await
-                    .or_else(|error| if cause.is_some() { Ok(()) } else { Err(error) })?;
+                let saved = self.save().await;
+                saved.or_else(|error| if cause.is_some() { Ok(()) } else { Err(error) })?;
             }
             self.send().await?;
             if self.evaluator.alert.is_removed
@@ -139,48 +129,21 @@ impl Notifier<'_> {
         let rule = alert.to_string();
         let is_changed =
             self.progress.rule.replace(rule.clone()).is_some_and(|former| former != rule);
-        // With another slot length, the position may be far off. Format 1 had one position for all
-        // series.
+        // New slots may leave the position far off. Format 1 had one position for all series.
         if is_changed || self.evaluator.searched_until > now {
             self.evaluator.searched_until = 0;
             self.progress.current_at = 0;
-            self.evaluator
-                .states
-                .values_mut()
-                .for_each(|state| (state.next, state.differs_since) = (0, None));
+            for state in self.evaluator.states.values_mut() {
+                (state.next, state.differs_since) = (0, None);
+            }
         }
 
         let fingerprint = |url: &str| endpoint::stable_id(url)[..4].to_owned();
         let current = alert.webhook.as_deref().map(fingerprint).unwrap_or_default();
-        let former =
-            self.progress.notified.replace(current.clone()).filter(|notified| *notified != current);
-        if let Some(former) = former {
-            let is_unsent = |progress: &Progress, series: &Series| {
-                progress.unsent.iter().any(|(_, it)| it.change.series == *series && !it.stuck)
-            };
-            let (entry, graph) = (&self.task.entry, self.evaluated_graph());
-            let mut owed = super::progress::Queue::new();
-            for (series, state) in &self.evaluator.states {
-                let Some(since) = state.firing_since.filter(|_| !is_unsent(&self.progress, series))
-                else {
-                    continue;
-                };
-                let change = |fires, time| Change {
-                    series: series.clone(),
-                    fires,
-                    time,
-                    since,
-                    value: None,
-                };
-                owed.push_back((
-                    now,
-                    Notice::of(entry, &graph, change(false, now), Some("it no longer posts here")),
-                ));
-                self.progress
-                    .unsent
-                    .push_back((now, Notice::of(entry, &graph, change(true, since), None)));
-            }
-            self.progress.owed = (former, owed);
+        if let Some(former) = self.progress.notified.replace(current.clone())
+            && former != current
+        {
+            self.change_webhook(former, now);
         }
         let is_no_data = self.progress.subject.ends_with("true");
         if alert.is_removed {
@@ -207,25 +170,37 @@ impl Notifier<'_> {
         Ok(())
     }
 
+    /// Queues a resolve of each firing series for the former webhook, and a firing for the new one.
+    fn change_webhook(&mut self, former: String, now: u64) {
+        let (entry, graph) = (&self.task.entry, self.evaluated_graph());
+        let (unsent, mut owed) = (&mut self.progress.unsent, Queue::new());
+        for (series, state) in &self.evaluator.states {
+            let Some(since) = state.firing_since else { continue };
+            if unsent.iter().any(|(_, it)| it.change.series == *series && !it.stuck) {
+                continue;
+            }
+            let firing =
+                Change { series: series.clone(), fires: true, time: since, since, value: None };
+            let resolve = Change { fires: false, time: now, ..firing.clone() };
+            let cause = Some("it no longer posts here");
+            owed.push_back((now, Notice::of(entry, &graph, resolve, cause)));
+            unsent.push_back((now, Notice::of(entry, &graph, firing, None)));
+        }
+        self.progress.owed = (former, owed);
+    }
+
     /// The name of the graph that the series' states belong to.
     fn evaluated_graph(&self) -> String {
-        self.progress
-            .subject
-            .split_once(':')
-            .map_or(&*self.evaluator.alert.graph, |(name, _)| name)
-            .into()
+        let subject = self.progress.subject.split_once(':');
+        subject.map_or(&*self.evaluator.alert.graph, |(name, _)| name).into()
     }
 
     fn resolve_all(&mut self, cause: &str) {
+        let graph = self.evaluated_graph();
         for (series, mut state) in std::mem::take(&mut self.evaluator.states) {
             if state.firing_since.is_some() {
                 let change = state.change(&series, clock::second(), None);
-                self.enqueue(Notice::of(
-                    &self.task.entry,
-                    &self.evaluated_graph(),
-                    change,
-                    Some(cause),
-                ));
+                self.enqueue(Notice::of(&self.task.entry, &graph, change, Some(cause)));
             }
         }
     }
@@ -252,9 +227,9 @@ impl Notifier<'_> {
         tracing::info!("{}", notice.text.escape_debug());
         self.progress.history.push_front(notice.clone());
         self.progress.history.truncate(HISTORY_MAX);
-        self.progress
-            .unsent
-            .extend(self.evaluator.alert.webhook.is_some().then(|| (clock::second(), notice)));
+        if self.evaluator.alert.webhook.is_some() {
+            self.progress.unsent.push_back((clock::second(), notice));
+        }
         self.is_saved = false;
     }
 
@@ -288,11 +263,8 @@ impl Notifier<'_> {
                     if Instant::now() < receiver.retry_at {
                         break;
                     }
-                    receiver.refusal = notice
-                        .post(&self.task.entry, &receiver.endpoint)
-                        .await
-                        .err()
-                        .map(|it| it.to_string());
+                    let posted = notice.post(&self.task.entry, &receiver.endpoint).await;
+                    receiver.refusal = posted.err().map(|it| it.to_string());
                     if receiver.refusal.is_some() {
                         receiver.retry_at = Instant::now() + receiver.retries.next_pause();
                         break;
