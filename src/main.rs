@@ -1,8 +1,6 @@
 //! The `epochring` command: argument parsing and wiring, with a module for each command.
 
 mod commands;
-mod destination;
-mod event_file;
 mod pace;
 mod query_program;
 
@@ -23,7 +21,7 @@ use crate::commands::{
     substream, tail, token, up,
 };
 
-/// An event pipeline: events to a three-copy ring, to substreams, to consumers.
+/// An event pipeline: it stores events in three copies, and runs your transforms (substreams) on them.
 #[derive(Debug, clap::Parser)]
 #[command(version, after_help = "Start with `epochring up --demo`.")]
 struct Cli {
@@ -46,7 +44,7 @@ enum Command {
     Read(read::Args),
     /// Print events or results as they are committed
     Tail(tail::Args),
-    /// Add, test, show, backfill and remove transforms
+    /// Add, test, show, backfill and remove substreams (transforms)
     #[command(subcommand)]
     Substream(substream::Command),
     /// Run a jq program once over a range, on the nodes that hold it

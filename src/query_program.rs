@@ -1,4 +1,4 @@
-//! Finds and runs `epochring-query`, which is built apart since it takes several times as long.
+//! Finds and runs `epochring-query`, which is a separate program since it takes several times as long.
 
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
@@ -17,7 +17,7 @@ const VARIABLE: &str = "EPOCHRING_QUERY_PROGRAM";
 #[derive(Debug, clap::Args)]
 #[command(disable_help_flag = true)]
 pub struct Args {
-    /// They are those of epochring-query: put --help after the command to see them
+    /// Passed on to epochring-query: put --help after the command to see them
     #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
     arguments: Vec<OsString>,
 }

@@ -8,7 +8,7 @@ use epochring_service::output;
 
 use super::{ClusterFlag, FilterFlags, ReportFlags};
 
-/// Above the time that a task may go without storing its progress.
+/// A job that is up to date may still not store its progress for almost this long.
 const LAG_SECONDS_USUAL: u64 = 25;
 
 #[derive(Debug, clap::Args)]
@@ -76,7 +76,7 @@ pub async fn list<T: Kind + Display>(
     output::table([whole("NAME", "WHAT".into(), heading.map(String::from))].into_iter().chain(rows))
 }
 
-/// How one fares that has come to the second `reached`, with its counts of problems.
+/// The STATE column of a job that has read up to the second `reached`.
 pub fn state(
     reached: u64,
     error: &Option<String>,

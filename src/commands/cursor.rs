@@ -19,16 +19,16 @@ pub enum Command {
         #[command(flatten)]
         target: Target,
         /// A time, or a cursor's value
-        #[arg(long, value_name = "T|VALUE", value_parser = parse_place, default_value = "now")]
+        #[arg(long, value_name = "T|VALUE", value_parser = parse_position, default_value = "now")]
         from: Cursor,
     },
-    /// Move a cursor back or forward. Its consumers follow at their next commit
+    /// Move a cursor back or forward. Running consumers continue from there after their next commit
     #[command(after_help = time::HELP)]
     Rewind {
         #[command(flatten)]
         target: Target,
         /// A time, or a cursor's value
-        #[arg(long, value_name = "T|VALUE", value_parser = parse_place)]
+        #[arg(long, value_name = "T|VALUE", value_parser = parse_position)]
         to: Cursor,
     },
     /// Remove a cursor. Its consumers fail at their next commit
@@ -44,7 +44,7 @@ pub struct Target {
     cluster: ClusterFlag,
 }
 
-fn parse_place(text: &str) -> Result<Cursor, String> {
+fn parse_position(text: &str) -> Result<Cursor, String> {
     text.parse().or_else(|_| super::parse_start(text))
 }
 
@@ -63,7 +63,7 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
     match (client.cursor(&name).await, is_new) {
         (Ok(_), true) => bail!("{name} exists; move it with `epochring cursor rewind`"),
         (Err(error @ Error::NoSuchCursor(_)), false) => return Err(error.into()),
-        // One that is damaged is mended by being set.
+        // Setting a damaged cursor repairs it.
         (Ok(_) | Err(Error::Other(_)), false) | (Err(Error::NoSuchCursor(_)), true) => {}
         (Err(error), _) => return Err(error.into()),
     }

@@ -37,7 +37,7 @@ pub(super) struct RangeFlags {
     #[arg(long, value_name = "T", value_parser = time::parse)]
     pub from: Option<u64>,
 
-    /// The second after the last [default: no end]
+    /// Stop before this second [default: no end]
     #[arg(long, value_name = "T", value_parser = time::parse)]
     pub until: Option<u64>,
 }

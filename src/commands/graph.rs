@@ -20,7 +20,7 @@ pub enum Command {
     /// Add or change a graph. Changing what it measures erases its points
     #[command(after_help = EXAMPLES)]
     Add(Box<AddArgs>),
-    /// List the graphs, and how they fare
+    /// List the graphs and their state
     List(ReportFlags),
     /// Print a graph's points
     #[command(after_help = time::HELP)]
@@ -37,7 +37,7 @@ pub struct AddArgs {
     #[command(flatten)]
     source: SourceFlags,
 
-    /// Only those for which this is true, such as '.status >= 500'
+    /// Only the events for which this is true, such as '.status >= 500'
     #[arg(long = "where", value_name = "JQ", allow_hyphen_values = true)]
     condition: Option<String>,
 
@@ -45,7 +45,7 @@ pub struct AddArgs {
     #[arg(long, value_name = "PATH")]
     value: Option<String>,
 
-    /// A series for each value of these, of which there may be four
+    /// Make a series for each value of these fields (at most four)
     #[arg(long, value_name = "PATH,...")]
     by: Vec<String>,
 
@@ -53,11 +53,12 @@ pub struct AddArgs {
     #[arg(long, default_value = "count")]
     agg: Aggregate,
 
-    /// Show this many of the heaviest series, and the rest as one, `other`
+    /// Show this many of the largest series, and merge the rest into one called `other`
     #[arg(long, value_name = "N", default_value_t = Graph::SERIES_USUAL)]
     series_max: u16,
 
-    /// Also take in what has arrived since this time, such as 1h [default: now]
+    /// Also count the events that arrived since this time, such as 1h, whatever their own times
+    /// [default: now]
     #[arg(long, value_name = "T", value_parser = time::parse_start)]
     from: Option<u64>,
 
@@ -74,15 +75,16 @@ pub struct ShowArgs {
     /// The graph
     name: String,
 
-    /// The first second [default: a minute before --until]
+    /// The first second to show, by the events' own times and not by when they arrived [default: a
+    /// minute before --until]
     #[arg(long, value_name = "T", value_parser = time::parse)]
     from: Option<u64>,
 
-    /// The second after the last [default: now, or where its events end if that is long ago]
+    /// Stop before this second [default: now, or the end of the graph's events if that is long ago]
     #[arg(long, value_name = "T", value_parser = time::parse)]
     until: Option<u64>,
 
-    /// The length of a slot, such as 1s, 1m or 1d [default: by the range]
+    /// The length of a slot (the time of one value), such as 1s, 1m or 1d [default: fits the range]
     #[arg(long, value_name = "TIME", value_parser = time::parse_length)]
     every: Option<u64>,
 

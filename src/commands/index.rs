@@ -38,7 +38,7 @@ pub enum Command {
     Add(AddArgs),
     /// Make an index cover all that is stored, and wait until it does
     Backfill(Target),
-    /// List the indexes, and how far they are built
+    /// List the indexes, and how much of each is built
     List(ReportFlags),
     /// Remove an index with its files
     Remove(Target),
@@ -182,11 +182,11 @@ async fn backfill(store: &dyn Search, target: &Target, index: Index) -> anyhow::
     let (name, entries) = (&target.name, coverage.entries);
     output::note(format_args!("{name} is built, with {entries} entries over all copies"));
 
-    let survey = ListFields { types: vec![index.kind.clone()], epochs: 0..u64::MAX };
-    let stored = store.list_fields(survey).await?.remove(&index.kind).unwrap_or_default();
+    let asked = ListFields { types: vec![index.kind.clone()], epochs: 0..u64::MAX };
+    let stored = store.list_fields(asked).await?.remove(&index.kind).unwrap_or_default();
     for field in index.fields.iter().filter(|field| stored.kinds_at(field).is_none()) {
-        let doubt = format!("no stored event of the type {} has the field {field}", index.kind);
-        output::note(output::printable(&doubt));
+        let warning = format!("no stored event of the type {} has the field {field}", index.kind);
+        output::note(output::printable(&warning));
     }
     Ok(())
 }

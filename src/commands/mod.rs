@@ -1,4 +1,4 @@
-//! The commands.
+//! A module for each command. They parse arguments, call the other crates, and print.
 
 pub mod alert;
 pub mod bench;
@@ -6,6 +6,7 @@ mod catalog;
 pub mod cluster;
 pub mod config;
 pub mod cursor;
+mod file_flags;
 mod flags;
 pub mod graph;
 pub mod import;
@@ -21,10 +22,9 @@ pub mod substream;
 pub mod tail;
 pub mod token;
 pub mod up;
-mod worker;
 
 use epochring_service::flags::ClusterFlag;
 use flags::{CommandsFlag, FilterFlags, RangeFlags, parse_secret_url, parse_start};
-use worker::start_worker;
+use past::start_worker;
 
 pub use flags::ReportFlags;

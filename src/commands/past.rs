@@ -1,13 +1,15 @@
 //! What `run` and `substream backfill` share: work on a range, done by the nodes that hold it.
 
 use std::ops::Range;
+use std::path::PathBuf;
 
+use anyhow::Context;
 use epochring_blob::{ChunkKey, TagFilter};
 use epochring_consumer_lib::{Client, Error};
 use epochring_monitoring::Source;
 use epochring_monitoring::cluster::{ClusterClient, CompanionReport, Health};
-use epochring_substreams::Output;
 use epochring_substreams::job::{Answer, Remote, Work};
+use epochring_substreams::{Launch, Output, Priority, Worker};
 use futures_util::stream::{BoxStream, StreamExt};
 
 use super::selection::{Errors, Gaps};
@@ -20,7 +22,9 @@ pub(super) fn chunk_keys(
     filter: &TagFilter,
     epochs: Range<u64>,
 ) -> anyhow::Result<BoxStream<'static, Result<ChunkKey, Error>>> {
-    Ok(Source::new(None, filter.clone()).select(&Client::new(cluster)?).chunk_keys(epochs))
+    let batches =
+        Source::new(None, filter.clone()).select(&Client::new(cluster)?).keys_only().range(epochs);
+    Ok(batches.map(|batch| Ok(batch?.chunk_key().clone())).boxed())
 }
 
 pub(super) fn without_gaps(
@@ -39,18 +43,18 @@ pub(super) fn without_gaps(
 
 /// What went wrong on the way.
 #[derive(Default)]
-pub(super) struct Troubles {
+pub(super) struct Problems {
     pub errors: Errors,
     pub gaps: Gaps,
 }
 
 /// Hands `visit` each chunk's output in order, or `None` for a result that was stored already.
-pub(super) async fn work_through(
+pub(super) async fn run_on_companions(
     cluster: &str,
     keys: BoxStream<'static, Result<ChunkKey, Error>>,
     work: Work,
     mut visit: impl FnMut(Option<Output>) -> anyhow::Result<()>,
-) -> anyhow::Result<Troubles> {
+) -> anyhow::Result<Problems> {
     let companions = ClusterClient::default().companions(cluster).await?;
     anyhow::ensure!(!companions.is_empty(), "no companion follows this store; start one");
     let member = |CompanionReport { member, companion }| match companion {
@@ -58,24 +62,30 @@ pub(super) async fn work_through(
         Health::Down { error } => (member, Some(error)),
     };
     let remote = Remote::new(companions.into_iter().map(member).collect(), work);
-    let (mut rounds, mut troubles) = (keys.chunks(CHUNKS_PER_ROUND), Troubles::default());
+    let (mut rounds, mut problems) = (keys.chunks(CHUNKS_PER_ROUND), Problems::default());
     while let Some(listed) = rounds.next().await {
-        let keys = without_gaps(listed, &mut troubles.gaps)?;
+        let keys = without_gaps(listed, &mut problems.gaps)?;
         for (key, answer) in keys.iter().zip(remote.run(&keys).await?) {
             match answer {
                 Answer::Computed(output) => {
-                    troubles.errors.add_those_of(&output);
+                    problems.errors.add_those_of(&output);
                     visit(Some(output))?;
                 }
                 Answer::Kept => visit(None)?,
                 Answer::Unreadable(cause) => {
-                    troubles.gaps.add_other(format!("cannot read {key}: {cause}"))
+                    problems.gaps.add_other(format!("cannot read {key}: {cause}"))
                 }
                 Answer::Shed(cause) => {
-                    troubles.gaps.add_other(format!("stopped on {key}: {cause}"))
+                    problems.gaps.add_other(format!("stopped on {key}: {cause}"))
                 }
             }
         }
     }
-    Ok(troubles)
+    Ok(problems)
+}
+
+/// For a command that runs a program on this machine.
+pub(super) fn start_worker(commands: Option<PathBuf>) -> anyhow::Result<Worker> {
+    let program = std::env::current_exe().context("cannot find this program, to start a worker")?;
+    Ok(Worker::start(Launch { program, commands, priority: Priority::Live })?)
 }

@@ -28,5 +28,5 @@ pub async fn run(Args { range, selection }: Args) -> anyhow::Result<()> {
     }
     printer.errors.report();
     gaps.count += u64::from(gaps.has_expired && selection.fallback != FallbackFlag::Compute);
-    gaps.verdict("the output")
+    gaps.ensure_none("the output")
 }

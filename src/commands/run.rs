@@ -56,7 +56,7 @@ pub async fn run(Args { jq, per, reduce, range, filter, cluster }: Args) -> anyh
 
     let bar = if reduce.is_some() { ProgressBar::new_spinner() } else { ProgressBar::hidden() };
     let (bar, mut results) = (bar.with_finish(ProgressFinish::AndClear), Vec::new());
-    let mut troubles = past::work_through(&cluster.cluster, keys, Work::Run(per, jq), |output| {
+    let mut problems = past::run_on_companions(&cluster.cluster, keys, Work::Run(per, jq), |output| {
         let lines = output.unwrap_or_default().to_json_lines()?;
         if reduce.is_none() {
             return output::bytes(&lines);
@@ -74,14 +74,14 @@ pub async fn run(Args { jq, per, reduce, range, filter, cluster }: Args) -> anyh
     })
     .await?;
     drop(bar);
-    let errors = troubles.errors.count;
-    troubles.errors.report();
+    let errors = problems.errors.count;
+    problems.errors.report();
     if let Some(reduce) = reduce {
         reduce_all(&reduce, epochs.start, results).await.context("--reduce")?;
     }
     // A sum over part of a range would pass for the whole.
-    troubles.gaps.count += u64::from(troubles.gaps.has_expired && range.from.is_some());
-    troubles.gaps.verdict("the output")?;
+    problems.gaps.count += u64::from(problems.gaps.has_expired && range.from.is_some());
+    problems.gaps.ensure_none("the output")?;
     ensure!(
         errors == 0,
         "the output is missing the events that the program failed on; to skip such events, wrap the program in `try (…)`"

@@ -17,7 +17,7 @@ pub(super) struct SelectionFlags {
     #[command(flatten)]
     filter: FilterFlags,
 
-    /// What to do about a result that was shed or is missing
+    /// What to do if a result is missing, or was shed (skipped by the companion at a limit)
     #[arg(long, value_enum, default_value = "compute")]
     pub fallback: FallbackFlag,
 
@@ -155,7 +155,7 @@ impl Gaps {
     }
 
     /// Fails if there were any, other than for expiry.
-    pub fn verdict(&self, whole: &str) -> anyhow::Result<()> {
+    pub fn ensure_none(&self, whole: &str) -> anyhow::Result<()> {
         anyhow::ensure!(self.count == 0, "{whole} has {}", output::count(self.count, "gap"));
         Ok(())
     }

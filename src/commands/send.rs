@@ -12,14 +12,16 @@ use anyhow::{Context, bail, ensure};
 use epochring_consumer_lib::Sender;
 use epochring_intake::batch::{Label, Writer};
 use epochring_intake::{Item, Place, Syntax, TagFields};
+use epochring_monitoring::cluster::{ClusterClient, Health, RelocatorReport};
 use epochring_protocol::events::{Ack, EventsQuery, Upload, parse_type};
+use epochring_service::output;
+use epochring_shipper::destination::Destination;
+use epochring_shipper::event_file;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tokio::task::block_in_place;
 
 use super::ClusterFlag;
-use crate::destination::Destination;
 use crate::pace::Pace;
-use crate::{event_file, output};
 
 /// UDP has no flow control. These leave a relocator with a small buffer time to keep up.
 const UDP_EVENTS_PER_SECOND: f64 = 20_000.0;
@@ -57,39 +59,65 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let mut tally = Tally { name: event_file::name(&args.file), sent: 0, skipped: 0 };
+    let mut counts = Counts { name: event_file::name(&args.file), sent: 0, skipped: 0 };
     let to = match args.to.as_deref() {
         Some(to) if !to.contains("://") || to.starts_with("udp://") => {
             ensure!(
                 args.ack.is_none(),
                 "UDP acknowledges nothing; --ack needs --to http://HOST:PORT"
             );
-            block_in_place(|| send_datagrams(&args, to, &mut tally))?;
+            block_in_place(|| send_datagrams(&args, to, &mut counts))?;
             to.to_owned()
         }
         to => {
-            let destination = Destination::find(to, &args.cluster.cluster).await?.remove(0);
-            block_in_place(|| send_batches(&args, &destination, &mut tally))?;
+            let destination = find_relocators(to, &args.cluster.cluster).await?.remove(0);
+            block_in_place(|| send_batches(&args, &destination, &mut counts))?;
             destination.url
         }
     };
-    let summary = format!("sent {} to {to}", output::count(tally.sent, "event"));
-    if tally.skipped > 0 {
+    let summary = format!("sent {} to {to}", output::count(counts.sent, "event"));
+    if counts.skipped > 0 {
         let advice =
-            if tally.sent == 0 { "; `epochring import` reads tables and logs" } else { "" };
-        bail!("{summary}, and skipped {}{advice}", tally.skipped);
+            if counts.sent == 0 { "; `epochring import` reads tables and logs" } else { "" };
+        bail!("{summary}, and skipped {}{advice}", counts.skipped);
     }
     output::note(summary);
     Ok(())
 }
 
-struct Tally {
+/// The relocator that is named, or else those of the cluster that answer, newest first. There is at
+/// least one.
+pub(super) async fn find_relocators(
+    to: Option<&str>,
+    cluster: &str,
+) -> anyhow::Result<Vec<Destination>> {
+    if let Some(to) = to {
+        return Ok(vec![Destination::named(to).await?]);
+    }
+    let reports = ClusterClient::default().relocators(&*epochring_store::open(cluster)?).await?;
+    let running = |report: &RelocatorReport| {
+        Some(Destination::new(report.http.clone(), report.relocator.up()?))
+    };
+    let running = Vec::from_iter(reports.iter().filter_map(running));
+    let cause = |report: &RelocatorReport| match &report.relocator {
+        Health::Down { error } => format!(" ({}: {error})", report.http),
+        Health::Up(_) => String::new(),
+    };
+    ensure!(
+        !running.is_empty(),
+        "no relocator of this cluster answers{}; start one, or name it with --to",
+        reports.first().map(cause).unwrap_or_default()
+    );
+    Ok(running)
+}
+
+struct Counts {
     name: String,
     sent: u64,
     skipped: u64,
 }
 
-impl Tally {
+impl Counts {
     fn skip(&mut self, place: Place, reason: impl Display) {
         self.skipped += 1;
         output::note(format_args!("{}, {place}: {reason}", self.name));
@@ -112,13 +140,13 @@ pub(super) fn explain(error: io::Error, to: &str) -> anyhow::Error {
     }
 }
 
-fn send_datagrams(args: &Args, to: &str, tally: &mut Tally) -> anyhow::Result<()> {
+fn send_datagrams(args: &Args, to: &str, counts: &mut Counts) -> anyhow::Result<()> {
     let (sender, mut pace, type_field) =
         (connect(to)?, Pace::new(BURST_MAX), TagFields::default().kind);
-    event_file::read(event_file::open(&args.file)?, &tally.name.clone(), |item, syntax| {
+    event_file::read(event_file::open(&args.file)?, &counts.name.clone(), |item, syntax| {
         let datagram = match (item.decoded, &args.kind, syntax) {
             (Err(rejection), ..) => {
-                tally.skip(item.place, rejection.reason);
+                counts.skip(item.place, rejection.reason);
                 return Ok(());
             }
             (Ok(event), None, _) => event.source.to_vec(),
@@ -132,9 +160,9 @@ fn send_datagrams(args: &Args, to: &str, tally: &mut Tally) -> anyhow::Result<()
             None => (1.0 / UDP_EVENTS_PER_SECOND).max(datagram.len() as f64 / UDP_BYTES_PER_SECOND),
         });
         match sender.send_encoded(&datagram) {
-            Ok(()) => tally.sent += 1,
+            Ok(()) => counts.sent += 1,
             Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
-                tally.skip(item.place, error)
+                counts.skip(item.place, error)
             }
             Err(error) => return Err(explain(error, to)),
         }
@@ -143,7 +171,7 @@ fn send_datagrams(args: &Args, to: &str, tally: &mut Tally) -> anyhow::Result<()
     sender.check().map_err(|error| explain(error, to))
 }
 
-fn send_batches(args: &Args, destination: &Destination, tally: &mut Tally) -> anyhow::Result<()> {
+fn send_batches(args: &Args, destination: &Destination, counts: &mut Counts) -> anyhow::Result<()> {
     let ack = args.ack.unwrap_or_default();
     // Seconds are stored in order, so only the last batch has to wait for that.
     let query = EventsQuery {
@@ -151,11 +179,11 @@ fn send_batches(args: &Args, destination: &Destination, tally: &mut Tally) -> an
         kind: args.kind.clone(),
         ..EventsQuery::default()
     };
-    let (name, mut pace) = (tally.name.clone(), Pace::new(BATCH_AGE_MAX));
+    let (name, mut pace) = (counts.name.clone(), Pace::new(BATCH_AGE_MAX));
     let outbox = RefCell::new(Outbox {
         destination,
         query,
-        tally,
+        counts,
         batch: Writer::default(),
         places: Vec::new(),
         since: Instant::now(),
@@ -180,7 +208,7 @@ fn send_batches(args: &Args, destination: &Destination, tally: &mut Tally) -> an
 struct Outbox<'a> {
     destination: &'a Destination,
     query: EventsQuery,
-    tally: &'a mut Tally,
+    counts: &'a mut Counts,
     batch: Writer,
     /// Where each event of the batch was.
     places: Vec<Place>,
@@ -194,7 +222,7 @@ impl Outbox<'_> {
                 self.batch.push(Label::default(), event.bytes);
                 self.places.push(item.place);
             }
-            Err(rejection) => self.tally.skip(item.place, rejection.reason),
+            Err(rejection) => self.counts.skip(item.place, rejection.reason),
         }
         let is_due = self.batch.is_full() || self.since.elapsed() > BATCH_AGE_MAX;
         if is_due { self.flush() } else { Ok(()) }
@@ -204,12 +232,12 @@ impl Outbox<'_> {
         let (batch, places) = (std::mem::take(&mut self.batch), std::mem::take(&mut self.places));
         if !places.is_empty() {
             let reply = self.destination.deliver(&self.query, &Upload::new(batch.bytes())?)?;
-            self.tally.sent += reply.accepted;
+            self.counts.sent += reply.accepted;
             for rejected in reply.rejections {
                 let place = places
                     .get((rejected.item as usize).wrapping_sub(1))
                     .context("the relocator names an event that was not sent")?;
-                self.tally.skip(*place, rejected.message);
+                self.counts.skip(*place, rejected.message);
             }
         }
         self.since = Instant::now();

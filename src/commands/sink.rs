@@ -15,10 +15,10 @@ const EXAMPLES: &str = "Examples:
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
-    /// Add a sink. Given again, even with another address, it goes on from where it was
+    /// Add a sink, or change one. A changed sink keeps its position, even with another address
     #[command(after_help = EXAMPLES)]
     Add(Box<AddArgs>),
-    /// List the sinks, and how they fare
+    /// List the sinks, and their state
     List(ReportFlags),
     /// Remove a sink with its cursor
     Remove(Target),
@@ -35,7 +35,7 @@ pub struct AddArgs {
     #[arg(conflicts_with_all = ["substream", "types", "subtypes", "dcs", "index"])]
     graphite: Option<String>,
 
-    /// Index results or events, at an address that may hold USER:PASSWORD@ and so may be in a file
+    /// Index results or events in Elasticsearch. Give @FILE if the URL holds USER:PASSWORD@
     #[arg(long, value_name = "URL|@FILE", value_parser = super::parse_secret_url)]
     #[arg(conflicts_with_all = ["every", "graphs", "prefix"])]
     elasticsearch: Option<String>,
@@ -45,7 +45,7 @@ pub struct AddArgs {
     #[arg(conflicts_with_all = ["every", "graphs", "prefix", "index"])]
     webhook: Option<String>,
 
-    /// Where a new sink starts, such as 1h [default: now]
+    /// Start a new sink with what arrived since this time, such as 1h [default: now]
     #[arg(long, value_name = "T", value_parser = time::parse_start)]
     from: Option<u64>,
 

@@ -25,15 +25,15 @@ const STOP_WAIT: Duration = Duration::from_secs(5);
 #[derive(Debug, clap::Args)]
 #[command(after_help = time::HELP)]
 pub struct Args {
-    /// Start with what was committed in this second, unless a named cursor exists [default: now]
+    /// Start with what arrived in this second. A named cursor that exists keeps its position [default: now]
     #[arg(long, value_name = "T", value_parser = super::parse_start)]
     from: Option<Cursor>,
 
-    /// Go on from this named cursor, and commit each second once its reader has taken it
+    /// Continue from this named cursor, and commit each second once the output has been read
     #[arg(long, value_name = "NAME", group = "named")]
     cursor: Option<String>,
 
-    /// The same, and share the stream with all who give this name
+    /// Like --cursor, but as a consumer group: all who give this name share the stream
     #[arg(long, value_name = "NAME", group = "named")]
     group: Option<String>,
 
@@ -114,7 +114,7 @@ async fn print(
             biased;
             () = stop.cancelled() => return Ok(()),
             closed = output::closed(), if exec.is_none() => return Err(closed.into()),
-            second = through_outages(next) => second?,
+            second = retry_outages(next) => second?,
         };
         // Before any of it is printed, since a named cursor will bring the whole second again.
         for gap in second.batches.iter().filter_map(|batch| batch.as_ref().err()) {
@@ -136,7 +136,7 @@ async fn print(
             if exec.is_none() {
                 output::taken().await?;
             }
-            through_outages(async || consumer.commit().await).await?;
+            retry_outages(async || consumer.commit().await).await?;
         }
         if printer.errors.count > 0 && error_reports.is_due() {
             printer.errors.report();
@@ -144,7 +144,7 @@ async fn print(
         if !second.late {
             for cell in second.waiting_for.iter().filter(|cell| !passed_over.contains(*cell)) {
                 output::note(format_args!(
-                    "{cell} is silent; its events will follow if it returns"
+                    "the relocator {cell} is silent; its events will follow if it returns"
                 ));
             }
             passed_over = second.waiting_for;
@@ -174,7 +174,7 @@ async fn feed(command: &str, parts: Vec<Cow<'_, [u8]>>) -> anyhow::Result<()> {
     Ok(())
 }
 
-async fn through_outages<T>(mut call: impl AsyncFnMut() -> Result<T, Error>) -> Result<T, Error> {
+async fn retry_outages<T>(mut call: impl AsyncFnMut() -> Result<T, Error>) -> Result<T, Error> {
     let mut outage: Option<(Instant, Instant)> = None;
     loop {
         let error = match call().await {

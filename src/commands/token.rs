@@ -85,7 +85,7 @@ fn add(path: &Path, name: String, roles: Vec<Role>) -> anyhow::Result<()> {
     (file.write_all_at(line.as_bytes(), text.len() as u64).and_then(|()| file.sync_all()))
         .with_context(|| format!("cannot write {}", path.display()))?;
     output::note(format_args!(
-        "added {name}, which may {roles}; its token is shown only this once"
+        "added {name} with the roles {roles}; its token is shown only this once"
     ));
     output::line(token)
 }

@@ -1,7 +1,7 @@
 //! The file of one batch, which is an append-only log: a summary, the batch, and the summary again.
 //!
-//! The summary's stamp is the number of events, and its data is the idempotency key. So a batch
-//! that has rotted is still counted.
+//! The summary's stamp is the number of events, and its data is the idempotency key. So the events
+//! of a damaged batch can still be counted.
 
 use std::io;
 use std::path::Path;
@@ -21,7 +21,7 @@ const BATCH: &[u8] = b"batch";
 pub(super) struct Contents {
     /// Zero if not even that is known.
     pub events: u64,
-    /// The error is damage, which no retry mends.
+    /// An error means damage, which no retry fixes.
     pub upload: Result<Upload, FormatError>,
 }
 
@@ -34,7 +34,8 @@ pub(super) fn write(path: &Path, number: u64, events: u64, upload: &Upload) -> i
 
 pub(super) fn read(path: &Path, number: u64) -> io::Result<Contents> {
     match parse(path, number) {
-        // All later batches would wait for a retry that cannot succeed.
+        // An error that no retry can fix counts as damage. Otherwise it would block all later
+        // batches.
         Err(error) if files::is_lasting(&error) => Ok(unreadable(FormatError::invalid(error))),
         other => other,
     }
@@ -53,7 +54,7 @@ fn parse(path: &Path, number: u64) -> io::Result<Contents> {
         Opened::Log(scanner) => scanner,
         Opened::Newer(error) => return Ok(unreadable(error)),
         Opened::Version1 => {
-            return Ok(of_version_1(&std::fs::read(path)?.into()).unwrap_or_else(unreadable));
+            return Ok(of_version_1(&files::read(path)?.into()).unwrap_or_else(unreadable));
         }
     };
     let (mut events, mut key, mut body) = (0, None, None);

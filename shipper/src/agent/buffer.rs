@@ -1,12 +1,13 @@
-//! The agent's folder: batches that wait, and how far each file has been read.
+//! The agent's folder: the batches that wait, and how far each file has been read.
 //!
-//! A batch is written first, and then `state.json`, which counts it in together with the positions
-//! after its lines. A crash in between leaves both as they were before.
+//! A batch is written first, and then `state.json`, which commits it together with the file
+//! positions after its lines. After a crash in between, the batch is deleted and its lines are read
+//! again.
 
 use std::collections::BTreeSet;
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
-use std::{fs, io};
 
 use anyhow::Context;
 use epochring_blob::{FormatError, envelope};
@@ -15,7 +16,7 @@ use epochring_runtime::{files, lock, random, state_file};
 use serde::{Deserialize, Serialize};
 
 use super::batch_file::{self, Contents};
-use super::followed::Position;
+use super::tailed_file::Position;
 
 /// Version 1 has the same fields, and no checksum.
 const STATE_FORMAT: u64 = 2;
@@ -23,7 +24,7 @@ const STATE_FILE: &str = "state.json";
 const BATCH: &str = "batch";
 const RECEIVER: &str = "to";
 
-/// However small a batch is, it takes one of these on the disk.
+/// Even a tiny batch takes a whole block on disk.
 const BLOCK_BYTES: u64 = 4096;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -38,7 +39,7 @@ pub(super) struct State {
 
 /// A batch on disk.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Waiting {
+pub(super) struct BufferedBatch {
     pub number: u64,
     pub events: u64,
     pub bytes: u64,
@@ -47,11 +48,11 @@ pub(super) struct Waiting {
 /// Where a batch has been sent.
 #[derive(Debug, Default)]
 pub(super) struct Route {
-    /// The relocator that it is with now.
+    /// The relocator that the batch is bound to.
     pub receiver: Option<String>,
-    /// The second in which it went to the first one that may have it.
+    /// When it was first sent to a relocator that may have received it.
     pub first_sent: u64,
-    /// As [`Origin`] has it.
+    /// More than one relocator may get it. See [`Origin`].
     pub is_contested: bool,
 }
 
@@ -60,8 +61,6 @@ pub(super) struct Buffer {
     agent: u64,
     /// The numbers of the batches that it holds.
     held: Mutex<BTreeSet<u64>>,
-    /// Files in one folder are replaced by way of one name.
-    naming_receiver: Mutex<()>,
 }
 
 fn new_agent_id() -> u64 {
@@ -70,7 +69,7 @@ fn new_agent_id() -> u64 {
 
 impl Buffer {
     /// Also returns the batches that earlier runs left, oldest first.
-    pub fn open(dir: &Path) -> anyhow::Result<(Self, State, Vec<Waiting>)> {
+    pub fn open(dir: &Path) -> anyhow::Result<(Self, State, Vec<BufferedBatch>)> {
         [BATCH, RECEIVER].iter().try_for_each(|kind| files::create_folder(&dir.join(kind)))?;
         let batches = files::numbered(&dir.join(BATCH), BATCH)?;
         let next = batches.last().map_or(0, |(number, _)| number + 1);
@@ -81,31 +80,27 @@ impl Buffer {
             Some(json) => decode(json).with_context(|| {
                 format!("cannot read {STATE_FILE}; without it, every file is read from its start")
             })?,
-            None => State { agent: random::u64(..), next, files: Vec::new() },
+            None => State { agent: new_agent_id(), next, files: Vec::new() },
         };
-        let (held, naming_receiver) = Default::default();
-        let buffer = Self { dir: dir.to_owned(), agent: state.agent, held, naming_receiver };
+        let buffer = Self { dir: dir.to_owned(), agent: state.agent, held: Mutex::default() };
         let mut waiting = Vec::new();
         for (number, path) in batches {
             if number >= state.next {
-                fs::remove_file(path)?;
+                files::remove_file(path)?;
                 continue;
             }
-            // One that is damaged is reported when its turn comes.
+            // A damaged batch is reported later, when it is due to be sent.
             let Contents { events, upload } = batch_file::read(&path, number)?;
             if let Err(error @ FormatError::Unknown { .. }) = upload {
                 return Err(error).context(path.display().to_string());
             }
             lock(&buffer.held).insert(number);
-            waiting.push(Waiting {
-                number,
-                events,
-                bytes: path.metadata()?.len().next_multiple_of(BLOCK_BYTES),
-            });
+            let bytes = files::metadata(&path)?.len().next_multiple_of(BLOCK_BYTES);
+            waiting.push(BufferedBatch { number, events, bytes });
         }
         for (number, path) in files::numbered(&dir.join(RECEIVER), RECEIVER)? {
             if waiting.binary_search_by_key(&number, |batch| batch.number).is_err() {
-                fs::remove_file(path)?;
+                files::remove_file(path)?;
             }
         }
         buffer.save(&state)?;
@@ -120,14 +115,14 @@ impl Buffer {
         state_file::write(&self.dir.join(STATE_FILE), &envelope::to_json(STATE_FORMAT, state))
     }
 
-    /// It counts once a state with a higher `next` is saved.
-    pub fn write(&self, number: u64, events: u64, upload: &Upload) -> io::Result<Waiting> {
+    /// The batch is committed once a state with a higher `next` is saved.
+    pub fn write(&self, number: u64, events: u64, upload: &Upload) -> io::Result<BufferedBatch> {
         let bytes = batch_file::write(&self.path(BATCH, number), number, events, upload)?;
         lock(&self.held).insert(number);
-        Ok(Waiting { number, events, bytes: bytes.next_multiple_of(BLOCK_BYTES) })
+        Ok(BufferedBatch { number, events, bytes: bytes.next_multiple_of(BLOCK_BYTES) })
     }
 
-    /// The inner error is damage, which no retry mends.
+    /// The inner error means damage, which no retry fixes.
     pub fn read(&self, number: u64) -> io::Result<Result<Upload, FormatError>> {
         Ok(batch_file::read(&self.path(BATCH, number), number)?.upload)
     }
@@ -151,7 +146,7 @@ impl Buffer {
     pub fn set_route(&self, number: u64, route: &Route) -> io::Result<()> {
         let Route { receiver, first_sent, is_contested } = route;
         let text = format!("{}\n{first_sent}\n{is_contested}", receiver.as_deref().unwrap_or(""));
-        let (_turn, path) = (lock(&self.naming_receiver), self.path(RECEIVER, number));
+        let path = self.path(RECEIVER, number);
         match (receiver, is_contested) {
             (None, false) => files::remove_if_present(&path),
             _ => files::replace(&path, text.as_bytes()),
@@ -159,7 +154,8 @@ impl Buffer {
     }
 
     pub fn delete(&self, number: u64) -> io::Result<()> {
-        // Durably, since a batch that came back without its receiver could be stored twice.
+        // The removal is fsynced, since a batch that came back without its route could be stored
+        // twice.
         files::remove(&self.path(BATCH, number))?;
         lock(&self.held).remove(&number);
         files::remove_if_present(&self.path(RECEIVER, number))

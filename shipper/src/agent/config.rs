@@ -22,7 +22,7 @@ pub struct AgentConfig {
     #[arg(long, env = "EPOCHRING_AGENT_FILE", value_name = "[TYPE=]PATH", value_parser = parse_pattern)]
     pub(super) file: Vec<FilePattern>,
 
-    /// What the lines of the files are
+    /// The format of the lines in the files
     #[arg(long, env = "EPOCHRING_AGENT_FORMAT", value_enum, default_value = "auto")]
     format: Format,
 
@@ -68,34 +68,28 @@ pub struct AgentConfig {
     #[arg(long, env = "EPOCHRING_AGENT_SENDER_FIELD", value_name = "FIELD")]
     pub(super) sender_field: Option<String>,
 
-    /// How far a batch must have come before the agent forgets it: journal or stored
+    /// When the agent deletes its copy of a batch: once it is in a relocator's journal (journal),
+    /// or in the cluster (stored)
     #[arg(long, env = "EPOCHRING_AGENT_ACK", default_value = "stored", value_parser = parse_ack)]
     pub(super) ack: Ack,
 
-    /// How long a relocator that may have a batch gets to come back, before another gets it
-    #[arg(
-        long,
-        env = "EPOCHRING_AGENT_FAILOVER_AFTER",
-        value_name = "TIME",
-        default_value = "10m"
-    )]
+    /// How long to wait for a silent relocator that may have a batch, before sending that batch to
+    /// another
+    #[arg(long, env = "EPOCHRING_AGENT_FAILOVER_AFTER")]
+    #[arg(value_name = "TIME", default_value = "10m")]
     #[arg(value_parser = time::parse_duration)]
     pub(super) failover_after: Duration,
 
-    /// The buffer's size at which files wait and datagrams are dropped
+    /// The buffer's largest size. While it is full, files are not read and datagrams are dropped
     #[arg(long, env = "EPOCHRING_AGENT_BUFFER_LIMIT", value_name = "SIZE", default_value = "1GiB")]
     pub(super) buffer_limit: ByteSize,
 
     /// The socket buffer to ask for
-    #[arg(
-        long,
-        env = "EPOCHRING_AGENT_RECEIVE_BUFFER",
-        value_name = "SIZE",
-        default_value = "16MiB"
-    )]
+    #[arg(long, env = "EPOCHRING_AGENT_RECEIVE_BUFFER")]
+    #[arg(value_name = "SIZE", default_value = "16MiB")]
     pub(super) receive_buffer: ByteSize,
 
-    /// Rejections a second that are kept, as events of the type _rejected
+    /// The most rejected events a second to keep, under the type _rejected
     #[arg(long, env = "EPOCHRING_AGENT_REJECTED_RATE", value_name = "N", default_value = "100")]
     pub(super) rejected_rate: u32,
 
@@ -116,7 +110,7 @@ enum Format {
     Json,
     Syslog,
     Access,
-    /// Each is the message of an event
+    /// Each line becomes the message of an event
     Text,
 }
 
@@ -148,7 +142,7 @@ fn parse_ack(text: &str) -> Result<Ack, &'static str> {
 }
 
 impl AgentConfig {
-    /// Refuses what an agent cannot start with, and gives its gate.
+    /// Checks that an agent can start with these settings, and loads its tokens and certificate.
     pub fn admit(&self) -> anyhow::Result<Gate> {
         let gate = self.gate.open_as_client()?;
         gate.check_address(self.http, "--http")?;

@@ -1,70 +1,73 @@
-//! Takes each batch of the buffer to a relocator, and deletes it once that has acknowledged it.
+//! Sends each buffered batch to a relocator, and deletes it once it is acknowledged.
 //!
-//! Batches are sent one at a time, in order, and then wait side by side to be stored. A batch
-//! that a relocator may have stays bound to that one, where its key makes a retry safe. If that
-//! one falls silent, the batch is held back for it while later ones go on. In the end it goes to
-//! another, marked so that the two settle through the store which of them stores it.
+//! Batches are sent one at a time, in order, and then wait concurrently to be stored. A batch that
+//! a relocator may have received stays bound to that relocator, where its idempotency key makes a
+//! retry safe. If that relocator falls silent, the batch waits for it while later batches go on.
+//! After `--failover-after` it goes to another, marked as contested, and the two relocators decide
+//! through the store which of them stores it.
 
 use std::io;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use epochring_blob::FormatError;
 use epochring_protocol::events::{
     Ack, EventsQuery, Origin, Rejected, SendError, UNCONTESTED_SECONDS, Upload,
 };
-use epochring_runtime::{clock, lock, task};
+use epochring_runtime::clock::{self, Instant, sleep};
+use epochring_runtime::{lock, random, task};
 use siphasher::sip::SipHasher13;
 use tokio::sync::{Mutex, OwnedMutexGuard, OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::{JoinSet, block_in_place};
-use tokio::time::sleep;
 
 use super::Agent;
-use super::buffer::{Route, Waiting};
+use super::buffer::{BufferedBatch, Route};
 
-/// Each holds a connection, and none holds its events.
-const BATCHES_UNDER_WAY_MAX: usize = 64;
+/// A batch in flight holds a connection, but does not keep its events in memory.
+const BATCHES_IN_FLIGHT_MAX: usize = 64;
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 const HELD_BACK_PAUSE: Duration = Duration::from_secs(1);
 
-/// By then a relocator no longer takes itself for a batch's only holder.
+/// After this long, the first relocator checks for other claims on a batch. A batch that may fail
+/// over sooner is marked as contested from the start.
 const HOLD_SECONDS_MIN: u64 = 3 * UNCONTESTED_SECONDS;
 
 /// Runs until the queue is closed and empty.
-pub(super) async fn run(agent: Arc<Agent>, mut queue: mpsc::UnboundedReceiver<Waiting>) {
-    let (turns, mut under_way) = (Arc::new(Mutex::new(())), JoinSet::new());
-    let slots = Arc::new(Semaphore::new(BATCHES_UNDER_WAY_MAX));
+pub(super) async fn run(agent: Arc<Agent>, mut queue: mpsc::UnboundedReceiver<BufferedBatch>) {
+    let (send_order, mut in_flight) = (Arc::new(Mutex::new(())), JoinSet::new());
+    let slots = Arc::new(Semaphore::new(BATCHES_IN_FLIGHT_MAX));
     while let Some(batch) = queue.recv().await {
-        while under_way.try_join_next().is_some() {}
+        while in_flight.try_join_next().is_some() {}
         let slot = slots.clone().acquire_owned().await.ok();
-        let turn = Some(turns.clone().lock_owned().await);
+        let send_guard = Some(send_order.clone().lock_owned().await);
         let delivery = Delivery {
             agent: agent.clone(),
             batch,
             route: Route::default(),
-            turns: turns.clone(),
-            turn,
+            send_order: send_order.clone(),
+            send_guard,
             slot,
             rejections: Vec::new(),
             losses: 0,
             is_handed_over: false,
         };
-        under_way.spawn(task::vital("forwarding", delivery.run()));
+        in_flight.spawn(task::vital("forwarding", delivery.run()));
     }
-    under_way.join_all().await;
+    in_flight.join_all().await;
 }
 
 struct Delivery {
     agent: Arc<Agent>,
-    batch: Waiting,
+    batch: BufferedBatch,
     route: Route,
-    turns: Arc<Mutex<()>>,
-    turn: Option<OwnedMutexGuard<()>>,
-    /// One that is held back gives its place to a later one.
+    send_order: Arc<Mutex<()>>,
+    send_guard: Option<OwnedMutexGuard<()>>,
+    /// A batch that waits for a silent relocator gives up its slot, so that later ones can go on.
     slot: Option<OwnedSemaphorePermit>,
-    /// Events that the relocator did not take, as its limits are not ours.
+    /// Events that the relocator rejected, since its limits may be stricter than ours.
     rejections: Vec<Rejected>,
-    /// How often a relocator has lost it. Each time it needs another key to be stored again.
+    /// How often a relocator has lost the batch. After each loss it needs a new key to be stored
+    /// again.
     losses: u32,
     is_handed_over: bool,
 }
@@ -76,7 +79,7 @@ enum Outcome {
 
 impl Delivery {
     async fn run(mut self) {
-        // Only the local disk fails this way, and the batch stays on it until that passes.
+        // Only the local disk causes these errors. The batch stays in the buffer until it recovers.
         let outcome = loop {
             match self.deliver().await {
                 Ok(outcome) => break outcome,
@@ -84,7 +87,7 @@ impl Delivery {
             }
             sleep(RETRY_PAUSE).await;
         };
-        let (agent, Waiting { number, events, bytes }) = (&self.agent, self.batch);
+        let (agent, BufferedBatch { number, events, bytes }) = (&self.agent, self.batch);
         if let Err(error) = block_in_place(|| agent.buffer.delete(number)) {
             tracing::error!(
                 "cannot delete the batch {number}, so the next start sends it again: {error}"
@@ -116,10 +119,10 @@ impl Delivery {
         loop {
             self.set_handed_over(false);
             let bound = self.route.receiver.clone();
-            if bound.is_none() && self.turn.is_none() {
-                self.turn = Some(self.turns.clone().lock_owned().await);
+            if bound.is_none() && self.send_guard.is_none() {
+                self.send_guard = Some(self.send_order.clone().lock_owned().await);
             }
-            let Some(url) = bound.clone().or_else(|| agent.pool.pick(fastrand::f64())) else {
+            let Some(url) = bound.clone().or_else(|| agent.pool.pick(random::fraction())) else {
                 sleep(RETRY_PAUSE).await;
                 continue;
             };
@@ -144,7 +147,7 @@ impl Delivery {
                     _ => {}
                 }
             }
-            self.turn = None;
+            self.send_guard = None;
             self.set_handed_over(true);
             let key = upload.key.clone();
             drop(upload);
@@ -191,9 +194,10 @@ impl Delivery {
         Ok(())
     }
 
-    /// Stays with a relocator that may have the batch. False if another should get it after all.
+    /// Waits for the acknowledgement of a relocator that may have the batch. Returns false if the
+    /// batch should go to another.
     async fn confirm(&mut self, url: &str, key: &str) -> io::Result<bool> {
-        let (agent, mut silence) = (self.agent.clone(), Duration::ZERO);
+        let (agent, mut unreachable_for) = (self.agent.clone(), Duration::ZERO);
         loop {
             let (asked, has_other) = (Instant::now(), agent.pool.has_other_than(url));
             let failure = match agent.client.receipt(url, key, agent.config.ack).await {
@@ -207,7 +211,7 @@ impl Delivery {
                     Err(_) => return Ok(false),
                 },
                 Err(SendError::NotYetStored(_)) => {
-                    silence = Duration::ZERO;
+                    unreachable_for = Duration::ZERO;
                     continue;
                 }
                 Err(SendError::Lost(cause)) => {
@@ -219,19 +223,20 @@ impl Delivery {
                 }
                 Err(error) => error,
             };
-            // While none answers, the fault may be the network's, and this one may be back with it.
-            silence += asked.elapsed() * u32::from(has_other);
-            // The setting may have been longer when the batch was sent.
+            // The time counts only while another relocator answers. Otherwise the network may be at
+            // fault, and this relocator may come back with it.
+            unreachable_for += asked.elapsed() * u32::from(has_other);
+            // `--failover-after` may have been longer when the batch was first sent.
             let may_move = self.route.is_contested
                 || self.route.first_sent.abs_diff(clock::second()) >= HOLD_SECONDS_MIN;
-            if has_other && may_move && silence >= agent.config.failover_after {
+            if has_other && may_move && unreachable_for >= agent.config.failover_after {
                 let events = self.batch.events;
                 tracing::warn!("{url} is silent, so {events} events go elsewhere: {failure}");
                 return Ok(false);
             }
             self.slot = None;
             sleep(HELD_BACK_PAUSE).await;
-            silence += HELD_BACK_PAUSE * u32::from(has_other);
+            unreachable_for += HELD_BACK_PAUSE * u32::from(has_other);
         }
     }
 }

@@ -4,18 +4,21 @@
 //! datagrams --thread--> batches --+
 //! files ------------------------> buffer on disk -> forwarder -> three relocators
 //! ```
+//!
+//! `tailer` reads the files, `builder` makes batches, and `writer` saves them in the `buffer`.
+//! `forward` sends each to a relocator from the `pool`, and deletes it once it is acknowledged.
 
 mod batch_file;
 mod buffer;
+mod builder;
 mod config;
-mod follow;
-mod followed;
 mod forward;
-mod gather;
+mod last_line;
 mod pool;
 mod rotation;
 mod status;
-mod unfinished;
+mod tailed_file;
+mod tailer;
 mod writer;
 
 use std::sync::{Arc, Mutex, mpsc};
@@ -39,11 +42,11 @@ use tokio::task::{block_in_place, spawn_blocking};
 use tokio_util::sync::CancellationToken;
 
 use self::buffer::Buffer;
+use self::builder::{BatchBuilder, BuiltBatch};
 pub use self::config::AgentConfig;
-use self::gather::{Gathered, Gatherer};
 use self::pool::Pool;
 
-/// Each is a second of datagrams, or 4 MiB. This rides out a slow disk.
+/// Each batch is a second of datagrams, or 4 MiB. This queue absorbs a slow disk.
 const BATCHES_TO_WRITER_MAX: usize = 16;
 
 /// At shutdown, how long the buffer gets to drain. The rest waits for the next run.
@@ -109,7 +112,7 @@ async fn serve(config: AgentConfig, stop: CancellationToken) -> anyhow::Result<(
     let agent =
         Arc::new(Agent { config, status, rejections, buffer, pool, meter, client, failures });
 
-    let ((to_writer, gathered), stop) =
+    let ((to_writer, built), stop) =
         (mpsc::sync_channel(BATCHES_TO_WRITER_MAX), stop.child_token());
     let receiving = spawn_blocking({
         let (agent, stop) = (agent.clone(), stop.clone());
@@ -119,7 +122,7 @@ async fn serve(config: AgentConfig, stop: CancellationToken) -> anyhow::Result<(
         let agent = agent.clone();
         move || {
             let _stops_the_receiver = stop.drop_guard();
-            writer::run(&agent, state, &gathered, &to_forwarder)
+            writer::run(&agent, state, &built, &to_forwarder)
         }
     });
     let snapshot = agent.clone();
@@ -136,7 +139,7 @@ async fn serve(config: AgentConfig, stop: CancellationToken) -> anyhow::Result<(
         let forwarding =
             tokio::spawn(task::vital("forwarding", forward::run(agent.clone(), queue)));
         let (received, written) = (receiving.await, writing.await);
-        if tokio::time::timeout(SHUTDOWN_WAIT, forwarding).await.is_err() {
+        if clock::timeout(SHUTDOWN_WAIT, forwarding).await.is_err() {
             let pending = lock(&agent.status).books.pending;
             tracing::warn!("{pending} events stay in the buffer until the next start");
         }
@@ -145,7 +148,7 @@ async fn serve(config: AgentConfig, stop: CancellationToken) -> anyhow::Result<(
     tokio::select! {
         outcome = forward => outcome,
         () = agent.meter.run(|| status::books_of_flow(&lock(&agent.status))) => Ok(()),
-        () = pool::tend(&agent, store) => Ok(()),
+        () = pool::keep_current(&agent, store) => Ok(()),
         () = http::serve(listener, routes, CancellationToken::new()) => Ok(()),
     }
 }
@@ -154,39 +157,39 @@ async fn serve(config: AgentConfig, stop: CancellationToken) -> anyhow::Result<(
 fn receive(
     agent: &Agent,
     mut socket: Socket,
-    writer: &mpsc::SyncSender<Gathered>,
+    writer: &mpsc::SyncSender<BuiltBatch>,
     stop: &CancellationToken,
 ) -> anyhow::Result<()> {
     let config = &agent.config;
     let mut messages =
         Messages::new(config.decoder(), config.log.times().zone, config.sender_field.clone());
-    let (mut gatherer, mut counted) = (Gatherer::new(agent), 0);
-    let hand_over = |gathered: Option<Gathered>| {
-        let pending = gathered.as_ref().map_or(0, |gathered| gathered.pending);
-        if gathered.is_some_and(|gathered| writer.try_send(gathered).is_err()) {
+    let (mut builder, mut counted) = (BatchBuilder::new(agent), 0);
+    let send = |built: Option<BuiltBatch>| {
+        let pending = built.as_ref().map_or(0, |built| built.pending);
+        if built.is_some_and(|built| writer.try_send(built).is_err()) {
             lock(&agent.status).books.lose(pending, "buffer_unwritable");
         }
     };
     let received = socket.serve(stop, |socket, batch| {
         let (time, now) = (clock::now(), clock::second());
         if std::mem::replace(&mut counted, now) != now {
-            socket.unread()?.count(&mut gatherer.books);
+            socket.unread()?.count(&mut builder.books);
         }
-        hand_over(gatherer.take_due(now, false));
+        send(builder.take_due(now, false));
         for (datagram, sender) in batch.datagrams() {
-            if gatherer.is_full() {
-                hand_over(gatherer.take_due(now, false));
+            if builder.is_full() {
+                send(builder.take_due(now, false));
             }
             messages.parse(datagram, sender.ip(), now, |decoded| match decoded {
-                Ok(event) => gatherer.add(&event, Label::default(), now),
+                Ok(event) => builder.add(&event, Label::default(), now),
                 Err(rejection) => {
-                    gatherer.reject(rejection, format_args!("udp://{sender}"), None, now)
+                    builder.reject(rejection, format_args!("udp://{sender}"), None, now)
                 }
             });
         }
-        gatherer.post();
+        builder.post();
         Ok(Duration::from_secs(now + 1).saturating_sub(time))
     });
-    hand_over(gatherer.take_due(clock::second(), true));
+    send(builder.take_due(clock::second(), true));
     received
 }

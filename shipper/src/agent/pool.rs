@@ -1,11 +1,15 @@
-//! The relocators that an agent uses: the first three that answer, in an order that a hash of
-//! their address and its name gives. So a relocator that comes or goes moves only its own agents.
+//! Chooses the relocators that an agent sends to: the first three that answer, ranked by a hash of
+//! their address and the agent's name. So a relocator that comes or goes moves only its own agents.
+//!
+//! The agent asks those relocators for their status every second, which tells it their load and
+//! whether they take events.
 
 use std::hash::Hasher;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use epochring_protocol::status::AgentReport;
+use epochring_runtime::clock::{self, Instant};
 use epochring_runtime::log::Failures;
 use epochring_runtime::{lock, random};
 use epochring_store::{CellDirectory, Store};
@@ -18,7 +22,7 @@ const CHOSEN_MAX: usize = 3;
 const PROBE_PAUSE: Duration = Duration::from_secs(1);
 const LISTING_AGE_MAX: Duration = Duration::from_secs(15);
 
-/// The chosen relocators, each with its events a second.
+/// The chosen relocators, each with its load in events a second.
 #[derive(Debug, Default)]
 pub(super) struct Pool(Mutex<Vec<(String, u64)>>);
 
@@ -31,12 +35,13 @@ impl Pool {
         lock(&self.0).iter().any(|(chosen, _)| chosen != url)
     }
 
-    /// By chance, so that many agents do not all rush to the one that is least loaded.
-    pub fn pick(&self, chance: f64) -> Option<String> {
+    /// Picks at random, weighted towards low load, so that many agents do not all rush to the least
+    /// loaded relocator. `random` is from 0 up to 1.
+    pub fn pick(&self, random: f64) -> Option<String> {
         let chosen = lock(&self.0);
         let mean = chosen.iter().map(|(_, load)| *load as f64).sum::<f64>() / chosen.len() as f64;
         let weight = |load: u64| (load as f64 + mean / 10.0 + 1.0).powi(-2);
-        let mut left = chance * chosen.iter().map(|(_, load)| weight(*load)).sum::<f64>();
+        let mut left = random * chosen.iter().map(|(_, load)| weight(*load)).sum::<f64>();
         let picked = chosen.iter().find(|(_, load)| {
             left -= weight(*load);
             left < 0.0
@@ -44,7 +49,7 @@ impl Pool {
         picked.or(chosen.last()).map(|(url, _)| url.clone())
     }
 
-    /// Leaves one out until it next answers a probe.
+    /// Leaves a relocator out until it next answers a probe.
     pub fn avoid(&self, url: &str) {
         lock(&self.0).retain(|(chosen, _)| chosen != url);
     }
@@ -57,28 +62,27 @@ fn rank(name: &str, mut relocators: Vec<(bool, String)>) -> Vec<String> {
         hasher.write(format!("{name}\0{url}").as_bytes());
         hasher.finish()
     };
-    relocators.sort_by_cached_key(|(is_near, url)| (!is_near, score(url)));
+    relocators.sort_by_cached_key(|(is_same_dc, url)| (!is_same_dc, score(url)));
     relocators.dedup_by(|a, b| a.1 == b.1);
     relocators.into_iter().map(|(_, url)| url).collect()
 }
 
-/// Keeps the pool current. Never ends.
-pub(super) async fn tend(agent: &Agent, store: Option<Arc<dyn Store>>) {
+/// Probes the relocators and updates the pool. Never returns.
+pub(super) async fn keep_current(agent: &Agent, store: Option<Arc<dyn Store>>) {
     let (config, mut directory) = (&agent.config, CellDirectory::default());
     let name = config.name.clone().unwrap_or_else(epochring_service::listener::host_name);
     let mut ranked = rank(&name, config.to.iter().map(|url| (true, url.clone())).collect());
     let (mut listed, mut wants_listing) = (Instant::now(), true);
     let (run, mut failures) = (random::u64(..), Failures::default());
     for number in 0.. {
-        let (mut causes, mut listener) = (Vec::new(), None);
+        let (mut causes, mut report_to) = (Vec::new(), None);
         if let Some(store) = store.as_ref().filter(|_| wants_listing) {
-            // While the cluster is away, its relocators still take events.
+            // If the cluster is down, the last list stays in use, since its relocators still take
+            // events.
             causes.extend(directory.refresh(&**store).await.err().map(|error| error.to_string()));
-            let is_near = |dc: &String| config.dc.as_ref().is_none_or(|own| own == dc);
-            ranked = rank(
-                &name,
-                directory.open().map(|(_, cell)| (is_near(&cell.dc), cell.http.clone())).collect(),
-            );
+            let is_same_dc = |dc: &String| config.dc.as_ref().is_none_or(|own| own == dc);
+            let open = directory.open().map(|(_, cell)| (is_same_dc(&cell.dc), cell.http.clone()));
+            ranked = rank(&name, open.collect());
             listed = Instant::now();
         }
         let (mut chosen, mut untried) = (Vec::new(), &ranked[..]);
@@ -87,10 +91,9 @@ pub(super) async fn tend(agent: &Agent, store: Option<Arc<dyn Store>>) {
                 .split_off(..untried.len().min(CHOSEN_MAX - chosen.len()))
                 .filter(|urls| !urls.is_empty())
         {
-            for (url, status) in
-                urls.iter().zip(join_all(urls.iter().map(|url| agent.client.status(url))).await)
-            {
-                listener = listener.or(status.is_ok().then_some(url));
+            let statuses = join_all(urls.iter().map(|url| agent.client.status(url))).await;
+            for (url, status) in urls.iter().zip(statuses) {
+                report_to = report_to.or(status.is_ok().then_some(url));
                 match status.map(|status| (status.refusal, status.flow.input as u64)) {
                     Ok((None, load)) => chosen.push((url.clone(), load)),
                     Ok((Some(cause), _)) => causes.push(format!("{url}: {cause}")),
@@ -103,13 +106,14 @@ pub(super) async fn tend(agent: &Agent, store: Option<Arc<dyn Store>>) {
             agent.set_error(Some(causes.pop().unwrap_or("the cluster has no relocator".into())));
         }
         *lock(&agent.pool.0) = chosen;
-        // Also to one that takes no events, since that is when a backlog matters most.
-        if let Some(url) = listener {
+        // The report also goes to a relocator that refuses events, since a backlog matters most
+        // then.
+        if let Some(url) = report_to {
             let report = AgentReport { name: name.clone(), run, number, flow: agent.meter.flow() };
             let reported = agent.client.report(url, &report).await;
             failures.note(format_args!("{url} does not take this agent's reports"), &reported);
         }
-        tokio::time::sleep(PROBE_PAUSE).await;
+        clock::sleep(PROBE_PAUSE).await;
     }
 }
 

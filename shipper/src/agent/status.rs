@@ -1,17 +1,17 @@
-//! What an agent says of itself.
+//! The agent's flow report and metrics.
 
 use epochring_protocol::status::{AgentStatus, Books};
 use epochring_service::metrics::Metrics;
 
-/// The books as the flow counts them: what a relocator has taken is in its queue, and not in both.
+/// The counts for the flow report. Events that a relocator has accepted count as stored here, since
+/// they are already pending in its own report.
 pub(super) fn books_of_flow(status: &AgentStatus) -> Books {
     let Books { stored, pending, .. } = status.books;
     let (stored, pending) = (stored + status.handed_over, pending - status.handed_over);
     Books { stored, pending, ..status.books.clone() }
 }
 
-/// Adds a status to the metrics of a scrape.
-pub(crate) fn report(status: &AgentStatus, metrics: &mut Metrics) {
+pub(super) fn report(status: &AgentStatus, metrics: &mut Metrics) {
     metrics.books(&status.books);
     metrics.flow(&status.flow);
     let unread = status.files.iter().map(|file| file.bytes.saturating_sub(file.offset)).sum();

@@ -1,43 +1,46 @@
-//! The thread that reads the files, and writes their batches and those of datagrams to the buffer.
+//! The thread that tails the files, and writes all batches, from files and from UDP, to the buffer.
 
 use std::io;
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Context;
 use epochring_protocol::events::Upload;
+use epochring_runtime::clock::{self, Instant};
+use epochring_runtime::lock;
 use epochring_runtime::log::Sampler;
-use epochring_runtime::{clock, lock};
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::Agent;
-use super::buffer::{State, Waiting};
-use super::follow::Follower;
-use super::followed::Position;
-use super::gather::{Gathered, Gatherer};
+use super::buffer::{BufferedBatch, State};
+use super::builder::{BatchBuilder, BuiltBatch};
+use super::tailed_file::Position;
+use super::tailer::Tailer;
 
 const POLL: Duration = Duration::from_millis(50);
 const SCAN_PAUSE: Duration = Duration::from_millis(200);
 
 struct Writer<'a> {
     agent: &'a Agent,
-    /// As it is on disk.
+    /// The state that was last saved.
     state: State,
-    forwarder: &'a UnboundedSender<Waiting>,
+    forwarder: &'a UnboundedSender<BufferedBatch>,
     failures: Sampler,
 }
 
-/// Runs until the receiver of datagrams hangs up.
+/// Runs until the UDP thread closes its queue.
 pub(super) fn run(
     agent: &Agent,
     state: State,
-    datagrams: &mpsc::Receiver<Gathered>,
-    forwarder: &UnboundedSender<Waiting>,
+    datagrams: &mpsc::Receiver<BuiltBatch>,
+    forwarder: &UnboundedSender<BufferedBatch>,
 ) -> anyhow::Result<()> {
-    let mut follower =
-        Follower::resume(agent, state.files.clone()).context("cannot find the files again")?;
-    let (mut writer, mut gatherer) =
-        (Writer { agent, state, forwarder, failures: Sampler::default() }, Gatherer::new(agent));
+    let mut tailer =
+        Tailer::resume(agent, state.files.clone()).context("cannot find the files again")?;
+    let (mut writer, mut builder) = (
+        Writer { agent, state, forwarder, failures: Sampler::default() },
+        BatchBuilder::new(agent),
+    );
     // Lines that have been read and not written. No more are read until they are.
     let mut unwritten = None;
     let (mut scanned, mut has_more) = (None::<Instant>, false);
@@ -45,20 +48,21 @@ pub(super) fn run(
         let received = datagrams.recv_timeout(if has_more { Duration::ZERO } else { POLL });
         let (now, is_last) =
             (clock::second(), matches!(received, Err(RecvTimeoutError::Disconnected)));
-        received.into_iter().for_each(|gathered| writer.write_datagrams(&gathered));
+        received.into_iter().for_each(|built| writer.write_datagrams(&built));
         has_more = false;
         if unwritten.is_none() {
             if scanned.is_none_or(|at| at.elapsed() >= SCAN_PAUSE) {
-                follower.scan();
+                tailer.scan();
                 if scanned.replace(Instant::now()).is_none() {
-                    follower.warn_of_unmatched();
+                    tailer.warn_of_unmatched();
                 }
             }
-            has_more = !writer.is_full() && follower.read(&mut gatherer);
-            let due = gatherer.take_due(now, is_last);
-            let positions = follower.positions();
-            // With lines in the gatherer, the positions are ahead of what is written.
-            if due.is_some() || gatherer.is_empty() && has_moved(&writer.state.files, &positions) {
+            has_more = !writer.is_full() && tailer.read(&mut builder);
+            let due = builder.take_due(now, is_last);
+            let positions = tailer.positions();
+            // While the builder holds lines, the positions are ahead of the buffer and must not be
+            // saved.
+            if due.is_some() || builder.is_empty() && has_moved(&writer.state.files, &positions) {
                 unwritten = Some((due, positions));
             }
         }
@@ -69,12 +73,12 @@ pub(super) fn run(
     }
 }
 
-/// The time at which a file was last seen is not worth a write of its own.
+/// Ignores `seen`, which is not worth a write of its own.
 fn has_moved(saved: &[Position], current: &[Position]) -> bool {
-    let place = |position: &Position| {
-        (position.inode, position.offset, position.is_away, position.path.clone())
+    let key = |position: &Position| {
+        (position.inode, position.offset, position.is_closed, position.path.clone())
     };
-    !saved.iter().map(place).eq(current.iter().map(place))
+    !saved.iter().map(key).eq(current.iter().map(key))
 }
 
 impl Writer<'_> {
@@ -82,22 +86,22 @@ impl Writer<'_> {
         lock(&self.agent.status).buffer_bytes >= self.agent.config.buffer_limit.as_u64()
     }
 
-    /// Datagrams cannot wait, as files can.
-    fn write_datagrams(&mut self, gathered: &Gathered) {
+    /// Drops the batch if it cannot be written, since UDP senders cannot be made to wait.
+    fn write_datagrams(&mut self, built: &BuiltBatch) {
         let reason = match self.is_full() {
             true => "buffer_full",
-            false if self.write(Some(gathered), self.state.files.clone()) => return,
+            false if self.write(Some(built), self.state.files.clone()) => return,
             false => "buffer_unwritable",
         };
         if self.failures.is_due() {
             tracing::error!("dropping events: {reason}");
         }
-        lock(&self.agent.status).books.lose(gathered.pending, reason);
+        lock(&self.agent.status).books.lose(built.pending, reason);
     }
 
-    /// Says whether it is on disk.
-    fn write(&mut self, gathered: Option<&Gathered>, files: Vec<Position>) -> bool {
-        let written = self.try_write(gathered, files);
+    /// Returns whether the write succeeded.
+    fn write(&mut self, built: Option<&BuiltBatch>, files: Vec<Position>) -> bool {
+        let written = self.try_write(built, files);
         if let Err(error) = &written
             && self.failures.is_due()
         {
@@ -106,12 +110,12 @@ impl Writer<'_> {
         written.is_ok()
     }
 
-    fn try_write(&mut self, gathered: Option<&Gathered>, files: Vec<Position>) -> io::Result<()> {
+    fn try_write(&mut self, built: Option<&BuiltBatch>, files: Vec<Position>) -> io::Result<()> {
         let (buffer, number) = (&self.agent.buffer, self.state.next);
-        let write = |gathered: &Gathered| {
-            buffer.write(number, gathered.pending, &Upload::new(gathered.batch.bytes())?)
+        let write = |built: &BuiltBatch| {
+            buffer.write(number, built.pending, &Upload::new(built.batch.bytes())?)
         };
-        let batch = gathered.map(write).transpose()?;
+        let batch = built.map(write).transpose()?;
         let state = State { next: number + u64::from(batch.is_some()), files, ..self.state };
         buffer.save(&state)?;
         self.state = state;

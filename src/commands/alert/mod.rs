@@ -80,7 +80,7 @@ pub struct AddArgs {
     #[arg(long, value_name = "TIME", value_parser = time::parse_length)]
     every: Option<u64>,
 
-    /// Post to this when it fires and when it resolves. It takes the role admin [default: keep the current one]
+    /// Post to this when it fires and when it resolves. It needs the role admin [default: keep the current one]
     #[arg(long, value_name = "URL|@FILE", value_parser = super::parse_secret_url)]
     webhook: Option<String>,
 

@@ -10,11 +10,13 @@ use epochring_intake::{Event, Limits, TimeReader};
 use epochring_monitoring::alert::{Change, Condition, LEARNING_POINTS};
 use epochring_monitoring::graph::show_value;
 use epochring_protocol::time;
+use epochring_service::output;
+use epochring_shipper::event_file;
+use epochring_shipper::import::Source;
 use serde_json::{Map, Value, json};
 
 use super::ConditionFlags;
-use crate::commands::import::{FileFlags, Source};
-use crate::{event_file, output};
+use crate::commands::file_flags::FileFlags;
 
 const ROWS_MAX: usize = 20_000_000;
 const SKIPPED_SHOWN_MAX: u64 = 5;

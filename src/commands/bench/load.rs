@@ -4,10 +4,10 @@ use std::io::Write;
 use std::time::{Duration, Instant};
 
 use anyhow::{bail, ensure};
+use epochring_shipper::event_file;
 
 use super::Args;
 use crate::commands::send::{connect, explain};
-use crate::event_file;
 use crate::pace::Pace;
 
 /// What every event starts with. Its number follows.

@@ -191,9 +191,9 @@ async fn in_time<T>(next: impl Future<Output = Result<T, Error>>) -> anyhow::Res
 
 /// A consumer can see a commit a moment before its relocator hears that it is stored.
 async fn settled_books(relocator: &str) -> anyhow::Result<Books> {
-    let (survey, deadline) = (ClusterClient::default(), Instant::now() + SETTLE_MAX);
+    let (admin, deadline) = (ClusterClient::default(), Instant::now() + SETTLE_MAX);
     loop {
-        match survey.status::<RelocatorStatus>(relocator).await {
+        match admin.status::<RelocatorStatus>(relocator).await {
             Health::Up(status) if status.books.pending == 0 || Instant::now() > deadline => {
                 return Ok(status.books);
             }

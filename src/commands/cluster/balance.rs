@@ -34,9 +34,9 @@ struct Assignment {
 }
 
 pub(super) async fn run(flags: ReportFlags) -> anyhow::Result<()> {
-    let survey = ClusterClient::default();
-    let reports = survey.relocators(&*epochring_store::open(&flags.cluster.cluster)?).await?;
-    let rates = join_all(reports.iter().map(|report| survey.get(&report.http, SOURCES_PATH))).await;
+    let admin = ClusterClient::default();
+    let reports = admin.relocators(&*epochring_store::open(&flags.cluster.cluster)?).await?;
+    let rates = join_all(reports.iter().map(|report| admin.get(&report.http, SOURCES_PATH))).await;
     let mut measured = Vec::new();
     for (report, rates) in reports.into_iter().zip(rates) {
         match (report.relocator, rates) {

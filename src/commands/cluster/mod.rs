@@ -16,10 +16,10 @@ use super::{ClusterFlag, ReportFlags};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
-    /// Show the nodes, their background work, their companions, and each relocator's books
+    /// Show the nodes, their background work, their companions, and each relocator's event counts
     Status(ReportFlags),
 
-    /// Return once every node is up and hears the others, so that the next may be restarted
+    /// Wait until every node is up and can reach the others, as between the steps of a rolling restart
     Wait(wait::Args),
 
     /// Add an empty node to the ring, or give a member another weight or zone
@@ -45,7 +45,7 @@ pub enum Command {
         /// The node's name
         name: String,
 
-        /// Go ahead though it does not answer. The other copies of its keys are used
+        /// Remove it even if it does not answer. Its keys are then restored from their other copies
         #[arg(long)]
         force: bool,
 
@@ -53,7 +53,7 @@ pub enum Command {
         flags: ChangeFlags,
     },
 
-    /// Give an empty node the place and the keys of a member, dead or alive
+    /// Replace a member, dead or alive, with an empty node, which takes over its keys
     Replace {
         /// The member's name
         name: String,
@@ -69,7 +69,7 @@ pub enum Command {
     /// Make every node check all its records, and compare all its keys with the others
     Repair(ChangeFlags),
 
-    /// Close the cell of a relocator whose machine is gone for good
+    /// Tell readers to stop waiting for a relocator whose machine is gone for good
     Retire(retire::Args),
 
     /// Show or set how long values are kept
@@ -81,7 +81,7 @@ pub enum Command {
 
 #[derive(Debug, clap::Args)]
 pub struct ChangeFlags {
-    /// Return once the work has started. It goes on either way, also after Ctrl-C
+    /// Return as soon as the work has started. The nodes continue it in any case, also after Ctrl-C
     #[arg(long)]
     no_wait: bool,
 
@@ -113,12 +113,12 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
             (Change::Repair, flags, "every record is on all its owners".into())
         }
     };
-    let (survey, given) = (ClusterClient::default(), &flags.cluster.cluster);
+    let (admin, given) = (ClusterClient::default(), &flags.cluster.cluster);
     // The node that was named may be the one that leaves.
-    let (ring, _) = survey.nodes(given).await?;
+    let (ring, _) = admin.nodes(given).await?;
     let known = ring.members.iter().map(|member| member.url.as_str());
     let cluster = Vec::from_iter([given.as_str()].into_iter().chain(known)).join(",");
-    let version = survey.order(given, &change).await?;
+    let version = admin.order(given, &change).await?;
     if matches!(change, Change::Leave { .. }) && ring.members.len() <= 3 {
         output::note("the ring will have fewer than three nodes, and so fewer than three copies");
     }
@@ -130,7 +130,7 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         Change::Replace { url, .. } => format!("{cluster},{url}"),
         _ => cluster,
     };
-    progress::follow(&survey, &cluster, version, matches!(change, Change::Repair)).await?;
+    progress::follow(&admin, &cluster, version, matches!(change, Change::Repair)).await?;
     output::note(output::printable(&outcome));
     Ok(())
 }

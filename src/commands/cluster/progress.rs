@@ -11,10 +11,10 @@ const POLL: Duration = Duration::from_millis(200);
 const NOTE_PERIOD: Duration = Duration::from_secs(2);
 
 /// How long work may be blocked, or nodes away, before the command stops waiting.
-const STANDSTILL_MAX: Duration = Duration::from_secs(300);
+const STALL_MAX: Duration = Duration::from_secs(300);
 
-/// Once all else is done, how long damaged records get to be mended.
-const MENDING_MAX: Duration = Duration::from_secs(10);
+/// Once all else is done, how long damaged records get to be repaired.
+const REPAIR_WAIT_MAX: Duration = Duration::from_secs(10);
 
 pub(super) fn describe(Task { what, percent, blocker }: &Task) -> String {
     match blocker {
@@ -25,14 +25,14 @@ pub(super) fn describe(Task { what, percent, blocker }: &Task) -> String {
 
 /// Returns once the ring has passed `version` and ended its move, or for a repair all its work.
 pub(super) async fn follow(
-    survey: &ClusterClient,
+    admin: &ClusterClient,
     cluster: &str,
     version: u64,
     is_repair: bool,
 ) -> anyhow::Result<()> {
     let (mut noted, mut noted_at, mut moved_at) = (String::new(), Instant::now(), Instant::now());
     loop {
-        let (state, is_blocked) = match survey.nodes(cluster).await {
+        let (state, is_blocked) = match admin.nodes(cluster).await {
             Ok((ring, nodes)) => {
                 let up = || nodes.iter().filter_map(|report| report.node.up());
                 let has_heard = up().all(|node| {
@@ -46,10 +46,10 @@ pub(super) async fn follow(
                     (true, true) if tasks.is_empty() => {
                         let records = output::count(damaged, "damaged record");
                         ensure!(
-                            moved_at.elapsed() < MENDING_MAX,
+                            moved_at.elapsed() < REPAIR_WAIT_MAX,
                             "no node has a good copy of {records}; the logs name the keys"
                         );
-                        (format!("mending {records}"), true)
+                        (format!("repairing {records}"), true)
                     }
                     _ => (tasks.join("; "), is_blocked),
                 }
@@ -58,8 +58,10 @@ pub(super) async fn follow(
         };
         if !is_blocked || state != noted {
             moved_at = Instant::now();
-        } else if moved_at.elapsed() > STANDSTILL_MAX {
-            bail!("the work stands still, and goes on by itself once it can: {state}");
+        } else if moved_at.elapsed() > STALL_MAX {
+            bail!(
+                "the work is blocked, and the nodes continue it by themselves once they can: {state}"
+            );
         }
         if state != noted && !state.is_empty() && noted_at.elapsed() > NOTE_PERIOD {
             output::note(output::printable(&state));

@@ -17,8 +17,8 @@ use crate::commands::ReportFlags;
 #[derive(Debug, clap::Args)]
 #[command(group = clap::ArgGroup::new("own").args(["retention", "inherit"]))]
 pub struct Args {
-    /// How long values are kept, such as 36h or forever. On a ring it holds for those that are
-    /// written from now on, and on S3 or Riak for all
+    /// How long values are kept, such as 36h or forever. On a ring it applies to values that are
+    /// written from now on. On S3 or Riak it applies to all
     #[arg(value_name = "TIME")]
     retention: Option<Retention>,
 
@@ -41,7 +41,7 @@ pub struct Args {
 pub(super) async fn run(
     Args { retention, bucket, size_cap, flags, .. }: Args,
 ) -> anyhow::Result<()> {
-    let (survey, cluster) = (ClusterClient::default(), &flags.cluster.cluster);
+    let (admin, cluster) = (ClusterClient::default(), &flags.cluster.cluster);
     let store = epochring_store::open(cluster)?;
     if let Some(expiry) = store.client_expiry() {
         ensure!(bucket.is_none() && size_cap.is_none(), "only a ring takes --bucket or --size-cap");
@@ -57,7 +57,7 @@ pub(super) async fn run(
         };
     }
     if let Some(bucket) = bucket.as_deref().filter(|_| retention.is_some()) {
-        check_bucket(&*store, &survey.nodes(cluster).await?.0, bucket).await?;
+        check_bucket(&*store, &admin.nodes(cluster).await?.0, bucket).await?;
     }
     let change = match (bucket, retention, size_cap) {
         (Some(bucket), ..) => Some(Change::RetainBucket { bucket, retention }),
@@ -65,9 +65,9 @@ pub(super) async fn run(
         (None, retention, size_cap) => Some(Change::Retain { retention, size_cap }),
     };
     if let Some(change) = change {
-        survey.order(cluster, &change).await?;
+        admin.order(cluster, &change).await?;
     }
-    let (ring, _) = survey.nodes(cluster).await?;
+    let (ring, _) = admin.nodes(cluster).await?;
     if !flags.json {
         return output::line(output::printable(&describe(&ring)));
     }

@@ -11,7 +11,8 @@ use epochring_store::{CellDirectory, Lookup, Put, Store};
 
 use crate::commands::ClusterFlag;
 
-/// A relocator that is further behind than this asks whether it was retired before it commits.
+/// A relocator that has fallen this far behind checks whether it was retired before it commits again.
+/// So after this long without a commit, it is safe to close its cell.
 const QUIET_SECONDS_MIN: u64 = 8;
 
 /// How far a relocator's clock may be ahead of ours.
@@ -19,7 +20,7 @@ const AHEAD_SECONDS_MAX: u64 = 3600;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// The cell, as `cluster status` names it
+    /// The cell (one run of the relocator), as `cluster status` names it
     cell: String,
 
     #[command(flatten)]

@@ -15,14 +15,14 @@ use super::{progress, retention};
 use crate::commands::ReportFlags;
 
 pub(super) async fn run(flags: ReportFlags) -> anyhow::Result<()> {
-    let (survey, cluster) = (ClusterClient::default(), &flags.cluster.cluster);
+    let (admin, cluster) = (ClusterClient::default(), &flags.cluster.cluster);
     let store = epochring_store::open(cluster)?;
-    if let Some(report) = survey.followed_store(&flags.cluster.cluster, &store).await? {
-        return print_outside(&report, &survey.relocators(&*store).await?, flags.json);
+    if let Some(report) = admin.followed_store(cluster, &store).await? {
+        return print_followed_store(&report, &admin.relocators(&*store).await?, flags.json);
     }
-    let (ring, nodes) = survey.nodes(cluster).await?;
+    let (ring, nodes) = admin.nodes(cluster).await?;
     // The nodes are worth showing most of all when too few are up to list the relocators.
-    let relocators = survey.relocators(&*store).await;
+    let relocators = admin.relocators(&*store).await;
     let copies = ring.members.len().clamp(1, OWNERS);
     if flags.json {
         let listed = relocators.as_ref().ok();
@@ -51,7 +51,7 @@ pub(super) async fn run(flags: ReportFlags) -> anyhow::Result<()> {
     print_relocators(&relocators?)
 }
 
-fn print_outside(
+fn print_followed_store(
     store: &StoreReport,
     relocators: &[RelocatorReport],
     is_json: bool,
@@ -137,7 +137,7 @@ fn background(node: &NodeStatus) -> Vec<String> {
         ),
         (work.read_repairs, format!("repaired {} on reads", records(work.read_repairs))),
         (work.bytes_scrubbed, format!("scrubbed {}", ByteSize(work.bytes_scrubbed))),
-        (work.copies_mended, format!("mended {}", records(work.copies_mended))),
+        (work.copies_mended, format!("repaired {} from other copies", records(work.copies_mended))),
         (
             work.segments_expired,
             format!("expired {}", output::count(work.segments_expired, "segment")),

@@ -23,22 +23,22 @@ pub struct Args {
 }
 
 pub(super) async fn run(args: Args) -> anyhow::Result<()> {
-    let (survey, began) = (ClusterClient::default(), Instant::now());
+    let (admin, began) = (ClusterClient::default(), Instant::now());
     loop {
-        let lacking = match survey.nodes(&args.cluster.cluster).await {
+        let lacking = match admin.nodes(&args.cluster.cluster).await {
             Ok((ring, _)) if ring.is_moving => "keys are moving".into(),
-            Ok((_, nodes)) => Vec::from_iter(nodes.iter().filter_map(lack)).join("; "),
+            Ok((_, nodes)) => Vec::from_iter(nodes.iter().filter_map(why_not_ready)).join("; "),
             Err(StoreError::Unreachable(cause)) => format!("no node answers at {cause}"),
             Err(error) if error.is_transient() => error.to_string(),
             Err(error) => return Err(error.into()),
         };
         if lacking.is_empty() {
-            output::note("every node is up, and hears the others");
+            output::note("every node is up, and can reach the others");
             return Ok(());
         }
         if began.elapsed() > args.timeout {
             bail!(
-                "the ring is not whole after {:?}: {}",
+                "the ring is not ready after {:?}: {}",
                 args.timeout,
                 output::printable(&lacking)
             );
@@ -47,12 +47,12 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
     }
 }
 
-fn lack(NodeReport { member, node, .. }: &NodeReport) -> Option<String> {
+fn why_not_ready(NodeReport { member, node, .. }: &NodeReport) -> Option<String> {
     let text = match node {
         Health::Down { error } => format!("is down ({error})"),
         Health::Up(node) if node.phase != Phase::Member => format!("is {}", node.phase),
         Health::Up(node) if !node.suspects.is_empty() => {
-            format!("does not hear {}", node.suspects.join(" or "))
+            format!("cannot reach {}", node.suspects.join(" or "))
         }
         Health::Up(node) => format!("takes no writes ({})", node.write_failure.as_ref()?),
     };

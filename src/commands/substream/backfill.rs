@@ -47,7 +47,7 @@ pub(super) async fn run(Args { name, range, common }: Args) -> anyhow::Result<()
     let bar = ProgressBar::new(total).with_style(style).with_finish(ProgressFinish::AndClear);
     let (mut computed, mut kept, mut values, mut noted_at) = (0, 0, 0, Instant::now());
     let work = Work::Backfill(name.clone(), version.id);
-    let mut troubles = past::work_through(cluster, keys()?, work, |output| {
+    let mut problems = past::run_on_companions(cluster, keys()?, work, |output| {
         match output {
             Some(output) => (computed, values) = (computed + 1, values + output.values),
             None => kept += 1,
@@ -62,8 +62,8 @@ pub(super) async fn run(Args { name, range, common }: Args) -> anyhow::Result<()
     .await?;
     drop(bar);
 
-    let (number, errors, gaps) = (version.id.number, troubles.errors.count, troubles.gaps.count);
-    troubles.errors.report();
+    let (number, errors, gaps) = (version.id.number, problems.errors.count, problems.gaps.count);
+    problems.errors.report();
     output::note(format_args!(
         "{name} version {number}: computed {} with {}; {kept} had their result already",
         output::count(computed, "chunk"),
@@ -75,7 +75,7 @@ pub(super) async fn run(Args { name, range, common }: Args) -> anyhow::Result<()
             "values": values, "errors": errors, "gaps": gaps,
         }))?;
     }
-    troubles.gaps.verdict("the backfill")?;
+    problems.gaps.ensure_none("the backfill")?;
     anyhow::ensure!(errors == 0 || values > 0, "it gave errors, and no value");
     Ok(())
 }

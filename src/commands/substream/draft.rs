@@ -45,7 +45,7 @@ pub(super) struct LimitFlags {
     #[arg(long, value_name = "TIME", value_parser = parse_duration, help_heading = "Limits")]
     pub cpu_limit: Option<Duration>,
 
-    /// Time in all on one chunk [usually 4s]
+    /// Elapsed time on one chunk [usually 4s]
     #[arg(long, value_name = "TIME", value_parser = parse_duration, help_heading = "Limits")]
     pub time_limit: Option<Duration>,
 

@@ -29,7 +29,7 @@ pub enum Command {
     Test(Box<test::Args>),
     /// List the substreams
     List(ReportFlags),
-    /// Show a substream's versions, and how it fares on the companions
+    /// Show a substream's versions, and its state on the companions
     Show {
         /// The substream
         name: String,

@@ -68,9 +68,9 @@ async fn publish(
     check_against_companions(cluster, &mut drafts).await?;
     let names = registry.histories().flatten().map(|history| history.name().to_owned());
     let names = names.filter(|name| !name.starts_with(Registry::GRAPH_PREFIX));
-    let strays = Vec::from_iter(names.filter(|name| prunes && !drafts.contains_key(name)));
+    let pruned = Vec::from_iter(names.filter(|name| prunes && !drafts.contains_key(name)));
     let catalog = Catalog::open(&cluster.cluster)?;
-    for name in &strays {
+    for name in &pruned {
         catalog.check_unread(name).await?;
     }
     for (name, Draft { mut definition, module }) in drafts {
@@ -96,7 +96,7 @@ async fn publish(
             None => format!("{name} is unchanged"),
         });
     }
-    for name in strays {
+    for name in pruned {
         if !is_dry {
             registry.remove(&*store, &name).await?;
         }

@@ -11,14 +11,16 @@ use epochring_blob::{
 use epochring_intake::file::Plan;
 use epochring_intake::{Event, Limits, Tag};
 use epochring_runtime::clock;
+use epochring_service::output;
+use epochring_shipper::event_file;
+use epochring_shipper::import::Source;
 use epochring_substreams::Input;
 use futures_util::StreamExt;
 use tokio::sync::mpsc;
 
-use crate::commands::import::{FileFlags, Source};
+use crate::commands::file_flags::FileFlags;
 use crate::commands::past;
 use crate::commands::selection::Gaps;
-use crate::{event_file, output};
 
 /// Beyond this, chunks that are not full are run as they are.
 const HELD_BYTES_MAX: usize = 32 << 20;
@@ -151,7 +153,7 @@ pub(super) async fn from_cluster(
                 Ok(Some(sample)) => {
                     samples.send(sample).await.ok().context("the test has ended")?
                 }
-                Ok(None) => gaps.add_other(format_args!("{key} is listed, but not stored")),
+                Ok(None) => gaps.add_other("a chunk of events is missing from the store, so the test leaves it out; `epochring read` shows which"),
                 Err(damage) => gaps.add_other(damage),
             }
         }

@@ -78,8 +78,8 @@ pub(super) async fn show(name: &str, flags: &ReportFlags) -> anyhow::Result<()> 
     }
     let mut rows = vec![("state", state_of(&stats))];
     rows.extend(limits.map(|limits| ("limits", limits.describe())));
-    let apart = |it: &CompanionStatus| it.substreams.values().map(|stats| stats.waiting).sum();
-    let shared: u64 = companions.iter().map(|it| it.chunks_waiting.saturating_sub(apart(it))).sum();
+    let own = |it: &CompanionStatus| it.substreams.values().map(|stats| stats.waiting).sum();
+    let shared: u64 = companions.iter().map(|it| it.chunks_waiting.saturating_sub(own(it))).sum();
     if shared > 0 {
         rows.push((
             "",
@@ -124,13 +124,13 @@ fn print_versions(history: &History) -> anyhow::Result<()> {
 }
 
 fn state_of(stats: &SubstreamStats) -> String {
-    let (paused, apart) =
+    let (paused, isolated) =
         (output::count(stats.paused, "companion"), output::count(stats.apart, "companion"));
     match (stats.paused, stats.apart) {
         (0, 0) if stats.waiting == 0 => "running".into(),
         (0, 0) => format!("running, with {} waiting", output::count(stats.waiting, "chunk")),
         (0, _) => format!(
-            "slow or failing, so it runs apart on {apart}, with {} waiting",
+            "slow or failing, so it is isolated on {isolated}, with {} waiting",
             output::count(stats.waiting, "chunk")
         ),
         _ => format!(

@@ -19,7 +19,7 @@ use tokio::task::block_in_place;
 
 use super::draft::{DefinitionFlags, Draft};
 use super::{files, open, publish, sample};
-use crate::commands::import::FileFlags;
+use crate::commands::file_flags::FileFlags;
 use crate::commands::selection::describe_error;
 use crate::commands::{ClusterFlag, CommandsFlag, ReportFlags, start_worker};
 
@@ -51,7 +51,7 @@ pub struct Args {
     #[arg(conflicts_with = "source")]
     from: u64,
 
-    /// The second after the last [default: no end]
+    /// Stop before this second [default: no end]
     #[arg(long, value_name = "T", value_parser = time::parse, conflicts_with = "source")]
     until: Option<u64>,
 

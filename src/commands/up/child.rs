@@ -9,15 +9,16 @@ use std::process::{Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use epochring_runtime::retry::Backoff;
 use epochring_service::daemon::{CommonFlags, FOLLOW_PARENT_FLAG};
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::ports::{Port, Site};
+use super::ports::{Interface, Port};
 
-const RESTART_PAUSE_MIN: Duration = Duration::from_millis(100);
+const BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), STABLE_AFTER);
 
-/// A process that ran for this long was not failing at start, so its pause starts over.
-const RESTART_PAUSE_MAX: Duration = Duration::from_secs(10);
+/// A process that ran for this long was not failing at start, so its backoff starts over.
+const STABLE_AFTER: Duration = Duration::from_secs(10);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Role {
@@ -55,34 +56,35 @@ pub(super) struct Child {
     /// Holds the pipe to its standard input, whose end stops it if `up` is killed.
     process: Option<std::process::Child>,
     started: Instant,
-    restart_pause: Duration,
+    /// Since it last ran stably.
+    starts: u32,
     /// When it may be started again, if it is down.
     restart_at: Instant,
 }
 
 impl Child {
-    /// One that listens on a port of the site, or on any for zero.
+    /// One that listens on a port of the interface, or on any for zero.
     pub fn new(
         role: Role,
         name: &str,
-        (site, port): (&Site, u16),
+        (interface, port): (&Interface, u16),
         program: &Path,
         common: &CommonFlags,
     ) -> anyhow::Result<Self> {
         let (port, listen) =
-            (site.reserve(port)?, if role == Role::Relocator { "http" } else { "listen" });
+            (interface.reserve(port)?, if role == Role::Relocator { "http" } else { "listen" });
         let common = common.variables().map(|(name, value)| (name, Some(value)));
         Ok(Self {
             command: (program.to_owned(), if role == Role::Query { "serve" } else { role.name() }),
             role,
             name: name.to_owned(),
             flags: [(listen, port.address.to_string().into())].into(),
-            variables: common.chain(site.gate.variables()).collect(),
+            variables: common.chain(interface.gate.variables()).collect(),
             port,
             pb: None,
             process: None,
             started: Instant::now(),
-            restart_pause: Duration::ZERO,
+            starts: 0,
             restart_at: Instant::now(),
         })
     }
@@ -106,7 +108,7 @@ impl Child {
     }
 
     /// Tells of its end, and starts it again once its pause is over, if it `restarts`.
-    pub fn look_after(&mut self, restarts: bool) -> io::Result<()> {
+    pub fn supervise(&mut self, restarts: bool) -> io::Result<()> {
         if let Some(status) = self.reap()? {
             let plan = if restarts { "starting it again" } else { "leaving it down" };
             tracing::warn!("{} ended ({status}); {plan}", self.name);
@@ -122,8 +124,9 @@ impl Child {
             .flags
             .iter()
             .map(|(flag, value)| OsString::from_iter([format!("--{flag}=").as_ref(), &**value]));
-        self.restart_pause = (self.restart_pause * 2).clamp(RESTART_PAUSE_MIN, RESTART_PAUSE_MAX);
-        (self.started, self.restart_at) = (Instant::now(), Instant::now() + self.restart_pause);
+        (self.started, self.restart_at) =
+            (Instant::now(), Instant::now() + BACKOFF.pause(self.starts));
+        self.starts = self.starts.saturating_add(1);
         let mut command = Command::new(&self.command.0);
         for (name, value) in &self.variables {
             match value {
@@ -149,8 +152,8 @@ impl Child {
         let status = process.try_wait()?;
         if status.is_some() {
             self.process = None;
-            if self.started.elapsed() > RESTART_PAUSE_MAX {
-                self.restart_pause = Duration::ZERO;
+            if self.started.elapsed() > STABLE_AFTER {
+                self.starts = 0;
             }
         }
         Ok(status)

@@ -8,7 +8,7 @@ use epochring_storage_node::{HTTP_PORT, PB_PORT, StoredRing};
 use tracing::Level;
 
 use super::child::{Child, Role};
-use super::ports::{Port, Site};
+use super::ports::{Interface, Port};
 use super::{Args, query};
 
 pub(super) const NODES_MAX: u8 = 64;
@@ -33,8 +33,8 @@ impl Layout {
         let names = if args.store.is_some() { Vec::new() } else { node_names(&dir, args.nodes)? };
         let fixed = |port| if args.free_ports { 0 } else { port };
         let (public, private) = (
-            Site::public(args.bind, args.advertise.as_deref(), &args.gate),
-            Site::private(&args.gate),
+            Interface::public(args.bind, args.advertise.as_deref(), &args.gate),
+            Interface::private(&args.gate),
         );
         let mut common = common.clone();
         // Eight processes saying where they listen would bury what `up` has to say.

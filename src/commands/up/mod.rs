@@ -96,7 +96,7 @@ pub struct Args {
     #[arg(long, value_name = "FIELD")]
     sender_field: Option<String>,
 
-    /// The address to listen on. Beyond loopback it takes tokens, or --insecure
+    /// The address to listen on. Any but loopback needs tokens, or --insecure
     #[arg(long, env = "EPOCHRING_BIND", value_name = "IP", default_value = "127.0.0.1")]
     bind: IpAddr,
 
@@ -119,7 +119,9 @@ pub async fn run(
     let _lock = block_in_place(|| files::lock_folder(&args.dir))?;
     block_in_place(|| ClusterFile::remove(&args.dir))?;
     block_in_place(|| secure(&mut args))?;
-    let Some(settled) = stop.run_until_cancelled(store::settle(&args)).await else { return Ok(()) };
+    let Some(settled) = stop.run_until_cancelled(store::resolve(&args)).await else {
+        return Ok(());
+    };
     args.store = settled?;
     let layout = block_in_place(|| Layout::plan(&args, common))?;
     let mut supervisor = Supervisor::new(layout, !args.no_restart);

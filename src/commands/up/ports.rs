@@ -6,11 +6,11 @@ use epochring_service::gate::GateFlags;
 use epochring_service::listener::{bind_error, host_name};
 use socket2::{Domain, Socket, Type};
 
-const REMEDY: &str = "--free-ports";
+const FLAG_TO_SUGGEST: &str = "--free-ports";
 const FREE_PORT_ATTEMPTS: usize = 20;
 
 /// Where some children listen, and with which settings.
-pub(super) struct Site {
+pub(super) struct Interface {
     ip: IpAddr,
     /// As others write it in a URL.
     pub host: String,
@@ -36,7 +36,7 @@ impl Port {
     }
 }
 
-impl Site {
+impl Interface {
     pub fn public(ip: IpAddr, host: Option<&str>, gate: &GateFlags) -> Self {
         let host = host.map(String::from).unwrap_or_else(|| match ip {
             _ if ip.is_unspecified() => host_name(),
@@ -66,7 +66,7 @@ impl Site {
                 _reservation: cfg!(target_os = "linux").then_some(socket),
             })
         };
-        reserve().map_err(|error| bind_error(&error, wanted, REMEDY))
+        reserve().map_err(|error| bind_error(&error, wanted, FLAG_TO_SUGGEST))
     }
 
     /// Reserves a port that is free for UDP too, since the relocator takes both on one.
@@ -78,7 +78,7 @@ impl Site {
             match UdpSocket::bind(reserved.address) {
                 Ok(_) => return Ok(reserved),
                 Err(_) if attempts > 0 => {}
-                Err(error) => return Err(bind_error(&error, reserved.address, REMEDY)),
+                Err(error) => return Err(bind_error(&error, reserved.address, FLAG_TO_SUGGEST)),
             }
         }
     }

@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
 use super::child::{Child, Role};
-use super::ports::Site;
+use super::ports::Interface;
 use super::supervisor::WATCH_POLL;
 use crate::query_program;
 
@@ -20,8 +20,13 @@ pub(super) fn plan(
     common: &CommonFlags,
 ) -> anyhow::Result<Option<Child>> {
     let Some(program) = query_program::find()? else { return Ok(None) };
-    let mut server =
-        Child::new(Role::Query, "the query server", (&Site::private(gate), 0), &program, common)?;
+    let mut server = Child::new(
+        Role::Query,
+        "the query server",
+        (&Interface::private(gate), 0),
+        &program,
+        common,
+    )?;
     server.set("cluster", cluster);
     commands.into_iter().for_each(|folder| server.set("commands", folder));
     Ok(Some(server))
@@ -48,7 +53,7 @@ pub async fn run_console(
         };
         loop {
             tokio::time::sleep(WATCH_POLL).await;
-            server.look_after(true)?;
+            server.supervise(true)?;
         }
     };
     tokio::select! {

@@ -20,7 +20,7 @@ struct Stored {
 
 /// The address, if there is one. It is checked before any role starts, so that a store that will
 /// not do gets one line, and not one from each.
-pub(super) async fn settle(args: &Args) -> anyhow::Result<Option<String>> {
+pub(super) async fn resolve(args: &Args) -> anyhow::Result<Option<String>> {
     let (path, dir) = (args.dir.join(FILE), args.dir.display());
     let before = block_in_place(|| files::read_if_present(&path))?;
     let before = before.map(|json| envelope::from_json::<Stored>(FORMAT, &json)).transpose();

@@ -34,7 +34,7 @@ impl Supervisor {
 
     /// Returns once an event that is sent will be stored, and its substreams run.
     pub async fn start(&mut self) -> anyhow::Result<ClusterFile> {
-        let survey = ClusterClient::default();
+        let admin = ClusterClient::default();
         let (relocator, others) =
             self.layout.children.split_last_mut().context("nothing to start")?;
         for child in others.iter_mut() {
@@ -42,11 +42,11 @@ impl Supervisor {
         }
         for child in others {
             let is_in_ring = |status: &Value| status["phase"] != Phase::Waiting.to_string();
-            await_status(&survey, child, is_in_ring).await?;
+            await_status(&admin, child, is_in_ring).await?;
         }
         relocator.start()?;
         let is_known = |status: &RelocatorStatus| status.cell.is_some();
-        await_status(&survey, relocator, is_known).await?;
+        await_status(&admin, relocator, is_known).await?;
         Ok(self.describe())
     }
 
@@ -56,7 +56,7 @@ impl Supervisor {
         loop {
             sleep(WATCH_POLL).await;
             for child in &mut self.layout.children {
-                child.look_after(self.restarts)?;
+                child.supervise(self.restarts)?;
             }
             let current = self.describe();
             if current != written {
@@ -88,13 +88,13 @@ impl Supervisor {
     }
 
     async fn await_hooks(&self) {
-        let survey = ClusterClient::default();
+        let admin = ClusterClient::default();
         let is_running = |child: &&Child| child.role == Role::Node && child.pid().is_some();
         // Twice, since a hook can pass from a node not yet asked to one that was.
         for _ in 0..2 {
             for node in self.layout.children.iter().filter(is_running) {
                 let url = node.port.url();
-                while survey
+                while admin
                     .status::<NodeStatus>(&url)
                     .await
                     .up()
@@ -125,7 +125,7 @@ impl Supervisor {
 }
 
 async fn await_status<T: serde::de::DeserializeOwned>(
-    survey: &ClusterClient,
+    admin: &ClusterClient,
     child: &mut Child,
     is_ready: impl Fn(&T) -> bool,
 ) -> anyhow::Result<T> {
@@ -134,7 +134,7 @@ async fn await_status<T: serde::de::DeserializeOwned>(
         if let Some(status) = child.reap()? {
             bail!("{} could not start ({status}); its reason is above", child.name);
         }
-        match survey.status(&child.port.url()).await {
+        match admin.status(&child.port.url()).await {
             Health::Up(status) if is_ready(&status) => return Ok(status),
             Health::Down { error } if error.contains("certificate") => {
                 bail!("cannot call {} at {}: {error}", child.name, child.port.url())

@@ -1,4 +1,4 @@
-//! A file, a pipe or a URL, which the survey and then the import each read from its start.
+//! A file, a pipe or a URL, which the detection of its format and then the import each read from its start.
 
 use std::fs::File;
 use std::io::{self, Cursor, Read, Seek, Write};
@@ -12,7 +12,7 @@ use tokio::runtime::Handle;
 
 use crate::event_file;
 
-const DOWNLOAD_PATIENCE: Duration = Duration::from_secs(60);
+const DOWNLOAD_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Source {
     /// What messages call it. A URL's credentials and query are left out.
@@ -29,7 +29,7 @@ enum Content {
     File(PathBuf),
     /// A download is begun anew, since a server would not wait while other files are imported.
     Url(reqwest::Url),
-    /// What the survey has read of it is in a temporary file.
+    /// What detection has read of it is in a temporary file.
     Pipe {
         seen: File,
         rest: File,
@@ -120,7 +120,7 @@ struct Download {
 
 impl Download {
     fn start(url: &reqwest::Url) -> anyhow::Result<Self> {
-        let request = external::download_client(DOWNLOAD_PATIENCE)?.get(url.clone());
+        let request = external::download_client(DOWNLOAD_TIMEOUT)?.get(url.clone());
         let response = Handle::current()
             .block_on(request.send())
             .map_err(|error| anyhow!(external::cause(&error)))?;

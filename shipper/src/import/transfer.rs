@@ -1,7 +1,7 @@
 //! Sends the items of one file, and goes on from where an earlier import of it ended.
 //!
 //! That place is a [`ResumeToken`], which the relocator journals together with each batch. So nothing is
-//! kept on this side, and the mark cannot be ahead of the events or behind them.
+//! kept on this side, and the resume token cannot be ahead of the events or behind them.
 
 use anyhow::{Context, ensure};
 use epochring_blob::REJECTED_TYPE;
@@ -22,7 +22,7 @@ pub(super) struct Transfer<'a> {
     key: String,
     /// It is a pipe that has sent nothing yet, so its key may be that of another.
     may_take_another_key: bool,
-    /// The id of the relocator's last mark.
+    /// The id of the relocator's last resume token.
     follows: u64,
     /// Where the earlier import ended, until this one has come as far.
     resumed: Option<ResumeToken>,
@@ -40,13 +40,14 @@ impl<'a> Transfer<'a> {
     ) -> anyhow::Result<Self> {
         let Choice { key, relocator: destination, last } = target.choose(identity, fingerprint)?;
         // The same lines down a pipe are new events, unless the last ones were cut off.
-        let resumed = last.filter(|mark| !target.is_again && (identity.is_some() || !mark.is_end));
+        let resumed =
+            last.filter(|token| !target.is_again && (identity.is_some() || !token.is_end));
         Ok(Self {
             target,
             destination,
             key,
             may_take_another_key: identity.is_none() && resumed.is_none(),
-            follows: last.map_or(0, |mark| mark.id),
+            follows: last.map_or(0, |token| token.id),
             resumed,
             name: hash_of_name(identity),
             digests: Digests::default(),
@@ -56,17 +57,17 @@ impl<'a> Transfer<'a> {
 
     pub fn add(&mut self, item: &Item<'_>, report: &mut Report) -> anyhow::Result<()> {
         self.digests.add(item);
-        let Some(mark) = self.resumed else {
+        let Some(token) = self.resumed else {
             self.hold(item, report)?;
             return if self.window.is_full() { self.flush(0, false, report) } else { Ok(()) };
         };
-        let is_last_known = self.digests.items == mark.window.1;
+        let is_last_known = self.digests.items == token.window.1;
         // A file that was still being written may have ended in half a record.
         if is_last_known
-            && mark.is_end
+            && token.is_end
             && self.digests.items > 1
-            && self.digests.last.0 == mark.digests.0
-            && self.digests.last.1 != mark.digests.1
+            && self.digests.last.0 == token.digests.0
+            && self.digests.last.1 != token.digests.1
         {
             report.notes.push(format!(
                 "{} has changed since the earlier import, which may have stored a part of it",
@@ -77,15 +78,15 @@ impl<'a> Transfer<'a> {
             return Ok(());
         }
         // A window that was sent in part is filled and sorted again, to tell which part.
-        if mark.position < mark.window.1 && self.digests.items > mark.window.0 {
+        if token.position < token.window.1 && self.digests.items > token.window.0 {
             self.hold(item, report)?;
         } else {
             report.stored_before += u64::from(item.decoded.is_ok());
         }
         if is_last_known {
-            ensure!(self.digests.last == mark.digests, differs(&report.name));
+            ensure!(self.digests.last == token.digests, differs(&report.name));
             self.resumed = None;
-            self.flush(mark.position, false, report)?;
+            self.flush(token.position, false, report)?;
         }
         Ok(())
     }
@@ -157,22 +158,22 @@ impl<'a> Transfer<'a> {
         &mut self,
         batch: &Writer,
         places: &[Place],
-        mark: ResumeToken,
+        token: ResumeToken,
         report: &mut Report,
     ) -> anyhow::Result<()> {
-        let mark = ResumeToken { id: fastrand::u64(1..), follows: self.follows, ..mark };
+        let token = ResumeToken { id: fastrand::u64(1..), follows: self.follows, ..token };
         let query = EventsQuery {
-            ack: if mark.is_end { Ack::Stored } else { Ack::Journal },
+            ack: if token.is_end { Ack::Stored } else { Ack::Journal },
             ..self.target.query.clone()
         };
         let is_conflict =
             |error: &anyhow::Error| matches!(error.downcast_ref(), Some(SendError::Conflict(_)));
         let mut reply =
-            self.destination.deliver(&query, &Upload::at(batch.bytes(), &self.key, mark)?);
+            self.destination.deliver(&query, &Upload::at(batch.bytes(), &self.key, token)?);
         if std::mem::take(&mut self.may_take_another_key) && reply.as_ref().is_err_and(is_conflict)
         {
-            self.key = format!("import-{:016x}", mark.id);
-            reply = self.destination.deliver(&query, &Upload::at(batch.bytes(), &self.key, mark)?);
+            self.key = format!("import-{:016x}", token.id);
+            reply = self.destination.deliver(&query, &Upload::at(batch.bytes(), &self.key, token)?);
         }
         ensure!(
             !reply.as_ref().is_err_and(is_conflict),
@@ -180,7 +181,7 @@ impl<'a> Transfer<'a> {
             report.name
         );
         let reply = reply?;
-        self.follows = mark.id;
+        self.follows = token.id;
         report.retagged.merge(&reply.retagged);
         for rejected in reply.rejections {
             let place = places.get((rejected.item as usize).wrapping_sub(1));

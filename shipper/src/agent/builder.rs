@@ -1,4 +1,4 @@
-//! Gathers events into a batch, each labelled with the second and the type that it has here.
+//! Builds a batch of events, each labelled with its second and its type.
 
 use std::fmt::Display;
 
@@ -13,26 +13,26 @@ use super::Agent;
 
 /// A batch, and how many of its events are pending in the books.
 #[derive(Debug, Default)]
-pub(super) struct Gathered {
+pub(super) struct BuiltBatch {
     pub batch: Writer,
     pub pending: u64,
 }
 
-pub(super) struct Gatherer<'a> {
+pub(super) struct BatchBuilder<'a> {
     agent: &'a Agent,
-    gathered: Gathered,
+    built: BuiltBatch,
     /// Counts not yet posted.
     pub books: Books,
     /// The second in which the batch was begun.
     second: u64,
 }
 
-impl<'a> Gatherer<'a> {
+impl<'a> BatchBuilder<'a> {
     pub fn new(agent: &'a Agent) -> Self {
-        Self { agent, gathered: Gathered::default(), books: Books::default(), second: 0 }
+        Self { agent, built: BuiltBatch::default(), books: Books::default(), second: 0 }
     }
 
-    /// `label` outranks what the event says of itself.
+    /// `label` overrides the event's own time and type.
     pub fn add(&mut self, event: &Event<'_>, label: Label<'_>, now: u64) {
         let epoch = settle_epoch(event, label.epoch, now, &mut self.books);
         let [_, own, _] = event.tags.texts();
@@ -41,7 +41,7 @@ impl<'a> Gatherer<'a> {
             _ => self.agent.config.kind.as_deref(),
         };
         self.books.accept(1);
-        self.gathered.pending += 1;
+        self.built.pending += 1;
         self.push(Label { epoch: Some(epoch), kind: label.kind.or(kind) }, event.bytes, now);
     }
 
@@ -58,18 +58,18 @@ impl<'a> Gatherer<'a> {
     }
 
     fn push(&mut self, label: Label<'_>, event: &[u8], now: u64) {
-        if self.gathered.batch.events() == 0 {
+        if self.built.batch.events() == 0 {
             self.second = now;
         }
-        self.gathered.batch.push(label, event);
+        self.built.batch.push(label, event);
     }
 
     pub fn is_full(&self) -> bool {
-        self.gathered.batch.is_full()
+        self.built.batch.is_full()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.gathered.batch.events() == 0
+        self.built.batch.events() == 0
     }
 
     pub fn post(&mut self) {
@@ -78,11 +78,11 @@ impl<'a> Gatherer<'a> {
         }
     }
 
-    /// Posts the counts, and returns the batch if it is due. That is at the end of its second,
-    /// which is in time for that second's seal.
-    pub fn take_due(&mut self, now: u64, is_last: bool) -> Option<Gathered> {
+    /// Posts the counts, and returns the batch if it is full or its second has ended. That is in
+    /// time for the seal of that second.
+    pub fn take_due(&mut self, now: u64, is_last: bool) -> Option<BuiltBatch> {
         self.post();
         let is_due = !self.is_empty() && (is_last || now != self.second || self.is_full());
-        is_due.then(|| std::mem::take(&mut self.gathered))
+        is_due.then(|| std::mem::take(&mut self.built))
     }
 }

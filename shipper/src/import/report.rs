@@ -11,7 +11,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
 /// A bar on standard error, if that is a terminal.
-pub(super) fn progress_bar(verb: &str, name: &str, bytes: Option<u64>) -> ProgressBar {
+pub fn progress_bar(verb: &str, name: &str, bytes: Option<u64>) -> ProgressBar {
     let (bar, template) = match bytes {
         Some(bytes) => {
             (ProgressBar::new(bytes), "{msg:!24} {wide_bar} {bytes} of {total_bytes}, {eta} left")
@@ -26,7 +26,7 @@ pub(super) fn progress_bar(verb: &str, name: &str, bytes: Option<u64>) -> Progre
 }
 
 #[derive(Debug, Serialize)]
-pub(super) struct Report {
+pub struct Report {
     pub name: String,
     format: String,
     pub events: u64,
@@ -44,7 +44,7 @@ pub(super) struct Report {
 }
 
 impl Report {
-    pub fn new(name: String, format: Format, bar: ProgressBar) -> Self {
+    pub(super) fn new(name: String, format: Format, bar: ProgressBar) -> Self {
         let (retagged, notes) = Default::default();
         Self {
             name,
@@ -61,7 +61,7 @@ impl Report {
         }
     }
 
-    pub fn count(&mut self, item: &Item<'_>) {
+    pub(super) fn count(&mut self, item: &Item<'_>) {
         if let Err(rejection) = item.decoded {
             return self
                 .reject(item.place, &format!("{}: {}", rejection.reason, rejection.excerpt()));
@@ -73,7 +73,7 @@ impl Report {
     }
 
     /// Counts an event that the relocator rejected after all.
-    pub fn take_back(&mut self, place: Place, reason: &str) {
+    pub(super) fn take_back(&mut self, place: Place, reason: &str) {
         self.events = self.events.saturating_sub(1);
         self.reject(place, reason);
     }
@@ -110,7 +110,7 @@ impl Report {
         }
         if self.retagged.total() > 0 {
             lines.push(format!(
-                "tags that could not serve took their defaults, which for an epoch is now: {}",
+                "unusable tags were replaced by their defaults (for a time, that is now): {}",
                 self.retagged
             ));
         }

@@ -17,18 +17,18 @@ const FORMAT: u64 = 1;
 
 /// The relocator that an import went to.
 #[derive(Serialize, Deserialize)]
-struct Noted {
+struct ImportRecord {
     url: String,
 }
 
 /// Where the files of one command go.
-pub(super) struct Target {
+pub struct Target {
     /// Those that are running, newest first.
     pub relocators: Vec<Destination>,
-    /// Unless a relocator was named.
+    /// Absent if the user named a relocator.
     pub store: Option<Arc<dyn Store>>,
     pub query: EventsQuery,
-    /// Earlier imports do not count.
+    /// `--again`: earlier imports are ignored.
     pub is_again: bool,
 }
 
@@ -41,28 +41,31 @@ pub(super) struct Choice<'a> {
 
 impl Target {
     /// `name` is the file's path or URL, which a pipe lacks. Blocks.
-    pub fn choose(&self, name: Option<&str>, file: &Fingerprint) -> anyhow::Result<Choice<'_>> {
+    pub(super) fn choose(
+        &self,
+        name: Option<&str>,
+        file: &Fingerprint,
+    ) -> anyhow::Result<Choice<'_>> {
         let by_name = file.key_by_name(name, &self.query);
         let by_content = file.keys_by_content(&self.query).filter(|_| name.is_some());
         let (mut earlier, mut free) = (Vec::new(), Vec::new());
         for key in by_content.chain([by_name.clone()]) {
-            let marks = self.marks(&key)?;
-            free.extend(marks.is_empty().then_some(key));
-            earlier.extend(marks);
+            let found = self.earlier_imports(&key)?;
+            free.extend(found.is_empty().then_some(key));
+            earlier.extend(found);
         }
         for key in name.iter().flat_map(|name| file.keys_by_former_names(name, &self.query)) {
-            earlier.extend(self.marks(&key)?);
+            earlier.extend(self.earlier_imports(&key)?);
         }
-        // One of its name that does not match has changed, which the transfer will say.
-        let likeness = |choice: &Choice<'_>| {
-            let mark = choice.last.as_ref()?;
-            let has_its_name = choice.key == by_name || mark.name == hash_of_name(name);
-            (file.matches(mark) || has_its_name)
-                .then(|| (file.matches(mark), has_its_name, mark.position))
+        // An import of the same name with other content is chosen too, so that the transfer can
+        // tell the user that the file has changed.
+        let rank = |choice: &Choice<'_>| {
+            let token = choice.last.as_ref()?;
+            let has_its_name = choice.key == by_name || token.name == hash_of_name(name);
+            (file.matches(token) || has_its_name)
+                .then(|| (file.matches(token), has_its_name, token.position))
         };
-        if let Some(best) =
-            earlier.into_iter().filter(|it| likeness(it).is_some()).max_by_key(likeness)
-        {
+        if let Some(best) = earlier.into_iter().filter(|it| rank(it).is_some()).max_by_key(rank) {
             return Ok(best);
         }
         let (key, newest) = (free.first().unwrap_or(&by_name).clone(), &self.relocators[0]);
@@ -70,7 +73,7 @@ impl Target {
             if !self.is_again {
                 self.check_none_is_down(&**store, &free)?;
             }
-            let json = envelope::to_json(FORMAT, &Noted { url: newest.url.clone() });
+            let json = envelope::to_json(FORMAT, &ImportRecord { url: newest.url.clone() });
             Handle::current().block_on(store.put_many(vec![Put::new(
                 bucket::IMPORTS,
                 &key,
@@ -81,20 +84,21 @@ impl Target {
     }
 
     /// What each relocator has under a key.
-    fn marks(&self, key: &str) -> anyhow::Result<Vec<Choice<'_>>> {
+    fn earlier_imports(&self, key: &str) -> anyhow::Result<Vec<Choice<'_>>> {
         let mut found = Vec::new();
         for relocator in &self.relocators {
-            let choice = |mark| Choice { key: key.to_owned(), relocator, last: Some(mark) };
-            found.extend(relocator.mark(key)?.map(choice));
+            let choice = |token| Choice { key: key.to_owned(), relocator, last: Some(token) };
+            found.extend(relocator.resume_token(key)?.map(choice));
         }
         Ok(found)
     }
 
-    /// A relocator that is down cannot say that it knows a key, so the cluster says it.
+    /// Only the relocator of an import has its resume token. So the store records which relocator
+    /// that was, and the file is refused while that one is down.
     fn check_none_is_down(&self, store: &dyn Store, keys: &[String]) -> anyhow::Result<()> {
         let notes = Handle::current().block_on(store.get_many(bucket::IMPORTS, keys))?;
         for (key, note) in keys.iter().zip(notes) {
-            if let Some(Noted { url }) =
+            if let Some(ImportRecord { url }) =
                 note.decode(bucket::IMPORTS, key, |json| envelope::from_json(FORMAT, json))?
                 && self.relocators.iter().all(|running| running.url != url)
             {

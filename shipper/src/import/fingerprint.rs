@@ -1,9 +1,8 @@
-//! Knows a file by its content, so that one which was imported under another name is not stored
-//! twice.
+//! Recognizes a file by its content, so that it is not stored twice under two names.
 //!
-//! An import's key comes of the file's first item. Files that only start alike, as with a banner,
-//! take the keys of their first 2, 4, 8 and so on items. The digests in each key's mark then tell
-//! which of them, if any, is this file.
+//! An import's key is a hash of the file's first record. Different files may start alike, as with a
+//! banner, so each also has the keys of its first 2, 4, 8 and so on records. The digests in the
+//! resume token under each key then tell which earlier import, if any, was of this file.
 
 use std::hash::Hasher;
 
@@ -11,7 +10,7 @@ use epochring_intake::Item;
 use epochring_protocol::events::{EventsQuery, ResumeToken};
 use siphasher::sip::SipHasher13;
 
-/// So many items are read ahead. Files that agree in as many are taken for one.
+/// So many items are read ahead. Two files that agree in all of them count as the same file.
 const ITEMS_MAX: usize = 4096;
 
 /// Their texts are kept up to this size in all.
@@ -21,7 +20,7 @@ const TEXT_BYTES_MAX: usize = 16 << 20;
 const NAME_ENDINGS_MAX: usize = 4;
 
 /// Fewer items than this in common with a longer file may be only a banner.
-const TELLING_ITEMS_MIN: usize = 16;
+const COMMON_ITEMS_MIN: usize = 16;
 
 /// The digests of a file's items so far. They are the same on every machine and in every release.
 #[derive(Debug, Clone, Copy, Default)]
@@ -116,28 +115,32 @@ impl Fingerprint {
     }
 
     /// Whether an earlier import may be of this file. The transfer checks the rest.
-    pub fn matches(&self, mark: &ResumeToken) -> bool {
+    pub fn matches(&self, token: &ResumeToken) -> bool {
         let count = self.steps.len();
-        match (mark.window.1 as usize).checked_sub(1).and_then(|last| self.steps.get(last)) {
-            Some(ours) if *ours == mark.digests => true,
+        match (token.window.1 as usize).checked_sub(1).and_then(|last| self.steps.get(last)) {
+            Some(ours) if *ours == token.digests => true,
             // A file that was still being written may have ended in half a record.
             Some(ours) => {
-                mark.is_end && mark.window.1 > 2 && ours.0 == mark.digests.0 && self.completes(mark)
+                token.is_end
+                    && token.window.1 > 2
+                    && ours.0 == token.digests.0
+                    && self.completes(token)
             }
-            None if count < TELLING_ITEMS_MIN => false,
+            None if count < COMMON_ITEMS_MIN => false,
             None => {
                 let place = count.ilog2() as usize;
-                // A mark of format version 1 has none.
-                [self.digests.early[place], 0].contains(&mark.early_digests[place])
+                // A resume token of format version 1 has none.
+                [self.digests.early[place], 0].contains(&token.early_digests[place])
             }
         }
     }
 
     /// Whether the last item of an earlier import may be the start of this file's in that place.
-    fn completes(&self, mark: &ResumeToken) -> bool {
+    fn completes(&self, token: &ResumeToken) -> bool {
         let (length, ours) =
-            (mark.last_text.0 as usize, self.texts.get(mark.window.1 as usize - 1));
-        let is_start = |text: &Vec<u8>| text.get(..length).map(text_digest) == Some(mark.last_text);
+            (token.last_text.0 as usize, self.texts.get(token.window.1 as usize - 1));
+        let is_start =
+            |text: &Vec<u8>| text.get(..length).map(text_digest) == Some(token.last_text);
         length == 0 || ours.is_none_or(is_start)
     }
 }
