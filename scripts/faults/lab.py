@@ -15,7 +15,7 @@ from typing import Any
 SUBNET = "10.77"
 INSIDE = "EPOCHRING_FAULT_LAB"
 NOBODY = "02:00:00:00:ff:ff"
-PATIENCE_SECONDS = 240
+TIMEOUT_SECONDS = 240
 
 Json = dict[str, Any]
 DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -36,7 +36,7 @@ def ip(prefix: list[str], *commands: str) -> None:
 
 
 def wait_until(what: str, holds: Callable[[], object]) -> None:
-    deadline = time.monotonic() + PATIENCE_SECONDS
+    deadline = time.monotonic() + TIMEOUT_SECONDS
     while not holds():
         if time.monotonic() > deadline:
             raise TimeoutError(f"gave up waiting until {what}")
@@ -85,13 +85,13 @@ class Host:
         process, self.process = self.process, None
         if process:
             process.send_signal(number)
-            process.wait(PATIENCE_SECONDS)
+            process.wait(TIMEOUT_SECONDS)
             if process.stdin:
                 process.stdin.close()
 
     def scrap(self) -> None:
         self.end()
-        self.holder.communicate(timeout=PATIENCE_SECONDS)
+        self.holder.communicate(timeout=TIMEOUT_SECONDS)
 
     def status(self) -> Json | None:
         try:

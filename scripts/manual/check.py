@@ -11,11 +11,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
-from machines import PATIENCE_SECONDS, Lab, enter, wait_until
+from machines import TIMEOUT_SECONDS, Lab, enter, wait_until
 from pages import ROOT, Step, Terminal, steps
 
 NODES = ["a.example", "b.example", "c.example"]
-MACHINES = [*NODES, "in.example", "app.example", "desk", "readme", "tutorial", "archive"]
+MACHINES = [*NODES, "in.example", "app.example", "laptop", "readme", "tutorial", "archive"]
 EVENTS_A_SECOND = 2000
 EVENTS_A_WRITE = 100
 
@@ -71,7 +71,7 @@ def archive(lab: Lab) -> None:
 def several_machines(lab: Lab) -> str:
     """Sends from before the rolling restart until after it. The consumer must get each once."""
     *setting_up, restart = steps("docs/operations/running.md", "Several machines")
-    terminal = Terminal(lab, "desk")
+    terminal = Terminal(lab, "laptop")
     for step in setting_up:
         terminal.follow(step)
 
@@ -100,7 +100,7 @@ def several_machines(lab: Lab) -> str:
         finally:
             is_loaded = False
     loading.result()
-    sender.communicate(timeout=PATIENCE_SECONDS)
+    sender.communicate(timeout=TIMEOUT_SECONDS)
     with suppress(TimeoutError):
         wait_until("all has come", lambda: len(consumed()) >= sent)
     counts = consumed()

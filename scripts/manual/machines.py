@@ -10,7 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 INSIDE = "EPOCHRING_MANUAL_LAB"
-PATIENCE_SECONDS = 120
+TIMEOUT_SECONDS = 120
 
 # Writes go to the lab's folder, and never to this machine's own.
 BOOT = """
@@ -44,7 +44,7 @@ def enter() -> Path:
 
 
 def wait_until(what: str, holds: Callable[[], object]) -> None:
-    deadline = time.monotonic() + PATIENCE_SECONDS
+    deadline = time.monotonic() + TIMEOUT_SECONDS
     while not holds():
         if time.monotonic() > deadline:
             raise TimeoutError(f"gave up waiting until {what}")
@@ -89,7 +89,7 @@ class Lab:
 
     def run(self, name: str, command: str) -> str:
         process = self.start(name, command, stdout=subprocess.PIPE)
-        output, _ = process.communicate(timeout=PATIENCE_SECONDS)
+        output, _ = process.communicate(timeout=TIMEOUT_SECONDS)
         if process.returncode != 0:
             raise SystemExit(f"on {name}, this ended with {process.returncode}: {command}")
         return output

@@ -6,7 +6,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from machines import PATIENCE_SECONDS, Lab, wait_until
+from machines import TIMEOUT_SECONDS, Lab, wait_until
 
 ROOT = Path(__file__).resolve().parents[2]
 
@@ -71,7 +71,7 @@ class Terminal:
             raise SystemExit(f"this failed:\n{commands}\n{self.text()[-3000:]}")
 
     def follow(self, step: Step) -> None:
-        before, deadline = len(self.text()), time.monotonic() + PATIENCE_SECONDS / 2
+        before, deadline = len(self.text()), time.monotonic() + TIMEOUT_SECONDS / 2
         self.type(step.commands)
         if re.search(r"(epochring|--) up\b", step.commands):
             step.expected.append("epochring is up")

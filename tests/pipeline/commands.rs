@@ -17,7 +17,7 @@ fn assert_one_line(finished: &Finished, advice: &str) {
 #[tokio::test]
 async fn the_demo_has_marked_traffic_and_its_suggestions_work() {
     let cluster = Cluster::start(&["--demo"]).await;
-    let welcome = eventually("it has greeted", async || {
+    let welcome = eventually("it has printed its welcome", async || {
         Some(cluster.log()).filter(|log| log.contains(" status "))
     })
     .await;

@@ -42,7 +42,7 @@ async fn what_the_sender_sends_is_polled_back_into_the_callers_types() {
     assert!(sender.send(&[1, 2]).is_err());
     cluster.relocator.settled(2).await;
 
-    let polled = events.poll_within(epoch, PATIENCE).await.unwrap();
+    let polled = events.poll_within(epoch, TIMEOUT).await.unwrap();
     assert!(polled.complete && polled.waiting_for.is_empty());
     let items: Vec<_> =
         polled.batches.iter().flat_map(|batch| batch.as_ref().unwrap().items::<Order>()).collect();

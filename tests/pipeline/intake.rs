@@ -209,7 +209,7 @@ async fn the_next_run_sends_what_a_killed_relocator_had_sealed_and_closes_its_ce
     }
     assert_eq!(sorted(followed), sorted(events));
     let now = epochring_runtime::clock::second();
-    assert!(cluster.client().events().poll_within(now, PATIENCE).await.unwrap().complete);
+    assert!(cluster.client().events().poll_within(now, TIMEOUT).await.unwrap().complete);
 }
 
 #[tokio::test]

@@ -155,7 +155,7 @@ async fn a_busy_worker_has_an_empty_environment_and_ends_with_its_companion() {
     cluster.add_substream("loop", LOOP, &[]).await;
     cluster.relocator.store(&["{}"]).await;
     let companion = cluster.pids("companion")[0];
-    let busy = eventually("it runs apart", async || workers_apart(companion).pop());
+    let busy = eventually("it is isolated", async || isolated_workers(companion).pop());
     assert_eq!(std::fs::read(format!("/proc/{}/environ", busy.await)).unwrap(), b"");
 
     let workers = children_of(companion);
@@ -177,8 +177,8 @@ async fn the_workers_that_a_burst_has_started_end_but_for_one() {
     }
     cluster.relocator.store(&["{}"]).await;
     let companion = cluster.pids("companion")[0];
-    let count = || workers_apart(companion).len();
-    eventually("several run apart", async || (count() > 1).then_some(())).await;
+    let count = || isolated_workers(companion).len();
+    eventually("several are isolated", async || (count() > 1).then_some(())).await;
     for name in ["a", "b", "c"] {
         let results = cluster.order(&format!("read --substream {name} --fallback wait")).await;
         assert_eq!(results, ["4999999"]);
@@ -188,7 +188,7 @@ async fn the_workers_that_a_burst_has_started_end_but_for_one() {
 
 /// They are told their niceness last.
 #[cfg(target_os = "linux")]
-fn workers_apart(companion: u32) -> Vec<u32> {
+fn isolated_workers(companion: u32) -> Vec<u32> {
     let is_apart = |pid: &u32| {
         let arguments = std::fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default();
         arguments.ends_with(b"\x0014\0")

@@ -76,7 +76,7 @@ async fn a_move_that_is_cut_off_resumes_and_old_copies_stay_until_it_has_ended()
         assert_eq!(nodes[3].readable(&keys[1900..]).await, keys[1900..]);
     }
     assert_on_owners(&nodes, &keys[..2100]).await;
-    // A write that meets the end of the move may leave a copy with a stand-in, which hands it on.
+    // A write that meets the end of the move may leave a copy with a fallback node, which hands it on.
     let mut owned = Vec::new();
     for key in &keys[2100..] {
         owned.push((key.clone(), nodes[0].preflist(key).await));

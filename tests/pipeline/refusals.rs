@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-/// Waits until the sink has so many sent and rejected, and is in no trouble.
+/// Waits until the sink has so many sent and rejected, and has no error.
 async fn settled(cluster: &Cluster, sent: u64, rejected: u64) {
     let is_settled = |it: &Value| {
         it["status"]["sent"] == sent
@@ -72,7 +72,7 @@ async fn bad_documents_and_a_bad_index_on_real_opensearch() {
 }
 
 #[tokio::test]
-async fn bad_documents_and_a_bad_index_on_a_stand_in() {
+async fn bad_documents_and_a_bad_index_on_a_mock() {
     let state =
         Arc::new(Mutex::new(Elasticsearch { request_bytes_max: 1 << 20, ..Default::default() }));
     let answering = state.clone();

@@ -10,7 +10,7 @@ use serde_json::json;
 use crate::support::*;
 
 #[tokio::test]
-async fn stand_ins_take_the_writes_of_two_dead_nodes_hand_them_back_and_let_go() {
+async fn mocks_take_the_writes_of_two_dead_nodes_hand_them_back_and_let_go() {
     let (mut nodes, keys) = (ring(5, &[]).await, keys("k", 200));
     nodes[0].fill(&keys[..100], 0).await;
     nodes[3].kill().await;
@@ -63,7 +63,7 @@ async fn a_read_repairs_the_owner_that_lacks_its_key() {
     nodes[0].fill(&keys, 100_000).await;
     nodes[2].start().await;
     let last = &keys[39..];
-    eventually("a read has mended it", async || {
+    eventually("a read has repaired it", async || {
         assert_eq!(nodes[2].readable(last).await, last);
         (nodes[2].on_disk(last) == last).then_some(())
     })
@@ -72,7 +72,7 @@ async fn a_read_repairs_the_owner_that_lacks_its_key() {
 }
 
 #[tokio::test]
-async fn rot_is_found_by_a_read_or_the_scrub_and_mended_from_another_copy() {
+async fn rot_is_found_by_a_read_or_the_scrub_and_repaired_from_another_copy() {
     let (nodes, keys) = (ring(3, &[]).await, keys("k", 3));
     nodes[0].fill(&keys, 0).await;
     nodes[0].folder().rot(&value_of(&keys[0], 0));
@@ -93,7 +93,7 @@ async fn rot_is_found_by_a_read_or_the_scrub_and_mended_from_another_copy() {
     );
     assert_eq!(nodes[0].get(&keys[2]).await.0, 500);
     assert_eq!(nodes[0].delete(&keys[2]).await, 204);
-    nodes[1].until("nothing is left to mend", |status| status.damaged == 0).await;
+    nodes[1].until("nothing is left to repair", |status| status.damaged == 0).await;
 }
 
 #[tokio::test]

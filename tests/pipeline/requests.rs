@@ -68,8 +68,8 @@ async fn the_reply_names_each_rejected_line_and_what_was_kept_can_be_sent_again(
 
     let kept = &cluster.events("_rejected").await[0];
     assert_eq!(kept["line"], 2);
-    let mended = kept["original"].as_str().unwrap().replace("two", "2");
-    cluster.relocator.post("ack=stored", mended).await;
+    let fixed = kept["original"].as_str().unwrap().replace("two", "2");
+    cluster.relocator.post("ack=stored", fixed).await;
     assert_eq!(numbers(&cluster.run(&["read"]).await.lines()), [1, 2, 3]);
 }
 

@@ -1,4 +1,4 @@
-//! Sinks, against stand-ins: each fills in its own outage, and holds up no other.
+//! Sinks, against mocks: each fills in its own outage, and holds up no other.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};

@@ -93,7 +93,7 @@ async fn each_chunk_keeps_the_version_that_was_in_force_at_its_seal() {
         cluster.add_substream("s", &format!("[{version}, .type]"), &["--type", kind]).await;
         // Late events go into whichever seal is next, so the one before the change must be past.
         let before = clock::second() - 1;
-        assert!(cluster.client().events().poll_within(before, PATIENCE).await.unwrap().complete);
+        assert!(cluster.client().events().poll_within(before, TIMEOUT).await.unwrap().complete);
         cluster.relocator.store(&[event("a"), event("b")]).await;
     };
     change(1, "a").await;

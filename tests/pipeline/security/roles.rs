@@ -107,7 +107,7 @@ async fn a_token_works_once_it_is_added_and_not_after_it_is_removed() {
 
     order("token remove app").await.lines();
     let broken = async { while stream.chunk().await.is_ok_and(|part| part.is_some()) {} };
-    tokio::time::timeout(PATIENCE / 2, broken).await.expect("an open stream ends with its token");
+    tokio::time::timeout(TIMEOUT / 2, broken).await.expect("an open stream ends with its token");
     let denied = eventually("it is unknown", async || listing(&new).await.err()).await;
     assert!(matches!(denied, Error::Denied(_)), "{denied}");
     assert!(link.failure(1, &[]).await.is_some());

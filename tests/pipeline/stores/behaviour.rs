@@ -163,7 +163,7 @@ pub async fn a_wait_ends_with_a_write_or_else_with_its_time(backing: Backing) {
         within_patience(store.wait_for_any(bucket::COMMITS, keys, limit)).await.unwrap();
         assert!(started.elapsed() >= limit);
     }
-    let (wait, writer) = (store.wait_for_any(bucket::COMMITS, &keys, 2 * PATIENCE), bare.client());
+    let (wait, writer) = (store.wait_for_any(bucket::COMMITS, &keys, 2 * TIMEOUT), bare.client());
     let write = put_keys(&*writer, bucket::COMMITS, &keys[1..], "");
     within_patience(async { tokio::join!(wait, write) }).await.0.unwrap();
 }

@@ -1,4 +1,4 @@
-//! Outside stores that fail, and companions that die while they follow one.
+//! External stores that fail, and companions that die while they follow one.
 
 use std::time::Duration;
 
@@ -86,7 +86,7 @@ async fn a_riak_node_that_is_down_is_passed_over_and_siblings_do_not_pile_up() {
 }
 
 #[tokio::test]
-async fn riaks_empty_stand_ins_are_not_taken_for_an_empty_store() {
+async fn riaks_empty_mocks_are_not_taken_for_an_empty_store() {
     let (riak, backing) = Riak::start().await;
     let (store, keys) = (backing.open(), ["cursor:c".to_owned(), format!("{PAST}-1")]);
     store.prepare().await.unwrap();
@@ -173,7 +173,7 @@ async fn one_relocator_writes_to_a_ring_and_to_s3_and_a_cursor_is_good_on_both()
 
     front.fail(|_| None);
     relocator.store(&one_to_a_chunk(10..20)).await;
-    let on_s3 = || Client::on(backing.open());
+    let on_s3 = || Client::with_store(backing.open());
     assert_eq!(follow(on_s3(), start, 20).await, Vec::from_iter(0..20));
     assert_eq!(follow(on_s3(), on_ring.cursor().clone(), 10).await, Vec::from_iter(10..20));
 }

@@ -29,7 +29,7 @@ pub async fn every_role_does_its_work_and_a_restart_loses_nothing(backing: Backi
     assert_eq!(sorted(cluster.order("read").await), sorted(events.clone()));
     let failed = Vec::from_iter((0..610).filter(|n| n % 2 == 1 || *n >= 600));
     assert_eq!(numbers(&cluster.stored_results("failed").await), failed);
-    let polled = cluster.client().events().poll_within(PAST, PATIENCE).await.unwrap();
+    let polled = cluster.client().events().poll_within(PAST, TIMEOUT).await.unwrap();
     assert_eq!(numbers(&lines_of(&polled.batches)), Vec::from_iter(600..610));
     await_events(&cluster, "hits", 200).await;
     let chart = cluster.run(&["graph", "show", "hits", "--json", "--from=2m"]).await.json();

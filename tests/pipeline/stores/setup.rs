@@ -73,7 +73,7 @@ async fn keys_that_are_half_set_up_are_refused_and_the_metadata_address_is_not_a
         (404, String::new())
     })
     .await;
-    // Both are the stand-in, so that not even a failing run calls any other address.
+    // Both are the mock, so that not even a failing run calls any other address.
     let mocked = [("AWS_METADATA_ENDPOINT", &*metadata.url), ("AWS_ENDPOINT", &*metadata.url)];
     for (set, value, words) in [
         ("AWS_WEB_IDENTITY_TOKEN_FILE", "token", "needs AWS_ROLE_ARN"),
@@ -149,9 +149,9 @@ async fn properties_that_would_lose_data_on_riak_are_refused() {
     assert_refused(&ROLES[..2], address, &[], "memory backend").await;
 }
 
-/// If the stand-in lacked a quirk, the other tests on it would prove less than they claim.
+/// If the mock lacked a quirk, the other tests on it would prove less than they claim.
 #[tokio::test]
-async fn the_stand_in_for_riak_has_its_quirks() {
+async fn the_mock_for_riak_has_its_quirks() {
     let (_riak, backing) = Riak::start().await;
     let url = format!("{}/buckets/b", backing.front.as_ref().unwrap().url);
     for value in ["first", "second"] {

@@ -12,7 +12,7 @@ use tempfile::TempDir;
 use tokio::process::Command;
 
 use super::{
-    Finished, Folder, PATIENCE, Relocator, Running, built, epochring, eventually, http, is_alive,
+    Finished, Folder, Relocator, Running, TIMEOUT, built, epochring, eventually, http, is_alive,
     run, signal, status,
 };
 
@@ -108,7 +108,7 @@ impl Cluster {
 
     /// Returns once all that follows is sealed in a later second than all that came before.
     pub async fn next_seal(&self) {
-        let polled = self.client().events().poll_within(clock::second(), PATIENCE).await;
+        let polled = self.client().events().poll_within(clock::second(), TIMEOUT).await;
         assert!(polled.unwrap().complete);
     }
 
@@ -135,7 +135,7 @@ impl Cluster {
     pub fn client(&self) -> Client {
         let mut settings = WorkerSettings::default();
         settings.program = Some(built("epochring"));
-        Client::on(self.store()).workers(settings)
+        Client::with_store(self.store()).workers(settings)
     }
 
     pub fn command(&self, arguments: &[&str]) -> Command {

@@ -40,7 +40,7 @@ pub use self::tokens::{ROLES, meets, token, token_variables, walk};
 pub use self::webhook::Webhook;
 
 /// Only a failing test waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(90);
+pub const TIMEOUT: Duration = Duration::from_secs(90);
 
 /// A second long past, for events whose epoch should not depend on when they arrive.
 pub const PAST: u64 = 1_700_000_000;
@@ -58,7 +58,7 @@ pub fn data(path: &str) -> PathBuf {
 
 /// Polls until `check` gives something.
 pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     loop {
         if let Some(found) = check().await {
             return found;
@@ -69,11 +69,11 @@ pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>
 }
 
 pub async fn within_patience<T>(work: impl Future<Output = T>) -> T {
-    tokio::time::timeout(PATIENCE, work).await.expect("it took too long")
+    tokio::time::timeout(TIMEOUT, work).await.expect("it took too long")
 }
 
 pub fn http() -> reqwest::Client {
-    let builder = epochring_protocol::external::builder(PATIENCE).timeout(PATIENCE);
+    let builder = epochring_protocol::external::builder(TIMEOUT).timeout(TIMEOUT);
     builder.no_proxy().redirect(reqwest::redirect::Policy::none()).build().unwrap()
 }
 

@@ -1,4 +1,4 @@
-//! Stand-ins for what alerts and sinks send to.
+//! Mocks for what alerts and sinks send to.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;

@@ -18,7 +18,7 @@ pub struct Relocator {
 }
 
 impl Relocator {
-    /// Starts one apart from any `up`, and returns once it listens.
+    /// Starts one separately from any `up`, and returns once it listens.
     pub async fn start(dir: &Path, cluster: &str, flags: &[&str]) -> (Running, Self) {
         Self::start_with(dir, cluster, flags, &[]).await
     }

@@ -1,4 +1,4 @@
-//! The HTTP side of a stand-in, which can fail as a store under strain does.
+//! The HTTP side of a mock, which can fail as a store under strain does.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -45,7 +45,7 @@ impl Request {
     }
 }
 
-pub trait StandIn: Send + 'static {
+pub trait Mock: Send + 'static {
     fn answer(&mut self, request: &Request) -> Response;
     /// What it says when it is throttling, or else when it is broken.
     fn failure(is_throttling: bool) -> Response;
@@ -67,11 +67,11 @@ pub struct Front {
 }
 
 impl Front {
-    pub async fn start<T: StandIn>(stand_in: Arc<Mutex<T>>) -> Self {
+    pub async fn start<T: Mock>(mock: Arc<Mutex<T>>) -> Self {
         let (listener, log) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), Arc::default());
         let (url, stop) =
             (format!("http://{}", listener.local_addr().unwrap()), CancellationToken::new());
-        let shared = (stand_in, Arc::clone(&log));
+        let shared = (mock, Arc::clone(&log));
         let serve = move |method, uri: Uri, Query(query), headers, body| {
             let request = Request { method, path: uri.path().into(), query, headers, body };
             let (reply, answered) = oneshot::channel();
@@ -106,15 +106,15 @@ impl Front {
     }
 }
 
-fn answer<T: StandIn>(
-    stand_in: &Arc<Mutex<T>>,
+fn answer<T: Mock>(
+    mock: &Arc<Mutex<T>>,
     log: &Mutex<Log>,
     request: Request,
     reply: oneshot::Sender<Response>,
 ) {
-    let (log, stand_in) = (&mut *log.lock().unwrap(), stand_in.clone());
+    let (log, mock) = (&mut *log.lock().unwrap(), mock.clone());
     let fault = log.plan.as_mut().and_then(|plan| plan(&request));
-    let carry_out = move || stand_in.lock().unwrap().answer(&request);
+    let carry_out = move || mock.lock().unwrap().answer(&request);
     let Some(fault) = fault else { return drop(reply.send(carry_out())) };
     *log.faults.entry(fault).or_default() += 1;
     match fault {

@@ -1,4 +1,4 @@
-//! The stores that a test can run on: stand-ins for S3 and Riak, or a real one.
+//! The stores that a test can run on: mocks for S3 and Riak, or a real one.
 
 mod front;
 mod riak;
@@ -13,12 +13,12 @@ pub use self::riak::Riak;
 pub use self::s3::S3;
 use super::{Cluster, SlowLink};
 
-/// An outside store that is empty, or else the word that a test is to start a ring.
+/// An external store that is empty, or else the word that a test is to start a ring.
 #[derive(Default)]
 pub struct Backing {
     pub address: Option<String>,
     pub variables: Vec<(String, String)>,
-    /// That of a stand-in.
+    /// That of a mock.
     pub front: Option<Front>,
 }
 

@@ -1,11 +1,11 @@
-//! A stand-in for Riak KV 3.2 on Bitcask, with the ways in which that loses or hides data.
+//! A mock for Riak KV 3.2 on Bitcask, with the ways in which that loses or hides data.
 //!
 //! - Without `allow_mult` the last write wins. With it, a write replaces only the siblings that its
 //!   vclock has seen, and the hundredth is refused.
 //! - A condition is held against what was there a moment ago, so several writers can meet it.
 //! - `+` in a name is a space.
 //! - A fresh value is on too few replicas to be found, unless a read says `notfound_ok=false`.
-//! - While the owners are down, empty stand-ins answer, unless a read asks for owners with `pr`.
+//! - While the owners are down, empty fallback nodes answer, unless a read asks for owners with `pr`.
 //! - A value that only one replica has is not found by a quorum, even with `notfound_ok=false`.
 //! - A write through a node whose clock is behind is lost, unless its vclock has seen the value.
 //! - A node that is starting answers every path with a page that says 404.
@@ -24,7 +24,7 @@ use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 
 use super::Backing;
-use super::front::{Front, Request, StandIn};
+use super::front::{Front, Mock, Request};
 
 const SIBLINGS_MAX: usize = 100;
 const NOT_FOUND_PAGE: &str = "<HTML><HEAD><TITLE>404 Not Found</TITLE></HEAD></HTML>";
@@ -50,7 +50,7 @@ pub struct Riak {
     pub backend: &'static str,
     pub owners_are_down: bool,
     pub one_of_three_is_down: bool,
-    /// One owner has missed every write, and an empty stand-in answers for another.
+    /// One owner has missed every write, and an empty fallback node answers for another.
     pub has_single_copies: bool,
     pub clock_is_behind: bool,
     pub starts_until: Option<Instant>,
@@ -176,7 +176,7 @@ impl Riak {
     }
 }
 
-impl StandIn for Riak {
+impl Mock for Riak {
     fn answer(&mut self, request: &Request) -> Response {
         if self.starts_until.is_some_and(|until| Instant::now() < until) {
             return plain(404, NOT_FOUND_PAGE);

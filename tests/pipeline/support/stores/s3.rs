@@ -1,4 +1,4 @@
-//! A stand-in for S3, with one bucket. Its listings come in short pages, some of them empty.
+//! A mock for S3, with one bucket. Its listings come in short pages, some of them empty.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -10,7 +10,7 @@ use axum::response::{IntoResponse, Response};
 use percent_encoding::percent_decode_str;
 
 use super::Backing;
-use super::front::{Front, Request, StandIn};
+use super::front::{Front, Mock, Request};
 
 const KEY_ID: &str = "right";
 const NAME_BYTES_MAX: usize = 1024;
@@ -129,7 +129,7 @@ impl S3 {
     }
 }
 
-impl StandIn for S3 {
+impl Mock for S3 {
     fn answer(&mut self, request: &Request) -> Response {
         let path = percent_decode_str(&request.path[1..]).decode_utf8().unwrap();
         let (bucket, name) = path.split_once('/').unwrap_or((&path, ""));
