@@ -53,12 +53,10 @@ pub struct Cell {
 }
 
 impl Cell {
-    /// The stored bytes.
     pub fn encode(&self) -> Vec<u8> {
         envelope::to_json(FORMAT, self)
     }
 
-    /// Reads the stored bytes.
     pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
         envelope::from_json(FORMAT, bytes)
     }

@@ -48,18 +48,14 @@ impl FromStr for Layout {
     }
 }
 
-/// What a chunk says of itself.
+/// The metadata of a chunk.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ChunkHeader {
-    /// The tags of its events.
     pub tags: Tags,
     /// The second whose seal it belongs to.
     pub sealed: u64,
-    /// How many events it holds.
     pub events: u32,
-    /// How its body holds them.
     pub layout: Layout,
-    /// How its body is compressed.
     pub codec: Codec,
     /// The size of its events as a MessagePack array, whatever the layout.
     pub unpacked_bytes: u32,
@@ -96,7 +92,6 @@ impl ChunkHeader {
 /// A chunk whose checksum has been verified.
 #[derive(Debug, Clone)]
 pub struct Chunk<'a> {
-    /// What it says of itself.
     pub header: ChunkHeader,
     body: &'a [u8],
     /// Of an excerpt, which blocks it has.

@@ -76,7 +76,6 @@ impl Compressor {
         Ok(Self { codec, zstd: zstd::bulk::Compressor::new(ZSTD_LEVEL)?, output: Vec::new() })
     }
 
-    /// The codec that it writes.
     pub fn codec(&self) -> Codec {
         self.codec
     }

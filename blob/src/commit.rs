@@ -37,12 +37,10 @@ impl Commit {
         format!("{second}:{cell}")
     }
 
-    /// The stored bytes.
     pub fn encode(&self) -> Vec<u8> {
         envelope::to_json(FORMAT, self)
     }
 
-    /// Reads the stored bytes.
     pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
         envelope::from_json(FORMAT, bytes)
     }

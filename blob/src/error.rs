@@ -26,7 +26,6 @@ pub enum FormatError {
 }
 
 impl FormatError {
-    /// A breach of the format that `reason` describes.
     pub fn invalid(reason: impl ToString) -> Self {
         Self::Invalid(reason.to_string())
     }

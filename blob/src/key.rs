@@ -91,7 +91,7 @@ pub mod registry {
     pub const MODULE: &str = "module";
     /// Named cursors.
     pub const CURSOR: &str = "cursor";
-    /// How far each has come.
+    /// The position of each named cursor.
     pub const POSITION: &str = "position";
     /// Definitions of graphs.
     pub const GRAPH: &str = "graph";

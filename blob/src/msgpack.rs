@@ -67,7 +67,6 @@ impl Token<'_> {
 pub struct Reader<'a>(Fields<'a>);
 
 impl<'a> Reader<'a> {
-    /// Starts at the first byte of `bytes`.
     pub fn new(bytes: &'a [u8]) -> Self {
         Self(Fields(bytes))
     }
@@ -77,7 +76,6 @@ impl<'a> Reader<'a> {
         self.0.0
     }
 
-    /// Reads the next token.
     #[inline(always)]
     pub fn token(&mut self) -> Result<Token<'a>, FormatError> {
         let marker = self.0.u8()?;

@@ -27,9 +27,7 @@ const CHUNKS_PER_TRIAL: u32 = 64;
 /// One finished chunk.
 #[derive(Debug, Clone)]
 pub struct PackedChunk {
-    /// The stored bytes.
     pub bytes: Vec<u8>,
-    /// How many events it holds.
     pub events: u32,
 }
 

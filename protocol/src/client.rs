@@ -34,12 +34,12 @@ struct Http {
     authorization: Option<HeaderValue>,
 }
 
-/// A client that shows this process's token.
+/// A client that sends this process's token.
 pub fn transport() -> Arc<dyn Transport> {
     transport_as(&Credentials::adopted().unwrap_or_default())
 }
 
-/// The same with other credentials.
+/// A client that sends the given credentials.
 pub fn transport_as(credentials: &Credentials) -> Arc<dyn Transport> {
     let mut tcp = HttpConnector::new();
     tcp.enforce_http(false);
@@ -118,7 +118,7 @@ pub(crate) fn cause(mut root: &dyn Error) -> String {
     }
 }
 
-/// Why one of our daemons has turned this client away, if it has, and what would help.
+/// If a daemon refused this client's credentials, returns the reason and what to do about it.
 pub fn denial(status: StatusCode, body: &[u8]) -> Option<String> {
     let advice = match status {
         StatusCode::UNAUTHORIZED => {

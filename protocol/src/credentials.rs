@@ -1,4 +1,4 @@
-//! The token that a client shows, and the authority that it trusts.
+//! The token that a client sends, and the certificate authority that it trusts.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -16,10 +16,10 @@ pub const TOKEN_FILE_VARIABLE: &str = "EPOCHRING_TOKEN_FILE";
 /// Names a file that holds the certificate authority.
 pub const CA_VARIABLE: &str = "EPOCHRING_TLS_CA";
 
-/// Those of one of our own programs. A user's program that has the library sets none.
+/// The credentials that one of our programs has adopted. Programs that use the library set none.
 static OF_PROCESS: Mutex<Option<Credentials>> = Mutex::new(None);
 
-/// The one word in a file, or else in a variable.
+/// Reads a one-word secret from a file, or else from an environment variable.
 pub fn read_secret(file: Option<&Path>, variable: &str) -> anyhow::Result<Option<String>> {
     let (source, text) = match (file, std::env::var_os(variable)) {
         (Some(path), _) => (path.display().to_string(), files::read_text(path)?),
@@ -44,7 +44,7 @@ pub struct Credentials {
 }
 
 impl Credentials {
-    /// Those of this process, or else what the variables name.
+    /// The credentials that this process has adopted, or else those in the environment.
     pub fn current() -> anyhow::Result<Self> {
         let path = |name| std::env::var_os(name).map(PathBuf::from);
         let (token_file, authority) = (path(TOKEN_FILE_VARIABLE), path(CA_VARIABLE));
@@ -68,17 +68,15 @@ impl Credentials {
         lock(&OF_PROCESS).clone()
     }
 
-    /// Makes them those of every client that this process creates from now on.
+    /// Makes these the credentials of every client that this process creates from now on.
     pub fn adopt(self) {
         *lock(&OF_PROCESS) = Some(self);
     }
 
-    /// Whether they have a token.
     pub fn has_token(&self) -> bool {
         self.authorization.is_some()
     }
 
-    /// Shows this token.
     pub fn set_token(&mut self, token: &str) -> anyhow::Result<()> {
         let header = HeaderValue::try_from(format!("Bearer {token}")).ok();
         let Some(mut header) = header.filter(|_| is_word(token)) else {

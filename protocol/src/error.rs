@@ -6,7 +6,7 @@ pub enum StoreError {
     /// The address is malformed, or the store there needs other keys or settings.
     #[error("{0}")]
     Unusable(String),
-    /// An outside store does not answer, or cannot serve now. Worth retrying.
+    /// An external store does not answer, or cannot serve now. Worth retrying.
     #[error("{0}")]
     Down(String),
     /// No node answered. Worth retrying.
@@ -30,11 +30,8 @@ pub enum StoreError {
     /// A record cannot be read.
     #[error("{bucket}/{key} is damaged: {reason}")]
     Damaged {
-        /// The record's bucket.
         bucket: String,
-        /// The record's key.
         key: String,
-        /// What is wrong with it.
         reason: String,
     },
 }

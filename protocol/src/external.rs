@@ -1,7 +1,7 @@
 //! HTTP clients for servers outside the cluster: S3, Riak, webhooks and downloads.
 //!
-//! None of them shows our token. They trust the system's certificates, or those in
-//! `SSL_CERT_FILE`, and also the cluster's own authority.
+//! None of them sends our token. They trust the system's certificates, or those in `SSL_CERT_FILE`,
+//! and also the cluster's own authority.
 
 use std::time::Duration;
 
@@ -12,7 +12,7 @@ use reqwest::{Client, ClientBuilder, RequestBuilder, redirect};
 use crate::client::{self, CONNECT_TIMEOUT, IDLE_MAX};
 use crate::tls;
 
-/// What all of them start from.
+/// The settings that all external clients share.
 pub fn builder(connect_timeout: Duration) -> ClientBuilder {
     let builder = Client::builder().connect_timeout(connect_timeout);
     builder.tls_backend_preconfigured(tls::external_config())

@@ -8,7 +8,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::{StoreError, wire};
 
-/// A value to store.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Put {
     pub bucket: String,
@@ -18,20 +17,18 @@ pub struct Put {
 }
 
 impl Put {
-    /// Stores `data` under `key` in `bucket`.
     pub fn new(bucket: impl Into<String>, key: impl Into<String>, data: impl Into<Bytes>) -> Self {
         Self { bucket: bucket.into(), key: key.into(), data: data.into() }
     }
 
-    /// An empty value beside the chunks of a second that has lost some. An index reads no
-    /// manifests, and learns of the loss from this.
+    /// An empty marker that is stored beside the chunks of a second that lost some. Indexes read no
+    /// manifests, so this is how they learn of the loss.
     pub fn sign_of_loss(lost: &ChunkKey, cell: &CellId) -> Self {
         let key = ChunkKey::for_lost_seal(lost.tags().epoch, &lost.tags().dc, cell);
         Self::new(bucket::EVENTS, key, Bytes::new())
     }
 }
 
-/// A stored value.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Value {
     /// The bytes. Of a manifest, the union of all that was added.
@@ -44,7 +41,6 @@ pub struct Value {
 /// What the store knows for sure of one key.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Lookup<T = Value> {
-    /// The key has a value.
     Found(T),
     /// No write of the key has been acknowledged, or it has expired or been deleted since.
     Missing,
@@ -55,7 +51,6 @@ pub enum Lookup<T = Value> {
 /// The keys from `start` up to, and not including, `end`, in the order of their bytes.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct KeyRange {
-    /// The lowest key.
     pub start: String,
     /// The first key beyond the range, if it has an end.
     pub end: Option<String>,
@@ -67,7 +62,6 @@ impl KeyRange {
         Self { start: format!("{prefix}:"), end: Some(format!("{prefix};")) }
     }
 
-    /// Whether a key is in it.
     pub fn contains(&self, key: &str) -> bool {
         key >= &*self.start && self.end.as_deref().is_none_or(|end| key < end)
     }
@@ -84,8 +78,8 @@ impl KeyRange {
     }
 }
 
-/// How far expiry has come. What was written before these seconds may be gone, and nothing that
-/// was written since is. Zero means that nothing has expired.
+/// The retention watermark. Values written before these seconds may have expired, and later ones
+/// have not. Zero means that nothing has expired.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Watermark {
     /// For manifests, commit records and closed cells.

@@ -7,12 +7,11 @@ use serde::{Deserialize, Serialize};
 
 const MIB: u64 = 1 << 20;
 
-/// Past any of these, a result is shed.
+/// A run that exceeds any of these limits is stopped, and its result is shed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Limits {
-    /// Processor time.
     pub cpu_millis: u64,
-    /// Time in all.
+    /// Wall-clock time.
     pub time_millis: u64,
     /// The worker's memory, which also holds the decoded chunk.
     pub memory_bytes: u64,
@@ -24,7 +23,7 @@ pub struct Limits {
     pub queue: u64,
 }
 
-/// The limits that a definition has of its own. A companion has defaults for the others.
+/// The limits that a definition overrides. A companion has defaults for the others.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Asked {
     pub cpu_millis: Option<u64>,
@@ -94,12 +93,10 @@ impl Limits {
         self.combine(floor, u64::max)
     }
 
-    /// Processor time.
     pub fn cpu(self) -> Duration {
         Duration::from_millis(self.cpu_millis)
     }
 
-    /// Time in all.
     pub fn time(self) -> Duration {
         Duration::from_millis(self.time_millis)
     }
@@ -133,12 +130,11 @@ impl Asked {
         [cpu_millis, time_millis, memory_bytes, stack_bytes, result_bytes, queue]
     }
 
-    /// Whether it asks for nothing.
     pub fn is_empty(&self) -> bool {
         *self == Self::default()
     }
 
-    /// What it asks for, and the defaults for the rest.
+    /// These overrides, with `defaults` for the rest.
     pub fn or(self, defaults: Limits) -> Limits {
         let (asked, defaults) = (self.amounts(), defaults.amounts());
         Limits::of(std::array::from_fn(|at| asked[at].unwrap_or(defaults[at])))

@@ -1,4 +1,8 @@
-//! Which nodes keep a key.
+//! Decides which nodes store a key, by consistent hashing.
+//!
+//! Each key has a *preference list* of up to five nodes. The first three are its owners. The others
+//! are *fallback nodes*, which take writes while an owner is down. The read and write quorums
+//! overlap, so every read reaches a node that took each acknowledged write.
 //!
 //! A key has a *circle* of up to five nodes. The first three own it, and the others stand in for
 //! an owner that is down. Every write and every read reaches enough of the circle for the two to
@@ -16,13 +20,13 @@ use siphasher::sip::SipHasher13;
 /// How many nodes own a key, in a ring that has as many.
 pub const OWNERS: usize = 3;
 
-/// The owners and the stand-ins.
+/// The length of a preference list: the owners, then the fallback nodes.
 pub const PREFERENCE_LIST_NODES: usize = 5;
 
 /// With this many, the fullest of 30 nodes holds only a few percent more than the mean.
 const VIRTUAL_NODES_PER_WEIGHT: usize = 1024;
 
-/// A node's place in a list of members.
+/// A node's index in a list of members.
 pub type NodeIndex = usize;
 
 /// One node of a ring.
@@ -30,11 +34,9 @@ pub type NodeIndex = usize;
 pub struct Member {
     /// Tells it from an earlier node of the same name.
     pub id: u64,
-    /// What people call it.
     pub name: String,
-    /// What placement knows it by: its own name, or the seat of the node that it replaced.
+    /// The name that placement hashes: the node's own, or the seat of the node that it replaced.
     pub seat: String,
-    /// Where it listens.
     pub url: String,
     /// Its share of the keys, against the other nodes' weights.
     pub weight: u8,
@@ -86,17 +88,18 @@ impl Hash for Key<'_> {
     }
 }
 
-/// The circles of one list of members.
+/// Computes preference lists for one list of members.
 pub struct Placement {
     ring: Ring<Seat, BuildHasherDefault<StableHasher>>,
-    /// A node with no zone is a zone of its own. A zone goes by its first node.
+    /// Each node's zone, as the index of the zone's first node. A node with no zone is its own
+    /// zone.
     zone_of: Vec<NodeIndex>,
-    /// For each place of a circle, how many earlier places its node's zone has taken.
+    /// For each position in a preference list, how many earlier nodes share that node's zone.
     rounds: Vec<usize>,
 }
 
 impl Placement {
-    /// Takes time with the square of the total weight: a fraction of a second at 30.
+    /// The cost is quadratic in the total weight: a fraction of a second at 30.
     pub fn new(members: &[Member]) -> Self {
         let seats = members.iter().enumerate().map(|(node, member)| {
             let seat = Seat { hash: stable_hash(member.seat.as_bytes()), node };
@@ -116,8 +119,9 @@ impl Placement {
         Self { ring, zone_of, rounds }
     }
 
-    /// The first `count` nodes of a key's circle. They follow the ring's order, except that no
-    /// zone gets another place before every zone has had its turn.
+    /// The first `count` nodes of a key's preference list. They follow the ring's order, except
+    /// that zones are used round-robin: none repeats while another has an unused node in this
+    /// round.
     pub fn preference_list(&self, bucket: &[u8], key: &[u8], count: usize) -> Vec<NodeIndex> {
         let mut candidates = self.ring.replicas(Key(bucket, key)).map(|seat| seat.node);
         let (mut circle, mut passed_over) = (Vec::with_capacity(count), Vec::new());
@@ -153,12 +157,12 @@ impl Placement {
         }
     }
 
-    /// How many of a circle must answer for one of them to have seen every acknowledged write.
+    /// How many nodes of a preference list must answer to cover every acknowledged write.
     pub fn read_quorum(&self) -> usize {
         self.rounds.len() - self.write_quorum() + 1
     }
 
-    /// Whether every circle has a read quorum without the nodes that are `silent`.
+    /// Whether every preference list still has a read quorum without the nodes that are `silent`.
     pub fn can_spare(&self, silent: impl Fn(NodeIndex) -> bool) -> bool {
         let places_of_a_zone = self.rounds.last().map_or(0, |round| round + 1);
         let mut silent_in_zone = vec![0; self.zone_of.len()];

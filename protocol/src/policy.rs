@@ -40,7 +40,7 @@ impl Call for Change {
 /// The most bytes that a node holds for each unit of its weight, if there is a limit.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SizeCap {
-    /// In a struct, so that a cap of none is not encoded as no word on the cap.
+    /// Wrapped in a struct so that "no cap" and "leave the cap as it is" are encoded differently.
     pub bytes: Option<u64>,
 }
 
@@ -85,15 +85,14 @@ struct Era {
 pub struct Policy {
     /// For buckets that have none of their own.
     pub retention: Retention,
-    /// Beyond it, the oldest values go before their time.
+    /// Above this size, the oldest values expire early.
     pub size_cap: SizeCap,
-    /// The buckets that have settings.
     pub buckets: BTreeMap<String, BucketPolicy>,
     eras: Vec<Era>,
 }
 
 impl Policy {
-    /// That of a ring which is founded in the second `now`.
+    /// The policy of a ring that is created in the second `now`.
     pub fn new(retention: Option<Retention>, size_cap: Option<SizeCap>, now: u32) -> Self {
         let (retention, size_cap) =
             (retention.unwrap_or(Retention::DEFAULT), size_cap.unwrap_or_default());
@@ -101,11 +100,10 @@ impl Policy {
         Self { retention, size_cap, buckets: BTreeMap::new(), eras }
     }
 
-    /// How long a bucket's values are kept.
     pub fn retention_of(&self, name: &str) -> Retention {
         match name {
             bucket::REGISTRY => Retention::FOREVER,
-            // They are the way to chunks and to results, so they last as long as any of those.
+            // Readers find chunks and results through these buckets, so they must last as long.
             bucket::EPOCHS | bucket::COMMITS | bucket::CELLS | bucket::CLAIMS => {
                 let listed = self.buckets.iter().filter(|(name, _)| bucket::is_written_once(name));
                 listed.filter_map(|(_, own)| own.retention).fold(self.retention, Retention::max)

@@ -16,12 +16,11 @@ const DAY: u32 = 86_400;
 pub struct Retention(u32);
 
 impl Retention {
-    /// That of a store for which none has been set.
+    /// The retention of a store for which none has been set.
     pub const DEFAULT: Self = Self(10 * DAY);
-    /// Nothing expires.
     pub const FOREVER: Self = Self(u32::MAX);
 
-    /// Its length. That of `forever` is the largest number.
+    /// `forever` is `u32::MAX`.
     pub fn seconds(self) -> u32 {
         self.0
     }
@@ -32,7 +31,7 @@ impl Retention {
         now.saturating_add(self.0).saturating_add(1)
     }
 
-    /// That of a bucket with none of its own, in a store that has this one.
+    /// The retention of a bucket that has none of its own, given that this is the store's.
     pub fn for_bucket(self, name: &str) -> Self {
         Self(self.0.saturating_add(match name {
             bucket::GRAPH_MINUTES => 30 * DAY,

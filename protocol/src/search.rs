@@ -15,7 +15,6 @@ use crate::{KeyRange, Lookup};
 /// Reads manifests by range.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Manifests {
-    /// The range.
     pub range: KeyRange,
     /// About how many additions to them make a page.
     pub records: usize,
@@ -24,7 +23,7 @@ pub struct Manifests {
 /// Some manifests by their keys, in order.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct ManifestPage {
-    /// None is [`Lookup::Missing`].
+    /// No entry is [`Lookup::Missing`].
     pub manifests: Vec<(String, Lookup)>,
     /// The key after which more may follow.
     pub last: Option<String>,
@@ -35,7 +34,8 @@ impl Call for Manifests {
     type Reply = ManifestPage;
 }
 
-/// Cuts chunks. The answer is for the first stretch, and for as many more as fit.
+/// Asks for the parts of chunks that a query needs. The answer covers the first stretch, and as
+/// many more as fit.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Excerpts {
     /// The keys of each stretch that go to this node.
@@ -47,11 +47,10 @@ pub struct Excerpts {
 /// What became of one chunk, or of some in a row.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Excerpt {
-    /// What is left of it.
+    /// The requested columns of one chunk.
     Found(Shared),
-    /// They have been merged.
+    /// Several consecutive chunks, merged into one stripe.
     Stripe {
-        /// How many.
         chunks: usize,
         /// For [`Stripe::open`](epochring_blob::search::Stripe::open), unless no event can match.
         pieces: Option<Vec<Shared>>,
@@ -102,7 +101,7 @@ pub struct ListFields {
 
 impl Call for ListFields {
     const PATH: &'static str = "/v1/search/survey";
-    /// Nothing while a node has more chunks to read, which it does when it is asked again.
+    /// `None` while a node still has chunks to read. Each further call makes it read more.
     type Reply = Option<BTreeMap<String, FieldTree>>;
 }
 
@@ -118,7 +117,6 @@ pub struct Find {
 /// A chunk that may hold a key.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Hit {
-    /// The chunk.
     pub key: ChunkKey,
     /// When its manifest was last written, and what the cut leaves of it. A node adds these where
     /// the hits are few and it has both at hand.
@@ -130,7 +128,7 @@ impl Call for Find {
     type Reply = Option<Vec<Hit>>;
 }
 
-/// Makes every node take a step with an index.
+/// Makes every node build a little more of an index.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Build(pub Index);
 
@@ -139,11 +137,10 @@ pub struct Build(pub Index);
 pub struct Coverage {
     /// Pairs of a key and a chunk.
     pub entries: u64,
-    /// The size of its files.
     pub file_bytes: u64,
     /// Segments that it covers, and that have not yet been read to their end.
     pub segments_waiting: u64,
-    /// Segments with chunks from before its time.
+    /// Segments with chunks that are older than the index.
     pub segments_left_out: u64,
 }
 

@@ -1,10 +1,10 @@
-//! Times as people type them.
+//! Parses and prints times and durations as users type them.
 
 use epochring_blob::EPOCH_END;
 use epochring_runtime::clock;
 use jiff::tz::TimeZone;
 
-/// What [`parse`] takes.
+/// Help text for the forms that [`parse`] accepts.
 pub const HELP: &str =
     "A time T is Unix seconds, RFC 3339, a date (UTC), `now`, or an age such as 5m.";
 

@@ -15,7 +15,7 @@ use tokio_rustls::{TlsConnector, client};
 
 use crate::credentials::Credentials;
 
-/// Named here, so that none has to be installed for a whole process that may not be ours.
+/// Passed explicitly, so that the library need not install a provider for its user's process.
 #[allow(
     deprecated,
     reason = "ring has no post-quantum key exchange, and builds in a fraction of the time"
@@ -48,7 +48,7 @@ impl Authority {
     }
 }
 
-/// For calls inside a cluster. A private authority is then the only one.
+/// For calls inside a cluster. If there is a private authority, no other is trusted.
 pub(crate) fn cluster_config(authority: Option<&Authority>) -> ClientConfig {
     match authority {
         Some(it) => client_builder().with_root_certificates(it.roots.clone()).with_no_client_auth(),

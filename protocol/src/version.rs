@@ -6,7 +6,6 @@
 
 use http::HeaderMap;
 
-/// Holds the number.
 pub const HEADER: &str = "x-epochring-protocol";
 
 /// Each family by the start of its paths.

@@ -1,4 +1,4 @@
-//! Files that survive a power cut, and folders that one process holds at a time.
+//! Crash-safe file operations, and folder locks.
 //!
 //! The daemons take the standard library's file types from here too. So this is the one place
 //! where a simulated disk can be swapped in, at no cost to the real one.

@@ -28,8 +28,8 @@ impl Sampler {
     }
 }
 
-/// The failures of work that is tried again and again. One that passes is logged only for
-/// debugging, and one that lasts is a warning.
+/// Logs the failures of work that is retried. A brief failure is logged at debug level, and a
+/// lasting one as a warning.
 #[derive(Debug, Default)]
 pub struct Failures {
     /// When the next warning is due, while the work fails.

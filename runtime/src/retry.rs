@@ -12,7 +12,6 @@ pub struct Backoff {
 }
 
 impl Backoff {
-    /// From the first pause and the longest.
     pub const fn new(first: Duration, max: Duration) -> Self {
         Self { first, max }
     }

@@ -1,4 +1,4 @@
-//! What `up` and the roles have in common.
+//! Start-up code that `up` and every role share: common flags, settings files, logging and signals.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -19,7 +19,8 @@ pub const FOLLOW_PARENT_FLAG: &str = "--stop-with-stdin";
 /// Tells a daemon to end once it has read its settings.
 pub const CHECK_FLAG: &str = "--check-settings";
 
-/// A role at work. An `async fn` would be compiled in the binary's crate, which is built for size.
+/// A running role. It is boxed because an `async fn` would be compiled in the binary's crate, which
+/// is optimized for size.
 pub type Running = Pin<Box<dyn Future<Output = anyhow::Result<()>>>>;
 
 /// The flags that every command of both programs has.

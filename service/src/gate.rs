@@ -1,4 +1,4 @@
-//! What stands between a daemon and the network: its tokens, its certificate and its limits.
+//! The security settings that guard a daemon's ports: its tokens, its certificate and its limits.
 
 use std::ffi::OsString;
 use std::net::SocketAddr;
@@ -96,7 +96,7 @@ impl GateFlags {
         Self { tls_cert: None, tls_key: None, ..self.clone() }
     }
 
-    /// For one of a cluster's own processes, which from now on shows the secret to the others.
+    /// Loads the settings for a cluster process, which from now on sends the secret to its peers.
     pub fn open(&self) -> anyhow::Result<Gate> {
         ensure!(
             !self.lacks_secret(),
@@ -106,14 +106,14 @@ impl GateFlags {
         self.open_as_client()
     }
 
-    /// The same for a role whose one port is `--listen`, unless that would be open to all.
+    /// As [`open`](Self::open), but also refuses a `--listen` address that would be open to anyone.
     pub fn open_for(&self, listen: SocketAddr) -> anyhow::Result<Gate> {
         let gate = self.open()?;
         gate.check_address(listen, "--listen")?;
         Ok(gate)
     }
 
-    /// For a daemon that may have only a token of its own to show.
+    /// Loads the settings for a daemon that may have only a token of its own to send.
     pub fn open_as_client(&self) -> anyhow::Result<Gate> {
         let secret = read_secret(self.secret_file.as_deref(), SECRET_VARIABLE)?;
         let digest = secret.as_deref().map(Digest::of_strong).transpose();
@@ -143,7 +143,7 @@ impl GateFlags {
     }
 }
 
-/// Those settings, with their files read. Clones share them.
+/// [`GateFlags`] with their files loaded. Clones share them.
 #[derive(Clone)]
 pub struct Gate(Arc<Opened>);
 
@@ -155,17 +155,14 @@ struct Opened {
 }
 
 impl Gate {
-    /// The settings.
     pub fn flags(&self) -> &GateFlags {
         &self.0.flags
     }
 
-    /// Whether callers need a token.
     pub fn has_tokens(&self) -> bool {
         self.0.secret.is_some() || self.0.tokens.is_some()
     }
 
-    /// Whether its ports take TLS.
     pub fn has_tls(&self) -> bool {
         self.0.tls.is_some()
     }
@@ -179,7 +176,7 @@ impl Gate {
         format!("{}://{address}", if self.has_tls() { "https" } else { "http" })
     }
 
-    /// Who shows a token with this digest.
+    /// The caller whose token has this digest.
     pub fn identify(&self, shown: Option<&Digest>) -> Result<Arc<Caller>, Denied> {
         if !self.has_tokens() {
             return Ok(Caller::trusted());

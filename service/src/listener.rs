@@ -19,7 +19,7 @@ use crate::stream::Stream;
 /// It takes this many addresses to fill a port.
 const ADDRESSES_TO_FILL: u32 = 4;
 
-/// A failure to accept usually means that there are no file descriptors, which only time can mend.
+/// `accept` usually fails for lack of file descriptors, and only waiting helps.
 const FAILURE_PAUSE: Duration = Duration::from_millis(250);
 
 /// Some systems refuse to set no limit at all.
@@ -35,7 +35,7 @@ pub struct Listener {
     warnings: Sampler,
 }
 
-/// A connection's place, which is free again when this is dropped.
+/// Counts a connection against the limits until it is dropped.
 pub(crate) struct Slot {
     _permit: OwnedSemaphorePermit,
     address: IpAddr,
@@ -91,7 +91,6 @@ impl Listener {
         self.gate.url(self.address)
     }
 
-    /// What it was bound with.
     pub fn gate(&self) -> &Gate {
         &self.gate
     }

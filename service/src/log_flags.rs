@@ -43,7 +43,6 @@ fn parse_order(text: &str) -> Result<DateOrder, &'static str> {
 }
 
 impl LogFlags {
-    /// What they say of times.
     pub fn times(&self) -> TimeSettings {
         TimeSettings {
             zone: self.zone.clone(),

@@ -22,12 +22,10 @@ pub enum Kind {
 }
 
 impl Metrics {
-    /// A number that only grows.
     pub fn counter(&mut self, name: &str, help: &str, value: u64) {
         self.family(Kind::Counter, name, help, [(Vec::new(), value as f64)]);
     }
 
-    /// A number that goes up and down.
     pub fn gauge(&mut self, name: &str, help: &str, value: u64) {
         self.level(name, help, value as f64);
     }

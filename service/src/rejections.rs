@@ -50,7 +50,7 @@ impl RejectionGate {
         self.has_room(bytes, books).then(|| rejection.to_event(&origin.to_string(), place))
     }
 
-    /// Whether one more may be kept, which it then counts as.
+    /// Whether the rate limit allows one more rejection to be kept. If so, it is counted as kept.
     pub fn has_room(&self, bytes: usize, books: &mut Books) -> bool {
         let (left, since) = &mut *lock(&self.allowance);
         let earned =

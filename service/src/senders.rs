@@ -7,7 +7,7 @@ use ipnet::IpNet;
 
 use crate::gate::{Gate, is_loopback};
 
-/// With none, all may.
+/// The networks that may send. An empty list allows all.
 #[derive(Debug, Clone, Default, clap::Args)]
 #[command(about = None, long_about = None, next_help_heading = "Security")]
 pub struct Senders {

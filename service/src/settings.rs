@@ -21,7 +21,7 @@ pub const ROLES: [&str; 8] =
 /// What may stand above the tables, beside the flags for security.
 const SHARED: [&str; 3] = ["log", "cluster", "commands"];
 
-/// A file that has been read, and not yet held against any flags.
+/// A settings file that has been parsed, but not yet checked against any flags.
 #[derive(Debug)]
 pub struct File {
     name: String,

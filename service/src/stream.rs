@@ -18,7 +18,7 @@ use crate::listener::Slot;
 /// What starts a TLS handshake, and no text.
 pub const TLS_FIRST_BYTE: u8 = 0x16;
 
-/// Someone who has not yet said who they are gets less time than a client that stalls.
+/// A client that has not yet authenticated gets less time than the client timeout.
 const HANDSHAKE_TIME_MAX: Duration = Duration::from_secs(10);
 
 type Transport = Either<TcpStream, Box<TlsStream<TcpStream>>>;
@@ -37,12 +37,10 @@ impl Stream {
         Self { transport: Either::Left(socket), peer, patience, stalled: None, _slot: slot }
     }
 
-    /// Its client.
     pub fn peer(&self) -> SocketAddr {
         self.peer
     }
 
-    /// The socket under it.
     pub fn socket(&self) -> &TcpStream {
         match &self.transport {
             Either::Left(socket) => socket,
@@ -50,7 +48,6 @@ impl Stream {
         }
     }
 
-    /// Whether TLS has been started.
     pub fn is_secure(&self) -> bool {
         matches!(self.transport, Either::Right(_))
     }

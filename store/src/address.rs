@@ -13,10 +13,10 @@ use crate::{Store, StoreError};
 
 pub(crate) const S3_SCHEME: &str = "s3://";
 
-/// Each of ours, with the scheme of the URLs that it stands for.
+/// Maps each Riak address scheme to the scheme of its URLs.
 pub(crate) const RIAK_SCHEMES: [(&str, &str); 2] = [("riak://", "http"), ("riak+tls://", "https")];
 
-/// A role starts without a store that takes longer, and checks it before its first write.
+/// If the check takes longer, a role starts anyway and checks the store before its first write.
 const CHECK_WAIT: Duration = Duration::from_secs(3);
 
 /// Whether an address is that of ring nodes, and not of an external store.
@@ -84,14 +84,14 @@ pub fn open_as(cluster: &str, credentials: &Credentials) -> Result<Arc<dyn Store
     Ok(Arc::new(RingStore::new(cluster, client::transport_as(credentials))?))
 }
 
-/// For a role that starts. It fails on a store that waiting would not fix, and not on one that
-/// is down or that nothing has set up yet.
+/// Opens a store for a role that is starting. Fails only on errors that waiting would not fix, so
+/// not if the store is down or has not been set up yet.
 pub async fn open_checked(address: &str) -> Result<Arc<dyn Store>, StoreError> {
     let store = open(address)?;
     fail_if_lasting(store.check()).await.map(|()| store)
 }
 
-/// The same for a role that sets up a store that is new.
+/// As [`open_checked`], but also sets up a new store.
 pub async fn open_prepared(address: &str) -> Result<Arc<dyn Store>, StoreError> {
     let store = open(address)?;
     fail_if_lasting(store.prepare()).await.map(|()| store)

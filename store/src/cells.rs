@@ -14,7 +14,6 @@ pub struct CellDirectory {
 }
 
 impl CellDirectory {
-    /// Reads the whole bucket.
     pub async fn read(store: &dyn Store) -> Result<Self, StoreError> {
         let mut directory = Self::default();
         directory.refresh(store).await?;
@@ -44,7 +43,6 @@ impl CellDirectory {
         &self.unreadable
     }
 
-    /// One cell.
     pub fn get(&self, id: &CellId) -> Option<&Cell> {
         self.cells.get(id)
     }

@@ -35,7 +35,7 @@ pub use self::cells::CellDirectory;
 /// Where a plain `epochring up` listens.
 pub const DEFAULT_CLUSTER: &str = "http://127.0.0.1:8098";
 
-/// What a store does by itself. The caller makes up for what it lacks.
+/// The features that a store provides itself. Callers emulate the others.
 #[derive(Debug, Clone, Copy)]
 pub struct Capabilities {
     /// [`Store::wait_for_any`] is one held request. Otherwise it polls, and since each request may
@@ -53,7 +53,7 @@ pub trait ClientExpiry: Send + Sync {
     /// How long events are kept.
     async fn retention(&self) -> Result<Retention, StoreError>;
 
-    /// Sets that for all that is stored. What has expired stays so.
+    /// Sets the retention of everything in the store. What has expired stays expired.
     async fn set_retention(&self, retention: Retention) -> Result<(), StoreError>;
 
     /// Deletes what has expired, and says how many objects that was. Several may sweep at once.
@@ -63,7 +63,6 @@ pub trait ClientExpiry: Send + Sync {
 /// Durable, replicated storage. Every write may be repeated safely.
 #[async_trait]
 pub trait Store: Send + Sync {
-    /// What it does by itself.
     fn capabilities(&self) -> Capabilities;
 
     /// The means to expire its values, if it leaves that to its clients.
@@ -77,7 +76,7 @@ pub trait Store: Send + Sync {
         Ok(())
     }
 
-    /// The same, but sets up a store that is new. If that fails, the next write tries again.
+    /// As [`check`](Self::check), but sets up a new store. If that fails, the next write retries.
     async fn prepare(&self) -> Result<(), StoreError> {
         Ok(())
     }
@@ -123,8 +122,8 @@ pub trait Store: Send + Sync {
     /// How far expiry has come.
     async fn watermark(&self) -> Result<Watermark, StoreError>;
 
-    /// Unix time by the store's clock, for a second that others will go by. A caller's own clock
-    /// may be far off.
+    /// Unix time by the store's clock, for timestamps that other processes rely on. The caller's
+    /// own clock may be far off.
     async fn now(&self) -> Result<Duration, StoreError> {
         // Anyone who may read may write a heartbeat, and one that is left behind expires.
         let key = [format!("clock-{:016x}:now", random::u64(..))];
@@ -141,7 +140,7 @@ pub trait Store: Send + Sync {
         false
     }
 
-    /// Tells it that an earlier run knew so. A node that is alone then takes none of its requests.
+    /// Records that an earlier run saw several nodes. A single-node ring then refuses this client.
     fn expect_several_nodes(&self) {}
 
     /// Every key of a range that is known to be small.

@@ -12,7 +12,7 @@ pub use epochring_protocol::search::*;
 pub use crate::stretch::{STRETCH_KEYS_MAX, Stretch, Stretches};
 use crate::{KeyRange, Lookup, Store, StoreError};
 
-/// Fields are noted by the hour, so a survey covers each whole hour that its range touches.
+/// Fields are recorded by the hour, so a listing covers each whole hour that its range touches.
 pub const FIELDS_PERIOD_SECONDS: u64 = 3600;
 
 /// A store that can be searched.
@@ -21,7 +21,8 @@ pub trait Search: Store {
     /// The first manifests of a range.
     async fn manifests(&self, asked: Manifests) -> Result<ManifestPage, StoreError>;
 
-    /// What a cut leaves of some chunks, each excerpt with the places of the keys that it is for.
+    /// The parts of some chunks that a query needs, each with the indexes of the keys that it
+    /// covers.
     async fn excerpts(
         &self,
         wanted: &[(&str, Stretch)],

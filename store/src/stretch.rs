@@ -1,31 +1,33 @@
-//! Deals the chunks of a scan into stretches, so that the next scan of them asks the same nodes for
-//! the same sets. A node can then answer for a set with the stripe that it has kept.
+//! Groups the chunks of a scan into *stretches*: runs of chunks that are requested together.
+//!
+//! The grouping is repeatable, so the next scan asks the same nodes for the same groups, and a node
+//! can answer from its stripe cache.
 
-/// Counting starts anew this often, so a late chunk or another start of the range shifts no more.
+/// Grouping restarts this often, so a late chunk or a different range shifts only one window.
 const WINDOW_SECONDS: u64 = 128;
 
 /// The most chunks in a stretch.
 pub const STRETCH_KEYS_MAX: usize = 32;
 
-/// So many go to one node, before it is the next one's turn.
+/// This many consecutive stretches go to one node.
 const STRETCHES_PER_TURN: u64 = 4;
 
-/// Equal for the chunks that are asked for together.
+/// Identifies a stretch. It is equal for chunks that are requested together.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Stretch {
     window: u64,
-    /// The place of its first chunk in that.
+    /// The position of its first chunk in the window.
     first: u64,
 }
 
 impl Stretch {
-    /// Which node comes first for it.
+    /// The offset that picks its node.
     pub(crate) fn turn(self) -> u64 {
         self.window + self.first / (STRETCH_KEYS_MAX as u64 * STRETCHES_PER_TURN)
     }
 }
 
-/// Is told of a scan's chunks in their order.
+/// Assigns a scan's chunks to stretches. It must see the chunks in order.
 #[derive(Debug, Default)]
 pub struct Stretches {
     window: u64,
@@ -33,7 +35,7 @@ pub struct Stretches {
 }
 
 impl Stretches {
-    /// That of the next chunk.
+    /// The stretch of the next chunk.
     pub fn next(&mut self, epoch: u64) -> Stretch {
         let Stretch { window, first } = self.next_alone(epoch);
         Stretch { window, first: first - first % STRETCH_KEYS_MAX as u64 }

@@ -1,5 +1,5 @@
-//! What a command's file holds. A version names that by its digest, so that one version is one
-//! program on every companion and at every time.
+//! The digests of command files. A substream version pins its command by digest, so it runs the
+//! same program on every companion and at any time.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -26,7 +26,7 @@ static KNOWN: Mutex<BTreeMap<PathBuf, (State, CommandFile)>> = Mutex::new(BTreeM
 /// A command's file at one moment.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct CommandFile {
-    /// Of its content, in hex.
+    /// The SHA-256 of its content, in hex.
     pub sha256: String,
     /// The second in which it was last written or moved into place.
     pub changed: u64,
@@ -38,7 +38,7 @@ pub(crate) fn is_valid_name(name: &str) -> bool {
 }
 
 impl CommandFile {
-    /// Blocks.
+    /// Reads and hashes the file. This blocks.
     pub fn read(path: &Path) -> io::Result<Self> {
         let about = fs::metadata(path)?;
         let state = (about.ino(), about.len(), about.ctime(), about.ctime_nsec());

@@ -45,7 +45,6 @@ impl FromStr for Per {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Program {
-    /// A jq program.
     Jq(String),
     /// The SHA-256 of a WASI module that the cluster keeps.
     Wasm(String),
@@ -53,14 +52,13 @@ pub enum Program {
     Command(String),
 }
 
-/// A transform.
+/// A substream's program, with its filter and limits.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Definition {
     /// The chunks that it runs on.
     pub filter: TagFilter,
     /// What each run of a jq program is given. The other kinds read a chunk's events as lines.
     pub per: Per,
-    /// The program.
     #[serde(flatten)]
     pub program: Program,
     /// The SHA-256 of a command's file, if a companion had that. No other file runs as this version.
@@ -69,7 +67,7 @@ pub struct Definition {
     /// The limits that it has of its own.
     #[serde(default, skip_serializing_if = "Asked::is_empty")]
     pub limits: Asked,
-    /// For the map half of a graph, whose result is the [`Summary`](crate::Summary) of its values.
+    /// Set for a graph's substream, whose result is the [`Summary`](crate::Summary) of its values.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub summarize: Option<Summarize>,
 }

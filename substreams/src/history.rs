@@ -14,28 +14,24 @@ const SEALED_EARLY_SECONDS_MAX: u64 = 2 * FUTURE_SECONDS_MAX;
 pub struct VersionId {
     /// Counts up from one.
     pub number: u32,
-    /// Of the stored record. Two people who add at the same moment get the same number, and
-    /// this keeps their versions apart.
+    /// The digest of the stored record. It tells apart two versions that were added at the same
+    /// moment and got the same number.
     pub digest: u32,
 }
 
 /// A definition and when it took over.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 pub struct Version {
-    /// Its name.
     pub id: VersionId,
     /// It is in force for chunks sealed in this second or later.
     pub from: u64,
-    /// What it computes.
     pub definition: Definition,
 }
 
 /// Puts a version in force for some epochs, in the place of older ones.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Backfill {
-    /// The version.
     pub version: VersionId,
-    /// The first epoch.
     pub from: u64,
     /// The epoch after the last.
     pub until: u64,
@@ -66,7 +62,6 @@ impl History {
         &self.backfills
     }
 
-    /// The substream's name.
     pub fn name(&self) -> &str {
         &self.name
     }

@@ -1,4 +1,4 @@
-//! What a program has given so far, in any engine, and the point at which that is a flood.
+//! Collects a program's output, for every engine, and stops a program that writes too much.
 
 use epochring_blob::msgpack::DEPTH_MAX;
 use epochring_protocol::limits::show_bytes;

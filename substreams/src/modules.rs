@@ -21,7 +21,7 @@ pub struct Module {
 }
 
 impl Module {
-    /// The size of the largest.
+    /// The size limit of a module.
     pub const BYTES_MAX: usize = 16 << 20;
 
     /// Checks that the bytes are a WASI command that asks for nothing else. Blocks.
@@ -39,7 +39,6 @@ impl Module {
         Program::Wasm(self.digest.clone())
     }
 
-    /// Its bytes.
     pub fn bytes(&self) -> Bytes {
         self.bytes.clone()
     }
@@ -70,7 +69,6 @@ pub struct Modules {
 }
 
 impl Modules {
-    /// Of the given cluster.
     pub fn new(store: Arc<dyn Store>) -> Self {
         Self { store, cached: Mutex::default() }
     }

@@ -68,7 +68,6 @@ pub struct Registry {
 }
 
 impl Registry {
-    /// Reads all substreams.
     pub async fn read(store: &dyn Store) -> Result<Self, StoreError> {
         let mut registry = Self::default();
         registry.refresh(store).await?;
@@ -78,7 +77,7 @@ impl Registry {
     /// Reads the versions that are new, and says whether there were any.
     pub async fn refresh(&mut self, store: &dyn Store) -> Result<bool, StoreError> {
         let mut keys = store.list(bucket::REGISTRY, KeyRange::under(KIND)).await?;
-        // One that cannot be read is asked for again, since it may be mended.
+        // An unreadable record is fetched again, since it may have been repaired.
         let is_read = |(name, entry): (&str, Entry)| {
             self.substreams.get(name).is_some_and(|records| match entry {
                 Entry::Version(id) => matches!(records.versions.get(&id), Some(Ok(_))),
@@ -120,7 +119,7 @@ impl Registry {
         all.filter(|history| !matches!(history, Err(RegistryError::Unknown(_))))
     }
 
-    /// Begins the name of the substream that is a graph's map half.
+    /// The prefix of the name of a graph's substream.
     pub const GRAPH_PREFIX: &str = "graph.";
 
     /// Checks that a user may add or remove a substream of this name.

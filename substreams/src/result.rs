@@ -1,4 +1,4 @@
-//! What one substream made of one chunk, as it is stored under that chunk's key.
+//! The stored result of one substream on one chunk. It has the chunk's key.
 
 use std::fmt;
 
@@ -23,12 +23,10 @@ pub struct ChunkResult {
     /// The second that the chunk was sealed in, so that a reader can tell which version is in
     /// force without fetching the chunk. Zero if it was shed unread.
     pub sealed: u64,
-    /// What came of it.
     pub outcome: Outcome,
 }
 
 impl ChunkResult {
-    /// The stored bytes.
     pub fn encode(&self) -> Vec<u8> {
         let payload = wire::encode(self);
         ENVELOPE.wrap(payload.len(), |out| out.extend(payload))
@@ -44,7 +42,6 @@ impl ChunkResult {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Outcome {
-    /// It ran to its end.
     Done(Output),
     /// It was stopped, or never started.
     Shed(Shed),
@@ -68,7 +65,6 @@ pub struct Output {
 /// An error of a program, with both parts cut short if they are long.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct ErrorSample {
-    /// What the program said.
     pub message: String,
     /// The event that it was at, as JSON, if that is known.
     pub event: Option<String>,
@@ -99,7 +95,6 @@ impl Output {
 /// Why a chunk has no result.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Shed {
-    /// The kind of limit.
     pub reason: ShedReason,
     /// A sentence for people.
     pub detail: String,
@@ -148,7 +143,6 @@ impl ShedReason {
         }
     }
 
-    /// A shed result with this reason.
     pub fn because(self, detail: impl ToString) -> Shed {
         Shed { reason: self, detail: detail.to_string() }
     }

@@ -1,4 +1,4 @@
-//! The map half of a graph: what a program gave for one chunk, reduced to totals that merge.
+//! What a graph's substream stores: a program's values for one chunk, reduced to mergeable totals.
 //!
 //! The program gives an object for each event, with the labels of its series under
 //! [`Summary::LABEL_FIELDS`] and its number under [`Summary::VALUE_FIELD`].
@@ -29,19 +29,16 @@ pub enum Detail {
 /// What is known of some events of one series.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Totals {
-    /// How many they are. The rest means nothing while this is zero.
+    /// The number of events. The other fields mean nothing while this is zero.
     pub count: u64,
     /// The sum of their values.
     pub sum: f64,
-    /// The least.
     pub min: f64,
-    /// The greatest.
     pub max: f64,
     sketch: Sketch,
 }
 
 impl Totals {
-    /// Of one event.
     pub fn of(value: f64) -> Self {
         Self { count: 1, sum: value, min: value, max: value, sketch: Sketch::default() }
     }

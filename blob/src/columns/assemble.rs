@@ -54,7 +54,7 @@ struct Lane {
     places: Vec<(u32, u32)>,
 }
 
-/// All that writing a lane's next value takes, with no pointer to follow first.
+/// A column's read position, laid out so that writing its next value follows no pointer.
 struct Cursor<'a> {
     codes: &'a [u32],
     places: &'a [(u32, u32)],

@@ -1,4 +1,4 @@
-//! Deals the values of events out to columns, in one pass.
+//! Splits the values of events into columns, in one pass.
 
 use bumpalo::Bump;
 use foldhash::HashMap;
@@ -8,7 +8,7 @@ use super::{COLUMNS_MAX, ROOT, SPREAD_DEPTH_MAX};
 use crate::FormatError;
 use crate::msgpack::{self, Reader, Token};
 
-/// A path whose later maps bring this many keys that its first lacked has data for keys.
+/// If later maps at a path add this many new keys, the keys are data, and the maps are kept whole.
 const LATE_KEYS_MAX: usize = 96;
 
 /// A longer key is data too.

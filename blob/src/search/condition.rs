@@ -1,7 +1,7 @@
-//! What a field must hold for its event to be of interest.
+//! Filters that a query pushes down to the chunks.
 //!
-//! A condition errs only towards yes: its bounds are inclusive, and integers count as their
-//! nearest floats. Whoever asks checks what comes back.
+//! A condition may give false positives but no false negatives: its bounds are inclusive, and
+//! integers are compared as their nearest floats. The caller filters the rows again.
 
 use serde::{Deserialize, Serialize};
 

@@ -51,23 +51,22 @@ pub enum SendError {
 pub struct Upload {
     /// The batch, compressed with zstd.
     pub body: Bytes,
-    /// Its idempotency key.
     pub key: String,
-    /// Its place in an import.
+    /// Set if the batch is part of an import.
     pub mark: Option<ResumeToken>,
-    /// Its place in an agent's buffer.
+    /// Set if the batch comes from an agent's buffer.
     pub sequence: Option<Sequence>,
 }
 
 impl Upload {
-    /// With a key of its own.
+    /// Compresses a batch and gives it a new idempotency key.
     pub fn new(batch: &[u8]) -> io::Result<Self> {
         let body = Bytes::copy_from_slice(Compressor::new(Codec::Zstd)?.compress(batch)?);
         let key = format!("{:016x}{:016x}", random::u64(..), random::u64(..));
         Ok(Self { body, key, mark: None, sequence: None })
     }
 
-    /// As a part of the import that has this key.
+    /// Compresses a batch that belongs to the import with this key.
     pub fn at(batch: &[u8], key: &str, mark: ResumeToken) -> io::Result<Self> {
         Ok(Self { key: key.to_owned(), mark: Some(mark), ..Self::new(batch)? })
     }
@@ -87,7 +86,6 @@ impl Default for IntakeClient {
 }
 
 impl IntakeClient {
-    /// The status of the relocator at `url`.
     pub async fn status(&self, url: &str) -> Result<RelocatorStatus, SendError> {
         let status = self.exchange(Request::get(format!("{url}{STATUS_PATH}")), STATUS_TIMEOUT);
         status.await?.ok_or_else(not_a_relocator)
@@ -108,7 +106,6 @@ impl IntakeClient {
         if answer.status.is_success() { Ok(()) } else { Err(answer.status.to_string()) }
     }
 
-    /// Sends a batch.
     pub async fn post(
         &self,
         url: &str,
@@ -180,7 +177,7 @@ fn interpret<T: DeserializeOwned>(
         return Err(SendError::Denied(cause));
     }
     let Ok(Failure { error }) = serde_json::from_slice(&body) else {
-        // A proxy's, so the relocator may have had the request.
+        // The answer comes from a proxy, so the relocator may have received the request.
         return Err(if status.is_server_error() {
             SendError::Unsure(status.to_string())
         } else {

@@ -1,4 +1,4 @@
-//! What a relocator and those who send to it over HTTP say to each other.
+//! The HTTP messages between a relocator and the programs that send events to it.
 
 mod client;
 
@@ -30,8 +30,8 @@ pub const RESUME_HEADER: &str = "x-epochring-mark";
 /// Holds a [`Sequence`] as JSON.
 pub const SEQUENCE_HEADER: &str = "x-epochring-sequence";
 
-/// A batch's place among those of its agent. The relocator remembers the batch's key until a later
-/// one shows that the agent has deleted it.
+/// A batch's position in its agent's buffer. The relocator remembers the batch's key until a later
+/// batch shows that the agent has deleted it.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct Sequence {
     /// Random, and kept in the agent's folder.
@@ -44,7 +44,7 @@ pub struct Sequence {
     pub origin: Option<Origin>,
 }
 
-/// For so long after a batch was first sent, no second relocator has it, unless it is contested.
+/// For this long after a batch is first sent, only one relocator has it, unless it is contested.
 pub const UNCONTESTED_SECONDS: u64 = 5;
 
 /// What an agent says of a batch, so that two relocators can tell that they hold the same one.
@@ -99,33 +99,32 @@ pub struct EventsQuery {
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ReceiptQuery {
-    /// The idempotency key.
     pub key: String,
     /// How far its request must have come before the answer is given.
     #[serde(default)]
     pub ack: Ack,
 }
 
-/// How far an import has come. All its requests have one key, and each carries a mark. The
-/// relocator stores a request only if its mark follows the last, and then remembers it.
+/// How far an import has come. All its requests share one key, and each carries a resume token. The
+/// relocator stores a request only if its token follows the last one, and then remembers it.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub struct ResumeToken {
     /// Random, and the same in a retry.
     pub id: u64,
-    /// The id of the mark before it.
+    /// The id of the previous token.
     pub follows: u64,
-    /// The items that have been sent.
+    /// The number of items sent so far.
     pub position: u64,
-    /// Those are all.
+    /// The input has no more items.
     pub is_end: bool,
     /// The items that were sorted together with the last one sent.
     pub window: (u64, u64),
-    /// Of all items before the last of that window, and of that one.
+    /// The digest of all items before the last one of `window`, and the digest of that item.
     pub digests: (u64, u64),
     /// The hash of the path or the URL that it was last read from.
     #[serde(default)]
     pub name: u64,
-    /// Of the first 1, 2, 4 and so on items, as far as there are as many.
+    /// Digests of the first 1, 2, 4 and so on items, as far as the input goes.
     #[serde(default)]
     pub early_digests: [u32; 13],
     /// The length and the digest of the last item's text, which may have been cut short.
@@ -136,7 +135,7 @@ pub struct ResumeToken {
 /// What a relocator says of a key that it has stored a request under.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Receipt {
-    /// The last mark, if the requests carried any.
+    /// The last resume token, if the requests carried any.
     pub mark: Option<ResumeToken>,
 }
 
@@ -158,21 +157,20 @@ pub struct Reply {
 /// An item of a request that is no event.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Rejected {
-    /// Its place among the request's items, from one.
+    /// Its position among the request's items, counted from one.
     pub item: u64,
     /// Where it starts, in JSON.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub line: Option<u64>,
     /// The name that it is counted under.
     pub reason: String,
-    /// The same in words.
+    /// The reason as a sentence.
     pub message: String,
 }
 
 /// The body of an answer that refuses a whole request.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Failure {
-    /// The cause.
     pub error: String,
 }
 

@@ -16,7 +16,6 @@ pub struct AgentStatus {
     pub books: Books,
     /// Pending events that a relocator has taken, and has yet to store.
     pub handed_over: u64,
-    /// Its rates and its backlog.
     pub flow: Flow,
     /// The size of the batches on disk.
     pub buffer_bytes: u64,
@@ -28,24 +27,20 @@ pub struct AgentStatus {
     pub maybe_doubled: u64,
     /// Times that a file was truncated or vanished, so that lines may never have been read.
     pub possible_gaps: u64,
-    /// The files that it follows.
     pub files: Vec<FileStatus>,
     /// Why its batches are not being taken, if they are not.
     pub error: Option<String>,
 }
 
-/// A file that an agent follows.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct FileStatus {
     /// The name that it was last found under.
     pub path: PathBuf,
     /// The bytes that have been read.
     pub offset: u64,
-    /// Its size.
     pub bytes: u64,
 }
 
-/// One agent's flow.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct AgentReport {
     /// Its `--name`, or its host's.
@@ -54,6 +49,5 @@ pub struct AgentReport {
     pub run: u64,
     /// Rises with each of its reports, which may have gone to different relocators.
     pub number: u64,
-    /// Its rates and its backlog.
     pub flow: Flow,
 }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Tally;
 
-/// What came this long ago weighs about a third as much as what comes now.
+/// The time constant of the moving averages: a sample this old weighs about a third of a new one.
 const AVERAGING_SECONDS: f64 = 5.0;
 
 /// Counts of events since the process started.
@@ -31,7 +31,6 @@ pub struct Books {
 }
 
 impl Books {
-    /// What was dropped, for people to read.
     pub fn describe_dropped(&self) -> String {
         match self.dropped_datagrams {
             0 => self.dropped.to_string(),
@@ -48,7 +47,6 @@ impl Books {
         self.pending += events;
     }
 
-    /// Adds what was counted elsewhere.
     pub fn merge(&mut self, other: &Self) {
         self.received += other.received;
         self.pending += other.pending;

@@ -12,17 +12,17 @@ use crate::limits::{Asked, Limits};
 pub struct CompanionStatus {
     /// Chunks that the hook told of, or that fell to it in follow mode.
     pub chunks_announced: u64,
-    /// Those that wait to be read, in all queues.
+    /// Chunks that wait to be read, in all queues.
     pub chunks_waiting: u64,
-    /// Those that a substream wanted, and that were read from the node.
+    /// Chunks that a substream wanted, and that were read from the node.
     pub chunks_read: u64,
-    /// How often a worker decoded one.
+    /// How often a worker decoded a chunk.
     pub chunks_decoded: u64,
-    /// Those that could not be read or run.
+    /// Chunks that could not be read or run.
     pub chunks_failed: u64,
     /// Results and markers that reached the store.
     pub results_stored: u64,
-    /// Those that did not.
+    /// Results and markers that could not be stored.
     pub results_unstored: u64,
     /// Results that are known to be missing. Only the companion that fills them in counts them.
     pub results_missing: u64,
@@ -30,24 +30,23 @@ pub struct CompanionStatus {
     pub chunks_past: u64,
     /// In follow mode, how many of the 32 shares of the chunks it has.
     pub shares: u64,
-    /// Whether it is the one that deletes what has expired.
+    /// Whether this companion deletes expired objects.
     pub sweeps: bool,
     /// What its sweeps have deleted.
     pub objects_swept: u64,
     /// The limits of a substream that asks for none.
     pub defaults: Option<Limits>,
-    /// The most that one gets, whatever it asks for.
+    /// The highest limits that a substream can ask for.
     pub ceiling: Option<Limits>,
     /// Whether it has a folder of commands.
     pub runs_commands: bool,
     /// The SHA-256 of each program there.
     pub commands: BTreeMap<String, String>,
-    /// The counts of each substream.
     pub substreams: BTreeMap<String, SubstreamStats>,
 }
 
 impl CompanionStatus {
-    /// The least that a substream that asks for these gets on any of some companions.
+    /// The lowest limits that any of these companions would give a substream with these overrides.
     pub fn lowest_limits<'a>(
         companions: impl IntoIterator<Item = &'a Self>,
         asked: Asked,
@@ -57,7 +56,6 @@ impl CompanionStatus {
     }
 }
 
-/// Amounts of work.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Counts {
     /// Chunks that it finished.
@@ -79,7 +77,6 @@ pub struct Counts {
 }
 
 impl Counts {
-    /// Adds other amounts.
     pub fn add(&mut self, other: &Self) {
         self.chunks += other.chunks;
         self.events += other.events;
@@ -99,7 +96,6 @@ pub struct Problem {
     pub at: u64,
     /// The key of the chunk.
     pub chunk: String,
-    /// What went wrong.
     pub message: String,
     /// The event that the program was at, as JSON that may be cut short.
     pub event: Option<String>,
@@ -121,7 +117,7 @@ pub struct SubstreamStats {
     pub waiting: u64,
     /// Results that no companion stored in time, and that have yet to be filled in.
     pub missing: u64,
-    /// The companions on which it runs apart from the others.
+    /// The number of companions on which it runs isolated from other substreams.
     pub apart: u64,
     /// The companions on which it is paused.
     pub paused: u64,

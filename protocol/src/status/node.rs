@@ -15,7 +15,7 @@ pub const COMPANION_STATUS_PATH: &str = "/v1/companion/status";
 /// member's label is the URL that it listens on.
 pub const COMPANION_GROUP: &str = "@companions";
 
-/// A node's place in its ring.
+/// A node's membership state.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Phase {
@@ -47,11 +47,11 @@ pub struct Work {
     pub keys_offered: u64,
     /// Records that other nodes lacked and were sent.
     pub copies_sent: u64,
-    /// Their size.
+    /// The size of those records.
     pub bytes_sent: u64,
     /// Records that a read found an owner to lack, and sent it.
     pub read_repairs: u64,
-    /// Hints and moved keys that were dropped once their owners had them.
+    /// Handoff records that were deleted once their owners had them.
     pub strays_released: u64,
     /// What the scrub has read.
     pub bytes_scrubbed: u64,
@@ -97,15 +97,12 @@ pub struct RingStatus {
 /// The answer of `/v1/status`. Counts start at zero with the process.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct NodeStatus {
-    /// This node's name.
     pub name: String,
-    /// Its place in the ring.
     pub phase: Phase,
     /// Its ring, while it is in one.
     pub ring: Option<RingStatus>,
     /// The nodes whose last call from this one failed or lagged.
     pub suspects: Vec<String>,
-    /// Segment files.
     pub segments: u64,
     /// Keys and tombstones, counted once in each segment that holds them.
     pub records: u64,
@@ -113,7 +110,7 @@ pub struct NodeStatus {
     pub bytes: u64,
     /// What its stripes take of `--stripe-cache`.
     pub stripe_bytes: u64,
-    /// Records that it holds for other nodes: hints, and keys that have moved.
+    /// Handoff records, which it holds for other nodes: hints, and keys that have moved.
     pub strays: u64,
     /// Records that fail their checksum and wait for a good copy.
     pub damaged: u64,
@@ -121,7 +118,6 @@ pub struct NodeStatus {
     pub write_failure: Option<String>,
     /// What it has yet to finish for a move, a repair, a scrub or a rebuild.
     pub tasks: Vec<Task>,
-    /// What it has done in the background.
     pub work: Work,
     /// Chunks that clients of this node got from its own disk.
     pub chunks_read_locally: u64,

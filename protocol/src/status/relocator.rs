@@ -38,7 +38,6 @@ pub struct RelocatorStatus {
     pub event_limit: u64,
     /// The deepest nesting of an event.
     pub depth_limit: u16,
-    /// Its rates and its backlog.
     pub flow: Flow,
     /// Why it takes no requests now, if it does not.
     pub refusal: Option<String>,
@@ -52,11 +51,9 @@ pub struct RelocatorStatus {
     pub spool_bytes: u64,
     /// The main cluster, and then its mirrors.
     pub clusters: Vec<ClusterStatus>,
-    /// Where every event is.
     pub books: Books,
 }
 
-/// One sender's rates.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct SourceRate {
     /// None for the sum of those that pick their own relocator, and of any beyond the limit.

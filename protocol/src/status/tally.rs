@@ -10,7 +10,6 @@ use serde::{Deserialize, Serialize};
 pub struct Tally(BTreeMap<String, u64>);
 
 impl Tally {
-    /// Adds to one name's count.
     pub fn add(&mut self, name: &str, count: u64) {
         match self.0.get_mut(name) {
             Some(total) => *total += count,
@@ -19,23 +18,19 @@ impl Tally {
         }
     }
 
-    /// One name's count.
     pub fn get(&self, name: &str) -> u64 {
         self.0.get(name).copied().unwrap_or_default()
     }
 
-    /// Replaces one name's count.
     pub fn set(&mut self, name: &str, count: u64) {
         self.0.remove(name);
         self.add(name, count);
     }
 
-    /// Adds every count of another tally.
     pub fn merge(&mut self, other: &Self) {
         other.0.iter().for_each(|(name, count)| self.add(name, *count));
     }
 
-    /// Each name with its count.
     pub fn iter(&self) -> impl Iterator<Item = (&str, u64)> {
         self.0.iter().map(|(name, count)| (&**name, *count))
     }

@@ -34,14 +34,12 @@ pub const WAIT_MAX: Duration = Duration::from_secs(2);
 /// The route at which a node passes a job to its companion, and the companion takes it.
 pub const COMPANION_JOB_PATH: &str = "/v1/companion/job";
 
-/// Covers a job's wait for its turn, and a last chunk that takes all the time it may.
+/// Covers a job's wait in the queue, and a last chunk that uses its whole time limit.
 pub const COMPANION_JOB_TIME_MAX: Duration = Duration::from_secs(120);
 
 /// A request, with the route that takes it and the type of its answer.
 pub trait Call: Serialize + DeserializeOwned + Send + Sync + 'static {
-    /// The route.
     const PATH: &'static str;
-    /// The answer.
     type Reply: Serialize + DeserializeOwned + Send + 'static;
 }
 
@@ -57,13 +55,10 @@ impl Call for PutMany {
 /// Some keys of one bucket.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Keys {
-    /// The bucket.
     pub bucket: String,
-    /// The keys.
     pub keys: Vec<String>,
 }
 
-/// Looks up keys.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct GetMany(pub Keys);
 
@@ -72,7 +67,6 @@ impl Call for GetMany {
     type Reply = Vec<crate::Lookup>;
 }
 
-/// Deletes keys.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct DeleteMany(pub Keys);
 
@@ -84,9 +78,7 @@ impl Call for DeleteMany {
 /// Lists one page of a range.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct List {
-    /// The bucket.
     pub bucket: String,
-    /// The range.
     pub range: KeyRange,
 }
 
@@ -125,7 +117,6 @@ impl Call for Describe {
 /// What a client needs to reach a key's owner.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Topology {
-    /// The cluster's id.
     pub cluster: u64,
     /// Rises whenever the members change.
     pub layout: u64,
@@ -160,7 +151,7 @@ impl io::Write for ByteCount {
     }
 }
 
-/// A call to the process at `url`. The call is any message of that path.
+/// Builds the request for a call to the process at `url`.
 pub fn request(url: &str, path: &str, body: impl Into<Body>) -> Request {
     let request = Request::post(format!("{url}{path}"), body);
     version::of(path).into_iter().fold(request, |it, version| it.header(version::HEADER, version))

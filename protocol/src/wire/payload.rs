@@ -1,4 +1,4 @@
-//! Lets a large value pass from one message to the next without being copied.
+//! Passes a large value from one message to the next without copying it.
 //!
 //! For a field with `#[serde(with = "payload")]`, [`decode`] gives a slice of the message, and
 //! [`to_body`] sends the value's own buffer. The bytes on the wire are plain MessagePack. serde
@@ -27,7 +27,7 @@ fn with_in_hand<T>(buffer: &Bytes, work: impl FnOnce() -> T) -> T {
     outcome
 }
 
-/// `bytes` as a part of the buffer in hand, if they are one of this size or more.
+/// Returns `bytes` as a slice of the current buffer, if they lie in it and are large enough.
 fn shared(bytes: &[u8], bytes_min: usize) -> Option<Bytes> {
     IN_HAND.with_borrow(|buffer| {
         let (outer, inner) = (buffer.as_ptr_range(), bytes.as_ptr_range());
@@ -36,12 +36,10 @@ fn shared(bytes: &[u8], bytes_min: usize) -> Option<Bytes> {
     })
 }
 
-/// For serde.
 pub fn serialize<S: Serializer>(value: &Bytes, serializer: S) -> Result<S::Ok, S::Error> {
     with_in_hand(value, || serializer.serialize_bytes(value))
 }
 
-/// For serde.
 pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Bytes, D::Error> {
     deserializer.deserialize_bytes(SharedFrom(SHARED_BYTES_MIN))
 }

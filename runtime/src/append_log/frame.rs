@@ -18,7 +18,7 @@ const FOLLOWS_SYNC: u8 = 1;
 /// A file's number and an offset in it.
 pub type Place = (u64, u64);
 
-/// Two numbers that mean what the log's owner likes, and that outlast damage to the data.
+/// Two numbers whose meaning is up to the log's owner. They survive damage to the data.
 pub type Stamp = [u64; 2];
 
 /// A record to write. One with no key is an end marker or padding.

@@ -36,7 +36,6 @@ fn header(kind: Envelope) -> Vec<u8> {
 /// What a file's header shows it to be.
 #[derive(Debug)]
 pub enum Opened {
-    /// A log.
     Log(Scanner),
     /// A file of format version 1, which is envelopes and no log.
     Version1,
@@ -89,7 +88,7 @@ pub struct Appender {
     number: u64,
     /// Where the fsynced records end.
     end: u64,
-    /// That of the end marker.
+    /// The stamp of the end marker.
     stamp: Stamp,
 }
 

@@ -11,7 +11,6 @@ use mimalloc::MiMalloc;
 
 const SMALL_BYTES_MAX: usize = 1024;
 
-/// The allocator.
 pub struct BySize;
 
 fn is_small(bytes: usize) -> bool {

@@ -18,7 +18,7 @@ const MEASURED_BYTES_MIN: u64 = 16 << 10;
 
 const UPLOAD_TIME_MAX: Duration = Duration::from_secs(1800);
 
-/// The way from one client to its servers.
+/// Estimates the upload rate from one client to its servers.
 #[derive(Debug)]
 pub struct Link {
     bytes_under_way: AtomicU64,

@@ -22,7 +22,7 @@ use http_body_util::combinators::UnsyncBoxBody;
 pub use self::link::Link;
 use crate::clock::timeout;
 
-/// What a server says of an answer's size is believed up to here.
+/// At most this much is allocated up front for the size that a server announces.
 const RESERVED_BYTES_MAX: u64 = 16 << 20;
 
 /// Ends an answer that keeps dripping.
@@ -46,17 +46,14 @@ pub struct Request {
 }
 
 impl Request {
-    /// A `GET`.
     pub fn get(url: String) -> Self {
         Self { head: http::Request::get(url), body: Body::default() }
     }
 
-    /// A `POST`.
     pub fn post(url: String, body: impl Into<Body>) -> Self {
         Self { head: http::Request::post(url), body: body.into() }
     }
 
-    /// Adds a header.
     pub fn header(self, name: &str, value: impl ToString) -> Self {
         Self { head: self.head.header(name, value.to_string()), ..self }
     }

@@ -1,5 +1,5 @@
-//! Who may do what. A daemon knows its callers by their [`Tokens`], and a client shows its
-//! credentials. Each route says what it [`Need`]s.
+//! Authorization. A daemon identifies callers by their [`Tokens`], and each route declares the
+//! [`Need`] that a caller must meet.
 
 mod tokens;
 
@@ -43,11 +43,11 @@ impl fmt::Display for Role {
     }
 }
 
-/// What a request must show.
+/// What a route requires of its caller.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Need {
-    /// Not even a token.
+    /// No token is needed.
     Nothing,
     /// A token of any role.
     Token,
@@ -67,7 +67,6 @@ impl From<Role> for Need {
 pub struct Caller {
     /// The token's name, which is no secret. On a daemon without tokens there is none.
     pub name: Option<String>,
-    /// As they were given.
     pub roles: Vec<Role>,
 }
 
@@ -99,10 +98,10 @@ impl Caller {
     }
 }
 
-/// Why a caller is turned away.
+/// Why a caller is refused.
 #[derive(Debug, thiserror::Error)]
 pub enum Denied {
-    /// It showed none.
+    /// The caller sent no token.
     #[error("a token is needed")]
     NoToken,
     /// It was never given out, or has been removed.

@@ -17,7 +17,7 @@ use super::{Caller, Role};
 
 const DIGEST_PREFIX: &str = "sha256:";
 
-/// Nothing slows a guesser down, so a token must be too long to guess.
+/// Guesses are not rate-limited, so a token must be too long to guess.
 const TOKEN_CHARS_MIN: usize = 16;
 
 /// Lets a scanner for leaked secrets know one of ours.
@@ -28,14 +28,13 @@ const TOKEN_PREFIX: &str = "ert_";
 pub struct Digest([u8; 32]);
 
 impl Digest {
-    /// Of a token as it was shown.
     pub fn of(token: &[u8]) -> Self {
         let mut bytes = [0; 32];
         bytes.copy_from_slice(ring::digest::digest(&ring::digest::SHA256, token).as_ref());
         Self(bytes)
     }
 
-    /// Of a token that is about to be accepted.
+    /// The digest of a token that is being added. Fails if the token is too short.
     pub(crate) fn of_strong(token: &str) -> anyhow::Result<Self> {
         ensure!(
             token.len() >= TOKEN_CHARS_MIN,
@@ -116,7 +115,6 @@ impl Tokens {
         text.trim_start_matches('\u{feff}').lines().filter_map(rest).collect()
     }
 
-    /// The holder of one.
     pub fn holder(&self, digest: &Digest) -> Option<Arc<Caller>> {
         self.0.get(digest).cloned()
     }

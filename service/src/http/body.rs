@@ -45,7 +45,7 @@ struct Share {
 }
 
 impl Share {
-    /// One that is alone has only its route's own limit.
+    /// A body that is the only one is bounded by its route's limit alone.
     fn has_room_for(&self, more: usize) -> bool {
         let [own, total] = [&self.bytes, &*self.total].map(|it| it.fetch_add(more, Relaxed) + more);
         own <= SMALL_BYTES_MAX || total <= TOTAL_BYTES_MAX.max(own + TOTAL_BYTES_MAX / 8)
@@ -98,7 +98,7 @@ pub async fn discard(headers: &HeaderMap, body: &mut Body) {
 struct Paced {
     body: Body,
     patience: Duration,
-    /// Each byte moves it on, but never further than `patience` from now.
+    /// The deadline. Each byte extends it, but never beyond the client timeout from now.
     due: Option<Instant>,
     timer: Option<Pin<Box<Sleep>>>,
     share: Arc<Share>,

@@ -1,4 +1,4 @@
-//! Decides whether a request reaches its handler.
+//! Checks a request's origin, token and protocol version before it reaches its handler.
 
 use std::collections::HashMap;
 use std::fmt::Display;
@@ -102,7 +102,8 @@ impl Guard {
         }
         browser::check_origin(headers, &self.gate.flags().allow_host).map_err(forbidden)?;
 
-        // Before anything is said of the path, so that a stranger learns nothing.
+        // The token is checked before the path, so that an unknown caller learns nothing about
+        // routes.
         let caller = self.gate.identify(token_of(headers).as_ref()).and_then(|caller| {
             let met = caller.require(need.unwrap_or(Need::Token), format_args!("{method} {path}"));
             met.map(|()| caller)

@@ -1,5 +1,5 @@
-//! A daemon's routes. None can be added without what it needs, and the guard lets nothing through
-//! that is not in the table.
+//! A daemon's route table. Every route must declare the role that it needs, and the guard refuses
+//! any request that is not in the table.
 
 use std::fmt::Display;
 
@@ -71,7 +71,6 @@ impl<S: Clone + Send + Sync + 'static> Routes<S> {
         Self { router: self.router.fallback(handler), ..self }
     }
 
-    /// Adds other routes.
     pub fn merge(mut self, other: Self) -> Self {
         self.table.extend(other.table);
         Self { router: self.router.merge(other.router), ..self }
@@ -87,7 +86,6 @@ impl<S: Clone + Send + Sync + 'static> Routes<S> {
         Self { router: layer(self.router), ..self }
     }
 
-    /// Gives the handlers their state.
     pub fn with_state(self, state: S) -> Routes {
         Routes { router: self.router.with_state(state), table: self.table }
     }

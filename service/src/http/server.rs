@@ -81,7 +81,8 @@ impl Connection {
         watcher.watch(connection).await.map_err(io::Error::other)
     }
 
-    /// Leaves a client that starts no handshake as it is, so that it can be told.
+    /// Runs the TLS handshake. A plain-text client is passed through, so that it can be told to use
+    /// TLS.
     async fn greet(&self, stream: Stream) -> io::Result<Stream> {
         let mut first = [0];
         if self.gate.has_tls() {

@@ -67,7 +67,7 @@ struct Arrival {
 pub struct Batch {
     slots: Vec<u8>,
     filled: Vec<Arrival>,
-    /// A bit for each that its sender may not send.
+    /// A bit for each datagram whose sender is not in `--allow`.
     not_allowed: u64,
 }
 
@@ -103,7 +103,7 @@ pub struct Socket {
     drops_seen: u32,
     drops: Sampler,
     senders: Senders,
-    /// Datagrams from others than those, since the last count.
+    /// Datagrams from senders that are not allowed, since the last count.
     not_allowed: u64,
     not_allowed_warnings: Sampler,
 }

@@ -16,18 +16,18 @@ use crate::{ClientExpiry, KeyRange, Lookup, Put, Retention, Store, StoreError};
 const FORMAT: u64 = 1;
 const KEY: &str = "store:settings";
 
-/// How long a client goes by the settings that it has read.
+/// How long a client caches the settings.
 const SETTINGS_AGE_MAX: Duration = Duration::from_secs(5);
 
 /// An event is never filed further ahead of its write than this, on clocks that nearly agree.
 const AHEAD_SECONDS_MAX: u64 = 60;
 
-/// That the record exists marks the store as ours.
+/// The store's settings. That this record exists marks the store as epochring's.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Settings {
     created: u64,
     retention: Retention,
-    /// When the retention was last changed, and how far the one before had come.
+    /// When the retention was last changed, and the watermark at that time.
     changed: u64,
     expired_before: u64,
 }
@@ -62,7 +62,8 @@ impl Sweep {
 
     /// What a bucket had before this second is deleted.
     fn cutoff(&self, name: &str) -> u64 {
-        // For clocks that differ. A chunk gets it twice, as it is written before it is listed.
+        // The slack allows for clock skew. A chunk gets it twice, as it is written before it is
+        // listed.
         let slack = u64::from(self.retention.seconds() / 100).clamp(2, 3600);
         let slack = if bucket::is_keyed_by_chunk(name) { 2 * slack } else { slack };
         self.now.saturating_sub(u64::from(self.retention.for_bucket(name).seconds()) + slack)
@@ -124,7 +125,7 @@ impl External {
         Ok(())
     }
 
-    /// As they were a moment ago.
+    /// The settings, from the cache if it is fresh.
     pub(super) async fn settings(&self) -> Result<Settings, StoreError> {
         let known = *self.settings.lock().await;
         match known.filter(|(_, read)| read.elapsed() < SETTINGS_AGE_MAX) {
@@ -165,7 +166,7 @@ impl ClientExpiry for External {
     async fn sweep(&self) -> Result<u64, StoreError> {
         let Settings { retention, changed, .. } = self.current_settings().await?;
         let now = clock::second();
-        // Until then, a reader may go by a longer retention.
+        // Until then, a reader may still have a longer retention in its cache.
         if now <= changed + SETTINGS_AGE_MAX.as_secs() + 1 {
             return Ok(0);
         }

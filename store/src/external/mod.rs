@@ -1,4 +1,4 @@
-//! The pipeline on a store that is not our own, and that only keeps objects.
+//! The logic that the external stores, S3 and Riak, share.
 //!
 //! What our nodes do for themselves, the client does here: it polls where they would hold a
 //! request, cuts chunks and notes their fields for SQL, and deletes what has expired. A
@@ -41,10 +41,10 @@ pub(crate) trait Backend: Send + Sync {
     /// Fails if the store is set up in a way that would lose data.
     async fn check(&self) -> Result<(), StoreError>;
 
-    /// Stores values that are no manifests.
+    /// Stores values other than manifests.
     async fn put(&self, puts: Vec<Put>) -> Result<(), StoreError>;
 
-    /// Looks up values that are no manifests.
+    /// Looks up values other than manifests.
     async fn get(&self, bucket: &str, keys: &[String]) -> Result<Vec<Option<Value>>, StoreError>;
 
     /// Adds entries to manifests. What was added before the second `since` has expired.
@@ -94,8 +94,8 @@ fn check_names<'a>(names: impl IntoIterator<Item = &'a str>) -> Result<(), Store
     }
 }
 
-/// The time of a write. A store tells only the second, so the writer's own word refines that,
-/// unless its clock is wrong.
+/// The time of a write. A store reports only the second, so the writer's timestamp is used if the
+/// two agree.
 pub(crate) fn written_at(by_store: Duration, micros_by_writer: Option<&str>) -> Duration {
     const AGREEMENT: Duration = Duration::from_millis(1500);
     let by_writer = micros_by_writer.and_then(|text| text.parse().ok()).map(Duration::from_micros);
@@ -119,7 +119,7 @@ impl Store for External {
         let (additions, values): (Vec<_>, Vec<_>) =
             kept.partition(|it| it.bucket == bucket::EPOCHS);
         for Put { key, data, .. } in &additions {
-            // It would concern every reader.
+            // A malformed entry would break every reader of the manifest.
             manifest::chunk_keys(key, data).map_err(|it| StoreError::Refused(it.to_string()))?;
         }
         self.check().await?;
@@ -193,7 +193,7 @@ impl Store for External {
                 return self.backend.check().await;
             }
             let claimed = self.backend.claim().await;
-            // Another role may have got there first, and written what looks like someone's data.
+            // Another role may have set the store up first, and its writes look like foreign data.
             if self.read_settings().await?.is_some() {
                 return self.backend.check().await;
             }

@@ -65,7 +65,7 @@ impl External {
     async fn fields_of(&self, number: u64, mut keys: Vec<ChunkKey>) -> Result<ByType, StoreError> {
         let name = [format!("{number:09}")];
         let stored = self.backend.get(bucket::FIELDS, &name).await?.pop().flatten();
-        // One that is damaged is made anew.
+        // A damaged record is rebuilt.
         let mut hour = stored.and_then(|it| Hour::decode(&it.data).ok()).unwrap_or_default();
         let types = BTreeSet::from_iter(keys.iter().map(|key| key.tags().kind.clone()));
         keys.retain(|key| !hour.chunks.contains(&stable_hash(key.as_str().as_bytes())));
@@ -81,7 +81,7 @@ impl External {
         if !keys.is_empty() {
             let encoded = wire::encode(&hour);
             let record = ENVELOPE.wrap(encoded.len(), |out| out.extend(encoded));
-            // Keys that may only read still get their answer.
+            // A client with read-only credentials must still get its answer.
             if let Err(error) =
                 self.put_many(vec![Put::new(bucket::FIELDS, &name[0], record)]).await
             {

@@ -13,8 +13,8 @@ const PUSH_TIME_MIN: Duration = Duration::from_millis(40);
 const PAUSE_MIN: Duration = Duration::from_millis(30);
 const PAUSE_MAX: Duration = Duration::from_secs(1);
 
-/// Returns once a key exists. None is asked for before it can, and one that is long overdue, as
-/// that of a dead relocator, is asked for seldom.
+/// Returns once a key exists. A key is not polled before it can exist, and one that is long
+/// overdue, such as a dead relocator's, is polled seldom.
 pub(super) async fn poll(
     store: &dyn Store,
     bucket: &str,

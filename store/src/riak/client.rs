@@ -1,4 +1,4 @@
-//! Requests to Riak's nodes, which take turns. One that fails is tried on the next.
+//! Sends requests to Riak's nodes round-robin, and retries a failed one on the next node.
 
 use std::sync::Mutex;
 use std::time::Duration;
@@ -25,7 +25,7 @@ const DEFAULT_PORT: u16 = 8098;
 const USER_VARIABLE: &str = "EPOCHRING_RIAK_USER";
 const PASSWORD_VARIABLE: &str = "EPOCHRING_RIAK_PASSWORD";
 
-/// Riak is told to give up a little sooner, so that it is the one to say why.
+/// Riak's own timeout is a little shorter, so that its error message reaches us.
 const TIMEOUT: Duration = Duration::from_secs(6);
 pub(super) const OWN_TIMEOUT: &str = "timeout=5000";
 
@@ -65,7 +65,7 @@ impl Reply {
         StoreError::Unusable(format!("{}, where Riak KV's consent was expected", self.summary()))
     }
 
-    /// Any server can say 404.
+    /// Checks that a 404 is Riak's, since any server can send one.
     pub fn is_not_found(&self) -> bool {
         self.status == StatusCode::NOT_FOUND && self.body.starts_with(b"not found")
     }
@@ -96,7 +96,7 @@ pub(super) struct Client {
     prefix: String,
     user: Option<String>,
     password: Option<String>,
-    /// Whose turn it is, and when each last failed to answer.
+    /// The round-robin position, and when each node last failed to answer.
     rota: Mutex<(usize, Vec<Option<Instant>>)>,
     /// Bounds the connections of all calls together.
     turns: Semaphore,
@@ -161,7 +161,7 @@ impl Client {
         (*turn..failed.len()).chain(0..*turn).find(is_well).unwrap_or(*turn)
     }
 
-    /// One attempt on one node. The error is the cause of its silence.
+    /// One attempt on one node. The error says why the node did not answer.
     pub async fn ask(
         &self,
         node: usize,

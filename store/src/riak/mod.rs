@@ -22,12 +22,12 @@ use self::object::Object;
 use crate::external::{Backend, Sweep, each};
 use crate::{KeyRange, Put, StoreError, Value};
 
-/// Stands for a bucket whose keys are the names of the buckets of results.
+/// A pseudo-bucket whose keys are the names of the result buckets.
 const RESULTS: &str = "results";
 
 pub(crate) struct Riak {
     client: Client,
-    /// The buckets of results that are known to be noted. None is ever struck out.
+    /// The result buckets that are known to be listed in [`RESULTS`]. None is ever removed.
     noted: Mutex<BTreeSet<String>>,
 }
 

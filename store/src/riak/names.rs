@@ -1,12 +1,12 @@
 //! The keys of a bucket, kept as sets in the bucket `names`, since Bitcask cannot list a range.
 //!
-//! A small bucket has one set. One whose keys hold a second has a tree of them: a leaf has the
+//! A small bucket has one set. A bucket whose keys hold a second has a tree of sets: a leaf has the
 //! keys of 100 seconds, and each set above has the prefixes of up to 1,000 below. So a listing
-//! reads only the stretches of time that have keys.
+//! reads only the time ranges that have keys.
 //!
-//! Riak has no atomic update. Writers that race leave siblings, whose union can only have too
-//! much. A writer stores a value and then makes sure of its name, from the leaf up. A deleter
-//! strikes a name out and then looks for the value once more. So one of them sees the other.
+//! Riak has no atomic update. Writers that race leave siblings, whose union can only have too many
+//! names. A writer stores a value and then adds its name, from the leaf up. A deleter removes a
+//! name and then looks for the value once more. So one of them sees the other.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -104,7 +104,7 @@ impl<'a> Names<'a> {
         Ok(members.is_empty())
     }
 
-    /// For keys whose values have been stored.
+    /// Adds the keys of values that have been stored.
     pub async fn enter(&self, keys: Vec<&str>) -> Result<(), StoreError> {
         self.enter_at(self.digits.len(), keys).await
     }
@@ -119,7 +119,7 @@ impl<'a> Names<'a> {
         Ok(())
     }
 
-    /// For keys whose values have been deleted.
+    /// Removes the keys of values that have been deleted.
     pub async fn strike(&self, mut names: Vec<&str>) -> Result<(), StoreError> {
         for depth in (0..=self.digits.len()).rev() {
             let groups = self.by_parent(&names, depth);

@@ -18,7 +18,7 @@ const VCLOCK: &str = "x-riak-vclock";
 /// What is under one key.
 #[derive(Default)]
 pub(super) struct Object {
-    /// None if it is missing or deleted, and several if writers have raced.
+    /// Empty if the value is missing or deleted. There are several if writers have raced.
     pub siblings: Vec<Value>,
     /// A write with this replaces all of them, and nothing that has come since.
     pub vclock: Option<HeaderValue>,
@@ -32,8 +32,8 @@ impl Object {
 
 impl Client {
     pub async fn fetch(&self, name: &str, key: &str) -> Result<Object, StoreError> {
-        // Stand-ins for owners that are down know nothing. A chunk or a commit record that is
-        // missed for that is waited for or reported, but anything else would be taken as absent.
+        // A fallback node answers "not found" for an owner that is down. Readers wait for or report
+        // a missing chunk or commit record, but would take any other value as absent.
         if bucket::is_written_once(name) {
             return self.read(name, key, "r=1").await;
         }

@@ -77,7 +77,7 @@ impl Client {
                 return Err(reply.unexpected());
             }
             for node in 0..self.urls.len() {
-                // One that is down learns of it when it comes back, and the check has the last word.
+                // A node that is down gets the change when it returns, and the later check decides.
                 for _ in 0..SPREAD_POLLS_MAX {
                     let Ok(reply) = self.ask(node, Method::GET, &path, as_json).await else {
                         break;
@@ -106,7 +106,7 @@ impl Client {
                 )));
             }
         }
-        // A proxy may hide this route, and then nothing is known against the backend.
+        // A proxy may hide this route. The backend is then assumed to be safe.
         let stats = self.ask(self.next_node(), Method::GET, "/stats", as_json).await;
         let stats = stats.ok().and_then(|reply| json_of(&reply).ok()).unwrap_or_default();
         match stats["storage_backend"] == "riak_kv_memory_backend" {

@@ -1,4 +1,5 @@
-//! The client of our own ring. Any node coordinates, and a key's owner does so most cheaply.
+//! The client of epochring's own ring. Any node can coordinate a call, but a key's owner saves a
+//! hop.
 
 mod nodes;
 mod search;

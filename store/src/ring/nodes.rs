@@ -97,8 +97,8 @@ impl Nodes {
         self.in_order()
     }
 
-    /// For each key, the place in `order` of the node to send it to: the first node if that
-    /// owns it, and otherwise its first healthy owner.
+    /// For each key, the index in `order` of the node to send it to: the first node if that owns
+    /// the key, and otherwise the key's first healthy owner.
     pub fn route<'a>(
         &self,
         order: &[String],
@@ -118,8 +118,8 @@ impl Nodes {
         keys.map(route).collect()
     }
 
-    /// The same for long work, which is spread: a key goes to its first healthy owner among the
-    /// members, counting round from its turn. Every client thus picks the same.
+    /// Routes long work so that it is spread out: each key goes to the first of its healthy owners,
+    /// counting through the members from an offset given with the key. Every client picks the same.
     pub fn route_in_turn<'a>(
         &self,
         order: &[String],
@@ -138,7 +138,7 @@ impl Nodes {
         keys.map(route).collect()
     }
 
-    /// For each member, its place in `order` if it is healthy.
+    /// For each member, its index in `order` if it is healthy.
     fn healthy_places(&self, order: &[String]) -> Option<(Vec<Option<usize>>, Arc<Placement>)> {
         let known = lock(&self.known);
         let Learned { topology, placement } = known.learned.as_ref()?;

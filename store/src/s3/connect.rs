@@ -22,8 +22,8 @@ const BACKOFF: BackoffConfig = BackoffConfig {
     base: 2.0,
 };
 
-/// The sources of keys, each with all the settings that it needs. Unless one is whole, the library
-/// asks the cloud's metadata address.
+/// The sources of credentials, each with the settings that it needs. Unless one is complete, the
+/// library asks the cloud's metadata service.
 const SOURCES_OF_KEYS: [&[Key]; 4] = [
     &[Key::AccessKeyId, Key::SecretAccessKey],
     &[Key::WebIdentityTokenFile, Key::RoleArn],
@@ -43,8 +43,8 @@ pub struct Location {
 }
 
 impl Location {
-    /// Reads `s3://bucket/prefix?endpoint=URL&region=NAME&keys=instance`, where all after the
-    /// bucket is optional. A request is given up once nothing has come for `patience`.
+    /// Parses `s3://bucket/prefix?endpoint=URL&region=NAME&keys=instance`, where all after the
+    /// bucket is optional. A request fails once nothing has arrived for the given time.
     pub fn new(
         address: &str,
         variables: &[(String, String)],
@@ -55,7 +55,7 @@ impl Location {
         let (bucket, prefix) = path.split_once('/').unwrap_or((path, ""));
         let is_plain = |c: char| c.is_ascii_alphanumeric() || "-._".contains(c);
         if !bucket.starts_with(char::is_alphanumeric) || !bucket.chars().all(is_plain) {
-            // It is not repeated, as someone may have put keys into it.
+            // The error does not quote the address, which may contain credentials.
             return Err(StoreError::Unusable("an address on S3 is s3://bucket/prefix".into()));
         }
         let bad = |cause: &str| StoreError::Unusable(format!("{SCHEME}{path}: {cause}"));

@@ -1,6 +1,6 @@
 //! Manifests on S3: each addition is an object `epochs/<manifest's key>/<digest>`.
 //!
-//! So writers never meet, and a repeated addition replaces itself.
+//! So writers never conflict, and a repeated addition replaces itself.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -17,7 +17,7 @@ pub(super) fn object_for(addition: Put) -> Put {
     Put { key: format!("{}/{}", addition.key, names::digest(&addition.data)), ..addition }
 }
 
-/// Names that those of a manifest's objects are among, however a long key is spelled.
+/// A range that contains the names of all of a manifest's objects, even if they are split.
 fn names_around(key: &String) -> Range<String> {
     match names::stem(key) {
         stem if key.len() >= names::STEM_BYTES => stem.to_owned()..format!("{stem}\u{7f}"),

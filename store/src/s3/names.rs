@@ -14,7 +14,7 @@ const PIECE_BYTES: usize = 200;
 /// No key has it, since tags are escaped. A piece that starts with `~` cannot be `.` or `..`.
 const JOINT: &str = "~/~";
 
-/// So much of a name is always as its key has it.
+/// This many leading bytes of a name always equal those of its key.
 pub(super) const STEM_BYTES: usize = 190;
 
 pub(super) fn digest(bytes: &[u8]) -> String {

@@ -1,4 +1,4 @@
-//! Work on past chunks, as a caller asks it of a companion, through that companion's node.
+//! Jobs ask a companion to run a program on past chunks. They reach it through its storage node.
 
 mod remote;
 

@@ -1,7 +1,8 @@
-//! As much of WASI preview 1 as a filter needs: three streams, the tags, a clock and chance.
+//! The part of WASI preview 1 that a filter needs: three streams, the tags, a clock and random
+//! numbers.
 //!
 //! Nothing here calls the operating system, so there is no file or socket to reach. The clock and
-//! chance follow from the chunk, so a module gives the same result wherever it runs.
+//! the random numbers are derived from the chunk, so a module gives the same result anywhere.
 
 use bytes::Bytes;
 use epochring_blob::Tags;

@@ -1,4 +1,4 @@
-//! The inside of a worker process.
+//! The main loop of a worker process.
 
 use std::env::ArgsOs;
 use std::io::{self, Read, Write};

@@ -45,18 +45,18 @@ pub struct Launch {
     pub program: PathBuf,
     /// The folder of the commands that may run.
     pub commands: Option<PathBuf>,
-    /// Its place when the cores are busy.
+    /// The scheduling priority of the workers.
     pub priority: Priority,
 }
 
-/// Storage comes before any of these. Each is a niceness.
+/// A worker's niceness. All are lower in priority than the storage node.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Priority {
     /// Cheap substreams on new chunks.
     Live = 10,
-    /// Those that run apart.
+    /// Substreams that are isolated from the others.
     Isolated = 14,
-    /// Work on the past.
+    /// Backfills and other work on past chunks.
     Background = 19,
 }
 
@@ -93,7 +93,7 @@ impl Run {
 pub struct Usage {
     /// Processor time. Of a run that ended its worker, it is an estimate.
     pub cpu: Duration,
-    /// Time in all.
+    /// Wall-clock time.
     pub time: Duration,
 }
 

@@ -1,4 +1,5 @@
-//! The outside of a worker process: starts it, feeds it, and replaces it when a program kills it.
+//! The parent's side of a worker: starts it, sends it jobs, and replaces it when a program kills
+//! it.
 
 use std::io;
 use std::path::PathBuf;
@@ -23,9 +24,7 @@ pub enum WorkerError {
     /// The operating system would not start a worker.
     #[error("cannot start the worker {}: {cause}", program.display())]
     Start {
-        /// The executable.
         program: PathBuf,
-        /// What the system said.
         cause: io::Error,
     },
 }
@@ -38,14 +37,12 @@ pub struct Worker {
 }
 
 impl Worker {
-    /// Starts a worker.
     pub fn start(launch: Launch) -> Result<Self, WorkerError> {
         let mut worker = Self { launch, idle: None };
         worker.idle = Some(worker.spawn()?);
         Ok(worker)
     }
 
-    /// Runs one program.
     pub async fn run_one(
         &mut self,
         tags: &Tags,

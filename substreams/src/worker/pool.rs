@@ -1,4 +1,4 @@
-//! A few workers that callers take turns on.
+//! A small pool of workers that callers share.
 
 use std::sync::Mutex;
 
