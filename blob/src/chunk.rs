@@ -108,7 +108,7 @@ impl<'a> Chunk<'a> {
         Self::parse_in(ENVELOPE, bytes)
     }
 
-    /// The same for what a [`Cut`](crate::search::Cut) has left of a chunk. Only the paths that
+    /// Parses the excerpt that a [`Cut`](crate::search::Cut) made of a chunk. Only the paths that
     /// were asked for can be read.
     pub fn parse_excerpt(bytes: &'a [u8]) -> Result<Self, FormatError> {
         if !bytes.starts_with(&EXCERPT.magic) {

@@ -85,7 +85,7 @@ impl Compressor {
         self.compress_at(ZSTD_LEVEL, body)
     }
 
-    /// The same with zstd at level 1, where time counts for more than size.
+    /// Compresses with zstd at level 1, for when time matters more than size.
     pub fn compress_hastily(&mut self, body: &[u8]) -> io::Result<&[u8]> {
         self.compress_at(1, body)
     }

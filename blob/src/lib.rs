@@ -29,9 +29,10 @@ pub use packer::{Packed, PackedChunk, Packer};
 pub use table::{Table, Values};
 pub use tags::{EPOCH_END, FUTURE_SECONDS_MAX, REJECTED_TYPE, TAG_BYTES_MAX, TagFilter, Tags};
 
-/// A relocator sends a group of events this large ahead to be compressed, which leaves little to do at the seal. A larger
-/// one would compress little better, and a substream has one time limit for a whole chunk.
+/// A relocator sends a group of events this large ahead to be compressed, which leaves little to do
+/// at the seal. A larger one would compress little better, and a substream has one time limit for a
+/// whole chunk.
 pub const GROUP_BYTES_FULL: usize = 2 << 20;
 
-/// The same for tiny events, since a program's cost is mostly for each event.
+/// A group is also full at this many events, since a program's cost is mostly per event.
 pub const GROUP_EVENTS_FULL: u32 = 5_000;

@@ -42,13 +42,13 @@ pub struct Packed {
 
 /// What earlier chunks of one type and subtype have shown.
 #[derive(Default)]
-struct Habit {
+struct TypeStats {
     /// How many bytes fill a chunk, once one has overflowed. Without it, a type that compresses
     /// badly would be compressed twice every time.
     bytes_that_fit: Option<usize>,
     /// The last trial's winner and the chunks left until the next, for chunks of up to 4, 16 and
     /// more times the fewest events. Columns gain with the size.
-    verdicts: [Option<(Layout, u32)>; 3],
+    best_layouts: [Option<(Layout, u32)>; 3],
 }
 
 /// Compresses events into chunks.
@@ -56,14 +56,14 @@ pub struct Packer {
     compressor: Compressor,
     layout: Option<Layout>,
     rows: Vec<u8>,
-    habits: HashMap<(String, String), Habit>,
+    stats_by_type: HashMap<(String, String), TypeStats>,
 }
 
 impl Packer {
     /// Fails only when memory runs out.
     pub fn new(codec: Codec) -> io::Result<Self> {
         let compressor = Compressor::new(codec)?;
-        Ok(Self { compressor, layout: None, rows: Vec::new(), habits: HashMap::new() })
+        Ok(Self { compressor, layout: None, rows: Vec::new(), stats_by_type: HashMap::new() })
     }
 
     /// Uses this layout wherever the events allow it, whether or not it pays.
@@ -92,17 +92,17 @@ impl Packer {
     ) -> io::Result<Packed> {
         let mut packed = Packed::default();
         let pair = (tags.kind.clone(), tags.subtype.clone());
-        let mut habit = self.habits.remove(&pair).unwrap_or_default();
+        let mut stats = self.stats_by_type.remove(&pair).unwrap_or_default();
         while count > 0 {
-            let hint = habit.bytes_that_fit;
+            let hint = stats.bytes_that_fit;
             let limit = hint.unwrap_or(usize::MAX).min(EVENT_BYTES_PER_CHUNK_MAX);
             let (taken, taken_count) = take_events(events, count, limit)?;
-            let (layout, body) = self.body(taken, taken_count, &mut habit)?;
+            let (layout, body) = self.body(taken, taken_count, &mut stats)?;
 
             let fits = body.len() <= BODY_BYTES_MAX && taken.len() <= EVENT_BYTES_PER_CHUNK_MAX;
             // A small remainder says little about the ratio of a full chunk.
             if !fits || (hint.is_some() && taken_count < count) {
-                habit.bytes_that_fit =
+                stats.bytes_that_fit =
                     Some(taken.len().saturating_mul(BODY_BYTES_TARGET) / body.len());
             }
             if fits {
@@ -126,14 +126,14 @@ impl Packer {
             events = &events[taken.len()..];
             count -= taken_count;
         }
-        if self.habits.len() == TYPES_REMEMBERED_MAX {
-            self.habits.clear();
+        if self.stats_by_type.len() == TYPES_REMEMBERED_MAX {
+            self.stats_by_type.clear();
         }
-        self.habits.insert(pair, habit);
+        self.stats_by_type.insert(pair, stats);
         Ok(packed)
     }
 
-    fn body(&mut self, events: &[u8], count: u32, habit: &mut Habit) -> io::Result<Body> {
+    fn body(&mut self, events: &[u8], count: u32, stats: &mut TypeStats) -> io::Result<Body> {
         let Some(size) =
             (count / COLUMN_EVENTS_MIN).checked_ilog(4).filter(|_| self.layout.is_none())
         else {
@@ -142,8 +142,8 @@ impl Packer {
             let is_too_large = body.0 == Layout::Columns && body.1.len() > BODY_BYTES_MAX;
             return if is_too_large { self.body_in(Layout::Rows, events, count) } else { Ok(body) };
         };
-        let verdict = &mut habit.verdicts[size.min(2) as usize];
-        if let Some((layout, chunks_left @ 1..)) = verdict {
+        let best_layout = &mut stats.best_layouts[size.min(2) as usize];
+        if let Some((layout, chunks_left @ 1..)) = best_layout {
             *chunks_left -= 1;
             return self.body_in(*layout, events, count);
         }
@@ -152,7 +152,7 @@ impl Packer {
             let rows = self.body_in(Layout::Rows, events, count)?;
             best = if rows.1.len() < best.1.len() { rows } else { best };
         }
-        *verdict = Some((best.0, CHUNKS_PER_TRIAL));
+        *best_layout = Some((best.0, CHUNKS_PER_TRIAL));
         Ok(best)
     }
 

@@ -22,7 +22,7 @@ pub struct Values {
 }
 
 impl Values {
-    /// With no event having a value yet.
+    /// Values in which every event lacks the path.
     fn absent(bytes: Bytes, events: usize) -> Self {
         Self { bytes, spans: vec![Range::default()], codes: vec![0; events], spread: None }
     }
@@ -44,13 +44,13 @@ impl Values {
         Self { bytes: column.bytes.clone(), spans: spans_of(column), codes, spread: None }
     }
 
-    /// Of a column that has a value for every event.
+    /// The values of a column that has one for every event.
     pub(crate) fn of_all(mut column: Column) -> Self {
         column.codes.iter_mut().for_each(|code| *code += 1);
         Self { spans: spans_of(&column), bytes: column.bytes, codes: column.codes, spread: None }
     }
 
-    /// Of a column that has the values of only the `wanted` events.
+    /// The values of a column that was decoded for only the `wanted` events.
     pub(crate) fn of_some(column: &Column, events: usize, wanted: &[u32]) -> Self {
         let mut values = Self::absent(column.bytes.clone(), events);
         values.spans.reserve(wanted.len());
@@ -77,7 +77,6 @@ impl Values {
         (start < end).then(|| &self.bytes[start as usize..end as usize])
     }
 
-    /// How many events the chunk has.
     pub fn events(&self) -> usize {
         self.codes.len()
     }
@@ -133,7 +132,7 @@ impl<'a> Table<'a> {
         Ok(Self::new(Values { spread: Some(ROOT), ..root }, Some(columns)))
     }
 
-    /// Of events that are unpacked already.
+    /// Builds a table from events that are already unpacked.
     pub fn of_rows(rows: &Rows) -> Result<Self, FormatError> {
         Ok(Self::new(whole_events(rows)?, None))
     }
@@ -144,7 +143,6 @@ impl<'a> Table<'a> {
         Self { events, columns, outlines, assembled: HashMap::default(), wanted: None }
     }
 
-    /// How many events it has.
     pub fn events(&self) -> usize {
         self.events
     }
@@ -182,7 +180,7 @@ impl<'a> Table<'a> {
         Ok(self.assembled.entry(id).or_insert(values).clone())
     }
 
-    /// The same, except that a map shows only that it is one. Its members stay packed.
+    /// As [`values`](Self::values), but a map's members are not unpacked.
     pub fn outline(&mut self, path: &[String]) -> Result<Rc<Values>, FormatError> {
         if let Some(values) = self.outlines.get(path) {
             return Ok(values.clone());

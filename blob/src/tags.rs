@@ -23,22 +23,17 @@ pub const REJECTED_TYPE: &str = "_rejected";
 pub struct Tags {
     /// The second, in Unix time.
     pub epoch: u64,
-    /// The data centre.
     pub dc: String,
     /// The event's `type`.
     pub kind: String,
-    /// The event's `subtype`.
     pub subtype: String,
 }
 
 /// Selects chunks by their tags. An empty list accepts every value but [`REJECTED_TYPE`].
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TagFilter {
-    /// The accepted data centres.
     pub dcs: Vec<String>,
-    /// The accepted types.
     pub types: Vec<String>,
-    /// The accepted subtypes.
     pub subtypes: Vec<String>,
 }
 

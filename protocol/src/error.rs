@@ -29,11 +29,7 @@ pub enum StoreError {
     Denied(String),
     /// A record cannot be read.
     #[error("{bucket}/{key} is damaged: {reason}")]
-    Damaged {
-        bucket: String,
-        key: String,
-        reason: String,
-    },
+    Damaged { bucket: String, key: String, reason: String },
 }
 
 impl StoreError {

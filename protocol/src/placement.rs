@@ -4,10 +4,6 @@
 //! are *fallback nodes*, which take writes while an owner is down. The read and write quorums
 //! overlap, so every read reaches a node that took each acknowledged write.
 //!
-//! A key has a *circle* of up to five nodes. The first three own it, and the others stand in for
-//! an owner that is down. Every write and every read reaches enough of the circle for the two to
-//! meet.
-//!
 //! Placement is a stored format: a change here strands every value. So the hasher has a fixed
 //! key and is fed only bytes, never Rust's own `Hash` of a string or a native-endian number.
 
@@ -124,24 +120,24 @@ impl Placement {
     /// round.
     pub fn preference_list(&self, bucket: &[u8], key: &[u8], count: usize) -> Vec<NodeIndex> {
         let mut candidates = self.ring.replicas(Key(bucket, key)).map(|seat| seat.node);
-        let (mut circle, mut passed_over) = (Vec::with_capacity(count), Vec::new());
+        let (mut list, mut skipped) = (Vec::with_capacity(count), Vec::new());
         for &round in self.rounds.iter().take(count) {
-            let has_turn = |node: NodeIndex| {
-                let mates = circle.iter().filter(|&&n| self.zone_of[n] == self.zone_of[node]);
-                mates.count() == round
+            let fits_round = |node: NodeIndex| {
+                let same_zone = list.iter().filter(|&&n| self.zone_of[n] == self.zone_of[node]);
+                same_zone.count() == round
             };
-            let next = match passed_over.iter().position(|&node| has_turn(node)) {
-                Some(place) => Some(passed_over.remove(place)),
+            let next = match skipped.iter().position(|&node| fits_round(node)) {
+                Some(place) => Some(skipped.remove(place)),
                 None => candidates.find(|&node| {
-                    has_turn(node) || {
-                        passed_over.push(node);
+                    fits_round(node) || {
+                        skipped.push(node);
                         false
                     }
                 }),
             };
-            circle.extend(next);
+            list.extend(next);
         }
-        circle
+        list
     }
 
     /// The distinct nodes that keep a key, in order of preference.
@@ -164,12 +160,12 @@ impl Placement {
 
     /// Whether every preference list still has a read quorum without the nodes that are `silent`.
     pub fn can_spare(&self, silent: impl Fn(NodeIndex) -> bool) -> bool {
-        let places_of_a_zone = self.rounds.last().map_or(0, |round| round + 1);
+        let per_zone_max = self.rounds.last().map_or(0, |round| round + 1);
         let mut silent_in_zone = vec![0; self.zone_of.len()];
         for node in (0..self.zone_of.len()).filter(|&node| silent(node)) {
             silent_in_zone[self.zone_of[node]] += 1;
         }
-        let worst: usize = silent_in_zone.iter().map(|&count| places_of_a_zone.min(count)).sum();
+        let worst: usize = silent_in_zone.iter().map(|&count| per_zone_max.min(count)).sum();
         worst < self.write_quorum()
     }
 }
@@ -193,15 +189,15 @@ mod tests {
         members(zones.len()).into_iter().zip(zones.chars()).map(zone).collect()
     }
 
-    fn circles(members: &[Member], keys: usize, count: usize) -> Vec<Vec<NodeIndex>> {
+    fn preference_lists(members: &[Member], keys: usize, count: usize) -> Vec<Vec<NodeIndex>> {
         let ring = Placement::new(members);
         let key = |n: usize| format!("{}:1:r-0000000abc:event::{n}", 1_700_000_000 + n / 10);
         (0..keys).map(|n| ring.preference_list(b"events", key(n).as_bytes(), count)).collect()
     }
 
-    fn loads(circles: &[Vec<NodeIndex>], nodes: usize) -> Vec<f64> {
+    fn loads(preference_lists: &[Vec<NodeIndex>], nodes: usize) -> Vec<f64> {
         let mut held = vec![0.0; nodes];
-        circles.iter().flatten().for_each(|&node| held[node] += 1.0);
+        preference_lists.iter().flatten().for_each(|&node| held[node] += 1.0);
         held
     }
 
@@ -220,17 +216,20 @@ mod tests {
         let mut members = zoned("aaabbcc");
         members[1].weight = 3;
         let ring = Placement::new(&members);
-        let circles = keys.map(|(bucket, key)| {
+        let preference_lists = keys.map(|(bucket, key)| {
             ring.preference_list(bucket.as_ref(), key.as_ref(), PREFERENCE_LIST_NODES)
         });
-        assert_eq!(circles, [[1, 5, 4, 0, 6], [3, 1, 6, 2, 5], [4, 0, 6, 1, 3], [2, 6, 3, 1, 5]]);
+        assert_eq!(
+            preference_lists,
+            [[1, 5, 4, 0, 6], [3, 1, 6, 2, 5], [4, 0, 6, 1, 3], [2, 6, 3, 1, 5]]
+        );
     }
 
     #[test]
-    fn a_circle_is_of_distinct_nodes_and_any_write_meets_any_read() {
+    fn a_preference_list_has_distinct_nodes_and_the_quorums_overlap() {
         for nodes in 1..=9 {
-            for circle in circles(&members(nodes), 2000, PREFERENCE_LIST_NODES) {
-                assert_eq!(BTreeSet::from_iter(circle).len(), nodes.min(PREFERENCE_LIST_NODES));
+            for list in preference_lists(&members(nodes), 2000, PREFERENCE_LIST_NODES) {
+                assert_eq!(BTreeSet::from_iter(list).len(), nodes.min(PREFERENCE_LIST_NODES));
             }
             let ring = Placement::new(&members(nodes));
             assert!(ring.write_quorum() + ring.read_quorum() > nodes.min(PREFERENCE_LIST_NODES));
@@ -241,7 +240,7 @@ mod tests {
     #[test]
     fn thirty_nodes_share_evenly_and_one_more_moves_little() {
         const KEYS: usize = 200_000;
-        let [before, after] = [30, 31].map(|nodes| circles(&members(nodes), KEYS, OWNERS));
+        let [before, after] = [30, 31].map(|nodes| preference_lists(&members(nodes), KEYS, OWNERS));
         let copies = (KEYS * OWNERS) as f64;
         let fullest = loads(&before, 30).into_iter().fold(0.0, f64::max) / (copies / 30.0);
         let is_new = |(old, new): (&Vec<usize>, &Vec<usize>)| {
@@ -256,7 +255,7 @@ mod tests {
     fn a_node_of_twice_the_weight_holds_about_twice_as_much() {
         let mut members = members(20);
         members[0].weight = 2;
-        let held = loads(&circles(&members, 50_000, OWNERS), 20);
+        let held = loads(&preference_lists(&members, 50_000, OWNERS), 20);
         let ratio = held[0] / (held[1..].iter().sum::<f64>() / 19.0);
         assert!((1.75..2.15).contains(&ratio), "{ratio}");
     }
@@ -264,26 +263,27 @@ mod tests {
     #[test]
     fn owners_are_in_different_zones_where_there_are_enough() {
         for (zones, expected) in [("aaabbbccc", 3), ("aaaaabc", 3), ("aabbccdd", 3), ("aaab", 2)] {
-            for circle in circles(&zoned(zones), 2000, PREFERENCE_LIST_NODES) {
+            for list in preference_lists(&zoned(zones), 2000, PREFERENCE_LIST_NODES) {
                 assert_eq!(
-                    BTreeSet::from_iter(&circle).len(),
+                    BTreeSet::from_iter(&list).len(),
                     zones.len().min(PREFERENCE_LIST_NODES)
                 );
-                let of_owners = circle[..OWNERS].iter().map(|&node| zones.as_bytes()[node]);
+                let of_owners = list[..OWNERS].iter().map(|&node| zones.as_bytes()[node]);
                 assert_eq!(BTreeSet::from_iter(of_owners).len(), expected, "{zones}");
             }
         }
     }
 
     #[test]
-    fn what_a_listing_can_spare_leaves_every_circle_a_read_quorum() {
+    fn sparing_nodes_leaves_every_preference_list_a_read_quorum() {
         for members in [members(3), members(4), members(7), zoned("aaabbbccc"), zoned("aaaab")] {
             let ring = Placement::new(&members);
-            let circles = BTreeSet::from_iter(circles(&members, 500, PREFERENCE_LIST_NODES));
+            let preference_lists =
+                BTreeSet::from_iter(preference_lists(&members, 500, PREFERENCE_LIST_NODES));
             for silent in 0..1u32 << members.len() {
                 let is_silent = |node: NodeIndex| silent >> node & 1 == 1;
-                let answers = |circle: &Vec<_>| circle.iter().filter(|&&n| !is_silent(n)).count();
-                let fewest = circles.iter().map(answers).min().unwrap();
+                let answers = |list: &Vec<_>| list.iter().filter(|&&n| !is_silent(n)).count();
+                let fewest = preference_lists.iter().map(answers).min().unwrap();
                 assert!(!ring.can_spare(is_silent) || fewest >= ring.read_quorum());
             }
         }

@@ -39,12 +39,13 @@ pub fn second() -> u64 {
     now().as_secs()
 }
 
-/// The earliest second whose seal is still to come, and so the first that can hold an event sent now.
+/// The earliest second whose seal is still to come, and so the first that can hold an event sent
+/// now.
 pub fn open_seal() -> u64 {
     open_seal_at(now())
 }
 
-/// The same by another clock.
+/// As [`open_seal`], at the time `now`.
 pub fn open_seal_at(now: Duration) -> u64 {
     now.saturating_sub(SEAL_DELAY).as_secs() + 1
 }

@@ -46,7 +46,8 @@ pub fn lock_folder(dir: &Path) -> anyhow::Result<FolderLock> {
     }
 }
 
-/// Removes what a crash in [`replace`] has left. A folder with a lock of its own is another process's.
+/// Removes what a crash in [`replace`] has left. A folder with a lock of its own is another
+/// process's.
 fn remove_drafts(dir: &Path) -> io::Result<()> {
     let entries = match fs::read_dir(dir) {
         // Such as `lost+found`, where the folder is the root of a disk.

@@ -2,8 +2,9 @@
 //! the [`transport`] to other processes.
 //!
 //! The storage node, the relocator and the companion reach those only through this crate, which
-//! `tests/layout.rs` checks. So a test replaces them here, and runs the daemons' own code. The rest
-//! is built on them: the [`append_log`], the [`state_file`], [`retry`] and supervised [`task`]s.
+//! `tests/source/layout.rs` checks. So a test replaces them here, and runs the daemons' own code.
+//! The rest is built on them: the [`append_log`], the [`state_file`], [`retry`] and supervised
+//! [`task`]s.
 
 pub mod append_log;
 pub mod clock;

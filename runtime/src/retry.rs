@@ -21,7 +21,8 @@ impl Backoff {
         self.first.saturating_mul(2u32.saturating_pow(earlier)).min(self.max)
     }
 
-    /// Between half of that and all of it, so that callers that failed together retry at different times.
+    /// Between half of that and all of it, so that callers that failed together retry at different
+    /// times.
     pub fn jittered(self, earlier: u32) -> Duration {
         self.pause(earlier).mul_f64(0.5 + random::fraction() / 2.0)
     }

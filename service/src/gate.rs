@@ -55,11 +55,11 @@ pub struct GateFlags {
 
     /// How long a client may stall while it sends a request or takes an answer
     #[arg(long, env = "EPOCHRING_CLIENT_TIMEOUT", value_name = "TIME", default_value = "60s")]
-    #[arg(value_parser = parse_patience)]
+    #[arg(value_parser = parse_client_timeout)]
     pub client_timeout: Duration,
 }
 
-fn parse_patience(text: &str) -> Result<Duration, String> {
+fn parse_client_timeout(text: &str) -> Result<Duration, String> {
     let allowed = Duration::from_secs(1)..=Duration::from_secs(86_400);
     Some(parse_duration(text)?).filter(|it| allowed.contains(it)).ok_or("it is 1s to 1d".into())
 }

@@ -73,14 +73,14 @@ impl File {
 
     /// What is wrong in it for one role of `program`, by line.
     pub fn mistakes(&self, program: &Command, role: &str) -> Vec<(usize, String)> {
-        let strays = self.tables.iter().filter(|(_, table)| !ROLES.contains(&&**table));
-        let strays = strays.map(|(line, table)| {
+        let unknown_tables = self.tables.iter().filter(|(_, table)| !ROLES.contains(&&**table));
+        let unknown_tables = unknown_tables.map(|(line, table)| {
             (*line, format!("`{table}` is no role{}", hint(table, ROLES.into_iter())))
         });
         let wrong =
-            self.of(role).filter_map(|it| Some((it.line, self.judge(it, program, role).err()?)));
+            self.of(role).filter_map(|it| Some((it.line, self.flag_for(it, program, role).err()?)));
         let locate = |(line, text)| (line, format!("{}, line {line}: {text}", self.name));
-        strays.chain(wrong).map(locate).collect()
+        unknown_tables.chain(wrong).map(locate).collect()
     }
 
     /// Gives one role of `program` its defaults.
@@ -88,7 +88,7 @@ impl File {
         let mistakes = Vec::from_iter(self.mistakes(&program, role).into_iter().map(|it| it.1));
         ensure!(mistakes.is_empty(), "{}", mistakes.join("\n"));
         for setting in self.of(role) {
-            let Ok(Some(id)) = self.judge(setting, &program, role) else { continue };
+            let Ok(Some(id)) = self.flag_for(setting, &program, role) else { continue };
             let values = setting.values.clone().unwrap_or_default();
             let give =
                 |to: Command| to.mut_arg(&id, |it| it.default_values(values).required(false));
@@ -103,7 +103,7 @@ impl File {
     }
 
     /// The flag that a setting is for. There is none for a shared one that this role has no use for.
-    fn judge(
+    fn flag_for(
         &self,
         setting: &Setting,
         program: &Command,

@@ -27,14 +27,19 @@ type Transport = Either<TcpStream, Box<TlsStream<TcpStream>>>;
 pub struct Stream {
     transport: Transport,
     peer: SocketAddr,
-    patience: Duration,
+    client_timeout: Duration,
     stalled: Option<Pin<Box<Sleep>>>,
     _slot: Slot,
 }
 
 impl Stream {
-    pub(crate) fn new(socket: TcpStream, peer: SocketAddr, slot: Slot, patience: Duration) -> Self {
-        Self { transport: Either::Left(socket), peer, patience, stalled: None, _slot: slot }
+    pub(crate) fn new(
+        socket: TcpStream,
+        peer: SocketAddr,
+        slot: Slot,
+        client_timeout: Duration,
+    ) -> Self {
+        Self { transport: Either::Left(socket), peer, client_timeout, stalled: None, _slot: slot }
     }
 
     pub fn peer(&self) -> SocketAddr {
@@ -54,7 +59,7 @@ impl Stream {
 
     /// How long its client gets for a handshake, or to sign in.
     pub fn handshake_timeout(&self) -> Duration {
-        self.patience.min(HANDSHAKE_TIME_MAX)
+        self.client_timeout.min(HANDSHAKE_TIME_MAX)
     }
 
     /// Starts TLS, if the gate has a certificate.
@@ -89,11 +94,14 @@ impl Stream {
             self.stalled = None;
             return Poll::Ready(outcome);
         }
-        let patience = self.patience;
+        let client_timeout = self.client_timeout;
         ready!(
-            self.stalled.get_or_insert_with(|| Box::pin(sleep(patience))).as_mut().poll(context)
+            self.stalled
+                .get_or_insert_with(|| Box::pin(sleep(client_timeout)))
+                .as_mut()
+                .poll(context)
         );
-        Poll::Ready(Err(io::Error::new(io::ErrorKind::TimedOut, "the client takes nothing")))
+        Poll::Ready(Err(io::Error::new(io::ErrorKind::TimedOut, "the client stopped reading")))
     }
 }
 

@@ -32,7 +32,7 @@ pub trait Search: Store {
     /// The fields of each type. It waits for nodes that have chunks to read first.
     async fn list_fields(
         &self,
-        survey: ListFields,
+        request: ListFields,
     ) -> Result<BTreeMap<String, FieldTree>, StoreError>;
 
     /// The chunks that may hold some keys of an index, unless a scan would do as well.

@@ -41,7 +41,7 @@ impl Stretches {
         Stretch { window, first: first - first % STRETCH_KEYS_MAX as u64 }
     }
 
-    /// The same for chunks that few other scans would pick, and that are not worth a stripe.
+    /// As [`next`](Self::next), for chunks that few scans pick and that are not worth a stripe.
     pub fn next_alone(&mut self, epoch: u64) -> Stretch {
         let window = epoch / WINDOW_SECONDS;
         let first = if window == self.window { self.keys } else { 0 };

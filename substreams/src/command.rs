@@ -34,7 +34,7 @@ pub(crate) fn run(
     let folder =
         folder.ok_or_else(|| absent(&"no folder of commands was given with --commands"))?;
     if !is_valid_name(name) {
-        return Err(absent(&"that is no name of a file"));
+        return Err(absent(&"that is not a valid file name"));
     }
     // A file that cannot be read is left to the start, which says why.
     let file = sha256.and_then(|_| CommandFile::read(&folder.join(name)).ok());

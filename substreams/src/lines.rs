@@ -12,7 +12,7 @@ use crate::{ErrorSample, LINES_BYTES_MAX, Limits, Shed, ShedReason};
 const UNPACKED_PER_RESULT_BYTE: u64 = 32;
 
 const MESSAGE_CHARS_MAX: usize = 300;
-const WORDS_LINES_MAX: usize = 5;
+const STDERR_LINES_MAX: usize = 5;
 const EVENT_CHARS_MAX: usize = 1000;
 const ERROR_LINE_BYTES_MAX: usize = 64 << 10;
 
@@ -86,12 +86,12 @@ pub(crate) struct Streams {
     output: Vec<u8>,
     error: Vec<u8>,
     /// The first line of standard error and the last few tell best why a program failed.
-    words: Vec<String>,
+    stderr_lines: Vec<String>,
 }
 
 /// A line of standard error that names its event.
 #[derive(Deserialize)]
-struct Complaint<'a> {
+struct ErrorLine<'a> {
     error: String,
     #[serde(borrow)]
     event: Option<&'a RawValue>,
@@ -99,8 +99,8 @@ struct Complaint<'a> {
 
 impl Streams {
     pub fn new(limits: &Limits) -> Self {
-        let (output, error, words) = Default::default();
-        Self { lines: Lines::new(limits), output, error, words }
+        let (output, error, stderr_lines) = Default::default();
+        Self { lines: Lines::new(limits), output, error, stderr_lines }
     }
 
     pub fn write_output(&mut self, bytes: &[u8]) -> Result<(), Shed> {
@@ -145,13 +145,13 @@ impl Streams {
         let line = self.error.trim_ascii();
         if !line.is_empty() {
             self.lines.count_error(|| match serde_json::from_slice(line) {
-                Ok(Complaint { error, event }) => (error, event.map(RawValue::to_string)),
+                Ok(ErrorLine { error, event }) => (error, event.map(RawValue::to_string)),
                 Err(_) => (String::from_utf8_lossy(line).into_owned(), None),
             });
-            if self.words.len() == WORDS_LINES_MAX {
-                self.words.remove(1);
+            if self.stderr_lines.len() == STDERR_LINES_MAX {
+                self.stderr_lines.remove(1);
             }
-            self.words.push(shorten(&String::from_utf8_lossy(line), MESSAGE_CHARS_MAX));
+            self.stderr_lines.push(shorten(&String::from_utf8_lossy(line), MESSAGE_CHARS_MAX));
         }
         self.error.clear();
         self.lines.check(0)
@@ -169,7 +169,7 @@ impl Streams {
         if let Err(flood) = self.end_error_line() {
             return flood;
         }
-        let said = self.words.join(" … ");
+        let said = self.stderr_lines.join(" … ");
         // A runtime ends alike for any failure, and only its words tell them apart.
         let has_any = |phrases: &[&str]| phrases.iter().any(|it| said.to_lowercase().contains(it));
         let reason =

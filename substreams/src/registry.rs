@@ -140,8 +140,8 @@ impl Registry {
         definition.check().map_err(RegistryError::BadProgram)
     }
 
-    /// Puts a checked definition in force from this second of the store's clock on, and returns its version's number.
-    /// Returns `None` if it is in force already.
+    /// Puts a checked definition in force from this second of the store's clock on, and returns its
+    /// version's number. Returns `None` if it is in force already.
     pub async fn add(
         &mut self,
         store: &dyn Store,

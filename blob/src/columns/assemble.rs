@@ -26,9 +26,9 @@ pub(crate) fn assemble(
     out: &mut Vec<u8>,
     mut ended: impl FnMut(usize),
 ) -> Result<(), FormatError> {
-    let mut assembler = Assembler { dialect, lanes: Vec::new() };
+    let mut assembler = Assembler { dialect, rendered: Vec::new() };
     assembler.add(columns, id, &[])?;
-    let mut cursors = Vec::from_iter(assembler.lanes.iter().map(Lane::cursor));
+    let mut cursors = Vec::from_iter(assembler.rendered.iter().map(RenderedColumn::cursor));
     for _ in 0..cursors[id].codes.len() {
         assembler.write_members(&[id], &mut cursors, out);
         if let (Dialect::JsonLines, Some(comma)) = (dialect, out.last_mut()) {
@@ -42,11 +42,11 @@ pub(crate) fn assemble(
 struct Assembler {
     dialect: Dialect,
     /// By column. Those outside the value stay empty.
-    lanes: Vec<Lane>,
+    rendered: Vec<RenderedColumn>,
 }
 
 #[derive(Default)]
-struct Lane {
+struct RenderedColumn {
     column: Option<Rc<Column>>,
     /// For each entry its key and then its value, or what opens its map. JSON ends in a comma.
     pieces: Vec<u8>,
@@ -62,7 +62,7 @@ struct Cursor<'a> {
     spread: Option<&'a Column>,
 }
 
-impl Lane {
+impl RenderedColumn {
     fn cursor(&self) -> Cursor<'_> {
         Cursor {
             codes: self.column.as_ref().map_or(&[], |column| &column.codes),
@@ -97,8 +97,8 @@ impl Assembler {
             places.push((start as u32, (pieces.len() - start) as u32));
         }
         pieces.extend([0; SHORT_PIECE_BYTES]);
-        self.lanes.resize_with(self.lanes.len().max(id + 1), Lane::default);
-        self.lanes[id] = Lane { column: Some(column), pieces, places };
+        self.rendered.resize_with(self.rendered.len().max(id + 1), RenderedColumn::default);
+        self.rendered[id] = RenderedColumn { column: Some(column), pieces, places };
 
         for member in columns.members(id).to_vec() {
             let (name, mut key) = (columns.key(member).as_bytes(), Vec::new());

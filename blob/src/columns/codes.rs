@@ -44,7 +44,7 @@ pub(super) fn places(codes: &Planes<u32>, entries: usize) -> Vec<u32> {
     codes
 }
 
-/// The same for some values, in rising order. Of the others' codes, only the zeros are counted.
+/// As [`places`], for some values in rising order. Of the other codes, only zeros are counted.
 pub(super) fn places_at(codes: &Planes<u32>, entries: usize, values: &[u32]) -> Vec<u32> {
     let values = values.iter().map(|&value| value as usize);
     if entries <= PLAINLY_CODED_ENTRIES_MAX {

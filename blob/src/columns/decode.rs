@@ -196,7 +196,7 @@ impl<'a> Columns<'a> {
         Ok(Column { bounds, bytes, codes, shapes: Vec::new() })
     }
 
-    /// The same for a caller that writes out each value, and so repeats entries.
+    /// As [`column`](Self::column), for a caller that writes out each value and so repeats entries.
     pub fn column_to_repeat(&mut self, id: usize) -> Result<Rc<Column>, FormatError> {
         let column = self.column(id)?;
         if id != ROOT && !self.is_spread(id) && !std::mem::replace(&mut self.is_repeated[id], true)

@@ -47,12 +47,10 @@ impl Index {
     /// The word that its key in the registry starts with.
     pub const WORD: &str = crate::registry::INDEX;
 
-    /// The stored bytes.
     pub fn encode(&self) -> Vec<u8> {
         envelope::to_json(FORMAT, self)
     }
 
-    /// Reads the stored bytes.
     pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
         envelope::from_json(FORMAT, bytes)
     }
@@ -122,7 +120,7 @@ fn keys_in(prefix: &[u8], span: &Span) -> KeySpan {
 fn write(value: Token<'_>, key: &mut Vec<u8>) {
     match (value, value.number()) {
         (_, Some(number)) => {
-            // Adding zero makes one of the two zeros.
+            // Adding zero turns -0.0 into 0.0, so both get one key.
             let bits = (number + 0.0).to_bits();
             key.push(NUMBER);
             key.extend((if bits >> 63 == 0 { bits | 1 << 63 } else { !bits }).to_be_bytes());

@@ -1,5 +1,5 @@
-//! What lets a reader find events without unpacking them all: which fields they have, which
-//! chunks cannot match, and only those columns of the others that it needs.
+//! Lets a reader find events without unpacking them all: it can list their fields, skip chunks that
+//! cannot match, and read only the columns that it needs.
 
 mod condition;
 mod cut;

@@ -2,7 +2,7 @@
 //!
 //! For a field with `#[serde(with = "payload")]`, [`decode`] gives a slice of the message, and
 //! [`to_body`] sends the value's own buffer. The bytes on the wire are plain MessagePack. serde
-//! hands a field no context, so the buffer in hand goes through a thread-local.
+//! hands a field no context, so the current buffer goes through a thread-local.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
@@ -17,19 +17,19 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 const SHARED_BYTES_MIN: usize = 16 << 10;
 
 thread_local! {
-    static IN_HAND: RefCell<Bytes> = const { RefCell::new(Bytes::new()) };
+    static CURRENT_BUFFER: RefCell<Bytes> = const { RefCell::new(Bytes::new()) };
 }
 
-fn with_in_hand<T>(buffer: &Bytes, work: impl FnOnce() -> T) -> T {
-    let before = IN_HAND.replace(buffer.clone());
+fn with_current_buffer<T>(buffer: &Bytes, work: impl FnOnce() -> T) -> T {
+    let before = CURRENT_BUFFER.replace(buffer.clone());
     let outcome = work();
-    IN_HAND.set(before);
+    CURRENT_BUFFER.set(before);
     outcome
 }
 
 /// Returns `bytes` as a slice of the current buffer, if they lie in it and are large enough.
 fn shared(bytes: &[u8], bytes_min: usize) -> Option<Bytes> {
-    IN_HAND.with_borrow(|buffer| {
+    CURRENT_BUFFER.with_borrow(|buffer| {
         let (outer, inner) = (buffer.as_ptr_range(), bytes.as_ptr_range());
         let is_inside = outer.start <= inner.start && inner.end <= outer.end;
         (bytes.len() >= bytes_min && is_inside).then(|| buffer.slice_ref(bytes))
@@ -37,7 +37,7 @@ fn shared(bytes: &[u8], bytes_min: usize) -> Option<Bytes> {
 }
 
 pub fn serialize<S: Serializer>(value: &Bytes, serializer: S) -> Result<S::Ok, S::Error> {
-    with_in_hand(value, || serializer.serialize_bytes(value))
+    with_current_buffer(value, || serializer.serialize_bytes(value))
 }
 
 pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Bytes, D::Error> {
@@ -88,7 +88,7 @@ impl Visitor<'_> for SharedFrom {
 
 /// Reads a request or an answer.
 pub fn decode<T: DeserializeOwned>(message: &Bytes) -> Result<T, rmp_serde::decode::Error> {
-    with_in_hand(message, || rmp_serde::from_slice(message))
+    with_current_buffer(message, || rmp_serde::from_slice(message))
 }
 
 /// Encodes a request or an answer, as the body of an HTTP message.

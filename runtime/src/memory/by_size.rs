@@ -1,7 +1,8 @@
 //! Small blocks come from mimalloc, and large ones from the system.
 //!
-//! Planning a query makes many small ones, at which mimalloc is faster. But it keeps pages for each size
-//! on each thread, and a scan's buffers come in all sizes, so its memory would grow for seconds.
+//! Planning a query makes many small ones, at which mimalloc is faster. But it keeps pages for each
+//! size on each thread, and a scan's buffers come in all sizes, so its memory would grow for
+//! seconds.
 
 #![allow(unsafe_code, reason = "an allocator cannot be written without")]
 

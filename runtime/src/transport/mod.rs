@@ -70,7 +70,7 @@ impl Request {
         timeout(time, exchange).await.map_err(|_| NoAnswer::timed_out())?
     }
 
-    /// The same for a request or an answer that may be large, and take long over a slow link. The
+    /// As [`send`](Self::send), for a request or an answer that may take long over a slow link. The
     /// server may be silent for `silence` once it has the request, and for as long within its answer.
     pub async fn send_over(
         self,

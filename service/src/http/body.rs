@@ -65,7 +65,7 @@ impl Drop for Share {
 /// Runs the handler, and answers in its place if the body was too slow or found no room.
 pub(super) async fn bounded(
     request: Request,
-    patience: Duration,
+    client_timeout: Duration,
     total: &Total,
     handler: Next,
 ) -> Response {
@@ -73,7 +73,7 @@ pub(super) async fn bounded(
         return handler.run(request).await;
     }
     let share = Arc::new(Share { total: total.clone(), bytes: 0.into(), refusal: OnceLock::new() });
-    let pace = |body| Paced { body, patience, due: None, timer: None, share: share.clone() };
+    let pace = |body| Paced { body, client_timeout, due: None, timer: None, share: share.clone() };
     let response = handler.run(request.map(|body| Body::new(pace(body)))).await;
     match share.refusal.get() {
         None => response,
@@ -97,7 +97,7 @@ pub async fn discard(headers: &HeaderMap, body: &mut Body) {
 
 struct Paced {
     body: Body,
-    patience: Duration,
+    client_timeout: Duration,
     /// The deadline. Each byte extends it, but never beyond the client timeout from now.
     due: Option<Instant>,
     timer: Option<Pin<Box<Sleep>>>,
@@ -112,7 +112,7 @@ impl HttpBody for Paced {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
-        let latest = Instant::now() + self.patience;
+        let latest = Instant::now() + self.client_timeout;
         let due = *self.due.get_or_insert(latest);
         if let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(context) {
             let bytes = frame.iter().flatten().filter_map(Frame::data_ref).map(Bytes::len);

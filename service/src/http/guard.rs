@@ -56,7 +56,7 @@ pub(super) fn guarded(routes: Routes, gate: Gate, is_on_loopback: bool) -> Route
 
 async fn pass(State(guard): State<Arc<Guard>>, mut request: Request, next: Next) -> Response {
     let version = version::of(request.uri().path());
-    let mut response = match guard.judge(&request) {
+    let mut response = match guard.authorize(&request) {
         Ok(caller) => {
             let (gate, flags) = (&guard.gate, guard.gate.flags());
             // Only the tokens of a file can change.
@@ -85,7 +85,7 @@ async fn pass(State(guard): State<Arc<Guard>>, mut request: Request, next: Next)
 
 impl Guard {
     /// There is no caller where none is needed.
-    fn judge(&self, request: &Request) -> Result<Option<Arc<Caller>>, Box<Response>> {
+    fn authorize(&self, request: &Request) -> Result<Option<Arc<Caller>>, Box<Response>> {
         let (path, headers) = (request.uri().path(), request.headers());
         let method =
             if request.method() == Method::HEAD { "GET" } else { request.method().as_str() };
@@ -136,7 +136,7 @@ impl Guard {
                 request.extensions().get()
             && self.warnings.is_due()
         {
-            tracing::warn!("turned {} away: {denied}", peer.ip());
+            tracing::warn!("refused a request from {}: {denied}", peer.ip());
         }
     }
 }

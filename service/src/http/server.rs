@@ -44,9 +44,9 @@ async fn accept_all(listener: Listener, routes: Routes, stop: CancellationToken)
     while let Some(stream) = stop.run_until_cancelled(listener.accept()).await {
         let connection =
             Connection { gate: gate.clone(), router: router.clone(), stop: stop.clone() };
-        let conversation = connection.converse(stream, connections.watcher());
+        let serving = connection.serve_requests(stream, connections.watcher());
         tokio::spawn(async move {
-            if let Err(error) = conversation.await {
+            if let Err(error) = serving.await {
                 tracing::debug!("a connection broke: {error}");
             }
         });
@@ -64,11 +64,11 @@ struct Connection {
 }
 
 impl Connection {
-    async fn converse(self, stream: Stream, watcher: Watcher) -> io::Result<()> {
-        let Some(greeted) = self.stop.run_until_cancelled(self.greet(stream)).await else {
+    async fn serve_requests(self, stream: Stream, watcher: Watcher) -> io::Result<()> {
+        let Some(secured) = self.stop.run_until_cancelled(self.handshake(stream)).await else {
             return Ok(());
         };
-        let (stream, mut builder) = (greeted?, http1::Builder::new());
+        let (stream, mut builder) = (secured?, http1::Builder::new());
         let lacks_tls = self.gate.has_tls() && !stream.is_secure();
         let router = if lacks_tls { Router::new().fallback(ask_for_tls) } else { self.router };
         builder
@@ -83,7 +83,7 @@ impl Connection {
 
     /// Runs the TLS handshake. A plain-text client is passed through, so that it can be told to use
     /// TLS.
-    async fn greet(&self, stream: Stream) -> io::Result<Stream> {
+    async fn handshake(&self, stream: Stream) -> io::Result<Stream> {
         let mut first = [0];
         if self.gate.has_tls() {
             timeout(stream.handshake_timeout(), stream.socket().peek(&mut first)).await??;

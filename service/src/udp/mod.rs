@@ -226,7 +226,9 @@ impl Socket {
         };
         while !stop.is_cancelled() {
             match step(self)? {
-                (0, patience) if self.merge.is_empty() => _ = self.wait(WAIT_MAX.min(patience))?,
+                (0, next_call_in) if self.merge.is_empty() => {
+                    _ = self.wait(WAIT_MAX.min(next_call_in))?
+                }
                 (BATCH_DATAGRAMS_MAX, _) => {}
                 _ => std::thread::sleep(nap),
             }

@@ -62,7 +62,10 @@ impl Reply {
                 self.url
             ));
         }
-        StoreError::Unusable(format!("{}, where Riak KV's consent was expected", self.summary()))
+        StoreError::Unusable(format!(
+            "{}, which is not a success reply from Riak KV",
+            self.summary()
+        ))
     }
 
     /// Checks that a 404 is Riak's, since any server can send one.
@@ -97,9 +100,9 @@ pub(super) struct Client {
     user: Option<String>,
     password: Option<String>,
     /// The round-robin position, and when each node last failed to answer.
-    rota: Mutex<(usize, Vec<Option<Instant>>)>,
+    rotation: Mutex<(usize, Vec<Option<Instant>>)>,
     /// Bounds the connections of all calls together.
-    turns: Semaphore,
+    permits: Semaphore,
     edits: [tokio::sync::Mutex<()>; EDIT_LOCKS],
 }
 
@@ -132,8 +135,8 @@ impl Client {
             user: std::env::var(USER_VARIABLE).ok(),
             password: std::env::var(PASSWORD_VARIABLE).ok(),
             prefix: if prefix.is_empty() { String::new() } else { format!("{prefix}.") },
-            rota: Mutex::new((0, vec![None; urls.len()])),
-            turns: Semaphore::new(2 * REQUESTS_MAX),
+            rotation: Mutex::new((0, vec![None; urls.len()])),
+            permits: Semaphore::new(2 * REQUESTS_MAX),
             link: Link::default(),
             edits: std::array::from_fn(|_| Default::default()),
             urls,
@@ -155,7 +158,7 @@ impl Client {
     }
 
     pub fn next_node(&self) -> usize {
-        let (turn, failed) = &mut *lock(&self.rota);
+        let (turn, failed) = &mut *lock(&self.rotation);
         *turn = (*turn + 1) % failed.len();
         let is_well = |node: &usize| failed[*node].is_none_or(|at| at.elapsed() > AVOIDED_FOR);
         (*turn..failed.len()).chain(0..*turn).find(is_well).unwrap_or(*turn)
@@ -169,7 +172,7 @@ impl Client {
         path: &str,
         finish: impl Fn(RequestBuilder) -> RequestBuilder,
     ) -> Result<Reply, String> {
-        let (_turn, url) = (self.turns.acquire().await, self.urls[node].clone());
+        let (_permit, url) = (self.permits.acquire().await, self.urls[node].clone());
         let mut request = self.http.request(method, format!("{url}{path}"));
         if let Some(user) = &self.user {
             request = request.basic_auth(user, self.password.as_ref());
@@ -180,7 +183,7 @@ impl Client {
             Err(cause) => Err(format!("{url} does not answer ({cause})")),
         };
         if reply.as_ref().map_or(true, Reply::is_of_a_starting_node) {
-            lock(&self.rota).1[node] = Some(Instant::now());
+            lock(&self.rotation).1[node] = Some(Instant::now());
         }
         reply
     }
@@ -212,7 +215,7 @@ impl Client {
         key: &str,
         read_and_write: impl Fn() -> F,
     ) -> Result<T, StoreError> {
-        let _turn = self.edits[stable_hash(key.as_bytes()) as usize % EDIT_LOCKS].lock().await;
+        let _guard = self.edits[stable_hash(key.as_bytes()) as usize % EDIT_LOCKS].lock().await;
         retrying(read_and_write).await
     }
 

@@ -132,7 +132,7 @@ impl Backend for Riak {
         let by_chunk = by_bucket.extract_if(.., |name, _| bucket::is_keyed_by_chunk(name));
         let mut unnoted = Vec::from_iter(by_chunk.map(|(name, _)| name));
         unnoted.retain(|name| *name != bucket::EVENTS && !lock(&self.noted).contains(*name));
-        self.names(RESULTS).enter(unnoted.clone()).await?;
+        self.names(RESULTS).register(unnoted.clone()).await?;
         lock(&self.noted).extend(unnoted.into_iter().map(String::from));
 
         let write = |at: usize| {
@@ -141,7 +141,7 @@ impl Backend for Riak {
         };
         each(Vec::from_iter((0..puts.len()).map(write))).await?;
         for (bucket, keys) in by_bucket {
-            self.names(bucket).enter(keys).await?;
+            self.names(bucket).register(keys).await?;
         }
         Ok(())
     }
@@ -155,7 +155,7 @@ impl Backend for Riak {
         let edits =
             additions.iter().map(|it| self.client.edit(&it.key, || self.add_one(it, since)));
         each(Vec::from_iter(edits)).await?;
-        self.names(bucket::EPOCHS).enter(additions.iter().map(|it| &*it.key).collect()).await
+        self.names(bucket::EPOCHS).register(additions.iter().map(|it| &*it.key).collect()).await
     }
 
     async fn manifests(
@@ -176,7 +176,7 @@ impl Backend for Riak {
         each(Vec::from_iter(deletions)).await?;
         match bucket::is_keyed_by_chunk(name) {
             true => Ok(()),
-            false => self.names(name).strike(keys.iter().map(String::as_str).collect()).await,
+            false => self.names(name).unregister(keys.iter().map(String::as_str).collect()).await,
         }
     }
 
@@ -200,7 +200,7 @@ impl Backend for Riak {
                     let swept = each(Vec::from_iter(sweeps)).await?;
                     count += swept.iter().flatten().sum::<u64>();
                     let gone = keys.iter().zip(swept).filter(|(_, swept)| swept.is_some());
-                    self.names(name).strike(gone.map(|(key, _)| &**key).collect()).await?;
+                    self.names(name).unregister(gone.map(|(key, _)| &**key).collect()).await?;
                 }
             }
         }

@@ -105,11 +105,11 @@ impl<'a> Names<'a> {
     }
 
     /// Adds the keys of values that have been stored.
-    pub async fn enter(&self, keys: Vec<&str>) -> Result<(), StoreError> {
-        self.enter_at(self.digits.len(), keys).await
+    pub async fn register(&self, keys: Vec<&str>) -> Result<(), StoreError> {
+        self.register_at(self.digits.len(), keys).await
     }
 
-    async fn enter_at(&self, depth: usize, mut names: Vec<&str>) -> Result<(), StoreError> {
+    async fn register_at(&self, depth: usize, mut names: Vec<&str>) -> Result<(), StoreError> {
         for depth in (0..=depth).rev() {
             let groups = self.by_parent(&names, depth);
             let edits = groups.iter().map(|(set, names)| self.edit((depth, set), names, true));
@@ -120,7 +120,7 @@ impl<'a> Names<'a> {
     }
 
     /// Removes the keys of values that have been deleted.
-    pub async fn strike(&self, mut names: Vec<&str>) -> Result<(), StoreError> {
+    pub async fn unregister(&self, mut names: Vec<&str>) -> Result<(), StoreError> {
         for depth in (0..=self.digits.len()).rev() {
             let groups = self.by_parent(&names, depth);
             let edits = groups.iter().map(|(set, names)| self.edit((depth, set), names, false));
@@ -128,7 +128,7 @@ impl<'a> Names<'a> {
 
             let looks = Vec::from_iter(names.iter().map(|name| self.exists(depth, name)));
             let back = names.iter().zip(each(looks).await?).filter(|(_, exists)| *exists);
-            self.enter_at(depth, back.map(|(name, _)| *name).collect()).await?;
+            self.register_at(depth, back.map(|(name, _)| *name).collect()).await?;
 
             let emptied = groups.into_keys().zip(are_empty).filter(|(_, is_empty)| *is_empty);
             names = emptied.map(|(set, _)| set).collect();

@@ -86,7 +86,7 @@ impl Client {
         retrying(|| self.replace_once(place, read, data.clone())).await
     }
 
-    /// The same in one attempt, for an [`edit`](Self::edit).
+    /// As [`replace`](Self::replace) with no retry, for an [`edit`](Self::edit).
     pub async fn replace_once(
         &self,
         (bucket, key): (&str, &str),

@@ -31,7 +31,7 @@ fn json_of(reply: &Reply) -> Result<Value, StoreError> {
 }
 
 /// A property that is wrong, the value that it needs, and what would happen otherwise.
-fn objection(name: &str, props: &Value) -> Option<(&'static str, Value, &'static str)> {
+fn wrong_property(name: &str, props: &Value) -> Option<(&'static str, Value, &'static str)> {
     const RACE: &str = "of two writers that race, one would lose its events";
     let (is_set, is_once) = (SETS.contains(&name), bucket::is_written_once(name));
     let is_on = |prop: &str| !matches!(props[prop], Value::Null | Value::Bool(false));
@@ -96,12 +96,12 @@ impl Client {
         let buckets = Vec::from_iter(bucket::all_but_substreams().chain([NAMES]));
         let all = each(Vec::from_iter(buckets.iter().map(|bucket| self.props(bucket)))).await?;
         for (bucket, props) in buckets.iter().zip(all) {
-            if let Some((prop, needed, harm)) = objection(bucket, &props) {
+            if let Some((prop, needed, harm)) = wrong_property(bucket, &props) {
                 let (name, url) = (self.name_of(bucket), &self.urls[0]);
-                let (path, mend) = (self.props_path(bucket), json!({"props": {prop: needed}}));
+                let (path, patch) = (self.props_path(bucket), json!({"props": {prop: needed}}));
                 return Err(StoreError::Unusable(format!(
-                    "Riak's bucket {name} has {prop} {}, so {harm}; mend it with curl -X PUT -H \
-                     'Content-Type: application/json' -d '{mend}' {url}{path}",
+                    "Riak's bucket {name} has {prop} {}, so {harm}; fix it with curl -X PUT -H \
+                     'Content-Type: application/json' -d '{patch}' {url}{path}",
                     props[prop]
                 )));
             }

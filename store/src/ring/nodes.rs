@@ -86,7 +86,7 @@ impl Nodes {
         urls
     }
 
-    /// The same once the members are known, if a node tells them in time.
+    /// As [`in_order`](Self::in_order), after a bounded wait to learn the members.
     pub async fn all_in_order(self: &Arc<Self>) -> Vec<String> {
         let so_far = self.in_order();
         if self.has_asked.initialized() {
@@ -104,7 +104,7 @@ impl Nodes {
         order: &[String],
         keys: impl Iterator<Item = (&'a str, &'a str)>,
     ) -> Vec<usize> {
-        let Some((places, placement)) = self.healthy_places(order) else {
+        let Some((places, placement)) = self.healthy_indexes(order) else {
             return keys.map(|_| 0).collect();
         };
         if places.len() <= OWNERS && places.contains(&Some(0)) {
@@ -120,12 +120,12 @@ impl Nodes {
 
     /// Routes long work so that it is spread out: each key goes to the first of its healthy owners,
     /// counting through the members from an offset given with the key. Every client picks the same.
-    pub fn route_in_turn<'a>(
+    pub fn route_spread<'a>(
         &self,
         order: &[String],
         keys: impl Iterator<Item = (&'a str, &'a str, u64)>,
     ) -> Vec<usize> {
-        let Some((places, placement)) = self.healthy_places(order) else {
+        let Some((places, placement)) = self.healthy_indexes(order) else {
             return keys.map(|_| 0).collect();
         };
         let route = |(bucket, key, turn)| {
@@ -139,7 +139,7 @@ impl Nodes {
     }
 
     /// For each member, its index in `order` if it is healthy.
-    fn healthy_places(&self, order: &[String]) -> Option<(Vec<Option<usize>>, Arc<Placement>)> {
+    fn healthy_indexes(&self, order: &[String]) -> Option<(Vec<Option<usize>>, Arc<Placement>)> {
         let known = lock(&self.known);
         let Learned { topology, placement } = known.learned.as_ref()?;
         let place = |member| {

@@ -8,7 +8,7 @@ use epochring_blob::search::{Cut, FieldTree, Index};
 use epochring_protocol::wire::KEYS_MAX;
 use futures_util::future::try_join_all;
 
-use super::{RingStore, share_out};
+use super::{RingStore, group_by_node};
 use crate::StoreError;
 use crate::search::{
     Build, Coverage, Excerpt, Excerpts, Find, Hit, ListFields, ManifestPage, Manifests,
@@ -28,7 +28,7 @@ impl Search for RingStore {
     ) -> Result<Vec<(Vec<usize>, Excerpt)>, StoreError> {
         let order = &self.0.all_in_order().await;
         let keys = wanted.iter().map(|(key, stretch)| (bucket::EVENTS, *key, stretch.turn()));
-        let shares = share_out(self.0.route_in_turn(order, keys), 0..wanted.len());
+        let shares = group_by_node(self.0.route_spread(order, keys), 0..wanted.len());
         let ask = async |(node, places): (usize, Vec<usize>)| {
             let (mut found, mut left) = (Vec::new(), &places[..]);
             while !left.is_empty() {
@@ -58,11 +58,11 @@ impl Search for RingStore {
 
     async fn list_fields(
         &self,
-        survey: ListFields,
+        request: ListFields,
     ) -> Result<BTreeMap<String, FieldTree>, StoreError> {
         loop {
             // Each call reads on, and a node has only so many chunks.
-            if let Some(fields) = self.call_any(survey.clone()).await? {
+            if let Some(fields) = self.call_any(request.clone()).await? {
                 return Ok(fields);
             }
         }

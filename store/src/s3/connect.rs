@@ -48,7 +48,7 @@ impl Location {
     pub fn new(
         address: &str,
         variables: &[(String, String)],
-        patience: Duration,
+        silence_max: Duration,
     ) -> Result<Self, StoreError> {
         let rest = address.strip_prefix(SCHEME).unwrap_or(address);
         let (path, options) = rest.split_once('?').unwrap_or((rest, ""));
@@ -103,9 +103,12 @@ impl Location {
             return Err(bad("the key's id or its token holds a space or a line break"));
         }
 
-        let transport = Transport::new(patience).map_err(|error| bad(&format!("{error:#}")))?;
-        let retry =
-            RetryConfig { backoff: BACKOFF, max_retries: RETRIES_MAX, retry_timeout: 3 * patience };
+        let transport = Transport::new(silence_max).map_err(|error| bad(&format!("{error:#}")))?;
+        let retry = RetryConfig {
+            backoff: BACKOFF,
+            max_retries: RETRIES_MAX,
+            retry_timeout: 3 * silence_max,
+        };
         let builder = builder.with_bucket_name(bucket).with_retry(retry);
         let client = builder.with_http_connector(transport).build();
         let client = client.map_err(|error| bad(&error.to_string()))?;

@@ -43,7 +43,7 @@ impl<'a> Pages<'a> {
         let location = &self.s3.location;
         for _ in 0..EMPTY_PAGES_MAX {
             let Some(options) = self.next.take() else { return Ok(None) };
-            let _turn = self.s3.turn().await;
+            let _permit = self.s3.permit().await;
             let page = location.client.list_paginated(Some(&self.prefix), options.clone()).await;
             let page = page.map_err(|error| location.explain(&error))?;
             let token = page.page_token.filter(|token| !token.is_empty());
@@ -57,7 +57,10 @@ impl<'a> Pages<'a> {
                 return Ok(Some(page.result));
             }
         }
-        Err(StoreError::Down(format!("a listing at {} makes no headway", location.endpoint)))
+        Err(StoreError::Down(format!(
+            "a listing at {} returns only empty pages",
+            location.endpoint
+        )))
     }
 }
 

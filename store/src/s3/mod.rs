@@ -34,7 +34,7 @@ use crate::{KeyRange, Put, StoreError, Value};
 pub const SCHEME: &str = crate::address::S3_SCHEME;
 
 /// A request that has been silent for this long is made again.
-const PATIENCE: Duration = Duration::from_secs(5);
+const SILENCE_MAX: Duration = Duration::from_secs(5);
 
 /// From this many keys on, a listing first finds those that exist and have changed. It has the
 /// price of a dozen reads.
@@ -45,7 +45,7 @@ pub(crate) struct S3 {
     /// The prefix, with its slash unless it is empty.
     root: String,
     /// Bounds the connections of all calls together.
-    turns: Semaphore,
+    permits: Semaphore,
     cache: Mutex<Cache>,
 }
 
@@ -55,14 +55,14 @@ fn path(name: String) -> Result<Path, StoreError> {
 
 impl S3 {
     pub fn new(address: &str, variables: &[(String, String)]) -> Result<Self, StoreError> {
-        let location = Location::new(address, variables, PATIENCE)?;
+        let location = Location::new(address, variables, SILENCE_MAX)?;
         let root = location.prefix.parts().map(|part| format!("{}/", part.as_ref())).collect();
-        let (turns, cache) = (Semaphore::new(2 * REQUESTS_MAX), Mutex::default());
-        Ok(Self { location, root, turns, cache })
+        let (permits, cache) = (Semaphore::new(2 * REQUESTS_MAX), Mutex::default());
+        Ok(Self { location, root, permits, cache })
     }
 
-    async fn turn(&self) -> SemaphorePermit<'_> {
-        self.turns.acquire().await.expect("it is never closed")
+    async fn permit(&self) -> SemaphorePermit<'_> {
+        self.permits.acquire().await.expect("it is never closed")
     }
 
     fn folder(&self, bucket: &str) -> String {
@@ -78,7 +78,7 @@ impl S3 {
     }
 
     async fn write(&self, path: &Path, data: Bytes) -> Result<(), StoreError> {
-        let _turn = self.turn().await;
+        let _permit = self.permit().await;
         let written = (Attribute::Metadata(WRITTEN.into()), clock::now().as_micros().to_string());
         let options = Attributes::from_iter([written]).into();
         let stored = self.location.client.put_opts(path, data.into(), options).await;
@@ -95,7 +95,7 @@ impl S3 {
 
     async fn read(&self, path: &Path) -> Result<Option<Value>, StoreError> {
         let read = async {
-            let _turn = self.turn().await;
+            let _permit = self.permit().await;
             let object = self.location.client.get(path).await?;
             let by_writer = object.attributes.get(&Attribute::Metadata(WRITTEN.into()));
             let written = written_at(modified(&object.meta), by_writer.map(|it| it.as_ref()));
@@ -124,7 +124,7 @@ impl S3 {
     }
 
     async fn remove(&self, paths: Vec<Path>) -> Result<(), StoreError> {
-        let _turn = self.turn().await;
+        let _permit = self.permit().await;
         let mut removals = self.location.client.delete_stream(stream::iter(paths).map(Ok).boxed());
         while let Some(removal) = removals.next().await {
             if let Some(error) = removal.err().filter(|error| !connect::is_absence(error)) {

@@ -1,7 +1,8 @@
 //! The names of objects, for keys whose tags make them long.
 //!
 //! S3 allows 1,024 bytes to a name. MinIO keeps objects as files, and allows 255 between two
-//! slashes. For such a server a longer part is split into folders, in a way that a listing can undo.
+//! slashes. For such a server a longer part is split into folders, in a way that a listing can
+//! undo.
 
 use siphasher::sip128::SipHasher13;
 

@@ -32,7 +32,7 @@ fn serve(mut arguments: ArgsOs) -> io::Result<()> {
     let Some(niceness) = niceness.filter(|_| is_ours) else {
         return Err(io::Error::other("the worker is of another release of epochring"));
     };
-    restraint::step_back(niceness)?;
+    restraint::lower_priority(niceness)?;
     std::thread::Builder::new().stack_size(64 << 10).spawn(exit_with_parent)?;
     let mut engines = Engines::new(arguments.next().map(Into::into))?;
     let mut next = next_job()?;

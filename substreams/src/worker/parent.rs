@@ -23,10 +23,7 @@ pub enum WorkerError {
     Damaged(String),
     /// The operating system would not start a worker.
     #[error("cannot start the worker {}: {cause}", program.display())]
-    Start {
-        program: PathBuf,
-        cause: io::Error,
-    },
+    Start { program: PathBuf, cause: io::Error },
 }
 
 /// One worker process at a time.
@@ -74,14 +71,14 @@ impl Worker {
             let fit = self.idle.take().and_then(|mut idle| idle.is_fit().then_some(idle));
             let mut process = fit.map_or_else(|| self.spawn(), Ok)?;
             let mut limit = runs[0].limits.time().max(DECODING_TIME);
-            let (mut silence, mut began) = (process.send(job, limit).await.err(), Instant::now());
+            let (mut no_reply, mut began) = (process.send(job, limit).await.err(), Instant::now());
             // A chunk that cannot even be decoded would kill the next worker too.
-            let (mut at_risk, mut may_have_strays) = (left, false);
-            while silence.is_none() && left > 0 {
+            let (mut at_risk, mut may_have_children) = (left, false);
+            while no_reply.is_none() && left > 0 {
                 match process.reply(limit).await {
                     Ok(Reply::Decoded) => (decodes, at_risk) = (decodes + 1, 1),
                     Ok(Reply::Finished(outcome, cpu)) => {
-                        may_have_strays |= matches!(
+                        may_have_children |= matches!(
                             (&runs[0].program, &outcome),
                             (Program::Command(_), Outcome::Shed(shed)) if shed.reason != ShedReason::Absent
                         );
@@ -93,19 +90,19 @@ impl Worker {
                         return Err(WorkerError::Damaged(reason));
                     }
                     Err(cause) => {
-                        silence = Some(cause);
+                        no_reply = Some(cause);
                         break;
                     }
                 }
                 (began, limit) =
                     (Instant::now(), runs.first().map_or(limit, |run| run.limits.time()));
             }
-            let Some(silence) = silence else {
-                self.idle = (!may_have_strays).then_some(process);
+            let Some(no_reply) = no_reply else {
+                self.idle = (!may_have_children).then_some(process);
                 continue;
             };
             let (time, limits) = (began.elapsed(), &runs[0].limits);
-            let shed = process.autopsy(silence, limits).await;
+            let shed = process.diagnose(no_reply, limits).await;
             // Only a command can spend time and no CPU.
             let has_idled =
                 shed.reason == ShedReason::Time && matches!(runs[0].program, Program::Command(_));

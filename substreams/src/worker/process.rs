@@ -16,7 +16,7 @@ use crate::{Limits, Program, Shed, ShedReason};
 
 /// How long a worker that has closed its pipes gets to finish dying.
 const EXIT_WAIT: Duration = Duration::from_secs(2);
-const LAST_WORDS_BYTES_MAX: u64 = 1024;
+const STDERR_BYTES_MAX: u64 = 1024;
 
 /// A worker that has been sent more than this is replaced, which empties its cache.
 const MODULE_BYTES_MAX: usize = 48 << 20;
@@ -32,7 +32,7 @@ pub(super) struct Process {
 }
 
 /// Why a worker gave no reply.
-pub(super) enum Silence {
+pub(super) enum NoReply {
     TimedOut,
     Broke(io::Error),
 }
@@ -60,7 +60,7 @@ impl Process {
             && self.modules.values().sum::<usize>() <= MODULE_BYTES_MAX
     }
 
-    pub async fn send(&mut self, mut job: Job, limit: Duration) -> Result<(), Silence> {
+    pub async fn send(&mut self, mut job: Job, limit: Duration) -> Result<(), NoReply> {
         for run in &mut job.runs {
             if let Program::Wasm(digest) = &run.program {
                 run.module
@@ -70,7 +70,7 @@ impl Process {
         within(limit, self.stdin.write_all(&frame(&job))).await
     }
 
-    pub async fn reply(&mut self, limit: Duration) -> Result<Reply, Silence> {
+    pub async fn reply(&mut self, limit: Duration) -> Result<Reply, NoReply> {
         let read = async {
             let mut length = [0; 4];
             self.stdout.read_exact(&mut length).await?;
@@ -82,29 +82,29 @@ impl Process {
     }
 
     /// Ends the process and says which limit it met.
-    pub async fn autopsy(mut self, silence: Silence, limits: &Limits) -> Shed {
-        let Silence::Broke(breakage) = silence else {
+    pub async fn diagnose(mut self, no_reply: NoReply, limits: &Limits) -> Shed {
+        let NoReply::Broke(breakage) = no_reply else {
             return ShedReason::Time.because(format_args!("it ran for over {:?}", limits.time()));
         };
-        let mut last_words = String::new();
+        let mut stderr_text = String::new();
         let stderr = self.child.stderr.take().expect("it is piped");
         let exit = timeout(EXIT_WAIT, async {
-            stderr.take(LAST_WORDS_BYTES_MAX).read_to_string(&mut last_words).await?;
+            stderr.take(STDERR_BYTES_MAX).read_to_string(&mut stderr_text).await?;
             self.child.wait().await
         });
         let Ok(Ok(status)) = exit.await else {
             return ShedReason::Crash.because(format_args!("its worker broke: {breakage}"));
         };
         // The runtime aborts alike for both of these, and only its message tells them apart.
-        if last_words.contains("overflowed its stack") {
+        if stderr_text.contains("overflowed its stack") {
             ShedReason::Stack.because("it recursed too deep")
-        } else if last_words.contains("memory allocation of") {
+        } else if stderr_text.contains("memory allocation of") {
             let limit = show_bytes(limits.memory_bytes);
             ShedReason::Memory.because(format_args!("it needed over {limit}"))
         } else if status.signal() == Some(libc::SIGPROF) {
             Shed::over_cpu(limits)
         } else {
-            let said = last_words.split_whitespace().collect::<Vec<_>>().join(" ");
+            let said = stderr_text.split_whitespace().collect::<Vec<_>>().join(" ");
             ShedReason::Crash.because(format_args!("its worker died ({status}) {said}"))
         }
     }
@@ -125,6 +125,6 @@ impl Drop for Process {
 async fn within<T>(
     limit: Duration,
     step: impl Future<Output = io::Result<T>>,
-) -> Result<T, Silence> {
-    timeout(limit, step).await.map_err(|_| Silence::TimedOut)?.map_err(Silence::Broke)
+) -> Result<T, NoReply> {
+    timeout(limit, step).await.map_err(|_| NoReply::TimedOut)?.map_err(NoReply::Broke)
 }

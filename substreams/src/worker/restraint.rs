@@ -9,7 +9,7 @@ use rustix::time::{ClockId, clock_gettime};
 use crate::Limits;
 
 /// Lowers this process's priority, and keeps a crash from leaving a core file.
-pub(super) fn step_back(niceness: i32) -> io::Result<()> {
+pub(super) fn lower_priority(niceness: i32) -> io::Result<()> {
     rustix::process::nice(niceness)?;
     // When the machine runs out of memory, a worker must go before a node does. Not every system
     // has this file, and the limits hold without it.

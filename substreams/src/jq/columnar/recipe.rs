@@ -52,7 +52,7 @@ impl<'a> Recipe<'a> {
         loop {
             match (stages, follow_keys(stages, map)) {
                 ([Expr::Select(condition), rest @ ..], _) => {
-                    evaluator.judge(condition, map, &passing, &mut verdicts);
+                    evaluator.evaluate_test(condition, map, &passing, &mut verdicts);
                     stages = rest;
                 }
                 ([Expr::Key(_), ..], (inner, rest))
@@ -140,11 +140,17 @@ impl<'a, T: Copy> Part<'a, T> {
 }
 
 impl Evaluator<'_> {
-    fn judge(&mut self, test: &Expr, map: &Field, events: &[usize], verdicts: &mut [Option<bool>]) {
+    fn evaluate_test(
+        &mut self,
+        test: &Expr,
+        map: &Field,
+        events: &[usize],
+        verdicts: &mut [Option<bool>],
+    ) {
         if let Expr::Logic(decisive, sides) = test {
-            self.judge(&sides[0], map, events, verdicts);
+            self.evaluate_test(&sides[0], map, events, verdicts);
             let open = events.iter().copied().filter(|&event| verdicts[event] == Some(!decisive));
-            return self.judge(&sides[1], map, &Vec::from_iter(open), verdicts);
+            return self.evaluate_test(&sides[1], map, &Vec::from_iter(open), verdicts);
         }
         let mut part = Part::new(stages_of(test), map);
         for &event in events {
