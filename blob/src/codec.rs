@@ -86,7 +86,7 @@ impl Compressor {
     }
 
     /// Compresses with zstd at level 1, for when time matters more than size.
-    pub fn compress_hastily(&mut self, body: &[u8]) -> io::Result<&[u8]> {
+    pub fn compress_fast(&mut self, body: &[u8]) -> io::Result<&[u8]> {
         self.compress_at(1, body)
     }
 

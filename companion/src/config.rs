@@ -11,7 +11,7 @@ use epochring_protocol::client;
 use epochring_protocol::time::parse_duration;
 use epochring_runtime::files;
 use epochring_service::gate::{Gate, GateFlags};
-use epochring_substreams::{Asked, Limits};
+use epochring_substreams::{LimitOverrides, Limits};
 
 /// The settings of `epochring companion`.
 #[derive(Debug, Clone, clap::Args)]
@@ -113,12 +113,12 @@ impl CompanionConfig {
 
     /// The default limits and their ceiling. An unset ceiling is at least the default limit.
     pub(crate) fn limits(&self) -> (Limits, Limits) {
-        let defaults = Asked::new(
+        let defaults = LimitOverrides::new(
             [self.cpu_limit, self.time_limit],
             [self.memory_limit, self.stack_limit, self.result_limit],
             Some(self.queue.get().into()),
         );
-        let ceiling = Asked::new(
+        let ceiling = LimitOverrides::new(
             [self.cpu_ceiling, self.time_ceiling],
             [self.memory_ceiling, self.stack_ceiling, self.result_ceiling],
             self.queue_ceiling,

@@ -12,7 +12,7 @@ use epochring_monitoring::{Added, Kind, Listed};
 use epochring_protocol::time;
 use epochring_runtime::clock;
 use epochring_service::access::Role;
-use epochring_service::http::{Routes, Shown};
+use epochring_service::http::{Authenticated, Routes};
 use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
 
@@ -101,7 +101,7 @@ async fn show_alert(
 async fn add_alert(
     State(console): Shared,
     Name(name): Name,
-    caller: Shown,
+    caller: Authenticated,
     alert: Body<NewAlert>,
 ) -> Result<Json<Value>, ApiError> {
     let NewAlert { graph, condition, hold_seconds, every_seconds, strict, webhook } = alert?.0;

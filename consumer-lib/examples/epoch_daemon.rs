@@ -2,10 +2,10 @@
 //!
 //! ```text
 //! epochring substream add revenue --type sale --per chunk --jq '{sales: length, cents: map(.cents) | add}'
-//! cargo run --release -p epochring-consumer-lib --example epoch_daemon [PATIENCE]
+//! cargo run --release -p epochring-consumer-lib --example epoch_daemon [TIMEOUT]
 //! ```
 //!
-//! A second is reported as it is if it is not complete `PATIENCE` seconds after its start.
+//! A second is reported as it is if it is not complete `TIMEOUT` seconds after its start.
 
 use std::time::{Duration, SystemTime};
 
@@ -21,12 +21,12 @@ struct Revenue {
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     // If a companion misses a chunk, this program computes the result in a copy of itself.
     epochring_consumer_lib::host_workers();
-    let patience: u64 = std::env::args().nth(1).map_or(Ok(5), |seconds| seconds.parse())?;
+    let timeout: u64 = std::env::args().nth(1).map_or(Ok(5), |seconds| seconds.parse())?;
     tokio::runtime::Runtime::new()?.block_on(async {
         let revenue = Client::from_env()?.substream("revenue");
         let mut epoch = SystemTime::UNIX_EPOCH.elapsed()?.as_secs();
         loop {
-            match report(&revenue, epoch, patience).await {
+            match report(&revenue, epoch, timeout).await {
                 Ok(()) => epoch += 1,
                 Err(Error::Unavailable(cause)) => {
                     eprintln!("{cause}");
@@ -38,9 +38,9 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     })
 }
 
-async fn report(revenue: &Selection, epoch: u64, patience: u64) -> Result<(), Error> {
+async fn report(revenue: &Selection, epoch: u64, timeout: u64) -> Result<(), Error> {
     // A fixed deadline, so that a dead relocator delays the daemon and does not slow it.
-    let deadline = SystemTime::UNIX_EPOCH + Duration::from_secs(epoch + patience);
+    let deadline = SystemTime::UNIX_EPOCH + Duration::from_secs(epoch + timeout);
     let polled = revenue
         .poll_within(epoch, deadline.duration_since(SystemTime::now()).unwrap_or_default())
         .await?;

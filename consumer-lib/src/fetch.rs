@@ -124,7 +124,7 @@ pub(crate) async fn fetch_chunks(
     };
     let chunk = |((key, listed), lookup): ((&String, &&Listed), Lookup)| match lookup {
         Lookup::Found(value) => Ok(value.data),
-        Lookup::Missing if watermark.has_taken(listed.committed) => {
+        Lookup::Missing if watermark.has_expired(listed.committed) => {
             Err(Gap::expired(bucket::EVENTS, key, "it has expired"))
         }
         Lookup::Missing => Err(Gap::new(bucket::EVENTS, key, NOT_STORED)),

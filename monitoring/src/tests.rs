@@ -25,7 +25,7 @@ async fn commit(store: &dyn Store, second: u64, epoch: u64, value: f64) {
     let summary = Summary { series: vec![(Vec::new(), Totals::of(value))], skipped: 0 };
     let line = format!("{}\n", json!(summary));
     let mut compressor = Compressor::new(Codec::Zstd).unwrap();
-    let body = compressor.compress_hastily(line.as_bytes()).unwrap();
+    let body = compressor.compress_fast(line.as_bytes()).unwrap();
     let output = json!({"values": 1, "errors": 0, "lines_bytes": line.len(), "body": body});
     let outcome = Outcome::Done(serde_json::from_value(output).unwrap());
     let name = format!("{}g", Registry::GRAPH_PREFIX);

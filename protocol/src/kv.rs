@@ -23,7 +23,7 @@ impl Put {
 
     /// An empty marker that is stored beside the chunks of a second that lost some. Indexes read no
     /// manifests, so this is how they learn of the loss.
-    pub fn sign_of_loss(lost: &ChunkKey, cell: &CellId) -> Self {
+    pub fn loss_marker(lost: &ChunkKey, cell: &CellId) -> Self {
         let key = ChunkKey::for_lost_seal(lost.tags().epoch, &lost.tags().dc, cell);
         Self::new(bucket::EVENTS, key, Bytes::new())
     }
@@ -92,7 +92,7 @@ pub struct Watermark {
 
 impl Watermark {
     /// Whether expiry explains why a chunk that was listed at that time is missing.
-    pub fn has_taken(&self, listed: Duration) -> bool {
+    pub fn has_expired(&self, listed: Duration) -> bool {
         /// A chunk is written up to this long before it is listed, and expires that much sooner.
         const LISTING_LAG: Duration = Duration::from_secs(10);
         listed.saturating_sub(LISTING_LAG).as_secs() < self.chunks

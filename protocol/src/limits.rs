@@ -25,7 +25,7 @@ pub struct Limits {
 
 /// The limits that a definition overrides. A companion has defaults for the others.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Asked {
+pub struct LimitOverrides {
     pub cpu_millis: Option<u64>,
     pub time_millis: Option<u64>,
     pub memory_bytes: Option<u64>,
@@ -113,7 +113,7 @@ fn describe(amounts: [Option<u64>; 6]) -> String {
     Vec::from_iter(KINDS.into_iter().zip(amounts).filter_map(part)).join(", ")
 }
 
-impl Asked {
+impl LimitOverrides {
     /// From the amounts as flags give them, in the order of the fields.
     pub fn new(
         times: [Option<Duration>; 2],

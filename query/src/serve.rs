@@ -92,7 +92,7 @@ struct Status {
 }
 
 /// Adds a status to the metrics of a scrape.
-pub(crate) fn report(status: &Status, metrics: &mut Metrics) {
+fn report(status: &Status, metrics: &mut Metrics) {
     metrics.gauge("queries_running", "Queries that run now", status.running);
     metrics.counters("queries", "Queries that have ended", "outcome", &status.queries);
     metrics.counter("query_events_read", "Events that answers came from", status.events_read);

@@ -63,7 +63,7 @@ impl Destination {
     pub fn resume_token(&self, key: &str) -> anyhow::Result<Option<ResumeToken>> {
         let receipt =
             self.retry(true, async || self.client.receipt(&self.url, key, Ack::Journal).await)?;
-        Ok(receipt.and_then(|receipt| receipt.mark))
+        Ok(receipt.and_then(|receipt| receipt.resume_token))
     }
 
     fn retry<T>(

@@ -5,7 +5,7 @@ use std::str::FromStr;
 use epochring_blob::{TagFilter, Tags};
 use serde::{Deserialize, Serialize};
 
-use crate::{Asked, Summarize};
+use crate::{LimitOverrides, Summarize};
 #[cfg(feature = "engines")]
 use crate::{Plan, command_file, jq};
 
@@ -65,8 +65,8 @@ pub struct Definition {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub command_sha256: Option<String>,
     /// The limits that it has of its own.
-    #[serde(default, skip_serializing_if = "Asked::is_empty")]
-    pub limits: Asked,
+    #[serde(default, skip_serializing_if = "LimitOverrides::is_empty")]
+    pub limits: LimitOverrides,
     /// Set for a graph's substream, whose result is the [`Summary`](crate::Summary) of its values.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub summarize: Option<Summarize>,
@@ -80,7 +80,7 @@ impl Definition {
             per,
             program: Program::Jq(code.into()),
             command_sha256: None,
-            limits: Asked::default(),
+            limits: LimitOverrides::default(),
             summarize: None,
         }
     }

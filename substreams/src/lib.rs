@@ -25,7 +25,7 @@ mod worker;
 
 pub use command_file::CommandFile;
 pub use definition::{Definition, Per, Program};
-pub use epochring_protocol::limits::{Asked, Limits};
+pub use epochring_protocol::limits::{LimitOverrides, Limits};
 pub use history::{Backfill, History, Version, VersionId};
 #[cfg(feature = "engines")]
 pub use jq::Plan;

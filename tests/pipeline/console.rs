@@ -107,7 +107,7 @@ async fn a_gap_is_a_status_a_broken_body_or_a_line_and_never_silence() {
         TcpStream::connect(cluster.console().trim_start_matches("http://")).await.unwrap();
     old.write_all(b"GET /v1/range HTTP/1.0\r\n\r\n").await.unwrap();
     let mut answer = String::new();
-    within_patience(old.read_to_string(&mut answer)).await.unwrap();
+    within_timeout(old.read_to_string(&mut answer)).await.unwrap();
     assert!(answer.contains("{\"n\":0}\nerror: cannot read"), "{answer}");
     let batches = lines(&cluster, "/v1/range?format=batches").await;
     let gap = &batches[1].parse::<Value>().unwrap()["gap"];

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::support::*;
 
 async fn follow_until(follower: &mut Follower, is_wanted: impl Fn(&Second) -> bool) -> Second {
-    within_patience(async {
+    within_timeout(async {
         loop {
             let second = follower.next().await.unwrap();
             if is_wanted(&second) {
@@ -140,7 +140,7 @@ async fn the_example_daemon_adds_up_what_the_example_app_sends_without_a_compani
     run(example("sending_app").args([&cluster.relocator.udp, "30"]), b"").await.lines();
 
     let (mut sales, mut cents) = (0, 0);
-    within_patience(async {
+    within_timeout(async {
         while sales < 30 {
             let line = daemon.line().await;
             let number = |place| line.split(' ').nth(place).unwrap().parse::<u32>().unwrap();

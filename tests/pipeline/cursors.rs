@@ -14,7 +14,7 @@ use crate::support::*;
 async fn drain(consumer: &mut Consumer) -> Vec<u64> {
     let (end, mut lines) = (clock::second() + 1, Vec::new());
     loop {
-        let second = within_patience(consumer.next()).await.unwrap();
+        let second = within_timeout(consumer.next()).await.unwrap();
         lines.extend(lines_of(&second.batches));
         if second.second >= end {
             return numbers(&lines);
@@ -85,7 +85,7 @@ async fn a_cursor_takes_no_commit_from_another_selection_or_from_before_its_remo
     let (client, start) = (cluster.client(), Cursor::at(PAST));
     let (a, b) = (client.events().event_type("a"), client.events().event_type("b"));
     let mut old = a.consume("c", Cursor::now()).await.unwrap();
-    within_patience(old.next()).await.unwrap();
+    within_timeout(old.next()).await.unwrap();
     let refused = b.consume("c", Cursor::now()).await.unwrap_err().to_string();
     assert!(refused.contains("reads events, type=a, and not events, type=b"), "{refused}");
 
@@ -101,7 +101,7 @@ async fn a_consumer_that_retention_has_overtaken_is_told_its_loss_and_goes_on() 
     let cluster = Cluster::start(&["--nodes=1", "--retention=8s"]).await;
     let (events, start) = (cluster.client().events(), Cursor::now());
     let mut consumer = events.consume("slow", start.clone()).await.unwrap();
-    within_patience(consumer.next()).await.unwrap();
+    within_timeout(consumer.next()).await.unwrap();
     consumer.commit().await.unwrap();
     let paused_at = cluster.client().cursor("slow").await.unwrap().cursor.second();
     cluster.relocator.store(&one_to_a_chunk(0..1)).await;
@@ -119,7 +119,7 @@ async fn a_consumer_that_retention_has_overtaken_is_told_its_loss_and_goes_on() 
     assert!(gap.is_expired() && lost.start <= paused_at && lost.end >= sent_by, "{gap}");
     loop {
         // Expiry goes on meanwhile.
-        let batches = within_patience(consumer.next()).await.unwrap().batches;
+        let batches = within_timeout(consumer.next()).await.unwrap().batches;
         if batches.iter().any(Result::is_ok) {
             return assert_eq!(numbers(&lines_of(&batches)), [1]);
         }

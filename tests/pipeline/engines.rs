@@ -73,7 +73,7 @@ async fn fifty_thousand_events_pass_an_identity_module_in_order_to_a_slow_reader
     let mut read = read.stdout(Stdio::piped()).kill_on_drop(true).spawn().unwrap();
     let (mut lines, mut peak) = (BufReader::new(read.stdout.take().unwrap()).lines(), 0);
     for n in 0..50_000 {
-        assert_eq!(within_patience(lines.next_line()).await.unwrap(), Some(event(n)));
+        assert_eq!(within_timeout(lines.next_line()).await.unwrap(), Some(event(n)));
         if n % 500 == 0 {
             // The slowness of the reader, and no wait for anything.
             tokio::time::sleep(std::time::Duration::from_millis(10)).await;

@@ -205,7 +205,7 @@ async fn the_next_run_sends_what_a_killed_relocator_had_sealed_and_closes_its_ce
     assert_eq!(relocator.settled(1).await.stored, 1);
     let (mut follower, mut followed) = (cluster.client().events().follow(start), Vec::new());
     while followed.len() < events.len() {
-        followed.extend(lines_of(&within_patience(follower.next()).await.unwrap().batches));
+        followed.extend(lines_of(&within_timeout(follower.next()).await.unwrap().batches));
     }
     assert_eq!(sorted(followed), sorted(events));
     let now = epochring_runtime::clock::second();

@@ -49,7 +49,7 @@ async fn four_hogs_together_leave_the_events_and_a_good_substream_whole() {
         settings.cpu = Duration::from_millis(if *name == "cpu" { 200 } else { 20_000 });
         let mut batches =
             cluster.client().workers(settings.clone()).substream(name).range(PAST..=PAST);
-        let fallback = within_patience(batches.next()).await;
+        let fallback = within_timeout(batches.next()).await;
         assert!(
             matches!(&fallback, Some(Err(Error::Gap(gap))) if gap.reason().contains(told)),
             "{fallback:?}"

@@ -87,7 +87,9 @@ async fn a_move_that_is_cut_off_resumes_and_old_copies_stay_until_it_has_ended()
     }
     let bytes = nodes[0].status().await.bytes;
     nodes[0]
-        .until("its disk shrinks", |status| status.strays == 0 && status.bytes < bytes * 9 / 10)
+        .until("its disk shrinks", |status| {
+            status.handoff_records == 0 && status.bytes < bytes * 9 / 10
+        })
         .await;
     assert_eq!(nodes[0].readable(&keys).await, keys);
 }
@@ -217,7 +219,7 @@ async fn a_retired_cell_ends_in_a_gap_and_its_relocator_starts_another_if_it_ret
     let (mut follower, mut followed) =
         (Client::new(&node.url).unwrap().events().follow(start), Vec::new());
     while followed.len() < 3 {
-        for batch in within_patience(follower.next()).await.unwrap().batches {
+        for batch in within_timeout(follower.next()).await.unwrap().batches {
             followed.push(
                 batch.map_or_else(|gap| gap.reason().into(), |ok| lines_of(&[Ok(ok)]).concat()),
             );

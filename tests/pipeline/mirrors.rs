@@ -9,7 +9,7 @@ async fn follow(node: &Node, start: &Cursor, last: &String) -> (Vec<String>, Vec
     let mut follower = Client::new(&node.url).unwrap().events().follow(start.clone());
     let (mut events, mut gaps) = (Vec::new(), Vec::new());
     while events.last() != Some(last) {
-        for batch in within_patience(follower.next()).await.unwrap().batches {
+        for batch in within_timeout(follower.next()).await.unwrap().batches {
             match batch {
                 Ok(_) => events.extend(lines_of(&[batch])),
                 Err(gap) => gaps.push(gap.reason().to_owned()),

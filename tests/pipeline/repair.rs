@@ -22,14 +22,16 @@ async fn mocks_take_the_writes_of_two_dead_nodes_hand_them_back_and_let_go() {
     assert_eq!(nodes[1].readable(&keys).await, keys);
     assert_eq!(nodes[1].get("absent").await.0, 404);
     assert_eq!(nodes[2].json("/buckets/b/keys?keys=true").await["keys"], json!(keys));
-    nodes[0].until("its hints show", |status| status.strays > 0).await;
+    nodes[0].until("its hints show", |status| status.handoff_records > 0).await;
     assert!(nodes[0].run(&["cluster", "status"]).await.stdout.contains("records for others"));
 
     nodes[3].start().await;
     nodes[4].start().await;
     for node in &nodes[..3] {
-        node.until("it has let go", |status| status.work.strays_released > 0 && status.strays == 0)
-            .await;
+        node.until("it has let go", |status| {
+            status.work.handoff_records_released > 0 && status.handoff_records == 0
+        })
+        .await;
     }
     assert_on_owners(&nodes, &keys).await;
     let copies = || nodes.iter().map(|node| node.on_disk(&keys).len()).sum::<usize>();
@@ -83,7 +85,7 @@ async fn rot_is_found_by_a_read_or_the_scrub_and_repaired_from_another_copy() {
     nodes[2].folder().rot(keys[1].as_bytes());
     nodes[0].run(&["cluster", "repair"]).await.lines();
     assert_eq!(nodes[1].on_disk(&keys), keys);
-    assert_eq!(nodes[2].status().await.work.copies_mended, 1);
+    assert_eq!(nodes[2].status().await.work.copies_repaired, 1);
 
     nodes.iter().for_each(|node| node.folder().rot(&value_of(&keys[2], 0)));
     let repair = nodes[0].run(&["cluster", "repair"]).await;

@@ -114,7 +114,7 @@ async fn a_follower_that_expiry_overtakes_is_told_the_range_and_goes_on_from_wha
     let (selection, events) = (cluster.client().events(), generated(4));
     let mut follower = selection.follow(Cursor::now());
     cluster.relocator.store(&events[..1]).await;
-    while within_patience(follower.next()).await.unwrap().batches.is_empty() {}
+    while within_timeout(follower.next()).await.unwrap().batches.is_empty() {}
     let paused = follower.cursor().clone();
 
     // One of these comes by a relocator that will have left no trace.
@@ -131,7 +131,7 @@ async fn a_follower_that_expiry_overtakes_is_told_the_range_and_goes_on_from_wha
 
     let (mut follower, mut batches) = (selection.follow(paused), Vec::new());
     while batches.iter().all(Result::is_err) {
-        batches.extend(within_patience(follower.next()).await.unwrap().batches);
+        batches.extend(within_timeout(follower.next()).await.unwrap().batches);
     }
     assert_eq!(lines_of(&batches.split_off(batches.len() - 1)), events[3..]);
     assert!(
@@ -162,7 +162,7 @@ async fn a_follower_is_told_of_a_relocator_that_came_and_went_with_no_other_runn
     };
     eventually("its cell expires", async || has_no_cells().await.then_some(())).await;
     let mut follower = Client::new(&node.url).unwrap().events().follow(start);
-    let batches = within_patience(follower.next()).await.unwrap().batches;
+    let batches = within_timeout(follower.next()).await.unwrap().batches;
     assert!(matches!(&batches[..], [Err(gap)] if gap.is_expired()), "{batches:?}");
 }
 

@@ -206,7 +206,7 @@ async fn the_pipelines_own_buckets_refuse_what_would_mislead_readers() {
     // That cell is closed and its commit records are nowhere, which a follower must be told.
     let mut follower = cluster.client().events().follow(epochring_consumer_lib::Cursor::at(0));
     for key in ["1:c", "2:c"] {
-        let batches = within_patience(follower.next()).await.unwrap().batches;
+        let batches = within_timeout(follower.next()).await.unwrap().batches;
         assert!(matches!(&batches[..], [Err(gap)] if gap.key() == key), "{batches:?}");
     }
 }

@@ -29,7 +29,7 @@ async fn a_new_substream_runs_on_the_very_next_event_and_is_computed_for_the_pas
     cluster.relocator.fire(&[r#"{"n":10}"#]);
     let mut batches = Vec::new();
     while batches.is_empty() {
-        batches = within_patience(follower.next()).await.unwrap().batches;
+        batches = within_timeout(follower.next()).await.unwrap().batches;
     }
     assert_eq!(lines_of(&batches), [r#"[10,"event"]"#]);
     assert_eq!(cluster.run(&["read", "--substream=seen"]).await.lines().len(), 11);
@@ -38,7 +38,7 @@ async fn a_new_substream_runs_on_the_very_next_event_and_is_computed_for_the_pas
     let (mut follower, end) =
         (cluster.client().substream("quiet").follow(Cursor::now()), clock::second() + 2);
     while follower.cursor().second() < end {
-        assert!(within_patience(follower.next()).await.unwrap().batches.is_empty());
+        assert!(within_timeout(follower.next()).await.unwrap().batches.is_empty());
     }
 }
 

@@ -75,7 +75,7 @@ impl BlockWriter {
         let (mut all, mut sizes) = (Vec::new(), Vec::new());
         for block in &self.blocks {
             let packed = match block.len() {
-                ..=SMALL_BLOCK_BYTES_MAX => compressor.compress_hastily(block)?,
+                ..=SMALL_BLOCK_BYTES_MAX => compressor.compress_fast(block)?,
                 _ => compressor.compress(block)?,
             };
             sizes.push(BlockSize { packed: packed.len() as u32, unpacked: block.len() as u32 });

@@ -78,7 +78,7 @@ impl SubstreamState {
         let age = self.first_second.map_or(0, |first| second.saturating_sub(first) + 1);
         stats.recent_seconds = age.min(RECENT_SECONDS);
         let pause = self.cost.pause_left(now);
-        stats.apart = self.cost.runs_isolated(now, Duration::ZERO).into();
+        stats.isolated = self.cost.runs_isolated(now, Duration::ZERO).into();
         stats.paused = pause.is_some().into();
         stats.pause_seconds = pause.map_or(0, |pause| pause.as_secs() + 1);
         stats

@@ -12,7 +12,7 @@ use axum::Json;
 use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use epochring_monitoring::cluster::ClusterClient;
 use epochring_service::access::{Need, Role};
-use epochring_service::http::{Routes, Shown};
+use epochring_service::http::{Authenticated, Routes};
 use epochring_substreams::{Launch, Pool, Priority};
 
 use crate::Console;
@@ -83,7 +83,7 @@ impl Page {
 /// The files need no token: they hold no data, and the page that they make asks for the token.
 pub(crate) fn routes() -> Routes<Arc<Console>> {
     let routes = Routes::default()
-        .get("/page/caller", Role::Read, async |caller: Shown| Json(caller.0))
+        .get("/page/caller", Role::Read, async |caller: Authenticated| Json(caller.0))
         .get("/page/cluster", Role::Read, cluster::show)
         .post("/page/search", Role::Read, search::run)
         .put("/page/substreams/{name}", Role::Develop, substreams::add)

@@ -18,12 +18,12 @@ export class Failure extends Error {
 
 /**
  * @param {string} path Relative, so that a proxy may serve the console under any prefix.
- * @param {{signal?: AbortSignal, method?: string, body?: unknown, patience?: number, revive?: Reviver, token?: string | null}} request
+ * @param {{signal?: AbortSignal, method?: string, body?: unknown, timeoutMs?: number, revive?: Reviver, token?: string | null}} request
  * @returns {Promise<any>}
  */
 export async function call(path, request) {
-  const { signal, method, body, patience = TIMEOUT_MS, revive, token = keptToken() } = request;
-  const signals = [AbortSignal.timeout(patience), ...(signal ? [signal] : [])];
+  const { signal, method, body, timeoutMs = TIMEOUT_MS, revive, token = keptToken() } = request;
+  const signals = [AbortSignal.timeout(timeoutMs), ...(signal ? [signal] : [])];
   const headers = {
     "content-type": "application/json",
     ...(token && { authorization: `Bearer ${token}` }),

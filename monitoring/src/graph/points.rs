@@ -50,7 +50,7 @@ pub(super) fn pack(record: &impl Serialize) -> Result<Vec<u8>, Error> {
     let pack = || {
         let unpacked = rmp_serde::to_vec(record).map_err(std::io::Error::other)?;
         let mut compressor = Compressor::new(Codec::Zstd)?;
-        let body = compressor.compress_hastily(&unpacked)?;
+        let body = compressor.compress_fast(&unpacked)?;
         std::io::Result::Ok(ENVELOPE.wrap(body.len() + 4, |out| {
             out.extend((unpacked.len() as u32).to_le_bytes());
             out.extend(body);

@@ -53,7 +53,7 @@ pub struct Upload {
     pub body: Bytes,
     pub key: String,
     /// Set if the batch is part of an import.
-    pub mark: Option<ResumeToken>,
+    pub resume_token: Option<ResumeToken>,
     /// Set if the batch comes from an agent's buffer.
     pub sequence: Option<Sequence>,
 }
@@ -63,12 +63,12 @@ impl Upload {
     pub fn new(batch: &[u8]) -> io::Result<Self> {
         let body = Bytes::copy_from_slice(Compressor::new(Codec::Zstd)?.compress(batch)?);
         let key = format!("{:016x}{:016x}", random::u64(..), random::u64(..));
-        Ok(Self { body, key, mark: None, sequence: None })
+        Ok(Self { body, key, resume_token: None, sequence: None })
     }
 
     /// Compresses a batch that belongs to the import with this key.
-    pub fn at(batch: &[u8], key: &str, mark: ResumeToken) -> io::Result<Self> {
-        Ok(Self { key: key.to_owned(), mark: Some(mark), ..Self::new(batch)? })
+    pub fn at(batch: &[u8], key: &str, resume_token: ResumeToken) -> io::Result<Self> {
+        Ok(Self { key: key.to_owned(), resume_token: Some(resume_token), ..Self::new(batch)? })
     }
 }
 
@@ -124,8 +124,8 @@ impl IntakeClient {
         if query.ack != Ack::None {
             request = request.header(KEY_HEADER, &upload.key);
         }
-        if let Some(mark) = &upload.mark {
-            request = request.header(RESUME_HEADER, serde_json::json!(mark));
+        if let Some(resume_token) = &upload.resume_token {
+            request = request.header(RESUME_HEADER, serde_json::json!(resume_token));
         }
         if let Some(sequence) = &upload.sequence {
             request = request.header(SEQUENCE_HEADER, serde_json::json!(sequence));

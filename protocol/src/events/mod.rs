@@ -136,7 +136,8 @@ pub struct ResumeToken {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Receipt {
     /// The last resume token, if the requests carried any.
-    pub mark: Option<ResumeToken>,
+    #[serde(rename = "mark")]
+    pub resume_token: Option<ResumeToken>,
 }
 
 /// The answer to a request with events.

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::Tally;
-use crate::limits::{Asked, Limits};
+use crate::limits::{LimitOverrides, Limits};
 
 /// The answer of `/v1/status`. Counts start at zero with the process.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -49,7 +49,7 @@ impl CompanionStatus {
     /// The lowest limits that any of these companions would give a substream with these overrides.
     pub fn lowest_limits<'a>(
         companions: impl IntoIterator<Item = &'a Self>,
-        asked: Asked,
+        asked: LimitOverrides,
     ) -> Option<Limits> {
         let there = |it: &Self| Some(asked.or(it.defaults?).at_most(it.ceiling?));
         companions.into_iter().filter_map(there).reduce(Limits::at_most)
@@ -118,7 +118,8 @@ pub struct SubstreamStats {
     /// Results that no companion stored in time, and that have yet to be filled in.
     pub missing: u64,
     /// The number of companions on which it runs isolated from other substreams.
-    pub apart: u64,
+    #[serde(rename = "apart")]
+    pub isolated: u64,
     /// The companions on which it is paused.
     pub paused: u64,
     /// The longest time that any of those pauses has left.
@@ -138,7 +139,7 @@ impl SubstreamStats {
         self.shed.merge(&other.shed);
         self.waiting += other.waiting;
         self.missing += other.missing;
-        self.apart += other.apart;
+        self.isolated += other.isolated;
         self.paused += other.paused;
         self.pause_seconds = self.pause_seconds.max(other.pause_seconds);
         let newer = |ours: Option<Problem>, theirs: &Option<Problem>| {

@@ -52,11 +52,13 @@ pub struct Work {
     /// Records that a read found an owner to lack, and sent it.
     pub read_repairs: u64,
     /// Handoff records that were deleted once their owners had them.
-    pub strays_released: u64,
+    #[serde(rename = "strays_released")]
+    pub handoff_records_released: u64,
     /// What the scrub has read.
     pub bytes_scrubbed: u64,
     /// Damaged records that were replaced by a good copy.
-    pub copies_mended: u64,
+    #[serde(rename = "copies_mended")]
+    pub copies_repaired: u64,
     /// Segments that were unlinked whole.
     pub segments_expired: u64,
     /// Segments whose live records were copied out.
@@ -111,7 +113,8 @@ pub struct NodeStatus {
     /// What its stripes take of `--stripe-cache`.
     pub stripe_bytes: u64,
     /// Handoff records, which it holds for other nodes: hints, and keys that have moved.
-    pub strays: u64,
+    #[serde(rename = "strays")]
+    pub handoff_records: u64,
     /// Records that fail their checksum and wait for a good copy.
     pub damaged: u64,
     /// Why its disk is refusing writes, if it is.

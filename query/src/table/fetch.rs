@@ -56,7 +56,7 @@ pub(super) async fn fetch(scan: &Scan, listed: Page, cut: &Cut) -> Result<Group,
                     Some(known) => known,
                     None => *watermark.insert(store.watermark().await?),
                 };
-                match watermark.has_taken(*written) {
+                match watermark.has_expired(*written) {
                     true => run.note_expiry(),
                     false => run.gap(format_args!(
                         "cannot read events/{key}: it is listed, but not stored"

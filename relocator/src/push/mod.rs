@@ -148,7 +148,7 @@ impl Pusher {
     async fn add_gaps(&self, cell: &Arc<SpooledCell>, epochs: &[u64]) -> anyhow::Result<()> {
         let key = |epoch: &u64| ChunkKey::for_lost_seal(*epoch, &cell.record.dc, &cell.id);
         let keys = Vec::from_iter(epochs.iter().map(key));
-        let signs = keys.iter().map(|it| Put::sign_of_loss(it, &cell.id));
+        let signs = keys.iter().map(|it| Put::loss_marker(it, &cell.id));
         self.store.put_many(signs.collect()).await?;
         self.store.add_to_manifests(&keys).await?;
         self.spool.finish_gaps(self.cluster, cell);
@@ -230,7 +230,7 @@ impl Pusher {
                 let key = Commit::key(second, &cell.id);
                 commits.push(Put::new(bucket::COMMITS, key, commit.encode()));
             }
-            puts.extend(listed[first_lost..].iter().map(|it| Put::sign_of_loss(it, &seal.cell.id)));
+            puts.extend(listed[first_lost..].iter().map(|it| Put::loss_marker(it, &seal.cell.id)));
         }
         self.store.put_many(puts).await?;
         self.store.add_to_manifests(&listed).await?;

@@ -123,7 +123,7 @@ pub(super) fn read(path: &Path, second: u64) -> io::Result<Contents> {
     let damaged = |error| Some(format!("its file in the spool is damaged: {error}"));
     let mut contents = Contents::default();
     match permanent_error_as_damage(parse(path, second, true))? {
-        Err(_) if !files::metadata(path).is_ok() => {
+        Err(_) if files::metadata(path).is_err() => {
             contents.damage =
                 Some("the relocator's spool had no room for it, or lost its file".into());
         }

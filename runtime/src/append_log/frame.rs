@@ -16,7 +16,7 @@ const MARKER: [u8; 2] = [0xe7, 0x52];
 const FOLLOWS_SYNC: u8 = 1;
 
 /// A file's number and an offset in it.
-pub type Place = (u64, u64);
+pub type Position = (u64, u64);
 
 /// Two numbers whose meaning is up to the log's owner. They survive damage to the data.
 pub type Stamp = [u64; 2];
@@ -37,7 +37,7 @@ impl Frame<'_> {
     }
 
     /// Appends everything that precedes the data. The caller has checked that the lengths fit.
-    pub fn encode_prefix(&self, place: Place, follows_sync: bool, out: &mut Vec<u8>) {
+    pub fn encode_prefix(&self, place: Position, follows_sync: bool, out: &mut Vec<u8>) {
         let start = out.len();
         out.extend(MARKER);
         out.push(if follows_sync { FOLLOWS_SYNC } else { 0 });
@@ -55,14 +55,14 @@ impl Frame<'_> {
 
 /// A record with no key, which says that all before it has been fsynced. Without it, rot in the
 /// last records could not be told from a write that a crash tore.
-pub fn end_marker(place: Place, stamp: Stamp) -> Vec<u8> {
+pub fn end_marker(place: Position, stamp: Stamp) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(HEAD_BYTES);
     Frame { stamp, ..Frame::default() }.encode_prefix(place, true, &mut bytes);
     bytes
 }
 
 /// A record with no key that fills the rest of a block.
-pub fn padding(place: Place, block_bytes: u64) -> Vec<u8> {
+pub fn padding(place: Position, block_bytes: u64) -> Vec<u8> {
     let end = place.1 + HEAD_BYTES as u64;
     let (zeros, mut bytes) = (vec![0; (end.next_multiple_of(block_bytes) - end) as usize], vec![]);
     Frame { data: &zeros, ..Frame::default() }.encode_prefix(place, false, &mut bytes);
@@ -109,7 +109,7 @@ impl Head {
     }
 
     /// Whether it was written at this place, with this key.
-    pub fn matches(&self, place: Place, key: &[u8]) -> bool {
+    pub fn matches(&self, place: Position, key: &[u8]) -> bool {
         head_checksum(place, &self.bytes[..HEAD_BYTES - 4], key) == self.head_checksum
     }
 
@@ -119,7 +119,7 @@ impl Head {
     }
 }
 
-fn head_checksum((file, offset): Place, head: &[u8], key: &[u8]) -> u32 {
+fn head_checksum((file, offset): Position, head: &[u8], key: &[u8]) -> u32 {
     checksum(&[&file.to_le_bytes(), &offset.to_le_bytes(), head, key])
 }
 

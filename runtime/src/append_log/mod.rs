@@ -16,7 +16,7 @@ use std::path::Path;
 use epochring_blob::FormatError;
 use epochring_blob::envelope::Envelope;
 
-pub use self::frame::{Frame, HEAD_BYTES, Head, Place, Stamp, end_marker, padding};
+pub use self::frame::{Frame, HEAD_BYTES, Head, Position, Stamp, end_marker, padding};
 pub use self::scanner::{Record, Scanner};
 use crate::files;
 

@@ -22,7 +22,7 @@ use crate::gate::Gate;
 const ROUTES_PATH: &str = "/v1/routes";
 
 /// The caller, for a handler in which what it needs depends on what it asks.
-pub type Shown = Extension<Arc<Caller>>;
+pub type Authenticated = Extension<Arc<Caller>>;
 
 struct Guard {
     gate: Gate,

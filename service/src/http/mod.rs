@@ -11,6 +11,6 @@ mod routes;
 mod server;
 
 pub use self::body::discard;
-pub use self::guard::{Shown, refusal, refusal_body};
+pub use self::guard::{Authenticated, refusal, refusal_body};
 pub use self::routes::Routes;
 pub use self::server::serve;

@@ -53,7 +53,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
         let gap = Some("the cell was retired, and what it received from here on is unknown".into());
         let commit = Commit { chunks: Vec::new(), last: true, gap };
         let lost = ChunkKey::for_lost_seal(last, &cell.dc, &id);
-        store.put_many(vec![Put::sign_of_loss(&lost, &id)]).await?;
+        store.put_many(vec![Put::loss_marker(&lost, &id)]).await?;
         store.add_to_manifests(&[lost]).await?;
         store
             .put_many(vec![Put::new(bucket::COMMITS, Commit::key(last, &id), commit.encode())])

@@ -130,14 +130,17 @@ fn background(node: &NodeStatus) -> Vec<String> {
     let (work, records) = (&node.work, |number| output::count(number, "record"));
     let counts = [
         (node.damaged, format!("has {} damaged", records(node.damaged))),
-        (node.strays, format!("holds {} for others", records(node.strays))),
+        (node.handoff_records, format!("holds {} for others", records(node.handoff_records))),
         (
             work.copies_sent,
             format!("sent {} ({})", records(work.copies_sent), ByteSize(work.bytes_sent)),
         ),
         (work.read_repairs, format!("repaired {} on reads", records(work.read_repairs))),
         (work.bytes_scrubbed, format!("scrubbed {}", ByteSize(work.bytes_scrubbed))),
-        (work.copies_mended, format!("repaired {} from other copies", records(work.copies_mended))),
+        (
+            work.copies_repaired,
+            format!("repaired {} from other copies", records(work.copies_repaired)),
+        ),
         (
             work.segments_expired,
             format!("expired {}", output::count(work.segments_expired, "segment")),

@@ -9,7 +9,7 @@ use anyhow::{Context, bail};
 use bytesize::ByteSize;
 use epochring_blob::TagFilter;
 use epochring_protocol::time::parse_duration;
-use epochring_substreams::{Asked, Definition, Module, Per, Program};
+use epochring_substreams::{Definition, LimitOverrides, Module, Per, Program};
 
 use crate::commands::FilterFlags;
 
@@ -73,9 +73,9 @@ pub(in crate::commands) struct Draft {
 }
 
 impl LimitFlags {
-    fn asked(&self) -> Asked {
+    fn asked(&self) -> LimitOverrides {
         let sizes = [self.memory_limit, self.stack_limit, self.result_limit];
-        Asked::new([self.cpu_limit, self.time_limit], sizes, self.queue_limit)
+        LimitOverrides::new([self.cpu_limit, self.time_limit], sizes, self.queue_limit)
     }
 }
 

@@ -125,8 +125,8 @@ fn print_versions(history: &History) -> anyhow::Result<()> {
 
 fn state_of(stats: &SubstreamStats) -> String {
     let (paused, isolated) =
-        (output::count(stats.paused, "companion"), output::count(stats.apart, "companion"));
-    match (stats.paused, stats.apart) {
+        (output::count(stats.paused, "companion"), output::count(stats.isolated, "companion"));
+    match (stats.paused, stats.isolated) {
         (0, 0) if stats.waiting == 0 => "running".into(),
         (0, 0) => format!("running, with {} waiting", output::count(stats.waiting, "chunk")),
         (0, _) => format!(

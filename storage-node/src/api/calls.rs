@@ -11,7 +11,7 @@ use epochring_protocol::wire::{
     SEVERAL_NODES_HEADER, Topology, Wait,
 };
 use epochring_service::access::{Caller, Need, Role};
-use epochring_service::http::{self, Shown};
+use epochring_service::http::{self, Authenticated};
 use epochring_store::search::{Build, Find, ListFields};
 use epochring_store::{Lookup, Put};
 use serde::Serialize;
@@ -111,7 +111,10 @@ where
     R: Serialize,
     F: Future<Output = Result<R, NodeError>> + Send + 'static,
 {
-    let handle = move |State(api): Shared, caller: Shown, headers: HeaderMap, body: Bytes| async move {
+    let handle = move |State(api): Shared,
+                       caller: Authenticated,
+                       headers: HeaderMap,
+                       body: Bytes| async move {
         check_cluster(&api, &headers)?;
         let malformed = |error| NodeError::Invalid(format!("malformed call to {path}: {error}"));
         let call = wire::decode(&body).map_err(malformed)?;

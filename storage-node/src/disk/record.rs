@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use epochring_blob::FormatError;
 use epochring_blob::envelope::{Envelope, Fields};
-use epochring_runtime::append_log::{self, Frame, Head, Place};
+use epochring_runtime::append_log::{self, Frame, Head, Position};
 
 use super::sorted::TableValue;
 use crate::record::{Body, Record, Stamp};
@@ -48,7 +48,7 @@ pub(super) fn frame(Record { key, stamp, body }: &Record) -> Frame<'_> {
 }
 
 /// The body in a whole record of `key`, unless the record is damaged.
-pub(super) fn decode(record: Bytes, place: Place, key: &[u8]) -> Option<Body> {
+pub(super) fn decode(record: Bytes, place: Position, key: &[u8]) -> Option<Body> {
     let (head, rest) = record.split_first_chunk()?;
     let (head, body) = (Head::parse(*head)?, rest.strip_prefix(key)?);
     if !head.matches(place, key) || !head.matches_body(body) {

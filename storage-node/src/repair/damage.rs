@@ -67,7 +67,7 @@ async fn replace_damaged(repair: &Arc<Repair>, view: &View, key: &Bytes) -> Resu
                 .disk
                 .write(vec![(Purpose::Rewrite, copy)], repair.membership.clock.second())
                 .await?;
-            repair.work().copies_mended += 1;
+            repair.work().copies_repaired += 1;
             tracing::info!("{} is repaired from {}", key.escape_ascii(), view.peers[from].name);
             return Ok(());
         }

@@ -93,7 +93,7 @@ async fn release(repair: &Arc<Repair>, view: &Arc<View>, number: u64) -> Result<
                 |summary: &mut super::summary::Summary| summary.offered_at = Some(Instant::now());
             return repair.summaries.with(repair, &view, &part, wait);
         }
-        repair.work().strays_released += part.extent().keys - kept.len() as u64;
+        repair.work().handoff_records_released += part.extent().keys - kept.len() as u64;
         if kept.is_empty() { repair.disk.discard(&part) } else { repair.disk.relist(&part, kept) }
     })
     .await

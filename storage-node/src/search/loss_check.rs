@@ -174,7 +174,8 @@ async fn lost_of(search: &Arc<Search>, keys: &[ChunkKey]) -> Result<Vec<ChunkKey
     let is_lost = |(key, manifest): &(&ChunkKey, Found)| match manifest {
         Found::Value(stamp, body) => {
             let listed = manifest::chunk_keys(&manifest::key_for(key), &body.data);
-            !watermark.has_taken(stamp.written()) && listed.ok().is_none_or(|all| all.contains(key))
+            !watermark.has_expired(stamp.written())
+                && listed.ok().is_none_or(|all| all.contains(key))
         }
         Found::Missing(_) => false,
         _ => true,

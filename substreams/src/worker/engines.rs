@@ -125,7 +125,7 @@ impl Engines {
         };
         let mut body = match text.is_empty() {
             true => Bytes::new(),
-            false => Bytes::copy_from_slice(self.compressor.compress_hastily(&text)?),
+            false => Bytes::copy_from_slice(self.compressor.compress_fast(&text)?),
         };
         if body.len() as u64 > run.limits.result_bytes {
             body = Bytes::copy_from_slice(self.compressor.compress(&text)?);

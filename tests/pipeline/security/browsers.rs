@@ -66,7 +66,7 @@ async fn a_post_to_the_tcp_port_stores_nothing() {
             tokio::task::yield_now().await;
         }
         _ = stream.shutdown().await;
-        _ = within_patience(stream.read(&mut [0])).await;
+        _ = within_timeout(stream.read(&mut [0])).await;
     }
     assert_eq!(cluster.relocator.settled(1).await.received, 1);
     assert_eq!(cluster.order("read").await, [r#"{"n":4}"#]);

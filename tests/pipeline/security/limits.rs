@@ -17,7 +17,7 @@ async fn answer_to(address: &str, request: &[u8]) -> String {
     let (mut stream, mut answer) = (connect(address).await, Vec::new());
     // A server that has had enough resets the connection.
     _ = stream.write_all(request).await;
-    _ = within_patience(stream.read_to_end(&mut answer)).await;
+    _ = within_timeout(stream.read_to_end(&mut answer)).await;
     String::from_utf8_lossy(&answer).into_owned()
 }
 
@@ -78,7 +78,7 @@ async fn a_client_that_drips_or_takes_nothing_loses_its_place_to_the_next() {
 
     let mut dripping = connect(&url).await;
     dripping.write_all(b"PUT /riak/b/d HTTP/1.1\r\nContent-Length: 99999\r\n\r\n").await.unwrap();
-    within_patience(async {
+    within_timeout(async {
         while dripping.write_all(b"x").await.is_ok() {
             tokio::time::sleep(Duration::from_millis(100)).await;
         }

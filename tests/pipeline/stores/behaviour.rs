@@ -160,10 +160,10 @@ pub async fn a_wait_ends_with_a_write_or_else_with_its_time(backing: Backing) {
     put_keys(&*store, bucket::COMMITS, &owned(&["4:alive"]), "").await;
     for keys in [&keys[..], &[]] {
         let (started, limit) = (Instant::now(), Duration::from_millis(200));
-        within_patience(store.wait_for_any(bucket::COMMITS, keys, limit)).await.unwrap();
+        within_timeout(store.wait_for_any(bucket::COMMITS, keys, limit)).await.unwrap();
         assert!(started.elapsed() >= limit);
     }
     let (wait, writer) = (store.wait_for_any(bucket::COMMITS, &keys, 2 * TIMEOUT), bare.client());
     let write = put_keys(&*writer, bucket::COMMITS, &keys[1..], "");
-    within_patience(async { tokio::join!(wait, write) }).await.0.unwrap();
+    within_timeout(async { tokio::join!(wait, write) }).await.0.unwrap();
 }

@@ -15,7 +15,7 @@ use crate::support::*;
 async fn follow(client: Client, start: Cursor, count: usize) -> Vec<u64> {
     let (mut follower, mut lines) = (client.events().follow(start), Vec::new());
     while lines.len() < count {
-        match within_patience(follower.next()).await {
+        match within_timeout(follower.next()).await {
             Err(Error::Unavailable(_)) => {}
             second => lines.extend(lines_of(&second.unwrap().batches)),
         }
@@ -167,7 +167,7 @@ async fn one_relocator_writes_to_a_ring_and_to_s3_and_a_cursor_is_good_on_both()
     let mut on_ring = Client::new(&node.url).unwrap().events().follow(start.clone());
     let mut seen = 0;
     while seen < 10 {
-        seen += within_patience(on_ring.next()).await.unwrap().batches.len();
+        seen += within_timeout(on_ring.next()).await.unwrap().batches.len();
     }
     assert_eq!(relocator.status().await.clusters[1].waiting, 10);
 

@@ -75,7 +75,7 @@ pub async fn every_role_does_its_work_and_a_restart_loses_nothing(backing: Backi
     );
     let (mut follower, mut followed) = (cluster.client().events().follow(start), Vec::new());
     while followed.last().is_none_or(|line| line != last) {
-        followed.extend(lines_of(&within_patience(follower.next()).await.unwrap().batches));
+        followed.extend(lines_of(&within_timeout(follower.next()).await.unwrap().batches));
     }
     assert_eq!(numbers(&followed), Vec::from_iter(0..611));
     assert_eq!(cluster.stored_results("failed").await.len(), failed.len() + 1);
@@ -108,7 +108,7 @@ pub async fn what_is_old_expires_whatever_its_epoch(backing: Backing) {
     assert_eq!(cluster.order("read").await, [""; 0]);
     let behind = cluster.client().events().range(PAST..).next().await;
     assert!(matches!(behind, Some(Err(Error::Gap(gap))) if gap.is_expired()));
-    let second = within_patience(cluster.client().events().follow(start).next()).await.unwrap();
+    let second = within_timeout(cluster.client().events().follow(start).next()).await.unwrap();
     assert!(second.batches[0].as_ref().is_err_and(|gap| gap.is_expired()));
 
     // The running relocator's cell and the substream are older than the retention too.

@@ -68,7 +68,7 @@ pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>
     }
 }
 
-pub async fn within_patience<T>(work: impl Future<Output = T>) -> T {
+pub async fn within_timeout<T>(work: impl Future<Output = T>) -> T {
     tokio::time::timeout(TIMEOUT, work).await.expect("it took too long")
 }
 

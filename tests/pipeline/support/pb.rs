@@ -3,7 +3,7 @@
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::{Cluster, within_patience};
+use super::{Cluster, within_timeout};
 
 pub struct Link<S = TcpStream>(pub S);
 
@@ -21,7 +21,7 @@ impl Link {
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Link<S> {
     pub async fn receive(&mut self) -> (u8, Vec<u8>) {
-        let mut frame = vec![0; within_patience(self.0.read_u32()).await.unwrap() as usize];
+        let mut frame = vec![0; within_timeout(self.0.read_u32()).await.unwrap() as usize];
         self.0.read_exact(&mut frame).await.unwrap();
         (frame[0], frame.split_off(1))
     }

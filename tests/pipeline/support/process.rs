@@ -6,7 +6,7 @@ use rustix::process::{Pid, Signal, kill_process, test_kill_process};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
 use tokio::process::{Child, ChildStdin, ChildStdout, Command};
 
-use super::{eventually, within_patience};
+use super::{eventually, within_timeout};
 
 /// Only the tests of `query` have it, so that no other depends on whether it has been built.
 const QUERY_PROGRAM: Option<&str> = option_env!("CARGO_BIN_EXE_epochring-query");
@@ -67,7 +67,7 @@ pub async fn run(command: &mut Command, input: &[u8]) -> Finished {
     // A command that fails at once never reads its input.
     let feed = async move { _ = stdin.write_all(input).await };
     let output =
-        within_patience(async { tokio::join!(feed, child.wait_with_output()) }).await.1.unwrap();
+        within_timeout(async { tokio::join!(feed, child.wait_with_output()) }).await.1.unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
     Finished { status: output.status, stdout: text(output.stdout), stderr: text(output.stderr) }
 }
@@ -97,7 +97,7 @@ impl Running {
     }
 
     pub async fn line(&mut self) -> String {
-        within_patience(self.stdout.as_mut().unwrap().next_line())
+        within_timeout(self.stdout.as_mut().unwrap().next_line())
             .await
             .unwrap()
             .expect("more output")
@@ -124,7 +124,7 @@ impl Running {
     }
 
     pub async fn wait(&mut self) -> ExitStatus {
-        within_patience(self.child.wait()).await.unwrap()
+        within_timeout(self.child.wait()).await.unwrap()
     }
 
     pub async fn end(&mut self, with: Signal) -> ExitStatus {

@@ -32,7 +32,7 @@ export function overview({ params, signal }) {
     const [graphs, alerts, sinks, cursors] = cluster.error
       ? [[], [], [], []]
       : await Promise.all([get("v1/graphs"), get("v1/alerts"), get("v1/sinks"), get("v1/cursors")]);
-    const problems = troublesOf(cluster, vitals, alerts, [...graphs, ...sinks]);
+    const problems = problemsOf(cluster, vitals, alerts, [...graphs, ...sinks]);
     update(
       verdict,
       problems.length > 0 ? pill("bad", "needs attention") : pill("good", "all is well"),
@@ -66,7 +66,7 @@ export function overview({ params, signal }) {
 }
 
 /** @type {(cluster: Cluster, health: Health, alerts: Alert[], consumers: (Graph | Sink)[]) => HTMLElement[]} */
-function troublesOf({ nodes, store, relocators, error }, { now, advice }, alerts, consumers) {
+function problemsOf({ nodes, store, relocators, error }, { now, advice }, alerts, consumers) {
   const down = nodes.filter(
     ({ node, companion }) =>
       node.state === "down" || node.write_failure || companion.state === "down",

@@ -12,7 +12,7 @@ const SHOWN_ROWS_MAX = 500;
 const SHOWN_CHARS_MAX = 500;
 
 /** The server has the limit, and says so when a query reaches it. */
-const PATIENCE_MS = 3_600_000;
+const QUERY_TIMEOUT_MS = 3_600_000;
 
 const EXAMPLES = {
   "Events by the minute": `SELECT date_trunc('minute', _time) AS minute, type, count(*) AS events
@@ -74,7 +74,7 @@ export function sql({ params, signal }) {
     stop.hidden = false;
     update(result, h("p", { class: "muted", role: "status" }, "Running…"));
     try {
-      const found = await call("v1/sql", { ...request, signal: either, patience: PATIENCE_MS });
+      const found = await call("v1/sql", { ...request, signal: either, timeoutMs: QUERY_TIMEOUT_MS });
       result.replaceChildren(...show(found, signal));
     } catch (error) {
       update(result, either.aborted && h("p", { class: "muted", role: "status" }, "Stopped."));

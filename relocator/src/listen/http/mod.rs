@@ -121,7 +121,7 @@ async fn get_receipt(
     if ack == Ack::Stored {
         routes.wait_until_stored(receipt.record).await?;
     }
-    Ok(Json(Receipt { mark: receipt.resume_token.map(|token| *token) }))
+    Ok(Json(Receipt { resume_token: receipt.resume_token.map(|token| *token) }))
 }
 
 async fn get_sources(State(routes): State<Arc<Routes>>) -> Json<Vec<SourceRate>> {

@@ -19,7 +19,7 @@ use bytes::Bytes;
 use epochring_blob::escape;
 use epochring_protocol::placement::OWNERS;
 use epochring_service::access::Caller;
-use epochring_service::http::Shown;
+use epochring_service::http::Authenticated;
 use percent_encoding::percent_decode_str;
 
 use self::params::Params;
@@ -134,7 +134,7 @@ pub(crate) fn paths() -> impl Iterator<Item = &'static str> {
 
 pub(crate) async fn serve(
     State(api): State<Arc<Api>>,
-    caller: Shown,
+    caller: Authenticated,
     method: Method,
     uri: Uri,
     headers: HeaderMap,
