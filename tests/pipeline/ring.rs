@@ -1,6 +1,7 @@
 //! Three copies on three nodes, any of which coordinates.
 
 use futures_util::future::join_all;
+use reqwest::Method;
 use rustix::process::Signal;
 use serde_json::json;
 
@@ -208,5 +209,19 @@ async fn the_pipelines_own_buckets_refuse_what_would_mislead_readers() {
     for key in ["1:c", "2:c"] {
         let batches = within_timeout(follower.next()).await.unwrap().batches;
         assert!(matches!(&batches[..], [Err(gap)] if gap.key() == key), "{batches:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_call_from_a_release_with_another_protocol_is_refused_with_the_upgrade_step() {
+    let node = Node::started("a", &[]).await;
+    // Release 0.1 sends no number, and a later release sends a higher one.
+    let old = node.request(Method::POST, "/v1/replica/heartbeat");
+    let new = node.request(Method::POST, "/v1/batch/put").header("x-epochring-protocol", "99");
+    for (request, protocols) in [(old, "protocols 1 and 2"), (new, "protocols 1 and 99")] {
+        let answer = request.send().await.unwrap();
+        assert_eq!(answer.status(), 503, "callers keep their data and try again");
+        let text = answer.text().await.unwrap();
+        assert!(text.contains(protocols) && text.contains("upgrade the older one"), "{text}");
     }
 }
