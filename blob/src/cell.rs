@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::key::escape;
-use crate::{FormatError, envelope};
+use crate::{Result, envelope};
 
 const FORMAT: u64 = 1;
 
@@ -57,7 +57,7 @@ impl Cell {
         envelope::to_json(FORMAT, self)
     }
 
-    pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
         envelope::from_json(FORMAT, bytes)
     }
 }

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use crate::columns::{Columns, Dialect, ROOT, assemble};
 use crate::envelope::{Envelope, Fields};
 use crate::msgpack::{Reader, Token};
-use crate::{Codec, FormatError, Summary, TAG_BYTES_MAX, Tags, json_form};
+use crate::{Codec, FormatError, Result, Summary, TAG_BYTES_MAX, Tags, json_form};
 
 /// Small enough that one replica write never holds up the next.
 pub const CHUNK_BYTES_MAX: usize = 500_000;
@@ -19,7 +19,7 @@ pub const CHUNK_BYTES_MAX: usize = 500_000;
 pub const CHUNK_UNPACKED_BYTES_MAX: usize = 16 << 20;
 
 const ENVELOPE: Envelope = Envelope { name: "chunk", magic: *b"ERCK", version: 1 };
-/// Never stored. Between header and body it has a count (4) and a byte for each block.
+/// Sent but never stored. After the header come a count of blocks (4) and a byte for each.
 const EXCERPT: Envelope = Envelope { name: "excerpt", magic: *b"EREX", version: 1 };
 const HEADER_BYTES_MAX: usize = 1 + 1 + 8 + 8 + 4 + 4 + 3 * (1 + TAG_BYTES_MAX);
 
@@ -32,7 +32,7 @@ pub(crate) const BODY_BYTES_MAX: usize =
 pub enum Layout {
     /// A MessagePack array of them, compressed as one.
     Rows = 1,
-    /// Path by path.
+    /// A column for each path.
     Columns = 2,
 }
 
@@ -94,13 +94,13 @@ impl ChunkHeader {
 pub struct Chunk<'a> {
     pub header: ChunkHeader,
     body: &'a [u8],
-    /// Of an excerpt, which blocks it has.
+    /// In an excerpt, a byte for each block, which is zero if the block was left out.
     kept: Option<&'a [u8]>,
 }
 
 impl<'a> Chunk<'a> {
     /// Verifies stored bytes and reads their header.
-    pub fn parse(bytes: &'a [u8]) -> Result<Self, FormatError> {
+    pub fn parse(bytes: &'a [u8]) -> Result<Self> {
         if bytes.len() > CHUNK_BYTES_MAX {
             ENVELOPE.open(bytes)?;
             return Err(too_large());
@@ -110,7 +110,7 @@ impl<'a> Chunk<'a> {
 
     /// Parses the excerpt that a [`Cut`](crate::search::Cut) made of a chunk. Only the paths that
     /// were asked for can be read.
-    pub fn parse_excerpt(bytes: &'a [u8]) -> Result<Self, FormatError> {
+    pub fn parse_excerpt(bytes: &'a [u8]) -> Result<Self> {
         if !bytes.starts_with(&EXCERPT.magic) {
             return Self::parse(bytes);
         }
@@ -120,20 +120,24 @@ impl<'a> Chunk<'a> {
         Ok(Self { kept: Some(fields.bytes(blocks as usize)?), body: fields.0, ..chunk })
     }
 
-    fn parse_in(envelope: Envelope, bytes: &'a [u8]) -> Result<Self, FormatError> {
+    fn parse_in(envelope: Envelope, bytes: &'a [u8]) -> Result<Self> {
         let mut fields = Fields(envelope.open(bytes)?);
         let layout = match fields.u8()? {
             1 => Layout::Rows,
             2 => Layout::Columns,
             other => return Err(FormatError::Unknown { what: "layout", found: other.into() }),
         };
-        let codec = Codec::from_byte(fields.u8()?)?;
+        let codec = match fields.u8()? {
+            1 => Codec::Zstd,
+            2 => Codec::Gzip,
+            other => return Err(FormatError::Unknown { what: "codec", found: other.into() }),
+        };
         let (epoch, sealed) = (fields.u64()?, fields.u64()?);
         let (events, unpacked_bytes) = (fields.u32()?, fields.u32()?);
         if unpacked_bytes as usize > CHUNK_UNPACKED_BYTES_MAX {
             return Err(too_large());
         }
-        let mut tag = || -> Result<String, FormatError> {
+        let mut tag = || -> Result<String> {
             let length = fields.u8()?;
             let tag = fields.text(length.into())?;
             (tag.len() <= TAG_BYTES_MAX).then(|| tag.to_owned()).ok_or_else(too_large)
@@ -143,8 +147,7 @@ impl<'a> Chunk<'a> {
         Ok(Self { header, body: fields.0, kept: None })
     }
 
-    /// Decompresses the events.
-    pub fn unpack(&self) -> Result<Rows, FormatError> {
+    pub fn unpack(&self) -> Result<Rows> {
         let ChunkHeader { layout, codec, unpacked_bytes, events, .. } = self.header;
         if layout == Layout::Columns {
             return Ok(Rows { count: events, bytes: self.assemble(Dialect::MessagePack)?.into() });
@@ -158,7 +161,7 @@ impl<'a> Chunk<'a> {
     }
 
     /// The events in their JSON form, one to a line.
-    pub fn to_json_lines(&self) -> Result<Vec<u8>, FormatError> {
+    pub fn to_json_lines(&self) -> Result<Vec<u8>> {
         if self.header.layout == Layout::Columns {
             return self.assemble(Dialect::JsonLines);
         }
@@ -173,19 +176,19 @@ impl<'a> Chunk<'a> {
 
     /// The paths that have a column, each with what it holds. Rows have none, and neither have
     /// the members of a map that was kept whole.
-    pub fn paths(&self) -> Result<Vec<(Vec<String>, Summary)>, FormatError> {
+    pub fn paths(&self) -> Result<Vec<(Vec<String>, Summary)>> {
         match self.header.layout {
             Layout::Rows => Ok(Vec::new()),
             Layout::Columns => Ok(self.columns()?.summaries()),
         }
     }
 
-    pub(crate) fn columns(&self) -> Result<Columns<'a>, FormatError> {
+    pub(crate) fn columns(&self) -> Result<Columns<'a>> {
         let ChunkHeader { codec, events, unpacked_bytes, .. } = self.header;
         Columns::open(codec, (events, unpacked_bytes), self.body, self.kept)
     }
 
-    fn assemble(&self, dialect: Dialect) -> Result<Vec<u8>, FormatError> {
+    fn assemble(&self, dialect: Dialect) -> Result<Vec<u8>> {
         let mut out = self.buffer();
         assemble(&mut self.columns()?, ROOT, dialect, &mut out, |_| {})?;
         Ok(out)
@@ -209,7 +212,7 @@ pub struct Rows {
 }
 
 impl Rows {
-    /// Of `count` MessagePack maps that lie back to back, in less than 4 GiB.
+    /// `bytes` holds `count` MessagePack maps back to back, in less than 4 GiB.
     pub fn new(count: u32, bytes: Bytes) -> Self {
         Self { count, bytes }
     }
@@ -222,8 +225,8 @@ impl Rows {
     /// Calls `read_event` once for each event, which it must read to its end.
     pub fn read_each<'a>(
         &'a self,
-        mut read_event: impl FnMut(&mut Reader<'a>) -> Result<(), FormatError>,
-    ) -> Result<(), FormatError> {
+        mut read_event: impl FnMut(&mut Reader<'a>) -> Result<()>,
+    ) -> Result<()> {
         let mut reader = Reader::new(&self.bytes);
         for _ in 0..self.count {
             if !matches!(Reader::new(reader.rest()).token()?, Token::Map(_)) {

@@ -4,13 +4,13 @@ use std::cell::RefCell;
 use std::io::{self, Read, Write};
 use std::str::FromStr;
 
-use crate::FormatError;
+use crate::{FormatError, Result};
 
 /// Past this level zstd costs much more CPU for a few percent of size.
 const ZSTD_LEVEL: i32 = 3;
 
 thread_local! {
-    /// A chunk of columns is dozens of small frames, and a new one for each would show.
+    /// Reused, since a chunk of columns has dozens of small frames and a new context is costly.
     static DECOMPRESSOR: RefCell<zstd::bulk::Decompressor<'static>> = RefCell::default();
 }
 
@@ -24,16 +24,8 @@ pub enum Codec {
 }
 
 impl Codec {
-    pub(crate) fn from_byte(byte: u8) -> Result<Self, FormatError> {
-        match byte {
-            1 => Ok(Self::Zstd),
-            2 => Ok(Self::Gzip),
-            _ => Err(FormatError::Unknown { what: "codec", found: byte.into() }),
-        }
-    }
-
     /// Unpacks a body that must come to exactly `unpacked_bytes`, which the caller has bounded.
-    pub fn decompress(self, body: &[u8], unpacked_bytes: usize) -> Result<Vec<u8>, FormatError> {
+    pub fn decompress(self, body: &[u8], unpacked_bytes: usize) -> Result<Vec<u8>> {
         let unpacked = match self {
             Self::Zstd => DECOMPRESSOR.with_borrow_mut(|it| it.decompress(body, unpacked_bytes)),
             Self::Gzip => {
@@ -65,7 +57,7 @@ impl FromStr for Codec {
 
 /// Compresses one body after another, reusing its tables and its buffer.
 pub struct Compressor {
-    codec: Codec,
+    pub(crate) codec: Codec,
     zstd: zstd::bulk::Compressor<'static>,
     output: Vec<u8>,
 }
@@ -74,10 +66,6 @@ impl Compressor {
     /// Fails only when memory runs out.
     pub fn new(codec: Codec) -> io::Result<Self> {
         Ok(Self { codec, zstd: zstd::bulk::Compressor::new(ZSTD_LEVEL)?, output: Vec::new() })
-    }
-
-    pub fn codec(&self) -> Codec {
-        self.codec
     }
 
     /// Returns the compressed body. Fails only when memory runs out.

@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{CellId, ChunkKey, FormatError, envelope};
+use crate::{CellId, ChunkKey, Result, envelope};
 
 const FORMAT: u64 = 1;
 
-/// How long after its start a second is sealed. What is over one second lets stragglers in.
+/// How long after its start a second is sealed. The part over one second waits for late datagrams.
 pub const SEAL_DELAY: Duration = Duration::from_millis(1200);
 
 /// The records of one write land in any order, and a cell starts a write only once the one before
@@ -41,7 +41,7 @@ impl Commit {
         envelope::to_json(FORMAT, self)
     }
 
-    pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
         envelope::from_json(FORMAT, bytes)
     }
 }

@@ -6,7 +6,7 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::FormatError;
+use crate::{FormatError, Result};
 
 /// One kind of binary record.
 #[derive(Debug, Clone, Copy)]
@@ -35,7 +35,7 @@ impl Envelope {
     }
 
     /// Verifies a record and returns its payload.
-    pub fn open<'a>(&self, record: &'a [u8]) -> Result<&'a [u8], FormatError> {
+    pub fn open<'a>(&self, record: &'a [u8]) -> Result<&'a [u8]> {
         let (covered, checksum) = record.split_last_chunk().ok_or(FormatError::Truncated)?;
         let mut fields = Fields(covered);
         if fields.array()? != self.magic {
@@ -55,35 +55,35 @@ pub struct Fields<'a>(pub &'a [u8]);
 
 impl<'a> Fields<'a> {
     #[inline]
-    pub fn bytes(&mut self, count: usize) -> Result<&'a [u8], FormatError> {
+    pub fn bytes(&mut self, count: usize) -> Result<&'a [u8]> {
         self.0.split_off(..count).ok_or(FormatError::Truncated)
     }
 
     #[inline]
-    pub fn array<const N: usize>(&mut self) -> Result<[u8; N], FormatError> {
+    pub fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
         let (head, rest) = self.0.split_first_chunk().ok_or(FormatError::Truncated)?;
         self.0 = rest;
         Ok(*head)
     }
 
     #[inline]
-    pub fn u8(&mut self) -> Result<u8, FormatError> {
+    pub fn u8(&mut self) -> Result<u8> {
         self.array().map(u8::from_le_bytes)
     }
 
-    pub fn u16(&mut self) -> Result<u16, FormatError> {
+    pub fn u16(&mut self) -> Result<u16> {
         self.array().map(u16::from_le_bytes)
     }
 
-    pub fn u32(&mut self) -> Result<u32, FormatError> {
+    pub fn u32(&mut self) -> Result<u32> {
         self.array().map(u32::from_le_bytes)
     }
 
-    pub fn u64(&mut self) -> Result<u64, FormatError> {
+    pub fn u64(&mut self) -> Result<u64> {
         self.array().map(u64::from_le_bytes)
     }
 
-    pub fn text(&mut self, bytes: usize) -> Result<&'a str, FormatError> {
+    pub fn text(&mut self, bytes: usize) -> Result<&'a str> {
         str::from_utf8(self.bytes(bytes)?).map_err(FormatError::invalid)
     }
 }
@@ -100,7 +100,7 @@ pub fn to_json<T: Serialize>(format: u64, record: &T) -> Vec<u8> {
 }
 
 /// Decodes a JSON record, refusing any other format version.
-pub fn from_json<T: DeserializeOwned>(format: u64, bytes: &[u8]) -> Result<T, FormatError> {
+pub fn from_json<T: DeserializeOwned>(format: u64, bytes: &[u8]) -> Result<T> {
     #[derive(Deserialize)]
     struct Version {
         format: u64,
@@ -110,10 +110,6 @@ pub fn from_json<T: DeserializeOwned>(format: u64, bytes: &[u8]) -> Result<T, Fo
     serde_json::from_slice(bytes).map_err(FormatError::invalid)
 }
 
-fn check_version(found: u64, known: u64) -> Result<(), FormatError> {
-    if found == known {
-        Ok(())
-    } else {
-        Err(FormatError::Unknown { what: "format version", found })
-    }
+fn check_version(found: u64, known: u64) -> Result<()> {
+    (found == known).then_some(()).ok_or(FormatError::Unknown { what: "format version", found })
 }

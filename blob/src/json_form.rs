@@ -6,19 +6,15 @@ use std::borrow::Cow;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use crate::FormatError;
 use crate::msgpack::{self, DEPTH_MAX, EXT_DIGITS, EXT_TIMESTAMP, Reader, Token};
+use crate::{FormatError, Result};
 
 /// Reads one value and appends it as compact JSON.
-pub fn write_value(reader: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<(), FormatError> {
+pub fn write_value(reader: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> {
     write_nested(reader, out, 0)
 }
 
-fn write_nested(
-    reader: &mut Reader<'_>,
-    out: &mut Vec<u8>,
-    depth: usize,
-) -> Result<(), FormatError> {
+fn write_nested(reader: &mut Reader<'_>, out: &mut Vec<u8>, depth: usize) -> Result<()> {
     match reader.token()? {
         Token::Array(_) | Token::Map(_) if depth == DEPTH_MAX => return Err(too_deep()),
         Token::Array(items) => {
@@ -79,7 +75,7 @@ pub fn too_deep() -> FormatError {
 
 /// Reads one map key and appends it as a JSON string.
 #[inline]
-pub fn write_key(reader: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<(), FormatError> {
+pub fn write_key(reader: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> {
     let start = reader.rest();
     match reader.token()? {
         Token::Str(text) | Token::Bin(text) if write_text(text, out) => {}
@@ -98,7 +94,7 @@ pub fn write_key(reader: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<(), Forma
 
 /// Reads one map key, and gives the text that it has in the JSON form.
 #[inline]
-pub(crate) fn read_key<'a>(reader: &mut Reader<'a>) -> Result<Cow<'a, [u8]>, FormatError> {
+pub(crate) fn read_key<'a>(reader: &mut Reader<'a>) -> Result<Cow<'a, [u8]>> {
     let packed = reader.value()?;
     match Reader::new(packed).token()? {
         Token::Str(text) if text.is_ascii() => Ok(text.into()),

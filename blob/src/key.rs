@@ -8,7 +8,7 @@ use percent_encoding::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{CellId, EPOCH_END, FormatError, TAG_BYTES_MAX, Tags};
+use crate::{CellId, EPOCH_END, FormatError, Result, TAG_BYTES_MAX, Tags};
 
 /// The buckets that the pipeline keeps its data in.
 pub mod bucket {
@@ -16,7 +16,6 @@ pub mod bucket {
     pub const EVENTS: &str = "events";
     /// Manifests. The only bucket whose values are sets.
     pub const EPOCHS: &str = "epochs";
-    /// Commit records.
     pub const COMMITS: &str = "commits";
     /// One record for each run of a relocator.
     pub const CELLS: &str = "cells";
@@ -83,21 +82,16 @@ pub mod bucket {
     }
 }
 
-/// What a key of the registry starts with, before a `:`, where that decides who may touch it.
+/// The prefixes of registry keys, before the `:`. Access rules depend on them.
 pub mod registry {
-    /// Versions of substreams.
     pub const SUBSTREAM: &str = "substream";
     /// WebAssembly modules, by digest.
     pub const MODULE: &str = "module";
-    /// Named cursors.
     pub const CURSOR: &str = "cursor";
     /// The position of each named cursor.
     pub const POSITION: &str = "position";
-    /// Definitions of graphs.
     pub const GRAPH: &str = "graph";
-    /// Definitions of alerts.
     pub const ALERT: &str = "alert";
-    /// Definitions of indexes.
     pub const INDEX: &str = "index";
     /// The URLs of sinks and webhooks.
     pub const SECRET: &str = "secret";
@@ -166,12 +160,10 @@ impl ChunkKey {
         self.text.ends_with(LOST_SEAL)
     }
 
-    /// The key as the store spells it.
     pub fn as_str(&self) -> &str {
         &self.text
     }
 
-    /// The tags that the key names.
     pub fn tags(&self) -> &Tags {
         &self.tags
     }
@@ -195,25 +187,19 @@ impl ChunkKey {
         else {
             return None;
         };
-        if number.is_empty()
-            || text.len() > KEY_BYTES_MAX
-            || text.contains(|c: char| c == '|' || c.is_control())
-        {
+        let has_bad_char = text.contains(|c: char| c == '|' || c.is_control());
+        if number.is_empty() || text.len() > KEY_BYTES_MAX || has_bad_char {
             return None;
         }
-        Some(Tags {
-            epoch: parse_second(epoch)?,
-            dc: unescape(dc)?,
-            kind: unescape(kind)?,
-            subtype: unescape(subtype)?,
-        })
+        let [dc, kind, subtype] = [dc, kind, subtype].map(unescape);
+        Some(Tags { epoch: parse_second(epoch)?, dc: dc?, kind: kind?, subtype: subtype? })
     }
 }
 
 impl TryFrom<String> for ChunkKey {
     type Error = FormatError;
 
-    fn try_from(text: String) -> Result<Self, FormatError> {
+    fn try_from(text: String) -> Result<Self> {
         match Self::parse_tags(&text) {
             Some(tags) => Ok(Self { text, tags }),
             None => Err(FormatError::invalid(format_args!(
@@ -228,7 +214,7 @@ impl TryFrom<String> for ChunkKey {
 impl FromStr for ChunkKey {
     type Err = FormatError;
 
-    fn from_str(text: &str) -> Result<Self, FormatError> {
+    fn from_str(text: &str) -> Result<Self> {
         text.to_owned().try_into()
     }
 }

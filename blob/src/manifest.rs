@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 
 use crate::key::{escape, parse_second, unescape};
-use crate::{ChunkKey, FormatError};
+use crate::{ChunkKey, FormatError, Result};
 
 /// What joins the members of a set.
 pub const SEPARATOR: &str = "|";
@@ -22,7 +22,7 @@ pub fn entry_for(chunk: &ChunkKey) -> &str {
 }
 
 /// Splits a manifest's key into its epoch and its DC, which stays escaped.
-pub fn parse_key(key: &str) -> Result<(u64, &str), FormatError> {
+pub fn parse_key(key: &str) -> Result<(u64, &str)> {
     key.split_once('-')
         .filter(|(_, dc)| !dc.contains(|c: char| c == ':' || c.is_control()))
         .filter(|(_, dc)| unescape(dc).is_some())
@@ -31,7 +31,7 @@ pub fn parse_key(key: &str) -> Result<(u64, &str), FormatError> {
 }
 
 /// The members of a stored set.
-pub fn entries(value: &[u8]) -> Result<impl Iterator<Item = &str>, FormatError> {
+pub fn entries(value: &[u8]) -> Result<impl Iterator<Item = &str>> {
     let text = str::from_utf8(value).map_err(FormatError::invalid)?;
     Ok(text.split(SEPARATOR).filter(|entry| !entry.is_empty()))
 }
@@ -49,7 +49,7 @@ pub fn union<'a>(values: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
 
 /// The chunk that an entry names. The short form `<type>:<subtype>:<chunk>` takes the
 /// manifest's DC.
-pub fn chunk_key(manifest_key: &str, entry: &str) -> Result<ChunkKey, FormatError> {
+pub fn chunk_key(manifest_key: &str, entry: &str) -> Result<ChunkKey> {
     let (epoch, dc) = parse_key(manifest_key)?;
     match entry.matches(':').count() {
         2 => format!("{epoch}:{dc}:{entry}").try_into(),
@@ -58,6 +58,6 @@ pub fn chunk_key(manifest_key: &str, entry: &str) -> Result<ChunkKey, FormatErro
 }
 
 /// Every chunk that a stored manifest names.
-pub fn chunk_keys(manifest_key: &str, value: &[u8]) -> Result<Vec<ChunkKey>, FormatError> {
+pub fn chunk_keys(manifest_key: &str, value: &[u8]) -> Result<Vec<ChunkKey>> {
     entries(value)?.map(|entry| chunk_key(manifest_key, entry)).collect()
 }

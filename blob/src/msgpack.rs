@@ -1,7 +1,7 @@
 //! MessagePack a token at a time, so that no event has to become a tree of values.
 
-use crate::FormatError;
 use crate::envelope::Fields;
+use crate::{FormatError, Result};
 
 /// The deepest nesting that any reader follows, which bounds their recursion.
 pub const DEPTH_MAX: usize = 256;
@@ -34,8 +34,9 @@ const SCALAR_BYTES: [u8; 256] = {
 };
 
 /// A scalar, or the head of an array or map.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub enum Token<'a> {
+    #[default]
     Nil,
     Bool(bool),
     Uint(u64),
@@ -77,7 +78,7 @@ impl<'a> Reader<'a> {
     }
 
     #[inline(always)]
-    pub fn token(&mut self) -> Result<Token<'a>, FormatError> {
+    pub fn token(&mut self) -> Result<Token<'a>> {
         let marker = self.0.u8()?;
         Ok(match marker {
             0x00..=0x7f => Token::Uint(marker.into()),
@@ -120,14 +121,14 @@ impl<'a> Reader<'a> {
 
     /// Reads one whole value, however deep, and returns its bytes.
     #[inline(always)]
-    pub fn value(&mut self) -> Result<&'a [u8], FormatError> {
+    pub fn value(&mut self) -> Result<&'a [u8]> {
         match self.scalar_bytes() {
             0 => self.any_value(),
             length => self.0.bytes(length),
         }
     }
 
-    fn any_value(&mut self) -> Result<&'a [u8], FormatError> {
+    fn any_value(&mut self) -> Result<&'a [u8]> {
         let start = self.rest();
         let mut tokens_left = 1u64;
         while tokens_left > 0 {
@@ -155,7 +156,7 @@ impl<'a> Reader<'a> {
 
     /// Reads a big-endian number of `1 << width` bytes.
     #[inline(always)]
-    fn length(&mut self, width: u8) -> Result<u32, FormatError> {
+    fn length(&mut self, width: u8) -> Result<u32> {
         match width {
             0 => self.0.u8().map(u32::from),
             1 => self.0.array().map(|bytes| u16::from_be_bytes(bytes).into()),
@@ -164,7 +165,7 @@ impl<'a> Reader<'a> {
     }
 
     #[inline(always)]
-    fn sized(&mut self, width: u8) -> Result<&'a [u8], FormatError> {
+    fn sized(&mut self, width: u8) -> Result<&'a [u8]> {
         let length = self.length(width)?;
         self.0.bytes(length as usize)
     }

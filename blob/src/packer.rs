@@ -11,27 +11,25 @@ use crate::{CHUNK_UNPACKED_BYTES_MAX, ChunkHeader, Codec, Compressor, Layout, Ta
 /// Leaves room for the head of the array.
 const EVENT_BYTES_PER_CHUNK_MAX: usize = CHUNK_UNPACKED_BYTES_MAX - 5;
 
-/// What a guess aims at, so that a slightly worse ratio still fits.
+/// The size to aim for when splitting events, so that a chunk that compresses worse still fits.
 const BODY_BYTES_TARGET: usize = BODY_BYTES_MAX / 10 * 9;
 
 /// Types are chosen by senders, so what we remember of them needs a bound.
 const TYPES_REMEMBERED_MAX: usize = 4096;
 
-/// Fewer events never earn back a directory of columns.
+/// With fewer events, the directory costs more than columns save.
 const COLUMN_EVENTS_MIN: u32 = 64;
 
 /// Packing both ways costs about three times as much as columns alone, so the layout that won
 /// such a trial is kept for this many chunks.
 const CHUNKS_PER_TRIAL: u32 = 64;
 
-/// One finished chunk.
 #[derive(Debug, Clone)]
 pub struct PackedChunk {
     pub bytes: Vec<u8>,
     pub events: u32,
 }
 
-/// What became of a run of events.
 #[derive(Debug, Default)]
 pub struct Packed {
     /// The chunks, in the order of their events.
@@ -46,8 +44,8 @@ struct TypeStats {
     /// How many bytes fill a chunk, once one has overflowed. Without it, a type that compresses
     /// badly would be compressed twice every time.
     bytes_that_fit: Option<usize>,
-    /// The last trial's winner and the chunks left until the next, for chunks of up to 4, 16 and
-    /// more times the fewest events. Columns gain with the size.
+    /// The last trial's winner and the chunks left until the next trial. Columns gain with size, so
+    /// there is one each for under 4, under 16 and more times `COLUMN_EVENTS_MIN` events.
     best_layouts: [Option<(Layout, u32)>; 3],
 }
 
@@ -107,17 +105,9 @@ impl Packer {
             }
             if fits {
                 let unpacked_bytes = (array_head(taken_count).len() + taken.len()) as u32;
-                let (tags, codec) = (tags.clone(), self.compressor.codec());
-                let header = ChunkHeader {
-                    tags,
-                    sealed,
-                    events: taken_count,
-                    layout,
-                    codec,
-                    unpacked_bytes,
-                };
-                let bytes = header.encode_with(&body);
-                packed.chunks.push(PackedChunk { bytes, events: taken_count });
+                let (tags, codec, events) = (tags.clone(), self.compressor.codec, taken_count);
+                let header = ChunkHeader { tags, sealed, events, layout, codec, unpacked_bytes };
+                packed.chunks.push(PackedChunk { bytes: header.encode_with(&body), events });
             } else if taken_count == 1 {
                 packed.oversized_events += 1;
             } else {
@@ -134,9 +124,8 @@ impl Packer {
     }
 
     fn body(&mut self, events: &[u8], count: u32, stats: &mut TypeStats) -> io::Result<Body> {
-        let Some(size) =
-            (count / COLUMN_EVENTS_MIN).checked_ilog(4).filter(|_| self.layout.is_none())
-        else {
+        let size_class = (count / COLUMN_EVENTS_MIN).checked_ilog(4);
+        let (Some(size), None) = (size_class, self.layout) else {
             let body = self.body_in(self.layout.unwrap_or(Layout::Rows), events, count)?;
             // One large event may fit only without a directory.
             let is_too_large = body.0 == Layout::Columns && body.1.len() > BODY_BYTES_MAX;

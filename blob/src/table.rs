@@ -1,4 +1,4 @@
-//! A chunk's events by path, in either layout. Of columns it unpacks only what is asked for.
+//! Reads a chunk's events by path, in either layout. It decompresses only the columns asked for.
 
 use std::ops::Range;
 use std::rc::Rc;
@@ -8,16 +8,16 @@ use foldhash::HashMap;
 
 use crate::columns::{Column, Columns, Dialect, ROOT, assemble};
 use crate::msgpack::{self, Reader};
-use crate::{Chunk, FormatError, Layout, Rows, json_form};
+use crate::{Chunk, Layout, Result, Rows, json_form};
 
 /// What each event has at one path, as MessagePack.
 #[derive(Debug)]
 pub struct Values {
     bytes: Bytes,
-    /// By code. The first is empty, and is that of the events that lack the path.
+    /// Indexed by code. Code zero has an empty span, and means that the event lacks the path.
     spans: Vec<Range<u32>>,
     codes: Vec<u32>,
-    /// The column, if its maps are shapes here.
+    /// The column's id, if the maps in `bytes` are shapes whose members are in child columns.
     spread: Option<usize>,
 }
 
@@ -97,17 +97,14 @@ impl Values {
         self.spans.len()
     }
 
-    /// What every value is a slice of.
+    /// The buffer that every value is a slice of.
     pub fn bytes(&self) -> &Bytes {
         &self.bytes
     }
 }
 
 fn spans_of(column: &Column) -> Vec<Range<u32>> {
-    let mut spans = Vec::with_capacity(column.entries() + 1);
-    spans.push(Range::default());
-    spans.extend(column.spans());
-    spans
+    std::iter::once(Range::default()).chain(column.spans()).collect()
 }
 
 /// Keeps what it has unpacked, so that several readers of one chunk share the work.
@@ -115,7 +112,7 @@ pub struct Table<'a> {
     events: usize,
     columns: Option<Columns<'a>>,
     outlines: HashMap<Vec<String>, Rc<Values>>,
-    /// By column.
+    /// The values of spread columns with their maps rebuilt, by column.
     assembled: HashMap<usize, Rc<Values>>,
     /// The only events that are still read, in rising order, once it has been narrowed.
     wanted: Option<Vec<u32>>,
@@ -123,7 +120,7 @@ pub struct Table<'a> {
 
 impl<'a> Table<'a> {
     /// Unpacks the events' shapes, or all of a chunk of rows.
-    pub fn open(chunk: &Chunk<'a>) -> Result<Self, FormatError> {
+    pub fn open(chunk: &Chunk<'a>) -> Result<Self> {
         if chunk.header.layout == Layout::Rows {
             return Self::of_rows(&chunk.unpack()?);
         }
@@ -133,13 +130,20 @@ impl<'a> Table<'a> {
     }
 
     /// Builds a table from events that are already unpacked.
-    pub fn of_rows(rows: &Rows) -> Result<Self, FormatError> {
-        Ok(Self::new(whole_events(rows)?, None))
+    pub fn of_rows(rows: &Rows) -> Result<Self> {
+        let (mut values, mut start) = (Values::absent(rows.bytes().clone(), 0), 0);
+        rows.read_each(|reader| {
+            let end = start + reader.value()?.len() as u32;
+            values.codes.push(0);
+            values.set(values.codes.len() - 1, std::mem::replace(&mut start, end)..end);
+            Ok(())
+        })?;
+        Ok(Self::new(values, None))
     }
 
     fn new(root: Values, columns: Option<Columns<'a>>) -> Self {
-        let (events, outlines) =
-            (root.events(), [(Vec::new(), Rc::new(root))].into_iter().collect());
+        let events = root.events();
+        let outlines = HashMap::from_iter([(Vec::new(), Rc::new(root))]);
         Self { events, columns, outlines, assembled: HashMap::default(), wanted: None }
     }
 
@@ -147,7 +151,7 @@ impl<'a> Table<'a> {
         self.events
     }
 
-    /// Says that only these events are read from now on. The others may then seem to lack a path.
+    /// Promises that only these events are read from now on. Others may then seem to lack a path.
     pub fn narrow(&mut self, events: &[u32]) {
         let mut wanted = events.to_vec();
         wanted.retain(|&event| (event as usize) < self.events);
@@ -161,7 +165,7 @@ impl<'a> Table<'a> {
     }
 
     /// The values at a path of keys. The empty path is the events.
-    pub fn values(&mut self, path: &[String]) -> Result<Rc<Values>, FormatError> {
+    pub fn values(&mut self, path: &[String]) -> Result<Rc<Values>> {
         let outline = self.outline(path)?;
         let (Some(id), Some(columns)) = (outline.spread, &mut self.columns) else {
             return Ok(outline);
@@ -181,7 +185,7 @@ impl<'a> Table<'a> {
     }
 
     /// As [`values`](Self::values), but a map's members are not unpacked.
-    pub fn outline(&mut self, path: &[String]) -> Result<Rc<Values>, FormatError> {
+    pub fn outline(&mut self, path: &[String]) -> Result<Rc<Values>> {
         if let Some(values) = self.outlines.get(path) {
             return Ok(values.clone());
         }
@@ -197,30 +201,19 @@ impl<'a> Table<'a> {
     }
 }
 
-fn whole_events(rows: &Rows) -> Result<Values, FormatError> {
-    let (mut values, mut start) = (Values::absent(rows.bytes().clone(), 0), 0);
-    rows.read_each(|reader| {
-        let end = start + reader.value()?.len() as u32;
-        values.codes.push(0);
-        values.set(values.codes.len() - 1, std::mem::replace(&mut start, end)..end);
-        Ok(())
-    })?;
-    Ok(values)
-}
-
 fn from_column(
     columns: &mut Columns<'_>,
     (parent_id, parent): (usize, &Values),
     key: &str,
     wanted: Option<&[u32]>,
-) -> Result<Values, FormatError> {
+) -> Result<Values> {
     let events = parent.codes.len();
     let Some(&id) = columns.members(parent_id).iter().find(|&&id| columns.key(id) == key) else {
         return Ok(Values::absent(Bytes::new(), events));
     };
     let shapes = columns.column(parent_id)?;
     if let Some(wanted) = wanted
-        && let Some(column) = columns.column_of(id, wanted)?
+        && let Some(column) = columns.partial_column(id, wanted)?
     {
         return Ok(Values::of_some(&column, events, wanted));
     }
@@ -232,9 +225,9 @@ fn from_column(
     Ok(Values { spread: columns.is_spread(id).then_some(id), ..values })
 }
 
-fn from_maps(parent: &Values, key: &str) -> Result<Values, FormatError> {
+fn from_maps(parent: &Values, key: &str) -> Result<Values> {
     let mut values = Values::absent(parent.bytes.clone(), parent.codes.len());
-    let mut key = Key::new(key);
+    let mut key = Key { text: key.as_bytes(), json: Vec::new(), scratch: Vec::new() };
     values.spans.reserve(parent.codes.len());
     for event in 0..parent.codes.len() {
         let Some(map) = parent.get(event).filter(|value| msgpack::is_map(value)) else { continue };
@@ -259,13 +252,9 @@ struct Key<'a> {
     scratch: Vec<u8>,
 }
 
-impl<'a> Key<'a> {
-    fn new(text: &'a str) -> Self {
-        Self { text: text.as_bytes(), json: Vec::new(), scratch: Vec::new() }
-    }
-
+impl Key<'_> {
     #[inline]
-    fn is(&mut self, packed: &[u8]) -> Result<bool, FormatError> {
+    fn is(&mut self, packed: &[u8]) -> Result<bool> {
         match Reader::new(packed).short_text() {
             Some(text) if !self.text.starts_with(b"$") => Ok(text == self.text),
             _ => {

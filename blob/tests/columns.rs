@@ -206,9 +206,7 @@ fn the_writer_picks_the_layout_that_is_smaller() {
     let mut rng = fastrand::Rng::with_seed(1);
     let mut echo = |_| {
         let said = text(String::from_iter((0..40).map(|_| rng.alphanumeric())));
-        map(Vec::from_iter((0..40).filter(|_| rng.bool()))
-            .iter()
-            .map(|key| (key.to_string(), said.clone())))
+        map((0..40).filter(|_| rng.bool()).map(|key| (key.to_string(), said.clone())))
     };
     let echoes = Vec::from_iter((0..300).map(&mut echo));
     let cases =

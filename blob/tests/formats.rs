@@ -2,20 +2,16 @@
 
 mod support;
 
-use epochring_blob::msgpack::{self, Reader, Token};
+use epochring_blob::msgpack::{Reader, Token};
 use epochring_blob::{
     CHUNK_BYTES_MAX, CellId, Chunk, ChunkKey, Codec, Commit, Packed, Packer, Tags, json_form,
     manifest,
 };
 use proptest::prelude::*;
-use support::{codec, plain_tags, seeded, unpack, with_fresh_checksum};
+use support::{chunk_in, codec, map, packed, plain_tags, seeded, unpack, with_fresh_checksum};
 
 fn event(payload: &[u8]) -> Vec<u8> {
-    let mut event = Vec::new();
-    for token in [Token::Map(1), Token::Str(b"v"), Token::Bin(payload)] {
-        msgpack::write(&mut event, token);
-    }
-    event
+    map([("v", packed(Token::Bin(payload)))])
 }
 
 fn pack(codec: Codec, tags: &Tags, events: &[Vec<u8>]) -> Packed {
@@ -53,7 +49,7 @@ proptest! {
     fn a_cut_or_altered_chunk_is_an_error(
         codec in codec(), events in events(), at: prop::sample::Index, flip in 1..=255u8,
     ) {
-        let mut chunk = pack(codec, &plain_tags(), &events).chunks.remove(0).bytes;
+        let mut chunk = chunk_in(None, codec, &events);
         let at = at.index(chunk.len());
         prop_assert!(unpack(&chunk[..at]).is_err());
         chunk[at] ^= flip;
@@ -64,7 +60,7 @@ proptest! {
     fn a_bad_chunk_under_a_good_checksum_is_an_error_or_valid_json(
         codec in codec(), events in events(), at: prop::sample::Index, flip in 1..=255u8,
     ) {
-        let mut chunk = pack(codec, &plain_tags(), &events).chunks.remove(0).bytes;
+        let mut chunk = chunk_in(None, codec, &events);
         let at = at.index(chunk.len().min(80));
         chunk[at] ^= flip;
         let chunk = with_fresh_checksum(chunk);
@@ -142,7 +138,7 @@ fn an_event_too_large_for_a_chunk_costs_only_itself() {
 #[test]
 fn newer_formats_are_refused_by_name() {
     for (at, field) in [(4, "format version 9"), (5, "layout 9"), (6, "codec 9")] {
-        let mut chunk = pack(Codec::Zstd, &plain_tags(), &[event(b"")]).chunks.remove(0).bytes;
+        let mut chunk = chunk_in(None, Codec::Zstd, &[event(b"")]);
         chunk[at] = 9;
         let error = unpack(&with_fresh_checksum(chunk)).unwrap_err().to_string();
         assert!(error.starts_with(field), "{error}");

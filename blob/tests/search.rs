@@ -39,17 +39,13 @@ fn condition(rng: &mut Rng, path: &str) -> Condition {
         0 => Span::Bool(rng.bool()),
         1 | 2 => {
             let low = rng.usize(..NUMBERS.len());
-            Span::Numbers(
-                NUMBERS[low],
-                NUMBERS[if is_point { low } else { rng.usize(low..NUMBERS.len()) }],
-            )
+            let high = if is_point { low } else { rng.usize(low..NUMBERS.len()) };
+            Span::Numbers(NUMBERS[low], NUMBERS[high])
         }
         _ => {
             let (low, high) = (text(rng), text(rng));
-            Span::Texts(
-                low.clone(),
-                if is_point { Some(low) } else { (high > low).then_some(high) },
-            )
+            let high = if is_point { Some(low.clone()) } else { (high > low).then_some(high) };
+            Span::Texts(low, high)
         }
     };
     Condition { path: path.into(), spans: vec![span] }
@@ -75,9 +71,8 @@ fn cuts_and_indexes_lose_no_event_that_matches() {
         });
         assert_eq!(fields, fields_of_rows);
 
-        let conditions = Vec::from_iter(
-            ["a", "m.a"][..rng.usize(1..=2)].iter().map(|it| condition(&mut rng, it)),
-        );
+        let filtered = &["a", "m.a"][..rng.usize(1..=2)];
+        let conditions = Vec::from_iter(filtered.iter().map(|it| condition(&mut rng, it)));
         let mut whole = Table::open(&chunk).unwrap();
         let tested =
             Vec::from_iter(conditions.iter().map(|it| (it, whole.values(&it.path).unwrap())));
@@ -88,11 +83,8 @@ fn cuts_and_indexes_lose_no_event_that_matches() {
         });
         matched += usize::from(has_match);
 
-        let index = Index {
-            kind: "t".into(),
-            fields: vec!["a".into(), "m.a".into(), "b".into()],
-            since: 0,
-        };
+        let fields = ["a", "m.a", "b"].map(FieldPath::from).into();
+        let index = Index { kind: "t".into(), fields, since: 0 };
         let (spans, _) = index.spans_for(&conditions).unwrap();
         let keys = index.keys_of(&chunk).unwrap();
         let is_hit =
@@ -149,9 +141,8 @@ fn a_stripe_has_the_values_of_its_chunks_and_loses_no_event_that_matches() {
 
             let condition = condition(&mut rng, name);
             if !open().may_meet(&condition) {
-                assert!(
-                    !expected.iter().any(|it| condition.admits(Reader::new(it).token().unwrap()))
-                );
+                let mut tokens = expected.iter().map(|it| Reader::new(it).token().unwrap());
+                assert!(!tokens.any(|token| condition.admits(token)));
                 pruned += 1;
             }
         }
@@ -180,8 +171,5 @@ fn a_stripe_leaves_out_what_is_too_large_and_refuses_pieces_that_do_not_fit() {
     }
 
     let many = pack(&vec![json!({"n": 1}); 100_000], Layout::Columns);
-    assert_eq!(
-        Stripe::merge(&[many.clone(), many.clone(), many], &wanted).unwrap(),
-        [None, None, None]
-    );
+    assert_eq!(Stripe::merge(&vec![many; 3], &wanted).unwrap(), [None, None, None]);
 }

@@ -1,14 +1,14 @@
-//! Puts the values of a column together again from its members, as MessagePack or as JSON.
+//! Rebuilds the values of a column from its child columns, as MessagePack or as JSON.
 //!
-//! Each entry is rendered once, with its key. A value is then only a matter of copying.
+//! Each dictionary entry is rendered once, with its key, so writing a value is only a copy.
 
 use std::rc::Rc;
 
 use super::decode::{Column, Columns};
 use crate::msgpack::{self, Reader, Token};
-use crate::{FormatError, json_form};
+use crate::{Result, json_form};
 
-/// A piece up to this long is copied at this fixed size, which takes no call.
+/// A shorter piece is copied at this fixed size, which avoids a call to `memcpy`.
 const SHORT_PIECE_BYTES: usize = 48;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -25,7 +25,7 @@ pub(crate) fn assemble(
     dialect: Dialect,
     out: &mut Vec<u8>,
     mut ended: impl FnMut(usize),
-) -> Result<(), FormatError> {
+) -> Result<()> {
     let mut assembler = Assembler { dialect, rendered: Vec::new() };
     assembler.add(columns, id, &[])?;
     let mut cursors = Vec::from_iter(assembler.rendered.iter().map(RenderedColumn::cursor));
@@ -41,14 +41,14 @@ pub(crate) fn assemble(
 
 struct Assembler {
     dialect: Dialect,
-    /// By column. Those outside the value stay empty.
+    /// Indexed by column. Columns that are not below the requested one stay empty.
     rendered: Vec<RenderedColumn>,
 }
 
 #[derive(Default)]
 struct RenderedColumn {
     column: Option<Rc<Column>>,
-    /// For each entry its key and then its value, or what opens its map. JSON ends in a comma.
+    /// Each entry's key, and then its value or the start of its map. JSON values end in a comma.
     pieces: Vec<u8>,
     /// For each entry, where its piece starts and how long it is.
     places: Vec<(u32, u32)>,
@@ -74,7 +74,7 @@ impl RenderedColumn {
 }
 
 impl Assembler {
-    fn add(&mut self, columns: &mut Columns<'_>, id: usize, key: &[u8]) -> Result<(), FormatError> {
+    fn add(&mut self, columns: &mut Columns<'_>, id: usize, key: &[u8]) -> Result<()> {
         let column = columns.column_to_repeat(id)?;
         let room = column.bytes.len() + column.entries() * (key.len() + 4) + SHORT_PIECE_BYTES;
         let (mut pieces, mut places) =

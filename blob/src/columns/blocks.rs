@@ -1,5 +1,5 @@
-//! Blocks are what is compressed. A large part of a column has one to itself, since its bytes are
-//! alike. Small parts share one with their neighbours, since each block starts from nothing.
+//! A block is the unit of compression. A large part of a column gets its own block, since similar
+//! bytes compress well. Small parts share one, since a tiny block compresses badly.
 
 use std::io;
 
@@ -7,20 +7,20 @@ use bytes::Bytes;
 use serde::Serialize;
 
 use super::malformed;
-use crate::{CHUNK_UNPACKED_BYTES_MAX, Codec, Compressor, FormatError};
+use crate::{CHUNK_UNPACKED_BYTES_MAX, Codec, Compressor, Result};
 
 pub(super) const OWN_BLOCK_BYTES_MIN: usize = 600;
 
-/// Bounds what a reader of one rare path unpacks in vain.
+/// Limits how much unrelated data a reader of one rare path has to decompress.
 const SHARED_BLOCK_BYTES_FULL: usize = 64 << 10;
 
-/// Blocks up to this size are mostly numbers, where short matches cost more than they save.
+/// Blocks up to this size are mostly numbers, for which a higher zstd level does not pay.
 const SMALL_BLOCK_BYTES_MAX: usize = 16 << 10;
 
-/// Shapes and codes can take a little more room than the smallest keys and values did.
+/// Twice a chunk's limit, because shapes and codes can be larger than tiny keys and values were.
 const UNPACKED_BYTES_MAX: usize = 2 * CHUNK_UNPACKED_BYTES_MAX;
 
-/// Some bytes of a block, once that is unpacked.
+/// A byte range in a decompressed block.
 #[derive(Debug, Clone, Copy, Default, Serialize)]
 pub(super) struct Part {
     pub block: u32,
@@ -43,10 +43,9 @@ pub(super) struct BlockWriter {
 impl BlockWriter {
     pub fn add(&mut self, bytes: Vec<u8>) -> Part {
         if bytes.len() >= OWN_BLOCK_BYTES_MIN {
-            let part =
-                Part { block: self.blocks.len() as u32, start: 0, bytes: bytes.len() as u32 };
+            let (block, length) = (self.blocks.len() as u32, bytes.len() as u32);
             self.blocks.push(bytes);
-            return part;
+            return Part { block, start: 0, bytes: length };
         }
         let has_room = |&block: &u32| self.blocks[block as usize].len() < SHARED_BLOCK_BYTES_FULL;
         let block = self.shared.filter(has_room).unwrap_or_else(|| {
@@ -64,7 +63,7 @@ impl BlockWriter {
         part
     }
 
-    /// The blocks back to back and their sizes, or `None` if no reader would take that much.
+    /// Returns the compressed blocks and their sizes, or `None` if they exceed a reader's limit.
     pub fn pack(
         self,
         compressor: &mut Compressor,
@@ -92,12 +91,7 @@ pub(super) struct BlockReader<'a> {
 }
 
 impl<'a> BlockReader<'a> {
-    pub fn new(
-        codec: Codec,
-        sizes: &[BlockSize],
-        mut all: &'a [u8],
-        kept: &[u8],
-    ) -> Result<Self, FormatError> {
+    pub fn new(codec: Codec, sizes: &[BlockSize], mut all: &'a [u8], kept: &[u8]) -> Result<Self> {
         let block = |(place, size): (usize, &BlockSize)| {
             let packed = if kept.get(place) == Some(&0) { 0 } else { size.packed as usize };
             Some((all.split_off(..packed)?, size.unpacked as usize, None))
@@ -108,7 +102,7 @@ impl<'a> BlockReader<'a> {
         Ok(Self { codec, blocks: blocks.ok_or_else(|| malformed("the blocks' sizes are wrong"))? })
     }
 
-    pub fn part(&mut self, part: &Part) -> Result<Bytes, FormatError> {
+    pub fn part(&mut self, part: &Part) -> Result<Bytes> {
         let range = part.start as usize..(part.start as usize).saturating_add(part.bytes as usize);
         let block = self.blocks.get_mut(part.block as usize).filter(|it| range.end <= it.1);
         Ok(match block.ok_or_else(|| malformed("a part lies outside its block"))? {

@@ -1,18 +1,18 @@
-//! Which entry each value of a column is, and the codes that store this.
+//! Converts between *places*, which are indexes into a column's dictionary, and their stored codes.
 
 use std::hint::select_unpredictable;
 
 use super::numbers::Planes;
 
-/// Up to this many entries a code is an entry's place, which packs into half a byte or less.
+/// With up to this many entries, a code is simply the place, which packs into half a byte or less.
 const PLAINLY_CODED_ENTRIES_MAX: usize = 16;
 
-/// With more entries, these two codes come before the places. They are by far the commonest.
+/// With more entries, the two commonest cases get the smallest codes, and other places are offset.
 const NEXT_ENTRY: u32 = 0;
 const SAME_AGAIN: u32 = 1;
 const FIRST_PLACE: u32 = 2;
 
-/// The place before the first value, which no entry has.
+/// The "previous place" of the first value. No entry has it.
 const NOWHERE: u32 = u32::MAX;
 
 pub(super) fn of_places(places: &[u32], entries: usize) -> Vec<u32> {
@@ -29,7 +29,7 @@ pub(super) fn of_places(places: &[u32], entries: usize) -> Vec<u32> {
     places.iter().map(code).collect()
 }
 
-/// The caller checks that each has an entry.
+/// Decodes all places. The caller checks that they are within the dictionary.
 pub(super) fn places(codes: &Planes<u32>, entries: usize) -> Vec<u32> {
     let mut codes = codes.all();
     if entries > PLAINLY_CODED_ENTRIES_MAX {
@@ -44,7 +44,7 @@ pub(super) fn places(codes: &Planes<u32>, entries: usize) -> Vec<u32> {
     codes
 }
 
-/// As [`places`], for some values in rising order. Of the other codes, only zeros are counted.
+/// Decodes the places of some values, in rising order. For other codes it only counts zeros.
 pub(super) fn places_at(codes: &Planes<u32>, entries: usize, values: &[u32]) -> Vec<u32> {
     let values = values.iter().map(|&value| value as usize);
     if entries <= PLAINLY_CODED_ENTRIES_MAX {
@@ -76,7 +76,7 @@ mod tests {
     #[test]
     fn places_come_back_whole_and_in_part_at_every_width() {
         let mut rng = fastrand::Rng::with_seed(1);
-        // The most entries, and how many values in 16 repeat the last, or else bring the next.
+        // The dictionary's size limit, and the odds in 16 of a repeat and of a new entry.
         let kinds = [(2, 4, 4), (4, 0, 1), (16, 8, 8), (900, 8, 16), (200, 4, 1), (70_000, 1, 13)];
         for (entries_max, repeats, news) in kinds {
             let (mut all, mut entries) = (vec![0], 1);

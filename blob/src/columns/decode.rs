@@ -1,7 +1,7 @@
 //! Opens a body of columns, and decodes each column when it is first asked for.
 //!
-//! A checksum does not show that the writer was sound, so every count and place is checked, and
-//! all that is decoded together may not exceed the size that the chunk states.
+//! A valid checksum does not rule out a faulty writer. So every count and index is checked, and the
+//! decoded columns together may not exceed the size in the chunk's header.
 
 use std::ops::Range;
 use std::rc::Rc;
@@ -9,23 +9,23 @@ use std::rc::Rc;
 use bytes::Bytes;
 
 use super::blocks::BlockReader;
-use super::directory::{Directory, Listing, Spelled};
+use super::directory::{ColumnMeta, Directory, Spelled};
 use super::numbers::unzigzag;
 use super::{COLUMNS_MAX, ROOT, SPREAD_DEPTH_MAX, Summary, codes, malformed};
 use crate::envelope::Fields;
 use crate::msgpack::{Reader, Token};
-use crate::{Codec, FormatError};
+use crate::{Codec, FormatError, Result};
 
 pub(crate) struct Columns<'a> {
-    /// Unpacked.
+    /// The decompressed directory, which an excerpt copies.
     pub(super) directory: Bytes,
-    pub(super) listings: Vec<Listing>,
-    /// For each column, those of its members.
+    pub(super) metas: Vec<ColumnMeta>,
+    /// The child columns of each column.
     members: Vec<Vec<usize>>,
     pub(super) blocks: BlockReader<'a>,
     decoded: Vec<Option<Rc<Column>>>,
     is_repeated: Vec<bool>,
-    /// What the columns not yet decoded may add to the events.
+    /// How much of the size in the chunk's header the columns decoded so far have left.
     bytes_left: u64,
 }
 
@@ -34,9 +34,9 @@ pub(crate) struct Column {
     pub bytes: Bytes,
     /// Where each entry starts, and where the last ends.
     bounds: Vec<u32>,
-    /// For each value, its entry.
+    /// The index of each value's entry.
     pub codes: Vec<u32>,
-    /// If it is spread: for each entry that is a map, the columns of its members in order.
+    /// In a spread column: for each entry that is a map, the columns of its members in order.
     shapes: Vec<Option<Vec<usize>>>,
 }
 
@@ -76,18 +76,18 @@ impl<'a> Columns<'a> {
         (events, unpacked_bytes): (u32, u32),
         body: &'a [u8],
         kept: Option<&[u8]>,
-    ) -> Result<Self, FormatError> {
+    ) -> Result<Self> {
         let mut body = Fields(body);
-        let (Directory { blocks, columns: listings }, directory) =
+        let (Directory { blocks, columns: metas }, directory) =
             Directory::read(codec, &mut body, kept.is_some())?;
-        let root = listings.first().filter(|_| listings.len() <= COLUMNS_MAX);
+        let root = metas.first().filter(|_| metas.len() <= COLUMNS_MAX);
         if root.is_none_or(|root| root.summary.values != events || !root.key.is_empty()) {
             return Err(malformed("they are not the events that the chunk counts"));
         }
-        let (mut members, mut depths) = (vec![Vec::new(); listings.len()], vec![0]);
-        for (id, listing) in listings.iter().enumerate().skip(1) {
-            let parent = usize::from(listing.parent);
-            if parent >= id || !listings[parent].is_spread || depths[parent] == SPREAD_DEPTH_MAX {
+        let (mut members, mut depths) = (vec![Vec::new(); metas.len()], vec![0]);
+        for (id, meta) in metas.iter().enumerate().skip(1) {
+            let parent = usize::from(meta.parent);
+            if parent >= id || !metas[parent].is_spread || depths[parent] == SPREAD_DEPTH_MAX {
                 return Err(malformed("the paths are no tree"));
             }
             members[parent].push(id);
@@ -96,24 +96,24 @@ impl<'a> Columns<'a> {
         Ok(Self {
             directory,
             blocks: BlockReader::new(codec, &blocks, body.0, kept.unwrap_or_default())?,
-            decoded: vec![None; listings.len()],
-            is_repeated: vec![false; listings.len()],
+            decoded: vec![None; metas.len()],
+            is_repeated: vec![false; metas.len()],
             bytes_left: unpacked_bytes.into(),
-            listings,
+            metas,
             members,
         })
     }
 
     pub fn key(&self, column: usize) -> &str {
-        &self.listings[column].key
+        &self.metas[column].key
     }
 
     pub fn is_spread(&self, column: usize) -> bool {
-        self.listings[column].is_spread
+        self.metas[column].is_spread
     }
 
     pub fn summary(&self, column: usize) -> &Summary {
-        &self.listings[column].summary
+        &self.metas[column].summary
     }
 
     pub fn members(&self, column: usize) -> &[usize] {
@@ -124,18 +124,18 @@ impl<'a> Columns<'a> {
         self.blocks.unpacked_bytes()
     }
 
-    /// Each path below the root.
+    /// The path and summary of each column but the root.
     pub fn summaries(&self) -> Vec<(Vec<String>, Summary)> {
         let mut all: Vec<(Vec<String>, Summary)> = Vec::new();
-        for Listing { parent, key, summary, .. } in &self.listings[1..] {
+        for ColumnMeta { parent, key, summary, .. } in &self.metas[1..] {
             let above = usize::from(*parent).checked_sub(1).map_or(&[][..], |at| &all[at].0);
             all.push(([above, std::slice::from_ref(key)].concat(), summary.clone()));
         }
         all
     }
 
-    /// Each member of its shapes has exactly the values that they call for.
-    pub fn column(&mut self, id: usize) -> Result<Rc<Column>, FormatError> {
+    /// Decodes a whole column, and checks that its children have as many values as its shapes need.
+    pub fn column(&mut self, id: usize) -> Result<Rc<Column>> {
         if let Some(column) = &self.decoded[id] {
             return Ok(column.clone());
         }
@@ -149,28 +149,24 @@ impl<'a> Columns<'a> {
         Ok(self.decoded[id].insert(Rc::new(column)).clone())
     }
 
-    /// The first column of a body that has no other, and so no shapes.
-    pub fn lone_column(&mut self) -> Result<Column, FormatError> {
-        self.decode(ROOT, None)
-    }
-
-    /// A column with the values of only some events, which are in rising order. There is none
-    /// where the whole column costs as little.
-    pub fn column_of(&mut self, id: usize, events: &[u32]) -> Result<Option<Column>, FormatError> {
-        let Listing { summary, entries, is_spread, .. } = &self.listings[id];
+    /// Decodes a column for some events only, which are in rising order. Returns `None` if that is
+    /// not possible, or no cheaper than decoding all of it.
+    pub fn partial_column(&mut self, id: usize, events: &[u32]) -> Result<Option<Column>> {
+        let ColumnMeta { summary, entries, is_spread, .. } = &self.metas[id];
         let is_worth_it = 2 * events.len() < *entries as usize && self.decoded[id].is_none();
-        // Only where every event has a value is an event's number that of its value.
-        let is_whole = summary.values == self.listings[ROOT].summary.values;
+        // An event's index is its value's index only if every event has a value.
+        let is_whole = summary.values == self.metas[ROOT].summary.values;
         (is_worth_it && is_whole && !is_spread).then(|| self.decode(id, Some(events))).transpose()
     }
 
-    fn decode(&mut self, id: usize, wanted: Option<&[u32]>) -> Result<Column, FormatError> {
-        let listing = &self.listings[id];
-        let (values, entries) = (listing.summary.values as usize, listing.entries as usize);
+    /// Decodes a column, or only the `wanted` values of it, without reading its shapes.
+    pub fn decode(&mut self, id: usize, wanted: Option<&[u32]>) -> Result<Column> {
+        let meta = &self.metas[id];
+        let (values, entries) = (meta.summary.values as usize, meta.entries as usize);
         if values as u64 > self.bytes_left || entries > values {
             return Err(too_large());
         }
-        let stored = listing.codes.as_ref().map(|codes| codes.open(values, &mut self.blocks));
+        let stored = meta.codes.as_ref().map(|codes| codes.open(values, &mut self.blocks));
         let codes = match (stored.transpose()?, wanted) {
             (Some(stored), Some(wanted)) => codes::places_at(&stored, entries, wanted),
             (Some(stored), None) => codes::places(&stored, entries),
@@ -178,11 +174,11 @@ impl<'a> Columns<'a> {
             (None, None) => (0..values as u32).collect(),
         };
         // A fold without an early exit, so that it compiles to vector instructions.
-        if codes.iter().fold(false, |is_beyond, &code| is_beyond | (code >= listing.entries)) {
+        if codes.iter().fold(false, |is_beyond, &code| is_beyond | (code >= meta.entries)) {
             return Err(malformed("a code has no entry"));
         }
-        let literals = self.blocks.part(&listing.literals)?;
-        let (bytes, bounds) = match &listing.spelled {
+        let literals = self.blocks.part(&meta.literals)?;
+        let (bytes, bounds) = match &meta.spelled {
             Some(spelled) => {
                 let numbers = spelled.numbers.open(entries, &mut self.blocks)?.all();
                 let mut is_wanted = vec![wanted.is_none(); entries];
@@ -196,8 +192,8 @@ impl<'a> Columns<'a> {
         Ok(Column { bounds, bytes, codes, shapes: Vec::new() })
     }
 
-    /// As [`column`](Self::column), for a caller that writes out each value and so repeats entries.
-    pub fn column_to_repeat(&mut self, id: usize) -> Result<Rc<Column>, FormatError> {
+    /// As [`column`](Self::column), but counts each use of an entry against the chunk's size.
+    pub fn column_to_repeat(&mut self, id: usize) -> Result<Rc<Column>> {
         let column = self.column(id)?;
         if id != ROOT && !self.is_spread(id) && !std::mem::replace(&mut self.is_repeated[id], true)
         {
@@ -210,13 +206,12 @@ impl<'a> Columns<'a> {
     }
 
     /// Checks a column against the chunk's size, and its shapes against its members.
-    fn account(&mut self, id: usize, column: &Column) -> Result<(), FormatError> {
+    fn account(&mut self, id: usize, column: &Column) -> Result<()> {
         let mut bytes = (column.codes.len() * self.key(id).len()) as u64;
         if id != ROOT && !self.is_spread(id) {
             return self.spend(bytes + column.bytes.len() as u64);
         }
-        let (mut uses, mut called_for) =
-            (vec![0u64; column.entries()], vec![0; self.listings.len()]);
+        let (mut uses, mut expected) = (vec![0u64; column.entries()], vec![0; self.metas.len()]);
         match &mut uses[..] {
             [only] => *only = column.codes.len() as u64,
             uses => column.codes.iter().for_each(|&code| uses[code as usize] += 1),
@@ -225,7 +220,7 @@ impl<'a> Columns<'a> {
             match column.shape(entry) {
                 _ if uses == 0 => return Err(malformed("an entry is not used")),
                 Some(members) => {
-                    members.iter().for_each(|&member| called_for[member] += uses);
+                    members.iter().for_each(|&member| expected[member] += uses);
                     bytes += uses * (1 + members.len() as u64);
                 }
                 None if id == ROOT => return Err(malformed("an event has no shape")),
@@ -233,14 +228,14 @@ impl<'a> Columns<'a> {
             }
         }
         self.spend(bytes)?;
-        let is_right = |&id: &usize| called_for[id] == u64::from(self.listings[id].summary.values);
+        let is_right = |&id: &usize| expected[id] == u64::from(self.metas[id].summary.values);
         match self.members[id].iter().all(is_right) {
             true => Ok(()),
             false => Err(malformed("a path has other values than the shapes call for")),
         }
     }
 
-    fn spend(&mut self, bytes: u64) -> Result<(), FormatError> {
+    fn spend(&mut self, bytes: u64) -> Result<()> {
         self.bytes_left.checked_sub(bytes).map(|left| self.bytes_left = left).ok_or_else(too_large)
     }
 }
@@ -254,7 +249,7 @@ fn spell(
     (numbers, is_wanted): (&[u64], &[bool]),
     literals: &[u8],
     bytes_max: u64,
-) -> Result<(Bytes, Vec<u32>), FormatError> {
+) -> Result<(Bytes, Vec<u32>)> {
     let speller = spelled.spelling.speller().ok_or_else(|| malformed("a spelling is unknown"))?;
     let mut out = Vec::with_capacity(literals.len() + 5 * numbers.len());
     let (mut literals, mut last) = (Reader::new(literals), spelled.base);
@@ -280,7 +275,7 @@ fn spell(
     Ok((out.into(), bounds))
 }
 
-fn bounds(bytes: &[u8], entries: usize) -> Result<Vec<u32>, FormatError> {
+fn bounds(bytes: &[u8], entries: usize) -> Result<Vec<u32>> {
     let (mut reader, mut bounds) = (Reader::new(bytes), Vec::with_capacity(entries + 1));
     bounds.push(0);
     for _ in 0..entries {
@@ -290,23 +285,21 @@ fn bounds(bytes: &[u8], entries: usize) -> Result<Vec<u32>, FormatError> {
     reader.rest().is_empty().then_some(bounds).ok_or_else(|| malformed("entries are left over"))
 }
 
-/// `named_by` has the last entry that named each member.
+/// Parses an entry as a shape, if it is a map. `named_by` has the last entry to name each member.
 fn shape(
     column: &Column,
     entry: usize,
     members: &[usize],
     named_by: &mut [usize],
-) -> Result<Option<Vec<usize>>, FormatError> {
+) -> Result<Option<Vec<usize>>> {
     let (mut reader, mut shape) = (Reader::new(column.entry(entry)), Vec::new());
     if !matches!(reader.token()?, Token::Map(_)) {
         return Ok(None);
     }
     while !reader.rest().is_empty() {
         let member = match (reader.token()?, reader.token()?) {
-            (Token::Uint(place), Token::Nil) => {
-                let before =
-                    named_by.get_mut(place as usize).map(|by| std::mem::replace(by, entry));
-                before.filter(|&before| before != entry).map(|_| members[place as usize])
+            (Token::Uint(place), Token::Nil) if let Some(by) = named_by.get_mut(place as usize) => {
+                (std::mem::replace(by, entry) != entry).then(|| members[place as usize])
             }
             _ => None,
         };

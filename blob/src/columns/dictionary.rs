@@ -1,14 +1,14 @@
-//! The values of one column as it is built: each distinct one once, and a code for each event.
+//! Builds a column's dictionary: each distinct value once, and a code for each event.
 
 use std::hash::BuildHasher;
 
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 
-/// A column whose first values are nearly all distinct is not searched for repeats after them.
+/// If nearly all of this many first values are distinct, later ones are not searched for repeats.
 const PROBED_VALUES: usize = 512;
 
-/// No MessagePack value starts with this byte.
+/// No MessagePack value starts with this byte, so a long value's hash never equals a short value.
 const NO_MARKER: u64 = 0xc1;
 
 #[derive(Default)]
@@ -17,14 +17,14 @@ pub(super) struct Dictionary<'a> {
     pub entries: Vec<&'a [u8]>,
     /// For each value, its place in `entries`.
     pub codes: Vec<u32>,
-    /// Fingerprints and codes.
+    /// The fingerprint and the code of each entry.
     known: HashTable<(u64, u32)>,
     hasher: RandomState,
     is_unique: bool,
 }
 
 impl<'a> Dictionary<'a> {
-    /// One that is complete.
+    /// A finished dictionary, to which nothing more is pushed.
     pub fn of(entries: Vec<&'a [u8]>, codes: Vec<u32>) -> Self {
         Self { entries, codes, ..Self::default() }
     }
@@ -44,21 +44,21 @@ impl<'a> Dictionary<'a> {
 
     #[inline(always)]
     fn find_or_add(&mut self, bytes: &[u8], value: &[u8], next: u32) -> u32 {
-        // No value starts with another, so a short one padded with zeros is its own fingerprint.
+        // No value is a prefix of another, so a short one padded with zeros is its own fingerprint.
         let is_short = value.len() <= 8;
-        let print = match bytes.first_chunk() {
+        let key = match bytes.first_chunk() {
             _ if !is_short => self.hasher.hash_one(value) << 8 | NO_MARKER,
             Some(word) => u64::from_le_bytes(*word) & u64::MAX >> (64 - 8 * value.len()),
             None => value.iter().rfold(0, |word, &byte| word << 8 | u64::from(byte)),
         };
-        let hash = self.hasher.hash_one(print);
+        let hash = self.hasher.hash_one(key);
         let is_same = |&(other, code): &(u64, u32)| {
-            other == print && (is_short || self.entries[code as usize] == value)
+            other == key && (is_short || self.entries[code as usize] == value)
         };
         if let Some(&(_, code)) = self.known.find(hash, is_same) {
             return code;
         }
-        self.known.insert_unique(hash, (print, next), |(print, _)| self.hasher.hash_one(print));
+        self.known.insert_unique(hash, (key, next), |(key, _)| self.hasher.hash_one(key));
         next
     }
 

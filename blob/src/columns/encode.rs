@@ -7,7 +7,7 @@ use memchr::memmem;
 
 use super::blocks::{BlockWriter, OWN_BLOCK_BYTES_MIN, Part};
 use super::dictionary::Dictionary;
-use super::directory::{Directory, Listing, Spelled};
+use super::directory::{ColumnMeta, Directory, Spelled};
 use super::numbers::{Numbers, bit_length, zigzag};
 use super::shred::{Draft, shred};
 use super::spelling::Spelling;
@@ -15,11 +15,11 @@ use super::{ROOT, Summary, codes};
 use crate::Compressor;
 use crate::msgpack::{Reader, Token};
 
-/// A column is compared with this many before it, at this many values.
-const RELATIVES_TRIED_MAX: usize = 16;
-const RELATIVE_SAMPLES: usize = 8;
+/// To find related texts, a column is compared with this many earlier ones, at this many values.
+const COLUMNS_COMPARED_MAX: usize = 16;
+const VALUES_COMPARED: usize = 8;
 
-/// A shorter text is cheaper to repeat than to point at.
+/// For a shorter text, a back-reference saves the compressor nothing.
 const RELATED_TEXT_BYTES_MIN: usize = 8;
 
 /// The body for `count` events, or `None` if they cannot be columns.
@@ -37,51 +37,49 @@ pub(crate) fn encode(
     encoder.finish(compressor)
 }
 
-/// The body whose only column is these values, unless it is too large.
-pub(super) fn encode_lone(
+/// The body for a single column of values, or `None` if it is too large.
+pub(super) fn encode_single(
     values: &Dictionary<'_>,
     compressor: &mut Compressor,
 ) -> io::Result<Option<Vec<u8>>> {
     let mut encoder = Encoder::default();
-    let listing = encoder.listing(values);
-    encoder.columns.push(listing);
+    let meta = encoder.meta(values);
+    encoder.columns.push(meta);
     encoder.finish(compressor)
 }
 
 #[derive(Default)]
 struct Encoder<'a> {
-    columns: Vec<Listing>,
+    columns: Vec<ColumnMeta>,
     blocks: BlockWriter,
-    /// The columns with large literals, and the blocks of those.
+    /// Each column that has large literals, with the block that holds them.
     large: Vec<(&'a Dictionary<'a>, u32)>,
 }
 
 impl<'a> Encoder<'a> {
-    /// Depth first, so that the rare paths in a shared block are of one family.
+    /// Goes depth first, so that the rare paths in a shared block are siblings.
     fn add_tree(&mut self, drafts: &'a [Draft<'a>], draft: usize, parent: usize) {
         let (id, draft) = (self.columns.len(), &drafts[draft]);
-        let listing = Listing {
+        let meta = ColumnMeta {
             parent: parent as u16,
             key: draft.key.to_owned(),
             is_spread: draft.is_spread(),
-            ..self.listing(&draft.values)
+            ..self.meta(&draft.values)
         };
-        self.columns.push(listing);
+        self.columns.push(meta);
         draft.members.iter().for_each(|&member| self.add_tree(drafts, member, id));
     }
 
     fn finish(self, compressor: &mut Compressor) -> io::Result<Option<Vec<u8>>> {
-        let Some((packed, blocks)) = self.blocks.pack(compressor)? else {
-            return Ok(None);
-        };
+        let Some((packed, blocks)) = self.blocks.pack(compressor)? else { return Ok(None) };
         let mut body = Vec::new();
         Directory { blocks, columns: self.columns }.write(compressor, &mut body)?;
         body.extend(packed);
         Ok(Some(body))
     }
 
-    /// With no place in the tree.
-    fn listing(&mut self, values: &'a Dictionary<'a>) -> Listing {
+    /// Encodes one column. The caller fills in its parent, its key and whether it is spread.
+    fn meta(&mut self, values: &'a Dictionary<'a>) -> ColumnMeta {
         let Dictionary { entries, codes, .. } = values;
         let repeats = codes.len() - entries.len();
         let stored_codes = codes::of_places(codes, entries.len());
@@ -105,7 +103,7 @@ impl<'a> Encoder<'a> {
                 literals.extend_from_slice(entries[if is_coded { at } else { codes[at] as usize }]);
             }
         }
-        Listing {
+        ColumnMeta {
             parent: ROOT as u16,
             key: String::new(),
             is_spread: false,
@@ -122,7 +120,7 @@ impl<'a> Encoder<'a> {
         if literals.len() < OWN_BLOCK_BYTES_MIN {
             return self.blocks.add(literals);
         }
-        let mut earlier = self.large.iter().rev().take(RELATIVES_TRIED_MAX);
+        let mut earlier = self.large.iter().rev().take(COLUMNS_COMPARED_MAX);
         let part = match earlier.find(|(other, _)| are_related(values, other)) {
             Some(&(_, block)) => self.blocks.add_to(block, &literals),
             None => self.blocks.add(literals),
@@ -132,27 +130,27 @@ impl<'a> Encoder<'a> {
     }
 }
 
-/// Whether in most of a few events the text of one holds the text of the other.
+/// Whether, in most sampled events, one column's text contains the other's.
 fn are_related(one: &Dictionary<'_>, other: &Dictionary<'_>) -> bool {
     let count = one.codes.len();
     let overlaps = |sample: &usize| {
         let text =
-            |values: &Dictionary<'_>| values.codes[sample * count / RELATIVE_SAMPLES] as usize;
+            |values: &Dictionary<'_>| values.codes[sample * count / VALUES_COMPARED] as usize;
         let tokens = [one, other].map(|values| Reader::new(values.entries[text(values)]).token());
         let [Ok(Token::Str(a)), Ok(Token::Str(b))] = tokens else { return false };
         let (short, long) = if a.len() < b.len() { (a, b) } else { (b, a) };
         short.len() >= RELATED_TEXT_BYTES_MIN && memmem::find(long, short).is_some()
     };
     count == other.codes.len()
-        && (0..RELATIVE_SAMPLES).filter(overlaps).count() > RELATIVE_SAMPLES / 2
+        && (0..VALUES_COMPARED).filter(overlaps).count() > VALUES_COMPARED / 2
 }
 
-/// About what a number comes to once it is compressed among others of its kind.
+/// Estimates the compressed size of a number.
 fn cost_in_bits(number: u64) -> u64 {
     (bit_length(number) + 1).into()
 }
 
-/// The numbers of a column's entries, and the cheaper way to store them.
+/// A column's entries as numbers, and whether deltas or offsets store them in fewer bits.
 struct Series {
     numbers: Vec<Option<i64>>,
     base: i64,
@@ -170,7 +168,7 @@ impl Series {
             distance_bits += cost_in_bits(number.abs_diff(least));
             last = number;
         }
-        // Steps hide the values that recur, which the compressor would have found.
+        // Deltas must win clearly, since they hide repeats that the compressor would have found.
         let is_stepped = step_bits < distance_bits / 4 * 3;
         let (base, bits) = if is_stepped { (first, step_bits) } else { (least, distance_bits) };
         Self { numbers, base, is_stepped, bits }

@@ -1,13 +1,13 @@
-//! Finds a path among the columns, and the blocks that reading it takes.
+//! Finds a path's column, and makes an *excerpt*: a body with only the blocks that some paths need.
 
 use super::ROOT;
 use super::decode::Columns;
 
-/// How far the columns go along a path.
+/// The result of looking up a path.
 pub(crate) enum Reach {
     /// The path is this column.
     Column(usize),
-    /// This column has its maps whole, and the rest of the path may be inside them.
+    /// This column stores its maps whole, and the rest of the path may be inside them.
     Inside(usize),
     /// This column's maps lack the next key.
     Absent(usize),
@@ -26,7 +26,7 @@ impl Columns<'_> {
         Reach::Column(id)
     }
 
-    /// The head of a body with only the blocks that the paths need, and the rest of its pieces.
+    /// Returns the excerpt's head, and the slices that follow it: the directory and the blocks.
     pub fn excerpt<'p>(&self, paths: impl Iterator<Item = &'p [String]>) -> (Vec<u8>, Vec<&[u8]>) {
         let mut needed = Vec::new();
         for path in paths {
@@ -37,11 +37,11 @@ impl Columns<'_> {
             }
             while id != ROOT {
                 needed.push(id);
-                id = self.listings[id].parent.into();
+                id = self.metas[id].parent.into();
             }
         }
         let mut kept = vec![0; self.blocks.packed().count()];
-        for part in needed.into_iter().chain([ROOT]).flat_map(|id| self.listings[id].parts()) {
+        for part in needed.into_iter().chain([ROOT]).flat_map(|id| self.metas[id].parts()) {
             if let Some(flag) = kept.get_mut(part.block as usize).filter(|_| part.bytes > 0) {
                 *flag = 1;
             }

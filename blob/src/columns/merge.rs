@@ -8,14 +8,14 @@ use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 
 use super::dictionary::Dictionary;
-use super::encode::encode_lone;
+use super::encode::encode_single;
 use crate::msgpack::NIL;
 use crate::{CHUNK_UNPACKED_BYTES_MAX, Compressor, Values};
 
-/// A reader unpacks all entries for a single row, so texts that seldom repeat are better left apart.
+/// Limits the dictionary, since a reader decompresses all of it even for a single row.
 const ENTRIES_BYTES_MAX: usize = 2 << 20;
 
-/// With each value written out, as it is where codes do not pay.
+/// Limits the values with their repeats, as they are stored when dictionary codes do not pay.
 pub(crate) const MERGED_BYTES_MAX: usize = 2 * CHUNK_UNPACKED_BYTES_MAX;
 
 const UNSEEN: u32 = u32::MAX;
@@ -33,7 +33,7 @@ pub(crate) struct MergedColumn {
 }
 
 impl MergedColumn {
-    /// Gives false once it has grown too large, and is then of no use.
+    /// Returns false once the column is too large, and must then be dropped.
     pub fn add(&mut self, values: &Values) -> bool {
         let mut merged_codes = vec![(UNSEEN, 0); values.codes_end()];
         self.codes.reserve(values.events());
@@ -65,10 +65,10 @@ impl MergedColumn {
         }
     }
 
-    /// A body in which it is the only column.
+    /// Encodes a body that has only this column.
     pub fn encode(self, compressor: &mut Compressor) -> io::Result<Option<Vec<u8>>> {
         let entries = self.spans.iter().map(|&span| slice(&self.bytes, span)).collect();
-        encode_lone(&Dictionary::of(entries, self.codes), compressor)
+        encode_single(&Dictionary::of(entries, self.codes), compressor)
     }
 }
 

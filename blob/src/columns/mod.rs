@@ -1,9 +1,10 @@
 //! The columns layout: each path's values lie together, so a reader unpacks only what it uses.
 //!
 //! A column has one value for each event that has its path. The first column is the events
-//! themselves. In a column that is *spread*, a map stands for its shape, which says which
-//! members it has in what order, and each member's value is in a column of its own. In any other,
-//! maps are whole. Arrays always are. The bytes of the events come back exactly.
+//! themselves. Its *entries* are its dictionary of distinct values, and a *code* picks the entry
+//! for each value. In a *spread* column, each map is replaced by its *shape*, which lists its
+//! members in order, and each member's value goes to a child column. Other columns store maps
+//! whole. Arrays are always whole. Decoding gives back the exact bytes of the events.
 //!
 //! ```text
 //! write: shred -> dictionary -> encode (codes, spelling, numbers) -> blocks, directory
@@ -20,7 +21,6 @@ mod encode;
 mod excerpt;
 mod merge;
 mod numbers;
-mod parse;
 mod shred;
 mod spelling;
 mod summary;
@@ -37,7 +37,7 @@ use crate::FormatError;
 /// The column of the events themselves.
 pub(crate) const ROOT: usize = 0;
 
-/// Past this many, a map that needs another stays whole.
+/// A map that would need more columns than this is stored whole.
 const COLUMNS_MAX: usize = 1024;
 
 /// Maps nested deeper than this stay whole, which bounds every recursion here.

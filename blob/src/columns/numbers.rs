@@ -1,7 +1,7 @@
-//! Runs of unsigned numbers, each as wide as the largest needs.
+//! Stores a list of unsigned numbers, all at the width that the largest needs.
 //!
-//! Narrow ones are packed into bytes. Wide ones are cut into planes, the lowest byte of each and
-//! then the next, since the bytes of one plane are alike and compress well.
+//! Narrow numbers are bit-packed. Wide ones are split into *planes*: the lowest byte of every
+//! number, then the next byte, and so on. The bytes of one plane are alike and compress well.
 
 use std::marker::PhantomData;
 use std::ops::{BitOrAssign, Range, Shl};
@@ -11,15 +11,15 @@ use serde::{Serialize, Serializer};
 
 use super::blocks::{BlockReader, BlockWriter, Part};
 use super::malformed;
-use crate::FormatError;
+use crate::Result;
 
 #[derive(Debug, Default)]
 pub(super) struct Numbers {
-    /// Of a number in each plane: 1, 2, 4 or 8.
+    /// The bits of each number in one plane: 1, 2, 4 or 8.
     bits: u8,
-    /// Zero if all the numbers are.
+    /// Zero if all the numbers are zero.
     plane_count: u8,
-    /// In place, since a scan reads a directory for every chunk.
+    /// An array avoids an allocation, since a scan reads a directory for every chunk.
     planes: [Part; size_of::<u64>()],
 }
 
@@ -30,10 +30,7 @@ impl Serialize for Numbers {
 }
 
 impl Numbers {
-    pub fn new(
-        bits: u8,
-        planes: impl Iterator<Item = Result<Part, FormatError>>,
-    ) -> Result<Self, FormatError> {
+    pub fn new(bits: u8, planes: impl Iterator<Item = Result<Part>>) -> Result<Self> {
         let mut numbers = Self { bits, ..Self::default() };
         for part in planes {
             let free = numbers.planes.get_mut(usize::from(numbers.plane_count));
@@ -63,11 +60,7 @@ impl Numbers {
     }
 
     /// Unpacks the planes of `count` numbers that fit an `N`.
-    pub fn open<N>(
-        &self,
-        count: usize,
-        blocks: &mut BlockReader<'_>,
-    ) -> Result<Planes<N>, FormatError> {
+    pub fn open<N>(&self, count: usize, blocks: &mut BlockReader<'_>) -> Result<Planes<N>> {
         let (bits, planes) = (usize::from(self.bits), self.planes().len());
         if !matches!((bits, planes), (1 | 2 | 4, ..=1) | (8, _)) || planes > size_of::<N>() {
             return Err(malformed("numbers have no such width"));
@@ -81,7 +74,7 @@ impl Numbers {
     }
 }
 
-/// A run of numbers, unpacked but not yet put together.
+/// The decompressed planes of a list of numbers.
 pub(super) struct Planes<N> {
     count: usize,
     bits: usize,
@@ -127,7 +120,7 @@ impl<N: Copy + PartialEq + From<u8> + BitOrAssign + Shl<usize, Output = N>> Plan
 }
 
 fn zero_pairs(low: &[u8], high: &[u8]) -> usize {
-    // So few that a byte holds their count.
+    // Small enough that a count fits a byte.
     const STRETCH: usize = 224;
     let count = |(low, high): (&[u8], &[u8])| {
         usize::from(low.iter().zip(high).map(|(a, b)| u8::from(a | b == 0)).sum::<u8>())

@@ -5,19 +5,20 @@ use foldhash::HashMap;
 
 use super::dictionary::Dictionary;
 use super::{COLUMNS_MAX, ROOT, SPREAD_DEPTH_MAX};
-use crate::FormatError;
+use crate::Result;
 use crate::msgpack::{self, Reader, Token};
 
-/// If later maps at a path add this many new keys, the keys are data, and the maps are kept whole.
+/// If the maps at a path add more keys than this to the first one's, the keys are data such as ids,
+/// and the maps are stored whole.
 const LATE_KEYS_MAX: usize = 96;
 
 /// A longer key is data too.
 const KEY_BYTES_MAX: usize = 255;
 
-/// Counting those that were given up.
+/// This limit also counts the columns that were abandoned.
 const DRAFTS_MAX: usize = 8 * COLUMNS_MAX;
 
-/// The root is no map's member.
+/// Means "no column" in a list of members, since the root is never a member.
 const NONE: usize = ROOT;
 
 #[derive(Default)]
@@ -32,13 +33,13 @@ pub(super) struct Draft<'a> {
     place: usize,
     by_key: HashMap<&'a [u8], usize>,
     late_keys: usize,
-    /// The maps that were spread, in case they have to be put back.
+    /// The original maps, in case the column has to store them whole after all.
     maps: Vec<&'a [u8]>,
-    /// The last map's shape and size. Its members are a chain from `first` through each `next`.
+    /// The last map's shape and size. Its members are a linked list: `first`, and then each `next`.
     shape: (&'a [u8], u32),
     first: usize,
     next: usize,
-    /// How many maps its parent had when it last got a value, plus one.
+    /// The number of the parent's map that last gave it a value, which detects a repeated key.
     turn: usize,
 }
 
@@ -48,15 +49,15 @@ impl Draft<'_> {
     }
 }
 
-/// The columns of `count` events, or `None` if the events' own keys cannot name columns. Columns
-/// that no `members` leads to have been given up.
+/// The columns of `count` events, or `None` if their top-level keys cannot name columns. A column
+/// that cannot be reached through `members` was abandoned.
 pub(super) fn shred<'a>(
     events: &'a [u8],
     count: u32,
     shapes: &'a Bump,
-) -> Result<Option<Vec<Draft<'a>>>, FormatError> {
+) -> Result<Option<Vec<Draft<'a>>>> {
     let mut shredder =
-        Shredder { drafts: vec![Draft::default()], given_up: 0, shapes, scratch: Vec::new() };
+        Shredder { drafts: vec![Draft::default()], abandoned: 0, shapes, scratch: Vec::new() };
     let mut reader = Reader::new(events);
     for _ in 0..count {
         shredder.value(&mut reader, ROOT, 0)?;
@@ -69,19 +70,14 @@ pub(super) fn shred<'a>(
 
 struct Shredder<'a> {
     drafts: Vec<Draft<'a>>,
-    given_up: usize,
+    abandoned: usize,
     shapes: &'a Bump,
     scratch: Vec<u8>,
 }
 
 impl<'a> Shredder<'a> {
     #[inline(always)]
-    fn value(
-        &mut self,
-        reader: &mut Reader<'a>,
-        column: usize,
-        depth: usize,
-    ) -> Result<(), FormatError> {
+    fn value(&mut self, reader: &mut Reader<'a>, column: usize, depth: usize) -> Result<()> {
         let start = reader.rest();
         if msgpack::is_map(start) && !self.drafts[column].is_whole {
             if self.spread(reader, column, depth)? {
@@ -96,15 +92,10 @@ impl<'a> Shredder<'a> {
     }
 
     /// Returns false, at any point in the map, if this column cannot be spread after all.
-    fn spread(
-        &mut self,
-        outer: &mut Reader<'a>,
-        column: usize,
-        depth: usize,
-    ) -> Result<bool, FormatError> {
+    fn spread(&mut self, outer: &mut Reader<'a>, column: usize, depth: usize) -> Result<bool> {
         let (start, mut reader) = (outer.rest(), Reader::new(outer.rest()));
         let Token::Map(pairs) = reader.token()? else { return Ok(false) };
-        // Readers write the shortest head, and must give back the same bytes.
+        // Readers write the shortest head, so a map with a longer one would come back changed.
         if depth == SPREAD_DEPTH_MAX || (pairs < 16 && start[0] > 0x8f) || start[0] == 0xdf {
             return Ok(false);
         }
@@ -141,7 +132,7 @@ impl<'a> Shredder<'a> {
         Ok(true)
     }
 
-    /// The column of a key, which is new if need be and if it may be.
+    /// Finds or adds the column of a key. `None` if a limit or the key's form does not allow one.
     #[inline(never)]
     fn member(&mut self, column: usize, packed_key: &'a [u8]) -> Option<usize> {
         let (id, parent) = (self.drafts.len(), &mut self.drafts[column]);
@@ -151,7 +142,7 @@ impl<'a> Shredder<'a> {
         let Ok(Token::Str(key)) = Reader::new(packed_key).token() else { return None };
         let is_shortest = packed_key.len() == key.len() + 1 + usize::from(key.len() >= 32);
         parent.late_keys += usize::from(parent.is_spread() && column != ROOT);
-        let has_room = id - self.given_up < COLUMNS_MAX
+        let has_room = id - self.abandoned < COLUMNS_MAX
             && id < DRAFTS_MAX
             && parent.late_keys <= LATE_KEYS_MAX;
         let is_fit = is_shortest && key.len() <= KEY_BYTES_MAX && has_room;
@@ -179,10 +170,10 @@ impl<'a> Shredder<'a> {
         self.drafts[column].members.iter().map(|&member| 1 + self.columns_below(member)).sum()
     }
 
-    /// Puts the maps of a column in the places of their shapes.
+    /// Stops spreading a column, and replaces its shapes with the original maps.
     #[cold]
     fn keep_whole(&mut self, column: usize) {
-        self.given_up += self.columns_below(column);
+        self.abandoned += self.columns_below(column);
         let draft = &mut self.drafts[column];
         let (shapes, mut maps) = (std::mem::take(&mut draft.values), draft.maps.drain(..));
         for value in shapes.values() {
@@ -194,7 +185,7 @@ impl<'a> Shredder<'a> {
     }
 }
 
-/// `strip_prefix`, with no call for a prefix of a few words.
+/// As `strip_prefix`, but avoids a call to `memcmp` for a short prefix.
 #[inline(always)]
 fn after_prefix<'a>(bytes: &'a [u8], prefix: &[u8]) -> Option<&'a [u8]> {
     fn ends<const N: usize>(bytes: &[u8]) -> (Option<&[u8; N]>, Option<&[u8; N]>) {

@@ -1,14 +1,14 @@
-//! Ways in which an integer can stand for a value: as itself, as a decimal fraction, or as the
-//! digits in a text of a fixed pattern, such as a time or an id.
+//! A *spelling* lets a column store its values as integers. A value is the integer itself, a
+//! decimal fraction, or the digits in a text with a fixed pattern, such as a time or an id.
 //!
-//! A value has a number only if spelling that number gives back its very bytes.
+//! A value is stored as a number only if spelling that number gives back its exact bytes.
 
 use bytes::Bytes;
 use serde::Serialize;
 
 use crate::msgpack::{self, Reader, Token};
 
-/// So that the step between any two numbers fits 63 bits.
+/// Keeps the difference between any two numbers within 63 bits.
 const MAGNITUDE_END: u64 = 1 << 62;
 
 const DIGITS_MIN: usize = 6;
@@ -31,7 +31,7 @@ pub(super) enum Spelling {
     Digits(Bytes),
 }
 
-/// A spelling, ready for use.
+/// A spelling, prepared for converting many values.
 pub(super) enum Speller {
     Integer,
     Decimal(f64),
@@ -40,13 +40,13 @@ pub(super) enum Speller {
         pattern: Vec<u8>,
         /// Where the digits are, the highest first.
         places: Vec<usize>,
-        /// All ones where a value must have the pattern's byte.
+        /// A mask that is 0xff where a value must have the pattern's byte.
         fixed: Vec<u8>,
     },
 }
 
 impl Spelling {
-    /// The one that suits most of a sample of `entries`, if any does.
+    /// The spelling that suits most of a sample of `entries`, if any does.
     pub fn of(entries: &[&[u8]]) -> Option<(Self, Speller)> {
         let step = Some(entries.len() / SAMPLED_ENTRIES).filter(|&step| step > 0)?;
         let sample = || entries.iter().skip(step / 2).step_by(step).take(SAMPLED_ENTRIES);
@@ -66,21 +66,18 @@ impl Spelling {
         let decimal = places.max().map(|places| Self::Decimal(places as u8));
         let candidates =
             [Self::Integer].into_iter().chain(decimal).chain(patterns.map(Self::Digits));
-        candidates.filter_map(|it| it.speller().map(|speller| (it, speller))).find(
-            |(_, speller)| {
-                let suited = sample().filter(|entry| speller.number(entry).is_some()).count();
-                suited >= SAMPLED_ENTRIES * 3 / 4
-            },
-        )
+        let suits = |(_, speller): &(Self, Speller)| {
+            let suited = sample().filter(|entry| speller.number(entry).is_some()).count();
+            suited >= SAMPLED_ENTRIES * 3 / 4
+        };
+        candidates.filter_map(|it| it.speller().map(|speller| (it, speller))).find(suits)
     }
 
-    /// None for a spelling that no writer makes.
+    /// `None` if the spelling is invalid.
     pub fn speller(&self) -> Option<Speller> {
         match self {
             Self::Integer => Some(Speller::Integer),
-            Self::Decimal(places) => {
-                POWERS_OF_TEN.get(*places as usize).copied().map(Speller::Decimal)
-            }
+            Self::Decimal(places) => Some(Speller::Decimal(*POWERS_OF_TEN.get(*places as usize)?)),
             Self::Digits(text) if text.len() > PATTERN_BYTES_MAX => None,
             Self::Digits(text) => {
                 let mut pattern = Vec::new();

@@ -1,4 +1,4 @@
-//! What a chunk's header says of one path, so that a reader can pass over a chunk unopened.
+//! Statistics of one path in a chunk, which let a reader skip the chunk without decompressing it.
 
 use bytes::Bytes;
 use serde::Serialize;
@@ -65,7 +65,7 @@ impl Summary {
         Self { values, kinds, numbers, texts: texts.map(|(low, high)| (copy(low), copy(high))) }
     }
 
-    /// As much of a text as a range holds.
+    /// Truncates a text to the length that a summary keeps.
     pub(crate) fn cut(text: &[u8]) -> &[u8] {
         &text[..text.len().min(RANGE_TEXT_BYTES)]
     }

@@ -9,14 +9,12 @@ use super::FieldPath;
 use crate::msgpack::Token;
 use crate::{Kind, Summary};
 
-/// Some values of one kind.
+/// A range of values of one kind. Both ends are included.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Span {
-    /// From the one to the other.
     Numbers(f64, f64),
-    /// From the one to the other, if there is an end, in the order of their bytes.
+    /// Texts are compared by their bytes, and the range may have no upper end.
     Texts(String, Option<String>),
-    /// Just this.
     Bool(bool),
 }
 
@@ -28,7 +26,7 @@ pub struct Condition {
 }
 
 impl Span {
-    /// Whether it starts where it ends.
+    /// Whether it holds a single value.
     pub fn is_point(&self) -> bool {
         match self {
             Self::Numbers(low, high) => low == high,
@@ -37,7 +35,7 @@ impl Span {
         }
     }
 
-    /// What it has in common with another, if anything.
+    /// The intersection with another span, unless that is empty.
     pub fn within(&self, other: &Self) -> Option<Self> {
         match (self, other) {
             (Self::Numbers(a, b), Self::Numbers(c, d)) => {

@@ -5,9 +5,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{Condition, FieldPath};
 use crate::columns::Reach;
-use crate::{Chunk, FormatError, Layout};
+use crate::{Chunk, Layout, Result};
 
-/// A reader of more paths mostly wants few rows, and would wait long for all to be merged.
+/// A query with more paths usually wants few rows, and merging all the paths would slow it down.
 const STRIPED_PATHS_MAX: usize = 8;
 
 /// What a reader wants of each chunk.
@@ -25,9 +25,9 @@ impl Cut {
         self.paths.len() <= STRIPED_PATHS_MAX && self.paths.iter().all(|path| !path.is_empty())
     }
 
-    /// Something for [`Chunk::parse_excerpt`], or nothing if no event of the chunk can match.
-    /// Rows cannot be cut, and come back whole. The chunk's checksum is verified.
-    pub fn apply(&self, stored: &[u8]) -> Result<Option<Bytes>, FormatError> {
+    /// Returns an excerpt for [`Chunk::parse_excerpt`], or `None` if no event can match. A chunk of
+    /// rows cannot be cut, and is returned whole. The chunk's checksum is verified.
+    pub fn apply(&self, stored: &[u8]) -> Result<Option<Bytes>> {
         let chunk = Chunk::parse(stored)?;
         if self.paths.is_empty() {
             return Ok(Some(chunk.header.encode_excerpt(&0u32.to_le_bytes(), &[]).into()));

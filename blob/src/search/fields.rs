@@ -5,9 +5,9 @@ use serde::{Deserialize, Serialize};
 use super::FieldPath;
 use crate::columns::{Columns, ROOT};
 use crate::msgpack::{Reader, Token};
-use crate::{Chunk, FormatError, Kind, Layout, Rows, json_form};
+use crate::{Chunk, Kind, Layout, Result, Rows, json_form};
 
-/// Past any of these a map has data for keys, and its members are no longer told apart.
+/// Past any of these limits, a map's keys are taken for data, and new ones are not listed.
 const FIELDS_MAX: usize = 20_000;
 const TOP_MEMBERS_MAX: usize = 2000;
 const MEMBERS_MAX: usize = 500;
@@ -22,12 +22,11 @@ const EXACT_INTEGER_MAX: u64 = 1 << 53;
 pub struct Kinds(u16);
 
 impl Kinds {
-    /// What a field may hold of which nothing is known.
+    /// The kinds of a field about which nothing is known.
     pub const ANY: Self = Self(0x3ff);
     const BEYOND_FLOATS: u16 = 0x100;
     const BEYOND_SIGNED: u16 = 0x200;
 
-    /// Those of one value.
     #[inline]
     pub fn of(value: Token<'_>) -> Self {
         let size = match value {
@@ -41,7 +40,6 @@ impl Kinds {
         Self(Kind::of(value) as u16 | sizes)
     }
 
-    /// Whether a value is of this kind.
     pub fn has(self, kind: Kind) -> bool {
         self.0 & kind as u16 != 0
     }
@@ -79,21 +77,20 @@ struct Walk {
 }
 
 impl FieldTree {
-    /// Takes note of a chunk's events. Of columns it mostly reads just the header.
-    pub fn add_chunk(&mut self, chunk: &Chunk<'_>) -> Result<(), FormatError> {
+    /// Adds the fields of a chunk's events. For columns, the directory is usually enough.
+    pub fn add_chunk(&mut self, chunk: &Chunk<'_>) -> Result<()> {
         match chunk.header.layout {
             Layout::Rows => self.add_rows(&chunk.unpack()?),
             Layout::Columns => self.add_column(&mut chunk.columns()?, ROOT, &mut self.walk()),
         }
     }
 
-    /// Takes note of unpacked events.
-    pub fn add_rows(&mut self, rows: &Rows) -> Result<(), FormatError> {
+    pub fn add_rows(&mut self, rows: &Rows) -> Result<()> {
         let mut walk = self.walk();
         rows.read_each(|event| self.add_value(event, &mut walk))
     }
 
-    /// Takes note of what one field holds, even if there is no room for more.
+    /// Adds one field, even if the tree is at its limits.
     pub fn add_field(&mut self, path: &[String], kinds: Kinds) {
         let Some((key, below)) = path.split_first() else { return self.kinds.0 |= kinds.0 };
         self.kinds.0 |= Kind::Map as u16;
@@ -101,7 +98,6 @@ impl FieldTree {
         self.members[place].1.add_field(below, kinds);
     }
 
-    /// Takes note of all that another knows.
     pub fn merge(&mut self, other: &Self) {
         self.add_tree(other, &mut self.walk());
     }
@@ -128,7 +124,7 @@ impl FieldTree {
         Some(field.kinds)
     }
 
-    /// Each field with its kinds, and whether the fields after it tell all that it holds.
+    /// Each field with its kinds, and whether it holds only maps whose members are all listed.
     pub fn list(&self) -> Vec<(FieldPath, Kinds, bool)> {
         let mut all = Vec::new();
         self.list_into(&[], &mut all);
@@ -167,7 +163,7 @@ impl FieldTree {
         self.members.len() - 1
     }
 
-    /// Visits a member, which is new if need be. Gives nothing if it is not told apart.
+    /// Visits a member, and adds it first if it is new. `None` if the limits leave it out.
     #[inline]
     fn enter<T>(
         &mut self,
@@ -203,7 +199,7 @@ impl FieldTree {
         self.is_open |= other.is_open;
     }
 
-    fn add_value(&mut self, reader: &mut Reader<'_>, walk: &mut Walk) -> Result<(), FormatError> {
+    fn add_value(&mut self, reader: &mut Reader<'_>, walk: &mut Walk) -> Result<()> {
         let token = reader.token()?;
         self.kinds.0 |= Kinds::of(token).0;
         let pairs = match token {
@@ -221,12 +217,7 @@ impl FieldTree {
         Ok(())
     }
 
-    fn add_column(
-        &mut self,
-        columns: &mut Columns<'_>,
-        id: usize,
-        walk: &mut Walk,
-    ) -> Result<(), FormatError> {
+    fn add_column(&mut self, columns: &mut Columns<'_>, id: usize, walk: &mut Walk) -> Result<()> {
         let (summary, exact) = (columns.summary(id), EXACT_INTEGER_MAX as f64);
         self.kinds.0 |= u16::from(summary.kinds);
         let is_large = |(least, most): (f64, f64)| least <= -exact || most >= exact;

@@ -12,16 +12,16 @@ use serde::{Deserialize, Serialize};
 
 use super::{Condition, FieldPath, Span};
 use crate::msgpack::{Reader, Token};
-use crate::{Chunk, FormatError, Table, envelope};
+use crate::{Chunk, Result, Table, envelope};
 
 const FORMAT: u64 = 1;
 
 const TEXT_BYTES_MAX: usize = 128;
 
-/// Each is a search of its own.
+/// Limits the key ranges of one lookup, since each is a separate search.
 const SPANS_MAX: usize = 256;
 
-/// What each value starts with. No value starts with the last.
+/// The first byte of each value in a key. `BEYOND` sorts after all values, and ends a range.
 const OTHER: u8 = 0;
 const BOOL: u8 = 1;
 const NUMBER: u8 = 2;
@@ -51,12 +51,12 @@ impl Index {
         envelope::to_json(FORMAT, self)
     }
 
-    pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
         envelope::from_json(FORMAT, bytes)
     }
 
     /// The keys of a chunk's events, less those that no lookup can ask for.
-    pub fn keys_of(&self, chunk: &Chunk<'_>) -> Result<BTreeSet<Box<[u8]>>, FormatError> {
+    pub fn keys_of(&self, chunk: &Chunk<'_>) -> Result<BTreeSet<Box<[u8]>>> {
         let mut table = Table::open(chunk)?;
         let columns = self.fields.iter().map(|path| table.outline(path));
         let columns = columns.collect::<Result<Vec<_>, _>>()?;
@@ -74,8 +74,8 @@ impl Index {
         Ok(keys)
     }
 
-    /// Where the events that meet all conditions are filed, and how many fields narrowed that
-    /// down. Those are the leading ones that must equal something, and then one with a range.
+    /// The key ranges of the events that meet all conditions, and how many of the index's fields
+    /// were used: the leading ones that must equal something, and then one with a range.
     pub fn spans_for(&self, conditions: &[Condition]) -> Option<(Vec<KeySpan>, usize)> {
         let (mut prefixes, mut best) = (vec![Vec::new()], None);
         for (place, path) in self.fields.iter().enumerate() {

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use super::{Condition, FieldPath};
 use crate::columns::{Columns, MERGED_BYTES_MAX, MergedColumn, ROOT};
 use crate::envelope::{Envelope, Fields};
-use crate::{Chunk, Codec, Compressor, FormatError, Table, Values};
+use crate::{Chunk, Codec, Compressor, FormatError, Result, Table, Values};
 
 /// The number of events (4) of each chunk.
 const SIZES: Envelope = Envelope { name: "stripe's sizes", magic: *b"ERSS", version: 1 };
@@ -32,10 +32,7 @@ pub struct Stripe<'a> {
 impl<'a> Stripe<'a> {
     /// Makes the sizes' piece for each `None`, and a column for each path. One that would be too
     /// large is left out.
-    pub fn merge(
-        chunks: &[Bytes],
-        pieces: &[Option<&FieldPath>],
-    ) -> Result<Vec<Option<Bytes>>, FormatError> {
+    pub fn merge(chunks: &[Bytes], pieces: &[Option<&FieldPath>]) -> Result<Vec<Option<Bytes>>> {
         let chunks = chunks.iter().map(|it| Chunk::parse(it)).collect::<Result<Vec<_>, _>>()?;
         let events: usize = chunks.iter().map(|chunk| chunk.header.events as usize).sum();
         if events > EVENTS_MAX {
@@ -77,10 +74,7 @@ impl<'a> Stripe<'a> {
     }
 
     /// Verifies the sizes' piece and, after it, a column for each path.
-    pub fn open<P: AsRef<[u8]>>(
-        paths: &'a [FieldPath],
-        pieces: &'a [P],
-    ) -> Result<Self, FormatError> {
+    pub fn open<P: AsRef<[u8]>>(paths: &'a [FieldPath], pieces: &'a [P]) -> Result<Self> {
         let unfit = || FormatError::invalid("the pieces of its stripe do not fit together");
         let (sizes, columns) =
             pieces.split_first().filter(|it| it.1.len() == paths.len()).ok_or_else(unfit)?;
@@ -114,13 +108,9 @@ impl<'a> Stripe<'a> {
         tested.all(|(_, column, _)| condition.may_be_met_in(column.summary(ROOT)))
     }
 
-    /// What its events have at a path, with nil for nothing. Once `among` has named some events, in
-    /// rising order, the others may seem to lack the path.
-    pub fn values(
-        &mut self,
-        path: &FieldPath,
-        among: Option<&[u32]>,
-    ) -> Result<Rc<Values>, FormatError> {
+    /// The values at a path, with nil where an event lacks it. If `among` lists some events, in
+    /// rising order, the others may seem to lack the path from then on.
+    pub fn values(&mut self, path: &FieldPath, among: Option<&[u32]>) -> Result<Rc<Values>> {
         let found = self.columns.iter_mut().find(|column| column.0 == path);
         let (_, column, decoded) =
             found.ok_or_else(|| FormatError::invalid(format_args!("its stripe lacks {path}")))?;
@@ -128,11 +118,11 @@ impl<'a> Stripe<'a> {
             return Ok(values.clone());
         }
         let values = if let Some(wanted) = among
-            && let Some(some) = column.column_of(ROOT, wanted)?
+            && let Some(some) = column.partial_column(ROOT, wanted)?
         {
             Values::of_some(&some, self.events, wanted)
         } else {
-            Values::of_all(column.lone_column()?)
+            Values::of_all(column.decode(ROOT, None)?)
         };
         Ok(decoded.insert(Rc::new(values)).clone())
     }

@@ -1,4 +1,4 @@
-//! Runs of events that are alike in the ways that real ones are, and unalike in every way.
+//! Generates events with the patterns that real ones have, and with every kind of odd value.
 
 use epochring_blob::msgpack::Token;
 use fastrand::Rng;
@@ -27,36 +27,24 @@ const ODD_VALUES: [&[u8]; 14] = [
     b"\x81\xa1\xff\xc0",
 ];
 
+/// A key, the percentage of maps that have it, and its values.
+type Member = (&'static str, u8, Pattern);
+
 /// How the values of one path come about.
-enum Habit {
+enum Pattern {
     Few(Vec<Vec<u8>>),
-    Steps {
-        last: i64,
-        stride: i64,
-    },
-    Integers {
-        shift: u32,
-    },
-    Decimals {
-        scale: f64,
-    },
-    Times {
-        last: u64,
-    },
-    Texts {
-        distinct: u32,
-    },
-    Array(Box<Habit>),
-    /// Each member, and in how many of a hundred maps it is.
-    Record {
-        members: Vec<(&'static str, u8, Habit)>,
-        is_shuffled: bool,
-    },
+    Steps { last: i64, stride: i64 },
+    Integers { shift: u32 },
+    Decimals { scale: f64 },
+    Times { last: u64 },
+    Texts { distinct: u32 },
+    Array(Box<Pattern>),
+    Record { members: Vec<Member>, is_shuffled: bool },
     KeyedByData,
-    Mixed(Box<[Habit; 2]>, u8),
+    Mixed(Box<[Pattern; 2]>, u8),
 }
 
-impl Habit {
+impl Pattern {
     fn new(rng: &mut Rng, depth: u32) -> Self {
         match rng.u8(..if depth == 0 { 7 } else { 13 }) {
             0 => Self::Few(vec![packed(Token::Nil), packed(Token::Bool(true)), text("")]),
@@ -104,8 +92,8 @@ impl Habit {
             }
             Self::Record { members, is_shuffled } => {
                 let mut present = Vec::new();
-                for (key, percent, habit) in members {
-                    present.extend((rng.u8(..100) < *percent).then(|| (*key, habit.next(rng))));
+                for (key, percent, pattern) in members {
+                    present.extend((rng.u8(..100) < *percent).then(|| (*key, pattern.next(rng))));
                 }
                 if *is_shuffled {
                     rng.shuffle(&mut present);
@@ -120,10 +108,10 @@ impl Habit {
 
 pub fn events(seed: u64) -> Vec<Vec<u8>> {
     let rng = &mut Rng::with_seed(seed);
-    let (mut habit, count) = (Habit::record(rng, 4), [1, 20, 200, 700][rng.usize(..4)]);
+    let (mut pattern, count) = (Pattern::record(rng, 4), [1, 20, 200, 700][rng.usize(..4)]);
     let depth = [0, 0, 0, 7, 40][rng.usize(..5)];
     let nested = |event| (0..depth).fold(event, |inner, _| super::map([("a", inner)]));
-    (0..count).map(|_| habit.next(rng)).map(nested).collect()
+    (0..count).map(|_| pattern.next(rng)).map(nested).collect()
 }
 
 /// Paths that these events may have.
