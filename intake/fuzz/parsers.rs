@@ -69,7 +69,7 @@ fn message(bytes: &[u8]) {
     messages.parse(bytes, Ipv4Addr::LOCALHOST.into(), NOW, check);
 }
 
-/// Gives out a few bytes at a time, as a pipe may.
+/// Returns a few bytes for each read, as a pipe may.
 struct Trickle<'a>(&'a [u8]);
 
 impl std::io::Read for Trickle<'_> {
@@ -118,7 +118,7 @@ fn whole_file(bytes: &[u8], mut options: Options) {
     let Ok(plan) = Plan::detect("", bytes, options) else { return };
     _ = plan.read(bytes, |item| {
         let is_mistyped = item.decoded.is_err_and(|it| it.reason == Reason::BadValue);
-        assert!(!(is_mistyped && plan.format() == Format::Csv), "the survey's types hold");
+        assert!(!(is_mistyped && plan.format() == Format::Csv), "the first pass's types hold");
         check(item.decoded);
         Ok::<_, FileError>(())
     });

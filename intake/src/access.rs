@@ -17,7 +17,7 @@ const MALFORMED: Reason = Reason::BadAccessLine;
 
 /// Replaces `out` with the event, and returns its second.
 pub(crate) fn parse(line: &str, times: &mut TimeReader, out: &mut Vec<u8>) -> Result<u64, Reason> {
-    // Servers escape the quotes in a user's name, so this is the first of its kind.
+    // Servers escape quotes in the user name, so the first `] "` ends the time.
     let (before, rest) = line.trim_end().split_once("] \"").ok_or(MALFORMED)?;
     let (who, time) = before.rsplit_once(" [").ok_or(MALFORMED)?;
     let (forwarded_for, who) = split_forwarded(who).unwrap_or(("-", who));
@@ -34,7 +34,7 @@ pub(crate) fn parse(line: &str, times: &mut TimeReader, out: &mut Vec<u8>) -> Re
         None => Ok("-"),
     };
     let (referrer, user_agent) = (header()?, header()?);
-    // Two lines that have run together.
+    // A second `] "` means that two lines have run together.
     if rest.contains("] \"") {
         return Err(MALFORMED);
     }
@@ -73,7 +73,7 @@ pub(crate) fn parse(line: &str, times: &mut TimeReader, out: &mut Vec<u8>) -> Re
     Ok(second_of(time))
 }
 
-/// The header `X-Forwarded-For`, if that stands before the client, and the rest.
+/// Splits off the `X-Forwarded-For` list, if the line has one before the client's address.
 fn split_forwarded(who: &str) -> Option<(&str, &str)> {
     let (list, rest) = match who.strip_prefix('"') {
         Some(inside) => inside.split_once("\" ")?,
@@ -98,12 +98,12 @@ fn split_who(who: &str) -> Option<(Option<&str>, [&str; 3])> {
     // Behind proxies, the client is a list of addresses.
     let (end, _) = who.match_indices(' ').find(|(at, _)| !who[..*at].ends_with(','))?;
     let (ident, user) = who[end + 1..].split_once(' ')?;
-    // A name may have spaces, but these show that something else stands before the client.
+    // A user name may have spaces, but these patterns mean that an unknown field came first.
     let is_name = !user.ends_with(" -") && !user.starts_with("- ") && !user.contains(": ");
     (is_name && !ident.is_empty()).then_some((vhost, [&who[..end], ident, user]))
 }
 
-/// What stands before the closing quote, still escaped, and what follows it.
+/// Splits at the closing quote. The text before it is still escaped.
 fn quoted(text: &str) -> Result<(&str, &str), Reason> {
     let mut is_escaped = false;
     let end = text.bytes().position(|byte| {

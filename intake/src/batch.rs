@@ -1,4 +1,4 @@
-//! Events whose sender has settled where they are filed, without writing that into them.
+//! A batch carries events together with the epoch and type that their sender chose for them.
 //!
 //! A batch is a run of MessagePack values. A map is an event. An array `[epoch, type]` is the
 //! label of the events after it, in which nil leaves that tag to the event.
@@ -10,20 +10,16 @@ use epochring_blob::{EPOCH_END, FormatError, TAG_BYTES_MAX};
 
 use crate::{Decoder, Event, Rejection, Syntax};
 
-/// Every relocator takes a batch of this size, which a full one does not reach with its last
-/// datagram or record.
+/// Every relocator accepts a batch of this size. A full batch plus one more record stays below it.
 pub const BYTES_MAX: usize = 16 << 20;
 
-/// Tags that outrank an event's own.
+/// Tags that override an event's own.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Label<'a> {
-    /// The second to file it under.
     pub epoch: Option<u64>,
-    /// Its type.
     pub kind: Option<&'a str>,
 }
 
-/// Builds a batch.
 #[derive(Debug, Default)]
 pub struct Writer {
     bytes: Vec<u8>,
@@ -50,18 +46,16 @@ impl Writer {
         self.events += 1;
     }
 
-    /// The batch so far.
     pub fn bytes(&self) -> &[u8] {
         &self.bytes
     }
 
-    /// How many events it holds.
     pub fn events(&self) -> u64 {
         self.events
     }
 
-    /// Whether it should be sent now. Each label or event may become a chunk, and a second should not
-    /// be held up by very many.
+    /// Whether the batch should be sent now. Each label or event may become a chunk of its own, and
+    /// too many chunks would delay the relocator's seal of that second.
     pub fn is_full(&self) -> bool {
         self.bytes.len() >= BYTES_MAX / 4
             || self.epochs.len() >= 500
@@ -70,7 +64,7 @@ impl Writer {
     }
 }
 
-/// Calls `visit` for each event. Its sender is not trusted, so it is checked like any other.
+/// Calls `visit` for each event. The sender is not trusted, so every event is validated again.
 pub fn read<E: From<FormatError>>(
     batch: &[u8],
     decoder: &mut Decoder,

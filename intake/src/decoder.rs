@@ -1,22 +1,22 @@
 //! Splits input into events and rejections.
 //!
-//! Input is any run of maps, or of arrays of maps, in one format.
+//! Input is any run of maps, or of arrays of maps, in one format. Broken JSON is skipped to its
+//! end, so that the events after it are kept and the maps inside it are not taken for events.
 
 use epochring_blob::msgpack::{DEPTH_MAX, Reader, Token};
 
-use crate::inspect::Inspector;
+use crate::inspect::{Inspector, without_repeats};
 use crate::shapes::Shapes;
 use crate::tags::TagPlaces;
-use crate::{Event, Reason, Rejection, TagFields, fields, json, repeats, resync};
+use crate::{Event, Reason, Rejection, TagFields, fields, json};
 
 pub(crate) const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
-/// What an event may not exceed.
 #[derive(Debug, Clone, Copy)]
 pub struct Limits {
-    /// Its size as it came.
+    /// The size of an event as it was received.
     pub event_bytes_max: usize,
-    /// Its nesting, counting the event's own map.
+    /// The nesting of an event, counting its own map.
     pub depth_max: usize,
 }
 
@@ -34,8 +34,7 @@ pub enum Syntax {
 }
 
 impl Syntax {
-    /// Tells the formats apart. No UTF-8 text starts as a MessagePack map or array does,
-    /// bar a few scripts that no JSON starts with.
+    /// The first byte usually decides, since no JSON starts as a MessagePack map or array does.
     fn detect(bytes: &[u8]) -> Self {
         match bytes.first() {
             Some(0x80..=0x9f | 0xdc..=0xdf) => Self::MessagePack,
@@ -60,7 +59,7 @@ fn is_binary_msgpack(bytes: &[u8]) -> bool {
     holds_event
 }
 
-/// Noise is full of bytes that read as small maps. This tells a real one from those.
+/// Tells a real map from random bytes, many of which happen to parse as small maps.
 pub(crate) fn has_text_keys(value: &[u8]) -> bool {
     let mut reader = Reader::new(value);
     let Ok(Token::Map(pairs @ 1..)) = reader.token() else { return false };
@@ -70,12 +69,12 @@ pub(crate) fn has_text_keys(value: &[u8]) -> bool {
     })
 }
 
-/// A place in a datagram or a stream.
+/// A read position in a datagram or a stream.
 #[derive(Debug, Clone, Copy)]
 pub struct Input<'a> {
-    rest: &'a [u8],
-    syntax: Syntax,
-    in_json_array: bool,
+    pub(crate) rest: &'a [u8],
+    pub(crate) syntax: Syntax,
+    pub(crate) in_json_array: bool,
     /// In JSON, an event came earlier on this line.
     after_event: bool,
     /// In MessagePack, something was rejected earlier.
@@ -85,11 +84,10 @@ pub struct Input<'a> {
 impl<'a> Input<'a> {
     /// The start of some input, whose first bytes decide its format.
     pub fn new(bytes: &'a [u8]) -> Self {
-        let (rest, syntax) = match bytes.strip_prefix(BYTE_ORDER_MARK) {
-            Some(text) => (text, Syntax::Json),
-            None => (bytes, Syntax::detect(bytes)),
-        };
-        Self::of(syntax, rest)
+        match bytes.strip_prefix(BYTE_ORDER_MARK) {
+            Some(text) => Self::of(Syntax::Json, text),
+            None => Self::of(Syntax::detect(bytes), bytes),
+        }
     }
 
     /// The start of input whose syntax is known.
@@ -101,20 +99,6 @@ impl<'a> Input<'a> {
     pub(crate) fn continued<'b>(&self, rest: &'b [u8]) -> Input<'b> {
         let Self { syntax, in_json_array, after_event, after_noise, .. } = *self;
         Input { rest, syntax, in_json_array, after_event, after_noise }
-    }
-
-    /// The syntax that was detected.
-    pub fn syntax(&self) -> Syntax {
-        self.syntax
-    }
-
-    pub(crate) fn is_in_array(&self) -> bool {
-        self.in_json_array
-    }
-
-    /// The bytes not yet decoded.
-    pub fn rest(&self) -> &'a [u8] {
-        self.rest
     }
 
     fn take(&mut self, bytes: usize) -> &'a [u8] {
@@ -131,7 +115,7 @@ impl<'a> Input<'a> {
 /// Decodes one event after another, reusing its buffers.
 #[derive(Debug)]
 pub struct Decoder {
-    limits: Limits,
+    pub(crate) limits: Limits,
     inspector: Inspector,
     shapes: Shapes,
     transcoded: Vec<u8>,
@@ -149,7 +133,7 @@ impl Decoder {
         Self { limits, inspector, shapes, transcoded, deduplicated, added }
     }
 
-    /// Gives each further event a field, in the place of any that it has of that name.
+    /// Adds a field to every later event, replacing any field of the same name.
     pub fn add_field(&mut self, name: &str, text: String) {
         self.added = Some((name.to_owned(), text));
     }
@@ -174,7 +158,7 @@ impl Decoder {
         }))
     }
 
-    /// The event that `parse` writes for `source`. It returns the second in the source's header.
+    /// Builds the event for a text record. `parse` writes the map and returns the record's time.
     pub(crate) fn build<'d, 'a: 'd>(
         &'d mut self,
         source: &'a [u8],
@@ -190,11 +174,7 @@ impl Decoder {
         Ok(event)
     }
 
-    pub(crate) fn limits(&self) -> Limits {
-        self.limits
-    }
-
-    /// Checks an event, which for JSON is in `transcoded`.
+    /// Validates an event and finds its tags. A JSON event must already be in `transcoded`.
     pub(crate) fn finish<'d>(
         &'d mut self,
         syntax: Syntax,
@@ -211,16 +191,16 @@ impl Decoder {
         }
         let is_as_sent = syntax == Syntax::MessagePack && self.added.is_none();
         let mut bytes = if is_as_sent { source } else { &self.transcoded };
-        let found = self.inspector.inspect(bytes)?;
-        if found.may_repeat_keys {
-            self.deduplicated = repeats::without_repeats(bytes).map_err(|_| Reason::BadMsgpack)?;
+        let tags = self.inspector.inspect(bytes)?;
+        if self.inspector.may_repeat_keys {
+            self.deduplicated = without_repeats(bytes).map_err(|_| Reason::BadMsgpack)?;
             bytes = &self.deduplicated;
         }
-        Ok(Event { bytes, source, tags: found.tags })
+        Ok(Event { bytes, source, tags })
     }
 }
 
-/// A map's text, with its tags if it is of a known shape.
+/// A map's JSON text, and the positions of its tags if its keys were all in [`Shapes`].
 type Transcoded<'a> = (&'a [u8], Option<TagPlaces>);
 
 /// Transcodes the next JSON map into `out`.
@@ -249,7 +229,7 @@ fn next_json<'a>(
             Ok((input.take(length), tags))
         }
         Ok((length, _)) => Err(input.reject(Reason::NotUtf8, length)),
-        Err(reason) => Err(input.reject(reason, resync::broken_json_length(input.rest))),
+        Err(reason) => Err(input.reject(reason, broken_json_length(input.rest))),
     })
 }
 
@@ -261,23 +241,45 @@ fn skip_other_json<'a>(
 ) -> Rejection<'a> {
     if let Ok(length) = json::transcode(input.rest, depth_max, out) {
         let after = input.rest[length..].iter().find(|byte| !matches!(byte, b' ' | b'\t'));
-        match after {
-            None | Some(b'\r' | b'\n' | b'{') => return input.reject(Reason::NotAMap, length),
-            Some(b',' | b']') if input.in_json_array => {
-                return input.reject(Reason::NotAMap, length);
-            }
-            Some(_) => {}
+        let ends_item = input.in_json_array && matches!(after, Some(b',' | b']'));
+        if ends_item || matches!(after, None | Some(b'\r' | b'\n' | b'{')) {
+            return input.reject(Reason::NotAMap, length);
         }
     }
-    if let Some(length) = input.in_json_array.then(|| resync::item_length(input.rest)).flatten() {
-        return input.reject(Reason::BadJson, length);
+    let text = input.rest;
+    let first_of = |stops: &[u8]| text.iter().position(|byte| stops.contains(byte));
+    // A bare word in an array, such as `None`, ends at its comma.
+    if input.in_json_array
+        && let Some(comma) = first_of(b",\n\"[]{}").filter(|&at| text[at] == b',')
+    {
+        return input.reject(Reason::BadJson, comma);
     }
     input.in_json_array = false;
-    let between_events = input.after_event.then(|| resync::filler_length(input.rest)).flatten();
-    input.reject(
-        Reason::UnknownFormat,
-        between_events.unwrap_or_else(|| resync::line_length(input.rest)),
-    )
+    // Junk after an event ends at the next map, unless that map seems to be inside broken JSON.
+    let next_map = input.after_event.then(|| first_of(b"{\n\":[")).flatten();
+    let end = next_map.filter(|&at| text[at] == b'{').or_else(|| memchr::memchr(b'\n', text));
+    input.reject(Reason::UnknownFormat, end.unwrap_or(text.len()))
+}
+
+/// The length of the broken map that `text` starts with: up to where its braces balance, and
+/// at most to the end of its line. A pretty-printed map may run until the next one opens.
+fn broken_json_length(text: &[u8]) -> usize {
+    let is_pretty = text[1..].starts_with(b"\n") || text[1..].starts_with(b"\r\n");
+    let (mut depth, mut in_string, mut escaped) = (0usize, false, false);
+    for (at, &byte) in text.iter().enumerate() {
+        match byte {
+            b'\n' if !is_pretty || text.get(at + 1) == Some(&b'{') => return at,
+            b'\n' => (in_string, escaped) = (false, false),
+            _ if escaped => escaped = false,
+            b'\\' if in_string => escaped = true,
+            b'"' => in_string = !in_string,
+            b'{' if !in_string => depth += 1,
+            b'}' if !in_string && depth <= 1 => return at + 1,
+            b'}' if !in_string => depth -= 1,
+            _ => {}
+        }
+    }
+    text.len()
 }
 
 fn next_msgpack<'a>(input: &mut Input<'a>) -> Option<Result<&'a [u8], Rejection<'a>>> {
@@ -285,7 +287,7 @@ fn next_msgpack<'a>(input: &mut Input<'a>) -> Option<Result<&'a [u8], Rejection<
         input.rest.first()?;
         let mut head = Reader::new(input.rest);
         let first = head.token();
-        // The items of an array are read as if they stood alone, so a cut one keeps the rest.
+        // An array's head is skipped, so a truncated array still gives its complete items.
         if let Ok(Token::Array(items)) = first
             && (items == 0 || !head.rest().is_empty())
         {

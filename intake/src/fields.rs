@@ -17,7 +17,7 @@ impl<'a> MapWriter<'a> {
         Self::at_end(out)
     }
 
-    /// Goes on from what `out` holds, as the value of a key.
+    /// Appends to `out`, for a nested map.
     pub fn at_end(out: &'a mut Vec<u8>) -> Self {
         out.push(0x80);
         Self { start: out.len() - 1, out, pairs: 0 }
@@ -43,7 +43,7 @@ impl<'a> MapWriter<'a> {
         self.text(name, &time.to_string());
     }
 
-    /// Takes in the pairs of another map.
+    /// Appends the pairs of another map.
     pub fn extend(&mut self, map: &[u8]) {
         let (pairs, body) = split_head(map);
         self.pairs += pairs;
@@ -79,7 +79,7 @@ pub(crate) fn append(map: &mut Vec<u8>, name: &str, text: &str) {
     msgpack::write(map, Token::Str(text.as_bytes()));
 }
 
-/// The value of a map's own key.
+/// The value of a top-level key.
 pub(crate) fn get<'a>(map: &'a [u8], name: &str) -> Option<&'a [u8]> {
     let mut reader = Reader::new(map);
     let Ok(Token::Map(pairs)) = reader.token() else { return None };

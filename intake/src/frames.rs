@@ -10,14 +10,14 @@ use crate::{Reason, Rejection, json};
 
 const COUNT_DIGITS_MAX: usize = 10;
 
-/// The rest of a message that was too large.
+/// What is left to skip of a message that was too large.
 #[derive(Debug, Clone, Copy, Default)]
 enum Skipping {
     #[default]
     Nothing,
     Bytes(usize),
     Line,
-    /// Nothing marks the end of MessagePack but its own structure.
+    /// MessagePack has no delimiter, so the next message cannot be found.
     All,
 }
 
@@ -32,7 +32,7 @@ pub struct Frames {
 }
 
 impl Frames {
-    /// Messages of over `bytes_max` are rejected, and never held.
+    /// A message of over `bytes_max` is rejected without being buffered whole.
     pub fn new(bytes_max: usize) -> Self {
         Self { bytes_max, ..Self::default() }
     }
@@ -42,7 +42,7 @@ impl Frames {
         matches!(self.skipping, Skipping::All)
     }
 
-    /// Takes the next message off `input`. `None` asks for more bytes after those that are left.
+    /// Takes the next message off `input`. After `None`, call again with more bytes appended.
     pub fn next<'a>(
         &mut self,
         input: &mut &'a [u8],
@@ -62,10 +62,8 @@ impl Frames {
         };
         if length.is_none() && input.len() > self.bytes_max {
             self.skipping = rest_ends_with;
-            return Some(Err(Rejection {
-                reason: Reason::TooLarge,
-                source: std::mem::take(input),
-            }));
+            let source = std::mem::take(input);
+            return Some(Err(Rejection { reason: Reason::TooLarge, source }));
         }
         input.split_off(..length.or(is_end.then_some(input.len()))?).map(Ok)
     }
@@ -115,7 +113,7 @@ impl Frames {
     fn line_length(&mut self, input: &[u8]) -> Option<usize> {
         if !self.ends_with_nul && input.starts_with(b"<") {
             let message = &input[..memmem::find(input, b"\n<").unwrap_or(input.len())];
-            // A NUL inside a line is no such sign.
+            // A NUL is a terminator only if the input ends there or another message follows.
             let ends_it = |at: usize| matches!(input.get(at + 1), None | Some(b'<'));
             self.ends_with_nul = memchr(0, message).is_some_and(ends_it);
         }
@@ -123,7 +121,7 @@ impl Frames {
     }
 }
 
-/// The number in a leading `123 `, and what follows it, if a message does.
+/// Splits off a leading byte count such as `123 `, if a syslog or JSON message follows it.
 fn octet_count(input: &[u8]) -> Option<(usize, &[u8])> {
     let space = input.iter().take(COUNT_DIGITS_MAX + 1).position(|&byte| byte == b' ')?;
     let count = str::from_utf8(&input[..space]).ok()?.parse().ok()?;

@@ -1,19 +1,17 @@
-//! One walk over a MessagePack event, which checks its depth, finds its tags and notices
-//! repeated keys.
+//! Walks a MessagePack event once, to check its depth, find its tags and notice repeated keys.
+//!
+//! Repeats are removed at intake so that all readers agree. The last value wins and takes the first
+//! one's place, as in jq and Python. Two keys are equal if their JSON forms are.
 
-use epochring_blob::msgpack::{Reader, Token};
+use std::collections::HashMap;
+
+use epochring_blob::msgpack::{self, Reader, Token};
+use epochring_blob::{FormatError, json_form};
 
 use crate::{Reason, TagFields, TagValues};
 
 /// Up to this many keys, a small Bloom filter beats sorting.
 const FILTERED_KEYS_MAX: usize = 64;
-
-/// What the walk found.
-pub(crate) struct Findings<'a> {
-    pub tags: TagValues<'a>,
-    /// Never false if a key repeats, and seldom true otherwise.
-    pub may_repeat_keys: bool,
-}
 
 #[derive(Debug)]
 pub(crate) struct Inspector {
@@ -21,7 +19,8 @@ pub(crate) struct Inspector {
     depth_max: usize,
     /// The fingerprints of the keys of every map that the walk is inside.
     keys: Vec<u64>,
-    may_repeat_keys: bool,
+    /// After a walk: always true if a key repeats, and seldom true otherwise.
+    pub may_repeat_keys: bool,
 }
 
 impl Inspector {
@@ -29,14 +28,14 @@ impl Inspector {
         Self { tag_fields, depth_max, keys: Vec::new(), may_repeat_keys: false }
     }
 
-    pub fn inspect<'a>(&mut self, event: &'a [u8]) -> Result<Findings<'a>, Reason> {
+    pub fn inspect<'a>(&mut self, event: &'a [u8]) -> Result<TagValues<'a>, Reason> {
         self.keys.clear();
         self.may_repeat_keys = false;
         let mut reader = Reader::new(event);
         let Token::Map(pairs) = token(&mut reader)? else { return Err(Reason::NotAMap) };
         let mut tags = TagValues::default();
         self.map(&mut reader, pairs, 1, Some(&mut tags))?;
-        Ok(Findings { tags, may_repeat_keys: self.may_repeat_keys })
+        Ok(tags)
     }
 
     fn map<'a>(
@@ -51,7 +50,7 @@ impl Inspector {
             let key = match token(reader)? {
                 Token::Str(text) | Token::Bin(text) => Some(text),
                 other => {
-                    // Such keys are rare, and the thorough pass knows how they read.
+                    // Keys that are not text are rare, so `without_repeats` compares them.
                     self.may_repeat_keys = true;
                     self.descend(reader, other, depth)?;
                     None
@@ -73,7 +72,7 @@ impl Inspector {
         Ok(())
     }
 
-    /// Walks what is inside `head`, which stands in a container at `depth`.
+    /// Walks the contents of `head`, which is an item of a container at `depth`.
     fn descend(
         &mut self,
         reader: &mut Reader<'_>,
@@ -124,5 +123,45 @@ fn has_repeat(fingerprints: &mut [u64]) -> bool {
         let is_suspect = seen[word] & bit != 0;
         seen[word] |= bit;
         is_suspect && fingerprints[..index].contains(fingerprint)
+    })
+}
+
+/// Copies a value without its repeated keys. The caller has checked its depth.
+pub(crate) fn without_repeats(value: &[u8]) -> Result<Vec<u8>, FormatError> {
+    let mut out = Vec::with_capacity(value.len());
+    copy(&mut Reader::new(value), &mut out)?;
+    Ok(out)
+}
+
+fn copy(reader: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<(), FormatError> {
+    let start = reader.rest();
+    let head = reader.token()?;
+    if let Token::Map(pairs) = head {
+        return copy_map(reader, pairs, out);
+    }
+    out.extend_from_slice(&start[..start.len() - reader.rest().len()]);
+    if let Token::Array(items) = head {
+        (0..items).try_for_each(|_| copy(reader, out))?;
+    }
+    Ok(())
+}
+
+fn copy_map(reader: &mut Reader<'_>, pairs: u32, out: &mut Vec<u8>) -> Result<(), FormatError> {
+    let mut kept: Vec<(&[u8], &[u8])> = Vec::new();
+    let mut places = HashMap::new();
+    for _ in 0..pairs {
+        let (key, value) = (reader.value()?, reader.value()?);
+        let mut name = Vec::new();
+        json_form::write_key(&mut Reader::new(key), &mut name)?;
+        let place = *places.entry(name).or_insert(kept.len());
+        match kept.get_mut(place) {
+            Some((_, earlier)) => *earlier = value,
+            None => kept.push((key, value)),
+        }
+    }
+    msgpack::write(out, Token::Map(kept.len() as u32));
+    kept.into_iter().try_for_each(|(key, value)| {
+        out.extend_from_slice(key);
+        copy(&mut Reader::new(value), out)
     })
 }

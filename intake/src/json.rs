@@ -9,7 +9,7 @@ use wide::u8x16;
 
 use crate::Reason;
 use crate::number::{number_token, short_number};
-use crate::shapes::{LOST, Shapes, StepId};
+use crate::shapes::{NO_STEP, Shapes, StepId};
 use crate::tags::TagPlaces;
 
 /// Replaces `out` with the value that `text` starts with, and returns that value's length.
@@ -17,12 +17,12 @@ pub(crate) fn transcode(text: &[u8], depth_max: usize, out: &mut Vec<u8>) -> Res
     out.clear();
     let shapes = &mut Shapes::default();
     let mut transcoder = Transcoder { rest: text, out, shapes, tags: None };
-    transcoder.value(depth_max, LOST)?;
+    transcoder.value(depth_max, NO_STEP)?;
     Ok(text.len() - transcoder.rest.len())
 }
 
-/// The same for `text` that starts with a brace. If all its keys are known steps, then none
-/// repeats, and it also returns where the tags are.
+/// As [`transcode`], for an event. If `shapes` knows all its keys, then no key repeats, and the
+/// positions of the tags are returned too.
 #[inline]
 pub(crate) fn transcode_event(
     text: &[u8],
@@ -41,15 +41,15 @@ struct Transcoder<'a> {
     rest: &'a [u8],
     out: &'a mut Vec<u8>,
     shapes: &'a mut Shapes,
-    /// None once a key has been no step.
+    /// `None` once a key was not found in `shapes`.
     tags: Option<TagPlaces>,
 }
 
-/// Where a container's head goes, and the room that is kept for it.
+/// The bytes that are reserved in the output for a container's head.
 type Gap = std::ops::Range<usize>;
 
 impl<'a> Transcoder<'a> {
-    /// `key` is the step of the key that it stands under.
+    /// `key` is the step of the key that this value belongs to.
     #[inline(always)]
     fn value(&mut self, depth_left: usize, key: StepId) -> Result<(), Reason> {
         match self.peek()? {
@@ -63,7 +63,7 @@ impl<'a> Transcoder<'a> {
             b't' => self.literal(b"true", Token::Bool(true)),
             b'f' => self.literal(b"false", Token::Bool(false)),
             b'-' | b'0'..=b'9' => self.number(),
-            // They are no JSON, but Python and others write them unless told not to.
+            // These are not valid JSON, but Python and others write them by default.
             b'N' => self.literal(b"NaN", Token::Float(f64::NAN)),
             b'I' => self.literal(b"Infinity", Token::Float(f64::INFINITY)),
             _ => Err(Reason::BadJson),
@@ -71,7 +71,7 @@ impl<'a> Transcoder<'a> {
     }
 
     fn map(&mut self, depth_left: usize, start: StepId) -> Result<(), Reason> {
-        let was_wide = start != LOST && self.shapes.step(start).is_wide;
+        let was_wide = start != NO_STEP && self.shapes.step(start).is_wide;
         let gap = self.open(was_wide);
         let (mut pairs, mut step) = (0, start);
         let mut more = !self.eat(b'}')?;
@@ -80,7 +80,7 @@ impl<'a> Transcoder<'a> {
                 return Err(Reason::BadJson);
             }
             step = self.shapes.follow(step, self.rest);
-            if step == LOST {
+            if step == NO_STEP {
                 self.unknown_key()?;
             } else {
                 self.known_key(step, gap.end);
@@ -89,7 +89,7 @@ impl<'a> Transcoder<'a> {
             pairs += 1;
             more = self.comma_or(b'}')?;
         }
-        if start != LOST {
+        if start != NO_STEP {
             self.shapes.step(start).is_wide = pairs >= 16;
         }
         self.close(gap, Token::Map(pairs));
@@ -184,7 +184,7 @@ impl<'a> Transcoder<'a> {
         Ok(())
     }
 
-    /// Unescapes behind room for the longest head, then closes the gap that the real one leaves.
+    /// Reserves room for the longest head, unescapes after it, and then removes the unused room.
     #[inline(never)]
     fn escaped_string(&mut self) -> Result<(), Reason> {
         let start = self.out.len();
@@ -237,7 +237,7 @@ impl<'a> Transcoder<'a> {
         }
         match char::from_u32(code) {
             Some(char) => self.out.extend_from_slice(char.encode_utf8(&mut [0; 4]).as_bytes()),
-            // Half a pair, as left by a sender that cut a string. WTF-8 keeps it.
+            // Half of a surrogate pair, left by a sender that cut a string. It is kept as WTF-8.
             None => self.out.extend_from_slice(&[
                 0xed,
                 0x80 | (code >> 6 & 0x3f) as u8,
@@ -271,11 +271,8 @@ impl<'a> Transcoder<'a> {
     #[inline(always)]
     fn literal(&mut self, word: &[u8], token: Token<'_>) -> Result<(), Reason> {
         let Some(rest) = self.rest.strip_prefix(word) else {
-            return Err(if word.starts_with(self.rest) {
-                Reason::Truncated
-            } else {
-                Reason::BadJson
-            });
+            let is_cut = word.starts_with(self.rest);
+            return Err(if is_cut { Reason::Truncated } else { Reason::BadJson });
         };
         self.rest = rest;
         msgpack::write(self.out, token);

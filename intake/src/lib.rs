@@ -5,9 +5,9 @@
 //! | a datagram, or a frame of a TCP stream ([`Frames`]) | [`Messages`] |
 //! | a whole file, or the body of a request | [`file`] |
 //! | a line of a file that is followed | [`LineParser`] |
-//! | events whose sender has settled their tags | [`batch`] |
+//! | events whose sender has chosen their tags | [`batch`] |
 //!
-//! No event becomes a tree. Bad input costs only itself: every parser steps over it and goes on.
+//! No event is built as a tree of values. Every parser skips bad input and carries on after it.
 
 mod access;
 pub mod batch;
@@ -22,9 +22,6 @@ mod json;
 mod lines;
 mod message;
 mod number;
-mod rejection;
-mod repeats;
-mod resync;
 mod rule;
 mod shapes;
 mod syslog;
@@ -34,11 +31,10 @@ mod time;
 mod w3c;
 
 pub use decoder::{Decoder, Input, Limits, Syntax};
-pub use event::{Event, Item, Place};
+pub use event::{Event, Item, Place, Reason, Rejection};
 pub use frames::Frames;
 pub use lines::{LineFormat, LineParser, LineSettings};
 pub use message::Messages;
-pub use rejection::{Reason, Rejection};
 pub use rule::{RecordStart, Rule};
 pub use tags::{Tag, TagFields, TagValues};
 pub use time::{DateOrder, TimeReader, TimeSettings, parse_time, parse_zone};

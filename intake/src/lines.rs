@@ -1,4 +1,4 @@
-//! Logs of one record to a line, or to a run of lines.
+//! Parses logs in which a record is one line, or several lines such as a stack trace.
 
 use crate::decoder::BYTE_ORDER_MARK;
 use crate::fields::{self, MapWriter};
@@ -8,7 +8,7 @@ use crate::{
     access, json, syslog, text,
 };
 
-/// Fewer NULs than this in a row may be a part of a message.
+/// A run of this many NULs is a hole left by a crash. A shorter one may be part of a message.
 const HOLE_BYTES_MIN: usize = 4;
 
 /// What the records of a log are.
@@ -19,18 +19,17 @@ pub enum LineFormat {
     Access,
     W3c(W3cFields),
     Rule(Rule),
-    /// Each is the `message` of an event.
+    /// Each record becomes the `message` field of an event.
     Text,
-    /// Each is whichever of JSON, syslog and an access log it fits, and else text.
+    /// Each record is tried as syslog, JSON and an access log, and is otherwise text.
     Mixed,
 }
 
 /// How to read a log.
 #[derive(Debug, Clone)]
 pub struct LineSettings {
-    /// What its records are.
     pub format: LineFormat,
-    /// What tells the first line of a record, if one may have several.
+    /// Matches the first line of a record, if records may have several lines.
     pub record_start: Option<RecordStart>,
     /// The path of the field that holds the time, if not the format's own.
     pub time_field: Option<String>,
@@ -41,12 +40,10 @@ pub struct LineSettings {
 pub struct LineParser {
     settings: LineSettings,
     decoder: Decoder,
-    /// Reads the records' times.
     pub times: TimeReader,
 }
 
 impl LineParser {
-    /// A parser of one log.
     pub fn new(mut settings: LineSettings, decoder: Decoder, times: TimeReader) -> Self {
         let is_own = |field: &mut String| match &mut settings.format {
             LineFormat::Rule(rule) => rule.take_time_from(field),
@@ -58,12 +55,13 @@ impl LineParser {
         Self { settings, decoder, times }
     }
 
-    /// Prepares for the lines that a followed file has already, up to its last write in the second
-    /// `written`. `samples` are blocks of those in their order, and show how many years they span.
+    /// Infers the years of a followed file's existing lines, for times that have no year. `written`
+    /// is the file's modification time, and `samples` are blocks of the file in order.
     pub fn survey_years(&mut self, written: u64, samples: impl IntoIterator<Item = Vec<u8>>) {
-        self.times.set_written(written);
+        self.times = TimeReader::new(self.times.settings.clone(), written);
+        self.times.is_followed = true;
         for sample in samples {
-            // Its first and its last line may be cut, and then have no time or the right one.
+            // A sample's first and last lines may be cut, but never so as to give a wrong time.
             for line in sample.split(|&byte| byte == b'\n') {
                 self.parse(line, Place::Line(1));
             }
@@ -96,14 +94,14 @@ impl LineParser {
             }
             end = next;
         }
-        // A line too long to wait for must not take the record before it along.
+        // Ends the record before an oversized line, so that only that line is rejected.
         let is_before_a_long_one =
-            text.len() > self.decoder.limits().event_bytes_max && start.is_at(&text[end..]);
+            text.len() > self.decoder.limits.event_bytes_max && start.is_at(&text[end..]);
         last.or(is_before_a_long_one.then_some(end))
     }
 
-    /// Whether the two parts of a text are one record that was cut in two, and not two records of
-    /// which the first lacks its line feed. Plain lines do not show that, and stay apart.
+    /// Whether `record` is one record that was cut at `at`, rather than two records with no line
+    /// feed between them. Plain text gives no way to tell, and counts as two records.
     pub fn is_split(&mut self, record: &[u8], at: usize) -> bool {
         match &self.settings.record_start {
             Some(start) => !start.is_at(&record[at..]),
@@ -111,14 +109,14 @@ impl LineParser {
         }
     }
 
-    /// Whether a record has a format of its own.
+    /// Whether a record parses as something other than plain text.
     fn fits(&mut self, record: &[u8]) -> bool {
         let (line, out) = (text::lenient(record.trim_ascii_end()), &mut Vec::new());
         match self.settings.format {
             LineFormat::Text => false,
             LineFormat::Mixed => {
                 syslog::is_likely(&line, &self.times)
-                    || json_line(&line, self.decoder.limits().depth_max, out).is_ok()
+                    || json_line(&line, self.decoder.limits.depth_max, out).is_ok()
                     || access::parse(&line, &mut self.times, out).is_ok()
             }
             _ => self.parse(record, Place::Line(1)).is_some_and(|item| item.decoded.is_ok()),
@@ -139,7 +137,7 @@ impl LineParser {
             fields.follow(&text::lenient(record));
             return None;
         }
-        let (depth_max, mut ruled) = (decoder.limits().depth_max, None);
+        let (depth_max, mut rule_second) = (decoder.limits.depth_max, None);
         let decoded = decoder.build(record, |out| {
             let mut line = text::lenient(record);
             if settings.record_start.is_some() {
@@ -151,7 +149,7 @@ impl LineParser {
                 LineFormat::Access => access::parse(&line, times, out).map(Some),
                 LineFormat::W3c(fields) => fields.parse(&line, times, out),
                 LineFormat::Rule(rule) => {
-                    rule.parse(&line, times, out).inspect(|second| ruled = *second)
+                    rule.parse(&line, times, out).inspect(|second| rule_second = *second)
                 }
                 LineFormat::Text => message(&line, out),
                 LineFormat::Mixed if syslog::is_likely(&line, times) => {
@@ -162,8 +160,8 @@ impl LineParser {
                     .or_else(|_| message(&line, out)),
             }
         });
-        Some(match ruled {
-            Some(_) => Item { decoded, place, second: ruled },
+        Some(match rule_second {
+            Some(_) => Item { decoded, place, second: rule_second },
             None => timed(decoded, place, settings.time_field.as_deref(), times),
         })
     }
@@ -185,7 +183,7 @@ fn message(line: &str, out: &mut Vec<u8>) -> Result<Option<u64>, Reason> {
     Ok(None)
 }
 
-/// Finds an event's second. Where a field has been named for it, one without is rejected.
+/// Finds an event's time. If `time_field` is given, an event without a valid one is rejected.
 pub(crate) fn timed<'a>(
     decoded: Result<Event<'a>, Rejection<'a>>,
     place: Place,

@@ -1,4 +1,4 @@
-//! What listeners take: JSON, MessagePack and syslog, told apart by their first bytes.
+//! Decodes what the UDP and TCP listeners receive: JSON, MessagePack or syslog.
 
 use std::net::IpAddr;
 

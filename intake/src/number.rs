@@ -2,7 +2,7 @@
 
 use epochring_blob::msgpack::Token;
 
-/// A float holds any number of this many digits exactly, and so one division rounds it rightly.
+/// A float holds an integer of this many digits exactly, so one division rounds correctly.
 const EXACT_DIGITS_MAX: usize = 15;
 
 const POWERS_OF_TEN: [f64; EXACT_DIGITS_MAX] =

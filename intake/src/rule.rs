@@ -1,5 +1,6 @@
-//! Rules, which turn any other text into events.
+//! Parses any other text log with a regex that the user gives.
 
+use std::collections::HashMap;
 use std::str::FromStr;
 
 use epochring_blob::msgpack::Token;
@@ -20,7 +21,7 @@ enum Kind {
 
 /// A regex whose named groups become fields, as in `(?<time>\S+) (?<ms:int>\d+) (?<message>.*)`.
 ///
-/// It matches from the start of a record, and `.` takes in line breaks.
+/// It is anchored at the start of a record, and `.` also matches line breaks.
 #[derive(Debug, Clone)]
 pub struct Rule {
     regex: Regex,
@@ -35,19 +36,18 @@ impl FromStr for Rule {
 
     fn from_str(pattern: &str) -> Result<Self, String> {
         let typed = Regex::new(r"\(\?P?<(\w+):(\w*)>").map_err(|error| error.to_string())?;
-        let mut types = Vec::new();
+        let mut types = HashMap::new();
         let plain = typed.replace_all(pattern, |group: &Captures<'_>| {
-            types.push((group[1].to_owned(), group[2].to_owned()));
+            types.entry(group[1].to_owned()).or_insert_with(|| group[2].to_owned());
             format!("(?<{}>", &group[1])
         });
-        // Alone first, so that an error points into what the user wrote.
+        // The pattern is compiled alone first, so that an error quotes only what the user wrote.
         let regex = Regex::new(&plain).and_then(|_| Regex::new(&format!(r"\A(?s:{plain})")));
         let regex = regex.map_err(|error| error.to_string())?;
         let mut groups = Vec::new();
         for (place, name) in regex.capture_names().enumerate() {
             let Some(name) = name else { continue };
-            let kind = match types.iter().find(|(typed, _)| typed == name).map(|(_, kind)| &**kind)
-            {
+            let kind = match types.get(name).map(String::as_str) {
                 None if name == "time" => Kind::Time,
                 None | Some("text") => Kind::Text,
                 Some("int") => Kind::Int,
@@ -72,9 +72,7 @@ impl Rule {
     /// Makes a group the one that decides the epoch, if there is one of that name.
     pub(crate) fn take_time_from(&mut self, name: &str) -> bool {
         let found = self.groups.iter().position(|(_, known, _)| known == name);
-        found
-            .inspect(|&found| (self.groups[found].2, self.time) = (Kind::Time, Some(found)))
-            .is_some()
+        found.inspect(|&at| (self.groups[at].2, self.time) = (Kind::Time, Some(at))).is_some()
     }
 
     /// Replaces `out` with the event, and returns its second. Text after the match goes in `rest`.
@@ -115,9 +113,7 @@ impl Rule {
 fn scalar(kind: Kind, word: &str) -> Option<Token<'static>> {
     match kind {
         Kind::Int => word.parse().map(Token::Int).or_else(|_| word.parse().map(Token::Uint)).ok(),
-        Kind::Float => {
-            word.parse().ok().filter(|number: &f64| number.is_finite()).map(Token::Float)
-        }
+        Kind::Float => word.parse().ok().filter(|it: &f64| it.is_finite()).map(Token::Float),
         _ => word.to_ascii_lowercase().parse().ok().map(Token::Bool),
     }
 }

@@ -1,8 +1,8 @@
-//! The keys that earlier JSON events had, and in what order.
+//! A cache of the key sequences of earlier JSON events, which speeds up the parsing of later ones.
 //!
-//! A step is a key after the keys before it in its map. The step that came next last time is tried
-//! first, with one vector comparison. An event made only of known steps has no repeated key and its
-//! tags are known, so it needs no second walk.
+//! The cache is a trie, and a *step* is one node of it: a key that follows certain other keys in
+//! its map. The step that came next last time is tried first, with one vector comparison. An event
+//! made only of known steps has no repeated key and its tags are known, so it needs no second walk.
 
 use wide::u8x32;
 
@@ -11,22 +11,22 @@ use crate::tags::TagRoles;
 
 pub(crate) type StepId = u16;
 
-/// Follows a key that cannot be a step, to the end of its map.
-pub(crate) const LOST: StepId = 0;
+/// Stands for a key that cannot be cached, and for all later keys of its map.
+pub(crate) const NO_STEP: StepId = 0;
 
 /// Comes before an event's first key.
 pub(crate) const EVENT: StepId = 1;
 
-/// The most that a step's text may take, and what is compared and copied for each.
+/// The longest text of a step. This many bytes are compared and copied at once.
 pub(crate) const TEXT_BYTES: usize = 32;
 
 const STEPS_MAX: usize = 4096;
 
-/// Where more different keys follow one step, the keys are data.
+/// If more keys than this follow one step, they are data such as ids, and are not cached.
 const CHOICES_MAX: usize = 16;
 
-/// After this many keys found no room, all is forgotten, in case the events have changed.
-const REFUSALS_MAX: u32 = 10_000;
+/// After this many keys did not fit, the cache is cleared, in case the events have changed.
+const MISSES_MAX: u32 = 10_000;
 
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Step {
@@ -34,9 +34,9 @@ pub(crate) struct Step {
     pub text: [u8; TEXT_BYTES],
     pub length: u8,
     pub roles: TagRoles,
-    /// In the step before a map's first key: the last such map needed a long head.
+    /// Set in the step before a map's first key, if the last such map had 16 pairs or more.
     pub is_wide: bool,
-    /// The steps that have followed it are a chain from `next` through each `other`.
+    /// The steps that may follow this one are a linked list: `next`, and then each one's `other`.
     next: StepId,
     other: StepId,
     /// The step before the first key of the maps in its value.
@@ -57,26 +57,26 @@ impl Step {
     }
 }
 
-/// The default knows nothing and learns nothing.
+/// The default value is a disabled cache.
 #[derive(Debug, Default)]
 pub(crate) struct Shapes {
     steps: Vec<Step>,
     tag_fields: Option<TagFields>,
-    refusals: u32,
+    misses: u32,
 }
 
 impl Shapes {
     pub fn new(tag_fields: TagFields) -> Self {
-        Self { steps: vec![Step::default(); 2], tag_fields: Some(tag_fields), refusals: 0 }
+        Self { steps: vec![Step::default(); 2], tag_fields: Some(tag_fields), misses: 0 }
     }
 
     /// The step that an event starts from.
     #[inline]
     pub fn start(&mut self) -> StepId {
-        if self.refusals >= REFUSALS_MAX {
-            (self.steps, self.refusals) = (vec![Step::default(); 2], 0);
+        if self.misses >= MISSES_MAX {
+            (self.steps, self.misses) = (vec![Step::default(); 2], 0);
         }
-        if self.steps.is_empty() { LOST } else { EVENT }
+        if self.steps.is_empty() { NO_STEP } else { EVENT }
     }
 
     #[inline(always)]
@@ -87,36 +87,36 @@ impl Shapes {
     /// The step after `from` that `text` begins with.
     #[inline(always)]
     pub fn follow(&mut self, from: StepId, text: &[u8]) -> StepId {
-        if from == LOST {
-            return LOST;
+        if from == NO_STEP {
+            return NO_STEP;
         }
         let next = self.step(from).next;
-        if next != LOST && self.step(next).begins(text) { next } else { self.choose(from, text) }
+        if next != NO_STEP && self.step(next).begins(text) { next } else { self.choose(from, text) }
     }
 
-    /// Moves the step to the front of the choices, or learns it.
+    /// Finds a less recent step and moves it to the front of the list, or else adds a new one.
     #[inline(never)]
     fn choose(&mut self, from: StepId, text: &[u8]) -> StepId {
         let (first, mut choices) = (self.step(from).next, 0);
         let mut passed = first;
-        while passed != LOST {
+        while passed != NO_STEP {
             let id = self.step(passed).other;
-            if id != LOST && self.step(id).begins(text) {
+            if id != NO_STEP && self.step(id).begins(text) {
                 self.step(passed).other = std::mem::replace(&mut self.step(id).other, first);
                 self.step(from).next = id;
                 return id;
             }
             (passed, choices) = (id, choices + 1);
         }
-        let Some(step) = self.new_step(from, text) else { return LOST };
-        let id = if choices < CHOICES_MAX { self.add(step) } else { self.refuse() };
-        if id != LOST {
+        let Some(step) = self.new_step(from, text) else { return NO_STEP };
+        let id = if choices < CHOICES_MAX { self.add(step) } else { self.miss() };
+        if id != NO_STEP {
             self.step(id).other = std::mem::replace(&mut self.step(from).next, id);
         }
         id
     }
 
-    /// None unless the key is short, has no escape, has its colon at once, and is new in its map.
+    /// `None` if the key is long, has an escape or a space before its colon, or is a repeat.
     fn new_step(&self, before: StepId, text: &[u8]) -> Option<Step> {
         let text = &text[..text.len().min(TEXT_BYTES)];
         let quoted = text.strip_prefix(b"\"")?;
@@ -141,10 +141,10 @@ impl Shapes {
     /// The step that the maps in the value of `id` start from.
     #[inline]
     pub fn inner(&mut self, id: StepId) -> StepId {
-        if id == LOST {
-            return LOST;
+        if id == NO_STEP {
+            return NO_STEP;
         }
-        if self.step(id).inner == LOST {
+        if self.step(id).inner == NO_STEP {
             self.step(id).inner = self.add(Step::default());
         }
         self.step(id).inner
@@ -152,14 +152,14 @@ impl Shapes {
 
     fn add(&mut self, step: Step) -> StepId {
         if self.steps.len() == STEPS_MAX {
-            return self.refuse();
+            return self.miss();
         }
         self.steps.push(step);
         (self.steps.len() - 1) as StepId
     }
 
-    fn refuse(&mut self) -> StepId {
-        self.refusals = self.refusals.saturating_add(1);
-        LOST
+    fn miss(&mut self) -> StepId {
+        self.misses = self.misses.saturating_add(1);
+        NO_STEP
     }
 }

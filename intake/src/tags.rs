@@ -8,16 +8,14 @@ use epochring_blob::msgpack::{self, EXT_TIMESTAMP, Reader, Token};
 
 use crate::number::number_token;
 
-/// A smaller number is a count or a flag, not a time. This is March 1973, and a thousand times
-/// it is the year 5138, so a number's size tells its unit.
+/// March 1973. A smaller number is taken for a count or a flag, not a time. A thousand times this
+/// is the year 5138, so the size of a number tells its unit.
 pub(crate) const EPOCH_SECONDS_MIN: u64 = 100_000_000;
 
 /// The names of the fields that hold the tags.
 #[derive(Debug, Clone)]
 pub struct TagFields {
-    /// The field that holds the epoch.
     pub time: String,
-    /// The field that holds the type.
     pub kind: String,
 }
 
@@ -32,9 +30,8 @@ impl Default for TagFields {
 pub enum Tag<T> {
     /// The field is absent or null.
     Missing,
-    /// The field holds something that cannot serve.
+    /// The field's value has the wrong type or is out of range.
     Unusable,
-    /// The field holds the tag.
     Given(T),
 }
 
@@ -45,7 +42,7 @@ pub(crate) struct TagRoles(u8);
 impl TagRoles {
     #[inline(always)]
     pub fn of(fields: &TagFields, key: &[u8]) -> Self {
-        // The first byte settles most keys without a call to compare the rest.
+        // The first byte rules out most keys without a call to compare the rest.
         let is = |name: &str| key.first() == name.as_bytes().first() && key == name.as_bytes();
         let roles = [is(&fields.time), key == b"dc", is(&fields.kind), key == b"subtype"];
         Self(roles.iter().rfold(0, |bits, &role| bits << 1 | u8::from(role)))
@@ -62,7 +59,7 @@ impl TagRoles {
     }
 }
 
-/// Where the tags' values are, counted from an event's first key. Zero is nowhere.
+/// The offsets of the tags' values from an event's first key. Zero means that a tag is absent.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct TagPlaces([usize; 4]);
 
@@ -84,18 +81,12 @@ impl TagPlaces {
 }
 
 /// The values of an event's tag fields.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub struct TagValues<'a> {
     /// In the order of [`TagRoles`].
     tags: [Token<'a>; 4],
-    /// The time in the header of a syslog message or a log line, for want of an epoch.
+    /// The time in a syslog header or a log line. It is used if the event has no epoch field.
     pub(crate) header_second: Option<u64>,
-}
-
-impl Default for TagValues<'_> {
-    fn default() -> Self {
-        Self { tags: [Token::Nil; 4], header_second: None }
-    }
 }
 
 impl<'a> TagValues<'a> {

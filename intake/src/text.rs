@@ -1,10 +1,10 @@
-//! Text that should be UTF-8 and is not.
+//! Small functions on text that several parsers share.
 
 use std::borrow::Cow;
 
 use encoding_rs::WINDOWS_1252;
 
-/// Keeps what is UTF-8, and reads each other byte as Windows-1252, which has a letter for all.
+/// Keeps valid UTF-8, and reads each other byte as Windows-1252, which defines every byte.
 pub(crate) fn lenient(bytes: &[u8]) -> Cow<'_, str> {
     if let Ok(text) = simdutf8::basic::from_utf8(bytes) {
         return text.into();
@@ -19,4 +19,8 @@ pub(crate) fn lenient(bytes: &[u8]) -> Cow<'_, str> {
 
 pub(crate) fn count_lines(text: &[u8]) -> u64 {
     memchr::memchr_iter(b'\n', text).count() as u64
+}
+
+pub(crate) fn is_digits(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
 }

@@ -9,12 +9,14 @@ use crate::fields::MapWriter;
 use crate::time::second_of;
 use crate::{Reason, TimeReader};
 
-/// A field whose name ends so holds numbers. Others stay text, so that a field has one type.
+pub(crate) const FIELDS_DIRECTIVE: &str = "#Fields:";
+
+/// Fields whose names have these endings hold numbers. Others stay text, so each has one type.
 const NUMERIC_ENDINGS: [&str; 9] =
     ["status", "bytes", "port", "time-taken", "-byte", "-len", "-start", "-end", "size"];
 
-/// A time of day that is further behind the last than this is of the next day. It allows for lines
-/// that are out of order, and for clocks that go back in autumn.
+/// A time of day that goes back by more than this is taken to be on the next day. The margin allows
+/// for lines that are out of order, and for the end of daylight saving time.
 const DISORDER_MAX: SignedDuration = SignedDuration::from_hours(2);
 const DAY: SignedDuration = SignedDuration::from_hours(24);
 
@@ -24,21 +26,16 @@ pub struct W3cFields {
     names: Vec<String>,
     /// For lines that have only a time of day.
     date: String,
-    /// The time of the last such line since that date was given.
+    /// The time of the last line without a date, since the last `#Date:` directive.
     previous: Option<Timestamp>,
     /// The format's times are in UTC, but the Windows firewall says that its own are local.
     is_local: bool,
 }
 
-/// The names in a line, if it is a `#Fields:` directive.
-pub(crate) fn field_names(line: &str) -> Option<&str> {
-    line.strip_prefix("#Fields:")
-}
-
 impl W3cFields {
-    /// Takes in a line that starts with `#`.
+    /// Applies a line that starts with `#`.
     pub(crate) fn follow(&mut self, directive: &str) {
-        if let Some(names) = field_names(directive) {
+        if let Some(names) = directive.strip_prefix(FIELDS_DIRECTIVE) {
             self.names = names.split_whitespace().map(str::to_lowercase).collect();
         } else if let Some(date) = directive.strip_prefix("#Date:") {
             self.date = date.split_whitespace().next().unwrap_or_default().into();
@@ -75,15 +72,12 @@ impl W3cFields {
         let mut map = MapWriter::new(out);
         for (name, &value) in fields() {
             let is_numeric = NUMERIC_ENDINGS.iter().any(|ending| name.ends_with(ending));
+            let integer = || value.parse().map(Token::Uint);
+            let number = || integer().or_else(|_| value.parse().map(Token::Float));
             match (time, value) {
                 (Some(time), _) if name == "time" => map.time(name, time),
                 (_, "-") => map.put(name, Token::Nil),
-                _ if is_numeric && let Ok(number) = value.parse() => {
-                    map.put(name, Token::Uint(number))
-                }
-                _ if is_numeric && let Ok(number) = value.parse() => {
-                    map.put(name, Token::Float(number))
-                }
+                _ if is_numeric && let Ok(number) = number() => map.put(name, number),
                 _ => map.text(name, &value.replace("\"\"", "\"")),
             }
         }
@@ -92,7 +86,7 @@ impl W3cFields {
     }
 }
 
-/// Between spaces, a value that has spaces itself is in quotes.
+/// Splits at tabs if there are any, and otherwise at spaces that are outside quotes.
 fn split(line: &str) -> Option<Vec<&str>> {
     if line.contains('\t') {
         return Some(line.split('\t').collect());

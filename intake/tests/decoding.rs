@@ -80,9 +80,9 @@ proptest! {
     #[test]
     fn what_came_before_an_event_changes_nothing(events in prop::collection::vec(alike_maps(), 1..30)) {
         let describe = |event: Event<'_>| (event.bytes.to_vec(), format!("{:?}", (event.tags.epoch(), event.tags.texts())));
-        let mut veteran = decoder();
+        let mut reused = decoder();
         for json in events {
-            let seen = describe(veteran.next(&mut Input::new(json.as_bytes())).unwrap().unwrap());
+            let seen = describe(reused.next(&mut Input::new(json.as_bytes())).unwrap().unwrap());
             prop_assert_eq!(&seen, &with_event(&json, describe));
             prop_assert_eq!(&seen, &describe(decoder().next(&mut Input::new(&seen.0)).unwrap().unwrap()));
             prop_assert_eq!(parse(&json_of(&seen.0)), parse(&json));

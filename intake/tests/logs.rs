@@ -6,11 +6,11 @@ mod support;
 use std::io::{self, Read, Write};
 
 use epochring_intake::file::{self, FileError, Format, Options};
-use epochring_intake::{Rule, TimeSettings, parse_zone};
-use support::{decoder, import, second, show, timed_by};
+use epochring_intake::{Rule, TimeSettings};
+use support::{decoder, detect, import, in_zone, second, show, timed_by, with_times};
 
 fn items(bytes: impl AsRef<[u8]>) -> Vec<String> {
-    import("", bytes, Options::default()).unwrap().items
+    detect("", bytes).unwrap().items
 }
 
 #[test]
@@ -22,7 +22,7 @@ a.example:443 192.0.2.1 id - [03/Mar/2026:10:00:00 +0000] "\x16\x03\x01" 400 0
 192.0.2.1 - - [03/Mar/2026:10:00:00 +0000] "GET /" 200 1 "-" "c\\" "10.0.0.1" 0.003
 192.0.2.1 - - [03/Mar/2026:10:00:00 +0000] "GET / HTTP/1.0" 200 1 "-" "cut sh
 "#;
-    let imported = import("", log, Options::default()).unwrap();
+    let imported = detect("", log).unwrap();
     let time = r#""time":"2026-03-03T10:00:00Z""#;
     let no_request = r#""method":null,"path":null,"protocol":null"#;
     assert_eq!(
@@ -62,7 +62,7 @@ fn what_stands_before_the_client_is_read_for_what_it_is_or_not_at_all() {
     assert_eq!(start("- 192.0.2.1"), r#"{"host":"192.0.2.1""#);
     assert!(start("Mar  3 09:00:00 web nginx: 192.0.2.1").contains(r#""app":"nginx""#));
     for log in [format!("one two 192.0.2.1{rest}"), "2026-03-03T09:00:00Z INFO server: up".into()] {
-        assert!(import("", log, Options::default()).unwrap_err().contains("--rule"));
+        assert!(detect("", log).unwrap_err().contains("--rule"));
     }
 }
 
@@ -76,7 +76,7 @@ fn an_array_that_is_cut_between_its_items_is_reported() {
 fn a_syslog_files_years_run_forward_up_to_its_last_write() {
     let log = "Dec 31 23:59:59 h a: 1\nJan  1 00:00:01 h a: 2\nDec 31 23:59:58 h a: 3\nnoise\n\
                2020-01-01T00:00:00.5+01:00 h a: 4\n";
-    let imported = import("", log, Options::default()).unwrap();
+    let imported = detect("", log).unwrap();
     let times = [
         "2025-12-31T23:59:59Z",
         "2026-01-01T00:00:01Z",
@@ -87,7 +87,7 @@ fn a_syslog_files_years_run_forward_up_to_its_last_write() {
     assert_eq!(imported.items[3], "line 4: bad_syslog");
     assert!(imported.notes.contains("starting in 2025; --year"));
     let times = TimeSettings { year: Some(2019), ..Default::default() };
-    let earlier = import("", log, Options { times, ..Options::default() }).unwrap();
+    let earlier = import("", log, with_times(times)).unwrap();
     assert_eq!(earlier.seconds[1], Some(second("2020-01-01T00:00:01Z")));
 }
 
@@ -101,9 +101,9 @@ fn json_stays_as_it_is_and_lands_in_the_second_of_its_time_field() {
         "\"2023-11-14 23:13:20\"",
     ];
     let events = times.map(|time| format!(r#"{{"a":{{"b.c":{time}}}}}"#));
-    let zone = TimeSettings { zone: parse_zone("Europe/Berlin").ok(), ..Default::default() };
     let file = events.join("\n") + "\n{\"a\":{\"b.c\":17}}\n{\"a\":1}";
-    let imported = import("", file, Options { times: zone, ..timed_by("a.b.c") }).unwrap();
+    let options = Options { times: in_zone("Europe/Berlin"), ..timed_by("a.b.c") };
+    let imported = import("", file, options).unwrap();
     assert_eq!(imported.items[..5], events);
     assert_eq!(imported.items[5..], ["line 6: bad_time", "line 7: no_time"]);
     assert_eq!(imported.seconds, [Some(1_700_000_000); 5]);
@@ -122,15 +122,14 @@ fn one_date_far_down_settles_the_order_of_all() {
 fn a_rule_types_its_groups_and_joins_a_stack_trace() {
     let log = "2026-03-03 10:00:00,250 ERROR 12 failed, badly\r\n\tat one\r\n\r\n\tat two\r\n\
                2026-03-03 10:00:01,000 INFO - fine\r\n2026-03-03 10:00:02,000 INFO x odd\r\n2026 what\r\n";
-    assert!(import("", log, Options::default()).unwrap_err().contains("--rule"));
+    assert!(detect("", log).unwrap_err().contains("--rule"));
     let rule = |pattern: &str| Options {
         rule: Some(pattern.parse().unwrap()),
         record_start: r"\d{4}".parse().ok(),
         ..Options::default()
     };
-    let imported =
-        import("", log, rule(r"(?<time>\S+ \S+) (?<level>\w+) (?P<ms:int>\S+) (?<message>.*)"))
-            .unwrap();
+    let pattern = r"(?<time>\S+ \S+) (?<level>\w+) (?P<ms:int>\S+) (?<message>.*)";
+    let imported = import("", log, rule(pattern)).unwrap();
     assert_eq!(
         imported.items,
         [
@@ -145,9 +144,8 @@ fn a_rule_types_its_groups_and_joins_a_stack_trace() {
     assert_eq!(before_huge.unwrap().items, [r#"{"all":"2026 one"}"#, "line 2: too_large"]);
     let partial = import("", log, rule(r"(?<year:int>\d+)\S* ")).unwrap();
     assert_eq!(partial.items[3], r#"{"year":2026,"rest":"what"}"#);
-    assert!(
-        ["(?<a:date>.)", "(.)", "(?<a>"].iter().all(|pattern| pattern.parse::<Rule>().is_err())
-    );
+    let bad_rules = ["(?<a:date>.)", "(.)", "(?<a>"];
+    assert!(bad_rules.iter().all(|pattern| pattern.parse::<Rule>().is_err()));
 }
 
 #[test]
@@ -168,10 +166,8 @@ fn formats_and_compression_are_detected() {
         assert_eq!(items(bytes), expected, "{}", bytes.escape_ascii());
     }
     assert_eq!(items(b"\xdcber,n\nx,1\n"), [r#"{"über":"x","n":1}"#]);
-    assert!(import("", &two_members[..two_members.len() - 9], Options::default()).is_err());
-    assert!(
-        import("", b"PK\x03\x04..", Options::default()).unwrap_err().contains("save it as CSV")
-    );
+    assert!(detect("", &two_members[..two_members.len() - 9]).is_err());
+    assert!(detect("", b"PK\x03\x04..").unwrap_err().contains("save it as CSV"));
 }
 
 #[test]
@@ -221,9 +217,8 @@ fn items_and_their_lines_do_not_depend_on_where_reads_end() {
         r#"line 8: {"d":1.5}"#,
         "line 9: truncated",
     ];
-    for bytes in
-        [text.as_bytes().to_vec(), text.encode_utf16().flat_map(u16::to_le_bytes).collect()]
-    {
+    let utf_16 = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for bytes in [text.as_bytes().to_vec(), utf_16] {
         for read_bytes in 1..=bytes.len() {
             let mut items = Vec::new();
             file::read_events(Trickle(&bytes, read_bytes), &mut decoder(), |item, _| {
@@ -241,7 +236,7 @@ fn a_w3c_log_follows_its_directives() {
     let log = "#Version: 1.0\n#Fields: date time cs-uri-stem sc-status cs(User-Agent)\n\
                2026-03-04 10:00:00 /404 404 -\n2026-03-04 10:00:01 /a 200 \"a b\"\n2026-03-04 cut\n\
                #Date: 2026-03-05 00:00:00\n#Fields: time time-taken\n00:00:02\t0.25\n";
-    let imported = import("", log, Options::default()).unwrap();
+    let imported = detect("", log).unwrap();
     assert_eq!(
         imported.items,
         [
@@ -251,16 +246,9 @@ fn a_w3c_log_follows_its_directives() {
             r#"{"time":"2026-03-05T00:00:02Z","time-taken":0.25}"#,
         ]
     );
-    let times = TimeSettings { zone: parse_zone("+01:00").ok(), ..TimeSettings::default() };
-    for (directive, utc) in
-        [("", "2026-03-04T10:00:00Z"), ("#Time Format: Local\n", "2026-03-04T09:00:00Z")]
-    {
-        let zoned = import(
-            "",
-            directive.to_owned() + log,
-            Options { times: times.clone(), ..Options::default() },
-        );
-        assert_eq!(zoned.unwrap().seconds[0], Some(second(utc)));
+    for (directive, hour) in [("", "10"), ("#Time Format: Local\n", "09")] {
+        let zoned = import("", directive.to_owned() + log, with_times(in_zone("+01:00")));
+        assert_eq!(zoned.unwrap().seconds[0], Some(second(&format!("2026-03-04T{hour}:00:00Z"))));
     }
     assert_eq!(imported.seconds[2], Some(second("2026-03-05T00:00:02Z")));
 }
@@ -272,14 +260,8 @@ fn the_nuls_that_a_crash_leaves_cost_no_line() {
         "{nuls}Mar  4 10:00:00 h a: cut sh\0\0\0\0\0Mar  4 10:05:00 h b: up\n{nuls}Mar  4 10:06:00 h c: on\n\0\0"
     );
     let tails = Vec::from_iter(items(log).into_iter().map(|item| item[42..].to_owned()));
-    assert_eq!(
-        tails,
-        [
-            r#""app":"a","message":"cut sh"}"#,
-            r#""app":"b","message":"up"}"#,
-            r#""app":"c","message":"on"}"#
-        ]
-    );
+    let tail = |(app, message)| format!(r#""app":"{app}","message":"{message}"}}"#);
+    assert_eq!(tails, [("a", "cut sh"), ("b", "up"), ("c", "on")].map(tail));
     assert_eq!(items("a,b\n1,2\n\0\0\0\x003,4\n"), [r#"{"a":1,"b":2}"#, r#"{"a":3,"b":4}"#]);
 }
 
@@ -295,10 +277,8 @@ fn pythons_nan_and_infinity_cost_no_line() {
 fn a_syslog_file_is_known_by_the_first_lines_of_its_records() {
     let log = "Mar  4 09:00:00 h a: failed\n\tat one\n\tat two\n\tat three\n";
     let joined = Options { record_start: r"\w".parse().ok(), ..Options::default() };
-    assert!(
-        import("", log, joined).unwrap().items[0]
-            .ends_with(r#"failed\n\tat one\n\tat two\n\tat three"}"#)
-    );
+    let joined = import("", log, joined).unwrap();
+    assert!(joined.items[0].ends_with(r#"failed\n\tat one\n\tat two\n\tat three"}"#));
     assert_eq!(items(log)[1], "line 2: bad_syslog");
     assert_eq!(
         items("2026-03-04T10:00:00Z h app - ID7 [a b=\"c\"] up\n"),
@@ -306,11 +286,7 @@ fn a_syslog_file_is_known_by_the_first_lines_of_its_records() {
             r#"{"time":"2026-03-04T10:00:00Z","host":"h","app":"app","msgid":"ID7","data":{"a":{"b":"c"}},"message":"up"}"#
         ]
     );
-    assert!(
-        import("", "Mar  4 09:00:00 CST h a: x\n", Options::default())
-            .unwrap_err()
-            .contains("--zone")
-    );
+    assert!(detect("", "Mar  4 09:00:00 CST h a: x\n").unwrap_err().contains("--zone"));
 }
 
 #[test]
@@ -320,7 +296,7 @@ fn a_w3c_log_with_times_of_day_alone_goes_on_past_midnight() {
     let expected =
         ["04T23:59:59", "04T23:59:58", "05T00:00:01", "05T12:00:00", "06T00:30:00", "01T00:00:00"];
     assert_eq!(
-        import("", log, Options::default()).unwrap().seconds,
+        detect("", log).unwrap().seconds,
         expected.map(|time| Some(second(&format!("2026-03-{time}Z"))))
     );
 }

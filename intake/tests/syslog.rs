@@ -9,22 +9,22 @@ use support::{decoder, second, show};
 const NOW: &str = "2026-03-03T12:00:00Z";
 
 /// Each event as JSON with its epoch, and each rejection as its reason.
-fn hear(messages: &mut Messages, now: &str, message: &[u8]) -> Vec<(String, Option<u64>)> {
-    let mut heard = Vec::new();
+fn receive(messages: &mut Messages, now: &str, message: &[u8]) -> Vec<(String, Option<u64>)> {
+    let mut received = Vec::new();
     messages.parse(message, [192, 0, 2, 7].into(), second(now), |decoded| {
         let epoch = decoded.ok().and_then(|event| match event.tags.epoch() {
             Tag::Given(second) => Some(second),
             _ => None,
         });
-        heard.push((show(decoded), epoch));
+        received.push((show(decoded), epoch));
     });
-    heard
+    received
 }
 
 fn one(now: &str, message: impl AsRef<[u8]>) -> (String, Option<u64>) {
-    let mut heard = hear(&mut Messages::new(decoder(), None, None), now, message.as_ref());
-    assert_eq!(heard.len(), 1);
-    heard.remove(0)
+    let mut received = receive(&mut Messages::new(decoder(), None, None), now, message.as_ref());
+    assert_eq!(received.len(), 1);
+    received.remove(0)
 }
 
 /// The fields after the facility and the severity.
@@ -165,10 +165,9 @@ fn no_part_of_a_vendors_header_is_lost_or_taken_for_another() {
         let expected = format!(r#"{{"time":"2026-03-03T09:00:00Z","host":"{host}","app":"a","#);
         assert!(event.starts_with(&expected), "{event}");
     }
-    assert!(
-        fields("<14>Mar  3 09:00:00 I/O error: x").ends_with(r#"Z","message":"I/O error: x"}"#)
-    );
-    let from_a_file = support::import("", "Mar  3 09:00:00 f5 err a[1]: x\n", Default::default());
+    let without_host = fields("<14>Mar  3 09:00:00 I/O error: x");
+    assert!(without_host.ends_with(r#"Z","message":"I/O error: x"}"#));
+    let from_a_file = support::detect("", "Mar  3 09:00:00 f5 err a[1]: x\n");
     assert!(from_a_file.unwrap().items[0].starts_with(r#"{"severity":"err","#));
 }
 
@@ -185,10 +184,8 @@ fn a_programs_name_and_pid_are_found_however_it_is_called() {
         let expected = format!(r#""host":"h","app":"{app}","pid":7,"message":"{message}"}}"#);
         assert!(fields(format!("<14>Mar  3 09:00:00 h {tag}")).ends_with(&expected), "{tag}");
     }
-    assert!(
-        fields("<14>Mar  3 09:00:00 h a: bad row[7]: x")
-            .ends_with(r#""app":"a","message":"bad row[7]: x"}"#)
-    );
+    let after_a_tag = fields("<14>Mar  3 09:00:00 h a: bad row[7]: x");
+    assert!(after_a_tag.ends_with(r#""app":"a","message":"bad row[7]: x"}"#));
     assert_eq!(fields("<14>bad row[7]: x"), r#"{"message":"bad row[7]: x"}"#);
 }
 
@@ -212,7 +209,7 @@ fn a_time_with_no_year_is_in_the_nearest() {
 #[test]
 fn the_listeners_zone_is_only_for_times_that_name_none() {
     let mut messages = Messages::new(decoder(), parse_zone("Asia/Tokyo").ok(), None);
-    let mut epoch = |message: &str| hear(&mut messages, NOW, message.as_bytes())[0].1;
+    let mut epoch = |message: &str| receive(&mut messages, NOW, message.as_bytes())[0].1;
     assert_eq!(epoch("<14>Mar  3 09:00:00 web1 shop: open"), Some(second("2026-03-03T00:00:00Z")));
     let with_offset = epoch("<14>1 2026-03-03T09:00:00+01:00 web1 shop - - - open");
     assert_eq!(with_offset, Some(second("2026-03-03T08:00:00Z")));
@@ -220,17 +217,12 @@ fn the_listeners_zone_is_only_for_times_that_name_none() {
 
 #[test]
 fn a_message_of_json_becomes_fields_and_its_tags_count() {
-    assert_eq!(
-        fields("<14>1 - web1 shop - - - \u{feff}{\"n\":1}"),
-        r#"{"host":"web1","app":"shop","n":1}"#
-    );
-    let (event, epoch) = one(
-        NOW,
-        r#"<14>Mar  3 09:00:00 web1 shop: @cee: {"host":7,"epoch":1700000000,"l":1,"l":2}"#,
-    );
-    assert!(
-        event.ends_with(r#""syslog_host":"web1","app":"shop","host":7,"epoch":1700000000,"l":2}"#)
-    );
+    let after_a_mark = fields("<14>1 - web1 shop - - - \u{feff}{\"n\":1}");
+    assert_eq!(after_a_mark, r#"{"host":"web1","app":"shop","n":1}"#);
+    let sent = r#"<14>Mar  3 09:00:00 web1 shop: @cee: {"host":7,"epoch":1700000000,"l":1,"l":2}"#;
+    let (event, epoch) = one(NOW, sent);
+    let expected = r#""syslog_host":"web1","app":"shop","host":7,"epoch":1700000000,"l":2}"#;
+    assert!(event.ends_with(expected));
     assert_eq!(epoch, Some(1_700_000_000));
 }
 
@@ -246,7 +238,7 @@ fn a_byte_that_is_not_utf_8_is_read_as_windows_1252_and_flagged() {
 fn the_sender_is_added_on_request_in_every_format() {
     let mut messages = Messages::new(decoder(), None, Some("from".into()));
     for sent in [&b"<14>x"[..], br#"{"n":1,"from":"forged"}"#, b"\x81\xa1n\x01"] {
-        assert!(hear(&mut messages, NOW, sent)[0].0.ends_with(r#","from":"192.0.2.7"}"#));
+        assert!(receive(&mut messages, NOW, sent)[0].0.ends_with(r#","from":"192.0.2.7"}"#));
     }
 }
 
@@ -257,9 +249,8 @@ fn cut(stream: &[u8], step: usize) -> Vec<String> {
         held.extend_from_slice(block);
         let mut rest = &held[..];
         while let Some(frame) = frames.next(&mut rest, block.is_empty()) {
-            found.push(
-                frame.map_or_else(|it| it.reason.name().into(), |it| it.escape_ascii().to_string()),
-            );
+            let text = frame.map(|it| it.escape_ascii().to_string());
+            found.push(text.unwrap_or_else(|it| it.reason.name().into()));
         }
         held = rest.to_vec();
     }

@@ -5,7 +5,7 @@ mod support;
 
 use epochring_intake::file::{DecimalMark, Options, TableOptions};
 use epochring_intake::{DateOrder, TimeSettings};
-use support::{import, second, timed_by};
+use support::{detect, import, second, timed_by};
 
 const CLEAN: &str = "at,user_name,code,price,ok\n\
                      2026-03-13T10:00:00Z,Zoë,007,1234.5,true\n\
@@ -13,7 +13,11 @@ const CLEAN: &str = "at,user_name,code,price,ok\n\
                      2026-03-05T00:00:00Z,,x,,\n";
 
 fn items(bytes: impl AsRef<[u8]>) -> Vec<String> {
-    import("t.csv", bytes, Options::default()).unwrap().items
+    detect("t.csv", bytes).unwrap().items
+}
+
+fn refusal(bytes: impl AsRef<[u8]>) -> String {
+    detect("t.csv", bytes).unwrap_err()
 }
 
 fn with(table: TableOptions, text: &str) -> Vec<String> {
@@ -52,19 +56,12 @@ fn other_columns_of_times_are_respelled_only_where_their_order_is_known() {
 
 #[test]
 fn the_last_row_of_a_long_file_has_a_say_in_the_type() {
-    let imported =
-        import("", format!("n,x\n{}n/a,1.5\n", "1,2\n".repeat(200_000)), Options::default())
-            .unwrap();
-    assert_eq!(
-        (imported.items[0].as_str(), imported.items.len()),
-        (r#"{"n":"1","x":2.0}"#, 200_001)
-    );
+    let imported = detect("", format!("n,x\n{}n/a,1.5\n", "1,2\n".repeat(200_000))).unwrap();
+    assert_eq!(imported.items[0], r#"{"n":"1","x":2.0}"#);
+    assert_eq!(imported.items.len(), 200_001);
     assert!(imported.notes.contains(r#"line 200002 has "n/a"; --null"#), "{}", imported.notes);
-    let nulls = TableOptions {
-        nulls: vec!["n/a".into()],
-        text_columns: vec!["X".into()],
-        ..Default::default()
-    };
+    let (nulls, text_columns) = (vec!["n/a".into()], vec!["X".into()]);
+    let nulls = TableOptions { nulls, text_columns, ..Default::default() };
     assert_eq!(with(nulls, "n,x\n1,2\nn/a,3\n"), [r#"{"n":1,"x":"2"}"#, r#"{"n":null,"x":"3"}"#]);
 }
 
@@ -74,10 +71,8 @@ fn every_way_to_save_it_gives_the_same_events() {
         |text: &str, bytes: fn(u16) -> [u8; 2]| Vec::from_iter(text.encode_utf16().flat_map(bytes));
     let semicolons = CLEAN.replace(',', ";").replace("Lee;", "Lee,");
     let times = |[a, b, c]: [&str; 3]| {
-        CLEAN
-            .replace("2026-03-13T10:00:00Z", a)
-            .replace("2026-03-04T10:01:00Z", b)
-            .replace("2026-03-05T00:00:00Z", c)
+        let file = CLEAN.replace("2026-03-13T10:00:00Z", a).replace("2026-03-04T10:01:00Z", b);
+        file.replace("2026-03-05T00:00:00Z", c)
     };
     let texts = [
         format!("\u{feff}{}", CLEAN.replace('\n', "\r\n")),
@@ -154,16 +149,13 @@ fn a_title_as_wide_as_the_table_is_no_header() {
         "Report,Sales\n,\n",
         "Report,Sales\n\n",
     ] {
-        assert_eq!(
-            items(format!("{above}name,n\nann,1\nbo,2\n"))[0],
-            r#"{"name":"ann","n":1}"#,
-            "{above}"
-        );
+        let file = format!("{above}name,n\nann,1\nbo,2\n");
+        assert_eq!(items(file)[0], r#"{"name":"ann","n":1}"#, "{above}");
     }
     assert_eq!(items("name,n\nann,n/a\nbo,2\n")[0], r#"{"name":"ann","n":"n/a"}"#);
     assert_eq!(items(",name\n0,ann\n1,bo\n")[0], r#"{"_1":0,"name":"ann"}"#);
     let unclear = "Report,Sales\nt,n\n2026-03-04,1\n";
-    assert!(import("t.csv", unclear, Options::default()).unwrap_err().contains("--header-line 2"));
+    assert!(refusal(unclear).contains("--header-line 2"));
     assert_eq!(import("t.csv", unclear, timed_by("t")).unwrap().items.len(), 1);
 }
 
@@ -178,12 +170,12 @@ fn a_date_and_a_time_of_day_may_have_a_column_each() {
 #[test]
 fn no_value_changes_in_silence() {
     let file = "ports,id,exact,x\n\"80,443\",12e4,12345678901234567.89,0.5\n1,\"a\n2,3,4,5\n\",6\n";
-    let imported = import("t.csv", file, Options::default()).unwrap();
+    let imported = detect("t.csv", file).unwrap();
     let event = r#"{"ports":80443,"id":"12e4","exact":"12345678901234567.89","x":0.5}"#;
     assert_eq!(imported.items, [event, "line 3: field_count"]);
     assert!(imported.notes.contains(r#""80,443" in the column "ports" was read as thousands"#));
-    let unnamed = import("t.csv", ",pupil,town\na,ann,rome\nb,bob,oslo\n", Options::default());
-    assert!(unnamed.unwrap_err().contains("--header-line 1"));
+    let unnamed = refusal(",pupil,town\na,ann,rome\nb,bob,oslo\n");
+    assert!(unnamed.contains("--header-line 1"));
 }
 
 #[test]
@@ -196,10 +188,10 @@ fn headers_may_repeat_or_leave_out_a_name_and_tabs_need_no_quotes() {
 
 #[test]
 fn what_is_ambiguous_stops_the_survey_and_its_flag_settles_it() {
-    let refusal = |bytes: &[u8], options| import("t.csv", bytes, options).unwrap_err();
+    let timed_refusal = |file| import("t.csv", file, timed_by("t")).unwrap_err();
     let dates = "t,n\n03/04/2026,1\n05/04/2026,2\n";
-    assert!(refusal(dates.as_bytes(), timed_by("t")).contains("--date-order"));
-    assert!(refusal(b"t,n\n13/04/2026,1\n04/13/2026,2\n", timed_by("t")).contains("--date-order"));
+    assert!(timed_refusal(dates).contains("--date-order"));
+    assert!(timed_refusal("t,n\n13/04/2026,1\n04/13/2026,2\n").contains("--date-order"));
     for times in [
         TimeSettings { order: Some(DateOrder::DayFirst), ..Default::default() },
         TimeSettings { format: Some("%d/%m/%Y".into()), ..Default::default() },
@@ -209,21 +201,21 @@ fn what_is_ambiguous_stops_the_survey_and_its_flag_settles_it() {
         assert!(imported.notes.contains("read as UTC"));
     }
 
-    assert!(refusal(b"a;b\n1.234;x\n", Options::default()).contains("--decimal"));
-    assert!(refusal(b"a,b\n\"1,234\",x\n", Options::default()).contains("--decimal"));
+    assert!(refusal(b"a;b\n1.234;x\n").contains("--decimal"));
+    assert!(refusal(b"a,b\n\"1,234\",x\n").contains("--decimal"));
     assert_eq!(items("a;b\n1.234;0,5\n"), [r#"{"a":1234,"b":0.5}"#]);
     let comma = TableOptions { decimal: Some(DecimalMark::Comma), ..Default::default() };
     assert_eq!(with(comma, "a,b\n\"1,234\",x\n"), [r#"{"a":1.234,"b":"x"}"#]);
 
-    assert!(refusal(b"1,2\n3,4\n", Options::default()).contains("--columns"));
+    assert!(refusal(b"1,2\n3,4\n").contains("--columns"));
     let columns = TableOptions { columns: vec!["a".into(), "b".into()], ..Default::default() };
     assert_eq!(with(columns, "1,2\n"), [r#"{"a":1,"b":2}"#]);
     let header_line = TableOptions { header_line: Some(1), ..Default::default() };
     assert_eq!(with(header_line, "id,2025\nx,1\n"), [r#"{"id":"x","2025":1}"#]);
 
     let cyrillic = b"a,b\n1,\xcf\xf0\xe8\xe2\xe5\xf2\n";
-    assert!(refusal(cyrillic, Options::default()).contains("--encoding"));
-    assert!(refusal(b"a,b\n1,\x83Z\x83M\n", Options::default()).contains("--encoding"));
+    assert!(refusal(cyrillic).contains("--encoding"));
+    assert!(refusal(b"a,b\n1,\x83Z\x83M\n").contains("--encoding"));
     let encoding = "windows-1251".parse().ok();
     let imported = import("", cyrillic, Options { encoding, ..Options::default() }).unwrap();
     assert_eq!(imported.items, [r#"{"a":1,"b":"Привет"}"#]);
@@ -264,28 +256,14 @@ fn a_quoted_text_stays_whole_though_its_lines_have_separators() {
     ] {
         for above in [0, 5] {
             let plain = ["7", "fine", "4\n"].join(separator).repeat(above);
-            let file = [
-                "id",
-                "note",
-                &format!("stars\n{plain}1"),
-                &format!("\"{text}\""),
-                "5\n2",
-                "good",
-                "3\n",
-            ]
-            .join(separator);
-            let items = import("t.csv", file, Options::default()).unwrap().items;
-            assert_eq!(
-                items[above..],
-                [
-                    format!(r#"{{"id":1,"note":{text:?},"stars":5}}"#),
-                    r#"{"id":2,"note":"good","stars":3}"#.into()
-                ]
-            );
+            let (before, quoted) = (format!("stars\n{plain}1"), format!("\"{text}\""));
+            let file = ["id", "note", &before, &quoted, "5\n2", "good", "3\n"].join(separator);
+            let whole = format!(r#"{{"id":1,"note":{text:?},"stars":5}}"#);
+            assert_eq!(items(file)[above..], [&whole, r#"{"id":2,"note":"good","stars":3}"#]);
         }
     }
     let unclear = "a\tb\nx\t\"one\ny\ttwo\"\n";
-    assert!(import("", unclear, Options::default()).unwrap().notes.contains("--quotes csv"));
+    assert!(detect("", unclear).unwrap().notes.contains("--quotes csv"));
     let read = |has_quotes, file| {
         let table = TableOptions { has_quotes: Some(has_quotes), ..TableOptions::default() };
         import("", file, Options { table, ..Options::default() }).unwrap().items
@@ -315,9 +293,8 @@ fn a_header_may_be_several_words_or_in_a_comment_and_a_row_is_none() {
             r##"{"metric":"# of users","n":"n/a"}"##,
         ),
     ] {
-        assert_eq!(import(name, file, Options::default()).unwrap().items[0], first);
+        assert_eq!(detect(name, file).unwrap().items[0], first);
     }
-    let refusal = |file: &[u8]| import("t.csv", file, Options::default()).unwrap_err();
     assert!(refusal(b"web1,timeout,eu\nweb2,12,eu\nweb3,15,us\n").contains("--columns"));
     assert!(refusal(b"\xff\xfe\0\0a\0\0\0").contains("UTF-32"));
 }
@@ -335,14 +312,12 @@ fn a_plain_log_is_no_table_whatever_separators_its_lines_have() {
         "Attaching to web\nweb | one\ndb | two\nweb | three\n",
     ] {
         for name in ["", "app.log"] {
-            let refusal = import(name, log, Options::default()).unwrap_err();
-            assert!(refusal.contains("`text` takes any line"), "{log}");
+            assert!(detect(name, log).unwrap_err().contains("`text` takes any line"), "{log}");
         }
     }
-    for (name, table) in
-        [("", "fruit,colour\napple,red\n"), ("a.log", "Host Name, Load\nweb, 0.5\n")]
-    {
-        assert_eq!(import(name, table, Options::default()).unwrap().items.len(), 1, "{table}");
+    let tables = [("", "fruit,colour\napple,red\n"), ("a.log", "Host Name, Load\nweb, 0.5\n")];
+    for (name, table) in tables {
+        assert_eq!(detect(name, table).unwrap().items.len(), 1, "{table}");
     }
 }
 
@@ -356,15 +331,14 @@ fn a_word_in_the_first_row_does_not_make_that_the_header() {
     ] {
         assert_eq!(items(file).len(), 3, "{file}");
     }
-    let unclear =
-        import("t.csv", "Fruit,Weight\nApple,Heavy\nPear,5\n", Options::default()).unwrap_err();
+    let unclear = refusal("Fruit,Weight\nApple,Heavy\nPear,5\n");
     assert!(unclear.contains("If line 1 is, say --header-line 1; if line 2 is"), "{unclear}");
 }
 
 #[test]
 fn comments_are_passed_over_and_counted_and_values_may_start_with_a_hash() {
     let file = "#made by hand\nname,n\n# the \"first\nann,1\n#Note: so, so\n# a, b\nbo,2\n#end";
-    let imported = import("t.csv", file, Options::default()).unwrap();
+    let imported = detect("t.csv", file).unwrap();
     assert_eq!(imported.items, [r#"{"name":"ann","n":1}"#, r#"{"name":"bo","n":2}"#]);
     assert!(imported.notes.contains("4 of its lines start with #"), "{}", imported.notes);
     assert_eq!(
@@ -398,8 +372,8 @@ fn a_header_that_leaves_out_a_name_is_no_title() {
     ] {
         assert_eq!(items(file)[0], first);
     }
-    let unclear = import("t.csv", "Pupil,,Marks\nAl,Rome,absent\nBo,Oslo,12\n", Options::default());
-    assert!(unclear.unwrap_err().contains("If line 1 is, say --header-line 1; if line 2"));
+    let unclear = refusal("Pupil,,Marks\nAl,Rome,absent\nBo,Oslo,12\n");
+    assert!(unclear.contains("If line 1 is, say --header-line 1; if line 2"));
 }
 
 #[test]
@@ -415,7 +389,7 @@ fn neither_a_preamble_with_values_nor_a_first_row_of_text_becomes_the_header() {
         ("al@example.com,/home/al,active\nbo@example.com,/home/bo,locked\n", "--columns"),
         ("al,admin\nbo,guest\ncy,admin\n", "--columns"),
     ] {
-        assert!(import("t.csv", file, Options::default()).unwrap_err().contains(advice), "{file}");
+        assert!(refusal(file).contains(advice), "{file}");
     }
 }
 
@@ -438,8 +412,7 @@ fn a_cut_character_or_a_second_byte_order_mark_costs_no_other_row() {
     assert_eq!(items(cut), [r#"{"name":"Иван","n":1}"#, r#"{"name":"МоскÐ","n":2}"#]);
     // In GBK, these two cities are mostly valid UTF-8 by chance.
     let gbk = b"id,city\n1,\xce\xe4\xba\xba\n2,\xd5\xe3\xbd\xad\n";
-    assert!(import("t.csv", gbk, Options::default()).unwrap_err().contains("--encoding"));
-    let joined =
-        import("", "\u{feff}{\"n\":1}\n\u{feff}{\"a\":\"\u{feff}！\"}\n", Options::default());
+    assert!(refusal(gbk).contains("--encoding"));
+    let joined = detect("", "\u{feff}{\"n\":1}\n\u{feff}{\"a\":\"\u{feff}！\"}\n");
     assert_eq!(joined.unwrap().items, [r#"{"n":1}"#, "{\"a\":\"\u{feff}！\"}"]);
 }

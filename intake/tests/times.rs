@@ -4,15 +4,15 @@
 mod support;
 
 use epochring_intake::file::Options;
-use epochring_intake::{DateOrder, Reason, TimeReader, TimeSettings, parse_zone};
-use support::{import, second, timed_by};
+use epochring_intake::{DateOrder, Reason, TimeReader, TimeSettings};
+use support::{detect, import, in_zone, second, timed_by, with_times};
 
-fn in_zone(zone: &str) -> TimeSettings {
-    TimeSettings { zone: parse_zone(zone).ok(), ..TimeSettings::default() }
+fn read_with(settings: TimeSettings, text: &str) -> Result<String, Reason> {
+    TimeReader::new(settings, second("2026-08-01T00:00:00Z")).read(text).map(|it| it.to_string())
 }
 
-fn read(settings: TimeSettings, text: &str) -> Result<String, Reason> {
-    TimeReader::new(settings, second("2026-08-01T00:00:00Z")).read(text).map(|it| it.to_string())
+fn read(text: &str) -> Result<String, Reason> {
+    read_with(TimeSettings::default(), text)
 }
 
 /// The seconds of a table's column of times, as RFC 3339.
@@ -57,11 +57,7 @@ fn the_default_spellings_of_common_programs_are_read() {
         "20260714_200100",
         "2026-07-14 21:01 UTC+1",
     ] {
-        assert_eq!(
-            read(TimeSettings::default(), text).as_deref(),
-            Ok("2026-07-14T20:01:00Z"),
-            "{text}"
-        );
+        assert_eq!(read(text).as_deref(), Ok("2026-07-14T20:01:00Z"), "{text}");
     }
     for text in [
         "2026-02-30",
@@ -73,21 +69,18 @@ fn the_default_spellings_of_common_programs_are_read() {
         "133856316600000000",
         "639082152600000000",
     ] {
-        assert_eq!(read(TimeSettings::default(), text), Err(Reason::BadTime), "{text}");
+        assert_eq!(read(text), Err(Reason::BadTime), "{text}");
     }
 }
 
 #[test]
 fn digits_that_are_a_date_are_not_taken_for_unix_time() {
-    let read = |text| read(TimeSettings::default(), text);
     assert_eq!(read("2026030410").unwrap(), "2026-03-04T10:00:00Z");
     assert_eq!(read("1999123123").unwrap(), "1999-12-31T23:00:00Z");
     assert_eq!(read("2026030410010025").unwrap(), "2026-03-04T10:01:00.25Z");
-    assert_eq!(
-        [read("2603041001"), read("260304100100")],
-        [Err(Reason::BadTime), Err(Reason::BadTime)]
-    );
-    for no_date in ["2026030424", "2026023010", "202602301000", "20261304100100"] {
+    let without_century = ["2603041001", "260304100100"];
+    let impossible = ["2026030424", "2026023010", "202602301000", "20261304100100"];
+    for no_date in without_century.into_iter().chain(impossible) {
         assert_eq!(read(no_date), Err(Reason::BadTime), "{no_date}");
     }
     assert_eq!(read("1924992000").unwrap(), "2031-01-01T00:00:00Z");
@@ -100,7 +93,8 @@ fn digits_that_are_a_date_are_not_taken_for_unix_time() {
 #[test]
 fn an_abbreviation_is_the_named_zones_own_or_else_has_to_be_clear() {
     let hour = |zone, name| {
-        read(in_zone(zone), &format!("2026-01-15 12:00 {name}")).map(|it| it[11..16].to_owned())
+        read_with(in_zone(zone), &format!("2026-01-15 12:00 {name}"))
+            .map(|it| it[11..16].to_owned())
     };
     assert_eq!(hour("", "CST"), Err(Reason::AmbiguousZone));
     assert_eq!(hour("Europe/Berlin", "IST"), Err(Reason::AmbiguousZone));
@@ -115,18 +109,15 @@ fn an_abbreviation_is_the_named_zones_own_or_else_has_to_be_clear() {
     ] {
         assert_eq!(hour(zone, name).unwrap(), expected, "{name} in {zone}");
     }
-    assert!(
-        column(TimeSettings::default(), &["2026-01-15 12:00 CST"]).unwrap_err().contains("--zone")
-    );
+    let refusal = column(TimeSettings::default(), &["2026-01-15 12:00 CST"]).unwrap_err();
+    assert!(refusal.contains("--zone"));
 }
 
 #[test]
 fn a_short_year_needs_its_place_settled() {
     let any = TimeSettings::default;
-    assert_eq!(
-        column(any(), &["3/4/26 10:01", "3/25/26 0:00"]).unwrap()[0],
-        "2026-03-04T10:01:00Z"
-    );
+    let month_first = column(any(), &["3/4/26 10:01", "3/25/26 0:00"]).unwrap();
+    assert_eq!(month_first[0], "2026-03-04T10:01:00Z");
     assert!(column(any(), &["17/06/09 20:10:40"]).unwrap_err().contains("--date-order dmy or ymd"));
     let year_first = TimeSettings { order: Some(DateOrder::YearFirst), ..any() };
     assert_eq!(column(year_first.clone(), &["26-Mar-04"]).unwrap(), ["2026-03-04T00:00:00Z"]);
@@ -134,17 +125,15 @@ fn a_short_year_needs_its_place_settled() {
         assert_eq!(column(year_first.clone(), &[cell]).unwrap(), ["2017-06-09T20:10:40Z"]);
         assert!(column(any(), &[cell]).is_err());
     }
-    assert_eq!(
-        import("t.csv", "born\n3/25/55 0:00\n", Options::default()).unwrap().items,
-        [r#"{"born":"3/25/55 0:00"}"#]
-    );
+    let other_column = detect("t.csv", "born\n3/25/55 0:00\n").unwrap();
+    assert_eq!(other_column.items, [r#"{"born":"3/25/55 0:00"}"#]);
 }
 
 #[test]
 fn excels_count_of_days_is_read_in_a_table_alone() {
     let times = column(in_zone("Europe/Berlin"), &["46085.417361", "46085,5"]).unwrap();
     assert_eq!(times, ["2026-03-04T09:01:00Z", "2026-03-04T11:00:00Z"]);
-    assert_eq!(import("", r#"{"epoch":46085}"#, Options::default()).unwrap().seconds, [None]);
+    assert_eq!(detect("", r#"{"epoch":46085}"#).unwrap().seconds, [None]);
 }
 
 #[test]
@@ -180,15 +169,13 @@ fn a_live_time_in_a_repeated_hour_is_in_the_pass_that_is_now() {
 fn a_log_with_no_years_ends_at_its_last_write_however_long_it_is() {
     let years = |days: &[&str]| {
         let log = String::from_iter(days.iter().map(|day| format!("{day} 08:00:00 h a: x\n")));
-        let items = import("", log, Options::default()).unwrap().items;
+        let items = detect("", log).unwrap().items;
         let mut years = Vec::from_iter(items.iter().map(|item| item[9..13].to_owned()));
         years.dedup();
         years.join(" ")
     };
-    assert_eq!(
-        years(&["Dec 1", "Feb 29", "Jul 1", "Dec 1", "Feb 1", "Jul 1", "Mar 9"]),
-        "2023 2024 2025 2026"
-    );
+    let over_two_years = ["Dec 1", "Feb 29", "Jul 1", "Dec 1", "Feb 1", "Jul 1", "Mar 9"];
+    assert_eq!(years(&over_two_years), "2023 2024 2025 2026");
     // Only a leap year can hold these, so the file is a later copy.
     assert_eq!(years(&["Feb 27", "Feb 29", "Mar 1"]), "2024");
     assert_eq!(years(&["Dec 30", "Feb 29", "Jul 1", "Nov 1"]), "2023 2024");
@@ -204,17 +191,13 @@ fn a_log_with_no_years_ends_at_its_last_write_however_long_it_is() {
         assert_eq!(years(days), "2026", "{days:?}");
     }
     assert_eq!(years(&["Oct 9", "Oct 9", "Jan 1", "Oct 9", "Mar 9"]), "2025 2026 2025 2026");
-    // Two busy logs that were joined, and a long one that the survey has to read to its end.
+    // Two busy logs that were joined, and a long one that the first pass has to read to its end.
     let months = ["Dec 1", "Jan 1", "Feb 1", "Mar 1"].map(|day| [day; 100]).concat();
     assert_eq!(years(&[&months[..], &months].concat()), "2025 2026 2025 2026");
     let long = ["Jan 1", "May 1", "Sep 1", "Jan 1"].map(|day| vec![day; 20_000]).concat();
     assert_eq!(years(&long), "2025 2026");
 
     let times = TimeSettings { year: Some(2026), ..TimeSettings::default() };
-    let named = import(
-        "",
-        "Nov 1 08:00:00 h a: x\nNov 2 08:00:00 h a: x\n",
-        Options { times, ..Options::default() },
-    );
+    let named = import("", "Nov 1 08:00:00 h a: x\nNov 2 08:00:00 h a: x\n", with_times(times));
     assert_eq!(named.unwrap().seconds[1], Some(second("2026-11-02T08:00:00Z")));
 }

@@ -1,4 +1,4 @@
-//! Gives each column one type, from all of its values.
+//! Infers one type for each column, from all of its values.
 
 use epochring_blob::msgpack::Token;
 use jiff::civil::DateTime;
@@ -22,7 +22,8 @@ pub(super) enum Kind {
 }
 
 impl Kind {
-    /// A cell's value, or `None` if it is not of this kind. `scratch` holds a respelled time.
+    /// A cell's value, or `None` if it is not of this kind. A time is written to `scratch` as ISO
+    /// 8601: in UTC if it has a zone, and otherwise as it stands.
     pub fn read<'a>(self, cell: &'a str, scratch: &'a mut String) -> Option<Token<'a>> {
         match self {
             Self::Text => Some(Token::Str(cell.as_bytes())),
@@ -32,7 +33,10 @@ impl Kind {
                 .filter(|value| !matches!(value, Token::Float(_))),
             Self::Float(mark) => as_float(number::parse(cell, mark)?.value).map(Token::Float),
             Self::Time(order) => {
-                *scratch = iso_time(spelled(cell)?, order)?;
+                *scratch = match local_time(spelled(cell)?, order)? {
+                    (local, Some(offset)) => offset.to_timestamp(local).ok()?.to_string(),
+                    (local, None) => local.to_string(),
+                };
                 Some(Token::Str(scratch.as_bytes()))
             }
         }
@@ -40,10 +44,8 @@ impl Kind {
 }
 
 fn boolean(cell: &str) -> Option<bool> {
-    [("true", true), ("false", false)]
-        .into_iter()
-        .find(|(word, _)| cell.eq_ignore_ascii_case(word))
-        .map(|(_, value)| value)
+    let is_true = cell.eq_ignore_ascii_case("true");
+    (is_true || cell.eq_ignore_ascii_case("false")).then_some(is_true)
 }
 
 fn as_float(value: Token<'_>) -> Option<f64> {
@@ -55,25 +57,16 @@ fn as_float(value: Token<'_>) -> Option<f64> {
     }
 }
 
-/// None for a year of two digits, whose century would be a guess.
+/// Parses a date and time. `None` for a year of two digits, whose century would be a guess.
 fn spelled(cell: &str) -> Option<Spelled<'_>> {
     let spelled = cell.contains(':').then(|| spelling::parse(cell))??;
     let year = spelled.days.into_iter().flatten().next()?.year?;
     cell.contains(&year.to_string()).then_some(spelled)
 }
 
-/// ISO 8601: in UTC if the time has a zone, and with none if it has none.
-fn iso_time(spelled: Spelled<'_>, order: DateOrder) -> Option<String> {
-    let (local, offset) = local_time(spelled, order)?;
-    match offset {
-        Some(offset) => Some(offset.to_timestamp(local).ok()?.to_string()),
-        None => Some(local.to_string()),
-    }
-}
-
-/// None for a zone that only has a name, so that such a column stays as it was written.
+/// `None` if the zone is a name rather than an offset, so that such a column stays text.
 fn local_time(spelled: Spelled<'_>, order: DateOrder) -> Option<(DateTime, Option<Offset>)> {
-    let day = spelled.day_in(order)?;
+    let day = spelled.days[order as usize]?;
     let local =
         day.in_year(day.year.filter(|year| (1..9999).contains(year))?)?.to_datetime(spelled.time?);
     match spelled.zone {
@@ -83,21 +76,21 @@ fn local_time(spelled: Spelled<'_>, order: DateOrder) -> Option<(DateTime, Optio
     }
 }
 
-/// How a column's values fare as numbers with one decimal mark.
+/// The result of reading a column's values as numbers with one decimal mark.
 #[derive(Debug, Clone, Default)]
-struct Reading {
+struct NumberStats {
     numbers: u64,
     has_mark: bool,
     has_float: bool,
     has_huge_int: bool,
-    /// The first value that is none, and its line.
-    misfit: Option<(String, u64)>,
+    /// The first value that is not a number, with its line.
+    first_non_number: Option<(String, u64)>,
 }
 
-impl Reading {
+impl NumberStats {
     fn add(&mut self, number: Option<number::Number>, cell: &str, line: u64) {
         let Some(number) = number else {
-            self.misfit.get_or_insert_with(|| (cell.chars().take(40).collect(), line));
+            self.first_non_number.get_or_insert_with(|| (cell.chars().take(40).collect(), line));
             return;
         };
         self.numbers += 1;
@@ -106,27 +99,27 @@ impl Reading {
         self.has_huge_int |= as_float(number.value).is_none();
     }
 
-    fn holds(&self) -> bool {
-        self.misfit.is_none() && !(self.has_float && self.has_huge_int)
+    fn is_numeric(&self) -> bool {
+        self.first_non_number.is_none() && !(self.has_float && self.has_huge_int)
     }
 }
 
-/// What the values of one column have shown so far.
+/// What the first pass has seen of one column's values.
 #[derive(Debug, Clone, Default)]
-pub(super) struct Evidence {
+pub(super) struct ColumnStats {
     pub values: u64,
     bools: u64,
-    /// The values that are times, in each of [`DateOrder::ALL`].
+    /// How many values are times, in each of [`DateOrder::ALL`].
     times: [u64; 3],
-    /// Some of them are like 03/04/2026.
+    /// Some date is ambiguous, as 03/04/2026 is.
     needs_order: bool,
-    point: Reading,
-    comma: Reading,
+    point: NumberStats,
+    comma: NumberStats,
     /// A value such as 1,234, which the two marks read differently.
-    two_ways: Option<String>,
+    ambiguous: Option<String>,
 }
 
-impl Evidence {
+impl ColumnStats {
     pub fn add(&mut self, cell: &str, line: u64) {
         self.bools += u64::from(self.bools == self.values && boolean(cell).is_some());
         if let Some(spelled) = self.times.contains(&self.values).then(|| spelled(cell)).flatten() {
@@ -141,11 +134,11 @@ impl Evidence {
         self.point.add(point, cell, line);
         self.comma.add(comma, cell, line);
         if point.zip(comma).is_some_and(|(point, comma)| point.value != comma.value) {
-            self.two_ways.get_or_insert_with(|| cell.into());
+            self.ambiguous.get_or_insert_with(|| cell.into());
         }
     }
 
-    /// Its kind, if all its values are times, and they or the file settle the order of their dates.
+    /// The kind, if all values are times and the column or the file shows their date order.
     pub fn times(&self, of_file: Option<DateOrder>) -> Option<Kind> {
         let fits =
             |order: &DateOrder| self.values > 0 && self.times[*order as usize] == self.values;
@@ -156,18 +149,18 @@ impl Evidence {
         order.map(Kind::Time)
     }
 
-    /// The mark that this column proves its file to use.
+    /// The decimal mark, if this column reads as numbers with only one of the two.
     pub fn proven_mark(&self, separator: u8) -> Option<DecimalMark> {
-        match (self.point.holds(), self.comma.holds()) {
+        match (self.point.is_numeric(), self.comma.is_numeric()) {
             (true, false) => Some(DecimalMark::Point),
-            // Between commas, "1,2" is more often a list.
+            // In a comma-separated file, "1,2" is more often a list.
             (false, true) if self.comma.has_mark && separator != b',' => Some(DecimalMark::Comma),
             _ => None,
         }
     }
 
-    /// `named` is the user's mark, and `proven` the only one that the file's columns prove. The
-    /// error is a value that may be read in two ways.
+    /// The kind of a column that does not hold times. `named` is the user's decimal mark, and
+    /// `proven` the one that the file's columns agree on. The error is an ambiguous value.
     pub fn kind(
         &self,
         separator: u8,
@@ -177,39 +170,41 @@ impl Evidence {
         if self.bools == self.values {
             return Ok(Kind::Bool);
         }
-        let two_ways =
-            self.two_ways.as_deref().filter(|_| self.point.holds() && self.comma.holds());
-        let mark = match (named.or(self.proven_mark(separator)).or(proven), two_ways) {
+        let ambiguous = self
+            .ambiguous
+            .as_deref()
+            .filter(|_| self.point.is_numeric() && self.comma.is_numeric());
+        let mark = match (named.or(self.proven_mark(separator)).or(proven), ambiguous) {
             (Some(mark), _) => mark,
             (None, Some(value)) if value.contains(',') && separator == b';' => DecimalMark::Comma,
             (None, Some(value)) if value.contains(',') || separator == b';' => return Err(value),
             (None, _) => DecimalMark::Point,
         };
         Ok(match if mark == DecimalMark::Point { &self.point } else { &self.comma } {
-            reading if !reading.holds() => Kind::Text,
-            reading if reading.has_float => Kind::Float(mark),
+            stats if !stats.is_numeric() => Kind::Text,
+            stats if stats.has_float => Kind::Float(mark),
             _ => Kind::Int(mark),
         })
     }
 
-    /// A value that it has read as having a mark of thousands, though that was not certain.
+    /// An ambiguous value whose mark `kind` reads as a thousands separator, for a warning.
     pub fn doubtful_thousands(&self, kind: Kind) -> Option<&str> {
         let grouping = match kind {
             Kind::Int(DecimalMark::Point) | Kind::Float(DecimalMark::Point) => ',',
             Kind::Int(DecimalMark::Comma) | Kind::Float(DecimalMark::Comma) => '.',
             _ => return None,
         };
-        self.two_ways.as_deref().filter(|value| value.contains(grouping))
+        self.ambiguous.as_deref().filter(|value| value.contains(grouping))
     }
 
     /// Why a column of mostly numbers is text, if it is one.
     pub fn why_text(&self) -> Option<String> {
         let best = if self.comma.numbers > self.point.numbers { &self.comma } else { &self.point };
-        (2 * best.numbers > self.values).then(|| match &best.misfit {
+        (2 * best.numbers > self.values).then(|| match &best.first_non_number {
             Some((cell, line)) => {
                 format!("line {line} has {cell:?}; --null names text that stands for no value")
             }
-            None if best.holds() => {
+            None if best.is_numeric() => {
                 "its numbers have another decimal mark; --decimal names it".into()
             }
             None => "it has both fractions and integers that no float holds".into(),

@@ -1,35 +1,36 @@
-//! Finds a table's separator and its header, below whatever stands above that.
+//! Guesses a table's separator and its header row, which may be below a title or comments.
 
 use std::collections::{BTreeMap, HashSet};
 
 use super::TableOptions;
 use super::record::{Cells, Dialect, Quoting, Splitter};
 use super::row::{
-    COMMON_NAMES, Row, field_name, is_padded, is_placeholder, is_value, without_comment_mark,
+    Row, field_name, is_common_name, is_padded, is_placeholder, is_value, without_comment_mark,
 };
 use crate::text::count_lines;
 
-/// Of two that fit as well, the later wins.
+/// If two separators fit equally well, the later one wins.
 const SEPARATORS: [u8; 4] = *b",|;\t";
 const SAMPLE_ROWS: usize = 200;
 const ROWS_ABOVE_HEADER_MAX: usize = 30;
 
-/// More rows of text than this above the first values are data themselves.
+/// If more rows of text than this come before the first number or date, they are data, not a title.
 const ROWS_OF_TITLE_MAX: usize = 6;
 
+#[derive(Debug, Default)]
 pub(super) struct Header {
     pub separator: u8,
     pub quoting: Quoting,
-    /// Empty where the header leaves one out.
+    /// A name is empty where the header leaves it out. An empty file has no names.
     pub names: Vec<String>,
-    /// As they stand in the file, if they do.
+    /// The header row as it is in the file, if the file has one.
     pub cells: Option<Cells>,
     pub line: u64,
-    /// Where the data starts.
+    /// The offset at which the data starts.
     pub end: usize,
-    /// Something above it is passed over.
+    /// There are rows above the header, which are skipped.
     pub has_title: bool,
-    /// Some of that is comments.
+    /// The first of those rows is a comment.
     pub has_comments: bool,
     /// The first column holds numbers or dates.
     pub starts_with_values: bool,
@@ -49,19 +50,6 @@ impl Sample {
     fn take(head: &[u8], separator: u8, quoting: Quoting) -> Self {
         let mut splitter =
             Splitter::new(Dialect { separator, quoting, width: None, row_bytes_max: usize::MAX });
-        let sample = Self::cut(head, &mut splitter);
-        // A program that leaves one quote bare quotes nothing, so a cell in quotes is to keep them.
-        let is_unquoted = splitter.has_met_bare_quote
-            && !splitter.has_needed_quotes
-            && !head.trim_ascii_start().starts_with(b"\"");
-        if is_unquoted && quoting == Quoting::Likely {
-            Self::take(head, separator, Quoting::None)
-        } else {
-            sample
-        }
-    }
-
-    fn cut(head: &[u8], splitter: &mut Splitter) -> Self {
         let (mut rows, mut line, mut end) = (Vec::new(), 1, 0);
         while rows.len() < SAMPLE_ROWS
             && let Some((length, fault)) = splitter.row(&head[end..], true)
@@ -74,19 +62,24 @@ impl Sample {
             line += count_lines(&head[end..end + length]);
             end += length;
         }
+        // A program that writes one unpaired quote does no quoting, so all its quotes are text.
+        let is_unquoted = splitter.has_met_bare_quote
+            && !splitter.has_needed_quotes
+            && !head.trim_ascii_start().starts_with(b"\"");
+        if is_unquoted && quoting == Quoting::Likely {
+            return Self::take(head, separator, Quoting::None);
+        }
         let mut widths = BTreeMap::<_, usize>::new();
-        rows.iter()
-            .filter(|row| !row.is_comment())
-            .for_each(|row| *widths.entry(row.cells.len()).or_default() += 1);
+        for row in rows.iter().filter(|row| !row.is_comment()) {
+            *widths.entry(row.cells.len()).or_default() += 1;
+        }
         let (width, even_rows) = widths.into_iter().max_by_key(|&(_, rows)| rows).unwrap_or((1, 0));
-        let Dialect { separator, quoting, .. } = splitter.dialect;
         Self { separator, quoting, rows, width, even_rows }
     }
 
     fn best(head: &[u8], options: &TableOptions) -> Self {
-        let quoting = options
-            .has_quotes
-            .map_or(Quoting::Likely, |it| if it { Quoting::Strict } else { Quoting::None });
+        let named = options.has_quotes.map(|it| if it { Quoting::Strict } else { Quoting::None });
+        let quoting = named.unwrap_or_default();
         let declared = match head.strip_prefix(b"\"").unwrap_or(head) {
             [b's', b'e', b'p', b'=', separator @ ..0x80, b'\n' | b'"', ..] => Some(*separator),
             _ => None,
@@ -120,31 +113,25 @@ impl Sample {
         (0..self.width).filter(|place| self.is_typed(row, *place)).count()
     }
 
-    /// Whether one of a row's cells is like the values around it, as no name would be.
+    /// Whether some cell of a row resembles the values in its column, as a column name would not.
     fn is_like_its_column(&self, row: &Row) -> bool {
         let shape = |cell: &str| {
-            let class = |c: char| {
-                if c.is_alphabetic() {
-                    'a'
-                } else if c.is_numeric() {
-                    '0'
-                } else {
-                    c
-                }
+            let class = |c: char| match c {
+                _ if c.is_alphabetic() => 'a',
+                _ if c.is_numeric() => '0',
+                _ => c,
             };
             let mut shape = Vec::from_iter(cell.chars().map(class));
             shape.dedup();
             shape
         };
+        let above = self.rows.iter().rfind(|it| it.line < row.line && it.cells.len() == self.width);
         row.cells.iter().enumerate().filter(|(_, cell)| !cell.is_empty()).any(|(place, cell)| {
-            let others = self.below(row).chain(
-                self.rows.iter().rfind(|it| it.line < row.line && it.cells.len() == self.width),
-            );
-            let column = others.filter_map(|other| other.cells.iter().nth(place));
+            let column = self.below(row).chain(above).filter_map(|it| it.cells.iter().nth(place));
             let (own, count) = (shape(cell), column.clone().count());
-            let is_telling = own.iter().any(|class| "0@/.".contains(*class));
+            let is_distinctive = own.iter().any(|class| "0@/.".contains(*class));
             column.clone().any(|value| value == cell)
-                || is_telling && 2 * column.filter(|value| shape(value) == own).count() > count
+                || is_distinctive && 2 * column.filter(|value| shape(value) == own).count() > count
         })
     }
 
@@ -153,7 +140,7 @@ impl Sample {
         self.below(row).any(|other| row.cells.iter().zip(other.cells.iter()).any(is_same))
     }
 
-    /// As NumPy and Exchange write it.
+    /// NumPy and Exchange write the header as a comment.
     fn is_header_in_a_comment(&self, row: &Row) -> bool {
         let has_more_names =
             |next: &Row| !next.is_comment() && row.common_names() > next.common_names();
@@ -163,7 +150,7 @@ impl Sample {
             && self.below(row).next().is_some_and(has_more_names)
     }
 
-    /// The header, or else the first and the last line that may be one.
+    /// The header row. If it is unclear, the error has the first and last candidate lines.
     fn header(&self) -> Result<&Row, (u64, u64)> {
         let top = self.header_over_first_values();
         let (top_first, top_last) = top.map_or_else(|lines| lines, |row| (row.line, row.line));
@@ -192,7 +179,7 @@ impl Sample {
         }
     }
 
-    /// The same, if the first row with a number or a date is data.
+    /// As [`Self::header`], but assuming that the first row with a number or a date is data.
     fn header_over_first_values(&self) -> Result<&Row, (u64, u64)> {
         let is_wide = |row: &&Row| {
             row.cells.len().abs_diff(self.width) <= 1 && (row.cells.len() > 1) == (self.width > 1)
@@ -206,13 +193,13 @@ impl Sample {
         above.retain(|row| !row.holds_values() && 2 * row.filled() >= fullest);
         // A row with empty cells may be a title, but also a header that leaves out a name.
         let full = above.iter().copied().rfind(|row| row.filled() == fullest);
-        let is_outdone = |row: &Row| {
+        let is_weaker = |row: &Row| {
             full.is_some_and(|full| {
                 full.common_names() > row.common_names()
                     || row.common_names() == 0 && self.typed_columns(full) > 1
             })
         };
-        // Each test narrows the choice, unless it would leave none.
+        // Each test narrows the candidates, unless it would leave none.
         let mut prefer = |test: &dyn Fn(&Row) -> bool| {
             if above.iter().any(|row| test(row)) {
                 above.retain(|row| test(row));
@@ -225,9 +212,9 @@ impl Sample {
             prefer(&|row| !row.is_title());
             prefer(&|row| !row.cells.iter().any(is_placeholder));
             prefer(&|row| !self.is_like_its_column(row));
-            prefer(&|row| row.filled() == fullest || !is_outdone(row));
+            prefer(&|row| row.filled() == fullest || !is_weaker(row));
             prefer(&|row| after_gap.is_none_or(|first| row.line >= first.line));
-            // What is left is a header over a row with words for its numbers, or a title over a header.
+            // Several rows remain if a title is above the header, or a row of words is below it.
             return match above[..] {
                 [only] if only.common_names() == 0 && self.has_cell_repeated(only) => {
                     Err((only.line, only.line))
@@ -242,7 +229,7 @@ impl Sample {
         }
         let first = *above.first().ok_or((1, 1))?;
         let is_data = 2 * first.common_names() < first.filled() && self.is_like_its_column(first);
-        // Over text alone, only its names tell a header that leaves one out from a title.
+        // With only text below, just the names can tell an incomplete header from a title.
         let is_no_title = match above.iter().find(|row| row.filled() > first.filled()) {
             Some(fuller) => first.is_plain() && first.common_names() > fuller.common_names(),
             None => true,
@@ -259,8 +246,8 @@ impl Sample {
     }
 }
 
-/// Whether text that has not been named as a table is clearly one. The lines of a plain log may
-/// have a separator each too, and then its first would be lost as the header.
+/// Whether a file of unknown format is clearly a table. The test is strict, because each line of a
+/// plain log may have a separator too, and its first line would then be lost as the header.
 pub(crate) fn looks_like_a_table(
     head: &[u8],
     is_named_a_log: bool,
@@ -278,57 +265,42 @@ pub(crate) fn looks_like_a_table(
     if !header.cells.iter().all(is_name) || 3 * sample.even_rows < 2 * rows {
         return false;
     }
-    let line = head[..header.end]
-        .trim_ascii_end()
-        .rsplit(|&byte| byte == b'\n')
-        .next()
-        .unwrap_or_default();
-    let is_padded = is_padded(line, sample.separator);
-    let has_sentence = header
-        .cells
-        .iter()
-        .any(|cell| cell.split(' ').skip(1).any(|word| word.starts_with(char::is_lowercase)));
+    let mut lines = head[..header.end].trim_ascii_end().rsplit(|&byte| byte == b'\n');
+    let is_padded = is_padded(lines.next().unwrap_or_default(), sample.separator);
+    let mut later_words = header.cells.iter().flat_map(|cell| cell.split(' ').skip(1));
+    let has_sentence = later_words.any(|word| word.starts_with(char::is_lowercase));
     let is_prose = is_padded && has_sentence && header.common_names() == 0;
     let has_typed_column = sample.typed_columns(header) > 0;
-    // Over text alone, the header has to look like a list of names.
+    // If no column has numbers or dates, the header has to look like a list of names.
     let is_listed = || {
-        let has_common_name =
-            header.cells.iter().any(|cell| COMMON_NAMES.contains(&&*field_name(cell)));
+        let has_common_name = header.cells.iter().any(|cell| is_common_name(&field_name(cell)));
         let is_first = sample.rows.iter().all(|row| row.line >= header.line || row.is_comment());
         let are_short = header.cells.iter().all(|cell| cell.split(' ').count() <= 3);
-        let doubts = [is_padded, has_sentence].into_iter().filter(|it| *it).count();
-        has_common_name
-            || (is_first
-                && !is_named_a_log
-                && are_short
-                && doubts <= usize::from(header.common_names() > 0))
+        let doubts = usize::from(is_padded) + usize::from(has_sentence);
+        let has_few_doubts = doubts <= usize::from(header.common_names() > 0);
+        has_common_name || (is_first && !is_named_a_log && are_short && has_few_doubts)
     };
     named.is_some()
         || (!is_prose && !sample.is_like_its_column(header) && (has_typed_column || is_listed()))
 }
 
-/// `None` if there is nothing in the file. The error says what settles it.
+/// Finds the header in the first bytes of a table. An error names the flag that would fix it.
 pub(super) fn find(
     head: &[u8],
     options: &TableOptions,
     time_column: Option<&str>,
-) -> Result<Option<Header>, String> {
+) -> Result<Header, String> {
     let sample = Sample::best(head, options);
     let Some(first) = sample.rows.first() else {
         return if head.trim_ascii().is_empty() {
-            Ok(None)
+            Ok(Header { separator: b',', ..Header::default() })
         } else {
             Err("it has no row that can be read; check --separator".into())
         };
     };
     let row = match options.header_line {
-        Some(line) => Some(
-            sample
-                .rows
-                .iter()
-                .find(|row| row.line == line)
-                .ok_or(format!("--header-line {line} is blank, or too far down"))?,
-        ),
+        Some(line) if let Some(row) = sample.rows.iter().find(|row| row.line == line) => Some(row),
+        Some(line) => return Err(format!("--header-line {line} is blank, or too far down")),
         None if !options.columns.is_empty() => None,
         None if let Some(row) = time_column.and_then(|name| sample.row_with(name)) => Some(row),
         None => Some(sample.header().map_err(|(line, last)| {
@@ -354,7 +326,7 @@ pub(super) fn find(
             }
         }
     }
-    Ok(Some(Header {
+    Ok(Header {
         separator: sample.separator,
         quoting: sample.quoting,
         names,
@@ -364,5 +336,5 @@ pub(super) fn find(
         has_title: row.is_some_and(|row| row.line > first.line),
         has_comments: row.is_some_and(|row| row.line > first.line) && first.is_comment(),
         starts_with_values: sample.is_typed(row.unwrap_or(first), 0),
-    }))
+    })
 }

@@ -2,10 +2,11 @@
 
 use epochring_blob::msgpack::Token;
 
-/// No float prints with more, so these would not all come back.
+use crate::text::is_digits;
+
+/// A number with more significant digits would lose some as a float.
 const FLOAT_DIGITS_MAX: usize = 17;
 
-/// What stands between a number's whole part and its fraction.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum DecimalMark {
     /// As in 1,234.5.
@@ -21,7 +22,7 @@ pub(super) struct Number {
     pub has_mark: bool,
 }
 
-/// Text that would not come back from its number, such as `007` or `+49`, is none.
+/// `None` for text such as `007` or `+49`, which would lose something as a number.
 pub(super) fn parse(text: &str, mark: DecimalMark) -> Option<Number> {
     let (mark, grouping) = match mark {
         DecimalMark::Point => ('.', ','),
@@ -48,9 +49,8 @@ pub(super) fn parse(text: &str, mark: DecimalMark) -> Option<Number> {
     if whole.len() > 1 && whole.starts_with('0') || !fraction.map_or(!whole.is_empty(), is_digits) {
         return None;
     }
-    let value = if exponent.is_none()
-        && fraction.is_none_or(|digits| digits.bytes().all(|b| b == b'0'))
-    {
+    let has_no_fraction = fraction.is_none_or(|digits| digits.bytes().all(|b| b == b'0'));
+    let value = if exponent.is_none() && has_no_fraction {
         let digits = format!("{sign}0{whole}");
         digits.parse().map(Token::Uint).or_else(|_| digits.parse().map(Token::Int)).ok()?
     } else {
@@ -72,10 +72,6 @@ fn split<'a>(text: &'a str, at: &[char]) -> (&'a str, Option<&'a str>) {
     text.split_once(at).map_or((text, None), |(before, after)| (before, Some(after)))
 }
 
-fn is_digits(text: &str) -> bool {
-    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
-}
-
 /// The digits of a whole part, which may be in groups of three.
 fn ungroup(whole: &str, grouping: char, has_fraction: bool) -> Option<String> {
     let Some(gap) = whole.chars().find(|c| !c.is_ascii_digit()) else { return Some(whole.into()) };
@@ -88,10 +84,6 @@ fn ungroup(whole: &str, grouping: char, has_fraction: bool) -> Option<String> {
         && groups.len() == 4
         && groups.iter().all(|group| group.parse::<u8>().is_ok());
     let is_even = groups[0].len() <= 3 && groups[1..].iter().all(|group| group.len() == 3);
-    (is_gap
-        && is_even
-        && !is_address
-        && !whole.starts_with('0')
-        && groups.iter().all(|group| is_digits(group)))
-    .then(|| groups.concat())
+    let are_digits = !whole.starts_with('0') && groups.iter().all(|group| is_digits(group));
+    (is_gap && is_even && are_digits && !is_address).then(|| groups.concat())
 }

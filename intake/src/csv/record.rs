@@ -1,7 +1,7 @@
 //! Cuts a table into rows and cells.
 //!
-//! The `csv` crate's parser reads each cell. It takes any quote for good, so one stray quote would
-//! swallow the rows after it. Here that costs at most its own line.
+//! The `csv` crate's parser reads each cell. It trusts every quote, so one unpaired quote would
+//! swallow the rows after it. This module detects that, and rejects only the line with that quote.
 
 use csv_core::{ReadFieldResult, Reader, ReaderBuilder, Terminator};
 use memchr::{memchr, memchr_iter};
@@ -24,26 +24,21 @@ impl Cells {
     pub fn iter(&self) -> impl Iterator<Item = &str> {
         // The text is UTF-8, and was cut only at ASCII.
         let (text, mut start) = (str::from_utf8(&self.text).unwrap_or_default(), 0);
-        self.ends
-            .iter()
-            .map(move |&end| text.get(std::mem::replace(&mut start, end)..end).unwrap_or_default())
+        let cell = move |&end: &usize| text.get(std::mem::replace(&mut start, end)..end);
+        self.ends.iter().map(cell).map(Option::unwrap_or_default)
     }
 
     pub fn is_blank(&self) -> bool {
         self.text.is_empty()
     }
-
-    /// Whether it has `width` cells, not counting empty ones beyond those.
-    fn fits(&self, width: usize) -> bool {
-        self.is_blank() || self.ends.get(width.saturating_sub(1)) == Some(&self.text.len())
-    }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(super) enum Quoting {
     /// A quote is text like any other.
     None,
-    /// As in CSV, except for quotes that seem to be strays.
+    /// As in CSV, except for quotes that seem to be unpaired.
+    #[default]
     Likely,
     Strict,
 }
@@ -64,24 +59,24 @@ impl Dialect {
         matches!(self.separator, b'\t' | b'|') && self.quoting != Quoting::Strict
     }
 
+    /// Whether a row has a valid number of cells, not counting empty ones at its end.
     fn fits(&self, cells: &Cells) -> bool {
-        self.width.is_none_or(|(least, most)| cells.fits(cells.len().clamp(least, most)))
+        let Some((least, most)) = self.width else { return true };
+        let last = cells.len().clamp(least, most).saturating_sub(1);
+        cells.is_blank() || cells.ends.get(last) == Some(&cells.text.len())
     }
 
-    /// Whether the lines of a row are each a row too, so that its quotes are likely strays. Prose
-    /// often has as many commas as a row, but not numbers or dates in the same places.
+    /// Whether each line of a multi-line row looks like a row, so that its quotes are likely
+    /// unpaired. Prose may have as many commas as a row, but no numbers in the same columns.
     fn has_swallowed_rows(&self, row: &[u8]) -> bool {
         if self.quoting != Quoting::Likely {
             return false;
         }
         let row = String::from_utf8_lossy(row);
         let lines = row.lines().filter(|line| !line.trim().is_empty());
-        let lines = Vec::from_iter(
-            lines.map(|it| Vec::from_iter(it.split(char::from(self.separator)).map(str::trim))),
-        );
-        let Some(first) = lines.first() else {
-            return false;
-        };
+        let cells = lines.map(|line| line.split(char::from(self.separator)).map(str::trim));
+        let lines = Vec::from_iter(cells.map(Vec::from_iter));
+        let Some(first) = lines.first() else { return false };
         let (least, most) = self.width.unwrap_or((first.len(), first.len()));
         let is_row = |line: &&Vec<&str>| {
             let is_indented = line[0].is_empty() && !first[0].is_empty();
@@ -111,7 +106,7 @@ enum Unsplit {
 
 pub(super) struct Splitter {
     pub dialect: Dialect,
-    /// Without quotes, and with them.
+    /// The first parser ignores quotes, and the second follows them.
     parsers: Box<[Reader; 2]>,
     pub cells: Cells,
     /// Some row could only be read with its quotes as text.
@@ -124,22 +119,17 @@ impl Splitter {
     pub fn new(dialect: Dialect) -> Self {
         let mut builder = ReaderBuilder::new();
         builder.delimiter(dialect.separator).terminator(Terminator::Any(b'\n'));
-        Self {
-            dialect,
-            parsers: Box::new([false, true].map(|has_quotes| builder.quoting(has_quotes).build())),
-            cells: Cells::default(),
-            has_met_bare_quote: false,
-            has_needed_quotes: false,
-        }
+        let parsers = Box::new([false, true].map(|has_quotes| builder.quoting(has_quotes).build()));
+        let cells = Cells::default();
+        Self { dialect, parsers, cells, has_met_bare_quote: false, has_needed_quotes: false }
     }
 
     /// Fills `cells` from the row that `text` starts with. Returns its length and its fault, or
     /// `None` if more text is needed.
     pub fn row(&mut self, text: &[u8], is_end: bool) -> Option<(usize, Result<(), Reason>)> {
         let dialect = self.dialect;
-        let line = memchr(b'\n', text)
-            .map(|at| at + 1)
-            .or((is_end && !text.is_empty()).then_some(text.len()))?;
+        let last = (is_end && !text.is_empty()).then_some(text.len());
+        let line = memchr(b'\n', text).map(|at| at + 1).or(last)?;
         let fault = match self.split(text, is_end, dialect.quoting != Quoting::None) {
             Ok((length, _)) if length > line && dialect.has_swallowed_rows(&text[..length]) => {
                 (line, Reason::BadQuote)
@@ -210,7 +200,7 @@ fn read_cell<'t>(
     rest: &mut &'t [u8],
     out: &mut Vec<u8>,
 ) -> (&'t [u8], Option<u8>) {
-    // The parser would pass over an empty line, and ours have numbers.
+    // The parser would skip an empty line, which would throw off our line numbers.
     if let Some(after) = rest.strip_prefix(b"\n") {
         *rest = after;
         return (b"", Some(b'\n'));
@@ -220,9 +210,8 @@ fn read_cell<'t>(
         let (outcome, read, written) = parser.read_field(rest, &mut piece);
         out.extend_from_slice(&piece[..written]);
         *rest = &rest[read..];
-        if let (ReadFieldResult::Field { .. }, [raw @ .., end]) =
-            (outcome, &text[..text.len() - rest.len()])
-        {
+        let consumed = &text[..text.len() - rest.len()];
+        if let (ReadFieldResult::Field { .. }, [raw @ .., end]) = (outcome, consumed) {
             return (raw, Some(*end));
         }
     }

@@ -5,33 +5,12 @@ use super::record::Cells;
 use crate::time::spelling;
 use crate::w3c;
 
-/// What headers often have, and titles and values seldom.
-pub(super) const COMMON_NAMES: [&str; 24] = [
-    "id",
-    "name",
-    "time",
-    "date",
-    "timestamp",
-    "host",
-    "status",
-    "value",
-    "type",
-    "user",
-    "count",
-    "n",
-    "amount",
-    "price",
-    "code",
-    "city",
-    "country",
-    "email",
-    "score",
-    "item",
-    "product",
-    "key",
-    "level",
-    "t",
-];
+/// Whether a word is one that headers often have, and titles and values seldom.
+pub(super) fn is_common_name(word: &str) -> bool {
+    const NAMES: &str = "id name time date timestamp host status value type user count n amount \
+                         price code city country email score item product key level t";
+    NAMES.split(' ').any(|name| name == word)
+}
 
 pub(super) struct Row {
     pub cells: Cells,
@@ -42,7 +21,7 @@ pub(super) struct Row {
 }
 
 impl Row {
-    /// As `Exported by:,Ann` and `Sales, March 2026` are.
+    /// Whether the row is like `Exported by:,Ann` or `Sales, March 2026`.
     pub fn is_title(&self) -> bool {
         let ends_in_a_year = |cell: &str| {
             cell.split_once(' ').is_some_and(|(month, year)| {
@@ -58,15 +37,13 @@ impl Row {
         ours > theirs || (ours == theirs && self.is_plain())
     }
 
-    /// All in lower case and without spaces, as no title is.
+    /// Whether the row is in lower case and has no spaces, unlike a title.
     pub fn is_plain(&self) -> bool {
         self.cells.iter().all(|cell| !cell.contains(|c: char| c.is_uppercase() || c == ' '))
     }
 
     pub fn common_names(&self) -> usize {
-        let is_common =
-            |cell: &&str| field_name(cell).split('_').any(|word| COMMON_NAMES.contains(&word));
-        self.cells.iter().filter(is_common).count()
+        self.cells.iter().filter(|cell| field_name(cell).split('_').any(is_common_name)).count()
     }
 
     pub fn filled(&self) -> usize {
@@ -92,15 +69,15 @@ pub(super) fn is_value(cell: &str) -> bool {
     marks.iter().any(|mark| number::parse(cell, *mark).is_some()) || spelling::parse(cell).is_some()
 }
 
-/// As `#Fields:` and `#Version: 1.0` are.
+/// Whether a line is like `#Fields:` or `#Version: 1.0`.
 pub(super) fn is_directive(line: &str) -> bool {
-    let name = line.strip_prefix('#').and_then(|rest| rest.split_once(':'));
-    name.is_some_and(|(name, _)| {
-        !name.is_empty() && name.chars().all(|c| c.is_alphabetic() || c == '-')
-    })
+    let Some((name, _)) = line.strip_prefix('#').and_then(|rest| rest.split_once(':')) else {
+        return false;
+    };
+    !name.is_empty() && name.chars().all(|c| c.is_alphabetic() || c == '-')
 }
 
-/// As `#N/A` and `#DIV/0!` are, and the `########` of a column that was too narrow.
+/// Whether a cell is like `#N/A`, `#DIV/0!`, or the `########` of a column that was too narrow.
 pub(super) fn is_spreadsheet_error(cell: &str) -> bool {
     let is_code =
         cell.ends_with(['!', '?']) && !cell.contains(|c: char| c.is_lowercase() || c == ' ');
@@ -112,15 +89,14 @@ pub(super) fn is_padded(line: &[u8], separator: u8) -> bool {
     line.windows(2).any(|pair| pair == [separator, b' '])
 }
 
-/// What people write where a value is missing.
+/// Whether a cell is a word that people write for a missing value.
 pub(super) fn is_placeholder(cell: &str) -> bool {
-    ["-", "n/a", "na", "nan", "null", "none", "unknown"]
-        .iter()
-        .any(|it| cell.eq_ignore_ascii_case(it))
+    let words = ["-", "n/a", "na", "nan", "null", "none", "unknown"];
+    words.iter().any(|word| cell.eq_ignore_ascii_case(word))
 }
 
 pub(super) fn without_comment_mark(cell: &str) -> &str {
-    w3c::field_names(cell).map_or(cell.trim_start_matches("# "), str::trim_start)
+    cell.strip_prefix(w3c::FIELDS_DIRECTIVE).map_or(cell.trim_start_matches("# "), str::trim_start)
 }
 
 /// A column's name in lower case, with `_` for its spaces.

@@ -9,7 +9,7 @@ use crate::{TimeReader, access, csv, syslog, w3c};
 
 const SAMPLE_LINES: usize = 200;
 
-/// Text in Windows-1252 may start with the same bytes, and does not go on as maps do.
+/// Windows-1252 text may start with the same byte as MessagePack, so a whole value is checked.
 pub(super) fn is_msgpack(head: &[u8]) -> bool {
     let mut reader = Reader::new(head);
     let start = match reader.token() {
@@ -31,7 +31,7 @@ pub(super) fn is_msgpack(head: &[u8]) -> bool {
 /// The format of text, if it is clear.
 pub(super) fn text_format(head: &[u8], name: &str, options: &Options) -> Option<Format> {
     let text = String::from_utf8_lossy(head);
-    // The further lines of a record, such as a stack trace, say nothing of its format.
+    // Continuation lines, such as those of a stack trace, say nothing about the format.
     let is_first = |line: &&str| match &options.record_start {
         Some(start) => start.is_at(line.as_bytes()),
         None => !line.starts_with([' ', '\t']) || line.trim_start().starts_with('{'),
@@ -54,6 +54,8 @@ pub(super) fn text_format(head: &[u8], name: &str, options: &Options) -> Option<
     let name = name.to_ascii_lowercase();
     let is_named =
         |extension| name.trim_end_matches(".gz").trim_end_matches(".zst").ends_with(extension);
+    let mut directives = lines.iter().take_while(|line| line.starts_with('#'));
+    let w3c_names = directives.find_map(|line| line.strip_prefix(w3c::FIELDS_DIRECTIVE));
     if opens_a_map(array.unwrap_or(&text))
         || array.is_some_and(|rest| rest.trim() == "]")
         || most(&mut |line| opens_a_map(line))
@@ -63,10 +65,8 @@ pub(super) fn text_format(head: &[u8], name: &str, options: &Options) -> Option<
         Some(Format::Access)
     } else if options.table.is_described() {
         Some(Format::Csv)
-    } else if let Some(names) =
-        lines.iter().take_while(|line| line.starts_with('#')).find_map(|it| w3c::field_names(it))
-    {
-        // Exchange has the same directives over a CSV.
+    } else if let Some(names) = w3c_names {
+        // Exchange writes the same directives above a CSV table.
         Some(if names.contains(',') { Format::Csv } else { Format::W3c })
     } else if is_named(".csv") || is_named(".tsv") {
         Some(Format::Csv)

@@ -1,4 +1,4 @@
-//! Text as people save it, turned into UTF-8 with line feeds.
+//! Converts text in any encoding, and with any line ends, to UTF-8 with line feeds.
 
 use std::io::Read;
 use std::str::FromStr;
@@ -10,7 +10,7 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use crate::decoder::BYTE_ORDER_MARK;
 use crate::text::{count_lines, lenient};
 
-/// So much of the lines that are not UTF-8 is enough to tell their script.
+/// This many bytes of the lines that are not UTF-8 are enough to guess their encoding.
 const SAMPLE_BYTES_MAX: usize = 16 << 10;
 
 /// A character encoding, by any of the names that browsers know.
@@ -22,15 +22,12 @@ impl FromStr for Encoding {
 
     fn from_str(name: &str) -> Result<Self, String> {
         let known = encoding_rs::Encoding::for_label_no_replacement(name.as_bytes());
-        known.map(Self).ok_or_else(|| {
-            format!(
-                "{name:?} is not an encoding such as utf-8, utf-16le, windows-1251 or shift_jis"
-            )
-        })
+        let examples = "utf-8, utf-16le, windows-1251 or shift_jis";
+        known.map(Self).ok_or_else(|| format!("{name:?} is not an encoding such as {examples}"))
     }
 }
 
-/// UTF-16, by its byte-order mark or by the zeros beside ASCII.
+/// Detects UTF-16 by its byte-order mark, or by the zero bytes beside ASCII characters.
 pub(crate) fn utf_16(head: &[u8]) -> Option<Encoding> {
     match head {
         [0xff, 0xfe, ..] | [1..0x80, 0, 1..0x80, 0, ..] => Some(Encoding(UTF_16LE)),
@@ -39,14 +36,14 @@ pub(crate) fn utf_16(head: &[u8]) -> Option<Encoding> {
     }
 }
 
-/// A byte-order mark outranks `encoding`. What claims to be UTF-8 passes as it is.
+/// A byte-order mark overrides `encoding`. UTF-8 is passed through without being validated.
 pub(super) fn decode<'a>(source: impl Read + 'a, encoding: Option<Encoding>) -> impl Read + 'a {
     let encoding = encoding.map(|it| it.0).filter(|it| *it != UTF_8);
     let mut decoder = DecodeReaderBytesBuilder::new();
     decoder.encoding(encoding).bom_override(true).utf8_passthru(true).strip_bom(true).build(source)
 }
 
-/// Where the text was not in its encoding.
+/// Records where the text was not valid in its encoding, so that the user can be told.
 #[derive(Debug, Clone, Default)]
 pub(super) struct Repairs {
     /// The first line with a byte that was read as Windows-1252.
@@ -60,9 +57,9 @@ pub(super) struct Repairs {
 }
 
 impl Repairs {
-    /// The likely encoding of what was read as Windows-1252, if that is not for Latin letters.
+    /// The likely encoding of the bytes that were read as Windows-1252, unless it is a Latin one.
     pub fn other_script(&self) -> Option<&'static str> {
-        // It is UTF-8 in which a character was cut here and there.
+        // The file is UTF-8 with a few truncated characters.
         if self.has_valid_line && !self.has_mostly_invalid_line {
             return None;
         }
@@ -78,18 +75,13 @@ impl Repairs {
     }
 }
 
-fn is_mostly_utf_8(line: &[u8]) -> bool {
-    let invalid: usize = line.utf8_chunks().map(|chunk| chunk.invalid().len()).sum();
-    line.iter().filter(|byte| !byte.is_ascii()).count() >= 3 * invalid
-}
-
 /// Makes decoded text valid and ends its lines with line feeds. At the start of a line, it drops the
 /// NULs that a crash or a truncation leaves, and the byte-order mark of a file that was appended.
 #[derive(Default)]
 pub(super) struct Normalizer {
     /// The end of the last block, which was a carriage return or a part of a character.
     held: Vec<u8>,
-    /// Whether a carriage return alone ends a line, which the first line ends decide.
+    /// Whether a lone carriage return ends a line. The first block with a line end decides.
     is_cr_alone: Option<bool>,
     is_in_line: bool,
     lines: u64,
@@ -118,10 +110,8 @@ impl Normalizer {
             |out: &[u8]| out[start..].last().map_or(self.is_in_line, |it| *it != b'\n');
         while let Some(at) = memchr::memchr3(b'\r', 0, BYTE_ORDER_MARK[0], text) {
             out.extend_from_slice(&text[..at]);
-            if let Some(rest) =
-                text[at..].strip_prefix(BYTE_ORDER_MARK).filter(|_| !is_in_line(out))
-            {
-                text = rest;
+            if text[at..].starts_with(BYTE_ORDER_MARK) && !is_in_line(out) {
+                text = &text[at + BYTE_ORDER_MARK.len()..];
                 continue;
             }
             match text[at..] {
@@ -150,7 +140,9 @@ impl Normalizer {
             let lines = bytes.split_inclusive(|&byte| byte == b'\n').zip(first_line..);
             for (line, number) in lines.filter(|(line, _)| str::from_utf8(line).is_err()) {
                 repairs.guessed.get_or_insert(number);
-                repairs.has_mostly_invalid_line |= !is_mostly_utf_8(line);
+                let invalid: usize = line.utf8_chunks().map(|chunk| chunk.invalid().len()).sum();
+                let beyond_ascii = line.iter().filter(|byte| !byte.is_ascii()).count();
+                repairs.has_mostly_invalid_line |= beyond_ascii < 3 * invalid;
                 repairs.sample.extend(line.iter().take(SAMPLE_BYTES_MAX - repairs.sample.len()));
             }
         }

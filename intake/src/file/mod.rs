@@ -1,11 +1,11 @@
-//! Whole files, as people save them.
+//! Reads whole files for import, and detects their compression, encoding and format.
 //!
-//! A file is read twice. The survey settles all that must hold for the whole of it, or stops and
-//! names the flag that would. It reads a table to its end, and of other files mostly the start.
+//! A file is read twice. The first pass decides what must hold for the whole file, or fails and
+//! names the flag that is needed. It reads all of a table, but usually only the start of a log.
 
 mod detect;
 mod encoding;
-mod survey;
+mod first_pass;
 mod unpack;
 mod values;
 pub(crate) mod window;
@@ -17,23 +17,22 @@ pub use self::encoding::Encoding;
 pub use self::unpack::{is_packed, unpack};
 use self::values::Values;
 use self::window::Window;
+use crate::csv::Table;
 pub use crate::csv::{DecimalMark, TableOptions};
-use crate::csv::{Table, TableReader};
 use crate::{
     Decoder, Input, Item, Limits, LineFormat, LineParser, LineSettings, Reason, RecordStart, Rule,
     Syntax, TagFields, TimeReader, TimeSettings,
 };
 
-/// So much is looked at to tell the encoding, the format and the header.
+/// This many bytes are examined to detect the encoding, the format and the header.
 const HEAD_BYTES: usize = 256 << 10;
 
 /// Why a file cannot be read, or not to its end.
 #[derive(Debug, thiserror::Error)]
 pub enum FileError {
-    /// Its bytes cannot be had, or unpacked.
     #[error(transparent)]
     Io(#[from] io::Error),
-    /// Reading on would mean guessing. The text says what settles it.
+    /// Reading on would mean guessing. The text tells the user what to do.
     #[error("{0}")]
     Unclear(String),
 }
@@ -43,7 +42,6 @@ pub enum FileError {
 pub enum Format {
     /// Lines, an array, or any other run of maps.
     Json,
-    /// The same in MessagePack.
     MessagePack,
     /// A table, with any separator.
     Csv,
@@ -71,7 +69,7 @@ impl fmt::Display for Format {
     }
 }
 
-/// What is known of a file beforehand. The rest is detected.
+/// The user's flags for a file. Whatever is not set is detected.
 #[derive(Debug, Clone, Default)]
 pub struct Options {
     pub format: Option<Format>,
@@ -82,7 +80,7 @@ pub struct Options {
     /// The path of the field that holds the time.
     pub time_field: Option<String>,
     pub times: TimeSettings,
-    /// The second in which the file was last written, which dates with no year are not after.
+    /// The file's modification time. A date with no year is taken to be no later than this.
     pub written: u64,
     pub limits: Limits,
 }
@@ -100,14 +98,13 @@ pub struct Plan {
     format: Format,
     options: Options,
     table: Option<Table>,
-    /// With what the survey has learnt of the times.
+    /// Holds the date order and the years that the first pass inferred.
     times: TimeReader,
-    /// What the survey has to tell the user.
+    /// The first pass's warnings for the user.
     notes: Vec<String>,
 }
 
 impl Plan {
-    /// The format that was named or detected.
     pub fn format(&self) -> Format {
         self.format
     }
@@ -117,97 +114,58 @@ impl Plan {
         self.table.iter().flat_map(Table::names).collect()
     }
 
-    /// Visits every item of the file that was surveyed. Returns what the user should know.
+    /// The second pass, which visits every item. Returns warnings for the user.
     pub fn read<E: From<FileError>>(
         &self,
         source: impl Read,
-        mut visit: impl FnMut(Item<'_>) -> Result<(), E>,
+        visit: impl FnMut(Item<'_>) -> Result<(), E>,
     ) -> Result<Vec<String>, E> {
-        let mut window = open(source).map_err(FileError::from)?;
+        let mut window = Window::open(unpack(source).map_err(FileError::from)?, HEAD_BYTES)?;
         if self.format != Format::MessagePack {
-            window.convert(self.options.encoding).map_err(FileError::from)?;
+            window.convert(self.options.encoding)?;
         }
-        let mut decoder = self.decoder();
-        let mut parser = self.parser(&mut decoder);
-        while parser.step(&mut window, &mut visit)? {}
-        Ok([self.notes.clone(), survey::assumptions(parser.times(), &window.repairs())].concat())
+        let times = self.scan(&mut window, visit, |_, _| false)?;
+        Ok([self.notes.clone(), first_pass::assumptions(&times, &window.repairs())].concat())
     }
 
-    fn decoder(&self) -> Decoder {
-        Decoder::new(self.options.limits, TagFields::default())
-    }
-
-    fn parser<'p>(&'p self, decoder: &'p mut Decoder) -> Parser<'p> {
-        let options = &self.options;
-        let times = self.times.clone();
-        let time_field = options.time_field.clone();
-        let format = match (self.format, &self.table) {
-            (_, Some(table)) => return Parser::Table(TableReader::new(table, decoder, times)),
-            (Format::Json, _) => {
-                return Parser::Values(Values::new(decoder, Syntax::Json, time_field, times));
-            }
-            (Format::MessagePack, _) => {
-                return Parser::Values(Values::new(
-                    decoder,
-                    Syntax::MessagePack,
-                    time_field,
-                    times,
-                ));
-            }
-            (Format::Syslog, _) => LineFormat::Syslog,
-            (Format::Access, _) => LineFormat::Access,
-            (Format::W3c, _) => LineFormat::W3c(Default::default()),
-            (Format::Text | Format::Csv, _) => {
-                options.rule.clone().map_or(LineFormat::Text, LineFormat::Rule)
-            }
-        };
-        let settings =
-            LineSettings { format, record_start: options.record_start.clone(), time_field };
-        Parser::Lines(Box::new(LineParser::new(settings, self.decoder(), times)), options.limits)
-    }
-}
-
-fn open<'a>(source: impl Read + 'a) -> io::Result<Window<'a>> {
-    Window::open(unpack(source)?, HEAD_BYTES)
-}
-
-enum Parser<'p> {
-    Values(Values<'p>),
-    Lines(Box<LineParser>, Limits),
-    Table(TableReader<'p>),
-}
-
-impl Parser<'_> {
-    /// Visits the items that are complete, and reads on. Returns false at the end.
-    fn step<E: From<FileError>>(
-        &mut self,
+    /// Visits the items, and returns the reader of their times. Except in a table, it stops early
+    /// if `is_enough` is true after a read.
+    fn scan<E: From<FileError>>(
+        &self,
         window: &mut Window<'_>,
-        visit: &mut impl FnMut(Item<'_>) -> Result<(), E>,
-    ) -> Result<bool, E> {
-        match self {
-            Self::Values(values) => values.drain(window, visit)?,
-            Self::Table(table) => table.drain(window, visit)?,
-            Self::Lines(lines, limits) => {
-                while let Some(length) = lines.record_length(window.rest(), window.is_end) {
-                    lines
-                        .parse(&window.rest()[..length], window.place())
-                        .map_or(Ok(()), &mut *visit)?;
-                    window.consume(length);
-                }
-                if window.rest().len() > 2 * limits.event_bytes_max {
-                    visit(Item::rejected(Reason::TooLarge, window.rest(), window.place()))?;
-                    window.abandon();
-                }
+        mut visit: impl FnMut(Item<'_>) -> Result<(), E>,
+        is_enough: fn(&Window<'_>, &TimeReader) -> bool,
+    ) -> Result<TimeReader, E> {
+        let Options { limits, rule, record_start, time_field, .. } = self.options.clone();
+        let (mut decoder, times) = (Decoder::new(limits, TagFields::default()), self.times.clone());
+        let format = match self.format {
+            _ if let Some(table) = &self.table => return table.read(window, decoder, times, visit),
+            Format::Json | Format::MessagePack => {
+                let is_json = self.format == Format::Json;
+                let syntax = if is_json { Syntax::Json } else { Syntax::MessagePack };
+                let mut values = Values::new(&mut decoder, syntax, time_field, times);
+                while values.step(window, &mut visit)? && !is_enough(window, &values.times) {}
+                return Ok(values.times);
             }
-        }
-        Ok(window.fill().map_err(FileError::from)?)
-    }
-
-    fn times(&self) -> &TimeReader {
-        match self {
-            Self::Values(values) => &values.times,
-            Self::Lines(lines, _) => &lines.times,
-            Self::Table(table) => &table.times,
+            Format::Syslog => LineFormat::Syslog,
+            Format::Access => LineFormat::Access,
+            Format::W3c => LineFormat::W3c(Default::default()),
+            Format::Text | Format::Csv => rule.map_or(LineFormat::Text, LineFormat::Rule),
+        };
+        let settings = LineSettings { format, record_start, time_field };
+        let mut lines = LineParser::new(settings, decoder, times);
+        loop {
+            while let Some(length) = lines.record_length(window.rest(), window.is_end) {
+                lines.parse(&window.rest()[..length], window.place()).map_or(Ok(()), &mut visit)?;
+                window.consume(length);
+            }
+            if window.rest().len() > 2 * limits.event_bytes_max {
+                visit(Item::rejected(Reason::TooLarge, window.rest(), window.place()))?;
+                window.abandon();
+            }
+            if !window.fill()? || is_enough(window, &lines.times) {
+                return Ok(lines.times);
+            }
         }
     }
 }
@@ -217,26 +175,26 @@ pub fn is_utf_16(head: &[u8]) -> bool {
     encoding::utf_16(head).is_some()
 }
 
-/// Visits JSON or MessagePack as it comes, with no survey. The text may be UTF-16.
+/// Visits JSON or MessagePack as it arrives, in a single pass. The text may be UTF-16.
 pub fn read_events<E: From<FileError>>(
     mut source: impl Read,
     decoder: &mut Decoder,
     mut visit: impl FnMut(Item<'_>, Syntax) -> Result<(), E>,
 ) -> Result<(), E> {
-    // Two bytes are an event already, and a pipe may have no third for a long time.
-    let mut window = Window::open(Box::new(&mut source), 2).map_err(FileError::from)?;
+    // Wait for two bytes only: `{}` is a whole event, and a pipe may then be silent for long.
+    let mut window = Window::open(Box::new(&mut source), 2)?;
     while matches!(window.rest(), [0xef, 0xbb] | [0, _] | [_, 0] | [0, _, _] | [_, 0, _])
-        && window.fill().map_err(FileError::from)?
+        && window.fill()?
     {}
     let input = Input::new(window.rest());
-    let (mut syntax, mark) = (input.syntax(), window.rest().len() - input.rest().len());
+    let (mut syntax, mark) = (input.syntax, window.rest().len() - input.rest.len());
     if is_utf_16(window.rest()) {
         syntax = Syntax::Json;
-        window.convert(None).map_err(FileError::from)?;
+        window.convert(None)?;
     }
     window.consume(mark);
     let times = TimeReader::new(TimeSettings::default(), 0);
-    let mut parser = Parser::Values(Values::new(decoder, syntax, None, times));
-    while parser.step(&mut window, &mut |item| visit(item, syntax))? {}
+    let mut values = Values::new(decoder, syntax, None, times);
+    while values.step(&mut window, &mut |item| visit(item, syntax))? {}
     Ok(())
 }

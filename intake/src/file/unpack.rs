@@ -1,4 +1,4 @@
-//! Compression, which is told by a stream's first bytes.
+//! Decompresses a stream, whose first bytes tell its compression.
 
 use std::io::{self, Cursor, Read};
 
@@ -10,7 +10,7 @@ const ZSTD: &[u8] = b"\x28\xb5\x2f\xfd";
 /// Bounds what a zstd frame can make us allocate, and covers `zstd -19` and `zstd --long`.
 const ZSTD_WINDOW_LOG_MAX: u32 = 27;
 
-/// What people try, each with the way out.
+/// The magic bytes of formats that we cannot read, each with advice for the user.
 const UNREADABLE: [(&[u8], &str); 5] = [
     (b"PK\x03\x04", "it is a zip archive or a workbook; unpack it, or save it as CSV"),
     (b"\xd0\xcf\x11\xe0", "it is an Excel workbook; save it as CSV"),
@@ -30,7 +30,7 @@ fn magics() -> impl Iterator<Item = &'static [u8]> {
 
 /// The content of a stream that is plain, gzip or zstd.
 pub fn unpack<'a>(mut source: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
-    // No further than needed, since a pipe may have nothing more for a long time.
+    // Read no more than needed, since a pipe may have nothing more for a long time.
     let mut head = Vec::new();
     while magics().any(|magic| magic.len() > head.len() && magic.starts_with(&head))
         && source.by_ref().take(1).read_to_end(&mut head)? > 0

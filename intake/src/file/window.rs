@@ -2,6 +2,7 @@
 
 use std::io::{self, Cursor, Read};
 
+use super::FileError;
 use super::encoding::{self, Encoding, Normalizer, Repairs};
 use crate::Place;
 use crate::text::count_lines;
@@ -23,27 +24,25 @@ pub(crate) struct Window<'a> {
 }
 
 impl<'a> Window<'a> {
-    /// Waits for `head_bytes`, or for the end. They are as they came.
-    pub fn open(source: Box<dyn Read + 'a>, head_bytes: usize) -> io::Result<Self> {
-        let mut window = Self {
+    /// Reads `head_bytes` bytes without converting them, or fewer if the stream ends.
+    pub fn open(mut source: Box<dyn Read + 'a>, head_bytes: usize) -> Result<Self, FileError> {
+        let mut bytes = Vec::new();
+        let read = source.by_ref().take(head_bytes as u64).read_to_end(&mut bytes)?;
+        Ok(Self {
             source,
             normalizer: None,
             block: Vec::new(),
-            bytes: Vec::new(),
+            bytes,
             start: 0,
-            is_end: false,
+            is_end: read < head_bytes,
             is_skipping_line: false,
             line: 1,
             consumed: 0,
-        };
-        let read = window.source.by_ref().take(head_bytes as u64).read_to_end(&mut window.bytes)?;
-        window.is_end = read < head_bytes;
-        Ok(window)
+        })
     }
 
-    /// From the start on, the stream is text that becomes UTF-8 with line feeds. What had been
-    /// read is read again.
-    pub fn convert(&mut self, named: Option<Encoding>) -> io::Result<()> {
+    /// Starts again from the first byte, now converting the text to UTF-8 with line feeds.
+    pub fn convert(&mut self, named: Option<Encoding>) -> Result<(), FileError> {
         let head = std::mem::take(&mut self.bytes);
         let (encoding, head_bytes) = (encoding::utf_16(&head).or(named), head.len());
         let mut source = std::mem::replace(&mut self.source, Box::new(io::empty()));
@@ -75,14 +74,14 @@ impl<'a> Window<'a> {
         self.start += bytes;
     }
 
-    /// Drops all that has been read, and the rest of its last line as that comes.
+    /// Drops all that has been read, and the rest of its last line when that arrives.
     pub fn abandon(&mut self) {
         self.is_skipping_line = !self.rest().ends_with(b"\n");
         self.consume(self.rest().len());
     }
 
     /// Reads once. Returns false if the end had been reached before.
-    pub fn fill(&mut self) -> io::Result<bool> {
+    pub fn fill(&mut self) -> Result<bool, FileError> {
         if self.is_end {
             return Ok(false);
         }

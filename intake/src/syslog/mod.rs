@@ -29,17 +29,17 @@ type Element<'a> = (&'a str, Vec<(&'a str, Vec<String>)>);
 #[derive(Default)]
 struct Message<'a> {
     priority: Option<usize>,
-    /// Written as a word, with no facility.
+    /// A severity that was written as a word, with no facility.
     severity: Option<&'a str>,
     time: Option<Timestamp>,
     written_time: Option<&'a str>,
-    /// A time that is kept as it was written, since it cannot be the event's.
+    /// A time that is kept as text, because its zone is unclear or another time takes precedence.
     local_time: Option<&'a str>,
     has_unclear_zone: bool,
     host: Option<&'a str>,
-    /// What a relay called the host, which calls itself otherwise.
+    /// A relay's name for the host, if the host gave itself another.
     relay_host: Option<&'a str>,
-    /// A card of a router, such as `RP/0/RSP0/CPU0`.
+    /// A router's line card, such as `RP/0/RSP0/CPU0`.
     location: Option<&'a str>,
     app: Option<&'a str>,
     pid: Option<&'a str>,
@@ -58,7 +58,7 @@ impl<'a> Message<'a> {
     }
 }
 
-/// The number in a leading `<14>`, and the length of that.
+/// The number in a leading `<14>`, and the length of that prefix.
 pub(crate) fn priority(bytes: &[u8]) -> Option<(usize, usize)> {
     let rest = bytes.strip_prefix(b"<")?;
     let digits = &rest[..rest.iter().take(4).position(|&byte| byte == b'>')?];
@@ -73,7 +73,7 @@ pub(crate) fn is_likely(line: &str, times: &TimeReader) -> bool {
         levels.any(|level| word.eq_ignore_ascii_case(level))
     };
     priority(line.as_bytes()).is_some() || {
-        // Reading a time is a step in the file's order of times, which a mere look must not take.
+        // Reading a time updates the reader's state, so this test uses a copy.
         let message = Message::parse(line, None, &mut times.clone());
         let has_source = message.host.is_some_and(|host| !is_level(host))
             || message.priority.is_some()
@@ -96,12 +96,12 @@ pub(crate) fn parse(
     if priority.is_none() && !message.has_time() {
         return Err(Reason::BadSyslog);
     }
-    // An import can be run again with a zone. A live message would be lost.
-    if message.has_unclear_zone && !times.is_followed() {
+    // An import can be run again with `--zone`. A live message cannot, so it is kept.
+    if message.has_unclear_zone && !times.is_followed {
         return Err(Reason::AmbiguousZone);
     }
     let body = json_in(message.text);
-    // A field of the message keeps its name, and that of the header gives way.
+    // If the JSON body has a field of the same name, the header's field gets a prefix.
     let name = |name: &'static str| match body.as_ref().and_then(|body| fields::get(body, name)) {
         Some(_) => Cow::from(format!("syslog_{name}")),
         None => Cow::from(name),
@@ -139,7 +139,7 @@ pub(crate) fn parse(
     Ok(message.time.map(second_of))
 }
 
-/// The map that a message consists of, if it does.
+/// The message as a MessagePack map, if all of it is one JSON object.
 fn json_in(message: &str) -> Option<Vec<u8>> {
     let text = message.trim();
     let text = text.strip_prefix("@cee:").map_or(text, str::trim_start);

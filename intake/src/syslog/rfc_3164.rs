@@ -7,6 +7,7 @@
 use std::net::IpAddr;
 
 use super::{FACILITIES, Message, SEVERITIES};
+use crate::text::is_digits;
 use crate::time::zone;
 use crate::{Reason, TimeReader};
 
@@ -32,8 +33,8 @@ pub(super) fn parse<'a>(
         }
         message.take_priority();
         message.take_severity(priority.or(message.priority));
-        // A daemon that got a device's message has put a header of its own before that one.
-        if message.text.split_once(": ").is_some_and(|(counter, _)| is_number(counter)) {
+        // A relaying daemon has put its own header before the device's.
+        if message.text.split_once(": ").is_some_and(|(counter, _)| is_digits(counter)) {
             let mut inner = Message { text: message.text, ..Message::default() };
             inner.take_device_header(&mut times.clone());
             message.local_time = message.local_time.or(inner.written_time).or(inner.local_time);
@@ -50,10 +51,6 @@ fn first_word(text: &str) -> (&str, &str) {
     text.split_once(' ').map_or((text, ""), |(word, rest)| (word, rest.trim_start_matches(' ')))
 }
 
-fn is_number(word: &str) -> bool {
-    !word.is_empty() && word.bytes().all(|byte| byte.is_ascii_digit())
-}
-
 fn is_host(word: &str) -> bool {
     !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "-_.:/".contains(c))
 }
@@ -61,7 +58,7 @@ fn is_host(word: &str) -> bool {
 /// Whether a text starts as in `sshd[12]:`.
 fn starts_with_pid_tag(text: &str) -> bool {
     let tag = first_word(text).0.strip_suffix("]:").and_then(|tag| tag.split_once('['));
-    tag.is_some_and(|(app, pid)| !app.is_empty() && is_number(pid))
+    tag.is_some_and(|(app, pid)| !app.is_empty() && is_digits(pid))
 }
 
 /// Whether a word is the host, given the text after it. syslog-ng writes `web1/10.0.0.1` and
@@ -77,10 +74,10 @@ fn is_host_before(word: &str, after: &str) -> bool {
     !first.is_empty() && (has_tag || is_clear && next.ends_with(':'))
 }
 
-/// The last of the numbers that a text starts with, each with a colon, and what follows them.
+/// Skips leading counters such as `5: 77: `. Returns the last one, and the text after it.
 fn without_counter(mut text: &str) -> (Option<&str>, &str) {
     let mut counter = None;
-    while let Some((number, after)) = text.split_once(": ").filter(|(it, _)| is_number(it)) {
+    while let Some((number, after)) = text.split_once(": ").filter(|(it, _)| is_digits(it)) {
         (counter, text) = (Some(number), after);
     }
     (counter, text)
@@ -91,7 +88,7 @@ impl<'a> Message<'a> {
     fn take_device_header(&mut self, times: &mut TimeReader) {
         let (counter, rest) = without_counter(self.text);
         if let (None, (number, after)) = (counter, first_word(rest))
-            && is_number(number)
+            && is_digits(number)
             && self.take_time(after, times)
         {
             return self.id = Some(number);
@@ -119,8 +116,8 @@ impl<'a> Message<'a> {
         }
     }
 
-    /// `Mar  3 09:00:00` with a year or a zone wherever devices put them, or RFC 3339. If `text`
-    /// starts with one, the message goes on after it.
+    /// If `text` starts with a time, takes it and continues the message after it. The time is RFC
+    /// 3339, or like `Mar  3 09:00:00` with an optional year and zone in any position.
     fn take_time(&mut self, text: &'a str, times: &mut TimeReader) -> bool {
         // These mark a clock that is not in sync.
         let text = text.trim_start_matches(['*', '.']);
@@ -133,7 +130,7 @@ impl<'a> Message<'a> {
             return false;
         }
         let mut has_year =
-            is_iso || text[..colon].split(' ').any(|it| it.len() == 4 && is_number(it));
+            is_iso || text[..colon].split(' ').any(|it| it.len() == 4 && is_digits(it));
         while !text[..end].ends_with(':') {
             let (word, after) = first_word(rest);
             let bare = word.trim_end_matches(':');
@@ -144,19 +141,16 @@ impl<'a> Message<'a> {
                 && bare.bytes().all(|it| it.is_ascii_uppercase());
             let digits =
                 bare.trim_start_matches("UTC").trim_start_matches("GMT").strip_prefix(['+', '-']);
-            let is_offset = digits.is_some_and(|it| it.len() <= 5 && it.split(':').all(is_number));
-            // It is the host, unless another follows it.
+            let is_offset = digits.is_some_and(|it| it.len() <= 5 && it.split(':').all(is_digits));
+            // A word such as `WEST` or `2048` is the host, unless another host follows it.
             let may_be_host = zone::WORDS.contains(&word)
                 || word == bare && year.is_some_and(|year| times.is_future(year));
             let is_a_host = may_be_host && {
                 let (next, then) = first_word(after);
-                !is_number(next) && (next.ends_with(':') || !first_word(then).0.ends_with(':'))
+                !is_digits(next) && (next.ends_with(':') || !first_word(then).0.ends_with(':'))
             };
-            if after.is_empty()
-                || is_iso
-                || is_a_host
-                || !(is_year || is_own_zone || is_offset || zone::is_abbreviation(bare))
-            {
+            let is_zone = is_own_zone || is_offset || zone::is_abbreviation(bare);
+            if after.is_empty() || is_iso || is_a_host || !(is_year || is_zone) {
                 break;
             }
             (end, rest, has_year) =
@@ -174,14 +168,11 @@ impl<'a> Message<'a> {
         true
     }
 
-    /// Whoever sets up a device may call its zone anything. Only `--zone` can say what that means.
+    /// A device's zone may have any name that its admin chose. Only `--zone` can say what it means.
     fn take_own_zone(&mut self, times: &TimeReader) {
         let (word, rest) = first_word(self.text);
-        if self.id.is_some()
-            && word.ends_with(':')
-            && rest.starts_with('%')
-            && !word.contains(['%', '['])
-        {
+        let is_zone = word.ends_with(':') && !word.contains(['%', '[']);
+        if self.id.is_some() && is_zone && rest.starts_with('%') {
             self.text = rest;
             if times.settings.zone.is_none() {
                 (self.time, self.local_time, self.has_unclear_zone) =
@@ -190,7 +181,7 @@ impl<'a> Message<'a> {
         }
     }
 
-    /// BusyBox and some BSDs write it out, as `daemon.info` or `<daemon.info>`.
+    /// BusyBox and some BSDs write the priority in words, as `daemon.info` or `<daemon.info>`.
     fn take_priority(&mut self) {
         let (word, rest) = first_word(self.text);
         let place = |names: &[&str], name: &str| names.iter().position(|known| *known == name);
@@ -215,9 +206,8 @@ impl<'a> Message<'a> {
     /// A program that logs to its own machine leaves out the host.
     fn take_host(&mut self) {
         let forwarded = self.text.strip_prefix("Message forwarded from ");
-        if let Some((host, after)) =
-            forwarded.and_then(|it| it.split_once(": ")).filter(|it| is_host(it.0))
-        {
+        let forwarded = forwarded.and_then(|rest| rest.split_once(": "));
+        if let Some((host, after)) = forwarded.filter(|(host, _)| is_host(host)) {
             return (self.host, self.text) = (Some(host), after);
         }
         let (word, after) = self.text.split_once(' ').unwrap_or((self.text, ""));
@@ -235,9 +225,9 @@ impl<'a> Message<'a> {
         };
         let is_sentence =
             |text: &str| text.split(' ').any(|word| word.chars().all(char::is_lowercase));
-        // A number in brackets shows where a name ends, so then more may be a part of it.
+        // A pid in brackets marks the end of the app's name, so the name may have more characters.
         if let Some((app, rest)) = text.split_once('[')
-            && let Some((pid, rest)) = rest.split_once(']').filter(|(pid, _)| is_number(pid))
+            && let Some((pid, rest)) = rest.split_once(']').filter(|(pid, _)| is_digits(pid))
             && is_name(app, if self.has_time() { ":=,#~$*' " } else { ":=,#~$*" })
             && !(app.contains(": ") || app.ends_with([' ', ':']) || app.starts_with(' '))
             && app.split(' ').count() <= if is_sentence(app) { 2 } else { APP_WORDS_MAX }

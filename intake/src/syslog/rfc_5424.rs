@@ -3,7 +3,7 @@
 use super::{Element, Message};
 use crate::TimeReader;
 
-/// Beyond this, structured data stays in the message, since repeats are found by searching.
+/// Larger structured data stays in the message, since repeated names are found by linear search.
 const PARAMETERS_MAX: usize = 1024;
 
 pub(super) fn parse<'a>(text: &'a str, times: &mut TimeReader) -> Option<Message<'a>> {

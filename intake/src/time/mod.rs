@@ -1,4 +1,4 @@
-//! Times as files and devices write them, and what had to be assumed to read them.
+//! Parses the times in files and syslog, and records what it had to assume, such as the zone.
 
 mod number;
 pub(crate) mod spelling;
@@ -19,7 +19,7 @@ use self::year::Years;
 use self::zone::Sequence;
 use crate::Reason;
 
-/// A live time in a repeated hour is in the pass that is this close to now.
+/// When clocks go back, a live time is the one of its two readings that is this close to now.
 const LIVE_DELAY_MAX: SignedDuration = SignedDuration::from_mins(30);
 
 /// How to read 03/04/26.
@@ -37,14 +37,13 @@ impl DateOrder {
     pub(crate) const ALL: [Self; 3] = [Self::DayFirst, Self::MonthFirst, Self::YearFirst];
 }
 
-/// What a user has said of the times in some input.
+/// The user's flags for reading times.
 #[derive(Debug, Clone, Default)]
 pub struct TimeSettings {
     /// The zone of a time that names none. It is UTC otherwise.
     pub zone: Option<TimeZone>,
     /// A `strptime` format, in the place of the usual spellings.
     pub format: Option<String>,
-    /// The order of day and month.
     pub order: Option<DateOrder>,
     /// The year of a file's first time, if it names none.
     pub year: Option<i16>,
@@ -62,8 +61,7 @@ pub fn parse_zone(text: &str) -> Result<TimeZone, String> {
 /// Reads a time that needs nothing else to be understood. Without a zone it is in UTC.
 pub fn parse_time(text: &str) -> Option<Timestamp> {
     let spelled = spelling::parse(text)?;
-    let day = spelled.only_day()?;
-    let local = day.in_year(day.year?)?.to_datetime(spelled.time.unwrap_or_default());
+    let local = spelled.only_date()?.to_datetime(spelled.time.unwrap_or_default());
     match spelled.zone {
         Zone::Unnamed => Offset::UTC.to_timestamp(local).ok(),
         Zone::Offset(offset) => offset.to_timestamp(local).ok(),
@@ -74,7 +72,7 @@ pub fn parse_time(text: &str) -> Option<Timestamp> {
     }
 }
 
-/// What the times that were read left open.
+/// What had to be assumed about the times that were read so far.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Assumptions {
     pub without_zone: u64,
@@ -82,23 +80,21 @@ pub(crate) struct Assumptions {
     /// Local times that a change of the clocks skipped or repeated.
     pub at_clock_change: u64,
     pub excel_days: u64,
-    /// Times of day with no date went back, and so were taken to be of the next day.
+    /// A time with no date went backwards, and so was taken to be on the next day.
     pub has_passed_midnight: bool,
     pub first_year: Option<i16>,
     /// The first abbreviation that was read by its usual meaning.
     pub abbreviation: Option<(Arc<str>, Offset)>,
-    /// For each of [`DateOrder::ALL`], a date that cannot be in it.
+    /// For each of [`DateOrder::ALL`], an example date that rules that order out.
     pub not_in_order: [Option<Arc<str>>; 3],
-    /// A date that can be read in several.
+    /// An example date that can be read in several orders.
     pub in_several_orders: Option<Arc<str>>,
 }
 
 impl Assumptions {
     /// The orders that all dates so far can be in.
     pub fn orders(&self) -> Vec<DateOrder> {
-        Vec::from_iter(
-            DateOrder::ALL.into_iter().filter(|it| self.not_in_order[*it as usize].is_none()),
-        )
+        DateOrder::ALL.into_iter().filter(|it| self.not_in_order[*it as usize].is_none()).collect()
     }
 }
 
@@ -109,7 +105,8 @@ pub struct TimeReader {
     /// Now, or when the file was last written.
     latest: Timestamp,
     is_live: bool,
-    is_followed: bool,
+    /// The input is read only once, so the user cannot run it again with better settings.
+    pub(crate) is_followed: bool,
     years: Years,
     sequence: Sequence,
     pub(crate) assumed: Assumptions,
@@ -128,17 +125,7 @@ impl TimeReader {
         (self.latest, self.is_live, self.is_followed) = (timestamp_of(second), true, true);
     }
 
-    /// For the lines that a followed file has already, and that were written up to this second.
-    pub(crate) fn set_written(&mut self, second: u64) {
-        *self = Self { is_followed: true, ..Self::new(self.settings.clone(), second) };
-    }
-
-    /// Whether the input comes only once, so that nobody can be asked about it.
-    pub(crate) fn is_followed(&self) -> bool {
-        self.is_followed
-    }
-
-    /// Whether a year is still to come, by more than the turn of a year explains.
+    /// Whether a year is later than next year.
     pub(crate) fn is_future(&self, year: i16) -> bool {
         year > TimeZone::UTC.to_datetime(self.latest).year() + 1
     }
@@ -149,39 +136,34 @@ impl TimeReader {
         Self { years, sequence, assumed, ..self.clone() }
     }
 
-    /// Reads a time that an event can be filed under.
+    /// Reads a time, which must be in the range of epochs.
     pub fn read(&mut self, text: &str) -> Result<Timestamp, Reason> {
         let text = text.trim();
-        let time = match &self.settings.format {
-            _ if text.is_empty() => return Err(Reason::NoTime),
-            Some(format) => {
-                let parts = BrokenDownTime::parse(format, text).map_err(|_| Reason::BadTime)?;
-                match parts.to_timestamp() {
-                    Ok(time) => time,
-                    Err(_) => self.settle(from_parts(&parts).ok_or(Reason::BadTime)?, text)?,
-                }
-            }
-            None => return self.read_usual(text),
-        };
-        in_range(time)
+        if text.is_empty() {
+            return Err(Reason::NoTime);
+        }
+        let Some(format) = &self.settings.format else { return self.read_usual(text) };
+        let parts = BrokenDownTime::parse(format, text).map_err(|_| Reason::BadTime)?;
+        in_range(match parts.to_timestamp() {
+            Ok(time) => time,
+            Err(_) => self.resolve(from_parts(&parts).ok_or(Reason::BadTime)?, text)?,
+        })
     }
 
-    /// The same for a table's cell, which may also hold Excel's count of days.
+    /// As [`Self::read`], for a table's cell, which may also hold Excel's count of days.
     pub(crate) fn read_cell(&mut self, text: &str) -> Result<Timestamp, Reason> {
         self.read(text).or_else(|reason| {
             let time = number::excel_time(text).filter(|_| self.settings.format.is_none());
-            let time = self.locate(time.ok_or(reason)?, Zone::Unnamed)?;
+            let time = self.apply_zone(time.ok_or(reason)?, Zone::Unnamed)?;
             self.assumed.excel_days += 1;
             Ok(time)
         })
     }
 
-    /// The same for a format that has a spelling of its own, whatever the settings say.
+    /// As [`Self::read`], but ignores the user's `strptime` format.
     pub(crate) fn read_usual(&mut self, text: &str) -> Result<Timestamp, Reason> {
-        let day_of = |text: &str| {
-            let day = spelling::parse(text)?.only_day()?;
-            Offset::UTC.to_timestamp(day.in_year(day.year?)?.into()).ok()
-        };
+        let day_of =
+            |text: &str| Offset::UTC.to_timestamp(spelling::parse(text)?.only_date()?.into()).ok();
         let ahead = |time: Timestamp| time.duration_since(self.latest);
         let is_unlikely =
             |unix: Timestamp| ahead(unix) > year::AHEAD_MAX || unix.as_second() < 1_000_000_000;
@@ -190,27 +172,22 @@ impl TimeReader {
             day_of(text)
                 .is_none_or(|day| !is_unlikely(unix) && ahead(unix).abs() < ahead(day).abs())
         });
-        in_range(match unix {
-            // `260304100000` is more likely a date that lacks its century than a time in 1978.
-            Some(unix)
-                if matches!(text.len(), 10 | 12)
-                    && is_unlikely(unix)
-                    && day_of(&format!("20{text}"))
-                        .is_some_and(|day| ahead(day) <= year::AHEAD_MAX) =>
-            {
-                return Err(Reason::BadTime);
-            }
-            // `2026023010` is more likely a date that does not exist than a time in 2034.
-            Some(unix)
-                if is_unlikely(unix)
-                    && number::leading_year(text).is_some_and(|year| !self.is_future(year)) =>
-            {
-                return Err(Reason::BadTime);
-            }
-            Some(_) if number::is_in_windows_ticks(text) => return Err(Reason::BadTime),
-            Some(unix) => unix,
-            None => self.settle(spelling::parse(text).ok_or(Reason::BadTime)?, text)?,
-        })
+        let Some(unix) = unix else {
+            return in_range(self.resolve(spelling::parse(text).ok_or(Reason::BadTime)?, text)?);
+        };
+        // `260304100000` is more likely a date that lacks its century than a time in 1978.
+        let lacks_century = || {
+            matches!(text.len(), 10 | 12)
+                && day_of(&format!("20{text}")).is_some_and(|day| ahead(day) <= year::AHEAD_MAX)
+        };
+        // `2026023010` is more likely a date that does not exist than a time in 2034.
+        let is_bad_date = || number::leading_year(text).is_some_and(|year| !self.is_future(year));
+        let is_date = is_unlikely(unix) && (lacks_century() || is_bad_date());
+        if is_date || number::is_in_windows_ticks(text) {
+            Err(Reason::BadTime)
+        } else {
+            in_range(unix)
+        }
     }
 
     pub(crate) fn read_value(&mut self, value: Option<Token<'_>>) -> Result<Timestamp, Reason> {
@@ -237,22 +214,22 @@ impl TimeReader {
         })
     }
 
-    fn settle(&mut self, spelled: Spelled<'_>, text: &str) -> Result<Timestamp, Reason> {
+    fn resolve(&mut self, spelled: Spelled<'_>, text: &str) -> Result<Timestamp, Reason> {
         let (day, clock) = (self.day_of(&spelled, text)?, spelled.time.unwrap_or_default());
         let date = match day.year {
             Some(year) => day.in_year(year),
             None => self.find_year(day, clock),
         };
-        let time = self.locate(date.ok_or(Reason::BadTime)?.to_datetime(clock), spelled.zone)?;
+        let time =
+            self.apply_zone(date.ok_or(Reason::BadTime)?.to_datetime(clock), spelled.zone)?;
         self.assumed.without_clock += u64::from(spelled.time.is_none());
         Ok(time)
     }
 
     fn day_of(&mut self, spelled: &Spelled<'_>, text: &str) -> Result<Day, Reason> {
         let (only, assumed) = (spelled.only_day(), &mut self.assumed);
-        for (sample, _) in
-            assumed.not_in_order.iter_mut().zip(spelled.days).filter(|it| it.1.is_none())
-        {
+        let orders = assumed.not_in_order.iter_mut().zip(spelled.days);
+        for (sample, _) in orders.filter(|(_, day)| day.is_none()) {
             sample.get_or_insert_with(|| text.into());
         }
         if only.is_none() {
@@ -262,7 +239,7 @@ impl TimeReader {
             Some(DateOrder::YearFirst) if let Some(day) = spelling::with_short_year_first(text) => {
                 Ok(day)
             }
-            Some(order) => spelled.day_in(order).ok_or(Reason::BadTime),
+            Some(order) => spelled.days[order as usize].ok_or(Reason::BadTime),
             None => only.ok_or(Reason::AmbiguousDate),
         }
     }
@@ -270,11 +247,10 @@ impl TimeReader {
     fn find_year(&mut self, day: Day, clock: Time) -> Option<Date> {
         const LEAP_YEAR: i16 = 2000;
         let any = day.in_year(LEAP_YEAR)?;
-        // The zone is left out, since it moves a time by less than the margins allow for.
+        // The zone is ignored, since it moves a time by less than the margins in `year`.
         let in_year = |year| {
-            let date = day
-                .in_year(year)
-                .or_else(|| any.yesterday().ok()?.with().year(year).build().ok())?;
+            let day_before = || any.yesterday().ok()?.with().year(year).build().ok();
+            let date = day.in_year(year).or_else(day_before)?;
             Offset::UTC.to_timestamp(date.to_datetime(clock)).ok()
         };
         let year = match self.is_live {
@@ -292,7 +268,7 @@ impl TimeReader {
         Some(date)
     }
 
-    fn locate(&mut self, local: DateTime, named: Zone<'_>) -> Result<Timestamp, Reason> {
+    fn apply_zone(&mut self, local: DateTime, named: Zone<'_>) -> Result<Timestamp, Reason> {
         let own = self.settings.zone.as_ref();
         let zone = match named {
             Zone::Offset(offset) => return offset.to_timestamp(local).map_err(|_| Reason::BadTime),
@@ -307,7 +283,7 @@ impl TimeReader {
                         self.assumed.abbreviation.get_or_insert_with(|| (name.into(), offset));
                         offset
                     }
-                    // A fixed offset has no abbreviation to compare with, and is all that the user can say.
+                    // A fixed `--zone` has no abbreviation to compare, so it is trusted.
                     None => own
                         .and_then(|own| own.to_fixed_offset().ok())
                         .ok_or(Reason::AmbiguousZone)?,
@@ -320,10 +296,8 @@ impl TimeReader {
                 let is_now = |time: &Timestamp| {
                     self.is_live && time.duration_since(self.latest).abs() <= LIVE_DELAY_MAX
                 };
-                [earlier, later]
-                    .into_iter()
-                    .find(is_now)
-                    .unwrap_or_else(|| self.sequence.choose(earlier, later))
+                let current = [earlier, later].into_iter().find(is_now);
+                current.unwrap_or_else(|| self.sequence.choose(earlier, later))
             }
             (.., later) => later.map_err(|_| Reason::BadTime)?,
         };
@@ -344,10 +318,8 @@ pub(crate) fn second_of(time: Timestamp) -> u64 {
 }
 
 fn in_range(time: Timestamp) -> Result<Timestamp, Reason> {
-    (Timestamp::UNIX_EPOCH..timestamp_of(EPOCH_END))
-        .contains(&time)
-        .then_some(time)
-        .ok_or(Reason::BadTime)
+    let range = Timestamp::UNIX_EPOCH..timestamp_of(EPOCH_END);
+    if range.contains(&time) { Ok(time) } else { Err(Reason::BadTime) }
 }
 
 fn from_parts(parts: &BrokenDownTime) -> Option<Spelled<'_>> {

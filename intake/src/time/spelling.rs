@@ -1,13 +1,11 @@
 //! The usual ways to write a date and a time of day.
 //!
-//! This only tells which field is which, by their shapes. jiff reads them.
+//! This module only tells which field is which, by their shapes. jiff parses the fields.
 
 use jiff::civil::{Date, Time};
 use jiff::fmt::strtime::BrokenDownTime;
 use jiff::fmt::temporal::Pieces;
 use jiff::tz::Offset;
-
-use super::DateOrder;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Day {
@@ -32,21 +30,21 @@ pub(crate) enum Zone<'a> {
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Spelled<'a> {
-    /// What it is in each of [`DateOrder::ALL`]. Most spellings are the same in all.
+    /// The day in each of [`super::DateOrder::ALL`]. Most spellings give one day in all three.
     pub days: [Option<Day>; 3],
     pub time: Option<Time>,
     pub zone: Zone<'a>,
 }
 
 impl Spelled<'_> {
-    pub fn day_in(&self, order: DateOrder) -> Option<Day> {
-        self.days[order as usize]
-    }
-
-    /// Its day, unless two orders give two.
+    /// The day, unless it depends on the date order.
     pub fn only_day(&self) -> Option<Day> {
         let mut days = self.days.into_iter().flatten();
         days.next().filter(|first| days.all(|day| day == *first))
+    }
+
+    pub fn only_date(&self) -> Option<Date> {
+        self.only_day().and_then(|day| day.in_year(day.year?))
     }
 }
 
@@ -78,7 +76,7 @@ fn iso_8601(text: &str) -> Option<Spelled<'_>> {
     })
 }
 
-/// An empty year is none.
+/// `year` is empty if the date has none.
 fn day_of(year: &str, month: &str, day: &str) -> Option<Day> {
     let month = if month.eq_ignore_ascii_case("sept") { "sep" } else { month };
     let month_format = match month.len() {
@@ -115,10 +113,8 @@ impl<'a> Scanner<'a> {
             self.tail(&mut spelled)?;
         }
         // `Jan-26` may be a month as well as a day.
-        days.iter()
-            .flatten()
-            .any(|day| day.year.is_some() || spelled.time.is_some())
-            .then_some(spelled)
+        let is_a_day = |day: &Day| day.year.is_some() || spelled.time.is_some();
+        days.iter().flatten().any(is_a_day).then_some(spelled)
     }
 
     fn compact_day(&mut self) -> Option<Day> {
@@ -150,11 +146,7 @@ impl<'a> Scanner<'a> {
             (true, false) => [day_of(year(), second, first); 3],
             _ if !is_even || third.is_empty() || (gap == " " && third.len() != 4) => return None,
             // Where people write dots, they never write the month first.
-            _ if gap.starts_with('.')
-                && third.len() == 2
-                && first.len() == 2
-                && second.len() == 2 =>
-            {
+            _ if gap.starts_with('.') && [first, second, third].map(str::len) == [2; 3] => {
                 [day_of(third, second, first), None, day_of(first, second, third)]
             }
             _ if gap.starts_with('.') => [day_of(third, second, first); 3],

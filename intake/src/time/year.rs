@@ -1,4 +1,4 @@
-//! The year of a time that names none, as in syslog.
+//! Infers the year of a time that has none, as in syslog.
 
 use jiff::civil::Date;
 use jiff::tz::TimeZone;
@@ -7,15 +7,15 @@ use jiff::{SignedDuration, Timestamp};
 /// A clock in another zone is up to this far ahead.
 pub(super) const AHEAD_MAX: SignedDuration = SignedDuration::from_hours(26);
 
-/// A line that is no further behind the one before it is merely out of order.
+/// A line up to this far behind the previous one is out of order, not in the next year.
 const BEHIND_MAX: SignedDuration = SignedDuration::from_hours(24 * 60);
 
 const YEAR: SignedDuration = SignedDuration::from_hours(24 * 365);
 
-/// Two times that are closer than this are of one stretch of a log.
+/// Two times that are closer than this belong to the same stretch of a log.
 const NEAR: SignedDuration = SignedDuration::from_hours(24 * 7);
 
-/// Makes a time of one date and clock in any year.
+/// Gives the timestamp that one day and time of day have in a given year.
 type InYear<'a> = &'a dyn Fn(i16) -> Option<Timestamp>;
 
 fn around(
@@ -35,12 +35,12 @@ pub(super) fn last_leap(year: i16) -> i16 {
     (year.saturating_sub(7)..=year).rfind(|year| Date::new(*year, 2, 29).is_ok()).unwrap_or(year)
 }
 
-/// Follows a file's times, which run forward up to its last write.
+/// Tracks the years of a file's times, assuming that they run forward up to its modification time.
 #[derive(Debug, Clone, Default)]
 pub(super) struct Years {
     previous: Option<Timestamp>,
     evidence: Evidence,
-    /// The last long step, until the log has gone on from there.
+    /// The last big jump in time. It is kept until the log moves on, since it may yet be undone.
     jump: Option<Jump>,
 }
 
@@ -48,8 +48,8 @@ pub(super) struct Years {
 #[derive(Debug, Clone, Copy, Default)]
 struct Evidence {
     /// The longest step forward so far.
-    silence_max: Option<SignedDuration>,
-    /// How many years the next line lies before the twelve months that end with the last write.
+    gap_max: Option<SignedDuration>,
+    /// How many years to subtract, after placing a time in the twelve months before the last write.
     back: i16,
     /// The year of the first 29th of February, if the log starts in the last twelve months.
     leap_day_year: Option<i16>,
@@ -67,7 +67,7 @@ fn is_near(one: Timestamp, other: Timestamp) -> bool {
 }
 
 impl Years {
-    /// For a second reading, which starts as many years back as the first has gone through.
+    /// The state for a second pass, which starts as many years back as the first pass counted.
     pub fn rewound(&self, written: Timestamp) -> Self {
         let Evidence { back, leap_day_year, .. } =
             self.undone_by(written).map_or(self.evidence, |jump| jump.before);
@@ -84,12 +84,12 @@ impl Years {
         self.evidence.leap_day_year.get_or_insert(year.saturating_sub(self.evidence.back.min(0)));
     }
 
-    /// A log that returns to where it was has only had lines from a clock that was not set.
+    /// The jump that `time` undoes. If a log returns to where it was, a clock was merely not set.
     fn undone_by(&self, time: Timestamp) -> Option<Jump> {
         self.jump.filter(|jump| is_near(jump.from, time) && !is_near(jump.to, time))
     }
 
-    /// The times are all within the twelve months that end with the last write.
+    /// Counts the turns of the year. Both times are within the twelve months before the last write.
     fn step(&mut self, from: Timestamp, to: Timestamp) {
         if let Some(jump) = self.undone_by(to) {
             (self.evidence, self.jump) = (jump.before, None);
@@ -100,16 +100,15 @@ impl Years {
             self.jump = Some(Jump { from, to, before: self.evidence });
         }
         self.jump.take_if(|jump| !is_near(jump.to, to));
-        // A log that has never been silent for months is rather several logs that were joined.
-        let may_be_silent = |silence| {
-            silence < YEAR / 2 || self.evidence.silence_max.is_none_or(|it| silence < it * 4)
-        };
+        // A gap of months in an otherwise busy log more likely means that logs were concatenated.
+        let is_likely_gap =
+            |gap| gap < YEAR / 2 || self.evidence.gap_max.is_none_or(|it| gap < it * 4);
         if step > YEAR - BEHIND_MAX {
             self.evidence.back = self.evidence.back.saturating_add(1);
-        } else if -step > BEHIND_MAX && may_be_silent(YEAR + step) {
+        } else if -step > BEHIND_MAX && is_likely_gap(YEAR + step) {
             self.evidence.back = self.evidence.back.saturating_sub(1);
         } else {
-            self.evidence.silence_max = self.evidence.silence_max.max(Some(step));
+            self.evidence.gap_max = self.evidence.gap_max.max(Some(step));
         }
     }
 
@@ -123,7 +122,7 @@ impl Years {
         let (year, time) = match (first_year, self.previous) {
             (Some(year), None) => (year, in_year(year)?),
             (Some(_), Some(previous)) => {
-                // A year that was named counts for more than the file's own date.
+                // A year that the user named takes precedence over the file's modification time.
                 let years =
                     || around(previous, in_year).filter(|it| is_past(it.1) || !is_past(previous));
                 years()

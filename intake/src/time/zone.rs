@@ -4,7 +4,7 @@ use jiff::civil::DateTime;
 use jiff::tz::{Offset, TimeZone};
 use jiff::{SignedDuration, Timestamp};
 
-/// Those that stand for one offset nearly wherever they are written, with its minutes.
+/// The abbreviations that mean one offset nearly everywhere, with that offset in minutes.
 #[rustfmt::skip]
 const ABBREVIATIONS: [(&str, i32); 61] = [
     ("HST", -600), ("AKST", -540), ("AKDT", -480), ("PST", -480), ("PDT", -420), ("MST", -420),
@@ -19,17 +19,17 @@ const ABBREVIATIONS: [(&str, i32); 61] = [
     ("NPT", 345), ("ICT", 420), ("MYT", 480), ("PHT", 480), ("WITA", 480), ("WIT", 540), ("ACDT", 630),
 ];
 
-/// Common ones that stand for several, such as Chicago's and China's.
+/// Common abbreviations with several meanings. CST is both Chicago's and China's.
 const AMBIGUOUS: [&str; 4] = ["AST", "CST", "IST", "GST"];
 
-/// Those that are also words, and so may well be the name of a host.
+/// Abbreviations that are also words, and so may well be the name of a host.
 pub(crate) const WORDS: [&str; 11] =
     ["ART", "CAT", "COT", "EAT", "MET", "PET", "VET", "WAT", "WEST", "WET", "WIT"];
 
 /// Lines of a log are out of order by up to this much.
 const DISORDER_MAX: SignedDuration = SignedDuration::from_mins(2);
 
-/// In a busy log, a step back of up to this much is not one of an hour after a long silence.
+/// The same in a busy log, where a short step back cannot be the clocks going back an hour.
 const BUSY_DISORDER_MAX: SignedDuration = SignedDuration::from_mins(15);
 
 /// Whether a word is a zone's abbreviation rather than, say, a host's name.
@@ -42,7 +42,7 @@ pub(crate) fn usual_offset(abbreviation: &str) -> Option<Offset> {
     Offset::from_seconds(minutes * 60).ok()
 }
 
-/// What an abbreviation stands for in a zone, if that uses it at that time or in another season.
+/// An abbreviation's offset in a zone, if the zone uses it at that time or in the other season.
 pub(super) fn offset_in(zone: &TimeZone, abbreviation: &str, time: DateTime) -> Option<Offset> {
     let near = zone.to_timestamp(time).ok()?;
     [0, 1, -1, 182, -182].into_iter().find_map(|days| {
@@ -52,7 +52,8 @@ pub(super) fn offset_in(zone: &TimeZone, abbreviation: &str, time: DateTime) -> 
     })
 }
 
-/// How a file's times have run so far, which tells the two passes of a repeated hour apart.
+/// Tracks a file's recent times. When clocks go back, an hour occurs twice, and the order of the
+/// records tells which occurrence a time is in.
 #[derive(Debug, Clone, Default)]
 pub(super) struct Sequence {
     previous: Option<Timestamp>,
@@ -74,13 +75,13 @@ impl Sequence {
         }
     }
 
-    /// The first pass, unless the file has already gone past that.
+    /// Chooses the first occurrence, unless the file has already gone past it.
     pub fn choose(&self, earlier: Timestamp, later: Timestamp) -> Timestamp {
         let Some(previous) = self.previous else { return earlier };
         let (first, second, sign) =
             if self.direction < 0 { (later, earlier, -1) } else { (earlier, later, 1) };
         let progress = |time: Timestamp| time.duration_since(previous) * sign;
-        // Hourly records show no step back. They have that hour's records twice.
+        // Hourly records never step back. They have the repeated hour's records twice instead.
         let is_complete = first == previous
             && self.last_step.abs() == later.duration_since(earlier)
             && self.repeats.0 >= self.repeats.1;

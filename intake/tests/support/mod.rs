@@ -3,7 +3,7 @@
 use epochring_blob::json_form;
 use epochring_blob::msgpack::Reader;
 use epochring_intake::file::{FileError, Options, Plan};
-use epochring_intake::{Decoder, Event, Limits, Rejection, TagFields};
+use epochring_intake::{Decoder, Event, Limits, Rejection, TagFields, TimeSettings, parse_zone};
 
 pub fn decoder() -> Decoder {
     Decoder::new(Limits::default(), TagFields::default())
@@ -34,6 +34,19 @@ pub struct Imported {
 
 pub fn timed_by(field: &str) -> Options {
     Options { time_field: Some(field.into()), ..Options::default() }
+}
+
+pub fn with_times(times: TimeSettings) -> Options {
+    Options { times, ..Options::default() }
+}
+
+pub fn in_zone(zone: &str) -> TimeSettings {
+    TimeSettings { zone: parse_zone(zone).ok(), ..TimeSettings::default() }
+}
+
+/// Imports a file with no flags.
+pub fn detect(name: &str, bytes: impl AsRef<[u8]>) -> Result<Imported, String> {
+    import(name, bytes, Options::default())
 }
 
 /// Reads a file that was last written in March 2026.

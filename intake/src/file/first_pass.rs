@@ -1,43 +1,38 @@
-//! The first pass over a file, which stores nothing.
+//! The first pass over a file, which works out how to read it and stores nothing.
 
 use std::io::Read;
 
 use super::encoding::Repairs;
 use super::window::Window;
-use super::{FileError, Format, HEAD_BYTES, Options, Plan, detect, open};
+use super::{FileError, Format, HEAD_BYTES, Options, Plan, detect, unpack};
 use crate::csv::Table;
 use crate::time::Assumptions;
-use crate::{DateOrder, Item, Reason, TimeReader};
+use crate::{DateOrder, Item, Place, Reason, Rejection, TimeReader};
 
-/// How the items at the start of a file fared.
+/// Counts the events of the first pass, to notice a file that is being read with a wrong setting.
 #[derive(Default)]
-struct Trial {
+struct Tally {
     events: u64,
-    /// The first rejection, unless a later one is for its time.
-    telling: Option<(Reason, String)>,
+    /// The rejection to show: the first that is about a time, or else the first of all.
+    sample: Option<(Reason, String)>,
 }
 
-impl Trial {
-    fn count(&mut self, item: Item<'_>) {
-        let rejection = match item.decoded {
-            Err(rejection) if rejection.reason != Reason::AmbiguousDate => rejection,
-            _ => return self.events += 1,
+impl Tally {
+    fn count(&mut self, place: Place, rejection: Option<Rejection<'_>>) {
+        let Some(rejection) = rejection.filter(|it| it.reason != Reason::AmbiguousDate) else {
+            return self.events += 1;
         };
         let is_of_time =
             |reason| matches!(reason, Reason::NoTime | Reason::BadTime | Reason::AmbiguousZone);
-        if self
-            .telling
-            .as_ref()
-            .is_none_or(|(known, _)| !is_of_time(*known) && is_of_time(rejection.reason))
-        {
-            let text = format!("{}: {}: {}", item.place, rejection.reason, rejection.excerpt());
-            self.telling = Some((rejection.reason, text));
+        let reason = rejection.reason;
+        if self.sample.as_ref().is_none_or(|(known, _)| !is_of_time(*known) && is_of_time(reason)) {
+            self.sample = Some((reason, format!("{place}: {reason}: {}", rejection.excerpt())));
         }
     }
 
-    /// One bad line is a bad line. Nothing but bad lines is a wrong setting.
-    fn verdict(self, format: Format) -> Result<(), FileError> {
-        let Some((reason, sample)) = self.telling.filter(|_| self.events == 0) else {
+    /// Fails if every line was rejected, and names the flag that is likely wrong.
+    fn check(self, format: Format) -> Result<(), FileError> {
+        let Some((reason, sample)) = self.sample.filter(|_| self.events == 0) else {
             return Ok(());
         };
         let flag = match reason {
@@ -56,9 +51,9 @@ impl Trial {
 }
 
 impl Plan {
-    /// Settles how a file is read. Its `name` is only a hint.
+    /// Works out how to read a file. Its `name` is only a hint.
     pub fn detect(name: &str, source: impl Read, options: Options) -> Result<Self, FileError> {
-        let mut window = open(source)?;
+        let mut window = Window::open(unpack(source)?, HEAD_BYTES)?;
         let named = options.format.or(options.rule.as_ref().map(|_| Format::Text));
         let named =
             named.or_else(|| detect::is_msgpack(window.rest()).then_some(Format::MessagePack));
@@ -78,78 +73,66 @@ impl Plan {
             )
         })?;
 
-        let (mut trial, mut notes) = (Trial::default(), Vec::new());
-        let mut times = TimeReader::new(options.times.clone(), options.written);
-        let (times, table) = if format == Format::Csv {
-            let count = |item: Result<(), Item<'_>>| match item {
-                Ok(()) => trial.events += 1,
-                Err(rejected) => trial.count(rejected),
-            };
-            let table = Table::detect(&mut window, &options, &mut times, count, &mut notes)?;
-            (times, Some(table))
+        let mut tally = Tally::default();
+        let times = TimeReader::new(options.times.clone(), options.written);
+        let mut plan = Self { format, options, table: None, times, notes: Vec::new() };
+        if format == Format::Csv {
+            let Self { options, times, notes, .. } = &mut plan;
+            let count = |place, rejection: Option<Rejection<'_>>| tally.count(place, rejection);
+            plan.table = Some(Table::detect(&mut window, options, times, count, notes)?);
         } else {
-            let plan =
-                Self { format, options: options.clone(), table: None, times, notes: Vec::new() };
-            (plan.try_out(&mut window, &mut trial)?, None)
-        };
+            let count = |item: Item<'_>| {
+                tally.count(item.place, item.decoded.err());
+                Ok::<_, FileError>(())
+            };
+            plan.times = plan.scan(&mut window, count, has_seen_enough)?;
+        }
         let repairs = window.repairs();
         if let (None, Some(line), Some(likely)) =
-            (options.encoding, repairs.guessed, repairs.other_script())
+            (plan.options.encoding, repairs.guessed, repairs.other_script())
         {
             return Err(FileError::Unclear(format!(
                 "line {line} is not UTF-8, and does not look like Windows-1252; name its encoding \
                  with --encoding, which may be {likely}"
             )));
         }
-        trial.verdict(format)?;
-        let mut rewound = times.rewound();
-        if options.times.order.is_none() {
-            rewound.settings.order = settle_order(&times.assumed, &mut notes)?;
+        tally.check(format)?;
+        let mut times = plan.times.rewound();
+        if times.settings.order.is_none() {
+            times.settings.order = infer_order(&plan.times.assumed, &mut plan.notes)?;
         }
-        Ok(Self { format, options, table, times: rewound, notes })
-    }
-
-    /// Reads the start of the file, or all of it if its dates leave their order or their year open.
-    fn try_out(&self, window: &mut Window<'_>, trial: &mut Trial) -> Result<TimeReader, FileError> {
-        let mut decoder = self.decoder();
-        let mut parser = self.parser(&mut decoder);
-        while parser.step(window, &mut |item| {
-            trial.count(item);
-            Ok::<_, FileError>(())
-        })? {
-            let (assumed, named) = (&parser.times().assumed, &self.options.times);
-            let is_open = named.order.is_none() && assumed.orders().len() < DateOrder::ALL.len()
-                || named.order.is_none() && assumed.in_several_orders.is_some()
-                || named.year.is_none() && assumed.first_year.is_some();
-            if window.consumed >= HEAD_BYTES as u64 / 2 && !is_open {
-                break;
-            }
-        }
-        Ok(parser.times().clone())
+        Ok(Self { times, ..plan })
     }
 }
 
-fn settle_order(
+/// The start of a file is enough, unless the order or the year of its dates has to be inferred.
+fn has_seen_enough(window: &Window<'_>, times: &TimeReader) -> bool {
+    let TimeReader { assumed, settings, .. } = times;
+    let order_matters =
+        assumed.orders().len() < DateOrder::ALL.len() || assumed.in_several_orders.is_some();
+    let needs_order = settings.order.is_none() && order_matters;
+    let needs_year = settings.year.is_none() && assumed.first_year.is_some();
+    window.consumed >= HEAD_BYTES as u64 / 2 && !needs_order && !needs_year
+}
+
+fn infer_order(
     assumed: &Assumptions,
     notes: &mut Vec<String>,
 ) -> Result<Option<DateOrder>, FileError> {
     let name =
         |order: DateOrder| [("day", "dmy"), ("month", "mdy"), ("year", "ymd")][order as usize];
-    let mut telling =
+    let mut examples =
         Vec::from_iter(assumed.not_in_order.iter().flatten().take(2).map(|it| format!("{it:?}")));
-    telling.dedup();
+    examples.dedup();
     match (&assumed.orders()[..], &assumed.in_several_orders) {
         ([], _) => Err(FileError::Unclear(format!(
             "its dates are not all in one order, as {} show; --date-order dmy, mdy or ymd takes one \
              kind and rejects the others",
-            telling.join(" and ")
+            examples.join(" and ")
         ))),
         (&[only], _) => {
-            notes.push(format!(
-                "dates were read with the {} first, as {} must be",
-                name(only).0,
-                telling[0]
-            ));
+            let (part, example) = (name(only).0, &examples[0]);
+            notes.push(format!("dates were read with the {part} first, as {example} must be"));
             Ok(Some(only))
         }
         (_, None) => Ok(None),
@@ -165,7 +148,7 @@ fn settle_order(
     }
 }
 
-/// What reading had to assume, in words.
+/// Warnings about what had to be assumed to read the file.
 pub(super) fn assumptions(times: &TimeReader, repairs: &Repairs) -> Vec<String> {
     let assumed = &times.assumed;
     let is_zone_assumed = assumed.without_zone > 0 && times.settings.zone.is_none();
