@@ -147,10 +147,8 @@ impl NodeConfig {
              if it is new to a running ring",
             self.name
         );
-        for (flag, rate) in [("--repair-rate", self.repair_rate), ("--scrub-rate", self.scrub_rate)]
-        {
-            ensure!(rate >= ByteSize::kb(1), "{flag} is at least 1KB");
-        }
+        ensure!(self.repair_rate >= ByteSize::kb(1), "--repair-rate is at least 1KB");
+        ensure!(self.scrub_rate >= ByteSize::kb(1), "--scrub-rate is at least 1KB");
         let gate = self.gate.open()?;
         gate.check_address(self.listen, "--listen")?;
         self.pb_address().iter().try_for_each(|&it| gate.check_address(it, "--pb-listen"))?;

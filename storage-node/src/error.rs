@@ -3,8 +3,11 @@
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use epochring_service::access::Denied;
+use serde::{Deserialize, Serialize};
 
-#[derive(Debug, thiserror::Error, serde::Serialize, serde::Deserialize)]
+pub(crate) type Result<T, E = NodeError> = std::result::Result<T, E>;
+
+#[derive(Debug, thiserror::Error, Serialize, Deserialize)]
 pub(crate) enum NodeError {
     /// Repeating the request will not help.
     #[error("{0}")]
@@ -21,6 +24,18 @@ pub(crate) enum NodeError {
     /// The caller's token lacks a role.
     #[error("{0}")]
     Forbidden(String),
+    /// As `Unavailable`, with the counts that Riak's APIs report.
+    #[error("{}", .0.explanation)]
+    NoQuorum(Shortfall),
+}
+
+/// Too few nodes answered.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Shortfall {
+    pub of_owners: bool,
+    pub got: usize,
+    pub needed: usize,
+    pub explanation: String,
 }
 
 impl From<Denied> for NodeError {
@@ -52,7 +67,7 @@ impl IntoResponse for NodeError {
         let status = match self {
             Self::Invalid(_) => StatusCode::UNPROCESSABLE_ENTITY,
             Self::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
-            Self::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
+            Self::Unavailable(_) | Self::NoQuorum(_) => StatusCode::SERVICE_UNAVAILABLE,
             Self::Misdirected(_) => StatusCode::MISDIRECTED_REQUEST,
             Self::Forbidden(cause) => return Denied::Role(cause).into_response(),
         };

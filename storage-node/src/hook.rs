@@ -21,16 +21,16 @@ use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
-use crate::error::NodeError;
-use crate::membership::{Handled, Handler, PeerCall, Peers, View};
+use crate::error::{NodeError, Result};
+use crate::membership::{PeerCall, Peers, View};
 use crate::record::key_of;
 
 const POST_TIMEOUT: Duration = Duration::from_secs(4);
 const WRITES_IN_ROUTING_MAX: usize = 256;
 const ANNOUNCEMENTS_QUEUED_MAX: usize = 256;
 
-/// An import has a chunk in each of very many epochs. Those share their posts, whose query then
-/// names only the first epoch.
+/// Each epoch's chunks normally get a post of their own. A write with more epochs than this, as from
+/// an import, is posted in batches, and the query of each names only its first epoch.
 const POSTS_BY_EPOCH_MAX: usize = 16;
 
 /// The first attempt may reveal that an owner is down, and the second then picks another.
@@ -101,16 +101,15 @@ impl Hook {
     async fn route(self: &Arc<Self>, mut chunks: Vec<ChunkKey>) {
         for _ in 0..ROUTING_ATTEMPTS {
             let Ok(view) = self.peers.membership.view() else { break };
-            let mut shares = BTreeMap::<_, Vec<_>>::new();
+            let mut by_owner = BTreeMap::<_, Vec<_>>::new();
             for chunk in chunks.drain(..) {
                 let owners = view.owners(&key_of(bucket::EVENTS, chunk.as_str()));
-                shares.entry(view.first_live(&owners)).or_default().push(chunk);
+                by_owner.entry(view.first_live(&owners)).or_default().push(chunk);
             }
-            let announce = |(&to, keys): (_, &Vec<_>)| {
-                self.peers.spawn(self, &view, to, Announce(keys.clone()))
-            };
-            let outcomes = join_all(Vec::from_iter(shares.iter().map(announce))).await;
-            for (keys, outcome) in shares.into_values().zip(outcomes) {
+            let announce = |to, keys| self.peers.spawn(self, &view, to, Announce(keys));
+            let calls = Vec::from_iter(by_owner.iter().map(|(&to, it)| announce(to, it.clone())));
+            let outcomes = join_all(calls).await;
+            for (keys, outcome) in by_owner.into_values().zip(outcomes) {
                 chunks.extend(keys.into_iter().filter(|_| outcome.is_err()));
             }
             if chunks.is_empty() {
@@ -121,43 +120,42 @@ impl Hook {
     }
 
     /// The companion's own status, as JSON.
-    pub async fn companion_status(&self) -> Result<Bytes, NodeError> {
+    pub async fn companion_status(&self) -> Result<Bytes> {
         let request = Request::get(self.url_of(STATUS_PATH)?);
         succeeded(request.send(&*self.peers.transport, POST_TIMEOUT).await)
             .map_err(NodeError::Unavailable)
     }
 
     /// Passes a job to the companion and returns its answer. The node parses neither.
-    pub async fn pass_job(&self, job: Bytes) -> Result<(StatusCode, Bytes), NodeError> {
+    pub async fn pass_job(&self, job: Bytes) -> Result<(StatusCode, Bytes)> {
         let request = wire::request(&self.url_of("")?, COMPANION_JOB_PATH, job);
         let answer = request.send(&*self.peers.transport, COMPANION_JOB_TIME_MAX).await;
         answer.map(|it| (it.status, it.body)).map_err(|it| NodeError::Unavailable(it.cause))
     }
 
-    fn url_of(&self, path: &str) -> Result<String, NodeError> {
+    fn url_of(&self, path: &str) -> Result<String> {
         let none = || NodeError::Unavailable("this node has no --companion".into());
         Ok(format!("{}{path}", self.companion_url.as_ref().ok_or_else(none)?))
     }
 }
 
 /// Hands newly committed chunks to a node's companion.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Announce(Vec<ChunkKey>);
 
 impl PeerCall for Announce {
     const PATH: &'static str = "/v1/replica/announce";
+    type Server = Hook;
     type Reply = ();
-}
 
-/// The owner's half, which queues the chunks for its companion.
-impl Handler<Announce> for Hook {
-    async fn handle(self: &Arc<Self>, call: Announce, _: &Arc<View>) -> Handled<Announce> {
-        let count = call.0.len();
-        let enqueue = |slot| self.queue.try_send((call.0, slot)).is_ok();
-        if self.companion_url.is_some()
-            && !self.queue_slots.clone().try_acquire_owned().is_ok_and(enqueue)
+    /// The owner's half, which queues the chunks for its companion.
+    async fn answer(self, hook: &Arc<Hook>, _: &Arc<View>) -> Result<Self::Reply> {
+        let count = self.0.len();
+        let enqueue = |slot| hook.queue.try_send((self.0, slot)).is_ok();
+        if hook.companion_url.is_some()
+            && !hook.queue_slots.clone().try_acquire_owned().is_ok_and(enqueue)
         {
-            self.missed.record(count, "the companion is too slow to answer");
+            hook.missed.record(count, "the companion is too slow to answer");
         }
         Ok(())
     }
@@ -174,8 +172,8 @@ async fn post_all(
 ) {
     while let Some((chunks, _slot)) = announcements.recv().await {
         let is_same_epoch = |a: &ChunkKey, b: &ChunkKey| a.tags().epoch == b.tags().epoch;
-        let is_history = chunks.chunk_by(is_same_epoch).count() > POSTS_BY_EPOCH_MAX;
-        let epochs = chunks.chunk_by(|a, b| is_history || is_same_epoch(a, b));
+        let has_many_epochs = chunks.chunk_by(is_same_epoch).count() > POSTS_BY_EPOCH_MAX;
+        let epochs = chunks.chunk_by(|a, b| has_many_epochs || is_same_epoch(a, b));
         let mut unsent = chunks.len();
         for keys in epochs.flat_map(|epoch| epoch.chunks(KEYS_MAX)) {
             let address = format!("{url}/?epoch={}", keys[0].tags().epoch);

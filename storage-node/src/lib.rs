@@ -84,22 +84,18 @@ async fn serve(config: Arc<NodeConfig>, stop: CancellationToken) -> anyhow::Resu
     let (disk, membership) = (Arc::new(disk), Arc::new(membership));
     let transport = client::transport();
     let peers = Arc::new(Peers { membership: membership.clone(), transport, stop: stop.clone() });
-    let cluster = Arc::new(Cluster::new(config.clone(), disk.clone(), peers.clone()));
+    let cluster = Arc::new(Cluster::new(disk.clone(), peers.clone()));
     let replica = Arc::new(Replica::new(disk.clone(), membership.clone(), stop.clone()));
     let hook = Arc::new(Hook::start(peers.clone(), config.companion.clone()));
-    let coordinator = Arc::new(Coordinator::new(replica.clone(), peers.clone(), hook.clone()));
-    let search =
-        Arc::new(Search::new(config.clone(), stripes, replica.clone(), coordinator.clone()));
-    let repair =
-        Repair::new(config.clone(), replica.clone(), peers, cluster.clone(), search.clone());
-    let repair = Arc::new(repair);
+    let coordinator = Arc::new(Coordinator::new(replica.clone(), peers, hook.clone()));
+    let search = Arc::new(Search::new(stripes, coordinator.clone()));
+    let repair = Arc::new(Repair::new(cluster.clone(), search.clone()));
 
     let mut tasks = JoinSet::new();
     cluster.start(gate.url(format_args!("{}:{}", host_name(), bound.port())), &mut tasks);
     tasks.spawn(search::run_indexer(search.clone()));
     repair.start(&mut tasks);
-    let api =
-        Arc::new(Api { config, membership, cluster, replica, hook, coordinator, search, repair });
+    let api = Arc::new(Api { membership, cluster, replica, hook, coordinator, search, repair });
 
     // A node that went on without one of its background tasks could lose data unnoticed.
     let crash = async {

@@ -10,14 +10,13 @@ use bytes::Bytes;
 use epochring_store::KeyRange;
 use serde::{Deserialize, Serialize};
 
-use crate::error::NodeError;
+use crate::error::{NodeError, Result};
 
 /// The expiry of what never expires.
 pub(crate) const NEVER: u32 = u32::MAX;
 
-/// From this value up, a `kept_until` counts days since 1970, and means that the size cap spares
-/// the record. Repair and the segments' summaries see only that one number, so it has to hold the
-/// flag.
+/// A *spared* record is exempt from the size cap. Its `kept_until` is this value plus days since
+/// 1970. The flag is inside that number because repair and the segments' summaries see no other.
 const SPARED: u32 = NEVER - (1 << 16);
 const DAY: u32 = 86_400;
 
@@ -122,7 +121,7 @@ pub(crate) struct Record {
 
 impl Record {
     /// Checks that the lengths fit the disk's format.
-    pub fn check(&self) -> Result<(), NodeError> {
+    pub fn check(&self) -> Result<()> {
         if !(1..=KEY_BYTES_MAX).contains(&self.key.len()) {
             return Err(NodeError::Invalid(format!("a key is 1 to {KEY_BYTES_MAX} bytes")));
         }
@@ -155,7 +154,7 @@ impl RecordCopy {
     }
 }
 
-pub(crate) fn check_name(what: &str, name: &str) -> Result<(), NodeError> {
+pub(crate) fn check_name(what: &str, name: &str) -> Result<()> {
     if (1..=NAME_BYTES_MAX).contains(&name.len()) && !name.contains('\0') {
         return Ok(());
     }
@@ -166,13 +165,16 @@ pub(crate) fn key_of(bucket: &str, key: &str) -> Vec<u8> {
     [bucket.as_bytes(), b"\0", key.as_bytes()].concat()
 }
 
+/// A range of records' keys.
+pub(crate) type RecordRange = Range<Vec<u8>>;
+
 /// The record of a key and those of its additions, or all records of a bucket.
-pub(crate) fn all_under(prefix: &[u8]) -> Range<Vec<u8>> {
+pub(crate) fn all_under(prefix: &[u8]) -> RecordRange {
     prefix.to_vec()..[prefix, b"\x01"].concat()
 }
 
 /// The records of a range of keys.
-pub(crate) fn records_in(bucket: &str, keys: &KeyRange) -> Range<Vec<u8>> {
+pub(crate) fn records_in(bucket: &str, keys: &KeyRange) -> RecordRange {
     let end = keys.end.as_ref().map(|end| key_of(bucket, end));
     key_of(bucket, &keys.start)..end.unwrap_or_else(|| all_under(bucket.as_bytes()).end)
 }
@@ -195,9 +197,7 @@ mod tests {
         assert!(is_gone(3 * DAY, DAY) && !is_gone(NEVER, NEVER - 1));
         let spared = spared_until(2 * DAY + 1);
         assert!(!is_gone(spared, 3 * DAY - 1) && is_gone(spared, 3 * DAY));
-        assert_eq!(
-            [longer(spared, 9 * DAY), longer(spared, NEVER), longer(1, 2)],
-            [spared_until(9 * DAY), NEVER, 2]
-        );
+        let longest = [longer(spared, 9 * DAY), longer(spared, NEVER), longer(1, 2)];
+        assert_eq!(longest, [spared_until(9 * DAY), NEVER, 2]);
     }
 }

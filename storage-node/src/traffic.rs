@@ -26,10 +26,7 @@ type Recent = VecDeque<(u64, u64)>;
 
 fn of_last_minute(recent: &Recent) -> impl Iterator<Item = u64> {
     let now = clock::second();
-    recent
-        .iter()
-        .filter(move |(second, _)| second + RECENT_SECONDS > now)
-        .map(|(_, number)| *number)
+    recent.iter().filter(move |(second, _)| second + RECENT_SECONDS > now).map(|it| it.1)
 }
 
 /// Counts keys.

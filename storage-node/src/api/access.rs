@@ -5,21 +5,17 @@
 
 use epochring_blob::registry::{ALERT, CURSOR, GRAPH, INDEX, MODULE, POSITION, SECRET, SUBSTREAM};
 use epochring_blob::{bucket, is_plain_name};
+use epochring_protocol::wire::Keys;
 use epochring_service::access::{Caller, Denied, Need, Role};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Action {
+pub enum Action {
     Read,
     Write,
     Delete,
 }
 
-pub(crate) fn check(
-    caller: &Caller,
-    action: Action,
-    bucket: &str,
-    key: &str,
-) -> Result<(), Denied> {
+pub fn check(caller: &Caller, action: Action, bucket: &str, key: &str) -> Result<(), Denied> {
     let verb = match action {
         Action::Read => "reading",
         Action::Write => "writing",
@@ -28,17 +24,12 @@ pub(crate) fn check(
     caller.require(need(action, bucket, key), format_args!("{verb} {bucket}/{key}"))
 }
 
-pub(crate) fn check_all(
-    caller: &Caller,
-    action: Action,
-    bucket: &str,
-    keys: &[String],
-) -> Result<(), Denied> {
-    keys.iter().try_for_each(|key| check(caller, action, bucket, key))
+pub fn check_all(caller: &Caller, action: Action, asked: &Keys) -> Result<(), Denied> {
+    asked.keys.iter().try_for_each(|key| check(caller, action, &asked.bucket, key))
 }
 
 /// Whoever may read a bucket may also list its keys.
-pub(crate) fn check_listing(caller: &Caller, bucket: &str) -> Result<(), Denied> {
+pub fn check_listing(caller: &Caller, bucket: &str) -> Result<(), Denied> {
     caller.require(need(Action::Read, bucket, ""), format_args!("listing {bucket}"))
 }
 

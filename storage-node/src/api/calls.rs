@@ -7,7 +7,7 @@ use axum::http::HeaderMap;
 use bytes::Bytes;
 use epochring_protocol::policy::Change;
 use epochring_protocol::wire::{
-    self, CLUSTER_HEADER, Call, DeleteMany, Describe, GetMany, GetWatermark, PutMany,
+    self, CLUSTER_HEADER, Call, DeleteMany, Describe, GetMany, GetWatermark, List, PutMany,
     SEVERAL_NODES_HEADER, Topology, Wait,
 };
 use epochring_service::access::{Caller, Need, Role};
@@ -21,12 +21,12 @@ use super::Shared;
 use crate::api::Api;
 use crate::api::access::{self, Action};
 use crate::coordinator::{Found, Mutation, Quorum};
-use crate::error::NodeError;
+use crate::error::{NodeError, Result};
 use crate::hook::Announce;
-use crate::membership::{Addressed, Handler, Heartbeat, Identify, PeerCall, Vote};
+use crate::membership::{Addressed, Heartbeat, Identify, PeerCall, Vote};
 use crate::record::Body;
 use crate::repair::{Digests, Offer};
-use crate::replica::{Buckets, List, Read, Watch, Write};
+use crate::replica::{Buckets, Read, Watch, Write};
 use crate::search::{self, ReadManifests};
 
 type Routes = http::Routes<Arc<Api>>;
@@ -36,12 +36,12 @@ pub(super) fn routes() -> Routes {
         on_keys(put),
         on_keys(get),
         on_keys(delete),
-        on_keys(|api, caller, wire::List { bucket, range }| async move {
+        on_keys(|api, caller, List { bucket, range }| async move {
             access::check_listing(&caller, &bucket)?;
             api.coordinator.list(&bucket, range).await
         }),
         on_keys(|api, caller, Wait(wanted, timeout)| async move {
-            access::check_all(&caller, Action::Read, &wanted.bucket, &wanted.keys)?;
+            access::check_all(&caller, Action::Read, &wanted)?;
             api.coordinator.wait(&wanted, timeout).await
         }),
         call(Role::Read, |api, GetWatermark| async move {
@@ -57,30 +57,27 @@ pub(super) fn routes() -> Routes {
         call(Role::Read, |api, call| search::build(api.search.clone(), call)),
         call(Role::Admin, |api, change: Change| async move { api.cluster.apply(change).await }),
         call(Role::Cluster, |api, Identify| async move { Ok(api.cluster.identity()) }),
-        call(
-            Role::Cluster,
-            |api, call: Heartbeat| async move { api.cluster.on_heartbeat(call).await },
-        ),
-        from_peer::<Write, _>(|api| &api.replica),
-        from_peer::<Read, _>(|api| &api.replica),
-        from_peer::<List, _>(|api| &api.replica),
-        from_peer::<Buckets, _>(|api| &api.replica),
-        from_peer::<Watch, _>(|api| &api.replica),
-        from_peer::<Announce, _>(|api| &api.hook),
-        from_peer::<Digests, _>(|api| &api.repair),
-        from_peer::<Offer, _>(|api| &api.replica),
-        from_peer::<Vote, _>(|api| &api.membership),
-        from_peer::<ReadManifests, _>(|api| &api.search),
-        from_peer::<ListFields, _>(|api| &api.search),
-        from_peer::<Find, _>(|api| &api.search),
-        from_peer::<Build, _>(|api| &api.search),
+        call(Role::Cluster, |api, it: Heartbeat| async move { api.cluster.on_heartbeat(it).await }),
+        from_peer::<Write>(|api| &api.replica),
+        from_peer::<Read>(|api| &api.replica),
+        from_peer::<List>(|api| &api.replica),
+        from_peer::<Buckets>(|api| &api.replica),
+        from_peer::<Watch>(|api| &api.replica),
+        from_peer::<Announce>(|api| &api.hook),
+        from_peer::<Digests>(|api| &api.repair),
+        from_peer::<Offer>(|api| &api.replica),
+        from_peer::<Vote>(|api| &api.membership),
+        from_peer::<ReadManifests>(|api| &api.search),
+        from_peer::<ListFields>(|api| &api.search),
+        from_peer::<Find>(|api| &api.search),
+        from_peer::<Build>(|api| &api.search),
     ];
     calls.into_iter().fold(Routes::default(), Routes::merge)
 }
 
 fn call<C: Call, F>(need: impl Into<Need>, serve: fn(Arc<Api>, C) -> F) -> Routes
 where
-    F: Future<Output = Result<C::Reply, NodeError>> + Send + 'static,
+    F: Future<Output = Result<C::Reply>> + Send + 'static,
 {
     route(C::PATH, need.into(), move |api, _, call| serve(api, call))
 }
@@ -88,14 +85,14 @@ where
 /// Any token gets in, and the handler then checks its role for each key.
 fn on_keys<C: Call, F>(serve: fn(Arc<Api>, Arc<Caller>, C) -> F) -> Routes
 where
-    F: Future<Output = Result<C::Reply, NodeError>> + Send + 'static,
+    F: Future<Output = Result<C::Reply>> + Send + 'static,
 {
     route(C::PATH, Need::Token, serve)
 }
 
-fn from_peer<C: PeerCall, H: Handler<C>>(handler: fn(&Api) -> &Arc<H>) -> Routes {
+fn from_peer<C: PeerCall>(server: fn(&Api) -> &Arc<C::Server>) -> Routes {
     route(C::PATH, Role::Cluster.into(), move |api, _, call: Addressed<C>| async move {
-        let answer = async move { call.answer(&api.membership, handler(&api)).await };
+        let answer = async move { call.answer(&api.membership, server(&api)).await };
         // A caller that hangs up must not lift the fence while its write is still queued.
         if C::IS_FENCED { tokio::spawn(answer).await? } else { answer.await }
     })
@@ -109,7 +106,7 @@ fn route<C, R, F>(
 where
     C: DeserializeOwned + Send + 'static,
     R: Serialize,
-    F: Future<Output = Result<R, NodeError>> + Send + 'static,
+    F: Future<Output = Result<R>> + Send + 'static,
 {
     let handle = move |State(api): Shared,
                        caller: Authenticated,
@@ -126,13 +123,13 @@ where
 }
 
 /// An address may have passed to a node of another cluster since the client learned it.
-fn check_cluster(api: &Api, headers: &HeaderMap) -> Result<(), NodeError> {
+fn check_cluster(api: &Api, headers: &HeaderMap) -> Result<()> {
     if headers.contains_key(SEVERAL_NODES_HEADER) && api.membership.is_alone() {
         return Err(NodeError::Misdirected(format!(
             "{} founded a ring of its own, and this client expects several nodes; start that \
              node with --join, or, if it is meant to be alone, give clients only its address \
              and delete the file ring-* in each relocator's folder",
-            api.config.name
+            api.membership.config.name
         )));
     }
     let Some(meant) = headers.get(CLUSTER_HEADER) else { return Ok(()) };
@@ -142,7 +139,7 @@ fn check_cluster(api: &Api, headers: &HeaderMap) -> Result<(), NodeError> {
     }
 }
 
-async fn put(api: Arc<Api>, caller: Arc<Caller>, PutMany(puts): PutMany) -> Result<(), NodeError> {
+async fn put(api: Arc<Api>, caller: Arc<Caller>, PutMany(puts): PutMany) -> Result<()> {
     puts.iter().try_for_each(|put| access::check(&caller, Action::Write, &put.bucket, &put.key))?;
     let mutation = |Put { bucket, key, data }| Mutation {
         bucket,
@@ -154,28 +151,17 @@ async fn put(api: Arc<Api>, caller: Arc<Caller>, PutMany(puts): PutMany) -> Resu
     Ok(())
 }
 
-async fn get(
-    api: Arc<Api>,
-    caller: Arc<Caller>,
-    GetMany(wanted): GetMany,
-) -> Result<Vec<Lookup>, NodeError> {
-    access::check_all(&caller, Action::Read, &wanted.bucket, &wanted.keys)?;
+async fn get(api: Arc<Api>, caller: Arc<Caller>, GetMany(wanted): GetMany) -> Result<Vec<Lookup>> {
+    access::check_all(&caller, Action::Read, &wanted)?;
     let found = api.coordinator.get(&wanted, Quorum::default()).await?;
     Ok(found.into_iter().map(Lookup::from).collect())
 }
 
-async fn delete(
-    api: Arc<Api>,
-    caller: Arc<Caller>,
-    DeleteMany(asked): DeleteMany,
-) -> Result<(), NodeError> {
-    access::check_all(&caller, Action::Delete, &asked.bucket, &asked.keys)?;
+async fn delete(api: Arc<Api>, caller: Arc<Caller>, DeleteMany(asked): DeleteMany) -> Result<()> {
+    access::check_all(&caller, Action::Delete, &asked)?;
     let found = api.coordinator.get(&asked, Quorum::default()).await?;
-    let mutation = |(key, found)| {
-        let replaces = match found {
-            Found::Value(stamp, _) | Found::Damaged(stamp) => Some(stamp),
-            Found::Missing(_) => return None,
-        };
+    let mutation = |(key, found): (String, Found)| {
+        let replaces = Some(found.live_stamp()?);
         Some(Mutation { bucket: asked.bucket.clone(), key, body: None, replaces })
     };
     let mutations = asked.keys.iter().cloned().zip(found).filter_map(mutation).collect();
@@ -183,7 +169,7 @@ async fn delete(
     Ok(())
 }
 
-async fn describe(api: Arc<Api>, _: Describe) -> Result<Topology, NodeError> {
+async fn describe(api: Arc<Api>, _: Describe) -> Result<Topology> {
     let view = api.membership.view()?;
     let down = view.other_peers().filter(|peer| peer.is_suspect());
     Ok(Topology {

@@ -20,7 +20,6 @@ use epochring_service::access::Role;
 use epochring_service::http::Routes;
 use epochring_service::metrics;
 
-use crate::config::NodeConfig;
 use crate::coordinator::Coordinator;
 use crate::hook::Hook;
 use crate::membership::{Cluster, Membership};
@@ -30,7 +29,6 @@ use crate::search::Search;
 
 /// The layers that requests are handed to.
 pub(crate) struct Api {
-    pub config: Arc<NodeConfig>,
     pub membership: Arc<Membership>,
     pub cluster: Arc<Cluster>,
     pub replica: Arc<Replica>,
@@ -60,7 +58,7 @@ async fn after_founding(State(api): Shared, request: Request, next: Next) -> Res
     let path = request.uri().path();
     let is_status = path == "/ping" || path == STATUS_PATH;
     let is_of_the_ring = path.starts_with("/v1/replica/") || path == Change::PATH;
-    if !(is_of_the_ring || is_status && api.config.ring.len() > 1) {
+    if !(is_of_the_ring || is_status && api.membership.config.ring.len() > 1) {
         api.cluster.await_founding().await;
     }
     next.run(request).await

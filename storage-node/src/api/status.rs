@@ -14,7 +14,7 @@ pub(super) fn of(api: &Api) -> NodeStatus {
     let work = api.repair.work().clone();
     let damaged = api.replica.disk.damaged().len() as u64;
     let status = NodeStatus {
-        name: api.config.name.clone(),
+        name: api.membership.config.name.clone(),
         segments: parts.len() as u64,
         records: parts.iter().map(|part| part.extent().keys).sum(),
         bytes: parts.iter().map(|part| part.extent().bytes).sum(),
@@ -52,7 +52,7 @@ pub(super) fn of(api: &Api) -> NodeStatus {
 
 fn phase(api: &Api, view: &View) -> Phase {
     let is_new = view.ring.former.iter().all(|member| member.id != view.own_peer().id);
-    match view.is_member(view.own) {
+    match view.own < view.ring.members.len() {
         false => Phase::Leaving,
         true if !api.replica.is_authoritative() => Phase::Rebuilding,
         true if view.ring.is_moving() && is_new => Phase::Joining,
@@ -80,9 +80,8 @@ fn percent(done: u64, all: u64) -> u64 {
 }
 
 fn tasks(api: &Api, view: &View) -> Vec<Task> {
-    let (goal, states) =
-        (SyncGoal::of(&api.membership, view), lock(&api.repair.sync_states).clone());
-    let mut tasks = Vec::new();
+    let states = lock(&api.repair.sync_states).clone();
+    let (goal, mut tasks) = (SyncGoal::of(&api.membership, view), Vec::new());
     for peer in view.other_peers() {
         let state = states.get(&peer.id).cloned().unwrap_or_default();
         if !state.reached.covers(&goal) {

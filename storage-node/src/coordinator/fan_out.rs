@@ -12,9 +12,9 @@ use futures_util::StreamExt;
 use futures_util::future::Either;
 use futures_util::stream::FuturesUnordered;
 
-use super::{Coordinator, Failure};
-use crate::error::NodeError;
-use crate::membership::{CALL_TIMEOUT, Handler, LAG_TIMEOUT, Layout, Peer, PeerCall, View};
+use super::Coordinator;
+use crate::error::{NodeError, Result, Shortfall};
+use crate::membership::{CALL_TIMEOUT, LAG_TIMEOUT, Layout, Peer, PeerCall, View};
 use crate::replica::Replica;
 
 /// How many nodes a request needs, where a client asks for other numbers than the ring's.
@@ -28,50 +28,38 @@ pub(crate) struct Quorum {
     pub trusts_misses: bool,
 }
 
-/// Too few nodes answered.
-#[derive(Debug)]
-pub(crate) struct Shortfall {
-    pub of_owners: bool,
-    pub got: usize,
-    pub needed: usize,
-    pub explanation: String,
-}
-
 /// A read or a write that needs a quorum. Keys are named by their index in the request.
 pub(super) trait QuorumOperation {
-    type Call: PeerCall;
+    type Call: PeerCall<Server = Replica>;
     const IS_WRITE: bool;
 
     fn call(&self, indexes: &[usize]) -> Self::Call;
 
     /// A node that has already answered for this key, and counts towards its quorum.
-    fn answered_by(&self, _place: usize) -> Option<NodeIndex> {
+    fn answered_by(&self, _index: usize) -> Option<NodeIndex> {
         None
     }
 
     /// Takes a reply, and says whether it counts towards a quorum.
-    fn on_reply(
-        &mut self,
-        node: NodeIndex,
-        indexes: &[usize],
-        reply: <Self::Call as PeerCall>::Reply,
-    ) -> bool;
+    fn on_reply(&mut self, node: NodeIndex, indexes: &[usize], reply: Reply<Self>) -> bool;
 
     /// How many nodes of a preference list must count, given the replies so far.
     fn needs(&self, index: usize, layout: &Layout) -> usize;
 
     /// Whether to ask owners beyond those that a quorum needs.
-    fn wants_all_owners(&self, _place: usize) -> bool {
+    fn wants_all_owners(&self, _index: usize) -> bool {
         true
     }
 
     /// Whether more nodes should be asked, because every copy so far is damaged.
-    fn wants_more(&self, _place: usize) -> bool {
+    fn wants_more(&self, _index: usize) -> bool {
         false
     }
 
     fn explain(&self, index: usize, got: usize, needed: usize) -> String;
 }
+
+pub(super) type Reply<E> = <<E as QuorumOperation>::Call as PeerCall>::Reply;
 
 #[derive(Clone, Copy, PartialEq)]
 enum State {
@@ -99,7 +87,7 @@ impl Key {
 /// What happened to a fan-out.
 enum Event<R> {
     Start,
-    Reply(Dispatch, Result<R, NodeError>),
+    Reply(Dispatch, Result<R>),
     /// The deadline of the last step has passed.
     Timeout,
 }
@@ -124,36 +112,35 @@ struct FanOut<'a, E> {
     owners_needed: usize,
     keys: Vec<Key>,
     started: Instant,
-    calls: usize,
+    calls: Calls,
+    on_timeout: OnTimeout,
+}
+
+#[derive(Default)]
+struct Calls {
+    made: usize,
     /// For each call that is under way, its node and when it was made.
     awaited: BTreeMap<usize, (NodeIndex, Instant)>,
     lagging: Vec<NodeIndex>,
-    on_timeout: OnTimeout,
     failures: String,
 }
 
-pub(super) async fn run<'k, E: QuorumOperation>(
-    coordinator: &Coordinator,
+pub(super) async fn run<E: QuorumOperation>(
+    Coordinator { peers, replica, .. }: &Coordinator,
     view: &Arc<View>,
-    keys: impl Iterator<Item = &'k [u8]>,
+    keys: &[&[u8]],
     owners_needed: usize,
     operation: &mut E,
-) -> Result<(), Failure>
-where
-    Replica: Handler<E::Call>,
-{
+) -> Result<()> {
     let mut fan_out = FanOut::new(Instant::now(), view, keys, owners_needed, operation);
     let (mut event, mut running) = (Event::Start, FuturesUnordered::new());
     loop {
         let (calls, deadline) = fan_out.step(Instant::now(), event)?;
         for (number, to, indexes) in calls {
-            let reply = match (E::IS_WRITE, fan_out.operation.call(&indexes)) {
-                (true, call) => {
-                    Either::Left(coordinator.peers.spawn(&coordinator.replica, view, to, call))
-                }
-                (false, call) => {
-                    Either::Right(coordinator.peers.call(&coordinator.replica, view, to, call))
-                }
+            let call = fan_out.operation.call(&indexes);
+            let reply = match E::IS_WRITE {
+                true => Either::Left(peers.spawn(replica, view, to, call)),
+                false => Either::Right(peers.call(replica, view, to, call)),
             };
             running.push(async move { Event::Reply((number, to, indexes), reply.await) });
         }
@@ -167,10 +154,10 @@ where
 }
 
 impl<'a, E: QuorumOperation> FanOut<'a, E> {
-    fn new<'k>(
+    fn new(
         started: Instant,
         view: &'a View,
-        keys: impl Iterator<Item = &'k [u8]>,
+        keys: &[&[u8]],
         owners_needed: usize,
         operation: &'a mut E,
     ) -> Self {
@@ -178,54 +165,41 @@ impl<'a, E: QuorumOperation> FanOut<'a, E> {
             preference_lists: view.layouts.iter().map(|l| l.preference_list(key)).collect(),
             asked: Vec::from_iter(operation.answered_by(index).map(|node| (node, State::Counted))),
         };
-        let (keys, on_timeout) = (keys.enumerate().map(key).collect(), OnTimeout::Recheck);
-        let (calls, awaited, lagging, failures) = Default::default();
-        Self {
-            view,
-            operation,
-            owners_needed,
-            keys,
-            started,
-            calls,
-            awaited,
-            lagging,
-            on_timeout,
-            failures,
-        }
+        let keys = keys.iter().copied().enumerate().map(key).collect();
+        let (on_timeout, calls) = (OnTimeout::Recheck, Calls::default());
+        Self { view, operation, owners_needed, keys, started, calls, on_timeout }
     }
 
-    fn step(
-        &mut self,
-        now: Instant,
-        event: Event<<E::Call as PeerCall>::Reply>,
-    ) -> Result<Step, NodeError> {
+    fn step(&mut self, now: Instant, event: Event<Reply<E>>) -> Result<Step> {
         let peers = &self.view.peers;
         match (event, self.on_timeout) {
             (Event::Reply(_, Err(error @ NodeError::TooLarge(_))), _) => return Err(error),
             (Event::Reply((number, from, indexes), reply), _) => {
-                self.awaited.remove(&number);
+                self.calls.awaited.remove(&number);
+                let failure = match reply.map(|it| self.operation.on_reply(from, &indexes, it)) {
+                    Ok(counts) => (!counts).then(|| "it is rebuilding".to_owned()),
+                    Err(error) => Some(error.to_string()),
+                };
+                let state = if failure.is_none() { State::Counted } else { State::Failed };
                 let name = &peers[from].name;
-                let counts = reply.map(|reply| self.operation.on_reply(from, &indexes, reply));
-                match &counts {
-                    Ok(true) => {}
-                    Ok(false) => self.failures += &format!("; {name}: it is rebuilding"),
-                    Err(error) => self.failures += &format!("; {name}: {error}"),
+                self.calls.failures.extend(failure.map(|cause| format!("; {name}: {cause}")));
+                for index in indexes {
+                    let asked = self.keys[index].asked.iter_mut().filter(|asked| asked.0 == from);
+                    asked.for_each(|asked| asked.1 = state);
                 }
-                let state = if matches!(counts, Ok(true)) { State::Counted } else { State::Failed };
-                self.note(from, &indexes, state);
             }
             (Event::Timeout, OnTimeout::Suspect(slow)) => {
                 peers[slow].suspect("it is slow to answer");
-                self.lagging.push(slow);
+                self.calls.lagging.push(slow);
             }
             (Event::Timeout, OnTimeout::GiveUp) => return Ok((Vec::new(), None)),
             (Event::Start, _) | (Event::Timeout, OnTimeout::Recheck) => {}
         }
         let mut calls = Vec::new();
         for (to, indexes) in self.plan() {
-            self.calls += 1;
-            self.awaited.insert(self.calls, (to, now));
-            calls.push((self.calls, to, indexes));
+            self.calls.made += 1;
+            self.calls.awaited.insert(self.calls.made, (to, now));
+            calls.push((self.calls.made, to, indexes));
         }
         let wait = self.wait(now);
         self.on_timeout = wait.map_or(OnTimeout::GiveUp, |(_, on_timeout)| on_timeout);
@@ -234,15 +208,11 @@ impl<'a, E: QuorumOperation> FanOut<'a, E> {
 
     /// Until when to wait for the calls that are under way, if at all.
     fn wait(&self, now: Instant) -> Option<(Instant, OnTimeout)> {
-        let end = self.started + CALL_TIMEOUT;
-        Some(match self.awaited.values().find(|(node, _)| self.is_healthy(*node)) {
+        let (end, awaited) = (self.started + CALL_TIMEOUT, &self.calls.awaited);
+        Some(match awaited.values().find(|(node, _)| self.is_healthy(*node)) {
             Some(&(node, since)) => (since + LAG_TIMEOUT, OnTimeout::Suspect(node)),
-            None if self.is_satisfied() || self.awaited.is_empty() => return None,
-            None if self
-                .awaited
-                .values()
-                .all(|(node, _)| self.view.peers[*node].is_unreachable()) =>
-            {
+            None if self.is_satisfied() || awaited.is_empty() => return None,
+            None if awaited.values().all(|(node, _)| self.view.peers[*node].is_unreachable()) => {
                 (self.started + LAG_TIMEOUT, OnTimeout::GiveUp)
             }
             // It wakes now and then, since a slow node may turn out to be unreachable.
@@ -251,20 +221,19 @@ impl<'a, E: QuorumOperation> FanOut<'a, E> {
         })
     }
 
-    fn finish(mut self) -> Result<(), Failure> {
-        for (node, _) in self.awaited.values() {
-            self.failures += &format!("; {}: no answer", self.view.peers[*node].name);
+    fn finish(mut self) -> Result<()> {
+        for (node, _) in self.calls.awaited.values() {
+            self.calls.failures += &format!("; {}: no answer", self.view.peers[*node].name);
         }
-        let failures = &self.failures;
+        let failures = &self.calls.failures;
         match self.first_short() {
             Some((index, of_owners, got, needed)) => {
                 let explanation = self.operation.explain(index, got, needed) + failures;
-                Err(Failure::Short(Shortfall { of_owners, got, needed, explanation }))
+                Err(NodeError::NoQuorum(Shortfall { of_owners, got, needed, explanation }))
             }
             // A node that did not answer may have the only good copy.
             None if !failures.is_empty() && !self.is_satisfied() => {
-                Err(NodeError::Unavailable(format!("the copies at hand are damaged{failures}"))
-                    .into())
+                Err(NodeError::Unavailable(format!("the copies at hand are damaged{failures}")))
             }
             None => Ok(()),
         }
@@ -272,7 +241,8 @@ impl<'a, E: QuorumOperation> FanOut<'a, E> {
 
     fn is_healthy(&self, node: NodeIndex) -> bool {
         let peer = &self.view.peers[node];
-        !peer.is_suspect() && !self.lagging.contains(&node) && (!E::IS_WRITE || peer.is_writable())
+        let is_slow = peer.is_suspect() || self.calls.lagging.contains(&node);
+        !is_slow && (!E::IS_WRITE || peer.is_writable())
     }
 
     /// Which nodes to ask about which keys now: every owner, and fallback nodes while too few
@@ -286,7 +256,7 @@ impl<'a, E: QuorumOperation> FanOut<'a, E> {
         let mut calls = BTreeMap::<_, Vec<_>>::new();
         for (index, key) in self.keys.iter_mut().enumerate() {
             for (at, layout) in self.view.layouts.iter().enumerate() {
-                let aim = match E::IS_WRITE {
+                let target = match E::IS_WRITE {
                     true => OWNERS,
                     false if self.operation.wants_more(index) => usize::MAX,
                     false => self.operation.needs(index, layout),
@@ -296,7 +266,7 @@ impl<'a, E: QuorumOperation> FanOut<'a, E> {
                 for rank in 0..key.preference_lists[at].len() {
                     let node = key.preference_lists[at][rank];
                     let is_due =
-                        (wants_all && rank < OWNERS) || expected < aim || is_asked_anyway[node];
+                        (wants_all && rank < OWNERS) || expected < target || is_asked_anyway[node];
                     if is_due && key.state(node).is_none() {
                         key.asked.push((node, State::Awaited));
                         calls.entry(node).or_default().push(index);
@@ -307,13 +277,6 @@ impl<'a, E: QuorumOperation> FanOut<'a, E> {
             }
         }
         calls
-    }
-
-    fn note(&mut self, node: NodeIndex, indexes: &[usize], state: State) {
-        for &index in indexes {
-            let asked = self.keys[index].asked.iter_mut().filter(|asked| asked.0 == node);
-            asked.for_each(|asked| asked.1 = state);
-        }
     }
 
     fn is_satisfied(&self) -> bool {
@@ -327,11 +290,9 @@ impl<'a, E: QuorumOperation> FanOut<'a, E> {
         for (index, key) in self.keys.iter().enumerate() {
             for (preference_list, layout) in key.preference_lists.iter().zip(&self.view.layouts) {
                 let owners = &preference_list[..preference_list.len().min(OWNERS)];
-                let needs = [
-                    (owners, self.owners_needed),
-                    (preference_list, self.operation.needs(index, layout)),
-                ];
-                for ((nodes, needed), of_owners) in needs.into_iter().zip([true, false]) {
+                let of_owners = (true, owners, self.owners_needed);
+                let of_any = (false, &preference_list[..], self.operation.needs(index, layout));
+                for (of_owners, nodes, needed) in [of_owners, of_any] {
                     let (got, needed) = (key.counted(nodes), needed.min(nodes.len()));
                     if got < needed {
                         return Some((index, of_owners, got, needed));
@@ -376,9 +337,9 @@ mod tests {
     /// Writes one key. The nodes of its preference list answer (`+`), fail (`-`) or hang (`?`).
     /// Returns how many were called, the time that passed, and whether the write succeeded.
     fn write(view: &View, nodes: &str) -> (usize, std::time::Duration, bool) {
-        let (list, started, write) =
-            (view.layouts[0].preference_list(KEY), Instant::now(), &mut Write);
-        let mut fan_out = FanOut::new(started, view, [KEY].into_iter(), 0, write);
+        let list = view.layouts[0].preference_list(KEY);
+        let (started, write) = (Instant::now(), &mut Write);
+        let mut fan_out = FanOut::new(started, view, &[KEY], 0, write);
         let behaviour =
             |call: &Dispatch| nodes.as_bytes()[list.iter().position(|it| *it == call.1).unwrap()];
         let (mut now, mut event, mut open) = (started, Event::Start, Vec::new());
@@ -392,7 +353,7 @@ mod tests {
                 None => (deadline, Event::Timeout),
             };
         }
-        (fan_out.calls, now - started, fan_out.finish().is_ok())
+        (fan_out.calls.made, now - started, fan_out.finish().is_ok())
     }
 
     #[test]

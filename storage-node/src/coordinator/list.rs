@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use epochring_protocol::placement::NodeIndex;
-use epochring_protocol::wire::KEYS_MAX;
+use epochring_protocol::wire::{KEYS_MAX, List};
 use epochring_runtime::clock::timeout;
 use epochring_runtime::random;
 use epochring_store::KeyRange;
@@ -12,18 +12,18 @@ use futures_util::StreamExt;
 use futures_util::future::try_join_all;
 use futures_util::stream::FuturesUnordered;
 
-use super::{Coordinator, Failure, under_current_ring};
-use crate::error::NodeError;
-use crate::membership::{Handler, LAG_TIMEOUT, Layout, PeerCall, View};
+use super::Coordinator;
+use crate::error::{NodeError, Result};
+use crate::membership::{LAG_TIMEOUT, PeerCall, View};
 use crate::record::check_name;
-use crate::replica::{Answer, Buckets, List, Listed, Replica};
+use crate::replica::{Answer, Buckets, Listed, Replica};
 
 impl Coordinator {
     /// The first keys of a range: [`KEYS_MAX`] of them, unless there are no more.
-    pub async fn list(&self, bucket: &str, range: KeyRange) -> Result<Vec<String>, NodeError> {
+    pub async fn list(&self, bucket: &str, range: KeyRange) -> Result<Vec<String>> {
         check_name("a bucket's name", bucket)?;
         let (mut call, mut keys) = (List { bucket: bucket.to_owned(), range }, Vec::new());
-        while let Some(last) = extend(self, &call, &mut keys).await?
+        while let Some(last) = self.add_page(&call, &mut keys).await?
             && keys.len() < KEYS_MAX
         {
             call.range.resume_after(&last);
@@ -33,9 +33,9 @@ impl Coordinator {
     }
 
     /// The buckets that hold a value.
-    pub async fn buckets(&self) -> Result<Vec<String>, NodeError> {
+    pub async fn buckets(&self) -> Result<Vec<String>> {
         let (mut range, mut names) = (KeyRange::default(), Vec::new());
-        while let Some(last) = extend(self, &Buckets(range.start.clone()), &mut names).await? {
+        while let Some(last) = self.add_page(&Buckets(range.start.clone()), &mut names).await? {
             range.resume_after(&last);
         }
         let mut with_values = Vec::new();
@@ -47,28 +47,39 @@ impl Coordinator {
         Ok(with_values)
     }
 
-    /// The answers of enough nodes that no acknowledged write can have been missed.
-    pub async fn ask_everyone<C, T>(
-        &self,
-        local: &Arc<impl Handler<C>>,
-        call: &C,
-    ) -> Result<Vec<T>, Failure>
+    /// Adds the live names of one page from every node. If more may follow, returns the name up to
+    /// which every node has answered.
+    async fn add_page<C>(&self, call: &C, names: &mut Vec<String>) -> Result<Option<String>>
     where
-        C: PeerCall<Reply = Answer<T>> + Clone,
+        C: PeerCall<Server = Replica, Reply = Answer<Vec<Listed>>>,
     {
-        under_current_ring(self, |view| async move { ask_all(self, local, &view, call).await })
-            .await
+        let pages = self.ask_everyone(&self.replica, call).await?;
+        let full = pages.iter().filter(|page| page.len() >= KEYS_MAX);
+        let last = full.filter_map(|page| page.last()).map(|(name, ..)| name.clone()).min();
+        let mut newest = BTreeMap::new();
+        for (name, version, is_live) in pages.into_iter().flatten() {
+            if last.as_ref().is_none_or(|last| name <= *last) {
+                let known = newest.entry(name).or_insert((version, is_live));
+                *known = (version, is_live).max(*known);
+            }
+        }
+        names.extend(newest.into_iter().filter(|(_, (_, is_live))| *is_live).map(|(name, _)| name));
+        Ok(last)
+    }
+
+    /// The answers of enough nodes that no acknowledged write can have been missed.
+    pub async fn ask_everyone<C, T>(&self, local: &Arc<C::Server>, call: &C) -> Result<Vec<T>>
+    where
+        C: PeerCall<Reply = Answer<T>>,
+    {
+        self.under_current_ring(|view| ask_all(self, local, view, call)).await
     }
 
     /// The same, but leaves one node out where the ring allows. If any other fails or lags, all are
     /// asked.
-    pub async fn ask_enough<C, T>(
-        &self,
-        local: &Arc<impl Handler<C>>,
-        call: &C,
-    ) -> Result<Vec<T>, Failure>
+    pub async fn ask_enough<C, T>(&self, local: &Arc<C::Server>, call: &C) -> Result<Vec<T>>
     where
-        C: PeerCall<Reply = Answer<T>> + Clone,
+        C: PeerCall<Reply = Answer<T>>,
     {
         let view = self.membership.view()?;
         let mut asked = Vec::from_iter(view.others());
@@ -93,86 +104,48 @@ impl Coordinator {
     }
 }
 
-/// Adds the live names of one page from every node. If more may follow, returns the name up to
-/// which the pages are whole.
-async fn extend<C>(
-    coordinator: &Coordinator,
-    call: &C,
-    names: &mut Vec<String>,
-) -> Result<Option<String>, Failure>
-where
-    C: PeerCall<Reply = Answer<Vec<Listed>>> + Clone,
-    Replica: Handler<C>,
-{
-    let pages = coordinator.ask_everyone(&coordinator.replica, call).await?;
-    let full = pages.iter().filter(|page| page.len() >= KEYS_MAX);
-    let last = full.filter_map(|page| page.last()).map(|(name, ..)| name.clone()).min();
-    let mut newest = BTreeMap::new();
-    for (name, version, is_live) in pages.into_iter().flatten() {
-        if last.as_ref().is_none_or(|last| name <= *last) {
-            let known = newest.entry(name).or_insert((version, is_live));
-            *known = (version, is_live).max(*known);
-        }
-    }
-    names.extend(newest.into_iter().filter(|(_, (_, is_live))| *is_live).map(|(name, _)| name));
-    Ok(last)
-}
-
 fn are_enough(view: &View, authoritative: &[NodeIndex]) -> bool {
-    let can_spare = |layout: &Layout| {
-        layout.placement.can_spare(|it| !authoritative.contains(&layout.nodes[it]))
-    };
-    view.layouts.iter().all(can_spare)
+    let is_missing = |node: NodeIndex| !authoritative.contains(&node);
+    view.layouts.iter().all(|layout| layout.placement.can_spare(|it| is_missing(layout.nodes[it])))
 }
 
-async fn ask_all<C, T>(
+async fn ask_all<C: PeerCall<Reply = Answer<T>>, T>(
     coordinator: &Coordinator,
-    local: &Arc<impl Handler<C>>,
-    view: &Arc<View>,
+    local: &Arc<C::Server>,
+    view: Arc<View>,
     call: &C,
-) -> Result<Vec<T>, Failure>
-where
-    C: PeerCall<Reply = Answer<T>> + Clone,
-{
+) -> Result<Vec<T>> {
     let mut awaited = Vec::from_iter(view.others().chain([view.own]));
     let mut running = FuturesUnordered::new();
     for &to in &awaited {
-        let reply = coordinator.peers.spawn(local, view, to, call.clone());
+        let reply = coordinator.peers.spawn(local, &view, to, call.clone());
         running.push(async move { (to, reply.await) });
     }
     let (mut pages, mut authoritative, mut failures) = (Vec::new(), Vec::new(), String::new());
     let mut is_in_time = true;
     loop {
-        let is_sure = are_enough(view, &authoritative);
-        let mut peers = awaited.iter().map(|&node| &view.peers[node]);
-        if is_sure && (!is_in_time || peers.all(|peer| peer.is_suspect())) {
+        let peers = || awaited.iter().map(|&node| &view.peers[node]);
+        let is_sure = are_enough(&view, &authoritative);
+        if is_sure && (!is_in_time || peers().all(|peer| peer.is_suspect())) {
             return Ok(pages);
         }
-        if awaited.is_empty()
-            || (!is_in_time && awaited.iter().all(|&n| view.peers[n].is_unreachable()))
-        {
-            let missing = awaited.iter().map(|&n| format!("; {}: no answer", view.peers[n].name));
-            failures.extend(missing);
+        if awaited.is_empty() || (!is_in_time && peers().all(|peer| peer.is_unreachable())) {
+            failures.extend(peers().map(|peer| format!("; {}: no answer", peer.name)));
             let message = format!("too many nodes are down for a listing to be sure{failures}");
-            return Err(NodeError::Unavailable(message).into());
+            return Err(NodeError::Unavailable(message));
         }
         let Ok(Some((from, reply))) = timeout(LAG_TIMEOUT, running.next()).await else {
-            let slow = awaited.iter().filter(|_| !C::MAY_TAKE_LONG);
-            slow.for_each(|&node| view.peers[node].suspect("it is slow to answer"));
+            peers().filter(|_| !C::MAY_TAKE_LONG).for_each(|it| it.suspect("it is slow to answer"));
             is_in_time = false;
             continue;
         };
         awaited.retain(|&node| node != from);
         let name = &view.peers[from].name;
-        match reply {
-            Ok(Answer { is_authoritative, found }) => {
-                pages.push(found);
-                match is_authoritative {
-                    true => authoritative.push(from),
-                    false => failures += &format!("; {name}: it is rebuilding"),
-                }
-            }
+        match &reply {
+            Ok(Answer { is_authoritative: true, .. }) => authoritative.push(from),
+            Ok(_) => failures += &format!("; {name}: it is rebuilding"),
             Err(error) => failures += &format!("; {name}: {error}"),
         }
+        pages.extend(reply.map(|answer| answer.found));
     }
 }

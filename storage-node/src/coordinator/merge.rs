@@ -15,20 +15,24 @@ pub(crate) enum Found {
 }
 
 impl Found {
+    /// The stamp of the value or of its deletion.
     pub fn stamp(&self) -> Option<Stamp> {
         match self {
             Self::Value(stamp, _) | Self::Damaged(stamp) => Some(*stamp),
             Self::Missing(tombstone) => *tombstone,
         }
     }
+
+    /// The stamp of the value, if there is one.
+    pub fn live_stamp(&self) -> Option<Stamp> {
+        self.stamp().filter(|_| !matches!(self, Self::Missing(_)))
+    }
 }
 
 impl From<Found> for Lookup {
     fn from(found: Found) -> Self {
         match found {
-            Found::Value(stamp, Body { data, .. }) => {
-                Self::Found(Value { data, written: stamp.written() })
-            }
+            Found::Value(at, body) => Self::Found(Value { data: body.data, written: at.written() }),
             Found::Missing(_) => Self::Missing,
             Found::Damaged(_) => Self::Damaged,
         }
@@ -40,15 +44,15 @@ impl From<Found> for Lookup {
 pub(crate) struct Merge(pub Vec<RecordCopy>);
 
 impl Merge {
-    pub fn add(&mut self, held: RecordCopy) {
-        match self.0.binary_search_by(|known| known.key.cmp(&held.key)) {
-            Err(index) => self.0.insert(index, held),
+    pub fn add(&mut self, copy: RecordCopy) {
+        match self.0.binary_search_by(|known| known.key.cmp(&copy.key)) {
+            Err(index) => self.0.insert(index, copy),
             Ok(index) => {
-                let (known, rank) =
-                    (&mut self.0[index], |h: &RecordCopy| (h.stamp.version, h.body.is_some()));
-                let kept_until = known.stamp.kept_until.max(held.stamp.kept_until);
-                if rank(&held) > rank(known) {
-                    *known = held;
+                let known = &mut self.0[index];
+                let rank = |it: &RecordCopy| (it.stamp.version, it.body.is_some());
+                let kept_until = known.stamp.kept_until.max(copy.stamp.kept_until);
+                if rank(&copy) > rank(known) {
+                    *known = copy;
                 }
                 known.stamp.kept_until = kept_until;
             }
@@ -58,16 +62,13 @@ impl Merge {
     /// The records that make up the value. A manifest's own record is only ever a tombstone,
     /// which hides the additions before it.
     fn live(&self, key: &[u8], cutoff: &Cutoff) -> impl Iterator<Item = &RecordCopy> {
-        let own = self.0.first().filter(|held| held.key == key).map(|held| held.stamp.version);
-        let cutoff = *cutoff;
-        self.0
-            .iter()
-            .filter(move |held| cutoff.is_live(&held.stamp) && Some(held.stamp.version) >= own)
+        let own = self.0.first().filter(|copy| copy.key == key).map(|copy| copy.stamp.version);
+        self.0.iter().filter(move |it| cutoff.is_live(&it.stamp) && Some(it.stamp.version) >= own)
     }
 
     /// Whether a record is known only from copies that are damaged.
     pub fn lacks_a_body(&self, key: &[u8], cutoff: &Cutoff) -> bool {
-        self.live(key, cutoff).any(|held| held.body.is_none())
+        self.live(key, cutoff).any(|copy| copy.body.is_none())
     }
 
     pub fn has_value(&self, key: &[u8], cutoff: &Cutoff) -> bool {
@@ -80,11 +81,11 @@ impl Merge {
             expires: a.expires.max(b.expires),
             kept_until: a.kept_until.max(b.kept_until),
         };
-        let Some(stamp) = self.live(key, cutoff).map(|held| held.stamp).reduce(latest) else {
-            let own = self.0.first().filter(|held| held.key == key && !cutoff.is_gone(&held.stamp));
-            return Found::Missing(own.map(|held| held.stamp));
+        let Some(stamp) = self.live(key, cutoff).map(|copy| copy.stamp).reduce(latest) else {
+            let own = self.0.first().filter(|copy| copy.key == key && !cutoff.is_gone(&copy.stamp));
+            return Found::Missing(own.map(|copy| copy.stamp));
         };
-        let bodies = self.live(key, cutoff).map(|held| held.body.as_ref());
+        let bodies = self.live(key, cutoff).map(|copy| copy.body.as_ref());
         match bodies.collect::<Option<Vec<_>>>() {
             None => Found::Damaged(stamp),
             Some(bodies) if names_in(key).0 == bucket::EPOCHS.as_bytes() => {
@@ -96,14 +97,11 @@ impl Merge {
 }
 
 fn union(sets: &[&Body]) -> Body {
-    let separator = manifest::SEPARATOR.as_bytes();
-    // Most manifests have one entry.
-    if let [Body { data, .. }] = sets
-        && !data.contains(&separator[0])
-    {
-        return Body { meta: "text/plain".into(), data: data.clone() };
-    }
-    let data = manifest::union(sets.iter().map(|set| &*set.data)).into();
+    let data = match sets {
+        // Most manifests have one entry.
+        [Body { data, .. }] if !data.contains(&manifest::SEPARATOR.as_bytes()[0]) => data.clone(),
+        _ => manifest::union(sets.iter().map(|set| &*set.data)).into(),
+    };
     Body { meta: "text/plain".into(), data }
 }
 
@@ -132,9 +130,8 @@ mod tests {
 
     #[test]
     fn the_newest_version_decides_whatever_state_it_is_in() {
-        for (newer, expected) in
-            [("b", "b"), ("-", "missing"), ("old", "missing"), ("!", "damaged")]
-        {
+        let cases = [("b", "b"), ("-", "missing"), ("old", "missing"), ("!", "damaged")];
+        for (newer, expected) in cases {
             assert_eq!(merged("b\0k", &[("", 1, "a"), ("", 2, newer)]), expected);
             assert_eq!(merged("b\0k", &[("", 2, newer), ("", 1, "a")]), expected);
         }
@@ -144,10 +141,8 @@ mod tests {
     #[test]
     fn a_manifest_is_the_union_of_its_live_additions_since_it_was_deleted() {
         let key = "epochs\0k";
-        assert_eq!(
-            merged(key, &[("\0x", 1, "a|c"), ("\0y", 2, "b|c"), ("\0z", 3, "old")]),
-            "a|b|c"
-        );
+        let overlapping = [("\0x", 1, "a|c"), ("\0y", 2, "b|c"), ("\0z", 3, "old")];
+        assert_eq!(merged(key, &overlapping), "a|b|c");
         assert_eq!(merged(key, &[("\0x", 1, "a"), ("", 2, "-"), ("\0y", 3, "b")]), "b");
         assert_eq!(merged(key, &[("\0x", 1, "a"), ("", 2, "-")]), "missing");
         assert_eq!(merged(key, &[("\0x", 1, "a"), ("\0y", 2, "!")]), "damaged");

@@ -17,13 +17,13 @@ use futures_util::StreamExt;
 use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 
-use super::fan_out::{self, QuorumOperation};
+use super::fan_out::{self, QuorumOperation, Reply};
 use super::merge::{Found, Merge};
-use super::{Coordinator, Failure, Quorum, check_count, under_current_ring};
-use crate::error::NodeError;
+use super::{Coordinator, Quorum, check_count};
+use crate::error::{NodeError, Result};
 use crate::membership::{LAG_TIMEOUT, Layout, View};
 use crate::record::{Cutoff, Record, RecordCopy, check_name, key_of};
-use crate::replica::{Answer, Read, Watch, Write};
+use crate::replica::{Read, Watch, Write};
 
 /// A younger record is most likely still on its way to the owner that lacks it.
 const REPAIR_AGE_MIN: Duration = Duration::from_secs(1);
@@ -31,7 +31,7 @@ const REPAIR_AGE_MIN: Duration = Duration::from_secs(1);
 /// Anti-entropy sends the rest.
 const REPAIR_BYTES_MAX: usize = 8 << 20;
 
-fn record_keys(wanted: &Keys) -> Result<Vec<Bytes>, NodeError> {
+fn record_keys(wanted: &Keys) -> Result<Vec<Bytes>> {
     check_count(wanted.keys.len())?;
     check_name("a bucket's name", &wanted.bucket)?;
     let key = |key: &String| check_name("a key", key).map(|()| key_of(&wanted.bucket, key).into());
@@ -39,15 +39,15 @@ fn record_keys(wanted: &Keys) -> Result<Vec<Bytes>, NodeError> {
 }
 
 fn by_nearest(view: &View, keys: &[Bytes]) -> BTreeMap<NodeIndex, Vec<usize>> {
-    let mut shares = BTreeMap::<_, Vec<_>>::new();
-    keys.iter()
-        .enumerate()
-        .for_each(|(at, key)| shares.entry(view.nearest(key)).or_default().push(at));
-    shares
+    let mut by_node = BTreeMap::<_, Vec<_>>::new();
+    for (index, key) in keys.iter().enumerate() {
+        by_node.entry(view.nearest(key)).or_default().push(index);
+    }
+    by_node
 }
 
 impl Coordinator {
-    pub async fn get(&self, wanted: &Keys, quorum: Quorum) -> Result<Vec<Found>, Failure> {
+    pub async fn get(&self, wanted: &Keys, quorum: Quorum) -> Result<Vec<Found>> {
         let (keys, started) = (&record_keys(wanted)?, Instant::now());
         let attempt = |view: Arc<View>| async move {
             let mut read = QuorumRead {
@@ -66,12 +66,12 @@ impl Coordinator {
                 read.ask_nearest().await?;
             }
             let open = Vec::from_iter(read.open.iter().map(|&at| &keys[at][..]));
-            fan_out::run(self, &view, open.into_iter(), quorum.owners, &mut read).await?;
+            fan_out::run(self, &view, &open, quorum.owners, &mut read).await?;
             read.repair();
             let merges = read.merges.iter().zip(keys);
             Ok(Vec::from_iter(merges.map(|(merge, key)| merge.found(key, &read.cutoff))))
         };
-        let found = under_current_ring(self, attempt).await?;
+        let found = self.under_current_ring(attempt).await?;
         self.traffic.gets.add(keys.len());
         self.traffic.get_micros.add(started.elapsed().as_micros() as u64);
         if let Some(Found::Value(_, body)) = found.first() {
@@ -82,10 +82,9 @@ impl Coordinator {
 
     /// Watches one owner of each key. A failure just ends the wait: the read that follows it reports
     /// what is wrong.
-    pub async fn wait(&self, wanted: &Keys, timeout: Duration) -> Result<(), NodeError> {
-        let (keys, view, timeout) =
-            (record_keys(wanted)?, self.membership.view()?, timeout.min(WAIT_MAX));
-        let mut watches = FuturesUnordered::new();
+    pub async fn wait(&self, wanted: &Keys, timeout: Duration) -> Result<()> {
+        let (keys, view) = (record_keys(wanted)?, self.membership.view()?);
+        let (timeout, mut watches) = (timeout.min(WAIT_MAX), FuturesUnordered::new());
         for (to, indexes) in by_nearest(&view, &keys) {
             let keys = indexes.iter().map(|&at| keys[at].clone()).collect();
             watches.push(self.peers.call(&self.replica, &view, to, Watch(keys, timeout)));
@@ -119,7 +118,7 @@ struct QuorumRead<'a> {
 
 impl QuorumRead<'_> {
     /// A key whose nearest owner fails or lags goes to its whole preference list afterwards.
-    async fn ask_nearest(&mut self) -> Result<(), NodeError> {
+    async fn ask_nearest(&mut self) -> Result<()> {
         let Coordinator { peers, replica, .. } = self.coordinator;
         let ask = |(to, indexes): (NodeIndex, Vec<usize>)| {
             let reply = peers.call(replica, self.view, to, self.call(&indexes));
@@ -129,10 +128,8 @@ impl QuorumRead<'_> {
         for (from, indexes, reply) in join_all(asked).await {
             match reply {
                 Ok(Ok(reply)) => {
-                    let is_authoritative = self.on_reply(from, &indexes, reply);
-                    indexes
-                        .iter()
-                        .for_each(|&at| self.nearest[at] = is_authoritative.then_some(from));
+                    let authority = self.on_reply(from, &indexes, reply).then_some(from);
+                    indexes.iter().for_each(|&at| self.nearest[at] = authority);
                 }
                 Ok(Err(error @ NodeError::TooLarge(_))) => return Err(error),
                 Ok(Err(_)) => {}
@@ -152,9 +149,7 @@ impl QuorumRead<'_> {
         }
         match self.quorum.nodes {
             // A smaller quorum could mistake part of a manifest for the whole.
-            _ if self.wanted.bucket == bucket::EPOCHS => {
-                self.quorum.nodes.filter(|&nodes| nodes > 2)
-            }
+            nodes if self.wanted.bucket == bucket::EPOCHS => nodes.filter(|&nodes| nodes > 2),
             None if bucket::is_written_once(&self.wanted.bucket) => Some(0),
             Some(0 | 1) => Some(0),
             nodes => nodes,
@@ -166,13 +161,11 @@ impl QuorumRead<'_> {
         let (mut lacking, mut bytes) = (BTreeMap::<NodeIndex, Vec<Record>>::new(), 0);
         let settled = self.coordinator.membership.clock.now().saturating_sub(REPAIR_AGE_MIN);
         for (node, at, its) in &self.versions_held {
-            let is_lacking = |held: &&RecordCopy| {
-                held.stamp.written() < settled
-                    && !self.cutoff.is_gone(&held.stamp)
-                    && !its
-                        .iter()
-                        .any(|(key, version)| *key == held.key && *version >= held.stamp.version)
-                    && self.view.owner_set(&held.key).contains(node)
+            let is_lacking = |copy: &&RecordCopy| {
+                copy.stamp.written() < settled
+                    && !self.cutoff.is_gone(&copy.stamp)
+                    && !its.iter().any(|it| it.0 == copy.key && it.1 >= copy.stamp.version)
+                    && self.view.owner_set(&copy.key).contains(node)
             };
             let copies = self.merges[*at].0.iter().filter(is_lacking).cloned();
             for record in copies.filter_map(RecordCopy::into_record) {
@@ -183,9 +176,7 @@ impl QuorumRead<'_> {
             }
         }
         for (to, records) in lacking {
-            let Ok(slot) = read_repair_slots.clone().try_acquire_owned() else {
-                return;
-            };
+            let Ok(slot) = read_repair_slots.clone().try_acquire_owned() else { return };
             let (traffic, count) = (traffic.clone(), records.len());
             let write = peers.spawn(replica, self.view, to, Write { records, is_repair: true });
             tokio::spawn(async move {
@@ -205,9 +196,9 @@ impl QuorumOperation for QuorumRead<'_> {
 
     fn call(&self, indexes: &[usize]) -> Read {
         let ask = |at: usize| {
-            let whole = self.merges[at].0.first().filter(|held| held.body.is_some());
+            let whole = self.merges[at].0.first().filter(|copy| copy.body.is_some());
             let known = whole.filter(|_| self.wanted.bucket != bucket::EPOCHS);
-            (self.keys[at].clone(), known.map(|held| held.stamp.version))
+            (self.keys[at].clone(), known.map(|copy| copy.stamp.version))
         };
         Read(indexes.iter().map(|&index| ask(self.open[index])).collect())
     }
@@ -216,27 +207,22 @@ impl QuorumOperation for QuorumRead<'_> {
         self.nearest[self.open[index]]
     }
 
-    fn on_reply(
-        &mut self,
-        node: NodeIndex,
-        indexes: &[usize],
-        reply: Answer<Vec<Vec<RecordCopy>>>,
-    ) -> bool {
+    fn on_reply(&mut self, node: NodeIndex, indexes: &[usize], reply: Reply<Self>) -> bool {
         if self.wanted.bucket == bucket::EVENTS {
             let traffic = &self.coordinator.traffic;
             let counter = match node == self.view.own {
                 true => &traffic.chunks_read_locally,
                 false => &traffic.chunks_read_remotely,
             };
-            let chunks = reply.found.iter().flatten().filter(|held| held.body.is_some());
+            let chunks = reply.found.iter().flatten().filter(|copy| copy.body.is_some());
             counter.fetch_add(chunks.count() as u64, Relaxed);
         }
         let is_whole = reply.found.len() == indexes.len();
         for (&index, records) in indexes.iter().zip(reply.found) {
-            let (at, versions) =
-                (self.open[index], records.iter().map(|h| (h.key.clone(), h.stamp.version)));
+            let at = self.open[index];
+            let versions = records.iter().map(|copy| (copy.key.clone(), copy.stamp.version));
             self.versions_held.push((node, at, versions.collect()));
-            records.into_iter().for_each(|held| self.merges[at].add(held));
+            records.into_iter().for_each(|copy| self.merges[at].add(copy));
         }
         reply.is_authoritative && is_whole
     }

@@ -1,14 +1,16 @@
 //! Stamps writes, and stores each on three nodes, or on a quorum if no more are up.
 
+use std::sync::Arc;
+
 use epochring_blob::{Cell, ChunkKey, bucket, manifest};
 use epochring_protocol::placement::{NodeIndex, stable_hash};
 use epochring_protocol::wire::ENTRIES_MAX;
 use epochring_runtime::clock::Instant;
 
 use super::fan_out::{self, QuorumOperation};
-use super::{Coordinator, Failure, Quorum, check_count, under_current_ring};
+use super::{Coordinator, Quorum, check_count};
 use crate::disk::Superseded;
-use crate::error::NodeError;
+use crate::error::{NodeError, Result};
 use crate::membership::{LAG_TIMEOUT, Layout, View};
 use crate::record::{
     Body, NEVER, Record, Stamp, VERSIONS_PER_MICROSECOND, check_name, key_of, longer, spared_until,
@@ -31,18 +33,13 @@ pub(crate) struct Mutation {
 
 impl Coordinator {
     /// Returns the writes' stamps.
-    pub async fn put(
-        &self,
-        mutations: Vec<Mutation>,
-        quorum: Quorum,
-    ) -> Result<Vec<Stamp>, Failure> {
+    pub async fn put(&self, mutations: Vec<Mutation>, quorum: Quorum) -> Result<Vec<Stamp>> {
         check_count(mutations.len())?;
         let (view, started, mut committed) = (self.membership.view()?, Instant::now(), Vec::new());
-        let records =
-            mutations.into_iter().map(|mutation| stamp(self, &view, mutation, &mut committed));
+        let records = mutations.into_iter().map(|it| stamp(self, &view, it, &mut committed));
         let mut records = records.collect::<Result<Vec<_>, _>>()?;
 
-        let superseded = store(self, &records, quorum).await?;
+        let superseded = self.store(&records, quorum).await?;
         // If a newer version is stored, it came from a clock that is ahead of ours, so this write
         // is stamped again. A write that was held up for long is not, since it may really have been
         // overtaken.
@@ -54,12 +51,22 @@ impl Coordinator {
                     again.push(record.clone());
                 }
             }
-            store(self, &again, quorum).await?;
+            self.store(&again, quorum).await?;
         }
         self.traffic.puts.add(records.len());
         self.traffic.put_micros.add(started.elapsed().as_micros() as u64);
         self.hook.fire(committed);
         Ok(records.iter().map(|record| record.stamp).collect())
+    }
+
+    async fn store(&self, records: &[Record], quorum: Quorum) -> Result<Superseded> {
+        let attempt = |view: Arc<View>| async move {
+            let mut write = QuorumWrite { records, quorum, superseded: vec![None; records.len()] };
+            let keys = Vec::from_iter(records.iter().map(|record| &record.key[..]));
+            fan_out::run(self, &view, &keys, quorum.owners, &mut write).await?;
+            Ok(write.superseded)
+        };
+        self.under_current_ring(attempt).await
     }
 }
 
@@ -67,23 +74,22 @@ fn version_after(version: u64, view: &View) -> u64 {
     (version | (VERSIONS_PER_MICROSECOND - 1)).saturating_add(1 + view.own as u64)
 }
 
-/// Checks a write, and adds the chunks that it commits to `committed`. A bad manifest entry or a
-/// bad cell would concern every reader, so both are refused here.
+/// Checks a write, and adds the chunks that it commits to `committed`. A malformed manifest entry
+/// or cell would break every reader, so both are refused here.
 fn stamp(
     coordinator: &Coordinator,
     view: &View,
     Mutation { bucket, key: name, body, replaces }: Mutation,
     committed: &mut Vec<ChunkKey>,
-) -> Result<Record, NodeError> {
+) -> Result<Record> {
     check_name("a bucket's name", &bucket)?;
     check_name("a key", &name)?;
-    let expires =
-        view.ring.policy.retention_of(&bucket).expiry(coordinator.membership.clock.second());
+    let clock = &coordinator.membership.clock;
+    let expires = view.ring.policy.retention_of(&bucket).expiry(clock.second());
     // Roll-ups are small, and are there to outlast the events.
     let is_roll_up = [bucket::GRAPH_MINUTES, bucket::GRAPH_HOURS].contains(&&*bucket);
     let kept_until = if is_roll_up { spared_until(expires) } else { expires };
-    let mut stamp =
-        Stamp { version: coordinator.membership.clock.next_version(view.own), expires, kept_until };
+    let mut stamp = Stamp { version: clock.next_version(view.own), expires, kept_until };
     if let Some(old) = replaces {
         stamp.version = stamp.version.max(version_after(old.version, view));
         stamp.kept_until = longer(stamp.kept_until, old.kept_until);
@@ -119,20 +125,6 @@ fn stamp(
     record.check().map(|()| record)
 }
 
-async fn store(
-    coordinator: &Coordinator,
-    records: &[Record],
-    quorum: Quorum,
-) -> Result<Superseded, Failure> {
-    under_current_ring(coordinator, |view| async move {
-        let mut write = QuorumWrite { records, quorum, superseded: vec![None; records.len()] };
-        let keys = Vec::from_iter(records.iter().map(|record| &record.key[..]));
-        fan_out::run(coordinator, &view, keys.into_iter(), quorum.owners, &mut write).await?;
-        Ok(write.superseded)
-    })
-    .await
-}
-
 struct QuorumWrite<'a> {
     records: &'a [Record],
     quorum: Quorum,
@@ -144,10 +136,8 @@ impl QuorumOperation for QuorumWrite<'_> {
     const IS_WRITE: bool = true;
 
     fn call(&self, indexes: &[usize]) -> Write {
-        Write {
-            records: indexes.iter().map(|&at| self.records[at].clone()).collect(),
-            is_repair: false,
-        }
+        let records = indexes.iter().map(|&at| self.records[at].clone()).collect();
+        Write { records, is_repair: false }
     }
 
     fn on_reply(&mut self, _: NodeIndex, indexes: &[usize], superseded: Superseded) -> bool {

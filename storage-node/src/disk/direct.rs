@@ -63,10 +63,8 @@ struct Buffer {
 impl Buffer {
     fn new(bytes: usize) -> Self {
         let pooled = (bytes <= POOLED_BYTES).then(|| lock(&POOL).pop()).flatten();
-        Self {
-            is_pooled: pooled.is_some(),
-            bytes: pooled.unwrap_or_else(|| aligned(bytes, BLOCK_BYTES)),
-        }
+        let is_pooled = pooled.is_some();
+        Self { bytes: pooled.unwrap_or_else(|| aligned(bytes, BLOCK_BYTES)), is_pooled }
     }
 }
 
@@ -145,19 +143,16 @@ impl Staging {
             let Some(path) = direct.filter(|_| !blocks.is_empty()) else {
                 return put(file, from, buffer.len());
             };
-            with_direct(path, File::options().write(true), |file| {
-                put(file, blocks.start, blocks.end)
-            })?;
+            with_direct(path, File::options().write(true), |it| put(it, blocks.start, blocks.end))?;
             put(file, from, blocks.start).and_then(|()| put(file, blocks.end, buffer.len()))
         };
         // The buffer stands for the file from `base` on, and has new bytes from `from` to `filled`.
         let mut from = offset as usize % BLOCK_BYTES;
         let (mut base, mut filled) = (offset - from as u64, from);
         for mut piece in pieces {
-            while let Some(part) = piece
-                .split_off(..piece.len().min(STAGING_BYTES - filled))
-                .filter(|part| !part.is_empty())
-            {
+            while !piece.is_empty() {
+                let part;
+                (part, piece) = piece.split_at(piece.len().min(STAGING_BYTES - filled));
                 buffer[filled..][..part.len()].copy_from_slice(part);
                 filled += part.len();
                 if filled == STAGING_BYTES {
@@ -176,18 +171,15 @@ mod tests {
 
     #[test]
     fn any_run_of_bytes_reads_back_whichever_way_it_was_written() {
-        let (file, mut rng) =
-            (tempfile::NamedTempFile::new().unwrap(), fastrand::Rng::with_seed(1));
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let mut rng = fastrand::Rng::with_seed(1);
         let (mut staging, mut model) = (Staging::new(), Vec::new());
         for _ in 0..60 {
-            let mut bytes = vec![
-                0;
-                [0, 100, BLOCK_BYTES, STAGING_BYTES][rng.usize(..4)]
-                    + rng.usize(..2) * rng.usize(..9000)
-            ];
+            let base = [0, 100, BLOCK_BYTES, STAGING_BYTES][rng.usize(..4)];
+            let mut bytes = vec![0; base + rng.usize(..2) * rng.usize(..9000)];
             rng.fill(&mut bytes);
-            let (direct, pieces) =
-                (rng.bool().then_some(file.path()), bytes.chunks(rng.usize(1..700_000)));
+            let direct = rng.bool().then_some(file.path());
+            let pieces = bytes.chunks(rng.usize(1..700_000));
             staging.write(file.as_file(), direct, model.len() as u64, pieces).unwrap();
             model.extend(bytes);
             let (offset, length) = (rng.usize(..=model.len()), rng.usize(..2 * STAGING_BYTES));

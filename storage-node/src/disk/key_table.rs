@@ -5,7 +5,6 @@
 
 use std::cmp::Reverse;
 use std::io;
-use std::ops::Range;
 use std::path::Path;
 
 use bytes::Bytes;
@@ -13,10 +12,9 @@ use epochring_blob::envelope::Envelope;
 use epochring_protocol::placement::stable_hash;
 use epochring_runtime::files::{self, File};
 
-use super::extent::{AgeSlice, Extent, age_slices};
-use super::record::{Entry, Location};
+use super::entry::{AgeSlice, Entry, Extent, Listing, Location, age_slices};
 use super::sorted::{SortedTable, Source, encode_summary, read_summary};
-use crate::record::{Cutoff, names_in};
+use crate::record::{Cutoff, RecordRange, names_in};
 
 const SUMMARY: Envelope = Envelope { name: "key table", magic: *b"ERKT", version: 1 };
 const BLOCK_KEYS_MAX: usize = 128;
@@ -94,12 +92,7 @@ impl KeyTable {
     }
 
     /// At least the first `limit` keys of a range that are not gone, if it has that many.
-    pub fn list(
-        &self,
-        range: &Range<Vec<u8>>,
-        limit: usize,
-        cutoff: &Cutoff,
-    ) -> io::Result<Vec<(Vec<u8>, Location)>> {
+    pub fn list(&self, range: &RecordRange, limit: usize, cutoff: &Cutoff) -> io::Result<Listing> {
         let mut keys = Vec::new();
         let take = |key: &[u8], at: Location| {
             // One more than the limit tells the caller where later segments can stop.

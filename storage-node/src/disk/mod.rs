@@ -4,14 +4,12 @@
 //! so segments do not depend on each other. What to expire, rewrite or hand off is not decided
 //! here. Methods that are not `async` block.
 
-mod active;
 mod direct;
-mod extent;
+mod entry;
 mod key_table;
 mod open;
 mod part;
 mod reader;
-mod record;
 mod segment;
 mod segment_set;
 pub(crate) mod sorted;
@@ -19,37 +17,33 @@ pub(crate) mod sorted;
 mod tests;
 mod writer;
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::ops::Range;
+use std::ops::Deref;
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use bytes::Bytes;
-use epochring_protocol::placement::stable_hash;
 use epochring_runtime::files::File;
 use epochring_runtime::lock;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
-pub(crate) use self::extent::{AgeSlice, Extent};
+pub(crate) use self::entry::{AgeSlice, Entry, Extent, Location};
 use self::part::Index;
 pub(crate) use self::part::Part;
-pub(crate) use self::reader::Reader;
-pub(crate) use self::record::{Entry, Location};
+pub(crate) use self::reader::{Located, Reader};
 use self::segment_set::SegmentSet;
 use self::writer::{Command, Gauges, Job, Writer};
 pub(crate) use self::writer::{Purpose, Superseded};
-use crate::error::NodeError;
-use crate::record::{Cutoff, Record, RecordCopy, Stamp};
+use crate::error::Result;
+use crate::record::Record;
 
 /// The batches that may queue for the writer. Further requests wait for room.
 const JOBS_QUEUED_MAX: usize = 64;
 
 /// Offsets are 32 bits, and the last group of writes goes beyond this.
-pub(crate) const SEGMENT_BYTES_MAX: u64 = 2 << 30;
+const SEGMENT_BYTES_MAX: u64 = 2 << 30;
 
 /// A disk that takes this long over one group of writes counts as hung.
 const STALL_MAX: Duration = Duration::from_secs(2);
@@ -57,13 +51,11 @@ const STALL_MAX: Duration = Duration::from_secs(2);
 /// How long the disk counts as failing after a failed write, if no other write follows.
 const FAILURE_AGE_MAX: Duration = Duration::from_secs(5);
 
-/// Where one record lies.
-pub(crate) type Located = (Arc<Part>, Location);
-
+/// A [`SegmentSet`], which serves all reads, together with the thread that writes to it.
 pub(crate) struct Disk {
     segments: Arc<SegmentSet>,
     gauges: Arc<Gauges>,
-    commands: std::sync::Mutex<Option<(mpsc::Sender<Command>, JoinHandle<()>)>>,
+    commands: Mutex<Option<(mpsc::Sender<Command>, JoinHandle<()>)>>,
 }
 
 impl Disk {
@@ -80,11 +72,8 @@ impl Disk {
 
     /// Finishes the writes that wait, and closes every segment.
     pub async fn shut(&self) -> io::Result<()> {
-        let writer = lock(&self.commands).take().map(|(_, writer)| writer);
-        match writer {
-            Some(writer) => Ok(writer.await?),
-            None => Ok(()),
-        }
+        let Some(writer) = lock(&self.commands).take().map(|it| it.1) else { return Ok(()) };
+        Ok(writer.await?)
     }
 
     pub fn set_segment_bytes(&self, bytes: u64) {
@@ -119,171 +108,22 @@ impl Disk {
         failure.filter(|(_, at)| at.elapsed() < FAILURE_AGE_MAX).map(|(cause, _)| cause)
     }
 
-    /// Fails where writes would.
-    pub fn check_room(&self) -> io::Result<()> {
-        writer::check_room(&self.segments.dir)
-    }
-
-    pub fn stamp(&self, key: &[u8]) -> io::Result<Option<Stamp>> {
-        newest_stamp(&self.segments, key)
-    }
-
-    /// The newest record of a key, with its verified body if `wants_body` says so.
-    pub fn get(
-        &self,
-        key: &Bytes,
-        wants_body: impl Fn(&Stamp) -> bool,
-    ) -> io::Result<Option<RecordCopy>> {
-        let copies = newest_copies(&self.segments, key)?;
-        let Some((part, Location { stamp, .. })) = copies.first() else { return Ok(None) };
-        let mut held = RecordCopy { key: key.clone(), stamp: *stamp, body: None };
-        if wants_body(stamp) {
-            let mut bodies = copies.iter().map(|(part, at)| part.segment.read(key, *at));
-            held.body = bodies.find_map(Result::transpose).transpose()?;
-            if held.body.is_none() {
-                self.segments.report_damage(key.clone(), &part.segment);
-            }
-        }
-        Ok(Some(held))
-    }
-
-    /// The first `limit` keys of a range that are not gone, tombstones among them, in order.
-    pub fn list(
-        &self,
-        range: Range<Vec<u8>>,
-        limit: usize,
-        cutoff: &Cutoff,
-    ) -> io::Result<BTreeMap<Vec<u8>, Stamp>> {
-        let located = self.locate(range, limit, cutoff)?;
-        Ok(located.into_iter().map(|(key, (_, at))| (key, at.stamp)).collect())
-    }
-
-    /// The same, with where the newest record of each key lies.
-    pub fn locate(
-        &self,
-        mut range: Range<Vec<u8>>,
-        limit: usize,
-        cutoff: &Cutoff,
-    ) -> io::Result<BTreeMap<Vec<u8>, Located>> {
-        let mut keys = BTreeMap::<_, Located>::new();
-        for part in self.segments.parts().iter() {
-            for (key, at) in query(&self.segments, part, |part| part.list(&range, limit, cutoff))? {
-                let kept = keys.entry(key).or_insert_with(|| (part.clone(), at));
-                if at.stamp.version > kept.1.stamp.version {
-                    *kept = (part.clone(), at);
-                }
-            }
-            while keys.len() > limit {
-                range.end = keys.pop_last().map(|(key, _)| key).unwrap_or_default();
-            }
-        }
-        Ok(keys)
-    }
-
-    /// Where the newest record of one key lies.
-    pub fn locate_one(&self, key: &[u8]) -> io::Result<Option<Located>> {
-        Ok(newest_copies(&self.segments, key)?.into_iter().next())
-    }
-
-    /// Whether a part lists any key of a range that is not gone.
-    pub fn has_any(
-        &self,
-        part: &Part,
-        range: &Range<Vec<u8>>,
-        cutoff: &Cutoff,
-    ) -> io::Result<bool> {
-        Ok(!query(&self.segments, part, |part| part.list(range, 1, cutoff))?.is_empty())
-    }
-
-    /// The segments as they are now, oldest first. None is unlinked while its part is held, so a
-    /// long walk keeps only numbers, and asks for each [`part`](Self::part) in turn.
-    pub fn parts(&self) -> Arc<Vec<Arc<Part>>> {
-        self.segments.parts()
-    }
-
-    pub fn part(&self, number: u64) -> Option<Arc<Part>> {
-        self.segments.part(number)
-    }
-
-    /// The entries of a part's index, without the first `skipped`. Their order is fixed within an
-    /// edition. If the index is damaged, it is rebuilt under a new edition and this call fails.
-    pub fn entries(&self, part: &Part, skipped: usize) -> io::Result<Vec<Entry>> {
-        part.entries(skipped).or_else(|cause| self.segments.reindex(part, &cause).and(Err(cause)))
-    }
-
-    /// Checks one record against its checksums, and notes damage that no other copy here covers.
-    pub fn verify(&self, part: &Part, (key, at): &Entry) -> io::Result<()> {
-        if part.segment.read(key, *at)?.is_none() {
-            self.get(key, |newest| newest.version == at.stamp.version)?;
-        }
-        Ok(())
-    }
-
-    /// Makes a closed part forget all but `entries`.
-    pub fn relist(&self, part: &Part, entries: Vec<Entry>) -> io::Result<()> {
-        self.segments.relist(part, entries)
-    }
-
-    /// Forgets a closed part. Its files go with a later [`clean_up`](Self::tidy).
-    pub fn discard(&self, part: &Part) -> io::Result<()> {
-        self.segments.discard(part)
-    }
-
     /// Unlinks what has been discarded, and saves a table that found no room before.
     pub fn clean_up(&self) -> io::Result<()> {
-        self.segments.unlink_unused();
+        self.unlink_unused();
         let parts = self.parts();
-        let is_unsaved =
-            |part: &&Arc<Part>| matches!(&part.index, Index::Closed(t) if !t.is_saved());
+        let is_unsaved = |it: &&Arc<Part>| matches!(&it.index, Index::Closed(t) if !t.is_saved());
         let unsaved = parts.iter().find(is_unsaved).filter(|_| self.write_failure().is_none());
         unsaved.map_or(Ok(()), |part| self.relist(part, part.entries(0)?))
     }
-
-    pub fn is_empty(&self) -> bool {
-        self.parts().iter().all(|part| part.extent().keys == 0)
-    }
-
-    /// Rises whenever records are lost whose keys are not known. A new folder starts at one.
-    pub fn losses(&self) -> u64 {
-        self.segments.losses.load(Relaxed)
-    }
-
-    /// Until this is called with their current count, losses are reported again at each start.
-    pub fn acknowledge_losses(&self, losses: u64) -> io::Result<()> {
-        self.segments.acknowledge_losses(losses)
-    }
-
-    /// The keys that wait for a good copy. Does not block.
-    pub fn damaged(&self) -> std::sync::MutexGuard<'_, BTreeSet<Bytes>> {
-        lock(&self.segments.damaged)
-    }
 }
 
-/// Asks a part's index, and if that is damaged, the index that is rebuilt in its place.
-fn query<T>(
-    segments: &SegmentSet,
-    part: &Part,
-    ask: impl Fn(&Part) -> io::Result<T>,
-) -> io::Result<T> {
-    ask(part).or_else(|cause| {
-        segments.reindex(part, &cause)?;
-        // Its records may have moved to a segment that this reader does not know of.
-        ask(&*segments.part(part.number()).ok_or(cause)?)
-    })
-}
+impl Deref for Disk {
+    type Target = SegmentSet;
 
-/// The copies of a key's highest version, those that are kept longest first.
-fn newest_copies(segments: &SegmentSet, key: &[u8]) -> io::Result<Vec<Located>> {
-    let (hash, mut copies) = (stable_hash(key), Vec::new());
-    for part in segments.parts().iter().rev() {
-        copies.extend(
-            query(segments, part, |part| part.find(key, hash))?.map(|at| (part.clone(), at)),
-        );
+    fn deref(&self) -> &SegmentSet {
+        &self.segments
     }
-    copies.sort_by_key(|(_, at)| std::cmp::Reverse((at.stamp.version, at.stamp.kept_until)));
-    let newest = copies.first().map(|(_, at)| at.stamp.version);
-    copies.retain(|(_, at)| Some(at.stamp.version) == newest);
-    Ok(copies)
 }
 
 fn open_once<'f>(file: &'f mut Option<File>, path: &Path) -> io::Result<&'f File> {
@@ -297,11 +137,7 @@ fn open_once<'f>(file: &'f mut Option<File>, path: &Path) -> io::Result<&'f File
 pub(crate) async fn blocking<S: Send + Sync + 'static, T: Send + 'static>(
     owner: &Arc<S>,
     work: impl FnOnce(&S) -> io::Result<T> + Send + 'static,
-) -> Result<T, NodeError> {
+) -> Result<T> {
     let owner = owner.clone();
     Ok(tokio::task::spawn_blocking(move || work(&owner)).await??)
-}
-
-fn newest_stamp(segments: &SegmentSet, key: &[u8]) -> io::Result<Option<Stamp>> {
-    Ok(newest_copies(segments, key)?.first().map(|(_, at)| at.stamp))
 }

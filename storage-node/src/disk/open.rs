@@ -6,7 +6,6 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::ops::Range;
 use std::path::Path;
 use std::sync::Mutex;
 use std::sync::atomic::AtomicBool;
@@ -15,11 +14,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use epochring_blob::envelope::Fields;
 use epochring_runtime::clock::Instant;
 use epochring_runtime::lock;
+use sled::IVec;
 
-use super::extent::Extent;
-use super::record::{Entry, Location};
+use super::entry::{Entry, Extent, Listing, Location};
 use super::sorted::TableValue;
-use crate::record::Cutoff;
+use crate::record::{Cutoff, RecordRange};
 
 const CACHE_BYTES: u64 = 16 << 20;
 pub(super) const EXTENSION: &str = "sled";
@@ -63,24 +62,17 @@ impl OpenIndex {
     }
 
     /// At least the first `limit` keys of a range that are not gone, if it has that many.
-    pub fn list(
-        &self,
-        range: &Range<Vec<u8>>,
-        limit: usize,
-        cutoff: &Cutoff,
-    ) -> Vec<(Vec<u8>, Location)> {
+    pub fn list(&self, range: &RecordRange, limit: usize, cutoff: &Cutoff) -> Listing {
+        let is_gone = |at: &Location| cutoff.is_gone(&at.stamp);
         let found = self.with_sled(|| {
-            let entry =
-                |(key, at): (sled::IVec, sled::IVec)| Ok((key.to_vec(), decode(&at)?));
+            let entry = |(key, at): (IVec, IVec)| io::Result::Ok((key.to_vec(), decode(&at)?));
             let all = self.by_key.range(range.clone()).map(|found| entry(found?));
-            let is_gone =
-                |found: &io::Result<(_, Location)>| matches!(found, Ok((_, at)) if cutoff.is_gone(&at.stamp));
-            all.filter(|found| !is_gone(found)).take(limit).collect()
+            all.filter(|it| !it.as_ref().is_ok_and(|it| is_gone(&it.1))).take(limit).collect()
         });
         found.unwrap_or_else(|| {
             let all = self.entries(0).into_iter().map(|(key, at)| (key.to_vec(), at));
             let newest: BTreeMap<_, _> = all.filter(|(key, _)| range.contains(key)).collect();
-            newest.into_iter().filter(|(_, at)| !cutoff.is_gone(&at.stamp)).collect()
+            newest.into_iter().filter(|(_, at)| !is_gone(at)).collect()
         })
     }
 

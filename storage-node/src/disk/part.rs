@@ -1,19 +1,17 @@
 //! A segment together with its index.
 
 use std::io;
-use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
-use super::extent::{AgeSlice, Extent, age_slices};
+use super::entry::{AgeSlice, Entry, Extent, Listing, Location, age_slices};
 use super::key_table::KeyTable;
 use super::open::OpenIndex;
-use super::record::{Entry, Location};
 use super::segment::Segment;
-use crate::record::Cutoff;
+use crate::record::{Cutoff, RecordRange};
 
 pub(super) enum Index {
     Open(Arc<OpenIndex>),
@@ -79,10 +77,10 @@ impl Part {
 
     pub(super) fn list(
         &self,
-        range: &Range<Vec<u8>>,
+        range: &RecordRange,
         limit: usize,
         cutoff: &Cutoff,
-    ) -> io::Result<Vec<(Vec<u8>, Location)>> {
+    ) -> io::Result<Listing> {
         match &self.index {
             _ if range.is_empty() => Ok(Vec::new()),
             Index::Open(open) => Ok(open.list(range, limit, cutoff)),

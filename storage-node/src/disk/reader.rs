@@ -1,14 +1,128 @@
-//! Reads many records that lie near each other, with one file open at a time.
+//! Finds keys across all segments, and reads their records.
 
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::io;
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 
+use bytes::Bytes;
+use epochring_protocol::placement::stable_hash;
 use epochring_runtime::append_log::{HEAD_BYTES, Head};
 use epochring_runtime::files::File;
 
-use super::{Location, Part, direct, open_once, record};
-use crate::record::{Body, Stamp};
+use super::entry::decode_stamp;
+use super::{Entry, Location, Part, SegmentSet, direct, open_once};
+use crate::record::{Body, Cutoff, RecordCopy, RecordRange, Stamp};
 
+/// Where one record lies.
+pub(crate) type Located = (Arc<Part>, Location);
+
+impl SegmentSet {
+    pub fn stamp(&self, key: &[u8]) -> io::Result<Option<Stamp>> {
+        Ok(self.locate_one(key)?.map(|(_, at)| at.stamp))
+    }
+
+    /// The newest record of a key, with its verified body if `wants_body` says so.
+    pub fn get(
+        &self,
+        key: &Bytes,
+        wants_body: impl Fn(&Stamp) -> bool,
+    ) -> io::Result<Option<RecordCopy>> {
+        let copies = self.newest_copies(key)?;
+        let Some((part, Location { stamp, .. })) = copies.first() else { return Ok(None) };
+        let mut copy = RecordCopy { key: key.clone(), stamp: *stamp, body: None };
+        if wants_body(stamp) {
+            let mut bodies = copies.iter().map(|(part, at)| part.segment.read(key, *at));
+            copy.body = bodies.find_map(Result::transpose).transpose()?;
+            if copy.body.is_none() {
+                self.report_damage(key.clone(), &part.segment);
+            }
+        }
+        Ok(Some(copy))
+    }
+
+    /// The first `limit` keys of a range that are not gone, tombstones among them, in order.
+    pub fn list(
+        &self,
+        range: RecordRange,
+        limit: usize,
+        cutoff: &Cutoff,
+    ) -> io::Result<BTreeMap<Vec<u8>, Stamp>> {
+        let located = self.locate(range, limit, cutoff)?;
+        Ok(located.into_iter().map(|(key, (_, at))| (key, at.stamp)).collect())
+    }
+
+    /// The same, with where the newest record of each key lies.
+    pub fn locate(
+        &self,
+        mut range: RecordRange,
+        limit: usize,
+        cutoff: &Cutoff,
+    ) -> io::Result<BTreeMap<Vec<u8>, Located>> {
+        let mut keys = BTreeMap::<_, Located>::new();
+        for part in self.parts().iter() {
+            for (key, at) in self.query(part, |part| part.list(&range, limit, cutoff))? {
+                let kept = keys.entry(key).or_insert_with(|| (part.clone(), at));
+                if at.stamp.version > kept.1.stamp.version {
+                    *kept = (part.clone(), at);
+                }
+            }
+            while keys.len() > limit {
+                range.end = keys.pop_last().map(|(key, _)| key).unwrap_or_default();
+            }
+        }
+        Ok(keys)
+    }
+
+    /// Where the newest record of one key lies.
+    pub fn locate_one(&self, key: &[u8]) -> io::Result<Option<Located>> {
+        Ok(self.newest_copies(key)?.into_iter().next())
+    }
+
+    /// Whether a part lists any key of a range that is not gone.
+    pub fn has_any(&self, part: &Part, range: &RecordRange, cutoff: &Cutoff) -> io::Result<bool> {
+        Ok(!self.query(part, |part| part.list(range, 1, cutoff))?.is_empty())
+    }
+
+    /// The entries of a part's index, without the first `skipped`. Their order is fixed within an
+    /// edition. If the index is damaged, it is rebuilt under a new edition and this call fails.
+    pub fn entries(&self, part: &Part, skipped: usize) -> io::Result<Vec<Entry>> {
+        part.entries(skipped).or_else(|cause| self.reindex(part, &cause).and(Err(cause)))
+    }
+
+    /// Checks one record against its checksums, and notes damage that no other copy here covers.
+    pub fn verify(&self, part: &Part, (key, at): &Entry) -> io::Result<()> {
+        if part.segment.read(key, *at)?.is_none() {
+            self.get(key, |newest| newest.version == at.stamp.version)?;
+        }
+        Ok(())
+    }
+
+    /// Asks a part's index, and if that is damaged, the index that is rebuilt in its place.
+    fn query<T>(&self, part: &Part, ask: impl Fn(&Part) -> io::Result<T>) -> io::Result<T> {
+        ask(part).or_else(|cause| {
+            self.reindex(part, &cause)?;
+            // Its records may have moved to a segment that this reader does not know of.
+            ask(&*self.part(part.number()).ok_or(cause)?)
+        })
+    }
+
+    /// The copies of a key's highest version, those that are kept longest first.
+    fn newest_copies(&self, key: &[u8]) -> io::Result<Vec<Located>> {
+        let (hash, mut copies) = (stable_hash(key), Vec::new());
+        for part in self.parts().iter().rev() {
+            let found = self.query(part, |part| part.find(key, hash))?;
+            copies.extend(found.map(|at| (part.clone(), at)));
+        }
+        copies.sort_by_key(|(_, at)| Reverse((at.stamp.version, at.stamp.kept_until)));
+        let newest = copies.first().map(|(_, at)| at.stamp.version);
+        copies.retain(|(_, at)| Some(at.stamp.version) == newest);
+        Ok(copies)
+    }
+}
+
+/// Reads many records that lie near each other, with one file open at a time.
 #[derive(Default)]
 pub(crate) struct Reader {
     number: u64,
@@ -46,7 +160,7 @@ impl Reader {
         let Some(head) = Head::parse(bytes) else { return Ok(None) };
         let mut key = vec![0; head.key_bytes];
         file.read_exact_at(&mut key, offset + HEAD_BYTES as u64)?;
-        let stamp = record::decode_stamp(head.stamp);
+        let stamp = decode_stamp(head.stamp);
         Ok(head.matches((part.number(), offset), &key).then_some((key, stamp)))
     }
 

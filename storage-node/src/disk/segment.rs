@@ -12,7 +12,7 @@ use epochring_blob::envelope::Envelope;
 use epochring_runtime::append_log::{self, Scanner};
 use epochring_runtime::files::{self, File};
 
-use super::record::{self, Entry, Location};
+use super::entry::{self, Entry, Location};
 use super::{direct, open_once};
 use crate::record::Body;
 
@@ -107,7 +107,7 @@ impl Segment {
             Ok(bytes.into())
         };
         match read() {
-            Ok(bytes) => Ok(record::decode(bytes, (self.number, offset), key)),
+            Ok(bytes) => Ok(entry::decode(bytes, (self.number, offset), key)),
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(None),
             Err(error) if files::is_lasting(&error) => Ok(None),
             Err(error) => Err(error),
@@ -137,7 +137,7 @@ impl Segment {
         let mut scanner = Scanner::new(file, self.number, HEADER_BYTES)?;
         while let Some(found) = scanner.next_record()? {
             let (offset, length) = (found.offset as u32, found.length as u32);
-            let at = Location { offset, length, stamp: record::decode_stamp(found.stamp) };
+            let at = Location { offset, length, stamp: entry::decode_stamp(found.stamp) };
             if !found.key.is_empty() {
                 let entry = (found.key.into(), at);
                 scan.damaged.extend(found.body.is_none().then(|| entry.clone()));

@@ -1,10 +1,13 @@
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::PathBuf;
 
+use bytes::Bytes;
 use epochring_runtime::append_log::HEAD_BYTES;
+use tempfile::{TempDir, tempdir};
 
 use super::*;
-use crate::record::{Body, NEVER};
+use crate::record::{Body, Cutoff, NEVER, RecordCopy, Stamp};
 
 const NOW: u32 = 1000;
 
@@ -21,9 +24,7 @@ async fn write(disk: &Disk, records: impl IntoIterator<Item = Record>) -> Supers
 /// The value as text, or what is wrong with it.
 fn read(disk: &Disk, key: &'static str) -> String {
     match disk.get(&key.into(), |_| true).unwrap() {
-        Some(RecordCopy { body: Some(body), .. }) => {
-            String::from_utf8_lossy(&body.data).into_owned()
-        }
+        Some(RecordCopy { body: Some(body), .. }) => String::from_utf8_lossy(&body.data).into(),
         Some(_) => "damaged".into(),
         None => "missing".into(),
     }
@@ -52,15 +53,17 @@ fn open(dir: &Path) -> Disk {
 }
 
 /// Leaves the folder as a clean stop does, or else as a crash does: with no key table.
-async fn write_abc(dir: &Path, is_clean: bool) {
-    let disk = open(dir);
+async fn write_abc(is_clean: bool) -> TempDir {
+    let dir = tempdir().unwrap();
+    let disk = open(dir.path());
     for key in ["a", "b", "c"] {
         write(&disk, [record(&format!("key-{key}"), 1, format!("value-{key}").as_bytes())]).await;
     }
     disk.shut().await.unwrap();
     if !is_clean {
-        fs::remove_dir_all(dir.join("index")).unwrap();
+        fs::remove_dir_all(dir.path().join("index")).unwrap();
     }
+    dir
 }
 
 fn read_abc(disk: &Disk) -> [String; 3] {
@@ -69,7 +72,7 @@ fn read_abc(disk: &Disk) -> [String; 3] {
 
 #[tokio::test]
 async fn it_agrees_with_a_map_across_segments_write_classes_restarts_and_lost_indexes() {
-    let (dir, mut rng) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
+    let (dir, mut rng) = (tempdir().unwrap(), fastrand::Rng::with_seed(1));
     let mut model = BTreeMap::<Bytes, Record>::new();
     let random_key = |rng: &mut fastrand::Rng| format!("{}\0{}", rng.u8(..3), rng.u32(..3000));
     for round in 0..4 {
@@ -95,7 +98,7 @@ async fn it_agrees_with_a_map_across_segments_write_classes_restarts_and_lost_in
         }
         for _ in 0..300 {
             let key = Bytes::from(random_key(&mut rng));
-            let found = disk.get(&key, |_| true).unwrap().map(|held| held.into_record().unwrap());
+            let found = disk.get(&key, |_| true).unwrap().map(|copy| copy.into_record().unwrap());
             assert_eq!(found.as_ref(), model.get(&key));
 
             let (range, limit) = (key.to_vec()..random_key(&mut rng).into(), rng.usize(1..300));
@@ -116,21 +119,18 @@ async fn it_agrees_with_a_map_across_segments_write_classes_restarts_and_lost_in
 
 #[tokio::test]
 async fn a_repeated_write_takes_no_room_and_an_older_one_learns_what_outranks_it() {
-    let dir = tempfile::tempdir().unwrap();
+    let dir = tempdir().unwrap();
     let disk = open(dir.path());
     assert_eq!(write(&disk, [record("k", 5, b"new"), record("k", 5, b"new")]).await, [None; 2]);
-    assert_eq!(
-        write(&disk, [record("k", 4, b"old"), record("k", 5, b"new")]).await,
-        [Some(5), None]
-    );
+    let superseded = write(&disk, [record("k", 4, b"old"), record("k", 5, b"new")]).await;
+    assert_eq!(superseded, [Some(5), None]);
     assert_eq!((read(&disk, "k"), disk.parts()[0].extent().keys), ("new".into(), 1));
 }
 
 #[tokio::test]
 async fn a_cut_tail_costs_only_the_last_record_and_is_a_loss_only_if_that_was_known_to_be_whole() {
     for is_clean in [false, true] {
-        let dir = tempfile::tempdir().unwrap();
-        write_abc(dir.path(), is_clean).await;
+        let dir = write_abc(is_clean).await;
         cut(&first_segment(dir.path()), HEAD_BYTES + 3);
         let disk = open(dir.path());
         assert_eq!(read_abc(&disk), ["value-a", "value-b", "missing"]);
@@ -144,7 +144,7 @@ async fn a_cut_tail_costs_only_the_last_record_and_is_a_loss_only_if_that_was_kn
 
 #[tokio::test]
 async fn a_hole_in_a_group_that_was_never_fsynced_is_no_damage() {
-    let dir = tempfile::tempdir().unwrap();
+    let dir = tempdir().unwrap();
     let disk = open(dir.path());
     write(&disk, [record("key-a", 1, b"value-a")]).await;
     write(&disk, [record("key-a", 2, b"torn"), record("key-b", 1, b"value-b")]).await;
@@ -166,8 +166,7 @@ async fn a_flipped_bit_costs_only_its_record_and_never_goes_unnoticed() {
         ("key-c", true, "damaged", 0),
         ("key-c", false, "missing", 1),
     ] {
-        let dir = tempfile::tempdir().unwrap();
-        write_abc(dir.path(), is_clean).await;
+        let dir = write_abc(is_clean).await;
         flip_byte_in(&first_segment(dir.path()), needle.as_bytes());
         let disk = open(dir.path());
         assert_eq!(read_abc(&disk), ["value-a", "value-b", expected]);
@@ -180,8 +179,7 @@ async fn a_flipped_bit_costs_only_its_record_and_never_goes_unnoticed() {
 
 #[tokio::test]
 async fn a_damaged_key_table_is_rebuilt_by_the_read_that_meets_it() {
-    let dir = tempfile::tempdir().unwrap();
-    write_abc(dir.path(), true).await;
+    let dir = write_abc(true).await;
     let disk = open(dir.path());
     flip_byte_in(&dir.path().join("index/0000000001.keys"), b"key-a");
     assert_eq!(read_abc(&disk), ["value-a", "value-b", "value-c"]);
@@ -196,8 +194,7 @@ async fn a_damaged_key_table_is_rebuilt_by_the_read_that_meets_it() {
 #[tokio::test]
 async fn a_segment_that_is_gone_is_a_loss_unless_it_was_discarded() {
     for is_discarded in [false, true] {
-        let dir = tempfile::tempdir().unwrap();
-        write_abc(dir.path(), true).await;
+        let dir = write_abc(true).await;
         if is_discarded {
             let disk = open(dir.path());
             let held_by_a_reader = disk.parts();
@@ -218,8 +215,7 @@ async fn a_segment_that_is_gone_is_a_loss_unless_it_was_discarded() {
 
 #[tokio::test]
 async fn records_inside_a_value_are_not_taken_for_records() {
-    let (inner, outer) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
-    write_abc(inner.path(), true).await;
+    let (inner, outer) = (write_abc(true).await, tempdir().unwrap());
     let (backup, disk) = (fs::read(first_segment(inner.path())).unwrap(), open(outer.path()));
     write(&disk, [record("backup", 1, &backup), record("after", 1, b"kept")]).await;
     disk.shut().await.unwrap();
@@ -246,7 +242,7 @@ async fn a_million_keys_come_and_go_while_disk_and_memory_stay_level() {
     let resident_pages = || -> u64 {
         fs::read_to_string("/proc/self/statm").unwrap().split(' ').nth(1).unwrap().parse().unwrap()
     };
-    let (dir, mut levels) = (tempfile::tempdir().unwrap(), Vec::new());
+    let (dir, mut levels) = (tempdir().unwrap(), Vec::new());
     let disk = open(dir.path());
     for now in NOW..NOW + 1000 {
         let stamp = Stamp { version: 1, expires: now + 1, kept_until: now + 1 };

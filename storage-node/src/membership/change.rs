@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use epochring_protocol::placement::Member;
-use epochring_protocol::policy::Change;
+use epochring_protocol::policy::{BucketPolicy, Change};
 use epochring_runtime::clock::sleep;
 use epochring_runtime::log::Failures;
 use epochring_runtime::retry::Backoff;
@@ -12,33 +12,33 @@ use epochring_runtime::{lock, random};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 
-use super::paxos::{Ballot, Proposer, Step, Vote};
-use super::{
-    Cluster, Handled, Handler, Membership, Ring, SyncGoal, View, check_weights, random_id,
-};
-use crate::config::parse_label;
-use crate::error::NodeError;
+use super::founding::Identity;
+use super::paxos::{Ballot, Proposer, Step, Vote, VoteReply};
+use super::{Cluster, Membership, PeerCall, Ring, SyncGoal, View, check_weights, random_id};
+use crate::config::{NodeConfig, parse_label};
+use crate::error::{NodeError, Result};
+use crate::record::check_name;
 
 const ATTEMPTS_MAX: u32 = 8;
 const BACKOFF: Backoff = Backoff::new(Duration::from_millis(50), Duration::from_millis(800));
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
 impl Cluster {
-    pub async fn apply(self: &Arc<Self>, change: Change) -> Result<u64, NodeError> {
+    pub async fn apply(self: &Arc<Self>, change: Change) -> Result<u64> {
         let view = self.membership.view()?;
         match change {
             Change::Join { url, weight, zone } => {
                 let newcomer = identify_newcomer(self, &view, &url, true).await?;
-                let zone =
-                    zone.map(|zone| parse_label(&zone)).transpose().map_err(NodeError::Invalid)?;
+                let zone = zone.as_deref().map(parse_label).transpose();
+                let zone = zone.map_err(NodeError::Invalid)?;
                 self.change_ring(|ring| join(ring, &newcomer, weight, &zone)).await
             }
             Change::Leave { name, force } => {
                 let (id, is_up) = find(self, &view, &name).await?;
                 if !is_up && !force {
                     return Err(NodeError::Invalid(format!(
-                        "{name} does not answer, so it cannot hand over its keys; start it, or if it \
-                     is gone for good, add --force"
+                        "{name} does not answer, so it cannot hand over its keys; start it, or if \
+                         it is gone for good, add --force"
                     )));
                 }
                 self.change_ring(|ring| remove(ring, id, !is_up, None)).await
@@ -64,11 +64,9 @@ impl Cluster {
                 self.change_ring(retain).await
             }
             Change::RetainBucket { bucket, retention } => {
-                crate::record::check_name("a bucket's name", &bucket)?;
-                self.change_ring(|ring| {
-                    ring.policy.edit_bucket(&bucket, |own| own.retention = retention)
-                })
-                .await
+                check_name("a bucket's name", &bucket)?;
+                let retain = |own: &mut BucketPolicy| own.retention = retention;
+                self.change_ring(|ring| ring.policy.edit_bucket(&bucket, retain)).await
             }
         }?;
         Ok(self.membership.with(|saved| saved.ring.as_ref().map_or(0, |ring| ring.version)))
@@ -78,11 +76,11 @@ impl Cluster {
     pub async fn change_ring(
         self: &Arc<Self>,
         edit: impl Fn(&mut Ring) -> Result<(), String>,
-    ) -> Result<(), NodeError> {
+    ) -> Result<()> {
         let (proposal, mut round) = (random_id(), 0);
         for attempt in 0..=ATTEMPTS_MAX {
-            let (ring, view) =
-                (self.membership.with(|saved| saved.ring.clone()), self.membership.view());
+            let ring = self.membership.with(|saved| saved.ring.clone());
+            let view = self.membership.view();
             if ring.is_some_and(|ring| ring.proposal == proposal) {
                 return Ok(());
             }
@@ -123,54 +121,47 @@ async fn decide(
     view: &Arc<View>,
     ballot: Ballot,
     next: Ring,
-) -> Result<Result<Ring, Ballot>, NodeError> {
+) -> Result<Result<Ring, Ballot>> {
     let voters = Vec::from_iter(view.others().chain([view.own]));
     let ids = voters.iter().map(|&voter| view.peers[voter].id).collect();
     let mut proposer = Proposer::new(view.ring.clone(), next, ballot, ids);
     let (mut step, mut asked, mut failures) = (Step::Send, FuturesUnordered::new(), String::new());
+    let Cluster { peers, membership, .. } = cluster;
+    let is_outdated = || membership.view().is_ok_and(|now| now.ring.version > view.ring.version);
     loop {
         match step {
             Step::Wait => {}
             Step::Send => {
                 let ask = |&voter: &usize| {
-                    let reply = cluster.peers.spawn(
-                        &cluster.membership,
-                        view,
-                        voter,
-                        proposer.vote.clone(),
-                    );
-                    async move { (voter, reply.await) }
+                    let reply = peers.spawn(membership, view, voter, proposer.vote.clone());
+                    let name = &view.peers[voter].name;
+                    async move { reply.await.map_err(|error| format!("; {name}: {error}")) }
                 };
                 (asked, failures) = (voters.iter().map(ask).collect(), String::new());
             }
             Step::Decided(ring) => return Ok(Ok(ring)),
             Step::Outbid(higher) => return Ok(Err(higher)),
             // A voter that had a newer ring has sent it to us.
-            _ if cluster
-                .membership
-                .view()
-                .is_ok_and(|now| now.ring.version > view.ring.version) =>
-            {
-                return Ok(Err(ballot));
-            }
-            Step::NoQuorum { needed } => {
+            Step::NoQuorum(_) if is_outdated() => return Ok(Err(ballot)),
+            Step::NoQuorum(needed) => {
                 let cause = format!("a change needs {needed} nodes to agree{failures}");
                 return Err(NodeError::Unavailable(cause));
             }
         }
-        step = proposer.step(asked.next().await.and_then(|(voter, reply)| {
-            reply
-                .map_err(|error| failures += &format!("; {}: {error}", view.peers[voter].name))
-                .ok()
-        }));
+        let reply = asked.next().await;
+        step = proposer.step(reply.and_then(|it| it.map_err(|cause| failures += &cause).ok()));
     }
 }
 
-impl Handler<Vote> for Membership {
-    async fn handle(self: &Arc<Self>, vote: Vote, _: &Arc<View>) -> Handled<Vote> {
-        self.install(vote.base.clone()).await;
-        let reply = self.with(|saved| saved.ballots.step(saved.ring.as_ref(), vote));
-        self.save().await?;
+impl PeerCall for Vote {
+    const PATH: &'static str = "/v1/replica/vote";
+    type Server = Membership;
+    type Reply = VoteReply;
+
+    async fn answer(self, membership: &Arc<Membership>, _: &Arc<View>) -> Result<Self::Reply> {
+        membership.install(self.base.clone()).await;
+        let reply = membership.with(|saved| saved.ballots.step(saved.ring.as_ref(), self));
+        membership.save().await?;
         Ok(reply)
     }
 }
@@ -181,7 +172,7 @@ async fn identify_newcomer(
     view: &View,
     url: &str,
     may_be_member: bool,
-) -> Result<Member, NodeError> {
+) -> Result<Member> {
     let identity = cluster.identify(url).await;
     let identity = identity
         .map_err(|cause| NodeError::Invalid(format!("no node answers at {url}: {cause}")))?;
@@ -198,34 +189,24 @@ async fn identify_newcomer(
 }
 
 /// A node's id, and whether it answers now.
-async fn find(cluster: &Cluster, view: &View, name: &str) -> Result<(u64, bool), NodeError> {
+async fn find(cluster: &Cluster, view: &View, name: &str) -> Result<(u64, bool)> {
     // During a replacement two may have one name, and then the one that is down is meant.
     let named = view.others().chain([view.own]).map(|index| &view.peers[index]);
     let peer = named.filter(|peer| peer.name == name).min_by_key(|peer| !peer.is_suspect());
     let peer = peer.ok_or_else(|| NodeError::Invalid(format!("the ring has no node {name:?}")))?;
     let is_own = peer.id == view.own_peer().id;
-    let answers = async {
-        cluster.identify(&peer.url()).await.is_ok_and(|identity| identity.member.id == peer.id)
-    };
-    Ok((peer.id, is_own || answers.await))
+    let is_peer = |identity: Identity| identity.member.id == peer.id;
+    Ok((peer.id, is_own || cluster.identify(&peer.url()).await.is_ok_and(is_peer)))
 }
 
 fn check_no_move(ring: &Ring) -> Result<(), String> {
-    match ring.is_moving() {
-        true => {
-            Err("keys are still moving for the last change; `cluster status` shows how far".into())
-        }
-        false => Ok(()),
-    }
+    let cause = "keys are still moving for the last change; `cluster status` shows how far";
+    if ring.is_moving() { Err(cause.into()) } else { Ok(()) }
 }
 
 fn check_name_is_free(ring: &Ring, name: &str) -> Result<(), String> {
-    match ring.members.iter().any(|member| member.name == name) {
-        true => {
-            Err(format!("the ring has a node {name} already; start this one with another --name"))
-        }
-        false => Ok(()),
-    }
+    let cause = format!("the ring has a node {name} already; start this one with another --name");
+    if ring.members.iter().any(|member| member.name == name) { Err(cause) } else { Ok(()) }
 }
 
 fn join(
@@ -239,7 +220,8 @@ fn join(
     if index.is_none() {
         check_name_is_free(ring, &newcomer.name)?;
         let mut seat = newcomer.seat.clone();
-        // A node that replaced one of this name still has its seat.
+        // The seat is the name that places keys. A replacement keeps its predecessor's seat, so
+        // this one may be taken.
         while members.iter().any(|member| member.seat == seat) {
             seat.push('\'');
         }
@@ -287,20 +269,16 @@ fn remove(
 
 /// Makes `--retention` and `--size-cap` the cluster's, where they differ from the last start.
 pub(super) async fn apply_flags(cluster: Arc<Cluster>) {
-    let (retention, size_cap) = (cluster.config.retention, cluster.config.size_cap);
+    let NodeConfig { retention, size_cap, .. } = *cluster.membership.config;
     let before = cluster.membership.with(|saved| (saved.retention, saved.size_cap));
     let change = Change::Retain {
         retention: retention.filter(|_| retention != before.0),
         size_cap: size_cap.filter(|_| size_cap != before.1),
     };
-    let (mut is_applied, mut failures) = (before == (retention, size_cap), Failures::default());
-    while !is_applied {
-        let applied = cluster.apply(change.clone()).await;
-        failures.note("the new retention has to wait", &applied);
-        is_applied = applied.is_ok();
-        if !is_applied {
-            sleep(RETRY_PAUSE).await;
-        }
+    let (has_changed, mut failures) = (before != (retention, size_cap), Failures::default());
+    while has_changed && let failed @ Err(_) = cluster.apply(change.clone()).await {
+        failures.note("the new retention has to wait", &failed);
+        sleep(RETRY_PAUSE).await;
     }
     cluster.membership.with(|saved| (saved.retention, saved.size_cap) = (retention, size_cap));
 }
@@ -312,12 +290,10 @@ pub(super) async fn end_moves(cluster: Arc<Cluster>) {
         let Ok(view) = cluster.membership.view() else { continue };
         let layout = view.ring.layout;
         let is_done = |reached: &SyncGoal| reached.layout == layout;
-        let reports =
-            |other: usize| view.peers[other].with_report(|report| is_done(&report.reached));
         if !view.ring.is_moving()
             || view.first_live(&view.layouts[0].nodes) != view.own
             || !is_done(&lock(&cluster.membership.load.reached))
-            || view.others().any(|other| reports(other) != Some(true))
+            || view.other_peers().any(|p| p.with_report(|it| is_done(&it.reached)) != Some(true))
         {
             continue;
         }

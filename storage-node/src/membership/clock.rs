@@ -19,8 +19,8 @@ const UNKNOWN: i64 = i64::MIN;
 
 pub(crate) struct RingClock {
     started: Instant,
-    /// The ring's time when this process started, in microseconds. A jump of our own clock
-    /// changes nothing until the next `agree`.
+    /// The ring's time when this process started, in microseconds. Time is counted from here by the
+    /// monotonic clock, so a jump of the wall clock changes nothing until the next `agree`.
     origin: AtomicI64,
     /// The same for expiry.
     earliest_origin: AtomicI64,

@@ -13,12 +13,13 @@ use std::time::Duration;
 
 use epochring_protocol::placement::Member;
 use epochring_protocol::policy::Policy;
-use epochring_protocol::wire::Call;
+use epochring_protocol::wire::{self, Call};
 use epochring_runtime::clock::{Instant, sleep};
 use epochring_runtime::lock;
 use futures_util::future::try_join_all;
 use serde::{Deserialize, Serialize};
 
+use super::peers::cause_of;
 use super::{Cluster, MemberStatus, Ring, check_weights};
 use crate::config::Founder;
 
@@ -54,9 +55,9 @@ pub(crate) struct Identity {
 impl Cluster {
     pub fn identity(&self) -> Identity {
         let (id, cluster) = self.membership.with(|s| (s.id, s.ring.as_ref().map(|r| r.cluster)));
-        let (config, is_free) = (&self.config, self.is_free() && self.disk.is_empty());
+        let (config, is_free) = (&self.membership.config, self.is_free() && self.disk.is_empty());
         let member = Member {
-            id: if is_free { self.membership.run } else { id },
+            id: if is_free { self.membership.incarnation } else { id },
             name: config.name.clone(),
             seat: config.name.clone(),
             url: String::new(),
@@ -68,24 +69,21 @@ impl Cluster {
     }
 
     pub(super) async fn identify(&self, url: &str) -> Result<Identity, String> {
-        let mut identity = self.peers.call_url(url, &Identify, ASK_TIMEOUT).await?;
+        let reply = wire::call(&*self.peers.transport, url, &Identify, ASK_TIMEOUT).await;
+        let mut identity = reply.map_err(cause_of)?;
         url.clone_into(&mut identity.member.url);
         Ok(identity)
     }
 
     /// Whether a ring may take this node in: it has none, or one of its own that holds nothing.
     pub(super) fn is_free(&self) -> bool {
-        matches!(self.membership.status(), MemberStatus::NoRing)
-            || self.membership.is_alone() && self.disk.is_empty()
+        self.membership.has_no_ring() || self.membership.is_alone() && self.disk.is_empty()
     }
 
     /// Returns once the node has a ring, or soon if it does not get one.
     pub async fn await_founding(&self) {
-        let started = Instant::now();
-        while matches!(self.membership.status(), MemberStatus::NoRing)
-            && !self.config.join
-            && started.elapsed() < REQUEST_WAIT
-        {
+        let (membership, end) = (&self.membership, Instant::now() + REQUEST_WAIT);
+        while membership.has_no_ring() && !membership.config.join && Instant::now() < end {
             sleep(RETRY_PAUSE / 5).await;
         }
     }
@@ -98,30 +96,24 @@ impl Cluster {
 /// Founds the ring if this node is the first of `--ring`. Any other node only notes what it waits
 /// for.
 pub(super) async fn found(cluster: Arc<Cluster>, fallback_url: String) {
-    let (cluster, config) = (&cluster, &cluster.config);
+    let (membership, config) = (&cluster.membership, &cluster.membership.config);
     let mut listed = config.ring.clone();
     listed.sort_by(|a, b| a.name.cmp(&b.name));
-    if config.join || listed.first().is_some_and(|first| first.name != config.name) {
-        let cause = match config.join {
-            true => "`epochring cluster join` or `replace`".to_owned(),
-            false => format!("{} to found the ring, or a member to call", listed[0].name),
-        };
-        return cluster.wait_for(cause);
+    if config.join {
+        return cluster.wait_for("`epochring cluster join` or `replace`".into());
     }
-    let has_no_ring = || matches!(cluster.membership.status(), MemberStatus::NoRing);
-    if listed.is_empty() && has_no_ring() {
+    if let Some(first) = listed.first().filter(|first| first.name != config.name) {
+        return cluster.wait_for(format!("{} to found the ring, or a member to call", first.name));
+    }
+    if listed.is_empty() && membership.has_no_ring() {
         sleep(LONE_WAIT).await;
     }
-    while has_no_ring() {
-        match collect_founders(cluster, listed.get(1..).unwrap_or_default(), &fallback_url).await {
+    while membership.has_no_ring() {
+        match collect_founders(&cluster, listed.get(1..).unwrap_or_default(), &fallback_url).await {
             Ok(members) => {
-                let policy = Policy::new(
-                    config.retention,
-                    config.size_cap,
-                    cluster.membership.clock.second(),
-                );
-                let ring = Ring::new(members, policy);
-                cluster.membership.adopt(ring, cluster.membership.run, has_no_ring).await;
+                let now = membership.clock.second();
+                let ring = Ring::new(members, Policy::new(config.retention, config.size_cap, now));
+                membership.adopt(ring, membership.incarnation, || membership.has_no_ring()).await;
                 cluster.broadcast().await;
             }
             Err(obstacle) => {
@@ -146,7 +138,7 @@ async fn collect_founders(
         Err(cause) => Err(format!("{name} at {url} ({cause})")),
     };
     let own = Member {
-        id: cluster.membership.run,
+        id: cluster.membership.incarnation,
         url: cluster.membership.own_url.as_deref().unwrap_or(fallback_url).to_owned(),
         ..cluster.identity().member
     };

@@ -6,26 +6,25 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use epochring_protocol::placement::NodeIndex;
+use epochring_protocol::wire;
 use epochring_runtime::clock::{self, Instant, sleep, timeout};
 use epochring_runtime::lock;
 use futures_util::future::join_all;
 
 use super::heartbeat::{self, Action, Gossip, Heartbeat, Receiver, Report};
+use super::peers::cause_of;
 use super::{Cluster, LAG_TIMEOUT, MemberStatus, View};
-use crate::error::NodeError;
+use crate::error::Result;
 
 const PERIOD: Duration = Duration::from_millis(500);
 const TIMEOUT: Duration = Duration::from_secs(3);
 
 impl Cluster {
-    pub async fn on_heartbeat(
-        &self,
-        mut heartbeat: Heartbeat,
-    ) -> Result<Option<Gossip>, NodeError> {
+    pub async fn on_heartbeat(&self, mut heartbeat: Heartbeat) -> Result<Option<Gossip>> {
         let mut is_free = self.is_free();
         loop {
             let member = self.membership.with(|it| Some((it.ring.as_ref()?.cluster, it.id)));
-            let (name, is_alone) = (&self.config.name, self.membership.is_alone());
+            let (name, is_alone) = (&self.membership.config.name, self.membership.is_alone());
             match heartbeat.step(Receiver { member, name, is_free, is_alone }) {
                 Action::Merge => {
                     let its_version = heartbeat.gossip.ring_version;
@@ -65,7 +64,7 @@ fn gossip(cluster: &Cluster, its_version: u64) -> Gossip {
     let status = cluster.membership.status();
     let (ring, reports) = match &status {
         MemberStatus::Member(view) => {
-            let others = view.others().filter_map(|n| view.peers[n].with_report(Report::clone));
+            let others = view.other_peers().filter_map(|peer| peer.with_report(Report::clone));
             (Some(&view.ring), others.chain([own_report(cluster, view)]).collect())
         }
         MemberStatus::Left(ring) => (Some(&**ring), Vec::new()),
@@ -107,18 +106,14 @@ async fn send_heartbeat(cluster: &Cluster, view: &View, other: NodeIndex) {
     let peer = &view.peers[other];
     let exchange = async || loop {
         let its_version = peer.ring_version.load(Relaxed);
-        let (gossip, sent) = (gossip(cluster, its_version), Instant::now());
-        let call = Heartbeat {
-            cluster: view.ring.cluster,
-            to: peer.id,
-            to_name: peer.name.clone(),
-            gossip,
-        };
-        match cluster.peers.call_url(&peer.url(), &call, TIMEOUT).await {
+        let (to, to_name, gossip) = (peer.id, peer.name.clone(), gossip(cluster, its_version));
+        let call = Heartbeat { cluster: view.ring.cluster, to, to_name, gossip };
+        let sent = Instant::now();
+        match wire::call(&*cluster.peers.transport, &peer.url(), &call, TIMEOUT).await {
             Ok(None) if its_version > 0 => peer.ring_version.store(0, Relaxed),
             Ok(None) => return Err("it does not take the ring".to_owned()),
             Ok(Some(gossip)) => return Ok((gossip, sent.elapsed())),
-            Err(cause) => return Err(cause),
+            Err(error) => return Err(cause_of(error)),
         }
     };
     let mut exchange = std::pin::pin!(exchange());
@@ -143,8 +138,7 @@ async fn send_heartbeat(cluster: &Cluster, view: &View, other: NodeIndex) {
 }
 
 fn agree_on_time(cluster: &Cluster, view: &View) {
-    let origins = view.others().filter_map(|other| *lock(&view.peers[other].clock_origin));
-    let origins = Vec::from_iter(origins);
+    let origins = Vec::from_iter(view.other_peers().filter_map(|peer| *lock(&peer.clock_origin)));
     if !origins.is_empty() || view.others().next().is_none() {
         cluster.membership.clock.agree(origins);
     }
@@ -160,13 +154,11 @@ pub(super) async fn run(cluster: Arc<Cluster>) {
             view.own_peer().mark_healthy();
         }
         for other in heartbeat::targets(&view, round) {
-            let Ok(slot) = view.peers[other].heartbeat_slot.clone().try_acquire_owned() else {
-                continue;
-            };
             let (cluster, view) = (cluster.clone(), view.clone());
             tokio::spawn(async move {
-                send_heartbeat(&cluster, &view, other).await;
-                drop(slot);
+                if let Ok(_slot) = view.peers[other].heartbeat_slot.try_acquire() {
+                    send_heartbeat(&cluster, &view, other).await;
+                }
             });
         }
     }

@@ -29,7 +29,7 @@ pub(crate) struct SyncGoal {
 
 impl SyncGoal {
     pub fn of(membership: &Membership, view: &View) -> Self {
-        let others = view.others().filter_map(|other| view.peers[other].with_report(|r| r.rebuild));
+        let others = view.other_peers().filter_map(|peer| peer.with_report(|it| it.rebuild));
         let own = membership.with(|saved| saved.rebuild);
         let rebuilds = others.flatten().chain(own).collect();
         Self { layout: view.ring.layout, repairs: view.ring.repairs, rebuilds }
@@ -161,12 +161,8 @@ mod tests {
         let step = |ring: Option<&Ring>, member, name, is_free, is_alone| {
             let (ring, reports) = (ring.cloned(), Vec::new());
             let gossip = Gossip { ring_version: 1, ring, reports, low_water: 0, clock_micros: 0 };
-            Heartbeat { cluster: 7, to: 1, to_name: "b".into(), gossip }.step(Receiver {
-                member,
-                name,
-                is_free,
-                is_alone,
-            })
+            let mut heartbeat = Heartbeat { cluster: 7, to: 1, to_name: "b".into(), gossip };
+            heartbeat.step(Receiver { member, name, is_free, is_alone })
         };
         assert_eq!(step(None, Some((7, 1)), "b", false, false), Action::Merge);
         assert_eq!(step(None, None, "b", true, false), Action::AskForRing);

@@ -13,7 +13,6 @@ mod founding;
 mod gossip;
 mod heartbeat;
 mod paxos;
-mod peer;
 mod peers;
 mod saved;
 mod state;
@@ -32,15 +31,12 @@ use tokio::task::JoinSet;
 pub(crate) use self::founding::Identify;
 pub(crate) use self::heartbeat::{Heartbeat, Report, SyncGoal};
 pub(crate) use self::paxos::Vote;
-pub(crate) use self::peer::Peer;
-pub(crate) use self::peers::{
-    Addressed, CALL_TIMEOUT, Handled, Handler, LAG_TIMEOUT, PeerCall, Peers,
-};
+pub(crate) use self::peers::{Addressed, CALL_TIMEOUT, LAG_TIMEOUT, Peer, PeerCall, Peers};
 pub(crate) use self::saved::ScrubProgress;
 pub use self::saved::StoredRing;
 pub(crate) use self::state::{MemberStatus, Membership};
 pub(crate) use self::view::{Layout, View};
-use crate::config::{NodeConfig, WEIGHT_MAX};
+use crate::config::WEIGHT_MAX;
 use crate::disk::{Disk, blocking};
 
 /// Building a placement takes time with the square of this, and every client builds one.
@@ -50,18 +46,16 @@ const TOTAL_WEIGHT_MAX: usize = 128;
 pub(crate) struct Cluster {
     /// What a node with no ring is waiting for.
     pub waiting_for: Mutex<Option<String>>,
-    config: Arc<NodeConfig>,
+    pub peers: Arc<Peers>,
     disk: Arc<Disk>,
     membership: Arc<Membership>,
-    peers: Arc<Peers>,
     report_sequence: AtomicU64,
 }
 
 impl Cluster {
-    pub fn new(config: Arc<NodeConfig>, disk: Arc<Disk>, peers: Arc<Peers>) -> Self {
-        let (membership, (waiting_for, report_sequence)) =
-            (peers.membership.clone(), Default::default());
-        Self { waiting_for, config, disk, membership, peers, report_sequence }
+    pub fn new(disk: Arc<Disk>, peers: Arc<Peers>) -> Self {
+        let membership = peers.membership.clone();
+        Self { waiting_for: Mutex::default(), peers, disk, membership, report_sequence: 0.into() }
     }
 
     /// `fallback_url` is this node's address if its settings give none.
@@ -106,18 +100,9 @@ pub(crate) struct Ring {
 impl Ring {
     /// The first version of a new cluster's ring.
     fn new(members: Vec<Member>, policy: Policy) -> Self {
+        let (cluster, version, layout) = (random_id(), 1, 1);
         let (proposal, former, dead, repairs) = Default::default();
-        Self {
-            cluster: random_id(),
-            version: 1,
-            layout: 1,
-            proposal,
-            members,
-            former,
-            dead,
-            repairs,
-            policy,
-        }
+        Self { cluster, version, layout, proposal, members, former, dead, repairs, policy }
     }
 
     pub fn is_moving(&self) -> bool {

@@ -8,7 +8,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{PeerCall, Ring};
+use super::Ring;
 
 /// A round, and a random number that tells its proposers apart.
 pub(super) type Ballot = (u64, u64);
@@ -34,11 +34,6 @@ pub(crate) enum VoteReply {
     Yes(Option<(Ballot, Ring)>),
     Outbid(Ballot),
     Decided(Ring),
-}
-
-impl PeerCall for Vote {
-    const PATH: &'static str = "/v1/replica/vote";
-    type Reply = VoteReply;
 }
 
 impl Ballots {
@@ -79,9 +74,8 @@ pub(super) enum Step {
     /// This is the next version of the ring, which may be another proposer's.
     Decided(Ring),
     Outbid(Ballot),
-    NoQuorum {
-        needed: usize,
-    },
+    /// Fewer than this many voters said yes.
+    NoQuorum(usize),
 }
 
 impl Proposer {
@@ -106,11 +100,8 @@ impl Proposer {
         let needed =
             if self.voters.len() == 2 && is_one_dead { 1 } else { self.voters.len() / 2 + 1 };
         if self.accepted.len() < needed {
-            return if self.replies < self.voters.len() {
-                Step::Wait
-            } else {
-                Step::NoQuorum { needed }
-            };
+            let is_pending = self.replies < self.voters.len();
+            return if is_pending { Step::Wait } else { Step::NoQuorum(needed) };
         }
         if self.vote.proposal.is_some() {
             return Step::Decided(self.next.clone());
@@ -133,8 +124,8 @@ mod tests {
     /// Runs three rivals against five acceptors, with messages that are reordered and lost on the
     /// way there or back. Returns the proposals that the rivals saw decided.
     fn decisions(base: &Ring, seed: u64) -> BTreeSet<u64> {
-        let (mut rng, mut acceptors) =
-            (fastrand::Rng::with_seed(seed), vec![Ballots::default(); 5]);
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut acceptors = vec![Ballots::default(); 5];
         let propose = |id: usize, round| {
             let next = Ring { version: 2, proposal: id as u64, ..base.clone() };
             Proposer::new(base.clone(), next, (round, id as u64), (0..5).collect())
@@ -160,7 +151,7 @@ mod tests {
                     continue;
                 }
                 Step::Outbid((round, _)) => *rival = propose(id, round + 1),
-                Step::NoQuorum { .. } => *rival = propose(id, rival.vote.ballot.0 + 1),
+                Step::NoQuorum(_) => *rival = propose(id, rival.vote.ballot.0 + 1),
             }
             network.extend(to_all(id, &rival.vote));
         }

@@ -1,7 +1,6 @@
 //! This node's ring and its status in it, in memory and on disk.
 
 use std::io;
-use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
@@ -16,8 +15,8 @@ use tokio::sync::{RwLock, RwLockReadGuard};
 use super::clock::RingClock;
 use super::saved::SavedState;
 use super::{Ring, SyncGoal, View, random_id};
-use crate::config::{Founder, NodeConfig};
-use crate::error::NodeError;
+use crate::config::NodeConfig;
+use crate::error::{NodeError, Result};
 use crate::record::{Cutoff, second_of};
 
 /// An empty file, which says that another ring has this node as a member.
@@ -25,7 +24,6 @@ const CLAIM_FILE: &str = "claimed";
 
 #[derive(Clone)]
 pub(crate) enum MemberStatus {
-    /// It has no ring yet.
     NoRing,
     Member(Arc<View>),
     /// It has left this ring, or has been replaced.
@@ -44,16 +42,15 @@ pub(crate) struct Load {
 }
 
 pub(crate) struct Membership {
+    pub config: Arc<NodeConfig>,
     pub clock: RingClock,
     pub load: Load,
-    /// The id that this process takes if it enters a ring. A member with another id has had an
-    /// earlier folder, whose writes this one lacks.
-    pub run: u64,
+    /// The id that this process takes if it enters a ring. If the ring has it under another id,
+    /// that id was an earlier folder's, so the node lacks those writes and must be rebuilt.
+    pub incarnation: u64,
     pub own_url: Option<String>,
     /// The disk's count of losses when a rebuild was last started for them.
     pub losses_seen: AtomicU64,
-    dir: PathBuf,
-    listed: Vec<Founder>,
     is_claimed: AtomicBool,
     status: Mutex<MemberStatus>,
     saved: Mutex<SavedState>,
@@ -89,15 +86,14 @@ impl Membership {
     }
 
     /// Blocks.
-    pub fn new(config: &NodeConfig, saved: SavedState, own_url: Option<String>) -> Self {
+    pub fn new(config: &Arc<NodeConfig>, saved: SavedState, own_url: Option<String>) -> Self {
         let membership = Self {
+            config: config.clone(),
             clock: RingClock::new(),
             load: Load::default(),
-            run: random_id(),
+            incarnation: random_id(),
             own_url,
             losses_seen: 0.into(),
-            dir: config.dir.clone(),
-            listed: config.ring.clone(),
             is_claimed: config.dir.join(CLAIM_FILE).exists().into(),
             status: Mutex::new(MemberStatus::NoRing),
             saved: Mutex::new(saved.clone()),
@@ -117,14 +113,18 @@ impl Membership {
         lock(&self.status).clone()
     }
 
-    pub fn view(&self) -> Result<Arc<View>, NodeError> {
+    pub fn view(&self) -> Result<Arc<View>> {
         let cause = match self.status() {
             MemberStatus::Member(_) if self.is_claimed.load(Relaxed) => &self.explain_claim(),
             MemberStatus::Member(view) => return Ok(view),
             MemberStatus::NoRing => "is in no ring yet",
             MemberStatus::Left(_) => "has left its ring",
         };
-        Err(NodeError::Unavailable(format!("{} {cause}", self.with(|saved| saved.name.clone()))))
+        Err(NodeError::Unavailable(format!("{} {cause}", self.config.name)))
+    }
+
+    pub fn has_no_ring(&self) -> bool {
+        matches!(self.status(), MemberStatus::NoRing)
     }
 
     /// Whether this node has founded a ring of one, which has never had other members.
@@ -139,7 +139,7 @@ impl Membership {
 
     /// The answer to a call that is meant for another node or cluster.
     pub fn misdirected(&self) -> NodeError {
-        let name = self.with(|saved| saved.name.clone());
+        let name = &self.config.name;
         NodeError::Misdirected(match self.view() {
             Ok(_) => format!("the node there is {name}, of another cluster or place"),
             Err(error) => error.to_string(),
@@ -149,8 +149,9 @@ impl Membership {
     /// Stops serving a ring of one that has data, since its clients may mean the other ring.
     pub fn note_claim(&self) {
         let is_new = !self.is_claimed.swap(true, Relaxed);
-        if is_new && let Err(error) = block_in_place(|| files::touch(&self.dir.join(CLAIM_FILE))) {
-            tracing::error!("cannot write {CLAIM_FILE} in {}: {error}", self.dir.display());
+        let dir = &self.config.dir;
+        if is_new && let Err(error) = block_in_place(|| files::touch(&dir.join(CLAIM_FILE))) {
+            tracing::error!("cannot write {CLAIM_FILE} in {}: {error}", dir.display());
         }
         if self.log_sampler.is_due() {
             tracing::error!("this node {}", self.explain_claim());
@@ -184,7 +185,7 @@ impl Membership {
             (*saved != *written).then(|| saved.clone())
         });
         if let Some(current) = current {
-            block_in_place(|| current.write(&self.dir))?;
+            block_in_place(|| current.write(&self.config.dir))?;
             *written = current;
         }
         Ok(())
@@ -195,7 +196,8 @@ impl Membership {
     pub async fn save_or_warn(&self) -> bool {
         let outcome = self.save().await;
         if let Some(error) = outcome.as_ref().err().filter(|_| self.log_sampler.is_due()) {
-            tracing::error!("cannot save this node's state in {}: {error}", self.dir.display());
+            let dir = self.config.dir.display();
+            tracing::error!("cannot save this node's state in {dir}: {error}");
         }
         outcome.is_ok()
     }
@@ -215,24 +217,24 @@ impl Membership {
         }
         // Built outside the fence, since a placement takes a while and writes would wait.
         let (id, before) = (self.with(|saved| saved.id), self.view().ok());
-        let draft = block_in_place(|| self.status_in(ring.clone(), id, before.as_deref()));
+        let status = block_in_place(|| self.status_in(ring.clone(), id, before.as_deref()));
         let _fence = self.fence.write().await;
         if self.with(is_newer) {
-            self.enter(ring, id, draft).await;
+            self.enter(ring, id, status).await;
         }
     }
 
     /// Enters a ring as the member `id`, if `is_free` still holds once no write is under way.
     pub async fn adopt(&self, ring: Ring, id: u64, is_free: impl FnOnce() -> bool) {
-        let draft = block_in_place(|| self.status_in(ring.clone(), id, None));
+        let status = block_in_place(|| self.status_in(ring.clone(), id, None));
         let _fence = self.fence.write().await;
         if is_free() {
-            let is_whole = id == self.run;
+            let needs_rebuild = id != self.incarnation;
             self.with(|saved| {
-                (saved.rebuild, saved.low_water) = ((!is_whole).then(random_id), 0);
+                (saved.rebuild, saved.low_water) = (needs_rebuild.then(random_id), 0);
                 saved.scrub.repairs = ring.repairs;
             });
-            self.enter(ring, id, draft).await;
+            self.enter(ring, id, status).await;
         }
     }
 
@@ -240,9 +242,7 @@ impl Membership {
         if matches!(status, MemberStatus::Left(_)) {
             tracing::warn!("this node is no longer in the ring; stop it, and delete its folder");
         }
-        self.with(|saved| {
-            (saved.id, saved.ring, saved.ballots) = (id, Some(ring), Default::default())
-        });
+        self.with(|it| (it.id, it.ring, it.ballots) = (id, Some(ring), Default::default()));
         *lock(&self.status) = status;
         self.save_or_warn().await;
     }
@@ -263,7 +263,8 @@ impl Membership {
         let address = |member: &Member| {
             // `--ring` counts only at the start. If it is out of date, the other node's heartbeat
             // corrects it.
-            let listed = self.listed.iter().find(|l| before.is_none() && l.name == member.name);
+            let listed =
+                self.config.ring.iter().find(|l| before.is_none() && l.name == member.name);
             let own = self.own_url.as_ref().filter(|_| member.id == id);
             let url = own.or(listed.map(|listed| &listed.url)).or(remembered.get(&member.id));
             url.unwrap_or(&member.url).clone()

@@ -19,10 +19,8 @@ impl Layout {
     /// The preference list of a record's key, as indexes in the view.
     pub fn preference_list(&self, key: &[u8]) -> Vec<NodeIndex> {
         let (bucket, key) = names_in(key);
-        let mut preference_list =
-            self.placement.preference_list(bucket, key, PREFERENCE_LIST_NODES);
-        preference_list.iter_mut().for_each(|node| *node = self.nodes[*node]);
-        preference_list
+        let members = self.placement.preference_list(bucket, key, PREFERENCE_LIST_NODES);
+        members.into_iter().map(|member| self.nodes[member]).collect()
     }
 }
 
@@ -51,18 +49,13 @@ impl View {
             known.cloned().unwrap_or_else(|| Peer::new(member, address(member)))
         };
         let layout = |members: &Vec<Member>| {
-            let lists = before.into_iter().flat_map(|view| {
-                [&view.ring.members, &view.ring.former].into_iter().zip(&view.layouts)
+            let known = before.and_then(|view| {
+                let lists = [&view.ring.members, &view.ring.former];
+                let same = lists.into_iter().zip(&view.layouts).find(|(list, _)| *list == members);
+                same.map(|(_, layout)| layout.placement.clone())
             });
-            let mut same =
-                lists.filter(|(list, _)| *list == members).map(|(_, old)| &old.placement);
-            Layout {
-                placement: same
-                    .next()
-                    .cloned()
-                    .unwrap_or_else(|| Arc::new(Placement::new(members))),
-                nodes: members.iter().filter_map(|member| index_of(member.id)).collect(),
-            }
+            let placement = known.unwrap_or_else(|| Arc::new(Placement::new(members)));
+            Layout { placement, nodes: members.iter().filter_map(|it| index_of(it.id)).collect() }
         };
         let lists = [&ring.members, &ring.former].into_iter().filter(|list| !list.is_empty());
         let (layouts, peers) = (lists.map(layout).collect(), ring.everyone().map(peer).collect());
@@ -100,10 +93,6 @@ impl View {
         self.peers.iter().position(|peer| peer.id == id)
     }
 
-    pub fn is_member(&self, node: NodeIndex) -> bool {
-        node < self.ring.members.len()
-    }
-
     pub fn is_dead(&self, node: NodeIndex) -> bool {
         self.ring.dead.contains(&self.peers[node].id)
     }
@@ -128,11 +117,10 @@ impl View {
         if owners.contains(&self.own) { self.own } else { self.first_live(&owners) }
     }
 
-    /// Everyone, at their present addresses.
+    /// The members and those that are leaving, at their present addresses.
     pub fn addressed(&self) -> impl Iterator<Item = Member> {
-        let address =
-            |(member, peer): (&Member, &Arc<Peer>)| Member { url: peer.url(), ..member.clone() };
-        self.ring.everyone().zip(&self.peers).map(address)
+        let everyone = self.ring.everyone().zip(&self.peers);
+        everyone.map(|(member, peer)| Member { url: peer.url(), ..member.clone() })
     }
 }
 

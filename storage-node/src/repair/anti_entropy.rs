@@ -1,8 +1,8 @@
 //! Sends each other node what it owns and lacks. This is anti-entropy, handoff, the refilling of
 //! a node and the moving of keys, all in one.
 //!
-//! The last minutes get a [`Pass`] every second or two. The rest gets one every minute, and all
-//! time gets one whenever there is a new [`SyncGoal`].
+//! A [`Pass`] covers the writes of the last minutes every second or two, and older ones every
+//! minute. A new [`SyncGoal`] starts a pass over all of them.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -17,8 +17,7 @@ use epochring_runtime::task::supervised;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Repair;
-use super::digests::Settled;
-use super::pass::Pass;
+use super::pass::{Pass, Settled};
 use super::summary::Span;
 use crate::membership::{SyncGoal, View};
 
@@ -39,42 +38,39 @@ async fn sync_recent(repair: Arc<Repair>, id: u64) {
         sleep(RECENT_PERIOD).await;
         let Some((view, to)) = locate(&repair, id) else { continue };
         let span = Span::recent(repair.membership.clock.second());
-        let pass = Pass { repair: &repair, view: &view, to, span, shows_progress: false };
-        let outcome = pass.run(&mut settled).await;
+        let outcome = Pass::new(&repair, &view, to, span).run(&mut settled).await;
         failures.note(format_args!("cannot compare with {}", view.peers[to].name), &outcome);
     }
 }
 
 async fn sync_all(repair: Arc<Repair>, id: u64) {
-    let (mut settled, mut aimed_at, mut passed_at) =
-        (Settled::new(), SyncGoal::default(), Instant::now());
-    let mut failures = Failures::default();
+    let (mut settled, mut failures) = (Settled::new(), Failures::default());
+    let (mut last_goal, mut passed_at) = (SyncGoal::default(), Instant::now());
     loop {
         sleep(TICK).await;
         let Some((view, to)) = locate(&repair, id) else { continue };
         let (goal, peer) = (SyncGoal::of(&repair.membership, &view), &view.peers[to]);
-        if !aimed_at.covers(&goal) {
+        if !last_goal.covers(&goal) {
             repair.with_sync_state(id, |state| {
-                (state.generation, state.progress) = (state.generation + 1, (0, 0))
+                state.generation += 1;
+                state.progress = (0, 0);
             });
-            (aimed_at, settled) = (goal.clone(), Settled::new());
+            (last_goal, settled) = (goal.clone(), Settled::new());
         }
-        let is_whole = !repair.with_sync_state(id, |state| state.reached.covers(&goal));
-        if !(peer.may_lack_writes.swap(false, Relaxed) | is_whole)
-            && passed_at.elapsed() < PAST_PERIOD
-        {
+        let is_full = !repair.with_sync_state(id, |state| state.reached.covers(&goal));
+        let may_lack_writes = peer.may_lack_writes.swap(false, Relaxed);
+        if !may_lack_writes && !is_full && passed_at.elapsed() < PAST_PERIOD {
             continue;
         }
-        let span = if is_whole { Span::ALL } else { Span::past(repair.membership.clock.second()) };
+        let span = if is_full { Span::ALL } else { Span::past(repair.membership.clock.second()) };
         let full_passes = repair.full_passes.read().await;
-        let pass = Pass { repair: &repair, view: &view, to, span, shows_progress: is_whole };
-        let outcome = pass.run(&mut settled).await;
+        let outcome = Pass::new(&repair, &view, to, span).run(&mut settled).await;
         drop(full_passes);
         passed_at = Instant::now();
         failures.note(format_args!("cannot repair {}", peer.name), &outcome);
         peer.may_lack_writes.fetch_or(outcome.is_err(), Relaxed);
         repair.with_sync_state(id, |state| match outcome {
-            Ok(()) if is_whole => (state.reached, state.error) = (goal, None),
+            Ok(()) if is_full => (state.reached, state.error) = (goal, None),
             outcome => state.error = outcome.err().map(|error| error.to_string()),
         });
     }
@@ -85,8 +81,7 @@ pub(super) async fn run(repair: Arc<Repair>) {
     let mut tasks = HashMap::new();
     loop {
         let view = repair.membership.view().ok();
-        let ids = view.iter().flat_map(|view| view.others().map(|other| view.peers[other].id));
-        let ids = Vec::from_iter(ids);
+        let ids = Vec::from_iter(view.iter().flat_map(|it| it.other_peers()).map(|peer| peer.id));
         tasks.retain(|id, _| ids.contains(id));
         lock(&repair.sync_states).retain(|id, _| ids.contains(id));
         for &id in &ids {
@@ -101,8 +96,7 @@ pub(super) async fn run(repair: Arc<Repair>) {
             follow_rebuild(&repair, &view);
             let goal = SyncGoal::of(&repair.membership, &view);
             repair.search.loss_checks.follow(&goal);
-            if ids.iter().all(|&id| repair.with_sync_state(id, |state| state.reached.covers(&goal)))
-            {
+            if ids.iter().all(|&id| repair.with_sync_state(id, |it| it.reached.covers(&goal))) {
                 *lock(&repair.membership.load.reached) = goal;
             }
         }
@@ -116,7 +110,7 @@ fn follow_rebuild(repair: &Repair, view: &View) {
     }
     let Some(rebuild) = repair.membership.with(|saved| saved.rebuild) else { return };
     let has_sent_all = |other: NodeIndex| view.peers[other].has_refilled(view.ring.layout, rebuild);
-    // During a move it would be asked about keys that it no longer owns, and nobody sends those.
+    // A rebuild cannot end during a move, since nobody sends it the keys that it formerly owned.
     if !view.ring.is_moving() && view.others().all(has_sent_all) {
         tracing::info!("this node has all its keys again");
         repair.membership.with(|saved| saved.rebuild.take_if(|current| *current == rebuild));

@@ -15,7 +15,7 @@ use epochring_runtime::log::Sampler;
 use super::Repair;
 use super::expire::segment_bytes;
 use crate::disk::{Entry, Extent, Part, Purpose, blocking};
-use crate::error::NodeError;
+use crate::error::Result;
 use crate::record::{Cutoff, NEVER, Record, end_of, written_at};
 use crate::replica;
 
@@ -55,17 +55,13 @@ pub(super) async fn run(repair: Arc<Repair>) {
 }
 
 /// Looks at the segment that is most overdue, if any is due.
-async fn step(
-    repair: &Arc<Repair>,
-    recheck_at: &mut HashMap<u64, Instant>,
-) -> Result<bool, NodeError> {
-    let Some(view) = repair.membership.view().ok().filter(|_| repair.membership.clock.is_agreed())
-    else {
+async fn step(repair: &Arc<Repair>, recheck_at: &mut HashMap<u64, Instant>) -> Result<bool> {
+    let Some(view) = repair.view_for_expiry() else {
         return Ok(false);
     };
     let (cutoff, now) = (repair.membership.cutoff(), Instant::now());
-    let is_over_cap =
-        view.size_cap().is_some_and(|cap| repair.membership.load.bytes.load(Relaxed) > cap);
+    let (cap, bytes) = (view.size_cap(), repair.membership.load.bytes.load(Relaxed));
+    let is_over_cap = cap.is_some_and(|cap| bytes > cap);
     let is_partly_capped = |part: &Part| is_over_cap && part.extent().oldest < cutoff.low_water;
     let mut parts = Vec::clone(&repair.disk.parts());
     parts.retain(|part| {
@@ -74,7 +70,7 @@ async fn step(
             && !extent.is_gone(&cutoff)
             && (is_partly_capped(part) || !expires_soon(&extent, &cutoff))
     });
-    let small_bytes = SMALL_BYTES.min(segment_bytes(&repair.config, view.size_cap()) / 4);
+    let small_bytes = SMALL_BYTES.min(segment_bytes(&repair.membership.config, cap) / 4);
     let is_small = |part: &Part| part.extent().bytes < small_bytes;
     let has_many_small = parts.iter().filter(|part| is_small(part)).count() > SMALL_SEGMENTS_MAX;
 
@@ -96,7 +92,7 @@ async fn step(
         let listed = (extent.listed_bytes + OVERHEAD_BYTES) as f64 / extent.bytes as f64;
         let is_wasteful = 1.0 - listed > UNLISTED_SHARE_MAX
             || 1.0 - listed * needed_share(repair, &entries, &extent)? > dead_share_max;
-        // The rewrite would stop there, and leave a second copy of all before it.
+        // A rewrite would stop at a damaged record, and leave a second copy of all before it.
         let damaged = repair.disk.damaged();
         let is_sound = !entries.iter().any(|(key, _)| damaged.contains(key));
         Ok((is_sound && (is_one_of_many || is_wasteful)).then_some(entries))
@@ -114,16 +110,15 @@ async fn step(
 }
 
 fn expires_soon(extent: &Extent, cutoff: &Cutoff) -> bool {
-    let life =
-        u64::from(end_of(extent.kept_until)).saturating_sub(written_at(extent.oldest).as_secs());
-    extent.kept_until != NEVER
-        && u64::from(end_of(extent.kept_until).saturating_sub(cutoff.now)) < life / 4
+    let end = u64::from(end_of(extent.kept_until));
+    let life = end.saturating_sub(written_at(extent.oldest).as_secs());
+    extent.kept_until != NEVER && end.saturating_sub(cutoff.now.into()) < life / 4
 }
 
-/// By bytes, from evenly spaced samples. Blocks.
+/// The share of the entries' bytes that is still needed, from evenly spaced samples. Blocks.
 fn needed_share(repair: &Repair, entries: &[Entry], extent: &Extent) -> io::Result<f64> {
-    let (cutoff, spacing) =
-        (repair.membership.cutoff(), extent.listed_bytes.div_ceil(SAMPLES).max(1));
+    let cutoff = repair.membership.cutoff();
+    let spacing = extent.listed_bytes.div_ceil(SAMPLES).max(1);
     let (mut passed, mut samples, mut needed) = (spacing / 2, 0, 0);
     for (key, at) in entries {
         passed += u64::from(at.length);
@@ -143,11 +138,7 @@ fn needed_share(repair: &Repair, entries: &[Entry], extent: &Extent) -> io::Resu
     Ok(needed as f64 / samples.max(1) as f64)
 }
 
-async fn rewrite(
-    repair: &Arc<Repair>,
-    part: Arc<Part>,
-    mut entries: Vec<Entry>,
-) -> Result<(), NodeError> {
+async fn rewrite(repair: &Arc<Repair>, part: Arc<Part>, mut entries: Vec<Entry>) -> Result<()> {
     let (number, edition) = (part.number(), part.edition);
     drop(part);
     entries.sort_unstable_by_key(|(_, at)| at.offset);
@@ -160,8 +151,7 @@ async fn rewrite(
         // The lock is polled, since a waiting writer would hold up every new pass.
         if let Ok(_no_passes) = repair.full_passes.try_write() {
             let part = repair.disk.part(number).filter(|part| part.edition == edition);
-            blocking(repair, |repair| part.map_or(Ok(()), |part| repair.disk.discard(&part)))
-                .await?;
+            blocking(&repair.disk, |disk| part.map_or(Ok(()), |part| disk.discard(&part))).await?;
             repair.work().segments_rewritten += 1;
             return Ok(());
         }
@@ -172,12 +162,13 @@ async fn rewrite(
 fn still_needed(repair: &Repair, entries: &[Entry]) -> io::Result<Vec<(Purpose, Record)>> {
     let (cutoff, mut records) = (repair.membership.cutoff(), Vec::new());
     for (key, at) in entries {
-        let held = replica::held(&repair.disk, key, &cutoff, |s| s.version == at.stamp.version)?;
-        if let Some(held) = held.filter(|held| held.stamp.version == at.stamp.version) {
+        let copy =
+            replica::read_record(&repair.disk, key, &cutoff, |s| s.version == at.stamp.version)?;
+        if let Some(copy) = copy.filter(|copy| copy.stamp.version == at.stamp.version) {
             // If the segment went, a damaged record would look like one that was never written.
             let damaged =
                 || io::Error::other(format!("{} waits for a good copy", key.escape_ascii()));
-            records.push((Purpose::Rewrite, held.into_record().ok_or_else(damaged)?));
+            records.push((Purpose::Rewrite, copy.into_record().ok_or_else(damaged)?));
         }
     }
     Ok(records)

@@ -10,7 +10,7 @@ use epochring_runtime::log::Sampler;
 use super::Repair;
 use crate::config::NodeConfig;
 use crate::disk::{AgeSlice, Part, blocking};
-use crate::error::NodeError;
+use crate::error::Result;
 use crate::membership::View;
 use crate::record::{NEVER, VERSIONS_PER_MICROSECOND, end_of, written_at};
 
@@ -48,14 +48,13 @@ pub(crate) fn first_segment_bytes(config: &NodeConfig) -> u64 {
     segment_bytes(config, config.size_cap.and_then(|cap| cap.for_weight(config.weight)))
 }
 
-async fn step(repair: &Arc<Repair>) -> Result<(), NodeError> {
+async fn step(repair: &Arc<Repair>) -> Result<()> {
     let bytes = repair.disk.parts().iter().map(|part| part.extent().bytes).sum();
     repair.membership.load.bytes.store(bytes, Relaxed);
-    let Some(view) = repair.membership.view().ok().filter(|_| repair.membership.clock.is_agreed())
-    else {
+    let Some(view) = repair.view_for_expiry() else {
         return Ok(());
     };
-    repair.disk.set_segment_bytes(segment_bytes(&repair.config, view.size_cap()));
+    repair.disk.set_segment_bytes(segment_bytes(&repair.membership.config, view.size_cap()));
     // Indexes take their share of the cap, and go with the segments that they belong to.
     let share = bytes as f64 / (bytes + repair.search.file_bytes.load(Relaxed)).max(1) as f64;
     let cap = view.size_cap().map(|cap| (cap as f64 * share) as u64);
@@ -66,8 +65,8 @@ async fn step(repair: &Arc<Repair>) -> Result<(), NodeError> {
     let cutoff = repair.membership.cutoff();
     let is_due = |part: &&Arc<Part>| {
         let extent = part.extent();
-        let life = Duration::from_secs(end_of(extent.kept_until).into())
-            .saturating_sub(written_at(extent.newest));
+        let end = Duration::from_secs(end_of(extent.kept_until).into());
+        let life = end.saturating_sub(written_at(extent.newest));
         let is_old = |open| open > (life / SEGMENTS_PER_LIFE).clamp(OPEN_MIN, OPEN_MAX);
         let expires = extent.kept_until != NEVER;
         part.open_for().is_some_and(|open| extent.is_gone(&cutoff) || (expires && is_old(open)))
@@ -86,17 +85,17 @@ async fn step(repair: &Arc<Repair>) -> Result<(), NodeError> {
     .await
 }
 
-/// Every node hears of the new mark before anything is dropped, so that they can tell readers.
-async fn raise_low_water(repair: &Arc<Repair>, view: Arc<View>, cap: u64) -> Result<(), NodeError> {
+/// Raises the version below which the size cap drops records. Every node hears of the new mark
+/// before anything is dropped, so that they can tell readers.
+async fn raise_low_water(repair: &Arc<Repair>, view: Arc<View>, cap: u64) -> Result<()> {
     let low_water = repair.membership.cutoff().low_water;
     let find_mark = move |repair: &Repair| {
         let (parts, mut counted) = (repair.disk.parts(), Vec::new());
         // Handoff records will go anyway, so they must not make the cluster drop old data.
         for part in parts.iter() {
-            let handoff_records =
-                repair.summaries.with(repair, &view, part, |of| of.handoff_bytes)?;
+            let handoff_bytes = repair.with_summary(&view, part, |of| of.handoff_bytes)?;
             let listed = part.extent().listed_bytes;
-            let owned = listed.saturating_sub(handoff_records);
+            let owned = listed.saturating_sub(handoff_bytes);
             let share =
                 |slice: AgeSlice| AgeSlice { bytes: slice.bytes * owned / listed.max(1), ..slice };
             counted.push((part, owned, Vec::from_iter(part.ages().into_iter().map(share))));

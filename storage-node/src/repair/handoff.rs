@@ -10,8 +10,8 @@ use epochring_runtime::log::Failures;
 
 use super::Repair;
 use super::offer::offer;
-use crate::disk::{Entry, blocking};
-use crate::error::NodeError;
+use crate::disk::blocking;
+use crate::error::Result;
 use crate::membership::{CALL_TIMEOUT, View};
 
 const TICK: Duration = Duration::from_secs(1);
@@ -28,30 +28,22 @@ pub(super) async fn run(repair: Arc<Repair>) {
     }
 }
 
-async fn step(repair: &Arc<Repair>, view: &Arc<View>) -> Result<(), NodeError> {
-    let (mut handoff_records, mut delivered, parts) = (0, Vec::new(), repair.disk.parts());
-    repair.summaries.forget_all_but(&parts);
-    repair.summaries.each(view, |edition, summary| {
+async fn step(repair: &Arc<Repair>, view: &Arc<View>) -> Result<()> {
+    let (mut handoff_records, mut open, mut closed) = (0, Vec::new(), Vec::new());
+    repair.each_summary(view, |part, summary| {
         handoff_records += summary.handoff_records;
-        if summary.handoff_records > 0
-            && summary.backlogs.iter().all(|backlog| backlog.offered >= backlog.end)
-        {
-            delivered.extend(summary.offered_at.map(|at| (edition, at.elapsed())));
+        let is_delivered = summary.handoff_records > 0
+            && summary.backlogs.iter().all(|backlog| backlog.offered >= backlog.end);
+        match (part.open_for(), summary.offered_at.filter(|_| is_delivered)) {
+            (Some(_), Some(at)) if at.elapsed() > 2 * TICK => open.push(part.number()),
+            (None, Some(at)) if at.elapsed() > LINGER => closed.push(part.number()),
+            _ => {}
         }
     });
     repair.membership.load.handoff_records.store(handoff_records, Relaxed);
     if view.ring.is_moving() {
         return Ok(());
     }
-    let (mut open, mut closed) = (Vec::new(), Vec::new());
-    for (edition, idle) in delivered {
-        match parts.iter().find(|part| part.edition == edition) {
-            Some(part) if part.open_for().is_some() && idle > 2 * TICK => open.push(part.number()),
-            Some(part) if part.open_for().is_none() && idle > LINGER => closed.push(part.number()),
-            _ => {}
-        }
-    }
-    drop(parts);
     if !open.is_empty() {
         repair.disk.close(open).await?;
     }
@@ -62,12 +54,11 @@ async fn step(repair: &Arc<Repair>, view: &Arc<View>) -> Result<(), NodeError> {
     Ok(())
 }
 
-async fn release(repair: &Arc<Repair>, view: &Arc<View>, number: u64) -> Result<(), NodeError> {
+async fn release(repair: &Arc<Repair>, view: &Arc<View>, number: u64) -> Result<()> {
     let (Some(part), its_view) = (repair.disk.part(number), view.clone()) else { return Ok(()) };
     let its_part = part.clone();
     let sort = move |repair: &Repair| {
-        let (mut kept, mut by_owner) =
-            (Vec::new(), vec![Vec::<Entry>::new(); its_view.peers.len()]);
+        let (mut kept, mut by_owner) = (Vec::new(), vec![Vec::new(); its_view.peers.len()]);
         for entry in repair.disk.entries(&its_part, 0)? {
             match its_view.owner_set(&entry.0) {
                 owners if owners.contains(&its_view.own) => kept.push(entry),
@@ -89,9 +80,7 @@ async fn release(repair: &Arc<Repair>, view: &Arc<View>, number: u64) -> Result<
     let view = view.clone();
     blocking(repair, move |repair| {
         if !is_confirmed {
-            let wait =
-                |summary: &mut super::summary::Summary| summary.offered_at = Some(Instant::now());
-            return repair.summaries.with(repair, &view, &part, wait);
+            return repair.with_summary(&view, &part, |it| it.offered_at = Some(Instant::now()));
         }
         repair.work().handoff_records_released += part.extent().keys - kept.len() as u64;
         if kept.is_empty() { repair.disk.discard(&part) } else { repair.disk.relist(&part, kept) }

@@ -1,54 +1,52 @@
 //! A node's background tasks, which keep its disk and the other nodes' copies right.
 //!
 //! `anti_entropy` sends each other node what it lacks, and `handoff` then drops what this node does
-//! not own. `scrub` finds damaged records and `damage` replaces them. `expire` and `compact` free
+//! not own. `damage` finds damaged records and replaces them. `expire` and `compact` free
 //! space. Each task is a loop of small steps, under a rate limit.
 
 mod anti_entropy;
 mod compact;
 mod damage;
-mod digests;
 mod expire;
 mod handoff;
 mod offer;
 mod pass;
-mod scrub;
 mod summary;
 mod throttle;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard};
 
+use epochring_protocol::placement::NodeIndex;
 use epochring_protocol::status::Work;
 use epochring_runtime::lock;
 use tokio::sync::RwLock;
 use tokio::task::JoinSet;
 
-pub(crate) use self::digests::Digests;
 pub(crate) use self::expire::first_segment_bytes;
 pub(crate) use self::offer::Offer;
-use self::summary::Summaries;
+pub(crate) use self::pass::Digests;
+use self::summary::Summary;
 use self::throttle::Throttle;
-use crate::config::NodeConfig;
 use crate::disk::Disk;
-use crate::membership::{Cluster, Membership, Peers, SyncGoal};
+use crate::error::Result;
+use crate::membership::{Cluster, Membership, PeerCall, SyncGoal, View};
 use crate::replica::Replica;
 use crate::search::Search;
 
 pub(crate) struct Repair {
     /// By the other node's id.
     pub sync_states: Mutex<BTreeMap<u64, SyncState>>,
-    config: Arc<NodeConfig>,
     disk: Arc<Disk>,
     membership: Arc<Membership>,
-    replica: Arc<Replica>,
-    peers: Arc<Peers>,
     cluster: Arc<Cluster>,
     search: Arc<Search>,
     work: Mutex<Work>,
-    summaries: Summaries,
+    /// By the edition of their parts.
+    summaries: Mutex<HashMap<u64, Arc<Mutex<Summary>>>>,
     throttle: Throttle,
-    /// Shared by passes that must see every record. A rewritten segment goes only between them.
+    /// Held for reading by each pass that must see every record. Compaction takes it for writing
+    /// to discard a segment, or a pass could miss the records that have moved.
     full_passes: RwLock<()>,
 }
 
@@ -65,23 +63,14 @@ pub(crate) struct SyncState {
 }
 
 impl Repair {
-    pub fn new(
-        config: Arc<NodeConfig>,
-        replica: Arc<Replica>,
-        peers: Arc<Peers>,
-        cluster: Arc<Cluster>,
-        search: Arc<Search>,
-    ) -> Self {
-        let (disk, membership) = (replica.disk.clone(), replica.membership.clone());
+    pub fn new(cluster: Arc<Cluster>, search: Arc<Search>) -> Self {
+        let (disk, membership) = (search.replica.disk.clone(), search.replica.membership.clone());
         let (sync_states, work, summaries, full_passes) = Default::default();
-        let throttle = Throttle::new(config.repair_rate);
+        let throttle = Throttle::new(membership.config.repair_rate);
         Self {
             sync_states,
-            config,
             disk,
             membership,
-            replica,
-            peers,
             cluster,
             search,
             work,
@@ -96,13 +85,25 @@ impl Repair {
         tasks.spawn(handoff::run(self.clone()));
         tasks.spawn(expire::run(self.clone()));
         tasks.spawn(compact::run(self.clone()));
-        tasks.spawn(scrub::run(self.clone()));
-        tasks.spawn(damage::run(self.clone()));
+        tasks.spawn(damage::scrub(self.clone()));
+        tasks.spawn(damage::replace_all(self.clone()));
     }
 
     /// What has been done so far.
     pub fn work(&self) -> MutexGuard<'_, Work> {
         lock(&self.work)
+    }
+
+    /// Nothing may be dropped for its age until this node's clock has been checked.
+    fn view_for_expiry(&self) -> Option<Arc<View>> {
+        self.membership.view().ok().filter(|_| self.membership.clock.is_agreed())
+    }
+
+    async fn call<C>(&self, view: &View, to: NodeIndex, call: C) -> Result<C::Reply>
+    where
+        C: PeerCall<Server = Replica>,
+    {
+        self.cluster.peers.call(&self.search.replica, view, to, call).await
     }
 
     fn with_sync_state<T>(&self, id: u64, work: impl FnOnce(&mut SyncState) -> T) -> T {

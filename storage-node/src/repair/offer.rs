@@ -10,32 +10,31 @@ use serde::{Deserialize, Serialize};
 
 use super::Repair;
 use crate::disk::{Entry, blocking};
-use crate::error::NodeError;
-use crate::membership::{Handled, Handler, PeerCall, View};
+use crate::error::{NodeError, Result};
+use crate::membership::{PeerCall, View};
 use crate::record::{Record, RecordCopy, Stamp};
 use crate::replica::{self, Replica, Write};
 
 /// What a stamp costs beside its key, for the rate limit.
 const STAMP_BYTES: usize = 64;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Offer(Vec<(Bytes, u64, u32)>);
 
 impl PeerCall for Offer {
     const PATH: &'static str = "/v1/replica/offer";
+    type Server = Replica;
     /// For each record, whether the callee wants it. It wants none that has expired by its clock.
     type Reply = Vec<bool>;
-}
 
-impl Handler<Offer> for Replica {
-    async fn handle(self: &Arc<Self>, call: Offer, _: &Arc<View>) -> Handled<Offer> {
-        blocking(self, move |replica| {
+    async fn answer(self, replica: &Arc<Replica>, _: &Arc<View>) -> Result<Self::Reply> {
+        blocking(replica, move |replica| {
             let cutoff = replica.membership.cutoff();
             let is_wanted = |(key, version, kept_until): (Bytes, u64, u32)| {
                 let is_gone = cutoff.is_gone(&Stamp { version, expires: 0, kept_until });
-                Ok(!is_gone && replica.disk.stamp(&key)?.is_none_or(|held| held.version < version))
+                Ok(!is_gone && replica.disk.stamp(&key)?.is_none_or(|copy| copy.version < version))
             };
-            call.0.into_iter().map(is_wanted).collect()
+            self.0.into_iter().map(is_wanted).collect()
         })
         .await
     }
@@ -48,35 +47,30 @@ pub(super) async fn offer(
     to: NodeIndex,
     entries: &[Entry],
     mut on_sent: impl FnMut(u64),
-) -> Result<Vec<Entry>, NodeError> {
+) -> Result<Vec<Entry>> {
     let mut lacked = Vec::new();
     for entries in entries.chunks(KEYS_MAX) {
         repair.throttle.take(entries.iter().map(|(key, _)| key.len() + STAMP_BYTES).sum()).await;
         let stamps =
             entries.iter().map(|(key, at)| (key.clone(), at.stamp.version, at.stamp.kept_until));
-        let wanted = repair.peers.call(&repair.replica, view, to, Offer(stamps.collect())).await?;
+        let wanted = repair.call(view, to, Offer(stamps.collect())).await?;
         if wanted.len() != entries.len() {
             return Err(NodeError::Unavailable("its answer skips keys".into()));
         }
         repair.work().keys_offered += entries.len() as u64;
         let first = lacked.len();
-        lacked.extend(
-            entries.iter().zip(wanted).filter(|(_, wanted)| *wanted).map(|(e, _)| e.clone()),
-        );
+        lacked.extend(entries.iter().zip(wanted).filter(|it| it.1).map(|(entry, _)| entry.clone()));
 
         let mut unsent = &lacked[first..];
         while let Some(batch) = repair.throttle.next_batch(&mut unsent).await {
             let bytes = batch.iter().map(|(_, at)| u64::from(at.length)).sum();
             let records = blocking(repair, move |repair| read(repair, &batch)).await?;
             let count = records.len() as u64;
-            repair
-                .peers
-                .call(&repair.replica, view, to, Write { records, is_repair: true })
-                .await?;
+            repair.call(view, to, Write { records, is_repair: true }).await?;
             on_sent(bytes);
             let mut work = repair.work();
-            (work.copies_sent, work.bytes_sent) =
-                (work.copies_sent + count, work.bytes_sent + bytes);
+            work.copies_sent += count;
+            work.bytes_sent += bytes;
         }
     }
     Ok(lacked)
@@ -88,8 +82,8 @@ fn read(repair: &Repair, entries: &[Entry]) -> std::io::Result<Vec<Record>> {
     for (key, at) in entries {
         // A newer record has an entry of its own, and may be far larger than this batch allows for.
         let is_this = |stamp: &Stamp| stamp.version == at.stamp.version;
-        let held = replica::held(&repair.disk, key, &cutoff, is_this)?;
-        records.extend(held.and_then(RecordCopy::into_record));
+        let copy = replica::read_record(&repair.disk, key, &cutoff, is_this)?;
+        records.extend(copy.and_then(RecordCopy::into_record));
     }
     Ok(records)
 }

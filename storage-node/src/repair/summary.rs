@@ -8,10 +8,9 @@
 //! records that have been overwritten, as after a retry. So a window that differs is *recounted*,
 //! with only the newest copy of each key, before its keys are offered.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::io;
 use std::ops::Range;
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use epochring_protocol::placement::{NodeIndex, stable_hash};
@@ -20,6 +19,7 @@ use epochring_runtime::lock;
 use serde::{Deserialize, Serialize};
 
 use super::Repair;
+use super::pass::Pass;
 use crate::disk::Part;
 use crate::membership::View;
 use crate::record::{Cutoff, NEVER, Stamp, is_spared, second_of, written_at};
@@ -38,7 +38,7 @@ const SETTLE_SECONDS: u32 = 1;
 pub(super) type Window = (u32, bool);
 
 /// The windows that one comparison covers.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(super) struct Span {
     width: u32,
     seconds: Range<u32>,
@@ -90,7 +90,7 @@ impl Row {
 }
 
 /// Asks for windows to be recounted.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Recount {
     pub windows: BTreeSet<Window>,
     /// A more recent recount is reused, so that work which takes several calls makes progress.
@@ -176,16 +176,12 @@ impl Summary {
     }
 
     /// Sums windows up anew, without the records that are overwritten, gone or second copies.
-    pub fn recount(
-        &mut self,
-        (repair, view, part): (&Repair, &View, &Part),
-        span: &Span,
-        (windows, age_max): (&BTreeSet<Window>, Duration),
-    ) -> io::Result<()> {
+    pub fn recount(&mut self, pass: &Pass, part: &Part, asked: &Recount) -> io::Result<()> {
+        let Pass { repair, view, span, .. } = pass;
         let rows = if span.width == FINE_SECONDS { &mut self.fine } else { &mut self.coarse };
         let mut fresh = BTreeMap::new();
-        for (window, row) in windows.iter().filter_map(|window| rows.get_key_value(window)) {
-            if row.recounted.is_none_or(|at| at.elapsed() > age_max) {
+        for (window, row) in asked.windows.iter().filter_map(|window| rows.get_key_value(window)) {
+            if row.recounted.is_none_or(|at| at.elapsed() > asked.age_max) {
                 let (digests, recounted) = (vec![0; row.digests.len()], Some(Instant::now()));
                 fresh.insert(*window, Row { latest: row.latest, digests, recounted });
             }
@@ -197,9 +193,8 @@ impl Summary {
         for (key, at) in repair.disk.entries(part, 0)?.into_iter().take(self.entries) {
             let Some(row) = fresh.get_mut(&span.window(&at.stamp)) else { continue };
             let (owners, newest) = (view.owner_set(&key), repair.disk.locate_one(&key)?);
-            let is_newest = newest.is_some_and(|(its, location)| {
-                (its.number(), location.offset) == (part.number(), at.offset)
-            });
+            let position = newest.map(|(its_part, location)| (its_part.number(), location.offset));
+            let is_newest = position == Some((part.number(), at.offset));
             if is_newest && owners.contains(&view.own) && !cutoff.is_gone(&at.stamp) {
                 row.add(&key, &at.stamp, &owners);
             }
@@ -209,40 +204,31 @@ impl Summary {
     }
 }
 
-/// The summaries, by the edition of their parts. All methods block.
-#[derive(Default)]
-pub(super) struct Summaries(Mutex<HashMap<u64, Arc<Mutex<Summary>>>>);
-
-impl Summaries {
-    /// Works on a part's summary, brought up to date.
-    pub fn with<T>(
+impl Repair {
+    /// Works on a part's summary, brought up to date. Blocks.
+    pub(super) fn with_summary<T>(
         &self,
-        repair: &Repair,
         view: &View,
         part: &Part,
         work: impl FnOnce(&mut Summary) -> T,
     ) -> io::Result<T> {
-        let summary = lock(&self.0).entry(part.edition).or_default().clone();
+        let summary = lock(&self.summaries).entry(part.edition).or_default().clone();
         let mut summary = lock(&summary);
-        summary.catch_up(repair, view, part)?;
+        summary.catch_up(self, view, part)?;
         Ok(work(&mut summary))
     }
 
-    /// Works on the summaries that have been built for these members, with their parts' editions.
-    /// One that is being built is left out.
-    pub fn each(&self, view: &View, mut work: impl FnMut(u64, &mut Summary)) {
-        let all = Vec::from_iter(lock(&self.0).iter().map(|(edition, s)| (*edition, s.clone())));
-        for (edition, summary) in all {
-            if let Some(mut summary) =
-                summary.try_lock().ok().filter(|s| s.layout == view.ring.layout)
-            {
-                work(edition, &mut summary);
+    /// Forgets the summaries of parts that are gone, and visits those that have been built for these
+    /// members. One that is being built is left out.
+    pub(super) fn each_summary(&self, view: &View, mut visit: impl FnMut(&Part, &Summary)) {
+        let (parts, layout) = (self.disk.parts(), view.ring.layout);
+        let editions: HashSet<_> = parts.iter().map(|part| part.edition).collect();
+        lock(&self.summaries).retain(|edition, _| editions.contains(edition));
+        for part in parts.iter() {
+            let Some(summary) = lock(&self.summaries).get(&part.edition).cloned() else { continue };
+            if let Some(summary) = summary.try_lock().ok().filter(|it| it.layout == layout) {
+                visit(part, &summary);
             }
         }
-    }
-
-    pub fn forget_all_but(&self, parts: &[Arc<Part>]) {
-        let editions = std::collections::HashSet::<_>::from_iter(parts.iter().map(|p| p.edition));
-        lock(&self.0).retain(|edition, _| editions.contains(edition));
     }
 }

@@ -6,17 +6,18 @@ use std::sync::Arc;
 use bytes::Bytes;
 use epochring_blob::bucket;
 use epochring_blob::search::Cut;
-use epochring_protocol::wire::Keys;
 use epochring_store::search::{Excerpt, Excerpts, STRETCH_KEYS_MAX};
 
+use super::Search;
+use super::pool::in_pool;
 use super::stripes::{Source, StripePlan};
-use super::{Search, in_pool};
-use crate::coordinator::{Found, Quorum, check_count};
+use crate::coordinator::{Found, check_count};
 use crate::disk::{Located, Reader};
-use crate::error::NodeError;
+use crate::error::{NodeError, Result};
 use crate::record::{Body, Cutoff, key_of};
 
-/// An answer ends after the stretch with which this many bytes have been read.
+/// A query asks for *stretches*, which are runs of neighbouring chunks. Once this many bytes have
+/// been read, the answer ends with the current stretch.
 const READ_BYTES_MAX: usize = 16 << 20;
 
 /// It also ends once this many chunks must be fetched from other nodes, which is about as much.
@@ -26,10 +27,7 @@ const FETCHED_KEYS_MAX: usize = 32;
 /// as long as that has at most this many records for each.
 const LISTED_PER_KEY_MAX: usize = 8;
 
-pub(crate) async fn excerpts(
-    search: Arc<Search>,
-    asked: Excerpts,
-) -> Result<Vec<Excerpt>, NodeError> {
+pub(crate) async fn excerpts(search: Arc<Search>, asked: Excerpts) -> Result<Vec<Excerpt>> {
     check_count(asked.stretches.iter().map(Vec::len).sum())?;
     if asked.stretches.iter().any(|keys| keys.len() > STRETCH_KEYS_MAX) {
         return Err(NodeError::TooLarge(format!("a stretch has up to {STRETCH_KEYS_MAX} keys")));
@@ -41,8 +39,7 @@ pub(crate) async fn excerpts(
     if lacking.is_empty() {
         return Ok(all.into_iter().flatten().collect());
     }
-    let wanted = Keys { bucket: bucket::EVENTS.into(), keys: lacking };
-    let found = search.coordinator.get(&wanted, Quorum::default()).await?;
+    let found = search.get(bucket::EVENTS, lacking).await?;
     let fill = move |_: &Search, _: &Cutoff| {
         let mut fetched = found.into_iter().map(|found| match found {
             Found::Value(_, body) => Excerpt::of(&body.data, &asked.cut),
@@ -111,7 +108,7 @@ impl ExcerptBuilder {
         keys: &[String],
         sources: &[Source<'_>],
     ) -> io::Result<()> {
-        let plan = StripePlan::new(search, cut, sources);
+        let plan = StripePlan::new(&search.stripes, cut, sources);
         if let Some(stripe) = plan.excerpt(&mut self.reader, &mut self.read_bytes) {
             self.all.push(Some(stripe));
             return Ok(());
@@ -154,6 +151,6 @@ pub(super) fn own_body(
     cutoff: &Cutoff,
     record: &[u8],
 ) -> io::Result<Option<Body>> {
-    let held = search.disk.get(&Bytes::copy_from_slice(record), |stamp| cutoff.is_live(stamp))?;
-    Ok(held.and_then(|held| held.body))
+    let copy = search.disk.get(&Bytes::copy_from_slice(record), |stamp| cutoff.is_live(stamp))?;
+    Ok(copy.and_then(|copy| copy.body))
 }

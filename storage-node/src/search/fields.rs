@@ -13,12 +13,12 @@ use epochring_runtime::clock::Instant;
 use epochring_runtime::{files, lock};
 use epochring_store::search::{FIELDS_PERIOD_SECONDS, ListFields};
 
-use super::pool::step_end;
+use super::pool::{answer_in_pool, step_end};
 use super::progress::Progress;
-use super::{Search, answer_in_pool, chunks_around, overlap, widen};
+use super::{Search, chunks_around, overlap, widen};
 use crate::disk::{Disk, Part, Reader};
-use crate::error::NodeError;
-use crate::membership::{Handled, Handler, PeerCall, View};
+use crate::error::Result;
+use crate::membership::{PeerCall, View};
 use crate::record::Cutoff;
 use crate::replica::Answer;
 
@@ -102,12 +102,11 @@ fn hours_of(by_hour: &ByHour) -> Range<u64> {
 impl PeerCall for ListFields {
     const PATH: &'static str = "/v1/replica/fields";
     const MAY_TAKE_LONG: bool = true;
+    type Server = Search;
     type Reply = Answer<Option<ByType>>;
-}
 
-impl Handler<ListFields> for Search {
-    async fn handle(self: &Arc<Self>, call: ListFields, _: &Arc<View>) -> Handled<ListFields> {
-        answer_in_pool(self, move |search, cutoff| own_fields(search, cutoff, &call)).await
+    async fn answer(self, search: &Arc<Search>, _: &Arc<View>) -> Result<Self::Reply> {
+        answer_in_pool(search, move |search, cutoff| own_fields(search, cutoff, &self)).await
     }
 }
 
@@ -145,10 +144,7 @@ fn own_fields(search: &Search, cutoff: &Cutoff, asked: &ListFields) -> io::Resul
     Ok(Some(found))
 }
 
-pub(crate) async fn list_fields(
-    search: Arc<Search>,
-    asked: ListFields,
-) -> Result<Option<ByType>, NodeError> {
+pub(crate) async fn list_fields(search: Arc<Search>, asked: ListFields) -> Result<Option<ByType>> {
     let mut all = ByType::new();
     for answer in search.coordinator.ask_everyone(&search, &asked).await? {
         let Some(by_type) = answer else { return Ok(None) };

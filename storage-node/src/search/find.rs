@@ -15,14 +15,14 @@ use epochring_runtime::lock;
 use epochring_store::search::{Build, Coverage, Excerpt, Find, Hit};
 
 use super::excerpts::own_body;
-use super::pool::step_end;
+use super::pool::{answer_in_pool, in_pool, step_end};
 use super::postings::id_of;
 use super::progress::chunk_key;
-use super::{Search, answer_in_pool, chunks_around, in_pool, loss_check};
+use super::{Search, chunks_around, loss_check};
 use crate::coordinator::{Found, Merge};
 use crate::disk::{Part, Reader};
-use crate::error::NodeError;
-use crate::membership::{Handled, Handler, PeerCall, View};
+use crate::error::Result;
+use crate::membership::{PeerCall, View};
 use crate::record::{Cutoff, Stamp, key_of, written_at};
 use crate::replica::{Answer, records_of};
 
@@ -40,40 +40,35 @@ fn covers(index: &Index, part: &Part) -> bool {
 impl PeerCall for Find {
     const PATH: &'static str = "/v1/replica/find";
     const MAY_TAKE_LONG: bool = true;
+    type Server = Search;
     type Reply = Answer<Option<Vec<ChunkKey>>>;
-}
 
-impl Handler<Find> for Search {
-    async fn handle(self: &Arc<Self>, call: Find, _: &Arc<View>) -> Handled<Find> {
+    async fn answer(self, search: &Arc<Search>, _: &Arc<View>) -> Result<Self::Reply> {
         let look_up = |find: Find| {
-            answer_in_pool(self, move |search, cutoff| {
+            answer_in_pool(search, move |search, cutoff| {
                 own_hits(search, cutoff, &find).or_else(|error| {
                     tracing::warn!("a query goes without the index of {}: {error}", find.index);
                     Ok(None)
                 })
             })
         };
-        let mut answer = look_up(call.clone()).await?;
+        let mut answer = look_up(self.clone()).await?;
         // Asking the others about a chunk costs less than the query's reading it, which is what
         // happens if they do not answer.
         if answer.found.as_ref().is_some_and(|(_, has_unconfirmed)| *has_unconfirmed)
-            && let Ok(true) = loss_check::confirm(self, self.loss_checks.of(&call.index.kind)).await
+            && let Ok(true) = loss_check::confirm(search, &self.index.kind).await
         {
-            answer = look_up(call).await?;
+            answer = look_up(self).await?;
         }
-        Ok(Answer {
-            is_authoritative: answer.is_authoritative,
-            found: answer.found.map(|(keys, _)| keys),
-        })
+        let Answer { is_authoritative, found } = answer;
+        Ok(Answer { is_authoritative, found: found.map(|(keys, _)| keys) })
     }
 }
 
-/// Also says whether some are hits only because they may be lost.
-fn own_hits(
-    search: &Search,
-    cutoff: &Cutoff,
-    find: &Find,
-) -> io::Result<Option<(Vec<ChunkKey>, bool)>> {
+/// Chunks, and whether some of them are hits only because they may be lost.
+type Hits = (Vec<ChunkKey>, bool);
+
+fn own_hits(search: &Search, cutoff: &Cutoff, find: &Find) -> io::Result<Option<Hits>> {
     let Find { index, spans, epochs, .. } = find;
     let wanted = |record: &[u8], stamp: &Stamp| {
         let key = chunk_key(record).filter(|_| cutoff.is_live(stamp));
@@ -86,9 +81,8 @@ fn own_hits(
     if !lock(&loss_check).advance(search, cutoff, &index.kind, epochs, until)? {
         return Ok(None);
     }
-    unreached.extend(
-        lock(&loss_check).unconfirmed().filter(|it| epochs.contains(&it.tags().epoch)).cloned(),
-    );
+    let is_in_range = |key: &&ChunkKey| epochs.contains(&key.tags().epoch);
+    unreached.extend(lock(&loss_check).unconfirmed.keys().filter(is_in_range).cloned());
     let has_unconfirmed = !unreached.is_empty();
     for part in search.disk.parts().iter() {
         let postings = search.postings(part, id);
@@ -129,16 +123,9 @@ fn listed_at(search: &Search, cutoff: &Cutoff, chunk: &ChunkKey) -> io::Result<O
     Ok(manifest::entries(&body.data).is_ok_and(|mut all| all.any(is_ours)).then(|| stamp.written()))
 }
 
-pub(crate) async fn find(search: Arc<Search>, find: Find) -> Result<Option<Vec<Hit>>, NodeError> {
-    let Some(found) = search
-        .coordinator
-        .ask_enough(&search, &find)
-        .await?
-        .into_iter()
-        .collect::<Option<Vec<_>>>()
-    else {
-        return Ok(None);
-    };
+pub(crate) async fn find(search: Arc<Search>, find: Find) -> Result<Option<Vec<Hit>>> {
+    let answers = search.coordinator.ask_enough(&search, &find).await?;
+    let Some(found) = answers.into_iter().collect::<Option<Vec<_>>>() else { return Ok(None) };
     let mut keys = found.concat();
     keys.sort_unstable_by(|a, b| a.as_str().cmp(b.as_str()));
     keys.dedup();
@@ -147,10 +134,9 @@ pub(crate) async fn find(search: Arc<Search>, find: Find) -> Result<Option<Vec<H
     }
     let read = move |search: &Search, cutoff: &Cutoff| {
         let hit = |key: ChunkKey| {
-            let (listed, record) =
-                (listed_at(search, cutoff, &key)?, key_of(bucket::EVENTS, key.as_str()));
-            let excerpt =
-                own_body(search, cutoff, &record)?.map(|body| Excerpt::of(&body.data, &find.cut));
+            let listed = listed_at(search, cutoff, &key)?;
+            let body = own_body(search, cutoff, &key_of(bucket::EVENTS, key.as_str()))?;
+            let excerpt = body.map(|body| Excerpt::of(&body.data, &find.cut));
             Ok(Hit { key, read: listed.zip(excerpt) })
         };
         keys.into_iter().map(hit).collect()
@@ -161,12 +147,11 @@ pub(crate) async fn find(search: Arc<Search>, find: Find) -> Result<Option<Vec<H
 impl PeerCall for Build {
     const PATH: &'static str = "/v1/replica/build";
     const MAY_TAKE_LONG: bool = true;
+    type Server = Search;
     type Reply = Answer<Coverage>;
-}
 
-impl Handler<Build> for Search {
-    async fn handle(self: &Arc<Self>, call: Build, _: &Arc<View>) -> Handled<Build> {
-        answer_in_pool(self, move |search, cutoff| step(search, cutoff, &call.0)).await
+    async fn answer(self, search: &Arc<Search>, _: &Arc<View>) -> Result<Self::Reply> {
+        answer_in_pool(search, move |search, cutoff| step(search, cutoff, &self.0)).await
     }
 }
 
@@ -200,17 +185,13 @@ pub(super) fn step(search: &Search, cutoff: &Cutoff, index: &Index) -> io::Resul
     Ok(coverage)
 }
 
-pub(crate) async fn build(search: Arc<Search>, build: Build) -> Result<Coverage, NodeError> {
-    let add = |a: Coverage, b: Coverage| Coverage {
-        entries: a.entries + b.entries,
-        file_bytes: a.file_bytes + b.file_bytes,
-        segments_waiting: a.segments_waiting + b.segments_waiting,
-        segments_left_out: a.segments_left_out + b.segments_left_out,
-    };
-    Ok(search
-        .coordinator
-        .ask_everyone(&search, &build)
-        .await?
-        .into_iter()
-        .fold(Coverage::default(), add))
+pub(crate) async fn build(search: Arc<Search>, build: Build) -> Result<Coverage> {
+    let mut total = Coverage::default();
+    for coverage in search.coordinator.ask_everyone(&search, &build).await? {
+        total.entries += coverage.entries;
+        total.file_bytes += coverage.file_bytes;
+        total.segments_waiting += coverage.segments_waiting;
+        total.segments_left_out += coverage.segments_left_out;
+    }
+    Ok(total)
 }

@@ -8,18 +8,17 @@ use std::time::Duration;
 
 use epochring_blob::search::Index;
 use epochring_blob::{EPOCH_END, bucket};
-use epochring_protocol::wire::Keys;
 use epochring_runtime::clock::{Instant, sleep, sleep_until};
 use epochring_runtime::log::Sampler;
 use epochring_runtime::{files, lock};
 use epochring_store::KeyRange;
 
-use super::pool::step_end;
+use super::pool::{in_pool, step_end};
 use super::postings::{folder_name, id_of};
-use super::{Search, chunks_around, find, in_pool, loss_check, stripes};
-use crate::coordinator::{Found, Quorum};
+use super::{Search, chunks_around, find, loss_check, stripes};
+use crate::coordinator::Found;
 use crate::disk::blocking;
-use crate::error::NodeError;
+use crate::error::Result;
 use crate::record::Cutoff;
 
 const ROUND: Duration = Duration::from_secs(5);
@@ -45,24 +44,17 @@ pub(crate) async fn run_indexer(search: Arc<Search>) {
     }
 }
 
-async fn definitions(search: &Arc<Search>) -> Result<Vec<Index>, NodeError> {
+async fn definitions(search: &Arc<Search>) -> Result<Vec<Index>> {
     let keys = search.coordinator.list(bucket::REGISTRY, KeyRange::under(Index::WORD)).await?;
     if keys.is_empty() {
         return Ok(Vec::new());
     }
-    let wanted = Keys { bucket: bucket::REGISTRY.into(), keys };
     // `index list` reports a definition that cannot be read.
     let decode = |found| match found {
         Found::Value(_, body) => Index::decode(&body.data).ok(),
         _ => None,
     };
-    Ok(search
-        .coordinator
-        .get(&wanted, Quorum::default())
-        .await?
-        .into_iter()
-        .filter_map(decode)
-        .collect())
+    Ok(search.get(bucket::REGISTRY, keys).await?.into_iter().filter_map(decode).collect())
 }
 
 /// `kept` is the indexes whose files were left in place last time.
@@ -71,7 +63,7 @@ async fn round(
     indexes: Vec<Index>,
     kept: &mut Option<BTreeSet<u64>>,
     until: Instant,
-) -> Result<(), NodeError> {
+) -> Result<()> {
     let ids = BTreeSet::from_iter(indexes.iter().map(id_of));
     let segments = BTreeSet::from_iter(search.disk.parts().iter().map(|part| part.number()));
     lock(&search.fields).retain(|segment, _| segments.contains(segment));
@@ -94,7 +86,7 @@ async fn round(
         }
         search.file_bytes.store(file_bytes, Relaxed);
         for kind in &kinds {
-            has_more |= loss_check::confirm(search, search.loss_checks.of(kind)).await?;
+            has_more |= loss_check::confirm(search, kind).await?;
         }
         if !has_more {
             break;

@@ -10,18 +10,19 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
 use epochring_blob::{ChunkKey, bucket, manifest};
-use epochring_protocol::wire::{KEYS_MAX, Keys};
+use epochring_protocol::wire::KEYS_MAX;
 use epochring_runtime::clock::Instant;
 use epochring_runtime::lock;
 use epochring_store::search::keys_around;
 
+use super::pool::in_pool;
 use super::progress::{Progress, chunk_key};
-use super::{Search, Shared, chunks_around, in_pool};
-use crate::coordinator::{Found, Quorum};
+use super::{Search, Shared, chunks_around};
+use crate::coordinator::Found;
 use crate::disk::{Entry, Part, Reader};
-use crate::error::NodeError;
+use crate::error::Result;
 use crate::membership::SyncGoal;
-use crate::record::{Cutoff, Stamp, key_of, names_in, records_in};
+use crate::record::{Cutoff, key_of, names_in, records_in};
 use crate::replica::Read;
 
 /// With this many unconfirmed chunks a check pauses, and queries scan.
@@ -56,15 +57,11 @@ pub(super) struct LossCheck {
     progress: HashMap<u64, Progress>,
     /// Each has the sequence number at which it was last added, so that an older answer does not
     /// clear it.
-    unconfirmed: HashMap<ChunkKey, u64>,
+    pub unconfirmed: HashMap<ChunkKey, u64>,
     sequence: u64,
 }
 
 impl LossCheck {
-    pub fn unconfirmed(&self) -> impl Iterator<Item = &ChunkKey> {
-        self.unconfirmed.keys()
-    }
-
     pub fn is_full(&self) -> bool {
         self.unconfirmed.len() >= UNCONFIRMED_MAX
     }
@@ -80,13 +77,11 @@ impl LossCheck {
     ) -> io::Result<bool> {
         let (Self { progress, unconfirmed, sequence }, parts) = (self, search.disk.parts());
         progress.retain(|number, _| parts.binary_search_by_key(number, |it| it.number()).is_ok());
-        let (manifests, chunks) =
-            (records_in(bucket::EPOCHS, &keys_around(epochs)), chunks_around(epochs));
-        let mut reader = Reader::default();
+        let manifests = records_in(bucket::EPOCHS, &keys_around(epochs));
+        let (chunks, mut reader) = (chunks_around(epochs), Reader::default());
         for part in parts.iter().rev() {
-            let (progress, has) = (progress.entry(part.number()).or_default(), |range| {
-                search.disk.has_any(part, range, cutoff)
-            });
+            let progress = progress.entry(part.number()).or_default();
+            let has = |range| search.disk.has_any(part, range, cutoff);
             if progress.is_at_end(part) || !(has(&manifests)? || has(&chunks)?) {
                 continue;
             }
@@ -95,9 +90,8 @@ impl LossCheck {
             }
             let rest = progress.advance_over(&search.disk, part, until, names_chunks, |entry| {
                 for key in named_by(entry, part, &mut reader)? {
-                    let is_held =
-                        |stamp: Option<Stamp>| stamp.is_some_and(|it| cutoff.is_live(&it));
-                    if key.tags().kind == kind && !is_held(search.disk.stamp(&record_of(&key))?) {
+                    let stamp = || search.disk.stamp(&record_of(&key));
+                    if key.tags().kind == kind && stamp()?.is_none_or(|it| !cutoff.is_live(&it)) {
                         *sequence += 1;
                         unconfirmed.insert(key, *sequence);
                     }
@@ -123,8 +117,8 @@ fn named_by((record, at): &Entry, part: &Part, reader: &mut Reader) -> io::Resul
     if let Some(deleted) = chunk_key(record) {
         return Ok(vec![deleted]);
     }
-    let (name, body) =
-        (String::from_utf8_lossy(names_in(record).1), reader.body(part, record, *at)?);
+    let name = String::from_utf8_lossy(names_in(record).1);
+    let body = reader.body(part, record, *at)?;
     Ok(body.and_then(|body| manifest::chunk_keys(&name, &body.data).ok()).unwrap_or_default())
 }
 
@@ -134,10 +128,8 @@ fn record_of(key: &ChunkKey) -> Vec<u8> {
 
 /// Asks the other nodes about the unconfirmed chunks, and keeps only those that are lost. Returns
 /// whether that has cleared any.
-pub(super) async fn confirm(
-    search: &Arc<Search>,
-    loss_check: Shared<LossCheck>,
-) -> Result<bool, NodeError> {
+pub(super) async fn confirm(search: &Arc<Search>, kind: &str) -> Result<bool> {
+    let loss_check = search.loss_checks.of(kind);
     let shared = loss_check.clone();
     let mut cleared = in_pool(search, move |_, _| Ok(lock(&shared).unconfirmed.clone())).await?;
     for keys in Vec::from_iter(cleared.keys().cloned()).chunks(KEYS_MAX) {
@@ -151,16 +143,13 @@ pub(super) async fn confirm(
 }
 
 /// The chunks that no node holds, though they are listed and have not expired.
-async fn lost_of(search: &Arc<Search>, keys: &[ChunkKey]) -> Result<Vec<ChunkKey>, NodeError> {
+async fn lost_of(search: &Arc<Search>, keys: &[ChunkKey]) -> Result<Vec<ChunkKey>> {
     // Claiming the newest version keeps the bodies out of the answers.
     let read = Read(keys.iter().map(|key| (record_of(key).into(), Some(u64::MAX))).collect());
-    let (answers, cutoff) = (
-        search.coordinator.ask_enough(&search.replica, &read).await?,
-        search.replica.membership.cutoff(),
-    );
+    let answers = search.coordinator.ask_enough(&search.replica, &read).await?;
+    let cutoff = search.replica.membership.cutoff();
     let is_held = |index: usize| {
-        let stamps =
-            answers.iter().filter_map(|all| all.get(index)).flatten().map(|held| held.stamp);
+        let stamps = answers.iter().filter_map(|all| all.get(index)).flatten().map(|it| it.stamp);
         stamps.max_by_key(|it| it.version).is_some_and(|it| cutoff.is_live(&it))
     };
     let missing = Vec::from_iter((0..keys.len()).filter(|&at| !is_held(at)).map(|at| &keys[at]));
@@ -168,8 +157,7 @@ async fn lost_of(search: &Arc<Search>, keys: &[ChunkKey]) -> Result<Vec<ChunkKey
         return Ok(Vec::new());
     }
     let names = missing.iter().map(|key| manifest::key_for(key)).collect();
-    let wanted = Keys { bucket: bucket::EPOCHS.into(), keys: names };
-    let manifests = search.coordinator.get(&wanted, Quorum::default()).await?;
+    let manifests = search.get(bucket::EPOCHS, names).await?;
     let watermark = search.replica.membership.view()?.watermark(cutoff);
     let is_lost = |(key, manifest): &(&ChunkKey, Found)| match manifest {
         Found::Value(stamp, body) => {

@@ -10,13 +10,14 @@ use epochring_store::Lookup;
 use epochring_store::search::{ManifestPage, Manifests};
 use serde::{Deserialize, Serialize};
 
-use super::{Search, answer_in_pool, in_pool};
+use super::Search;
+use super::pool::{answer_in_pool, in_pool};
 use crate::coordinator::Merge;
 use crate::disk::Reader;
-use crate::error::NodeError;
-use crate::membership::{Handled, Handler, PeerCall, View};
+use crate::error::Result;
+use crate::membership::{PeerCall, View};
 use crate::record::{Cutoff, RecordCopy, names_in, records_in};
-use crate::replica::{Answer, held, records_of};
+use crate::replica::{Answer, read_record, records_of};
 
 /// A page ends with the manifest that reaches either limit.
 const PAGE_RECORDS_MAX: usize = 4096;
@@ -41,17 +42,12 @@ pub(crate) struct Page {
 impl PeerCall for ReadManifests {
     const PATH: &'static str = "/v1/replica/manifests";
     const MAY_TAKE_LONG: bool = true;
+    type Server = Search;
     type Reply = Answer<Page>;
-}
 
-impl Handler<ReadManifests> for Search {
-    async fn handle(
-        self: &Arc<Self>,
-        call: ReadManifests,
-        view: &Arc<View>,
-    ) -> Handled<ReadManifests> {
-        let reads = call.reader.is_none_or(|id| id == view.own_peer().id);
-        answer_in_pool(self, move |search, cutoff| own_page(search, cutoff, &call.asked, reads))
+    async fn answer(self, search: &Arc<Search>, view: &Arc<View>) -> Result<Self::Reply> {
+        let reads = self.reader.is_none_or(|id| id == view.own_peer().id);
+        answer_in_pool(search, move |search, cutoff| own_page(search, cutoff, &self.asked, reads))
             .await
     }
 }
@@ -72,7 +68,7 @@ fn own_page(search: &Search, cutoff: &Cutoff, asked: &Manifests, reads: bool) ->
         let body = if reads { reader.body(&part, &key, at)? } else { None };
         match !reads || (body.is_some() && cutoff.is_live(&at.stamp)) {
             true => records.push(RecordCopy { key, stamp: at.stamp, body }),
-            false => records.extend(held(&search.disk, &key, cutoff, |_| true)?),
+            false => records.extend(read_record(&search.disk, &key, cutoff, |_| true)?),
         }
     }
     let add = |sum: u64, it: &RecordCopy| {
@@ -81,25 +77,19 @@ fn own_page(search: &Search, cutoff: &Cutoff, asked: &Manifests, reads: bool) ->
     Ok(Page { digest: records.iter().fold(0, add), records: reads.then_some(records), last })
 }
 
-pub(crate) async fn manifests(
-    search: Arc<Search>,
-    asked: Manifests,
-) -> Result<ManifestPage, NodeError> {
-    // Where each node holds everything, they nearly always agree.
+pub(crate) async fn manifests(search: Arc<Search>, asked: Manifests) -> Result<ManifestPage> {
+    // Where each node holds everything they nearly always agree, so one node sends the records and
+    // the others only a digest.
     let view = search.replica.membership.view()?;
     let reader = (view.peers.len() <= OWNERS).then(|| view.own_peer().id);
-    let call = ReadManifests { asked, reader };
+    let mut call = ReadManifests { asked, reader };
     let mut pages = search.coordinator.ask_everyone(&search, &call).await?;
-    let is_whole = |page: &Page| {
-        page.records.as_ref().is_some_and(|all| all.iter().all(|it| it.body.is_some()))
-    };
-    let agree =
-        pages.iter().any(is_whole) && pages.iter().all(|page| page.digest == pages[0].digest);
+    let is_whole = |records: &Vec<RecordCopy>| records.iter().all(|copy| copy.body.is_some());
+    let agree = pages.iter().flat_map(|page| &page.records).any(is_whole)
+        && pages.iter().all(|page| page.digest == pages[0].digest);
     if reader.is_some() && !agree {
-        pages = search
-            .coordinator
-            .ask_everyone(&search, &ReadManifests { reader: None, ..call })
-            .await?;
+        call.reader = None;
+        pages = search.coordinator.ask_everyone(&search, &call).await?;
     }
     in_pool(&search, |_, cutoff| Ok(merge(pages, cutoff))).await
 }
@@ -111,13 +101,13 @@ fn merge(pages: Vec<Page>, cutoff: &Cutoff) -> ManifestPage {
     records.sort_by(|a, b| a.key.cmp(&b.key));
     let text = |name: &[u8]| String::from_utf8_lossy(name).into_owned();
     let (mut records, mut manifests) = (records.into_iter().peekable(), Vec::new());
-    while let Some(key) = records.peek().map(|held| held.key.clone()) {
+    while let Some(key) = records.peek().map(|copy| copy.key.clone()) {
         let (name, mut merge) = (names_in(&key).1, Merge::default());
         if last.as_ref().is_some_and(|last| name > last) {
             break;
         }
-        while let Some(held) = records.next_if(|held| names_in(&held.key).1 == name) {
-            merge.add(held);
+        while let Some(copy) = records.next_if(|copy| names_in(&copy.key).1 == name) {
+            merge.add(copy);
         }
         match merge.found(&key[..bucket::EPOCHS.len() + 1 + name.len()], cutoff).into() {
             Lookup::Missing => {}

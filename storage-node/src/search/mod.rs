@@ -1,9 +1,9 @@
 //! What a node does for SQL: it notes the fields of its chunks, keeps indexes, and cuts and
 //! merges columns.
 //!
-//! Each list of fields and each index belongs to one segment, and says up to which offset it has
-//! read that. So it goes when the segment expires, covers a chunk that repair or a move brings, and
-//! always knows which chunks it lacks. Every file here can be deleted while the node is stopped.
+//! Each list of fields and each index belongs to one segment, and records up to which offset it has
+//! read that segment. So it is deleted with the segment, covers chunks that repair or a move adds,
+//! and always knows which chunks it lacks. Every file here can be deleted while the node is stopped.
 
 mod excerpts;
 mod fields;
@@ -14,19 +14,17 @@ mod manifests;
 mod pool;
 mod postings;
 mod progress;
-mod run;
 mod stripe_cache;
 mod stripes;
 
 use std::collections::HashMap;
-use std::io;
 use std::ops::Range;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex};
 
 use epochring_blob::bucket;
+use epochring_protocol::wire::Keys;
 use epochring_runtime::lock;
-use epochring_runtime::log::Sampler;
 
 pub(crate) use self::excerpts::excerpts;
 use self::fields::Fields;
@@ -38,12 +36,11 @@ pub(crate) use self::manifests::{ReadManifests, manifests};
 use self::pool::Pool;
 use self::postings::Postings;
 pub(crate) use self::stripe_cache::StripeCache;
-use crate::config::NodeConfig;
-use crate::coordinator::Coordinator;
+use crate::coordinator::{Coordinator, Found, Quorum};
 use crate::disk::{Disk, Part};
-use crate::error::NodeError;
-use crate::record::{Cutoff, records_in};
-use crate::replica::{Answer, Replica};
+use crate::error::Result;
+use crate::record::{RecordRange, records_in};
+use crate::replica::Replica;
 
 type Shared<T> = Arc<Mutex<T>>;
 
@@ -52,11 +49,9 @@ pub(crate) struct Search {
     pub file_bytes: AtomicU64,
     pub stripes: StripeCache,
     pub loss_checks: LossChecks,
-    config: Arc<NodeConfig>,
+    pub replica: Arc<Replica>,
     disk: Arc<Disk>,
-    replica: Arc<Replica>,
     coordinator: Arc<Coordinator>,
-    stripe_log_sampler: Sampler,
     pool: Pool,
     /// By segment.
     fields: Mutex<HashMap<u64, Shared<Fields>>>,
@@ -65,28 +60,25 @@ pub(crate) struct Search {
 }
 
 impl Search {
-    pub fn new(
-        config: Arc<NodeConfig>,
-        stripes: StripeCache,
-        replica: Arc<Replica>,
-        coordinator: Arc<Coordinator>,
-    ) -> Self {
-        let (file_bytes, loss_checks, stripe_log_sampler, pool, fields, postings) =
-            Default::default();
-        let disk = replica.disk.clone();
+    pub fn new(stripes: StripeCache, coordinator: Arc<Coordinator>) -> Self {
+        let (file_bytes, loss_checks, pool, fields, postings) = Default::default();
+        let (replica, disk) = (coordinator.replica.clone(), coordinator.replica.disk.clone());
         Self {
             file_bytes,
             stripes,
             loss_checks,
-            config,
-            disk,
             replica,
+            disk,
             coordinator,
-            stripe_log_sampler,
             pool,
             fields,
             postings,
         }
+    }
+
+    /// Reads keys from the whole ring.
+    async fn get(&self, bucket: &str, keys: Vec<String>) -> Result<Vec<Found>> {
+        self.coordinator.get(&Keys { bucket: bucket.into(), keys }, Quorum::default()).await
     }
 
     fn fields(&self, part: &Part) -> Shared<Fields> {
@@ -98,24 +90,8 @@ impl Search {
     }
 }
 
-/// Runs work that blocks, on the threads that searches have to themselves.
-async fn in_pool<T: Send + 'static>(
-    search: &Arc<Search>,
-    work: impl FnOnce(&Search, &Cutoff) -> io::Result<T> + Send + 'static,
-) -> Result<T, NodeError> {
-    let shared = search.clone();
-    Ok(search.pool.run(move || work(&shared, &shared.replica.membership.cutoff())).await??)
-}
-
-async fn answer_in_pool<T: Send + 'static>(
-    search: &Arc<Search>,
-    work: impl FnOnce(&Search, &Cutoff) -> io::Result<T> + Send + 'static,
-) -> Result<Answer<T>, NodeError> {
-    search.replica.answer(in_pool(search, work)).await
-}
-
 /// The records of the chunks of some epochs, and perhaps others.
-fn chunks_around(epochs: &Range<u64>) -> Range<Vec<u8>> {
+fn chunks_around(epochs: &Range<u64>) -> RecordRange {
     records_in(bucket::EVENTS, &epochring_store::search::keys_around(epochs))
 }
 

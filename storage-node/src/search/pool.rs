@@ -1,6 +1,7 @@
 //! The threads that searches run on. They are few and give way to all others, so that no query
 //! holds up a write.
 
+use std::io;
 use std::num::NonZero;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc::{SyncSender, sync_channel};
@@ -11,7 +12,10 @@ use epochring_runtime::clock::{Instant, timeout};
 use epochring_runtime::lock;
 use tokio::sync::oneshot;
 
-use crate::error::NodeError;
+use super::Search;
+use crate::error::{NodeError, Result};
+use crate::record::Cutoff;
+use crate::replica::Answer;
 
 const THREADS_MAX: usize = 8;
 const JOBS_QUEUED_MAX: usize = 1024;
@@ -26,26 +30,31 @@ const STEP: Duration = Duration::from_millis(150);
 type Job = Box<dyn FnOnce() + Send>;
 
 /// The threads start with the first job, and end when the pool is dropped.
-#[derive(Default)]
-pub(super) struct Pool(OnceLock<SyncSender<Job>>);
+pub(super) type Pool = OnceLock<SyncSender<Job>>;
 
-impl Pool {
-    pub async fn run<T: Send + 'static>(
-        &self,
-        work: impl FnOnce() -> T + Send + 'static,
-    ) -> Result<T, NodeError> {
-        let busy = || NodeError::Unavailable("it is busy with other queries".into());
-        let (done, outcome) = oneshot::channel();
-        let job = move || {
-            if !done.is_closed() {
-                // The caller may leave meanwhile, and then nobody wants the outcome.
-                _ = done.send(work());
-            }
-        };
-        self.0.get_or_init(start).try_send(Box::new(job)).map_err(|_| busy())?;
-        let outcome = timeout(WAIT_MAX, outcome).await.map_err(|_| busy())?;
-        outcome.map_err(|_| NodeError::Unavailable("a search has crashed; see its log".into()))
-    }
+/// Runs work that blocks.
+pub(super) async fn in_pool<T: Send + 'static>(
+    search: &Arc<Search>,
+    work: impl FnOnce(&Search, &Cutoff) -> io::Result<T> + Send + 'static,
+) -> Result<T> {
+    let busy = || NodeError::Unavailable("it is busy with other queries".into());
+    let crashed = |_| NodeError::Unavailable("a search has crashed; see its log".into());
+    let ((done, outcome), shared) = (oneshot::channel::<io::Result<T>>(), search.clone());
+    let job = move || {
+        if !done.is_closed() {
+            // The caller may leave meanwhile, and then nobody wants the outcome.
+            _ = done.send(work(&shared, &shared.replica.membership.cutoff()));
+        }
+    };
+    search.pool.get_or_init(start).try_send(Box::new(job)).map_err(|_| busy())?;
+    Ok(timeout(WAIT_MAX, outcome).await.map_err(|_| busy())?.map_err(crashed)??)
+}
+
+pub(super) async fn answer_in_pool<T: Send + 'static>(
+    search: &Arc<Search>,
+    work: impl FnOnce(&Search, &Cutoff) -> io::Result<T> + Send + 'static,
+) -> Result<Answer<T>> {
+    search.replica.answer(in_pool(search, work)).await
 }
 
 /// When a step that starts now should end.

@@ -16,6 +16,7 @@ use bytes::Bytes;
 use epochring_runtime::clock::Instant;
 use epochring_runtime::files::{self, File};
 use epochring_runtime::lock;
+use epochring_runtime::log::Sampler;
 
 const FOLDER: &str = "stripes";
 
@@ -53,6 +54,7 @@ impl Cached {
 pub(crate) struct StripeCache {
     /// The bytes that the pieces are charged for.
     pub bytes: AtomicU64,
+    pub log_sampler: Sampler,
     folder: PathBuf,
     state: Mutex<State>,
 }
@@ -80,7 +82,7 @@ impl StripeCache {
     pub fn open(dir: &Path) -> io::Result<Self> {
         let folder = dir.join(FOLDER);
         files::remove_folder(&folder)?;
-        Ok(Self { bytes: 0.into(), folder, state: Mutex::default() })
+        Ok(Self { bytes: 0.into(), log_sampler: Sampler::new(), folder, state: Mutex::default() })
     }
 
     /// `None` unless each piece is cached or is due.
@@ -149,11 +151,8 @@ impl StripeCache {
         if is_new {
             files::create_folder(&self.folder)?;
         }
-        File::options()
-            .write(true)
-            .create(is_new)
-            .open(&file.path)?
-            .write_all_at(bytes, file.end)?;
+        let opened = File::options().write(true).create(is_new).open(&file.path)?;
+        opened.write_all_at(bytes, file.end)?;
         file.pieces.insert(name, piece.map(|_| (file.end, bytes.len() as u32)));
         let counted = PIECE_BYTES_MIN.max(bytes.len() as u64);
         file.end += bytes.len() as u64;

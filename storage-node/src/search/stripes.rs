@@ -1,4 +1,5 @@
-//! Answers for neighbouring chunks with their stripe, from the second time that they are asked for.
+//! A *stripe* is the columns of neighbouring chunks, merged so that SQL reads them at once. It has
+//! a *piece* for each column. A stripe is built the second time that its chunks are asked for.
 //!
 //! A piece is named by the keys and versions of its chunks, and by its path. So a late, rewritten,
 //! deleted or expired chunk leads to another name, and no piece is ever out of date. A query that
@@ -14,8 +15,8 @@ use epochring_blob::search::{Cut, FieldPath, Stripe};
 use epochring_store::search::Excerpt;
 use siphasher::sip128::{Hasher128, SipHasher13};
 
-use super::Search;
 use super::stripe_cache::{Cached, Name};
+use super::{Search, StripeCache};
 use crate::disk::{Located, Reader};
 
 /// Fewer chunks gain too little.
@@ -33,7 +34,7 @@ pub(super) type Source<'a> = (&'a [u8], &'a Located);
 
 /// The chunks of one stripe, and the pieces of it that a cut calls for.
 pub(super) struct StripePlan<'a> {
-    search: &'a Search,
+    cache: &'a StripeCache,
     cut: &'a Cut,
     chunks: &'a [Source<'a>],
     /// The segment of the chunk that expires first.
@@ -49,7 +50,7 @@ impl<'a> StripePlan<'a> {
         (each >= CHUNKS_MIN).then_some(each)
     }
 
-    pub fn new(search: &'a Search, cut: &'a Cut, chunks: &'a [Source<'a>]) -> Self {
+    pub fn new(cache: &'a StripeCache, cut: &'a Cut, chunks: &'a [Source<'a>]) -> Self {
         let mut hasher = SipHasher13::new();
         chunks.iter().for_each(|(record, (_, at))| (record, at.stamp.version).hash(&mut hasher));
         let name = |piece: Option<&FieldPath>| {
@@ -59,45 +60,41 @@ impl<'a> StripePlan<'a> {
         };
         let first = chunks.iter().map(|(_, (part, at))| (at.stamp.expires, part.number())).min();
         let segment = first.map_or(0, |(_, segment)| segment);
-        Self { search, cut, chunks, segment, names: pieces_of(cut).map(name).collect() }
+        Self { cache, cut, chunks, segment, names: pieces_of(cut).map(name).collect() }
     }
 
     /// Makes the next query that wants these pieces merge them.
     pub fn note_asked(&self) {
-        self.search.stripes.note_asked(&self.names);
+        self.cache.note_asked(&self.names);
     }
 
     /// After `None` the chunks are cut one by one, which also reports any that is damaged.
     pub fn excerpt(&self, reader: &mut Reader, read_bytes: &mut usize) -> Option<Excerpt> {
         self.try_excerpt(reader, read_bytes).unwrap_or_else(|error| {
             self.log_failure(error);
-            self.search.stripes.forget(self.segment).unwrap_or_else(|it| self.log_failure(it));
+            self.cache.forget(self.segment).unwrap_or_else(|it| self.log_failure(it));
             None
         })
     }
 
     fn log_failure(&self, error: impl Display) {
-        if self.search.stripe_log_sampler.is_due() {
+        if self.cache.log_sampler.is_due() {
             tracing::warn!("a query goes without a stripe: {error}");
         }
     }
 
-    fn try_excerpt(
-        &self,
-        reader: &mut Reader,
-        read_bytes: &mut usize,
-    ) -> io::Result<Option<Excerpt>> {
-        let Some(mut pieces) = self.search.stripes.get(self.segment, &self.names)? else {
+    fn try_excerpt(&self, reader: &mut Reader, bytes: &mut usize) -> io::Result<Option<Excerpt>> {
+        let Some(mut pieces) = self.cache.get(self.segment, &self.names)? else {
             return Ok(None);
         };
         if pieces.iter().any(|piece| matches!(piece, Cached::Due)) {
-            *read_bytes += stored_bytes(self.chunks);
+            *bytes += stored_bytes(self.chunks);
             self.make_due(&mut pieces, reader)?;
         }
         let Some(pieces) = pieces.into_iter().map(Cached::piece).collect::<Option<Vec<_>>>() else {
             return Ok(None);
         };
-        *read_bytes += pieces.iter().map(Bytes::len).sum::<usize>();
+        *bytes += pieces.iter().map(Bytes::len).sum::<usize>();
         let stripe = Stripe::open(&self.cut.paths, &pieces).map_err(io::Error::other)?;
         let may_match = self.cut.conditions.iter().all(|condition| stripe.may_meet(condition));
         drop(stripe);
@@ -115,13 +112,13 @@ impl<'a> StripePlan<'a> {
         let all = pieces_of(self.cut).zip(self.names.iter().zip(pieces));
         let (wanted, slots): (Vec<_>, Vec<_>) =
             all.filter(|(_, (_, piece))| matches!(piece, Cached::Due)).unzip();
-        // A malformed chunk stays malformed, so its pieces are noted as not to be made again.
+        // A malformed chunk stays malformed, so the cache notes not to try its pieces again.
         let made = Stripe::merge(&chunks, &wanted).unwrap_or_else(|error| {
             self.log_failure(error);
             vec![None; wanted.len()]
         });
         for ((name, slot), piece) in slots.into_iter().zip(made) {
-            self.search.stripes.put(self.segment, *name, piece.as_deref())?;
+            self.cache.put(self.segment, *name, piece.as_deref())?;
             *slot = piece.map_or(Cached::Due, Cached::Piece);
         }
         Ok(())
@@ -138,10 +135,11 @@ fn pieces_of(cut: &Cut) -> impl Iterator<Item = Option<&FieldPath>> {
 
 /// Keeps the cache to what the settings and the disk allow.
 pub(super) fn sweep(search: &Search) -> io::Result<()> {
-    let cap = search.replica.membership.view().ok().and_then(|view| view.size_cap());
+    let membership = &search.replica.membership;
+    let cap = membership.view().ok().and_then(|view| view.size_cap());
     let allowed = cap.map_or(u64::MAX, |cap| cap / SHARE_OF_CAP);
-    let allowed = allowed.min(search.config.stripe_cache.as_u64());
-    let volume = rustix::fs::statvfs(&search.config.dir)?;
+    let allowed = allowed.min(membership.config.stripe_cache.as_u64());
+    let volume = rustix::fs::statvfs(&search.disk.dir)?;
     let segments = BTreeSet::from_iter(search.disk.parts().iter().map(|part| part.number()));
     search.stripes.sweep(&segments, allowed, volume.f_bavail * volume.f_frsize)
 }

@@ -6,8 +6,9 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use epochring_store::KeyRange;
 
 use super::{RiakError, meta};
+use crate::api::Api;
 use crate::coordinator::Coordinator;
-use crate::error::NodeError;
+use crate::error::Result;
 
 /// What starts a binary in Erlang's external term format. Its length follows.
 const ERLANG_BINARY: [u8; 2] = [0x83, 0x6d];
@@ -40,20 +41,12 @@ pub(super) struct Query<'a> {
 }
 
 impl Lister {
-    pub fn of_bucket(coordinator: &Arc<Coordinator>, bucket: &str) -> Self {
-        Self {
-            coordinator: coordinator.clone(),
-            bucket: bucket.into(),
-            range: Some(KeyRange::default()),
-            left: None,
-        }
+    pub fn of_bucket(api: &Api, bucket: &str) -> Self {
+        let range = Some(KeyRange::default());
+        Self { coordinator: api.coordinator.clone(), bucket: bucket.into(), range, left: None }
     }
 
-    pub fn of_query(
-        coordinator: &Arc<Coordinator>,
-        bucket: &str,
-        query: Query<'_>,
-    ) -> Result<Self, RiakError> {
+    pub fn of_query(api: &Api, bucket: &str, query: Query<'_>) -> Result<Self, RiakError> {
         let Query { index, terms, has_regex, limit, continuation } = query;
         let mut range = match (index, terms) {
             ("$bucket", _) => KeyRange::default(),
@@ -61,12 +54,12 @@ impl Lister {
                 KeyRange { start: (*first).into(), end: Some(format!("{last}\u{1}")) }
             }
             _ if terms.iter().all(|it| meta::check_index(&index.to_lowercase(), it).is_ok()) => {
-                return Err(RiakError::Lacking("secondary indexes but $key and $bucket"));
+                return Err(RiakError::Unsupported("secondary indexes but $key and $bucket"));
             }
             _ => return Err(RiakError::Bad(format!("Invalid query: {index} with {terms:?}"))),
         };
         if has_regex {
-            return Err(RiakError::Lacking("term_regex"));
+            return Err(RiakError::Unsupported("term_regex"));
         }
         if let Some(continuation) = continuation {
             let last = decode_continuation(continuation);
@@ -75,11 +68,11 @@ impl Lister {
                 range.resume_after(&last);
             }
         }
-        Ok(Self { range: Some(range), left: limit, ..Self::of_bucket(coordinator, bucket) })
+        Ok(Self { range: Some(range), left: limit, ..Self::of_bucket(api, bucket) })
     }
 
     /// There is at least one page, which may be empty.
-    pub async fn next(&mut self) -> Result<Option<Page>, NodeError> {
+    pub async fn next(&mut self) -> Result<Option<Page>> {
         let Some(mut range) = self.range.take() else { return Ok(None) };
         let mut keys = self.coordinator.list(&self.bucket, range.clone()).await?;
         let has_more = range.advance(&keys);
@@ -101,7 +94,6 @@ fn decode_continuation(text: &str) -> Option<String> {
     // Sent back unescaped, its plus signs have become spaces.
     let bytes = BASE64_STANDARD.decode(text.replace(' ', "+")).ok()?;
     let (length, key) = bytes.strip_prefix(&ERLANG_BINARY)?.split_first_chunk()?;
-    String::from_utf8(key.to_vec())
-        .ok()
-        .filter(|key| key.len() == u32::from_be_bytes(*length) as usize)
+    let is_whole = key.len() == u32::from_be_bytes(*length) as usize;
+    String::from_utf8(key.to_vec()).ok().filter(|_| is_whole)
 }

@@ -34,9 +34,8 @@ impl<'a> Meta<'a> {
         if texts.chain([self.content_type]).any(|text| text.contains(&b'\n'))
             || self.headers.iter().any(|(name, _)| name.contains(&b':'))
         {
-            return Err(RiakError::Bad(
-                "metadata holds no line break, and its names no colon".into(),
-            ));
+            let rule = "metadata holds no line break, and its names no colon";
+            return Err(RiakError::Bad(rule.into()));
         }
         let mut meta =
             Vec::from(if self.content_type == DEFAULT_TYPE { b"" } else { self.content_type });
@@ -73,9 +72,7 @@ pub(super) fn check_index(field: &str, values: &str) -> Result<(), RiakError> {
     }
     let is_wrong = |value: &&str| field.ends_with("_int") && value.parse::<i128>().is_err();
     match values.split(INDEX_SEPARATOR).map(str::trim).find(is_wrong) {
-        Some(value) => {
-            Err(RiakError::Bad(format!("Could not parse field '{field}', value '{value}'.")))
-        }
+        Some(it) => Err(RiakError::Bad(format!("Could not parse field '{field}', value '{it}'."))),
         None => Ok(()),
     }
 }

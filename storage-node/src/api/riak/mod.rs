@@ -1,5 +1,5 @@
-//! Riak KV's two APIs, [`http`] and [`pb`], on one core. `docs/reference/riak-api.md` lists where they differ
-//! from Riak's.
+//! Riak KV's two APIs, [`http`] and [`pb`], on one core. `docs/reference/riak-api.md` lists where
+//! they differ from Riak's.
 //!
 //! The core knows objects, quorums, properties and listings. Each API only parses its own form of a
 //! request, and writes the answer or the [`RiakError`].
@@ -18,8 +18,7 @@ use epochring_runtime::clock::timeout;
 use epochring_service::access::Denied;
 use serde_json::{Map, Value};
 
-use crate::coordinator::Failure;
-use crate::error::NodeError;
+use crate::error::{NodeError, Shortfall};
 
 /// The version whose API this follows. Clients choose their features by it.
 const RIAK_VERSION: &str = "3.2.1";
@@ -31,16 +30,11 @@ enum RiakError {
     /// The request is wrong.
     Bad(String),
     /// The request asks for a feature that Riak has and we do not.
-    Lacking(&'static str),
+    Unsupported(&'static str),
     /// It asks for more nodes than there are copies.
     AboveCopies,
     /// Too few nodes answered for the quorum of this name.
-    Unsatisfied {
-        name: &'static str,
-        got: usize,
-        needed: usize,
-        explanation: String,
-    },
+    Unsatisfied(&'static str, Shortfall),
     /// The reason for each property that is refused.
     Props(Map<String, Value>),
     /// No copy of this object can be read.
@@ -62,15 +56,11 @@ impl From<Denied> for RiakError {
 
 impl RiakError {
     /// Takes Riak's names for the quorum of any nodes and for that of owners.
-    fn of(failure: Failure, [any, owners]: [&'static str; 2]) -> Self {
-        match failure {
-            Failure::Error(error) => Self::Node(error),
-            Failure::Short(short) => Self::Unsatisfied {
-                name: if short.of_owners { owners } else { any },
-                got: short.got,
-                needed: short.needed,
-                explanation: short.explanation,
-            },
+    fn of(error: NodeError, [any, owners]: [&'static str; 2]) -> Self {
+        match error {
+            NodeError::NoQuorum(short) if short.of_owners => Self::Unsatisfied(owners, short),
+            NodeError::NoQuorum(short) => Self::Unsatisfied(any, short),
+            error => Self::Node(error),
         }
     }
 }

@@ -7,6 +7,7 @@ use epochring_runtime::{clock, random};
 use tokio::sync::{Mutex, MutexGuard};
 
 use super::RiakError;
+use crate::api::Api;
 use crate::coordinator::{Coordinator, Found, Mutation, Quorum};
 use crate::record::{Body, Stamp, check_name, key_of};
 
@@ -17,7 +18,7 @@ const ALPHABET: &[u8; 62] = b"0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmn
 static KEY_LOCKS: [Mutex<()>; 64] = [const { Mutex::const_new(()) }; 64];
 
 pub(super) struct Object<'a> {
-    pub coordinator: &'a Coordinator,
+    coordinator: &'a Coordinator,
     pub bucket: &'a str,
     pub key: &'a str,
 }
@@ -28,16 +29,20 @@ pub(super) type Fetched = Result<(Stamp, Body), Option<Stamp>>;
 /// What a write read beforehand. While this lives, no other such write of the key goes through this
 /// node.
 pub(super) struct KeyLock {
-    found: Found,
+    pub found: Found,
     _guard: MutexGuard<'static, ()>,
 }
 
-/// A node that would take a write now.
-pub(super) struct Preference {
+/// A node that would take a write now, in the form that both APIs send.
+#[derive(Clone, PartialEq, prost::Message, serde::Serialize)]
+pub struct PreflistItem {
     /// The node's index among the members.
-    pub partition: usize,
-    pub node: String,
-    pub is_primary: bool,
+    #[prost(int64, required, tag = "1")]
+    partition: i64,
+    #[prost(string, required, tag = "2")]
+    node: String,
+    #[prost(bool, required, tag = "3")]
+    primary: bool,
 }
 
 pub(super) fn generated_key() -> String {
@@ -60,26 +65,15 @@ pub(super) fn vclock(stamp: &Stamp) -> [u8; 8] {
     stamp.version.to_be_bytes()
 }
 
-impl KeyLock {
-    /// The stamp of the value, if there is one.
-    pub fn current(&self) -> Option<&Stamp> {
-        match &self.found {
-            Found::Value(stamp, _) | Found::Damaged(stamp) => Some(stamp),
-            Found::Missing(_) => None,
-        }
+impl<'a> Object<'a> {
+    pub fn new(api: &'a Api, bucket: &'a str, key: &'a str) -> Self {
+        Self { coordinator: &api.coordinator, bucket, key }
     }
 
-    /// The stamp of the value or of its deletion.
-    pub fn stamp(&self) -> Option<Stamp> {
-        self.found.stamp()
-    }
-}
-
-impl Object<'_> {
     async fn read(&self, quorum: Quorum) -> Result<Found, RiakError> {
         let wanted = Keys { bucket: self.bucket.to_owned(), keys: vec![self.key.to_owned()] };
         let found = self.coordinator.get(&wanted, quorum).await;
-        Ok(found.map_err(|failure| RiakError::of(failure, ["R", "PR"]))?.remove(0))
+        Ok(found.map_err(|error| RiakError::of(error, ["R", "PR"]))?.remove(0))
     }
 
     pub async fn fetch(&self, quorum: Quorum) -> Result<Fetched, RiakError> {
@@ -107,13 +101,13 @@ impl Object<'_> {
         quorum: Quorum,
     ) -> Result<Stamp, RiakError> {
         let (bucket, key) = (self.bucket.to_owned(), self.key.to_owned());
-        let mutation =
-            Mutation { bucket, key, body, replaces: key_lock.as_ref().and_then(KeyLock::stamp) };
-        let stamps = self.coordinator.put(vec![mutation], quorum).await;
-        Ok(stamps.map_err(|failure| RiakError::of(failure, ["DW", "PW"]))?[0])
+        let replaces = key_lock.as_ref().and_then(|it| it.found.stamp());
+        let stamps =
+            self.coordinator.put(vec![Mutation { bucket, key, body, replaces }], quorum).await;
+        Ok(stamps.map_err(|error| RiakError::of(error, ["DW", "PW"]))?[0])
     }
 
-    /// The value after a write. For a manifest that is more than was written.
+    /// The value after a write. A write adds to a manifest, so a manifest is read back whole.
     pub async fn as_written(&self, stamp: Stamp, body: Body) -> Result<Fetched, RiakError> {
         match self.bucket {
             bucket::EPOCHS => self.fetch(Quorum::default()).await,
@@ -121,18 +115,17 @@ impl Object<'_> {
         }
     }
 
-    pub fn preflist(&self) -> Result<Vec<Preference>, RiakError> {
+    pub fn preflist(&self) -> Result<Vec<PreflistItem>, RiakError> {
         check_name("a bucket's name", self.bucket)?;
         check_name("a key", self.key)?;
         let view = self.coordinator.membership.view()?;
-        let preference_list = view.layouts[0].preference_list(&key_of(self.bucket, self.key));
-        let live =
-            preference_list.iter().enumerate().filter(|(_, node)| !view.peers[**node].is_suspect());
-        let preference = |(rank, &partition): (usize, &usize)| Preference {
-            partition,
-            node: view.peers[partition].name.clone(),
-            is_primary: rank < OWNERS,
+        let nodes = view.layouts[0].preference_list(&key_of(self.bucket, self.key));
+        let live = nodes.into_iter().enumerate().filter(|&(_, it)| !view.peers[it].is_suspect());
+        let item = |(rank, node): (usize, usize)| PreflistItem {
+            partition: node as i64,
+            node: view.peers[node].name.clone(),
+            primary: rank < OWNERS,
         };
-        Ok(live.take(OWNERS).map(preference).collect())
+        Ok(live.take(OWNERS).map(item).collect())
     }
 }

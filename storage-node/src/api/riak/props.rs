@@ -1,7 +1,5 @@
 //! The properties of buckets. They are part of the ring, so a change needs a majority of nodes.
 
-use std::sync::Arc;
-
 use epochring_protocol::placement::OWNERS;
 use epochring_protocol::policy::BucketPolicy;
 use epochring_store::Retention;
@@ -40,11 +38,7 @@ pub(super) fn of_bucket(api: &Api, bucket: &str) -> Result<Props, RiakError> {
 }
 
 /// Merges properties into a bucket's, or with none resets them.
-pub(super) async fn change(
-    api: &Arc<Api>,
-    bucket: &str,
-    props: Option<Props>,
-) -> Result<(), RiakError> {
+pub(super) async fn change(api: &Api, bucket: &str, props: Option<Props>) -> Result<(), RiakError> {
     let shown = of_bucket(api, bucket)?;
     let change = props.map(|props| check(props, &shown)).transpose()?;
     let edit = |own: &mut BucketPolicy| match &change {
@@ -64,10 +58,8 @@ fn check(mut props: Props, shown: &Props) -> Result<BucketPolicy, RiakError> {
     props.remove("name");
     // A client that writes back what it read has not asked for a retention of the bucket's own.
     props.retain(|name, value| name != RETENTION || shown.get(name) != Some(value));
-    let objections = props
-        .iter()
-        .filter_map(|(name, value)| Some((name.clone(), objection(name, value)?.into())));
-    let objections: Map<_, _> = objections.collect();
+    let reasons = props.iter().filter_map(|(name, value)| Some((name, objection(name, value)?)));
+    let objections = Map::from_iter(reasons.map(|(name, reason)| (name.clone(), reason.into())));
     if !objections.is_empty() {
         return Err(RiakError::Props(objections));
     }

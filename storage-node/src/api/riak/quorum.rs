@@ -82,11 +82,8 @@ impl Quorums {
             Some(nodes) => Some(nodes.max(confirms)),
             None => (confirms == OWNERS).then_some(OWNERS),
         };
-        Ok(Quorum {
-            nodes,
-            owners: self.within_n(owners)?.map_or(0, Count::owners),
-            trusts_misses: false,
-        })
+        let owners = self.within_n(owners)?.map_or(0, Count::owners);
+        Ok(Quorum { nodes, owners, trusts_misses: false })
     }
 
     pub fn read(&self, trusts_misses: bool) -> Result<Quorum, RiakError> {

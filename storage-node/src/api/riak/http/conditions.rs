@@ -45,18 +45,17 @@ pub(super) fn check(request: &Request, current: Option<&Stamp>) -> Result<(), Re
     let fails = |status: StatusCode| {
         let mut validators = HeaderMap::new();
         current.inspect(|stamp| validators.typed_insert(etag(stamp)));
-        Err(Refusal::from_response((status, validators)))
+        Err(Refusal::new((status, validators)))
     };
-    let is_expected = match (headers.contains_key(IF_MATCH), current) {
+    let is_expected = match current {
+        None => !headers.contains_key(IF_MATCH),
         // A condition that cannot be read is not met.
-        (true, Some(stamp)) => {
+        Some(stamp) if headers.contains_key(IF_MATCH) => {
             headers.typed_get().is_some_and(|m: IfMatch| m.precondition_passes(&etag(stamp)))
         }
-        (true, None) => false,
-        (false, Some(stamp)) => headers
+        Some(stamp) => headers
             .typed_get()
             .is_none_or(|s: IfUnmodifiedSince| s.precondition_passes(modified(stamp).into())),
-        (false, None) => true,
     };
     if !is_expected {
         return fails(StatusCode::PRECONDITION_FAILED);
@@ -88,12 +87,8 @@ pub(super) fn check_acceptable(asked: &HeaderMap, stored: &HeaderMap) -> Result<
         && text(CONTENT_ENCODING).is_none_or(|coding| {
             coding == "identity" || allows(asked, ACCEPT_ENCODING, &[&coding, "*"])
         });
-    match is_acceptable {
-        true => Ok(()),
-        false => {
-            Err(Refusal::new(StatusCode::NOT_ACCEPTABLE, "the value is stored in another form\n"))
-        }
-    }
+    let refusal = (StatusCode::NOT_ACCEPTABLE, "the value is stored in another form\n");
+    if is_acceptable { Ok(()) } else { Err(Refusal::new(refusal)) }
 }
 
 /// Whether a header is absent, or gives weight to the first of `names` that it lists.
@@ -101,10 +96,8 @@ fn allows(headers: &HeaderMap, header: HeaderName, names: &[&str]) -> bool {
     let lists =
         Vec::from_iter(headers.get_all(header).iter().filter_map(|list| list.to_str().ok()));
     let weight = |name: &&str| {
-        let mut items = lists
-            .iter()
-            .flat_map(|list| list.split(','))
-            .map(|item| item.split(';').map(str::trim));
+        let items = lists.iter().flat_map(|list| list.split(','));
+        let mut items = items.map(|item| item.split(';').map(str::trim));
         let mut item =
             items.find(|item| item.clone().next().is_some_and(|n| n.eq_ignore_ascii_case(name)))?;
         Some(item.find_map(|part| part.strip_prefix("q=")?.parse().ok()).unwrap_or(1.0))
@@ -120,9 +113,8 @@ pub(super) fn range(
 ) -> Result<Option<Range<usize>>, Refusal> {
     let validators = (etag(stamp), modified(stamp));
     let is_outdated = |known: IfRange| known.is_modified(Some(&validators.0), Some(&validators.1));
-    let asked = headers
-        .typed_get::<headers::Range>()
-        .filter(|_| !headers.typed_get().is_some_and(is_outdated));
+    let is_current = !headers.typed_get().is_some_and(is_outdated);
+    let asked = headers.typed_get::<headers::Range>().filter(|_| is_current);
     let Some(asked) = asked else { return Ok(None) };
     let clamp = |offset: u64| offset.min(bytes as u64) as usize;
     let range = match Vec::from_iter(asked.satisfiable_ranges(bytes as u64))[..] {
@@ -134,7 +126,7 @@ pub(super) fn range(
     };
     if range.is_empty() {
         let size = [(CONTENT_RANGE, format!("bytes */{bytes}"))];
-        return Err(Refusal::from_response((StatusCode::RANGE_NOT_SATISFIABLE, size)));
+        return Err(Refusal::new((StatusCode::RANGE_NOT_SATISFIABLE, size)));
     }
     Ok(Some(range))
 }

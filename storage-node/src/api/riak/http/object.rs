@@ -11,15 +11,14 @@ use serde_json::json;
 use super::conditions::{self, VCLOCK};
 use super::{Answer, Refusal, Request};
 use crate::api::riak::meta::{self, ENCODING, INDEX_PREFIX, META_PREFIX, Meta};
-use crate::api::riak::object::{KeyLock, Object, Preference, generated_key, vtag};
-use crate::coordinator::Quorum;
+use crate::api::riak::object::{KeyLock, Object, generated_key, vtag};
+use crate::coordinator::{Found, Quorum};
 use crate::record::{Body, Stamp};
 
 const DELETED: HeaderName = HeaderName::from_static("x-riak-deleted");
 
 pub(super) async fn serve(request: &Request, bucket: &str, key: &str) -> Answer {
-    let (object, quorums) =
-        (Object { coordinator: &request.api.coordinator, bucket, key }, request.quorums(bucket)?);
+    let (object, quorums) = (Object::new(&request.api, bucket, key), request.quorums(bucket)?);
     match request.method {
         Method::DELETE => delete(request, &object, quorums.delete()?).await,
         Method::PUT | Method::POST => store(request, &object, quorums.write()?).await,
@@ -32,7 +31,8 @@ pub(super) async fn serve(request: &Request, bucket: &str, key: &str) -> Answer 
 
 /// Stores a value under a key that the node makes up.
 pub(super) async fn create(request: &Request, bucket: &str) -> Answer {
-    let object = Object { coordinator: &request.api.coordinator, bucket, key: &generated_key() };
+    let key = generated_key();
+    let object = Object::new(&request.api, bucket, &key);
     let stored = store(request, &object, request.quorums(bucket)?.write()?).await?;
     let location = [(LOCATION, request.path_style.key_path(bucket, object.key))];
     Ok((StatusCode::CREATED, location, stored).into_response())
@@ -40,19 +40,15 @@ pub(super) async fn create(request: &Request, bucket: &str) -> Answer {
 
 pub(super) fn preflist(request: &Request, bucket: &str, key: &str) -> Answer {
     request.allow("GET, HEAD")?;
-    let item = |Preference { partition, node, is_primary }| json!({"partition": partition, "node": node, "primary": is_primary});
-    let items = Object { coordinator: &request.api.coordinator, bucket, key }
-        .preflist()?
-        .into_iter()
-        .map(item);
-    Ok(Json(json!({"preflist": Vec::from_iter(items)})).into_response())
+    let items = Object::new(&request.api, bucket, key).preflist()?;
+    Ok(Json(json!({"preflist": items})).into_response())
 }
 
 fn not_found(tombstone: Option<Stamp>) -> Refusal {
     let deleted =
         tombstone.map(|stamp| [(VCLOCK, conditions::vclock(&stamp)), (DELETED, "true".into())]);
     let plain = [(CONTENT_TYPE, "text/plain")];
-    Refusal::from_response((StatusCode::NOT_FOUND, plain, deleted, "not found\n"))
+    Refusal::new((StatusCode::NOT_FOUND, plain, deleted, "not found\n"))
 }
 
 /// Reads for a write, and checks the request's conditions against what is there.
@@ -62,7 +58,7 @@ async fn lock_and_read(
     quorum: Quorum,
 ) -> Result<KeyLock, Refusal> {
     let key_lock = object.lock_and_read(quorum).await?;
-    conditions::check(request, key_lock.current())?;
+    conditions::check(request, key_lock.found.live_stamp().as_ref())?;
     Ok(key_lock)
 }
 
@@ -109,8 +105,8 @@ async fn store(request: &Request, object: &Object<'_>, quorum: Quorum) -> Answer
 
 async fn delete(request: &Request, object: &Object<'_>, [read, write]: [Quorum; 2]) -> Answer {
     let key_lock = lock_and_read(request, object, read).await?;
-    if key_lock.current().is_none() {
-        return Err(not_found(key_lock.stamp()));
+    if let Found::Missing(tombstone) = key_lock.found {
+        return Err(not_found(tombstone));
     }
     object.write(None, Some(key_lock), write).await?;
     Ok(StatusCode::NO_CONTENT.into_response())
@@ -122,7 +118,7 @@ fn to_meta(headers: &HeaderMap) -> Result<Bytes, Refusal> {
     let is_link =
         |value: &HeaderValue| String::from_utf8_lossy(value.as_bytes()).contains("riaktag");
     if headers.get_all(LINK).iter().any(is_link) {
-        return Err(Refusal::lacking("links"));
+        return Err(Refusal::unsupported("links"));
     }
     let is_kept = |name: &str| {
         name == ENCODING || name.starts_with(META_PREFIX) || name.starts_with(INDEX_PREFIX)
@@ -140,21 +136,18 @@ fn of_meta(meta: &[u8]) -> HeaderMap {
     };
     let content_type = HeaderValue::from_bytes(content_type);
     let content_type = content_type.unwrap_or(HeaderValue::from_static("application/octet-stream"));
-    [(CONTENT_TYPE, content_type)]
-        .into_iter()
-        .chain(headers.into_iter().filter_map(header))
-        .collect()
+    let others = headers.into_iter().filter_map(header);
+    [(CONTENT_TYPE, content_type)].into_iter().chain(others).collect()
 }
 
 /// The media type and its charset. Other parameters are dropped.
 fn content_type(headers: &HeaderMap) -> Result<Vec<u8>, Refusal> {
-    let given = headers
-        .get(CONTENT_TYPE)
-        .ok_or_else(|| Refusal::bad("Missing Content-Type request header"))?;
+    let missing = || Refusal::bad("Missing Content-Type request header");
+    let given = headers.get(CONTENT_TYPE).ok_or_else(missing)?;
     let mut parts = given.to_str().unwrap_or_default().split(';').map(str::trim);
     let Some(media_type) = parts.next().filter(|media_type| media_type.contains('/')) else {
         let text = format!("{given:?} is not a valid media type for the Content-type header.\n");
-        return Err(Refusal::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, text));
+        return Err(Refusal::new((StatusCode::UNSUPPORTED_MEDIA_TYPE, text)));
     };
     let charset =
         parts.filter_map(|part| part.split_once('=')).find(|p| p.0.eq_ignore_ascii_case("charset"));

@@ -8,7 +8,8 @@ use serde_json::{Map, Value, json};
 
 use super::{Answer, Request};
 use crate::api::riak::RIAK_VERSION;
-use crate::traffic::{Meter, Samples};
+use crate::api::status;
+use crate::traffic::Samples;
 
 /// Clients look a feature up here by its name, some of which come twice.
 const RESOURCES: &str = concat!(
@@ -28,11 +29,11 @@ pub(super) fn stats(request: &Request) -> Answer {
     request.allow("GET, HEAD")?;
     let (api, view) = (&request.api, request.api.membership.view()?);
     let (status, traffic, members) =
-        (crate::api::status::of(api), &api.coordinator.traffic, &view.ring.members);
+        (status::of(api), &api.coordinator.traffic, &view.ring.members);
     let connected = view.other_peers().filter(|peer| !peer.is_suspect());
     let shares = members.iter().map(|member| format!("{{'{}',{}}}", member.name, member.weight));
     let weights: u64 = members.iter().map(|member| u64::from(member.weight)).sum();
-    let loads = view.others().filter_map(|other| view.peers[other].with_report(|r| r.bytes));
+    let loads = view.other_peers().filter_map(|peer| peer.with_report(|report| report.bytes));
     let described = json!({
         "nodename": status.name,
         "connected_nodes": Vec::from_iter(connected.map(|peer| &peer.name)),
@@ -56,17 +57,13 @@ pub(super) fn stats(request: &Request) -> Answer {
         ("vnode_puts", &api.replica.writes),
         ("read_repairs", &traffic.read_repairs),
     ] {
-        add_meter(&mut stats, name, meter);
+        stats.insert(name.into(), meter.last_minute().into());
+        stats.insert(format!("{name}_total"), meter.total().into());
     }
     add_samples(&mut stats, "node_get_fsm_time", &traffic.get_micros);
     add_samples(&mut stats, "node_put_fsm_time", &traffic.put_micros);
     add_samples(&mut stats, "node_get_fsm_objsize", &traffic.got_bytes);
     Ok(Json(stats).into_response())
-}
-
-fn add_meter(stats: &mut Map<String, Value>, name: &str, meter: &Meter) {
-    stats.insert(name.into(), meter.last_minute().into());
-    stats.insert(format!("{name}_total"), meter.total().into());
 }
 
 fn add_samples(stats: &mut Map<String, Value>, name: &str, samples: &Samples) {

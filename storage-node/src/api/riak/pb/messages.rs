@@ -3,6 +3,8 @@
 use bytes::Bytes;
 use prost::Message;
 
+use crate::api::riak::object::PreflistItem;
+
 /// The answer to any request that fails.
 #[derive(Clone, PartialEq, Message)]
 pub struct Failure {
@@ -333,16 +335,6 @@ pub struct GetPreflist {
 pub struct Preflist {
     #[prost(message, repeated, tag = "1")]
     pub items: Vec<PreflistItem>,
-}
-
-#[derive(Clone, PartialEq, Message)]
-pub struct PreflistItem {
-    #[prost(int64, required, tag = "1")]
-    pub partition: i64,
-    #[prost(bytes = "bytes", required, tag = "2")]
-    pub node: Bytes,
-    #[prost(bool, required, tag = "3")]
-    pub primary: bool,
 }
 
 /// It has no `Debug`, which would show the token.

@@ -29,7 +29,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::RiakError;
 use crate::api::Api;
-use crate::error::NodeError;
+use crate::error::{NodeError, Shortfall};
 
 /// Clients keep pools of idle connections, and open another when one has closed.
 const IDLE_MAX: Duration = Duration::from_secs(3600);
@@ -55,9 +55,9 @@ impl<T: Into<RiakError>> From<T> for Fault {
     fn from(error: T) -> Self {
         Self::Message(match error.into() {
             RiakError::Bad(text) => text,
-            RiakError::Lacking(feature) => format!("epochring has no {feature}"),
+            RiakError::Unsupported(feature) => format!("epochring has no {feature}"),
             RiakError::AboveCopies => format!("{{n_val_violation,{OWNERS}}}"),
-            RiakError::Unsatisfied { name, got, needed, .. } => {
+            RiakError::Unsatisfied(name, Shortfall { got, needed, .. }) => {
                 format!("{{{}_val_unsatisfied,{needed},{got}}}", name.to_lowercase())
             }
             RiakError::Props(objections) => {
@@ -82,8 +82,8 @@ struct Connection {
 
 /// Serves until `stop`, and then lets requests in flight finish.
 pub(crate) async fn serve(listener: Listener, api: Arc<Api>, stop: CancellationToken) {
-    let (mut connections, budget) =
-        (JoinSet::new(), Arc::new(Semaphore::new(LARGE_FRAMES_BYTES_MAX)));
+    let mut connections = JoinSet::new();
+    let budget = Arc::new(Semaphore::new(LARGE_FRAMES_BYTES_MAX));
     while let Some(stream) = stop.run_until_cancelled(listener.accept()).await {
         while connections.try_join_next().is_some() {}
         let (api, gate, stream) = (api.clone(), listener.gate().clone(), BufReader::new(stream));
@@ -104,8 +104,8 @@ pub(crate) async fn serve(listener: Listener, api: Arc<Api>, stop: CancellationT
 impl Connection {
     async fn serve(mut self, budget: &Semaphore, stop: &CancellationToken) -> io::Result<()> {
         self.api.cluster.await_founding().await;
-        let (client_timeout, handshake_timeout) =
-            (self.gate.flags().client_timeout, self.stream.get_ref().handshake_timeout());
+        let client_timeout = self.gate.flags().client_timeout;
+        let handshake_timeout = self.stream.get_ref().handshake_timeout();
         let mut sign_in_by = Instant::now() + handshake_timeout;
         loop {
             let (begun_by, bytes_max) = match self.is_signed_in() {
@@ -123,9 +123,8 @@ impl Connection {
             let bytes = timeout(client_timeout, self.stream.read_u32()).await?? as usize;
             if !(1..=bytes_max).contains(&bytes) {
                 // Nothing after it can be trusted to be a frame.
-                return self
-                    .fail(format!("a frame is 1 to {bytes_max} bytes, and not {bytes}"))
-                    .await;
+                let cause = format!("a frame is 1 to {bytes_max} bytes, and not {bytes}");
+                return self.fail(cause).await;
             }
             let charged = if bytes > SMALL_FRAME_BYTES_MAX { bytes as u32 } else { 0 };
             let _room = timeout(client_timeout, budget.acquire_many(charged)).await?;
@@ -181,9 +180,7 @@ fn name<'a>(what: &str, bytes: &'a Bytes) -> Result<&'a str, Fault> {
 
 fn check_type(bucket_type: &Option<Bytes>) -> Result<(), Fault> {
     match bucket_type.as_ref().filter(|name| *name != "default") {
-        Some(name) => {
-            Err(Fault::Message(format!("No bucket-type named '{}'", name.escape_ascii())))
-        }
+        Some(it) => Err(Fault::Message(format!("No bucket-type named '{}'", it.escape_ascii()))),
         None => Ok(()),
     }
 }

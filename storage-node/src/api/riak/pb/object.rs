@@ -6,36 +6,33 @@ use epochring_service::access::Caller;
 use super::messages::{Content, Delete, Get, Got, Pair, Put, Stored};
 use super::props::count_of;
 use super::{Fault, bucket, name, within};
+use crate::api::Api;
 use crate::api::access::{self, Action};
 use crate::api::riak::RiakError;
 use crate::api::riak::meta::{self, ENCODING, INDEX_PREFIX, INDEX_SEPARATOR, META_PREFIX, Meta};
 use crate::api::riak::object::{Object, generated_key, vclock, vtag};
 use crate::api::riak::quorum::Quorums;
-use crate::coordinator::{Coordinator, Quorum};
+use crate::coordinator::Quorum;
 use crate::record::{Body, Stamp};
 
-fn quorums(
-    object: &Object<'_>,
-    given: &[(&'static str, Option<u32>)],
-) -> Result<Quorums, RiakError> {
+/// A quorum's name, and its number if the request has one.
+type Given = (&'static str, Option<u32>);
+
+fn quorums(api: &Api, bucket: &str, given: &[Given]) -> Result<Quorums, Fault> {
     let given = given.iter().filter_map(|&(name, number)| Some((name, count_of(number?)?)));
-    Quorums::new(&object.coordinator.membership, object.bucket, given.collect())
+    Ok(Quorums::new(&api.membership, bucket, given.collect())?)
 }
 
 fn clock_of(stamp: &Stamp) -> Bytes {
     Bytes::copy_from_slice(&vclock(stamp))
 }
 
-pub(super) async fn get(
-    coordinator: &Coordinator,
-    caller: &Caller,
-    asked: Get,
-) -> Result<Got, Fault> {
+pub(super) async fn get(api: &Api, caller: &Caller, asked: Get) -> Result<Got, Fault> {
     let (bucket, key) = (bucket(&asked.bucket, &asked.bucket_type)?, name("Key", &asked.key)?);
     access::check(caller, Action::Read, bucket, key)?;
-    let object = Object { coordinator, bucket, key };
+    let object = Object::new(api, bucket, key);
     let given = [("r", asked.r), ("pr", asked.pr), ("node_confirms", asked.node_confirms)];
-    let quorum = quorums(&object, &given)?.read(asked.notfound_ok())?;
+    let quorum = quorums(api, bucket, &given)?.read(asked.notfound_ok())?;
     Ok(match within(asked.timeout, object.fetch(quorum)).await? {
         Ok((stamp, _)) if asked.if_modified == Some(clock_of(&stamp)) => {
             // Basho's client for Node.js fails on an answer with no vclock.
@@ -53,31 +50,24 @@ pub(super) async fn get(
     })
 }
 
-pub(super) async fn put(
-    coordinator: &Coordinator,
-    caller: &Caller,
-    asked: Put,
-) -> Result<Stored, Fault> {
+pub(super) async fn put(api: &Api, caller: &Caller, asked: Put) -> Result<Stored, Fault> {
     let key = asked.key.clone().unwrap_or_else(|| generated_key().into());
-    let object = Object {
-        coordinator,
-        bucket: bucket(&asked.bucket, &asked.bucket_type)?,
-        key: name("Key", &key)?,
-    };
-    access::check(caller, Action::Write, object.bucket, object.key)?;
+    let bucket = bucket(&asked.bucket, &asked.bucket_type)?;
+    let object = Object::new(api, bucket, name("Key", &key)?);
+    access::check(caller, Action::Write, bucket, object.key)?;
     let Put { w, dw, pw, node_confirms, .. } = asked;
     let given = [("w", w), ("dw", dw), ("pw", pw), ("node_confirms", node_confirms)];
     let content = asked.content.as_ref().ok_or(Fault::Message("a put needs content".into()))?;
-    let (quorum, body) = (quorums(&object, &given)?.write()?, body_of(content)?);
+    let (quorum, body) = (quorums(api, bucket, &given)?.write()?, body_of(content)?);
     let mut stored = Stored { key: asked.key.is_none().then(|| key.clone()), ..Stored::default() };
     let write = async {
         let key_lock = match asked.if_none_match() || asked.if_not_modified() {
             true => Some(object.lock_and_read(Quorum::default()).await?),
             false => None,
         };
-        let conflict = match key_lock.as_ref().and_then(|key_lock| key_lock.current()) {
+        let conflict = match key_lock.as_ref().and_then(|it| it.found.live_stamp()) {
             Some(_) if asked.if_none_match() => Some("match_found"),
-            Some(current) => (asked.vclock != Some(clock_of(current))).then_some("modified"),
+            Some(current) => (asked.vclock != Some(clock_of(&current))).then_some("modified"),
             None => asked.if_not_modified().then_some("notfound"),
         };
         if let Some(word) = conflict {
@@ -97,20 +87,16 @@ pub(super) async fn put(
 }
 
 /// Unlike over HTTP, a key that is missing is no failure.
-pub(super) async fn delete(
-    coordinator: &Coordinator,
-    caller: &Caller,
-    asked: Delete,
-) -> Result<(), Fault> {
+pub(super) async fn delete(api: &Api, caller: &Caller, asked: Delete) -> Result<(), Fault> {
     let (bucket, key) = (bucket(&asked.bucket, &asked.bucket_type)?, name("Key", &asked.key)?);
     access::check(caller, Action::Delete, bucket, key)?;
-    let (object, Delete { rw, r, w, pr, pw, dw, .. }) =
-        (Object { coordinator, bucket, key }, &asked);
-    let given = [("rw", *rw), ("r", *r), ("w", *w), ("pr", *pr), ("pw", *pw), ("dw", *dw)];
-    let [read, write] = quorums(&object, &given)?.delete()?;
+    let object = Object::new(api, bucket, key);
+    let Delete { rw, r, w, pr, pw, dw, .. } = asked;
+    let given = [("rw", rw), ("r", r), ("w", w), ("pr", pr), ("pw", pw), ("dw", dw)];
+    let [read, write] = quorums(api, bucket, &given)?.delete()?;
     let delete = async {
         let key_lock = object.lock_and_read(read).await?;
-        match key_lock.current() {
+        match key_lock.found.live_stamp() {
             Some(_) => object.write(None, Some(key_lock), write).await.map(drop),
             None => Ok(()),
         }
@@ -120,7 +106,7 @@ pub(super) async fn delete(
 
 fn body_of(content: &Content) -> Result<Body, RiakError> {
     if !content.links.is_empty() {
-        return Err(RiakError::Lacking("links"));
+        return Err(RiakError::Unsupported("links"));
     }
     let meta_name = |pair: &Pair| [META_PREFIX.as_bytes(), &pair.key].concat();
     let index_name =
@@ -129,13 +115,9 @@ fn body_of(content: &Content) -> Result<Body, RiakError> {
     let indexes = content.indexes.iter().map(|pair| (index_name(pair), pair.value()));
     let encoding = content.content_encoding.as_deref().map(|value| (ENCODING.into(), value));
     let named = Vec::from_iter(encoding.into_iter().chain(usermeta).chain(indexes));
-    let meta = Meta {
-        content_type: &meta::content_type(
-            content.content_type.as_deref(),
-            content.charset.as_deref(),
-        ),
-        headers: named.iter().map(|(name, value)| (&**name, *value)).collect(),
-    };
+    let (media_type, charset) = (content.content_type.as_deref(), content.charset.as_deref());
+    let headers = named.iter().map(|(name, value)| (&**name, *value)).collect();
+    let meta = Meta { content_type: &meta::content_type(media_type, charset), headers };
     Ok(Body { meta: meta.encode()?, data: content.value.clone() })
 }
 

@@ -1,7 +1,5 @@
 //! A bucket's properties, to and from the JSON that the ring keeps them as.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
 use serde_json::{Value, json};
 
@@ -83,16 +81,14 @@ pub(super) fn get(api: &Api, asked: OfBucket) -> Result<GotProps, Fault> {
     Ok(GotProps { props })
 }
 
-pub(super) async fn set(api: &Arc<Api>, mut asked: SetProps) -> Result<(), Fault> {
+pub(super) async fn set(api: &Api, mut asked: SetProps) -> Result<(), Fault> {
     let (given, mut change) = (&mut asked.props, props::Props::new());
     let mut note =
         |name: &str, value: Option<Value>| change.extend(value.map(|it| (name.into(), it)));
     let text = |bytes: &Bytes| Value::from(String::from_utf8_lossy(bytes));
     let function = |it: &ModFun| json!({"mod": text(&it.module), "fun": text(&it.function)});
-    given
-        .numbers()
-        .into_iter()
-        .for_each(|(name, it)| note(name, it.map(to_json).filter(|it| it != "default")));
+    let number = |number| Some(to_json(number)).filter(|it| it != "default");
+    given.numbers().into_iter().for_each(|(name, it)| note(name, it.and_then(number)));
     given.flags().into_iter().for_each(|(name, it)| note(name, it.map(Value::from)));
     given.texts().into_iter().for_each(|(name, it)| note(name, it.as_ref().map(text)));
     given.functions().into_iter().for_each(|(name, it)| note(name, it.as_ref().map(function)));
@@ -102,6 +98,6 @@ pub(super) async fn set(api: &Arc<Api>, mut asked: SetProps) -> Result<(), Fault
     Ok(props::change(api, bucket(&asked.bucket, &asked.bucket_type)?, Some(change)).await?)
 }
 
-pub(super) async fn reset(api: &Arc<Api>, asked: OfBucket) -> Result<(), Fault> {
+pub(super) async fn reset(api: &Api, asked: OfBucket) -> Result<(), Fault> {
     Ok(props::change(api, bucket(&asked.bucket, &asked.bucket_type)?, None).await?)
 }

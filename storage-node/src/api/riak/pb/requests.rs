@@ -6,14 +6,13 @@ use bytes::Bytes;
 use epochring_service::access::{Caller, Digest, Need, Role};
 
 use super::messages::{
-    GetPreflist, Index, ListBuckets, ListKeys, Matches, Names, Preflist, PreflistItem, ServerInfo,
-    SignIn,
+    GetPreflist, Index, ListBuckets, ListKeys, Matches, Names, Preflist, ServerInfo, SignIn,
 };
 use super::{Connection, Fault, bucket, check_type, code, decode, name, object, props, within};
 use crate::api::access;
 use crate::api::riak::RIAK_VERSION;
 use crate::api::riak::keys::{Lister, Query};
-use crate::api::riak::object::{Object, Preference};
+use crate::api::riak::object::Object;
 
 /// An answer that is not streamed is held whole.
 const UNSTREAMED_BYTES_MAX: usize = 32 << 20;
@@ -23,18 +22,13 @@ async fn answer(client: &mut Connection, caller: &Caller, message: Bytes) -> Res
     match client.code {
         code::PING => client.reply(&()).await,
         code::SERVER_INFO => {
-            let (node, version) = (Some(api.config.name.clone().into()), Some(RIAK_VERSION.into()));
+            let (node, version) =
+                (Some(api.membership.config.name.clone().into()), Some(RIAK_VERSION.into()));
             client.reply(&ServerInfo { node, version }).await
         }
-        code::GET => {
-            client.reply(&object::get(&api.coordinator, caller, decode(message)?).await?).await
-        }
-        code::PUT => {
-            client.reply(&object::put(&api.coordinator, caller, decode(message)?).await?).await
-        }
-        code::DELETE => {
-            client.reply(&object::delete(&api.coordinator, caller, decode(message)?).await?).await
-        }
+        code::GET => client.reply(&object::get(api, caller, decode(message)?).await?).await,
+        code::PUT => client.reply(&object::put(api, caller, decode(message)?).await?).await,
+        code::DELETE => client.reply(&object::delete(api, caller, decode(message)?).await?).await,
         code::LIST_BUCKETS => buckets(client, decode(message)?).await,
         code::LIST_KEYS => keys(client, caller, decode(message)?).await,
         code::GET_PROPS => client.reply(&props::get(api, decode(message)?)?).await,
@@ -65,7 +59,7 @@ async fn finish(client: &mut Connection) -> Result<(), Fault> {
 async fn keys(client: &mut Connection, caller: &Caller, asked: ListKeys) -> Result<(), Fault> {
     let bucket = bucket(&asked.bucket, &asked.bucket_type)?;
     access::check_listing(caller, bucket)?;
-    let mut lister = Lister::of_bucket(&client.api.coordinator, bucket);
+    let mut lister = Lister::of_bucket(&client.api, bucket);
     while let Some(page) = within(asked.timeout, lister.next()).await? {
         client.reply(&Names { names: as_bytes(page.keys), done: None }).await?;
     }
@@ -92,9 +86,8 @@ async fn index(client: &mut Connection, caller: &Caller, asked: Index) -> Result
     };
     let bucket = bucket(&asked.bucket, &asked.bucket_type)?;
     access::check_listing(caller, bucket)?;
-    let (mut lister, mut last) =
-        (Lister::of_query(&client.api.coordinator, bucket, query)?, Matches::default());
-    let mut held_bytes = 0;
+    let mut lister = Lister::of_query(&client.api, bucket, query)?;
+    let (mut last, mut held_bytes) = (Matches::default(), 0);
     while let Some(page) = within(asked.timeout, lister.next()).await? {
         last.continuation = page.continuation.map(Bytes::from);
         let keys = as_bytes(page.keys);
@@ -105,9 +98,8 @@ async fn index(client: &mut Connection, caller: &Caller, asked: Index) -> Result
         }
         held_bytes += keys.iter().map(|key| key.len() + size_of::<Bytes>()).sum::<usize>();
         if held_bytes > UNSTREAMED_BYTES_MAX {
-            return Err(Fault::Message(
-                "too many keys for one answer; set stream or max_results".into(),
-            ));
+            let cause = "too many keys for one answer; set stream or max_results";
+            return Err(Fault::Message(cause.into()));
         }
         last.keys.extend(keys);
     }
@@ -116,13 +108,8 @@ async fn index(client: &mut Connection, caller: &Caller, asked: Index) -> Result
 
 async fn preflist(client: &mut Connection, asked: GetPreflist) -> Result<(), Fault> {
     let (bucket, key) = (bucket(&asked.bucket, &asked.bucket_type)?, name("Key", &asked.key)?);
-    let item = |Preference { partition, node, is_primary }| PreflistItem {
-        partition: partition as i64,
-        node: node.into(),
-        primary: is_primary,
-    };
-    let preferences = Object { coordinator: &client.api.coordinator, bucket, key }.preflist()?;
-    client.reply(&Preflist { items: preferences.into_iter().map(item).collect() }).await
+    let items = Object::new(&client.api, bucket, key).preflist()?;
+    client.reply(&Preflist { items }).await
 }
 
 impl Connection {
@@ -137,22 +124,22 @@ impl Connection {
 
     /// Answers the requests for TLS and sign-in, and checks the role of any other.
     pub(super) async fn authorize_and_answer(&mut self, message: Bytes) -> Result<(), Fault> {
-        let told = |text: &str| Err(Fault::Message(text.into()));
+        let refuse = |text: &str| Err(Fault::Message(text.into()));
         match self.code {
-            code::START_TLS if self.gate.has_tls() => told("TLS has been started already"),
-            code::START_TLS => told("Security not enabled; STARTTLS not allowed."),
-            _ if self.lacks_tls() => told("Security is enabled, please STARTTLS first"),
+            code::START_TLS if self.gate.has_tls() => refuse("TLS has been started already"),
+            code::START_TLS => refuse("Security not enabled; STARTTLS not allowed."),
+            _ if self.lacks_tls() => refuse("Security is enabled, please STARTTLS first"),
             code::SIGN_IN => {
                 self.token = Some(Digest::of(&decode::<SignIn>(message)?.password));
                 match self.is_signed_in() {
                     true => self.reply(&()).await,
-                    false => told("Authentication failed"),
+                    false => refuse("Authentication failed"),
                 }
             }
             code => {
                 // For each request, so that a token that is removed stops working at once.
                 let Ok(caller) = self.gate.identify(self.token.as_ref()) else {
-                    return told("Security is enabled, please authenticate first");
+                    return refuse("Security is enabled, please authenticate first");
                 };
                 caller.require(need(code), format_args!("the message {code}"))?;
                 answer(self, &caller, message).await
@@ -163,13 +150,10 @@ impl Connection {
 
 /// The requests that need only a token check the role for each key later.
 fn need(code: u8) -> Need {
+    use code::*;
     match code {
-        code::PING | code::GET | code::PUT | code::DELETE | code::LIST_KEYS | code::INDEX => {
-            Need::Token
-        }
-        code::SERVER_INFO | code::LIST_BUCKETS | code::GET_PROPS | code::PREFLIST => {
-            Role::Read.into()
-        }
+        PING | GET | PUT | DELETE | LIST_KEYS | INDEX => Need::Token,
+        SERVER_INFO | LIST_BUCKETS | GET_PROPS | PREFLIST => Role::Read.into(),
         _ => Role::Admin.into(),
     }
 }

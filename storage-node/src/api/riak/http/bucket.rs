@@ -1,4 +1,5 @@
-//! Lists of buckets and keys, and the `$key` and `$bucket` indexes.
+//! The routes of buckets: their properties, lists of buckets and keys, and the `$key` and `$bucket`
+//! indexes.
 //!
 //! Keys always come in order, and are sent a page at a time, so a list of any length takes little
 //! memory. If nodes fail after the first page, the connection is cut, so that part of a list
@@ -7,6 +8,7 @@
 use axum::Json;
 use axum::body::Body;
 use axum::http::header::CONTENT_TYPE;
+use axum::http::{Method, StatusCode};
 use axum::response::IntoResponse;
 use futures_util::{StreamExt, stream};
 use serde_json::{Value, json};
@@ -14,8 +16,11 @@ use serde_json::{Value, json};
 use super::{Answer, PathStyle, Refusal, Request};
 use crate::api::riak::keys::{Lister, Page, Query};
 use crate::api::riak::object::generated_key;
-use crate::api::riak::props;
+use crate::api::riak::props::{self, Props};
 use crate::error::NodeError;
+
+const NOT_PROPS: &str =
+    "bucket PUT must be a JSON object of the form:\n{\"props\":{...bucket properties...}}";
 
 pub(super) async fn buckets(request: &Request) -> Answer {
     request.allow("GET, HEAD")?;
@@ -27,20 +32,17 @@ pub(super) async fn buckets(request: &Request) -> Answer {
 
 pub(super) async fn keys(request: &Request, bucket: &str) -> Answer {
     request.allow("GET, HEAD, POST")?;
-    let props = match request.path_style == PathStyle::Legacy
-        && request.params.get("props") != Some("false")
-    {
-        true => Some(Value::from(props::of_bucket(&request.api, bucket)?)),
-        false => None,
-    };
-    let form = match (request.params.get("keys"), props) {
+    let is_legacy = request.path_style == PathStyle::Legacy;
+    let has_props = is_legacy && request.params.get("props") != Some("false");
+    let props = has_props.then(|| props::of_bucket(&request.api, bucket).map(Value::from));
+    let form = match (request.params.get("keys"), props.transpose()?) {
         (Some("true"), None) => Form::Whole("{".into()),
         (Some("true"), Some(props)) => Form::Whole(format!("{{\"props\":{props},")),
         (Some("stream"), props) => Form::Objects(props.map(|p| json!({"props": p}).to_string())),
         (_, Some(props)) => return Ok(Json(json!({"props": props})).into_response()),
         (_, None) => return Ok(Json(json!({})).into_response()),
     };
-    form.send(Lister::of_bucket(&request.api.coordinator, bucket)).await
+    form.send(Lister::of_bucket(&request.api, bucket)).await
 }
 
 pub(super) async fn index(request: &Request, bucket: &str, index: &str, terms: &[&str]) -> Answer {
@@ -62,7 +64,7 @@ pub(super) async fn index(request: &Request, bucket: &str, index: &str, terms: &
         true => Form::Parts(generated_key()),
         false => Form::Whole("{".into()),
     };
-    form.send(Lister::of_query(&request.api.coordinator, bucket, query)?).await
+    form.send(Lister::of_query(&request.api, bucket, query)?).await
 }
 
 enum Form {
@@ -126,4 +128,31 @@ impl Form {
         }
         text
     }
+}
+
+pub(super) fn type_props(request: &Request) -> Answer {
+    request.allow("GET, HEAD")?;
+    Ok(Json(json!({"props": props::defaults()})).into_response())
+}
+
+pub(super) async fn serve_props(request: &Request, bucket: &str) -> Answer {
+    request.allow("GET, HEAD, PUT, DELETE")?;
+    let api = &request.api;
+    match request.method {
+        Method::PUT => props::change(api, bucket, Some(parse_props(request)?)).await?,
+        Method::DELETE => props::change(api, bucket, None).await?,
+        _ => return Ok(Json(json!({"props": props::of_bucket(api, bucket)?})).into_response()),
+    }
+    Ok(StatusCode::NO_CONTENT.into_response())
+}
+
+fn parse_props(request: &Request) -> Result<Props, Refusal> {
+    let content_type = request.headers.get(CONTENT_TYPE).map(|value| value.as_bytes());
+    if !content_type.is_some_and(|value| value.starts_with(b"application/json")) {
+        let text = "properties are application/json\n";
+        return Err(Refusal::new((StatusCode::UNSUPPORTED_MEDIA_TYPE, text)));
+    }
+    let body = serde_json::from_slice::<Value>(&request.body).ok();
+    let props = body.as_ref().and_then(|body| body.get("props")?.as_object());
+    props.cloned().ok_or_else(|| Refusal::bad(NOT_PROPS))
 }
