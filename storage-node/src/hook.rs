@@ -29,14 +29,14 @@ const POST_TIMEOUT: Duration = Duration::from_secs(4);
 const WRITES_IN_ROUTING_MAX: usize = 256;
 const ANNOUNCEMENTS_QUEUED_MAX: usize = 256;
 
-/// Each epoch's chunks normally get a post of their own. A write with more epochs than this, as from
-/// an import, is posted in batches, and the query of each names only its first epoch.
+/// Each epoch's chunks normally get a post of their own. A write with more epochs than this, as
+/// from an import, is posted in batches, and the query of each names only its first epoch.
 const POSTS_BY_EPOCH_MAX: usize = 16;
 
 /// The first attempt may reveal that an owner is down, and the second then picks another.
 const ROUTING_ATTEMPTS: usize = 2;
 
-/// Chunks that no companion will hear of.
+/// Counts the chunks that could not be announced to a companion.
 #[derive(Default)]
 pub(crate) struct Missed {
     pub chunks: AtomicU64,

@@ -5,8 +5,8 @@
 //! - `disk` keeps records in segment files.
 //! - `membership` knows the ring, and calls its nodes.
 //! - `replica` answers those calls from the disk.
-//! - `coordinator` turns a client's request into calls to a quorum of replicas, and the `hook` tells
-//!   companions of new chunks.
+//! - `coordinator` turns a client's request into calls to a quorum of replicas, and the `hook`
+//!   tells companions of new chunks.
 //! - `search` serves SQL, and `repair` runs the background tasks.
 //! - `api` takes the requests.
 

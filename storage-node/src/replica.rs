@@ -49,7 +49,7 @@ impl Replica {
     }
 
     pub async fn answer<T>(&self, read: impl Future<Output = Result<T>>) -> Result<Answer<T>> {
-        // Checked before, since a rebuild may end meanwhile, and after, since the read may find a loss.
+        // Checked twice, since during the read a rebuild may end or a loss may be found.
         let was_authoritative = self.is_authoritative();
         let found = read.await?;
         Ok(Answer { is_authoritative: was_authoritative && self.is_authoritative(), found })
@@ -197,7 +197,7 @@ fn list_page(
                     (last.1, last.2) = (stamp.version, true)
                 }
                 Some(_) => {}
-                // An addition that has expired deletes nothing but itself.
+                // An expired addition to a manifest is no tombstone for the whole manifest.
                 None if !is_live && key.len() > bucket.len() + 1 + name.len() => {}
                 None => page.push((name.into_owned(), stamp.version, is_live)),
             }
@@ -220,7 +220,7 @@ impl PeerCall for Buckets {
 
     async fn answer(self, replica: &Arc<Replica>, _: &Arc<View>) -> Result<Self::Reply> {
         let list = move |disk: &Disk, cutoff: &Cutoff| {
-            // No UTF-8 has this byte.
+            // No UTF-8 has the byte 0xff, so the range ends after every name.
             let (mut range, mut buckets) = (self.0.into_bytes()..vec![0xff], Vec::new());
             while buckets.len() < KEYS_MAX
                 && let Some((key, _)) = disk.list(range.clone(), 1, cutoff)?.pop_first()

@@ -21,7 +21,7 @@ use crate::replica::Replica;
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Quorum {
     pub nodes: Option<usize>,
-    /// So many of them must be owners.
+    /// How many of those must be owners, and not fallback nodes.
     pub owners: usize,
     /// A read may report a key as absent once `nodes` say so, though the ring needs more to be
     /// sure.

@@ -28,7 +28,7 @@ use crate::replica::{Read, Watch, Write};
 /// A younger record is most likely still on its way to the owner that lacks it.
 const REPAIR_AGE_MIN: Duration = Duration::from_secs(1);
 
-/// Anti-entropy sends the rest.
+/// The most that one read repairs. Anti-entropy sends the rest.
 const REPAIR_BYTES_MAX: usize = 8 << 20;
 
 fn record_keys(wanted: &Keys) -> Result<Vec<Bytes>> {
@@ -80,8 +80,8 @@ impl Coordinator {
         Ok(found)
     }
 
-    /// Watches one owner of each key. A failure just ends the wait: the read that follows it reports
-    /// what is wrong.
+    /// A long poll, which watches one owner of each key. A failure just ends the wait, since the
+    /// read that follows reports what is wrong.
     pub async fn wait(&self, wanted: &Keys, timeout: Duration) -> Result<()> {
         let (keys, view) = (record_keys(wanted)?, self.membership.view()?);
         let (timeout, mut watches) = (timeout.min(WAIT_MAX), FuturesUnordered::new());

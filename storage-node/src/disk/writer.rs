@@ -159,7 +159,7 @@ impl Writer {
         failure.inspect(|error| self.log_failure(error));
         *lock(&self.gauges.failure) = failure.map(|error| (error.to_string(), Instant::now()));
         for (done, superseded) in waiting {
-            // The caller may have given up waiting, which takes nothing from the write.
+            // The caller may have stopped waiting. The write stands all the same.
             _ = done.send(appended.as_ref().map_err(copy).and(superseded));
         }
         self.close_if(|_| false);

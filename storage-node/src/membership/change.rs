@@ -190,7 +190,7 @@ async fn identify_newcomer(
 
 /// A node's id, and whether it answers now.
 async fn find(cluster: &Cluster, view: &View, name: &str) -> Result<(u64, bool)> {
-    // During a replacement two may have one name, and then the one that is down is meant.
+    // During a replacement two nodes may have one name. The command means the one that is down.
     let named = view.others().chain([view.own]).map(|index| &view.peers[index]);
     let peer = named.filter(|peer| peer.name == name).min_by_key(|peer| !peer.is_suspect());
     let peer = peer.ok_or_else(|| NodeError::Invalid(format!("the ring has no node {name:?}")))?;

@@ -33,7 +33,7 @@ impl RingClock {
         Self { started: Instant::now(), origin, earliest_origin, last_microsecond: 0.into() }
     }
 
-    /// What a clock that reads `micros` now read when this process started.
+    /// The origin of a clock that reads `micros` now: what it read when this process started.
     pub fn origin_of(&self, micros: u64) -> i64 {
         (micros as i64).saturating_sub(self.started.elapsed().as_micros() as i64)
     }

@@ -95,7 +95,7 @@ impl Proposer {
             Some(VoteReply::Decided(ring)) => return Step::Decided(ring),
             None => {}
         }
-        // Of two voters, one that the change declares dead has no say, or it could never be removed.
+        // With two voters, one suffices to declare the other dead, or it could never be removed.
         let is_one_dead = self.voters.iter().any(|id| self.next.dead.contains(id));
         let needed =
             if self.voters.len() == 2 && is_one_dead { 1 } else { self.voters.len() / 2 + 1 };

@@ -129,7 +129,8 @@ impl Membership {
 
     /// Whether this node has founded a ring of one, which has never had other members.
     pub fn is_alone(&self) -> bool {
-        matches!(self.status(), MemberStatus::Member(it) if it.peers.len() == 1 && it.ring.layout == 1)
+        let MemberStatus::Member(view) = self.status() else { return false };
+        view.peers.len() == 1 && view.ring.layout == 1
     }
 
     pub fn cutoff(&self) -> Cutoff {
@@ -146,7 +147,8 @@ impl Membership {
         })
     }
 
-    /// Stops serving a ring of one that has data, since its clients may mean the other ring.
+    /// Notes that another ring has this node as a member. The node stops serving its own ring of
+    /// one, since its clients may mean the other ring.
     pub fn note_claim(&self) {
         let is_new = !self.is_claimed.swap(true, Relaxed);
         let dir = &self.config.dir;

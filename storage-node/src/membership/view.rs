@@ -68,7 +68,7 @@ impl View {
         self.layouts[0].placement.preference_list(bucket, key, OWNERS)
     }
 
-    /// The same in any order, and at no cost in a ring where all own everything.
+    /// The owners in any order. It skips the hashing in a ring where every node owns every key.
     pub fn owner_set(&self, key: &[u8]) -> Vec<NodeIndex> {
         match self.ring.members.len() {
             members @ ..=OWNERS => (0..members).collect(),

@@ -1,4 +1,5 @@
-//! Rewrites segments that are mostly dead, and gathers up small ones.
+//! Compaction: rewrites segments whose records are mostly overwritten or gone, and merges small
+//! ones.
 //!
 //! Nothing counts overwrites as they happen. Each segment is sampled now and then, the less often
 //! the older it is.
@@ -165,7 +166,8 @@ fn still_needed(repair: &Repair, entries: &[Entry]) -> io::Result<Vec<(Purpose, 
         let copy =
             replica::read_record(&repair.disk, key, &cutoff, |s| s.version == at.stamp.version)?;
         if let Some(copy) = copy.filter(|copy| copy.stamp.version == at.stamp.version) {
-            // If the segment went, a damaged record would look like one that was never written.
+            // If the segment were dropped, a damaged record would look like one that was never
+            // written.
             let damaged =
                 || io::Error::other(format!("{} waits for a good copy", key.escape_ascii()));
             records.push((Purpose::Rewrite, copy.into_record().ok_or_else(damaged)?));

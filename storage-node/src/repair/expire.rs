@@ -16,7 +16,8 @@ use crate::record::{NEVER, VERSIONS_PER_MICROSECOND, end_of, written_at};
 
 const TICK: Duration = Duration::from_millis(500);
 
-/// A segment takes writes for this share of its records' life, which is how late expiry frees space.
+/// A segment takes writes for one such part of its records' life, so expiry frees their space at
+/// most that much late.
 const SEGMENTS_PER_LIFE: u32 = 8;
 const OPEN_MIN: Duration = Duration::from_secs(2);
 const OPEN_MAX: Duration = Duration::from_secs(86_400);
@@ -55,7 +56,7 @@ async fn step(repair: &Arc<Repair>) -> Result<()> {
         return Ok(());
     };
     repair.disk.set_segment_bytes(segment_bytes(&repair.membership.config, view.size_cap()));
-    // Indexes take their share of the cap, and go with the segments that they belong to.
+    // Indexes count towards the cap. They are deleted with their segments, so the cap is scaled.
     let share = bytes as f64 / (bytes + repair.search.file_bytes.load(Relaxed)).max(1) as f64;
     let cap = view.size_cap().map(|cap| (cap as f64 * share) as u64);
     if let Some(cap) = cap.filter(|&cap| bytes > cap) {
@@ -119,8 +120,8 @@ async fn raise_low_water(repair: &Arc<Repair>, view: Arc<View>, cap: u64) -> Res
     Ok(())
 }
 
-/// The low-water mark that leaves nine tenths of the cap. If spared records take more than that,
-/// the newest tenth of a cap is still kept.
+/// The low-water mark that shrinks the data to nine tenths of the cap. If spared records alone take
+/// more than that, the newest other records still get a tenth of the cap.
 fn mark_for(mut ages: Vec<AgeSlice>, bytes: u64, cap: u64) -> u64 {
     ages.sort_unstable_by_key(|slice| slice.version);
     let mut expiring: u64 = ages.iter().map(|slice| slice.bytes).sum();

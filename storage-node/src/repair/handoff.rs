@@ -16,7 +16,8 @@ use crate::membership::{CALL_TIMEOUT, View};
 
 const TICK: Duration = Duration::from_secs(1);
 
-/// A read that missed a key on an owner just before it arrived must still find it here.
+/// Delivered records stay this long, so that a read which asked an owner just before the delivery
+/// still finds them here.
 const LINGER: Duration = CALL_TIMEOUT;
 
 pub(super) async fn run(repair: Arc<Repair>) {

@@ -15,7 +15,7 @@ use crate::membership::{PeerCall, View};
 use crate::record::{Record, RecordCopy, Stamp};
 use crate::replica::{self, Replica, Write};
 
-/// What a stamp costs beside its key, for the rate limit.
+/// What the rate limit charges for an offered stamp, besides its key.
 const STAMP_BYTES: usize = 64;
 
 #[derive(Clone, Serialize, Deserialize)]

@@ -86,7 +86,7 @@ impl Pass {
 
     pub async fn run(self: Arc<Self>, settled: &mut Settled) -> Result<()> {
         let mut differing = self.compare(settled, BTreeSet::new()).await?;
-        // A window that one node lacks altogether needs no recount, which would only delay a refill.
+        // A window that one node lacks altogether needs no recount, which would delay a refill.
         let ambiguous = differing.iter().filter(|(_, (ours, theirs))| *ours != 0 && *theirs != 0);
         let ambiguous = BTreeSet::from_iter(ambiguous.map(|(window, _)| *window));
         if !ambiguous.is_empty() {

@@ -1,4 +1,4 @@
-//! For each segment, what it holds that each other node should hold too.
+//! For each segment, digests of the records that it shares with each other node.
 //!
 //! Records are summed into *windows* by the time of their write: fine ones for the last minutes,
 //! and coarse ones for all time. A summary is built from the index when it is first needed, and
@@ -74,7 +74,7 @@ fn floor(second: u32, width: u32) -> u32 {
 }
 
 struct Row {
-    /// Once this is gone, so are all of the window's records.
+    /// The highest version and `kept_until` in the window. Once it is gone, so are all the records.
     latest: Stamp,
     /// For each node, the digest of the records that it owns together with this one.
     digests: Vec<u64>,
@@ -102,8 +102,8 @@ pub(super) struct Recount {
 pub(super) struct Backlog {
     pub end: usize,
     pub offered: usize,
-    /// The `SyncState::generation` of that offer. A node that has lost data since is offered all
-    /// again.
+    /// The `SyncState::generation` of that offer. If the node has lost data since, every record is
+    /// offered again.
     pub generation: u64,
 }
 
@@ -175,7 +175,8 @@ impl Summary {
         Ok(())
     }
 
-    /// Sums windows up anew, without the records that are overwritten, gone or second copies.
+    /// Computes the windows' digests again, without the records that are overwritten, gone or
+    /// second copies.
     pub fn recount(&mut self, pass: &Pass, part: &Part, asked: &Recount) -> io::Result<()> {
         let Pass { repair, view, span, .. } = pass;
         let rows = if span.width == FINE_SECONDS { &mut self.fine } else { &mut self.coarse };
@@ -218,8 +219,8 @@ impl Repair {
         Ok(work(&mut summary))
     }
 
-    /// Forgets the summaries of parts that are gone, and visits those that have been built for these
-    /// members. One that is being built is left out.
+    /// Forgets the summaries of parts that are gone, and visits those that have been built for
+    /// these members. One that is being built is left out.
     pub(super) fn each_summary(&self, view: &View, mut visit: impl FnMut(&Part, &Summary)) {
         let (parts, layout) = (self.disk.parts(), view.ring.layout);
         let editions: HashSet<_> = parts.iter().map(|part| part.edition).collect();

@@ -9,7 +9,7 @@ use epochring_runtime::lock;
 
 use crate::disk::Entry;
 
-/// A step comes to this much, and one record more.
+/// A batch ends with the record that reaches this size.
 const BATCH_BYTES: usize = 4 << 20;
 
 /// A smaller record costs as much work as one of this size.
@@ -25,7 +25,7 @@ impl Throttle {
         Self { bytes_per_second: per_second.as_u64() as f64, free_from: Mutex::new(Instant::now()) }
     }
 
-    /// Splits off the front of `entries` what makes one step, and waits until the limit allows it.
+    /// Takes one batch off the front of `entries`, and waits until the limit allows it.
     pub async fn next_batch(&self, entries: &mut &[Entry]) -> Option<Vec<Entry>> {
         // A quarter of a second's worth, so that even a low limit gives progress to watch.
         let limit = (self.bytes_per_second as usize / 4).min(BATCH_BYTES);
@@ -38,7 +38,7 @@ impl Throttle {
         Some(batch)
     }
 
-    /// Waits until the bytes of earlier callers have had their time.
+    /// Reserves time for these bytes, and waits until the earlier reservations have passed.
     pub async fn take(&self, bytes: usize) {
         let start = {
             let mut free_from = lock(&self.free_from);

@@ -54,7 +54,7 @@ impl Fields {
             if let Some(body) = reader.body(part, record, *at)?
                 && let Err(error) = Chunk::parse(&body.data).and_then(|it| tree.add_chunk(&it))
             {
-                // A query that comes to read it says so.
+                // A query that reads this chunk reports the error.
                 tracing::debug!("the fields of {key} are not known: {error}");
             }
             Ok(true)

@@ -109,7 +109,7 @@ fn own_hits(search: &Search, cutoff: &Cutoff, find: &Find) -> io::Result<Option<
         }
     }
     keys.append(&mut unreached);
-    // A scan finds out what was lost, and says so.
+    // If a loss marker is among the hits, the query scans, so that it reports what was lost.
     Ok((!keys.iter().any(ChunkKey::stands_for_a_loss)).then_some((keys, has_unconfirmed)))
 }
 

@@ -34,7 +34,7 @@ pub(crate) async fn run_indexer(search: Arc<Search>) {
         }
         due = Instant::now().max(due + ROUND);
         sleep_until(due).await;
-        // The requests that depend on the ring log what is wrong with it.
+        // This fails when the ring is unavailable, which other requests log.
         let Ok(indexes) = definitions(&search).await else { continue };
         if let Err(error) = round(&search, indexes, &mut kept, due + ROUND).await
             && log_sampler.is_due()

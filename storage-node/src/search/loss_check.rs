@@ -1,4 +1,4 @@
-//! Notices the chunks that are listed and no longer stored, which no index can lead to.
+//! Finds chunks that a manifest lists but no node stores. An index alone would skip them silently.
 //!
 //! A node checks what its own manifests list. A chunk that it does not hold itself is *unconfirmed*
 //! until another node is known to hold it. A lookup returns an unconfirmed chunk as a hit, so the

@@ -1,4 +1,4 @@
-//! Reads a range of manifests in one pass, where asking for each would take a search apiece.
+//! Reads a range of manifests in one pass, which is cheaper than a lookup for each.
 
 use std::io;
 use std::sync::Arc;

@@ -3,7 +3,7 @@
 //!
 //! Each list of fields and each index belongs to one segment, and records up to which offset it has
 //! read that segment. So it is deleted with the segment, covers chunks that repair or a move adds,
-//! and always knows which chunks it lacks. Every file here can be deleted while the node is stopped.
+//! and knows which chunks it lacks. Every file here can be deleted while the node is stopped.
 
 mod excerpts;
 mod fields;

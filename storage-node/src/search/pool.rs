@@ -39,7 +39,7 @@ pub(super) async fn in_pool<T: Send + 'static>(
 ) -> Result<T> {
     let busy = || NodeError::Unavailable("it is busy with other queries".into());
     let crashed = |_| NodeError::Unavailable("a search has crashed; see its log".into());
-    let ((done, outcome), shared) = (oneshot::channel::<io::Result<T>>(), search.clone());
+    let ((done, outcome), shared) = (oneshot::channel(), search.clone());
     let job = move || {
         if !done.is_closed() {
             // The caller may leave meanwhile, and then nobody wants the outcome.

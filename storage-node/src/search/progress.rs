@@ -73,7 +73,7 @@ fn is_chunk(record: &[u8]) -> bool {
     names_in(record).0 == bucket::EVENTS.as_bytes()
 }
 
-/// Anything may be put in the bucket, and no manifest can list what has another kind of key.
+/// Clients may put any key in the bucket of chunks. No manifest can list a malformed one.
 pub(super) fn chunk_key(record: &[u8]) -> Option<ChunkKey> {
     str::from_utf8(names_in(record).1).ok().filter(|_| is_chunk(record))?.parse().ok()
 }

@@ -1,7 +1,7 @@
 //! Keeps the pieces of stripes on disk, within a budget, until the node stops.
 //!
-//! Pieces are appended to one file for each segment, which goes as a whole: with its segment, or
-//! when it has long been idle, or for room. Only memory knows where each lies, so nothing is fsynced.
+//! Pieces are appended to one file for each segment, which is deleted whole: with its segment, when
+//! it has long been idle, or to make room. Offsets are kept only in memory, so nothing is fsynced.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::io;
@@ -33,7 +33,7 @@ const IDLE_TO_EVICT: Duration = Duration::from_secs(600);
 const AGE_TO_EVICT: Duration = Duration::from_secs(3600);
 const IDLE_MAX: Duration = Duration::from_secs(86_400);
 
-/// It never takes more than this share of the room that the disk has without it.
+/// The cache takes at most one such part of the space that would be free without it.
 const SHARE_OF_ROOM: u64 = 10;
 
 /// A digest of all that a piece is made from.

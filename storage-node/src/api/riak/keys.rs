@@ -91,7 +91,7 @@ fn encode_continuation(key: &str) -> String {
 }
 
 fn decode_continuation(text: &str) -> Option<String> {
-    // Sent back unescaped, its plus signs have become spaces.
+    // If the client did not escape it, its plus signs have become spaces.
     let bytes = BASE64_STANDARD.decode(text.replace(' ', "+")).ok()?;
     let (length, key) = bytes.strip_prefix(&ERLANG_BINARY)?.split_first_chunk()?;
     let is_whole = key.len() == u32::from_be_bytes(*length) as usize;

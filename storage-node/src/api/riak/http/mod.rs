@@ -89,14 +89,9 @@ impl<T: Into<RiakError>> From<T> for Refusal {
             )),
             // Riak's text. What each node said goes into a header.
             RiakError::Unsatisfied(name, Shortfall { got, needed, explanation, .. }) => {
-                Self::new((
-                    StatusCode::SERVICE_UNAVAILABLE,
-                    [(
-                        "x-epochring-cause",
-                        String::from_iter(explanation.escape_default().take(4096)),
-                    )],
-                    format!("{name}-value unsatisfied: {got}/{needed}\n"),
-                ))
+                let cause = String::from_iter(explanation.escape_default().take(4096));
+                let text = format!("{name}-value unsatisfied: {got}/{needed}\n");
+                Self::new((StatusCode::SERVICE_UNAVAILABLE, [("x-epochring-cause", cause)], text))
             }
             RiakError::Props(objections) => Self::new((StatusCode::BAD_REQUEST, Json(objections))),
             RiakError::Damaged(name) => Self::new((
@@ -164,10 +159,8 @@ async fn route(request: Request, path: &[&str], caller: &Caller) -> Answer {
     let path = match path {
         ["types", "default", rest @ ..] if rest.first() == Some(&"buckets") => rest,
         ["types", kind, ..] if *kind != "default" => {
-            return Err(Refusal::new((
-                StatusCode::NOT_FOUND,
-                format!("Unknown bucket type: {kind}"),
-            )));
+            let text = format!("Unknown bucket type: {kind}");
+            return Err(Refusal::new((StatusCode::NOT_FOUND, text)));
         }
         path => path,
     };
@@ -207,8 +200,8 @@ fn unescape(text: &str) -> Result<String, Refusal> {
     name.map_err(|_| Refusal::bad("buckets, keys and parameters must be UTF-8\n"))
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 /// What a path of the API names.
+#[derive(Clone, Copy)]
 enum Resource {
     Root,
     Stats,

@@ -1,7 +1,7 @@
 //! Riak KV's protocol buffers API.
 //!
 //! A frame is a length of four bytes, a code, and a message. A connection's requests are answered
-//! in order, each under the code after its own. One that fails gets code 0, and the connection stays.
+//! in order, each under the code after its own. A failure has code 0, and the connection stays.
 
 mod code;
 mod messages;

@@ -51,7 +51,7 @@ async fn buckets(client: &mut Connection, asked: ListBuckets) -> Result<(), Faul
     if asked.stream() { finish(client).await } else { Ok(()) }
 }
 
-/// As from Riak, the end comes alone. Some clients read nothing else of that message.
+/// As in Riak, `done` comes in a message of its own, since some clients ignore names beside it.
 async fn finish(client: &mut Connection) -> Result<(), Fault> {
     client.reply(&Names { names: Vec::new(), done: Some(true) }).await
 }
