@@ -39,7 +39,6 @@ pub fn transport() -> Arc<dyn Transport> {
     transport_as(&Credentials::adopted().unwrap_or_default())
 }
 
-/// A client that sends the given credentials.
 pub fn transport_as(credentials: &Credentials) -> Arc<dyn Transport> {
     let mut tcp = HttpConnector::new();
     tcp.enforce_http(false);
@@ -90,11 +89,8 @@ fn origin(text: &str) -> Option<String> {
         "" | ":" => usual_port,
         port => port.strip_prefix(':')?.parse::<u16>().ok()?,
     };
-    Some(if port == usual_port {
-        format!("{scheme}://{host}")
-    } else {
-        format!("{scheme}://{host}:{port}")
-    })
+    let port = if port == usual_port { String::new() } else { format!(":{port}") };
+    Some(format!("{scheme}://{host}{port}"))
 }
 
 /// The root cause of a failed request, without the layers that wrap it.

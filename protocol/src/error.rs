@@ -27,7 +27,6 @@ pub enum StoreError {
     /// The cluster wants a token, another one, or TLS.
     #[error("{0}")]
     Denied(String),
-    /// A record cannot be read.
     #[error("{bucket}/{key} is damaged: {reason}")]
     Damaged { bucket: String, key: String, reason: String },
 }

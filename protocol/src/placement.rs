@@ -216,13 +216,10 @@ mod tests {
         let mut members = zoned("aaabbcc");
         members[1].weight = 3;
         let ring = Placement::new(&members);
-        let preference_lists = keys.map(|(bucket, key)| {
+        let lists = keys.map(|(bucket, key)| {
             ring.preference_list(bucket.as_ref(), key.as_ref(), PREFERENCE_LIST_NODES)
         });
-        assert_eq!(
-            preference_lists,
-            [[1, 5, 4, 0, 6], [3, 1, 6, 2, 5], [4, 0, 6, 1, 3], [2, 6, 3, 1, 5]]
-        );
+        assert_eq!(lists, [[1, 5, 4, 0, 6], [3, 1, 6, 2, 5], [4, 0, 6, 1, 3], [2, 6, 3, 1, 5]]);
     }
 
     #[test]
@@ -264,10 +261,8 @@ mod tests {
     fn owners_are_in_different_zones_where_there_are_enough() {
         for (zones, expected) in [("aaabbbccc", 3), ("aaaaabc", 3), ("aabbccdd", 3), ("aaab", 2)] {
             for list in preference_lists(&zoned(zones), 2000, PREFERENCE_LIST_NODES) {
-                assert_eq!(
-                    BTreeSet::from_iter(&list).len(),
-                    zones.len().min(PREFERENCE_LIST_NODES)
-                );
+                let distinct = BTreeSet::from_iter(&list).len();
+                assert_eq!(distinct, zones.len().min(PREFERENCE_LIST_NODES));
                 let of_owners = list[..OWNERS].iter().map(|&node| zones.as_bytes()[node]);
                 assert_eq!(BTreeSet::from_iter(of_owners).len(), expected, "{zones}");
             }
@@ -278,12 +273,11 @@ mod tests {
     fn sparing_nodes_leaves_every_preference_list_a_read_quorum() {
         for members in [members(3), members(4), members(7), zoned("aaabbbccc"), zoned("aaaab")] {
             let ring = Placement::new(&members);
-            let preference_lists =
-                BTreeSet::from_iter(preference_lists(&members, 500, PREFERENCE_LIST_NODES));
+            let lists = BTreeSet::from_iter(preference_lists(&members, 500, PREFERENCE_LIST_NODES));
             for silent in 0..1u32 << members.len() {
                 let is_silent = |node: NodeIndex| silent >> node & 1 == 1;
                 let answers = |list: &Vec<_>| list.iter().filter(|&&n| !is_silent(n)).count();
-                let fewest = preference_lists.iter().map(answers).min().unwrap();
+                let fewest = lists.iter().map(answers).min().unwrap();
                 assert!(!ring.can_spare(is_silent) || fewest >= ring.read_quorum());
             }
         }

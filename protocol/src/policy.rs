@@ -45,7 +45,6 @@ pub struct SizeCap {
 }
 
 impl SizeCap {
-    /// The limit for a node of this weight.
     pub fn for_weight(self, weight: u8) -> Option<u64> {
         self.bytes.map(|bytes| bytes.saturating_mul(weight.into()))
     }
@@ -63,7 +62,6 @@ impl FromStr for SizeCap {
     }
 }
 
-/// What has been set for one bucket.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct BucketPolicy {
     /// Its own retention, in place of the cluster's.
@@ -94,10 +92,9 @@ pub struct Policy {
 impl Policy {
     /// The policy of a ring that is created in the second `now`.
     pub fn new(retention: Option<Retention>, size_cap: Option<SizeCap>, now: u32) -> Self {
-        let (retention, size_cap) =
-            (retention.unwrap_or(Retention::DEFAULT), size_cap.unwrap_or_default());
+        let retention = retention.unwrap_or(Retention::DEFAULT);
         let eras = vec![Era { since: now, listings: retention, chunks: retention }];
-        Self { retention, size_cap, buckets: BTreeMap::new(), eras }
+        Self { retention, size_cap: size_cap.unwrap_or_default(), buckets: BTreeMap::new(), eras }
     }
 
     pub fn retention_of(&self, name: &str) -> Retention {
@@ -191,20 +188,16 @@ mod tests {
         let shown = ["events", "commits", "substream-b", "other", "registry"]
             .map(|name| policy.retention_of(name).to_string());
         assert_eq!(shown, ["90s", "2d", "1h", "forever", "forever"]);
-        assert!(
-            set(&mut policy, "epochs", "1s").is_err()
-                && set(&mut policy, "registry", "1s").is_err()
-        );
+        assert!(set(&mut policy, "epochs", "1s").is_err());
+        assert!(set(&mut policy, "registry", "1s").is_err());
     }
 
     #[test]
     fn the_watermark_is_past_every_write_that_has_expired_and_no_further() {
         let mut policy = Policy::new("100s".parse().ok(), None, 1000);
-        let mut writes = Vec::new();
+        let (changes, mut writes) = ([(1200, 300), (1250, 20), (1500, 90)], Vec::new());
         for now in 1000..1700 {
-            if let Some(retention) =
-                [(1200, 300), (1250, 20), (1500, 90)].iter().find(|c| c.0 == now)
-            {
+            if let Some(retention) = changes.iter().find(|change| change.0 == now) {
                 writes.push((now, policy.retention.expiry(now)));
                 policy.retention = format!("{}s", retention.1).parse().unwrap();
                 policy.note_era(now);

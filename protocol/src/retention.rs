@@ -46,10 +46,8 @@ impl FromStr for Retention {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        if text == "forever" {
-            return Ok(Self::FOREVER);
-        }
         match parse_duration(text).map(|time| time.as_secs()) {
+            _ if text == "forever" => Ok(Self::FOREVER),
             Ok(0) | Err(_) => {
                 Err(format!("{text:?} is not a retention such as 90s, 10d or forever"))
             }

@@ -2,6 +2,7 @@
 
 use epochring_blob::EPOCH_END;
 use epochring_runtime::clock;
+use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
 /// Help text for the forms that [`parse`] accepts.
@@ -10,23 +11,16 @@ pub const HELP: &str =
 
 /// The Unix second that `text` names.
 pub fn parse(text: &str) -> Result<u64, String> {
-    if text == "now" {
-        return Ok(clock::second());
-    }
-    if let Ok(second) = text.parse() {
-        return if second <= EPOCH_END {
-            Ok(second)
-        } else {
-            Err("Unix time is given in seconds".into())
-        };
-    }
     let in_utc = |_| TimeZone::UTC.to_timestamp(text.parse()?);
-    match text.parse::<jiff::Timestamp>().or_else(in_utc) {
-        Ok(time) => Ok(time.as_second().try_into().unwrap_or(0)),
-        Err(_) => match parse_duration(text) {
-            Ok(age) => Ok(clock::now().saturating_sub(age).as_secs()),
-            Err(_) => Err(HELP.into()),
-        },
+    match text.parse() {
+        Ok(second) if second <= EPOCH_END => Ok(second),
+        Ok(_) => Err("Unix time is given in seconds".into()),
+        _ if text == "now" => Ok(clock::second()),
+        _ if let Ok(time) = text.parse::<Timestamp>().or_else(in_utc) => {
+            Ok(time.as_second().try_into().unwrap_or(0))
+        }
+        _ if let Ok(age) = parse_duration(text) => Ok(clock::now().saturating_sub(age).as_secs()),
+        _ => Err(HELP.into()),
     }
 }
 
@@ -37,8 +31,7 @@ pub fn parse_start(text: &str) -> Result<u64, String> {
 
 /// A Unix second in RFC 3339.
 pub fn show(second: u64) -> String {
-    let time =
-        i64::try_from(second).ok().and_then(|second| jiff::Timestamp::from_second(second).ok());
+    let time = i64::try_from(second).ok().and_then(|second| Timestamp::from_second(second).ok());
     time.map_or_else(|| second.to_string(), |time| time.to_string())
 }
 

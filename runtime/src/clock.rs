@@ -29,12 +29,6 @@ pub fn now() -> Duration {
     }
 }
 
-/// Sleeps on a thread that is not one of the async runtime's.
-pub fn sleep_blocking(time: Duration) {
-    std::thread::sleep(time);
-}
-
-/// The current second.
 pub fn second() -> u64 {
     now().as_secs()
 }

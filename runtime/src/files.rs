@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 
-use crate::clock::{self, Instant};
+use crate::clock::Instant;
 
 /// Long enough for a process that was just killed to let go.
 const LOCK_WAIT: Duration = Duration::from_secs(2);
@@ -41,7 +41,7 @@ pub fn lock_folder(dir: &Path) -> anyhow::Result<FolderLock> {
                  folder with --dir",
                 dir.display()
             ),
-            Err(TryLockError::WouldBlock) => clock::sleep_blocking(Duration::from_millis(20)),
+            Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(20)),
         }
     }
 }
@@ -105,18 +105,17 @@ pub fn touch(path: &Path) -> io::Result<()> {
 
 /// Removes a file that need not exist. A crash may bring it back.
 pub fn remove_if_present(path: &Path) -> io::Result<()> {
-    match fs::remove_file(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-        outcome => outcome,
-    }
+    if_present(fs::remove_file(path)).map(drop)
 }
 
 /// Removes a file that need not exist, durably.
 pub fn remove(path: &Path) -> io::Result<()> {
-    match fs::remove_file(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-        outcome => outcome.and_then(|()| sync_parent(path)),
-    }
+    if_present(fs::remove_file(path))?.map_or(Ok(()), |()| sync_parent(path))
+}
+
+/// Removes a folder with all in it, unless it is gone already.
+pub fn remove_folder(dir: &Path) -> io::Result<()> {
+    if_present(fs::remove_dir_all(dir)).map(drop)
 }
 
 /// Reads a small file of text that a setting names, without its byte-order mark.
@@ -131,11 +130,14 @@ pub fn read_text(path: &Path) -> anyhow::Result<String> {
     Ok(text.trim_start_matches('\u{feff}').to_owned())
 }
 
-/// Reads a file that need not exist.
 pub fn read_if_present(path: &Path) -> io::Result<Option<Vec<u8>>> {
-    match fs::read(path) {
+    if_present(fs::read(path))
+}
+
+fn if_present<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+    match outcome {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        content => content.map(Some),
+        outcome => outcome.map(Some),
     }
 }
 
@@ -164,14 +166,6 @@ fn sync_parent(path: &Path) -> io::Result<()> {
 
 fn parent(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
-}
-
-/// Removes a folder with all in it, unless it is gone already.
-pub fn remove_folder(dir: &Path) -> io::Result<()> {
-    match fs::remove_dir_all(dir) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-        removed => removed,
-    }
 }
 
 #[cfg(test)]

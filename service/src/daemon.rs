@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::pin::Pin;
 
-use epochring_protocol::credentials::Credentials;
+use epochring_protocol::credentials::{CA_VARIABLE, Credentials, TOKEN_FILE_VARIABLE};
 use epochring_runtime::memory;
 use tokio_util::sync::CancellationToken;
 
@@ -44,7 +44,9 @@ impl CommonFlags {
 
     /// The variables by which a child process gets them.
     pub fn variables(&self) -> impl Iterator<Item = (&'static str, OsString)> {
-        let paths = self.client.variables().map(|(name, path)| (name, path.into()));
+        let ClientFlags { token_file, tls_ca } = self.client.clone();
+        let paths = [(TOKEN_FILE_VARIABLE, token_file), (CA_VARIABLE, tls_ca)].into_iter();
+        let paths = paths.filter_map(|(name, path)| Some((name, path?.into())));
         paths.chain([(LOG_VARIABLE, self.log.as_str().into())])
     }
 }
@@ -78,7 +80,7 @@ impl<T: clap::Args> Daemon<T> {
         }
         let stop = shutdown::on_signal()?;
         if self.stop_with_stdin {
-            shutdown::on_end_of_stdin(&stop);
+            shutdown::on_end_of_stdin(stop.clone());
         }
         memory::trim_now_and_then()?;
         role(self.settings, stop).await

@@ -32,10 +32,4 @@ impl ClientFlags {
     pub fn load(&self) -> anyhow::Result<Credentials> {
         Credentials::read(self.token_file.as_deref(), self.tls_ca.as_deref())
     }
-
-    /// The variables by which a child process gets these flags.
-    pub fn variables(&self) -> impl Iterator<Item = (&'static str, &PathBuf)> {
-        let all = [(TOKEN_FILE_VARIABLE, &self.token_file), (CA_VARIABLE, &self.tls_ca)];
-        all.into_iter().filter_map(|(name, path)| Some((name, path.as_ref()?)))
-    }
 }

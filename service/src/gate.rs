@@ -3,17 +3,22 @@
 use std::ffi::OsString;
 use std::net::SocketAddr;
 use std::num::NonZeroU32;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 use epochring_protocol::credentials::{Credentials, read_secret};
 use epochring_protocol::time::parse_duration;
+use epochring_protocol::tls::{HAS_VERSIONS, PROVIDER, certificates};
+use rustls::ServerConfig;
+use rustls::pki_types::PrivateKeyDer;
+use rustls::pki_types::pem::PemObject;
+use rustls::server::{ClientHello, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
 use tokio_rustls::TlsAcceptor;
 
 use crate::access::{Caller, Denied, Digest, Role, Tokens};
-use crate::tls;
 use crate::watched::Watched;
 
 const SECRET_VARIABLE: &str = "EPOCHRING_SECRET";
@@ -76,6 +81,7 @@ impl GateFlags {
     pub fn variables(&self) -> [(&'static str, Option<OsString>); 8] {
         let path = |path: &Option<PathBuf>| path.clone().map(OsString::from);
         let hosts = Some(self.allow_host.join(",")).filter(|hosts| !hosts.is_empty());
+        let timeout = format!("{}ms", self.client_timeout.as_millis());
         [
             ("EPOCHRING_SECRET_FILE", path(&self.secret_file)),
             ("EPOCHRING_TOKENS_FILE", path(&self.tokens_file)),
@@ -84,10 +90,7 @@ impl GateFlags {
             ("EPOCHRING_INSECURE", self.insecure.then(|| "true".into())),
             ("EPOCHRING_ALLOW_HOST", hosts.map(OsString::from)),
             ("EPOCHRING_CONNECTION_LIMIT", Some(self.connection_limit.to_string().into())),
-            (
-                "EPOCHRING_CLIENT_TIMEOUT",
-                Some(format!("{}ms", self.client_timeout.as_millis()).into()),
-            ),
+            ("EPOCHRING_CLIENT_TIMEOUT", Some(timeout.into())),
         ]
     }
 
@@ -124,7 +127,7 @@ impl GateFlags {
             credentials.adopt();
         }
         let tls = match (&self.tls_cert, &self.tls_key) {
-            (Some(certificate), Some(key)) => Some(tls::acceptor(certificate, key)?),
+            (Some(certificate), Some(key)) => Some(tls_acceptor(certificate, key)?),
             (None, None) => None,
             _ => bail!("--tls-cert and --tls-key go together"),
         };
@@ -202,4 +205,29 @@ impl Gate {
 /// Also for an IPv4 address in IPv6's form.
 pub fn is_loopback(address: SocketAddr) -> bool {
     address.ip().to_canonical().is_loopback()
+}
+
+/// Shows the certificate in these files, and follows them when it is renewed.
+fn tls_acceptor(certificate: &Path, key: &Path) -> anyhow::Result<TlsAcceptor> {
+    let [chain_name, key_name] = [certificate, key].map(|path| path.display().to_string());
+    let identity = Watched::read([certificate.into(), key.into()], move |texts| {
+        let chain = certificates(texts[0].as_bytes()).with_context(|| chain_name.clone())?;
+        // The parser's own error may quote the key.
+        let key = PrivateKeyDer::from_pem_slice(texts[1].as_bytes())
+            .map_err(|_| anyhow!("{key_name}: it holds no unencrypted private key in PEM"))?;
+        CertifiedKey::from_der(chain, key, &PROVIDER)
+            .with_context(|| format!("{key_name} cannot serve as the key of {chain_name}"))
+    })?;
+    let config = ServerConfig::builder_with_provider(PROVIDER.clone())
+        .with_safe_default_protocol_versions()
+        .expect(HAS_VERSIONS)
+        .with_no_client_auth()
+        .with_cert_resolver(Arc::new(identity));
+    Ok(Arc::new(config).into())
+}
+
+impl ResolvesServerCert for Watched<CertifiedKey> {
+    fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        Some(self.get())
+    }
 }

@@ -23,6 +23,5 @@ pub mod settings;
 pub mod shutdown;
 pub mod stream;
 pub mod tags;
-mod tls;
 pub mod udp;
 mod watched;

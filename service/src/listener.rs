@@ -104,9 +104,7 @@ impl Listener {
     pub async fn accept(&self) -> Stream {
         loop {
             if self.slots.available_permits() == 0 {
-                self.warn(format_args!(
-                    "it has all the connections that --connection-limit allows"
-                ));
+                self.warn("it has all the connections that --connection-limit allows");
             }
             let permit = self.slots.clone().acquire_owned().await.expect("it is never closed");
             match self.socket.accept().await {
@@ -142,7 +140,7 @@ impl Listener {
         Ok(Stream::new(socket, peer, slot, self.gate.flags().client_timeout))
     }
 
-    fn warn(&self, text: std::fmt::Arguments<'_>) {
+    fn warn(&self, text: impl std::fmt::Display) {
         if self.warnings.is_due() {
             tracing::warn!("{}: {text}", self.address);
         }
@@ -170,7 +168,6 @@ pub fn bind_error(error: &io::Error, address: SocketAddr, flag: &str) -> anyhow:
     }
 }
 
-/// This machine's name.
 pub fn host_name() -> String {
     rustix::system::uname().nodename().to_string_lossy().into_owned()
 }

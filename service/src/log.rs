@@ -15,15 +15,14 @@ pub fn init(source: String, level: Level) {
     let targets =
         Targets::new().with_default(level.min(Level::WARN)).with_target("epochring", level);
     let lines = tracing_subscriber::fmt::layer()
-        .event_format(Line { source })
+        .event_format(Line(source))
         .with_writer(std::io::stderr)
         .log_internal_errors(false);
     tracing_subscriber::registry().with(lines).with(targets).init();
 }
 
-struct Line {
-    source: String,
-}
+/// The format of a line, with the name of its source.
+struct Line(String);
 
 impl<S, N> FormatEvent<S, N> for Line
 where
@@ -37,7 +36,7 @@ where
         event: &Event<'_>,
     ) -> fmt::Result {
         let (time, level) = (jiff::Timestamp::now(), event.metadata().level());
-        write!(writer, "{time:.3} {level:>5} {}: ", self.source)?;
+        write!(writer, "{time:.3} {level:>5} {}: ", self.0)?;
         context.format_fields(writer.by_ref(), event)?;
         writeln!(writer)
     }

@@ -41,7 +41,7 @@ impl Meter {
 
     /// Samples the books once a second. Never ends.
     pub async fn run(&self, books: impl Fn() -> Books) {
-        let cores = thread::available_parallelism().map_or(1, usize::from) as f64;
+        let cores = epochring_runtime::cores() as f64;
         let mut before = self.read(&books());
         loop {
             let passed = clock::now().saturating_sub(SAMPLED_AT).subsec_nanos();

@@ -14,7 +14,6 @@ use crate::http::Routes;
 #[derive(Debug, Default)]
 pub struct Metrics(Vec<MetricFamily>);
 
-/// Whether a number only grows, or goes up and down.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
     Counter,

@@ -12,16 +12,9 @@ use rustix::fs::FileType;
 use serde::Serialize;
 
 /// Whoever read our output has gone, which ends a command quietly.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("standard output is closed")]
 pub struct Closed;
-
-impl Display for Closed {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("standard output is closed")
-    }
-}
-
-impl std::error::Error for Closed {}
 
 /// Writes to standard output, and flushes.
 pub fn bytes(bytes: &[u8]) -> anyhow::Result<()> {

@@ -42,10 +42,8 @@ impl RejectionGate {
         let (reason, bytes) = (rejection.reason.name(), rejection.source.len());
         books.reject(reason);
         if lock(&self.samplers).entry(reason).or_default().is_due() {
-            tracing::warn!(
-                "rejected {bytes} bytes from {origin} as {reason}: {}",
-                rejection.excerpt()
-            );
+            let excerpt = rejection.excerpt();
+            tracing::warn!("rejected {bytes} bytes from {origin} as {reason}: {excerpt}");
         }
         self.has_room(bytes, books).then(|| rejection.to_event(&origin.to_string(), place))
     }

@@ -111,10 +111,8 @@ impl File {
     ) -> Result<Option<clap::Id>, String> {
         let (key, flag) = (&setting.key, setting.key.replace('_', "-"));
         let own = program.find_subcommand(role).into_iter().flat_map(Command::get_arguments);
-        let flags = Vec::from_iter(
-            own.chain(program.get_arguments())
-                .filter(|it| !it.is_hide_set() && it.get_id() != "config"),
-        );
+        let is_settable = |flag: &&Arg| !flag.is_hide_set() && flag.get_id() != "config";
+        let flags = Vec::from_iter(own.chain(program.get_arguments()).filter(is_settable));
         let is_shared = setting.table.is_none() && !self.tables.is_empty();
         if is_shared {
             let security = ClientFlags::augment_args(GateFlags::augment_args(Command::new("")));
@@ -128,11 +126,8 @@ impl File {
         }
         let Some(argument) = flags.iter().find(|it| names(it).contains(&&*flag)) else {
             let hint = hint(&flag, flags.into_iter().flat_map(names));
-            return if is_shared {
-                Ok(None)
-            } else {
-                Err(format!("`{key}` is no setting of {role}{hint}"))
-            };
+            let unknown = format!("`{key}` is no setting of {role}{hint}");
+            return if is_shared { Ok(None) } else { Err(unknown) };
         };
         let values = setting.values.as_ref().ok_or(format!("`{key}` cannot hold a table"))?;
         if values.len() != 1 && !matches!(argument.get_action(), clap::ArgAction::Append) {

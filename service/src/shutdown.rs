@@ -20,8 +20,7 @@ pub fn on_signal() -> io::Result<CancellationToken> {
 
 /// Also cancels `stop` when standard input ends. A parent that holds the other end of that pipe
 /// takes its children with it, even when it is killed outright.
-pub fn on_end_of_stdin(stop: &CancellationToken) {
-    let stop = stop.clone();
+pub(crate) fn on_end_of_stdin(stop: CancellationToken) {
     std::thread::spawn(move || {
         if let Err(error) = io::copy(&mut io::stdin(), &mut io::sink()) {
             tracing::warn!("cannot read standard input: {error}");

@@ -94,13 +94,8 @@ impl Stream {
             self.stalled = None;
             return Poll::Ready(outcome);
         }
-        let client_timeout = self.client_timeout;
-        ready!(
-            self.stalled
-                .get_or_insert_with(|| Box::pin(sleep(client_timeout)))
-                .as_mut()
-                .poll(context)
-        );
+        let timer = self.stalled.get_or_insert_with(|| Box::pin(sleep(self.client_timeout)));
+        ready!(timer.as_mut().poll(context));
         Poll::Ready(Err(io::Error::new(io::ErrorKind::TimedOut, "the client stopped reading")))
     }
 }
@@ -129,10 +124,7 @@ impl AsyncWrite for Stream {
         context: &mut Context<'_>,
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.write(context, |transport, context| match transport.get_mut() {
-            Either::Left(socket) => Pin::new(socket).poll_write_vectored(context, parts),
-            Either::Right(tls) => Pin::new(tls).poll_write_vectored(context, parts),
-        })
+        self.write(context, |transport, context| transport.poll_write_vectored(context, parts))
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -16,7 +16,6 @@ mod ring;
 #[cfg(feature = "s3")]
 pub mod s3;
 pub mod search;
-mod stretch;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -92,10 +91,8 @@ pub trait Store: Send + Sync {
         for chunks in chunks.chunks(wire::ENTRIES_MAX) {
             let mut manifests = BTreeMap::<String, Vec<&str>>::new();
             for chunk in chunks {
-                manifests
-                    .entry(manifest::key_for(chunk))
-                    .or_default()
-                    .push(manifest::entry_for(chunk));
+                let entries = manifests.entry(manifest::key_for(chunk)).or_default();
+                entries.push(manifest::entry_for(chunk));
             }
             let addition = |(key, entries): (_, Vec<_>)| {
                 Put::new(bucket::EPOCHS, key, entries.join(manifest::SEPARATOR))

@@ -14,7 +14,7 @@ use epochring_runtime::lock;
 use crate::command_file::is_valid_name;
 use crate::definition::environment;
 use crate::lines::{Lines, Streams};
-use crate::worker::restraint;
+use crate::worker::rlimits;
 use crate::{CommandFile, Limits, Shed, ShedReason};
 
 /// Enough for `#!/usr/bin/env python3`, and for text to be UTF-8.
@@ -44,8 +44,8 @@ pub(crate) fn run(
     let mut command = Command::new(folder.join(name));
     command.current_dir(folder).env_clear().envs(FIXED_ENVIRONMENT).envs(environment(tags));
     command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
-    restrain(&mut command, *limits);
-    let cpu_before = restraint::children_cpu();
+    apply_limits(&mut command, *limits);
+    let cpu_before = rlimits::children_cpu();
     let mut child = command.spawn().map_err(|error| match error.kind() {
         ErrorKind::NotFound if folder.join(name).is_file() => absent(&"its interpreter is missing"),
         _ => absent(&format!("in {}: {error}", folder.display())),
@@ -57,7 +57,7 @@ pub(crate) fn run(
     exchanged?;
     let streams = streams.into_inner().unwrap_or_else(|poisoned| poisoned.into_inner());
     if matches!(status.signal(), Some(libc::SIGPROF | libc::SIGXCPU))
-        || restraint::children_cpu().saturating_sub(cpu_before) > limits.cpu()
+        || rlimits::children_cpu().saturating_sub(cpu_before) > limits.cpu()
     {
         return Err(Shed::over_cpu(limits));
     }
@@ -65,9 +65,9 @@ pub(crate) fn run(
 }
 
 #[allow(unsafe_code, reason = "limits of a child can be set only between fork and exec")]
-fn restrain(command: &mut Command, limits: Limits) {
+fn apply_limits(command: &mut Command, limits: Limits) {
     // SAFETY: the closure makes only system calls. It takes no lock and allocates nothing.
-    unsafe { command.pre_exec(move || restraint::bind_command(&limits)) };
+    unsafe { command.pre_exec(move || rlimits::limit_command(&limits)) };
 }
 
 fn broke(error: io::Error) -> Shed {
@@ -77,13 +77,11 @@ fn broke(error: io::Error) -> Shed {
 /// Feeds the child and reads both of its streams to their ends. A flood kills it.
 fn exchange(child: &mut Child, input: &[u8], streams: &Mutex<Streams>) -> Result<(), Shed> {
     let pipes = child.stdin.take().zip(child.stdout.take()).zip(child.stderr.take());
-    let ((mut stdin, stdout), stderr) = pipes.expect("all three are piped");
+    let ((mut stdin, mut stdout), mut stderr) = pipes.expect("all three are piped");
     let child = Mutex::new(child);
-    let drain = |pipe, take| {
-        drain(pipe, |bytes| take_into(streams, take, bytes)).inspect_err(|_| {
-            // It may have ended already.
-            _ = lock(&child).kill();
-        })
+    let drain = |pipe: &mut dyn Read, take| {
+        // The kill fails if it has ended already.
+        drain(pipe, streams, take).inspect_err(|_| _ = lock(&child).kill())
     };
     std::thread::scope(|scope| {
         let spawn = || std::thread::Builder::new().stack_size(256 << 10);
@@ -92,8 +90,8 @@ fn exchange(child: &mut Child, input: &[u8], streams: &Mutex<Streams>) -> Result
             Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(broke(error)),
             _ => Ok(()),
         });
-        let errors = spawn().spawn_scoped(scope, || drain(Box::new(stderr), Streams::write_error));
-        drain(Box::new(stdout), Streams::write_output)?;
+        let errors = spawn().spawn_scoped(scope, || drain(&mut stderr, Streams::write_error));
+        drain(&mut stdout, Streams::write_output)?;
         [errors, feeding].into_iter().try_for_each(|thread| {
             let panicked = |_| broke(io::Error::other("a thread panicked"));
             thread.map_err(broke)?.join().map_err(panicked)?
@@ -103,19 +101,12 @@ fn exchange(child: &mut Child, input: &[u8], streams: &Mutex<Streams>) -> Result
 
 type Take = fn(&mut Streams, &[u8]) -> Result<(), Shed>;
 
-fn take_into(streams: &Mutex<Streams>, take: Take, bytes: &[u8]) -> Result<(), Shed> {
-    take(&mut lock(streams), bytes)
-}
-
-fn drain(
-    mut pipe: Box<dyn Read>,
-    mut take: impl FnMut(&[u8]) -> Result<(), Shed>,
-) -> Result<(), Shed> {
+fn drain(pipe: &mut dyn Read, streams: &Mutex<Streams>, take: Take) -> Result<(), Shed> {
     let mut buffer = vec![0; 64 << 10];
     loop {
         match pipe.read(&mut buffer) {
             Ok(0) => return Ok(()),
-            Ok(length) => take(&buffer[..length])?,
+            Ok(length) => take(&mut lock(streams), &buffer[..length])?,
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
             Err(error) => return Err(broke(error)),
         }

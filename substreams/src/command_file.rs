@@ -69,12 +69,7 @@ impl CommandFile {
             fs::metadata(entry.path()).ok().filter(|about| about.mode() & ANYONE_MAY_RUN != 0)?;
             Some((name, Self::read(&entry.path()).ok()?.sha256))
         };
-        fs::read_dir(folder)
-            .into_iter()
-            .flatten()
-            .flatten()
-            .take(FILES_MAX)
-            .filter_map(digest)
-            .collect()
+        let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+        entries.take(FILES_MAX).filter_map(digest).collect()
     }
 }

@@ -33,11 +33,8 @@ impl FromStr for Per {
     type Err = &'static str;
 
     fn from_str(name: &str) -> Result<Self, Self::Err> {
-        let modes = [Self::Event, Self::Chunk];
-        modes
-            .into_iter()
-            .find(|per| per.name() == name)
-            .ok_or("a program runs per event or per chunk")
+        let found = [Self::Event, Self::Chunk].into_iter().find(|per| per.name() == name);
+        found.ok_or("a program runs per event or per chunk")
     }
 }
 
@@ -75,14 +72,8 @@ pub struct Definition {
 impl Definition {
     /// A jq program under the usual limits.
     pub fn jq(filter: TagFilter, per: Per, code: &str) -> Self {
-        Self {
-            filter,
-            per,
-            program: Program::Jq(code.into()),
-            command_sha256: None,
-            limits: LimitOverrides::default(),
-            summarize: None,
-        }
+        let (program, limits) = (Program::Jq(code.into()), LimitOverrides::default());
+        Self { filter, per, program, command_sha256: None, limits, summarize: None }
     }
 
     /// Checks what can be checked without a cluster. The text of an error marks the place.

@@ -17,7 +17,6 @@ mod lines;
 mod modules;
 mod registry;
 mod result;
-mod sketch;
 mod summary;
 #[cfg(feature = "engines")]
 mod wasm;

@@ -21,7 +21,6 @@ pub struct Module {
 }
 
 impl Module {
-    /// The size limit of a module.
     pub const BYTES_MAX: usize = 16 << 20;
 
     /// Checks that the bytes are a WASI command that asks for nothing else. Blocks.
@@ -30,7 +29,7 @@ impl Module {
         if bytes.len() > Self::BYTES_MAX {
             return Err(format!("a module is at most {} MiB", Self::BYTES_MAX >> 20));
         }
-        crate::wasm::check(&bytes)?;
+        crate::wasm::compile(&bytes, &Limits::DEFAULT)?;
         Ok(Self { digest: digest(&bytes), bytes: bytes.into() })
     }
 

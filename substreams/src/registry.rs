@@ -25,13 +25,11 @@ const SEAL_LEEWAY: Duration = Duration::from_millis(100);
 /// Why a substream cannot be read or changed.
 #[derive(Debug, thiserror::Error)]
 pub enum RegistryError {
-    /// The name breaks the rule.
     #[error("{0:?} cannot name a substream; use {NAME_RULE}")]
     BadName(String),
     /// Only the graph may change it.
     #[error("names such as {0:?} are kept for graphs; see `epochring graph --help`")]
     OfGraph(String),
-    /// The definition cannot run. The text says why.
     #[error("{0}")]
     BadProgram(String),
     /// It was never added, or has been removed.
@@ -119,7 +117,6 @@ impl Registry {
         all.filter(|history| !matches!(history, Err(RegistryError::Unknown(_))))
     }
 
-    /// The prefix of the name of a graph's substream.
     pub const GRAPH_PREFIX: &str = "graph.";
 
     /// Checks that a user may add or remove a substream of this name.

@@ -1,10 +1,9 @@
 //! The stored result of one substream on one chunk. It has the chunk's key.
 
-use std::fmt;
-
 use bytes::Bytes;
 use epochring_blob::envelope::Envelope;
 use epochring_blob::{Codec, FormatError};
+use epochring_protocol::limits::show_bytes;
 use epochring_protocol::wire;
 use serde::{Deserialize, Serialize};
 
@@ -93,7 +92,8 @@ impl Output {
 }
 
 /// Why a chunk has no result.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, thiserror::Error)]
+#[error("{detail}")]
 pub struct Shed {
     pub reason: ShedReason,
     /// A sentence for people.
@@ -104,11 +104,10 @@ impl Shed {
     pub(crate) fn over_cpu(limits: &Limits) -> Self {
         ShedReason::Cpu.because(format_args!("it used over {:?} of CPU", limits.cpu()))
     }
-}
 
-impl fmt::Display for Shed {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.detail)
+    pub(crate) fn over_memory(limits: &Limits) -> Self {
+        let limit = show_bytes(limits.memory_bytes);
+        ShedReason::Memory.because(format_args!("it needed over {limit}"))
     }
 }
 

@@ -3,22 +3,29 @@
 //! The program gives an object for each event, with the labels of its series under
 //! [`Summary::LABEL_FIELDS`] and its number under [`Summary::VALUE_FIELD`].
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use crate::lines::{Lines, shorten};
-use crate::sketch::Sketch;
 use crate::{Shed, ShedReason};
 
 const LABEL_CHARS_MAX: usize = 256;
+
+/// A sketch's bin ends at this multiple of its start, so its middle is within 1% of its numbers.
+const GROWTH: f64 = 1.01 / 0.99;
+
+/// Above the exponent of any float, so that the sign of a bin is that of its numbers.
+const OFFSET: i32 = 40_000;
+
+/// Enough for seventeen powers of ten. Beyond that, the lowest bins are joined.
+const BINS_MAX: usize = 2048;
 
 /// How much a summary keeps of each series.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Detail {
-    /// The count alone.
     Counts,
     /// Also the sum, the least and the greatest.
     Values,
@@ -127,18 +134,57 @@ impl Summary {
     }
 }
 
-/// The form of a summary.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Summarize {
     /// How many labels each series has.
     pub labels: usize,
-    /// What it keeps of each.
     pub detail: Detail,
 }
 
 /// A text as it is, and any other value as its JSON.
 fn label(json: &str) -> String {
     shorten(serde_json::from_str::<String>(json).as_deref().unwrap_or(json), LABEL_CHARS_MAX)
+}
+
+/// A sketch of many numbers that gives any percentile to within 1%, and merges without loss.
+///
+/// It is the logarithmic histogram of DDSketch. Its bins are stored, so their bounds are a format.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+struct Sketch(BTreeMap<i32, u64>);
+
+impl Sketch {
+    pub fn add(&mut self, number: f64) {
+        let bin = match number {
+            0.0 => 0,
+            _ => (number.abs().log(GROWTH).ceil() as i32 + OFFSET) * number.signum() as i32,
+        };
+        self.count(bin, 1);
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        other.0.iter().for_each(|(&bin, &count)| self.count(bin, count));
+    }
+
+    fn count(&mut self, bin: i32, count: u64) {
+        *self.0.entry(bin).or_default() += count;
+        if self.0.len() > BINS_MAX
+            && let Some((_, lowest)) = self.0.pop_first()
+            && let Some(mut next) = self.0.first_entry()
+        {
+            *next.get_mut() += lowest;
+        }
+    }
+
+    /// The lowest number that `percent` of all are at or below.
+    pub fn percentile(&self, percent: u64) -> Option<f64> {
+        let (rank, mut passed) = ((self.0.values().sum::<u64>() * percent).div_ceil(100), 0);
+        let (&bin, _) = self.0.iter().find(|&(_, count)| {
+            passed += count;
+            passed >= rank
+        })?;
+        let middle = GROWTH.powi(bin.saturating_abs() - OFFSET - 1) * 1.01;
+        Some(middle * f64::from(bin.signum()))
+    }
 }
 
 #[cfg(test)]
@@ -151,10 +197,39 @@ mod tests {
             {"a":[1],"v":7} {"a":1,"v":"7"} {"a":1,"v":null} {"a":1,"v":1e400} {"a":1,"v":true}"#;
         let summary = Summary::of(lines, Summarize { labels: 1, detail: Detail::Values }).unwrap();
         let sums = summary.series.iter().map(|(labels, it)| (&*labels[0], it.count, it.sum));
-        assert_eq!(
-            Vec::from_iter(sums),
-            [("x\"y", 2, 1.5), ("null", 2, f64::MAX), ("[1]", 1, 7.0)]
-        );
+        let expected = [("x\"y", 2, 1.5), ("null", 2, f64::MAX), ("[1]", 1, 7.0)];
+        assert_eq!(Vec::from_iter(sums), expected);
         assert_eq!(summary.skipped, 4);
+    }
+
+    #[test]
+    fn merged_parts_give_the_percentiles_of_the_whole_to_within_one_percent() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..50 {
+            let sign = |rng: &mut fastrand::Rng| [-1.0, 0.0, 1.0, 1.0, 1.0][rng.usize(..5)];
+            let count = rng.usize(1..3000);
+            let mut numbers =
+                Vec::from_iter((0..count).map(|_| sign(&mut rng) * (rng.f64() * 16.0 - 6.0).exp()));
+            let mut whole = Sketch::default();
+            for part in numbers.chunks(97) {
+                let mut sketch = Sketch::default();
+                part.iter().for_each(|&number| sketch.add(number));
+                whole.merge(&sketch);
+            }
+            numbers.sort_by(f64::total_cmp);
+            for percent in [1, 50, 95, 99, 100] {
+                let exact = numbers[(count * percent).div_ceil(100) - 1];
+                let given = whole.percentile(percent as u64).unwrap();
+                assert!((given - exact).abs() <= 0.010_001 * exact.abs(), "{given} for {exact}");
+            }
+        }
+    }
+
+    #[test]
+    fn numbers_of_every_size_keep_it_bounded_and_its_top_right() {
+        let mut sketch = Sketch::default();
+        (-3200..=3000).for_each(|tenths| sketch.add(10f64.powf(f64::from(tenths) / 10.0)));
+        assert_eq!(sketch.0.len(), BINS_MAX);
+        assert!((sketch.percentile(100).unwrap() / 1e300 - 1.0).abs() < 0.0101);
     }
 }

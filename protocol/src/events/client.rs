@@ -167,22 +167,19 @@ fn not_a_relocator() -> SendError {
     SendError::Refused("something other than a relocator listens there".into())
 }
 
-fn interpret<T: DeserializeOwned>(
-    Answer { status, body, .. }: Answer,
-) -> Result<Option<T>, SendError> {
+fn interpret<T: DeserializeOwned>(answer: Answer) -> Result<Option<T>, SendError> {
+    let Answer { status, body, .. } = answer;
     if status.is_success() {
         return serde_json::from_slice(&body).map(Some).map_err(|_| not_a_relocator());
     }
     if let Some(cause) = client::denial(status, &body) {
         return Err(SendError::Denied(cause));
     }
-    let Ok(Failure { error }) = serde_json::from_slice(&body) else {
+    let error = match serde_json::from_slice(&body) {
+        Ok(Failure { error }) => error,
         // The answer comes from a proxy, so the relocator may have received the request.
-        return Err(if status.is_server_error() {
-            SendError::Unsure(status.to_string())
-        } else {
-            not_a_relocator()
-        });
+        Err(_) if status.is_server_error() => return Err(SendError::Unsure(status.to_string())),
+        Err(_) => return Err(not_a_relocator()),
     };
     match status {
         StatusCode::NOT_FOUND => Ok(None),

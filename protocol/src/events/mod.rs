@@ -10,7 +10,6 @@ use serde::{Deserialize, Serialize};
 pub use self::client::{IntakeClient, SendError, Upload};
 use crate::status::Tally;
 
-/// Takes events.
 pub const EVENTS_PATH: &str = "/v1/events";
 /// Tells what became of an idempotency key.
 pub const RECEIPTS_PATH: &str = "/v1/receipts";
@@ -95,7 +94,6 @@ pub struct EventsQuery {
     pub subtype: Option<String>,
 }
 
-/// The query of a request for a [`Receipt`].
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ReceiptQuery {
@@ -143,9 +141,8 @@ pub struct Receipt {
 /// The answer to a request with events.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Reply {
-    /// The events that were taken.
     pub accepted: u64,
-    /// The items that were not.
+    /// The items that were no events.
     pub rejected: u64,
     /// The first of those.
     pub rejections: Vec<Rejected>,
@@ -175,7 +172,6 @@ pub struct Failure {
     pub error: String,
 }
 
-/// Checks a type that a user names.
 pub fn parse_type(text: &str) -> Result<String, String> {
     match text {
         REJECTED_TYPE => Err(format!("{REJECTED_TYPE} is reserved for rejected input")),

@@ -9,7 +9,6 @@ use super::{Books, Flow, Tally};
 /// The route at which a relocator takes agents' reports, and lists them.
 pub const AGENTS_PATH: &str = "/v1/agents";
 
-/// The answer of an agent's `/v1/status`.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct AgentStatus {
     /// Where every event is. One is stored once a relocator has acknowledged it.

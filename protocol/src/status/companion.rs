@@ -32,7 +32,6 @@ pub struct CompanionStatus {
     pub shares: u64,
     /// Whether this companion deletes expired objects.
     pub sweeps: bool,
-    /// What its sweeps have deleted.
     pub objects_swept: u64,
     /// The limits of a substream that asks for none.
     pub defaults: Option<Limits>,
@@ -62,15 +61,13 @@ pub struct Counts {
     pub chunks: u64,
     /// The events in those.
     pub events: u64,
-    /// Values that it gave.
     pub values: u64,
-    /// Errors that it gave.
     pub errors: u64,
     /// The size of those events, unpacked.
     pub bytes_in: u64,
-    /// The size of those values, as JSON.
+    /// The size of the values, as JSON.
     pub bytes_out: u64,
-    /// The size of those values, compressed.
+    /// The size of the values, compressed.
     pub bytes_stored: u64,
     /// Its processor time, on chunks that were shed too.
     pub cpu_micros: u64,
@@ -124,7 +121,6 @@ pub struct SubstreamStats {
     pub paused: u64,
     /// The longest time that any of those pauses has left.
     pub pause_seconds: u64,
-    /// The most recent error.
     pub last_error: Option<Problem>,
     /// The most recent result that was shed, other than for a pause.
     pub last_shed: Option<Problem>,

@@ -7,16 +7,13 @@ mod books;
 mod companion;
 mod node;
 mod relocator;
-mod tally;
 
 pub use self::agent::{AGENTS_PATH, AgentReport, AgentStatus, FileStatus};
-pub use self::books::{Books, Flow};
+pub use self::books::{Books, Flow, Tally};
 pub use self::companion::{CompanionStatus, Counts, Problem, SubstreamStats};
 pub use self::node::{
     COMPANION_GROUP, COMPANION_STATUS_PATH, NodeStatus, Phase, RingStatus, Task, Work,
 };
 pub use self::relocator::{ClusterStatus, RelocatorStatus, SOURCES_PATH, SourceRate};
-pub use self::tally::Tally;
 
-/// The route that gives a daemon's status as JSON.
 pub const STATUS_PATH: &str = "/v1/status";

@@ -30,7 +30,6 @@ pub enum Phase {
     Rebuilding,
     /// Its keys are moving to others.
     Leaving,
-    /// It is no longer in the ring.
     Left,
 }
 
@@ -47,14 +46,12 @@ pub struct Work {
     pub keys_offered: u64,
     /// Records that other nodes lacked and were sent.
     pub copies_sent: u64,
-    /// The size of those records.
     pub bytes_sent: u64,
     /// Records that a read found an owner to lack, and sent it.
     pub read_repairs: u64,
     /// Handoff records that were deleted once their owners had them.
     #[serde(rename = "strays_released")]
     pub handoff_records_released: u64,
-    /// What the scrub has read.
     pub bytes_scrubbed: u64,
     /// Damaged records that were replaced by a good copy.
     #[serde(rename = "copies_mended")]
@@ -70,7 +67,6 @@ pub struct Work {
 pub struct Task {
     /// What it is, such as `sending to node-4`.
     pub what: String,
-    /// How far it has come.
     pub percent: u64,
     /// What keeps it from going on.
     pub blocker: Option<String>,
@@ -79,7 +75,6 @@ pub struct Task {
 /// The ring as one node has it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct RingStatus {
-    /// The cluster's id.
     pub cluster: u64,
     /// Rises with each change.
     pub version: u64,
@@ -91,7 +86,6 @@ pub struct RingStatus {
     pub is_moving: bool,
     /// Retention, and the properties of buckets.
     pub policy: Policy,
-    /// How far expiry has come.
     #[serde(rename = "horizon")]
     pub watermark: Watermark,
 }

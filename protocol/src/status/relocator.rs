@@ -23,7 +23,6 @@ pub struct ClusterStatus {
     pub error: Option<String>,
 }
 
-/// The answer of `/v1/status`.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct RelocatorStatus {
     /// The current cell, once a cluster knows of it.

@@ -52,7 +52,6 @@ impl Call for PutMany {
     type Reply = ();
 }
 
-/// Some keys of one bucket.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Keys {
     pub bucket: String,
@@ -96,7 +95,6 @@ impl Call for Wait {
     type Reply = ();
 }
 
-/// Asks how far expiry has come.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct GetWatermark;
 

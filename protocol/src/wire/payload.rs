@@ -45,8 +45,9 @@ pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Bytes, 
 }
 
 /// One of several values that are dropped together, of which even a small one is not copied.
-#[derive(Debug, Clone)]
-pub struct Shared(pub Bytes);
+#[derive(Debug, Clone, Serialize)]
+#[serde(transparent)]
+pub struct Shared(#[serde(serialize_with = "serialize")] pub Bytes);
 
 impl From<Bytes> for Shared {
     fn from(bytes: Bytes) -> Self {
@@ -57,12 +58,6 @@ impl From<Bytes> for Shared {
 impl AsRef<[u8]> for Shared {
     fn as_ref(&self) -> &[u8] {
         &self.0
-    }
-}
-
-impl Serialize for Shared {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serialize(&self.0, serializer)
     }
 }
 
@@ -107,8 +102,9 @@ struct PieceWriter {
 
 impl PieceWriter {
     fn end_piece(&mut self) {
-        self.pieces
-            .extend((!self.begun.is_empty()).then(|| std::mem::take(&mut self.begun).into()));
+        if !self.begun.is_empty() {
+            self.pieces.push_back(std::mem::take(&mut self.begun).into());
+        }
     }
 }
 

@@ -103,7 +103,6 @@ impl Head {
         })
     }
 
-    /// The size of the whole record.
     pub fn record_bytes(&self) -> u64 {
         (HEAD_BYTES + self.key_bytes + self.body_bytes) as u64
     }

@@ -64,7 +64,6 @@ impl Scanner {
         self.has_losses
     }
 
-    /// The next record, if there is one.
     pub fn next_record(&mut self) -> io::Result<Option<Record>> {
         while self.confirmed.is_empty() && self.offset + HEAD_BYTES as u64 <= self.file_bytes {
             let Some((head, key)) = self.read_head()? else {

@@ -20,10 +20,7 @@ pub fn keep_freed_buffers() {
     for (setting, value) in [
         (libc::M_MMAP_THRESHOLD, 16 << 20),
         (libc::M_TRIM_THRESHOLD, 32 << 20),
-        (
-            libc::M_ARENA_MAX,
-            std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2) as _),
-        ),
+        (libc::M_ARENA_MAX, crate::cores().div_ceil(2) as _),
     ] {
         // SAFETY: `mallopt` takes two integers. If it refuses them, the defaults stay.
         unsafe { libc::mallopt(setting, value) };

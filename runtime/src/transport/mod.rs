@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-pub use http::{HeaderMap, Method, StatusCode, header};
+pub use http::{HeaderMap, StatusCode};
 use http_body::{Frame, SizeHint};
 use http_body_util::BodyExt;
 use http_body_util::combinators::UnsyncBoxBody;
@@ -166,7 +166,6 @@ pub struct NoAnswer {
 }
 
 impl NoAnswer {
-    /// For a request whose time has run out.
     pub fn timed_out() -> Self {
         Self { cause: "timed out".into(), was_sent: true }
     }

@@ -47,7 +47,6 @@ impl fmt::Display for Role {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Need {
-    /// No token is needed.
     Nothing,
     /// A token of any role.
     Token,
@@ -82,11 +81,9 @@ impl Caller {
     pub fn require(&self, need: impl Into<Need>, what: impl fmt::Display) -> Result<(), Denied> {
         match need.into() {
             Need::Role(role) if !self.roles.iter().any(|own| own.includes(role)) => {
-                let name = self.name.as_deref().unwrap_or_default();
-                Err(Denied::Role(format!(
-                    "{what} needs the role {role}, and the token {name} has {}",
-                    self.role_list()
-                )))
+                let (name, own) = (self.name.as_deref().unwrap_or_default(), self.role_list());
+                let cause = format!("{what} needs the role {role}, and the token {name} has {own}");
+                Err(Denied::Role(cause))
             }
             _ => Ok(()),
         }
@@ -101,7 +98,6 @@ impl Caller {
 /// Why a caller is refused.
 #[derive(Debug, thiserror::Error)]
 pub enum Denied {
-    /// The caller sent no token.
     #[error("a token is needed")]
     NoToken,
     /// It was never given out, or has been removed.

@@ -5,7 +5,7 @@
 //! error repeats a line, since a token may stand anywhere in one that is wrong.
 
 use std::collections::HashMap;
-use std::fmt::{self, Write};
+use std::fmt;
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow, ensure};
@@ -36,10 +36,8 @@ impl Digest {
 
     /// The digest of a token that is being added. Fails if the token is too short.
     pub(crate) fn of_strong(token: &str) -> anyhow::Result<Self> {
-        ensure!(
-            token.len() >= TOKEN_CHARS_MIN,
-            "it must have {TOKEN_CHARS_MIN} characters or more"
-        );
+        let is_strong = token.len() >= TOKEN_CHARS_MIN;
+        ensure!(is_strong, "it must have {TOKEN_CHARS_MIN} characters or more");
         Ok(Self::of(token.as_bytes()))
     }
 
@@ -57,10 +55,7 @@ impl fmt::Display for Digest {
 }
 
 fn hex(bytes: &[u8]) -> String {
-    bytes.iter().fold(String::new(), |mut text, byte| {
-        _ = write!(text, "{byte:02x}");
-        text
-    })
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 /// 192 random bits.

@@ -29,14 +29,13 @@ pub(super) fn check_origin(headers: &HeaderMap, allowed: &[String]) -> Result<()
     let is_ours = match (headers.get(FETCH_SITE), headers.get(ORIGIN)) {
         // `none` is an address that the user has typed.
         (Some(site), _) => site == "same-origin" || site == "none",
-        (None, Some(origin)) => origin
-            .to_str()
-            .ok()
-            .and_then(|it| it.split_once("://"))
-            .is_some_and(|(_, authority)| {
+        (None, Some(origin)) => {
+            let parts = origin.to_str().ok().and_then(|it| it.split_once("://"));
+            parts.is_some_and(|(_, authority)| {
                 headers.get(HOST).is_some_and(|host| host == authority)
                     || name_in(authority.as_bytes()).is_some_and(|name| is_listed(&name, allowed))
-            }),
+            })
+        }
         (None, None) => true,
     };
     if is_ours { Ok(()) } else { Err("a page of another origin may not call this".into()) }

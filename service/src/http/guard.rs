@@ -1,10 +1,16 @@
-//! Checks a request's origin, token and protocol version before it reaches its handler.
+//! Checks a request's origin, token and protocol version before it reaches its handler, and ends
+//! the request or the stream of its answer once its token is removed or loses a role.
 
 use std::collections::HashMap;
 use std::fmt::Display;
+use std::net::SocketAddr;
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
 
-use axum::extract::{MatchedPath, Request, State};
+use axum::body::{Body, Bytes, HttpBody};
+use axum::extract::{ConnectInfo, MatchedPath, Request, State};
 use axum::http::header::{ALLOW, AUTHORIZATION, WWW_AUTHENTICATE};
 use axum::http::{HeaderMap, Method, StatusCode};
 use axum::middleware::{Next, from_fn_with_state};
@@ -12,14 +18,18 @@ use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json, Router};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use epochring_protocol::version;
+use epochring_runtime::clock;
 use epochring_runtime::log::Sampler;
+use hyper::body::Frame;
 use serde_json::json;
 
-use super::{Routes, body, browser, revocation};
+use super::routes::ANY_METHOD;
+use super::{Routes, body, browser};
 use crate::access::{Caller, Denied, Digest, Need, Role};
 use crate::gate::Gate;
 
 const ROUTES_PATH: &str = "/v1/routes";
+const TOKEN_CHECK_PERIOD: Duration = Duration::from_millis(250);
 
 /// The caller, for a handler in which what it needs depends on what it asks.
 pub type Authenticated = Extension<Arc<Caller>>;
@@ -37,14 +47,12 @@ struct Guard {
 /// The routes behind their guard, with one more that lists them.
 pub(super) fn guarded(routes: Routes, gate: Gate, is_on_loopback: bool) -> Router {
     let listed = Arc::new(std::sync::OnceLock::new());
-    let list = {
-        let listed = listed.clone();
-        async move || Json(json!(listed.get()))
-    };
+    let served = listed.clone();
+    let list = async move || Json(json!(served.get()));
     let Routes { router, table } = routes.get(ROUTES_PATH, Role::Read, list);
     let (mut needs, mut passes_the_rest) = (HashMap::<_, Vec<_>>::new(), false);
     for route in listed.get_or_init(|| table) {
-        match route.takes_the_rest() {
+        match route.method == ANY_METHOD {
             true => passes_the_rest = true,
             false => needs.entry(route.path.clone()).or_default().push((route.method, route.needs)),
         }
@@ -64,9 +72,7 @@ async fn pass(State(guard): State<Arc<Guard>>, mut request: Request, next: Next)
             caller.clone().map(|caller| request.extensions_mut().insert(caller));
             let handler = body::bounded(request, flags.client_timeout, &guard.bodies, next);
             match token.zip(caller) {
-                Some((token, caller)) => {
-                    revocation::while_valid((gate.clone(), token, caller), handler).await
-                }
+                Some((token, caller)) => while_valid(gate.clone(), token, caller, handler).await,
                 None => handler.await,
             }
         }
@@ -132,8 +138,7 @@ impl Guard {
     fn note(&self, request: &Request, denied: &Denied) {
         // A browser has none until it has signed in.
         if !matches!(denied, Denied::NoToken)
-            && let Some(axum::extract::ConnectInfo::<std::net::SocketAddr>(peer)) =
-                request.extensions().get()
+            && let Some(ConnectInfo::<SocketAddr>(peer)) = request.extensions().get()
             && self.warnings.is_due()
         {
             tracing::warn!("refused a request from {}: {denied}", peer.ip());
@@ -168,6 +173,51 @@ impl IntoResponse for Denied {
             // Never `Basic`: a browser would ask for the token, and then show it for any page.
             _ => ([(WWW_AUTHENTICATE, "Bearer")], refusal(StatusCode::UNAUTHORIZED, self))
                 .into_response(),
+        }
+    }
+}
+
+/// The handler's answer, for as long as the token has the roles that `caller` has.
+async fn while_valid(
+    gate: Gate,
+    token: Digest,
+    caller: Arc<Caller>,
+    handler: impl Future<Output = Response>,
+) -> Response {
+    let mut revoked = Box::pin(async move {
+        let has_all = |now: Arc<Caller>| caller.roles.iter().all(|role| now.roles.contains(role));
+        while gate.identify(Some(&token)).is_ok_and(has_all) {
+            clock::sleep(TOKEN_CHECK_PERIOD).await;
+        }
+    });
+    let response = tokio::select! {
+        response = handler => response,
+        () = &mut revoked => return Denied::WrongToken.into_response(),
+    };
+    match response.body().size_hint().exact() {
+        Some(_) => response,
+        None => response.map(|body| Body::new(Revocable { body, revoked: Some(revoked) })),
+    }
+}
+
+struct Revocable {
+    body: Body,
+    revoked: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
+}
+
+impl HttpBody for Revocable {
+    type Data = Bytes;
+    type Error = axum::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
+        self.revoked.take_if(|revoked| revoked.as_mut().poll(context).is_ready());
+        match self.revoked {
+            Some(_) => Pin::new(&mut self.body).poll_frame(context),
+            // An error breaks the connection, so that the client cannot take the answer for whole.
+            None => Poll::Ready(Some(Err(axum::Error::new("its token was removed")))),
         }
     }
 }

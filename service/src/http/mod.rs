@@ -6,7 +6,6 @@
 mod body;
 mod browser;
 mod guard;
-mod revocation;
 mod routes;
 mod server;
 

@@ -12,7 +12,7 @@ use serde::Serialize;
 use crate::access::Need;
 
 /// The method of a route whose handler tells the methods apart, and what each needs.
-const ANY_METHOD: &str = "*";
+pub(super) const ANY_METHOD: &str = "*";
 
 #[derive(Debug, Clone, Serialize)]
 pub(super) struct Route {
@@ -88,11 +88,5 @@ impl<S: Clone + Send + Sync + 'static> Routes<S> {
 
     pub fn with_state(self, state: S) -> Routes {
         Routes { router: self.router.with_state(state), table: self.table }
-    }
-}
-
-impl Route {
-    pub fn takes_the_rest(&self) -> bool {
-        self.method == ANY_METHOD
     }
 }

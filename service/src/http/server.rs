@@ -42,9 +42,8 @@ async fn accept_all(listener: Listener, routes: Routes, stop: CancellationToken)
     let router = guard::guarded(routes, gate.clone(), is_loopback(listener.address()));
     let connections = GracefulShutdown::new();
     while let Some(stream) = stop.run_until_cancelled(listener.accept()).await {
-        let connection =
-            Connection { gate: gate.clone(), router: router.clone(), stop: stop.clone() };
-        let serving = connection.serve_requests(stream, connections.watcher());
+        let (gate, router) = (gate.clone(), router.clone());
+        let serving = serve_requests(stream, gate, router, stop.clone(), connections.watcher());
         tokio::spawn(async move {
             if let Err(error) = serving.await {
                 tracing::debug!("a connection broke: {error}");
@@ -57,39 +56,33 @@ async fn accept_all(listener: Listener, routes: Routes, stop: CancellationToken)
     }
 }
 
-struct Connection {
+async fn serve_requests(
+    stream: Stream,
     gate: Gate,
     router: Router,
     stop: CancellationToken,
+    watcher: Watcher,
+) -> io::Result<()> {
+    let Some(secured) = stop.run_until_cancelled(handshake(stream, &gate)).await else {
+        return Ok(());
+    };
+    let (stream, mut builder) = (secured?, http1::Builder::new());
+    let lacks_tls = gate.has_tls() && !stream.is_secure();
+    let router = if lacks_tls { Router::new().fallback(ask_for_tls) } else { router };
+    builder.timer(TokioTimer::new()).header_read_timeout(gate.flags().client_timeout);
+    builder.max_header_size(HEAD_BYTES_MAX).keep_alive(!lacks_tls);
+    let service = TowerToHyperService::new(Extension(ConnectInfo(stream.peer())).layer(router));
+    let connection = builder.serve_connection(TokioIo::new(stream), service);
+    watcher.watch(connection).await.map_err(io::Error::other)
 }
 
-impl Connection {
-    async fn serve_requests(self, stream: Stream, watcher: Watcher) -> io::Result<()> {
-        let Some(secured) = self.stop.run_until_cancelled(self.handshake(stream)).await else {
-            return Ok(());
-        };
-        let (stream, mut builder) = (secured?, http1::Builder::new());
-        let lacks_tls = self.gate.has_tls() && !stream.is_secure();
-        let router = if lacks_tls { Router::new().fallback(ask_for_tls) } else { self.router };
-        builder
-            .timer(TokioTimer::new())
-            .header_read_timeout(self.gate.flags().client_timeout)
-            .max_header_size(HEAD_BYTES_MAX)
-            .keep_alive(!lacks_tls);
-        let service = TowerToHyperService::new(Extension(ConnectInfo(stream.peer())).layer(router));
-        let connection = builder.serve_connection(TokioIo::new(stream), service);
-        watcher.watch(connection).await.map_err(io::Error::other)
+/// Runs the TLS handshake. A plain-text client passes, so that it can be told to use TLS.
+async fn handshake(stream: Stream, gate: &Gate) -> io::Result<Stream> {
+    let mut first = [0];
+    if gate.has_tls() {
+        timeout(stream.handshake_timeout(), stream.socket().peek(&mut first)).await??;
     }
-
-    /// Runs the TLS handshake. A plain-text client is passed through, so that it can be told to use
-    /// TLS.
-    async fn handshake(&self, stream: Stream) -> io::Result<Stream> {
-        let mut first = [0];
-        if self.gate.has_tls() {
-            timeout(stream.handshake_timeout(), stream.socket().peek(&mut first)).await??;
-        }
-        if first == [TLS_FIRST_BYTE] { stream.secure(&self.gate).await } else { Ok(stream) }
-    }
+    if first == [TLS_FIRST_BYTE] { stream.secure(gate).await } else { Ok(stream) }
 }
 
 async fn ask_for_tls(request: Request) -> axum::response::Response {

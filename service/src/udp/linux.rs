@@ -34,8 +34,9 @@ fn set<T>(socket: &impl AsRawFd, (level, name): (i32, i32), value: &T) -> io::Re
     }
 }
 
-/// Every socket of a port gets each broadcast and multicast. All but the first must know them.
-pub(super) fn tell_copies(socket: &socket2::Socket, address: SocketAddr) -> io::Result<()> {
+/// Every socket of a port gets each broadcast and multicast. All but the first must detect and
+/// ignore them.
+pub(super) fn detect_broadcasts(socket: &socket2::Socket, address: SocketAddr) -> io::Result<()> {
     if address.is_ipv6() {
         socket.set_multicast_all_v6(false)?;
     }
@@ -44,7 +45,7 @@ pub(super) fn tell_copies(socket: &socket2::Socket, address: SocketAddr) -> io::
 
 /// Has the kernel pick a thread by a datagram's sender and one of its sockets at random, and note
 /// the time. The sockets are all those of a port, in the order that they were bound in.
-pub(super) fn deal_at_random(sockets: &[UdpSocket], threads: usize) -> io::Result<()> {
+pub(super) fn distribute_randomly(sockets: &[UdpSocket], threads: usize) -> io::Result<()> {
     use libc::{BPF_ABS, BPF_ADD, BPF_ALU, BPF_LD, BPF_MISC, BPF_MOD, BPF_MUL, BPF_RET, BPF_X};
     /// The operand of a return that is the accumulator, and the move of that to the index.
     const BPF_A: u32 = 0x10;
@@ -96,7 +97,7 @@ pub(super) fn receive(socket: &UdpSocket, batch: &mut Batch) -> io::Result<()> {
     let count = usize::try_from(count).map_err(|_| io::Error::last_os_error())?;
     for (message, name) in messages[..count].iter().zip(&names) {
         let (length, sender) = (message.msg_len as usize, address_of(name));
-        let mut arrival = Arrival { length, sender, time: Duration::ZERO, is_copy: false };
+        let mut arrival = Arrival { length, sender, time: Duration::ZERO, is_ignored: false };
         // SAFETY: the kernel has filled the control buffer, which is still there, and these macros
         // keep within it. The level and the type say what each message holds.
         unsafe {
@@ -111,7 +112,7 @@ pub(super) fn receive(socket: &UdpSocket, batch: &mut Batch) -> io::Result<()> {
                     (libc::IPPROTO_IP, libc::IP_PKTINFO) => {
                         let to = data.cast::<libc::in_pktinfo>().read_unaligned();
                         let own = to.ipi_spec_dst.s_addr;
-                        arrival.is_copy = own != 0 && own != to.ipi_addr.s_addr;
+                        arrival.is_ignored = own != 0 && own != to.ipi_addr.s_addr;
                     }
                     _ => {}
                 }

@@ -41,9 +41,8 @@ impl Merge {
         let count = self.ready.min(BATCH_DATAGRAMS_MAX);
         self.ready -= count;
         batch.filled.clear();
-        for ((arrival, bytes), slot) in
-            self.held.drain(..count).zip(batch.slots.chunks_mut(SLOT_BYTES))
-        {
+        let slots = batch.slots.chunks_mut(SLOT_BYTES);
+        for ((arrival, bytes), slot) in self.held.drain(..count).zip(slots) {
             slot[..bytes.len()].copy_from_slice(&bytes);
             batch.filled.push(arrival);
         }

@@ -1,8 +1,8 @@
 //! A UDP port that is read a batch at a time.
 //!
 //! Without root, Linux usually grants a socket 208 KiB, which a burst fills in milliseconds. The
-//! limit is for each socket, though. So many then share the port, the kernel deals the datagrams
-//! out at random, and [`merge`] restores their order.
+//! limit is for each socket, though. So many then share the port, the kernel distributes the
+//! datagrams at random, and [`merge`] restores their order.
 
 #[cfg(target_os = "linux")]
 mod linux;
@@ -59,27 +59,19 @@ struct Arrival {
     sender: SocketAddr,
     /// By the kernel, where that is asked for.
     time: Duration,
-    /// It is a broadcast, which the port's first socket gets too.
-    is_copy: bool,
+    /// It is a broadcast that the port's first socket gets too, or its sender is not in `--allow`.
+    is_ignored: bool,
 }
 
 /// The datagrams of one receive.
 pub struct Batch {
     slots: Vec<u8>,
     filled: Vec<Arrival>,
-    /// A bit for each datagram whose sender is not in `--allow`.
-    not_allowed: u64,
 }
-
-const _: () = assert!(BATCH_DATAGRAMS_MAX <= u64::BITS as usize);
 
 impl Batch {
     fn new() -> Self {
-        Self {
-            slots: vec![0; BATCH_DATAGRAMS_MAX * SLOT_BYTES],
-            filled: Vec::new(),
-            not_allowed: 0,
-        }
+        Self { slots: vec![0; BATCH_DATAGRAMS_MAX * SLOT_BYTES], filled: Vec::new() }
     }
 
     fn arrivals(&self) -> impl Iterator<Item = (&[u8], &Arrival)> {
@@ -88,9 +80,8 @@ impl Batch {
     }
 
     pub fn datagrams(&self) -> impl Iterator<Item = (&[u8], SocketAddr)> {
-        let all = self.arrivals().enumerate();
-        all.filter(|(place, (_, arrival))| self.not_allowed & 1 << place == 0 && !arrival.is_copy)
-            .map(|(_, (bytes, arrival))| (bytes, arrival.sender))
+        let wanted = self.arrivals().filter(|(_, arrival)| !arrival.is_ignored);
+        wanted.map(|(bytes, arrival)| (bytes, arrival.sender))
     }
 }
 
@@ -100,9 +91,15 @@ pub struct Socket {
     merge: Merge,
     address: SocketAddr,
     buffer_bytes: u64,
-    drops_seen: u32,
-    drops: Sampler,
     senders: Senders,
+    losses: Losses,
+}
+
+#[derive(Default)]
+struct Losses {
+    /// The kernel's count of drops, when it was last read.
+    drops_seen: u32,
+    drop_warnings: Sampler,
     /// Datagrams from senders that are not allowed, since the last count.
     not_allowed: u64,
     not_allowed_warnings: Sampler,
@@ -140,28 +137,10 @@ impl Socket {
                 system::BUFFER_SYSCTL
             );
         }
-        Ok(Self::of(socket.local_addr()?, vec![socket], granted as u64, senders))
-    }
-
-    fn of(
-        address: SocketAddr,
-        sockets: Vec<UdpSocket>,
-        buffer_bytes: u64,
-        senders: &Senders,
-    ) -> Self {
-        let (merge, drops_seen, drops, not_allowed, not_allowed_warnings) = Default::default();
-        let senders = senders.clone();
-        Self {
-            sockets,
-            merge,
-            address,
-            buffer_bytes,
-            drops_seen,
-            drops,
-            senders,
-            not_allowed,
-            not_allowed_warnings,
-        }
+        let (address, sockets) = (socket.local_addr()?, vec![socket]);
+        let (buffer_bytes, senders) = (granted as u64, senders.clone());
+        let (merge, losses) = Default::default();
+        Ok(Self { sockets, merge, address, buffer_bytes, senders, losses })
     }
 
     /// The port in parts for so many threads. The kernel keeps each sender with one. Only Linux
@@ -182,7 +161,7 @@ impl Socket {
             sockets.push(open(address, buffer_bytes as usize, true)?.0);
         }
         if each > 1
-            && let Err(error) = system::deal_at_random(&sockets, threads)
+            && let Err(error) = system::distribute_randomly(&sockets, threads)
         {
             tracing::warn!(
                 "the receive buffer stays small, since sockets cannot share it: {error}"
@@ -191,8 +170,11 @@ impl Socket {
             sockets.truncate(threads);
         }
         let mut sockets = sockets.into_iter();
-        let part =
-            |_| Self::of(address, sockets.by_ref().take(each).collect(), buffer_bytes, &senders);
+        let part = |_| {
+            let sockets = sockets.by_ref().take(each).collect();
+            let (merge, losses) = Default::default();
+            Self { sockets, merge, address, buffer_bytes, senders: senders.clone(), losses }
+        };
         Ok((0..threads).map(part).collect())
     }
 
@@ -221,7 +203,7 @@ impl Socket {
         let mut batch = Batch::new();
         let mut step = |socket: &mut Self| {
             socket.receive(&mut batch).context("cannot receive")?;
-            socket.find_not_allowed(&mut batch);
+            socket.ignore_not_allowed(&mut batch);
             anyhow::Ok((batch.filled.len(), take(socket, &batch)?))
         };
         while !stop.is_cancelled() {
@@ -267,13 +249,12 @@ impl Socket {
         Ok(())
     }
 
-    fn find_not_allowed(&mut self, batch: &mut Batch) {
-        batch.not_allowed = 0;
-        for (place, &Arrival { sender, is_copy, .. }) in batch.filled.iter().enumerate() {
-            if !is_copy && !self.senders.includes(sender) {
-                (batch.not_allowed, self.not_allowed) =
-                    (batch.not_allowed | 1 << place, self.not_allowed + 1);
-                if self.not_allowed_warnings.is_due() {
+    fn ignore_not_allowed(&mut self, batch: &mut Batch) {
+        for Arrival { sender, is_ignored, .. } in &mut batch.filled {
+            if !*is_ignored && !self.senders.includes(*sender) {
+                *is_ignored = true;
+                self.losses.not_allowed += 1;
+                if self.losses.not_allowed_warnings.is_due() {
                     tracing::warn!("{} sends datagrams, and is not in --allow", sender.ip());
                 }
             }
@@ -297,8 +278,8 @@ impl Socket {
         let add = |sum: u32, socket| system::drops(socket).map(|drops| sum.wrapping_add(drops));
         let total = self.sockets.iter().try_fold(0, add);
         let total = total.context("cannot read the socket's count of drops")?;
-        let drops = total.wrapping_sub(std::mem::replace(&mut self.drops_seen, total));
-        if drops > 0 && self.drops.is_due() {
+        let drops = total.wrapping_sub(std::mem::replace(&mut self.losses.drops_seen, total));
+        if drops > 0 && self.losses.drop_warnings.is_due() {
             tracing::error!(
                 "the kernel dropped {drops} datagrams, each of which may have held many events, \
                  since the receive buffer of {} bytes was full; --receive-buffer and the sysctl {} \
@@ -307,7 +288,8 @@ impl Socket {
                 system::BUFFER_SYSCTL
             );
         }
-        Ok(Unread { dropped: drops.into(), not_allowed: std::mem::take(&mut self.not_allowed) })
+        let not_allowed = std::mem::take(&mut self.losses.not_allowed);
+        Ok(Unread { dropped: drops.into(), not_allowed })
     }
 }
 
@@ -315,12 +297,12 @@ impl Socket {
 fn open(
     address: SocketAddr,
     buffer_bytes: usize,
-    is_further: bool,
+    shares_port: bool,
 ) -> io::Result<(UdpSocket, usize)> {
     let socket = socket2::Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
-    if is_further {
+    if shares_port {
         socket.set_reuse_port(true)?;
-        system::tell_copies(&socket, address)?;
+        system::detect_broadcasts(&socket, address)?;
     }
     let granted = system::grow_buffer(&socket, buffer_bytes)?;
     socket.set_nonblocking(true)?;

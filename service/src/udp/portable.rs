@@ -24,7 +24,8 @@ pub(super) fn receive(socket: &UdpSocket, batch: &mut Batch) -> io::Result<()> {
     for slot in batch.slots.chunks_mut(SLOT_BYTES) {
         match socket.recv_from(slot) {
             Ok((length, sender)) => {
-                batch.filled.push(Arrival { length, sender, time: Duration::ZERO, is_copy: false });
+                let time = Duration::ZERO;
+                batch.filled.push(Arrival { length, sender, time, is_ignored: false });
             }
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
             Err(error) => return Err(error),
@@ -37,10 +38,10 @@ pub(super) fn drops(_socket: &UdpSocket) -> io::Result<u32> {
     Ok(0)
 }
 
-pub(super) fn tell_copies(_: &socket2::Socket, _: SocketAddr) -> io::Result<()> {
+pub(super) fn detect_broadcasts(_: &socket2::Socket, _: SocketAddr) -> io::Result<()> {
     Err(io::ErrorKind::Unsupported.into())
 }
 
-pub(super) fn deal_at_random(_: &[UdpSocket], _threads: usize) -> io::Result<()> {
+pub(super) fn distribute_randomly(_: &[UdpSocket], _threads: usize) -> io::Result<()> {
     Err(io::ErrorKind::Unsupported.into())
 }

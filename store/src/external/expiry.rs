@@ -34,12 +34,8 @@ pub(super) struct Settings {
 
 impl Settings {
     pub fn of_new_store() -> Self {
-        Self {
-            created: clock::second(),
-            retention: Retention::DEFAULT,
-            changed: 0,
-            expired_before: 0,
-        }
+        let (created, retention) = (clock::second(), Retention::DEFAULT);
+        Self { created, retention, changed: 0, expired_before: 0 }
     }
 
     pub fn watermark(&self) -> u64 {

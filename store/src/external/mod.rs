@@ -6,7 +6,6 @@
 
 mod expiry;
 mod search;
-mod wait;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -14,7 +13,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use epochring_blob::{bucket, manifest};
+use epochring_blob::{EPOCH_END, SEAL_DELAY, bucket, manifest};
 use epochring_runtime::clock::{self, Instant};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::sync::{Mutex, OnceCell};
@@ -32,6 +31,13 @@ pub(crate) const REQUESTS_MAX: usize = 32;
 /// The name under which a value's metadata has the microsecond of its write.
 pub(crate) const WRITTEN: &str = "written";
 
+/// A commit record takes three writes in a row after its seal.
+const PUSH_TIME_MIN: Duration = Duration::from_millis(40);
+
+/// The bounds of the pause between two polls of a key.
+const PAUSE_MIN: Duration = Duration::from_millis(30);
+const PAUSE_MAX: Duration = Duration::from_secs(1);
+
 /// What differs between external stores. Every key has passed [`is_storable`].
 #[async_trait]
 pub(crate) trait Backend: Send + Sync {
@@ -39,7 +45,9 @@ pub(crate) trait Backend: Send + Sync {
     async fn claim(&self) -> Result<(), StoreError>;
 
     /// Fails if the store is set up in a way that would lose data.
-    async fn check(&self) -> Result<(), StoreError>;
+    async fn check(&self) -> Result<(), StoreError> {
+        Ok(())
+    }
 
     /// Stores values other than manifests.
     async fn put(&self, puts: Vec<Put>) -> Result<(), StoreError>;
@@ -162,7 +170,7 @@ impl Store for External {
         keys: &[String],
         timeout: Duration,
     ) -> Result<(), StoreError> {
-        clock::timeout(timeout, wait::poll(self, bucket, keys)).await.unwrap_or(Ok(()))
+        clock::timeout(timeout, poll(self, bucket, keys)).await.unwrap_or(Ok(()))
     }
 
     async fn watermark(&self) -> Result<Watermark, StoreError> {
@@ -187,19 +195,42 @@ impl Store for External {
         let prepare = async || {
             if !self.may_set_up.load(Relaxed) {
                 self.settings().await?;
-                return self.backend.check().await;
+            } else if self.read_settings().await?.is_none() {
+                let claimed = self.backend.claim().await;
+                // Another role may have set it up first, and its writes look like foreign data.
+                if self.read_settings().await?.is_none() {
+                    claimed.and(self.backend.check().await)?;
+                    return self.write_settings(Settings::of_new_store()).await;
+                }
             }
-            if self.read_settings().await?.is_some() {
-                return self.backend.check().await;
-            }
-            let claimed = self.backend.claim().await;
-            // Another role may have set the store up first, and its writes look like foreign data.
-            if self.read_settings().await?.is_some() {
-                return self.backend.check().await;
-            }
-            claimed.and(self.backend.check().await)?;
-            self.write_settings(Settings::of_new_store()).await
+            self.backend.check().await
         };
         self.prepared.get_or_try_init(prepare).await.copied()
+    }
+}
+
+/// Polls until a key exists. Each request may cost money, so a key is not polled before it can
+/// exist, and one that is long overdue, such as a dead relocator's, is polled seldom.
+async fn poll(store: &dyn Store, bucket: &str, keys: &[String]) -> Result<(), StoreError> {
+    let due_at = |key: &String| {
+        let second = key.split_once(':').and_then(|(second, _)| second.parse::<u64>().ok());
+        let sealed = |second: u64| Duration::from_secs(second.min(EPOCH_END)) + SEAL_DELAY;
+        let second = second.filter(|_| bucket == bucket::COMMITS);
+        second.map_or_else(clock::now, |second| sealed(second) + PUSH_TIME_MIN)
+    };
+    let due = Vec::from_iter(keys.iter().map(due_at));
+    let mut next = due.clone();
+    loop {
+        let Some(&soonest) = next.iter().min() else { return std::future::pending().await };
+        clock::sleep(soonest.saturating_sub(clock::now())).await;
+        let now = clock::now().max(soonest);
+        let places = Vec::from_iter((0..keys.len()).filter(|&at| next[at] <= now));
+        let asked = Vec::from_iter(places.iter().map(|&at| keys[at].clone()));
+        if store.get_many(bucket, &asked).await?.iter().any(|it| it.written().is_some()) {
+            return Ok(());
+        }
+        for at in places {
+            next[at] = now + (now.saturating_sub(due[at]) / 2).clamp(PAUSE_MIN, PAUSE_MAX);
+        }
     }
 }

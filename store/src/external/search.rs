@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use async_trait::async_trait;
 use epochring_blob::envelope::Envelope;
-use epochring_blob::search::{Cut, FieldTree, Index};
+use epochring_blob::search::{Cut, Index};
 use epochring_blob::{Chunk, ChunkKey, EPOCH_END, FormatError, bucket, manifest};
 use epochring_protocol::placement::stable_hash;
 use epochring_protocol::wire::{self, KEYS_MAX};
@@ -16,8 +16,8 @@ use serde::{Deserialize, Serialize};
 
 use super::External;
 use crate::search::{
-    Coverage, Excerpt, FIELDS_PERIOD_SECONDS, Find, Hit, ListFields, ManifestPage, Manifests,
-    Search, Stretch, keys_around,
+    Coverage, Excerpt, FIELDS_PERIOD_SECONDS, Fields, Find, Hit, ListFields, ManifestPage,
+    Manifests, Search, Stretch, keys_around,
 };
 use crate::{Lookup, Put, Store, StoreError};
 
@@ -29,12 +29,10 @@ const CHUNKS_PER_READ: usize = 64;
 /// The hours whose chunk keys are gathered before they are read, where events are sparse.
 const HOURS_AT_ONCE: usize = 32;
 
-type ByType = BTreeMap<String, FieldTree>;
-
 /// The fields of some of an hour's chunks.
 #[derive(Default, Serialize, Deserialize)]
 struct Hour {
-    by_type: ByType,
+    by_type: Fields,
     /// The hashes of their keys.
     chunks: BTreeSet<u64>,
 }
@@ -62,7 +60,7 @@ async fn blocking<T: Send + 'static>(
 
 impl External {
     /// The fields of the types that some chunks of one hour have.
-    async fn fields_of(&self, number: u64, mut keys: Vec<ChunkKey>) -> Result<ByType, StoreError> {
+    async fn fields_of(&self, number: u64, mut keys: Vec<ChunkKey>) -> Result<Fields, StoreError> {
         let name = [format!("{number:09}")];
         let stored = self.backend.get(bucket::FIELDS, &name).await?.pop().flatten();
         // A damaged record is rebuilt.
@@ -81,14 +79,11 @@ impl External {
         if !keys.is_empty() {
             let encoded = wire::encode(&hour);
             let record = ENVELOPE.wrap(encoded.len(), |out| out.extend(encoded));
+            let stored = self.put_many(vec![Put::new(bucket::FIELDS, &name[0], record)]).await;
             // A client with read-only credentials must still get its answer.
-            if let Err(error) =
-                self.put_many(vec![Put::new(bucket::FIELDS, &name[0], record)]).await
-            {
-                static WARNINGS: Sampler = Sampler::new();
-                if WARNINGS.is_due() {
-                    tracing::info!("the next query reads these chunks again: {error}");
-                }
+            static WARNINGS: Sampler = Sampler::new();
+            if let Some(error) = stored.err().filter(|_| WARNINGS.is_due()) {
+                tracing::info!("the next query reads these chunks again: {error}");
             }
         }
         hour.by_type.retain(|kind, _| types.contains(kind));
@@ -125,17 +120,15 @@ impl Search for External {
         Ok((0..).map(|place| vec![place]).zip(excerpts).collect())
     }
 
-    async fn list_fields(
-        &self,
-        ListFields { types, epochs }: ListFields,
-    ) -> Result<ByType, StoreError> {
+    async fn list_fields(&self, request: ListFields) -> Result<Fields, StoreError> {
+        let ListFields { types, epochs } = request;
         let epochs = epochs.start..epochs.end.min(EPOCH_END);
         let is_wanted = |key: &ChunkKey| {
             epochs.contains(&key.tags().epoch)
                 && !key.stands_for_a_loss()
                 && (types.is_empty() || types.contains(&key.tags().kind))
         };
-        let (mut all, mut range) = (ByType::new(), Some(keys_around(&epochs)));
+        let (mut all, mut range) = (Fields::new(), Some(keys_around(&epochs)));
         while let Some(mut rest) = range.take() {
             let mut names = self.list_page(bucket::EPOCHS, &rest).await?;
             range = rest.advance(&names).then_some(rest);
@@ -165,9 +158,7 @@ impl Search for External {
     }
 
     async fn build(&self, _: Index) -> Result<Coverage, StoreError> {
-        let address = &self.address;
-        Err(StoreError::Unusable(format!(
-            "only a ring's nodes keep indexes; SQL on {address} scans"
-        )))
+        let cause = format!("only a ring's nodes keep indexes; SQL on {} scans", self.address);
+        Err(StoreError::Unusable(cause))
     }
 }

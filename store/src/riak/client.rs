@@ -4,7 +4,7 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use bytes::Bytes;
-use epochring_blob::escape;
+use epochring_blob::{escape, is_plain_name};
 use epochring_protocol::placement::stable_hash;
 use epochring_protocol::{client, external};
 use epochring_runtime::clock::{self, Instant};
@@ -56,16 +56,13 @@ impl Reply {
     }
 
     pub fn unexpected(&self) -> StoreError {
-        if self.status == StatusCode::UNAUTHORIZED {
-            return StoreError::Unusable(format!(
+        StoreError::Unusable(match self.status {
+            StatusCode::UNAUTHORIZED => format!(
                 "{} refuses these keys; check {USER_VARIABLE} and {PASSWORD_VARIABLE}",
                 self.url
-            ));
-        }
-        StoreError::Unusable(format!(
-            "{}, which is not a success reply from Riak KV",
-            self.summary()
-        ))
+            ),
+            _ => format!("{}, which is not a success reply from Riak KV", self.summary()),
+        })
     }
 
     /// Checks that a 404 is Riak's, since any server can send one.
@@ -106,15 +103,11 @@ pub(super) struct Client {
     edits: [tokio::sync::Mutex<()>; EDIT_LOCKS],
 }
 
-/// The scheme of its URLs, and the rest of the address.
-fn without_scheme(address: &str) -> Option<(&'static str, &str)> {
-    RIAK_SCHEMES.into_iter().find_map(|(ours, its)| Some((its, address.strip_prefix(ours)?)))
-}
-
 impl Client {
     /// Reads `riak://host[:port][,host[:port]...][/prefix]`.
     pub fn new(address: &str) -> Result<Self, StoreError> {
-        let (scheme, address) = without_scheme(address).unwrap_or_default();
+        let split = |(ours, of_urls)| Some((of_urls, address.strip_prefix(ours)?));
+        let (scheme, address) = RIAK_SCHEMES.into_iter().find_map(split).unwrap_or_default();
         let (hosts, prefix) = address.split_once('/').unwrap_or((address, ""));
         let url = |host: &str| {
             let url = Url::parse(&format!("riak://{}", host.trim())).ok()?;
@@ -124,9 +117,7 @@ impl Client {
                 .ok()
         };
         let urls = hosts.split(',').map(url).collect::<Option<Vec<_>>>();
-        let Some(urls) =
-            urls.filter(|_| prefix.is_empty() || epochring_blob::is_plain_name(prefix))
-        else {
+        let Some(urls) = urls.filter(|_| prefix.is_empty() || is_plain_name(prefix)) else {
             let form = "an address on Riak is riak://host:8098[,host:8098...][/prefix]";
             return Err(StoreError::Unusable(form.into()));
         };

@@ -50,9 +50,9 @@ impl<'a> Names<'a> {
 
     fn by_parent<'n>(&self, names: &[&'n str], depth: usize) -> BTreeMap<&'n str, Vec<&'n str>> {
         let mut groups = BTreeMap::<_, Vec<_>>::new();
-        names
-            .iter()
-            .for_each(|name| groups.entry(self.parent(name, depth)).or_default().push(*name));
+        for &name in names {
+            groups.entry(self.parent(name, depth)).or_default().push(name);
+        }
         groups
     }
 
@@ -60,48 +60,36 @@ impl<'a> Names<'a> {
         format!("{}:{depth}:{prefix}", self.bucket)
     }
 
-    async fn read(&self, depth: usize, prefix: &str) -> Result<Set, StoreError> {
-        let key = self.key(depth, prefix);
+    /// The object of a set, and the union of its siblings.
+    async fn read(&self, key: String) -> Result<(Object, BTreeSet<String>), StoreError> {
         let (object, mut members) = (self.client.fetch(NAMES, &key).await?, BTreeSet::new());
         for sibling in &object.siblings {
-            let damaged = |error: std::str::Utf8Error| StoreError::Damaged {
+            let text = str::from_utf8(&sibling.data).map_err(|error| StoreError::Damaged {
                 bucket: NAMES.into(),
                 key: key.clone(),
                 reason: error.to_string(),
-            };
-            members
-                .extend(str::from_utf8(&sibling.data).map_err(damaged)?.lines().map(String::from));
+            })?;
+            members.extend(text.lines().map(String::from));
         }
-        Ok(Set { key, object, members })
+        Ok((object, members))
     }
 
-    /// Puts names into a set, or takes them out. Says whether it is empty then.
-    async fn edit(
-        &self,
-        set: (usize, &str),
-        names: &[&str],
-        are_in: bool,
-    ) -> Result<bool, StoreError> {
-        self.client.edit(&self.key(set.0, set.1), || self.edit_once(set, names, are_in)).await
-    }
-
-    async fn edit_once(
-        &self,
-        (depth, prefix): (usize, &str),
-        names: &[&str],
-        are_in: bool,
-    ) -> Result<bool, StoreError> {
-        let Set { key, object, mut members } = self.read(depth, prefix).await?;
-        let before = members.len();
-        for &name in names {
-            _ = if are_in { members.insert(name.to_owned()) } else { members.remove(name) };
-        }
-        if members.len() != before || object.siblings.len() > 1 {
-            let text = Vec::from_iter(members.iter().map(String::as_str)).join("\n");
-            let data = (!text.is_empty()).then(|| text.into());
-            self.client.replace_once((NAMES, &key), &object, data).await?;
-        }
-        Ok(members.is_empty())
+    /// Puts names into the set at `key`, or takes them out. Says whether it is empty then.
+    async fn edit(&self, key: String, names: &[&str], are_in: bool) -> Result<bool, StoreError> {
+        let read_and_write = || async {
+            let (object, mut members) = self.read(key.clone()).await?;
+            let before = members.len();
+            for &name in names {
+                _ = if are_in { members.insert(name.to_owned()) } else { members.remove(name) };
+            }
+            if members.len() != before || object.siblings.len() > 1 {
+                let text = Vec::from_iter(members.iter().map(String::as_str)).join("\n");
+                let data = (!text.is_empty()).then(|| text.into());
+                self.client.replace_once((NAMES, &key), &object, data).await?;
+            }
+            Ok(members.is_empty())
+        };
+        self.client.edit(&key, read_and_write).await
     }
 
     /// Adds the keys of values that have been stored.
@@ -112,7 +100,7 @@ impl<'a> Names<'a> {
     async fn register_at(&self, depth: usize, mut names: Vec<&str>) -> Result<(), StoreError> {
         for depth in (0..=depth).rev() {
             let groups = self.by_parent(&names, depth);
-            let edits = groups.iter().map(|(set, names)| self.edit((depth, set), names, true));
+            let edits = groups.iter().map(|(set, its)| self.edit(self.key(depth, set), its, true));
             each(Vec::from_iter(edits)).await?;
             names = groups.into_keys().collect();
         }
@@ -123,7 +111,7 @@ impl<'a> Names<'a> {
     pub async fn unregister(&self, mut names: Vec<&str>) -> Result<(), StoreError> {
         for depth in (0..=self.digits.len()).rev() {
             let groups = self.by_parent(&names, depth);
-            let edits = groups.iter().map(|(set, names)| self.edit((depth, set), names, false));
+            let edits = groups.iter().map(|(set, its)| self.edit(self.key(depth, set), its, false));
             let are_empty = each(Vec::from_iter(edits)).await?;
 
             let looks = Vec::from_iter(names.iter().map(|name| self.exists(depth, name)));
@@ -152,8 +140,8 @@ impl<'a> Names<'a> {
         while let Some(&(depth, _)) = unread.last().filter(|_| keys.len() < KEYS_MAX) {
             let alike = unread.iter().rev().take_while(|set| set.0 == depth).take(REQUESTS_MAX / 2);
             let next = unread.split_off(unread.len() - alike.count());
-            let reads = Vec::from_iter(next.iter().rev().map(|(_, set)| self.read(depth, set)));
-            let members = each(reads).await?.into_iter().flat_map(|set| set.members);
+            let reads = next.iter().rev().map(|(_, set)| self.read(self.key(depth, set)));
+            let members = each(Vec::from_iter(reads)).await?.into_iter().flat_map(|set| set.1);
             if depth == self.digits.len() {
                 keys.extend(members.filter(|key| range.contains(key)));
             } else {
@@ -164,10 +152,4 @@ impl<'a> Names<'a> {
         keys.truncate(KEYS_MAX);
         Ok(keys)
     }
-}
-
-struct Set {
-    key: String,
-    object: Object,
-    members: BTreeSet<String>,
 }

@@ -109,13 +109,10 @@ impl Client {
         // A proxy may hide this route. The backend is then assumed to be safe.
         let stats = self.ask(self.next_node(), Method::GET, "/stats", as_json).await;
         let stats = stats.ok().and_then(|reply| json_of(&reply).ok()).unwrap_or_default();
-        match stats["storage_backend"] == "riak_kv_memory_backend" {
-            true => Err(StoreError::Unusable(
-                "Riak runs on its memory backend, which forgets all at a restart; use bitcask or \
-                 leveled"
-                    .into(),
-            )),
-            false => Ok(()),
+        if stats["storage_backend"] == "riak_kv_memory_backend" {
+            let cause = "Riak runs on its memory backend, which forgets all at a restart";
+            return Err(StoreError::Unusable(format!("{cause}; use bitcask or leveled")));
         }
+        Ok(())
     }
 }

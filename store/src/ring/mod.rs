@@ -122,7 +122,7 @@ impl RingStore {
         let routed = if bytes < SPLIT_BYTES_MIN { 1 } else { puts.len() };
         let places = puts.iter().take(routed).map(|put| (&*put.bucket, &*put.key));
         let nodes = self.0.route(&order, places);
-        let shares = group_by_node(nodes, puts);
+        let shares = group_by_node(&nodes, puts.into_iter());
         let calls = shares.into_iter().map(|(node, puts)| self.call(&order, node, PutMany(puts)));
         try_join_all(calls).await.map(drop)
     }
@@ -153,12 +153,9 @@ impl RingStore {
 }
 
 /// Groups items by their nodes. Items beyond the end of `nodes` go with the first.
-fn group_by_node<T>(
-    nodes: Vec<usize>,
-    items: impl IntoIterator<Item = T>,
-) -> BTreeMap<usize, Vec<T>> {
+fn group_by_node<T>(nodes: &[usize], items: impl Iterator<Item = T>) -> BTreeMap<usize, Vec<T>> {
     let mut shares = BTreeMap::<_, Vec<_>>::new();
-    for (place, item) in items.into_iter().enumerate() {
+    for (place, item) in items.enumerate() {
         shares.entry(*nodes.get(place).unwrap_or(&nodes[0])).or_default().push(item);
     }
     shares
@@ -208,7 +205,7 @@ impl Store for RingStore {
         let places = keys.iter().take(routed).map(|key| (bucket, &**key));
         let nodes = self.0.route(order, places);
         let mut gets = Vec::new();
-        for (node, share) in group_by_node(nodes, keys.iter().enumerate()) {
+        for (node, share) in group_by_node(&nodes, keys.iter().enumerate()) {
             let (places, keys): (Vec<_>, Vec<_>) = share.into_iter().unzip();
             gets.push(async move {
                 self.get_from(order, node, bucket, &keys).await.map(|found| (places, found))

@@ -64,8 +64,8 @@ pub(super) struct Nodes {
 
 impl Nodes {
     pub fn new(given: Vec<String>, transport: Arc<dyn Transport>) -> Arc<Self> {
-        let (link, known) = Default::default();
-        Arc::new(Self { transport, link, given, known, has_asked: SetOnce::new() })
+        let (link, known, has_asked) = Default::default();
+        Arc::new(Self { transport, link, given, known, has_asked })
     }
 
     /// Every address, the healthy ones first, and among those the given ones first.
@@ -104,12 +104,9 @@ impl Nodes {
         order: &[String],
         keys: impl Iterator<Item = (&'a str, &'a str)>,
     ) -> Vec<usize> {
-        let Some((places, placement)) = self.healthy_indexes(order) else {
-            return keys.map(|_| 0).collect();
-        };
-        if places.len() <= OWNERS && places.contains(&Some(0)) {
-            return keys.map(|_| 0).collect();
-        }
+        let first_owns_all = |places: &[_]| places.len() <= OWNERS && places.contains(&Some(0));
+        let known = self.healthy_indexes(order).filter(|(places, _)| !first_owns_all(places));
+        let Some((places, placement)) = known else { return keys.map(|_| 0).collect() };
         let route = |(bucket, key)| {
             let owners = placement.owners(bucket, key);
             let healthy = || owners.iter().filter_map(|&owner| places[owner]);
@@ -162,10 +159,7 @@ impl Nodes {
     /// meant for a ring of several.
     fn post(&self, url: &str, path: &str, body: Body) -> Request {
         let request = wire::request(url, path, body);
-        match self.are_several() {
-            true => request.header(SEVERAL_NODES_HEADER, 1),
-            false => request,
-        }
+        if self.are_several() { request.header(SEVERAL_NODES_HEADER, 1) } else { request }
     }
 
     pub fn are_several(&self) -> bool {
@@ -189,13 +183,9 @@ impl Nodes {
 
     /// Asks the given nodes and the avoided ones, and the others only if none of those answers.
     async fn learn(self: Arc<Self>) {
-        let (first, rest): (Vec<_>, Vec<_>) = {
-            let order = self.in_order();
-            let known = lock(&self.known);
-            order
-                .into_iter()
-                .partition(|url| self.given.contains(url) || known.avoided.contains(url))
-        };
+        let (order, avoided) = (self.in_order(), lock(&self.known).avoided.clone());
+        let (first, rest): (Vec<_>, Vec<_>) =
+            order.into_iter().partition(|url| self.given.contains(url) || avoided.contains(url));
         let cluster = lock(&self.known).learned.as_ref().map(|learned| learned.topology.cluster);
         let mut answers = Vec::new();
         for urls in [first, rest] {

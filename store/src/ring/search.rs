@@ -1,17 +1,15 @@
 //! [`Search`] on our own ring.
 
-use std::collections::BTreeMap;
-
 use async_trait::async_trait;
 use epochring_blob::bucket;
-use epochring_blob::search::{Cut, FieldTree, Index};
+use epochring_blob::search::{Cut, Index};
 use epochring_protocol::wire::KEYS_MAX;
 use futures_util::future::try_join_all;
 
 use super::{RingStore, group_by_node};
 use crate::StoreError;
 use crate::search::{
-    Build, Coverage, Excerpt, Excerpts, Find, Hit, ListFields, ManifestPage, Manifests,
+    Build, Coverage, Excerpt, Excerpts, Fields, Find, Hit, ListFields, ManifestPage, Manifests,
     STRETCH_KEYS_MAX, Search, Stretch,
 };
 
@@ -28,7 +26,7 @@ impl Search for RingStore {
     ) -> Result<Vec<(Vec<usize>, Excerpt)>, StoreError> {
         let order = &self.0.all_in_order().await;
         let keys = wanted.iter().map(|(key, stretch)| (bucket::EVENTS, *key, stretch.turn()));
-        let shares = group_by_node(self.0.route_spread(order, keys), 0..wanted.len());
+        let shares = group_by_node(&self.0.route_spread(order, keys), 0..wanted.len());
         let ask = async |(node, places): (usize, Vec<usize>)| {
             let (mut found, mut left) = (Vec::new(), &places[..]);
             while !left.is_empty() {
@@ -56,10 +54,7 @@ impl Search for RingStore {
         Ok(excerpts)
     }
 
-    async fn list_fields(
-        &self,
-        request: ListFields,
-    ) -> Result<BTreeMap<String, FieldTree>, StoreError> {
+    async fn list_fields(&self, request: ListFields) -> Result<Fields, StoreError> {
         loop {
             // Each call reads on, and a node has only so many chunks.
             if let Some(fields) = self.call_any(request.clone()).await? {

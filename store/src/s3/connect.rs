@@ -1,15 +1,22 @@
 //! A client for `s3://bucket/prefix`, from the address and the `AWS_*` variables.
 
+use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
+use async_trait::async_trait;
+use epochring_protocol::external;
+use epochring_runtime::transport::Link;
 use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key};
+use object_store::client::{
+    HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService,
+};
 use object_store::path::Path;
-use object_store::{BackoffConfig, RetryConfig};
+use object_store::{BackoffConfig, ClientOptions, RetryConfig};
 use reqwest::Url;
 
-use super::SCHEME;
-use super::transport::Transport;
 use crate::StoreError;
+use crate::address::S3_SCHEME;
 
 /// Leaves most of an object's name to its key.
 const PREFIX_BYTES_MAX: usize = 256;
@@ -50,7 +57,7 @@ impl Location {
         variables: &[(String, String)],
         silence_max: Duration,
     ) -> Result<Self, StoreError> {
-        let rest = address.strip_prefix(SCHEME).unwrap_or(address);
+        let rest = address.strip_prefix(S3_SCHEME).unwrap_or(address);
         let (path, options) = rest.split_once('?').unwrap_or((rest, ""));
         let (bucket, prefix) = path.split_once('/').unwrap_or((path, ""));
         let is_plain = |c: char| c.is_ascii_alphanumeric() || "-._".contains(c);
@@ -58,7 +65,7 @@ impl Location {
             // The error does not quote the address, which may contain credentials.
             return Err(StoreError::Unusable("an address on S3 is s3://bucket/prefix".into()));
         }
-        let bad = |cause: &str| StoreError::Unusable(format!("{SCHEME}{path}: {cause}"));
+        let bad = |cause: &str| StoreError::Unusable(format!("{S3_SCHEME}{path}: {cause}"));
         let prefix = Path::parse(prefix).ok().filter(|it| it.as_ref().len() <= PREFIX_BYTES_MAX);
         let prefix = prefix.ok_or_else(|| {
             bad(&format!("a prefix is a plain path of at most {PREFIX_BYTES_MAX} bytes"))
@@ -91,24 +98,20 @@ impl Location {
         // The library panics on what does not fit a URL or a header.
         let is_word = |text: &String| text.bytes().all(|byte| byte.is_ascii_graphic());
         let is_http = |url: Url| ["http", "https"].contains(&url.scheme()) && url.has_host();
+        let is_url =
+            Url::parse(&endpoint).is_ok_and(is_http) && http::Uri::try_from(&endpoint).is_ok();
         if !region.chars().all(is_plain) {
             return Err(bad(&format!("{region:?} is not a region such as us-east-1")));
-        } else if !Url::parse(&endpoint).is_ok_and(is_http)
-            || endpoint.parse::<http::Uri>().is_err()
-        {
-            return Err(bad(&format!(
-                "the endpoint {endpoint:?} is not a URL such as https://host"
-            )));
+        } else if !is_url {
+            let cause = format!("the endpoint {endpoint:?} is not a URL such as https://host");
+            return Err(bad(&cause));
         } else if ![Key::AccessKeyId, Key::Token].map(setting).iter().flatten().all(is_word) {
             return Err(bad("the key's id or its token holds a space or a line break"));
         }
 
         let transport = Transport::new(silence_max).map_err(|error| bad(&format!("{error:#}")))?;
-        let retry = RetryConfig {
-            backoff: BACKOFF,
-            max_retries: RETRIES_MAX,
-            retry_timeout: 3 * silence_max,
-        };
+        let retry_timeout = 3 * silence_max;
+        let retry = RetryConfig { backoff: BACKOFF, max_retries: RETRIES_MAX, retry_timeout };
         let builder = builder.with_bucket_name(bucket).with_retry(retry);
         let client = builder.with_http_connector(transport).build();
         let client = client.map_err(|error| bad(&error.to_string()))?;
@@ -117,6 +120,7 @@ impl Location {
 
     /// One line for a request that failed, in the place of the library's page of XML.
     pub fn explain(&self, error: &object_store::Error) -> StoreError {
+        use StoreError::{Down, Unusable};
         let (Self { bucket, endpoint, .. }, text) = (self, error.to_string());
         let status = text.split_once("status code: ").and_then(|(_, rest)| rest.get(..3));
         let code = code_in(&text).or(status).unwrap_or_default();
@@ -125,26 +129,24 @@ impl Location {
             root = source;
         }
         match status.and_then(|status| status.parse().ok()) {
-            _ if code == NO_BUCKET => StoreError::Unusable(format!(
-                "there is no bucket {bucket} at {endpoint}; create it"
-            )),
-            Some(401 | 403) => StoreError::Unusable(format!(
+            _ if code == NO_BUCKET => {
+                Unusable(format!("there is no bucket {bucket} at {endpoint}; create it"))
+            }
+            Some(401 | 403) => Unusable(format!(
                 "{endpoint} refuses these keys for the bucket {bucket} ({code}); check \
                  AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
             )),
             _ if code == "AuthorizationHeaderMalformed" || text.contains("without LOCATION") => {
-                StoreError::Unusable(format!(
-                    "the bucket {bucket} is in another region; set AWS_REGION"
-                ))
+                Unusable(format!("the bucket {bucket} is in another region; set AWS_REGION"))
             }
             Some(300..=407 | 410..=428) if code != "RequestTimeout" => {
-                StoreError::Unusable(format!("{endpoint} refuses a request to {bucket} ({code})"))
+                Unusable(format!("{endpoint} refuses a request to {bucket} ({code})"))
             }
-            Some(_) => StoreError::Down(format!("{endpoint} cannot serve this now ({code})")),
+            Some(_) => Down(format!("{endpoint} cannot serve this now ({code})")),
             None => {
                 let cause = root.to_string();
                 let cause = cause.lines().next().unwrap_or_default();
-                StoreError::Down(format!("S3 does not answer at {endpoint} ({cause})"))
+                Down(format!("S3 does not answer at {endpoint} ({cause})"))
             }
         }
     }
@@ -181,4 +183,44 @@ pub(super) fn is_absence(error: &object_store::Error) -> bool {
 fn code_in(text: &str) -> Option<&str> {
     let code = text.split_once("<Code>")?.1.split_once("</Code>")?.0;
     code.chars().all(|c| c.is_ascii_alphanumeric() || c == '.').then_some(code)
+}
+
+/// The HTTP client that the S3 library is given. Its TLS needs no provider to be installed for the
+/// whole process, and its uploads get the time that their link needs.
+#[derive(Debug, Clone)]
+struct Transport {
+    downloads: reqwest::Client,
+    uploads: reqwest::Client,
+    link: Arc<Link>,
+    silence_max: Duration,
+}
+
+impl Transport {
+    pub fn new(silence_max: Duration) -> reqwest::Result<Self> {
+        let (downloads, uploads) =
+            (external::download_client(silence_max)?, external::upload_client(silence_max)?);
+        Ok(Self { downloads, uploads, link: Arc::default(), silence_max })
+    }
+}
+
+impl HttpConnector for Transport {
+    fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
+        Ok(HttpClient::new(self.clone()))
+    }
+}
+
+#[async_trait]
+impl HttpService for Transport {
+    async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
+        let bytes = request.body().content_length() as u64;
+        if bytes == 0 {
+            return self.downloads.call(request).await;
+        }
+        let upload = async {
+            let (head, body) = self.uploads.call(request).await?.into_parts();
+            Ok(HttpResponse::from_parts(head, body.bytes().await?.into()))
+        };
+        let timed_out = || HttpError::new(HttpErrorKind::Timeout, io::Error::other("timed out"));
+        self.link.upload(bytes, self.silence_max, upload).await.ok_or_else(timed_out)?
+    }
 }

@@ -57,10 +57,8 @@ impl<'a> Pages<'a> {
                 return Ok(Some(page.result));
             }
         }
-        Err(StoreError::Down(format!(
-            "a listing at {} returns only empty pages",
-            location.endpoint
-        )))
+        let endpoint = &location.endpoint;
+        Err(StoreError::Down(format!("a listing at {endpoint} returns only empty pages")))
     }
 }
 

@@ -5,13 +5,12 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use epochring_blob::{bucket, manifest};
+use epochring_blob::bucket;
 use epochring_protocol::wire::KEYS_MAX;
 
-use super::listing::{Listed, Lister, modified};
+use super::listing::{Listed, Lister};
 use super::{S3, names};
-use crate::external::each;
-use crate::{KeyRange, Put, StoreError, Value};
+use crate::{KeyRange, Put, StoreError};
 
 pub(super) fn object_for(addition: Put) -> Put {
     Put { key: format!("{}/{}", addition.key, names::digest(&addition.data)), ..addition }
@@ -64,24 +63,5 @@ impl S3 {
             objects.retain(|object| key_of(object) == Some(key));
         }
         Ok(listed)
-    }
-
-    pub(super) async fn read_manifests(
-        &self,
-        keys: &[String],
-        since: u64,
-    ) -> Result<Vec<Option<Value>>, StoreError> {
-        let mut listed = self.additions(keys).await?;
-        for objects in &mut listed {
-            objects.retain(|object| modified(&object.meta).as_secs() >= since);
-        }
-        let reads = Vec::from_iter(listed.iter().flatten().map(|it| self.read_listed(&it.meta)));
-        let mut additions = each(reads).await?.into_iter();
-        let union = |objects: &Vec<Listed>| {
-            let additions = Vec::from_iter(additions.by_ref().take(objects.len()).flatten());
-            let data = manifest::union(additions.iter().map(|addition| &*addition.data)).into();
-            Some(Value { data, written: additions.iter().map(|it| it.written).max()? })
-        };
-        Ok(listed.iter().map(union).collect())
     }
 }

@@ -8,7 +8,6 @@ mod connect;
 mod listing;
 mod manifests;
 mod names;
-mod transport;
 
 use std::collections::BTreeSet;
 use std::sync::Mutex;
@@ -16,7 +15,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use epochring_blob::bucket;
+use epochring_blob::{bucket, manifest};
 use epochring_protocol::wire::KEYS_MAX;
 use epochring_runtime::{clock, lock};
 use futures_util::{StreamExt, stream};
@@ -27,11 +26,9 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use self::cache::Cache;
 pub use self::connect::Location;
 use self::listing::{Listed, Lister, Pages, modified};
+use crate::address::S3_SCHEME;
 use crate::external::{Backend, REQUESTS_MAX, Sweep, WRITTEN, each, written_at};
 use crate::{KeyRange, Put, StoreError, Value};
-
-/// What an address on S3 starts with.
-pub const SCHEME: &str = crate::address::S3_SCHEME;
 
 /// A request that has been silent for this long is made again.
 const SILENCE_MAX: Duration = Duration::from_secs(5);
@@ -134,12 +131,13 @@ impl S3 {
         Ok(())
     }
 
-    /// The names of the folders under the prefix.
+    /// The folders under the prefix that are named as our expiring buckets are.
     async fn buckets(&self) -> Result<Vec<String>, StoreError> {
         let (mut pages, mut names) = (Pages::of_folders(self), Vec::new());
         while let Some(page) = pages.next().await? {
             names.extend(page.common_prefixes.iter().filter_map(Path::filename).map(String::from));
         }
+        names.retain(|name| Sweep::covers(name));
         Ok(names)
     }
 
@@ -178,17 +176,12 @@ impl S3 {
 impl Backend for S3 {
     /// Objects of others in folders with our names could be taken for ours, and be swept.
     async fn claim(&self) -> Result<(), StoreError> {
-        let is_ours = |name: &String| Sweep::covers(name);
-        let Some(taken) = self.buckets().await?.into_iter().find(is_ours) else { return Ok(()) };
+        let Some(taken) = self.buckets().await?.into_iter().next() else { return Ok(()) };
         Err(StoreError::Unusable(format!(
-            "{SCHEME}{}/{} holds objects that epochring did not put there; give it a prefix of its own",
+            "{S3_SCHEME}{}/{} holds objects that epochring did not put there; give it a prefix of its own",
             self.location.bucket,
             self.folder(&taken)
         )))
-    }
-
-    async fn check(&self) -> Result<(), StoreError> {
-        Ok(())
     }
 
     async fn put(&self, puts: Vec<Put>) -> Result<(), StoreError> {
@@ -217,7 +210,18 @@ impl Backend for S3 {
         keys: &[String],
         since: u64,
     ) -> Result<Vec<Option<Value>>, StoreError> {
-        self.read_manifests(keys, since).await
+        let mut listed = self.additions(keys).await?;
+        for objects in &mut listed {
+            objects.retain(|object| modified(&object.meta).as_secs() >= since);
+        }
+        let reads = Vec::from_iter(listed.iter().flatten().map(|it| self.read_listed(&it.meta)));
+        let mut additions = each(reads).await?.into_iter();
+        let union = |objects: &Vec<Listed>| {
+            let additions = Vec::from_iter(additions.by_ref().take(objects.len()).flatten());
+            let data = manifest::union(additions.iter().map(|addition| &*addition.data)).into();
+            Some(Value { data, written: additions.iter().map(|it| it.written).max()? })
+        };
+        Ok(listed.iter().map(union).collect())
     }
 
     async fn delete(&self, name: &str, keys: &[String]) -> Result<(), StoreError> {
@@ -255,7 +259,6 @@ impl Backend for S3 {
 
     async fn sweep(&self, sweep: &Sweep) -> Result<u64, StoreError> {
         let (mut names, mut count) = (self.buckets().await?, 0);
-        names.retain(|name| Sweep::covers(name));
         // Listings go before what they list.
         names.sort_by_key(|name| bucket::is_keyed_by_chunk(name));
         for name in names {

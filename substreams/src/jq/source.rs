@@ -27,12 +27,9 @@ pub(super) struct Field {
     pub values: Rc<Values>,
     /// Otherwise a map in `values` says nothing of its members.
     pub is_whole: bool,
-    pub members: Vec<Member>,
-}
-
-pub(super) struct Member {
+    pub members: Vec<Field>,
+    /// Its key in its parent. The event itself has none.
     key: Text,
-    pub field: Field,
 }
 
 impl<'a> Source<'a> {
@@ -97,21 +94,19 @@ impl View {
 impl Field {
     #[inline(always)]
     pub fn member(&self, key: &str) -> Option<&Self> {
-        self.members.iter().find(|member| member.key == key).map(|member| &member.field)
+        self.members.iter().find(|member| member.key == key)
     }
 
     fn load(table: &mut Table<'_>, reach: &Reach, id: usize) -> Result<Self, FormatError> {
         let reached = &reach.0[id];
-        let mut members = Vec::new();
-        for &member in &reached.members {
-            let key = reach.0[member].path.last().map(Text::from).unwrap_or_default();
-            members.push(Member { key, field: Self::load(table, reach, member)? });
-        }
+        let members = reached.members.iter().map(|&member| Self::load(table, reach, member));
+        let members = members.collect::<Result<_, _>>()?;
+        let key = reached.path.last().map(Text::from).unwrap_or_default();
         let values = match reached.is_whole {
             true => table.values(&reached.path)?,
             false => table.outline(&reached.path)?,
         };
-        Ok(Self { values, is_whole: reached.is_whole, members })
+        Ok(Self { values, is_whole: reached.is_whole, members, key })
     }
 
     /// One event's value, in which a map has only the members that are needed.
@@ -121,8 +116,8 @@ impl Field {
             return input::value(packed).map(Some);
         }
         let mut map = Map::with_capacity_and_hasher(self.members.len(), Default::default());
-        for Member { key, field } in &self.members {
-            map.extend(field.value_of(at)?.map(|value| (key.clone(), value)));
+        for member in &self.members {
+            map.extend(member.value_of(at)?.map(|value| (member.key.clone(), value)));
         }
         Ok(Some(map.into()))
     }

@@ -4,8 +4,8 @@ mod wasi;
 
 use bytes::Bytes;
 use epochring_blob::Tags;
-use epochring_protocol::limits::show_bytes;
-use wasmi::errors::ErrorKind;
+use wasmi::errors::ErrorKind::Instantiation;
+use wasmi::errors::InstantiationError::{FailedToInstantiateMemory, FailedToInstantiateTable};
 use wasmi::{Config, Engine, ExternType, Linker, Module, Store, TrapCode};
 
 use self::wasi::Host;
@@ -18,10 +18,6 @@ const FRAME_BYTES: usize = 128;
 pub(crate) struct Program {
     module: Module,
     linker: Linker<Host>,
-}
-
-pub(crate) fn check(bytes: &[u8]) -> Result<(), String> {
-    compile(bytes, &Limits::DEFAULT).map(drop)
 }
 
 pub(crate) fn compile(bytes: &[u8], limits: &Limits) -> Result<Program, String> {
@@ -60,29 +56,21 @@ impl Program {
         let Some(error) = ended.err().filter(|error| error.i32_exit_status() != Some(0)) else {
             return streams.finish();
         };
-        let out_of_memory = || {
-            let limit = show_bytes(limits.memory_bytes);
-            ShedReason::Memory.because(format_args!("it needed over {limit}"))
-        };
+        let is_too_large = matches!(
+            error.kind(),
+            Instantiation(FailedToInstantiateMemory(_) | FailedToInstantiateTable(_))
+        );
         Err(match (flood, error.as_trap_code(), error.i32_exit_status()) {
             (Some(flood), ..) => flood,
             (_, Some(TrapCode::StackOverflow), _) => {
                 ShedReason::Stack.because("it recursed too deep")
             }
             (_, Some(TrapCode::GrowthOperationLimited | TrapCode::OutOfSystemMemory), _) => {
-                out_of_memory()
+                Shed::over_memory(limits)
             }
             (_, _, Some(status)) => streams.failure(format_args!("exit status: {status}")),
-            _ if is_too_large(error.kind()) => out_of_memory(),
+            _ if is_too_large => Shed::over_memory(limits),
             _ => streams.failure(format_args!("a trap ({error})")),
         })
     }
-}
-
-fn is_too_large(kind: &ErrorKind) -> bool {
-    use wasmi::errors::InstantiationError::{FailedToInstantiateMemory, FailedToInstantiateTable};
-    matches!(
-        kind,
-        ErrorKind::Instantiation(FailedToInstantiateMemory(_) | FailedToInstantiateTable(_))
-    )
 }

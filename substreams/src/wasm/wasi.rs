@@ -6,6 +6,7 @@
 
 use bytes::Bytes;
 use epochring_blob::Tags;
+use epochring_protocol::placement::stable_hash;
 use wasmi::{
     Caller, Error, Extern, FuncType, Linker, Module, StoreLimits, StoreLimitsBuilder, Val, ValType,
 };
@@ -35,22 +36,20 @@ pub(super) struct Host {
     input: Bytes,
     environment: Vec<String>,
     nanos: u64,
-    chance: u64,
+    random_counter: u64,
 }
 
 impl Host {
     pub fn new(tags: &Tags, input: Bytes, limits: &Limits) -> Self {
         let memory_bytes = limits.memory_bytes.try_into().unwrap_or(usize::MAX);
+        let builder = StoreLimitsBuilder::new().memory_size(memory_bytes);
         Self {
             streams: Streams::new(limits),
             flood: None,
-            limits: StoreLimitsBuilder::new()
-                .memory_size(memory_bytes)
-                .trap_on_grow_failure(true)
-                .build(),
+            limits: builder.trap_on_grow_failure(true).build(),
             environment: environment(tags).map(|(name, value)| format!("{name}={value}")).into(),
             nanos: tags.epoch.max(1).saturating_mul(1_000_000_000),
-            chance: tags.epoch << 32 | u64::from(crc32fast::hash(&input)),
+            random_counter: tags.epoch << 32 | u64::from(crc32fast::hash(&input)),
             input,
         }
     }
@@ -64,30 +63,31 @@ enum Failure {
 
 use Failure::Errno;
 
-/// A module's memory.
+type Status<T = ()> = Result<T, Failure>;
+
 struct Memory<'a>(&'a mut [u8]);
 
 impl Memory<'_> {
-    fn slice(&mut self, at: u64, length: u64) -> Result<&mut [u8], Failure> {
+    fn slice(&mut self, at: u64, length: u64) -> Status<&mut [u8]> {
         let range = usize::try_from(at).ok().zip(usize::try_from(at + length).ok());
         range.and_then(|(start, end)| self.0.get_mut(start..end)).ok_or(Errno(BAD_ADDRESS))
     }
 
-    fn number(&mut self, at: u64, length: u64) -> Result<u64, Failure> {
+    fn number(&mut self, at: u64, length: u64) -> Status<u64> {
         Ok(self.slice(at, length)?.iter().rfold(0, |sum, &byte| sum << 8 | u64::from(byte)))
     }
 
-    fn put(&mut self, at: u64, bytes: &[u8]) -> Result<(), Failure> {
+    fn put(&mut self, at: u64, bytes: &[u8]) -> Status {
         self.slice(at, bytes.len() as u64)?.copy_from_slice(bytes);
         Ok(())
     }
 
-    fn put_size(&mut self, at: u64, size: usize) -> Result<(), Failure> {
+    fn put_size(&mut self, at: u64, size: usize) -> Status {
         self.put(at, &(size as u32).to_le_bytes())
     }
 
     /// The buffer that an entry of a list of vectors names.
-    fn vector(&mut self, list: u64, index: u64) -> Result<&mut [u8], Failure> {
+    fn vector(&mut self, list: u64, index: u64) -> Status<&mut [u8]> {
         let (at, length) =
             (self.number(list + 8 * index, 4)?, self.number(list + 8 * index + 4, 4)?);
         self.slice(at, length)
@@ -95,7 +95,7 @@ impl Memory<'_> {
 }
 
 /// A call gets its arguments as unsigned numbers, and zeros after them.
-type Call = fn(&mut Host, Memory<'_>, [u64; 4]) -> Result<(), Failure>;
+type Call = fn(&mut Host, Memory<'_>, [u64; 4]) -> Status;
 
 /// What serves a function of WASI. Those that are not listed are there, and refuse.
 fn call_for(name: &str) -> Call {
@@ -175,7 +175,7 @@ fn answer(mut caller: Caller<'_, Host>, call: Call, arguments: [u64; 4]) -> Resu
     }
 }
 
-fn stream(descriptor: u64) -> Result<u64, Failure> {
+fn stream(descriptor: u64) -> Status<u64> {
     if descriptor <= 2 { Ok(descriptor) } else { Err(Errno(BAD_DESCRIPTOR)) }
 }
 
@@ -183,7 +183,7 @@ fn sizes(
     texts: &[impl AsRef<str>],
     mut memory: Memory<'_>,
     [count, bytes, ..]: [u64; 4],
-) -> Result<(), Failure> {
+) -> Status {
     memory.put_size(count, texts.len())?;
     memory.put_size(bytes, texts.iter().map(|text| text.as_ref().len() + 1).sum())
 }
@@ -192,7 +192,7 @@ fn texts(
     texts: &[impl AsRef<str>],
     mut memory: Memory<'_>,
     [pointers, mut at, ..]: [u64; 4],
-) -> Result<(), Failure> {
+) -> Status {
     for (text, pointer) in texts.iter().zip((pointers..).step_by(4)) {
         let ended = [text.as_ref().as_bytes(), b"\0"].concat();
         memory.put_size(pointer, at as usize)?;
@@ -202,12 +202,8 @@ fn texts(
     Ok(())
 }
 
-fn read(
-    host: &mut Host,
-    mut memory: Memory<'_>,
-    [descriptor, list, count, out]: [u64; 4],
-) -> Result<(), Failure> {
-    if descriptor != 0 {
+fn read(host: &mut Host, mut memory: Memory<'_>, [fd, list, count, out]: [u64; 4]) -> Status {
+    if fd != 0 {
         return Err(Errno(BAD_DESCRIPTOR));
     }
     let before = host.input.len();
@@ -219,12 +215,8 @@ fn read(
     memory.put_size(out, before - host.input.len())
 }
 
-fn write(
-    host: &mut Host,
-    mut memory: Memory<'_>,
-    [descriptor, list, count, out]: [u64; 4],
-) -> Result<(), Failure> {
-    let take = match descriptor {
+fn write(host: &mut Host, mut memory: Memory<'_>, [fd, list, count, out]: [u64; 4]) -> Status {
+    let take = match fd {
         1 => Streams::write_output,
         2 => Streams::write_error,
         _ => return Err(Errno(BAD_DESCRIPTOR)),
@@ -239,14 +231,10 @@ fn write(
 }
 
 /// Hashes a counter, with a hash that is the same in every release.
-fn random(
-    host: &mut Host,
-    mut memory: Memory<'_>,
-    [at, length, ..]: [u64; 4],
-) -> Result<(), Failure> {
+fn random(host: &mut Host, mut memory: Memory<'_>, [at, length, ..]: [u64; 4]) -> Status {
     for part in memory.slice(at, length)?.chunks_mut(8) {
-        host.chance = host.chance.wrapping_add(1);
-        let bytes = epochring_protocol::placement::stable_hash(&host.chance.to_le_bytes());
+        host.random_counter = host.random_counter.wrapping_add(1);
+        let bytes = stable_hash(&host.random_counter.to_le_bytes());
         part.copy_from_slice(&bytes.to_le_bytes()[..part.len()]);
     }
     Ok(())
@@ -257,7 +245,7 @@ fn poll(
     host: &mut Host,
     mut memory: Memory<'_>,
     [subscriptions, out, count, out_count]: [u64; 4],
-) -> Result<(), Failure> {
+) -> Status {
     let mut earliest: Option<(u64, u64, u64)> = None;
     for at in (0..count).map(|index| subscriptions + index * SUBSCRIPTION_BYTES) {
         let (kind, timeout) = (memory.number(at + 8, 1)?, memory.number(at + 24, 8)?);

@@ -9,7 +9,7 @@ use rustix::io::retry_on_intr;
 use rustix::process::{Signal, getpid, kill_process_group};
 
 use super::engines::{Decoded, Engines};
-use super::{DECODING_TIME, FLAG, Job, PROTOCOL, Reply, buffer_for, frame, restraint};
+use super::{DECODING_TIME, FLAG, Job, PROTOCOL, Reply, buffer_for, frame, rlimits};
 use crate::Limits;
 
 /// Unpacking counts only beyond this, or the first to read a column would pay for all the others.
@@ -32,7 +32,7 @@ fn serve(mut arguments: ArgsOs) -> io::Result<()> {
     let Some(niceness) = niceness.filter(|_| is_ours) else {
         return Err(io::Error::other("the worker is of another release of epochring"));
     };
-    restraint::lower_priority(niceness)?;
+    rlimits::lower_priority(niceness)?;
     std::thread::Builder::new().stack_size(64 << 10).spawn(exit_with_parent)?;
     let mut engines = Engines::new(arguments.next().map(Into::into))?;
     let mut next = next_job()?;
@@ -41,7 +41,7 @@ fn serve(mut arguments: ArgsOs) -> io::Result<()> {
         let serve_alike = || {
             while let Some(job) = next.take_if(|job| stack_of(job) == stack_bytes) {
                 work(&mut engines, job)?;
-                restraint::cap_memory(u64::MAX)?;
+                rlimits::cap_memory(u64::MAX)?;
                 next = next_job()?;
             }
             io::Result::Ok(())
@@ -63,11 +63,11 @@ fn work(engines: &mut Engines, mut job: Job) -> io::Result<()> {
     engines.take_modules(&mut job);
     let uncharged = stack_of(&job).saturating_add(engines.held_bytes());
     let cap_memory =
-        |limits: &Limits| restraint::cap_memory(limits.memory_bytes.saturating_add(uncharged));
+        |limits: &Limits| rlimits::cap_memory(limits.memory_bytes.saturating_add(uncharged));
     let widest = job.runs.iter().fold(Limits::DEFAULT, |widest, run| widest.at_least(run.limits));
     cap_memory(&widest)?;
     let decoding_time = widest.cpu().max(DECODING_TIME);
-    let mut input = match restraint::metered(decoding_time, || Decoded::of(&job))?.0 {
+    let mut input = match rlimits::metered(decoding_time, || Decoded::of(&job))?.0 {
         Ok(input) => input,
         Err(error) => return reply(&Reply::Damaged(error.to_string())),
     };
@@ -75,14 +75,13 @@ fn work(engines: &mut Engines, mut job: Job) -> io::Result<()> {
     for run in &job.runs {
         cap_memory(&run.limits)?;
         // Under the same limit, but not counted, since it says nothing of the next chunk.
-        restraint::metered(run.limits.cpu(), || engines.compile(run))?;
-        let (loaded, loading) =
-            restraint::metered(decoding_time, || engines.load(run, &mut input))?;
+        rlimits::metered(run.limits.cpu(), || engines.compile(run))?;
+        let (loaded, loading) = rlimits::metered(decoding_time, || engines.load(run, &mut input))?;
         if let Err(error) = loaded {
             return reply(&Reply::Damaged(error.to_string()));
         }
         let (outcome, cpu) =
-            restraint::metered(run.limits.cpu(), || engines.run(run, &job.tags, &mut input))?;
+            rlimits::metered(run.limits.cpu(), || engines.run(run, &job.tags, &mut input))?;
         reply(&Reply::Finished(outcome?, cpu + loading.saturating_sub(FREE_LOADING)))?;
     }
     Ok(())

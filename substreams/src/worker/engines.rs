@@ -61,13 +61,8 @@ pub(super) struct Engines {
 impl Engines {
     pub fn new(commands: Option<PathBuf>) -> io::Result<Self> {
         let (programs, modules, compiled) = Default::default();
-        Ok(Self {
-            commands,
-            programs,
-            modules,
-            compiled,
-            compressor: Compressor::new(Codec::Zstd)?,
-        })
+        let compressor = Compressor::new(Codec::Zstd)?;
+        Ok(Self { commands, programs, modules, compiled, compressor })
     }
 
     pub fn take_modules(&mut self, job: &mut Job) {

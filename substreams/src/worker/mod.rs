@@ -9,10 +9,9 @@ mod child;
 #[cfg(feature = "engines")]
 mod engines;
 mod parent;
-mod pool;
 mod process;
 #[cfg(feature = "engines")]
-pub(crate) mod restraint;
+pub(crate) mod rlimits;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -24,8 +23,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Definition, Limits, Outcome, Per, Program, Summarize};
 #[cfg(feature = "engines")]
 pub use child::serve_if_worker;
-pub use parent::{Worker, WorkerError};
-pub use pool::Pool;
+pub use parent::{Pool, Worker, WorkerError};
 
 /// The first argument of a worker. Then come `PROTOCOL`, its niceness, and any folder of commands.
 const FLAG: &str = "--epochring-worker";
@@ -45,7 +43,6 @@ pub struct Launch {
     pub program: PathBuf,
     /// The folder of the commands that may run.
     pub commands: Option<PathBuf>,
-    /// The scheduling priority of the workers.
     pub priority: Priority,
 }
 

@@ -4,9 +4,12 @@
 use std::io;
 use std::path::PathBuf;
 use std::slice;
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use epochring_blob::Tags;
+use epochring_runtime::{cores, lock};
+use tokio::sync::Semaphore;
 
 use super::process::Process;
 use super::{DECODING_TIME, Input, Job, Launch, Reply, Run, Usage};
@@ -14,6 +17,8 @@ use crate::{Outcome, Program, ShedReason};
 
 /// With the largest input, a job stays under the size of a message.
 const MODULE_BYTES_PER_JOB_MAX: usize = 32 << 20;
+
+const POOL_WORKERS_MAX: usize = 4;
 
 /// A chunk could not be run at all.
 #[derive(Debug, thiserror::Error)]
@@ -106,11 +111,8 @@ impl Worker {
             // Only a command can spend time and no CPU.
             let has_idled =
                 shed.reason == ShedReason::Time && matches!(runs[0].program, Program::Command(_));
-            let usage = Usage {
-                cpu: if has_idled { Duration::ZERO } else { time.min(limits.cpu()) },
-                time,
-            };
-            (0..at_risk).for_each(|_| finished(Outcome::Shed(shed.clone()), usage));
+            let cpu = if has_idled { Duration::ZERO } else { time.min(limits.cpu()) };
+            (0..at_risk).for_each(|_| finished(Outcome::Shed(shed.clone()), Usage { cpu, time }));
             runs = &runs[at_risk..];
         }
         Ok(decodes)
@@ -131,4 +133,34 @@ fn one_job_of(runs: &[Run]) -> usize {
             && module_bytes <= MODULE_BYTES_PER_JOB_MAX
     };
     runs.iter().take_while(fits).count().max(1)
+}
+
+/// A few workers that callers share. They start when first needed, and end with the pool.
+pub struct Pool {
+    launch: Box<dyn Fn() -> Launch + Send + Sync>,
+    idle: Mutex<Vec<Worker>>,
+    slots: Semaphore,
+}
+
+impl Pool {
+    /// `launch` is asked each time that a worker is started.
+    pub fn new(launch: impl Fn() -> Launch + Send + Sync + 'static) -> Self {
+        let slots = Semaphore::new(cores().min(POOL_WORKERS_MAX));
+        Self { launch: Box::new(launch), idle: Mutex::default(), slots }
+    }
+
+    /// Runs one program, once a worker is free.
+    pub async fn run(
+        &self,
+        tags: &Tags,
+        input: &Input,
+        run: &Run,
+    ) -> Result<(Outcome, Usage), WorkerError> {
+        let _slot = self.slots.acquire().await.expect("the semaphore is never closed");
+        let idle = lock(&self.idle).pop();
+        let mut worker = idle.map_or_else(|| Worker::start((self.launch)()), Ok)?;
+        let ended = worker.run_one(tags, input, run).await;
+        lock(&self.idle).push(worker);
+        ended
+    }
 }

@@ -6,7 +6,6 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::Stdio;
 use std::time::Duration;
 
-use epochring_protocol::limits::show_bytes;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, ChildStdin, ChildStdout, Command};
 use tokio::time::timeout;
@@ -99,8 +98,7 @@ impl Process {
         if stderr_text.contains("overflowed its stack") {
             ShedReason::Stack.because("it recursed too deep")
         } else if stderr_text.contains("memory allocation of") {
-            let limit = show_bytes(limits.memory_bytes);
-            ShedReason::Memory.because(format_args!("it needed over {limit}"))
+            Shed::over_memory(limits)
         } else if status.signal() == Some(libc::SIGPROF) {
             Shed::over_cpu(limits)
         } else {
@@ -111,10 +109,7 @@ impl Process {
 }
 
 impl Drop for Process {
-    #[allow(
-        unsafe_code,
-        reason = "a system call, whose safe wrapper would add three crates to the library"
-    )]
+    #[allow(unsafe_code, reason = "a safe wrapper would add three crates to the library")]
     fn drop(&mut self) {
         // Its commands go with it. If this fails, all of the group have ended.
         // SAFETY: it takes two integers.
@@ -122,9 +117,6 @@ impl Drop for Process {
     }
 }
 
-async fn within<T>(
-    limit: Duration,
-    step: impl Future<Output = io::Result<T>>,
-) -> Result<T, NoReply> {
-    timeout(limit, step).await.map_err(|_| NoReply::TimedOut)?.map_err(NoReply::Broke)
+async fn within<T>(limit: Duration, io: impl Future<Output = io::Result<T>>) -> Result<T, NoReply> {
+    timeout(limit, io).await.map_err(|_| NoReply::TimedOut)?.map_err(NoReply::Broke)
 }

@@ -55,9 +55,7 @@ pub(super) const ALL: &[Entry] = &[
         paths::change_at(value, paths::keys_of(path)?, |_| Ok(part.clone()))
     }),
     ("delpaths", 1, |value, [all, ..]| {
-        let all =
-            all.as_array().ok_or_else(|| Error::new("Paths must be specified as an array"))?;
-        paths::delete_all(value, all)
+        paths::delete_all(value, all.array_or("Paths must be specified as an array")?)
     }),
     ("_stream", 0, |value, _| {
         let mut events = Vec::new();

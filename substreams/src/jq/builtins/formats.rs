@@ -41,10 +41,8 @@ pub(super) const ALL: &[Entry] = &[
     ("@base64d", 0, |value, _| from_base64(&to_text(&value)?)),
     ("format", 1, |value, arguments @ [name, ..]| {
         let name = name.as_text().ok_or_else(|| Error::about(name, "is not a valid format"))?;
-        let format = super::native(&format!("@{name}"), 0);
-        format.ok_or_else(|| Error::new(format_args!("{name} is not a valid format")))?(
-            value, arguments,
-        )
+        let unknown = || Error::new(format_args!("{name} is not a valid format"));
+        super::native(&format!("@{name}"), 0).ok_or_else(unknown)?(value, arguments)
     }),
 ];
 

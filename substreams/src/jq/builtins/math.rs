@@ -6,10 +6,7 @@ use super::Entry;
 use crate::jq::value::{Error, Result, Value, number};
 
 /// Those that Rust lacks, or computes in a way of its own that differs in the last digit.
-#[allow(
-    unsafe_code,
-    reason = "they are the C library's, as in jq, and are defined for any argument"
-)]
+#[allow(unsafe_code, reason = "these C functions, which jq uses too, take any argument")]
 mod c {
     use std::ffi::c_int;
 

@@ -145,16 +145,10 @@ impl Regex {
         // Offsets are in characters, and are counted on from the last one.
         let mut describe = |bytes: Range<usize>| {
             let chars = |range| text.get(range).map_or(0, |it: &str| it.chars().count());
-            counted = (
-                bytes.start,
-                counted.1 + chars(counted.0..bytes.start) - chars(bytes.start..counted.0),
-            );
+            let offset = counted.1 + chars(counted.0..bytes.start) - chars(bytes.start..counted.0);
+            counted = (bytes.start, offset);
             let string = text.get(bytes.clone()).unwrap_or_default();
-            [
-                ("offset", counted.1.into()),
-                ("length", chars(bytes).into()),
-                ("string", string.into()),
-            ]
+            [("offset", offset.into()), ("length", chars(bytes).into()), ("string", string.into())]
         };
         self.each_match(text, |found, groups| {
             let [offset, length, string] = describe(found);

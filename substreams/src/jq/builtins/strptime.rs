@@ -140,9 +140,8 @@ impl Parser<'_> {
     fn number(&mut self, least: i64, most: i64) -> Option<i64> {
         self.pass(is_space);
         let (mut number, mut count) = (0, 0);
-        for digit in
-            self.rest.bytes().take_while(u8::is_ascii_digit).take(most.ilog10() as usize + 1)
-        {
+        let digits_max = most.ilog10() as usize + 1;
+        for digit in self.rest.bytes().take_while(u8::is_ascii_digit).take(digits_max) {
             if count > 0 && number * 10 > most {
                 break;
             }
@@ -201,10 +200,8 @@ impl Parser<'_> {
         let hour = self.hour + if self.is_of_twelve_hours && self.is_afternoon { 12 } else { 0 };
         let mut fields = Vec::from([year, month, day, hour, self.minute].map(Value::Int));
         fields.push(number::narrowed(self.second as f64 + self.fraction));
-        fields.extend(
-            [self.weekday.unwrap_or(weekday), self.day_of_year.unwrap_or(day_of_year)]
-                .map(Value::Int),
-        );
+        fields.push(Value::Int(self.weekday.unwrap_or(weekday)));
+        fields.push(Value::Int(self.day_of_year.unwrap_or(day_of_year)));
         fields.extend(Some(self.rest).filter(|rest| !rest.is_empty()).map(Value::from));
         fields.into()
     }

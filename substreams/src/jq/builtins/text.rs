@@ -67,11 +67,11 @@ fn both<'v>(left: &'v Value, right: &'v Value, complaint: &str) -> Result<(&'v s
 }
 
 fn explodable(text: &Value) -> Result<&str> {
-    text.as_text().ok_or_else(|| Error::new("explode input must be a string"))
+    text.text_or("explode input must be a string")
 }
 
 fn trimmed(text: &Value, trim: fn(&str) -> &str) -> Result {
-    Ok(trim(text.as_text().ok_or_else(|| Error::new("trim input must be a string"))?).into())
+    Ok(trim(text.text_or("trim input must be a string")?).into())
 }
 
 /// As in jq 1.6, what is no text passes, so that a missing field costs no event.
@@ -85,7 +85,7 @@ fn without(
 }
 
 fn implode(codes: &Value) -> Result {
-    let codes = codes.as_array().ok_or_else(|| Error::new("implode input must be an array"))?;
+    let codes = codes.array_or("implode input must be an array")?;
     let letter = |code: &Value| match code.as_float().filter(|code| !code.is_nan()) {
         Some(code) => {
             let letter = u32::try_from(code as i64).ok().and_then(char::from_u32);

@@ -30,9 +30,7 @@ pub(super) const ALL: &[Entry] = &[
     ("mktime", 0, |time, _| make_time(&time)),
     ("strftime", 1, |time, [format, ..]| {
         let time = Time::to_format(&time)?;
-        time.format(
-            format.as_text().ok_or_else(|| Error::new("strftime/1 requires a string format"))?,
-        )
+        time.format(format.text_or("strftime/1 requires a string format")?)
     }),
     ("strptime", 1, |text, [format, ..]| strptime::parse(&text, format)),
     ("todate", 0, |time, _| Time::to_format(&time)?.format("%Y-%m-%dT%H:%M:%S%.fZ")),
@@ -49,7 +47,7 @@ pub(super) const ALL: &[Entry] = &[
 ];
 
 fn make_time(time: &Value) -> Result {
-    let fields = time.as_array().ok_or_else(|| Error::new("mktime requires array inputs"))?;
+    let fields = time.array_or("mktime requires array inputs")?;
     let time = Time::of_fields(fields)
         .ok_or_else(|| Error::new("mktime requires parsed datetime inputs"))?;
     Ok(number::narrowed(time.seconds as f64 + time.fraction))
@@ -64,12 +62,9 @@ pub(super) struct Time {
 
 impl Time {
     pub fn at(seconds: f64) -> Result<Self> {
-        match seconds.abs() < SECONDS_MAX {
-            true => {
-                Ok(Self { seconds: seconds.floor() as i64, fraction: seconds - seconds.floor() })
-            }
-            false => Err(Error::new("error converting number of seconds since epoch to datetime")),
-        }
+        let time = Self { seconds: seconds.floor() as i64, fraction: seconds - seconds.floor() };
+        let too_large = || Error::new("error converting number of seconds since epoch to datetime");
+        (seconds.abs() < SECONDS_MAX).then_some(time).ok_or_else(too_large)
     }
 
     /// A field past its range carries over into the next, and a missing one is 0.
@@ -139,12 +134,10 @@ impl Time {
         while let Some((plain, after)) = rest.split_once('%') {
             let modifiers =
                 after.trim_start_matches(|it: char| it.is_ascii_digit() || "_-^#.EO".contains(it));
-            let (directive, letter) = match modifiers.chars().next() {
-                Some(letter) => {
-                    (&after[..after.len() - modifiers.len() + letter.len_utf8()], letter)
-                }
-                None => (after, '\0'),
-            };
+            let letter = modifiers.chars().next();
+            let directive =
+                &after[..after.len() - modifiers.len() + letter.map_or(0, char::len_utf8)];
+            let letter = letter.unwrap_or('\0');
             (out, rest) = (out + plain, &after[directive.len()..]);
             let known = format!("%{}", directive.replace(['E', 'O'], ""));
             let piece = match (letter, &*known) {

@@ -134,13 +134,9 @@ impl<'s> Lowering<'s> {
     }
 
     fn tally(&mut self, fold: &Fold<'s>) -> Option<Expr> {
-        let Fold {
-            source,
-            pattern: Binding::Variable(name),
-            start: Term::Object(start),
-            update: Term::Binary(total, Operator::Assign(Assignment::Math(Math::Add)), amount),
-            extract: None,
-        } = fold
+        let Fold { source, pattern, start, update, extract: None } = fold else { return None };
+        let (Binding::Variable(name), Term::Object(start)) = (pattern, start) else { return None };
+        let Term::Binary(total, Operator::Assign(Assignment::Math(Math::Add)), amount) = update
         else {
             return None;
         };

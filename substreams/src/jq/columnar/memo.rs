@@ -22,14 +22,9 @@ impl<'a, T: Copy> Memo<'a, T> {
     pub fn new(stages: &[Expr], map: &'a Field) -> Self {
         let repeats = |field: &&Field| field.values.codes_end() < field.values.events() / 8 * 7;
         let field = read_by_pipe(stages, map).flatten().filter(repeats);
-        Self {
-            field,
-            is_member: map
-                .members
-                .iter()
-                .any(|it| field.is_some_and(|field| ptr::eq(field, &it.field))),
-            known: vec![None; field.map_or(0, |field| field.values.codes_end())],
-        }
+        let is_member = field.is_some_and(|field| map.members.iter().any(|it| ptr::eq(field, it)));
+        let known = vec![None; field.map_or(0, |field| field.values.codes_end())];
+        Self { field, is_member, known }
     }
 
     #[inline(always)]

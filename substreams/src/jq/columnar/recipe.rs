@@ -172,9 +172,7 @@ impl Evaluator<'_> {
         self.arena.reset();
         let scope = Scope { arena: Arena(&self.arena), tags: self.tags, bound: None };
         let input = Value::Stored(part.map, event);
-        take(
-            part.stages.iter().try_fold(input, |value, stage| one(stage, value, &scope)),
-            scope.arena,
-        )
+        let outcome = part.stages.iter().try_fold(input, |value, stage| one(stage, value, &scope));
+        take(outcome, scope.arena)
     }
 }

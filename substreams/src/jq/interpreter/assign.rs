@@ -21,17 +21,11 @@ impl<'c> Machine<'c> {
         let mut deleted = Vec::new();
         for path in found {
             let mut first = None;
-            self.limit(
-                None,
-                change,
-                paths::get_at(&input, &path)?,
-                (),
-                scope,
-                &mut |value, ()| {
-                    first = Some(value);
-                    Ok(())
-                },
-            )?;
+            let mut keep = |value, ()| {
+                first = Some(value);
+                Ok(())
+            };
+            self.limit(None, change, paths::get_at(&input, &path)?, (), scope, &mut keep)?;
             match first {
                 Some(value) => input = paths::change_at(input, &path, |_| Ok(value))?,
                 None => deleted.push(path.into()),

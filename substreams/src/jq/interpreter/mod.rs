@@ -49,58 +49,33 @@ enum Kind {
     Empty,
     Constant(Constant),
     Variable(Slot),
-    /// These two give nothing in place of an error if the flag is set.
-    Index {
-        head: Node,
-        key: Node,
-        is_optional: bool,
-    },
-    Each {
-        head: Node,
-        is_optional: bool,
-    },
+    // These two give nothing in place of an error if the flag is set.
+    Index { head: Node, key: Node, is_optional: bool },
+    Each { head: Node, is_optional: bool },
     Array(Node),
-    /// A key with no value takes the input's.
+    // A key with no value takes the input's.
     Object(Vec<(Node, Option<Node>)>),
     Pipe(Node, Node),
     Comma(Node, Node),
     Alternative(Node, Node),
-    If {
-        condition: Node,
-        then: Node,
-        otherwise: Node,
-    },
-    /// `or` if the flag is set, and else `and`.
+    If { condition: Node, then: Node, otherwise: Node },
+    // `or` if the flag is set, and else `and`.
     Logic(Node, bool, Node),
     Math(Node, Math, Node),
     Compare(Node, Cmp, Node),
-    Update {
-        paths: Node,
-        change: Node,
-    },
-    Assign {
-        paths: Node,
-        how: Assignment,
-        operand: Node,
-    },
-    Bind {
-        source: Node,
-        slot: Slot,
-        body: Node,
-    },
+    Update { paths: Node, change: Node },
+    Assign { paths: Node, how: Assignment, operand: Node },
+    Bind { source: Node, slot: Slot, body: Node },
     Fold(Fold),
-    Try {
-        body: Node,
-        catch: Node,
-    },
+    Try { body: Node, catch: Node },
     Label(Slot, Node),
     Call(usize, Vec<Node>),
     Parameter(Slot),
-    /// If the flag is set, a text that comes back unchanged keeps its place.
+    // If the flag is set, a text that comes back unchanged keeps its place.
     Native(Native, Vec<Node>, bool),
     Path(Node),
     GetPath(Node),
-    /// The first value, or as many as a positive count says.
+    // The first value, or as many as a positive count says.
     Limit(Option<Node>, Node),
 }
 

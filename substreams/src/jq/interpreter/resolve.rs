@@ -210,20 +210,14 @@ impl<'s> Resolver<'s> {
     fn define(&mut self, definition: &Definition<'s>) -> Resolved<'s, ()> {
         let (function, scope) = (self.functions.len(), self.innermost);
         self.functions.push(Function { scope, parameters: Vec::new(), body: Kind::Empty.into() });
-        self.names.push((
-            definition.name,
-            definition.parameters.len(),
-            Meaning::Function(function),
-        ));
+        let arity = definition.parameters.len();
+        self.names.push((definition.name, arity, Meaning::Function(function)));
         self.functions[function] = self.scoped(|it| {
             let parameter = |slot| Meaning::Argument(Kind::Parameter(slot).into());
             let names = definition.parameters.iter().map(|name| name.trim_start_matches('$'));
             let parameters = names.map(|name| it.bind(name, parameter)).collect();
-            Ok(Function {
-                scope,
-                parameters,
-                body: it.body(&definition.parameters, &definition.body)?,
-            })
+            let body = it.body(&definition.parameters, &definition.body)?;
+            Ok(Function { scope, parameters, body })
         })?;
         Ok(())
     }
@@ -255,16 +249,12 @@ impl<'s> Resolver<'s> {
             (_, "getpath", [path]) => Kind::GetPath(path.clone()),
             (_, "first", [values]) => Kind::Limit(None, values.clone()),
             (_, "_limit", [count, values]) => Kind::Limit(Some(count.clone()), values.clone()),
-            (_, "..", _) => {
-                return self
-                    .expand(builtins::defined("recurse", 0).ok_or_else(not_defined)?, arguments);
-            }
             _ if let Some(native) = builtins::native(name, arity) => {
                 Kind::Native(native, arguments, builtins::passes_text_on(name))
             }
             _ => {
-                return self
-                    .expand(builtins::defined(name, arity).ok_or_else(not_defined)?, arguments);
+                let builtin = builtins::defined(if name == ".." { "recurse" } else { name }, arity);
+                return self.expand(builtin.ok_or_else(not_defined)?, arguments);
             }
         }))
     }

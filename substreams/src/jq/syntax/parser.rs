@@ -142,9 +142,8 @@ impl<'s> Parser<'s> {
         {
             let level = precedence(operator);
             if unchainable == Some(level) {
-                return Err(self
-                    .code
-                    .mistake(format!("`{token}` cannot be chained: use brackets")));
+                let message = format!("`{token}` cannot be chained: use brackets");
+                return Err(self.code.mistake(message));
             }
             unchainable =
                 matches!(operator, Operator::Compare(_) | Operator::Update | Operator::Assign(_))
@@ -238,10 +237,8 @@ impl<'s> Parser<'s> {
             Some("if") => self.branches()?,
             Some("try") => {
                 let body = self.term()?.into();
-                Term::Try(
-                    body,
-                    if self.code.eat("catch") { Some(self.term()?.into()) } else { None },
-                )
+                let catch = if self.code.eat("catch") { Some(self.term()?.into()) } else { None };
+                Term::Try(body, catch)
             }
             Some(word @ ("reduce" | "foreach")) => Term::Fold(self.fold(word == "foreach")?.into()),
             Some("break") => Term::Break(self.code.variable()?),
@@ -330,12 +327,12 @@ impl<'s> Parser<'s> {
         } else {
             Pattern::Variable(self.code.variable()?)
         };
-        match self.code.is_at("?//") {
-            true => {
-                Err(self.code.mistake("`?//` is not supported: tell the shapes apart with `if`"))
-            }
-            false => Ok(pattern),
+        if self.code.is_at("?//") {
+            return Err(self
+                .code
+                .mistake("`?//` is not supported: tell the shapes apart with `if`"));
         }
+        Ok(pattern)
     }
 
     /// `$name: PATTERN` binds one field twice.

@@ -3,7 +3,6 @@
 
 use epochring_blob::msgpack::{self, EXT_DIGITS, EXT_TIMESTAMP, Token};
 use epochring_blob::{Chunk, Codec, Layout, Packer};
-use fastrand::Rng;
 
 use super::*;
 
@@ -78,10 +77,6 @@ const PER_CHUNK: &[&str] = &[
     "reduce .[] as $v ({}; .[$v.s | tostring] += 1)", "reduce .[] as $v ({}; .[\"\\($v.n)\"] += $v.n)",
     ".[2:5] | map(E)", ".[3] | E", "sort_by(.n) | .[0] | E",
 ];
-
-fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
-    choices[rng.usize(..choices.len())]
-}
 
 fn expand(rng: &mut Rng, template: &str, depth: u32, is_mixed: bool) -> String {
     let piece = |letter: char| match letter {

@@ -4,6 +4,7 @@ mod real_jq;
 
 use epochring_blob::msgpack::{self, Token};
 use epochring_blob::{Chunk, Codec, Packer};
+use fastrand::Rng;
 
 use super::*;
 
@@ -23,9 +24,16 @@ fn run_on(values: &[Token<'_>], per: Per, code: &str) -> Lines {
 }
 
 fn run_chunk(program: &Program, chunk: &[u8]) -> Result<Lines, Shed> {
-    let mut source = Source::of_chunk(&Chunk::parse(chunk).unwrap()).unwrap();
+    run_source(program, Source::of_chunk(&Chunk::parse(chunk).unwrap()).unwrap())
+}
+
+fn run_source(program: &Program, mut source: Source<'_>) -> Result<Lines, Shed> {
     let loaded = program.load(&mut source).unwrap();
     program.run(&tags(), &mut source, &loaded, &Limits::DEFAULT)
+}
+
+fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
+    choices[rng.usize(..choices.len())]
 }
 
 fn check(code: &str) -> Result<(), String> {

@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 
+use super::pick;
 use crate::jq::builtins;
 
 /// These have templates of their own: most might never end, and two are more exact than jq's.
@@ -101,10 +102,6 @@ pub(super) const INPUTS: &[&str] = &[
     "[[2,1],3,\"a\"]",
     "null",
 ];
-
-fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
-    choices[rng.usize(..choices.len())]
-}
 
 pub(super) fn generate(seed: u64) -> String {
     let rng = &mut Rng::with_seed(seed);

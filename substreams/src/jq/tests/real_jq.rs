@@ -30,9 +30,7 @@ type Answer = Option<Vec<String>>;
 
 fn ours(program: &str) -> Answer {
     let program = compile(&wrapped(program), Per::Event).ok()?;
-    let mut source = Source::of_lines(INPUTS.join("\n").as_bytes()).unwrap();
-    let loaded = program.load(&mut source).unwrap();
-    let lines = program.run(&tags(), &mut source, &loaded, &Limits::DEFAULT);
+    let lines = run_source(&program, Source::of_lines(INPUTS.join("\n").as_bytes()).unwrap());
     Some(lines.map_or(Vec::new(), |it| {
         String::from_utf8(it.text).unwrap().lines().map(Into::into).collect()
     }))
@@ -89,10 +87,8 @@ fn verdict(program: &str, ours: &Answer, new: Answer) -> Result<&'static str, St
         _ if new.is_none() && old.is_none() && changed.is_none() => Ok("neither jq answers"),
         (_, Some(at)) => {
             let [ours, new, old] = [ours, &new, &old].map(|answer| {
-                crate::lines::shorten(
-                    answer.as_ref().and_then(|it| it.get(at)).map_or("none", |it| it),
-                    400,
-                )
+                let line = answer.as_ref().and_then(|lines| lines.get(at));
+                crate::lines::shorten(line.map_or("none", |it| it), 400)
             });
             Err(format!("{program}\n  on input {at}\n  here {ours}\n  1.8  {new}\n  1.6  {old}"))
         }
@@ -119,12 +115,8 @@ fn generated_programs_give_what_real_jq_gives() {
     let with_values = compiled.iter().filter(|it| it.0.as_ref().is_some_and(has_value)).count();
     println!("{count} programs, of which {with_values} gave a value: {verdicts:?}");
     failures.sort_by_key(String::len);
-    assert!(
-        failures.is_empty(),
-        "{} differ:\n{}",
-        failures.len(),
-        failures[..failures.len().min(60)].join("\n")
-    );
+    let shown = failures[..failures.len().min(60)].join("\n");
+    assert!(failures.is_empty(), "{} differ:\n{shown}", failures.len());
     assert!(with_values as u64 > count / 2 && verdicts["as jq 1.8"] > count * 9 / 10);
 }
 
@@ -137,9 +129,8 @@ fn the_known_cases_hold() {
     assert!(!cases.is_empty());
     for case in cases.lines().map(|line| serde_json::from_str::<serde_json::Value>(line).unwrap()) {
         let program = compile(case["jq"].as_str().unwrap(), Per::Event).unwrap();
-        let mut source = Source::of_lines(case["input"].as_str().unwrap().as_bytes()).unwrap();
-        let loaded = program.load(&mut source).unwrap();
-        let lines = program.run(&tags(), &mut source, &loaded, &Limits::DEFAULT).unwrap();
+        let source = Source::of_lines(case["input"].as_str().unwrap().as_bytes()).unwrap();
+        let lines = run_source(&program, source).unwrap();
         assert_eq!(lines.errors == 1, case["error"] == true, "{case}");
         let values = serde_json::Value::from_iter(str::from_utf8(&lines.text).unwrap().lines());
         assert!(case["error"] == true || values == case["output"], "{case} gave {values}");

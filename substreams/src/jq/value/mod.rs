@@ -78,6 +78,16 @@ impl Value {
         if let Self::Array(items) = self { Some(items) } else { None }
     }
 
+    /// The text, or else an error with this message.
+    pub fn text_or(&self, message: &str) -> Result<&str> {
+        self.as_text().ok_or_else(|| Error::new(message))
+    }
+
+    /// The items, or else an error with this message.
+    pub fn array_or(&self, message: &str) -> Result<&[Self]> {
+        self.as_array().ok_or_else(|| Error::new(message))
+    }
+
     /// What `.[]` gives.
     pub fn items(&self) -> Result<impl Iterator<Item = &Self>> {
         let (items, fields) = match self {

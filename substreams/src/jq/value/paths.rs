@@ -89,9 +89,8 @@ fn set(container: Value, key: &Value, part: Value) -> Result {
     match (key, key.as_float()) {
         (Value::Object(bounds), _) => {
             let replaced = range(bounds, changed.len())?;
-            let only_arrays =
-                || Error::new("A slice of an array can only be assigned another array");
-            changed.splice(replaced, part.as_array().ok_or_else(only_arrays)?.iter().cloned());
+            let more = part.array_or("A slice of an array can only be assigned another array")?;
+            changed.splice(replaced, more.iter().cloned());
         }
         (_, Some(index)) if index.is_nan() => {
             return Err(Error::new("Cannot set array element at NaN index"));
@@ -111,7 +110,7 @@ fn set(container: Value, key: &Value, part: Value) -> Result {
 }
 
 pub(in crate::jq) fn keys_of(path: &Value) -> Result<&[Value]> {
-    path.as_array().ok_or_else(|| Error::new("Path must be specified as an array"))
+    path.array_or("Path must be specified as an array")
 }
 
 pub(in crate::jq) fn get_at(value: &Value, path: &[Value]) -> Result {
@@ -189,10 +188,8 @@ fn delete_keys(mut value: Value, keys: &[&Value]) -> Result {
             Rc::make_mut(items).retain(|_| is_kept.next() == Some(true));
         }
         other => {
-            return Err(Error::new(format_args!(
-                "Cannot delete fields from {}",
-                other.kind().name()
-            )));
+            let kind = other.kind().name();
+            return Err(Error::new(format_args!("Cannot delete fields from {kind}")));
         }
     }
     Ok(value)

@@ -1,4 +1,4 @@
-//! The caller's side of a job: sends each chunk's key to a node that owns the chunk.
+//! Jobs ask a companion to run a program on past chunks. They reach it through its storage node.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::AtomicUsize;
@@ -9,18 +9,58 @@ use anyhow::{anyhow, bail};
 use epochring_blob::{ChunkKey, bucket};
 use epochring_protocol::client;
 use epochring_protocol::placement::{Member, NodeIndex, Placement};
-use epochring_protocol::wire::{self, COMPANION_JOB_TIME_MAX};
+use epochring_protocol::wire::{self, COMPANION_JOB_PATH, COMPANION_JOB_TIME_MAX, Call};
 use epochring_runtime::lock;
 use epochring_runtime::transport::Transport;
 use epochring_store::StoreError;
 use futures_util::future::try_join_all;
+use serde::{Deserialize, Serialize};
 
-use super::{Answer, CHUNKS_PER_JOB_MAX, Job, Work};
+use crate::{Output, Per, VersionId};
+
+/// Each chunk may be 500 KB, and all are read at once.
+pub const CHUNKS_PER_JOB_MAX: usize = 64;
+
+/// What to do with each chunk.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Work {
+    /// Store the result of a substream, which must have this version, unless it is there.
+    Backfill(String, VersionId),
+    /// Send back what a jq program gives.
+    Run(Per, String),
+}
+
+/// What became of one chunk.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Answer {
+    /// The program gave this. Of a backfill, only the counts are sent.
+    Computed(Output),
+    /// Its result was there already.
+    Kept,
+    /// The chunk cannot be read, for this reason.
+    Unreadable(String),
+    /// The program met a limit, for this reason.
+    Shed(String),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Job {
+    pub work: Work,
+    pub chunks: Vec<ChunkKey>,
+}
+
+impl Call for Job {
+    const PATH: &'static str = COMPANION_JOB_PATH;
+    /// For the first chunks, and at least one. The caller asks again for the rest.
+    type Reply = Vec<Answer>;
+}
 
 /// A program that meets a limit on this many chunks in a row is given up.
 const SHEDS_IN_A_ROW_MAX: usize = 5;
 
-/// Has the companions of a ring do one piece of work.
+/// The caller's side of a job. It sends each chunk's key to a node that owns the chunk.
 pub struct Remote {
     transport: Arc<dyn Transport>,
     members: Vec<Member>,
@@ -60,10 +100,8 @@ impl Remote {
                 shares.entry(self.owner_of(&chunks[place])?).or_default().push(place);
             }
             let asked = shares.iter().map(async |(&node, places)| {
-                let keys = places
-                    .iter()
-                    .take(self.job_chunks.load(Relaxed))
-                    .map(|&place| chunks[place].clone());
+                let some = places.iter().take(self.job_chunks.load(Relaxed));
+                let keys = some.map(|&place| chunks[place].clone());
                 anyhow::Ok(places.iter().copied().zip(self.ask(node, keys.collect()).await?))
             });
             answers.extend(try_join_all(asked).await?.into_iter().flatten());

@@ -3,6 +3,7 @@
 use std::io;
 use std::time::Duration;
 
+use libc::timeval;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::time::{ClockId, clock_gettime};
 
@@ -30,7 +31,7 @@ pub(super) fn cap_memory(bytes: u64) -> io::Result<()> {
 
 /// For a process that is about to become a command. The timer outlives an `exec`, and the coarser
 /// limit on CPU also binds whatever the command starts.
-pub(crate) fn bind_command(limits: &Limits) -> io::Result<()> {
+pub(crate) fn limit_command(limits: &Limits) -> io::Result<()> {
     cap_memory(limits.memory_bytes)?;
     cap(Resource::Cpu, limits.cpu().as_secs().saturating_add(1))?;
     set_cpu_timer(limits.cpu())
@@ -57,7 +58,7 @@ pub(crate) fn children_cpu() -> Duration {
         libc::getrusage(libc::RUSAGE_CHILDREN, &mut usage);
         usage
     };
-    let duration = |time: libc::timeval| {
+    let duration = |time: timeval| {
         Duration::from_secs(time.tv_sec as u64) + Duration::from_micros(time.tv_usec as u64)
     };
     duration(usage.ru_utime) + duration(usage.ru_stime)
@@ -65,13 +66,8 @@ pub(crate) fn children_cpu() -> Duration {
 
 #[allow(unsafe_code, reason = "a system call that rustix does not wrap")]
 fn set_cpu_timer(after: Duration) -> io::Result<()> {
-    let timer = libc::itimerval {
-        it_interval: libc::timeval { tv_sec: 0, tv_usec: 0 },
-        it_value: libc::timeval {
-            tv_sec: after.as_secs() as _,
-            tv_usec: after.subsec_micros() as _,
-        },
-    };
+    let it_value = timeval { tv_sec: after.as_secs() as _, tv_usec: after.subsec_micros() as _ };
+    let timer = libc::itimerval { it_interval: timeval { tv_sec: 0, tv_usec: 0 }, it_value };
     // SAFETY: `timer` outlives the call, and a null pointer asks for no old value.
     match unsafe { libc::setitimer(libc::ITIMER_PROF, &timer, std::ptr::null_mut()) } {
         0 => Ok(()),
