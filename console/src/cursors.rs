@@ -11,17 +11,14 @@ use epochring_protocol::time;
 use serde_json::{Map, Value};
 
 use crate::Shared;
-use crate::error::ApiError;
+use crate::error::{ApiError, ApiResult, JsonResult};
 use crate::params::Name;
 
-pub(crate) async fn list(State(console): Shared) -> Result<Json<Value>, ApiError> {
+pub(crate) async fn list(State(console): Shared) -> JsonResult<Value> {
     Ok(Json(console.client.cursors().await?.iter().map(json::cursor).collect()))
 }
 
-pub(crate) async fn show(
-    State(console): Shared,
-    Name(name): Name,
-) -> Result<Json<Value>, ApiError> {
+pub(crate) async fn show(State(console): Shared, Name(name): Name) -> JsonResult<Value> {
     Ok(Json(json::cursor(&console.client.cursor(&name).await?)))
 }
 
@@ -29,7 +26,7 @@ pub(crate) async fn set(
     State(console): Shared,
     Name(name): Name,
     body: Result<Bytes, BytesRejection>,
-) -> Result<StatusCode, ApiError> {
+) -> ApiResult<StatusCode> {
     let cursor = parse_position(&body?).map_err(ApiError::bad_request)?;
     console.client.set_cursor(&name, cursor).await?;
     Ok(StatusCode::NO_CONTENT)
@@ -45,10 +42,7 @@ fn parse_position(body: &[u8]) -> Result<Cursor, String> {
     }
 }
 
-pub(crate) async fn remove(
-    State(console): Shared,
-    Name(name): Name,
-) -> Result<StatusCode, ApiError> {
+pub(crate) async fn remove(State(console): Shared, Name(name): Name) -> ApiResult<StatusCode> {
     console.client.remove_cursor(&name).await?;
     Ok(StatusCode::NO_CONTENT)
 }

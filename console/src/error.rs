@@ -9,6 +9,9 @@ use epochring_store::StoreError;
 use epochring_substreams::RegistryError;
 use serde_json::Value;
 
+pub(crate) type ApiResult<T> = Result<T, ApiError>;
+pub(crate) type JsonResult<T> = ApiResult<axum::Json<T>>;
+
 #[derive(Debug)]
 pub(crate) struct ApiError {
     status: StatusCode,

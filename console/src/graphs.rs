@@ -16,7 +16,7 @@ use epochring_service::http::{Authenticated, Routes};
 use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
 
-use crate::error::ApiError;
+use crate::error::{ApiError, ApiResult, JsonResult};
 use crate::params::{Body, Name, Params};
 use crate::{Console, Shared};
 
@@ -38,15 +38,11 @@ pub(crate) fn routes() -> Routes<Arc<Console>> {
         })
 }
 
-async fn list<T: Kind>(State(console): Shared) -> Result<Json<Vec<Listed<T>>>, ApiError> {
+async fn list<T: Kind>(State(console): Shared) -> JsonResult<Vec<Listed<T>>> {
     Ok(Json(console.catalog.list().await?))
 }
 
-async fn chart(
-    State(console): Shared,
-    Name(name): Name,
-    mut params: Params,
-) -> Result<Json<Chart>, ApiError> {
+async fn chart(State(console): Shared, Name(name): Name, mut params: Params) -> JsonResult<Chart> {
     let (from, until) = (params.take("from", time::parse)?, params.take("until", time::parse)?);
     let every = params.take("every", time::parse_length)?;
     params.finish()?;
@@ -60,7 +56,7 @@ async fn add_graph(
     Name(name): Name,
     mut params: Params,
     graph: Body<Graph>,
-) -> Result<Json<Value>, ApiError> {
+) -> JsonResult<Value> {
     let from = params.take("from", time::parse_start)?;
     let again = params.take("again", str::parse::<bool>)?.unwrap_or(false);
     params.finish()?;
@@ -69,7 +65,7 @@ async fn add_graph(
     Ok(wake_runner(&console, console.catalog.add_graph(&name, graph, from, again).await?))
 }
 
-async fn remove_graph(State(console): Shared, Name(name): Name) -> Result<StatusCode, ApiError> {
+async fn remove_graph(State(console): Shared, Name(name): Name) -> ApiResult<StatusCode> {
     console.catalog.remove_graph(&name).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -91,10 +87,7 @@ fn present<'de, D: Deserializer<'de>>(field: D) -> Result<Option<Option<String>>
     Option::deserialize(field).map(Some)
 }
 
-async fn show_alert(
-    State(console): Shared,
-    Name(name): Name,
-) -> Result<Json<Listed<Alert>>, ApiError> {
+async fn show_alert(State(console): Shared, Name(name): Name) -> JsonResult<Listed<Alert>> {
     Ok(Json(console.catalog.show(&name).await?))
 }
 
@@ -103,7 +96,7 @@ async fn add_alert(
     Name(name): Name,
     caller: Authenticated,
     alert: Body<NewAlert>,
-) -> Result<Json<Value>, ApiError> {
+) -> JsonResult<Value> {
     let NewAlert { graph, condition, hold_seconds, every_seconds, strict, webhook } = alert?.0;
     let (drops_webhook, webhook) = (webhook == Some(None), webhook.flatten());
     if webhook.is_some() {
@@ -115,7 +108,7 @@ async fn add_alert(
     Ok(wake_runner(&console, console.catalog.add_alert(&name, alert, drops_webhook).await?))
 }
 
-async fn remove_alert(State(console): Shared, Name(name): Name) -> Result<StatusCode, ApiError> {
+async fn remove_alert(State(console): Shared, Name(name): Name) -> ApiResult<StatusCode> {
     console.catalog.remove_alert(&name).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -32,6 +32,7 @@ use epochring_monitoring::health::Monitor;
 use epochring_monitoring::{Catalog, Runner};
 use epochring_protocol::{client, time};
 use epochring_runtime::task::vital;
+use epochring_runtime::transport::Transport;
 use epochring_service::access::{Need, Role};
 use epochring_service::gate::{Gate, GateFlags};
 use epochring_service::listener::Listener;
@@ -40,7 +41,7 @@ use epochring_store::Store;
 use epochring_substreams::{History, Registry};
 use tokio_util::sync::CancellationToken;
 
-use crate::error::ApiError;
+use crate::error::JsonResult;
 use crate::page::Page;
 use crate::status::{ConsoleStatus, Reads};
 
@@ -98,7 +99,8 @@ struct Console {
     runner: Runner,
     monitor: Monitor,
     page: Page,
-    query: sql::Server,
+    query_url: Option<String>,
+    transport: Arc<dyn Transport>,
     stop: CancellationToken,
 }
 
@@ -117,20 +119,18 @@ pub async fn run(
     workers.commands = config.commands;
     let program = std::env::current_exe().context("cannot find this program, to start workers")?;
     let (client, catalog) = (Client::with_store(store.clone()), Catalog::on(store.clone()));
+    // The runner has its own workers, so that no reader can hold up a graph.
+    let runner_client = client.clone().workers(workers.clone());
     let console = Arc::new(Console {
-        // The runner has its own workers, so that no reader can hold up a graph.
-        runner: Runner::new(
-            catalog.clone(),
-            client.clone().workers(workers.clone()),
-            program.clone(),
-        ),
+        runner: Runner::new(catalog.clone(), runner_client, program.clone()),
         client: client.workers(workers),
         store,
-        reads: Arc::new(Reads::new(config.reads.get().into())),
+        reads: Arc::new(Reads { open_max: config.reads.get().into(), status: Default::default() }),
         catalog,
         monitor: Monitor::default(),
         page: Page::new(config.cluster, program),
-        query: sql::Server::new(query),
+        query_url: query,
+        transport: client::transport(),
         stop: stop.clone(),
     });
     let snapshot = console.clone();
@@ -169,7 +169,7 @@ async fn uncached(mut response: Response) -> Response {
     response
 }
 
-async fn substreams(State(console): Shared) -> Result<Json<Vec<History>>, ApiError> {
+async fn substreams(State(console): Shared) -> JsonResult<Vec<History>> {
     let registry = Registry::read(&*console.store).await?;
     let readable = registry
         .histories()

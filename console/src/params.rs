@@ -8,14 +8,14 @@ use axum::extract::{FromRequestParts, Path, Query};
 use axum::http::request::Parts;
 use epochring_consumer_lib::{Client, Fallback, Selection};
 
-use crate::error::ApiError;
+use crate::error::{ApiError, ApiResult};
 
 pub(crate) struct Params(Vec<(String, String)>);
 
 impl<S: Send + Sync> FromRequestParts<S> for Params {
     type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> ApiResult<Self> {
         Ok(Self(Query::try_from_uri(&parts.uri)?.0))
     }
 }
@@ -30,7 +30,7 @@ impl Params {
         &mut self,
         name: &str,
         parse: impl FnOnce(&str) -> Result<T, E>,
-    ) -> Result<Option<T>, ApiError> {
+    ) -> ApiResult<Option<T>> {
         let wrong = |cause: &dyn Display| ApiError::bad_request(format_args!("`{name}`: {cause}"));
         match &self.all(name)[..] {
             [] => Ok(None),
@@ -40,12 +40,12 @@ impl Params {
     }
 
     /// Fails if any is left.
-    pub fn finish(self) -> Result<(), ApiError> {
+    pub fn finish(self) -> ApiResult<()> {
         self.0.first().map_or(Ok(()), |(name, _)| Err(unknown(name)))
     }
 
     /// What the parameters that are left select.
-    pub fn into_selection(mut self, client: &Client) -> Result<Selection, ApiError> {
+    pub fn into_selection(mut self, client: &Client) -> ApiResult<Selection> {
         let all = match self.take("substream", plain_name)? {
             Some(name) => client.substream(&name),
             None => client.events(),
@@ -77,7 +77,7 @@ pub(crate) struct Name(pub String);
 impl<S: Send + Sync> FromRequestParts<S> for Name {
     type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> ApiResult<Self> {
         let Path(name) = Path::<String>::from_request_parts(parts, state).await?;
         plain_name(&name).map(Self).map_err(ApiError::bad_request)
     }

@@ -13,7 +13,7 @@ use serde_json::json;
 
 use crate::Shared;
 use crate::body::{self, BodyWriter, Truncated};
-use crate::error::ApiError;
+use crate::error::{ApiError, ApiResult};
 use crate::params::Params;
 
 pub(crate) const JSON_LINES: &str = "application/x-ndjson";
@@ -24,7 +24,7 @@ pub(crate) async fn epoch(
     State(console): Shared,
     epoch: Result<Path<String>, PathRejection>,
     mut params: Params,
-) -> Result<Response, ApiError> {
+) -> ApiResult<Response> {
     let epoch = time::parse(&epoch?).map_err(ApiError::bad_request)?;
     let wait = params.take("wait", |text| match time::parse_duration(text)? {
         wait if wait > WAIT_MAX => Err(format!("it is at most {WAIT_MAX:?}")),
@@ -44,10 +44,7 @@ pub(crate) async fn epoch(
     Ok(([(CONTENT_TYPE, "application/json")], body).into_response())
 }
 
-pub(crate) async fn range(
-    State(console): Shared,
-    mut params: Params,
-) -> Result<Response, ApiError> {
+pub(crate) async fn range(State(console): Shared, mut params: Params) -> ApiResult<Response> {
     let (from, until) = (params.take("from", time::parse)?, params.take("until", time::parse)?);
     if from.zip(until).is_some_and(|(from, until)| from > until) {
         return Err(ApiError::bad_request("`from` is after `until`"));

@@ -1,6 +1,5 @@
 //! Proxies `POST /v1/sql` to a query server. If the caller disconnects, so does the proxy.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::{Body, Bytes};
@@ -8,12 +7,11 @@ use axum::extract::rejection::BytesRejection;
 use axum::extract::{RawQuery, State};
 use axum::http::StatusCode;
 use axum::response::Response;
-use epochring_protocol::client;
 use epochring_runtime::clock::timeout;
-use epochring_runtime::transport::{NoAnswer, Request, Transport};
+use epochring_runtime::transport::{NoAnswer, Request};
 
 use crate::Shared;
-use crate::error::ApiError;
+use crate::error::{ApiError, ApiResult};
 
 /// The query server enforces the real limit. This one only has to be longer.
 const TIMEOUT: Duration = Duration::from_secs(3600);
@@ -21,29 +19,17 @@ const TIMEOUT: Duration = Duration::from_secs(3600);
 const ABSENT: &str = "SQL needs the program `epochring-query` beside `epochring` or on the PATH; \
     build it with `cargo build --release -p epochring-query`, and start the console again";
 
-pub(crate) struct Server {
-    url: Option<String>,
-    transport: Arc<dyn Transport>,
-}
-
-impl Server {
-    pub fn new(url: Option<String>) -> Self {
-        Self { url, transport: client::transport() }
-    }
-}
-
 pub(crate) async fn proxy(
     State(console): Shared,
     RawQuery(options): RawQuery,
     body: Result<Bytes, BytesRejection>,
-) -> Result<Response, ApiError> {
-    let Server { url, transport } = &console.query;
-    let url = url.as_ref().ok_or_else(|| ApiError::new(StatusCode::NOT_IMPLEMENTED, ABSENT))?;
+) -> ApiResult<Response> {
+    let absent = || ApiError::new(StatusCode::NOT_IMPLEMENTED, ABSENT);
+    let url = console.query_url.as_ref().ok_or_else(absent)?;
     let request = Request::post(format!("{url}/v1/sql?{}", options.unwrap_or_default()), body?);
-    let answer =
-        console.stop.run_until_cancelled(timeout(TIMEOUT, request.start(&**transport))).await;
-    let answer =
-        answer.ok_or_else(ApiError::stopping)?.unwrap_or_else(|_| Err(NoAnswer::timed_out()));
+    let sending = timeout(TIMEOUT, request.start(&*console.transport));
+    let answer = console.stop.run_until_cancelled(sending).await.ok_or_else(ApiError::stopping)?;
+    let answer = answer.unwrap_or_else(|_| Err(NoAnswer::timed_out()));
     let answer = answer.map_err(|error| {
         let cause = format!("the query server at {url} does not answer: {error}");
         ApiError::new(StatusCode::SERVICE_UNAVAILABLE, cause)

@@ -11,10 +11,10 @@ use epochring_service::metrics::Metrics;
 use serde::Serialize;
 
 use crate::Console;
-use crate::error::ApiError;
+use crate::error::{ApiError, ApiResult};
 
 /// The answer of `/v1/status`. Counts start at zero with the process.
-#[derive(Debug, Clone, Default, Serialize)]
+#[derive(Clone, Default, Serialize)]
 pub(crate) struct ConsoleStatus {
     reads_open: u64,
     reads_refused: u64,
@@ -31,12 +31,8 @@ pub(crate) struct ConsoleStatus {
 impl ConsoleStatus {
     pub fn of(console: &Console) -> Self {
         let (graphs, health) = (console.runner.scrape(), console.monitor.health());
-        Self {
-            runs_graphs: graphs.runs_graphs,
-            graphs,
-            health,
-            ..lock(&console.reads.status).clone()
-        }
+        let counts = lock(&console.reads.status).clone();
+        Self { runs_graphs: graphs.runs_graphs, graphs, health, ..counts }
     }
 }
 
@@ -51,18 +47,14 @@ pub(crate) fn report(status: &ConsoleStatus, metrics: &mut Metrics) {
 }
 
 pub(crate) struct Reads {
-    open_max: u64,
-    status: Mutex<ConsoleStatus>,
+    pub open_max: u64,
+    pub status: Mutex<ConsoleStatus>,
 }
 
 pub(crate) struct Slot(Arc<Reads>);
 
 impl Reads {
-    pub fn new(open_max: u64) -> Self {
-        Self { open_max, status: Mutex::default() }
-    }
-
-    pub fn acquire(self: &Arc<Self>) -> Result<Slot, ApiError> {
+    pub fn acquire(self: &Arc<Self>) -> ApiResult<Slot> {
         let mut status = lock(&self.status);
         if status.reads_open >= self.open_max {
             status.reads_refused += 1;

@@ -7,7 +7,7 @@ use axum::extract::State;
 use axum::http::HeaderMap;
 use axum::http::header::{ACCEPT, CONTENT_TYPE};
 use axum::response::{IntoResponse, Response};
-use epochring_consumer_lib::{Client, Cursor, Follower, Second};
+use epochring_consumer_lib::{Cursor, Follower, Second};
 use epochring_monitoring::json;
 use epochring_protocol::time;
 use epochring_runtime::clock::sleep;
@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::Shared;
 use crate::body::{self, BodyWriter, Truncated};
-use crate::error::ApiError;
+use crate::error::{ApiError, ApiResult};
 use crate::params::{Params, plain_name};
 use crate::read::JSON_LINES;
 
@@ -25,7 +25,7 @@ const EVENT_STREAM: &str = "text/event-stream";
 /// With no relocator running, only these empty lines show that the connection is alive.
 const KEEPALIVE_PERIOD: Duration = Duration::from_secs(10);
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 enum Framing {
     Lines,
     Events,
@@ -33,18 +33,12 @@ enum Framing {
 
 impl Framing {
     fn start(self) -> &'static str {
-        match self {
-            Self::Lines => "",
-            Self::Events => "data: ",
-        }
+        if self == Self::Events { "data: " } else { "" }
     }
 
     /// `field` is that of a server-sent event, which may come after its data.
     fn end(self, field: &str) -> String {
-        match self {
-            Self::Lines => "\n".into(),
-            Self::Events => format!("\n{field}\n\n"),
-        }
+        if self == Self::Events { format!("\n{field}\n\n") } else { "\n".into() }
     }
 }
 
@@ -52,10 +46,24 @@ pub(crate) async fn follow(
     State(console): Shared,
     headers: HeaderMap,
     mut params: Params,
-) -> Result<Response, ApiError> {
-    let start = Start::take(&headers, &mut params)?;
+) -> ApiResult<Response> {
+    let (from, cursor) =
+        (params.take("from", time::parse_start)?, params.take("cursor", str::parse)?);
+    let name = params.take("cursor_name", plain_name)?;
+    if u8::from(from.is_some()) + u8::from(cursor.is_some()) + u8::from(name.is_some()) > 1 {
+        return Err(ApiError::bad_request("give only one of `from`, `cursor` and `cursor_name`"));
+    }
+    // A browser that reconnects repeats its first URL, and adds how far it came.
+    let last_id = headers.get("last-event-id").filter(|id| !id.is_empty());
+    let resumed = last_id.map(|id| String::from_utf8_lossy(id.as_bytes()).parse()).transpose();
+    let resumed = resumed.map_err(|it| ApiError::bad_request(format!("`Last-Event-ID`: {it}")))?;
+
     let (selection, slot) = (params.into_selection(&console.client)?, console.reads.acquire()?);
-    let follower = selection.follow(start.cursor(&console.client).await?);
+    let follower = selection.follow(match (resumed.or(cursor).or(from.map(Cursor::at)), name) {
+        (Some(cursor), _) => cursor,
+        (None, Some(name)) => console.client.cursor(&name).await?.cursor,
+        (None, None) => Cursor::now(),
+    });
     // This makes an unknown substream or an absent cluster fail with a status code.
     selection.poll(0).await?;
 
@@ -100,40 +108,4 @@ async fn send(
         }
     };
     writer.send([last, framing.end("event: failure").into_bytes()].concat()).await
-}
-
-enum Start {
-    At(Cursor),
-    Named(String),
-}
-
-impl Start {
-    fn take(headers: &HeaderMap, params: &mut Params) -> Result<Self, ApiError> {
-        let given = [
-            params.take("from", time::parse_start)?.map(Cursor::at).map(Self::At),
-            params.take("cursor", str::parse)?.map(Self::At),
-            params.take("cursor_name", plain_name)?.map(Self::Named),
-        ];
-        let mut given = given.into_iter().flatten();
-        let (start, None) = (given.next(), given.next()) else {
-            return Err(ApiError::bad_request(
-                "give only one of `from`, `cursor` and `cursor_name`",
-            ));
-        };
-        // A browser that reconnects repeats its first URL, and adds how far it came.
-        match headers.get("last-event-id").filter(|id| !id.is_empty()) {
-            Some(id) => String::from_utf8_lossy(id.as_bytes())
-                .parse()
-                .map(Self::At)
-                .map_err(|cause| ApiError::bad_request(format_args!("`Last-Event-ID`: {cause}"))),
-            None => Ok(start.unwrap_or_else(|| Self::At(Cursor::now()))),
-        }
-    }
-
-    async fn cursor(self, client: &Client) -> Result<Cursor, ApiError> {
-        match self {
-            Self::At(cursor) => Ok(cursor),
-            Self::Named(name) => Ok(client.cursor(&name).await?.cursor),
-        }
-    }
 }

@@ -6,7 +6,6 @@ use std::time::Duration;
 use anyhow::Context;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::Field;
-use epochring_blob::search::FieldTree;
 use futures_util::TryStreamExt;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::Handle;
@@ -14,10 +13,9 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::error::Error;
-use crate::plan::{Doubts, Planner};
+use crate::plan::{Hints, Planner};
 use crate::run::{Report, Request, Run};
-use crate::settings::Settings;
-use crate::table::Sources;
+use crate::table::{Settings, Sources};
 
 /// A query is planned again for the fields that turned up while it ran, this often.
 const ATTEMPTS_MAX: usize = 8;
@@ -50,8 +48,8 @@ impl Engine {
     /// For up to `queries` at once. It lasts as long as the process.
     pub async fn new(settings: Settings, queries: u64) -> anyhow::Result<Self> {
         let memory = settings.memory.as_u64();
-        step_back(memory.saturating_mul(queries + settings.tables.len() as u64))
-            .context("cannot limit this process")?;
+        let total = memory.saturating_mul(queries + settings.tables.len() as u64);
+        limit_process(total).context("cannot limit this process")?;
         let mut runtime = tokio::runtime::Builder::new_multi_thread();
         let runtime = runtime.thread_stack_size(STACK_BYTES).enable_all().build()?;
         let threads = Box::leak(Box::new(runtime)).handle().clone();
@@ -61,7 +59,7 @@ impl Engine {
 
     /// Removes what its queries have left on disk. All must have been stopped.
     pub async fn close(self) -> anyhow::Result<()> {
-        let remove = move || self.planner.allowances.remove_folders();
+        let remove = move || self.planner.runtimes.remove_folders();
         tokio::task::spawn_blocking(remove).await?.context("cannot remove a temporary folder")
     }
 
@@ -93,44 +91,36 @@ async fn answer(
     stop: CancellationToken,
     sink: &mut impl Sink,
 ) -> Result<Report, Error> {
-    let (mut doubts, mut failure) = (Doubts::default(), Error::Outdated(Arc::default()));
+    let (mut hints, mut failure) = (Hints::default(), Error::Outdated(Arc::default()));
     for _ in 0..ATTEMPTS_MAX {
         let run = Arc::new(Run::new(request.clone(), stop.clone()));
-        failure = match attempt(planner, &run, &doubts, sink).await {
+        let attempt = async {
+            let (columns, mut rows) = planner.start(&run, &hints).await?;
+            let has_started = sink.start(columns);
+            while has_started
+                && let Some(batch) = rows.try_next().await?
+                && sink.add(&batch)?
+            {}
+            Ok(has_started)
+        };
+        failure = match attempt.await {
             Ok(true) => return Ok(run.report()),
             Ok(false) => break,
             Err(failure) => failure,
         };
         match &failure {
             // A field that is rare may be absent from the hours in question, and is then null.
-            Error::UnknownField(..) if !doubts.surveys_all_time => doubts.surveys_all_time = true,
-            Error::Outdated(met) => doubts.met.get_or_insert_with(FieldTree::default).merge(met),
+            Error::UnknownField(..) if !hints.needs_all_time => hints.needs_all_time = true,
+            Error::Outdated(found) => hints.new_fields.get_or_insert_default().merge(found),
             _ => break,
         }
     }
     Err(failure)
 }
 
-/// Gives false if the sink cannot start over.
-async fn attempt(
-    planner: &Planner,
-    run: &Arc<Run>,
-    doubts: &Doubts,
-    sink: &mut impl Sink,
-) -> Result<bool, Error> {
-    let (columns, mut rows) = planner.start(run, doubts).await?;
-    if !sink.start(columns) {
-        return Ok(false);
-    }
-    while let Some(batch) = rows.try_next().await?
-        && sink.add(&batch)?
-    {}
-    Ok(true)
-}
-
 /// Lets the storage on this machine go first. DataFusion counts only what its operators keep, so
 /// the whole process also gets a cap, which it dies at.
-fn step_back(memory_bytes: u64) -> std::io::Result<()> {
+fn limit_process(memory_bytes: u64) -> std::io::Result<()> {
     rustix::process::nice(NICENESS)?;
     // Not every system has this file, and the cap holds without it.
     _ = std::fs::write("/proc/self/oom_score_adj", "1000");

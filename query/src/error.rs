@@ -1,8 +1,10 @@
 //! Why a query has no answer, by what its caller does next.
 
+use std::fmt::Display;
 use std::sync::Arc;
 
 use datafusion::error::DataFusionError;
+use epochring_blob::ChunkKey;
 use epochring_blob::search::FieldTree;
 use epochring_service::output::printable;
 use epochring_store::StoreError;
@@ -10,7 +12,7 @@ use serde::Serialize;
 use unicode_width::UnicodeWidthStr;
 
 /// So much of a long line is shown on either side of a mistake.
-const CONTEXT_LETTERS: usize = 60;
+const CONTEXT_CHARS: usize = 60;
 
 #[derive(Debug, Clone, thiserror::Error)]
 pub enum Error {
@@ -24,17 +26,17 @@ pub enum Error {
     #[error("{0}")]
     Limit(String),
     /// Some of what it reads is damaged or lost.
-    #[error("{0}; ask for partial results to go without it")]
+    #[error("{0}; to skip it, ask for partial results")]
     Unreadable(String),
     /// The same query may work later.
     #[error("{0}")]
     Unavailable(String),
     /// It met these fields, which its plan did not reckon with.
-    #[error("events with fields of other kinds arrived while the query ran; run it again")]
+    #[error("events with new fields or types arrived while the query ran; run it again")]
     Outdated(Arc<FieldTree>),
     /// Whoever took the rows wants no more.
-    #[error("the caller has left")]
-    Left,
+    #[error("the query was cancelled")]
+    Cancelled,
     #[error("{0}")]
     Other(String),
 }
@@ -63,6 +65,20 @@ impl Error {
         Self::Other(cause.to_string())
     }
 
+    /// Names the chunk by its type and its second, which users know, and not by its key.
+    pub fn unreadable(chunk: &ChunkKey, cause: impl Display) -> Self {
+        let (kind, epoch) = (&chunk.tags().kind, chunk.tags().epoch);
+        Self::Unreadable(format!("cannot read a chunk of type {kind:?} in second {epoch}: {cause}"))
+    }
+
+    pub fn damaged(chunk: &ChunkKey, cause: impl Display) -> Self {
+        Self::unreadable(chunk, format_args!("it is damaged: {cause}"))
+    }
+
+    pub fn archive(cause: impl Display) -> Self {
+        Self::Unavailable(format!("cannot use the archive: {cause}; check your access to it"))
+    }
+
     pub fn place(&self) -> Option<Place> {
         match self {
             Self::Mistake(_, place) | Self::UnknownField(_, place) => *place,
@@ -71,7 +87,7 @@ impl Error {
     }
 
     /// For a terminal: the cause, and the line of the query with a mark under the place.
-    pub fn shown_in(&self, query: &str) -> String {
+    pub fn for_terminal(&self, query: &str) -> String {
         let cause = Vec::from_iter(self.to_string().lines().map(printable)).join("\n");
         let Some(Place { line, column }) = self.place() else { return cause };
         let text = query.lines().nth(line as usize - 1).unwrap_or_default().replace('\t', " ");
@@ -79,14 +95,14 @@ impl Error {
             printable(&String::from_iter(text.chars().skip(from).take(count)))
         };
         let at = column as usize - 1;
-        let before = part(at.saturating_sub(CONTEXT_LETTERS), at.min(CONTEXT_LETTERS));
-        let (after, gap) = (part(at, CONTEXT_LETTERS), " ".repeat(before.width()));
+        let before = part(at.saturating_sub(CONTEXT_CHARS), at.min(CONTEXT_CHARS));
+        let (after, gap) = (part(at, CONTEXT_CHARS), " ".repeat(before.width()));
         format!("line {line}, column {column}: {cause}\n  {before}{after}\n  {gap}^")
     }
 }
 
 /// With the types named as `DESCRIBE` names them.
-pub fn in_our_words(text: &str) -> String {
+pub fn with_sql_type_names(text: &str) -> String {
     let names = [
         ("Utf8View", "text"),
         ("Utf8", "text"),
@@ -121,7 +137,7 @@ impl From<epochring_consumer_lib::Error> for Error {
 
 impl From<object_store::Error> for Error {
     fn from(error: object_store::Error) -> Self {
-        Self::Unavailable(format!("the archive cannot be used: {error}"))
+        Self::archive(error)
     }
 }
 
@@ -139,32 +155,30 @@ impl From<datafusion::arrow::error::ArrowError> for Error {
 
 impl From<DataFusionError> for Error {
     fn from(error: DataFusionError) -> Self {
-        let place = Place::of(&error);
+        let over_limit = |what| {
+            let advice = "narrow it, or raise --memory";
+            Self::Limit(format!("the query needs more {what} than it may have; {advice}"))
+        };
         match error.find_root() {
             DataFusionError::External(cause) => {
                 cause.downcast_ref().cloned().unwrap_or_else(|| Self::other(cause))
             }
-            DataFusionError::ResourcesExhausted(_) => Self::Limit(
-                "the query needs more memory than it may have; narrow it, or raise --memory".into(),
-            ),
-            // Only its text tells this from a full disk.
-            DataFusionError::IoError(cause) if cause.to_string().contains("max_temp_directory_size") => Self::Limit(
-                "the query needs more temporary space than it may have; narrow it, or raise --memory"
-                    .into(),
-            ),
+            DataFusionError::ResourcesExhausted(_) => over_limit("memory"),
+            // Only the message distinguishes this from a full disk.
+            DataFusionError::IoError(it) if it.to_string().contains("max_temp_directory_size") => {
+                over_limit("temporary space")
+            }
             root @ (DataFusionError::IoError(_) | DataFusionError::ExecutionJoin(_)) => {
                 Self::other(root)
             }
             root => {
                 let message = root.message();
-                // What follows asks for a bug report, though a wrong argument is enough to get it.
+                // The rest asks for a bug report, though a wrong argument is enough to cause it.
                 let cause = message.split("\nThis issue was likely").next().unwrap_or_default();
-                let advice = if cause.contains("Cannot cast") {
-                    "; TRY_CAST gives null for such"
-                } else {
-                    ""
-                };
-                Self::Mistake(in_our_words(cause.trim()) + advice, place)
+                let advice =
+                    cause.contains("Cannot cast").then_some("; TRY_CAST gives null instead");
+                let cause = with_sql_type_names(cause.trim()) + advice.unwrap_or_default();
+                Self::Mistake(cause, Place::of(&error))
             }
         }
     }

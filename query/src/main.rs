@@ -8,17 +8,17 @@ mod archive;
 mod engine;
 mod error;
 mod functions;
-mod man;
 mod plan;
 mod render;
 mod run;
 mod serve;
-mod settings;
 mod sql;
 mod table;
 
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
+use anyhow::Context;
 use clap::CommandFactory;
 use epochring_runtime::memory;
 use epochring_service::daemon::{self, CommonFlags, Daemon};
@@ -49,7 +49,7 @@ enum Command {
     /// Answer SQL over HTTP, for consoles and programs
     Serve(Daemon<serve::Args>),
     #[command(hide = true)]
-    Man { dir: std::path::PathBuf },
+    Man { dir: PathBuf },
 }
 
 fn main() -> ExitCode {
@@ -68,14 +68,29 @@ fn run() -> anyhow::Result<()> {
         match cli.command {
             Command::Sql(args) => sql::run(args).await,
             Command::Archive(archiver) => archiver.run(archive::run).await,
-            Command::Man { dir } => man::write(Cli::command(), &dir),
+            Command::Man { dir } => write_man_pages(&dir),
             Command::Serve(server) => {
                 // Before `run`, which is where `config check` ends.
-                let gate = server.settings.admit()?;
+                let gate = server.settings.gate.open_for(server.settings.listen)?;
                 server.run(|args, stop| serve::run(args, gate, stop)).await
             }
         }
     });
     runtime.shutdown_background();
     outcome
+}
+
+/// Those for `sql` and `archive` replace the other program's, which cannot know their flags.
+fn write_man_pages(dir: &Path) -> anyhow::Result<()> {
+    let mut program = Cli::command().name("epochring").disable_help_subcommand(true);
+    program.build();
+    for command in program.get_subcommands().filter(|command| !command.is_hide_set()).cloned() {
+        let command = match command.get_name() {
+            "serve" => command.display_name("epochring-query").bin_name("epochring-query serve"),
+            _ => command,
+        };
+        let written = clap_mangen::Man::new(command).generate_to(dir);
+        written.with_context(|| format!("cannot write the pages to {}", dir.display()))?;
+    }
+    Ok(())
 }

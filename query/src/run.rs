@@ -1,7 +1,6 @@
 //! What belongs to one run of a query: what was asked for, and what it has read and missed.
 
 use std::collections::BTreeSet;
-use std::fmt;
 use std::str::FromStr;
 use std::sync::Mutex;
 
@@ -35,12 +34,6 @@ impl FromStr for Sample {
         let percent = text.strip_suffix('%').and_then(|number| number.parse().ok());
         let percent = percent.filter(|&percent| 0.0 < percent && percent <= 100.0);
         percent.map(Self).ok_or("a sample is above 0% and up to 100%, such as 1%")
-    }
-}
-
-impl fmt::Display for Sample {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}%", self.0)
     }
 }
 
@@ -100,32 +93,33 @@ impl Run {
     }
 
     /// Says a thing once.
-    pub fn note(&self, note: String) {
-        let notes = &mut lock(&self.report).notes;
+    pub fn note(&self, note: impl Into<String>) {
+        let (note, notes) = (note.into(), &mut lock(&self.report).notes);
         notes.extend((!notes.contains(&note)).then_some(note));
     }
 
     pub fn note_expiry(&self) {
-        self.note("some of what was stored for this range may have expired".into());
+        self.note("some of what was stored for this range may have expired");
     }
 
-    /// Fails, unless partial results were asked for.
-    pub fn gap(&self, cause: impl fmt::Display) -> Result<(), Error> {
-        if !self.request.is_partial {
-            return Err(Error::Unreadable(cause.to_string()));
-        }
+    /// Passes a result on. If partial results were asked for, unreadable data only gets a note.
+    pub fn skip_gap(&self, result: Result<(), Error>) -> Result<(), Error> {
+        let (Err(Error::Unreadable(cause)), true) = (&result, self.request.is_partial) else {
+            return result;
+        };
         let mut report = lock(&self.report);
         report.stats.gaps += 1;
         if report.stats.gaps <= GAPS_NAMED_MAX {
-            report.notes.push(cause.to_string());
+            report.notes.push(cause.clone());
         }
         Ok(())
     }
 
     pub fn report(&self) -> Report {
         let mut report = lock(&self.report).clone();
-        if let Some(sample) = self.request.sample {
-            let note = format!("this is a sample of {sample} of the seconds; nothing is scaled up");
+        if let Some(Sample(percent)) = self.request.sample {
+            let note =
+                format!("this is a sample of {percent}% of the seconds; nothing is scaled up");
             report.notes.insert(0, note);
         }
         if report.stats.gaps > 0 {

@@ -5,8 +5,7 @@
 
 use std::net::SocketAddr;
 use std::num::NonZeroU16;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -35,8 +34,8 @@ use crate::engine::{Engine, Sink};
 use crate::error::Error;
 use crate::plan::QUERY_BYTES_MAX;
 use crate::render::{Format, Renderer};
-use crate::run::{Report, Request};
-use crate::settings::Settings;
+use crate::run::Request;
+use crate::table::Settings;
 
 const ANSWER_BYTES_MAX: usize = 64 << 20;
 
@@ -47,7 +46,7 @@ const WAITING_MAX: usize = 256;
 pub struct Args {
     /// The address to serve HTTP on
     #[arg(long, env = "EPOCHRING_QUERY_LISTEN", default_value = "127.0.0.1:8091")]
-    listen: SocketAddr,
+    pub listen: SocketAddr,
 
     /// Queries that run at once. Further ones wait
     #[arg(long, env = "EPOCHRING_QUERY_CONCURRENCY", value_name = "N", default_value = "8")]
@@ -62,22 +61,14 @@ pub struct Args {
     settings: Settings,
 
     #[command(flatten)]
-    gate: GateFlags,
-}
-
-impl Args {
-    /// Its gate, unless the settings would leave the port open.
-    pub fn admit(&self) -> anyhow::Result<Gate> {
-        self.gate.open_for(self.listen)
-    }
+    pub gate: GateFlags,
 }
 
 struct Server {
     engine: Engine,
     timeout: Duration,
-    concurrency: usize,
-    turns: Semaphore,
-    admissions: Semaphore,
+    running: Semaphore,
+    running_or_waiting: Semaphore,
     ended: Mutex<Tally>,
     events_read: AtomicU64,
 }
@@ -125,10 +116,8 @@ impl Sink for Collector {
         let room = (self.limit - self.renderer.rows).min(rows.num_rows() as u64) as usize;
         self.renderer.add(&rows.slice(0, room))?;
         if self.renderer.out.len() > ANSWER_BYTES_MAX {
-            return Err(Error::Limit(format!(
-                "the answer is over {} MiB; give a limit, or use `epochring sql`",
-                ANSWER_BYTES_MAX >> 20
-            )));
+            let (max, advice) = (ANSWER_BYTES_MAX >> 20, "give a limit, or use `epochring sql`");
+            return Err(Error::Limit(format!("the answer is over {max} MiB; {advice}")));
         }
         self.is_truncated = room < rows.num_rows();
         Ok(!self.is_truncated)
@@ -137,32 +126,26 @@ impl Sink for Collector {
 
 pub async fn run(args: Args, gate: Gate, stop: CancellationToken) -> anyhow::Result<()> {
     let listener = Listener::bind(args.listen, "--listen", &gate).await?;
-    let concurrency = args.concurrency;
+    let concurrency = usize::from(args.concurrency.get());
     epochring_store::open_checked(&args.settings.cluster.cluster).await?;
-    let engine = Engine::new(args.settings, concurrency.get().into()).await?;
+    let engine = Engine::new(args.settings, concurrency as u64).await?;
     let server = Arc::new(Server {
         engine: engine.clone(),
         timeout: args.timeout,
-        concurrency: concurrency.get().into(),
-        turns: Semaphore::new(concurrency.get().into()),
-        admissions: Semaphore::new(usize::from(concurrency.get()) + WAITING_MAX),
+        running: Semaphore::new(concurrency),
+        running_or_waiting: Semaphore::new(concurrency + WAITING_MAX),
         ended: Mutex::default(),
         events_read: 0.into(),
     });
-    let routes = http::Routes::default()
-        .post("/v1/sql", Role::Read, sql)
-        .body_limit(2 * QUERY_BYTES_MAX)
-        .with_state(server.clone())
-        .merge(metrics::routes(
-            Role::Read,
-            move || Status {
-                role: "query",
-                running: (server.concurrency - server.turns.available_permits()) as u64,
-                queries: lock(&server.ended).clone(),
-                events_read: server.events_read.load(Relaxed),
-            },
-            report,
-        ));
+    let routes = http::Routes::default().post("/v1/sql", Role::Read, sql);
+    let routes = routes.body_limit(2 * QUERY_BYTES_MAX).with_state(server.clone());
+    let status = move || Status {
+        role: "query",
+        running: (concurrency - server.running.available_permits()) as u64,
+        queries: lock(&server.ended).clone(),
+        events_read: server.events_read.load(Relaxed),
+    };
+    let routes = routes.merge(metrics::routes(Role::Read, status, report));
     tracing::info!("listening on {}", listener.url());
     http::serve(listener, routes, stop).await;
     engine.close().await
@@ -185,7 +168,7 @@ async fn sql(
         Err(Error::Unavailable(_) | Error::Outdated(_)) => {
             ("unavailable", StatusCode::SERVICE_UNAVAILABLE)
         }
-        Err(Error::Left | Error::Other(_)) => ("failed", StatusCode::INTERNAL_SERVER_ERROR),
+        Err(Error::Cancelled | Error::Other(_)) => ("failed", StatusCode::INTERNAL_SERVER_ERROR),
     };
     lock(&server.ended).add(outcome, 1);
     answer.unwrap_or_else(|error| {
@@ -225,9 +208,9 @@ impl Server {
             is_partial: options.partial,
         };
         let is_sampled = request.sample.is_some();
-        let busy = || Error::Unavailable("too many queries are running".into());
-        let _admission = self.admissions.try_acquire().map_err(|_| busy())?;
-        let turn = tokio::time::timeout(self.timeout, self.turns.acquire()).await;
+        let busy = || Error::Unavailable("too many queries are running; try again later".into());
+        let _admission = self.running_or_waiting.try_acquire().map_err(|_| busy())?;
+        let turn = tokio::time::timeout(self.timeout, self.running.acquire()).await;
         let (_turn, started) = (turn.map_err(|_| busy())?, Instant::now());
 
         let format = options.format.unwrap_or(Format::Document);
@@ -238,32 +221,19 @@ impl Server {
         let Collector { renderer, is_truncated, .. } = collector;
         let mut body = renderer.finish();
         if format == Format::Document {
-            append_report(&mut body, &report, is_truncated, started.elapsed())?;
+            let (notes, stats, seconds) =
+                (&report.notes, &report.stats, started.elapsed().as_secs_f64());
+            let rest = json!({"truncated": is_truncated, "notes": notes, "stats": stats, "seconds": seconds});
+            // This joins two JSON objects into one.
+            body.pop();
+            body.push(b',');
+            body.extend(&rest.to_string().as_bytes()[1..]);
         }
-        let caveats = [
-            ("sampled", is_sampled),
-            ("partial", report.stats.gaps > 0),
-            ("truncated", is_truncated),
-        ];
+        let is_partial = report.stats.gaps > 0;
+        let caveats =
+            [("sampled", is_sampled), ("partial", is_partial), ("truncated", is_truncated)];
         let caveats = Vec::from_iter(caveats.iter().filter(|it| it.1).map(|it| it.0)).join(", ");
         let caveats = (!caveats.is_empty()).then_some([("epochring-result", caveats)]);
         Ok(([(header::CONTENT_TYPE, format.media_type())], caveats, body).into_response())
     }
-}
-
-/// Adds members to the JSON object that `body` is.
-fn append_report(
-    body: &mut Vec<u8>,
-    Report { notes, stats }: &Report,
-    is_truncated: bool,
-    took: Duration,
-) -> Result<(), Error> {
-    let seconds = took.as_secs_f64();
-    let rest =
-        json!({"truncated": is_truncated, "notes": notes, "stats": stats, "seconds": seconds});
-    body.pop();
-    let joint = body.len();
-    serde_json::to_writer(&mut *body, &rest).map_err(Error::other)?;
-    body[joint] = b',';
-    Ok(())
 }

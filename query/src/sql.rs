@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, bail};
 use bytesize::ByteSize;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::Field;
@@ -15,7 +15,7 @@ use crate::error::Error;
 use crate::plan::QUERY_BYTES_MAX;
 use crate::render::{Format, Renderer};
 use crate::run::{Request, Sample, Stats};
-use crate::settings::Settings;
+use crate::table::Settings;
 
 /// Output is held back until there is this much, so that a query can still start over.
 const HELD_BYTES_MAX: usize = 64 << 10;
@@ -37,15 +37,6 @@ pub struct Args {
     #[arg(allow_hyphen_values = true)]
     query: String,
 
-    #[command(flatten)]
-    asking: Asking,
-
-    #[command(flatten)]
-    settings: Settings,
-}
-
-#[derive(Debug, clap::Args)]
-struct Asking {
     /// How the rows are printed
     #[arg(long, value_enum, default_value = "table")]
     format: Format,
@@ -65,6 +56,9 @@ struct Asking {
     /// How long the query may take
     #[arg(long, value_name = "TIME", default_value = "10m", value_parser = time::parse_duration)]
     timeout: Duration,
+
+    #[command(flatten)]
+    settings: Settings,
 }
 
 struct Printer {
@@ -83,13 +77,10 @@ impl Sink for Printer {
         if self.renderer.out.len() >= HELD_BYTES_MAX {
             self.has_printed = true;
             let out = std::mem::take(&mut self.renderer.out);
-            tokio::task::block_in_place(|| output::bytes(&out)).map_err(|error| {
-                if error.is::<output::Closed>() {
-                    Error::Left
-                } else {
-                    Error::Other(format!("{error:#}"))
-                }
-            })?;
+            match tokio::task::block_in_place(|| output::bytes(&out)) {
+                Err(error) if error.is::<output::Closed>() => return Err(Error::Cancelled),
+                written => written.map_err(|error| Error::Other(format!("{error:#}")))?,
+            }
         }
         Ok(true)
     }
@@ -103,31 +94,34 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         read.context("cannot read the query")?;
     }
     let (engine, stop) = (Engine::new(args.settings, 1).await?, shutdown::on_signal()?);
-    let outcome = stop.run_until_cancelled(print(&engine, query, args.asking)).await;
+    let print = async {
+        let started = Instant::now();
+        let request =
+            Request { query: query.clone(), sample: args.sample, is_partial: args.partial };
+        let printer = Printer { renderer: Renderer::new(args.format), has_printed: false };
+        let answer = tokio::select! {
+            closed = output::closed() => return Err(closed.into()),
+            answer = engine.answer(request, args.timeout, printer) => answer,
+        };
+        let (printer, report) = match answer {
+            Ok(answer) => answer,
+            Err(Error::Cancelled) => return Ok(()),
+            Err(error @ Error::Unreadable(_)) => {
+                bail!("{} (--partial)", error.for_terminal(&query))
+            }
+            Err(error) => bail!(error.for_terminal(&query)),
+        };
+        let rows = printer.renderer.rows;
+        tokio::task::spawn_blocking(|| output::bytes(&printer.renderer.finish())).await??;
+        report.notes.iter().for_each(|note| output::note(output::printable(note)));
+        if args.stats {
+            output::note(describe(rows, started.elapsed(), &report.stats));
+        }
+        Ok(())
+    };
+    let outcome = stop.run_until_cancelled(print).await;
     let closed = engine.close().await;
     outcome.context("the query was interrupted")?.and(closed)
-}
-
-async fn print(engine: &Engine, query: String, args: Asking) -> anyhow::Result<()> {
-    let started = Instant::now();
-    let request = Request { query: query.clone(), sample: args.sample, is_partial: args.partial };
-    let printer = Printer { renderer: Renderer::new(args.format), has_printed: false };
-    let (printer, report) = tokio::select! {
-        closed = output::closed() => return Err(closed.into()),
-        answer = engine.answer(request, args.timeout, printer) => match answer {
-            Ok(answer) => answer,
-            Err(Error::Left) => return Ok(()),
-            Err(error @ Error::Unreadable(_)) => return Err(anyhow!("{} (--partial)", error.shown_in(&query))),
-            Err(error) => return Err(anyhow!(error.shown_in(&query))),
-        },
-    };
-    let rows = printer.renderer.rows;
-    tokio::task::spawn_blocking(|| output::bytes(&printer.renderer.finish())).await??;
-    report.notes.iter().for_each(|note| output::note(output::printable(note)));
-    if args.stats {
-        output::note(describe(rows, started.elapsed(), &report.stats));
-    }
-    Ok(())
 }
 
 fn describe(rows: u64, took: Duration, stats: &Stats) -> String {

@@ -7,7 +7,7 @@ use epochring_consumer_lib::{Error, Gap, Selection};
 use epochring_protocol::wire::KEYS_MAX;
 use epochring_store::{KeyRange, Store};
 
-use crate::error::ApiError;
+use crate::error::ApiResult;
 
 const MANIFESTS_PER_STEP: usize = 16;
 
@@ -26,7 +26,7 @@ impl<'a> Backwards<'a> {
     }
 
     /// The chunks of the next few epochs, newest first, of which there may be none.
-    pub async fn step(&mut self, gaps: &mut Vec<Gap>) -> Result<Vec<ChunkKey>, ApiError> {
+    pub async fn step(&mut self, gaps: &mut Vec<Gap>) -> ApiResult<Vec<ChunkKey>> {
         let Some(last) = self.epochs.clone().next_back() else { return Ok(Vec::new()) };
         // Keys sort by time only among epochs with as many digits.
         let shortest =

@@ -16,7 +16,7 @@ use serde_json::{Value, json};
 
 use super::Page;
 use crate::Shared;
-use crate::error::ApiError;
+use crate::error::JsonResult;
 
 /// Enough to estimate a node's share to about one percentage point.
 const SAMPLED_KEYS: u32 = 8192;
@@ -41,20 +41,18 @@ struct Freshness {
     worst_seconds: f64,
 }
 
-pub(super) async fn show(State(console): Shared) -> Result<Json<Value>, ApiError> {
-    let (page, store) = (&console.page, &*console.store);
+pub(super) async fn show(State(console): Shared) -> JsonResult<Value> {
+    let (page, store, client) = (&console.page, &*console.store, &console.page.cluster_client);
     let relocators = async {
-        let relocators = page.cluster_client.relocators(store).await?;
+        let relocators = client.relocators(store).await?;
         Ok::<_, StoreError>((freshness(store, &relocators).await?, relocators))
     };
     let storage = async {
-        if let Some(report) =
-            page.cluster_client.followed_store(&page.cluster, &console.store).await?
-        {
+        if let Some(report) = client.followed_store(&page.cluster, &console.store).await? {
             let totals = substream_totals(report.companions.iter().map(|it| &it.companion));
             return Ok(json!({"store": report, "substreams": totals, "nodes": [], "shares": {}}));
         }
-        let (ring, nodes) = page.cluster_client.nodes(&page.cluster).await?;
+        let (ring, nodes) = client.nodes(&page.cluster).await?;
         Ok::<_, StoreError>(json!({
             "shares": tokio::task::block_in_place(|| shares(page, &ring)),
             "substreams": substream_totals(nodes.iter().map(|node| &node.companion)),

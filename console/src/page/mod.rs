@@ -71,12 +71,8 @@ impl Page {
     pub fn new(cluster: String, program: PathBuf) -> Self {
         let launch = Launch { program, commands: None, priority: Priority::Isolated };
         let workers = Pool::new(move || launch.clone());
-        Self {
-            cluster,
-            cluster_client: ClusterClient::default(),
-            workers,
-            shares: Mutex::default(),
-        }
+        let (cluster_client, shares) = Default::default();
+        Self { cluster, cluster_client, workers, shares }
     }
 }
 

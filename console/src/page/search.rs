@@ -3,6 +3,7 @@
 //! It reads from the newest second back, or live from a cursor, and stops once it has a screenful
 //! or has taken long enough. The answer says where to go on, and whether it left anything out.
 
+use std::fmt::Display;
 use std::time::Duration;
 
 use axum::Json;
@@ -17,7 +18,7 @@ use serde::{Deserialize, Serialize};
 use tokio::task::block_in_place;
 
 use super::backwards::Backwards;
-use crate::error::ApiError;
+use crate::error::{ApiError, ApiResult, JsonResult};
 use crate::params::Body;
 use crate::{Console, Shared};
 
@@ -92,10 +93,7 @@ struct Search<'a> {
     found: Found,
 }
 
-pub(super) async fn run(
-    State(console): Shared,
-    request: Body<Request>,
-) -> Result<Json<Found>, ApiError> {
+pub(super) async fn run(State(console): Shared, request: Body<Request>) -> JsonResult<Found> {
     let (Request { source, jq, trial, from, until, cursor }, _slot) =
         (request?.0, console.reads.acquire()?);
     let jq = if jq.trim().is_empty() { "." } else { &jq };
@@ -108,47 +106,40 @@ pub(super) async fn run(
     let plan = plan.map_err(ApiError::bad_request)?;
     let filter =
         format!(". as $event | ({jq}\n) | if . == true then $event elif . == false then empty end");
-    let definition =
-        if trial.is_some() { given } else { Definition::jq(source.filter(), Per::Event, &filter) };
-    // A filter may pass a whole chunk, which is more than a substream may store.
-    let limits = Limits { result_bytes: Limits::CEILING.result_bytes, ..Limits::DEFAULT };
-    let run = Run::new(&definition, if trial.is_some() { Limits::DEFAULT } else { limits }, None);
-
-    let found = Found { plan, ..Found::default() };
-    let mut search = Search {
-        console: &console,
-        run,
-        is_trial: trial.is_some(),
-        started: Instant::now(),
-        bytes: 0,
-        found,
+    let run = if trial.is_some() {
+        Run::new(&given, Limits::DEFAULT, None)
+    } else {
+        // A filter may pass a whole chunk, which is more than a substream may store.
+        let limits = Limits { result_bytes: Limits::CEILING.result_bytes, ..Limits::DEFAULT };
+        Run::new(&Definition::jq(source.filter(), Per::Event, &filter), limits, None)
     };
+
+    let (found, is_trial, started) =
+        (Found { plan, ..Found::default() }, trial.is_some(), Instant::now());
+    let mut search = Search { console: &console, run, is_trial, started, bytes: 0, found };
     let selection = source.select(&console.client);
     let second = |text: Option<String>| {
         text.map(|it| time::parse(&it)).transpose().map_err(ApiError::bad_request)
     };
-    match cursor {
-        Some(cursor) => {
-            search.live(&selection, cursor.parse().map_err(ApiError::bad_request)?).await?
-        }
-        None => {
-            // The live tail takes over where this ends, so that the two never show an event twice.
-            let live_from = clock::open_seal().saturating_sub(1);
-            let newest = if search.is_trial { clock::second() + 1 } else { live_from };
-            let until = second(until)?.unwrap_or(newest);
-            search.found.cursor = Cursor::at(live_from).to_string();
-            // This makes an unknown substream an error even where there are no chunks.
-            selection.poll(0).await?;
-            let listing =
-                Backwards::new(&*console.store, &selection, second(from)?.unwrap_or(0)..until);
-            search.past(listing, source.substream.is_some().then_some(&selection)).await?;
-        }
+    if let Some(cursor) = cursor {
+        search.live(&selection, cursor.parse().map_err(ApiError::bad_request)?).await?;
+    } else {
+        // The live tail takes over where this ends, so that the two never show an event twice.
+        let live_from = clock::open_seal().saturating_sub(1);
+        let until =
+            second(until)?.unwrap_or(if is_trial { clock::second() + 1 } else { live_from });
+        search.found.cursor = Cursor::at(live_from).to_string();
+        // This makes an unknown substream an error even where there are no chunks.
+        selection.poll(0).await?;
+        let listing =
+            Backwards::new(&*console.store, &selection, second(from)?.unwrap_or(0)..until);
+        search.past(listing, source.substream.is_some().then_some(&selection)).await?;
     }
     Ok(Json(search.found))
 }
 
 impl Search<'_> {
-    async fn live(&mut self, selection: &Selection, mut cursor: Cursor) -> Result<(), ApiError> {
+    async fn live(&mut self, selection: &Selection, mut cursor: Cursor) -> ApiResult<()> {
         let mut follower = selection.follow(cursor.clone());
         if let Ok(next) = timeout(LIVE_WAIT, follower.next_streaming()).await {
             let (second, batches) = next?;
@@ -169,7 +160,7 @@ impl Search<'_> {
         &mut self,
         mut listing: Backwards<'_>,
         results: Option<&Selection>,
-    ) -> Result<(), ApiError> {
+    ) -> ApiResult<()> {
         let from = listing.epochs.start;
         while !listing.epochs.is_empty() && !self.has_enough() {
             let mut gaps = Vec::new();
@@ -191,12 +182,11 @@ impl Search<'_> {
         Ok(())
     }
 
-    async fn take_chunks(&mut self, keys: &[ChunkKey]) -> Result<(), ApiError> {
+    async fn take_chunks(&mut self, keys: &[ChunkKey]) -> ApiResult<()> {
         for keys in keys.chunks(CHUNKS_PER_READ) {
             let names = Vec::from_iter(keys.iter().map(ChunkKey::to_string));
-            for (key, lookup) in
-                keys.iter().zip(self.console.store.get_many(bucket::EVENTS, &names).await?)
-            {
+            let lookups = self.console.store.get_many(bucket::EVENTS, &names).await?;
+            for (key, lookup) in keys.iter().zip(lookups) {
                 if self.must_stop() {
                     return Ok(());
                 }
@@ -207,10 +197,7 @@ impl Search<'_> {
                     Ok(Some((events, chunk))) => {
                         self.take(key, events.into(), Input::Chunk(chunk)).await
                     }
-                    Ok(None) => self.note_gap(format_args!(
-                        "a chunk of second {} has expired or is lost",
-                        key.tags().epoch
-                    )),
+                    Ok(None) => self.note_chunk(key, "it has expired or is lost"),
                     Err(damage) => self.note_gap(damage),
                 }
             }
@@ -218,7 +205,7 @@ impl Search<'_> {
         Ok(())
     }
 
-    async fn take_batches(&mut self, mut batches: Batches) -> Result<(), ApiError> {
+    async fn take_batches(&mut self, mut batches: Batches) -> ApiResult<()> {
         let first = self.found.rows.len();
         while let Some(batch) = batches.next().await {
             match batch {
@@ -240,11 +227,11 @@ impl Search<'_> {
         let (output, usage) = match workers.run(tags, &input, &self.run).await {
             Ok((Outcome::Done(output), usage)) => (output, usage),
             Ok((Outcome::Shed(shed), _)) => return self.found.shed = Some(shed.to_string()),
-            Err(error) => return self.note_gap(format_args!("{key}: {error}")),
+            Err(error) => return self.note_chunk(key, error),
         };
         let lines = match block_in_place(|| output.to_json_lines()) {
             Ok(lines) => lines,
-            Err(error) => return self.note_gap(format_args!("{key}: {error}")),
+            Err(error) => return self.note_chunk(key, error),
         };
         let found = &mut self.found;
         (found.events, found.values) = (found.events + events, found.values + output.values);
@@ -264,6 +251,10 @@ impl Search<'_> {
 
     fn note_gap(&mut self, gap: impl ToString) {
         (self.found.gaps, self.found.last_gap) = (self.found.gaps + 1, Some(gap.to_string()));
+    }
+
+    fn note_chunk(&mut self, key: &ChunkKey, cause: impl Display) {
+        self.note_gap(format_args!("a chunk of second {}: {cause}", key.tags().epoch));
     }
 
     fn has_enough(&self) -> bool {

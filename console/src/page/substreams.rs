@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::Shared;
-use crate::error::ApiError;
+use crate::error::{ApiError, ApiResult, JsonResult};
 use crate::params::{Body, Name};
 
 #[derive(Deserialize)]
@@ -26,7 +26,7 @@ pub(super) async fn add(
     State(console): Shared,
     Name(name): Name,
     draft: Body<Draft>,
-) -> Result<Json<Value>, ApiError> {
+) -> JsonResult<Value> {
     let Draft { filter, per, jq, replaces } = draft?.0;
     let mut definition = Definition::jq(filter, per, &jq);
     tokio::task::block_in_place(|| Registry::check(&name, &definition))?;
@@ -42,10 +42,7 @@ pub(super) async fn add(
     Ok(Json(json!({ "version": registry.add(&*console.store, &name, definition).await? })))
 }
 
-pub(super) async fn remove(
-    State(console): Shared,
-    Name(name): Name,
-) -> Result<StatusCode, ApiError> {
+pub(super) async fn remove(State(console): Shared, Name(name): Name) -> ApiResult<StatusCode> {
     Registry::check_name(&name)?;
     console.catalog.check_unread(&name).await?;
     Registry::read(&*console.store).await?.remove(&*console.store, &name).await?;

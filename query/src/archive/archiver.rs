@@ -8,6 +8,7 @@ use bytesize::ByteSize;
 use epochring_blob::bucket;
 use epochring_consumer_lib::{self as consumer, Batches, Client, Cursor, Gap, Second};
 use epochring_protocol::time;
+use epochring_runtime::retry::Backoff;
 use epochring_runtime::{clock, files};
 use epochring_service::flags::ClusterFlag;
 use epochring_service::output;
@@ -29,9 +30,9 @@ const FILE_BYTES_PER_BUFFERED: u64 = 2;
 const PARTITIONS_FULL_MAX: u64 = 4;
 
 /// Longer than a silent relocator holds up a follower. After that, perhaps none runs.
-const QUIET: Duration = Duration::from_secs(12);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(12);
 
-const RETRY_PAUSE_MAX: Duration = Duration::from_secs(30);
+const BACKOFF: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(30));
 const FAILURES_MAX_ONCE: u32 = 5;
 
 /// Clocks differ, and a chunk that is forgotten too early would count twice.
@@ -111,13 +112,14 @@ pub async fn run(mut args: Args, stop: CancellationToken) -> anyhow::Result<()> 
         if gives_up || !matches!(error, Error::Unavailable(_)) {
             return Err(anyhow!(error));
         }
-        let pause = Duration::from_secs(1 << archiver.failures.min(6)).min(RETRY_PAUSE_MAX);
+        let pause = BACKOFF.pause(archiver.failures);
         tracing::warn!("trying again in {pause:?}: {error}");
         if stop.run_until_cancelled(sleep(pause)).await.is_none() {
             break;
         }
     }
-    ensure!(archiver.gaps == 0, "the archive lacks {}", output::count(archiver.gaps, "part"));
+    let parts = output::count(archiver.gaps, "part");
+    ensure!(archiver.gaps == 0, "the archive lacks {parts} that could not be read; see the log");
     Ok(())
 }
 
@@ -126,30 +128,22 @@ impl Archiver {
     async fn recover(&mut self) -> Result<Entry, Error> {
         let watermark = self.store.watermark().await?;
         let start = self.args.from.unwrap_or(watermark.chunks.max(watermark.listings));
-        let entry = match self.archive.newest().await? {
-            Some(entry) if entry.types != self.args.types => {
-                let types = if entry.types.is_empty() {
-                    "all types".into()
-                } else {
-                    format!("--type {}", entry.types.join(" --type "))
-                };
-                return Err(Error::Other(format!(
-                    "{} was started with {types}; keep to that",
-                    self.args.to
-                )));
-            }
-            Some(entry) => entry,
-            None => Entry {
-                number: 0,
-                writer: 0,
-                types: self.args.types.clone(),
-                start,
-                cursor: Cursor::at(start),
-                gaps: None,
-                seen: Default::default(),
-                files: Vec::new(),
-            },
-        };
+        let entry = self.archive.newest().await?.unwrap_or_else(|| Entry {
+            number: 0,
+            writer: 0,
+            types: self.args.types.clone(),
+            start,
+            cursor: Cursor::at(start),
+            gaps: None,
+            seen: Default::default(),
+            files: Vec::new(),
+        });
+        if entry.types != self.args.types {
+            let flags = format!("--type {}", entry.types.join(" --type "));
+            let types = if entry.types.is_empty() { "all types" } else { &flags };
+            let (to, advice) = (&self.args.to, "give the same types, or another --to");
+            return Err(Error::Other(format!("{to} was started with {types}; {advice}")));
+        }
         self.archive.publish(&entry).await?;
         self.has_started = true;
         Ok(Entry { writer: fastrand::u64(..), ..entry })
@@ -163,19 +157,20 @@ impl Archiver {
         // The first files come as soon as it has caught up.
         let (mut due, mut has_caught_up) = (Instant::now(), false);
         loop {
-            let next = stop.run_until_cancelled(timeout(QUIET, follower.next_streaming())).await;
+            let next =
+                stop.run_until_cancelled(timeout(IDLE_TIMEOUT, follower.next_streaming())).await;
             match next {
                 None => return self.flush(&mut entry, &mut buffer).await,
                 Some(Err(_)) => has_caught_up |= self.is_at_end(&entry.cursor).await?,
                 Some(Ok(next)) => {
                     let (second, batches) = next?;
                     has_caught_up |= second.second + 1 >= self.target && !second.late;
-                    buffer = self.take(second, batches, &mut entry, buffer).await?;
+                    buffer = self.add_second(second, batches, &mut entry, buffer).await?;
                     entry.cursor = follower.cursor().clone();
                 }
             }
             let full = self.args.file_size.as_u64() / FILE_BYTES_PER_BUFFERED;
-            let is_full = buffer.bytes.1 > full || buffer.bytes.0 > full * PARTITIONS_FULL_MAX;
+            let is_full = buffer.largest_bytes > full || buffer.bytes > full * PARTITIONS_FULL_MAX;
             let is_due = has_caught_up && Instant::now() >= due;
             if is_full || is_due {
                 self.flush(&mut entry, &mut buffer).await?;
@@ -183,7 +178,7 @@ impl Archiver {
             if is_due && self.args.once {
                 return Ok(());
             } else if is_due {
-                due = Instant::now() + self.pace().await?;
+                due = Instant::now() + self.flush_interval().await?;
             }
         }
     }
@@ -195,12 +190,12 @@ impl Archiver {
     }
 
     /// What is only in memory must be in the ring for a good while longer.
-    async fn pace(&self) -> Result<Duration, Error> {
+    async fn flush_interval(&self) -> Result<Duration, Error> {
         let kept_for = clock::second().saturating_sub(self.store.watermark().await?.chunks);
         Ok(self.args.every.min(Duration::from_secs(kept_for / 4)))
     }
 
-    async fn take(
+    async fn add_second(
         &mut self,
         second: Second,
         mut batches: Batches,
@@ -209,33 +204,29 @@ impl Archiver {
     ) -> Result<Buffer, Error> {
         let mut keys = Vec::new();
         while let Some(batch) = batches.next().await {
-            let batch = match batch {
-                Ok(batch) => batch,
-                Err(consumer::Error::Gap(gap)) => {
-                    self.miss(&gap, entry);
-                    continue;
-                }
-                Err(error) => return Err(error.into()),
-            };
+            if let Err(consumer::Error::Gap(gap)) = &batch {
+                self.record_gap(gap, entry);
+                continue;
+            }
+            let batch = batch?;
             keys.push(batch.key().to_owned());
-            buffer = spawn_blocking(move || buffer.add(&batch).map(|()| buffer))
-                .await
-                .map_err(Error::other)??;
+            let adding = spawn_blocking(move || buffer.add(&batch).map(|()| buffer));
+            buffer = adding.await.map_err(Error::other)??;
         }
         for gap in second.batches.iter().filter_map(|batch| batch.as_ref().err()) {
-            self.miss(gap, entry);
+            self.record_gap(gap, entry);
         }
         entry.seen.add(clock::second(), keys.iter().map(String::as_str));
         Ok(buffer)
     }
 
     /// Waiting for it would let all that comes after it expire too.
-    fn miss(&mut self, gap: &Gap, entry: &mut Entry) {
+    fn record_gap(&mut self, gap: &Gap, entry: &mut Entry) {
         // A new archive is of what is stored, and some of that expires as it starts.
         if gap.is_expired() && entry.number == 0 && self.args.from.is_none() {
             return;
         }
-        tracing::error!("the archive goes without this: {gap}");
+        tracing::error!("left out of the archive: {gap}");
         self.gaps += 1;
         entry.gaps = Some((entry.gaps.as_ref().map_or(0, |it| it.0) + 1, gap.to_string()));
         if !gap.is_expired() {
@@ -247,10 +238,9 @@ impl Archiver {
     async fn flush(&mut self, entry: &mut Entry, buffer: &mut Buffer) -> Result<(), Error> {
         (entry.number, entry.files) = (entry.number + 1, Vec::new());
         for (number, partition) in buffer.take().enumerate() {
-            let written =
-                spawn_blocking(|| write::parquet(partition)).await.map_err(Error::other)?;
-            let written =
-                written.map_err(|it| Error::Other(format!("cannot make a file: {it:#}")))?;
+            let writing = spawn_blocking(|| write::parquet(partition));
+            let failed = |error| Error::Other(format!("cannot make a Parquet file: {error:#}"));
+            let written = writing.await.map_err(Error::other)?.map_err(failed)?;
             let file = File {
                 name: layout::file_name(&written.kind, &written.epochs, entry.number, number),
                 staged: entry.staged_name(number),
@@ -266,15 +256,11 @@ impl Archiver {
         }
         self.archive.commit(entry).await?;
         self.failures = 0;
-        let (events, bytes) =
-            entry.files.iter().fold((0, 0), |(a, b), it| (a + it.events, b + it.bytes));
-        tracing::info!(
-            "archived {} in {} ({}), up to {}",
-            output::count(events, "event"),
-            output::count(entry.files.len() as u64, "file"),
-            ByteSize(bytes),
-            time::show(entry.cursor.second()),
-        );
+        let events = output::count(entry.files.iter().map(|file| file.events).sum(), "event");
+        let files = output::count(entry.files.len() as u64, "file");
+        let bytes = ByteSize(entry.files.iter().map(|file| file.bytes).sum());
+        let until = time::show(entry.cursor.second());
+        tracing::info!("archived {events} in {files} ({bytes}), up to {until}");
         Ok(())
     }
 }

@@ -36,10 +36,8 @@ pub(super) struct Footer {
 
 impl Footer {
     pub fn encode(&self) -> KeyValue {
-        KeyValue::new(
-            KEY.into(),
-            String::from_utf8_lossy(&envelope::to_json(FORMAT, self)).into_owned(),
-        )
+        let json = envelope::to_json(FORMAT, self);
+        KeyValue::new(KEY.into(), String::from_utf8_lossy(&json).into_owned())
     }
 
     pub fn of(metadata: &ParquetMetaData) -> Result<Self> {

@@ -21,9 +21,8 @@ const NO_NAME: &str = "__HIVE_DEFAULT_PARTITION__";
 pub(super) fn folder_of(kind: &str) -> String {
     let mut name = escape(kind).to_string();
     if name.len() > NAME_BYTES_MAX {
-        let pieces = kind.split_inclusive(|_| true).map(|it| escape(it).to_string());
         name.clear();
-        for piece in pieces {
+        for piece in kind.split_inclusive(|_| true).map(|it| escape(it).to_string()) {
             if name.len() + piece.len() > NAME_BYTES_MAX {
                 break;
             }
@@ -42,11 +41,8 @@ pub(super) fn file_name(kind: &str, epochs: &Range<u64>, entry: u64, number: usi
 
 /// The entry that committed a file, and the epochs in it.
 pub(super) fn parse_name(path: &Path) -> Option<(u64, Range<u64>)> {
-    let [entry, first, last] =
-        Vec::from_iter(path.filename()?.strip_suffix(".parquet")?.split('-'))[..]
-    else {
-        return None;
-    };
+    let parts = Vec::from_iter(path.filename()?.strip_suffix(".parquet")?.split('-'));
+    let [entry, first, last] = parts[..] else { return None };
     let epochs = first.parse().ok()?..last.parse::<u64>().ok()?.checked_add(1)?;
     Some((entry.split_once('.')?.0.parse().ok()?, epochs))
 }

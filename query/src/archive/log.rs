@@ -16,7 +16,7 @@ use crate::error::Error;
 
 const FORMAT: u64 = 1;
 const LOG: &str = "_log";
-const STAGING: &str = "_staging";
+pub(super) const STAGING: &str = "_staging";
 
 /// Older ones stay for a while, since a reader may have listed one.
 const ENTRIES_KEPT: u64 = 16;
@@ -63,10 +63,6 @@ impl Archive {
         Ok(self.store.list(Some(&path(folder)?)).try_collect().await?)
     }
 
-    pub(super) async fn staged(&self) -> Result<Vec<ObjectMeta>, Error> {
-        self.list(STAGING).await
-    }
-
     fn entry_path(number: u64) -> Path {
         format!("{LOG}/{number:08}.json").into()
     }
@@ -77,9 +73,8 @@ impl Archive {
         };
         let path = Self::entry_path(number);
         let entry = envelope::from_json(FORMAT, &self.store.get(&path).await?.bytes().await?);
-        entry
-            .map(Some)
-            .map_err(|it| Error::Other(format!("cannot read {}/{path}: {it}", self.address)))
+        let unreadable = |cause| format!("cannot read {}/{path}: {cause}", self.address);
+        entry.map(Some).map_err(unreadable).map_err(Error::Other)
     }
 
     pub(super) async fn commit(&self, entry: &Entry) -> Result<(), Error> {
@@ -93,7 +88,10 @@ impl Archive {
             Some(newest) if (newest.number, newest.writer) == (entry.number, entry.writer) => {
                 self.publish(entry).await
             }
-            _ => Err(Error::Other(format!("another archiver writes to {}", self.address))),
+            _ => Err(Error::Other(format!(
+                "another archiver writes to {}; run only one",
+                self.address
+            ))),
         }
     }
 
@@ -103,9 +101,8 @@ impl Archive {
         for file in &entry.files {
             done_if_gone(self.store.rename(&path(&file.staged)?, &path(&file.name)?).await)?;
         }
-        for (folder, last) in
-            [(STAGING, entry.number), (LOG, entry.number.saturating_sub(ENTRIES_KEPT))]
-        {
+        let last_outdated = entry.number.saturating_sub(ENTRIES_KEPT);
+        for (folder, last) in [(STAGING, entry.number), (LOG, last_outdated)] {
             for file in self.list(folder).await? {
                 if number_of(&file).is_some_and(|number| number <= last) {
                     done_if_gone(self.store.delete(&file.location).await)?;

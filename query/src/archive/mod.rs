@@ -24,7 +24,7 @@ use object_store::local::LocalFileSystem;
 use object_store::prefix::PrefixStore;
 
 pub use self::archiver::{Args, EXAMPLES, run};
-pub use self::snapshot::{FileQueue, Snapshot};
+pub use self::snapshot::Snapshot;
 
 /// Time for a whole file on a slow line.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(900);

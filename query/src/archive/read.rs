@@ -41,8 +41,8 @@ pub(super) async fn open(scan: Arc<Scan>, file: StoredFile) -> Result<Batches, E
         return Ok(stream::empty().boxed());
     }
     let builder = ParquetRecordBatchStreamBuilder::new(file).await.map_err(unreadable)?;
-    let (footer, metadata) =
-        (Footer::of(builder.metadata()).map_err(unreadable)?, builder.metadata());
+    let metadata = builder.metadata();
+    let footer = Footer::of(metadata).map_err(unreadable)?;
     let lacks = |path| footer.fields.kinds_at(path).is_none();
     if !scan.scope.has_type(&footer.kind) || scan.conditions.iter().any(|it| lacks(&it.path)) {
         return Ok(stream::empty().boxed());
@@ -66,12 +66,10 @@ pub(super) async fn open(scan: Arc<Scan>, file: StoredFile) -> Result<Batches, E
         _ => true,
     };
     let groups = (0..metadata.num_row_groups()).filter(is_in_range).collect();
-    let (mask, has_raw) =
-        (ProjectionMask::roots(builder.parquet_schema(), places), needed.contains(RAW));
-    let builder = builder.with_projection(mask).with_row_groups(groups);
-    let batches =
-        builder.with_batch_size(if has_raw { BATCH_ROWS_WITH_RAW } else { BATCH_ROWS }).build();
-    let batches = batches.map_err(unreadable)?.map_err(unreadable);
+    let mask = ProjectionMask::roots(builder.parquet_schema(), places);
+    let batch_rows = if needed.contains(RAW) { BATCH_ROWS_WITH_RAW } else { BATCH_ROWS };
+    let builder = builder.with_projection(mask).with_row_groups(groups).with_batch_size(batch_rows);
+    let batches = builder.build().map_err(unreadable)?.map_err(unreadable);
     Ok(batches.map(move |stored| reader.rows(&stored?)).boxed())
 }
 
@@ -83,12 +81,8 @@ impl Reader {
             Content::Time => Some(EPOCH),
             Content::Field(path, wanted) => {
                 self.footer.fields.kinds_at(path)?;
-                let mut typed = self.footer.columns.iter();
-                Some(
-                    typed
-                        .find(|(its, stored, _)| (its, stored) == (path, wanted))
-                        .map_or(RAW, |it| &it.2),
-                )
+                let typed = self.footer.columns.iter().find(|it| (&it.0, &it.1) == (path, wanted));
+                Some(typed.map_or(RAW, |(.., name)| name))
             }
             _ => Some(&column.name),
         }
@@ -134,9 +128,8 @@ impl Reader {
                         Some(table) => table,
                         None => table.insert(self.unpack(raw)?),
                     };
-                    let mut builder = FieldBuilder::new(&column.content);
-                    builder.add(path, &*table.values(path).map_err(unreadable)?, None)?;
-                    builder.finish()?
+                    let values = table.values(path).map_err(unreadable)?;
+                    FieldBuilder::array_of(&column.content, path, &values)?
                 }
                 (_, Some(array)) => cast(array, field.data_type())?,
                 (_, None) => new_null_array(field.data_type(), rows),
@@ -147,7 +140,7 @@ impl Reader {
     }
 
     fn unpack(&mut self, raw: &ArrayRef) -> Result<Table<'static>, Error> {
-        let lines = raw.as_string_opt::<i32>().ok_or_else(|| unreadable("_raw is no text"))?;
+        let lines = raw.as_string_opt::<i32>().ok_or_else(|| unreadable("_raw is not text"))?;
         let rows = self.json.of(lines.iter().map(|line| line.unwrap_or_default().as_bytes()));
         rows.and_then(|rows| Table::of_rows(&rows)).map_err(unreadable)
     }
@@ -155,5 +148,5 @@ impl Reader {
 
 fn epochs(stored: &RecordBatch) -> Result<&[i64], Error> {
     let epochs = stored.column_by_name(EPOCH).and_then(|it| it.as_primitive_opt::<Int64Type>());
-    Ok(epochs.ok_or_else(|| unreadable("epoch is no integer"))?.values())
+    Ok(epochs.ok_or_else(|| unreadable("epoch is not an integer"))?.values())
 }

@@ -12,16 +12,13 @@ use epochring_service::output;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::footer::{Footer, StoredFile};
-use super::log::Entry;
+use super::log::{Entry, STAGING};
 use super::{Archive, layout, read};
 use crate::error::Error;
 use crate::run::Run;
 use crate::table::{Batches, Scan, Scope};
 
 const FOOTERS_AT_ONCE: usize = 16;
-
-/// The place of the next file that no partition has taken.
-pub type FileQueue = AtomicUsize;
 
 pub struct Snapshot {
     entry: Entry,
@@ -34,16 +31,16 @@ pub struct Snapshot {
 
 impl Snapshot {
     pub async fn take(archive: &Archive, scope: &Scope, run: &Run) -> Result<Self, Error> {
-        let entry = archive.newest().await?;
-        let entry = entry
-            .ok_or_else(|| Error::Other(format!("there is no archive at {}", archive.address)))?;
+        let Some(entry) = archive.newest().await? else {
+            return Err(Error::Other(format!("there is no archive at {}", archive.address)));
+        };
         let folders: Vec<String> = match &scope.types {
             Some(types) => types.iter().map(|kind| layout::folder_of(kind) + "/").collect(),
             None => vec![String::new()],
         };
         // The newest entry's files may be on the move, so staging is looked at first.
-        let staged =
-            HashSet::<_>::from_iter(archive.staged().await?.into_iter().map(|it| it.location));
+        let staged = archive.list(STAGING).await?;
+        let staged = HashSet::<_>::from_iter(staged.into_iter().map(|it| it.location));
         let mut found = BTreeMap::new();
         for file in &entry.files {
             let (path, from) = (layout::path(&file.name)?, layout::path(&file.staged)?);
@@ -52,9 +49,8 @@ impl Snapshot {
             }
         }
         for folder in &folders {
-            found.extend(
-                archive.list(folder).await?.into_iter().map(|it| (it.location, (None, it.size))),
-            );
+            let listed = archive.list(folder).await?;
+            found.extend(listed.into_iter().map(|it| (it.location, (None, it.size))));
         }
         let (mut files, mut days) = (Vec::new(), HashMap::<_, HashSet<_>>::new());
         for (path, (staged, bytes)) in found {
@@ -62,19 +58,11 @@ impl Snapshot {
                 Some((number, epochs)) if number <= entry.number && scope.overlaps(&epochs) => {
                     let folder = path.as_ref().split('/').next().unwrap_or_default().to_owned();
                     days.entry(folder).or_default().insert(epochs.start / layout::DAY_SECONDS);
-                    files.push(StoredFile {
-                        store: archive.store.clone(),
-                        path,
-                        staged,
-                        bytes,
-                        epochs,
-                    });
+                    let store = archive.store.clone();
+                    files.push(StoredFile { store, path, staged, bytes, epochs });
                 }
                 None if path.extension() == Some("parquet") => {
-                    run.note(
-                        "the archive has files that the archiver did not name, which are left out"
-                            .into(),
-                    );
+                    run.note("files in the archive that the archiver did not write are left out");
                 }
                 _ => {}
             }
@@ -82,9 +70,7 @@ impl Snapshot {
         files.sort_by_key(|file| file.epochs.start);
         if let Some((count, last)) = &entry.gaps {
             let parts = output::count(*count, "part");
-            run.note(format!(
-                "the archiver has had to go without {parts} in all; the last: {last}"
-            ));
+            run.note(format!("the archiver had to skip {parts} in all; the last: {last}"));
         }
         Ok(Self { entry, scope: scope.clone(), files, days })
     }
@@ -114,7 +100,7 @@ impl Snapshot {
             match footer {
                 Ok(footer) if self.scope.has_type(&footer.kind) => fields.merge(&footer.fields),
                 Err(ParquetError::External(cause)) if cause.is::<object_store::Error>() => {
-                    return Err(Error::Unavailable(format!("the archive cannot be used: {cause}")));
+                    return Err(Error::archive(cause));
                 }
                 _ => {}
             }
@@ -122,18 +108,19 @@ impl Snapshot {
         Ok(fields)
     }
 
-    pub fn batches(self: Arc<Self>, scan: Arc<Scan>, queue: Arc<FileQueue>) -> Batches {
+    /// The partitions of a scan share `next_file`, so that each file is read once.
+    pub fn batches(self: Arc<Self>, scan: Arc<Scan>, next_file: Arc<AtomicUsize>) -> Batches {
         let files =
-            std::iter::from_fn(move || self.files.get(queue.fetch_add(1, Relaxed)).cloned());
+            std::iter::from_fn(move || self.files.get(next_file.fetch_add(1, Relaxed)).cloned());
         let read = move |file: StoredFile| {
             let (run, path) = (scan.table.run.clone(), file.path.clone());
             let batches = stream::once(read::open(scan.clone(), file)).try_flatten();
             batches.filter_map(move |batch| {
                 std::future::ready(match batch {
-                    Err(Error::Unreadable(cause)) => run
-                        .gap(format_args!("cannot read {path} in the archive: {cause}"))
-                        .err()
-                        .map(Err),
+                    Err(Error::Unreadable(cause)) => {
+                        let cause = format!("cannot read {path} in the archive: {cause}");
+                        run.skip_gap(Err(Error::Unreadable(cause))).err().map(Err)
+                    }
                     other => Some(other),
                 })
             })

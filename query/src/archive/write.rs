@@ -13,7 +13,7 @@ use datafusion::parquet::basic::{Compression, ZstdLevel};
 use datafusion::parquet::file::properties::{EnabledStatistics, WriterProperties};
 use epochring_blob::Table;
 
-use super::buffer::{Held, Partition};
+use super::buffer::{BufferedChunk, Partition};
 use super::footer::Footer;
 use crate::table::{BatchBuilder, Column, Content, Events, JsonRows, Schema, UTC};
 
@@ -26,6 +26,7 @@ const SAMPLED_EVENTS: usize = 20_000;
 const ROW_GROUP_ROWS_MAX: usize = 256 << 10;
 const ROW_GROUP_BYTES_MAX: usize = 64 << 20;
 const ZSTD_LEVEL: i32 = 3;
+const MSGPACK_NIL: [u8; 1] = [0xc0];
 
 pub(super) struct Written {
     pub kind: String,
@@ -66,13 +67,10 @@ pub(super) fn parquet(Partition { mut chunks, fields, .. }: Partition) -> anyhow
         builder.add(Events { key: &chunk.key, count: chunk.events, table, json_lines }, &[])?;
         if builder.is_full() || place + 1 == chunks.len() {
             let batch = builder.finish()?;
-            let arrays = batch
-                .columns()
-                .iter()
-                .zip(stored.fields())
-                .map(|(it, to)| cast(it, to.data_type()));
-            writer
-                .write(&RecordBatch::try_new(stored.clone(), arrays.collect::<Result<_, _>>()?)?)?;
+            let pairs = batch.columns().iter().zip(stored.fields());
+            let arrays = pairs.map(|(array, field)| cast(array, field.data_type()));
+            let arrays = arrays.collect::<Result<_, _>>()?;
+            writer.write(&RecordBatch::try_new(stored.clone(), arrays)?)?;
         }
     }
     Ok(Written {
@@ -84,19 +82,20 @@ pub(super) fn parquet(Partition { mut chunks, fields, .. }: Partition) -> anyhow
 }
 
 fn stored_field(column: &Column) -> Field {
-    match column.content {
-        Content::Time => column
-            .field()
-            .with_data_type(DataType::Timestamp(TimeUnit::Millisecond, Some(UTC.into()))),
-        _ => column.field(),
-    }
+    let (field, time) =
+        (column.field(), DataType::Timestamp(TimeUnit::Millisecond, Some(UTC.into())));
+    if column.content == Content::Time { field.with_data_type(time) } else { field }
 }
 
 /// The folders give `type` and `date`. Some readers take names that differ in case for one.
-fn columns(schema: &Schema, chunks: &[Held], json: &mut JsonRows) -> anyhow::Result<Vec<Column>> {
+fn columns(
+    schema: &Schema,
+    chunks: &[BufferedChunk],
+    json: &mut JsonRows,
+) -> anyhow::Result<Vec<Column>> {
     let is_field = |column: &Column| matches!(column.content, Content::Field(..));
     let (mut fields, mut columns): (Vec<_>, Vec<_>) =
-        schema.columns().iter().cloned().partition(is_field);
+        schema.columns.iter().cloned().partition(is_field);
     fields.retain(|field| !field.is_hidden);
 
     let events: usize = chunks.iter().map(|chunk| chunk.events).sum();
@@ -107,16 +106,13 @@ fn columns(schema: &Schema, chunks: &[Held], json: &mut JsonRows) -> anyhow::Res
         for (field, count) in fields.iter().zip(&mut counts) {
             let Content::Field(path, _) = &field.content else { continue };
             let values = table.outline(path)?;
-            *count += (0..chunk.events)
-                .filter_map(|it| values.get(it))
-                .filter(|it| *it != [0xc0])
-                .count();
+            let present = (0..chunk.events).filter_map(|row| values.get(row));
+            *count += present.filter(|value| *value != MSGPACK_NIL).count();
         }
         sampled += chunk.events;
     }
-    let mut common = Vec::from_iter(
-        (0..fields.len()).filter(|&at| counts[at] as f64 >= sampled as f64 * COMMON_SHARE_MIN),
-    );
+    let mut common = Vec::from_iter(0..fields.len());
+    common.retain(|&at| counts[at] as f64 >= sampled as f64 * COMMON_SHARE_MIN);
     common.sort_by_key(|&at| std::cmp::Reverse(counts[at]));
     common.truncate(COMMON_FIELDS_MAX);
     common.sort_unstable();

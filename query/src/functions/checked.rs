@@ -1,6 +1,6 @@
 //! Integer arithmetic that fails where DataFusion's wraps around.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use datafusion::arrow::compute::kernels::numeric;
 use datafusion::arrow::compute::{CastOptions, cast_with_options};
@@ -9,9 +9,12 @@ use datafusion::arrow::error::ArrowError;
 use datafusion::common::exec_datafusion_err;
 use datafusion::error::Result;
 use datafusion::logical_expr::{
-    ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
+    ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
+    Volatility::Immutable,
 };
 use datafusion::physical_expr_common::datum::apply;
+
+static SIGNATURE: LazyLock<Signature> = LazyLock::new(|| Signature::variadic_any(Immutable));
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum Checked {
@@ -25,46 +28,39 @@ pub enum Checked {
 
 impl Checked {
     pub fn call(self, args: Vec<Expr>) -> Expr {
-        let signature = Signature::variadic_any(Volatility::Immutable);
-        ScalarUDF::from(Function { operation: self, signature }).call(args)
+        ScalarUDF::from(self).call(args)
     }
 }
 
-#[derive(Debug, PartialEq, Eq, Hash)]
-struct Function {
-    operation: Checked,
-    signature: Signature,
-}
-
-impl ScalarUDFImpl for Function {
+impl ScalarUDFImpl for Checked {
     fn name(&self) -> &str {
-        match self.operation {
-            Checked::Add => "_add",
-            Checked::Subtract => "_subtract",
-            Checked::Multiply => "_multiply",
-            Checked::Negate => "_negate",
-            Checked::Narrow(_) => "_narrow",
+        match self {
+            Self::Add => "_add",
+            Self::Subtract => "_subtract",
+            Self::Multiply => "_multiply",
+            Self::Negate => "_negate",
+            Self::Narrow(_) => "_narrow",
         }
     }
 
     fn signature(&self) -> &Signature {
-        &self.signature
+        &SIGNATURE
     }
 
     fn return_type(&self, args: &[DataType]) -> Result<DataType> {
-        Ok(if let Checked::Narrow(narrow) = &self.operation { narrow } else { &args[0] }.clone())
+        Ok(if let Self::Narrow(narrow) = self { narrow } else { &args[0] }.clone())
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
         let (args, only) = (&call.args, || call.args[0].to_array(call.number_rows));
         let strict = CastOptions { safe: false, ..CastOptions::default() };
         let unary = |result: Result<Arc<_>, ArrowError>| Ok(ColumnarValue::Array(result?));
-        let (result, what) = match &self.operation {
-            Checked::Add => (apply(&args[0], &args[1], numeric::add), "an addition"),
-            Checked::Subtract => (apply(&args[0], &args[1], numeric::sub), "a subtraction"),
-            Checked::Multiply => (apply(&args[0], &args[1], numeric::mul), "a product"),
-            Checked::Negate => (unary(numeric::neg(&only()?)), "a negation"),
-            Checked::Narrow(to) => (unary(cast_with_options(&only()?, to, &strict)), "a sum"),
+        let (result, what) = match self {
+            Self::Add => (apply(&args[0], &args[1], numeric::add), "an addition"),
+            Self::Subtract => (apply(&args[0], &args[1], numeric::sub), "a subtraction"),
+            Self::Multiply => (apply(&args[0], &args[1], numeric::mul), "a product"),
+            Self::Negate => (unary(numeric::neg(&only()?)), "a negation"),
+            Self::Narrow(to) => (unary(cast_with_options(&only()?, to, &strict)), "a sum"),
         };
         result.map_err(|cause| {
             exec_datafusion_err!(

@@ -21,7 +21,7 @@ use crate::table::mixed;
 pub const JSON_EXTRACT: &str = "json_extract";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-enum Job {
+enum Operation {
     Extract,
     ArrayLength,
     Items,
@@ -31,17 +31,18 @@ enum Job {
 struct Function {
     name: &'static str,
     signature: Signature,
-    job: Job,
+    operation: Operation,
 }
 
-pub(super) fn all() -> impl Iterator<Item = Arc<ScalarUDF>> {
+pub(super) fn all() -> impl Iterator<Item = ScalarUDF> {
     let texts = |count| Signature::exact(vec![DataType::Utf8View; count], Volatility::Immutable);
     let all = [
-        (JSON_EXTRACT, texts(2), Job::Extract),
-        ("json_array_length", texts(1), Job::ArrayLength),
-        ("json_items", texts(1), Job::Items),
+        (JSON_EXTRACT, texts(2), Operation::Extract),
+        ("json_array_length", texts(1), Operation::ArrayLength),
+        ("json_items", texts(1), Operation::Items),
     ];
-    all.into_iter().map(|(name, signature, job)| Arc::new(Function { name, signature, job }.into()))
+    all.into_iter()
+        .map(|(name, signature, operation)| Function { name, signature, operation }.into())
 }
 
 impl ScalarUDFImpl for Function {
@@ -54,14 +55,14 @@ impl ScalarUDFImpl for Function {
     }
 
     fn return_type(&self, _: &[DataType]) -> Result<DataType> {
-        internal_err!("the field is asked for in its place")
+        internal_err!("return_field_from_args is called instead")
     }
 
     fn return_field_from_args(&self, _: ReturnFieldArgs<'_>) -> Result<FieldRef> {
-        let data_type = match self.job {
-            Job::Extract => return Ok(mixed::field(self.name, true).into()),
-            Job::ArrayLength => DataType::Int64,
-            Job::Items => DataType::new_list(DataType::Utf8View, true),
+        let data_type = match self.operation {
+            Operation::Extract => return Ok(mixed::field(self.name, true).into()),
+            Operation::ArrayLength => DataType::Int64,
+            Operation::Items => DataType::new_list(DataType::Utf8View, true),
         };
         Ok(Field::new(self.name, data_type, true).into())
     }
@@ -70,20 +71,19 @@ impl ScalarUDFImpl for Function {
         let arrays = call.args.iter().map(|argument| argument.to_array(call.number_rows));
         let arrays = arrays.collect::<Result<Vec<_>>>()?;
         let texts = arrays[0].as_string_view();
-        let result: ArrayRef = match self.job {
-            Job::ArrayLength => Arc::new(Int64Array::from_iter(
+        let result: ArrayRef = match self.operation {
+            Operation::ArrayLength => Arc::new(Int64Array::from_iter(
                 texts.iter().map(|it| Some(items(it?)?.len() as i64)),
             )),
-            Job::Items => {
+            Operation::Items => {
                 let mut lists = ListBuilder::new(StringViewBuilder::new());
                 for found in texts.iter().map(|text| items(text?)) {
-                    lists.append_option(
-                        found.map(|all| all.into_iter().map(|it| value(it).map(plain))),
-                    );
+                    let plain = |item| value(item).map(|it| mixed::plain_text(&it).into_owned());
+                    lists.append_option(found.map(|all| all.into_iter().map(plain)));
                 }
                 Arc::new(lists.finish())
             }
-            Job::Extract => {
+            Operation::Extract => {
                 let pairs = texts.iter().zip(arrays[1].as_string_view());
                 let found = pairs.map(|(json, path)| json.zip(path).map_or(Ok(None), extract));
                 Arc::new(found.collect::<Result<StringViewArray>>()?)
@@ -91,10 +91,6 @@ impl ScalarUDFImpl for Function {
         };
         Ok(result.into())
     }
-}
-
-fn plain(value: Cow<'_, str>) -> String {
-    mixed::plain_text(&value).into_owned()
 }
 
 fn items(json: &str) -> Option<Vec<&RawValue>> {
@@ -107,7 +103,7 @@ fn value(json: &RawValue) -> Option<Cow<'_, str>> {
 
 /// A path is `$`, and then steps such as `.key`, `."any key"`, `[0]` and `[-1]`.
 fn extract<'a>((json, path): (&'a str, &str)) -> Result<Option<Cow<'a, str>>> {
-    let malformed = || exec_datafusion_err!("{path:?} is no path such as $.items[0].name");
+    let malformed = || exec_datafusion_err!("{path:?} is not a JSON path, such as $.items[0].name");
     let mut rest = path.strip_prefix('$').ok_or_else(malformed)?;
     let mut found = serde_json::from_str::<&RawValue>(json).ok();
     while !rest.is_empty() {

@@ -10,14 +10,14 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::exec_err;
 use datafusion::error::Result;
 use datafusion::logical_expr::{
-    ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
+    ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
 };
 use jiff::civil::{Date, DateTime};
 use jiff::tz::Offset;
 
 pub const DATE_BYTES: usize = "2026-07-01".len();
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum TimeText {
     /// Equal for two spellings of one time.
     Key,
@@ -27,25 +27,26 @@ pub enum TimeText {
     ReversibleKey,
     /// The text in a reversible key.
     Reversed,
+    /// The key of a constant, for each value that it is compared with. See [`keys_of_constant`].
+    KeyOfConstant(String),
 }
 
 impl TimeText {
     pub fn call(self, text: Expr) -> Expr {
-        let signature = Signature::any(1, Volatility::Immutable);
-        ScalarUDF::from(Function { form: self, signature }).call(vec![text])
+        ScalarUDF::from(self).call(vec![text])
     }
 
-    pub fn of(self, text: &str) -> Cow<'_, str> {
+    pub fn of<'a>(&self, text: &'a str) -> Cow<'a, str> {
         if !starts_like_a_time(text) {
             return text.into();
         }
         match self {
-            Self::Key | Self::KeyOrNull => key_of(text).into(),
             // A key has no zero byte, so the first one ends it.
             Self::ReversibleKey => {
                 format!("{}\0{text}", key_of(text).replace('\0', "\u{1}")).into()
             }
             Self::Reversed => text.split_once('\0').map_or(text, |(_, text)| text).into(),
+            _ => key_of(text).into(),
         }
     }
 }
@@ -77,7 +78,7 @@ fn key_of(text: &str) -> String {
 }
 
 /// Whether a constant is meant as a time, though its key would not say which.
-pub fn is_oddly_spelled(text: &str) -> bool {
+pub fn is_nonstandard_time(text: &str) -> bool {
     let is_relative =
         ["now", "today", "yesterday", "tomorrow"].iter().any(|it| text.eq_ignore_ascii_case(it));
     let has_clock =
@@ -86,78 +87,39 @@ pub fn is_oddly_spelled(text: &str) -> bool {
         text.contains(|it: char| !it.is_ascii_digit())
             && epochring_intake::parse_time(text).is_some()
     };
-    let is_numeric_date = text
-        .split(['/', '.', '-'])
-        .map(|it| it.parse::<u16>().ok())
-        .collect::<Option<Vec<_>>>()
-        .is_some_and(|it| it.len() == 3);
+    let parts = || text.split(['/', '.', '-']);
+    let is_numeric_date = parts().count() == 3 && parts().all(|it| it.parse::<u16>().is_ok());
     time_in(text).is_none() && (is_relative || has_clock || is_numeric_date || is_date())
 }
 
-/// The key of such a constant beside each of some values. Beside one that is no time, it is text.
-pub fn key_beside(values: Expr, constant: &str) -> Expr {
-    let signature = Signature::any(1, Volatility::Immutable);
-    ScalarUDF::from(Beside { constant: constant.into(), signature }).call(vec![values])
+/// The constant is read as a time where the value is one, and otherwise as text.
+fn keys_of_constant(constant: &str, values: &StringViewArray) -> Result<StringViewArray> {
+    let time = epochring_intake::parse_time(constant);
+    let time = time.map(|it| format!("{:.9}", Offset::UTC.to_datetime(it)));
+    let text = TimeText::Key.of(constant);
+    let key = |value: Option<&str>| match (value.and_then(time_in), &time) {
+        (None, _) => Ok(Some(&*text)),
+        (Some(_), Some(time)) => Ok(Some(&**time)),
+        (Some(_), None) => exec_err!(
+            "{constant:?} is compared with a column of times, but is not clearly one itself; write it like '2026-07-01 10:00:00+02:00'"
+        ),
+    };
+    values.iter().map(key).collect()
 }
 
-#[derive(Debug, PartialEq, Eq, Hash)]
-struct Beside {
-    constant: String,
-    signature: Signature,
-}
-
-impl ScalarUDFImpl for Beside {
+impl ScalarUDFImpl for TimeText {
     fn name(&self) -> &str {
-        "_time_key_of_constant"
-    }
-
-    fn signature(&self) -> &Signature {
-        &self.signature
-    }
-
-    fn return_type(&self, args: &[DataType]) -> Result<DataType> {
-        Ok(args[0].clone())
-    }
-
-    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        let (given, constant) = (call.args[0].to_array(call.number_rows)?, &self.constant);
-        let time = epochring_intake::parse_time(constant)
-            .map(|it| format!("{:.9}", Offset::UTC.to_datetime(it)));
-        let text = TimeText::Key.of(constant);
-        let key = |value: Option<&str>| match (value.and_then(time_in), &time) {
-            (None, _) => Ok(Some(&*text)),
-            (Some(_), Some(time)) => Ok(Some(&**time)),
-            (Some(_), None) => exec_err!(
-                "{constant:?} is compared with a column of times, but is not clearly one itself; write it like '2026-07-01 10:00:00+02:00'"
-            ),
-        };
-        let keys = cast(&given, &DataType::Utf8View)?
-            .as_string_view()
-            .iter()
-            .map(key)
-            .collect::<Result<StringViewArray>>()?;
-        Ok(cast(&keys, given.data_type())?.into())
-    }
-}
-
-#[derive(Debug, PartialEq, Eq, Hash)]
-struct Function {
-    form: TimeText,
-    signature: Signature,
-}
-
-impl ScalarUDFImpl for Function {
-    fn name(&self) -> &str {
-        match self.form {
-            TimeText::Key => "_time_key",
-            TimeText::KeyOrNull => "_time_key_or_null",
-            TimeText::ReversibleKey => "_reversible_time_key",
-            TimeText::Reversed => "_text_of_time_key",
+        match self {
+            Self::Key => "_time_key",
+            Self::KeyOrNull => "_time_key_or_null",
+            Self::ReversibleKey => "_reversible_time_key",
+            Self::Reversed => "_text_of_time_key",
+            Self::KeyOfConstant(_) => "_time_key_of_constant",
         }
     }
 
     fn signature(&self) -> &Signature {
-        &self.signature
+        &super::ONE_VALUE
     }
 
     fn return_type(&self, args: &[DataType]) -> Result<DataType> {
@@ -168,16 +130,18 @@ impl ScalarUDFImpl for Function {
         let given = call.args[0].to_array(call.number_rows)?;
         let texts = cast(&given, &DataType::Utf8View)?;
         let texts = texts.as_string_view();
+        if let Self::KeyOfConstant(constant) = self {
+            return Ok(cast(&keys_of_constant(constant, texts)?, given.data_type())?.into());
+        }
         // A view holds the first four bytes, which spares most texts a look at their buffers.
         let has_year =
             |view: &u128| ((view >> 32) as u32).to_le_bytes().iter().all(u8::is_ascii_digit);
-        let keeps_all = self.form != TimeText::KeyOrNull;
+        let keeps_all = *self != Self::KeyOrNull;
         if keeps_all && !texts.views().iter().any(has_year) {
             return Ok(given.into());
         }
         let has_key = |text: &&str| keeps_all || text.starts_with(|c: char| c.is_ascii_digit());
-        let keys = texts.iter().map(|text| Some(self.form.of(text.filter(has_key)?)));
-        let keys = StringViewArray::from_iter(keys);
-        Ok(cast(&keys, given.data_type())?.into())
+        let keys = texts.iter().map(|text| Some(self.of(text.filter(has_key)?)));
+        Ok(cast(&StringViewArray::from_iter(keys), given.data_type())?.into())
     }
 }

@@ -7,8 +7,7 @@ use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
 use datafusion::common::internal_err;
 use datafusion::error::Result;
 use datafusion::logical_expr::{
-    ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
-    Volatility,
+    ColumnarValue, Expr, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
 };
 use epochring_blob::json_form::number_length;
 
@@ -28,21 +27,8 @@ pub enum View {
 }
 
 impl View {
-    pub const ALL: [Self; 4] = [Self::Text, Self::Number, Self::Ascending, Self::Descending];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Text => "_text",
-            Self::Number => "_number",
-            Self::Ascending => "_ascending",
-            Self::Descending => "_descending",
-        }
-    }
-
-    pub fn function(self) -> Arc<ScalarUDF> {
-        Arc::new(
-            Function { view: self, signature: Signature::any(1, Volatility::Immutable) }.into(),
-        )
+    pub fn call(self, value: Expr) -> Expr {
+        ScalarUDF::from(self).call(vec![value])
     }
 
     fn of(self, field: &Field) -> Option<Self> {
@@ -52,28 +38,27 @@ impl View {
     }
 }
 
-#[derive(Debug, PartialEq, Eq, Hash)]
-struct Function {
-    view: View,
-    signature: Signature,
-}
-
-impl ScalarUDFImpl for Function {
+impl ScalarUDFImpl for View {
     fn name(&self) -> &str {
-        self.view.name()
+        match self {
+            Self::Text => "_text",
+            Self::Number => "_number",
+            Self::Ascending => "_ascending",
+            Self::Descending => "_descending",
+        }
     }
 
     fn signature(&self) -> &Signature {
-        &self.signature
+        &super::ONE_VALUE
     }
 
     fn return_type(&self, _: &[DataType]) -> Result<DataType> {
-        internal_err!("the field is asked for in its place")
+        internal_err!("return_field_from_args is called instead")
     }
 
     fn return_field_from_args(&self, call: ReturnFieldArgs<'_>) -> Result<FieldRef> {
         let [field] = call.arg_fields else { return internal_err!("it takes one value") };
-        let data_type = match self.view.of(field) {
+        let data_type = match self.of(field) {
             Some(View::Number) => DataType::Float64,
             Some(View::Ascending | View::Descending) => DataType::Binary,
             _ => field.data_type().clone(),
@@ -84,8 +69,8 @@ impl ScalarUDFImpl for Function {
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
         // The type was fixed while the mark was there, which a constant has since lost.
         let view = match (call.return_field.data_type(), call.args[0].data_type()) {
-            (DataType::Float64 | DataType::Binary, DataType::Utf8View) => Some(self.view),
-            _ => self.view.of(&call.arg_fields[0]),
+            (DataType::Float64 | DataType::Binary, DataType::Utf8View) => Some(*self),
+            _ => self.of(&call.arg_fields[0]),
         };
         let Some(view) = view else { return Ok(call.args[0].clone()) };
         let values = call.args[0].to_array(call.number_rows)?;

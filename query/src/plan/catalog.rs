@@ -21,9 +21,9 @@ use datafusion::sql::planner::{PlannerContext, SqlToRel};
 use datafusion::sql::sqlparser::ast::{self, Ident};
 use epochring_blob::search::{FieldPath, Index};
 
-use super::Doubts;
+use super::Hints;
 use super::mentions::{Mention, name_of};
-use super::names::{Written, column_in};
+use super::names::{Outline, column_in};
 use super::{mistakes, overflow, times};
 use crate::error::Error;
 use crate::run::Run;
@@ -37,14 +37,18 @@ static TAGS: LazyLock<DFSchemaRef> = LazyLock::new(|| {
 });
 
 pub(super) struct Catalog<'a> {
-    session: &'a SessionState,
-    /// By the number of the mention, each with its alias.
+    pub session: &'a SessionState,
+    pub outline: Outline,
+    /// Fixes `now()`, which must be the same when the fields are listed and when they are scanned.
+    pub context: OptimizerContext,
+    /// Each table with its alias, in the order of the mentions.
     tables: Vec<(String, Arc<dyn TableProvider>)>,
 }
 
 impl<'a> Catalog<'a> {
-    pub fn new(session: &'a SessionState) -> Self {
-        Self { session, tables: Vec::new() }
+    pub fn new(session: &'a SessionState, outline: Outline) -> Self {
+        let context = OptimizerContext::new_with_config_options(session.config_options().clone());
+        Self { session, outline, context, tables: Vec::new() }
     }
 
     pub fn planner(&self) -> SqlToRel<'_, Self> {
@@ -55,11 +59,9 @@ impl<'a> Catalog<'a> {
     pub async fn bind(
         &mut self,
         mentions: &[Mention],
-        written: &Written,
-        context: &OptimizerContext,
         sources: &Arc<Sources>,
         run: &Arc<Run>,
-        doubts: &Doubts,
+        hints: &Hints,
     ) -> Result<bool, Error> {
         let (mut is_lookup, mut bound) = (false, Vec::<(&str, EventTable)>::new());
         for mention in mentions {
@@ -67,31 +69,28 @@ impl<'a> Catalog<'a> {
                 self.tables.push((mention.alias.clone(), file.clone()));
                 continue;
             }
-            let (scope, is_events) =
-                (self.scope_of(mention, context), mention.table.eq_ignore_ascii_case(EVENTS));
-            let epochs = if doubts.surveys_all_time {
-                Scope::default().epochs
-            } else {
-                scope.epochs.clone()
-            };
-            let surveyed = Scope { epochs, ..scope.clone() };
-            let twin = bound.iter().find(|(name, it)| *name == mention.table && it.scope == scope);
-            let mut table = if let Some((_, twin)) = twin {
-                twin.clone()
-            } else if is_events {
-                let is_alone = mentions.len() == 1 && written.selects == 1;
+            let (scope, outline) = (self.scope_of(mention), &self.outline);
+            let mut fields_of = scope.clone();
+            if hints.needs_all_time {
+                fields_of.epochs = Scope::default().epochs;
+            }
+            let same = bound.iter().find(|(name, it)| *name == mention.table && it.scope == scope);
+            let mut table = if let Some((_, same)) = same {
+                same.clone()
+            } else if mention.table.eq_ignore_ascii_case(EVENTS) {
+                let is_alone = mentions.len() == 1 && outline.selects == 1;
                 is_lookup = is_alone && has_index(mention, &scope, &sources.indexes().await?);
-                let may_be_old = is_lookup && !doubts.surveys_all_time && doubts.met.is_none();
-                let mut table =
-                    EventTable::of_events(sources, run, (scope, &surveyed), may_be_old).await?;
-                table.checks_for_new_fields = may_be_old && written.has_wildcard;
+                let is_cached = is_lookup && !hints.needs_all_time && hints.new_fields.is_none();
+                let table = EventTable::open(sources, run, None, (scope, &fields_of), is_cached);
+                let mut table = table.await?;
+                table.checks_for_new_fields = is_cached && outline.has_wildcard;
                 table
             } else {
                 let name = substream_for(mention, sources).await?;
-                EventTable::of_substream(sources, run, (scope, &surveyed), name).await?
+                EventTable::open(sources, run, Some(name), (scope, &fields_of), false).await?
             };
-            doubts.met.iter().for_each(|met| table.add_fields(met));
-            table.offer(written.names.keys().map(String::as_str), written.has_wildcard);
+            hints.new_fields.iter().for_each(|found| table.add_fields(found));
+            table.offer(outline.names.keys().map(String::as_str), outline.has_wildcard);
             bound.extend((mentions.len() > 1).then(|| (&*mention.table, table.clone())));
             self.tables.push((mention.alias.clone(), Arc::new(table)));
         }
@@ -99,8 +98,8 @@ impl<'a> Catalog<'a> {
     }
 
     /// A limit that cannot be planned is left out here, and reported with the whole query.
-    fn scope_of(&self, mention: &Mention, context: &OptimizerContext) -> Scope {
-        let plan = |limit: &ast::Expr| match limit {
+    fn scope_of(&self, mention: &Mention) -> Scope {
+        let plan = |condition: &ast::Expr| match condition {
             // The commonest needs no planner.
             ast::Expr::BinaryOp { left, op: ast::BinaryOperator::Eq, right }
                 if let (Some((_, "type")), ast::Expr::Value(value)) =
@@ -109,26 +108,19 @@ impl<'a> Catalog<'a> {
             {
                 Ok(ident("type").eq(lit(kind)))
             }
-            _ => self.condition(limit, &TAGS, context),
+            _ => self.condition(condition, &TAGS),
         };
-        let limits = mention.limits.iter().flat_map(plan);
-        Scope::default().narrowed(&Vec::from_iter(limits))
+        let conditions = mention.conditions.iter().flat_map(plan);
+        Scope::default().narrowed(&Vec::from_iter(conditions))
     }
 
     /// Plans a condition on its own, and works out its constants.
-    pub fn condition(
-        &self,
-        condition: &ast::Expr,
-        schema: &DFSchemaRef,
-        context: &OptimizerContext,
-    ) -> Result<Expr> {
-        let simplifier = ExprSimplifier::new(
-            SimplifyContext::builder()
-                .with_schema(schema.clone())
-                .with_config_options(context.options())
-                .with_query_execution_start_time(context.query_execution_start_time())
-                .build(),
-        );
+    pub fn condition(&self, condition: &ast::Expr, schema: &DFSchemaRef) -> Result<Expr> {
+        let context = SimplifyContext::builder()
+            .with_schema(schema.clone())
+            .with_config_options(self.context.options())
+            .with_query_execution_start_time(self.context.query_execution_start_time());
+        let simplifier = ExprSimplifier::new(context.build());
         let planned =
             self.planner().sql_to_expr(condition.clone(), schema, &mut PlannerContext::new())?;
         let adapt = |expr| {
@@ -150,7 +142,7 @@ impl<'a> Catalog<'a> {
 
     pub fn hidden_columns(&self, mention: &Ident) -> Vec<String> {
         let table = self.table(&mention.value).and_then(|it| it.downcast_ref::<EventTable>());
-        let columns = table.into_iter().flat_map(EventTable::columns);
+        let columns = table.into_iter().flat_map(|table| table.columns.iter());
         columns.filter(|column| column.is_hidden).map(|column| column.name.clone()).collect()
     }
 
@@ -187,10 +179,8 @@ async fn substream_for<'m>(mention: &'m Mention, sources: &Sources) -> Result<&'
 
 impl ContextProvider for Catalog<'_> {
     fn get_table_source(&self, name: TableReference) -> Result<Arc<dyn TableSource>> {
-        let table = self.table(name.table()).cloned();
-        table
-            .map(provider_as_source)
-            .ok_or_else(|| plan_datafusion_err!("there is no table {name}"))
+        let table = self.table(name.table()).cloned().map(provider_as_source);
+        table.ok_or_else(|| plan_datafusion_err!("there is no table {name}"))
     }
 
     fn get_expr_planners(&self) -> &[Arc<dyn ExprPlanner>] {

@@ -120,7 +120,7 @@ fn scan_with_repeats(scan: &TableScan) -> Result<Option<TableScan>> {
         return Ok(None);
     };
     let Some(counting) = table.with_repeats() else { return Ok(None) };
-    let last = table.columns().len();
+    let last = table.columns.len();
     let mut places = scan.projection.clone().unwrap_or_else(|| (0..last).collect());
     places.push(last);
     let scan = TableScan { source: provider_as_source(Arc::new(counting)), ..scan.clone() };

@@ -10,30 +10,24 @@ use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
 use jiff::fmt::temporal::Pieces;
 
-use super::times::text_of;
+use super::{rewriting, times::text_of};
 
 /// Whether a time without a zone may be a local one, and not in UTC.
 pub(super) fn are_in(plan: &LogicalPlan) -> Result<bool> {
-    let mut found = false;
-    plan.apply_with_subqueries(|node| {
-        node.apply_expressions(|expr| {
-            found |= expr.exists(|part| Ok(converts(part)))?;
-            Ok(TreeNodeRecursion::Continue)
-        })
-    })?;
-    Ok(found)
+    let has_conversion = |expr: &Expr| expr.exists(|part| Ok(converts(part))).unwrap_or(false);
+    rewriting::any_node(plan, |node| node.expressions().iter().any(has_conversion))
 }
 
 /// Fails if a local time is compared or combined with a time that has a zone, since the engine
 /// would then read it as UTC.
 pub(super) fn refuse_mixing(plan: &LogicalPlan) -> Result<()> {
-    let mut found = LocalTimes::default();
+    let mut local_columns = HashSet::new();
     plan.clone().transform_up_with_subqueries(|node| {
         let schema = merge_schema(&node.inputs());
         node.apply_expressions(|expr| {
-            expr.apply(|part| found.check(part, &schema))?;
-            if found.is_local(expr, &schema) {
-                found.columns.insert(expr.qualified_name().1);
+            expr.apply(|part| check(part, &schema, &local_columns))?;
+            if is_local(expr, &schema, &local_columns) {
+                local_columns.insert(expr.qualified_name().1);
             }
             Ok(TreeNodeRecursion::Continue)
         })?;
@@ -42,39 +36,35 @@ pub(super) fn refuse_mixing(plan: &LogicalPlan) -> Result<()> {
     Ok(())
 }
 
-#[derive(Default)]
-struct LocalTimes {
-    /// The names of the columns that hold them.
-    columns: HashSet<String>,
+fn is_local(expr: &Expr, schema: &DFSchema, local_columns: &HashSet<String>) -> bool {
+    let is_source = |part: &Expr| {
+        Ok(converts(part) && !names_utc(part)
+            || part.try_as_col().is_some_and(|it| local_columns.contains(&it.name)))
+    };
+    matches!(expr.get_type(schema), Ok(DataType::Timestamp(_, None)))
+        && expr.exists(is_source).unwrap_or(false)
 }
 
-impl LocalTimes {
-    fn is_local(&self, expr: &Expr, schema: &DFSchema) -> bool {
-        let is_source = |part: &Expr| {
-            Ok(converts(part) && !names_utc(part)
-                || part.try_as_col().is_some_and(|it| self.columns.contains(&it.name)))
-        };
-        matches!(expr.get_type(schema), Ok(DataType::Timestamp(_, None)))
-            && expr.exists(is_source).unwrap_or(false)
-    }
-
-    fn check(&self, expr: &Expr, schema: &DFSchema) -> Result<TreeNodeRecursion> {
-        let (mut has_local, mut has_zoned) = (false, false);
-        expr.apply_children(|operand| {
-            has_local |= self.is_local(operand, schema);
-            has_zoned |= is_constant_with_offset(operand);
-            Ok(TreeNodeRecursion::Continue)
-        })?;
-        has_zoned |= matches!(expr, Expr::Cast(cast)
-            if matches!(cast.field.data_type(), DataType::Timestamp(_, Some(_))));
-        if has_local && has_zoned {
-            return plan_err!(
-                "AT TIME ZONE gives a local time, which cannot be compared or combined with a time \
-                 that has a zone; leave out AT TIME ZONE, or write the other as a local time too"
-            );
-        }
+fn check(
+    expr: &Expr,
+    schema: &DFSchema,
+    local_columns: &HashSet<String>,
+) -> Result<TreeNodeRecursion> {
+    let (mut has_local, mut has_zoned) = (false, false);
+    expr.apply_children(|operand| {
+        has_local |= is_local(operand, schema, local_columns);
+        has_zoned |= is_constant_with_offset(operand);
         Ok(TreeNodeRecursion::Continue)
+    })?;
+    has_zoned |= matches!(expr, Expr::Cast(cast)
+            if matches!(cast.field.data_type(), DataType::Timestamp(_, Some(_))));
+    if has_local && has_zoned {
+        return plan_err!(
+            "AT TIME ZONE gives a local time, which cannot be compared or combined with a time \
+             that has a zone; leave out AT TIME ZONE, or write the other as a local time too"
+        );
     }
+    Ok(TreeNodeRecursion::Continue)
 }
 
 fn converts(expr: &Expr) -> bool {

@@ -7,35 +7,28 @@ use datafusion::arrow::compute::filter_record_batch;
 use datafusion::arrow::datatypes::Field;
 use datafusion::catalog::TableProvider;
 use datafusion::common::{DFSchema, TableReference};
-use datafusion::error::Result;
-use datafusion::execution::SessionState;
 use datafusion::logical_expr::expr_rewriter::unnormalize_col;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
-use datafusion::optimizer::OptimizerContext;
-use datafusion::physical_expr::create_physical_expr;
 use datafusion::sql::sqlparser::ast::{Expr, LimitClause, Query, SelectItem};
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::catalog::Catalog;
-use super::names::{Written, column_in};
+use super::names::column_in;
 use crate::error::Error;
 use crate::table::{Batches, EventTable, Scan};
 
 /// Nothing if the query is of any other form, or has a mistake, which the long way then explains.
 pub(super) async fn start(
     query: &Query,
-    written: &Written,
     catalog: &Catalog<'_>,
-    session: &SessionState,
-    context: &OptimizerContext,
 ) -> Result<Option<(Vec<Field>, Batches)>, Error> {
     let Some((alias, table)) = catalog.only_table() else { return Ok(None) };
     let Some((mut places, filter, limit)) = parts(query, alias, table) else { return Ok(None) };
     let (schema, selected) = (table.schema(), Vec::from_iter(0..places.len()));
-    let named = Vec::from_iter(written.names.keys().flat_map(|name| schema.index_of(name)));
+    let named = Vec::from_iter(catalog.outline.names.keys().flat_map(|name| schema.index_of(name)));
     let named =
         DFSchema::try_from_qualified_schema(TableReference::bare(alias), &schema.project(&named)?)?;
-    let Ok(filter) = catalog.condition(filter, &Arc::new(named), context) else { return Ok(None) };
+    let Ok(filter) = catalog.condition(filter, &Arc::new(named)) else { return Ok(None) };
     let filters = split_conjunction_owned(unnormalize_col(filter));
 
     let on_fields = conjunction(filters.iter().filter(|it| !table.is_on_tags(it)).cloned());
@@ -43,15 +36,12 @@ pub(super) async fn start(
         let place = schema.index_of(column.name())?;
         places.extend((!places.contains(&place)).then_some(place));
     }
-    let scan = table.plan_scan(session, Some(&places), &filters).await?;
-    let plan = |filter| -> Result<_> {
-        let schema = DFSchema::try_from(scan.schema.clone())?;
-        create_physical_expr(&filter, &schema, session.execution_props(), &Default::default())
-    };
-    let Ok(filter) = on_fields.map(plan).transpose() else { return Ok(None) };
+    let scan = table.plan_scan(catalog.session, Some(&places), &filters).await?;
+    let compile = |filter| Scan::compile(catalog.session, filter, scan.schema.clone());
+    let Ok(filter) = on_fields.map(compile).transpose() else { return Ok(None) };
     let columns = selected.iter().map(|&place| scan.schema.field(place).clone()).collect();
 
-    let rows = scan.into_batches().map(move |batch| match (batch?, &filter) {
+    let rows = Arc::new(scan).batches(Arc::default()).map(move |batch| match (batch?, &filter) {
         (batch, Some(filter)) => {
             Ok(filter_record_batch(&batch.project(&selected)?, &Scan::test(&**filter, &batch)?)?)
         }
@@ -59,10 +49,9 @@ pub(super) async fn start(
     });
     let limited = stream::try_unfold((rows, limit), async |(mut rows, left)| {
         let batch = if left > 0 { rows.try_next().await? } else { None };
-        let batch = batch.map(|batch| batch.slice(0, batch.num_rows().min(left)));
-        Ok(batch
-            .map(|batch| (left - batch.num_rows(), batch))
-            .map(|(left, batch)| (batch, (rows, left))))
+        let Some(batch) = batch else { return Ok(None) };
+        let count = batch.num_rows().min(left);
+        Ok(Some((batch.slice(0, count), (rows, left - count))))
     });
     Ok(Some((columns, limited.boxed())))
 }
@@ -73,7 +62,7 @@ fn parts<'q>(
     alias: &str,
     table: &EventTable,
 ) -> Option<(Vec<usize>, &'q Expr, usize)> {
-    let (select, columns) = (query.body.as_select()?, table.columns());
+    let (select, columns) = (query.body.as_select()?, &table.columns);
     let (filter, mut places, mut items) = (select.selection.as_ref()?, Vec::new(), Vec::new());
     for item in &select.projection {
         match item {

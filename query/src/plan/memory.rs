@@ -35,18 +35,18 @@ pub(super) fn fit(options: &mut ExecutionOptions, memory_bytes: u64) {
 }
 
 /// Gives each query its memory and its temporary folder.
-pub struct Allowances {
+pub struct Runtimes {
     memory_bytes: u64,
     /// Each removes its folder as it is dropped, which a process that ends does not wait for.
     disks: Mutex<Vec<Arc<DiskManager>>>,
 }
 
-impl Allowances {
+impl Runtimes {
     pub(super) fn new(memory_bytes: u64) -> Self {
         Self { memory_bytes, disks: Mutex::default() }
     }
 
-    pub(super) fn runtime(&self) -> Result<Arc<RuntimeEnv>> {
+    pub(super) fn create(&self) -> Result<Arc<RuntimeEnv>> {
         let pool = Pool { bytes: self.memory_bytes as usize, state: Mutex::default() };
         let runtime = RuntimeEnvBuilder::new()
             .with_memory_pool(Arc::new(pool))
@@ -61,8 +61,8 @@ impl Allowances {
 
     /// For when all queries have been told to stop. It blocks.
     pub fn remove_folders(&self) -> io::Result<()> {
-        let (disks, deadline) =
-            (std::mem::take(&mut *lock(&self.disks)), Instant::now() + STOP_WAIT);
+        let disks = std::mem::take(&mut *lock(&self.disks));
+        let deadline = Instant::now() + STOP_WAIT;
         for disk in disks {
             for folder in disk.temp_dir_paths() {
                 while is_in_use(&disk) && Instant::now() < deadline {

@@ -19,7 +19,7 @@ pub(super) struct Mention {
     pub place: Option<Place>,
     pub alias: String,
     /// Conditions on `_time`, `epoch` and `type` that every row from it has to meet.
-    pub limits: Vec<Expr>,
+    pub conditions: Vec<Expr>,
     /// The columns that must equal something.
     pub equated: Vec<String>,
 }
@@ -111,39 +111,29 @@ impl VisitorMut for Finder {
             let parts = Vec::from_iter(name.0.iter().filter_map(|part| part.as_ident()));
             let written = Vec::from_iter(parts.iter().map(|part| &*part.value)).join(".");
             let place = parts.first().and_then(|part| place_of(part.span));
+            let refuse = |cause| Break(Error::Mistake(cause, place));
             if args.is_some() {
-                return Break(Error::Mistake(
-                    format!("there is no table function {written}"),
-                    place,
-                ));
+                return refuse(format!("there is no table function {written}"));
             } else if sample.is_some() {
-                return Break(Error::Mistake(
-                    "a sample is asked for beside the query".into(),
-                    place,
-                ));
+                return refuse("TABLESAMPLE is not supported; use the option --sample".into());
             } else if self.defined.contains(&written) {
                 continue;
             }
-            let own_name = Ident::new(parts.last().map_or("", |part| &part.value));
-            let alias = alias.get_or_insert(TableAlias {
-                explicit: true,
-                name: own_name,
-                columns: Vec::new(),
-                at: None,
-            });
+            let own = Ident::new(parts.last().map_or("", |part| &part.value));
+            let own = TableAlias { explicit: true, name: own, columns: Vec::new(), at: None };
+            let alias = alias.get_or_insert(own);
             let mut mention = Mention {
                 table: written,
                 place,
                 alias: alias.name.value.clone(),
-                limits: Vec::new(),
+                conditions: Vec::new(),
                 equated: Vec::new(),
             };
+            use JoinConstraint::On;
             use JoinOperator::{Inner, Join, Left, LeftOuter};
-            let on = how.filter(|how| matches!(how, Join(_) | Inner(_) | Left(_) | LeftOuter(_)));
-            let on = if let Some(JoinConstraint::On(on)) = on.and_then(constraint_of) {
-                Some(on)
-            } else {
-                None
+            let on = match how {
+                Some(Join(On(on)) | Inner(On(on)) | Left(On(on)) | LeftOuter(On(on))) => Some(on),
+                _ => None,
             };
             if is_plain && alias.columns.is_empty() {
                 filter.iter().chain(on).for_each(|condition| mention.learn(condition));
@@ -173,8 +163,8 @@ impl Mention {
             }
             _ => {}
         }
-        let mut limit = condition.clone();
-        let unqualified = visit_expressions_mut(&mut limit, |expr| {
+        let mut bare = condition.clone();
+        let unqualified = visit_expressions_mut(&mut bare, |expr| {
             match self.own_column(expr) {
                 Some(tag @ ("_time" | "epoch" | "type")) => {
                     *expr = Expr::Identifier(Ident::new(tag))
@@ -184,6 +174,6 @@ impl Mention {
             }
             Continue(())
         });
-        self.limits.extend(unqualified.is_continue().then_some(limit));
+        self.conditions.extend(unqualified.is_continue().then_some(bare));
     }
 }

@@ -6,8 +6,8 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use datafusion::sql::sqlparser::ast::{
     AccessExpr, ExcludeSelectItem, Expr, Function, FunctionArg, FunctionArgumentList,
     FunctionArguments, Ident, JoinConstraint, ObjectName, Query, Select, SelectItem,
-    SelectItemQualifiedWildcardKind, SetExpr, Subscript, TableFactor, Value, Visit, VisitMut,
-    Visitor, VisitorMut,
+    SelectItemQualifiedWildcardKind as WildcardKind, SetExpr, Subscript, TableFactor, Value, Visit,
+    VisitMut, Visitor, VisitorMut,
 };
 use datafusion::sql::sqlparser::tokenizer::Span;
 
@@ -22,7 +22,7 @@ const SELECTS_MAX: usize = 256;
 
 /// What the text of a query holds.
 #[derive(Default)]
-pub(super) struct Written {
+pub(super) struct Outline {
     /// Each name that may be a column's, and where it first stands.
     pub names: BTreeMap<String, Option<Place>>,
     /// The same for functions, in lower case.
@@ -67,30 +67,24 @@ pub(super) fn call(name: &str, arguments: impl IntoIterator<Item = Expr>) -> Exp
 }
 
 /// Makes one name of each path, and names the answer's columns as they are written.
-pub(super) fn join_paths(query: &mut Query) -> Result<Written, Error> {
-    let mut written = Written::default();
-    if Visit::visit(&*query, &mut written).is_break() {
-        return Err(Error::Mistake(
-            format!(
-                "a query has at most {SELECTS_MAX} SELECTs, and {DEPTH_MAX} operators in a row"
-            ),
-            None,
-        ));
+pub(super) fn join_paths(query: &mut Query) -> Result<Outline, Error> {
+    let mut outline = Outline::default();
+    if Visit::visit(&*query, &mut outline).is_break() {
+        let limits = format!("{SELECTS_MAX} SELECTs, and {DEPTH_MAX} operators in a row");
+        return Err(Error::Mistake(format!("a query has at most {limits}"), None));
     }
     label_columns(outermost(&mut query.body));
-    let Continue(()) = VisitMut::visit(query, &mut written);
-    Ok(written)
+    let Continue(()) = VisitMut::visit(query, &mut outline);
+    Ok(outline)
 }
 
 /// The SELECT that gives the answer's columns their names.
-fn outermost(mut body: &mut SetExpr) -> Option<&mut Select> {
-    loop {
-        body = match body {
-            SetExpr::Select(select) => return Some(select),
-            SetExpr::Query(query) => &mut query.body,
-            SetExpr::SetOperation { left, .. } => left,
-            _ => return None,
-        };
+fn outermost(body: &mut SetExpr) -> Option<&mut Select> {
+    match body {
+        SetExpr::Select(select) => Some(select),
+        SetExpr::Query(query) => outermost(&mut query.body),
+        SetExpr::SetOperation { left, .. } => outermost(left),
+        _ => None,
     }
 }
 
@@ -104,10 +98,8 @@ fn label_columns(select: Option<&mut Select>) {
             while !labels.insert(label.clone()) {
                 label.push('_');
             }
-            *item = SelectItem::ExprWithAlias {
-                expr: expr.clone(),
-                alias: Ident::with_quote('"', label),
-            };
+            let (expr, alias) = (expr.clone(), Ident::with_quote('"', label));
+            *item = SelectItem::ExprWithAlias { expr, alias };
         }
     }
 }
@@ -145,10 +137,9 @@ fn exclude_hidden(select: &mut Select, catalog: &Catalog<'_>, is_meant: impl Fn(
     for item in &mut select.projection {
         let (only, options) = match item {
             SelectItem::Wildcard(options) => (None, options),
-            SelectItem::QualifiedWildcard(
-                SelectItemQualifiedWildcardKind::ObjectName(name),
-                options,
-            ) => (name.0.first().and_then(|part| part.as_ident()), options),
+            SelectItem::QualifiedWildcard(WildcardKind::ObjectName(name), options) => {
+                (name.0.first().and_then(|part| part.as_ident()), options)
+            }
             _ => continue,
         };
         let meant = tables.iter().filter(|(alias, _)| only.is_none_or(|only| only.value == *alias));
@@ -166,7 +157,7 @@ fn exclude_hidden(select: &mut Select, catalog: &Catalog<'_>, is_meant: impl Fn(
 }
 
 /// The first pass, which learns the tables' names.
-impl Visitor for Written {
+impl Visitor for Outline {
     type Break = ();
 
     fn pre_visit_table_factor(&mut self, table: &TableFactor) -> ControlFlow<()> {
@@ -200,7 +191,7 @@ impl Visitor for Written {
     }
 }
 
-impl VisitorMut for Written {
+impl VisitorMut for Outline {
     type Break = std::convert::Infallible;
 
     fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<Self::Break> {
@@ -212,10 +203,8 @@ impl VisitorMut for Written {
             match constraint_of(&join.join_operator) {
                 Some(JoinConstraint::Natural) => self.has_wildcard = true,
                 Some(JoinConstraint::Using(names)) => {
-                    names
-                        .iter()
-                        .filter_map(|it| it.0.last()?.as_ident())
-                        .for_each(|it| self.note(it));
+                    let names = names.iter().filter_map(|it| it.0.last()?.as_ident());
+                    names.for_each(|name| self.note(name));
                 }
                 _ => {}
             }
@@ -249,7 +238,7 @@ impl VisitorMut for Written {
     }
 }
 
-impl Written {
+impl Outline {
     fn note(&mut self, name: &Ident) {
         self.names.entry(name.value.clone()).or_insert(place_of(name.span));
     }
@@ -279,10 +268,9 @@ fn as_extraction(expr: &Expr) -> Option<Expr> {
             _ => return None,
         }
     }
-    let column = if column.len() == 1 {
-        Expr::Identifier(column.remove(0))
-    } else {
-        Expr::CompoundIdentifier(column)
+    let column = match &column[..] {
+        [name] => Expr::Identifier(name.clone()),
+        _ => Expr::CompoundIdentifier(column),
     };
     Some(call(JSON_EXTRACT, [column, Expr::value(Value::SingleQuotedString(format!("${path}")))]))
 }

@@ -6,7 +6,7 @@ use datafusion::common::tree_node::Transformed;
 use datafusion::error::Result;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, cast};
 
-use super::rewriting::{self, Detour};
+use super::rewriting::{self, Replacement};
 use crate::functions::Checked;
 
 /// It holds any 64-bit integer. A sum of it has ten more digits, and does not check those.
@@ -15,13 +15,13 @@ const WIDE: DataType = DataType::Decimal128(28, 0);
 /// For before the optimizer works out the constants. Conditions on columns are left as they are,
 /// since `window_join` has yet to read them.
 pub(super) fn check_early(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let plan = rewriting::expressions(plan, |expr, place| {
-        match place.is_condition && (expr.any_column_refs() || expr.contains_outer()) {
+    let plan = rewriting::expressions(plan, |expr, schema, is_condition| {
+        match is_condition && (expr.any_column_refs() || expr.contains_outer()) {
             true => Ok(Transformed::no(expr)),
-            false => Ok(checked(expr, place.schema)),
+            false => Ok(checked(expr, schema)),
         }
     })?;
-    rewriting::aggregates(plan, |name, value, schema, result| -> Option<Detour> {
+    rewriting::aggregates(plan, |name, value, schema, result| -> Option<Replacement> {
         let narrow = |to: &DataType, wide| Checked::Narrow(to.clone()).call(vec![wide]);
         let given = value.get_type(schema).ok().filter(|_| matches!(name, "sum" | "avg"))?;
         Some(match given {
@@ -42,7 +42,7 @@ pub(super) fn check_early(plan: LogicalPlan) -> Result<LogicalPlan> {
 }
 
 pub(super) fn check_the_rest(plan: LogicalPlan) -> Result<LogicalPlan> {
-    rewriting::expressions(plan, |expr, place| Ok(checked(expr, place.schema)))
+    rewriting::expressions(plan, |expr, schema, _| Ok(checked(expr, schema)))
 }
 
 pub(super) fn checked(expr: Expr, schema: &DFSchema) -> Transformed<Expr> {
@@ -57,9 +57,8 @@ pub(super) fn checked(expr: Expr, schema: &DFSchema) -> Transformed<Expr> {
         Expr::Negative(value) => (Checked::Negate, vec![value]),
         _ => return Transformed::no(expr),
     };
-    match integer(args[0])
-        .is_some_and(|first| args[1..].iter().all(|it| integer(it).as_ref() == Some(&first)))
-    {
+    let first = integer(args[0]);
+    match first.is_some() && args[1..].iter().all(|it| integer(it) == first) {
         true => Transformed::yes(operation.call(args.into_iter().map(|it| *it.clone()).collect())),
         false => Transformed::no(expr),
     }

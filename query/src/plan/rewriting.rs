@@ -3,18 +3,28 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
-use datafusion::common::{Column, DFSchema};
+use datafusion::common::DFSchema;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::error::Result;
 use datafusion::logical_expr::expr::{WindowFunction, WindowFunctionDefinition};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, LogicalPlan, Projection, Window};
 
+/// Whether any node of a plan or of its subqueries passes a test.
+pub(super) fn any_node(plan: &LogicalPlan, test: impl Fn(&LogicalPlan) -> bool) -> Result<bool> {
+    let mut found = false;
+    plan.apply_with_subqueries(|node| {
+        found |= test(node);
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(found)
+}
+
 /// Changes each expression of a plan, and each part of one, from the inside out.
 pub(super) fn expressions(
     plan: LogicalPlan,
-    change: impl Fn(Expr, &Place<'_>) -> Result<Transformed<Expr>>,
+    change: impl Fn(Expr, &DFSchema, bool) -> Result<Transformed<Expr>>,
 ) -> Result<LogicalPlan> {
     plan.transform_up_with_subqueries(|node| {
         let schema = match &node {
@@ -24,29 +34,24 @@ pub(super) fn expressions(
             _ => merge_schema(&node.inputs()),
         };
         let is_condition = matches!(node, LogicalPlan::Filter(_) | LogicalPlan::Join(_));
-        let (place, names) = (Place { schema: &schema, is_condition }, NamePreserver::new(&node));
+        let names = NamePreserver::new(&node);
         node.map_expressions(|expr| {
             let name = names.save(&expr);
-            Ok(expr.transform_up(|expr| change(expr, &place))?.update_data(|it| name.restore(it)))
+            let changed = expr.transform_up(|expr| change(expr, &schema, is_condition))?;
+            Ok(changed.update_data(|it| name.restore(it)))
         })
     })
     .data()
 }
 
-/// Where an expression stands.
-pub(super) struct Place<'a> {
-    pub schema: &'a DFSchema,
-    pub is_condition: bool,
-}
-
 /// Another argument for an aggregate, and what turns the result into that of the first one.
-pub(super) type Detour = (Expr, Box<dyn Fn(Expr) -> Expr>);
+pub(super) type Replacement = (Expr, Box<dyn Fn(Expr) -> Expr>);
 
-/// Sends aggregates of one argument on a detour, in groupings and in windows. `detour`
+/// Sends aggregates of one argument on a replace, in groupings and in windows. `replace`
 /// gets the name of each, its argument, the columns, and the type of its result.
 pub(super) fn aggregates(
     plan: LogicalPlan,
-    detour: impl Fn(&str, &Expr, &DFSchema, DataType) -> Option<Detour>,
+    replace: impl Fn(&str, &Expr, &DFSchema, DataType) -> Option<Replacement>,
 ) -> Result<LogicalPlan> {
     plan.transform_up_with_subqueries(|node| {
         let (mut calls, input) = match &node {
@@ -54,39 +59,33 @@ pub(super) fn aggregates(
             LogicalPlan::Window(it) => (it.window_expr.clone(), it.input.clone()),
             _ => return Ok(Transformed::no(node)),
         };
-        let divert = |call: &mut Expr| {
+        let replace_argument = |call: &mut Expr| {
             let (named, result) = (call.qualified_name(), call.get_type(input.schema()).ok()?);
             let (name, argument) = argument_of(call)?;
-            let (other, way_back) = detour(&name, argument, input.schema(), result)?;
+            let (other, convert) = replace(&name, argument, input.schema(), result)?;
             *argument = other;
             *call = std::mem::take(call).unalias().alias_qualified(named.0, named.1);
-            Some(way_back)
+            Some(convert)
         };
-        let ways_back = Vec::from_iter(calls.iter_mut().map(divert));
-        if ways_back.iter().all(Option::is_none) {
+        let conversions = Vec::from_iter(calls.iter_mut().map(replace_argument));
+        if conversions.iter().all(Option::is_none) {
             return Ok(Transformed::no(node));
         }
-        let diverted = match &node {
+        let replaced = match &node {
             LogicalPlan::Aggregate(it) => {
                 LogicalPlan::Aggregate(Aggregate::try_new(input, it.group_expr.clone(), calls)?)
             }
             _ => LogicalPlan::Window(Window::try_new(calls, input)?),
         };
-        let first_call = node.schema().fields().len() - ways_back.len();
-        let restore = |(place, column): (usize, Column)| match place
-            .checked_sub(first_call)
-            .and_then(|call| ways_back[call].as_ref())
-        {
-            Some(way_back) => {
-                way_back(column.clone().into()).alias_qualified(column.relation, column.name)
+        let first_call = node.schema().fields().len() - conversions.len();
+        let mut columns = Vec::from_iter(node.schema().columns().into_iter().map(Expr::Column));
+        for (column, convert) in columns[first_call..].iter_mut().zip(conversions) {
+            if let (Expr::Column(named), Some(convert)) = (column.clone(), convert) {
+                *column = convert(column.clone()).alias_qualified(named.relation, named.name);
             }
-            None => column.into(),
-        };
-        let columns = node.schema().columns().into_iter().enumerate().map(restore).collect();
-        Ok(Transformed::yes(LogicalPlan::Projection(Projection::try_new(
-            columns,
-            Arc::new(diverted),
-        )?)))
+        }
+        let projection = Projection::try_new(columns, Arc::new(replaced))?;
+        Ok(Transformed::yes(LogicalPlan::Projection(projection)))
     })
     .data()
 }

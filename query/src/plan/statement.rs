@@ -11,14 +11,20 @@ use crate::error::{Error, Place};
 pub const QUERY_BYTES_MAX: usize = 128 << 10;
 
 pub(super) enum Statement {
-    Query(Box<ast::Query>),
-    Describe(Box<ast::Query>),
-    /// And whether it is run, to show what each step took.
-    Explain(Box<ast::Query>, bool),
+    Query(Box<ast::Query>, Mode),
     Tables,
 }
 
-pub(super) fn parse(text: &str) -> Result<Statement, Error> {
+#[derive(PartialEq)]
+pub(super) enum Mode {
+    Run,
+    Describe,
+    Explain,
+    Analyze,
+}
+
+/// `mode` applies if the text is a plain query.
+pub(super) fn parse(text: &str, mode: Mode) -> Result<Statement, Error> {
     let refusal = |cause: &str| Err(Error::Mistake(cause.into(), None));
     if text.len() > QUERY_BYTES_MAX {
         return refusal(&format!("a query is at most {} KiB", QUERY_BYTES_MAX >> 10));
@@ -35,25 +41,22 @@ pub(super) fn parse(text: &str) -> Result<Statement, Error> {
         _ if is_closed => return refusal("give one query at a time"),
         rest => return parser.expected("the end", rest).map_err(|error| mistake(error, text)),
     }
-    match statement {
-        ast::Statement::Query(query) => return Ok(Statement::Query(query)),
+    let (statement, mode) = match statement {
         ast::Statement::ShowTables { .. } => return Ok(Statement::Tables),
         ast::Statement::ExplainTable { table_name, .. } => {
-            if let Statement::Query(query) = parse(&format!("SELECT * FROM {table_name}"))? {
-                return Ok(Statement::Describe(query));
-            }
+            return parse(&format!("SELECT * FROM {table_name}"), Mode::Describe);
         }
         ast::Statement::Explain { describe_alias, analyze, statement, .. } => {
-            if let ast::Statement::Query(query) = *statement {
-                return Ok(match describe_alias {
-                    DescribeAlias::Explain => Statement::Explain(query, analyze),
-                    _ => Statement::Describe(query),
-                });
+            match describe_alias {
+                DescribeAlias::Explain if analyze => (*statement, Mode::Analyze),
+                DescribeAlias::Explain => (*statement, Mode::Explain),
+                _ => (*statement, Mode::Describe),
             }
         }
-        _ => {}
-    }
-    Err(not_a_read())
+        statement => (statement, mode),
+    };
+    let ast::Statement::Query(query) = statement else { return Err(not_a_read()) };
+    Ok(Statement::Query(query, mode))
 }
 
 pub(super) fn not_a_read() -> Error {

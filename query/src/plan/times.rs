@@ -10,28 +10,25 @@ use datafusion::logical_expr::{
 };
 use jiff::ToSpan;
 
-use super::rewriting::{self, Detour};
+use super::rewriting::{self, Replacement};
 use crate::functions::time_text::{
-    DATE_BYTES, TimeText, is_oddly_spelled, key_beside, starts_like_a_time, time_in,
+    DATE_BYTES, TimeText, is_nonstandard_time, starts_like_a_time, time_in,
 };
 
 /// For a longer list of times, the ranges would cost more than they spare.
 const NEAR_MAX: usize = 64;
 
 pub(super) fn adapt_plan(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let plan = rewriting::expressions(plan, |expr, place| adapt(expr, place.schema))?;
+    let plan = rewriting::expressions(plan, |expr, schema, _| adapt(expr, schema))?;
     let plan = plan.transform_up_with_subqueries(|mut node| {
         let LogicalPlan::Sort(sort) = &mut node else { return Ok(Transformed::no(node)) };
         sort_by_keys(&mut sort.expr, sort.input.schema());
         Ok(Transformed::yes(node))
     });
     rewriting::aggregates(plan.data()?, |name, value, schema, _| {
-        (matches!(name, "min" | "max") && is_text(value, schema)).then(|| -> Detour {
-            (
-                TimeText::ReversibleKey.call(value.clone()),
-                Box::new(|key| TimeText::Reversed.call(key)),
-            )
-        })
+        let key = || TimeText::ReversibleKey.call(value.clone());
+        (matches!(name, "min" | "max") && is_text(value, schema))
+            .then(|| -> Replacement { (key(), Box::new(|key| TimeText::Reversed.call(key))) })
     })
 }
 
@@ -65,10 +62,8 @@ pub(super) fn adapt(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Exp
             let found = TimeText::Key.call(*expr.clone()).in_list(keys, false);
             let near = list.iter().map(|item| near(expr, Eq, text_of(item)?, schema));
             let near = near.collect::<Option<Vec<_>>>().filter(|all| all.len() <= NEAR_MAX);
-            Some(negated_if(
-                *negated,
-                near.and_then(disjunction).into_iter().fold(found, Expr::and),
-            ))
+            let found = near.and_then(disjunction).into_iter().fold(found, Expr::and);
+            Some(negated_if(*negated, found))
         }
         Expr::Case(Case { expr: Some(value), when_then_expr: branches, .. })
             if is_text(value, schema) && branches.iter().any(|it| has_time_of_day(&it.0)) =>
@@ -107,7 +102,7 @@ fn compared(left: &Expr, op: Operator, right: &Expr, schema: &DFSchema) -> Optio
         Operator::Eq | Operator::NotEq | Operator::IsDistinctFrom | Operator::IsNotDistinctFrom => {
             has_time_of_day(right)
         }
-        _ => text_of(right).is_none_or(|it| starts_like_a_time(it) || is_oddly_spelled(it)),
+        _ => text_of(right).is_none_or(|it| starts_like_a_time(it) || is_nonstandard_time(it)),
     };
     (is_timed && is_text(left, schema) && is_text(right, schema)).then(|| {
         // A placeholder is neither before a time nor after it.
@@ -117,17 +112,15 @@ fn compared(left: &Expr, op: Operator, right: &Expr, schema: &DFSchema) -> Optio
             false => TimeText::Key,
         };
         let exact = binary_expr(key.call(left.clone()), op, key_of(right, left));
-        text_of(right)
-            .and_then(|text| near(left, op, text, schema))
-            .into_iter()
-            .fold(exact, Expr::and)
+        let near = text_of(right).and_then(|text| near(left, op, text, schema));
+        near.into_iter().fold(exact, Expr::and)
     })
 }
 
 /// The key of an operand that is compared with `values`.
 fn key_of(operand: &Expr, values: &Expr) -> Expr {
-    match text_of(operand).filter(|text| is_oddly_spelled(text)) {
-        Some(text) => key_beside(values.clone(), text),
+    match text_of(operand).filter(|text| is_nonstandard_time(text)) {
+        Some(text) => TimeText::KeyOfConstant(text.into()).call(values.clone()),
         None => TimeText::Key.call(operand.clone()),
     }
 }
@@ -137,7 +130,7 @@ fn key_of(operand: &Expr, values: &Expr) -> Expr {
 fn near(column: &Expr, op: Operator, literal: &str, schema: &DFSchema) -> Option<Expr> {
     use Operator::{Eq, Gt, GtEq, Lt, LtEq};
     let time = time_in(literal).or_else(|| time_in(&format!("{literal}-01")))?;
-    column.try_as_col().filter(|_| !is_oddly_spelled(literal))?;
+    column.try_as_col().filter(|_| !is_nonstandard_time(literal))?;
     let day = |offset: i64| {
         let date = time.date().checked_add(offset.days()).ok().filter(|it| it.year() >= 0)?;
         ScalarValue::try_from_string(date.to_string(), &column.get_type(schema).ok()?).ok().map(lit)
@@ -148,9 +141,7 @@ fn near(column: &Expr, op: Operator, literal: &str, schema: &DFSchema) -> Option
 }
 
 fn sort_by_keys(keys: &mut [Sort], schema: &DFSchema) {
-    for key in
-        keys.iter_mut().filter(|key| is_text(&key.expr, schema) && key.expr.any_column_refs())
-    {
+    for key in keys.iter_mut().filter(|it| is_text(&it.expr, schema) && it.expr.any_column_refs()) {
         key.expr = TimeText::Key.call(std::mem::take(&mut key.expr));
     }
 }

@@ -2,9 +2,9 @@
 
 use std::sync::LazyLock;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch, StringViewArray};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, StringViewArray};
 use datafusion::arrow::buffer::NullBuffer;
-use datafusion::arrow::datatypes::{Field, Schema};
+use datafusion::arrow::datatypes::{Field, FieldRef};
 use datafusion::arrow::json::writer::{EncoderOptions, NullableEncoder, make_encoder};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use epochring_blob::json_form;
@@ -41,73 +41,49 @@ pub(super) enum Cell {
     Text(String),
 }
 
-struct TextColumn<'a> {
+pub(super) struct TextColumn<'a> {
     formatter: ArrayFormatter<'a>,
     nulls: Option<NullBuffer>,
-    is_numeric: bool,
-    is_mixed: bool,
+    may_have_numbers: bool,
 }
 
-pub(super) struct TextCells<'a>(Vec<TextColumn<'a>>);
-
-impl<'a> TextCells<'a> {
-    pub fn new(columns: &[Field], batch: &'a RecordBatch) -> Result<Self, Error> {
-        let column = |(column, array): (&Field, &'a ArrayRef)| {
-            Ok(TextColumn {
-                formatter: ArrayFormatter::try_new(array, options_for(column, &TEXT_OPTIONS))?,
-                nulls: array.logical_nulls(),
-                is_numeric: array.data_type().is_numeric(),
-                is_mixed: mixed::is_marked(column),
-            })
-        };
-        columns.iter().zip(batch.columns()).map(column).collect::<Result<_, _>>().map(Self)
+impl<'a> TextColumn<'a> {
+    pub fn new(column: &Field, array: &'a ArrayRef) -> Result<Self, Error> {
+        Ok(Self {
+            formatter: ArrayFormatter::try_new(array, options_for(column, &TEXT_OPTIONS))?,
+            nulls: array.logical_nulls(),
+            may_have_numbers: array.data_type().is_numeric() || mixed::is_marked(column),
+        })
     }
 
-    pub fn row(&self, row: usize) -> Result<Vec<Cell>, Error> {
-        let cell = |column: &TextColumn<'_>| {
-            if column.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) {
-                return Ok(Cell::Null);
-            }
-            let text = column.formatter.value(row).try_to_string()?;
-            let reads_as_number = || json_form::number_length(text.as_bytes()) == Some(text.len());
-            let is_number = (column.is_numeric || column.is_mixed) && reads_as_number();
-            Ok(if is_number { Cell::Number(text) } else { Cell::Text(text) })
-        };
-        self.0.iter().map(cell).collect()
+    pub fn cell(&self, row: usize) -> Result<Cell, Error> {
+        if self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) {
+            return Ok(Cell::Null);
+        }
+        let text = self.formatter.value(row).try_to_string()?;
+        let is_number = || json_form::number_length(text.as_bytes()) == Some(text.len());
+        Ok(if self.may_have_numbers && is_number() { Cell::Number(text) } else { Cell::Text(text) })
     }
 }
 
-enum JsonColumn<'a> {
+pub(super) enum JsonColumn<'a> {
     Mixed(&'a StringViewArray),
     Plain(NullableEncoder<'a>),
 }
 
-pub(super) struct JsonCells<'a>(Vec<JsonColumn<'a>>);
-
-impl<'a> JsonCells<'a> {
-    pub fn new(
-        columns: &[Field],
-        schema: &'a Schema,
-        batch: &'a RecordBatch,
-    ) -> Result<Self, Error> {
-        let column = |(place, array): (usize, &'a ArrayRef)| {
-            Ok(match array.as_string_view_opt().filter(|_| mixed::is_marked(&columns[place])) {
-                Some(texts) => JsonColumn::Mixed(texts),
-                None => {
-                    let options = options_for(&columns[place], &JSON_OPTIONS);
-                    JsonColumn::Plain(make_encoder(&schema.fields[place], array, options)?)
-                }
-            })
-        };
-        batch.columns().iter().enumerate().map(column).collect::<Result<_, _>>().map(Self)
+impl<'a> JsonColumn<'a> {
+    /// `column` is the answer's, with its marks, and `field` is the batch's own.
+    pub fn new(column: &Field, field: &'a FieldRef, array: &'a ArrayRef) -> Result<Self, Error> {
+        Ok(match array.as_string_view_opt().filter(|_| mixed::is_marked(column)) {
+            Some(texts) => Self::Mixed(texts),
+            None => Self::Plain(make_encoder(field, array, options_for(column, &JSON_OPTIONS))?),
+        })
     }
 
-    pub fn write(&mut self, row: usize, column: usize, out: &mut Vec<u8>) {
-        match &mut self.0[column] {
-            JsonColumn::Mixed(texts) if texts.is_valid(row) => {
-                mixed::write_json(texts.value(row), out)
-            }
-            JsonColumn::Plain(encoder) if !encoder.is_null(row) => encoder.encode(row, out),
+    pub fn write(&mut self, row: usize, out: &mut Vec<u8>) {
+        match self {
+            Self::Mixed(texts) if texts.is_valid(row) => mixed::write_json(texts.value(row), out),
+            Self::Plain(encoder) if !encoder.is_null(row) => encoder.encode(row, out),
             _ => out.extend(b"null"),
         }
     }

@@ -9,7 +9,7 @@ use epochring_blob::json_form;
 use serde::Deserialize;
 
 pub use self::cells::mark_as_local;
-use self::cells::{Cell, JsonCells, TextCells};
+use self::cells::{Cell, JsonColumn, TextColumn};
 use self::table::Table;
 use crate::error::Error;
 use crate::table::type_name;
@@ -77,11 +77,14 @@ impl Renderer {
         if matches!(self.format, Format::Json | Format::Document) {
             self.add_json(batch)?;
         } else {
-            let cells = TextCells::new(&self.columns, batch)?;
+            let columns = self.columns.iter().zip(batch.columns());
+            let columns = columns.map(|(column, array)| TextColumn::new(column, array));
+            let columns = columns.collect::<Result<Vec<_>, _>>()?;
             for row in 0..batch.num_rows() {
+                let cells = columns.iter().map(|it| it.cell(row)).collect::<Result<Vec<_>, _>>()?;
                 match self.format {
-                    Format::Csv => write_csv(cells.row(row)?.into_iter(), &mut self.out),
-                    _ => self.table.add(cells.row(row)?, &mut self.out),
+                    Format::Csv => write_csv(cells.into_iter(), &mut self.out),
+                    _ => self.table.add(cells, &mut self.out),
                 }
             }
         }
@@ -90,8 +93,9 @@ impl Renderer {
     }
 
     fn add_json(&mut self, batch: &RecordBatch) -> Result<(), Error> {
-        let (schema, out) = (batch.schema(), &mut self.out);
-        let mut cells = JsonCells::new(&self.columns, &schema, batch)?;
+        let (fields, out) = (batch.schema_ref().fields(), &mut self.out);
+        let writer = |at| JsonColumn::new(&self.columns[at], &fields[at], batch.column(at));
+        let mut writers = (0..fields.len()).map(writer).collect::<Result<Vec<_>, _>>()?;
         let is_lines = self.format == Format::Json;
         for row in 0..batch.num_rows() {
             out.extend_from_slice(match (is_lines, self.rows + row as u64) {
@@ -105,7 +109,7 @@ impl Renderer {
                     json_form::write_text(column.name().as_bytes(), out);
                     out.push(b':');
                 }
-                cells.write(row, place, out);
+                writers[place].write(row, out);
             }
             out.extend_from_slice(if is_lines { b"}\n" } else { b"]" });
         }

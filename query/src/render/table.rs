@@ -18,7 +18,7 @@ pub(super) struct Table {
     held_bytes: usize,
     /// For each column its width, and whether it has numbers.
     columns: Vec<(usize, bool)>,
-    is_flowing: bool,
+    is_streaming: bool,
 }
 
 impl Table {
@@ -30,7 +30,7 @@ impl Table {
                 Cell::Number(number) => (number, true),
                 Cell::Text(text) => (printable(&text), false),
             };
-            if !self.is_flowing {
+            if !self.is_streaming {
                 (*width, *has_numbers) =
                     (text.width().clamp(*width, WIDTH_MAX), *has_numbers || is_number);
                 self.held_bytes += text.len();
@@ -39,9 +39,9 @@ impl Table {
         };
         let row = row.into_iter().zip(&mut self.columns).map(show).collect();
         self.held.push(row);
-        self.is_flowing |=
+        self.is_streaming |=
             self.held.len() > MEASURED_ROWS_MAX || self.held_bytes > MEASURED_BYTES_MAX;
-        if self.is_flowing {
+        if self.is_streaming {
             self.flush(out);
         }
     }

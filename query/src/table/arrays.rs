@@ -62,6 +62,18 @@ impl FieldBuilder {
         Self { entries, places: Vec::new(), text_bytes: 0 }
     }
 
+    /// All values of one field, as one array.
+    pub fn array_of(
+        content: &Content,
+        path: &FieldPath,
+        values: &Values,
+    ) -> Result<ArrayRef, Error> {
+        let mut builder = Self::new(content);
+        builder.add(path, values, None)?;
+        let rows = 0..builder.places.len();
+        builder.finish_coded().gather(rows)
+    }
+
     fn builder(&mut self) -> &mut dyn ArrayBuilder {
         match &mut self.entries {
             Entries::Bools(builder) => builder,
@@ -100,9 +112,9 @@ impl FieldBuilder {
             }
         };
         added.map_err(|kinds| {
-            let mut met = FieldTree::default();
-            met.add_field(path, kinds);
-            Error::Outdated(Arc::new(met))
+            let mut found = FieldTree::default();
+            found.add_field(path, kinds);
+            Error::Outdated(Arc::new(found))
         })
     }
 
@@ -179,11 +191,6 @@ impl FieldBuilder {
 
     pub(super) fn text_bytes(&self) -> usize {
         self.text_bytes
-    }
-
-    pub fn finish(&mut self) -> Result<ArrayRef, Error> {
-        let rows = 0..self.places.len();
-        self.finish_coded().gather(rows)
     }
 
     pub(super) fn finish_coded(&mut self) -> Coded {

@@ -26,12 +26,6 @@ pub struct Events<'a> {
     pub json_lines: &'a [u8],
 }
 
-impl Events<'_> {
-    pub fn damaged(key: &ChunkKey, cause: impl std::fmt::Display) -> Error {
-        Error::Unreadable(format!("cannot read events/{key}: it is damaged: {cause}"))
-    }
-}
-
 /// Builds all columns, from one chunk or stripe after another.
 pub struct BatchBuilder {
     schema: SchemaRef,
@@ -82,7 +76,7 @@ impl BatchBuilder {
         mut read: impl FnMut(&FieldPath, Option<&[u32]>) -> Result<Rc<Values>, FormatError>,
     ) -> Result<(), Error> {
         let mut read = |path: &FieldPath, among: Option<&[u32]>| {
-            read(path, among).map_err(|error| Events::damaged(&keys[0], error))
+            read(path, among).map_err(|error| Error::damaged(&keys[0], error))
         };
         let (events, mut rows) = (sizes.iter().sum::<u32>() as usize, None::<Vec<u32>>);
         for condition in conditions {
@@ -104,8 +98,8 @@ impl BatchBuilder {
             let fields = Vec::from_iter(values.iter().flatten().map(|values| &**values));
             // Rows of two chunks may differ in their tags alone.
             let has_tags = self.columns.len() > fields.len() + 1;
-            let apart = if has_tags { sizes } else { &[events as u32] };
-            if let Some((samples, counts)) = distinct(&fields, rows.as_deref(), apart) {
+            let groups = if has_tags { sizes } else { &[events as u32] };
+            if let Some((samples, counts)) = distinct(&fields, rows.as_deref(), groups) {
                 (rows, repeats) = (Some(samples), Some(counts));
             }
         }
@@ -116,13 +110,13 @@ impl BatchBuilder {
                     builder.add(path, &values, rows.as_deref())?
                 }
                 (Content::Raw, _) => {
-                    let lines = json_lines.split(|&byte| byte == b'\n').take(events);
-                    let is_chosen =
-                        |row: u32| rows.as_ref().is_none_or(|it| it.binary_search(&row).is_ok());
-                    (0..)
-                        .zip(lines)
-                        .filter(|it| is_chosen(it.0))
-                        .for_each(|it| builder.add_line(it.1));
+                    for (row, line) in
+                        (0..).zip(json_lines.split(|&byte| byte == b'\n').take(events))
+                    {
+                        if rows.as_ref().is_none_or(|rows| rows.binary_search(&row).is_ok()) {
+                            builder.add_line(line);
+                        }
+                    }
                 }
                 (Content::Repeats, _) => match repeats.take() {
                     Some(counts) => builder.add_repeats(counts.into_iter()),
@@ -157,12 +151,8 @@ impl BatchBuilder {
     /// For a stripe's worth of rows, which as one batch would not fit a core's cache.
     pub fn finish_in_slices(&mut self) -> Slices {
         let columns = self.columns.iter_mut().map(|(_, builder)| builder.finish_coded()).collect();
-        Slices {
-            schema: self.schema.clone(),
-            columns,
-            next: 0,
-            end: std::mem::take(&mut self.rows),
-        }
+        let end = std::mem::take(&mut self.rows);
+        Slices { schema: self.schema.clone(), columns, next: 0, end }
     }
 }
 

@@ -1,15 +1,18 @@
 //! The chunks that a scan reads from the ring: those that the manifests list, or an index finds.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
 use epochring_blob::{ChunkKey, bucket, manifest};
 use epochring_protocol::wire::KEYS_MAX;
-use epochring_store::Lookup;
-use epochring_store::search::{Excerpt, Hit, Manifests, Stretch, Stretches, keys_around};
+use epochring_store::search::{
+    Excerpt, Hit, Manifests, STRETCH_KEYS_MAX, Stretch, Stretches, keys_around,
+};
+use epochring_store::{Lookup, StoreError};
+use tokio_util::task::AbortOnDropHandle;
 
-use super::{Origin, Scan};
+use super::Scan;
 use crate::error::Error;
 
 /// Few, so that the reading of chunks starts early, and a long range takes no more memory.
@@ -41,10 +44,8 @@ pub(super) struct Lister {
 
 impl Lister {
     pub fn new(scan: Arc<Scan>) -> Self {
-        let manifests = scan
-            .hits
-            .is_none()
-            .then(|| Manifests { range: keys_around(&scan.scope.epochs), records: PAGE_RECORDS });
+        let range = keys_around(&scan.scope.epochs);
+        let manifests = scan.hits.is_none().then_some(Manifests { range, records: PAGE_RECORDS });
         Self { scan, manifests, hits_passed: 0, records_listed: 0, stretches: Stretches::default() }
     }
 
@@ -57,24 +58,24 @@ impl Lister {
                 scan.table.run.count(|stats| _ = stats.indexes.insert(index.clone()));
                 let hits = Vec::from_iter(hits.iter().skip(self.hits_passed).take(KEYS_MAX));
                 if self.hits_passed == 0 {
-                    self.tell_of_expiry().await?;
+                    self.note_if_expired().await?;
                 }
                 self.hits_passed += KEYS_MAX;
                 self.confirm(hits).await?
             }
             (None, _) => return Ok(None),
         };
-        if let Origin::Events { archive: Some(archive), .. } = &scan.table.origin {
+        if let Some(archive) = &scan.table.archive {
             page.retain(|listed| !archive.holds(&listed.key));
         }
-        let deal = |listed: Listed| {
+        let with_stretch = |listed: Listed| {
             let epoch = listed.key.tags().epoch;
             match scan.hits {
                 Some(_) => (listed, self.stretches.next_alone(epoch)),
                 None => (listed, self.stretches.next(epoch)),
             }
         };
-        Ok(Some(page.into_iter().map(deal).collect()))
+        Ok(Some(page.into_iter().map(with_stretch).collect()))
     }
 
     async fn read_manifests(&mut self, mut asked: Manifests) -> Result<Vec<Listed>, Error> {
@@ -93,7 +94,7 @@ impl Lister {
                 asked.records = if self.is_sparse() { KEYS_MAX } else { PAGE_RECORDS };
                 self.manifests = Some(asked);
             }
-            None => self.tell_of_expiry().await?,
+            None => self.note_if_expired().await?,
         }
         scan.keep_wanted(&mut page, |listed| &listed.key)?;
         Ok(page)
@@ -107,15 +108,22 @@ impl Lister {
 
     fn entries(&self, name: &str, lookup: Lookup) -> Result<Vec<Listed>, Error> {
         let (run, written) = (&self.scan.table.run, lookup.written().unwrap_or_default());
+        let skip = |cause: String| {
+            let second = name.split('-').next().unwrap_or_default();
+            let cause = format!("cannot read a part of second {second}: {cause}");
+            run.skip_gap(Err(Error::Unreadable(cause)))
+        };
         let mut keys =
             match lookup.decode(bucket::EPOCHS, name, |it| manifest::chunk_keys(name, it)) {
                 Ok(keys) => keys.unwrap_or_default(),
-                Err(error) => return run.gap(error).map(|()| Vec::new()),
+                Err(StoreError::Damaged { reason, .. }) => {
+                    return skip(format!("a list of its chunks is damaged: {reason}"))
+                        .map(|()| Vec::new());
+                }
+                Err(error) => return Err(error.into()),
             };
-        for lost in keys.extract_if(.., |key| key.stands_for_a_loss()) {
-            run.gap(format_args!(
-                "cannot read events/{lost}: its relocator never sent this second"
-            ))?;
+        for _lost in keys.extract_if(.., |key| key.stands_for_a_loss()) {
+            skip("its relocator never sent this second".into())?;
         }
         if keys.len() > 1 {
             keys.sort_by_cached_key(ChunkKey::reading_order);
@@ -126,11 +134,9 @@ impl Lister {
     }
 
     /// An archive is there to outlast the ring, so nothing is missing from a range that it covers.
-    async fn tell_of_expiry(&self) -> Result<(), Error> {
+    async fn note_if_expired(&self) -> Result<(), Error> {
         let Scan { table, scope, hits, .. } = &*self.scan;
-        let archive =
-            if let Origin::Events { archive, .. } = &table.origin { archive } else { &None };
-        let has_expired = if archive.as_ref().is_some_and(|archive| archive.reaches_back(scope)) {
+        let has_expired = if table.archive.as_ref().is_some_and(|it| it.reaches_back(scope)) {
             false
         } else if scope.epochs.start == 0 {
             // A range with no start asks for all that is retained, which only the size cap cuts short.
@@ -149,9 +155,9 @@ impl Lister {
     /// A chunk counts only once its manifest lists it, with an index as without.
     async fn confirm(&self, mut hits: Vec<&Hit>) -> Result<Vec<Listed>, Error> {
         self.scan.keep_wanted(&mut hits, |hit| &hit.key)?;
-        let doubted = hits.iter().filter(|hit| hit.read.is_none());
+        let unconfirmed = hits.iter().filter(|hit| hit.read.is_none());
         let names =
-            Vec::from_iter(BTreeSet::from_iter(doubted.map(|it| manifest::key_for(&it.key))));
+            Vec::from_iter(BTreeSet::from_iter(unconfirmed.map(|it| manifest::key_for(&it.key))));
         let mut confirmed = HashMap::new();
         if !names.is_empty() {
             let lookups = self.scan.table.sources.store.get_many(bucket::EPOCHS, &names).await?;
@@ -166,5 +172,59 @@ impl Lister {
             Some(Listed { key: hit.key.clone(), written, excerpt })
         };
         Ok(hits.into_iter().filter_map(list).collect())
+    }
+}
+
+pub(super) type Task<T> = AbortOnDropHandle<Result<T, Error>>;
+
+/// The chunks that no partition of a scan has taken yet. The next page is listed in the background.
+#[derive(Default)]
+pub(super) struct Queue {
+    keys: VecDeque<(Listed, Stretch)>,
+    next_page: Option<Task<(Option<Page>, Lister)>>,
+}
+
+impl Queue {
+    pub fn new(scan: Arc<Scan>) -> Self {
+        Self { keys: VecDeque::new(), next_page: Some(Self::list(Lister::new(scan))) }
+    }
+
+    fn list(mut lister: Lister) -> Task<(Option<Page>, Lister)> {
+        AbortOnDropHandle::new(tokio::spawn(async { Ok((lister.next_page().await?, lister)) }))
+    }
+
+    /// Up to `count` keys. With `ends_stretch` it takes only whole stretches, and at least one.
+    /// An empty page is the end of the scan.
+    pub async fn take(&mut self, count: usize, ends_stretch: bool) -> Result<Page, Error> {
+        let room_to_end = if ends_stretch { STRETCH_KEYS_MAX - 1 } else { 0 };
+        let (count, mut taken) = (count.saturating_sub(room_to_end).max(1), Page::new());
+        loop {
+            while self.keys.is_empty() {
+                // With keys in hand it turns only one, so that a rare match is not kept waiting.
+                if !self.load_next_page().await? || !taken.is_empty() {
+                    break;
+                }
+            }
+            let before = taken.len();
+            while let Some(next) = self.keys.pop_front_if(|(_, stretch)| {
+                taken.len() < count || (ends_stretch && taken[taken.len() - 1].1 == *stretch)
+            }) {
+                taken.push(next);
+            }
+            let may_go_on = ends_stretch && self.keys.is_empty() && taken.len() > before;
+            if !may_go_on {
+                return Ok(taken);
+            }
+        }
+    }
+
+    async fn load_next_page(&mut self) -> Result<bool, Error> {
+        let Some(task) = &mut self.next_page else { return Ok(false) };
+        let ended = task.await;
+        self.next_page = None;
+        if let (Some(page), lister) = ended.map_err(Error::other)?? {
+            (self.keys, self.next_page) = (page.into(), Some(Self::list(lister)));
+        }
+        Ok(true)
     }
 }

@@ -6,14 +6,11 @@
 
 mod arrays;
 mod batch;
-mod cache;
-mod fetch;
 mod filters;
 mod json_rows;
 mod listing;
 pub mod mixed;
 mod provider;
-mod queue;
 mod reference;
 mod results;
 mod ring;
@@ -26,7 +23,7 @@ pub use arrays::FieldBuilder;
 pub use batch::{BatchBuilder, Events};
 pub use filters::Scope;
 pub use json_rows::JsonRows;
-pub use provider::{EventTable, Origin};
+pub use provider::EventTable;
 pub use scan::{Batches, Scan};
 pub use schema::{Column, Content, REPEATS, Schema, UTC, ValueType, path_named, type_name};
-pub use sources::{EVENTS, Sources};
+pub use sources::{EVENTS, Settings, Sources};

@@ -6,19 +6,16 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::DFSchema;
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::error::Result;
-use datafusion::logical_expr::expr_rewriter::unnormalize_col;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
-use datafusion::physical_expr::create_physical_expr;
 use datafusion::physical_plan::ExecutionPlan;
 use epochring_blob::search::FieldTree;
 use epochring_store::search::{Find, Hit};
 
 use super::scan::ScanSource;
-use super::sources::Surveyed;
+use super::sources::RingFields;
 use super::{Column, Content, REPEATS, Scan, Schema, Scope, Sources, filters, results};
 use crate::archive::Snapshot;
 use crate::error::Error;
@@ -26,7 +23,7 @@ use crate::run::Run;
 
 #[derive(Clone)]
 pub enum Origin {
-    Events { surveyed: Arc<Surveyed>, archive: Option<Arc<Snapshot>> },
+    Events(Arc<RingFields>),
     Substream(String),
 }
 
@@ -35,73 +32,61 @@ pub struct EventTable {
     pub sources: Arc<Sources>,
     pub run: Arc<Run>,
     pub origin: Origin,
+    pub archive: Option<Arc<Snapshot>>,
     /// What the query's text limits it to. Its fields are those of these events.
     pub scope: Scope,
     pub schema: Arc<Schema>,
     /// The schema may be out of date, and the query wants every field.
     pub checks_for_new_fields: bool,
-    columns: Arc<[Column]>,
+    pub columns: Arc<[Column]>,
     arrow_schema: SchemaRef,
 }
 
 impl EventTable {
-    /// The ring and the archive, with the fields of the events in `surveyed`.
-    pub async fn of_events(
+    /// Opens a substream, or else `events`, with the fields that the events in `fields_of` have.
+    pub async fn open(
         sources: &Arc<Sources>,
         run: &Arc<Run>,
-        (scope, surveyed): (Scope, &Scope),
-        may_be_old: bool,
+        substream: Option<&str>,
+        (scope, fields_of): (Scope, &Scope),
+        may_use_cache: bool,
     ) -> Result<Self, Error> {
-        let in_ring = sources.list_fields(surveyed, may_be_old).await?;
-        let (mut schema, mut archive) = (in_ring.schema.clone(), None);
-        if let Some(opened) = &sources.archive {
-            let snapshot = Snapshot::take(opened, surveyed, run).await?;
+        let (mut schema, origin) = if let Some(name) = substream {
+            let fields = results::fields(sources, name, fields_of).await?;
+            (Arc::new(Schema::of_events(fields)), Origin::Substream(name.into()))
+        } else {
+            let in_ring = sources.list_fields(fields_of, may_use_cache).await?;
+            (in_ring.schema.clone(), Origin::Events(in_ring))
+        };
+        let mut archive = None;
+        if let (Some(opened), None) = (&sources.archive, substream) {
+            let snapshot = Snapshot::take(opened, fields_of, run).await?;
             let mut fields = snapshot.fields().await?;
             fields.merge(&schema.fields);
             (schema, archive) = (Arc::new(Schema::of_events(fields)), Some(Arc::new(snapshot)));
         }
-        Ok(Self::new(sources, run, Origin::Events { surveyed: in_ring, archive }, scope, schema))
-    }
-
-    pub async fn of_substream(
-        sources: &Arc<Sources>,
-        run: &Arc<Run>,
-        (scope, surveyed): (Scope, &Scope),
-        name: &str,
-    ) -> Result<Self, Error> {
-        let schema = Schema::of_events(results::fields(sources, name, surveyed).await?);
-        Ok(Self::new(sources, run, Origin::Substream(name.into()), scope, Arc::new(schema)))
-    }
-
-    fn new(
-        sources: &Arc<Sources>,
-        run: &Arc<Run>,
-        origin: Origin,
-        scope: Scope,
-        schema: Arc<Schema>,
-    ) -> Self {
-        let (sources, run, arrow_schema) = (sources.clone(), run.clone(), Column::schema_of(&[]));
-        Self {
-            sources,
-            run,
+        Ok(Self {
+            sources: sources.clone(),
+            run: run.clone(),
             origin,
+            archive,
             scope,
             schema,
             checks_for_new_fields: false,
             columns: Arc::default(),
-            arrow_schema,
-        }
+            arrow_schema: Column::schema_of(&[]),
+        })
     }
 
-    pub fn add_fields(&mut self, met: &FieldTree) {
+    pub fn add_fields(&mut self, found: &FieldTree) {
         let mut fields = self.schema.fields.clone();
-        fields.merge(met);
+        fields.merge(found);
         self.schema = Arc::new(Schema::of_events(fields));
     }
 
     /// Offers only the columns that a query can mean, since planning costs time for each.
     pub fn offer<'a>(&mut self, names: impl Iterator<Item = &'a str>, has_wildcard: bool) {
-        let shown = self.schema.columns().iter().filter(|it| has_wildcard && !it.is_hidden);
+        let shown = self.schema.columns.iter().filter(|it| has_wildcard && !it.is_hidden);
         let named = names.filter_map(|name| self.schema.column(name));
         let named = named.filter(|column| !has_wildcard || column.is_hidden);
         let mut columns = Vec::from_iter(shown.cloned().chain(named));
@@ -120,10 +105,6 @@ impl EventTable {
         })
     }
 
-    pub fn columns(&self) -> &[Column] {
-        &self.columns
-    }
-
     /// Such a filter is applied to the chunks' keys.
     pub fn is_on_tags(&self, filter: &Expr) -> bool {
         let is_tag = |name: &str| self.columns.iter().any(|it| it.name == name && it.is_tag());
@@ -140,34 +121,18 @@ impl EventTable {
         projection: Option<&[usize]>,
         filters: &[Expr],
     ) -> Result<Scan> {
-        let (columns, schema) = match projection {
-            Some(places) => (
-                places.iter().map(|&place| self.columns[place].clone()).collect(),
-                Arc::new(self.arrow_schema.project(places)?),
-            ),
-            None => (self.columns.to_vec(), self.schema()),
-        };
+        let places = projection.map_or_else(|| (0..self.columns.len()).collect(), <[_]>::to_vec);
         let on_tags = conjunction(filters.iter().filter(|it| self.is_on_tags(it)).cloned());
         let mut tags = Column::tags();
         tags.retain(|tag| on_tags.iter().flat_map(Expr::column_refs).any(|it| it.name == tag.name));
-        let tag_filter = on_tags.map(|filter| {
-            let schema = DFSchema::try_from(Column::schema_of(&tags))?;
-            create_physical_expr(
-                &unnormalize_col(filter),
-                &schema,
-                session.execution_props(),
-                &Default::default(),
-            )
-        });
-        let scope = self.scope.clone().narrowed(filters);
-        let conditions = filters::conditions(filters, &self.columns);
+        let compile = |filter| Scan::compile(session, filter, Column::schema_of(&tags));
         let scan = Scan {
             table: self.clone(),
-            columns,
-            schema,
-            scope,
-            tag_filter: tag_filter.transpose()?.map(|filter| (filter, tags)),
-            conditions,
+            columns: places.iter().map(|&place| self.columns[place].clone()).collect(),
+            schema: Arc::new(self.arrow_schema.project(&places)?),
+            scope: self.scope.clone().narrowed(filters),
+            tag_filter: on_tags.map(compile).transpose()?.map(|filter| (filter, tags)),
+            conditions: filters::conditions(filters, &self.columns),
             hits: None,
         };
         Ok(Scan { hits: self.look_up(&scan).await?, ..scan })
@@ -176,15 +141,14 @@ impl EventTable {
     /// The index that narrows the search the most, with its hits.
     async fn look_up(&self, scan: &Scan) -> Result<Option<(String, Vec<Hit>)>, Error> {
         let Scan { scope, conditions, .. } = scan;
-        let Origin::Events { surveyed, .. } = &self.origin else { return Ok(None) };
+        let Origin::Events(in_ring) = &self.origin else { return Ok(None) };
         if conditions.is_empty() || scope.is_empty() {
             return Ok(None);
         }
         // Only a type that has all the fields can meet the conditions.
         let has_all =
             |fields: &FieldTree| conditions.iter().all(|it| fields.kinds_at(&it.path).is_some());
-        let types =
-            surveyed.by_type.iter().filter(|(kind, it)| scope.has_type(kind) && has_all(it));
+        let types = in_ring.by_type.iter().filter(|(kind, it)| scope.has_type(kind) && has_all(it));
         let [(kind, _)] = Vec::from_iter(types)[..] else { return Ok(None) };
         let indexes = self.sources.indexes().await?;
         let usable = indexes.iter().filter(|(_, index)| index.kind == *kind);
@@ -233,10 +197,8 @@ impl TableProvider for EventTable {
         filters: &[Expr],
         _limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let scan = self.plan_scan(session, projection, filters).await?;
-        Ok(DataSourceExec::from_data_source(ScanSource::new(
-            scan,
-            session.config().target_partitions(),
-        )))
+        let scan = Arc::new(self.plan_scan(session, projection, filters).await?);
+        let partitions = session.config().target_partitions();
+        Ok(DataSourceExec::from_data_source(ScanSource { scan, partitions }))
     }
 }

@@ -5,7 +5,8 @@ use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{bail, ensure};
+use anyhow::{Result, bail, ensure};
+use bytes::Bytes;
 use bytesize::ByteSize;
 use datafusion::arrow::array::{RecordBatch, RecordBatchReader};
 use datafusion::arrow::datatypes::SchemaRef;
@@ -21,53 +22,38 @@ use super::{Column, Content, FieldBuilder, Schema};
 
 const BATCH_ROWS: u32 = 8192;
 
-/// Counts what a table takes.
-struct Budget {
-    spent: u64,
-    limit: ByteSize,
+/// Fails if a table has become larger than the memory limit.
+fn check_size(bytes: usize, limit: ByteSize) -> Result<()> {
+    ensure!(bytes as u64 <= limit.as_u64(), "it takes over {limit}; raise --memory");
+    Ok(())
 }
 
-impl Budget {
-    fn spend(&mut self, bytes: usize) -> anyhow::Result<()> {
-        self.spent += bytes as u64;
-        ensure!(self.spent <= self.limit.as_u64(), "it takes over {}; raise --memory", self.limit);
-        Ok(())
-    }
-}
-
-pub(super) fn load(path: &Path, limit: ByteSize) -> anyhow::Result<Arc<dyn TableProvider>> {
+pub(super) fn load(path: &Path, limit: ByteSize) -> Result<Arc<dyn TableProvider>> {
     // All at once, since a file is read twice and this may be a pipe.
     let mut bytes = Vec::new();
     File::open(path)?.take(limit.as_u64().saturating_add(1)).read_to_end(&mut bytes)?;
-    Budget { spent: 0, limit }.spend(bytes.len())?;
-    let mut budget = Budget { spent: 0, limit };
-    let (schema, batches) = match bytes.starts_with(b"PAR1") && bytes.ends_with(b"PAR1") {
-        true => of_parquet(bytes, &mut budget)?,
-        false => of_rows(&read_rows(path, &bytes, limit)?, &mut budget)?,
+    check_size(bytes.len(), limit)?;
+    let (mut batches, mut size) = (Vec::new(), 0);
+    let mut add = |batch: RecordBatch| {
+        size += batch.get_array_memory_size();
+        batches.push(batch);
+        check_size(size, limit)
+    };
+    let schema = if bytes.starts_with(b"PAR1") && bytes.ends_with(b"PAR1") {
+        let mut reader = ParquetRecordBatchReaderBuilder::try_new(Bytes::from(bytes))?.build()?;
+        reader.try_for_each(|batch| add(batch?))?;
+        reader.schema()
+    } else {
+        convert(&read_rows(path, &bytes, limit)?, add)?
     };
     Ok(Arc::new(MemTable::try_new(schema, vec![batches])?))
 }
 
-fn of_parquet(
-    bytes: Vec<u8>,
-    budget: &mut Budget,
-) -> anyhow::Result<(SchemaRef, Vec<RecordBatch>)> {
-    let reader = ParquetRecordBatchReaderBuilder::try_new(bytes::Bytes::from(bytes))?.build()?;
-    let (schema, mut batches) = (reader.schema(), Vec::new());
-    for batch in reader {
-        let batch = batch?;
-        budget.spend(batch.get_array_memory_size())?;
-        batches.push(batch);
-    }
-    Ok((schema, batches))
-}
-
-fn read_rows(path: &Path, bytes: &[u8], limit: ByteSize) -> anyhow::Result<Vec<Rows>> {
+fn read_rows(path: &Path, bytes: &[u8], limit: ByteSize) -> Result<Vec<Rows>> {
     let name = path.to_string_lossy();
     let options = Options { written: clock::second(), ..Options::default() };
     let plan = Plan::detect(&name, bytes, options)?;
-    let (mut all, mut packed, mut count) = (Vec::new(), Vec::new(), 0);
-    let mut budget = Budget { spent: 0, limit };
+    let (mut all, mut packed, mut count, mut size) = (Vec::new(), Vec::new(), 0, 0);
     let notes = plan.read(bytes, |item| {
         let event = match item.decoded {
             Ok(event) => event,
@@ -78,7 +64,8 @@ fn read_rows(path: &Path, bytes: &[u8], limit: ByteSize) -> anyhow::Result<Vec<R
         if count == BATCH_ROWS {
             all.push(Rows::new(std::mem::take(&mut count), std::mem::take(&mut packed).into()));
         }
-        budget.spend(event.bytes.len())
+        size += event.bytes.len();
+        check_size(size, limit)
     })?;
     // What follows the semicolon is a flag that only `import` has.
     for note in notes.iter().filter_map(|note| note.split("; --").next()) {
@@ -88,23 +75,20 @@ fn read_rows(path: &Path, bytes: &[u8], limit: ByteSize) -> anyhow::Result<Vec<R
     Ok(all)
 }
 
-fn of_rows(all: &[Rows], budget: &mut Budget) -> anyhow::Result<(SchemaRef, Vec<RecordBatch>)> {
+fn convert(all: &[Rows], mut add: impl FnMut(RecordBatch) -> Result<()>) -> Result<SchemaRef> {
     let mut fields = FieldTree::default();
     all.iter().try_for_each(|rows| fields.add_rows(rows))?;
-    let mut columns = Schema::of_rows(fields).columns().to_vec();
+    let mut columns = Schema::of_rows(fields).columns;
     columns.retain(|column| !column.is_hidden);
     ensure!(!columns.is_empty(), "it has no rows");
-    let (schema, mut batches) = (Column::schema_of(&columns), Vec::new());
+    let schema = Column::schema_of(&columns);
     for rows in all {
         let (mut table, mut arrays) = (Table::of_rows(rows)?, Vec::new());
         for Column { content, .. } in &columns {
             let Content::Field(path, _) = content else { continue };
-            let mut builder = FieldBuilder::new(content);
-            builder.add(path, &*table.values(path)?, None)?;
-            arrays.push(builder.finish()?);
+            arrays.push(FieldBuilder::array_of(content, path, &*table.values(path)?)?);
         }
-        batches.push(RecordBatch::try_new(schema.clone(), arrays)?);
-        budget.spend(batches.last().map_or(0, RecordBatch::get_array_memory_size))?;
+        add(RecordBatch::try_new(schema.clone(), arrays)?)?;
     }
-    Ok((schema, batches))
+    Ok(schema)
 }

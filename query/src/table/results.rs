@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use epochring_blob::search::FieldTree;
-use epochring_blob::{ChunkKey, FormatError, Table};
+use epochring_blob::{FormatError, Table};
 use epochring_consumer_lib::{self as consumer, Batch};
 use futures_util::{StreamExt, stream};
 
@@ -56,10 +56,7 @@ pub(super) fn batches(scan: Arc<Scan>, name: String, queues: Arc<Queues>) -> Bat
                 }
                 Err(error) => Err(error.into()),
             };
-            match added {
-                Err(Error::Unreadable(cause)) => scan.table.run.gap(cause)?,
-                other => other?,
-            }
+            scan.table.run.skip_gap(added)?;
         }
         let batch = (!builder.is_empty()).then(|| builder.finish()).transpose()?;
         Ok(batch.map(|batch| (batch, state)))
@@ -74,11 +71,11 @@ fn add(
     json: &mut JsonRows,
     builder: &mut BatchBuilder,
 ) -> Result<(), Error> {
-    let mut keys = vec![batch.key().parse::<ChunkKey>().map_err(Error::other)?];
+    let mut keys = vec![batch.chunk_key()];
     scan.keep_wanted(&mut keys, |key| key)?;
-    let Some(key) = keys.first() else { return Ok(()) };
+    let Some(&key) = keys.first() else { return Ok(()) };
     let damaged =
-        |error: FormatError| Error::Unreadable(format!("cannot read {name} for {key}: {error}"));
+        |error: FormatError| Error::damaged(key, format!("the result of {name}: {error}"));
     let (count, json_lines, run) = (batch.len(), batch.json_lines(), &scan.table.run);
     let table = scan.paths().next().map(|_| Table::of_rows(&json.of_lines(json_lines)?));
     let table = table.transpose().map_err(damaged)?;

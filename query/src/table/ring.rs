@@ -6,12 +6,11 @@ use std::sync::Arc;
 use epochring_blob::search::{Cut, FieldTree, Stripe};
 use epochring_blob::{Chunk, ChunkKey, FormatError, Table};
 use epochring_protocol::wire::payload::Shared;
+use epochring_store::search::Excerpt;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::fetch::{Fetched, Group, fetch};
-use super::listing::Lister;
-use super::queue::{Queue, Task};
+use super::listing::{Listed, Lister, Page, Queue, Task};
 use super::scan::Queues;
 use super::{BatchBuilder, Batches, Content, Events, Scan};
 use crate::error::Error;
@@ -25,12 +24,14 @@ const GROUP_KEYS_MAX: usize = 128;
 /// A stretch of larger excerpts is too much to hold at once.
 const STRETCHED_EXCERPT_BYTES_MAX: usize = 64 << 10;
 
+const NOT_STORED: &str = "the store has lost it, or never got it";
+
 struct Partition {
     scan: Arc<Scan>,
     queues: Arc<Queues>,
     cut: Arc<Cut>,
     builder: BatchBuilder,
-    in_hand: std::vec::IntoIter<Fetched>,
+    received: std::vec::IntoIter<Fetched>,
     /// How many keys were asked for, and what comes of them.
     next_group: Option<(usize, Task<Option<Group>>)>,
     has_started: bool,
@@ -40,7 +41,7 @@ pub(super) fn batches(scan: Arc<Scan>, queues: Arc<Queues>) -> Batches {
     let partition = Partition {
         cut: Arc::new(scan.cut()),
         builder: scan.builder(),
-        in_hand: Vec::new().into_iter(),
+        received: Vec::new().into_iter(),
         next_group: None,
         has_started: false,
         scan,
@@ -48,9 +49,8 @@ pub(super) fn batches(scan: Arc<Scan>, queues: Arc<Queues>) -> Batches {
     };
     stream::try_unfold(partition, async |mut partition| {
         let has_more = partition.fill().await? || !partition.builder.is_empty();
-        Ok::<_, Error>(
-            has_more.then(|| (stream::iter(partition.builder.finish_in_slices()), partition)),
-        )
+        let slices = has_more.then(|| stream::iter(partition.builder.finish_in_slices()));
+        Ok::<_, Error>(slices.map(|slices| (slices, partition)))
     })
     .try_flatten()
     .boxed()
@@ -66,17 +66,14 @@ impl Partition {
             }
         }
         loop {
-            while let Some(fetched) = self.in_hand.next() {
+            while let Some(fetched) = self.received.next() {
                 let read = match fetched {
                     Fetched::Chunk(key, excerpt) => self.read(&key, &excerpt.0),
                     Fetched::Stripe(keys, pieces) => self.read_stripe(&keys, &pieces),
                 };
-                match read {
-                    Err(Error::Unreadable(cause)) => self.scan.table.run.gap(cause)?,
-                    other => other?,
-                }
+                self.scan.table.run.skip_gap(read)?;
                 // The end of a group too, so that a rare match is not kept waiting.
-                let is_last = self.in_hand.len() == 0 && !self.builder.is_empty();
+                let is_last = self.received.len() == 0 && !self.builder.is_empty();
                 if self.builder.is_full() || is_last {
                     return Ok(true);
                 }
@@ -84,7 +81,7 @@ impl Partition {
             let Some((asked, task)) = self.next_group.take() else { return Ok(false) };
             let Some(group) = task.await.map_err(Error::other)?? else { return Ok(false) };
             self.ask_for(asked, group.bytes / group.chunks.max(1));
-            self.in_hand = group.fetched.into_iter();
+            self.received = group.fetched.into_iter();
             // The request goes out only when this thread has a moment for it.
             tokio::task::yield_now().await;
         }
@@ -92,9 +89,9 @@ impl Partition {
 
     /// A few hits are not worth a task, and the first partition to come reads them.
     async fn take_all(&mut self) -> Result<(), Error> {
-        if self.queues.chunks.lock().await.replace(Queue::empty()).is_none() {
+        if self.queues.chunks.lock().await.replace(Queue::default()).is_none() {
             let listed = Lister::new(self.scan.clone()).next_page().await?.unwrap_or_default();
-            self.in_hand = fetch(&self.scan, listed, &self.cut).await?.fetched.into_iter();
+            self.received = fetch(&self.scan, listed, &self.cut).await?.fetched.into_iter();
         }
         Ok(())
     }
@@ -119,13 +116,13 @@ impl Partition {
     }
 
     fn read(&mut self, key: &ChunkKey, excerpt: &[u8]) -> Result<(), Error> {
-        let (scan, damaged) = (&self.scan, |error: FormatError| Events::damaged(key, error));
+        let (scan, damaged) = (&self.scan, |error: FormatError| Error::damaged(key, error));
         let chunk = Chunk::parse_excerpt(excerpt).map_err(damaged)?;
         if scan.table.checks_for_new_fields {
-            let mut met = FieldTree::default();
-            met.add_chunk(&chunk).map_err(damaged)?;
-            if !scan.table.schema.fields.covers(&met) {
-                return Err(Error::Outdated(Arc::new(met)));
+            let mut found = FieldTree::default();
+            found.add_chunk(&chunk).map_err(damaged)?;
+            if !scan.table.schema.fields.covers(&found) {
+                return Err(Error::Outdated(Arc::new(found)));
             }
         }
         let wants_raw = scan.columns.iter().any(|column| column.content == Content::Raw);
@@ -140,11 +137,12 @@ impl Partition {
     fn read_stripe(&mut self, keys: &[ChunkKey], pieces: &[Shared]) -> Result<(), Error> {
         // Not a gap, which would leave out more chunks than it names.
         let damaged = |cause: &dyn Display| {
-            Error::Other(format!("cannot read the stripe from events/{} on: {cause}", keys[0]))
+            let second = keys[0].tags().epoch;
+            Error::Other(format!("cannot read the cached columns from second {second} on: {cause}"))
         };
         let stripe = Stripe::open(&self.cut.paths, pieces).map_err(|error| damaged(&error))?;
         if stripe.sizes().len() != keys.len() {
-            return Err(damaged(&"it is of other chunks"));
+            return Err(damaged(&"they belong to other chunks"));
         }
         let events: u32 = stripe.sizes().iter().sum();
         self.scan.table.run.count(|stats| {
@@ -156,4 +154,70 @@ impl Partition {
             added => added,
         }
     }
+}
+
+enum Fetched {
+    Chunk(ChunkKey, Shared),
+    Stripe(Vec<ChunkKey>, Vec<Shared>),
+}
+
+#[derive(Default)]
+struct Group {
+    fetched: Vec<Fetched>,
+    /// How many chunks that is, and its size.
+    chunks: usize,
+    bytes: usize,
+}
+
+/// Gets the columns that a scan needs of a group of chunks, and accounts for those that are missing.
+async fn fetch(scan: &Scan, listed: Page, cut: &Cut) -> Result<Group, Error> {
+    let (store, run) = (&scan.table.sources.store, &scan.table.run);
+    let (prefetched, lacking): (Page, Page) =
+        listed.into_iter().partition(|it| it.0.excerpt.is_some());
+    let wanted = Vec::from_iter(lacking.iter().map(|(it, stretch)| (it.key.as_str(), *stretch)));
+    let answers = if wanted.is_empty() { Vec::new() } else { store.excerpts(&wanted, cut).await? };
+    let mut lacking = Vec::from_iter(lacking.into_iter().map(|(listed, _)| Some(listed)));
+    let prefetched =
+        prefetched.into_iter().filter_map(|(mut it, _)| Some((it.excerpt.take()?, vec![it])));
+    let answers = answers.into_iter().map(|(places, excerpt)| {
+        (excerpt, Vec::from_iter(places.into_iter().filter_map(|place| lacking[place].take())))
+    });
+    let (mut watermark, mut group, mut pruned) = (None, Group::default(), 0);
+    for (excerpt, mut listed) in Vec::from_iter(prefetched.chain(answers)) {
+        let (chunks, bytes) = (listed.len(), excerpt.bytes());
+        let Listed { key, written, .. } = listed.first().expect("an answer is for some keys");
+        let fetched = match excerpt {
+            Excerpt::Found(bytes) => Fetched::Chunk(listed.swap_remove(0).key, bytes),
+            Excerpt::Stripe { pieces: Some(pieces), .. } => {
+                Fetched::Stripe(listed.into_iter().map(|it| it.key).collect(), pieces)
+            }
+            Excerpt::Pruned | Excerpt::Stripe { pieces: None, .. } => {
+                pruned += chunks as u64;
+                continue;
+            }
+            Excerpt::Damaged(cause) => {
+                run.skip_gap(Err(Error::damaged(key, cause)))?;
+                continue;
+            }
+            Excerpt::Missing => {
+                let watermark = match watermark {
+                    Some(known) => known,
+                    None => *watermark.insert(store.watermark().await?),
+                };
+                match watermark.has_expired(*written) {
+                    true => run.note_expiry(),
+                    false => run.skip_gap(Err(Error::unreadable(key, NOT_STORED)))?,
+                }
+                continue;
+            }
+        };
+        group.fetched.push(fetched);
+        (group.chunks, group.bytes) = (group.chunks + chunks, group.bytes + bytes);
+    }
+    run.count(|stats| {
+        stats.chunks_read += group.chunks as u64;
+        stats.chunks_pruned += pruned;
+        stats.bytes_fetched += group.bytes as u64;
+    });
+    Ok(group)
 }

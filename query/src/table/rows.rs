@@ -6,7 +6,7 @@ use epochring_blob::Values;
 use epochring_blob::msgpack::Reader;
 use epochring_blob::search::Condition;
 
-const LANES: usize = 32;
+const SIMD_WIDTH: usize = 32;
 
 /// Equal rows are looked for while there are at most this many combinations of codes to a row.
 const COMBINATIONS_PER_ROW_MAX: usize = 4;
@@ -52,9 +52,9 @@ fn rows_with(wanted: u32, codes: &[u32]) -> Vec<u32> {
     let mask_of = |codes: &[u32]| {
         codes.iter().enumerate().fold(0, |mask, (at, &code)| mask | u32::from(code == wanted) << at)
     };
-    let ((whole, rest), mut rows) = (codes.as_chunks::<LANES>(), Vec::new());
+    let ((whole, rest), mut rows) = (codes.as_chunks::<SIMD_WIDTH>(), Vec::new());
     let masks = whole.iter().map(|codes| mask_of(codes)).chain([mask_of(rest)]);
-    (0..).step_by(LANES).zip(masks).for_each(|(first, mut mask)| {
+    (0..).step_by(SIMD_WIDTH).zip(masks).for_each(|(first, mut mask)| {
         while mask != 0 {
             rows.push(first + mask.trailing_zeros());
             mask &= mask - 1;

@@ -3,20 +3,22 @@
 use std::any::Any;
 use std::collections::BTreeSet;
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, atomic::AtomicUsize};
 
 use datafusion::arrow::array::{BooleanArray, RecordBatch};
 use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::common::Statistics;
+use datafusion::catalog::Session;
 use datafusion::common::cast::as_boolean_array;
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{DFSchema, Statistics};
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::source::{DataSource, OpenArgs};
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::logical_expr::{Expr, expr_rewriter::unnormalize_col};
 use datafusion::physical_expr::projection::ProjectionExprs;
-use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr, create_physical_expr};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayFormatType, Partitioning};
 use epochring_blob::ChunkKey;
@@ -27,9 +29,9 @@ use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};
 use tokio::sync::Mutex;
 
-use super::queue::Queue;
-use super::{BatchBuilder, Column, Content, EVENTS, EventTable, Origin, Scope, results, ring};
-use crate::archive::FileQueue;
+use super::listing::Queue;
+use super::provider::Origin;
+use super::{BatchBuilder, Column, Content, EVENTS, EventTable, Scope, results, ring};
 use crate::error::Error;
 
 /// Nothing is counted beforehand. A guess serves to pick the side of a join to hold in memory.
@@ -38,6 +40,7 @@ const GUESSED_SECONDS_MAX: u64 = 864_000;
 const GUESSED_SHARE_PER_CONDITION: f64 = 0.1;
 
 pub type Batches = BoxStream<'static, Result<RecordBatch, Error>>;
+type Filter = Arc<dyn PhysicalExpr>;
 
 pub struct Scan {
     pub table: EventTable,
@@ -45,7 +48,7 @@ pub struct Scan {
     pub schema: SchemaRef,
     pub scope: Scope,
     /// The filters on tags alone, which nothing checks again, and the tags that they use.
-    pub tag_filter: Option<(Arc<dyn PhysicalExpr>, Vec<Column>)>,
+    pub tag_filter: Option<(Filter, Vec<Column>)>,
     pub conditions: Vec<Condition>,
     /// The name of an index, and the only chunks that are worth reading.
     pub hits: Option<(String, Vec<Hit>)>,
@@ -70,13 +73,28 @@ impl Scan {
         Cut { paths, conditions: self.conditions.clone() }
     }
 
-    /// All its rows, with no partitions.
-    pub fn into_batches(self) -> Batches {
-        ScanSource::new(self, 1).batches(Arc::default())
+    /// The rows of one partition. The partitions of one execution share `queues`.
+    pub fn batches(self: Arc<Self>, queues: Arc<Queues>) -> Batches {
+        let scan = self.clone();
+        match (&self.table.origin, self.table.archive.clone()) {
+            _ if scan.scope.is_empty() => stream::empty().boxed(),
+            (Origin::Substream(name), _) => results::batches(scan, name.clone(), queues),
+            (_, None) => ring::batches(scan, queues),
+            (_, Some(archive)) => {
+                let archived = archive.batches(scan.clone(), queues.next_file.clone());
+                archived.chain(ring::batches(scan, queues)).boxed()
+            }
+        }
     }
 
     pub(super) fn builder(&self) -> BatchBuilder {
         BatchBuilder::new(&self.columns, self.schema.clone())
+    }
+
+    /// Prepares a filter for [`Self::test`].
+    pub fn compile(session: &dyn Session, filter: Expr, schema: SchemaRef) -> Result<Filter> {
+        let (filter, schema) = (unnormalize_col(filter), DFSchema::try_from(schema)?);
+        create_physical_expr(&filter, &schema, session.execution_props(), &Default::default())
     }
 
     /// Which rows pass a filter.
@@ -109,34 +127,15 @@ impl Scan {
 
 /// What the partitions of one execution share.
 #[derive(Default)]
-pub(super) struct Queues {
-    pub chunks: Mutex<Option<Queue>>,
-    pub results: Mutex<Option<epochring_consumer_lib::Batches>>,
-    pub files: Arc<FileQueue>,
+pub struct Queues {
+    pub(super) chunks: Mutex<Option<Queue>>,
+    pub(super) results: Mutex<Option<epochring_consumer_lib::Batches>>,
+    next_file: Arc<AtomicUsize>,
 }
 
 pub(super) struct ScanSource {
-    scan: Arc<Scan>,
-    partitions: usize,
-}
-
-impl ScanSource {
-    pub fn new(scan: Scan, partitions: usize) -> Self {
-        Self { scan: Arc::new(scan), partitions }
-    }
-
-    fn batches(&self, queues: Arc<Queues>) -> Batches {
-        let scan = self.scan.clone();
-        match &self.scan.table.origin {
-            _ if scan.scope.is_empty() => stream::empty().boxed(),
-            Origin::Substream(name) => results::batches(scan, name.clone(), queues),
-            Origin::Events { archive: None, .. } => ring::batches(scan, queues),
-            Origin::Events { archive: Some(archive), .. } => {
-                let archived = archive.clone().batches(scan.clone(), queues.files.clone());
-                archived.chain(ring::batches(scan, queues)).boxed()
-            }
-        }
-    }
+    pub scan: Arc<Scan>,
+    pub partitions: usize,
 }
 
 impl fmt::Debug for ScanSource {
@@ -158,7 +157,7 @@ impl DataSource for ScanSource {
         let Some(queues) = args.sibling_state.and_then(|state| state.downcast().ok()) else {
             return self.open(args.partition, args.context);
         };
-        let batches = self.batches(queues).map_err(Into::into);
+        let batches = self.scan.clone().batches(queues).map_err(Into::into);
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.scan.schema.clone(), batches)))
     }
 
@@ -168,12 +167,8 @@ impl DataSource for ScanSource {
         let columns = Vec::from_iter(columns.iter().map(|column| &*column.name));
         write!(f, "{name}, columns=[{}]", columns.join(", "))?;
         if scope.epochs != Scope::default().epochs {
-            write!(
-                f,
-                ", from={}, until={}",
-                time::show(scope.epochs.start),
-                time::show(scope.epochs.end)
-            )?;
+            let (from, until) = (time::show(scope.epochs.start), time::show(scope.epochs.end));
+            write!(f, ", from={from}, until={until}")?;
         }
         scope.types.iter().try_for_each(|types| write!(f, ", types=[{}]", types.join(", ")))?;
         conditions.iter().try_for_each(|condition| write!(f, ", prunes by {}", condition.path))?;

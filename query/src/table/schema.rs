@@ -78,9 +78,7 @@ pub struct Column {
 impl Column {
     /// Those that are the same for all events of a chunk.
     pub fn tags() -> Vec<Self> {
-        let mut all = Self::built_in();
-        all.retain(Self::is_tag);
-        all
+        Self::built_in().into_iter().filter(Self::is_tag).collect()
     }
 
     fn built_in() -> Vec<Self> {
@@ -114,11 +112,9 @@ impl Column {
             }
             Content::Field(_, ValueType::Bool) => DataType::Boolean,
             Content::Field(_, ValueType::Float) => DataType::Float64,
-            Content::Field(_, ValueType::MixedWithNumbers) => {
-                return mixed::field(&self.name, true);
-            }
-            Content::Raw | Content::Field(_, ValueType::Mixed) => {
-                return mixed::field(&self.name, false);
+            Content::Raw => return mixed::field(&self.name, false),
+            Content::Field(_, of) if of.is_mixed() => {
+                return mixed::field(&self.name, *of == ValueType::MixedWithNumbers);
             }
             _ => DataType::Utf8View,
         };
@@ -133,7 +129,8 @@ impl Column {
 #[derive(Debug)]
 pub struct Schema {
     pub fields: FieldTree,
-    columns: Vec<Column>,
+    /// Includes the hidden columns.
+    pub columns: Vec<Column>,
     places: HashMap<String, usize>,
 }
 
@@ -152,7 +149,7 @@ impl Schema {
         let (listed, mut uses) = (fields.list(), HashMap::<String, usize>::new());
         listed.iter().for_each(|(path, ..)| *uses.entry(path.join(".")).or_default() += 1);
         let built_in = columns.len();
-        for (path, kinds, is_told) in listed {
+        for (path, kinds, has_own_members) in listed {
             let is_plain = uses[&path.join(".")] == 1 && !path.iter().any(|key| key.contains('\\'));
             let mut name = if is_plain { path.join(".") } else { path.to_string() };
             let is_taken = |it: &Column| it.name == name || name.starts_with(OWN_FIELD);
@@ -160,15 +157,10 @@ impl Schema {
                 name.insert_str(0, OWN_FIELD);
             }
             let content = Content::Field(path, ValueType::of(kinds));
-            columns.push(Column { name, content, is_hidden: is_told });
+            columns.push(Column { name, content, is_hidden: has_own_members });
         }
         let places = columns.iter().enumerate().map(|(at, it)| (it.name.clone(), at)).collect();
         Self { fields, columns, places }
-    }
-
-    /// All that are listed, the hidden ones too.
-    pub fn columns(&self) -> &[Column] {
-        &self.columns
     }
 
     pub fn column(&self, name: &str) -> Option<Column> {
@@ -177,11 +169,8 @@ impl Schema {
         }
         let path = path_named(name);
         let value_type = ValueType::of(self.fields.kinds_at(&path)?);
-        Some(Column {
-            name: name.into(),
-            content: Content::Field(path, value_type),
-            is_hidden: true,
-        })
+        let content = Content::Field(path, value_type);
+        Some(Column { name: name.into(), content, is_hidden: true })
     }
 }
 

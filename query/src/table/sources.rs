@@ -1,25 +1,70 @@
 //! The tables that there are, and the fields that they have.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::collections::{BTreeMap, HashMap};
+use std::hash::Hash;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
+use bytesize::ByteSize;
 use datafusion::catalog::TableProvider;
 use epochring_blob::search::{FieldTree, Index};
 use epochring_consumer_lib::{Client, WorkerSettings};
+use epochring_runtime::lock;
+use epochring_service::flags::ClusterFlag;
 use epochring_store::search::{self, FIELDS_PERIOD_SECONDS, ListFields, Search};
 use epochring_substreams::Registry;
 
-use super::cache::Cache;
 use super::{Schema, Scope, reference};
 use crate::archive::Archive;
 use crate::error::Error;
-use crate::settings::Settings;
 
 pub const EVENTS: &str = "events";
 
+const CACHE_ENTRIES_MAX: usize = 64;
+const TTL_MIN: Duration = Duration::from_secs(1);
+const TTL_MAX: Duration = Duration::from_secs(30);
+
+/// A cached answer lasts this many times as long as it took to get.
+const TTL_PER_COST: u32 = 20;
+
+// The flags that `sql` and `serve` share. A doc comment here would become their help text.
+#[derive(Debug, clap::Args)]
+pub struct Settings {
+    /// A table to join with, from a file of CSV, JSON or Parquet. May be repeated
+    #[arg(long = "table", env = "EPOCHRING_QUERY_TABLE", value_name = "NAME=FILE")]
+    #[arg(value_parser = parse_table)]
+    pub tables: Vec<(String, PathBuf)>,
+
+    /// Read this archive and the ring as one
+    #[arg(long, env = "EPOCHRING_QUERY_ARCHIVE", value_name = "DIR|s3://BUCKET/PREFIX")]
+    pub archive: Option<String>,
+
+    /// What one query may hold. Sorts and groupings go to disk at half of it, and joins fail beyond it
+    #[arg(long, env = "EPOCHRING_QUERY_MEMORY", value_name = "SIZE", default_value = "1GiB")]
+    pub memory: ByteSize,
+
+    /// The folder of the programs that substreams run, for results that are missing
+    #[arg(long, env = "EPOCHRING_COMMANDS", value_name = "DIR")]
+    pub commands: Option<PathBuf>,
+
+    #[command(flatten)]
+    pub cluster: ClusterFlag,
+}
+
+fn parse_table(text: &str) -> Result<(String, PathBuf), &'static str> {
+    match text.split_once('=') {
+        Some(("events", _)) => Err("the name events is taken; choose another"),
+        Some((name, file)) if !name.is_empty() && !file.is_empty() => {
+            Ok((name.into(), file.into()))
+        }
+        _ => Err("give a name and a file, as in users=users.csv"),
+    }
+}
+
 /// The fields of the events in the ring.
-pub struct Surveyed {
+pub struct RingFields {
     pub by_type: BTreeMap<String, FieldTree>,
     pub schema: Arc<Schema>,
 }
@@ -29,7 +74,7 @@ pub struct Sources {
     pub client: Client,
     pub archive: Option<Archive>,
     pub files: BTreeMap<String, Arc<dyn TableProvider>>,
-    surveys: Cache<ListFields, Surveyed>,
+    fields: Cache<ListFields, RingFields>,
     indexes: Cache<(), Vec<(String, Index)>>,
     is_capped: Cache<(), bool>,
 }
@@ -41,10 +86,7 @@ impl Sources {
         for (name, path) in &settings.tables {
             let table = reference::load(path, settings.memory);
             let table = table.with_context(|| format!("cannot read {}", path.display()))?;
-            anyhow::ensure!(
-                files.insert(name.clone(), table).is_none(),
-                "two tables are named {name}"
-            );
+            ensure!(files.insert(name.clone(), table).is_none(), "two tables are named {name}");
         }
         let mut workers = WorkerSettings::default();
         workers.commands.clone_from(&settings.commands);
@@ -54,9 +96,9 @@ impl Sources {
             store,
             archive: settings.archive.as_deref().map(Archive::open).transpose()?,
             files,
-            surveys: Cache::default(),
-            indexes: Cache::default(),
-            is_capped: Cache::default(),
+            fields: Cache(Mutex::default()),
+            indexes: Cache(Mutex::default()),
+            is_capped: Cache(Mutex::default()),
         })
     }
 
@@ -82,23 +124,54 @@ impl Sources {
     pub async fn list_fields(
         &self,
         scope: &Scope,
-        may_be_old: bool,
-    ) -> Result<Arc<Surveyed>, Error> {
+        may_use_cache: bool,
+    ) -> Result<Arc<RingFields>, Error> {
         let start = scope.epochs.start / FIELDS_PERIOD_SECONDS * FIELDS_PERIOD_SECONDS;
-        let survey = ListFields {
+        let request = ListFields {
             types: scope.types.clone().unwrap_or_default(),
             epochs: start..scope.epochs.end.next_multiple_of(FIELDS_PERIOD_SECONDS),
         };
         let ask = async {
             let (mut by_type, mut all) =
-                (self.store.list_fields(survey.clone()).await?, FieldTree::default());
+                (self.store.list_fields(request.clone()).await?, FieldTree::default());
             by_type.retain(|kind, _| scope.types.is_some() || scope.has_type(kind));
             by_type.values().for_each(|fields| all.merge(fields));
-            Ok(Surveyed { by_type, schema: Arc::new(Schema::of_events(all)) })
+            Ok(RingFields { by_type, schema: Arc::new(Schema::of_events(all)) })
         };
-        match may_be_old {
-            true => self.surveys.get(survey.clone(), ask).await,
+        match may_use_cache {
+            true => self.fields.get(request.clone(), ask).await,
             false => ask.await.map(Arc::new),
         }
+    }
+}
+
+/// A value, and when it runs out.
+type Slot<V> = Arc<tokio::sync::Mutex<Option<(Arc<V>, Instant)>>>;
+
+/// Keeps answers that are costly to get, so that a stream of lookups asks about once a second.
+struct Cache<K, V>(Mutex<HashMap<K, Slot<V>>>);
+
+impl<K: Eq + Hash, V> Cache<K, V> {
+    /// Those who come while one asks wait for its answer.
+    async fn get(
+        &self,
+        key: K,
+        ask: impl Future<Output = Result<V, Error>>,
+    ) -> Result<Arc<V>, Error> {
+        let slot = {
+            let mut slots = lock(&self.0);
+            if slots.len() > CACHE_ENTRIES_MAX {
+                slots.clear();
+            }
+            slots.entry(key).or_default().clone()
+        };
+        let (mut slot, started) = (slot.lock().await, Instant::now());
+        if let Some((value, _)) = slot.as_ref().filter(|(_, until)| started < *until) {
+            return Ok(value.clone());
+        }
+        let value = Arc::new(ask.await?);
+        let ttl = (started.elapsed() * TTL_PER_COST).clamp(TTL_MIN, TTL_MAX);
+        *slot = Some((value.clone(), Instant::now() + ttl));
+        Ok(value)
     }
 }

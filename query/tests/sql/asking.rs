@@ -12,14 +12,23 @@ impl Cluster {
         (answer.status().as_u16(), answer.json().await.unwrap())
     }
 
+    /// The status and the document that the console gives for a query.
+    pub async fn try_query(&self, query: &str) -> (u16, Value) {
+        self.post_sql(json!({"query": query})).await
+    }
+
     pub async fn answer(&self, query: &str) -> Value {
-        let (status, answer) = self.post_sql(json!({"query": query})).await;
+        let (status, answer) = self.try_query(query).await;
         assert_eq!(status, 200, "{query}: {answer}");
         answer
     }
 
     pub async fn rows(&self, query: &str) -> Value {
         self.answer(query).await["rows"].take()
+    }
+
+    pub async fn assert_rows(&self, query: &str, expected: Value) {
+        assert_eq!(self.rows(query).await, expected, "{query}");
     }
 
     /// The only value of an answer.
@@ -29,6 +38,21 @@ impl Cluster {
 
     pub async fn sql(&self, flags: &[&str], query: &str) -> Finished {
         self.run(&[&["sql"], flags, &[query]].concat()).await
+    }
+
+    /// Asserts that the command fails, and that its message contains `cause`.
+    pub async fn assert_fails(&self, flags: &[&str], query: &str, cause: &str) {
+        let failed = self.sql(flags, query).await;
+        assert!(failed.complaint().contains(cause), "{query}: {failed:?}");
+    }
+
+    /// A folder for an archive, which does not exist yet.
+    pub fn archive_folder(&self) -> String {
+        self.dir.path().join("archive").display().to_string()
+    }
+
+    pub async fn archive_once(&self) -> Finished {
+        self.run(&["archive", "--once", "--to", &self.archive_folder()]).await
     }
 
     /// The rows that the command prints as JSON.

@@ -40,10 +40,7 @@ async fn counting_equal_rows_as_one_changes_no_answer() {
         assert!(is_shortened(query).await && !is_shortened(&plain).await, "{query}");
         assert_eq!(cluster.rows(query).await, cluster.rows(&plain).await, "{query}");
     }
-    assert_eq!(
-        cluster.rows("SELECT count(*), count(host) FROM events").await,
-        json!([[1801, 1543]])
-    );
+    cluster.assert_rows("SELECT count(*), count(host) FROM events", json!([[1801, 1543]])).await;
     for query in [
         "SELECT count(*), sum(status) FROM events",
         "SELECT count(*) FROM events WHERE random() < 0.5",

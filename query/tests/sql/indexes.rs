@@ -53,15 +53,10 @@ async fn lookups_give_the_rows_of_a_scan_from_fewer_chunks() {
             );
             let scanned = cluster.answer(&hidden).await;
             assert_eq!(scanned["stats"]["indexes"], json!([]));
-            assert_eq!(
-                (&found["columns"], &found["rows"]),
-                (&scanned["columns"], &scanned["rows"]),
-                "{filter}"
-            );
-            assert!(
-                found["stats"]["chunks_read"].as_u64().unwrap() <= chunks_max,
-                "{filter}: {found}"
-            );
+            assert_eq!(found["columns"], scanned["columns"], "{filter}");
+            assert_eq!(found["rows"], scanned["rows"], "{filter}");
+            let chunks = found["stats"]["chunks_read"].as_u64().unwrap();
+            assert!(chunks <= chunks_max, "{filter}: {found}");
         }
     };
     compare(&cluster).await;
@@ -117,9 +112,8 @@ async fn a_lookup_sees_what_a_scan_would_at_once() {
     by_index(&cluster, "ids", QUERY).await;
     let fields = async || {
         let rows = cluster.rows(QUERY).await;
-        Value::from_iter(
-            rows.as_array().unwrap().iter().map(|row| json!(row.as_array().unwrap()[6..])),
-        )
+        let rows = rows.as_array().unwrap().iter();
+        Value::from_iter(rows.map(|row| json!(row.as_array().unwrap()[6..])))
     };
     cluster.put_chunk(PAST, 1, chunk(json!({"id": 1, "v": "two", "w": true}))).await;
     assert_eq!(fields().await, json!([[1, null], ["two", true]]), "a new field and a new kind");
@@ -127,7 +121,7 @@ async fn a_lookup_sees_what_a_scan_would_at_once() {
     cluster.put_chunk(PAST, 0, chunk(json!({"id": 2}))).await;
     assert_eq!(fields().await, json!([["two", true]]), "one is not listed, and one is rewritten");
     cluster.put_chunk(PAST, 3, b"no chunk".to_vec()).await;
-    assert_eq!(cluster.post_sql(json!({"query": QUERY})).await.0, 502);
+    assert_eq!(cluster.try_query(QUERY).await.0, 502);
 }
 
 #[tokio::test]
@@ -140,7 +134,7 @@ async fn a_lookup_tells_of_a_lost_second_as_a_scan_does() {
     let cell = cluster.relocator.status().await.cell.unwrap().to_string();
     cluster.kill(&cluster.pids("relocator")).await;
     cluster.run(&["cluster", "retire", &cell]).await.lines();
-    assert_eq!(cluster.post_sql(json!({"query": QUERY})).await.0, 502);
+    assert_eq!(cluster.try_query(QUERY).await.0, 502);
     let before = by_index(&cluster, "ns", &format!("{QUERY} AND epoch < {}", PAST + 9)).await;
     assert_eq!(before["rows"], json!([[1]]));
 }
@@ -153,9 +147,8 @@ async fn a_lookup_tells_of_a_lost_chunk_as_a_scan_does() {
         cluster.order("index add ids --type manual --fields id").await;
         let mut keys = Vec::new();
         for id in 0..20 {
-            keys.push(
-                cluster.put_chunk(PAST + id, 0, chunk_of(PAST + id, &json!({"id": id}))).await,
-            );
+            let chunk = chunk_of(PAST + id, &json!({"id": id}));
+            keys.push(cluster.put_chunk(PAST + id, 0, chunk).await);
         }
         eventually("no chunk is in doubt", async || {
             let stats = by_index(&cluster, "ids", QUERY).await["stats"].take();
@@ -163,13 +156,14 @@ async fn a_lookup_tells_of_a_lost_chunk_as_a_scan_does() {
         })
         .await;
         cluster.store().delete_many("events", &keys[1..2]).await.unwrap();
-        let (status, answer) = cluster.post_sql(json!({"query": QUERY})).await;
-        assert!(status == 502 && answer.to_string().contains(&keys[1]), "deleted: {answer}");
+        let (status, answer) = cluster.try_query(QUERY).await;
+        let lost = format!("in second {}", PAST + 1);
+        assert!(status == 502 && answer.to_string().contains(&lost), "deleted: {answer}");
         let later = format!("{QUERY} AND epoch > {}", PAST + 1);
         assert_eq!(by_index(&cluster, "ids", &later).await["rows"], json!([]));
 
         assert_eq!(cluster.put(0, "epochs", &format!("{}-1", PAST + 30), "manual::0").await, 204);
-        assert_eq!(cluster.post_sql(json!({"query": later})).await.0, 502, "never stored");
+        assert_eq!(cluster.try_query(&later).await.0, 502, "never stored");
     }
 }
 
@@ -192,7 +186,7 @@ async fn a_lookup_tells_of_the_chunks_of_a_lost_segment() {
     fs::remove_file(lost).unwrap();
     cluster.resume().await;
     eventually("the loss is told", async || {
-        let (status, answer) = cluster.post_sql(json!({"query": QUERY})).await;
+        let (status, answer) = cluster.try_query(QUERY).await;
         assert_ne!(status, 200, "{answer}");
         (status == 502).then_some(())
     })

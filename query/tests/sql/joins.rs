@@ -45,26 +45,18 @@ async fn a_window_is_a_key_of_the_join_however_it_is_written() {
         Vec::from_iter(errors.iter().filter(|it| it["epoch"].as_u64().unwrap() >= PAST + 30));
     for (on, is_near) in windows {
         let near = |error: &Value| events.iter().filter(|it| is_near(error, it)).count();
-        let (pairs, alone) = (
-            errors.iter().map(|it| near(it)).sum::<usize>(),
-            errors.iter().filter(|it| near(it) == 0).count(),
-        );
+        let pairs: usize = errors.iter().map(|it| near(it)).sum();
+        let alone = errors.iter().filter(|it| near(it) == 0).count();
+        let join = format!("events e JOIN events r ON {on} WHERE e.status = 500");
+        let matches = format!("SELECT 1 FROM events r WHERE {on}");
         for (from, expected) in [
-            (format!("events e JOIN events r ON {on} WHERE e.status = 500"), pairs),
+            (join.clone(), pairs),
             (format!("events r, events e WHERE {on} AND e.status = 500"), pairs),
             (format!("events e LEFT JOIN events r ON {on} WHERE e.status = 500"), pairs + alone),
             (format!("events r RIGHT JOIN events e ON {on} WHERE e.status = 500"), pairs + alone),
+            (format!("events e WHERE e.status = 500 AND NOT EXISTS ({matches})"), alone),
             (
-                format!(
-                    "events e WHERE e.status = 500 AND NOT EXISTS (SELECT 1 FROM events r WHERE {on})"
-                ),
-                alone,
-            ),
-            (
-                format!(
-                    "events e JOIN events r ON {on} WHERE e.status = 500 AND e.epoch >= {}",
-                    PAST + 30
-                ),
+                format!("{join} AND e.epoch >= {}", PAST + 30),
                 recent.iter().map(|it| near(it)).sum(),
             ),
         ] {
@@ -74,16 +66,11 @@ async fn a_window_is_a_key_of_the_join_however_it_is_written() {
             assert!(plan.contains("#slot") && !plan.contains("NestedLoop"), "{query}: {plan}");
         }
     }
-    let one_second = format!(
-        "SELECT count(*) FROM events e JOIN events r ON abs(r.epoch - e.epoch) <= 2 WHERE e.epoch = {}",
-        PAST + 20
-    );
-    let answer = cluster.answer(&one_second).await;
+    let join = "SELECT count(*) FROM events e JOIN events r ON abs(r.epoch - e.epoch) <= 2";
+    let answer = cluster.answer(&format!("{join} WHERE e.epoch = {}", PAST + 20)).await;
     assert_eq!(answer["rows"], json!([[5 * 25]]));
-    assert!(
-        answer["stats"]["chunks_read"].as_u64().unwrap() <= 7,
-        "the range passes to the other side"
-    );
+    let chunks = answer["stats"]["chunks_read"].as_u64().unwrap();
+    assert!(chunks <= 7, "the range passes to the other side");
 }
 
 #[tokio::test]
@@ -102,16 +89,12 @@ async fn a_file_is_a_table_as_csv_json_or_parquet() {
         assert_eq!(rows, [r#"{"meaning":"fine; really","n":4}"#, r#"{"meaning":"gone","n":2}"#]);
     }
 
-    let archive = cluster.dir.path().join("archive");
-    cluster
-        .run(&["archive", "--once", "--type=buy", "--to", archive.to_str().unwrap()])
-        .await
-        .lines();
+    let archive = cluster.archive_folder();
+    cluster.run(&["archive", "--once", "--type=buy", "--to", &archive]).await.lines();
     let table = format!("bought={}", crate::archive::files(&archive)[0].display());
     let query = "SELECT sum(e.n) AS n FROM events e JOIN bought b ON b.n = e.n AND b.user.name = e.user.name";
     assert_eq!(cluster.printed(&["--table", &table], query).await, [r#"{"n":7}"#]);
 
     let broken = format!("t={}", cluster.write("broken.jsonl", "{\"a\":1}\n{\"a\":\n"));
-    let failed = cluster.sql(&["--table", &broken], "SELECT 1").await;
-    assert!(failed.complaint().contains("broken.jsonl: line 2"), "{failed:?}");
+    cluster.assert_fails(&["--table", &broken], "SELECT 1", "broken.jsonl: line 2").await;
 }

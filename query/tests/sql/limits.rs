@@ -21,7 +21,7 @@ async fn a_mistake_is_shown_with_its_place_and_the_nearest_names() {
     );
     for (query, cause, column) in [
         ("SELECT Status FROM events", "did you mean status?", 8),
-        ("SELECT n FROM events WHERE type = \"stat\"", "status? Text stands in 'single", 35),
+        ("SELECT n FROM events WHERE type = \"stat\"", "status? Put text in 'single", 35),
         ("SELECT name FROM events", "did you mean user.name", 8),
         ("SELECT n FROM events WHERE type = 'nil'", "nothing of the type nil", 8),
         ("SELECT * FROM evnets", "did you mean events?", 15),
@@ -34,17 +34,15 @@ async fn a_mistake_is_shown_with_its_place_and_the_nearest_names() {
         ("SELECT DISTINCT ON (2) n FROM events", "name the column", 21),
         ("SELECT DISTINCT ON (2) *, n FROM events", "name the column", 21),
     ] {
-        let (status, answer) = cluster.post_sql(json!({"query": query})).await;
-        assert!(
-            status == 400 && answer["error"].as_str().unwrap().contains(cause),
-            "{query}: {answer}"
-        );
+        let (status, answer) = cluster.try_query(query).await;
+        let error = answer["error"].as_str().unwrap();
+        assert!(status == 400 && error.contains(cause), "{query}: {answer}");
         assert_eq!(answer["place"], json!({"line": 1, "column": column}), "{query}: {answer}");
     }
     let chains =
         ["1 + ", "(", "1 UNION SELECT "].map(|link| format!("SELECT {}1", link.repeat(8000)));
     for query in chains.into_iter().chain([String::new(), " ".repeat(200_000)]) {
-        assert_eq!(cluster.post_sql(json!({"query": query})).await.0, 400);
+        assert_eq!(cluster.try_query(&query).await.0, 400);
     }
     assert_eq!(cluster.value("SELECT count(*) FROM events").await, 3);
 }
@@ -67,7 +65,7 @@ async fn sql_over_http_only_reads_and_names_no_file_or_url() {
         "SELECT 1; DROP TABLE events".into(),
         "SET datafusion.runtime.memory_limit = '9G'".into(),
     ] {
-        let (status, answer) = cluster.post_sql(json!({"query": query})).await;
+        let (status, answer) = cluster.try_query(&query).await;
         assert_eq!(status, 400, "{query}: {answer}");
     }
     for option in ["table", "archive"] {
@@ -80,11 +78,9 @@ async fn sql_over_http_only_reads_and_names_no_file_or_url() {
 async fn a_query_ends_at_its_limits_and_when_its_caller_leaves() {
     let cluster = Cluster::single().await;
     cluster.ingest(requests(10, 1000)).await;
-    assert!(
-        cluster.sql(&["--timeout=300ms"], ENDLESS).await.complaint().contains("took over 300ms")
-    );
+    cluster.assert_fails(&["--timeout=300ms"], ENDLESS, "took over 300ms").await;
     let join = "SELECT count(*) FROM events a JOIN events b ON a.agent.token = b.agent.token";
-    assert!(cluster.sql(&["--memory=100KB"], join).await.complaint().contains("more memory"));
+    cluster.assert_fails(&["--memory=100KB"], join, "more memory").await;
     let (_, cut) = cluster.post_sql(json!({"query": "SELECT n FROM events", "limit": 3})).await;
     assert!(cut["truncated"] == true && cut["rows"].as_array().unwrap().len() == 3, "{cut}");
 
@@ -98,7 +94,7 @@ async fn a_query_ends_at_its_limits_and_when_its_caller_leaves() {
         (metric(url, "epochring_queries_running").await == Some(count)).then_some(())
     };
     tokio::select! {
-        _ = cluster.post_sql(json!({"query": ENDLESS})) => panic!("it has ended"),
+        _ = cluster.try_query(ENDLESS) => panic!("it has ended"),
         () = eventually("it is at work", async || running(1.0).await.filter(|()| !cfg!(target_os = "linux") || (0..200).all(|_| is_busy(&server)))) => {}
     }
     eventually("it has let go", async || running(0.0).await).await;
@@ -123,8 +119,7 @@ async fn a_sort_or_grouping_beyond_its_memory_goes_on_on_disk() {
         assert!(plan.iter().any(has_spilled), "{plan:#?}");
     }
     let endless = "SELECT a.n + b.n FROM (SELECT n FROM events LIMIT 1000) a, events b ORDER BY 1";
-    let refused = cluster.sql(&["--memory=1MiB"], endless).await;
-    assert!(refused.complaint().contains("more temporary space"), "{}", refused.complaint());
+    cluster.assert_fails(&["--memory=1MiB"], endless, "more temporary space").await;
 }
 
 #[tokio::test]
@@ -175,8 +170,6 @@ async fn a_console_on_its_own_starts_a_query_server() {
     assert_eq!(eventually("it answers", ask).await, "{\"a\":1}\n");
     let children = children_of(console.pid());
     console.end(rustix::process::Signal::KILL).await;
-    eventually("the server has ended too", async || {
-        (!children.iter().any(|&it| is_alive(it))).then_some(())
-    })
-    .await;
+    let have_ended = async || (!children.iter().any(|&it| is_alive(it))).then_some(());
+    eventually("the server has ended too", have_ended).await;
 }

@@ -28,11 +28,8 @@ fn rounded(value: &Value) -> Value {
 async fn queries_on_real_data_give_the_rows_that_duckdb_gives_on_the_files() {
     let dir = tempfile::tempdir().unwrap();
     let codes = dir.path().join("codes.csv");
-    std::fs::write(
-        &codes,
-        "status,meaning\n200,fine\n304,as before\n404,gone\n500,broken\n418,tea\n",
-    )
-    .unwrap();
+    let csv = "status,meaning\n200,fine\n304,as before\n404,gone\n500,broken\n418,tea\n";
+    std::fs::write(&codes, csv).unwrap();
     let table = format!("codes={}", codes.display());
     let cluster = Cluster::start_with(&["--nodes=1"], &[("EPOCHRING_QUERY_TABLE", &table)]).await;
     let (folder, mut compared, mut striped) = (data("").display().to_string(), 0, 0);
@@ -62,12 +59,11 @@ async fn queries_on_real_data_give_the_rows_that_duckdb_gives_on_the_files() {
 #[ignore = "needs DuckDB and pyarrow"]
 async fn duckdb_and_pyarrow_count_each_event_once_after_three_kills() {
     let cluster = Cluster::single().await;
-    let archive = cluster.dir.path().join("archive");
-    let count = archive_through_crashes(&cluster, &archive).await;
+    let count = archive_through_crashes(&cluster).await;
     let ours = "SELECT count(*), count(DISTINCT n), sum(status), count(DISTINCT CAST(_time AS DATE)), min(type) FROM events";
     let ours = cluster.rows(ours).await[0].take();
     assert_eq!(ours[0], count);
-    assert_eq!(oracle(&["archive", archive.to_str().unwrap()]).await, [ours.clone(), ours]);
+    assert_eq!(oracle(&["archive", &cluster.archive_folder()]).await, [ours.clone(), ours]);
 }
 
 #[tokio::test]
@@ -78,13 +74,8 @@ async fn an_archive_on_s3_goes_on_from_where_it_was() {
     let on = async |cluster: &Cluster, words: &[&str]| {
         run(cluster.command(words).envs(s3.env()), b"").await
     };
-    let count = [
-        "sql",
-        "--archive",
-        s3.address(),
-        "--format=csv",
-        "SELECT count(*), max(type) FROM events",
-    ];
+    let query = "SELECT count(*), max(type) FROM events";
+    let count = ["sql", "--archive", s3.address(), "--format=csv", query];
     for round in 1..=2 {
         cluster.ingest(generated(30).into_iter().chain([r#"{"type":"z/ %"}"#.into()])).await;
         on(&cluster, &["archive", "--to", s3.address(), "--once"]).await.lines();

@@ -43,14 +43,13 @@ async fn tags_and_header_ranges_prune_chunks_and_only_the_columns_asked_for_are_
 async fn a_sample_reads_that_share_of_the_seconds_and_says_so() {
     let cluster = Cluster::single().await;
     cluster.ingest(one_to_a_chunk(0..2000)).await;
-    let sampled = cluster
-        .sql(&["--sample=1%", "--format=csv", "--stats"], "SELECT count(*) FROM events")
-        .await;
+    let query = "SELECT count(*) FROM events";
+    let sampled = cluster.sql(&["--sample=1%", "--format=csv", "--stats"], query).await;
     let count: u64 = sampled.lines()[1].parse().unwrap();
     assert!((18..=22).contains(&count), "{count}");
     assert!(sampled.stderr.contains("a sample of 1% of the seconds"), "{}", sampled.stderr);
     assert!(sampled.stderr.contains(&format!("from {count} chunks")), "{}", sampled.stderr);
-    assert_eq!(cluster.value("SELECT count(*) FROM events").await, 2000);
+    assert_eq!(cluster.value(query).await, 2000);
 }
 
 #[tokio::test]
@@ -59,19 +58,23 @@ async fn a_chunk_that_cannot_be_read_fails_the_query_unless_a_part_will_do() {
     let cluster = Cluster::single().await;
     let chunk = |n: u64| chunk_of(PAST + n, &json!({"n": n}));
     cluster.put_chunk(PAST + 1, 0, chunk(1)).await;
-    let cut_short = cluster.put_chunk(PAST + 2, 0, chunk(2)[..20].to_vec()).await;
+    cluster.put_chunk(PAST + 2, 0, chunk(2)[..20].to_vec()).await;
     let lost = cluster.put_chunk(PAST + 4, 0, chunk(4)).await;
     http().delete(cluster.object_url(0, "events", &lost)).send().await.unwrap();
 
-    for (second, key) in [(2, &cut_short), (4, &lost)] {
+    let named = |second| format!("a chunk of type \"manual\" in second {}", PAST + second);
+    for second in [2, 4] {
         let failed = cluster.sql(&[], &format!("{QUERY} WHERE epoch = {}", PAST + second)).await;
-        assert!(failed.complaint().contains(key) && failed.stdout.is_empty(), "{failed:?}");
+        assert!(
+            failed.complaint().contains(&named(second)) && failed.stdout.is_empty(),
+            "{failed:?}"
+        );
     }
-    assert_eq!(cluster.post_sql(json!({"query": QUERY})).await.0, 502);
+    assert_eq!(cluster.try_query(QUERY).await.0, 502);
     assert_eq!(cluster.value(&format!("{QUERY} WHERE epoch < {}", PAST + 2)).await, 1);
     let partial = cluster.sql(&["--partial", "--format=csv"], QUERY).await;
     assert_eq!(partial.lines()[1], "1");
-    assert!(partial.stderr.contains("partial: 2 parts") && partial.stderr.contains(&lost));
+    assert!(partial.stderr.contains("partial: 2 parts") && partial.stderr.contains(&named(4)));
     let url = format!("{}/v1/sql?partial=true&format=csv", cluster.console());
     let answer = http().post(url).body(QUERY).send().await.unwrap();
     assert_eq!(answer.headers()["epochring-result"], "partial");

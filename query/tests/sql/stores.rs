@@ -13,10 +13,8 @@ async fn queries_give_the_same(backing: Backing) {
     let query = "SELECT count(*), count(*) FILTER (WHERE status = 500), max(n) FROM events";
     assert_eq!(cluster.rows(query).await, json!([[6000, failed, 5999]]));
     assert_eq!(cluster.value("SELECT count(host) FROM failed").await, failed);
-    assert_eq!(
-        cluster.answer("SELECT host FROM events WHERE n = 7").await["stats"]["chunks_pruned"],
-        19
-    );
+    let found = cluster.answer("SELECT host FROM events WHERE n = 7").await;
+    assert_eq!(found["stats"]["chunks_pruned"], 19);
 
     // The fields of that hour are known by now, but for this one.
     cluster.ingest([json!({"epoch": PAST + 3, "type": "web", "rare": {"only": 1}})]).await;
@@ -25,8 +23,8 @@ async fn queries_give_the_same(backing: Backing) {
     let index = cluster.run(&["index", "add", "i", "--type=web", "--fields=n"]).await;
     assert!(index.complaint().contains("only a ring's nodes keep indexes"));
 
-    let folder = cluster.dir.path().join("archive").to_str().unwrap().to_owned();
-    cluster.run(&["archive", "--to", &folder, "--once"]).await.lines();
+    let folder = cluster.archive_folder();
+    cluster.archive_once().await.lines();
     let both = cluster.printed(&["--archive", &folder], "SELECT count(*) AS c FROM events").await;
     assert_eq!(both, [r#"{"c":6001}"#]);
 }

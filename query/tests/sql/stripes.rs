@@ -63,11 +63,8 @@ async fn stripes_give_the_rows_that_chunks_give() {
         let whole = query.replace("JOIN events", "JOIN whole").replace("FROM events", "FROM whole");
         let whole =
             format!("WITH whole AS (SELECT *, agent, _chunk FROM events WHERE _raw <> '') {whole}");
-        assert_eq!(
-            ask(&cluster, &whole).await,
-            (when_striped(&cluster, query, 50).await, 0),
-            "{query}"
-        );
+        let expected = ask(&cluster, &whole).await;
+        assert_eq!((when_striped(&cluster, query, 50).await, 0), expected, "{query}");
     }
     let expected = cluster.rows(TOTAL).await;
     cluster.kill(&cluster.pids("node")[..1]).await;
@@ -94,9 +91,8 @@ async fn only_what_is_asked_for_twice_is_merged_and_a_stripe_is_pruned_by_its_ra
         Cluster::start_with(&["--nodes=1"], &[("EPOCHRING_RELOCATOR_LAYOUT", "columns")]).await;
     cluster.ingest(requests(128, 40)).await;
     let needle = "SELECT count(*) FROM events WHERE n = 5";
-    for query in
-        [needle, needle, "SELECT max(_raw) FROM events", "SELECT max(_raw) FROM events", TOTAL]
-    {
+    let raw = "SELECT max(_raw) FROM events";
+    for query in [needle, needle, raw, raw, TOTAL] {
         assert_eq!(ask(&cluster, query).await.1, 0, "{query}");
     }
     assert_eq!(files(&cluster), [] as [PathBuf; 0]);
@@ -149,17 +145,17 @@ async fn a_stripe_hides_no_late_rewritten_or_lost_chunk() {
     put(4, 0, json!(0.5)).await;
     assert_eq!(when_striped(&cluster, TOTAL, 9).await, json!([[17.5, 9]]));
 
-    let fails_for = async |key: &str| {
+    let fails_for = async |second: u64| {
         for _ in 0..3 {
-            assert!(cluster.sql(&[], TOTAL).await.complaint().contains(key));
+            cluster.assert_fails(&[], TOTAL, &format!("in second {}", PAST + second)).await;
         }
     };
     cluster.put_chunk(PAST + 6, 0, b"no chunk".to_vec()).await;
-    fails_for(&keys[6]).await;
+    fails_for(6).await;
     put(6, 0, json!(1)).await;
     when_striped(&cluster, TOTAL, 9).await;
     http().delete(cluster.object_url(0, "events", &keys[2])).send().await.unwrap();
-    fails_for(&keys[2]).await;
+    fails_for(2).await;
 }
 
 #[tokio::test]

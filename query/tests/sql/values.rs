@@ -57,35 +57,28 @@ async fn times_that_are_text_compare_and_sort_as_times() {
         }
     }
     for unclear in ["yesterday", "07/01/2026", "2026-07-01 10:00 CST"] {
-        let refused =
-            cluster.sql(&[], &format!("SELECT n FROM events WHERE at > '{unclear}'")).await;
-        assert!(refused.complaint().contains("is not clearly one"), "{refused:?}");
+        let query = format!("SELECT n FROM events WHERE at > '{unclear}'");
+        cluster.assert_fails(&[], &query, "is not clearly one").await;
     }
-    for (query, expected) in [
-        ("SELECT at FROM events ORDER BY at", json!(TIMES.map(|it| [it]))),
-        ("SELECT DISTINCT at FROM events ORDER BY 1 DESC LIMIT 1", json!([[TIMES[5]]])),
-        ("SELECT n FROM events ORDER BY odd LIMIT 3", json!([[0], [1], [2]])),
-        ("SELECT min(at), max(at), count(*) FROM events", json!([[TIMES[0], TIMES[5], 6]])),
-        (
-            "SELECT n > 2, max(at) FROM events GROUP BY 1 ORDER BY 2",
-            json!([[false, TIMES[2]], [true, TIMES[5]]]),
-        ),
-        ("SELECT max(at) FROM events GROUP BY ROLLUP (type)", json!([[TIMES[5]], [TIMES[5]]])),
-        ("SELECT min(at) OVER () FROM events LIMIT 1", json!([[TIMES[0]]])),
-        ("SELECT first_value(n ORDER BY at DESC) FROM events", json!([[5]])),
-        ("SELECT DISTINCT ON (type) n FROM events ORDER BY type, at", json!([[0]])),
-        ("SELECT n FROM events QUALIFY row_number() OVER (ORDER BY at) = 3", json!([[2]])),
-        (
-            "SELECT '2026-07-01 10:00:00 [main]' BETWEEN '2026-07-01 09:00' AND '2026-07-01 11:00'",
-            json!([[true]]),
-        ),
-        (
-            "SELECT max(v), min(v) FROM (VALUES ('2026-07 report'), ('2026-07'), ('2026-07!')) t(v)",
-            json!([["2026-07!", "2026-07"]]),
-        ),
-    ] {
-        assert_eq!(cluster.rows(query).await, expected, "{query}");
-    }
+    let gives = async |query, rows| cluster.assert_rows(query, rows).await;
+    gives("SELECT at FROM events ORDER BY at", json!(TIMES.map(|it| [it]))).await;
+    gives("SELECT DISTINCT at FROM events ORDER BY 1 DESC LIMIT 1", json!([[TIMES[5]]])).await;
+    gives("SELECT n FROM events ORDER BY odd LIMIT 3", json!([[0], [1], [2]])).await;
+    gives("SELECT min(at), max(at), count(*) FROM events", json!([[TIMES[0], TIMES[5], 6]])).await;
+    let query = "SELECT n > 2, max(at) FROM events GROUP BY 1 ORDER BY 2";
+    gives(query, json!([[false, TIMES[2]], [true, TIMES[5]]])).await;
+    let query = "SELECT max(at) FROM events GROUP BY ROLLUP (type)";
+    gives(query, json!([[TIMES[5]], [TIMES[5]]])).await;
+    gives("SELECT min(at) OVER () FROM events LIMIT 1", json!([[TIMES[0]]])).await;
+    gives("SELECT first_value(n ORDER BY at DESC) FROM events", json!([[5]])).await;
+    gives("SELECT DISTINCT ON (type) n FROM events ORDER BY type, at", json!([[0]])).await;
+    gives("SELECT n FROM events QUALIFY row_number() OVER (ORDER BY at) = 3", json!([[2]])).await;
+    let query =
+        "SELECT '2026-07-01 10:00:00 [main]' BETWEEN '2026-07-01 09:00' AND '2026-07-01 11:00'";
+    gives(query, json!([[true]])).await;
+    let query =
+        "SELECT max(v), min(v) FROM (VALUES ('2026-07 report'), ('2026-07'), ('2026-07!')) t(v)";
+    gives(query, json!([["2026-07!", "2026-07"]])).await;
 }
 
 #[tokio::test]
@@ -107,10 +100,8 @@ async fn a_local_time_is_not_printed_as_utc() {
     let count = |condition: &str| {
         format!("SELECT count(*) FROM (SELECT {local} AS t FROM events) WHERE {condition}")
     };
-    assert_eq!(
-        cluster.value(&count("t BETWEEN '2025-06-30 20:00' AND '2025-06-30 21:00'")).await,
-        1
-    );
+    let in_local = count("t BETWEEN '2025-06-30 20:00' AND '2025-06-30 21:00'");
+    assert_eq!(cluster.value(&in_local).await, 1);
     let in_utc = "SELECT count(*) FROM events WHERE _time < now() AT TIME ZONE 'UTC'";
     assert_eq!(cluster.value(in_utc).await, 1);
     for mixed in [
@@ -118,8 +109,7 @@ async fn a_local_time_is_not_printed_as_utc() {
         count("date_trunc('hour', t) < now()"),
         format!("SELECT _time FROM events UNION ALL SELECT {local} FROM events"),
     ] {
-        let refused = cluster.sql(&[], &mixed).await;
-        assert!(refused.stderr.contains("gives a local time"), "{mixed}: {refused:?}");
+        cluster.assert_fails(&[], &mixed, "gives a local time").await;
     }
 }
 
@@ -173,24 +163,18 @@ async fn an_integer_that_overflows_is_an_error() {
         "SELECT sum(CAST(v AS DECIMAL(38, 0)) * v) FROM events",
         "SELECT k FROM events WHERE k IN (SELECT v * v FROM events)",
     ] {
-        let (status, answer) = cluster.post_sql(json!({"query": query})).await;
-        assert!(
-            status == 400 && answer.to_string().contains("integer overflow"),
-            "{query}: {answer}"
-        );
+        let (status, answer) = cluster.try_query(query).await;
+        let is_overflow = answer.to_string().contains("integer overflow");
+        assert!(status == 400 && is_overflow, "{query}: {answer}");
     }
-    for (query, expected) in [
-        ("SELECT sum(v), sum(DISTINCT v), sum(k) + 1 FROM events", json!([[i64::MAX - 1, -1, 4]])),
-        ("SELECT max(CASE WHEN v < 0 THEN v + 1 END) FROM events", json!([[i64::MIN + 1]])),
-        (
-            "SELECT avg(_time - TIMESTAMP '1900-01-01') = max(_time - TIMESTAMP '1900-01-01') FROM events",
-            json!([[true]]),
-        ),
-        ("SELECT sum(k) FROM events WHERE k = 2", json!([[null]])),
-        ("SELECT max(CAST(v AS DOUBLE) * 2) FROM events", json!([[2f64.powi(64)]])),
-    ] {
-        assert_eq!(cluster.rows(query).await, expected, "{query}");
-    }
+    let gives = async |query, rows| cluster.assert_rows(query, rows).await;
+    let query = "SELECT sum(v), sum(DISTINCT v), sum(k) + 1 FROM events";
+    gives(query, json!([[i64::MAX - 1, -1, 4]])).await;
+    gives("SELECT max(CASE WHEN v < 0 THEN v + 1 END) FROM events", json!([[i64::MIN + 1]])).await;
+    let query = "SELECT avg(_time - TIMESTAMP '1900-01-01') = max(_time - TIMESTAMP '1900-01-01') FROM events";
+    gives(query, json!([[true]])).await;
+    gives("SELECT sum(k) FROM events WHERE k = 2", json!([[null]])).await;
+    gives("SELECT max(CAST(v AS DOUBLE) * 2) FROM events", json!([[2f64.powi(64)]])).await;
     let named = cluster.answer("SELECT sum(k), max(k + 1), min(type) FROM events").await;
     let types = named["columns"].as_array().unwrap().iter().map(|it| it["type"].clone());
     assert_eq!(Vec::from_iter(types), ["integer", "integer", "text"]);

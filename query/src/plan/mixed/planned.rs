@@ -7,7 +7,8 @@ use datafusion::error::Result;
 use datafusion::logical_expr::expr::InSubquery;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{
-    BinaryExpr, Distinct, DistinctOn, Expr, ExprSchemable, LogicalPlan, Operator, Sort, cast,
+    BinaryExpr, Distinct, DistinctOn, Expr, ExprSchemable, LogicalPlan, Operator, ScalarUDFImpl,
+    Sort, cast,
 };
 
 use crate::functions::View;
@@ -22,7 +23,7 @@ pub fn adapt_plan(plan: LogicalPlan) -> Result<LogicalPlan> {
             | LogicalPlan::Distinct(Distinct::On(DistinctOn { sort_expr: Some(keys), .. })) => {
                 for key in keys.iter_mut().filter(|it| mixed_in(&it.expr, &schema).is_some()) {
                     let view = if key.asc { View::Ascending } else { View::Descending };
-                    key.expr = view.function().call(vec![key.expr.clone()]);
+                    key.expr = view.call(key.expr.clone());
                 }
             }
             LogicalPlan::Join(join) => {
@@ -32,8 +33,8 @@ pub fn adapt_plan(plan: LogicalPlan) -> Result<LogicalPlan> {
         }
         Ok(Transformed::yes(node))
     });
-    rewriting::expressions(plan.data()?, |expr, place| {
-        Ok(Transformed::yes(adapt(expr, place.schema)))
+    rewriting::expressions(plan.data()?, |expr, schema, _| {
+        Ok(Transformed::yes(adapt(expr, schema)))
     })
 }
 
@@ -76,7 +77,7 @@ fn is_numeric(expr: &Expr, schema: &DFSchema) -> bool {
 
 fn as_number(expr: &mut Expr, schema: &DFSchema) {
     if let Some((value, _)) = mixed_in(expr, schema) {
-        *expr = View::Number.function().call(vec![value.clone()]);
+        *expr = View::Number.call(value.clone());
     }
 }
 

@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::ops::ControlFlow::{self, Continue};
 
+use datafusion::logical_expr::ScalarUDFImpl;
 use datafusion::sql::sqlparser::ast::{
     BinaryOperator, Distinct, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments,
     GroupByExpr, OrderBy, OrderByExpr, OrderByKind, Query, Select, SelectItem, UnaryOperator,
@@ -24,7 +25,7 @@ const CHOOSING_FUNCTIONS: &str = "coalesce greatest ifnull least nullif nvl";
 struct Adapter<'a> {
     /// Each mixed column's table, its name, and whether it has numbers.
     columns: Vec<(&'a str, String, bool)>,
-    has_met_any: bool,
+    has_found_any: bool,
 }
 
 /// Learns the names that mixed columns are given.
@@ -34,10 +35,10 @@ struct Renames<'a, 'b>(&'b mut Adapter<'a>);
 pub(in crate::plan) fn adapt_text(query: &mut Query, catalog: &Catalog<'_>) -> bool {
     let marked = catalog.fields().filter(|(_, field)| mixed::is_marked(field));
     let columns = marked.map(|(table, it)| (table, it.name().clone(), mixed::has_numbers(&it)));
-    let mut adapter = Adapter { columns: columns.collect(), has_met_any: false };
+    let mut adapter = Adapter { columns: columns.collect(), has_found_any: false };
     let Continue(()) = query.visit(&mut Renames(&mut adapter));
     let Continue(()) = query.visit(&mut adapter);
-    adapter.has_met_any
+    adapter.has_found_any
 }
 
 fn is_call(expr: &Expr, names: &str) -> bool {
@@ -91,10 +92,8 @@ impl Adapter<'_> {
             return is_call(expr, JSON_EXTRACT).then_some(true);
         };
         let is_stored = |table| self.columns.iter().any(|(alias, ..)| *alias == table);
-        let meant = self
-            .columns
-            .iter()
-            .filter(|it| it.1 == name && table.is_none_or(|of| of == it.0 || !is_stored(of)));
+        let is_meant = |alias| table.is_none_or(|of| of == alias || !is_stored(of));
+        let meant = self.columns.iter().filter(|it| it.1 == name && is_meant(it.0));
         meant.map(|(.., has_numbers)| *has_numbers).max()
     }
 
@@ -112,11 +111,9 @@ impl Adapter<'_> {
         is_equality: bool,
     ) {
         const EXACT_DIGITS_MAX: usize = 15;
-        let (others, is_long) = (Vec::from_iter(others), |it: &str| {
-            it.len() > EXACT_DIGITS_MAX && !it.contains(['.', 'e', 'E'])
-        });
-        if others.iter().all(|other| digits(other).is_some_and(|it| !(is_equality && is_long(it))))
-        {
+        let is_long = |it: &str| it.len() > EXACT_DIGITS_MAX && !it.contains(['.', 'e', 'E']);
+        let others = Vec::from_iter(others);
+        if others.iter().all(|it| digits(it).is_some_and(|it| !(is_equality && is_long(it)))) {
             self.make_number(value);
         }
         if under_text(value).is_some() && is_equality {
@@ -151,7 +148,7 @@ impl VisitorMut for Adapter<'_> {
                 && arguments(expr).any(|it| digits(it).is_some()));
         match expr {
             _ if self.mixed(expr).is_some() => {
-                (*expr, self.has_met_any) = (call(View::Text.name(), [expr.clone()]), true)
+                (*expr, self.has_found_any) = (call(View::Text.name(), [expr.clone()]), true)
             }
             Expr::Nested(inner) if is_call(inner, View::Text.name()) => *expr = (**inner).clone(),
             Expr::BinaryOp { left, op: Plus | Minus | Multiply | Divide | Modulo, right } => {
@@ -205,11 +202,8 @@ impl VisitorMut for Adapter<'_> {
     }
 
     fn post_visit_order_by_expr(&mut self, key: &mut OrderByExpr) -> ControlFlow<Self::Break> {
-        let view = if key.options.to_string().contains("DESC") {
-            View::Descending
-        } else {
-            View::Ascending
-        };
+        let is_descending = key.options.to_string().contains("DESC");
+        let view = if is_descending { View::Descending } else { View::Ascending };
         if let Some(value) = under_text(&mut key.expr) {
             key.expr = call(view.name(), [value.clone()]);
         }
