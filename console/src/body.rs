@@ -52,7 +52,7 @@ impl BodyWriter {
         self.parts.send(part.into()).await.map_err(|_| Truncated)
     }
 
-    /// The next batch or gap, counted.
+    /// Reads the next batch or gap, and counts it in the metrics.
     pub async fn take(&self, batches: &mut Batches) -> Result<Option<Result<Batch, Gap>>, Error> {
         let next = match batches.next().await {
             Some(Err(Error::Gap(gap))) => Some(Err(gap)),

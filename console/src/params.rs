@@ -39,12 +39,12 @@ impl Params {
         }
     }
 
-    /// Fails if any is left.
+    /// Fails if any parameter was not taken.
     pub fn finish(self) -> ApiResult<()> {
         self.0.first().map_or(Ok(()), |(name, _)| Err(unknown(name)))
     }
 
-    /// What the parameters that are left select.
+    /// Builds a selection from the remaining parameters.
     pub fn into_selection(mut self, client: &Client) -> ApiResult<Selection> {
         let all = match self.take("substream", plain_name)? {
             Some(name) => client.substream(&name),

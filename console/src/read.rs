@@ -94,7 +94,7 @@ async fn send_range(
     Ok(())
 }
 
-/// The last line is no JSON, since HTTP/1.0 cannot show that a body is not whole.
+/// Ends with a line that is not JSON, since HTTP/1.0 cannot signal a truncated body.
 async fn truncate(writer: &BodyWriter, error: &Error) -> Result<(), Truncated> {
     writer.send(format!("error: {error}\n")).await?;
     Err(Truncated)

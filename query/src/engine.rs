@@ -17,24 +17,24 @@ use crate::plan::{Hints, Planner};
 use crate::run::{Report, Request, Run};
 use crate::table::{Settings, Sources};
 
-/// A query is planned again for the fields that turned up while it ran, this often.
+/// How many times a query is planned, if new fields keep turning up while it runs.
 const ATTEMPTS_MAX: usize = 8;
 
 /// Plans are walked by recursion.
 const STACK_BYTES: usize = 16 << 20;
 
-/// For the program itself, and for what no query's limit counts.
+/// Memory for the program itself, and for allocations that no query's limit counts.
 const SPARE_BYTES: u64 = 2 << 30;
 const SPARE_BYTES_PER_CORE: u64 = 128 << 20;
 
 const NICENESS: i32 = 5;
 
-/// Takes the rows of a query.
+/// Receives the rows of a query.
 pub trait Sink: Send + 'static {
-    /// Comes first, and again if the query starts over. Gives false if it is too late for that.
+    /// Called first, and again if the query restarts. Returns false if it is too late to restart.
     fn start(&mut self, columns: Vec<Field>) -> bool;
 
-    /// Gives false if it wants no more.
+    /// Returns false if no more rows are wanted.
     fn add(&mut self, rows: &RecordBatch) -> Result<bool, Error>;
 }
 
@@ -45,7 +45,7 @@ pub struct Engine {
 }
 
 impl Engine {
-    /// For up to `queries` at once. It lasts as long as the process.
+    /// Makes an engine for up to `queries` at once. Its threads last as long as the process.
     pub async fn new(settings: Settings, queries: u64) -> anyhow::Result<Self> {
         let memory = settings.memory.as_u64();
         let total = memory.saturating_mul(queries + settings.tables.len() as u64);
@@ -57,7 +57,7 @@ impl Engine {
         Ok(Self { planner: Arc::new(threads.spawn_blocking(open).await??), threads })
     }
 
-    /// Removes what its queries have left on disk. All must have been stopped.
+    /// Removes the queries' temporary files. All queries must have been stopped.
     pub async fn close(self) -> anyhow::Result<()> {
         let remove = move || self.planner.runtimes.remove_folders();
         tokio::task::spawn_blocking(remove).await?.context("cannot remove a temporary folder")
@@ -109,7 +109,7 @@ async fn answer(
             Err(failure) => failure,
         };
         match &failure {
-            // A field that is rare may be absent from the hours in question, and is then null.
+            // A rare field may be absent from the queried hours, and should then be null.
             Error::UnknownField(..) if !hints.needs_all_time => hints.needs_all_time = true,
             Error::Outdated(found) => hints.new_fields.get_or_insert_default().merge(found),
             _ => break,
@@ -118,8 +118,8 @@ async fn answer(
     Err(failure)
 }
 
-/// Lets the storage on this machine go first. DataFusion counts only what its operators keep, so
-/// the whole process also gets a cap, which it dies at.
+/// Lowers this process's priority below that of the storage on this machine. DataFusion counts only
+/// what its operators keep, so the whole process also gets a memory cap, at which it dies.
 fn limit_process(memory_bytes: u64) -> std::io::Result<()> {
     rustix::process::nice(NICENESS)?;
     // Not every system has this file, and the cap holds without it.

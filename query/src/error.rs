@@ -1,4 +1,4 @@
-//! Why a query has no answer, by what its caller does next.
+//! Why a query failed. The variants are grouped by what the caller does next.
 
 use std::fmt::Display;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use epochring_store::StoreError;
 use serde::Serialize;
 use unicode_width::UnicodeWidthStr;
 
-/// So much of a long line is shown on either side of a mistake.
+/// How much of a long line is shown on either side of a mistake.
 const CONTEXT_CHARS: usize = 60;
 
 #[derive(Debug, Clone, thiserror::Error)]
@@ -19,29 +19,29 @@ pub enum Error {
     /// The query has to be changed.
     #[error("{0}")]
     Mistake(String, Option<Place>),
-    /// It names a field that the events it was planned for lack.
+    /// The query names a field that none of the events in its range has.
     #[error("{0}")]
     UnknownField(String, Option<Place>),
-    /// It needs more time or memory than it may have.
+    /// The query exceeded its time or memory limit.
     #[error("{0}")]
     Limit(String),
-    /// Some of what it reads is damaged or lost.
+    /// Some of the data is damaged or lost.
     #[error("{0}; to skip it, ask for partial results")]
     Unreadable(String),
     /// The same query may work later.
     #[error("{0}")]
     Unavailable(String),
-    /// It met these fields, which its plan did not reckon with.
+    /// The scan found these fields, which were not in the schema when the query was planned.
     #[error("events with new fields or types arrived while the query ran; run it again")]
     Outdated(Arc<FieldTree>),
-    /// Whoever took the rows wants no more.
+    /// The caller has stopped reading rows.
     #[error("the query was cancelled")]
     Cancelled,
     #[error("{0}")]
     Other(String),
 }
 
-/// A place in a query, counted in letters from one.
+/// A position in a query. Lines and characters count from one.
 #[derive(Debug, Clone, Copy, Serialize)]
 pub struct Place {
     pub line: u64,
@@ -86,7 +86,7 @@ impl Error {
         }
     }
 
-    /// For a terminal: the cause, and the line of the query with a mark under the place.
+    /// The message, followed by the line of the query with a caret under the mistake.
     pub fn for_terminal(&self, query: &str) -> String {
         let cause = Vec::from_iter(self.to_string().lines().map(printable)).join("\n");
         let Some(Place { line, column }) = self.place() else { return cause };
@@ -101,7 +101,7 @@ impl Error {
     }
 }
 
-/// With the types named as `DESCRIBE` names them.
+/// Replaces Arrow's names of types by those that `DESCRIBE` shows.
 pub fn with_sql_type_names(text: &str) -> String {
     let names = [
         ("Utf8View", "text"),

@@ -1,8 +1,8 @@
 //! `epochring-query`: SQL over stored events, and their archive in Parquet.
 //!
 //! `epochring sql` and `epochring archive` run this program, and `epochring up` runs its server.
-//! A query goes from the `engine` through `plan`, which binds each of its `table`s to the fields
-//! that are stored, to DataFusion, and its rows come out through `render`.
+//! The `engine` gives a query to `plan`, which finds the stored fields of each `table` and makes a
+//! DataFusion plan. `render` formats the resulting rows.
 
 mod archive;
 mod engine;
@@ -70,7 +70,7 @@ fn run() -> anyhow::Result<()> {
             Command::Archive(archiver) => archiver.run(archive::run).await,
             Command::Man { dir } => write_man_pages(&dir),
             Command::Serve(server) => {
-                // Before `run`, which is where `config check` ends.
+                // `config check` ends inside `run`, so the settings are checked before it.
                 let gate = server.settings.gate.open_for(server.settings.listen)?;
                 server.run(|args, stop| serve::run(args, gate, stop)).await
             }
@@ -80,7 +80,7 @@ fn run() -> anyhow::Result<()> {
     outcome
 }
 
-/// Those for `sql` and `archive` replace the other program's, which cannot know their flags.
+/// The pages for `sql` and `archive` replace those of `epochring`, which does not know their flags.
 fn write_man_pages(dir: &Path) -> anyhow::Result<()> {
     let mut program = Cli::command().name("epochring").disable_help_subcommand(true);
     program.build();

@@ -1,4 +1,4 @@
-//! What belongs to one run of a query: what was asked for, and what it has read and missed.
+//! The state of one run of a query: the request, and statistics on what was read and skipped.
 
 use std::collections::BTreeSet;
 use std::str::FromStr;
@@ -19,8 +19,8 @@ const GAPS_NAMED_MAX: u64 = 5;
 pub struct Sample(f64);
 
 impl Sample {
-    /// Steps of the golden ratio spread evenly over any range, and keep time with no cycle. The
-    /// same seconds are taken every time and in every table.
+    /// Steps of the golden ratio spread evenly over any range, and do not line up with periodic
+    /// traffic. The same seconds are taken every time and in every table.
     pub fn has(self, epoch: u64) -> bool {
         const GOLDEN_STEP: u64 = 0x9e37_79b9_7f4a_7c15;
         epoch.wrapping_mul(GOLDEN_STEP) as f64 <= self.0 / 100.0 * u64::MAX as f64
@@ -41,20 +41,19 @@ impl FromStr for Sample {
 pub struct Request {
     pub query: String,
     pub sample: Option<Sample>,
-    /// What cannot be read is left out and told of, and does not fail the query.
+    /// Unreadable data is skipped and reported, and does not fail the query.
     pub is_partial: bool,
 }
 
 #[derive(Debug, Clone, Default, Serialize)]
 pub struct Stats {
     pub chunks_read: u64,
-    /// Those of them that came merged into stripes.
+    /// How many of those chunks came from stripes, the nodes' merged copies of columns.
     pub chunks_striped: u64,
-    /// Those that a node passed over for the ranges in their headers.
+    /// Chunks that a node skipped because the value ranges in their headers cannot match.
     pub chunks_pruned: u64,
     pub archive_files_read: u64,
     pub events_read: u64,
-    /// What the nodes sent of the chunks.
     pub bytes_fetched: u64,
     pub indexes: BTreeSet<String>,
     /// The parts that could not be read.
@@ -92,7 +91,7 @@ impl Run {
         lock(&self.report).stats.events_read
     }
 
-    /// Says a thing once.
+    /// Adds a note for the user, unless it is there already.
     pub fn note(&self, note: impl Into<String>) {
         let (note, notes) = (note.into(), &mut lock(&self.report).notes);
         notes.extend((!notes.contains(&note)).then_some(note));

@@ -1,7 +1,7 @@
 //! `epochring-query serve`: `POST /v1/sql`.
 //!
-//! An answer is made whole before it is sent, so its status tells how the query ended. A request
-//! can name no file or address: the tables and the archive are the server's own settings.
+//! The whole answer is buffered before it is sent, so its status shows how the query ended. A
+//! request can name no file or address: the tables and the archive are the server's own settings.
 
 use std::net::SocketAddr;
 use std::num::NonZeroU16;
@@ -77,12 +77,11 @@ struct Server {
 struct Status {
     role: &'static str,
     running: u64,
-    /// By how they ended.
+    /// Counts of finished queries, by outcome.
     queries: Tally,
     events_read: u64,
 }
 
-/// Adds a status to the metrics of a scrape.
 fn report(status: &Status, metrics: &mut Metrics) {
     metrics.gauge("queries_running", "Queries that run now", status.running);
     metrics.counters("queries", "Queries that have ended", "outcome", &status.queries);

@@ -1,4 +1,4 @@
-//! `epochring sql`
+//! `epochring sql`: runs one query, and prints its rows as they come.
 
 use std::io::Read;
 use std::time::{Duration, Instant};

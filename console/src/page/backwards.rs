@@ -16,7 +16,7 @@ pub(super) struct Backwards<'a> {
     selection: &'a Selection,
     /// What has yet to be listed.
     pub epochs: Range<u64>,
-    /// Grows over empty stretches, and shrinks where there are too many manifests to list.
+    /// How many epochs one step lists. It grows over empty ranges, and shrinks over dense ones.
     stride: u64,
 }
 

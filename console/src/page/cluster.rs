@@ -1,4 +1,4 @@
-//! All that the overview and the ring show of a cluster's processes.
+//! The cluster's state, for the overview page and the ring page.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -23,7 +23,7 @@ const SAMPLED_KEYS: u32 = 8192;
 
 const FRESHNESS_SECONDS: u64 = 30;
 
-/// Who owns how much, for one version of one ring.
+/// Each node's share of the keys, for one version of one ring.
 #[derive(Clone, Serialize)]
 pub(super) struct Shares {
     #[serde(skip)]
@@ -33,7 +33,7 @@ pub(super) struct Shares {
     nodes: BTreeMap<String, [f64; 2]>,
 }
 
-/// How long after its end a second is stored, over the last few.
+/// How long after its end each recent second was stored.
 #[derive(Serialize)]
 struct Freshness {
     median_seconds: f64,

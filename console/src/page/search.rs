@@ -1,4 +1,4 @@
-//! Runs a jq program on a little of the stream, for the events page and the editor.
+//! Runs a jq program on a small part of the stream, for the events page and the editor.
 //!
 //! It reads from the newest second back, or live from a cursor, and stops once it has a screenful
 //! or has taken long enough. The answer says where to go on, and whether it left anything out.
@@ -267,7 +267,7 @@ impl Search<'_> {
             || self.started.elapsed() >= TIME_ENOUGH
     }
 
-    /// Asked before each further chunk.
+    /// Checked before each further chunk.
     fn must_stop(&mut self) -> bool {
         let is_over = self.found.shed.is_some() || self.started.elapsed() >= TIME_MAX;
         self.found.is_cut |= is_over || self.is_trial && self.has_enough();

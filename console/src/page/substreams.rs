@@ -36,7 +36,7 @@ pub(super) async fn add(
             let cause = format!("the substream {name} exists; pick another name, or open that one");
             return Err(ApiError::new(StatusCode::CONFLICT, cause));
         }
-        // The editor does not show them, and so must not take them away.
+        // The editor does not show the limits, so it must keep them.
         definition.limits = history.latest().definition.limits;
     }
     Ok(Json(json!({ "version": registry.add(&*console.store, &name, definition).await? })))

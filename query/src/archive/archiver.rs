@@ -1,4 +1,4 @@
-//! `epochring archive`: follows the commits, and writes files when they are worth it.
+//! `epochring archive`: follows the stream, buffers its events, and writes them as Parquet files.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,19 +23,19 @@ use super::log::{Entry, File};
 use super::{Archive, layout, write};
 use crate::error::Error;
 
-/// A file comes to about this many times its events as compressed JSON.
+/// A Parquet file is about this many times as large as its events are as compressed JSON.
 const FILE_BYTES_PER_BUFFERED: u64 = 2;
 
-/// All partitions together may hold this many times what fills one.
+/// The whole buffer may hold this many times the size of one full partition.
 const PARTITIONS_FULL_MAX: u64 = 4;
 
-/// Longer than a silent relocator holds up a follower. After that, perhaps none runs.
+/// Longer than a silent relocator can delay a follower. After it, perhaps no relocator is running.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(12);
 
 const BACKOFF: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(30));
 const FAILURES_MAX_ONCE: u32 = 5;
 
-/// Clocks differ, and a chunk that is forgotten too early would count twice.
+/// Allows for clock skew, since a chunk that is forgotten too early would be counted twice.
 const FORGET_MARGIN_SECONDS: u64 = 3600;
 
 pub const EXAMPLES: &str = "Examples:
@@ -104,7 +104,7 @@ pub async fn run(mut args: Args, stop: CancellationToken) -> anyhow::Result<()> 
         gaps: 0,
         args,
     };
-    // All that is not in the log is dropped after a failure, and read again.
+    // After a failure, whatever is not yet committed to the log is dropped and read again.
     while let Err(error) = archiver.follow(&stop).await {
         archiver.failures += 1;
         let gives_up =
@@ -124,7 +124,7 @@ pub async fn run(mut args: Args, stop: CancellationToken) -> anyhow::Result<()> 
 }
 
 impl Archiver {
-    /// The newest entry, with its files in place, or else the state before the first.
+    /// Finishes publishing the newest log entry and returns it. A new archive gets an empty entry.
     async fn recover(&mut self) -> Result<Entry, Error> {
         let watermark = self.store.watermark().await?;
         let start = self.args.from.unwrap_or(watermark.chunks.max(watermark.listings));
@@ -154,7 +154,7 @@ impl Archiver {
         let events =
             self.args.types.iter().fold(self.client.events(), |it, kind| it.event_type(kind));
         let mut follower = events.follow(entry.cursor.clone());
-        // The first files come as soon as it has caught up.
+        // The first files are written as soon as the archiver has caught up.
         let (mut due, mut has_caught_up) = (Instant::now(), false);
         loop {
             let next =
@@ -189,7 +189,7 @@ impl Archiver {
         Ok(self.store.list_page(bucket::COMMITS, &beyond).await?.is_empty())
     }
 
-    /// What is only in memory must be in the ring for a good while longer.
+    /// Buffered events must be written long before they expire from the cluster.
     async fn flush_interval(&self) -> Result<Duration, Error> {
         let kept_for = clock::second().saturating_sub(self.store.watermark().await?.chunks);
         Ok(self.args.every.min(Duration::from_secs(kept_for / 4)))
@@ -220,9 +220,9 @@ impl Archiver {
         Ok(buffer)
     }
 
-    /// Waiting for it would let all that comes after it expire too.
+    /// Skips unreadable data, since waiting for it would let all later events expire too.
     fn record_gap(&mut self, gap: &Gap, entry: &mut Entry) {
-        // A new archive is of what is stored, and some of that expires as it starts.
+        // A new archive covers what is still stored, so data that expires meanwhile is not a gap.
         if gap.is_expired() && entry.number == 0 && self.args.from.is_none() {
             return;
         }
@@ -250,7 +250,7 @@ impl Archiver {
             self.archive.store.put(&layout::path(&file.staged)?, written.bytes.into()).await?;
             entry.files.push(file);
         }
-        // It only tidies, so a ring that has stopped need not keep these files from being committed.
+        // This is only cleanup, so the files are committed even if the cluster is down.
         if let Ok(watermark) = self.store.watermark().await {
             entry.seen.forget_before(watermark.listings.saturating_sub(FORGET_MARGIN_SECONDS));
         }

@@ -10,7 +10,7 @@ use super::layout::DAY_SECONDS;
 use crate::error::Error;
 use crate::table::JsonRows;
 
-/// What a chunk takes here beside its events, and a partition beside its chunks.
+/// The estimated memory of a chunk and of a partition, beyond that of their events.
 const CHUNK_OVERHEAD_BYTES: u64 = 200;
 const PARTITION_OVERHEAD_BYTES: u64 = 16 << 10;
 

@@ -1,4 +1,4 @@
-//! What a file says of itself in its footer, and how its bytes are fetched.
+//! Our metadata in the footer of each Parquet file, and the reader that fetches a file's bytes.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -28,9 +28,9 @@ const FOOTER_BYTES_GUESS: usize = 128 << 10;
 pub(super) struct Footer {
     #[serde(rename = "type")]
     pub kind: String,
-    /// All that its events have.
+    /// All fields that the file's events have.
     pub fields: FieldTree,
-    /// Those that have a column, with its name.
+    /// The fields that have a column of their own, each with the column's name.
     pub columns: Vec<(FieldPath, ValueType, String)>,
 }
 
@@ -53,7 +53,7 @@ impl Footer {
 pub(super) struct StoredFile {
     pub store: Arc<dyn ObjectStore>,
     pub path: Path,
-    /// Where it is until the archiver has moved it.
+    /// The file's path until the archiver has moved it into place.
     pub staged: Option<Path>,
     pub bytes: u64,
     pub epochs: Range<u64>,

@@ -11,13 +11,13 @@ use crate::error::Error;
 
 pub(super) const DAY_SECONDS: u64 = 86_400;
 
-/// With `type=`, a hash and a sign before it, this is what a file system takes.
+/// With `type=` and a hash added, a name of this length still fits a file system's limit.
 const NAME_BYTES_MAX: usize = 230;
 
 /// What Hive calls the partition of an empty value.
 const NO_NAME: &str = "__HIVE_DEFAULT_PARTITION__";
 
-/// The footer of each file has the type in full.
+/// A long type is cut short and gets a hash. The footer of each file has the type in full.
 pub(super) fn folder_of(kind: &str) -> String {
     let mut name = escape(kind).to_string();
     if name.len() > NAME_BYTES_MAX {
@@ -33,7 +33,7 @@ pub(super) fn folder_of(kind: &str) -> String {
     format!("type={}", if name.is_empty() { NO_NAME } else { &name })
 }
 
-/// `number` tells apart the files of one entry, since a file system may not tell their folders apart.
+/// `number` keeps one entry's file names distinct, since a file system may ignore case in folders.
 pub(super) fn file_name(kind: &str, epochs: &Range<u64>, entry: u64, number: usize) -> String {
     let (date, first, last) = (&time::show(epochs.start)[..10], epochs.start, epochs.end - 1);
     format!("{}/date={date}/{entry:08}.{number}-{first}-{last}.parquet", folder_of(kind))

@@ -1,6 +1,6 @@
 //! The log: `_log/<number>.json`. The newest entry is the archive's whole state.
 //!
-//! An entry is only ever created, so of two archivers that come to the same number, one fails.
+//! An entry is never overwritten, so if two archivers write the same number, one of them fails.
 
 use epochring_blob::envelope;
 use epochring_consumer_lib::Cursor;
@@ -18,23 +18,23 @@ const FORMAT: u64 = 1;
 const LOG: &str = "_log";
 pub(super) const STAGING: &str = "_staging";
 
-/// Older ones stay for a while, since a reader may have listed one.
+/// Older entries are kept for a while, since a reader may have just listed one.
 const ENTRIES_KEPT: u64 = 16;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) struct Entry {
     pub number: u64,
-    /// Tells the archiver that wrote it from any other.
+    /// A random id of the archiver that wrote this entry.
     pub writer: u64,
-    /// Those that are archived, or none for all.
+    /// The types that are archived. Empty means all.
     pub types: Vec<String>,
-    /// It has what was stored from this second on.
+    /// The archive has what was stored from this second on.
     pub start: u64,
     pub cursor: Cursor,
     pub seen: Seen,
-    /// How many parts it has had to go without, and why it lacks the last.
+    /// How many unreadable parts were skipped, and the cause of the last one.
     pub gaps: Option<(u64, String)>,
-    /// What this entry adds. The files of earlier ones are all in place.
+    /// The files that this entry adds. Those of earlier entries are all in place.
     pub files: Vec<File>,
 }
 
@@ -52,7 +52,7 @@ fn number_of(file: &ObjectMeta) -> Option<u64> {
 }
 
 impl Entry {
-    /// With an ending that no reader of Parquet looks for.
+    /// The extension keeps Parquet readers from picking the file up.
     pub fn staged_name(&self, number: usize) -> String {
         format!("{STAGING}/{:08}.{:016x}.{number}.staged", self.number, self.writer)
     }
@@ -80,7 +80,7 @@ impl Archive {
     pub(super) async fn commit(&self, entry: &Entry) -> Result<(), Error> {
         let (path, json) = (Self::entry_path(entry.number), envelope::to_json(FORMAT, entry));
         match self.store.put_opts(&path, json.into(), PutMode::Create.into()).await {
-            // A request that is sent again may meet its own first try.
+            // A retried request may find the entry that its first attempt created.
             Ok(_) | Err(object_store::Error::AlreadyExists { .. }) => {}
             Err(error) => return Err(error.into()),
         }
@@ -95,8 +95,7 @@ impl Archive {
         }
     }
 
-    /// Moves an entry's files into place, and clears away what can no longer be committed. It may
-    /// be done again.
+    /// Moves an entry's files into place, and deletes stale staged files and entries. It is idempotent.
     pub(super) async fn publish(&self, entry: &Entry) -> Result<(), Error> {
         for file in &entry.files {
             done_if_gone(self.store.rename(&path(&file.staged)?, &path(&file.name)?).await)?;

@@ -26,18 +26,17 @@ use object_store::prefix::PrefixStore;
 pub use self::archiver::{Args, EXAMPLES, run};
 pub use self::snapshot::Snapshot;
 
-/// Time for a whole file on a slow line.
+/// Long enough to transfer a whole file over a slow link.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(900);
 
 #[derive(Clone)]
 pub struct Archive {
     store: Arc<dyn ObjectStore>,
-    /// As it was given.
     address: String,
 }
 
 impl Archive {
-    /// A folder that exists, or `s3://bucket/prefix` with the settings in `AWS_*`.
+    /// Opens an existing folder, or `s3://bucket/prefix` with the settings in `AWS_*`.
     pub fn open(address: &str) -> anyhow::Result<Self> {
         let store: Arc<dyn ObjectStore> = match address.split_once("://") {
             Some(("s3", _)) => {

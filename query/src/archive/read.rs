@@ -19,7 +19,7 @@ use super::footer::{Footer, StoredFile};
 use crate::error::Error;
 use crate::table::{Batches, Column, Content, FieldBuilder, JsonRows, Scan, UTC};
 
-/// So many of the largest events fit the offsets of one array.
+/// This many of the largest possible events still fit the 32-bit offsets of one array.
 const BATCH_ROWS_WITH_RAW: usize = 1024;
 const BATCH_ROWS: usize = 8192;
 
@@ -74,7 +74,7 @@ pub(super) async fn open(scan: Arc<Scan>, file: StoredFile) -> Result<Batches, E
 }
 
 impl Reader {
-    /// The column of the file that one of the query's is made from, if any.
+    /// The file's column from which a query's column is computed, if any.
     fn stored_as<'a>(&'a self, column: &'a Column) -> Option<&'a str> {
         match &column.content {
             Content::Type | Content::Repeats => None,

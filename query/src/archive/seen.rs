@@ -1,7 +1,8 @@
-//! Which of the ring's chunks the archiver has come past, in a few numbers for each cell.
+//! Records compactly which chunks are archived, so that a query does not count them twice.
 //!
-//! A cell numbers its chunks as it makes them. One that fills up early may be committed a second
-//! after one with a higher number, and no later. So only the numbers at either end are listed.
+//! A cell (one run of a relocator) numbers its chunks in order. A chunk may be committed up to one
+//! second after a chunk with a higher number. So most numbers form ranges, and only those at either
+//! end of a range are listed one by one.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -12,20 +13,20 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(super) struct Seen {
     cells: BTreeMap<String, Cell>,
-    /// The keys that name no cell and number, each with the second in which it was read.
+    /// Keys that have no cell and number, each with the second in which it was read.
     unnumbered: BTreeMap<String, u64>,
-    /// The keys of the chunks that could not be read, likewise.
+    /// The same for the keys of chunks that could not be read.
     missed: BTreeMap<String, u64>,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 struct Cell {
-    /// Each from the second commit of a stretch without gaps, up to its last but one.
+    /// For each run of commits without a gap, the numbers from its second commit to its last but one.
     settled: Vec<Range<u64>>,
-    /// How many commits the present stretch has, up to two.
+    /// How many commits the current run has, counted up to two.
     commits: u8,
     loose: BTreeSet<u64>,
-    /// The second in which its last commit was read, which is after that was stored.
+    /// When the cell's last commit was read, which is after it was stored.
     last: u64,
 }
 
@@ -36,7 +37,7 @@ fn origin(key: &str) -> Option<(&str, u64)> {
 }
 
 impl Seen {
-    /// Takes all chunks that were committed in one second, of one cell or more.
+    /// Adds all chunks that were committed in one second, by one cell or more.
     pub fn add<'a>(&mut self, now: u64, keys: impl Iterator<Item = &'a str>) {
         let mut numbers = BTreeMap::<_, BTreeSet<_>>::new();
         for key in keys {
@@ -60,7 +61,7 @@ impl Seen {
         }
     }
 
-    /// Takes the key of a gap. Unless that is a chunk's, any cell may have numbers missing here.
+    /// Records a gap. Unless its key is a chunk's, any cell may have numbers missing here.
     pub fn miss(&mut self, now: u64, key: &str) {
         match key.parse::<ChunkKey>() {
             Ok(_) => _ = self.missed.insert(key.to_owned(), now),
@@ -68,7 +69,7 @@ impl Seen {
         }
     }
 
-    /// Lets go of what was read before a second, which the ring no longer has.
+    /// Forgets the chunks that were read before `second`, which have expired from the cluster.
     pub fn forget_before(&mut self, second: u64) {
         self.cells.retain(|_, cell| cell.last >= second);
         self.unnumbered.retain(|_, read| *read >= second);

@@ -23,9 +23,9 @@ const FOOTERS_AT_ONCE: usize = 16;
 pub struct Snapshot {
     entry: Entry,
     scope: Scope,
-    /// Those that may have events of the scope, in the order of time.
+    /// The files that may have events of the scope, in time order.
     files: Vec<StoredFile>,
-    /// The folders of their types, each with the days that it has files for.
+    /// The folder of each type, with the days for which it has files.
     days: HashMap<String, HashSet<u64>>,
 }
 
@@ -38,7 +38,7 @@ impl Snapshot {
             Some(types) => types.iter().map(|kind| layout::folder_of(kind) + "/").collect(),
             None => vec![String::new()],
         };
-        // The newest entry's files may be on the move, so staging is looked at first.
+        // The archiver may be moving the newest entry's files, so the staging folder is listed first.
         let staged = archive.list(STAGING).await?;
         let staged = HashSet::<_>::from_iter(staged.into_iter().map(|it| it.location));
         let mut found = BTreeMap::new();
@@ -75,7 +75,7 @@ impl Snapshot {
         Ok(Self { entry, scope: scope.clone(), files, days })
     }
 
-    /// Whether it was meant to have all that the ring has let go of a scope.
+    /// Whether the archive was set up to hold all events of a scope, even those that have expired.
     pub fn reaches_back(&self, scope: &Scope) -> bool {
         let Entry { types, start, .. } = &self.entry;
         let has_all = |named: &Vec<String>| named.iter().all(|it| types.contains(it));
@@ -83,14 +83,14 @@ impl Snapshot {
             && (types.is_empty() || scope.types.as_ref().is_some_and(has_all))
     }
 
-    /// Whether the events of a chunk in the ring are in the archive too, and their day still is.
+    /// Whether a chunk is in the archive too, and the folder of its day has not been deleted.
     pub fn holds(&self, key: &ChunkKey) -> bool {
         let days = self.days.get(&layout::folder_of(&key.tags().kind));
         days.is_some_and(|days| days.contains(&(key.tags().epoch / layout::DAY_SECONDS)))
             && self.entry.seen.has(key)
     }
 
-    /// A file that is damaged is left to the scan, which tells of it.
+    /// The fields of all files. A damaged file is skipped here, and reported by the scan.
     pub async fn fields(&self) -> Result<FieldTree, Error> {
         let footer = async |mut file: StoredFile| Footer::of(&*file.get_metadata(None).await?);
         let footers = Vec::from_iter(self.files.iter().cloned().map(footer));

@@ -17,7 +17,7 @@ use super::buffer::{BufferedChunk, Partition};
 use super::footer::Footer;
 use crate::table::{BatchBuilder, Column, Content, Events, JsonRows, Schema, UTC};
 
-/// A field is common if this share of a sample of the events has it, and not as null.
+/// A field gets a column if at least this share of the sampled events has a value for it.
 const COMMON_SHARE_MIN: f64 = 0.05;
 const COMMON_FIELDS_MAX: usize = 256;
 const SAMPLED_CHUNKS_MAX: usize = 256;
@@ -35,7 +35,7 @@ pub(super) struct Written {
     pub bytes: Vec<u8>,
 }
 
-/// The rows are in the order of time. A partition has at least one chunk.
+/// Writes the rows in time order. The partition must have at least one chunk.
 pub(super) fn parquet(Partition { mut chunks, fields, .. }: Partition) -> anyhow::Result<Written> {
     chunks.sort_by_cached_key(|chunk| chunk.key.reading_order());
     let [first, last] = [0, chunks.len() - 1].map(|at| chunks[at].key.tags().clone());
@@ -87,7 +87,8 @@ fn stored_field(column: &Column) -> Field {
     if column.content == Content::Time { field.with_data_type(time) } else { field }
 }
 
-/// The folders give `type` and `date`. Some readers take names that differ in case for one.
+/// Picks the file's columns. `type` and `date` are left out, since the folders give them. Names
+/// must differ in more than case, which some readers ignore.
 fn columns(
     schema: &Schema,
     chunks: &[BufferedChunk],

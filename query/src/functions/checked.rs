@@ -22,7 +22,7 @@ pub enum Checked {
     Subtract,
     Multiply,
     Negate,
-    /// Takes a sum that was made in a wider type back to this one.
+    /// Casts a sum that was computed in a wider type back to this type.
     Narrow(DataType),
 }
 

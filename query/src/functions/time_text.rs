@@ -1,6 +1,6 @@
-//! Keys by which texts that are times go in the order of time, whatever their offsets and digits.
+//! Sort keys that put times stored as text in time order, whatever their offsets and precision.
 //!
-//! Any other text is its own key, so these can be put on every text.
+//! Any other text is its own key, so these functions are safe on every text column.
 
 use std::borrow::Cow;
 
@@ -23,7 +23,7 @@ pub enum TimeText {
     Key,
     /// The same, but null for a text that does not start with a digit, such as `-` or `n/a`.
     KeyOrNull,
-    /// In the same order, and with the text in it.
+    /// Sorts like `Key`, and also contains the original text.
     ReversibleKey,
     /// The text in a reversible key.
     Reversed,
@@ -51,7 +51,7 @@ impl TimeText {
     }
 }
 
-/// As `2026-07` does.
+/// Whether a text starts with a year and a month, such as `2026-07`.
 pub fn starts_like_a_time(text: &str) -> bool {
     matches!(
         text.as_bytes(),
@@ -66,7 +66,7 @@ pub fn time_in(text: &str) -> Option<DateTime> {
     (time.date().duration_since(date).abs().as_hours() <= 24 && time.year() >= 0).then_some(time)
 }
 
-/// One that starts with a date and is no time we know still has its place among that day's times.
+/// A text that starts with a date but is not a known time still sorts among that day's times.
 fn key_of(text: &str) -> String {
     match (time_in(text), text.split_at_checked(DATE_BYTES)) {
         (Some(time), _) => format!("{time:.9}"),
@@ -77,7 +77,7 @@ fn key_of(text: &str) -> String {
     }
 }
 
-/// Whether a constant is meant as a time, though its key would not say which.
+/// Whether a constant looks like a time, but does not start with an ISO date that gives its key.
 pub fn is_nonstandard_time(text: &str) -> bool {
     let is_relative =
         ["now", "today", "yesterday", "tomorrow"].iter().any(|it| text.eq_ignore_ascii_case(it));

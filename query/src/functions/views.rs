@@ -1,4 +1,4 @@
-//! The ways in which an expression sees a mixed column. Each leaves any other column as it is.
+//! Functions that read a mixed column as text, numbers or sort keys. Other columns pass unchanged.
 
 use std::sync::Arc;
 
@@ -18,11 +18,11 @@ use crate::table::mixed;
 pub enum View {
     /// Strings without their quotes.
     Text,
-    /// Its numbers, if it has any.
+    /// The numeric values, if the column has any.
     Number,
     /// Keys that sort the numbers in order, and then the rest.
     Ascending,
-    /// The same for a sort from the top down.
+    /// The same for a descending sort.
     Descending,
 }
 
@@ -67,7 +67,7 @@ impl ScalarUDFImpl for View {
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        // The type was fixed while the mark was there, which a constant has since lost.
+        // A constant has lost its mixed mark by now, but the planned return type still shows it.
         let view = match (call.return_field.data_type(), call.args[0].data_type()) {
             (DataType::Float64 | DataType::Binary, DataType::Utf8View) => Some(*self),
             _ => self.of(&call.arg_fields[0]),

@@ -1,4 +1,4 @@
-//! All that one query can name: its tables, and the functions. Nothing here opens a file or a URL.
+//! The tables and functions that one query can name. Nothing here opens a file or a URL.
 
 use std::sync::{Arc, LazyLock};
 
@@ -29,7 +29,7 @@ use crate::error::Error;
 use crate::run::Run;
 use crate::table::{Column, EVENTS, EventTable, Scope, Sources, path_named};
 
-/// Names a substream even where another table has its name.
+/// With this prefix, a name means a substream, even if another table has that name.
 const SUBSTREAM_PREFIX: &str = "substream.";
 
 static TAGS: LazyLock<DFSchemaRef> = LazyLock::new(|| {
@@ -97,10 +97,10 @@ impl<'a> Catalog<'a> {
         Ok(is_lookup)
     }
 
-    /// A limit that cannot be planned is left out here, and reported with the whole query.
+    /// A condition that cannot be planned is ignored here, and reported when the query is planned.
     fn scope_of(&self, mention: &Mention) -> Scope {
         let plan = |condition: &ast::Expr| match condition {
-            // The commonest needs no planner.
+            // The commonest condition, `type = '…'`, does not need the planner.
             ast::Expr::BinaryOp { left, op: ast::BinaryOperator::Eq, right }
                 if let (Some((_, "type")), ast::Expr::Value(value)) =
                     (column_in(left), &**right)

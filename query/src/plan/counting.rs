@@ -1,4 +1,4 @@
-//! Lets a grouping that only counts take each chunk's equal rows as one, with their number.
+//! Speeds up a grouping that only counts: the scan merges equal rows, and gives their number.
 //!
 //! A chunk has a code for each value, so the scan finds equal rows without looking at a text.
 
@@ -86,12 +86,12 @@ fn sum_of_repeats(count: &AggregateFunction) -> Result<Expr> {
     }
 }
 
-/// `random()` tells equal rows apart.
+/// With a function such as `random()`, equal rows give different results.
 fn is_volatile(node: &LogicalPlan) -> bool {
     node.expressions().iter().any(Expr::is_volatile)
 }
 
-/// The same plan with one more column, if all that it does is done to one row of events at a time.
+/// Adds the column of repeat counts to a plan, if the plan handles each row on its own.
 fn with_repeats(plan: &LogicalPlan) -> Result<Option<Arc<LogicalPlan>>> {
     use LogicalPlan as Plan;
     if is_volatile(plan) || plan.schema().has_column_with_unqualified_name(REPEATS) {

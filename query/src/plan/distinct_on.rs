@@ -1,4 +1,4 @@
-//! Does for `DISTINCT ON` what DataFusion leaves undone.
+//! Works around DataFusion's shortcomings with `DISTINCT ON`.
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
@@ -14,7 +14,7 @@ use datafusion::sql::sqlparser::ast::{
 use super::names::place_of;
 use crate::error::Error;
 
-/// DataFusion takes the 1 of `DISTINCT ON (1)` for a constant, and gives one row.
+/// Replaces positions by columns. DataFusion would read the 1 in `DISTINCT ON (1)` as a constant.
 pub(super) fn resolve_positions(query: &mut Query) -> Result<(), Error> {
     query.visit(&mut Positions).break_value().map_or(Ok(()), Err)
 }
@@ -52,8 +52,8 @@ fn column_at(position: &str, items: &[SelectItem]) -> Option<Expr> {
     listed.nth(position.parse::<usize>().ok()?.checked_sub(1)?)
 }
 
-/// Makes a grouping of it. This cannot wait for the optimizer, whose context lacks a function that
-/// the rule looks up, nor for the analyzer, which refuses the sort keys of a mixed column.
+/// Turns `DISTINCT ON` into a grouping. This cannot wait for the optimizer, whose context lacks a
+/// function that the rule needs, nor for the analyzer, which refuses a mixed column's sort keys.
 pub(super) fn replace(plan: LogicalPlan, session: &SessionState) -> Result<LogicalPlan, Error> {
     let replace = |node| match node {
         LogicalPlan::Distinct(logical_expr::Distinct::On(_)) => {

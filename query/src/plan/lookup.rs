@@ -1,5 +1,5 @@
-//! A short way for `SELECT columns FROM events WHERE ... [LIMIT n]` with an index, which would
-//! take longer to plan in full than to run. The filter is still DataFusion's own.
+//! A fast path for `SELECT columns FROM events WHERE ... [LIMIT n]` with an index, which would take
+//! longer to plan in full than to run. DataFusion still evaluates the filter.
 
 use std::sync::Arc;
 
@@ -17,7 +17,7 @@ use super::names::column_in;
 use crate::error::Error;
 use crate::table::{Batches, EventTable, Scan};
 
-/// Nothing if the query is of any other form, or has a mistake, which the long way then explains.
+/// Returns `None` if the query has another form, or a mistake, which the full planner then reports.
 pub(super) async fn start(
     query: &Query,
     catalog: &Catalog<'_>,
@@ -56,7 +56,7 @@ pub(super) async fn start(
     Ok(Some((columns, limited.boxed())))
 }
 
-/// The places of the selected columns, the filter, and the limit.
+/// The indexes of the selected columns, the filter, and the limit.
 fn parts<'q>(
     query: &'q Query,
     alias: &str,
@@ -85,7 +85,7 @@ fn parts<'q>(
         }
         _ => None,
     };
-    // Whatever else the query has shows in its text.
+    // If the query has any other clause, its text differs from this one.
     let (items, from) = (items.join(", "), &select.from.first()?.relation);
     let clause = limit.map_or(String::new(), |limit: usize| format!(" LIMIT {limit}"));
     let is_all = query.to_string() == format!("SELECT {items} FROM {from} WHERE {filter}{clause}");

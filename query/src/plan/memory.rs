@@ -1,4 +1,4 @@
-//! Shares out a query's memory, so that a sort or a grouping which outgrows it can go on on disk.
+//! Divides a query's memory, so that a sort or a grouping that outgrows it can spill to disk.
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -17,16 +17,16 @@ use epochring_runtime::{files, lock};
 /// What a query may put on disk, as a multiple of its memory.
 const SPILL_PER_MEMORY: u64 = 16;
 
-/// Unbounded, one partition's merge takes all the memory that there is.
+/// Without this limit, one partition's merge would take all the memory.
 const MERGED_FILES_MAX: usize = 8;
 
-/// Room for the batches of such a merge.
+/// Each partition needs room for the batches of such a merge.
 const PARTITION_BYTES_MIN: usize = 64 << 20;
 
 /// How long a query that was stopped may go on writing files.
 const STOP_WAIT: Duration = Duration::from_secs(1);
 
-/// DataFusion goes by the cores alone, and each partition of a sort sets memory aside.
+/// Limits the partitions, since each one of a sort reserves memory. DataFusion counts only the cores.
 pub(super) fn fit(options: &mut ExecutionOptions, memory_bytes: u64) {
     let bytes = memory_bytes as usize;
     options.target_partitions = options.target_partitions.min(bytes / PARTITION_BYTES_MIN).max(1);
@@ -37,7 +37,7 @@ pub(super) fn fit(options: &mut ExecutionOptions, memory_bytes: u64) {
 /// Gives each query its memory and its temporary folder.
 pub struct Runtimes {
     memory_bytes: u64,
-    /// Each removes its folder as it is dropped, which a process that ends does not wait for.
+    /// Each removes its folder when dropped, but a process that exits does not wait for that.
     disks: Mutex<Vec<Arc<DiskManager>>>,
 }
 
@@ -59,7 +59,7 @@ impl Runtimes {
         Ok(runtime)
     }
 
-    /// For when all queries have been told to stop. It blocks.
+    /// Call this after all queries have been cancelled. It blocks.
     pub fn remove_folders(&self) -> io::Result<()> {
         let disks = std::mem::take(&mut *lock(&self.disks));
         let deadline = Instant::now() + STOP_WAIT;
@@ -79,10 +79,10 @@ fn is_in_use(disk: &Arc<DiskManager>) -> bool {
     Arc::strong_count(disk) > 1
 }
 
-/// Operators that can spill do so once half of it is taken. A quarter is for those of them that
-/// hold little, and so have nothing to spill, and the rest is for merges. A join may take all.
+/// Operators that can spill do so once half of the pool is taken. A quarter is kept for those that
+/// hold too little to spill, and the rest is for merges. A join may take the whole pool.
 ///
-/// DataFusion's greedy pool starves the former, and its fair one the merges.
+/// DataFusion's greedy pool starves the small operators, and its fair pool starves the merges.
 #[derive(Debug)]
 struct Pool {
     bytes: usize,

@@ -1,4 +1,4 @@
-//! Finds each mention of a table, and what its own SELECT asks of its time and type.
+//! Finds each mention of a table in a query, with the conditions on its time and type.
 //!
 //! A mention is renamed to its number, so that two of `events` can have different fields.
 
@@ -14,7 +14,7 @@ use super::names::{column_in, place_of};
 use crate::error::{Error, Place};
 
 pub(super) struct Mention {
-    /// As it was written.
+    /// The table's name in the query.
     pub table: String,
     pub place: Option<Place>,
     pub alias: String,
@@ -29,7 +29,7 @@ struct Finder {
     mentions: Vec<Mention>,
     /// The names that a WITH has defined at this point.
     defined: Vec<String>,
-    /// For each query that is open, how many were defined outside it, and its own WITH's queries.
+    /// For each enclosing query: how many names were defined outside it, and its WITH's queries.
     open: Vec<(usize, Vec<(*const Query, String)>)>,
 }
 
@@ -62,7 +62,7 @@ pub(super) fn tables_of(
     all
 }
 
-/// Only for the joins in which a WHERE sees the columns of both sides, and picks no matches.
+/// Returns `None` for joins that pick among matches or hide one side's columns from WHERE.
 pub(super) fn constraint_of(join: &JoinOperator) -> Option<&JoinConstraint> {
     use JoinOperator::*;
     match join {
@@ -72,7 +72,7 @@ pub(super) fn constraint_of(join: &JoinOperator) -> Option<&JoinConstraint> {
     }
 }
 
-/// DataFusion would take no notice of how often a row occurs.
+/// Finds `EXCEPT ALL` and `INTERSECT ALL`, for which DataFusion ignores how often a row occurs.
 fn counts_repeats(body: &SetExpr) -> bool {
     let SetExpr::SetOperation { op, set_quantifier, left, right } = body else { return false };
     (*op != SetOperator::Union && *set_quantifier == SetQuantifier::All)
@@ -146,7 +146,7 @@ impl VisitorMut for Finder {
 }
 
 impl Mention {
-    /// A name with no table is this table's or else ambiguous, since every mention has the tags.
+    /// An unqualified tag is this table's or else is ambiguous, since every mention has the tags.
     fn own_column<'e>(&self, expr: &'e Expr) -> Option<&'e str> {
         column_in(expr).filter(|(table, _)| table.is_none_or(|it| it == self.alias)).map(|it| it.1)
     }

@@ -1,4 +1,4 @@
-//! Says what a query with an unknown field may have meant, and shortens a wrong call's report.
+//! Improves DataFusion's errors: suggests names for an unknown field, and shortens type errors.
 
 use std::collections::BTreeSet;
 
@@ -40,7 +40,7 @@ pub(super) fn explain(error: DataFusionError, catalog: &Catalog<'_>) -> Error {
     Error::UnknownField(format!("there is no field {name}; {advice}"), place)
 }
 
-/// DataFusion tells why each signature fails, and only then what the call was.
+/// Keeps only the call from DataFusion's message, which first says why each signature fails.
 fn wrong_call(message: &str, catalog: &Catalog<'_>) -> Option<Error> {
     let call = message.split_once("given name and argument types '")?.1.split_once("'. ")?.0;
     let place = catalog.outline.functions.get(call.split_once('(')?.0).copied().flatten();
@@ -49,7 +49,7 @@ fn wrong_call(message: &str, catalog: &Catalog<'_>) -> Option<Error> {
     Some(Error::Mistake(cause, place))
 }
 
-/// Asks after the names that are most like one, if any is close.
+/// Suggests the known names that are most like `name`, if any is close.
 pub(super) fn nearest<'a>(name: &str, known: impl Iterator<Item = &'a str>) -> Option<String> {
     let lower = name.to_lowercase();
     let similarity = |other: &str| {

@@ -1,12 +1,14 @@
-//! From the text of a query to a plan that runs.
+//! Turns the text of a query into a plan that DataFusion runs.
 //!
-//! DataFusion wants a schema, and events have none. So the text is read first: `statement` lets
-//! through only what reads, `names` makes one name of each path, and `mentions` finds the tables
-//! with the types and times that they are limited to. The `catalog` then has the fields of just
-//! those events. `mixed` adapts the query to fields of several kinds, `window_join` gives joins
-//! in time a key, and `stopping` lets a join be interrupted. `counting` spares a grouping the rows
-//! that repeat, and a plain `lookup` takes a short way. `memory` and `sorting` keep a large sort
-//! within the query's limit. `times` compares times that are text, and `overflow` checks integers.
+//! DataFusion needs a schema, and events have none, so the syntax tree is examined first.
+//! `statement` accepts only reads, `names` turns each field path into one column name, and
+//! `mentions` finds the tables with their conditions on type and time. The `catalog` then lists the
+//! fields of just those events. A simple `lookup` by index skips the rest of the planning.
+//!
+//! The other modules rewrite the plan. `mixed` handles fields of several types, `times` compares
+//! times that are stored as text, and `overflow` checks integers. `window_join` and `counting`
+//! speed up joins and counts, `stopping` makes joins cancellable, and `memory` and `sorting` let a
+//! large sort spill to disk.
 
 mod catalog;
 mod counting;
@@ -58,9 +60,9 @@ use crate::{functions, render};
 /// What earlier attempts at a query have shown.
 #[derive(Default)]
 pub struct Hints {
-    /// It names a field that the hours which it reads lack.
+    /// The query names a field that its range lacks, so fields are listed for all time.
     pub needs_all_time: bool,
-    /// Fields that its events have, though the survey did not say so.
+    /// Fields that a scan found, though the listing of fields did not have them.
     pub new_fields: Option<FieldTree>,
 }
 
@@ -69,7 +71,7 @@ pub struct Planner {
     pub runtimes: Runtimes,
     session: SessionState,
     optimizer: Optimizer,
-    /// Takes the filters that `window_join` has added down to the scans.
+    /// Pushes the filters that `window_join` has added down to the scans.
     pushdown: Optimizer,
 }
 
@@ -81,7 +83,7 @@ impl Planner {
         let options = config.options_mut();
         options.sql_parser.enable_ident_normalization = false;
         options.sql_parser.collect_spans = true;
-        // The smaller side is held whole. Dealing out the larger one costs more than that saves.
+        // A join holds its smaller side whole. Repartitioning the larger one costs more than it saves.
         options.optimizer.repartition_joins = false;
         options.optimizer.enable_round_robin_repartition = false;
         memory::fit(&mut options.execution, memory_bytes);
@@ -187,7 +189,7 @@ impl Planner {
     }
 }
 
-/// Columns that share a name are told apart by their tables.
+/// The answer's columns. Those that share a name get their table's name as a prefix.
 fn labelled(schema: &DFSchema) -> Vec<Field> {
     let mut uses = HashMap::<&str, usize>::new();
     schema.fields().iter().for_each(|field| *uses.entry(field.name()).or_default() += 1);
@@ -200,7 +202,7 @@ fn labelled(schema: &DFSchema) -> Vec<Field> {
     schema.iter().map(label).collect()
 }
 
-/// An answer that is only texts.
+/// Makes an answer whose columns are all text.
 fn listing<const N: usize>(
     names: [&str; N],
     rows: impl Iterator<Item = [String; N]>,

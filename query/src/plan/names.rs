@@ -20,10 +20,10 @@ use crate::functions::JSON_EXTRACT;
 const DEPTH_MAX: usize = 400;
 const SELECTS_MAX: usize = 256;
 
-/// What the text of a query holds.
+/// The names and constructs that occur in a query.
 #[derive(Default)]
 pub(super) struct Outline {
-    /// Each name that may be a column's, and where it first stands.
+    /// Each name that may be a column's, and where it first occurs.
     pub names: BTreeMap<String, Option<Place>>,
     /// The same for functions, in lower case.
     pub functions: BTreeMap<String, Option<Place>>,
@@ -66,7 +66,7 @@ pub(super) fn call(name: &str, arguments: impl IntoIterator<Item = Expr>) -> Exp
     })
 }
 
-/// Makes one name of each path, and names the answer's columns as they are written.
+/// Turns each field path into one identifier, and labels the answer's columns as they are written.
 pub(super) fn join_paths(query: &mut Query) -> Result<Outline, Error> {
     let mut outline = Outline::default();
     if Visit::visit(&*query, &mut outline).is_break() {
@@ -112,7 +112,7 @@ pub(super) fn hide_from_wildcards(query: &mut Query, catalog: &Catalog<'_>) {
     }
 }
 
-/// An inner `*` passes hidden columns on, but not one that is listed beside it.
+/// An inner `*` passes hidden columns on, except any that the same SELECT also lists by name.
 struct Listed<'a>(&'a Catalog<'a>);
 
 impl VisitorMut for Listed<'_> {

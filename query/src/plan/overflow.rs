@@ -9,11 +9,11 @@ use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Ope
 use super::rewriting::{self, Replacement};
 use crate::functions::Checked;
 
-/// It holds any 64-bit integer. A sum of it has ten more digits, and does not check those.
+/// This holds any 64-bit integer. Its sum has ten more digits, so the sum cannot overflow.
 const WIDE: DataType = DataType::Decimal128(28, 0);
 
-/// For before the optimizer works out the constants. Conditions on columns are left as they are,
-/// since `window_join` has yet to read them.
+/// Runs before the optimizer folds constants. Conditions on columns are left as they are, since
+/// `window_join` has yet to read them.
 pub(super) fn check_early(plan: LogicalPlan) -> Result<LogicalPlan> {
     let plan = rewriting::expressions(plan, |expr, schema, is_condition| {
         match is_condition && (expr.any_column_refs() || expr.contains_outer()) {

@@ -1,4 +1,4 @@
-//! Ways to change the parts of a plan that leave its columns their names.
+//! Helpers that rewrite parts of a plan and keep the names of its columns.
 
 use std::sync::Arc;
 
@@ -21,7 +21,8 @@ pub(super) fn any_node(plan: &LogicalPlan, test: impl Fn(&LogicalPlan) -> bool) 
     Ok(found)
 }
 
-/// Changes each expression of a plan, and each part of one, from the inside out.
+/// Rewrites each expression of a plan, from the inside out. `change` also gets the input's schema,
+/// and whether the expression is in a filter or a join.
 pub(super) fn expressions(
     plan: LogicalPlan,
     change: impl Fn(Expr, &DFSchema, bool) -> Result<Transformed<Expr>>,
@@ -44,11 +45,11 @@ pub(super) fn expressions(
     .data()
 }
 
-/// Another argument for an aggregate, and what turns the result into that of the first one.
+/// A new argument for an aggregate, and a function that converts the new result to the original one.
 pub(super) type Replacement = (Expr, Box<dyn Fn(Expr) -> Expr>);
 
-/// Sends aggregates of one argument on a replace, in groupings and in windows. `replace`
-/// gets the name of each, its argument, the columns, and the type of its result.
+/// Replaces the argument of one-argument aggregates, in groupings and in windows. `replace` gets
+/// the name of each, its argument, the input's schema, and the type of its result.
 pub(super) fn aggregates(
     plan: LogicalPlan,
     replace: impl Fn(&str, &Expr, &DFSchema, DataType) -> Option<Replacement>,

@@ -1,4 +1,4 @@
-//! Gives the batches around a sort buffers of their own, since those are what DataFusion counts.
+//! Copies the batches that enter and leave a sort, so that DataFusion counts their memory correctly.
 //!
 //! A batch from a grouping or a sort points into the buffers of all the others, and would count
 //! for far too much. One from a scan has each distinct text once, and would count for far less than
@@ -30,7 +30,7 @@ pub(super) fn detach_batches(plan: Plan) -> Result<Plan> {
         let Some(sort) = node.downcast_ref::<SortExec>().filter(|it| it.fetch().is_none()) else {
             return Ok(Transformed::no(node));
         };
-        // A single key is compared where it lies.
+        // A single key is compared in place, without being copied.
         let keys = sort.expr().iter().filter(|_| sort.expr().len() > 1);
         let keys = keys.flat_map(|key| collect_columns(&key.expr)).map(|it| it.index()).collect();
         let input = Arc::new(DetachExec { input: sort.input().clone(), keys });

@@ -1,4 +1,4 @@
-//! Parses a query, and refuses all that does not just read.
+//! Parses a query, and refuses every statement that does more than read.
 
 use datafusion::sql::sqlparser::ast::{self, DescribeAlias};
 use datafusion::sql::sqlparser::dialect::GenericDialect;
@@ -64,7 +64,7 @@ pub(super) fn not_a_read() -> Error {
     Error::Mistake(cause.into(), None)
 }
 
-/// A keyword in a path is a key. So is `user`, which is a common field and no use as a function.
+/// Treats a keyword inside a path as a name. So is `user`, which is a common field.
 fn tokens(text: &str) -> Result<Vec<TokenWithSpan>, Error> {
     let tokens = Tokenizer::new(&GenericDialect, text).tokenize_with_location();
     let mut tokens = tokens.map_err(|error| mistake(error.into(), text))?;

@@ -1,4 +1,4 @@
-//! Compares and sorts the texts that are times as times. JSON has no other way to hold one.
+//! Compares and sorts texts that hold times in time order, since JSON has no type for times.
 
 use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::common::{DFSchema, ScalarValue};
@@ -15,7 +15,7 @@ use crate::functions::time_text::{
     DATE_BYTES, TimeText, is_nonstandard_time, starts_like_a_time, time_in,
 };
 
-/// For a longer list of times, the ranges would cost more than they spare.
+/// For a longer list of times, the extra range conditions would cost more than they save.
 const NEAR_MAX: usize = 64;
 
 pub(super) fn adapt_plan(plan: LogicalPlan) -> Result<LogicalPlan> {
@@ -36,7 +36,7 @@ pub(super) fn adapt(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Exp
     use Operator::{Eq, Gt, GtEq, IsDistinctFrom, IsNotDistinctFrom, Lt, LtEq, NotEq};
     let negated_if = |is_negated: bool, test: Expr| if is_negated { not(test) } else { test };
     let compare = |left: &Expr, op, right: &Expr| compared(left, op, right, schema);
-    // Among others, a constant that is no time at all is simply not equal to one.
+    // In a list, a constant that is not a time at all simply equals no time.
     let key_among = |item: &Expr, values: &Expr| match has_time_of_day(item) {
         true => key_of(item, values),
         false => TimeText::Key.call(item.clone()),
@@ -97,7 +97,7 @@ fn compared(left: &Expr, op: Operator, right: &Expr, schema: &DFSchema) -> Optio
     if text_of(left).is_some() && text_of(right).is_none() {
         return compared(right, op.swap()?, left, schema);
     }
-    // Equal columns stay so, for joins. A bare date may be a name, such as that of a partition.
+    // Equality of two columns is left alone, for joins. A bare date may be a name, as of a partition.
     let is_timed = match op {
         Operator::Eq | Operator::NotEq | Operator::IsDistinctFrom | Operator::IsNotDistinctFrom => {
             has_time_of_day(right)
@@ -105,7 +105,7 @@ fn compared(left: &Expr, op: Operator, right: &Expr, schema: &DFSchema) -> Optio
         _ => text_of(right).is_none_or(|it| starts_like_a_time(it) || is_nonstandard_time(it)),
     };
     (is_timed && is_text(left, schema) && is_text(right, schema)).then(|| {
-        // A placeholder is neither before a time nor after it.
+        // A placeholder such as `n/a` is neither before a time nor after it.
         let is_order = matches!(op, Operator::Lt | Operator::LtEq | Operator::Gt | Operator::GtEq);
         let key = match is_order && text_of(right).and_then(time_in).is_some() {
             true => TimeText::KeyOrNull,
@@ -125,8 +125,8 @@ fn key_of(operand: &Expr, values: &Expr) -> Expr {
     }
 }
 
-/// What follows from a comparison for the text itself, by which chunks' headers and indexes go. An
-/// offset moves a time by less than a day.
+/// A looser condition on the raw text, which chunk headers and indexes can use. It is safe because
+/// an offset moves a time by less than a day.
 fn near(column: &Expr, op: Operator, literal: &str, schema: &DFSchema) -> Option<Expr> {
     use Operator::{Eq, Gt, GtEq, Lt, LtEq};
     let time = time_in(literal).or_else(|| time_in(&format!("{literal}-01")))?;

@@ -1,8 +1,11 @@
-//! Makes a join within a window of time cost as much as its range, and not as its square.
+//! Makes the cost of a join on a time window linear in its range, and not quadratic.
 //!
 //! Time is cut into slots as wide as the window. A row's window then lies in two slots at most, so
 //! one side is doubled, once for each, and the slot becomes a key of the hash join. The join's own
 //! filter still decides. A range of time on one side is also passed to the other.
+//!
+//! The window may be written as `b.t BETWEEN a.t - 5 AND a.t`, `a.t - b.t <= 5 AND b.t <= a.t`, or
+//! `abs(a.t - b.t) < 5`.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -95,7 +98,7 @@ fn slots(Window { one, other, low, high, scale }: &Window, step: Expr) -> Result
     Ok((slot(whole(one)), slot(whole(other) + lit(low)) + step))
 }
 
-/// The more it has, the fewer rows it is taken to give.
+/// Counts a plan's filters. A side with more of them is assumed to give fewer rows.
 fn filters(plan: &LogicalPlan) -> usize {
     let own = match plan {
         LogicalPlan::Filter(_) | LogicalPlan::Aggregate(_) | LogicalPlan::Limit(_) => 1,
@@ -134,7 +137,7 @@ fn narrowed(
     Ok(Arc::new(narrowed.build()?))
 }
 
-/// The epochs that a column is limited to, if it is a scan's `_time` or `epoch` as it came.
+/// The epochs that a column is limited to, if it is a scan's unchanged `_time` or `epoch`.
 fn epochs_of(plan: &LogicalPlan, column: &Column) -> Option<Range<u64>> {
     let place = plan.schema().maybe_index_of_column(column)?;
     let below =
@@ -161,14 +164,14 @@ enum Scale {
 }
 
 impl Scale {
-    /// Cuts off a fraction, which a whole difference that is within the bound cannot have.
+    /// Drops any fraction, which cannot matter to a difference of integers.
     fn in_own_units(self, billionths: i128) -> i64 {
         let value = if self == Self::Times { billionths } else { billionths / NANOSECONDS };
         value.clamp(i64::MIN.into(), i64::MAX.into()) as i64
     }
 }
 
-/// `one` less `other` is from `low` to `high`, in nanoseconds or in billionths of a number.
+/// `one - other` is between `low` and `high`, in nanoseconds or in billionths of a number.
 struct Window {
     one: Expr,
     other: Expr,
@@ -185,7 +188,7 @@ struct Sum<'a> {
 }
 
 impl Window {
-    /// `one` is of the left side.
+    /// Reads the window from a join's filter. `one` is the left side's value.
     fn of(join: &Join) -> Option<Self> {
         let sums = split_conjunction(join.filter.as_ref()?).into_iter().flat_map(at_most_zero);
         let is_of = |side: &LogicalPlan, value: &Expr| {
@@ -194,7 +197,7 @@ impl Window {
                 && !value.is_volatile()
                 && columns.iter().all(|it| side.schema().has_column(it))
         };
-        // As the left value, the right one, whether it is an upper bound, and the bound.
+        // Gives the left value, the right value, whether the bound is an upper one, and the bound.
         let bound = |sum: Sum<'_>| {
             let ([(plus, true), (minus, false)] | [(minus, false), (plus, true)]) = sum.terms[..]
             else {
@@ -231,7 +234,7 @@ impl Window {
     }
 }
 
-/// By how much a sum with such a time may be rounded. Nothing in a zone whose days differ.
+/// How much a sum with such a time may be rounded. `None` for a zone whose days vary in length.
 fn rounding(time: &DataType) -> Option<i128> {
     let DataType::Timestamp(unit, zone) = time else { return None };
     let is_even = zone.as_deref().is_none_or(|zone| zone == UTC || zone == "UTC");
@@ -288,7 +291,7 @@ fn is_sum(expr: &Expr) -> bool {
     matches!(expr, Expr::BinaryExpr(BinaryExpr { op: Operator::Plus | Operator::Minus, .. }))
 }
 
-/// Nothing for months, which differ in length.
+/// Returns `None` for months, which differ in length.
 fn billionths(constant: &ScalarValue) -> Option<i128> {
     match *constant {
         ScalarValue::Int64(number) => Some(i128::from(number?) * NANOSECONDS),

@@ -26,7 +26,7 @@ static JSON_OPTIONS: LazyLock<[EncoderOptions; 2]> = LazyLock::new(|| {
     })
 });
 
-/// Its times are printed without the Z of UTC.
+/// Makes a column's times print without the Z of UTC.
 pub fn mark_as_local(column: &mut Field) {
     column.metadata_mut().insert(LOCAL_MARK.to_owned(), String::new());
 }

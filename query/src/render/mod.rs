@@ -44,7 +44,7 @@ pub struct Renderer {
     columns: Vec<Field>,
     table: Table,
     pub rows: u64,
-    /// What is ready. The caller may take it at any time.
+    /// The output so far. The caller may take it at any time.
     pub out: Vec<u8>,
 }
 
@@ -53,7 +53,7 @@ impl Renderer {
         Self { format, columns: Vec::new(), table: Table::default(), rows: 0, out: Vec::new() }
     }
 
-    /// Forgets all rows.
+    /// Starts a new answer, and discards any earlier output.
     pub fn start(&mut self, columns: Vec<Field>) {
         *self = Self { columns, ..Self::new(self.format) };
         let names = self.columns.iter().map(|column| Cell::Text(column.name().clone()));
@@ -116,7 +116,7 @@ impl Renderer {
         Ok(())
     }
 
-    /// All that has not been taken.
+    /// Returns the output that has not been taken yet.
     pub fn finish(mut self) -> Vec<u8> {
         match self.format {
             Format::Table => self.table.flush(&mut self.out),
@@ -127,7 +127,7 @@ impl Renderer {
     }
 }
 
-/// Null is nothing at all, and the empty text is a pair of quotes.
+/// Null is an empty cell, and the empty text is a pair of quotes.
 fn write_csv(cells: impl Iterator<Item = Cell>, out: &mut Vec<u8>) {
     for (place, cell) in cells.enumerate() {
         out.extend((place > 0).then_some(b','));

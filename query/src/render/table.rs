@@ -1,4 +1,4 @@
-//! Aligned columns. Their widths are those of the first rows, so that the rest can flow.
+//! Aligned columns. The first rows set the widths, so that later rows can be streamed.
 
 use epochring_service::output::printable;
 use unicode_width::UnicodeWidthStr;
@@ -13,7 +13,7 @@ const WIDTH_MAX: usize = 60;
 
 #[derive(Default)]
 pub(super) struct Table {
-    /// The heading first.
+    /// The rows that are not written yet, starting with the heading.
     held: Vec<Vec<String>>,
     held_bytes: usize,
     /// For each column its width, and whether it has numbers.

@@ -1,4 +1,4 @@
-//! Makes one of Arrow's arrays of events.
+//! Converts one column of events to an Arrow array.
 //!
 //! A chunk has each distinct value of a column once, and a code for each event. Only the distinct
 //! values are converted, and the rows are gathered from them when a batch is finished.
@@ -18,8 +18,9 @@ use epochring_blob::{ChunkKey, Values, json_form};
 use super::{Content, UTC, ValueType, mixed};
 use crate::error::Error;
 
-/// Some rows of a column share all its texts up to this size for each, and else get a copy of theirs.
-/// DataFusion counts what is shared against a query's memory once for each batch.
+/// A slice of a column shares the column's text buffers if they hold at most this many bytes per
+/// row of the slice. Otherwise it gets a copy, since DataFusion counts shared buffers once per
+/// batch.
 const SHARED_BYTES_PER_ROW_MAX: usize = 32;
 
 /// Left to itself, a builder doubles its blocks from batch to batch, up to 2 MiB.
@@ -34,10 +35,9 @@ enum Entries {
     Mixed(StringViewBuilder),
 }
 
-/// Builds one column.
 pub struct FieldBuilder {
     entries: Entries,
-    /// For each row, its entry.
+    /// For each row, the index of its value in `entries`.
     places: Vec<u32>,
     text_bytes: usize,
 }
@@ -84,7 +84,7 @@ impl FieldBuilder {
         }
     }
 
-    /// Adds the values of some events, or of all. Fails with the kinds of one that does not fit.
+    /// Adds the values of `rows`, or of all rows. A value of another type gives [`Error::Outdated`].
     pub fn add(
         &mut self,
         path: &FieldPath,
@@ -120,7 +120,7 @@ impl FieldBuilder {
 
     #[inline]
     fn push(&mut self, value: Option<&[u8]>) -> Result<(), Kinds> {
-        // Whoever made the values has read each of them.
+        // The values were validated when they were decoded.
         let token = value.and_then(|value| Reader::new(value).token().ok()).unwrap_or(Token::Nil);
         match (&mut self.entries, token) {
             (Entries::Bools(all), Token::Nil) => all.append_null(),
@@ -222,7 +222,7 @@ impl Coded {
     }
 }
 
-/// The entries that some rows use, and each row's place among those.
+/// Returns the entries that the rows use, and each row's index among those.
 fn renumber(places: &UInt32Array, entries: usize) -> (UInt32Array, UInt32Array) {
     const UNUSED: u32 = u32::MAX;
     let (mut used, mut renumbered) = (Vec::new(), vec![UNUSED; entries]);

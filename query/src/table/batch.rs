@@ -1,4 +1,4 @@
-//! Makes Arrow's batches of the events that may meet a scan's conditions.
+//! Builds Arrow batches from the events that may meet a scan's conditions.
 
 use std::rc::Rc;
 
@@ -12,7 +12,7 @@ use super::rows::{choose, distinct, in_each_chunk};
 use super::{Column, Content, FieldBuilder};
 use crate::error::Error;
 
-/// A batch ends with the chunk that brings it to either.
+/// A batch ends with the chunk that takes it past one of these.
 const BATCH_ROWS: usize = 8192;
 const BATCH_TEXT_BYTES: usize = 8 << 20;
 
@@ -20,9 +20,9 @@ const BATCH_TEXT_BYTES: usize = 8 << 20;
 pub struct Events<'a> {
     pub key: &'a ChunkKey,
     pub count: usize,
-    /// There if a field is read.
+    /// Present only if the query reads a field.
     pub table: Option<Table<'a>>,
-    /// There if `_raw` is read.
+    /// Empty unless the query reads `_raw`.
     pub json_lines: &'a [u8],
 }
 
@@ -39,7 +39,7 @@ impl BatchBuilder {
         Self { schema, columns: columns.iter().map(pair).collect(), rows: 0 }
     }
 
-    /// One row for each chunk, for columns that are all tags.
+    /// Adds one row for a whole chunk. All columns must be tags.
     pub fn add_key(&mut self, key: &ChunkKey) {
         self.columns.iter_mut().for_each(|(content, builder)| builder.add_tag(content, key, 1));
         self.rows += 1;
@@ -148,7 +148,7 @@ impl BatchBuilder {
         all.take_rows(all.end)
     }
 
-    /// For a stripe's worth of rows, which as one batch would not fit a core's cache.
+    /// Gives several batches, since the rows of a whole stripe would not fit a core's cache.
     pub fn finish_in_slices(&mut self) -> Slices {
         let columns = self.columns.iter_mut().map(|(_, builder)| builder.finish_coded()).collect();
         let end = std::mem::take(&mut self.rows);

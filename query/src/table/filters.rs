@@ -1,4 +1,4 @@
-//! What a query's filters say of the events that it can use. All of it errs towards yes.
+//! Derives from a query's filters which events a scan can skip. When in doubt, it keeps them.
 
 use std::ops::Range;
 
@@ -21,7 +21,7 @@ const SPANS_MAX: usize = 64;
 #[derive(Debug, Clone, PartialEq)]
 pub struct Scope {
     pub epochs: Range<u64>,
-    /// Unless they are named, all but that of rejected input.
+    /// `None` means all types except that of rejected input.
     pub types: Option<Vec<String>>,
 }
 
@@ -67,7 +67,7 @@ impl Scope {
     }
 }
 
-/// At most one for each field. A field of mixed kinds gets none.
+/// The conditions by which chunks can be pruned: at most one per field, and none for a mixed field.
 pub(super) fn conditions(filters: &[Expr], columns: &[Column]) -> Vec<Condition> {
     let mut all = Vec::<Condition>::new();
     for (name, spans) in all_spans(filters) {
@@ -132,7 +132,7 @@ fn column_in(expr: &Expr) -> Option<&str> {
     }
 }
 
-/// The values that compare so with a literal. Times count as Unix seconds.
+/// The values for which `value op literal` is true. Times count as Unix seconds.
 fn compared(op: Operator, literal: &Expr) -> Option<Span> {
     let (has_low, has_high) = match op {
         Operator::Eq => (true, true),

@@ -11,14 +11,14 @@ pub struct JsonRows {
 
 impl Default for JsonRows {
     fn default() -> Self {
-        // Whoever wrote the lines has bounded them.
+        // The size of each line was already limited when it was stored.
         let limits = Limits { event_bytes_max: u32::MAX as usize, depth_max: DEPTH_MAX };
         Self { decoder: Decoder::new(limits, TagFields::default()), wrapped: Vec::new() }
     }
 }
 
 impl JsonRows {
-    /// A line that is no object becomes the field `value` of one.
+    /// A line that is not an object becomes an object with the single field `value`.
     pub fn of_lines(&mut self, lines: &[u8]) -> Result<Rows, FormatError> {
         self.of(lines.split(|&byte| byte == b'\n').filter(|line| !line.is_empty()))
     }

@@ -1,4 +1,4 @@
-//! The chunks that a scan reads from the ring: those that the manifests list, or an index finds.
+//! Lists the chunks that a scan reads from the cluster, from the manifests or from an index.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
@@ -15,11 +15,12 @@ use tokio_util::task::AbortOnDropHandle;
 use super::Scan;
 use crate::error::Error;
 
-/// Few, so that the reading of chunks starts early, and a long range takes no more memory.
+/// Pages are small, so that the first chunks are read early and a long range needs no more memory.
 const PAGE_RECORDS: usize = 192;
 
-/// With fewer events than this to a record, the listing is most of a scan, and takes the largest
-/// pages. That is judged after some pages, since the listing runs up to two ahead.
+/// With fewer events per record than this, listing dominates the scan, so it uses the largest
+/// pages. That is judged after a few pages, since the listing runs up to two pages ahead of the
+/// reading.
 const SPARSE_EVENTS_PER_RECORD: u64 = 256;
 const PAGES_TO_JUDGE: usize = 4;
 
@@ -27,7 +28,7 @@ pub(super) struct Listed {
     pub key: ChunkKey,
     /// When its manifest was last written.
     pub written: Duration,
-    /// If it came with the hit.
+    /// The chunk's columns, if the index lookup has already returned them.
     pub excerpt: Option<Excerpt>,
 }
 
@@ -35,7 +36,7 @@ pub(super) type Page = Vec<(Listed, Stretch)>;
 
 pub(super) struct Lister {
     scan: Arc<Scan>,
-    /// The manifests that are left, or else how many hits have been passed.
+    /// The manifests that remain to be listed. It is `None` if an index is used.
     manifests: Option<Manifests>,
     hits_passed: usize,
     records_listed: usize,
@@ -133,7 +134,7 @@ impl Lister {
         Ok(keys.into_iter().map(|key| Listed { key, written, excerpt: None }).collect())
     }
 
-    /// An archive is there to outlast the ring, so nothing is missing from a range that it covers.
+    /// Warns if part of the range may have expired, unless an archive covers that range.
     async fn note_if_expired(&self) -> Result<(), Error> {
         let Scan { table, scope, hits, .. } = &*self.scan;
         let has_expired = if table.archive.as_ref().is_some_and(|it| it.reaches_back(scope)) {
@@ -142,7 +143,7 @@ impl Lister {
             // A range with no start asks for all that is retained, which only the size cap cuts short.
             table.sources.is_capped().await?
         } else {
-            // A scan also comes upon the chunks that expire before their manifests.
+            // A full scan notices by itself the chunks that expire before their manifests.
             let watermark = table.sources.store.watermark().await?;
             scope.epochs.start < if hits.is_some() { watermark.chunks } else { watermark.listings }
         };
@@ -152,7 +153,7 @@ impl Lister {
         Ok(())
     }
 
-    /// A chunk counts only once its manifest lists it, with an index as without.
+    /// Keeps the hits that a manifest lists, since a full scan would see only those.
     async fn confirm(&self, mut hits: Vec<&Hit>) -> Result<Vec<Listed>, Error> {
         self.scan.keep_wanted(&mut hits, |hit| &hit.key)?;
         let unconfirmed = hits.iter().filter(|hit| hit.read.is_none());
@@ -193,14 +194,15 @@ impl Queue {
         AbortOnDropHandle::new(tokio::spawn(async { Ok((lister.next_page().await?, lister)) }))
     }
 
-    /// Up to `count` keys. With `ends_stretch` it takes only whole stretches, and at least one.
-    /// An empty page is the end of the scan.
+    /// Takes up to `count` keys. With `ends_stretch` it takes only whole stretches (runs of chunks
+    /// that one node can serve as a stripe), and at least one. An empty page is the end of the
+    /// scan.
     pub async fn take(&mut self, count: usize, ends_stretch: bool) -> Result<Page, Error> {
         let room_to_end = if ends_stretch { STRETCH_KEYS_MAX - 1 } else { 0 };
         let (count, mut taken) = (count.saturating_sub(room_to_end).max(1), Page::new());
         loop {
             while self.keys.is_empty() {
-                // With keys in hand it turns only one, so that a rare match is not kept waiting.
+                // Once it has some keys, it loads only one more page, so a rare match is not delayed.
                 if !self.load_next_page().await? || !taken.is_empty() {
                     break;
                 }

@@ -1,7 +1,8 @@
-//! A column whose values differ in kind, or are arrays or maps, is text that loses nothing.
+//! A mixed column has values of several types, or arrays or maps. It is held losslessly as text.
 //!
-//! A value is its JSON, except that a string stands bare unless it would then read as JSON. So the
-//! number 5 is `5`, the string "5" is `"5"`, and "slow" is `slow`. The column's field is marked.
+//! Each value is its JSON, except that a string has no quotes unless it would then parse as JSON.
+//! So the number 5 is `5`, the string "5" is `"5"`, and "slow" is `slow`. Metadata marks the
+//! column.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -31,7 +32,7 @@ fn is_json(text: &str) -> bool {
     serde_json::from_str::<IgnoredAny>(text).is_ok()
 }
 
-/// The value that some JSON is.
+/// Converts JSON to the form that a mixed column holds.
 pub fn of_json(json: &str) -> Cow<'_, str> {
     match plain_text(json) {
         Cow::Owned(text) if !is_json(&text) => text.into(),

@@ -1,8 +1,9 @@
 //! The tables: `events`, one for each substream, and those read from files.
 //!
-//! `sources` knows what there is, and `schema` names the stored fields as columns. A `provider`
-//! turns a query's `filters` into a `scan`, which gets its events from the `ring`, the archive or
-//! a substream's `results`, and makes the `rows` that it wants into the `arrays` of a `batch`.
+//! `sources` lists the tables and their fields, and `schema` makes columns of the fields.
+//! `provider` turns a query's `filters` into a `scan`, which reads the `ring`, the archive or a
+//! substream's `results`. `rows` selects the events, and `batch` and `arrays` convert them to
+//! Arrow.
 
 mod arrays;
 mod batch;

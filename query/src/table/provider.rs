@@ -1,4 +1,4 @@
-//! One mention of `events` or of a substream in a query, with the columns that it may need.
+//! DataFusion's table for one mention of `events` or of a substream in a query.
 
 use std::fmt;
 use std::sync::Arc;
@@ -33,10 +33,10 @@ pub struct EventTable {
     pub run: Arc<Run>,
     pub origin: Origin,
     pub archive: Option<Arc<Snapshot>>,
-    /// What the query's text limits it to. Its fields are those of these events.
+    /// The times and types that the query's text restricts the table to.
     pub scope: Scope,
     pub schema: Arc<Schema>,
-    /// The schema may be out of date, and the query wants every field.
+    /// Set if the schema came from the cache, and the query selects every field.
     pub checks_for_new_fields: bool,
     pub columns: Arc<[Column]>,
     arrow_schema: SchemaRef,
@@ -84,7 +84,7 @@ impl EventTable {
         self.schema = Arc::new(Schema::of_events(fields));
     }
 
-    /// Offers only the columns that a query can mean, since planning costs time for each.
+    /// Exposes only the columns that the query can refer to, since each one costs planning time.
     pub fn offer<'a>(&mut self, names: impl Iterator<Item = &'a str>, has_wildcard: bool) {
         let shown = self.schema.columns.iter().filter(|it| has_wildcard && !it.is_hidden);
         let named = names.filter_map(|name| self.schema.column(name));
@@ -96,7 +96,7 @@ impl EventTable {
         self.arrow_schema = Column::schema_of(&self.columns);
     }
 
-    /// With a last column that lets it give equal rows as one, unless a field has that name.
+    /// Adds a last column that counts equal rows. Returns `None` if a field has that column's name.
     pub fn with_repeats(&self) -> Option<Self> {
         let repeats = Column { name: REPEATS.into(), content: Content::Repeats, is_hidden: true };
         self.columns.iter().all(|column| column.name != REPEATS).then(|| {
@@ -105,7 +105,7 @@ impl EventTable {
         })
     }
 
-    /// Such a filter is applied to the chunks' keys.
+    /// Whether a filter uses only tags, and so can be applied to the chunks' keys.
     pub fn is_on_tags(&self, filter: &Expr) -> bool {
         let is_tag = |name: &str| self.columns.iter().any(|it| it.name == name && it.is_tag());
         filter.column_refs().iter().all(|column| is_tag(column.name()))

@@ -29,7 +29,7 @@ fn check_size(bytes: usize, limit: ByteSize) -> Result<()> {
 }
 
 pub(super) fn load(path: &Path, limit: ByteSize) -> Result<Arc<dyn TableProvider>> {
-    // All at once, since a file is read twice and this may be a pipe.
+    // The file is buffered, since it is read twice and may be a pipe.
     let mut bytes = Vec::new();
     File::open(path)?.take(limit.as_u64().saturating_add(1)).read_to_end(&mut bytes)?;
     check_size(bytes.len(), limit)?;

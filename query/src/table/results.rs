@@ -1,5 +1,5 @@
-//! A substream's results as a table. They are small and no node knows their fields, so they are
-//! read once for those and once for the rows. One that is missing is computed here.
+//! A substream's results as a table. No node knows their fields, and they are small, so they are
+//! read twice: for the fields and for the rows. A missing result is computed here.
 
 use std::sync::Arc;
 
@@ -26,7 +26,7 @@ pub(super) async fn fields(
     let (mut results, mut fields, mut json) =
         (open(sources, name, scope), FieldTree::default(), JsonRows::default());
     while let Some(batch) = results.next().await {
-        // The scan tells of what cannot be read, if the query turns out to need it.
+        // Unreadable results are reported by the scan, if the query turns out to need them.
         match batch {
             Ok(batch) => {
                 _ = json.of_lines(batch.json_lines()).and_then(|rows| fields.add_rows(&rows))

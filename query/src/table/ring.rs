@@ -15,13 +15,13 @@ use super::scan::Queues;
 use super::{BatchBuilder, Batches, Content, Events, Scan};
 use crate::error::Error;
 
-/// A group starts small, for a query that wants few rows, and grows towards this size. Each
-/// connection keeps a buffer as large as its answers.
+/// The first group is small, in case the query wants few rows, and later ones grow towards this
+/// size. It is limited because each connection keeps a buffer as large as its answers.
 const GROUP_BYTES: usize = 128 << 10;
 const GROUP_KEYS_MIN: usize = 8;
 const GROUP_KEYS_MAX: usize = 128;
 
-/// A stretch of larger excerpts is too much to hold at once.
+/// With larger excerpts than this, a whole stretch of chunks is too much to hold in memory.
 const STRETCHED_EXCERPT_BYTES_MAX: usize = 64 << 10;
 
 const NOT_STORED: &str = "the store has lost it, or never got it";
@@ -32,7 +32,7 @@ struct Partition {
     cut: Arc<Cut>,
     builder: BatchBuilder,
     received: std::vec::IntoIter<Fetched>,
-    /// How many keys were asked for, and what comes of them.
+    /// The request in flight, with the number of keys that it asked for.
     next_group: Option<(usize, Task<Option<Group>>)>,
     has_started: bool,
 }
@@ -57,7 +57,7 @@ pub(super) fn batches(scan: Arc<Scan>, queues: Arc<Queues>) -> Batches {
 }
 
 impl Partition {
-    /// Reads until a batch is worth passing on, or else to the end.
+    /// Reads until a batch is worth passing on. Returns false at the end of the scan.
     async fn fill(&mut self) -> Result<bool, Error> {
         if !std::mem::replace(&mut self.has_started, true) {
             match &self.scan.hits {
@@ -72,7 +72,7 @@ impl Partition {
                     Fetched::Stripe(keys, pieces) => self.read_stripe(&keys, &pieces),
                 };
                 self.scan.table.run.skip_gap(read)?;
-                // The end of a group too, so that a rare match is not kept waiting.
+                // A batch also ends with its group, so that a rare match is not delayed.
                 let is_last = self.received.len() == 0 && !self.builder.is_empty();
                 if self.builder.is_full() || is_last {
                     return Ok(true);
@@ -82,12 +82,12 @@ impl Partition {
             let Some(group) = task.await.map_err(Error::other)?? else { return Ok(false) };
             self.ask_for(asked, group.bytes / group.chunks.max(1));
             self.received = group.fetched.into_iter();
-            // The request goes out only when this thread has a moment for it.
+            // Yielding lets the new request be sent before this thread decodes the group.
             tokio::task::yield_now().await;
         }
     }
 
-    /// A few hits are not worth a task, and the first partition to come reads them.
+    /// A few index hits are not worth a task, so the first partition reads them all.
     async fn take_all(&mut self) -> Result<(), Error> {
         if self.queues.chunks.lock().await.replace(Queue::default()).is_none() {
             let listed = Lister::new(self.scan.clone()).next_page().await?.unwrap_or_default();
@@ -96,7 +96,7 @@ impl Partition {
         Ok(())
     }
 
-    /// Goes by how many keys the last group had, and by the size of each one's excerpt.
+    /// Requests the next group, sized by the last group's number of keys and bytes per chunk.
     fn ask_for(&mut self, last: usize, excerpt_bytes: usize) {
         let fitting = GROUP_BYTES / excerpt_bytes.max(1);
         let count = fitting.min(last * 4).clamp(GROUP_KEYS_MIN, GROUP_KEYS_MAX);
@@ -135,7 +135,7 @@ impl Partition {
     }
 
     fn read_stripe(&mut self, keys: &[ChunkKey], pieces: &[Shared]) -> Result<(), Error> {
-        // Not a gap, which would leave out more chunks than it names.
+        // This fails even a partial query, since skipping would lose more chunks than it reports.
         let damaged = |cause: &dyn Display| {
             let second = keys[0].tags().epoch;
             Error::Other(format!("cannot read the cached columns from second {second} on: {cause}"))
@@ -164,7 +164,7 @@ enum Fetched {
 #[derive(Default)]
 struct Group {
     fetched: Vec<Fetched>,
-    /// How many chunks that is, and its size.
+    /// The number and the total size of the fetched chunks.
     chunks: usize,
     bytes: usize,
 }

@@ -1,4 +1,4 @@
-//! Picks rows of a chunk or a stripe by their codes, so that each distinct value is looked at only once.
+//! Selects rows by their dictionary codes, so that each distinct value is tested only once.
 
 use std::ops::Range;
 
@@ -8,16 +8,16 @@ use epochring_blob::search::Condition;
 
 const SIMD_WIDTH: usize = 32;
 
-/// Equal rows are looked for while there are at most this many combinations of codes to a row.
+/// Equal rows are merged only if there are at most this many combinations of codes per row.
 const COMBINATIONS_PER_ROW_MAX: usize = 4;
 
-/// Those of some rows, or of all, whose value a condition admits.
+/// Returns the rows whose value meets a condition, out of `among` or else out of all rows.
 pub(super) fn choose(
     values: &Values,
     condition: &Condition,
     mut among: Option<Vec<u32>>,
 ) -> Vec<u32> {
-    // Whoever made the values has read each of them.
+    // The values were validated when they were decoded.
     let admits = |code| {
         let value = values.coded(code).and_then(|value| Reader::new(value).token().ok());
         value.is_some_and(|value| condition.admits(value))
@@ -38,7 +38,7 @@ pub(super) fn choose(
         return rows_with(only, values.codes());
     }
     let (mut rows, mut count) = (vec![0; values.events()], 0);
-    // Without a branch, which could not be predicted.
+    // This loop avoids a branch, which could not be predicted.
     for (row, &code) in (0..).zip(values.codes()) {
         rows[count] = row;
         count += usize::from(admitted[code as usize]);
@@ -47,7 +47,7 @@ pub(super) fn choose(
     rows
 }
 
-/// Compares many rows at once.
+/// Returns the rows that have one code. The comparison is written so that it is vectorized.
 fn rows_with(wanted: u32, codes: &[u32]) -> Vec<u32> {
     let mask_of = |codes: &[u32]| {
         codes.iter().enumerate().fold(0, |mask, (at, &code)| mask | u32::from(code == wanted) << at)
@@ -63,7 +63,7 @@ fn rows_with(wanted: u32, codes: &[u32]) -> Vec<u32> {
     rows
 }
 
-/// For chunks of some sizes, the rows of each, and those of `among` in it. These come chunk by chunk.
+/// Gives, for each chunk of the given sizes, its range of rows and its part of the sorted `among`.
 pub(super) fn in_each_chunk<'a>(
     sizes: &'a [u32],
     mut among: Option<&'a [u32]>,
@@ -77,7 +77,7 @@ pub(super) fn in_each_chunk<'a>(
     })
 }
 
-/// Of some rows, or of all, one for each combination of values in each chunk, and how many have that.
+/// Returns one row for each combination of values in each chunk, and how many rows equal it.
 pub(super) fn distinct(
     fields: &[&Values],
     among: Option<&[u32]>,

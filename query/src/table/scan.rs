@@ -34,7 +34,7 @@ use super::provider::Origin;
 use super::{BatchBuilder, Column, Content, EVENTS, EventTable, Scope, results, ring};
 use crate::error::Error;
 
-/// Nothing is counted beforehand. A guess serves to pick the side of a join to hold in memory.
+/// Row counts are not known in advance. A guess is enough to pick the join side to hold in memory.
 const GUESSED_ROWS_PER_SECOND: f64 = 1000.0;
 const GUESSED_SECONDS_MAX: u64 = 864_000;
 const GUESSED_SHARE_PER_CONDITION: f64 = 0.1;
@@ -47,7 +47,7 @@ pub struct Scan {
     pub columns: Vec<Column>,
     pub schema: SchemaRef,
     pub scope: Scope,
-    /// The filters on tags alone, which nothing checks again, and the tags that they use.
+    /// The filter on tags and the tags that it uses. DataFusion does not apply this filter again.
     pub tag_filter: Option<(Filter, Vec<Column>)>,
     pub conditions: Vec<Condition>,
     /// The name of an index, and the only chunks that are worth reading.

@@ -10,13 +10,13 @@ use serde::{Deserialize, Serialize};
 
 use super::mixed;
 
-/// As an offset, which needs no table of zones.
+/// UTC is spelled as an offset, which needs no time zone database.
 pub const UTC: &str = "+00:00";
 
 /// The name of [`Content::Repeats`], which no query can ask for.
 pub const REPEATS: &str = "#repeats";
 
-/// Before a path, this names the event's own field, even where a tag has its name.
+/// With this prefix, a name means the event's own field, even if a tag has the same name.
 const OWN_FIELD: &str = "_raw.";
 
 /// The narrowest type that holds every value of a field exactly.
@@ -62,7 +62,7 @@ pub enum Content {
     Subtype,
     Chunk,
     Raw,
-    /// How many equal rows one stands for.
+    /// How many equal rows this row stands for.
     Repeats,
     Field(FieldPath, ValueType),
 }
@@ -71,12 +71,12 @@ pub enum Content {
 pub struct Column {
     pub name: String,
     pub content: Content,
-    /// `*` leaves it out.
+    /// `SELECT *` leaves the column out.
     pub is_hidden: bool,
 }
 
 impl Column {
-    /// Those that are the same for all events of a chunk.
+    /// The columns that are the same for all events of a chunk.
     pub fn tags() -> Vec<Self> {
         Self::built_in().into_iter().filter(Self::is_tag).collect()
     }
@@ -139,12 +139,12 @@ impl Schema {
         Self::new(Column::built_in(), fields)
     }
 
-    /// With no tags, for the rows of a file.
+    /// A schema without tags, for a table from a file.
     pub fn of_rows(fields: FieldTree) -> Self {
         Self::new(Vec::new(), fields)
     }
 
-    /// A key with a dot in it is named without its backslash, unless that name is taken.
+    /// A dot inside a key is escaped with a backslash only if the name would otherwise be ambiguous.
     fn new(mut columns: Vec<Column>, fields: FieldTree) -> Self {
         let (listed, mut uses) = (fields.list(), HashMap::<String, usize>::new());
         listed.iter().for_each(|(path, ..)| *uses.entry(path.join(".")).or_default() += 1);
@@ -174,7 +174,7 @@ impl Schema {
     }
 }
 
-/// The field that a name means where no tag has it.
+/// The field that a column name refers to, if it is not a tag's name.
 pub fn path_named(name: &str) -> FieldPath {
     name.strip_prefix(OWN_FIELD).unwrap_or(name).into()
 }

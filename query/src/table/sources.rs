@@ -1,4 +1,4 @@
-//! The tables that there are, and the fields that they have.
+//! Finds the tables that a query can read, and their fields.
 
 use std::collections::{BTreeMap, HashMap};
 use std::hash::Hash;
@@ -107,7 +107,7 @@ impl Sources {
         Ok(registry.histories().flatten().map(|history| history.name().to_owned()).collect())
     }
 
-    /// As they were a moment ago. One that cannot be read is not used.
+    /// The cached definitions of the indexes. An unreadable one is left out.
     pub async fn indexes(&self) -> Result<Arc<Vec<(String, Index)>>, Error> {
         let ask = async {
             let all = self.store.indexes().await?.into_iter();
@@ -145,14 +145,14 @@ impl Sources {
     }
 }
 
-/// A value, and when it runs out.
+/// A cached value and its expiry time.
 type Slot<V> = Arc<tokio::sync::Mutex<Option<(Arc<V>, Instant)>>>;
 
 /// Keeps answers that are costly to get, so that a stream of lookups asks about once a second.
 struct Cache<K, V>(Mutex<HashMap<K, Slot<V>>>);
 
 impl<K: Eq + Hash, V> Cache<K, V> {
-    /// Those who come while one asks wait for its answer.
+    /// Concurrent callers with the same key wait for the first one's answer.
     async fn get(
         &self,
         key: K,

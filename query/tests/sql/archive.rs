@@ -72,7 +72,7 @@ async fn each_event_is_archived_once_through_crashes_and_is_counted_once_with_th
     cluster.put_chunk(PAST, 0, chunk_of(PAST, &json!({"n": -2}))).await;
     assert_eq!(cluster.printed(&flags, TALLY).await, tally(count + 2));
 
-    // As a crash just after the commit leaves it.
+    // This recreates the state after a crash between the commit and the move.
     cluster.archive_once().await.lines();
     let log = fs::read_dir(archive.join("_log")).unwrap();
     let newest = log.map(|it| it.unwrap().path()).max().unwrap();

@@ -1,4 +1,4 @@
-//! The two ways to ask: through the console, and by the command.
+//! Helpers that run a query through the console or through the command.
 
 use serde_json::{Value, json};
 
@@ -61,7 +61,7 @@ impl Cluster {
     }
 }
 
-/// Requests over some seconds from [`PAST`] on, numbered by `n`. Enough to a second make columns.
+/// Events from [`PAST`] on, numbered by `n`. Many in one second are stored as columns.
 pub fn requests(seconds: u64, per_second: u64) -> Vec<Value> {
     let mut rng = fastrand::Rng::with_seed(1);
     let request = |n: u64| {

@@ -1,4 +1,4 @@
-//! A grouping that only counts takes equal rows as one, and must not show it.
+//! A grouping that only counts merges equal rows, which must not change its answer.
 
 use serde_json::json;
 

@@ -47,7 +47,7 @@ async fn lookups_give_the_rows_of_a_scan_from_fewer_chunks() {
         for (index, filter, chunks_max) in lookups {
             let query = format!("SELECT * FROM events WHERE type = 'web' AND {filter}");
             let found = by_index(cluster, index, &query).await;
-            // Nothing sees through this to the fields.
+            // `coalesce` hides the condition from the indexes.
             let hidden = format!(
                 "SELECT * FROM events WHERE type = 'web' AND coalesce({filter}, random() > 1) ORDER BY n"
             );

@@ -1,4 +1,4 @@
-//! Beside DuckDB, pyarrow and an S3 server, all from PyPI, and on the public data.
+//! Comparisons with DuckDB and pyarrow on public data, and an archive on a real S3 server.
 
 use serde_json::{Value, json};
 use tokio::process::Command;
@@ -43,7 +43,7 @@ async fn queries_on_real_data_give_the_rows_that_duckdb_gives_on_the_files() {
         for pair in set["answers"].as_array().unwrap() {
             let (query, theirs) = (pair[0].as_str().unwrap(), &pair[1]);
             assert!(*theirs != json!([]) && *theirs != json!([[0]]), "{query} asks for nothing");
-            // From the chunks, as stripes are made, and from those.
+            // The runs read the chunks, then build the stripes, and then read the stripes.
             for _ in 0..3 {
                 let ours = cluster.answer(query).await;
                 assert_eq!(rounded(&ours["rows"]), rounded(theirs), "{query}");

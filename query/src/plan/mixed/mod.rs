@@ -1,10 +1,10 @@
-//! Adapts a query to fields of mixed kinds, so that one odd value does not break it.
+//! Adapts a query to fields of mixed types, so that one odd value does not break it.
 //!
-//! Such a field keeps its kinds where it is only selected or grouped by. In any expression it is
-//! its text. Where that expression wants a number and the field has some, it is those numbers.
+//! Such a field keeps its types where it is only selected or grouped by. In an expression it is
+//! read as text, or as a number if the expression needs one and the field has any.
 //!
-//! A sum of text cannot be planned at all, so most is done to the query as it is `written`. Sorts
-//! and comparisons wait until it is `planned`, and the types on both sides are known.
+//! DataFusion cannot plan a sum of text, so `written` does most of this on the syntax tree.
+//! `planned` handles sorts and comparisons later, when the types on both sides are known.
 
 mod planned;
 mod written;

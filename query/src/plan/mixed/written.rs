@@ -1,4 +1,4 @@
-//! Puts each mixed column of a query's text in the view that its place calls for.
+//! Wraps each mixed column in the syntax tree in the [`View`] that its context needs.
 
 use std::convert::Infallible;
 use std::ops::ControlFlow::{self, Continue};
@@ -19,7 +19,7 @@ const NUMERIC_FUNCTIONS: &str = "abs approx_median approx_percentile_cont avg co
     log10 log2 max median min percentile_cont pow power quantile_cont round sqrt stddev sum trunc \
     var var_pop";
 
-/// These want numbers if one of their arguments is one.
+/// These functions need numbers if any of their arguments is a number.
 const CHOOSING_FUNCTIONS: &str = "coalesce greatest ifnull least nullif nvl";
 
 struct Adapter<'a> {
@@ -28,10 +28,10 @@ struct Adapter<'a> {
     has_found_any: bool,
 }
 
-/// Learns the names that mixed columns are given.
+/// Collects the aliases of mixed columns.
 struct Renames<'a, 'b>(&'b mut Adapter<'a>);
 
-/// Says whether it has met any mixed column.
+/// Returns whether the query uses any mixed column.
 pub(in crate::plan) fn adapt_text(query: &mut Query, catalog: &Catalog<'_>) -> bool {
     let marked = catalog.fields().filter(|(_, field)| mixed::is_marked(field));
     let columns = marked.map(|(table, it)| (table, it.name().clone(), mixed::has_numbers(&it)));
@@ -69,7 +69,7 @@ fn keep_kinds(expr: &mut Expr) {
     }
 }
 
-/// Makes a sort key its value's text again.
+/// Turns a sort key back into the text of its value.
 fn unsort(key: &mut Expr) {
     if [View::Ascending, View::Descending].iter().any(|view| is_call(key, view.name())) {
         *key = call(View::Text.name(), Vec::from_iter(arguments(key).map(|value| value.clone())));
@@ -86,7 +86,7 @@ fn digits(expr: &Expr) -> Option<&str> {
 }
 
 impl Adapter<'_> {
-    /// Whether it has numbers, if it is mixed. A name that merely is the same does no harm.
+    /// For a mixed column, whether it has numbers. A false match by name is harmless.
     fn mixed(&self, expr: &Expr) -> Option<bool> {
         let Some((table, name)) = column_in(expr) else {
             return is_call(expr, JSON_EXTRACT).then_some(true);
@@ -103,7 +103,7 @@ impl Adapter<'_> {
         }
     }
 
-    /// With numbers it compares as a number, or as text where a float would lose their digits.
+    /// Compares with number literals as a number, or as text if a float would lose their digits.
     fn compare<'e>(
         &self,
         value: &mut Expr,
@@ -210,7 +210,7 @@ impl VisitorMut for Adapter<'_> {
         Continue(())
     }
 
-    /// With DISTINCT, only what is selected can be sorted by, so its view comes after the planning.
+    /// With DISTINCT, only selected columns can be sorted by, so the view is added after planning.
     fn post_visit_order_by(&mut self, order: &mut OrderBy) -> ControlFlow<Self::Break> {
         if let OrderByKind::Expressions(keys) = &mut order.kind {
             for key in keys {
