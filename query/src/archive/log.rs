@@ -95,7 +95,7 @@ impl Archive {
         }
     }
 
-    /// Moves an entry's files into place, and deletes stale staged files and entries. It is idempotent.
+    /// Moves an entry's files into place, and deletes stale files and entries. It is idempotent.
     pub(super) async fn publish(&self, entry: &Entry) -> Result<(), Error> {
         for file in &entry.files {
             done_if_gone(self.store.rename(&path(&file.staged)?, &path(&file.name)?).await)?;

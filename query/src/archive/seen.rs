@@ -21,7 +21,7 @@ pub(super) struct Seen {
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 struct Cell {
-    /// For each run of commits without a gap, the numbers from its second commit to its last but one.
+    /// For each unbroken run of commits, the numbers from its second commit to its last but one.
     settled: Vec<Range<u64>>,
     /// How many commits the current run has, counted up to two.
     commits: u8,

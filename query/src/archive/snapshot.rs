@@ -38,7 +38,7 @@ impl Snapshot {
             Some(types) => types.iter().map(|kind| layout::folder_of(kind) + "/").collect(),
             None => vec![String::new()],
         };
-        // The archiver may be moving the newest entry's files, so the staging folder is listed first.
+        // The archiver may be moving the newest entry's files, so staging is listed first.
         let staged = archive.list(STAGING).await?;
         let staged = HashSet::<_>::from_iter(staged.into_iter().map(|it| it.location));
         let mut found = BTreeMap::new();

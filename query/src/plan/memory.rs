@@ -26,7 +26,7 @@ const PARTITION_BYTES_MIN: usize = 64 << 20;
 /// How long a query that was stopped may go on writing files.
 const STOP_WAIT: Duration = Duration::from_secs(1);
 
-/// Limits the partitions, since each one of a sort reserves memory. DataFusion counts only the cores.
+/// DataFusion makes one partition per core, but each needs memory, so this limits their number.
 pub(super) fn fit(options: &mut ExecutionOptions, memory_bytes: u64) {
     let bytes = memory_bytes as usize;
     options.target_partitions = options.target_partitions.min(bytes / PARTITION_BYTES_MIN).max(1);

@@ -83,7 +83,7 @@ impl Planner {
         let options = config.options_mut();
         options.sql_parser.enable_ident_normalization = false;
         options.sql_parser.collect_spans = true;
-        // A join holds its smaller side whole. Repartitioning the larger one costs more than it saves.
+        // A join holds its smaller side whole. Repartitioning the larger one does not pay.
         options.optimizer.repartition_joins = false;
         options.optimizer.enable_round_robin_repartition = false;
         memory::fit(&mut options.execution, memory_bytes);

@@ -45,7 +45,7 @@ pub(super) fn expressions(
     .data()
 }
 
-/// A new argument for an aggregate, and a function that converts the new result to the original one.
+/// A new argument for an aggregate, and a function that converts the new result back.
 pub(super) type Replacement = (Expr, Box<dyn Fn(Expr) -> Expr>);
 
 /// Replaces the argument of one-argument aggregates, in groupings and in windows. `replace` gets

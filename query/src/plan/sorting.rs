@@ -1,4 +1,4 @@
-//! Copies the batches that enter and leave a sort, so that DataFusion counts their memory correctly.
+//! Copies the batches that enter and leave a sort, so that DataFusion counts their true size.
 //!
 //! A batch from a grouping or a sort points into the buffers of all the others, and would count
 //! for far too much. One from a scan has each distinct text once, and would count for far less than

@@ -15,7 +15,7 @@ use datafusion::physical_plan::coop::CooperativeExec;
 use crate::error::Error;
 use crate::run::Run;
 
-/// A join whose filter rejects every pair never yields, so the filter itself checks for cancellation.
+/// A join whose filter rejects every pair never yields, so the filter checks for cancellation.
 pub(super) fn guard_filters(plan: LogicalPlan, run: &Run) -> Result<LogicalPlan> {
     let (stop, signature) = (run.stop.clone(), Signature::nullary(Volatility::Volatile));
     let check = Arc::new(move |_: &[ColumnarValue]| match stop.is_cancelled() {

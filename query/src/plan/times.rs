@@ -97,7 +97,7 @@ fn compared(left: &Expr, op: Operator, right: &Expr, schema: &DFSchema) -> Optio
     if text_of(left).is_some() && text_of(right).is_none() {
         return compared(right, op.swap()?, left, schema);
     }
-    // Equality of two columns is left alone, for joins. A bare date may be a name, as of a partition.
+    // Equality of two columns is left alone, for joins. A bare date may be a partition's name.
     let is_timed = match op {
         Operator::Eq | Operator::NotEq | Operator::IsDistinctFrom | Operator::IsNotDistinctFrom => {
             has_time_of_day(right)

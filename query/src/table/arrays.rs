@@ -84,7 +84,7 @@ impl FieldBuilder {
         }
     }
 
-    /// Adds the values of `rows`, or of all rows. A value of another type gives [`Error::Outdated`].
+    /// Adds the values of `rows`, or of all rows. An unexpected type gives [`Error::Outdated`].
     pub fn add(
         &mut self,
         path: &FieldPath,

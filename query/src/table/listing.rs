@@ -202,7 +202,7 @@ impl Queue {
         let (count, mut taken) = (count.saturating_sub(room_to_end).max(1), Page::new());
         loop {
             while self.keys.is_empty() {
-                // Once it has some keys, it loads only one more page, so a rare match is not delayed.
+                // With keys already taken it loads just one page, so a rare match is not delayed.
                 if !self.load_next_page().await? || !taken.is_empty() {
                     break;
                 }

@@ -169,7 +169,7 @@ struct Group {
     bytes: usize,
 }
 
-/// Gets the columns that a scan needs of a group of chunks, and accounts for those that are missing.
+/// Gets the columns that a scan needs of a group of chunks, and reports any that are missing.
 async fn fetch(scan: &Scan, listed: Page, cut: &Cut) -> Result<Group, Error> {
     let (store, run) = (&scan.table.sources.store, &scan.table.run);
     let (prefetched, lacking): (Page, Page) =

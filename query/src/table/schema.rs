@@ -144,7 +144,7 @@ impl Schema {
         Self::new(Vec::new(), fields)
     }
 
-    /// A dot inside a key is escaped with a backslash only if the name would otherwise be ambiguous.
+    /// A dot inside a key is escaped with a backslash only if the name would be ambiguous.
     fn new(mut columns: Vec<Column>, fields: FieldTree) -> Self {
         let (listed, mut uses) = (fields.list(), HashMap::<String, usize>::new());
         listed.iter().for_each(|(path, ..)| *uses.entry(path.join(".")).or_default() += 1);
