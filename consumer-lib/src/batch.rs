@@ -87,7 +87,7 @@ impl Batch {
         &self.lines
     }
 
-    /// On how many events the substream's program ended in an error.
+    /// The number of events on which the substream's program failed.
     pub fn errors(&self) -> u64 {
         self.errors
     }

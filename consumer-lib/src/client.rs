@@ -15,8 +15,8 @@ use tokio::sync::Mutex;
 
 use crate::workers::Workers;
 use crate::{
-    Batch, Consumer, Credentials, Cursor, Epoch, Error, Follower, Gap, WorkerSettings, fetch,
-    manifests, named, poll, results,
+    Batch, Consumer, Cursor, Epoch, Error, Follower, Gap, WorkerSettings, fetch, manifests, named,
+    poll, results,
 };
 
 /// A connection to a cluster. Clones share their sockets and workers.
@@ -32,7 +32,7 @@ impl Client {
     /// A client of the nodes at `URL[,URL...]`, of `s3://bucket/prefix` with the keys in the
     /// `AWS_*` variables, or of `riak://host:port`. Nothing is contacted until the first read.
     ///
-    /// Nodes are shown the token in `EPOCHRING_TOKEN`, or in the file `EPOCHRING_TOKEN_FILE`. The
+    /// It authenticates to nodes with the token in `EPOCHRING_TOKEN`, or in the file `EPOCHRING_TOKEN_FILE`. The
     /// file `EPOCHRING_TLS_CA` holds their certificates' authority, if that is a private one.
     pub fn new(cluster: &str) -> Result<Self, Error> {
         epochring_store::open(cluster).map(Self::with_store).map_err(Error::from_store)
@@ -81,6 +81,27 @@ impl Client {
 impl std::fmt::Debug for Client {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Client").finish_non_exhaustive()
+    }
+}
+
+/// A token and the certificate authorities to trust, for [`Client::with_credentials`]. The default
+/// has no token, and trusts the system's authorities.
+#[derive(Debug, Clone, Default)]
+#[must_use]
+pub struct Credentials(epochring_protocol::credentials::Credentials);
+
+impl Credentials {
+    /// Authenticates with this token, which needs the role `read`.
+    pub fn token(mut self, token: &str) -> Result<Self, Error> {
+        self.0.set_token(token.trim()).map_err(|error| Error::Other(error.to_string()))?;
+        Ok(self)
+    }
+
+    /// Trusts the certificate authorities in this PEM text, and no others.
+    pub fn authority(mut self, pem: &[u8]) -> Result<Self, Error> {
+        let unusable = |error| Error::Other(format!("the authority cannot be used: {error}"));
+        self.0.set_authority(pem).map_err(unusable)?;
+        Ok(self)
     }
 }
 
@@ -161,8 +182,7 @@ impl Selection {
         let mut polled =
             poll::await_commits(&*store, epoch, timeout).await.map_err(Error::from_store)?;
         let listed = manifests::chunks_in(store, epoch..epoch.saturating_add(1));
-        let batches =
-            Batches(fetch::batches(self.clone(), listed)).followed_by(&mut polled.batches);
+        let batches = fetch::batches(self.clone(), listed).followed_by(&mut polled.batches);
         Ok((polled, batches))
     }
 

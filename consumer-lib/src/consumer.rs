@@ -6,10 +6,11 @@ use epochring_runtime::clock::Instant;
 
 use crate::group::{self, Member};
 use crate::named::{self, Generation, Record};
-use crate::shares::{self, Shares, StartPositions, share_of};
+use crate::shares::{self, Positions, Shares, share_of};
 use crate::{Cursor, Error, Follower, Second, Selection, results};
 
-/// A commit that passes only empty seconds is stored at most this often.
+/// A commit that passes only empty seconds is stored at most this often. The second period is for
+/// a store with no long polls, where each request may cost money.
 const IDLE_COMMIT_PERIOD: Duration = Duration::from_secs(2);
 const IDLE_COMMIT_PERIOD_POLLED: Duration = Duration::from_secs(15);
 
@@ -30,7 +31,7 @@ pub struct Consumer {
 struct Assignment {
     generation: Generation,
     shares: Shares,
-    starts: StartPositions,
+    starts: Positions,
     follower: Follower,
     /// The shares that have had a batch since the last commit.
     uncommitted: Shares,
@@ -66,9 +67,8 @@ impl Consumer {
             Some(label) => Some(Member::join(store, name, reads, label).await?),
             None if group::count_live(&*store, name).await? == 0 => None,
             None => {
-                return Err(Error::Other(format!(
-                    "a group is reading {name}; join that, or use another name"
-                )));
+                let cause = format!("a group is reading {name}; join that, or use another name");
+                return Err(Error::Other(cause));
             }
         };
         let (name, generation) = (name.to_owned(), stored.generation);
@@ -117,7 +117,7 @@ impl Consumer {
             let reached = before.and_then(|assignment| assignment.position_of(share));
             (share, reached.map_or_else(|| stored.clone(), |reached| reached.later(stored)))
         };
-        let starts = StartPositions(shares::each(shares).map(position).collect());
+        let starts = Positions(shares::each(shares).map(position).collect());
         Ok(starts.earliest().map(|cursor| Assignment {
             generation: stored.generation,
             shares,
@@ -133,11 +133,8 @@ impl Consumer {
     pub async fn commit(&mut self) -> Result<(), Error> {
         let (store, name) = (&*self.selection.client.store, &self.name);
         let Some(assignment) = &mut self.assignment else { return Ok(()) };
-        let period = if store.capabilities().long_polls {
-            IDLE_COMMIT_PERIOD
-        } else {
-            IDLE_COMMIT_PERIOD_POLLED
-        };
+        let long_polls = store.capabilities().long_polls;
+        let period = if long_polls { IDLE_COMMIT_PERIOD } else { IDLE_COMMIT_PERIOD_POLLED };
         let is_due = assignment.committed_all_at.is_none_or(|at| at.elapsed() >= period);
         let shares = if is_due { assignment.shares } else { assignment.uncommitted };
         if shares == 0 {
@@ -151,7 +148,8 @@ impl Consumer {
         }
         let (generation, reads) = (assignment.generation, Some(self.selection.describe()));
         let put = |share, cursor| {
-            Record { generation, cursor: Some(cursor), reads: reads.clone() }.at(name, share)
+            let record = Record { generation, cursor: Some(cursor), reads: reads.clone() };
+            record.to_put(named::position_key(name, share))
         };
         let puts = match self.member {
             Some(_) if !assignment.has_one_position() => shares::each(shares)
@@ -173,13 +171,11 @@ impl Consumer {
         shares::each(self.assignment.as_ref().map_or(0, |assignment| assignment.shares)).collect()
     }
 
-    /// Hands its shares to the rest of its group at once, without committing. When it is only
-    /// dropped, they wait for 6 s.
+    /// Hands its shares to the rest of its group at once, without committing. If it is only
+    /// dropped, the others take them over after 6 s.
     pub async fn leave(self) -> Result<(), Error> {
-        match self.member {
-            Some(member) => member.leave().await,
-            None => Ok(()),
-        }
+        let Some(member) = self.member else { return Ok(()) };
+        member.leave().await
     }
 }
 

@@ -62,15 +62,8 @@ impl Cursor {
     /// A cursor at the start of a second.
     pub fn at(second: u64) -> Self {
         let (open, closed, local_time) = Default::default();
-        Self {
-            format: Format::First,
-            start: second,
-            frontier: second,
-            open,
-            closed,
-            discovered_until: second,
-            local_time,
-        }
+        let [start, frontier, discovered_until] = [second; 3];
+        Self { format: Format::First, start, frontier, open, closed, discovered_until, local_time }
     }
 
     /// A cursor after all that is stored, and before all that is sent from now on.
@@ -127,12 +120,12 @@ impl Cursor {
         self.closed.extend(self.open.remove_entry(id));
     }
 
-    /// Whether a cell's commit record of that second lies behind it.
+    /// Whether the cursor has passed a cell's commit record of that second.
     pub(crate) fn has_passed(&self, id: &CellId, second: u64) -> bool {
         self.closed.contains_key(id) || second < self.open.get(id).copied().unwrap_or(self.start)
     }
 
-    /// The cursor that has passed what either of the two has.
+    /// Merges two cursors into one that has passed everything that either has passed.
     pub(crate) fn later(mut self, other: &Self) -> Self {
         let mut other = other.clone();
         match self.discovered_until < other.discovered_until {
@@ -162,7 +155,7 @@ impl Cursor {
         self.closed.retain(is_kept);
     }
 
-    /// The cursor that has passed only what both have.
+    /// Merges two cursors into one that has passed only what both have passed.
     pub(crate) fn earlier(self, other: &Self) -> Self {
         let next = |cursor: &Self, id| cursor.open.get(id).or(cursor.closed.get(id)).copied();
         let mut closed = self.closed.clone();
@@ -170,14 +163,9 @@ impl Cursor {
         // A cursor that does not know a cell reads it from its own `start`.
         let earliest = |id| Some((Clone::clone(id), next(&self, id)?.min(next(other, id)?)));
         let open = self.open.keys().chain(other.open.keys()).filter_map(earliest).collect();
-        Self {
-            start: self.start.min(other.start),
-            frontier: self.frontier.min(other.frontier),
-            discovered_until: self.discovered_until.min(other.discovered_until),
-            open,
-            closed,
-            ..self
-        }
+        let (start, frontier) = (self.start.min(other.start), self.frontier.min(other.frontier));
+        let discovered_until = self.discovered_until.min(other.discovered_until);
+        Self { start, frontier, discovered_until, open, closed, ..self }
     }
 }
 
@@ -203,7 +191,7 @@ impl FromStr for Cursor {
 mod tests {
     use super::*;
 
-    /// Each cell has the seconds 0 to 9, and the cursor is anywhere in it, or has not met it.
+    /// Each cell has the seconds 0 to 9, and the cursor is anywhere in it, or does not know it.
     fn any_cursor(rng: &mut fastrand::Rng, cells: &[CellId]) -> Cursor {
         let mut cursor = Cursor::at(3);
         for id in cells {

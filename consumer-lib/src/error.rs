@@ -1,4 +1,4 @@
-//! What can go wrong, by what the caller does next.
+//! The library's errors, grouped by what the caller should do next.
 
 use std::fmt;
 use std::ops::Range;
@@ -73,12 +73,8 @@ pub struct Gap {
 
 impl Gap {
     pub(crate) fn new(bucket: &str, key: &str, reason: impl fmt::Display) -> Self {
-        Self {
-            bucket: bucket.to_owned(),
-            key: key.to_owned(),
-            reason: reason.to_string(),
-            is_expired: false,
-        }
+        let (bucket, key) = (bucket.to_owned(), key.to_owned());
+        Self { bucket, key, reason: reason.to_string(), is_expired: false }
     }
 
     pub(crate) fn expired(bucket: &str, key: &str, reason: impl fmt::Display) -> Self {
@@ -95,6 +91,10 @@ impl Gap {
 
     pub(crate) fn damaged(bucket: &str, key: &str, reason: impl fmt::Display) -> Self {
         Self::new(bucket, key, format_args!("it is damaged: {reason}"))
+    }
+
+    pub(crate) fn of_damage(error: StoreError) -> Option<Self> {
+        if let Error::Gap(gap) = Error::from_store(error) { Some(gap) } else { None }
     }
 
     /// Whether it was stored and has outlived the retention or the size cap.

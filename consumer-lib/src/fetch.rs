@@ -3,16 +3,17 @@
 //! Keys are fetched a group at a time and stay compressed. Only a few are unpacked ahead of the
 //! caller, and never on the async runtime.
 
+use std::future::ready;
 use std::time::Duration;
 
 use bytes::Bytes;
-use epochring_blob::{Chunk, ChunkKey, FormatError, TagFilter, bucket};
+use epochring_blob::{Chunk, ChunkKey, FormatError, bucket};
 use epochring_store::{Lookup, Store, Watermark};
 use epochring_substreams::{Output, Version};
-use futures_util::stream::{self, BoxStream, Stream, StreamExt};
+use futures_util::stream::{self, Stream, StreamExt};
 use tokio::task::JoinSet;
 
-use crate::{Batch, Client, Error, Gap, Selection, results};
+use crate::{Batch, Batches, Client, Error, Gap, Selection, results};
 
 /// At most 32 MB of chunks to a request.
 const GROUP_KEYS_MAX: usize = 64;
@@ -20,9 +21,10 @@ const GROUPS_AHEAD: usize = 2;
 const BATCHES_AHEAD: usize = 4;
 
 const NOT_STORED: &str = "it is listed, but not stored: the store has lost it, or never got it";
+const NEVER_SENT: &str =
+    "its relocator never sent this second, or was retired here with its tail unknown";
 
 /// A chunk that a manifest or a commit record names.
-#[derive(Debug, Clone)]
 pub(crate) struct Listed {
     pub key: ChunkKey,
     /// When it was committed, as Unix time. The wait for its results counts from here.
@@ -40,44 +42,37 @@ pub(crate) enum Fetched {
     ToCompute(Bytes, Box<Version>),
 }
 
+/// Fetches the listed chunks that the selection's filter matches, or their results.
 pub(crate) fn batches(
     selection: Selection,
     listed: impl Stream<Item = Result<Listed, Error>> + Send + 'static,
-) -> BoxStream<'static, Result<Batch, Error>> {
-    let (wanted, opener) = (wanted(selection.filter.clone(), listed), selection.clone());
+) -> Batches {
+    let (filter, opener) = (selection.filter.clone(), selection.clone());
+    let wanted = listed.filter_map(move |listed| {
+        ready(match listed {
+            Ok(Listed { key, .. }) if key.stands_for_a_loss() => {
+                Some(Err(Gap::new(bucket::EVENTS, key.as_str(), NEVER_SENT).into()))
+            }
+            Ok(Listed { key, .. }) if !filter.matches(key.tags()) => None,
+            other => Some(other),
+        })
+    });
     if selection.is_keys_only {
-        return wanted.map(|listed| Ok(Batch::empty(listed?.key))).boxed();
+        return Batches(wanted.map(|listed| Ok(Batch::empty(listed?.key))).boxed());
     }
-    wanted
+    let has_content = |batch: &Batch| !batch.is_empty() || batch.errors() > 0;
+    let batches = wanted
         .ready_chunks(GROUP_KEYS_MAX)
         .map(move |group| in_task(fetch_group(selection.clone(), group)))
         .buffered(GROUPS_AHEAD)
         .flat_map(|group| stream::iter(group.unwrap_or_else(|error| vec![Err(error)])))
         .map(move |fetched| in_task(open(opener.clone(), fetched)))
         .buffered(BATCHES_AHEAD)
-        .filter(|batch| std::future::ready(batch.as_ref().map_or(true, has_content)))
-        .boxed()
+        .filter(move |batch| ready(batch.as_ref().map_or(true, has_content)));
+    Batches(batches.boxed())
 }
 
-/// The chunks that a filter selects, and a gap for each key that stands for a loss.
-fn wanted(
-    filter: TagFilter,
-    listed: impl Stream<Item = Result<Listed, Error>>,
-) -> impl Stream<Item = Result<Listed, Error>> {
-    const LOST: &str =
-        "its relocator never sent this second, or was retired here with its tail unknown";
-    listed.filter_map(move |listed| {
-        std::future::ready(match listed {
-            Ok(Listed { key, .. }) if key.stands_for_a_loss() => {
-                Some(Err(Gap::new(bucket::EVENTS, key.as_str(), LOST).into()))
-            }
-            Ok(Listed { key, .. }) if !filter.matches(key.tags()) => None,
-            other => Some(other),
-        })
-    })
-}
-
-/// Work that runs ahead must go on while the caller is busy, or its timeouts would expire.
+/// Runs work in a task, so that it goes on while the caller is busy. Else its timeouts would expire.
 pub(crate) async fn in_task<T: Send + 'static>(
     work: impl Future<Output = Result<T, Error>> + Send + 'static,
 ) -> Result<T, Error> {
@@ -87,19 +82,15 @@ pub(crate) async fn in_task<T: Send + 'static>(
     joined.map_err(|error| Error::Other(error.to_string()))?
 }
 
-fn has_content(batch: &Batch) -> bool {
-    !batch.is_empty() || batch.errors() > 0
-}
-
 async fn fetch_group(
     selection: Selection,
     group: Vec<Result<Listed, Error>>,
 ) -> Result<Vec<Result<(ChunkKey, Fetched), Error>>, Error> {
-    let listed: Vec<_> = group.iter().flatten().cloned().collect();
+    let listed: Vec<_> = group.iter().flatten().collect();
     let fetched = match &selection.substream {
         Some(name) => results::fetch(&selection, name, &listed).await?,
         None => {
-            let chunks = fetch_chunks(&*selection.client.store, &Vec::from_iter(&listed)).await?;
+            let chunks = fetch_chunks(&*selection.client.store, &listed).await?;
             chunks.into_iter().map(|chunk| chunk.map(Fetched::Chunk)).collect()
         }
     };
@@ -111,7 +102,7 @@ async fn fetch_group(
     Ok(group.into_iter().map(pair).collect())
 }
 
-/// Each chunk's bytes, not yet verified, or the gap that stands for it.
+/// Each chunk's bytes, not yet verified, or the gap that says why they are missing.
 pub(crate) async fn fetch_chunks(
     store: &dyn Store,
     listed: &[&Listed],
@@ -147,15 +138,13 @@ async fn open(
         let output = workers.run(&source, &key, chunk, &run.map_err(Error::from_store)?).await?;
         fetched = Fetched::Result(output, version.id.number);
     }
-    let unpacking = tokio::task::spawn_blocking(move || {
-        let batch =
-            unpack(key.clone(), fetched).map(|batch| Batch { computed_here, is_outdated, ..batch });
-        batch.map_err(|error| Gap::damaged(&source, key.as_str(), error))
-    });
-    Ok(unpacking.await.map_err(|error| Error::Other(error.to_string()))??)
+    let batch = Batch { computed_here, is_outdated, ..Batch::empty(key.clone()) };
+    let unpacked = tokio::task::spawn_blocking(move || unpack(batch, fetched)).await;
+    let unpacked = unpacked.map_err(|error| Error::Other(error.to_string()))?;
+    Ok(unpacked.map_err(|error| Gap::damaged(&source, key.as_str(), error))?)
 }
 
-fn unpack(key: ChunkKey, fetched: Fetched) -> Result<Batch, FormatError> {
+fn unpack(batch: Batch, fetched: Fetched) -> Result<Batch, FormatError> {
     let (lines, len, version, output) = match fetched {
         Fetched::Chunk(bytes) => {
             let chunk = Chunk::parse(&bytes)?;
@@ -167,5 +156,5 @@ fn unpack(key: ChunkKey, fetched: Fetched) -> Result<Batch, FormatError> {
         Fetched::ToCompute(..) => unreachable!("it has been computed by now"),
     };
     let Output { errors, error_sample, .. } = output;
-    Ok(Batch { lines, len, errors, error_sample, version, ..Batch::empty(key) })
+    Ok(Batch { lines, len, errors, error_sample, version, ..batch })
 }

@@ -28,6 +28,7 @@ const HEARTBEAT_PERIOD_POLLED: Duration = Duration::from_secs(2);
 const HEARTBEAT_PERIOD_REBALANCING: Duration = Duration::from_millis(250);
 /// A member that is silent for this long is dead.
 const LEASE: Duration = Duration::from_secs(6);
+/// A dead member's last heartbeat is deleted after this long.
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(60);
 /// A member whose caller has not asked for more in this long is stuck, and stops its heartbeats.
 const IDLE_MAX: Duration = Duration::from_secs(300);
@@ -122,9 +123,8 @@ impl Member {
             )));
         }
         let sender = shared.clone();
-        let heartbeat_task =
-            task::supervised("a heartbeat", move || sender.clone().send_heartbeats());
-        Ok(Self { heartbeat_task: JoinSet::from_iter([heartbeat_task]), shared })
+        let heartbeats = task::supervised("a heartbeat", move || sender.clone().send_heartbeats());
+        Ok(Self { heartbeat_task: JoinSet::from_iter([heartbeats]), shared })
     }
 
     pub fn wait(&self) -> Waiting {
@@ -181,11 +181,8 @@ impl Shared {
 
     async fn send_heartbeats(self: Arc<Self>) {
         let (mut claims, mut renewed) = (0, Instant::now());
-        let period = if self.store.capabilities().long_polls {
-            HEARTBEAT_PERIOD
-        } else {
-            HEARTBEAT_PERIOD_POLLED
-        };
+        let long_polls = self.store.capabilities().long_polls;
+        let period = if long_polls { HEARTBEAT_PERIOD } else { HEARTBEAT_PERIOD_POLLED };
         loop {
             let began = Instant::now();
             if began - renewed > LEASE {
@@ -197,11 +194,11 @@ impl Shared {
             match if is_stuck { None } else { Some(self.announce(claims).await) } {
                 Some(Ok(others)) => {
                     let (next, is_settled) = self.rebalance(claims, &others);
-                    pause = match () {
-                        () if next != claims => Duration::ZERO,
-                        () if is_settled => period,
-                        () => HEARTBEAT_PERIOD_REBALANCING,
-                    };
+                    if next != claims {
+                        pause = Duration::ZERO;
+                    } else if !is_settled {
+                        pause = HEARTBEAT_PERIOD_REBALANCING;
+                    }
                     (claims, renewed) = (next, began);
                 }
                 // A member with no shares makes no other request that would show the outage.

@@ -30,13 +30,11 @@
 #![warn(missing_docs)]
 
 mod batch;
-mod cell_buffer;
+mod cells;
 mod client;
 mod consumer;
-mod credentials;
 mod cursor;
 mod error;
-mod expiry;
 mod fetch;
 mod follow;
 mod group;
@@ -49,9 +47,8 @@ mod shares;
 mod workers;
 
 pub use batch::Batch;
-pub use client::{Batches, Client, Fallback, Selection};
+pub use client::{Batches, Client, Credentials, Fallback, Selection};
 pub use consumer::Consumer;
-pub use credentials::Credentials;
 pub use cursor::Cursor;
 pub use error::{Error, Gap};
 pub use follow::{Follower, Second};

@@ -6,7 +6,6 @@
 //! cursor of the same name.
 
 use std::collections::BTreeSet;
-use std::slice;
 use std::time::Duration;
 
 use epochring_blob::registry::{CURSOR, POSITION};
@@ -17,7 +16,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::shares::{SHARES, StartPositions};
+use crate::shares::{Positions, SHARES};
 use crate::{Client, Cursor, Error, group};
 
 const FORMAT: u64 = 1;
@@ -31,7 +30,7 @@ pub struct NamedCursor {
     pub name: String,
     /// Its position. For a group, the position that every share has reached.
     pub cursor: Cursor,
-    /// How many seconds that should have been sealed by now it has yet to pass.
+    /// How many seconds it is behind the newest second that should be committed by now.
     pub lag_seconds: u64,
     /// The second in which it was last committed or set.
     pub committed: u64,
@@ -53,10 +52,8 @@ pub(crate) struct Generation {
 impl Generation {
     /// Fails if the cursor has been removed since this generation was read.
     pub fn check_against(self, stored: Self, name: &str) -> Result<(), Error> {
-        match self.incarnation == stored.incarnation {
-            true => Ok(()),
-            false => Err(Error::NoSuchCursor(name.into())),
-        }
+        let is_same = self.incarnation == stored.incarnation;
+        if is_same { Ok(()) } else { Err(Error::NoSuchCursor(name.into())) }
     }
 }
 
@@ -70,12 +67,7 @@ pub(crate) struct Record {
 }
 
 impl Record {
-    /// The write that stores this record as the position of one share, or of all.
-    pub fn at(&self, name: &str, share: Option<u32>) -> Put {
-        self.under(position_key(name, share))
-    }
-
-    fn under(&self, key: String) -> Put {
+    pub fn to_put(&self, key: String) -> Put {
         Put::new(bucket::REGISTRY, key, envelope::to_json(FORMAT, self))
     }
 }
@@ -83,7 +75,7 @@ impl Record {
 /// All that is stored under one name.
 pub(crate) struct Stored {
     pub generation: Generation,
-    pub starts: StartPositions,
+    pub starts: Positions,
     written: Duration,
     reads: BTreeSet<String>,
 }
@@ -98,13 +90,8 @@ impl Stored {
              with `epochring cursor rewind`"
         )))
     }
-
-    pub fn cursor(&self) -> Cursor {
-        self.starts.earliest().expect("there are shares")
-    }
 }
 
-/// Checks a name that a user gave.
 pub(crate) fn check_name(name: &str) -> Result<(), Error> {
     match is_plain_name(name) {
         true => Ok(()),
@@ -120,13 +107,9 @@ fn base_key(name: &str) -> String {
     format!("{CURSOR}:{name}")
 }
 
-fn position_key(name: &str, share: Option<u32>) -> String {
+/// The key of the committed position of one share, or with `None`, of all.
+pub(crate) fn position_key(name: &str, share: Option<u32>) -> String {
     format!("{POSITION}:{name}:{}", share.map_or("all".into(), |share| format!("{share:02}")))
-}
-
-fn position_keys(name: &str) -> Vec<String> {
-    let shares = [None].into_iter().chain((0..SHARES).map(Some));
-    shares.map(|share| position_key(name, share)).collect()
 }
 
 /// Converts an error. A damaged cursor is not a gap, because a reader cannot continue after it.
@@ -149,9 +132,8 @@ pub(crate) fn decode<T: DeserializeOwned>(
 
 async fn get(store: &dyn Store, keys: &[String]) -> Result<Vec<Option<(Record, Duration)>>, Error> {
     let lookups = store.get_many(bucket::REGISTRY, keys).await.map_err(failed)?;
-    let decode =
-        |(key, lookup): (&String, _)| decode(bucket::REGISTRY, key, lookup).map_err(failed);
-    keys.iter().zip(lookups).map(decode).collect()
+    let records = keys.iter().zip(lookups).map(|(key, it)| decode(bucket::REGISTRY, key, it));
+    records.collect::<Result<_, _>>().map_err(failed)
 }
 
 /// The record that created or last rewound a cursor, or the default if the name was never used.
@@ -162,19 +144,15 @@ pub(crate) async fn base(store: &dyn Store, name: &str) -> Result<Record, Error>
 /// Like [`base`], but gives `None` for a damaged record, since replacing the record repairs it.
 async fn base_to_replace(store: &dyn Store, name: &str) -> Result<Option<Record>, Error> {
     check_name(name)?;
-    let key = base_key(name);
-    let found = store.get_many(bucket::REGISTRY, slice::from_ref(&key)).await.map_err(failed)?;
-    let readable =
-        |lookup| Some(decode(bucket::REGISTRY, &key, lookup).ok()?.unwrap_or_default().0);
-    Ok(found.into_iter().next().and_then(readable))
-}
-
-async fn replace(store: &dyn Store, name: &str, base: Record) -> Result<(), Error> {
-    store.put_many(vec![base.under(base_key(name))]).await.map_err(failed)
+    let keys = [base_key(name)];
+    let found = store.get_many(bucket::REGISTRY, &keys).await.map_err(failed)?.pop();
+    let record = found.and_then(|lookup| decode(bucket::REGISTRY, &keys[0], lookup).ok());
+    Ok(record.map(|record| record.unwrap_or_default().0))
 }
 
 pub(crate) async fn read(store: &dyn Store, name: &str) -> Result<Stored, Error> {
-    let keys = [vec![base_key(name)], position_keys(name)].concat();
+    let mut keys = vec![base_key(name), position_key(name, None)];
+    keys.extend((0..SHARES).map(|share| position_key(name, Some(share))));
     let mut records = get(store, &keys).await?;
     let Some((Record { generation, cursor: Some(start), .. }, _)) = &records[0] else {
         return Err(Error::NoSuchCursor(name.into()));
@@ -191,7 +169,7 @@ pub(crate) async fn read(store: &dyn Store, name: &str) -> Result<Stored, Error>
     };
     let of_all = moved(start, &records[1]);
     let starts = (0..).zip(&records[2..]).map(|(share, it)| (share, moved(of_all.clone(), it)));
-    Ok(Stored { generation, starts: StartPositions(starts.collect()), written, reads })
+    Ok(Stored { generation, starts: Positions(starts.collect()), written, reads })
 }
 
 pub(crate) async fn read_or_create(
@@ -203,14 +181,15 @@ pub(crate) async fn read_or_create(
     if let Record { generation, cursor: None, .. } = base(store, name).await? {
         start.correct_for_clock_skew(store).await?;
         let created = Record { generation, cursor: Some(start), reads: Some(reads.into()) };
-        replace(store, name, created).await?;
+        store.put_many(vec![created.to_put(base_key(name))]).await.map_err(failed)?;
     }
     read(store, name).await
 }
 
-/// Deletes the committed positions after a rewind or a removal. They no longer count, and a damaged
-/// one would make reads fail.
-async fn forget_positions(store: &dyn Store, name: &str) -> Result<(), Error> {
+/// Rewinds or removes a cursor. Its committed positions are deleted, because they no longer count
+/// and a damaged one would make reads fail.
+async fn reset(store: &dyn Store, name: &str, base: Record) -> Result<(), Error> {
+    store.put_many(vec![base.to_put(base_key(name))]).await.map_err(failed)?;
     let under = KeyRange::under(&format!("{POSITION}:{name}"));
     let keys = store.list(bucket::REGISTRY, under).await.map_err(failed)?;
     store.delete_many(bucket::REGISTRY, &keys).await.map_err(failed)
@@ -219,18 +198,16 @@ async fn forget_positions(store: &dyn Store, name: &str) -> Result<(), Error> {
 impl Client {
     /// Every named cursor, in the order of the names.
     pub async fn cursors(&self) -> Result<Vec<NamedCursor>, Error> {
-        let keys =
-            self.store.list(bucket::REGISTRY, KeyRange::under(CURSOR)).await.map_err(failed)?;
+        let keys = self.store.list(bucket::REGISTRY, KeyRange::under(CURSOR)).await;
         let read = |key: String| async move {
-            match key.split_once(':').filter(|(_, name)| is_plain_name(name)) {
-                Some((_, name)) => match self.cursor(name).await {
-                    Err(Error::NoSuchCursor(_)) => Ok(None),
-                    found => found.map(Some),
-                },
-                None => Ok(None),
+            let name = key.split_once(':').map(|(_, name)| name);
+            let Some(name) = name.filter(|name| is_plain_name(name)) else { return Ok(None) };
+            match self.cursor(name).await {
+                Err(Error::NoSuchCursor(_)) => Ok(None),
+                found => found.map(Some),
             }
         };
-        let found = stream::iter(keys).map(read).buffered(CURSORS_READ_AT_ONCE);
+        let found = stream::iter(keys.map_err(failed)?).map(read).buffered(CURSORS_READ_AT_ONCE);
         Ok(found.try_collect::<Vec<_>>().await?.into_iter().flatten().collect())
     }
 
@@ -239,7 +216,7 @@ impl Client {
         check_name(name)?;
         let stored = read(&*self.store, name).await?;
         let members = group::count_live(&*self.store, name).await?;
-        let cursor = stored.cursor();
+        let cursor = stored.starts.earliest().expect("there are shares");
         Ok(NamedCursor {
             name: name.to_owned(),
             lag_seconds: clock::open_seal().saturating_sub(cursor.second()),
@@ -265,9 +242,7 @@ impl Client {
         let before = base_to_replace(&*self.store, name).await?.unwrap_or_default().generation;
         cursor.correct_for_clock_skew(&*self.store).await?;
         let generation = Generation { rewind: random::u64(1..=u32::MAX.into()) as u32, ..before };
-        replace(&*self.store, name, Record { generation, cursor: Some(cursor), reads: None })
-            .await?;
-        forget_positions(&*self.store, name).await
+        reset(&*self.store, name, Record { generation, cursor: Some(cursor), reads: None }).await
     }
 
     /// Removes a named cursor. A consumer that is running fails at its next commit.
@@ -278,7 +253,6 @@ impl Client {
             None => random::u64(..) as u32,
         };
         let generation = Generation { incarnation, rewind: 0 };
-        replace(&*self.store, name, Record { generation, ..Record::default() }).await?;
-        forget_positions(&*self.store, name).await
+        reset(&*self.store, name, Record { generation, ..Record::default() }).await
     }
 }

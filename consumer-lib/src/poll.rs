@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
-use epochring_blob::{Commit, EPOCH_END, SEAL_DELAY, bucket};
+use epochring_blob::{Cell, Commit, EPOCH_END, SEAL_DELAY, bucket};
 use epochring_runtime::clock::{self, Instant};
 use epochring_store::{CellDirectory, Lookup, Store, StoreError};
 
-use crate::{Batch, Error, Gap};
+use crate::{Batch, Gap};
 
-/// How soon a wait notices that a cell has started or closed.
+/// The longest wait for a commit before the cells are listed again, to see which started or closed.
 pub(crate) fn wait_slice(store: &dyn Store) -> Duration {
-    // Without long polls, one slice spans the time between two commits, and so spares a round of requests.
+    // Without long polls, a wait spans the time between two commits, which saves requests.
     Duration::from_millis(if store.capabilities().long_polls { 500 } else { 1500 })
 }
 
@@ -39,27 +39,22 @@ pub(crate) async fn await_commits(
     let (started, mut cells) = (Instant::now(), CellDirectory::default());
     loop {
         cells.refresh(store).await?;
-        let alive = cells
-            .iter()
-            .filter(|(_, cell)| (cell.first..=cell.last.unwrap_or(u64::MAX)).contains(&epoch));
-        let (names, keys): (Vec<_>, Vec<_>) =
-            alive.map(|(id, _)| (id.to_string(), Commit::key(epoch, id))).unzip();
+        let covers = |cell: &Cell| (cell.first..=cell.last.unwrap_or(u64::MAX)).contains(&epoch);
+        let ids = Vec::from_iter(cells.iter().filter(|(_, cell)| covers(cell)).map(|(id, _)| id));
+        let keys = Vec::from_iter(ids.iter().map(|id| Commit::key(epoch, id)));
         let lookups = store.get_many(bucket::COMMITS, &keys).await?;
 
         // If no running cell has committed the second, only the clock can say that it is over.
         let mut is_over = clock::now() >= Duration::from_secs(epoch.min(EPOCH_END)) + SEAL_DELAY;
         let (mut waiting_for, mut awaited) = (Vec::new(), Vec::new());
         let mut batches = Vec::from_iter(cell_gaps(&cells).map(Err));
-        for ((name, key), lookup) in names.into_iter().zip(keys).zip(lookups) {
-            match read_commit(&key, lookup) {
-                Some((commit, gap)) => {
-                    is_over |= !commit.last;
-                    batches.extend(gap.map(Err));
-                }
-                None => {
-                    waiting_for.push(name);
-                    awaited.push(key);
-                }
+        for ((id, key), lookup) in ids.into_iter().zip(keys).zip(lookups) {
+            if let Some((commit, gap)) = read_commit(&key, lookup) {
+                is_over |= !commit.last;
+                batches.extend(gap.map(Err));
+            } else {
+                waiting_for.push(id.to_string());
+                awaited.push(key);
             }
         }
         // Expired records will never come. Reading the epoch reports them as a gap.
@@ -80,23 +75,15 @@ pub(crate) async fn await_commits(
 
 /// A gap for each cell whose record cannot be read, since nothing tells what it committed.
 pub(crate) fn cell_gaps(cells: &CellDirectory) -> impl Iterator<Item = Gap> {
-    cells.unreadable().iter().filter_map(|damage| match Error::from_store(damage.clone()) {
-        Error::Gap(gap) => Some(gap),
-        _ => None,
-    })
+    cells.unreadable().iter().cloned().filter_map(Gap::of_damage)
 }
 
 /// A commit record, if it is there, and the gap that it reports or that its damage leaves.
 pub(crate) fn read_commit(key: &str, lookup: Lookup) -> Option<(Commit, Option<Gap>)> {
-    let commit = lookup.decode(bucket::COMMITS, key, |json| Commit::decode(json));
-    let unreadable = |error| {
-        let reason = match Error::from_store(error) {
-            Error::Gap(gap) => gap.reason().to_owned(),
-            error => error.to_string(),
-        };
-        Commit { gap: Some(reason), ..Commit::default() }
+    let commit = match lookup.decode(bucket::COMMITS, key, |json| Commit::decode(json)) {
+        Ok(commit) => commit?,
+        Err(damage) => return Some((Commit::default(), Gap::of_damage(damage))),
     };
-    let commit = commit.transpose()?.unwrap_or_else(unreadable);
     let gap = commit.gap.as_ref().map(|reason| Gap::new(bucket::COMMITS, key, reason));
     Some((commit, gap))
 }

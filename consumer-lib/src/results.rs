@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use epochring_blob::{Chunk, ChunkKey, bucket};
 use epochring_runtime::clock::{self, Instant};
-use epochring_store::{Lookup, Store};
+use epochring_store::{Lookup, Store, StoreError};
 use epochring_substreams::{ChunkResult, History, Outcome, Output};
 
 use crate::fetch::{Fetched, Listed, fetch_chunks};
@@ -34,24 +34,21 @@ async fn history(selection: &Selection, name: &str) -> Result<History, Error> {
 
 /// Fails if the selection is of an unknown substream, which a read with no chunks would not notice.
 pub(crate) async fn check_exists(selection: &Selection) -> Result<(), Error> {
-    match &selection.substream {
-        Some(name) => history(selection, name).await.map(drop),
-        None => Ok(()),
-    }
+    let Some(name) = &selection.substream else { return Ok(()) };
+    history(selection, name).await.map(drop)
 }
 
 pub(crate) async fn fetch(
     selection: &Selection,
     name: &str,
-    listed: &[Listed],
+    listed: &[&Listed],
 ) -> Result<Vec<Result<Fetched, Gap>>, Error> {
     let history = history(selection, name).await?;
     let mut fetched = fetch_within(selection, &history, listed, GRACE).await?;
     // The long wait comes second, so it is never spent on a chunk that the substream skips.
     if selection.fallback == Fallback::Wait {
         let gaps = fetched.iter_mut().zip(listed).filter(|(fetched, _)| fetched.is_err());
-        let (gaps, again): (Vec<_>, Vec<_>) =
-            gaps.map(|(gap, listed)| (gap, listed.clone())).unzip();
+        let (gaps, again): (Vec<_>, Vec<&Listed>) = gaps.unzip();
         let refetched = fetch_within(selection, &history, &again, GRACE_WHEN_WAITING).await?;
         gaps.into_iter().zip(refetched).for_each(|(gap, outcome)| *gap = outcome);
     }
@@ -61,22 +58,21 @@ pub(crate) async fn fetch(
 async fn fetch_within(
     selection: &Selection,
     history: &History,
-    listed: &[Listed],
+    listed: &[&Listed],
     grace: Duration,
 ) -> Result<Vec<Result<Fetched, Gap>>, Error> {
     let (store, name) = (&*selection.client.store, history.name());
-    let stored = await_results(store, history, listed, grace).await?;
+    let stored = await_results(store, history, listed, grace).await.map_err(Error::from_store)?;
 
-    let missing =
-        listed.iter().zip(&stored).filter(|(_, stored)| matches!(stored, Stored::Missing(..)));
-    let missing = Vec::from_iter(missing.map(|(listed, _)| listed));
+    let missing = listed.iter().zip(&stored).filter(|(_, it)| matches!(it, Stored::Missing(..)));
+    let missing = Vec::from_iter(missing.map(|(listed, _)| *listed));
     let mut chunks = fetch_chunks(store, &missing).await?.into_iter();
     let resolve = |(Listed { key, .. }, stored): (&Listed, Stored)| {
         let (why, outdated) = match stored {
             Stored::Output(output, version) => return Ok(Fetched::Result(output, version)),
             Stored::Missing(why, outdated) => (why, outdated),
         };
-        // Only the chunk says which version is in force, and so whether anything is lacking.
+        // The chunk's header tells which version applies, and so whether a result is expected.
         let chunk = chunks.next().expect("each key gets an answer").and_then(|chunk| {
             let damaged = |error| Gap::damaged(bucket::EVENTS, key.as_str(), error);
             Ok((Chunk::parse(&chunk).map_err(damaged)?.header, chunk))
@@ -96,19 +92,19 @@ async fn fetch_within(
             }
         }
     };
-    Ok(listed.iter().zip(stored).map(resolve).collect())
+    Ok(listed.iter().copied().zip(stored).map(resolve).collect())
 }
 
 /// Reads the stored results, and waits for those whose companion may still be at work.
 async fn await_results(
     store: &dyn Store,
     history: &History,
-    listed: &[Listed],
+    listed: &[&Listed],
     grace: Duration,
-) -> Result<Vec<Stored>, Error> {
+) -> Result<Vec<Stored>, StoreError> {
     let bucket = bucket::substream(history.name());
     // Deadlines are by our clock, so that a node whose clock is ahead cannot prolong the wait.
-    let deadline = |listed: &Listed| {
+    let deadline = |listed: &&Listed| {
         Instant::now() + grace.saturating_sub(clock::now().saturating_sub(listed.committed))
     };
     let deadlines: Vec<_> = listed.iter().map(deadline).collect();
@@ -120,20 +116,18 @@ async fn await_results(
         Vec::from_iter((0..listed.len()).filter(|&at| history.may_match(listed[at].key.tags())));
     loop {
         let asked_at = Instant::now();
-        let lookups =
-            store.get_many(&bucket, &keys_at(&awaited)).await.map_err(Error::from_store)?;
-        let mut lookups = lookups.into_iter();
+        let mut lookups = store.get_many(&bucket, &keys_at(&awaited)).await?.into_iter();
         awaited.retain(|&at| {
             let lookup = lookups.next().expect("each key gets an answer");
             let may_come = matches!(lookup, Lookup::Missing) && asked_at < deadlines[at];
             stored[at] = classify(history, &listed[at].key, lookup);
             may_come
         });
-        // All are needed, and the last that was listed is likely to come last.
+        // All results are needed, so wait for the last listed one, which is likely to come last.
         let Some(&last) = awaited.last() else { return Ok(stored) };
         clock::sleep(RECHECK_PAUSE).await;
         let left = deadlines[last].saturating_duration_since(Instant::now());
-        store.wait_for_any(&bucket, &keys_at(&[last]), left).await.map_err(Error::from_store)?;
+        store.wait_for_any(&bucket, &keys_at(&[last]), left).await?;
     }
 }
 

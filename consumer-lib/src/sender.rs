@@ -1,6 +1,6 @@
 //! Sends events over UDP.
 
-use std::io;
+use std::io::{self, ErrorKind::InvalidInput};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 
 use serde::Serialize;
@@ -35,10 +35,7 @@ impl Sender {
     pub fn send<T: Serialize + ?Sized>(&self, event: &T) -> io::Result<()> {
         let json = serde_json::to_vec(event)?;
         if !json.starts_with(b"{") {
-            return Err(io::Error::new(
-                io::ErrorKind::InvalidInput,
-                "an event is a struct or a map",
-            ));
+            return Err(io::Error::new(InvalidInput, "an event is a struct or a map"));
         }
         self.send_encoded(&json)
     }
@@ -51,7 +48,7 @@ impl Sender {
         if datagram.len() > DATAGRAM_BYTES_MAX {
             let message =
                 format!("{} bytes do not fit a datagram of {DATAGRAM_BYTES_MAX}", datagram.len());
-            return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
+            return Err(io::Error::new(InvalidInput, message));
         }
         // A refusal is about an earlier datagram, and this one was not sent, so send it again.
         let sent = self.socket.send(datagram);

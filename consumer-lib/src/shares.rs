@@ -43,12 +43,12 @@ pub(crate) fn assigned(member: &str, members: &[&str]) -> Shares {
     parts.get(member).copied().unwrap_or(0)
 }
 
-/// The position of each of a member's shares when the member took it over. One follower serves them
+/// The position of each of a member's shares when the member took it over. One follower reads them
 /// all: it starts at the earliest, and skips what a share has already delivered.
 #[derive(Debug, Clone)]
-pub(crate) struct StartPositions(pub BTreeMap<u32, Cursor>);
+pub(crate) struct Positions(pub BTreeMap<u32, Cursor>);
 
-impl StartPositions {
+impl Positions {
     pub fn earliest(&self) -> Option<Cursor> {
         self.0.values().cloned().reduce(|earliest, next| earliest.earlier(&next))
     }

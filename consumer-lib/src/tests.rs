@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use epochring_blob::{Cell, CellId, ChunkKey, Commit, bucket};
+use epochring_blob::{Cell, CellId, Commit, bucket};
 use epochring_runtime::clock;
 use epochring_store::memory::MemoryStore;
 use epochring_store::{Put, Store};
@@ -25,11 +25,9 @@ async fn stream() -> (Arc<MemoryStore>, Selection) {
 /// Commits a second, and returns the keys of its chunks in order.
 async fn commit(store: &MemoryStore, second: u64) -> Vec<String> {
     let keys = Vec::from_iter((0..CHUNKS).map(|n| format!("{second}:1:r:event::{n:02}")));
-    let chunks: Vec<ChunkKey> = keys.iter().map(|key| key.parse().unwrap()).collect();
-    let (key, commit) = (
-        Commit::key(second, &CellId::from_key("r".into())),
-        Commit { chunks, ..Commit::default() },
-    );
+    let chunks = keys.iter().map(|key| key.parse().unwrap()).collect();
+    let commit = Commit { chunks, ..Commit::default() };
+    let key = Commit::key(second, &CellId::from_key("r".into()));
     store.put_many(vec![Put::new(bucket::COMMITS, key, commit.encode())]).await.unwrap();
     keys
 }
