@@ -98,21 +98,24 @@ pub struct CompanionConfig {
     pub(crate) gate: GateFlags,
 }
 
+/// The limits of a substream that sets none, and the highest that one may set.
+pub(crate) struct LimitSettings {
+    pub defaults: Limits,
+    pub ceiling: Limits,
+}
+
 impl CompanionConfig {
     /// Checks the settings, and returns the gate that authenticates requests.
     pub fn admit(&self) -> anyhow::Result<Gate> {
         if let Some(folder) = &self.commands {
-            ensure!(
-                files::metadata(folder).is_ok_and(|it| it.is_dir()),
-                "--commands {} is no folder",
-                folder.display()
-            );
+            let is_folder = files::metadata(folder).is_ok_and(|it| it.is_dir());
+            ensure!(is_folder, "--commands {} is no folder", folder.display());
         }
         self.gate.open_for(self.listen)
     }
 
-    /// The default limits and their ceiling. An unset ceiling is at least the default limit.
-    pub(crate) fn limits(&self) -> (Limits, Limits) {
+    /// An unset ceiling is at least the default limit.
+    pub(crate) fn limits(&self) -> LimitSettings {
         let defaults = LimitOverrides::new(
             [self.cpu_limit, self.time_limit],
             [self.memory_limit, self.stack_limit, self.result_limit],
@@ -125,6 +128,7 @@ impl CompanionConfig {
         );
         let defaults = defaults.or(Limits::DEFAULT);
         let ceiling = ceiling.or(Limits::CEILING.at_least(defaults));
-        (defaults.at_most(ceiling), ceiling.at_least(Limits::FLOOR))
+        let defaults = defaults.at_most(ceiling);
+        LimitSettings { defaults, ceiling: ceiling.at_least(Limits::FLOOR) }
     }
 }

@@ -15,6 +15,7 @@ use epochring_service::listener::{Listener, host_name, reachable};
 use tokio_util::sync::CancellationToken;
 
 pub use self::config::CompanionConfig;
+use self::transform::{Filler, Follower};
 
 /// Runs a companion until `stop`, and then finishes the chunks that it has been told of.
 pub async fn run(config: CompanionConfig, stop: CancellationToken) -> anyhow::Result<()> {
@@ -25,9 +26,10 @@ pub async fn run(config: CompanionConfig, stop: CancellationToken) -> anyhow::Re
 
     tracing::info!("listening on {}, for {}", listener.url(), config.node);
     let url = config.advertise.clone().unwrap_or_else(|| gate.url(reachable(listener.address())));
-    let filler = inputs.filler(format!("{} {url}", host_name()));
+    let shared = inputs.shared.clone();
+    let filler = Filler::new(shared.clone(), inputs.jobs.clone(), format!("{} {url}", host_name()));
     let filling = supervised("the search for missing results", || filler.run());
-    let (follower, shared) = (inputs.follower(url, start), inputs.shared.clone());
+    let follower = Follower { shared: shared.clone(), keys: inputs.keys.clone(), url, start };
     let following = async {
         if !store.capabilities().hook {
             follower.run(&stop).await;

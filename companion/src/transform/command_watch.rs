@@ -5,30 +5,25 @@
 //! it has the new file.
 
 use std::collections::HashMap;
-use std::path::PathBuf;
+use std::path::Path;
 
 use epochring_runtime::task::block_in_place;
 use epochring_store::{Store, StoreError};
 use epochring_substreams::{CommandFile, History, Program, Registry};
 
-pub(crate) struct CommandWatch {
-    folder: Option<PathBuf>,
-    /// For each substream, its command and that file's SHA-256 at the last check.
-    seen: HashMap<String, (String, String)>,
-}
+/// For each substream, its command and that file's SHA-256 at the last check.
+#[derive(Default)]
+pub(crate) struct CommandWatch(HashMap<String, (String, String)>);
 
 impl CommandWatch {
-    pub fn new(folder: Option<PathBuf>) -> Self {
-        Self { folder, seen: HashMap::new() }
-    }
-
     /// Returns whether it has added a version.
     pub async fn check(
         &mut self,
+        folder: Option<&Path>,
         registry: &mut Registry,
         store: &dyn Store,
     ) -> Result<bool, StoreError> {
-        let Some(folder) = &self.folder else { return Ok(false) };
+        let Some(folder) = folder else { return Ok(false) };
         let (mut seen, mut has_added) = (HashMap::new(), false);
         for history in Vec::from_iter(registry.histories().flatten()) {
             let Program::Command(name) = &history.latest().definition.program else { continue };
@@ -36,7 +31,7 @@ impl CommandWatch {
             let Ok(file) = block_in_place(|| CommandFile::read(&folder.join(name))) else {
                 continue;
             };
-            let before = self.seen.get(history.name()).filter(|(command, _)| command == name);
+            let before = self.0.get(history.name()).filter(|(command, _)| command == name);
             if is_new(&file, before.map(|(_, sha256)| sha256), &history) {
                 let number = registry.add_changed_command(store, &history, &file).await?;
                 tracing::info!("{name} has changed, so {} is now version {number}", history.name());
@@ -44,7 +39,7 @@ impl CommandWatch {
             }
             seen.insert(history.name().to_owned(), (name.clone(), file.sha256));
         }
-        self.seen = seen;
+        self.0 = seen;
         Ok(has_added)
     }
 }
@@ -54,7 +49,7 @@ fn is_new(file: &CommandFile, before: Option<&String>, history: &History) -> boo
     match (&latest.definition.command_sha256, before) {
         (Some(named), _) if *named == file.sha256 => false,
         (_, Some(before)) => *before != file.sha256,
-        // A version that a change has made starts in the second after that.
+        // A version that was added for a change of the file starts one second after that change.
         (Some(_), None) => file.changed + 1 >= latest.from,
         (None, None) => file.changed > latest.from,
     }

@@ -8,7 +8,7 @@ use epochring_runtime::clock::Instant;
 use epochring_runtime::lock;
 use epochring_store::Put;
 use epochring_substreams::{
-    History, Input, Limits, Outcome, Output, Program, Run, ShedReason, Worker,
+    History, Input, Limits, Outcome, Output, Program, Run, Shed, ShedReason, Worker,
 };
 use tokio::sync::{Mutex, mpsc};
 
@@ -23,33 +23,26 @@ pub(crate) struct Runner {
     pub results: mpsc::Sender<Put>,
 }
 
-struct CheapRun {
-    history: Arc<History>,
-    /// Its CPU limit has been cut to a slice.
-    is_sliced: bool,
-}
-
-/// A later stage has ended, as it does when the companion stops.
-struct Stopped;
+/// A substream that runs here, and whether its CPU limit has been cut to a time slice.
+type CheapRun = (Arc<History>, bool);
 
 impl Runner {
+    /// Ends when the queue closes or a later stage has ended, as they do when the companion stops.
     pub async fn run(mut self, queue: Arc<Mutex<mpsc::Receiver<Task>>>) {
         loop {
             let Some(task) = queue.lock().await.recv().await else { return };
-            if self.compute(task).await.is_err() {
-                return;
-            }
+            let Some(()) = self.compute(task).await else { return };
         }
     }
 
-    async fn compute(&mut self, task: Task) -> Result<(), Stopped> {
+    /// Returns `None` if a later stage has ended.
+    async fn compute(&mut self, task: Task) -> Option<()> {
         let (cheap_runs, runs) = self.dispatch(&task).await?;
         let (Task { key, chunk, .. }, shared) = (&task, &self.shared);
-        let (mut cheap_runs, mut held_back, mut overran) =
-            (cheap_runs.iter(), Vec::new(), Vec::new());
+        let (mut cheap_runs, mut held_back, mut overran) = (cheap_runs.iter(), vec![], vec![]);
         let finished = |outcome, usage| {
-            let CheapRun { history, is_sliced } = cheap_runs.next().expect("one outcome each");
-            if matches!(&outcome, Outcome::Shed(shed) if shed.reason == ShedReason::Cpu && *is_sliced)
+            let (history, is_sliced) = cheap_runs.next().expect("one outcome each");
+            if *is_sliced && matches!(outcome, Outcome::Shed(Shed { reason: ShedReason::Cpu, .. }))
             {
                 shared.with_state(history.name(), |state| state.cost.exceeded_slice());
                 let sent = self.isolated.try_send(Request::of(&task, history));
@@ -59,22 +52,22 @@ impl Runner {
                 held_back.extend(self.results.try_send(result).err().map(|full| full.into_inner()));
             }
         };
-        match self.worker.run(key.tags(), &Input::Chunk(chunk.bytes.clone()), &runs, finished).await
-        {
+        let input = Input::Chunk(chunk.bytes.clone());
+        match self.worker.run(key.tags(), &input, &runs, finished).await {
             Ok(decodes) => lock(&shared.status).chunks_decoded += decodes,
             Err(error) => shared.fail(key, &error),
         }
         for result in held_back {
-            self.results.send(result).await.map_err(|_| Stopped)?;
+            self.results.send(result).await.ok()?;
         }
         for request in overran {
-            self.isolated.send(request).await.map_err(|_| Stopped)?;
+            self.isolated.send(request).await.ok()?;
         }
-        Ok(())
+        Some(())
     }
 
     /// Hands off the substreams that do not run here, and returns the others, cheapest first.
-    async fn dispatch(&self, task: &Task) -> Result<(Vec<CheapRun>, Vec<Run>), Stopped> {
+    async fn dispatch(&self, task: &Task) -> Option<(Vec<CheapRun>, Vec<Run>)> {
         let (key, sealed, shared) = (&task.key, task.chunk.header.sealed, &self.shared);
         let mut staying = Vec::new();
         for history in &task.substreams {
@@ -84,29 +77,24 @@ impl Runner {
             // expects a result, so it gets an empty one.
             if !definition.filter.matches(key.tags()) {
                 let nothing = record(history, key, sealed, Outcome::Done(Output::default()));
-                self.results.send(nothing).await.map_err(|_| Stopped)?;
+                self.results.send(nothing).await.ok()?;
                 continue;
             }
             // A command can block a worker without using CPU, so a CPU slice would not bound it.
-            if cost.runs_isolated(Instant::now(), task.announced.elapsed())
-                || matches!(definition.program, Program::Command(_))
-            {
-                self.isolated.send(Request::of(task, history)).await.map_err(|_| Stopped)?;
-                continue;
+            let is_cheap = !cost.runs_isolated(Instant::now(), task.announced.elapsed())
+                && !matches!(definition.program, Program::Command(_));
+            let cpu_millis = limits.cpu().min(cost.slice()).as_millis() as u64;
+            let sliced = Limits { cpu_millis, ..limits };
+            // If preparing fails, the isolated pool tries again and counts the failure.
+            if is_cheap && let Ok(run) = shared.modules.prepare(definition, sliced).await {
+                // A substream that has never run goes after those that are known to finish.
+                let last_cpu = cost.last.map_or(Duration::MAX, |last| last.cpu);
+                staying.push((last_cpu, ((history.clone(), sliced != limits), run)));
+            } else {
+                self.isolated.send(Request::of(task, history)).await.ok()?;
             }
-            let sliced =
-                Limits { cpu_millis: limits.cpu().min(cost.slice()).as_millis() as u64, ..limits };
-            let Ok(run) = shared.modules.prepare(definition, sliced).await else {
-                // The isolated pool tries again, and counts a failure against the substream.
-                self.isolated.send(Request::of(task, history)).await.map_err(|_| Stopped)?;
-                continue;
-            };
-            // One that has never run goes after those that are known to finish.
-            let last_cpu = cost.last.map_or(Duration::MAX, |last| last.cpu);
-            let cheap_run = CheapRun { history: history.clone(), is_sliced: sliced != limits };
-            staying.push((last_cpu, cheap_run, run));
         }
-        staying.sort_by_key(|(last_cpu, ..)| *last_cpu);
-        Ok(staying.into_iter().map(|(_, cheap_run, run)| (cheap_run, run)).unzip())
+        staying.sort_by_key(|(last_cpu, _)| *last_cpu);
+        Some(staying.into_iter().map(|(_, run)| run).unzip())
     }
 }

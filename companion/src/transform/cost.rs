@@ -31,13 +31,14 @@ const NEGLIGIBLE_CPU: Duration = Duration::from_millis(1);
 /// A run that takes longer than this counts as long.
 const SHORT: Duration = Duration::from_millis(250);
 
-/// A success takes one strike away, so failing on every other chunk leads to a pause too.
+/// Failures add strikes, and enough strikes pause a substream. A success takes only one strike
+/// away, so failing on every other chunk leads to a pause too.
 const STRIKES_PER_FAILURE: u32 = 2;
 const STRIKES_FOR_PAUSE: u32 = 3 * STRIKES_PER_FAILURE;
 const STRIKES_MAX: u32 = 8 * STRIKES_PER_FAILURE;
 const PAUSES: Backoff = Backoff::new(Duration::from_secs(2), Duration::from_secs(60));
 
-/// A result may be as large as its events and this, so that a summary of one event always fits.
+/// A result may exceed the size of its events by this much, so a summary of one event always fits.
 const FREE_RESULT_BYTES: u64 = 1000;
 /// Bytes beyond that are a debt, which may reach this many times the limit on one result.
 const DEBT_LIMITS_MAX: u64 = 20;
@@ -139,17 +140,12 @@ mod tests {
             (0..10_000).step_by(period_millis).for_each(|run| cost.finished(usage, at(run)));
             cost
         };
-        assert!(!steady(usage(100, 100), 1000).runs_isolated(at(10_000), Duration::ZERO));
-        assert!(steady(usage(20, 20), 50).runs_isolated(at(10_000), Duration::ZERO));
+        let is_isolated = |cost: Cost| cost.runs_isolated(at(10_000), Duration::ZERO);
+        assert!(!is_isolated(steady(usage(100, 100), 1000)));
+        assert!(is_isolated(steady(usage(20, 20), 50)));
         assert!(!steady(usage(20, 20), 50).runs_isolated(at(20_000), Duration::ZERO));
-        assert!(
-            steady(usage(20, 200), 200).runs_isolated(at(10_000), Duration::ZERO),
-            "on a busy machine"
-        );
-        assert!(
-            !steady(usage(1, 900), 1000).runs_isolated(at(10_000), Duration::ZERO),
-            "the stalls are not its own"
-        );
+        assert!(is_isolated(steady(usage(20, 200), 200)), "on a busy machine");
+        assert!(!is_isolated(steady(usage(1, 900), 1000)), "the stalls are not its own");
 
         assert!(steady(usage(5, 5), 1000).runs_isolated(at(10_000), Duration::from_secs(1)));
         assert!(!steady(usage(1, 5), 1000).runs_isolated(at(10_000), Duration::from_secs(1)));

@@ -3,7 +3,6 @@
 //! The companions form a consumer group on the commit records. So each chunk is assigned to one
 //! live companion by a hash of its key, and the others continue from the position of one that dies.
 
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -44,10 +43,16 @@ impl Follower {
     /// Follows until `stop`, and then hands its shares to the other companions.
     pub async fn run(self, stop: &CancellationToken) {
         let mut group = None;
-        tokio::select! {
-            () = stop.cancelled() => {}
-            never = self.follow(&mut group) => match never {},
-        }
+        let follow = async {
+            loop {
+                if let Err(error) = self.step(&mut group).await {
+                    self.shared.warn(format_args!("cannot follow the commits: {error}"));
+                    group.take_if(|_| matches!(error, Error::NoSuchCursor(_)));
+                    sleep(RETRY_PAUSE).await;
+                }
+            }
+        };
+        stop.run_until_cancelled(follow).await;
         let Some(Membership { mut consumer, is_mid_second, .. }) = group else { return };
         let leave = async {
             if !is_mid_second {
@@ -57,16 +62,6 @@ impl Follower {
         };
         if !matches!(timeout(LEAVE_WAIT, leave).await, Ok(Ok(()))) {
             tracing::warn!("cannot hand over its chunks; the next companion waits a few seconds");
-        }
-    }
-
-    async fn follow(&self, group: &mut Option<Membership>) -> Infallible {
-        loop {
-            if let Err(error) = self.step(group).await {
-                self.shared.warn(format_args!("cannot follow the commits: {error}"));
-                group.take_if(|_| matches!(error, Error::NoSuchCursor(_)));
-                sleep(RETRY_PAUSE).await;
-            }
         }
     }
 
@@ -81,15 +76,13 @@ impl Follower {
         // With no relocator running no second comes, but the shares may still change.
         let next = timeout(COMMIT_PERIOD, group.consumer.next()).await;
         let shares = group.consumer.shares();
-        {
-            let mut status = lock(&self.shared.status);
-            (status.shares, status.sweeps) = (shares.len() as u64, shares.contains(&0));
-        }
+        lock(&self.shared.status).shares = shares.len() as u64;
+        lock(&self.shared.status).sweeps = shares.contains(&0);
         let Ok(second) = next else { return Ok(()) };
         let second = second?;
         group.is_mid_second = true;
         if second.second + BACKLOG_SECONDS_MAX >= self.start.second() || second.late {
-            // Consumers are told of the gaps themselves.
+            // Gaps are skipped here, since each consumer finds them by itself.
             for batch in second.batches.iter().flatten() {
                 self.announce(batch.chunk_key().clone()).await;
             }
@@ -116,6 +109,6 @@ impl Follower {
 struct Membership {
     consumer: Consumer,
     committed: Instant,
-    /// It has been given a second, and has not queued all of it.
+    /// Only some chunks of the last second are queued, so the position must not be committed.
     is_mid_second: bool,
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use epochring_blob::ChunkKey;
-use epochring_runtime::clock::{Instant, timeout};
+use epochring_runtime::clock::{Instant, sleep};
 use epochring_runtime::lock;
 use epochring_store::{Put, StoreError};
 use epochring_substreams::{History, Input, Outcome, Priority, Shed, ShedReason, Usage, Worker};
@@ -21,7 +21,7 @@ use super::shared::Shared;
 
 /// The pool is divided into this many parts. One substream may use one part, and so may all failing
 /// ones together. One part is kept free of long runs, and one of short runs.
-const POOL_SHARES: usize = 4;
+const POOL_PARTS: usize = 4;
 
 /// When a new version arrives, this many queued chunks of the old one still run. The rest are shed.
 const OUTDATED_REQUESTS_MAX: usize = 8;
@@ -46,9 +46,8 @@ impl Request {
     /// could then overwrite a better one.
     fn is_superseded(&self, shared: &Shared) -> bool {
         let version = |history: &History| history.in_force(self.key.tags(), self.sealed).id;
-        shared
-            .substream(self.history.name())
-            .is_none_or(|now| version(&now) != version(&self.history))
+        let current = shared.substream(self.history.name());
+        current.is_none_or(|current| version(&current) != version(&self.history))
     }
 }
 
@@ -62,11 +61,6 @@ struct Queue {
 
 /// A finished run's substream, whether the run was expected to be long, and its worker.
 type Ended = (String, bool, Option<Worker>);
-
-enum Event {
-    Requested(Request),
-    Ended(Box<Ended>),
-}
 
 pub(crate) struct Pool {
     shared: Arc<Shared>,
@@ -86,35 +80,30 @@ impl Pool {
         Self { shared, results, size, queues, idle, running, long_runs, starts }
     }
 
+    /// Ends once `requests` is closed and the last run has ended.
     pub async fn run(mut self, mut requests: mpsc::Receiver<Request>) {
-        loop {
+        let mut is_open = true;
+        while is_open || !self.running.is_empty() {
             self.end_spare_workers(Instant::now());
-            let name = match timeout(IDLE_CHECK_PERIOD, self.next_event(&mut requests)).await {
-                Ok(Some(Event::Requested(request))) => self.enqueue(request).await,
-                Ok(Some(Event::Ended(ended))) => {
-                    let (name, is_long, worker) = *ended;
+            let name = tokio::select! {
+                request = requests.recv(), if is_open => {
+                    is_open = request.is_some();
+                    let Some(request) = request else { continue };
+                    self.enqueue(request).await
+                }
+                Some(ended) = self.running.join_next() => {
+                    let (name, is_long, worker) = ended.expect("a run does not panic");
                     self.long_runs -= usize::from(is_long);
                     self.idle.extend(worker.map(|worker| (Instant::now(), worker)));
                     self.queues.entry(name.clone()).or_default().running -= 1;
                     name
                 }
-                Ok(None) => return,
-                Err(_) => continue,
+                () = sleep(IDLE_CHECK_PERIOD) => continue,
             };
             self.prune(&name, Instant::now()).await;
             while let Some(name) = self.pick() {
                 self.start(&name);
             }
-        }
-    }
-
-    async fn next_event(&mut self, requests: &mut mpsc::Receiver<Request>) -> Option<Event> {
-        tokio::select! {
-            Some(request) = requests.recv() => Some(Event::Requested(request)),
-            Some(ended) = self.running.join_next() => {
-                Some(Event::Ended(ended.expect("a run does not panic").into()))
-            }
-            else => None,
         }
     }
 
@@ -144,8 +133,8 @@ impl Pool {
         let is_outdated = |request: &Request| Some(request.history.latest().id) != latest;
         let outdated = queue.waiting.iter().take_while(|request| is_outdated(request)).count();
         for request in queue.waiting.drain(..outdated.saturating_sub(OUTDATED_REQUESTS_MAX)) {
-            self.shed(request, ShedReason::Queue.because("it was waiting when a new version came"))
-                .await;
+            let shed = ShedReason::Queue.because("it was waiting when a new version came");
+            self.shed(request, shed).await;
         }
         if let Some(pause) = self.shared.pause_of(name, now) {
             for request in queue.waiting.drain(..) {
@@ -170,18 +159,18 @@ impl Pool {
         if self.running.len() >= self.size {
             return None;
         }
-        let (shared, share) = (&self.shared, self.size.div_ceil(POOL_SHARES));
+        let (shared, part) = (&self.shared, self.size.div_ceil(POOL_PARTS));
         let failing = self.queues.iter().filter(|(name, _)| shared.cost(name).is_failing);
         let failing_runs: usize = failing.map(|(_, queue)| queue.running).sum();
         let runs_alike =
             |is_long| if is_long { self.long_runs } else { self.running.len() - self.long_runs };
         let may_start = |(name, queue): &(&String, &Queue)| match shared.cost(name) {
             _ if queue.waiting.is_empty() => false,
-            cost if runs_alike(cost.runs_long()) >= (self.size - share).max(1) => false,
-            cost if cost.is_failing => queue.running == 0 && failing_runs < share,
+            cost if runs_alike(cost.runs_long()) >= (self.size - part).max(1) => false,
+            cost if cost.is_failing => queue.running == 0 && failing_runs < part,
             // A substream that has never finished a run gets one worker at a time.
             cost if cost.last.is_none() => queue.running == 0,
-            _ => queue.running < share,
+            _ => queue.running < part,
         };
         let next = self.queues.iter().filter(may_start).min_by_key(|(_, queue)| queue.last_start);
         next.map(|(name, _)| name.clone())

@@ -34,10 +34,12 @@ const JOBS_WAITING_MAX: usize = 64;
 const YIELD_MAX: Duration = Duration::from_secs(1);
 const YIELD_POLL: Duration = Duration::from_millis(20);
 
+type QueueLength = Box<dyn Fn() -> u64 + Send + Sync>;
+
 pub(crate) struct JobRunner {
     shared: Arc<Shared>,
     /// How many new chunks are queued.
-    pub live_waiting: Box<dyn Fn() -> u64 + Send + Sync>,
+    pub live_waiting: QueueLength,
     queue_slots: Semaphore,
     free_workers: Semaphore,
     idle: Mutex<Vec<Worker>>,
@@ -60,18 +62,10 @@ async fn serve(
 }
 
 impl JobRunner {
-    pub fn new(
-        shared: Arc<Shared>,
-        workers: usize,
-        live_waiting: impl Fn() -> u64 + Send + Sync + 'static,
-    ) -> Self {
-        Self {
-            shared,
-            live_waiting: Box::new(live_waiting),
-            queue_slots: Semaphore::new(workers + JOBS_WAITING_MAX),
-            free_workers: Semaphore::new(workers),
-            idle: Mutex::default(),
-        }
+    pub fn new(shared: Arc<Shared>, workers: usize, live_waiting: QueueLength) -> Self {
+        let queue_slots = Semaphore::new(workers + JOBS_WAITING_MAX);
+        let (free_workers, idle) = (Semaphore::new(workers), Mutex::default());
+        Self { shared, live_waiting, queue_slots, free_workers, idle }
     }
 
     pub async fn answer(&self, Job { work, chunks }: Job) -> anyhow::Result<Vec<Answer>> {
@@ -103,18 +97,17 @@ impl JobRunner {
         definition: &Definition,
         keys: &[ChunkKey],
     ) -> anyhow::Result<Vec<Answer>> {
+        let limits = self.shared.limits.ceiling;
         let (began, mut answers, mut bytes) = (Instant::now(), Vec::new(), 0);
         for (key, chunk) in keys.iter().zip(self.shared.fetch(keys).await?) {
-            answers.push(
-                match self.compute(worker, key, chunk, definition, self.shared.ceiling).await? {
-                    Ok(Outcome::Done(output)) => {
-                        bytes += output.packed_bytes();
-                        Answer::Computed(output)
-                    }
-                    Ok(Outcome::Shed(shed)) => Answer::Shed(shed.detail),
-                    Err(cause) => Answer::Unreadable(cause),
-                },
-            );
+            answers.push(match self.compute(worker, key, chunk, definition, limits).await? {
+                Ok(Outcome::Done(output)) => {
+                    bytes += output.packed_bytes();
+                    Answer::Computed(output)
+                }
+                Ok(Outcome::Shed(shed)) => Answer::Shed(shed.detail),
+                Err(cause) => Answer::Unreadable(cause),
+            });
             if began.elapsed() > JOB_TIME || bytes > ANSWER_BYTES {
                 break;
             }
@@ -150,8 +143,8 @@ impl JobRunner {
             let sealed = header.as_ref().map_or(0, |header| header.sealed);
             let definition = &history.in_force(key.tags(), sealed).definition;
             // At this priority, wall-clock time says little about the program.
-            let limits =
-                Limits { time_millis: shared.ceiling.time_millis, ..shared.limits_of(definition) };
+            let time_millis = shared.limits.ceiling.time_millis;
+            let limits = Limits { time_millis, ..shared.limits_of(definition) };
             let outcome = match definition.filter.matches(key.tags()) {
                 true => self.compute(worker, key, chunk, definition, limits).await?,
                 false => chunk.map(|_| Outcome::Done(Output::default())),

@@ -29,7 +29,6 @@ use std::time::Duration;
 
 use anyhow::Context;
 use epochring_blob::ChunkKey;
-use epochring_consumer_lib::Cursor;
 use epochring_runtime::clock::{Instant, timeout};
 use epochring_runtime::task::vital;
 use epochring_service::access::Role;
@@ -42,9 +41,9 @@ use tokio::task::{JoinHandle, JoinSet};
 use tokio_util::task::AbortOnDropHandle;
 
 use self::compute::Runner;
-use self::follow::Follower;
+pub(crate) use self::follow::Follower;
 use self::jobs::JobRunner;
-use self::missing::Filler;
+pub(crate) use self::missing::Filler;
 use self::shared::Shared;
 use crate::config::CompanionConfig;
 
@@ -60,9 +59,9 @@ const SHUTDOWN_WAIT_ISOLATED: Duration = Duration::from_secs(2);
 /// The ways into the pipeline. The stages end once the routes and the follower are dropped.
 pub(crate) struct Inputs {
     pub shared: Arc<Shared>,
-    keys: mpsc::Sender<(ChunkKey, Instant)>,
+    pub keys: mpsc::Sender<(ChunkKey, Instant)>,
     results: mpsc::Sender<Put>,
-    jobs: Arc<JobRunner>,
+    pub jobs: Arc<JobRunner>,
 }
 
 pub(crate) struct Stages {
@@ -84,7 +83,7 @@ pub(crate) fn start(
     let (isolated, isolated_queue) = mpsc::channel(ISOLATED_QUEUED_MAX);
     let (results, result_queue) = mpsc::channel(write::RESULTS_QUEUED_MAX);
     let queues = (keys.downgrade(), tasks.downgrade());
-    let waiting = move || length_of(&queues.0) + length_of(&queues.1);
+    let waiting = Box::new(move || length_of(&queues.0) + length_of(&queues.1));
     let jobs = Arc::new(JobRunner::new(shared.clone(), config.workers.get(), waiting));
 
     let (mut cheap, task_queue) = (JoinSet::new(), Arc::new(Mutex::new(task_queue)));
@@ -102,17 +101,9 @@ pub(crate) fn start(
 }
 
 impl Inputs {
-    pub fn filler(&self, name: String) -> Filler {
-        Filler::new(self.shared.clone(), self.jobs.clone(), name)
-    }
-
-    pub fn follower(&self, url: String, start: Cursor) -> Follower {
-        Follower { shared: self.shared.clone(), keys: self.keys.clone(), url, start }
-    }
-
     pub fn into_routes(self) -> Routes {
-        let Self { shared, keys, results, jobs } = self;
-        let routes = hook::routes(shared.clone(), keys, results).merge(jobs::routes(jobs.clone()));
+        let (shared, jobs) = (self.shared.clone(), self.jobs.clone());
+        let routes = hook::routes(self).merge(jobs::routes(jobs.clone()));
         let status = move || shared.report((jobs.live_waiting)());
         routes.merge(metrics::routes(Role::Read, status, crate::metrics::report))
     }

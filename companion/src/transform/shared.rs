@@ -21,10 +21,10 @@ use epochring_substreams::{
 use super::command_watch::CommandWatch;
 use super::cost::Cost;
 use super::stats::SubstreamState;
-use crate::config::CompanionConfig;
+use crate::config::{CompanionConfig, LimitSettings};
 
-/// A new version applies from the second it was added in, whose seal is at least 200 ms away.
-/// So a copy of the registry this young knows every version that a fresh chunk needs.
+/// A new version applies from the second in which it was added, and that second's chunks come at
+/// least 200 ms later. So a copy of the registry this young has every version that a chunk needs.
 const REGISTRY_AGE_MAX: Duration = Duration::from_millis(100);
 
 /// A chunk whose checksum has been verified.
@@ -37,10 +37,9 @@ pub(crate) struct Shared {
     pub store: Arc<dyn Store>,
     pub modules: Modules,
     pub status: Mutex<CompanionStatus>,
-    defaults: Limits,
-    pub ceiling: Limits,
+    pub limits: LimitSettings,
     launch: Launch,
-    /// The registry, and when it was last read.
+    /// A copy of the registry, when it was last read, and the commands' files as they were then.
     registry: tokio::sync::Mutex<(Registry, Option<Instant>, CommandWatch)>,
     substreams: Mutex<Vec<Arc<History>>>,
     states: Mutex<BTreeMap<String, SubstreamState>>,
@@ -49,23 +48,9 @@ pub(crate) struct Shared {
 
 impl Shared {
     pub fn new(config: &CompanionConfig, store: Arc<dyn Store>, launch: Launch) -> Self {
-        let (defaults, ceiling) = config.limits();
-        let registry =
-            (Registry::default(), None, CommandWatch::new(launch.commands.clone())).into();
-        let (status, substreams, states, warnings) = Default::default();
-        let modules = Modules::new(store.clone());
-        Self {
-            store,
-            modules,
-            status,
-            defaults,
-            ceiling,
-            launch,
-            registry,
-            substreams,
-            states,
-            warnings,
-        }
+        let (limits, modules) = (config.limits(), Modules::new(store.clone()));
+        let (status, registry, substreams, states, warnings) = Default::default();
+        Self { store, modules, status, limits, launch, registry, substreams, states, warnings }
     }
 
     pub fn start_worker(&self, priority: Priority) -> Result<Worker, WorkerError> {
@@ -73,7 +58,7 @@ impl Shared {
     }
 
     pub fn limits_of(&self, definition: &Definition) -> Limits {
-        definition.limits.or(self.defaults).at_most(self.ceiling)
+        definition.limits.or(self.limits.defaults).at_most(self.limits.ceiling)
     }
 
     /// After a failure the last copy is used. That is safe: consumers ignore an outdated result.
@@ -91,7 +76,8 @@ impl Shared {
         }
         *read_at = Some(Instant::now());
         let has_changed = registry.refresh(&*self.store).await?;
-        let has_added = commands.check(registry, &*self.store).await.unwrap_or_else(|error| {
+        let checked = commands.check(self.launch.commands.as_deref(), registry, &*self.store).await;
+        let has_added = checked.unwrap_or_else(|error| {
             self.warn(format_args!("cannot add a version for a command that has changed: {error}"));
             true
         });
@@ -106,7 +92,7 @@ impl Shared {
         let mut before = std::mem::take(&mut *states);
         for history in &substreams {
             let (first, latest) = (history.versions()[0].id, history.latest().id);
-            // One that was removed and added again inherits nothing.
+            // A substream that was removed and added again starts with fresh counters.
             let state = before.remove(history.name()).filter(|it| it.version >= Some(first));
             let mut state = state.unwrap_or_default();
             if state.version.replace(latest) != Some(latest) {
@@ -185,7 +171,7 @@ impl Shared {
             match outcome {
                 _ if state.version != Some(version) => {}
                 Outcome::Done(_) => state.cost.finished(usage, Instant::now()),
-                // A pause would hide that these are to be filled in.
+                // This is no fault of the program. A "paused" marker would never be filled in.
                 Outcome::Shed(Shed { reason: ShedReason::Absent, .. }) => {}
                 Outcome::Shed(_) => state.cost.failed(Instant::now()),
             }
@@ -243,18 +229,18 @@ impl Shared {
         let report =
             |(name, it): (&String, &SubstreamState)| (name.clone(), it.report(second, now));
         let substreams = BTreeMap::from_iter(lock(&self.states).iter().map(report));
-        let chunks_waiting = waiting + substreams.values().map(|stats| stats.waiting).sum::<u64>();
-        let (defaults, ceiling) = (Some(self.defaults), Some(self.ceiling));
-        let runs_commands = self.launch.commands.is_some();
         let folder = self.launch.commands.as_deref();
         let commands = folder.map(|it| block_in_place(|| CommandFile::digests_in(it)));
-        let results_missing = substreams.values().map(|stats| stats.missing).sum();
-        let counts = CompanionStatus {
+        CompanionStatus {
+            chunks_waiting: waiting + substreams.values().map(|stats| stats.waiting).sum::<u64>(),
+            results_missing: substreams.values().map(|stats| stats.missing).sum(),
+            substreams,
+            defaults: Some(self.limits.defaults),
+            ceiling: Some(self.limits.ceiling),
+            runs_commands: folder.is_some(),
             commands: commands.unwrap_or_default(),
-            results_missing,
             ..lock(&self.status).clone()
-        };
-        CompanionStatus { chunks_waiting, substreams, defaults, ceiling, runs_commands, ..counts }
+        }
     }
 }
 

@@ -32,22 +32,18 @@ pub(crate) async fn run(shared: Arc<Shared>, mut queue: mpsc::Receiver<Put>) {
             () = sleep_until(next_write) => {}
         }
         next_write = Instant::now() + WRITE_INTERVAL;
-        let is_stored = store(&shared, &results).await;
-        let mut status = lock(&shared.status);
-        let counter =
-            if is_stored { &mut status.results_stored } else { &mut status.results_unstored };
-        *counter += results.len() as u64;
+        store(&shared, &results).await;
         results.clear();
     }
 }
 
-async fn store(shared: &Shared, results: &[Put]) -> bool {
+async fn store(shared: &Shared, results: &[Put]) {
     for pause in ATTEMPTS {
         sleep(pause).await;
         match shared.store.put_many(results.to_vec()).await {
-            Ok(()) => return true,
+            Ok(()) => return lock(&shared.status).results_stored += results.len() as u64,
             Err(error) => shared.warn(format_args!("cannot store results: {error}")),
         }
     }
-    false
+    lock(&shared.status).results_unstored += results.len() as u64;
 }

@@ -16,6 +16,7 @@ use std::convert::Infallible;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use anyhow::ensure;
 use epochring_blob::{ChunkKey, bucket, envelope};
 use epochring_consumer_lib::{Client, Cursor, Error, Follower, Selection};
 use epochring_runtime::clock::{self, Instant, sleep, timeout};
@@ -34,7 +35,7 @@ use crate::transform::shared::Shared;
 const KEY: &str = "holes";
 const FORMAT: u64 = 1;
 
-/// A result has this long to be stored as usual. The record is read and written as often.
+/// A result counts as missing this long after its commit. The record is read and written as often.
 const PERIOD: Duration = Duration::from_secs(10);
 const TAKEOVER_AFTER: Duration = Duration::from_secs(25);
 const FILL_POLL: Duration = Duration::from_secs(1);
@@ -43,21 +44,6 @@ const FILL_POLL: Duration = Duration::from_secs(1);
 const FIRST_CHECK_SECONDS: u64 = 86_400;
 
 const KEYS_PER_CHECK_MAX: usize = 4096;
-
-/// How long the stored record has gone unchanged, by our own clock, since the store's may differ.
-struct Silence {
-    written: Option<Duration>,
-    since: Instant,
-}
-
-impl Silence {
-    fn observe(&mut self, written: Option<Duration>, now: Instant) -> Duration {
-        if written != self.written {
-            *self = Self { written, since: now };
-        }
-        now - self.since
-    }
-}
 
 pub(crate) struct Filler {
     shared: Arc<Shared>,
@@ -96,19 +82,21 @@ impl Filler {
     }
 
     async fn await_leadership(&self) -> anyhow::Result<Record> {
-        let mut silence = Silence { written: None, since: Instant::now() };
+        // The store's clock may differ from ours, so the time since the last write is by our own.
+        let (mut last_written, mut changed) = (None, Instant::now());
         loop {
             self.shared.refresh(Duration::ZERO).await?;
             let oldest = self.shared.substreams().iter().map(|it| it.versions()[0].from).min();
             if let Some(oldest) = oldest {
                 let (written, stored) = self.read().await?;
-                let is_abandoned = silence.observe(written, Instant::now()) > TAKEOVER_AFTER;
-                let is_free = |it: &Record| it.leader == self.name || is_abandoned;
-                if stored.as_ref().is_none_or(is_free) {
+                if written != last_written {
+                    (last_written, changed) = (written, Instant::now());
+                }
+                let is_abandoned = changed.elapsed() > TAKEOVER_AFTER;
+                if stored.as_ref().is_none_or(|it| it.leader == self.name || is_abandoned) {
                     let first = oldest.max(clock::second().saturating_sub(FIRST_CHECK_SECONDS));
-                    let stored = stored.map(|it| (it.cursor, it.missing));
-                    let (cursor, missing) =
-                        stored.unwrap_or((Cursor::at(first), Default::default()));
+                    let fresh = (Cursor::at(first), Default::default());
+                    let (cursor, missing) = stored.map_or(fresh, |it| (it.cursor, it.missing));
                     let cursor = if cursor.second() < oldest { Cursor::at(oldest) } else { cursor };
                     return Ok(Record { leader: self.name.clone(), cursor, missing });
                 }
@@ -164,10 +152,8 @@ impl Filler {
             let mut found = Vec::new();
             for history in self.shared.substreams() {
                 // Chunks from before the substream existed are left to a backfill.
-                let since =
-                    committed.iter().filter(|(second, _)| *second >= history.versions()[0].from);
-                let missing =
-                    self.missing_among(&history, since.map(|(_, key)| key).collect()).await?;
+                let since = committed.iter().filter(|it| it.0 >= history.versions()[0].from);
+                let missing = self.missing_among(&history, since.map(|it| &it.1).collect()).await?;
                 found.extend((!missing.is_empty()).then_some((history, missing)));
             }
             self.update(record, |record| {
@@ -243,19 +229,16 @@ impl Filler {
         };
         let mut pages = self.chunks.range(range.from..range.until).chunks(CHUNKS_PER_JOB_MAX);
         while let Some(page) = pages.next().await {
-            // Readers are told of the gaps themselves.
+            // Gaps are skipped here, since each consumer finds them by itself.
             let readable = page.into_iter().filter(|key| !matches!(key, Err(Error::Gap(_))));
             let keys = readable.map(|batch| batch.map(|it| it.chunk_key().clone()));
             let keys = keys.collect::<Result<Vec<_>, _>>()?;
             let Some(history) = self.shared.substream(name) else { break };
             let mut chunks = self.missing_among(&history, keys.iter().collect()).await?;
             while !chunks.is_empty() {
-                anyhow::ensure!(
-                    self.shared.pause_of(name, Instant::now()).is_none(),
-                    "it is paused"
-                );
-                let (_worker, work) =
-                    (self.worker.lock().await, Work::Backfill(name.into(), history.latest().id));
+                ensure!(self.shared.pause_of(name, Instant::now()).is_none(), "it is paused");
+                let _worker = self.worker.lock().await;
+                let work = Work::Backfill(name.into(), history.latest().id);
                 let answers = self.jobs.answer(Job { work, chunks: chunks.clone() }).await?;
                 let shed = chunks.iter().zip(&answers).filter_map(|(key, answer)| match answer {
                     Answer::Shed(cause) => Some((key, cause)),
@@ -263,9 +246,7 @@ impl Filler {
                 });
                 let (shed, causes): (Vec<_>, Vec<_>) = shed.unzip();
                 // A result stays missing if, say, this companion lacks a command's file.
-                if !self.missing_among(&history, shed).await?.is_empty() {
-                    anyhow::bail!("{}", causes[0]);
-                }
+                ensure!(self.missing_among(&history, shed).await?.is_empty(), "{}", causes[0]);
                 let done = chunks.drain(..answers.len()).count();
                 range.results = range.results.saturating_sub(done as u64).max(1);
                 note(Some(range));

@@ -42,9 +42,9 @@ impl MissingRanges {
         let is_full = self.waiting.len() >= RANGES_MAX;
         let nearest = self.waiting.iter_mut().min_by_key(|range| distance(range));
         match nearest.filter(|range| is_full || distance(range) <= DISTANCE_SECONDS_MAX) {
-            Some(Range { from, until, results }) => {
-                (*from, *until, *results) =
-                    (epoch.min(*from), (epoch + 1).max(*until), *results + 1);
+            Some(range) => {
+                (range.from, range.until) = (range.from.min(epoch), range.until.max(epoch + 1));
+                range.results += 1;
             }
             None => self.waiting.push(Range { from: epoch, until: epoch + 1, results: 1 }),
         }
