@@ -22,7 +22,7 @@ use serde::de::DeserializeOwned;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 
-/// Covers a vote in which some nodes hang.
+/// Long enough for a change to the ring to be agreed while some nodes hang.
 const ORDER_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A process's status, or why there is none.
@@ -35,10 +35,7 @@ pub enum Health<T> {
 
 impl<T> Health<T> {
     pub fn up(&self) -> Option<&T> {
-        match self {
-            Self::Up(status) => Some(status),
-            Self::Down { .. } => None,
-        }
+        if let Self::Up(status) = self { Some(status) } else { None }
     }
 }
 
@@ -115,7 +112,7 @@ impl ClusterClient {
         Ok(Health::Down { error })
     }
 
-    /// The first of the addresses that a member answers at, and the ring as that one has it.
+    /// The first address at which a member answers, and that member's view of the ring.
     async fn ring(&self, cluster: &str) -> Result<(String, RingStatus), StoreError> {
         let (mut silent, mut outside) = (Vec::new(), None);
         for url in epochring_store::parse_cluster(cluster)? {
@@ -173,8 +170,8 @@ impl ClusterClient {
 
     /// The companions of a ring's members, or those that follow another store.
     pub async fn companions(&self, cluster: &str) -> Result<Vec<CompanionReport>, StoreError> {
-        if let Some(report) = self.followed_store(cluster, &epochring_store::open(cluster)?).await?
-        {
+        let store = epochring_store::open(cluster)?;
+        if let Some(report) = self.followed_store(cluster, &store).await? {
             return Ok(report.companions);
         }
         let (ring, nodes) = self.nodes(cluster).await?;
@@ -201,11 +198,8 @@ impl ClusterClient {
             Health::Up(NodeStatus { name, ring: Some(its), .. })
                 if its.cluster != cluster || name != member.name =>
             {
-                Health::Down {
-                    error: format!(
-                        "the {name} at its address belongs to another cluster, or is another member"
-                    ),
-                }
+                let why = "belongs to another cluster, or is another member";
+                Health::Down { error: format!("the {name} at its address {why}") }
             }
             node => node,
         };

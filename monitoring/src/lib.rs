@@ -7,21 +7,20 @@
 //!
 //! The first three are `jobs`. Their definitions and progress are in the store, so any process can
 //! list or change them through a [`Catalog`]. One console at a time runs them, through a [`Runner`].
+//! Imports run one way: `jobs`, `graph`, `alert`, `sink` and `runner` each use only earlier ones.
 
 pub mod alert;
 pub mod cluster;
-mod error;
 pub mod graph;
 pub mod health;
 mod jobs;
 pub mod json;
+mod runner;
 pub mod sink;
 
-pub use error::Error;
-pub use jobs::catalog::{Added, Catalog, Entry, Kind, Listed};
-pub use jobs::live_graphs::Scrape;
-pub use jobs::runner::Runner;
-pub use jobs::source::Source;
+pub use graph::live::Scrape;
+pub use jobs::{Added, Catalog, Entry, Error, Kind, Listed, Source};
+pub use runner::Runner;
 
 #[cfg(test)]
 mod tests;

@@ -14,7 +14,7 @@ use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
 use crate::graph::{Aggregate, Graph};
-use crate::jobs::runner::LEASE_TIMING;
+use crate::runner::LEASE_TIMING;
 use crate::{Catalog, Runner};
 
 /// The start of a minute.

@@ -11,7 +11,7 @@ const BLOCK_POINTS: usize = 12;
 const WINDOW_BLOCKS: usize = 336;
 const LEVEL_POINTS: usize = 2 * BLOCK_POINTS;
 
-/// It remembers this long, or as long as the largest blocks allow. A week must fit twice.
+/// The detector remembers two weekly cycles, or as much of that as the largest blocks allow.
 const WINDOW_SECONDS: u64 = 14 * 86_400;
 const BLOCK_POINTS_MAX: usize = 8 * BLOCK_POINTS;
 
@@ -33,7 +33,7 @@ const MARGIN_MIN: f64 = 1.3;
 /// Less than this part of the window's range is never an anomaly, nor is a count of a few more.
 const RANGE_SHARE_MIN: f64 = 0.1;
 const COUNT_MIN: f64 = 3.0;
-/// For the level, it is a part of the way to the extreme on that side: spikes say nothing of a fall.
+/// A shift of level must go this part of the way to the most extreme value in the same direction.
 const LEVEL_SHARE_MIN: f64 = 0.25;
 
 /// A short run of points.
@@ -59,12 +59,13 @@ fn signals(newest_first: &[f64]) -> [f64; SIGNALS / 2] {
 pub(super) struct Detector {
     /// Newest first.
     recent: Vec<f64>,
-    /// The peak of each signal in each.
+    /// The peak of each signal in each block.
     blocks: VecDeque<[f64; SIGNALS]>,
     peaks: [f64; SIGNALS],
     /// Doubles while the window is too short.
     block_points: usize,
     points: usize,
+    /// Every value so far was a whole number, as counts are.
     is_whole: bool,
     bounds: [f64; SIGNALS],
 }
@@ -73,15 +74,8 @@ impl Default for Detector {
     fn default() -> Self {
         let (recent, blocks) = Default::default();
         let (peaks, bounds) = ([f64::MIN; SIGNALS], [f64::INFINITY; SIGNALS]);
-        Self {
-            recent,
-            blocks,
-            peaks,
-            block_points: BLOCK_POINTS,
-            points: 0,
-            is_whole: true,
-            bounds,
-        }
+        let (block_points, points) = (BLOCK_POINTS, 0);
+        Self { recent, blocks, peaks, block_points, points, is_whole: true, bounds }
     }
 }
 
@@ -148,9 +142,8 @@ impl Detector {
 
 /// How far from the centre an ordinary value may be, given the largest so far in falling order.
 fn reach(tail: &[f64], centre: f64) -> f64 {
-    let distances = Vec::from_iter(
-        tail[..=TAIL_BLOCKS].iter().map(|peak| (peak - centre).max(f64::MIN_POSITIVE)),
-    );
+    let distance = |peak: &f64| (peak - centre).max(f64::MIN_POSITIVE);
+    let distances = Vec::from_iter(tail[..=TAIL_BLOCKS].iter().map(distance));
     let spacing = |count: usize| {
         let excess = distances[1..count].iter().map(|it| it.ln() - distances[count].ln());
         excess.sum::<f64>() / (count - 1) as f64

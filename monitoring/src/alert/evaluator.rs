@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 use super::series::{Change, SeriesState};
 use super::{Alert, Condition};
 use crate::graph::arrivals::{Arrivals, GRACE_SECONDS};
+use crate::graph::live::GraphProgress;
 use crate::graph::{Aggregate, Point, Series};
-use crate::jobs::live_graphs::GraphProgress;
 
 /// How far a series goes back at most, as when a relocator returns with what it had spooled.
 const REWIND_SECONDS_MAX: u64 = 3600;
@@ -45,12 +45,12 @@ impl Evaluator {
         self.slot_of(until.saturating_sub(GRACE_SECONDS))
     }
 
-    /// The first slot whose events arrive after the alert was defined, and that the graph has whole.
+    /// The first slot whose events arrive after the alert was defined, and that the graph has in full.
     pub fn first_slot(&self, live: &GraphProgress, series: &Series) -> u64 {
         let (now, arrivals) = (live.status.complete_until, arrivals_of(live, series));
         let delay = arrivals.map_or(0, |it| match self.alert.condition {
             Condition::Above(_) => it.usual_delay(now),
-            // With a margin, the time before a stream began would pass for a silence.
+            // No margin is added, or the time before a stream began would look like a silence.
             _ => it.lateness(now).saturating_sub(GRACE_SECONDS),
         });
         let whole =
@@ -130,9 +130,9 @@ impl Evaluator {
         self.track_new(live, self.searched_until, point);
         for (series, state) in self.states.iter_mut().filter(|(_, state)| time < state.next) {
             let totals = point.series.get(series).cloned().unwrap_or_default();
-            let learn =
-                |&value: &f64| _ = state.detector.evaluate(value, self.alert.every_seconds, false);
-            live.graph.definition.agg.of(&totals).inspect(learn);
+            if let Some(value) = live.graph.definition.agg.of(&totals) {
+                state.detector.evaluate(value, self.alert.every_seconds, false);
+            }
         }
     }
 
@@ -152,7 +152,7 @@ impl Evaluator {
             point.iter().for_each(|point| self.track_new(live, time, point));
             self.searched_until = time + every;
         }
-        // More events cannot make these values smaller, so what a large one decides need not wait.
+        // Late events cannot make these values smaller, so a large one can fire or resolve at once.
         let grows = graph.agg.is_total() || graph.agg == Aggregate::Max;
         let (fires_early, resolves_early) = match self.alert.condition {
             Condition::Above(_) => (grows, false),
@@ -160,7 +160,7 @@ impl Evaluator {
             Condition::NoData => (false, true),
             Condition::Anomaly => (false, false),
         };
-        // A delay that took a series back to before the alert may have turned out to be none.
+        // A series may have started before the alert to allow for a delay that has since gone.
         if !matches!(self.alert.condition, Condition::Above(_)) {
             let firsts = Vec::from_iter(self.states.keys().map(|it| self.first_slot(live, it)));
             for (state, first) in self.states.values_mut().zip(firsts) {
@@ -169,35 +169,28 @@ impl Evaluator {
                 }
             }
         }
-        let (alert, mut changes) = (&self.alert, Vec::new());
+        let (alert, now, mut changes) = (&self.alert, live.status.complete_until, Vec::new());
         self.states.retain(|series, state| {
-            let delay =
-                arrivals_of(live, series).map_or(0, |it| it.delay(live.status.complete_until));
-            let until =
-                live.status.complete_until.saturating_sub(GRACE_SECONDS + delay).min(due_until);
+            let delay = arrivals_of(live, series).map_or(0, |it| it.delay(now));
+            let until = now.saturating_sub(GRACE_SECONDS + delay).min(due_until);
             let evaluate = |state: &mut SeriesState, time, point: &Option<Point>| {
                 state.next = time + every;
                 state.evaluate(alert, graph, series, time, point.as_ref()?)
             };
-            for (&time, point) in
-                slots.range(state.next..).take_while(|(time, _)| **time + every <= until)
-            {
+            for (&time, point) in slots.range(state.next..).take_while(|it| it.0 + every <= until) {
                 changes.extend(evaluate(state, time, point));
             }
-            let need_not_wait =
-                if state.firing_since.is_none() { fires_early } else { resolves_early };
-            if need_not_wait {
-                let mut ahead = state.without_detector();
-                if let Some(change) =
-                    slots.range(state.next..).find_map(|(&time, it)| evaluate(&mut ahead, time, it))
-                {
+            let is_firing = state.firing_since.is_some();
+            if (is_firing && resolves_early) || (!is_firing && fires_early) {
+                let (mut ahead, mut rest) = (state.without_detector(), slots.range(state.next..));
+                if let Some(change) = rest.find_map(|(&time, it)| evaluate(&mut ahead, time, it)) {
                     *state = ahead;
                     changes.push(change);
                 }
             }
             let is_at_rest = state.firing_since.is_none() && state.differs_since.is_none();
             let is_needed = match alert.condition {
-                // Its last change is remembered, so that going back does not repeat that.
+                // The state keeps the series' last change, so that a rewind does not repeat it.
                 Condition::Above(_) => {
                     state.next < due_until || state.changed_before + REWIND_SECONDS_MAX > state.next
                 }

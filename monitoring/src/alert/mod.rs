@@ -17,6 +17,7 @@ use std::time::Duration;
 use epochring_blob::FormatError;
 use epochring_protocol::time;
 use epochring_runtime::clock;
+use epochring_substreams::Registry;
 use serde::{Deserialize, Serialize};
 
 pub use self::anomaly::LEARNING_POINTS;
@@ -24,10 +25,8 @@ pub use self::notice::Notice;
 pub(crate) use self::outage::Outage;
 pub use self::progress::{AlertStatus, Firing, Verdict};
 pub use self::series::Change;
-use crate::error::require;
 use crate::graph::{Aggregate, Graph, points};
-use crate::jobs::{catalog, endpoint};
-use crate::{Added, Catalog, Entry, Error, Kind};
+use crate::jobs::{Added, Catalog, Entry, Error, Kind, catalog, endpoint, require};
 
 const HOLD_SECONDS_MAX: u64 = 366 * 86_400;
 
@@ -70,7 +69,7 @@ pub struct Alert {
     #[serde(default, rename = "strict")]
     pub is_strict: bool,
     pub webhook: Option<String>,
-    /// A removed alert stays, unlisted, until its webhook has been told that all is resolved.
+    /// A removed alert stays, unlisted, until its webhook is told that its series are resolved.
     #[serde(default, rename = "removed", skip_serializing_if = "std::ops::Not::not")]
     pub is_removed: bool,
 }
@@ -80,16 +79,8 @@ impl Alert {
     pub fn new(graph: String, condition: Condition, hold: Option<u64>, every: Option<u64>) -> Self {
         let hold_seconds = hold.unwrap_or(if condition == Condition::NoData { 60 } else { 0 });
         let every_seconds = every.unwrap_or(if condition == Condition::Anomaly { 60 } else { 1 });
-        let is_strict = every == Some(1);
-        Self {
-            graph,
-            condition,
-            hold_seconds,
-            every_seconds,
-            is_strict,
-            webhook: None,
-            is_removed: false,
-        }
+        let (is_strict, webhook, is_removed) = (every == Some(1), None, false);
+        Self { graph, condition, hold_seconds, every_seconds, is_strict, webhook, is_removed }
     }
 
     /// Whether it evaluates the average over the hold time, rather than each slot.
@@ -160,29 +151,28 @@ impl Catalog {
         alert.check()?;
         points::check_every(alert.every_seconds)?;
         alert.webhook.iter().try_for_each(|url| endpoint::parse(url).map(drop))?;
-        let before = self.check_new_name::<Alert>(name).await?;
+        let before = self.check_name::<Alert>(name).await?;
         self.entry::<Graph>(&alert.graph).await?;
         let listed = before.as_ref().filter(|it| it.definition.is_listed());
-        // Whoever may change an alert need not be allowed to read its URL, so that stays where it is.
+        // The caller may lack the role to read the webhook's URL, so a kept one is not rewritten.
         let keeps_webhook = alert.webhook.is_none() && !drops_webhook;
         if keeps_webhook {
             alert.webhook = listed.and_then(|it| it.definition.webhook.clone());
         }
-        match listed {
-            Some(listed) if keeps_webhook && listed.definition == alert => {
-                return Ok(Added::Unchanged);
-            }
-            Some(listed) if !keeps_webhook && self.has_definition(listed, &alert).await? => {
-                return Ok(Added::Unchanged);
-            }
-            _ => {}
+        let is_unchanged = match listed {
+            Some(listed) if keeps_webhook => listed.definition == alert,
+            Some(listed) => self.is_same(listed, &alert).await?,
+            None => false,
+        };
+        if is_unchanged {
+            return Ok(Added::Unchanged);
         }
         let now = self.store.now().await?;
         let mut entry = Entry::new(name, alert, Some(now.as_secs()), now);
         before.iter().for_each(|before| entry.id.clone_from(&before.id));
         let define = async || match keeps_webhook {
             true => self.put_entry(&entry).await,
-            false => self.define(&entry, listed).await.map(drop),
+            false => self.define(&entry).await,
         };
         define().await?;
         // The console may be deleting the removed one at this very moment.
@@ -204,13 +194,22 @@ impl Catalog {
         }
     }
 
+    /// Removes a graph that no alert watches.
+    pub async fn remove_graph(&self, name: &str) -> Result<(), Error> {
+        for (alert, entry) in self.entries::<Alert>().await? {
+            let watches =
+                entry.is_ok_and(|it| it.definition.graph == name && it.definition.is_listed());
+            require(!watches, format!("the alert {alert} watches {name}; remove it first"))?;
+        }
+        self.remove_program(&mut Registry::read(&*self.store).await?, name).await?;
+        self.undefine::<Graph>(name).await
+    }
+
     /// Deletes a removed alert, unless its name has been given to another.
     async fn finish_removal(&self, removed: &Entry<Alert>) -> Result<(), Error> {
         let entries = self.entries::<Alert>().await?;
         let is_it = |it: &Entry<Alert>| it.id == removed.id && it.definition.is_removed;
-        match entries.iter().any(|(_, entry)| entry.as_ref().is_ok_and(is_it)) {
-            true => self.delete_entry::<Alert>(&removed.name).await,
-            false => Ok(()),
-        }
+        let is_there = entries.iter().any(|(_, entry)| entry.as_ref().is_ok_and(is_it));
+        if is_there { self.delete::<Alert>(&removed.name).await } else { Ok(()) }
     }
 }

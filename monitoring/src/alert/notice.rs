@@ -6,8 +6,7 @@ use serde_json::json;
 
 use super::{Alert, Change};
 use crate::graph::{Series, show_value};
-use crate::jobs::endpoint::{self, Endpoint};
-use crate::{Entry, Error};
+use crate::jobs::{Endpoint, Entry, Error, stable_id};
 
 /// A change, as the webhook gets it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -26,39 +25,29 @@ pub struct Notice {
 }
 
 impl Notice {
-    /// `cause` says why it resolves, if that is not by its value.
-    pub(super) fn of(
-        alert: &Entry<Alert>,
-        graph: &str,
-        change: Change,
-        cause: Option<&str>,
-    ) -> Self {
+    /// `why` is the reason that a series resolves, if that is not its value.
+    pub(super) fn of(alert: &Entry<Alert>, graph: &str, change: Change, why: Option<&str>) -> Self {
         let Change { series, fires, time, value, .. } = &change;
-        let id = endpoint::stable_id(&format!("{} {} {fires} {time}", alert.id, json!(series)));
+        let id = stable_id(&format!("{} {} {fires} {time}", alert.id, json!(series)));
         let subject =
             if *series == Series::ALL { graph.into() } else { format!("{graph} ({series})") };
         let value = value.map(|value| format!(" is {}", rounded(value))).unwrap_or_default();
-        let text = match (fires, cause) {
+        let text = match (fires, why) {
             (true, _) => format!("{} fires: {subject}{value}; {}", alert.name, alert.definition),
             (false, None) => format!("{} is resolved: {subject}{value}", alert.name),
-            (false, Some(cause)) => format!("{} is resolved: {subject}, since {cause}", alert.name),
+            (false, Some(why)) => format!("{} is resolved: {subject}, since {why}", alert.name),
         };
         Self { id, text, change, graph: Some(graph.into()), stuck: false }
     }
 
     /// Says that an alert has been stuck from the second `since`, or with no cause, that this is over.
-    pub(super) fn of_being_stuck(
-        alert: &Entry<Alert>,
-        cause: Option<&str>,
-        since: u64,
-        time: u64,
-    ) -> Self {
+    pub(super) fn stuck(alert: &Entry<Alert>, cause: Option<&str>, since: u64, time: u64) -> Self {
         let (name, fires) = (&alert.name, cause.is_some());
         let text = match cause {
             Some(cause) => format!("{name} is stuck, and judges nothing: {cause}"),
             None => format!("{name} is no longer stuck"),
         };
-        let id = endpoint::stable_id(&format!("{} stuck {fires} {since}", alert.id));
+        let id = stable_id(&format!("{} stuck {fires} {since}", alert.id));
         let change = Change { series: Series::ALL, fires, time, since, value: None };
         Self { id, text, change, graph: None, stuck: true }
     }

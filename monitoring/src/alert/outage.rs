@@ -6,8 +6,7 @@ use epochring_runtime::clock;
 use futures_util::future::join_all;
 
 use super::{Alert, Notice, STUCK_NOTICE_SECONDS};
-use crate::Entry;
-use crate::jobs::endpoint::{self, Endpoint};
+use crate::jobs::{Endpoint, Entry};
 
 #[derive(Default)]
 pub(crate) struct Outage {
@@ -22,7 +21,7 @@ impl Outage {
         self.alerts.retain(|(.., notified)| notified.is_some());
         for alert in running {
             let url = alert.definition.webhook.as_deref();
-            let webhook = url.and_then(|url| Endpoint::new(endpoint::parse(url).ok()?).ok());
+            let webhook = url.and_then(|url| Endpoint::new(url).ok());
             let is_known = self.alerts.iter().any(|(known, ..)| known.id == alert.id);
             self.alerts.extend(webhook.filter(|_| !is_known).map(|webhook| (alert, webhook, None)));
         }
@@ -39,10 +38,8 @@ impl Outage {
         let due = self.since.filter(|since| now >= since + STUCK_NOTICE_SECONDS);
         let notify = async |(alert, webhook, notified): &mut (_, _, Option<u64>)| {
             let notice = match (*notified, due) {
-                (None, Some(since)) => Notice::of_being_stuck(alert, cause, since, now),
-                (Some(since), _) if cause.is_none() => {
-                    Notice::of_being_stuck(alert, None, since, now)
-                }
+                (None, Some(since)) => Notice::stuck(alert, cause, since, now),
+                (Some(since), _) if cause.is_none() => Notice::stuck(alert, None, since, now),
                 _ => return,
             };
             match notice.post(alert, webhook).await {

@@ -63,7 +63,8 @@ pub(super) struct Progress {
     #[serde(rename = "told")]
     pub notified: Option<String>,
     /// The fingerprint of the previous webhook, and the resolves still to be sent to it.
-    pub owed: (String, Queue),
+    #[serde(rename = "owed")]
+    pub former: (String, Queue),
     pub history: VecDeque<Notice>,
     pub dropped: u64,
     pub delay_seconds: u64,

@@ -37,9 +37,10 @@ pub(super) struct SeriesState {
     pub differs_since: Option<u64>,
     /// The last slot with events.
     pub seen: u64,
+    /// The next slot to evaluate.
     #[serde(default)]
     pub next: u64,
-    /// The slot after that of its last change, or zero.
+    /// The slot that follows its last change, or zero.
     #[serde(default)]
     pub changed_before: u64,
     /// The totals of that run, and for how long its latest slots have agreed with the state.
@@ -90,11 +91,10 @@ impl SeriesState {
         let mut value = graph.agg.of(totals).filter(|_| condition != Condition::NoData);
         let is_met = match condition {
             // Events that were counted under `Other` must not make a series look low.
-            Condition::Below(_) if graph.agg.is_total() => value
-                .map(|value| condition.is_met_by(value + point.missed(series, Ranking::of(graph)))),
-            Condition::Above(_) | Condition::Below(_) => {
-                value.map(|value| condition.is_met_by(value))
+            Condition::Below(_) if graph.agg.is_total() => {
+                value.map(|it| condition.is_met_by(it + point.missed(series, Ranking::of(graph))))
             }
+            Condition::Above(_) | Condition::Below(_) => value.map(|it| condition.is_met_by(it)),
             Condition::NoData => Some(point.series.is_empty()),
             Condition::Anomaly => {
                 value.map(|it| self.detector.evaluate(it, every, hold > every && !is_firing))
@@ -114,8 +114,8 @@ impl SeriesState {
             (self.differs_since, self.run) = (Some(time), Default::default());
         }
         let (start, mut holds) = (self.differs_since?, differs);
-        // One second of a rate is mostly noise. So a run goes on through such seconds while it is
-        // beyond the threshold as a whole, unless they last for all the time that is needed.
+        // One second of a rate is mostly noise. So seconds that agree with the firing state do not end
+        // a run while its average still disagrees, unless they go on for all of the `needed` time.
         if alert.is_averaged(graph.agg) {
             self.run.0.merge(totals);
             self.run.1 = if differs { 0 } else { self.run.1 + every };
@@ -144,18 +144,16 @@ impl Alert {
         let graph = Graph { agg: Aggregate::Mean, ..Graph::default() };
         let (mut state, mut changes) = (SeriesState::default(), Vec::new());
         for &(time, value) in values {
-            let next = state.next;
+            let (next, every) = (state.next, self.every_seconds);
             let mut evaluate = |time, point| {
                 changes.extend(state.evaluate(self, &graph, &Series::ALL, time, &point))
             };
             // Only three empty slots matter: the first, the last, and the end of the hold time.
-            if next > 0 && time >= next + self.every_seconds && self.condition != Condition::Anomaly
-            {
-                let last = time - self.every_seconds;
-                let held = (next + self.hold_seconds).saturating_sub(self.every_seconds);
-                [next, held.clamp(next, last), last]
-                    .into_iter()
-                    .for_each(|empty| evaluate(empty, Point::default()));
+            if next > 0 && time >= next + every && self.condition != Condition::Anomaly {
+                let (last, held) = (time - every, (next + self.hold_seconds).saturating_sub(every));
+                for empty in [next, held.clamp(next, last), last] {
+                    evaluate(empty, Point::default());
+                }
             }
             evaluate(time, Point::of([(Series::ALL, Totals::of(value))]));
         }
@@ -196,10 +194,8 @@ mod tests {
         let below = |agg, slots: &str| changes(&strict(Condition::Below(5.0), 2), agg, slots);
         assert_eq!(below(Aggregate::Sum, "9..99"), [(2, true), (4, false)]);
         assert_eq!(below(Aggregate::Max, "9..99"), []);
-        assert_eq!(
-            below(Aggregate::Max, &format!("1.1{}", ".".repeat(400))),
-            [(2, true), (302, false)]
-        );
+        let then_silent = format!("1.1{}", ".".repeat(400));
+        assert_eq!(below(Aggregate::Max, &then_silent), [(2, true), (302, false)]);
     }
 
     #[test]
@@ -220,10 +216,8 @@ mod tests {
         let clumps = format!("111{}", "0".repeat(12)).repeat(10);
         assert_eq!(rate(clumps), [(30, true)]);
         let any = Alert::new("g".into(), Condition::Above(0.0), Some(60), None);
-        assert_eq!(
-            changes(&any, Aggregate::Count, &format!("1{}", ".".repeat(39)).repeat(5)),
-            [(80, true)]
-        );
+        let rare = format!("1{}", ".".repeat(39)).repeat(5);
+        assert_eq!(changes(&any, Aggregate::Count, &rare), [(80, true)]);
         // A burst that is shorter than the time does not count, however high it is.
         assert_eq!(rate(format!("{}{}", "9".repeat(19), "0".repeat(50))), []);
         let none_at_all = alert(Condition::Below(1.0));

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 /// An event that is at most this late is on time. Events from an agent are always a little late.
 pub(crate) const GRACE_SECONDS: u64 = 2;
 
-/// Five minutes, and room for that to vary. What is later still is history, as from an import.
+/// Five minutes and a margin. Alerts ignore events that are later than this, such as an import's.
 pub(crate) const DELAY_SECONDS_MAX: u64 = 330;
 
 /// A delay counts for this long after it was last seen, which spans several flushes of a slow buffer.
@@ -31,6 +31,7 @@ struct Sample {
 }
 
 impl Sample {
+    /// Keeps the larger delay, or the newer one if this one is old.
     fn offer(&mut self, sample: Self) {
         if sample.seconds >= self.seconds || sample.at > self.at + MEMORY_SECONDS / 2 {
             *self = sample;
@@ -91,10 +92,8 @@ impl Arrivals {
             self.earlier.offer(std::mem::replace(&mut self.burst, Sample { at: now, seconds }));
         }
         self.burst.seconds = self.burst.seconds.max(seconds);
-        self.repeated.offer(Sample {
-            at: now,
-            seconds: seconds.min(self.earlier.within(MEMORY_SECONDS, now)),
-        });
+        let seconds = seconds.min(self.earlier.within(MEMORY_SECONDS, now));
+        self.repeated.offer(Sample { at: now, seconds });
     }
 
     /// How late its events usually are. A few stragglers do not count.
@@ -151,13 +150,8 @@ mod tests {
         assert_eq!(delay_after(on_time(), 100), 0);
         assert_eq!(delay_after([(0, 300)], 60), 315);
         assert_eq!(delay_after(on_time().chain([(100, 200)]), 110), 0);
-        assert_eq!(
-            delay_after(
-                (0..100).flat_map(|at| [(at, 1), (at, if at % 20 == 5 { 300 } else { 0 })]),
-                110
-            ),
-            0
-        );
+        let with_stragglers = |at| [(at, 1), (at, if at % 20 == 5 { 300 } else { 0 })];
+        assert_eq!(delay_after((0..100).flat_map(with_stragglers), 110), 0);
         assert_eq!(delay_after((0..500).map(|late| (0, late)), 10), 0);
         assert_eq!(delay_after([(0, 4000), (10, 4000)], 10), 0);
     }
@@ -179,9 +173,7 @@ mod tests {
             arrivals.add(now - late, now, 1);
             arrivals.are_too_late(now)
         };
-        assert_eq!(
-            [after(1000, 400), after(1005, 400), after(1060, 400), after(1061, 0)],
-            [false, false, true, false]
-        );
+        let answers = [after(1000, 400), after(1005, 400), after(1060, 400), after(1061, 0)];
+        assert_eq!(answers, [false, false, true, false]);
     }
 }

@@ -12,7 +12,6 @@ use epochring_substreams::Summary;
 use serde::{Deserialize, Serialize};
 
 use super::arrivals::{Arrivals, DELAY_SECONDS_MAX};
-use super::skips::Skips;
 use super::{Graph, Point, Ranking, Series};
 
 /// A series that has had no event for this long drops out of the top series.
@@ -29,7 +28,7 @@ pub(crate) type Fenced = BTreeMap<(u64, u64), Point>;
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct GraphStatus {
-    /// The points before this second hold all but late events. Zero until it has begun.
+    /// The points before this second are complete, except for late events. Zero until it has begun.
     pub complete_until: u64,
     pub events: u64,
     /// Events whose value was no number.
@@ -42,12 +41,12 @@ pub struct GraphStatus {
     pub last_problem: Option<String>,
     /// How many top series it has.
     pub series: u64,
-    /// The earliest and the latest second that it has had an event of.
+    /// The seconds of its earliest and its latest event.
     pub span: Option<(u64, u64)>,
-    /// The seconds, from and until, of what it could not read.
+    /// The ranges of seconds in which it could not read some events.
     #[serde(default)]
     pub unread: Vec<(u64, u64)>,
-    /// Events have come, but all of them or all of late were skipped or errors.
+    /// Events have come, but all of them, or all recent ones, were skipped or failed.
     #[serde(default)]
     pub takes_no_event: bool,
     /// The checkpoint's fenced points, which a reader of the points needs.
@@ -95,7 +94,7 @@ pub(super) struct Checkpoint {
     /// For the top series, the series of this step, and [`Series::ALL`].
     #[serde(default)]
     pub arrivals: BTreeMap<Series, Arrivals>,
-    /// The points that a write from before the last restart may yet overwrite, as they should be.
+    /// The correct values of the points that a write from before the last restart may yet overwrite.
     #[serde(default)]
     pub fenced: Arc<Fenced>,
     #[serde(default)]
@@ -109,22 +108,8 @@ impl Checkpoint {
     pub fn at(second: u64) -> Self {
         let (step, deltas, top_series, status, recent, arrivals, fenced, skips, earliest) =
             Default::default();
-        Self {
-            cursor: Cursor::at(second),
-            step,
-            deltas,
-            top_series,
-            status,
-            recent,
-            arrivals,
-            fenced,
-            skips,
-            earliest,
-        }
-    }
-
-    pub fn into_status(self) -> GraphStatus {
-        GraphStatus { fenced: self.fenced, ..self.status }
+        let cursor = Cursor::at(second);
+        Self { cursor, step, deltas, top_series, status, recent, arrivals, fenced, skips, earliest }
     }
 
     /// Adds the summary of one chunk of `epoch`, which was committed in the second `now`.
@@ -142,10 +127,8 @@ impl Checkpoint {
         let delta = self.deltas.entry(epoch).or_default();
         delta.merge(&chunk, Ranking::of(graph));
         let is_kept = |series: &Series| *series != Series::ALL && delta.series.contains_key(series);
-        let kept = chunk.series.iter().filter(|it| is_kept(it.0));
-        for (series, events) in
-            kept.map(|(series, totals)| (series, totals.count)).chain([(&Series::ALL, events)])
-        {
+        let kept = chunk.series.iter().filter(|it| is_kept(it.0)).map(|it| (it.0, it.1.count));
+        for (series, events) in kept.chain([(&Series::ALL, events)]) {
             let arrivals = self.arrivals.entry(series.clone());
             arrivals.or_insert_with(|| Arrivals::since(now)).add(epoch, now, events);
             if now <= epoch + DELAY_SECONDS_MAX {
@@ -169,13 +152,11 @@ impl Checkpoint {
         self.top_series.retain(|_, top| now < top.seen + SERIES_IDLE_SECONDS_MAX);
         let weight =
             |series: &Series| recent.series.get(series).map_or(0.0, |it| ranking.weight(it));
-        let incumbents = self.top_series.keys().filter(|series| **series != Series::Other);
-        let incumbents =
-            incumbents.map(|series| (series.clone(), weight(series) * DISPLACEMENT_FACTOR));
+        let named = self.top_series.keys().filter(|series| **series != Series::Other);
+        let current = named.map(|it| (it.clone(), weight(it) * DISPLACEMENT_FACTOR));
         let is_new = |it: &&Series| **it != Series::Other && !self.top_series.contains_key(it);
-        let new = total.series.keys().filter(is_new);
-        let mut contenders =
-            Vec::from_iter(incumbents.chain(new.map(|it| (it.clone(), weight(it)))));
+        let new = total.series.keys().filter(is_new).map(|it| (it.clone(), weight(it)));
+        let mut contenders = Vec::from_iter(current.chain(new));
         contenders.sort_by(|left, right| right.1.total_cmp(&left.1));
         for (rank, (series, _)) in contenders.into_iter().enumerate() {
             match rank < graph.series_max.into() {
@@ -211,6 +192,36 @@ impl Checkpoint {
     }
 }
 
+/// A run of skipped events is unusual once it is this many times as long as the average one,
+const USUAL_RUNS_MAX: u64 = 20;
+/// and has this many events, and began this long ago.
+const RUN_EVENTS_MIN: u64 = 3;
+const RUN_SECONDS_MIN: u64 = 30;
+
+/// Tells a graph that can no longer use its events from one that always skips some.
+#[derive(Debug, Default, Serialize, Deserialize)]
+struct Skips {
+    /// The totals of used and of skipped events, as they were when the last one was used.
+    before: (u64, u64),
+    /// The second in which the current run of skipped events began.
+    since: Option<u64>,
+}
+
+impl Skips {
+    /// Takes the graph's totals. An event on which its program failed counts as skipped.
+    fn are_abnormal(&mut self, used: u64, skipped: u64, now: u64) -> bool {
+        if used != self.before.0 {
+            *self = Self { before: (used, skipped), since: None };
+        }
+        let run @ 1.. = skipped.saturating_sub(self.before.1) else { return false };
+        let since = *self.since.get_or_insert(now);
+        used == 0
+            || run >= RUN_EVENTS_MIN
+                && run / USUAL_RUNS_MAX >= self.before.1 / used
+                && now >= since + RUN_SECONDS_MIN
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use epochring_substreams::Totals;
@@ -226,29 +237,38 @@ mod tests {
         };
         let graph = Graph { series_max: 2, ..Graph::default() };
         checkpoint.deltas.clear();
-        checkpoint.add(
-            second,
-            second,
-            Summary { series: counts.iter().map(totals).collect(), skipped: 0 },
-            &graph,
-        );
+        let summary = Summary { series: counts.iter().map(totals).collect(), skipped: 0 };
+        checkpoint.add(second, second, summary, &graph);
         checkpoint.update_top_series(second, &graph);
-        Vec::from_iter(
-            checkpoint.top_series.iter().map(|(series, it)| format!("{series}={}", it.events)),
-        )
-        .join(" ")
+        let top = checkpoint.top_series.iter().map(|(name, it)| format!("{name}={}", it.events));
+        Vec::from_iter(top).join(" ")
     }
 
     #[test]
     fn the_top_series_are_the_heaviest_and_drop_out_after_an_idle_day() {
         let checkpoint = &mut Checkpoint::at(0);
-        assert_eq!(
-            step(checkpoint, 10, &[("a", 1), ("b", 10), ("other", 8)]),
-            r#"b=10 "other"=8 other=1"#
-        );
+        let first = step(checkpoint, 10, &[("a", 1), ("b", 10), ("other", 8)]);
+        assert_eq!(first, r#"b=10 "other"=8 other=1"#);
         assert_eq!(step(checkpoint, 11, &[("a", 8)]), r#"b=10 "other"=8 other=9"#);
         assert_eq!(step(checkpoint, 12, &[("a", 8)]), "a=8 b=10 other=9");
         assert_eq!(step(checkpoint, 12 + SERIES_IDLE_SECONDS_MAX, &[("c", 1)]), "c=1");
         assert_eq!(checkpoint.status.events, 36);
+    }
+
+    /// With one event a second, the first second in which the skips count as abnormal.
+    fn first_alarm(is_usable: impl Fn(u64) -> bool) -> Option<u64> {
+        let (mut skips, mut used) = (Skips::default(), 0);
+        (0..10_000).find(|&second| {
+            used += u64::from(is_usable(second));
+            skips.are_abnormal(used, second + 1 - used, second)
+        })
+    }
+
+    #[test]
+    fn a_value_that_is_gone_is_told_from_one_that_is_rare() {
+        assert_eq!(first_alarm(|_| false), Some(0));
+        assert_eq!(first_alarm(|second| second < 100), Some(130));
+        assert_eq!(first_alarm(|second| second % 20 == 0), None);
+        assert_eq!(first_alarm(|second| second % 20 == 0 && second <= 1000), Some(1360));
     }
 }

@@ -15,12 +15,11 @@ use epochring_store::KeyRange;
 use epochring_substreams::{Input, Limits, Outcome, Run, Summary, WorkerError};
 
 use super::checkpoint::Checkpoint;
+use super::live::{GraphProgress, LateStep, LiveGraphs, Values};
 use super::points::{self, Found, Reader};
 use super::writer::Writer;
 use super::{Graph, GraphStatus};
-use crate::Error;
-use crate::jobs::live_graphs::{GraphProgress, LateStep, Values};
-use crate::jobs::task::{Task, Work};
+use crate::jobs::{Error, Task, Work};
 
 /// After this long without a commit, it asks the store whether any relocator still runs.
 const SILENCE_MAX: Duration = Duration::from_secs(5);
@@ -42,11 +41,13 @@ const GATHERED_SECONDS_MAX: usize = 1024;
 /// An alert that has missed more late steps than this evaluates all recent slots again.
 const LATE_STEPS_MAX: usize = 64;
 
+/// Prometheus gets each series' aggregate over so many seconds, which is read again this often.
 const VALUES_SECONDS: u64 = 60;
 const VALUES_PERIOD: Duration = Duration::from_secs(5);
 
 struct Merger<'a> {
     task: &'a mut Task<Graph>,
+    graphs: &'a LiveGraphs,
     checkpoint: Checkpoint,
     writer: Writer,
     /// For a graph on a substream, whose results are summarized here.
@@ -63,8 +64,8 @@ struct Merger<'a> {
     values: Option<(Instant, Values)>,
 }
 
-impl Work for Graph {
-    async fn run(task: &mut Task<Self>) -> Result<Infallible, Error> {
+impl Work<LiveGraphs> for Graph {
+    async fn run(task: &mut Task<Self>, graphs: &LiveGraphs) -> Result<Infallible, Error> {
         let ((writer, checkpoint), entry) = (Writer::open(task).await?, &task.entry);
         let mut source = entry.definition.source.clone();
         let summarizer = source.substream.is_some().then(|| {
@@ -73,8 +74,9 @@ impl Work for Graph {
         });
         source.substream.get_or_insert_with(|| Self::substream_of(&entry.name));
         let follower = source.select(&task.shared.client).follow(checkpoint.cursor.clone());
-        Merger {
+        let merger = Merger {
             task,
+            graphs,
             writer,
             summarizer,
             published_until: clock::second(),
@@ -85,9 +87,8 @@ impl Work for Graph {
             stepped: Instant::now(),
             values: None,
             checkpoint,
-        }
-        .follow(follower)
-        .await
+        };
+        merger.follow(follower).await
     }
 }
 
@@ -101,16 +102,15 @@ impl Merger<'_> {
                 let mut next = pin!(follower.next_streaming());
                 loop {
                     let is_idle = self.checkpoint.deltas.is_empty();
-                    match timeout(if is_idle { SILENCE_MAX } else { GATHERING_MAX }, &mut next)
-                        .await
-                    {
+                    let wait = if is_idle { SILENCE_MAX } else { GATHERING_MAX };
+                    match timeout(wait, &mut next).await {
                         Ok(next) => break next?,
                         Err(_) if is_idle => self.skip_idle_time(&cursor).await?,
                         Err(_) => self.advance(&cursor, cursor.second()).await?,
                     }
                 }
             };
-            self.take(second.second, batches).await?;
+            self.add_batches(second.second, batches).await?;
             if second.late || !second.waiting_for.is_empty() {
                 self.stalled_until = clock::second();
             } else if second.second >= self.stalled_until + RECOVERY_SECONDS {
@@ -128,7 +128,7 @@ impl Merger<'_> {
 
     /// Treats the time that has passed as empty, if the store shows no commit in it.
     async fn skip_idle_time(&mut self, cursor: &Cursor) -> Result<(), Error> {
-        let (asked, store) = (clock::now(), &self.task.shared.catalog.store);
+        let (asked, store) = (clock::now(), self.task.store());
         let unread = KeyRange { start: cursor.second().to_string(), end: None };
         if store.list_page(bucket::COMMITS, &unread).await?.is_empty() {
             self.stalled_until = (clock::now() + SILENCE_MAX).as_secs();
@@ -152,11 +152,11 @@ impl Merger<'_> {
         Ok(())
     }
 
-    async fn take(&mut self, second: u64, mut batches: Batches) -> Result<(), Error> {
+    async fn add_batches(&mut self, second: u64, mut batches: Batches) -> Result<(), Error> {
         while let Some(batch) = batches.next().await {
             let batch = match batch {
                 Err(consumer::Error::Gap(gap)) => {
-                    self.note_unread(gap.seconds(), gap);
+                    self.note_gap(gap.seconds(), gap);
                     continue;
                 }
                 batch => batch?,
@@ -169,7 +169,7 @@ impl Merger<'_> {
                 }
                 Err(cause) => {
                     let gap = format!("cannot use a chunk of second {epoch}: {cause}");
-                    self.note_unread(Some(epoch..epoch + 1), gap);
+                    self.note_gap(Some(epoch..epoch + 1), gap);
                 }
             }
         }
@@ -207,25 +207,20 @@ impl Merger<'_> {
         status.last_problem = sample.map(String::from).or(status.last_problem.take());
     }
 
-    fn note_unread(&mut self, seconds: Option<Range<u64>>, gap: impl ToString) {
-        seconds.into_iter().for_each(|seconds| self.checkpoint.status.add_unread(seconds));
-        self.note_gap(gap);
-    }
-
-    fn note_gap(&mut self, gap: impl ToString) {
+    fn note_gap(&mut self, unread: Option<Range<u64>>, gap: impl ToString) {
+        unread.into_iter().for_each(|seconds| self.checkpoint.status.add_unread(seconds));
         self.checkpoint.status.gaps += 1;
         self.task.warn(self.checkpoint.status.last_problem.insert(gap.to_string()));
     }
 
     async fn finish_step(&mut self) -> Result<(), Error> {
         let Checkpoint { step, deltas, .. } = &self.checkpoint;
-        let (step, seconds) =
-            (*step, Vec::from_iter(deltas.range(..self.published_until).map(|it| *it.0)));
-        let note = (!seconds.is_empty())
-            .then(|| points::change(&self.task.entry, step, &seconds))
-            .transpose()?;
+        let (step, late) = (*step, deltas.range(..self.published_until));
+        let seconds = Vec::from_iter(late.map(|(second, _)| *second));
+        let change =
+            (!seconds.is_empty()).then(|| points::change(&self.task.entry, step, &seconds));
         let damage =
-            self.writer.write(self.task, &mut self.checkpoint, note.into_iter().collect()).await?;
+            self.writer.write(self.task, &mut self.checkpoint, change.transpose()?).await?;
         let mut earliest = std::mem::take(&mut self.checkpoint.earliest);
         if !seconds.is_empty() {
             earliest.retain(|_, second| *second < self.published_until);
@@ -235,21 +230,20 @@ impl Merger<'_> {
             self.late_steps_since = self.late_steps.pop_front().map_or(0, |oldest| oldest.step);
         }
         self.checkpoint.deltas.clear();
-        damage.into_iter().for_each(|damage| self.note_gap(damage));
+        damage.into_iter().for_each(|damage| self.note_gap(None, damage));
         self.stepped = Instant::now();
         Ok(())
     }
 
     async fn publish(&mut self, reached: u64) {
-        let (shared, graph, checkpoint) =
-            (&self.task.shared, &self.task.entry, &mut self.checkpoint);
+        let (graph, checkpoint) = (&self.task.entry, &mut self.checkpoint);
         let until = checkpoint.status.complete_until.max(reached);
         checkpoint.status.complete_until = until;
         self.published_until = self.published_until.max(until);
         let values = match &self.values {
             Some((read, values)) if read.elapsed() < VALUES_PERIOD => values.clone(),
             _ => {
-                let mut reader = Reader::new(&*shared.catalog.store, graph, &checkpoint.fenced);
+                let mut reader = Reader::new(self.task.store(), graph, &checkpoint.fenced);
                 let read =
                     reader.slots(&[until.saturating_sub(VALUES_SECONDS)], VALUES_SECONDS).await;
                 let read = read.inspect_err(|error| self.task.warn(&error.to_string()));
@@ -262,7 +256,7 @@ impl Merger<'_> {
             }
         };
         let settled_min = until.saturating_sub(STALL_SECONDS_MAX);
-        shared.live_graphs.publish(GraphProgress {
+        self.graphs.publish(GraphProgress {
             graph: graph.clone(),
             status: GraphStatus { fenced: checkpoint.fenced.clone(), ..checkpoint.status.clone() },
             settled_until: self.committed_until.clamp(settled_min, until),

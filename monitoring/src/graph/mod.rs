@@ -2,16 +2,17 @@
 //!
 //! Its `program` is a substream that the companions run, which reduces each chunk to a summary. The
 //! `merger` adds the summaries to the stored `points`, through a `checkpoint` and the `writer`. A
-//! `query` reads the points back. This file has the definition, and adds and removes graphs.
+//! `query` reads the points back. A *slot* is a span of time, a *point* holds all series of one slot,
+//! and a *step* is one write of the checkpoint and of the points that it changes.
 
 pub(crate) mod arrivals;
 mod checkpoint;
+pub(crate) mod live;
 mod merger;
 mod point;
 pub(crate) mod points;
 mod program;
 mod query;
-mod skips;
 mod writer;
 
 use std::fmt;
@@ -23,16 +24,14 @@ use epochring_substreams::{Registry, RegistryError, Totals};
 use serde::{Deserialize, Serialize};
 
 pub use self::checkpoint::GraphStatus;
-pub(crate) use self::checkpoint::{SERIES_IDLE_SECONDS_MAX, TopSeries};
+pub(crate) use self::checkpoint::SERIES_IDLE_SECONDS_MAX;
 pub(crate) use self::point::{Point, Ranking};
 pub use self::point::{Series, show_value};
 pub use self::program::split_paths;
 pub use self::query::{Accuracy, Chart, Line};
-use crate::alert::Alert;
-use crate::error::require;
-use crate::{Added, Catalog, Entry, Error, Kind, Source};
+use crate::jobs::{Added, Catalog, Entry, Error, Kind, Source, require};
 
-/// What a graph makes of the events of one series in one slot.
+/// How a graph reduces the events of one series in one slot of time to a number.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Aggregate {
@@ -48,9 +47,6 @@ pub enum Aggregate {
 }
 
 impl Aggregate {
-    const ALL: [Self; 8] =
-        [Self::Count, Self::Sum, Self::Min, Self::Max, Self::Mean, Self::P50, Self::P95, Self::P99];
-
     /// Whether it grows with the length of a slot, as a count and a sum do.
     pub(crate) fn is_total(self) -> bool {
         matches!(self, Self::Count | Self::Sum)
@@ -82,7 +78,7 @@ impl FromStr for Aggregate {
     type Err = &'static str;
 
     fn from_str(name: &str) -> Result<Self, Self::Err> {
-        let found = Self::ALL.into_iter().find(|it| it.to_string() == name);
+        let found = serde_json::from_value(name.into()).ok();
         found.ok_or("it is count, sum, min, max, mean, p50, p95 or p99")
     }
 }
@@ -99,7 +95,7 @@ pub struct Graph {
     /// The paths whose values name a series.
     pub by: Vec<String>,
     pub agg: Aggregate,
-    /// The heaviest series are shown up to this many, and the rest go under one, [`Series::Other`].
+    /// The most series to show. The largest are kept, and the rest are merged as [`Series::Other`].
     pub series_max: u16,
 }
 
@@ -138,7 +134,8 @@ impl Kind for Graph {
     type Status = GraphStatus;
 
     fn status(progress: &[u8]) -> Result<GraphStatus, FormatError> {
-        points::unpack::<checkpoint::Checkpoint>(progress).map(checkpoint::Checkpoint::into_status)
+        let checkpoint::Checkpoint { fenced, status, .. } = points::unpack(progress)?;
+        Ok(GraphStatus { fenced, ..status })
     }
 }
 
@@ -155,11 +152,10 @@ impl Catalog {
         let cap = format!("a graph has 1 to {} series", Graph::SERIES_MAX);
         require((1..=Graph::SERIES_MAX).contains(&graph.series_max), cap)?;
         let definition = block_in_place(|| graph.checked_substream_definition())?;
-        let before = self.check_new_name::<Graph>(name).await?;
+        let before = self.check_name::<Graph>(name).await?;
         let mut registry = Registry::read(&*self.store).await?;
         graph.source.check(&registry)?;
-        let (substream, is_on_events) =
-            (Graph::substream_of(name), graph.source.substream.is_none());
+        let (substream, on_events) = (Graph::substream_of(name), graph.source.substream.is_none());
         let has_substream =
             registry.history(&substream).is_ok_and(|it| it.latest().definition == definition);
         let measures_alike = |before: &&Entry<Graph>| {
@@ -167,17 +163,16 @@ impl Catalog {
             its.source == graph.source
                 && block_in_place(|| its.substream_definition()) == definition
         };
-        let may_keep = !again && has_substream == is_on_events;
+        let may_keep = !again && has_substream == on_events;
         if let Some(kept) = before.as_ref().filter(|_| may_keep).filter(measures_alike) {
             if from.is_none_or(|from| from >= kept.from) {
-                return match kept.definition == graph {
-                    true => Ok(Added::Unchanged),
-                    false => {
-                        self.define(&Entry { definition: graph, ..kept.clone() }, Some(kept)).await
-                    }
-                };
+                if kept.definition == graph {
+                    return Ok(Added::Unchanged);
+                }
+                self.define(&Entry { definition: graph, ..kept.clone() }).await?;
+                return Ok(Added::Replaced);
             }
-            // To reach further back it starts afresh, which costs nothing while its events are there.
+            // To start earlier, the graph is built again, which loses nothing unless events expired.
             let lost = format!(
                 "starting {name} afresh would erase the points whose events have expired; say \
                  --again if that is wanted, or leave out --from"
@@ -185,30 +180,21 @@ impl Catalog {
             require(self.store.watermark().await?.chunks <= kept.from, lost)?;
         }
         if !has_substream {
-            // With no earlier version left, this one holds for the past too.
-            self.remove_substream(&mut registry, name).await?;
+            // Without its earlier versions, the substream's new one applies to past events too.
+            self.remove_program(&mut registry, name).await?;
         }
-        if is_on_events {
+        if on_events {
             registry.add(&*self.store, &substream, definition).await?;
         }
-        self.define(&Entry::new(name, graph, from, self.store.now().await?), before.as_ref()).await
+        self.define(&Entry::new(name, graph, from, self.store.now().await?)).await?;
+        Ok(if before.is_some() { Added::Replaced } else { Added::New })
     }
 
-    /// Removes a graph that no alert watches.
-    pub async fn remove_graph(&self, name: &str) -> Result<(), Error> {
-        let mut alerts = self.entries::<Alert>().await?.into_iter();
-        let watches =
-            |alert: &Entry<Alert>| alert.definition.graph == name && !alert.definition.is_removed;
-        if let Some((alert, _)) = alerts.find(|(_, alert)| alert.as_ref().is_ok_and(watches)) {
-            return Err(Error::Invalid(format!(
-                "the alert {alert} watches {name}; remove it first"
-            )));
-        }
-        self.remove_substream(&mut Registry::read(&*self.store).await?, name).await?;
-        self.undefine::<Graph>(name).await
-    }
-
-    async fn remove_substream(&self, registry: &mut Registry, name: &str) -> Result<(), Error> {
+    pub(crate) async fn remove_program(
+        &self,
+        registry: &mut Registry,
+        name: &str,
+    ) -> Result<(), Error> {
         match registry.remove(&*self.store, &Graph::substream_of(name)).await {
             Ok(()) | Err(RegistryError::Unknown(_)) => Ok(()),
             Err(error) => Err(error.into()),

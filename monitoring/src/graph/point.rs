@@ -76,7 +76,7 @@ impl Ranking {
         Self { by_sum: graph.agg == Aggregate::Sum, capacity }
     }
 
-    /// A sum in a graph of sums, and else a count.
+    /// A series' weight is its sum in a graph of sums, and otherwise its count.
     pub fn weight(self, totals: &Totals) -> f64 {
         if self.by_sum { totals.sum.abs() } else { totals.count as f64 }
     }
@@ -85,7 +85,7 @@ impl Ranking {
 /// Keeps the heaviest series, as the Space-Saving algorithm does, and adds the rest to `Other`.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Point {
-    /// The last step that a stored point has taken in, so that it takes in none twice.
+    /// The last step that was added to a stored point, so that no step is added twice.
     pub step: u64,
     pub series: BTreeMap<Series, Totals>,
     /// For each series that was once left out, the most weight that it may have under `Other`.
@@ -104,7 +104,7 @@ pub(crate) struct Point {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Parts {
     pub filled: u64,
-    /// Before its last step, which may have to be done again.
+    /// The bits before its last step, which may have to be done again.
     pub filled_before: u64,
 }
 
@@ -115,9 +115,9 @@ impl Point {
 
     pub fn of(series: impl IntoIterator<Item = (Series, Totals)>) -> Self {
         let mut point = Self::default();
-        series
-            .into_iter()
-            .for_each(|(series, totals)| point.series.entry(series).or_default().merge(&totals));
+        for (series, totals) in series {
+            point.series.entry(series).or_default().merge(&totals);
+        }
         point
     }
 
@@ -162,18 +162,17 @@ impl Point {
         self.trim(ranking);
     }
 
-    /// A series ranks by the most that it may weigh, or a newcomer could never gather enough.
+    /// Moves the lightest series to `Other`. Each ranks by the upper bound of its weight, since
+    /// otherwise a new series could never catch up.
     fn trim(&mut self, ranking: Ranking) {
         let named = self.series.len() - usize::from(self.series.contains_key(&Series::Other));
         let Some(excess @ 1..) = named.checked_sub(ranking.capacity) else { return };
         let named = self.series.iter().filter(|(series, _)| **series != Series::Other);
-        let mut bounds = Vec::from_iter(
-            named.map(|(it, totals)| (ranking.weight(totals) + self.missed(it, ranking), it)),
-        );
+        let bound = |(it, totals)| (ranking.weight(totals) + self.missed(it, ranking), it);
+        let mut bounds = Vec::from_iter(named.map(bound));
         bounds.select_nth_unstable_by(excess, |left, right| left.0.total_cmp(&right.0));
-        for (bound, series) in
-            Vec::from_iter(bounds[..excess].iter().map(|it| (it.0, it.1.clone())))
-        {
+        let lightest = Vec::from_iter(bounds[..excess].iter().map(|it| (it.0, it.1.clone())));
+        for (bound, series) in lightest {
             let totals = self.series.remove(&series).unwrap_or_default();
             self.series.entry(Series::Other).or_default().merge(&totals);
             self.missed.remove(&series);
@@ -228,9 +227,8 @@ mod tests {
         let mut exact = BTreeMap::<Series, f64>::new();
         for event in 0..30_000 {
             let is_heavy = event > 10_000 && rng.u32(..10) == 0;
-            let series = Series::Named(vec![
-                if is_heavy { rng.u32(..5) } else { rng.u32(5..3000) }.to_string(),
-            ]);
+            let label = if is_heavy { rng.u32(..5) } else { rng.u32(5..3000) };
+            let series = Series::Named(vec![label.to_string()]);
             *exact.entry(series.clone()).or_default() += 1.0;
             point.merge(&Point::of([(series, Totals::of(0.0))]), ranking);
         }
@@ -242,10 +240,8 @@ mod tests {
         assert_eq!(point.series.len(), ranking.capacity + 1);
         for (series, exact) in exact {
             let counted = point.series.get(&series).map_or(0.0, |it| it.count as f64);
-            assert!(
-                (counted..=counted + point.missed(&series, ranking)).contains(&exact),
-                "{series}"
-            );
+            let bounds = counted..=counted + point.missed(&series, ranking);
+            assert!(bounds.contains(&exact), "{series}");
         }
     }
 }

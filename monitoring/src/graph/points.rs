@@ -12,15 +12,14 @@ use serde::de::DeserializeOwned;
 
 use super::checkpoint::Fenced;
 use super::{Graph, Point, Ranking};
-use crate::error::require;
-use crate::{Entry, Error};
+use crate::jobs::{Entry, Error, require};
 
 const ENVELOPE: Envelope = Envelope { name: "graph record", magic: *b"ERGR", version: 2 };
-/// Its records lack the last fields, and otherwise read the same.
+/// Records of version 1 lack the last fields, and otherwise read the same.
 const ENVELOPE_1: Envelope = Envelope { version: 1, ..ENVELOPE };
 const UNPACKED_BYTES_MAX: usize = 1 << 30;
 
-/// The seconds in a point, and its bucket.
+/// The length of a point in seconds, and its bucket. A point longer than a second is a *roll-up*.
 pub(super) const TIERS: [(u64, &str); 4] = [
     (1, bucket::GRAPH_SECONDS),
     (60, bucket::GRAPH_MINUTES),
@@ -69,11 +68,8 @@ pub(super) fn unpack<T: DeserializeOwned>(record: &[u8]) -> Result<T, FormatErro
     rmp_serde::from_slice(&unpacked).map_err(FormatError::invalid)
 }
 
-pub(super) fn put(
-    graph: &Entry<Graph>,
-    (length, start): (u64, u64),
-    point: &Point,
-) -> Result<Put, Error> {
+pub(super) fn put(graph: &Entry<Graph>, slot: (u64, u64), point: &Point) -> Result<Put, Error> {
+    let (length, start) = slot;
     let (_, bucket) = TIERS.into_iter().find(|it| it.0 == length).expect("a point is of a tier");
     Ok(Put::new(bucket, key(graph, start), pack(point)?))
 }
@@ -107,7 +103,7 @@ pub(crate) struct Reader<'a> {
     graph: &'a Entry<Graph>,
     fenced: &'a Fenced,
     /// The step being written. The parts that it adds do not count as expired.
-    step: Option<u64>,
+    pub(super) step: Option<u64>,
     /// The parts of the roll-ups that were read, by tier and start, where they are known.
     filled: BTreeMap<(usize, u64), Option<u64>>,
     watermark: Option<u64>,
@@ -118,13 +114,8 @@ impl<'a> Reader<'a> {
         Self { store, graph, fenced, step: None, filled: BTreeMap::new(), watermark: None }
     }
 
-    /// For the writer of a step.
-    pub(super) fn before(self, step: u64) -> Self {
-        Self { step: Some(step), ..self }
-    }
-
-    /// The slots that begin at `starts`, in order, each `length` seconds long. One is not known if
-    /// any of its points is not.
+    /// The slots that begin at `starts`, in order, each `length` seconds long. A slot is expired
+    /// or damaged if any of its points is.
     pub async fn slots(&mut self, starts: &[u64], length: u64) -> Result<Vec<Found>, StoreError> {
         let fits = |(part, _): &(u64, _)| {
             starts.iter().chain([&length]).all(|it| it.is_multiple_of(*part))
@@ -160,7 +151,7 @@ impl<'a> Reader<'a> {
     ) -> Result<Vec<Found>, StoreError> {
         let mut found = self.fetch(tier, starts).await?;
         let missing = starts.iter().zip(&found).filter(|(_, it)| matches!(it, Found::Empty));
-        // Days never expire, and nothing does within moments of its own time.
+        // The roll-up tells whether a missing point has expired. Days and new points never have.
         let recent = clock::second().saturating_sub(RECENT_SECONDS);
         let missing = Vec::from_iter(missing.map(|it| *it.0).filter(|start| *start < recent));
         if let (Some(&(whole, _)), [_, ..]) = (TIERS.get(tier + 1), &missing[..]) {
@@ -219,10 +210,10 @@ impl<'a> Reader<'a> {
     }
 
     async fn watermark(&mut self) -> Result<u64, StoreError> {
-        if self.watermark.is_none() {
-            self.watermark = Some(self.store.watermark().await?.listings);
+        match self.watermark {
+            Some(known) => Ok(known),
+            None => Ok(*self.watermark.insert(self.store.watermark().await?.listings)),
         }
-        Ok(self.watermark.unwrap_or_default())
     }
 }
 

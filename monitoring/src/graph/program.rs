@@ -4,8 +4,7 @@ use epochring_blob::TagFilter;
 use epochring_substreams::{Definition, Detail, Per, Summarize, Summary};
 
 use super::{Aggregate, Graph};
-use crate::Error;
-use crate::error::require;
+use crate::jobs::{Error, require};
 
 impl Graph {
     /// Checks each part separately, so that an error names the wrong one. Blocks, to compile jq.
@@ -19,11 +18,8 @@ impl Graph {
             per_event(code).check().map_err(|cause| Error::Invalid(format!("`{part}`: {cause}")))
         };
         self.condition.iter().try_for_each(|condition| check("where", condition))?;
-        let assigns = self.condition.as_deref().is_some_and(assigns);
-        require(
-            !assigns,
-            "`where`: `=` sets a field, and so would keep every event; compare with `==`",
-        )?;
+        let hint = "`where`: `=` sets a field, and so would keep every event; compare with `==`";
+        require(!self.condition.as_deref().is_some_and(assigns), hint)?;
         self.value.iter().try_for_each(|path| check("value", &as_jq(path)))?;
         self.by.iter().try_for_each(|path| check("by", &as_jq(path)))?;
         let definition = self.substream_definition();
@@ -61,7 +57,7 @@ fn assigns(code: &str) -> bool {
         .any(|line| line.split('#').next().unwrap_or_default().as_bytes().windows(3).any(is_alone))
 }
 
-/// A comment must not swallow the bracket.
+/// Puts code in brackets, with a line break if a jq comment would otherwise hide the closing one.
 fn enclosed(code: &str) -> String {
     format!("({code}{})", if code.contains('#') { "\n" } else { "" })
 }
@@ -76,8 +72,8 @@ fn selection(condition: &str) -> String {
     }
 }
 
-/// A name may hold nearly anything, as `cs(User-Agent)` and `size [kB]` do. So a text is jq only if
-/// it has what no name would, or has marks of jq and compiles.
+/// A field's name may hold nearly anything, as `cs(User-Agent)` and `size [kB]` do. So a text is jq
+/// only if it has an operator that no name would have, or has jq's punctuation and compiles.
 fn is_program(text: &str) -> bool {
     let has_marks = text.contains(|it| " |\"([{".contains(it)) || text.starts_with("-.");
     [" .", "(.", "[.", " | ", " * ", " / ", " + "].iter().any(|mark| text.contains(mark))
@@ -125,6 +121,10 @@ pub fn split_paths(list: &str) -> Vec<String> {
 mod tests {
     use super::*;
 
+    fn complaint(graph: Graph) -> String {
+        graph.checked_substream_definition().unwrap_err().to_string()
+    }
+
     #[test]
     fn a_usual_graph_runs_on_columns_and_reads_only_its_fields() {
         let graph = Graph {
@@ -140,34 +140,22 @@ mod tests {
 
     #[test]
     fn jq_is_not_taken_for_a_name_nor_a_name_for_jq() {
-        for code in
-            ["if .status>=500 then 1 else 0 end", "1000 * .s", "-.n", "[.a]|length", r#""\(.a)""#]
-        {
+        let choice = "if .status>=500 then 1 else 0 end";
+        for code in [choice, "1000 * .s", "-.n", "[.a]|length", r#""\(.a)""#] {
             assert_eq!(as_jq(code), code);
         }
-        for name in
-            ["response time", "cs(User-Agent)", "size [kB]", "sc-status", "@timestamp", "a|b", "1"]
-        {
+        let headers = ["response time", "cs(User-Agent)", "size [kB]", "sc-status", "@timestamp"];
+        for name in headers.into_iter().chain(["a|b", "1"]) {
             assert_eq!(as_jq(name), format!(".[{name:?}]"));
         }
         let graph = Graph { value: Some("ms / 1000".into()), ..Graph::default() };
-        assert!(
-            graph
-                .checked_substream_definition()
-                .unwrap_err()
-                .to_string()
-                .contains("ms/0 is not defined")
-        );
+        assert!(complaint(graph).contains("ms/0 is not defined"));
     }
 
     #[test]
     fn a_mistake_is_named_by_its_part() {
-        let complaint =
-            |graph: Graph| graph.checked_substream_definition().unwrap_err().to_string();
-        let graph = Graph::default;
-        assert!(
-            complaint(Graph { agg: Aggregate::P95, ..graph() }).starts_with("p95 needs a value")
-        );
+        let (graph, agg) = (Graph::default, Aggregate::P95);
+        assert!(complaint(Graph { agg, ..graph() }).starts_with("p95 needs a value"));
         assert!(complaint(Graph { by: split_paths("a,"), ..graph() }).starts_with("`by` is empty"));
         assert!(assigns(".status = 200") && assigns(r#".a="b""#));
         assert!(!assigns(r#".a == "\" = " and .b >= 1 and .c != 2 # x = y"#));

@@ -9,12 +9,11 @@ use serde::Serialize;
 
 use super::points::{self, Found, KEYS_PER_CALL, Reader};
 use super::{Aggregate, Graph, Point, Ranking, Series};
-use crate::error::require;
-use crate::{Catalog, Error, Listed};
+use crate::jobs::{Catalog, Error, Listed, require};
 
 const SLOTS_MAX: u64 = 4000;
 
-/// The longest range that each length of slot is chosen for. Each reads a few thousand points at most.
+/// The longest range for each default length of slot. Each reads a few thousand points at most.
 const SLOTS_BY_RANGE: [(u64, u64); 6] =
     [(900, 1), (1800, 5), (43_200, 60), (172_800, 300), (3_456_000, 3600), (345_000_000, 86_400)];
 const SLOT_SECONDS_MAX: u64 = 30 * 86_400;
@@ -101,15 +100,13 @@ impl Catalog {
             format!("that is over {SLOTS_MAX} slots; take longer ones, or a shorter range");
         require(slots.end - slots.start <= SLOTS_MAX, too_many)?;
         let times = Vec::from_iter(slots.map(|slot| slot * every));
-        let definition = &graph.entry.definition;
-        let mut plotter = self.plot(&graph, &times, every, Plotter::new(definition, None)).await?;
+        let mut plotter = self.plot(&graph, &times, every, None).await?;
         // Only a whole pass shows which series are the heaviest.
         if let Some(chosen) = plotter.choice() {
-            plotter =
-                self.plot(&graph, &times, every, Plotter::new(definition, Some(chosen))).await?;
+            plotter = self.plot(&graph, &times, every, Some(chosen)).await?;
         }
-        // A slot without events is zero if the graph has been through it. Late events may fill a
-        // time before it began, and say as much of the slots between them.
+        // A slot without events is zero if the graph has processed it, and otherwise unknown. If late
+        // events are from before the graph began, the slots from the first of them on count too.
         let first_filled = plotter.slots.iter().position(|slot| *slot == Some(true));
         let began = first_filled.map_or(u64::MAX, |slot| times[slot]).min(graph.entry.from);
         let lacks_events = |start: u64| {
@@ -128,11 +125,12 @@ impl Catalog {
 
     async fn plot<'p>(
         &self,
-        graph: &Listed<Graph>,
+        graph: &'p Listed<Graph>,
         times: &[u64],
         every: u64,
-        mut plotter: Plotter<'p>,
+        chosen: Option<Vec<Series>>,
     ) -> Result<Plotter<'p>, Error> {
+        let mut plotter = Plotter::new(&graph.entry.definition, chosen);
         let mut reader = Reader::new(&*self.store, &graph.entry, &graph.status.fenced);
         for starts in times.chunks(KEYS_PER_CALL) {
             let slots = reader.slots(starts, every).await?;
@@ -145,14 +143,14 @@ impl Catalog {
 /// Turns slots, which hold all series, into lines, which hold all slots.
 struct Plotter<'a> {
     graph: &'a Graph,
-    /// Of each slot so far: whether it has events, or nothing if that is not known.
+    /// For each slot so far, whether it has events, or `None` if that is not known.
     slots: Vec<Option<bool>>,
     damaged: usize,
     expired: usize,
     drafts: BTreeMap<Series, Draft>,
     /// Unless the series were chosen beforehand, they get lines as they come.
     is_chosen: bool,
-    /// Of all series over the whole range.
+    /// The weights of all series over the whole range.
     weights: Point,
 }
 
@@ -165,8 +163,8 @@ struct Draft {
 
 impl<'a> Plotter<'a> {
     fn new(graph: &'a Graph, chosen: Option<Vec<Series>>) -> Self {
-        let (is_chosen, (slots, damaged, expired, weights)) =
-            (chosen.is_some(), Default::default());
+        let (slots, damaged, expired, weights) = Default::default();
+        let is_chosen = chosen.is_some();
         let series = chosen.into_iter().flatten().chain(graph.by.is_empty().then_some(Series::ALL));
         let drafts = series.map(|series| (series, Draft::default())).collect();
         Self { graph, slots, damaged, expired, drafts, is_chosen, weights }
@@ -174,28 +172,23 @@ impl<'a> Plotter<'a> {
 
     fn push(&mut self, found: Found) {
         let (slot, ranking) = (self.slots.len(), Ranking::of(self.graph));
-        self.slots.push(match found {
-            Found::Point(_) => Some(true),
-            Found::Empty => Some(false),
-            Found::Expired | Found::Damaged(_) => None,
-        });
+        self.slots.push(None);
         let point = match found {
             Found::Point(point) => point,
-            Found::Empty => return,
+            Found::Empty => return self.slots[slot] = Some(false),
             Found::Expired => return self.expired += 1,
             Found::Damaged(_) => return self.damaged += 1,
         };
+        self.slots[slot] = Some(true);
         if !self.is_chosen {
             self.weights.merge(&point.weights(), ranking);
             let room = usize::from(self.graph.series_max).saturating_sub(self.drafts.len());
-            let new = Vec::from_iter(
-                point.series.keys().filter(|it| !self.drafts.contains_key(it)).take(room),
-            );
-            self.drafts.extend(new.into_iter().map(|series| (series.clone(), Draft::default())));
+            let new = point.series.keys().filter(|it| !self.drafts.contains_key(it)).take(room);
+            self.drafts.extend(Vec::from_iter(new.map(|it| (it.clone(), Draft::default()))));
         }
-        self.drafts
-            .iter_mut()
-            .for_each(|(series, draft)| draft.missed += point.missed(series, ranking));
+        for (series, draft) in &mut self.drafts {
+            draft.missed += point.missed(series, ranking);
+        }
         for (series, totals) in point.folded(|series| self.drafts.contains_key(series)) {
             let draft = self.drafts.entry(series).or_default();
             draft.overall.merge(&totals);

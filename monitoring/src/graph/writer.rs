@@ -17,17 +17,15 @@ use epochring_runtime::task::block_in_place;
 use epochring_store::{KeyRange, Put, StoreError};
 
 use super::checkpoint::Checkpoint;
-use super::point::Parts;
 use super::points::{self, Found, KEYS_PER_CALL, Reader, TIERS};
 use super::{Graph, Ranking};
-use crate::Error;
 use crate::jobs::catalog::PROGRESS;
-use crate::jobs::task::Task;
+use crate::jobs::{Error, Task};
 
 /// Far longer than TCP tries to deliver, or than S3 honours a signature.
 const FENCE_TIME: Duration = Duration::from_secs(3600);
 
-/// Only a run of restarts during an import could gather more.
+/// Beyond this many, the fenced points are written out. It takes many restarts during an import.
 const FENCED_POINTS_MAX: usize = 20_000;
 
 pub(super) struct Writer {
@@ -52,15 +50,15 @@ impl Writer {
         Ok((Self { fence, older_copies, is_first_step: true }, newest))
     }
 
-    /// Stores the checkpoint, and then adds its deltas to the points, together with the writes in
-    /// `more`. It is safe to repeat. Returns an error for each damaged point.
+    /// Stores the checkpoint, and then adds its deltas to the points, together with the `change`
+    /// record. It is safe to repeat. Returns an error for each damaged point.
     pub async fn write(
         &mut self,
         task: &Task<Graph>,
         checkpoint: &mut Checkpoint,
-        more: Vec<Put>,
+        change: Option<Put>,
     ) -> Result<Vec<StoreError>, Error> {
-        let (store, graph) = (&*task.shared.catalog.store, &task.entry);
+        let (store, graph) = (task.store(), &task.entry);
         let is_over = |(_, since): &mut (_, Instant)| since.elapsed() > FENCE_TIME;
         if let Some((copy, _)) = self.fence.take_if(is_over) {
             self.older_copies.push(copy);
@@ -81,8 +79,9 @@ impl Writer {
         }
 
         let (ranking, fenced) = (Ranking::of(&graph.definition), checkpoint.fenced.clone());
-        let mut reader = Reader::new(store, graph, &fenced).before(checkpoint.step);
-        let (mut puts, mut damage) = (more, Vec::new());
+        let mut reader = Reader::new(store, graph, &fenced);
+        reader.step = Some(checkpoint.step);
+        let (mut puts, mut damage) = (Vec::from_iter(change), Vec::new());
         // The coarsest first, since a roll-up tells which of its parts have expired.
         for (tier, &(length, _)) in TIERS.iter().enumerate().rev() {
             let deltas = Vec::from_iter(block_in_place(|| checkpoint.rolled_up(length, ranking)));
@@ -97,7 +96,7 @@ impl Writer {
                 let found =
                     reader.points(tier, &Vec::from_iter(deltas.iter().map(|it| it.0))).await?;
                 for ((start, delta), found) in deltas.iter().zip(found) {
-                    // A lost point is not written again, or a part would pass for the whole.
+                    // A lost point is not written again, since its late events would look like all.
                     let mut point = match found {
                         Found::Point(point) => point,
                         Found::Empty => super::Point::empty(),
@@ -109,10 +108,10 @@ impl Writer {
                     };
                     if point.step < checkpoint.step {
                         block_in_place(|| point.merge(delta, ranking));
-                        let more = touched.get(start).copied().unwrap_or(0);
-                        point.parts = point
-                            .parts
-                            .map(|it| Parts { filled: it.filled | more, filled_before: it.filled });
+                        if let Some(parts) = &mut point.parts {
+                            parts.filled_before = parts.filled;
+                            parts.filled |= touched.get(start).copied().unwrap_or(0);
+                        }
                         point.step = checkpoint.step;
                         puts.push(block_in_place(|| points::put(graph, (length, *start), &point))?);
                     }

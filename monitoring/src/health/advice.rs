@@ -20,7 +20,7 @@ const GROWTH_MAX: f64 = 4.0;
 /// A backlog that will be gone within this many phases needs no more relocators.
 const DRAINING_PHASES_MAX: f64 = 2.0;
 
-/// Relocators go only after this many idle phases in a row.
+/// Fewer relocators are advised only after this many idle phases in a row.
 const IDLE_PHASES_MIN: u32 = 2;
 
 /// f = out / (0.9 in) − 0.998 queued / in. A pipeline that has nothing to do scores 1.
@@ -38,7 +38,7 @@ pub struct Advice {
     pub reason: &'static str,
 }
 
-/// Gives advice at the end of each phase.
+/// Gives advice at the end of each phase, which is the time between two scaling decisions.
 #[derive(Debug, Default)]
 pub(super) struct Advisor {
     /// The relocators and the score of the phase before.
@@ -57,6 +57,8 @@ impl Advisor {
         let demand = x * flow.busy * keeping_up;
         let is_idle = f >= SCORE_MIN && demand < BUSY_MIN * x;
         self.idle_phases = if is_idle { self.idle_phases + 1 } else { 0 };
+        let may_shrink =
+            self.idle_phases >= IDLE_PHASES_MIN && (demand / BUSY_TARGET).ceil().max(1.0) < x;
         let drained = (flow.output - flow.input) * DRAINING_PHASES_MAX * phase_seconds;
 
         let (wanted, reason) = match f < SCORE_MIN {
@@ -75,12 +77,7 @@ impl Advisor {
             false if demand > BUSY_MAX * x => {
                 (demand / BUSY_TARGET, "the relocators are nearly full")
             }
-            false
-                if self.idle_phases >= IDLE_PHASES_MIN
-                    && (demand / BUSY_TARGET).ceil().max(1.0) < x =>
-            {
-                (demand / BUSY_TARGET, "the relocators are mostly idle")
-            }
+            false if may_shrink => (demand / BUSY_TARGET, "the relocators are mostly idle"),
             false => (x, "the relocators keep up"),
         };
         if relocators == 0 {
@@ -133,9 +130,8 @@ mod tests {
     fn the_advice_settles_within_five_phases_after_the_load_triples_and_after_it_falls() {
         let loads = [300.0, 650.0, 1400.0, 2500.0, 7000.0, 40_000.0];
         let kinds = [(true, 1.0), (false, 1.0), (true, 0.9), (false, 0.9)];
-        for (seed, (load, (queues, scaling))) in
-            (0..).zip(loads.iter().flat_map(|it| kinds.map(|kind| (it, kind))))
-        {
+        let cases = loads.iter().flat_map(|load| kinds.map(|kind| (load, kind)));
+        for (seed, (load, (queues, scaling))) in (0..).zip(cases) {
             let (advisor, rng) = (Advisor::default(), fastrand::Rng::with_seed(seed));
             let mut pipeline =
                 Pipeline { advisor, rng, relocators: 1, queued: 0.0, queues, scaling };
@@ -144,16 +140,10 @@ mod tests {
                 let phases = pipeline.run(load);
                 println!("load {load}, queues {queues}, scaling {scaling}: {phases:.2?}");
                 let settled = phases[4].0;
-                assert!(
-                    phases[4..]
-                        .iter()
-                        .all(|(advice, score)| *advice == settled && *score >= SCORE_MIN)
-                );
+                assert!(phases[4..].iter().all(|it| it.0 == settled && it.1 >= SCORE_MIN));
                 let needed = (load / 1000.0).powf(1.0 / scaling);
-                assert!(
-                    (needed..=2.2 * needed + 1.0).contains(&settled.into()),
-                    "{settled} for {needed}"
-                );
+                let enough = needed..=2.2 * needed + 1.0;
+                assert!(enough.contains(&settled.into()), "{settled} for {needed}");
             }
         }
     }
@@ -171,9 +161,8 @@ mod tests {
     fn more_relocators_are_not_advised_when_the_ring_is_what_is_slow() {
         let stuck = Flow { input: 5000.0, output: 0.0, queued: 1e6, busy: 0.2 };
         let mut advisor = Advisor::default();
-        assert!(
-            score(&stuck) < 0.0 && (0..5).all(|_| advisor.advise(3, &stuck, 60.0).relocators == 3)
-        );
+        assert!(score(&stuck) < 0.0);
+        assert!((0..5).all(|_| advisor.advise(3, &stuck, 60.0).relocators == 3));
         assert_eq!(advisor.advise(0, &Flow::default(), 60.0).relocators, 3);
     }
 }

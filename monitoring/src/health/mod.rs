@@ -1,7 +1,7 @@
 //! The pipeline's health, from what agents and relocators say of themselves over HTTP.
 //!
-//! None of it travels as events, and the relocators' addresses are remembered. So it goes on while
-//! intake or the ring is what fails.
+//! These reports are not events, and the relocators' addresses are remembered. So the score is still
+//! known while intake or the ring fails.
 
 mod advice;
 
@@ -18,8 +18,7 @@ use epochring_store::{CellDirectory, Store};
 use futures_util::future::join_all;
 use serde::Serialize;
 
-use self::advice::Advisor;
-pub use self::advice::{Advice, score};
+use self::advice::{Advice, Advisor, score};
 
 const SAMPLE_PERIOD: Duration = Duration::from_secs(2);
 const SAMPLES_PER_LISTING: u64 = 3;
@@ -50,7 +49,7 @@ pub struct Reporter {
 #[derive(Debug, Clone, Default, Serialize)]
 pub struct Health {
     pub now: Option<Sample>,
-    /// From the last phase that has ended, or else to stay as it is.
+    /// The advice of the last phase that has ended. Before that, it is to change nothing.
     pub advice: Option<Advice>,
     pub relocators: Vec<Reporter>,
     pub agent_count: usize,
@@ -106,7 +105,7 @@ impl Monitor {
                     .note("cannot list the relocators, so those that are known are asked", &listed);
             }
             let (relocators, mut agents) = ask(&client, &cells).await;
-            let (flow, running) = (whole(&relocators, &agents), relocators.len() as u32);
+            let (flow, running) = (total_flow(&relocators, &agents), relocators.len() as u32);
             // The console starts before the relocators do, and that is no outage.
             if running == 0 && started.elapsed() < STARTING_TIME {
                 ticks.reset_after(SAMPLE_PERIOD / 10);
@@ -116,10 +115,8 @@ impl Monitor {
                 advice = Some(advisor.advise(running, &flow, phase.as_secs_f64()));
                 phase_began = Instant::now();
             }
-            let first = Advice {
-                relocators: running.max(1),
-                reason: "nothing changes before the first phase ends",
-            };
+            let reason = "nothing changes before the first phase ends";
+            let advice = advice.or(Some(Advice { relocators: running.max(1), reason }));
             let score = if running == 0 { 0.0 } else { score(&flow) };
             let (now, agent_count) = (Sample { time: clock::second(), flow, score }, agents.len());
             agents.sort_by(|a, b| {
@@ -131,7 +128,6 @@ impl Monitor {
             let mut history = std::mem::take(&mut health.history);
             history.drain(..(history.len() + 1).saturating_sub(HISTORY_SAMPLES_MAX));
             history.push_back(now);
-            let advice = advice.or(Some(first));
             *health = Health { now: Some(now), advice, relocators, agent_count, agents, history };
         }
     }
@@ -152,8 +148,8 @@ async fn ask(client: &IntakeClient, cells: &CellDirectory) -> (Vec<Reporter>, Ve
     (relocators, newest.into_values().map(|it| Reporter { name: it.name, flow: it.flow }).collect())
 }
 
-/// What agents pass on enters the pipeline once, at the agent.
-fn whole(relocators: &[Reporter], agents: &[Reporter]) -> Flow {
+/// Sums the flows. Events that come through an agent count as input only once, at the agent.
+fn total_flow(relocators: &[Reporter], agents: &[Reporter]) -> Flow {
     let sum = |all: &[Reporter], part: fn(&Flow) -> f64| {
         all.iter().fold(0.0, |sum, it| sum + part(&it.flow))
     };

@@ -7,30 +7,30 @@
 //! A URL may hold a password, and lets a job reach outside the cluster. So a definition has only
 //! the host. The whole URL is under `secret:<kind>:<id>`, which only an admin may read or write.
 
-use std::slice;
 use std::sync::Arc;
 use std::time::Duration;
 
+use epochring_blob::registry::SECRET;
 use epochring_blob::{FormatError, bucket, envelope, is_plain_name};
 use epochring_runtime::{clock, random};
 use epochring_store::{KeyRange, Lookup, Put, Store, StoreError};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::Error;
-use crate::error::require;
-use crate::jobs::endpoint;
+use super::{Error, endpoint, require};
 
 const FORMAT: u64 = 1;
 pub(crate) const PROGRESS: &str = "progress";
 pub(crate) const LAST_ERROR: &str = "trouble";
-pub(crate) const SECRET: &str = epochring_blob::registry::SECRET;
 
 /// Leaves room for the prefix of a graph's substream.
 const NAME_BYTES_MAX: usize = 58;
 
 /// The limit for each kind. One process runs a task for every entry.
 const ENTRIES_MAX: usize = 256;
+
+/// The result of a read, which fails if the store does or if the record is damaged.
+type Loaded<T> = Result<T, StoreError>;
 
 /// A graph, an alert or a sink.
 pub trait Kind: Clone + PartialEq + Serialize + DeserializeOwned + Send + Sync + 'static {
@@ -130,15 +130,14 @@ impl Catalog {
     pub async fn list<T: Kind>(&self) -> Result<Vec<Listed<T>>, Error> {
         let warn = |entry: Result<_, _>| entry.inspect_err(|it| tracing::warn!("{it}")).ok();
         let entries = self.entries::<T>().await?.into_iter().filter_map(|(_, entry)| warn(entry));
-        self.listed(entries.filter(|it| it.definition.is_listed()).collect()).await
+        self.with_status(entries.filter(|it| it.definition.is_listed()).collect()).await
     }
 
     pub async fn show<T: Kind>(&self, name: &str) -> Result<Listed<T>, Error> {
-        let listed = self.listed(vec![self.entry(name).await?]).await?;
-        Ok(listed.into_iter().next().expect("each entry is listed"))
+        Ok(self.with_status(vec![self.entry(name).await?]).await?.remove(0))
     }
 
-    async fn listed<T: Kind>(&self, entries: Vec<Entry<T>>) -> Result<Vec<Listed<T>>, Error> {
+    async fn with_status<T: Kind>(&self, entries: Vec<Entry<T>>) -> Result<Vec<Listed<T>>, Error> {
         let keys = entries.iter().flat_map(|entry| [entry.key(PROGRESS), entry.key(LAST_ERROR)]);
         let found = self.store.get_many(bucket::REGISTRY, &Vec::from_iter(keys)).await?;
         let list = |(entry, found): (Entry<T>, &[Lookup])| {
@@ -154,9 +153,7 @@ impl Catalog {
     }
 
     /// Each name of a kind, with its definition or why that cannot be read.
-    pub(crate) async fn entries<T: Kind>(
-        &self,
-    ) -> Result<Vec<(String, Result<Entry<T>, StoreError>)>, StoreError> {
+    pub(crate) async fn entries<T: Kind>(&self) -> Loaded<Vec<(String, Loaded<Entry<T>>)>> {
         let keys = self.store.list(bucket::REGISTRY, KeyRange::under(T::WORD)).await?;
         let found = self.store.get_many(bucket::REGISTRY, &keys).await?;
         let read = |(key, lookup): (&String, Lookup)| {
@@ -178,18 +175,15 @@ impl Catalog {
 
     pub(crate) async fn get<V>(
         &self,
-        key: &String,
+        key: &str,
         decode: impl FnOnce(&[u8]) -> Result<V, FormatError>,
-    ) -> Result<Option<V>, StoreError> {
-        let found = self.store.get_many(bucket::REGISTRY, slice::from_ref(key)).await?.pop();
+    ) -> Loaded<Option<V>> {
+        let found = self.store.get_many(bucket::REGISTRY, &[key.into()]).await?.pop();
         found.unwrap_or(Lookup::Missing).decode(bucket::REGISTRY, key, |bytes| decode(bytes))
     }
 
     /// Replaces an entry's redacted URL with the whole one.
-    pub(crate) async fn with_secret<T: Kind>(
-        &self,
-        mut entry: Entry<T>,
-    ) -> Result<Entry<T>, StoreError> {
+    pub(crate) async fn with_secret<T: Kind>(&self, mut entry: Entry<T>) -> Loaded<Entry<T>> {
         let key = entry.key(SECRET);
         if let Some(url) = entry.definition.url_mut() {
             let secret = self.get(&key, from_json::<Secret>).await?;
@@ -200,10 +194,7 @@ impl Catalog {
     }
 
     /// The URLs that an entry has had last, whether or not it has one now.
-    pub(crate) async fn urls_of<T: Kind>(
-        &self,
-        entry: &Entry<T>,
-    ) -> Result<Vec<String>, StoreError> {
+    pub(crate) async fn urls_of<T: Kind>(&self, entry: &Entry<T>) -> Loaded<Vec<String>> {
         let secret = match self.get(&entry.key(SECRET), from_json::<Secret>).await {
             Err(StoreError::Damaged { .. }) => None,
             secret => secret?,
@@ -212,11 +203,7 @@ impl Catalog {
     }
 
     /// Whether an entry has this definition, down to its whole URL.
-    pub(crate) async fn has_definition<T: Kind>(
-        &self,
-        entry: &Entry<T>,
-        definition: &T,
-    ) -> Result<bool, Error> {
+    pub(crate) async fn is_same<T: Kind>(&self, entry: &Entry<T>, definition: &T) -> Loaded<bool> {
         if definition.clone().url_mut().is_none() {
             return Ok(entry.definition == *definition);
         }
@@ -228,10 +215,7 @@ impl Catalog {
 
     /// Checks that a name may be defined, and returns its current entry. A damaged entry counts as
     /// absent, since defining the name repairs it.
-    pub(crate) async fn check_new_name<T: Kind>(
-        &self,
-        name: &str,
-    ) -> Result<Option<Entry<T>>, Error> {
+    pub(crate) async fn check_name<T: Kind>(&self, name: &str) -> Result<Option<Entry<T>>, Error> {
         let rule = format!("1 to {NAME_BYTES_MAX} letters, digits, `-`, `_` or `.`");
         let is_valid = is_plain_name(name) && name.len() <= NAME_BYTES_MAX;
         // A URL cannot hold a name that is all dots.
@@ -245,11 +229,8 @@ impl Catalog {
         Ok(current.and_then(|(_, entry)| entry.ok()))
     }
 
-    pub(crate) async fn define<T: Kind>(
-        &self,
-        entry: &Entry<T>,
-        before: Option<&Entry<T>>,
-    ) -> Result<Added, Error> {
+    /// Stores an entry, and the whole of its URL as its secret.
+    pub(crate) async fn define<T: Kind>(&self, entry: &Entry<T>) -> Result<(), Error> {
         let (mut entry, secret_key) = (entry.clone(), entry.key(SECRET));
         if let Some(url) = entry.definition.url_mut() {
             let url = std::mem::replace(url, endpoint::redacted(url));
@@ -257,8 +238,7 @@ impl Catalog {
             let secret = Put::new(bucket::REGISTRY, secret_key, to_json(&Secret { url, former }));
             self.store.put_many(vec![secret]).await?;
         }
-        self.put_entry(&entry).await?;
-        Ok(if before.is_some() { Added::Replaced } else { Added::New })
+        self.put_entry(&entry).await
     }
 
     /// Stores an entry whose URL is already redacted.
@@ -269,13 +249,12 @@ impl Catalog {
 
     pub(crate) async fn undefine<T: Kind>(&self, name: &str) -> Result<(), Error> {
         match self.entry::<T>(name).await {
-            Ok(_) | Err(Error::Store(StoreError::Damaged { .. })) => {}
-            Err(error) => return Err(error),
+            Ok(_) | Err(Error::Store(StoreError::Damaged { .. })) => self.delete::<T>(name).await,
+            Err(error) => Err(error),
         }
-        self.delete_entry::<T>(name).await
     }
 
-    pub(crate) async fn delete_entry<T: Kind>(&self, name: &str) -> Result<(), Error> {
+    pub(crate) async fn delete<T: Kind>(&self, name: &str) -> Result<(), Error> {
         Ok(self.store.delete_many(bucket::REGISTRY, &[key_of::<T>(name)]).await?)
     }
 }

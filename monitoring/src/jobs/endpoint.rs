@@ -10,7 +10,7 @@ use epochring_runtime::transport::{Answer, Link, NoAnswer};
 use reqwest::Url;
 use reqwest::header::{CONTENT_TYPE, RETRY_AFTER};
 
-use crate::Error;
+use super::Error;
 
 const TIMEOUT: Duration = Duration::from_secs(15);
 
@@ -42,23 +42,18 @@ pub(crate) fn redacted(url: &str) -> String {
 }
 
 impl Endpoint {
-    pub fn new(url: Url) -> Result<Self, Error> {
-        let client =
-            external::upload_client(TIMEOUT).map_err(|it| Error::Outside(external::cause(&it)))?;
+    pub fn new(url: &str) -> Result<Self, Error> {
+        let failed = |error| Error::Outside(external::cause(&error));
+        let (url, client) = (parse(url)?, external::upload_client(TIMEOUT).map_err(failed)?);
         Ok(Self { url, client, link: Link::default(), pause: Mutex::default() })
     }
 
     /// `key` is the idempotency key, which must be the same each time that a body is sent again.
-    pub async fn post(
-        &self,
-        media_type: &str,
-        key: &str,
-        body: Vec<u8>,
-    ) -> Result<Answer, NoAnswer> {
+    pub async fn post(&self, mime: &str, key: &str, body: Vec<u8>) -> Result<Answer, NoAnswer> {
         if let Some((_, cause)) = lock(&self.pause).clone().filter(|it| Instant::now() < it.0) {
             return Err(NoAnswer { cause, was_sent: false });
         }
-        let request = self.client.post(self.url.clone()).header(CONTENT_TYPE, media_type);
+        let request = self.client.post(self.url.clone()).header(CONTENT_TYPE, mime);
         let request = request.header("Idempotency-Key", key).body(body);
         let answer = external::exchange(&self.link, request, TIMEOUT, REPLY_BYTES_MAX).await;
         let answer = answer.map_err(|error| {

@@ -7,9 +7,7 @@ use epochring_consumer_lib::{Client, Selection};
 use epochring_substreams::Registry;
 use serde::{Deserialize, Serialize};
 
-use crate::graph::Graph;
-use crate::sink::Sink;
-use crate::{Catalog, Error};
+use super::Error;
 
 /// Events, or a substream's results, with some tags. An empty list accepts any.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -51,19 +49,5 @@ impl fmt::Display for Source {
             (None, true) => f.write_str("all events"),
             (None, false) => self.filter().fmt(f),
         }
-    }
-}
-
-impl Catalog {
-    /// Fails if a graph or a sink reads this substream, and so would be stuck without it.
-    pub async fn check_unread(&self, substream: &str) -> Result<(), Error> {
-        let reads = |source: &Source| source.substream.as_deref() == Some(substream);
-        let graphs = self.list::<Graph>().await?.into_iter().map(|it| it.entry);
-        let graphs = graphs.filter(|it| reads(&it.definition.source)).map(|it| ("graph", it.name));
-        let sinks = self.list::<Sink>().await?.into_iter().map(|it| it.entry);
-        let sinks = sinks.filter(|it| it.definition.source().is_some_and(reads));
-        graphs.chain(sinks.map(|it| ("sink", it.name))).next().map_or(Ok(()), |(kind, name)| {
-            Err(Error::Invalid(format!("the {kind} {name} reads {substream}; remove it first")))
-        })
     }
 }

@@ -11,14 +11,13 @@ use epochring_runtime::log::Sampler;
 use epochring_runtime::random;
 use epochring_runtime::retry::Backoff;
 use epochring_store::lease::Lease;
-use epochring_store::{Put, StoreError};
+use epochring_store::{Put, Store, StoreError};
 use epochring_substreams::Pool;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::jobs::catalog::{self, LAST_ERROR, PROGRESS};
-use crate::jobs::live_graphs::LiveGraphs;
-use crate::{Catalog, Entry, Error, Kind};
+use super::catalog::{self, LAST_ERROR, PROGRESS};
+use super::{Catalog, Entry, Error, Kind};
 
 const PAUSE_MAX: Duration = Duration::from_secs(8);
 const PAUSES: Backoff = Backoff::new(Duration::from_millis(250), PAUSE_MAX);
@@ -28,13 +27,16 @@ pub(crate) struct Shared {
     pub catalog: Catalog,
     pub client: Client,
     pub lease: Lease,
-    pub live_graphs: LiveGraphs,
     pub workers: Pool,
 }
 
 /// The work of one kind of job. All its state is in the store, so it can be stopped anywhere.
-pub(crate) trait Work: Kind {
-    fn run(task: &mut Task<Self>) -> impl Future<Output = Result<Infallible, Error>> + Send;
+/// `G` is the progress of the running graphs, through which the jobs of one process cooperate.
+pub(crate) trait Work<G>: Kind {
+    fn run(
+        task: &mut Task<Self>,
+        graphs: &G,
+    ) -> impl Future<Output = Result<Infallible, Error>> + Send;
 }
 
 pub(crate) struct Task<T> {
@@ -45,14 +47,17 @@ pub(crate) struct Task<T> {
     warnings: Sampler,
 }
 
-impl<T: Work> Task<T> {
+impl<T: Kind> Task<T> {
     /// Runs until it is dropped.
-    pub async fn supervise(shared: Arc<Shared>, entry: Entry<T>) {
+    pub async fn supervise<G>(shared: Arc<Shared>, entry: Entry<T>, graphs: Arc<G>)
+    where
+        T: Work<G>,
+    {
         let mut task = Self { shared, entry, stored_error: None, warnings: Sampler::default() };
         let mut retries = Retries::default();
         loop {
             let started = Instant::now();
-            let Err(error) = T::run(&mut task).await;
+            let Err(error) = T::run(&mut task, &graphs).await;
             if started.elapsed() > PAUSE_MAX {
                 retries = Retries::default();
             }
@@ -72,7 +77,7 @@ impl<T: Work> Task<T> {
                 self.warn(&text);
                 self.put(vec![Put::new(bucket::REGISTRY, key, text)]).await
             }
-            None => self.shared.catalog.store.delete_many(bucket::REGISTRY, &[key]).await,
+            None => self.store().delete_many(bucket::REGISTRY, &[key]).await,
         };
         self.stored_error = stored.is_ok().then_some(last_error);
     }
@@ -83,12 +88,16 @@ impl<T: Work> Task<T> {
         }
     }
 
+    pub fn store(&self) -> &dyn Store {
+        &*self.shared.catalog.store
+    }
+
     /// Writes only while no other console can have taken over.
     pub async fn put(&self, puts: Vec<Put>) -> Result<(), StoreError> {
         if !self.shared.lease.is_held() {
             return Err(StoreError::Unavailable("this console's lease has run out".into()));
         }
-        self.shared.catalog.store.put_many(puts).await
+        self.store().put_many(puts).await
     }
 
     /// Loads progress that is stored as JSON.

@@ -15,12 +15,12 @@ use super::destination::{Destination, Item, ItemOutcome, RequestOutcome};
 use super::lookahead::Lookahead;
 use super::poison::{Evidence, Failures};
 use super::{Sink, SinkStatus};
-use crate::jobs::task::{Retries, Task};
+use crate::jobs::{Retries, Task};
 
 pub(super) const REQUEST_ITEMS_MAX: usize = 1000;
 pub(super) const REQUEST_BYTES_MAX: usize = 4 << 20;
 
-/// A receiver that finds this too large may be at fault itself.
+/// If an item of at most this size is refused as too large, the receiver may be at fault.
 const SMALL_ITEM_BYTES_MAX: usize = 16 << 10;
 
 /// When the retry queue is this large, no more items are read.
@@ -32,13 +32,13 @@ const RETRY_PAUSE_MIN: Duration = Duration::from_millis(500);
 /// Bisection stops after this long, so that new items are sent too.
 const BISECTION_TIME_MAX: Duration = Duration::from_secs(1);
 
-/// A few suspects are each tried several times for one counted refusal, since a receiver may have
-/// one broken server among several. Among many, those that get through show that.
+/// A suspect is an item that failed although the receiver works. If there are few, each is tried
+/// this often before a refusal counts, since the receiver may have one broken server among several.
 const TRIES_MAX: usize = 5;
 const FEW_SUSPECTS_MAX: usize = 50;
 
 /// A probe may repeat an item, so it waits for so many retries in a row that got nothing through.
-const FRUITLESS_RETRIES_MIN: u32 = 3;
+const FAILED_RETRIES_MIN: u32 = 3;
 
 struct Pending {
     item: Item,
@@ -56,11 +56,11 @@ pub(super) struct Delivery<'a, D> {
     retried: Instant,
     retries: Retries,
     pause: Duration,
-    fruitless_retries: u32,
+    failed_retries: u32,
     requests: u64,
-    last_taken: Option<Item>,
+    last_accepted: Option<Item>,
     /// The ids of items that were delivered early, as probes, and must not be sent again.
-    taken_early: HashSet<String>,
+    sent_early: HashSet<String>,
 }
 
 impl<'a, D: Destination> Delivery<'a, D> {
@@ -75,10 +75,10 @@ impl<'a, D: Destination> Delivery<'a, D> {
             retried: Instant::now(),
             retries: Retries::default(),
             pause: Duration::ZERO,
-            fruitless_retries: 0,
+            failed_retries: 0,
             requests: 0,
-            last_taken: None,
-            taken_early: HashSet::new(),
+            last_accepted: None,
+            sent_early: HashSet::new(),
         }
     }
 
@@ -96,7 +96,7 @@ impl<'a, D: Destination> Delivery<'a, D> {
     /// queue is full, and newer items stay in the store meanwhile.
     pub async fn deliver(&mut self, mut items: Vec<Item>, lookahead: &mut Lookahead) {
         lookahead.pass(&items);
-        items.retain(|item| !self.taken_early.remove(&item.id));
+        items.retain(|item| !self.sent_early.remove(&item.id));
         // The older ones go first, so that the end of an outage keeps the order.
         let pause = if items.is_empty() { self.pause } else { RETRY_PAUSE_MIN };
         if self.retried.elapsed() >= pause {
@@ -126,7 +126,7 @@ impl<'a, D: Destination> Delivery<'a, D> {
     }
 
     fn needs_a_probe(&self) -> bool {
-        self.fruitless_retries >= FRUITLESS_RETRIES_MIN
+        self.failed_retries >= FAILED_RETRIES_MIN
             && !self.retry_queue.iter().any(|pending| self.evidence.suspects(&pending.failures))
     }
 
@@ -144,9 +144,9 @@ impl<'a, D: Destination> Delivery<'a, D> {
         let has_suspects = !suspects.is_empty();
         self.bisect(suspects).await;
         let (mut others, _) = self.send(others, None).await;
-        // If every request has had a bad item in it, one that goes alone shows that.
+        // Every request may have held a bad item, so send one item alone to test the receiver.
         if others.len() > 1 && others.iter().any(|pending| pending.failures.request.is_some()) {
-            let (last, is_even) = (others.len() - 1, self.fruitless_retries.is_multiple_of(2));
+            let (last, is_even) = (others.len() - 1, self.failed_retries.is_multiple_of(2));
             let index = if is_even { last } else { random::u64(..=last as u64) as usize };
             let (alone, _) = self.send(vec![others.remove(index)], None).await;
             others.splice(index..index, alone);
@@ -154,7 +154,7 @@ impl<'a, D: Destination> Delivery<'a, D> {
         self.retry_queue.extend(others);
 
         let has_sent = self.status.sent > before.0;
-        self.fruitless_retries = if has_sent { 0 } else { self.fruitless_retries + 1 };
+        self.failed_retries = if has_sent { 0 } else { self.failed_retries + 1 };
         if has_sent || has_suspects || self.status.rejected > before.1 {
             self.retries = Retries::default();
         }
@@ -190,41 +190,41 @@ impl<'a, D: Destination> Delivery<'a, D> {
         if (D::IS_IDEMPOTENT || self.is_full())
             && self.needs_a_probe()
             && self.retry_queue.iter().any(may_gain)
-            && let Some(item) = self.last_taken.clone()
+            && let Some(item) = self.last_accepted.clone()
             && self.probe(&item).await
         {
             match D::IS_IDEMPOTENT {
-                true => self.note_taken(item, &Failures::default()),
+                true => self.note_accepted(item, &Failures::default()),
                 false => self.evidence.note_repeat(self.requests),
             }
         }
     }
 
     async fn send_early(&mut self, item: Item) -> bool {
-        let is_taken = !self.taken_early.contains(&item.id) && self.probe(&item).await;
-        if is_taken {
-            self.taken_early.insert(item.id.clone());
+        let is_accepted = !self.sent_early.contains(&item.id) && self.probe(&item).await;
+        if is_accepted {
+            self.sent_early.insert(item.id.clone());
             self.status.sent += 1;
-            self.note_taken(item, &Failures::default());
+            self.note_accepted(item, &Failures::default());
         }
-        is_taken
+        is_accepted
     }
 
     /// Tests the receiver with an item that is not in the retry queue.
     async fn probe(&mut self, item: &Item) -> bool {
         self.requests += 1;
         let reply = self.destination.post(&[item]).await;
-        let is_taken =
-            matches!(&reply, RequestOutcome::Each(it) if matches!(it[..], [ItemOutcome::Taken]));
-        if is_taken {
+        let is_accepted =
+            matches!(reply, RequestOutcome::Each(it) if it == [ItemOutcome::Accepted]);
+        if is_accepted {
             (self.retries, self.pause) = (Retries::default(), Duration::ZERO);
         }
-        is_taken
+        is_accepted
     }
 
-    fn note_taken(&mut self, item: Item, failures: &Failures) {
-        self.evidence.note_taken(self.requests, failures, Instant::now());
-        self.last_taken = Some(item);
+    fn note_accepted(&mut self, item: Item, failures: &Failures) {
+        self.evidence.note_accepted(self.requests, failures, Instant::now());
+        self.last_accepted = Some(item);
     }
 
     /// Retries while the receiver is at fault, and returns the items that failed for other reasons.
@@ -245,7 +245,7 @@ impl<'a, D: Destination> Delivery<'a, D> {
             let count = items.len();
             // An item that the receiver took before shows whether this very request could succeed.
             let needs_control = may_add_control && first.last.is_some() && first.request.is_none();
-            items.extend(self.last_taken.as_ref().filter(|_| needs_control));
+            items.extend(self.last_accepted.as_ref().filter(|_| needs_control));
             let (reply, has_control) = (self.destination.post(&items).await, items.len() > count);
             self.requests += 1;
             let (outcomes, failed_request) = match reply {
@@ -269,7 +269,7 @@ impl<'a, D: Destination> Delivery<'a, D> {
                     count_max = count / 2;
                     continue;
                 }
-                // Most failures pass, and the same request again keeps its order and its key.
+                // Most failures are brief, and repeating the request keeps its order and its key.
                 RequestOutcome::Failed(_) if first.last.is_none() && may_repeat => {
                     may_repeat = false;
                     sleep(retries.next_pause()).await;
@@ -280,7 +280,7 @@ impl<'a, D: Destination> Delivery<'a, D> {
                 }
             };
             let rest = batch.split_off(count);
-            if outcomes.iter().any(|item_outcome| matches!(item_outcome, ItemOutcome::Taken)) {
+            if outcomes.contains(&ItemOutcome::Accepted) {
                 (retries, count_max) = (Retries::default(), count_max.max(2 * count));
             }
             let deferral = self.apply_outcomes(&mut batch, outcomes, failed_request, &mut failed);
@@ -301,13 +301,12 @@ impl<'a, D: Destination> Delivery<'a, D> {
         failed_request: Option<u64>,
         failed: &mut Vec<Pending>,
     ) -> Option<String> {
-        let (is_working, mut deferral) =
-            (outcomes.iter().any(|it| matches!(it, ItemOutcome::Taken)), None);
-        for (mut pending, item_outcome) in std::mem::take(batch).into_iter().zip(outcomes) {
-            match item_outcome {
-                ItemOutcome::Taken => {
+        let (is_working, mut deferral) = (outcomes.contains(&ItemOutcome::Accepted), None);
+        for (mut pending, outcome) in std::mem::take(batch).into_iter().zip(outcomes) {
+            match outcome {
+                ItemOutcome::Accepted => {
                     self.status.sent += 1;
-                    self.note_taken(pending.item, &pending.failures);
+                    self.note_accepted(pending.item, &pending.failures);
                 }
                 ItemOutcome::Failed(failure) => {
                     (pending.failures.last, pending.failures.request) =

@@ -1,14 +1,15 @@
-//! What a sink posts items to, and what its answers mean for them.
+//! The receivers that a sink posts items to, and what their answers mean for each item.
 
 use std::sync::Arc;
 
-use epochring_blob::ChunkKey;
+use epochring_blob::{ChunkKey, Tags};
 use epochring_consumer_lib::Cursor;
 use epochring_runtime::transport::{Answer, NoAnswer};
 use reqwest::StatusCode;
 use reqwest::header::RETRY_AFTER;
+use serde_json::json;
 
-use crate::jobs::endpoint::Endpoint;
+use crate::jobs::{Endpoint, stable_id};
 
 pub(super) trait Destination: Send + Sync {
     /// Whether an item that is sent again replaces itself.
@@ -28,17 +29,17 @@ pub(super) struct Item {
     pub after: Arc<(u64, Cursor)>,
 }
 
-/// A failure that may be an item's own.
-#[derive(Clone)]
+/// A failure that an item may have caused.
+#[derive(Clone, PartialEq)]
 pub(super) struct Failure {
     pub cause: String,
     /// Whether the answer puts the blame on the item, as a 400 does and a 500 does not.
     pub is_refusal: bool,
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub(super) enum ItemOutcome {
-    Taken,
+    Accepted,
     /// The receiver cannot take it now.
     Deferred(String),
     Failed(Failure),
@@ -73,6 +74,37 @@ impl RequestOutcome {
             }
             status if status.as_u16() >= 400 => Self::Failed(failure(cause, false)),
             _ => Self::Deferred(cause),
+        }
+    }
+}
+
+/// Posts items as one JSON document, which is accepted whole or not at all.
+pub(super) struct Webhook {
+    pub endpoint: Endpoint,
+    pub sink: String,
+}
+
+impl Destination for Webhook {
+    const IS_IDEMPOTENT: bool = false;
+
+    async fn post(&self, items: &[&Item]) -> RequestOutcome {
+        let mut body = format!(r#"{{"sink":{},"items":["#, json!(self.sink)).into_bytes();
+        let mut ids = self.sink.clone();
+        for (index, Item { id, chunk, json, .. }) in items.iter().enumerate() {
+            let Tags { epoch, dc, kind, subtype } = chunk.tags();
+            let [dc, kind, subtype] = [dc, kind, subtype].map(|it| json!(it));
+            let comma = if index == 0 { "" } else { "," };
+            let tags = format!(r#""epoch":{epoch},"dc":{dc},"type":{kind},"subtype":{subtype}"#);
+            body.extend(format!(r#"{comma}{{"id":"{id}",{tags},"data":"#).bytes());
+            body.extend([&json[..], b"}"].concat());
+            ids += id;
+        }
+        body.extend(b"]}");
+        match self.endpoint.post("application/json", &stable_id(&ids), body).await {
+            Ok(reply) if reply.status.is_success() => {
+                RequestOutcome::Each(vec![ItemOutcome::Accepted; items.len()])
+            }
+            outcome => RequestOutcome::of_failure(&self.endpoint, outcome),
         }
     }
 }

@@ -9,9 +9,8 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::destination::{Destination, Failure, Item, ItemOutcome, RequestOutcome};
-use crate::Error;
-use crate::error::require;
 use crate::jobs::endpoint::{self, Endpoint, excerpt, stable_id};
+use crate::jobs::{Error, require};
 
 /// The names that Elasticsearch or OpenSearch keeps for itself, at the top of a document.
 const METADATA_FIELDS: [&str; 22] = [
@@ -90,20 +89,16 @@ pub(super) fn check_index(index: &str) -> Result<(), Error> {
     let is_valid = (1..=255).contains(&index.len())
         && !index.contains(is_barred)
         && !index.starts_with(['-', '_', '+', '.']);
-    require(
-        is_valid,
-        format!("{index:?} cannot name an index; use small letters, digits, `-` and `_`"),
-    )
+    let advice = "use small letters, digits, `-` and `_`";
+    require(is_valid, format!("{index:?} cannot name an index; {advice}"))
 }
 
 impl Bulk {
     pub fn new(url: &str, index: String) -> Result<Self, Error> {
         let mut url = endpoint::parse(url)?;
-        url.set_path(&format!(
-            "{}/_bulk",
-            url.path().trim_end_matches('/').trim_end_matches("/_bulk")
-        ));
-        Ok(Self { endpoint: Endpoint::new(url)?, index })
+        let base = url.path().trim_end_matches('/').trim_end_matches("/_bulk");
+        url.set_path(&format!("{base}/_bulk"));
+        Ok(Self { endpoint: Endpoint::new(url.as_str())?, index })
     }
 }
 
@@ -113,9 +108,8 @@ impl Destination for Bulk {
     async fn post(&self, items: &[&Item]) -> RequestOutcome {
         let (mut body, mut ids) = (Vec::new(), String::new());
         for Item { id, chunk, json, .. } in items {
-            body.extend(
-                format!("{}\n", json!({"index": {"_index": self.index, "_id": id}})).bytes(),
-            );
+            let action = json!({"index": {"_index": self.index, "_id": id}});
+            body.extend(format!("{action}\n").bytes());
             write_document(json, chunk.tags().epoch, &mut body);
             ids += id;
         }
@@ -123,15 +117,13 @@ impl Destination for Bulk {
         let reply = outcome.as_ref().ok().filter(|reply| reply.status.is_success());
         let answer = reply.and_then(|reply| serde_json::from_slice::<Answer>(&reply.body).ok());
         match answer.filter(|answer| answer.items.len() == items.len()) {
-            Some(answer) => RequestOutcome::Each(
-                answer.items.iter().map(|it| item_outcome(it.values().next())).collect(),
-            ),
+            Some(answer) => RequestOutcome::Each(answer.items.iter().map(item_outcome).collect()),
             None => RequestOutcome::of_failure(&self.endpoint, outcome),
         }
     }
 }
 
-/// A document is an object, and has a time to be found by.
+/// Wraps any other value in an object, and adds `@timestamp` unless it is there.
 fn write_document(json: &[u8], epoch: u64, out: &mut Vec<u8>) {
     let renamed = without_metadata_fields(json);
     let json = renamed.as_ref().map_or(json, String::as_bytes);
@@ -164,14 +156,14 @@ fn without_metadata_fields(json: &[u8]) -> Option<String> {
 }
 
 /// Goes by the status and the type alone, since a reason quotes the document.
-fn item_outcome(outcome: Option<&Outcome>) -> ItemOutcome {
-    let Some(Outcome { status, error }) = outcome else {
+fn item_outcome(by_action: &HashMap<String, Outcome>) -> ItemOutcome {
+    let Some(Outcome { status, error }) = by_action.values().next() else {
         return ItemOutcome::Deferred("Elasticsearch said nothing of an item".into());
     };
     let text = |field: &str| error[field].as_str().or(error.as_str()).unwrap_or_default();
     let cause = || excerpt(&format!("{status} {}: {}", text("type"), text("reason")));
     match (status, text("type")) {
-        (200..300, _) => ItemOutcome::Taken,
+        (200..300, _) => ItemOutcome::Accepted,
         (400 | 409 | 413, _) | (_, "fail_processor_exception") => {
             ItemOutcome::Failed(Failure { cause: cause(), is_refusal: true })
         }

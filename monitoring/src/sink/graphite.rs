@@ -16,13 +16,10 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::{Graphite, Progress, Sink};
-use crate::error::require;
+use crate::graph::live::{GraphProgress, LiveGraphs};
 use crate::graph::points::{self, KEYS_PER_CALL, Reader};
 use crate::graph::{Graph, Ranking, Series, show_value};
-use crate::jobs::endpoint::stable_id;
-use crate::jobs::live_graphs::GraphProgress;
-use crate::jobs::task::Task;
-use crate::{Entry, Error};
+use crate::jobs::{Entry, Error, Task, require, stable_id};
 
 const TLS_SCHEME: &str = "tls://";
 
@@ -33,7 +30,7 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 /// Lines are sent once there are this many bytes of them.
 const BATCH_BYTES: usize = 1 << 20;
 
-/// A node is a file's name in Carbon, and a longer one ends in a hash.
+/// A node, or part of a path, is a file's name in Carbon. A longer one is cut, and ends in a hash.
 const NODE_BYTES_MAX: usize = 200;
 
 /// How far one graph has been sent.
@@ -52,10 +49,8 @@ pub(super) fn check(Graphite { address, prefix, .. }: &Graphite) -> Result<(), E
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
     let is_node =
         |node: &str| (1..=NODE_BYTES_MAX).contains(&node.len()) && node.bytes().all(is_plain);
-    require(
-        prefix.split('.').all(is_node),
-        "a prefix is letters, digits, `-` and `_`, joined by dots",
-    )
+    let rule = "a prefix is letters, digits, `-` and `_`, joined by dots";
+    require(prefix.split('.').all(is_node), rule)
 }
 
 /// The protocol has no answer, but Carbon closes its end only after it has read all of ours.
@@ -70,10 +65,14 @@ async fn deliver(mut stream: impl AsyncRead + AsyncWrite + Unpin, lines: &str) -
     }
 }
 
-pub(super) async fn run(task: &mut Task<Sink>, settings: &Graphite) -> Result<Infallible, Error> {
+pub(super) async fn run(
+    task: &mut Task<Sink>,
+    running: &LiveGraphs,
+    settings: &Graphite,
+) -> Result<Infallible, Error> {
     let (mut progress, mut saved): (Progress, _) = (task.load().await?, Instant::now());
     loop {
-        let mut graphs = task.shared.live_graphs.all();
+        let mut graphs = running.all();
         graphs.retain(|it| settings.graphs.is_empty() || settings.graphs.contains(&it.graph.name));
         let mut round = Round { task, settings, progress: progress.clone(), lines: String::new() };
         let mut is_behind = false;
@@ -118,10 +117,10 @@ impl Round<'_> {
     /// Adds the slots of one graph that are due, and says whether there are more.
     async fn add(&mut self, live: &GraphProgress) -> Result<bool, Error> {
         let (sink, graph, every) = (&self.task.entry, &live.graph, self.settings.every_seconds);
-        let store = &*self.task.shared.catalog.store;
+        let store = self.task.store();
         let start = Position { next: sink.from / every * every, step: sink.added * 1000 };
-        let (mut position, until) =
-            (*self.progress.positions.get(&graph.id).unwrap_or(&start), live.status.complete_until);
+        let mut position = *self.progress.positions.get(&graph.id).unwrap_or(&start);
+        let (until, late_step) = (live.status.complete_until, live.last_late_step());
         if position.next + KEYS_PER_CALL as u64 * every < until {
             let filled = points::next_filled(store, graph, position.next, every).await?;
             position.next = filled.unwrap_or(until).min(until) / every * every;
@@ -130,32 +129,26 @@ impl Round<'_> {
         let mut due = BTreeSet::from_iter(fresh.map(|slot| slot * every));
         let has_more = due.len() == KEYS_PER_CALL;
         position.next = due.last().map_or(position.next, |last| last + every);
-        if position.step < live.last_late_step() {
-            let changes =
-                points::changes(store, graph, position.step, live.last_late_step()).await?;
-            position.step =
-                changes.last_key_value().map_or(live.last_late_step(), |(step, _)| *step);
+        if position.step < late_step {
+            let changes = points::changes(store, graph, position.step, late_step).await?;
+            position.step = changes.last_key_value().map_or(late_step, |(step, _)| *step);
             for seconds in changes.into_values() {
                 let seconds = seconds.unwrap_or_else(|damage| self.note_gap(&damage));
                 let slots = seconds.iter().map(|second| second / every * every);
                 due.extend(slots.filter(|slot| *slot < position.next));
             }
         }
+        // Carbon makes a file for each name, so other series than the top ones only fill up the cap.
+        let room = usize::from(graph.definition.series_max).saturating_sub(live.status.series as _);
+        let is_top = |series: &Series| live.top_series.contains_key(series);
         for starts in Vec::from_iter(due).chunks(KEYS_PER_CALL) {
             let slots = Reader::new(store, graph, &live.status.fenced).slots(starts, every).await?;
             for (time, found) in starts.iter().zip(slots) {
                 let point = found.into_point().unwrap_or_else(|cause| self.note_gap(&cause));
-                // Carbon makes a file for each name, so other series only fill up the cap.
-                let free =
-                    u64::from(graph.definition.series_max).saturating_sub(live.status.series);
-                let heaviest =
-                    point.heaviest(Ranking::of(&graph.definition)).into_iter().map(|it| it.0);
-                let others = BTreeSet::from_iter(
-                    heaviest.filter(|it| !live.top_series.contains_key(it)).take(free as usize),
-                );
-                for (series, totals) in
-                    &point.folded(|it| live.top_series.contains_key(it) || others.contains(it))
-                {
+                let heaviest = point.heaviest(Ranking::of(&graph.definition));
+                let others = heaviest.into_iter().map(|it| it.0).filter(|it| !is_top(it));
+                let others = BTreeSet::from_iter(others.take(room));
+                for (series, totals) in &point.folded(|it| is_top(it) || others.contains(it)) {
                     let Some(value) = graph.definition.agg.of(totals) else { continue };
                     let path = path(&self.settings.prefix, graph, series);
                     _ = writeln!(self.lines, "{path} {} {time}", show_value(value));
@@ -167,7 +160,7 @@ impl Round<'_> {
             }
         }
         self.progress.positions.insert(graph.id.clone(), position);
-        Ok(has_more || position.step < live.last_late_step())
+        Ok(has_more || position.step < late_step)
     }
 
     /// Counts a gap, and returns an empty value in place of the damaged one.
@@ -214,7 +207,7 @@ fn node(text: &str) -> String {
     match String::from_iter(text.bytes().map(escape)) {
         node if node.is_empty() => "_".into(),
         node if node == "other" => "_6Fther".into(),
-        // Longer than any that is not cut.
+        // With the hash it is longer than any node that is not cut, so it equals none of those.
         node if node.len() > NODE_BYTES_MAX => {
             format!("{}{}", &node[..NODE_BYTES_MAX], stable_id(text))
         }
@@ -237,10 +230,8 @@ mod tests {
             let text =
                 String::from_iter((0..rng.usize(..5)).map(|_| parts[rng.usize(..parts.len())]));
             let node = node(&text);
-            assert!(
-                node.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_'),
-                "{node}"
-            );
+            let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'_';
+            assert!(node.bytes().all(is_plain), "{node}");
             assert!(node != "other" && (1..250).contains(&node.len()));
             assert_eq!(texts.entry(node).or_insert(text.clone()), &text);
         }

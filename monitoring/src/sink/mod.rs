@@ -10,7 +10,6 @@ mod graphite;
 mod items;
 mod lookahead;
 mod poison;
-mod webhook;
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -22,12 +21,13 @@ use epochring_protocol::time;
 use epochring_substreams::Registry;
 use serde::{Deserialize, Serialize};
 
+use self::destination::Webhook;
 use self::elasticsearch::Bulk;
-use self::webhook::Webhook;
+use crate::graph::live::LiveGraphs;
 use crate::graph::{Graph, points};
-use crate::jobs::task::{Task, Work};
-use crate::jobs::{catalog, endpoint};
-use crate::{Added, Catalog, Entry, Error, Kind, Source};
+use crate::jobs::{
+    Added, Catalog, Endpoint, Entry, Error, Kind, Source, Task, Work, catalog, endpoint,
+};
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "lowercase")]
@@ -59,7 +59,7 @@ pub struct Graphite {
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct SinkStatus {
-    /// All before this second has been delivered, but for late events. Zero until it has begun.
+    /// Everything before this second is delivered, except late events. Zero until it has begun.
     pub sent_until: u64,
     /// Items or lines that the receiver accepted.
     pub sent: u64,
@@ -89,14 +89,10 @@ impl Sink {
         }
     }
 
-    /// Whether this one can go on from where the other is.
-    fn continues(&self, other: &Self) -> bool {
-        match (self, other) {
-            (Self::Graphite(ours), Self::Graphite(its)) => ours.every_seconds == its.every_seconds,
-            (Self::Graphite(_), _) | (_, Self::Graphite(_)) => false,
-            // A cursor holds for any source.
-            _ => true,
-        }
+    /// The length of its slots, if it sends graphs. A sink can continue from the position of another
+    /// with the same answer, since a cursor holds for any source.
+    fn slot_seconds(&self) -> Option<u64> {
+        if let Self::Graphite(settings) = self { Some(settings.every_seconds) } else { None }
     }
 }
 
@@ -133,15 +129,16 @@ impl Kind for Sink {
     }
 }
 
-impl Work for Sink {
-    async fn run(task: &mut Task<Self>) -> Result<Infallible, Error> {
+impl Work<LiveGraphs> for Sink {
+    async fn run(task: &mut Task<Self>, graphs: &LiveGraphs) -> Result<Infallible, Error> {
         match task.entry.definition.clone() {
-            Self::Graphite(settings) => graphite::run(task, &settings).await,
+            Self::Graphite(settings) => graphite::run(task, graphs, &settings).await,
             Self::Elasticsearch { url, index, source } => {
                 items::run(task, &source, Bulk::new(&url, index)?).await
             }
             Self::Webhook { url, source } => {
-                let webhook = Webhook::new(&url, &task.entry.name)?;
+                let webhook =
+                    Webhook { endpoint: Endpoint::new(&url)?, sink: task.entry.name.clone() };
                 items::run(task, &source, webhook).await
             }
         }
@@ -159,8 +156,9 @@ impl Catalog {
         again: bool,
     ) -> Result<Added, Error> {
         self.check_sink(&sink).await?;
-        let before = self.check_new_name::<Sink>(name).await?;
-        let kept = before.as_ref().filter(|it| !again && sink.continues(&it.definition));
+        let before = self.check_name::<Sink>(name).await?;
+        let continues = |it: &&Entry<Sink>| it.definition.slot_seconds() == sink.slot_seconds();
+        let kept = before.as_ref().filter(continues).filter(|_| !again);
         if let Some(kept) = kept.filter(|kept| from.is_some_and(|from| from < kept.from)) {
             return Err(Error::Invalid(format!(
                 "{name} began at {}; an earlier --from would send everything since then a second time; add --again if you want that",
@@ -175,11 +173,12 @@ impl Catalog {
             _ => from,
         };
         let entry = match kept {
-            Some(kept) if self.has_definition(kept, &sink).await? => return Ok(Added::Unchanged),
+            Some(kept) if self.is_same(kept, &sink).await? => return Ok(Added::Unchanged),
             Some(kept) => Entry { definition: sink, ..kept.clone() },
             None => Entry::new(name, sink, from, self.store.now().await?),
         };
-        self.define(&entry, before.as_ref()).await
+        self.define(&entry).await?;
+        Ok(if before.is_some() { Added::Replaced } else { Added::New })
     }
 
     async fn check_sink(&self, sink: &Sink) -> Result<(), Error> {
@@ -203,5 +202,17 @@ impl Catalog {
 
     pub async fn remove_sink(&self, name: &str) -> Result<(), Error> {
         self.undefine::<Sink>(name).await
+    }
+
+    /// Fails if a graph or a sink reads this substream, and so would be stuck without it.
+    pub async fn check_unread(&self, substream: &str) -> Result<(), Error> {
+        let reads = |source: &Source| source.substream.as_deref() == Some(substream);
+        let graphs = self.list::<Graph>().await?.into_iter().map(|it| it.entry);
+        let graphs = graphs.filter(|it| reads(&it.definition.source)).map(|it| ("graph", it.name));
+        let sinks = self.list::<Sink>().await?.into_iter().map(|it| it.entry);
+        let sinks = sinks.filter(|it| it.definition.source().is_some_and(reads));
+        graphs.chain(sinks.map(|it| ("sink", it.name))).next().map_or(Ok(()), |(kind, name)| {
+            Err(Error::Invalid(format!("the {kind} {name} reads {substream}; remove it first")))
+        })
     }
 }

@@ -10,7 +10,7 @@ use epochring_runtime::retry::Backoff;
 
 use super::destination::Failure;
 
-/// So many counted refusals of a whole request reject its one item.
+/// An item that is sent alone is rejected after this many counted refusals.
 const REFUSALS_MAX: u32 = 3;
 
 /// Any other failure may be an outage of the part of the receiver that this item needs.
@@ -40,17 +40,17 @@ pub(super) struct Failures {
 /// The evidence that the receiver works.
 #[derive(Default)]
 pub(super) struct Evidence {
-    /// The last request that took an item, and the last that took one that it did not have yet.
-    taken: u64,
-    taken_anew: u64,
+    /// The number of the last request in which any item was accepted, and in which a new one was.
+    accepted: u64,
+    accepted_anew: u64,
     erratic_at: Option<Instant>,
     /// Whether an item has been rejected for failing too long, and none has recovered since.
     has_timed_out_one: bool,
 }
 
 impl Evidence {
-    pub fn note_taken(&mut self, request: u64, failures: &Failures, now: Instant) {
-        (self.taken, self.taken_anew) = (request, request);
+    pub fn note_accepted(&mut self, request: u64, failures: &Failures, now: Instant) {
+        (self.accepted, self.accepted_anew) = (request, request);
         if failures.count > 0 {
             (self.erratic_at, self.has_timed_out_one) = (Some(now), false);
         }
@@ -58,12 +58,12 @@ impl Evidence {
 
     /// A receiver may answer a repeat from memory while it can take nothing new.
     pub fn note_repeat(&mut self, request: u64) {
-        self.taken = request;
+        self.accepted = request;
     }
 
     /// Whether the receiver has shown that it works since this item's request failed.
     pub fn suspects(&self, failures: &Failures) -> bool {
-        let worked = if failures.count > 0 { self.taken } else { self.taken_anew };
+        let worked = if failures.count > 0 { self.accepted } else { self.accepted_anew };
         failures.request.is_some_and(|failed| failed < worked)
     }
 
@@ -112,10 +112,8 @@ mod tests {
     #[test]
     fn an_error_of_the_server_is_waited_out_for_an_hour_and_only_once_while_others_wait() {
         let mut evidence = Evidence::default();
-        let times = [(true, false), (false, false), (false, true), (false, true), (false, false)]
-            .map(|(is_refusal, others_wait)| {
-                time_to_reject(&mut evidence, is_refusal, others_wait)
-            });
+        let cases = [(true, false), (false, false), (false, true), (false, true), (false, false)];
+        let times = cases.map(|(refusal, waits)| time_to_reject(&mut evidence, refusal, waits));
         assert_eq!(times.map(|time| time.as_secs() / 60), [0, 60, 60, 0, 60]);
     }
 }

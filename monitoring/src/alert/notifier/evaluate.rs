@@ -6,13 +6,13 @@ use epochring_runtime::clock;
 use epochring_runtime::task::block_in_place;
 
 use super::{Notifier, is_lagging};
-use crate::Error;
 use crate::alert::evaluator::Slots;
 use crate::alert::{Alert, Condition, Notice, anomaly};
 use crate::graph::Series;
 use crate::graph::arrivals::DELAY_SECONDS_MAX;
+use crate::graph::live::GraphProgress;
 use crate::graph::points::{Found, KEYS_PER_CALL, Reader};
-use crate::jobs::live_graphs::GraphProgress;
+use crate::jobs::Error;
 
 /// The slots that are held at once. They must span the longest delay.
 const SLOTS_MAX: usize = 512;
@@ -20,8 +20,6 @@ const SLOTS_MAX: usize = 512;
 impl Notifier<'_> {
     /// Returns whether more slots are due.
     pub(super) async fn evaluate(&mut self, live: &GraphProgress) -> Result<bool, Error> {
-        let (due_until, every) =
-            (self.evaluator.due_until(live), self.evaluator.alert.every_seconds);
         if self.watched.as_ref().is_none_or(|(id, _)| *id != live.graph.id) {
             // Wait for the graph to get this far, so that the detectors train on complete slots.
             if live.status.complete_until < self.evaluator.from.max(self.evaluator.searched_until) {
@@ -30,13 +28,12 @@ impl Notifier<'_> {
             self.begin(live).await?;
         }
         self.apply_late_events(live);
-        let next = self.evaluator.next();
-        let wanted = starts(next..due_until, every, SLOTS_MAX);
+        let due = self.evaluator.next()..self.evaluator.due_until(live);
+        let wanted = starts(due, self.evaluator.alert.every_seconds, SLOTS_MAX);
         self.slots.retain(|time, _| wanted.binary_search(time).is_ok());
         let missing =
             Vec::from_iter(wanted.iter().copied().filter(|time| !self.slots.contains_key(time)));
-        let read = self.read(live, &missing).await?;
-        self.slots.extend(read);
+        self.slots.extend(self.read(live, &missing).await?);
         for change in block_in_place(|| self.evaluator.evaluate(live, &self.slots)) {
             self.enqueue(Notice::of(&self.task.entry, &live.graph.name, change, None));
         }
@@ -48,7 +45,7 @@ impl Notifier<'_> {
             && self.evaluator.searched_until > self.evaluator.first_slot(live, &Series::ALL)
         {
             let lags = is_lagging(now);
-            self.is_saved &= self.progress.current_at > 0 || lags;
+            self.saved.take_if(|_| self.progress.current_at == 0 && !lags);
             self.progress.current_at = if lags { 0 } else { clock::second() };
         }
         Ok(is_behind)
@@ -56,17 +53,15 @@ impl Notifier<'_> {
 
     fn apply_late_events(&mut self, live: &GraphProgress) {
         let Some((_, known)) = &mut self.watched else { return };
-        let (known, every) =
-            (std::mem::replace(known, live.step), self.evaluator.alert.every_seconds);
+        let known = std::mem::replace(known, live.step);
+        let Alert { condition, every_seconds: every, .. } = self.evaluator.alert;
         // After a restart or a long wait for the webhook, the missed late steps are unknown.
         if known < live.late_steps_since {
             self.slots.clear();
             for (series, arrivals) in &live.arrivals {
                 let from = self.evaluator.searched_until.max(arrivals.first);
                 let from = from.saturating_sub(DELAY_SECONDS_MAX);
-                if matches!(self.evaluator.alert.condition, Condition::Above(_))
-                    && arrivals.newest >= from
-                {
+                if matches!(condition, Condition::Above(_)) && arrivals.newest >= from {
                     self.evaluator.rewind(live, series, from);
                 }
             }
@@ -115,13 +110,12 @@ impl Notifier<'_> {
                 });
             }
         }
-        (self.watched, self.is_saved) = (Some((live.graph.id.clone(), 0)), false);
+        (self.watched, self.saved) = (Some((live.graph.id.clone(), 0)), None);
         Ok(())
     }
 
     async fn read(&self, live: &GraphProgress, starts: &[u64]) -> Result<Slots, Error> {
-        let mut reader =
-            Reader::new(&*self.task.shared.catalog.store, &live.graph, &live.status.fenced);
+        let mut reader = Reader::new(self.task.store(), &live.graph, &live.status.fenced);
         let slots = reader.slots(starts, self.evaluator.alert.every_seconds).await?;
         let point =
             |found: Found| found.into_point().inspect_err(|cause| self.task.warn(cause)).ok();

@@ -14,9 +14,8 @@ use epochring_runtime::clock::{self, Instant, sleep};
 use super::evaluator::{Evaluator, Slots};
 use super::progress::{Progress, Queue};
 use super::{Alert, Change, Condition, Notice, STUCK_NOTICE_SECONDS};
-use crate::Error;
-use crate::jobs::endpoint::{self, Endpoint};
-use crate::jobs::task::{Retries, Task, Work};
+use crate::graph::live::LiveGraphs;
+use crate::jobs::{Endpoint, Error, Retries, Task, Work, stable_id};
 
 const GRAPH_LAG_SECONDS_MAX: u64 = 20;
 
@@ -47,8 +46,8 @@ struct Notifier<'a> {
     watched: Option<(String, u64)>,
     /// The webhook, and the previous one while resolves remain to be sent to it.
     receivers: [Option<Receiver>; 2],
-    saved: Instant,
-    is_saved: bool,
+    /// When the progress was stored, or `None` if it has changed since.
+    saved: Option<Instant>,
 }
 
 /// Whether a graph that has reached this second is too far behind to be evaluated.
@@ -56,34 +55,25 @@ fn is_lagging(second: u64) -> bool {
     second + GRAPH_LAG_SECONDS_MAX < clock::second()
 }
 
-impl Work for Alert {
-    async fn run(task: &mut Task<Self>) -> Result<Infallible, Error> {
+impl Work<LiveGraphs> for Alert {
+    async fn run(task: &mut Task<Self>, graphs: &LiveGraphs) -> Result<Infallible, Error> {
         let mut progress: Progress = task.load().await?;
         let (alert, from) = (task.entry.definition.clone(), task.entry.from);
         let states = BTreeMap::from_iter(progress.states.drain(..));
         let evaluator = Evaluator { alert, from, states, searched_until: progress.judged_until };
-        let (slots, watched, receivers) = Default::default();
-        let mut notifier = Notifier {
-            task,
-            progress,
-            evaluator,
-            slots,
-            watched,
-            receivers,
-            saved: Instant::now(),
-            is_saved: false,
-        };
+        let (slots, watched, receivers, saved) = Default::default();
+        let mut notifier = Notifier { task, progress, evaluator, slots, watched, receivers, saved };
         notifier.apply_definition().await?;
         notifier.save().await?;
-        notifier.work().await
+        notifier.work(graphs).await
     }
 }
 
 impl Notifier<'_> {
-    async fn work(mut self) -> Result<Infallible, Error> {
+    async fn work(mut self, graphs: &LiveGraphs) -> Result<Infallible, Error> {
         let (started, mut stuck_since) = (clock::second(), None);
         loop {
-            let live = self.task.shared.live_graphs.get(&self.evaluator.alert.graph);
+            let live = graphs.get(&self.evaluator.alert.graph);
             let evaluated = match live.as_ref().filter(|_| !self.evaluator.alert.is_removed) {
                 Some(live) => self.evaluate(live).await,
                 None => Ok(false),
@@ -102,16 +92,14 @@ impl Notifier<'_> {
             stuck_since = cause.is_some().then_some(since);
             let is_healthy = cause.is_none() && !is_lagging(reached);
             self.report_stuck(cause.as_deref().zip(stuck_since), is_healthy);
-            if !self.is_saved || self.saved.elapsed() >= SAVE_PERIOD {
+            if self.saved.is_none_or(|at| at.elapsed() >= SAVE_PERIOD) {
                 // A "stuck" notice must go out even if saving fails, so it may be sent twice.
                 let saved = self.save().await;
                 saved.or_else(|error| if cause.is_some() { Ok(()) } else { Err(error) })?;
             }
             self.send().await?;
-            if self.evaluator.alert.is_removed
-                && self.progress.unsent.is_empty()
-                && self.progress.owed.1.is_empty()
-            {
+            let has_sent_all = self.progress.unsent.is_empty() && self.progress.former.1.is_empty();
+            if self.evaluator.alert.is_removed && has_sent_all {
                 self.task.shared.catalog.finish_removal(&self.task.entry).await?;
                 return std::future::pending().await;
             }
@@ -129,7 +117,7 @@ impl Notifier<'_> {
         let rule = alert.to_string();
         let is_changed =
             self.progress.rule.replace(rule.clone()).is_some_and(|former| former != rule);
-        // New slots may leave the position far off. Format 1 had one position for all series.
+        // A changed rule may have other slots, so it starts over. Format 1 had one position for all series.
         if is_changed || self.evaluator.searched_until > now {
             self.evaluator.searched_until = 0;
             self.progress.current_at = 0;
@@ -138,7 +126,7 @@ impl Notifier<'_> {
             }
         }
 
-        let fingerprint = |url: &str| endpoint::stable_id(url)[..4].to_owned();
+        let fingerprint = |url: &str| stable_id(url)[..4].to_owned();
         let current = alert.webhook.as_deref().map(fingerprint).unwrap_or_default();
         if let Some(former) = self.progress.notified.replace(current.clone())
             && former != current
@@ -156,13 +144,13 @@ impl Notifier<'_> {
             self.resolve_all("the alert was changed");
         }
 
-        let urls = match self.progress.owed.1.is_empty() {
+        let urls = match self.progress.former.1.is_empty() {
             true => Vec::new(),
             false => self.task.shared.catalog.urls_of(&self.task.entry).await?,
         };
-        let former = urls.into_iter().find(|url| fingerprint(url) == self.progress.owed.0);
+        let former = urls.into_iter().find(|url| fingerprint(url) == self.progress.former.0);
         for (receiver, url) in self.receivers.iter_mut().zip([alert.webhook, former]) {
-            let endpoint = url.map(|url| Endpoint::new(endpoint::parse(&url)?)).transpose()?;
+            let endpoint = url.map(|url| Endpoint::new(&url)).transpose()?;
             let (retries, retry_at) = (Retries::default(), Instant::now());
             *receiver =
                 endpoint.map(|endpoint| Receiver { endpoint, retries, retry_at, refusal: None });
@@ -173,7 +161,7 @@ impl Notifier<'_> {
     /// Queues a resolve of each firing series for the former webhook, and a firing for the new one.
     fn change_webhook(&mut self, former: String, now: u64) {
         let (entry, graph) = (&self.task.entry, self.evaluated_graph());
-        let (unsent, mut owed) = (&mut self.progress.unsent, Queue::new());
+        let (unsent, mut resolves) = (&mut self.progress.unsent, Queue::new());
         for (series, state) in &self.evaluator.states {
             let Some(since) = state.firing_since else { continue };
             if unsent.iter().any(|(_, it)| it.change.series == *series && !it.stuck) {
@@ -183,10 +171,10 @@ impl Notifier<'_> {
                 Change { series: series.clone(), fires: true, time: since, since, value: None };
             let resolve = Change { fires: false, time: now, ..firing.clone() };
             let cause = Some("it no longer posts here");
-            owed.push_back((now, Notice::of(entry, &graph, resolve, cause)));
+            resolves.push_back((now, Notice::of(entry, &graph, resolve, cause)));
             unsent.push_back((now, Notice::of(entry, &graph, firing, None)));
         }
-        self.progress.owed = (former, owed);
+        self.progress.former = (former, resolves);
     }
 
     /// The name of the graph that the series' states belong to.
@@ -208,16 +196,16 @@ impl Notifier<'_> {
     fn report_stuck(&mut self, stuck: Option<(&str, u64)>, is_healthy: bool) {
         let now = clock::second();
         if stuck.is_some() && self.progress.current_at > 0 {
-            (self.progress.current_at, self.is_saved) = (0, false);
+            (self.progress.current_at, self.saved) = (0, None);
         }
         match (stuck, self.progress.stuck_since) {
             (Some((cause, since)), None) if now >= since + STUCK_NOTICE_SECONDS => {
                 self.progress.stuck_since = Some(since);
-                self.enqueue(Notice::of_being_stuck(&self.task.entry, Some(cause), since, now));
+                self.enqueue(Notice::stuck(&self.task.entry, Some(cause), since, now));
             }
             (None, Some(since)) if is_healthy => {
                 self.progress.stuck_since = None;
-                self.enqueue(Notice::of_being_stuck(&self.task.entry, None, since, now));
+                self.enqueue(Notice::stuck(&self.task.entry, None, since, now));
             }
             _ => {}
         }
@@ -230,12 +218,12 @@ impl Notifier<'_> {
         if self.evaluator.alert.webhook.is_some() {
             self.progress.unsent.push_back((clock::second(), notice));
         }
-        self.is_saved = false;
+        self.saved = None;
     }
 
     async fn save(&mut self) -> Result<(), Error> {
         let is_stale = |(made, _): &(u64, _)| made + UNSENT_SECONDS_MAX < clock::second();
-        for unsent in [&mut self.progress.unsent, &mut self.progress.owed.1] {
+        for unsent in [&mut self.progress.unsent, &mut self.progress.former.1] {
             while unsent.len() > UNSENT_MAX || unsent.front().is_some_and(is_stale) {
                 unsent.pop_front();
                 self.progress.dropped += 1;
@@ -246,19 +234,20 @@ impl Notifier<'_> {
         self.progress.states =
             states.map(|(series, it)| (series.clone(), it.without_detector())).collect();
         self.progress.judged_until = self.evaluator.searched_until;
-        (self.saved, self.is_saved) = (Instant::now(), true);
-        Ok(self.task.save(&self.progress).await.inspect_err(|_| self.is_saved = false)?)
+        self.saved = Some(Instant::now());
+        Ok(self.task.save(&self.progress).await.inspect_err(|_| self.saved = None)?)
     }
 
     async fn send(&mut self) -> Result<(), Error> {
         for index in 0..self.receivers.len() {
             loop {
-                let queue =
-                    if index == 0 { &mut self.progress.unsent } else { &mut self.progress.owed.1 };
-                let Some((_, notice)) = queue.front().filter(|(_, it)| self.is_saved || it.stuck)
-                else {
-                    break;
+                let queue = if index == 0 {
+                    &mut self.progress.unsent
+                } else {
+                    &mut self.progress.former.1
                 };
+                let may_send = |(_, notice): &&(u64, Notice)| self.saved.is_some() || notice.stuck;
+                let Some((_, notice)) = queue.front().filter(may_send) else { break };
                 if let Some(receiver) = &mut self.receivers[index] {
                     if Instant::now() < receiver.retry_at {
                         break;
@@ -272,7 +261,7 @@ impl Notifier<'_> {
                     receiver.retries = Retries::default();
                 }
                 queue.pop_front();
-                if self.is_saved {
+                if self.saved.is_some() {
                     self.save().await?;
                 }
             }

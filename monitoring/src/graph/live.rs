@@ -6,21 +6,22 @@ use std::sync::{Arc, Mutex};
 use epochring_runtime::{clock, lock};
 use epochring_service::metrics::{Kind, Metrics};
 
-use crate::Entry;
-use crate::graph::arrivals::Arrivals;
-use crate::graph::{Aggregate, Graph, GraphStatus, Series, TopSeries};
+use super::arrivals::Arrivals;
+use super::checkpoint::TopSeries;
+use super::{Aggregate, Graph, GraphStatus, Series};
+use crate::jobs::Entry;
 
 pub(crate) type Values = Arc<Vec<(Series, f64)>>;
 
 /// A graph publishes this only after the points that it describes are stored.
-#[derive(Debug, Clone)]
+#[derive(Debug)]
 pub(crate) struct GraphProgress {
     pub graph: Entry<Graph>,
     pub status: GraphStatus,
-    /// Before this second, the points lack no events of a relocator that has merely stalled.
+    /// The points before this second also have the events of any relocator that stalled briefly.
     pub settled_until: u64,
     pub step: u64,
-    /// The steps that have changed a second that was complete, after the step `late_steps_since`.
+    /// Every late step after the step `late_steps_since`.
     pub late_steps: VecDeque<Arc<LateStep>>,
     pub late_steps_since: u64,
     pub top_series: BTreeMap<Series, TopSeries>,
@@ -36,7 +37,7 @@ impl GraphProgress {
     }
 }
 
-/// A step that has changed seconds which were complete.
+/// A step that added late events to seconds that had already been published as complete.
 #[derive(Debug)]
 pub(crate) struct LateStep {
     pub step: u64,
@@ -64,17 +65,14 @@ impl LiveGraphs {
     pub fn retain(&self, keeps_id: impl Fn(&str) -> bool) {
         lock(&self.0).retain(|_, progress| keeps_id(&progress.graph.id));
     }
-
-    pub fn scrape(&self, runs_graphs: bool) -> Scrape {
-        Scrape { runs_graphs, graphs: self.all() }
-    }
 }
 
+/// A snapshot of the running graphs, for Prometheus.
 #[derive(Debug, Clone, Default)]
 pub struct Scrape {
     /// Whether this process holds the lease.
     pub runs_graphs: bool,
-    graphs: Vec<Arc<GraphProgress>>,
+    pub(crate) graphs: Vec<Arc<GraphProgress>>,
 }
 
 impl Scrape {
@@ -82,16 +80,16 @@ impl Scrape {
         metrics.gauge("console_runs_graphs", "1 while it runs the graphs", self.runs_graphs.into());
         let names = Vec::from_iter(self.graphs.iter().map(|it| label_names(&it.graph.definition)));
         let (mut events, mut sums, mut values) = (Vec::new(), Vec::new(), Vec::new());
-        for (GraphProgress { graph, top_series, values: recent, .. }, names) in
-            self.graphs.iter().map(Arc::as_ref).zip(&names)
-        {
+        for (progress, names) in self.graphs.iter().zip(&names) {
+            let GraphProgress { graph, top_series, values: recent, .. } = &**progress;
+            let labels = |series| labels(&graph.name, names, series);
             for (series, TopSeries { events: count, sum, .. }) in top_series {
-                events.push((labels(graph, names, series), *count as f64));
+                events.push((labels(series), *count as f64));
                 if matches!(graph.definition.agg, Aggregate::Sum | Aggregate::Mean) {
-                    sums.push((labels(graph, names, series), *sum));
+                    sums.push((labels(series), *sum));
                 }
             }
-            values.extend(recent.iter().map(|(series, it)| (labels(graph, names, series), *it)));
+            values.extend(recent.iter().map(|(series, it)| (labels(series), *it)));
         }
         metrics.family(Kind::Counter, "graph_events", "Events of a series", events);
         metrics.family(Kind::Counter, "graph_amount", "Sum of their values", sums);
@@ -113,12 +111,8 @@ impl Scrape {
     }
 }
 
-fn labels<'a>(
-    graph: &'a Entry<Graph>,
-    names: &'a [String],
-    series: &'a Series,
-) -> Vec<(&'a str, &'a str)> {
-    let mut labels = vec![("graph", &*graph.name)];
+fn labels<'a>(graph: &'a str, names: &'a [String], series: &'a Series) -> Vec<(&'a str, &'a str)> {
+    let mut labels = vec![("graph", graph)];
     match series {
         Series::Named(values) => labels.extend(names.iter().zip(values).map(|(a, b)| (&**a, &**b))),
         Series::Other => labels.push(("other", "true")),

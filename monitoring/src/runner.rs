@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use epochring_blob::bucket;
+use epochring_blob::registry::SECRET;
 use epochring_consumer_lib::Client;
 use epochring_runtime::clock::{self, sleep, timeout};
 use epochring_runtime::lock;
@@ -21,11 +22,10 @@ use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 use crate::alert::{Alert, Outage};
 use crate::graph::Graph;
-use crate::jobs::catalog::{LAST_ERROR, PROGRESS, SECRET};
-use crate::jobs::live_graphs::LiveGraphs;
-use crate::jobs::task::{Shared, Task, Work};
+use crate::graph::live::{LiveGraphs, Scrape};
+use crate::jobs::catalog::{LAST_ERROR, PROGRESS};
+use crate::jobs::{Catalog, Entry, Kind, Shared, Task, Work};
 use crate::sink::Sink;
-use crate::{Catalog, Entry, Kind, Scrape};
 
 const LEASE_KEY: &str = "graphs";
 pub(crate) const LEASE_TIMING: Timing = Timing {
@@ -46,6 +46,7 @@ const DEFINITION_LAG_MAX: Duration = Duration::from_secs(60);
 /// Does the work of graphs, alerts and sinks, or stands by while another process does.
 pub struct Runner {
     shared: Arc<Shared>,
+    graphs: Arc<LiveGraphs>,
     /// An aborted task runs until its next await, so the runner waits for it to end.
     tasks: TaskTracker,
     changed: Notify,
@@ -55,33 +56,23 @@ pub struct Runner {
 }
 
 /// The tasks of one kind, by name.
-struct TaskSet<T>(BTreeMap<String, (Entry<T>, AbortOnDropHandle<()>)>);
+type TaskSet<T> = BTreeMap<String, (Entry<T>, AbortOnDropHandle<()>)>;
 
 impl Runner {
     /// `client` computes the results that are missing, and `program` is the worker for the rest.
     pub fn new(catalog: Catalog, client: Client, program: PathBuf) -> Self {
         let launch = Launch { program, commands: None, priority: Priority::Live };
-        let shared = Shared {
-            lease: Lease::new(catalog.store.clone(), LEASE_KEY, LEASE_TIMING),
-            catalog,
-            client,
-            live_graphs: LiveGraphs::default(),
-            workers: Pool::new(move || launch.clone()),
-        };
+        let lease = Lease::new(catalog.store.clone(), LEASE_KEY, LEASE_TIMING);
+        let shared = Shared { catalog, client, lease, workers: Pool::new(move || launch.clone()) };
+        let (graphs, changed, running, warnings) = Default::default();
         let tasks = TaskTracker::new();
         tasks.close();
-        Self {
-            shared: Arc::new(shared),
-            tasks,
-            changed: Notify::new(),
-            running: Mutex::default(),
-            warnings: Sampler::default(),
-        }
+        Self { shared: Arc::new(shared), graphs, tasks, changed, running, warnings }
     }
 
     /// The graphs that this process runs, for Prometheus.
     pub fn scrape(&self) -> Scrape {
-        self.shared.live_graphs.scrape(self.shared.lease.is_held())
+        Scrape { runs_graphs: self.shared.lease.is_held(), graphs: self.graphs.all() }
     }
 
     /// Makes the runner read the definitions now, and not at its next poll.
@@ -99,7 +90,7 @@ impl Runner {
                     sleep(LISTING_PERIOD).await;
                 }
                 self.tasks.wait().await;
-                self.shared.live_graphs.retain(|_| false);
+                self.graphs.retain(|_| false);
             }
         };
         stop.run_until_cancelled(join(work, self.report_outages())).await;
@@ -128,13 +119,12 @@ impl Runner {
     }
 
     async fn lead(&self) -> Result<(), StoreError> {
-        // A cluster with no jobs is not written to, so no lease is taken. Alerts need not be
-        // listed: each has a graph or progress. Leftover progress needs the lease once, to be
-        // swept.
+        // A cluster with no jobs is not written to, so no lease is taken. Alerts need not be listed:
+        // each has a graph or progress. Leftover progress needs the lease once, to be deleted.
         let mut words = &[Graph::WORD, Sink::WORD, PROGRESS][..];
         while !self.has_any(words).await? {
             words = &words[..2];
-            self.pause(2 * self.listing_period()).await;
+            self.pause(2).await;
         }
         self.shared.lease.acquire().await?;
         tracing::info!("running the graphs, alerts and sinks");
@@ -156,28 +146,24 @@ impl Runner {
         Ok(false)
     }
 
-    fn listing_period(&self) -> Duration {
+    /// Waits for so many listing periods, or until [`wake`](Self::wake) is called.
+    async fn pause(&self, periods: u32) {
         let long_polls = self.shared.catalog.store.capabilities().long_polls;
-        if long_polls { LISTING_PERIOD } else { LISTING_PERIOD_POLLED }
-    }
-
-    async fn pause(&self, time: Duration) {
-        _ = timeout(time, self.changed.notified()).await;
+        let period = if long_polls { LISTING_PERIOD } else { LISTING_PERIOD_POLLED };
+        _ = timeout(periods * period, self.changed.notified()).await;
     }
 
     async fn work(&self) -> Infallible {
-        let mut graphs = TaskSet::<Graph>(BTreeMap::new());
-        let (mut alerts, mut sinks) =
-            (TaskSet::<Alert>(BTreeMap::new()), TaskSet::<Sink>(BTreeMap::new()));
+        let (mut graphs, mut alerts, mut sinks) = Default::default();
         let mut is_swept = false;
         loop {
             let round = async {
-                is_swept &= !self.reconcile(&mut graphs).await?;
-                let is_running = |id: &str| graphs.0.values().any(|(entry, _)| entry.id == id);
-                self.shared.live_graphs.retain(is_running);
-                is_swept &= !self.reconcile(&mut alerts).await?;
-                *lock(&self.running) = Some(alerts.0.values().map(|(it, _)| it.clone()).collect());
-                is_swept &= !self.reconcile(&mut sinks).await?;
+                is_swept &= !self.reconcile::<Graph>(&mut graphs).await?;
+                let is_running = |id: &str| graphs.values().any(|(entry, _)| entry.id == id);
+                self.graphs.retain(is_running);
+                is_swept &= !self.reconcile::<Alert>(&mut alerts).await?;
+                *lock(&self.running) = Some(alerts.values().map(|(it, _)| it.clone()).collect());
+                is_swept &= !self.reconcile::<Sink>(&mut sinks).await?;
                 if !is_swept {
                     self.sweep::<Graph>().await?;
                     self.sweep::<Alert>().await?;
@@ -190,7 +176,7 @@ impl Runner {
             if let Err(error) = round.await {
                 self.warn(format_args!("cannot read the graphs, alerts and sinks: {error}"));
             }
-            self.pause(self.listing_period()).await;
+            self.pause(1).await;
         }
     }
 
@@ -201,7 +187,10 @@ impl Runner {
     }
 
     /// Starts and ends tasks to match the definitions, and says whether it ended any.
-    async fn reconcile<T: Work>(&self, tasks: &mut TaskSet<T>) -> Result<bool, StoreError> {
+    async fn reconcile<T: Work<LiveGraphs>>(
+        &self,
+        tasks: &mut TaskSet<T>,
+    ) -> Result<bool, StoreError> {
         let catalog = &self.shared.catalog;
         let whole = async |(_, entry): (_, Result<_, _>)| catalog.with_secret(entry?).await;
         let mut entries = Vec::new();
@@ -214,7 +203,7 @@ impl Runner {
         let is_over = |_: &String, (entry, task): &mut (_, AbortOnDropHandle<()>)| {
             task.is_finished() || !entries.contains(entry)
         };
-        let over = Vec::from_iter(tasks.0.extract_if(.., is_over));
+        let over = Vec::from_iter(tasks.extract_if(.., is_over));
         let has_ended_any = !over.is_empty();
         for (name, (_, task)) in over {
             // Awaited, so that it never runs beside the one that replaces it.
@@ -224,9 +213,9 @@ impl Runner {
             }
         }
         for entry in entries {
-            tasks.0.entry(entry.name.clone()).or_insert_with(|| {
-                let task = self.tasks.spawn(Task::supervise(self.shared.clone(), entry.clone()));
-                (entry, AbortOnDropHandle::new(task))
+            tasks.entry(entry.name.clone()).or_insert_with(|| {
+                let task = Task::supervise(self.shared.clone(), entry.clone(), self.graphs.clone());
+                (entry, AbortOnDropHandle::new(self.tasks.spawn(task)))
             });
         }
         Ok(has_ended_any)
