@@ -1,4 +1,4 @@
-//! The companion: a daemon beside a storage node, which does the work that is best done near the data.
+//! The companion: a daemon beside a storage node, for the work that is best done near the data.
 //!
 //! - `transform` runs every matching substream on each new chunk, and stores the results.
 //! - `expire` deletes old data from a store that does not do so by itself.

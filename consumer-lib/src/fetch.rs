@@ -72,7 +72,7 @@ pub(crate) fn batches(
     Batches(batches.boxed())
 }
 
-/// Runs work in a task, so that it goes on while the caller is busy. Else its timeouts would expire.
+/// Runs work in a task, so that it goes on while the caller is busy and does not time out.
 pub(crate) async fn in_task<T: Send + 'static>(
     work: impl Future<Output = Result<T, Error>> + Send + 'static,
 ) -> Result<T, Error> {

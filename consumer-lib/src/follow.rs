@@ -245,7 +245,7 @@ impl Follower {
             // The cell was seen closed before this read, so all its records were stored by then.
             let last = self.cells.directory.get(id).and_then(|cell| cell.last);
             let promised = last.map_or(0, |last| (last + 1).saturating_sub(next));
-            // Records that may have expired are skipped as one range, not as a hole for each second.
+            // Records that may have expired are skipped as one range, not as many holes.
             let missing = lookups.iter().position(|lookup| matches!(lookup, Lookup::Missing));
             let count = missing.filter(|&at| next + (at as u64) < watermark).unwrap_or(keys.len());
             let buffer = self.cells.buffers.get_mut(id).expect("it was entered above");

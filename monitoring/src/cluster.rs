@@ -103,9 +103,7 @@ impl ClusterClient {
             Ok(Answer { status, body, .. }) => match serde_json::from_slice(&body) {
                 Ok(parsed) => return Ok(Health::Up(parsed)),
                 Err(_) if status == 503 => String::from_utf8_lossy(&body).trim().to_owned(),
-                Err(_) => {
-                    "something else listens there, or another release of epochring".to_owned()
-                }
+                Err(_) => "something else listens there, or another release of epochring".into(),
             },
             Err(error) => error.cause,
         };

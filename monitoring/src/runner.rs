@@ -119,7 +119,7 @@ impl Runner {
     }
 
     async fn lead(&self) -> Result<(), StoreError> {
-        // A cluster with no jobs is not written to, so no lease is taken. Alerts need not be listed:
+        // A cluster with no jobs is not written to, so no lease is taken. Alerts need no listing:
         // each has a graph or progress. Leftover progress needs the lease once, to be deleted.
         let mut words = &[Graph::WORD, Sink::WORD, PROGRESS][..];
         while !self.has_any(words).await? {

@@ -123,7 +123,11 @@ impl JobRunner {
     ) -> anyhow::Result<Vec<Answer>> {
         let (shared, names) = (&self.shared, Vec::from_iter(keys.iter().map(ChunkKey::to_string)));
         let stored = shared.store.get_many(&bucket::substream(history.name()), &names).await?;
-        let stored = Vec::from_iter(stored.iter().map(|lookup| usable(history, lookup)));
+        let usable = |lookup: &Lookup| {
+            let Lookup::Found(value) = lookup else { return None };
+            ChunkResult::decode(&value.data).ok().filter(|result| history.can_fall_back_on(result))
+        };
+        let stored = Vec::from_iter(stored.iter().map(usable));
         let is_current = |(key, result): (&ChunkKey, &Option<ChunkResult>)| {
             result.as_ref().is_some_and(|result| !history.is_outdated(key.tags(), result))
         };
@@ -194,9 +198,4 @@ impl JobRunner {
             Err(error) => Err(error.into()),
         }
     }
-}
-
-fn usable(history: &History, stored: &Lookup) -> Option<ChunkResult> {
-    let Lookup::Found(value) = stored else { return None };
-    ChunkResult::decode(&value.data).ok().filter(|result| history.can_fall_back_on(result))
 }

@@ -9,7 +9,7 @@
 //! 4. `write` stores the results.
 //!
 //! When a queue of keys is full, the work is shed, so the store never waits for a companion.
-//! `missing` finds such results later and fills them in through `jobs`, which also serves backfills.
+//! `missing` finds such results later and fills them in through `jobs`, which also runs backfills.
 
 mod command_watch;
 mod compute;

@@ -45,7 +45,7 @@ impl Evaluator {
         self.slot_of(until.saturating_sub(GRACE_SECONDS))
     }
 
-    /// The first slot whose events arrive after the alert was defined, and that the graph has in full.
+    /// The first full slot of the graph whose events arrive after the alert was defined.
     pub fn first_slot(&self, live: &GraphProgress, series: &Series) -> u64 {
         let (now, arrivals) = (live.status.complete_until, arrivals_of(live, series));
         let delay = arrivals.map_or(0, |it| match self.alert.condition {

@@ -8,30 +8,32 @@ mod evaluator;
 mod notice;
 mod notifier;
 mod outage;
-mod progress;
 mod series;
 
+use std::collections::VecDeque;
 use std::fmt;
 use std::time::Duration;
 
 use epochring_blob::FormatError;
 use epochring_protocol::time;
 use epochring_runtime::clock;
-use epochring_substreams::Registry;
 use serde::{Deserialize, Serialize};
 
 pub use self::anomaly::LEARNING_POINTS;
 pub use self::notice::Notice;
 pub(crate) use self::outage::Outage;
-pub use self::progress::{AlertStatus, Firing, Verdict};
 pub use self::series::Change;
-use crate::graph::{Aggregate, Graph, points};
+use self::series::SeriesState;
+use crate::graph::{Aggregate, Graph, Series, points};
 use crate::jobs::{Added, Catalog, Entry, Error, Kind, catalog, endpoint, require};
 
 const HOLD_SECONDS_MAX: u64 = 366 * 86_400;
 
 /// The webhook is notified once its alert has been stuck for this long.
 const STUCK_NOTICE_SECONDS: u64 = 30;
+
+/// An alert that runs stores its progress more often than this.
+const SILENCE_SECONDS_MAX: u64 = 25;
 
 /// Longer than a console takes between its last read of a removed alert and deleting it.
 const DELETION_TIME: Duration = Duration::from_secs(1);
@@ -122,12 +124,87 @@ impl fmt::Display for Alert {
     }
 }
 
+#[derive(Debug, Serialize)]
+pub struct Firing {
+    pub series: String,
+    pub since: u64,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Verdict {
+    Firing,
+    /// The alert is up to date, and no series fires.
+    Quiet,
+    /// The alert has evaluated no slot yet, is stuck, or is not being run.
+    #[default]
+    Unknown,
+}
+
+#[derive(Debug, Default, Serialize)]
+pub struct AlertStatus {
+    pub state: Verdict,
+    /// Earlier slots have been evaluated, except for late events. Zero until it has begun.
+    pub judged_until: u64,
+    /// How long it waits for the events of its slowest series.
+    pub delay_seconds: u64,
+    pub firing: Vec<Firing>,
+    /// The last changes, newest first.
+    pub history: Vec<Notice>,
+    /// Notices that the webhook has yet to take.
+    pub unsent: usize,
+    /// Notices that were dropped because the webhook never took them.
+    pub dropped: u64,
+}
+
+/// Notices, each with the second in which it was made.
+type Queue = VecDeque<(u64, Notice)>;
+
+/// An alert's stored progress.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Progress {
+    judged_until: u64,
+    /// The id of the graph that the states belong to, and whether the condition is `NoData`.
+    subject: String,
+    /// The definition that they were evaluated by, as text.
+    rule: Option<String>,
+    #[serde(rename = "tracks")]
+    states: Vec<(Series, SeriesState)>,
+    unsent: Queue,
+    /// A fingerprint of the webhook that knows which series fire, or empty for no webhook.
+    #[serde(rename = "told")]
+    notified: Option<String>,
+    /// The fingerprint of the previous webhook, and the resolves still to be sent to it.
+    #[serde(rename = "owed")]
+    former: (String, Queue),
+    history: VecDeque<Notice>,
+    dropped: u64,
+    delay_seconds: u64,
+    /// The last second in which the alert had evaluated a slot and was up to date.
+    current_at: u64,
+    /// Since when it has been stuck, once the webhook has been told so.
+    stuck_since: Option<u64>,
+}
+
 impl Kind for Alert {
     const WORD: &'static str = epochring_blob::registry::ALERT;
     type Status = AlertStatus;
 
     fn status(progress: &[u8]) -> Result<AlertStatus, FormatError> {
-        catalog::from_json(progress).map(progress::Progress::into_status)
+        let progress: Progress = catalog::from_json(progress)?;
+        let Progress { judged_until, delay_seconds, dropped, current_at, .. } = progress;
+        let firing = |(series, state): (Series, SeriesState)| {
+            Some(Firing { series: series.to_string(), since: state.firing_since? })
+        };
+        let firing = Vec::from_iter(progress.states.into_iter().filter_map(firing));
+        let state = match firing.is_empty() {
+            false => Verdict::Firing,
+            true if clock::second() <= current_at + SILENCE_SECONDS_MAX => Verdict::Quiet,
+            true => Verdict::Unknown,
+        };
+        let (history, unsent) = (progress.history.into(), progress.unsent.len());
+        Ok(AlertStatus { state, judged_until, delay_seconds, firing, history, unsent, dropped })
     }
 
     fn url_mut(&mut self) -> Option<&mut String> {
@@ -201,8 +278,7 @@ impl Catalog {
                 entry.is_ok_and(|it| it.definition.graph == name && it.definition.is_listed());
             require(!watches, format!("the alert {alert} watches {name}; remove it first"))?;
         }
-        self.remove_program(&mut Registry::read(&*self.store).await?, name).await?;
-        self.undefine::<Graph>(name).await
+        self.undefine_graph(name).await
     }
 
     /// Deletes a removed alert, unless its name has been given to another.

@@ -114,8 +114,8 @@ impl SeriesState {
             (self.differs_since, self.run) = (Some(time), Default::default());
         }
         let (start, mut holds) = (self.differs_since?, differs);
-        // One second of a rate is mostly noise. So seconds that agree with the firing state do not end
-        // a run while its average still disagrees, unless they go on for all of the `needed` time.
+        // One second of a rate is mostly noise. So seconds that agree with the firing state do not
+        // end a run while its average disagrees, unless they go on for all of the `needed` time.
         if alert.is_averaged(graph.agg) {
             self.run.0.merge(totals);
             self.run.1 = if differs { 0 } else { self.run.1 + every };

@@ -94,7 +94,7 @@ pub(super) struct Checkpoint {
     /// For the top series, the series of this step, and [`Series::ALL`].
     #[serde(default)]
     pub arrivals: BTreeMap<Series, Arrivals>,
-    /// The correct values of the points that a write from before the last restart may yet overwrite.
+    /// The true values of the points that a write from before the last restart may yet overwrite.
     #[serde(default)]
     pub fenced: Arc<Fenced>,
     #[serde(default)]
@@ -138,8 +138,9 @@ impl Checkpoint {
         }
     }
 
-    /// Picks the top series by recent weight, and adds this step's deltas to their counters.
-    pub fn update_top_series(&mut self, now: u64, graph: &Graph) {
+    /// Called at each step, with the second that it has reached. Picks the top series by recent
+    /// weight, adds the step's deltas to their counters, and updates the status.
+    pub fn end_step(&mut self, now: u64, graph: &Graph) {
         let (ranking, mut total) = (Ranking::of(graph), Point::default());
         self.deltas.values().for_each(|delta| total.merge(&delta.weights(), ranking));
         let (recent, halved) = &mut self.recent;
@@ -174,10 +175,6 @@ impl Checkpoint {
         self.arrivals.retain(|it, _| {
             *it == Series::ALL || self.top_series.contains_key(it) || total.series.contains_key(it)
         });
-    }
-
-    /// Called at each step, with the second that the step has reached.
-    pub fn check_skips(&mut self, now: u64) {
         let GraphStatus { events, skipped, errors, .. } = self.status;
         self.status.takes_no_event = self.skips.are_abnormal(events, skipped + errors, now);
     }
@@ -239,7 +236,7 @@ mod tests {
         checkpoint.deltas.clear();
         let summary = Summary { series: counts.iter().map(totals).collect(), skipped: 0 };
         checkpoint.add(second, second, summary, &graph);
-        checkpoint.update_top_series(second, &graph);
+        checkpoint.end_step(second, &graph);
         let top = checkpoint.top_series.iter().map(|(name, it)| format!("{name}={}", it.events));
         Vec::from_iter(top).join(" ")
     }

@@ -30,13 +30,6 @@ pub(crate) struct GraphProgress {
     pub values: Values,
 }
 
-impl GraphProgress {
-    /// No later step has changed a second that was complete.
-    pub fn last_late_step(&self) -> u64 {
-        self.late_steps.back().map_or(self.late_steps_since, |late| late.step)
-    }
-}
-
 /// A step that added late events to seconds that had already been published as complete.
 #[derive(Debug)]
 pub(crate) struct LateStep {

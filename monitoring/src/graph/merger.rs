@@ -144,8 +144,7 @@ impl Merger<'_> {
             let Self { checkpoint, task, .. } = self;
             checkpoint.cursor = cursor.clone();
             checkpoint.step = (checkpoint.step + 1).max(clock::now().as_millis() as u64);
-            checkpoint.check_skips(reached);
-            block_in_place(|| checkpoint.update_top_series(reached, &task.entry.definition));
+            block_in_place(|| checkpoint.end_step(reached, &task.entry.definition));
             self.finish_step().await?;
         }
         self.publish(reached).await;

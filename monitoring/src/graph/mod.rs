@@ -2,8 +2,8 @@
 //!
 //! Its `program` is a substream that the companions run, which reduces each chunk to a summary. The
 //! `merger` adds the summaries to the stored `points`, through a `checkpoint` and the `writer`. A
-//! `query` reads the points back. A *slot* is a span of time, a *point* holds all series of one slot,
-//! and a *step* is one write of the checkpoint and of the points that it changes.
+//! `query` reads the points back. A *slot* is a span of time, a *point* holds all series of one
+//! slot, and a *step* is one write of the checkpoint and of the points that it changes.
 
 pub(crate) mod arrivals;
 mod checkpoint;
@@ -172,7 +172,7 @@ impl Catalog {
                 self.define(&Entry { definition: graph, ..kept.clone() }).await?;
                 return Ok(Added::Replaced);
             }
-            // To start earlier, the graph is built again, which loses nothing unless events expired.
+            // To start earlier, the graph is rebuilt, which loses nothing unless events expired.
             let lost = format!(
                 "starting {name} afresh would erase the points whose events have expired; say \
                  --again if that is wanted, or leave out --from"
@@ -181,7 +181,7 @@ impl Catalog {
         }
         if !has_substream {
             // Without its earlier versions, the substream's new one applies to past events too.
-            self.remove_program(&mut registry, name).await?;
+            self.remove_substream(&mut registry, name).await?;
         }
         if on_events {
             registry.add(&*self.store, &substream, definition).await?;
@@ -190,11 +190,12 @@ impl Catalog {
         Ok(if before.is_some() { Added::Replaced } else { Added::New })
     }
 
-    pub(crate) async fn remove_program(
-        &self,
-        registry: &mut Registry,
-        name: &str,
-    ) -> Result<(), Error> {
+    pub(crate) async fn undefine_graph(&self, name: &str) -> Result<(), Error> {
+        self.remove_substream(&mut Registry::read(&*self.store).await?, name).await?;
+        self.undefine::<Graph>(name).await
+    }
+
+    async fn remove_substream(&self, registry: &mut Registry, name: &str) -> Result<(), Error> {
         match registry.remove(&*self.store, &Graph::substream_of(name)).await {
             Ok(()) | Err(RegistryError::Unknown(_)) => Ok(()),
             Err(error) => Err(error.into()),

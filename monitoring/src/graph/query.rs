@@ -105,8 +105,8 @@ impl Catalog {
         if let Some(chosen) = plotter.choice() {
             plotter = self.plot(&graph, &times, every, Some(chosen)).await?;
         }
-        // A slot without events is zero if the graph has processed it, and otherwise unknown. If late
-        // events are from before the graph began, the slots from the first of them on count too.
+        // A slot without events is zero if the graph has processed it, and otherwise unknown. If
+        // late events are from before the graph began, the slots from the first of them count too.
         let first_filled = plotter.slots.iter().position(|slot| *slot == Some(true));
         let began = first_filled.map_or(u64::MAX, |slot| times[slot]).min(graph.entry.from);
         let lacks_events = |start: u64| {

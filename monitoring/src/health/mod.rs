@@ -1,7 +1,7 @@
 //! The pipeline's health, from what agents and relocators say of themselves over HTTP.
 //!
-//! These reports are not events, and the relocators' addresses are remembered. So the score is still
-//! known while intake or the ring fails.
+//! These reports are not events, and the relocators' addresses are remembered. So the score is
+//! still known while intake or the ring fails.
 
 mod advice;
 

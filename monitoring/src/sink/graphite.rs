@@ -120,7 +120,9 @@ impl Round<'_> {
         let store = self.task.store();
         let start = Position { next: sink.from / every * every, step: sink.added * 1000 };
         let mut position = *self.progress.positions.get(&graph.id).unwrap_or(&start);
-        let (until, late_step) = (live.status.complete_until, live.last_late_step());
+        let until = live.status.complete_until;
+        // No later step has changed a second that was complete.
+        let late_step = live.late_steps.back().map_or(live.late_steps_since, |late| late.step);
         if position.next + KEYS_PER_CALL as u64 * every < until {
             let filled = points::next_filled(store, graph, position.next, every).await?;
             position.next = filled.unwrap_or(until).min(until) / every * every;
@@ -138,7 +140,7 @@ impl Round<'_> {
                 due.extend(slots.filter(|slot| *slot < position.next));
             }
         }
-        // Carbon makes a file for each name, so other series than the top ones only fill up the cap.
+        // Carbon makes a file for each name, so series beyond the top ones only fill up the cap.
         let room = usize::from(graph.definition.series_max).saturating_sub(live.status.series as _);
         let is_top = |series: &Series| live.top_series.contains_key(series);
         for starts in Vec::from_iter(due).chunks(KEYS_PER_CALL) {

@@ -1,4 +1,4 @@
-//! Reads events or results for a sink, from a cursor that moves once they are delivered or rejected.
+//! Reads events or results for a sink, from a cursor that moves once they are sent or rejected.
 
 use std::convert::Infallible;
 use std::time::Duration;

@@ -89,8 +89,8 @@ impl Sink {
         }
     }
 
-    /// The length of its slots, if it sends graphs. A sink can continue from the position of another
-    /// with the same answer, since a cursor holds for any source.
+    /// The length of its slots, if it sends graphs. A sink can continue from the position of
+    /// another with the same answer, since a cursor holds for any source.
     fn slot_seconds(&self) -> Option<u64> {
         if let Self::Graphite(settings) = self { Some(settings.every_seconds) } else { None }
     }
@@ -137,9 +137,8 @@ impl Work<LiveGraphs> for Sink {
                 items::run(task, &source, Bulk::new(&url, index)?).await
             }
             Self::Webhook { url, source } => {
-                let webhook =
-                    Webhook { endpoint: Endpoint::new(&url)?, sink: task.entry.name.clone() };
-                items::run(task, &source, webhook).await
+                let (endpoint, sink) = (Endpoint::new(&url)?, task.entry.name.clone());
+                items::run(task, &source, Webhook { endpoint, sink }).await
             }
         }
     }

@@ -12,8 +12,7 @@ use std::time::Duration;
 use epochring_runtime::clock::{self, Instant, sleep};
 
 use super::evaluator::{Evaluator, Slots};
-use super::progress::{Progress, Queue};
-use super::{Alert, Change, Condition, Notice, STUCK_NOTICE_SECONDS};
+use super::{Alert, Change, Condition, Notice, Progress, Queue, STUCK_NOTICE_SECONDS};
 use crate::graph::live::LiveGraphs;
 use crate::jobs::{Endpoint, Error, Retries, Task, Work, stable_id};
 
@@ -117,7 +116,7 @@ impl Notifier<'_> {
         let rule = alert.to_string();
         let is_changed =
             self.progress.rule.replace(rule.clone()).is_some_and(|former| former != rule);
-        // A changed rule may have other slots, so it starts over. Format 1 had one position for all series.
+        // A changed rule may have other slots. Format 1 had one position for all series.
         if is_changed || self.evaluator.searched_until > now {
             self.evaluator.searched_until = 0;
             self.progress.current_at = 0;
@@ -151,9 +150,8 @@ impl Notifier<'_> {
         let former = urls.into_iter().find(|url| fingerprint(url) == self.progress.former.0);
         for (receiver, url) in self.receivers.iter_mut().zip([alert.webhook, former]) {
             let endpoint = url.map(|url| Endpoint::new(&url)).transpose()?;
-            let (retries, retry_at) = (Retries::default(), Instant::now());
-            *receiver =
-                endpoint.map(|endpoint| Receiver { endpoint, retries, retry_at, refusal: None });
+            let (retries, retry_at, refusal) = (Retries::default(), Instant::now(), None);
+            *receiver = endpoint.map(|endpoint| Receiver { endpoint, retries, retry_at, refusal });
         }
         Ok(())
     }
@@ -241,11 +239,8 @@ impl Notifier<'_> {
     async fn send(&mut self) -> Result<(), Error> {
         for index in 0..self.receivers.len() {
             loop {
-                let queue = if index == 0 {
-                    &mut self.progress.unsent
-                } else {
-                    &mut self.progress.former.1
-                };
+                let Progress { unsent, former, .. } = &mut self.progress;
+                let queue = if index == 0 { unsent } else { &mut former.1 };
                 let may_send = |(_, notice): &&(u64, Notice)| self.saved.is_some() || notice.stuck;
                 let Some((_, notice)) = queue.front().filter(may_send) else { break };
                 if let Some(receiver) = &mut self.receivers[index] {

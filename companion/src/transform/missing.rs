@@ -9,9 +9,7 @@
 //! companion takes over when that record stops changing. Two leaders at once only repeat work, so
 //! this needs no exclusive lease, and saves the requests that one would cost.
 
-mod record;
-
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -27,10 +25,10 @@ use epochring_substreams::job::{Answer, CHUNKS_PER_JOB_MAX, Job, Work};
 use epochring_substreams::{ChunkResult, History, Outcome, ShedReason};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use serde::{Deserialize, Serialize};
 
-use self::record::{MissingRanges, Range, Record};
-use crate::transform::jobs::JobRunner;
-use crate::transform::shared::Shared;
+use super::jobs::JobRunner;
+use super::shared::Shared;
 
 const KEY: &str = "holes";
 const FORMAT: u64 = 1;
@@ -44,6 +42,69 @@ const FILL_POLL: Duration = Duration::from_secs(1);
 const FIRST_CHECK_SECONDS: u64 = 86_400;
 
 const KEYS_PER_CHECK_MAX: usize = 4096;
+
+/// Missing results this close together share a range. With too many ranges, the nearest one grows.
+const DISTANCE_SECONDS_MAX: u64 = 60;
+const RANGES_MAX: usize = 64;
+
+/// The stored state of the search.
+#[derive(Serialize, Deserialize)]
+struct Record {
+    #[serde(rename = "checker")]
+    leader: String,
+    /// All that was committed before it has been checked.
+    cursor: Cursor,
+    /// By substream.
+    #[serde(rename = "holes")]
+    missing: BTreeMap<String, MissingRanges>,
+}
+
+/// Epochs in which some results are missing.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+struct Range {
+    from: u64,
+    until: u64,
+    results: u64,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+struct MissingRanges {
+    /// The range being filled. Nothing is added to it, because its start advances as it is filled.
+    filling: Option<Range>,
+    waiting: Vec<Range>,
+}
+
+impl MissingRanges {
+    fn add(&mut self, epoch: u64) {
+        let distance =
+            |range: &Range| range.from.saturating_sub(epoch).max(epoch.saturating_sub(range.until));
+        let is_full = self.waiting.len() >= RANGES_MAX;
+        let nearest = self.waiting.iter_mut().min_by_key(|range| distance(range));
+        match nearest.filter(|range| is_full || distance(range) <= DISTANCE_SECONDS_MAX) {
+            Some(range) => {
+                (range.from, range.until) = (range.from.min(epoch), range.until.max(epoch + 1));
+                range.results += 1;
+            }
+            None => self.waiting.push(Range { from: epoch, until: epoch + 1, results: 1 }),
+        }
+    }
+
+    fn next(&mut self) -> Option<Range> {
+        if self.filling.is_none() && !self.waiting.is_empty() {
+            self.filling = Some(self.waiting.remove(0));
+        }
+        self.filling
+    }
+
+    /// Moves the range that is being filled to the back of the queue.
+    fn postpone(&mut self) {
+        self.waiting.extend(self.filling.take());
+    }
+
+    fn results(&self) -> u64 {
+        self.filling.iter().chain(&self.waiting).map(|range| range.results).sum()
+    }
+}
 
 pub(crate) struct Filler {
     shared: Arc<Shared>,
@@ -285,4 +346,20 @@ fn is_missing(history: &History, key: &ChunkKey, stored: &Lookup) -> bool {
         Outcome::Shed(shed) => matches!(shed.reason, ShedReason::Queue | ShedReason::Absent),
         Outcome::Done(_) => history.is_outdated(key.tags(), &result),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn scattered_epochs_are_covered_by_a_bounded_number_of_ranges() {
+        let (mut missing, epochs) =
+            (MissingRanges::default(), (0..1000).map(|n| n * 7919 % 1000 * 500));
+        epochs.clone().for_each(|epoch| missing.add(epoch));
+        assert_eq!((missing.results(), missing.waiting.len()), (1000, RANGES_MAX));
+        let is_covered =
+            |epoch| missing.waiting.iter().any(|it| (it.from..it.until).contains(&epoch));
+        assert!(epochs.into_iter().all(is_covered));
+    }
 }
