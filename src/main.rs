@@ -112,17 +112,16 @@ fn run() -> anyhow::Result<()> {
         _ => "epochring",
     };
     log::init(source.to_owned(), cli.common.log);
-    // The file of one's own token may be what `token add` is about to fill.
+    // `token add` may be about to write the very file that --token-file names.
     if !matches!(cli.command, Command::Token(_) | Command::Config(_)) {
         cli.common.adopt_credentials()?;
     }
     let common = &cli.common;
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     if let Command::Node(_) = cli.command {
-        // Its disk has threads of its own, and each further worker is one more to wake.
-        runtime.worker_threads(
-            std::thread::available_parallelism().map_or(1, |n| n.get().div_ceil(2)),
-        );
+        // A node's disk has its own threads, and more async workers would only add wake-ups.
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        runtime.worker_threads(cores.div_ceil(2));
     }
     let runtime = runtime.enable_all().build()?;
     let outcome = runtime.block_on(async {

@@ -1,4 +1,4 @@
-//! Holds a sender to a rate.
+//! Limits the rate of a sender.
 
 use std::time::{Duration, Instant};
 

@@ -1,4 +1,4 @@
-//! Finds and runs `epochring-query`, which is a separate program since it takes several times as long.
+//! Finds and runs `epochring-query`, which is a separate program because it is slow to build.
 
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
@@ -33,7 +33,7 @@ impl Args {
     }
 }
 
-/// The program, or how to get it for this command.
+/// The program's path, or an error that says how to install it.
 pub fn require(command: &str) -> anyhow::Result<PathBuf> {
     find()?.with_context(|| {
         format!(

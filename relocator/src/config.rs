@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use anyhow::ensure;
 use bytesize::ByteSize;
 use epochring_blob::msgpack::DEPTH_MAX;
 use epochring_blob::{Codec, Layout, Packer};
@@ -168,16 +169,12 @@ impl RelocatorConfig {
     /// The name and the address of each cluster to write to.
     pub(crate) fn clusters(&self) -> anyhow::Result<Vec<(String, String)>> {
         let mut clusters = vec![("main".to_owned(), self.cluster.clone())];
-        for mirror in &self.mirror {
-            let is_new = clusters.iter().all(|(name, _)| *name != mirror.0);
-            anyhow::ensure!(
-                is_new,
-                "--mirror: another cluster is called {}; pick another name",
-                mirror.0
-            );
-            let is_distinct = clusters.iter().all(|(_, address)| *address != mirror.1);
-            anyhow::ensure!(is_distinct, "--mirror: {} is written to already", mirror.1);
-            clusters.push(mirror.clone());
+        for (name, address) in &self.mirror {
+            let is_new = clusters.iter().all(|(other, _)| other != name);
+            ensure!(is_new, "--mirror: another cluster is called {name}; pick another name");
+            let is_distinct = clusters.iter().all(|(_, other)| other != address);
+            ensure!(is_distinct, "--mirror: {address} is written to already");
+            clusters.push((name.clone(), address.clone()));
         }
         Ok(clusters)
     }
@@ -192,14 +189,9 @@ impl RelocatorConfig {
     }
 
     pub(crate) fn decoder(&self) -> Decoder {
-        let limits = Limits {
-            event_bytes_max: self.event_limit.as_u64() as usize,
-            depth_max: self.depth_limit.into(),
-        };
-        Decoder::new(
-            limits,
-            TagFields { time: self.time_field.clone(), kind: self.type_field.clone() },
-        )
+        let event_bytes_max = self.event_limit.as_u64() as usize;
+        let fields = TagFields { time: self.time_field.clone(), kind: self.type_field.clone() };
+        Decoder::new(Limits { event_bytes_max, depth_max: self.depth_limit.into() }, fields)
     }
 
     /// Rejects an event that is too large for any chunk, while its sender can still be told.

@@ -38,7 +38,7 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::batch::{Batcher, Rules, Sealer, SharedBatcher, packer};
 use crate::books::Ledger;
 use crate::journal::Journal;
-use crate::listen::tcp;
+use crate::listen::{Shared, tcp};
 use crate::push::known_ring;
 use crate::spool::Spool;
 pub use config::RelocatorConfig;
@@ -49,10 +49,10 @@ const REQUESTS_TO_JOURNAL_MAX: usize = 4096;
 
 /// Runs a relocator until `stop`, and then stores the open second.
 pub fn run(config: RelocatorConfig, stop: CancellationToken) -> Running {
-    Box::pin(serve(Arc::new(config), stop))
+    Box::pin(serve(config, stop))
 }
 
-async fn serve(config: Arc<RelocatorConfig>, stop: CancellationToken) -> anyhow::Result<()> {
+async fn serve(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Result<()> {
     let gate = config.admit()?;
     let (names, addresses): (Vec<_>, Vec<_>) = config.clusters()?.into_iter().unzip();
     let stores = addresses.iter().map(|address| epochring_store::open_prepared(address));
@@ -64,7 +64,10 @@ async fn serve(config: Arc<RelocatorConfig>, stop: CancellationToken) -> anyhow:
         anyhow::Ok((lock, Arc::new(spool)))
     })?;
     let restore = |(address, store): (&String, &Arc<dyn Store>)| {
-        task::vital("noting the ring", known_ring::restore(&config.dir, address, store.clone()))
+        task::vital(
+            "saving the ring marker",
+            known_ring::restore(&config.dir, address, store.clone()),
+        )
     };
     let _ring_watchers =
         tokio::task::JoinSet::from_iter(addresses.iter().zip(&stores).map(restore));
@@ -87,7 +90,7 @@ async fn serve(config: Arc<RelocatorConfig>, stop: CancellationToken) -> anyhow:
     let recovered = block_in_place(|| {
         rules.types.load(&config.dir)?;
         let batcher = Batcher::new(&config, rules.clone(), ledger.clone(), clock::now());
-        let batcher = Arc::new(SharedBatcher::new(batcher, to_packer));
+        let batcher = SharedBatcher::new(batcher, to_packer);
         let dir = config.dir.join("journal");
         let journal = Journal::recover(&dir, config.key_limit, spool.clone(), &batcher)
             .with_context(|| format!("cannot open the journal in {}", config.dir.display()))?;
@@ -101,19 +104,13 @@ async fn serve(config: Arc<RelocatorConfig>, stop: CancellationToken) -> anyhow:
     tracing::info!("taking events on udp://{udp}, over TCP there too, and on {url}");
 
     let (to_journal, submissions) = mpsc::sync_channel(REQUESTS_TO_JOURNAL_MAX);
+    let shared = Arc::new(Shared { config, rules, batcher, ledger: ledger.clone() });
     let snapshot = ledger.clone();
-    let routes = listen::http::routes(
-        config.clone(),
-        rules.clone(),
-        batcher.clone(),
-        ledger.clone(),
-        spool.clone(),
-        to_journal,
-        journal.receipts(),
-    )
-    .merge(listen::agent_reports::routes())
-    // Any sender may read the status, since it needs the limits and the load.
-    .merge(metrics::routes(Need::Token, move || snapshot.status(), books::report));
+    let routes =
+        listen::http::routes(shared.clone(), spool.clone(), to_journal, journal.receipts())
+            .merge(listen::agent_reports::routes())
+            // Any sender may read the status, since it needs the limits and the load.
+            .merge(metrics::routes(Need::Token, move || snapshot.status(), books::report));
     let metered = ledger.clone();
     let _metering = AbortOnDropHandle::new(tokio::spawn(async move {
         task::supervised("the meter", || metered.meter.run(|| metered.status().books)).await;
@@ -123,30 +120,29 @@ async fn serve(config: Arc<RelocatorConfig>, stop: CancellationToken) -> anyhow:
     let (stop, [inputs_closed, sealed, pushed]) =
         (stop.child_token(), [(); 3].map(|()| CancellationToken::new()));
     let journaling = spawn_blocking({
-        let (batcher, ledger, stop) = (batcher.clone(), ledger.clone(), stop.clone());
+        let (shared, stop) = (shared.clone(), stop.clone());
         move || {
             let _stops_the_rest = stop.drop_guard_ref();
-            journal.run(submissions, &batcher, &ledger, &stop)
+            journal.run(submissions, &shared.batcher, &shared.ledger, &stop)
         }
     });
     let receiving = spawn_blocking({
-        let (config, rules, batcher) = (config.clone(), rules.clone(), batcher.clone());
-        let (ledger, inputs_closed, stop) = (ledger.clone(), inputs_closed.clone(), stop.clone());
+        let (shared, inputs_closed, stop) = (shared.clone(), inputs_closed.clone(), stop.clone());
         move || {
             let _stops_the_rest = stop.drop_guard();
-            listen::udp::run(sockets, &config, &rules, &batcher, &ledger, &inputs_closed)
+            listen::udp::run(sockets, &shared, &inputs_closed)
         }
     });
     let saving = tokio::spawn({
-        let (dir, inputs_closed) = (config.dir.clone(), inputs_closed.clone());
+        let (shared, inputs_closed) = (shared.clone(), inputs_closed.clone());
         task::vital("saving the types", async move {
-            rules.types.keep_saved(&dir, &inputs_closed).await
+            shared.rules.types.keep_saved(&shared.config.dir, &inputs_closed).await
         })
     });
     let (outcome, (), (), _) = tokio::join!(
         async {
             let _ends_the_pushers = sealed.drop_guard_ref();
-            tcp::serve(streams, config.clone(), batcher, ledger.clone(), stop).await;
+            tcp::serve(streams, shared, stop).await;
             let journaled = journaling.await;
             inputs_closed.cancel();
             let (received, sealed) = (receiving.await, sealing.await);

@@ -13,7 +13,7 @@ use tokio::sync::oneshot;
 
 use super::*;
 use crate::batch::Group;
-use crate::journal::{Accepted, MemoryBudget, NotAccepted, RequestKey, Submission, acknowledge};
+use crate::journal::{Accepted, NotAccepted, RequestKey, Reservation, Submission, acknowledge};
 use crate::push::{Pusher, Step};
 
 const START: u64 = 1_700_000_000;
@@ -52,17 +52,12 @@ impl Relocator {
         let tags = Tags { epoch, dc: "1".into(), kind: "a".into(), subtype: String::new() };
         let groups =
             vec![Group { events: vec![0x81, 0xa1, b'n', n], count: 1, ..Group::empty(tags) }];
-        let keyed = Some(RequestKey {
-            key: key.into(),
-            digest: n.into(),
-            resume_token: None,
-            sequence: None,
-            overflowed: 0,
-        });
+        let (key, digest, resume_token, sequence) = (key.into(), n.into(), None, None);
+        let keyed = Some(RequestKey { key, digest, resume_token, sequence, overflowed: 0 });
         let (mut books, (answer, mut answered)) = (Books::default(), oneshot::channel());
         books.accept(1);
         let request =
-            Submission { groups, books, keyed, _memory: MemoryBudget::new(0).reserve(), answer };
+            Submission { groups, books, keyed, _memory: Reservation::new(Arc::default()), answer };
         let written = self.journal.commit(Instant::now(), START, &mut vec![request], None);
         acknowledge(written, &self.batcher).unwrap();
         answered.try_recv().unwrap()

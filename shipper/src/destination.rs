@@ -3,10 +3,10 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow};
-use epochring_intake::Limits;
+use epochring_intake::{Limits, Place};
 use epochring_protocol::client;
 use epochring_protocol::events::{
-    Ack, EventsQuery, IntakeClient, Reply, ResumeToken, SendError, Upload,
+    Ack, EventsQuery, IntakeClient, Rejected, Reply, ResumeToken, SendError, Upload,
 };
 use epochring_protocol::status::RelocatorStatus;
 use epochring_service::output;
@@ -16,7 +16,7 @@ use tokio::runtime::Handle;
 const STALL_MAX: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
-/// A wait that is shorter is not worth a line.
+/// The user is told of a wait once it has lasted this long.
 const QUIET_WAIT: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
@@ -29,10 +29,8 @@ pub struct Destination {
 
 impl Destination {
     pub fn new(url: String, status: &RelocatorStatus) -> Self {
-        let limits = Limits {
-            event_bytes_max: status.event_limit as usize,
-            depth_max: status.depth_limit.into(),
-        };
+        let event_bytes_max = status.event_limit as usize;
+        let limits = Limits { event_bytes_max, depth_max: status.depth_limit.into() };
         Self { url, limits, client: IntakeClient::default(), runtime: Handle::current() }
     }
 
@@ -53,10 +51,9 @@ impl Destination {
 
     /// Sends until it is acknowledged. Blocks.
     pub fn deliver(&self, query: &EventsQuery, upload: &Upload) -> anyhow::Result<Reply> {
-        // Without a key, a retry could double it.
-        self.retry(query.ack != Ack::None, async || {
-            self.client.post(&self.url, query, upload).await
-        })
+        // With `ack=none` the request has no idempotency key, so a retry could store it twice.
+        let post = async || self.client.post(&self.url, query, upload).await;
+        self.retry(query.ack != Ack::None, post)
     }
 
     /// How far an import with this key has come here. Blocks.
@@ -78,14 +75,12 @@ impl Destination {
                 Ok(answer) => return Ok(answer),
                 Err(error) => error,
             };
-            let is_final = matches!(
-                error,
-                SendError::Refused(_)
-                    | SendError::Denied(_)
-                    | SendError::Conflict(_)
-                    | SendError::Lost(_)
-            ) || matches!(error, SendError::Unsure(_)) && !is_repeatable;
-            // A relocator that stores events is only busy, and our turn will come.
+            let is_final = match error {
+                SendError::NotTaken(_) | SendError::NotYetStored(_) => false,
+                SendError::Unsure(_) => !is_repeatable,
+                _ => true,
+            };
+            // While the relocator keeps storing other events it is only busy, so keep waiting.
             if matches!(error, SendError::NotTaken(_) | SendError::NotYetStored(_))
                 && let Ok(status) = self.runtime.block_on(self.client.status(&self.url))
                 && stored.replace(status.books.stored) < Some(status.books.stored)
@@ -101,4 +96,10 @@ impl Destination {
             std::thread::sleep(RETRY_PAUSE);
         }
     }
+}
+
+/// Where in the input a rejected event was, given the place of each event of its batch.
+pub fn place_of(rejected: &Rejected, places: &[Place]) -> anyhow::Result<Place> {
+    let place = places.get((rejected.item as usize).wrapping_sub(1));
+    place.copied().context("the relocator names an event that was not sent")
 }

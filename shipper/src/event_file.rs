@@ -18,10 +18,9 @@ pub fn name(path: &Path) -> String {
 
 /// Opens a file, or standard input for `-`.
 pub fn open(path: &Path) -> anyhow::Result<File> {
-    let file = if path == "-" {
-        io::stdin().as_fd().try_clone_to_owned().map(File::from)
-    } else {
-        File::open(path)
+    let file = match path == "-" {
+        true => io::stdin().as_fd().try_clone_to_owned().map(File::from),
+        false => File::open(path),
     };
     file.with_context(|| format!("cannot open {}", name(path)))
 }
@@ -33,7 +32,7 @@ pub fn to_json(event: &[u8]) -> anyhow::Result<Vec<u8>> {
     Ok(json)
 }
 
-/// Says which file it was, if the failure is the file's own.
+/// Adds the file's name to an error, if the error came from reading that file.
 pub fn blame(error: anyhow::Error, name: &str) -> anyhow::Error {
     match error.downcast_ref() {
         Some(FileError::Io(cause)) if cause.kind() == io::ErrorKind::UnexpectedEof => {

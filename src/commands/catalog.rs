@@ -6,7 +6,7 @@ use epochring_monitoring::{Added, Catalog, Error, Kind, Listed, Source};
 use epochring_runtime::clock;
 use epochring_service::output;
 
-use super::{ClusterFlag, FilterFlags, ReportFlags};
+use super::{FilterFlags, ReportFlags, Target, print};
 
 /// A job that is up to date may still not store its progress for almost this long.
 const LAG_SECONDS_USUAL: u64 = 25;
@@ -27,24 +27,13 @@ impl From<SourceFlags> for Source {
     }
 }
 
-#[derive(Debug, clap::Args)]
-pub struct Target {
-    /// Its name
-    name: String,
-
-    #[command(flatten)]
-    cluster: ClusterFlag,
-}
-
-impl Target {
-    pub async fn remove(
-        self,
-        remove: impl AsyncFnOnce(&Catalog, &str) -> Result<(), Error>,
-    ) -> anyhow::Result<()> {
-        remove(&Catalog::open(&self.cluster.cluster)?, &self.name).await?;
-        output::note(format_args!("removed {}", self.name));
-        Ok(())
-    }
+pub async fn remove(
+    Target { name, cluster }: Target,
+    remove: impl AsyncFnOnce(&Catalog, &str) -> Result<(), Error>,
+) -> anyhow::Result<()> {
+    remove(&Catalog::open(&cluster.cluster)?, &name).await?;
+    output::note(format_args!("removed {name}"));
+    Ok(())
 }
 
 pub fn announce(name: &str, added: Added, definition: &impl Display) {
@@ -53,27 +42,25 @@ pub fn announce(name: &str, added: Added, definition: &impl Display) {
         Added::Replaced => "replaced",
         Added::Unchanged => "unchanged",
     };
-    output::note(output::printable(&format!("{name} is {verb}: {definition}")));
+    print::note(format_args!("{name} is {verb}: {definition}"));
 }
 
 /// Prints each name with its definition, and then the kind's own columns.
 pub async fn list<T: Kind + Display>(
     flags: &ReportFlags,
-    heading: [&str; 4],
+    [a, b, c, d]: [&str; 4],
     row: impl Fn(&Listed<T>) -> [String; 4],
 ) -> anyhow::Result<()> {
     let all = Catalog::open(&flags.cluster.cluster)?.list::<T>().await?;
     if flags.json {
         return output::json(&all);
     }
-    if all.is_empty() {
-        output::note(format_args!("there are no {0}s; add one with `epochring {0} add`", T::WORD));
-        return Ok(());
-    }
-    let whole =
-        |name: &str, what: String, [a, b, c, d]: [String; 4]| [name.into(), what, a, b, c, d];
-    let rows = all.iter().map(|it| whole(&it.entry.name, it.entry.definition.to_string(), row(it)));
-    output::table([whole("NAME", "WHAT".into(), heading.map(String::from))].into_iter().chain(rows))
+    let whole_row = |listed: &Listed<T>| {
+        let [a, b, c, d] = row(listed);
+        [listed.entry.name.clone(), listed.entry.definition.to_string(), a, b, c, d]
+    };
+    let if_empty = format!("there are no {0}s; add one with `epochring {0} add`", T::WORD);
+    print::list(["NAME", "WHAT", a, b, c, d], all.iter().map(whole_row), &if_empty)
 }
 
 /// The STATE column of a job that has read up to the second `reached`.

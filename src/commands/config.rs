@@ -15,7 +15,7 @@ use epochring_service::settings::{File, ROLES};
 use epochring_shipper::agent::AgentConfig;
 use epochring_storage_node::NodeConfig;
 
-use super::up;
+use super::{print, up};
 use crate::query_program;
 
 const QUERY_ROLES: [&str; 2] = ["serve", "archive"];
@@ -33,10 +33,8 @@ pub enum Command {
     },
 }
 
-pub fn run(
-    Command::Check { file: path, role }: Command,
-    program: clap::Command,
-) -> anyhow::Result<()> {
+pub fn run(command: Command, program: clap::Command) -> anyhow::Result<()> {
+    let Command::Check { file: path, role } = command;
     let (file, is_ours) = (File::read(&path)?, |role: &&str| !QUERY_ROLES.contains(role));
     let mut roles = match &role {
         Some(role) => vec![role.as_str()],
@@ -50,7 +48,7 @@ pub fn run(
     }
     let (ours, others): (Vec<_>, Vec<_>) = roles.iter().copied().partition(is_ours);
     let mistakes = BTreeSet::from_iter(ours.iter().flat_map(|role| file.mistakes(&program, role)));
-    mistakes.iter().for_each(|(_, text)| output::note(output::printable(text)));
+    mistakes.iter().for_each(|(_, text)| print::note(text));
     if !mistakes.is_empty() {
         let count = output::count(mistakes.len() as u64, "mistake");
         ensure!(!is_guess, "{} has {count} for {}; --role names another", path.display(), roles[0]);

@@ -7,13 +7,13 @@ use epochring_protocol::time;
 use epochring_runtime::clock;
 use epochring_service::output;
 
-use super::{ClusterFlag, ReportFlags};
+use super::{ReportFlags, Target, print};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
     /// List the named cursors, with their lag. With --json, also their values
     List(ReportFlags),
-    /// Create a cursor, so that its consumer misses nothing from then on
+    /// Create a cursor for a consumer or a group, so that it misses nothing from then on
     #[command(after_help = time::HELP)]
     Add {
         #[command(flatten)]
@@ -22,7 +22,7 @@ pub enum Command {
         #[arg(long, value_name = "T|VALUE", value_parser = parse_position, default_value = "now")]
         from: Cursor,
     },
-    /// Move a cursor back or forward. Running consumers continue from there after their next commit
+    /// Move a cursor or a group back or forward. Running consumers continue from there after their next commit
     #[command(after_help = time::HELP)]
     Rewind {
         #[command(flatten)]
@@ -31,17 +31,8 @@ pub enum Command {
         #[arg(long, value_name = "T|VALUE", value_parser = parse_position)]
         to: Cursor,
     },
-    /// Remove a cursor. Its consumers fail at their next commit
+    /// Remove a cursor or a group. Its consumers fail at their next commit
     Remove(Target),
-}
-
-#[derive(Debug, clap::Args)]
-pub struct Target {
-    /// The cursor, or the group
-    name: String,
-
-    #[command(flatten)]
-    cluster: ClusterFlag,
 }
 
 fn parse_position(text: &str) -> Result<Cursor, String> {
@@ -78,10 +69,6 @@ async fn list(flags: &ReportFlags) -> anyhow::Result<()> {
     if flags.json {
         return output::json(&Vec::from_iter(cursors.iter().map(json::cursor)));
     }
-    if cursors.is_empty() {
-        output::note("there are no cursors; `epochring tail --cursor NAME` creates one");
-        return Ok(());
-    }
     let row = |named: NamedCursor| {
         let age = clock::second().saturating_sub(named.committed);
         [
@@ -93,6 +80,7 @@ async fn list(flags: &ReportFlags) -> anyhow::Result<()> {
             named.reads.unwrap_or("-".into()),
         ]
     };
-    let heading = ["NAME", "AT", "LAG", "COMMITTED", "MEMBERS", "READS"].map(String::from);
-    output::table([heading].into_iter().chain(cursors.into_iter().map(row)))
+    let heading = ["NAME", "AT", "LAG", "COMMITTED", "MEMBERS", "READS"];
+    let if_empty = "there are no cursors; `epochring tail --cursor NAME` creates one";
+    print::list(heading, cursors.into_iter().map(row), if_empty)
 }

@@ -14,15 +14,15 @@ use epochring_service::flags::ClusterFlag;
 pub(super) struct FilterFlags {
     /// Only events of this type. May be repeated
     #[arg(long = "type", value_name = "TYPE")]
-    pub types: Vec<String>,
+    types: Vec<String>,
 
     /// Only events of this subtype. May be repeated
     #[arg(long = "subtype", value_name = "SUBTYPE")]
-    pub subtypes: Vec<String>,
+    subtypes: Vec<String>,
 
     /// Only events of this DC. May be repeated
     #[arg(long = "dc", value_name = "DC")]
-    pub dcs: Vec<String>,
+    dcs: Vec<String>,
 }
 
 impl From<FilterFlags> for TagFilter {
@@ -45,12 +45,8 @@ pub(super) struct RangeFlags {
 impl RangeFlags {
     pub fn epochs(&self) -> anyhow::Result<Range<u64>> {
         let (from, until) = (self.from.unwrap_or(0), self.until.unwrap_or(u64::MAX));
-        ensure!(
-            from <= until,
-            "--from {} is after --until {}",
-            time::show(from),
-            time::show(until)
-        );
+        let (start, end) = (time::show(from), time::show(until));
+        ensure!(from <= until, "--from {start} is after --until {end}");
         Ok(from..until)
     }
 }
@@ -67,6 +63,17 @@ pub(super) fn parse_secret_url(text: &str) -> Result<String, String> {
     let Some(path) = text.strip_prefix('@') else { return Ok(text.to_owned()) };
     let read = files::read_text(path.as_ref()).map_err(|error| format!("{error:#}"))?;
     Ok(read.trim().to_owned())
+}
+
+/// The graph, cursor or other named thing that a command acts on.
+#[derive(Debug, clap::Args)]
+#[command(about = None, long_about = None)]
+pub struct Target {
+    /// Its name
+    pub name: String,
+
+    #[command(flatten)]
+    pub cluster: ClusterFlag,
 }
 
 #[derive(Debug, clap::Args)]

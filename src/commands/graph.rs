@@ -1,13 +1,14 @@
 //! `epochring graph`
 
+use anyhow::ensure;
 use epochring_monitoring::graph::{Accuracy, Aggregate, Chart, Graph, show_value, split_paths};
 use epochring_monitoring::{Added, Catalog, Listed};
 use epochring_protocol::time;
 use epochring_runtime::clock;
 use epochring_service::output;
 
-use super::catalog::{self, SourceFlags, Target};
-use super::{ClusterFlag, ReportFlags};
+use super::catalog::{self, SourceFlags};
+use super::{ClusterFlag, ReportFlags, Target, print};
 
 const EXAMPLES: &str = "Examples:
   epochring graph add requests --type request --by status
@@ -99,7 +100,7 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
             catalog::list(&flags, ["EVENTS", "SKIPPED", "SERIES", "STATE"], row).await
         }
         Command::Show(args) => show(args).await,
-        Command::Remove(target) => target.remove(Catalog::remove_graph).await,
+        Command::Remove(target) => catalog::remove(target, Catalog::remove_graph).await,
     }
 }
 
@@ -114,10 +115,9 @@ async fn add(args: AddArgs) -> anyhow::Result<()> {
     catalog::announce(&name, added, &graph);
     if let Some(before) = before.filter(|_| added == Added::Replaced) {
         let is_kept = all.show::<Graph>(&name).await?.entry.id == before.entry.id;
-        output::note(if is_kept {
-            "it keeps its points"
-        } else {
-            "it starts afresh, without its points"
+        output::note(match is_kept {
+            true => "it keeps its points",
+            false => "it starts afresh, without its points",
         });
     }
     if agg == Aggregate::Count && graph.value.is_some() {
@@ -131,15 +131,10 @@ fn row(Listed { entry, status, error }: &Listed<Graph>) -> [String; 4] {
     let state = match error {
         None if status.takes_no_event => {
             let none = if status.events == 0 { "none" } else { "none of the latest" };
-            let no_number = entry
-                .definition
-                .value
-                .as_ref()
-                .map(|path| format!("{none} has a number at {path}"));
-            format!(
-                "takes no event: {}",
-                status.last_problem.clone().or(no_number).unwrap_or_default()
-            )
+            let path = entry.definition.value.as_ref();
+            let no_number = path.map(|path| format!("{none} has a number at {path}"));
+            let cause = status.last_problem.clone().or(no_number).unwrap_or_default();
+            format!("takes no event: {cause}")
         }
         _ => catalog::state(status.complete_until, error, &problems, &status.last_problem),
     };
@@ -151,27 +146,21 @@ async fn show(ShowArgs { name, from, until, every, flags }: ShowArgs) -> anyhow:
     let (span, mut end) =
         (catalog.show::<Graph>(&name).await?.status.span, until.unwrap_or_else(clock::second));
     let start = from.unwrap_or(end.saturating_sub(60));
-    // Years with nothing in them would only make the slots long.
-    if let (None, Some((_, last))) =
-        (until, span.filter(|(_, last)| (start..end.saturating_sub(3600)).contains(last)))
-    {
+    // End at the graph's last event, since a long empty tail would only make the slots coarse.
+    let is_long_ago = |(_, last): &(u64, u64)| (start..end.saturating_sub(3600)).contains(last);
+    if let (None, Some((_, last))) = (until, span.filter(is_long_ago)) {
         end = last + 1;
     }
     let chart = catalog.chart(&name, start..end, every).await?;
-    if flags.json {
-        output::json(&chart)?
-    } else {
-        print(&chart)?
+    match flags.json {
+        true => output::json(&chart)?,
+        false => print_chart(&chart)?,
     }
-    anyhow::ensure!(
-        chart.gaps == 0,
-        "{} cannot be read",
-        output::count(chart.gaps as u64, "damaged slot")
-    );
+    ensure!(chart.gaps == 0, "{} cannot be read", output::count(chart.gaps as u64, "damaged slot"));
     Ok(())
 }
 
-fn print(chart @ Chart { graph, times, series, every, .. }: &Chart) -> anyhow::Result<()> {
+fn print_chart(chart @ Chart { graph, times, series, every, .. }: &Chart) -> anyhow::Result<()> {
     let mut rows = vec![["TIME", "SERIES", "VALUE"].map(String::from)];
     for (slot, &start) in times.iter().enumerate() {
         let known = series.iter().filter_map(|line| Some((line, line.values[slot]?)));
@@ -187,9 +176,8 @@ fn print(chart @ Chart { graph, times, series, every, .. }: &Chart) -> anyhow::R
     if rows.len() > 1 {
         output::table(rows)?;
     }
-    if let Some(most) =
-        series.iter().map(|line| line.missing_max).filter(|it| *it > 0.0).reduce(f64::max)
-    {
+    let most = series.iter().map(|line| line.missing_max).fold(0.0, f64::max);
+    if most > 0.0 {
         output::note(format_args!(
             "values marked >= or ~ are not exact, since there were too many series to count each. \
              Up to {} of such a series is under `other`, and a large series may be missing. A \
@@ -210,18 +198,16 @@ fn print(chart @ Chart { graph, times, series, every, .. }: &Chart) -> anyhow::R
         ));
     }
     let [.., state] = row(graph);
-    output::note(output::printable(&match graph.status.span {
-        _ if chart.has_values() || chart.expired > 0 => {
-            format!("in slots of {}", time::show_length(*every))
-        }
-        Some((first, last)) => {
-            format!(
-                "nothing in that range; its events run from {} to {}",
-                time::show(first),
-                time::show(last)
-            )
-        }
-        None => format!("it has no event yet ({state})"),
-    }));
+    print::note(
+        match graph.status.span.map(|(first, last)| (time::show(first), time::show(last))) {
+            _ if chart.has_values() || chart.expired > 0 => {
+                format!("in slots of {}", time::show_length(*every))
+            }
+            Some((first, last)) => {
+                format!("nothing in that range; its events run from {first} to {last}")
+            }
+            None => format!("it has no event yet ({state})"),
+        },
+    );
     Ok(())
 }

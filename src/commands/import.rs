@@ -56,12 +56,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         let cluster = &args.common.cluster.cluster;
         let relocators = send::find_relocators(args.to.as_deref(), cluster).await?;
         let store = args.to.is_none().then(|| epochring_store::open(cluster)).transpose()?;
-        let query = EventsQuery {
-            dc: args.dc.clone(),
-            kind: args.kind.clone(),
-            subtype: args.subtype.clone(),
-            ..EventsQuery::default()
-        };
+        let (dc, kind, subtype) = (args.dc.clone(), args.kind.clone(), args.subtype.clone());
+        let query = EventsQuery { dc, kind, subtype, ..EventsQuery::default() };
         target = Some(Target { relocators, store, query, is_again: args.again });
     }
     block_in_place(|| import_all(&args, target.as_ref()))
@@ -77,10 +73,8 @@ fn import_all(args: &Args, target: Option<&Target>) -> anyhow::Result<()> {
         let (name, options) = (source.name.clone(), args.file.options(source.written, limits)?);
         let bar = progress_bar("checking", &name, source.bytes);
         let plan = Plan::detect(&name, bar.wrap_read(source.read(false)?), options);
-        planned.push((
-            source,
-            plan.with_context(|| format!("nothing was stored, because of {name}"))?,
-        ));
+        let plan = plan.with_context(|| format!("nothing was stored, because of {name}"))?;
+        planned.push((source, plan));
     }
     let mut reports = Vec::new();
     for (source, plan) in planned {
@@ -92,11 +86,8 @@ fn import_all(args: &Args, target: Option<&Target>) -> anyhow::Result<()> {
         output::json(&serde_json::json!({ "files": reports }))?;
     }
     let rejected: u64 = reports.iter().map(|report| report.rejected).sum();
-    let kept = if args.dry_run {
-        ""
-    } else {
-        "; `epochring read --type _rejected` has their text, up to its rate limit"
-    };
+    let kept = "; `epochring read --type _rejected` has their text, up to its rate limit";
+    let kept = if args.dry_run { "" } else { kept };
     ensure!(rejected == 0, "{} could not be read{kept}", output::count(rejected, "record"));
     Ok(())
 }

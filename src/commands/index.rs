@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use anyhow::{Context, ensure};
+use anyhow::{anyhow, ensure};
 use bytesize::ByteSize;
 use epochring_blob::search::{FieldPath, Index};
 use epochring_blob::{NAME_RULE, bucket, is_plain_name};
@@ -15,13 +15,13 @@ use epochring_store::{Put, StoreError};
 use indicatif::ProgressBar;
 use serde::Serialize;
 
-use super::{ClusterFlag, ReportFlags};
+use super::{ClusterFlag, ReportFlags, Target, print};
 
-/// Every node works on each, and holds its newest part in memory.
+/// Each index costs every node CPU, and memory for its newest part.
 const INDEXES_MAX: usize = 32;
 const FIELDS_MAX: usize = 8;
 
-/// What the nodes' clocks may be behind this one.
+/// How far the nodes' clocks may be behind this one.
 const SKEW_SECONDS: u64 = 1;
 
 const EXAMPLES: &str = "Examples:
@@ -62,15 +62,6 @@ pub struct AddArgs {
     backfill: bool,
 }
 
-#[derive(Debug, clap::Args)]
-pub struct Target {
-    /// The name of the index
-    name: String,
-
-    #[command(flatten)]
-    cluster: ClusterFlag,
-}
-
 #[derive(Serialize)]
 struct Listed {
     name: String,
@@ -87,45 +78,38 @@ type Indexes = BTreeMap<String, Result<Index, StoreError>>;
 pub async fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Add(args) => add(args).await,
-        Command::Backfill(target) => {
-            let (store, mut all) = target.open().await?;
-            backfill(&*store, &target, target.take_from(&mut all)??).await
+        Command::Backfill(Target { name, cluster }) => {
+            let (store, mut all) = open(&cluster).await?;
+            backfill(&*store, &name, all.remove(&name).ok_or_else(|| missing(&name))??).await
         }
         Command::List(flags) => list(&flags).await,
-        Command::Remove(target) => {
-            let (store, mut all) = target.open().await?;
-            target.take_from(&mut all).map(drop)?;
-            store.delete_many(bucket::REGISTRY, &[target.key()]).await?;
-            output::note(format_args!("removed {}", target.name));
+        Command::Remove(Target { name, cluster }) => {
+            let (store, all) = open(&cluster).await?;
+            ensure!(all.contains_key(&name), missing(&name));
+            store.delete_many(bucket::REGISTRY, &[key(&name)]).await?;
+            output::note(format_args!("removed {name}"));
             Ok(())
         }
     }
 }
 
-impl Target {
-    fn key(&self) -> String {
-        format!("{}:{}", Index::WORD, self.name)
-    }
+async fn open(cluster: &ClusterFlag) -> anyhow::Result<(Arc<dyn Search>, Indexes)> {
+    let store = search::open(&cluster.cluster)?;
+    ensure!(store.capabilities().indexes, "only a ring's nodes keep indexes; SQL here scans");
+    let all = store.indexes().await?;
+    Ok((store, all))
+}
 
-    async fn open(&self) -> anyhow::Result<(Arc<dyn Search>, Indexes)> {
-        let store = search::open(&self.cluster.cluster)?;
-        ensure!(store.capabilities().indexes, "only a ring's nodes keep indexes; SQL here scans");
-        let all = store.indexes().await?;
-        Ok((store, all))
-    }
+fn key(name: &str) -> String {
+    format!("{}:{name}", Index::WORD)
+}
 
-    fn take_from(&self, all: &mut Indexes) -> anyhow::Result<Result<Index, StoreError>> {
-        all.remove(&self.name).with_context(|| {
-            format!(
-                "there is no index {:?}; `epochring index list` shows those there are",
-                self.name
-            )
-        })
-    }
+fn missing(name: &str) -> anyhow::Error {
+    anyhow!("there is no index {name:?}; `epochring index list` shows those there are")
+}
 
-    async fn define(&self, store: &dyn Search, index: &Index) -> Result<(), StoreError> {
-        store.put_many(vec![Put::new(bucket::REGISTRY, self.key(), index.encode())]).await
-    }
+async fn define(store: &dyn Search, name: &str, index: &Index) -> Result<(), StoreError> {
+    store.put_many(vec![Put::new(bucket::REGISTRY, key(name), index.encode())]).await
 }
 
 async fn add(AddArgs { target, kind, fields, backfill: is_whole }: AddArgs) -> anyhow::Result<()> {
@@ -135,7 +119,7 @@ async fn add(AddArgs { target, kind, fields, backfill: is_whole }: AddArgs) -> a
     let fields = fields.iter().map(|field| parse_field(field)).collect::<Result<_, _>>()?;
     let mut index = Index { kind, fields, since: clock::second() - SKEW_SECONDS };
 
-    let (store, mut all) = target.open().await?;
+    let (store, mut all) = open(&target.cluster).await?;
     let before = all.remove(name).and_then(Result::ok);
     ensure!(all.len() < INDEXES_MAX, "a cluster has at most {INDEXES_MAX} indexes; remove one");
     let verb = match before {
@@ -146,10 +130,10 @@ async fn add(AddArgs { target, kind, fields, backfill: is_whole }: AddArgs) -> a
         Some(_) => "replaced",
         None => "added",
     };
-    target.define(&*store, &index).await?;
-    output::note(output::printable(&format!("{name} is {verb}: {index}")));
+    define(&*store, name, &index).await?;
+    print::note(format_args!("{name} is {verb}: {index}"));
     if is_whole {
-        return backfill(&*store, &target, index).await;
+        return backfill(&*store, name, index).await;
     }
     if store.build(index).await?.segments_left_out > 0 {
         output::note(format_args!("to cover the past too: epochring index backfill {name}"));
@@ -165,9 +149,9 @@ fn parse_field(name: &str) -> anyhow::Result<FieldPath> {
     Ok(name.strip_prefix("_raw.").unwrap_or(name).into())
 }
 
-async fn backfill(store: &dyn Search, target: &Target, index: Index) -> anyhow::Result<()> {
+async fn backfill(store: &dyn Search, name: &str, index: Index) -> anyhow::Result<()> {
     let index = Index { since: 0, ..index };
-    target.define(store, &index).await?;
+    define(store, name, &index).await?;
     let progress = ProgressBar::new_spinner();
     // The nodes go on by themselves if this is stopped.
     let coverage = loop {
@@ -179,14 +163,13 @@ async fn backfill(store: &dyn Search, target: &Target, index: Index) -> anyhow::
             .set_message(format!("{} to go", output::count(coverage.segments_waiting, "segment")));
     };
     progress.finish_and_clear();
-    let (name, entries) = (&target.name, coverage.entries);
+    let entries = coverage.entries;
     output::note(format_args!("{name} is built, with {entries} entries over all copies"));
 
     let asked = ListFields { types: vec![index.kind.clone()], epochs: 0..u64::MAX };
     let stored = store.list_fields(asked).await?.remove(&index.kind).unwrap_or_default();
     for field in index.fields.iter().filter(|field| stored.kinds_at(field).is_none()) {
-        let warning = format!("no stored event of the type {} has the field {field}", index.kind);
-        output::note(output::printable(&warning));
+        print::note(format!("no stored event of the type {} has the field {field}", index.kind));
     }
     Ok(())
 }
@@ -202,10 +185,6 @@ async fn list(flags: &ReportFlags) -> anyhow::Result<()> {
     if flags.json {
         return output::json(&all);
     }
-    if all.is_empty() {
-        output::note("there are no indexes; add one with `epochring index add`");
-        return Ok(());
-    }
     let row = |Listed { name, kind, fields, since, coverage }| {
         let state = match (coverage.segments_waiting, coverage.segments_left_out) {
             (0, 0) => "covers all".into(),
@@ -215,6 +194,7 @@ async fn list(flags: &ReportFlags) -> anyhow::Result<()> {
         let (entries, size) = (coverage.entries.to_string(), ByteSize(coverage.file_bytes));
         [name, kind, fields.join(","), entries, size.to_string(), state]
     };
-    let heading = ["NAME", "TYPE", "FIELDS", "ENTRIES", "ON DISK", "STATE"].map(String::from);
-    output::table([heading].into_iter().chain(all.into_iter().map(row)))
+    let heading = ["NAME", "TYPE", "FIELDS", "ENTRIES", "ON DISK", "STATE"];
+    let if_empty = "there are no indexes; add one with `epochring index add`";
+    print::list(heading, all.into_iter().map(row), if_empty)
 }

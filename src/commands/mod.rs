@@ -13,6 +13,7 @@ pub mod import;
 pub mod index;
 pub mod manual;
 mod past;
+mod print;
 pub mod read;
 pub mod run;
 mod selection;
@@ -24,7 +25,7 @@ pub mod token;
 pub mod up;
 
 use epochring_service::flags::ClusterFlag;
-use flags::{CommandsFlag, FilterFlags, RangeFlags, parse_secret_url, parse_start};
+use flags::{
+    CommandsFlag, FilterFlags, RangeFlags, ReportFlags, Target, parse_secret_url, parse_start,
+};
 use past::start_worker;
-
-pub use flags::ReportFlags;

@@ -14,7 +14,7 @@ use futures_util::stream::{BoxStream, StreamExt};
 
 use super::selection::{Errors, Gaps};
 
-/// The answers to so many are held at once.
+/// Bounds the answers that are held in memory at once.
 const CHUNKS_PER_ROUND: usize = 128;
 
 pub(super) fn chunk_keys(
@@ -31,21 +31,14 @@ pub(super) fn without_gaps(
     listed: Vec<Result<ChunkKey, Error>>,
     gaps: &mut Gaps,
 ) -> Result<Vec<ChunkKey>, Error> {
-    let sift = |key| match key {
-        Err(Error::Gap(gap)) => {
-            gaps.add(&gap);
-            None
+    let mut keys = Vec::new();
+    for key in listed {
+        match key {
+            Err(Error::Gap(gap)) => gaps.add(&gap),
+            key => keys.push(key?),
         }
-        other => Some(other),
-    };
-    listed.into_iter().filter_map(sift).collect()
-}
-
-/// What went wrong on the way.
-#[derive(Default)]
-pub(super) struct Problems {
-    pub errors: Errors,
-    pub gaps: Gaps,
+    }
+    Ok(keys)
 }
 
 /// Hands `visit` each chunk's output in order, or `None` for a result that was stored already.
@@ -54,7 +47,7 @@ pub(super) async fn run_on_companions(
     keys: BoxStream<'static, Result<ChunkKey, Error>>,
     work: Work,
     mut visit: impl FnMut(Option<Output>) -> anyhow::Result<()>,
-) -> anyhow::Result<Problems> {
+) -> anyhow::Result<(Errors, Gaps)> {
     let companions = ClusterClient::default().companions(cluster).await?;
     anyhow::ensure!(!companions.is_empty(), "no companion follows this store; start one");
     let member = |CompanionReport { member, companion }| match companion {
@@ -62,26 +55,24 @@ pub(super) async fn run_on_companions(
         Health::Down { error } => (member, Some(error)),
     };
     let remote = Remote::new(companions.into_iter().map(member).collect(), work);
-    let (mut rounds, mut problems) = (keys.chunks(CHUNKS_PER_ROUND), Problems::default());
+    let mut rounds = keys.chunks(CHUNKS_PER_ROUND);
+    let (mut errors, mut gaps) = (Errors::default(), Gaps::default());
     while let Some(listed) = rounds.next().await {
-        let keys = without_gaps(listed, &mut problems.gaps)?;
+        let keys = without_gaps(listed, &mut gaps)?;
         for (key, answer) in keys.iter().zip(remote.run(&keys).await?) {
             match answer {
                 Answer::Computed(output) => {
-                    problems.errors.add_those_of(&output);
+                    let sample = output.error_sample.as_ref();
+                    errors.add(output.errors, sample.map(|it| (&*it.message, it.event.as_deref())));
                     visit(Some(output))?;
                 }
                 Answer::Kept => visit(None)?,
-                Answer::Unreadable(cause) => {
-                    problems.gaps.add_other(format!("cannot read {key}: {cause}"))
-                }
-                Answer::Shed(cause) => {
-                    problems.gaps.add_other(format!("stopped on {key}: {cause}"))
-                }
+                Answer::Unreadable(cause) => gaps.add_other(format!("cannot read {key}: {cause}")),
+                Answer::Shed(cause) => gaps.add_other(format!("stopped on {key}: {cause}")),
             }
         }
     }
-    Ok(problems)
+    Ok((errors, gaps))
 }
 
 /// For a command that runs a program on this machine.

@@ -2,6 +2,7 @@
 
 use epochring_consumer_lib::Error;
 use epochring_protocol::time;
+use epochring_service::output;
 
 use super::RangeFlags;
 use super::selection::{FallbackFlag, Gaps, SelectionFlags};
@@ -21,7 +22,7 @@ pub async fn run(Args { range, selection }: Args) -> anyhow::Result<()> {
     let (mut printer, mut gaps) = (selection.printer(), Gaps::default());
     while let Some(batch) = batches.next().await {
         match batch {
-            Ok(batch) => printer.print(&batch)?,
+            Ok(batch) => output::bytes(&printer.lines(&batch))?,
             Err(Error::Gap(gap)) => gaps.add(&gap),
             Err(error) => return Err(error.into()),
         }

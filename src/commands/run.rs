@@ -5,12 +5,12 @@ use epochring_blob::{TagFilter, Tags};
 use epochring_protocol::time;
 use epochring_service::output;
 use epochring_substreams::job::Work;
-use epochring_substreams::{Definition, Input, LINES_BYTES_MAX, Limits, Outcome, Per, Run};
+use epochring_substreams::{Definition, Input, LINES_BYTES_MAX, Limits, Outcome, Output, Per, Run};
 use indicatif::{ProgressBar, ProgressFinish};
 
 use super::{ClusterFlag, FilterFlags, RangeFlags, past, start_worker};
 
-/// It is the caller's own machine, so these only end what would never end.
+/// The reduce runs on the user's own machine, so these limits only stop a runaway program.
 const REDUCE_LIMITS: Limits = Limits {
     cpu_millis: 120_000,
     time_millis: 600_000,
@@ -56,7 +56,7 @@ pub async fn run(Args { jq, per, reduce, range, filter, cluster }: Args) -> anyh
 
     let bar = if reduce.is_some() { ProgressBar::new_spinner() } else { ProgressBar::hidden() };
     let (bar, mut results) = (bar.with_finish(ProgressFinish::AndClear), Vec::new());
-    let mut problems = past::run_on_companions(&cluster.cluster, keys, Work::Run(per, jq), |output| {
+    let visit = |output: Option<Output>| {
         let lines = output.unwrap_or_default().to_json_lines()?;
         if reduce.is_none() {
             return output::bytes(&lines);
@@ -71,17 +71,18 @@ pub async fn run(Args { jq, per, reduce, range, filter, cluster }: Args) -> anyh
             LINES_BYTES_MAX >> 20
         );
         Ok(())
-    })
-    .await?;
+    };
+    let work = Work::Run(per, jq);
+    let (mut errors, mut gaps) =
+        past::run_on_companions(&cluster.cluster, keys, work, visit).await?;
     drop(bar);
-    let errors = problems.errors.count;
-    problems.errors.report();
+    let errors = errors.report();
     if let Some(reduce) = reduce {
         reduce_all(&reduce, epochs.start, results).await.context("--reduce")?;
     }
-    // A sum over part of a range would pass for the whole.
-    problems.gaps.count += u64::from(problems.gaps.has_expired && range.from.is_some());
-    problems.gaps.ensure_none("the output")?;
+    // If part of the requested range has expired, a total would look complete but be too low.
+    gaps.count += u64::from(gaps.has_expired && range.from.is_some());
+    gaps.ensure_none("the output")?;
     ensure!(
         errors == 0,
         "the output is missing the events that the program failed on; to skip such events, wrap the program in `try (…)`"

@@ -6,7 +6,7 @@ use epochring_consumer_lib::{Batch, Client, Fallback, Gap, Selection, WorkerSett
 use epochring_monitoring::{Source, json};
 use epochring_service::output;
 
-use super::{ClusterFlag, CommandsFlag, FilterFlags};
+use super::{ClusterFlag, CommandsFlag, FilterFlags, print};
 
 #[derive(Debug, clap::Args)]
 pub(super) struct SelectionFlags {
@@ -70,11 +70,7 @@ pub(super) struct Printer {
 }
 
 impl Printer {
-    pub fn print(&mut self, batch: &Batch) -> anyhow::Result<()> {
-        output::bytes(&self.lines(batch))
-    }
-
-    /// What it would print.
+    /// The text to print for a batch.
     pub fn lines<'a>(&mut self, batch: &'a Batch) -> Cow<'a, [u8]> {
         self.errors.add(batch.errors(), batch.error_sample().map(|it| (it, batch.error_event())));
         if batch.is_outdated() && !std::mem::replace(&mut self.has_told_of_outdated, true) {
@@ -115,21 +111,18 @@ impl Errors {
         self.sample = self.sample.take().or_else(|| sample.map(describe_error));
     }
 
-    pub fn add_those_of(&mut self, output: &epochring_substreams::Output) {
-        let sample = output.error_sample.as_ref();
-        self.add(output.errors, sample.map(|it| (&*it.message, it.event.as_deref())));
-    }
-
-    /// Tells of those since the last call.
-    pub fn report(&mut self) {
-        if let Self { count, sample: Some(sample) } = std::mem::take(self) {
+    /// Reports the errors since the last call, and returns how many there were.
+    pub fn report(&mut self) -> u64 {
+        let Self { count, sample } = std::mem::take(self);
+        if let Some(sample) = sample {
             let errors = output::count(count, "error");
             output::note(format_args!("the program gave {errors}, such as: {sample}"));
         }
+        count
     }
 }
 
-/// Tells of the gaps in a range, and counts them.
+/// Reports the gaps in a range, and counts them.
 #[derive(Default)]
 pub(super) struct Gaps {
     pub count: u64,
@@ -138,20 +131,17 @@ pub(super) struct Gaps {
 
 impl Gaps {
     pub fn add(&mut self, gap: &Gap) {
-        match gap.is_expired() {
-            false => self.add_other(gap),
-            // Old chunks expire by the thousand.
-            true if self.has_expired => {}
-            true => {
-                self.has_expired = true;
-                output::note(gap);
-            }
+        if !gap.is_expired() {
+            self.add_other(gap);
+        } else if !std::mem::replace(&mut self.has_expired, true) {
+            // Old chunks expire by the thousand, so only the first is reported.
+            output::note(gap);
         }
     }
 
     pub fn add_other(&mut self, cause: impl std::fmt::Display) {
         self.count += 1;
-        output::note(output::printable(&cause.to_string()));
+        print::note(cause);
     }
 
     /// Fails if there were any, other than for expiry.

@@ -15,7 +15,7 @@ use epochring_intake::{Item, Place, Syntax, TagFields};
 use epochring_monitoring::cluster::{ClusterClient, Health, RelocatorReport};
 use epochring_protocol::events::{Ack, EventsQuery, Upload, parse_type};
 use epochring_service::output;
-use epochring_shipper::destination::Destination;
+use epochring_shipper::destination::{Destination, place_of};
 use epochring_shipper::event_file;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tokio::task::block_in_place;
@@ -95,9 +95,8 @@ pub(super) async fn find_relocators(
         return Ok(vec![Destination::named(to).await?]);
     }
     let reports = ClusterClient::default().relocators(&*epochring_store::open(cluster)?).await?;
-    let running = |report: &RelocatorReport| {
-        Some(Destination::new(report.http.clone(), report.relocator.up()?))
-    };
+    let running =
+        |it: &RelocatorReport| Some(Destination::new(it.http.clone(), it.relocator.up()?));
     let running = Vec::from_iter(reports.iter().filter_map(running));
     let cause = |report: &RelocatorReport| match &report.relocator {
         Health::Down { error } => format!(" ({}: {error})", report.http),
@@ -129,7 +128,7 @@ pub(super) fn connect(to: &str) -> anyhow::Result<Sender> {
     Sender::new(to).with_context(|| format!("cannot send to {to}"))
 }
 
-/// One line for a failed send.
+/// Says in one line why a datagram could not be sent.
 pub(super) fn explain(error: io::Error, to: &str) -> anyhow::Error {
     match error.kind() {
         io::ErrorKind::ConnectionRefused => anyhow::anyhow!(
@@ -174,20 +173,11 @@ fn send_datagrams(args: &Args, to: &str, counts: &mut Counts) -> anyhow::Result<
 fn send_batches(args: &Args, destination: &Destination, counts: &mut Counts) -> anyhow::Result<()> {
     let ack = args.ack.unwrap_or_default();
     // Seconds are stored in order, so only the last batch has to wait for that.
-    let query = EventsQuery {
-        ack: if ack == Ack::Stored { Ack::Journal } else { ack },
-        kind: args.kind.clone(),
-        ..EventsQuery::default()
-    };
+    let ack_each = if ack == Ack::Stored { Ack::Journal } else { ack };
+    let query = EventsQuery { ack: ack_each, kind: args.kind.clone(), ..EventsQuery::default() };
     let (name, mut pace) = (counts.name.clone(), Pace::new(BATCH_AGE_MAX));
-    let outbox = RefCell::new(Outbox {
-        destination,
-        query,
-        counts,
-        batch: Writer::default(),
-        places: Vec::new(),
-        since: Instant::now(),
-    });
+    let (batch, places, since) = (Writer::default(), Vec::new(), Instant::now());
+    let outbox = RefCell::new(Outbox { destination, query, counts, batch, places, since });
     let source =
         BeforePause { file: event_file::open(&args.file)?, call: || outbox.borrow_mut().flush() };
     let read = event_file::read(source, &name, |item, _| {
@@ -197,10 +187,8 @@ fn send_batches(args: &Args, destination: &Destination, counts: &mut Counts) -> 
     let mut outbox = outbox.into_inner();
     read.and(outbox.flush())?;
     if ack == Ack::Stored {
-        destination.deliver(
-            &EventsQuery { ack, ..outbox.query },
-            &Upload::new(Writer::default().bytes())?,
-        )?;
+        let empty = Upload::new(Writer::default().bytes())?;
+        destination.deliver(&EventsQuery { ack, ..outbox.query }, &empty)?;
     }
     Ok(())
 }
@@ -234,10 +222,7 @@ impl Outbox<'_> {
             let reply = self.destination.deliver(&self.query, &Upload::new(batch.bytes())?)?;
             self.counts.sent += reply.accepted;
             for rejected in reply.rejections {
-                let place = places
-                    .get((rejected.item as usize).wrapping_sub(1))
-                    .context("the relocator names an event that was not sent")?;
-                self.counts.skip(*place, rejected.message);
+                self.counts.skip(place_of(&rejected, &places)?, rejected.message);
             }
         }
         self.since = Instant::now();

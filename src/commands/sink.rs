@@ -5,8 +5,8 @@ use epochring_monitoring::{Added, Catalog, Listed, Source};
 use epochring_protocol::time;
 use epochring_service::output;
 
-use super::catalog::{self, SourceFlags, Target};
-use super::{ClusterFlag, ReportFlags};
+use super::catalog::{self, SourceFlags};
+use super::{ClusterFlag, ReportFlags, Target};
 
 const EXAMPLES: &str = "Examples:
   epochring sink add carbon --graphite 127.0.0.1:2003 --every 60s
@@ -83,7 +83,7 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         Command::List(flags) => {
             catalog::list(&flags, ["SENT", "REJECTED", "UNTIL", "STATE"], row).await
         }
-        Command::Remove(target) => target.remove(Catalog::remove_sink).await,
+        Command::Remove(target) => catalog::remove(target, Catalog::remove_sink).await,
     }
 }
 
@@ -98,9 +98,8 @@ async fn add(args: AddArgs) -> anyhow::Result<()> {
         }
         _ => Sink::Webhook { url: args.webhook.unwrap_or_default(), source },
     };
-    let added = Catalog::open(&args.cluster.cluster)?
-        .add_sink(&name, sink.clone(), args.from, args.again)
-        .await?;
+    let all = Catalog::open(&args.cluster.cluster)?;
+    let added = all.add_sink(&name, sink.clone(), args.from, args.again).await?;
     catalog::announce(&name, added, &sink);
     if added != Added::New && args.from.is_some() && !args.again {
         output::note(

@@ -13,9 +13,10 @@ use epochring_service::{output, shutdown};
 use tokio::io::AsyncWriteExt;
 use tokio_util::sync::CancellationToken;
 
+use super::print;
 use super::selection::{FallbackFlag, SelectionFlags};
 
-/// How long a cluster that has answered before may be away, as for a restart.
+/// How long to retry a cluster that has stopped answering, for example during a restart.
 const OUTAGE_MAX: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
@@ -59,13 +60,11 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let start = args.from.clone().unwrap_or_else(Cursor::now);
     let Some(name) = args.cursor.as_ref().or(args.group.as_ref()) else {
         let mut source = Source::Unnamed(Box::new(selection.follow(start)));
-        return print(&mut source, &args, &CancellationToken::new()).await;
+        return follow(&mut source, &args, &CancellationToken::new()).await;
     };
     let is_new = matches!(client.cursor(name).await, Err(Error::NoSuchCursor(_)));
     if args.from.is_some() && !is_new {
-        output::note(format_args!(
-            "{name} exists, so it goes on where it was; see `cursor rewind`"
-        ));
+        output::note(format!("{name} exists, so it goes on where it was; see `cursor rewind`"));
     }
     let stop = stop_between_seconds()?;
     let mut source = Source::Named(Box::new(match args.group {
@@ -76,14 +75,15 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         let from = time::show(client.cursor(name).await?.cursor.second());
         output::note(format_args!("created the cursor {name}, at {from}"));
     }
-    let printed = print(&mut source, &args, &stop).await;
+    let printed = follow(&mut source, &args, &stop).await;
     match source {
         Source::Named(consumer) => printed.and(consumer.leave().await.map_err(Into::into)),
         Source::Unnamed(_) => printed,
     }
 }
 
-/// So that a signal doubles nothing, and still ends a command whose reader has stalled.
+/// A signal lets the current second be committed, so that it is not printed again by the next run.
+/// If the reader has stalled, the process exits anyway.
 fn stop_between_seconds() -> anyhow::Result<CancellationToken> {
     let stop = shutdown::on_signal()?;
     let signalled = stop.clone().cancelled_owned();
@@ -96,7 +96,7 @@ fn stop_between_seconds() -> anyhow::Result<CancellationToken> {
     Ok(stop)
 }
 
-async fn print(
+async fn follow(
     source: &mut Source,
     Args { selection: flags, exec, .. }: &Args,
     stop: &CancellationToken,
@@ -116,10 +116,10 @@ async fn print(
             closed = output::closed(), if exec.is_none() => return Err(closed.into()),
             second = retry_outages(next) => second?,
         };
-        // Before any of it is printed, since a named cursor will bring the whole second again.
+        // Fail on a gap before printing, since a named cursor delivers the whole second again.
         for gap in second.batches.iter().filter_map(|batch| batch.as_ref().err()) {
             match flags.fallback {
-                FallbackFlag::Compute => output::note(output::printable(&gap.to_string())),
+                FallbackFlag::Compute => print::note(gap),
                 FallbackFlag::Wait | FallbackFlag::Report => return Err(gap.clone().into()),
             }
         }
@@ -130,7 +130,7 @@ async fn print(
         let mut batches = second.batches.iter().flatten();
         match exec {
             Some(command) => feed(command, batches.map(|it| printer.lines(it)).collect()).await?,
-            None => batches.try_for_each(|batch| printer.print(batch))?,
+            None => batches.try_for_each(|batch| output::bytes(&printer.lines(batch)))?,
         }
         if let Source::Named(consumer) = source {
             if exec.is_none() {

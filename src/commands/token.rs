@@ -74,37 +74,31 @@ pub fn run(command: Command) -> anyhow::Result<()> {
 fn add(path: &Path, name: String, roles: Vec<Role>) -> anyhow::Result<()> {
     ensure!(is_plain_name(&name), "{name:?} cannot name a token; use {NAME_RULE}");
     let (file, text) = open_locked(path, true)?;
-    ensure!(
-        !has(&parse(path, &text)?, &name),
-        "{} has a token {name}; remove that first, or pick another name",
-        path.display()
-    );
+    let (is_taken, shown) = (has(path, &text, &name)?, path.display());
+    ensure!(!is_taken, "{shown} has a token {name}; remove that first, or pick another name");
     let (token, roles) = (new_token()?, Caller { name: None, roles }.role_list());
     let gap = if text.is_empty() || text.ends_with('\n') { "" } else { "\n" };
     let line = format!("{gap}{name} {roles} {}\n", Digest::of(token.as_bytes()));
     (file.write_all_at(line.as_bytes(), text.len() as u64).and_then(|()| file.sync_all()))
         .with_context(|| format!("cannot write {}", path.display()))?;
-    output::note(format_args!(
-        "added {name} with the roles {roles}; its token is shown only this once"
-    ));
+    output::note(format!("added {name} with the roles {roles}; its token is shown only this once"));
     output::line(token)
 }
 
 fn list(path: &Path, json: bool) -> anyhow::Result<()> {
-    let tokens = parse(path, &files::read_text(path)?)?;
+    let tokens = Tokens::parse(&path.display().to_string(), &files::read_text(path)?)?;
     if json {
         return output::json(&tokens.holders());
     }
     let row = |holder: &Caller| [holder.name.clone().unwrap_or_default(), holder.role_list()];
-    let head = ["NAME", "ROLES"].map(String::from);
-    output::table([head].into_iter().chain(tokens.holders().into_iter().map(row)))
+    super::print::table(["NAME", "ROLES"], tokens.holders().into_iter().map(row))
 }
 
 fn remove(path: &Path, name: &str) -> anyhow::Result<()> {
     let (file, text) = open_locked(path, false)?;
-    ensure!(has(&parse(path, &text)?, name), "{} has no token {name:?}", path.display());
+    ensure!(has(path, &text, name)?, "{} has no token {name:?}", path.display());
     let rest = Tokens::without(&text, name);
-    // By a rename, since a daemon that read half a file would turn good tokens away.
+    // The file is replaced by a rename, since a daemon that read half would refuse good tokens.
     let replace = || {
         let (path, was) = (fs::canonicalize(path)?, file.metadata()?);
         let mut draft = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(Path::new(".")))?;
@@ -125,13 +119,13 @@ pub fn write_secret(path: &Path) -> anyhow::Result<()> {
     created.and_then(write).with_context(|| format!("cannot create {}", path.display()))
 }
 
-/// Two commands at once take turns.
+/// Reads the file under an exclusive lock, so that concurrent commands lose no change.
 fn open_locked(path: &Path, creates: bool) -> anyhow::Result<(File, String)> {
     let open = || loop {
         let mut file =
             OpenOptions::new().read(true).write(true).create(creates).mode(0o640).open(path)?;
         file.lock()?;
-        // The one before may have put another file in its place.
+        // The previous holder of the lock may have replaced the file.
         if file.metadata()?.ino() == fs::metadata(path)?.ino() {
             let mut text = String::new();
             file.read_to_string(&mut text)?;
@@ -141,10 +135,7 @@ fn open_locked(path: &Path, creates: bool) -> anyhow::Result<(File, String)> {
     open().with_context(|| format!("cannot open {}", path.display()))
 }
 
-fn parse(path: &Path, text: &str) -> anyhow::Result<Tokens> {
-    Tokens::parse(&path.display().to_string(), text)
-}
-
-fn has(tokens: &Tokens, name: &str) -> bool {
-    tokens.holders().iter().any(|holder| holder.name.as_deref() == Some(name))
+fn has(path: &Path, text: &str, name: &str) -> anyhow::Result<bool> {
+    let tokens = Tokens::parse(&path.display().to_string(), text)?;
+    Ok(tokens.holders().iter().any(|holder| holder.name.as_deref() == Some(name)))
 }

@@ -7,11 +7,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use epochring_blob::{Cell, CellId, GROUP_BYTES_FULL, SEAL_DELAY, Tags};
-use epochring_protocol::status::Books;
+use epochring_protocol::status::{Books, RelocatorStatus};
 use epochring_runtime::random;
 
 use super::collector::{Collector, Group, Rules};
 use super::packer::Message;
+use super::sealer::Work;
 use crate::books::{Ledger, counted};
 use crate::config::RelocatorConfig;
 use crate::spool::Coverage;
@@ -44,20 +45,14 @@ impl Batcher {
         ledger: Arc<Ledger>,
         now: Duration,
     ) -> Self {
-        let (status, first) = (ledger.status(), now.as_secs());
+        let (RelocatorStatus { udp, http, .. }, first) = (ledger.status(), now.as_secs());
         let mut batcher = Self {
             collector: Collector::new(rules),
             books: Books::default(),
             ledger,
             outbox: Vec::new(),
             cell_name: config.cell_name(),
-            cell: Cell {
-                dc: config.dc.clone(),
-                first,
-                last: None,
-                udp: status.udp,
-                http: status.http,
-            },
+            cell: Cell { dc: config.dc.clone(), first, last: None, udp, http },
             next_seal: first,
             next_record: 0,
             first_open_record: None,
@@ -72,7 +67,8 @@ impl Batcher {
         groups.iter().for_each(|group| books.accept(counted(&group.tags, group.count).into()));
         self.ledger.post(&books);
         self.next_record = next_record;
-        self.outbox.push(Message::Replayed { groups, next_seal: self.next_seal });
+        self.outbox
+            .push(Message::Pack(groups.into_iter().map(|it| (self.next_seal, it)).collect()));
     }
 
     /// Records events that were damaged in the journal, so that readers are told of a gap.
@@ -81,7 +77,7 @@ impl Batcher {
         books.accept(events);
         self.ledger.post(&books);
         self.ledger.lose(events, "journal_damaged");
-        self.outbox.push(Message::Lost(tags));
+        self.outbox.push(Message::Forward(Work::Lose(tags)));
     }
 
     /// Adds events that were parsed elsewhere. Acknowledged ones come with their journal `record`.
@@ -137,7 +133,7 @@ impl Batcher {
 
     fn open_cell(&mut self, first: u64) {
         let id = CellId::new(&self.cell_name, random::u64(..));
-        self.outbox.push(Message::Open(id, Cell { first, ..self.cell.clone() }));
+        self.outbox.push(Message::Forward(Work::Open(id, Cell { first, ..self.cell.clone() })));
     }
 
     fn seal(&mut self, last: bool) {
@@ -147,7 +143,7 @@ impl Batcher {
         let whole_below =
             self.first_open_record.take().filter(|_| !last).unwrap_or(self.next_record);
         let journal = Coverage { below: self.next_record, whole_below, open_epoch };
-        self.outbox.push(Message::Seal { second, last, journal });
+        self.outbox.push(Message::Forward(Work::Seal { second, last, journal }));
         self.next_seal += 1;
     }
 
@@ -161,9 +157,11 @@ impl Batcher {
             let (mut groups, mut bytes) = (Vec::new(), 0);
             while let Some(group) = full.next_if(|_| bytes < GROUP_BYTES_FULL / 2) {
                 bytes += group.events.len() + size_of_val(&group);
-                groups.push(group);
+                // Events of the epoch that is still open belong to the seal after the next.
+                let is_open = group.tags.epoch == self.next_seal + 1;
+                groups.push((self.next_seal + u64::from(is_open), group));
             }
-            self.outbox.push(Message::Events { groups, next_seal: self.next_seal });
+            self.outbox.push(Message::Pack(groups));
         }
     }
 }

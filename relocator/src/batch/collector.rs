@@ -103,15 +103,10 @@ impl Collector {
             Tag::Given(kind) if kind == REJECTED_TYPE => Tag::Unusable,
             kind => kind,
         };
-        let dc = or_default(
-            overridden(dc, given.dc),
-            Cow::from(&self.rules.default_dc),
-            "bad_dc",
-            books,
-        );
+        let (dc, subtype) = (overridden(dc, given.dc), overridden(subtype, given.subtype));
+        let dc = or_default(dc, Cow::from(&self.rules.default_dc), "bad_dc", books);
         let kind = or_default(kind, Cow::from(&self.rules.default_type), "bad_type", books);
-        let subtype =
-            or_default(overridden(subtype, given.subtype), Cow::from(""), "bad_subtype", books);
+        let subtype = or_default(subtype, Cow::from(""), "bad_subtype", books);
         let allows = || {
             let is_allowed =
                 self.rules.types.allows((&kind, &subtype), arrival, &mut self.new_pairs);
@@ -285,14 +280,8 @@ mod tests {
 
     /// Each full group as `seconds from now/dc/type/subtype=count`.
     fn take_full(collector: &mut Collector) -> Vec<String> {
-        let describe = |Group { tags, count, .. }| {
-            format!(
-                "{}/{}/{}/{}={count}",
-                tags.epoch as i64 - NOW as i64,
-                tags.dc,
-                tags.kind,
-                tags.subtype
-            )
+        let describe = |Group { tags: Tags { epoch, dc, kind, subtype }, count, .. }| {
+            format!("{}/{dc}/{kind}/{subtype}={count}", epoch as i64 - NOW as i64)
         };
         collector.take_full().into_iter().map(describe).collect()
     }

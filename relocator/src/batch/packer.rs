@@ -4,14 +4,13 @@
 use std::sync::{Arc, mpsc};
 
 use anyhow::Context;
-use epochring_blob::{Cell, CellId, Packer, Tags};
+use epochring_blob::Packer;
 use epochring_service::meter::Meter;
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
 use super::collector::Group;
 use super::sealer::{PackedGroup, Sealer, Work};
-use crate::spool::Coverage;
 
 /// How far the packer may run ahead of the sealer. This is several seconds at a relocator's top
 /// rate.
@@ -21,16 +20,10 @@ const AHEAD_BYTES_MAX: usize = 64 << 20;
 const WORK_OVERHEAD_BYTES: usize = 1024;
 
 pub(crate) enum Message {
-    /// A cell that takes over once the current one is closed.
-    Open(CellId, Cell),
-    /// Full groups. They belong to the next seal, unless they are of the epoch after it.
-    Events { groups: Vec<Group>, next_seal: u64 },
-    /// Groups that an earlier run left in the journal. All belong to the next seal.
-    Replayed { groups: Vec<Group>, next_seal: u64 },
-    /// Events that an earlier run had acknowledged, and that cannot be read from the journal.
-    Lost(Tags),
-    /// All events of this second's seal have been sent.
-    Seal { second: u64, last: bool, journal: Coverage },
+    /// Groups to compress, each with the second of the seal that it belongs to.
+    Pack(Vec<(u64, Group)>),
+    /// Work that goes to the sealer unchanged.
+    Forward(Work),
 }
 
 /// Runs the packer on this thread and the sealer on another, until the batcher closes its queue and
@@ -69,21 +62,14 @@ pub(crate) fn step(
     message: Message,
     mut send: impl FnMut(Work, usize) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
-    let mut pack = |Group { tags, events, count, is_acknowledged, spans }, sealed| {
+    let groups = match message {
+        Message::Pack(groups) => groups,
+        Message::Forward(work) => return send(work, 0),
+    };
+    groups.into_iter().try_for_each(|(sealed, group)| {
+        let Group { tags, events, count, is_acknowledged, spans } = group;
         let packed = packer.pack(&tags, sealed, &events, count).context("cannot compress")?;
         let bytes = packed.chunks.iter().map(|chunk| chunk.bytes.len()).sum();
         send(Work::Hold(PackedGroup { tags, sealed, count, is_acknowledged, spans, packed }), bytes)
-    };
-    match message {
-        Message::Events { groups, next_seal } => groups.into_iter().try_for_each(|group| {
-            let is_open = group.tags.epoch == next_seal + 1;
-            pack(group, next_seal + u64::from(is_open))
-        }),
-        Message::Replayed { groups, next_seal } => {
-            groups.into_iter().try_for_each(|group| pack(group, next_seal))
-        }
-        Message::Open(id, cell) => send(Work::Open(id, cell), 0),
-        Message::Lost(tags) => send(Work::Lose(tags), 0),
-        Message::Seal { second, last, journal } => send(Work::Seal { second, last, journal }, 0),
-    }
+    })
 }

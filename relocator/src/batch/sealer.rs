@@ -17,12 +17,19 @@ const HELD_BYTES_MAX: u64 = 256 << 20;
 /// Keeps a commit record well under the store's limit on a value.
 const KEY_BYTES_PER_SEAL_MAX: usize = 16 << 20;
 
-/// The batcher's messages, in the same order, with their events compressed.
+/// What the batcher asks for, in order, with the events compressed.
 pub(crate) enum Work {
+    /// A cell that takes over once the current one is closed.
     Open(CellId, Cell),
     Hold(PackedGroup),
+    /// Events that an earlier run had acknowledged, and that cannot be read from the journal.
     Lose(Tags),
-    Seal { second: u64, last: bool, journal: Coverage },
+    /// All events of this second's seal have been sent.
+    Seal {
+        second: u64,
+        last: bool,
+        journal: Coverage,
+    },
 }
 
 pub(crate) struct PackedGroup {
@@ -151,8 +158,8 @@ impl Sealer {
         let due = self.held.iter().filter(|(sealed, _)| is_due(*sealed));
         let chunks: Vec<_> = due.map(|(_, chunk)| chunk.clone()).collect();
         let cell = self.cells.front_mut().expect("the batcher opens a cell first");
-        match self.spool.append(&cell.spooled, cell.unspooled_from..=second, last, &chunks, journal)
-        {
+        let seconds = cell.unspooled_from..=second;
+        match self.spool.append(&cell.spooled, seconds, last, &chunks, journal) {
             Ok(()) => (cell.unspooled_from, self.write_error) = (second + 1, None),
             Err(error) if last => {
                 let events: u64 = chunks.iter().map(|chunk| u64::from(chunk.events)).sum();

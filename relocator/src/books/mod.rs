@@ -2,12 +2,11 @@
 //!
 //! Events move between those counts under one lock, a batch at a time, so every snapshot adds up.
 
-use std::sync::{Arc, Mutex};
-
 mod sources;
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
 
 use epochring_blob::{CellId, REJECTED_TYPE, Tags};
 use epochring_protocol::status::{Books, ClusterStatus, Flow, RelocatorStatus, Tally};
@@ -29,12 +28,8 @@ pub(crate) fn counted(tags: &Tags, events: u32) -> u32 {
 pub(crate) fn report(status: &RelocatorStatus, metrics: &mut Metrics) {
     metrics.books(&status.books);
     metrics.flow(&status.flow);
-    metrics.counters(
-        "requests_refused",
-        "Requests refused whole",
-        "status",
-        &status.refused_requests,
-    );
+    let refused = &status.refused_requests;
+    metrics.counters("requests_refused", "Requests refused whole", "status", refused);
     metrics.gauge("spool_bytes", "Size of the seals that wait", status.spool_bytes);
     let each = |count: fn(&ClusterStatus) -> u64| {
         status.clusters.iter().map(move |cluster| (cluster.name.as_str(), count(cluster)))
@@ -42,12 +37,8 @@ pub(crate) fn report(status: &RelocatorStatus, metrics: &mut Metrics) {
     let mut skipped = Tally::default();
     each(|cluster| cluster.skipped).for_each(|(name, events)| skipped.add(name, events));
     metrics.counters("events_skipped", "Events that a cluster never got", "cluster", &skipped);
-    metrics.gauges(
-        "events_waiting",
-        "Sealed events that a cluster lacks",
-        "cluster",
-        each(|c| c.waiting),
-    );
+    let waiting = each(|cluster| cluster.waiting);
+    metrics.gauges("events_waiting", "Sealed events that a cluster lacks", "cluster", waiting);
     metrics.gauge("receive_buffer_bytes", "Granted socket buffer", status.receive_buffer_bytes);
 }
 
@@ -87,21 +78,15 @@ impl Ledger {
             clusters: spool.clusters.iter().map(cluster).collect(),
             books: Books { received: recovered, pending: recovered, ..Books::default() },
         };
-        Self {
-            status: Mutex::new(status),
-            spool,
-            losses: Sampler::default(),
-            wants_new_cell: false.into(),
-            sources: Mutex::default(),
-            meter: Meter::default(),
-        }
+        let (losses, wants_new_cell, sources, meter) = Default::default();
+        Self { status: Mutex::new(status), spool, losses, wants_new_cell, sources, meter }
     }
 
     pub fn status(&self) -> RelocatorStatus {
         let mut status = lock(&self.status).clone();
         (status.spool_bytes, status.flow) = (self.spool.bytes(), self.meter.flow());
         for (index, cluster) in status.clusters.iter_mut().enumerate() {
-            cluster.waiting = self.spool.waiting_for(index).events;
+            cluster.waiting = self.spool.waiting_for(index);
         }
         status
     }

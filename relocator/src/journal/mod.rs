@@ -23,7 +23,7 @@ use epochring_runtime::log::Sampler;
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
-pub(crate) use self::budget::{MemoryBudget, Reservation};
+pub(crate) use self::budget::Reservation;
 use self::log::Log;
 use self::receipts::{Entry, ReceiptLog};
 pub(crate) use self::receipts::{Receipts, RequestKey};
@@ -61,11 +61,13 @@ pub(crate) struct Accepted {
 }
 
 /// Why a request was refused. None of its events are stored.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
 pub(crate) enum NotAccepted {
-    /// Its idempotency key was used for other events.
+    #[error("that Idempotency-Key was used for other events; nothing was stored")]
     Conflict,
+    #[error("the relocator is busy: {0}")]
     Busy(&'static str),
+    #[error("the relocator cannot take events now: {0}")]
     Unavailable(String),
 }
 

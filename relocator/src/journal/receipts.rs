@@ -4,7 +4,6 @@
 //! to the file `receipts`, which is rewritten once most of its keys have expired.
 
 use std::collections::{HashMap, HashSet};
-use std::hash::Hasher;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
@@ -13,7 +12,7 @@ use epochring_protocol::events::{Origin, ResumeToken, Sequence};
 use epochring_runtime::append_log::{self, Appender, New, Opened};
 use epochring_runtime::{files, lock};
 use serde::{Deserialize, Serialize};
-use siphasher::sip128::{Hasher128, SipHasher13};
+use siphasher::sip128::SipHasher13;
 
 use super::record::KIND;
 use super::{NotAccepted, version_1};
@@ -62,13 +61,10 @@ impl Entry {
     pub fn new(request: &RequestKey, record: u64, now: u64) -> Self {
         let lifetime = if request.resume_token.is_some() { RESUME_SECONDS } else { KEY_SECONDS };
         let expires = (now + lifetime).try_into().unwrap_or(u32::MAX);
-        let (resume_token, sequence) =
-            (request.resume_token.map(Box::new), request.sequence.map(Box::new));
-        let RequestKey { digest, overflowed, .. } = *request;
-        Self(
-            hash_of(&request.key),
-            KeyReceipt { record, digest, expires, resume_token, sequence, overflowed },
-        )
+        let RequestKey { digest, overflowed, resume_token, sequence, .. } = *request;
+        let (resume_token, sequence) = (resume_token.map(Box::new), sequence.map(Box::new));
+        let receipt = KeyReceipt { record, digest, expires, resume_token, sequence, overflowed };
+        Self(hash_of(&request.key), receipt)
     }
 
     pub fn origin(&self) -> Option<Origin> {
@@ -93,9 +89,7 @@ impl KeyReceipt {
 }
 
 fn hash_of(key: &str) -> KeyHash {
-    let mut hasher = SipHasher13::new();
-    hasher.write(key.as_bytes());
-    hasher.finish128().as_u64()
+    SipHasher13::new().hash(key.as_bytes()).as_u64()
 }
 
 /// The keys in memory, which the HTTP routes read too.
@@ -110,6 +104,7 @@ impl Receipts {
 }
 
 /// The keys and their file. Only the journal's thread writes them.
+#[derive(Default)]
 pub(super) struct ReceiptLog {
     pub receipts: Receipts,
     path: PathBuf,
@@ -125,16 +120,8 @@ pub(super) struct ReceiptLog {
 impl ReceiptLog {
     /// Also returns the first record number above those of all receipts.
     pub fn load(dir: &Path, keys_max: usize, now: u64) -> anyhow::Result<(Self, u64)> {
-        let (path, receipts) = (dir.join("receipts"), Receipts::default());
-        let mut keys = Self {
-            receipts,
-            path: path.clone(),
-            keys_max,
-            unsaved: Vec::new(),
-            saved: None,
-            sweep_at: 0,
-            swept: 0,
-        };
+        let path = dir.join("receipts");
+        let mut keys = Self { path: path.clone(), keys_max, ..Self::default() };
         let next = if files::metadata(&path).is_ok() { keys.read(now) } else { Ok(0) };
         Ok((keys, next.map_err(|error| error.context(path.display().to_string()))?))
     }
@@ -213,8 +200,7 @@ impl ReceiptLog {
             && std::mem::replace(&mut self.swept, now) != now
         {
             table.retain(|_, receipt| receipt.is_live(now, oldest));
-            let agents =
-                table.values().filter_map(|receipt| Some(receipt.sequence.as_ref()?.agent));
+            let agents = table.values().filter_map(|it| Some(it.sequence.as_ref()?.agent));
             let agents = HashSet::<_>::from_iter(agents);
             oldest.retain(|agent, _| agents.contains(agent));
             self.sweep_at = table.len() + ENTRIES_PER_SWEEP_MIN.max(table.len() / 8);

@@ -25,8 +25,8 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::task::{JoinSet, block_in_place};
 use tokio_util::sync::CancellationToken;
 
-use crate::batch::{Batcher, SharedBatcher};
-use crate::books::Ledger;
+use super::Shared;
+use crate::batch::Batcher;
 use crate::config::RelocatorConfig;
 
 const READ_BYTES: usize = 64 << 10;
@@ -53,13 +53,6 @@ const DRAIN_MAX: Duration = Duration::from_secs(2);
 const BIND_ATTEMPTS: usize = 20;
 
 static WARNINGS: Sampler = Sampler::new();
-
-/// What the connections share.
-struct Server {
-    config: Arc<RelocatorConfig>,
-    batcher: Arc<SharedBatcher>,
-    ledger: Arc<Ledger>,
-}
 
 struct Slots {
     free: Semaphore,
@@ -94,20 +87,13 @@ pub(crate) async fn bind_both(
 }
 
 /// Serves until `stop`, and then reads what has already arrived.
-pub(crate) async fn serve(
-    listener: Listener,
-    config: Arc<RelocatorConfig>,
-    batcher: Arc<SharedBatcher>,
-    ledger: Arc<Ledger>,
-    stop: CancellationToken,
-) {
-    let server = Arc::new(Server { config, batcher, ledger });
-    let tls = Some(listener.gate()).filter(|gate| gate.has_tls() && !server.config.plain_tcp);
+pub(crate) async fn serve(listener: Listener, shared: Arc<Shared>, stop: CancellationToken) {
+    let tls = Some(listener.gate()).filter(|gate| gate.has_tls() && !shared.config.plain_tcp);
     let slots = Arc::new(Slots { free: Semaphore::new(LARGE_MESSAGES_MAX), waiting: 0.into() });
     let mut connections = JoinSet::new();
     while let Some(stream) = stop.run_until_cancelled(listener.accept()).await {
         while connections.try_join_next().is_some() {}
-        let Some(connection) = Connection::allowed(stream.peer(), &server) else { continue };
+        let Some(connection) = Connection::allowed(stream.peer(), &shared) else { continue };
         let (tls, slots, stop) = (tls.cloned(), slots.clone(), stop.clone());
         connections.spawn(async move {
             let secured = match &tls {
@@ -124,9 +110,9 @@ pub(crate) async fn serve(
     // Connections that were never accepted may already hold events. With TLS they cannot, since
     // their senders wait for the handshake.
     let queued = std::iter::from_fn(|| SockRef::from(listener.socket()).accept().ok());
-    let most = tls.map_or(server.config.gate.connection_limit.get(), |_| 0);
+    let most = tls.map_or(shared.config.gate.connection_limit.get(), |_| 0);
     for (socket, peer) in queued.take(most as usize) {
-        let connection = peer.as_socket().and_then(|peer| Connection::allowed(peer, &server));
+        let connection = peer.as_socket().and_then(|peer| Connection::allowed(peer, &shared));
         if let (Some(connection), Ok(())) = (connection, socket.set_nonblocking(true)) {
             connections.spawn_blocking(move || connection.drain(&socket));
         }
@@ -148,11 +134,10 @@ impl Protocol {
     fn of(buffer: &[u8], stream: StreamState) -> Self {
         let starts: [&[u8]; 5] =
             [b"GET /", b"HEAD /", b"POST /", b"OPTIONS /", &[TLS_FIRST_BYTE, 3]];
+        let is_prefix = starts.iter().any(|start| start.starts_with(buffer));
         if starts.iter().any(|start| buffer.starts_with(start)) {
             Self::HttpOrTls
-        } else if stream == StreamState::Open
-            && starts.iter().any(|start| start.starts_with(buffer))
-        {
+        } else if is_prefix && stream == StreamState::Open {
             Self::Unknown
         } else {
             Self::Events
@@ -171,7 +156,7 @@ enum StreamState {
 
 struct Connection {
     peer: SocketAddr,
-    server: Arc<Server>,
+    shared: Arc<Shared>,
     frames: Frames,
     messages: Messages,
     buffer: Vec<u8>,
@@ -179,18 +164,11 @@ struct Connection {
 }
 
 impl Connection {
-    fn allowed(peer: SocketAddr, server: &Arc<Server>) -> Option<Self> {
-        let (config, server) = (&server.config, server.clone());
-        let (frames, messages) =
-            (Frames::new(config.event_limit.as_u64() as usize), config.messages());
-        let connection = Self {
-            peer,
-            frames,
-            messages,
-            buffer: Vec::new(),
-            protocol: Protocol::Unknown,
-            server,
-        };
+    fn allowed(peer: SocketAddr, shared: &Arc<Shared>) -> Option<Self> {
+        let (config, protocol) = (&shared.config, Protocol::Unknown);
+        let (frames, buffer) = (Frames::new(config.event_limit.as_u64() as usize), Vec::new());
+        let (shared, messages) = (shared.clone(), config.messages());
+        let connection = Self { peer, shared, frames, messages, buffer, protocol };
         if !config.senders.includes(peer) {
             connection.refuse("sender_not_allowed", "it is not in --allow");
             return None;
@@ -199,7 +177,7 @@ impl Connection {
     }
 
     fn refuse(&self, reason: &str, cause: impl std::fmt::Display) {
-        self.server.ledger.count_refused(reason);
+        self.shared.ledger.count_refused(reason);
         if WARNINGS.is_due() {
             tracing::warn!("closed the TCP connection from {}: {cause}", self.peer);
         }
@@ -210,15 +188,14 @@ impl Connection {
     }
 
     async fn run(mut self, mut stream: Stream, slots: &Slots, stop: &CancellationToken) {
-        if let Err(error) = SockRef::from(stream.socket())
-            .set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE_AFTER))
-        {
+        let keepalive = TcpKeepalive::new().with_time(KEEPALIVE_AFTER);
+        if let Err(error) = SockRef::from(stream.socket()).set_tcp_keepalive(&keepalive) {
             tracing::debug!("no keepalive for {}: {error}", self.peer);
         }
         let (mut is_broken, mut slot, mut read_bytes) = (false, None, QUIET_READ_BYTES);
         while !self.is_over() && !is_broken {
             let read = async {
-                while self.server.ledger.refusal().is_some() {
+                while self.shared.ledger.refusal().is_some() {
                     sleep(ROOM_POLL).await;
                     slot.iter_mut()
                         .for_each(|(_, deadline)| *deadline = Instant::now() + STALL_MAX);
@@ -239,7 +216,7 @@ impl Connection {
                     read_bytes = if bytes == read_bytes { READ_BYTES } else { QUIET_READ_BYTES };
                     if self.buffer.len() < before && slot.take().is_some() {
                         // The decoder's buffer has grown with the message.
-                        self.messages = self.server.config.messages();
+                        self.messages = self.shared.config.messages();
                     }
                     if slot.is_none() {
                         self.buffer.shrink_to(self.buffer.len() + read_bytes);
@@ -280,7 +257,7 @@ impl Connection {
         };
         // A sender may be idle between messages for any time, but not within one.
         let is_mid_message = !self.buffer.trim_ascii().is_empty();
-        let idle_max = self.server.config.gate.client_timeout;
+        let idle_max = self.shared.config.gate.client_timeout;
         self.buffer.reserve(bytes_max);
         let mut stream = stream.take(bytes_max as u64);
         let read = async {
@@ -320,22 +297,20 @@ impl Connection {
         if self.protocol != Protocol::Events {
             return;
         }
-        let Self { peer, server, frames, messages, buffer, .. } = self;
-        let mut rest = &buffer[..];
-        let mut found = Vec::from_iter(std::iter::from_fn(|| {
-            frames.next(&mut rest, stream == StreamState::Closed)
-        }));
+        let Self { peer, shared, frames, messages, buffer, .. } = self;
+        let (mut rest, is_closed) = (&buffer[..], stream == StreamState::Closed);
+        let mut found = Vec::from_iter(std::iter::from_fn(|| frames.next(&mut rest, is_closed)));
         if stream == StreamState::Broken && !rest.is_empty() {
             let source = std::mem::take(&mut rest);
             found.push(Err(Rejection { reason: Reason::Truncated, source }));
         }
         let consumed = buffer.len() - rest.len();
 
-        let added = server.batcher.step(|Batcher { collector, books, .. }| {
+        let added = shared.batcher.step(|Batcher { collector, books, .. }| {
             let (arrival, mut items) = (clock::second(), 0);
             let mut take = |decoded: Result<Event<'_>, Rejection<'_>>| {
                 items += 1;
-                let decoded = server.config.reject_oversized(decoded);
+                let decoded = shared.config.reject_oversized(decoded);
                 collector.take(decoded, format_args!("tcp://{peer}"), arrival, books);
             };
             for frame in found {
@@ -344,7 +319,7 @@ impl Connection {
                     Err(rejection) => take(Err(rejection)),
                 }
             }
-            lock(&server.ledger.sources).count(Some(peer.ip()), items, consumed);
+            lock(&shared.ledger.sources).count(Some(peer.ip()), items, consumed);
         });
         if let Err(error) = added {
             tracing::error!("events from {peer} are lost: {error}");

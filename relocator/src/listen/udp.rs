@@ -2,27 +2,22 @@
 //! is due.
 
 use std::net::IpAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
 use epochring_intake::Messages;
 use epochring_protocol::status::Books;
 use epochring_runtime::{clock, lock};
-use epochring_service::udp::{Batch, Socket};
+use epochring_service::udp::{Batch, Socket, Unread};
 use tokio_util::sync::CancellationToken;
 
-use crate::batch::{Collector, Rules, SharedBatcher};
-use crate::books::Ledger;
-use crate::config::RelocatorConfig;
+use super::Shared;
+use crate::batch::Collector;
 
 /// Receives until `stop`. However that ends, what has been received is sealed.
 pub(crate) fn run(
     sockets: Vec<Socket>,
-    config: &RelocatorConfig,
-    rules: &Arc<Rules>,
-    batcher: &SharedBatcher,
-    ledger: &Ledger,
+    shared: &Shared,
     stop: &CancellationToken,
 ) -> anyhow::Result<()> {
     let (stop, is_alone) = (&stop.child_token(), sockets.len() == 1);
@@ -31,21 +26,19 @@ pub(crate) fn run(
             let stops_the_others = stop.drop_guard_ref();
             std::thread::Builder::new().name("receiver".into()).spawn_scoped(scope, move || {
                 let _stops_the_others = stops_the_others;
-                let own = (!is_alone).then(|| Collector::new(rules.clone()));
-                let parser = Parser { messages: config.messages(), runs: Vec::new() };
-                Receiver { batcher, ledger, own, parser, seal_time: Duration::ZERO }
-                    .run(socket, stop)
+                let own = (!is_alone).then(|| Collector::new(shared.rules.clone()));
+                let parser = Parser { messages: shared.config.messages(), runs: Vec::new() };
+                Receiver { shared, own, parser, seal_time: Duration::ZERO }.run(socket, stop)
             })
         };
         let threads = sockets.into_iter().map(start).collect::<Result<Vec<_>, _>>()?;
         threads.into_iter().try_for_each(|it| it.join().ok().context("a receiver panicked")?)
     });
-    received.and(batcher.close())
+    received.and(shared.batcher.close())
 }
 
 struct Receiver<'a> {
-    batcher: &'a SharedBatcher,
-    ledger: &'a Ledger,
+    shared: &'a Shared,
     /// With several threads, each parses into its own collector and holds the batcher's lock only
     /// to merge. A single thread parses straight into the batcher, which saves that copy.
     own: Option<Collector>,
@@ -62,9 +55,8 @@ struct Parser {
 impl Receiver<'_> {
     fn run(mut self, mut socket: Socket, stop: &CancellationToken) -> anyhow::Result<()> {
         let received = socket.serve(stop, |socket, batch| self.take(socket, batch));
-        let counted =
-            socket.unread().and_then(|unread| self.batcher.step(|it| unread.count(&mut it.books)));
-        received.and(counted)
+        let count = |unread: Unread| self.shared.batcher.step(|it| unread.count(&mut it.books));
+        received.and(socket.unread().and_then(count))
     }
 
     /// Returns the time until the next seal.
@@ -75,12 +67,12 @@ impl Receiver<'_> {
             collector.seal(None);
             collector.take_full()
         });
-        let now = self.batcher.step(|batcher| {
+        let now = self.shared.batcher.step(|batcher| {
             let now = clock::now();
             if now >= self.seal_time.min(batcher.seal_time()) {
                 socket.unread()?.count(&mut batcher.books);
-                self.ledger.meter.note_thread();
-                lock(&self.ledger.sources).age();
+                self.shared.ledger.meter.note_thread();
+                lock(&self.shared.ledger.sources).age();
             }
             batcher.tick(now);
             self.seal_time = batcher.seal_time();
@@ -91,7 +83,7 @@ impl Receiver<'_> {
             }
             anyhow::Ok(now)
         })??;
-        let mut sources = lock(&self.ledger.sources);
+        let mut sources = lock(&self.shared.ledger.sources);
         for (sender, events, bytes) in self.parser.runs.drain(..) {
             sources.count(Some(sender), events, bytes);
         }
@@ -108,9 +100,7 @@ impl Parser {
             });
             let (events, bytes) = (books.received - before, datagram.len());
             match self.runs.last_mut() {
-                Some(run) if run.0 == sender.ip() => {
-                    (run.1, run.2) = (run.1 + events, run.2 + bytes)
-                }
+                Some(run) if run.0 == sender.ip() => *run = (run.0, run.1 + events, run.2 + bytes),
                 _ => self.runs.push((sender.ip(), events, bytes)),
             }
         }

@@ -3,7 +3,7 @@
 //! A relocator may be given one node's address, and learn the others from it. If that node comes
 //! back empty and founds a ring of one, the spool must not drain into it.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,19 +14,14 @@ use tokio::task::block_in_place;
 
 const POLL: Duration = Duration::from_millis(500);
 
-/// The marker is an empty file. It is named after the address, since another address may be another
-/// cluster.
-fn marker(dir: &Path, address: &str) -> PathBuf {
-    dir.join(format!("ring-{:08x}", crc32fast::hash(address.as_bytes())))
-}
-
 /// Tells the store what an earlier run knew, and returns a task that saves what this run learns.
 pub(crate) fn restore(
     dir: &Path,
     address: &str,
     store: Arc<dyn Store>,
 ) -> impl Future<Output = ()> + use<> {
-    let path = marker(dir, address);
+    // The marker is an empty file, named after the address since another may be another cluster.
+    let path = dir.join(format!("ring-{:08x}", crc32fast::hash(address.as_bytes())));
     let mut is_saved = block_in_place(|| files::metadata(&path).is_ok());
     if is_saved {
         store.expect_several_nodes();

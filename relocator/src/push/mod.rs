@@ -129,11 +129,9 @@ impl Pusher {
             (Some(_), None) => tracing::info!("{name} takes events again"),
             _ => {}
         }
+        let pause = RETRY.pause(self.failures);
         self.failures = if error.is_some() { self.failures.saturating_add(1) } else { 0 };
-        match self.failures {
-            0 => Step::Progress,
-            failures => Step::RetryAfter(RETRY.pause(failures - 1)),
-        }
+        if error.is_some() { Step::RetryAfter(pause) } else { Step::Progress }
     }
 
     async fn register(&self, cell: &Arc<SpooledCell>) -> anyhow::Result<()> {
@@ -148,8 +146,8 @@ impl Pusher {
     async fn add_gaps(&self, cell: &Arc<SpooledCell>, epochs: &[u64]) -> anyhow::Result<()> {
         let key = |epoch: &u64| ChunkKey::for_lost_seal(*epoch, &cell.record.dc, &cell.id);
         let keys = Vec::from_iter(epochs.iter().map(key));
-        let signs = keys.iter().map(|it| Put::loss_marker(it, &cell.id));
-        self.store.put_many(signs.collect()).await?;
+        let markers = keys.iter().map(|it| Put::loss_marker(it, &cell.id));
+        self.store.put_many(markers.collect()).await?;
         self.store.add_to_manifests(&keys).await?;
         self.spool.finish_gaps(self.cluster, cell);
         Ok(())
@@ -159,9 +157,7 @@ impl Pusher {
         let key = cell.id.to_string();
         let stored = self.store.get_many(bucket::CELLS, slice::from_ref(&key)).await?.pop();
         // A damaged record counts as missing, so ours replaces it.
-        Ok(stored.and_then(|stored| {
-            stored.decode(bucket::CELLS, &key, |json| Cell::decode(json)).ok()?
-        }))
+        Ok(stored.and_then(|it| it.decode(bucket::CELLS, &key, |json| Cell::decode(json)).ok()?))
     }
 
     async fn put_cell(&self, cell: &SpooledCell, last: Option<u64>) -> anyhow::Result<()> {
@@ -278,8 +274,7 @@ impl Pusher {
         let commits: Vec<_> = seal.seconds.clone().map(commit).collect();
         let Some(damage) = contents.gap() else { return Ok(commits) };
         tracing::error!("{} gets a gap for {cell} up to second {end}: {damage}", self.name);
-        // The seal may have been pushed before it was damaged, and a commit record must never
-        // change.
+        // It may have been pushed before it was damaged, and a commit record must never change.
         let keys: Vec<_> = seal.seconds.clone().map(|second| Commit::key(second, cell)).collect();
         let stored = self.store.get_many(bucket::COMMITS, &keys).await?;
         let missing =

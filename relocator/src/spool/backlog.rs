@@ -11,7 +11,7 @@ const BATCH_SECONDS: u64 = 1024;
 
 /// What waits for a cluster.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Load {
+pub(super) struct Load {
     pub events: u64,
     pub bytes: u64,
 }

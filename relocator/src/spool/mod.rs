@@ -27,7 +27,6 @@ use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 
 use self::backlog::Backlog;
-pub(crate) use self::backlog::Load;
 pub(crate) use self::coverage::{Coverage, Stored};
 use self::seal_file::Head;
 pub(crate) use self::seal_file::{Contents, SealedChunk};
@@ -85,16 +84,7 @@ impl Seal {
 
     /// Seconds whose file is gone or cannot be read, which are committed as a gap.
     fn lost(cell: &Arc<SpooledCell>, seconds: RangeInclusive<u64>) -> Self {
-        Self {
-            cell: cell.clone(),
-            seconds,
-            last: false,
-            events: 0,
-            journal: Coverage::default(),
-            bytes: 0,
-            other_epochs: Arc::default(),
-            is_empty: false,
-        }
+        Self { is_empty: false, ..Self::of(cell, seconds, &Head::default()) }
     }
 
     fn path(&self) -> PathBuf {
@@ -148,21 +138,14 @@ impl Spool {
         Ok(spool)
     }
 
-    fn sum(&self, from: impl Fn(&Backlog) -> u64) -> Load {
-        lock(&self.backlogs).iter().fold(Load::default(), |sum, backlog| {
-            let load = backlog.load_from(from(backlog));
-            Load { events: sum.events + load.events, bytes: sum.bytes + load.bytes }
-        })
-    }
-
     /// The size of the seals that some cluster lacks.
     pub fn bytes(&self) -> u64 {
-        self.sum(|backlog| backlog.lag().0).bytes
+        lock(&self.backlogs).iter().map(|backlog| backlog.load_from(backlog.lag().0).bytes).sum()
     }
 
     /// The events that no cluster has.
     pub fn unstored_events(&self) -> u64 {
-        self.sum(|backlog| backlog.lag().1).events
+        lock(&self.backlogs).iter().map(|backlog| backlog.load_from(backlog.lag().1).events).sum()
     }
 
     /// The part of the journal that is in the spool, or has been.
@@ -175,8 +158,9 @@ impl Spool {
         *covered = coverage.max(*covered);
     }
 
-    pub fn waiting_for(&self, cluster: usize) -> Load {
-        self.sum(|backlog| backlog.next[cluster])
+    /// The events that one cluster lacks.
+    pub fn waiting_for(&self, cluster: usize) -> u64 {
+        lock(&self.backlogs).iter().map(|it| it.load_from(it.next[cluster]).events).sum()
     }
 
     fn with_backlog<T>(
@@ -313,9 +297,8 @@ impl Spool {
             while bytes > 0
                 && let Some(seal) = backlog.pop_before(backlog.lag().1)
             {
-                for cluster in
-                    (0..skipped.len()).filter(|it| backlog.next[*it] <= *seal.seconds.end())
-                {
+                let end = *seal.seconds.end();
+                for cluster in (0..skipped.len()).filter(|it| backlog.next[*it] <= end) {
                     skipped[cluster] += seal.events;
                     seal.other_epochs.iter().for_each(|it| backlog.skipped[cluster].0.add(*it));
                     with_gaps.extend((!seal.other_epochs.is_empty()).then_some(cluster));

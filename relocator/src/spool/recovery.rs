@@ -40,12 +40,10 @@ fn read_cell(dir: PathBuf) -> io::Result<Option<SpooledCell>> {
     if name == DISCARDED {
         return files::remove_folder(&dir).map(|()| None);
     }
-    let json = state_file::read(&dir.join(CELL_FILE))?;
-    let record = match Cell::decode(json.as_deref().unwrap_or_default()) {
+    let path = dir.join(CELL_FILE);
+    let record = match Cell::decode(&state_file::read(&path)?.unwrap_or_default()) {
         Ok(record) => record,
-        Err(error @ FormatError::Unknown { .. }) => {
-            return Err(too_new(&dir.join(CELL_FILE), &error));
-        }
+        Err(error @ FormatError::Unknown { .. }) => return Err(too_new(&path, &error)),
         Err(_) => {
             let Some(first) = first_second(&dir)? else {
                 tracing::warn!("ignoring {}, which is no cell's folder", dir.display());

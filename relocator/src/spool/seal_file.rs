@@ -53,7 +53,7 @@ impl Contents {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 pub(super) struct Head {
     /// The seconds from this one up to the file's own are empty.
     pub first: u64,

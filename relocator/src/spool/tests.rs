@@ -10,12 +10,13 @@ fn recover(dir: &Path, clusters: usize) -> Spool {
     Spool::recover(dir, (0..clusters).map(|cluster| format!("c{cluster}")).collect()).unwrap()
 }
 
-fn open(dir: &Path, clusters: usize) -> (Spool, Arc<SpooledCell>) {
-    let spool = recover(dir, clusters);
+fn open(clusters: usize) -> (tempfile::TempDir, Spool, Arc<SpooledCell>) {
+    let dir = tempfile::tempdir().unwrap();
+    let spool = recover(dir.path(), clusters);
     let record =
         Cell { dc: "1".into(), first: FIRST, last: None, udp: "u".into(), http: "h".into() };
     let cell = spool.open_cell(CellId::new("r", 0), record).unwrap();
-    (spool, cell)
+    (dir, spool, cell)
 }
 
 fn append(spool: &Spool, cell: &Arc<SpooledCell>, offset: u64, chunks: u64) {
@@ -27,47 +28,38 @@ fn append(spool: &Spool, cell: &Arc<SpooledCell>, offset: u64, chunks: u64) {
         bytes: packed.chunks[0].bytes.clone().into(),
         spans: Vec::new(),
     };
-    let chunks: Vec<_> = (0..chunks).map(chunk).collect();
-    spool
-        .append(cell, FIRST + offset..=FIRST + offset, false, &chunks, Coverage::default())
-        .unwrap();
+    let (chunks, second) = (Vec::from_iter((0..chunks).map(chunk)), FIRST + offset);
+    spool.append(cell, second..=second, false, &chunks, Coverage::default()).unwrap();
 }
 
 /// Finishes all work. Each seal reads as `seconds:chunks`, with `!` if damaged and `.` if last.
 fn drain(spool: &Spool, cluster: usize) -> Vec<String> {
     let mut seen = Vec::new();
     while let Some(work) = spool.work_for(cluster, u64::MAX) {
-        let batch = match work {
-            Work::Push(batch) => batch,
+        match work {
+            Work::Register(cell) => spool.finish_registering(cluster, &cell),
             Work::Gaps(cell, epochs) => {
                 seen.extend(epochs.iter().map(|epoch| format!("gap {}", epoch - FIRST)));
                 spool.finish_gaps(cluster, &cell);
-                continue;
             }
-            Work::Register(cell) => {
-                spool.finish_registering(cluster, &cell);
-                continue;
+            Work::Push(batch) => {
+                for seal in &batch {
+                    let Contents { chunks, damage, .. } = seal.read().unwrap();
+                    let (from, to) = (seal.seconds.start() - FIRST, seal.seconds.end() - FIRST);
+                    let marks = "!".repeat(damage.iter().len()) + &".".repeat(seal.last.into());
+                    seen.push(format!("{from}-{to}:{}{marks}", chunks.len()));
+                }
+                spool.finish(cluster, &batch);
             }
-        };
-        for seal in &batch {
-            let Contents { chunks, damage, .. } = seal.read().unwrap();
-            let (from, to) = (seal.seconds.start() - FIRST, seal.seconds.end() - FIRST);
-            let marks = "!".repeat(damage.iter().len()) + &".".repeat(seal.last.into());
-            seen.push(format!("{from}-{to}:{}{marks}", chunks.len()));
         }
-        spool.finish(cluster, &batch);
     }
     seen
 }
 
 #[test]
 fn empty_seconds_share_a_file_with_the_seal_after_them() {
-    let dir = tempfile::tempdir().unwrap();
-    let (spool, cell) = open(dir.path(), 1);
-    [0, 0, 2, 1, 0, 0]
-        .into_iter()
-        .zip(0..)
-        .for_each(|(chunks, at)| append(&spool, &cell, at, chunks));
+    let (_dir, spool, cell) = open(1);
+    (0..).zip([0, 0, 2, 1, 0, 0]).for_each(|(at, chunks)| append(&spool, &cell, at, chunks));
     assert_eq!(files::numbered(&cell.dir, SEAL_EXTENSION).unwrap().len(), 3);
     assert_eq!(drain(&spool, 0), ["0-2:2", "3-3:1", "4-5:0"]);
     append(&spool, &cell, 6, 1);
@@ -77,8 +69,7 @@ fn empty_seconds_share_a_file_with_the_seal_after_them() {
 
 #[test]
 fn the_next_run_sends_only_what_is_left_and_closes_the_cell() {
-    let dir = tempfile::tempdir().unwrap();
-    let (spool, cell) = open(dir.path(), 1);
+    let (dir, spool, cell) = open(1);
     append(&spool, &cell, 0, 1);
     drain(&spool, 0);
     append(&spool, &cell, 1, 2);
@@ -93,8 +84,7 @@ fn the_next_run_sends_only_what_is_left_and_closes_the_cell() {
 
 #[test]
 fn damage_costs_only_what_it_touches_and_is_reported() {
-    let dir = tempfile::tempdir().unwrap();
-    let (spool, cell) = open(dir.path(), 1);
+    let (dir, spool, cell) = open(1);
     (0..4).for_each(|at| append(&spool, &cell, at, 2));
     let path = |offset| cell.dir.join(format!("{}.seal", FIRST + offset));
     for (offset, text) in [(0, &b"ERCK"[..]), (2, b"first")] {
@@ -111,8 +101,7 @@ fn damage_costs_only_what_it_touches_and_is_reported() {
 
 #[test]
 fn seals_outlive_their_cells_record_and_an_unrelated_folder_is_left_alone() {
-    let dir = tempfile::tempdir().unwrap();
-    let (spool, cell) = open(dir.path(), 1);
+    let (dir, spool, cell) = open(1);
     [0, 2].into_iter().zip(0..).for_each(|(chunks, at)| append(&spool, &cell, at, chunks));
     fs::write(cell.dir.join(CELL_FILE), b"{").unwrap();
     fs::create_dir_all(dir.path().join("mail/inbox")).unwrap();
@@ -122,13 +111,12 @@ fn seals_outlive_their_cells_record_and_an_unrelated_folder_is_left_alone() {
 
 #[test]
 fn each_cluster_goes_at_its_own_pace_also_across_a_restart() {
-    let dir = tempfile::tempdir().unwrap();
-    let (spool, cell) = open(dir.path(), 2);
+    let (dir, spool, cell) = open(2);
     append(&spool, &cell, 0, 0);
     assert_eq!(drain(&spool, 0), ["0-0:0"]);
     (1..3).for_each(|at| append(&spool, &cell, at, 1));
     assert_eq!(drain(&spool, 0), ["1-1:1", "2-2:1"]);
-    assert_eq!([spool.unstored_events(), spool.waiting_for(1).events], [0, 2]);
+    assert_eq!([spool.unstored_events(), spool.waiting_for(1)], [0, 2]);
 
     let spool = recover(dir.path(), 2);
     assert_eq!(drain(&spool, 0), ["3-3:0."]);
@@ -139,8 +127,7 @@ fn each_cluster_goes_at_its_own_pace_also_across_a_restart() {
 #[test]
 fn only_what_some_cluster_has_is_shed_and_the_others_get_a_gap() {
     for restarts in [false, true] {
-        let dir = tempfile::tempdir().unwrap();
-        let (spool, cell) = open(dir.path(), 2);
+        let (dir, spool, cell) = open(2);
         (0..2).for_each(|at| append(&spool, &cell, at, 3));
         assert_eq!(spool.shed(u64::MAX), [0, 0]);
         drain(&spool, 0);

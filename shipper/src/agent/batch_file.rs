@@ -46,12 +46,8 @@ fn unreadable(error: FormatError) -> Contents {
 }
 
 fn upload(key: &[u8], body: Bytes) -> Upload {
-    Upload {
-        key: String::from_utf8_lossy(key).into_owned(),
-        body,
-        resume_token: None,
-        sequence: None,
-    }
+    let key = String::from_utf8_lossy(key).into_owned();
+    Upload { key, body, resume_token: None, sequence: None }
 }
 
 fn parse(path: &Path, number: u64) -> io::Result<Contents> {

@@ -58,7 +58,7 @@ impl<'a> BatchBuilder<'a> {
     }
 
     fn push(&mut self, label: Label<'_>, event: &[u8], now: u64) {
-        if self.built.batch.events() == 0 {
+        if self.is_empty() {
             self.second = now;
         }
         self.built.batch.push(label, event);

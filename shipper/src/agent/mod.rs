@@ -16,7 +16,6 @@ mod forward;
 mod last_line;
 mod pool;
 mod rotation;
-mod status;
 mod tailed_file;
 mod tailer;
 mod writer;
@@ -28,16 +27,17 @@ use anyhow::Context;
 use epochring_intake::Messages;
 use epochring_intake::batch::Label;
 use epochring_protocol::events::IntakeClient;
-use epochring_protocol::status::AgentStatus;
+use epochring_protocol::status::{AgentStatus, Books};
 use epochring_runtime::log::Sampler;
 use epochring_runtime::{clock, files, lock, task};
 use epochring_service::access::Role;
 use epochring_service::daemon::Running;
+use epochring_service::http;
 use epochring_service::listener::{Listener, bind_error};
 use epochring_service::meter::Meter;
+use epochring_service::metrics::{self, Metrics};
 use epochring_service::rejections::RejectionGate;
 use epochring_service::udp::Socket;
-use epochring_service::{http, metrics};
 use tokio::task::{block_in_place, spawn_blocking};
 use tokio_util::sync::CancellationToken;
 
@@ -93,11 +93,8 @@ async fn serve(config: AgentConfig, stop: CancellationToken) -> anyhow::Result<(
         .map_err(|error| bind_error(&error, config.udp, "--udp"))?;
     let socket = socket.shared(1).context("cannot share the UDP port")?.remove(0);
     let listener = Listener::bind(config.http, "--http", &gate).await?;
-    tracing::info!(
-        "taking events on udp://{}, with status on {}",
-        socket.address(),
-        listener.url()
-    );
+    let (address, url) = (socket.address(), listener.url());
+    tracing::info!("taking events on udp://{address}, with status on {url}");
 
     // The buffer's limit bounds this queue.
     let ((to_forwarder, queue), mut status) =
@@ -126,15 +123,11 @@ async fn serve(config: AgentConfig, stop: CancellationToken) -> anyhow::Result<(
         }
     });
     let snapshot = agent.clone();
-    let routes = metrics::routes(
-        Role::Read,
-        move || AgentStatus {
-            relocators: snapshot.pool.urls(),
-            flow: snapshot.meter.flow(),
-            ..lock(&snapshot.status).clone()
-        },
-        status::report,
-    );
+    let status = move || {
+        let (relocators, flow) = (snapshot.pool.urls(), snapshot.meter.flow());
+        AgentStatus { relocators, flow, ..lock(&snapshot.status).clone() }
+    };
+    let routes = metrics::routes(Role::Read, status, report_metrics);
     let forward = async {
         let forwarding =
             tokio::spawn(task::vital("forwarding", forward::run(agent.clone(), queue)));
@@ -147,7 +140,7 @@ async fn serve(config: AgentConfig, stop: CancellationToken) -> anyhow::Result<(
     };
     tokio::select! {
         outcome = forward => outcome,
-        () = agent.meter.run(|| status::books_of_flow(&lock(&agent.status))) => Ok(()),
+        () = agent.meter.run(|| books_of_flow(&lock(&agent.status))) => Ok(()),
         () = pool::keep_current(&agent, store) => Ok(()),
         () = http::serve(listener, routes, CancellationToken::new()) => Ok(()),
     }
@@ -192,4 +185,25 @@ fn receive(
     });
     send(builder.take_due(clock::second(), true));
     received
+}
+
+/// The counts for the flow report. Events that a relocator has accepted count as stored here, since
+/// they are already pending in its own report.
+fn books_of_flow(status: &AgentStatus) -> Books {
+    let Books { stored, pending, .. } = status.books;
+    let (stored, pending) = (stored + status.handed_over, pending - status.handed_over);
+    Books { stored, pending, ..status.books.clone() }
+}
+
+fn report_metrics(status: &AgentStatus, metrics: &mut Metrics) {
+    metrics.books(&status.books);
+    metrics.flow(&status.flow);
+    let unread = status.files.iter().map(|file| file.bytes.saturating_sub(file.offset)).sum();
+    metrics.gauge("buffer_bytes", "Size of the batches on disk", status.buffer_bytes);
+    metrics.gauge("relocators", "Relocators in use", status.relocators.len() as u64);
+    metrics.gauge("files", "Files that are followed", status.files.len() as u64);
+    metrics.gauge("unread_bytes", "What those files hold beyond what was read", unread);
+    let help = "Events sent again after damage on a relocator's disk";
+    metrics.counter("events_maybe_doubled", help, status.maybe_doubled);
+    metrics.counter("possible_gaps", "Files that were truncated or vanished", status.possible_gaps);
 }

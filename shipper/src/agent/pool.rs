@@ -4,7 +4,6 @@
 //! The agent asks those relocators for their status every second, which tells it their load and
 //! whether they take events.
 
-use std::hash::Hasher;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -57,11 +56,7 @@ impl Pool {
 
 /// Rendezvous hashing, with the relocators of the agent's own DC first.
 fn rank(name: &str, mut relocators: Vec<(bool, String)>) -> Vec<String> {
-    let score = |url: &str| {
-        let mut hasher = SipHasher13::new();
-        hasher.write(format!("{name}\0{url}").as_bytes());
-        hasher.finish()
-    };
+    let score = |url: &str| SipHasher13::new().hash(format!("{name}\0{url}").as_bytes());
     relocators.sort_by_cached_key(|(is_same_dc, url)| (!is_same_dc, score(url)));
     relocators.dedup_by(|a, b| a.1 == b.1);
     relocators.into_iter().map(|(_, url)| url).collect()
@@ -86,11 +81,9 @@ pub(super) async fn keep_current(agent: &Agent, store: Option<Arc<dyn Store>>) {
             listed = Instant::now();
         }
         let (mut chosen, mut untried) = (Vec::new(), &ranked[..]);
-        while chosen.len() < CHOSEN_MAX
-            && let Some(urls) = untried
-                .split_off(..untried.len().min(CHOSEN_MAX - chosen.len()))
-                .filter(|urls| !urls.is_empty())
-        {
+        while chosen.len() < CHOSEN_MAX && !untried.is_empty() {
+            let (urls, rest) = untried.split_at(untried.len().min(CHOSEN_MAX - chosen.len()));
+            untried = rest;
             let statuses = join_all(urls.iter().map(|url| agent.client.status(url))).await;
             for (url, status) in urls.iter().zip(statuses) {
                 report_to = report_to.or(status.is_ok().then_some(url));
@@ -135,9 +128,8 @@ mod tests {
     #[test]
     fn the_least_loaded_gets_most_and_equals_get_the_same() {
         let shares = |loads: [u64; 3]| {
-            let pool = Pool(Mutex::new(
-                (0..).zip(loads).map(|(n, load)| (format!("{n}"), load)).collect(),
-            ));
+            let chosen = (0..).zip(loads).map(|(n, load)| (format!("{n}"), load));
+            let pool = Pool(Mutex::new(chosen.collect()));
             let picks =
                 Vec::from_iter((0..300).filter_map(|n| pool.pick((f64::from(n) + 0.5) / 300.0)));
             ["0", "1", "2"].map(|url| picks.iter().filter(|pick| *pick == url).count())

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use epochring_intake::batch::Label;
-use epochring_intake::{Limits, LineParser, Place, Reason, Rejection};
+use epochring_intake::{Item, Limits, LineParser, Place, Reason, Rejection};
 use epochring_runtime::clock::Instant;
 use epochring_runtime::files::{File, Metadata};
 use serde::{Deserialize, Serialize};
@@ -31,7 +31,7 @@ const SHORT_COPY_PAUSE_MAX: Duration = Duration::from_secs(2);
 const LINGER: Duration = Duration::from_secs(30);
 
 /// How far a file has been read.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(super) struct Position {
     /// The followed name that it last had, or that it was rotated from.
     pub path: PathBuf,
@@ -55,17 +55,7 @@ pub(super) struct Position {
 
 impl Position {
     pub fn start(path: &Path, kind: Option<String>, seen: u64) -> Self {
-        Self {
-            path: path.to_owned(),
-            kind,
-            inode: 0,
-            offset: 0,
-            tail_crc: 0,
-            head: None,
-            is_skipping: false,
-            seen,
-            is_closed: false,
-        }
+        Self { path: path.to_owned(), kind, seen, ..Self::default() }
     }
 
     pub fn at_end_of(self, file: &File) -> io::Result<Self> {
@@ -217,13 +207,12 @@ impl TailedFile {
         let block = self.position.read(&self.file, unread.min(block_bytes() as u64) as usize)?;
         let Some(block) = block else { return Ok(None) };
         let rest = &block[self.position.overlap_bytes()..];
+        let may_check = self.writer_checked.is_none_or(|at| at.elapsed() > LINE_WAIT);
         let is_end = match last_line::classify(rest, self.bytes, self.changed.elapsed()) {
             _ if unread > block_bytes() as u64 => false,
             End::Yes => true,
             _ if self.is_abandoned() => true,
-            End::UnlessOpenForWriting
-                if self.writer_checked.is_none_or(|at| at.elapsed() > LINE_WAIT) =>
-            {
+            End::UnlessOpenForWriting if may_check => {
                 self.writer_checked = Some(Instant::now());
                 !last_line::is_open_for_writing(&self.file.metadata()?)
             }
@@ -344,13 +333,9 @@ fn add_record(
     builder: &mut BatchBuilder<'_>,
     now: u64,
 ) {
-    match parser.parse(record, place).map(|item| (item.decoded, item.second)) {
-        Some((Ok(event), epoch)) => {
-            builder.add(&event, Label { epoch, kind: position.kind.as_deref() }, now)
-        }
-        Some((Err(rejection), _)) => {
-            builder.reject(rejection, position.path.display(), Some(place), now)
-        }
-        None => {}
+    let Some(Item { decoded, second: epoch, .. }) = parser.parse(record, place) else { return };
+    match decoded {
+        Ok(event) => builder.add(&event, Label { epoch, kind: position.kind.as_deref() }, now),
+        Err(rejection) => builder.reject(rejection, position.path.display(), Some(place), now),
     }
 }

@@ -14,6 +14,7 @@ use epochring_runtime::log::Sampler;
 
 use super::Agent;
 use super::builder::BatchBuilder;
+use super::config::FilePattern;
 use super::rotation::{
     files_beside, has_compressed_extension, is_replaced, is_rotation_of, is_start_of,
     is_temp_copy_of, may_be_temp_copy_of, modified, open_text,
@@ -127,12 +128,9 @@ impl<'a> Tailer<'a> {
 
     /// Warns of patterns that match nothing, since they may be typos.
     pub fn warn_of_unmatched(&self) {
-        for pattern in &self.agent.config.file {
-            let mut found = glob::glob(&pattern.glob).into_iter().flatten().flatten();
-            if !found
-                .any(|path| files::metadata(path).is_ok_and(|metadata| self.follows(&metadata)))
-            {
-                let glob = &pattern.glob;
+        for FilePattern { glob, .. } in &self.agent.config.file {
+            let mut found = glob::glob(glob).into_iter().flatten().flatten();
+            if !found.any(|path| files::metadata(path).is_ok_and(|it| self.follows(&it))) {
                 tracing::warn!(
                     "{glob} matches no file yet; folders and compressed files do not count"
                 );
@@ -201,11 +199,8 @@ impl<'a> Tailer<'a> {
             self.adopt_rotated(&since_previous, self.files.len(), false)?;
         }
         // It may have been rotated itself by now.
-        if self.follows(&file.metadata()?) {
-            Ok(())
-        } else {
-            self.add(self.files.len(), file, start)
-        }
+        let is_followed = self.follows(&file.metadata()?);
+        if is_followed { Ok(()) } else { self.add(self.files.len(), file, start) }
     }
 
     /// Follows the files that were rotated from this path since the position was last seen, oldest
@@ -225,10 +220,8 @@ impl<'a> Tailer<'a> {
             }
             let Some(file) = open_text(&path)? else {
                 if has_compressed_extension(&path) && !has_vanished && written > position.seen {
-                    self.report_gap(
-                        position,
-                        &format!("was rotated to {} and compressed", path.display()),
-                    );
+                    let what = format!("was rotated to {} and compressed", path.display());
+                    self.report_gap(position, &what);
                 }
                 continue;
             };
@@ -258,10 +251,7 @@ impl<'a> Tailer<'a> {
         let count = self.files.len();
         for index in (0..count).cycle().skip(self.next_to_read).take(count) {
             let path = &self.files[index].position.path;
-            if self.files[..index]
-                .iter()
-                .any(|older| older.is_behind && older.position.path == *path)
-            {
+            if self.files[..index].iter().any(|it| it.is_behind && it.position.path == *path) {
                 continue;
             }
             if let Err(error) = self.read_one(index, builder) {
@@ -345,13 +335,10 @@ fn millis_now() -> u64 {
 
 /// Finds the file of an earlier run by its inode.
 fn reopen(position: &Position) -> Option<File> {
+    let has_inode = |metadata: &Metadata| metadata.ino() == position.inode;
     let named = File::open(&position.path).ok();
-    let named =
-        named.filter(|file| file.metadata().is_ok_and(|metadata| metadata.ino() == position.inode));
-    named.or_else(|| {
-        let (path, ..) = files_beside(&position.path)
-            .into_iter()
-            .find(|(_, metadata, _)| metadata.ino() == position.inode)?;
+    named.filter(|file| file.metadata().is_ok_and(|it| has_inode(&it))).or_else(|| {
+        let (path, ..) = files_beside(&position.path).into_iter().find(|it| has_inode(&it.1))?;
         // It may be another file, which was given a freed inode.
         let is_it = |file: &File| {
             position.is_in(file) && (position.offset > 0 || is_rotation_of(&path, &position.path))

@@ -37,10 +37,8 @@ pub(super) fn run(
 ) -> anyhow::Result<()> {
     let mut tailer =
         Tailer::resume(agent, state.files.clone()).context("cannot find the files again")?;
-    let (mut writer, mut builder) = (
-        Writer { agent, state, forwarder, failures: Sampler::default() },
-        BatchBuilder::new(agent),
-    );
+    let mut writer = Writer { agent, state, forwarder, failures: Sampler::default() };
+    let mut builder = BatchBuilder::new(agent);
     // Lines that have been read and not written. No more are read until they are.
     let mut unwritten = None;
     let (mut scanned, mut has_more) = (None::<Instant>, false);
@@ -75,9 +73,7 @@ pub(super) fn run(
 
 /// Ignores `seen`, which is not worth a write of its own.
 fn has_moved(saved: &[Position], current: &[Position]) -> bool {
-    let key = |position: &Position| {
-        (position.inode, position.offset, position.is_closed, position.path.clone())
-    };
+    let key = |it: &Position| (it.inode, it.offset, it.is_closed, it.path.clone());
     !saved.iter().map(key).eq(current.iter().map(key))
 }
 
@@ -102,9 +98,7 @@ impl Writer<'_> {
     /// Returns whether the write succeeded.
     fn write(&mut self, built: Option<&BuiltBatch>, files: Vec<Position>) -> bool {
         let written = self.try_write(built, files);
-        if let Err(error) = &written
-            && self.failures.is_due()
-        {
+        if let Some(error) = written.as_ref().err().filter(|_| self.failures.is_due()) {
             tracing::error!("cannot write the buffer: {error}");
         }
         written.is_ok()

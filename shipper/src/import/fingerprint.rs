@@ -26,9 +26,9 @@ const COMMON_ITEMS_MIN: usize = 16;
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Digests {
     pub items: u64,
-    /// Of the items before the last, and of that one.
+    /// The digest of all items before the last, and the digest of the last.
     pub last: (u64, u64),
-    /// As a [`ResumeToken`] has them.
+    /// The digests of the first 1, 2, 4 and so on items.
     pub early: [u32; 13],
     pub last_text: (u32, u32),
 }
@@ -39,11 +39,11 @@ impl Digests {
         hasher.write(&item.second.unwrap_or(u64::MAX).to_le_bytes());
         hasher.write(item.source());
         (self.last, self.items) = ((chain(self.last), hasher.finish()), self.items + 1);
-        // A cut may fall within a character.
+        // A record that is cut short may end inside a character, so non-ASCII endings are ignored.
         let end = item.source().iter().rposition(u8::is_ascii_graphic).map_or(0, |last| last + 1);
         self.last_text = text_digest(&item.source()[..end]);
-        let place = self.items.is_power_of_two().then(|| self.items.ilog2() as usize);
-        if let Some(early) = place.and_then(|place| self.early.get_mut(place)) {
+        let index = self.items.is_power_of_two().then(|| self.items.ilog2() as usize);
+        if let Some(early) = index.and_then(|index| self.early.get_mut(index)) {
             *early = chain(self.last) as u32;
         }
     }
@@ -63,12 +63,12 @@ pub(super) struct Fingerprint {
     digests: Digests,
     /// The last digests as of each item.
     steps: Vec<(u64, u64)>,
-    /// Of the texts of the first 1, 2, 4 and so on. Flags for times do not change these.
+    /// Hashes of the text of the first 1, 2, 4 and so on items. Flags for times do not change them.
     starts: Vec<u64>,
     text: u64,
     texts: Vec<Vec<u8>>,
     text_bytes: usize,
-    /// Of a table's header, which is no item, and yet part of each event.
+    /// The hash of a table's header, which is not an item but names the fields of each event.
     header: u64,
 }
 
@@ -95,7 +95,7 @@ impl Fingerprint {
         self.steps.len() >= ITEMS_MAX
     }
 
-    /// The key of this path or URL alone. A pipe has no other, and format version 1 had none.
+    /// The key that depends on the path or URL. Pipes and format version 1 use only this one.
     pub fn key_by_name(&self, name: Option<&str>, query: &EventsQuery) -> String {
         key(name, query, self.starts.first().copied().unwrap_or_default())
     }
@@ -128,9 +128,9 @@ impl Fingerprint {
             }
             None if count < COMMON_ITEMS_MIN => false,
             None => {
-                let place = count.ilog2() as usize;
-                // A resume token of format version 1 has none.
-                [self.digests.early[place], 0].contains(&token.early_digests[place])
+                let index = count.ilog2() as usize;
+                // A resume token of format version 1 has zeros here.
+                [self.digests.early[index], 0].contains(&token.early_digests[index])
             }
         }
     }
@@ -149,11 +149,8 @@ pub(super) fn hash_of_name(name: Option<&str>) -> u64 {
     name.map_or(0, |name| SipHasher13::new().hash(name.as_bytes()))
 }
 
-fn key(
-    name: Option<&str>,
-    EventsQuery { dc, kind, subtype, .. }: &EventsQuery,
-    start: u64,
-) -> String {
+fn key(name: Option<&str>, query: &EventsQuery, start: u64) -> String {
+    let EventsQuery { dc, kind, subtype, .. } = query;
     let text = serde_json::json!([name, dc, kind, subtype, start]).to_string();
     format!("import-{:016x}", SipHasher13::new().hash(text.as_bytes()))
 }

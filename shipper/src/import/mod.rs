@@ -33,52 +33,43 @@ pub fn run(
     let (name, identity) = (source.name.clone(), source.identity.clone());
     let mut fingerprint = Fingerprint::new(&plan.columns());
     if target.is_some() && identity.is_some() {
-        // It ends in an error once it has enough. The import meets any break in the file itself.
+        // The error only stops the read early. If the file is damaged, the import reports that.
         _ = plan.read(source.read(false)?, |item| {
             fingerprint.add(&item);
             ensure!(!fingerprint.is_complete(), "the fingerprint is complete");
             Ok(())
         });
     }
-    let bar = if prints_events {
-        indicatif::ProgressBar::hidden()
-    } else {
-        progress_bar("importing", &name, source.bytes)
+    let bar = match prints_events {
+        true => indicatif::ProgressBar::hidden(),
+        false => progress_bar("importing", &name, source.bytes),
     };
     let (mut report, mut transfer) = (Report::new(name.clone(), plan.format(), bar.clone()), None);
     let read = plan.read(bar.wrap_read(source.read(true)?), |item| {
         report.count(&item);
-        match (target, item.decoded) {
-            (Some(target), _) => match &mut transfer {
-                Some(transfer) => transfer,
-                None => {
-                    if fingerprint.is_empty() {
-                        fingerprint.add(&item);
-                    }
-                    transfer.insert(Transfer::begin(target, identity.as_deref(), &fingerprint)?)
+        match (target, &mut transfer, item.decoded) {
+            (_, Some(transfer), _) => Transfer::add(transfer, &item, &mut report),
+            (Some(target), None, _) => {
+                if fingerprint.is_empty() {
+                    fingerprint.add(&item);
                 }
+                let begun = Transfer::begin(target, identity.as_deref(), &fingerprint)?;
+                transfer.insert(begun).add(&item, &mut report)
             }
-            .add(&item, &mut report),
-            (None, Ok(event)) if prints_events => {
+            (None, _, Ok(event)) if prints_events => {
                 output::bytes(&[event_file::to_json(event.bytes)?, b"\n".into()].concat())
             }
-            (None, _) => Ok(()),
+            _ => Ok(()),
         }
     });
-    // What came before a break in the file is as good as ever.
-    if let Some(transfer) = transfer
-        .filter(|_| read.as_ref().err().is_none_or(|error: &anyhow::Error| error.is::<FileError>()))
-    {
+    // If the file is damaged part of the way through, the events before that point are still sent.
+    let can_finish = read.as_ref().err().is_none_or(anyhow::Error::is::<FileError>);
+    if let Some(transfer) = transfer.filter(|_| can_finish) {
         bar.set_message("waiting for the cluster");
         transfer.finish(read.is_ok(), &mut report)?;
     }
     bar.finish_and_clear();
-    let notes = read.map_err(|error| {
-        event_file::blame(
-            error,
-            &format!("{name} beyond {}", output::count(report.events, "event")),
-        )
-    })?;
-    report.notes.extend(notes);
+    let part = format!("{name} beyond {}", output::count(report.events, "event"));
+    report.notes.extend(read.map_err(|error| event_file::blame(error, &part))?);
     Ok(report)
 }

@@ -1,4 +1,4 @@
-//! What became of one file, as it happens and at the end.
+//! Shows the progress of one file's import, and prints its counts at the end.
 
 use std::time::Duration;
 
@@ -12,11 +12,10 @@ use serde::Serialize;
 
 /// A bar on standard error, if that is a terminal.
 pub fn progress_bar(verb: &str, name: &str, bytes: Option<u64>) -> ProgressBar {
-    let (bar, template) = match bytes {
-        Some(bytes) => {
-            (ProgressBar::new(bytes), "{msg:!24} {wide_bar} {bytes} of {total_bytes}, {eta} left")
-        }
-        None => (ProgressBar::new_spinner(), "{msg:!24} {spinner} {bytes}, {bytes_per_sec}"),
+    let bar = bytes.map_or_else(ProgressBar::new_spinner, ProgressBar::new);
+    let template = match bytes {
+        Some(_) => "{msg:!24} {wide_bar} {bytes} of {total_bytes}, {eta} left",
+        None => "{msg:!24} {spinner} {bytes}, {bytes_per_sec}",
     };
     bar.set_style(ProgressStyle::with_template(template).expect("the templates are valid"));
     let file = name.rsplit('/').next().unwrap_or(name);
@@ -80,18 +79,16 @@ impl Report {
 
     fn reject(&mut self, place: Place, reason: &str) {
         self.rejected += 1;
-        self.bar.suspend(|| {
-            output::note(output::printable(&format!("{}, {place}: {reason}", self.name)))
-        });
+        let line = output::printable(&format!("{}, {place}: {reason}", self.name));
+        self.bar.suspend(|| output::note(line));
     }
 
     pub fn print(&self, is_dry_run: bool) {
         let verb = if is_dry_run { "would store" } else { "stored" };
         let events = output::count(self.events.saturating_sub(self.stored_before), "event");
-        let mut lines = vec![format!(
-            "{}, read as {}: {verb} {events}, rejected {}",
-            self.name, self.format, self.rejected
-        )];
+        let Self { name, format, rejected, retagged, .. } = self;
+        let mut lines =
+            vec![format!("{name}, read as {format}: {verb} {events}, rejected {rejected}")];
         if self.stored_before > 0 {
             let before = output::count(self.stored_before, "event");
             lines.push(format!(
@@ -108,10 +105,9 @@ impl Report {
                  --time-field names the field that has it"
             ));
         }
-        if self.retagged.total() > 0 {
+        if retagged.total() > 0 {
             lines.push(format!(
-                "unusable tags were replaced by their defaults (for a time, that is now): {}",
-                self.retagged
+                "unusable tags were replaced by their defaults (for a time, that is now): {retagged}"
             ));
         }
         lines.extend(self.notes.iter().cloned());

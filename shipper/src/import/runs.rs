@@ -9,6 +9,7 @@ use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
+use anyhow::{Result, anyhow};
 use epochring_intake::Place;
 
 const READ_AHEAD_BYTES: usize = 16 << 10;
@@ -55,16 +56,12 @@ impl Runs {
     }
 
     /// Visits the items by second, and within a second in the order of their runs.
-    pub fn merge<E>(
-        self,
-        failed: impl Fn(io::Error) -> E,
-        mut visit: impl FnMut(Head, &[u8]) -> Result<(), E>,
-    ) -> Result<(), E> {
+    pub fn merge(self, mut visit: impl FnMut(Head, &[u8]) -> Result<()>) -> Result<()> {
         let (mut readers, mut next) = (Vec::new(), BinaryHeap::new());
         for extent in self.extents {
             let mut reader =
                 BufReader::with_capacity(READ_AHEAD_BYTES, Part { file: &self.file, extent });
-            if let Some((head, length)) = read_head(&mut reader).map_err(&failed)? {
+            if let Some((head, length)) = read_head(&mut reader).map_err(disk_failed)? {
                 next.push(Reverse((head.second, readers.len())));
                 readers.push((reader, head, length));
             }
@@ -73,15 +70,19 @@ impl Runs {
         while let Some(Reverse((_, run))) = next.pop() {
             let (reader, head, length) = &mut readers[run];
             bytes.resize(*length, 0);
-            reader.read_exact(&mut bytes).map_err(&failed)?;
+            reader.read_exact(&mut bytes).map_err(disk_failed)?;
             visit(*head, &bytes)?;
-            if let Some(following) = read_head(reader).map_err(&failed)? {
+            if let Some(following) = read_head(reader).map_err(disk_failed)? {
                 (*head, *length) = following;
                 next.push(Reverse((head.second, run)));
             }
         }
         Ok(())
     }
+}
+
+pub(super) fn disk_failed(error: io::Error) -> anyhow::Error {
+    anyhow!("cannot sort it by time in TMPDIR ({}): {error}", std::env::temp_dir().display())
 }
 
 fn read_head(reader: &mut impl BufRead) -> io::Result<Option<(Head, usize)>> {

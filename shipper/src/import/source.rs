@@ -1,4 +1,4 @@
-//! A file, a pipe or a URL, which the detection of its format and then the import each read from its start.
+//! The input of an import: a file, a pipe or a URL. Each can be read from its start more than once.
 
 use std::fs::File;
 use std::io::{self, Cursor, Read, Seek, Write};
@@ -17,7 +17,7 @@ const DOWNLOAD_TIMEOUT: Duration = Duration::from_secs(60);
 pub struct Source {
     /// What messages call it. A URL's credentials and query are left out.
     pub name: String,
-    /// What it is known by when it is imported again. A pipe has nothing of the kind.
+    /// Its full path or URL, which a later import recognizes it by. A pipe has none.
     pub identity: Option<String>,
     pub bytes: Option<u64>,
     /// The second in which it was last written.
@@ -27,9 +27,9 @@ pub struct Source {
 
 enum Content {
     File(PathBuf),
-    /// A download is begun anew, since a server would not wait while other files are imported.
+    /// Each read downloads it again, since a server would not wait while other files are imported.
     Url(reqwest::Url),
-    /// What detection has read of it is in a temporary file.
+    /// `seen` is a temporary file with the bytes that format detection has already read.
     Pipe {
         seen: File,
         rest: File,
@@ -38,47 +38,29 @@ enum Content {
 
 impl Source {
     pub fn open(text: &Path) -> anyhow::Result<Self> {
-        if let Some(url) =
-            text.to_str().filter(|text| text.starts_with("http://") || text.starts_with("https://"))
-        {
+        let (identity, bytes, written) = (None, None, clock::second());
+        let is_url = |text: &&str| text.starts_with("http://") || text.starts_with("https://");
+        if let Some(url) = text.to_str().filter(is_url) {
             let url = reqwest::Url::parse(url).context("a URL is malformed")?;
             let name = format!("{}{}", url.origin().ascii_serialization(), url.path());
-            return Ok(Self {
-                name,
-                identity: Some(url.to_string()),
-                bytes: None,
-                written: clock::second(),
-                content: Content::Url(url),
-            });
+            let identity = Some(url.to_string());
+            return Ok(Self { name, identity, bytes, written, content: Content::Url(url) });
         }
         let (name, file) = (event_file::name(text), event_file::open(text)?);
-        let about = file.metadata()?;
-        ensure!(!about.is_dir(), "{name} is a folder; name the files in it");
-        if text == "-" || !about.is_file() {
-            let content = Content::Pipe {
-                seen: tempfile::tempfile().context("cannot make a temporary file")?,
-                rest: file,
-            };
-            return Ok(Self {
-                name,
-                identity: None,
-                bytes: None,
-                written: clock::second(),
-                content,
-            });
+        let metadata = file.metadata()?;
+        ensure!(!metadata.is_dir(), "{name} is a folder; name the files in it");
+        if text == "-" || !metadata.is_file() {
+            let seen = tempfile::tempfile().context("cannot make a temporary file")?;
+            let content = Content::Pipe { seen, rest: file };
+            return Ok(Self { name, identity, bytes, written, content });
         }
-        let written = about.modified()?.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+        let written = metadata.modified()?.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
         let identity = Some(text.canonicalize()?.to_string_lossy().into_owned());
-        Ok(Self {
-            name,
-            identity,
-            bytes: Some(about.len()),
-            written,
-            content: Content::File(text.to_owned()),
-        })
+        let content = Content::File(text.to_owned());
+        Ok(Self { name, identity, bytes: Some(metadata.len()), written, content })
     }
 
-    /// Its bytes from the start. After the last reading, a pipe keeps none. Blocks.
+    /// Reads from the start. Unless this read `is_last`, a pipe keeps a copy for the next. Blocks.
     pub fn read(&mut self, is_last: bool) -> anyhow::Result<Box<dyn Read>> {
         let failure = || format!("cannot read {}", self.name);
         Ok(match &mut self.content {
@@ -133,10 +115,8 @@ impl Read for Download {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while self.held.position() == self.held.get_ref().len() as u64 {
             let chunk = Handle::current().block_on(self.response.chunk());
-            let Some(chunk) = chunk.map_err(|error| io::Error::other(external::cause(&error)))?
-            else {
-                return Ok(0);
-            };
+            let chunk = chunk.map_err(|error| io::Error::other(external::cause(&error)))?;
+            let Some(chunk) = chunk else { return Ok(0) };
             self.held = Cursor::new(chunk.into());
         }
         self.held.read(buffer)

@@ -74,11 +74,8 @@ impl Target {
                 self.check_none_is_down(&**store, &free)?;
             }
             let json = envelope::to_json(FORMAT, &ImportRecord { url: newest.url.clone() });
-            Handle::current().block_on(store.put_many(vec![Put::new(
-                bucket::IMPORTS,
-                &key,
-                json,
-            )]))?;
+            let put = Put::new(bucket::IMPORTS, &key, json);
+            Handle::current().block_on(store.put_many(vec![put]))?;
         }
         Ok(Choice { key, relocator: newest, last: None })
     }
@@ -96,10 +93,10 @@ impl Target {
     /// Only the relocator of an import has its resume token. So the store records which relocator
     /// that was, and the file is refused while that one is down.
     fn check_none_is_down(&self, store: &dyn Store, keys: &[String]) -> anyhow::Result<()> {
-        let notes = Handle::current().block_on(store.get_many(bucket::IMPORTS, keys))?;
-        for (key, note) in keys.iter().zip(notes) {
+        let records = Handle::current().block_on(store.get_many(bucket::IMPORTS, keys))?;
+        for (key, record) in keys.iter().zip(records) {
             if let Some(ImportRecord { url }) =
-                note.decode(bucket::IMPORTS, key, |json| envelope::from_json(FORMAT, json))?
+                record.decode(bucket::IMPORTS, key, |json| envelope::from_json(FORMAT, json))?
                 && self.relocators.iter().all(|running| running.url != url)
             {
                 bail!(

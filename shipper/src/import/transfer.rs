@@ -3,24 +3,27 @@
 //! That place is a [`ResumeToken`], which the relocator journals together with each batch. So nothing is
 //! kept on this side, and the resume token cannot be ahead of the events or behind them.
 
-use anyhow::{Context, ensure};
+use std::mem::take;
+
+use anyhow::ensure;
 use epochring_blob::REJECTED_TYPE;
 use epochring_intake::batch::{Label, Writer};
 use epochring_intake::{Item, Place};
 use epochring_protocol::events::{Ack, EventsQuery, ResumeToken, SendError, Upload};
+use epochring_runtime::random;
 
 use super::fingerprint::{Digests, Fingerprint, hash_of_name};
 use super::report::Report;
 use super::runs::Head;
 use super::target::{Choice, Target};
 use super::window::Window;
-use crate::destination::Destination;
+use crate::destination::{Destination, place_of};
 
 pub(super) struct Transfer<'a> {
     target: &'a Target,
     destination: &'a Destination,
     key: String,
-    /// It is a pipe that has sent nothing yet, so its key may be that of another.
+    /// The source is a pipe that has sent nothing yet. Another pipe may be using the same key.
     may_take_another_key: bool,
     /// The id of the relocator's last resume token.
     follows: u64,
@@ -39,7 +42,7 @@ impl<'a> Transfer<'a> {
         fingerprint: &Fingerprint,
     ) -> anyhow::Result<Self> {
         let Choice { key, relocator: destination, last } = target.choose(identity, fingerprint)?;
-        // The same lines down a pipe are new events, unless the last ones were cut off.
+        // Lines that are piped in again count as new events, unless the earlier import broke off.
         let resumed =
             last.filter(|token| !target.is_again && (identity.is_some() || !token.is_end));
         Ok(Self {
@@ -74,8 +77,7 @@ impl<'a> Transfer<'a> {
                 item.place
             ));
             self.resumed = None;
-            self.hold(item, report)?;
-            return Ok(());
+            return self.hold(item, report);
         }
         // A window that was sent in part is filled and sorted again, to tell which part.
         if token.position < token.window.1 && self.digests.items > token.window.0 {
@@ -102,8 +104,7 @@ impl<'a> Transfer<'a> {
         }
     }
 
-    /// Sends what it holds. At the end of the file, and not of a part that broke off, it waits
-    /// until all is stored.
+    /// Sends the remaining items. If the whole file was read, it waits until they are stored.
     pub fn finish(mut self, is_end: bool, report: &mut Report) -> anyhow::Result<()> {
         if self.resumed.is_some() {
             ensure!(!is_end, differs(&report.name));
@@ -112,9 +113,9 @@ impl<'a> Transfer<'a> {
         self.flush(0, is_end, report)
     }
 
-    /// Sends the window, but for its items up to the position `sent`.
+    /// Sends the window, except its items up to the position `sent`.
     fn flush(&mut self, sent: u64, is_end: bool, report: &mut Report) -> anyhow::Result<()> {
-        let window = std::mem::take(&mut self.window);
+        let window = take(&mut self.window);
         let start = self.digests.items - window.len();
         let whole = ResumeToken {
             position: self.digests.items,
@@ -139,7 +140,7 @@ impl<'a> Transfer<'a> {
             places.push(head.place);
             if batch.is_full() && position < whole.position {
                 let part = ResumeToken { position, is_end: false, ..whole };
-                self.send(&std::mem::take(&mut batch), &std::mem::take(&mut places), part, report)?;
+                self.send(&take(&mut batch), &take(&mut places), part, report)?;
                 if is_long {
                     let percent = 100 * (position - start) / (whole.position - start);
                     report.bar.set_message(format!("sorted, and {percent}% sent"));
@@ -161,19 +162,17 @@ impl<'a> Transfer<'a> {
         token: ResumeToken,
         report: &mut Report,
     ) -> anyhow::Result<()> {
-        let token = ResumeToken { id: fastrand::u64(1..), follows: self.follows, ..token };
-        let query = EventsQuery {
-            ack: if token.is_end { Ack::Stored } else { Ack::Journal },
-            ..self.target.query.clone()
-        };
+        let token = ResumeToken { id: random::u64(1..), follows: self.follows, ..token };
+        let ack = if token.is_end { Ack::Stored } else { Ack::Journal };
+        let query = EventsQuery { ack, ..self.target.query.clone() };
+        let deliver =
+            |key: &str| self.destination.deliver(&query, &Upload::at(batch.bytes(), key, token)?);
         let is_conflict =
             |error: &anyhow::Error| matches!(error.downcast_ref(), Some(SendError::Conflict(_)));
-        let mut reply =
-            self.destination.deliver(&query, &Upload::at(batch.bytes(), &self.key, token)?);
-        if std::mem::take(&mut self.may_take_another_key) && reply.as_ref().is_err_and(is_conflict)
-        {
+        let mut reply = deliver(&self.key);
+        if take(&mut self.may_take_another_key) && reply.as_ref().is_err_and(is_conflict) {
             self.key = format!("import-{:016x}", token.id);
-            reply = self.destination.deliver(&query, &Upload::at(batch.bytes(), &self.key, token)?);
+            reply = deliver(&self.key);
         }
         ensure!(
             !reply.as_ref().is_err_and(is_conflict),
@@ -184,11 +183,7 @@ impl<'a> Transfer<'a> {
         self.follows = token.id;
         report.retagged.merge(&reply.retagged);
         for rejected in reply.rejections {
-            let place = places.get((rejected.item as usize).wrapping_sub(1));
-            report.take_back(
-                *place.context("the relocator names an event that was not sent")?,
-                &rejected.message,
-            );
+            report.take_back(place_of(&rejected, places)?, &rejected.message);
         }
         Ok(())
     }

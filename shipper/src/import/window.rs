@@ -1,13 +1,11 @@
-//! Sorts a stretch of a file by time, since events of one second that arrive far apart each
-//! cost a chunk of their own. What is in order goes on at once, and the rest waits on disk.
+//! Sorts a part of a file by time, since events of one second that are sent far apart each cost a
+//! chunk. A file that is in order is sent as it is read. Any other is merge-sorted on disk.
 
 use std::ops::Range;
 
-use anyhow::anyhow;
+use super::runs::{Head, Runs, disk_failed};
 
-use super::runs::{Head, Runs};
-
-/// What is held in memory. With the most runs, a stretch takes up to 4 GiB of disk.
+/// One sorted run is held in memory. With the most runs, a window takes up to 4 GiB of disk.
 const RUN_BYTES: usize = 8 << 20;
 const RUNS_MAX: usize = 512;
 
@@ -34,8 +32,8 @@ impl Window {
         self.bytes.extend_from_slice(event);
         self.items.push((head, start..self.bytes.len() as u32));
         self.len += 1;
-        if let Some((now, before)) = (head.second.zip(self.last_second))
-            .filter(|(now, before)| now.abs_diff(*before) > JUMP_SECONDS)
+        if let Some((now, before)) = head.second.zip(self.last_second)
+            && now.abs_diff(before) > JUMP_SECONDS
         {
             self.jumps[usize::from(now > before)] += 1;
         }
@@ -70,7 +68,7 @@ impl Window {
             return self.sorted().try_for_each(|(head, event)| visit(head, event));
         };
         drop(self);
-        runs.merge(disk_failed, visit)
+        runs.merge(visit)
     }
 
     fn is_run_full(&self) -> bool {
@@ -92,10 +90,6 @@ impl Window {
     }
 }
 
-fn disk_failed(error: std::io::Error) -> anyhow::Error {
-    anyhow!("cannot sort it by time in TMPDIR ({}): {error}", std::env::temp_dir().display())
-}
-
 #[cfg(test)]
 mod tests {
     use epochring_intake::Place;
@@ -104,14 +98,14 @@ mod tests {
 
     #[test]
     fn a_shuffled_stretch_comes_back_from_disk_as_a_stable_sort_would_give_it() {
-        let mut chance = fastrand::Rng::with_seed(1);
+        let mut rng = fastrand::Rng::with_seed(1);
         let mut items = Vec::from_iter((0..3000).map(|n| {
             let head = Head {
-                second: Some(chance.u64(..200) * 1000).filter(|_| n % 50 > 0),
-                place: if chance.bool() { Place::Line(n) } else { Place::Byte(n << 40) },
-                is_rejection: chance.bool(),
+                second: Some(rng.u64(..200) * 1000).filter(|_| n % 50 > 0),
+                place: if rng.bool() { Place::Line(n) } else { Place::Byte(n << 40) },
+                is_rejection: rng.bool(),
             };
-            (head, vec![n as u8; chance.usize(1..RUN_BYTES / 400)])
+            (head, vec![n as u8; rng.usize(1..RUN_BYTES / 400)])
         }));
         let mut window = Window::default();
         for (head, event) in &items {

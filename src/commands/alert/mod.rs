@@ -8,8 +8,7 @@ use epochring_protocol::time;
 use epochring_runtime::clock;
 use epochring_service::output;
 
-use super::catalog::{self, Target};
-use super::{ClusterFlag, ReportFlags};
+use super::{ClusterFlag, ReportFlags, Target, catalog, print};
 
 const EXAMPLES: &str = "Examples:
   epochring alert add slow --graph latency --above 500 --for 2m --every 10s --webhook URL
@@ -101,9 +100,7 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
             catalog::announce(&name, added, &format_args!("{} {alert}", alert.graph));
             let kept = all.show::<Alert>(&name).await?.entry.definition.webhook;
             if let Some(host) = kept.filter(|_| alert.webhook.is_none()) {
-                output::note(output::printable(&format!(
-                    "it still posts to {host}; --no-webhook ends that"
-                )));
+                print::note(format_args!("it still posts to {host}; --no-webhook ends that"));
             }
             Ok(())
         }
@@ -111,7 +108,7 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
             catalog::list(&flags, ["GRAPH", "FIRING", "WEBHOOK", "STATE"], row).await
         }
         Command::Test(args) => tokio::task::block_in_place(|| test::run(*args)),
-        Command::Remove(target) => target.remove(Catalog::remove_alert).await,
+        Command::Remove(target) => catalog::remove(target, Catalog::remove_alert).await,
     }
 }
 

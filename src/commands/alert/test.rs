@@ -3,11 +3,9 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, bail, ensure};
-use epochring_blob::json_form;
-use epochring_blob::msgpack::Reader;
 use epochring_intake::file::Plan;
 use epochring_intake::{Event, Limits, TimeReader};
-use epochring_monitoring::alert::{Change, Condition, LEARNING_POINTS};
+use epochring_monitoring::alert::{Condition, LEARNING_POINTS};
 use epochring_monitoring::graph::show_value;
 use epochring_protocol::time;
 use epochring_service::output;
@@ -17,6 +15,7 @@ use serde_json::{Map, Value, json};
 
 use super::ConditionFlags;
 use crate::commands::file_flags::FileFlags;
+use crate::commands::print;
 
 const ROWS_MAX: usize = 20_000_000;
 const SKIPPED_SHOWN_MAX: u64 = 5;
@@ -51,23 +50,20 @@ pub(super) fn run(args: Args) -> anyhow::Result<()> {
     let mut spacings = Vec::from_iter(rows.windows(2).map(|pair| pair[1].0 - pair[0].0));
     spacings.sort_unstable();
     let every = spacings.get(spacings.len() / 2).map_or(1, |usual| (*usual).max(1));
-    let alert = args
-        .condition
-        .alert(String::new(), Some(every).filter(|it| *it > 1 || args.condition.anomaly));
+    let slot = Some(every).filter(|it| *it > 1 || args.condition.anomaly);
+    let alert = args.condition.alert(String::new(), slot);
     alert.check()?;
 
     let changes = alert.replay(&rows);
     for pair in changes.chunks(2) {
-        let (Change { time, value, .. }, resolved) =
-            (&pair[0], pair.get(1).map(|it| time::show(it.time)));
+        let (fired, value) = (time::show(pair[0].time), pair[0].value);
+        let resolved = pair.get(1).map(|it| time::show(it.time));
         if args.json {
-            output::json(
-                &json!({ "time": time::show(*time), "value": value, "resolved": resolved }),
-            )?;
+            output::json(&json!({ "time": fired, "value": value, "resolved": resolved }))?;
         } else {
             let value = value.map_or("no data".into(), show_value);
             let end = resolved.map_or("not resolved".into(), |time| format!("resolved at {time}"));
-            output::line(format_args!("{}  {value}, {end}", time::show(*time)))?;
+            output::line(format_args!("{fired}  {value}, {end}"))?;
         }
     }
     let alerts = output::count(changes.len().div_ceil(2) as u64, "alert");
@@ -75,9 +71,7 @@ pub(super) fn run(args: Args) -> anyhow::Result<()> {
     let skipped = if skipped > 0 { format!("; {skipped} more skipped") } else { String::new() };
     output::note(format_args!("{alerts} in {count}, {every} apart{skipped}"));
     if alert.condition == Condition::Anomaly && rows.len() <= LEARNING_POINTS {
-        output::note(format_args!(
-            "none was judged, since it learns from the first {LEARNING_POINTS}"
-        ));
+        output::note(format!("none was judged, since it learns from the first {LEARNING_POINTS}"));
     }
     Ok(())
 }
@@ -108,7 +102,7 @@ fn read(args: &Args) -> anyhow::Result<(Vec<(u64, f64)>, u64)> {
             Err(cause) => {
                 skipped += 1;
                 if skipped <= SKIPPED_SHOWN_MAX {
-                    output::note(output::printable(&format!("{name}, {}: {cause}", item.place)));
+                    print::note(format_args!("{name}, {}: {cause}", item.place));
                 }
             }
         }
@@ -126,16 +120,14 @@ struct Columns {
 }
 
 impl Columns {
-    /// The outer error is of the whole file, and the inner of this row.
+    /// The outer error stops the whole file. The inner one only skips this row.
     fn pick(&mut self, event: &Event<'_>) -> anyhow::Result<Result<(u64, f64), String>> {
-        let mut json = Vec::new();
-        json_form::write_value(&mut Reader::new(event.bytes), &mut json)?;
+        let json = event_file::to_json(event.bytes)?;
         let Ok(row) = serde_json::from_slice::<Map<String, Value>>(&json) else {
             return Ok(Err("it has a number that is out of range".into()));
         };
-        let named = |wanted: &str| {
-            row.keys().find(|name| name.trim().eq_ignore_ascii_case(wanted)).cloned()
-        };
+        let named =
+            |name: &str| row.keys().find(|it| it.trim().eq_ignore_ascii_case(name)).cloned();
         let all = || output::printable(&Vec::from_iter(row.keys().cloned()).join(", "));
         let Some(time) = self.time.clone().or_else(|| TIME_NAMES.into_iter().find_map(named))
         else {
@@ -160,7 +152,7 @@ impl Columns {
     }
 }
 
-/// One cell that is no number leaves its whole column as text. `1,234` could be either of two.
+/// A column is read as text if any cell is not a number. `1,234` is ambiguous, so it is refused.
 fn parse_number(text: &str) -> Option<f64> {
     let has_decimal_comma = text.split_once(',').is_some_and(|(_, fraction)| fraction.len() != 3);
     let text = if has_decimal_comma { text.replacen(',', ".", 1) } else { text.to_owned() };

@@ -23,7 +23,7 @@ pub(super) struct Arrivals {
 pub(super) struct Delivery {
     pub consumed: usize,
     pub missing: usize,
-    /// The kernel counts its drops in these.
+    /// For comparison with the kernel, which counts dropped datagrams and not events.
     pub missing_datagrams: usize,
     pub doubled: u64,
     pub freshness_seconds: Option<Freshness>,
@@ -51,11 +51,9 @@ impl Arrivals {
         for batch in batches {
             let (batch, mut start) = (batch?, 0);
             for end in memchr::memchr_iter(b'\n', batch.json_lines()) {
-                let time = number_of(&batch.json_lines()[start..end])
-                    .and_then(|number| self.times.get_mut(number));
-                match time
-                    .with_context(|| format!("{} holds an event that was not sent", batch.key()))?
-                {
+                let number = number_of(&batch.json_lines()[start..end]);
+                let unknown = || format!("{} holds an event that was not sent", batch.key());
+                match number.and_then(|number| self.times.get_mut(number)).with_context(unknown)? {
                     time @ &mut NEVER => (*time, self.distinct) = (now, self.distinct + 1),
                     _ => self.doubled += 1,
                 }
@@ -72,20 +70,14 @@ impl Arrivals {
         delays.sort_unstable();
         let at =
             |percent: usize| f64::from(delays[(delays.len() * percent).div_ceil(100) - 1]) / 1e6;
+        let freshness = || Freshness { p50: at(50), p99: at(99), max: at(100) };
+        let is_missing = |first: &&u32| self.times[**first as usize] == NEVER;
         Delivery {
             consumed: self.distinct,
             missing: self.times.len() - self.distinct,
-            missing_datagrams: sent
-                .firsts
-                .iter()
-                .filter(|&&it| self.times[it as usize] == NEVER)
-                .count(),
+            missing_datagrams: sent.firsts.iter().filter(is_missing).count(),
             doubled: self.doubled,
-            freshness_seconds: (!delays.is_empty()).then(|| Freshness {
-                p50: at(50),
-                p99: at(99),
-                max: at(100),
-            }),
+            freshness_seconds: (!delays.is_empty()).then(freshness),
         }
     }
 }

@@ -48,11 +48,8 @@ impl Load {
                 Ok(event) => event_file::to_json(event.bytes)?,
                 Err(rejection) => bail!("{name}, {}: {}", item.place, rejection.reason),
             };
-            ensure!(
-                json.len() < DATAGRAM_BYTES_MAX,
-                "{name}, {}: too large for a datagram",
-                item.place
-            );
+            let fits = json.len() < DATAGRAM_BYTES_MAX;
+            ensure!(fits, "{name}, {}: too large for a datagram", item.place);
             bytes += json.len();
             if bytes <= FILE_BYTES_MAX {
                 json[0] = b',';
@@ -61,12 +58,8 @@ impl Load {
             Ok(())
         })?;
         ensure!(!tails.is_empty(), "{name} holds no events");
-        Ok(Self {
-            tails,
-            total,
-            rate: args.rate.get().into(),
-            per_datagram: args.per_datagram.get() as usize,
-        })
+        let per_datagram = args.per_datagram.get() as usize;
+        Ok(Self { tails, total, rate: args.rate.get().into(), per_datagram })
     }
 
     /// Blocks until all is sent.

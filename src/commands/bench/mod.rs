@@ -23,6 +23,7 @@ use epochring_runtime::clock;
 use epochring_service::shutdown;
 use epochring_substreams::{Definition, Per, Program, Registry};
 use futures_util::future::try_join_all;
+use tokio::task::block_in_place;
 
 use self::arrivals::Arrivals;
 use self::load::Load;
@@ -30,7 +31,7 @@ use self::report::{Pipeline, Report, Results};
 use self::testbed::Testbed;
 use super::substream::files;
 
-/// Each takes up to twelve bytes of memory.
+/// Each event takes up to twelve bytes of memory.
 const EVENTS_MAX: u64 = 200_000_000;
 
 /// How long a second may take to arrive. A consumer waits up to a minute for its results.
@@ -84,13 +85,10 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         total <= EVENTS_MAX,
         "a run sends at most {EVENTS_MAX} events; lower --rate or --seconds"
     );
-    let load = tokio::task::block_in_place(|| Load::read(&args, total as usize))?;
-    let definitions = tokio::task::block_in_place(|| definitions(&args))?;
+    let load = block_in_place(|| Load::read(&args, total as usize))?;
+    let definitions = block_in_place(|| definitions(&args))?;
     let report = match &args.to {
-        Some(to) => {
-            let sent = tokio::task::block_in_place(|| load.send(to, Instant::now()))?;
-            Report::new(&sent, None)
-        }
+        Some(to) => Report::new(&block_in_place(|| load.send(to, Instant::now()))?, None),
         None => {
             let stop = shutdown::on_signal()?;
             let testbed = Testbed::start(&args.dir, args.store.as_deref()).await?;
@@ -164,7 +162,7 @@ async fn measure(
     let cpu = cpu.map(|(after, before)| processes::since(after, &before));
     let memory = processes::peak_mebibytes(testbed.pid());
 
-    // Substreams are there so that nobody has to follow the events, which are checked only now.
+    // With substreams, the events are read only now, so that reading them adds no load to the run.
     for at in held_at {
         arrivals.record(in_time(events.next()).await?.batches, at)?;
     }
@@ -173,7 +171,10 @@ async fn measure(
         let (mut batches, mut tally) = (results(name).range(..), Results::default());
         while let Some(batch) = batches.next().await {
             match batch {
-                Ok(batch) => tally.add(&batch),
+                Ok(batch) => {
+                    tally.values += batch.len() as u64;
+                    tally.errors += batch.errors();
+                }
                 Err(Error::Gap(_)) => tally.missing += 1,
                 Err(error) => return Err(error.into()),
             }

@@ -15,9 +15,8 @@ struct Process {
 
 /// `root` and all its descendants, or `None` without `/proc`.
 fn tree(root: u32) -> Option<Vec<Process>> {
-    let pids = fs::read_dir("/proc")
-        .ok()?
-        .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
+    let entries = fs::read_dir("/proc").ok()?.flatten();
+    let pids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
     let mut others: Vec<Process> = pids.filter_map(read_process).collect();
     let (mut tree, mut visited) = (vec![read_process(root)?], 0);
     while let Some(parent) = tree.get(visited).map(|process| process.pid) {

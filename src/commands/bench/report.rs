@@ -2,12 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use epochring_consumer_lib::Batch;
 use epochring_protocol::status::{Books, Tally};
 use epochring_service::output;
 use serde::Serialize;
 
-use super::arrivals::Delivery;
+use super::arrivals::{Delivery, Freshness};
 use super::load::Sent;
 use super::processes::Usage;
 
@@ -44,17 +43,10 @@ pub(super) struct Pipeline {
 /// What one substream gave.
 #[derive(Debug, Default, Serialize)]
 pub(super) struct Results {
-    values: u64,
-    errors: u64,
+    pub values: u64,
+    pub errors: u64,
     /// Chunks whose result was shed or never came.
     pub missing: u64,
-}
-
-impl Results {
-    pub fn add(&mut self, batch: &Batch) {
-        self.values += batch.len() as u64;
-        self.errors += batch.errors();
-    }
 }
 
 impl Pipeline {
@@ -92,11 +84,8 @@ impl Pipeline {
             ("dropped", self.dropped_in_words.clone()),
             ("consumed", format!("{consumed}, with {missing} missing and {doubled} doubled")),
         ];
-        if let Some(delay) = freshness_seconds {
-            rows.push((
-                "freshness",
-                format!("p50 {:.3} s, p99 {:.3} s, max {:.3} s", delay.p50, delay.p99, delay.max),
-            ));
+        if let Some(Freshness { p50, p99, max }) = freshness_seconds {
+            rows.push(("freshness", format!("p50 {p50:.3} s, p99 {p99:.3} s, max {max:.3} s")));
         }
         for (name, Results { values, errors, missing }) in &self.substreams {
             let gave =
@@ -104,14 +93,11 @@ impl Pipeline {
             rows.push(("substream", format!("{name}: {gave}")));
         }
         let cpu = self.cpu_microseconds_per_event.zip(self.cpu_microseconds_by_role.as_ref());
-        rows.push((
-            "CPU per event",
-            cpu.map_or("not measured".into(), |(total, by_role)| {
-                let parts: Vec<_> =
-                    by_role.iter().map(|(role, micros)| format!("{role} {micros:.2}")).collect();
-                format!("{total:.2} µs ({})", parts.join(", "))
-            }),
-        ));
+        let cpu = cpu.map_or("not measured".into(), |(total, by_role)| {
+            let parts = by_role.iter().map(|(role, micros)| format!("{role} {micros:.2}"));
+            format!("{total:.2} µs ({})", Vec::from_iter(parts).join(", "))
+        });
+        rows.push(("CPU per event", cpu));
         if let Some(by_role) = &self.peak_mebibytes_by_role {
             let parts = by_role.iter().map(|(role, peak)| format!("{role} {peak:.0} MiB"));
             rows.push(("peak memory", Vec::from_iter(parts).join(", ")));

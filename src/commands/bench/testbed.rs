@@ -1,4 +1,4 @@
-//! A benchmark's own cluster, in a folder that goes with it.
+//! A benchmark's own cluster, in a temporary folder.
 
 use std::ffi::OsStr;
 use std::path::Path;
@@ -21,7 +21,7 @@ pub(super) struct Testbed {
     dir: TempDir,
 }
 
-/// The others tune the roles, which is what a benchmark may be for.
+/// Such variables are hidden from the benchmark's cluster. The others are kept, for tuning.
 fn is_for_a_real_cluster(variable: &OsStr) -> bool {
     let name = variable.to_str().and_then(|name| name.strip_prefix("EPOCHRING_"));
     let starts = ["STORE", "SECRET", "TOKENS", "TLS_CERT", "TLS_KEY", "BIND", "ADVERTISE", "ALLOW"];

@@ -12,7 +12,7 @@ use futures_util::future::join_all;
 use serde::Serialize;
 use serde_json::json;
 
-use crate::commands::ReportFlags;
+use crate::commands::{ReportFlags, print};
 
 /// A relocator, with its events a second.
 #[derive(Debug, Serialize)]
@@ -42,10 +42,7 @@ pub(super) async fn run(flags: ReportFlags) -> anyhow::Result<()> {
         match (report.relocator, rates) {
             (Health::Up(_), Health::Up(rates)) => measured.push((report.udp, report.dc, rates)),
             (Health::Down { error }, _) | (_, Health::Down { error }) => {
-                output::note(output::printable(&format!(
-                    "{} is left out, with its senders: {error}",
-                    report.cell
-                )));
+                print::note(format!("{} is left out, with its senders: {error}", report.cell));
             }
         }
     }
@@ -57,26 +54,13 @@ pub(super) async fn run(flags: ReportFlags) -> anyhow::Result<()> {
     let rate = |rate: f64| format!("{rate:.1}");
     let rows = assignments.iter().map(|it| {
         let to = if it.from == [&*it.to] { "stay" } else { &it.to };
-        [
-            it.source.clone(),
-            rate(it.events_per_second),
-            ByteSize(it.bytes_per_second as u64).to_string(),
-            it.from.join(" "),
-            to.into(),
-        ]
+        let bytes = ByteSize(it.bytes_per_second as u64).to_string();
+        [it.source.clone(), rate(it.events_per_second), bytes, it.from.join(" "), to.into()]
     });
-    output::table(
-        [["SOURCE", "EVENTS/S", "BYTES/S", "SENDS TO", "PROPOSED"].map(String::from)]
-            .into_iter()
-            .chain(rows),
-    )?;
+    print::table(["SOURCE", "EVENTS/S", "BYTES/S", "SENDS TO", "PROPOSED"], rows)?;
     output::line("")?;
-    let rows = loads
-        .into_iter()
-        .map(|load| [load.relocator, load.dc, rate(load.now), rate(load.proposed)]);
-    output::table(
-        [["RELOCATOR", "DC", "EVENTS/S", "PROPOSED"].map(String::from)].into_iter().chain(rows),
-    )
+    let rows = loads.into_iter().map(|it| [it.relocator, it.dc, rate(it.now), rate(it.proposed)]);
+    print::table(["RELOCATOR", "DC", "EVENTS/S", "PROPOSED"], rows)
 }
 
 /// Gives the largest source first to the least loaded relocator. A source stays in its DC, since
@@ -84,19 +68,17 @@ pub(super) async fn run(flags: ReportFlags) -> anyhow::Result<()> {
 fn propose(measured: Vec<(String, String, Vec<SourceRate>)>) -> (Vec<Load>, Vec<Assignment>) {
     let (mut loads, mut sources) = (Vec::new(), BTreeMap::<(String, IpAddr), Assignment>::new());
     for (relocator, dc, rates) in measured {
-        for rate in &rates {
+        let mut now = 0.0;
+        for rate in rates {
+            // Agents have no address here. They balance themselves, so their load is left out.
             let Some(address) = rate.address else { continue };
+            now += rate.events_per_second;
             let source = sources.entry((dc.clone(), address)).or_default();
             source.source = address.to_string();
             source.events_per_second += rate.events_per_second;
             source.bytes_per_second += rate.bytes_per_second;
             source.from.push(relocator.clone());
         }
-        // Agents go where there is room, so their load is in nobody's way.
-        let now = rates
-            .iter()
-            .filter(|rate| rate.address.is_some())
-            .fold(0.0, |sum, rate| sum + rate.events_per_second);
         loads.push(Load { relocator, dc, now, proposed: 0.0 });
     }
     loads.sort_by(|a, b| (&a.dc, &a.relocator).cmp(&(&b.dc, &b.relocator)));
@@ -104,10 +86,10 @@ fn propose(measured: Vec<(String, String, Vec<SourceRate>)>) -> (Vec<Load>, Vec<
     sources.sort_by(|(_, a), (_, b)| b.events_per_second.total_cmp(&a.events_per_second));
     for ((dc, _), source) in &mut sources {
         let is_a_move = |load: &Load| !source.from.contains(&load.relocator);
-        let near = loads.iter_mut().filter(|load| load.dc == *dc);
-        if let Some(least) = near
-            .min_by(|a, b| a.proposed.total_cmp(&b.proposed).then(is_a_move(a).cmp(&is_a_move(b))))
-        {
+        let same_dc = loads.iter_mut().filter(|load| load.dc == *dc);
+        let least = same_dc
+            .min_by(|a, b| a.proposed.total_cmp(&b.proposed).then(is_a_move(a).cmp(&is_a_move(b))));
+        if let Some(least) = least {
             least.proposed += source.events_per_second;
             source.to.clone_from(&least.relocator);
         }

@@ -12,7 +12,7 @@ use epochring_protocol::client;
 use epochring_protocol::policy::Change;
 use epochring_service::output;
 
-use super::{ClusterFlag, ReportFlags};
+use super::{ClusterFlag, ReportFlags, print};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
@@ -96,11 +96,10 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         Command::Balance(flags) => return balance::run(flags).await,
         Command::Retire(args) => return retire::run(args).await,
         Command::Retention(args) => return retention::run(args).await,
-        Command::Join { url, weight, zone, flags } => (
-            Change::Join { url: url.clone(), weight, zone },
-            flags,
-            format!("{url} holds its keys"),
-        ),
+        Command::Join { url, weight, zone, flags } => {
+            let outcome = format!("{url} holds its keys");
+            (Change::Join { url, weight, zone }, flags, outcome)
+        }
         Command::Leave { name, force, flags } => {
             let outcome = format!("{name} is out of the ring; stop it, and delete its folder");
             (Change::Leave { name, force }, flags, outcome)
@@ -117,7 +116,7 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
     // The node that was named may be the one that leaves.
     let (ring, _) = admin.nodes(given).await?;
     let known = ring.members.iter().map(|member| member.url.as_str());
-    let cluster = Vec::from_iter([given.as_str()].into_iter().chain(known)).join(",");
+    let mut cluster = Vec::from_iter([given.as_str()].into_iter().chain(known)).join(",");
     let version = admin.order(given, &change).await?;
     if matches!(change, Change::Leave { .. }) && ring.members.len() <= 3 {
         output::note("the ring will have fewer than three nodes, and so fewer than three copies");
@@ -126,11 +125,10 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         output::note("started; `epochring cluster status` shows how far it has come");
         return Ok(());
     }
-    let cluster = match &change {
-        Change::Replace { url, .. } => format!("{cluster},{url}"),
-        _ => cluster,
-    };
+    if let Change::Replace { url, .. } = &change {
+        cluster += &format!(",{url}");
+    }
     progress::follow(&admin, &cluster, version, matches!(change, Change::Repair)).await?;
-    output::note(output::printable(&outcome));
+    print::note(outcome);
     Ok(())
 }

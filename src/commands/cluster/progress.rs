@@ -7,6 +7,8 @@ use epochring_monitoring::cluster::{ClusterClient, Health, NodeReport};
 use epochring_protocol::status::Task;
 use epochring_service::output;
 
+use crate::commands::print;
+
 const POLL: Duration = Duration::from_millis(200);
 const NOTE_PERIOD: Duration = Duration::from_secs(2);
 
@@ -17,10 +19,8 @@ const STALL_MAX: Duration = Duration::from_secs(300);
 const REPAIR_WAIT_MAX: Duration = Duration::from_secs(10);
 
 pub(super) fn describe(Task { what, percent, blocker }: &Task) -> String {
-    match blocker {
-        Some(blocker) => format!("{what}, {percent}%, held up: {blocker}"),
-        None => format!("{what}, {percent}%"),
-    }
+    let held_up = blocker.as_ref().map(|blocker| format!(", held up: {blocker}"));
+    format!("{what}, {percent}%{}", held_up.unwrap_or_default())
 }
 
 /// Returns once the ring has passed `version` and ended its move, or for a repair all its work.
@@ -64,7 +64,7 @@ pub(super) async fn follow(
             );
         }
         if state != noted && !state.is_empty() && noted_at.elapsed() > NOTE_PERIOD {
-            output::note(output::printable(&state));
+            print::note(&state);
             (noted, noted_at) = (state, Instant::now());
         }
         tokio::time::sleep(POLL).await;

@@ -38,9 +38,8 @@ pub struct Args {
     flags: ReportFlags,
 }
 
-pub(super) async fn run(
-    Args { retention, bucket, size_cap, flags, .. }: Args,
-) -> anyhow::Result<()> {
+pub(super) async fn run(args: Args) -> anyhow::Result<()> {
+    let Args { retention, bucket, size_cap, flags, .. } = args;
     let (admin, cluster) = (ClusterClient::default(), &flags.cluster.cluster);
     let store = epochring_store::open(cluster)?;
     if let Some(expiry) = store.client_expiry() {
@@ -49,23 +48,20 @@ pub(super) async fn run(
             expiry.set_retention(retention).await?;
         }
         let (retention, watermark) = (expiry.retention().await?, store.watermark().await?);
-        return match flags.json {
-            true => output::json(
-                &json!({"retention": retention, "buckets": {}, "size_cap": null, "horizon": watermark}),
-            ),
-            false => output::line(format_args!("Retention: {retention}")),
-        };
+        if !flags.json {
+            return output::line(format_args!("Retention: {retention}"));
+        }
+        return output::json(&json!({
+            "retention": retention, "buckets": {}, "size_cap": null, "horizon": watermark,
+        }));
     }
     if let Some(bucket) = bucket.as_deref().filter(|_| retention.is_some()) {
         check_bucket(&*store, &admin.nodes(cluster).await?.0, bucket).await?;
     }
-    let change = match (bucket, retention, size_cap) {
-        (Some(bucket), ..) => Some(Change::RetainBucket { bucket, retention }),
-        (None, None, None) => None,
-        (None, retention, size_cap) => Some(Change::Retain { retention, size_cap }),
-    };
-    if let Some(change) = change {
-        admin.order(cluster, &change).await?;
+    if let Some(bucket) = bucket {
+        admin.order(cluster, &Change::RetainBucket { bucket, retention }).await?;
+    } else if retention.is_some() || size_cap.is_some() {
+        admin.order(cluster, &Change::Retain { retention, size_cap }).await?;
     }
     let (ring, _) = admin.nodes(cluster).await?;
     if !flags.json {
@@ -109,12 +105,10 @@ fn own_retentions(ring: &RingStatus) -> impl Iterator<Item = (&String, Retention
 pub(super) fn describe(ring: &RingStatus) -> String {
     let mut text = format!("Retention: {}", ring.policy.retention);
     text.extend(own_retentions(ring).map(|(name, own)| format!(", {own} for {name}")));
-    text.extend(
-        ring.policy.size_cap.bytes.map(|cap| format!("; at most {} a node", ByteSize(cap))),
-    );
+    text.extend(ring.policy.size_cap.bytes.map(|it| format!("; at most {} a node", ByteSize(it))));
     if ring.watermark.is_capped {
-        text +=
-            &format!("; the size cap has taken all before {}", time::show(ring.watermark.listings));
+        let oldest = time::show(ring.watermark.listings);
+        text += &format!("; the size cap has taken all before {oldest}");
     }
     text
 }

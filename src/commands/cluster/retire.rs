@@ -55,9 +55,8 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
         let lost = ChunkKey::for_lost_seal(last, &cell.dc, &id);
         store.put_many(vec![Put::loss_marker(&lost, &id)]).await?;
         store.add_to_manifests(&[lost]).await?;
-        store
-            .put_many(vec![Put::new(bucket::COMMITS, Commit::key(last, &id), commit.encode())])
-            .await?;
+        let put = Put::new(bucket::COMMITS, Commit::key(last, &id), commit.encode());
+        store.put_many(vec![put]).await?;
     }
     let closed = Cell { last: Some(last), ..cell.clone() };
     store.put_many(vec![Put::new(bucket::CELLS, id.as_str(), closed.encode())]).await?;
@@ -77,14 +76,11 @@ async fn last_commit(
         let seconds = oldest.max(end.saturating_sub(KEYS_MAX as u64))..end;
         let keys = Vec::from_iter(seconds.clone().map(|second| Commit::key(second, id)));
         let lookups = store.get_many(bucket::COMMITS, &keys).await?;
-        if let Some(place) = lookups.iter().rposition(|lookup| !matches!(lookup, Lookup::Missing)) {
-            let commit = lookups[place]
-                .clone()
-                .decode(bucket::COMMITS, &keys[place], |json| Commit::decode(json));
-            return Ok(Some((
-                seconds.start + place as u64,
-                matches!(commit, Ok(Some(Commit { last: true, .. }))),
-            )));
+        if let Some(at) = lookups.iter().rposition(|lookup| !matches!(lookup, Lookup::Missing)) {
+            let commit =
+                lookups[at].clone().decode(bucket::COMMITS, &keys[at], |it| Commit::decode(it));
+            let is_last = matches!(commit, Ok(Some(Commit { last: true, .. })));
+            return Ok(Some((seconds.start + at as u64, is_last)));
         }
         end = seconds.start;
     }

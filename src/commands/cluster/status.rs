@@ -7,12 +7,14 @@ use epochring_monitoring::cluster::{
     ClusterClient, CompanionReport, Health, NodeReport, RelocatorReport, StoreReport,
 };
 use epochring_protocol::placement::OWNERS;
-use epochring_protocol::status::{CompanionStatus, NodeStatus, Phase, RingStatus};
+use epochring_protocol::status::{
+    ClusterStatus, CompanionStatus, NodeStatus, Phase, RelocatorStatus, RingStatus,
+};
 use epochring_service::output;
 use serde_json::json;
 
 use super::{progress, retention};
-use crate::commands::ReportFlags;
+use crate::commands::{ReportFlags, print};
 
 pub(super) async fn run(flags: ReportFlags) -> anyhow::Result<()> {
     let (admin, cluster) = (ClusterClient::default(), &flags.cluster.cluster);
@@ -21,14 +23,13 @@ pub(super) async fn run(flags: ReportFlags) -> anyhow::Result<()> {
         return print_followed_store(&report, &admin.relocators(&*store).await?, flags.json);
     }
     let (ring, nodes) = admin.nodes(cluster).await?;
-    // The nodes are worth showing most of all when too few are up to list the relocators.
+    // If too few nodes are up to list the relocators, the nodes are still shown before the error.
     let relocators = admin.relocators(&*store).await;
     let copies = ring.members.len().clamp(1, OWNERS);
     if flags.json {
         let listed = relocators.as_ref().ok();
-        output::json(
-            &json!({"copies": copies, "ring": ring, "nodes": nodes, "relocators": listed}),
-        )?;
+        let report = json!({"copies": copies, "ring": ring, "nodes": nodes, "relocators": listed});
+        output::json(&report)?;
         return Ok(relocators.map(drop)?);
     }
 
@@ -38,15 +39,15 @@ pub(super) async fn run(flags: ReportFlags) -> anyhow::Result<()> {
     output::line(format_args!("Ring: {up} of {all} nodes up, {copies} of each value{remarks}"))?;
     output::line(format_args!("{}\n", output::printable(&retention::describe(&ring))))?;
     let heading = ["NODE", "URL", "ZONE", "WEIGHT", "RECORDS", "DISK", "STATE", "COMPANION"];
-    output::table([heading.map(String::from)].into_iter().chain(nodes.iter().map(node_row)))?;
+    print::table(heading, nodes.iter().map(node_row))?;
 
-    let rows = nodes.iter().filter_map(|report| report.node.up()).flat_map(|node| {
-        background(node).into_iter().map(|text| [format!("    {}", node.name), text])
-    });
-    let rows = Vec::from_iter(rows);
+    let mut rows = Vec::new();
+    for node in nodes.iter().filter_map(|report| report.node.up()) {
+        rows.extend(background(node).into_iter().map(|text| (&*node.name, text)));
+    }
     if !rows.is_empty() {
         output::line("\nIn the background")?;
-        output::table(rows)?;
+        print::details(rows)?;
     }
     print_relocators(&relocators?)
 }
@@ -66,8 +67,7 @@ fn print_followed_store(
         [member.url.clone(), shares, describe_companion(companion)]
     };
     if !companions.is_empty() {
-        let heading = ["COMPANION", "SHARES", "STATE"].map(String::from);
-        output::table([heading].into_iter().chain(companions.iter().map(row)))?;
+        print::table(["COMPANION", "SHARES", "STATE"], companions.iter().map(row))?;
     }
     if companions.iter().all(|report| report.companion.up().is_none()) {
         output::line("No companion is running, so no result is stored and nothing is deleted.")?;
@@ -128,91 +128,63 @@ fn node_row(NodeReport { member, node, companion }: &NodeReport) -> [String; 8] 
 /// What a node is doing, and then in one line what it holds and has done since it started.
 fn background(node: &NodeStatus) -> Vec<String> {
     let (work, records) = (&node.work, |number| output::count(number, "record"));
+    let (segments, sent) = (|number| output::count(number, "segment"), ByteSize(work.bytes_sent));
+    let (copied, rewritten) = (work.copies_repaired, work.segments_rewritten);
     let counts = [
         (node.damaged, format!("has {} damaged", records(node.damaged))),
         (node.handoff_records, format!("holds {} for others", records(node.handoff_records))),
-        (
-            work.copies_sent,
-            format!("sent {} ({})", records(work.copies_sent), ByteSize(work.bytes_sent)),
-        ),
+        (work.copies_sent, format!("sent {} ({sent})", records(work.copies_sent))),
         (work.read_repairs, format!("repaired {} on reads", records(work.read_repairs))),
         (work.bytes_scrubbed, format!("scrubbed {}", ByteSize(work.bytes_scrubbed))),
-        (
-            work.copies_repaired,
-            format!("repaired {} from other copies", records(work.copies_repaired)),
-        ),
-        (
-            work.segments_expired,
-            format!("expired {}", output::count(work.segments_expired, "segment")),
-        ),
-        (
-            work.segments_rewritten,
-            format!("rewrote {}", output::count(work.segments_rewritten, "segment")),
-        ),
+        (copied, format!("repaired {} from other copies", records(copied))),
+        (work.segments_expired, format!("expired {}", segments(work.segments_expired))),
+        (rewritten, format!("rewrote {}", segments(rewritten))),
     ];
-    let done =
-        Vec::from_iter(counts.into_iter().filter(|(count, _)| *count > 0).map(|(_, text)| text));
-    node.tasks
-        .iter()
-        .map(progress::describe)
-        .chain((!done.is_empty()).then(|| done.join(", ")))
-        .collect()
+    let done = Vec::from_iter(counts.into_iter().filter(|it| it.0 > 0).map(|(_, text)| text));
+    let summary = (!done.is_empty()).then(|| done.join(", "));
+    node.tasks.iter().map(progress::describe).chain(summary).collect()
 }
 
-fn print_relocator(
-    RelocatorReport { cell, dc, udp, http, relocator, .. }: &RelocatorReport,
-) -> anyhow::Result<()> {
-    output::line(format_args!(
-        "\n{}",
-        output::printable(&format!("Relocator {cell}, DC {dc}, udp://{udp}, {http}"))
-    ))?;
-    let rows = match relocator {
-        Health::Down { error } => {
-            vec![(
-                "down",
-                format!("{error}; start it on its folder, or if that is gone, `cluster retire` it"),
-            )]
-        }
-        Health::Up(status) => {
-            let books = &status.books;
-            let kept = match books.rejected_kept {
-                0 => String::new(),
-                kept => format!("; `read --type _rejected` has {kept} of them"),
-            };
-            let mut rows = vec![
-                ("received", books.received.to_string()),
-                ("stored", books.stored.to_string()),
-                (
-                    "pending",
-                    format!("{} ({} in the spool)", books.pending, ByteSize(status.spool_bytes)),
-                ),
-                ("rejected", format!("{}{kept}", books.rejected)),
-                ("dropped", books.describe_dropped()),
-                ("retagged", books.retagged.to_string()),
-                (
-                    "receive buffer",
-                    match (status.receive_sockets, ByteSize(status.receive_buffer_bytes)) {
-                        (..=1, size) => size.to_string(),
-                        (sockets, size) => format!("{sockets} sockets of {size}"),
-                    },
-                ),
-            ];
-            if status.refused_requests.total() > 0 {
-                rows.push(("refused requests", status.refused_requests.to_string()));
-            }
-            rows.extend(status.refusal.as_ref().map(|cause| ("takes nothing", cause.clone())));
-            for cluster in
-                status.clusters.iter().filter(|c| status.clusters.len() > 1 || c.error.is_some())
-            {
-                let mut text = format!(
-                    "{}: {} waiting, {} skipped",
-                    cluster.name, cluster.waiting, cluster.skipped
-                );
-                text.extend(cluster.error.as_ref().map(|error| format!("; cannot store: {error}")));
-                rows.push(("cluster", text));
-            }
-            rows
-        }
+fn print_relocator(report: &RelocatorReport) -> anyhow::Result<()> {
+    let RelocatorReport { cell, dc, udp, http, relocator, .. } = report;
+    let title = output::printable(&format!("Relocator {cell}, DC {dc}, udp://{udp}, {http}"));
+    output::line(format_args!("\n{title}"))?;
+    let advice = "start it on its folder, or if that is gone, `cluster retire` it";
+    print::details(match relocator {
+        Health::Down { error } => vec![("down", format!("{error}; {advice}"))],
+        Health::Up(status) => relocator_rows(status),
+    })
+}
+
+fn relocator_rows(status: &RelocatorStatus) -> Vec<(&str, String)> {
+    let books = &status.books;
+    let kept = match books.rejected_kept {
+        0 => String::new(),
+        kept => format!("; `read --type _rejected` has {kept} of them"),
     };
-    output::table(rows.into_iter().map(|(label, value)| [format!("    {label}"), value]))
+    let receive_buffer = match (status.receive_sockets, ByteSize(status.receive_buffer_bytes)) {
+        (..=1, size) => size.to_string(),
+        (sockets, size) => format!("{sockets} sockets of {size}"),
+    };
+    let mut rows = vec![
+        ("received", books.received.to_string()),
+        ("stored", books.stored.to_string()),
+        ("pending", format!("{} ({} in the spool)", books.pending, ByteSize(status.spool_bytes))),
+        ("rejected", format!("{}{kept}", books.rejected)),
+        ("dropped", books.describe_dropped()),
+        ("retagged", books.retagged.to_string()),
+        ("receive buffer", receive_buffer),
+    ];
+    if status.refused_requests.total() > 0 {
+        rows.push(("refused requests", status.refused_requests.to_string()));
+    }
+    rows.extend(status.refusal.as_ref().map(|cause| ("takes nothing", cause.clone())));
+    for ClusterStatus { name, waiting, skipped, error } in &status.clusters {
+        if status.clusters.len() > 1 || error.is_some() {
+            let mut text = format!("{name}: {waiting} waiting, {skipped} skipped");
+            text.extend(error.as_ref().map(|error| format!("; cannot store: {error}")));
+            rows.push(("cluster", text));
+        }
+    }
+    rows
 }

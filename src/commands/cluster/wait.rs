@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::bail;
+use anyhow::ensure;
 use epochring_monitoring::cluster::{ClusterClient, Health, NodeReport};
 use epochring_protocol::status::Phase;
 use epochring_protocol::time;
@@ -36,13 +36,8 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
             output::note("every node is up, and can reach the others");
             return Ok(());
         }
-        if began.elapsed() > args.timeout {
-            bail!(
-                "the ring is not ready after {:?}: {}",
-                args.timeout,
-                output::printable(&lacking)
-            );
-        }
+        let (timeout, lacking) = (args.timeout, output::printable(&lacking));
+        ensure!(began.elapsed() <= timeout, "the ring is not ready after {timeout:?}: {lacking}");
         tokio::time::sleep(POLL).await;
     }
 }

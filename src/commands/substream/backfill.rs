@@ -13,7 +13,7 @@ use serde_json::json;
 use super::open;
 use crate::commands::{RangeFlags, ReportFlags, past};
 
-/// Between the lines that stand for the bar where there is no terminal.
+/// How often progress is printed when there is no terminal for a bar.
 const NOTE_PERIOD: Duration = Duration::from_secs(2);
 
 #[derive(Debug, clap::Args)]
@@ -31,7 +31,7 @@ pub struct Args {
 pub(super) async fn run(Args { name, range, common }: Args) -> anyhow::Result<()> {
     let (cluster, mut epochs) = (&common.cluster.cluster, range.epochs()?);
     let (store, mut registry) = open(&common.cluster).await?;
-    // No stored chunk has a later epoch, and the live work is not to be chased.
+    // No stored chunk has a later epoch. A fixed end also keeps this from chasing live events.
     epochs.end = epochs.end.min(store.now().await?.as_secs() + FUTURE_SECONDS_MAX + 1);
     let history = registry.history(&name)?;
     let version = history.latest();
@@ -47,7 +47,7 @@ pub(super) async fn run(Args { name, range, common }: Args) -> anyhow::Result<()
     let bar = ProgressBar::new(total).with_style(style).with_finish(ProgressFinish::AndClear);
     let (mut computed, mut kept, mut values, mut noted_at) = (0, 0, 0, Instant::now());
     let work = Work::Backfill(name.clone(), version.id);
-    let mut problems = past::run_on_companions(cluster, keys()?, work, |output| {
+    let (mut errors, gaps) = past::run_on_companions(cluster, keys()?, work, |output| {
         match output {
             Some(output) => (computed, values) = (computed + 1, values + output.values),
             None => kept += 1,
@@ -62,20 +62,18 @@ pub(super) async fn run(Args { name, range, common }: Args) -> anyhow::Result<()
     .await?;
     drop(bar);
 
-    let (number, errors, gaps) = (version.id.number, problems.errors.count, problems.gaps.count);
-    problems.errors.report();
+    let (number, errors) = (version.id.number, errors.report());
+    let (chunks, gave) = (output::count(computed, "chunk"), output::count(values, "value"));
     output::note(format_args!(
-        "{name} version {number}: computed {} with {}; {kept} had their result already",
-        output::count(computed, "chunk"),
-        output::count(values, "value")
+        "{name} version {number}: computed {chunks} with {gave}; {kept} had their result already"
     ));
     if common.json {
         output::json(&json!({
             "name": name, "version": number, "computed": computed, "kept": kept,
-            "values": values, "errors": errors, "gaps": gaps,
+            "values": values, "errors": errors, "gaps": gaps.count,
         }))?;
     }
-    problems.gaps.ensure_none("the backfill")?;
+    gaps.ensure_none("the backfill")?;
     anyhow::ensure!(errors == 0 || values > 0, "it gave errors, and no value");
     Ok(())
 }

@@ -16,7 +16,7 @@ use epochring_service::output;
 use epochring_store::Store;
 use epochring_substreams::Registry;
 
-use super::{ClusterFlag, ReportFlags};
+use super::{ClusterFlag, ReportFlags, Target};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
@@ -40,16 +40,7 @@ pub enum Command {
     #[command(after_help = time::HELP)]
     Backfill(backfill::Args),
     /// Remove a substream
-    Remove(RemoveArgs),
-}
-
-#[derive(Debug, clap::Args)]
-pub struct RemoveArgs {
-    /// The substream
-    name: String,
-
-    #[command(flatten)]
-    cluster: ClusterFlag,
+    Remove(Target),
 }
 
 pub async fn run(command: Command) -> anyhow::Result<()> {
@@ -60,7 +51,7 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         Command::List(flags) => show::list(&flags).await,
         Command::Show { name, flags } => show::show(&name, &flags).await,
         Command::Backfill(args) => backfill::run(args).await,
-        Command::Remove(RemoveArgs { name, cluster }) => {
+        Command::Remove(Target { name, cluster }) => {
             Registry::check_name(&name)?;
             Catalog::open(&cluster.cluster)?.check_unread(&name).await?;
             let (store, mut registry) = open(&cluster).await?;

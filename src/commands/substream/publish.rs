@@ -139,7 +139,7 @@ async fn check_against_companions(
     Ok(())
 }
 
-/// Those that answer.
+/// The status of each companion that answers.
 pub(super) async fn companions(cluster: &ClusterFlag) -> anyhow::Result<Vec<CompanionStatus>> {
     let reports = ClusterClient::default().companions(&cluster.cluster).await?;
     Ok(reports.iter().filter_map(|report| report.companion.up()).cloned().collect())

@@ -70,7 +70,7 @@ pub(super) fn from_file(
         if filter.matches(&tags) { sealer.add(tags, event.bytes, number) } else { Ok(()) }
     });
     let notes = notes.map_err(|error| event_file::blame(error, &name))?;
-    sealer.seal_all()?;
+    sealer.seal(|_| true)?;
     notes.iter().for_each(|note| output::note(format_args!("{name}: {note}")));
     if others > 0 {
         output::note(format_args!("the filter leaves out {}", output::count(others, "event")));
@@ -85,12 +85,8 @@ fn tags_of(event: &Event<'_>, epoch: u64, filter: &TagFilter) -> Tags {
         Tag::Given(text) => text.into_owned(),
         Tag::Missing | Tag::Unusable => wanted.first().map_or(default, |it| it).to_owned(),
     };
-    Tags {
-        epoch,
-        dc: or(dc, &filter.dcs, "1"),
-        kind: or(kind, &filter.types, "event"),
-        subtype: or(subtype, &filter.subtypes, ""),
-    }
+    let (dc, kind) = (or(dc, &filter.dcs, "1"), or(kind, &filter.types, "event"));
+    Tags { epoch, dc, kind, subtype: or(subtype, &filter.subtypes, "") }
 }
 
 impl Sealer<'_> {
@@ -103,14 +99,10 @@ impl Sealer<'_> {
         let is_full = group.count >= GROUP_EVENTS_FULL || group.events.len() >= GROUP_BYTES_FULL;
         let newest = group.number;
         match (self.held_bytes > HELD_BYTES_MAX, is_full) {
-            (true, _) => self.seal_all(),
+            (true, _) => self.seal(|_| true),
             (_, true) => self.seal(|group| group.number == newest),
             _ => Ok(()),
         }
-    }
-
-    fn seal_all(&mut self) -> anyhow::Result<()> {
-        self.seal(|_| true)
     }
 
     fn seal(&mut self, is_due: impl Fn(&Group) -> bool) -> anyhow::Result<()> {
@@ -119,11 +111,8 @@ impl Sealer<'_> {
         for (tags, Group { events, count, .. }) in due {
             self.held_bytes -= events.len() + count as usize * size_of::<(Tags, Group)>();
             let packed = self.packer.pack(&tags, tags.epoch, &events, count)?;
-            ensure!(
-                packed.oversized_events == 0,
-                "an event of second {} fits no chunk",
-                tags.epoch
-            );
+            let epoch = tags.epoch;
+            ensure!(packed.oversized_events == 0, "an event of second {epoch} fits no chunk");
             for chunk in packed.chunks {
                 let header = Chunk::parse(&chunk.bytes)?.header;
                 let sent = self.samples.blocking_send((header, Input::Chunk(chunk.bytes.into())));

@@ -11,7 +11,7 @@ use epochring_substreams::{Definition, History, Program};
 use serde_json::json;
 
 use super::open;
-use crate::commands::ReportFlags;
+use crate::commands::{ReportFlags, print};
 
 const LISTED_PROGRAM_CHARS_MAX: usize = 100;
 
@@ -25,16 +25,10 @@ fn program_of(definition: &Definition) -> String {
 
 pub(super) async fn list(flags: &ReportFlags) -> anyhow::Result<()> {
     let (_, registry) = open(&flags.cluster).await?;
-    let readable = registry
-        .histories()
-        .filter_map(|history| history.inspect_err(|error| output::note(error)).ok());
-    let histories: Vec<History> = readable.collect();
+    let histories = registry.histories().flat_map(|it| it.inspect_err(|error| output::note(error)));
+    let histories: Vec<History> = histories.collect();
     if flags.json {
         return output::json(&histories);
-    }
-    if histories.is_empty() {
-        output::note("there are no substreams; add one with `epochring substream add`");
-        return Ok(());
     }
     let row = |history: &History| {
         let (version, definition) = (history.latest().id.number, &history.latest().definition);
@@ -45,8 +39,12 @@ pub(super) async fn list(flags: &ReportFlags) -> anyhow::Result<()> {
         let (per, filter) = (definition.per.name().into(), definition.filter.to_string());
         [history.name().into(), version.to_string(), per, filter, program]
     };
-    let heading = ["NAME", "VERSION", "PER", "EVENTS", "PROGRAM"].map(String::from);
-    output::table([heading].into_iter().chain(histories.iter().map(row)))
+    let if_empty = "there are no substreams; add one with `epochring substream add`";
+    print::list(
+        ["NAME", "VERSION", "PER", "EVENTS", "PROGRAM"],
+        histories.iter().map(row),
+        if_empty,
+    )
 }
 
 pub(super) async fn show(name: &str, flags: &ReportFlags) -> anyhow::Result<()> {
@@ -55,10 +53,8 @@ pub(super) async fn show(name: &str, flags: &ReportFlags) -> anyhow::Result<()> 
     let stats =
         substream_totals(reports.iter().map(|it| &it.companion)).remove(name).unwrap_or_default();
     let companions = Vec::from_iter(reports.iter().filter_map(|report| report.companion.up()));
-    let limits = CompanionStatus::lowest_limits(
-        companions.iter().copied(),
-        history.latest().definition.limits,
-    );
+    let asked = history.latest().definition.limits;
+    let limits = CompanionStatus::lowest_limits(companions.iter().copied(), asked);
     if flags.json {
         return output::json(&json!({
             "name": name,
@@ -81,21 +77,17 @@ pub(super) async fn show(name: &str, flags: &ReportFlags) -> anyhow::Result<()> 
     let own = |it: &CompanionStatus| it.substreams.values().map(|stats| stats.waiting).sum();
     let shared: u64 = companions.iter().map(|it| it.chunks_waiting.saturating_sub(own(it))).sum();
     if shared > 0 {
-        rows.push((
-            "",
-            format!("{} in the queue that all substreams share", output::count(shared, "chunk")),
-        ));
+        let chunks = output::count(shared, "chunk");
+        rows.push(("", format!("{chunks} in the queue that all substreams share")));
     }
     if stats.missing > 0 {
-        rows.push((
-            "missing",
-            format!("{} to be filled in", output::count(stats.missing, "result")),
-        ));
+        let results = output::count(stats.missing, "result");
+        rows.push(("missing", format!("{results} to be filled in")));
     }
     rows.push(("shed", stats.shed.to_string()));
     rows.extend(problem_rows("last shed", &stats.last_shed));
     rows.extend(problem_rows("last error", &stats.last_error));
-    output::table(rows.into_iter().map(|(label, value)| [format!("    {label}"), value]))?;
+    print::details(rows)?;
     output::line("")?;
     print_counts(&stats)
 }
@@ -124,19 +116,16 @@ fn print_versions(history: &History) -> anyhow::Result<()> {
 }
 
 fn state_of(stats: &SubstreamStats) -> String {
-    let (paused, isolated) =
-        (output::count(stats.paused, "companion"), output::count(stats.isolated, "companion"));
+    let [paused, isolated] =
+        [stats.paused, stats.isolated].map(|it| output::count(it, "companion"));
+    let (waiting, seconds) = (output::count(stats.waiting, "chunk"), stats.pause_seconds);
     match (stats.paused, stats.isolated) {
         (0, 0) if stats.waiting == 0 => "running".into(),
-        (0, 0) => format!("running, with {} waiting", output::count(stats.waiting, "chunk")),
-        (0, _) => format!(
-            "slow or failing, so it is isolated on {isolated}, with {} waiting",
-            output::count(stats.waiting, "chunk")
-        ),
-        _ => format!(
-            "paused on {paused} for up to {} s more, as it keeps failing",
-            stats.pause_seconds
-        ),
+        (0, 0) => format!("running, with {waiting} waiting"),
+        (0, _) => {
+            format!("slow or failing, so it is isolated on {isolated}, with {waiting} waiting")
+        }
+        _ => format!("paused on {paused} for up to {seconds} s more, as it keeps failing"),
     }
 }
 
@@ -151,6 +140,7 @@ fn print_counts(stats: &SubstreamStats) -> anyhow::Result<()> {
     type Line = (&'static str, fn(&Counts) -> u64, fn(f64) -> String);
     let number = |amount: f64| format!("{}", (amount * 10.0).round() / 10.0);
     let size = |bytes: f64| ByteSize(bytes as u64).display().si().to_string();
+    let time = |micros: f64| format!("{:.1?}", Duration::from_micros(micros as u64));
     let lines: [Line; 8] = [
         ("chunks", |it| it.chunks, number),
         ("events in", |it| it.events, number),
@@ -159,16 +149,11 @@ fn print_counts(stats: &SubstreamStats) -> anyhow::Result<()> {
         ("bytes in", |it| it.bytes_in, size),
         ("bytes out", |it| it.bytes_out, size),
         ("bytes stored", |it| it.bytes_stored, size),
-        (
-            "CPU",
-            |it| it.cpu_micros,
-            |micros| format!("{:.1?}", Duration::from_micros(micros as u64)),
-        ),
+        ("CPU", |it| it.cpu_micros, time),
     ];
     let row = |(label, count, show): Line| {
         let rate = count(&stats.recent) as f64 / stats.recent_seconds.max(1) as f64;
         [format!("    {label}"), show(count(&stats.total) as f64), show(rate)]
     };
-    let heading = ["", "since they started", "a second, in the last minute"].map(String::from);
-    output::table([heading].into_iter().chain(lines.map(row)))
+    print::table(["", "since they started", "a second, in the last minute"], lines.map(row))
 }

@@ -8,7 +8,7 @@ use bytesize::ByteSize;
 use epochring_blob::ChunkHeader;
 use epochring_protocol::status::CompanionStatus;
 use epochring_protocol::time;
-use epochring_service::output;
+use epochring_service::output::{self, count};
 use epochring_substreams::{
     Definition, ErrorSample, Input, Limits, Modules, Outcome, Plan, Run, Shed, ShedReason, Usage,
     Worker,
@@ -21,9 +21,9 @@ use super::draft::{DefinitionFlags, Draft};
 use super::{files, open, publish, sample};
 use crate::commands::file_flags::FileFlags;
 use crate::commands::selection::describe_error;
-use crate::commands::{ClusterFlag, CommandsFlag, ReportFlags, start_worker};
+use crate::commands::{ClusterFlag, CommandsFlag, ReportFlags, print, start_worker};
 
-/// A companion would pause it here too.
+/// After this many sheds a companion would pause the substream, so the test stops.
 const SHEDS_MAX: usize = 3;
 const ERRORS_SHOWN_MAX: usize = 5;
 
@@ -90,9 +90,8 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
     let Draft { definition, module } =
         choose(definition, substream, definitions, &common.cluster).await?;
     let cluster = common.cluster.cluster.clone();
-    let limits =
-        limits_of(&definition, (source.is_none() || is_registered).then_some(&common.cluster))
-            .await?;
+    let uses_cluster = source.is_none() || is_registered;
+    let limits = limits_of(&definition, uses_cluster.then_some(&common.cluster)).await?;
     let run = match is_registered {
         true => Modules::new(epochring_store::open(&cluster)?).prepare(&definition, limits).await?,
         false => Run::new(&definition, limits, module.map(|module| module.bytes())),
@@ -121,18 +120,12 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
     if common.json {
         output::json(&report)?;
     }
-    ensure!(
-        report.shed.is_empty(),
-        "a companion would shed {}",
-        output::count(report.shed.len() as u64, "result")
-    );
+    let shed = count(report.shed.len() as u64, "result");
+    ensure!(report.shed.is_empty(), "a companion would shed {shed}");
     ensure!(report.chunks > 0, "there are no events to test it on{hint}");
     ensure!(report.errors == 0 || report.values > 0, "it gave errors, and no value");
-    ensure!(
-        gaps.count == 0,
-        "{} of the input could not be read",
-        output::count(gaps.count, "part")
-    );
+    let unread = count(gaps.count, "part");
+    ensure!(gaps.count == 0, "{unread} of the input could not be read");
     Ok(())
 }
 
@@ -162,7 +155,7 @@ async fn choose(
     chosen.with_context(|| format!("{} defines {names}; pick one with --substream", path.display()))
 }
 
-/// Those of the cluster's companions, if the test uses a cluster at all.
+/// The limits of the cluster's companions, if the test uses a cluster at all.
 async fn limits_of(
     definition: &Definition,
     cluster: Option<&ClusterFlag>,
@@ -197,7 +190,7 @@ impl Report {
             Outcome::Shed(shed) if shed.reason == ShedReason::Absent => bail!("{shed}"),
             Outcome::Shed(shed) => {
                 let (events, second) =
-                    (output::count(header.events.into(), "event"), time::show(header.tags.epoch));
+                    (count(header.events.into(), "event"), time::show(header.tags.epoch));
                 let (reason, detail) = (shed.reason.name(), output::printable(&shed.detail));
                 output::note(format_args!("shed for {reason}, on {events} of {second}: {detail}"));
                 self.shed.push(shed);
@@ -223,19 +216,14 @@ impl Report {
         if self.chunks == 0 {
             return;
         }
-        let [events, chunks, values, errors] = [
-            (self.events, "event"),
-            (self.chunks, "chunk"),
-            (self.values, "value"),
-            (self.errors, "error"),
-        ]
-        .map(|(number, noun)| output::count(number, noun));
+        let (events, chunks) = (count(self.events, "event"), count(self.chunks, "chunk"));
+        let (values, errors) = (count(self.values, "value"), count(self.errors, "error"));
         let per_event = self.cpu_micros as f64 / self.events.max(1) as f64;
         output::note(format_args!(
             "{events} in {chunks} gave {values} and {errors}, at {per_event:.2} µs of CPU an event"
         ));
         if let Some(plan) = &self.plan {
-            output::note(output::printable(&plan.to_string()));
+            print::note(plan);
         }
         let time = |micros, limit: Duration| {
             let used = Duration::from_micros(micros);

@@ -51,19 +51,19 @@ pub(super) struct Child {
     /// The program and its command.
     command: (PathBuf, &'static str),
     flags: BTreeMap<&'static str, OsString>,
-    /// Those with no value are removed.
+    /// Environment variables. Those with no value are unset.
     variables: Vec<(&'static str, Option<OsString>)>,
     /// Holds the pipe to its standard input, whose end stops it if `up` is killed.
     process: Option<std::process::Child>,
     started: Instant,
-    /// Since it last ran stably.
+    /// How often it was started since it last ran for [`STABLE_AFTER`].
     starts: u32,
     /// When it may be started again, if it is down.
     restart_at: Instant,
 }
 
 impl Child {
-    /// One that listens on a port of the interface, or on any for zero.
+    /// Reserves a port of the interface for it. Port zero means any free one.
     pub fn new(
         role: Role,
         name: &str,
@@ -107,7 +107,7 @@ impl Child {
             .with_context(|| format!("cannot start {}", self.name))
     }
 
-    /// Tells of its end, and starts it again once its pause is over, if it `restarts`.
+    /// Logs its exit, and if `restarts`, starts it again after the backoff.
     pub fn supervise(&mut self, restarts: bool) -> io::Result<()> {
         if let Some(status) = self.reap()? {
             let plan = if restarts { "starting it again" } else { "leaving it down" };
@@ -120,12 +120,8 @@ impl Child {
     }
 
     fn spawn(&mut self) -> io::Result<()> {
-        let flags = self
-            .flags
-            .iter()
-            .map(|(flag, value)| OsString::from_iter([format!("--{flag}=").as_ref(), &**value]));
-        (self.started, self.restart_at) =
-            (Instant::now(), Instant::now() + BACKOFF.pause(self.starts));
+        self.started = Instant::now();
+        self.restart_at = self.started + BACKOFF.pause(self.starts);
         self.starts = self.starts.saturating_add(1);
         let mut command = Command::new(&self.command.0);
         for (name, value) in &self.variables {
@@ -134,14 +130,13 @@ impl Child {
                 None => command.env_remove(name),
             };
         }
-        let process = command
-            .args([self.command.1, FOLLOW_PARENT_FLAG])
-            .args(flags)
-            .stdin(Stdio::piped())
-            .stdout(Stdio::null())
-            // Ctrl-C reaches only `up`, which then stops the roles in order.
-            .process_group(0)
-            .spawn()?;
+        command.args([self.command.1, FOLLOW_PARENT_FLAG]);
+        for (flag, value) in &self.flags {
+            command.arg(OsString::from_iter([format!("--{flag}=").as_ref(), &**value]));
+        }
+        // In a group of its own, so that Ctrl-C reaches only `up`, which stops the roles in order.
+        let process =
+            command.stdin(Stdio::piped()).stdout(Stdio::null()).process_group(0).spawn()?;
         self.process = Some(process);
         Ok(())
     }

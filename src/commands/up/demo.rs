@@ -54,8 +54,8 @@ struct Request {
     ms: u32,
 }
 
-/// Leaves alone what has the same name, which the user may have changed. The first time, it also
-/// makes up the last few minutes, so that the graphs are not empty.
+/// Adds the substreams and graphs, unless they exist, since the user may have changed them. The
+/// first time, it also sends a few minutes of past traffic, so that the graphs are not empty.
 pub(super) async fn prepare(addresses: &ClusterFile) -> anyhow::Result<()> {
     let (store, catalog) =
         (epochring_store::open(&addresses.cluster)?, Catalog::open(&addresses.cluster)?);
@@ -74,12 +74,8 @@ pub(super) async fn prepare(addresses: &ClusterFile) -> anyhow::Result<()> {
         ("latency", Graph { value: Some("ms".into()), agg: Aggregate::P95, ..graph("method") }),
         ("errors", Graph { source: errors, ..Graph::default() }),
     ];
-    if catalog
-        .list::<Graph>()
-        .await?
-        .iter()
-        .any(|it| graphs.iter().any(|(name, _)| it.entry.name == *name))
-    {
+    let existing = catalog.list::<Graph>().await?;
+    if existing.iter().any(|it| graphs.iter().any(|(name, _)| it.entry.name == *name)) {
         return Ok(());
     }
     for (name, graph) in graphs {
@@ -93,10 +89,8 @@ async fn send_past(ingest: &str) -> anyhow::Result<()> {
     let first = Duration::from_secs(now.as_secs().saturating_sub(PAST_SECONDS));
     for time in (0..).map(|tick| first + tick * TICK).take_while(|time| *time < now) {
         for _ in 0..requests_in_tick(time, &mut rng) {
-            serde_json::to_writer(
-                &mut body,
-                &Request { epoch: Some(time.as_secs()), ..request(&mut rng) },
-            )?;
+            let request = Request { epoch: Some(time.as_secs()), ..request(&mut rng) };
+            serde_json::to_writer(&mut body, &request)?;
             body.push(b'\n');
         }
     }

@@ -26,16 +26,12 @@ pub(super) struct Layout {
 
 impl Layout {
     pub fn plan(args: &Args, common: &CommonFlags) -> anyhow::Result<Self> {
-        let dir = args
-            .dir
-            .canonicalize()
-            .with_context(|| format!("cannot use {}", args.dir.display()))?;
+        let unusable = || format!("cannot use {}", args.dir.display());
+        let dir = args.dir.canonicalize().with_context(unusable)?;
         let names = if args.store.is_some() { Vec::new() } else { node_names(&dir, args.nodes)? };
         let fixed = |port| if args.free_ports { 0 } else { port };
-        let (public, private) = (
-            Interface::public(args.bind, args.advertise.as_deref(), &args.gate),
-            Interface::private(&args.gate),
-        );
+        let public = Interface::public(args.bind, args.advertise.as_deref(), &args.gate);
+        let private = Interface::private(&args.gate);
         let mut common = common.clone();
         // Eight processes saying where they listen would bury what `up` has to say.
         if common.log == Level::INFO {
@@ -55,7 +51,7 @@ impl Layout {
             node.pb = Some(pb);
             node.set("dir", dir.join(name));
             node.set("name", name);
-            // From the first write on, in a new folder.
+            // In a new folder, this makes the retention apply from the very first write.
             args.retention.inspect(|retention| node.set("retention", retention.to_string()));
             node.set("companion", companion.port.url());
             companion.set("node", node.port.url());
@@ -99,16 +95,8 @@ impl Layout {
         for (flag, value) in given {
             value.iter().for_each(|value| relocator.set(flag, value));
         }
-        Ok(Self {
-            cluster,
-            udp,
-            children: nodes
-                .into_iter()
-                .chain(companions)
-                .chain(query)
-                .chain([console, relocator])
-                .collect(),
-        })
+        let children = nodes.into_iter().chain(companions).chain(query).chain([console, relocator]);
+        Ok(Self { cluster, udp, children: children.collect() })
     }
 }
 

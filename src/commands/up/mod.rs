@@ -119,19 +119,18 @@ pub async fn run(
     let _lock = block_in_place(|| files::lock_folder(&args.dir))?;
     block_in_place(|| ClusterFile::remove(&args.dir))?;
     block_in_place(|| secure(&mut args))?;
-    let Some(settled) = stop.run_until_cancelled(store::resolve(&args)).await else {
-        return Ok(());
-    };
-    args.store = settled?;
+    let resolved = stop.run_until_cancelled(store::resolve(&args)).await;
+    let Some(store) = resolved else { return Ok(()) };
+    args.store = store?;
     let layout = block_in_place(|| Layout::plan(&args, common))?;
-    let mut supervisor = Supervisor::new(layout, !args.no_restart);
+    let mut supervisor = Supervisor { layout, restarts: !args.no_restart };
     let outcome = stop.run_until_cancelled(serve(&args, common, &mut supervisor)).await;
     let removed = ClusterFile::remove(&args.dir);
     supervisor.stop().await;
     outcome.unwrap_or(Ok(())).and(removed)
 }
 
-/// Before any role starts, so that what is wrong gets one line, and not one from each.
+/// Checks the security settings before any role starts, so that a mistake is reported only once.
 fn secure(args: &mut Args) -> anyhow::Result<()> {
     if args.gate.lacks_secret() {
         let path = args.gate.secret_file.insert(args.dir.join(SECRET_FILE));
@@ -191,34 +190,25 @@ fn welcome(args: &Args, common: &CommonFlags, addresses: &ClusterFile) -> String
     if let Some(authority) = &common.client.tls_ca {
         flag += &format!(" --tls-ca {}", shell_word(&authority.to_string_lossy()));
     }
-    let send = format!(r#"echo '{{"type":"hello","n":1}}' | {program} send"#);
     let (traffic, commands) = if args.demo {
-        let add = format!("{program} substream add slow --jq 'select(.ms > 500) | {{path, ms}}'");
         let traffic = "\nGenerated web traffic is flowing. Open the console in a browser to see its graphs.\n";
-        (
-            traffic,
-            [
-                format!("{program} tail --substream errors"),
-                add,
-                format!("{program} cluster status"),
-            ],
-        )
+        let add = format!("{program} substream add slow --jq 'select(.ms > 500) | {{path, ms}}'");
+        (traffic, [format!("{program} tail --substream errors"), add])
     } else {
-        ("", [send, format!("{program} read --from 5m"), format!("{program} cluster status")])
+        let send = format!(r#"echo '{{"type":"hello","n":1}}' | {program} send"#);
+        ("", [send, format!("{program} read --from 5m")])
     };
     let needs = match args.gate.secret_file.is_some() || args.gate.tokens_file.is_some() {
         true => " with your token in EPOCHRING_TOKEN",
         false => "",
     };
-    let commands = commands.map(|command| format!("  {command}{flag}\n")).concat();
+    let commands = commands.into_iter().chain([format!("{program} cluster status")]);
+    let commands = String::from_iter(commands.map(|command| format!("  {command}{flag}\n")));
+    let (ClusterFile { udp, ingest, cluster, console, .. }, dir) = (addresses, args.dir.display());
     format!(
-        "epochring is up. Ctrl-C stops it.\n\n  events   udp://{}, or TCP there, or {}/v1/events\n  cluster  {}\n  console  {}\n  data     {}\n\
-         {traffic}\nTry, in another terminal{needs}:\n\n{commands}",
-        addresses.udp,
-        addresses.ingest,
-        addresses.cluster,
-        addresses.console,
-        args.dir.display()
+        "epochring is up. Ctrl-C stops it.\n\n  events   udp://{udp}, or TCP there, or {ingest}/v1/events\n  \
+         cluster  {cluster}\n  console  {console}\n  data     {dir}\n\
+         {traffic}\nTry, in another terminal{needs}:\n\n{commands}"
     )
 }
 

@@ -20,19 +20,14 @@ pub(super) fn plan(
     common: &CommonFlags,
 ) -> anyhow::Result<Option<Child>> {
     let Some(program) = query_program::find()? else { return Ok(None) };
-    let mut server = Child::new(
-        Role::Query,
-        "the query server",
-        (&Interface::private(gate), 0),
-        &program,
-        common,
-    )?;
+    let private = Interface::private(gate);
+    let mut server = Child::new(Role::Query, "the query server", (&private, 0), &program, common)?;
     server.set("cluster", cluster);
     commands.into_iter().for_each(|folder| server.set("commands", folder));
     Ok(Some(server))
 }
 
-/// Runs a console, and for one that names no query server, also one of its own.
+/// Runs a console, and also a query server unless the console is told of another.
 pub async fn run_console(
     config: ConsoleConfig,
     common: &CommonFlags,

@@ -1,4 +1,4 @@
-//! The store of a folder whose nodes `up` does not run itself.
+//! `up --store`: remembers in the data folder which external store or ring it writes to.
 
 use anyhow::{Context, bail, ensure};
 use epochring_blob::envelope;
@@ -18,8 +18,8 @@ struct Stored {
     address: String,
 }
 
-/// The address, if there is one. It is checked before any role starts, so that a store that will
-/// not do gets one line, and not one from each.
+/// The store's address, if there is one. The store is checked before any role starts, so that a
+/// problem is reported only once.
 pub(super) async fn resolve(args: &Args) -> anyhow::Result<Option<String>> {
     let (path, dir) = (args.dir.join(FILE), args.dir.display());
     let before = block_in_place(|| files::read_if_present(&path))?;
@@ -44,13 +44,10 @@ pub(super) async fn resolve(args: &Args) -> anyhow::Result<Option<String>> {
     }
     let store = epochring_store::open(&address)?;
     store.prepare().await?;
-    match store.client_expiry() {
-        Some(expiry) => {
-            if let Some(retention) = args.retention {
-                expiry.set_retention(retention).await?;
-            }
-        }
-        None => _ = ClusterClient::default().nodes(&address).await?,
+    match (store.client_expiry(), args.retention) {
+        (Some(expiry), Some(retention)) => expiry.set_retention(retention).await?,
+        (Some(_), None) => {}
+        (None, _) => _ = ClusterClient::default().nodes(&address).await?,
     }
     let json = envelope::to_json(FORMAT, &Stored { address: address.clone() });
     block_in_place(|| files::replace(&path, &json))

@@ -23,15 +23,11 @@ const EAGER_POLL: Duration = Duration::from_millis(10);
 pub(super) const WATCH_POLL: Duration = Duration::from_millis(100);
 
 pub(super) struct Supervisor {
-    layout: Layout,
-    restarts: bool,
+    pub layout: Layout,
+    pub restarts: bool,
 }
 
 impl Supervisor {
-    pub fn new(layout: Layout, restarts: bool) -> Self {
-        Self { layout, restarts }
-    }
-
     /// Returns once an event that is sent will be stored, and its substreams run.
     pub async fn start(&mut self) -> anyhow::Result<ClusterFile> {
         let admin = ClusterClient::default();
@@ -90,16 +86,12 @@ impl Supervisor {
     async fn await_hooks(&self) {
         let admin = ClusterClient::default();
         let is_running = |child: &&Child| child.role == Role::Node && child.pid().is_some();
+        let has_hooks = |node: &NodeStatus| node.hooks_pending > 0;
         // Twice, since a hook can pass from a node not yet asked to one that was.
         for _ in 0..2 {
             for node in self.layout.children.iter().filter(is_running) {
                 let url = node.port.url();
-                while admin
-                    .status::<NodeStatus>(&url)
-                    .await
-                    .up()
-                    .is_some_and(|node| node.hooks_pending > 0)
-                {
+                while admin.status(&url).await.up().is_some_and(has_hooks) {
                     sleep(EAGER_POLL).await;
                 }
             }
@@ -128,14 +120,14 @@ async fn await_status<T: serde::de::DeserializeOwned>(
     admin: &ClusterClient,
     child: &mut Child,
     is_ready: impl Fn(&T) -> bool,
-) -> anyhow::Result<T> {
+) -> anyhow::Result<()> {
     let deadline = Instant::now() + START_WAIT;
     while Instant::now() < deadline {
         if let Some(status) = child.reap()? {
             bail!("{} could not start ({status}); its reason is above", child.name);
         }
         match admin.status(&child.port.url()).await {
-            Health::Up(status) if is_ready(&status) => return Ok(status),
+            Health::Up(status) if is_ready(&status) => return Ok(()),
             Health::Down { error } if error.contains("certificate") => {
                 bail!("cannot call {} at {}: {error}", child.name, child.port.url())
             }

@@ -18,10 +18,8 @@ const BODY_WAIT: Duration = Duration::from_secs(120);
 const UNPACK_STEP_BYTES: u64 = 1 << 20;
 
 fn too_large(bytes_max: usize) -> Refusal {
-    Refusal::TooLarge(format!(
-        "a request is at most {} once unpacked; split it",
-        ByteSize(bytes_max as u64)
-    ))
+    let size = ByteSize(bytes_max as u64);
+    Refusal::TooLarge(format!("a request is at most {size} once unpacked; split it"))
 }
 
 /// The body as it was sent.
@@ -31,19 +29,13 @@ pub(super) async fn read(
     bytes_max: usize,
     memory: &mut Reservation,
 ) -> Result<Vec<u8>, Refusal> {
-    let text = |name| {
-        headers
-            .get(name)
-            .map(|value| String::from_utf8_lossy(value.as_bytes()).to_ascii_lowercase())
-    };
-    if let Some(encoding) = text(header::CONTENT_ENCODING)
-        .filter(|it| !matches!(&**it, "identity" | "gzip" | "x-gzip" | "zstd"))
+    let text = |name| headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes()));
+    if let Some(encoding) = text(header::CONTENT_ENCODING).map(|it| it.to_ascii_lowercase())
+        && !matches!(&*encoding, "identity" | "gzip" | "x-gzip" | "zstd")
     {
         return Err(Refusal::UnknownEncoding(encoding));
     }
-    if text(header::CONTENT_LENGTH).and_then(|length| length.parse::<u64>().ok())
-        > Some(bytes_max as u64)
-    {
+    if text(header::CONTENT_LENGTH).and_then(|it| it.parse().ok()) > Some(bytes_max as u64) {
         return Err(too_large(bytes_max));
     }
     let mut bytes = Vec::new();

@@ -14,6 +14,7 @@ use tokio::sync::watch;
 
 use super::Refusal;
 use crate::batch::Group;
+use crate::journal::NotAccepted::Busy;
 use crate::spool::Stored;
 
 /// A request's weight is its number of chunks, plus one for every this many bytes.
@@ -62,24 +63,22 @@ impl HistoryLimit {
     pub async fn wait_for_room(&self, mut stored: watch::Receiver<Stored>) -> Result<(), Refusal> {
         let has_room = stored.wait_for(|stored| lock(&self.0).has_room(stored.below));
         let held = timeout(WAIT_MAX, has_room).await.map(drop);
-        held.map_err(|_| Refusal::Busy("its cluster has not yet stored what was imported before"))
+        held.map_err(|_| Busy("its cluster has not yet stored what was imported before").into())
     }
 }
 
 impl State {
     fn has_room(&mut self, stored_below: u64) -> bool {
-        while let Some((_, weight, accepted)) = self.waiting.pop_front_if(|it| it.0 < stored_below)
-        {
-            let next = match accepted.elapsed() {
+        while let Some((_, weight, at)) = self.waiting.pop_front_if(|it| it.0 < stored_below) {
+            let next = match at.elapsed() {
                 delay if delay < DELAY_SHORT => self.weight_max + weight,
                 delay if delay < DELAY_MAX => self.weight_max + weight / 4,
                 _ => self.weight_max.saturating_sub(weight / 2),
             };
             self.weight_max = next.clamp(WEIGHT_MIN, WEIGHT_MAX);
         }
-        let is_late =
-            self.waiting.front().is_some_and(|(.., accepted)| accepted.elapsed() > DELAY_MAX);
-        !is_late
-            && self.waiting.iter().map(|(_, weight, _)| weight).sum::<usize>() < self.weight_max
+        let is_late = self.waiting.front().is_some_and(|(.., at)| at.elapsed() > DELAY_MAX);
+        let weight: usize = self.waiting.iter().map(|(_, weight, _)| weight).sum();
+        !is_late && weight < self.weight_max
     }
 }

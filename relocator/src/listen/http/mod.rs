@@ -7,6 +7,8 @@ mod parse;
 mod refusal;
 
 use std::net::SocketAddr;
+use std::sync::atomic::AtomicUsize;
+use std::sync::mpsc::TrySendError;
 use std::sync::{Arc, mpsc};
 
 use axum::Json;
@@ -31,10 +33,9 @@ use tokio::task::block_in_place;
 use self::history::HistoryLimit;
 use self::parse::Parsed;
 use self::refusal::Refusal;
-use crate::batch::{GivenTags, Rules, SharedBatcher, TOO_MANY_TYPES};
-use crate::books::Ledger;
-use crate::config::RelocatorConfig;
-use crate::journal::{Accepted, MemoryBudget, Receipts, RequestKey, Submission};
+use super::Shared;
+use crate::batch::{GivenTags, TOO_MANY_TYPES};
+use crate::journal::{Accepted, NotAccepted, Receipts, RequestKey, Reservation, Submission};
 use crate::spool::Spool;
 
 /// The memory for all requests, as a multiple of the request limit. One request takes up to four
@@ -44,48 +45,35 @@ const BUDGET_REQUESTS: usize = 5;
 const KEY_BYTES_MAX: usize = 256;
 
 struct Routes {
-    config: Arc<RelocatorConfig>,
-    rules: Arc<Rules>,
-    batcher: Arc<SharedBatcher>,
-    ledger: Arc<Ledger>,
+    shared: Arc<Shared>,
     spool: Arc<Spool>,
     journal: mpsc::SyncSender<Submission>,
     receipts: Receipts,
-    budget: MemoryBudget,
+    free_memory: Arc<AtomicUsize>,
     parsers: Semaphore,
     history: HistoryLimit,
 }
 
 pub(crate) fn routes(
-    config: Arc<RelocatorConfig>,
-    rules: Arc<Rules>,
-    batcher: Arc<SharedBatcher>,
-    ledger: Arc<Ledger>,
+    shared: Arc<Shared>,
     spool: Arc<Spool>,
     journal: mpsc::SyncSender<Submission>,
     receipts: Receipts,
 ) -> http::Routes {
-    let budget = MemoryBudget::new(config.request_bytes_max(true).saturating_mul(BUDGET_REQUESTS));
+    let budget = shared.config.request_bytes_max(true).saturating_mul(BUDGET_REQUESTS);
     // More than the cores, so that small requests get past a few large ones.
     let parsers = Semaphore::new(2 * std::thread::available_parallelism().map_or(1, usize::from));
-    let history = HistoryLimit::new();
-    let routes = Routes {
-        config,
-        rules,
-        batcher,
-        ledger,
-        spool,
-        journal,
-        receipts,
-        budget,
-        parsers,
-        history,
-    };
+    let (free_memory, history) = (Arc::new(budget.into()), HistoryLimit::new());
+    let routes = Routes { shared, spool, journal, receipts, free_memory, parsers, history };
     http::Routes::default()
         .post(EVENTS_PATH, Role::Send, post_events)
         .get(RECEIPTS_PATH, Role::Send, get_receipt)
         .get(SOURCES_PATH, Role::Read, get_sources)
         .with_state(Arc::new(routes))
+}
+
+fn stopping() -> NotAccepted {
+    NotAccepted::Unavailable("it is stopping".into())
 }
 
 fn query_of<T>(query: Result<Query<T>, QueryRejection>) -> Result<T, Refusal> {
@@ -105,10 +93,10 @@ async fn post_events(
 ) -> Result<(StatusCode, Json<Reply>), Refusal> {
     let outcome = async { routes.ingest(peer, query_of(query)?, &headers, &mut body).await }.await;
     if let Err(refusal) = &outcome {
-        routes.ledger.count_refused(&refusal.name());
+        routes.shared.ledger.count_refused(&refusal.name());
         http::discard(&headers, &mut body).await;
     }
-    outcome.map(|(status, reply)| (status, Json(reply)))
+    outcome
 }
 
 async fn get_receipt(
@@ -125,7 +113,7 @@ async fn get_receipt(
 }
 
 async fn get_sources(State(routes): State<Arc<Routes>>) -> Json<Vec<SourceRate>> {
-    Json(lock(&routes.ledger.sources).rates())
+    Json(lock(&routes.shared.ledger.sources).rates())
 }
 
 fn given_tags(query: &EventsQuery) -> Result<GivenTags<'_>, Refusal> {
@@ -143,15 +131,10 @@ fn given_tags(query: &EventsQuery) -> Result<GivenTags<'_>, Refusal> {
 }
 
 fn key_of(headers: &HeaderMap) -> Result<Option<String>, Refusal> {
-    let key = headers.get(KEY_HEADER).map(|key| {
-        let key = key.to_str().ok().filter(|key| (1..=KEY_BYTES_MAX).contains(&key.len()));
-        key.map(String::from).ok_or_else(|| {
-            Refusal::Malformed(format!(
-                "an Idempotency-Key is 1 to {KEY_BYTES_MAX} characters of ASCII"
-            ))
-        })
-    });
-    key.transpose()
+    let Some(key) = headers.get(KEY_HEADER) else { return Ok(None) };
+    let key = key.to_str().ok().filter(|key| (1..=KEY_BYTES_MAX).contains(&key.len()));
+    let rule = || format!("an Idempotency-Key is 1 to {KEY_BYTES_MAX} characters of ASCII");
+    Ok(Some(key.ok_or_else(|| Refusal::Malformed(rule()))?.into()))
 }
 
 fn json_header<T: DeserializeOwned>(headers: &HeaderMap, name: &str) -> Result<Option<T>, Refusal> {
@@ -178,30 +161,32 @@ impl Routes {
         query: EventsQuery,
         headers: &HeaderMap,
         body: &mut Body,
-    ) -> Result<(StatusCode, Reply), Refusal> {
+    ) -> Result<(StatusCode, Json<Reply>), Refusal> {
         let (given, key) = (given_tags(&query)?, key_of(headers)?);
         let (resume_token, sequence) =
             (json_header(headers, RESUME_HEADER)?, json_header(headers, SEQUENCE_HEADER)?);
         let is_batch = headers.get(header::CONTENT_TYPE).is_some_and(|it| it == BATCH_TYPE);
-        let (bytes_max, mut memory) =
-            (self.config.request_bytes_max(is_batch), self.budget.reserve());
+        let Shared { config, batcher, ledger, .. } = &*self.shared;
+        let bytes_max = config.request_bytes_max(is_batch);
+        let mut memory = Reservation::new(self.free_memory.clone());
         let body = body::read(headers, body, bytes_max, &mut memory).await?;
         if body.is_empty() {
             return Err(Refusal::Malformed("the body is empty".into()));
         }
-        let permit = self.parsers.acquire().await.map_err(|_| Refusal::stopping())?;
+        let permit = self.parsers.acquire().await.map_err(|_| stopping())?;
         let (Parsed { groups, books, mut reply }, keyed, bytes) = block_in_place(|| {
             let body = body::unpack(body, bytes_max, &mut memory)?;
-            let parsed =
-                parse::parse(&body, is_batch, given, peer, &self.config, &self.rules, &mut memory)?;
-            let overflowed =
-                parsed.reply.retagged.get(TOO_MANY_TYPES).try_into().unwrap_or(u32::MAX);
-            let keyed = key.map(|key| RequestKey {
-                key,
-                digest: digest(&body, &query),
-                resume_token,
-                sequence,
-                overflowed,
+            let parsed = parse::parse(&body, is_batch, given, peer, &self.shared, &mut memory)?;
+            let keyed = key.map(|key| {
+                let overflowed = parsed.reply.retagged.get(TOO_MANY_TYPES);
+                let overflowed = overflowed.try_into().unwrap_or(u32::MAX);
+                RequestKey {
+                    key,
+                    digest: digest(&body, &query),
+                    resume_token,
+                    sequence,
+                    overflowed,
+                }
             });
             Ok::<_, Refusal>((parsed, keyed, body.len()))
         })?;
@@ -215,28 +200,24 @@ impl Routes {
 
         // A request with a key always goes through the journal, which alone can recognise a retry.
         if query.ack == Ack::None && keyed.is_none() {
-            self.ledger.refusal().map_or(Ok(()), |cause| Err(Refusal::Unavailable(cause)))?;
-            block_in_place(|| self.batcher.step(|it| it.add(groups, &books, None)))
-                .map_err(|_| Refusal::stopping())?;
-            lock(&self.ledger.sources).count((!is_batch).then_some(peer.ip()), received, bytes);
-            return Ok((status_of(&reply, is_batch, query.ack), reply));
+            ledger.refusal().map_or(Ok(()), |cause| Err(NotAccepted::Unavailable(cause)))?;
+            block_in_place(|| batcher.step(|it| it.add(groups, &books, None)))
+                .map_err(|_| stopping())?;
+            lock(&ledger.sources).count((!is_batch).then_some(peer.ip()), received, bytes);
+            return Ok((status_of(&reply, is_batch, query.ack), Json(reply)));
         }
         let (answer, answered) = oneshot::channel();
-        self.journal
-            .try_send(Submission { groups, books, keyed, _memory: memory, answer })
-            .map_err(|error| match error {
-                mpsc::TrySendError::Full(_) => {
-                    Refusal::Busy("too many requests wait for its journal")
-                }
-                mpsc::TrySendError::Disconnected(_) => Refusal::stopping(),
-            })?;
-        let Accepted { record, overflowed_before } =
-            answered.await.map_err(|_| Refusal::stopping())??;
+        let submission = Submission { groups, books, keyed, _memory: memory, answer };
+        self.journal.try_send(submission).map_err(|error| match error {
+            TrySendError::Full(_) => NotAccepted::Busy("too many requests wait for its journal"),
+            TrySendError::Disconnected(_) => stopping(),
+        })?;
+        let Accepted { record, overflowed_before } = answered.await.map_err(|_| stopping())??;
         if let Some(overflowed) = overflowed_before {
             reply.retagged.set(TOO_MANY_TYPES, overflowed.into());
             reply.duplicate = true;
         } else {
-            lock(&self.ledger.sources).count((!is_batch).then_some(peer.ip()), received, bytes);
+            lock(&ledger.sources).count((!is_batch).then_some(peer.ip()), received, bytes);
             if is_history {
                 self.history.add(record, weight);
             }
@@ -244,7 +225,7 @@ impl Routes {
         if query.ack == Ack::Stored {
             self.wait_until_stored(record).await?;
         }
-        Ok((status_of(&reply, is_batch, query.ack), reply))
+        Ok((status_of(&reply, is_batch, query.ack), Json(reply)))
     }
 
     async fn wait_until_stored(&self, record: u64) -> Result<(), Refusal> {

@@ -1,7 +1,6 @@
 //! Turns the body of a request into groups of events, and into the reply that counts them.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 
 use epochring_blob::{FormatError, REJECTED_TYPE};
 use epochring_intake::file::{self, FileError};
@@ -11,9 +10,9 @@ use epochring_protocol::status::Books;
 use epochring_runtime::clock;
 
 use super::Refusal;
-use crate::batch::{Collector, GivenTags, Group, Rules};
-use crate::config::RelocatorConfig;
+use crate::batch::{Collector, GivenTags, Group};
 use crate::journal::{Reservation, UNSEALED_KEY_BYTES_MAX, key_bytes};
+use crate::listen::Shared;
 
 const REJECTIONS_NAMED_MAX: usize = 10_000;
 
@@ -53,8 +52,7 @@ pub(super) fn parse(
     is_batch: bool,
     given: GivenTags<'_>,
     peer: SocketAddr,
-    config: &RelocatorConfig,
-    rules: &Arc<Rules>,
+    Shared { config, rules, .. }: &Shared,
     memory: &mut Reservation,
 ) -> Result<Parsed, Refusal> {
     // An added field can make tiny events many times as large.
@@ -62,17 +60,12 @@ pub(super) fn parse(
     let (mut decoder, mut collector) = (config.decoder(), Collector::new(rules.clone()));
     let (mut books, mut reply, mut item, arrival) =
         (Books::default(), Reply::default(), 0, clock::second());
-    let mut take = |decoded: Result<Event<'_>, Rejection<'_>>,
-                    given: GivenTags<'_>,
-                    place: Option<Place>| {
+    let mut take = |decoded: Result<Event, Rejection>, given: GivenTags, place: Option<Place>| {
         item += 1;
         unreserved += decoded.map_or(0, |event| event.bytes.len());
         if unreserved >= RESERVE_STEP_BYTES {
-            room = room.checked_sub(unreserved).ok_or_else(|| {
-                Refusal::TooLarge(
-                    "its events take too much room once they are decoded; split it".into(),
-                )
-            })?;
+            let cause = "its events take too much room once they are decoded; split it";
+            room = room.checked_sub(unreserved).ok_or_else(|| Refusal::TooLarge(cause.into()))?;
             memory.add(std::mem::take(&mut unreserved))?;
         }
         match config.reject_oversized(decoded) {

@@ -5,7 +5,7 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use epochring_protocol::events::Failure;
 
-use crate::journal::NotAccepted;
+use crate::journal::NotAccepted::{self, Busy, Conflict, Unavailable};
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Refusal {
@@ -19,12 +19,8 @@ pub(super) enum Refusal {
     TooLarge(String),
     #[error("a body is plain, gzip or zstd, and not {0:?}")]
     UnknownEncoding(String),
-    #[error("that Idempotency-Key was used for other events; nothing was stored")]
-    Conflict,
-    #[error("the relocator is busy: {0}")]
-    Busy(&'static str),
-    #[error("the relocator cannot take events now: {0}")]
-    Unavailable(String),
+    #[error(transparent)]
+    NotAccepted(#[from] NotAccepted),
     #[error(
         "the events are in the relocator's journal, and no cluster has them yet; they will be \
          stored, so retry only with the same Idempotency-Key"
@@ -35,10 +31,6 @@ pub(super) enum Refusal {
 }
 
 impl Refusal {
-    pub fn stopping() -> Self {
-        Self::Unavailable("it is stopping".into())
-    }
-
     /// The label under which the refusal is counted in the status and the metrics.
     pub fn name(&self) -> String {
         self.status().canonical_reason().unwrap_or_default().to_lowercase().replace(' ', "_")
@@ -51,28 +43,18 @@ impl Refusal {
             Self::Slow => StatusCode::REQUEST_TIMEOUT,
             Self::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
             Self::UnknownEncoding(_) => StatusCode::UNSUPPORTED_MEDIA_TYPE,
-            Self::Conflict => StatusCode::UNPROCESSABLE_ENTITY,
-            Self::Busy(_) => StatusCode::TOO_MANY_REQUESTS,
-            Self::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
+            Self::NotAccepted(Conflict) => StatusCode::UNPROCESSABLE_ENTITY,
+            Self::NotAccepted(Busy(_)) => StatusCode::TOO_MANY_REQUESTS,
+            Self::NotAccepted(Unavailable(_)) => StatusCode::SERVICE_UNAVAILABLE,
             Self::NotYetStored => StatusCode::GATEWAY_TIMEOUT,
             Self::Damaged => StatusCode::INTERNAL_SERVER_ERROR,
         }
     }
 }
 
-impl From<NotAccepted> for Refusal {
-    fn from(cause: NotAccepted) -> Self {
-        match cause {
-            NotAccepted::Conflict => Self::Conflict,
-            NotAccepted::Busy(cause) => Self::Busy(cause),
-            NotAccepted::Unavailable(cause) => Self::Unavailable(cause),
-        }
-    }
-}
-
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        let is_transient = matches!(self, Self::Busy(_) | Self::Unavailable(_));
+        let is_transient = matches!(self, Self::NotAccepted(Busy(_) | Unavailable(_)));
         let retry = is_transient.then_some([(header::RETRY_AFTER, "1")]);
         (self.status(), retry, Json(Failure { error: self.to_string() })).into_response()
     }

@@ -6,6 +6,7 @@
 use std::collections::BTreeSet;
 
 use anyhow::ensure;
+use bytes::Bytes;
 use epochring_blob::{CellId, bucket, envelope};
 use epochring_store::lease::{Announced, announce};
 use epochring_store::{Store, StoreError};
@@ -35,13 +36,11 @@ pub(super) async fn acquire(
     let lease = Lease { seconds: SECONDS, batches };
     let others = announce(store, GROUP, cell.as_str(), envelope::to_json(FORMAT, &lease)).await?;
     for Announced { key, lookup, age } in others {
-        let other = super::decode_or_log(lookup, bucket::MEMBERS, &key, |it| {
-            envelope::from_json(FORMAT, it)
-        });
-        let conflicts = |other: Lease| {
-            age.as_secs() < other.seconds && !other.batches.is_disjoint(&lease.batches)
-        };
-        ensure!(!other.is_some_and(conflicts), "another relocator is storing the same batch");
+        let decode = |json: &Bytes| envelope::from_json::<Lease>(FORMAT, json);
+        let other = super::decode_or_log(lookup, bucket::MEMBERS, &key, decode);
+        let live = other.filter(|other| age.as_secs() < other.seconds);
+        let is_free = live.is_none_or(|other| other.batches.is_disjoint(&lease.batches));
+        ensure!(is_free, "another relocator is storing the same batch");
     }
     Ok(())
 }
