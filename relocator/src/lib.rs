@@ -64,10 +64,8 @@ async fn serve(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Resu
         anyhow::Ok((lock, Arc::new(spool)))
     })?;
     let restore = |(address, store): (&String, &Arc<dyn Store>)| {
-        task::vital(
-            "saving the ring marker",
-            known_ring::restore(&config.dir, address, store.clone()),
-        )
+        let watcher = known_ring::restore(&config.dir, address, store.clone());
+        task::vital("saving the ring marker", watcher)
     };
     let _ring_watchers =
         tokio::task::JoinSet::from_iter(addresses.iter().zip(&stores).map(restore));

@@ -98,10 +98,8 @@ impl FileFlags {
             FormatFlag::W3c => Format::W3c,
             FormatFlag::Text => Format::Text,
         });
-        anyhow::ensure!(
-            self.log.rule.is_none() || format.is_none_or(|it| it == Format::Text),
-            "--rule is a format of its own; leave out --format"
-        );
+        let fits_rule = self.log.rule.is_none() || format.is_none_or(|it| it == Format::Text);
+        anyhow::ensure!(fits_rule, "--rule is a format of its own; leave out --format");
         let table = TableOptions {
             separator: self.separator.or((self.format == Some(FormatFlag::Tsv)).then_some(b'\t')),
             has_quotes: self.quotes.as_ref().map(|rule| rule == "csv"),

@@ -62,10 +62,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let mut counts = Counts { name: event_file::name(&args.file), sent: 0, skipped: 0 };
     let to = match args.to.as_deref() {
         Some(to) if !to.contains("://") || to.starts_with("udp://") => {
-            ensure!(
-                args.ack.is_none(),
-                "UDP acknowledges nothing; --ack needs --to http://HOST:PORT"
-            );
+            let wants_ack = args.ack.is_some();
+            ensure!(!wants_ack, "UDP acknowledges nothing; --ack needs --to http://HOST:PORT");
             block_in_place(|| send_datagrams(&args, to, &mut counts))?;
             to.to_owned()
         }

@@ -76,10 +76,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         output::note(format_args!("created the cursor {name}, at {from}"));
     }
     let printed = follow(&mut source, &args, &stop).await;
-    match source {
-        Source::Named(consumer) => printed.and(consumer.leave().await.map_err(Into::into)),
-        Source::Unnamed(_) => printed,
-    }
+    let Source::Named(consumer) = source else { return printed };
+    printed.and(consumer.leave().await.map_err(Into::into))
 }
 
 /// A signal lets the current second be committed, so that it is not printed again by the next run.

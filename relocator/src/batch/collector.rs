@@ -309,10 +309,8 @@ mod tests {
         let events = r#"{"type":"a"} {"type":"b"} {"type":"c"} {"type":"a","dc":2} {"type":"d"}"#;
         let (mut collector, books) = collect(2, events);
         collector.seal(None);
-        assert_eq!(
-            take_full(&mut collector),
-            ["0/1/_overflow/=2", "0/1/a/=1", "0/1/b/=1", "0/2/a/=1"]
-        );
+        let groups = take_full(&mut collector);
+        assert_eq!(groups, ["0/1/_overflow/=2", "0/1/a/=1", "0/1/b/=1", "0/2/a/=1"]);
         assert_eq!(books.retagged.to_string(), "2 (2 too_many_types)");
     }
 

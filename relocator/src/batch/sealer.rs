@@ -21,15 +21,12 @@ const KEY_BYTES_PER_SEAL_MAX: usize = 16 << 20;
 pub(crate) enum Work {
     /// A cell that takes over once the current one is closed.
     Open(CellId, Cell),
+    /// Chunks to keep until their seal.
     Hold(PackedGroup),
     /// Events that an earlier run had acknowledged, and that cannot be read from the journal.
     Lose(Tags),
     /// All events of this second's seal have been sent.
-    Seal {
-        second: u64,
-        last: bool,
-        journal: Coverage,
-    },
+    Seal { second: u64, last: bool, journal: Coverage },
 }
 
 pub(crate) struct PackedGroup {

@@ -130,9 +130,7 @@ impl<V: FnMut(Found) -> anyhow::Result<()>> Reader<V> {
     fn emit(&mut self, found: Found) -> anyhow::Result<()> {
         let (number, events) = match &found {
             Found::Whole(record) => (record.number, events_in(&record.groups)),
-            Found::Lost(number, Summary { groups, .. }) => {
-                (*number, groups.iter().map(|it| u64::from(it.1)).sum())
-            }
+            Found::Lost(number, lost) => (*number, lost.groups.iter().map(|it| it.1 as u64).sum()),
         };
         if !self.numbers.contains(&number) {
             return Ok(());

@@ -7,6 +7,7 @@ use std::path::Path;
 use epochring_blob::envelope;
 use epochring_runtime::state_file;
 use serde::{Deserialize, Serialize};
+use tracing::warn;
 
 use super::read_state;
 
@@ -32,12 +33,10 @@ impl Coverage {
 
     /// Loads the coverage that was saved when the last cell was deleted.
     pub(super) fn load(dir: &Path) -> io::Result<Self> {
-        let saved = read_state(&dir.join(FILE), FORMAT, |error| {
-            tracing::warn!(
-                "the spool's {FILE} is damaged, so some events may be stored twice: {error}"
-            );
-        })?;
-        Ok(saved.unwrap_or_default())
+        let warn = |error: &_| {
+            warn!("the spool's {FILE} is damaged, so some events may be stored twice: {error}");
+        };
+        Ok(read_state(&dir.join(FILE), FORMAT, warn)?.unwrap_or_default())
     }
 
     pub(super) fn save(&self, dir: &Path) -> io::Result<()> {

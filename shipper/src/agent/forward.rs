@@ -56,6 +56,9 @@ pub(super) async fn run(agent: Arc<Agent>, mut queue: mpsc::UnboundedReceiver<Bu
     in_flight.join_all().await;
 }
 
+/// The relocator that has acknowledged a batch, or the damage that keeps it from being sent.
+type Outcome = Result<String, FormatError>;
+
 struct Delivery {
     agent: Arc<Agent>,
     batch: BufferedBatch,
@@ -70,11 +73,6 @@ struct Delivery {
     /// again.
     losses: u32,
     is_handed_over: bool,
-}
-
-enum Outcome {
-    Acknowledged(String),
-    Damaged(String),
 }
 
 impl Delivery {
@@ -97,14 +95,14 @@ impl Delivery {
         status.buffer_bytes -= bytes;
         status.handed_over -= events * u64::from(self.is_handed_over);
         match outcome {
-            Outcome::Acknowledged(url) => {
+            Ok(url) => {
                 let refused = &self.rejections[..self.rejections.len().min(events as usize)];
                 refused.iter().for_each(|rejected| status.books.rejected.add(&rejected.reason, 1));
                 status.books.pending -= refused.len() as u64;
                 status.books.store(events - refused.len() as u64);
                 status.forwarded.add(&url, events - refused.len() as u64);
             }
-            Outcome::Damaged(cause) => {
+            Err(cause) => {
                 tracing::error!(
                     "the batch {number} in the buffer is damaged, and its events are lost: {cause}"
                 );
@@ -132,13 +130,13 @@ impl Delivery {
             }
             let upload = match self.load()? {
                 Ok(upload) => upload,
-                Err(damage) => return Ok(Outcome::Damaged(damage.to_string())),
+                Err(damage) => return Ok(Err(damage)),
             };
             if bound.is_none() {
                 self.bind(Some(url.clone()))?;
                 match self.post(&url, &upload).await {
                     Ok(()) if agent.config.ack == Ack::Journal => {
-                        return Ok(Outcome::Acknowledged(url));
+                        return Ok(Ok(url));
                     }
                     Err(SendError::NotTaken(_) | SendError::Denied(_) | SendError::Refused(_)) => {
                         self.bind(None)?;
@@ -152,7 +150,7 @@ impl Delivery {
             let key = upload.key.clone();
             drop(upload);
             if self.confirm(&url, &key).await? {
-                return Ok(Outcome::Acknowledged(url));
+                return Ok(Ok(url));
             }
             self.route.is_contested = true;
             self.bind(None)?;

@@ -26,14 +26,12 @@ pub struct Source {
 }
 
 enum Content {
+    /// A regular file, which each read opens again.
     File(PathBuf),
     /// Each read downloads it again, since a server would not wait while other files are imported.
     Url(reqwest::Url),
     /// `seen` is a temporary file with the bytes that format detection has already read.
-    Pipe {
-        seen: File,
-        rest: File,
-    },
+    Pipe { seen: File, rest: File },
 }
 
 impl Source {

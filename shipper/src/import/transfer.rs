@@ -97,10 +97,10 @@ impl<'a> Transfer<'a> {
         let head = Head { second: item.second, place: item.place, is_rejection: false };
         match item.decoded {
             Ok(event) => self.window.push(head, event.bytes),
-            Err(rejection) => self.window.push(
-                Head { second: None, is_rejection: true, ..head },
-                &rejection.to_event(&report.name, Some(item.place)),
-            ),
+            Err(rejection) => {
+                let event = rejection.to_event(&report.name, Some(item.place));
+                self.window.push(Head { second: None, is_rejection: true, ..head }, &event)
+            }
         }
     }
 

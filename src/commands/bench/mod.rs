@@ -81,10 +81,8 @@ pub struct Args {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let total = u64::from(args.rate.get()) * u64::from(args.seconds);
-    ensure!(
-        total <= EVENTS_MAX,
-        "a run sends at most {EVENTS_MAX} events; lower --rate or --seconds"
-    );
+    let fits = total <= EVENTS_MAX;
+    ensure!(fits, "a run sends at most {EVENTS_MAX} events; lower --rate or --seconds");
     let load = block_in_place(|| Load::read(&args, total as usize))?;
     let definitions = block_in_place(|| definitions(&args))?;
     let report = match &args.to {

@@ -41,7 +41,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
 
     let oldest = cell.first.max(store.watermark().await?.listings);
     let (last, is_whole) = match last_commit(store, &id, oldest).await? {
-        Some((second, is_last)) if is_last => (second, true),
+        Some((second, true)) => (second, true),
         Some((second, _)) => (second + 1, false),
         None => (oldest, false),
     };

@@ -40,11 +40,8 @@ pub(super) async fn list(flags: &ReportFlags) -> anyhow::Result<()> {
         [history.name().into(), version.to_string(), per, filter, program]
     };
     let if_empty = "there are no substreams; add one with `epochring substream add`";
-    print::list(
-        ["NAME", "VERSION", "PER", "EVENTS", "PROGRAM"],
-        histories.iter().map(row),
-        if_empty,
-    )
+    let heading = ["NAME", "VERSION", "PER", "EVENTS", "PROGRAM"];
+    print::list(heading, histories.iter().map(row), if_empty)
 }
 
 pub(super) async fn show(name: &str, flags: &ReportFlags) -> anyhow::Result<()> {

@@ -138,10 +138,8 @@ async fn choose(
     if name.is_none() && definitions.is_none() {
         return block_in_place(|| flags.draft());
     }
-    ensure!(
-        flags.is_empty(),
-        "--substream and --definitions take the whole definition as it is written"
-    );
+    let conflict = "--substream and --definitions take the whole definition as it is written";
+    ensure!(flags.is_empty(), conflict);
     let Some(path) = definitions else {
         let history = open(cluster).await?.1.history(&name.unwrap_or_default())?;
         return Ok(Draft { definition: history.latest().definition.clone(), module: None });
@@ -160,15 +158,13 @@ async fn limits_of(
     definition: &Definition,
     cluster: Option<&ClusterFlag>,
 ) -> anyhow::Result<Limits> {
-    let mut limits = None;
-    if let Some(cluster) = cluster {
-        let companions = publish::companions(cluster).await?;
-        for companion in &companions {
-            definition.limits.check(companion.ceiling).map_err(anyhow::Error::msg)?;
-        }
-        limits = CompanionStatus::lowest_limits(&companions, definition.limits);
+    let own = definition.limits.or(Limits::DEFAULT);
+    let Some(cluster) = cluster else { return Ok(own) };
+    let companions = publish::companions(cluster).await?;
+    for companion in &companions {
+        definition.limits.check(companion.ceiling).map_err(anyhow::Error::msg)?;
     }
-    Ok(limits.unwrap_or(definition.limits.or(Limits::DEFAULT)))
+    Ok(CompanionStatus::lowest_limits(&companions, definition.limits).unwrap_or(own))
 }
 
 impl Report {

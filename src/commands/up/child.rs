@@ -12,6 +12,7 @@ use anyhow::Context;
 use epochring_runtime::retry::Backoff;
 use epochring_service::daemon::{CommonFlags, FOLLOW_PARENT_FLAG};
 use rustix::process::{Pid, Signal, kill_process};
+use tokio::task::block_in_place;
 
 use super::ports::{Interface, Port};
 
@@ -103,8 +104,7 @@ impl Child {
     }
 
     pub fn start(&mut self) -> anyhow::Result<()> {
-        tokio::task::block_in_place(|| self.spawn())
-            .with_context(|| format!("cannot start {}", self.name))
+        block_in_place(|| self.spawn()).with_context(|| format!("cannot start {}", self.name))
     }
 
     /// Logs its exit, and if `restarts`, starts it again after the backoff.

@@ -180,13 +180,8 @@ impl Routes {
             let keyed = key.map(|key| {
                 let overflowed = parsed.reply.retagged.get(TOO_MANY_TYPES);
                 let overflowed = overflowed.try_into().unwrap_or(u32::MAX);
-                RequestKey {
-                    key,
-                    digest: digest(&body, &query),
-                    resume_token,
-                    sequence,
-                    overflowed,
-                }
+                let digest = digest(&body, &query);
+                RequestKey { key, digest, resume_token, sequence, overflowed }
             });
             Ok::<_, Refusal>((parsed, keyed, body.len()))
         })?;
