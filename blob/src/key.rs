@@ -95,6 +95,9 @@ pub mod registry {
     pub const INDEX: &str = "index";
     /// The URLs of sinks and webhooks.
     pub const SECRET: &str = "secret";
+    /// How far each graph, alert and sink has come, and why it last failed.
+    pub const PROGRESS: &str = "progress";
+    pub const LAST_ERROR: &str = "trouble";
 }
 
 /// What [`is_plain_name`] asks, for messages.
@@ -111,6 +114,28 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'
 /// Percent-encodes all but letters, digits, `-`, `_` and `.`.
 pub fn escape(tag: &str) -> PercentEncode<'_> {
     utf8_percent_encode(tag, ESCAPED)
+}
+
+/// Names a stored value for an error message, in the terms that users know and not by its key.
+pub fn describe(bucket: &str, key: &str) -> String {
+    let (first, rest) = key.split_once([':', '-']).unwrap_or((key, ""));
+    let chunk = || key.parse().map_or("a chunk".into(), |key: ChunkKey| key.describe());
+    match (bucket, bucket.strip_prefix(&bucket::substream(""))) {
+        (_, Some(substream)) => format!("the result of {substream} for {}", chunk()),
+        (bucket::EVENTS, _) => chunk(),
+        (bucket::COMMITS | bucket::EPOCHS, _) => format!("a list of the chunks in second {first}"),
+        (bucket::CELLS, _) => format!("the record of the relocator {key}"),
+        (bucket::REGISTRY, _) => match (first, &Vec::from_iter(rest.split(':'))[..]) {
+            (registry::SECRET, [kind, name, ..]) => format!("the URL of the {kind} {name}"),
+            (registry::PROGRESS | registry::LAST_ERROR, [kind, name, ..]) => {
+                format!("the state of the {kind} {name}")
+            }
+            (registry::POSITION, [name, ..]) => format!("the position of the cursor {name}"),
+            (kind, [name, ..]) if !name.is_empty() => format!("the {kind} {name}"),
+            _ => "a record of the cluster's own".into(),
+        },
+        _ => format!("a value in the bucket {bucket}"),
+    }
 }
 
 const LOST_SEAL: &str = ":::lost";
@@ -158,6 +183,14 @@ impl ChunkKey {
     /// Whether it was made by [`for_lost_seal`](Self::for_lost_seal).
     pub fn stands_for_a_loss(&self) -> bool {
         self.text.ends_with(LOST_SEAL)
+    }
+
+    /// Names the chunk for an error message, by its type and its second.
+    pub fn describe(&self) -> String {
+        match self.stands_for_a_loss() {
+            true => format!("a part of second {}", self.tags.epoch),
+            false => format!("a chunk of type {:?} in second {}", self.tags.kind, self.tags.epoch),
+        }
     }
 
     pub fn as_str(&self) -> &str {

@@ -25,7 +25,7 @@ pub use columns::{Kind, Summary};
 pub use commit::{COMMITS_PER_WRITE_MAX, Commit, SEAL_DELAY};
 pub use error::FormatError;
 pub(crate) use error::Result;
-pub use key::{ChunkKey, NAME_RULE, bucket, escape, is_plain_name, registry};
+pub use key::{ChunkKey, NAME_RULE, bucket, describe, escape, is_plain_name, registry};
 pub use packer::{Packed, PackedChunk, Packer};
 pub use table::{Table, Values};
 pub use tags::{EPOCH_END, FUTURE_SECONDS_MAX, REJECTED_TYPE, TAG_BYTES_MAX, TagFilter, Tags};

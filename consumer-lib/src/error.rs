@@ -3,7 +3,8 @@
 use std::fmt;
 use std::ops::Range;
 
-use epochring_blob::{ChunkKey, bucket};
+use epochring_blob::bucket::{self, EVENTS};
+use epochring_blob::describe;
 use epochring_store::{StoreError, Watermark};
 use epochring_substreams::RegistryError;
 
@@ -27,7 +28,7 @@ pub enum Error {
     #[error("there is no cursor {0:?}; `epochring cursor list` lists them")]
     NoSuchCursor(String),
     /// An event or result does not fit the type that it was read as. The next one may.
-    #[error("an item of {} does not fit the type asked for: {reason}", describe_chunk(key))]
+    #[error("an item of {} does not fit the type asked for: {reason}", describe(EVENTS, key))]
     #[non_exhaustive]
     Mismatch {
         /// The key of its chunk.
@@ -110,13 +111,15 @@ impl Gap {
 
     /// The seconds whose events are affected, if that is known.
     pub fn seconds(&self) -> Option<Range<u64>> {
-        if let Some((from, until)) = self.key.split_once("..")
-            && let (Ok(from), Ok(until)) = (from.parse(), until.parse())
-        {
-            return Some(from..until);
-        }
-        let second: u64 = self.key.split([':', '-']).next()?.parse().ok()?;
-        (self.bucket != bucket::CELLS).then_some(second..second.saturating_add(1))
+        self.range().or_else(|| {
+            let second: u64 = self.key.split([':', '-']).next()?.parse().ok()?;
+            (self.bucket != bucket::CELLS).then_some(second..second.saturating_add(1))
+        })
+    }
+
+    fn range(&self) -> Option<Range<u64>> {
+        let (from, until) = self.key.split_once("..")?;
+        Some(from.parse().ok()?..until.parse().ok()?)
     }
 
     /// Why it cannot be read.
@@ -127,34 +130,20 @@ impl Gap {
 
 impl fmt::Display for Gap {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let substream = self.bucket.strip_prefix(&bucket::substream(""));
-        let part = match (&*self.bucket, self.seconds()) {
-            (_, None) => format!("the record of the relocator {}", self.key),
-            (bucket::COMMITS | bucket::EPOCHS, Some(Range { start, end })) => {
-                match end.saturating_sub(start) {
-                    0 | 1 => format!("a list of the chunks in second {start}"),
-                    _ => format!("the seconds {start} to {}", end - 1),
-                }
+        let part = match self.range() {
+            Some(Range { start, end }) if end.saturating_sub(start) > 1 => {
+                format!("the seconds {start} to {}", end - 1)
             }
-            _ => describe_chunk(&self.key),
+            Some(Range { start, .. }) => format!("second {start}"),
+            None => describe(&self.bucket, &self.key),
         };
-        let result = substream.map(|name| format!("the result of {name} for ")).unwrap_or_default();
-        write!(f, "cannot read {result}{part}: {}; ", self.reason)?;
-        match substream {
+        write!(f, "cannot read {part}: {}; ", self.reason)?;
+        match self.bucket.strip_prefix(&bucket::substream("")) {
             Some(name) => write!(f, "`epochring substream backfill {name}` computes it again"),
             None if self.is_expired => {
                 f.write_str("`epochring cluster retention` shows what is kept")
             }
             None => f.write_str("its events are left out, so check `epochring cluster status`"),
         }
-    }
-}
-
-/// Names a chunk by its type and its second, which users know, and not by its key.
-fn describe_chunk(key: &str) -> String {
-    match key.parse::<ChunkKey>() {
-        Ok(key) if key.stands_for_a_loss() => format!("a part of second {}", key.tags().epoch),
-        Ok(key) => format!("a chunk of type {:?} in second {}", key.tags().kind, key.tags().epoch),
-        Err(_) => "a chunk".into(),
     }
 }

@@ -57,7 +57,7 @@ impl LineParser {
 
     /// Infers the years of a followed file's existing lines, for times that have no year. `written`
     /// is the file's modification time, and `samples` are blocks of the file in order.
-    pub fn survey_years(&mut self, written: u64, samples: impl IntoIterator<Item = Vec<u8>>) {
+    pub fn infer_years(&mut self, written: u64, samples: impl IntoIterator<Item = Vec<u8>>) {
         self.times = TimeReader::new(self.times.settings.clone(), written);
         self.times.is_followed = true;
         for sample in samples {

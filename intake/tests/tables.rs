@@ -187,7 +187,7 @@ fn headers_may_repeat_or_leave_out_a_name_and_tabs_need_no_quotes() {
 }
 
 #[test]
-fn what_is_ambiguous_stops_the_survey_and_its_flag_settles_it() {
+fn what_is_ambiguous_stops_the_first_pass_and_its_flag_settles_it() {
     let timed_refusal = |file| import("t.csv", file, timed_by("t")).unwrap_err();
     let dates = "t,n\n03/04/2026,1\n05/04/2026,2\n";
     assert!(timed_refusal(dates).contains("--date-order"));

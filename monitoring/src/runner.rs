@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use epochring_blob::bucket;
-use epochring_blob::registry::SECRET;
+use epochring_blob::registry::{LAST_ERROR, PROGRESS, SECRET};
 use epochring_consumer_lib::Client;
 use epochring_runtime::clock::{self, sleep, timeout};
 use epochring_runtime::lock;
@@ -23,7 +23,6 @@ use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 use crate::alert::{Alert, Outage};
 use crate::graph::Graph;
 use crate::graph::live::{LiveGraphs, Scrape};
-use crate::jobs::catalog::{LAST_ERROR, PROGRESS};
 use crate::jobs::{Catalog, Entry, Kind, Shared, Task, Work};
 use crate::sink::Sink;
 

@@ -27,7 +27,7 @@ pub enum StoreError {
     /// The cluster wants a token, another one, or TLS.
     #[error("{0}")]
     Denied(String),
-    #[error("{bucket}/{key} is damaged: {reason}")]
+    #[error("{} is damaged: {reason}", epochring_blob::describe(bucket, key))]
     Damaged { bucket: String, key: String, reason: String },
 }
 

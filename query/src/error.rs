@@ -65,10 +65,8 @@ impl Error {
         Self::Other(cause.to_string())
     }
 
-    /// Names the chunk by its type and its second, which users know, and not by its key.
     pub fn unreadable(chunk: &ChunkKey, cause: impl Display) -> Self {
-        let (kind, epoch) = (&chunk.tags().kind, chunk.tags().epoch);
-        Self::Unreadable(format!("cannot read a chunk of type {kind:?} in second {epoch}: {cause}"))
+        Self::Unreadable(format!("cannot read {}: {cause}", chunk.describe()))
     }
 
     pub fn damaged(chunk: &ChunkKey, cause: impl Display) -> Self {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{anyhow, ensure};
 use bytesize::ByteSize;
 use epochring_blob::search::{FieldPath, Index};
-use epochring_blob::{NAME_RULE, bucket, is_plain_name};
+use epochring_blob::{NAME_RULE, bucket, is_plain_name, registry};
 use epochring_protocol::time;
 use epochring_runtime::clock;
 use epochring_service::output;
@@ -101,7 +101,7 @@ async fn open(cluster: &ClusterFlag) -> anyhow::Result<(Arc<dyn Search>, Indexes
 }
 
 fn key(name: &str) -> String {
-    format!("{}:{name}", Index::WORD)
+    format!("{}:{name}", registry::INDEX)
 }
 
 fn missing(name: &str) -> anyhow::Error {

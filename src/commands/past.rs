@@ -67,8 +67,12 @@ pub(super) async fn run_on_companions(
                     visit(Some(output))?;
                 }
                 Answer::Kept => visit(None)?,
-                Answer::Unreadable(cause) => gaps.add_other(format!("cannot read {key}: {cause}")),
-                Answer::Shed(cause) => gaps.add_other(format!("stopped on {key}: {cause}")),
+                Answer::Unreadable(cause) => {
+                    gaps.add_other(format!("cannot read {}: {cause}", key.describe()));
+                }
+                Answer::Shed(cause) => {
+                    gaps.add_other(format!("stopped on {}: {cause}", key.describe()));
+                }
             }
         }
     }

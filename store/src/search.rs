@@ -5,8 +5,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use epochring_blob::bucket;
 use epochring_blob::search::{Cut, FieldTree, Index};
+use epochring_blob::{bucket, registry};
 pub use epochring_protocol::search::*;
 
 use crate::{KeyRange, Lookup, Store, StoreError};
@@ -49,7 +49,7 @@ pub trait Search: Store {
 
     /// Each index by its name, or why its definition cannot be read.
     async fn indexes(&self) -> Result<BTreeMap<String, Result<Index, StoreError>>, StoreError> {
-        let keys = self.list(bucket::REGISTRY, KeyRange::under(Index::WORD)).await?;
+        let keys = self.list(bucket::REGISTRY, KeyRange::under(registry::INDEX)).await?;
         let found = self.get_many(bucket::REGISTRY, &keys).await?;
         let read = |(key, lookup): (&String, Lookup)| {
             let index = lookup.decode(bucket::REGISTRY, key, |it| Index::decode(it)).transpose()?;

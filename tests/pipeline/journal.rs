@@ -49,7 +49,7 @@ async fn a_flipped_bit_in_a_length_costs_one_request_which_is_a_gap_and_a_loss_i
     let (books, read, followed) = restart_after(flip).await;
     assert_eq!(books.dropped.to_string(), "2 (2 journal_damaged)");
     assert_eq!(stored(&read), [0, 1, 4, 5, 6, 7, 8, 9, 10]);
-    assert!(read.complaint().contains(&format!("events/{PAST}:")), "{read:?}");
+    assert!(read.complaint().contains(&format!("in second {PAST}:")), "{read:?}");
     assert!(followed.complaint().contains("damaged in the relocator's journal"), "{followed:?}");
 }
 

@@ -159,19 +159,20 @@ async fn racing_additions_to_a_manifest_are_all_kept() {
 }
 
 #[tokio::test]
-async fn a_damaged_chunk_is_an_error_that_names_its_key_and_the_rest_is_read() {
+async fn a_damaged_chunk_is_an_error_that_names_its_second_and_the_rest_is_read() {
     let cluster = Cluster::start(&[]).await;
     cluster.add_substream("all", ".", &[]).await;
-    let chunks: Vec<_> = (0..4).map(|n| chunk_of(PAST, &json!({"n": n}))).collect();
+    let chunks: Vec<_> = (0..4).map(|n| chunk_of(PAST + n, &json!({"n": n}))).collect();
     let mut altered = chunks[1].clone();
     altered[50] ^= 1;
-    let mut keys = Vec::new();
-    for (number, chunk) in [&chunks[0], &altered, &chunks[2], &chunks[3]].into_iter().enumerate() {
-        keys.push(cluster.put_chunk(PAST, number, chunk.clone()).await);
+    for (epoch, chunk) in (PAST..).zip([&chunks[0], &altered, &chunks[2], &chunks[3]]) {
+        cluster.put_chunk(epoch, 0, chunk.clone()).await;
     }
+    let [first, second] =
+        [1, 2].map(|n| format!("a chunk of type \"manual\" in second {}", PAST + n));
     let results = cluster.run(&["read", "--substream=all"]).await;
     assert!(
-        results.complaint().contains(&keys[1]) && results.stdout.lines().count() == 3,
+        results.complaint().contains(&first) && results.stdout.lines().count() == 3,
         "{results:?}"
     );
 
@@ -180,11 +181,11 @@ async fn a_damaged_chunk_is_an_error_that_names_its_key_and_the_rest_is_read() {
     (0..3).for_each(|node| cluster.folder(node).rot(&chunks[2]));
     let read = cluster.run(&["read"]).await;
     assert_eq!(read.stdout, "{\"n\":0}\n{\"n\":3}\n");
+    let advice = "its events are left out, so check `epochring cluster status`";
     let expected = format!(
-        "cannot read events/{}: it is damaged: its checksum does not match\n\
-         cannot read events/{}: it is damaged: no copy passes its checksum\n\
-         epochring: the output has 2 gaps",
-        keys[1], keys[2]
+        "cannot read {first}: it is damaged: its checksum does not match; {advice}\n\
+         cannot read {second}: it is damaged: no copy passes its checksum; {advice}\n\
+         epochring: the output has 2 gaps"
     );
     assert_eq!(read.complaint(), expected);
 }

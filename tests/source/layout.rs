@@ -29,6 +29,7 @@ const DAEMONS: [(&str, &[&str]); 3] = [
     ("relocator", &["spool", "batch", "journal", "push", "listen"]),
     ("companion", &["transform", "expire"]),
 ];
+const MONITORING: (&str, &[&str]) = ("monitoring", &["jobs", "graph", "alert", "sink", "runner"]);
 
 /// A file's code, without its comments and its tests.
 fn code_of(path: &Path) -> String {
@@ -92,8 +93,8 @@ fn imports_in(name: &str) -> BTreeMap<String, BTreeSet<String>> {
 }
 
 #[test]
-fn the_folders_of_a_daemon_import_one_way() {
-    for (name, order) in DAEMONS {
+fn the_folders_of_a_crate_import_one_way() {
+    for (name, order) in DAEMONS.into_iter().chain([MONITORING]) {
         let mut imports = imports_in(name);
         // With these added, an import against the order makes a cycle too.
         for pair in [order, &["lib"]].concat().windows(2) {

@@ -44,9 +44,6 @@ pub struct Index {
 }
 
 impl Index {
-    /// The word that its key in the registry starts with.
-    pub const WORD: &str = crate::registry::INDEX;
-
     pub fn encode(&self) -> Vec<u8> {
         envelope::to_json(FORMAT, self)
     }

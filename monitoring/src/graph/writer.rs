@@ -11,6 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use epochring_blob::bucket;
+use epochring_blob::registry::PROGRESS;
 use epochring_runtime::clock::Instant;
 use epochring_runtime::random;
 use epochring_runtime::task::block_in_place;
@@ -19,7 +20,6 @@ use epochring_store::{KeyRange, Put, StoreError};
 use super::checkpoint::Checkpoint;
 use super::points::{self, Found, KEYS_PER_CALL, Reader, TIERS};
 use super::{Graph, Ranking};
-use crate::jobs::catalog::PROGRESS;
 use crate::jobs::{Error, Task};
 
 /// Far longer than TCP tries to deliver, or than S3 honours a signature.

@@ -10,7 +10,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use epochring_blob::registry::SECRET;
+use epochring_blob::registry::{LAST_ERROR, PROGRESS, SECRET};
 use epochring_blob::{FormatError, bucket, envelope, is_plain_name};
 use epochring_runtime::{clock, random};
 use epochring_store::{KeyRange, Lookup, Put, Store, StoreError};
@@ -20,8 +20,6 @@ use serde::{Deserialize, Serialize};
 use super::{Error, endpoint, require};
 
 const FORMAT: u64 = 1;
-pub(crate) const PROGRESS: &str = "progress";
-pub(crate) const LAST_ERROR: &str = "trouble";
 
 /// Leaves room for the prefix of a graph's substream.
 const NAME_BYTES_MAX: usize = 58;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use epochring_blob::bucket;
+use epochring_blob::registry::{LAST_ERROR, PROGRESS};
 use epochring_consumer_lib::Client;
 use epochring_runtime::clock::{Instant, sleep};
 use epochring_runtime::log::Sampler;
@@ -16,7 +17,7 @@ use epochring_substreams::Pool;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::catalog::{self, LAST_ERROR, PROGRESS};
+use super::catalog;
 use super::{Catalog, Entry, Error, Kind};
 
 const PAUSE_MAX: Duration = Duration::from_secs(8);

@@ -136,7 +136,7 @@ impl TailedFile {
     pub fn new(file: File, position: Position, mut parser: LineParser) -> io::Result<Self> {
         let metadata = file.metadata()?;
         let written = modified(&metadata).as_secs();
-        parser.survey_years(written, samples(&file, position.offset..metadata.len()));
+        parser.infer_years(written, samples(&file, position.offset..metadata.len()));
         let position = Position { inode: metadata.ino(), is_closed: false, ..position };
         Ok(Self {
             position,

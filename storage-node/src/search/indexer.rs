@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use epochring_blob::search::Index;
-use epochring_blob::{EPOCH_END, bucket};
+use epochring_blob::{EPOCH_END, bucket, registry};
 use epochring_runtime::clock::{Instant, sleep, sleep_until};
 use epochring_runtime::log::Sampler;
 use epochring_runtime::{files, lock};
@@ -45,7 +45,7 @@ pub(crate) async fn run_indexer(search: Arc<Search>) {
 }
 
 async fn definitions(search: &Arc<Search>) -> Result<Vec<Index>> {
-    let keys = search.coordinator.list(bucket::REGISTRY, KeyRange::under(Index::WORD)).await?;
+    let keys = search.coordinator.list(bucket::REGISTRY, KeyRange::under(registry::INDEX)).await?;
     if keys.is_empty() {
         return Ok(Vec::new());
     }

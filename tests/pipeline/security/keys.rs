@@ -120,7 +120,7 @@ async fn a_developer_can_neither_read_a_webhook_nor_write_one() {
     })
     .await;
     let listed = cluster.run_as("read", "alert list --json", "").await;
-    assert!(listed.stderr.contains("alert:borrowed is damaged"), "{listed:?}");
+    assert!(listed.stderr.contains("the alert borrowed is damaged"), "{listed:?}");
     assert_eq!(listed.json()[0]["name"], "own");
     assert_eq!(listed.json()[0]["status"]["firing"], json!([]));
     assert!(paths.lock().unwrap().iter().all(|path| path == "/hush"));
