@@ -77,9 +77,9 @@ fn broke(error: io::Error) -> Shed {
 /// Feeds the child and reads both of its streams to their ends. A flood kills it.
 fn exchange(child: &mut Child, input: &[u8], streams: &Mutex<Streams>) -> Result<(), Shed> {
     let pipes = child.stdin.take().zip(child.stdout.take()).zip(child.stderr.take());
-    let ((mut stdin, mut stdout), mut stderr) = pipes.expect("all three are piped");
+    let ((mut stdin, stdout), stderr) = pipes.expect("all three are piped");
     let child = Mutex::new(child);
-    let drain = |pipe: &mut dyn Read, take| {
+    let drain = |pipe: Box<dyn Read>, take| {
         // The kill fails if it has ended already.
         drain(pipe, streams, take).inspect_err(|_| _ = lock(&child).kill())
     };
@@ -90,8 +90,8 @@ fn exchange(child: &mut Child, input: &[u8], streams: &Mutex<Streams>) -> Result
             Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(broke(error)),
             _ => Ok(()),
         });
-        let errors = spawn().spawn_scoped(scope, || drain(&mut stderr, Streams::write_error));
-        drain(&mut stdout, Streams::write_output)?;
+        let errors = spawn().spawn_scoped(scope, || drain(Box::new(stderr), Streams::write_error));
+        drain(Box::new(stdout), Streams::write_output)?;
         [errors, feeding].into_iter().try_for_each(|thread| {
             let panicked = |_| broke(io::Error::other("a thread panicked"));
             thread.map_err(broke)?.join().map_err(panicked)?
@@ -101,7 +101,9 @@ fn exchange(child: &mut Child, input: &[u8], streams: &Mutex<Streams>) -> Result
 
 type Take = fn(&mut Streams, &[u8]) -> Result<(), Shed>;
 
-fn drain(pipe: &mut dyn Read, streams: &Mutex<Streams>, take: Take) -> Result<(), Shed> {
+/// It closes the pipe when it stops. The kill ends only the command, and a flood may come from one
+/// of its children.
+fn drain(mut pipe: Box<dyn Read>, streams: &Mutex<Streams>, take: Take) -> Result<(), Shed> {
     let mut buffer = vec![0; 64 << 10];
     loop {
         match pipe.read(&mut buffer) {

@@ -106,14 +106,14 @@ async fn a_file_of_a_newer_format_is_refused_by_name_and_left_as_it_is() {
 #[tokio::test]
 async fn a_record_of_a_newer_format_is_refused_by_name() {
     let cluster = Cluster::single().await;
-    for (key, line) in [
-        ("substream:s:000001-00000000", "read --substream s"),
-        ("cursor:c", "cursor list"),
-        ("graph:g", "graph show g"),
-        ("index:i", "index list"),
+    for (key, name, line) in [
+        ("substream:s:000001-00000000", "the substream s", "read --substream s"),
+        ("cursor:c", "the cursor c", "cursor list"),
+        ("graph:g", "the graph g", "graph show g"),
+        ("index:i", "the index i", "index list"),
     ] {
         assert_eq!(cluster.put(0, "registry", key, json!({"format": 99}).to_string()).await, 204);
         let said = cluster.run(&Vec::from_iter(line.split(' '))).await;
-        assert!(said.stderr.contains(key) && said.stderr.contains(REFUSAL), "{line}: {said:?}");
+        assert!(said.stderr.contains(name) && said.stderr.contains(REFUSAL), "{line}: {said:?}");
     }
 }
