@@ -6,8 +6,10 @@
 
 use std::error::Error;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
+use epochring_runtime::clock::timeout;
 use epochring_runtime::transport::{Body, NoAnswer, Response, Transport};
 use futures_util::future::BoxFuture;
 use http::header::AUTHORIZATION;
@@ -17,6 +19,7 @@ use hyper_rustls::HttpsConnector;
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
+use tower_service::Service;
 
 use crate::credentials::Credentials;
 use crate::tls;
@@ -29,8 +32,34 @@ pub(crate) const IDLE_MAX: Duration = Duration::from_secs(30);
 /// Three probes at this distance find a machine that has gone while a long call waits for it.
 const KEEPALIVE_PERIOD: Duration = Duration::from_secs(15);
 
+/// Keepalive probes are not sent while data is unacknowledged, so this finds such a machine then.
+#[cfg(target_os = "linux")]
+const UNACKNOWLEDGED_MAX: Duration = Duration::from_secs(30);
+
+type Https = HttpsConnector<HttpConnector>;
+
+/// Applies the connect timeout to the name lookup and the TLS handshake too. A request to a frozen
+/// server then fails as never sent, and may safely go to another.
+#[derive(Clone)]
+struct Connector(Https);
+
+impl Service<Uri> for Connector {
+    type Response = <Https as Service<Uri>>::Response;
+    type Error = <Https as Service<Uri>>::Error;
+    type Future = BoxFuture<'static, Result<Self::Response, Self::Error>>;
+
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
+        self.0.poll_ready(context)
+    }
+
+    fn call(&mut self, uri: Uri) -> Self::Future {
+        let connecting = self.0.call(uri);
+        Box::pin(async { timeout(CONNECT_TIMEOUT, connecting).await? })
+    }
+}
+
 struct Http {
-    client: Client<HttpsConnector<HttpConnector>, Body>,
+    client: Client<Connector, Body>,
     authorization: Option<HeaderValue>,
 }
 
@@ -43,15 +72,18 @@ pub fn transport_as(credentials: &Credentials) -> Arc<dyn Transport> {
     let mut tcp = HttpConnector::new();
     tcp.enforce_http(false);
     tcp.set_nodelay(true);
+    // This one is divided among a name's addresses, so that each gets a turn.
     tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
     tcp.set_keepalive(Some(KEEPALIVE_PERIOD));
     tcp.set_keepalive_interval(Some(KEEPALIVE_PERIOD));
     tcp.set_keepalive_retries(Some(3));
+    #[cfg(target_os = "linux")]
+    tcp.set_tcp_user_timeout(Some(UNACKNOWLEDGED_MAX));
     let tls = tls::cluster_config(credentials.authority.as_ref());
     let client = Client::builder(TokioExecutor::new())
         .pool_timer(TokioTimer::new())
         .pool_idle_timeout(IDLE_MAX)
-        .build(HttpsConnector::from((tcp, tls)));
+        .build(Connector(HttpsConnector::from((tcp, tls))));
     Arc::new(Http { client, authorization: credentials.authorization.clone() })
 }
 
@@ -129,7 +161,17 @@ pub fn denial(status: StatusCode, body: &[u8]) -> Option<String> {
 
 #[cfg(test)]
 mod tests {
+    use epochring_runtime::transport::Request;
+
     use super::*;
+
+    #[tokio::test]
+    async fn a_request_whose_handshake_stalls_counts_as_never_sent() {
+        let frozen = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let request = Request::get(format!("https://{}", frozen.local_addr().unwrap()));
+        let failure = request.send(&*transport(), Duration::from_secs(60)).await.unwrap_err();
+        assert_eq!((&*failure.cause, failure.was_sent), ("timed out", false));
+    }
 
     #[test]
     fn an_address_has_one_spelling() {

@@ -40,6 +40,7 @@ pub struct Sequence {
     /// The lowest number that the agent's buffer holds.
     pub oldest: u64,
     /// Set once the batch is sent.
+    #[serde(default)]
     pub origin: Option<Origin>,
 }
 

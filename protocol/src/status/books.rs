@@ -24,6 +24,7 @@ pub struct Books {
     /// Events that were lost, by reason. Under `kernel_buffer_full` it counts datagrams.
     pub dropped: Tally,
     /// Datagrams that the kernel dropped. Nobody knows how many events they held.
+    #[serde(default)]
     pub dropped_datagrams: u64,
     /// Tags that were replaced by a default, by reason. Their events are kept.
     pub retagged: Tally,

@@ -25,6 +25,7 @@ pub struct CompanionStatus {
     /// Results and markers that could not be stored.
     pub results_unstored: u64,
     /// Results that are known to be missing. Only the companion that fills them in counts them.
+    #[serde(default)]
     pub results_missing: u64,
     /// Chunks that were computed for a backfill, a run or a missing result.
     pub chunks_past: u64,
@@ -40,6 +41,7 @@ pub struct CompanionStatus {
     /// Whether it has a folder of commands.
     pub runs_commands: bool,
     /// The SHA-256 of each program there.
+    #[serde(default)]
     pub commands: BTreeMap<String, String>,
     pub substreams: BTreeMap<String, SubstreamStats>,
 }
@@ -113,6 +115,7 @@ pub struct SubstreamStats {
     /// Chunks in its own queue.
     pub waiting: u64,
     /// Results that no companion stored in time, and that have yet to be filled in.
+    #[serde(default)]
     pub missing: u64,
     /// The number of companions on which it runs isolated from other substreams.
     #[serde(rename = "apart")]

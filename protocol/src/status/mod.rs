@@ -1,6 +1,8 @@
 //! What each daemon reports of itself at `/v1/status`.
 //!
 //! The commands, the console and other daemons read these reports, and so need no daemon's crate.
+//!
+//! A status is read across releases, so a field that is added needs `#[serde(default)]`.
 
 mod agent;
 mod books;

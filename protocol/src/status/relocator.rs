@@ -45,6 +45,7 @@ pub struct RelocatorStatus {
     /// The buffer that the kernel granted to each socket.
     pub receive_buffer_bytes: u64,
     /// The sockets that take datagrams.
+    #[serde(default)]
     pub receive_sockets: usize,
     /// The size of the seals that wait in the spool.
     pub spool_bytes: u64,
