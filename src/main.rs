@@ -38,7 +38,7 @@ enum Command {
     Up(Box<Daemon<up::Args>>),
     /// Send JSON or MessagePack events as they come, from a file or standard input
     Send(send::Args),
-    /// Store files of events, tables and logs, each event in its own second
+    /// Store files of events, tables and logs, filed by their timestamps
     Import(Box<import::Args>),
     /// Print the events or results of a range of time
     Read(read::Args),

@@ -1,4 +1,4 @@
-//! A cell is one run of one relocator.
+//! A cell is one relocator's sequence of commits. A restart or a clock jump starts a new one.
 
 use std::fmt;
 

@@ -72,7 +72,7 @@ pub fn state(
 ) -> String {
     let state = match (error, clock::second().saturating_sub(reached)) {
         (Some(error), _) => format!("stuck: {error}"),
-        _ if reached == 0 => "starting, if a console runs".into(),
+        _ if reached == 0 => "waiting for a console to start it".into(),
         (None, ..=LAG_SECONDS_USUAL) => "live".into(),
         (None, lag) => format!("{} behind", output::span(lag)),
     };

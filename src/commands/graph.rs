@@ -42,7 +42,7 @@ pub struct AddArgs {
     #[arg(long = "where", value_name = "JQ", allow_hyphen_values = true)]
     condition: Option<String>,
 
-    /// The number to aggregate. An event that has no number there is counted and skipped
+    /// The number to aggregate. Events without one are skipped, and `graph list` says how many
     #[arg(long, value_name = "PATH")]
     value: Option<String>,
 
@@ -206,7 +206,9 @@ fn print_chart(chart @ Chart { graph, times, series, every, .. }: &Chart) -> any
             Some((first, last)) => {
                 format!("nothing in that range; its events run from {first} to {last}")
             }
-            None => format!("it has no event yet ({state})"),
+            None => format!(
+                "it has no events yet ({state}); `graph add` with --from includes earlier ones"
+            ),
         },
     );
     Ok(())

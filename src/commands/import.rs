@@ -86,7 +86,7 @@ fn import_all(args: &Args, target: Option<&Target>) -> anyhow::Result<()> {
         output::json(&serde_json::json!({ "files": reports }))?;
     }
     let rejected: u64 = reports.iter().map(|report| report.rejected).sum();
-    let kept = "; `epochring read --type _rejected` has their text, up to its rate limit";
+    let kept = "; to see a sample, run `epochring read --type _rejected`";
     let kept = if args.dry_run { "" } else { kept };
     ensure!(rejected == 0, "{} could not be read{kept}", output::count(rejected, "record"));
     Ok(())

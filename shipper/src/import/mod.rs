@@ -1,4 +1,4 @@
-//! Stores files of past events, each event in its own second, and resumes an import that broke off.
+//! Stores files of past events, filed by their timestamps, and resumes an import that broke off.
 //!
 //! A [`Source`] is read twice: its start to detect the format, and then all of it. The `fingerprint`
 //! of its first records finds any earlier import of it. Then the `transfer` sorts the records by

@@ -74,8 +74,8 @@ pub struct AddArgs {
     #[command(flatten)]
     condition: ConditionFlags,
 
-    /// Require the threshold to hold in every slot of this length. Without it, the threshold applies
-    /// to the average over --for, and to counts and sums per second [default for --anomaly: 60s]
+    /// Require the threshold to hold in every slot of this length. Otherwise it applies to the
+    /// average over --for, and a count or a sum becomes a rate per second [default for --anomaly: 60s]
     #[arg(long, value_name = "TIME", value_parser = time::parse_length)]
     every: Option<u64>,
 
