@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-use axum::body::{Body, Bytes};
+use axum::body::{Body, BodyDataStream, Bytes};
 use axum::extract::rejection::BytesRejection;
 use axum::extract::{RawQuery, State};
 use axum::http::StatusCode;
 use axum::response::Response;
-use epochring_runtime::clock::timeout;
+use epochring_runtime::clock::{Instant, timeout_at};
 use epochring_runtime::transport::{NoAnswer, Request};
+use futures_util::{TryStreamExt, stream};
 
 use crate::Shared;
 use crate::error::{ApiError, ApiResult};
@@ -27,7 +28,8 @@ pub(crate) async fn proxy(
     let absent = || ApiError::new(StatusCode::NOT_IMPLEMENTED, ABSENT);
     let url = console.query_url.as_ref().ok_or_else(absent)?;
     let request = Request::post(format!("{url}/v1/sql?{}", options.unwrap_or_default()), body?);
-    let sending = timeout(TIMEOUT, request.start(&*console.transport));
+    let deadline = Instant::now() + TIMEOUT;
+    let sending = timeout_at(deadline, request.start(&*console.transport));
     let answer = console.stop.run_until_cancelled(sending).await.ok_or_else(ApiError::stopping)?;
     let answer = answer.unwrap_or_else(|_| Err(NoAnswer::timed_out()));
     let answer = answer.map_err(|error| {
@@ -39,5 +41,10 @@ pub(crate) async fn proxy(
         let cause = format!("the query server at {url} has another secret than this console");
         return Err(ApiError::new(StatusCode::BAD_GATEWAY, cause));
     }
-    Ok(answer.map(Body::new))
+    let next = move |mut pieces: BodyDataStream| async move {
+        let piece = timeout_at(deadline, pieces.try_next()).await??;
+        anyhow::Ok(piece.map(|piece| (piece, pieces)))
+    };
+    let pieces = |body| stream::try_unfold(Body::new(body).into_data_stream(), next);
+    Ok(answer.map(|body| Body::from_stream(pieces(body))))
 }

@@ -182,7 +182,7 @@ impl Selection {
         let mut polled =
             poll::await_commits(&*store, epoch, timeout).await.map_err(Error::from_store)?;
         let listed = manifests::chunks_in(store, epoch..epoch.saturating_add(1));
-        let batches = fetch::batches(self.clone(), listed).followed_by(&mut polled.batches);
+        let batches = fetch::batches(self.clone(), listed).preceded_by(&mut polled.batches);
         Ok((polled, batches))
     }
 
@@ -262,10 +262,10 @@ impl Batches {
         StreamExt::next(self).await
     }
 
-    /// Moves gaps that are already known to the end of the stream.
-    pub(crate) fn followed_by(self, gaps: &mut Vec<Result<Batch, Gap>>) -> Self {
+    /// Puts gaps that are already known first, so that a reader that stops early has seen them.
+    pub(crate) fn preceded_by(self, gaps: &mut Vec<Result<Batch, Gap>>) -> Self {
         let gaps = std::mem::take(gaps).into_iter().map(|gap| Ok(gap?));
-        Self(self.0.chain(futures_util::stream::iter(gaps)).boxed())
+        Self(futures_util::stream::iter(gaps).chain(self.0).boxed())
     }
 
     /// All batches and gaps, or the error that ended them.

@@ -20,9 +20,9 @@ const GROUP_KEYS_MAX: usize = 64;
 const GROUPS_AHEAD: usize = 2;
 const BATCHES_AHEAD: usize = 4;
 
-const NOT_STORED: &str = "it is listed, but not stored: the store has lost it, or never got it";
+const NOT_STORED: &str = "it was lost, either by the store or on its way there";
 const NEVER_SENT: &str =
-    "its relocator never sent this second, or was retired here with its tail unknown";
+    "its relocator never sent this second, or was retired before it sent its last ones";
 
 /// A chunk that a manifest or a commit record names.
 pub(crate) struct Listed {

@@ -89,7 +89,7 @@ impl Follower {
         let step = self.checked_step().await?;
         let batches = self.batches_of(&step);
         let mut second = self.pass(step);
-        let batches = batches.followed_by(&mut second.batches);
+        let batches = batches.preceded_by(&mut second.batches);
         Ok((second, batches))
     }
 

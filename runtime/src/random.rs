@@ -1,7 +1,7 @@
-//! Random numbers for ids and for jitter. They are not fit for secrets.
+//! Random numbers for ids and for jitter.
 //!
-//! Each thread has a generator. The operating system seeds it, so that two clones of one machine
-//! draw different ids, unless a test has called [`seed`].
+//! Each thread has a fast, predictable generator. The operating system seeds it, so that two clones
+//! of one machine draw different ids, unless a test has called [`seed`].
 
 use std::cell::RefCell;
 use std::hash::{BuildHasher, RandomState};
@@ -23,6 +23,11 @@ pub fn seed(seed: u64) {
 /// A number of the range, which must not be empty.
 pub fn u64(range: impl RangeBounds<u64>) -> u64 {
     GENERATOR.with_borrow_mut(|generator| generator.u64(range))
+}
+
+/// A number that cannot be predicted from others, and that [`seed`] does not affect.
+pub fn unguessable() -> u64 {
+    RandomState::new().hash_one(0)
 }
 
 /// A number from 0 up to 1.

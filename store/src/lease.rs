@@ -83,7 +83,10 @@ impl Lease {
                 Ok(Err(error)) if self.is_held() => {
                     tracing::warn!("cannot renew the lease: {error}")
                 }
-                _ => return *lock(&self.held_until) = None,
+                _ => {
+                    *lock(&self.held_until) = None;
+                    return;
+                }
             }
         }
     }

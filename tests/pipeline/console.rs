@@ -115,9 +115,7 @@ async fn a_gap_is_a_status_a_broken_body_or_a_line_and_never_silence() {
         (batches.len(), &gap["from"], &gap["until"]),
         (3, &json!(PAST + 1), &json!(PAST + 2))
     );
-    assert!(
-        lines(&cluster, &format!("/v1/epochs/{}", PAST + 1)).await[0].contains("but not stored")
-    );
+    assert!(lines(&cluster, &format!("/v1/epochs/{}", PAST + 1)).await[0].contains("it was lost"));
 }
 
 #[tokio::test]

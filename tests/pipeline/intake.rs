@@ -321,7 +321,7 @@ async fn a_chunk_that_rots_in_the_spool_is_a_gap_for_readers_and_a_loss_in_the_b
     }
     cluster.resume().await;
     assert_eq!(cluster.relocator.settled(1).await.dropped.to_string(), "1 (1 spool_damaged)");
-    assert!(cluster.run(&["read"]).await.complaint().contains("it is listed, but not stored"));
+    assert!(cluster.run(&["read"]).await.complaint().contains("it was lost, either by the store"));
     let followed = cluster.run(&["tail", "--from=0", "--fallback=report"]).await;
     assert!(followed.complaint().contains("its file in the spool is damaged"));
 }

@@ -10,7 +10,7 @@ use serde_json::json;
 use crate::support::*;
 
 #[tokio::test]
-async fn mocks_take_the_writes_of_two_dead_nodes_hand_them_back_and_let_go() {
+async fn fallback_nodes_take_the_writes_of_two_dead_nodes_hand_them_back_and_let_go() {
     let (mut nodes, keys) = (ring(5, &[]).await, keys("k", 200));
     nodes[0].fill(&keys[..100], 0).await;
     nodes[3].kill().await;

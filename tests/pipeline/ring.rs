@@ -162,14 +162,14 @@ async fn racing_additions_to_a_manifest_are_all_kept() {
 async fn a_damaged_chunk_is_an_error_that_names_its_second_and_the_rest_is_read() {
     let cluster = Cluster::start(&[]).await;
     cluster.add_substream("all", ".", &[]).await;
-    let chunks: Vec<_> = (0..4).map(|n| chunk_of(PAST + n, &json!({"n": n}))).collect();
+    let chunks: Vec<_> = (0..4).map(|n| chunk_of(PAST + n / 2, &json!({"n": n}))).collect();
     let mut altered = chunks[1].clone();
     altered[50] ^= 1;
-    for (epoch, chunk) in (PAST..).zip([&chunks[0], &altered, &chunks[2], &chunks[3]]) {
-        cluster.put_chunk(epoch, 0, chunk.clone()).await;
+    for (number, chunk) in [&chunks[0], &altered, &chunks[2], &chunks[3]].into_iter().enumerate() {
+        cluster.put_chunk(PAST + number as u64 / 2, number, chunk.clone()).await;
     }
     let [first, second] =
-        [1, 2].map(|n| format!("a chunk of type \"manual\" in second {}", PAST + n));
+        [0, 1].map(|n| format!("a chunk of type \"manual\" in second {}", PAST + n));
     let results = cluster.run(&["read", "--substream=all"]).await;
     assert!(
         results.complaint().contains(&first) && results.stdout.lines().count() == 3,

@@ -100,7 +100,7 @@ impl Pool {
                 }
                 () = sleep(IDLE_CHECK_PERIOD) => continue,
             };
-            self.prune(&name, Instant::now()).await;
+            self.prune(&name).await;
             while let Some(name) = self.pick() {
                 self.start(&name);
             }
@@ -127,7 +127,7 @@ impl Pool {
 
     /// Empties the queue of a substream that has been paused, and drops the backlog of one that has
     /// been changed or removed.
-    async fn prune(&mut self, name: &str, now: Instant) {
+    async fn prune(&mut self, name: &str) {
         let Some(mut queue) = self.queues.remove(name) else { return };
         let latest = self.shared.substream(name).map(|history| history.latest().id);
         let is_outdated = |request: &Request| Some(request.history.latest().id) != latest;
@@ -136,7 +136,7 @@ impl Pool {
             let shed = ShedReason::Queue.because("it was waiting when a new version came");
             self.shed(request, shed).await;
         }
-        if let Some(pause) = self.shared.pause_of(name, now) {
+        if let Some(pause) = self.shared.pause_of(name, Instant::now()) {
             for request in queue.waiting.drain(..) {
                 self.shed(request, pause.clone()).await;
             }

@@ -41,7 +41,10 @@ async fn store(shared: &Shared, results: &[Put]) {
     for pause in ATTEMPTS {
         sleep(pause).await;
         match shared.store.put_many(results.to_vec()).await {
-            Ok(()) => return lock(&shared.status).results_stored += results.len() as u64,
+            Ok(()) => {
+                lock(&shared.status).results_stored += results.len() as u64;
+                return;
+            }
             Err(error) => shared.warn(format_args!("cannot store results: {error}")),
         }
     }

@@ -209,8 +209,8 @@ impl Search<'_> {
         let first = self.found.rows.len();
         while let Some(batch) = batches.next().await {
             match batch {
-                _ if self.must_stop() => break,
                 Err(Error::Gap(gap)) => self.note_gap(gap),
+                _ if self.must_stop() => break,
                 batch => {
                     let batch = batch?;
                     let (key, lines) = (batch.chunk_key().clone(), batch.json_lines());
@@ -254,7 +254,7 @@ impl Search<'_> {
     }
 
     fn note_chunk(&mut self, key: &ChunkKey, cause: impl Display) {
-        self.note_gap(format_args!("a chunk of second {}: {cause}", key.tags().epoch));
+        self.note_gap(format_args!("{}: {cause}", key.describe()));
     }
 
     fn has_enough(&self) -> bool {

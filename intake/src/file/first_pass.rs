@@ -20,7 +20,8 @@ struct Tally {
 impl Tally {
     fn count(&mut self, place: Place, rejection: Option<Rejection<'_>>) {
         let Some(rejection) = rejection.filter(|it| it.reason != Reason::AmbiguousDate) else {
-            return self.events += 1;
+            self.events += 1;
+            return;
         };
         let is_of_time =
             |reason| matches!(reason, Reason::NoTime | Reason::BadTime | Reason::AmbiguousZone);

@@ -91,7 +91,8 @@ impl<'a> Message<'a> {
             && is_digits(number)
             && self.take_time(after, times)
         {
-            return self.id = Some(number);
+            self.id = Some(number);
+            return;
         }
         (self.id, self.text) = (counter, rest);
         if counter.map_or(!rest.contains(": %"), |_| self.take_time(rest, times)) {
@@ -208,7 +209,8 @@ impl<'a> Message<'a> {
         let forwarded = self.text.strip_prefix("Message forwarded from ");
         let forwarded = forwarded.and_then(|rest| rest.split_once(": "));
         if let Some((host, after)) = forwarded.filter(|(host, _)| is_host(host)) {
-            return (self.host, self.text) = (Some(host), after);
+            (self.host, self.text) = (Some(host), after);
+            return;
         }
         let (word, after) = self.text.split_once(' ').unwrap_or((self.text, ""));
         if is_host_before(word, after) {

@@ -167,7 +167,7 @@ impl Merger<'_> {
                     self.checkpoint.add(epoch, second, summary, &self.task.entry.definition);
                 }
                 Err(cause) => {
-                    let gap = format!("cannot use a chunk of second {epoch}: {cause}");
+                    let gap = format!("cannot use {}: {cause}", batch.chunk_key().describe());
                     self.note_gap(Some(epoch..epoch + 1), gap);
                 }
             }

@@ -10,7 +10,7 @@ impl Graph {
     /// Checks each part separately, so that an error names the wrong one. Blocks, to compile jq.
     pub(super) fn checked_substream_definition(&self) -> Result<Definition, Error> {
         let (agg, by_max) = (self.agg, Summary::LABEL_FIELDS.len());
-        let needs_value = format!("{agg} needs a value: the path of a number, such as ms");
+        let needs_value = format!("{agg} needs a value: the path of a number, as in --value ms");
         require(self.value.is_some() || agg == Aggregate::Count, needs_value)?;
         require(self.by.len() <= by_max, format!("a graph is split by at most {by_max} paths"))?;
         let check = |part: &str, code: &str| {

@@ -175,9 +175,18 @@ impl<'a> Plotter<'a> {
         self.slots.push(None);
         let point = match found {
             Found::Point(point) => point,
-            Found::Empty => return self.slots[slot] = Some(false),
-            Found::Expired => return self.expired += 1,
-            Found::Damaged(_) => return self.damaged += 1,
+            Found::Empty => {
+                self.slots[slot] = Some(false);
+                return;
+            }
+            Found::Expired => {
+                self.expired += 1;
+                return;
+            }
+            Found::Damaged(_) => {
+                self.damaged += 1;
+                return;
+            }
         };
         self.slots[slot] = Some(true);
         if !self.is_chosen {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, anyhow, ensure};
 use bytesize::ByteSize;
 use epochring_blob::bucket;
-use epochring_consumer_lib::{self as consumer, Batches, Client, Cursor, Gap, Second};
+use epochring_consumer_lib::{self as consumer, Batches, Client, Cursor, Gap};
 use epochring_protocol::time;
 use epochring_runtime::retry::Backoff;
 use epochring_runtime::{clock, files};
@@ -165,7 +165,7 @@ impl Archiver {
                 Some(Ok(next)) => {
                     let (second, batches) = next?;
                     has_caught_up |= second.second + 1 >= self.target && !second.late;
-                    buffer = self.add_second(second, batches, &mut entry, buffer).await?;
+                    buffer = self.add_second(batches, &mut entry, buffer).await?;
                     entry.cursor = follower.cursor().clone();
                 }
             }
@@ -197,7 +197,6 @@ impl Archiver {
 
     async fn add_second(
         &mut self,
-        second: Second,
         mut batches: Batches,
         entry: &mut Entry,
         mut buffer: Buffer,
@@ -212,9 +211,6 @@ impl Archiver {
             keys.push(batch.key().to_owned());
             let adding = spawn_blocking(move || buffer.add(&batch).map(|()| buffer));
             buffer = adding.await.map_err(Error::other)??;
-        }
-        for gap in second.batches.iter().filter_map(|batch| batch.as_ref().err()) {
-            self.record_gap(gap, entry);
         }
         entry.seen.add(clock::second(), keys.iter().map(String::as_str));
         Ok(buffer)

@@ -1,7 +1,7 @@
 //! Keeps the pieces of stripes on disk, within a budget, until the node stops.
 //!
 //! Pieces are appended to one file for each segment, which is deleted whole: with its segment, when
-//! it has long been idle, or to make room. Offsets are kept only in memory, so nothing is fsynced.
+//! it has long been idle, or to make room. Offsets are kept only in memory, so none is fsynced.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::io;

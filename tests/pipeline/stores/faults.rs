@@ -86,7 +86,7 @@ async fn a_riak_node_that_is_down_is_passed_over_and_siblings_do_not_pile_up() {
 }
 
 #[tokio::test]
-async fn riaks_empty_mocks_are_not_taken_for_an_empty_store() {
+async fn riaks_empty_fallback_nodes_are_not_taken_for_an_empty_store() {
     let (riak, backing) = Riak::start().await;
     let (store, keys) = (backing.open(), ["cursor:c".to_owned(), format!("{PAST}-1")]);
     store.prepare().await.unwrap();

@@ -74,7 +74,11 @@ export function sql({ params, signal }) {
     stop.hidden = false;
     update(result, h("p", { class: "muted", role: "status" }, "Running…"));
     try {
-      const found = await call("v1/sql", { ...request, signal: either, timeoutMs: QUERY_TIMEOUT_MS });
+      const found = await call("v1/sql", {
+        ...request,
+        signal: either,
+        timeoutMs: QUERY_TIMEOUT_MS,
+      });
       result.replaceChildren(...show(found, signal));
     } catch (error) {
       update(result, either.aborted && h("p", { class: "muted", role: "status" }, "Stopped."));

@@ -3,7 +3,7 @@
 use epochring_blob::bucket;
 use epochring_protocol::placement::{OWNERS, stable_hash};
 use epochring_protocol::wire::Keys;
-use epochring_runtime::{clock, random};
+use epochring_runtime::random;
 use tokio::sync::{Mutex, MutexGuard};
 
 use super::RiakError;
@@ -46,13 +46,8 @@ pub struct PreflistItem {
 }
 
 pub(super) fn generated_key() -> String {
-    // The generator has only 64 bits of state. With the time mixed in, two nodes whose generators
-    // meet still make different keys.
-    let nanos = clock::now().as_nanos().to_le_bytes();
-    let character = |at: usize| {
-        let drawn = random::u64(..ALPHABET.len() as u64) as usize + usize::from(nanos[at % 8]);
-        char::from(ALPHABET[drawn % ALPHABET.len()])
-    };
+    // A client may use such a key as a secret link.
+    let character = |_| char::from(ALPHABET[random::unguessable() as usize % ALPHABET.len()]);
     (0..GENERATED_KEY_CHARS).map(character).collect()
 }
 
