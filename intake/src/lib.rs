@@ -3,7 +3,7 @@
 //! | input | entry |
 //! |---|---|
 //! | a datagram, or a frame of a TCP stream ([`Frames`]) | [`Messages`] |
-//! | a whole file, or the body of a request | [`file`] |
+//! | a whole file, or the body of a request | [`file`](mod@file) |
 //! | a line of a file that is followed | [`LineParser`] |
 //! | events whose sender has chosen their tags | [`batch`] |
 //!

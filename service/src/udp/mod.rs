@@ -2,7 +2,7 @@
 //!
 //! Without root, Linux usually grants a socket 208 KiB, which a burst fills in milliseconds. The
 //! limit is for each socket, though. So many then share the port, the kernel distributes the
-//! datagrams at random, and [`merge`] restores their order.
+//! datagrams at random, and `merge` restores their order.
 
 #[cfg(target_os = "linux")]
 mod linux;
