@@ -120,7 +120,7 @@ fn run() -> anyhow::Result<()> {
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     if let Command::Node(_) = cli.command {
         // A node's disk has its own threads, and more async workers would only add wake-ups.
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let cores = epochring_runtime::cores();
         runtime.worker_threads(cores.div_ceil(2));
     }
     let runtime = runtime.enable_all().build()?;

@@ -124,7 +124,7 @@ fn limit_process(memory_bytes: u64) -> std::io::Result<()> {
     rustix::process::nice(NICENESS)?;
     // Not every system has this file, and the cap holds without it.
     _ = std::fs::write("/proc/self/oom_score_adj", "1000");
-    let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get() as u64);
+    let cores = epochring_runtime::cores() as u64;
     let cap = memory_bytes.saturating_add(SPARE_BYTES + cores * SPARE_BYTES_PER_CORE);
     let Rlimit { current, maximum } = getrlimit(Resource::Data);
     if cfg!(target_os = "linux") && current.is_none_or(|current| current > cap) {

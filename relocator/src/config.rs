@@ -180,7 +180,7 @@ impl RelocatorConfig {
     }
 
     pub(crate) fn receive_threads(&self) -> usize {
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let cores = epochring_runtime::cores();
         self.receive_threads.map_or((cores / 4).clamp(1, 4), usize::from)
     }
 

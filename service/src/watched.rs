@@ -1,7 +1,7 @@
 //! A value that is read from files, and read again when they change.
 
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use epochring_runtime::{files, lock};
@@ -21,34 +21,44 @@ impl<T: Send + Sync + 'static> Watched<T> {
         paths: [PathBuf; N],
         parse: impl Fn(&[String]) -> anyhow::Result<T> + Send + 'static,
     ) -> anyhow::Result<Self> {
-        let read_all = |paths: &[PathBuf]| -> anyhow::Result<Vec<String>> {
-            paths.iter().map(|path| files::read_text(path)).collect()
-        };
-        let first = read_all(&paths)?;
-        let watched = Self::fixed(parse(&first)?);
-        let (value, mut seen) = (Arc::downgrade(&watched.0), Some(first));
-        std::thread::Builder::new().name("watcher".into()).spawn(move || {
-            loop {
-                std::thread::sleep(POLL_PERIOD);
-                let (Some(value), texts) = (value.upgrade(), read_all(&paths)) else { return };
-                // Contents are compared, since a file that is swapped in may have an old mtime.
-                if texts.as_ref().ok() == seen.as_ref() {
-                    continue;
-                }
-                seen = texts.as_ref().ok().cloned();
-                match texts.and_then(|texts| parse(&texts)) {
-                    Ok(fresh) => {
-                        *lock(&value) = Arc::new(fresh);
-                        tracing::info!("read {} again", paths[0].display());
-                    }
-                    Err(error) => tracing::error!("going on with what was read before: {error:#}"),
-                }
-            }
-        })?;
+        let texts = read_all(&paths)?;
+        let watched = Self::fixed(parse(&texts)?);
+        let value = Arc::downgrade(&watched.0);
+        let watch = move || watch(&value, &paths, texts, parse);
+        std::thread::Builder::new().name("watcher".into()).spawn(watch)?;
         Ok(watched)
     }
 
     pub fn get(&self) -> Arc<T> {
         lock(&self.0).clone()
+    }
+}
+
+fn read_all(paths: &[PathBuf]) -> anyhow::Result<Vec<String>> {
+    paths.iter().map(|path| files::read_text(path)).collect()
+}
+
+/// Compares contents, since a file that is swapped in may have an old mtime.
+fn watch<T>(
+    value: &Weak<Mutex<Arc<T>>>,
+    paths: &[PathBuf],
+    first: Vec<String>,
+    parse: impl Fn(&[String]) -> anyhow::Result<T>,
+) {
+    let mut seen = Some(first);
+    loop {
+        std::thread::sleep(POLL_PERIOD);
+        let (Some(value), texts) = (value.upgrade(), read_all(paths)) else { return };
+        if texts.as_ref().ok() == seen.as_ref() {
+            continue;
+        }
+        seen = texts.as_ref().ok().cloned();
+        match texts.and_then(|texts| parse(&texts)) {
+            Ok(fresh) => {
+                *lock(&value) = Arc::new(fresh);
+                tracing::info!("read {} again", paths[0].display());
+            }
+            Err(error) => tracing::error!("going on with what was read before: {error:#}"),
+        }
     }
 }

@@ -2,7 +2,6 @@
 //! holds up a write.
 
 use std::io;
-use std::num::NonZero;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::sync::{Arc, Mutex, OnceLock};
@@ -65,7 +64,7 @@ pub(super) fn step_end() -> Instant {
 fn start() -> SyncSender<Job> {
     let (jobs, queue) = sync_channel::<Job>(JOBS_QUEUED_MAX);
     let queue = Arc::new(Mutex::new(queue));
-    for _ in 0..std::thread::available_parallelism().map_or(1, NonZero::get).min(THREADS_MAX) {
+    for _ in 0..epochring_runtime::cores().min(THREADS_MAX) {
         let queue = queue.clone();
         std::thread::spawn(move || {
             // On other systems a niceness applies to the whole process.

@@ -62,7 +62,7 @@ pub(crate) fn routes(
 ) -> http::Routes {
     let budget = shared.config.request_bytes_max(true).saturating_mul(BUDGET_REQUESTS);
     // More than the cores, so that small requests get past a few large ones.
-    let parsers = Semaphore::new(2 * std::thread::available_parallelism().map_or(1, usize::from));
+    let parsers = Semaphore::new(2 * epochring_runtime::cores());
     let (free_memory, history) = (Arc::new(budget.into()), HistoryLimit::new());
     let routes = Routes { shared, spool, journal, receipts, free_memory, parsers, history };
     http::Routes::default()

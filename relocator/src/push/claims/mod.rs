@@ -19,7 +19,6 @@ use epochring_blob::{CellId, ChunkKey, EPOCH_END, FormatError, bucket};
 use epochring_protocol::events::{Origin, UNCONTESTED_SECONDS};
 use epochring_runtime::{clock, random};
 use epochring_store::{KeyRange, Lookup, Put, Store, StoreError};
-use futures_util::TryFutureExt;
 use tokio::task::block_in_place;
 
 use self::record::{Claim, Claimed, Record, batches_in};
@@ -117,8 +116,7 @@ impl<'a> Claims<'a> {
         let (pointers, claims) = self.records(contents, writer);
         self.store.put_many(pointers).await?;
         let needs_lease = !self.competing_prefixes().is_empty();
-        let acquire = lease::acquire(self.store, self.cell, self.ids());
-        if needs_lease && let Err(error) = acquire.and_then(|()| self.confirm()).await {
+        if needs_lease && let Err(error) = self.confirm_under_lease().await {
             lease::release(self.store, self.cell).await?;
             clock::sleep(Duration::from_millis(random::u64(..RETRY_MILLIS_MAX))).await;
             return Err(error);
@@ -133,6 +131,11 @@ impl<'a> Claims<'a> {
         // The other relocator may have died between its claim and its manifests.
         let chunks = Vec::from_iter(self.others.chunks.iter().cloned());
         Ok(self.store.add_to_manifests(&chunks).await?)
+    }
+
+    async fn confirm_under_lease(&self) -> anyhow::Result<()> {
+        lease::acquire(self.store, self.cell, self.ids()).await?;
+        self.confirm().await
     }
 
     /// Fails if the other claims have changed. It makes no request while no other relocator can
