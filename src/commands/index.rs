@@ -105,7 +105,7 @@ fn key(name: &str) -> String {
 }
 
 fn missing(name: &str) -> anyhow::Error {
-    anyhow!("there is no index {name:?}; `epochring index list` shows those there are")
+    anyhow!("there is no index {name:?}; `epochring index list` lists them")
 }
 
 async fn define(store: &dyn Search, name: &str, index: &Index) -> Result<(), StoreError> {

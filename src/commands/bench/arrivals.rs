@@ -52,7 +52,8 @@ impl Arrivals {
             let (batch, mut start) = (batch?, 0);
             for end in memchr::memchr_iter(b'\n', batch.json_lines()) {
                 let number = number_of(&batch.json_lines()[start..end]);
-                let unknown = || format!("{} holds an event that was not sent", batch.key());
+                let unknown =
+                    || format!("{} holds an event that was not sent", batch.chunk_key().describe());
                 match number.and_then(|number| self.times.get_mut(number)).with_context(unknown)? {
                     time @ &mut NEVER => (*time, self.distinct) = (now, self.distinct + 1),
                     _ => self.doubled += 1,

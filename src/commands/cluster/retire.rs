@@ -20,7 +20,7 @@ const AHEAD_SECONDS_MAX: u64 = 3600;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// The cell (one run of the relocator), as `cluster status` names it
+    /// The relocator's cell, as `cluster status` names it after the word Relocator
     cell: String,
 
     #[command(flatten)]

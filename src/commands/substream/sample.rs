@@ -142,7 +142,12 @@ pub(super) async fn from_cluster(
                 Ok(Some(sample)) => {
                     samples.send(sample).await.ok().context("the test has ended")?
                 }
-                Ok(None) => gaps.add_other("a chunk of events is missing from the store, so the test leaves it out; `epochring read` shows which"),
+                Ok(None) => {
+                    let chunk = epochring_blob::describe(bucket::EVENTS, key);
+                    gaps.add_other(format!(
+                        "the store has lost {chunk}, so the test leaves it out"
+                    ));
+                }
                 Err(damage) => gaps.add_other(damage),
             }
         }
