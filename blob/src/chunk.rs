@@ -6,6 +6,7 @@
 use std::str::FromStr;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use crate::columns::{Columns, Dialect, ROOT, assemble};
 use crate::envelope::{Envelope, Fields};
@@ -19,7 +20,7 @@ pub const CHUNK_BYTES_MAX: usize = 500_000;
 pub const CHUNK_UNPACKED_BYTES_MAX: usize = 16 << 20;
 
 const ENVELOPE: Envelope = Envelope { name: "chunk", magic: *b"ERCK", version: 1 };
-/// Sent but never stored. After the header come a count of blocks (4) and a byte for each.
+/// Sent but never stored. After the header come a count of pages (4) and a byte for each.
 const EXCERPT: Envelope = Envelope { name: "excerpt", magic: *b"EREX", version: 1 };
 const HEADER_BYTES_MAX: usize = 1 + 1 + 8 + 8 + 4 + 4 + 3 * (1 + TAG_BYTES_MAX);
 
@@ -28,7 +29,8 @@ pub(crate) const BODY_BYTES_MAX: usize =
     CHUNK_BYTES_MAX - HEADER_BYTES_MAX - Envelope::OVERHEAD_BYTES;
 
 /// How a body holds its events. The discriminant is the stored byte.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Layout {
     /// A MessagePack array of them, compressed as one.
     Rows = 1,
@@ -62,6 +64,46 @@ pub struct ChunkHeader {
 }
 
 impl ChunkHeader {
+    /// The header of a stored chunk ends within this many bytes.
+    pub const END_MAX: usize = Envelope::OVERHEAD_BYTES + HEADER_BYTES_MAX;
+
+    /// Reads the header from the first bytes of a chunk, whose checksum it cannot verify.
+    pub fn peek(start: &[u8]) -> Result<Self> {
+        let rest = start.strip_prefix(&ENVELOPE.magic).ok_or(FormatError::WrongKind("chunk"))?;
+        Self::read(&mut Fields(rest.get(1..).unwrap_or_default()))
+    }
+
+    /// Whether the chunk is too small to be worth a key of its own.
+    pub fn is_small(&self) -> bool {
+        is_small(self.events, self.unpacked_bytes as usize)
+    }
+
+    fn read(fields: &mut Fields<'_>) -> Result<Self> {
+        let layout = match fields.u8()? {
+            1 => Layout::Rows,
+            2 => Layout::Columns,
+            other => return Err(FormatError::Unknown { what: "layout", found: other.into() }),
+        };
+        let codec = match fields.u8()? {
+            1 => Codec::Zstd,
+            2 => Codec::Gzip,
+            3 => Codec::None,
+            other => return Err(FormatError::Unknown { what: "codec", found: other.into() }),
+        };
+        let (epoch, sealed) = (fields.u64()?, fields.u64()?);
+        let (events, unpacked_bytes) = (fields.u32()?, fields.u32()?);
+        if unpacked_bytes as usize > CHUNK_UNPACKED_BYTES_MAX {
+            return Err(too_large());
+        }
+        let mut tag = || -> Result<String> {
+            let length = fields.u8()?;
+            let tag = fields.text(length.into())?;
+            (tag.len() <= TAG_BYTES_MAX).then(|| tag.to_owned()).ok_or_else(too_large)
+        };
+        let tags = Tags { epoch, dc: tag()?, kind: tag()?, subtype: tag()? };
+        Ok(ChunkHeader { tags, sealed, events, layout, codec, unpacked_bytes })
+    }
+
     pub(crate) fn encode_with(&self, body: &[u8]) -> Vec<u8> {
         let chunk = self.encode_in(ENVELOPE, &[body]);
         assert!(chunk.len() <= CHUNK_BYTES_MAX, "the packer splits bodies that are too large");
@@ -94,7 +136,7 @@ impl ChunkHeader {
 pub struct Chunk<'a> {
     pub header: ChunkHeader,
     body: &'a [u8],
-    /// In an excerpt, a byte for each block, which is zero if the block was left out.
+    /// In an excerpt, a byte for each page, which is zero if the page was left out.
     kept: Option<&'a [u8]>,
 }
 
@@ -116,35 +158,13 @@ impl<'a> Chunk<'a> {
         }
         let chunk = Self::parse_in(EXCERPT, bytes)?;
         let mut fields = Fields(chunk.body);
-        let blocks = fields.u32()?;
-        Ok(Self { kept: Some(fields.bytes(blocks as usize)?), body: fields.0, ..chunk })
+        let pages = fields.u32()?;
+        Ok(Self { kept: Some(fields.bytes(pages as usize)?), body: fields.0, ..chunk })
     }
 
     fn parse_in(envelope: Envelope, bytes: &'a [u8]) -> Result<Self> {
         let mut fields = Fields(envelope.open(bytes)?);
-        let layout = match fields.u8()? {
-            1 => Layout::Rows,
-            2 => Layout::Columns,
-            other => return Err(FormatError::Unknown { what: "layout", found: other.into() }),
-        };
-        let codec = match fields.u8()? {
-            1 => Codec::Zstd,
-            2 => Codec::Gzip,
-            other => return Err(FormatError::Unknown { what: "codec", found: other.into() }),
-        };
-        let (epoch, sealed) = (fields.u64()?, fields.u64()?);
-        let (events, unpacked_bytes) = (fields.u32()?, fields.u32()?);
-        if unpacked_bytes as usize > CHUNK_UNPACKED_BYTES_MAX {
-            return Err(too_large());
-        }
-        let mut tag = || -> Result<String> {
-            let length = fields.u8()?;
-            let tag = fields.text(length.into())?;
-            (tag.len() <= TAG_BYTES_MAX).then(|| tag.to_owned()).ok_or_else(too_large)
-        };
-        let tags = Tags { epoch, dc: tag()?, kind: tag()?, subtype: tag()? };
-        let header = ChunkHeader { tags, sealed, events, layout, codec, unpacked_bytes };
-        Ok(Self { header, body: fields.0, kept: None })
+        Ok(Self { header: ChunkHeader::read(&mut fields)?, body: fields.0, kept: None })
     }
 
     pub fn unpack(&self) -> Result<Rows> {
@@ -198,6 +218,11 @@ impl<'a> Chunk<'a> {
     fn buffer(&self) -> Vec<u8> {
         Vec::with_capacity(self.header.unpacked_bytes as usize / 2 * 3)
     }
+}
+
+/// From this size on, a chunk's key, manifest and results cost little beside its events.
+pub(crate) fn is_small(events: u32, unpacked_bytes: usize) -> bool {
+    events < 1000 && unpacked_bytes < 256 << 10
 }
 
 fn too_large() -> FormatError {

@@ -4,10 +4,13 @@ use std::cell::RefCell;
 use std::io::{self, Read, Write};
 use std::str::FromStr;
 
+use serde::{Deserialize, Serialize};
+
 use crate::{FormatError, Result};
 
 /// Past this level zstd costs much more CPU for a few percent of size.
 const ZSTD_LEVEL: i32 = 3;
+const ZSTD_LEVEL_THOROUGH: i32 = 6;
 
 thread_local! {
     /// Reused, since a chunk of columns has dozens of small frames and a new context is costly.
@@ -15,12 +18,15 @@ thread_local! {
 }
 
 /// How a body is compressed. The discriminant is the stored byte.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Codec {
     /// One zstd frame.
     Zstd = 1,
     /// One gzip member.
     Gzip = 2,
+    /// For a chunk that is only on its way to a block or to a worker. No store holds such a chunk.
+    None = 3,
 }
 
 impl Codec {
@@ -28,6 +34,7 @@ impl Codec {
     pub fn decompress(self, body: &[u8], unpacked_bytes: usize) -> Result<Vec<u8>> {
         let unpacked = match self {
             Self::Zstd => DECOMPRESSOR.with_borrow_mut(|it| it.decompress(body, unpacked_bytes)),
+            Self::None => Ok(body.to_vec()),
             Self::Gzip => {
                 let mut unpacked = Vec::with_capacity(unpacked_bytes);
                 let mut decoder =
@@ -59,18 +66,25 @@ impl FromStr for Codec {
 pub struct Compressor {
     pub(crate) codec: Codec,
     zstd: zstd::bulk::Compressor<'static>,
+    level: i32,
     output: Vec<u8>,
 }
 
 impl Compressor {
     /// Fails only when memory runs out.
     pub fn new(codec: Codec) -> io::Result<Self> {
-        Ok(Self { codec, zstd: zstd::bulk::Compressor::new(ZSTD_LEVEL)?, output: Vec::new() })
+        let zstd = zstd::bulk::Compressor::new(ZSTD_LEVEL)?;
+        Ok(Self { codec, zstd, level: ZSTD_LEVEL, output: Vec::new() })
+    }
+
+    /// For data that is kept long, and that nobody waits for.
+    pub(crate) fn thorough() -> io::Result<Self> {
+        Ok(Self { level: ZSTD_LEVEL_THOROUGH, ..Self::new(Codec::Zstd)? })
     }
 
     /// Returns the compressed body. Fails only when memory runs out.
     pub fn compress(&mut self, body: &[u8]) -> io::Result<&[u8]> {
-        self.compress_at(ZSTD_LEVEL, body)
+        self.compress_at(self.level, body)
     }
 
     /// Compresses with zstd at level 1, for when time matters more than size.
@@ -86,6 +100,7 @@ impl Compressor {
                 self.zstd.set_compression_level(zstd_level)?;
                 self.zstd.compress_to_buffer(body, &mut self.output)?;
             }
+            Codec::None => self.output.extend_from_slice(body),
             Codec::Gzip => {
                 let level = flate2::Compression::default();
                 let mut encoder = flate2::write::GzEncoder::new(&mut self.output, level);

@@ -3,6 +3,8 @@
 //! A binary record is a magic, a version byte, a payload and a CRC-32 of all before it.
 //! A JSON record is an object with a `format` number.
 
+use std::ops::RangeInclusive;
+
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -83,9 +85,39 @@ impl<'a> Fields<'a> {
         self.array().map(u64::from_le_bytes)
     }
 
+    /// A number that [`write_varint`] wrote.
+    #[inline]
+    pub fn varint(&mut self) -> Result<u64> {
+        let mut number = 0;
+        for shift in (0..u64::BITS).step_by(7) {
+            let byte = self.u8()?;
+            number |= u64::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return Ok(number);
+            }
+        }
+        Err(FormatError::invalid("a number in it is too long"))
+    }
+
+    /// The same for a number that must fit 32 bits.
+    #[inline]
+    pub fn small_varint(&mut self) -> Result<u32> {
+        self.varint()?.try_into().map_err(FormatError::invalid)
+    }
+
     pub fn text(&mut self, bytes: usize) -> Result<&'a str> {
         str::from_utf8(self.bytes(bytes)?).map_err(FormatError::invalid)
     }
+}
+
+/// Appends a number in LEB128: seven bits to a byte, the lowest first.
+#[inline]
+pub fn write_varint(out: &mut Vec<u8>, mut number: u64) {
+    while number >= 0x80 {
+        out.push(number as u8 | 0x80);
+        number >>= 7;
+    }
+    out.push(number as u8);
 }
 
 /// Encodes a struct as a JSON record of the given format version.
@@ -101,13 +133,21 @@ pub fn to_json<T: Serialize>(format: u64, record: &T) -> Vec<u8> {
 
 /// Decodes a JSON record, refusing any other format version.
 pub fn from_json<T: DeserializeOwned>(format: u64, bytes: &[u8]) -> Result<T> {
+    from_json_of(format..=format, bytes).map(|(_, record)| record)
+}
+
+/// The same for a record with several known versions. Also returns the one that it has.
+pub fn from_json_of<T: DeserializeOwned>(
+    formats: RangeInclusive<u64>,
+    bytes: &[u8],
+) -> Result<(u64, T)> {
     #[derive(Deserialize)]
     struct Version {
         format: u64,
     }
     let version: Version = serde_json::from_slice(bytes).map_err(FormatError::invalid)?;
-    check_version(version.format, format)?;
-    serde_json::from_slice(bytes).map_err(FormatError::invalid)
+    check_version(version.format, version.format.clamp(*formats.start(), *formats.end()))?;
+    Ok((version.format, serde_json::from_slice(bytes).map_err(FormatError::invalid)?))
 }
 
 fn check_version(found: u64, known: u64) -> Result<()> {

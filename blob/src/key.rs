@@ -17,6 +17,11 @@ pub mod bucket {
     /// Manifests. The only bucket whose values are sets.
     pub const EPOCHS: &str = "epochs";
     pub const COMMITS: &str = "commits";
+    /// Blocks of events, by [`BlockName`](crate::block::BlockName).
+    pub const BLOCKS: &str = "event-blocks";
+    /// The head of each block of events, and whole blocks of results and of commit records. A
+    /// block counts from the moment that it is listed here.
+    pub const CATALOG: &str = "block-catalog";
     /// One record for each run of a relocator.
     pub const CELLS: &str = "cells";
     /// Which agents' batches each seal holds, so that a failover doubles none.
@@ -45,7 +50,9 @@ pub mod bucket {
     pub const GRAPH_CHANGES: &str = "graph-changes";
 
     /// The buckets whose values expire, other than those of chunks and results.
-    pub const EXPIRING: [&str; 11] = [
+    pub const EXPIRING: [&str; 13] = [
+        CATALOG,
+        BLOCKS,
         EPOCHS,
         COMMITS,
         CELLS,
@@ -78,7 +85,17 @@ pub mod bucket {
 
     /// Whether any good copy of a value in this bucket is as good as any other.
     pub fn is_written_once(bucket: &str) -> bool {
-        bucket == COMMITS || is_keyed_by_chunk(bucket)
+        [COMMITS, BLOCKS, CATALOG].contains(&bucket) || is_keyed_by_chunk(bucket)
+    }
+
+    /// Whether blocks may hold values of this bucket.
+    pub fn is_compacted(bucket: &str) -> bool {
+        [COMMITS, EPOCHS].contains(&bucket) || is_keyed_by_chunk(bucket)
+    }
+
+    /// The substream whose results a bucket holds.
+    pub fn substream_of(bucket: &str) -> Option<&str> {
+        bucket.strip_prefix(SUBSTREAM_PREFIX)
     }
 }
 
@@ -120,10 +137,13 @@ pub fn escape(tag: &str) -> PercentEncode<'_> {
 pub fn describe(bucket: &str, key: &str) -> String {
     let (first, rest) = key.split_once([':', '-']).unwrap_or((key, ""));
     let chunk = || key.parse().map_or("a chunk".into(), |key: ChunkKey| key.describe());
-    match (bucket, bucket.strip_prefix(&bucket::substream(""))) {
+    match (bucket, bucket::substream_of(bucket)) {
         (_, Some(substream)) => format!("the result of {substream} for {}", chunk()),
         (bucket::EVENTS, _) => chunk(),
         (bucket::COMMITS | bucket::EPOCHS, _) => format!("a list of the chunks in second {first}"),
+        (bucket::BLOCKS | bucket::CATALOG, _) => {
+            key.parse().map_or("a block".into(), |name: crate::block::BlockName| name.describe())
+        }
         (bucket::CELLS, _) => format!("the record of the relocator {key}"),
         (bucket::REGISTRY, _) => match (first, &Vec::from_iter(rest.split(':'))[..]) {
             (registry::SECRET, [kind, name, ..]) => format!("the URL of the {kind} {name}"),
@@ -199,6 +219,20 @@ impl ChunkKey {
 
     pub fn tags(&self) -> &Tags {
         &self.tags
+    }
+
+    /// Its cell and its number, if it is spelled exactly as a relocator spells a new key. Only
+    /// such chunks go into blocks.
+    pub fn cell_and_number(&self) -> Option<(&str, u64)> {
+        let mut parts = self.text.split(':').skip(1);
+        let [dc, cell, kind, subtype, number] = [(); 5].map(|()| parts.next());
+        let Tags { dc: own_dc, kind: own_kind, subtype: own_subtype, .. } = &self.tags;
+        let is_exact = |(part, tag): (Option<&str>, &String)| {
+            part.is_some_and(|part| part.bytes().eq(escape(tag).flat_map(str::bytes)))
+        };
+        let number = number.filter(|it| *it == "0" || it.starts_with(|c| matches!(c, '1'..='9')));
+        let tags = [(dc, own_dc), (kind, own_kind), (subtype, own_subtype)];
+        tags.into_iter().all(is_exact).then_some((cell?, number?.parse().ok()?))
     }
 
     /// Sorts the chunks of one cell in the order that it wrote them.

@@ -1,7 +1,8 @@
-//! The stored formats: events, chunks, keys, manifests, commit records and cells.
+//! The stored formats: events, chunks, results, keys, manifests, commit records, cells and blocks.
 //!
 //! Nothing here does I/O. `docs/reference/formats.md` gives every layout byte by byte.
 
+pub mod block;
 mod cell;
 mod chunk;
 mod codec;
@@ -14,6 +15,7 @@ mod key;
 pub mod manifest;
 pub mod msgpack;
 mod packer;
+pub mod result;
 pub mod search;
 mod table;
 mod tags;
@@ -22,7 +24,7 @@ pub use cell::{Cell, CellId};
 pub use chunk::{CHUNK_BYTES_MAX, CHUNK_UNPACKED_BYTES_MAX, Chunk, ChunkHeader, Layout, Rows};
 pub use codec::{Codec, Compressor};
 pub use columns::{Kind, Summary};
-pub use commit::{COMMITS_PER_WRITE_MAX, Commit, SEAL_DELAY};
+pub use commit::{COMMITS_PER_WRITE_MAX, Commit, PackRef, SEAL_DELAY};
 pub use error::FormatError;
 pub(crate) use error::Result;
 pub use key::{ChunkKey, NAME_RULE, bucket, describe, escape, is_plain_name, registry};

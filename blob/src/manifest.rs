@@ -11,9 +11,16 @@ use crate::{ChunkKey, FormatError, Result};
 /// What joins the members of a set.
 pub const SEPARATOR: &str = "|";
 
+/// An entry that ends so says that the chunk, which is in a block, is no longer listed.
+pub const UNLISTED: &str = ".unlisted";
+
 /// The key of the manifest that lists a chunk.
 pub fn key_for(chunk: &ChunkKey) -> String {
-    format!("{}-{}", chunk.tags().epoch, escape(&chunk.tags().dc))
+    key(chunk.tags().epoch, &chunk.tags().dc)
+}
+
+pub fn key(epoch: u64, dc: &str) -> String {
+    format!("{epoch}-{}", escape(dc))
 }
 
 /// How a chunk is listed in its manifest.

@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 use std::io;
 
-use crate::chunk::BODY_BYTES_MAX;
+use crate::chunk::{BODY_BYTES_MAX, is_small};
 use crate::msgpack::{self, Reader, Token};
 use crate::{CHUNK_UNPACKED_BYTES_MAX, ChunkHeader, Codec, Compressor, Layout, Tags, columns};
 
@@ -14,11 +14,14 @@ const EVENT_BYTES_PER_CHUNK_MAX: usize = CHUNK_UNPACKED_BYTES_MAX - 5;
 /// The size to aim for when splitting events, so that a chunk that compresses worse still fits.
 const BODY_BYTES_TARGET: usize = BODY_BYTES_MAX / 10 * 9;
 
+/// Compressing so few events would cost more than writing them to the spool as they are.
+const UNCOMPRESSED_BYTES_MAX: usize = 8 << 10;
+
 /// Types are chosen by senders, so what we remember of them needs a bound.
 const TYPES_REMEMBERED_MAX: usize = 4096;
 
 /// With fewer events, the directory costs more than columns save.
-const COLUMN_EVENTS_MIN: u32 = 64;
+pub(crate) const COLUMN_EVENTS_MIN: u32 = 64;
 
 /// Packing both ways costs about three times as much as columns alone, so the layout that won
 /// such a trial is kept for this many chunks.
@@ -78,6 +81,30 @@ impl Packer {
         event.len() <= BODY_BYTES_TARGET
             || event.len() <= EVENT_BYTES_PER_CHUNK_MAX
                 && compressed().is_ok_and(|bytes| bytes <= BODY_BYTES_MAX)
+    }
+
+    /// As [`pack`](Self::pack), but spends little on a small chunk, since that is unpacked again
+    /// to go into a block.
+    pub fn pack_for_spool(
+        &mut self,
+        tags: &Tags,
+        sealed: u64,
+        events: &[u8],
+        count: u32,
+    ) -> io::Result<Packed> {
+        let head = array_head(count);
+        if count == 0 || !is_small(count, head.len() + events.len()) {
+            return self.pack(tags, sealed, events, count);
+        }
+        let rows = [&head, events].concat();
+        let (codec, body) = match rows.len() {
+            ..=UNCOMPRESSED_BYTES_MAX => (Codec::None, &rows[..]),
+            _ => (self.compressor.codec, self.compressor.compress_fast(&rows)?),
+        };
+        let (tags, layout, unpacked_bytes) = (tags.clone(), Layout::Rows, rows.len() as u32);
+        let header = ChunkHeader { tags, sealed, events: count, layout, codec, unpacked_bytes };
+        let chunks = vec![PackedChunk { bytes: header.encode_with(body), events: count }];
+        Ok(Packed { chunks, oversized_events: 0 })
     }
 
     /// Packs `count` MessagePack maps that lie back to back in `events`.
@@ -161,7 +188,7 @@ impl Packer {
 
 type Body = (Layout, Vec<u8>);
 
-fn array_head(count: u32) -> Vec<u8> {
+pub(crate) fn array_head(count: u32) -> Vec<u8> {
     let mut head = Vec::new();
     msgpack::write(&mut head, Token::Array(count));
     head

@@ -44,14 +44,8 @@ impl Values {
         Self { bytes: column.bytes.clone(), spans: spans_of(column), codes, spread: None }
     }
 
-    /// The values of a column that has one for every event.
-    pub(crate) fn of_all(mut column: Column) -> Self {
-        column.codes.iter_mut().for_each(|code| *code += 1);
-        Self { spans: spans_of(&column), bytes: column.bytes, codes: column.codes, spread: None }
-    }
-
     /// The values of a column that was decoded for only the `wanted` events.
-    pub(crate) fn of_some(column: &Column, events: usize, wanted: &[u32]) -> Self {
+    fn of_some(column: &Column, events: usize, wanted: &[u32]) -> Self {
         let mut values = Self::absent(column.bytes.clone(), events);
         values.spans.reserve(wanted.len());
         for (&event, &code) in wanted.iter().zip(&column.codes) {

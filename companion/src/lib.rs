@@ -1,19 +1,24 @@
 //! The companion: a daemon beside a storage node, for the work that is best done near the data.
 //!
 //! - `transform` runs every matching substream on each new chunk, and stores the results.
-//! - `expire` deletes old data from a store that does not do so by itself.
+//! - `compact` merges packs and small values into blocks.
+//!
+//! It also deletes old data from a store that does not do so by itself.
 
+mod compact;
 mod config;
-mod expire;
 mod metrics;
 mod transform;
 
 use epochring_consumer_lib::Cursor;
+use epochring_runtime::lock;
 use epochring_runtime::task::supervised;
 use epochring_service::http;
 use epochring_service::listener::{Listener, host_name, reachable};
+use epochring_store::sweep::keep_swept;
 use tokio_util::sync::CancellationToken;
 
+pub use self::compact::{Compactor, Merged};
 pub use self::config::CompanionConfig;
 use self::transform::{Filler, Follower};
 
@@ -35,16 +40,17 @@ pub async fn run(config: CompanionConfig, stop: CancellationToken) -> anyhow::Re
             follower.run(&stop).await;
         }
     };
-    let expiring = async {
-        if let Some(store) = store.client_expiry() {
-            expire::run(store, &shared.status).await;
-        }
-    };
+    // On such a store the companions form a group, of which one member sweeps.
+    let patience = || lock(&shared.status).sweeps.then_some(1);
+    let expiring =
+        keep_swept(&*store, patience, |count| lock(&shared.status).objects_swept += count);
+    let compacting = supervised("compaction", || compact::run(store.clone()));
     tokio::join!(
         http::serve(listener, inputs.into_routes(), stop.clone()),
         following,
         stop.run_until_cancelled(expiring),
         stop.run_until_cancelled(filling),
+        stop.run_until_cancelled(compacting),
     );
     stages.drain().await;
     Ok(())

@@ -1,6 +1,7 @@
 //! The events of one chunk, or what a substream made of them.
 
 use epochring_blob::ChunkKey;
+use epochring_store::blocks::Stored;
 use epochring_substreams::ErrorSample;
 use serde::Deserialize;
 
@@ -17,12 +18,29 @@ pub struct Batch {
     pub(crate) version: Option<u32>,
     pub(crate) computed_here: bool,
     pub(crate) is_outdated: bool,
+    pub(crate) stored: Option<Stored>,
 }
 
 impl Batch {
     pub(crate) fn empty(key: ChunkKey) -> Self {
-        let (lines, len, errors, error_sample, version, computed_here) = Default::default();
-        Self { key, lines, len, errors, error_sample, version, computed_here, is_outdated: false }
+        let (lines, len, errors, error_sample, version, computed_here, stored) = Default::default();
+        Self {
+            key,
+            lines,
+            len,
+            errors,
+            error_sample,
+            version,
+            computed_here,
+            is_outdated: false,
+            stored,
+        }
+    }
+
+    /// Where its chunk is stored, if only keys were asked for. It is for epochring's own processes.
+    #[doc(hidden)]
+    pub fn into_stored(self) -> Option<Stored> {
+        self.stored
     }
 
     /// The key of its chunk. Keys are unique, so a caller can use them to remove duplicates.

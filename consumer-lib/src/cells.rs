@@ -3,11 +3,14 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use epochring_blob::{COMMITS_PER_WRITE_MAX, CellId, Commit, bucket};
 use epochring_runtime::clock::{self, Instant};
-use epochring_store::{CellDirectory, KeyRange, Lookup, Store, StoreError, Watermark};
+use epochring_store::blocks::{Blocks, Stored};
+use epochring_store::{CellDirectory, KeyRange, Lookup, StoreError, Watermark};
+use tokio::sync::OnceCell;
 
 use crate::poll::read_commit;
 use crate::{Cursor, Gap};
@@ -30,15 +33,18 @@ const SEARCH_BEYOND_SECONDS: u64 = 128;
 
 #[derive(Debug)]
 pub(crate) struct Pending {
+    pub read_at: Instant,
+    /// Its chunks and how many more are lost, once a follower has needed them.
+    pub chunks: OnceCell<(Vec<Stored>, u64)>,
     pub commit: Commit,
     pub gap: Option<Gap>,
     pub written: Duration,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct CellBuffer {
     /// The records that are not yet delivered, from the cursor's next second on.
-    pub pending: VecDeque<Pending>,
+    pub pending: VecDeque<Arc<Pending>>,
     /// Since when other cells have been waiting for this one.
     pub awaited_since: Option<Instant>,
     /// When the cell was last searched, without success, for a record that has not expired.
@@ -52,10 +58,16 @@ pub(crate) struct CellBuffer {
 impl CellBuffer {
     /// How many records to ask for. It doubles while the cell has more to give.
     pub fn read_ahead(&self) -> u64 {
-        match (self.empty_reads + 1) % EMPTY_READS_BEFORE_PROBE {
-            0 => READ_AHEAD_MAX,
-            _ => (2 * self.last_read_count).clamp(2, READ_AHEAD_MAX),
+        if self.is_probing() {
+            READ_AHEAD_MAX
+        } else {
+            (2 * self.last_read_count).clamp(2, READ_AHEAD_MAX)
         }
+    }
+
+    /// Whether the next read looks for a hole.
+    pub fn is_probing(&self) -> bool {
+        (self.empty_reads + 1).is_multiple_of(EMPTY_READS_BEFORE_PROBE)
     }
 
     /// Whether all that the cell had committed has been delivered. True only once for each read.
@@ -71,6 +83,7 @@ impl CellBuffer {
         };
         let settled = lookups.iter().rposition(is_old).map_or(0, |at| at + 1);
         let overdue = promised.max(settled.saturating_sub(COMMITS_PER_WRITE_MAX) as u64);
+        let read_at = Instant::now();
         let lost = |key| Gap::new(bucket::COMMITS, key, "the store has lost it");
         for ((key, lookup), index) in keys.iter().zip(lookups).zip(0..) {
             let (commit, gap) = match read_commit(key, lookup.clone()) {
@@ -79,7 +92,13 @@ impl CellBuffer {
                 None => break,
             };
             let written = lookup.written().unwrap_or_default();
-            self.pending.push_back(Pending { commit, gap, written });
+            self.pending.push_back(Arc::new(Pending {
+                read_at,
+                chunks: OnceCell::new(),
+                commit,
+                gap,
+                written,
+            }));
         }
         self.is_caught_up = self.pending.len() < keys.len();
         self.last_read_count = self.pending.len() as u64;
@@ -88,6 +107,7 @@ impl CellBuffer {
 }
 
 /// A jump of a cursor over the commit records that have expired.
+#[derive(Debug, Clone)]
 pub(crate) struct Skip {
     pub from: u64,
     until: u64,
@@ -111,7 +131,7 @@ impl Skip {
 }
 
 /// What a follower knows of all cells.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct Cells {
     pub directory: CellDirectory,
     pub buffers: BTreeMap<CellId, CellBuffer>,
@@ -123,7 +143,7 @@ impl Cells {
     /// Finds what expired before the cursor got to it, and the second at which each cell resumes.
     pub async fn find_expired(
         &mut self,
-        store: &dyn Store,
+        blocks: &Arc<Blocks>,
         watermark: Watermark,
         cursor: &Cursor,
     ) -> Result<Option<Skip>, StoreError> {
@@ -139,7 +159,7 @@ impl Cells {
             if !buffer.pending.is_empty() || (is_open && was_searched) {
                 continue;
             }
-            match first_record(store, id, next..end + SEARCH_BEYOND_SECONDS).await? {
+            match first_record(blocks, id, next..end + SEARCH_BEYOND_SECONDS).await? {
                 Some(second) if second == next => {}
                 None if is_open => buffer.searched_at = Some(Instant::now()),
                 resumes => {
@@ -155,14 +175,14 @@ impl Cells {
 }
 
 async fn first_record(
-    store: &dyn Store,
+    blocks: &Arc<Blocks>,
     cell: &CellId,
     Range { start, end }: Range<u64>,
 ) -> Result<Option<u64>, StoreError> {
     let mut range = KeyRange { start: start.to_string(), end: Some(end.to_string()) };
     let suffix = format!(":{}", cell.as_str());
     loop {
-        let keys = store.list_page(bucket::COMMITS, &range).await?;
+        let keys = blocks.list_page(bucket::COMMITS, &range).await?;
         let second_of = |key: &String| key.strip_suffix(&suffix)?.parse().ok();
         let first = keys.iter().filter_map(second_of).find(|second| (start..end).contains(second));
         if first.is_some() || !range.advance(&keys) {

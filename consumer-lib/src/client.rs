@@ -1,18 +1,21 @@
 //! The entry points: a [`Client`] connects to a cluster, and a [`Selection`] says what to read.
 
-use std::ops::{Bound, RangeBounds};
+use std::ops::{Bound, Range, RangeBounds};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use epochring_blob::{EPOCH_END, TagFilter};
+use epochring_blob::{EPOCH_END, TagFilter, bucket};
+use epochring_runtime::clock::Instant;
+use epochring_store::blocks::{Blocks, Stored};
 use epochring_store::{DEFAULT_CLUSTER, Store};
 use epochring_substreams::{Modules, Registry};
 use futures_util::stream::BoxStream;
 use futures_util::{Stream, StreamExt, TryFutureExt};
 use tokio::sync::Mutex;
 
+use crate::feed::Feed;
 use crate::workers::Workers;
 use crate::{
     Batch, Consumer, Cursor, Epoch, Error, Follower, Gap, WorkerSettings, fetch, manifests, named,
@@ -23,7 +26,10 @@ use crate::{
 #[derive(Clone)]
 pub struct Client {
     pub(crate) store: Arc<dyn Store>,
-    pub(crate) registry: Arc<Mutex<Registry>>,
+    pub(crate) blocks: Arc<Blocks>,
+    /// With the time at which it was last asked for.
+    pub(crate) registry: Arc<Mutex<(Registry, Option<Instant>)>>,
+    pub(crate) feed: Option<Arc<Feed>>,
     pub(crate) modules: Arc<Modules>,
     pub(crate) workers: Arc<Workers>,
 }
@@ -48,7 +54,9 @@ impl Client {
     pub fn with_store(store: Arc<dyn Store>) -> Self {
         Self {
             modules: Arc::new(Modules::new(store.clone())),
+            blocks: Blocks::new(store.clone()),
             store,
+            feed: None,
             registry: Arc::default(),
             workers: Arc::new(Workers::new(WorkerSettings::default())),
         }
@@ -64,6 +72,20 @@ impl Client {
     #[must_use]
     pub fn workers(self, settings: WorkerSettings) -> Self {
         Self { workers: Arc::new(Workers::new(settings)), ..self }
+    }
+
+    /// Makes followers of this client that are at the same position read each commit record once
+    /// between them. It is for epochring's own processes.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn sharing_commits(self) -> Self {
+        Self { feed: Some(Arc::default()), ..self }
+    }
+
+    /// The store as this client reads it. It is for epochring's own processes.
+    #[doc(hidden)]
+    pub fn blocks(&self) -> &Arc<Blocks> {
+        &self.blocks
     }
 
     /// Selects the events themselves.
@@ -178,10 +200,11 @@ impl Selection {
         timeout: Duration,
     ) -> Result<(Epoch, Batches), Error> {
         results::check_exists(self).await?;
-        let store = self.client.store.clone();
+        let blocks = self.client.blocks.clone();
         let mut polled =
-            poll::await_commits(&*store, epoch, timeout).await.map_err(Error::from_store)?;
-        let listed = manifests::chunks_in(store, epoch..epoch.saturating_add(1));
+            poll::await_commits(&blocks, epoch, timeout).await.map_err(Error::from_store)?;
+        let listed =
+            manifests::chunks_in(blocks, epoch..epoch.saturating_add(1), self.filter.clone());
         let batches = fetch::batches(self.clone(), listed).preceded_by(&mut polled.batches);
         Ok((polled, batches))
     }
@@ -198,13 +221,27 @@ impl Selection {
             Bound::Excluded(&end) => end,
             Bound::Unbounded => EPOCH_END,
         };
-        let listed = manifests::chunks_in(self.client.store.clone(), start..end);
+        let listed =
+            manifests::chunks_in(self.client.blocks.clone(), start..end, self.filter.clone());
         let selection = self.clone();
         let checked = fetch::in_task(async move {
             results::check_exists(&selection).await?;
             Ok(fetch::batches(selection, listed))
         });
         Batches(checked.try_flatten_stream().boxed())
+    }
+
+    /// Where the chunks of a range are stored, a page at a time and with gaps among them. It is for
+    /// epochring's own processes.
+    #[doc(hidden)]
+    pub fn stored(&self, epochs: Range<u64>) -> BoxStream<'static, Vec<Result<Stored, Error>>> {
+        let selection = self.clone();
+        let pages = manifests::chunks_in(self.client.blocks.clone(), epochs, self.filter.clone());
+        pages
+            .map(move |page| {
+                page.map_or_else(|error| vec![Err(error)], |it| it.selected(&selection))
+            })
+            .boxed()
     }
 
     /// Follows what the relocators commit from a cursor on, late events included.
@@ -239,6 +276,11 @@ impl Selection {
     ) -> Result<Consumer, Error> {
         named::check_group_name(name)?;
         Consumer::open(self.clone(), name, start, Some(label)).await
+    }
+
+    /// The bucket of what it reads.
+    pub(crate) fn bucket(&self) -> String {
+        self.substream.as_deref().map_or(bucket::EVENTS.into(), bucket::substream)
     }
 
     /// Describes what it reads. Cursors store this text and compare it, so it must not change.

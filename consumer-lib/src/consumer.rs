@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use epochring_protocol::status::COMPANION_GROUP;
 use epochring_runtime::clock::Instant;
 
 use crate::group::{self, Member};
 use crate::named::{self, Generation, Record};
-use crate::shares::{self, Positions, Shares, share_of};
+use crate::shares::{self, Positions, Shares, Sharing, share_of};
 use crate::{Cursor, Error, Follower, Second, Selection, results};
 
 /// A commit that passes only empty seconds is stored at most this often. The second period is for
@@ -117,7 +118,8 @@ impl Consumer {
             let reached = before.and_then(|assignment| assignment.position_of(share));
             (share, reached.map_or_else(|| stored.clone(), |reached| reached.later(stored)))
         };
-        let starts = Positions(shares::each(shares).map(position).collect());
+        let sharing = if self.name == COMPANION_GROUP { Sharing::Packs } else { Sharing::Chunks };
+        let starts = Positions(shares::each(shares).map(position).collect(), sharing);
         Ok(starts.earliest().map(|cursor| Assignment {
             generation: stored.generation,
             shares,

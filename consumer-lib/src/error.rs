@@ -3,6 +3,7 @@
 use std::fmt;
 use std::ops::Range;
 
+use epochring_blob::block::BlockName;
 use epochring_blob::bucket::{self, EVENTS};
 use epochring_blob::describe;
 use epochring_store::{StoreError, Watermark};
@@ -91,7 +92,11 @@ impl Gap {
     }
 
     pub(crate) fn damaged(bucket: &str, key: &str, reason: impl fmt::Display) -> Self {
-        Self::new(bucket, key, format_args!("it is damaged: {reason}"))
+        let reason = format_args!("it is damaged: {reason}");
+        match key.parse::<BlockName>().map(|name| name.seconds.range()) {
+            Ok(Range { start, end }) => Self::new(EVENTS, &format!("{start}..{end}"), reason),
+            Err(_) => Self::new(bucket, key, reason),
+        }
     }
 
     pub(crate) fn of_damage(error: StoreError) -> Option<Self> {

@@ -1,74 +1,115 @@
-//! From chunk keys to batches, in order and within bounded memory.
+//! From listed chunks to batches, in order and within bounded memory.
 //!
-//! Keys are fetched a group at a time and stay compressed. Only a few are unpacked ahead of the
-//! caller, and never on the async runtime.
+//! Chunks are fetched a *window* at a time. Loose ones stay compressed, and only a few are unpacked
+//! ahead of the caller. Those in blocks are unpacked a row group at a time. None is unpacked on the
+//! async runtime.
 
 use std::future::ready;
-use std::time::Duration;
+use std::sync::Arc;
 
 use bytes::Bytes;
-use epochring_blob::{Chunk, ChunkKey, FormatError, bucket};
-use epochring_store::{Lookup, Store, Watermark};
+use epochring_blob::{Chunk, FormatError, bucket};
+use epochring_runtime::clock::Instant;
+use epochring_store::blocks::{Blocks, Stored, windows};
+use epochring_store::{Lookup, Watermark};
 use epochring_substreams::{Output, Version};
+use futures_util::future::Either;
 use futures_util::stream::{self, Stream, StreamExt};
 use tokio::task::JoinSet;
 
 use crate::{Batch, Batches, Client, Error, Gap, Selection, results};
 
-/// At most 32 MB of chunks to a request.
-const GROUP_KEYS_MAX: usize = 64;
-const GROUPS_AHEAD: usize = 2;
+/// At most 32 MB of loose chunks to a request.
+const WINDOW: (usize, usize) = (64, 8 << 20);
+const WINDOWS_AHEAD: usize = 3;
 const BATCHES_AHEAD: usize = 4;
 
-const NOT_STORED: &str = "it was lost, either by the store or on its way there";
+pub(crate) const NOT_STORED: &str = "it was lost, either by the store or on its way there";
 const NEVER_SENT: &str =
     "its relocator never sent this second, or was retired before it sent its last ones";
 
-/// A chunk that a manifest or a commit record names.
-pub(crate) struct Listed {
-    pub key: ChunkKey,
-    /// When it was committed, as Unix time. The wait for its results counts from here.
-    pub committed: Duration,
+/// Chunks in the order that they are delivered in, with gaps among them.
+pub(crate) struct Listing {
+    pub chunks: Vec<Result<Stored, Error>>,
+    /// When a follower read their commit records. What was asked of the store since is new enough.
+    pub listed_at: Option<Instant>,
 }
 
-/// What was fetched for one key.
+impl Listing {
+    /// Only the chunks that a selection wants, and a gap for each marker of a loss.
+    pub fn selected(self, selection: &Selection) -> Vec<Result<Stored, Error>> {
+        let select = |chunk| match chunk {
+            Ok(Stored::Loose(loose)) if loose.key.stands_for_a_loss() => {
+                Some(Err(Gap::new(bucket::EVENTS, loose.key.as_str(), NEVER_SENT).into()))
+            }
+            Ok(chunk) if !selection.filter.matches(Stored::tags(&chunk).0) => None,
+            other => Some(other),
+        };
+        self.chunks.into_iter().filter_map(select).collect()
+    }
+}
+
+/// What was fetched for one chunk.
 pub(crate) enum Fetched {
     Chunk(Bytes),
-    /// A stored result, with the number of the version that made it.
-    Result(Output, u32),
-    /// A result from before a backfill, which cannot be computed again because its chunk is gone.
-    Outdated(Output, u32),
-    /// A chunk, and the version to run on it here.
+    /// The events of a chunk in a block, as JSON.
+    Lines(Bytes),
+    /// A result, with the number of the version that made it.
+    Result(Output, u32, Origin),
+    /// A loose chunk, and the version to run on it here.
     ToCompute(Bytes, Box<Version>),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Origin {
+    Stored,
+    ComputedHere,
+    /// From before a backfill. It cannot be computed again, because its chunk is gone.
+    Outdated,
+}
+
+/// The next batches of a window.
+enum Piece {
+    Ready(Vec<Result<Batch, Error>>),
+    /// It takes long enough to deserve a task.
+    ToOpen(Box<(Stored, Fetched)>),
 }
 
 /// Fetches the listed chunks that the selection's filter matches, or their results.
 pub(crate) fn batches(
     selection: Selection,
-    listed: impl Stream<Item = Result<Listed, Error>> + Send + 'static,
+    listed: impl Stream<Item = Result<Listing, Error>> + Send + 'static,
 ) -> Batches {
-    let (filter, opener) = (selection.filter.clone(), selection.clone());
-    let wanted = listed.filter_map(move |listed| {
-        ready(match listed {
-            Ok(Listed { key, .. }) if key.stands_for_a_loss() => {
-                Some(Err(Gap::new(bucket::EVENTS, key.as_str(), NEVER_SENT).into()))
-            }
-            Ok(Listed { key, .. }) if !filter.matches(key.tags()) => None,
-            other => Some(other),
-        })
+    let (selecting, opener) = (selection.clone(), selection.clone());
+    let windows = listed.flat_map(move |listing| {
+        let listing =
+            listing.unwrap_or_else(|error| Listing { chunks: vec![Err(error)], listed_at: None });
+        let listed_at = listing.listed_at;
+        stream::iter(windows(listing.selected(&selecting), WINDOW).map(move |it| (it, listed_at)))
     });
     if selection.is_keys_only {
-        return Batches(wanted.map(|listed| Ok(Batch::empty(listed?.key))).boxed());
+        let chunks = windows.flat_map(|(chunks, _)| stream::iter(chunks));
+        let batch =
+            |chunk: Stored| Batch { stored: Some(chunk.clone()), ..Batch::empty(chunk.key()) };
+        return Batches(chunks.map(move |chunk| chunk.map(batch)).boxed());
     }
-    let has_content = |batch: &Batch| !batch.is_empty() || batch.errors() > 0;
-    let batches = wanted
-        .ready_chunks(GROUP_KEYS_MAX)
-        .map(move |group| in_task(fetch_group(selection.clone(), group)))
-        .buffered(GROUPS_AHEAD)
-        .flat_map(|group| stream::iter(group.unwrap_or_else(|error| vec![Err(error)])))
-        .map(move |fetched| in_task(open(opener.clone(), fetched)))
+    let open = move |piece| match piece {
+        Piece::Ready(batches) => Either::Left(ready(batches)),
+        Piece::ToOpen(both) => {
+            let (chunk, fetched) = *both;
+            let opening = in_task(open(opener.clone(), chunk, fetched));
+            Either::Right(async { Vec::from_iter(opening.await.transpose()) })
+        }
+    };
+    let batches = windows
+        .map(move |(window, listed_at)| in_task(fetch_window(selection.clone(), window, listed_at)))
+        .buffered(WINDOWS_AHEAD)
+        .flat_map(|pieces| {
+            stream::iter(pieces.unwrap_or_else(|error| vec![Piece::Ready(vec![Err(error)])]))
+        })
+        .map(open)
         .buffered(BATCHES_AHEAD)
-        .filter(move |batch| ready(batch.as_ref().map_or(true, has_content)));
+        .flat_map(stream::iter);
     Batches(batches.boxed())
 }
 
@@ -82,79 +123,162 @@ pub(crate) async fn in_task<T: Send + 'static>(
     joined.map_err(|error| Error::Other(error.to_string()))?
 }
 
-async fn fetch_group(
-    selection: Selection,
-    group: Vec<Result<Listed, Error>>,
-) -> Result<Vec<Result<(ChunkKey, Fetched), Error>>, Error> {
-    let listed: Vec<_> = group.iter().flatten().collect();
-    let fetched = match &selection.substream {
-        Some(name) => results::fetch(&selection, name, &listed).await?,
-        None => {
-            let chunks = fetch_chunks(&*selection.client.store, &listed).await?;
-            chunks.into_iter().map(|chunk| chunk.map(Fetched::Chunk)).collect()
-        }
-    };
-    let mut fetched = fetched.into_iter();
-    let pair = |listed: Result<Listed, Error>| {
-        let key = listed?.key;
-        Ok((key, fetched.next().expect("each key gets an answer")?))
-    };
-    Ok(group.into_iter().map(pair).collect())
+pub(crate) async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, Error> {
+    tokio::task::spawn_blocking(work).await.map_err(|error| Error::Other(error.to_string()))
 }
 
-/// Each chunk's bytes, not yet verified, or the gap that says why they are missing.
-pub(crate) async fn fetch_chunks(
-    store: &dyn Store,
-    listed: &[&Listed],
-) -> Result<Vec<Result<Bytes, Gap>>, Error> {
-    let keys: Vec<_> = listed.iter().map(|listed| listed.key.to_string()).collect();
-    let lookups = store.get_many(bucket::EVENTS, &keys).await.map_err(Error::from_store)?;
+async fn fetch_window(
+    selection: Selection,
+    window: Vec<Result<Stored, Error>>,
+    listed_at: Option<Instant>,
+) -> Result<Vec<Piece>, Error> {
+    let (mut chunks, mut errors) = (Vec::with_capacity(window.len()), Vec::new());
+    for listed in window {
+        match listed {
+            Ok(chunk) => chunks.push(chunk),
+            Err(error) => errors.push((chunks.len(), error)),
+        }
+    }
+    let fetched = match &selection.substream {
+        _ if chunks.is_empty() => Vec::new(),
+        Some(name) => results::fetch(&selection, name, &chunks, listed_at).await?,
+        None => fetch_events(&selection.client.blocks, &chunks, listed_at.is_none()).await?,
+    };
+    blocking(move || {
+        let (mut pieces, mut batches) = (Vec::new(), Vec::new());
+        let mut errors = errors.into_iter().peekable();
+        for (at, (chunk, fetched)) in chunks.into_iter().zip(fetched).enumerate() {
+            batches
+                .extend(std::iter::from_fn(|| errors.next_if(|it| it.0 == at)).map(|it| Err(it.1)));
+            match fetched {
+                Err(gap) => batches.push(Err(gap.into())),
+                Ok(fetched) if fetched.is_ready() => {
+                    batches.extend(unpack(&selection, &chunk, fetched).transpose())
+                }
+                Ok(fetched) => {
+                    pieces.extend(
+                        (!batches.is_empty()).then(|| Piece::Ready(std::mem::take(&mut batches))),
+                    );
+                    pieces.push(Piece::ToOpen(Box::new((chunk, fetched))));
+                }
+            }
+        }
+        batches.extend(errors.map(|(_, error)| Err(error)));
+        pieces.push(Piece::Ready(batches));
+        pieces
+    })
+    .await
+}
+
+impl Fetched {
+    fn is_ready(&self) -> bool {
+        match self {
+            Self::Lines(_) => true,
+            Self::Result(output, ..) => output.is_plain || output.lines_bytes == 0,
+            Self::Chunk(_) | Self::ToCompute(..) => false,
+        }
+    }
+}
+
+async fn fetch_events(
+    blocks: &Arc<Blocks>,
+    chunks: &[Stored],
+    is_by_time: bool,
+) -> Result<Vec<Result<Fetched, Gap>>, Error> {
+    let in_blocks = Vec::from_iter(chunks.iter().filter_map(Stored::in_block).cloned());
+    let loose = Vec::from_iter(chunks.iter().filter(|it| it.in_block().is_none()));
+    let lines =
+        async { blocks.json_lines(&in_blocks, is_by_time).await.map_err(Error::from_store) };
+    let (lines, loose) = tokio::try_join!(lines, fetch_loose(blocks, &loose))?;
+    let (mut lines, mut loose) = (lines.into_iter(), loose.into_iter());
+    let lookup = |chunk: &Stored| match chunk {
+        Stored::InBlock(_) => Some(lines.next()?.map(Fetched::Lines)),
+        Stored::Loose(_) => Some(loose.next()?.map(Fetched::Chunk)),
+    };
+    let lookups = Vec::from_iter(chunks.iter().map_while(lookup));
+    or_gaps(blocks, chunks.iter(), lookups).await
+}
+
+/// The bytes of each loose chunk, not yet verified. One may have moved into a block by now.
+pub(crate) async fn fetch_loose(
+    blocks: &Arc<Blocks>,
+    chunks: &[&Stored],
+) -> Result<Vec<Lookup<Bytes>>, Error> {
+    let keys = Vec::from_iter(chunks.iter().map(|chunk| chunk.key().into()));
+    let lookups = blocks.get_many(bucket::EVENTS, &keys).await.map_err(Error::from_store)?;
+    Ok(lookups.into_iter().map(|lookup| lookup.map(|value| value.data)).collect())
+}
+
+/// What was found of each chunk's events, or the gap that says why they are missing.
+pub(crate) async fn or_gaps<'a, T>(
+    blocks: &Blocks,
+    chunks: impl Iterator<Item = &'a Stored>,
+    lookups: Vec<Lookup<T>>,
+) -> Result<Vec<Result<T, Gap>>, Error> {
     let watermark = match lookups.iter().any(|lookup| matches!(lookup, Lookup::Missing)) {
-        true => store.watermark().await.map_err(Error::from_store)?,
+        true => blocks.current_watermark().await.map_err(Error::from_store)?,
         false => Watermark::default(),
     };
-    let chunk = |((key, listed), lookup): ((&String, &&Listed), Lookup)| match lookup {
-        Lookup::Found(value) => Ok(value.data),
-        Lookup::Missing if watermark.has_expired(listed.committed) => {
-            Err(Gap::expired(bucket::EVENTS, key, "it has expired"))
+    let or_gap = |(chunk, lookup): (&Stored, _)| match lookup {
+        Lookup::Found(value) => Ok(value),
+        Lookup::Missing if watermark.has_expired(chunk.listed()) => {
+            Err(Gap::expired(bucket::EVENTS, chunk.key().as_str(), "it has expired"))
         }
-        Lookup::Missing => Err(Gap::new(bucket::EVENTS, key, NOT_STORED)),
-        Lookup::Damaged => Err(Gap::damaged(bucket::EVENTS, key, "no copy passes its checksum")),
+        Lookup::Missing => Err(Gap::new(bucket::EVENTS, chunk.key().as_str(), NOT_STORED)),
+        Lookup::Damaged => {
+            Err(Gap::damaged(bucket::EVENTS, chunk.key().as_str(), "no copy passes its checksum"))
+        }
     };
-    Ok(keys.iter().zip(listed).zip(lookups).map(chunk).collect())
+    Ok(chunks.zip(lookups).map(or_gap).collect())
 }
 
 async fn open(
     selection: Selection,
-    fetched: Result<(ChunkKey, Fetched), Error>,
-) -> Result<Batch, Error> {
-    let (key, mut fetched) = fetched?;
-    let computed_here = matches!(fetched, Fetched::ToCompute(..));
-    let is_outdated = matches!(fetched, Fetched::Outdated(..));
-    let source = selection.substream.as_deref().map_or(bucket::EVENTS.into(), bucket::substream);
-    if let Fetched::ToCompute(chunk, version) = fetched {
+    chunk: Stored,
+    mut fetched: Fetched,
+) -> Result<Option<Batch>, Error> {
+    if let Fetched::ToCompute(bytes, version) = fetched {
         let Client { modules, workers, .. } = &selection.client;
         let run = modules.prepare(&version.definition, workers.limits).await;
-        let output = workers.run(&source, &key, chunk, &run.map_err(Error::from_store)?).await?;
-        fetched = Fetched::Result(output, version.id.number);
+        let output = workers
+            .run(&selection.bucket(), &chunk.key(), bytes, &run.map_err(Error::from_store)?)
+            .await?;
+        fetched = Fetched::Result(output, version.id.number, Origin::ComputedHere);
     }
-    let batch = Batch { computed_here, is_outdated, ..Batch::empty(key.clone()) };
-    let unpacked = tokio::task::spawn_blocking(move || unpack(batch, fetched)).await;
-    let unpacked = unpacked.map_err(|error| Error::Other(error.to_string()))?;
-    Ok(unpacked.map_err(|error| Gap::damaged(&source, key.as_str(), error))?)
+    blocking(move || unpack(&selection, &chunk, fetched)).await?
 }
 
-fn unpack(batch: Batch, fetched: Fetched) -> Result<Batch, FormatError> {
-    let (lines, len, version, output) = match fetched {
-        Fetched::Chunk(bytes) => {
-            let chunk = Chunk::parse(&bytes)?;
-            (chunk.to_json_lines()?, chunk.header.events as usize, None, Output::default())
-        }
-        Fetched::Result(output, version) | Fetched::Outdated(output, version) => {
-            (output.to_json_lines()?, output.values as usize, Some(version), output)
-        }
-        Fetched::ToCompute(..) => unreachable!("it has been computed by now"),
+/// `None` for a result that has neither values nor errors.
+fn unpack(selection: &Selection, chunk: &Stored, fetched: Fetched) -> Result<Option<Batch>, Error> {
+    let batch = |lines, len| Batch { lines, len, ..Batch::empty(chunk.key()) };
+    let unpacked = || -> Result<_, FormatError> {
+        Ok(match fetched {
+            Fetched::Chunk(bytes) => {
+                let chunk = Chunk::parse(&bytes)?;
+                Some(batch(chunk.to_json_lines()?, chunk.header.events as usize))
+            }
+            Fetched::Lines(lines) => Some(batch(
+                lines.to_vec(),
+                chunk.in_block().map_or(0, |it| it.entry.events as usize),
+            )),
+            Fetched::Result(Output { values: 0, errors: 0, .. }, ..) => None,
+            Fetched::Result(output, version, origin) => {
+                let batch = batch(output.to_json_lines()?, output.values as usize);
+                Some(Batch {
+                    errors: output.errors,
+                    error_sample: output.error_sample,
+                    version: Some(version),
+                    computed_here: origin == Origin::ComputedHere,
+                    is_outdated: origin == Origin::Outdated,
+                    ..batch
+                })
+            }
+            Fetched::ToCompute(..) => unreachable!("it has been computed by now"),
+        })
     };
-    let Output { errors, error_sample, .. } = output;
-    Ok(Batch { lines, len, errors, error_sample, version, ..batch })
+    let batch = unpacked()
+        .map_err(|error| Gap::damaged(&selection.bucket(), chunk.key().as_str(), error))?;
+    Ok(batch.filter(|batch| !batch.is_empty() || batch.errors() > 0))
 }

@@ -32,9 +32,11 @@
 mod batch;
 mod cells;
 mod client;
+mod commits;
 mod consumer;
 mod cursor;
 mod error;
+mod feed;
 mod fetch;
 mod follow;
 mod group;

@@ -169,7 +169,12 @@ pub(crate) async fn read(store: &dyn Store, name: &str) -> Result<Stored, Error>
     };
     let of_all = moved(start, &records[1]);
     let starts = (0..).zip(&records[2..]).map(|(share, it)| (share, moved(of_all.clone(), it)));
-    Ok(Stored { generation, starts: Positions(starts.collect()), written, reads })
+    Ok(Stored {
+        generation,
+        starts: Positions(starts.collect(), crate::shares::Sharing::Chunks),
+        written,
+        reads,
+    })
 }
 
 pub(crate) async fn read_or_create(

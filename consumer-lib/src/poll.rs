@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use epochring_blob::{Cell, Commit, EPOCH_END, SEAL_DELAY, bucket};
 use epochring_runtime::clock::{self, Instant};
+use epochring_store::blocks::Blocks;
 use epochring_store::{CellDirectory, Lookup, Store, StoreError};
 
 use crate::{Batch, Gap};
@@ -32,17 +33,18 @@ pub struct Epoch {
 /// Waits until every cell has committed the epoch, and returns only the gaps that the commit
 /// records report. Callers read the chunks afterwards, so that a complete epoch has all of them.
 pub(crate) async fn await_commits(
-    store: &dyn Store,
+    blocks: &Blocks,
     epoch: u64,
     timeout: Duration,
 ) -> Result<Epoch, StoreError> {
+    let store = &*blocks.store;
     let (started, mut cells) = (Instant::now(), CellDirectory::default());
     loop {
         cells.refresh(store).await?;
         let covers = |cell: &Cell| (cell.first..=cell.last.unwrap_or(u64::MAX)).contains(&epoch);
         let ids = Vec::from_iter(cells.iter().filter(|(_, cell)| covers(cell)).map(|(id, _)| id));
         let keys = Vec::from_iter(ids.iter().map(|id| Commit::key(epoch, id)));
-        let lookups = store.get_many(bucket::COMMITS, &keys).await?;
+        let lookups = blocks.commits(&keys, false).await?;
 
         // If no running cell has committed the second, only the clock can say that it is over.
         let mut is_over = clock::now() >= Duration::from_secs(epoch.min(EPOCH_END)) + SEAL_DELAY;

@@ -1,157 +1,226 @@
-//! Finds a substream's result for each chunk, or else what is needed to compute it.
+//! Finds a substream's result for each chunk, or else computes it.
 
 use std::time::Duration;
 
-use epochring_blob::{Chunk, ChunkKey, bucket};
+use epochring_blob::{Chunk, bucket};
 use epochring_runtime::clock::{self, Instant};
-use epochring_store::{Lookup, Store, StoreError};
-use epochring_substreams::{ChunkResult, History, Outcome, Output};
+use epochring_store::blocks::{Blocks, Stored, StoredResult};
+use epochring_store::{Lookup, StoreError};
+use epochring_substreams::{ChunkResult, History, Outcome, Output, Version};
 
-use crate::fetch::{Fetched, Listed, fetch_chunks};
-use crate::{Error, Fallback, Gap, Selection};
+use crate::fetch::{Fetched, Origin, fetch_loose, or_gaps};
+use crate::{Client, Error, Fallback, Gap, Selection};
 
 /// How long after a commit the companions have to store its results.
 const GRACE: Duration = Duration::from_secs(2);
 const GRACE_WHEN_WAITING: Duration = Duration::from_secs(60);
 
-/// Lets results that are stored one by one be read several at a time.
-const RECHECK_PAUSE: Duration = Duration::from_millis(10);
+/// The bounds of the pause before results are looked for again. It is a quarter of the wait so far.
+/// Where each request may cost money, the first is longer.
+const PAUSE_MIN: Duration = Duration::from_millis(10);
+const PAUSE_MIN_POLLED: Duration = Duration::from_millis(60);
+const PAUSE_MAX: Duration = Duration::from_millis(500);
 
-/// What the store holds for one chunk.
-enum Stored {
-    /// With the number of the version that made it.
-    Output(Output, u32),
-    /// Why there is no result to use, and an outdated one in case no other can be computed.
-    Missing(String, Option<(Output, u32)>),
+/// A follower that is far behind still hears this soon of a backfill or a removal.
+const REGISTRY_AGE_MAX: Duration = Duration::from_secs(1);
+
+/// Why a chunk has no result to use, and an outdated one in case no other can be computed.
+struct Lack {
+    why: String,
+    outdated: Option<Box<Fetched>>,
 }
 
-/// The substream as the cluster has it now.
-async fn history(selection: &Selection, name: &str) -> Result<History, Error> {
-    let mut registry = selection.client.registry.lock().await;
-    registry.refresh(&*selection.client.store).await.map_err(Error::from_store)?;
+/// The substream as the cluster had it at a moment or later.
+async fn history(selection: &Selection, name: &str, since: Instant) -> Result<History, Error> {
+    let (registry, asked) = &mut *selection.client.registry.lock().await;
+    if asked.is_none_or(|asked| asked <= since || asked.elapsed() > REGISTRY_AGE_MAX) {
+        let now = Instant::now();
+        registry.refresh(&*selection.client.store).await.map_err(Error::from_store)?;
+        *asked = Some(now);
+    }
     registry.history(name).map_err(Error::from_registry)
 }
 
 /// Fails if the selection is of an unknown substream, which a read with no chunks would not notice.
 pub(crate) async fn check_exists(selection: &Selection) -> Result<(), Error> {
     let Some(name) = &selection.substream else { return Ok(()) };
-    history(selection, name).await.map(drop)
+    history(selection, name, Instant::now()).await.map(drop)
 }
 
 pub(crate) async fn fetch(
     selection: &Selection,
     name: &str,
-    listed: &[&Listed],
+    chunks: &[Stored],
+    listed_at: Option<Instant>,
 ) -> Result<Vec<Result<Fetched, Gap>>, Error> {
-    let history = history(selection, name).await?;
-    let mut fetched = fetch_within(selection, &history, listed, GRACE).await?;
+    let since = listed_at.unwrap_or_else(Instant::now);
+    let history = history(selection, name, since).await?;
+    let mut fetched = fetch_within(selection, &history, chunks, (GRACE, since)).await?;
     // The long wait comes second, so it is never spent on a chunk that the substream skips.
     if selection.fallback == Fallback::Wait {
-        let gaps = fetched.iter_mut().zip(listed).filter(|(fetched, _)| fetched.is_err());
-        let (gaps, again): (Vec<_>, Vec<&Listed>) = gaps.unzip();
-        let refetched = fetch_within(selection, &history, &again, GRACE_WHEN_WAITING).await?;
+        let gaps = fetched.iter_mut().zip(chunks).filter(|(fetched, _)| fetched.is_err());
+        let (gaps, again): (Vec<_>, Vec<Stored>) = gaps.map(|(gap, it)| (gap, it.clone())).unzip();
+        let refetched =
+            fetch_within(selection, &history, &again, (GRACE_WHEN_WAITING, since)).await?;
         gaps.into_iter().zip(refetched).for_each(|(gap, outcome)| *gap = outcome);
     }
     Ok(fetched)
 }
 
+fn nothing(version: u32) -> Fetched {
+    Fetched::Result(Output::default(), version, Origin::Stored)
+}
+
 async fn fetch_within(
     selection: &Selection,
     history: &History,
-    listed: &[&Listed],
-    grace: Duration,
+    chunks: &[Stored],
+    wait: (Duration, Instant),
 ) -> Result<Vec<Result<Fetched, Gap>>, Error> {
-    let (store, name) = (&*selection.client.store, history.name());
-    let stored = await_results(store, history, listed, grace).await.map_err(Error::from_store)?;
-
-    let missing = listed.iter().zip(&stored).filter(|(_, it)| matches!(it, Stored::Missing(..)));
-    let missing = Vec::from_iter(missing.map(|(listed, _)| *listed));
-    let mut chunks = fetch_chunks(store, &missing).await?.into_iter();
-    let resolve = |(Listed { key, .. }, stored): (&Listed, Stored)| {
-        let (why, outdated) = match stored {
-            Stored::Output(output, version) => return Ok(Fetched::Result(output, version)),
-            Stored::Missing(why, outdated) => (why, outdated),
-        };
-        // The chunk's header tells which version applies, and so whether a result is expected.
-        let chunk = chunks.next().expect("each key gets an answer").and_then(|chunk| {
-            let damaged = |error| Gap::damaged(bucket::EVENTS, key.as_str(), error);
-            Ok((Chunk::parse(&chunk).map_err(damaged)?.header, chunk))
-        });
-        let (header, chunk) = match (chunk, outdated) {
-            (Err(_), Some((output, version))) => return Ok(Fetched::Outdated(output, version)),
-            (chunk, _) => chunk?,
-        };
-        let version = history.in_force(key.tags(), header.sealed);
-        match selection.fallback {
-            _ if !version.definition.filter.matches(key.tags()) => {
-                Ok(Fetched::Result(Output::default(), version.id.number))
-            }
-            Fallback::Compute => Ok(Fetched::ToCompute(chunk, Box::new(version.clone()))),
-            Fallback::Wait | Fallback::Report => {
-                Err(Gap::new(&bucket::substream(name), key.as_str(), why))
-            }
+    let stored = await_results(&selection.client.blocks, history, chunks, wait).await;
+    let (mut all, mut lacks) = (Vec::with_capacity(chunks.len()), Vec::new());
+    for (at, stored) in stored.map_err(Error::from_store)?.into_iter().enumerate() {
+        all.push(Ok(stored.unwrap_or_else(|lack| (lacks.push((at, lack)), nothing(0)).1)));
+    }
+    if !lacks.is_empty() {
+        let lacking = Vec::from_iter(lacks.iter().map(|(at, _)| &chunks[*at]));
+        let made = stand_ins(selection, history, &lacking).await?;
+        let made = or_gaps(&selection.client.blocks, lacking.iter().copied(), made).await?;
+        for ((at, Lack { why, outdated }), made) in lacks.into_iter().zip(made) {
+            all[at] = match made {
+                Ok(Some(made)) => made,
+                Ok(None) => Err(Gap::new(&selection.bucket(), chunks[at].key().as_str(), why)),
+                Err(gap) => outdated.map(|it| *it).ok_or(gap),
+            };
         }
-    };
-    Ok(listed.iter().copied().zip(stored).map(resolve).collect())
+    }
+    Ok(all)
+}
+
+/// For each chunk that can be read, what takes the place of its result, if the selection allows any.
+async fn stand_ins(
+    selection: &Selection,
+    history: &History,
+    chunks: &[&Stored],
+) -> Result<Vec<Lookup<Option<Result<Fetched, Gap>>>>, Error> {
+    let Client { blocks, modules, workers, .. } = &selection.client;
+    let loose = Vec::from_iter(chunks.iter().copied().filter(|it| it.in_block().is_none()));
+    let mut loose = fetch_loose(blocks, &loose).await?.into_iter();
+    let watermark = blocks.watermark().await.map_err(Error::from_store)?;
+    let (mut all, mut to_compute) = (Vec::new(), Vec::<(&Version, usize)>::new());
+    for (at, chunk) in chunks.iter().enumerate() {
+        // The second of its seal tells which version applies, and so whether a result is expected.
+        let found = match chunk {
+            Stored::InBlock(chunk) if chunk.has_expired(&watermark) => Lookup::Missing,
+            Stored::InBlock(chunk) => Lookup::Found((chunk.entry.sealed, None)),
+            Stored::Loose(_) => match loose.next().expect("each key gets an answer") {
+                Lookup::Found(bytes) => match Chunk::parse(&bytes).map(|it| it.header.sealed) {
+                    Ok(sealed) => Lookup::Found((sealed, Some(bytes))),
+                    Err(_) => Lookup::Damaged,
+                },
+                Lookup::Missing => Lookup::Missing,
+                Lookup::Damaged => Lookup::Damaged,
+            },
+        };
+        all.push(found.map(|(sealed, bytes)| {
+            let version = history.in_force(chunk.tags().1, sealed);
+            match bytes {
+                _ if !version.definition.filter.matches(chunk.tags().0) => {
+                    Some(Ok(nothing(version.id.number)))
+                }
+                _ if selection.fallback != Fallback::Compute => None,
+                Some(bytes) => Some(Ok(Fetched::ToCompute(bytes, Box::new(version.clone())))),
+                None => (to_compute.push((version, at)), None).1,
+            }
+        }));
+    }
+    to_compute.sort_by_key(|(version, _)| version.id);
+    for alike in to_compute.chunk_by(|a, b| a.0.id == b.0.id) {
+        let (version, places) = (alike[0].0, alike.iter().map(|(_, at)| *at));
+        let run = modules
+            .prepare(&version.definition, workers.limits)
+            .await
+            .map_err(Error::from_store)?;
+        let its = Vec::from_iter(places.clone().filter_map(|at| chunks[at].in_block().cloned()));
+        let outputs = workers.run_in_blocks(&selection.bucket(), blocks, &its, &run).await?;
+        let fetched = |output| Fetched::Result(output, version.id.number, Origin::ComputedHere);
+        places
+            .zip(outputs)
+            .for_each(|(at, it)| all[at] = it.map(|output| Some(output.map(fetched))));
+    }
+    Ok(all)
 }
 
 /// Reads the stored results, and waits for those whose companion may still be at work.
 async fn await_results(
-    store: &dyn Store,
+    blocks: &Blocks,
     history: &History,
-    listed: &[&Listed],
-    grace: Duration,
-) -> Result<Vec<Stored>, StoreError> {
-    let bucket = bucket::substream(history.name());
+    chunks: &[Stored],
+    (grace, mut since): (Duration, Instant),
+) -> Result<Vec<Result<Fetched, Lack>>, StoreError> {
     // Deadlines are by our clock, so that a node whose clock is ahead cannot prolong the wait.
-    let deadline = |listed: &&Listed| {
-        Instant::now() + grace.saturating_sub(clock::now().saturating_sub(listed.committed))
+    let (began, now) = (Instant::now(), clock::now());
+    let deadline =
+        |at: usize| began + grace.saturating_sub(now.saturating_sub(chunks[at].listed()));
+    let mut is_awaited = Vec::from_iter(chunks.iter().map(|chunk| history.may_match(chunk.tags())));
+    let mut stored = Vec::from_iter(chunks.iter().map(|_| Ok(nothing(0))));
+    let is_usable = |at: usize, result: &ChunkResult| {
+        matches!(result.outcome, Outcome::Done(_))
+            && !history.is_outdated(chunks[at].tags().1, result)
     };
-    let deadlines: Vec<_> = listed.iter().map(deadline).collect();
-    let keys_at =
-        |indexes: &[usize]| Vec::from_iter(indexes.iter().map(|&at| listed[at].key.to_string()));
-
-    let mut stored: Vec<_> = listed.iter().map(|_| Stored::Output(Output::default(), 0)).collect();
-    let mut awaited =
-        Vec::from_iter((0..listed.len()).filter(|&at| history.may_match(listed[at].key.tags())));
-    loop {
+    while is_awaited.contains(&true) {
         let asked_at = Instant::now();
-        let mut lookups = store.get_many(&bucket, &keys_at(&awaited)).await?.into_iter();
-        awaited.retain(|&at| {
-            let lookup = lookups.next().expect("each key gets an answer");
-            let may_come = matches!(lookup, Lookup::Missing) && asked_at < deadlines[at];
-            stored[at] = classify(history, &listed[at].key, lookup);
-            may_come
-        });
+        let is_young = grace == GRACE
+            && (0..chunks.len()).all(|at| !is_awaited[at] || asked_at < deadline(at));
+        let mut finder = blocks.results(chunks, is_young.then_some(since));
+        let found = finder.find((history.name(), true), |at| is_awaited[at], is_usable).await?;
+        for (at, found) in found.into_iter().enumerate() {
+            if is_awaited[at] && (found.is_some() || asked_at >= deadline(at)) {
+                (stored[at], is_awaited[at]) =
+                    (classify(history, chunks[at].tags().1, found), false);
+            }
+        }
         // All results are needed, so wait for the last listed one, which is likely to come last.
-        let Some(&last) = awaited.last() else { return Ok(stored) };
-        clock::sleep(RECHECK_PAUSE).await;
-        let left = deadlines[last].saturating_duration_since(Instant::now());
-        store.wait_for_any(&bucket, &keys_at(&[last]), left).await?;
+        let Some(last) = is_awaited.iter().rposition(|&it| it) else { break };
+        let left = || deadline(last).saturating_duration_since(Instant::now());
+        since = Instant::now();
+        if let Stored::Loose(loose) = &chunks[last] {
+            // Lets results that are stored one by one be read several at a time.
+            clock::sleep(PAUSE_MIN).await;
+            let bucket = bucket::substream(history.name());
+            blocks.store.wait_for_any(&bucket, &[loose.key.to_string()], left()).await?;
+        } else {
+            // A block is named by its content, so there is no key to wait for.
+            let least =
+                if blocks.store.capabilities().long_polls { PAUSE_MIN } else { PAUSE_MIN_POLLED };
+            let pause = (began.elapsed() / 4).clamp(least, PAUSE_MAX).min(left());
+            clock::sleep(pause).await;
+            since += pause / 2;
+        }
     }
+    Ok(stored)
 }
 
-fn classify(history: &History, key: &ChunkKey, lookup: Lookup) -> Stored {
-    let result = match lookup {
-        Lookup::Found(value) => ChunkResult::decode(&value.data).map_err(|error| error.to_string()),
-        Lookup::Missing => return Stored::Missing("no companion has stored it".into(), None),
-        Lookup::Damaged => Err("no copy passes its checksum".into()),
-    };
-    match result {
-        Err(damage) => Stored::Missing(format!("it is damaged: {damage}"), None),
-        Ok(result) if history.is_outdated(key.tags(), &result) => {
+fn classify(history: &History, epoch: u64, found: StoredResult) -> Result<Fetched, Lack> {
+    let lack = |why| Err(Lack { why, outdated: None });
+    match found {
+        None => lack("no companion has stored it".into()),
+        Some(Err(damage)) => lack(format!("it is damaged: {damage}")),
+        Some(Ok(result)) if history.is_outdated(epoch, &result) => {
             let (number, can_serve) = (result.version.number, history.can_fall_back_on(&result));
             let outdated = match result.outcome {
-                Outcome::Done(output) if can_serve => Some((output, number)),
+                Outcome::Done(output) if can_serve => {
+                    Some(Fetched::Result(output, number, Origin::Outdated).into())
+                }
                 _ => None,
             };
-            Stored::Missing(format!("it is of the outdated version {number}"), outdated)
+            Err(Lack { why: format!("it is of the outdated version {number}"), outdated })
         }
-        Ok(ChunkResult { outcome: Outcome::Shed(shed), .. }) => {
-            Stored::Missing(format!("it was shed: {shed}"), None)
+        Some(Ok(ChunkResult { outcome: Outcome::Shed(shed), .. })) => {
+            lack(format!("it was shed: {shed}"))
         }
-        Ok(ChunkResult { outcome: Outcome::Done(output), version, .. }) => {
-            Stored::Output(output, version.number)
+        Some(Ok(ChunkResult { outcome: Outcome::Done(output), version, .. })) => {
+            Ok(Fetched::Result(output, version.number, Origin::Stored))
         }
     }
 }

@@ -4,8 +4,9 @@
 
 use std::collections::BTreeMap;
 
-use epochring_blob::{CellId, ChunkKey};
+use epochring_blob::{CellId, ChunkKey, Commit};
 use epochring_protocol::placement::stable_hash;
+use epochring_store::blocks::Stored;
 
 use crate::Cursor;
 
@@ -15,7 +16,11 @@ pub(crate) type Shares = u32;
 pub(crate) const SHARES: u32 = Shares::BITS;
 
 pub(crate) fn share_of(key: &ChunkKey) -> u32 {
-    (stable_hash(key.as_str().as_bytes()) % u64::from(SHARES)) as u32
+    share_of_text(key.as_str())
+}
+
+fn share_of_text(key: &str) -> u32 {
+    (stable_hash(key.as_bytes()) % u64::from(SHARES)) as u32
 }
 
 pub(crate) fn each(shares: Shares) -> impl Iterator<Item = u32> {
@@ -46,7 +51,16 @@ pub(crate) fn assigned(member: &str, members: &[&str]) -> Shares {
 /// The position of each of a member's shares when the member took it over. One follower reads them
 /// all: it starts at the earliest, and skips what a share has already delivered.
 #[derive(Debug, Clone)]
-pub(crate) struct Positions(pub BTreeMap<u32, Cursor>);
+pub(crate) struct Positions(pub BTreeMap<u32, Cursor>, pub Sharing);
+
+/// What a group keeps together.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Sharing {
+    Chunks,
+    /// All that a commit has in packs goes to one member. That is for the companions, each of which
+    /// would otherwise fetch every pack and write results for it.
+    Packs,
+}
 
 impl Positions {
     pub fn earliest(&self) -> Option<Cursor> {
@@ -54,8 +68,12 @@ impl Positions {
     }
 
     /// Whether a chunk of that cell's commit record is still to be delivered here.
-    pub fn wants(&self, cell: &CellId, second: u64, key: &ChunkKey) -> bool {
-        self.0.get(&share_of(key)).is_some_and(|position| !position.has_passed(cell, second))
+    pub fn wants(&self, cell: &CellId, second: u64, chunk: &Stored) -> bool {
+        let share = match (chunk, self.1) {
+            (Stored::InBlock(_), Sharing::Packs) => share_of_text(&Commit::key(second, cell)),
+            _ => share_of(&chunk.key()),
+        };
+        self.0.get(&share).is_some_and(|position| !position.has_passed(cell, second))
     }
 }
 

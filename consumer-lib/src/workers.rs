@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use epochring_blob::{ChunkKey, bucket};
+use epochring_store::Lookup;
+use epochring_store::blocks::{Blocks, ChunkRef};
 use epochring_substreams::{
     Input, Launch, Limits, Outcome, Output, Pool, Priority, Run, ShedReason, WorkerError,
 };
@@ -91,26 +93,55 @@ impl Workers {
         chunk: Bytes,
         run: &Run,
     ) -> Result<Output, Error> {
-        let failed = |error| match error {
-            WorkerError::Damaged(reason) => {
-                Gap::damaged(bucket::EVENTS, key.as_str(), reason).into()
+        match self.pool.run(key.tags(), &Input::Chunk(chunk), run).await {
+            Err(WorkerError::Damaged(reason)) => {
+                Err(Gap::damaged(bucket::EVENTS, key.as_str(), reason).into())
             }
-            WorkerError::Start { .. } => Error::Other(format!(
-                "{error}; call epochring_consumer_lib::host_workers() first in main, or put \
-                 epochring on the PATH"
-            )),
-        };
-        let ended = self.pool.run(key.tags(), &Input::Chunk(chunk), run).await;
-        let shed = match ended.map_err(failed)?.0 {
-            Outcome::Done(output) => return Ok(output),
-            Outcome::Shed(shed) => shed,
-        };
-        let why = match shed.reason {
-            ShedReason::Absent => "no companion's result is there, and here",
-            _ => "computing it here failed, as",
-        };
-        Err(Gap::new(bucket, key.as_str(), format_args!("{why} {shed}")).into())
+            ended => Ok(output_of(ended.map_err(failed)?.0, bucket, || key.clone())?),
+        }
     }
+
+    /// The same for chunks in blocks.
+    pub async fn run_in_blocks(
+        &self,
+        bucket: &str,
+        blocks: &Blocks,
+        chunks: &[ChunkRef],
+        run: &Run,
+    ) -> Result<Vec<Lookup<Result<Output, Gap>>>, Error> {
+        let outcomes = self.pool.run_in_blocks(blocks, chunks, run).await.map_err(failed)?;
+        let output = |(chunk, found): (&ChunkRef, Lookup<_>)| {
+            found.map(|it| output_of(it, bucket, || chunk.key()))
+        };
+        Ok(chunks.iter().zip(outcomes).map(output).collect())
+    }
+}
+
+fn failed(error: WorkerError) -> Error {
+    match error {
+        WorkerError::Store(error) => Error::from_store(error),
+        WorkerError::Damaged(reason) => Error::Other(reason),
+        WorkerError::Start { .. } => Error::Other(format!(
+            "{error}; call epochring_consumer_lib::host_workers() first in main, or put epochring on \
+             the PATH"
+        )),
+    }
+}
+
+fn output_of(
+    outcome: Outcome,
+    bucket: &str,
+    key: impl FnOnce() -> ChunkKey,
+) -> Result<Output, Gap> {
+    let shed = match outcome {
+        Outcome::Done(output) => return Ok(output),
+        Outcome::Shed(shed) => shed,
+    };
+    let why = match shed.reason {
+        ShedReason::Absent => "no companion's result is there, and here",
+        _ => "computing it here failed, as",
+    };
+    Err(Gap::new(bucket, key().as_str(), format_args!("{why} {shed}")))
 }
 
 fn find_program() -> PathBuf {

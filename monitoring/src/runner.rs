@@ -23,7 +23,7 @@ use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 use crate::alert::{Alert, Outage};
 use crate::graph::Graph;
 use crate::graph::live::{LiveGraphs, Scrape};
-use crate::jobs::{Catalog, Entry, Kind, Shared, Task, Work};
+use crate::jobs::{Batching, Catalog, Entry, Kind, Shared, Task, Work};
 use crate::sink::Sink;
 
 const LEASE_KEY: &str = "graphs";
@@ -62,7 +62,9 @@ impl Runner {
     pub fn new(catalog: Catalog, client: Client, program: PathBuf) -> Self {
         let launch = Launch { program, commands: None, priority: Priority::Live };
         let lease = Lease::new(catalog.store.clone(), LEASE_KEY, LEASE_TIMING);
-        let shared = Shared { catalog, client, lease, workers: Pool::new(move || launch.clone()) };
+        let (store, client) = (Batching::new(catalog.store.clone()), client.sharing_commits());
+        let shared =
+            Shared { catalog, store, client, lease, workers: Pool::new(move || launch.clone()) };
         let (graphs, changed, running, warnings) = Default::default();
         let tasks = TaskTracker::new();
         tasks.close();
@@ -192,15 +194,15 @@ impl Runner {
     ) -> Result<bool, StoreError> {
         let catalog = &self.shared.catalog;
         let whole = async |(_, entry): (_, Result<_, _>)| catalog.with_secret(entry?).await;
-        let mut entries = Vec::new();
+        let mut entries = BTreeMap::new();
         for entry in join_all(catalog.entries::<T>().await?.into_iter().map(whole)).await {
             match entry {
                 Err(damage @ StoreError::Damaged { .. }) => self.warn(damage),
-                entry => entries.push(entry?),
+                entry => entries.extend([entry?].map(|it: Entry<T>| (it.name.clone(), it))),
             }
         }
-        let is_over = |_: &String, (entry, task): &mut (_, AbortOnDropHandle<()>)| {
-            task.is_finished() || !entries.contains(entry)
+        let is_over = |_: &String, (entry, task): &mut (Entry<T>, AbortOnDropHandle<()>)| {
+            task.is_finished() || entries.get(&entry.name) != Some(entry)
         };
         let over = Vec::from_iter(tasks.extract_if(.., is_over));
         let has_ended_any = !over.is_empty();
@@ -211,7 +213,7 @@ impl Runner {
                 tracing::error!("the {} {name} crashed, and starts again", T::WORD);
             }
         }
-        for entry in entries {
+        for entry in entries.into_values() {
             tasks.entry(entry.name.clone()).or_insert_with(|| {
                 let task = Task::supervise(self.shared.clone(), entry.clone(), self.graphs.clone());
                 (entry, AbortOnDropHandle::new(self.tasks.spawn(task)))

@@ -1,12 +1,14 @@
 //! Keys and values, as every store takes and gives them.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use bytes::Bytes;
-use epochring_blob::{CellId, ChunkKey, bucket};
+use epochring_blob::block::Lifetime;
+use epochring_blob::{CellId, ChunkKey, bucket, manifest};
 use serde::{Deserialize, Serialize};
 
-use crate::{StoreError, wire};
+use crate::{Retention, StoreError, wire};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Put {
@@ -14,11 +16,80 @@ pub struct Put {
     pub key: String,
     #[serde(with = "wire::payload")]
     pub data: Bytes,
+    /// In the place of its bucket's retention.
+    pub keep: Option<Keep>,
+}
+
+/// How long a block is kept, which is as long as what it holds would have been.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Keep {
+    /// The second that it counts as written in, if that is not now. The size cap goes by it too.
+    pub written: Option<u64>,
+    pub seconds: u32,
+}
+
+/// A value that a block has replaced. Retiring it leaves no tombstone: if a copy comes back, as from
+/// a node that was down, that only repeats what the block has, and is retired again.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Retired {
+    pub bucket: String,
+    pub key: String,
+    /// A value that was written after this stays. `None` for a value that is never rewritten.
+    pub written: Option<Duration>,
+    /// Of a manifest, what it listed. An addition that lists anything else stays.
+    pub entries: Option<Bytes>,
+}
+
+impl Retired {
+    /// For a value that is never rewritten.
+    pub fn whole(bucket: &str, key: String) -> Self {
+        Self { bucket: bucket.into(), key, written: None, entries: None }
+    }
+
+    /// Whether an addition to the manifest lists only what the block has.
+    pub fn covers(&self, addition: &[u8]) -> bool {
+        let known = BTreeSet::from_iter(self.entries.iter().flat_map(|it| manifest::split(it)));
+        manifest::split(addition).all(|entry| known.contains(entry))
+    }
+}
+
+/// What the writer of a block has to know of a store's retention.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Retentions {
+    /// The second by the store's clock.
+    pub now: u64,
+    /// For the buckets that have none of their own.
+    pub default: Retention,
+    pub own: BTreeMap<String, Retention>,
+    /// For manifests and commit records.
+    pub listings: Retention,
+    /// A value's expiry is fixed when it is written. Otherwise the retention of the day applies.
+    pub is_fixed_at_write: bool,
+    /// The most that a node of weight one holds.
+    pub size_cap: Option<u64>,
+}
+
+impl Retentions {
+    /// For a store that has one retention, and applies a change to all that it holds.
+    pub fn uniform(now: u64, retention: Retention) -> Self {
+        let (default, listings, own) = (retention, retention, BTreeMap::new());
+        Self { now, default, own, listings, is_fixed_at_write: false, size_cap: None }
+    }
+
+    /// The lifetime of a block that takes new values of a bucket.
+    pub fn lifetime_of(&self, name: &str) -> Lifetime {
+        let data = self.own.get(name).unwrap_or(&self.default).seconds();
+        match name {
+            _ if !self.is_fixed_at_write => Lifetime { data: u32::MAX, keys: u32::MAX },
+            bucket::EVENTS => Lifetime { data, keys: self.listings.seconds().max(data) },
+            _ => Lifetime { data, keys: data },
+        }
+    }
 }
 
 impl Put {
     pub fn new(bucket: impl Into<String>, key: impl Into<String>, data: impl Into<Bytes>) -> Self {
-        Self { bucket: bucket.into(), key: key.into(), data: data.into() }
+        Self { bucket: bucket.into(), key: key.into(), data: data.into(), keep: None }
     }
 
     /// An empty marker that is stored beside the chunks of a second that lost some. Indexes read no
@@ -36,6 +107,15 @@ pub struct Value {
     pub data: Bytes,
     /// When it was last written, as Unix time by the store's clock.
     pub written: Duration,
+    /// For how many seconds from then it is kept, or `u32::MAX` if its expiry is not fixed.
+    pub lifetime: u32,
+}
+
+impl Value {
+    /// One whose expiry is not fixed.
+    pub fn new(data: impl Into<Bytes>, written: Duration) -> Self {
+        Self { data: data.into(), written, lifetime: u32::MAX }
+    }
 }
 
 /// What the store knows for sure of one key.
@@ -88,14 +168,36 @@ pub struct Watermark {
     pub chunks: u64,
     /// The size cap, and not their age, decides how long the listings last.
     pub is_capped: bool,
+    /// The second by the store's clock.
+    #[serde(default)]
+    pub now: u64,
+    /// Values written before this second are gone, whatever their lifetime.
+    #[serde(default)]
+    pub dropped_before: u64,
 }
 
 impl Watermark {
+    /// Whether a value in a block has expired. The block itself lasts as long as its newest value.
+    #[inline]
+    pub fn is_past(&self, written: u64, lifetime: u32) -> bool {
+        written + 1 < self.dropped_before || written + u64::from(lifetime) < self.now
+    }
+
     /// Whether expiry explains why a chunk that was listed at that time is missing.
     pub fn has_expired(&self, listed: Duration) -> bool {
         /// A chunk is written up to this long before it is listed, and expires that much sooner.
         const LISTING_LAG: Duration = Duration::from_secs(10);
         listed.saturating_sub(LISTING_LAG).as_secs() < self.chunks
+    }
+}
+
+impl<T> Lookup<T> {
+    pub fn map<U>(self, change: impl FnOnce(T) -> U) -> Lookup<U> {
+        match self {
+            Self::Found(value) => Lookup::Found(change(value)),
+            Self::Missing => Lookup::Missing,
+            Self::Damaged => Lookup::Damaged,
+        }
     }
 }
 

@@ -27,5 +27,5 @@ pub mod version;
 pub mod wire;
 
 pub use self::error::StoreError;
-pub use self::kv::{KeyRange, Lookup, Put, Value, Watermark};
+pub use self::kv::{Keep, KeyRange, Lookup, Put, Retentions, Retired, Value, Watermark};
 pub use self::retention::Retention;

@@ -8,7 +8,7 @@ use epochring_blob::bucket;
 use serde::{Deserialize, Serialize};
 
 use crate::wire::{self, Call};
-use crate::{Retention, Watermark};
+use crate::{Retention, Retentions, Watermark};
 
 /// Every node holds the whole policy, and gets it anew with each change.
 const POLICY_BYTES_MAX: usize = 1 << 20;
@@ -112,6 +112,18 @@ impl Policy {
         }
     }
 
+    pub fn retentions(&self, now: u32) -> Retentions {
+        let own = self.buckets.iter().filter(|(name, _)| bucket::is_keyed_by_chunk(name));
+        Retentions {
+            now: now.into(),
+            default: self.retention,
+            own: own.filter_map(|(name, own)| Some((name.clone(), own.retention?))).collect(),
+            listings: self.retention_of(bucket::EPOCHS),
+            is_fixed_at_write: true,
+            size_cap: self.size_cap.bytes,
+        }
+    }
+
     /// Changes one bucket's settings, or says why it may not have them.
     pub fn edit_bucket(
         &mut self,
@@ -123,6 +135,9 @@ impl Policy {
         match name {
             _ if own.retention.is_none() => {}
             bucket::REGISTRY => return Err("the bucket registry never expires".into()),
+            bucket::BLOCKS | bucket::CATALOG => {
+                return Err("a block is kept as long as the events or results that it holds".into());
+            }
             bucket::EPOCHS | bucket::COMMITS | bucket::CELLS | bucket::CLAIMS => {
                 return Err(format!(
                     "the bucket {name} is kept as long as the events or results that it lists"
@@ -167,6 +182,8 @@ impl Policy {
             listings: listings.max(by_size),
             chunks: chunks.max(by_size),
             is_capped: by_size > listings,
+            now: now.into(),
+            dropped_before: by_size,
         }
     }
 }

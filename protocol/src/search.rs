@@ -1,10 +1,11 @@
 //! The calls by which SQL asks a ring for fields, for some columns of chunks, and for indexes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::Duration;
 
 use epochring_blob::ChunkKey;
+use epochring_blob::block::BlockName;
 use epochring_blob::search::{Cut, FieldTree, Index, KeySpan};
 use serde::{Deserialize, Serialize};
 
@@ -34,27 +35,20 @@ impl Call for Manifests {
     type Reply = ManifestPage;
 }
 
-/// Asks for the parts of chunks that a query needs. The answer covers the first stretch, and as
-/// many more as fit.
+/// Asks for the parts of chunks that a query needs. The answer covers the first chunks, and at least
+/// one.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Excerpts {
-    /// The keys of each stretch that go to this node.
-    pub stretches: Vec<Vec<String>>,
+    pub keys: Vec<String>,
     /// What is wanted of them.
     pub cut: Cut,
 }
 
-/// What became of one chunk, or of some in a row.
+/// What became of one chunk.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Excerpt {
     /// The requested columns of one chunk.
     Found(Shared),
-    /// Several consecutive chunks, merged into one stripe.
-    Stripe {
-        chunks: usize,
-        /// For [`Stripe::open`](epochring_blob::search::Stripe::open), unless no event can match.
-        pieces: Option<Vec<Shared>>,
-    },
     /// Its header shows that none of its events can match.
     Pruned,
     /// It is not stored.
@@ -67,22 +61,10 @@ impl Excerpt {
     /// What a cut leaves of a stored chunk.
     pub fn of(chunk: &[u8], cut: &Cut) -> Self {
         match cut.apply(chunk) {
+            // This is how the deletion of a chunk that is in a block is stored.
+            _ if chunk.is_empty() => Self::Missing,
             Ok(left) => left.map_or(Self::Pruned, |it| Self::Found(it.into())),
             Err(error) => Self::Damaged(error.to_string()),
-        }
-    }
-
-    /// How many chunks it is for.
-    pub fn chunks(&self) -> usize {
-        if let Self::Stripe { chunks, .. } = self { *chunks } else { 1 }
-    }
-
-    /// The size of what it has of them.
-    pub fn bytes(&self) -> usize {
-        match self {
-            Self::Found(Shared(bytes)) => bytes.len(),
-            Self::Stripe { pieces, .. } => pieces.iter().flatten().map(|it| it.0.len()).sum(),
-            _ => 0,
         }
     }
 }
@@ -125,7 +107,16 @@ pub struct Hit {
 
 impl Call for Find {
     const PATH: &'static str = "/v1/search/find";
-    type Reply = Option<Vec<Hit>>;
+    type Reply = Option<Hits>;
+}
+
+/// Where the keys of an index may be.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Hits {
+    /// Among the chunks that have keys of their own, only these.
+    pub chunks: Vec<Hit>,
+    /// In any block but these.
+    pub blocks_without: BTreeSet<BlockName>,
 }
 
 /// Makes every node build a little more of an index.

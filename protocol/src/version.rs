@@ -10,7 +10,7 @@ pub const HEADER: &str = "x-epochring-protocol";
 
 /// Each family by the start of its paths.
 const FAMILIES: [(&str, u32); 4] =
-    [("/v1/replica/", 2), ("/v1/batch/", 1), ("/v1/search/", 1), ("/v1/companion/job", 1)];
+    [("/v1/replica/", 3), ("/v1/batch/", 2), ("/v1/search/", 2), ("/v1/companion/job", 2)];
 
 /// This release's version of the call at a path, if that is a private one.
 pub fn of(path: &str) -> Option<u32> {

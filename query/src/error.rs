@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use datafusion::error::DataFusionError;
 use epochring_blob::ChunkKey;
+use epochring_blob::block::BlockName;
 use epochring_blob::search::FieldTree;
 use epochring_service::output::printable;
 use epochring_store::StoreError;
@@ -67,6 +68,10 @@ impl Error {
 
     pub fn unreadable(chunk: &ChunkKey, cause: impl Display) -> Self {
         Self::Unreadable(format!("cannot read {}: {cause}", chunk.describe()))
+    }
+
+    pub fn damaged_block(name: BlockName, cause: impl std::fmt::Display) -> Self {
+        Self::Unreadable(format!("cannot read {}: it is damaged: {cause}", name.describe()))
     }
 
     pub fn damaged(chunk: &ChunkKey, cause: impl Display) -> Self {

@@ -48,9 +48,9 @@ pub struct Request {
 #[derive(Debug, Clone, Default, Serialize)]
 pub struct Stats {
     pub chunks_read: u64,
-    /// How many of those chunks came from stripes, the nodes' merged copies of columns.
-    pub chunks_striped: u64,
-    /// Chunks that a node skipped because the value ranges in their headers cannot match.
+    /// How many of those chunks were in blocks.
+    pub chunks_in_blocks: u64,
+    /// Chunks that were skipped because the value ranges in their headers cannot match.
     pub chunks_pruned: u64,
     pub archive_files_read: u64,
     pub events_read: u64,
@@ -85,10 +85,6 @@ impl Run {
 
     pub fn count(&self, count: impl FnOnce(&mut Stats)) {
         count(&mut lock(&self.report).stats);
-    }
-
-    pub fn events_read(&self) -> u64 {
-        lock(&self.report).stats.events_read
     }
 
     /// Adds a note for the user, unless it is there already.

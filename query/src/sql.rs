@@ -133,8 +133,8 @@ fn describe(rows: u64, took: Duration, stats: &Stats) -> String {
         ByteSize(stats.bytes_fetched),
         stats.chunks_pruned,
     );
-    if stats.chunks_striped > 0 {
-        text += &format!("; {} of the chunks came in stripes", stats.chunks_striped);
+    if stats.chunks_in_blocks > 0 {
+        text += &format!("; {} of the chunks were in blocks", stats.chunks_in_blocks);
     }
     if stats.archive_files_read > 0 {
         text +=

@@ -80,6 +80,7 @@ async fn serve(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Resu
     let (to_packer, messages) = mpsc::sync_channel(MESSAGES_TO_PACKER_MAX);
     let sealer = Sealer::new(&config, spool.clone(), ledger.clone());
     let packer = Packer::new(config.codec)?.with_layout(config.layout);
+    let form = push::Form { codec: config.codec, layout: config.layout };
     let sealing = spawn_blocking({
         let ledger = ledger.clone();
         move || packer::run(messages, packer, sealer, &ledger.meter)
@@ -148,7 +149,7 @@ async fn serve(config: RelocatorConfig, stop: CancellationToken) -> anyhow::Resu
             received?.and(journaled?)
         },
         async {
-            push::run(stores, &spool, &ledger, &sealed).await;
+            push::run(stores, form, &spool, &ledger, &sealed).await;
             pushed.cancel();
         },
         http::serve(listener, routes, pushed.clone()),

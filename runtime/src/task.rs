@@ -43,6 +43,25 @@ pub async fn vital<F: Future>(name: &'static str, work: F) -> F::Output {
     work.await
 }
 
+/// Runs long work on a thread that gives way to all others.
+pub async fn in_background<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> std::io::Result<T> {
+    const NICENESS: i32 = 19;
+    let (done, outcome) = tokio::sync::oneshot::channel();
+    std::thread::Builder::new().name("background".into()).spawn(move || {
+        // On other systems a niceness applies to the whole process.
+        if cfg!(target_os = "linux")
+            && let Err(error) = rustix::process::nice(NICENESS)
+        {
+            tracing::debug!("background work runs at full priority: {error}");
+        }
+        // The caller may leave meanwhile, and then nobody wants the outcome.
+        _ = done.send(work());
+    })?;
+    outcome.await.map_err(|_| std::io::Error::other("the work crashed; see the log"))
+}
+
 /// Runs blocking work on this thread without holding up other tasks. On the single-threaded runtime
 /// of a test with a simulated clock, where Tokio's own function panics, it just runs the work.
 pub fn block_in_place<T>(work: impl FnOnce() -> T) -> T {

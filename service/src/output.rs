@@ -25,6 +25,9 @@ pub fn bytes(bytes: &[u8]) -> anyhow::Result<()> {
     })
 }
 
+/// A command with many small pieces to write gathers about this much.
+pub const BUFFER_BYTES: usize = 64 << 10;
+
 /// Returns once the reader has gone, for a command that may have nothing to write for a long time.
 pub async fn closed() -> Closed {
     while !has(PollFlags::ERR | PollFlags::HUP) {

@@ -4,49 +4,49 @@ use std::ops::Range;
 use std::path::PathBuf;
 
 use anyhow::Context;
-use epochring_blob::{ChunkKey, TagFilter};
+use epochring_blob::TagFilter;
 use epochring_consumer_lib::{Client, Error};
 use epochring_monitoring::Source;
 use epochring_monitoring::cluster::{ClusterClient, CompanionReport, Health};
+use epochring_store::blocks::{Stored, windows};
 use epochring_substreams::job::{Answer, Remote, Work};
 use epochring_substreams::{Launch, Output, Priority, Worker};
 use futures_util::stream::{BoxStream, StreamExt};
 
 use super::selection::{Errors, Gaps};
 
-/// Bounds the answers that are held in memory at once.
-const CHUNKS_PER_ROUND: usize = 128;
+/// Bounds the answers that are held in memory at once: so many loose chunks, and bytes of events.
+const ROUND: (usize, usize) = (128, 128 << 20);
 
-pub(super) fn chunk_keys(
-    cluster: &str,
-    filter: &TagFilter,
-    epochs: Range<u64>,
-) -> anyhow::Result<BoxStream<'static, Result<ChunkKey, Error>>> {
-    let batches =
-        Source::new(None, filter.clone()).select(&Client::new(cluster)?).keys_only().range(epochs);
-    Ok(batches.map(|batch| Ok(batch?.chunk_key().clone())).boxed())
+/// Chunks a round at a time, with gaps among them.
+pub(super) type Rounds = BoxStream<'static, Vec<Result<Stored, Error>>>;
+
+pub(super) fn chunks(client: &Client, filter: &TagFilter, epochs: Range<u64>) -> Rounds {
+    let pages = Source::new(None, filter.clone()).select(client).stored(epochs);
+    pages.flat_map(|page| futures_util::stream::iter(windows(page, ROUND))).boxed()
 }
 
 pub(super) fn without_gaps(
-    listed: Vec<Result<ChunkKey, Error>>,
+    listed: Vec<Result<Stored, Error>>,
     gaps: &mut Gaps,
-) -> Result<Vec<ChunkKey>, Error> {
-    let mut keys = Vec::new();
-    for key in listed {
-        match key {
+) -> Result<Vec<Stored>, Error> {
+    let mut chunks = Vec::with_capacity(listed.len());
+    for chunk in listed {
+        match chunk {
             Err(Error::Gap(gap)) => gaps.add(&gap),
-            key => keys.push(key?),
+            chunk => chunks.push(chunk?),
         }
     }
-    Ok(keys)
+    Ok(chunks)
 }
 
-/// Hands `visit` each chunk's output in order, or `None` for a result that was stored already.
+/// Hands `visit` the outputs of each round's chunks in order, and how many more had their result
+/// stored already.
 pub(super) async fn run_on_companions(
-    cluster: &str,
-    keys: BoxStream<'static, Result<ChunkKey, Error>>,
+    (cluster, client): (&str, &Client),
+    mut rounds: Rounds,
     work: Work,
-    mut visit: impl FnMut(Option<Output>) -> anyhow::Result<()>,
+    mut visit: impl FnMut(Vec<Output>, u64) -> anyhow::Result<()>,
 ) -> anyhow::Result<(Errors, Gaps)> {
     let companions = ClusterClient::default().companions(cluster).await?;
     anyhow::ensure!(!companions.is_empty(), "no companion follows this store; start one");
@@ -54,27 +54,30 @@ pub(super) async fn run_on_companions(
         Health::Up(_) => (member, None),
         Health::Down { error } => (member, Some(error)),
     };
-    let remote = Remote::new(companions.into_iter().map(member).collect(), work);
-    let mut rounds = keys.chunks(CHUNKS_PER_ROUND);
+    let remote =
+        Remote::new(client.blocks().clone(), companions.into_iter().map(member).collect(), work);
     let (mut errors, mut gaps) = (Errors::default(), Gaps::default());
     while let Some(listed) = rounds.next().await {
-        let keys = without_gaps(listed, &mut gaps)?;
-        for (key, answer) in keys.iter().zip(remote.run(&keys).await?) {
+        let (mut chunks, mut outputs, mut kept) = (without_gaps(listed, &mut gaps)?, Vec::new(), 0);
+        let answers = remote.run(&mut chunks).await?;
+        for (chunk, answer) in chunks.iter().zip(answers) {
             match answer {
                 Answer::Computed(output) => {
                     let sample = output.error_sample.as_ref();
                     errors.add(output.errors, sample.map(|it| (&*it.message, it.event.as_deref())));
-                    visit(Some(output))?;
+                    outputs.push(output);
                 }
-                Answer::Kept => visit(None)?,
+                Answer::Kept(count) => kept += count as u64,
                 Answer::Unreadable(cause) => {
-                    gaps.add_other(format!("cannot read {}: {cause}", key.describe()));
+                    gaps.add_other(format!("cannot read {}: {cause}", chunk.key().describe()))
                 }
                 Answer::Shed(cause) => {
-                    gaps.add_other(format!("stopped on {}: {cause}", key.describe()));
+                    gaps.add_other(format!("stopped on {}: {cause}", chunk.key().describe()))
                 }
+                Answer::Moved => anyhow::bail!("a companion's answer does not fit its job"),
             }
         }
+        visit(outputs, kept)?;
     }
     Ok((errors, gaps))
 }

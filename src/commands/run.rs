@@ -2,6 +2,7 @@
 
 use anyhow::{Context, anyhow, bail, ensure};
 use epochring_blob::{TagFilter, Tags};
+use epochring_consumer_lib::Client;
 use epochring_protocol::time;
 use epochring_service::output;
 use epochring_substreams::job::Work;
@@ -52,18 +53,25 @@ pub async fn run(Args { jq, per, reduce, range, filter, cluster }: Args) -> anyh
     checked(per, &jq).context("--jq")?;
     let reduce = reduce.map(|code| checked(Per::Chunk, &code)).transpose().context("--reduce")?;
     let epochs = range.epochs()?;
-    let keys = past::chunk_keys(&cluster.cluster, &filter.into(), epochs.clone())?;
+    let client = Client::new(&cluster.cluster)?;
+    let chunks = past::chunks(&client, &filter.into(), epochs.clone());
 
     let bar = if reduce.is_some() { ProgressBar::new_spinner() } else { ProgressBar::hidden() };
     let (bar, mut results) = (bar.with_finish(ProgressFinish::AndClear), Vec::new());
-    let visit = |output: Option<Output>| {
-        let lines = output.unwrap_or_default().to_json_lines()?;
-        if reduce.is_none() {
-            return output::bytes(&lines);
+    let visit = |outputs: Vec<Output>, _| {
+        for output in &outputs {
+            results.extend(output.to_json_lines()?);
+            if reduce.is_none() && results.len() >= output::BUFFER_BYTES {
+                output::bytes(&std::mem::take(&mut results))?;
+            } else if results.len() > LINES_BYTES_MAX {
+                break;
+            }
         }
-        bar.inc(1);
+        if reduce.is_none() {
+            return output::bytes(&std::mem::take(&mut results));
+        }
+        bar.inc(outputs.len() as u64);
         bar.set_message(output::count(bar.position(), "chunk"));
-        results.extend(lines);
         ensure!(
             results.len() <= LINES_BYTES_MAX,
             "the results are over the {} MiB that --reduce takes; sum them up on the nodes with \
@@ -74,7 +82,7 @@ pub async fn run(Args { jq, per, reduce, range, filter, cluster }: Args) -> anyh
     };
     let work = Work::Run(per, jq);
     let (mut errors, mut gaps) =
-        past::run_on_companions(&cluster.cluster, keys, work, visit).await?;
+        past::run_on_companions((&cluster.cluster, &client), chunks, work, visit).await?;
     drop(bar);
     let errors = errors.report();
     if let Some(reduce) = reduce {

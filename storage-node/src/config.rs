@@ -84,10 +84,6 @@ pub struct NodeConfig {
     #[arg(default_value = "256MiB")]
     pub segment_size: ByteSize,
 
-    /// The disk space for caching columns merged across seconds, which speeds up SQL; 0 for none
-    #[arg(long, env = "EPOCHRING_NODE_STRIPE_CACHE", value_name = "SIZE", default_value = "1GiB")]
-    pub stripe_cache: ByteSize,
-
     /// How much this node sends or rewrites per second for handoff, repair and moves
     #[arg(long, env = "EPOCHRING_NODE_REPAIR_RATE", value_name = "SIZE", default_value = "64MiB")]
     pub repair_rate: ByteSize,

@@ -1,5 +1,5 @@
 //! The post-commit hook: each chunk that a manifest gains goes to its first live owner, and
-//! from there to that node's companion.
+//! from there to that node's companion. A pack that the catalog gains goes the same way, as one.
 //!
 //! The hook never delays a write, and drops chunks when its queues are full. A companion later
 //! finds what it missed, and until then consumers compute those results themselves.
@@ -11,7 +11,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
-use epochring_blob::{ChunkKey, bucket};
+use epochring_blob::block::{BlockKind, BlockName, EventsHead};
+use epochring_blob::manifest::UNLISTED;
+use epochring_blob::{ChunkKey, FormatError, bucket};
+use epochring_protocol::placement::NodeIndex;
 use epochring_protocol::status::STATUS_PATH;
 use epochring_protocol::wire::{self, COMPANION_JOB_PATH, COMPANION_JOB_TIME_MAX, KEYS_MAX};
 use epochring_runtime::log::Sampler;
@@ -23,7 +26,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use crate::error::{NodeError, Result};
 use crate::membership::{PeerCall, Peers, View};
-use crate::record::key_of;
+use crate::record::{Record, key_of, names_in};
 
 const POST_TIMEOUT: Duration = Duration::from_secs(4);
 const WRITES_IN_ROUTING_MAX: usize = 256;
@@ -84,39 +87,50 @@ impl Hook {
 
     /// The coordinator's half, which sends each chunk to its owner.
     pub fn fire(self: &Arc<Self>, mut chunks: Vec<ChunkKey>) {
-        chunks.retain(|chunk| !chunk.stands_for_a_loss());
-        if chunks.is_empty() {
-            return;
+        chunks.retain(|chunk| !chunk.stands_for_a_loss() && !chunk.as_str().ends_with(UNLISTED));
+        if !chunks.is_empty() {
+            self.start_routing(Announce::Chunks(chunks));
         }
+    }
+
+    /// The same for a record that lists a pack of events.
+    pub fn fire_if_pack(self: &Arc<Self>, Record { key, body, .. }: &Record) {
+        let (bucket, name) = names_in(key);
+        if bucket == bucket::CATALOG.as_bytes()
+            && let Some(name) =
+                str::from_utf8(name).ok().and_then(|it| it.parse::<BlockName>().ok())
+            && (name.kind, name.generation) == (BlockKind::Events, 0)
+        {
+            self.start_routing(Announce::Pack(name, body.data.clone()));
+        }
+    }
+
+    fn start_routing(self: &Arc<Self>, news: Announce) {
         let Ok(slot) = self.routing_slots.clone().try_acquire_owned() else {
-            return self.missed.record(chunks.len(), "the hook is overloaded");
+            return self.missed.record(news.chunks(), "the hook is overloaded");
         };
         let hook = self.clone();
         tokio::spawn(async move {
-            hook.route(chunks).await;
+            hook.route(vec![news]).await;
             drop(slot);
         });
     }
 
-    async fn route(self: &Arc<Self>, mut chunks: Vec<ChunkKey>) {
+    async fn route(self: &Arc<Self>, mut left: Vec<Announce>) {
         for _ in 0..ROUTING_ATTEMPTS {
             let Ok(view) = self.peers.membership.view() else { break };
-            let mut by_owner = BTreeMap::<_, Vec<_>>::new();
-            for chunk in chunks.drain(..) {
-                let owners = view.owners(&key_of(bucket::EVENTS, chunk.as_str()));
-                by_owner.entry(view.first_live(&owners)).or_default().push(chunk);
-            }
-            let announce = |to, keys| self.peers.spawn(self, &view, to, Announce(keys));
-            let calls = Vec::from_iter(by_owner.iter().map(|(&to, it)| announce(to, it.clone())));
-            let outcomes = join_all(calls).await;
-            for (keys, outcome) in by_owner.into_values().zip(outcomes) {
-                chunks.extend(keys.into_iter().filter(|_| outcome.is_err()));
-            }
-            if chunks.is_empty() {
+            let shares = Vec::from_iter(left.drain(..).flat_map(|news| news.by_owner(&view)));
+            let calls =
+                shares.iter().map(|(to, news)| self.peers.spawn(self, &view, *to, news.clone()));
+            let outcomes = join_all(Vec::from_iter(calls)).await;
+            let failed = shares.into_iter().zip(outcomes).filter(|(_, outcome)| outcome.is_err());
+            left.extend(failed.map(|((_, news), _)| news));
+            if left.is_empty() {
                 return;
             }
         }
-        self.missed.record(chunks.len(), "the chunks' owners do not answer");
+        self.missed
+            .record(left.iter().map(Announce::chunks).sum(), "the chunks' owners do not answer");
     }
 
     /// The companion's own status, as JSON.
@@ -141,7 +155,61 @@ impl Hook {
 
 /// Hands newly committed chunks to a node's companion.
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Announce(Vec<ChunkKey>);
+pub(crate) enum Announce {
+    Chunks(Vec<ChunkKey>),
+    /// With its head.
+    Pack(BlockName, Bytes),
+}
+
+impl Announce {
+    fn by_owner(self, view: &View) -> Vec<(NodeIndex, Self)> {
+        let owner = |bucket, key: &str| view.first_live(&view.owners(&key_of(bucket, key)));
+        match self {
+            Self::Pack(name, _) => vec![(owner(bucket::BLOCKS, &name.to_string()), self)],
+            Self::Chunks(chunks) => {
+                let mut by_owner = BTreeMap::<_, Vec<_>>::new();
+                for chunk in chunks {
+                    by_owner.entry(owner(bucket::EVENTS, chunk.as_str())).or_default().push(chunk);
+                }
+                by_owner.into_iter().map(|(to, chunks)| (to, Self::Chunks(chunks))).collect()
+            }
+        }
+    }
+
+    fn chunks(&self) -> usize {
+        match self {
+            Self::Chunks(chunks) => chunks.len(),
+            Self::Pack(_, head) => EventsHead::decode(head)
+                .map_or(0, |it| it.groups.iter().map(|it| it.chunks as usize).sum()),
+        }
+    }
+
+    /// The query and the body of each post to a companion, with its number of chunks. Blocks.
+    fn posts(&self) -> Result<Vec<(String, String, usize)>, FormatError> {
+        let post =
+            |query, keys: &[ChunkKey]| (query, serde_json::json!(keys).to_string(), keys.len());
+        Ok(match self {
+            Self::Pack(name, head) => {
+                let (head, mut keys) = (EventsHead::decode(head)?, Vec::new());
+                for group in 0..head.groups.len() {
+                    keys.extend(
+                        head.entries(group)?
+                            .iter()
+                            .map(|it| head.series[it.series as usize].key(it)),
+                    );
+                }
+                vec![post(format!("epoch={}&pack={name}", name.seconds.0), &keys)]
+            }
+            Self::Chunks(chunks) => {
+                let is_same_epoch = |a: &ChunkKey, b: &ChunkKey| a.tags().epoch == b.tags().epoch;
+                let has_many_epochs = chunks.chunk_by(is_same_epoch).count() > POSTS_BY_EPOCH_MAX;
+                let epochs = chunks.chunk_by(|a, b| has_many_epochs || is_same_epoch(a, b));
+                let batches = epochs.flat_map(|epoch| epoch.chunks(KEYS_MAX));
+                batches.map(|keys| post(format!("epoch={}", keys[0].tags().epoch), keys)).collect()
+            }
+        })
+    }
+}
 
 impl PeerCall for Announce {
     const PATH: &'static str = "/v1/replica/announce";
@@ -150,19 +218,18 @@ impl PeerCall for Announce {
 
     /// The owner's half, which queues the chunks for its companion.
     async fn answer(self, hook: &Arc<Hook>, _: &Arc<View>) -> Result<Self::Reply> {
-        let count = self.0.len();
-        let enqueue = |slot| hook.queue.try_send((self.0, slot)).is_ok();
+        let enqueue = |slot| hook.queue.try_send((self.clone(), slot)).is_ok();
         if hook.companion_url.is_some()
             && !hook.queue_slots.clone().try_acquire_owned().is_ok_and(enqueue)
         {
-            hook.missed.record(count, "the companion is too slow to answer");
+            hook.missed.record(self.chunks(), "the companion is too slow to answer");
         }
         Ok(())
     }
 }
 
 /// Chunks to post, and their slot in the queue.
-type Announcement = (Vec<ChunkKey>, OwnedSemaphorePermit);
+type Announcement = (Announce, OwnedSemaphorePermit);
 
 async fn post_all(
     http: Arc<dyn Transport>,
@@ -170,20 +237,20 @@ async fn post_all(
     mut announcements: mpsc::Receiver<Announcement>,
     missed: Arc<Missed>,
 ) {
-    while let Some((chunks, _slot)) = announcements.recv().await {
-        let is_same_epoch = |a: &ChunkKey, b: &ChunkKey| a.tags().epoch == b.tags().epoch;
-        let has_many_epochs = chunks.chunk_by(is_same_epoch).count() > POSTS_BY_EPOCH_MAX;
-        let epochs = chunks.chunk_by(|a, b| has_many_epochs || is_same_epoch(a, b));
-        let mut unsent = chunks.len();
-        for keys in epochs.flat_map(|epoch| epoch.chunks(KEYS_MAX)) {
-            let address = format!("{url}/?epoch={}", keys[0].tags().epoch);
-            let request = Request::post(address, serde_json::json!(keys).to_string());
+    while let Some((news, _slot)) = announcements.recv().await {
+        let posts = task::block_in_place(|| news.posts()).unwrap_or_else(|error| {
+            missed.record(1, &format!("the head of a pack cannot be read: {error}"));
+            Vec::new()
+        });
+        let mut unsent = posts.iter().map(|(_, _, chunks)| chunks).sum();
+        for (query, body, chunks) in posts {
+            let request = Request::post(format!("{url}/?{query}"), body);
             let request = request.header("content-type", "application/json");
             if let Err(cause) = succeeded(request.send(&*http, POST_TIMEOUT).await) {
                 missed.record(unsent, &format!("the companion at {url}: {cause}"));
                 break;
             }
-            unsent -= keys.len();
+            unsent -= chunks;
         }
     }
 }

@@ -32,18 +32,19 @@ use epochring_runtime::task::block_in_place;
 use epochring_service::daemon::Running;
 use epochring_service::http;
 use epochring_service::listener::{Listener, host_name};
+use epochring_store::blocks::Blocks;
 use futures_util::future::join;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use crate::api::Api;
-use crate::coordinator::Coordinator;
+use crate::coordinator::{Coordinator, LocalStore};
 use crate::disk::Disk;
 use crate::hook::Hook;
 use crate::membership::{Cluster, Membership, Peers};
 use crate::repair::Repair;
 use crate::replica::Replica;
-use crate::search::{Search, StripeCache};
+use crate::search::Search;
 pub use config::{Founder, HTTP_PORT, NodeConfig, PB_PORT, PbListen};
 pub use membership::StoredRing;
 
@@ -59,7 +60,8 @@ async fn serve(config: Arc<NodeConfig>, stop: CancellationToken) -> anyhow::Resu
     let saved = block_in_place(|| Membership::read(&config))?;
     let disk = block_in_place(|| Disk::open(&config.dir, repair::first_segment_bytes(&config)));
     let disk = disk.with_context(unusable)?;
-    let stripes = block_in_place(|| StripeCache::open(&config.dir)).with_context(unusable)?;
+    // Release 0.1 kept a cache of columns here.
+    block_in_place(|| files::remove_folder(&config.dir.join("stripes"))).with_context(unusable)?;
     let listener = Listener::bind(config.listen, "--listen", &gate).await?;
     let bound = listener.address();
     let pb_listener = match config.pb_address() {
@@ -88,14 +90,16 @@ async fn serve(config: Arc<NodeConfig>, stop: CancellationToken) -> anyhow::Resu
     let replica = Arc::new(Replica::new(disk.clone(), membership.clone(), stop.clone()));
     let hook = Arc::new(Hook::start(peers.clone(), config.companion.clone()));
     let coordinator = Arc::new(Coordinator::new(replica.clone(), peers, hook.clone()));
-    let search = Arc::new(Search::new(stripes, coordinator.clone()));
+    let blocks = Blocks::new(Arc::new(LocalStore(coordinator.clone())));
+    let search = Arc::new(Search::new(coordinator.clone(), blocks.clone()));
     let repair = Arc::new(Repair::new(cluster.clone(), search.clone()));
 
     let mut tasks = JoinSet::new();
     cluster.start(gate.url(format_args!("{}:{}", host_name(), bound.port())), &mut tasks);
     tasks.spawn(search::run_indexer(search.clone()));
     repair.start(&mut tasks);
-    let api = Arc::new(Api { membership, cluster, replica, hook, coordinator, search, repair });
+    let api =
+        Arc::new(Api { membership, cluster, replica, hook, coordinator, blocks, search, repair });
 
     // A node that went on without one of its background tasks could lose data unnoticed.
     let crash = async {

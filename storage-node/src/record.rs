@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
-use epochring_store::KeyRange;
+use epochring_store::{KeyRange, Value};
 use serde::{Deserialize, Serialize};
 
 use crate::error::{NodeError, Result};
@@ -66,6 +66,18 @@ pub(crate) struct Stamp {
 impl Stamp {
     pub fn written(&self) -> Duration {
         written_at(self.version)
+    }
+
+    pub fn value_of(&self, data: Bytes) -> Value {
+        let before = if self.expires == NEVER { 0 } else { second_of(self.written()) + 1 };
+        Value { data, written: self.written(), lifetime: self.expires.saturating_sub(before) }
+    }
+
+    /// The stamp that a value in a block would have as a record.
+    pub fn of(value: &Value) -> Self {
+        let expires = second_of(value.written).saturating_add(value.lifetime).saturating_add(1);
+        let version = value.written.as_micros() as u64 * VERSIONS_PER_MICROSECOND;
+        Self { version, expires, kept_until: expires }
     }
 }
 

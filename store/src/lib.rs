@@ -1,10 +1,12 @@
 //! The [`Store`] trait, which is all that the pipeline asks of storage, and its back ends: our own
 //! ring, S3, Riak KV, and [`memory`] for tests.
 //!
-//! Every call takes a batch, since a quiet stream or an import makes very many tiny chunks. Callers
-//! never ask which back end they have. They ask for its [`Capabilities`].
+//! A store knows only keys and values. Most chunks, results and commit records are inside larger
+//! values, so they are read through [`blocks`], which works on any store. Callers never ask which
+//! back end they have. They ask for its [`Capabilities`].
 
 mod address;
+pub mod blocks;
 mod cells;
 #[cfg(any(feature = "s3", feature = "riak"))]
 mod external;
@@ -16,14 +18,20 @@ mod ring;
 #[cfg(feature = "s3")]
 pub mod s3;
 pub mod search;
+pub mod sweep;
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use bytes::Bytes;
 use epochring_blob::{ChunkKey, bucket, manifest};
+use epochring_protocol::search::{ManifestPage, Manifests};
 use epochring_protocol::wire;
-pub use epochring_protocol::{KeyRange, Lookup, Put, Retention, StoreError, Value, Watermark};
+pub use epochring_protocol::{
+    Keep, KeyRange, Lookup, Put, Retention, Retentions, Retired, StoreError, Value, Watermark,
+};
 use epochring_runtime::{clock, random};
 
 pub use self::address::{
@@ -105,6 +113,37 @@ pub trait Store: Send + Sync {
     /// Looks up each key, in order.
     async fn get_many(&self, bucket: &str, keys: &[String]) -> Result<Vec<Lookup>, StoreError>;
 
+    /// Some byte ranges of each value, cut short where it ends. They may be unverified. Values with
+    /// their own checksums are read whole if those fail, which also lets the store repair them.
+    async fn get_ranges(
+        &self,
+        bucket: &str,
+        wanted: &[(String, Vec<Range<u32>>)],
+    ) -> Result<Vec<Lookup<Vec<Bytes>>>, StoreError> {
+        ranges_of_whole(wanted, |keys| async move { self.get_many(bucket, &keys).await }).await
+    }
+
+    /// The first manifests of a range.
+    async fn manifests(&self, asked: Manifests) -> Result<ManifestPage, StoreError> {
+        let mut keys = self.list_page(bucket::EPOCHS, &asked.range).await?;
+        let page_keys = asked.records.clamp(1, wire::KEYS_MAX);
+        keys.truncate(page_keys);
+        let last = keys.last().filter(|_| keys.len() == page_keys).cloned();
+        let found = self.get_many(bucket::EPOCHS, &keys).await?;
+        let manifests = keys.into_iter().zip(found).filter(|it| !matches!(it.1, Lookup::Missing));
+        Ok(ManifestPage { manifests: manifests.collect(), last })
+    }
+
+    /// Drops values that blocks have replaced.
+    async fn retire(&self, values: Vec<Retired>) -> Result<(), StoreError>;
+
+    /// Hurries to free the space of what has been retired, and says whether that is done.
+    async fn reclaim(&self) -> Result<bool, StoreError> {
+        Ok(true)
+    }
+
+    async fn retentions(&self) -> Result<Retentions, StoreError>;
+
     /// The first keys of a range, in order: [`wire::KEYS_MAX`] of them, unless there are no more.
     async fn list_page(&self, bucket: &str, range: &KeyRange) -> Result<Vec<String>, StoreError>;
 
@@ -152,4 +191,34 @@ pub trait Store: Send + Sync {
             }
         }
     }
+}
+
+/// The ranges of a value, cut short where it ends.
+pub fn ranges_of(value: &Bytes, ranges: &[Range<u32>]) -> Vec<Bytes> {
+    let slice = |range: &Range<u32>| {
+        let end = (range.end as usize).min(value.len());
+        // Copied, since a slice would keep the whole value in memory.
+        Bytes::copy_from_slice(&value[(range.start as usize).min(end)..end])
+    };
+    ranges.iter().map(slice).collect()
+}
+
+/// [`Store::get_ranges`] by way of whole values, a few at a time.
+pub async fn ranges_of_whole<E, F: Future<Output = Result<Vec<Lookup>, E>>>(
+    wanted: &[(String, Vec<Range<u32>>)],
+    get: impl Fn(Vec<String>) -> F,
+) -> Result<Vec<Lookup<Vec<Bytes>>>, E> {
+    const READ_BYTES: usize = 32 << 20;
+    let (mut all, mut left) = (Vec::with_capacity(wanted.len()), wanted);
+    while let Some((first, _)) = left.first() {
+        let is_block = first.parse::<epochring_blob::block::BlockName>().is_ok();
+        let size = if is_block { blocks::BLOCK_BYTES_MAX } else { epochring_blob::CHUNK_BYTES_MAX };
+        let some = left.split_off(..(READ_BYTES / size).min(left.len())).unwrap_or_default();
+        let found = get(some.iter().map(|(key, _)| key.clone()).collect()).await?;
+        let cut = |(lookup, (_, ranges)): (Lookup, &(_, Vec<_>))| {
+            lookup.map(|it| ranges_of(&it.data, ranges))
+        };
+        all.extend(found.into_iter().zip(some).map(cut));
+    }
+    Ok(all)
 }

@@ -10,7 +10,10 @@ use epochring_protocol::wire::KEYS_MAX;
 use epochring_runtime::clock;
 use tokio::sync::watch;
 
-use crate::{Capabilities, KeyRange, Lookup, Put, Store, StoreError, Value, Watermark};
+use crate::{
+    Capabilities, KeyRange, Lookup, Put, Retention, Retentions, Retired, Store, StoreError, Value,
+    Watermark,
+};
 
 /// By bucket and key.
 type Values = BTreeMap<(String, String), Value>;
@@ -43,13 +46,13 @@ impl Store for MemoryStore {
 
     async fn put_many(&self, puts: Vec<Put>) -> Result<(), StoreError> {
         self.values()?.send_modify(|values| {
-            for Put { bucket, key, mut data } in puts {
+            for Put { bucket, key, mut data, .. } in puts {
                 let place = (bucket, key);
                 if place.0 == bucket::EPOCHS {
                     let before = values.get(&place).map(|it| &*it.data);
                     data = manifest::union(before.into_iter().chain([&*data])).into();
                 }
-                values.insert(place, Value { data, written: clock::now() });
+                values.insert(place, Value::new(data, clock::now()));
             }
         });
         Ok(())
@@ -88,6 +91,22 @@ impl Store for MemoryStore {
     }
 
     async fn watermark(&self) -> Result<Watermark, StoreError> {
-        self.values().map(|_| Watermark::default())
+        self.values().map(|_| Watermark { now: clock::second(), ..Watermark::default() })
+    }
+
+    async fn retire(&self, retired: Vec<Retired>) -> Result<(), StoreError> {
+        self.values()?.send_modify(|values| {
+            for Retired { bucket, key, written, .. } in retired {
+                let place = (bucket, key);
+                if values.get(&place).is_some_and(|it| written.is_none_or(|at| it.written <= at)) {
+                    values.remove(&place);
+                }
+            }
+        });
+        Ok(())
+    }
+
+    async fn retentions(&self) -> Result<Retentions, StoreError> {
+        self.values().map(|_| Retentions::uniform(clock::second(), Retention::FOREVER))
     }
 }

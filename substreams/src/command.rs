@@ -59,7 +59,7 @@ pub(crate) fn run(
     if matches!(status.signal(), Some(libc::SIGPROF | libc::SIGXCPU))
         || rlimits::children_cpu().saturating_sub(cpu_before) > limits.cpu()
     {
-        return Err(Shed::over_cpu(limits));
+        return Err(crate::shed::over_cpu(limits));
     }
     if status.success() { streams.finish() } else { Err(streams.failure(status)) }
 }

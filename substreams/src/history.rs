@@ -3,21 +3,11 @@
 use epochring_blob::{FUTURE_SECONDS_MAX, Tags};
 use serde::{Deserialize, Serialize};
 
-use crate::{ChunkResult, Definition, Outcome};
+use crate::{ChunkResult, Definition, Outcome, VersionId};
 
 /// A chunk is never sealed longer than this before its epoch, so its key alone rules out the
 /// versions that ended earlier.
 const SEALED_EARLY_SECONDS_MAX: u64 = 2 * FUTURE_SECONDS_MAX;
-
-/// Names one version of a substream, and orders it among the others.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct VersionId {
-    /// Counts up from one.
-    pub number: u32,
-    /// The digest of the stored record. It tells apart two versions that were added at the same
-    /// moment and got the same number.
-    pub digest: u32,
-}
 
 /// A definition and when it took over.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
@@ -78,8 +68,8 @@ impl History {
 
     /// The version to run on a chunk. One that is older than the substream gets the first. A
     /// command's earlier file is gone, so the version of its present file runs in that one's place.
-    pub fn in_force(&self, tags: &Tags, sealed: u64) -> &Version {
-        let from = &self.versions[self.index_in_force(tags, sealed)..];
+    pub fn in_force(&self, epoch: u64, sealed: u64) -> &Version {
+        let from = &self.versions[self.index_in_force(epoch, sealed)..];
         let later =
             from[1..].iter().take_while(|it| it.definition.has_the_command_of(&from[0].definition));
         later.last().unwrap_or(&from[0])
@@ -87,8 +77,8 @@ impl History {
 
     /// Whether a chunk's result is of an older version than the one in force, and so should be
     /// computed again.
-    pub fn is_outdated(&self, tags: &Tags, result: &ChunkResult) -> bool {
-        result.version < self.versions[self.index_in_force(tags, result.sealed)].id
+    pub fn is_outdated(&self, epoch: u64, result: &ChunkResult) -> bool {
+        result.version < self.versions[self.index_in_force(epoch, result.sealed)].id
     }
 
     /// Whether a result has values that can serve if nothing newer can be computed. Those of a
@@ -98,14 +88,14 @@ impl History {
     }
 
     /// Whether a chunk should have a result, as far as its key can tell.
-    pub fn may_match(&self, tags: &Tags) -> bool {
-        let candidates = &self.versions[self.index_in_force(tags, 0)..];
+    pub fn may_match(&self, (tags, epoch): (&Tags, u64)) -> bool {
+        let candidates = &self.versions[self.index_in_force(epoch, 0)..];
         candidates.iter().any(|version| version.definition.filter.matches(tags))
     }
 
-    fn index_in_force(&self, tags: &Tags, sealed: u64) -> usize {
-        let sealed = sealed.max(tags.epoch.saturating_sub(SEALED_EARLY_SECONDS_MAX));
-        let covers = |backfill: &&Backfill| (backfill.from..backfill.until).contains(&tags.epoch);
+    fn index_in_force(&self, epoch: u64, sealed: u64) -> usize {
+        let sealed = sealed.max(epoch.saturating_sub(SEALED_EARLY_SECONDS_MAX));
+        let covers = |backfill: &&Backfill| (backfill.from..backfill.until).contains(&epoch);
         let backfilled = self.backfills.iter().rfind(covers).map(|backfill| backfill.version);
         let applies = |version: &Version| version.from <= sealed || Some(version.id) == backfilled;
         self.versions.iter().rposition(applies).unwrap_or(0)

@@ -16,7 +16,7 @@ mod jq;
 mod lines;
 mod modules;
 mod registry;
-mod result;
+mod shed;
 mod summary;
 #[cfg(feature = "engines")]
 mod wasm;
@@ -24,14 +24,18 @@ mod worker;
 
 pub use command_file::CommandFile;
 pub use definition::{Definition, Per, Program};
+pub use epochring_blob::result::{
+    ChunkResult, ErrorSample, LINES_BYTES_MAX, Outcome, Output, Shed, ShedReason, VersionId,
+};
 pub use epochring_protocol::limits::{LimitOverrides, Limits};
-pub use history::{Backfill, History, Version, VersionId};
+pub use history::{Backfill, History, Version};
 #[cfg(feature = "engines")]
 pub use jq::Plan;
 pub use modules::{Module, Modules};
 pub use registry::{Registry, RegistryError};
-pub use result::{ChunkResult, ErrorSample, LINES_BYTES_MAX, Outcome, Output, Shed, ShedReason};
 pub use summary::{Detail, Summarize, Summary, Totals};
 #[cfg(feature = "engines")]
 pub use worker::serve_if_worker;
-pub use worker::{Input, Launch, Pool, Priority, Run, Usage, Worker, WorkerError};
+pub use worker::{
+    GroupInput, Input, Launch, Pool, Priority, Run, Usage, Worker, WorkerError, slices,
+};

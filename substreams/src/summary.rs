@@ -99,9 +99,12 @@ impl Summary {
     /// Puts the summary of `lines` in their place.
     pub(crate) fn replace(lines: &mut Lines, form: Summarize) -> Result<(), Shed> {
         if lines.values > 0 {
-            let json = Self::of(&lines.text, form).and_then(|it| serde_json::to_string(&it));
-            let json = json.map_err(|error| ShedReason::Crash.because(error))?;
-            (lines.text, lines.values) = ((json + "\n").into_bytes(), 1);
+            let crash = |error| ShedReason::Crash.because(error);
+            let summary = Self::of(&lines.text, form).map_err(crash)?;
+            lines.text.clear();
+            serde_json::to_writer(&mut lines.text, &summary).map_err(crash)?;
+            lines.text.push(b'\n');
+            lines.values = 1;
         }
         Ok(())
     }

@@ -27,7 +27,7 @@ const LAYERS: [&[&str]; 11] = [
 const DAEMONS: [(&str, &[&str]); 3] = [
     ("storage-node", &["disk", "membership", "replica", "coordinator", "repair", "api"]),
     ("relocator", &["spool", "batch", "journal", "push", "listen"]),
-    ("companion", &["transform", "expire"]),
+    ("companion", &["transform", "compact"]),
 ];
 const MONITORING: (&str, &[&str]) = ("monitoring", &["jobs", "graph", "alert", "sink", "runner"]);
 

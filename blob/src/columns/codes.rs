@@ -68,8 +68,8 @@ pub(super) fn places_at(codes: &Planes<u32>, entries: usize, values: &[u32]) -> 
 
 #[cfg(test)]
 mod tests {
-    use super::super::blocks::{BlockReader, BlockWriter};
     use super::super::numbers::Numbers;
+    use super::super::pages::{PageReader, PageWriter};
     use super::*;
     use crate::{Codec, Compressor};
 
@@ -90,12 +90,12 @@ mod tests {
                     rng.u32(..entries)
                 });
             }
-            let (entries, mut blocks) = (entries as usize, BlockWriter::default());
-            let numbers = Numbers::write(&of_places(&all, entries), &mut blocks);
-            let packed = blocks.pack(&mut Compressor::new(Codec::Zstd).unwrap());
+            let (entries, mut pages) = (entries as usize, PageWriter::default());
+            let numbers = Numbers::write(&of_places(&all, entries), &mut pages);
+            let packed = pages.pack(&mut Compressor::new(Codec::Zstd).unwrap());
             let (packed, sizes) = packed.unwrap().unwrap();
-            let mut blocks = BlockReader::new(Codec::Zstd, &sizes, &packed, &[]).unwrap();
-            let codes = numbers.open(all.len(), &mut blocks).unwrap();
+            let mut pages = PageReader::new(Codec::Zstd, &sizes, &packed, &[]).unwrap();
+            let codes = numbers.open(all.len(), &mut pages).unwrap();
             assert_eq!(places(&codes, entries), all);
             for one_in in [1, 3, 300] {
                 let some = Vec::from_iter((0..all.len() as u32).filter(|_| rng.u32(..one_in) == 0));

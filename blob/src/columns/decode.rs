@@ -8,9 +8,9 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 
-use super::blocks::BlockReader;
 use super::directory::{ColumnMeta, Directory, Spelled};
 use super::numbers::unzigzag;
+use super::pages::PageReader;
 use super::{COLUMNS_MAX, ROOT, SPREAD_DEPTH_MAX, Summary, codes, malformed};
 use crate::envelope::Fields;
 use crate::msgpack::{Reader, Token};
@@ -22,7 +22,7 @@ pub(crate) struct Columns<'a> {
     pub(super) metas: Vec<ColumnMeta>,
     /// The child columns of each column.
     members: Vec<Vec<usize>>,
-    pub(super) blocks: BlockReader<'a>,
+    pub(super) pages: PageReader<'a>,
     decoded: Vec<Option<Rc<Column>>>,
     is_repeated: Vec<bool>,
     /// How much of the size in the chunk's header the columns decoded so far have left.
@@ -70,7 +70,7 @@ impl Column {
 }
 
 impl<'a> Columns<'a> {
-    /// In an excerpt, `kept` has a byte for each block, which is zero if that was left out.
+    /// In an excerpt, `kept` has a byte for each page, which is zero if that was left out.
     pub fn open(
         codec: Codec,
         (events, unpacked_bytes): (u32, u32),
@@ -78,8 +78,7 @@ impl<'a> Columns<'a> {
         kept: Option<&[u8]>,
     ) -> Result<Self> {
         let mut body = Fields(body);
-        let (Directory { blocks, columns: metas }, directory) =
-            Directory::read(codec, &mut body, kept.is_some())?;
+        let (Directory { pages, columns: metas }, directory) = Directory::read(codec, &mut body)?;
         let root = metas.first().filter(|_| metas.len() <= COLUMNS_MAX);
         if root.is_none_or(|root| root.summary.values != events || !root.key.is_empty()) {
             return Err(malformed("they are not the events that the chunk counts"));
@@ -95,7 +94,7 @@ impl<'a> Columns<'a> {
         }
         Ok(Self {
             directory,
-            blocks: BlockReader::new(codec, &blocks, body.0, kept.unwrap_or_default())?,
+            pages: PageReader::new(codec, &pages, body.0, kept.unwrap_or_default())?,
             decoded: vec![None; metas.len()],
             is_repeated: vec![false; metas.len()],
             bytes_left: unpacked_bytes.into(),
@@ -121,7 +120,7 @@ impl<'a> Columns<'a> {
     }
 
     pub fn unpacked_bytes(&self) -> usize {
-        self.blocks.unpacked_bytes()
+        self.pages.unpacked_bytes()
     }
 
     /// The path and summary of each column but the root.
@@ -166,7 +165,7 @@ impl<'a> Columns<'a> {
         if values as u64 > self.bytes_left || entries > values {
             return Err(too_large());
         }
-        let stored = meta.codes.as_ref().map(|codes| codes.open(values, &mut self.blocks));
+        let stored = meta.codes.as_ref().map(|codes| codes.open(values, &mut self.pages));
         let codes = match (stored.transpose()?, wanted) {
             (Some(stored), Some(wanted)) => codes::places_at(&stored, entries, wanted),
             (Some(stored), None) => codes::places(&stored, entries),
@@ -177,10 +176,10 @@ impl<'a> Columns<'a> {
         if codes.iter().fold(false, |is_beyond, &code| is_beyond | (code >= meta.entries)) {
             return Err(malformed("a code has no entry"));
         }
-        let literals = self.blocks.part(&meta.literals)?;
+        let literals = self.pages.part(&meta.literals)?;
         let (bytes, bounds) = match &meta.spelled {
             Some(spelled) => {
-                let numbers = spelled.numbers.open(entries, &mut self.blocks)?.all();
+                let numbers = spelled.numbers.open(entries, &mut self.pages)?.all();
                 let mut is_wanted = vec![wanted.is_none(); entries];
                 if wanted.is_some() {
                     codes.iter().for_each(|&code| is_wanted[code as usize] = true);

@@ -24,11 +24,6 @@ pub(super) struct Dictionary<'a> {
 }
 
 impl<'a> Dictionary<'a> {
-    /// A finished dictionary, to which nothing more is pushed.
-    pub fn of(entries: Vec<&'a [u8]>, codes: Vec<u32>) -> Self {
-        Self { entries, codes, ..Self::default() }
-    }
-
     /// Adds the value of `length` bytes that `bytes` start with.
     #[inline(always)]
     pub fn push(&mut self, bytes: &'a [u8], length: usize) {

@@ -5,8 +5,8 @@ use std::io;
 use bytes::Bytes;
 use serde::Serialize;
 
-use super::blocks::{BlockSize, Part};
 use super::numbers::Numbers;
+use super::pages::{PageSize, Part};
 use super::spelling::Spelling;
 use super::{COLUMNS_MAX, Summary, malformed};
 use crate::envelope::Fields;
@@ -18,7 +18,7 @@ const DIRECTORY_BYTES_MAX: usize = COLUMNS_MAX << 10;
 
 #[derive(Debug, Serialize)]
 pub(super) struct Directory {
-    pub blocks: Vec<BlockSize>,
+    pub pages: Vec<PageSize>,
     /// A column comes after its parent. Shapes refer to a column's children by their order here.
     pub columns: Vec<ColumnMeta>,
 }
@@ -65,22 +65,22 @@ impl Directory {
     }
 
     /// Also returns the uncompressed bytes. An excerpt holds those, with a compressed size of zero.
-    pub fn read(codec: Codec, body: &mut Fields<'_>, is_excerpt: bool) -> Result<(Self, Bytes)> {
+    pub fn read(codec: Codec, body: &mut Fields<'_>) -> Result<(Self, Bytes)> {
         let (packed, unpacked) = (body.u32()? as usize, body.u32()? as usize);
         if unpacked > DIRECTORY_BYTES_MAX {
             return Err(malformed("the directory is too large"));
         }
-        let bytes = match is_excerpt {
+        let bytes = match packed == 0 {
             true => Bytes::copy_from_slice(body.bytes(unpacked)?),
             false => codec.decompress(body.bytes(packed)?, unpacked)?.into(),
         };
         let mut parser = Parser { bytes: &bytes, reader: Reader::new(&bytes) };
         parser.fields(2)?;
-        let blocks = parser.list(|it| {
+        let pages = parser.list(|it| {
             it.fields(2)?;
-            Ok(BlockSize { packed: it.number()?, unpacked: it.number()? })
+            Ok(PageSize { packed: it.number()?, unpacked: it.number()? })
         })?;
-        Ok((Self { blocks, columns: parser.list(Parser::meta)? }, bytes))
+        Ok((Self { pages, columns: parser.list(Parser::meta)? }, bytes))
     }
 }
 
@@ -151,7 +151,7 @@ impl Parser<'_> {
 
     fn part(&mut self) -> Result<Part> {
         self.fields(3)?;
-        Ok(Part { block: self.number()?, start: self.number()?, bytes: self.number()? })
+        Ok(Part { page: self.number()?, start: self.number()?, bytes: self.number()? })
     }
 
     fn numbers(&mut self) -> Result<Numbers> {

@@ -5,10 +5,10 @@ use std::io;
 use bumpalo::Bump;
 use memchr::memmem;
 
-use super::blocks::{BlockWriter, OWN_BLOCK_BYTES_MIN, Part};
 use super::dictionary::Dictionary;
 use super::directory::{ColumnMeta, Directory, Spelled};
 use super::numbers::{Numbers, bit_length, zigzag};
+use super::pages::{OWN_PAGE_BYTES_MIN, PageWriter, Part};
 use super::shred::{Draft, shred};
 use super::spelling::Spelling;
 use super::{ROOT, Summary, codes};
@@ -37,27 +37,16 @@ pub(crate) fn encode(
     encoder.finish(compressor)
 }
 
-/// The body for a single column of values, or `None` if it is too large.
-pub(super) fn encode_single(
-    values: &Dictionary<'_>,
-    compressor: &mut Compressor,
-) -> io::Result<Option<Vec<u8>>> {
-    let mut encoder = Encoder::default();
-    let meta = encoder.meta(values);
-    encoder.columns.push(meta);
-    encoder.finish(compressor)
-}
-
 #[derive(Default)]
 struct Encoder<'a> {
     columns: Vec<ColumnMeta>,
-    blocks: BlockWriter,
-    /// Each column that has large literals, with the block that holds them.
+    pages: PageWriter,
+    /// Each column that has large literals, with the page that holds them.
     large: Vec<(&'a Dictionary<'a>, u32)>,
 }
 
 impl<'a> Encoder<'a> {
-    /// Goes depth first, so that the rare paths in a shared block are siblings.
+    /// Goes depth first, so that the rare paths in a shared page are siblings.
     fn add_tree(&mut self, drafts: &'a [Draft<'a>], draft: usize, parent: usize) {
         let (id, draft) = (self.columns.len(), &drafts[draft]);
         let meta = ColumnMeta {
@@ -71,9 +60,9 @@ impl<'a> Encoder<'a> {
     }
 
     fn finish(self, compressor: &mut Compressor) -> io::Result<Option<Vec<u8>>> {
-        let Some((packed, blocks)) = self.blocks.pack(compressor)? else { return Ok(None) };
+        let Some((packed, pages)) = self.pages.pack(compressor)? else { return Ok(None) };
         let mut body = Vec::new();
-        Directory { blocks, columns: self.columns }.write(compressor, &mut body)?;
+        Directory { pages, columns: self.columns }.write(compressor, &mut body)?;
         body.extend(packed);
         Ok(Some(body))
     }
@@ -109,23 +98,23 @@ impl<'a> Encoder<'a> {
             is_spread: false,
             summary: Summary::of(entries, codes.len() as u32),
             entries: count as u32,
-            codes: is_coded.then(|| Numbers::write(&stored_codes, &mut self.blocks)),
+            codes: is_coded.then(|| Numbers::write(&stored_codes, &mut self.pages)),
             literals: self.add_literals(values, literals),
-            spelled: series.map(|(spelling, series)| series.write(spelling, &mut self.blocks)),
+            spelled: series.map(|(spelling, series)| series.write(spelling, &mut self.pages)),
         }
     }
 
-    /// Texts that repeat those of another path, as a URL repeats an id, go in that path's block.
+    /// Texts that repeat those of another path, as a URL repeats an id, go in that path's page.
     fn add_literals(&mut self, values: &'a Dictionary<'a>, literals: Vec<u8>) -> Part {
-        if literals.len() < OWN_BLOCK_BYTES_MIN {
-            return self.blocks.add(literals);
+        if literals.len() < OWN_PAGE_BYTES_MIN {
+            return self.pages.add(literals);
         }
         let mut earlier = self.large.iter().rev().take(COLUMNS_COMPARED_MAX);
         let part = match earlier.find(|(other, _)| are_related(values, other)) {
-            Some(&(_, block)) => self.blocks.add_to(block, &literals),
-            None => self.blocks.add(literals),
+            Some(&(_, page)) => self.pages.add_to(page, &literals),
+            None => self.pages.add(literals),
         };
-        self.large.push((values, part.block));
+        self.large.push((values, part.page));
         part
     }
 }
@@ -174,14 +163,14 @@ impl Series {
         Self { numbers, base, is_stepped, bits }
     }
 
-    fn write(self, spelling: Spelling, blocks: &mut BlockWriter) -> Spelled {
+    fn write(self, spelling: Spelling, pages: &mut PageWriter) -> Spelled {
         let (mut last, Self { numbers, base, is_stepped, .. }) = (self.base, self);
         let mut stored = |number: i64| match is_stepped {
             true => zigzag(number - std::mem::replace(&mut last, number)),
             false => number.abs_diff(base),
         };
         let numbers = numbers.iter().map(|number| number.map_or(0, |number| 1 + stored(number)));
-        let numbers = Numbers::write(&Vec::from_iter(numbers), blocks);
+        let numbers = Numbers::write(&Vec::from_iter(numbers), pages);
         Spelled { spelling, base, is_stepped, numbers }
     }
 }

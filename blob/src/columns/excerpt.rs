@@ -1,7 +1,9 @@
-//! Finds a path's column, and makes an *excerpt*: a body with only the blocks that some paths need.
+//! Finds a path's column, and makes an *excerpt*: a body with only the pages that some paths need.
 
 use super::ROOT;
 use super::decode::Columns;
+use crate::ChunkHeader;
+use crate::search::FieldPath;
 
 /// The result of looking up a path.
 pub(crate) enum Reach {
@@ -26,8 +28,8 @@ impl Columns<'_> {
         Reach::Column(id)
     }
 
-    /// Returns the excerpt's head, and the slices that follow it: the directory and the blocks.
-    pub fn excerpt<'p>(&self, paths: impl Iterator<Item = &'p [String]>) -> (Vec<u8>, Vec<&[u8]>) {
+    /// A byte for each page, which is one if some of the paths need it.
+    pub fn pages_for(&self, paths: &[FieldPath]) -> Vec<u8> {
         let mut needed = Vec::new();
         for path in paths {
             let reach = self.reach(path);
@@ -40,16 +42,24 @@ impl Columns<'_> {
                 id = self.metas[id].parent.into();
             }
         }
-        let mut kept = vec![0; self.blocks.packed().count()];
+        let mut kept = vec![0; self.pages.packed().count()];
         for part in needed.into_iter().chain([ROOT]).flat_map(|id| self.metas[id].parts()) {
-            if let Some(flag) = kept.get_mut(part.block as usize).filter(|_| part.bytes > 0) {
+            if let Some(flag) = kept.get_mut(part.page as usize).filter(|_| part.bytes > 0) {
                 *flag = 1;
             }
         }
-        let blocks = self.blocks.packed().zip(&kept).filter(|(_, flag)| **flag == 1);
-        let pieces = [&*self.directory].into_iter().chain(blocks.map(|(block, _)| block)).collect();
-        let [blocks, size] = [kept.len(), self.directory.len()].map(|it| (it as u32).to_le_bytes());
-        ([&blocks, &kept[..], &[0; 4], &size].concat(), pieces)
+        kept
+    }
+
+    pub fn packed_pages(&self) -> impl Iterator<Item = &[u8]> {
+        self.pages.packed()
+    }
+
+    /// The excerpt that has the `kept` pages.
+    pub fn excerpt(&self, header: &ChunkHeader, kept: &[u8], pages: &[&[u8]]) -> Vec<u8> {
+        let [count, size] = [kept.len(), self.directory.len()].map(|it| (it as u32).to_le_bytes());
+        let head = [&count, kept, &[0; 4], &size, &self.directory].concat();
+        header.encode_excerpt(&head, pages)
     }
 
     fn add_members(&self, id: usize, needed: &mut Vec<usize>) {

@@ -7,20 +7,19 @@
 //! whole. Arrays are always whole. Decoding gives back the exact bytes of the events.
 //!
 //! ```text
-//! write: shred -> dictionary -> encode (codes, spelling, numbers) -> blocks, directory
-//! read:  directory -> blocks -> decode -> assemble
+//! write: shred -> dictionary -> encode (codes, spelling, numbers) -> pages, directory
+//! read:  directory -> pages -> decode -> assemble
 //! ```
 
 mod assemble;
-mod blocks;
 mod codes;
 mod decode;
 mod dictionary;
 mod directory;
 mod encode;
 mod excerpt;
-mod merge;
 mod numbers;
+mod pages;
 mod shred;
 mod spelling;
 mod summary;
@@ -29,7 +28,6 @@ pub(crate) use assemble::{Dialect, assemble};
 pub(crate) use decode::{Column, Columns};
 pub(crate) use encode::encode;
 pub(crate) use excerpt::Reach;
-pub(crate) use merge::{MERGED_BYTES_MAX, MergedColumn};
 pub use summary::{Kind, Summary};
 
 use crate::FormatError;

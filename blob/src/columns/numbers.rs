@@ -9,8 +9,8 @@ use std::ops::{BitOrAssign, Range, Shl};
 use bytes::Bytes;
 use serde::{Serialize, Serializer};
 
-use super::blocks::{BlockReader, BlockWriter, Part};
 use super::malformed;
+use super::pages::{PageReader, PageWriter, Part};
 use crate::Result;
 
 #[derive(Debug, Default)]
@@ -44,13 +44,13 @@ impl Numbers {
         &self.planes[..self.plane_count.into()]
     }
 
-    pub fn write<N: Copy + Into<u64>>(numbers: &[N], blocks: &mut BlockWriter) -> Self {
+    pub fn write<N: Copy + Into<u64>>(numbers: &[N], pages: &mut PageWriter) -> Self {
         let width = bit_length(numbers.iter().fold(0, |all, &number| all | number.into()));
         let bits = width.next_power_of_two().min(8);
         let plane = |plane: u32| {
             let byte = |number: &N| ((*number).into() >> (8 * plane)) as u8;
             let pack = |group: &[N]| group.iter().rfold(0, |all, it| all << bits | byte(it));
-            blocks.add(match bits {
+            pages.add(match bits {
                 8 => numbers.iter().map(byte).collect(),
                 _ => numbers.chunks(8 / bits as usize).map(pack).collect(),
             })
@@ -60,12 +60,12 @@ impl Numbers {
     }
 
     /// Unpacks the planes of `count` numbers that fit an `N`.
-    pub fn open<N>(&self, count: usize, blocks: &mut BlockReader<'_>) -> Result<Planes<N>> {
+    pub fn open<N>(&self, count: usize, pages: &mut PageReader<'_>) -> Result<Planes<N>> {
         let (bits, planes) = (usize::from(self.bits), self.planes().len());
         if !matches!((bits, planes), (1 | 2 | 4, ..=1) | (8, _)) || planes > size_of::<N>() {
             return Err(malformed("numbers have no such width"));
         }
-        let plane = |part| match blocks.part(part)? {
+        let plane = |part| match pages.part(part)? {
             bytes if bytes.len() == (count * bits).div_ceil(8) => Ok(bytes),
             _ => Err(malformed("a run of numbers has the wrong length")),
         };

@@ -4,11 +4,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{Condition, FieldPath};
-use crate::columns::Reach;
+use crate::columns::{Columns, Reach};
 use crate::{Chunk, Layout, Result};
-
-/// A query with more paths usually wants few rows, and merging all the paths would slow it down.
-const STRIPED_PATHS_MAX: usize = 8;
 
 /// What a reader wants of each chunk.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -20,9 +17,9 @@ pub struct Cut {
 }
 
 impl Cut {
-    /// Whether a [`Stripe`](super::Stripe) may take the place of its excerpts.
-    pub fn suits_stripes(&self) -> bool {
-        self.paths.len() <= STRIPED_PATHS_MAX && self.paths.iter().all(|path| !path.is_empty())
+    /// All fields of all events.
+    pub fn everything() -> Self {
+        Self { paths: vec![FieldPath(Vec::new())], conditions: Vec::new() }
     }
 
     /// Returns an excerpt for [`Chunk::parse_excerpt`], or `None` if no event can match. A chunk of
@@ -36,18 +33,24 @@ impl Cut {
             return Ok(Some(Bytes::copy_from_slice(stored)));
         }
         let columns = chunk.columns()?;
-        let may_be_met = |condition: &Condition| match columns.reach(&condition.path) {
-            Reach::Column(id) => condition.may_be_met_in(columns.summary(id)),
-            Reach::Inside(_) => true,
-            Reach::Absent(_) => false,
-        };
-        if !self.conditions.iter().all(may_be_met) {
+        if !self.may_be_met_in(&columns) {
             return Ok(None);
         }
         if self.paths.iter().any(|path| path.is_empty()) {
             return Ok(Some(Bytes::copy_from_slice(stored)));
         }
-        let (head, pieces) = columns.excerpt(self.paths.iter().map(|path| &path[..]));
-        Ok(Some(chunk.header.encode_excerpt(&head, &pieces).into()))
+        let kept = columns.pages_for(&self.paths);
+        let pages = columns.packed_pages().zip(&kept).filter(|(_, flag)| **flag == 1);
+        let pages = Vec::from_iter(pages.map(|(page, _)| page));
+        Ok(Some(columns.excerpt(&chunk.header, &kept, &pages).into()))
+    }
+
+    /// Whether the columns' ranges leave room for a match.
+    pub(crate) fn may_be_met_in(&self, columns: &Columns<'_>) -> bool {
+        self.conditions.iter().all(|condition| match columns.reach(&condition.path) {
+            Reach::Column(id) => condition.may_be_met_in(columns.summary(id)),
+            Reach::Inside(_) => true,
+            Reach::Absent(_) => false,
+        })
     }
 }

@@ -7,6 +7,9 @@ use crate::columns::{Columns, ROOT};
 use crate::msgpack::{Reader, Token};
 use crate::{Chunk, Kind, Layout, Result, Rows, json_form};
 
+/// Fields are recorded by the hour, so a listing covers each whole hour that its range touches.
+pub const FIELDS_PERIOD_SECONDS: u64 = 3600;
+
 /// Past any of these limits, a map's keys are taken for data, and new ones are not listed.
 const FIELDS_MAX: usize = 20_000;
 const TOP_MEMBERS_MAX: usize = 2000;

@@ -10,7 +10,8 @@ use std::ops::Range;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Condition, FieldPath, Span};
+use super::{Condition, Cut, FieldPath, Span};
+use crate::block::{BlockName, EventsHead};
 use crate::msgpack::{Reader, Token};
 use crate::{Chunk, Result, Table, envelope};
 
@@ -66,6 +67,21 @@ impl Index {
             }
             if key.first().is_some_and(|&first| first != OTHER) && !keys.contains(&key[..]) {
                 keys.insert(key[..].into());
+            }
+        }
+        Ok(keys)
+    }
+
+    /// The same for a block of events. A row group that its type shares with others counts whole.
+    pub fn keys_of_block(&self, name: BlockName, block: &Bytes) -> Result<BTreeSet<Box<[u8]>>> {
+        let head = EventsHead::decode(block.get(..name.head_bytes as usize).unwrap_or_default())?;
+        let (cut, mut keys) =
+            (Cut { paths: self.fields.clone(), conditions: Vec::new() }, BTreeSet::new());
+        for group in 0..head.groups.len() {
+            if head.series_in(group).any(|series| series.tags.kind == self.kind)
+                && let Some(excerpt) = head.excerpt_of(group, &cut, block)?
+            {
+                keys.append(&mut self.keys_of(&Chunk::parse_excerpt(&excerpt)?)?);
             }
         }
         Ok(keys)

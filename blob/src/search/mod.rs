@@ -6,11 +6,9 @@ mod cut;
 mod fields;
 mod index;
 mod path;
-mod stripe;
 
 pub use condition::{Condition, Span};
 pub use cut::Cut;
-pub use fields::{FieldTree, Kinds};
+pub use fields::{FIELDS_PERIOD_SECONDS, FieldTree, Kinds};
 pub use index::{Index, KeySpan};
 pub use path::FieldPath;
-pub use stripe::Stripe;

@@ -1,30 +1,31 @@
-//! Runs a chunk's cheap substreams in one worker, the cheapest first, and passes each result on at
-//! once. The other substreams go to the isolated pool.
+//! Runs the cheap substreams on a chunk or a slice in one worker, the cheapest first. The other
+//! substreams go to the isolated pool.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use epochring_runtime::clock::Instant;
 use epochring_runtime::lock;
-use epochring_store::Put;
-use epochring_substreams::{
-    History, Input, Limits, Outcome, Output, Program, Run, Shed, ShedReason, Worker,
-};
+use epochring_substreams::{Limits, Outcome, Output, Program, Run, ShedReason, Worker};
 use tokio::sync::{Mutex, mpsc};
 
 use super::fetch::Task;
 use super::isolated::Request;
-use super::shared::{Shared, record};
+use super::shared::Shared;
+use super::target::{Results, Target};
+
+/// A slice's results are stored together, unless its substreams take longer than this.
+const GATHERING_MAX: Duration = Duration::from_millis(300);
 
 pub(crate) struct Runner {
     pub shared: Arc<Shared>,
     pub worker: Worker,
     pub isolated: mpsc::Sender<Request>,
-    pub results: mpsc::Sender<Put>,
+    pub results: mpsc::Sender<Vec<Results>>,
 }
 
-/// A substream that runs here, and whether its CPU limit has been cut to a time slice.
-type CheapRun = (Arc<History>, bool);
+/// What runs here, and whether its CPU limit has been cut to a share of the worker's time.
+type CheapRun = (Request, bool);
 
 impl Runner {
     /// Ends when the queue closes or a later stage has ended, as they do when the companion stops.
@@ -37,28 +38,45 @@ impl Runner {
 
     /// Returns `None` if a later stage has ended.
     async fn compute(&mut self, task: Task) -> Option<()> {
-        let (cheap_runs, runs) = self.dispatch(&task).await?;
-        let (Task { key, chunk, .. }, shared) = (&task, &self.shared);
-        let (mut cheap_runs, mut held_back, mut overran) = (cheap_runs.iter(), vec![], vec![]);
-        let finished = |outcome, usage| {
-            let (history, is_sliced) = cheap_runs.next().expect("one outcome each");
-            if *is_sliced && matches!(outcome, Outcome::Shed(Shed { reason: ShedReason::Cpu, .. }))
-            {
-                shared.with_state(history.name(), |state| state.cost.exceeded_slice());
-                let sent = self.isolated.try_send(Request::of(&task, history));
-                overran.extend(sent.err().map(|full| full.into_inner()));
-            } else {
-                let result = shared.finish(history, key, &chunk.header, (outcome, usage));
-                held_back.extend(self.results.try_send(result).err().map(|full| full.into_inner()));
+        let mut gathered = Vec::new();
+        let (cheap_runs, runs) = self.dispatch(&task, &mut gathered).await?;
+        let (shared, mut cheap_runs, mut overran) =
+            (&self.shared, cheap_runs.into_iter(), Vec::new());
+        let gathering =
+            if let Target::Slice(_) = task.target { GATHERING_MAX } else { Duration::ZERO };
+        let mut passed_on = Instant::now();
+        let finished = |outcome: Outcome, usage| {
+            let (mut request, is_cut): CheapRun = cheap_runs.next().expect("one outcome each");
+            match &outcome {
+                Outcome::Shed(shed) if is_cut && shed.reason == ShedReason::Cpu => {
+                    shared.with_state(request.history.name(), |state| state.cost.exceeded_slice());
+                }
+                Outcome::Shed(_) if request.target.chunks() > 1 => request.is_one_by_one = true,
+                _ => {
+                    gathered.extend(shared.finish(
+                        &request.history,
+                        &request.target,
+                        (outcome, usage),
+                    ));
+                    if passed_on.elapsed() >= gathering
+                        && let Ok(room) = self.results.try_reserve()
+                    {
+                        room.send(std::mem::take(&mut gathered));
+                        passed_on = Instant::now();
+                    }
+                    return;
+                }
             }
+            overran.extend(self.isolated.try_send(request).err().map(|full| full.into_inner()));
         };
-        let input = Input::Chunk(chunk.bytes.clone());
-        match self.worker.run(key.tags(), &input, &runs, finished).await {
-            Ok(decodes) => lock(&shared.status).chunks_decoded += decodes,
-            Err(error) => shared.fail(key, &error),
+        match self.worker.run(task.target.key(0).tags(), &task.input, &runs, finished).await {
+            Ok(decodes) => {
+                lock(&shared.status).chunks_decoded += decodes * task.target.chunks() as u64
+            }
+            Err(error) => shared.fail(&task.target, &error),
         }
-        for result in held_back {
-            self.results.send(result).await.ok()?;
+        if !gathered.is_empty() {
+            self.results.send(gathered).await.ok()?;
         }
         for request in overran {
             self.isolated.send(request).await.ok()?;
@@ -67,31 +85,48 @@ impl Runner {
     }
 
     /// Hands off the substreams that do not run here, and returns the others, cheapest first.
-    async fn dispatch(&self, task: &Task) -> Option<(Vec<CheapRun>, Vec<Run>)> {
-        let (key, sealed, shared) = (&task.key, task.chunk.header.sealed, &self.shared);
-        let mut staying = Vec::new();
-        for history in &task.substreams {
-            let definition = &history.in_force(key.tags(), sealed).definition;
-            let (cost, limits) = (shared.cost(history.name()), shared.limits_of(definition));
-            // A reader cannot tell from the key that the version in force does not match. It
-            // expects a result, so it gets an empty one.
-            if !definition.filter.matches(key.tags()) {
-                let nothing = record(history, key, sealed, Outcome::Done(Output::default()));
-                self.results.send(nothing).await.ok()?;
-                continue;
-            }
-            // A command can block a worker without using CPU, so a CPU slice would not bound it.
-            let is_cheap = !cost.runs_isolated(Instant::now(), task.announced.elapsed())
-                && !matches!(definition.program, Program::Command(_));
-            let cpu_millis = limits.cpu().min(cost.slice()).as_millis() as u64;
-            let sliced = Limits { cpu_millis, ..limits };
-            // If preparing fails, the isolated pool tries again and counts the failure.
-            if is_cheap && let Ok(run) = shared.modules.prepare(definition, sliced).await {
-                // A substream that has never run goes after those that are known to finish.
-                let last_cpu = cost.last.map_or(Duration::MAX, |last| last.cpu);
-                staying.push((last_cpu, ((history.clone(), sliced != limits), run)));
-            } else {
-                self.isolated.send(Request::of(task, history)).await.ok()?;
+    async fn dispatch(
+        &self,
+        task: &Task,
+        gathered: &mut Vec<Results>,
+    ) -> Option<(Vec<CheapRun>, Vec<Run>)> {
+        let (shared, mut staying) = (&self.shared, Vec::new());
+        for history in shared.substreams() {
+            for (target, is_match, only) in task.target.parts(&history) {
+                // A reader cannot tell from the key that the version in force does not match. It
+                // expects a result, so it gets an empty one.
+                if !is_match {
+                    gathered.extend(shared.record(
+                        &history,
+                        &target,
+                        Outcome::Done(Output::default()),
+                    ));
+                    continue;
+                }
+                let definition = &target.version(&history).definition;
+                let (cost, limits) = (shared.cost(history.name()), shared.limits_of(definition));
+                let can_share = match definition.program {
+                    Program::Jq(_) => true,
+                    Program::Wasm(_) => matches!(target, Target::Loose(..)),
+                    // A command can block a worker without using CPU, so no CPU limit would bound it.
+                    Program::Command(_) => false,
+                };
+                let is_cheap =
+                    can_share && !cost.runs_isolated(Instant::now(), task.announced.elapsed());
+                let cut = Limits {
+                    cpu_millis: limits.cpu().min(cost.slice()).as_millis() as u64,
+                    ..limits
+                };
+                let is_one_by_one = !matches!(definition.program, Program::Jq(_));
+                let request = Request { history: history.clone(), target, is_one_by_one };
+                // If preparing fails, the isolated pool tries again and counts the failure.
+                if is_cheap && let Ok(run) = shared.modules.prepare(definition, cut).await {
+                    // A substream that has never run goes after those that are known to finish.
+                    let last_cpu = cost.last.map_or(Duration::MAX, |last| last.cpu);
+                    staying.push((last_cpu, ((request, cut != limits), run.only(only))));
+                } else {
+                    self.isolated.send(request).await.ok()?;
+                }
             }
         }
         staying.sort_by_key(|(last_cpu, _)| *last_cpu);

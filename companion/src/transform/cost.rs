@@ -39,7 +39,7 @@ const STRIKES_MAX: u32 = 8 * STRIKES_PER_FAILURE;
 const PAUSES: Backoff = Backoff::new(Duration::from_secs(2), Duration::from_secs(60));
 
 /// A result may exceed the size of its events by this much, so a summary of one event always fits.
-const FREE_RESULT_BYTES: u64 = 1000;
+pub(super) const FREE_RESULT_BYTES: u64 = 1000;
 /// Bytes beyond that are a debt, which may reach this many times the limit on one result.
 const DEBT_LIMITS_MAX: u64 = 20;
 const SECONDS_TO_REPAY_A_LIMIT: f64 = 10.0;

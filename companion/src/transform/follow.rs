@@ -6,15 +6,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use epochring_blob::ChunkKey;
-use epochring_consumer_lib::{Client, Consumer, Cursor, Error};
+use epochring_consumer_lib::{Batch, Consumer, Cursor, Error};
 use epochring_protocol::status::COMPANION_GROUP;
 use epochring_runtime::clock::{Instant, sleep, timeout};
 use epochring_runtime::lock;
+use epochring_store::blocks::Stored;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
 use super::shared::Shared;
+use super::target::Announced;
 
 /// About this much work is repeated after a crash. Each commit costs a write for every share.
 const COMMIT_PERIOD: Duration = Duration::from_secs(15);
@@ -32,7 +33,7 @@ const LEAVE_WAIT: Duration = Duration::from_secs(3);
 
 pub(crate) struct Follower {
     pub shared: Arc<Shared>,
-    pub keys: mpsc::Sender<(ChunkKey, Instant)>,
+    pub keys: mpsc::Sender<(Announced, Instant)>,
     /// The URL that this companion listens on.
     pub url: String,
     /// Where the group starts if it has no stored cursor.
@@ -67,7 +68,7 @@ impl Follower {
 
     async fn step(&self, group: &mut Option<Membership>) -> Result<(), Error> {
         let Some(group) = group else {
-            let keys = Client::with_store(self.shared.store.clone()).events().keys_only();
+            let keys = self.shared.client.events().keys_only();
             let consumer =
                 keys.join_with_label(COMPANION_GROUP, &self.url, self.start.clone()).await?;
             *group = Some(Membership { consumer, committed: Instant::now(), is_mid_second: false });
@@ -83,8 +84,15 @@ impl Follower {
         group.is_mid_second = true;
         if second.second + BACKLOG_SECONDS_MAX >= self.start.second() || second.late {
             // Gaps are skipped here, since each consumer finds them by itself.
-            for batch in second.batches.iter().flatten() {
-                self.announce(batch.chunk_key().clone()).await;
+            let mut in_blocks = Vec::new();
+            for chunk in second.batches.into_iter().flatten().filter_map(Batch::into_stored) {
+                match chunk {
+                    Stored::Loose(loose) => self.announce(1, Announced::Chunk(loose.key)).await,
+                    Stored::InBlock(chunk) => in_blocks.push(chunk),
+                }
+            }
+            if !in_blocks.is_empty() {
+                self.announce(in_blocks.len(), Announced::InBlocks(in_blocks)).await;
             }
         }
         group.is_mid_second = false;
@@ -95,13 +103,13 @@ impl Follower {
         Ok(())
     }
 
-    async fn announce(&self, key: ChunkKey) {
+    async fn announce(&self, chunks: usize, news: Announced) {
         while self.keys.max_capacity() - self.keys.capacity() >= KEYS_WAITING_MAX {
             sleep(ROOM_POLL).await;
         }
         // The queue closes only when the companion stops.
-        if self.keys.send((key, Instant::now())).await.is_ok() {
-            lock(&self.shared.status).chunks_announced += 1;
+        if self.keys.send((news, Instant::now())).await.is_ok() {
+            lock(&self.shared.status).chunks_announced += chunks as u64;
         }
     }
 }

@@ -8,16 +8,19 @@ use std::slice;
 use std::sync::Arc;
 use std::time::Duration;
 
-use epochring_blob::ChunkKey;
+use epochring_blob::search::Cut;
 use epochring_runtime::clock::{Instant, sleep};
 use epochring_runtime::lock;
-use epochring_store::{Put, StoreError};
-use epochring_substreams::{History, Input, Outcome, Priority, Shed, ShedReason, Usage, Worker};
+use epochring_store::blocks::GroupPart;
+use epochring_store::{Lookup, StoreError};
+use epochring_substreams::{
+    GroupInput, History, Input, Outcome, Priority, Shed, ShedReason, Usage, Worker,
+};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use super::fetch::Task;
 use super::shared::Shared;
+use super::target::{Results, Target};
 
 /// The pool is divided into this many parts. One substream may use one part, and so may all failing
 /// ones together. One part is kept free of long runs, and one of short runs.
@@ -30,22 +33,29 @@ const OUTDATED_REQUESTS_MAX: usize = 8;
 const IDLE_MAX: Duration = Duration::from_secs(15);
 const IDLE_CHECK_PERIOD: Duration = Duration::from_secs(5);
 
-/// One substream to run on one chunk. The chunk is fetched again when the run starts.
+/// One substream to run on a chunk or a slice, which is fetched again when the run starts.
 pub(crate) struct Request {
-    history: Arc<History>,
-    key: ChunkKey,
-    sealed: u64,
+    pub history: Arc<History>,
+    pub target: Target,
+    /// The chunks of a slice each get a run, and so limits, of their own.
+    pub is_one_by_one: bool,
 }
 
 impl Request {
-    pub fn of(task: &Task, history: &Arc<History>) -> Self {
-        Self { history: history.clone(), key: task.key.clone(), sealed: task.chunk.header.sealed }
+    fn split(self) -> impl DoubleEndedIterator<Item = Self> {
+        let Self { history, target, is_one_by_one } = self;
+        let targets = if is_one_by_one { target.split() } else { vec![target] };
+        targets.into_iter().map(move |target| Self {
+            history: history.clone(),
+            target,
+            is_one_by_one,
+        })
     }
 
     /// Whether a backfill or a removal has changed the version in force for its chunk. Its result
     /// could then overwrite a better one.
     fn is_superseded(&self, shared: &Shared) -> bool {
-        let version = |history: &History| history.in_force(self.key.tags(), self.sealed).id;
+        let version = |history: &History| self.target.version(history).id;
         let current = shared.substream(self.history.name());
         current.is_none_or(|current| version(&current) != version(&self.history))
     }
@@ -59,12 +69,13 @@ struct Queue {
     last_start: u64,
 }
 
-/// A finished run's substream, whether the run was expected to be long, and its worker.
-type Ended = (String, bool, Option<Worker>);
+/// A finished run's substream, whether the run was expected to be long, its worker, and its request
+/// if that has to be run again one by one.
+type Ended = (String, bool, Option<Worker>, Option<Request>);
 
 pub(crate) struct Pool {
     shared: Arc<Shared>,
-    results: mpsc::Sender<Put>,
+    results: mpsc::Sender<Vec<Results>>,
     size: usize,
     queues: BTreeMap<String, Queue>,
     /// Idle workers, each with the time since which it is idle, oldest first.
@@ -75,7 +86,7 @@ pub(crate) struct Pool {
 }
 
 impl Pool {
-    pub fn new(shared: Arc<Shared>, results: mpsc::Sender<Put>, size: usize) -> Self {
+    pub fn new(shared: Arc<Shared>, results: mpsc::Sender<Vec<Results>>, size: usize) -> Self {
         let (queues, idle, running, long_runs, starts) = Default::default();
         Self { shared, results, size, queues, idle, running, long_runs, starts }
     }
@@ -92,10 +103,12 @@ impl Pool {
                     self.enqueue(request).await
                 }
                 Some(ended) = self.running.join_next() => {
-                    let (name, is_long, worker) = ended.expect("a run does not panic");
+                    let (name, is_long, worker, again) = ended.expect("a run does not panic");
                     self.long_runs -= usize::from(is_long);
                     self.idle.extend(worker.map(|worker| (Instant::now(), worker)));
-                    self.queues.entry(name.clone()).or_default().running -= 1;
+                    let queue = self.queues.entry(name.clone()).or_default();
+                    queue.running -= 1;
+                    again.into_iter().flat_map(Request::split).rev().for_each(|it| queue.waiting.push_front(it));
                     name
                 }
                 () = sleep(IDLE_CHECK_PERIOD) => continue,
@@ -117,7 +130,7 @@ impl Pool {
         let room = self.shared.limits_of(&request.history.latest().definition).queue;
         let queue = self.queues.entry(name.clone()).or_default();
         if (queue.waiting.len() as u64) < room {
-            queue.waiting.push_back(request);
+            queue.waiting.extend(request.split());
         } else {
             let full = format!("{room} chunks were waiting for it already");
             self.shed(request, ShedReason::Queue.because(full)).await;
@@ -149,7 +162,7 @@ impl Pool {
 
     async fn shed(&self, request: Request, shed: Shed) {
         if !request.is_superseded(&self.shared) {
-            let marker = self.shared.skip(&request.history, &request.key, request.sealed, shed);
+            let marker = self.shared.skip(&request.history, &request.target, shed);
             store(&self.shared, &self.results, marker).await;
         }
     }
@@ -188,28 +201,57 @@ impl Pool {
         let (shared, results) = (shared.clone(), self.results.clone());
         let mut worker = self.idle.pop().map(|(_, worker)| worker);
         self.running.spawn(async move {
+            let (name, mut again) = (request.history.name().to_owned(), None);
             match compute(&shared, &request, &mut worker).await {
                 Ok(_) if request.is_superseded(&shared) => {}
-                Ok(result) => store(&shared, &results, result).await,
-                Err(error) => shared.fail(&request.key, &error),
+                Ok(None | Some((Outcome::Shed(_), _))) if request.target.chunks() > 1 => {
+                    again = Some(Request { is_one_by_one: true, ..request });
+                }
+                Ok(Some(ended)) => {
+                    store(
+                        &shared,
+                        &results,
+                        shared.finish(&request.history, &request.target, ended),
+                    )
+                    .await
+                }
+                Ok(None) => shared.fail(&request.target, &"it is not in the store, or is damaged"),
+                Err(error) => shared.fail(&request.target, &error),
             }
-            (request.history.name().to_owned(), is_long, worker)
+            (name, is_long, worker, again)
         });
     }
 }
 
+/// `None` if its events cannot be read as one.
 async fn compute(
     shared: &Shared,
     request: &Request,
     worker: &mut Option<Worker>,
-) -> anyhow::Result<Put> {
-    let Request { history, key, .. } = request;
-    let chunk = shared.fetch(slice::from_ref(key)).await?.remove(0).map_err(anyhow::Error::msg)?;
-    let definition = &history.in_force(key.tags(), chunk.header.sealed).definition;
+) -> anyhow::Result<Option<(Outcome, Usage)>> {
+    let Request { history, target, .. } = request;
+    let input = match target {
+        Target::Loose(key, _) => Input::Chunk(
+            shared.fetch(slice::from_ref(key)).await?.remove(0).map_err(anyhow::Error::msg)?.bytes,
+        ),
+        Target::Slice(chunks) if chunks.len() == 1 => match shared.blocks.rows(chunks).await?.pop()
+        {
+            Some(Lookup::Found(rows)) => Input::Chunk(rows.to_excerpt().into()),
+            _ => return Ok(None),
+        },
+        Target::Slice(chunks) => {
+            match &shared.blocks.excerpts(chunks, &Cut::everything()).await?[..] {
+                [GroupPart { chunks, found: Lookup::Found(Some(excerpt)), .. }] => {
+                    Input::Group(GroupInput::new(excerpt.clone(), chunks))
+                }
+                _ => return Ok(None),
+            }
+        }
+    };
+    let definition = &target.version(history).definition;
     let run = match shared.modules.prepare(definition, shared.limits_of(definition)).await {
         Err(damage @ StoreError::Damaged { .. }) => {
-            let ended = (Outcome::Shed(ShedReason::Absent.because(damage)), Usage::default());
-            return Ok(shared.finish(history, key, &chunk.header, ended));
+            return Ok(Some((Outcome::Shed(ShedReason::Absent.because(damage)), Usage::default())));
         }
         run => run?,
     };
@@ -217,14 +259,15 @@ async fn compute(
         Some(worker) => worker,
         None => worker.insert(shared.start_worker(Priority::Isolated)?),
     };
-    let ended = worker.run_one(key.tags(), &Input::Chunk(chunk.bytes), &run).await?;
-    lock(&shared.status).chunks_decoded += 1;
+    let ended = worker.run_one(target.key(0).tags(), &input, &run).await?;
+    lock(&shared.status).chunks_decoded += target.chunks() as u64;
     shared.refresh_if_stale().await;
-    Ok(shared.finish(history, key, &chunk.header, ended))
+    Ok(Some(ended))
 }
 
-async fn store(shared: &Shared, results: &mpsc::Sender<Put>, result: Put) {
-    if results.send(result).await.is_err() {
-        lock(&shared.status).results_unstored += 1;
+async fn store(shared: &Shared, queue: &mpsc::Sender<Vec<Results>>, results: Option<Results>) {
+    let count = results.as_ref().map_or(0, Results::count);
+    if queue.send(Vec::from_iter(results)).await.is_err() {
+        lock(&shared.status).results_unstored += count;
     }
 }

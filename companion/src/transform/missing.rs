@@ -15,13 +15,14 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::ensure;
-use epochring_blob::{ChunkKey, bucket, envelope};
-use epochring_consumer_lib::{Client, Cursor, Error, Follower, Selection};
+use epochring_blob::{bucket, envelope};
+use epochring_consumer_lib::{Batch, Cursor, Error, Follower, Selection};
 use epochring_runtime::clock::{self, Instant, sleep, timeout};
 use epochring_runtime::lock;
 use epochring_runtime::log::Failures;
+use epochring_store::blocks::{ResultFinder, Stored, windows};
 use epochring_store::{Lookup, Put};
-use epochring_substreams::job::{Answer, CHUNKS_PER_JOB_MAX, Job, Work};
+use epochring_substreams::job::{Answer, CHUNKS_PER_JOB_MAX, Work};
 use epochring_substreams::{ChunkResult, History, Outcome, ShedReason};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
@@ -41,7 +42,8 @@ const FILL_POLL: Duration = Duration::from_secs(1);
 /// The first check of a cluster goes back this far. A backfill does the rest.
 const FIRST_CHECK_SECONDS: u64 = 86_400;
 
-const KEYS_PER_CHECK_MAX: usize = 4096;
+const KEYS_PER_CHECK_MAX: usize = 16_384;
+const FILL_WINDOW: (usize, usize) = (CHUNKS_PER_JOB_MAX, 16 << 20);
 
 /// Missing results this close together share a range. With too many ranges, the nearest one grows.
 const DISTANCE_SECONDS_MAX: u64 = 60;
@@ -118,7 +120,7 @@ pub(crate) struct Filler {
 
 impl Filler {
     pub fn new(shared: Arc<Shared>, jobs: Arc<JobRunner>, name: String) -> Self {
-        let chunks = Client::with_store(shared.store.clone()).events().keys_only();
+        let chunks = shared.client.events().keys_only();
         Self { shared, jobs, chunks, name, worker: Default::default() }
     }
 
@@ -210,38 +212,31 @@ impl Filler {
         loop {
             let committed = next_chunks(&mut follower).await?;
             self.shared.refresh(Duration::ZERO).await?;
-            let mut found = Vec::new();
+            let (seconds, chunks): (Vec<u64>, Vec<Stored>) = committed.into_iter().unzip();
+            let (mut finder, mut found) = (self.shared.blocks.results(&chunks, None), Vec::new());
             for history in self.shared.substreams() {
                 // Chunks from before the substream existed are left to a backfill.
-                let since = committed.iter().filter(|it| it.0 >= history.versions()[0].from);
-                let missing = self.missing_among(&history, since.map(|it| &it.1).collect()).await?;
+                let is_due = |at: usize| seconds[at] >= history.versions()[0].from;
+                let missing = missing_among(&mut finder, &history, &chunks, is_due).await?;
                 found.extend((!missing.is_empty()).then_some((history, missing)));
             }
             self.update(record, |record| {
                 record.cursor = follower.cursor().clone();
                 for (history, keys) in found {
                     let missing = record.missing.entry(history.name().to_owned()).or_default();
-                    keys.iter().for_each(|key| missing.add(key.tags().epoch));
+                    keys.iter().for_each(|chunk| missing.add(chunk.tags().1));
                 }
             });
         }
     }
 
-    /// The chunks that lack a result through no fault of the program.
     async fn missing_among(
         &self,
         history: &History,
-        mut keys: Vec<&ChunkKey>,
-    ) -> anyhow::Result<Vec<ChunkKey>> {
-        keys.retain(|key| history.may_match(key.tags()));
-        let (bucket, mut missing) = (bucket::substream(history.name()), Vec::new());
-        for keys in keys.chunks(CHUNKS_PER_JOB_MAX) {
-            let names = Vec::from_iter(keys.iter().map(ToString::to_string));
-            let stored = self.shared.store.get_many(&bucket, &names).await?;
-            let found = keys.iter().zip(stored).filter(|(key, it)| is_missing(history, key, it));
-            missing.extend(found.map(|(key, _)| (*key).clone()));
-        }
-        Ok(missing)
+        chunks: &[Stored],
+    ) -> anyhow::Result<Vec<Stored>> {
+        missing_among(&mut self.shared.blocks.results(chunks, None), history, chunks, |_| true)
+            .await
     }
 
     async fn fill_all(&self, record: &Mutex<Record>) -> Infallible {
@@ -288,31 +283,36 @@ impl Filler {
         let note = |left| {
             self.update(record, |it| it.missing.entry(name.into()).or_default().filling = left)
         };
-        let mut pages = self.chunks.range(range.from..range.until).chunks(CHUNKS_PER_JOB_MAX);
+        let pages = self.chunks.stored(range.from..range.until);
+        let mut pages =
+            pages.flat_map(|page| futures_util::stream::iter(windows(page, FILL_WINDOW)));
         while let Some(page) = pages.next().await {
             // Gaps are skipped here, since each consumer finds them by itself.
-            let readable = page.into_iter().filter(|key| !matches!(key, Err(Error::Gap(_))));
-            let keys = readable.map(|batch| batch.map(|it| it.chunk_key().clone()));
-            let keys = keys.collect::<Result<Vec<_>, _>>()?;
+            let readable = page.into_iter().filter(|chunk| !matches!(chunk, Err(Error::Gap(_))));
+            let keys = readable.collect::<Result<Vec<_>, _>>()?;
             let Some(history) = self.shared.substream(name) else { break };
-            let mut chunks = self.missing_among(&history, keys.iter().collect()).await?;
+            let mut chunks = self.missing_among(&history, &keys).await?;
+            chunks.sort_by_key(|chunk| chunk.in_block().is_some());
             while !chunks.is_empty() {
                 ensure!(self.shared.pause_of(name, Instant::now()).is_none(), "it is paused");
                 let _worker = self.worker.lock().await;
                 let work = Work::Backfill(name.into(), history.latest().id);
-                let answers = self.jobs.answer(Job { work, chunks: chunks.clone() }).await?;
+                let alike = chunks
+                    .iter()
+                    .take_while(|it| it.in_block().is_some() == chunks[0].in_block().is_some());
+                let answers = self.jobs.work_on(work, &chunks[..alike.count()]).await?;
                 let shed = chunks.iter().zip(&answers).filter_map(|(key, answer)| match answer {
-                    Answer::Shed(cause) => Some((key, cause)),
+                    Answer::Shed(cause) => Some((key.clone(), cause)),
                     _ => None,
                 });
                 let (shed, causes): (Vec<_>, Vec<_>) = shed.unzip();
                 // A result stays missing if, say, this companion lacks a command's file.
-                ensure!(self.missing_among(&history, shed).await?.is_empty(), "{}", causes[0]);
+                ensure!(self.missing_among(&history, &shed).await?.is_empty(), "{}", causes[0]);
                 let done = chunks.drain(..answers.len()).count();
                 range.results = range.results.saturating_sub(done as u64).max(1);
                 note(Some(range));
             }
-            range.from = keys.last().map_or(range.from, |key| key.tags().epoch);
+            range.from = keys.last().map_or(range.from, |chunk| chunk.tags().1);
         }
         note(None);
         Ok(())
@@ -320,7 +320,7 @@ impl Filler {
 }
 
 /// The next chunks, each with the second of its commit. It waits until their results are overdue.
-async fn next_chunks(follower: &mut Follower) -> Result<Vec<(u64, ChunkKey)>, Error> {
+async fn next_chunks(follower: &mut Follower) -> Result<Vec<(u64, Stored)>, Error> {
     /// The newest commit is about this old.
     const LIVE_SECONDS: u64 = 2;
     let (mut keys, mut has_late) = (Vec::new(), false);
@@ -328,7 +328,7 @@ async fn next_chunks(follower: &mut Follower) -> Result<Vec<(u64, ChunkKey)>, Er
         && let Ok(second) = timeout(PERIOD, follower.next()).await
     {
         let second = second?;
-        let chunks = second.batches.iter().flatten().map(|batch| batch.chunk_key().clone());
+        let chunks = second.batches.into_iter().flatten().filter_map(Batch::into_stored);
         keys.extend(chunks.map(|key| (second.second, key)));
         has_late |= second.late;
         if second.second + LIVE_SECONDS >= clock::second() {
@@ -340,12 +340,24 @@ async fn next_chunks(follower: &mut Follower) -> Result<Vec<(u64, ChunkKey)>, Er
     Ok(keys)
 }
 
-fn is_missing(history: &History, key: &ChunkKey, stored: &Lookup) -> bool {
-    let Lookup::Found(value) = stored else { return true };
-    ChunkResult::decode(&value.data).ok().is_none_or(|result| match &result.outcome {
-        Outcome::Shed(shed) => matches!(shed.reason, ShedReason::Queue | ShedReason::Absent),
-        Outcome::Done(_) => history.is_outdated(key.tags(), &result),
-    })
+/// The chunks that lack a result through no fault of the program.
+async fn missing_among(
+    finder: &mut ResultFinder<'_>,
+    history: &History,
+    chunks: &[Stored],
+    is_due: impl Fn(usize) -> bool,
+) -> anyhow::Result<Vec<Stored>> {
+    let is_expected = Vec::from_iter(
+        (0..chunks.len()).map(|at| is_due(at) && history.may_match(chunks[at].tags())),
+    );
+    let will_do = |at: usize, result: &ChunkResult| match &result.outcome {
+        Outcome::Shed(shed) => !matches!(shed.reason, ShedReason::Queue | ShedReason::Absent),
+        Outcome::Done(_) => !history.is_outdated(chunks[at].tags().1, result),
+    };
+    let found = finder.find((history.name(), false), |at| is_expected[at], will_do).await?;
+    let is_missing =
+        |&at: &usize| is_expected[at] && !matches!(&found[at], Some(Ok(it)) if will_do(at, it));
+    Ok((0..chunks.len()).filter(is_missing).map(|at| chunks[at].clone()).collect())
 }
 
 #[cfg(test)]

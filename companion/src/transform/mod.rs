@@ -3,7 +3,7 @@
 //! A chunk passes these stages, with a bounded queue before each:
 //!
 //! 1. Its key comes from the node's `hook`, or from `follow` on a store that calls no hook.
-//! 2. `fetch` reads the chunk.
+//! 2. `fetch` reads the chunk. The chunks of a pack go through together, a slice at a time.
 //! 3. `compute` runs the cheap substreams on it. One whose `cost` is high runs in the `isolated`
 //!    pool instead, where it delays only itself.
 //! 4. `write` stores the results.
@@ -22,19 +22,19 @@ mod jobs;
 mod missing;
 mod shared;
 mod stats;
+mod target;
 mod write;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use epochring_blob::ChunkKey;
 use epochring_runtime::clock::{Instant, timeout};
 use epochring_runtime::task::vital;
 use epochring_service::access::Role;
 use epochring_service::http::Routes;
 use epochring_service::metrics;
-use epochring_store::{Put, Store};
+use epochring_store::Store;
 use epochring_substreams::{Launch, Priority};
 use tokio::sync::{Mutex, mpsc};
 use tokio::task::{JoinHandle, JoinSet};
@@ -45,6 +45,7 @@ pub(crate) use self::follow::Follower;
 use self::jobs::JobRunner;
 pub(crate) use self::missing::Filler;
 use self::shared::Shared;
+use self::target::{Announced, Results};
 use crate::config::CompanionConfig;
 
 /// Each waiting chunk may be 500 KB.
@@ -59,8 +60,8 @@ const SHUTDOWN_WAIT_ISOLATED: Duration = Duration::from_secs(2);
 /// The ways into the pipeline. The stages end once the routes and the follower are dropped.
 pub(crate) struct Inputs {
     pub shared: Arc<Shared>,
-    pub keys: mpsc::Sender<(ChunkKey, Instant)>,
-    results: mpsc::Sender<Put>,
+    pub keys: mpsc::Sender<(Announced, Instant)>,
+    results: mpsc::Sender<Vec<Results>>,
     pub jobs: Arc<JobRunner>,
 }
 

@@ -7,20 +7,23 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use epochring_blob::{Chunk, ChunkHeader, ChunkKey, bucket};
+use epochring_consumer_lib::Client;
 use epochring_protocol::status::CompanionStatus;
 use epochring_runtime::clock::{self, Instant};
 use epochring_runtime::lock;
 use epochring_runtime::log::Sampler;
 use epochring_runtime::task::block_in_place;
-use epochring_store::{Put, Store, StoreError};
+use epochring_store::blocks::Blocks;
+use epochring_store::{Store, StoreError};
 use epochring_substreams::{
-    ChunkResult, CommandFile, Definition, History, Launch, Limits, Modules, Outcome, Priority,
-    Registry, Shed, ShedReason, Usage, Worker, WorkerError,
+    CommandFile, Definition, History, Launch, Limits, Modules, Outcome, Priority, Registry, Shed,
+    ShedReason, Usage, Worker, WorkerError,
 };
 
 use super::command_watch::CommandWatch;
-use super::cost::Cost;
+use super::cost::{Cost, FREE_RESULT_BYTES};
 use super::stats::SubstreamState;
+use super::target::{Results, Target};
 use crate::config::{CompanionConfig, LimitSettings};
 
 /// A new version applies from the second in which it was added, and that second's chunks come at
@@ -35,6 +38,8 @@ pub(crate) struct Verified {
 
 pub(crate) struct Shared {
     pub store: Arc<dyn Store>,
+    pub blocks: Arc<Blocks>,
+    pub client: Client,
     pub modules: Modules,
     pub status: Mutex<CompanionStatus>,
     pub limits: LimitSettings,
@@ -50,7 +55,20 @@ impl Shared {
     pub fn new(config: &CompanionConfig, store: Arc<dyn Store>, launch: Launch) -> Self {
         let (limits, modules) = (config.limits(), Modules::new(store.clone()));
         let (status, registry, substreams, states, warnings) = Default::default();
-        Self { store, modules, status, limits, launch, registry, substreams, states, warnings }
+        let client = Client::with_store(store.clone());
+        Self {
+            blocks: client.blocks().clone(),
+            client,
+            store,
+            modules,
+            status,
+            limits,
+            launch,
+            registry,
+            substreams,
+            states,
+            warnings,
+        }
     }
 
     pub fn start_worker(&self, priority: Priority) -> Result<Worker, WorkerError> {
@@ -112,11 +130,6 @@ impl Shared {
         lock(&self.substreams).iter().find(|history| history.name() == name).cloned()
     }
 
-    pub fn substreams_for(&self, key: &ChunkKey) -> Vec<Arc<History>> {
-        let all = lock(&self.substreams);
-        all.iter().filter(|history| history.may_match(key.tags())).cloned().collect()
-    }
-
     /// Reads or changes a substream's state. For a removed substream it returns the default.
     pub fn with_state<T: Default>(
         &self,
@@ -146,7 +159,7 @@ impl Shared {
         keys: &[ChunkKey],
     ) -> Result<Vec<Result<Verified, String>>, StoreError> {
         let names = Vec::from_iter(keys.iter().map(ChunkKey::to_string));
-        let lookups = self.store.get_many(bucket::EVENTS, &names).await?;
+        let lookups = self.blocks.get_many(bucket::EVENTS, &names).await?;
         let verify = |(name, lookup): (&String, epochring_store::Lookup)| {
             let chunk = lookup.decode(bucket::EVENTS, name, |bytes| {
                 Ok(Verified { bytes: bytes.clone(), header: Chunk::parse(bytes)?.header })
@@ -156,18 +169,17 @@ impl Shared {
         Ok(names.iter().zip(lookups).map(verify).collect())
     }
 
-    /// Counts the outcome of a run, and makes its record.
+    /// Counts the outcome of a run, and makes its records.
     pub fn finish(
         &self,
         history: &History,
-        key: &ChunkKey,
-        header: &ChunkHeader,
+        target: &Target,
         (outcome, usage): (Outcome, Usage),
-    ) -> Put {
-        let version = history.in_force(key.tags(), header.sealed).id;
-        let outcome = self.enforce_quota(history, header, outcome);
+    ) -> Option<Results> {
+        let version = target.version(history).id;
+        let outcome = self.enforce_quota(history, (target.size().1, target.chunks()), outcome);
         self.with_state(history.name(), |state| {
-            state.count(key, &outcome, Some((header, usage)), clock::second());
+            state.count(target, &outcome, Some(usage), clock::second());
             match outcome {
                 _ if state.version != Some(version) => {}
                 Outcome::Done(_) => state.cost.finished(usage, Instant::now()),
@@ -177,21 +189,31 @@ impl Shared {
             }
         });
         if let Outcome::Shed(shed) = &outcome {
-            self.warn(format_args!("shed {} on {key}: {shed}", history.name()));
+            self.warn_of(history, target, shed);
         }
-        record(history, key, header.sealed, outcome)
+        self.record(history, target, outcome)
     }
 
-    /// Sheds a result that would let its substream store far more than it reads.
+    fn warn_of(&self, history: &History, target: &Target, shed: &Shed) {
+        self.warn(format_args!("shed {} on {}: {shed}", history.name(), target.key(0).describe()));
+    }
+
+    pub fn record(&self, history: &History, target: &Target, outcome: Outcome) -> Option<Results> {
+        target.results(history, outcome).inspect_err(|error| self.fail(target, error)).ok()
+    }
+
+    /// Sheds a result that would let its substream store far more than it reads. That is given as
+    /// the size of the events and the number of their chunks.
     pub fn enforce_quota(
         &self,
         history: &History,
-        header: &ChunkHeader,
+        (bytes, chunks): (u64, usize),
         outcome: Outcome,
     ) -> Outcome {
+        let events_bytes = bytes + (chunks as u64 - 1) * FREE_RESULT_BYTES;
         let Outcome::Done(output) = &outcome else { return outcome };
         let limit = self.limits_of(&history.latest().definition).result_bytes;
-        let (bytes, events_bytes) = (output.packed_bytes() as u64, header.unpacked_bytes.into());
+        let bytes = output.packed_bytes() as u64;
         let is_over = self.with_state(history.name(), |state| {
             !state.cost.may_store(bytes, events_bytes, limit, Instant::now())
         });
@@ -201,20 +223,22 @@ impl Shared {
         }
     }
 
-    /// Counts a run that never started, and makes its marker. `sealed` is 0 for an unread chunk.
-    pub fn skip(&self, history: &History, key: &ChunkKey, sealed: u64, shed: Shed) -> Put {
+    /// Counts a run that never started, and makes its markers.
+    pub fn skip(&self, history: &History, target: &Target, shed: Shed) -> Option<Results> {
         if shed.reason != ShedReason::Paused {
-            self.warn(format_args!("shed {} on {key}: {shed}", history.name()));
+            self.warn_of(history, target, &shed);
         }
         let outcome = Outcome::Shed(shed);
-        self.with_state(history.name(), |state| state.count(key, &outcome, None, clock::second()));
-        record(history, key, sealed, outcome)
+        self.with_state(history.name(), |state| {
+            state.count(target, &outcome, None, clock::second())
+        });
+        self.record(history, target, outcome)
     }
 
-    /// Counts a chunk that could not be run.
-    pub fn fail(&self, key: &ChunkKey, cause: &dyn std::fmt::Display) {
-        lock(&self.status).chunks_failed += 1;
-        self.warn(format_args!("cannot run substreams on {key}: {cause}"));
+    /// Counts chunks that could not be run.
+    pub fn fail(&self, target: &Target, cause: &dyn std::fmt::Display) {
+        lock(&self.status).chunks_failed += target.chunks() as u64;
+        self.warn(format_args!("cannot run substreams on {}: {cause}", target.key(0).describe()));
     }
 
     pub fn warn(&self, message: std::fmt::Arguments<'_>) {
@@ -242,9 +266,4 @@ impl Shared {
             ..lock(&self.status).clone()
         }
     }
-}
-
-pub(crate) fn record(history: &History, key: &ChunkKey, sealed: u64, outcome: Outcome) -> Put {
-    let result = ChunkResult { version: history.in_force(key.tags(), sealed).id, sealed, outcome };
-    Put::new(bucket::substream(history.name()), key.as_str(), result.encode())
 }

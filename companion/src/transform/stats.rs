@@ -3,12 +3,12 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use epochring_blob::{ChunkHeader, ChunkKey};
 use epochring_protocol::status::{Counts, Problem, SubstreamStats};
 use epochring_runtime::clock::Instant;
 use epochring_substreams::{Outcome, ShedReason, Usage, VersionId};
 
 use super::cost::Cost;
+use super::target::Target;
 
 /// Rates are taken over this many seconds.
 const RECENT_SECONDS: u64 = 60;
@@ -24,39 +24,37 @@ pub(crate) struct SubstreamState {
 }
 
 impl SubstreamState {
-    /// Counts an outcome in the second `at`. `run` is absent if the program never started.
-    pub fn count(
-        &mut self,
-        key: &ChunkKey,
-        outcome: &Outcome,
-        run: Option<(&ChunkHeader, Usage)>,
-        at: u64,
-    ) {
+    /// Counts an outcome in the second `at`. `usage` is absent if the program never started.
+    pub fn count(&mut self, target: &Target, outcome: &Outcome, usage: Option<Usage>, at: u64) {
         let stats = &mut self.stats;
-        let problem = |message, event| Some(Problem { at, chunk: key.to_string(), message, event });
-        let cpu_micros = run.map_or(0, |(_, usage)| usage.cpu.as_micros() as u64);
+        let problem = |chunk, message, event| {
+            Some(Problem { at, chunk: target.key(chunk).into(), message, event })
+        };
+        let cpu_micros = usage.map_or(0, |usage| usage.cpu.as_micros() as u64);
         let mut counts = Counts { cpu_micros, ..Counts::default() };
-        match (outcome, run) {
+        match (outcome, usage) {
             (Outcome::Done(_), None) => return,
-            (Outcome::Done(output), Some((header, _))) => {
+            (Outcome::Done(output), Some(_)) => {
+                let (events, bytes_in) = target.size();
                 counts = Counts {
-                    chunks: 1,
-                    events: header.events.into(),
+                    chunks: target.chunks() as u64,
+                    events,
                     values: output.values,
                     errors: output.errors,
-                    bytes_in: header.unpacked_bytes.into(),
+                    bytes_in,
                     bytes_out: output.lines_bytes as u64,
                     bytes_stored: output.packed_bytes() as u64,
                     ..counts
                 };
                 if let Some(sample) = output.error_sample.clone() {
-                    stats.last_error = problem(sample.message, sample.event);
+                    let chunk = output.parts.as_ref().and_then(|parts| parts.first_failed());
+                    stats.last_error = problem(chunk.unwrap_or(0), sample.message, sample.event);
                 }
             }
             (Outcome::Shed(shed), _) => {
-                stats.shed.add(shed.reason.name(), 1);
+                stats.shed.add(shed.reason.name(), target.chunks() as u64);
                 if shed.reason != ShedReason::Paused {
-                    stats.last_shed = problem(format!("{}: {shed}", shed.reason.name()), None);
+                    stats.last_shed = problem(0, format!("{}: {shed}", shed.reason.name()), None);
                 }
             }
         }

@@ -1,14 +1,20 @@
-//! Stores results in batches.
+//! Stores results in batches: those of loose chunks under their keys, and all others as one pack.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use epochring_blob::block::{Lifetime, ResultsWriter};
+use epochring_blob::{FormatError, bucket};
 use epochring_runtime::clock::{Instant, sleep, sleep_until};
 use epochring_runtime::lock;
-use epochring_store::Put;
+use epochring_runtime::task::block_in_place;
+use epochring_store::blocks::{ChunkRef, Draft, Origin, block_bytes_max};
+use epochring_store::{Put, Retentions, Store, StoreError};
 use tokio::sync::mpsc;
 
 use super::shared::Shared;
+use super::target::Results;
 
 pub(super) const RESULTS_QUEUED_MAX: usize = 128;
 
@@ -19,7 +25,10 @@ const ATTEMPTS: [Duration; 3] =
 /// A write costs three nodes an fsync whatever it holds, so results gather for this long after one.
 const WRITE_INTERVAL: Duration = Duration::from_millis(60);
 
-pub(crate) async fn run(shared: Arc<Shared>, mut queue: mpsc::Receiver<Put>) {
+/// Results of older events go in a pack of their own, so that the others' packs span few seconds.
+const TIMELY_SECONDS: u64 = 60;
+
+pub(crate) async fn run(shared: Arc<Shared>, mut queue: mpsc::Receiver<Vec<Results>>) {
     let (mut results, mut next_write) = (Vec::new(), Instant::now());
     while queue.recv_many(&mut results, RESULTS_QUEUED_MAX).await > 0 {
         let gather = async {
@@ -32,21 +41,77 @@ pub(crate) async fn run(shared: Arc<Shared>, mut queue: mpsc::Receiver<Put>) {
             () = sleep_until(next_write) => {}
         }
         next_write = Instant::now() + WRITE_INTERVAL;
-        store(&shared, &results).await;
-        results.clear();
+        let results = Vec::from_iter(results.drain(..).flatten());
+        let count: u64 = results.iter().map(Results::count).sum();
+        match store(&*shared.store, results, &ATTEMPTS).await {
+            Ok(()) => lock(&shared.status).results_stored += count,
+            Err(error) => {
+                shared.warn(format_args!("cannot store results: {error}"));
+                lock(&shared.status).results_unstored += count;
+            }
+        }
     }
 }
 
-async fn store(shared: &Shared, results: &[Put]) {
-    for pause in ATTEMPTS {
+/// Makes an attempt after each of the pauses.
+pub(super) async fn store(
+    store: &dyn Store,
+    mut results: Vec<Results>,
+    pauses: &[Duration],
+) -> anyhow::Result<()> {
+    let (mut puts, mut outcome) = (Vec::new(), Ok(()));
+    for &pause in pauses {
         sleep(pause).await;
-        match shared.store.put_many(results.to_vec()).await {
-            Ok(()) => {
-                lock(&shared.status).results_stored += results.len() as u64;
-                return;
-            }
-            Err(error) => shared.warn(format_args!("cannot store results: {error}")),
+        let attempt = async {
+            let has_packed = results.iter().any(|it| matches!(it, Results::Packed(..)));
+            let retentions = if has_packed { Some(store.retentions().await?) } else { None };
+            let made =
+                block_in_place(|| puts_for(std::mem::take(&mut results), retentions.as_ref()));
+            puts.extend(made.map_err(|error| StoreError::Refused(error.to_string()))?);
+            store.put_many(puts.clone()).await
+        };
+        outcome = attempt.await;
+        if outcome.is_ok() || (puts.is_empty() && results.is_empty()) {
+            break;
         }
     }
-    lock(&shared.status).results_unstored += results.len() as u64;
+    Ok(outcome?)
+}
+
+fn puts_for(
+    results: Vec<Results>,
+    retentions: Option<&Retentions>,
+) -> Result<Vec<Put>, FormatError> {
+    /// With the last chunks that it was given and their numbers, since all substreams have the same.
+    type Pack = (ResultsWriter, Option<(Arc<[ChunkRef]>, Vec<u32>)>);
+    let (mut puts, mut packs) = (Vec::new(), BTreeMap::<(Lifetime, bool), Pack>::new());
+    for results in results {
+        match (results, retentions) {
+            (Results::Loose(put), _) => puts.push(put),
+            (Results::Packed(name, chunks, results), Some(retentions)) => {
+                let is_late =
+                    chunks.iter().any(|it| it.entry.epoch + TIMELY_SECONDS < retentions.now);
+                let (writer, last) = packs
+                    .entry((retentions.lifetime_of(&bucket::substream(&name)), is_late))
+                    .or_default();
+                last.take_if(|(last, _)| !Arc::ptr_eq(last, &chunks));
+                let (_, numbers) = last.get_or_insert_with(|| {
+                    let numbers = chunks
+                        .iter()
+                        .map(|it| writer.add_chunk(it.series(), &it.entry, retentions.now));
+                    (chunks.clone(), numbers.collect())
+                });
+                writer.add(&name, numbers.iter().copied().zip(results))?;
+            }
+            (Results::Packed(..), None) => unreachable!("the retentions are read for these"),
+        }
+    }
+    for (((lifetime, is_late), (writer, _)), retentions) in
+        packs.into_iter().zip(retentions.into_iter().cycle())
+    {
+        let origin = Origin { generation: 0, is_late, lifetime };
+        let drafts = Draft::of_results(&writer, origin, (block_bytes_max(retentions), false))?;
+        puts.extend(drafts.iter().map(Draft::listing));
+    }
+    Ok(puts)
 }

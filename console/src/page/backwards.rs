@@ -1,18 +1,20 @@
 //! Lists the chunks of a range from the newest on, though the store lists only upward.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use epochring_blob::{ChunkKey, bucket, manifest};
 use epochring_consumer_lib::{Error, Gap, Selection};
 use epochring_protocol::wire::KEYS_MAX;
-use epochring_store::{KeyRange, Store};
+use epochring_store::KeyRange;
+use epochring_store::blocks::Blocks;
 
 use crate::error::ApiResult;
 
 const MANIFESTS_PER_STEP: usize = 16;
 
 pub(super) struct Backwards<'a> {
-    store: &'a dyn Store,
+    blocks: &'a Arc<Blocks>,
     selection: &'a Selection,
     /// What has yet to be listed.
     pub epochs: Range<u64>,
@@ -21,8 +23,8 @@ pub(super) struct Backwards<'a> {
 }
 
 impl<'a> Backwards<'a> {
-    pub fn new(store: &'a dyn Store, selection: &'a Selection, epochs: Range<u64>) -> Self {
-        Self { store, selection, epochs, stride: 2 * MANIFESTS_PER_STEP as u64 }
+    pub fn new(blocks: &'a Arc<Blocks>, selection: &'a Selection, epochs: Range<u64>) -> Self {
+        Self { blocks, selection, epochs, stride: 2 * MANIFESTS_PER_STEP as u64 }
     }
 
     /// The chunks of the next few epochs, newest first, of which there may be none.
@@ -34,7 +36,7 @@ impl<'a> Backwards<'a> {
         let mut start =
             self.epochs.end.saturating_sub(self.stride).max(self.epochs.start).max(shortest);
         let range = KeyRange { start: start.to_string(), end: Some(format!("{last}.")) };
-        let keys = self.store.list_page(bucket::EPOCHS, &range).await?;
+        let keys = self.blocks.list_page(bucket::EPOCHS, &range).await?;
         if keys.len() >= KEYS_MAX && start < last {
             self.stride = (last - start).div_ceil(4);
             return Ok(Vec::new());

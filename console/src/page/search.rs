@@ -132,7 +132,7 @@ pub(super) async fn run(State(console): Shared, request: Body<Request>) -> JsonR
         // This makes an unknown substream an error even where there are no chunks.
         selection.poll(0).await?;
         let listing =
-            Backwards::new(&*console.store, &selection, second(from)?.unwrap_or(0)..until);
+            Backwards::new(console.client.blocks(), &selection, second(from)?.unwrap_or(0)..until);
         search.past(listing, source.substream.is_some().then_some(&selection)).await?;
     }
     Ok(Json(search.found))
@@ -185,7 +185,7 @@ impl Search<'_> {
     async fn take_chunks(&mut self, keys: &[ChunkKey]) -> ApiResult<()> {
         for keys in keys.chunks(CHUNKS_PER_READ) {
             let names = Vec::from_iter(keys.iter().map(ChunkKey::to_string));
-            let lookups = self.console.store.get_many(bucket::EVENTS, &names).await?;
+            let lookups = self.console.client.blocks().get_many(bucket::EVENTS, &names).await?;
             for (key, lookup) in keys.iter().zip(lookups) {
                 if self.must_stop() {
                     return Ok(());

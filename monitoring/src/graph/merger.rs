@@ -7,11 +7,9 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use epochring_blob::bucket;
 use epochring_consumer_lib::{self as consumer, Batch, Batches, Cursor, Follower};
 use epochring_runtime::clock::{self, Instant, timeout};
 use epochring_runtime::task::block_in_place;
-use epochring_store::KeyRange;
 use epochring_substreams::{Input, Limits, Outcome, Run, Summary, WorkerError};
 
 use super::checkpoint::Checkpoint;
@@ -44,6 +42,9 @@ const LATE_STEPS_MAX: usize = 64;
 /// Prometheus gets each series' aggregate over so many seconds, which is read again this often.
 const VALUES_SECONDS: u64 = 60;
 const VALUES_PERIOD: Duration = Duration::from_secs(5);
+
+/// A shorter summary is quicker to parse than a thread is to hand over its other tasks.
+const INLINE_BYTES_MAX: usize = 16 << 10;
 
 struct Merger<'a> {
     task: &'a mut Task<Graph>,
@@ -128,9 +129,8 @@ impl Merger<'_> {
 
     /// Treats the time that has passed as empty, if the store shows no commit in it.
     async fn skip_idle_time(&mut self, cursor: &Cursor) -> Result<(), Error> {
-        let (asked, store) = (clock::now(), self.task.store());
-        let unread = KeyRange { start: cursor.second().to_string(), end: None };
-        if store.list_page(bucket::COMMITS, &unread).await?.is_empty() {
+        let asked = clock::now();
+        if !self.task.shared.client.blocks().has_commit_from(cursor.second()).await? {
             self.stalled_until = (clock::now() + SILENCE_MAX).as_secs();
             self.advance(cursor, asked.saturating_sub(SILENCE_MAX + GATHERING_MAX).as_secs())
                 .await?;
@@ -140,7 +140,11 @@ impl Merger<'_> {
 
     /// Takes a step if one is due, and publishes that the seconds before `reached` are complete.
     async fn advance(&mut self, cursor: &Cursor, reached: u64) -> Result<(), Error> {
-        if !self.checkpoint.deltas.is_empty() || self.stepped.elapsed() >= IDLE_STEP_PERIOD {
+        // By the cursor, so that all idle graphs take their steps together and share one write.
+        let period = |cursor: &Cursor| cursor.second() / IDLE_STEP_PERIOD.as_secs();
+        let is_due = period(cursor) != period(&self.checkpoint.cursor)
+            || self.stepped.elapsed() > IDLE_STEP_PERIOD + GATHERING_MAX;
+        if !self.checkpoint.deltas.is_empty() || is_due {
             let Self { checkpoint, task, .. } = self;
             checkpoint.cursor = cursor.clone();
             checkpoint.step = (checkpoint.step + 1).max(clock::now().as_millis() as u64);
@@ -178,8 +182,10 @@ impl Merger<'_> {
     /// The inner error affects only this batch.
     async fn summarize(&mut self, batch: &Batch) -> Result<Result<Option<Summary>, String>, Error> {
         let parse = |json: &[u8]| {
+            let parse = || serde_json::from_slice(json);
+            let is_long = json.len() > INLINE_BYTES_MAX;
             let parsed =
-                (!json.is_empty()).then(|| block_in_place(|| serde_json::from_slice(json)));
+                (!json.is_empty()).then(|| if is_long { block_in_place(parse) } else { parse() });
             parsed.transpose().map_err(|error| error.to_string())
         };
         let Some(run) = &self.summarizer else {
@@ -241,6 +247,9 @@ impl Merger<'_> {
         self.published_until = self.published_until.max(until);
         let values = match &self.values {
             Some((read, values)) if read.elapsed() < VALUES_PERIOD => values.clone(),
+            _ if checkpoint.status.span.is_none_or(|(_, last)| last + VALUES_SECONDS < until) => {
+                Values::default()
+            }
             _ => {
                 let mut reader = Reader::new(self.task.store(), graph, &checkpoint.fenced);
                 let read =

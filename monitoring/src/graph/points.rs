@@ -46,10 +46,15 @@ pub(super) fn key(graph: &Entry<Graph>, number: u64) -> String {
 }
 
 pub(super) fn pack(record: &impl Serialize) -> Result<Vec<u8>, Error> {
+    thread_local! {
+        /// Reused, since a new one costs more than a small record does.
+        static COMPRESSOR: std::cell::Cell<Option<Compressor>> = const { std::cell::Cell::new(None) };
+    }
     let pack = || {
         let unpacked = rmp_serde::to_vec(record).map_err(std::io::Error::other)?;
-        let mut compressor = Compressor::new(Codec::Zstd)?;
-        let body = compressor.compress_fast(&unpacked)?;
+        let mut compressor = COMPRESSOR.take().map_or_else(|| Compressor::new(Codec::Zstd), Ok)?;
+        let body = compressor.compress_fast(&unpacked)?.to_vec();
+        COMPRESSOR.set(Some(compressor));
         std::io::Result::Ok(ENVELOPE.wrap(body.len() + 4, |out| {
             out.extend((unpacked.len() as u32).to_le_bytes());
             out.extend(body);

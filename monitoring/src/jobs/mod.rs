@@ -4,6 +4,7 @@
 //! The [`catalog`] stores the definitions, and a [`Task`] runs one. A job may read a [`Source`],
 //! and may post to an [`endpoint`].
 
+mod batching;
 pub(crate) mod catalog;
 pub(crate) mod endpoint;
 mod source;
@@ -12,6 +13,7 @@ mod task;
 use epochring_store::StoreError;
 use epochring_substreams::RegistryError;
 
+pub(crate) use self::batching::Batching;
 pub use self::catalog::{Added, Catalog, Entry, Kind, Listed};
 pub(crate) use self::endpoint::{Endpoint, stable_id};
 pub use self::source::Source;

@@ -18,7 +18,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::catalog;
-use super::{Catalog, Entry, Error, Kind};
+use super::{Batching, Catalog, Entry, Error, Kind};
 
 const PAUSE_MAX: Duration = Duration::from_secs(8);
 const PAUSES: Backoff = Backoff::new(Duration::from_millis(250), PAUSE_MAX);
@@ -26,6 +26,8 @@ const PAUSES: Backoff = Backoff::new(Duration::from_millis(250), PAUSE_MAX);
 /// What all tasks of one process share.
 pub(crate) struct Shared {
     pub catalog: Catalog,
+    /// The catalog's store, for the steps of the jobs.
+    pub store: Batching,
     pub client: Client,
     pub lease: Lease,
     pub workers: Pool,
@@ -90,7 +92,7 @@ impl<T: Kind> Task<T> {
     }
 
     pub fn store(&self) -> &dyn Store {
-        &*self.shared.catalog.store
+        &self.shared.store
     }
 
     /// Writes only while no other console can have taken over.

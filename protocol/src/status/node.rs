@@ -104,8 +104,6 @@ pub struct NodeStatus {
     pub records: u64,
     /// The size of the segments.
     pub bytes: u64,
-    /// What its stripes take of `--stripe-cache`.
-    pub stripe_bytes: u64,
     /// Handoff records, which it holds for other nodes: hints, and keys that have moved.
     #[serde(rename = "strays")]
     pub handoff_records: u64,

@@ -3,6 +3,7 @@
 pub mod payload;
 
 use std::io;
+use std::ops::Range;
 use std::time::Duration;
 
 use epochring_runtime::transport::{Answer, Body, NoAnswer, Request, StatusCode, Transport};
@@ -11,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::payload::{decode, to_body};
 use crate::placement::Member;
-use crate::{KeyRange, Put, StoreError, Watermark, client, version};
+use crate::{KeyRange, Put, Retentions, Retired, StoreError, Watermark, client, version};
 
 /// Names the cluster that a call is meant for, once the client has learned it.
 pub const CLUSTER_HEADER: &str = "x-epochring-cluster";
@@ -22,7 +23,7 @@ pub const SEVERAL_NODES_HEADER: &str = "x-epochring-several-nodes";
 /// The most keys in one request or one page.
 pub const KEYS_MAX: usize = 1024;
 
-/// The most entries that one request adds to manifests.
+/// The most entries that one request adds to manifests, and the most values that it retires.
 pub const ENTRIES_MAX: usize = 16_384;
 
 /// The most bytes in one request, and of the values in one answer.
@@ -72,6 +73,46 @@ pub struct DeleteMany(pub Keys);
 impl Call for DeleteMany {
     const PATH: &'static str = "/v1/batch/delete";
     type Reply = ();
+}
+
+/// Reads byte ranges of values. Nothing verifies them, so they need checksums of their own.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct GetRanges {
+    pub bucket: String,
+    pub wanted: Vec<(String, Vec<Range<u32>>)>,
+}
+
+impl Call for GetRanges {
+    const PATH: &'static str = "/v1/batch/ranges";
+    /// A range is cut short where its value ends.
+    type Reply = Vec<crate::Lookup<Vec<payload::Shared>>>;
+}
+
+/// Makes every node drop values that blocks have replaced.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Retire(pub Vec<Retired>);
+
+impl Call for Retire {
+    const PATH: &'static str = "/v1/batch/retire";
+    type Reply = ();
+}
+
+/// Makes every node free the disk space of what has been retired.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Reclaim;
+
+impl Call for Reclaim {
+    const PATH: &'static str = "/v1/batch/reclaim";
+    /// Whether all have done so.
+    type Reply = bool;
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct GetRetentions;
+
+impl Call for GetRetentions {
+    const PATH: &'static str = "/v1/batch/retentions";
+    type Reply = Retentions;
 }
 
 /// Lists one page of a range.

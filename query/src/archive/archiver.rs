@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
 use bytesize::ByteSize;
-use epochring_blob::bucket;
 use epochring_consumer_lib::{self as consumer, Batches, Client, Cursor, Gap};
 use epochring_protocol::time;
 use epochring_runtime::retry::Backoff;
 use epochring_runtime::{clock, files};
 use epochring_service::flags::ClusterFlag;
 use epochring_service::output;
-use epochring_store::{KeyRange, Store};
+use epochring_store::Store;
+use epochring_store::blocks::Blocks;
 use object_store::ObjectStoreExt;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep, timeout};
@@ -185,8 +185,7 @@ impl Archiver {
 
     /// Whether nothing has been committed beyond a cursor.
     async fn is_at_end(&self, cursor: &Cursor) -> Result<bool, Error> {
-        let beyond = KeyRange { start: cursor.second().to_string(), end: None };
-        Ok(self.store.list_page(bucket::COMMITS, &beyond).await?.is_empty())
+        Ok(!Blocks::new(self.store.clone()).has_commit_from(cursor.second()).await?)
     }
 
     /// Buffered events must be written long before they expire from the cluster.

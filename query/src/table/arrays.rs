@@ -13,8 +13,9 @@ use datafusion::arrow::array::{
 use datafusion::arrow::compute::take;
 use epochring_blob::msgpack::{Reader, Token};
 use epochring_blob::search::{FieldPath, FieldTree, Kinds};
-use epochring_blob::{ChunkKey, Values, json_form};
+use epochring_blob::{Values, json_form};
 
+use super::batch::Tagged;
 use super::{Content, UTC, ValueType, mixed};
 use crate::error::Error;
 
@@ -156,18 +157,18 @@ impl FieldBuilder {
         Ok(())
     }
 
-    pub(super) fn add_tag(&mut self, content: &Content, key: &ChunkKey, rows: usize) {
-        let (tags, place) = (key.tags(), self.builder().len() as u32);
+    pub(super) fn add_tag(&mut self, content: &Content, chunk: Tagged<'_>, rows: usize) {
+        let ((tags, epoch), place) = (chunk.tags(), self.builder().len() as u32);
         self.places.resize(self.places.len() + rows, place);
         match (&mut self.entries, content) {
             (Entries::Times(all), _) => {
-                all.append_value((tags.epoch as i64).saturating_mul(1_000_000_000))
+                all.append_value((epoch as i64).saturating_mul(1_000_000_000))
             }
-            (Entries::Integers(all), _) => all.append_value(tags.epoch as i64),
+            (Entries::Integers(all), _) => all.append_value(epoch as i64),
             (Entries::Texts(all), Content::Dc) => all.append_value(&tags.dc),
             (Entries::Texts(all), Content::Type) => all.append_value(&tags.kind),
             (Entries::Texts(all), Content::Subtype) => all.append_value(&tags.subtype),
-            (Entries::Texts(all), _) => all.append_value(key.as_str()),
+            (Entries::Texts(all), _) => all.append_value(chunk.key().as_str()),
             _ => unreachable!("tags are times, integers and texts"),
         }
     }

@@ -1,11 +1,13 @@
 //! Builds Arrow batches from the events that may meet a scan's conditions.
 
-use std::rc::Rc;
+use std::borrow::Cow;
 
 use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
 use datafusion::arrow::datatypes::SchemaRef;
-use epochring_blob::search::{Condition, FieldPath, Stripe};
-use epochring_blob::{ChunkKey, FormatError, Table, Values};
+use epochring_blob::block::{Entry, Series};
+use epochring_blob::search::{Condition, FieldPath};
+use epochring_blob::{ChunkKey, FormatError, Table, Tags};
+use epochring_store::blocks::Selected;
 
 use super::arrays::Coded;
 use super::rows::{choose, distinct, in_each_chunk};
@@ -26,7 +28,43 @@ pub struct Events<'a> {
     pub json_lines: &'a [u8],
 }
 
-/// Builds all columns, from one chunk or stripe after another.
+/// What gives a chunk's tags.
+#[derive(Clone, Copy)]
+pub enum Tagged<'a> {
+    Key(&'a ChunkKey),
+    Entry(&'a Series, &'a Entry),
+}
+
+impl<'a> Tagged<'a> {
+    /// Its tags, of which the epoch may be wrong, and its epoch.
+    pub fn tags(self) -> (&'a Tags, u64) {
+        match self {
+            Self::Key(key) => (key.tags(), key.tags().epoch),
+            Self::Entry(series, entry) => (&series.tags, entry.epoch),
+        }
+    }
+
+    pub fn key(self) -> Cow<'a, ChunkKey> {
+        match self {
+            Self::Key(key) => Cow::Borrowed(key),
+            Self::Entry(series, entry) => Cow::Owned(series.key(entry)),
+        }
+    }
+}
+
+/// The events of one chunk or row group.
+struct Source<'a, 't> {
+    /// Its chunks in the order of their rows, each with its number of events. It may be empty if
+    /// the query reads no tag.
+    chunks: (&'a [Tagged<'a>], &'a [u32]),
+    events: usize,
+    /// The only rows that count, unless all do.
+    rows: Option<Vec<u32>>,
+    table: Option<Table<'t>>,
+    json_lines: &'a [u8],
+}
+
+/// Builds all columns, from one chunk or row group after another.
 pub struct BatchBuilder {
     schema: SchemaRef,
     columns: Vec<(Content, FieldBuilder)>,
@@ -40,45 +78,63 @@ impl BatchBuilder {
     }
 
     /// Adds one row for a whole chunk. All columns must be tags.
-    pub fn add_key(&mut self, key: &ChunkKey) {
+    pub fn add_key(&mut self, key: Tagged<'_>) {
         self.columns.iter_mut().for_each(|(content, builder)| builder.add_tag(content, key, 1));
         self.rows += 1;
     }
 
     /// Adds the events that may meet the conditions. A chunk that is damaged adds nothing.
     pub fn add(&mut self, events: Events<'_>, conditions: &[Condition]) -> Result<(), Error> {
-        let Events { key, count, mut table, json_lines } = events;
-        let read = |path: &FieldPath, among: Option<&[u32]>| {
+        let Events { key, count: events, table, json_lines } = events;
+        let chunks = (&[Tagged::Key(key)][..], &[events as u32][..]);
+        let source = Source { chunks, events, rows: None, table, json_lines };
+        self.add_source(source, conditions, |error| Error::damaged(key, error))
+    }
+
+    /// The same for some chunks of a row group.
+    pub fn add_group(
+        &mut self,
+        Selected { group, places }: &Selected,
+        (table, json_lines): (Option<Table<'_>>, &[u8]),
+        conditions: &[Condition],
+    ) -> Result<(), Error> {
+        let damaged = |error| Error::damaged_block(group.block.name, error);
+        let has_tags = self
+            .columns
+            .iter()
+            .any(|(it, _)| !matches!(it, Content::Field(..) | Content::Raw | Content::Repeats));
+        let entries =
+            if has_tags || places.is_some() { group.entries().map_err(damaged)? } else { &[] };
+        let rows = places.as_ref().map(|places| {
+            places
+                .iter()
+                .flat_map(|&place| entries[place as usize].rows())
+                .map(|row| row as u32)
+                .collect()
+        });
+        let tagged = entries.iter().take_while(|_| has_tags);
+        let (chunks, sizes): (Vec<_>, Vec<_>) =
+            tagged.map(|it| (Tagged::Entry(group.series_of(it), it), it.events)).unzip();
+        let events = group.meta().events as usize;
+        self.add_source(
+            Source { chunks: (&chunks, &sizes), events, rows, table, json_lines },
+            conditions,
+            damaged,
+        )
+    }
+
+    fn add_source(
+        &mut self,
+        source: Source<'_, '_>,
+        conditions: &[Condition],
+        damaged: impl Fn(FormatError) -> Error,
+    ) -> Result<(), Error> {
+        let Source { chunks: (keys, sizes), events, mut rows, mut table, json_lines } = source;
+        let mut read = |path: &FieldPath, among: Option<&[u32]>| {
             let table = table.as_mut().expect("a scan that reads fields opens its chunks");
             among.into_iter().for_each(|rows| table.narrow(rows));
-            table.values(path)
+            table.values(path).map_err(&damaged)
         };
-        self.add_chunks(std::slice::from_ref(key), &[count as u32], json_lines, conditions, read)
-    }
-
-    /// The same for the chunks of a stripe, which has no `_raw`.
-    pub fn add_stripe(
-        &mut self,
-        keys: &[ChunkKey],
-        mut stripe: Stripe<'_>,
-        conditions: &[Condition],
-    ) -> Result<(), Error> {
-        let sizes = stripe.sizes().to_vec();
-        self.add_chunks(keys, &sizes, &[], conditions, |path, among| stripe.values(path, among))
-    }
-
-    fn add_chunks(
-        &mut self,
-        keys: &[ChunkKey],
-        sizes: &[u32],
-        json_lines: &[u8],
-        conditions: &[Condition],
-        mut read: impl FnMut(&FieldPath, Option<&[u32]>) -> Result<Rc<Values>, FormatError>,
-    ) -> Result<(), Error> {
-        let mut read = |path: &FieldPath, among: Option<&[u32]>| {
-            read(path, among).map_err(|error| Error::damaged(&keys[0], error))
-        };
-        let (events, mut rows) = (sizes.iter().sum::<u32>() as usize, None::<Vec<u32>>);
         for condition in conditions {
             if rows.as_ref().is_none_or(|rows| !rows.is_empty()) {
                 rows = Some(choose(&*read(&condition.path, rows.as_deref())?, condition, rows));
@@ -125,7 +181,9 @@ impl BatchBuilder {
                 _ => {
                     for (key, (all, some)) in keys.iter().zip(in_each_chunk(sizes, rows.as_deref()))
                     {
-                        builder.add_tag(content, key, some.map_or(all.len(), <[_]>::len));
+                        if let rows @ 1.. = some.map_or(all.len(), <[_]>::len) {
+                            builder.add_tag(content, *key, rows);
+                        }
                     }
                 }
             }
@@ -148,7 +206,7 @@ impl BatchBuilder {
         all.take_rows(all.end)
     }
 
-    /// Gives several batches, since the rows of a whole stripe would not fit a core's cache.
+    /// Gives several batches, since the rows of a whole row group would not fit a core's cache.
     pub fn finish_in_slices(&mut self) -> Slices {
         let columns = self.columns.iter_mut().map(|(_, builder)| builder.finish_coded()).collect();
         let end = std::mem::take(&mut self.rows);

@@ -1,28 +1,27 @@
-//! Lists the chunks that a scan reads from the cluster, from the manifests or from an index.
+//! Lists the loose chunks and the row groups that a scan reads from the cluster.
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use epochring_blob::block::ChunkId;
 use epochring_blob::{ChunkKey, bucket, manifest};
 use epochring_protocol::wire::KEYS_MAX;
-use epochring_store::search::{
-    Excerpt, Hit, Manifests, STRETCH_KEYS_MAX, Stretch, Stretches, keys_around,
-};
-use epochring_store::{Lookup, StoreError};
+use epochring_store::StoreError;
+use epochring_store::blocks::{self, Loose, Selected};
+use epochring_store::search::{Excerpt, Hit};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Scan;
+use super::batch::Tagged;
 use crate::error::Error;
 
-/// Pages are small, so that the first chunks are read early and a long range needs no more memory.
-const PAGE_RECORDS: usize = 192;
+/// The first page is small, so that the first chunks are read early.
+const FIRST_PAGE_RECORDS: usize = 192;
 
-/// With fewer events per record than this, listing dominates the scan, so it uses the largest
-/// pages. That is judged after a few pages, since the listing runs up to two pages ahead of the
-/// reading.
-const SPARSE_EVENTS_PER_RECORD: u64 = 256;
-const PAGES_TO_JUDGE: usize = 4;
+/// Small row groups are taken together, up to this many or this many events.
+const GROUPS_TAKEN_MAX: usize = 16;
+const EVENTS_TAKEN: u32 = 8192;
 
 pub(super) struct Listed {
     pub key: ChunkKey,
@@ -32,120 +31,131 @@ pub(super) struct Listed {
     pub excerpt: Option<Excerpt>,
 }
 
-pub(super) type Page = Vec<(Listed, Stretch)>;
+#[derive(Default)]
+pub(super) struct Page {
+    pub loose: VecDeque<Listed>,
+    pub groups: VecDeque<Selected>,
+}
 
-pub(super) struct Lister {
+impl Page {
+    pub fn is_empty(&self) -> bool {
+        self.loose.is_empty() && self.groups.is_empty()
+    }
+}
+
+struct Lister {
     scan: Arc<Scan>,
-    /// The manifests that remain to be listed. It is `None` if an index is used.
-    manifests: Option<Manifests>,
+    pages: blocks::Scan,
     hits_passed: usize,
-    records_listed: usize,
-    stretches: Stretches,
+    /// The hits that have been listed. Compaction may since have moved them into a block.
+    listed_hits: HashSet<ChunkId>,
 }
 
 impl Lister {
-    pub fn new(scan: Arc<Scan>) -> Self {
-        let range = keys_around(&scan.scope.epochs);
-        let manifests = scan.hits.is_none().then_some(Manifests { range, records: PAGE_RECORDS });
-        Self { scan, manifests, hits_passed: 0, records_listed: 0, stretches: Stretches::default() }
+    fn new(scan: Arc<Scan>) -> Self {
+        let scope = scan.scope.clone();
+        let mut pages = scan
+            .table
+            .sources
+            .client
+            .blocks()
+            .scan(scope.epochs.clone(), move |it| scope.has_type(&it.kind));
+        (pages.is_ordered, pages.keeps_expired, pages.records) = (false, false, FIRST_PAGE_RECORDS);
+        if let Some((index, hits)) = &scan.hits {
+            scan.table.run.count(|stats| _ = stats.indexes.insert(index.clone()));
+            pages.skipped = Some(Arc::new(hits.blocks_without.clone()));
+        }
+        Self { scan, pages, hits_passed: 0, listed_hits: HashSet::new() }
     }
 
-    /// A page may be empty.
-    pub async fn next_page(&mut self) -> Result<Option<Page>, Error> {
-        let scan = self.scan.clone();
-        let mut page = match (self.manifests.take(), &scan.hits) {
-            (Some(asked), _) => self.read_manifests(asked).await?,
-            (None, Some((index, hits))) if self.hits_passed < hits.len().max(1) => {
-                scan.table.run.count(|stats| _ = stats.indexes.insert(index.clone()));
-                let hits = Vec::from_iter(hits.iter().skip(self.hits_passed).take(KEYS_MAX));
-                if self.hits_passed == 0 {
-                    self.note_if_expired().await?;
-                }
-                self.hits_passed += KEYS_MAX;
-                self.confirm(hits).await?
+    /// A page may be empty. With an index, the loose chunks are its hits, and come first.
+    async fn next_page(&mut self) -> Result<Option<Page>, Error> {
+        let (scan, mut page) = (self.scan.clone(), Page::default());
+        let hits = scan
+            .hits
+            .as_ref()
+            .and_then(|(_, hits)| hits.chunks.get(self.hits_passed..))
+            .unwrap_or_default();
+        let mut loose = if !hits.is_empty() {
+            self.hits_passed += KEYS_MAX;
+            let confirmed = self.confirm(hits.iter().take(KEYS_MAX).collect()).await?;
+            self.listed_hits.extend(confirmed.iter().filter_map(|it| ChunkId::of(&it.key)));
+            confirmed
+        } else if let Some(found) = self.pages.next().await? {
+            self.pages.records = KEYS_MAX;
+            found
+                .damage
+                .into_iter()
+                .try_for_each(|(second, damage)| self.skip_damage(second, damage))?;
+            if found.has_expired {
+                scan.table.run.note_expiry();
             }
-            (None, _) => return Ok(None),
+            page.groups = found.groups.into_iter().map(|it| self.without_hits(it)).collect();
+            let mut loose = self.listed(found.loose.into_iter().filter(|_| scan.hits.is_none()))?;
+            scan.keep_wanted(&mut loose, |listed| Tagged::Key(&listed.key))?;
+            loose
+        } else {
+            return self.note_if_expired().await.map(|()| None);
         };
         if let Some(archive) = &scan.table.archive {
-            page.retain(|listed| !archive.holds(&listed.key));
+            loose.retain(|listed| !archive.holds(&listed.key));
         }
-        let with_stretch = |listed: Listed| {
-            let epoch = listed.key.tags().epoch;
-            match scan.hits {
-                Some(_) => (listed, self.stretches.next_alone(epoch)),
-                None => (listed, self.stretches.next(epoch)),
-            }
-        };
-        Ok(Some(page.into_iter().map(with_stretch).collect()))
+        page.loose = loose.into();
+        Ok(Some(page))
     }
 
-    async fn read_manifests(&mut self, mut asked: Manifests) -> Result<Vec<Listed>, Error> {
-        let (scan, mut page) = (self.scan.clone(), Vec::new());
-        let found = scan.table.sources.store.manifests(asked.clone()).await?;
-        for (name, lookup) in found.manifests {
-            let epoch = manifest::parse_key(&name).map(|(epoch, _)| epoch);
-            if epoch.is_ok_and(|it| scan.scope.epochs.contains(&it) && scan.table.run.samples(it)) {
-                page.extend(self.entries(&name, lookup)?);
-            }
+    fn without_hits(&self, mut selected: Selected) -> Selected {
+        // Its reader reports a row group whose chunks cannot be listed.
+        if !self.listed_hits.is_empty()
+            && let Ok(chunks) = selected.chunks()
+        {
+            let others = chunks.iter().filter(|chunk| !self.listed_hits.contains(&chunk.id()));
+            selected.places = Some(others.map(|chunk| chunk.place).collect());
         }
-        match found.last {
-            Some(last) => {
-                asked.range.resume_after(&last);
-                self.records_listed += asked.records;
-                asked.records = if self.is_sparse() { KEYS_MAX } else { PAGE_RECORDS };
-                self.manifests = Some(asked);
-            }
-            None => self.note_if_expired().await?,
-        }
-        scan.keep_wanted(&mut page, |listed| &listed.key)?;
-        Ok(page)
+        selected
     }
 
-    fn is_sparse(&self) -> bool {
-        let events_max = self.records_listed as u64 * SPARSE_EVENTS_PER_RECORD;
-        self.records_listed >= PAGES_TO_JUDGE * PAGE_RECORDS
-            && self.scan.table.run.events_read() < events_max
+    fn skip(&self, second: u64, cause: &str) -> Result<(), Error> {
+        let cause = format!("cannot read a part of second {second}: {cause}");
+        self.scan.table.run.skip_gap(Err(Error::Unreadable(cause)))
     }
 
-    fn entries(&self, name: &str, lookup: Lookup) -> Result<Vec<Listed>, Error> {
-        let (run, written) = (&self.scan.table.run, lookup.written().unwrap_or_default());
-        let skip = |cause: String| {
-            let second = name.split('-').next().unwrap_or_default();
-            let cause = format!("cannot read a part of second {second}: {cause}");
-            run.skip_gap(Err(Error::Unreadable(cause)))
-        };
-        let mut keys =
-            match lookup.decode(bucket::EPOCHS, name, |it| manifest::chunk_keys(name, it)) {
-                Ok(keys) => keys.unwrap_or_default(),
-                Err(StoreError::Damaged { reason, .. }) => {
-                    return skip(format!("a list of its chunks is damaged: {reason}"))
-                        .map(|()| Vec::new());
-                }
-                Err(error) => return Err(error.into()),
-            };
-        for _lost in keys.extract_if(.., |key| key.stands_for_a_loss()) {
-            skip("its relocator never sent this second".into())?;
+    fn skip_damage(&self, second: u64, damage: StoreError) -> Result<(), Error> {
+        match damage {
+            StoreError::Damaged { key, reason, .. } if let Ok(name) = key.parse() => {
+                self.scan.table.run.skip_gap(Err(Error::damaged_block(name, reason)))
+            }
+            StoreError::Damaged { .. } if !self.scan.table.run.samples(second) => Ok(()),
+            StoreError::Damaged { reason, .. } => {
+                self.skip(second, &format!("a list of its chunks is damaged: {reason}"))
+            }
+            error => Err(error.into()),
         }
-        if keys.len() > 1 {
-            keys.sort_by_cached_key(ChunkKey::reading_order);
-            // A short and a long entry can name one chunk.
-            keys.dedup();
+    }
+
+    fn listed(&self, chunks: impl Iterator<Item = Loose>) -> Result<Vec<Listed>, Error> {
+        let mut all = Vec::new();
+        for Loose { key, listed } in
+            chunks.filter(|it| self.scan.table.run.samples(it.key.tags().epoch))
+        {
+            match key.stands_for_a_loss() {
+                true => self.skip(key.tags().epoch, "its relocator never sent this second")?,
+                false => all.push(Listed { key, written: listed, excerpt: None }),
+            }
         }
-        Ok(keys.into_iter().map(|key| Listed { key, written, excerpt: None }).collect())
+        Ok(all)
     }
 
     /// Warns if part of the range may have expired, unless an archive covers that range.
     async fn note_if_expired(&self) -> Result<(), Error> {
-        let Scan { table, scope, hits, .. } = &*self.scan;
+        let Scan { table, scope, .. } = &*self.scan;
         let has_expired = if table.archive.as_ref().is_some_and(|it| it.reaches_back(scope)) {
             false
         } else if scope.epochs.start == 0 {
             // A range with no start asks for all that is retained, which only the size cap cuts short.
             table.sources.is_capped().await?
         } else {
-            // A full scan notices by itself the chunks that expire before their manifests.
-            let watermark = table.sources.store.watermark().await?;
-            scope.epochs.start < if hits.is_some() { watermark.chunks } else { watermark.listings }
+            scope.epochs.start < table.sources.client.blocks().watermark().await?.chunks
         };
         if has_expired {
             table.run.note_expiry();
@@ -155,16 +165,23 @@ impl Lister {
 
     /// Keeps the hits that a manifest lists, since a full scan would see only those.
     async fn confirm(&self, mut hits: Vec<&Hit>) -> Result<Vec<Listed>, Error> {
-        self.scan.keep_wanted(&mut hits, |hit| &hit.key)?;
+        self.scan.keep_wanted(&mut hits, |hit| Tagged::Key(&hit.key))?;
         let unconfirmed = hits.iter().filter(|hit| hit.read.is_none());
-        let names =
-            Vec::from_iter(BTreeSet::from_iter(unconfirmed.map(|it| manifest::key_for(&it.key))));
-        let mut confirmed = HashMap::new();
-        if !names.is_empty() {
-            let lookups = self.scan.table.sources.store.get_many(bucket::EPOCHS, &names).await?;
-            for (name, lookup) in names.iter().zip(lookups) {
-                confirmed
-                    .extend(self.entries(name, lookup)?.into_iter().map(|it| (it.key, it.written)));
+        let names = BTreeSet::from_iter(
+            unconfirmed.map(|it| (it.key.tags().epoch, manifest::key_for(&it.key))),
+        );
+        let (seconds, names): (Vec<_>, Vec<_>) = names.into_iter().unzip();
+        let (lookups, mut confirmed) =
+            (self.scan.table.sources.store.get_many(bucket::EPOCHS, &names).await?, HashMap::new());
+        for ((second, name), lookup) in seconds.into_iter().zip(&names).zip(lookups) {
+            let listed = lookup.written().unwrap_or_default();
+            match lookup.decode(bucket::EPOCHS, name, |it| manifest::chunk_keys(name, it)) {
+                Ok(keys) => {
+                    let chunks =
+                        self.listed(keys.into_iter().flatten().map(|key| Loose { key, listed }))?;
+                    confirmed.extend(chunks.into_iter().map(|it| (it.key, it.written)));
+                }
+                Err(damage) => self.skip_damage(second, damage)?,
             }
         }
         let list = |hit: &Hit| {
@@ -178,55 +195,36 @@ impl Lister {
 
 pub(super) type Task<T> = AbortOnDropHandle<Result<T, Error>>;
 
-/// The chunks that no partition of a scan has taken yet. The next page is listed in the background.
-#[derive(Default)]
+/// What no partition of a scan has taken yet. The next page is listed in the background.
 pub(super) struct Queue {
-    keys: VecDeque<(Listed, Stretch)>,
+    page: Page,
     next_page: Option<Task<(Option<Page>, Lister)>>,
 }
 
 impl Queue {
     pub fn new(scan: Arc<Scan>) -> Self {
-        Self { keys: VecDeque::new(), next_page: Some(Self::list(Lister::new(scan))) }
+        Self { page: Page::default(), next_page: Some(Self::list(Lister::new(scan))) }
     }
 
     fn list(mut lister: Lister) -> Task<(Option<Page>, Lister)> {
         AbortOnDropHandle::new(tokio::spawn(async { Ok((lister.next_page().await?, lister)) }))
     }
 
-    /// Takes up to `count` keys. With `ends_stretch` it takes only whole stretches (runs of chunks
-    /// that one node can serve as a stripe), and at least one. An empty page is the end of the
-    /// scan.
-    pub async fn take(&mut self, count: usize, ends_stretch: bool) -> Result<Page, Error> {
-        let room_to_end = if ends_stretch { STRETCH_KEYS_MAX - 1 } else { 0 };
-        let (count, mut taken) = (count.saturating_sub(room_to_end).max(1), Page::new());
-        loop {
-            while self.keys.is_empty() {
-                // With keys already taken it loads just one page, so a rare match is not delayed.
-                if !self.load_next_page().await? || !taken.is_empty() {
-                    break;
-                }
-            }
-            let before = taken.len();
-            while let Some(next) = self.keys.pop_front_if(|(_, stretch)| {
-                taken.len() < count || (ends_stretch && taken[taken.len() - 1].1 == *stretch)
-            }) {
-                taken.push(next);
-            }
-            let may_go_on = ends_stretch && self.keys.is_empty() && taken.len() > before;
-            if !may_go_on {
-                return Ok(taken);
+    /// Takes some row groups, or else up to `count` loose chunks. Nothing is the end of the scan.
+    pub async fn take(&mut self, count: usize) -> Result<Page, Error> {
+        while self.page.is_empty()
+            && let Some(task) = &mut self.next_page
+        {
+            let ended = task.await;
+            self.next_page = None;
+            if let (Some(page), lister) = ended.map_err(Error::other)?? {
+                (self.page, self.next_page) = (page, Some(Self::list(lister)));
             }
         }
-    }
-
-    async fn load_next_page(&mut self) -> Result<bool, Error> {
-        let Some(task) = &mut self.next_page else { return Ok(false) };
-        let ended = task.await;
-        self.next_page = None;
-        if let (Some(page), lister) = ended.map_err(Error::other)?? {
-            (self.keys, self.next_page) = (page.into(), Some(Self::list(lister)));
-        }
-        Ok(true)
+        let (Page { loose, groups }, mut events) = (&mut self.page, 0);
+        let fits = |it: &&Selected| (events < EVENTS_TAKEN, events += it.group.meta().events).0;
+        let taken = groups.iter().take(GROUPS_TAKEN_MAX).take_while(fits).count();
+        let count = if taken == 0 { count.min(loose.len()) } else { 0 };
+        Ok(Page { groups: groups.drain(..taken).collect(), loose: loose.drain(..count).collect() })
     }
 }

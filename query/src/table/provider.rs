@@ -12,7 +12,7 @@ use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use epochring_blob::search::FieldTree;
-use epochring_store::search::{Find, Hit};
+use epochring_store::search::{Find, Hits};
 
 use super::scan::ScanSource;
 use super::sources::RingFields;
@@ -139,7 +139,7 @@ impl EventTable {
     }
 
     /// The index that narrows the search the most, with its hits.
-    async fn look_up(&self, scan: &Scan) -> Result<Option<(String, Vec<Hit>)>, Error> {
+    async fn look_up(&self, scan: &Scan) -> Result<Option<(String, Hits)>, Error> {
         let Scan { scope, conditions, .. } = scan;
         let Origin::Events(in_ring) = &self.origin else { return Ok(None) };
         if conditions.is_empty() || scope.is_empty() {

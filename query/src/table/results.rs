@@ -8,6 +8,7 @@ use epochring_blob::{FormatError, Table};
 use epochring_consumer_lib::{self as consumer, Batch};
 use futures_util::{StreamExt, stream};
 
+use super::batch::Tagged;
 use super::scan::Queues;
 use super::{BatchBuilder, Batches, Events, JsonRows, Scan, Scope, Sources};
 use crate::error::Error;
@@ -72,7 +73,7 @@ fn add(
     builder: &mut BatchBuilder,
 ) -> Result<(), Error> {
     let mut keys = vec![batch.chunk_key()];
-    scan.keep_wanted(&mut keys, |key| key)?;
+    scan.keep_wanted(&mut keys, |key| Tagged::Key(key))?;
     let Some(&key) = keys.first() else { return Ok(()) };
     let damaged =
         |error: FormatError| Error::damaged(key, format!("the result of {name}: {error}"));

@@ -1,30 +1,31 @@
-//! Reads a scan's chunks from the ring, a group at a time, while the next group is on its way.
+//! Reads a scan's chunks and row groups from the cluster, some at a time, while the next are on their
+//! way.
 
-use std::fmt::Display;
 use std::sync::Arc;
 
-use epochring_blob::search::{Cut, FieldTree, Stripe};
-use epochring_blob::{Chunk, ChunkKey, FormatError, Table};
-use epochring_protocol::wire::payload::Shared;
+use bytes::Bytes;
+use epochring_blob::search::{Cut, FIELDS_PERIOD_SECONDS, FieldTree};
+use epochring_blob::{Chunk, ChunkKey, FormatError, Table, bucket};
+use epochring_store::Lookup;
+use epochring_store::blocks::{GroupPart, Selected};
 use epochring_store::search::Excerpt;
+use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::listing::{Listed, Lister, Page, Queue, Task};
+use super::listing::{Listed, Queue, Task};
 use super::scan::Queues;
 use super::{BatchBuilder, Batches, Content, Events, Scan};
 use crate::error::Error;
 
-/// The first group is small, in case the query wants few rows, and later ones grow towards this
-/// size. It is limited because each connection keeps a buffer as large as its answers.
-const GROUP_BYTES: usize = 128 << 10;
-const GROUP_KEYS_MIN: usize = 8;
-const GROUP_KEYS_MAX: usize = 128;
-
-/// With larger excerpts than this, a whole stretch of chunks is too much to hold in memory.
-const STRETCHED_EXCERPT_BYTES_MAX: usize = 64 << 10;
+/// The first request for loose chunks is small, in case the query wants few rows, and later ones grow
+/// towards this size. It is limited because each connection keeps a buffer as large as its answers.
+const REQUEST_BYTES: usize = 128 << 10;
+const REQUEST_KEYS_MIN: usize = 8;
+const REQUEST_KEYS_MAX: usize = 128;
 
 const NOT_STORED: &str = "the store has lost it, or never got it";
+const NO_GOOD_COPY: &str = "no copy passes its checksum";
 
 struct Partition {
     scan: Arc<Scan>,
@@ -32,9 +33,15 @@ struct Partition {
     cut: Arc<Cut>,
     builder: BatchBuilder,
     received: std::vec::IntoIter<Fetched>,
-    /// The request in flight, with the number of keys that it asked for.
-    next_group: Option<(usize, Task<Option<Group>>)>,
+    /// The request in flight, with the number of loose chunks that it asked for.
+    next_request: Option<(usize, Task<Option<Vec<Fetched>>>)>,
     has_started: bool,
+}
+
+/// An excerpt, with what it is of.
+enum Fetched {
+    Chunk(ChunkKey, Bytes),
+    Group(Selected, Bytes),
 }
 
 pub(super) fn batches(scan: Arc<Scan>, queues: Arc<Queues>) -> Batches {
@@ -42,7 +49,7 @@ pub(super) fn batches(scan: Arc<Scan>, queues: Arc<Queues>) -> Batches {
         cut: Arc::new(scan.cut()),
         builder: scan.builder(),
         received: Vec::new().into_iter(),
-        next_group: None,
+        next_request: None,
         has_started: false,
         scan,
         queues,
@@ -60,164 +67,214 @@ impl Partition {
     /// Reads until a batch is worth passing on. Returns false at the end of the scan.
     async fn fill(&mut self) -> Result<bool, Error> {
         if !std::mem::replace(&mut self.has_started, true) {
-            match &self.scan.hits {
-                Some((_, hits)) if hits.len() <= GROUP_KEYS_MIN => self.take_all().await?,
-                _ => self.ask_for(0, 0),
-            }
+            self.ask_for(0, 0);
         }
         loop {
             while let Some(fetched) = self.received.next() {
                 let read = match fetched {
-                    Fetched::Chunk(key, excerpt) => self.read(&key, &excerpt.0),
-                    Fetched::Stripe(keys, pieces) => self.read_stripe(&keys, &pieces),
+                    Fetched::Chunk(key, excerpt) => self.read_chunk(&key, &excerpt),
+                    Fetched::Group(selected, excerpt) => self.read_group(&selected, &excerpt),
                 };
                 self.scan.table.run.skip_gap(read)?;
-                // A batch also ends with its group, so that a rare match is not delayed.
+                // A batch also ends with its request, so that a rare match is not delayed.
                 let is_last = self.received.len() == 0 && !self.builder.is_empty();
                 if self.builder.is_full() || is_last {
                     return Ok(true);
                 }
             }
-            let Some((asked, task)) = self.next_group.take() else { return Ok(false) };
-            let Some(group) = task.await.map_err(Error::other)?? else { return Ok(false) };
-            self.ask_for(asked, group.bytes / group.chunks.max(1));
-            self.received = group.fetched.into_iter();
-            // Yielding lets the new request be sent before this thread decodes the group.
+            let Some((asked, task)) = self.next_request.take() else { return Ok(false) };
+            let Some(fetched) = task.await.map_err(Error::other)?? else { return Ok(false) };
+            let bytes =
+                |it: &Fetched| if let Fetched::Chunk(_, excerpt) = it { excerpt.len() } else { 0 };
+            self.ask_for(asked, fetched.iter().map(bytes).sum::<usize>() / fetched.len().max(1));
+            self.received = fetched.into_iter();
+            // Yielding lets the new request be sent before this thread decodes the last one's answer.
             tokio::task::yield_now().await;
         }
     }
 
-    /// A few index hits are not worth a task, so the first partition reads them all.
-    async fn take_all(&mut self) -> Result<(), Error> {
-        if self.queues.chunks.lock().await.replace(Queue::default()).is_none() {
-            let listed = Lister::new(self.scan.clone()).next_page().await?.unwrap_or_default();
-            self.received = fetch(&self.scan, listed, &self.cut).await?.fetched.into_iter();
-        }
-        Ok(())
-    }
-
-    /// Requests the next group, sized by the last group's number of keys and bytes per chunk.
+    /// Makes the next request, sized by the last one's number of keys and bytes per chunk.
     fn ask_for(&mut self, last: usize, excerpt_bytes: usize) {
-        let fitting = GROUP_BYTES / excerpt_bytes.max(1);
-        let count = fitting.min(last * 4).clamp(GROUP_KEYS_MIN, GROUP_KEYS_MAX);
-        // A node can give a stripe only for a whole stretch.
-        let ends_stretch = self.scan.hits.is_none()
-            && self.cut.suits_stripes()
-            && excerpt_bytes <= STRETCHED_EXCERPT_BYTES_MAX;
+        let fitting = REQUEST_BYTES / excerpt_bytes.max(1);
+        let count = fitting.min(last * 4).clamp(REQUEST_KEYS_MIN, REQUEST_KEYS_MAX);
         let (scan, queues, cut) = (self.scan.clone(), self.queues.clone(), self.cut.clone());
         let task = tokio::spawn(async move {
             let mut queue = queues.chunks.lock().await;
-            let keys = queue.get_or_insert_with(|| Queue::new(scan.clone()));
-            let listed = keys.take(count, ends_stretch).await?;
+            let page = queue.get_or_insert_with(|| Queue::new(scan.clone())).take(count).await?;
             drop(queue);
-            if listed.is_empty() { Ok(None) } else { fetch(&scan, listed, &cut).await.map(Some) }
+            if page.is_empty() {
+                return Ok(None);
+            }
+            let groups =
+                try_join_all(page.groups.into_iter().map(|it| fetch_group(&scan, it, &cut)))
+                    .await?;
+            let loose = fetch_loose(&scan, page.loose.into(), &cut).await?;
+            Ok(Some(groups.into_iter().flatten().chain(loose).collect()))
         });
-        self.next_group = Some((count, AbortOnDropHandle::new(task)));
+        self.next_request = Some((count, AbortOnDropHandle::new(task)));
     }
 
-    fn read(&mut self, key: &ChunkKey, excerpt: &[u8]) -> Result<(), Error> {
+    /// The excerpt's events as a table and as JSON, as far as the query needs either.
+    fn open<'a>(&self, chunk: &Chunk<'a>) -> Result<(Option<Table<'a>>, Vec<u8>), FormatError> {
+        let wants_raw = self.scan.columns.iter().any(|column| column.content == Content::Raw);
+        let lines = wants_raw.then(|| chunk.to_json_lines()).transpose()?;
+        Ok((
+            self.scan.paths().next().map(|_| Table::open(chunk)).transpose()?,
+            lines.unwrap_or_default(),
+        ))
+    }
+
+    fn check_fields(&self, found: FieldTree) -> Result<(), Error> {
+        if self.scan.table.schema.fields.covers(&found) {
+            Ok(())
+        } else {
+            Err(Error::Outdated(Arc::new(found)))
+        }
+    }
+
+    fn read_chunk(&mut self, key: &ChunkKey, excerpt: &[u8]) -> Result<(), Error> {
         let (scan, damaged) = (&self.scan, |error: FormatError| Error::damaged(key, error));
         let chunk = Chunk::parse_excerpt(excerpt).map_err(damaged)?;
         if scan.table.checks_for_new_fields {
             let mut found = FieldTree::default();
             found.add_chunk(&chunk).map_err(damaged)?;
-            if !scan.table.schema.fields.covers(&found) {
-                return Err(Error::Outdated(Arc::new(found)));
-            }
+            self.check_fields(found)?;
         }
-        let wants_raw = scan.columns.iter().any(|column| column.content == Content::Raw);
-        let lines = wants_raw.then(|| chunk.to_json_lines()).transpose().map_err(damaged)?;
-        let table =
-            scan.paths().next().map(|_| Table::open(&chunk)).transpose().map_err(damaged)?;
-        let (count, json_lines) = (chunk.header.events as usize, &lines.unwrap_or_default());
-        scan.table.run.count(|stats| stats.events_read += count as u64);
-        self.builder.add(Events { key, count, table, json_lines }, &scan.conditions)
-    }
-
-    fn read_stripe(&mut self, keys: &[ChunkKey], pieces: &[Shared]) -> Result<(), Error> {
-        // This fails even a partial query, since skipping would lose more chunks than it reports.
-        let damaged = |cause: &dyn Display| {
-            let second = keys[0].tags().epoch;
-            Error::Other(format!("cannot read the cached columns from second {second} on: {cause}"))
-        };
-        let stripe = Stripe::open(&self.cut.paths, pieces).map_err(|error| damaged(&error))?;
-        if stripe.sizes().len() != keys.len() {
-            return Err(damaged(&"they belong to other chunks"));
-        }
-        let events: u32 = stripe.sizes().iter().sum();
-        self.scan.table.run.count(|stats| {
-            stats.events_read += u64::from(events);
-            stats.chunks_striped += keys.len() as u64;
+        let ((table, lines), count) =
+            (self.open(&chunk).map_err(damaged)?, chunk.header.events as usize);
+        scan.table.run.count(|stats| {
+            stats.chunks_read += 1;
+            stats.events_read += count as u64;
+            stats.bytes_fetched += excerpt.len() as u64;
         });
-        match self.builder.add_stripe(keys, stripe, &self.scan.conditions) {
-            Err(Error::Unreadable(cause)) => Err(damaged(&cause)),
-            added => added,
+        self.builder.add(Events { key, count, table, json_lines: &lines }, &scan.conditions)
+    }
+
+    fn read_group(&mut self, selected: &Selected, excerpt: &[u8]) -> Result<(), Error> {
+        let (scan, group) = (&self.scan, &selected.group);
+        let damaged = |error: FormatError| Error::damaged_block(group.block.name, error);
+        if scan.table.checks_for_new_fields {
+            let (epochs, mut found) = (&scan.scope.epochs, FieldTree::default());
+            let hours =
+                epochs.start / FIELDS_PERIOD_SECONDS..epochs.end.div_ceil(FIELDS_PERIOD_SECONDS);
+            let all = group.block.head.fields().map_err(damaged)?;
+            let ours = all
+                .iter()
+                .filter(|(kind, its, _)| its.touches(&hours) && scan.scope.has_type(kind));
+            ours.for_each(|(.., tree)| found.merge(tree));
+            self.check_fields(found)?;
         }
+        let (table, lines) =
+            Chunk::parse_excerpt(excerpt).and_then(|it| self.open(&it)).map_err(damaged)?;
+        let events = match &selected.places {
+            None => group.meta().events,
+            Some(places) => group
+                .entries()
+                .map(|all| places.iter().map(|&at| all[at as usize].events).sum())
+                .map_err(damaged)?,
+        };
+        scan.table.run.count(|stats| {
+            stats.chunks_read += selected.count() as u64;
+            stats.chunks_in_blocks += selected.count() as u64;
+            stats.events_read += u64::from(events);
+            stats.bytes_fetched += excerpt.len() as u64;
+        });
+        self.builder.add_group(selected, (table, &lines), &scan.conditions)
     }
 }
 
-enum Fetched {
-    Chunk(ChunkKey, Shared),
-    Stripe(Vec<ChunkKey>, Vec<Shared>),
+/// Gets the pages that a scan needs of a row group, or of those that hold its chunks by now.
+async fn fetch_group(
+    scan: &Scan,
+    mut selected: Selected,
+    cut: &Cut,
+) -> Result<Vec<Fetched>, Error> {
+    let (blocks, run) = (scan.table.sources.client.blocks(), &scan.table.run);
+    if let Err(error) = scan.narrow(&mut selected) {
+        return run.skip_gap(Err(error)).map(|()| Vec::new());
+    } else if selected.count() == 0 {
+        return Ok(Vec::new());
+    }
+    let mut parts = Vec::new();
+    if let Lookup::Found(excerpt) = blocks.excerpt(&selected.group, cut).await? {
+        parts.push((selected, excerpt));
+    } else {
+        let name = selected.group.block.name;
+        let chunks = selected.chunks().map_err(|error| Error::damaged_block(name, error))?;
+        for GroupPart { chunks, found, .. } in blocks.excerpts(&chunks, cut).await? {
+            let mut places = Vec::from_iter(chunks.iter().map(|chunk| chunk.place));
+            places.sort_unstable();
+            let written = std::time::Duration::from_secs(
+                chunks.iter().map(|it| it.entry.written).max().unwrap_or(0),
+            );
+            match found {
+                Lookup::Found(it) => parts
+                    .push((Selected { group: chunks[0].group.clone(), places: Some(places) }, it)),
+                Lookup::Damaged => run.skip_gap(Err(Error::damaged_block(name, NO_GOOD_COPY)))?,
+                Lookup::Missing if blocks.current_watermark().await?.has_expired(written) => {
+                    run.note_expiry()
+                }
+                Lookup::Missing => run.skip_gap(Err(Error::Unreadable(format!(
+                    "cannot read {}: {NOT_STORED}",
+                    name.describe()
+                ))))?,
+            }
+        }
+    }
+    let fetched = |(selected, excerpt): (Selected, Option<Bytes>)| {
+        run.count(|stats| {
+            stats.chunks_pruned += if excerpt.is_none() { selected.count() as u64 } else { 0 }
+        });
+        Some(Fetched::Group(selected, excerpt?))
+    };
+    Ok(parts.into_iter().filter_map(fetched).collect())
 }
 
-#[derive(Default)]
-struct Group {
-    fetched: Vec<Fetched>,
-    /// The number and the total size of the fetched chunks.
-    chunks: usize,
-    bytes: usize,
-}
-
-/// Gets the columns that a scan needs of a group of chunks, and reports any that are missing.
-async fn fetch(scan: &Scan, listed: Page, cut: &Cut) -> Result<Group, Error> {
-    let (store, run) = (&scan.table.sources.store, &scan.table.run);
-    let (prefetched, lacking): (Page, Page) =
-        listed.into_iter().partition(|it| it.0.excerpt.is_some());
-    let wanted = Vec::from_iter(lacking.iter().map(|(it, stretch)| (it.key.as_str(), *stretch)));
-    let answers = if wanted.is_empty() { Vec::new() } else { store.excerpts(&wanted, cut).await? };
-    let mut lacking = Vec::from_iter(lacking.into_iter().map(|(listed, _)| Some(listed)));
-    let prefetched =
-        prefetched.into_iter().filter_map(|(mut it, _)| Some((it.excerpt.take()?, vec![it])));
-    let answers = answers.into_iter().map(|(places, excerpt)| {
-        (excerpt, Vec::from_iter(places.into_iter().filter_map(|place| lacking[place].take())))
-    });
-    let (mut watermark, mut group, mut pruned) = (None, Group::default(), 0);
-    for (excerpt, mut listed) in Vec::from_iter(prefetched.chain(answers)) {
-        let (chunks, bytes) = (listed.len(), excerpt.bytes());
-        let Listed { key, written, .. } = listed.first().expect("an answer is for some keys");
-        let fetched = match excerpt {
-            Excerpt::Found(bytes) => Fetched::Chunk(listed.swap_remove(0).key, bytes),
-            Excerpt::Stripe { pieces: Some(pieces), .. } => {
-                Fetched::Stripe(listed.into_iter().map(|it| it.key).collect(), pieces)
-            }
-            Excerpt::Pruned | Excerpt::Stripe { pieces: None, .. } => {
-                pruned += chunks as u64;
-                continue;
-            }
-            Excerpt::Damaged(cause) => {
-                run.skip_gap(Err(Error::damaged(key, cause)))?;
-                continue;
-            }
+/// Gets the columns that a scan needs of loose chunks, and reports any that are missing.
+async fn fetch_loose(
+    scan: &Scan,
+    mut listed: Vec<Listed>,
+    cut: &Cut,
+) -> Result<Vec<Fetched>, Error> {
+    let (sources, run) = (&scan.table.sources, &scan.table.run);
+    let lacking = Vec::from_iter(listed.iter().filter(|it| it.excerpt.is_none()).map(|it| &it.key));
+    let answers =
+        if lacking.is_empty() { Vec::new() } else { sources.store.excerpts(&lacking, cut).await? };
+    listed
+        .iter_mut()
+        .filter(|it| it.excerpt.is_none())
+        .zip(answers)
+        .for_each(|(it, answer)| it.excerpt = Some(answer));
+    // Compaction may have moved a chunk into a block since it was listed.
+    let missing =
+        Vec::from_iter(listed.iter_mut().filter(|it| matches!(it.excerpt, Some(Excerpt::Missing))));
+    let keys = Vec::from_iter(missing.iter().map(|it| it.key.to_string()));
+    for (listed, found) in
+        missing.into_iter().zip(sources.client.blocks().get_many(bucket::EVENTS, &keys).await?)
+    {
+        listed.excerpt = Some(match found {
+            Lookup::Found(value) => Excerpt::of(&value.data, cut),
+            Lookup::Missing => Excerpt::Missing,
+            Lookup::Damaged => Excerpt::Damaged(NO_GOOD_COPY.into()),
+        });
+    }
+    let (mut watermark, mut fetched) = (None, Vec::new());
+    for Listed { key, written, excerpt } in listed {
+        match excerpt.unwrap_or(Excerpt::Missing) {
+            Excerpt::Found(bytes) => fetched.push(Fetched::Chunk(key, bytes.0)),
+            Excerpt::Pruned => run.count(|stats| stats.chunks_pruned += 1),
+            Excerpt::Damaged(cause) => run.skip_gap(Err(Error::damaged(&key, cause)))?,
             Excerpt::Missing => {
                 let watermark = match watermark {
                     Some(known) => known,
-                    None => *watermark.insert(store.watermark().await?),
+                    None => *watermark.insert(sources.store.watermark().await?),
                 };
-                match watermark.has_expired(*written) {
+                match watermark.has_expired(written) {
                     true => run.note_expiry(),
-                    false => run.skip_gap(Err(Error::unreadable(key, NOT_STORED)))?,
+                    false => run.skip_gap(Err(Error::unreadable(&key, NOT_STORED)))?,
                 }
-                continue;
             }
-        };
-        group.fetched.push(fetched);
-        (group.chunks, group.bytes) = (group.chunks + chunks, group.bytes + bytes);
+        }
     }
-    run.count(|stats| {
-        stats.chunks_read += group.chunks as u64;
-        stats.chunks_pruned += pruned;
-        stats.bytes_fetched += group.bytes as u64;
-    });
-    Ok(group)
+    Ok(fetched)
 }

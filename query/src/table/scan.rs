@@ -21,14 +21,16 @@ use datafusion::physical_expr::projection::ProjectionExprs;
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr, create_physical_expr};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayFormatType, Partitioning};
-use epochring_blob::ChunkKey;
+use epochring_blob::block::Entry;
 use epochring_blob::search::{Condition, Cut, FieldPath};
 use epochring_protocol::time;
-use epochring_store::search::Hit;
+use epochring_store::blocks::Selected;
+use epochring_store::search::Hits;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};
 use tokio::sync::Mutex;
 
+use super::batch::Tagged;
 use super::listing::Queue;
 use super::provider::Origin;
 use super::{BatchBuilder, Column, Content, EVENTS, EventTable, Scope, results, ring};
@@ -51,7 +53,7 @@ pub struct Scan {
     pub tag_filter: Option<(Filter, Vec<Column>)>,
     pub conditions: Vec<Condition>,
     /// The name of an index, and the only chunks that are worth reading.
-    pub hits: Option<(String, Vec<Hit>)>,
+    pub hits: Option<(String, Hits)>,
 }
 
 impl Scan {
@@ -102,17 +104,55 @@ impl Scan {
         Ok(as_boolean_array(&filter.evaluate(rows)?.into_array(rows.num_rows())?)?.clone())
     }
 
+    /// Keeps the chunks of a row group that the query wants, and that no archive gives it.
+    pub(super) fn narrow(&self, Selected { group, places }: &mut Selected) -> Result<(), Error> {
+        let is_of_series =
+            |it: &Column| matches!(it.content, Content::Dc | Content::Type | Content::Subtype);
+        let are_alike = self.tag_filter.iter().flat_map(|(_, tags)| tags).all(is_of_series)
+            && self.table.run.request.sample.is_none()
+            && self.table.archive.is_none();
+        if are_alike {
+            let first = Entry {
+                epoch: group.meta().epochs.0.max(self.scope.epochs.start),
+                ..Entry::default()
+            };
+            let mut series =
+                Vec::from_iter(group.series().map(|series| Tagged::Entry(series, &first)));
+            self.keep_wanted(&mut series, |series| *series)?;
+            if series.len() == group.meta().series.len() {
+                return Ok(());
+            }
+        }
+        let entries =
+            group.entries().map_err(|error| Error::damaged_block(group.block.name, error))?;
+        let all = places.take().unwrap_or_else(|| (0..entries.len() as u32).collect());
+        let tagged = |place: u32| {
+            (
+                place,
+                Tagged::Entry(group.series_of(&entries[place as usize]), &entries[place as usize]),
+            )
+        };
+        let mut chunks = Vec::from_iter(all.into_iter().map(tagged));
+        self.keep_wanted(&mut chunks, |(_, chunk)| *chunk)?;
+        if let Some(archive) = &self.table.archive {
+            chunks.retain(|(_, chunk)| !archive.holds(&chunk.key()));
+        }
+        *places = (chunks.len() < entries.len())
+            .then(|| chunks.iter().map(|(place, _)| *place).collect());
+        Ok(())
+    }
+
     /// Keeps the items whose chunks the query wants.
     pub(super) fn keep_wanted<T>(
         &self,
         items: &mut Vec<T>,
-        key_of: impl Fn(&T) -> &ChunkKey,
+        key_of: impl Fn(&T) -> Tagged<'_>,
     ) -> Result<(), Error> {
         items.retain(|item| {
-            let tags = key_of(item).tags();
-            self.scope.epochs.contains(&tags.epoch)
+            let (tags, epoch) = key_of(item).tags();
+            self.scope.epochs.contains(&epoch)
                 && self.scope.has_type(&tags.kind)
-                && self.table.run.samples(tags.epoch)
+                && self.table.run.samples(epoch)
         });
         if let Some((filter, tags)) = self.tag_filter.as_ref().filter(|_| !items.is_empty()) {
             let mut keys = BatchBuilder::new(tags, Column::schema_of(tags));
@@ -172,7 +212,8 @@ impl DataSource for ScanSource {
         }
         scope.types.iter().try_for_each(|types| write!(f, ", types=[{}]", types.join(", ")))?;
         conditions.iter().try_for_each(|condition| write!(f, ", prunes by {}", condition.path))?;
-        hits.iter().try_for_each(|(name, hits)| write!(f, ", index={name}, chunks={}", hits.len()))
+        hits.iter()
+            .try_for_each(|(name, hits)| write!(f, ", index={name}, chunks={}", hits.chunks.len()))
     }
 
     fn output_partitioning(&self) -> Partitioning {

@@ -68,7 +68,8 @@ pub(crate) fn step(
     };
     groups.into_iter().try_for_each(|(sealed, group)| {
         let Group { tags, events, count, is_acknowledged, spans } = group;
-        let packed = packer.pack(&tags, sealed, &events, count).context("cannot compress")?;
+        let packed =
+            packer.pack_for_spool(&tags, sealed, &events, count).context("cannot compress")?;
         let bytes = packed.chunks.iter().map(|chunk| chunk.bytes.len()).sum();
         send(Work::Hold(PackedGroup { tags, sealed, count, is_acknowledged, spans, packed }), bytes)
     })

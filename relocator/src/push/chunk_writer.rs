@@ -1,15 +1,17 @@
-//! Writes the chunks of one push to a cluster, even over a slow link.
+//! Writes the chunks and packs of one push to a cluster, even over a slow link.
 //!
 //! Each step is as large as the link carries in a second or two, and a retry skips the steps that
 //! are stored. If the store refuses a chunk's key, the chunk gets a fallback key, so that one
 //! sender's tags cannot block all later events.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
+use epochring_blob::block::BlockName;
 use epochring_blob::{ChunkKey, Tags, bucket};
 use epochring_runtime::clock::Instant;
-use epochring_store::{Put, Store, StoreError};
+use epochring_store::blocks::Draft;
+use epochring_store::{Put, Retentions, Store, StoreError};
 
 use crate::batch::OVERFLOW_TYPE;
 use crate::spool::{SealedChunk, SpooledCell};
@@ -34,11 +36,23 @@ pub(crate) struct ChunkWriter {
     /// under.
     stored: HashMap<ChunkKey, ChunkKey>,
     stored_at: Instant,
+    /// The same for packs.
+    stored_packs: HashSet<BlockName>,
+    /// The retentions that the first attempt made its packs with. A retry with the same makes the
+    /// same packs.
+    retentions: Option<Retentions>,
 }
 
 impl ChunkWriter {
     pub fn new() -> Self {
-        Self { step_bytes: STEP_BYTES_FIRST, stored: HashMap::new(), stored_at: Instant::now() }
+        let (stored, stored_packs, retentions) = Default::default();
+        Self {
+            step_bytes: STEP_BYTES_FIRST,
+            stored,
+            stored_at: Instant::now(),
+            stored_packs,
+            retentions,
+        }
     }
 
     /// The key that a chunk was written under.
@@ -48,7 +62,38 @@ impl ChunkWriter {
 
     /// Forgets which chunks are stored, when a push is finished or the cluster may have lost them.
     pub fn reset(&mut self) {
-        self.stored = HashMap::new();
+        (self.stored, self.stored_packs, self.retentions) = Default::default();
+    }
+
+    pub async fn retentions(&mut self, store: &dyn Store) -> Result<Retentions, StoreError> {
+        if self.stored_packs.is_empty() || self.stored_at.elapsed() >= PROGRESS_AGE_MAX {
+            (self.stored_packs, self.retentions) = Default::default();
+        }
+        match &self.retentions {
+            Some(known) => Ok(known.clone()),
+            None => Ok(self.retentions.insert(store.retentions().await?).clone()),
+        }
+    }
+
+    /// Stores packs, which count only once they are listed.
+    pub async fn write_packs(
+        &mut self,
+        store: &dyn Store,
+        packs: &[Draft],
+    ) -> Result<(), StoreError> {
+        let packs = Vec::from_iter(packs.iter().filter(|it| !self.stored_packs.contains(&it.name)));
+        let mut left = &packs[..];
+        while !left.is_empty() {
+            let (step, bytes) = self.next_step(left, |pack| pack.bytes.len());
+            let started = Instant::now();
+            let outcome =
+                store.put_many(step.iter().filter_map(|pack| pack.storing()).collect()).await;
+            self.adapt(bytes, started.elapsed(), outcome.is_ok());
+            outcome?;
+            self.stored_packs.extend(step.iter().map(|pack| pack.name));
+            (left, self.stored_at) = (&left[step.len()..], Instant::now());
+        }
+        Ok(())
     }
 
     pub async fn write(
@@ -61,7 +106,8 @@ impl ChunkWriter {
         chunks.retain(|chunk| !is_recent || !self.stored.contains_key(&chunk.key));
         let (mut left, mut count_max) = (&chunks[..], usize::MAX);
         while !left.is_empty() {
-            let (step, bytes) = self.next_step(&left[..count_max.min(left.len())]);
+            let (step, bytes) =
+                self.next_step(&left[..count_max.min(left.len())], |it| it.bytes.len());
             let mut keys = Vec::from_iter(step.iter().map(|chunk| self.key_of(chunk)));
             let puts = Vec::from_iter(step.iter().zip(&keys).map(|(chunk, key)| put(key, chunk)));
             let started = Instant::now();
@@ -82,11 +128,11 @@ impl ChunkWriter {
         Ok(())
     }
 
-    /// At least one of the chunks, and their size.
-    fn next_step<'a, 'b>(&self, chunks: &'a [&'b SealedChunk]) -> (&'a [&'b SealedChunk], u64) {
+    /// At least one of the chunks or packs, and their size.
+    fn next_step<'a, T>(&self, chunks: &'a [T], size: fn(&T) -> usize) -> (&'a [T], u64) {
         let (mut count, mut bytes) = (0, 0);
         while let Some(chunk) = chunks.get(count).filter(|_| bytes < self.step_bytes) {
-            (count, bytes) = (count + 1, bytes + chunk.bytes.len() as u64);
+            (count, bytes) = (count + 1, bytes + size(chunk) as u64);
         }
         (&chunks[..count], bytes)
     }

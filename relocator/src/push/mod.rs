@@ -1,11 +1,12 @@
-//! Writes the spool to the clusters. Each has its own [`Pusher`], which writes chunks, then claims,
-//! then manifests, and then commit records.
+//! Writes the spool to the clusters. Each has its own [`Pusher`], which writes chunks and packs,
+//! then claims, then the manifests and the catalog that list them, and then commit records.
 //!
 //! Every write can be repeated safely, so a push that fails anywhere simply starts again.
 
 mod chunk_writer;
 mod claims;
 pub(crate) mod known_ring;
+mod packs;
 
 use std::slice;
 use std::sync::Arc;
@@ -17,12 +18,16 @@ use epochring_protocol::status::ClusterStatus;
 use epochring_runtime::clock::{self, Instant};
 use epochring_runtime::retry::Backoff;
 use epochring_runtime::task;
+use epochring_store::blocks::Blocks;
+use epochring_store::sweep::keep_swept;
 use epochring_store::{Lookup, Put, Store, StoreError};
 use tokio::task::{JoinSet, block_in_place};
 use tokio_util::sync::CancellationToken;
 
 use self::chunk_writer::ChunkWriter;
 use self::claims::Claims;
+pub(crate) use self::packs::Form;
+use self::packs::Packs;
 use crate::books::Ledger;
 use crate::spool::{Contents, Seal, Spool, SpooledCell, Work};
 
@@ -36,19 +41,26 @@ const SHUTDOWN_WAIT: Duration = Duration::from_secs(15);
 /// A cell with less lag than this cannot have been retired, so the cluster is not asked.
 const LAG_SECONDS_MAX: u64 = 5;
 
+/// A relocator deletes what has expired once this many sweeps are overdue, as when no companion runs.
+const SWEEP_PATIENCE: u32 = 2;
+
 /// Runs a pusher for each cluster until the sealer is `done` and they have drained or given up.
 pub(crate) async fn run(
     stores: Vec<Arc<dyn Store>>,
+    form: Form,
     spool: &Arc<Spool>,
     ledger: &Arc<Ledger>,
     done: &CancellationToken,
 ) {
-    let start = |(cluster, store)| {
-        let (pusher, done) =
-            (Pusher::new(cluster, store, spool.clone(), ledger.clone()), done.clone());
+    let start = |(cluster, store): (usize, Arc<dyn Store>)| {
+        let (pusher, done) = (
+            Pusher::new(cluster, store.clone(), form, spool.clone(), ledger.clone()),
+            done.clone(),
+        );
         task::vital("a pusher", async move {
             tokio::select! {
                 () = pusher.run(&done) => {}
+                never = keep_swept(&*store, || Some(SWEEP_PATIENCE), drop) => match never {},
                 () = async { done.cancelled().await; clock::sleep(SHUTDOWN_WAIT).await } => {}
             }
         })
@@ -75,6 +87,7 @@ pub(crate) struct Pusher {
     cluster: usize,
     name: String,
     store: Arc<dyn Store>,
+    form: Form,
     spool: Arc<Spool>,
     ledger: Arc<Ledger>,
     /// The last cell that the cluster did not have as open, and whether it had it as closed.
@@ -88,11 +101,12 @@ impl Pusher {
     pub fn new(
         cluster: usize,
         store: Arc<dyn Store>,
+        form: Form,
         spool: Arc<Spool>,
         ledger: Arc<Ledger>,
     ) -> Self {
         let (name, writer) = (spool.clusters[cluster].clone(), ChunkWriter::new());
-        Self { cluster, name, store, spool, ledger, not_open: None, writer, failures: 0 }
+        Self { cluster, name, store, form, spool, ledger, not_open: None, writer, failures: 0 }
     }
 
     async fn run(mut self, done: &CancellationToken) {
@@ -207,18 +221,31 @@ impl Pusher {
         let events_in = |it: &Contents| it.chunks.iter().map(|chunk| u64::from(chunk.events)).sum();
         let events: Vec<u64> = contents.iter().map(events_in).collect();
 
-        let claims = Claims::strip(&*self.store, batch, &mut contents).await?;
-        let chunks = contents.iter().flat_map(|contents| &contents.chunks);
+        let claims = Claims::strip(&*self.store, batch, &mut contents, self.form.codec).await?;
+        let mut packs = Packs::default();
+        if contents.iter().any(|it| !it.chunks.is_empty()) {
+            let (retentions, bytes_max) =
+                (self.writer.retentions(&*self.store).await?, self.writer.step_bytes);
+            packs = block_in_place(|| {
+                Packs::new((batch, &contents), self.form, &retentions, bytes_max as usize)
+            })?;
+        }
+        let chunks = contents.iter().enumerate().flat_map(|(at, it)| packs.loose(at, &it.chunks));
         self.writer.write(&*self.store, &batch[0].cell, chunks.clone().collect()).await?;
-        claims.write(&contents, &self.writer).await?;
+        self.writer.write_packs(&*self.store, &packs.drafts).await?;
+        claims.write(&contents, &packs, &self.writer).await?;
 
-        let (mut puts, mut listed, mut commits) = (Vec::new(), Vec::new(), Vec::new());
-        for (seal, contents) in batch.iter().zip(&contents) {
-            listed.extend(contents.chunks.iter().map(|chunk| self.writer.key_of(chunk)));
+        let (mut puts, mut listed, mut commits) = (packs.listings(), Vec::new(), Vec::new());
+        for (at, (seal, contents)) in batch.iter().zip(&contents).enumerate() {
+            let keys =
+                Vec::from_iter(packs.loose(at, &contents.chunks).map(|it| self.writer.key_of(it)));
+            listed.extend(keys.iter().cloned());
+            let (packs, last) = (packs.refs(*seal.seconds.end()), seal.last);
+            let own = Commit { chunks: keys, packs, last, gap: contents.gap() };
             // Lost chunks are listed too, so that a reader of their epoch is told of a gap.
             let first_lost = listed.len();
             listed.extend(contents.lost.iter().cloned());
-            for (second, commit) in self.commits(seal, contents).await? {
+            for (second, commit) in self.commits(seal, contents, own).await? {
                 let cell = &seal.cell;
                 if commit.gap.is_some() && contents.is_unknown() {
                     listed.push(ChunkKey::for_lost_seal(second, &cell.record.dc, &cell.id));
@@ -255,28 +282,23 @@ impl Pusher {
         Ok(())
     }
 
-    /// The commit record of each second that a seal covers.
+    /// The commit record of each second that a seal covers, given that of its `own` second.
     async fn commits(
         &self,
         seal: &Seal,
         contents: &Contents,
+        own: Commit,
     ) -> anyhow::Result<Vec<(u64, Commit)>> {
         let (cell, end) = (&seal.cell.id, *seal.seconds.end());
-        let commit = |second| {
-            let mut commit = Commit::default();
-            if second == end {
-                commit.chunks = contents.chunks.iter().map(|it| self.writer.key_of(it)).collect();
-                commit.last = seal.last;
-            }
-            commit.gap = contents.gap().filter(|_| second == end || contents.is_unknown());
-            (second, commit)
-        };
+        let empty =
+            Commit { gap: contents.gap().filter(|_| contents.is_unknown()), ..Commit::default() };
+        let commit = |second| (second, if second == end { &own } else { &empty }.clone());
         let commits: Vec<_> = seal.seconds.clone().map(commit).collect();
         let Some(damage) = contents.gap() else { return Ok(commits) };
         tracing::error!("{} gets a gap for {cell} up to second {end}: {damage}", self.name);
         // It may have been pushed before it was damaged, and a commit record must never change.
         let keys: Vec<_> = seal.seconds.clone().map(|second| Commit::key(second, cell)).collect();
-        let stored = self.store.get_many(bucket::COMMITS, &keys).await?;
+        let stored = Blocks::new(self.store.clone()).commits(&keys, true).await?;
         let missing =
             commits.into_iter().zip(stored).filter(|(_, stored)| matches!(stored, Lookup::Missing));
         Ok(missing.map(|(commit, _)| commit).collect())

@@ -1,6 +1,7 @@
 //! `epochring cluster`
 
 mod balance;
+mod compact;
 mod progress;
 mod retention;
 mod retire;
@@ -69,6 +70,8 @@ pub enum Command {
     /// Make every node check all its records, and compare all its keys with the others
     Repair(ChangeFlags),
 
+    /// Merge all that is stored into blocks now, and wait until the space is back. Companions also do this by themselves
+    Compact(ReportFlags),
     /// Tell readers to stop waiting for a relocator whose machine is gone for good
     Retire(retire::Args),
 
@@ -94,6 +97,7 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         Command::Status(flags) => return status::run(flags).await,
         Command::Wait(args) => return wait::run(args).await,
         Command::Balance(flags) => return balance::run(flags).await,
+        Command::Compact(flags) => return compact::run(flags).await,
         Command::Retire(args) => return retire::run(args).await,
         Command::Retention(args) => return retention::run(args).await,
         Command::Join { url, weight, zone, flags } => {

@@ -7,7 +7,8 @@ use epochring_protocol::time;
 use epochring_protocol::wire::KEYS_MAX;
 use epochring_runtime::clock;
 use epochring_service::output;
-use epochring_store::{CellDirectory, Lookup, Put, Store};
+use epochring_store::blocks::Blocks;
+use epochring_store::{CellDirectory, Lookup, Put};
 
 use crate::commands::ClusterFlag;
 
@@ -29,6 +30,7 @@ pub struct Args {
 
 pub(super) async fn run(args: Args) -> anyhow::Result<()> {
     let (store, id) = (epochring_store::open(&args.cluster.cluster)?, CellId::from_key(args.cell));
+    let blocks = Blocks::new(store.clone());
     let (store, name) = (&*store, output::printable(id.as_str()));
     let cells = CellDirectory::read(store).await?;
     let cell = cells.get(&id).with_context(|| {
@@ -40,7 +42,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
     }
 
     let oldest = cell.first.max(store.watermark().await?.listings);
-    let (last, is_whole) = match last_commit(store, &id, oldest).await? {
+    let (last, is_whole) = match last_commit(&blocks, &id, oldest).await? {
         Some((second, true)) => (second, true),
         Some((second, _)) => (second + 1, false),
         None => (oldest, false),
@@ -49,9 +51,9 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
         let wait =
             (last + QUIET_SECONDS_MIN).saturating_sub(clock::second()).min(QUIET_SECONDS_MIN);
         tokio::time::sleep(std::time::Duration::from_secs(wait)).await;
-        ensure!(last_commit(store, &id, last).await?.is_none(), "{name} is still committing");
+        ensure!(last_commit(&blocks, &id, last).await?.is_none(), "{name} is still committing");
         let gap = Some("the cell was retired, and what it received from here on is unknown".into());
-        let commit = Commit { chunks: Vec::new(), last: true, gap };
+        let commit = Commit { last: true, gap, ..Commit::default() };
         let lost = ChunkKey::for_lost_seal(last, &cell.dc, &id);
         store.put_many(vec![Put::loss_marker(&lost, &id)]).await?;
         store.add_to_manifests(&[lost]).await?;
@@ -67,7 +69,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
 
 /// The second of a cell's newest commit record from `oldest` on, and whether it ends the cell.
 async fn last_commit(
-    store: &dyn Store,
+    blocks: &Blocks,
     id: &CellId,
     oldest: u64,
 ) -> anyhow::Result<Option<(u64, bool)>> {
@@ -75,7 +77,7 @@ async fn last_commit(
     while end > oldest {
         let seconds = oldest.max(end.saturating_sub(KEYS_MAX as u64))..end;
         let keys = Vec::from_iter(seconds.clone().map(|second| Commit::key(second, id)));
-        let lookups = store.get_many(bucket::COMMITS, &keys).await?;
+        let lookups = blocks.commits(&keys, true).await?;
         if let Some(at) = lookups.iter().rposition(|lookup| !matches!(lookup, Lookup::Missing)) {
             let commit =
                 lookups[at].clone().decode(bucket::COMMITS, &keys[at], |it| Commit::decode(it));

@@ -11,24 +11,32 @@ use epochring_protocol::status::{
     ClusterStatus, CompanionStatus, NodeStatus, Phase, RelocatorStatus, RingStatus,
 };
 use epochring_service::output;
+use epochring_store::blocks::{Blocks, Progress};
 use serde_json::json;
 
-use super::{progress, retention};
+use super::{compact, progress, retention};
 use crate::commands::{ReportFlags, print};
 
 pub(super) async fn run(flags: ReportFlags) -> anyhow::Result<()> {
     let (admin, cluster) = (ClusterClient::default(), &flags.cluster.cluster);
     let store = epochring_store::open(cluster)?;
+    let blocks = Blocks::new(store.clone());
     if let Some(report) = admin.followed_store(cluster, &store).await? {
-        return print_followed_store(&report, &admin.relocators(&*store).await?, flags.json);
+        return print_followed_store(
+            &report,
+            &blocks.progress().await?,
+            &admin.relocators(&*store).await?,
+            flags.json,
+        );
     }
     let (ring, nodes) = admin.nodes(cluster).await?;
     // If too few nodes are up to list the relocators, the nodes are still shown before the error.
     let relocators = admin.relocators(&*store).await;
+    let compaction = if relocators.is_ok() { blocks.progress().await.ok() } else { None };
     let copies = ring.members.len().clamp(1, OWNERS);
     if flags.json {
         let listed = relocators.as_ref().ok();
-        let report = json!({"copies": copies, "ring": ring, "nodes": nodes, "relocators": listed});
+        let report = json!({"copies": copies, "ring": ring, "nodes": nodes, "relocators": listed, "compaction": compaction});
         output::json(&report)?;
         return Ok(relocators.map(drop)?);
     }
@@ -37,7 +45,11 @@ pub(super) async fn run(flags: ReportFlags) -> anyhow::Result<()> {
     let copies = ["only one copy", "only two copies", "three copies"][copies - 1];
     let (all, remarks) = (nodes.len(), remarks(&ring));
     output::line(format_args!("Ring: {up} of {all} nodes up, {copies} of each value{remarks}"))?;
-    output::line(format_args!("{}\n", output::printable(&retention::describe(&ring))))?;
+    output::line(output::printable(&retention::describe(&ring)))?;
+    output::line(format_args!(
+        "{}\n",
+        compaction.as_ref().map_or("Compaction: unknown".into(), compact::describe)
+    ))?;
     let heading = ["NODE", "URL", "ZONE", "WEIGHT", "RECORDS", "DISK", "STATE", "COMPANION"];
     print::table(heading, nodes.iter().map(node_row))?;
 
@@ -54,14 +66,18 @@ pub(super) async fn run(flags: ReportFlags) -> anyhow::Result<()> {
 
 fn print_followed_store(
     store: &StoreReport,
+    compaction: &Progress,
     relocators: &[RelocatorReport],
     is_json: bool,
 ) -> anyhow::Result<()> {
     if is_json {
-        return output::json(&json!({"store": store, "relocators": relocators}));
+        return output::json(
+            &json!({"store": store, "relocators": relocators, "compaction": compaction}),
+        );
     }
     let StoreReport { address, retention, companions } = store;
-    output::line(format_args!("Store: {}\nRetention: {retention}\n", output::printable(address)))?;
+    output::line(format_args!("Store: {}\nRetention: {retention}", output::printable(address)))?;
+    output::line(format_args!("{}\n", compact::describe(compaction)))?;
     let row = |CompanionReport { member, companion }: &CompanionReport| {
         let shares = companion.up().map_or("-".into(), |it| format!("{} of 32", it.shares));
         [member.url.clone(), shares, describe_companion(companion)]
@@ -70,7 +86,7 @@ fn print_followed_store(
         print::table(["COMPANION", "SHARES", "STATE"], companions.iter().map(row))?;
     }
     if companions.iter().all(|report| report.companion.up().is_none()) {
-        output::line("No companion is running, so no result is stored and nothing is deleted.")?;
+        output::line("No companion is running, so no result is stored and nothing is merged.")?;
     }
     print_relocators(relocators)
 }

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use epochring_blob::FUTURE_SECONDS_MAX;
+use epochring_consumer_lib::Client;
 use epochring_service::output;
 use epochring_substreams::Backfill;
 use epochring_substreams::job::Work;
@@ -35,8 +36,11 @@ pub(super) async fn run(Args { name, range, common }: Args) -> anyhow::Result<()
     epochs.end = epochs.end.min(store.now().await?.as_secs() + FUTURE_SECONDS_MAX + 1);
     let history = registry.history(&name)?;
     let version = history.latest();
-    let keys = || past::chunk_keys(cluster, &version.definition.filter, epochs.clone());
-    let total = keys()?.filter(|key| std::future::ready(key.is_ok())).count().await as u64;
+    let client = Client::with_store(store.clone());
+    let chunks = || past::chunks(&client, &version.definition.filter, epochs.clone());
+    let count =
+        async |total, round: Vec<Result<_, _>>| total + round.iter().flatten().count() as u64;
+    let total = chunks().fold(0, count).await;
     // The first version is in force for all the past anyway.
     if history.versions().len() > 1 && !epochs.is_empty() {
         let backfill = Backfill { version: version.id, from: epochs.start, until: epochs.end };
@@ -47,19 +51,18 @@ pub(super) async fn run(Args { name, range, common }: Args) -> anyhow::Result<()
     let bar = ProgressBar::new(total).with_style(style).with_finish(ProgressFinish::AndClear);
     let (mut computed, mut kept, mut values, mut noted_at) = (0, 0, 0, Instant::now());
     let work = Work::Backfill(name.clone(), version.id);
-    let (mut errors, gaps) = past::run_on_companions(cluster, keys()?, work, |output| {
-        match output {
-            Some(output) => (computed, values) = (computed + 1, values + output.values),
-            None => kept += 1,
-        }
-        bar.inc(1);
-        if bar.is_hidden() && noted_at.elapsed() > NOTE_PERIOD {
-            output::note(format_args!("{} of {total} chunks", bar.position()));
-            noted_at = Instant::now();
-        }
-        Ok(())
-    })
-    .await?;
+    let (mut errors, gaps) =
+        past::run_on_companions((cluster, &client), chunks(), work, |outputs, more| {
+            (computed, kept) = (computed + outputs.len() as u64, kept + more);
+            values += outputs.iter().map(|output| output.values).sum::<u64>();
+            bar.inc(outputs.len() as u64 + more);
+            if bar.is_hidden() && noted_at.elapsed() > NOTE_PERIOD {
+                output::note(format_args!("{} of {total} chunks", bar.position()));
+                noted_at = Instant::now();
+            }
+            Ok(())
+        })
+        .await?;
     drop(bar);
 
     let (number, errors) = (version.id.number, errors.report());

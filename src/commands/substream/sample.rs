@@ -8,12 +8,15 @@ use anyhow::{Context, ensure};
 use epochring_blob::{
     Chunk, ChunkHeader, Codec, GROUP_BYTES_FULL, GROUP_EVENTS_FULL, Packer, TagFilter, Tags, bucket,
 };
+use epochring_consumer_lib::Client;
 use epochring_intake::file::Plan;
 use epochring_intake::{Event, Limits, Tag};
 use epochring_runtime::clock;
 use epochring_service::output;
 use epochring_shipper::event_file;
 use epochring_shipper::import::Source;
+use epochring_store::Lookup;
+use epochring_store::blocks::Stored;
 use epochring_substreams::Input;
 use futures_util::StreamExt;
 use tokio::sync::mpsc;
@@ -129,12 +132,29 @@ pub(super) async fn from_cluster(
     filter: &TagFilter,
     samples: &Samples,
 ) -> anyhow::Result<Gaps> {
-    let (store, mut gaps) = (epochring_store::open(cluster)?, Gaps::default());
-    let mut rounds = past::chunk_keys(cluster, filter, epochs)?.chunks(CHUNKS_PER_READ);
+    let (client, mut gaps) = (Client::new(cluster)?, Gaps::default());
+    let chunks = past::chunks(&client, filter, epochs).flat_map(futures_util::stream::iter);
+    let mut rounds = chunks.ready_chunks(CHUNKS_PER_READ);
     while let Some(listed) = rounds.next().await {
-        let keys =
-            Vec::from_iter(past::without_gaps(listed, &mut gaps)?.into_iter().map(String::from));
-        for (key, lookup) in keys.iter().zip(store.get_many(bucket::EVENTS, &keys).await?) {
+        let chunks = past::without_gaps(listed, &mut gaps)?;
+        let in_blocks = Vec::from_iter(chunks.iter().filter_map(Stored::in_block).cloned());
+        for (chunk, rows) in in_blocks.iter().zip(client.blocks().rows(&in_blocks).await?) {
+            let Lookup::Found(rows) = rows else {
+                gaps.add_other(format!(
+                    "cannot read {}, so the test leaves it out",
+                    chunk.key().describe()
+                ));
+                continue;
+            };
+            let excerpt = rows.to_excerpt();
+            let sample = (Chunk::parse_excerpt(&excerpt)?.header, Input::Chunk(excerpt.into()));
+            samples.send(sample).await.ok().context("the test has ended")?;
+        }
+        let keys = Vec::from_iter(
+            chunks.iter().filter(|it| it.in_block().is_none()).map(|it| it.key().into()),
+        );
+        for (key, lookup) in keys.iter().zip(client.blocks().get_many(bucket::EVENTS, &keys).await?)
+        {
             let opened = lookup.decode(bucket::EVENTS, key, |bytes| {
                 Ok((Chunk::parse(bytes)?.header, Input::Chunk(bytes.clone())))
             });

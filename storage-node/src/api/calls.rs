@@ -7,13 +7,13 @@ use axum::http::HeaderMap;
 use bytes::Bytes;
 use epochring_protocol::policy::Change;
 use epochring_protocol::wire::{
-    self, CLUSTER_HEADER, Call, DeleteMany, Describe, GetMany, GetWatermark, List, PutMany,
-    SEVERAL_NODES_HEADER, Topology, Wait,
+    self, CLUSTER_HEADER, Call, DeleteMany, Describe, GetMany, GetRanges, GetRetentions,
+    GetWatermark, List, PutMany, Reclaim, Retire, SEVERAL_NODES_HEADER, Topology, Wait,
 };
 use epochring_service::access::{Caller, Need, Role};
 use epochring_service::http::{self, Authenticated};
+use epochring_store::Lookup;
 use epochring_store::search::{Build, Find, ListFields};
-use epochring_store::{Lookup, Put};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -24,7 +24,6 @@ use crate::coordinator::{Found, Mutation, Quorum};
 use crate::error::{NodeError, Result};
 use crate::hook::Announce;
 use crate::membership::{Addressed, Heartbeat, Identify, PeerCall, Vote};
-use crate::record::Body;
 use crate::repair::{Digests, Offer};
 use crate::replica::{Buckets, Read, Watch, Write};
 use crate::search::{self, ReadManifests};
@@ -47,6 +46,17 @@ pub(super) fn routes() -> Routes {
         call(Role::Read, |api, GetWatermark| async move {
             Ok(api.membership.view()?.watermark(api.membership.cutoff()))
         }),
+        call(Role::Read, |api, call: GetRanges| async move {
+            let found = api.coordinator.get_ranges(call).await?.into_iter();
+            Ok(found
+                .map(|it| it.map(|ranges| ranges.into_iter().map(Into::into).collect()))
+                .collect())
+        }),
+        call(Role::Read, |api, GetRetentions| async move {
+            Ok(api.membership.view()?.ring.policy.retentions(api.membership.clock.second()))
+        }),
+        call(Role::Admin, |api, call: Retire| async move { api.repair.retire(call).await }),
+        call(Role::Admin, |api, Reclaim| async move { api.repair.reclaim().await }),
         call(Need::Token, describe),
         call(Role::Read, |api, call| search::manifests(api.search.clone(), call)),
         call(Role::Read, |api, call| search::excerpts(api.search.clone(), call)),
@@ -64,6 +74,8 @@ pub(super) fn routes() -> Routes {
         from_peer::<Buckets>(|api| &api.replica),
         from_peer::<Watch>(|api| &api.replica),
         from_peer::<Announce>(|api| &api.hook),
+        from_peer::<Retire>(|api| &api.repair),
+        from_peer::<Reclaim>(|api| &api.repair),
         from_peer::<Digests>(|api| &api.repair),
         from_peer::<Offer>(|api| &api.replica),
         from_peer::<Vote>(|api| &api.membership),
@@ -141,13 +153,10 @@ fn check_cluster(api: &Api, headers: &HeaderMap) -> Result<()> {
 
 async fn put(api: Arc<Api>, caller: Arc<Caller>, PutMany(puts): PutMany) -> Result<()> {
     puts.iter().try_for_each(|put| access::check(&caller, Action::Write, &put.bucket, &put.key))?;
-    let mutation = |Put { bucket, key, data }| Mutation {
-        bucket,
-        key,
-        body: Some(Body { data, ..Body::default() }),
-        replaces: None,
-    };
-    api.coordinator.put(puts.into_iter().map(mutation).collect(), Quorum::default()).await?;
+    if puts.iter().any(|put| put.keep.is_some()) {
+        caller.require(Role::Admin, format_args!("setting how long a value is kept"))?;
+    }
+    api.coordinator.put(puts.into_iter().map(Mutation::from).collect(), Quorum::default()).await?;
     Ok(())
 }
 
@@ -162,7 +171,7 @@ async fn delete(api: Arc<Api>, caller: Arc<Caller>, DeleteMany(asked): DeleteMan
     let found = api.coordinator.get(&asked, Quorum::default()).await?;
     let mutation = |(key, found): (String, Found)| {
         let replaces = Some(found.live_stamp()?);
-        Some(Mutation { bucket: asked.bucket.clone(), key, body: None, replaces })
+        Some(Mutation { bucket: asked.bucket.clone(), key, body: None, replaces, keep: None })
     };
     let mutations = asked.keys.iter().cloned().zip(found).filter_map(mutation).collect();
     api.coordinator.put(mutations, Quorum::default()).await?;

@@ -19,6 +19,7 @@ use epochring_protocol::wire::{BODY_BYTES_MAX, COMPANION_JOB_PATH, Call};
 use epochring_service::access::Role;
 use epochring_service::http::Routes;
 use epochring_service::metrics;
+use epochring_store::blocks::Blocks;
 
 use crate::coordinator::Coordinator;
 use crate::hook::Hook;
@@ -34,6 +35,7 @@ pub(crate) struct Api {
     pub replica: Arc<Replica>,
     pub hook: Arc<Hook>,
     pub coordinator: Arc<Coordinator>,
+    pub blocks: Arc<Blocks>,
     pub search: Arc<Search>,
     pub repair: Arc<Repair>,
 }

@@ -32,19 +32,13 @@ impl Coordinator {
         Ok(keys)
     }
 
-    /// The buckets that hold a value.
+    /// The buckets that have records, if only tombstones.
     pub async fn buckets(&self) -> Result<Vec<String>> {
         let (mut range, mut names) = (KeyRange::default(), Vec::new());
         while let Some(last) = self.add_page(&Buckets(range.start.clone()), &mut names).await? {
             range.resume_after(&last);
         }
-        let mut with_values = Vec::new();
-        for name in names {
-            if !self.list(&name, KeyRange::default()).await?.is_empty() {
-                with_values.push(name);
-            }
-        }
-        Ok(with_values)
+        Ok(names)
     }
 
     /// Adds the live names of one page from every node. If more may follow, returns the name up to

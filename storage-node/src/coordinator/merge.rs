@@ -1,7 +1,7 @@
 //! Merges the nodes' copies of a key into one answer. No I/O.
 
 use epochring_blob::{bucket, manifest};
-use epochring_store::{Lookup, Value};
+use epochring_store::Lookup;
 
 use crate::record::{Body, Cutoff, RecordCopy, Stamp, names_in};
 
@@ -32,7 +32,7 @@ impl Found {
 impl From<Found> for Lookup {
     fn from(found: Found) -> Self {
         match found {
-            Found::Value(at, body) => Self::Found(Value { data: body.data, written: at.written() }),
+            Found::Value(at, body) => Self::Found(at.value_of(body.data)),
             Found::Missing(_) => Self::Missing,
             Found::Damaged(_) => Self::Damaged,
         }

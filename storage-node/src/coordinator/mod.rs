@@ -2,6 +2,7 @@
 
 mod fan_out;
 mod list;
+mod local;
 mod merge;
 mod read;
 mod write;
@@ -12,6 +13,7 @@ use epochring_protocol::wire::KEYS_MAX;
 use tokio::sync::Semaphore;
 
 pub(crate) use self::fan_out::Quorum;
+pub(crate) use self::local::LocalStore;
 pub(crate) use self::merge::{Found, Merge};
 pub(crate) use self::write::Mutation;
 use crate::error::{NodeError, Result};

@@ -11,8 +11,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use epochring_blob::bucket;
 use epochring_protocol::placement::NodeIndex;
-use epochring_protocol::wire::{Keys, WAIT_MAX};
+use epochring_protocol::wire::{BODY_BYTES_MAX, GetRanges, Keys, WAIT_MAX};
 use epochring_runtime::clock::{Instant, sleep, timeout};
+use epochring_store::{Lookup, ranges_of_whole};
 use futures_util::StreamExt;
 use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
@@ -20,6 +21,7 @@ use futures_util::stream::FuturesUnordered;
 use super::fan_out::{self, QuorumOperation, Reply};
 use super::merge::{Found, Merge};
 use super::{Coordinator, Quorum, check_count};
+use crate::disk::{Disk, Reader, blocking};
 use crate::error::{NodeError, Result};
 use crate::membership::{LAG_TIMEOUT, Layout, View};
 use crate::record::{Cutoff, Record, RecordCopy, check_name, key_of};
@@ -78,6 +80,40 @@ impl Coordinator {
             self.traffic.got_bytes.add(body.data.len() as u64);
         }
         Ok(found)
+    }
+
+    /// Byte ranges of values. They come unverified from this node's disk if that has them.
+    pub async fn get_ranges(&self, asked: GetRanges) -> Result<Vec<Lookup<Vec<Bytes>>>> {
+        let (GetRanges { bucket, wanted }, cutoff) = (&asked, self.membership.cutoff());
+        let keys = wanted.iter().map(|(key, _)| key.clone()).collect();
+        let records = record_keys(&Keys { bucket: bucket.clone(), keys })?;
+        let bytes: usize = wanted.iter().flat_map(|(_, ranges)| ranges).map(|it| it.len()).sum();
+        if bytes > BODY_BYTES_MAX {
+            return Err(NodeError::TooLarge(format!("the ranges exceed {BODY_BYTES_MAX} bytes")));
+        } else if !bucket::is_written_once(bucket) {
+            return Err(NodeError::Invalid(format!("the values of {bucket} are read only whole")));
+        }
+        let ranges = Vec::from_iter(wanted.iter().map(|(_, ranges)| ranges.clone()));
+        let read_own = move |disk: &Disk| {
+            let mut reader = Reader::default();
+            let read = |(key, ranges): (&Bytes, Vec<_>)| {
+                let found = disk.locate_one(key)?.filter(|(_, at)| cutoff.is_live(&at.stamp));
+                Ok(found.and_then(|found| reader.ranges(&found, key, &ranges)))
+            };
+            records.iter().zip(ranges).map(read).collect::<std::io::Result<Vec<_>>>()
+        };
+        let own = blocking(&self.replica.disk, read_own).await?;
+        let lacking = wanted.iter().zip(&own).filter(|(_, own)| own.is_none());
+        let lacking = Vec::from_iter(lacking.map(|(wanted, _)| wanted.clone()));
+        let get = |keys| async move {
+            let found = self.get(&Keys { bucket: bucket.clone(), keys }, Quorum::default()).await?;
+            Ok::<_, NodeError>(found.into_iter().map(Lookup::from).collect())
+        };
+        let mut others = ranges_of_whole(&lacking, get).await?.into_iter();
+        Ok(own
+            .into_iter()
+            .filter_map(|own| own.map(Lookup::Found).or_else(|| others.next()))
+            .collect())
     }
 
     /// A long poll, which watches one owner of each key. A failure just ends the wait, since the
@@ -208,7 +244,7 @@ impl QuorumOperation for QuorumRead<'_> {
     }
 
     fn on_reply(&mut self, node: NodeIndex, indexes: &[usize], reply: Reply<Self>) -> bool {
-        if self.wanted.bucket == bucket::EVENTS {
+        if [bucket::EVENTS, bucket::BLOCKS].contains(&&*self.wanted.bucket) {
             let traffic = &self.coordinator.traffic;
             let counter = match node == self.view.own {
                 true => &traffic.chunks_read_locally,

@@ -1,11 +1,13 @@
 //! Stamps writes, and stores each on three nodes, or on a quorum if no more are up.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use epochring_blob::{Cell, ChunkKey, bucket, manifest};
 use epochring_protocol::placement::{NodeIndex, stable_hash};
 use epochring_protocol::wire::ENTRIES_MAX;
 use epochring_runtime::clock::Instant;
+use epochring_store::{Keep, Put};
 
 use super::fan_out::{self, QuorumOperation};
 use super::{Coordinator, Quorum, check_count};
@@ -13,7 +15,8 @@ use crate::disk::Superseded;
 use crate::error::{NodeError, Result};
 use crate::membership::{LAG_TIMEOUT, Layout, View};
 use crate::record::{
-    Body, NEVER, Record, Stamp, VERSIONS_PER_MICROSECOND, check_name, key_of, longer, spared_until,
+    Body, NEVER, Record, Stamp, VERSIONS_PER_MICROSECOND, check_name, key_of, longer, second_of,
+    spared_until, written_at,
 };
 use crate::replica::Write;
 
@@ -29,6 +32,13 @@ pub(crate) struct Mutation {
     pub body: Option<Body>,
     /// The stamp of what the client is known to replace.
     pub replaces: Option<Stamp>,
+    pub keep: Option<Keep>,
+}
+
+impl From<Put> for Mutation {
+    fn from(Put { bucket, key, data, keep }: Put) -> Self {
+        Self { bucket, key, body: Some(Body { data, ..Body::default() }), replaces: None, keep }
+    }
 }
 
 impl Coordinator {
@@ -56,6 +66,7 @@ impl Coordinator {
         self.traffic.puts.add(records.len());
         self.traffic.put_micros.add(started.elapsed().as_micros() as u64);
         self.hook.fire(committed);
+        records.iter().for_each(|record| self.hook.fire_if_pack(record));
         Ok(records.iter().map(|record| record.stamp).collect())
     }
 
@@ -79,17 +90,26 @@ fn version_after(version: u64, view: &View) -> u64 {
 fn stamp(
     coordinator: &Coordinator,
     view: &View,
-    Mutation { bucket, key: name, body, replaces }: Mutation,
+    Mutation { bucket, key: name, body, replaces, keep }: Mutation,
     committed: &mut Vec<ChunkKey>,
 ) -> Result<Record> {
     check_name("a bucket's name", &bucket)?;
     check_name("a key", &name)?;
-    let clock = &coordinator.membership.clock;
-    let expires = view.ring.policy.retention_of(&bucket).expiry(clock.second());
+    let mut version = coordinator.membership.clock.next_version(view.own);
+    if let Some(second) = keep.and_then(|keep| keep.written) {
+        // The end of that second, so that the size cap takes a block no sooner than its contents.
+        let end = Duration::from_secs(second.min(NEVER.into()) + 1).as_micros() as u64 - 1;
+        version = version.min(end * VERSIONS_PER_MICROSECOND + view.own as u64);
+    }
+    let written = second_of(written_at(version));
+    let expires = match keep {
+        Some(keep) => written.saturating_add(keep.seconds).saturating_add(1),
+        None => view.ring.policy.retention_of(&bucket).expiry(written),
+    };
     // Roll-ups are small, and are there to outlast the events.
     let is_roll_up = [bucket::GRAPH_MINUTES, bucket::GRAPH_HOURS].contains(&&*bucket);
     let kept_until = if is_roll_up { spared_until(expires) } else { expires };
-    let mut stamp = Stamp { version: clock.next_version(view.own), expires, kept_until };
+    let mut stamp = Stamp { version, expires, kept_until };
     if let Some(old) = replaces {
         stamp.version = stamp.version.max(version_after(old.version, view));
         stamp.kept_until = longer(stamp.kept_until, old.kept_until);

@@ -22,7 +22,7 @@ pub(crate) struct Location {
 pub(crate) type Entry = (Bytes, Location);
 
 /// The keys of a range that an index lists.
-pub(super) type Listing = Vec<(Vec<u8>, Location)>;
+pub(crate) type Listing = Vec<(Vec<u8>, Location)>;
 
 impl TableValue for Location {
     const BLOCK: Envelope = Envelope { name: "key block", magic: *b"ERKB", version: 1 };

@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
@@ -11,7 +12,7 @@ use epochring_protocol::placement::stable_hash;
 use epochring_runtime::append_log::{HEAD_BYTES, Head};
 use epochring_runtime::files::File;
 
-use super::entry::decode_stamp;
+use super::entry::{Listing, decode_stamp};
 use super::{Entry, Location, Part, SegmentSet, direct, open_once};
 use crate::record::{Body, Cutoff, RecordCopy, RecordRange, Stamp};
 
@@ -85,6 +86,16 @@ impl SegmentSet {
         Ok(!self.query(part, |part| part.list(range, 1, cutoff))?.is_empty())
     }
 
+    /// The keys of a range that one part lists and that are not gone.
+    pub fn listed_in(
+        &self,
+        part: &Part,
+        range: &RecordRange,
+        cutoff: &Cutoff,
+    ) -> io::Result<Listing> {
+        self.query(part, |part| part.list(range, usize::MAX, cutoff))
+    }
+
     /// The entries of a part's index, without the first `skipped`. Their order is fixed within an
     /// edition. If the index is damaged, it is rebuilt under a new edition and this call fails.
     pub fn entries(&self, part: &Part, skipped: usize) -> io::Result<Vec<Entry>> {
@@ -100,7 +111,11 @@ impl SegmentSet {
     }
 
     /// Asks a part's index, and if that is damaged, the index that is rebuilt in its place.
-    fn query<T>(&self, part: &Part, ask: impl Fn(&Part) -> io::Result<T>) -> io::Result<T> {
+    pub(super) fn query<T>(
+        &self,
+        part: &Part,
+        ask: impl Fn(&Part) -> io::Result<T>,
+    ) -> io::Result<T> {
         ask(part).or_else(|cause| {
             self.reindex(part, &cause)?;
             // Its records may have moved to a segment that this reader does not know of.
@@ -150,6 +165,28 @@ impl Reader {
         let (head, rest) = self.buffer[..length].split_first_chunk()?;
         let head = Head::parse(*head).filter(|head| head.matches((part.number(), offset), key))?;
         rest.strip_prefix(key)?.get(head.meta_bytes..)
+    }
+
+    /// Ranges of a record's data, cut short where that ends. They are not verified. If this returns
+    /// nothing, a full read finds the cause.
+    pub fn ranges(
+        &mut self,
+        (part, at): &Located,
+        key: &[u8],
+        ranges: &[Range<u32>],
+    ) -> Option<Vec<Bytes>> {
+        let file = open_once(self.file_of(part), &part.segment.path).ok()?;
+        let (offset, mut head) = (u64::from(at.offset), [0; HEAD_BYTES]);
+        file.read_exact_at(&mut head, offset).ok()?;
+        let head = Head::parse(head).filter(|head| head.matches((part.number(), offset), key))?;
+        let before = (HEAD_BYTES + key.len() + head.meta_bytes) as u32;
+        let size = at.length.checked_sub(before)?;
+        let read = |range: &Range<u32>| {
+            let mut bytes = vec![0; range.end.min(size).saturating_sub(range.start) as usize];
+            let start = offset + u64::from(before) + u64::from(range.start);
+            file.read_exact_at(&mut bytes, start).ok().map(|()| bytes.into())
+        };
+        ranges.iter().map(read).collect()
     }
 
     /// The key and the stamp of the record at an offset, unless its head is damaged.

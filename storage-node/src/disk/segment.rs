@@ -16,7 +16,8 @@ use super::entry::{self, Entry, Location};
 use super::{direct, open_once};
 use crate::record::Body;
 
-const ENVELOPE: Envelope = Envelope { name: "segment", magic: *b"ERSG", version: 1 };
+/// Version 1 has the same layout. Its release knew no blocks, and must refuse a folder that has any.
+const ENVELOPE: Envelope = Envelope { name: "segment", magic: *b"ERSG", version: 2 };
 pub(super) const HEADER_BYTES: u64 = Envelope::OVERHEAD_BYTES as u64;
 
 pub(super) const FOLDER: &str = "segments";
@@ -154,7 +155,7 @@ impl Segment {
         let mut header = [0; HEADER_BYTES as usize];
         let read = File::open(&self.path).and_then(|file| file.read_exact_at(&mut header, 0));
         match read.map_err(FormatError::invalid).and_then(|()| ENVELOPE.open(&header)) {
-            Ok(_) => {}
+            Ok(_) | Err(FormatError::Unknown { found: 1, .. }) => {}
             Err(error @ FormatError::Unknown { .. }) => {
                 return Err(io::Error::other(format!("{}: {error}", self.path.display())));
             }

@@ -19,6 +19,7 @@ use super::entry::Entry;
 use super::key_table::KeyTable;
 use super::open;
 use super::part::{Index, Part};
+use super::retire::RecentlyRetired;
 use super::segment::{self, INDEX_FOLDER, Segment, TABLE_EXTENSION};
 
 /// Damaged keys beyond this many are found again by the next read or scrub.
@@ -39,6 +40,7 @@ pub(crate) struct SegmentSet {
     pub dir: PathBuf,
     losses: AtomicU64,
     damaged: Mutex<BTreeSet<Bytes>>,
+    pub(super) retired: Mutex<RecentlyRetired>,
     next_number: AtomicU64,
     parts: Mutex<Parts>,
     discarded: Mutex<Vec<Arc<Segment>>>,
@@ -65,6 +67,7 @@ impl SegmentSet {
             dir: dir.to_owned(),
             losses: AtomicU64::new(dir.join(LOSS_FILE).exists().into()),
             damaged: Mutex::default(),
+            retired: Mutex::default(),
             next_number: AtomicU64::new(numbered.last().map_or(1, |(number, _)| number + 1)),
             parts: Mutex::default(),
             discarded: Mutex::default(),
@@ -245,6 +248,11 @@ impl SegmentSet {
             lock(&self.discarded).push(part.segment.clone());
             Ok(None)
         })
+    }
+
+    /// Whether a segment that has been discarded still has its files.
+    pub fn has_discarded(&self) -> bool {
+        !lock(&self.discarded).is_empty()
     }
 
     /// Unlinks the segments that have been discarded and that no reader holds.

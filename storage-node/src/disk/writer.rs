@@ -11,6 +11,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
+use epochring_blob::block::BlockName;
+use epochring_blob::bucket;
 use epochring_runtime::append_log::{self, HEAD_BYTES};
 use epochring_runtime::clock::Instant;
 use epochring_runtime::files::File;
@@ -25,7 +27,7 @@ use super::open::{self, OpenIndex};
 use super::part::{Index, Part};
 use super::segment::{HEADER_BYTES, Segment};
 use super::segment_set::SegmentSet;
-use crate::record::{NEVER, Record, Stamp, end_of, is_spared, longer};
+use crate::record::{NEVER, Record, Stamp, end_of, is_spared, longer, names_in};
 
 /// With the largest segment and request, this keeps every offset within 32 bits.
 const GROUP_BYTES_MAX: usize = 256 << 20;
@@ -62,10 +64,14 @@ pub(super) enum Command {
     Close(Vec<u64>, oneshot::Sender<()>),
 }
 
-/// A purpose, and the remaining lifetime in powers of four.
-type WriteClass = (Purpose, u32);
+/// A purpose, the remaining lifetime in powers of four, and whether compaction will soon retire it.
+type WriteClass = (Purpose, u32, bool);
 
-fn class(purpose: Purpose, stamp: &Stamp, now: u32) -> WriteClass {
+fn class(purpose: Purpose, Record { key, stamp, .. }: &Record, now: u32) -> WriteClass {
+    let (bucket, name) = names_in(key);
+    let is_pack =
+        || str::from_utf8(name).ok()?.parse::<BlockName>().ok().filter(|it| it.generation == 0);
+    let is_passing = bucket == bucket::COMMITS.as_bytes() || is_pack().is_some();
     let life = match stamp.kept_until {
         NEVER => NEVER,
         // Spared records get their own classes, or they would keep the size cap from dropping whole
@@ -74,9 +80,9 @@ fn class(purpose: Purpose, stamp: &Stamp, now: u32) -> WriteClass {
         until => until.saturating_sub(now).max(1).ilog(4),
     };
     match purpose {
-        Purpose::Fresh => (purpose, life),
-        Purpose::Hint => (purpose, 0),
-        Purpose::Backfill | Purpose::Rewrite => (Purpose::Backfill, life),
+        Purpose::Fresh => (purpose, life, is_passing),
+        Purpose::Hint => (purpose, 0, false),
+        Purpose::Backfill | Purpose::Rewrite => (Purpose::Backfill, life, is_passing),
     }
 }
 
@@ -175,6 +181,10 @@ impl Writer {
         classes: &mut BTreeMap<WriteClass, Vec<Record>>,
     ) -> io::Result<Superseded> {
         let classify = |(purpose, mut record): (Purpose, Record)| {
+            let is_copy = matches!(purpose, Purpose::Backfill | Purpose::Rewrite);
+            if is_copy && self.segments.was_retired(&record.key, record.stamp.version) {
+                return Ok(None);
+            }
             let held = match accepted.get(&record.key) {
                 Some(stamp) => Some(*stamp),
                 None => self.segments.stamp(&record.key)?,
@@ -189,7 +199,7 @@ impl Writer {
                 record.stamp.kept_until = longer(record.stamp.kept_until, held.kept_until);
             }
             accepted.insert(record.key.clone(), record.stamp);
-            classes.entry(class(purpose, &record.stamp, now)).or_default().push(record);
+            classes.entry(class(purpose, &record, now)).or_default().push(record);
             Ok(None)
         };
         records.into_iter().map(classify).collect()

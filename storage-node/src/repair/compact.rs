@@ -1,5 +1,4 @@
-//! Compaction: rewrites segments whose records are mostly overwritten or gone, and merges small
-//! ones.
+//! Rewrites segments whose records are mostly overwritten, retired or gone, and merges small ones.
 //!
 //! Nothing counts overwrites as they happen. Each segment is sampled now and then, the less often
 //! the older it is.
@@ -11,6 +10,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use epochring_runtime::clock::{Instant, sleep};
+use epochring_runtime::lock;
 use epochring_runtime::log::Sampler;
 
 use super::Repair;
@@ -27,7 +27,7 @@ const RECHECK_MAX: Duration = Duration::from_secs(86_400);
 const SAMPLES: u64 = 64;
 
 /// A segment is rewritten once this share of it is overwritten. The limit is lower for records that
-/// were handed off, since a node is added in order to free space on the others.
+/// were retired or handed off, since both are done in order to free space.
 const DEAD_SHARE_MAX: f64 = 0.5;
 const UNLISTED_SHARE_MAX: f64 = 0.15;
 
@@ -64,12 +64,14 @@ async fn step(repair: &Arc<Repair>, recheck_at: &mut HashMap<u64, Instant>) -> R
     let (cap, bytes) = (view.size_cap(), repair.membership.load.bytes.load(Relaxed));
     let is_over_cap = cap.is_some_and(|cap| bytes > cap);
     let is_partly_capped = |part: &Part| is_over_cap && part.extent().oldest < cutoff.low_water;
+    let is_reclaiming = lock(&repair.reclaim_until).is_some_and(|until| now < until);
+    let is_wanted = |part: &Part| is_reclaiming && has_unlisted(&part.extent());
     let mut parts = Vec::clone(&repair.disk.parts());
     parts.retain(|part| {
         let extent = part.extent();
         part.open_for().is_none()
             && !extent.is_gone(&cutoff)
-            && (is_partly_capped(part) || !expires_soon(&extent, &cutoff))
+            && (is_partly_capped(part) || is_wanted(part) || !expires_soon(&extent, &cutoff))
     });
     let small_bytes = SMALL_BYTES.min(segment_bytes(&repair.membership.config, cap) / 4);
     let is_small = |part: &Part| part.extent().bytes < small_bytes;
@@ -77,7 +79,8 @@ async fn step(repair: &Arc<Repair>, recheck_at: &mut HashMap<u64, Instant>) -> R
 
     let due_at = |part: &Arc<Part>| {
         let at = recheck_at.get(&part.edition).copied().unwrap_or(now);
-        let is_urgent = is_partly_capped(part) || (has_many_small && is_small(part));
+        let is_urgent =
+            is_partly_capped(part) || is_wanted(part) || (has_many_small && is_small(part));
         (part.edition, if is_urgent { at.min(now + RECHECK_MIN) } else { at })
     };
     *recheck_at = parts.iter().map(due_at).collect();
@@ -90,9 +93,9 @@ async fn step(repair: &Arc<Repair>, recheck_at: &mut HashMap<u64, Instant>) -> R
     let (is_one_of_many, its_part) = (has_many_small && is_small(&part), part.clone());
     let entries_if_due = move |repair: &Repair| {
         let (entries, extent) = (repair.disk.entries(&its_part, 0)?, its_part.extent());
-        let listed = (extent.listed_bytes + OVERHEAD_BYTES) as f64 / extent.bytes as f64;
-        let is_wasteful = 1.0 - listed > UNLISTED_SHARE_MAX
-            || 1.0 - listed * needed_share(repair, &entries, &extent)? > dead_share_max;
+        let is_wasteful = has_unlisted(&extent)
+            || 1.0 - listed_share(&extent) * needed_share(repair, &entries, &extent)?
+                > dead_share_max;
         // A rewrite would stop at a damaged record, and leave a second copy of all before it.
         let damaged = repair.disk.damaged();
         let is_sound = !entries.iter().any(|(key, _)| damaged.contains(key));
@@ -108,6 +111,15 @@ async fn step(repair: &Arc<Repair>, recheck_at: &mut HashMap<u64, Instant>) -> R
         outcome?;
     }
     Ok(true)
+}
+
+fn listed_share(extent: &Extent) -> f64 {
+    (extent.listed_bytes + OVERHEAD_BYTES) as f64 / extent.bytes as f64
+}
+
+/// Whether much of it has been retired or handed off.
+pub(super) fn has_unlisted(extent: &Extent) -> bool {
+    1.0 - listed_share(extent) > UNLISTED_SHARE_MAX
 }
 
 fn expires_soon(extent: &Extent, cutoff: &Cutoff) -> bool {

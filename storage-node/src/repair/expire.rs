@@ -17,10 +17,10 @@ use crate::record::{NEVER, VERSIONS_PER_MICROSECOND, end_of, written_at};
 const TICK: Duration = Duration::from_millis(500);
 
 /// A segment takes writes for one such part of its records' life, so expiry frees their space at
-/// most that much late.
-const SEGMENTS_PER_LIFE: u32 = 8;
+/// most that much late. A block may add as much again.
+const SEGMENTS_PER_LIFE: u32 = 16;
 const OPEN_MIN: Duration = Duration::from_secs(2);
-const OPEN_MAX: Duration = Duration::from_secs(86_400);
+const OPEN_MAX: Duration = Duration::from_secs(43_200);
 
 /// A segment must be small compared with the space that is freed under the cap, so that whole
 /// segments can go.

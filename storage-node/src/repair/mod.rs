@@ -1,8 +1,8 @@
 //! A node's background tasks, which keep its disk and the other nodes' copies right.
 //!
 //! `anti_entropy` sends each other node what it lacks, and `handoff` then drops what this node does
-//! not own. `damage` finds damaged records and replaces them. `expire` and `compact` free
-//! space. Each task is a loop of small steps, under a rate limit.
+//! not own. `damage` finds damaged records and replaces them. `expire`, `retire` and `compact`
+//! free space. Each task is a loop of small steps, under a rate limit.
 
 mod anti_entropy;
 mod compact;
@@ -11,6 +11,7 @@ mod expire;
 mod handoff;
 mod offer;
 mod pass;
+mod retire;
 mod summary;
 mod throttle;
 
@@ -19,6 +20,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use epochring_protocol::placement::NodeIndex;
 use epochring_protocol::status::Work;
+use epochring_runtime::clock::Instant;
 use epochring_runtime::lock;
 use tokio::sync::RwLock;
 use tokio::task::JoinSet;
@@ -45,6 +47,8 @@ pub(crate) struct Repair {
     /// By the edition of their parts.
     summaries: Mutex<HashMap<u64, Arc<Mutex<Summary>>>>,
     throttle: Throttle,
+    /// Until then, someone waits for the space of what has been retired.
+    reclaim_until: Mutex<Option<Instant>>,
     /// Held for reading by each pass that must see every record. Compaction takes it for writing
     /// to discard a segment, or a pass could miss the records that have moved.
     full_passes: RwLock<()>,
@@ -65,7 +69,7 @@ pub(crate) struct SyncState {
 impl Repair {
     pub fn new(cluster: Arc<Cluster>, search: Arc<Search>) -> Self {
         let (disk, membership) = (search.replica.disk.clone(), search.replica.membership.clone());
-        let (sync_states, work, summaries, full_passes) = Default::default();
+        let (sync_states, work, summaries, reclaim_until, full_passes) = Default::default();
         let throttle = Throttle::new(membership.config.repair_rate);
         Self {
             sync_states,
@@ -76,6 +80,7 @@ impl Repair {
             work,
             summaries,
             throttle,
+            reclaim_until,
             full_passes,
         }
     }

@@ -31,7 +31,8 @@ impl PeerCall for Offer {
         blocking(replica, move |replica| {
             let cutoff = replica.membership.cutoff();
             let is_wanted = |(key, version, kept_until): (Bytes, u64, u32)| {
-                let is_gone = cutoff.is_gone(&Stamp { version, expires: 0, kept_until });
+                let is_gone = cutoff.is_gone(&Stamp { version, expires: 0, kept_until })
+                    || replica.disk.was_retired(&key, version);
                 Ok(!is_gone && replica.disk.stamp(&key)?.is_none_or(|copy| copy.version < version))
             };
             self.0.into_iter().map(is_wanted).collect()

@@ -6,18 +6,16 @@ use std::sync::Arc;
 use bytes::Bytes;
 use epochring_blob::bucket;
 use epochring_blob::search::Cut;
-use epochring_store::search::{Excerpt, Excerpts, STRETCH_KEYS_MAX};
+use epochring_store::search::{Excerpt, Excerpts};
 
 use super::Search;
 use super::pool::in_pool;
-use super::stripes::{Source, StripePlan};
 use crate::coordinator::{Found, check_count};
 use crate::disk::{Located, Reader};
-use crate::error::{NodeError, Result};
+use crate::error::Result;
 use crate::record::{Body, Cutoff, key_of};
 
-/// A query asks for *stretches*, which are runs of neighbouring chunks. Once this many bytes have
-/// been read, the answer ends with the current stretch.
+/// An answer ends once this many bytes have been read.
 const READ_BYTES_MAX: usize = 16 << 20;
 
 /// It also ends once this many chunks must be fetched from other nodes, which is about as much.
@@ -28,10 +26,7 @@ const FETCHED_KEYS_MAX: usize = 32;
 const LISTED_PER_KEY_MAX: usize = 8;
 
 pub(crate) async fn excerpts(search: Arc<Search>, asked: Excerpts) -> Result<Vec<Excerpt>> {
-    check_count(asked.stretches.iter().map(Vec::len).sum())?;
-    if asked.stretches.iter().any(|keys| keys.len() > STRETCH_KEYS_MAX) {
-        return Err(NodeError::TooLarge(format!("a stretch has up to {STRETCH_KEYS_MAX} keys")));
-    }
+    check_count(asked.keys.len())?;
     let asked = Arc::new(asked);
     let shared = asked.clone();
     let ExcerptBuilder { all, lacking, .. } =
@@ -62,36 +57,18 @@ struct ExcerptBuilder {
 }
 
 fn cut_own(search: &Search, cutoff: &Cutoff, asked: &Excerpts) -> io::Result<ExcerptBuilder> {
-    let (Excerpts { stretches, cut }, mut builder) = (asked, ExcerptBuilder::default());
-    let records = Vec::from_iter(stretches.iter().flatten().map(|key| key_of(bucket::EVENTS, key)));
+    let (Excerpts { keys, cut }, mut builder) = (asked, ExcerptBuilder::default());
+    let records = Vec::from_iter(keys.iter().map(|key| key_of(bucket::EVENTS, key)));
     let (Some(first), Some(last)) = (records.iter().min(), records.iter().max()) else {
         return Ok(builder);
     };
     let range = first.clone()..[last, &b"\0"[..]].concat();
     let mut listed = search.disk.locate(range, records.len() * LISTED_PER_KEY_MAX, cutoff)?;
-    let mut records = records.iter();
-    for keys in stretches {
-        let mut locate = |record: &Vec<u8>| {
-            let found = listed.remove(record);
-            let found = found.map_or_else(|| search.disk.locate_one(record), |it| Ok(Some(it)))?;
-            Ok(found.filter(|(_, at)| cutoff.is_live(&at.stamp)))
-        };
-        let records = Vec::from_iter(records.by_ref().take(keys.len()));
-        let located: Vec<_> = records.iter().map(|it| locate(it)).collect::<io::Result<_>>()?;
-        let sources = records.iter().zip(&located).map(|(it, at)| Some((&it[..], at.as_ref()?)));
-        let sources: Option<Vec<Source<'_>>> = sources.collect();
-        match sources.filter(|_| cut.suits_stripes()) {
-            Some(sources) if let Some(each) = StripePlan::chunks_each(&sources) => {
-                for (keys, sources) in keys.chunks(each).zip(sources.chunks(each)) {
-                    builder.add_stripe(search, cutoff, cut, keys, sources)?;
-                }
-            }
-            _ => {
-                for ((key, record), located) in keys.iter().zip(records).zip(&located) {
-                    builder.add_chunk(search, cutoff, cut, key, (record, located.as_ref()))?;
-                }
-            }
-        }
+    for (key, record) in keys.iter().zip(&records) {
+        let found = listed.remove(record);
+        let found = found.map_or_else(|| search.disk.locate_one(record), |it| Ok(Some(it)))?;
+        let located = found.filter(|(_, at)| cutoff.is_live(&at.stamp));
+        builder.add_chunk(search, cutoff, cut, key, (record, located.as_ref()))?;
         if builder.read_bytes >= READ_BYTES_MAX || builder.lacking.len() >= FETCHED_KEYS_MAX {
             break;
         }
@@ -100,30 +77,6 @@ fn cut_own(search: &Search, cutoff: &Cutoff, asked: &Excerpts) -> io::Result<Exc
 }
 
 impl ExcerptBuilder {
-    fn add_stripe(
-        &mut self,
-        search: &Search,
-        cutoff: &Cutoff,
-        cut: &Cut,
-        keys: &[String],
-        sources: &[Source<'_>],
-    ) -> io::Result<()> {
-        let plan = StripePlan::new(&search.stripes, cut, sources);
-        if let Some(stripe) = plan.excerpt(&mut self.reader, &mut self.read_bytes) {
-            self.all.push(Some(stripe));
-            return Ok(());
-        }
-        for (key, &(record, located)) in keys.iter().zip(sources) {
-            self.add_chunk(search, cutoff, cut, key, (record, Some(located)))?;
-        }
-        // If headers rule out most of the chunks, a stripe would be more to read and not less.
-        let added = self.all.iter().rev().take(keys.len());
-        if 2 * added.filter(|it| matches!(it, Some(Excerpt::Found(_)))).count() > keys.len() {
-            plan.note_asked();
-        }
-        Ok(())
-    }
-
     fn add_chunk(
         &mut self,
         search: &Search,

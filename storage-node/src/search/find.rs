@@ -2,28 +2,29 @@
 //!
 //! A chunk that an index has not reached counts as a hit, and so does one that may be lost. Where
 //! those are many, or anything fails, the answer tells the query to scan. So an index never changes
-//! what a query finds.
+//! what a query finds. Of blocks, a node says only which it has indexed and found no key in.
 
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use epochring_blob::block::BlockName;
 use epochring_blob::search::Index;
 use epochring_blob::{ChunkKey, EPOCH_END, bucket, manifest};
 use epochring_runtime::clock::Instant;
 use epochring_runtime::lock;
-use epochring_store::search::{Build, Coverage, Excerpt, Find, Hit};
+use epochring_store::search::{Build, Coverage, Excerpt, Find, Hit, Hits};
 
 use super::excerpts::own_body;
 use super::pool::{answer_in_pool, in_pool, step_end};
 use super::postings::id_of;
-use super::progress::chunk_key;
-use super::{Search, chunks_around, loss_check};
+use super::progress::{block_name, chunk_key};
+use super::{Search, all_blocks, chunks_around, loss_check};
 use crate::coordinator::{Found, Merge};
 use crate::disk::{Part, Reader};
 use crate::error::Result;
 use crate::membership::{PeerCall, View};
-use crate::record::{Cutoff, Stamp, key_of, written_at};
+use crate::record::{Cutoff, RecordRange, Stamp, key_of, written_at};
 use crate::replica::{Answer, records_of};
 
 /// Beyond this many on one node, a scan of the manifests costs less than asking for each.
@@ -37,11 +38,21 @@ fn covers(index: &Index, part: &Part) -> bool {
     written_at(part.extent().newest).as_secs() >= index.since
 }
 
+fn has_events(
+    search: &Search,
+    cutoff: &Cutoff,
+    part: &Part,
+    chunks: &RecordRange,
+) -> io::Result<bool> {
+    Ok(search.disk.has_any(part, chunks, cutoff)?
+        || search.disk.has_any(part, &all_blocks(), cutoff)?)
+}
+
 impl PeerCall for Find {
     const PATH: &'static str = "/v1/replica/find";
     const MAY_TAKE_LONG: bool = true;
     type Server = Search;
-    type Reply = Answer<Option<Vec<ChunkKey>>>;
+    type Reply = Answer<Option<(Vec<ChunkKey>, Vec<BlockName>)>>;
 
     async fn answer(self, search: &Arc<Search>, _: &Arc<View>) -> Result<Self::Reply> {
         let look_up = |find: Find| {
@@ -61,14 +72,15 @@ impl PeerCall for Find {
             answer = look_up(self).await?;
         }
         let Answer { is_authoritative, found } = answer;
-        Ok(Answer { is_authoritative, found: found.map(|(keys, _)| keys) })
+        Ok(Answer { is_authoritative, found: found.map(|(hits, _)| hits) })
     }
 }
 
-/// Chunks, and whether some of them are hits only because they may be lost.
-type Hits = (Vec<ChunkKey>, bool);
+/// The chunks that may have the keys, and the blocks that do not. The flag says whether some of the
+/// chunks are hits only because they may be lost.
+type OwnHits = ((Vec<ChunkKey>, Vec<BlockName>), bool);
 
-fn own_hits(search: &Search, cutoff: &Cutoff, find: &Find) -> io::Result<Option<Hits>> {
+fn own_hits(search: &Search, cutoff: &Cutoff, find: &Find) -> io::Result<Option<OwnHits>> {
     let Find { index, spans, epochs, .. } = find;
     let wanted = |record: &[u8], stamp: &Stamp| {
         let key = chunk_key(record).filter(|_| cutoff.is_live(stamp));
@@ -83,11 +95,11 @@ fn own_hits(search: &Search, cutoff: &Cutoff, find: &Find) -> io::Result<Option<
     }
     let is_in_range = |key: &&ChunkKey| epochs.contains(&key.tags().epoch);
     unreached.extend(lock(&loss_check).unconfirmed.keys().filter(is_in_range).cloned());
-    let has_unconfirmed = !unreached.is_empty();
+    let (has_unconfirmed, mut blocks_without) = (!unreached.is_empty(), Vec::new());
     for part in search.disk.parts().iter() {
         let postings = search.postings(part, id);
         let mut postings = lock(&postings);
-        if !postings.is_at_end(part) && search.disk.has_any(part, &records, cutoff)? {
+        if !postings.is_at_end(part) && has_events(search, cutoff, part, &records)? {
             if Instant::now() >= until {
                 return Ok(None);
             }
@@ -98,6 +110,11 @@ fn own_hits(search: &Search, cutoff: &Cutoff, find: &Find) -> io::Result<Option<
             unreached.extend(rest.iter().filter_map(|(record, at)| wanted(record, &at.stamp)));
         }
         let offsets = postings.find(spans, epochs)?;
+        for (record, at) in search.disk.listed_in(part, &all_blocks(), cutoff)? {
+            let is_without = postings.has_reached(at.offset) && !offsets.contains(&at.offset);
+            blocks_without
+                .extend(block_name(&record).filter(|it| is_without && it.seconds.touches(epochs)));
+        }
         drop(postings);
         for offset in offsets {
             let damaged = || io::Error::other("the head of a chunk's record is damaged");
@@ -110,7 +127,8 @@ fn own_hits(search: &Search, cutoff: &Cutoff, find: &Find) -> io::Result<Option<
     }
     keys.append(&mut unreached);
     // If a loss marker is among the hits, the query scans, so that it reports what was lost.
-    Ok((!keys.iter().any(ChunkKey::stands_for_a_loss)).then_some((keys, has_unconfirmed)))
+    Ok((!keys.iter().any(ChunkKey::stands_for_a_loss))
+        .then_some(((keys, blocks_without), has_unconfirmed)))
 }
 
 /// When the manifest was last written, if this node's copy of it lists the chunk.
@@ -123,14 +141,16 @@ fn listed_at(search: &Search, cutoff: &Cutoff, chunk: &ChunkKey) -> io::Result<O
     Ok(manifest::entries(&body.data).is_ok_and(|mut all| all.any(is_ours)).then(|| stamp.written()))
 }
 
-pub(crate) async fn find(search: Arc<Search>, find: Find) -> Result<Option<Vec<Hit>>> {
+pub(crate) async fn find(search: Arc<Search>, find: Find) -> Result<Option<Hits>> {
     let answers = search.coordinator.ask_enough(&search, &find).await?;
     let Some(found) = answers.into_iter().collect::<Option<Vec<_>>>() else { return Ok(None) };
-    let mut keys = found.concat();
+    let (keys, blocks): (Vec<_>, Vec<_>) = found.into_iter().unzip();
+    let (mut keys, blocks_without) = (keys.concat(), blocks.into_iter().flatten().collect());
     keys.sort_unstable_by(|a, b| a.as_str().cmp(b.as_str()));
     keys.dedup();
     if !(1..=READ_HITS_MAX).contains(&keys.len()) {
-        return Ok(Some(keys.into_iter().map(|key| Hit { key, read: None }).collect()));
+        let chunks = keys.into_iter().map(|key| Hit { key, read: None }).collect();
+        return Ok(Some(Hits { chunks, blocks_without }));
     }
     let read = move |search: &Search, cutoff: &Cutoff| {
         let hit = |key: ChunkKey| {
@@ -141,7 +161,7 @@ pub(crate) async fn find(search: Arc<Search>, find: Find) -> Result<Option<Vec<H
         };
         keys.into_iter().map(hit).collect()
     };
-    in_pool(&search, read).await.map(Some)
+    Ok(Some(Hits { chunks: in_pool(&search, read).await?, blocks_without }))
 }
 
 impl PeerCall for Build {
@@ -162,7 +182,7 @@ pub(super) fn step(search: &Search, cutoff: &Cutoff, index: &Index) -> io::Resul
     for part in search.disk.parts().iter().rev() {
         let postings = search.postings(part, id);
         let mut postings = lock(&postings);
-        if !postings.is_at_end(part) && search.disk.has_any(part, &records, cutoff)? {
+        if !postings.is_at_end(part) && has_events(search, cutoff, part, &records)? {
             if !covers(index, part) {
                 coverage.segments_left_out += 1;
             } else if Instant::now() >= until

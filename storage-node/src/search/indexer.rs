@@ -15,9 +15,8 @@ use epochring_store::KeyRange;
 
 use super::pool::{in_pool, step_end};
 use super::postings::{folder_name, id_of};
-use super::{Search, chunks_around, find, loss_check, stripes};
+use super::{Search, chunks_around, find, loss_check};
 use crate::coordinator::Found;
-use crate::disk::blocking;
 use crate::error::Result;
 use crate::record::Cutoff;
 
@@ -27,11 +26,6 @@ const STEP_PAUSE: Duration = Duration::from_millis(20);
 pub(crate) async fn run_indexer(search: Arc<Search>) {
     let (mut kept, log_sampler, mut due) = (None, Sampler::default(), Instant::now());
     loop {
-        if let Err(error) = blocking(&search, stripes::sweep).await
-            && log_sampler.is_due()
-        {
-            tracing::warn!("cannot remove stripes: {error}");
-        }
         due = Instant::now().max(due + ROUND);
         sleep_until(due).await;
         // This fails when the ring is unavailable, which other requests log.

@@ -9,10 +9,12 @@ use std::io;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
+use epochring_blob::block::ChunkId;
 use epochring_blob::{ChunkKey, bucket, manifest};
 use epochring_protocol::wire::KEYS_MAX;
 use epochring_runtime::clock::Instant;
 use epochring_runtime::lock;
+use epochring_store::Lookup;
 use epochring_store::search::keys_around;
 
 use super::pool::in_pool;
@@ -152,7 +154,14 @@ async fn lost_of(search: &Arc<Search>, keys: &[ChunkKey]) -> Result<Vec<ChunkKey
         let stamps = answers.iter().filter_map(|all| all.get(index)).flatten().map(|it| it.stamp);
         stamps.max_by_key(|it| it.version).is_some_and(|it| cutoff.is_live(&it))
     };
-    let missing = Vec::from_iter((0..keys.len()).filter(|&at| !is_held(at)).map(|at| &keys[at]));
+    let mut missing =
+        Vec::from_iter((0..keys.len()).filter(|&at| !is_held(at)).map(|at| &keys[at]));
+    // A manifest stays while any of its chunks is loose, and so may list some that are in a block.
+    let ids = Vec::from_iter(missing.iter().filter_map(|key| ChunkId::of(key)));
+    let mut places = search.blocks.locate(&ids).await?.into_iter();
+    missing.retain(|key| {
+        ChunkId::of(key).is_none() || !matches!(places.next(), Some(Lookup::Found(_)))
+    });
     if missing.is_empty() {
         return Ok(Vec::new());
     }

@@ -1,5 +1,5 @@
-//! What a node does for SQL: it notes the fields of its chunks, keeps indexes, and cuts and
-//! merges columns.
+//! What a node does for SQL: it notes the fields of its chunks, keeps indexes of chunks and
+//! blocks, and cuts columns.
 //!
 //! Each list of fields and each index belongs to one segment, and records up to which offset it has
 //! read that segment. So it is deleted with the segment, covers chunks that repair or a move adds,
@@ -14,8 +14,6 @@ mod manifests;
 mod pool;
 mod postings;
 mod progress;
-mod stripe_cache;
-mod stripes;
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -25,6 +23,7 @@ use std::sync::{Arc, Mutex};
 use epochring_blob::bucket;
 use epochring_protocol::wire::Keys;
 use epochring_runtime::lock;
+use epochring_store::blocks::Blocks;
 
 pub(crate) use self::excerpts::excerpts;
 use self::fields::Fields;
@@ -35,7 +34,6 @@ pub(crate) use self::loss_check::LossChecks;
 pub(crate) use self::manifests::{ReadManifests, manifests};
 use self::pool::Pool;
 use self::postings::Postings;
-pub(crate) use self::stripe_cache::StripeCache;
 use crate::coordinator::{Coordinator, Found, Quorum};
 use crate::disk::{Disk, Part};
 use crate::error::Result;
@@ -47,11 +45,11 @@ type Shared<T> = Arc<Mutex<T>>;
 pub(crate) struct Search {
     /// The size of the indexes' files, as of the last few seconds.
     pub file_bytes: AtomicU64,
-    pub stripes: StripeCache,
     pub loss_checks: LossChecks,
     pub replica: Arc<Replica>,
     disk: Arc<Disk>,
     coordinator: Arc<Coordinator>,
+    blocks: Arc<Blocks>,
     pool: Pool,
     /// By segment.
     fields: Mutex<HashMap<u64, Shared<Fields>>>,
@@ -60,20 +58,10 @@ pub(crate) struct Search {
 }
 
 impl Search {
-    pub fn new(stripes: StripeCache, coordinator: Arc<Coordinator>) -> Self {
+    pub fn new(coordinator: Arc<Coordinator>, blocks: Arc<Blocks>) -> Self {
         let (file_bytes, loss_checks, pool, fields, postings) = Default::default();
         let (replica, disk) = (coordinator.replica.clone(), coordinator.replica.disk.clone());
-        Self {
-            file_bytes,
-            stripes,
-            loss_checks,
-            replica,
-            disk,
-            coordinator,
-            pool,
-            fields,
-            postings,
-        }
+        Self { file_bytes, blocks, loss_checks, replica, disk, coordinator, pool, fields, postings }
     }
 
     /// Reads keys from the whole ring.
@@ -93,6 +81,11 @@ impl Search {
 /// The records of the chunks of some epochs, and perhaps others.
 fn chunks_around(epochs: &Range<u64>) -> RecordRange {
     records_in(bucket::EVENTS, &epochring_store::search::keys_around(epochs))
+}
+
+/// The records of all blocks of events.
+fn all_blocks() -> RecordRange {
+    records_in(bucket::BLOCKS, &Default::default())
 }
 
 fn overlap(one: &Range<u64>, other: &Range<u64>) -> bool {

@@ -2,7 +2,7 @@
 //!
 //! A run holds the sorted keys of the chunks in one range of the segment. Its layout is the
 //! summary's length (4), the summary, and the blocks of a [`SortedTable`] whose values are the
-//! offsets of chunks in the segment (4).
+//! offsets of chunks and blocks in the segment (4).
 
 use std::collections::BTreeSet;
 use std::io;
@@ -19,7 +19,7 @@ use epochring_runtime::files::{self, File};
 use epochring_store::search::Coverage;
 use serde::{Deserialize, Serialize};
 
-use super::progress::Progress;
+use super::progress::{Progress, block_name, chunk_key, is_chunk};
 use super::{overlap, widen};
 use crate::disk::sorted::{self, Block, SortedTable, Source, TableValue};
 use crate::disk::{Disk, Entry, Part, Reader};
@@ -57,6 +57,11 @@ impl Postings {
         self.progress.is_at_end(part) && (self.fresh.is_empty() || part.open_for().is_some())
     }
 
+    /// Whether the record at an offset has been indexed.
+    pub fn has_reached(&self, offset: u32) -> bool {
+        offset < self.progress.offset
+    }
+
     /// Continues indexing, and returns the chunks that it has not reached.
     pub fn advance(
         &mut self,
@@ -71,13 +76,26 @@ impl Postings {
         }
         let Self { progress, fresh, fresh_bytes, info, .. } = self;
         let mut reader = Reader::default();
-        let rest = progress.advance(disk, part, until, |key, (record, at)| {
-            if key.tags().kind != index.kind && !key.stands_for_a_loss() {
-                return Ok(true);
-            }
-            let body = reader.body(part, record, *at)?;
-            widen(&mut info.epochs, key.tags().epoch);
-            match body.and_then(|body| index.keys_of(&Chunk::parse(&body.data).ok()?).ok()) {
+        let is_wanted = |(record, at): &Entry| {
+            at.stamp.expires > 0 && (is_chunk(record) || block_name(record).is_some())
+        };
+        let rest = progress.advance_over(disk, part, until, is_wanted, |(record, at)| {
+            let mut read =
+                || Ok::<_, io::Error>(reader.body(part, record, *at)?.map(|body| body.data));
+            let keys = match (chunk_key(record), block_name(record)) {
+                (Some(key), _) if key.tags().kind == index.kind || key.stands_for_a_loss() => {
+                    widen(&mut info.epochs, key.tags().epoch);
+                    read()?.and_then(|data| index.keys_of(&Chunk::parse(&data).ok()?).ok())
+                }
+                (_, Some(name)) => {
+                    [name.seconds.0, name.seconds.1]
+                        .into_iter()
+                        .for_each(|it| widen(&mut info.epochs, it));
+                    read()?.and_then(|data| index.keys_of_block(name, &data).ok())
+                }
+                _ => return Ok(true),
+            };
+            match keys {
                 Some(keys) => keys.into_iter().for_each(|key| {
                     *fresh_bytes += key.len() + POSTING_OVERHEAD_BYTES;
                     fresh.insert((key, at.offset));

@@ -2,6 +2,7 @@
 
 use std::io;
 
+use epochring_blob::block::BlockName;
 use epochring_blob::{ChunkKey, bucket};
 use epochring_runtime::clock::Instant;
 
@@ -69,8 +70,14 @@ impl Progress {
     }
 }
 
-fn is_chunk(record: &[u8]) -> bool {
+pub(super) fn is_chunk(record: &[u8]) -> bool {
     names_in(record).0 == bucket::EVENTS.as_bytes()
+}
+
+/// The name of the block of events that a record holds.
+pub(super) fn block_name(record: &[u8]) -> Option<BlockName> {
+    let (bucket, name) = names_in(record);
+    str::from_utf8(name).ok().filter(|_| bucket == bucket::BLOCKS.as_bytes())?.parse().ok()
 }
 
 /// Clients may put any key in the bucket of chunks. No manifest can list a malformed one.

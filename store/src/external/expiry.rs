@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use async_trait::async_trait;
+use epochring_blob::block::BlockName;
 use epochring_blob::{Cell, bucket, envelope, manifest};
 use epochring_runtime::clock::{self, Instant};
 use serde::{Deserialize, Serialize};
@@ -13,7 +14,8 @@ use serde::{Deserialize, Serialize};
 use super::External;
 use crate::{ClientExpiry, KeyRange, Lookup, Put, Retention, Store, StoreError};
 
-const FORMAT: u64 = 1;
+/// Version 2 has the same fields, and says that the store may hold blocks.
+const FORMAT: u64 = 2;
 const KEY: &str = "store:settings";
 
 /// How long a client caches the settings.
@@ -61,12 +63,15 @@ impl Sweep {
         // The slack allows for clock skew. A chunk gets it twice, as it is written before it is
         // listed.
         let slack = u64::from(self.retention.seconds() / 100).clamp(2, 3600);
-        let slack = if bucket::is_keyed_by_chunk(name) { 2 * slack } else { slack };
+        let is_listed = bucket::is_keyed_by_chunk(name) || name == bucket::BLOCKS;
+        let slack = if is_listed { 2 * slack } else { slack };
         self.now.saturating_sub(u64::from(self.retention.for_bucket(name).seconds()) + slack)
     }
 
-    pub fn is_old(&self, bucket: &str, written: Duration) -> bool {
-        written.as_secs() < self.cutoff(bucket)
+    /// A block is as old as the newest value that it holds.
+    pub fn is_old(&self, bucket: &str, key: &str, written: Duration) -> bool {
+        key.parse().map_or(written.as_secs(), |name: BlockName| name.written.1)
+            < self.cutoff(bucket)
     }
 
     /// Whether a value stays however old it is, as the record of an open cell does.
@@ -82,6 +87,7 @@ impl Sweep {
             && match name {
                 bucket::EPOCHS => manifest::parse_key(key).is_ok(),
                 bucket::CELLS => true,
+                bucket::BLOCKS | bucket::CATALOG => key.parse::<BlockName>().is_ok(),
                 bucket::IMPORTS => key.starts_with("import-"),
                 bucket::MEMBERS => key.contains(':') || key == "graphs",
                 bucket::FIELDS => is_number(key),
@@ -109,9 +115,21 @@ impl Sweep {
 
 impl External {
     pub(super) async fn read_settings(&self) -> Result<Option<Settings>, StoreError> {
+        Ok(self.read_with_format().await?.map(|(_, settings)| settings))
+    }
+
+    async fn read_with_format(&self) -> Result<Option<(u64, Settings)>, StoreError> {
         let value = self.backend.get(bucket::REGISTRY, &[KEY.into()]).await?.pop().flatten();
         let lookup = value.map_or(Lookup::Missing, Lookup::Found);
-        lookup.decode(bucket::REGISTRY, KEY, |json| envelope::from_json(FORMAT, json))
+        lookup.decode(bucket::REGISTRY, KEY, |json| envelope::from_json_of(1..=FORMAT, json))
+    }
+
+    /// Comes before the first block, which a reader of format 1 would overlook in silence.
+    pub(super) async fn refuse_older_releases(&self) -> Result<(), StoreError> {
+        match self.read_with_format().await? {
+            Some((..FORMAT, settings)) => self.write_settings(settings).await,
+            _ => Ok(()),
+        }
     }
 
     pub(super) async fn write_settings(&self, settings: Settings) -> Result<(), StoreError> {

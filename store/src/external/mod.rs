@@ -7,13 +7,16 @@
 mod expiry;
 mod search;
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use epochring_blob::{EPOCH_END, SEAL_DELAY, bucket, manifest};
+use bytes::Bytes;
+use epochring_blob::{ChunkKey, EPOCH_END, SEAL_DELAY, bucket, manifest};
+use epochring_protocol::wire::KEYS_MAX;
 use epochring_runtime::clock::{self, Instant};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::sync::{Mutex, OnceCell};
@@ -22,7 +25,8 @@ use self::expiry::Settings;
 pub(crate) use self::expiry::Sweep;
 use crate::search::Search;
 use crate::{
-    Capabilities, ClientExpiry, KeyRange, Lookup, Put, Store, StoreError, Value, Watermark,
+    Capabilities, ClientExpiry, KeyRange, Lookup, Put, Retentions, Retired, Store, StoreError,
+    Value, Watermark,
 };
 
 /// The requests that one call has open at once.
@@ -55,6 +59,22 @@ pub(crate) trait Backend: Send + Sync {
     /// Looks up values other than manifests.
     async fn get(&self, bucket: &str, keys: &[String]) -> Result<Vec<Option<Value>>, StoreError>;
 
+    /// As [`Store::get_ranges`].
+    async fn get_ranges(
+        &self,
+        bucket: &str,
+        wanted: &[(String, Vec<Range<u32>>)],
+    ) -> Result<Vec<Lookup<Vec<Bytes>>>, StoreError> {
+        let get = |keys: Vec<String>| async move { Ok(lookups(self.get(bucket, &keys).await?)) };
+        crate::ranges_of_whole(wanted, get).await
+    }
+
+    /// For each key, a text that changes when its value does.
+    async fn revisions(&self, bucket: &str, keys: &[String]) -> Result<Vec<String>, StoreError>;
+
+    /// Deletes those additions to manifests that blocks have replaced.
+    async fn retire_manifests(&self, manifests: &[Retired]) -> Result<(), StoreError>;
+
     /// Adds entries to manifests. What was added before the second `since` has expired.
     async fn add(&self, additions: Vec<Put>, since: u64) -> Result<(), StoreError>;
 
@@ -80,19 +100,25 @@ struct External {
     backend: Box<dyn Backend>,
     may_set_up: AtomicBool,
     prepared: OnceCell<()>,
+    takes_blocks: OnceCell<()>,
     /// With the time at which they were read.
     settings: Mutex<Option<(Settings, Instant)>>,
 }
 
 pub(crate) fn open(address: &str, backend: impl Backend + 'static) -> Arc<dyn Search> {
-    let (may_set_up, prepared, settings) = Default::default();
+    let (may_set_up, prepared, takes_blocks, settings) = Default::default();
     let (address, backend) = (address.to_owned(), Box::new(backend));
-    Arc::new(External { address, backend, may_set_up, prepared, settings })
+    Arc::new(External { address, backend, may_set_up, prepared, takes_blocks, settings })
 }
 
 /// Whether a name can be part of a URL's path and of a listing in XML.
 fn is_storable(name: &str) -> bool {
     !name.contains(char::is_control) && name.split('/').all(|part| !matches!(part, "" | "." | ".."))
+}
+
+fn is_loss_marker(put: &Put) -> bool {
+    let is_of_a_loss = || put.key.parse().is_ok_and(|key: ChunkKey| key.stands_for_a_loss());
+    put.bucket == bucket::EVENTS && put.data.is_empty() && is_of_a_loss()
 }
 
 fn check_names<'a>(names: impl IntoIterator<Item = &'a str>) -> Result<(), StoreError> {
@@ -110,6 +136,10 @@ pub(crate) fn written_at(by_store: Duration, micros_by_writer: Option<&str>) -> 
     by_writer.filter(|time| time.abs_diff(by_store) <= AGREEMENT).unwrap_or(by_store)
 }
 
+fn lookups(values: Vec<Option<Value>>) -> Vec<Lookup> {
+    values.into_iter().map(|value| value.map_or(Lookup::Missing, Lookup::Found)).collect()
+}
+
 /// Runs requests a few at a time, and gives their answers in order.
 pub(crate) async fn each<T>(
     requests: Vec<impl Future<Output = Result<T, StoreError>>>,
@@ -122,8 +152,7 @@ impl Store for External {
     async fn put_many(&self, puts: Vec<Put>) -> Result<(), StoreError> {
         check_names(puts.iter().flat_map(|put| [&*put.bucket, &*put.key]))?;
         // Only the indexes of a ring read a sign of loss.
-        let kept =
-            puts.into_iter().filter(|put| put.bucket != bucket::EVENTS || !put.data.is_empty());
+        let kept = puts.into_iter().filter(|put| !is_loss_marker(put));
         let (additions, values): (Vec<_>, Vec<_>) =
             kept.partition(|it| it.bucket == bucket::EPOCHS);
         for Put { key, data, .. } in &additions {
@@ -131,6 +160,9 @@ impl Store for External {
             manifest::chunk_keys(key, data).map_err(|it| StoreError::Refused(it.to_string()))?;
         }
         self.check().await?;
+        if values.iter().any(|put| put.bucket == bucket::CATALOG) {
+            self.takes_blocks.get_or_try_init(|| self.refuse_older_releases()).await?;
+        }
         self.backend.put(values).await?;
         if !additions.is_empty() {
             self.backend.add(additions, self.watermark().await?.listings).await?;
@@ -151,7 +183,44 @@ impl Store for External {
             }
             _ => self.backend.get(bucket, keys).await?,
         };
-        Ok(values.into_iter().map(|value| value.map_or(Lookup::Missing, Lookup::Found)).collect())
+        Ok(lookups(values))
+    }
+
+    async fn get_ranges(
+        &self,
+        bucket: &str,
+        wanted: &[(String, Vec<Range<u32>>)],
+    ) -> Result<Vec<Lookup<Vec<Bytes>>>, StoreError> {
+        check_names(wanted.iter().map(|(key, _)| &**key).chain([bucket]))?;
+        self.backend.get_ranges(bucket, wanted).await
+    }
+
+    /// These stores cannot delete on a condition, so a rewrite in the moment between the last look
+    /// at a value and its deletion is lost.
+    async fn retire(&self, values: Vec<Retired>) -> Result<(), StoreError> {
+        for alike in values.chunk_by(|a, b| a.bucket == b.bucket) {
+            for some in alike.chunks(if alike[0].written.is_some() { 64 } else { KEYS_MAX }) {
+                let bucket = &some[0].bucket;
+                let mut keys = Vec::from_iter(some.iter().map(|it| it.key.clone()));
+                if bucket == bucket::EPOCHS {
+                    self.backend.retire_manifests(some).await?;
+                    continue;
+                } else if some.iter().any(|it| it.written.is_some()) {
+                    let mut found = self.backend.get(bucket, &keys).await?.into_iter().zip(some);
+                    keys.retain(|_| match found.next() {
+                        Some((Some(now), then)) => then.written.is_none_or(|at| now.written <= at),
+                        _ => false,
+                    });
+                }
+                self.delete_many(bucket, &keys).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn retentions(&self) -> Result<Retentions, StoreError> {
+        self.check().await?;
+        Ok(Retentions::uniform(clock::second(), self.retention().await?))
     }
 
     async fn list_page(&self, bucket: &str, range: &KeyRange) -> Result<Vec<String>, StoreError> {
@@ -175,7 +244,8 @@ impl Store for External {
 
     async fn watermark(&self) -> Result<Watermark, StoreError> {
         let second = self.settings().await?.watermark();
-        Ok(Watermark { listings: second, chunks: second, is_capped: false })
+        let (listings, chunks, dropped_before) = (second, second, second);
+        Ok(Watermark { listings, chunks, is_capped: false, now: clock::second(), dropped_before })
     }
 
     fn capabilities(&self) -> Capabilities {

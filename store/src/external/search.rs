@@ -10,14 +10,14 @@ use epochring_blob::envelope::Envelope;
 use epochring_blob::search::{Cut, Index};
 use epochring_blob::{Chunk, ChunkKey, EPOCH_END, FormatError, bucket, manifest};
 use epochring_protocol::placement::stable_hash;
-use epochring_protocol::wire::{self, KEYS_MAX};
+use epochring_protocol::wire;
 use epochring_runtime::log::Sampler;
 use serde::{Deserialize, Serialize};
 
 use super::External;
+use crate::blocks::blocking;
 use crate::search::{
-    Coverage, Excerpt, FIELDS_PERIOD_SECONDS, Fields, Find, Hit, ListFields, ManifestPage,
-    Manifests, Search, Stretch, keys_around,
+    Coverage, Excerpt, FIELDS_PERIOD_SECONDS, Fields, Find, Hits, ListFields, Search, keys_around,
 };
 use crate::{Lookup, Put, Store, StoreError};
 
@@ -33,7 +33,7 @@ const HOURS_AT_ONCE: usize = 32;
 #[derive(Default, Serialize, Deserialize)]
 struct Hour {
     by_type: Fields,
-    /// The hashes of their keys.
+    /// The hash of each one's key and revision, so that a rewritten chunk is read again.
     chunks: BTreeSet<u64>,
 }
 
@@ -43,35 +43,33 @@ impl Hour {
     }
 
     /// A chunk that cannot be read is left to the query that comes to it.
-    fn add(&mut self, key: &ChunkKey, lookup: &Lookup) {
+    fn add(&mut self, key: &ChunkKey, hash: u64, lookup: &Lookup) {
         let Lookup::Found(value) = lookup else { return };
         let tree = self.by_type.entry(key.tags().kind.clone()).or_default();
         if Chunk::parse(&value.data).and_then(|chunk| tree.add_chunk(&chunk)).is_ok() {
-            self.chunks.insert(stable_hash(key.as_str().as_bytes()));
+            self.chunks.insert(hash);
         }
     }
 }
 
-async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> T + Send + 'static,
-) -> Result<T, StoreError> {
-    tokio::task::spawn_blocking(work).await.map_err(|it| StoreError::Unavailable(it.to_string()))
-}
-
 impl External {
     /// The fields of the types that some chunks of one hour have.
-    async fn fields_of(&self, number: u64, mut keys: Vec<ChunkKey>) -> Result<Fields, StoreError> {
+    async fn fields_of(&self, number: u64, keys: Vec<ChunkKey>) -> Result<Fields, StoreError> {
         let name = [format!("{number:09}")];
         let stored = self.backend.get(bucket::FIELDS, &name).await?.pop().flatten();
         // A damaged record is rebuilt.
         let mut hour = stored.and_then(|it| Hour::decode(&it.data).ok()).unwrap_or_default();
         let types = BTreeSet::from_iter(keys.iter().map(|key| key.tags().kind.clone()));
-        keys.retain(|key| !hour.chunks.contains(&stable_hash(key.as_str().as_bytes())));
+        let names = Vec::from_iter(keys.iter().map(ChunkKey::to_string));
+        let revisions = self.backend.revisions(bucket::EVENTS, &names).await?;
+        let hash = |(name, revision): (&String, String)| stable_hash((revision + name).as_bytes());
+        let mut keys = Vec::from_iter(keys.into_iter().zip(names.iter().zip(revisions).map(hash)));
+        keys.retain(|(_, hash)| !hour.chunks.contains(hash));
         for keys in keys.chunks(CHUNKS_PER_READ).map(<[_]>::to_vec) {
-            let names = Vec::from_iter(keys.iter().map(ChunkKey::to_string));
+            let names = Vec::from_iter(keys.iter().map(|(key, _)| key.to_string()));
             let chunks = self.get_many(bucket::EVENTS, &names).await?;
             let add = move || {
-                keys.iter().zip(&chunks).for_each(|(key, chunk)| hour.add(key, chunk));
+                keys.iter().zip(&chunks).for_each(|((key, hash), it)| hour.add(key, *hash, it));
                 hour
             };
             hour = blocking(add).await?;
@@ -93,31 +91,17 @@ impl External {
 
 #[async_trait]
 impl Search for External {
-    async fn manifests(&self, asked: Manifests) -> Result<ManifestPage, StoreError> {
-        let mut keys = self.list_page(bucket::EPOCHS, &asked.range).await?;
-        let page_keys = asked.records.clamp(1, KEYS_MAX);
-        keys.truncate(page_keys);
-        let last = keys.last().filter(|_| keys.len() == page_keys).cloned();
-        let found = self.get_many(bucket::EPOCHS, &keys).await?;
-        let manifests = keys.into_iter().zip(found).filter(|(_, it)| it.written().is_some());
-        Ok(ManifestPage { manifests: manifests.collect(), last })
-    }
-
-    async fn excerpts(
-        &self,
-        wanted: &[(&str, Stretch)],
-        cut: &Cut,
-    ) -> Result<Vec<(Vec<usize>, Excerpt)>, StoreError> {
-        let mut excerpts = Vec::with_capacity(wanted.len());
-        for some in wanted.chunks(CHUNKS_PER_READ) {
-            let keys = Vec::from_iter(some.iter().map(|(key, _)| (*key).to_owned()));
+    async fn excerpts(&self, keys: &[&ChunkKey], cut: &Cut) -> Result<Vec<Excerpt>, StoreError> {
+        let mut excerpts = Vec::with_capacity(keys.len());
+        for some in keys.chunks(CHUNKS_PER_READ) {
+            let keys = Vec::from_iter(some.iter().map(ToString::to_string));
             let (chunks, cut) = (self.backend.get(bucket::EVENTS, &keys).await?, cut.clone());
             let cut = move |chunk: Option<crate::Value>| {
                 chunk.map_or(Excerpt::Missing, |chunk| Excerpt::of(&chunk.data, &cut))
             };
             excerpts.extend(blocking(|| Vec::from_iter(chunks.into_iter().map(cut))).await?);
         }
-        Ok((0..).map(|place| vec![place]).zip(excerpts).collect())
+        Ok(excerpts)
     }
 
     async fn list_fields(&self, request: ListFields) -> Result<Fields, StoreError> {
@@ -153,7 +137,7 @@ impl Search for External {
         Ok(all)
     }
 
-    async fn find(&self, _: Find) -> Result<Option<Vec<Hit>>, StoreError> {
+    async fn find(&self, _: Find) -> Result<Option<Hits>, StoreError> {
         Ok(None)
     }
 

@@ -20,7 +20,7 @@ use self::client::Client;
 use self::names::Names;
 use self::object::Object;
 use crate::external::{Backend, Sweep, each};
-use crate::{KeyRange, Put, StoreError, Value};
+use crate::{KeyRange, Put, Retired, StoreError, Value};
 
 /// A pseudo-bucket whose keys are the names of the result buckets.
 const RESULTS: &str = "results";
@@ -104,7 +104,7 @@ impl Riak {
         // A race or a crash has left a name without a value.
         let Some(written) = object.written() else { return Ok(Some(0)) };
         let is_spared = object.siblings.iter().any(|it| sweep.spares(name, &it.data));
-        if !sweep.is_old(name, written) || is_spared {
+        if !sweep.is_old(name, key, written) || is_spared {
             return Ok(None);
         }
         let listed = match name {
@@ -136,7 +136,7 @@ impl Backend for Riak {
         lock(&self.noted).extend(unnoted.into_iter().map(String::from));
 
         let write = |at: usize| {
-            let Put { bucket, key, data } = &puts[at];
+            let Put { bucket, key, data, .. } = &puts[at];
             self.client.overwrite((bucket, key), data.clone())
         };
         each(Vec::from_iter((0..puts.len()).map(write))).await?;
@@ -149,6 +149,29 @@ impl Backend for Riak {
     async fn get(&self, bucket: &str, keys: &[String]) -> Result<Vec<Option<Value>>, StoreError> {
         let newest = |object: Object| object.siblings.into_iter().max_by_key(|it| it.written);
         Ok(self.fetch_all(bucket, keys).await?.into_iter().map(newest).collect())
+    }
+
+    /// Only a read of each value would tell, and those are what the caller wants to save.
+    async fn revisions(&self, _: &str, keys: &[String]) -> Result<Vec<String>, StoreError> {
+        Ok(vec![String::new(); keys.len()])
+    }
+
+    async fn retire_manifests(&self, manifests: &[Retired]) -> Result<(), StoreError> {
+        let result_buckets = self.chunk_buckets().await?.split_off(1);
+        let retire = async |retired: &Retired| {
+            let manifest = self.client.fetch(bucket::EPOCHS, &retired.key).await?;
+            if manifest.written() > retired.written || !retired.covers(&union(&manifest, b"")) {
+                return Ok(false);
+            }
+            // No sweep could find a result that is left once its manifest is gone.
+            self.delete_listed((&retired.key, &manifest), &result_buckets).await?;
+            // With the vclock, an addition that races with this stays as a sibling.
+            self.client.replace((bucket::EPOCHS, &retired.key), &manifest, None).await?;
+            Ok(true)
+        };
+        let are_gone = each(Vec::from_iter(manifests.iter().map(retire))).await?;
+        let gone = manifests.iter().zip(are_gone).filter(|(_, is_gone)| *is_gone);
+        self.names(bucket::EPOCHS).unregister(gone.map(|(it, _)| &*it.key).collect()).await
     }
 
     async fn add(&self, additions: Vec<Put>, since: u64) -> Result<(), StoreError> {
@@ -165,7 +188,7 @@ impl Backend for Riak {
     ) -> Result<Vec<Option<Value>>, StoreError> {
         let live = |manifest: &Object| {
             let written = manifest.written().filter(|written| written.as_secs() >= since)?;
-            Some(Value { data: union(manifest, b"").into(), written })
+            Some(Value::new(union(manifest, b""), written))
         };
         Ok(self.fetch_all(bucket::EPOCHS, keys).await?.iter().map(live).collect())
     }

@@ -35,6 +35,8 @@ impl<'a> Names<'a> {
             bucket::GRAPH_SECONDS | bucket::GRAPH_CHANGES => &[5, 8, 11],
             bucket::GRAPH_MINUTES | bucket::GRAPH_HOURS => &[8],
             bucket::FIELDS => &[6],
+            // A kind, a class and a colon come before the second.
+            bucket::BLOCKS | bucket::CATALOG => &[8, 11],
             _ => &[],
         };
         Self { client, bucket, digits }

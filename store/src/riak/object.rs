@@ -117,7 +117,7 @@ fn value_of<'a>(data: Bytes, header: impl Fn(&str) -> Option<&'a str>) -> Option
     let modified = httpdate::parse_http_date(header("last-modified")?).ok()?;
     let by_store = modified.duration_since(UNIX_EPOCH).ok()?;
     let written = written_at(by_store, header(&format!("x-riak-meta-{WRITTEN}")));
-    Some(header("x-riak-deleted").is_none().then_some(Value { data, written }))
+    Some(header("x-riak-deleted").is_none().then_some(Value::new(data, written)))
 }
 
 /// The siblings in a `multipart/mixed` body, unless it is malformed or cut short.

@@ -5,13 +5,16 @@ mod nodes;
 mod search;
 
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use bytes::Bytes;
 use epochring_blob::bucket;
+use epochring_protocol::search::{ManifestPage, Manifests};
 use epochring_protocol::wire::{
-    self, Call, DeleteMany, GetMany, GetWatermark, KEYS_MAX, Keys, List, PutMany, Wait,
+    self, Call, DeleteMany, GetMany, GetRanges, GetWatermark, KEYS_MAX, Keys, List, PutMany, Wait,
 };
 use epochring_runtime::clock;
 use epochring_runtime::transport::{Request, Transport};
@@ -20,7 +23,10 @@ use futures_util::future::{join, select_ok, try_join_all};
 use futures_util::stream::FuturesUnordered;
 
 use self::nodes::Nodes;
-use crate::{Capabilities, KeyRange, Lookup, Put, Store, StoreError, Watermark, parse_cluster};
+use crate::{
+    Capabilities, KeyRange, Lookup, Put, Retentions, Retired, Store, StoreError, Watermark,
+    parse_cluster,
+};
 
 /// Covers a coordinator's own wait for a slow replica.
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
@@ -200,8 +206,9 @@ impl Store for RingStore {
 
     async fn get_many(&self, bucket: &str, keys: &[String]) -> Result<Vec<Lookup>, StoreError> {
         let order = &self.0.in_order();
-        // Only chunks are large enough to be worth a call to each owner.
-        let routed = if bucket == bucket::EVENTS { keys.len() } else { 1 };
+        // Only chunks and blocks are large enough to be worth a call to each owner.
+        let routed =
+            if [bucket::EVENTS, bucket::BLOCKS].contains(&bucket) { keys.len() } else { 1 };
         let places = keys.iter().take(routed).map(|key| (bucket, &**key));
         let nodes = self.0.route(order, places);
         let mut gets = Vec::new();
@@ -216,6 +223,50 @@ impl Store for RingStore {
             places.into_iter().zip(found).for_each(|(place, lookup)| lookups[place] = lookup);
         }
         Ok(lookups)
+    }
+
+    async fn get_ranges(
+        &self,
+        bucket: &str,
+        wanted: &[(String, Vec<Range<u32>>)],
+    ) -> Result<Vec<Lookup<Vec<Bytes>>>, StoreError> {
+        let order = &self.0.in_order();
+        let nodes = self.0.route(order, wanted.iter().map(|(key, _)| (bucket, &**key)));
+        let ask = async |(node, places): (usize, Vec<usize>)| {
+            let mut found = Vec::new();
+            for places in places.chunks(KEYS_MAX) {
+                let wanted = places.iter().map(|&at| wanted[at].clone()).collect();
+                let call = GetRanges { bucket: bucket.to_owned(), wanted };
+                found.extend(self.call(order, node, call).await?);
+            }
+            let skips = || StoreError::Refused("its answer skips keys".into());
+            (found.len() == places.len()).then(|| places.into_iter().zip(found)).ok_or_else(skips)
+        };
+        let asked = Vec::from_iter(group_by_node(&nodes, 0..wanted.len()).into_iter().map(ask));
+        let mut lookups = vec![Lookup::Missing; wanted.len()];
+        for (place, lookup) in try_join_all(asked).await?.into_iter().flatten() {
+            lookups[place] = lookup.map(|ranges| ranges.into_iter().map(|it| it.0).collect());
+        }
+        Ok(lookups)
+    }
+
+    async fn manifests(&self, asked: Manifests) -> Result<ManifestPage, StoreError> {
+        self.call_any(asked).await
+    }
+
+    async fn retire(&self, values: Vec<Retired>) -> Result<(), StoreError> {
+        for values in values.chunks(wire::ENTRIES_MAX) {
+            self.call_any(wire::Retire(values.to_vec())).await?;
+        }
+        Ok(())
+    }
+
+    async fn reclaim(&self) -> Result<bool, StoreError> {
+        self.call_any(wire::Reclaim).await
+    }
+
+    async fn retentions(&self) -> Result<Retentions, StoreError> {
+        self.call_any(wire::GetRetentions).await
     }
 
     async fn list_page(&self, bucket: &str, range: &KeyRange) -> Result<Vec<String>, StoreError> {

@@ -1,57 +1,43 @@
 //! [`Search`] on our own ring.
 
 use async_trait::async_trait;
-use epochring_blob::bucket;
 use epochring_blob::search::{Cut, Index};
+use epochring_blob::{ChunkKey, bucket};
 use epochring_protocol::wire::KEYS_MAX;
 use futures_util::future::try_join_all;
 
 use super::{RingStore, group_by_node};
 use crate::StoreError;
-use crate::search::{
-    Build, Coverage, Excerpt, Excerpts, Fields, Find, Hit, ListFields, ManifestPage, Manifests,
-    STRETCH_KEYS_MAX, Search, Stretch,
-};
+use crate::search::{Build, Coverage, Excerpt, Excerpts, Fields, Find, Hits, ListFields, Search};
+
+/// A scan asks one node for the chunks of this many seconds, and then the next node.
+const SECONDS_PER_TURN: u64 = 128;
 
 #[async_trait]
 impl Search for RingStore {
-    async fn manifests(&self, asked: Manifests) -> Result<ManifestPage, StoreError> {
-        self.call_any(asked).await
-    }
-
-    async fn excerpts(
-        &self,
-        wanted: &[(&str, Stretch)],
-        cut: &Cut,
-    ) -> Result<Vec<(Vec<usize>, Excerpt)>, StoreError> {
+    async fn excerpts(&self, keys: &[&ChunkKey], cut: &Cut) -> Result<Vec<Excerpt>, StoreError> {
         let order = &self.0.all_in_order().await;
-        let keys = wanted.iter().map(|(key, stretch)| (bucket::EVENTS, *key, stretch.turn()));
-        let shares = group_by_node(&self.0.route_spread(order, keys), 0..wanted.len());
+        let turn = |key: &ChunkKey| key.tags().epoch / SECONDS_PER_TURN;
+        let places = keys.iter().map(|key| (bucket::EVENTS, key.as_str(), turn(key)));
+        let shares = group_by_node(&self.0.route_spread(order, places), 0..keys.len());
         let ask = async |(node, places): (usize, Vec<usize>)| {
-            let (mut found, mut left) = (Vec::new(), &places[..]);
-            while !left.is_empty() {
-                let some =
-                    left[..left.len().min(KEYS_MAX)].chunk_by(|&a, &b| wanted[a].1 == wanted[b].1);
-                let keys =
-                    |places: &[usize]| places.iter().map(|&at| wanted[at].0.into()).collect();
-                let stretches = some.flat_map(|it| it.chunks(STRETCH_KEYS_MAX)).map(keys).collect();
-                let answer =
-                    self.call(order, node, Excerpts { stretches, cut: cut.clone() }).await?;
-                let unfit = || StoreError::Refused("its answer does not fit the keys".into());
-                if answer.is_empty() {
-                    return Err(unfit());
+            let mut found = Vec::new();
+            while found.len() < places.len() {
+                let some = places[found.len()..].iter().take(KEYS_MAX);
+                let keys = Vec::from_iter(some.map(|&at| keys[at].to_string()));
+                let asked = keys.len();
+                let answer = self.call(order, node, Excerpts { keys, cut: cut.clone() }).await?;
+                if !(1..=asked).contains(&answer.len()) {
+                    return Err(StoreError::Refused("its answer does not fit the keys".into()));
                 }
-                for excerpt in answer {
-                    let its = left.split_off(..excerpt.chunks()).filter(|its| !its.is_empty());
-                    found.push((its.ok_or_else(unfit)?.to_vec(), excerpt));
-                }
+                found.extend(answer);
             }
-            Ok(found)
+            Ok(places.into_iter().zip(found))
         };
         let found = try_join_all(Vec::from_iter(shares.into_iter().map(ask))).await?;
         let mut excerpts = Vec::from_iter(found.into_iter().flatten());
-        excerpts.sort_by_key(|(places, _)| places[0]);
-        Ok(excerpts)
+        excerpts.sort_by_key(|(place, _)| *place);
+        Ok(excerpts.into_iter().map(|(_, excerpt)| excerpt).collect())
     }
 
     async fn list_fields(&self, request: ListFields) -> Result<Fields, StoreError> {
@@ -63,7 +49,7 @@ impl Search for RingStore {
         }
     }
 
-    async fn find(&self, find: Find) -> Result<Option<Vec<Hit>>, StoreError> {
+    async fn find(&self, find: Find) -> Result<Option<Hits>, StoreError> {
         self.call_any(find).await
     }
 

@@ -10,11 +10,13 @@ mod manifests;
 mod names;
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::Mutex;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use epochring_blob::block::BlockName;
 use epochring_blob::{bucket, manifest};
 use epochring_protocol::wire::KEYS_MAX;
 use epochring_runtime::{clock, lock};
@@ -28,7 +30,7 @@ pub use self::connect::Location;
 use self::listing::{Listed, Lister, Pages, modified};
 use crate::address::S3_SCHEME;
 use crate::external::{Backend, REQUESTS_MAX, Sweep, WRITTEN, each, written_at};
-use crate::{KeyRange, Put, StoreError, Value};
+use crate::{KeyRange, Lookup, Put, Retired, StoreError, Value};
 
 /// A request that has been silent for this long is made again.
 const SILENCE_MAX: Duration = Duration::from_secs(5);
@@ -82,7 +84,7 @@ impl S3 {
         stored.map(drop).map_err(|error| self.location.explain(&error))
     }
 
-    async fn write_key(&self, Put { bucket, key, data }: Put) -> Result<(), StoreError> {
+    async fn write_key(&self, Put { bucket, key, data, .. }: Put) -> Result<(), StoreError> {
         let written = self.write(&self.path(&bucket, &key)?, data.clone()).await;
         match (written, self.split_path(&bucket, &key)?) {
             (Err(StoreError::Unusable(_)), Some(split)) => self.write(&split, data).await,
@@ -96,7 +98,7 @@ impl S3 {
             let object = self.location.client.get(path).await?;
             let by_writer = object.attributes.get(&Attribute::Metadata(WRITTEN.into()));
             let written = written_at(modified(&object.meta), by_writer.map(|it| it.as_ref()));
-            Ok(Value { data: object.bytes().await?, written })
+            Ok(Value::new(object.bytes().await?, written))
         };
         match read.await {
             Ok(value) => Ok(Some(value)),
@@ -110,6 +112,29 @@ impl S3 {
             (Ok(None) | Err(StoreError::Unusable(_)), Some(split)) => self.read(&split).await,
             (found, _) => found,
         }
+    }
+
+    async fn read_ranges(
+        &self,
+        bucket: &str,
+        key: &str,
+        ranges: &[Range<u32>],
+    ) -> Result<Lookup<Vec<Bytes>>, StoreError> {
+        let wide = Vec::from_iter(ranges.iter().map(|it| u64::from(it.start)..u64::from(it.end)));
+        if let (Ok(name), false) = (key.parse::<BlockName>(), ranges.is_empty())
+            && ranges.iter().all(|range| range.start < range.end && range.end <= name.bytes)
+        {
+            let _permit = self.permit().await;
+            match self.location.client.get_ranges(&self.path(bucket, key)?, &wide).await {
+                Ok(found) if found.len() == ranges.len() => return Ok(Lookup::Found(found)),
+                Err(error) if connect::is_absence(&error) => return Ok(Lookup::Missing),
+                // An object that has been cut short fails too, and the whole of it tells why.
+                _ => {}
+            }
+        }
+        // A server refuses a range of an empty object, and only a block's name gives its size.
+        let value = self.read_key(bucket, key).await?;
+        Ok(value.map_or(Lookup::Missing, |it| Lookup::Found(crate::ranges_of(&it.data, ranges))))
     }
 
     async fn read_listed(&self, listed: &ObjectMeta) -> Result<Option<Value>, StoreError> {
@@ -153,14 +178,14 @@ impl S3 {
                     }
                     _ => Sweep::is_ours(name, &object.name),
                 };
-                for meta in page.into_iter().filter(is_ours).map(|object| object.meta) {
+                for Listed { name: key, meta } in page.into_iter().filter(is_ours) {
                     let is_spared = async || match name {
                         bucket::CELLS => self.read(&meta.location).await.map(|value| {
                             value.is_some_and(|value| sweep.spares(name, &value.data))
                         }),
                         _ => Ok(false),
                     };
-                    if sweep.is_old(name, modified(&meta)) && !is_spared().await? {
+                    if sweep.is_old(name, &key, modified(&meta)) && !is_spared().await? {
                         old.push(meta.location);
                     }
                 }
@@ -190,8 +215,9 @@ impl Backend for S3 {
 
     async fn get(&self, name: &str, keys: &[String]) -> Result<Vec<Option<Value>>, StoreError> {
         let is_long = keys.iter().any(|key| key.len() >= names::STEM_BYTES);
-        // Chunks and results are expected to exist, and are read once.
-        if keys.len() < LISTED_KEYS_MIN || bucket::is_keyed_by_chunk(name) || is_long {
+        // Chunks, results and blocks are expected to exist, and are read once.
+        let is_expected = bucket::is_written_once(name) && name != bucket::COMMITS;
+        if keys.len() < LISTED_KEYS_MIN || is_expected || is_long {
             return each(Vec::from_iter(keys.iter().map(|key| self.read_key(name, key)))).await;
         }
         let only = |key: &String| key.clone()..format!("{key}\u{1}");
@@ -199,6 +225,37 @@ impl Backend for S3 {
         let reads = Vec::from_iter(listed.iter().flatten().map(|it| self.read_listed(&it.meta)));
         let mut values = each(reads).await?.into_iter();
         Ok(listed.iter().map(|found| found.first().and_then(|_| values.next()?)).collect())
+    }
+
+    async fn get_ranges(
+        &self,
+        name: &str,
+        wanted: &[(String, Vec<Range<u32>>)],
+    ) -> Result<Vec<Lookup<Vec<Bytes>>>, StoreError> {
+        let reads = wanted.iter().map(|(key, ranges)| self.read_ranges(name, key, ranges));
+        each(Vec::from_iter(reads)).await
+    }
+
+    async fn revisions(&self, name: &str, keys: &[String]) -> Result<Vec<String>, StoreError> {
+        let only = |key: &String| key.clone()..format!("{key}\u{1}");
+        let listed = self.list_each(name, &Vec::from_iter(keys.iter().map(only))).await?;
+        let revision = |Listed { meta, .. }: &Listed| format!("{:?}{}", meta.e_tag, meta.size);
+        Ok(listed.iter().map(|found| found.first().map(revision).unwrap_or_default()).collect())
+    }
+
+    async fn retire_manifests(&self, manifests: &[Retired]) -> Result<(), StoreError> {
+        let keys = Vec::from_iter(manifests.iter().map(|it| it.key.clone()));
+        let mut paths = Vec::new();
+        for (manifest, objects) in manifests.iter().zip(self.additions(&keys).await?) {
+            for Listed { meta, .. } in objects {
+                let is_retired = |addition: Value| {
+                    Some(addition.written) <= manifest.written && manifest.covers(&addition.data)
+                };
+                let addition = self.read_listed(&meta).await?;
+                paths.extend(addition.is_some_and(is_retired).then_some(meta.location));
+            }
+        }
+        self.remove(paths).await
     }
 
     async fn add(&self, additions: Vec<Put>, _: u64) -> Result<(), StoreError> {
@@ -218,8 +275,8 @@ impl Backend for S3 {
         let mut additions = each(reads).await?.into_iter();
         let union = |objects: &Vec<Listed>| {
             let additions = Vec::from_iter(additions.by_ref().take(objects.len()).flatten());
-            let data = manifest::union(additions.iter().map(|addition| &*addition.data)).into();
-            Some(Value { data, written: additions.iter().map(|it| it.written).max()? })
+            let data = manifest::union(additions.iter().map(|addition| &*addition.data));
+            Some(Value::new(data, additions.iter().map(|it| it.written).max()?))
         };
         Ok(listed.iter().map(union).collect())
     }
@@ -260,7 +317,7 @@ impl Backend for S3 {
     async fn sweep(&self, sweep: &Sweep) -> Result<u64, StoreError> {
         let (mut names, mut count) = (self.buckets().await?, 0);
         // Listings go before what they list.
-        names.sort_by_key(|name| bucket::is_keyed_by_chunk(name));
+        names.sort_by_key(|name| bucket::is_keyed_by_chunk(name) || name == bucket::BLOCKS);
         for name in names {
             count += self.sweep_bucket(&name, sweep).await?;
         }

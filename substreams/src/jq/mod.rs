@@ -15,6 +15,7 @@ mod tests;
 mod value;
 
 use std::fmt;
+use std::ops::Range;
 
 use epochring_blob::{FormatError, Tags};
 use serde::Serialize;
@@ -65,6 +66,8 @@ pub(crate) struct Program {
     per: Per,
     reach: Reach,
     columnar: Option<columnar::Expr>,
+    /// It may use one of [`VARIABLES`].
+    pub reads_tags: bool,
 }
 
 impl Program {
@@ -74,7 +77,7 @@ impl Program {
 
     /// Unpacks what it will read.
     pub fn load(&self, source: &mut Source<'_>) -> Result<Loaded, FormatError> {
-        let is_whole = self.columnar.is_none() && self.reach.0[EVENT].is_whole;
+        let is_whole = self.columnar.is_none() && self.reach.0[EVENT].is_whole && source.is_small();
         if is_whole { source.whole() } else { source.fields(&self.reach) }.map(Loaded)
     }
 
@@ -83,46 +86,87 @@ impl Program {
         &self,
         tags: &Tags,
         source: &mut Source<'_>,
-        Loaded(view): &Loaded,
+        loaded: &Loaded,
         limits: &Limits,
     ) -> Result<Lines, Shed> {
-        let texts = [&tags.dc, &tags.kind, &tags.subtype].map(|tag| Value::from(&**tag));
-        let machine =
-            Machine::new(&self.code, [number::unsigned(tags.epoch)].into_iter().chain(texts));
-        let mut columnar = match (&self.columnar, view) {
-            (Some(program), View::Fields(event)) => {
-                Some(columnar::Runner::new(program, self.per, tags, event))
+        self.run_each(&[(tags, 0..loaded.0.len())], source, loaded, limits, |_| Ok(()))
+    }
+
+    /// Runs on several chunks that share a source, each with its rows. `ended` gets the lines after
+    /// each chunk, and may take them.
+    pub fn run_each(
+        &self,
+        chunks: &[(&Tags, Range<usize>)],
+        source: &mut Source<'_>,
+        Loaded(view): &Loaded,
+        limits: &Limits,
+        mut ended: impl FnMut(&mut Lines) -> Result<(), Shed>,
+    ) -> Result<Lines, Shed> {
+        let mut lines = Lines::new(limits);
+        let (start, end) =
+            (chunks.iter().map(|it| it.1.start).min(), chunks.iter().map(|it| it.1.end).max());
+        let rows = start.unwrap_or(0)..end.unwrap_or(0);
+        if rows.end > view.len() {
+            return Err(
+                ShedReason::Crash.because("its chunks are not the events that it was given")
+            );
+        }
+        let mut columnar = match (&self.columnar, view, chunks.first()) {
+            (Some(program), View::Fields(event), Some((tags, _))) => {
+                // What is remembered of one event must hold for the next.
+                let remembers = self.per == Per::Event && (chunks.len() == 1 || !self.reads_tags);
+                Some(columnar::Runner::new(program, remembers.then_some(rows), tags, event))
             }
             _ => None,
         };
-        let mut lines = Lines::new(limits);
-        let mut interpret = |event: Option<usize>, lines: &mut Lines| {
-            let input = event.map_or_else(|| view.all(), |at| view.event(at));
-            let input = input.map_err(|error| ShedReason::Crash.because(error))?;
-            let mut flood = Ok(());
-            let ended = machine.run(input, |value| match push(lines, &value) {
-                Ok(written) => Ok(written?),
-                Err(shed) => {
-                    flood = Err(shed);
-                    Err(Stop::Cancelled)
+        let mut machine = None;
+        for (tags, rows) in chunks {
+            machine.take_if(|_| self.reads_tags);
+            columnar.iter_mut().for_each(|runner| runner.enter(tags, rows.clone()));
+            let runs = if self.per == Per::Event { rows.clone() } else { 0..1 };
+            for event in runs.map(|at| (self.per == Per::Event).then_some(at)) {
+                if !columnar.as_mut().is_some_and(|runner| runner.run(event, &mut lines)) {
+                    let machine = machine.get_or_insert_with(|| {
+                        let texts =
+                            [&tags.dc, &tags.kind, &tags.subtype].map(|tag| Value::from(&**tag));
+                        Machine::new(
+                            &self.code,
+                            [number::unsigned(tags.epoch)].into_iter().chain(texts),
+                        )
+                    });
+                    let input = event.map_or_else(|| view.all(rows.clone()), |at| view.event(at));
+                    let input = input.map_err(|error| ShedReason::Crash.because(error))?;
+                    interpret(machine, input, &mut lines, || source.event(event?))?;
                 }
-            });
-            if let Err(Stop::Raised(error)) = ended {
-                lines.count_error(|| {
-                    let event = event.and_then(|at| write::to_json(&source.event(at)?).ok());
-                    (error.to_string(), event.map(String::from))
-                });
             }
-            flood
-        };
-        let runs = if self.per == Per::Event { view.len() } else { 1 };
-        for event in (0..runs).map(|at| (self.per == Per::Event).then_some(at)) {
-            if !columnar.as_mut().is_some_and(|runner| runner.run(event, &mut lines)) {
-                interpret(event, &mut lines)?;
-            }
+            ended(&mut lines)?;
         }
         Ok(lines)
     }
+}
+
+/// `event` gives the whole event, to show beside an error.
+fn interpret(
+    machine: &Machine<'_>,
+    input: Value,
+    lines: &mut Lines,
+    event: impl FnOnce() -> Option<Value>,
+) -> Result<(), Shed> {
+    let mut flood = Ok(());
+    let ended = machine.run(input, |value| match push(lines, &value) {
+        Ok(written) => Ok(written?),
+        Err(shed) => {
+            flood = Err(shed);
+            Err(Stop::Cancelled)
+        }
+    });
+    if let Err(Stop::Raised(error)) = ended {
+        lines.count_error(|| {
+            let event = event().and_then(|event| write::to_json(&event).ok());
+            (error.to_string(), event.map(String::from))
+        });
+    }
+    flood
 }
 
 fn push(lines: &mut Lines, value: &Value) -> Result<value::Result<()>, Shed> {
@@ -152,8 +196,10 @@ pub(crate) fn compile(code: &str, per: Per) -> Result<Program, String> {
     }
     let describe = |mistake| describe(code, mistake);
     let tree = syntax::parse(code).map_err(describe)?;
+    let reads_tags = code.contains('$') && VARIABLES.iter().any(|name| code.contains(&name[1..]));
     let code = interpreter::resolve(&tree, &VARIABLES).map_err(describe)?;
-    Ok(Program { code, per, reach: Reach::of(&tree, per), columnar: columnar::lower(&tree) })
+    let (reach, columnar) = (Reach::of(&tree, per), columnar::lower(&tree));
+    Ok(Program { code, per, reach, columnar, reads_tags })
 }
 
 /// A message, and under it the line with a caret at the mistake.

@@ -1,8 +1,9 @@
 //! What jq programs run on. Whatever one of them unpacks is kept for the chunk's others.
 
+use std::ops::Range;
 use std::rc::Rc;
 
-use epochring_blob::{Chunk, FormatError, Table, Values, msgpack};
+use epochring_blob::{Chunk, FormatError, GROUP_EVENTS_FULL, Table, Values, msgpack};
 
 use super::input;
 use super::reach::{EVENT, Reach};
@@ -44,6 +45,11 @@ impl<'a> Source<'a> {
         Ok(Self { table: None, whole: Some(Rc::new(values)) })
     }
 
+    /// Whether all its events may be held as values. A row group has many chunks' worth.
+    pub(super) fn is_small(&self) -> bool {
+        self.table.as_ref().is_none_or(|table| table.events() <= GROUP_EVENTS_FULL as usize)
+    }
+
     pub(super) fn fields(&mut self, reach: &Reach) -> Result<View, FormatError> {
         let Some(table) = &mut self.table else { return self.whole() };
         Ok(View::Fields(Field::load(table, reach, EVENT)?))
@@ -83,10 +89,10 @@ impl View {
         }
     }
 
-    pub fn all(&self) -> Result<Value, FormatError> {
+    pub fn all(&self, rows: Range<usize>) -> Result<Value, FormatError> {
         match self {
-            Self::Whole(events) => Ok(Value::Array(events.clone())),
-            Self::Fields(_) => (0..self.len()).map(|at| self.event(at)).collect(),
+            Self::Whole(events) if rows.len() == events.len() => Ok(Value::Array(events.clone())),
+            _ => rows.map(|at| self.event(at)).collect(),
         }
     }
 }

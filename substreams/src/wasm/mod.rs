@@ -66,10 +66,10 @@ impl Program {
                 ShedReason::Stack.because("it recursed too deep")
             }
             (_, Some(TrapCode::GrowthOperationLimited | TrapCode::OutOfSystemMemory), _) => {
-                Shed::over_memory(limits)
+                crate::shed::over_memory(limits)
             }
             (_, _, Some(status)) => streams.failure(format_args!("exit status: {status}")),
-            _ if is_too_large => Shed::over_memory(limits),
+            _ if is_too_large => crate::shed::over_memory(limits),
             _ => streams.failure(format_args!("a trap ({error})")),
         })
     }

@@ -81,7 +81,7 @@ fn work(engines: &mut Engines, mut job: Job) -> io::Result<()> {
             return reply(&Reply::Damaged(error.to_string()));
         }
         let (outcome, cpu) =
-            rlimits::metered(run.limits.cpu(), || engines.run(run, &job.tags, &mut input))?;
+            rlimits::metered(run.limits.cpu(), || engines.run(run, &job, &mut input))?;
         reply(&Reply::Finished(outcome?, cpu + loading.saturating_sub(FREE_LOADING)))?;
     }
     Ok(())

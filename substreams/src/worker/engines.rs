@@ -5,10 +5,11 @@ use std::io;
 use std::path::PathBuf;
 
 use bytes::Bytes;
+use epochring_blob::result::Parts;
 use epochring_blob::{Chunk, Codec, Compressor, FormatError, Tags};
 use epochring_protocol::limits::show_bytes;
 
-use super::{Input, Job, Run};
+use super::{GroupInput, Input, Job, Run};
 use crate::jq::{self, Loaded, Source};
 use crate::lines::Lines;
 use crate::{Outcome, Output, Per, Program, Shed, ShedReason, Summary, command, wasm};
@@ -31,7 +32,8 @@ impl<'a> Decoded<'a> {
     pub fn of(job: &'a Job) -> Result<Self, FormatError> {
         let is_jq = |run: &Run| matches!(run.program, Program::Jq(_));
         let chunk = match &job.input {
-            Input::Chunk(chunk) => Chunk::parse(chunk)?,
+            Input::Chunk(chunk) => Chunk::parse_excerpt(chunk)?,
+            Input::Group(group) => Chunk::parse_excerpt(&group.excerpt)?,
             Input::Lines(lines) => {
                 let source = Some(Source::of_lines(lines)?);
                 return Ok(Self { source, loaded: None, lines: lines.clone() });
@@ -109,11 +111,17 @@ impl Engines {
         Ok(())
     }
 
-    pub fn run(&mut self, run: &Run, tags: &Tags, input: &mut Decoded<'_>) -> io::Result<Outcome> {
-        let lines = self.lines(run, tags, input).and_then(|mut lines| {
-            run.summarize.map_or(Ok(()), |form| Summary::replace(&mut lines, form))?;
-            Ok(lines)
-        });
+    pub fn run(&mut self, run: &Run, job: &Job, input: &mut Decoded<'_>) -> io::Result<Outcome> {
+        let mut parts = None::<Box<Parts>>;
+        let lines = match &job.input {
+            Input::Group(group) => {
+                self.lines_of_group(run, group, input, parts.insert(Box::default()))
+            }
+            _ => self.lines(run, &job.tags, input).and_then(|mut lines| {
+                run.summarize.map_or(Ok(()), |form| Summary::replace(&mut lines, form))?;
+                Ok(lines)
+            }),
+        };
         let Lines { text, values, errors, error_sample, .. } = match lines {
             Ok(lines) => lines,
             Err(shed) => return Ok(Outcome::Shed(shed)),
@@ -130,7 +138,63 @@ impl Engines {
             let shed = ShedReason::Output.because(format_args!("it gave over {limit}, compressed"));
             return Ok(Outcome::Shed(shed));
         }
-        Ok(Outcome::Done(Output { values, errors, error_sample, lines_bytes: text.len(), body }))
+        let (lines_bytes, is_plain) = (text.len(), false);
+        Ok(Outcome::Done(Output {
+            values,
+            errors,
+            error_sample,
+            lines_bytes,
+            body,
+            is_plain,
+            parts,
+        }))
+    }
+
+    /// The lines of all chunks, of which `parts` gets each one's share.
+    fn lines_of_group(
+        &self,
+        run: &Run,
+        group: &GroupInput,
+        input: &mut Decoded<'_>,
+        parts: &mut Parts,
+    ) -> Result<Lines, Shed> {
+        let crash = |cause: &str| ShedReason::Crash.because(cause);
+        let Program::Jq(code) = &run.program else {
+            return Err(crash("only jq runs on a row group"));
+        };
+        let program = self.programs[&(code.clone(), run.per)].as_ref().map_err(|it| crash(it))?;
+        let (source, loaded) =
+            input.source.as_mut().zip(input.loaded.take()).expect("its input is loaded first");
+        let chunks = match &run.only {
+            Some(only) => {
+                Vec::from_iter(only.iter().filter_map(|&at| group.chunks.get(at as usize)))
+            }
+            None => Vec::from_iter(&group.chunks),
+        };
+        let dated = |chunk: &&(u32, u64, _, _)| Tags {
+            epoch: chunk.1,
+            ..group.series[chunk.0 as usize].clone()
+        };
+        let dated = Vec::from_iter(chunks.iter().take_while(|_| program.reads_tags).map(dated));
+        let chunks = chunks.iter().enumerate().map(|(at, &&(series, _, row, events))| {
+            (
+                dated.get(at).unwrap_or(&group.series[series as usize]),
+                row as usize..(row + events) as usize,
+            )
+        });
+        let mut all = Lines::new(&run.limits);
+        program.run_each(&Vec::from_iter(chunks), source, &loaded, &run.limits, |lines| {
+            run.summarize.map_or(Ok(()), |form| Summary::replace(lines, form))?;
+            if all.error_sample.is_none() {
+                all.error_sample.clone_from(&lines.error_sample);
+            }
+            parts.push(lines.values, lines.text.len(), lines.errors, lines.error_sample.take());
+            all.text.append(&mut lines.text);
+            all.values += std::mem::take(&mut lines.values);
+            all.errors += std::mem::take(&mut lines.errors);
+            all.check(0)
+        })?;
+        Ok(all)
     }
 
     fn lines(&self, run: &Run, tags: &Tags, input: &mut Decoded<'_>) -> Result<Lines, Shed> {

@@ -8,6 +8,7 @@
 mod child;
 #[cfg(feature = "engines")]
 mod engines;
+mod group;
 mod parent;
 mod process;
 #[cfg(feature = "engines")]
@@ -23,12 +24,13 @@ use serde::{Deserialize, Serialize};
 use crate::{Definition, Limits, Outcome, Per, Program, Summarize};
 #[cfg(feature = "engines")]
 pub use child::serve_if_worker;
+pub use group::{GroupInput, slices};
 pub use parent::{Pool, Worker, WorkerError};
 
 /// The first argument of a worker. Then come `PROTOCOL`, its niceness, and any folder of commands.
 const FLAG: &str = "--epochring-worker";
 /// The library may start a program of another release. A worker refuses any version but its own.
-const PROTOCOL: &str = "3";
+const PROTOCOL: &str = "4";
 
 /// The largest result, with room for what zstd adds to incompressible text.
 const MESSAGE_BYTES_MAX: usize = 2 * crate::LINES_BYTES_MAX;
@@ -64,6 +66,8 @@ pub enum Input {
     Chunk(Bytes),
     /// Any JSON values, one to a line.
     Lines(Bytes),
+    /// Chunks of one row group, for jq programs. Each run gives one output with a part for each.
+    Group(GroupInput),
 }
 
 /// One program under its limits.
@@ -75,13 +79,21 @@ pub struct Run {
     limits: Limits,
     module: Option<Bytes>,
     summarize: Option<Summarize>,
+    /// Of a row group, the indexes of the chunks that it is for, unless it is for all.
+    only: Option<Vec<u32>>,
 }
 
 impl Run {
     /// `module` holds the bytes of the module that the definition names, if it names one.
     pub fn new(definition: &Definition, limits: Limits, module: Option<Bytes>) -> Self {
         let Definition { program, command_sha256, per, summarize, .. } = definition.clone();
-        Self { program, command_sha256, per, limits, module, summarize }
+        Self { program, command_sha256, per, limits, module, summarize, only: None }
+    }
+
+    /// The same for only some chunks of a row group.
+    #[must_use]
+    pub fn only(self, chunks: Option<Vec<u32>>) -> Self {
+        Self { only: chunks, ..self }
     }
 }
 

@@ -9,7 +9,9 @@ use std::time::{Duration, Instant};
 
 use epochring_blob::Tags;
 use epochring_runtime::{cores, lock};
-use tokio::sync::Semaphore;
+use epochring_store::blocks::{Blocks, ChunkRef};
+use epochring_store::{Lookup, StoreError};
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::process::Process;
 use super::{DECODING_TIME, Input, Job, Launch, Reply, Run, Usage};
@@ -29,6 +31,9 @@ pub enum WorkerError {
     /// The operating system would not start a worker.
     #[error("cannot start the worker {}: {cause}", program.display())]
     Start { program: PathBuf, cause: io::Error },
+    /// Its block could not be fetched.
+    #[error(transparent)]
+    Store(#[from] StoreError),
 }
 
 /// One worker process at a time.
@@ -66,8 +71,19 @@ impl Worker {
         &mut self,
         tags: &Tags,
         input: &Input,
-        mut runs: &[Run],
+        runs: &[Run],
         mut finished: impl FnMut(Outcome, Usage),
+    ) -> Result<u64, WorkerError> {
+        self.run_while(tags, input, runs, |outcome, usage| (finished(outcome, usage), true).1).await
+    }
+
+    /// The same, but it stops once `finished` returns false.
+    pub(super) async fn run_while(
+        &mut self,
+        tags: &Tags,
+        input: &Input,
+        mut runs: &[Run],
+        mut finished: impl FnMut(Outcome, Usage) -> bool,
     ) -> Result<u64, WorkerError> {
         let mut decodes = 0;
         while !runs.is_empty() {
@@ -87,7 +103,9 @@ impl Worker {
                             (&runs[0].program, &outcome),
                             (Program::Command(_), Outcome::Shed(shed)) if shed.reason != ShedReason::Absent
                         );
-                        finished(outcome, Usage { cpu, time: began.elapsed().max(cpu) });
+                        if !finished(outcome, Usage { cpu, time: began.elapsed().max(cpu) }) {
+                            return Ok(decodes);
+                        }
                         (runs, left) = (&runs[1..], left - 1);
                     }
                     Ok(Reply::Damaged(reason)) => {
@@ -112,7 +130,9 @@ impl Worker {
             let has_idled =
                 shed.reason == ShedReason::Time && matches!(runs[0].program, Program::Command(_));
             let cpu = if has_idled { Duration::ZERO } else { time.min(limits.cpu()) };
-            (0..at_risk).for_each(|_| finished(Outcome::Shed(shed.clone()), Usage { cpu, time }));
+            if !(0..at_risk).all(|_| finished(Outcome::Shed(shed.clone()), Usage { cpu, time })) {
+                break;
+            }
             runs = &runs[at_risk..];
         }
         Ok(decodes)
@@ -156,11 +176,28 @@ impl Pool {
         input: &Input,
         run: &Run,
     ) -> Result<(Outcome, Usage), WorkerError> {
-        let _slot = self.slots.acquire().await.expect("the semaphore is never closed");
-        let idle = lock(&self.idle).pop();
-        let mut worker = idle.map_or_else(|| Worker::start((self.launch)()), Ok)?;
+        let (_slot, mut worker) = self.take().await?;
         let ended = worker.run_one(tags, input, run).await;
         lock(&self.idle).push(worker);
         ended
+    }
+
+    /// The same on chunks that are in blocks.
+    pub async fn run_in_blocks(
+        &self,
+        blocks: &Blocks,
+        chunks: &[ChunkRef],
+        run: &Run,
+    ) -> Result<Vec<Lookup<Outcome>>, WorkerError> {
+        let (_slot, mut worker) = self.take().await?;
+        let ended = worker.run_in_blocks(blocks, chunks, run, None).await;
+        lock(&self.idle).push(worker);
+        ended
+    }
+
+    async fn take(&self) -> Result<(SemaphorePermit<'_>, Worker), WorkerError> {
+        let slot = self.slots.acquire().await.expect("the semaphore is never closed");
+        let idle = lock(&self.idle).pop();
+        Ok((slot, idle.map_or_else(|| Worker::start((self.launch)()), Ok)?))
     }
 }

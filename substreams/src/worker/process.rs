@@ -98,9 +98,9 @@ impl Process {
         if stderr_text.contains("overflowed its stack") {
             ShedReason::Stack.because("it recursed too deep")
         } else if stderr_text.contains("memory allocation of") {
-            Shed::over_memory(limits)
+            crate::shed::over_memory(limits)
         } else if status.signal() == Some(libc::SIGPROF) {
-            Shed::over_cpu(limits)
+            crate::shed::over_cpu(limits)
         } else {
             let said = stderr_text.split_whitespace().collect::<Vec<_>>().join(" ");
             ShedReason::Crash.because(format_args!("its worker died ({status}) {said}"))

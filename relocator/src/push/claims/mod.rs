@@ -10,19 +10,22 @@ mod lease;
 mod record;
 mod strip;
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::time::Duration;
 
 use anyhow::ensure;
 use bytes::Bytes;
-use epochring_blob::{CellId, ChunkKey, EPOCH_END, FormatError, bucket};
+use epochring_blob::block::BlockName;
+use epochring_blob::{CellId, ChunkKey, Codec, EPOCH_END, FormatError, bucket};
 use epochring_protocol::events::{Origin, UNCONTESTED_SECONDS};
 use epochring_runtime::{clock, random};
+use epochring_store::blocks::Draft;
 use epochring_store::{KeyRange, Lookup, Put, Store, StoreError};
 use tokio::task::block_in_place;
 
 use self::record::{Claim, Claimed, Record, batches_in};
 use crate::push::chunk_writer::ChunkWriter;
+use crate::push::packs::Packs;
 use crate::spool::{Contents, Seal, SealedChunk};
 
 /// Claims are keyed by the time when their batches were first sent, in windows of this length.
@@ -49,13 +52,20 @@ struct OtherClaims {
     claimed: Claimed,
     /// The chunks that those claims list.
     chunks: HashSet<ChunkKey>,
+    /// The heads of their packs.
+    packs: BTreeMap<BlockName, Bytes>,
 }
 
 impl OtherClaims {
-    fn add(&mut self, Claim { cell, mut chunks, batches, .. }: Claim, ids: &BTreeSet<u64>) {
+    fn add(
+        &mut self,
+        Claim { cell, mut chunks, mut packs, batches, .. }: Claim,
+        ids: &BTreeSet<u64>,
+    ) {
         for (id, parts) in batches.into_iter().filter(|(id, _)| ids.contains(id)) {
             self.claimed.add(&cell, id, parts);
             self.chunks.extend(chunks.drain(..));
+            self.packs.extend(packs.drain(..));
         }
     }
 }
@@ -95,6 +105,7 @@ impl<'a> Claims<'a> {
         store: &'a dyn Store,
         seals: &'a [Seal],
         contents: &mut [Contents],
+        codec: Codec,
     ) -> Result<Self, StoreError> {
         let origins = |chunks: &[SealedChunk]| {
             chunks.iter().flat_map(|chunk| &chunk.spans).map(|span| span.origin).collect()
@@ -104,16 +115,21 @@ impl<'a> Claims<'a> {
         let (cell, others) = (&seals[0].cell.id, OtherClaims::default());
         let mut claims = Self { store, cell, seals: own.collect(), others };
         claims.others = claims.read_others().await?;
-        if !claims.others.chunks.is_empty() {
+        if !claims.others.chunks.is_empty() || !claims.others.packs.is_empty() {
             let claimed = &claims.others.claimed;
-            block_in_place(|| contents.iter_mut().for_each(|it| strip_seal(it, claimed)));
+            block_in_place(|| contents.iter_mut().for_each(|it| strip_seal(it, claimed, codec)));
         }
         Ok(claims)
     }
 
     /// Claims what is left, once `writer` has stored it. After an error the push starts again.
-    pub async fn write(&self, contents: &[Contents], writer: &ChunkWriter) -> anyhow::Result<()> {
-        let (pointers, claims) = self.records(contents, writer);
+    pub async fn write(
+        &self,
+        contents: &[Contents],
+        packs: &Packs,
+        writer: &ChunkWriter,
+    ) -> anyhow::Result<()> {
+        let (pointers, claims) = self.records(contents, packs, writer);
         self.store.put_many(pointers).await?;
         let needs_lease = !self.competing_prefixes().is_empty();
         if needs_lease && let Err(error) = self.confirm_under_lease().await {
@@ -129,6 +145,9 @@ impl<'a> Claims<'a> {
             lease::release(self.store, self.cell).await?;
         }
         // The other relocator may have died between its claim and its manifests.
+        let listings =
+            self.others.packs.iter().map(|(name, head)| Draft::listing_of(*name, head.clone()));
+        self.store.put_many(listings.collect()).await?;
         let chunks = Vec::from_iter(self.others.chunks.iter().cloned());
         Ok(self.store.add_to_manifests(&chunks).await?)
     }
@@ -148,20 +167,28 @@ impl<'a> Claims<'a> {
 
     /// Returns the pointers and the claims. A seal has one claim, so that it is written atomically.
     /// If its batches belong under several keys, the other keys point to that claim.
-    fn records(&self, contents: &[Contents], writer: &ChunkWriter) -> (Vec<Put>, Vec<Put>) {
+    fn records(
+        &self,
+        contents: &[Contents],
+        packs: &Packs,
+        writer: &ChunkWriter,
+    ) -> (Vec<Put>, Vec<Put>) {
         let (mut pointers, mut claims) = (Vec::new(), Vec::new());
-        for (&(second, ref origins), Contents { chunks, .. }) in self.seals.iter().zip(contents) {
+        for (at, (&(second, ref origins), Contents { chunks, .. })) in
+            self.seals.iter().zip(contents).enumerate()
+        {
             let key = |origin| format!("{}:{second}:{}", prefix_of(origin), self.cell);
             let mut keys = BTreeSet::from_iter(origins.iter().map(key));
             let Some(first) = keys.pop_first() else { continue };
             let pointer = Bytes::from(Record::See(first.clone()).encode());
             pointers.extend(keys.iter().map(|key| Put::new(bucket::CLAIMS, key, pointer.clone())));
-            let with_batches = chunks.iter().filter(|chunk| !chunk.spans.is_empty());
+            let with_batches = packs.loose(at, chunks).filter(|chunk| !chunk.spans.is_empty());
             let claim = Claim {
                 cell: self.cell.clone(),
                 second,
                 chunks: with_batches.map(|chunk| writer.key_of(chunk)).collect(),
                 batches: batches_in(chunks),
+                packs: packs.heads(second),
             };
             claims.push(Put::new(bucket::CLAIMS, first, Record::Claim(claim).encode()));
         }
@@ -207,14 +234,14 @@ impl<'a> Claims<'a> {
     }
 }
 
-fn strip_seal(contents: &mut Contents, claimed: &Claimed) {
+fn strip_seal(contents: &mut Contents, claimed: &Claimed, codec: Codec) {
     let own = batches_in(&contents.chunks);
     let left_of = |chunk: SealedChunk| {
         let is_claimed = |span: &_| claimed.has(&own, chunk.key.tags(), span);
         if !chunk.spans.iter().any(is_claimed) {
             return vec![chunk];
         }
-        strip::without(&chunk, is_claimed).unwrap_or_else(|error| {
+        strip::without(&chunk, is_claimed, codec).unwrap_or_else(|error| {
             tracing::error!("{} is stored whole, with events that others have: {error}", chunk.key);
             vec![chunk.clone()]
         })

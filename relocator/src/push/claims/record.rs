@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use bytes::Bytes;
+use epochring_blob::block::BlockName;
 use epochring_blob::envelope::Envelope;
 use epochring_blob::{CellId, ChunkKey, FormatError, Tags};
 use serde::{Deserialize, Serialize};
@@ -28,6 +30,9 @@ pub(super) struct Claim {
     /// The chunks that hold them, which the store has by now.
     pub chunks: Vec<ChunkKey>,
     pub batches: Batches,
+    /// The same for packs, each with its head.
+    #[serde(default)]
+    pub packs: Vec<(BlockName, Bytes)>,
 }
 
 /// Keyed by batch id.

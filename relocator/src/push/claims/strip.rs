@@ -1,6 +1,6 @@
 //! Packs a chunk again without the events that another relocator has stored.
 
-use epochring_blob::{Chunk, ChunkKey, PackedChunk, Packer};
+use epochring_blob::{Chunk, ChunkKey, Codec, PackedChunk, Packer};
 use siphasher::sip::SipHasher13;
 
 use crate::spool::{SealedChunk, Span};
@@ -9,6 +9,7 @@ use crate::spool::{SealedChunk, Span};
 pub(super) fn without(
     chunk: &SealedChunk,
     is_out: impl Fn(&Span) -> bool,
+    codec: Codec,
 ) -> anyhow::Result<Vec<SealedChunk>> {
     let parsed = Chunk::parse(&chunk.bytes)?;
     let (mut gone, mut spans, mut removed) = (Vec::new(), Vec::new(), 0);
@@ -31,8 +32,7 @@ pub(super) fn without(
         Ok(())
     })?;
     let header = &parsed.header;
-    let packed =
-        Packer::new(header.codec)?.pack(&header.tags, header.sealed, &events, index - removed)?;
+    let packed = Packer::new(codec)?.pack(&header.tags, header.sealed, &events, index - removed)?;
     anyhow::ensure!(packed.oversized_events == 0, "an event no longer fits a chunk");
 
     // The whole chunk may already be stored under its key, and a key's content must never change.

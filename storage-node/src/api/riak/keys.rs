@@ -3,18 +3,19 @@
 use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use epochring_blob::bucket;
 use epochring_store::KeyRange;
+use epochring_store::blocks::Blocks;
 
 use super::{RiakError, meta};
 use crate::api::Api;
-use crate::coordinator::Coordinator;
 use crate::error::Result;
 
 /// What starts a binary in Erlang's external term format. Its length follows.
 const ERLANG_BINARY: [u8; 2] = [0x83, 0x6d];
 
 pub(super) struct Lister {
-    coordinator: Arc<Coordinator>,
+    blocks: Arc<Blocks>,
     bucket: String,
     /// `None` after the last page.
     range: Option<KeyRange>,
@@ -43,7 +44,7 @@ pub(super) struct Query<'a> {
 impl Lister {
     pub fn of_bucket(api: &Api, bucket: &str) -> Self {
         let range = Some(KeyRange::default());
-        Self { coordinator: api.coordinator.clone(), bucket: bucket.into(), range, left: None }
+        Self { blocks: api.blocks.clone(), bucket: bucket.into(), range, left: None }
     }
 
     pub fn of_query(api: &Api, bucket: &str, query: Query<'_>) -> Result<Self, RiakError> {
@@ -74,7 +75,7 @@ impl Lister {
     /// There is at least one page, which may be empty.
     pub async fn next(&mut self) -> Result<Option<Page>> {
         let Some(mut range) = self.range.take() else { return Ok(None) };
-        let mut keys = self.coordinator.list(&self.bucket, range.clone()).await?;
+        let mut keys = self.blocks.list_page(&self.bucket, &range).await?;
         let has_more = range.advance(&keys);
         keys.truncate(self.left.unwrap_or(usize::MAX));
         self.left = self.left.map(|left| left - keys.len());
@@ -83,6 +84,19 @@ impl Lister {
         self.range = Some(range).filter(|_| has_more && continuation.is_none());
         Ok(Some(Page { keys, continuation, is_last: self.range.is_none() }))
     }
+}
+
+/// The buckets that hold a value. Those of blocks are left out, and what is in the blocks counts.
+pub(super) async fn buckets(api: &Api) -> Result<Vec<String>> {
+    let mut names = std::collections::BTreeSet::from_iter(api.coordinator.buckets().await?);
+    names.extend(api.blocks.buckets().await?);
+    let mut with_values = Vec::new();
+    for name in names.into_iter().filter(|it| ![bucket::BLOCKS, bucket::CATALOG].contains(&&**it)) {
+        if !api.blocks.list_page(&name, &KeyRange::default()).await?.is_empty() {
+            with_values.push(name);
+        }
+    }
+    Ok(with_values)
 }
 
 fn encode_continuation(key: &str) -> String {

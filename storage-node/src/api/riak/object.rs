@@ -1,14 +1,19 @@
 //! Reads, writes and deletes one key.
 
+use std::sync::Arc;
+
 use epochring_blob::bucket;
 use epochring_protocol::placement::{OWNERS, stable_hash};
 use epochring_protocol::wire::Keys;
 use epochring_runtime::random;
+use epochring_store::Lookup;
+use epochring_store::blocks::Blocks;
 use tokio::sync::{Mutex, MutexGuard};
 
 use super::RiakError;
 use crate::api::Api;
 use crate::coordinator::{Coordinator, Found, Mutation, Quorum};
+use crate::error::NodeError;
 use crate::record::{Body, Stamp, check_name, key_of};
 
 const GENERATED_KEY_CHARS: usize = 27;
@@ -19,6 +24,7 @@ static KEY_LOCKS: [Mutex<()>; 64] = [const { Mutex::const_new(()) }; 64];
 
 pub(super) struct Object<'a> {
     coordinator: &'a Coordinator,
+    blocks: &'a Arc<Blocks>,
     pub bucket: &'a str,
     pub key: &'a str,
 }
@@ -62,13 +68,33 @@ pub(super) fn vclock(stamp: &Stamp) -> [u8; 8] {
 
 impl<'a> Object<'a> {
     pub fn new(api: &'a Api, bucket: &'a str, key: &'a str) -> Self {
-        Self { coordinator: &api.coordinator, bucket, key }
+        Self { coordinator: &api.coordinator, blocks: &api.blocks, bucket, key }
     }
 
     async fn read(&self, quorum: Quorum) -> Result<Found, RiakError> {
         let wanted = Keys { bucket: self.bucket.to_owned(), keys: vec![self.key.to_owned()] };
         let found = self.coordinator.get(&wanted, quorum).await;
-        Ok(found.map_err(|error| RiakError::of(error, ["R", "PR"]))?.remove(0))
+        let loose = found.map_err(|error| RiakError::of(error, ["R", "PR"]))?.remove(0);
+        if !bucket::is_compacted(self.bucket) {
+            return Ok(loose);
+        }
+        let whole =
+            self.blocks.complete(self.bucket, &wanted.keys, vec![loose.clone().into()]).await;
+        Ok(match (whole.map_err(NodeError::from)?.remove(0), loose) {
+            (Lookup::Found(value), Found::Value(stamp, body)) if value.data == body.data => {
+                Found::Value(stamp, body)
+            }
+            (Lookup::Found(value), _) => {
+                let meta = if self.bucket == bucket::EPOCHS { "text/plain" } else { "" };
+                Found::Value(Stamp::of(&value), Body { meta: meta.into(), data: value.data })
+            }
+            (Lookup::Missing, loose) => Found::Missing(loose.stamp()),
+            (Lookup::Damaged, loose) => Found::Damaged(loose.stamp().unwrap_or(Stamp {
+                version: 0,
+                expires: 0,
+                kept_until: 0,
+            })),
+        })
     }
 
     pub async fn fetch(&self, quorum: Quorum) -> Result<Fetched, RiakError> {
@@ -97,9 +123,17 @@ impl<'a> Object<'a> {
     ) -> Result<Stamp, RiakError> {
         let (bucket, key) = (self.bucket.to_owned(), self.key.to_owned());
         let replaces = key_lock.as_ref().and_then(|it| it.found.stamp());
-        let stamps =
-            self.coordinator.put(vec![Mutation { bucket, key, body, replaces }], quorum).await;
-        Ok(stamps.map_err(|error| RiakError::of(error, ["DW", "PW"]))?[0])
+        let deleted = key_lock.as_ref().filter(|_| body.is_none()).and_then(|it| match &it.found {
+            Found::Value(stamp, body) => Some(stamp.value_of(body.data.clone())),
+            Found::Damaged(stamp) => Some(stamp.value_of(Default::default())),
+            Found::Missing(_) => None,
+        });
+        let mutation = Mutation { bucket, key, body, replaces, keep: None };
+        let stamps = self.coordinator.put(vec![mutation], quorum).await;
+        let stamp = stamps.map_err(|error| RiakError::of(error, ["DW", "PW"]))?[0];
+        let noted = self.blocks.note_change((self.bucket, self.key), deleted.as_ref()).await;
+        noted.map_err(NodeError::from)?;
+        Ok(stamp)
     }
 
     /// The value after a write. A write adds to a manifest, so a manifest is read back whole.

@@ -14,6 +14,8 @@ mod pattern;
 mod recipe;
 mod value;
 
+use std::ops::Range;
+
 use bumpalo::Bump;
 use epochring_blob::Tags;
 
@@ -25,7 +27,6 @@ use self::recipe::Recipe;
 use self::value::{Arena, Stop, Value};
 use super::source::Field;
 use super::value::operators::{Cmp, Math};
-use crate::Per;
 use crate::lines::Lines;
 
 /// Each gives at most one value, unless it is `Each`, `Both` or `Fan`, or ends in one of those.
@@ -72,15 +73,29 @@ pub(super) enum Expr {
 pub(super) struct Runner<'a> {
     program: &'a Expr,
     tags: &'a Tags,
+    /// The events of the chunk that it is at.
+    rows: Range<usize>,
     event: &'a Field,
     arena: Bump,
     recipe: Option<Recipe<'a>>,
 }
 
 impl<'a> Runner<'a> {
-    pub fn new(program: &'a Expr, per: Per, tags: &'a Tags, event: &'a Field) -> Self {
-        let recipe = (per == Per::Event).then(|| Recipe::new(program, tags, event)).flatten();
-        Self { program, tags, event, arena: Bump::new(), recipe }
+    /// With the `rows` that it will run on one by one, it remembers what their values come to.
+    pub fn new(
+        program: &'a Expr,
+        rows: Option<Range<usize>>,
+        tags: &'a Tags,
+        event: &'a Field,
+    ) -> Self {
+        let recipe = rows.and_then(|rows| Recipe::new(program, rows, tags, event));
+        Self { program, tags, rows: 0..event.values.events(), event, arena: Bump::new(), recipe }
+    }
+
+    /// Moves on to another chunk.
+    #[inline]
+    pub fn enter(&mut self, tags: &'a Tags, rows: Range<usize>) {
+        (self.tags, self.rows) = (tags, rows);
     }
 
     /// Runs on one event, or on the array of all. Returns false, with `lines` as they were, if
@@ -106,8 +121,7 @@ impl<'a> Runner<'a> {
         self.arena.reset();
         let (arena, before) = (Arena(&self.arena), (lines.text.len(), lines.values));
         let stored = |at| Value::Stored(self.event, at);
-        let all =
-            || Value::Array(self.arena.alloc_slice_fill_with(self.event.values.events(), stored));
+        let all = || Value::Array(self.arena.alloc_slice_fill_iter(self.rows.clone().map(stored)));
         let scope = Scope { arena, tags: self.tags, bound: None };
         let ended = each(self.program, event.map_or_else(all, stored), &scope, &mut |value| {
             value.write(arena, &mut lines.text, 0)?;

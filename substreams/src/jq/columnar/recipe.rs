@@ -2,6 +2,7 @@
 //!
 //! An event then costs a lookup for each test, and a copy for each piece of its JSON.
 
+use std::ops::Range;
 use std::slice;
 
 use bumpalo::Bump;
@@ -43,12 +44,17 @@ struct Evaluator<'a> {
 }
 
 impl<'a> Recipe<'a> {
-    /// Runs the tests on all events. None for a program that may give several values.
-    pub fn new(program: &'a Expr, tags: &'a Tags, mut map: &'a Field) -> Option<Self> {
+    /// Runs the tests on the events of some rows. None for a program that may give several values.
+    pub fn new(
+        program: &'a Expr,
+        rows: Range<usize>,
+        tags: &'a Tags,
+        mut map: &'a Field,
+    ) -> Option<Self> {
         let mut stages = stages_of(is_single(program).then_some(program)?);
         let mut evaluator = Evaluator { tags, arena: Bump::new() };
-        let mut passing = Vec::from_iter(0..map.values.events());
-        let mut verdicts = vec![Some(true); passing.len()];
+        let mut passing = Vec::from_iter(rows);
+        let mut verdicts = vec![Some(true); map.values.events()];
         loop {
             match (stages, follow_keys(stages, map)) {
                 ([Expr::Select(condition), rest @ ..], _) => {

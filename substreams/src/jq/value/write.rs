@@ -4,7 +4,7 @@ use epochring_blob::json_form;
 use epochring_blob::msgpack::DEPTH_MAX;
 
 use super::{Error, Result, Text, Value};
-use crate::result::LINES_BYTES_MAX;
+use crate::LINES_BYTES_MAX;
 
 pub(in crate::jq) fn json(value: &Value, out: &mut Vec<u8>) -> Result<()> {
     nested(value, out, 0, LINES_BYTES_MAX)

@@ -27,7 +27,8 @@ pub(super) async fn buckets(request: &Request) -> Answer {
     if !matches!(request.params.get("buckets"), Some("true" | "stream")) {
         return Err(Refusal::bad("add ?buckets=true or ?buckets=stream\n"));
     }
-    Ok(Json(json!({"buckets": request.api.coordinator.buckets().await?})).into_response())
+    Ok(Json(json!({"buckets": crate::api::riak::keys::buckets(&request.api).await?}))
+        .into_response())
 }
 
 pub(super) async fn keys(request: &Request, bucket: &str) -> Answer {

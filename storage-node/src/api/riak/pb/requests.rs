@@ -46,7 +46,7 @@ fn as_bytes(names: Vec<String>) -> Vec<Bytes> {
 
 async fn buckets(client: &mut Connection, asked: ListBuckets) -> Result<(), Fault> {
     check_type(&asked.bucket_type)?;
-    let names = within(asked.timeout, client.api.coordinator.buckets()).await?;
+    let names = within(asked.timeout, crate::api::riak::keys::buckets(&client.api)).await?;
     client.reply(&Names { names: as_bytes(names), done: None }).await?;
     if asked.stream() { finish(client).await } else { Ok(()) }
 }

@@ -1,0 +1,133 @@
+//! Runs a program on chunks that are in blocks.
+//!
+//! A jq program runs on a *slice* at a time: chunks of one row group that are together no larger than
+//! a full chunk, and that share one chunk's limits. It gives what it would give on each chunk alone. If
+//! a slice meets a limit, its chunks are run one by one, so that only the guilty one is shed. Modules
+//! and commands always run on one chunk, since they are given its tags.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use epochring_blob::search::Cut;
+use epochring_blob::{GROUP_BYTES_FULL, GROUP_EVENTS_FULL, Tags};
+use epochring_runtime::clock::Instant;
+use epochring_store::Lookup;
+use epochring_store::blocks::{Blocks, ChunkRef, GroupPart};
+use serde::{Deserialize, Serialize};
+
+use super::{Input, Run, Worker, WorkerError};
+use crate::{Outcome, Program};
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct GroupInput {
+    pub(super) excerpt: Bytes,
+    /// Tags whose epochs are not set.
+    pub(super) series: Vec<Tags>,
+    /// Each chunk's series, epoch, first row and number of rows.
+    pub(super) chunks: Vec<(u32, u64, u32, u32)>,
+}
+
+impl GroupInput {
+    /// The excerpt must have all pages of the row group that holds the chunks.
+    pub fn new(excerpt: Bytes, chunks: &[ChunkRef]) -> Self {
+        let (mut series, mut places) = (Vec::new(), std::collections::HashMap::new());
+        let chunk = |chunk: &ChunkRef| {
+            let place = *places.entry(Arc::as_ptr(chunk.series())).or_insert_with(|| {
+                series.push(chunk.series().tags.clone());
+                series.len() as u32 - 1
+            });
+            (place, chunk.entry.epoch, chunk.entry.row, chunk.entry.events)
+        };
+        let chunks = chunks.iter().map(chunk).collect();
+        Self { excerpt, series, chunks }
+    }
+}
+
+/// Divides the chunks of a row group into slices.
+pub fn slices(chunks: &[ChunkRef]) -> Vec<Range<usize>> {
+    let (mut all, mut events, mut bytes) = (Vec::<Range<usize>>::new(), 0, 0);
+    for (at, chunk) in chunks.iter().enumerate() {
+        (events, bytes) = (events + chunk.entry.events, bytes + chunk.estimated_bytes());
+        match all.last_mut() {
+            Some(last) if events <= GROUP_EVENTS_FULL && bytes <= GROUP_BYTES_FULL => last.end += 1,
+            _ => {
+                all.push(at..at + 1);
+                (events, bytes) = (chunk.entry.events, chunk.estimated_bytes());
+            }
+        }
+    }
+    all
+}
+
+impl Worker {
+    /// The outcomes for the first chunks. It does at least one, and starts no more after `until`.
+    pub async fn run_in_blocks(
+        &mut self,
+        blocks: &Blocks,
+        chunks: &[ChunkRef],
+        run: &Run,
+        until: Option<Instant>,
+    ) -> Result<Vec<Lookup<Outcome>>, WorkerError> {
+        let mut outcomes = vec![None; chunks.len()];
+        if matches!(run.program, Program::Jq(_)) {
+            for part in blocks.excerpts(chunks, &Cut::everything()).await? {
+                let GroupPart { indexes, chunks, found: Lookup::Found(Some(excerpt)) } = part
+                else {
+                    continue;
+                };
+                let done = self.run_slices(excerpt, &chunks, run).await?;
+                indexes
+                    .into_iter()
+                    .zip(done)
+                    .for_each(|(at, it)| outcomes[at] = Some(Lookup::Found(it)));
+            }
+        }
+        let left = Vec::from_iter((0..chunks.len()).filter(|&at| outcomes[at].is_none()));
+        let rows = blocks.rows(&Vec::from_iter(left.iter().map(|&at| chunks[at].clone()))).await?;
+        for (at, rows) in left.into_iter().zip(rows) {
+            if at > 0 && until.is_some_and(|until| Instant::now() > until) {
+                break;
+            }
+            outcomes[at] = Some(match rows {
+                Lookup::Found(rows) => {
+                    match self
+                        .run_one(&chunks[at].tags(), &Input::Chunk(rows.to_excerpt().into()), run)
+                        .await
+                    {
+                        Err(WorkerError::Damaged(_)) => Lookup::Damaged,
+                        ended => Lookup::Found(ended?.0),
+                    }
+                }
+                Lookup::Missing => Lookup::Missing,
+                Lookup::Damaged => Lookup::Damaged,
+            });
+        }
+        Ok(outcomes.into_iter().map_while(|outcome| outcome).collect())
+    }
+
+    /// The outcomes for the chunks before the first slice that does not finish.
+    async fn run_slices(
+        &mut self,
+        excerpt: Bytes,
+        chunks: &[ChunkRef],
+        run: &Run,
+    ) -> Result<Vec<Outcome>, WorkerError> {
+        let only =
+            |slice: Range<usize>| run.clone().only(Some(slice.map(|at| at as u32).collect()));
+        let runs = Vec::from_iter(slices(chunks).into_iter().map(only));
+        let (input, mut outputs) = (Input::Group(GroupInput::new(excerpt, chunks)), Vec::new());
+        let finished = |outcome, _| match outcome {
+            Outcome::Done(output) => (outputs.push(output), true).1,
+            Outcome::Shed(_) => false,
+        };
+        match self.run_while(&chunks[0].tags(), &input, &runs, finished).await {
+            Ok(_) | Err(WorkerError::Damaged(_)) => {}
+            Err(error) => return Err(error),
+        }
+        let split = move || {
+            outputs.into_iter().map_while(|it| it.split().ok()).flatten().map(Outcome::Done)
+        };
+        Ok(epochring_runtime::task::block_in_place(|| split().collect()))
+    }
+}
