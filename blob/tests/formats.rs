@@ -76,7 +76,7 @@ proptest! {
         let key = ChunkKey::new(tags, &CellId::new(&name, number), number);
         prop_assert_eq!(&key.as_str().parse::<ChunkKey>().unwrap(), &key);
         let listed = manifest::chunk_keys(&manifest::key_for(&key), manifest::entry_for(&key).as_bytes());
-        let commit = Commit { chunks: vec![key], last: true, gap: None };
+        let commit = Commit { chunks: vec![key], last: true, ..Commit::default() };
         prop_assert_eq!(&listed.unwrap(), &commit.chunks);
         prop_assert_eq!(Commit::decode(&commit.encode()).unwrap(), commit);
     }

@@ -3,7 +3,7 @@
 
 use bytes::Bytes;
 use epochring_blob::msgpack::Reader;
-use epochring_blob::search::{Condition, Cut, FieldPath, FieldTree, Index, Span, Stripe};
+use epochring_blob::search::{Condition, Cut, FieldPath, FieldTree, Index, Span};
 use epochring_blob::{Chunk, Codec, Layout, Packer, Table, Tags};
 use fastrand::Rng;
 use serde_json::{Value, json};
@@ -105,71 +105,4 @@ fn cuts_and_indexes_lose_no_event_that_matches() {
         assert!((0..count).all(|event| cut.get(event) == values.get(event)), "{path}");
     }
     assert!(matched > 200 && pruned > 200 && spared > 200, "{matched} {pruned} {spared}");
-}
-
-#[test]
-fn a_stripe_has_the_values_of_its_chunks_and_loses_no_event_that_matches() {
-    let (mut rng, mut pruned) = (Rng::with_seed(2), 0);
-    let paths = PATHS.map(FieldPath::from);
-    let wanted = Vec::from_iter([None].into_iter().chain(paths.iter().map(Some)));
-    for _ in 0..150 {
-        let (kinds, ids) = (rng.u8(1..=5), [3, 300, u32::MAX][rng.usize(..3)]);
-        let chunks = Vec::from_iter((0..rng.usize(1..6)).map(|_| {
-            let events = Vec::from_iter((0..[1, 40, 400][rng.usize(..3)]).map(|_| {
-                let mut event = json!({"m": {"a": value(&mut rng, kinds), "x.y": rng.u32(..ids)}});
-                event[["a", "b"][rng.usize(..2)]] = value(&mut rng, kinds);
-                event
-            }));
-            pack(&events, [Layout::Columns, Layout::Rows][rng.usize(..2)])
-        }));
-        let pieces = Stripe::merge(&chunks, &wanted).unwrap();
-        let pieces = Vec::from_iter(pieces.into_iter().map(Option::unwrap));
-        let chunks = Vec::from_iter(chunks.iter().map(|it| Chunk::parse(it).unwrap()));
-        let open = || Stripe::open(&paths, &pieces).unwrap();
-        assert_eq!(open().sizes(), Vec::from_iter(chunks.iter().map(|it| it.header.events)));
-
-        for (name, path) in PATHS.iter().zip(&paths) {
-            let expected = Vec::from_iter(chunks.iter().flat_map(|chunk| {
-                let values = Table::open(chunk).unwrap().values(path).unwrap();
-                (0..values.events()).map(move |at| values.get(at).unwrap_or(&[0xc0]).to_vec())
-            }));
-            let all = open().values(path, None).unwrap();
-            assert!((0..all.events()).map(|at| all.get(at).unwrap()).eq(&expected), "{path}");
-            let few = Vec::from_iter((0..expected.len() as u32).filter(|_| rng.u8(..20) == 0));
-            let some = open().values(path, Some(&few)).unwrap();
-            assert!(few.iter().all(|&at| some.get(at as usize) == all.get(at as usize)), "{path}");
-
-            let condition = condition(&mut rng, name);
-            if !open().may_meet(&condition) {
-                let mut tokens = expected.iter().map(|it| Reader::new(it).token().unwrap());
-                assert!(!tokens.any(|token| condition.admits(token)));
-                pruned += 1;
-            }
-        }
-    }
-    assert!(pruned > 200, "{pruned}");
-}
-
-#[test]
-fn a_stripe_leaves_out_what_is_too_large_and_refuses_pieces_that_do_not_fit() {
-    let paths = ["n", "text"].map(FieldPath::from);
-    let chunk = |first: usize| {
-        let event = |n: usize| json!({"n": n, "text": format!("{n:01000}")});
-        pack(&Vec::from_iter((first..first + 1000).map(event)), Layout::Columns)
-    };
-    let (chunks, wanted) = ([0, 1000, 2000].map(chunk), [None, Some(&paths[0]), Some(&paths[1])]);
-    let [Some(sizes), Some(column), None] = &Stripe::merge(&chunks, &wanted).unwrap()[..] else {
-        panic!("only the texts are too large");
-    };
-    let fewer = Stripe::merge(&chunks[..2], &wanted).unwrap().remove(0).unwrap();
-    let flipped =
-        Bytes::from_iter(column.iter().enumerate().map(|(at, it)| it ^ u8::from(at == 20)));
-    let opens = |pieces: &[&Bytes]| Stripe::open(&paths[..1], pieces).is_ok();
-    assert!(opens(&[sizes, column]));
-    for pieces in [&[][..], &[sizes], &[column, sizes], &[&fewer, column], &[sizes, &flipped]] {
-        assert!(!opens(pieces));
-    }
-
-    let many = pack(&vec![json!({"n": 1}); 100_000], Layout::Columns);
-    assert_eq!(Stripe::merge(&vec![many; 3], &wanted).unwrap(), [None, None, None]);
 }

@@ -201,7 +201,7 @@ mod tests {
     fn gaps(ages: &[Option<u64>], promised: u64) -> Vec<bool> {
         let found = |age| {
             let written = clock::now() - Duration::from_secs(age);
-            Lookup::Found(Value { data: Commit::default().encode().into(), written })
+            Lookup::Found(Value::new(Commit::default().encode(), written))
         };
         let lookups: Vec<_> = ages.iter().map(|age| age.map_or(Lookup::Missing, found)).collect();
         let mut buffer = CellBuffer::default();

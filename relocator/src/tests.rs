@@ -4,9 +4,10 @@ use std::path::Path;
 use std::time::Duration;
 
 use clap::{Args, FromArgMatches};
-use epochring_blob::{Chunk, Commit, Tags, bucket};
+use epochring_blob::{Chunk, Codec, Commit, Tags, bucket};
 use epochring_protocol::status::Books;
 use epochring_runtime::clock::Instant;
+use epochring_store::blocks::Blocks;
 use epochring_store::memory::MemoryStore;
 use epochring_store::{KeyRange, Lookup};
 use tokio::sync::oneshot;
@@ -14,7 +15,7 @@ use tokio::sync::oneshot;
 use super::*;
 use crate::batch::Group;
 use crate::journal::{Accepted, NotAccepted, RequestKey, Reservation, Submission, acknowledge};
-use crate::push::{Pusher, Step};
+use crate::push::{Form, Pusher, Step};
 
 const START: u64 = 1_700_000_000;
 
@@ -119,8 +120,13 @@ async fn a_seal_waits_in_the_spool_while_the_store_is_down_and_is_then_stored_on
     let mut relocator = Relocator::start(dir.path());
     relocator.send("key", 7, START).unwrap();
     relocator.seal();
-    let mut pusher =
-        Pusher::new(0, store.clone(), relocator.spool.clone(), relocator.ledger.clone());
+    let mut pusher = Pusher::new(
+        0,
+        store.clone(),
+        Form { codec: Codec::Zstd, layout: None },
+        relocator.spool.clone(),
+        relocator.ledger.clone(),
+    );
     let (now, retry) = (clock::now(), |millis| Step::RetryAfter(Duration::from_millis(millis)));
 
     // The first step registers the cell, and the second pushes the seal.
@@ -135,6 +141,7 @@ async fn a_seal_waits_in_the_spool_while_the_store_is_down_and_is_then_stored_on
     let status = relocator.ledger.status();
     assert_eq!((status.books.stored, relocator.pending()), (1, (0, 0)));
 
+    let store = Blocks::new(store);
     let get = async |bucket, key| match store.get_many(bucket, &[key]).await.unwrap().pop() {
         Some(Lookup::Found(value)) => value.data,
         other => panic!("{other:?}"),
@@ -143,6 +150,7 @@ async fn a_seal_waits_in_the_spool_while_the_store_is_down_and_is_then_stored_on
     let [key] = &Commit::decode(&commit).unwrap().chunks[..] else { panic!("not one chunk") };
     let chunk = get(bucket::EVENTS, key.to_string()).await;
     assert_eq!(Chunk::parse(&chunk).unwrap().to_json_lines().unwrap(), b"{\"n\":7}\n");
-    let chunks = store.list(bucket::EVENTS, KeyRange::under(&START.to_string())).await.unwrap();
+    let chunks =
+        store.list_page(bucket::EVENTS, &KeyRange::under(&START.to_string())).await.unwrap();
     assert_eq!(chunks, [key.as_str()]);
 }

@@ -115,20 +115,20 @@ mod tests {
         Version { id: VersionId { number, digest: 0 }, from, definition }
     }
 
-    fn tags(epoch: u64, kind: &str) -> Tags {
-        Tags { epoch, dc: "1".into(), kind: kind.into(), subtype: String::new() }
+    fn tags(kind: &str) -> Tags {
+        Tags { epoch: 0, dc: "1".into(), kind: kind.into(), subtype: String::new() }
     }
 
     #[test]
     fn the_second_of_the_seal_picks_the_version() {
         let history =
             History::new("s", vec![version(1, 100, "a"), version(2, 200, "b")], vec![]).unwrap();
-        let number = |epoch, sealed| history.in_force(&tags(epoch, "a"), sealed).id.number;
+        let number = |epoch, sealed| history.in_force(epoch, sealed).id.number;
         assert_eq!([number(50, 50), number(199, 199), number(200, 200)], [1, 1, 2]);
         assert_eq!(number(50, 300), 2, "a late event gets the version of its arrival");
 
-        assert!(history.may_match(&tags(50, "a")) && history.may_match(&tags(50, "b")));
-        assert!(!history.may_match(&tags(300, "a")) && !history.may_match(&tags(50, "c")));
+        assert!(history.may_match((&tags("a"), 50)) && history.may_match((&tags("b"), 50)));
+        assert!(!history.may_match((&tags("a"), 300)) && !history.may_match((&tags("c"), 50)));
     }
 
     #[test]
@@ -136,7 +136,7 @@ mod tests {
         let versions = vec![version(1, 100, "a"), version(2, 200, "a"), version(3, 300, "a")];
         let backfill = Backfill { version: versions[1].id, from: 120, until: 150 };
         let history = History::new("s", versions, vec![backfill]).unwrap();
-        let number = |(epoch, sealed)| history.in_force(&tags(epoch, "a"), sealed).id.number;
+        let number = |(epoch, sealed)| history.in_force(epoch, sealed).id.number;
         assert_eq!([(119, 119), (120, 120), (150, 150), (130, 300)].map(number), [1, 2, 1, 3]);
     }
 }

@@ -3,6 +3,7 @@
 
 mod archive;
 mod asking;
+mod blocks;
 mod counting;
 mod fields;
 mod indexes;
@@ -12,7 +13,6 @@ mod limits;
 mod peers;
 mod scans;
 mod stores;
-mod stripes;
 #[path = "../../../tests/pipeline/support/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "the pipeline's tests use the rest")]
 mod support;

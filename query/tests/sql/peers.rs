@@ -32,7 +32,7 @@ async fn queries_on_real_data_give_the_rows_that_duckdb_gives_on_the_files() {
     std::fs::write(&codes, csv).unwrap();
     let table = format!("codes={}", codes.display());
     let cluster = Cluster::start_with(&["--nodes=1"], &[("EPOCHRING_QUERY_TABLE", &table)]).await;
-    let (folder, mut compared, mut striped) = (data("").display().to_string(), 0, 0);
+    let (folder, mut compared, mut in_blocks) = (data("").display().to_string(), 0, 0);
     for set in oracle(&["answers", &folder, codes.to_str().unwrap()]).await {
         let words = set["import"].as_array().unwrap().iter().map(|word| word.as_str().unwrap());
         // One line of one log is cut short, which the import reports and DuckDB leaves out.
@@ -40,19 +40,20 @@ async fn queries_on_real_data_give_the_rows_that_duckdb_gives_on_the_files() {
         for index in set["indexes"].as_array().unwrap() {
             cluster.order(&format!("index add {} --backfill", index.as_str().unwrap())).await;
         }
-        for pair in set["answers"].as_array().unwrap() {
+        let pairs = set["answers"].as_array().unwrap();
+        for (at, pair) in pairs.iter().chain(pairs).enumerate() {
+            if at == pairs.len() {
+                cluster.order("cluster compact").await;
+            }
             let (query, theirs) = (pair[0].as_str().unwrap(), &pair[1]);
             assert!(*theirs != json!([]) && *theirs != json!([[0]]), "{query} asks for nothing");
-            // The runs read the chunks, then build the stripes, and then read the stripes.
-            for _ in 0..3 {
-                let ours = cluster.answer(query).await;
-                assert_eq!(rounded(&ours["rows"]), rounded(theirs), "{query}");
-                striped += usize::from(ours["stats"]["chunks_striped"] != 0);
-            }
+            let ours = cluster.answer(query).await;
+            assert_eq!(rounded(&ours["rows"]), rounded(theirs), "{query}");
+            in_blocks += usize::from(ours["stats"]["chunks_in_blocks"] != 0);
             compared += 1;
         }
     }
-    assert!(compared >= 25 && striped >= 25, "{compared} {striped}");
+    assert!(compared >= 50 && in_blocks >= 25, "{compared} {in_blocks}");
 }
 
 #[tokio::test]

@@ -15,7 +15,7 @@ pub const KEPT_EPOCH: u64 = 1_700_000_000;
 
 pub fn kept_releases() -> Vec<PathBuf> {
     let folders = fs::read_dir(workspace().join("tests/kept")).unwrap();
-    let releases = Vec::from_iter(folders.map(|entry| entry.unwrap().path()));
+    let releases = super::sorted(folders.map(|entry| entry.unwrap().path()));
     assert!(!releases.is_empty());
     releases
 }

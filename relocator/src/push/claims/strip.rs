@@ -73,16 +73,21 @@ mod tests {
             bytes: packed.chunks.remove(0).bytes.into(),
             spans: [(1, 1, 50), (2, 50, 97), (3, 97, 98), (4, 99, 100)].map(span).into(),
         };
-        let [left] = &without(&chunk, |span| span.origin.id != 3).unwrap()[..] else { panic!() };
+        let [left] = &without(&chunk, |span| span.origin.id != 3, Codec::Zstd).unwrap()[..] else {
+            panic!()
+        };
         let json = Chunk::parse(&left.bytes).unwrap().to_json_lines().unwrap();
         assert_eq!(json, b"{\"n\":0}\n{\"n\":97}\n{\"n\":98}\n");
         let spans = Vec::from_iter(left.spans.iter().map(|it| (it.origin.id, it.start, it.end)));
         assert_eq!((spans, left.events), (vec![(3, 1, 2)], 3));
-        assert_ne!(left.key, without(&chunk, |span| span.origin.id == 3).unwrap()[0].key);
+        assert_ne!(
+            left.key,
+            without(&chunk, |span| span.origin.id == 3, Codec::Zstd).unwrap()[0].key
+        );
         let next = ChunkKey::new(left.key.tags().clone(), &CellId::new("r", 0), 1);
         assert!(left.key.reading_order() < next.reading_order());
 
         let whole = SealedChunk { spans: vec![span((1, 0, 100))], ..chunk };
-        assert!(without(&whole, |_| true).unwrap().is_empty());
+        assert!(without(&whole, |_| true, Codec::Zstd).unwrap().is_empty());
     }
 }

@@ -166,8 +166,9 @@ fn settled(program: &Program, chunk: &[u8]) -> usize {
     };
     let (tags, mut lines) = (tags(), Lines::new(&Limits::DEFAULT));
     lines.count_error(Default::default);
-    let mut runner = columnar::Runner::new(expr, program.per, &tags, &event);
     let events = EVENTS as usize;
+    let rows = (program.per == Per::Event).then_some(0..events);
+    let mut runner = columnar::Runner::new(expr, rows, &tags, &event);
     match program.per {
         Per::Event => (0..events).filter(|&at| runner.run(Some(at), &mut lines)).count(),
         Per::Chunk => usize::from(runner.run(None, &mut lines)) * events,
