@@ -5,6 +5,7 @@ import os
 import subprocess
 import tempfile
 import time
+import urllib.request
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -12,14 +13,16 @@ from typing import IO, Any
 
 
 class Cluster:
-    def __init__(self, binary: str, stack: ExitStack, settings: dict[str, str]) -> None:
-        self.binary, self.stack = binary, stack
+    def __init__(
+        self, binary: str, stack: ExitStack, flags: list[str], settings: dict[str, str]
+    ) -> None:
+        self.binary, self.stack, self.flags = binary, stack, flags
         self.home = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         self.start(settings)
 
     def start(self, settings: dict[str, str]) -> None:
         command = [self.binary, "up", "--free-ports", "--stop-with-stdin", "--log=error"]
-        command.append(f"--dir={self.home}")
+        command += [f"--dir={self.home}", *self.flags]
         self.up = subprocess.Popen(command, stdin=subprocess.PIPE, env=os.environ | settings)
         self.pid = self.stack.enter_context(self.up).pid
         while not (self.home / "cluster.json").exists():
@@ -49,6 +52,22 @@ class Cluster:
         self.stack.callback(process.kill)
         return process
 
+    def node_status(self) -> dict[str, Any]:
+        """Of the first node. Each of the three has a copy of everything."""
+        with urllib.request.urlopen(f"{self.about['cluster'].split(',')[0]}/v1/status") as answer:
+            return dict(json.load(answer))
+
+    def node_bytes(self) -> int:
+        """What the first node's whole folder takes on the disk."""
+        du = ["du", "--summarize", "--block-size=1", str(self.home / "node-1")]
+        # It complains of files that go while it counts.
+        return int(subprocess.run(du, check=False, capture_output=True).stdout.split()[0])
+
+    def peak_bytes(self) -> int:
+        """The sum of the most memory that each process has had."""
+        texts = (Path(f"/proc/{it['pid']}/status").read_text() for it in self.about["processes"])
+        return 1024 * sum(int(text.split("VmHWM:")[1].split()[0]) for text in texts)
+
     def cpu_seconds(self, role: str | None = None) -> float:
         """Of a role's processes, or of all, and of their children, living or not."""
         processes = [{"pid": self.pid, "role": "up"}, *self.about["processes"]]
@@ -65,6 +84,6 @@ class Cluster:
 
 
 @contextmanager
-def start(binary: str, **settings: str) -> Iterator[Cluster]:
+def start(binary: str, *flags: str, **settings: str) -> Iterator[Cluster]:
     with ExitStack() as stack:
-        yield Cluster(binary, stack, settings)
+        yield Cluster(binary, stack, list(flags), settings)

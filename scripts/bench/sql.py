@@ -104,19 +104,17 @@ def over(query: str, seconds: int) -> str:
     return query.format(range=f"BETWEEN {START} AND {START + seconds - 1}")
 
 
-def timed(
-    runs: int, *asks: Callable[[], Rows], warm_ups: int = 2
-) -> tuple[list[float], list[Rows]]:
-    """The median time of each, taken in turns, and its rows. The second warm-up merges stripes."""
+def timed(runs: int, *asks: Callable[[], Rows]) -> tuple[list[float], list[Rows]]:
+    """The median time of each, taken in turns, and its rows."""
     answers = [ask() for ask in asks]
     seconds: list[list[float]] = [[] for _ in asks]
-    for _ in range(warm_ups - 1 + runs):
+    for _ in range(runs):
         for ask, rows, taken in zip(asks, answers, seconds, strict=True):
             began = time.monotonic()
             if ask() != rows:
                 raise SystemExit("an answer has changed")
             taken.append(time.monotonic() - began)
-    return [statistics.median(taken[-runs:]) for taken in seconds], answers
+    return [statistics.median(taken) for taken in seconds], answers
 
 
 def store_requests(bench: Bench, count: int) -> None:
@@ -135,36 +133,16 @@ def store_requests(bench: Bench, count: int) -> None:
     duck.sql("DROP TABLE made")
     files = sorted(map(str, home.glob("events-*.json.zst")))
     bench.cluster.run("import", *files, "--type=access", "--time-field=epoch")
+    bench.cluster.run("cluster", "compact")
 
 
 def compare(bench: Bench) -> None:
     home = bench.cluster.home
     parquet = f"'{home}/events.parquet'"
     lines = f"read_ndjson('{home}/events-*.json.zst', columns = {ACCESS_COLUMNS})"
-    print("| query | no stripes | DuckDB, Parquet | the ask that merges them |")
-    for name, text in QUERIES.items():
-        compare_first_asks(bench, name, over(text, HOUR), parquet)
     print("| query | epochring | DuckDB, Parquet | DuckDB, JSON | a tenth | memory, and a tenth |")
     for name, text in QUERIES.items():
         compare_one(bench, name, text, parquet, lines)
-
-
-def compare_first_asks(bench: Bench, name: str, query: str, parquet: str) -> None:
-    """With no stripes, every ask is like the first. A restart removes them."""
-    ask = partial(bench.ask, query)
-    bench.cluster.restart(EPOCHRING_NODE_STRIPE_CACHE="0")
-    (ours, theirs), (rows, their_rows) = timed(
-        bench.runs, ask, partial(bench.ask_duck, query, parquet)
-    )
-    bench.cluster.restart()
-    (merging,), (first_rows,) = timed(1, ask, warm_ups=1)
-    if not rows == first_rows == their_rows:
-        raise SystemExit("the answers differ")
-    print(
-        f"| {name} | {ours:.3f} s | {theirs:.3f} s: {ours / theirs:.1f} times as long "
-        f"| {merging:.2f} s |",
-        flush=True,
-    )
 
 
 def compare_one(bench: Bench, name: str, text: str, parquet: str, lines: str) -> None:
@@ -197,6 +175,7 @@ def compare_ranges(bench: Bench, hours: int) -> None:
         bench.duck.sql(f"COPY ({later}) TO '{path}' (FORMAT json)")
         bench.cluster.run("import", str(path), "--type=access", "--time-field=epoch")
         path.unlink()
+    bench.cluster.run("cluster", "compact")
     print(f"| query | {hours} hours, against one | memory of both |")
     for name, text in QUERIES.items():
         long, short = (over(text, HOUR * count) for count in (hours, 1))
@@ -215,10 +194,11 @@ def store_jobs(bench: Bench, count: int) -> None:
         FROM range({count}) AS it(n) JOIN jobs ON line = n % (SELECT count(*) FROM jobs)
         ORDER BY n) TO '{path}'""")
     bench.cluster.run("import", str(path), "--type=job", "--time-field=epoch")
+    bench.cluster.run("cluster", "compact")
 
 
 def look_up(bench: Bench, count: int, seconds: int) -> None:
-    (scan,), (rows,) = timed(1, lambda: bench.ask(f"{LOOKUP}{count // 2}"), warm_ups=1)
+    (scan,), (rows,) = timed(1, lambda: bench.ask(f"{LOOKUP}{count // 2}"))
     began = time.monotonic()
     bench.cluster.run("index", "add", "ids", "--type=job", "--fields=jobidraw", "--backfill")
     print(f"without an index: {scan:.1f} s; it is built in {time.monotonic() - began:.1f} s")

@@ -97,7 +97,8 @@ class Node(Daemon):
 
 
 def call(link: http.client.HTTPConnection, method: str, path: str, body: bytes = b"") -> bytes:
-    link.request(method, path, body or None, {"Content-Type": "application/octet-stream"})
+    headers = {"Content-Type": "application/octet-stream", "X-Epochring-Protocol": "2"}
+    link.request(method, path, body or None, headers)
     response = link.getresponse()
     answer = response.read()
     if response.status not in (200, 204):
@@ -106,7 +107,7 @@ def call(link: http.client.HTTPConnection, method: str, path: str, body: bytes =
 
 
 def put_many(link: http.client.HTTPConnection, keys: list[str], value: bytes) -> None:
-    """The relocator's own call: a MessagePack array of [bucket, key, value]."""
+    """The relocator's own call: a MessagePack array of [bucket, key, value, keep]."""
     data = b"\xc6" + struct.pack(">I", len(value)) + value
-    puts = (b"\x93\xa6events\xd9%c%s%s" % (len(key), key.encode(), data) for key in keys)
+    puts = (b"\x94\xa6events\xd9%c%s%s\xc0" % (len(key), key.encode(), data) for key in keys)
     call(link, "POST", "/v1/batch/put", b"\xdc" + struct.pack(">H", len(keys)) + b"".join(puts))

@@ -6,7 +6,7 @@ import sys
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import disks
 
@@ -24,6 +24,15 @@ class Event(NamedTuple):
     run: str
     n: int
     epoch: int
+
+
+def is_retired(record_key: bytes, compacted: dict[str, Any]) -> bool:
+    bucket, key = record_key.decode(errors="replace").split("\0", 1)
+    if bucket == "commits":
+        return int(key.split(":")[0]) < int(compacted["commits_from"])
+    if bucket in ("event-blocks", "block-catalog"):
+        return f"{bucket}\0{key}" not in compacted["blocks"]
+    return bucket in ("events", "epochs")
 
 
 class Checker:
@@ -60,7 +69,7 @@ class Checker:
         for path in sorted(self.home.glob("reads/*.json")):
             read = json.loads(path.read_text())
             source, stored, seconds = path.name, read["stored"], range(read["from"], read["until"])
-            if path.stem == "all":
+            if path.stem.startswith("all"):
                 lost += self.missing(source, read["events"], read["errors"], acknowledged)
                 continue
             due = (e for e in acknowledged if e.epoch in seconds and e.n < stored.get(e.run, 0))
@@ -83,6 +92,10 @@ class Checker:
             sys.exit(f"the ring should be of {names}, and is of {listed}")
         held = {name: set(disks.sound_records(self.home / name)) for name in names}
         newest = dict(sorted(set().union(*held.values())))
+        compacted = json.loads((self.home / "compacted.json").read_text())
+        # A retired record may still lie in a file of one node, and be gone from another's.
+        newest = {key: it for key, it in newest.items() if not is_retired(key, compacted)}
+        newest = dict.fromkeys(map(str.encode, compacted["blocks"]), 0) | newest
         placement = disks.Placement(listed)
         for key, version in newest.items():
             lacking = [name for name in placement.owners(key) if (key, version) not in held[name]]

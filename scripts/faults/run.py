@@ -6,6 +6,7 @@ of a key are destroyed before the ring gets time to heal. Needs Linux, ip, unsha
 """
 
 import argparse
+import json
 import random
 import shutil
 import signal
@@ -24,7 +25,10 @@ from load import UDP_PORT, Load
 NODES_MIN, NODES_MAX = 5, 7
 DISKS_LOST_MAX = 2
 QUIET_TRIES = 6
-# Small segments and a low rate make closing, compaction and long moves part of every run.
+COMPACTION_SECONDS_MAX = 60
+# Compaction leaves the commit records of so many seconds under their own keys.
+COMMITS_KEPT_SECONDS = 40
+# Small segments and a low rate make closing, rewriting and long moves part of every run.
 NODE_FLAGS = ["--listen=0.0.0.0:8098", "--insecure", "--segment-size=256KB", "--repair-rate=2MB"]
 
 Undo = Callable[[], None]
@@ -37,6 +41,7 @@ class Run:
         self.relocators = [Host(name, home, 8515) for name in ("r1", "r2")]
         self.leaving: list[Host] = []
         self.active: list[tuple[int, Undo]] = []
+        self.compactors: list[subprocess.Popen[bytes]] = []
         self.busy: set[str] = set()
         self.disks_lost, self.has_rot, self.nodes_made = 0, False, NODES_MIN
         self.load = Load(binary, home, self.cluster)
@@ -177,6 +182,29 @@ class Run:
         _, undo = self.release([node], lambda host: None if host.process else host.start())
         return f"{node.name} {how}", undo
 
+    def compact(self) -> tuple[str, Undo]:
+        """One compactor or two, which the next faults fall into. Half are killed in mid-step."""
+        command = [self.binary, "cluster", "compact", "--cluster", self.cluster()]
+        count, is_killed = self.chance.choice([1, 2]), self.chance.random() < 0.5
+        # A compactor waits two seconds before its first step.
+        seconds = self.chance.uniform(2, 3.5) if is_killed else COMPACTION_SECONDS_MAX
+        with (self.home / "compactors.log").open("ab") as log:
+            limited = ["timeout", "--signal=KILL", f"{seconds:.3f}", *command]
+            self.compactors += [subprocess.Popen(limited, stderr=log) for _ in range(count)]
+        return f"{count}, killed after {seconds:.1f} s" if is_killed else f"{count}", lambda: None
+
+    def compact_all(self) -> None:
+        """Notes which records must still be on the disks, and reads everything again."""
+        self.order("compact")
+        blocks = []
+        for bucket in ("event-blocks", "block-catalog"):
+            url = f"{self.nodes[0].url}/buckets/{bucket}/keys?keys=true"
+            with lab.DIRECT.open(url, timeout=60) as answer:
+                blocks += [f"{bucket}\0{key}" for key in json.load(answer)["keys"]]
+        kept = {"blocks": blocks, "commits_from": int(time.time()) - COMMITS_KEPT_SECONDS}
+        (self.home / "compacted.json").write_text(json.dumps(kept))
+        self.load.read_range("all-compacted", self.relocators[0], 0, int(time.time()) + 60)
+
     def new_node(self) -> Host:
         self.nodes_made += 1
         node = Host(f"n{self.nodes_made}", self.home, 8098)
@@ -203,7 +231,7 @@ class Run:
 
     def inflict(self, faults: int) -> Counter[str]:
         kinds = [self.kill, self.kill_relocator, self.pause, self.partition]
-        kinds += [self.wipe, self.corrupt, self.resize]
+        kinds += [self.wipe, self.corrupt, self.resize, self.compact]
         # Dealt from a deck, so that a short run has every kind.
         deck: list[Callable[[], tuple[str, Undo]]] = []
         counts: Counter[str] = Counter()
@@ -229,6 +257,9 @@ class Run:
         for host in self.relocators:
             host.end(signal.SIGTERM)
         self.load.read_range("all", self.relocators[0], 0, int(time.time()) + 60)
+        for compactor in self.compactors:
+            compactor.wait()
+        self.compact_all()
         (self.home / "nodes.txt").write_text("".join(f"{node.name}\n" for node in self.nodes))
 
         def count_work() -> tuple[object, ...]:
@@ -244,6 +275,8 @@ class Run:
 
     def scrap(self) -> None:
         self.load.done.set()
+        for compactor in self.compactors:
+            compactor.terminate()
         for host in self.nodes + self.leaving + self.relocators:
             host.scrap()
 

@@ -5,6 +5,7 @@ mod agent;
 mod alerts;
 mod authoring;
 mod commands;
+mod compaction;
 mod console;
 mod consuming;
 mod cursors;

@@ -187,3 +187,74 @@ pub(super) fn overlapping(names: &[BlockName]) -> Vec<(BlockName, BlockName)> {
     pairs.sort();
     pairs
 }
+
+#[cfg(test)]
+mod tests {
+    use epochring_blob::block::{Encoded, Span};
+    use epochring_protocol::Retention;
+
+    use super::*;
+
+    const DAY: u64 = 86_400;
+    const START: u64 = 20_000 * DAY;
+    const LIFETIME: Lifetime = Lifetime { data: 10 * DAY as u32, keys: 10 * DAY as u32 };
+
+    /// Its events take a tenth of their weight.
+    fn block(written: Span, weight: u64, generation: u32) -> BlockName {
+        let bytes = Default::default();
+        let encoded = Encoded { bytes, head_bytes: 0, seconds: written, written, weight };
+        let mut name = BlockName::new(BlockKind::Events, &encoded, generation, false, LIFETIME);
+        name.bytes = weight as u32 / 10;
+        name
+    }
+
+    fn rules(now: u64) -> Rules {
+        let (default, own): (Retention, _) = ("10d".parse().unwrap(), BTreeMap::new());
+        let (is_fixed_at_write, size_cap) = (true, None);
+        let retentions =
+            Retentions { now, default, own, listings: default, is_fixed_at_write, size_cap };
+        Rules { retentions, is_forced: false }
+    }
+
+    /// The blocks that a day with a pack in each second leaves, and how often it was rewritten.
+    fn after_a_day(weight: u64) -> (Vec<BlockName>, u64) {
+        let (mut names, mut rewritten) = (Vec::new(), 0);
+        for now in (START..START + DAY + 600).step_by(15) {
+            let seconds = now - 15..now.min(START + DAY);
+            names
+                .extend(seconds.filter(|&it| it >= START).map(|it| block(Span(it, it), weight, 0)));
+            for job in jobs(&names, &rules(now)) {
+                names.retain(|name| !job.contains(name));
+                let written = job.iter().map(|it| it.written).reduce(Span::with).unwrap();
+                let weight = job.iter().map(|it| it.weight).sum();
+                let generation = job.iter().map(|it| it.generation).max().unwrap() + 1;
+                names.push(block(written, weight, generation));
+                rewritten += weight;
+            }
+        }
+        (names, rewritten.div_ceil(weight * DAY))
+    }
+
+    #[test]
+    fn a_day_ends_as_few_blocks_that_were_seldom_rewritten_and_span_half_a_day_at_most() {
+        // One event a second, and two a second of each of fifty types.
+        for (weight, blocks_max) in [(600, 6), (45_000, 300)] {
+            let (names, rewrites) = after_a_day(weight);
+            assert!(names.len() <= blocks_max && rewrites <= 4, "{} {rewrites}", names.len());
+            assert_eq!(names.iter().map(|it| it.weight).sum::<u64>(), weight * DAY);
+            let is_fit = |it: &BlockName| {
+                it.weight <= WEIGHT_MAX && it.written.1 - it.written.0 < PERIOD_SECONDS_MAX
+            };
+            assert!(names.iter().all(|it| it.generation > 0 && is_fit(it)));
+        }
+    }
+
+    #[test]
+    fn blocks_that_expire_apart_or_are_about_to_expire_are_not_merged() {
+        let [one, mut other] = [0, 1].map(|it| block(Span(START + it, START + it), 600, 1));
+        assert_eq!(jobs(&[one, other], &rules(START + DAY)), [[one, other]]);
+        assert!(jobs(&[one, other], &rules(START + 10 * DAY - 60)).is_empty());
+        other.lifetime.data *= 2;
+        assert!(jobs(&[one, other], &rules(START + DAY)).is_empty());
+    }
+}

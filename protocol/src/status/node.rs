@@ -102,6 +102,9 @@ pub struct NodeStatus {
     pub segments: u64,
     /// Keys and tombstones, counted once in each segment that holds them.
     pub records: u64,
+    /// Since the process started, copies and rewrites included.
+    #[serde(default)]
+    pub records_written: u64,
     /// The size of the segments.
     pub bytes: u64,
     /// Handoff records, which it holds for other nodes: hints, and keys that have moved.

@@ -18,6 +18,7 @@ pub(super) fn of(api: &Api) -> NodeStatus {
         segments: parts.len() as u64,
         records: parts.iter().map(|part| part.extent().keys).sum(),
         bytes: parts.iter().map(|part| part.extent().bytes).sum(),
+        records_written: api.replica.disk.records_written(),
         handoff_records: api.membership.load.handoff_records.load(Relaxed),
         damaged,
         write_failure: api.replica.disk.write_failure(),
@@ -130,6 +131,7 @@ pub(super) fn report(status: &NodeStatus, metrics: &mut Metrics) {
         metrics.gauge(&format!("node_{name}"), help, value);
     }
     for (name, help, count) in [
+        ("records_written", "Records appended to segments", status.records_written),
         ("chunks_read_locally", "Chunks read from this disk", status.chunks_read_locally),
         ("chunks_read_remotely", "Chunks read from other nodes", status.chunks_read_remotely),
         ("chunks_unannounced", "Chunks that no companion heard of", status.chunks_unannounced),

@@ -101,6 +101,10 @@ impl Disk {
         outcome.await.map_err(|_| stopped())
     }
 
+    pub fn records_written(&self) -> u64 {
+        self.gauges.records_written.load(Relaxed)
+    }
+
     /// Why the disk is not taking writes, if it is not. Does not block.
     pub fn write_failure(&self) -> Option<String> {
         if lock(&self.gauges.busy_since).is_some_and(|since| since.elapsed() > STALL_MAX) {

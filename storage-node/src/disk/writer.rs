@@ -90,6 +90,7 @@ fn class(purpose: Purpose, Record { key, stamp, .. }: &Record, now: u32) -> Writ
 #[derive(Default)]
 pub(super) struct Gauges {
     pub segment_bytes: AtomicU64,
+    pub records_written: AtomicU64,
     pub busy_since: Mutex<Option<Instant>>,
     /// Why the last write failed, and when.
     pub failure: Mutex<Option<(String, Instant)>>,
@@ -209,6 +210,7 @@ impl Writer {
         let mut open =
             self.active.remove(&class).map_or_else(|| ActiveSegment::create(&self.segments), Ok)?;
         let outcome = open.append(records, &mut self.staging);
+        self.gauges.records_written.fetch_add(records.len() as u64, Relaxed);
         match outcome {
             Ok(()) => _ = self.active.insert(class, open),
             Err(_) => open.close(&self.segments),

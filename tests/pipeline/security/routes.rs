@@ -16,6 +16,10 @@ const NODE: &str = "
     POST /v1/batch/describe token
     POST /v1/batch/horizon read
     POST /v1/batch/change admin
+    POST /v1/batch/ranges read
+    POST /v1/batch/retentions read
+    POST /v1/batch/retire admin
+    POST /v1/batch/reclaim admin
     POST /v1/search/manifests read
     POST /v1/search/excerpts read
     POST /v1/search/survey read
@@ -24,7 +28,7 @@ const NODE: &str = "
 ";
 
 const BETWEEN_NODES: &str = "identify heartbeat write read list buckets watch announce digests \
-    offer vote manifests fields find build";
+    offer vote retire reclaim manifests fields find build";
 
 /// In a bucket that is not one of ours, a reader may get and only an admin may change.
 const RIAK: &str = "/ /stats /types/default/props /buckets /buckets/{bucket}/props \

@@ -115,7 +115,8 @@ async fn the_sweep_leaves_what_others_put_into_our_folders() {
     // Each round takes a sweep that is later than the one that the round before saw.
     for _ in 0..2 {
         cluster.ingest(one_to_a_chunk(0..1)).await;
-        let has_chunk = || s3.lock().unwrap().objects.keys().any(|it| it.contains("/events/17"));
+        let has_chunk =
+            || s3.lock().unwrap().objects.keys().any(|it| it.contains("/event-blocks/"));
         eventually("the chunk is swept", async || (!has_chunk()).then_some(())).await;
     }
     assert!(theirs.iter().all(|name| s3.lock().unwrap().objects.contains_key(name)));

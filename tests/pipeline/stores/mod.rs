@@ -3,6 +3,7 @@
 //! The tests under `named` run on a real one: see `docs/operations/stores.md`.
 
 mod behaviour;
+mod compaction;
 mod failover;
 mod faults;
 mod pipeline;
@@ -19,6 +20,8 @@ macro_rules! on {
                 behaviour::keys_list_in_order_by_range_and_by_page
                 behaviour::a_manifest_is_the_union_of_what_racing_writers_add
                 behaviour::a_wait_ends_with_a_write_or_else_with_its_time
+                compaction::reads_results_and_cursors_are_the_same_afterwards
+                compaction::two_compactors_and_a_reader_lose_and_double_nothing
                 failover::a_relocator_that_returns_after_a_failover_doubles_nothing
                 failover::a_failover_of_what_was_stored_doubles_nothing
                 pipeline::every_role_does_its_work_and_a_restart_loses_nothing
