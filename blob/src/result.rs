@@ -200,7 +200,7 @@ impl Output {
         Ok(Self { parts: Some(parts.into()), ..all })
     }
 
-    fn compress(&mut self) {
+    pub(crate) fn compress(&mut self) {
         if std::mem::take(&mut self.is_plain) && !self.body.is_empty() {
             let packed = Compressor::new(Codec::Zstd)
                 .and_then(|mut it| it.compress_fast(&self.body).map(Bytes::copy_from_slice));

@@ -143,8 +143,8 @@ fn newer_formats_are_refused_by_name() {
         let error = unpack(&with_fresh_checksum(chunk)).unwrap_err().to_string();
         assert!(error.starts_with(field), "{error}");
     }
-    let error = Commit::decode(br#"{"format":2,"pieces":[]}"#).unwrap_err().to_string();
-    assert!(error.starts_with("format version 2"), "{error}");
+    let error = Commit::decode(br#"{"format":3,"pieces":[]}"#).unwrap_err().to_string();
+    assert!(error.starts_with("format version 3"), "{error}");
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! The calls by which SQL asks a ring for fields, for some columns of chunks, and for indexes.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -115,9 +115,12 @@ impl Call for Find {
 pub struct Hits {
     /// Among the chunks that have keys of their own, only these.
     pub chunks: Vec<Hit>,
-    /// In any block but these.
-    pub blocks_without: BTreeSet<BlockName>,
+    pub groups: GroupHits,
 }
+
+/// For each block that has been indexed, the row groups that have the keys. Any other block may have
+/// them anywhere.
+pub type GroupHits = BTreeMap<BlockName, Vec<u32>>;
 
 /// Makes every node build a little more of an index.
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -17,8 +17,7 @@ async fn on_five_nodes_a_chunk_has_three_copies_and_is_decoded_once_on_its_own_n
     for number in 0..10 {
         cluster.add_substream(&format!("s{number}"), &format!(".n + {number}"), &[]).await;
     }
-    let events: Vec<_> = (0..200).map(|n| format!(r#"{{"epoch":{},"n":{n}}}"#, PAST + n)).collect();
-    cluster.relocator.store(&events).await;
+    cluster.ingest(one_to_a_loose_chunk(0..80)).await;
 
     // Before any consumer reads, every read of a chunk is a companion's.
     let nodes = eventually("all results are stored", async || {
@@ -28,7 +27,7 @@ async fn on_five_nodes_a_chunk_has_three_copies_and_is_decoded_once_on_its_own_n
             .iter()
             .map(|node| node["companion"]["results_stored"].as_u64().unwrap_or(0))
             .sum();
-        (stored == 2000).then_some(nodes)
+        (stored == 800).then_some(nodes)
     })
     .await;
     let mut decoded = 0;
@@ -40,8 +39,8 @@ async fn on_five_nodes_a_chunk_has_three_copies_and_is_decoded_once_on_its_own_n
         assert_ne!(companion["chunks_decoded"], 0);
         decoded += companion["chunks_decoded"].as_u64().unwrap();
     }
-    assert_eq!((nodes.len(), decoded), (5, 200));
-    assert_eq!(cluster.stored_results("s7").await, Vec::from_iter((7..207).map(|n| n.to_string())));
+    assert_eq!((nodes.len(), decoded), (5, 80));
+    assert_eq!(cluster.stored_results("s7").await, Vec::from_iter((7..87).map(|n| n.to_string())));
 
     let disks: Vec<_> = (0..5).map(|node| cluster.folder(node).bytes()).collect();
     let (mut batches, mut chunks) = (cluster.client().events().range(..), 0);
@@ -50,7 +49,7 @@ async fn on_five_nodes_a_chunk_has_three_copies_and_is_decoded_once_on_its_own_n
         assert_eq!(disks.iter().filter(|disk| find(disk, &chunk).is_some()).count(), 3);
         chunks += 1;
     }
-    assert_eq!(chunks, 200);
+    assert_eq!(chunks, 80);
 }
 
 #[tokio::test]
@@ -219,7 +218,7 @@ async fn a_call_from_a_release_with_another_protocol_is_refused_with_the_upgrade
     // Release 0.1 sends no number, and a later release sends a higher one.
     let old = node.request(Method::POST, "/v1/replica/heartbeat");
     let new = node.request(Method::POST, "/v1/batch/put").header("x-epochring-protocol", "99");
-    for (request, protocols) in [(old, "protocols 1 and 2"), (new, "protocols 1 and 99")] {
+    for (request, protocols) in [(old, "protocols 1 and 3"), (new, "protocols 2 and 99")] {
         let answer = request.send().await.unwrap();
         assert_eq!(answer.status(), 503, "callers keep their data and try again");
         let text = answer.text().await.unwrap();

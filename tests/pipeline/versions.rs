@@ -21,7 +21,7 @@ fn script(folder: &Path, name: &str, body: &str) {
 async fn a_backfill_that_fails_hides_no_result_whose_events_are_gone() {
     let cluster = Cluster::single().await;
     cluster.add_substream("s", "{n}", &[]).await;
-    cluster.ingest(one_to_a_chunk(0..4)).await;
+    cluster.ingest(one_to_a_loose_chunk(0..4)).await;
     assert_eq!(numbers(&cluster.stored_results("s").await), [0, 1, 2, 3]);
     let chunks = cluster.store().list("events", Default::default()).await.unwrap();
     cluster.store().delete_many("events", &chunks[..2]).await.unwrap();
@@ -76,13 +76,14 @@ async fn what_a_companion_missed_is_filled_in_and_shown_until_then(backing: Back
     script(folder.path(), "slow", "while [ ! -e go ]; do sleep 0.1; done; cat");
     let commands = format!("--commands={}", folder.path().display());
     let cluster = backing.up(&["--no-restart", &commands]).await;
-    cluster.ingest(one_to_a_chunk(1000..1001)).await;
+    cluster.ingest(one_to_a_loose_chunk(1000..1001)).await;
     cluster.add_substream("quick", "{n}", &[]).await;
     cluster.order("substream add slow --command=slow").await;
     let (companion, store) = (&cluster.processes("companion")[0], cluster.store());
     let address = companion["url"].as_str().unwrap().replace("http://", "--listen=");
     cluster.kill(&cluster.pids("companion")).await;
     let earlier = store.list("events", Default::default()).await.unwrap();
+    assert_eq!(earlier.len(), 1);
     cluster.ingest(one_to_a_chunk(0..100)).await;
     // A companion that reaches a chunk only after the `add` runs the new substream on it too.
     for name in ["quick", "slow"] {

@@ -22,6 +22,9 @@ const ENVELOPE: Envelope = Envelope { name: "block of results", magic: *b"ERBR",
 /// What a result adds to a block's weight beside its lines.
 const ROW_WEIGHT: u64 = size_of::<Row>() as u64;
 
+/// A larger result stays compressed by itself, so that a reader need not hold many of them unpacked.
+const PLAIN_BYTES_MAX: usize = 16 << 10;
+
 /// The series, the number of chunks, their entries, and by substream where its first section
 /// starts, where its second starts, and where that ends.
 type StoredHead = (Bytes, u32, Bytes, BTreeMap<String, [u32; 3]>);
@@ -42,6 +45,8 @@ struct Row {
     values: u32,
     start: u32,
     bytes: u32,
+    /// The size of its lines if its bytes are a zstd frame, and else zero.
+    unpacked_bytes: u32,
 }
 
 #[derive(Debug)]
@@ -112,6 +117,7 @@ impl SubstreamResults {
         for row in &mut rows {
             (row.values, row.start, row.bytes) =
                 (numbers.small_varint()?, end, numbers.small_varint()?);
+            row.unpacked_bytes = numbers.small_varint()?;
             end = end.saturating_add(row.bytes);
         }
         let is_valid = rows.iter().all(|row| (row.status as usize) < statuses.len())
@@ -142,7 +148,8 @@ impl SubstreamResults {
         let lines = self.lines.as_ref().filter(|_| row.bytes > 0);
         let body = lines.map(|it| it.slice(row.start as usize..(row.start + row.bytes) as usize));
         let body = body.unwrap_or_default();
-        let (values, lines_bytes, is_plain) = (row.values.into(), body.len(), true);
+        let (values, is_plain) = (row.values.into(), row.unpacked_bytes == 0 || body.is_empty());
+        let lines_bytes = if is_plain { body.len() } else { row.unpacked_bytes as usize };
         let outcome = match shed {
             Some(shed) => Outcome::Shed(shed),
             None => Outcome::Done(Output {
@@ -210,15 +217,20 @@ impl ResultsWriter {
     ) -> Result<()> {
         let gathered = self.substreams.entry(substream.to_owned()).or_default();
         for (chunk, ChunkResult { version, outcome, .. }) in results {
-            let (shed, output) = match outcome {
+            let (shed, mut output) = match outcome {
                 Outcome::Done(output) => (None, output),
                 Outcome::Shed(shed) => (Some(shed), Output::default()),
             };
             let start = gathered.lines.len();
-            match output.is_plain {
+            let is_large = output.lines_bytes > PLAIN_BYTES_MAX;
+            if is_large {
+                output.compress();
+            }
+            match output.is_plain || is_large {
                 true => gathered.lines.extend_from_slice(&output.body),
                 false => gathered.lines.extend(output.to_json_lines()?),
             }
+            let unpacked_bytes = if is_large { output.lines_bytes as u32 } else { 0 };
             let Output { values, errors, error_sample, .. } = output;
             let status = Status { version, shed, errors, error_sample };
             let last = gathered.rows.last().map(|row| row.status);
@@ -237,6 +249,7 @@ impl ResultsWriter {
                 values: values as u32,
                 start: start as u32,
                 bytes,
+                unpacked_bytes,
             });
             self.weight += ROW_WEIGHT + u64::from(bytes);
         }
@@ -321,6 +334,7 @@ impl ResultsWriter {
             for row in &rows {
                 write_varint(&mut numbers, row.values.into());
                 write_varint(&mut numbers, row.bytes.into());
+                write_varint(&mut numbers, row.unpacked_bytes.into());
                 lines
                     .extend_from_slice(&gathered.lines[row.start as usize..][..row.bytes as usize]);
             }

@@ -72,16 +72,18 @@ impl Index {
         Ok(keys)
     }
 
-    /// The same for a block of events. A row group that its type shares with others counts whole.
-    pub fn keys_of_block(&self, name: BlockName, block: &Bytes) -> Result<BTreeSet<Box<[u8]>>> {
+    /// The same for a block of events, each key with the index of a row group that has it. A group that
+    /// its type shares with others counts whole.
+    pub fn keys_of_block(&self, name: BlockName, block: &Bytes) -> Result<Vec<(Box<[u8]>, u32)>> {
         let head = EventsHead::decode(block.get(..name.head_bytes as usize).unwrap_or_default())?;
         let (cut, mut keys) =
-            (Cut { paths: self.fields.clone(), conditions: Vec::new() }, BTreeSet::new());
+            (Cut { paths: self.fields.clone(), conditions: Vec::new() }, Vec::new());
         for group in 0..head.groups.len() {
             if head.series_in(group).any(|series| series.tags.kind == self.kind)
                 && let Some(excerpt) = head.excerpt_of(group, &cut, block)?
             {
-                keys.append(&mut self.keys_of(&Chunk::parse_excerpt(&excerpt)?)?);
+                let its = self.keys_of(&Chunk::parse_excerpt(&excerpt)?)?;
+                keys.extend(its.into_iter().map(|key| (key, group as u32)));
             }
         }
         Ok(keys)

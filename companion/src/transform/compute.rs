@@ -53,7 +53,7 @@ impl Runner {
                 }
                 Outcome::Shed(_) if request.target.chunks() > 1 => request.is_one_by_one = true,
                 _ => {
-                    gathered.extend(shared.finish(
+                    gathered.push(shared.finish(
                         &request.history,
                         &request.target,
                         (outcome, usage),
@@ -96,11 +96,7 @@ impl Runner {
                 // A reader cannot tell from the key that the version in force does not match. It
                 // expects a result, so it gets an empty one.
                 if !is_match {
-                    gathered.extend(shared.record(
-                        &history,
-                        &target,
-                        Outcome::Done(Output::default()),
-                    ));
+                    gathered.push(target.results(&history, Outcome::Done(Output::default())));
                     continue;
                 }
                 let definition = &target.version(&history).definition;

@@ -71,7 +71,7 @@ async fn announce(
 fn shed(Inputs { shared, results, .. }: &Inputs, target: &Target) {
     for history in shared.substreams().iter().filter(|it| !target.parts(it).is_empty()) {
         let shed = ShedReason::Queue.because("the companion's queue was full");
-        if results.try_send(Vec::from_iter(shared.skip(history, target, shed))).is_err() {
+        if results.try_send(vec![shared.skip(history, target, shed)]).is_err() {
             lock(&shared.status).results_unstored += 1;
         }
     }

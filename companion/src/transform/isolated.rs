@@ -64,9 +64,17 @@ impl Request {
 #[derive(Default)]
 struct Queue {
     waiting: VecDeque<Request>,
+    /// How many chunks the waiting requests have in all.
+    chunks: usize,
     running: usize,
     /// The pool's count of starts when this queue last started a run.
     last_start: u64,
+}
+
+impl Queue {
+    fn pop(&mut self) -> Option<Request> {
+        self.waiting.pop_front().inspect(|request| self.chunks -= request.target.chunks())
+    }
 }
 
 /// A finished run's substream, whether the run was expected to be long, its worker, and its request
@@ -108,6 +116,7 @@ impl Pool {
                     self.idle.extend(worker.map(|worker| (Instant::now(), worker)));
                     let queue = self.queues.entry(name.clone()).or_default();
                     queue.running -= 1;
+                    queue.chunks += again.as_ref().map_or(0, |it| it.target.chunks());
                     again.into_iter().flat_map(Request::split).rev().for_each(|it| queue.waiting.push_front(it));
                     name
                 }
@@ -129,11 +138,17 @@ impl Pool {
         let name = request.history.name().to_owned();
         let room = self.shared.limits_of(&request.history.latest().definition).queue;
         let queue = self.queues.entry(name.clone()).or_default();
-        if (queue.waiting.len() as u64) < room {
-            queue.waiting.extend(request.split());
-        } else {
+        let (taken, left) =
+            request.target.clone().split_at((room as usize).saturating_sub(queue.chunks));
+        if let Some(target) = taken {
+            queue.chunks += target.chunks();
+            queue
+                .waiting
+                .extend(Request { history: request.history.clone(), target, ..request }.split());
+        }
+        if let Some(target) = left {
             let full = format!("{room} chunks were waiting for it already");
-            self.shed(request, ShedReason::Queue.because(full)).await;
+            self.shed(Request { target, ..request }, ShedReason::Queue.because(full)).await;
         }
         name
     }
@@ -145,16 +160,16 @@ impl Pool {
         let latest = self.shared.substream(name).map(|history| history.latest().id);
         let is_outdated = |request: &Request| Some(request.history.latest().id) != latest;
         let outdated = queue.waiting.iter().take_while(|request| is_outdated(request)).count();
-        for request in queue.waiting.drain(..outdated.saturating_sub(OUTDATED_REQUESTS_MAX)) {
+        for request in (OUTDATED_REQUESTS_MAX..outdated).map_while(|_| queue.pop()) {
             let shed = ShedReason::Queue.because("it was waiting when a new version came");
             self.shed(request, shed).await;
         }
         if let Some(pause) = self.shared.pause_of(name, Instant::now()) {
-            for request in queue.waiting.drain(..) {
+            while let Some(request) = queue.pop() {
                 self.shed(request, pause.clone()).await;
             }
         }
-        self.shared.with_state(name, |state| state.stats.waiting = queue.waiting.len() as u64);
+        self.shared.with_state(name, |state| state.stats.waiting = queue.chunks as u64);
         if queue.running > 0 || !queue.waiting.is_empty() {
             self.queues.insert(name.to_owned(), queue);
         }
@@ -191,12 +206,12 @@ impl Pool {
 
     fn start(&mut self, name: &str) {
         let Some(queue) = self.queues.get_mut(name) else { return };
-        let Some(request) = queue.waiting.pop_front() else { return };
+        let Some(request) = queue.pop() else { return };
         let shared = &self.shared;
         let is_long = shared.cost(name).runs_long();
         (self.starts, self.long_runs) = (self.starts + 1, self.long_runs + usize::from(is_long));
         (queue.last_start, queue.running) = (self.starts, queue.running + 1);
-        shared.with_state(name, |state| state.stats.waiting = queue.waiting.len() as u64);
+        shared.with_state(name, |state| state.stats.waiting = queue.chunks as u64);
 
         let (shared, results) = (shared.clone(), self.results.clone());
         let mut worker = self.idle.pop().map(|(_, worker)| worker);
@@ -265,9 +280,9 @@ async fn compute(
     Ok(Some(ended))
 }
 
-async fn store(shared: &Shared, queue: &mpsc::Sender<Vec<Results>>, results: Option<Results>) {
-    let count = results.as_ref().map_or(0, Results::count);
-    if queue.send(Vec::from_iter(results)).await.is_err() {
+async fn store(shared: &Shared, queue: &mpsc::Sender<Vec<Results>>, results: Results) {
+    let count = results.count();
+    if queue.send(vec![results]).await.is_err() {
         lock(&shared.status).results_unstored += count;
     }
 }

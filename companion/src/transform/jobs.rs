@@ -225,7 +225,7 @@ impl JobRunner {
                     (Some(outcome), Stored::Loose(loose)) => {
                         let header = read.loose.iter().flatten().map(|it| it.header.clone()).next();
                         results.push(
-                            Target::Loose(loose.key.clone(), header).results(history, outcome)?,
+                            Target::Loose(loose.key.clone(), header).results(history, outcome),
                         );
                     }
                     (None, _) => {}

@@ -175,7 +175,7 @@ impl Shared {
         history: &History,
         target: &Target,
         (outcome, usage): (Outcome, Usage),
-    ) -> Option<Results> {
+    ) -> Results {
         let version = target.version(history).id;
         let outcome = self.enforce_quota(history, (target.size().1, target.chunks()), outcome);
         self.with_state(history.name(), |state| {
@@ -191,15 +191,11 @@ impl Shared {
         if let Outcome::Shed(shed) = &outcome {
             self.warn_of(history, target, shed);
         }
-        self.record(history, target, outcome)
+        target.results(history, outcome)
     }
 
     fn warn_of(&self, history: &History, target: &Target, shed: &Shed) {
         self.warn(format_args!("shed {} on {}: {shed}", history.name(), target.key(0).describe()));
-    }
-
-    pub fn record(&self, history: &History, target: &Target, outcome: Outcome) -> Option<Results> {
-        target.results(history, outcome).inspect_err(|error| self.fail(target, error)).ok()
     }
 
     /// Sheds a result that would let its substream store far more than it reads. That is given as
@@ -224,7 +220,7 @@ impl Shared {
     }
 
     /// Counts a run that never started, and makes its markers.
-    pub fn skip(&self, history: &History, target: &Target, shed: Shed) -> Option<Results> {
+    pub fn skip(&self, history: &History, target: &Target, shed: Shed) -> Results {
         if shed.reason != ShedReason::Paused {
             self.warn_of(history, target, &shed);
         }
@@ -232,7 +228,7 @@ impl Shared {
         self.with_state(history.name(), |state| {
             state.count(target, &outcome, None, clock::second())
         });
-        self.record(history, target, outcome)
+        target.results(history, outcome)
     }
 
     /// Counts chunks that could not be run.

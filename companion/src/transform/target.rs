@@ -27,7 +27,8 @@ pub(crate) enum Target {
 /// Results that are ready to be stored.
 pub(crate) enum Results {
     Loose(Put),
-    /// A substream, and its result for each chunk.
+    /// A substream, and its result for each chunk, or one for all. That one is still compressed, which
+    /// keeps the queue small.
     Packed(String, Arc<[ChunkRef]>, Vec<ChunkResult>),
 }
 
@@ -35,6 +36,30 @@ impl Results {
     pub fn count(&self) -> u64 {
         if let Self::Packed(_, chunks, _) = self { chunks.len() as u64 } else { 1 }
     }
+}
+
+/// The result of each chunk, from those of [`Results::Packed`]. An outcome that has no parts counts for
+/// every chunk.
+pub(super) fn for_each_chunk(
+    chunks: &[ChunkRef],
+    results: Vec<ChunkResult>,
+) -> Result<Vec<ChunkResult>, FormatError> {
+    let ChunkResult { version, outcome, .. } = match <[_; 1]>::try_from(results) {
+        Ok([for_all]) => for_all,
+        Err(results) => return Ok(results),
+    };
+    let outcomes = match outcome {
+        Outcome::Done(output @ Output { parts: Some(_), .. }) => {
+            output.split()?.into_iter().map(Outcome::Done).collect()
+        }
+        outcome => vec![outcome; chunks.len()],
+    };
+    let result = |(chunk, outcome): (&ChunkRef, _)| ChunkResult {
+        version,
+        sealed: chunk.entry.sealed,
+        outcome,
+    };
+    Ok(chunks.iter().zip(outcomes).map(result).collect())
 }
 
 impl Target {
@@ -77,6 +102,18 @@ impl Target {
         }
     }
 
+    /// Its first so many chunks, and the others.
+    pub fn split_at(self, count: usize) -> (Option<Self>, Option<Self>) {
+        match &self {
+            _ if count == 0 => (None, Some(self)),
+            Self::Slice(chunks) if count < chunks.len() => (
+                Some(Self::Slice(chunks[..count].into())),
+                Some(Self::Slice(chunks[count..].into())),
+            ),
+            _ => (Some(self), None),
+        }
+    }
+
     /// A target for each of its chunks.
     pub fn split(self) -> Vec<Self> {
         match self {
@@ -87,36 +124,16 @@ impl Target {
         }
     }
 
-    /// An outcome that has no parts counts for each chunk.
-    pub fn results(&self, history: &History, outcome: Outcome) -> Result<Results, FormatError> {
-        let version = self.version(history).id;
-        let chunks = match self {
-            Self::Slice(chunks) => chunks,
+    pub fn results(&self, history: &History, outcome: Outcome) -> Results {
+        let result =
+            ChunkResult { version: self.version(history).id, sealed: self.sealed(), outcome };
+        let name = history.name();
+        match self {
+            Self::Slice(chunks) => Results::Packed(name.to_owned(), chunks.clone(), vec![result]),
             Self::Loose(key, _) => {
-                let result = ChunkResult { version, sealed: self.sealed(), outcome }.encode();
-                return Ok(Results::Loose(Put::new(
-                    bucket::substream(history.name()),
-                    key.as_str(),
-                    result,
-                )));
+                Results::Loose(Put::new(bucket::substream(name), key.as_str(), result.encode()))
             }
-        };
-        let outcomes = match outcome {
-            Outcome::Done(output @ Output { parts: Some(_), .. }) => {
-                output.split()?.into_iter().map(Outcome::Done).collect()
-            }
-            outcome => vec![outcome; chunks.len()],
-        };
-        let result = |(chunk, outcome): (&ChunkRef, _)| ChunkResult {
-            version,
-            sealed: chunk.entry.sealed,
-            outcome,
-        };
-        Ok(Results::Packed(
-            history.name().to_owned(),
-            chunks.clone(),
-            chunks.iter().zip(outcomes).map(result).collect(),
-        ))
+        }
     }
 
     /// Its chunks that should have a result of a substream, divided by the version in force and by

@@ -4,17 +4,17 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use epochring_blob::block::{Lifetime, ResultsWriter};
+use epochring_blob::block::{Lifetime, ResultsWriter, WEIGHT_MAX};
 use epochring_blob::{FormatError, bucket};
 use epochring_runtime::clock::{Instant, sleep, sleep_until};
 use epochring_runtime::lock;
 use epochring_runtime::task::block_in_place;
-use epochring_store::blocks::{ChunkRef, Draft, Origin, block_bytes_max};
+use epochring_store::blocks::{BLOCK_BYTES_MAX, ChunkRef, Draft, Origin, block_bytes_max};
 use epochring_store::{Put, Retentions, Store, StoreError};
 use tokio::sync::mpsc;
 
 use super::shared::Shared;
-use super::target::Results;
+use super::target::{Results, for_each_chunk};
 
 pub(super) const RESULTS_QUEUED_MAX: usize = 128;
 
@@ -85,15 +85,20 @@ fn puts_for(
     /// With the last chunks that it was given and their numbers, since all substreams have the same.
     type Pack = (ResultsWriter, Option<(Arc<[ChunkRef]>, Vec<u32>)>);
     let (mut puts, mut packs) = (Vec::new(), BTreeMap::<(Lifetime, bool), Pack>::new());
+    let listings = |((lifetime, is_late), (writer, _)): (_, Pack)| {
+        let origin = Origin { generation: 0, is_late, lifetime };
+        let bytes_max = retentions.map_or(BLOCK_BYTES_MAX, block_bytes_max);
+        let drafts = Draft::of_results(&writer, origin, (bytes_max, false))?;
+        Ok::<_, FormatError>(Vec::from_iter(drafts.iter().map(Draft::listing)))
+    };
     for results in results {
         match (results, retentions) {
             (Results::Loose(put), _) => puts.push(put),
             (Results::Packed(name, chunks, results), Some(retentions)) => {
                 let is_late =
                     chunks.iter().any(|it| it.entry.epoch + TIMELY_SECONDS < retentions.now);
-                let (writer, last) = packs
-                    .entry((retentions.lifetime_of(&bucket::substream(&name)), is_late))
-                    .or_default();
+                let family = (retentions.lifetime_of(&bucket::substream(&name)), is_late);
+                let (writer, last) = packs.entry(family).or_default();
                 last.take_if(|(last, _)| !Arc::ptr_eq(last, &chunks));
                 let (_, numbers) = last.get_or_insert_with(|| {
                     let numbers = chunks
@@ -101,17 +106,19 @@ fn puts_for(
                         .map(|it| writer.add_chunk(it.series(), &it.entry, retentions.now));
                     (chunks.clone(), numbers.collect())
                 });
-                writer.add(&name, numbers.iter().copied().zip(results))?;
+                writer
+                    .add(&name, numbers.iter().copied().zip(for_each_chunk(&chunks, results)?))?;
+                if writer.weight() >= WEIGHT_MAX / 2
+                    && let Some(full) = packs.remove_entry(&family)
+                {
+                    puts.extend(listings(full)?);
+                }
             }
             (Results::Packed(..), None) => unreachable!("the retentions are read for these"),
         }
     }
-    for (((lifetime, is_late), (writer, _)), retentions) in
-        packs.into_iter().zip(retentions.into_iter().cycle())
-    {
-        let origin = Origin { generation: 0, is_late, lifetime };
-        let drafts = Draft::of_results(&writer, origin, (block_bytes_max(retentions), false))?;
-        puts.extend(drafts.iter().map(Draft::listing));
+    for pack in packs {
+        puts.extend(listings(pack)?);
     }
     Ok(puts)
 }

@@ -63,7 +63,7 @@ impl Lister {
         (pages.is_ordered, pages.keeps_expired, pages.records) = (false, false, FIRST_PAGE_RECORDS);
         if let Some((index, hits)) = &scan.hits {
             scan.table.run.count(|stats| _ = stats.indexes.insert(index.clone()));
-            pages.skipped = Some(Arc::new(hits.blocks_without.clone()));
+            pages.only = Some(Arc::new(hits.groups.clone()));
         }
         Self { scan, pages, hits_passed: 0, listed_hits: HashSet::new() }
     }

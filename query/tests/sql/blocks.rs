@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::asking::requests;
+use crate::indexes::by_index;
 use crate::support::*;
 
 const TOTAL: &str = "SELECT sum(n), count(*) FROM events";
@@ -89,8 +90,7 @@ async fn an_index_finds_the_same_before_and_after_compaction() {
     let expected = cluster.rows(QUERY).await;
     cluster.order("index add hosts --type web --fields host --backfill").await;
     for _ in 0..2 {
-        let answer = cluster.answer(QUERY).await;
-        assert_eq!((&answer["stats"]["indexes"], &answer["rows"]), (&json!(["hosts"]), &expected));
+        assert_eq!(by_index(&cluster, "hosts", QUERY).await["rows"], expected);
         cluster.order("cluster compact").await;
     }
 }

@@ -17,31 +17,39 @@ fn runs(cluster: &Cluster, node: usize) -> Vec<PathBuf> {
 }
 
 /// The answer, once the server has heard of the index and uses it.
-async fn by_index(cluster: &Cluster, name: &str, query: &str) -> Value {
+pub async fn by_index(cluster: &Cluster, name: &str, query: &str) -> Value {
     eventually(&format!("{query} uses {name}"), async || {
         Some(cluster.answer(query).await).filter(|it| it["stats"]["indexes"] == json!([name]))
     })
     .await
 }
 
+/// Stores each so many events as a pack. Those stay apart, since no companion is left to merge them.
+async fn in_packs(cluster: &Cluster, events: &[impl ToString], per_pack: usize) {
+    cluster.kill(&cluster.pids("companion")).await;
+    for some in events.chunks(per_pack) {
+        cluster.ingest(some.iter().map(ToString::to_string)).await;
+    }
+}
+
 #[tokio::test]
 async fn lookups_give_the_rows_of_a_scan_from_fewer_chunks() {
     let mut cluster = Cluster::start_with(&["--no-restart"], &SMALL_SEGMENTS).await;
     let events = requests(300, 3);
-    cluster.ingest(&events[..600]).await;
+    in_packs(&cluster, &events[..600], 90).await;
     cluster.ingest([json!({"type": "other", "n": 77}), json!({"type": "web", "status": 1})]).await;
     cluster.order("index add ids --type web --fields n --backfill").await;
     cluster.order("index add trio --type web --fields host,agent.is_bot,at --backfill").await;
-    cluster.ingest(&events[600..]).await;
+    in_packs(&cluster, &events[600..], 90).await;
 
     let lookups = [
-        ("ids", "n = 77", 1),
-        ("ids", "n IN (1, 850, 5000)", 2),
-        ("ids", "n > 20 AND n <= 26 AND status <> 404", 2),
+        ("ids", "n = 77", 30),
+        ("ids", "n IN (1, 850, 5000)", 60),
+        ("ids", "n > 20 AND n <= 26 AND status <> 404", 30),
         ("ids", "n = 77 AND epoch > 1700000100", 0),
-        ("trio", "host = 'host-3' AND agent.is_bot AND at BETWEEN 1700000190 AND 1700000230", 12),
+        ("trio", "host = 'host-3' AND agent.is_bot AND at BETWEEN 1700000190 AND 1700000230", 80),
         ("trio", "host IN ('host-1', 'host-10') AND NOT agent.is_bot AND at > 1700000290", 10),
-        ("trio", "host = 'host-1'", 100),
+        ("trio", "host = 'host-1'", 300),
     ];
     let compare = async |cluster: &Cluster| {
         for (index, filter, chunks_max) in lookups {
@@ -75,7 +83,7 @@ async fn lookups_give_the_rows_of_a_scan_from_fewer_chunks() {
         fs::write(run, bytes).unwrap();
     }
     cluster.resume().await;
-    cluster.kill(&cluster.pids("node")[2..]).await;
+    cluster.kill(&[&cluster.pids("node")[2..], &cluster.pids("companion")].concat()).await;
     compare(&cluster).await;
 
     cluster.order("index remove ids").await;
@@ -87,8 +95,10 @@ async fn lookups_give_the_rows_of_a_scan_from_fewer_chunks() {
 #[tokio::test]
 async fn the_past_is_indexed_on_request_and_found_either_way() {
     const QUERY: &str = "SELECT n FROM events WHERE type = 'event' AND n = 5";
-    let cluster = Cluster::start_with(&["--nodes=1"], &SMALL_SEGMENTS).await;
-    cluster.ingest(one_to_a_chunk(0..300)).await;
+    let cluster = Cluster::start_with(&["--nodes=1", "--no-restart"], &SMALL_SEGMENTS).await;
+    // The noise fills segments. No range of `n` rules out a pack, so only the index can.
+    let event = |(at, noise)| json!({"epoch": PAST + at as u64, "n": at % 100 * 3 + at / 100, "noise": noise});
+    in_packs(&cluster, &Vec::from_iter(noise(300).into_iter().enumerate().map(event)), 100).await;
     for _ in 0..3 {
         cluster.next_seal().await;
     }
@@ -99,7 +109,7 @@ async fn the_past_is_indexed_on_request_and_found_either_way() {
     cluster.order("index backfill ns").await;
     cluster.listed("index", "ns", |it| it["entries"] == 300 && it["segments_left_out"] == 0).await;
     let after = by_index(&cluster, "ns", QUERY).await;
-    assert_eq!((&after["rows"], &after["stats"]["chunks_read"]), (&json!([[5]]), &json!(1)));
+    assert_eq!((&after["rows"], &after["stats"]["chunks_read"]), (&json!([[5]]), &json!(100)));
 }
 
 #[tokio::test]
@@ -173,7 +183,8 @@ async fn a_lookup_tells_of_the_chunks_of_a_lost_segment() {
     let mut cluster = Cluster::start_with(&["--nodes=1"], &SMALL_SEGMENTS).await;
     cluster.order("index add ns --type event --fields n").await;
     for numbers in [0..300, 300..310] {
-        cluster.ingest(one_to_a_chunk(numbers)).await;
+        let event = |(n, noise)| json!({"epoch": PAST + n, "n": n, "noise": noise});
+        cluster.ingest(numbers.zip(noise(300)).map(event)).await;
     }
     assert_eq!(by_index(&cluster, "ns", QUERY).await["rows"], json!([[5]]));
     cluster.stop().await;
@@ -181,8 +192,8 @@ async fn a_lookup_tells_of_the_chunks_of_a_lost_segment() {
         memchr::memmem::find(&fs::read(path).unwrap(), key.as_bytes()).is_some()
     };
     let mut segments = cluster.folder(0).segments().into_iter();
-    let lost = segments.find(|path| has(path, format!("events\0{}:", PAST + 5))).unwrap();
-    assert!(!has(&lost, format!("epochs\0{}-", PAST + 5)), "its manifest is left");
+    let lost = segments.find(|path| has(path, format!("event-blocks\0e1:{PAST}:"))).unwrap();
+    assert!(!has(&lost, format!("block-catalog\0e1:{PAST}:")), "it is still listed");
     fs::remove_file(lost).unwrap();
     cluster.resume().await;
     eventually("the loss is told", async || {

@@ -8,7 +8,9 @@ use crate::support::*;
 #[tokio::test]
 async fn tags_and_header_ranges_prune_chunks_and_only_the_columns_asked_for_are_sent() {
     let cluster = Cluster::start(&["--nodes=4", "--no-restart"]).await;
-    cluster.ingest(requests(20, 200)).await;
+    // Chunks this large stay loose while no companion runs, so each has its own ranges.
+    cluster.kill(&cluster.pids("companion")).await;
+    cluster.ingest(requests(20, 1000)).await;
     cluster.ingest([json!({"epoch": PAST, "dc": "far", "type": "other", "n": -1})]).await;
     let read = async |rest: &str| {
         let answer = cluster.answer(&format!("SELECT count(*) FROM events WHERE {rest}")).await;
@@ -16,16 +18,16 @@ async fn tags_and_header_ranges_prune_chunks_and_only_the_columns_asked_for_are_
         json!([answer["rows"][0][0], stats["chunks_read"], stats["chunks_pruned"]])
     };
     for (filter, expected) in [
-        ("_time >= '2023-11-14T22:13:25Z' AND _time < '2023-11-14 22:13:27'", [400, 2, 0]),
-        ("_time > '2023-11-14T22:13:38.5Z' OR epoch % 100 = 1", [400, 2, 0]),
+        ("_time >= '2023-11-14T22:13:25Z' AND _time < '2023-11-14 22:13:27'", [2000, 2, 0]),
+        ("_time > '2023-11-14T22:13:38.5Z' OR epoch % 100 = 1", [2000, 2, 0]),
         ("CAST(_time AS DATE) = '2023-11-15'", [0, 0, 0]),
         ("dc = 'far'", [1, 1, 0]),
         ("type LIKE 'o%'", [1, 1, 0]),
-        ("type = 'web' AND n BETWEEN 390 AND 409", [20, 2, 18]),
-        ("type = 'web' AND (n = 5 OR n IN (7, 3999))", [3, 2, 18]),
+        ("type = 'web' AND n BETWEEN 1990 AND 2009", [20, 2, 18]),
+        ("type = 'web' AND (n = 5 OR n IN (7, 19999))", [3, 2, 18]),
         ("type = 'web' AND host > 'host-9'", [0, 20, 0]),
         ("type = 'web' AND host = 'nobody'", [0, 0, 20]),
-        ("type = 'web' AND at < 1700000000.5", [100, 1, 19]),
+        ("type = 'web' AND at < 1700000000.5", [500, 1, 19]),
     ] {
         assert_eq!(read(filter).await, json!(expected), "{filter}");
     }
@@ -36,7 +38,10 @@ async fn tags_and_header_ranges_prune_chunks_and_only_the_columns_asked_for_are_
     assert!(bytes("sum(status)").await * 4 < bytes("max(agent.token)").await);
 
     cluster.kill(&cluster.pids("node")[..1]).await;
-    assert_eq!(cluster.value("SELECT sum(n) FROM events WHERE type = 'web'").await, 3999 * 2000);
+    assert_eq!(
+        cluster.value("SELECT sum(n) FROM events WHERE type = 'web'").await,
+        19_999 * 10_000
+    );
 }
 
 #[tokio::test]

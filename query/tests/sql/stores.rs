@@ -1,5 +1,6 @@
 //! SQL and the archive on stores that are not our ring.
 
+use epochring_store::Put;
 use serde_json::json;
 
 use crate::asking::requests;
@@ -13,8 +14,8 @@ async fn queries_give_the_same(backing: Backing) {
     let query = "SELECT count(*), count(*) FILTER (WHERE status = 500), max(n) FROM events";
     assert_eq!(cluster.rows(query).await, json!([[6000, failed, 5999]]));
     assert_eq!(cluster.value("SELECT count(host) FROM failed").await, failed);
-    let found = cluster.answer("SELECT host FROM events WHERE n = 7").await;
-    assert_eq!(found["stats"]["chunks_pruned"], 19);
+    let found = cluster.answer("SELECT host FROM events WHERE n = 7000").await;
+    assert_eq!(found["stats"]["chunks_pruned"], 20);
 
     // The fields of that hour are known by now, but for this one.
     cluster.ingest([json!({"epoch": PAST + 3, "type": "web", "rare": {"only": 1}})]).await;
@@ -43,4 +44,17 @@ async fn on_riak() {
 #[ignore = "needs a real store in EPOCHRING_TEST_STORE"]
 async fn on_a_real_store() {
     queries_give_the_same(Backing::named().await).await;
+}
+
+#[tokio::test]
+async fn the_fields_of_a_chunk_that_is_rewritten_on_s3_are_not_stale() {
+    let cluster = Backing::s3().await.up(&[]).await;
+    let (store, key) = (cluster.store(), format!("{PAST}:1:manual::0"));
+    for field in ["before", "after"] {
+        let chunk = Put::new("events", &key, chunk_of(PAST, &json!({field: 1})));
+        let entry = Put::new("epochs", format!("{PAST}-1"), "manual::0");
+        store.put_many(vec![chunk, entry]).await.unwrap();
+        let rows = cluster.printed(&[], "SELECT * FROM events").await;
+        assert!(rows[0].contains(&format!(r#""{field}":1"#)), "{rows:?}");
+    }
 }

@@ -2,22 +2,22 @@
 //!
 //! A chunk that an index has not reached counts as a hit, and so does one that may be lost. Where
 //! those are many, or anything fails, the answer tells the query to scan. So an index never changes
-//! what a query finds. Of blocks, a node says only which it has indexed and found no key in.
+//! what a query finds. Of each block that it has indexed, a node says which row groups have the keys.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use epochring_blob::block::BlockName;
 use epochring_blob::search::Index;
 use epochring_blob::{ChunkKey, EPOCH_END, bucket, manifest};
 use epochring_runtime::clock::Instant;
 use epochring_runtime::lock;
-use epochring_store::search::{Build, Coverage, Excerpt, Find, Hit, Hits};
+use epochring_store::search::{Build, Coverage, Excerpt, Find, GroupHits, Hit, Hits};
 
 use super::excerpts::own_body;
 use super::pool::{answer_in_pool, in_pool, step_end};
-use super::postings::id_of;
+use super::postings::{ANY_GROUP, Place, id_of};
 use super::progress::{block_name, chunk_key};
 use super::{Search, all_blocks, chunks_around, loss_check};
 use crate::coordinator::{Found, Merge};
@@ -52,7 +52,7 @@ impl PeerCall for Find {
     const PATH: &'static str = "/v1/replica/find";
     const MAY_TAKE_LONG: bool = true;
     type Server = Search;
-    type Reply = Answer<Option<(Vec<ChunkKey>, Vec<BlockName>)>>;
+    type Reply = Answer<Option<(Vec<ChunkKey>, GroupHits)>>;
 
     async fn answer(self, search: &Arc<Search>, _: &Arc<View>) -> Result<Self::Reply> {
         let look_up = |find: Find| {
@@ -76,9 +76,9 @@ impl PeerCall for Find {
     }
 }
 
-/// The chunks that may have the keys, and the blocks that do not. The flag says whether some of the
+/// The chunks and the row groups that may have the keys. The flag says whether some of the
 /// chunks are hits only because they may be lost.
-type OwnHits = ((Vec<ChunkKey>, Vec<BlockName>), bool);
+type OwnHits = ((Vec<ChunkKey>, GroupHits), bool);
 
 fn own_hits(search: &Search, cutoff: &Cutoff, find: &Find) -> io::Result<Option<OwnHits>> {
     let Find { index, spans, epochs, .. } = find;
@@ -95,7 +95,7 @@ fn own_hits(search: &Search, cutoff: &Cutoff, find: &Find) -> io::Result<Option<
     }
     let is_in_range = |key: &&ChunkKey| epochs.contains(&key.tags().epoch);
     unreached.extend(lock(&loss_check).unconfirmed.keys().filter(is_in_range).cloned());
-    let (has_unconfirmed, mut blocks_without) = (!unreached.is_empty(), Vec::new());
+    let (has_unconfirmed, mut blocks) = (!unreached.is_empty(), GroupHits::new());
     for part in search.disk.parts().iter() {
         let postings = search.postings(part, id);
         let mut postings = lock(&postings);
@@ -109,14 +109,18 @@ fn own_hits(search: &Search, cutoff: &Cutoff, find: &Find) -> io::Result<Option<
             };
             unreached.extend(rest.iter().filter_map(|(record, at)| wanted(record, &at.stamp)));
         }
-        let offsets = postings.find(spans, epochs)?;
+        let mut groups = BTreeMap::<u32, Vec<u32>>::new();
+        for Place { offset, group } in postings.find(spans, epochs)? {
+            groups.entry(offset).or_default().push(group);
+        }
         for (record, at) in search.disk.listed_in(part, &all_blocks(), cutoff)? {
-            let is_without = postings.has_reached(at.offset) && !offsets.contains(&at.offset);
-            blocks_without
-                .extend(block_name(&record).filter(|it| is_without && it.seconds.touches(epochs)));
+            let its = groups.remove(&at.offset).unwrap_or_default();
+            let is_known = postings.has_reached(at.offset) && !its.contains(&ANY_GROUP);
+            let name = block_name(&record).filter(|it| is_known && it.seconds.touches(epochs));
+            blocks.extend(name.map(|name| (name, its)));
         }
         drop(postings);
-        for offset in offsets {
+        for offset in groups.into_keys() {
             let damaged = || io::Error::other("the head of a chunk's record is damaged");
             let (record, stamp) = reader.key_at(part, offset)?.ok_or_else(damaged)?;
             keys.extend(wanted(&record, &stamp));
@@ -127,8 +131,7 @@ fn own_hits(search: &Search, cutoff: &Cutoff, find: &Find) -> io::Result<Option<
     }
     keys.append(&mut unreached);
     // If a loss marker is among the hits, the query scans, so that it reports what was lost.
-    Ok((!keys.iter().any(ChunkKey::stands_for_a_loss))
-        .then_some(((keys, blocks_without), has_unconfirmed)))
+    Ok((!keys.iter().any(ChunkKey::stands_for_a_loss)).then_some(((keys, blocks), has_unconfirmed)))
 }
 
 /// When the manifest was last written, if this node's copy of it lists the chunk.
@@ -145,12 +148,12 @@ pub(crate) async fn find(search: Arc<Search>, find: Find) -> Result<Option<Hits>
     let answers = search.coordinator.ask_enough(&search, &find).await?;
     let Some(found) = answers.into_iter().collect::<Option<Vec<_>>>() else { return Ok(None) };
     let (keys, blocks): (Vec<_>, Vec<_>) = found.into_iter().unzip();
-    let (mut keys, blocks_without) = (keys.concat(), blocks.into_iter().flatten().collect());
+    let (mut keys, groups) = (keys.concat(), blocks.into_iter().flatten().collect());
     keys.sort_unstable_by(|a, b| a.as_str().cmp(b.as_str()));
     keys.dedup();
     if !(1..=READ_HITS_MAX).contains(&keys.len()) {
         let chunks = keys.into_iter().map(|key| Hit { key, read: None }).collect();
-        return Ok(Some(Hits { chunks, blocks_without }));
+        return Ok(Some(Hits { chunks, groups }));
     }
     let read = move |search: &Search, cutoff: &Cutoff| {
         let hit = |key: ChunkKey| {
@@ -161,7 +164,7 @@ pub(crate) async fn find(search: Arc<Search>, find: Find) -> Result<Option<Hits>
         };
         keys.into_iter().map(hit).collect()
     };
-    Ok(Some(Hits { chunks: in_pool(&search, read).await?, blocks_without }))
+    Ok(Some(Hits { chunks: in_pool(&search, read).await?, groups }))
 }
 
 impl PeerCall for Build {

@@ -1,8 +1,8 @@
 //! One index for one segment: *runs* in files, and the newest postings, which are still in memory.
 //!
 //! A run holds the sorted keys of the chunks in one range of the segment. Its layout is the
-//! summary's length (4), the summary, and the blocks of a [`SortedTable`] whose values are the
-//! offsets of chunks and blocks in the segment (4).
+//! summary's length (4), the summary, and the blocks of a [`SortedTable`] whose values are
+//! [`Place`]s.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -10,7 +10,7 @@ use std::ops::Range;
 use std::path::PathBuf;
 
 use bytes::Bytes;
-use epochring_blob::envelope::{Envelope, Fields};
+use epochring_blob::envelope::{Envelope, Fields, write_varint};
 use epochring_blob::search::{Index, KeySpan};
 use epochring_blob::{Chunk, FormatError};
 use epochring_protocol::placement::stable_hash;
@@ -24,7 +24,7 @@ use super::{overlap, widen};
 use crate::disk::sorted::{self, Block, SortedTable, Source, TableValue};
 use crate::disk::{Disk, Entry, Part, Reader};
 
-const SUMMARY: Envelope = Envelope { name: "index", magic: *b"ERIX", version: 1 };
+const SUMMARY: Envelope = Envelope { name: "index", magic: *b"ERIX", version: 2 };
 const BLOCK_ENTRIES_MAX: usize = 256;
 
 /// Past this much in memory a run is written.
@@ -85,7 +85,9 @@ impl Postings {
             let keys = match (chunk_key(record), block_name(record)) {
                 (Some(key), _) if key.tags().kind == index.kind || key.stands_for_a_loss() => {
                     widen(&mut info.epochs, key.tags().epoch);
-                    read()?.and_then(|data| index.keys_of(&Chunk::parse(&data).ok()?).ok())
+                    let keys =
+                        read()?.and_then(|data| index.keys_of(&Chunk::parse(&data).ok()?).ok());
+                    keys.map(|keys| keys.into_iter().map(|key| (key, 0)).collect())
                 }
                 (_, Some(name)) => {
                     [name.seconds.0, name.seconds.1]
@@ -96,9 +98,9 @@ impl Postings {
                 _ => return Ok(true),
             };
             match keys {
-                Some(keys) => keys.into_iter().for_each(|key| {
+                Some(keys) => keys.into_iter().for_each(|(key, group)| {
                     *fresh_bytes += key.len() + POSTING_OVERHEAD_BYTES;
-                    fresh.insert((key, at.offset));
+                    fresh.insert((key, Place { offset: at.offset, group }));
                 }),
                 None => info.unreadable.push(at.offset),
             }
@@ -147,23 +149,24 @@ impl Postings {
         Ok(())
     }
 
-    /// The offsets of the chunks that may have the keys. If a run is damaged, the whole index is
+    /// The places that may have the keys. If a run is damaged, the whole index is
     /// dropped.
-    pub fn find(&mut self, spans: &[KeySpan], epochs: &Range<u64>) -> io::Result<BTreeSet<u32>> {
-        let mut offsets = BTreeSet::from_iter(self.info.unreadable.iter().copied());
+    pub fn find(&mut self, spans: &[KeySpan], epochs: &Range<u64>) -> io::Result<BTreeSet<Place>> {
+        let mut places = BTreeSet::from_iter(self.info.unreadable());
         for span in spans.iter().filter(|span| !span.is_empty()) {
-            let [start, end] = [&span.start, &span.end].map(|key| (key[..].into(), 0));
-            offsets.extend(self.fresh.range(start..end).map(|(_, offset)| offset));
+            let [start, end] =
+                [&span.start, &span.end].map(|key| (key[..].into(), Place::default()));
+            places.extend(self.fresh.range(start..end).map(|(_, place)| place));
         }
         let mut runs = self.runs.iter().filter(|run| overlap(&run.info.epochs, epochs));
         let searched = runs.try_for_each(|run| {
-            offsets.extend(&run.info.unreadable);
-            spans.iter().try_for_each(|span| run.find(span, &mut offsets))
+            places.extend(run.info.unreadable());
+            spans.iter().try_for_each(|span| run.find(span, &mut places))
         });
         if searched.is_err() {
             std::mem::take(self).folder.map_or(Ok(()), |folder| files::remove_folder(&folder))?;
         }
-        searched.map(|()| offsets)
+        searched.map(|()| places)
     }
 
     pub fn add_to(&self, coverage: &mut Coverage) {
@@ -175,8 +178,19 @@ impl Postings {
     }
 }
 
-/// A key, and the offset of a chunk that has it.
-type Posting = (Box<[u8]>, u32);
+/// A key, and a place that has it.
+type Posting = (Box<[u8]>, Place);
+
+/// A chunk, or a row group of a block.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Place {
+    /// Of its record in the segment.
+    pub offset: u32,
+    /// Zero for a chunk, and [`ANY_GROUP`] if the record could not be read.
+    pub group: u32,
+}
+
+pub(super) const ANY_GROUP: u32 = u32::MAX;
 
 /// What is known of a run's chunks beside their keys.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -189,6 +203,12 @@ struct RunInfo {
     entries: u64,
 }
 
+impl RunInfo {
+    fn unreadable(&self) -> impl Iterator<Item = Place> {
+        self.unreadable.iter().map(|&offset| Place { offset, group: ANY_GROUP })
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 struct Summary {
     info: RunInfo,
@@ -197,15 +217,16 @@ struct Summary {
     last: Bytes,
 }
 
-impl TableValue for u32 {
-    const BLOCK: Envelope = Envelope { name: "index block", magic: *b"ERIB", version: 1 };
+impl TableValue for Place {
+    const BLOCK: Envelope = Envelope { name: "index block", magic: *b"ERIB", version: 2 };
 
     fn encode(&self, out: &mut Vec<u8>) {
-        out.extend(self.to_le_bytes());
+        out.extend(self.offset.to_le_bytes());
+        write_varint(out, self.group.into());
     }
 
     fn decode(fields: &mut Fields<'_>) -> Result<Self, FormatError> {
-        fields.u32()
+        Ok(Self { offset: fields.u32()?, group: fields.small_varint()? })
     }
 }
 
@@ -217,7 +238,7 @@ struct Run {
 
 impl Run {
     fn write(path: PathBuf, info: RunInfo, all: &BTreeSet<Posting>) -> io::Result<Self> {
-        let all = Vec::from_iter(all.iter().map(|(key, offset)| (key, *offset)));
+        let all = Vec::from_iter(all.iter().map(|(key, place)| (key, *place)));
         let (table, body) = SortedTable::build(all.chunks(BLOCK_ENTRIES_MAX));
         let key = |bound| Bytes::copy_from_slice(table.bound(bound));
         let blocks = table.blocks.iter().map(|it| (key(&it.first), it.bytes.clone())).collect();
@@ -251,10 +272,10 @@ impl Run {
         Self { info, file_bytes, table }
     }
 
-    /// Adds the offsets of the chunks that have a key of the span.
-    fn find(&self, span: &KeySpan, offsets: &mut BTreeSet<u32>) -> io::Result<()> {
-        let take = |_: &[u8], offset| {
-            offsets.insert(offset);
+    /// Adds the places that have a key of the span.
+    fn find(&self, span: &KeySpan, places: &mut BTreeSet<Place>) -> io::Result<()> {
+        let take = |_: &[u8], place| {
+            places.insert(place);
             true
         };
         self.table.scan(&span.start, |key| *key >= *span.end, take)

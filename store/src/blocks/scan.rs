@@ -16,6 +16,7 @@ use epochring_protocol::wire::KEYS_MAX;
 use super::catalog::Loaded;
 use super::keys::unlisted_by;
 use super::{ATTEMPTS_MAX, Blocks, Group, Loose, Stored, blocking, keeps_moving};
+use crate::search::GroupHits;
 use crate::{KeyRange, Lookup, StoreError, Watermark};
 
 /// A page ends before the block that would take it past either of these.
@@ -107,9 +108,9 @@ pub struct Scan {
     pub keeps_expired: bool,
     /// About how many manifests it reads at a time.
     pub records: usize,
-    /// It lists no chunk that is in one of these blocks, and reads only the manifests that may
-    /// override the others. So it lists only some of the loose chunks.
-    pub skipped: Option<Arc<BTreeSet<BlockName>>>,
+    /// Of these blocks it lists only these row groups, and it reads only the manifests that may
+    /// override what it lists. So it lists only some of the loose chunks.
+    pub only: Option<Arc<GroupHits>>,
     passes: Option<VecDeque<Pass>>,
     /// The numbers of digits of the epochs that it has seen manifests of.
     lengths: BTreeSet<u32>,
@@ -156,7 +157,7 @@ impl Blocks {
             is_ordered: true,
             keeps_expired: true,
             records: KEYS_MAX,
-            skipped: None,
+            only: None,
             passes: None,
             lengths: BTreeSet::new(),
             reported: BTreeSet::new(),
@@ -189,7 +190,7 @@ impl Scan {
         let Range { start, end } = self.epochs;
         let (long, has_short) =
             (start.max(LONG_EPOCHS_START)..end, start < end.min(LONG_EPOCHS_START));
-        if self.skipped.is_some() {
+        if self.only.is_some() {
             self.is_ordered = true;
             return Ok(VecDeque::from([Pass::new(start..end, None)]));
         } else if has_short && !self.is_ordered && !long.is_empty() {
@@ -240,7 +241,8 @@ impl Scan {
             let (kind, range) = (BlockKind::Events, from..known_until(pass));
             let (mut names, until) = blocks.list_classes(kind, kind.classes(), range, true).await?;
             let until = page_end(&mut names, from..until);
-            names.retain(|name| self.skipped.as_ref().is_none_or(|all| !all.contains(name)));
+            let only = |name: &BlockName| self.only.as_ref()?.get(name);
+            names.retain(|name| only(name).is_none_or(|groups| !groups.is_empty()));
             let Some(Loaded { found, damaged }) =
                 Blocks::load_each(names, &mut gone, |name| blocks.block(name)).await?
             else {
@@ -253,6 +255,7 @@ impl Scan {
             let groups = found.iter().flat_map(|(_, block)| Group::all_of(block));
             let is_wanted = |group: &Group| {
                 group.meta().epochs.touches(&page.epochs)
+                    && only(&group.block.name).is_none_or(|groups| groups.contains(&group.index))
                     && group.series().any(|it| (self.filter)(&it.tags))
             };
             let groups = Vec::from_iter(groups.filter(is_wanted));
@@ -260,7 +263,7 @@ impl Scan {
 
             let count = pass.manifests.partition_point(|(epoch, ..)| *epoch < page.epochs.end);
             let mut manifests = Vec::from_iter(pass.manifests.drain(..count));
-            if self.skipped.is_some() {
+            if self.only.is_some() {
                 let spans = groups.iter().map(|group| group.meta().epochs);
                 manifests = blocks.manifests_in(spans.collect(), &page.epochs).await?;
             }

@@ -3,6 +3,7 @@
 use std::net::UdpSocket;
 use std::time::Duration;
 
+use epochring_protocol::version;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpSocket, TcpStream};
 
@@ -33,13 +34,15 @@ async fn every_port_hangs_up_on_a_client_that_stalls_and_refuses_a_huge_head() {
     ];
     let http = futures_util::future::join_all(posts.map(async |(role, path)| {
         let url = cluster.url_of(role);
+        let protocol = version::of(path).unwrap_or(1);
         let head = |bytes: u64| {
-            format!("POST {path} HTTP/1.1\r\nContent-Type: application/json\r\nContent-Length: {bytes}\r\n\r\n{{")
+            format!("POST {path} HTTP/1.1\r\nX-Epochring-Protocol: {protocol}\r\nContent-Type: application/json\r\nContent-Length: {bytes}\r\n\r\n{{")
         };
         assert_eq!(answer_to(&url, b"GET /ping HT").await, "", "{role}");
         assert!(answer_to(&url, head(9).as_bytes()).await.starts_with("HTTP/1.1 408"), "{role}");
         assert!(answer_to(&url, huge.as_bytes()).await.starts_with("HTTP/1.1 431"), "{role}");
         let large = http().post(format!("{url}{path}")).header("content-type", "application/json");
+        let large = large.header(version::HEADER, protocol);
         let refused = large.body(vec![b' '; 65 << 20]).send().await;
         assert!(refused.map_or(true, |it| it.status() == 413), "{role}");
     }));

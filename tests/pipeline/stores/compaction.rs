@@ -2,7 +2,7 @@
 
 use epochring_blob::bucket;
 use epochring_consumer_lib::Cursor;
-use epochring_store::KeyRange;
+use epochring_store::{KeyRange, Lookup};
 use rustix::process::Signal;
 use serde_json::json;
 
@@ -38,8 +38,13 @@ pub async fn reads_results_and_cursors_are_the_same_afterwards(backing: Backing)
 
     cluster.order("cluster compact").await;
     let store = cluster.store();
-    for name in [bucket::EVENTS, bucket::EPOCHS, &bucket::substream("numbers")] {
-        assert_eq!(store.list(name, KeyRange::default()).await.unwrap(), [""; 0], "{name}");
+    assert_eq!(store.list(bucket::EPOCHS, KeyRange::default()).await.unwrap(), [""; 0]);
+    let mut batches = cluster.client().events().range(PAST + 150..=PAST + 150);
+    while let Some(batch) = batches.next().await {
+        let key = [batch.unwrap().key().to_owned()];
+        for name in [bucket::EVENTS, &bucket::substream("numbers")] {
+            assert!(matches!(store.get_many(name, &key).await.unwrap()[..], [Lookup::Missing]));
+        }
     }
     assert!(store.list(bucket::CATALOG, KeyRange::default()).await.unwrap().len() <= 10);
     cluster.stop().await;

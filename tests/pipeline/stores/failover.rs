@@ -96,8 +96,10 @@ async fn chunks_that_a_dead_relocator_claimed_and_did_not_list_are_listed_for_it
     let dead = Dead::with_batch(&cluster).await;
     dead.drain(&cluster, &[]).await;
     let store = cluster.store();
-    let manifests = store.list(bucket::EPOCHS, KeyRange::default()).await.unwrap();
-    store.delete_many(bucket::EPOCHS, &manifests).await.unwrap();
+    for list in [bucket::EPOCHS, bucket::CATALOG] {
+        let keys = store.list(list, KeyRange::default()).await.unwrap();
+        store.delete_many(list, &keys).await.unwrap();
+    }
     assert!(cluster.order("read").await.is_empty());
     fail_over(&cluster).await;
     let mut read = numbers(&cluster.order("read").await);
@@ -156,7 +158,7 @@ async fn a_batch_waits_for_anothers_lease_until_that_runs_out() {
     dead.drain(&cluster, &[]).await;
     let keys = store.list(bucket::CLAIMS, KeyRange::default()).await.unwrap();
     let (_, record) = cluster.get(0, bucket::CLAIMS, &keys[0]).await;
-    type Claim = (String, u64, Vec<String>, BTreeMap<u64, IgnoredAny>);
+    type Claim = (String, u64, Vec<String>, BTreeMap<u64, IgnoredAny>, IgnoredAny);
     let record: BTreeMap<String, Claim> = rmp_serde::from_slice(&record[5..]).unwrap();
     let lease = async |seconds: u64| {
         let batches = Vec::from_iter(record["claim"].3.keys());

@@ -37,7 +37,7 @@ async fn each_event_is_stored_once(backing: Backing) {
         }
     });
     let following = tokio::spawn(follow(cluster.client(), start, 150));
-    cluster.relocator.store(&one_to_a_chunk(0..100)).await;
+    cluster.ingest([one_to_a_loose_chunk(0..40), one_to_a_chunk(40..100)].concat()).await;
 
     // For longer than a client retries, so that the relocator sends its whole batch again.
     front.fail(|request| request.path.contains("/commits/").then_some(Fault::StoredButFailed));
@@ -123,6 +123,17 @@ async fn the_sweep_leaves_what_others_put_into_our_folders() {
 }
 
 #[tokio::test]
+async fn a_relocator_deletes_what_has_expired_if_no_companion_runs() {
+    let (s3, backing) = S3::start().await;
+    let cluster = backing.up(&["--retention=2s", "--no-restart"]).await;
+    cluster.kill(&cluster.pids("companion")).await;
+    let has_pack = || s3.lock().unwrap().objects.keys().any(|it| it.contains("/event-blocks/"));
+    let stored = eventually("the pack is stored", async || has_pack().then_some(()));
+    tokio::join!(cluster.ingest(one_to_a_chunk(0..1)), stored);
+    eventually("the pack is swept", async || (!has_pack()).then_some(())).await;
+}
+
+#[tokio::test]
 async fn companions_share_the_chunks_and_take_over_those_of_one_that_dies() {
     let backing = Backing::s3().await;
     let (cluster, port) = (backing.up(&["--no-restart"]).await, Port::reserve());
@@ -143,7 +154,7 @@ async fn companions_share_the_chunks_and_take_over_those_of_one_that_dies() {
     };
     cluster.add_substream("s", "{n}", &[]).await;
     companions(&[16, 16]).await;
-    cluster.ingest(one_to_a_chunk(0..100)).await;
+    cluster.ingest(one_to_a_loose_chunk(0..100)).await;
     assert_eq!(cluster.stored_results("s").await.len(), 100);
     let count = |it: &Value| it["chunks_read"].as_u64().unwrap();
     let read = Vec::from_iter(companions(&[16, 16]).await.iter().map(count));

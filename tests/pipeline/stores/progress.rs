@@ -49,7 +49,11 @@ async fn long_names_stay_whole_on_a_server_that_allows_them() {
     ] {
         s3.lock().unwrap().insert(&format!("some/prefix/{name}"), data.into(), Default::default());
     }
-    cluster.ingest([json!({"n": 1, "epoch": PAST, "dc": "я".repeat(60)})]).await;
+    cluster
+        .ingest([
+            json!({"n": 1, "epoch": PAST, "dc": "я".repeat(60), "pad": " ".repeat(256 << 10)}),
+        ])
+        .await;
     assert_eq!(numbers(&cluster.order("read").await), [0, 1]);
     assert!(!s3.lock().unwrap().objects.keys().any(|name| name.contains("~/~")));
 
@@ -65,12 +69,13 @@ async fn a_chunk_whose_name_the_store_refuses_is_kept_under_another_and_a_broken
     let (s3, backing) = S3::start().await;
     let cluster = backing.up(&[]).await;
     s3.lock().unwrap().refused = Some("forbidden");
-    let event = |(n, kind)| json!({"n": n, "type": kind});
+    // Only a chunk that is too large for a pack has its type in an object's name.
+    let event = |(n, kind)| json!({"n": n, "type": kind, "pad": " ".repeat(256 << 10)});
     cluster.ingest(["a", "forbidden", "z"].into_iter().enumerate().map(event)).await;
-    assert_eq!(cluster.events("_overflow").await, [event((1, "forbidden"))]);
+    assert!(cluster.events("_overflow").await == [event((1, "forbidden"))]);
 
     s3.lock().unwrap().refused = Some("/events/");
-    cluster.relocator.send(&[event((3, "a")).to_string()]).await;
+    assert_eq!(cluster.relocator.post("", event((3, "a")).to_string()).await.0, 200);
     cluster.relocator.until("it waits", |status| status.clusters[0].error.is_some()).await;
     s3.lock().unwrap().refused = None;
     assert_eq!(cluster.relocator.settled(4).await.stored, 4);

@@ -112,6 +112,12 @@ pub fn one_to_a_chunk(numbers: std::ops::Range<u64>) -> Vec<String> {
     numbers.map(|n| format!(r#"{{"epoch":{},"n":{n}}}"#, PAST + n)).collect()
 }
 
+/// The same, and too large for a pack, so that each chunk has a key of its own until it is compacted.
+pub fn one_to_a_loose_chunk(numbers: std::ops::Range<u64>) -> Vec<String> {
+    let padding = " ".repeat(256 << 10);
+    numbers.map(|n| format!(r#"{{"epoch":{},"n":{n},"padding":"{padding}"}}"#, PAST + n)).collect()
+}
+
 /// Events of 1,000 random letters, which do not compress.
 pub fn noise(count: usize) -> Vec<String> {
     let mut rng = fastrand::Rng::with_seed(7);
