@@ -182,24 +182,6 @@ impl Output {
         (0..parts.chunks).map(part).collect()
     }
 
-    /// One output for the chunks of several, of which [`split`](Self::split) makes them again.
-    pub fn join(outputs: impl IntoIterator<Item = Self>) -> Result<Self, FormatError> {
-        let (mut all, mut parts, mut lines) = (Self::default(), Parts::default(), Vec::new());
-        for output in outputs {
-            match output.is_plain {
-                true => lines.extend_from_slice(&output.body),
-                false => lines.extend(output.to_json_lines()?),
-            }
-            let Self { values, errors, error_sample, lines_bytes, .. } = output;
-            (all.values, all.errors) = (all.values + values, all.errors + errors);
-            all.error_sample = all.error_sample.or_else(|| error_sample.clone());
-            parts.push(values, lines_bytes, errors, error_sample);
-        }
-        (all.lines_bytes, all.body, all.is_plain) = (lines.len(), lines.into(), true);
-        all.compress();
-        Ok(Self { parts: Some(parts.into()), ..all })
-    }
-
     pub(crate) fn compress(&mut self) {
         if std::mem::take(&mut self.is_plain) && !self.body.is_empty() {
             let packed = Compressor::new(Codec::Zstd)

@@ -20,8 +20,6 @@ FILES = {
     "csv/slurm_jobs.csv": "submit",
     "metrics/ec2_cpu_utilization_5f5533.csv": "timestamp",
 }
-# A node's open indexes may take this much, whatever it stores.
-FIXED_BYTES = 4 << 20
 COMPACT = ["cluster", "compact"]
 PROGRAM = "--jq=select(.status >= 400) | {path, status}"
 GROUPING = "SELECT status, method, count(*), sum(bytes) FROM events GROUP BY 1, 2"
@@ -29,7 +27,7 @@ RUNS = 5
 
 
 def files(setup: Setup) -> Iterator[Figure]:
-    """The fixed bytes exceed most of these files, so the growth is also given with them."""
+    """Compaction closes a node's open indexes, so nothing is taken off for them."""
     for name, time_field in FILES.items():
         flags = [f"--time-field={time_field}"] if time_field else []
         with clusters.start(setup.binary) as cluster:
@@ -44,12 +42,8 @@ def files(setup: Setup) -> Iterator[Figure]:
         setup.duck.sql(f"""COPY (FROM read_json('{events}', sample_size = -1))
             TO '{parquet}' (COMPRESSION zstd)""")
         theirs, as_json = parquet.stat().st_size, events.stat().st_size
-        detail = (
-            f"all growth: {growth / 1e3:.0f} KB, {growth / theirs:.2f} times Parquet, "
-            f"{as_json / growth:.1f} times smaller than the JSON"
-        )
-        beyond = max(0, growth - FIXED_BYTES) / theirs
-        yield Figure(f"{name}: disk beyond 4 MiB ÷ Parquet", beyond, 1.5, detail)
+        detail = f"{growth / 1e3:.0f} KB, {as_json / growth:.1f} times smaller than the JSON"
+        yield Figure(f"{name}: a node's growth ÷ Parquet", growth / theirs, 1.5, detail)
 
 
 def costs_of_a_million(setup: Setup, seconds: int) -> dict[tuple[str, str], float]:

@@ -40,13 +40,13 @@ pub(super) fn without_gaps(
     Ok(chunks)
 }
 
-/// Hands `visit` the outputs of each round's chunks in order, and how many more had their result
-/// stored already.
+/// Hands `visit` the outputs of each round in order, the number of chunks that gave them, and how many
+/// more had their result stored already.
 pub(super) async fn run_on_companions(
     (cluster, client): (&str, &Client),
     mut rounds: Rounds,
     work: Work,
-    mut visit: impl FnMut(Vec<Output>, u64) -> anyhow::Result<()>,
+    mut visit: impl FnMut(Vec<Output>, u64, u64) -> anyhow::Result<()>,
 ) -> anyhow::Result<(Errors, Gaps)> {
     let companions = ClusterClient::default().companions(cluster).await?;
     anyhow::ensure!(!companions.is_empty(), "no companion follows this store; start one");
@@ -58,11 +58,13 @@ pub(super) async fn run_on_companions(
         Remote::new(client.blocks().clone(), companions.into_iter().map(member).collect(), work);
     let (mut errors, mut gaps) = (Errors::default(), Gaps::default());
     while let Some(listed) = rounds.next().await {
-        let (mut chunks, mut outputs, mut kept) = (without_gaps(listed, &mut gaps)?, Vec::new(), 0);
-        let answers = remote.run(&mut chunks).await?;
-        for (chunk, answer) in chunks.iter().zip(answers) {
+        let (mut chunks, mut outputs) = (without_gaps(listed, &mut gaps)?, Vec::new());
+        let (mut computed, mut kept) = (0, 0);
+        for (at, answer) in remote.run(&mut chunks).await? {
+            let chunk = &chunks[at];
             match answer {
-                Answer::Computed(output) => {
+                Answer::Computed(output, count) => {
+                    computed += count as u64;
                     let sample = output.error_sample.as_ref();
                     errors.add(output.errors, sample.map(|it| (&*it.message, it.event.as_deref())));
                     outputs.push(output);
@@ -77,7 +79,7 @@ pub(super) async fn run_on_companions(
                 Answer::Moved => anyhow::bail!("a companion's answer does not fit its job"),
             }
         }
-        visit(outputs, kept)?;
+        visit(outputs, computed, kept)?;
     }
     Ok((errors, gaps))
 }

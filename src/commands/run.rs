@@ -58,7 +58,7 @@ pub async fn run(Args { jq, per, reduce, range, filter, cluster }: Args) -> anyh
 
     let bar = if reduce.is_some() { ProgressBar::new_spinner() } else { ProgressBar::hidden() };
     let (bar, mut results) = (bar.with_finish(ProgressFinish::AndClear), Vec::new());
-    let visit = |outputs: Vec<Output>, _| {
+    let visit = |outputs: Vec<Output>, chunks, _| {
         for output in &outputs {
             results.extend(output.to_json_lines()?);
             if reduce.is_none() && results.len() >= output::BUFFER_BYTES {
@@ -70,7 +70,7 @@ pub async fn run(Args { jq, per, reduce, range, filter, cluster }: Args) -> anyh
         if reduce.is_none() {
             return output::bytes(&std::mem::take(&mut results));
         }
-        bar.inc(outputs.len() as u64);
+        bar.inc(chunks);
         bar.set_message(output::count(bar.position(), "chunk"));
         ensure!(
             results.len() <= LINES_BYTES_MAX,

@@ -8,24 +8,23 @@ use anyhow::{Context, ensure};
 use axum::extract::State;
 use axum::http::StatusCode;
 use bytes::Bytes;
-use epochring_blob::TagFilter;
+use epochring_blob::{ChunkHeader, TagFilter};
 use epochring_protocol::wire::{self, Call};
 use epochring_runtime::clock::{Instant, sleep, timeout};
 use epochring_runtime::lock;
-use epochring_runtime::task::block_in_place;
 use epochring_service::access::Role;
 use epochring_service::http::Routes;
 use epochring_store::Lookup;
 use epochring_store::blocks::{Group, Loose, Stored};
 use epochring_substreams::job::{Answer, CHUNKS_PER_JOB_MAX, Chunks, Job, Work};
 use epochring_substreams::{
-    ChunkResult, Definition, History, Input, LINES_BYTES_MAX, Limits, Outcome, Output, Priority,
-    Version, Worker, WorkerError,
+    ChunkResult, Definition, History, Input, Limits, Outcome, Output, Priority, Version, Worker,
+    WorkerError,
 };
 use tokio::sync::Semaphore;
 
 use super::shared::{Shared, Verified};
-use super::target::{Results, Target};
+use super::target::Target;
 use super::write;
 
 /// A job stops at either limit, and answers for the chunks that it has done.
@@ -60,33 +59,9 @@ async fn serve(
 ) -> Result<Vec<u8>, (StatusCode, String)> {
     let job = rmp_serde::from_slice::<Job>(&body).map_err(|error| error.to_string());
     let job = job.map_err(|cause| (StatusCode::UNPROCESSABLE_ENTITY, cause))?;
-    let answers = jobs.answer(job).await.and_then(joined);
+    let answers = jobs.answer(job).await;
     let unavailable = |error| (StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}"));
     answers.map(|answers| wire::encode(&answers)).map_err(unavailable)
-}
-
-/// Makes one answer of those in a row that are alike, since a row group has thousands of chunks.
-fn joined(answers: Vec<Answer>) -> anyhow::Result<Vec<Answer>> {
-    let (mut all, mut answers) = (Vec::new(), answers.into_iter().peekable());
-    while let Some(answer) = answers.next() {
-        match (answer, all.last_mut()) {
-            (Answer::Kept(more), Some(Answer::Kept(count))) => *count += more,
-            // That of a loose chunk is compressed already.
-            (Answer::Computed(first), _) if first.is_plain => {
-                let mut bytes = first.lines_bytes;
-                let fits = |it: &Answer, bytes: usize| matches!(it, Answer::Computed(it) if bytes + it.lines_bytes <= LINES_BYTES_MAX);
-                let more = std::iter::from_fn(|| match answers.next_if(|it| fits(it, bytes))? {
-                    Answer::Computed(output) => (bytes += output.lines_bytes, Some(output)).1,
-                    _ => None,
-                });
-                all.push(Answer::Computed(block_in_place(|| {
-                    Output::join([first].into_iter().chain(more))
-                })?));
-            }
-            (answer, _) => all.push(answer),
-        }
-    }
-    Ok(all)
 }
 
 impl JobRunner {
@@ -114,7 +89,7 @@ impl JobRunner {
         self.work_on(work, &chunks).await
     }
 
-    /// An answer for each of the first chunks, which must all be loose or all be in blocks.
+    /// The answers for the first chunks, which must all be loose or all be in blocks.
     pub async fn work_on(&self, work: Work, chunks: &[Stored]) -> anyhow::Result<Vec<Answer>> {
         const BUSY: &str = "its companion is busy with other backfills and runs";
         let _slot = self.queue_slots.try_acquire().ok().context(BUSY)?;
@@ -145,10 +120,13 @@ impl JobRunner {
         chunks: &[Stored],
     ) -> anyhow::Result<Vec<Answer>> {
         let (until, limits) = (Instant::now() + JOB_TIME, self.shared.limits.ceiling);
-        let targets = self.read(chunks).await?;
+        let targets = self.read(chunks, |_| true).await?;
         let outcomes = self.compute(worker, &targets, (definition, limits), until).await?;
         let answer = |outcome| match outcome {
-            Ok(Outcome::Done(output)) => Answer::Computed(output),
+            Ok(Outcome::Done(output)) => {
+                let count = output.chunks();
+                Answer::Computed(output, count)
+            }
             Ok(Outcome::Shed(shed)) => Answer::Shed(shed.detail),
             Err(cause) => Answer::Unreadable(cause),
         };
@@ -165,94 +143,75 @@ impl JobRunner {
         let is_current = |at: usize, result: &ChunkResult| {
             history.can_fall_back_on(result) && !history.is_outdated(chunks[at].tags().1, result)
         };
-        let stored = shared
-            .blocks
-            .results(chunks, None)
-            .find((history.name(), false), |_| true, is_current)
-            .await?;
-        let stored = Vec::from_iter(
-            stored.into_iter().map(|it| it?.ok().filter(|it| history.can_fall_back_on(it))),
-        );
-        let missing = (0..chunks.len())
-            .filter(|&at| !stored[at].as_ref().is_some_and(|it| is_current(at, it)));
-        let missing = Vec::from_iter(missing);
-        let read = self.read(&Vec::from_iter(missing.iter().map(|&at| chunks[at].clone()))).await?;
-
-        let (until, mut answers) = (Instant::now() + JOB_TIME, vec![Answer::Kept(1); chunks.len()]);
+        let mut finder = shared.blocks.results(chunks, None);
+        let stored = finder.find((history.name(), false), |_| true, is_current).await?;
+        let stored =
+            |at: usize| stored[at].iter().flatten().find(|it| history.can_fall_back_on(it));
+        let read = self.read(chunks, |at| !stored(at).is_some_and(|it| is_current(at, it))).await?;
         let version_of = |it: &Read| {
             let version = history.in_force(it.chunk.tags().1, it.sealed());
             (version, version.definition.filter.matches(it.chunk.tags().0))
         };
-        let (mut places, mut results) = (missing.iter().copied(), Vec::new());
-        for alike in read.chunk_by(|a, b| {
-            [a, b].map(version_of).map(|it| (it.0.id, it.1)).is_sorted_by(PartialEq::eq)
-        }) {
-            let (Version { id: version, definition, .. }, is_match) = version_of(&alike[0]);
+        let is_alike = |a: &Read, b: &Read| {
+            let [(one, matches_one), (other, matches_other)] = [a, b].map(version_of);
+            (one.id, matches_one) == (other.id, matches_other)
+        };
+        let (until, mut answers, mut results) = (Instant::now() + JOB_TIME, Vec::new(), Vec::new());
+        let mut left = &read[..];
+        for alike in read.chunk_by(is_alike) {
+            let (Version { definition, .. }, is_match) = version_of(&alike[0]);
             // At this priority, wall-clock time says little about the program.
-            let limits = Limits {
-                time_millis: shared.limits.ceiling.time_millis,
-                ..shared.limits_of(definition)
-            };
+            let time_millis = shared.limits.ceiling.time_millis;
+            let limits = Limits { time_millis, ..shared.limits_of(definition) };
+            let nothing =
+                |it: &Read| it.failure().map_or(Ok(Outcome::Done(Output::default())), Err);
             let outcomes = match is_match {
                 true => self.compute(worker, alike, (definition, limits), until).await?,
-                false => alike
-                    .iter()
-                    .map(|it| it.failure().map_or(Ok(Outcome::Done(Output::default())), Err))
-                    .collect(),
+                false => alike.iter().map(nothing).collect(),
             };
-            let (is_whole, mut packed) = (outcomes.len() == alike.len(), (Vec::new(), Vec::new()));
-            for ((read, outcome), at) in alike.iter().zip(outcomes).zip(places.by_ref()) {
-                let outcome =
-                    outcome.map(|it| shared.enforce_quota(history, (read.bytes(), 1), it));
-                answers[at] = match &outcome {
-                    Ok(Outcome::Done(output)) => Answer::Computed(output.without_values()),
-                    Ok(Outcome::Shed(shed)) => Answer::Shed(shed.to_string()),
-                    Err(cause) => Answer::Unreadable(cause.clone()),
-                };
-                // A shed marker never replaces an older result, which outlives the chunk.
-                match (
-                    outcome
-                        .ok()
-                        .filter(|it| stored[at].is_none() || matches!(it, Outcome::Done(_))),
-                    &read.chunk,
-                ) {
-                    (Some(outcome), Stored::InBlock(chunk)) => {
-                        packed.extend([(
-                            chunk.clone(),
-                            ChunkResult { version: *version, sealed: read.sealed(), outcome },
-                        )]);
+            let after = left.len() - alike.len();
+            for outcome in outcomes {
+                let its = left.split_off(..chunks_of(&outcome)).context("too many outcomes")?;
+                let size = (its.iter().map(Read::bytes).sum(), its.len());
+                let outcome = outcome.map(|it| shared.enforce_quota(history, size, it));
+                match &outcome {
+                    Ok(Outcome::Done(output)) => {
+                        answers.push((its, Answer::Computed(output.without_values(), its.len())));
                     }
-                    (Some(outcome), Stored::Loose(loose)) => {
-                        let header = read.loose.iter().flatten().map(|it| it.header.clone()).next();
-                        results.push(
-                            Target::Loose(loose.key.clone(), header).results(history, outcome),
-                        );
+                    Ok(Outcome::Shed(shed)) => {
+                        answers
+                            .extend(its.chunks(1).map(|it| (it, Answer::Shed(shed.to_string()))));
                     }
-                    (None, _) => {}
+                    Err(cause) => answers.push((its, Answer::Unreadable(cause.clone()))),
                 }
+                let Ok(outcome) = outcome else { continue };
+                // A shed marker never replaces an older result, which outlives the chunk.
+                let is_done = matches!(outcome, Outcome::Done(_));
+                let target =
+                    Read::target(its.iter().filter(|it| is_done || stored(it.at).is_none()));
+                results.extend(target.map(|it| it.results(history, outcome)));
             }
-            results.extend(
-                (!packed.0.is_empty())
-                    .then(|| Results::Packed(history.name().into(), packed.0.into(), packed.1)),
-            );
-            if !is_whole || Instant::now() > until {
+            if left.len() > after || Instant::now() > until {
                 break;
             }
         }
-        answers.truncate(places.next().unwrap_or(chunks.len()));
         write::store(&*shared.store, results, &[Duration::ZERO]).await?;
-        Ok(answers)
+        Ok(among_kept(answers, left.first().map_or(chunks.len(), |it| it.at)))
     }
 
-    async fn read(&self, chunks: &[Stored]) -> anyhow::Result<Vec<Read>> {
-        let keys =
-            Vec::from_iter(chunks.iter().filter(|it| it.in_block().is_none()).map(Stored::key));
-        let mut loose = self.shared.fetch(&keys).await?.into_iter();
-        let read = |chunk: &Stored| Read {
-            loose: chunk.in_block().is_none().then(|| loose.next()).flatten(),
-            chunk: chunk.clone(),
-        };
-        Ok(chunks.iter().map(read).collect())
+    /// Those of the chunks whose index `is_wanted`.
+    async fn read<'a>(
+        &self,
+        chunks: &'a [Stored],
+        is_wanted: impl Fn(usize) -> bool,
+    ) -> anyhow::Result<Vec<Read<'a>>> {
+        let wanted = chunks.iter().enumerate().filter(|(at, _)| is_wanted(*at));
+        let mut all = Vec::from_iter(wanted.map(|(at, chunk)| Read { at, chunk, loose: None }));
+        let loose = Vec::from_iter(all.iter_mut().filter(|it| it.chunk.in_block().is_none()));
+        let fetched =
+            self.shared.fetch(&Vec::from_iter(loose.iter().map(|it| it.chunk.key()))).await?;
+        loose.into_iter().zip(fetched).for_each(|(read, it)| read.loose = Some(it.into()));
+        Ok(all)
     }
 
     /// The outcomes for the first chunks. An inner error means that the chunk is unreadable, so no
@@ -260,7 +219,7 @@ impl JobRunner {
     async fn compute(
         &self,
         worker: &mut Worker,
-        chunks: &[Read],
+        chunks: &[Read<'_>],
         (definition, limits): (&Definition, Limits),
         until: Instant,
     ) -> anyhow::Result<Vec<Result<Outcome, String>>> {
@@ -277,7 +236,7 @@ impl JobRunner {
                 Lookup::Damaged => Err("no copy passes its checksum".into()),
             }));
         }
-        for (read, loose) in chunks.iter().map_while(|it| Some((it, it.loose.as_ref()?))) {
+        for (read, loose) in chunks.iter().map_while(|it| Some((it, it.loose.as_deref()?))) {
             self.give_way().await;
             outcomes.push(match loose {
                 Err(cause) => Err(cause.clone()),
@@ -296,7 +255,8 @@ impl JobRunner {
                 break;
             }
         }
-        lock(&self.shared.status).chunks_past += outcomes.iter().flatten().count() as u64;
+        lock(&self.shared.status).chunks_past +=
+            outcomes.iter().filter(|it| it.is_ok()).map(chunks_of).sum::<usize>() as u64;
         Ok(outcomes)
     }
 
@@ -308,25 +268,62 @@ impl JobRunner {
     }
 }
 
-/// A chunk of a job. If it is loose, it has been fetched.
-struct Read {
-    chunk: Stored,
-    loose: Option<Result<Verified, String>>,
+fn chunks_of(outcome: &Result<Outcome, String>) -> usize {
+    if let Ok(Outcome::Done(output)) = outcome { output.chunks() } else { 1 }
 }
 
-impl Read {
+/// The answers for a job's chunks before `end`, of which those that were not read have been kept.
+fn among_kept(answers: Vec<(&[Read<'_>], Answer)>, end: usize) -> Vec<Answer> {
+    let (mut all, mut next) = (Vec::new(), 0);
+    for (its, answer) in answers {
+        // Only a sole chunk's place matters to the caller, so the kept ones among these come first.
+        let after = its.last().map_or(next, |last| last.at + 1);
+        all.extend((after - next > its.len()).then(|| Answer::Kept(after - next - its.len())));
+        all.push(answer);
+        next = after;
+    }
+    all.extend((end > next).then(|| Answer::Kept(end - next)));
+    all
+}
+
+/// A chunk of a job. If it is loose, it has been fetched.
+struct Read<'a> {
+    /// Its index in the job.
+    at: usize,
+    chunk: &'a Stored,
+    loose: Option<Box<Result<Verified, String>>>,
+}
+
+impl Read<'_> {
+    /// One loose chunk, or any number that are in blocks.
+    fn target<'a>(all: impl Iterator<Item = &'a Self>) -> Option<Target>
+    where
+        Self: 'a,
+    {
+        let mut all = all.peekable();
+        let first = *all.peek()?;
+        Some(match first.chunk {
+            Stored::Loose(loose) => Target::Loose(loose.key.clone(), first.header().cloned()),
+            _ => Target::Slice(all.filter_map(|it| it.chunk.in_block().cloned()).collect()),
+        })
+    }
+
+    fn header(&self) -> Option<&ChunkHeader> {
+        Some(&self.loose.as_deref()?.as_ref().ok()?.header)
+    }
+
     /// The second of its seal, or zero if that is not known.
     fn sealed(&self) -> u64 {
-        let loose = self.loose.iter().flatten().map(|it| it.header.sealed).next();
-        loose.or(self.chunk.in_block().map(|it| it.entry.sealed)).unwrap_or(0)
+        let in_block = self.chunk.in_block().map(|it| it.entry.sealed);
+        in_block.or_else(|| Some(self.header()?.sealed)).unwrap_or(0)
     }
 
     fn bytes(&self) -> u64 {
-        let loose = self.loose.iter().flatten().map(|it| it.header.unpacked_bytes.into()).next();
-        loose.or(self.chunk.in_block().map(|it| it.estimated_bytes() as u64)).unwrap_or(0)
+        let in_block = self.chunk.in_block().map(|it| it.estimated_bytes() as u64);
+        in_block.or_else(|| Some(self.header()?.unpacked_bytes.into())).unwrap_or(0)
     }
 
     fn failure(&self) -> Option<String> {
-        self.loose.as_ref()?.as_ref().err().cloned()
+        self.loose.as_deref()?.as_ref().err().cloned()
     }
 }

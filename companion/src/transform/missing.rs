@@ -301,14 +301,18 @@ impl Filler {
                     .iter()
                     .take_while(|it| it.in_block().is_some() == chunks[0].in_block().is_some());
                 let answers = self.jobs.work_on(work, &chunks[..alike.count()]).await?;
-                let shed = chunks.iter().zip(&answers).filter_map(|(key, answer)| match answer {
-                    Answer::Shed(cause) => Some((key.clone(), cause)),
-                    _ => None,
+                let mut done = 0;
+                let shed = answers.iter().filter_map(|answer| {
+                    done += answer.chunks();
+                    match answer {
+                        Answer::Shed(cause) => Some((chunks[done - 1].clone(), cause)),
+                        _ => None,
+                    }
                 });
                 let (shed, causes): (Vec<_>, Vec<_>) = shed.unzip();
                 // A result stays missing if, say, this companion lacks a command's file.
                 ensure!(self.missing_among(&history, &shed).await?.is_empty(), "{}", causes[0]);
-                let done = chunks.drain(..answers.len()).count();
+                chunks.drain(..done);
                 range.results = range.results.saturating_sub(done as u64).max(1);
                 note(Some(range));
             }

@@ -27,9 +27,9 @@ pub(crate) enum Target {
 /// Results that are ready to be stored.
 pub(crate) enum Results {
     Loose(Put),
-    /// A substream, and its result for each chunk, or one for all. That one is still compressed, which
-    /// keeps the queue small.
-    Packed(String, Arc<[ChunkRef]>, Vec<ChunkResult>),
+    /// A substream, and its result for all these chunks. It is still compressed, which keeps the queue
+    /// small.
+    Packed(String, Arc<[ChunkRef]>, ChunkResult),
 }
 
 impl Results {
@@ -38,16 +38,11 @@ impl Results {
     }
 }
 
-/// The result of each chunk, from those of [`Results::Packed`]. An outcome that has no parts counts for
-/// every chunk.
+/// Divides a result for several chunks. An outcome that has no parts counts for each.
 pub(super) fn for_each_chunk(
     chunks: &[ChunkRef],
-    results: Vec<ChunkResult>,
+    ChunkResult { version, outcome, .. }: ChunkResult,
 ) -> Result<Vec<ChunkResult>, FormatError> {
-    let ChunkResult { version, outcome, .. } = match <[_; 1]>::try_from(results) {
-        Ok([for_all]) => for_all,
-        Err(results) => return Ok(results),
-    };
     let outcomes = match outcome {
         Outcome::Done(output @ Output { parts: Some(_), .. }) => {
             output.split()?.into_iter().map(Outcome::Done).collect()
@@ -129,7 +124,7 @@ impl Target {
             ChunkResult { version: self.version(history).id, sealed: self.sealed(), outcome };
         let name = history.name();
         match self {
-            Self::Slice(chunks) => Results::Packed(name.to_owned(), chunks.clone(), vec![result]),
+            Self::Slice(chunks) => Results::Packed(name.to_owned(), chunks.clone(), result),
             Self::Loose(key, _) => {
                 Results::Loose(Put::new(bucket::substream(name), key.as_str(), result.encode()))
             }

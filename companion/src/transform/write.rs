@@ -94,7 +94,7 @@ fn puts_for(
     for results in results {
         match (results, retentions) {
             (Results::Loose(put), _) => puts.push(put),
-            (Results::Packed(name, chunks, results), Some(retentions)) => {
+            (Results::Packed(name, chunks, result), Some(retentions)) => {
                 let is_late =
                     chunks.iter().any(|it| it.entry.epoch + TIMELY_SECONDS < retentions.now);
                 let family = (retentions.lifetime_of(&bucket::substream(&name)), is_late);
@@ -106,8 +106,7 @@ fn puts_for(
                         .map(|it| writer.add_chunk(it.series(), &it.entry, retentions.now));
                     (chunks.clone(), numbers.collect())
                 });
-                writer
-                    .add(&name, numbers.iter().copied().zip(for_each_chunk(&chunks, results)?))?;
+                writer.add(&name, numbers.iter().copied().zip(for_each_chunk(&chunks, result)?))?;
                 if writer.weight() >= WEIGHT_MAX / 2
                     && let Some(full) = packs.remove_entry(&family)
                 {

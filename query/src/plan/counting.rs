@@ -1,9 +1,10 @@
-//! Speeds up a grouping that only counts: the scan merges equal rows, and gives their number.
+//! Speeds up a grouping that only counts and adds integers: the scan merges equal rows, and gives their number.
 //!
 //! A chunk has a code for each value, so the scan finds equal rows without looking at a text.
 
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Column;
 use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::datasource::{provider_as_source, source_as_provider};
@@ -11,10 +12,11 @@ use datafusion::error::Result;
 use datafusion::functions_aggregate::sum::sum;
 use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::{
-    Aggregate, Expr, ExprFunctionExt, Filter, LogicalPlan, Projection, SubqueryAlias, TableScan,
-    TableScanBuilder, ident, lit, when,
+    Aggregate, Expr, ExprFunctionExt, ExprSchemable, Filter, LogicalPlan, Projection,
+    SubqueryAlias, TableScan, TableScanBuilder, cast, ident, lit, when,
 };
 
+use super::overflow::WIDE;
 use crate::table::{EventTable, REPEATS};
 
 pub(super) fn rewrite(plan: LogicalPlan) -> Result<LogicalPlan> {
@@ -29,7 +31,16 @@ pub(super) fn rewrite(plan: LogicalPlan) -> Result<LogicalPlan> {
 
 fn by_repeats(grouping: &Aggregate, node: &LogicalPlan) -> Result<Option<LogicalPlan>> {
     let calls: Option<Vec<_>> = grouping.aggr_expr.iter().map(call_in).collect();
-    let is_fit = |call: &&AggregateFunction| is_count(call) || ignores_repeats(call);
+    // Without groups, adding each row costs less than finding the equal ones.
+    let has_groups = !grouping.group_expr.is_empty();
+    let is_exact_sum = |call: &AggregateFunction| {
+        let is_wide =
+            |value: &Expr| value.get_type(grouping.input.schema()).is_ok_and(|it| it == WIDE);
+        call.func.name() == "sum" && !call.params.distinct && call.params.args.iter().all(is_wide)
+    };
+    let is_fit = |call: &&AggregateFunction| {
+        is_count(call) || ignores_repeats(call) || (has_groups && is_exact_sum(call))
+    };
     let Some(calls) = calls.filter(|calls| calls.iter().all(is_fit) && !is_volatile(node)) else {
         return Ok(None);
     };
@@ -38,6 +49,7 @@ fn by_repeats(grouping: &Aggregate, node: &LogicalPlan) -> Result<Option<Logical
     let adapt = |(place, call): (usize, &&AggregateFunction)| {
         let call = match is_count(call) {
             true => sum_of_repeats(call)?,
+            false if is_exact_sum(call) => times_repeats(AggregateFunction::clone(call)),
             false => Expr::AggregateFunction(AggregateFunction::clone(call)),
         };
         Ok(call.alias(format!("{REPEATS}{place}")))
@@ -84,6 +96,13 @@ fn sum_of_repeats(count: &AggregateFunction) -> Result<Expr> {
         Some(test) => sum(ident(REPEATS)).filter(test).build(),
         None => Ok(sum(ident(REPEATS))),
     }
+}
+
+/// A row group has under a billion rows, so the product has the digits that the sum had.
+fn times_repeats(mut sum: AggregateFunction) -> Expr {
+    let repeats = cast(ident(REPEATS), DataType::Decimal128(9, 0));
+    sum.params.args.iter_mut().for_each(|value| *value = value.clone() * repeats.clone());
+    Expr::AggregateFunction(sum)
 }
 
 /// With a function such as `random()`, equal rows give different results.

@@ -10,7 +10,7 @@ use super::rewriting::{self, Replacement};
 use crate::functions::Checked;
 
 /// This holds any 64-bit integer. Its sum has ten more digits, so the sum cannot overflow.
-const WIDE: DataType = DataType::Decimal128(28, 0);
+pub(super) const WIDE: DataType = DataType::Decimal128(28, 0);
 
 /// Runs before the optimizer folds constants. Conditions on columns are left as they are, since
 /// `window_join` has yet to read them.

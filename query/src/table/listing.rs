@@ -19,9 +19,10 @@ use crate::error::Error;
 /// The first page is small, so that the first chunks are read early.
 const FIRST_PAGE_RECORDS: usize = 192;
 
-/// Small row groups are taken together, up to this many or this many events.
+/// Row groups are taken together, up to this many or this many events, since a request costs about
+/// as much as a column of one.
 const GROUPS_TAKEN_MAX: usize = 16;
-const EVENTS_TAKEN: u32 = 8192;
+const EVENTS_TAKEN: u32 = 160_000;
 
 pub(super) struct Listed {
     pub key: ChunkKey,

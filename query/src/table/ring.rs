@@ -9,7 +9,6 @@ use epochring_blob::{Chunk, ChunkKey, FormatError, Table, bucket};
 use epochring_store::Lookup;
 use epochring_store::blocks::{GroupPart, Selected};
 use epochring_store::search::Excerpt;
-use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -105,11 +104,9 @@ impl Partition {
             if page.is_empty() {
                 return Ok(None);
             }
-            let groups =
-                try_join_all(page.groups.into_iter().map(|it| fetch_group(&scan, it, &cut)))
-                    .await?;
+            let groups = fetch_groups(&scan, page.groups.into(), &cut).await?;
             let loose = fetch_loose(&scan, page.loose.into(), &cut).await?;
-            Ok(Some(groups.into_iter().flatten().chain(loose).collect()))
+            Ok(Some(groups.into_iter().chain(loose).collect()))
         });
         self.next_request = Some((count, AbortOnDropHandle::new(task)));
     }
@@ -183,22 +180,27 @@ impl Partition {
     }
 }
 
-/// Gets the pages that a scan needs of a row group, or of those that hold its chunks by now.
-async fn fetch_group(
+/// Gets the pages that a scan needs of row groups, or of those that hold their chunks by now.
+async fn fetch_groups(
     scan: &Scan,
-    mut selected: Selected,
+    listed: Vec<Selected>,
     cut: &Cut,
 ) -> Result<Vec<Fetched>, Error> {
     let (blocks, run) = (scan.table.sources.client.blocks(), &scan.table.run);
-    if let Err(error) = scan.narrow(&mut selected) {
-        return run.skip_gap(Err(error)).map(|()| Vec::new());
-    } else if selected.count() == 0 {
-        return Ok(Vec::new());
+    let (mut wanted, mut parts) = (Vec::new(), Vec::new());
+    for mut selected in listed {
+        match scan.narrow(&mut selected) {
+            Ok(()) => wanted.extend((selected.count() > 0).then_some(selected)),
+            Err(error) => run.skip_gap(Err(error))?,
+        }
     }
-    let mut parts = Vec::new();
-    if let Lookup::Found(excerpt) = blocks.excerpt(&selected.group, cut).await? {
-        parts.push((selected, excerpt));
-    } else {
+    let found =
+        blocks.excerpt_of_each(&Vec::from_iter(wanted.iter().map(|it| &it.group)), cut).await?;
+    for (selected, found) in wanted.into_iter().zip(found) {
+        if let Lookup::Found(excerpt) = found {
+            parts.push((selected, excerpt));
+            continue;
+        }
         let name = selected.group.block.name;
         let chunks = selected.chunks().map_err(|error| Error::damaged_block(name, error))?;
         for GroupPart { chunks, found, .. } in blocks.excerpts(&chunks, cut).await? {

@@ -52,10 +52,10 @@ pub(super) async fn run(Args { name, range, common }: Args) -> anyhow::Result<()
     let (mut computed, mut kept, mut values, mut noted_at) = (0, 0, 0, Instant::now());
     let work = Work::Backfill(name.clone(), version.id);
     let (mut errors, gaps) =
-        past::run_on_companions((cluster, &client), chunks(), work, |outputs, more| {
-            (computed, kept) = (computed + outputs.len() as u64, kept + more);
+        past::run_on_companions((cluster, &client), chunks(), work, |outputs, count, more| {
+            (computed, kept) = (computed + count, kept + more);
             values += outputs.iter().map(|output| output.values).sum::<u64>();
-            bar.inc(outputs.len() as u64 + more);
+            bar.inc(count + more);
             if bar.is_hidden() && noted_at.elapsed() > NOTE_PERIOD {
                 output::note(format_args!("{} of {total} chunks", bar.position()));
                 noted_at = Instant::now();

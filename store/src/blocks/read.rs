@@ -7,6 +7,7 @@ use bytes::Bytes;
 use epochring_blob::block::{ChunkRows, GroupRows};
 use epochring_blob::bucket;
 use epochring_blob::search::Cut;
+use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::cache::Part;
@@ -65,6 +66,39 @@ impl Blocks {
             Lookup::Missing => Lookup::Missing,
             _ => Lookup::Damaged,
         })
+    }
+
+    /// The same for several row groups, with one request for all that are read by ranges.
+    pub async fn excerpt_of_each(
+        &self,
+        groups: &[&Group],
+        cut: &Cut,
+    ) -> Result<Vec<Lookup<Excerpt>>, StoreError> {
+        let plan = |group: &&Group| {
+            let is_large = group.block.name.bytes > WHOLE_BYTES_MAX;
+            is_large.then(|| group.block.head.plan(group.index as usize, cut).ok()?)?
+        };
+        let plans = Vec::from_iter(groups.iter().map(plan));
+        let wanted = groups.iter().zip(&plans).filter_map(|(group, plan)| {
+            Some((group.block.name.to_string(), plan.as_ref()?.ranges.clone()))
+        });
+        let mut found =
+            self.store.get_ranges(bucket::BLOCKS, &Vec::from_iter(wanted)).await?.into_iter();
+        let excerpts = groups.iter().zip(plans).map(|(group, plan)| {
+            let excerpt = plan.and_then(|plan| match found.next()? {
+                Lookup::Found(ranges) => {
+                    group.block.head.excerpt(group.index as usize, &plan, &ranges).ok()
+                }
+                _ => None,
+            });
+            async move {
+                match excerpt {
+                    Some(excerpt) => Ok(Lookup::Found(Some(excerpt))),
+                    None => self.excerpt(group, cut).await,
+                }
+            }
+        });
+        try_join_all(Vec::from_iter(excerpts)).await
     }
 
     /// The excerpts of the row groups that hold some chunks, wherever those are by now.

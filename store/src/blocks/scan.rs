@@ -123,6 +123,8 @@ struct Pass {
     /// The manifests that have yet to be read, if there may be any.
     unread: Option<KeyRange>,
     manifests: VecDeque<(u64, String, Lookup)>,
+    /// The last listing of blocks, and the epoch before which it is complete. It serves many pages.
+    listing: (Vec<BlockName>, u64),
 }
 
 fn digits(epoch: u64) -> u32 {
@@ -237,9 +239,13 @@ impl Scan {
             pass.read_more(&blocks, self.records, &mut self.lengths).await?;
         }
         let mut gone = BTreeSet::new();
-        for _ in 0..ATTEMPTS_MAX {
-            let (kind, range) = (BlockKind::Events, from..known_until(pass));
-            let (mut names, until) = blocks.list_classes(kind, kind.classes(), range, true).await?;
+        for attempt in 0..ATTEMPTS_MAX {
+            if attempt > 0 || pass.listing.1 <= from {
+                let (kind, range) = (BlockKind::Events, from..known_until(pass));
+                pass.listing = blocks.list_classes(kind, kind.classes(), range, true).await?;
+            }
+            pass.listing.0.retain(|name| name.seconds.1 >= from);
+            let (mut names, until) = pass.listing.clone();
             let until = page_end(&mut names, from..until);
             let only = |name: &BlockName| self.only.as_ref()?.get(name);
             names.retain(|name| only(name).is_none_or(|groups| !groups.is_empty()));
@@ -340,7 +346,7 @@ impl Scan {
 
 impl Pass {
     fn new(epochs: Range<u64>, unread: Option<KeyRange>) -> Self {
-        Self { epochs, unread, manifests: VecDeque::new() }
+        Self { epochs, unread, manifests: VecDeque::new(), listing: Default::default() }
     }
 
     async fn read_more(

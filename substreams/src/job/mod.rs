@@ -27,8 +27,8 @@ pub enum Work {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Answer {
-    /// The program gave this. Of a backfill, only the counts are sent.
-    Computed(Output),
+    /// The program gave this for so many. Of a backfill, only the counts are sent.
+    Computed(Output, usize),
     /// The results of so many were there already.
     Kept(usize),
     /// Their block has been merged into another.
@@ -37,6 +37,13 @@ pub enum Answer {
     Unreadable(String),
     /// The program met a limit, for this reason.
     Shed(String),
+}
+
+impl Answer {
+    /// How many chunks it is for.
+    pub fn chunks(&self) -> usize {
+        if let Self::Computed(_, count) | Self::Kept(count) = self { *count } else { 1 }
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]

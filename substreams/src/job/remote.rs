@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
-use anyhow::{anyhow, bail};
+use anyhow::{Context, anyhow, bail};
 use epochring_blob::bucket;
 use epochring_protocol::client;
 use epochring_protocol::placement::{Member, NodeIndex, Placement};
@@ -55,15 +55,13 @@ impl Remote {
         }
     }
 
-    /// An answer for each chunk, in order. The share of a node that fails goes to the next owners.
-    pub async fn run(&self, chunks: &mut [Stored]) -> anyhow::Result<Vec<Answer>> {
-        let mut answers = vec![None; chunks.len()];
+    /// The answers for all chunks, in order, each with the index of its first chunk. The share of a
+    /// node that fails goes to the next owners.
+    pub async fn run(&self, chunks: &mut [Stored]) -> anyhow::Result<Vec<(usize, Answer)>> {
+        let (mut answers, mut left) = (Vec::new(), Vec::from_iter(0..chunks.len()));
+        let mut is_answered = vec![false; chunks.len()];
         // Each round answers for a chunk, finds where one has moved, or rules out a node.
-        loop {
-            let left = Vec::from_iter((0..chunks.len()).filter(|&at| answers[at].is_none()));
-            if left.is_empty() {
-                return Ok(answers.into_iter().flatten().collect());
-            }
+        while !left.is_empty() {
             let jobs = self
                 .jobs_for(chunks, &left)?
                 .into_iter()
@@ -72,10 +70,23 @@ impl Remote {
                 stream::iter(Vec::from_iter(jobs)).buffered(JOBS_PER_NODE * self.members.len());
             for (places, given) in jobs.try_collect::<Vec<_>>().await? {
                 if !matches!(given[..], [Answer::Moved]) {
-                    places
-                        .into_iter()
-                        .zip(given)
-                        .for_each(|(at, answer)| answers[at] = Some(answer));
+                    let mut places = &places[..];
+                    for answer in given {
+                        let its = places.split_off(..answer.chunks()).filter(|its| !its.is_empty());
+                        let its = its.context("a companion's answer does not fit its job")?;
+                        its.iter().for_each(|&at| is_answered[at] = true);
+                        match answer {
+                            // The values of other chunks belong between these.
+                            Answer::Computed(output, count)
+                                if output.lines_bytes > 0 && its[count - 1] - its[0] >= count =>
+                            {
+                                let each =
+                                    output.split()?.into_iter().map(|it| Answer::Computed(it, 1));
+                                answers.extend(its.iter().copied().zip(each));
+                            }
+                            answer => answers.push((its[0], answer)),
+                        }
+                    }
                     continue;
                 }
                 let gone = chunks[places[0]].in_block().map(|it| it.group.block.name);
@@ -85,12 +96,16 @@ impl Remote {
                     match found {
                         Lookup::Found(moved) => chunks[at] = Stored::InBlock(moved),
                         _ => {
-                            answers[at] = Some(Answer::Unreadable("it is not in the store".into()))
+                            is_answered[at] = true;
+                            answers.push((at, Answer::Unreadable("it is not in the store".into())));
                         }
                     }
                 }
             }
+            left.retain(|&at| !is_answered[at]);
         }
+        answers.sort_unstable_by_key(|(at, _)| *at);
+        Ok(answers)
     }
 
     /// A job for each row group, and one for each node's loose chunks.
@@ -131,7 +146,7 @@ impl Remote {
         })
     }
 
-    /// An answer for each of the first chunks.
+    /// The answers for the first chunks.
     async fn ask(&self, node: NodeIndex, chunks: Chunks) -> anyhow::Result<Vec<Answer>> {
         let (url, job) = (&self.members[node].url, Job { work: self.work.clone(), chunks });
         let cause = match wire::call(&*self.transport, url, &job, COMPANION_JOB_TIME_MAX).await {
@@ -141,19 +156,7 @@ impl Remote {
                     self.job_chunks.store((2 * answers.len()).min(CHUNKS_PER_JOB_MAX), Relaxed);
                 }
                 self.watch_for_sheds(&answers)?;
-                let mut each = Vec::new();
-                for answer in answers {
-                    match answer {
-                        Answer::Computed(output) => {
-                            each.extend(output.split()?.into_iter().map(Answer::Computed))
-                        }
-                        Answer::Kept(count) => {
-                            each.extend(std::iter::repeat_n(Answer::Kept(1), count))
-                        }
-                        other => each.push(other),
-                    }
-                }
-                return Ok(each);
+                return Ok(answers);
             }
             Err(StoreError::Unreachable(cause) | StoreError::Unavailable(cause)) => cause,
             Err(error) => return Err(error.into()),

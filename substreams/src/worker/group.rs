@@ -12,12 +12,13 @@ use bytes::Bytes;
 use epochring_blob::search::Cut;
 use epochring_blob::{GROUP_BYTES_FULL, GROUP_EVENTS_FULL, Tags};
 use epochring_runtime::clock::Instant;
+use epochring_runtime::task::block_in_place;
 use epochring_store::Lookup;
 use epochring_store::blocks::{Blocks, ChunkRef, GroupPart};
 use serde::{Deserialize, Serialize};
 
 use super::{Input, Run, Worker, WorkerError};
-use crate::{Outcome, Program};
+use crate::{Outcome, Output, Program};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct GroupInput {
@@ -61,7 +62,8 @@ pub fn slices(chunks: &[ChunkRef]) -> Vec<Range<usize>> {
 }
 
 impl Worker {
-    /// The outcomes for the first chunks. It does at least one, and starts no more after `until`.
+    /// The outcomes for the first chunks, in order. An output may be for several, which
+    /// [`Output::split`] divides. It does at least one chunk, and starts no more after `until`.
     pub async fn run_in_blocks(
         &mut self,
         blocks: &Blocks,
@@ -69,20 +71,27 @@ impl Worker {
         run: &Run,
         until: Option<Instant>,
     ) -> Result<Vec<Lookup<Outcome>>, WorkerError> {
-        let mut outcomes = vec![None; chunks.len()];
+        let mut outcomes = Vec::new();
         if matches!(run.program, Program::Jq(_)) {
             for part in blocks.excerpts(chunks, &Cut::everything()).await? {
-                let GroupPart { indexes, chunks, found: Lookup::Found(Some(excerpt)) } = part
+                let GroupPart { indexes, chunks: its, found: Lookup::Found(Some(excerpt)) } = part
                 else {
                     continue;
                 };
-                let done = self.run_slices(excerpt, &chunks, run).await?;
-                indexes
-                    .into_iter()
-                    .zip(done)
-                    .for_each(|(at, it)| outcomes[at] = Some(Lookup::Found(it)));
+                let outputs = self.run_slices(excerpt, &its, run).await?;
+                if outputs.iter().map(Output::chunks).sum::<usize>() == chunks.len() {
+                    return Ok(outputs
+                        .into_iter()
+                        .map(|it| Lookup::Found(Outcome::Done(it)))
+                        .collect());
+                }
+                outcomes.resize(chunks.len(), None);
+                let each = outputs.into_iter().map_while(|it| it.split().ok()).flatten();
+                let each = indexes.into_iter().zip(each.map(Outcome::Done));
+                block_in_place(|| each.for_each(|(at, it)| outcomes[at] = Some(Lookup::Found(it))));
             }
         }
+        outcomes.resize(chunks.len(), None);
         let left = Vec::from_iter((0..chunks.len()).filter(|&at| outcomes[at].is_none()));
         let rows = blocks.rows(&Vec::from_iter(left.iter().map(|&at| chunks[at].clone()))).await?;
         for (at, rows) in left.into_iter().zip(rows) {
@@ -106,13 +115,13 @@ impl Worker {
         Ok(outcomes.into_iter().map_while(|outcome| outcome).collect())
     }
 
-    /// The outcomes for the chunks before the first slice that does not finish.
+    /// The outputs of the slices before the first that does not finish.
     async fn run_slices(
         &mut self,
         excerpt: Bytes,
         chunks: &[ChunkRef],
         run: &Run,
-    ) -> Result<Vec<Outcome>, WorkerError> {
+    ) -> Result<Vec<Output>, WorkerError> {
         let only =
             |slice: Range<usize>| run.clone().only(Some(slice.map(|at| at as u32).collect()));
         let runs = Vec::from_iter(slices(chunks).into_iter().map(only));
@@ -125,9 +134,6 @@ impl Worker {
             Ok(_) | Err(WorkerError::Damaged(_)) => {}
             Err(error) => return Err(error),
         }
-        let split = move || {
-            outputs.into_iter().map_while(|it| it.split().ok()).flatten().map(Outcome::Done)
-        };
-        Ok(epochring_runtime::task::block_in_place(|| split().collect()))
+        Ok(outputs)
     }
 }

@@ -8,6 +8,7 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use epochring_blob::Tags;
+use epochring_runtime::task::block_in_place;
 use epochring_runtime::{cores, lock};
 use epochring_store::blocks::{Blocks, ChunkRef};
 use epochring_store::{Lookup, StoreError};
@@ -182,7 +183,7 @@ impl Pool {
         ended
     }
 
-    /// The same on chunks that are in blocks.
+    /// The same on chunks that are in blocks, with an outcome for each.
     pub async fn run_in_blocks(
         &self,
         blocks: &Blocks,
@@ -192,7 +193,15 @@ impl Pool {
         let (_slot, mut worker) = self.take().await?;
         let ended = worker.run_in_blocks(blocks, chunks, run, None).await;
         lock(&self.idle).push(worker);
-        ended
+        let each = |found| match found {
+            Lookup::Found(Outcome::Done(output)) => {
+                let damaged = vec![Lookup::Damaged; output.chunks()];
+                let done = |it| Lookup::Found(Outcome::Done(it));
+                output.split().map_or(damaged, |all| all.into_iter().map(done).collect())
+            }
+            other => vec![other],
+        };
+        ended.map(|all| block_in_place(|| all.into_iter().flat_map(each).collect()))
     }
 
     async fn take(&self) -> Result<(SemaphorePermit<'_>, Worker), WorkerError> {
