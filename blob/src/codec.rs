@@ -5,12 +5,14 @@ use std::io::{self, Read, Write};
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
+use zstd::zstd_safe::CParameter;
 
 use crate::{FormatError, Result};
 
 /// Past this level zstd costs much more CPU for a few percent of size.
 const ZSTD_LEVEL: i32 = 3;
 const ZSTD_LEVEL_THOROUGH: i32 = 6;
+const NUMBERS_MATCH_BYTES_MIN: u32 = 7;
 
 thread_local! {
     /// Reused, since a chunk of columns has dozens of small frames and a new context is costly.
@@ -90,6 +92,15 @@ impl Compressor {
     /// Compresses with zstd at level 1, for when time matters more than size.
     pub fn compress_fast(&mut self, body: &[u8]) -> io::Result<&[u8]> {
         self.compress_at(1, body)
+    }
+
+    /// Short matches among numbers are mostly chance. They save next to nothing, and take most of the
+    /// time of a scan.
+    pub(crate) fn compress_numbers(&mut self, body: &[u8]) -> io::Result<&[u8]> {
+        self.zstd.set_parameter(CParameter::MinMatch(NUMBERS_MATCH_BYTES_MIN))?;
+        let packed = self.compress_at(1, body).map(drop);
+        self.zstd.set_parameter(CParameter::MinMatch(0))?;
+        packed.map(|()| &self.output[..])
     }
 
     fn compress_at(&mut self, zstd_level: i32, body: &[u8]) -> io::Result<&[u8]> {

@@ -71,6 +71,11 @@ pub fn block_in_place<T>(work: impl FnOnce() -> T) -> T {
     }
 }
 
+/// The same, unless the work `is_brief`: quicker than a thread is to hand over its other tasks.
+pub fn block_unless<T>(is_brief: bool, work: impl FnOnce() -> T) -> T {
+    if is_brief { work() } else { block_in_place(work) }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

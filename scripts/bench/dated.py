@@ -24,6 +24,8 @@ COMPACT = ["cluster", "compact"]
 PROGRAM = "--jq=select(.status >= 400) | {path, status}"
 GROUPING = "SELECT status, method, count(*), sum(bytes) FROM events GROUP BY 1, 2"
 RUNS = 5
+# Roles that have just started take the cores for a moment.
+START_UP_SECONDS = 1
 
 
 def files(setup: Setup) -> Iterator[Figure]:
@@ -87,6 +89,7 @@ def first_queries(setup: Setup) -> Iterator[Figure]:
             (theirs,), (rows,) = sql.timed(RUNS, partial(bench.ask_duck, query, parquet))
             for _ in range(RUNS):
                 cluster.restart()
+                time.sleep(START_UP_SECONDS)
                 began = time.monotonic()
                 if bench.ask(query) != rows:
                     raise SystemExit("the answers differ")

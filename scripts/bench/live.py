@@ -89,9 +89,10 @@ def quiet_load(setup: Setup, types: int, substreams: int) -> Load:
         with sending(setup, cluster, types):
             time.sleep(WARM_UP_SECONDS)
             load = load_of(cluster, setup.seconds)
-        behind = [it for it in json.loads(cluster.run("graph", "list", "--json")) if it["problem"]]
-        if behind:
-            raise Incomplete(behind)
+        graphs = json.loads(cluster.run("graph", "list", "--json"))
+        behind = [it for it in graphs if it["status"]["complete_until"] < time.time() - 15]
+        if wrong := behind + [it for it in graphs if it["error"] or it["status"]["gaps"]]:
+            raise Incomplete(wrong)
     return load
 
 

@@ -12,6 +12,9 @@ const NEXT_ENTRY: u32 = 0;
 const SAME_AGAIN: u32 = 1;
 const FIRST_PLACE: u32 = 2;
 
+/// Up to this many of those two in 32 codes, it pays to decode them apart from the others.
+const SPECIAL_CODES_FEW: u32 = 8;
+
 /// The "previous place" of the first value. No entry has it.
 const NOWHERE: u32 = u32::MAX;
 
@@ -34,11 +37,28 @@ pub(super) fn places(codes: &Planes<u32>, entries: usize) -> Vec<u32> {
     let mut codes = codes.all();
     if entries > PLAINLY_CODED_ENTRIES_MAX {
         let (mut last, mut next) = (NOWHERE, 0);
-        for code in &mut codes {
-            let (is_next, place) = (*code == NEXT_ENTRY, code.wrapping_sub(FIRST_PLACE));
-            let fresh = select_unpredictable(is_next, next, place);
-            last = select_unpredictable(*code == SAME_AGAIN, last, fresh);
-            (*code, next) = (last, next + u32::from(is_next));
+        for run in codes.chunks_mut(u32::BITS as usize) {
+            let is_special = |(at, &code): (usize, &u32)| u32::from(code < FIRST_PLACE) << at;
+            let mut special = run.iter().enumerate().map(is_special).fold(0, |all, it| all | it);
+            if special.count_ones() > SPECIAL_CODES_FEW {
+                for code in run {
+                    let (is_next, place) = (*code == NEXT_ENTRY, code.wrapping_sub(FIRST_PLACE));
+                    let fresh = select_unpredictable(is_next, next, place);
+                    last = select_unpredictable(*code == SAME_AGAIN, last, fresh);
+                    (*code, next) = (last, next + u32::from(is_next));
+                }
+                continue;
+            }
+            // The others depend on no code before them, so they take vector instructions.
+            run.iter_mut().for_each(|code| *code = code.wrapping_sub(FIRST_PLACE));
+            while special != 0 {
+                let at = special.trailing_zeros() as usize;
+                let is_next = run[at].wrapping_add(FIRST_PLACE) == NEXT_ENTRY;
+                let before = at.checked_sub(1).map_or(last, |before| run[before]);
+                run[at] = select_unpredictable(is_next, next, before);
+                (next, special) = (next + u32::from(is_next), special & (special - 1));
+            }
+            last = run[run.len() - 1];
         }
     }
     codes
@@ -77,7 +97,15 @@ mod tests {
     fn places_come_back_whole_and_in_part_at_every_width() {
         let mut rng = fastrand::Rng::with_seed(1);
         // The dictionary's size limit, and the odds in 16 of a repeat and of a new entry.
-        let kinds = [(2, 4, 4), (4, 0, 1), (16, 8, 8), (900, 8, 16), (200, 4, 1), (70_000, 1, 13)];
+        let kinds = [
+            (2, 4, 4),
+            (4, 0, 1),
+            (16, 8, 8),
+            (900, 8, 16),
+            (200, 4, 1),
+            (900, 2, 2),
+            (70_000, 1, 13),
+        ];
         for (entries_max, repeats, news) in kinds {
             let (mut all, mut entries) = (vec![0], 1);
             for _ in 0..if entries_max > 1000 { 100_000 } else { 1000 } {

@@ -152,7 +152,8 @@ impl<'a> Columns<'a> {
     /// not possible, or no cheaper than decoding all of it.
     pub fn partial_column(&mut self, id: usize, events: &[u32]) -> Result<Option<Column>> {
         let ColumnMeta { summary, entries, is_spread, .. } = &self.metas[id];
-        let is_worth_it = 2 * events.len() < *entries as usize && self.decoded[id].is_none();
+        let is_few = 2 * events.len() < (summary.values / 8).max(*entries) as usize;
+        let is_worth_it = is_few && self.decoded[id].is_none();
         // An event's index is its value's index only if every event has a value.
         let is_whole = summary.values == self.metas[ROOT].summary.values;
         (is_worth_it && is_whole && !is_spread).then(|| self.decode(id, Some(events))).transpose()

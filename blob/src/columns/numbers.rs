@@ -50,7 +50,7 @@ impl Numbers {
         let plane = |plane: u32| {
             let byte = |number: &N| ((*number).into() >> (8 * plane)) as u8;
             let pack = |group: &[N]| group.iter().rfold(0, |all, it| all << bits | byte(it));
-            pages.add(match bits {
+            pages.add_numbers(match bits {
                 8 => numbers.iter().map(byte).collect(),
                 _ => numbers.chunks(8 / bits as usize).map(pack).collect(),
             })

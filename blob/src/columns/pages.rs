@@ -38,6 +38,8 @@ pub(super) struct PageSize {
 pub(super) struct PageWriter {
     pages: Vec<Vec<u8>>,
     shared: Option<u32>,
+    /// The pages that hold only numbers, in order.
+    of_numbers: Vec<u32>,
 }
 
 impl PageWriter {
@@ -56,6 +58,12 @@ impl PageWriter {
         self.add_to(page, &bytes)
     }
 
+    pub fn add_numbers(&mut self, bytes: Vec<u8>) -> Part {
+        let (is_own, part) = (bytes.len() >= OWN_PAGE_BYTES_MIN, self.add(bytes));
+        self.of_numbers.extend(is_own.then_some(part.page));
+        part
+    }
+
     pub fn add_to(&mut self, page: u32, bytes: &[u8]) -> Part {
         let held = &mut self.pages[page as usize];
         let part = Part { page, start: held.len() as u32, bytes: bytes.len() as u32 };
@@ -69,9 +77,12 @@ impl PageWriter {
             return Ok(None);
         }
         let (mut all, mut sizes) = (Vec::new(), Vec::new());
-        for page in &self.pages {
+        for (number, page) in (0..).zip(&self.pages) {
             let packed = match page.len() {
                 ..=SMALL_PAGE_BYTES_MAX => compressor.compress_fast(page)?,
+                _ if self.of_numbers.binary_search(&number).is_ok() => {
+                    compressor.compress_numbers(page)?
+                }
                 _ => compressor.compress(page)?,
             };
             sizes.push(PageSize { packed: packed.len() as u32, unpacked: page.len() as u32 });

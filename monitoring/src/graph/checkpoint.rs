@@ -14,6 +14,9 @@ use serde::{Deserialize, Serialize};
 use super::arrivals::{Arrivals, DELAY_SECONDS_MAX};
 use super::{Graph, Point, Ranking, Series};
 
+/// Work on so many series is too brief to hand to another thread.
+pub(super) const SERIES_FEW: usize = 128;
+
 /// A series that has had no event for this long drops out of the top series.
 pub(crate) const SERIES_IDLE_SECONDS_MAX: u64 = 86_400;
 
@@ -105,6 +108,16 @@ pub(super) struct Checkpoint {
 }
 
 impl Checkpoint {
+    /// Whether a step on it is brief, as most are.
+    pub fn is_small(&self) -> bool {
+        let points = self.deltas.values().chain(self.fenced.values()).chain([&self.recent.0]);
+        let mut count = self.top_series.len() + self.arrivals.len();
+        points.map(|point| 1 + point.series.len()).all(|its| {
+            count += its;
+            count <= SERIES_FEW
+        })
+    }
+
     pub fn at(second: u64) -> Self {
         let (step, deltas, top_series, status, recent, arrivals, fenced, skips, earliest) =
             Default::default();

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use epochring_consumer_lib::{self as consumer, Batch, Batches, Cursor, Follower};
 use epochring_runtime::clock::{self, Instant, timeout};
-use epochring_runtime::task::block_in_place;
+use epochring_runtime::task::{block_in_place, block_unless};
 use epochring_substreams::{Input, Limits, Outcome, Run, Summary, WorkerError};
 
 use super::checkpoint::Checkpoint;
@@ -148,7 +148,9 @@ impl Merger<'_> {
             let Self { checkpoint, task, .. } = self;
             checkpoint.cursor = cursor.clone();
             checkpoint.step = (checkpoint.step + 1).max(clock::now().as_millis() as u64);
-            block_in_place(|| checkpoint.end_step(reached, &task.entry.definition));
+            block_unless(checkpoint.is_small(), || {
+                checkpoint.end_step(reached, &task.entry.definition)
+            });
             self.finish_step().await?;
         }
         self.publish(reached).await;
@@ -183,9 +185,8 @@ impl Merger<'_> {
     async fn summarize(&mut self, batch: &Batch) -> Result<Result<Option<Summary>, String>, Error> {
         let parse = |json: &[u8]| {
             let parse = || serde_json::from_slice(json);
-            let is_long = json.len() > INLINE_BYTES_MAX;
             let parsed =
-                (!json.is_empty()).then(|| if is_long { block_in_place(parse) } else { parse() });
+                (!json.is_empty()).then(|| block_unless(json.len() <= INLINE_BYTES_MAX, parse));
             parsed.transpose().map_err(|error| error.to_string())
         };
         let Some(run) = &self.summarizer else {

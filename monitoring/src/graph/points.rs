@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use epochring_blob::envelope::{Envelope, Fields};
 use epochring_blob::{Codec, Compressor, FormatError, bucket};
 use epochring_runtime::clock;
-use epochring_runtime::task::block_in_place;
+use epochring_runtime::task::{block_in_place, block_unless};
 use epochring_store::{KeyRange, Lookup, Put, Store, StoreError};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -13,6 +13,9 @@ use serde::de::DeserializeOwned;
 use super::checkpoint::Fenced;
 use super::{Graph, Point, Ranking};
 use crate::jobs::{Entry, Error, require};
+
+/// Fewer bytes of points are quicker to unpack than to hand to another thread.
+const INLINE_BYTES_MAX: usize = 2 << 10;
 
 const ENVELOPE: Envelope = Envelope { name: "graph record", magic: *b"ERGR", version: 2 };
 /// Records of version 1 lack the last fields, and otherwise read the same.
@@ -201,6 +204,8 @@ impl<'a> Reader<'a> {
         let ((length, bucket), graph) = (TIERS[tier], self.graph);
         let keys = Vec::from_iter(starts.iter().map(|&start| key(graph, start)));
         let lookups = self.store.get_many(bucket, &keys).await?;
+        let bytes = |it: &Lookup| if let Lookup::Found(value) = it { value.data.len() } else { 1 };
+        let bytes: usize = lookups.iter().map(bytes).sum();
         let decode = |((&start, key), lookup): ((_, &String), Lookup)| {
             let fenced = self.fenced.get(&(length, start));
             match (lookup.decode(bucket, key, |record| unpack::<Point>(record)), fenced) {
@@ -211,7 +216,9 @@ impl<'a> Reader<'a> {
                 (Err(damage), _) => Found::Damaged(damage),
             }
         };
-        Ok(block_in_place(|| starts.iter().zip(&keys).zip(lookups).map(decode).collect()))
+        Ok(block_unless(bytes <= INLINE_BYTES_MAX, || {
+            starts.iter().zip(&keys).zip(lookups).map(decode).collect()
+        }))
     }
 
     async fn watermark(&mut self) -> Result<u64, StoreError> {

@@ -14,10 +14,10 @@ use epochring_blob::bucket;
 use epochring_blob::registry::PROGRESS;
 use epochring_runtime::clock::Instant;
 use epochring_runtime::random;
-use epochring_runtime::task::block_in_place;
+use epochring_runtime::task::{block_in_place, block_unless};
 use epochring_store::{KeyRange, Put, StoreError};
 
-use super::checkpoint::Checkpoint;
+use super::checkpoint::{Checkpoint, SERIES_FEW};
 use super::points::{self, Found, KEYS_PER_CALL, Reader, TIERS};
 use super::{Graph, Ranking};
 use crate::jobs::{Error, Task};
@@ -70,7 +70,8 @@ impl Writer {
             }
             checkpoint.fenced = Arc::default();
         }
-        let packed = block_in_place(|| points::pack(checkpoint))?;
+        let is_small = checkpoint.is_small();
+        let packed = block_unless(is_small, || points::pack(checkpoint))?;
         let keys = self.fence.iter().map(|(copy, _)| copy.clone()).chain([graph.key(PROGRESS)]);
         task.put(keys.map(|key| Put::new(bucket::REGISTRY, key, packed.clone())).collect()).await?;
         if !self.older_copies.is_empty() {
@@ -84,7 +85,8 @@ impl Writer {
         let (mut puts, mut damage) = (Vec::from_iter(change), Vec::new());
         // The coarsest first, since a roll-up tells which of its parts have expired.
         for (tier, &(length, _)) in TIERS.iter().enumerate().rev() {
-            let deltas = Vec::from_iter(block_in_place(|| checkpoint.rolled_up(length, ranking)));
+            let deltas =
+                Vec::from_iter(block_unless(is_small, || checkpoint.rolled_up(length, ranking)));
             let mut touched = BTreeMap::<u64, u64>::new();
             if let Some(&(part, _)) = tier.checked_sub(1).map(|finer| &TIERS[finer]) {
                 for second in checkpoint.deltas.keys() {
@@ -107,13 +109,16 @@ impl Writer {
                         }
                     };
                     if point.step < checkpoint.step {
-                        block_in_place(|| point.merge(delta, ranking));
+                        let is_small = is_small && point.series.len() <= SERIES_FEW;
+                        block_unless(is_small, || point.merge(delta, ranking));
                         if let Some(parts) = &mut point.parts {
                             parts.filled_before = parts.filled;
                             parts.filled |= touched.get(start).copied().unwrap_or(0);
                         }
                         point.step = checkpoint.step;
-                        puts.push(block_in_place(|| points::put(graph, (length, *start), &point))?);
+                        puts.push(block_unless(is_small, || {
+                            points::put(graph, (length, *start), &point)
+                        })?);
                     }
                     if self.is_first_step || fenced.contains_key(&(length, *start)) {
                         Arc::make_mut(&mut checkpoint.fenced).insert((length, *start), point);
