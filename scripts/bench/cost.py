@@ -33,7 +33,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of public data")
     parser.add_argument("--binary", default="target/release/epochring")
-    parser.add_argument("--before", help="a build of release 0.1, which does not compact")
+    parser.add_argument("--before", help="a build that does not compact, such as of release 0.1")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--seconds", type=int, default=120, help="that a live load is measured for")
     args = parser.parse_args()

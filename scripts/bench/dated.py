@@ -103,7 +103,8 @@ def costs_of_days(setup: Setup, days: int) -> dict[tuple[str, str], float]:
     paths = [setup.requests(it, it, start) for it, start in zip(lengths, starts, strict=True)]
     with clusters.start(setup.binary) as cluster:
         cost = cost_of(cluster, ["import", *map(str, paths), "--type=access"], COMPACT)
-        found = {("time", "s"): cost.seconds, ("memory", "MB"): cluster.peak_bytes() / 1e6}
+        found = {("time", "s"): cost.seconds, ("CPU", "CPU-s"): cost.cpu_seconds}
+        found["memory", "MB"] = cluster.peak_bytes() / 1e6
         began = time.monotonic()
         cluster.restart()
         cluster.run("read", f"--from={START - 1}", f"--until={START}")

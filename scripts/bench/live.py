@@ -4,7 +4,6 @@ import itertools
 import json
 import os
 import socket
-import statistics
 import subprocess
 import threading
 import time
@@ -21,7 +20,6 @@ from samples import Incomplete
 
 # By then compaction has begun to merge packs and commit records, and it goes on at that pace.
 WARM_UP_SECONDS = 110
-BUSY_ROUNDS = 2
 
 
 def define(setup: Setup, cluster: Cluster, substreams: int, graphs: int) -> None:
@@ -156,12 +154,11 @@ def on_s3(setup: Setup) -> Iterator[Figure]:
 
 
 def busy_stream(setup: Setup) -> Iterator[Figure]:
-    costs: dict[str, list[float]] = {setup.binary: [], os.path.abspath(setup.before or ""): []}
-    for _ in range(BUSY_ROUNDS):
-        for binary, found in costs.items():
-            report = replace(setup.log, binary=binary).bench(100, WARM_UP_SECONDS + 30)
-            if len({report[it] for it in ("sent", "stored", "consumed")}) > 1 or report["doubled"]:
-                raise Incomplete(report)
-            found.append(report["cpu_microseconds_per_event"])
-    ours, before = map(statistics.median, costs.values())
+    def cost(binary: str) -> float:
+        report = replace(setup.log, binary=binary).bench(100, WARM_UP_SECONDS + 30)
+        if len({report[it] for it in ("sent", "stored", "consumed")}) > 1 or report["doubled"]:
+            raise Incomplete(report)
+        return float(report["cpu_microseconds_per_event"])
+
+    ours, before = cost(setup.binary), cost(os.path.abspath(setup.before or ""))
     yield ratio("100 MB/s, nothing lost: CPU ÷ without compaction", ours, before, "µs", 1.25)

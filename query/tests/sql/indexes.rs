@@ -38,15 +38,16 @@ async fn lookups_give_the_rows_of_a_scan_from_fewer_chunks() {
     let events = requests(300, 3);
     in_packs(&cluster, &events[..600], 90).await;
     cluster.ingest([json!({"type": "other", "n": 77}), json!({"type": "web", "status": 1})]).await;
+    // A pack has thirty chunks. The two above share a row group, which so has the key 77 too.
     cluster.order("index add ids --type web --fields n --backfill").await;
     cluster.order("index add trio --type web --fields host,agent.is_bot,at --backfill").await;
     in_packs(&cluster, &events[600..], 90).await;
 
     let lookups = [
-        ("ids", "n = 77", 30),
+        ("ids", "n = 77", 31),
         ("ids", "n IN (1, 850, 5000)", 60),
         ("ids", "n > 20 AND n <= 26 AND status <> 404", 30),
-        ("ids", "n = 77 AND epoch > 1700000100", 0),
+        ("ids", "n = 77 AND epoch > 1700000100", 1),
         ("trio", "host = 'host-3' AND agent.is_bot AND at BETWEEN 1700000190 AND 1700000230", 80),
         ("trio", "host IN ('host-1', 'host-10') AND NOT agent.is_bot AND at > 1700000290", 10),
         ("trio", "host = 'host-1'", 300),

@@ -48,7 +48,8 @@ async fn on_a_real_store() {
 
 #[tokio::test]
 async fn the_fields_of_a_chunk_that_is_rewritten_on_s3_are_not_stale() {
-    let cluster = Backing::s3().await.up(&[]).await;
+    let backing = Backing::s3().await;
+    let cluster = backing.up(&[]).await;
     let (store, key) = (cluster.store(), format!("{PAST}:1:manual::0"));
     for field in ["before", "after"] {
         let chunk = Put::new("events", &key, chunk_of(PAST, &json!({field: 1})));
