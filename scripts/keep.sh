@@ -37,6 +37,9 @@ epochring sink add none --type none --webhook http://127.0.0.1:1/kept
 events 0 149 | epochring send --ack stored
 sleep 3
 epochring cursor add half
+# Commit records go into a block once they are 40 s old.
+sleep 42
+epochring cluster compact
 events 150 199 >import.json
 epochring import import.json --type kept
 curl -fsS --noproxy '*' -X PUT -H 'Content-Type: text/plain' -H 'X-Riak-Meta-Colour: red' -d value \
