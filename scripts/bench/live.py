@@ -41,8 +41,8 @@ def define(setup: Setup, cluster: Cluster, substreams: int, graphs: int) -> None
 
 
 @contextmanager
-def sending(setup: Setup, cluster: Cluster, types: int) -> Iterator[None]:
-    """Two events a second of each type. Afterwards all must be stored, and have their results."""
+def sending(setup: Setup, cluster: Cluster, types: int, rate: int) -> Iterator[None]:
+    """So many events a second, of the types in turn. Afterwards all must be stored, and have their results."""
     host, port = cluster.about["udp"].removeprefix("udp://").split(":")
     events, stop, sent = itertools.cycle(map(json.loads, setup.log.lines)), threading.Event(), 0
 
@@ -50,7 +50,7 @@ def sending(setup: Setup, cluster: Cluster, types: int) -> Iterator[None]:
         nonlocal sent
         with socket.socket(type=socket.SOCK_DGRAM) as link:
             began = time.monotonic()
-            while not stop.wait(began + sent / types / 2 - time.monotonic()):
+            while not stop.wait(began + sent / rate - time.monotonic()):
                 for _ in range(10):
                     event = next(events) | {"type": f"type-{sent % types}"}
                     link.sendto(json.dumps(event).encode(), (host, int(port)))
@@ -82,9 +82,10 @@ def load_of(cluster: Cluster, seconds: int) -> Load:
 
 
 def quiet_load(setup: Setup, types: int, substreams: int) -> Load:
+    """Always 1,000 events a second, since a graph writes only in seconds with an event for it."""
     with clusters.start(setup.binary) as cluster:
         define(setup, cluster, substreams, graphs=50)
-        with sending(setup, cluster, types):
+        with sending(setup, cluster, types, 1000):
             time.sleep(WARM_UP_SECONDS)
             load = load_of(cluster, setup.seconds)
         graphs = json.loads(cluster.run("graph", "list", "--json"))
@@ -125,7 +126,10 @@ def on_s3(setup: Setup) -> Iterator[Figure]:
     store = stores.new_store().removeprefix("--store=")
     with clusters.start(setup.binary, f"--store={store}") as cluster:
         define(setup, cluster, substreams=10, graphs=0)
-        with sending(setup, cluster, 50), open(os.environ["CEPH_LOG"], errors="replace") as log:
+        with (
+            sending(setup, cluster, 50, 100),
+            open(os.environ["CEPH_LOG"], errors="replace") as log,
+        ):
             time.sleep(WARM_UP_SECONDS)
             log.seek(0, os.SEEK_END)
             time.sleep(setup.seconds)

@@ -10,6 +10,7 @@ use epochring_blob::{NAME_RULE, bucket, is_plain_name, registry};
 use epochring_protocol::time;
 use epochring_runtime::clock;
 use epochring_service::output;
+use epochring_store::blocks::Blocks;
 use epochring_store::search::{self, Coverage, ListFields, Search};
 use epochring_store::{Put, StoreError};
 use indicatif::ProgressBar;
@@ -80,7 +81,7 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         Command::Add(args) => add(args).await,
         Command::Backfill(Target { name, cluster }) => {
             let (store, mut all) = open(&cluster).await?;
-            backfill(&*store, &name, all.remove(&name).ok_or_else(|| missing(&name))??).await
+            backfill(store, &name, all.remove(&name).ok_or_else(|| missing(&name))??).await
         }
         Command::List(flags) => list(&flags).await,
         Command::Remove(Target { name, cluster }) => {
@@ -133,7 +134,7 @@ async fn add(AddArgs { target, kind, fields, backfill: is_whole }: AddArgs) -> a
     define(&*store, name, &index).await?;
     print::note(format_args!("{name} is {verb}: {index}"));
     if is_whole {
-        return backfill(&*store, name, index).await;
+        return backfill(store, name, index).await;
     }
     if store.build(index).await?.segments_left_out > 0 {
         output::note(format_args!("to cover the past too: epochring index backfill {name}"));
@@ -149,9 +150,9 @@ fn parse_field(name: &str) -> anyhow::Result<FieldPath> {
     Ok(name.strip_prefix("_raw.").unwrap_or(name).into())
 }
 
-async fn backfill(store: &dyn Search, name: &str, index: Index) -> anyhow::Result<()> {
+async fn backfill(store: Arc<dyn Search>, name: &str, index: Index) -> anyhow::Result<()> {
     let index = Index { since: 0, ..index };
-    define(store, name, &index).await?;
+    define(&*store, name, &index).await?;
     let progress = ProgressBar::new_spinner();
     // The nodes go on by themselves if this is stopped.
     let coverage = loop {
@@ -167,7 +168,9 @@ async fn backfill(store: &dyn Search, name: &str, index: Index) -> anyhow::Resul
     output::note(format_args!("{name} is built, with {entries} entries over all copies"));
 
     let asked = ListFields { types: vec![index.kind.clone()], epochs: 0..u64::MAX };
-    let stored = store.list_fields(asked).await?.remove(&index.kind).unwrap_or_default();
+    let mut stored =
+        store.list_fields(asked.clone()).await?.remove(&index.kind).unwrap_or_default();
+    Blocks::new(store).fields(&asked).await?.values().for_each(|in_blocks| stored.merge(in_blocks));
     for field in index.fields.iter().filter(|field| stored.kinds_at(field).is_none()) {
         print::note(format!("no stored event of the type {} has the field {field}", index.kind));
     }

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 
 use epochring_blob::block::{BlockKind, BlockName, Lifetime, WEIGHT_MAX};
 use epochring_store::Retentions;
-use epochring_store::blocks::{THOROUGH_WEIGHT_MIN, block_bytes_max};
+use epochring_store::blocks::{block_bytes_max, is_small_pack};
 
 /// Packs are merged once the oldest is this old.
 pub(super) const PACK_AGE_SECONDS: u64 = 60;
@@ -64,9 +64,8 @@ impl Rules {
     }
 
     fn is_full(&self, name: &BlockName) -> bool {
-        name.weight >= WEIGHT_MAX / 2
-            || name.bytes as usize >= self.bytes_max() / 3
-            || name.generation >= GENERATION_MAX
+        let is_large = name.weight >= WEIGHT_MAX / 2 || name.bytes as usize >= self.bytes_max() / 3;
+        (is_large && !is_small_pack(name)) || name.generation >= GENERATION_MAX
     }
 
     /// Divides blocks, in order, into runs that each make about one block.
@@ -88,9 +87,9 @@ impl Rules {
     }
 }
 
-/// Whether it is a pack that was written for speed, and gains from a rewrite even alone.
+/// Whether it was written for speed, and shrinks in a rewrite.
 fn is_quick(name: &BlockName) -> bool {
-    name.generation == 0 && !name.is_late && name.weight < THOROUGH_WEIGHT_MIN
+    is_small_pack(name) && !name.is_late
 }
 
 /// The sets of blocks to merge now. No block is in two.
@@ -109,9 +108,7 @@ pub(super) fn jobs(names: &[BlockName], rules: &Rules) -> Vec<Vec<BlockName>> {
         names.sort_by_key(|name| (name.seconds, *name));
         let (full, small): (Vec<_>, Vec<_>) =
             names.into_iter().partition(|name| rules.is_full(name));
-        let gains = |run: &Vec<BlockName>| {
-            run.len() > 1 || (kind == BlockKind::Events && is_quick(&run[0]))
-        };
+        let gains = |run: &Vec<BlockName>| run.len() > 1 || is_small_pack(&run[0]);
         if rules.is_forced
             || rules.period_of(lifetime, now.saturating_sub(2 * PACK_AGE_SECONDS)) > period
         {

@@ -88,7 +88,9 @@ async fn an_index_finds_the_same_before_and_after_compaction() {
     let cluster = Cluster::single().await;
     cluster.ingest(requests(64, 40)).await;
     let expected = cluster.rows(QUERY).await;
-    cluster.order("index add hosts --type web --fields host --backfill").await;
+    let add = "index add hosts --type web --fields host,nonesuch --backfill";
+    let told = cluster.run(&Vec::from_iter(add.split(' '))).await.stderr;
+    assert!(told.contains("the field nonesuch") && !told.contains("the field host"), "{told}");
     for _ in 0..2 {
         assert_eq!(by_index(&cluster, "hosts", QUERY).await["rows"], expected);
         cluster.order("cluster compact").await;

@@ -49,9 +49,8 @@ fn summary(Merged { values_retired, blocks_written, bytes_written, .. }: Merged)
     if values_retired + blocks_written == 0 {
         return "there was nothing to merge".into();
     }
-    let (values, blocks) =
-        (output::count(values_retired, "value"), output::count(blocks_written, "block"));
-    format!("merged {values}, and wrote {blocks} of {} in all", ByteSize(bytes_written))
+    let (blocks, bytes) = (output::count(blocks_written, "block"), ByteSize(bytes_written));
+    format!("wrote {blocks} of {bytes} in all, in place of {values_retired} smaller values")
 }
 
 /// The line of `cluster status`.
@@ -62,7 +61,7 @@ pub(super) fn describe(
     let state = match *waiting_since {
         None => "all is merged".into(),
         Some(second) if second + LAG_SECONDS_MAX >= clock::second() => {
-            format!("merged up to {}", time::show(second))
+            format!("keeping up, merged up to {}", time::show(second))
         }
         Some(second) => format!("behind, merged up to {}", time::show(second)),
     };

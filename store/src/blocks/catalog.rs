@@ -11,8 +11,8 @@ use epochring_runtime::clock::Instant;
 use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use super::THOROUGH_WEIGHT_MIN;
 use super::cache::Part;
+use super::is_small_pack;
 use super::{
     ATTEMPTS_MAX, Block, Blocks, ChunkRef, Group, RETIREMENT_DELAY, blocking, keeps_moving,
 };
@@ -221,7 +221,7 @@ impl Blocks {
             let page = self.store.list_page(bucket::CATALOG, &range).await?;
             for name in page.iter().filter_map(|key| key.parse::<BlockName>().ok()) {
                 progress.bytes += u64::from(name.bytes);
-                if name.generation > 0 || name.weight >= THOROUGH_WEIGHT_MIN {
+                if !is_small_pack(&name) {
                     progress.blocks += 1;
                 } else {
                     progress.packs += 1;

@@ -37,7 +37,9 @@ pub use self::read::{Excerpt, GroupPart};
 pub use self::results::{ResultFinder, StoredResult};
 pub use self::scan::{Page, Scan, Selected};
 pub use self::stored::{Block, ChunkRef, Group, Loose, Stored, by_group, windows};
-pub use self::write::{BLOCK_BYTES_MAX, Draft, Origin, THOROUGH_WEIGHT_MIN, block_bytes_max};
+pub use self::write::{
+    BLOCK_BYTES_MAX, Draft, Origin, THOROUGH_WEIGHT_MIN, block_bytes_max, is_small_pack,
+};
 use crate::{Store, StoreError, Watermark};
 
 /// A listing is not a snapshot, but one that takes less time than this cannot miss both a block and

@@ -19,6 +19,11 @@ pub const THOROUGH_WEIGHT_MIN: u64 = 4 << 20;
 /// The size cap drops a block as a whole, so each must be a small part of it.
 const BLOCKS_PER_CAP: u64 = 64;
 
+/// Whether it is a pack that has yet to be merged. A large one is as good as a block from the start.
+pub fn is_small_pack(name: &BlockName) -> bool {
+    name.generation == 0 && name.weight < THOROUGH_WEIGHT_MIN
+}
+
 /// The size that a store's blocks stay under, unless one chunk or result alone is larger.
 pub fn block_bytes_max(retentions: &Retentions) -> usize {
     retentions.size_cap.map_or(u64::MAX, |cap| cap / BLOCKS_PER_CAP).min(BLOCK_BYTES_MAX as u64)

@@ -17,8 +17,11 @@ use crate::batch::Group;
 use crate::journal::NotAccepted::Busy;
 use crate::spool::Stored;
 
-/// A request's weight is its number of chunks, plus one for every this many bytes.
+/// A request's weight is one for every this many bytes. A chunk counts as some bytes more, and so
+/// does its key, which keeps the keys of one seal under their limit.
 const BYTES_PER_WEIGHT: usize = 2048;
+const CHUNK_BYTES: usize = 400;
+const BYTES_PER_TAG_BYTE: usize = 8;
 const WEIGHT_MIN: usize = 500;
 const WEIGHT_FIRST: usize = 2000;
 const WEIGHT_MAX: usize = 20_000;
@@ -38,7 +41,10 @@ pub(super) fn is_history(groups: &[Group]) -> bool {
 }
 
 pub(super) fn weight(groups: &[Group], bytes: usize) -> usize {
-    1 + groups.len() + bytes / BYTES_PER_WEIGHT
+    let of_chunk = |Group { tags, .. }: &Group| {
+        CHUNK_BYTES + BYTES_PER_TAG_BYTE * (tags.dc.len() + tags.kind.len() + tags.subtype.len())
+    };
+    1 + (bytes + groups.iter().map(of_chunk).sum::<usize>()) / BYTES_PER_WEIGHT
 }
 
 /// Bounds the old events that no cluster has yet.
