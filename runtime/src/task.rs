@@ -44,6 +44,7 @@ pub async fn vital<F: Future>(name: &'static str, work: F) -> F::Output {
 }
 
 /// Runs long work on a thread that gives way to all others.
+#[cfg(feature = "rustix")]
 pub async fn in_background<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> std::io::Result<T> {
