@@ -257,7 +257,9 @@ async fn a_million_keys_come_and_go_while_disk_and_memory_stay_level() {
         disk.clean_up().unwrap();
         levels.push((bytes_in(dir.path()), resident_pages()));
     }
-    let (early, last) = (levels[100], levels[999]);
+    // One sample may have caught an index that is still being deleted in the background.
+    let least = |from: usize| levels[from..from + 20].iter().copied().min().unwrap();
+    let (early, last) = (least(100), least(980));
     assert!(last.0 < early.0 * 11 / 10 && last.1 < early.1 * 3 / 2, "{early:?} {last:?}");
 
     fs::remove_dir_all(dir.path().join("index")).unwrap();
