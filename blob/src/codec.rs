@@ -12,6 +12,9 @@ use crate::{FormatError, Result};
 /// Past this level zstd costs much more CPU for a few percent of size.
 const ZSTD_LEVEL: i32 = 3;
 const ZSTD_LEVEL_THOROUGH: i32 = 6;
+
+/// Each match costs a reader time, and short ones save little. Among numbers they are mostly chance.
+const THOROUGH_MATCH_BYTES_MIN: u32 = 6;
 const NUMBERS_MATCH_BYTES_MIN: u32 = 7;
 
 thread_local! {
@@ -69,6 +72,8 @@ pub struct Compressor {
     pub(crate) codec: Codec,
     zstd: zstd::bulk::Compressor<'static>,
     level: i32,
+    /// Zero leaves it to the level.
+    match_bytes_min: u32,
     output: Vec<u8>,
 }
 
@@ -76,39 +81,36 @@ impl Compressor {
     /// Fails only when memory runs out.
     pub fn new(codec: Codec) -> io::Result<Self> {
         let zstd = zstd::bulk::Compressor::new(ZSTD_LEVEL)?;
-        Ok(Self { codec, zstd, level: ZSTD_LEVEL, output: Vec::new() })
+        Ok(Self { codec, zstd, level: ZSTD_LEVEL, match_bytes_min: 0, output: Vec::new() })
     }
 
     /// For data that is kept long, and that nobody waits for.
     pub(crate) fn thorough() -> io::Result<Self> {
-        Ok(Self { level: ZSTD_LEVEL_THOROUGH, ..Self::new(Codec::Zstd)? })
+        let (level, match_bytes_min) = (ZSTD_LEVEL_THOROUGH, THOROUGH_MATCH_BYTES_MIN);
+        Ok(Self { level, match_bytes_min, ..Self::new(Codec::Zstd)? })
     }
 
     /// Returns the compressed body. Fails only when memory runs out.
     pub fn compress(&mut self, body: &[u8]) -> io::Result<&[u8]> {
-        self.compress_at(self.level, body)
+        self.compress_at(self.level, self.match_bytes_min, body)
     }
 
     /// Compresses with zstd at level 1, for when time matters more than size.
     pub fn compress_fast(&mut self, body: &[u8]) -> io::Result<&[u8]> {
-        self.compress_at(1, body)
+        self.compress_at(1, 0, body)
     }
 
-    /// Short matches among numbers are mostly chance. They save next to nothing, and take most of the
-    /// time of a scan.
     pub(crate) fn compress_numbers(&mut self, body: &[u8]) -> io::Result<&[u8]> {
-        self.zstd.set_parameter(CParameter::MinMatch(NUMBERS_MATCH_BYTES_MIN))?;
-        let packed = self.compress_at(1, body).map(drop);
-        self.zstd.set_parameter(CParameter::MinMatch(0))?;
-        packed.map(|()| &self.output[..])
+        self.compress_at(1, NUMBERS_MATCH_BYTES_MIN, body)
     }
 
-    fn compress_at(&mut self, zstd_level: i32, body: &[u8]) -> io::Result<&[u8]> {
+    fn compress_at(&mut self, level: i32, match_bytes_min: u32, body: &[u8]) -> io::Result<&[u8]> {
         self.output.clear();
         match self.codec {
             Codec::Zstd => {
                 self.output.reserve(zstd::zstd_safe::compress_bound(body.len()));
-                self.zstd.set_compression_level(zstd_level)?;
+                self.zstd.set_compression_level(level)?;
+                self.zstd.set_parameter(CParameter::MinMatch(match_bytes_min))?;
                 self.zstd.compress_to_buffer(body, &mut self.output)?;
             }
             Codec::None => self.output.extend_from_slice(body),

@@ -13,7 +13,8 @@ pub const EXT_TIMESTAMP: i8 = -1;
 /// It is the last of the reserved types, so no application's own type collides with it.
 pub const EXT_DIGITS: i8 = -128;
 
-pub(crate) const NIL: u8 = 0xc0;
+/// The whole of a null.
+pub const NIL: u8 = 0xc0;
 
 /// By marker: the size of a scalar, or of the head of a `str 8`.
 const SCALAR_BYTES: [u8; 256] = {

@@ -34,7 +34,9 @@ impl Values {
 
     /// Gives a column's values to `holders`, which are the events that have one.
     fn of_column(column: &Column, events: usize, holders: impl Iterator<Item = usize>) -> Self {
-        let codes = if column.codes.len() == events {
+        let codes = if column.codes.len() == events && column.entries() == 1 {
+            vec![1; events]
+        } else if column.codes.len() == events {
             column.codes.iter().map(|code| code + 1).collect()
         } else {
             let mut codes = vec![0; events];

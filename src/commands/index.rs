@@ -168,9 +168,8 @@ async fn backfill(store: Arc<dyn Search>, name: &str, index: Index) -> anyhow::R
     output::note(format_args!("{name} is built, with {entries} entries over all copies"));
 
     let asked = ListFields { types: vec![index.kind.clone()], epochs: 0..u64::MAX };
-    let mut stored =
-        store.list_fields(asked.clone()).await?.remove(&index.kind).unwrap_or_default();
-    Blocks::new(store).fields(&asked).await?.values().for_each(|in_blocks| stored.merge(in_blocks));
+    let mut by_type = Blocks::new(store.clone()).fields(&*store, asked).await?;
+    let stored = by_type.remove(&index.kind).unwrap_or_default();
     for field in index.fields.iter().filter(|field| stored.kinds_at(field).is_none()) {
         print::note(format!("no stored event of the type {} has the field {field}", index.kind));
     }

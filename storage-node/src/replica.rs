@@ -9,6 +9,7 @@ use bytes::Bytes;
 use epochring_blob::bucket;
 use epochring_protocol::wire::{BODY_BYTES_MAX, KEYS_MAX, List, WAIT_MAX};
 use epochring_runtime::clock::{Instant, sleep_until};
+use epochring_store::KeyRange;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -167,21 +168,25 @@ pub(crate) fn read_record(
 /// A key, its highest version, and whether that is a value and not a tombstone.
 pub(crate) type Listed = (String, u64, bool);
 
-/// Asks for the first [`KEYS_MAX`] keys of a range.
+/// Asks for the first [`KEYS_MAX`] keys of each range.
 impl PeerCall for List {
     const PATH: &'static str = "/v1/replica/list";
     type Server = Replica;
-    type Reply = Answer<Vec<Listed>>;
+    type Reply = Answer<Vec<Vec<Listed>>>;
 
     async fn answer(self, replica: &Arc<Replica>, _: &Arc<View>) -> Result<Self::Reply> {
-        replica.read(move |disk, cutoff| list_page(disk, cutoff, &self)).await
+        let list = move |disk: &Disk, cutoff: &Cutoff| {
+            self.ranges.iter().map(|range| list_page(disk, cutoff, &self.bucket, range)).collect()
+        };
+        replica.read(list).await
     }
 }
 
 fn list_page(
     disk: &Disk,
     cutoff: &Cutoff,
-    List { bucket, range }: &List,
+    bucket: &str,
+    range: &KeyRange,
 ) -> io::Result<Vec<Listed>> {
     let mut range = records_in(bucket, range);
     let mut page = Vec::<Listed>::new();

@@ -147,6 +147,15 @@ pub trait Store: Send + Sync {
     /// The first keys of a range, in order: [`wire::KEYS_MAX`] of them, unless there are no more.
     async fn list_page(&self, bucket: &str, range: &KeyRange) -> Result<Vec<String>, StoreError>;
 
+    /// The same for each of a few ranges.
+    async fn list_pages(
+        &self,
+        bucket: &str,
+        ranges: &[KeyRange],
+    ) -> Result<Vec<Vec<String>>, StoreError> {
+        futures_util::future::try_join_all(ranges.iter().map(|it| self.list_page(bucket, it))).await
+    }
+
     /// Returns once one of the keys may exist, or after at most `timeout`.
     async fn wait_for_any(
         &self,

@@ -67,6 +67,8 @@ pub struct GroupPlan {
     /// Ranges of the block, in order.
     pub ranges: Vec<Range<u32>>,
     kept: Vec<u8>,
+    /// What comes before the pages in the excerpt, unless the group has the rows layout.
+    columns_head: Option<Vec<u8>>,
 }
 
 impl EventsHead {
@@ -111,9 +113,10 @@ impl EventsHead {
     /// The pages that a cut needs of a row group, or `None` if none of its events can match.
     pub fn plan(&self, group: usize, cut: &Cut) -> Result<Option<GroupPlan>> {
         let group = &self.groups[group];
-        let kept = match group.columns()? {
+        let columns = group.columns()?;
+        let kept = match &columns {
             _ if cut.paths.is_empty() => vec![0; group.pages.len()],
-            Some(columns) if !cut.may_be_met_in(&columns) => return Ok(None),
+            Some(columns) if !cut.may_be_met_in(columns) => return Ok(None),
             Some(columns) => columns.pages_for(&cut.paths),
             None => vec![1; group.pages.len()],
         };
@@ -126,7 +129,8 @@ impl EventsHead {
             }
             start += size;
         }
-        Ok(Some(GroupPlan { ranges, kept }))
+        let columns_head = columns.map(|columns| columns.excerpt_head(&kept));
+        Ok(Some(GroupPlan { ranges, kept, columns_head }))
     }
 
     /// Verifies the ranges of a plan, and joins them into an excerpt for [`Chunk::parse_excerpt`].
@@ -145,19 +149,19 @@ impl EventsHead {
             pages.push(page);
         }
         let (dc, kind, subtype) = Default::default();
-        let mut header = ChunkHeader {
+        let (layout, head) = match &plan.columns_head {
+            Some(head) => (Layout::Columns, &head[..]),
+            None => (Layout::Rows, &0u32.to_le_bytes()[..]),
+        };
+        let header = ChunkHeader {
             tags: Tags { epoch: group.epochs.0, dc, kind, subtype },
             sealed: 0,
             events: group.events,
-            layout: Layout::Columns,
+            layout,
             codec: Codec::Zstd,
             unpacked_bytes: group.unpacked_bytes,
         };
-        let Some(columns) = group.columns()? else {
-            header.layout = Layout::Rows;
-            return Ok(header.encode_excerpt(&0u32.to_le_bytes(), &pages).into());
-        };
-        Ok(columns.excerpt(&header, &plan.kept, &pages).into())
+        Ok(header.encode_excerpt(head, &pages).into())
     }
 
     /// The excerpt of a row group, from all bytes of the block.

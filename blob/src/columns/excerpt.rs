@@ -2,7 +2,6 @@
 
 use super::ROOT;
 use super::decode::Columns;
-use crate::ChunkHeader;
 use crate::search::FieldPath;
 
 /// The result of looking up a path.
@@ -55,11 +54,10 @@ impl Columns<'_> {
         self.pages.packed()
     }
 
-    /// The excerpt that has the `kept` pages.
-    pub fn excerpt(&self, header: &ChunkHeader, kept: &[u8], pages: &[&[u8]]) -> Vec<u8> {
+    /// What comes before the `kept` pages in an excerpt.
+    pub fn excerpt_head(&self, kept: &[u8]) -> Vec<u8> {
         let [count, size] = [kept.len(), self.directory.len()].map(|it| (it as u32).to_le_bytes());
-        let head = [&count, kept, &[0; 4], &size, &self.directory].concat();
-        header.encode_excerpt(&head, pages)
+        [&count, kept, &[0; 4], &size, &self.directory].concat()
     }
 
     fn add_members(&self, id: usize, needed: &mut Vec<usize>) {

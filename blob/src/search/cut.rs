@@ -42,7 +42,7 @@ impl Cut {
         let kept = columns.pages_for(&self.paths);
         let pages = columns.packed_pages().zip(&kept).filter(|(_, flag)| **flag == 1);
         let pages = Vec::from_iter(pages.map(|(page, _)| page));
-        Ok(Some(columns.excerpt(&chunk.header, &kept, &pages).into()))
+        Ok(Some(chunk.header.encode_excerpt(&columns.excerpt_head(&kept), &pages).into()))
     }
 
     /// Whether the columns' ranges leave room for a match.

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use epochring_blob::block::{Lifetime, ResultsWriter, WEIGHT_MAX};
+use epochring_blob::result::ChunkResult;
 use epochring_blob::{FormatError, bucket};
 use epochring_runtime::clock::{Instant, sleep, sleep_until};
 use epochring_runtime::lock;
 use epochring_runtime::task::block_in_place;
-use epochring_store::blocks::{BLOCK_BYTES_MAX, ChunkRef, Draft, Origin, block_bytes_max};
+use epochring_store::blocks::{ChunkRef, Draft, Origin, block_bytes_max};
 use epochring_store::{Put, Retentions, Store, StoreError};
 use tokio::sync::mpsc;
 
@@ -56,64 +57,62 @@ pub(crate) async fn run(shared: Arc<Shared>, mut queue: mpsc::Receiver<Vec<Resul
 /// Makes an attempt after each of the pauses.
 pub(super) async fn store(
     store: &dyn Store,
-    mut results: Vec<Results>,
+    results: Vec<Results>,
     pauses: &[Duration],
 ) -> anyhow::Result<()> {
-    let (mut puts, mut outcome) = (Vec::new(), Ok(()));
+    let (mut puts, mut packed, mut outcome) = (Vec::new(), Vec::new(), Ok(()));
+    for results in results {
+        match results {
+            Results::Loose(put) => puts.push(put),
+            Results::Packed(name, chunks, result) => packed.push((name, chunks, result)),
+        }
+    }
     for &pause in pauses {
         sleep(pause).await;
         let attempt = async {
-            let has_packed = results.iter().any(|it| matches!(it, Results::Packed(..)));
-            let retentions = if has_packed { Some(store.retentions().await?) } else { None };
-            let made =
-                block_in_place(|| puts_for(std::mem::take(&mut results), retentions.as_ref()));
-            puts.extend(made.map_err(|error| StoreError::Refused(error.to_string()))?);
+            if !packed.is_empty() {
+                let retentions = store.retentions().await?;
+                let made = block_in_place(|| packs_of(std::mem::take(&mut packed), &retentions));
+                puts.extend(made.map_err(|error| StoreError::Refused(error.to_string()))?);
+            }
             store.put_many(puts.clone()).await
         };
         outcome = attempt.await;
-        if outcome.is_ok() || (puts.is_empty() && results.is_empty()) {
+        if matches!(outcome, Ok(()) | Err(StoreError::Refused(_))) {
             break;
         }
     }
     Ok(outcome?)
 }
 
-fn puts_for(
-    results: Vec<Results>,
-    retentions: Option<&Retentions>,
+fn packs_of(
+    results: Vec<(String, Arc<[ChunkRef]>, ChunkResult)>,
+    retentions: &Retentions,
 ) -> Result<Vec<Put>, FormatError> {
     /// With the last chunks that it was given and their numbers, since all substreams have the same.
     type Pack = (ResultsWriter, Option<(Arc<[ChunkRef]>, Vec<u32>)>);
     let (mut puts, mut packs) = (Vec::new(), BTreeMap::<(Lifetime, bool), Pack>::new());
     let listings = |((lifetime, is_late), (writer, _)): (_, Pack)| {
         let origin = Origin { generation: 0, is_late, lifetime };
-        let bytes_max = retentions.map_or(BLOCK_BYTES_MAX, block_bytes_max);
+        let bytes_max = block_bytes_max(retentions);
         let drafts = Draft::of_results(&writer, origin, (bytes_max, false))?;
         Ok::<_, FormatError>(Vec::from_iter(drafts.iter().map(Draft::listing)))
     };
-    for results in results {
-        match (results, retentions) {
-            (Results::Loose(put), _) => puts.push(put),
-            (Results::Packed(name, chunks, result), Some(retentions)) => {
-                let is_late =
-                    chunks.iter().any(|it| it.entry.epoch + TIMELY_SECONDS < retentions.now);
-                let family = (retentions.lifetime_of(&bucket::substream(&name)), is_late);
-                let (writer, last) = packs.entry(family).or_default();
-                last.take_if(|(last, _)| !Arc::ptr_eq(last, &chunks));
-                let (_, numbers) = last.get_or_insert_with(|| {
-                    let numbers = chunks
-                        .iter()
-                        .map(|it| writer.add_chunk(it.series(), &it.entry, retentions.now));
-                    (chunks.clone(), numbers.collect())
-                });
-                writer.add(&name, numbers.iter().copied().zip(for_each_chunk(&chunks, result)?))?;
-                if writer.weight() >= WEIGHT_MAX / 2
-                    && let Some(full) = packs.remove_entry(&family)
-                {
-                    puts.extend(listings(full)?);
-                }
-            }
-            (Results::Packed(..), None) => unreachable!("the retentions are read for these"),
+    for (name, chunks, result) in results {
+        let is_late = chunks.iter().any(|it| it.entry.epoch + TIMELY_SECONDS < retentions.now);
+        let family = (retentions.lifetime_of(&bucket::substream(&name)), is_late);
+        let (writer, last) = packs.entry(family).or_default();
+        last.take_if(|(last, _)| !Arc::ptr_eq(last, &chunks));
+        let (_, numbers) = last.get_or_insert_with(|| {
+            let numbers =
+                chunks.iter().map(|it| writer.add_chunk(it.series(), &it.entry, retentions.now));
+            (chunks.clone(), numbers.collect())
+        });
+        writer.add(&name, numbers.iter().copied().zip(for_each_chunk(&chunks, result)?))?;
+        if writer.weight() >= WEIGHT_MAX / 2
+            && let Some(full) = packs.remove_entry(&family)
+        {
+            puts.extend(listings(full)?);
         }
     }
     for pack in packs {

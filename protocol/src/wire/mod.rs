@@ -115,16 +115,21 @@ impl Call for GetRetentions {
     type Reply = Retentions;
 }
 
-/// Lists one page of a range.
+/// Lists one page of each range.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct List {
     pub bucket: String,
-    pub range: KeyRange,
+    /// At most [`List::RANGES_MAX`].
+    pub ranges: Vec<KeyRange>,
+}
+
+impl List {
+    pub const RANGES_MAX: usize = 8;
 }
 
 impl Call for List {
     const PATH: &'static str = "/v1/batch/list";
-    type Reply = Vec<String>;
+    type Reply = Vec<Vec<String>>;
 }
 
 /// A long poll for any of some keys.

@@ -98,7 +98,7 @@ fn sum_of_repeats(count: &AggregateFunction) -> Result<Expr> {
     }
 }
 
-/// A row group has under a billion rows, so the product has the digits that the sum had.
+/// A row stands for under a billion events, so the product has the digits that the sum had.
 fn times_repeats(mut sum: AggregateFunction) -> Expr {
     let repeats = cast(ident(REPEATS), DataType::Decimal128(9, 0));
     sum.params.args.iter_mut().for_each(|value| *value = value.clone() * repeats.clone());

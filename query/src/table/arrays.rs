@@ -173,10 +173,10 @@ impl FieldBuilder {
         }
     }
 
-    pub(super) fn add_repeats(&mut self, repeats: impl Iterator<Item = u32>) {
+    pub(super) fn add_repeats(&mut self, repeats: &[u32]) {
         if let Entries::Integers(all) = &mut self.entries {
             let first = all.len() as u32;
-            repeats.for_each(|count| all.append_value(count.into()));
+            repeats.iter().for_each(|&count| all.append_value(count.into()));
             self.places.extend(first..all.len() as u32);
         }
     }

@@ -10,6 +10,7 @@ use epochring_blob::{ChunkKey, FormatError, Table, Tags};
 use epochring_store::blocks::Selected;
 
 use super::arrays::Coded;
+use super::repeats::Repeats;
 use super::rows::{choose, distinct, in_each_chunk};
 use super::{Column, Content, FieldBuilder};
 use crate::error::Error;
@@ -69,12 +70,16 @@ pub struct BatchBuilder {
     schema: SchemaRef,
     columns: Vec<(Content, FieldBuilder)>,
     rows: usize,
+    /// Present if the query only counts rows.
+    repeats: Option<Repeats>,
 }
 
 impl BatchBuilder {
     pub fn new(columns: &[Column], schema: SchemaRef) -> Self {
         let pair = |column: &Column| (column.content.clone(), FieldBuilder::new(&column.content));
-        Self { schema, columns: columns.iter().map(pair).collect(), rows: 0 }
+        let repeats =
+            columns.iter().any(|it| it.content == Content::Repeats).then(Repeats::default);
+        Self { schema, columns: columns.iter().map(pair).collect(), rows: 0, repeats }
     }
 
     /// Adds one row for a whole chunk. All columns must be tags.
@@ -148,15 +153,21 @@ impl BatchBuilder {
             _ => Ok(None),
         });
         let values = values.collect::<Result<Vec<_>, _>>()?;
-        let has = |wanted| self.columns.iter().any(|(content, _)| *content == wanted);
-        let mut repeats = None;
-        if has(Content::Repeats) && !has(Content::Raw) {
+        if let Some(repeats) = &mut self.repeats {
             let fields = Vec::from_iter(values.iter().flatten().map(|values| &**values));
             // Rows of two chunks may differ in their tags alone.
             let has_tags = self.columns.len() > fields.len() + 1;
+            let has_raw = self.columns.iter().any(|(content, _)| *content == Content::Raw);
             let groups = if has_tags { sizes } else { &[events as u32] };
-            if let Some((samples, counts)) = distinct(&fields, rows.as_deref(), groups) {
-                (rows, repeats) = (Some(samples), Some(counts));
+            match (!has_raw).then(|| distinct(&fields, rows.as_deref(), groups)).flatten() {
+                Some((samples, counts)) if has_tags => {
+                    repeats.extend(counts.into_iter());
+                    rows = Some(samples);
+                }
+                Some((samples, counts)) => repeats.merge(&fields, rows.insert(samples), counts),
+                None => {
+                    repeats.extend(std::iter::repeat_n(1, rows.as_ref().map_or(events, Vec::len)));
+                }
             }
         }
         let count = rows.as_ref().map_or(events, Vec::len);
@@ -174,10 +185,7 @@ impl BatchBuilder {
                         }
                     }
                 }
-                (Content::Repeats, _) => match repeats.take() {
-                    Some(counts) => builder.add_repeats(counts.into_iter()),
-                    None => builder.add_repeats(std::iter::repeat_n(1, count)),
-                },
+                (Content::Repeats, _) => {}
                 _ => {
                     for (key, (all, some)) in keys.iter().zip(in_each_chunk(sizes, rows.as_deref()))
                     {
@@ -194,7 +202,14 @@ impl BatchBuilder {
 
     pub fn is_full(&self) -> bool {
         let text_bytes: usize = self.columns.iter().map(|(_, builder)| builder.text_bytes()).sum();
-        self.rows >= BATCH_ROWS || text_bytes >= BATCH_TEXT_BYTES
+        self.rows >= BATCH_ROWS
+            || text_bytes >= BATCH_TEXT_BYTES
+            || self.repeats.as_ref().is_some_and(Repeats::is_full)
+    }
+
+    /// Whether it has rows that someone may be waiting for. A count waits for all rows anyway.
+    pub fn is_awaited(&self) -> bool {
+        self.rows > 0 && self.repeats.is_none()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -208,6 +223,11 @@ impl BatchBuilder {
 
     /// Gives several batches, since the rows of a whole row group would not fit a core's cache.
     pub fn finish_in_slices(&mut self) -> Slices {
+        if let Some(repeats) = self.repeats.as_mut().map(std::mem::take)
+            && let Some((_, builder)) = self.columns.iter_mut().find(|it| it.0 == Content::Repeats)
+        {
+            builder.add_repeats(&repeats.into_counts());
+        }
         let columns = self.columns.iter_mut().map(|(_, builder)| builder.finish_coded()).collect();
         let end = std::mem::take(&mut self.rows);
         Slices { schema: self.schema.clone(), columns, next: 0, end }

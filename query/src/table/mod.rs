@@ -2,8 +2,8 @@
 //!
 //! `sources` lists the tables and their fields, and `schema` makes columns of the fields.
 //! `provider` turns a query's `filters` into a `scan`, which reads the `ring`, the archive or a
-//! substream's `results`. `rows` selects the events, and `batch` and `arrays` convert them to
-//! Arrow.
+//! substream's `results`. `rows` selects the events, `repeats` merges equal ones for a count, and
+//! `batch` and `arrays` convert them to Arrow.
 
 mod arrays;
 mod batch;
@@ -13,6 +13,7 @@ mod listing;
 pub mod mixed;
 mod provider;
 mod reference;
+mod repeats;
 mod results;
 mod ring;
 mod rows;

@@ -76,7 +76,7 @@ impl Partition {
                 };
                 self.scan.table.run.skip_gap(read)?;
                 // A batch also ends with its request, so that a rare match is not delayed.
-                let is_last = self.received.len() == 0 && !self.builder.is_empty();
+                let is_last = self.received.len() == 0 && self.builder.is_awaited();
                 if self.builder.is_full() || is_last {
                     return Ok(true);
                 }

@@ -132,13 +132,8 @@ impl Sources {
             epochs: start..scope.epochs.end.next_multiple_of(FIELDS_PERIOD_SECONDS),
         };
         let ask = async {
-            // Loose chunks are looked at first, since they move into blocks and never out of them.
-            let (loose, mut all) =
-                (self.store.list_fields(request.clone()).await?, FieldTree::default());
-            let mut by_type = self.client.blocks().fields(&request).await?;
-            loose
-                .into_iter()
-                .for_each(|(kind, tree)| by_type.entry(kind).or_default().merge(&tree));
+            let mut by_type = self.client.blocks().fields(&*self.store, request.clone()).await?;
+            let mut all = FieldTree::default();
             by_type.retain(|kind, _| scope.types.is_some() || scope.has_type(kind));
             by_type.values().for_each(|fields| all.merge(fields));
             Ok(RingFields { by_type, schema: Arc::new(Schema::of_events(all)) })

@@ -120,3 +120,36 @@ async fn a_block_hides_no_late_rewritten_or_lost_chunk() {
     http().delete(cluster.object_url(0, "events", key(2))).send().await.unwrap();
     cluster.assert_fails(&[], TOTAL, &format!("in second {}", PAST + 2)).await;
 }
+
+#[tokio::test]
+async fn merging_keeps_the_order_of_the_columns() {
+    let cluster = Cluster::single().await;
+    for (second, field) in (PAST..).zip(["d", "a", "c", "e", "b", "f"]) {
+        cluster.ingest([json!({"epoch": second, field: 1})]).await;
+    }
+    for _ in 0..2 {
+        let row = &cluster.printed(&[], "SELECT * FROM events ORDER BY epoch LIMIT 1").await[0];
+        assert!(row.ends_with(r#""d":1,"a":null,"c":null,"e":null,"b":null,"f":null}"#), "{row}");
+        cluster.order("cluster compact").await;
+    }
+}
+
+#[tokio::test]
+async fn equal_rows_of_many_blocks_are_counted_exactly() {
+    let cluster = Cluster::single().await;
+    // Few values and many, and values that are absent or null.
+    let mut expected = std::collections::BTreeMap::new();
+    for (round, values) in [3, 3000, 9000, 3000, 3500, 5].into_iter().enumerate() {
+        let event = |n: usize| {
+            let page = (!n.is_multiple_of(11))
+                .then(|| format!("/{}", n % values + round % 2 * 2 * values));
+            *expected.entry(page.clone()).or_insert(0) += 1;
+            let mut event = json!({"epoch": PAST + (round * 100 + n % 90) as u64, "page": page});
+            event.as_object_mut().unwrap().retain(|_, it| !it.is_null() || n.is_multiple_of(2));
+            event
+        };
+        cluster.ingest(Vec::from_iter((0..12_000).map(event))).await;
+    }
+    let query = "SELECT page, count(*) FROM events GROUP BY 1 ORDER BY 1 NULLS FIRST";
+    assert!(cluster.rows(query).await == json!(Vec::from_iter(expected)));
+}

@@ -47,15 +47,16 @@ async fn on_a_real_store() {
 }
 
 #[tokio::test]
-async fn the_fields_of_a_chunk_that_is_rewritten_on_s3_are_not_stale() {
-    let backing = Backing::s3().await;
-    let cluster = backing.up(&[]).await;
-    let (store, key) = (cluster.store(), format!("{PAST}:1:manual::0"));
-    for field in ["before", "after"] {
-        let chunk = Put::new("events", &key, chunk_of(PAST, &json!({field: 1})));
-        let entry = Put::new("epochs", format!("{PAST}-1"), "manual::0");
-        store.put_many(vec![chunk, entry]).await.unwrap();
-        let rows = cluster.printed(&[], "SELECT * FROM events").await;
-        assert!(rows[0].contains(&format!(r#""{field}":1"#)), "{rows:?}");
+async fn the_fields_of_a_chunk_that_is_rewritten_are_not_stale() {
+    for backing in [Backing::s3().await, Backing::riak().await] {
+        let cluster = backing.up(&[]).await;
+        let (store, key) = (cluster.store(), format!("{PAST}:1:manual::0"));
+        for field in ["before", "after"] {
+            let chunk = Put::new("events", &key, chunk_of(PAST, &json!({field: 1})));
+            let entry = Put::new("epochs", format!("{PAST}-1"), "manual::0");
+            store.put_many(vec![chunk, entry]).await.unwrap();
+            let rows = cluster.printed(&[], "SELECT * FROM events").await;
+            assert!(rows[0].contains(&format!(r#""{field}":1"#)), "{rows:?}");
+        }
     }
 }

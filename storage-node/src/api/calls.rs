@@ -35,9 +35,9 @@ pub(super) fn routes() -> Routes {
         on_keys(put),
         on_keys(get),
         on_keys(delete),
-        on_keys(|api, caller, List { bucket, range }| async move {
+        on_keys(|api, caller, List { bucket, ranges }| async move {
             access::check_listing(&caller, &bucket)?;
-            api.coordinator.list(&bucket, range).await
+            api.coordinator.list_each(&bucket, ranges).await
         }),
         on_keys(|api, caller, Wait(wanted, timeout)| async move {
             access::check_all(&caller, Action::Read, &wanted)?;

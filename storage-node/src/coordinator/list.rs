@@ -16,49 +16,47 @@ use super::Coordinator;
 use crate::error::{NodeError, Result};
 use crate::membership::{LAG_TIMEOUT, PeerCall, View};
 use crate::record::check_name;
-use crate::replica::{Answer, Buckets, Listed, Replica};
+use crate::replica::{Answer, Buckets, Listed};
 
 impl Coordinator {
     /// The first keys of a range: [`KEYS_MAX`] of them, unless there are no more.
     pub async fn list(&self, bucket: &str, range: KeyRange) -> Result<Vec<String>> {
+        Ok(self.list_each(bucket, vec![range]).await?.pop().unwrap_or_default())
+    }
+
+    /// The same for several ranges, which share their calls to the other nodes.
+    pub async fn list_each(&self, bucket: &str, ranges: Vec<KeyRange>) -> Result<Vec<Vec<String>>> {
         check_name("a bucket's name", bucket)?;
-        let (mut call, mut keys) = (List { bucket: bucket.to_owned(), range }, Vec::new());
-        while let Some(last) = self.add_page(&call, &mut keys).await?
-            && keys.len() < KEYS_MAX
-        {
-            call.range.resume_after(&last);
+        if ranges.len() > List::RANGES_MAX {
+            let most = List::RANGES_MAX;
+            return Err(NodeError::TooLarge(format!("a listing takes at most {most} ranges")));
         }
-        keys.truncate(KEYS_MAX);
-        Ok(keys)
+        let mut all = vec![Vec::new(); ranges.len()];
+        let mut unfinished = Vec::from_iter(ranges.into_iter().zip(&mut all));
+        while !unfinished.is_empty() {
+            let ranges = unfinished.iter().map(|(range, _)| range.clone()).collect();
+            let call = List { bucket: bucket.to_owned(), ranges };
+            let answers = self.ask_everyone(&self.replica, &call).await?;
+            let mut answers = Vec::from_iter(answers.into_iter().map(Vec::into_iter));
+            unfinished.retain_mut(|(range, keys)| {
+                let last = add_live(answers.iter_mut().filter_map(Iterator::next).collect(), keys);
+                keys.truncate(KEYS_MAX);
+                last.filter(|_| keys.len() < KEYS_MAX)
+                    .inspect(|it| range.resume_after(it))
+                    .is_some()
+            });
+        }
+        Ok(all)
     }
 
     /// The buckets that have records, if only tombstones.
     pub async fn buckets(&self) -> Result<Vec<String>> {
         let (mut range, mut names) = (KeyRange::default(), Vec::new());
-        while let Some(last) = self.add_page(&Buckets(range.start.clone()), &mut names).await? {
+        loop {
+            let pages = self.ask_everyone(&self.replica, &Buckets(range.start.clone())).await?;
+            let Some(last) = add_live(pages, &mut names) else { return Ok(names) };
             range.resume_after(&last);
         }
-        Ok(names)
-    }
-
-    /// Adds the live names of one page from every node. If more may follow, returns the name up to
-    /// which every node has answered.
-    async fn add_page<C>(&self, call: &C, names: &mut Vec<String>) -> Result<Option<String>>
-    where
-        C: PeerCall<Server = Replica, Reply = Answer<Vec<Listed>>>,
-    {
-        let pages = self.ask_everyone(&self.replica, call).await?;
-        let full = pages.iter().filter(|page| page.len() >= KEYS_MAX);
-        let last = full.filter_map(|page| page.last()).map(|(name, ..)| name.clone()).min();
-        let mut newest = BTreeMap::new();
-        for (name, version, is_live) in pages.into_iter().flatten() {
-            if last.as_ref().is_none_or(|last| name <= *last) {
-                let known = newest.entry(name).or_insert((version, is_live));
-                *known = (version, is_live).max(*known);
-            }
-        }
-        names.extend(newest.into_iter().filter(|(_, (_, is_live))| *is_live).map(|(name, _)| name));
-        Ok(last)
     }
 
     /// The answers of enough nodes that no acknowledged write can have been missed.
@@ -96,6 +94,22 @@ impl Coordinator {
         }
         self.ask_everyone(local, call).await
     }
+}
+
+/// Adds the live names of one page from every node. If more may follow, returns the name up to
+/// which every node has answered.
+fn add_live(pages: Vec<Vec<Listed>>, names: &mut Vec<String>) -> Option<String> {
+    let full = pages.iter().filter(|page| page.len() >= KEYS_MAX);
+    let last = full.filter_map(|page| page.last()).map(|(name, ..)| name.clone()).min();
+    let mut newest = BTreeMap::new();
+    for (name, version, is_live) in pages.into_iter().flatten() {
+        if last.as_ref().is_none_or(|last| name <= *last) {
+            let known = newest.entry(name).or_insert((version, is_live));
+            *known = (version, is_live).max(*known);
+        }
+    }
+    names.extend(newest.into_iter().filter(|(_, (_, is_live))| *is_live).map(|(name, _)| name));
+    last
 }
 
 fn are_enough(view: &View, authoritative: &[NodeIndex]) -> bool {

@@ -16,11 +16,14 @@ use super::is_small_pack;
 use super::{
     ATTEMPTS_MAX, Block, Blocks, ChunkRef, Group, RETIREMENT_DELAY, blocking, keeps_moving,
 };
-use crate::search::{FIELDS_PERIOD_SECONDS, Fields, ListFields};
 use crate::{KeyRange, Lookup, StoreError};
 
 /// The reads that one call has open at once.
 pub(super) const READS_MAX: usize = 16;
+
+/// Heads are fetched together, up to this many of up to this size.
+const HEADS_PER_READ: usize = 128;
+const SMALL_HEAD_BYTES_MAX: u32 = 128 << 10;
 
 /// A status counts the names in this many pages of the catalog.
 const COUNTED_PAGES_MAX: usize = 64;
@@ -65,7 +68,13 @@ impl Blocks {
         let (mut names, mut until) = (BTreeSet::new(), seconds.end.min(EPOCH_END));
         for attempt in 0..ATTEMPTS_MAX {
             let (asked, range) = (Instant::now(), seconds.start..until);
-            let lists = classes.clone().map(|class| self.list_class(kind, class, &range, is_paged));
+            let keys_of = |class: usize| KeyRange {
+                start: kind.prefix(class, range.start.saturating_sub(SPAN_CLASSES[class])),
+                end: Some(kind.prefix(class, range.end)),
+            };
+            let keys = Vec::from_iter(classes.clone().filter(|_| !range.is_empty()).map(keys_of));
+            let pages = self.store.list_pages(bucket::CATALOG, &keys).await?;
+            let lists = keys.into_iter().zip(pages).map(|it| self.list_on(it, &range, is_paged));
             let mut has_new = attempt == 0;
             for (found, end) in try_join_all(lists).await? {
                 until = until.min(end);
@@ -82,41 +91,42 @@ impl Blocks {
         Err(keeps_moving())
     }
 
-    async fn list_class(
+    /// Lists the blocks of one class, given the first page of its keys.
+    async fn list_on(
         &self,
-        kind: BlockKind,
-        class: usize,
+        (mut keys, mut page): (KeyRange, Vec<String>),
         seconds: &Range<u64>,
         is_paged: bool,
     ) -> Result<(Vec<BlockName>, u64), StoreError> {
-        let start = kind.prefix(class, seconds.start.saturating_sub(SPAN_CLASSES[class]));
-        let mut range = KeyRange { start, end: Some(kind.prefix(class, seconds.end)) };
         let mut names = Vec::new();
-        while !seconds.is_empty() {
-            let page = self.store.list_page(bucket::CATALOG, &range).await?;
+        loop {
             let parsed =
                 Vec::from_iter(page.iter().filter_map(|key| key.parse::<BlockName>().ok()));
             names.extend(parsed.iter().filter(|name| name.seconds.touches(seconds)));
             match parsed.last().map(|name| name.seconds.0) {
-                _ if !range.advance(&page) => break,
+                _ if !keys.advance(&page) => return Ok((names, seconds.end)),
                 Some(reached) if is_paged && reached > seconds.start => {
                     return Ok((names, reached));
                 }
-                _ => {}
+                _ => page = self.store.list_page(bucket::CATALOG, &keys).await?,
             }
         }
-        Ok((names, seconds.end))
     }
 
     /// Loads something of each block. Returns `None` if one has been retired since it was listed, so
     /// that the caller lists again. One that is then still listed, and still `gone`, is left out.
     pub(super) async fn load_each<T, F: Future<Output = Result<Lookup<T>, StoreError>>>(
+        &self,
         names: Vec<BlockName>,
         gone: &mut BTreeSet<BlockName>,
         load: impl Fn(BlockName) -> F,
     ) -> Result<Option<Loaded<T>>, StoreError> {
-        let loads = Vec::from_iter(names.iter().map(|&name| load(name)));
-        let lookups: Vec<_> = stream::iter(loads).buffered(READS_MAX).try_collect().await?;
+        let mut lookups = Vec::with_capacity(names.len());
+        for names in names.chunks(HEADS_PER_READ) {
+            self.fetch_heads(names).await?;
+            let loads = stream::iter(Vec::from_iter(names.iter().map(|&name| load(name))));
+            lookups.extend(loads.buffered(READS_MAX).try_collect::<Vec<_>>().await?);
+        }
         let (mut loaded, mut is_stale) = (Loaded { found: Vec::new(), damaged: Vec::new() }, false);
         for (name, lookup) in names.into_iter().zip(lookups) {
             match lookup {
@@ -139,22 +149,39 @@ impl Blocks {
         for _ in 0..ATTEMPTS_MAX {
             let mut names = self.list(kind, seconds.clone()).await?;
             names.retain(&is_wanted);
-            if let Some(loaded) = Self::load_each(names, &mut gone, &load).await? {
+            if let Some(loaded) = self.load_each(names, &mut gone, &load).await? {
                 return Ok(loaded);
             }
         }
         Err(keeps_moving())
     }
 
+    /// Caches the heads of blocks of events with one read. [`Self::block`] sees to any that it misses.
+    async fn fetch_heads(&self, names: &[BlockName]) -> Result<(), StoreError> {
+        let is_wanted = |name: &BlockName| {
+            name.kind == BlockKind::Events
+                && name.head_bytes <= SMALL_HEAD_BYTES_MAX
+                && !self.cache.has(&(*name, Part::Head))
+        };
+        let names = Vec::from_iter(names.iter().copied().filter(is_wanted));
+        if names.len() < 2 {
+            return Ok(());
+        }
+        let keys = Vec::from_iter(names.iter().map(BlockName::to_string));
+        let found = names.into_iter().zip(self.store.get_many(bucket::CATALOG, &keys).await?);
+        let heads = found.filter_map(|(name, found)| match found {
+            Lookup::Found(value) => decode_head(name, &value.data).ok(),
+            _ => None,
+        });
+        for head in blocking(|| Vec::from_iter(heads)).await? {
+            self.cache.get((head.0.name, Part::Head), async { Ok(Lookup::Found(head)) }).await?;
+        }
+        Ok(())
+    }
+
     /// The head of a block of events.
     pub async fn block(&self, name: BlockName) -> Result<Lookup<Arc<Block>>, StoreError> {
-        let decode = move |head: Bytes| {
-            let head =
-                EventsHead::decode(head.get(..name.head_bytes as usize).unwrap_or_default())?;
-            let chunks: usize = head.groups.iter().map(|group| group.chunks as usize).sum();
-            let bytes = name.head_bytes as usize + chunks * size_of::<Entry>();
-            Ok((Block { name, head }, bytes))
-        };
+        let decode = move |head: Bytes| decode_head(name, &head);
         let load = async {
             match decoded(self.get_whole(bucket::CATALOG, name).await?, decode).await? {
                 // The block itself starts with another copy.
@@ -176,42 +203,6 @@ impl Blocks {
     ) -> Result<Lookup<Bytes>, StoreError> {
         let found = self.store.get_many(bucket, &[name.to_string()]).await?.pop();
         Ok(found.map_or(Lookup::Missing, |found| found.map(|value| value.data)))
-    }
-
-    /// The fields that blocks have of some types, or of all if none is named, in each whole hour that
-    /// a range touches. A scan reports the blocks that are damaged.
-    pub async fn fields(
-        &self,
-        ListFields { types, epochs }: &ListFields,
-    ) -> Result<Fields, StoreError> {
-        let hours = epochs.start / FIELDS_PERIOD_SECONDS
-            ..epochs.end.min(EPOCH_END).div_ceil(FIELDS_PERIOD_SECONDS);
-        let range = (
-            BlockKind::Events,
-            hours.start * FIELDS_PERIOD_SECONDS..hours.end * FIELDS_PERIOD_SECONDS,
-        );
-        let hours = &hours;
-        let load = |name| async move {
-            let mut all =
-                self.block(name).await?.map(|block| block.head.fields().unwrap_or_default());
-            if let Lookup::Found(all) = &mut all {
-                all.retain(|(kind, its, _)| {
-                    its.touches(hours) && (types.is_empty() || types.contains(kind))
-                });
-            }
-            Ok(all)
-        };
-        let found = self.load_all(range, |_| true, load).await?.found;
-        blocking(|| {
-            let (mut hourly, mut all) =
-                (Vec::from_iter(found.into_iter().flat_map(|it| it.1)), Fields::new());
-            hourly.sort_by_key(|(_, hours, _)| *hours);
-            hourly
-                .into_iter()
-                .for_each(|(kind, _, tree)| all.entry(kind).or_default().merge(&tree));
-            all
-        })
-        .await
     }
 
     /// How far compaction has come.
@@ -292,6 +283,13 @@ impl Blocks {
         })
         .await
     }
+}
+
+/// With what it takes in memory.
+fn decode_head(name: BlockName, bytes: &[u8]) -> Result<(Block, usize), FormatError> {
+    let head = EventsHead::decode(bytes.get(..name.head_bytes as usize).unwrap_or_default())?;
+    let chunks: usize = head.groups.iter().map(|group| group.chunks as usize).sum();
+    Ok((Block { name, head }, name.head_bytes as usize + chunks * size_of::<Entry>()))
 }
 
 /// Decodes what was found. Bytes that cannot be decoded count as damaged.

@@ -17,6 +17,7 @@
 mod cache;
 mod catalog;
 mod commits;
+mod fields;
 mod keys;
 mod read;
 mod results;

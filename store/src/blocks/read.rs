@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use epochring_blob::block::{ChunkRows, GroupRows};
+use epochring_blob::block::{ChunkRows, GroupPlan, GroupRows};
 use epochring_blob::bucket;
 use epochring_blob::search::Cut;
 use futures_util::future::try_join_all;
@@ -37,35 +37,7 @@ pub struct GroupPart<T> {
 impl Blocks {
     /// The pages of one row group that a cut needs. It is missing if the block has been merged.
     pub async fn excerpt(&self, group: &Group, cut: &Cut) -> Result<Lookup<Excerpt>, StoreError> {
-        let (name, head, index) = (group.block.name, &group.block.head, group.index as usize);
-        let plan = match head.plan(index, cut) {
-            Ok(Some(plan)) => plan,
-            Ok(None) => return Ok(Lookup::Found(None)),
-            Err(_) => return Ok(Lookup::Damaged),
-        };
-        let whole = if name.bytes <= WHOLE_BYTES_MAX && !plan.ranges.is_empty() {
-            let load = async {
-                let whole = self.get_whole(bucket::BLOCKS, name).await?;
-                Ok(whole.map(|bytes| (Bytes::copy_from_slice(&bytes), bytes.len())))
-            };
-            self.cache.get((name, Part::Whole), load).await?.map(|bytes| Bytes::clone(&bytes))
-        } else {
-            // With no ranges this still finds out whether the block is there.
-            let wanted = [(name.to_string(), plan.ranges.clone())];
-            match self.store.get_ranges(bucket::BLOCKS, &wanted).await?.pop() {
-                Some(Lookup::Found(ranges)) if let Ok(it) = head.excerpt(index, &plan, &ranges) => {
-                    return Ok(Lookup::Found(Some(it)));
-                }
-                Some(Lookup::Missing) => return Ok(Lookup::Missing),
-                // A whole read is verified, so the store finds a good copy and repairs the bad one.
-                _ => self.get_whole(bucket::BLOCKS, name).await?,
-            }
-        };
-        Ok(match whole.map(|whole| head.excerpt_of(index, cut, &whole)) {
-            Lookup::Found(Ok(excerpt)) => Lookup::Found(excerpt),
-            Lookup::Missing => Lookup::Missing,
-            _ => Lookup::Damaged,
-        })
+        Ok(self.excerpt_of_each(&[group], cut).await?.pop().unwrap_or(Lookup::Missing))
     }
 
     /// The same for several row groups, with one request for all that are read by ranges.
@@ -74,31 +46,61 @@ impl Blocks {
         groups: &[&Group],
         cut: &Cut,
     ) -> Result<Vec<Lookup<Excerpt>>, StoreError> {
-        let plan = |group: &&Group| {
-            let is_large = group.block.name.bytes > WHOLE_BYTES_MAX;
-            is_large.then(|| group.block.head.plan(group.index as usize, cut).ok()?)?
+        let plans = groups.iter().map(|&it| (it, it.block.head.plan(it.index as usize, cut)));
+        let plans = Vec::from_iter(plans);
+        // With no ranges the request still finds out whether the block is there.
+        let is_by_ranges = |group: &Group, plan: &GroupPlan| {
+            group.block.name.bytes > WHOLE_BYTES_MAX || plan.ranges.is_empty()
         };
-        let plans = Vec::from_iter(groups.iter().map(plan));
-        let wanted = groups.iter().zip(&plans).filter_map(|(group, plan)| {
-            Some((group.block.name.to_string(), plan.as_ref()?.ranges.clone()))
-        });
-        let mut found =
-            self.store.get_ranges(bucket::BLOCKS, &Vec::from_iter(wanted)).await?.into_iter();
-        let excerpts = groups.iter().zip(plans).map(|(group, plan)| {
-            let excerpt = plan.and_then(|plan| match found.next()? {
-                Lookup::Found(ranges) => {
-                    group.block.head.excerpt(group.index as usize, &plan, &ranges).ok()
+        let wanted = Vec::from_iter(plans.iter().filter_map(|(group, plan)| match plan {
+            Ok(Some(plan)) if is_by_ranges(group, plan) => {
+                Some((group.block.name.to_string(), plan.ranges.clone()))
+            }
+            _ => None,
+        }));
+        let mut found = self.store.get_ranges(bucket::BLOCKS, &wanted).await?.into_iter();
+        let excerpts = plans.into_iter().map(|(group, plan)| {
+            let known = match plan {
+                Err(_) => Some(Lookup::Damaged),
+                Ok(None) => Some(Lookup::Found(None)),
+                Ok(Some(plan)) => {
+                    match is_by_ranges(group, &plan).then(|| found.next()).flatten() {
+                        Some(Lookup::Found(ranges)) => {
+                            let excerpt =
+                                group.block.head.excerpt(group.index as usize, &plan, &ranges);
+                            excerpt.ok().map(|it| Lookup::Found(Some(it)))
+                        }
+                        Some(Lookup::Missing) => Some(Lookup::Missing),
+                        _ => None,
+                    }
                 }
-                _ => None,
-            });
+            };
             async move {
-                match excerpt {
-                    Some(excerpt) => Ok(Lookup::Found(Some(excerpt))),
-                    None => self.excerpt(group, cut).await,
+                match known {
+                    Some(known) => Ok(known),
+                    None => self.excerpt_of_whole(group, cut).await,
                 }
             }
         });
         try_join_all(Vec::from_iter(excerpts)).await
+    }
+
+    /// A whole read is verified, so the store finds a good copy and repairs any bad one.
+    async fn excerpt_of_whole(
+        &self,
+        Group { block, index }: &Group,
+        cut: &Cut,
+    ) -> Result<Lookup<Excerpt>, StoreError> {
+        let load = async {
+            let whole = self.get_whole(bucket::BLOCKS, block.name).await?;
+            Ok(whole.map(|bytes| (Bytes::copy_from_slice(&bytes), bytes.len())))
+        };
+        let whole = self.cache.get((block.name, Part::Whole), load).await?;
+        Ok(match whole.map(|whole| block.head.excerpt_of(*index as usize, cut, &whole)) {
+            Lookup::Found(Ok(excerpt)) => Lookup::Found(excerpt),
+            Lookup::Missing => Lookup::Missing,
+            _ => Lookup::Damaged,
+        })
     }
 
     /// The excerpts of the row groups that hold some chunks, wherever those are by now.

@@ -279,7 +279,7 @@ impl ResultFinder<'_> {
             None => blocks.list(BlockKind::Results, span.range()).await?,
         };
         names.retain(|name| epochs.has_any(name.seconds));
-        let Some(heads) = Blocks::load_each(names, gone, |name| blocks.results_head(name)).await?
+        let Some(heads) = blocks.load_each(names, gone, |name| blocks.results_head(name)).await?
         else {
             self.young_since = self.young_since.map(|_| Instant::now());
             return Ok(None);

@@ -250,7 +250,7 @@ impl Scan {
             let only = |name: &BlockName| self.only.as_ref()?.get(name);
             names.retain(|name| only(name).is_none_or(|groups| !groups.is_empty()));
             let Some(Loaded { found, damaged }) =
-                Blocks::load_each(names, &mut gone, |name| blocks.block(name)).await?
+                blocks.load_each(names, &mut gone, |name| blocks.block(name)).await?
             else {
                 continue;
             };

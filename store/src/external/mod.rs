@@ -69,8 +69,8 @@ pub(crate) trait Backend: Send + Sync {
         crate::ranges_of_whole(wanted, get).await
     }
 
-    /// For each key, a text that changes when its value does.
-    async fn revisions(&self, bucket: &str, keys: &[String]) -> Result<Vec<String>, StoreError>;
+    /// For each chunk, a text that changes when it is rewritten and added to its manifest again.
+    async fn revisions(&self, chunks: &[ChunkKey]) -> Result<Vec<String>, StoreError>;
 
     /// Deletes those additions to manifests that blocks have replaced.
     async fn retire_manifests(&self, manifests: &[Retired]) -> Result<(), StoreError>;

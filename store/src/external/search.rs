@@ -61,7 +61,7 @@ impl External {
         let mut hour = stored.and_then(|it| Hour::decode(&it.data).ok()).unwrap_or_default();
         let types = BTreeSet::from_iter(keys.iter().map(|key| key.tags().kind.clone()));
         let names = Vec::from_iter(keys.iter().map(ChunkKey::to_string));
-        let revisions = self.backend.revisions(bucket::EVENTS, &names).await?;
+        let revisions = self.backend.revisions(&keys).await?;
         let hash = |(name, revision): (&String, String)| stable_hash((revision + name).as_bytes());
         let mut keys = Vec::from_iter(keys.into_iter().zip(names.iter().zip(revisions).map(hash)));
         keys.retain(|(_, hash)| !hour.chunks.contains(hash));

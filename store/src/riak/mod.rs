@@ -13,7 +13,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Mutex;
 
 use async_trait::async_trait;
-use epochring_blob::{bucket, manifest};
+use epochring_blob::{ChunkKey, bucket, manifest};
 use epochring_runtime::lock;
 
 use self::client::Client;
@@ -151,9 +151,15 @@ impl Backend for Riak {
         Ok(self.fetch_all(bucket, keys).await?.into_iter().map(newest).collect())
     }
 
-    /// Only a read of each value would tell, and those are what the caller wants to save.
-    async fn revisions(&self, _: &str, keys: &[String]) -> Result<Vec<String>, StoreError> {
-        Ok(vec![String::new(); keys.len()])
+    /// A chunk's own vclock would cost a request for each, so that of its manifest stands in.
+    async fn revisions(&self, chunks: &[ChunkKey]) -> Result<Vec<String>, StoreError> {
+        let names = Vec::from_iter(BTreeSet::from_iter(chunks.iter().map(manifest::key_for)));
+        let manifests = self.fetch_all(bucket::EPOCHS, &names).await?;
+        let by_name = BTreeMap::from_iter(names.into_iter().zip(manifests));
+        Ok(chunks
+            .iter()
+            .map(|it| format!("{:?}", by_name[&manifest::key_for(it)].vclock))
+            .collect())
     }
 
     async fn retire_manifests(&self, manifests: &[Retired]) -> Result<(), StoreError> {

@@ -270,7 +270,17 @@ impl Store for RingStore {
     }
 
     async fn list_page(&self, bucket: &str, range: &KeyRange) -> Result<Vec<String>, StoreError> {
-        self.call_any(List { bucket: bucket.to_owned(), range: range.clone() }).await
+        Ok(self.list_pages(bucket, std::slice::from_ref(range)).await?.pop().unwrap_or_default())
+    }
+
+    async fn list_pages(
+        &self,
+        bucket: &str,
+        ranges: &[KeyRange],
+    ) -> Result<Vec<Vec<String>>, StoreError> {
+        let call = List { bucket: bucket.to_owned(), ranges: ranges.to_vec() };
+        let pages = Some(self.call_any(call).await?).filter(|it| it.len() == ranges.len());
+        pages.ok_or_else(|| StoreError::Refused("its answer skips ranges".into()))
     }
 
     async fn wait_for_any(

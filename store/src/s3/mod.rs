@@ -17,7 +17,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use epochring_blob::block::BlockName;
-use epochring_blob::{bucket, manifest};
+use epochring_blob::{ChunkKey, bucket, manifest};
 use epochring_protocol::wire::KEYS_MAX;
 use epochring_runtime::{clock, lock};
 use futures_util::{StreamExt, stream};
@@ -236,9 +236,10 @@ impl Backend for S3 {
         each(Vec::from_iter(reads)).await
     }
 
-    async fn revisions(&self, name: &str, keys: &[String]) -> Result<Vec<String>, StoreError> {
-        let only = |key: &String| key.clone()..format!("{key}\u{1}");
-        let listed = self.list_each(name, &Vec::from_iter(keys.iter().map(only))).await?;
+    async fn revisions(&self, chunks: &[ChunkKey]) -> Result<Vec<String>, StoreError> {
+        let only = |key: &ChunkKey| key.to_string()..format!("{key}\u{1}");
+        let listed =
+            self.list_each(bucket::EVENTS, &Vec::from_iter(chunks.iter().map(only))).await?;
         let revision = |Listed { meta, .. }: &Listed| format!("{:?}{}", meta.e_tag, meta.size);
         Ok(listed.iter().map(|found| found.first().map(revision).unwrap_or_default()).collect())
     }
