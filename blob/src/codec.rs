@@ -5,17 +5,26 @@ use std::io::{self, Read, Write};
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
-use zstd::zstd_safe::CParameter;
+use zstd::zstd_safe::{CParameter, ParamSwitch};
 
 use crate::{FormatError, Result};
 
-/// Past this level zstd costs much more CPU for a few percent of size.
-const ZSTD_LEVEL: i32 = 3;
-const ZSTD_LEVEL_THOROUGH: i32 = 6;
+/// How zstd searches for matches, which are repeats of earlier bytes.
+#[derive(Clone, Copy)]
+struct Search {
+    level: i32,
+    /// Zero leaves it to the level. Each match costs a reader time, and short ones save little.
+    match_bytes_min: u32,
+}
 
-/// Each match costs a reader time, and short ones save little. Among numbers they are mostly chance.
-const THOROUGH_MATCH_BYTES_MIN: u32 = 6;
-const NUMBERS_MATCH_BYTES_MIN: u32 = 7;
+/// Past this level zstd costs much more CPU for a few percent of size.
+const USUAL: Search = Search { level: 3, match_bytes_min: 0 };
+const THOROUGH: Search = Search { level: 6, match_bytes_min: 6 };
+const FAST: Search = Search { level: 1, match_bytes_min: 0 };
+/// Short matches among numbers are mostly chance.
+const FOR_NUMBERS: Search = Search { level: 1, match_bytes_min: 7 };
+/// It takes such long steps that it finds next to none, which leaves only Huffman codes.
+const SKIPPED: Search = Search { level: -100_000, match_bytes_min: 7 };
 
 thread_local! {
     /// Reused, since a chunk of columns has dozens of small frames and a new context is costly.
@@ -71,46 +80,54 @@ impl FromStr for Codec {
 pub struct Compressor {
     pub(crate) codec: Codec,
     zstd: zstd::bulk::Compressor<'static>,
-    level: i32,
-    /// Zero leaves it to the level.
-    match_bytes_min: u32,
+    pub(crate) is_thorough: bool,
     output: Vec<u8>,
 }
 
 impl Compressor {
     /// Fails only when memory runs out.
     pub fn new(codec: Codec) -> io::Result<Self> {
-        let zstd = zstd::bulk::Compressor::new(ZSTD_LEVEL)?;
-        Ok(Self { codec, zstd, level: ZSTD_LEVEL, match_bytes_min: 0, output: Vec::new() })
+        let mut zstd = zstd::bulk::Compressor::new(USUAL.level)?;
+        // Levels below zero would otherwise go without Huffman codes.
+        zstd.set_parameter(CParameter::LiteralCompressionMode(ParamSwitch::Enable))?;
+        Ok(Self { codec, zstd, is_thorough: false, output: Vec::new() })
     }
 
     /// For data that is kept long, and that nobody waits for.
     pub(crate) fn thorough() -> io::Result<Self> {
-        let (level, match_bytes_min) = (ZSTD_LEVEL_THOROUGH, THOROUGH_MATCH_BYTES_MIN);
-        Ok(Self { level, match_bytes_min, ..Self::new(Codec::Zstd)? })
+        Ok(Self { is_thorough: true, ..Self::new(Codec::Zstd)? })
     }
 
     /// Returns the compressed body. Fails only when memory runs out.
     pub fn compress(&mut self, body: &[u8]) -> io::Result<&[u8]> {
-        self.compress_at(self.level, self.match_bytes_min, body)
+        self.compress_by(if self.is_thorough { THOROUGH } else { USUAL }, body)
     }
 
     /// Compresses with zstd at level 1, for when time matters more than size.
     pub fn compress_fast(&mut self, body: &[u8]) -> io::Result<&[u8]> {
-        self.compress_at(1, 0, body)
+        self.compress_by(FAST, body)
     }
 
+    /// Numbers without any matches unpack three times as fast, and are often smaller too. So a
+    /// thorough compressor uses matches only where they save a tenth.
     pub(crate) fn compress_numbers(&mut self, body: &[u8]) -> io::Result<&[u8]> {
-        self.compress_at(1, NUMBERS_MATCH_BYTES_MIN, body)
+        if !self.is_thorough {
+            return self.compress_by(FOR_NUMBERS, body);
+        }
+        let unmatched = self.compress_by(SKIPPED, body)?.to_vec();
+        if self.compress_by(FAST, body)?.len() * 10 > unmatched.len() * 9 {
+            self.output = unmatched;
+        }
+        Ok(&self.output)
     }
 
-    fn compress_at(&mut self, level: i32, match_bytes_min: u32, body: &[u8]) -> io::Result<&[u8]> {
+    fn compress_by(&mut self, search: Search, body: &[u8]) -> io::Result<&[u8]> {
         self.output.clear();
         match self.codec {
             Codec::Zstd => {
                 self.output.reserve(zstd::zstd_safe::compress_bound(body.len()));
-                self.zstd.set_compression_level(level)?;
-                self.zstd.set_parameter(CParameter::MinMatch(match_bytes_min))?;
+                self.zstd.set_compression_level(search.level)?;
+                self.zstd.set_parameter(CParameter::MinMatch(search.match_bytes_min))?;
                 self.zstd.compress_to_buffer(body, &mut self.output)?;
             }
             Codec::None => self.output.extend_from_slice(body),

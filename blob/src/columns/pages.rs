@@ -78,12 +78,14 @@ impl PageWriter {
         }
         let (mut all, mut sizes) = (Vec::new(), Vec::new());
         for (number, page) in (0..).zip(&self.pages) {
-            let packed = match page.len() {
-                ..=SMALL_PAGE_BYTES_MAX => compressor.compress_fast(page)?,
-                _ if self.of_numbers.binary_search(&number).is_ok() => {
-                    compressor.compress_numbers(page)?
-                }
-                _ => compressor.compress(page)?,
+            let is_small = page.len() <= SMALL_PAGE_BYTES_MAX;
+            let is_numbers = self.of_numbers.binary_search(&number).is_ok();
+            let packed = if is_numbers && (compressor.is_thorough || !is_small) {
+                compressor.compress_numbers(page)?
+            } else if is_small {
+                compressor.compress_fast(page)?
+            } else {
+                compressor.compress(page)?
             };
             sizes.push(PageSize { packed: packed.len() as u32, unpacked: page.len() as u32 });
             all.extend_from_slice(packed);

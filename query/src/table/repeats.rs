@@ -31,19 +31,23 @@ impl Repeats {
         if rows.len() > MERGED_ROWS_MAX {
             return self.extend(counts.into_iter());
         }
-        let (mut counts, mut key) = (counts.into_iter(), Vec::new());
+        let (mut counts, mut joined) = (counts.into_iter(), Vec::new());
         rows.retain(|&row| {
             let count = counts.next().expect("each row has a count");
             self.events += u64::from(count);
-            key.clear();
-            fields
-                .iter()
-                .for_each(|it| key.extend_from_slice(it.get(row as usize).unwrap_or(&[NIL])));
-            if let Some(&place) = self.places.get(&key) {
+            let value_in = |field| Values::get(field, row as usize).unwrap_or(&[NIL]);
+            let key = if let [only] = fields {
+                value_in(only)
+            } else {
+                joined.clear();
+                fields.iter().for_each(|field| joined.extend_from_slice(value_in(field)));
+                &joined
+            };
+            if let Some(&place) = self.places.get(key) {
                 self.counts[place] += count;
                 return false;
             }
-            self.places.insert(key.clone(), self.counts.len());
+            self.places.insert(key.to_vec(), self.counts.len());
             self.counts.push(count);
             true
         });
