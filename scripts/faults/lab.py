@@ -12,6 +12,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+from power import Journal
+
 SUBNET = "10.77"
 INSIDE = "EPOCHRING_FAULT_LAB"
 NOBODY = "02:00:00:00:ff:ff"
@@ -48,7 +50,10 @@ class Host:
 
     count = 0
 
-    def __init__(self, name: str, home: Path, port: int) -> None:
+    def __init__(self, name: str, home: Path, port: int, library: Path | None = None) -> None:
+        """With the `library` of power.py, its power can be cut."""
+        self.library = library
+        self.journal: Journal | None = None
         Host.count += 1
         self.name, self.dir, self.log = name, home / name, home / f"{name}.log"
         self.address = f"{SUBNET}.{Host.count // 250}.{Host.count % 250 + 1}"
@@ -68,8 +73,11 @@ class Host:
 
     def start(self) -> None:
         command = [*self.inside, *self.command, "--stop-with-stdin", "--dir", str(self.dir)]
+        self.journal = Journal(self.dir, self.library) if self.library else None
+        env = self.journal.env if self.journal else None
         with self.log.open("ab") as log:
-            self.process = process = subprocess.Popen(command, stdin=subprocess.PIPE, stderr=log)
+            process = subprocess.Popen(command, stdin=subprocess.PIPE, stderr=log, env=env)
+        self.process = process
         wait_until(f"{self.name} listens", lambda: process.poll() is not None or self.status())
         self.check_alive()
 

@@ -2,7 +2,7 @@
 """Drives five nodes and two relocators through random faults, and then runs check.py.
 
 The seed decides every fault, its victims and its length. Faults overlap, but at most two copies
-of a key are destroyed before the ring gets time to heal. Needs Linux, ip, unshare and nsenter.
+of a key are destroyed before the ring gets time to heal. Needs Linux, cc, ip, unshare and nsenter.
 """
 
 import argparse
@@ -19,6 +19,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import lab
+import power
 from lab import Host, wait_until
 from load import UDP_PORT, Load
 
@@ -37,7 +38,8 @@ Undo = Callable[[], None]
 class Run:
     def __init__(self, binary: str, home: Path, seed: int) -> None:
         self.binary, self.home, self.chance = binary, home, random.Random(seed)
-        self.nodes = [Host(f"n{n}", home, 8098) for n in range(1, NODES_MIN + 1)]
+        self.library = power.build(home)
+        self.nodes = [Host(f"n{n}", home, 8098, self.library) for n in range(1, NODES_MIN + 1)]
         self.relocators = [Host(name, home, 8515) for name in ("r1", "r2")]
         self.leaving: list[Host] = []
         self.active: list[tuple[int, Undo]] = []
@@ -193,6 +195,20 @@ class Run:
             self.compactors += [subprocess.Popen(limited, stderr=log) for _ in range(count)]
         return f"{count}, killed after {seconds:.1f} s" if is_killed else f"{count}", lambda: None
 
+    def cut_power(self) -> tuple[str, Undo]:
+        """Of a few nodes or of all, while a compactor is at work."""
+        victims = self.pick(self.nodes, self.chance.choice([1, 2, NODES_MAX, NODES_MAX]))
+        self.compact()
+        time.sleep(self.chance.uniform(2, 4))
+        for node in victims:
+            node.send(signal.SIGSTOP)
+        chance, unsynced = random.Random(self.chance.random()), 0
+        for node in victims:
+            node.end()
+            unsynced += node.journal.cut_power(chance) if node.journal else 0
+        names, undo = self.release(victims, Host.start)
+        return f"{names}, with {unsynced} bytes not fsynced", undo
+
     def compact_all(self) -> None:
         """Notes which records must still be on the disks, and reads everything again."""
         self.order("compact")
@@ -207,7 +223,7 @@ class Run:
 
     def new_node(self) -> Host:
         self.nodes_made += 1
-        node = Host(f"n{self.nodes_made}", self.home, 8098)
+        node = Host(f"n{self.nodes_made}", self.home, 8098, self.library)
         self.start_node(node, "--join")
         return node
 
@@ -231,7 +247,7 @@ class Run:
 
     def inflict(self, faults: int) -> Counter[str]:
         kinds = [self.kill, self.kill_relocator, self.pause, self.partition]
-        kinds += [self.wipe, self.corrupt, self.resize, self.compact]
+        kinds += [self.wipe, self.corrupt, self.resize, self.compact, self.cut_power]
         # Dealt from a deck, so that a short run has every kind.
         deck: list[Callable[[], tuple[str, Undo]]] = []
         counts: Counter[str] = Counter()
