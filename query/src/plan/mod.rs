@@ -6,9 +6,9 @@
 //! fields of just those events. A simple `lookup` by index skips the rest of the planning.
 //!
 //! The other modules rewrite the plan. `mixed` handles fields of several types, `times` compares
-//! times that are stored as text, and `overflow` checks integers. `window_join` and `counting`
-//! speed up joins and counts, `stopping` makes joins cancellable, and `memory` and `sorting` let a
-//! large sort spill to disk.
+//! times that are stored as text, `overflow` checks integers, and `zeros` equates 0.0 and -0.0.
+//! `window_join` and `counting` speed up joins and counts, `stopping` makes joins cancellable, and
+//! `memory` and `sorting` let a large sort spill to disk.
 
 mod catalog;
 mod counting;
@@ -27,6 +27,7 @@ mod statement;
 mod stopping;
 mod times;
 mod window_join;
+mod zeros;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -182,7 +183,7 @@ impl Planner {
             plan = self.pushdown.optimize(plan, context, |_, _| {})?;
             plan = stopping::guard_filters(plan, run)?;
         }
-        let plan = counting::rewrite(overflow::check_the_rest(plan)?)?;
+        let plan = counting::rewrite(zeros::unify(overflow::check_the_rest(plan)?)?)?;
         let plan = DefaultPhysicalPlanner::default().create_physical_plan(&plan, *session).await?;
         let plan = if has_joins { stopping::make_joins_yield(plan)? } else { plan };
         Ok(sorting::detach_batches(plan)?)

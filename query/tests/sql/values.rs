@@ -180,3 +180,12 @@ async fn an_integer_that_overflows_is_an_error() {
     assert_eq!(Vec::from_iter(types), ["integer", "integer", "text"]);
     assert!(!named["columns"].to_string().contains('_'), "{named}");
 }
+
+#[tokio::test]
+async fn zero_is_one_value_whatever_its_sign() {
+    let cluster = Cluster::single().await;
+    cluster.ingest([0.0, -0.0, 3.0].map(|f| json!({"f": f, "g": 1}))).await;
+    cluster.assert_rows("SELECT count(DISTINCT f) FROM events", json!([[2]])).await;
+    let several = "SELECT count(DISTINCT f), avg(DISTINCT f), count(DISTINCT g) FROM events";
+    cluster.assert_rows(several, json!([[2, 1.5, 1]])).await;
+}
