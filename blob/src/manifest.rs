@@ -5,6 +5,7 @@
 
 use std::collections::BTreeSet;
 
+use crate::block::ChunkId;
 use crate::key::{escape, parse_second, unescape};
 use crate::{ChunkKey, FormatError, Result};
 
@@ -13,6 +14,11 @@ pub const SEPARATOR: &str = "|";
 
 /// An entry that ends so says that the chunk, which is in a block, is no longer listed.
 pub const UNLISTED: &str = ".unlisted";
+
+/// The chunk that an entry hides, if it is such an entry.
+pub fn unlisted_by(entry: &ChunkKey) -> Option<ChunkId> {
+    ChunkId::of(&entry.as_str().strip_suffix(UNLISTED)?.parse().ok()?)
+}
 
 /// The key of the manifest that lists a chunk.
 pub fn key_for(chunk: &ChunkKey) -> String {

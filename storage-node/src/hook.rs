@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use epochring_blob::block::{BlockKind, BlockName, EventsHead};
-use epochring_blob::manifest::UNLISTED;
+use epochring_blob::manifest::unlisted_by;
 use epochring_blob::{ChunkKey, FormatError, bucket};
 use epochring_protocol::placement::NodeIndex;
 use epochring_protocol::status::STATUS_PATH;
@@ -87,7 +87,7 @@ impl Hook {
 
     /// The coordinator's half, which sends each chunk to its owner.
     pub fn fire(self: &Arc<Self>, mut chunks: Vec<ChunkKey>) {
-        chunks.retain(|chunk| !chunk.stands_for_a_loss() && !chunk.as_str().ends_with(UNLISTED));
+        chunks.retain(|chunk| !chunk.stands_for_a_loss() && unlisted_by(chunk).is_none());
         if !chunks.is_empty() {
             self.start_routing(Announce::Chunks(chunks));
         }

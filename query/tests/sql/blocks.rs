@@ -95,6 +95,12 @@ async fn an_index_finds_the_same_before_and_after_compaction() {
         assert_eq!(by_index(&cluster, "hosts", QUERY).await["rows"], expected);
         cluster.order("cluster compact").await;
     }
+
+    let manifest = cluster.object_url(0, "epochs", &format!("{}-1", PAST + 1));
+    assert_eq!(http().delete(manifest).send().await.unwrap().status(), 204);
+    let scanned = cluster.rows(&QUERY.replace("host =", "host || '' =")).await;
+    assert_ne!(scanned, expected);
+    assert_eq!(by_index(&cluster, "hosts", QUERY).await["rows"], scanned);
 }
 
 #[tokio::test]

@@ -121,7 +121,8 @@ fn named_by((record, at): &Entry, part: &Part, reader: &mut Reader) -> io::Resul
     }
     let name = String::from_utf8_lossy(names_in(record).1);
     let body = reader.body(part, record, *at)?;
-    Ok(body.and_then(|body| manifest::chunk_keys(&name, &body.data).ok()).unwrap_or_default())
+    let listed = body.and_then(|body| manifest::chunk_keys(&name, &body.data).ok());
+    Ok(listed.into_iter().flatten().filter(|it| manifest::unlisted_by(it).is_none()).collect())
 }
 
 fn record_of(key: &ChunkKey) -> Vec<u8> {

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use epochring_blob::block::{BlockKind, BlockName, ChunkId, Entry, Series, Span};
-use epochring_blob::manifest::UNLISTED;
+use epochring_blob::manifest::{UNLISTED, unlisted_by};
 use epochring_blob::{CellId, ChunkKey, Commit, EPOCH_END, bucket, escape, manifest};
 use epochring_protocol::wire::KEYS_MAX;
 use epochring_runtime::task::block_in_place;
@@ -21,11 +21,6 @@ use futures_util::future::{try_join, try_join_all};
 
 use super::{Blocks, Group, Loose, Stored, blocking};
 use crate::{Keep, KeyRange, Lookup, Put, StoreError, Value};
-
-/// The chunk that an entry of a manifest hides, if it is such an entry.
-pub(super) fn unlisted_by(entry: &ChunkKey) -> Option<ChunkId> {
-    ChunkId::of(&entry.as_str().strip_suffix(UNLISTED)?.parse().ok()?)
-}
 
 impl Blocks {
     /// As [`Store::get_many`](crate::Store::get_many), for any bucket.

@@ -14,7 +14,6 @@ use epochring_protocol::search::Manifests;
 use epochring_protocol::wire::KEYS_MAX;
 
 use super::catalog::Loaded;
-use super::keys::unlisted_by;
 use super::{ATTEMPTS_MAX, Blocks, Group, Loose, Stored, blocking, keeps_moving};
 use crate::search::GroupHits;
 use crate::{KeyRange, Lookup, StoreError, Watermark};
@@ -295,7 +294,7 @@ impl Scan {
             match lookup.decode(bucket::EPOCHS, &name, |value| manifest::chunk_keys(&name, value)) {
                 Ok(keys) => {
                     let mut keys = keys.unwrap_or_default();
-                    keys.retain(|key| match unlisted_by(key) {
+                    keys.retain(|key| match manifest::unlisted_by(key) {
                         Some(id) => (unlisted.insert(id), false).1,
                         None => key.stands_for_a_loss() || (self.filter)(key.tags()),
                     });
