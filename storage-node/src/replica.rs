@@ -1,14 +1,16 @@
 //! The reads and writes that coordinators send to a node, and how it answers them from its disk.
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
+use epochring_blob::block::BlockName;
 use epochring_blob::bucket;
 use epochring_protocol::wire::{BODY_BYTES_MAX, KEYS_MAX, List, WAIT_MAX};
 use epochring_runtime::clock::{Instant, sleep_until};
+use epochring_runtime::lock;
 use epochring_store::KeyRange;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
@@ -32,6 +34,8 @@ pub(crate) struct Replica {
     pub membership: Arc<Membership>,
     pub reads: Meter,
     pub writes: Meter,
+    /// When compaction last stored a block here, or its name.
+    pub merged_at: Mutex<Option<Instant>>,
     /// Fires after each write to the disk.
     written: watch::Sender<()>,
     stop: CancellationToken,
@@ -39,8 +43,8 @@ pub(crate) struct Replica {
 
 impl Replica {
     pub fn new(disk: Arc<Disk>, membership: Arc<Membership>, stop: CancellationToken) -> Self {
-        let (reads, writes, written) = Default::default();
-        Self { disk, membership, reads, writes, written, stop }
+        let (reads, writes, merged_at, written) = Default::default();
+        Self { disk, membership, reads, writes, merged_at, written, stop }
     }
 
     /// Whether a key that this node lacks is one that it never acknowledged.
@@ -72,6 +76,12 @@ pub(crate) struct Write {
     pub is_repair: bool,
 }
 
+fn is_merged_block(record: &Record) -> bool {
+    let (bucket, key) = names_in(&record.key);
+    [bucket::BLOCKS, bucket::CATALOG].iter().any(|it| it.as_bytes() == bucket)
+        && String::from_utf8_lossy(key).parse().is_ok_and(|it: BlockName| it.generation > 0)
+}
+
 impl PeerCall for Write {
     const PATH: &'static str = "/v1/replica/write";
     const IS_FENCED: bool = true;
@@ -88,6 +98,9 @@ impl PeerCall for Write {
         if !self.is_repair && self.records.iter().any(|record| cutoff.is_gone(&record.stamp)) {
             let cause = "the write has expired already; the coordinator's clock may be wrong";
             return Err(NodeError::Unavailable(cause.into()));
+        }
+        if !self.is_repair && self.records.iter().any(is_merged_block) {
+            *lock(&replica.merged_at) = Some(Instant::now());
         }
         let with_purpose = |record: Record| match self.is_repair {
             true => (Purpose::Backfill, record),

@@ -199,6 +199,29 @@ async fn the_size_cap_takes_the_oldest_blocks() {
     assert!(read.stderr.contains("gone to the size cap"), "{}", read.stderr);
 }
 
+#[tokio::test]
+async fn merging_drops_nothing_that_fits_under_the_size_cap() {
+    // Small chunks go into packs, and large ones are loose.
+    for per_second in [20, 300] {
+        let cluster = Cluster::single().await;
+        cluster.order("cluster retention --size-cap 32MB").await;
+        let dated = |(n, event): (usize, String)| {
+            format!(r#"{{"epoch":{},{}"#, PAST + (n / per_second) as u64, &event[1..])
+        };
+        let events = Vec::from_iter(noise(38_400).into_iter().enumerate().map(dated));
+        for some in events.chunks(2400) {
+            cluster.ingest(some).await;
+        }
+        cluster.order("cluster compact").await;
+        assert!(cluster.order("read").await == events, "{per_second}");
+        let is_most = async || {
+            let bytes = status(cluster.node_url(0)).await?["bytes"].as_u64()?;
+            (28_800_000..=32_000_000).contains(&bytes).then_some(())
+        };
+        eventually("they take most of the cap, and no more", is_most).await;
+    }
+}
+
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 #[tokio::test]
 async fn a_power_cut_at_any_step_loses_and_doubles_nothing() {

@@ -138,7 +138,7 @@ impl Compactor {
                 move || Draft::of_commits(&CommitLog::new(records), origin(family), bytes_max);
             self.publish(&in_background(encode).await??).await?;
         }
-        self.replace(replaced).await
+        self.replace(replaced, rules).await
     }
 
     /// The chunks to move, in the order of their epochs, each with its size. One that is no longer
@@ -190,7 +190,11 @@ impl Compactor {
         while !left.is_empty() {
             let mut weight = 0;
             let fits = |(key, size): &&(ChunkKey, u64)| {
-                (weight += size + 10 * key.as_str().len() as u64, weight <= WEIGHT_MAX).1
+                (
+                    weight += size + 10 * key.as_str().len() as u64,
+                    weight <= rules.loose_weight_max(),
+                )
+                    .1
             };
             let step =
                 left.split_off(..left.iter().take_while(fits).count().max(1)).unwrap_or_default();
@@ -216,7 +220,7 @@ impl Compactor {
             // The chunks go after their results, so that a step that is repeated finds both.
             let mut replaced = self.move_results(&moved, &registry, rules).await?;
             replaced.extend(moved.into_iter().map(|it| it.retired));
-            self.replace(replaced).await?;
+            self.replace(replaced, rules).await?;
         }
         self.retire().await?;
         self.retire_manifests(manifests).await

@@ -79,7 +79,7 @@ impl Compactor {
             self.unreadable.insert(name);
         }
         if unless_overtaken(self.publish(&drafts).await)? {
-            self.replace(Draft::retiring(&inputs.read)).await?;
+            self.replace(Draft::retiring(&inputs.read), rules).await?;
         }
         Ok(())
     }

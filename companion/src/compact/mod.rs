@@ -39,7 +39,7 @@ const ROUND_PERIOD: Duration = Duration::from_secs(15);
 /// After this long on a backlog of loose values, a round gives the packs their turn.
 const LOOSE_TIME_MAX: Duration = Duration::from_secs(30);
 
-/// What is replaced is retired in batches of about this many values.
+/// What is replaced is retired in batches of about this many values, or fewer if they are large.
 const RETIRED_PER_BATCH: usize = 8192;
 
 /// Each round leaves fewer blocks, and a second or third finds nothing to do.
@@ -66,6 +66,8 @@ pub struct Compactor {
     /// What its blocks have replaced, and when it last listed one.
     replaced: Vec<Retired>,
     listed_at: Instant,
+    /// The size of those blocks.
+    unretired_bytes: u64,
     unreadable: BTreeSet<BlockName>,
     /// Pairs of blocks of which the first is known not to repeat the second.
     distinct: BTreeSet<(BlockName, BlockName)>,
@@ -103,7 +105,16 @@ impl Compactor {
     ) -> Self {
         let (merged, replaced, unreadable, distinct) = Default::default();
         let (on_progress, listed_at) = (Box::new(on_progress), Instant::now());
-        Self { store, merged, on_progress, replaced, listed_at, unreadable, distinct }
+        Self {
+            store,
+            merged,
+            on_progress,
+            replaced,
+            listed_at,
+            unretired_bytes: 0,
+            unreadable,
+            distinct,
+        }
     }
 
     /// Merges all that has been stored so far, however young it is.
@@ -180,6 +191,7 @@ impl Compactor {
             if bucket == bucket::BLOCKS {
                 self.store.put_many(vec![listing]).await?;
             }
+            self.unretired_bytes += draft.bytes.len() as u64;
             self.merged.blocks_written += 1;
             self.merged.bytes_written += draft.bytes.len() as u64;
         }
@@ -187,16 +199,19 @@ impl Compactor {
     }
 
     /// Notes values that listed blocks replace.
-    async fn replace(&mut self, values: Vec<Retired>) -> anyhow::Result<()> {
+    async fn replace(&mut self, values: Vec<Retired>, rules: &Rules) -> anyhow::Result<()> {
         self.listed_at = Instant::now();
         self.replaced.extend(values);
         (self.on_progress)(self.merged);
-        if self.replaced.len() >= RETIRED_PER_BATCH { self.retire().await } else { Ok(()) }
+        let is_due = self.replaced.len() >= RETIRED_PER_BATCH
+            || self.unretired_bytes >= rules.unretired_bytes_max();
+        if is_due { self.retire().await } else { Ok(()) }
     }
 
     /// After a failure, a later round finds the same values again.
     async fn retire(&mut self) -> anyhow::Result<()> {
         let replaced = std::mem::take(&mut self.replaced);
+        self.unretired_bytes = 0;
         if !replaced.is_empty() {
             sleep_until(self.listed_at + RETIREMENT_DELAY).await;
             let count = replaced.iter().filter(|it| it.bucket != bucket::BLOCKS).count() as u64;

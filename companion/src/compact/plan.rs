@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 
 use epochring_blob::block::{BlockKind, BlockName, Lifetime, WEIGHT_MAX};
 use epochring_store::Retentions;
-use epochring_store::blocks::{block_bytes_max, is_small_pack};
+use epochring_store::blocks::{MERGES_PER_CAP, block_bytes_max, is_small_pack};
 
 /// Packs are merged once the oldest is this old.
 pub(super) const PACK_AGE_SECONDS: u64 = 60;
@@ -32,6 +32,8 @@ const OVERLAPPING_GENERATION_MAX: u32 = 8;
 /// Bounds the rewriting even if blocks never get full, as under a tiny size cap.
 const GENERATION_MAX: u32 = 1000;
 
+const SPARE_BYTES_MAX: u64 = 512 << 20;
+
 pub(super) struct Rules {
     pub retentions: Retentions,
     /// Nothing waits for more to come.
@@ -41,6 +43,21 @@ pub(super) struct Rules {
 impl Rules {
     pub fn bytes_max(&self) -> usize {
         block_bytes_max(&self.retentions)
+    }
+
+    /// The most that may lie on a disk twice, as new blocks and as what they replace.
+    fn spare_bytes(&self) -> u64 {
+        self.retentions.size_cap.map_or(u64::MAX, |cap| cap / MERGES_PER_CAP).min(SPARE_BYTES_MAX)
+    }
+
+    /// With this much in new blocks, their inputs are retired. The rest is room for one more merge.
+    pub fn unretired_bytes_max(&self) -> u64 {
+        self.spare_bytes() / 4
+    }
+
+    /// The weight of the loose chunks that one merge takes. They may not shrink at all.
+    pub fn loose_weight_max(&self) -> u64 {
+        WEIGHT_MAX.min(self.spare_bytes() / 2)
     }
 
     fn life(&self, lifetime: Lifetime) -> u64 {

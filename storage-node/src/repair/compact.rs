@@ -65,7 +65,7 @@ async fn step(repair: &Arc<Repair>, recheck_at: &mut HashMap<u64, Instant>) -> R
     let is_over_cap = cap.is_some_and(|cap| bytes > cap);
     let is_partly_capped = |part: &Part| is_over_cap && part.extent().oldest < cutoff.low_water;
     let is_reclaiming = lock(&repair.reclaim_until).is_some_and(|until| now < until);
-    let is_wanted = |part: &Part| is_reclaiming && has_unlisted(&part.extent());
+    let is_wanted = |part: &Part| (is_reclaiming || is_over_cap) && has_unlisted(&part.extent());
     let mut parts = Vec::clone(&repair.disk.parts());
     parts.retain(|part| {
         let extent = part.extent();

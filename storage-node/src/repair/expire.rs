@@ -5,9 +5,12 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use epochring_runtime::clock::sleep;
+use epochring_runtime::lock;
 use epochring_runtime::log::Sampler;
+use epochring_store::blocks::MERGES_PER_CAP;
 
 use super::Repair;
+use super::compact::has_unlisted;
 use crate::config::NodeConfig;
 use crate::disk::{AgeSlice, Part, blocking};
 use crate::error::Result;
@@ -25,6 +28,9 @@ const OPEN_MAX: Duration = Duration::from_secs(43_200);
 /// A segment must be small compared with the space that is freed under the cap, so that whole
 /// segments can go.
 const SEGMENTS_PER_CAP: u64 = 32;
+
+/// For about this long a new block lies beside what it replaces, and that is not counted as growth.
+const MERGE_TIME: Duration = Duration::from_secs(10);
 
 pub(super) async fn run(repair: Arc<Repair>) {
     let log_sampler = Sampler::default();
@@ -59,7 +65,11 @@ async fn step(repair: &Arc<Repair>) -> Result<()> {
     // Indexes count towards the cap. They are deleted with their segments, so the cap is scaled.
     let share = bytes as f64 / (bytes + repair.search.file_bytes.load(Relaxed)).max(1) as f64;
     let cap = view.size_cap().map(|cap| (cap as f64 * share) as u64);
-    if let Some(cap) = cap.filter(|&cap| bytes > cap) {
+    let is_merging =
+        lock(&repair.search.replica.merged_at).is_some_and(|at| at.elapsed() < MERGE_TIME);
+    let cap = cap.map(|cap| cap + if is_merging { cap / MERGES_PER_CAP } else { 0 });
+    let freed: u64 = repair.disk.parts().iter().map(|part| soon_freed(part)).sum();
+    if let Some(cap) = cap.filter(|&cap| bytes.saturating_sub(freed) > cap) {
         raise_low_water(repair, view.clone(), cap).await?;
     }
 
@@ -84,6 +94,18 @@ async fn step(repair: &Arc<Repair>) -> Result<()> {
         repair.disk.clean_up()
     })
     .await
+}
+
+/// The bytes that the rewriting of a segment gives back. They must not make the cluster drop data.
+fn soon_freed(part: &Part) -> u64 {
+    let extent = part.extent();
+    if part.is_being_rewritten().load(SeqCst) {
+        extent.bytes
+    } else if has_unlisted(&extent) {
+        extent.bytes - extent.listed_bytes
+    } else {
+        0
+    }
 }
 
 /// Raises the version below which the size cap drops records. Every node hears of the new mark

@@ -39,7 +39,8 @@ pub use self::results::{ResultFinder, StoredResult};
 pub use self::scan::{Page, Scan, Selected};
 pub use self::stored::{Block, ChunkRef, Group, Loose, Stored, by_group, windows};
 pub use self::write::{
-    BLOCK_BYTES_MAX, Draft, Origin, THOROUGH_WEIGHT_MIN, block_bytes_max, is_small_pack,
+    BLOCK_BYTES_MAX, Draft, MERGES_PER_CAP, Origin, THOROUGH_WEIGHT_MIN, block_bytes_max,
+    is_small_pack,
 };
 use crate::{Store, StoreError, Watermark};
 

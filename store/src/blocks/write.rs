@@ -19,6 +19,9 @@ pub const THOROUGH_WEIGHT_MIN: u64 = 4 << 20;
 /// The size cap drops a block as a whole, so each must be a small part of it.
 const BLOCKS_PER_CAP: u64 = 64;
 
+/// New blocks whose inputs are not yet retired take at most one such part of the size cap.
+pub const MERGES_PER_CAP: u64 = 16;
+
 /// Whether it is a pack that has yet to be merged. A large one is as good as a block from the start.
 pub fn is_small_pack(name: &BlockName) -> bool {
     name.generation == 0 && name.weight < THOROUGH_WEIGHT_MIN
