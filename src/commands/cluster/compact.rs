@@ -61,7 +61,7 @@ pub(super) fn describe(
     let state = match *waiting_since {
         None => "all is merged".into(),
         Some(second) if second + LAG_SECONDS_MAX >= clock::second() => {
-            format!("keeping up, merged up to {}", time::show(second))
+            format!("merged up to {}", time::show(second))
         }
         Some(second) => format!("behind, merged up to {}", time::show(second)),
     };
