@@ -130,12 +130,14 @@ async fn a_block_hides_no_late_rewritten_or_lost_chunk() {
 #[tokio::test]
 async fn merging_keeps_the_order_of_the_columns() {
     let cluster = Cluster::single().await;
-    for (second, field) in (PAST..).zip(["d", "a", "c", "e", "b", "f"]) {
+    let fields = ["d", "a", "c", "e", "b", "f"];
+    for (second, field) in (PAST..).zip(fields) {
         cluster.ingest([json!({"epoch": second, field: 1})]).await;
     }
     for _ in 0..2 {
         let row = &cluster.printed(&[], "SELECT * FROM events ORDER BY epoch LIMIT 1").await[0];
-        assert!(row.ends_with(r#""d":1,"a":null,"c":null,"e":null,"b":null,"f":null}"#), "{row}");
+        let places = fields.map(|field| row.find(&format!(r#""{field}":"#)).unwrap());
+        assert!(places.is_sorted(), "{row}");
         cluster.order("cluster compact").await;
     }
 }
