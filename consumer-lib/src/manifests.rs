@@ -38,10 +38,11 @@ impl Lister {
         let Some(page) = self.scan.next().await.map_err(Error::from_store)? else {
             return Ok(None);
         };
-        let mut chunks = Vec::from_iter(self.expired_part().await?.map(|gap| Err(gap.into())));
+        let expired = self.expired_part().await?.map(|gap| Err(gap.into()));
         self.unread_from = self.unread_from.map(|_| page.epochs.end);
         let listed = blocking(|| page.in_order()).await?;
-        chunks.extend(listed.into_iter().map(|chunk| chunk.map_err(Error::from_store)));
+        let mut chunks = Vec::from_iter(listed.into_iter().map(|it| it.map_err(Error::from_store)));
+        chunks.splice(..0, expired);
         Ok(Some(Listing { chunks, listed_at: None }))
     }
 

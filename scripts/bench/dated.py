@@ -19,11 +19,14 @@ FILES = {
     "events/usgs_earthquakes.ndjson": "properties.time",
     "csv/slurm_jobs.csv": "submit",
     "metrics/ec2_cpu_utilization_5f5533.csv": "timestamp",
+    "metrics/ec2_request_latency_system_failure.csv": "timestamp",
+    "metrics/occupancy_t4013.csv": "timestamp",
 }
 COMPACT = ["cluster", "compact"]
 PROGRAM = "--jq=select(.status >= 400) | {path, status}"
 GROUPING = "SELECT status, method, count(*), sum(bytes) FROM events GROUP BY 1, 2"
 RUNS = 5
+SHORT_RUNS = 12
 # Roles that have just started take the cores for a moment.
 START_UP_SECONDS = 1
 
@@ -60,15 +63,17 @@ def costs_of_a_million(setup: Setup, seconds: int) -> dict[tuple[str, str], floa
         require_count(cluster, count)
 
         def measure(name: str, *commands: list[str]) -> None:
-            costs = [cost_of(cluster, command) for command in commands]
-            found[name, "CPU-s"] = statistics.median(it.cpu_seconds for it in costs)
+            """The mean, since the system counts a role's CPU time in steps of 10 ms."""
+            found[name, "CPU-s"] = cost_of(cluster, *commands).cpu_seconds / len(commands)
 
-        measure("`read`", *[["read"]] * RUNS)
-        measure("`run`", *[["run", PROGRAM]] * RUNS)
-        measure("SQL grouping", *[["sql", GROUPING]] * RUNS)
-        for number in range(RUNS):
+        measure("`read`", *[["read"]] * SHORT_RUNS)
+        measure("`run`", *[["run", PROGRAM]] * SHORT_RUNS)
+        measure("SQL grouping", *[["sql", GROUPING]] * SHORT_RUNS)
+        for number in range(SHORT_RUNS):
             cluster.run("substream", "add", f"errors-{number}", PROGRAM)
-        measure("backfill", *(["substream", "backfill", f"errors-{it}"] for it in range(RUNS)))
+        measure(
+            "backfill", *(["substream", "backfill", f"errors-{it}"] for it in range(SHORT_RUNS))
+        )
     return found
 
 

@@ -83,6 +83,7 @@ impl JobRunner {
                 };
                 let group =
                     Group::all_of(&block).nth(index as usize).context("no such row group")?;
+                let places = places.into_iter().flatten().take(group.meta().chunks as usize);
                 group.chunks(places)?.map(Stored::InBlock).collect()
             }
         };

@@ -4,6 +4,7 @@
 //! takes one *pass* for each number of digits that its manifests have; from September 2001 on there
 //! is one.
 
+use std::cmp::Ordering;
 use std::collections::{BTreeSet, HashSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
@@ -14,7 +15,7 @@ use epochring_protocol::search::Manifests;
 use epochring_protocol::wire::KEYS_MAX;
 
 use super::catalog::Loaded;
-use super::{ATTEMPTS_MAX, Blocks, Group, Loose, Stored, blocking, keeps_moving};
+use super::{ATTEMPTS_MAX, Blocks, ChunkRef, Group, Loose, Stored, blocking, keeps_moving};
 use crate::search::GroupHits;
 use crate::{KeyRange, Lookup, StoreError, Watermark};
 
@@ -36,11 +37,22 @@ pub struct Selected {
 }
 
 impl Selected {
-    pub fn chunks(&self) -> Result<Vec<super::ChunkRef>, FormatError> {
-        Ok(match &self.places {
-            Some(places) => self.group.chunks(places.iter().copied())?.collect(),
-            None => self.group.chunks(0..self.group.meta().chunks)?.collect(),
-        })
+    pub fn chunks(&self) -> Result<Vec<ChunkRef>, FormatError> {
+        let mut chunks = Vec::with_capacity(self.count());
+        self.add_chunks(&mut chunks, |chunk| chunk)?;
+        Ok(chunks)
+    }
+
+    fn add_chunks<T>(
+        &self,
+        all: &mut Vec<T>,
+        wrap: impl Fn(ChunkRef) -> T,
+    ) -> Result<(), FormatError> {
+        match &self.places {
+            Some(places) => all.extend(self.group.chunks(places.iter().copied())?.map(wrap)),
+            None => all.extend(self.group.chunks(0..self.group.meta().chunks)?.map(wrap)),
+        }
+        Ok(())
     }
 
     pub fn count(&self) -> usize {
@@ -65,20 +77,26 @@ impl Page {
     /// Its chunks by epoch, DC, cell and number, with any damage in its place. It takes CPU time.
     pub fn in_order(self) -> Vec<Result<Stored, StoreError>> {
         let Self { loose, groups, mut damage, .. } = self;
-        let mut all = Vec::from_iter(loose.into_iter().map(Stored::Loose));
+        let count = loose.len() + groups.iter().map(Selected::count).sum::<usize>();
+        let mut all = Vec::with_capacity(count);
+        all.extend(loose.into_iter().map(|chunk| Ok(Stored::Loose(chunk))));
         for selected in &groups {
-            match selected.chunks() {
-                Ok(chunks) => all.extend(chunks.into_iter().map(Stored::InBlock)),
-                Err(error) => damage.push(damage_of(selected.group.block.name, error)),
+            if let Err(error) = selected.add_chunks(&mut all, |chunk| Ok(Stored::InBlock(chunk))) {
+                damage.push(damage_of(selected.group.block.name, error));
             }
         }
         if !groups.is_empty() {
-            all.sort_by(Stored::reading_order);
+            all.sort_by(|a, b| match (a, b) {
+                (Ok(a), Ok(b)) => a.reading_order(b),
+                _ => Ordering::Equal,
+            });
+        }
+        if damage.is_empty() {
+            return all;
         }
         damage.sort_by_key(|(epoch, _)| *epoch);
-        let (mut damage, mut merged) =
-            (damage.into_iter().peekable(), Vec::with_capacity(all.len()));
-        for stored in all {
+        let (mut damage, mut merged) = (damage.into_iter().peekable(), Vec::new());
+        for stored in all.into_iter().flatten() {
             while let Some((_, error)) = damage.next_if(|(epoch, _)| *epoch <= stored.tags().1) {
                 merged.push(Err(error));
             }
@@ -373,13 +391,10 @@ impl Blocks {
     /// The manifests of those epochs of a range that lie in some spans.
     pub(super) async fn manifests_in(
         &self,
-        mut spans: Vec<Span>,
+        spans: Vec<Span>,
         epochs: &Range<u64>,
     ) -> Result<Vec<(u64, String, Lookup)>, StoreError> {
-        spans.sort_unstable();
-        spans.dedup_by(|next, kept| {
-            (next.0 <= kept.1 + 1).then(|| *kept = kept.with(*next)).is_some()
-        });
+        let spans = joined(spans);
         let mut all = Vec::new();
         for part in
             spans.iter().flat_map(|it| by_length(it.0.max(epochs.start)..epochs.end.min(it.1 + 1)))
@@ -422,6 +437,13 @@ impl Blocks {
         }
         Ok((loose, moved))
     }
+}
+
+/// The same numbers as the fewest spans, in order.
+fn joined(mut spans: Vec<Span>) -> Vec<Span> {
+    spans.sort_unstable();
+    spans.dedup_by(|next, kept| (next.0 <= kept.1 + 1).then(|| *kept = kept.with(*next)).is_some());
+    spans
 }
 
 /// Drops the blocks that would make a page too large, and returns where the page then ends.
@@ -477,13 +499,15 @@ impl Selector {
         let (mut page, has_overrides) = (Page::default(), !self.hidden.is_empty());
         for group in &groups {
             let (meta, name) = (group.meta(), group.block.name);
-            let may_repeat = groups.iter().any(|other| {
+            let rivals = groups.iter().filter(|other| {
                 other.meta().epochs.overlaps(meta.epochs)
                     && other.meta().numbers.overlaps(meta.numbers)
                     && other.block.name != name
             });
+            // Neighbours often share only the second in which one ends and the other starts.
+            let shared = joined(rivals.map(|other| other.meta().epochs).collect());
             let is_past = |written| self.watermark.is_past(written, name.lifetime.data);
-            let is_whole = !may_repeat
+            let is_whole = shared.is_empty()
                 && !has_overrides
                 && !is_past(meta.written.0)
                 && self.epochs.contains(&meta.epochs.0)
@@ -515,7 +539,7 @@ impl Selector {
                     }
                 }
                 let id = group.series_of(entry).id(entry);
-                if may_repeat {
+                if shared.iter().any(|span| span.contains(entry.epoch)) {
                     self.hidden.insert(id)
                 } else {
                     !(has_overrides && self.hidden.contains(&id))

@@ -128,17 +128,17 @@ pub fn windows<E>(
     const CHUNK_BYTES: usize = 512;
     let mut chunks = chunks.into_iter();
     std::iter::from_fn(move || {
-        let (mut window, mut loose, mut bytes) = (Vec::new(), 0, 0);
-        while loose < loose_max
-            && bytes < bytes_max
-            && let Some(chunk) = chunks.next()
-        {
-            match &chunk {
+        let (mut loose, mut bytes) = (0, 0);
+        let fits = |chunk: &&Result<Stored, E>| {
+            let has_room = loose < loose_max && bytes < bytes_max;
+            match chunk {
                 Ok(Stored::InBlock(chunk)) => bytes += CHUNK_BYTES + chunk.estimated_bytes(),
                 _ => loose += 1,
             }
-            window.push(chunk);
-        }
+            has_room
+        };
+        let count = chunks.as_slice().iter().take_while(fits).count();
+        let window = Vec::from_iter(chunks.by_ref().take(count));
         (!window.is_empty()).then_some(window)
     })
 }

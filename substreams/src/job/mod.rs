@@ -2,6 +2,8 @@
 
 mod remote;
 
+use std::ops::Range;
+
 use epochring_blob::ChunkKey;
 use epochring_blob::block::BlockName;
 use epochring_protocol::wire::{COMPANION_JOB_PATH, Call};
@@ -51,7 +53,7 @@ impl Answer {
 pub enum Chunks {
     Keys(Vec<ChunkKey>),
     /// A block, one of its row groups, and places among that group's entries.
-    Group(BlockName, u32, Vec<u32>),
+    Group(BlockName, u32, Vec<Range<u32>>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -17,6 +17,7 @@ use epochring_store::{Lookup, StoreError};
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::{Answer, CHUNKS_PER_JOB_MAX, Chunks, Job, Work};
+use crate::worker::ranges_of;
 
 /// A program that meets a limit on this many chunks in a row is given up.
 const SHEDS_IN_A_ROW_MAX: usize = 5;
@@ -129,7 +130,7 @@ impl Remote {
         for places in by_group(left.iter().filter_map(|&at| Some((at, chunks[at].in_block()?)))) {
             let its = Vec::from_iter(places.iter().filter_map(|&at| chunks[at].in_block()));
             let (name, index) = (its[0].group.block.name, its[0].group.index);
-            let job = Chunks::Group(name, index, its.iter().map(|it| it.place).collect());
+            let job = Chunks::Group(name, index, ranges_of(its.iter().map(|it| it.place)));
             jobs.push((self.owner_of(bucket::BLOCKS, &name.to_string())?, places, job));
         }
         Ok(jobs)

@@ -165,23 +165,11 @@ impl Engines {
         let program = self.programs[&(code.clone(), run.per)].as_ref().map_err(|it| crash(it))?;
         let (source, loaded) =
             input.source.as_mut().zip(input.loaded.take()).expect("its input is loaded first");
-        let chunks = match &run.only {
-            Some(only) => {
-                Vec::from_iter(only.iter().filter_map(|&at| group.chunks.get(at as usize)))
-            }
-            None => Vec::from_iter(&group.chunks),
-        };
-        let dated = |chunk: &&(u32, u64, _, _)| Tags {
-            epoch: chunk.1,
-            ..group.series[chunk.0 as usize].clone()
-        };
+        let chunks = group.chunks(run.only.as_deref());
+        let dated = |&(tags, epoch, _): &(&Tags, _, _)| Tags { epoch, ..tags.clone() };
         let dated = Vec::from_iter(chunks.iter().take_while(|_| program.reads_tags).map(dated));
-        let chunks = chunks.iter().enumerate().map(|(at, &&(series, _, row, events))| {
-            (
-                dated.get(at).unwrap_or(&group.series[series as usize]),
-                row as usize..(row + events) as usize,
-            )
-        });
+        let chunks = chunks.into_iter().enumerate();
+        let chunks = chunks.map(|(at, (tags, _, rows))| (dated.get(at).unwrap_or(tags), rows));
         let mut all = Lines::new(&run.limits);
         program.run_each(&Vec::from_iter(chunks), source, &loaded, &run.limits, |lines| {
             run.summarize.map_or(Ok(()), |form| Summary::replace(lines, form))?;

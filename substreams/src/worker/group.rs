@@ -5,10 +5,10 @@
 //! a slice meets a limit, its chunks are run one by one, so that only the guilty one is shed. Modules
 //! and commands always run on one chunk, since they are given its tags.
 
+use std::collections::HashMap;
 use std::ops::Range;
-use std::sync::Arc;
 
-use bytes::Bytes;
+use bytes::{Buf, BufMut, Bytes};
 use epochring_blob::search::Cut;
 use epochring_blob::{GROUP_BYTES_FULL, GROUP_EVENTS_FULL, Tags};
 use epochring_runtime::clock::Instant;
@@ -24,25 +24,59 @@ use crate::{Outcome, Output, Program};
 pub struct GroupInput {
     pub(super) excerpt: Bytes,
     /// Tags whose epochs are not set.
-    pub(super) series: Vec<Tags>,
-    /// Each chunk's series, epoch, first row and number of rows.
-    pub(super) chunks: Vec<(u32, u64, u32, u32)>,
+    series: Vec<Tags>,
+    /// For each chunk its series (4), epoch (8), first row (4) and number of rows (4). There are
+    /// thousands, which serde would take longer over than the program does.
+    chunks: Bytes,
 }
+
+const CHUNK_BYTES: usize = 20;
 
 impl GroupInput {
     /// The excerpt must have all pages of the row group that holds the chunks.
     pub fn new(excerpt: Bytes, chunks: &[ChunkRef]) -> Self {
-        let (mut series, mut places) = (Vec::new(), std::collections::HashMap::new());
-        let chunk = |chunk: &ChunkRef| {
-            let place = *places.entry(Arc::as_ptr(chunk.series())).or_insert_with(|| {
-                series.push(chunk.series().tags.clone());
+        let (mut series, mut places) = (Vec::new(), HashMap::new());
+        let mut packed = Vec::with_capacity(CHUNK_BYTES * chunks.len());
+        for alike in chunks.chunk_by(|a, b| a.entry.series == b.entry.series) {
+            let place = *places.entry(alike[0].entry.series).or_insert_with(|| {
+                series.push(alike[0].series().tags.clone());
                 series.len() as u32 - 1
             });
-            (place, chunk.entry.epoch, chunk.entry.row, chunk.entry.events)
-        };
-        let chunks = chunks.iter().map(chunk).collect();
-        Self { excerpt, series, chunks }
+            for ChunkRef { entry, .. } in alike {
+                packed.put_u32_le(place);
+                packed.put_u64_le(entry.epoch);
+                packed.put_u32_le(entry.row);
+                packed.put_u32_le(entry.events);
+            }
+        }
+        Self { excerpt, series, chunks: packed.into() }
     }
+
+    /// The tags, the epoch and the rows of the chunks at some places, or of all.
+    pub(super) fn chunks(&self, only: Option<&[Range<u32>]>) -> Vec<(&Tags, u64, Range<usize>)> {
+        let (all, _) = self.chunks.as_chunks::<CHUNK_BYTES>();
+        let unpack = |packed: &[u8; CHUNK_BYTES]| {
+            let mut packed = &packed[..];
+            let (series, epoch) = (packed.get_u32_le() as usize, packed.get_u64_le());
+            let (row, events) = (packed.get_u32_le() as usize, packed.get_u32_le() as usize);
+            (&self.series[series], epoch, row..row + events)
+        };
+        let Some(only) = only else { return all.iter().map(unpack).collect() };
+        let parts = only.iter().filter_map(|it| all.get(it.start as usize..it.end as usize));
+        parts.flatten().map(unpack).collect()
+    }
+}
+
+/// Writes numbers as ranges, of which there are few if most follow each other.
+pub(crate) fn ranges_of(numbers: impl IntoIterator<Item = u32>) -> Vec<Range<u32>> {
+    let mut ranges = Vec::<Range<u32>>::new();
+    for number in numbers {
+        match ranges.last_mut() {
+            Some(last) if last.end == number => last.end += 1,
+            _ => ranges.push(number..number + 1),
+        }
+    }
+    ranges
 }
 
 /// Divides the chunks of a row group into slices.

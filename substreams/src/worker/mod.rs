@@ -14,6 +14,7 @@ mod process;
 #[cfg(feature = "engines")]
 pub(crate) mod rlimits;
 
+use std::ops::Range;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -24,6 +25,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Definition, Limits, Outcome, Per, Program, Summarize};
 #[cfg(feature = "engines")]
 pub use child::serve_if_worker;
+pub(crate) use group::ranges_of;
 pub use group::{GroupInput, slices};
 pub use parent::{Pool, Worker, WorkerError};
 
@@ -80,7 +82,7 @@ pub struct Run {
     module: Option<Bytes>,
     summarize: Option<Summarize>,
     /// Of a row group, the indexes of the chunks that it is for, unless it is for all.
-    only: Option<Vec<u32>>,
+    only: Option<Vec<Range<u32>>>,
 }
 
 impl Run {
@@ -93,7 +95,7 @@ impl Run {
     /// The same for only some chunks of a row group.
     #[must_use]
     pub fn only(self, chunks: Option<Vec<u32>>) -> Self {
-        Self { only: chunks, ..self }
+        Self { only: chunks.map(ranges_of), ..self }
     }
 }
 
