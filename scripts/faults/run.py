@@ -212,11 +212,12 @@ class Run:
     def compact_all(self) -> None:
         """Notes which records must still be on the disks, and reads everything again."""
         self.order("compact")
-        blocks = []
-        for bucket in ("event-blocks", "block-catalog"):
-            url = f"{self.nodes[0].url}/buckets/{bucket}/keys?keys=true"
-            with lab.DIRECT.open(url, timeout=60) as answer:
-                blocks += [f"{bucket}\0{key}" for key in json.load(answer)["keys"]]
+        url = f"{self.nodes[0].url}/buckets/block-catalog/keys?keys=true"
+        with lab.DIRECT.open(url, timeout=60) as answer:
+            names = json.load(answer)["keys"]
+        # Only what the catalog lists counts. A node that was down may keep a block that was retired.
+        blocks = [f"block-catalog\0{name}" for name in names]
+        blocks += [f"event-blocks\0{name}" for name in names if name.startswith("e")]
         kept = {"blocks": blocks, "commits_from": int(time.time()) - COMMITS_KEPT_SECONDS}
         (self.home / "compacted.json").write_text(json.dumps(kept))
         self.load.read_range("all-compacted", self.relocators[0], 0, int(time.time()) + 60)
