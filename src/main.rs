@@ -17,8 +17,8 @@ use epochring_shipper::agent::{self, AgentConfig};
 use epochring_storage_node::NodeConfig;
 
 use crate::commands::{
-    alert, bench, cluster, config, cursor, graph, import, index, manual, read, run, send, sink,
-    substream, tail, token, up,
+    alert, bench, cluster, config, cursor, graph, import, index, manual, read, run, search, send,
+    sink, substream, tail, token, up,
 };
 
 /// An event pipeline: it stores events in three copies, and runs your transforms (substreams) on them.
@@ -42,6 +42,8 @@ enum Command {
     Import(Box<import::Args>),
     /// Print the events or results of a range of time
     Read(read::Args),
+    /// Find words in the stored events, newest first, or count the hits
+    Search(Box<search::Args>),
     /// Print events or results as they are committed
     Tail(tail::Args),
     /// Add, test, show, backfill and remove substreams (transforms)
@@ -130,6 +132,7 @@ fn run() -> anyhow::Result<()> {
             Command::Send(args) => send::run(args).await,
             Command::Import(args) => import::run(*args).await,
             Command::Read(args) => read::run(args).await,
+            Command::Search(args) => search::run(*args).await,
             Command::Tail(args) => tail::run(args).await,
             Command::Substream(command) => substream::run(command).await,
             Command::Run(args) => run::run(args).await,

@@ -114,7 +114,7 @@ fn quote(scalar: Token<'_>, out: &mut Vec<u8>) {
 }
 
 #[inline(always)]
-fn write_scalar(scalar: Token<'_>, out: &mut Vec<u8>) {
+pub(crate) fn write_scalar(scalar: Token<'_>, out: &mut Vec<u8>) {
     match scalar {
         Token::Nil => out.extend_from_slice(b"null"),
         Token::Bool(true) => out.extend_from_slice(b"true"),

@@ -11,14 +11,17 @@ mod commit;
 pub mod envelope;
 mod error;
 pub mod json_form;
+mod json_lines;
 mod key;
 pub mod manifest;
 pub mod msgpack;
 mod packer;
+pub mod query;
 pub mod result;
 pub mod search;
 mod table;
 mod tags;
+mod words;
 
 pub use cell::{Cell, CellId};
 pub use chunk::{CHUNK_BYTES_MAX, CHUNK_UNPACKED_BYTES_MAX, Chunk, ChunkHeader, Layout, Rows};

@@ -175,7 +175,8 @@ impl Packer {
     /// Gives rows if the events cannot be columns.
     fn body_in(&mut self, layout: Layout, events: &[u8], count: u32) -> io::Result<Body> {
         if layout == Layout::Columns
-            && let Some(body) = columns::encode(events, count, &mut self.compressor)?
+            && let Some(body) =
+                columns::encode(events, count, &mut self.compressor, &mut |_| Ok(()))?
         {
             return Ok((Layout::Columns, body));
         }

@@ -6,8 +6,9 @@ use std::rc::Rc;
 use bytes::Bytes;
 use foldhash::HashMap;
 
-use crate::columns::{Column, Columns, Dialect, ROOT, assemble};
-use crate::msgpack::{self, Reader};
+use crate::columns::{Column, Columns, Dialect, ROOT, assemble, pick};
+use crate::json_lines::pack_line;
+use crate::msgpack::{self, Reader, Token};
 use crate::{Chunk, Layout, Result, Rows, json_form};
 
 /// What each event has at one path, as MessagePack.
@@ -25,6 +26,14 @@ impl Values {
     /// Values in which every event lacks the path.
     fn absent(bytes: Bytes, events: usize) -> Self {
         Self { bytes, spans: vec![Range::default()], codes: vec![0; events], spread: None }
+    }
+
+    /// A boolean for each event.
+    pub fn of_flags(flags: &[bool]) -> Self {
+        let mut bytes = Vec::new();
+        [false, true].into_iter().for_each(|flag| msgpack::write(&mut bytes, Token::Bool(flag)));
+        let codes = flags.iter().map(|&flag| 1 + u32::from(flag)).collect();
+        Self { bytes: bytes.into(), spans: vec![0..0, 0..1, 1..2], codes, spread: None }
     }
 
     fn set(&mut self, event: usize, span: Range<u32>) {
@@ -93,6 +102,11 @@ impl Values {
         self.spans.len()
     }
 
+    /// Where each event of a table of rows starts, and where the last ends.
+    pub(crate) fn bounds(&self) -> Vec<u32> {
+        self.spans.iter().map(|span| span.end).collect()
+    }
+
     /// The buffer that every value is a slice of.
     pub fn bytes(&self) -> &Bytes {
         &self.bytes
@@ -101,6 +115,12 @@ impl Values {
 
 fn spans_of(column: &Column) -> Vec<Range<u32>> {
     std::iter::once(Range::default()).chain(column.spans()).collect()
+}
+
+/// A table in the layout that it has.
+pub(crate) enum Contents<'t, 'a> {
+    Rows(&'t Values),
+    Columns(&'t mut Columns<'a>),
 }
 
 /// Keeps what it has unpacked, so that several readers of one chunk share the work.
@@ -135,6 +155,41 @@ impl<'a> Table<'a> {
             Ok(())
         })?;
         Ok(Self::new(values, None))
+    }
+
+    /// Builds a table from JSON lines. A line that is no object has the one field `value`.
+    pub fn of_lines(lines: &[u8]) -> Result<Self> {
+        let (mut packed, mut count) = (Vec::with_capacity(lines.len()), 0);
+        for line in lines.split_inclusive(|&byte| byte == b'\n') {
+            pack_line(line, &mut packed)?;
+            count += 1;
+        }
+        Self::of_rows(&Rows::new(count, packed.into()))
+    }
+
+    pub(crate) fn contents(&mut self) -> Contents<'_, 'a> {
+        match &mut self.columns {
+            Some(columns) => Contents::Columns(columns),
+            None => Contents::Rows(&self.outlines[&[][..]]),
+        }
+    }
+
+    /// The events at some rows, which are in rising order.
+    pub fn pick(&mut self, rows: &[u32]) -> Result<Vec<Bytes>> {
+        if rows.is_empty() {
+            return Ok(Vec::new());
+        } else if let Some(columns) = self.columns.as_mut().filter(|_| rows.len() < self.events / 4)
+        {
+            let (mut bytes, mut bounds) = (Vec::new(), vec![0]);
+            pick(columns, rows, &mut bytes, |end| bounds.push(end))?;
+            let bytes = Bytes::from(bytes);
+            return Ok(bounds.windows(2).map(|pair| bytes.slice(pair[0]..pair[1])).collect());
+        }
+        let all = self.values(&[])?;
+        Ok(rows
+            .iter()
+            .map(|&row| all.bytes.slice_ref(all.get(row as usize).unwrap_or_default()))
+            .collect())
     }
 
     fn new(root: Values, columns: Option<Columns<'a>>) -> Self {

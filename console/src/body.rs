@@ -6,7 +6,7 @@ use std::io;
 use std::time::Duration;
 
 use axum::body::Body;
-use epochring_consumer_lib::{Batch, Batches, Error, Gap};
+use epochring_consumer_lib::{Batch, Batches, Error, Gap, Hit};
 use epochring_monitoring::json;
 use epochring_runtime::clock::sleep;
 use futures_util::stream;
@@ -50,6 +50,10 @@ impl BodyWriter {
     /// The server cuts off a client that takes nothing, which ends this wait.
     pub async fn send(&self, part: impl Into<Vec<u8>>) -> Result<(), Truncated> {
         self.parts.send(part.into()).await.map_err(|_| Truncated)
+    }
+
+    pub fn count_items(&self, found: &[Result<Hit, Gap>]) {
+        self.slot.count_hits(found);
     }
 
     /// Reads the next batch or gap, and counts it in the metrics.

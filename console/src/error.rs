@@ -3,8 +3,8 @@
 use axum::extract::rejection::{BytesRejection, JsonRejection, PathRejection, QueryRejection};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use epochring_consumer_lib::Error;
-use epochring_service::http::{refusal, refusal_body};
+use epochring_consumer_lib::{Error, QueryError};
+use epochring_service::http::refusal_body;
 use epochring_store::StoreError;
 use epochring_substreams::RegistryError;
 use serde_json::Value;
@@ -16,11 +16,13 @@ pub(crate) type JsonResult<T> = ApiResult<axum::Json<T>>;
 pub(crate) struct ApiError {
     status: StatusCode,
     cause: String,
+    /// Of a mistake in a search query.
+    column: Option<usize>,
 }
 
 impl ApiError {
     pub fn new(status: StatusCode, cause: impl ToString) -> Self {
-        Self { status, cause: cause.to_string() }
+        Self { status, cause: cause.to_string(), column: None }
     }
 
     pub fn bad_request(cause: impl ToString) -> Self {
@@ -33,7 +35,11 @@ impl ApiError {
 
     /// The error as the last line of a response whose status has already been sent.
     pub fn to_json(&self) -> Value {
-        refusal_body(self.status, &self.cause)
+        let mut json = refusal_body(self.status, &self.cause);
+        if let Some(column) = self.column {
+            json["place"] = serde_json::json!({ "line": 1, "column": column });
+        }
+        json
     }
 }
 
@@ -41,7 +47,7 @@ impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let is_transient = self.status == StatusCode::SERVICE_UNAVAILABLE;
         let retry = is_transient.then_some([(header::RETRY_AFTER, "1")]);
-        (retry, refusal(self.status, self.cause)).into_response()
+        (self.status, retry, axum::Json(self.to_json())).into_response()
     }
 }
 
@@ -50,11 +56,18 @@ impl From<Error> for ApiError {
         let status = match &error {
             Error::Gap(gap) if gap.is_expired() => StatusCode::GONE,
             Error::Gap(_) => StatusCode::BAD_GATEWAY,
+            Error::Limit(_) => StatusCode::UNPROCESSABLE_ENTITY,
             Error::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
             Error::NoSuchSubstream(_) | Error::NoSuchCursor(_) => StatusCode::NOT_FOUND,
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };
         Self::new(status, error)
+    }
+}
+
+impl From<QueryError> for ApiError {
+    fn from(error: QueryError) -> Self {
+        Self { column: Some(error.column()), ..Self::bad_request(error) }
     }
 }
 

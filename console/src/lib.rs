@@ -11,6 +11,7 @@ mod graphs;
 mod page;
 mod params;
 mod read;
+mod search;
 mod sql;
 mod status;
 mod stream;
@@ -95,6 +96,7 @@ struct Console {
     client: Client,
     store: Arc<dyn Store>,
     reads: Arc<Reads>,
+    searches: search::Turns,
     catalog: Catalog,
     runner: Runner,
     monitor: Monitor,
@@ -126,6 +128,7 @@ pub async fn run(
         client: client.workers(workers),
         store,
         reads: Arc::new(Reads { open_max: config.reads.get().into(), status: Default::default() }),
+        searches: search::Turns::default(),
         catalog,
         monitor: Monitor::default(),
         page: Page::new(config.cluster, program),
@@ -141,6 +144,7 @@ pub async fn run(
         })
         .get("/v1/epochs/{epoch}", Role::Read, read::epoch)
         .get("/v1/range", Role::Read, read::range)
+        .get("/v1/search", Role::Read, search::serve)
         .get("/v1/stream", Role::Read, stream::follow)
         .post("/v1/sql", Role::Read, sql::proxy)
         .get("/v1/substreams", Role::Read, substreams)

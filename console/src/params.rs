@@ -7,6 +7,7 @@ use axum::extract::rejection::JsonRejection;
 use axum::extract::{FromRequestParts, Path, Query};
 use axum::http::request::Parts;
 use epochring_consumer_lib::{Client, Fallback, Selection};
+use epochring_protocol::time;
 
 use crate::error::{ApiError, ApiResult};
 
@@ -39,6 +40,15 @@ impl Params {
         }
     }
 
+    /// Takes out `from` and `until`.
+    pub fn take_range(&mut self) -> ApiResult<(Option<u64>, Option<u64>)> {
+        let (from, until) = (self.take("from", time::parse)?, self.take("until", time::parse)?);
+        match from.zip(until).is_some_and(|(from, until)| from > until) {
+            true => Err(ApiError::bad_request("`from` is after `until`")),
+            false => Ok((from, until)),
+        }
+    }
+
     /// Fails if any parameter was not taken.
     pub fn finish(self) -> ApiResult<()> {
         self.0.first().map_or(Ok(()), |(name, _)| Err(unknown(name)))
@@ -56,7 +66,8 @@ impl Params {
             "report" => Ok(Fallback::Report),
             _ => Err("it is compute, wait or report"),
         })?;
-        let all = all.fallback(fallback.unwrap_or_default());
+        let query = self.take("q", str::parse::<String>)?.unwrap_or_default().parse()?;
+        let all = all.fallback(fallback.unwrap_or_default()).matching(query);
         let narrow = |selection: Selection, (name, value): &(String, String)| match name.as_str() {
             "type" => Ok(selection.event_type(value)),
             "subtype" => Ok(selection.subtype(value)),

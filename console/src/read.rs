@@ -45,10 +45,7 @@ pub(crate) async fn epoch(
 }
 
 pub(crate) async fn range(State(console): Shared, mut params: Params) -> ApiResult<Response> {
-    let (from, until) = (params.take("from", time::parse)?, params.take("until", time::parse)?);
-    if from.zip(until).is_some_and(|(from, until)| from > until) {
-        return Err(ApiError::bad_request("`from` is after `until`"));
-    }
+    let (from, until) = params.take_range()?;
     let as_batches = params.take("format", |format| match format {
         "items" | "batches" => Ok(format == "batches"),
         _ => Err("it is items or batches"),
@@ -95,7 +92,7 @@ async fn send_range(
 }
 
 /// Ends with a line that is not JSON, since HTTP/1.0 cannot signal a truncated body.
-async fn truncate(writer: &BodyWriter, error: &Error) -> Result<(), Truncated> {
+pub(crate) async fn truncate(writer: &BodyWriter, error: &Error) -> Result<(), Truncated> {
     writer.send(format!("error: {error}\n")).await?;
     Err(Truncated)
 }

@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use axum::http::StatusCode;
-use epochring_consumer_lib::{Batch, Gap};
+use epochring_consumer_lib::{Batch, Gap, Hit};
 use epochring_monitoring::Scrape;
 use epochring_monitoring::health::Health;
 use epochring_runtime::lock;
@@ -67,6 +67,13 @@ impl Reads {
 }
 
 impl Slot {
+    pub fn count_hits(&self, found: &[Result<Hit, Gap>]) {
+        let (gaps, mut status) =
+            (found.iter().filter(|it| it.is_err()).count(), lock(&self.0.status));
+        status.items += (found.len() - gaps) as u64;
+        status.gaps += gaps as u64;
+    }
+
     pub fn count(&self, batch: Result<&Batch, &Gap>) {
         let mut status = lock(&self.0.status);
         status.items += batch.map_or(0, |batch| batch.len() as u64);

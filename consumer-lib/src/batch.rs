@@ -13,6 +13,8 @@ pub struct Batch {
     pub(crate) key: ChunkKey,
     pub(crate) lines: Vec<u8>,
     pub(crate) len: usize,
+    /// If a query has left items out, the number that each of the others has in its chunk.
+    pub(crate) rows: Option<Vec<u32>>,
     pub(crate) errors: u64,
     pub(crate) error_sample: Option<ErrorSample>,
     pub(crate) version: Option<u32>,
@@ -28,6 +30,7 @@ impl Batch {
             key,
             lines,
             len,
+            rows: None,
             errors,
             error_sample,
             version,
@@ -35,6 +38,10 @@ impl Batch {
             is_outdated: false,
             stored,
         }
+    }
+
+    pub(crate) fn with_only(self, (rows, lines): (Vec<u32>, Vec<u8>)) -> Self {
+        Self { len: rows.len(), rows: Some(rows), lines, ..self }
     }
 
     /// Where its chunk is stored, if only keys were asked for. It is for epochring's own processes.
@@ -89,14 +96,7 @@ impl Batch {
     pub fn items<'a, T: Deserialize<'a>>(&'a self) -> impl Iterator<Item = Result<T, Error>> {
         let mut start = 0;
         memchr::memchr_iter(b'\n', &self.lines).map(move |end| {
-            let mut line = serde_json::Deserializer::from_slice(&self.lines[start..end]);
-            start = end + 1;
-            // Writers bound the depth, and their bound is above serde's own.
-            line.disable_recursion_limit();
-            T::deserialize(&mut line).map_err(|error| Error::Mismatch {
-                key: self.key.to_string(),
-                reason: error.to_string(),
-            })
+            item(&self.key, &self.lines[std::mem::replace(&mut start, end + 1)..end])
         })
     }
 
@@ -135,4 +135,12 @@ impl Batch {
     pub fn computed_here(&self) -> bool {
         self.computed_here
     }
+}
+
+pub(crate) fn item<'a, T: Deserialize<'a>>(key: &ChunkKey, json: &'a [u8]) -> Result<T, Error> {
+    let mut line = serde_json::Deserializer::from_slice(json);
+    // Writers bound the depth, and their bound is above serde's own.
+    line.disable_recursion_limit();
+    T::deserialize(&mut line)
+        .map_err(|error| Error::Mismatch { key: key.to_string(), reason: error.to_string() })
 }

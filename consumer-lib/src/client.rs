@@ -18,8 +18,8 @@ use tokio::sync::Mutex;
 use crate::feed::Feed;
 use crate::workers::Workers;
 use crate::{
-    Batch, Consumer, Cursor, Epoch, Error, Follower, Gap, WorkerSettings, fetch, manifests, named,
-    poll, results,
+    Batch, Consumer, Cursor, Epoch, Error, Follower, Gap, Query, WorkerSettings, fetch, manifests,
+    named, poll, results,
 };
 
 /// A connection to a cluster. Clones share their sockets and workers.
@@ -90,8 +90,15 @@ impl Client {
 
     /// Selects the events themselves.
     pub fn events(&self) -> Selection {
-        let (filter, fallback) = (TagFilter::default(), Fallback::default());
-        Selection { client: self.clone(), substream: None, filter, fallback, is_keys_only: false }
+        let (filter, query, fallback) = Default::default();
+        Selection {
+            client: self.clone(),
+            substream: None,
+            filter,
+            query,
+            fallback,
+            is_keys_only: false,
+        }
     }
 
     /// Selects the results of a substream.
@@ -147,6 +154,7 @@ pub struct Selection {
     pub(crate) client: Client,
     pub(crate) substream: Option<String>,
     pub(crate) filter: TagFilter,
+    pub(crate) query: Query,
     pub(crate) fallback: Fallback,
     pub(crate) is_keys_only: bool,
 }
@@ -168,6 +176,12 @@ impl Selection {
     pub fn subtype(mut self, subtype: &str) -> Self {
         self.filter.subtypes.push(subtype.to_owned());
         self
+    }
+
+    /// Keeps the events or results that match a search query, in place of any query before.
+    /// [`search`](Self::search) has the nodes find them. Other reads fetch all, and drop the rest.
+    pub fn matching(self, query: Query) -> Self {
+        Self { query, ..self }
     }
 
     /// Sets what is done about a missing result.
@@ -211,18 +225,11 @@ impl Selection {
 
     /// Reads the epochs of a range, in order. `..` reads all that is stored.
     pub fn range(&self, epochs: impl RangeBounds<u64>) -> Batches {
-        let start = match epochs.start_bound() {
-            Bound::Included(&start) => start,
-            Bound::Excluded(&before) => before.saturating_add(1),
-            Bound::Unbounded => 0,
-        };
-        let end = match epochs.end_bound() {
-            Bound::Included(&last) => last.saturating_add(1),
-            Bound::Excluded(&end) => end,
-            Bound::Unbounded => EPOCH_END,
-        };
-        let listed =
-            manifests::chunks_in(self.client.blocks.clone(), start..end, self.filter.clone());
+        let listed = manifests::chunks_in(
+            self.client.blocks.clone(),
+            epochs_of(epochs),
+            self.filter.clone(),
+        );
         let selection = self.clone();
         let checked = fetch::in_task(async move {
             results::check_exists(&selection).await?;
@@ -287,11 +294,24 @@ impl Selection {
     pub(crate) fn describe(&self) -> String {
         let whole = if self.is_keys_only { "chunk keys" } else { "events" };
         let source = self.substream.as_ref().map_or(whole.into(), |it| format!("substream {it}"));
-        match self.filter == TagFilter::default() {
-            true => source,
-            false => format!("{source}, {}", self.filter),
-        }
+        let filter = (self.filter != TagFilter::default()).then(|| self.filter.to_string());
+        let query = (!self.query.matches_everything()).then(|| format!("matching {}", self.query));
+        Vec::from_iter([source].into_iter().chain(filter).chain(query)).join(", ")
     }
+}
+
+pub(crate) fn epochs_of(epochs: impl RangeBounds<u64>) -> Range<u64> {
+    let start = match epochs.start_bound() {
+        Bound::Included(&start) => start,
+        Bound::Excluded(&before) => before.saturating_add(1),
+        Bound::Unbounded => 0,
+    };
+    let end = match epochs.end_bound() {
+        Bound::Included(&last) => last.saturating_add(1),
+        Bound::Excluded(&end) => end,
+        Bound::Unbounded => EPOCH_END,
+    };
+    start..end.min(EPOCH_END)
 }
 
 /// The batches of a range, fetched a little ahead of the caller.

@@ -37,6 +37,9 @@ pub enum Error {
         /// What serde said.
         reason: String,
     },
+    /// A search has reached a limit, such as that on its time.
+    #[error("{0}")]
+    Limit(String),
     /// Anything else, such as a bad address. Trying again will not help.
     #[error("{0}")]
     Other(String),
@@ -86,8 +89,7 @@ impl Gap {
     /// A gap for the seconds from `from` up to `until`, which retention has removed.
     pub(crate) fn beyond(watermark: &Watermark, bucket: &str, from: u64, until: u64) -> Self {
         let cause = if watermark.is_capped { "gone to the size cap" } else { "expired" };
-        let reason =
-            format_args!("what was stored before second {} has {cause}", watermark.listings);
+        let reason = format!("what was stored before second {} has {cause}", watermark.listings);
         Self::expired(bucket, &format!("{from}..{until}"), reason)
     }
 

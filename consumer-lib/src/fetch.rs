@@ -20,12 +20,12 @@ use tokio::task::JoinSet;
 use crate::{Batch, Batches, Client, Error, Gap, Selection, results};
 
 /// At most 32 MB of loose chunks to a request.
-const WINDOW: (usize, usize) = (64, 8 << 20);
+pub(crate) const WINDOW: (usize, usize) = (64, 8 << 20);
 const WINDOWS_AHEAD: usize = 3;
 const BATCHES_AHEAD: usize = 4;
 
 pub(crate) const NOT_STORED: &str = "it was lost, either by the store or on its way there";
-const NEVER_SENT: &str =
+pub(crate) const NEVER_SENT: &str =
     "its relocator never sent this second, or was retired before it sent its last ones";
 
 /// Chunks in the order that they are delivered in, with gaps among them.
@@ -254,7 +254,12 @@ async fn open(
 fn unpack(selection: &Selection, chunk: &Stored, fetched: Fetched) -> Result<Option<Batch>, Error> {
     let batch = |lines, len| Batch { lines, len, ..Batch::empty(chunk.key()) };
     let unpacked = || -> Result<_, FormatError> {
-        Ok(match fetched {
+        let batch = match fetched {
+            // Testing columns costs far less than printing every event and reading it back.
+            Fetched::Chunk(bytes) if !selection.query.matches_everything() => {
+                let matching = selection.query.matching_events(&Chunk::parse(&bytes)?)?;
+                return Ok(Some(batch(Vec::new(), 0).with_only(matching)));
+            }
             Fetched::Chunk(bytes) => {
                 let chunk = Chunk::parse(&bytes)?;
                 Some(batch(chunk.to_json_lines()?, chunk.header.events as usize))
@@ -276,6 +281,13 @@ fn unpack(selection: &Selection, chunk: &Stored, fetched: Fetched) -> Result<Opt
                 })
             }
             Fetched::ToCompute(..) => unreachable!("it has been computed by now"),
+        };
+        Ok(match batch {
+            Some(batch) if !selection.query.matches_everything() => {
+                let matching = selection.query.matching_lines(&batch.lines, chunk.tags().0)?;
+                Some(batch.with_only(matching))
+            }
+            all => all,
         })
     };
     let batch = unpacked()

@@ -21,7 +21,8 @@
 //! ```
 //!
 //! A [`Cursor`] is a plain value to store with your output. A [`Consumer`] keeps its cursor in the
-//! cluster instead, and can share a stream with other processes.
+//! cluster instead, and can share a stream with other processes. A [`Search`] finds words in what is
+//! stored.
 //!
 //! A read never leaves anything out silently: whatever cannot be read is reported as a [`Gap`]. A
 //! substream's result that is missing is computed here, in a worker process; see [`host_workers`].
@@ -44,6 +45,7 @@ mod manifests;
 mod named;
 mod poll;
 mod results;
+mod search;
 mod sender;
 mod shares;
 mod workers;
@@ -52,10 +54,12 @@ pub use batch::Batch;
 pub use client::{Batches, Client, Credentials, Fallback, Selection};
 pub use consumer::Consumer;
 pub use cursor::Cursor;
+pub use epochring_blob::query::{Query, QueryError};
 pub use error::{Error, Gap};
 pub use follow::{Follower, Second};
 pub use named::NamedCursor;
 pub use poll::Epoch;
+pub use search::{Context, Counts, Histogram, Hit, HitId, Hits, SOURCE_FIELDS, Search, Top};
 pub use sender::Sender;
 pub use workers::WorkerSettings;
 #[cfg(feature = "engines")]

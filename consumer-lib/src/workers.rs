@@ -109,7 +109,7 @@ impl Workers {
         chunks: &[ChunkRef],
         run: &Run,
     ) -> Result<Vec<Lookup<Result<Output, Gap>>>, Error> {
-        let outcomes = self.pool.run_in_blocks(blocks, chunks, run).await.map_err(failed)?;
+        let outcomes = self.pool.run_in_blocks(blocks, chunks, run, None).await.map_err(failed)?;
         let output = |(chunk, found): (&ChunkRef, Lookup<_>)| {
             found.map(|it| output_of(it, bucket, || chunk.key()))
         };

@@ -1,6 +1,7 @@
-//! Batches, gaps and cursors as JSON, the same over HTTP and on the command line.
+//! Batches, hits, gaps and cursors as JSON, the same over HTTP and on the command line.
 
-use epochring_consumer_lib::{Batch, Gap, NamedCursor};
+use epochring_blob::Tags;
+use epochring_consumer_lib::{Batch, Gap, Hit, NamedCursor};
 use serde_json::{Value, json};
 
 /// Appends a batch with its tags, with no line break.
@@ -26,6 +27,18 @@ pub fn write_batch(batch: &Batch, out: &mut Vec<u8>) {
     out.reserve(lines.len() + 3);
     out.extend(lines.iter().map(|&byte| if byte == b'\n' { b',' } else { byte }));
     out.extend(b"]}");
+}
+
+/// Appends a line with a hit, its id and its tags.
+pub fn write_hit(hit: &Hit, out: &mut Vec<u8>) {
+    let mut head = tags_of(hit).to_string();
+    head.pop();
+    out.extend([&head, r#","item":"#, hit.json(), "}\n"].concat().bytes());
+}
+
+pub fn tags_of(hit: &Hit) -> Value {
+    let Tags { epoch, dc, kind, subtype } = hit.chunk_key().tags();
+    json!({ "id": hit.id().to_string(), "epoch": epoch, "dc": dc, "type": kind, "subtype": subtype })
 }
 
 pub fn gap(gap: &Gap) -> Value {

@@ -1,11 +1,14 @@
-//! The calls by which SQL asks a ring for fields, for some columns of chunks, and for indexes.
+//! The calls by which SQL asks a ring for fields, for some columns of chunks and for indexes, and by
+//! which a search runs on the nodes.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
+use bytes::Bytes;
 use epochring_blob::ChunkKey;
 use epochring_blob::block::BlockName;
+use epochring_blob::query::Query;
 use epochring_blob::search::{Cut, FieldTree, Index, KeySpan};
 use serde::{Deserialize, Serialize};
 
@@ -141,4 +144,70 @@ pub struct Coverage {
 impl Call for Build {
     const PATH: &'static str = "/v1/search/build";
     type Reply = Coverage;
+}
+
+/// Holds a query against the word filters of some blocks.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Probe {
+    pub query: Query,
+    pub blocks: Vec<BlockName>,
+}
+
+impl Call for Probe {
+    const PATH: &'static str = "/v1/search/probe";
+    /// For the first blocks, and at least one: the row groups that may have a hit, or `None` if any may.
+    type Reply = Vec<Option<Vec<u32>>>;
+}
+
+/// Runs a query on some chunks and row groups.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SearchParts {
+    pub query: Query,
+    pub wanted: Wanted,
+    /// At most [`SearchParts::PARTS_MAX`].
+    pub parts: Vec<Part>,
+}
+
+impl SearchParts {
+    pub const PARTS_MAX: usize = 128;
+}
+
+impl Call for SearchParts {
+    const PATH: &'static str = "/v1/search/parts";
+    /// For the first parts, and at least one. A row group is missing if its block has been merged.
+    type Reply = Vec<Lookup<Matches>>;
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Part {
+    Loose(ChunkKey),
+    /// A block, one of its row groups, and places among that group's entries unless all are meant.
+    Group(BlockName, u32, Option<Vec<Range<u32>>>),
+}
+
+/// What a search wants to know of the events that match.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Wanted {
+    /// So many of the newest.
+    Newest(u64),
+    Oldest(u64),
+    /// Their number in each slot of so many seconds.
+    Counts(u64),
+    /// How often a field has each of its values.
+    Values(String),
+}
+
+/// What matches in one part. Only the list that was wanted is filled.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Matches {
+    pub count: u64,
+    /// In the order that they were wanted in, each chunk's together: its place in the row group, and
+    /// the event's row in the chunk.
+    pub rows: Vec<(u32, u32)>,
+    /// Those events as MessagePack, back to back.
+    pub events: Bytes,
+    /// By the first second of the slot.
+    pub slots: Vec<(u64, u64)>,
+    /// By the value as JSON.
+    pub values: Vec<(Bytes, u64)>,
 }

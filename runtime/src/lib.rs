@@ -11,6 +11,7 @@ pub mod clock;
 pub mod files;
 pub mod log;
 pub mod memory;
+pub mod pool;
 pub mod random;
 pub mod retry;
 pub mod state_file;

@@ -43,20 +43,24 @@ pub async fn vital<F: Future>(name: &'static str, work: F) -> F::Output {
     work.await
 }
 
+/// Lowers this thread's priority. A program that only uses the library keeps its own.
+pub(crate) fn give_way(niceness: i32) {
+    // On other systems a niceness applies to the whole process.
+    #[cfg(all(feature = "rustix", target_os = "linux"))]
+    if let Err(error) = rustix::process::nice(niceness) {
+        tracing::warn!("background work runs at full priority: {error}");
+    }
+    _ = niceness;
+}
+
 /// Runs long work on a thread that gives way to all others.
-#[cfg(feature = "rustix")]
 pub async fn in_background<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> std::io::Result<T> {
     const NICENESS: i32 = 19;
     let (done, outcome) = tokio::sync::oneshot::channel();
     std::thread::Builder::new().name("background".into()).spawn(move || {
-        // On other systems a niceness applies to the whole process.
-        if cfg!(target_os = "linux")
-            && let Err(error) = rustix::process::nice(NICENESS)
-        {
-            tracing::debug!("background work runs at full priority: {error}");
-        }
+        give_way(NICENESS);
         // The caller may leave meanwhile, and then nobody wants the outcome.
         _ = done.send(work());
     })?;

@@ -13,6 +13,7 @@ use super::{ClusterFlag, ReportFlags, Target, print};
 const EXAMPLES: &str = "Examples:
   epochring graph add requests --type request --by status
   epochring graph add latency --type request --where '.status == 200' --value ms --agg p95
+  epochring graph add timeouts --search '\"timed out\" -path:/health' --by host
 
 A PATH is field names joined by dots, as in user.name, or jq, as in '.ms / 1000'.";
 
@@ -38,6 +39,9 @@ pub struct AddArgs {
     #[command(flatten)]
     source: SourceFlags,
 
+    /// Only the events that match this search query, such as 'timeout status>=500'
+    #[arg(long, value_name = "QUERY", allow_hyphen_values = true)]
+    search: Option<String>,
     /// Only the events for which this is true, such as '.status >= 500'
     #[arg(long = "where", value_name = "JQ", allow_hyphen_values = true)]
     condition: Option<String>,
@@ -105,10 +109,22 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
 }
 
 async fn add(args: AddArgs) -> anyhow::Result<()> {
-    let AddArgs { name, source, condition, value, by, agg, series_max, from, again, cluster } =
-        args;
+    let AddArgs {
+        name,
+        source,
+        search,
+        condition,
+        value,
+        by,
+        agg,
+        series_max,
+        from,
+        again,
+        cluster,
+    } = args;
     let by = by.iter().flat_map(|list| split_paths(list)).collect();
-    let graph = Graph { source: source.into(), condition, value, by, agg, series_max };
+    let search = search.unwrap_or_default().parse()?;
+    let graph = Graph { source: source.into(), search, condition, value, by, agg, series_max };
     let all = Catalog::open(&cluster.cluster)?;
     let before = all.show::<Graph>(&name).await.ok();
     let added = all.add_graph(&name, graph.clone(), from, again).await?;

@@ -16,6 +16,7 @@ mod past;
 mod print;
 pub mod read;
 pub mod run;
+pub mod search;
 mod selection;
 pub mod send;
 pub mod sink;

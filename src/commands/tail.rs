@@ -26,6 +26,9 @@ const STOP_WAIT: Duration = Duration::from_secs(5);
 #[derive(Debug, clap::Args)]
 #[command(after_help = time::HELP)]
 pub struct Args {
+    /// Print only what matches this query. `epochring search --help` has the language
+    #[arg(value_name = "QUERY", allow_hyphen_values = true, value_parser = super::search::not_a_flag)]
+    query: Option<String>,
     /// Start with what arrived in this second. A named cursor that exists keeps its position [default: now]
     #[arg(long, value_name = "T", value_parser = super::parse_start)]
     from: Option<Cursor>,
@@ -54,7 +57,8 @@ enum Source {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let client = args.selection.client()?;
-    let selection = args.selection.select(&client);
+    let query = args.query.as_deref().unwrap_or_default().parse()?;
+    let selection = args.selection.select(&client).matching(query);
     // A cluster that is not there at all gets one line, not a minute of retries.
     selection.poll(0).await?;
     let start = args.from.clone().unwrap_or_else(Cursor::now);

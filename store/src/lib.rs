@@ -77,6 +77,11 @@ pub trait Store: Send + Sync {
         None
     }
 
+    /// The means to search beside its data, if it has any.
+    fn searcher(&self) -> Option<&dyn search::Searcher> {
+        None
+    }
+
     /// Fails if it is set up in a way that would lose data, or was never set up, since its address
     /// may then be misspelt.
     async fn check(&self) -> Result<(), StoreError> {

@@ -1,5 +1,6 @@
-//! What SQL asks beyond [`Store`]: the fields of chunks, some of their columns, and indexes.
-//! Apart from indexes, all of it is for chunks that have keys of their own.
+//! What queries ask beyond [`Store`]. SQL asks for the fields of chunks, some of their columns, and
+//! indexes; apart from indexes, all of that is for chunks that have keys of their own. A search runs
+//! on a [`Searcher`].
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -15,6 +16,16 @@ use crate::{KeyRange, Lookup, Store, StoreError};
 
 /// The fields of each type of event.
 pub type Fields = BTreeMap<String, FieldTree>;
+
+/// Runs a search where the data is: on a ring's nodes, or else in this process.
+#[async_trait]
+pub trait Searcher: Send + Sync {
+    /// For the first blocks, and at least one: the row groups that may have a hit, or `None` if any may.
+    async fn probe(&self, probe: Probe) -> Result<Vec<Option<Vec<u32>>>, StoreError>;
+
+    /// What matches in the first parts, and in at least one.
+    async fn search(&self, asked: SearchParts) -> Result<Vec<Lookup<Matches>>, StoreError>;
+}
 
 #[async_trait]
 pub trait Search: Store {

@@ -2,6 +2,7 @@
 
 use std::str::FromStr;
 
+use epochring_blob::query::Query;
 use epochring_blob::{TagFilter, Tags};
 use serde::{Deserialize, Serialize};
 
@@ -54,6 +55,9 @@ pub enum Program {
 pub struct Definition {
     /// The chunks that it runs on.
     pub filter: TagFilter,
+    /// The program is given only the events that match. It does not run on a chunk that has none.
+    #[serde(default, skip_serializing_if = "Query::matches_everything")]
+    pub search: Query,
     /// What each run of a jq program is given. The other kinds read a chunk's events as lines.
     pub per: Per,
     #[serde(flatten)]
@@ -73,7 +77,8 @@ impl Definition {
     /// A jq program under the usual limits.
     pub fn jq(filter: TagFilter, per: Per, code: &str) -> Self {
         let (program, limits) = (Program::Jq(code.into()), LimitOverrides::default());
-        Self { filter, per, program, command_sha256: None, limits, summarize: None }
+        let search = Query::default();
+        Self { filter, search, per, program, command_sha256: None, limits, summarize: None }
     }
 
     /// Checks what can be checked without a cluster. The text of an error marks the place.
@@ -90,6 +95,14 @@ impl Definition {
         }
     }
 
+    /// The events that it runs on, as in `type=request matching status>=500`.
+    pub fn describe_events(&self) -> String {
+        match self.search.matches_everything() {
+            true => self.filter.to_string(),
+            false => format!("{} matching {}", self.filter, self.search),
+        }
+    }
+
     /// Whether both run one command in one way, whatever its file holds.
     pub fn has_the_command_of(&self, other: &Self) -> bool {
         matches!(self.program, Program::Command(_))
@@ -100,7 +113,9 @@ impl Definition {
     #[cfg(feature = "engines")]
     pub fn plan(&self) -> Option<Plan> {
         let Program::Jq(code) = &self.program else { return None };
-        jq::check(code, self.per).ok()
+        let is_filtered_array = self.per == Per::Chunk && !self.search.matches_everything();
+        let plan = jq::check(code, self.per).ok()?;
+        Some(Plan { compiled: plan.compiled && !is_filtered_array, ..plan })
     }
 }
 

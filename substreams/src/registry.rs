@@ -16,6 +16,8 @@ use tokio::time::{Instant, sleep_until};
 use crate::{Backfill, CommandFile, Definition, History, Version, VersionId};
 
 const FORMAT: u64 = 1;
+/// A reader that knows nothing of searches must refuse such a version, and not run it on all events.
+const FORMAT_WITH_SEARCH: u64 = 2;
 const KIND: &str = epochring_blob::registry::SUBSTREAM;
 const BACKFILL: &str = "backfill";
 
@@ -189,7 +191,10 @@ impl Registry {
     ) -> Result<u32, StoreError> {
         let last = self.substreams.get(name).and_then(|records| records.versions.last_key_value());
         let number = last.map_or(1, |(id, _)| id.number.saturating_add(1));
-        self.put(store, name, &format!("{number:06}"), &record).await?;
+        let has_search =
+            record.definition.as_ref().is_some_and(|it| !it.search.matches_everything());
+        let json = envelope::to_json(if has_search { FORMAT_WITH_SEARCH } else { FORMAT }, &record);
+        self.put(store, name, &format!("{number:06}"), json).await?;
         Ok(number)
     }
 
@@ -200,7 +205,7 @@ impl Registry {
         name: &str,
         backfill: Backfill,
     ) -> Result<(), StoreError> {
-        self.put(store, name, BACKFILL, &backfill).await
+        self.put(store, name, BACKFILL, envelope::to_json(FORMAT, &backfill)).await
     }
 
     async fn put(
@@ -208,9 +213,8 @@ impl Registry {
         store: &dyn Store,
         name: &str,
         label: &str,
-        record: &(impl Serialize + Sync),
+        json: Vec<u8>,
     ) -> Result<(), StoreError> {
-        let json = envelope::to_json(FORMAT, record);
         let key = format!("{KIND}:{name}:{label}-{:08x}", crc32fast::hash(&json));
         store.put_many(vec![Put::new(bucket::REGISTRY, key, json)]).await?;
         self.refresh(store).await.map(drop)
@@ -218,7 +222,11 @@ impl Registry {
 }
 
 fn read<T: DeserializeOwned>(key: &str, lookup: Lookup) -> Option<Result<T, StoreError>> {
-    lookup.decode(bucket::REGISTRY, key, |json| envelope::from_json(FORMAT, json)).transpose()
+    lookup
+        .decode(bucket::REGISTRY, key, |json| {
+            Ok(envelope::from_json_of(FORMAT..=FORMAT_WITH_SEARCH, json)?.1)
+        })
+        .transpose()
 }
 
 fn parse_key(key: &str) -> Option<(&str, Entry)> {

@@ -15,6 +15,7 @@ use super::{Entry, Series, Span, section};
 use crate::columns::Columns;
 use crate::envelope::Envelope;
 use crate::msgpack::Reader;
+use crate::query::Query;
 use crate::search::{Cut, FieldTree};
 use crate::{
     CHUNK_UNPACKED_BYTES_MAX, Chunk, ChunkHeader, Codec, FormatError, Layout, Result, Tags,
@@ -23,8 +24,8 @@ use crate::{
 pub(super) const ENVELOPE: Envelope =
     Envelope { name: "block of events", magic: *b"ERBE", version: 1 };
 
-/// The series, the fields and the row groups.
-pub(super) type StoredHead = (Bytes, Bytes, Vec<RowGroup>);
+/// The series, the fields, the row groups, and the size of the word filters that end the block.
+pub(super) type StoredHead = (Bytes, Bytes, Vec<RowGroup>, u32);
 
 /// A type, some consecutive hours, and the fields that it had in each of them.
 pub(super) type HourlyFields = Vec<(String, Span, FieldTree)>;
@@ -33,6 +34,8 @@ pub(super) type HourlyFields = Vec<(String, Span, FieldTree)>;
 pub struct EventsHead {
     pub series: Vec<Arc<Series>>,
     pub groups: Vec<RowGroup>,
+    /// The block's last bytes are its word filters. A pack that was written for speed has none.
+    pub word_filter_bytes: u32,
     fields: Bytes,
     head_bytes: u32,
 }
@@ -73,7 +76,8 @@ pub struct GroupPlan {
 
 impl EventsHead {
     pub fn decode(head: &[u8]) -> Result<Self> {
-        let (series, fields, groups): StoredHead = section::decode_head(ENVELOPE, head)?;
+        let (series, fields, groups, word_filter_bytes): StoredHead =
+            section::decode_head(ENVELOPE, head)?;
         let series = SeriesTable::unpack(&series)?;
         let is_valid = |group: &RowGroup| {
             let pages: u64 = group.pages.iter().map(|page| u64::from(page.0)).sum();
@@ -82,7 +86,13 @@ impl EventsHead {
                 && head.len() as u64 + u64::from(group.offset) + pages <= u32::MAX.into()
         };
         match groups.iter().all(is_valid) {
-            true => Ok(Self { series, groups, fields, head_bytes: head.len() as u32 }),
+            true => Ok(Self {
+                series,
+                groups,
+                word_filter_bytes,
+                fields,
+                head_bytes: head.len() as u32,
+            }),
             false => Err(FormatError::invalid("its row groups are malformed")),
         }
     }
@@ -108,6 +118,13 @@ impl EventsHead {
     /// Each type with the fields that it has in some consecutive hours, counted from 1970.
     pub fn fields(&self) -> Result<Vec<(String, Span, FieldTree)>> {
         section::unpack_value::<HourlyFields>(&self.fields)
+    }
+
+    /// What a query needs of a row group, with one more field if that is given. `None` if the
+    /// group's directory shows that none of its events can match.
+    pub fn cut_for(&self, group: usize, query: &Query, also: Option<&str>) -> Result<Option<Cut>> {
+        let columns = self.groups[group].columns()?;
+        Ok(columns.map_or(Some(Cut::everything()), |columns| query.cut_of(&columns, also)))
     }
 
     /// The pages that a cut needs of a row group, or `None` if none of its events can match.

@@ -7,13 +7,14 @@ use bytes::Bytes;
 
 use super::entry::{SeriesTable, pack_entries};
 use super::events::{ENVELOPE, HourlyFields, StoredHead};
-use super::{Encoded, Entry, RowGroup, Series, Span, section};
+use super::word_filter::WordFilterWriter;
+use super::{Encoded, Entry, RowGroup, Series, Span, WordFilter, section};
 use crate::columns::{self, Columns};
 use crate::packer::{COLUMN_EVENTS_MIN, array_head};
 use crate::search::{FIELDS_PERIOD_SECONDS, FieldTree};
 use crate::{
     CHUNK_UNPACKED_BYTES_MAX, ChunkHeader, Codec, Compressor, FormatError, Layout, Packer, Result,
-    Rows,
+    Rows, Tags,
 };
 
 /// Leaves room for the head of the array.
@@ -71,8 +72,8 @@ impl ChunkRows {
     }
 }
 
-/// Encodes at least one chunk. Unless it `is_thorough`, it uses rows and spends little time, which
-/// suits a pack that will soon be merged.
+/// Encodes at least one chunk. Unless it `is_thorough`, it uses rows and has no word filters, which
+/// is quick and suits a pack that will soon be merged.
 pub fn encode_events(chunks: &[ChunkRows], is_thorough: bool) -> Result<Encoded> {
     let mut sorted = Vec::from_iter(chunks);
     sorted.sort_by_key(|it| (&it.series.tags.kind, it.entry.epoch, it.entry.number));
@@ -82,6 +83,7 @@ pub fn encode_events(chunks: &[ChunkRows], is_thorough: bool) -> Result<Encoded>
         series: SeriesTable::default(),
         fields: Vec::new(),
         groups: Vec::new(),
+        word_filters: Vec::new(),
         body: Vec::new(),
     };
     let size = |chunks: &[&ChunkRows]| chunks.iter().map(|it| it.rows.len()).sum::<usize>();
@@ -97,12 +99,18 @@ pub fn encode_events(chunks: &[ChunkRows], is_thorough: bool) -> Result<Encoded>
     }
     writer.add_groups(&shared, SHARED_GROUP_BYTES_MAX)?;
 
-    let Writer { mut compressor, series, fields, groups, body, .. } = writer;
+    let Writer { mut compressor, series, fields, groups, word_filters, mut body, .. } = writer;
     let empty = || FormatError::invalid("a block cannot be empty");
     let seconds = groups.iter().map(|it| it.epochs).reduce(Span::with).ok_or_else(empty)?;
     let written = groups.iter().map(|it| it.written).reduce(Span::with).ok_or_else(empty)?;
-    let head: StoredHead =
-        (series.pack(&mut compressor)?, section::pack_value(&fields, &mut compressor)?, groups);
+    let word_filters = match is_thorough {
+        true => section::pack_value(&word_filters, &mut section::compressor(false)?)?,
+        false => Bytes::new(),
+    };
+    body.extend_from_slice(&word_filters);
+    let (series, fields) =
+        (series.pack(&mut compressor)?, section::pack_value(&fields, &mut compressor)?);
+    let head: StoredHead = (series, fields, groups, word_filters.len() as u32);
     let head = section::encode_head(ENVELOPE, &head)?;
     let (head_bytes, weight) = (head.len() as u32, chunks.iter().map(ChunkRows::weight).sum());
     Ok(Encoded { bytes: [head, body].concat().into(), head_bytes, seconds, written, weight })
@@ -114,6 +122,7 @@ struct Writer {
     series: SeriesTable,
     fields: HourlyFields,
     groups: Vec<RowGroup>,
+    word_filters: Vec<WordFilter>,
     body: Vec<u8>,
 }
 
@@ -150,11 +159,16 @@ impl Writer {
             self.body.extend_from_slice(page);
         };
         let compressor = &mut self.compressor;
+        let mut words = WordFilterWriter::default();
+        let mut add_words = |value: &[u8]| words.add_value(value);
         let mut columns = match self.is_thorough && events >= COLUMN_EVENTS_MIN {
-            true => columns::encode(&array[start..], events, compressor),
+            true => columns::encode(&array[start..], events, compressor, &mut add_words),
             false => Ok(None),
         }
         .map_err(FormatError::invalid)?;
+        if self.is_thorough && columns.is_none() {
+            Rows::new(events, array.slice(start..)).read_each(|event| add_words(event.value()?))?;
+        }
         if columns.is_none() || array.len() <= TRIAL_BYTES_MAX {
             let rows = match self.is_thorough {
                 true => compressor.compress(&array),
@@ -171,6 +185,14 @@ impl Writer {
             let page_bytes: usize = opened.packed_pages().map(<[u8]>::len).sum();
             directory = Bytes::copy_from_slice(&body[..body.len() - page_bytes]);
             opened.packed_pages().for_each(add_page);
+        }
+
+        if self.is_thorough {
+            for alike in chunks.chunk_by(|a, b| a.series == b.series) {
+                let Tags { dc, kind, subtype, .. } = &alike[0].series.tags;
+                [dc, kind, subtype].into_iter().for_each(|tag| words.add_text(tag));
+            }
+            self.word_filters.push(words.finish(self.body.len() - offset as usize));
         }
 
         let entry =

@@ -12,6 +12,7 @@ mod events_writer;
 mod name;
 mod results;
 mod section;
+mod word_filter;
 
 use bytes::Bytes;
 
@@ -21,6 +22,8 @@ pub use self::events::{EventsHead, GroupPlan, GroupRows, RowGroup};
 pub use self::events_writer::{ChunkRows, encode_events};
 pub use self::name::{BlockKind, BlockName, Lifetime, SPAN_CLASSES};
 pub use self::results::{ResultsHead, ResultsWriter, SubstreamResults};
+pub(crate) use self::word_filter::FilterKey;
+pub use self::word_filter::WordFilter;
 
 /// The most that a block holds, by the estimate of what it takes in memory when it is unpacked. This
 /// bounds a compactor, and a reader that has to interleave all types of a block.

@@ -25,6 +25,8 @@ pub(crate) struct Columns<'a> {
     pub(super) pages: PageReader<'a>,
     decoded: Vec<Option<Rc<Column>>>,
     is_repeated: Vec<bool>,
+    /// The size in the chunk's header.
+    unpacked_bytes: u32,
     /// How much of the size in the chunk's header the columns decoded so far have left.
     bytes_left: u64,
 }
@@ -97,6 +99,7 @@ impl<'a> Columns<'a> {
             pages: PageReader::new(codec, &pages, body.0, kept.unwrap_or_default())?,
             decoded: vec![None; metas.len()],
             is_repeated: vec![false; metas.len()],
+            unpacked_bytes,
             bytes_left: unpacked_bytes.into(),
             metas,
             members,
@@ -138,6 +141,9 @@ impl<'a> Columns<'a> {
         if let Some(column) = &self.decoded[id] {
             return Ok(column.clone());
         }
+        if u64::from(self.summary(id).values) > self.bytes_left {
+            return Err(too_large());
+        }
         let mut column = self.decode(id, None)?;
         if self.is_spread(id) {
             let mut named_by = vec![usize::MAX; self.members[id].len()];
@@ -161,11 +167,21 @@ impl<'a> Columns<'a> {
 
     /// Decodes a column, or only the `wanted` values of it, without reading its shapes.
     pub fn decode(&mut self, id: usize, wanted: Option<&[u32]>) -> Result<Column> {
-        let meta = &self.metas[id];
-        let (values, entries) = (meta.summary.values as usize, meta.entries as usize);
-        if values as u64 > self.bytes_left || entries > values {
-            return Err(too_large());
-        }
+        let codes = self.codes(id, wanted)?;
+        let (bytes, bounds) = self.entries(id, wanted.map(|_| &codes[..]))?;
+        Ok(Column { bounds, bytes, codes, shapes: Vec::new() })
+    }
+
+    /// The numbers of a column's values and of its entries, if they are within bounds.
+    fn counts(&self, id: usize) -> Result<(usize, usize)> {
+        let ColumnMeta { summary: Summary { values, .. }, entries, .. } = self.metas[id];
+        let fits = values <= self.unpacked_bytes && entries <= values;
+        fits.then_some((values as usize, entries as usize)).ok_or_else(too_large)
+    }
+
+    /// The entry of each value of a column, or of each `wanted` value.
+    pub fn codes(&mut self, id: usize, wanted: Option<&[u32]>) -> Result<Vec<u32>> {
+        let ((values, entries), meta) = (self.counts(id)?, &self.metas[id]);
         let stored = meta.codes.as_ref().map(|codes| codes.open(values, &mut self.pages));
         let codes = match (stored.transpose()?, wanted) {
             (Some(stored), Some(wanted)) => codes::places_at(&stored, entries, wanted),
@@ -174,22 +190,41 @@ impl<'a> Columns<'a> {
             (None, None) => (0..values as u32).collect(),
         };
         // A fold without an early exit, so that it compiles to vector instructions.
-        if codes.iter().fold(false, |is_beyond, &code| is_beyond | (code >= meta.entries)) {
-            return Err(malformed("a code has no entry"));
+        match codes.iter().fold(false, |is_beyond, &code| is_beyond | (code >= meta.entries)) {
+            true => Err(malformed("a code has no entry")),
+            false => Ok(codes),
         }
+    }
+
+    /// A column's entries back to back, and their bounds. With `codes`, the others may be left empty.
+    pub fn entries(&mut self, id: usize, codes: Option<&[u32]>) -> Result<(Bytes, Vec<u32>)> {
+        let ((_, entries), meta) = (self.counts(id)?, &self.metas[id]);
         let literals = self.pages.part(&meta.literals)?;
-        let (bytes, bounds) = match &meta.spelled {
-            Some(spelled) => {
-                let numbers = spelled.numbers.open(entries, &mut self.pages)?.all();
-                let mut is_wanted = vec![wanted.is_none(); entries];
-                if wanted.is_some() {
-                    codes.iter().for_each(|&code| is_wanted[code as usize] = true);
-                }
-                spell(spelled, (&numbers, &is_wanted), &literals, self.bytes_left)?
-            }
-            None => bounds(&literals, entries).map(|bounds| (literals, bounds))?,
+        let Some(spelled) = &meta.spelled else {
+            return bounds(&literals, entries).map(|bounds| (literals, bounds));
         };
-        Ok(Column { bounds, bytes, codes, shapes: Vec::new() })
+        let numbers = spelled.numbers.open(entries, &mut self.pages)?.all();
+        let mut is_wanted = vec![codes.is_none(); entries];
+        codes.unwrap_or_default().iter().for_each(|&code| is_wanted[code as usize] = true);
+        spell(spelled, (&numbers, &is_wanted), &literals, self.unpacked_bytes.into())
+    }
+
+    /// The values of a spread column that have a member, or `None` if all do. The member's column has
+    /// one value for each.
+    pub fn holders(&mut self, id: usize, member: usize) -> Result<Option<Vec<u32>>> {
+        let column = self.column(id)?;
+        if self.summary(member).values == self.summary(id).values {
+            return Ok(None);
+        }
+        let has_it = |entry| column.shape(entry).is_some_and(|members| members.contains(&member));
+        let has_it = Vec::from_iter((0..column.entries()).map(has_it));
+        Ok(Some(
+            (0..)
+                .zip(&column.codes)
+                .filter(|(_, code)| has_it[**code as usize])
+                .map(|it| it.0)
+                .collect(),
+        ))
     }
 
     /// As [`column`](Self::column), but counts each use of an entry against the chunk's size.

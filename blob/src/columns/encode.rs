@@ -13,7 +13,7 @@ use super::shred::{Draft, shred};
 use super::spelling::Spelling;
 use super::{ROOT, Summary, codes};
 use crate::Compressor;
-use crate::msgpack::{Reader, Token};
+use crate::msgpack::{self, Reader, Token};
 
 /// To find related texts, a column is compared with this many earlier ones, at this many values.
 const COLUMNS_COMPARED_MAX: usize = 16;
@@ -22,16 +22,25 @@ const VALUES_COMPARED: usize = 8;
 /// For a shorter text, a back-reference saves the compressor nothing.
 const RELATED_TEXT_BYTES_MIN: usize = 8;
 
-/// The body for `count` events, or `None` if they cannot be columns.
+/// The body for `count` events, or `None` if they cannot be columns. `visit` is given each column's
+/// distinct values, which are far fewer than the events' own.
 pub(crate) fn encode(
     events: &[u8],
     count: u32,
     compressor: &mut Compressor,
+    visit: &mut impl FnMut(&[u8]) -> crate::Result<()>,
 ) -> io::Result<Option<Vec<u8>>> {
     let shapes = Bump::new();
     let Some(drafts) = shred(events, count, &shapes).map_err(io::Error::other)? else {
         return Ok(None);
     };
+    let mut unvisited = vec![ROOT];
+    while let Some(draft) = unvisited.pop().map(|id| &drafts[id]) {
+        unvisited.extend(&draft.members);
+        let mut values =
+            draft.values.entries.iter().filter(|it| !(draft.is_spread() && msgpack::is_map(it)));
+        values.try_for_each(|value| visit(value)).map_err(io::Error::other)?;
+    }
     let mut encoder = Encoder::default();
     encoder.add_tree(&drafts, ROOT, ROOT);
     encoder.finish(compressor)

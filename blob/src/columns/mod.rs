@@ -8,7 +8,7 @@
 //!
 //! ```text
 //! write: shred -> dictionary -> encode (codes, spelling, numbers) -> pages, directory
-//! read:  directory -> pages -> decode -> assemble
+//! read:  directory -> pages -> decode -> assemble or pick
 //! ```
 
 mod assemble;
@@ -20,6 +20,7 @@ mod encode;
 mod excerpt;
 mod numbers;
 mod pages;
+mod pick;
 mod shred;
 mod spelling;
 mod summary;
@@ -28,6 +29,7 @@ pub(crate) use assemble::{Dialect, assemble};
 pub(crate) use decode::{Column, Columns};
 pub(crate) use encode::encode;
 pub(crate) use excerpt::Reach;
+pub(crate) use pick::pick;
 pub use summary::{Kind, Summary};
 
 use crate::FormatError;

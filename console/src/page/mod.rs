@@ -1,19 +1,21 @@
 //! The web page: its files, which are in the binary, and the routes that only it calls.
 
-mod backwards;
 mod cluster;
+mod program;
+mod rows;
 mod search;
 mod substreams;
 
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
-use axum::Json;
 use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
+use axum::{Extension, Json};
 use epochring_monitoring::cluster::ClusterClient;
 use epochring_service::access::{Need, Role};
 use epochring_service::http::{Authenticated, Routes};
 use epochring_substreams::{Launch, Pool, Priority};
+use serde_json::{Value, json};
 
 use crate::Console;
 
@@ -79,7 +81,7 @@ impl Page {
 /// The files need no token: they hold no data, and the page that they make asks for the token.
 pub(crate) fn routes() -> Routes<Arc<Console>> {
     let routes = Routes::default()
-        .get("/page/caller", Role::Read, async |caller: Authenticated| Json(caller.0))
+        .get("/page/caller", Role::Read, caller)
         .get("/page/cluster", Role::Read, cluster::show)
         .post("/page/search", Role::Read, search::run)
         .put("/page/substreams/{name}", Role::Develop, substreams::add)
@@ -95,4 +97,10 @@ pub(crate) fn routes() -> Routes<Arc<Console>> {
         let headers = [(CONTENT_TYPE, media_type), (CONTENT_SECURITY_POLICY, POLICY)];
         routes.get(&route, Need::Nothing, async move || (headers, text))
     })
+}
+
+/// Who the page is shown to, so that it offers only what they may do.
+async fn caller(Extension(caller): Authenticated) -> Json<Value> {
+    let may_develop = caller.require(Role::Develop, "this").is_ok();
+    Json(json!({ "name": caller.name, "roles": caller.roles, "may_develop": may_develop }))
 }

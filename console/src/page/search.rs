@@ -1,276 +1,176 @@
-//! Runs a jq program on a small part of the stream, for the events page and the editor.
-//!
-//! It reads from the newest second back, or live from a cursor, and stops once it has a screenful
-//! or has taken long enough. The answer says where to go on, and whether it left anything out.
+//! One step of what the Events page and the editors show: the next rows back in time, or the next
+//! second of a live tail. A step is short, and its answer says where the next one goes on.
 
-use std::fmt::Display;
+use std::collections::VecDeque;
+use std::ops::Range;
 use std::time::Duration;
 
 use axum::Json;
 use axum::extract::State;
-use epochring_blob::{Chunk, ChunkKey, bucket};
-use epochring_consumer_lib::{Batches, Cursor, Error, Selection};
+use epochring_consumer_lib::{Batches, Cursor, Error, Hit, HitId, Query, Search, Selection};
 use epochring_monitoring::Source;
 use epochring_protocol::time;
 use epochring_runtime::clock::{self, Instant, timeout};
-use epochring_substreams::{Definition, ErrorSample, Input, Limits, Outcome, Per, Plan, Run};
-use serde::{Deserialize, Serialize};
-use tokio::task::block_in_place;
+use epochring_runtime::task::block_in_place;
+use epochring_substreams::Per;
+use serde::Deserialize;
 
-use super::backwards::Backwards;
+use super::program::Program;
+use super::rows::{Found, ROWS_MAX, Row};
+use crate::Shared;
 use crate::error::{ApiError, ApiResult, JsonResult};
 use crate::params::Body;
-use crate::{Console, Shared};
+use crate::search::TIME_MAX;
 
-/// A search stops at the end of the second in which it passes one of these.
-const ROWS_ENOUGH: usize = 100;
-const TIME_ENOUGH: Duration = Duration::from_secs(2);
-const TRIAL_EVENTS_ENOUGH: u64 = 10_000;
-
-/// A search stops at once at one of these.
-const ROWS_MAX: usize = 500;
-const ROWS_BYTES_MAX: usize = 4 << 20;
-const TIME_MAX: Duration = Duration::from_secs(10);
+/// A step ends soon after either of these.
+pub(super) const ROWS_ENOUGH: usize = 100;
+pub(super) const TIME_ENOUGH: Duration = Duration::from_secs(1);
 
 const LIVE_WAIT: Duration = Duration::from_secs(5);
-
-/// A live tail that is further behind, as after a sleep, skips ahead.
+/// What is left of a second after this is not read.
+const LIVE_TIME_MAX: Duration = Duration::from_secs(5);
+/// A live tail that is further behind, as after a pause, skips ahead.
 const LIVE_LAG_SECONDS_MAX: u64 = 15;
-
-const CHUNKS_PER_READ: usize = 16;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Request {
     source: Source,
+    #[serde(default)]
+    search: String,
+    #[serde(default)]
     jq: String,
-    /// For the editor: runs it as a substream would. Otherwise `true` keeps the event.
+    /// For the editor: runs the jq as a substream would. Otherwise it is a filter.
     trial: Option<Per>,
     from: Option<String>,
     until: Option<String>,
+    /// The id of the last row so far.
+    before: Option<String>,
     /// From an earlier answer, to wait for the next second.
     cursor: Option<String>,
 }
 
-#[derive(Serialize)]
-struct Row {
-    epoch: u64,
-    dc: String,
-    r#type: String,
-    subtype: String,
-    /// As text, since a browser would round large numbers.
-    json: String,
-}
-
-#[derive(Default, Serialize)]
-pub(super) struct Found {
-    /// Newest first.
-    rows: Vec<Row>,
-    events: u64,
-    values: u64,
-    errors: u64,
-    error_sample: Option<ErrorSample>,
-    /// Why the program was stopped.
-    shed: Option<String>,
-    cpu_micros: u64,
-    plan: Option<Plan>,
-    gaps: u64,
-    last_gap: Option<String>,
-    /// Some matching events have no row.
-    is_cut: bool,
-    /// The `until` for the next page, unless the range is done.
-    older: Option<u64>,
-    /// The cursor from which a live tail continues.
-    cursor: String,
-}
-
-struct Search<'a> {
-    console: &'a Console,
-    run: Run,
-    is_trial: bool,
-    started: Instant,
-    bytes: usize,
-    found: Found,
-}
-
 pub(super) async fn run(State(console): Shared, request: Body<Request>) -> JsonResult<Found> {
-    let (Request { source, jq, trial, from, until, cursor }, _slot) =
+    let (Request { source, search, jq, trial, from, until, before, cursor }, _slot) =
         (request?.0, console.reads.acquire()?);
-    let jq = if jq.trim().is_empty() { "." } else { &jq };
-    let given = Definition::jq(source.filter(), trial.unwrap_or(Per::Event), jq);
-    // Only a program that has no plan is compiled again, for the text of its mistake.
-    let plan = block_in_place(|| match given.plan() {
-        None => given.check().map(|()| None),
-        plan => Ok(plan),
-    });
-    let plan = plan.map_err(ApiError::bad_request)?;
-    let filter =
-        format!(". as $event | ({jq}\n) | if . == true then $event elif . == false then empty end");
-    let run = if trial.is_some() {
-        Run::new(&given, Limits::DEFAULT, None)
-    } else {
-        // A filter may pass a whole chunk, which is more than a substream may store.
-        let limits = Limits { result_bytes: Limits::CEILING.result_bytes, ..Limits::DEFAULT };
-        Run::new(&Definition::jq(source.filter(), Per::Event, &filter), limits, None)
+    let (query, mut found) = (search.parse::<Query>()?, Found::default());
+    let selection = source.select(&console.client).matching(query.clone());
+    let program = match (jq.trim(), trial) {
+        ("", None) => None,
+        _ => Some(block_in_place(|| {
+            Program::new(&console, (source, query.clone()), &jq, trial, &mut found)
+        })?),
     };
+    if let Some(cursor) = cursor {
+        let cursor = cursor.parse().map_err(ApiError::bad_request)?;
+        live((&selection, &query), program.as_ref(), cursor, &mut found).await?;
+        return Ok(Json(found));
+    }
 
-    let (found, is_trial, started) =
-        (Found { plan, ..Found::default() }, trial.is_some(), Instant::now());
-    let mut search = Search { console: &console, run, is_trial, started, bytes: 0, found };
-    let selection = source.select(&console.client);
+    // A tail that starts a little before this search misses nothing. The page drops what comes twice.
+    let live_from = clock::open_seal().saturating_sub(1);
+    found.cursor = Cursor::at(live_from).to_string();
     let second = |text: Option<String>| {
         text.map(|it| time::parse(&it)).transpose().map_err(ApiError::bad_request)
     };
-    if let Some(cursor) = cursor {
-        search.live(&selection, cursor.parse().map_err(ApiError::bad_request)?).await?;
-    } else {
-        // The live tail takes over where this ends, so that the two never show an event twice.
-        let live_from = clock::open_seal().saturating_sub(1);
-        let until =
-            second(until)?.unwrap_or(if is_trial { clock::second() + 1 } else { live_from });
-        search.found.cursor = Cursor::at(live_from).to_string();
-        // This makes an unknown substream an error even where there are no chunks.
-        selection.poll(0).await?;
-        let listing =
-            Backwards::new(console.client.blocks(), &selection, second(from)?.unwrap_or(0)..until);
-        search.past(listing, source.substream.is_some().then_some(&selection)).await?;
+    let epochs = second(from)?.unwrap_or(0)..second(until)?.unwrap_or(u64::MAX);
+    let _turn = console.searches.take().await?;
+    match program {
+        Some(program) => {
+            // This makes an unknown substream an error even where there are no chunks.
+            selection.poll(0).await?;
+            program.run_back(epochs, &mut found).await?;
+        }
+        None => {
+            let before =
+                before.map(|id| id.parse::<HitId>()).transpose().map_err(ApiError::bad_request)?;
+            let search = before.into_iter().fold(selection.search(epochs.clone()), Search::before);
+            past((search.timeout(TIME_MAX), &query), epochs, &mut found).await?;
+        }
     }
-    Ok(Json(search.found))
+    Ok(Json(found))
 }
 
-impl Search<'_> {
-    async fn live(&mut self, selection: &Selection, mut cursor: Cursor) -> ApiResult<()> {
-        let mut follower = selection.follow(cursor.clone());
-        if let Ok(next) = timeout(LIVE_WAIT, follower.next_streaming()).await {
-            let (second, batches) = next?;
-            self.started = Instant::now();
-            self.take_batches(batches).await?;
-
-            cursor = follower.cursor().clone();
-            if !second.late && second.second + LIVE_LAG_SECONDS_MAX < clock::second() {
-                (cursor, self.found.is_cut) = (Cursor::now(), true);
-            }
-        }
-        self.found.cursor = cursor.to_string();
-        Ok(())
-    }
-
-    /// Reads `results` in place of the chunks, if that is given.
-    async fn past(
-        &mut self,
-        mut listing: Backwards<'_>,
-        results: Option<&Selection>,
-    ) -> ApiResult<()> {
-        let from = listing.epochs.start;
-        while !listing.epochs.is_empty() && !self.has_enough() {
-            let mut gaps = Vec::new();
-            let keys = listing.step(&mut gaps).await?;
-            gaps.into_iter().for_each(|gap| self.note_gap(gap));
-            for keys in keys.chunk_by(|a, b| a.tags().epoch == b.tags().epoch) {
-                let epoch = keys[0].tags().epoch;
-                match results {
-                    Some(selection) => self.take_batches(selection.range(epoch..=epoch)).await?,
-                    None => self.take_chunks(keys).await?,
-                }
-                if self.has_enough() {
-                    listing.epochs.end = epoch;
-                    break;
+async fn past(
+    (search, query): (Search, &Query),
+    epochs: Range<u64>,
+    found: &mut Found,
+) -> ApiResult<()> {
+    let (mut hits, began) = (search.limit(ROWS_ENOUGH as u64).hits(), Instant::now());
+    found.searched_from = hits.searched_from();
+    let end = found.searched_from;
+    // However long it takes, a step has to get somewhere, or the next would be the same.
+    while began.elapsed() < TIME_ENOUGH || found.rows.is_empty() && found.searched_from >= end {
+        let Some(some) = hits.next_some().await else {
+            (found.is_done, found.searched_from) = (true, epochs.start);
+            break;
+        };
+        found.searched_from = hits.searched_from();
+        let some = some?;
+        some.iter().filter_map(|hit| hit.as_ref().err()).for_each(|gap| found.note_gap(gap));
+        block_in_place(|| {
+            for hit in some.iter().flatten() {
+                let epoch = hit.id().epoch();
+                match found.is_full() {
+                    true => found.searched_from = found.searched_from.max(epoch + 1),
+                    false => found.push(epoch, || Row::of_hit(hit, query)),
                 }
             }
+        });
+        if found.is_full() || found.rows.len() >= ROWS_ENOUGH {
+            break;
         }
-        self.found.older = Some(listing.epochs.end).filter(|until| *until > from);
-        Ok(())
     }
+    Ok(())
+}
 
-    async fn take_chunks(&mut self, keys: &[ChunkKey]) -> ApiResult<()> {
-        for keys in keys.chunks(CHUNKS_PER_READ) {
-            let names = Vec::from_iter(keys.iter().map(ChunkKey::to_string));
-            let lookups = self.console.client.blocks().get_many(bucket::EVENTS, &names).await?;
-            for (key, lookup) in keys.iter().zip(lookups) {
-                if self.must_stop() {
-                    return Ok(());
-                }
-                let opened = lookup.decode(bucket::EVENTS, key.as_str(), |chunk| {
-                    Ok((Chunk::parse(chunk)?.header.events, chunk.clone()))
-                });
-                match opened {
-                    Ok(Some((events, chunk))) => {
-                        self.take(key, events.into(), Input::Chunk(chunk)).await
-                    }
-                    Ok(None) => self.note_chunk(key, "it has expired or is lost"),
-                    Err(damage) => self.note_gap(damage),
-                }
-            }
+async fn live(
+    (selection, query): (&Selection, &Query),
+    program: Option<&Program<'_>>,
+    mut cursor: Cursor,
+    found: &mut Found,
+) -> ApiResult<()> {
+    let mut follower = selection.follow(cursor.clone());
+    if let Ok(next) = timeout(LIVE_WAIT, follower.next_streaming()).await {
+        let (second, batches) = next?;
+        let is_whole = match program {
+            Some(program) => program.run_on(batches, Instant::now() + LIVE_TIME_MAX, found).await?,
+            None => add_newest(batches, query, found).await?,
+        };
+        if !is_whole {
+            found.leave_out(second.second..second.second + 1, None);
         }
-        Ok(())
+        found.rows.sort_by_key(|row| std::cmp::Reverse(row.epoch));
+        cursor = follower.cursor().clone();
+        if !second.late && second.second + LIVE_LAG_SECONDS_MAX < clock::second() {
+            cursor = Cursor::at(clock::open_seal());
+            found.leave_out(second.second + 1..cursor.second(), None);
+        }
     }
+    found.cursor = cursor.to_string();
+    Ok(())
+}
 
-    async fn take_batches(&mut self, mut batches: Batches) -> ApiResult<()> {
-        let first = self.found.rows.len();
+/// Says whether it has read all batches.
+async fn add_newest(mut batches: Batches, query: &Query, found: &mut Found) -> ApiResult<bool> {
+    let mut newest = VecDeque::<Hit>::new();
+    let read = async {
         while let Some(batch) = batches.next().await {
             match batch {
-                Err(Error::Gap(gap)) => self.note_gap(gap),
-                _ if self.must_stop() => break,
-                batch => {
-                    let batch = batch?;
-                    let (key, lines) = (batch.chunk_key().clone(), batch.json_lines());
-                    self.take(&key, batch.len() as u64, Input::Lines(lines.to_vec().into())).await;
-                }
+                Err(Error::Gap(gap)) => found.note_gap(&gap),
+                batch => newest.extend(batch?.into_hits()),
+            }
+            for epoch in
+                newest.drain(..newest.len().saturating_sub(ROWS_MAX)).map(|it| it.id().epoch())
+            {
+                found.leave_out(epoch..epoch + 1, Some(1));
             }
         }
-        self.found.rows[first..].sort_by_key(|row| std::cmp::Reverse(row.epoch));
-        Ok(())
-    }
-
-    async fn take(&mut self, key: &ChunkKey, events: u64, input: Input) {
-        let (tags, workers) = (key.tags(), &self.console.page.workers);
-        let (output, usage) = match workers.run(tags, &input, &self.run).await {
-            Ok((Outcome::Done(output), usage)) => (output, usage),
-            Ok((Outcome::Shed(shed), _)) => return self.found.shed = Some(shed.to_string()),
-            Err(error) => return self.note_chunk(key, error),
-        };
-        let lines = match block_in_place(|| output.to_json_lines()) {
-            Ok(lines) => lines,
-            Err(error) => return self.note_chunk(key, error),
-        };
-        let found = &mut self.found;
-        (found.events, found.values) = (found.events + events, found.values + output.values);
-        found.errors += output.errors;
-        found.error_sample = found.error_sample.take().or(output.error_sample);
-        found.cpu_micros += usage.cpu.as_micros() as u64;
-        for line in lines.rsplit(|&byte| byte == b'\n').filter(|line| !line.is_empty()) {
-            self.bytes += line.len();
-            if found.rows.len() == ROWS_MAX || self.bytes > ROWS_BYTES_MAX {
-                return found.is_cut = true;
-            }
-            let (dc, r#type, subtype) = (tags.dc.clone(), tags.kind.clone(), tags.subtype.clone());
-            let json = String::from_utf8_lossy(line).into_owned();
-            found.rows.push(Row { epoch: tags.epoch, dc, r#type, subtype, json });
-        }
-    }
-
-    fn note_gap(&mut self, gap: impl ToString) {
-        (self.found.gaps, self.found.last_gap) = (self.found.gaps + 1, Some(gap.to_string()));
-    }
-
-    fn note_chunk(&mut self, key: &ChunkKey, cause: impl Display) {
-        self.note_gap(format_args!("{}: {cause}", key.describe()));
-    }
-
-    fn has_enough(&self) -> bool {
-        let Found { rows, events, is_cut, shed, .. } = &self.found;
-        let is_tried = self.is_trial && *events >= TRIAL_EVENTS_ENOUGH;
-        *is_cut
-            || shed.is_some()
-            || is_tried
-            || rows.len() >= ROWS_ENOUGH
-            || self.started.elapsed() >= TIME_ENOUGH
-    }
-
-    /// Checked before each further chunk.
-    fn must_stop(&mut self) -> bool {
-        let is_over = self.found.shed.is_some() || self.started.elapsed() >= TIME_MAX;
-        self.found.is_cut |= is_over || self.is_trial && self.has_enough();
-        self.found.is_cut
-    }
+        Ok::<_, ApiError>(())
+    };
+    let is_whole = timeout(LIVE_TIME_MAX, read).await.ok().transpose()?.is_some();
+    block_in_place(|| {
+        newest.iter().rev().for_each(|hit| found.push(hit.id().epoch(), || Row::of_hit(hit, query)))
+    });
+    Ok(is_whole)
 }

@@ -4,7 +4,7 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
 use epochring_blob::TagFilter;
-use epochring_substreams::{Definition, Per, Registry};
+use epochring_substreams::{Definition, Per, Registry, RegistryError};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -16,10 +16,11 @@ use crate::params::{Body, Name};
 #[serde(deny_unknown_fields)]
 pub(super) struct Draft {
     filter: TagFilter,
+    search: String,
     per: Per,
     jq: String,
-    /// Unless it is set, a name that is taken is refused.
-    replaces: bool,
+    /// The version that was edited. Without one, the name must be free.
+    replaces: Option<u32>,
 }
 
 pub(super) async fn add(
@@ -27,19 +28,44 @@ pub(super) async fn add(
     Name(name): Name,
     draft: Body<Draft>,
 ) -> JsonResult<Value> {
-    let Draft { filter, per, jq, replaces } = draft?.0;
-    let mut definition = Definition::jq(filter, per, &jq);
+    let Draft { filter, search, per, jq, replaces } = draft?.0;
+    let mut definition = Definition { search: search.parse()?, ..Definition::jq(filter, per, &jq) };
     tokio::task::block_in_place(|| Registry::check(&name, &definition))?;
     let mut registry = Registry::read(&*console.store).await?;
-    if let Ok(history) = registry.history(&name) {
-        if !replaces {
-            let cause = format!("the substream {name} exists; pick another name, or open that one");
-            return Err(ApiError::new(StatusCode::CONFLICT, cause));
+    let latest = match registry.history(&name) {
+        Err(RegistryError::Unknown(_)) => None,
+        history => Some(history?.latest().clone()),
+    };
+    let conflict = |cause: String| Err(ApiError::new(StatusCode::CONFLICT, cause));
+    match (replaces, latest.as_ref().map(|it| it.id.number)) {
+        (None, Some(_)) => {
+            return conflict(format!(
+                "the substream {name} exists; pick another name, or open that one"
+            ));
         }
-        // The editor does not show the limits, so it must keep them.
-        definition.limits = history.latest().definition.limits;
+        (Some(_), None) => {
+            return conflict(format!(
+                "{name} has been removed since you opened it, so nothing was saved"
+            ));
+        }
+        (Some(edited), Some(live)) if edited != live => {
+            return conflict(format!(
+                "you edited version {edited}, and version {live} has been saved since, so yours was not"
+            ));
+        }
+        _ => {}
     }
-    Ok(Json(json!({ "version": registry.add(&*console.store, &name, definition).await? })))
+    // The editor does not show the limits, so it must keep them.
+    definition.limits = latest.map_or(definition.limits, |it| it.definition.limits);
+    let version = registry.add(&*console.store, &name, definition.clone()).await?;
+    // Two saves at once both get the next number, and one of them wins.
+    registry.refresh(&*console.store).await?;
+    if registry.history(&name)?.latest().definition != definition {
+        return conflict(format!(
+            "someone has saved {name} at the same moment, and theirs is live"
+        ));
+    }
+    Ok(Json(json!({ "version": version })))
 }
 
 pub(super) async fn remove(State(console): Shared, Name(name): Name) -> ApiResult<StatusCode> {

@@ -19,6 +19,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use epochring_blob::FormatError;
+use epochring_blob::query::Query;
 use epochring_runtime::task::block_in_place;
 use epochring_substreams::{Registry, RegistryError, Totals};
 use serde::{Deserialize, Serialize};
@@ -27,7 +28,7 @@ pub use self::checkpoint::GraphStatus;
 pub(crate) use self::checkpoint::SERIES_IDLE_SECONDS_MAX;
 pub(crate) use self::point::{Point, Ranking};
 pub use self::point::{Series, show_value};
-pub use self::program::split_paths;
+pub use self::program::{check_condition, split_paths};
 pub use self::query::{Accuracy, Chart, Line};
 use crate::jobs::{Added, Catalog, Entry, Error, Kind, Source, require};
 
@@ -87,6 +88,9 @@ impl FromStr for Aggregate {
 #[serde(default, deny_unknown_fields)]
 pub struct Graph {
     pub source: Source,
+    /// A search query that filters the source.
+    #[serde(skip_serializing_if = "Query::matches_everything")]
+    pub search: Query,
     /// A jq condition that filters the source.
     #[serde(rename = "where")]
     pub condition: Option<String>,
@@ -111,8 +115,8 @@ impl Graph {
 
 impl Default for Graph {
     fn default() -> Self {
-        let (source, condition, value, by, agg) = Default::default();
-        Self { source, condition, value, by, agg, series_max: Self::SERIES_USUAL }
+        let (source, search, condition, value, by, agg) = Default::default();
+        Self { source, search, condition, value, by, agg, series_max: Self::SERIES_USUAL }
     }
 }
 
@@ -125,6 +129,9 @@ impl fmt::Display for Graph {
             write!(f, " by {}", self.by.join(", "))?;
         }
         write!(f, ", on {}", self.source)?;
+        if !self.search.matches_everything() {
+            write!(f, " matching {}", self.search)?;
+        }
         self.condition.iter().try_for_each(|condition| write!(f, " where {condition}"))
     }
 }

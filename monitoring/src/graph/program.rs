@@ -18,8 +18,8 @@ impl Graph {
             per_event(code).check().map_err(|cause| Error::Invalid(format!("`{part}`: {cause}")))
         };
         self.condition.iter().try_for_each(|condition| check("where", condition))?;
-        let hint = "`where`: `=` sets a field, and so would keep every event; compare with `==`";
-        require(!self.condition.as_deref().is_some_and(assigns), hint)?;
+        let checked = self.condition.as_deref().map_or(Ok(()), check_condition);
+        checked.map_err(|cause| Error::Invalid(format!("`where`: {cause}")))?;
         self.value.iter().try_for_each(|path| check("value", &as_jq(path)))?;
         self.by.iter().try_for_each(|path| check("by", &as_jq(path)))?;
         let definition = self.substream_definition();
@@ -39,12 +39,28 @@ impl Graph {
             _ => Detail::Values,
         };
         let summarize = Some(Summarize { labels: self.by.len(), detail });
-        Definition { filter: self.source.filter(), summarize, ..per_event(&code) }
+        Definition {
+            filter: self.source.filter(),
+            search: self.search.clone(),
+            summarize,
+            ..per_event(&code)
+        }
     }
 }
 
 fn per_event(code: &str) -> Definition {
     Definition::jq(TagFilter::default(), Per::Event, code)
+}
+
+/// Refuses the jq that people write for a condition by mistake, and that is true of every event.
+pub fn check_condition(code: &str) -> Result<(), &'static str> {
+    match serde_json::from_str::<String>(code) {
+        Ok(_) => Err("a text alone is true of every event; to find it, use a search"),
+        _ if assigns(code) => {
+            Err("`=` sets a field, and so would keep every event; compare with `==`")
+        }
+        _ => Ok(()),
+    }
 }
 
 /// Whether it has an `=` that stands alone, outside texts and comments.

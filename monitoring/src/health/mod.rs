@@ -10,7 +10,7 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use epochring_protocol::events::IntakeClient;
-use epochring_protocol::status::{AgentReport, Flow};
+use epochring_protocol::status::{AgentReport, Flow, RelocatorStatus};
 use epochring_runtime::clock::{self, Instant, MissedTickBehavior, interval, timeout};
 use epochring_runtime::lock;
 use epochring_service::metrics::Metrics;
@@ -36,6 +36,8 @@ pub struct Sample {
     pub flow: Flow,
     /// Near 1 is healthy.
     pub score: f64,
+    /// Events that relocators have lost since the sample before, or in the first, since they started.
+    pub dropped: u64,
 }
 
 #[derive(Debug, Clone, Serialize)]
@@ -44,6 +46,9 @@ pub struct Reporter {
     pub name: String,
     #[serde(flatten)]
     pub flow: Flow,
+    /// What a relocator has lost since it started.
+    #[serde(skip)]
+    dropped: u64,
 }
 
 #[derive(Debug, Clone, Default, Serialize)]
@@ -93,6 +98,7 @@ impl Monitor {
         let (mut ticks, started) = (interval(SAMPLE_PERIOD), Instant::now());
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut failures = epochring_runtime::log::Failures::default();
+        let mut losses = BTreeMap::new();
         for round in 0u64.. {
             ticks.tick().await;
             let is_due =
@@ -118,7 +124,9 @@ impl Monitor {
             let reason = "nothing changes before the first phase ends";
             let advice = advice.or(Some(Advice { relocators: running.max(1), reason }));
             let score = if running == 0 { 0.0 } else { score(&flow) };
-            let (now, agent_count) = (Sample { time: clock::second(), flow, score }, agents.len());
+            let dropped = newly_dropped(&mut losses, &cells, &relocators);
+            let (now, agent_count) =
+                (Sample { time: clock::second(), flow, score, dropped }, agents.len());
             agents.sort_by(|a, b| {
                 b.flow.queued.round().total_cmp(&a.flow.queued.round()).then(a.name.cmp(&b.name))
             });
@@ -133,19 +141,44 @@ impl Monitor {
     }
 }
 
+/// What relocators have lost beyond the totals in `known`, which it brings up to date.
+fn newly_dropped(
+    known: &mut BTreeMap<String, u64>,
+    cells: &CellDirectory,
+    relocators: &[Reporter],
+) -> u64 {
+    known.retain(|url, _| cells.open().any(|(_, cell)| cell.http == *url));
+    let new = |Reporter { name, dropped, .. }: &Reporter| {
+        let before = known.insert(name.clone(), *dropped).unwrap_or(0);
+        // A lower total is that of a relocator which has started again.
+        dropped.checked_sub(before).unwrap_or(*dropped)
+    };
+    relocators.iter().map(new).sum()
+}
+
 /// The relocators that answer, and the agents that report to them.
 async fn ask(client: &IntakeClient, cells: &CellDirectory) -> (Vec<Reporter>, Vec<Reporter>) {
     let urls = BTreeSet::from_iter(cells.open().map(|(_, cell)| cell.http.clone()));
     let ask = async |url: String| {
         let (status, agents) = tokio::join!(client.status(&url), client.agents(&url));
-        Some((Reporter { name: url, flow: status.ok()?.flow }, agents.unwrap_or_default()))
+        let RelocatorStatus { flow, books, .. } = status.ok()?;
+        Some((
+            Reporter { name: url, flow, dropped: books.dropped.total() },
+            agents.unwrap_or_default(),
+        ))
     };
     let answers = join_all(urls.into_iter().map(ask)).await;
     let (relocators, reports): (Vec<_>, Vec<_>) = answers.into_iter().flatten().unzip();
     let mut reports: Vec<AgentReport> = reports.concat();
     reports.sort_by_key(|report| report.number);
     let newest = BTreeMap::from_iter(reports.into_iter().map(|report| (report.run, report)));
-    (relocators, newest.into_values().map(|it| Reporter { name: it.name, flow: it.flow }).collect())
+    (
+        relocators,
+        newest
+            .into_values()
+            .map(|it| Reporter { name: it.name, flow: it.flow, dropped: 0 })
+            .collect(),
+    )
 }
 
 /// Sums the flows. Events that come through an agent count as input only once, at the agent.

@@ -12,7 +12,7 @@ use datafusion::arrow::compute::{and, cast, filter_record_batch};
 use datafusion::arrow::datatypes::{Int64Type, SchemaRef};
 use datafusion::parquet::arrow::{ParquetRecordBatchStreamBuilder, ProjectionMask};
 use datafusion::parquet::file::statistics::Statistics;
-use epochring_blob::Table;
+use epochring_blob::{Table, Tags};
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::footer::{Footer, StoredFile};
@@ -25,6 +25,7 @@ const BATCH_ROWS: usize = 8192;
 
 const EPOCH: &str = "epoch";
 const RAW: &str = "_raw";
+const SEARCHED_TAGS: [&str; 2] = ["dc", "subtype"];
 
 fn unreadable(cause: impl ToString) -> Error {
     Error::Unreadable(cause.to_string())
@@ -53,7 +54,9 @@ pub(super) async fn open(scan: Arc<Scan>, file: StoredFile) -> Result<Batches, E
     let tags = reader.scan.tag_filter.iter().flat_map(|(_, tags)| tags);
     let needed =
         reader.scan.columns.iter().chain(tags).filter_map(|column| reader.stored_as(column));
-    let needed = BTreeSet::from_iter(needed.chain([EPOCH]));
+    let has_search = reader.scan.columns.iter().any(|it| matches!(it.content, Content::Search(_)));
+    let searched_tags = SEARCHED_TAGS.into_iter().filter(|_| has_search);
+    let needed = BTreeSet::from_iter(needed.chain([EPOCH]).chain(searched_tags));
     let place = |name: &str| builder.schema().index_of(name).map_err(unreadable);
     let (places, epoch) =
         (needed.iter().map(|it| place(it)).collect::<Result<Vec<_>, _>>()?, place(EPOCH)?);
@@ -79,6 +82,7 @@ impl Reader {
         match &column.content {
             Content::Type | Content::Repeats => None,
             Content::Time => Some(EPOCH),
+            Content::Search(_) => Some(RAW),
             Content::Field(path, wanted) => {
                 self.footer.fields.kinds_at(path)?;
                 let typed = self.footer.columns.iter().find(|it| (&it.0, &it.1) == (path, wanted));
@@ -131,12 +135,38 @@ impl Reader {
                     let values = table.values(path).map_err(unreadable)?;
                     FieldBuilder::array_of(&column.content, path, &values)?
                 }
+                (Content::Search(query), Some(raw)) => {
+                    let table = match &mut table {
+                        Some(table) => table,
+                        None => table.insert(self.unpack(raw)?),
+                    };
+                    let tags = if query.reads_tags() { self.tags_of(stored)? } else { Vec::new() };
+                    let chunks = Vec::from_iter(
+                        tags.iter().enumerate().map(|(row, tags)| (tags, row..row + 1)),
+                    );
+                    Arc::new(BooleanArray::from(
+                        query.matching(table, &chunks).map_err(unreadable)?,
+                    ))
+                }
                 (_, Some(array)) => cast(array, field.data_type())?,
                 (_, None) => new_null_array(field.data_type(), rows),
             });
         }
         let options = RecordBatchOptions::new().with_row_count(Some(rows));
         Ok(RecordBatch::try_new_with_options(schema, arrays, &options)?)
+    }
+
+    /// The tags of each row, without its epoch.
+    fn tags_of(&self, stored: &RecordBatch) -> Result<Vec<Tags>, Error> {
+        let [dcs, subtypes] = SEARCHED_TAGS.map(|name| {
+            let texts = stored.column_by_name(name).and_then(|it| it.as_string_opt::<i32>());
+            texts.ok_or_else(|| unreadable(format!("{name} is not text")))
+        });
+        let tags = |(dc, subtype): (Option<&str>, Option<&str>)| {
+            let [dc, subtype] = [dc, subtype].map(|tag| tag.unwrap_or_default().to_owned());
+            Tags { epoch: 0, dc, kind: self.footer.kind.clone(), subtype }
+        };
+        Ok(dcs?.iter().zip(subtypes?).map(tags).collect())
     }
 
     fn unpack(&mut self, raw: &ArrayRef) -> Result<Table<'static>, Error> {

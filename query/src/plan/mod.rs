@@ -1,8 +1,8 @@
 //! Turns the text of a query into a plan that DataFusion runs.
 //!
 //! DataFusion needs a schema, and events have none, so the syntax tree is examined first.
-//! `statement` accepts only reads, `names` turns each field path into one column name, and
-//! `mentions` finds the tables with their conditions on type and time. The `catalog` then lists the
+//! `statement` accepts only reads, `names` turns each field path into one column name, `search`
+//! does the same for a search, and `mentions` finds the tables with their conditions on type and time. The `catalog` then lists the
 //! fields of just those events. A simple `lookup` by index skips the rest of the planning.
 //!
 //! The other modules rewrite the plan. `mixed` handles fields of several types, `times` compares
@@ -22,6 +22,7 @@ mod mixed;
 mod names;
 mod overflow;
 mod rewriting;
+mod search;
 mod sorting;
 mod statement;
 mod stopping;

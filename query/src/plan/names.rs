@@ -74,6 +74,7 @@ pub(super) fn join_paths(query: &mut Query) -> Result<Outline, Error> {
         return Err(Error::Mistake(format!("a query has at most {limits}"), None));
     }
     label_columns(outermost(&mut query.body));
+    super::search::replace_calls(query)?;
     let Continue(()) = VisitMut::visit(query, &mut outline);
     Ok(outline)
 }

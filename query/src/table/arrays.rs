@@ -53,7 +53,9 @@ impl FieldBuilder {
             Content::Epoch | Content::Repeats | Content::Field(_, ValueType::Integer) => {
                 Entries::Integers(Int64Builder::with_capacity(0))
             }
-            Content::Field(_, ValueType::Bool) => Entries::Bools(BooleanBuilder::with_capacity(0)),
+            Content::Field(_, ValueType::Bool) | Content::Search(_) => {
+                Entries::Bools(BooleanBuilder::with_capacity(0))
+            }
             Content::Field(_, ValueType::Float) => {
                 Entries::Floats(Float64Builder::with_capacity(0))
             }

@@ -1,12 +1,14 @@
 //! Builds Arrow batches from the events that may meet a scan's conditions.
 
 use std::borrow::Cow;
+use std::rc::Rc;
 
 use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
 use datafusion::arrow::datatypes::SchemaRef;
 use epochring_blob::block::{Entry, Series};
+use epochring_blob::query::Query;
 use epochring_blob::search::{Condition, FieldPath};
-use epochring_blob::{ChunkKey, FormatError, Table, Tags};
+use epochring_blob::{ChunkKey, FormatError, Table, Tags, Values};
 use epochring_store::blocks::Selected;
 
 use super::arrays::Coded;
@@ -72,6 +74,8 @@ pub struct BatchBuilder {
     rows: usize,
     /// Present if the query only counts rows.
     repeats: Option<Repeats>,
+    /// Rows that fail one of these searches are left out.
+    required: Vec<Query>,
 }
 
 impl BatchBuilder {
@@ -79,7 +83,17 @@ impl BatchBuilder {
         let pair = |column: &Column| (column.content.clone(), FieldBuilder::new(&column.content));
         let repeats =
             columns.iter().any(|it| it.content == Content::Repeats).then(Repeats::default);
-        Self { schema, columns: columns.iter().map(pair).collect(), rows: 0, repeats }
+        Self {
+            schema,
+            columns: columns.iter().map(pair).collect(),
+            rows: 0,
+            repeats,
+            required: Vec::new(),
+        }
+    }
+
+    pub fn requiring(self, required: Vec<Query>) -> Self {
+        Self { required, ..self }
     }
 
     /// Adds one row for a whole chunk. All columns must be tags.
@@ -104,10 +118,10 @@ impl BatchBuilder {
         conditions: &[Condition],
     ) -> Result<(), Error> {
         let damaged = |error| Error::damaged_block(group.block.name, error);
-        let has_tags = self
-            .columns
-            .iter()
-            .any(|(it, _)| !matches!(it, Content::Field(..) | Content::Raw | Content::Repeats));
+        let has_tags = self.columns.iter().any(|(content, _)| match content {
+            Content::Search(query) => query.reads_tags(),
+            _ => !matches!(content, Content::Field(..) | Content::Raw | Content::Repeats),
+        });
         let entries =
             if has_tags || places.is_some() { group.entries().map_err(damaged)? } else { &[] };
         let rows = places.as_ref().map(|places| {
@@ -135,6 +149,20 @@ impl BatchBuilder {
         damaged: impl Fn(FormatError) -> Error,
     ) -> Result<(), Error> {
         let Source { chunks: (keys, sizes), events, mut rows, mut table, json_lines } = source;
+        let mut searched = Vec::new();
+        for (content, _) in &self.columns {
+            let (Content::Search(query), Some(table)) = (content, &mut table) else { continue };
+            let chunks = keys.iter().zip(in_each_chunk(sizes, None));
+            let chunks = chunks
+                .map(|(key, (rows, _))| (key.tags().0, rows.start as usize..rows.end as usize));
+            let hits = query.matching(table, &Vec::from_iter(chunks)).map_err(&damaged)?;
+            if self.required.contains(query) {
+                rows.get_or_insert_with(|| (0..events as u32).collect())
+                    .retain(|&row| hits[row as usize]);
+            }
+            searched.push(Rc::new(Values::of_flags(&hits)));
+        }
+        let mut searched = searched.into_iter();
         let mut read = |path: &FieldPath, among: Option<&[u32]>| {
             let table = table.as_mut().expect("a scan that reads fields opens its chunks");
             among.into_iter().for_each(|rows| table.narrow(rows));
@@ -150,6 +178,7 @@ impl BatchBuilder {
         }
         let values = self.columns.iter().map(|(content, _)| match content {
             Content::Field(path, _) => read(path, rows.as_deref()).map(Some),
+            Content::Search(_) => Ok(searched.next()),
             _ => Ok(None),
         });
         let values = values.collect::<Result<Vec<_>, _>>()?;
@@ -175,6 +204,9 @@ impl BatchBuilder {
             match (&*content, values) {
                 (Content::Field(path, _), Some(values)) => {
                     builder.add(path, &values, rows.as_deref())?
+                }
+                (Content::Search(_), Some(hits)) => {
+                    builder.add(&FieldPath(Vec::new()), &hits, rows.as_deref())?
                 }
                 (Content::Raw, _) => {
                     for (row, line) in

@@ -7,6 +7,7 @@ use datafusion::common::ScalarValue;
 use datafusion::logical_expr::expr::InList;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{Between, BinaryExpr, Expr, Operator};
+use epochring_blob::query::Query;
 use epochring_blob::search::{Condition, Span};
 use epochring_blob::{EPOCH_END, REJECTED_TYPE};
 
@@ -80,6 +81,18 @@ pub(super) fn conditions(filters: &[Expr], columns: &[Column]) -> Vec<Condition>
         }
     }
     all
+}
+
+/// The search queries that every row must match.
+pub(super) fn searches(filters: &[Expr], columns: &[Column]) -> Vec<Query> {
+    let is_required = |column: &&Column| {
+        let mut all = filters.iter().flat_map(split_conjunction);
+        all.any(|filter| filter.try_as_col().is_some_and(|it| it.name() == column.name))
+    };
+    let query = |column: &Column| {
+        if let Content::Search(query) = &column.content { Some(query.clone()) } else { None }
+    };
+    columns.iter().filter(is_required).filter_map(query).collect()
 }
 
 fn all_spans(filters: &[Expr]) -> impl Iterator<Item = (&str, Vec<Span>)> {

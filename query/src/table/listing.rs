@@ -92,6 +92,7 @@ impl Lister {
                 scan.table.run.note_expiry();
             }
             page.groups = found.groups.into_iter().map(|it| self.without_hits(it)).collect();
+            self.prune_by_words(&mut page.groups).await?;
             let mut loose = self.listed(found.loose.into_iter().filter(|_| scan.hits.is_none()))?;
             scan.keep_wanted(&mut loose, |listed| Tagged::Key(&listed.key))?;
             loose
@@ -103,6 +104,23 @@ impl Lister {
         }
         page.loose = loose.into();
         Ok(Some(page))
+    }
+
+    async fn prune_by_words(&self, groups: &mut VecDeque<Selected>) -> Result<(), Error> {
+        let (blocks, run) = (self.scan.table.sources.client.blocks(), &self.scan.table.run);
+        for query in &self.scan.searches {
+            let names = Vec::from_iter(groups.iter().map(|it| it.group.block.name));
+            let mut candidates = blocks.candidates(query, &names).await?.into_iter();
+            groups.retain(|selected| {
+                let may_match =
+                    candidates.next().flatten().is_none_or(|it| it.contains(&selected.group.index));
+                run.count(|stats| {
+                    stats.chunks_pruned += if may_match { 0 } else { selected.count() as u64 }
+                });
+                may_match
+            });
+        }
+        Ok(())
     }
 
     fn without_hits(&self, mut selected: Selected) -> Selected {

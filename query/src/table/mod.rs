@@ -27,5 +27,7 @@ pub use filters::Scope;
 pub use json_rows::JsonRows;
 pub use provider::EventTable;
 pub use scan::{Batches, Scan};
-pub use schema::{Column, Content, REPEATS, Schema, UTC, ValueType, path_named, type_name};
+pub use schema::{
+    Column, Content, REPEATS, Schema, UTC, ValueType, path_named, search_column, type_name,
+};
 pub use sources::{EVENTS, Settings, Sources};

@@ -133,6 +133,7 @@ impl EventTable {
             scope: self.scope.clone().narrowed(filters),
             tag_filter: on_tags.map(compile).transpose()?.map(|filter| (filter, tags)),
             conditions: filters::conditions(filters, &self.columns),
+            searches: filters::searches(filters, &self.columns),
             hits: None,
         };
         Ok(Scan { hits: self.look_up(&scan).await?, ..scan })

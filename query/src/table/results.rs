@@ -78,7 +78,7 @@ fn add(
     let damaged =
         |error: FormatError| Error::damaged(key, format!("the result of {name}: {error}"));
     let (count, json_lines, run) = (batch.len(), batch.json_lines(), &scan.table.run);
-    let table = scan.paths().next().map(|_| Table::of_rows(&json.of_lines(json_lines)?));
+    let table = scan.reads_fields().then(|| Table::of_rows(&json.of_lines(json_lines)?));
     let table = table.transpose().map_err(damaged)?;
     run.count(|stats| {
         stats.chunks_read += 1;

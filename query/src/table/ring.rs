@@ -116,7 +116,7 @@ impl Partition {
         let wants_raw = self.scan.columns.iter().any(|column| column.content == Content::Raw);
         let lines = wants_raw.then(|| chunk.to_json_lines()).transpose()?;
         Ok((
-            self.scan.paths().next().map(|_| Table::open(chunk)).transpose()?,
+            self.scan.reads_fields().then(|| Table::open(chunk)).transpose()?,
             lines.unwrap_or_default(),
         ))
     }

@@ -22,6 +22,7 @@ use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr, create_phys
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayFormatType, Partitioning};
 use epochring_blob::block::Entry;
+use epochring_blob::query::Query;
 use epochring_blob::search::{Condition, Cut, FieldPath};
 use epochring_protocol::time;
 use epochring_store::blocks::Selected;
@@ -52,13 +53,15 @@ pub struct Scan {
     /// The filter on tags and the tags that it uses. DataFusion does not apply this filter again.
     pub tag_filter: Option<(Filter, Vec<Column>)>,
     pub conditions: Vec<Condition>,
+    /// The search queries that every row must match.
+    pub searches: Vec<Query>,
     /// The name of an index, and the only chunks that are worth reading.
     pub hits: Option<(String, Hits)>,
 }
 
 impl Scan {
     /// The fields that are read or tested.
-    pub(super) fn paths(&self) -> impl Iterator<Item = &FieldPath> {
+    fn paths(&self) -> impl Iterator<Item = &FieldPath> {
         let read = self.columns.iter().filter_map(|column| match &column.content {
             Content::Field(path, _) => Some(path),
             _ => None,
@@ -66,9 +69,16 @@ impl Scan {
         read.chain(self.conditions.iter().map(|condition| &condition.path))
     }
 
+    /// Whether it looks inside events, and not only at their tags and their JSON.
+    pub(super) fn reads_fields(&self) -> bool {
+        self.paths().next().is_some()
+            || self.columns.iter().any(|it| matches!(it.content, Content::Search(_)))
+    }
+
     pub(super) fn cut(&self) -> Cut {
-        let is_raw = |column: &Column| column.content == Content::Raw;
-        let paths = match self.table.checks_for_new_fields || self.columns.iter().any(is_raw) {
+        let is_whole =
+            |column: &Column| matches!(column.content, Content::Raw | Content::Search(_));
+        let paths = match self.table.checks_for_new_fields || self.columns.iter().any(is_whole) {
             true => vec![FieldPath(Vec::new())],
             false => Vec::from_iter(BTreeSet::from_iter(self.paths().cloned())),
         };
@@ -90,7 +100,7 @@ impl Scan {
     }
 
     pub(super) fn builder(&self) -> BatchBuilder {
-        BatchBuilder::new(&self.columns, self.schema.clone())
+        BatchBuilder::new(&self.columns, self.schema.clone()).requiring(self.searches.clone())
     }
 
     /// Prepares a filter for [`Self::test`].
@@ -202,7 +212,7 @@ impl DataSource for ScanSource {
     }
 
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Scan { table, columns, scope, conditions, hits, .. } = &*self.scan;
+        let Scan { table, columns, scope, conditions, searches, hits, .. } = &*self.scan;
         let name = if let Origin::Substream(name) = &table.origin { name } else { EVENTS };
         let columns = Vec::from_iter(columns.iter().map(|column| &*column.name));
         write!(f, "{name}, columns=[{}]", columns.join(", "))?;
@@ -212,6 +222,7 @@ impl DataSource for ScanSource {
         }
         scope.types.iter().try_for_each(|types| write!(f, ", types=[{}]", types.join(", ")))?;
         conditions.iter().try_for_each(|condition| write!(f, ", prunes by {}", condition.path))?;
+        searches.iter().try_for_each(|query| write!(f, ", prunes by the words of {query}"))?;
         hits.iter()
             .try_for_each(|(name, hits)| write!(f, ", index={name}, chunks={}", hits.chunks.len()))
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{self, DataType, Field, SchemaRef, TimeUnit};
 use epochring_blob::Kind;
+use epochring_blob::query::Query;
 use epochring_blob::search::{FieldPath, FieldTree, Kinds};
 use serde::{Deserialize, Serialize};
 
@@ -18,6 +19,9 @@ pub const REPEATS: &str = "#repeats";
 
 /// With this prefix, a name means the event's own field, even if a tag has the same name.
 const OWN_FIELD: &str = "_raw.";
+
+/// Around its query, these make the name of a [`Content::Search`].
+const SEARCH: (&str, &str) = ("search('", "')");
 
 /// The narrowest type that holds every value of a field exactly.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -65,6 +69,8 @@ pub enum Content {
     /// How many equal rows this row stands for.
     Repeats,
     Field(FieldPath, ValueType),
+    /// Whether the event matches a search query.
+    Search(Query),
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -101,7 +107,10 @@ impl Column {
     }
 
     pub fn is_tag(&self) -> bool {
-        !matches!(self.content, Content::Raw | Content::Repeats | Content::Field(..))
+        !matches!(
+            self.content,
+            Content::Raw | Content::Repeats | Content::Field(..) | Content::Search(_)
+        )
     }
 
     pub fn field(&self) -> Field {
@@ -110,7 +119,7 @@ impl Column {
             Content::Epoch | Content::Repeats | Content::Field(_, ValueType::Integer) => {
                 DataType::Int64
             }
-            Content::Field(_, ValueType::Bool) => DataType::Boolean,
+            Content::Field(_, ValueType::Bool) | Content::Search(_) => DataType::Boolean,
             Content::Field(_, ValueType::Float) => DataType::Float64,
             Content::Raw => return mixed::field(&self.name, false),
             Content::Field(_, of) if of.is_mixed() => {
@@ -167,11 +176,19 @@ impl Schema {
         if let Some(&place) = self.places.get(name) {
             return Some(self.columns[place].clone());
         }
+        if let Some(query) = name.strip_prefix(SEARCH.0).and_then(|it| it.strip_suffix(SEARCH.1)) {
+            let content = Content::Search(query.parse().ok()?);
+            return Some(Column { name: name.into(), content, is_hidden: true });
+        }
         let path = path_named(name);
         let value_type = ValueType::of(self.fields.kinds_at(&path)?);
         let content = Content::Field(path, value_type);
         Some(Column { name: name.into(), content, is_hidden: true })
     }
+}
+
+pub fn search_column(query: &Query) -> String {
+    [SEARCH.0, query.as_str(), SEARCH.1].concat()
 }
 
 /// The field that a column name refers to, if it is not a tag's name.

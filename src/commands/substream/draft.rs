@@ -35,6 +35,9 @@ pub(super) struct DefinitionFlags {
     #[arg(long, value_name = "event|chunk")]
     per: Option<Per>,
 
+    /// Only events that match this search query. With no program, they are the results
+    #[arg(long, value_name = "QUERY", allow_hyphen_values = true)]
+    search: Option<String>,
     /// Only events of this type. May be repeated
     #[arg(long = "type", value_name = "TYPE")]
     #[serde(rename = "type", deserialize_with = "tags")]
@@ -118,7 +121,7 @@ impl DefinitionFlags {
     }
 
     pub fn is_empty(&self) -> bool {
-        matches!(self, Self { jq: None, wasm: None, command: None, per: None, .. })
+        matches!(self, Self { jq: None, wasm: None, command: None, per: None, search: None, .. })
             && [&self.types, &self.subtypes, &self.dcs].iter().all(|tags| tags.is_empty())
             && self.limits().is_empty()
     }
@@ -134,11 +137,20 @@ impl DefinitionFlags {
                     load(&path).with_context(|| format!("cannot use {}", path.display()))?;
                 (module.program(), Some(module))
             }
+            (None, None, None) if self.search.is_some() => (Program::Jq(".".into()), None),
             _ => bail!("a substream has one program: jq, wasm or command"),
         };
         let filter = TagFilter { dcs: self.dcs, types: self.types, subtypes: self.subtypes };
-        let definition =
-            Definition { filter, per, program, limits, command_sha256: None, summarize: None };
+        let search = self.search.unwrap_or_default().parse()?;
+        let definition = Definition {
+            filter,
+            search,
+            per,
+            program,
+            limits,
+            command_sha256: None,
+            summarize: None,
+        };
         definition.check().map_err(anyhow::Error::msg)?;
         Ok(Draft { definition, module })
     }

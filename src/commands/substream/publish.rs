@@ -16,7 +16,7 @@ use super::{files, open};
 use crate::commands::ClusterFlag;
 
 #[derive(Debug, clap::Args)]
-#[command(mut_group("program", |group| group.required(true)))]
+#[command(group = clap::ArgGroup::new("what").required(true).multiple(true).args(["jq", "wasm", "command", "search"]))]
 pub struct AddArgs {
     /// Letters, digits, `-`, `_` and `.`
     name: String,

@@ -36,7 +36,7 @@ pub(super) async fn list(flags: &ReportFlags) -> anyhow::Result<()> {
         if let Some((end, _)) = program.char_indices().nth(LISTED_PROGRAM_CHARS_MAX) {
             program.replace_range(end.., "…");
         }
-        let (per, filter) = (definition.per.name().into(), definition.filter.to_string());
+        let (per, filter) = (definition.per.name().into(), definition.describe_events());
         [history.name().into(), version.to_string(), per, filter, program]
     };
     let if_empty = "there are no substreams; add one with `epochring substream add`";
@@ -93,8 +93,10 @@ fn print_versions(history: &History) -> anyhow::Result<()> {
     for version in history.versions() {
         let (name, number, definition) = (history.name(), version.id.number, &version.definition);
         let (from, per) = (time::show(version.from), definition.per.name());
-        let mut title =
-            format!("{name} version {number}, from {from}, per {per}, on {}", definition.filter);
+        let mut title = format!(
+            "{name} version {number}, from {from}, per {per}, on {}",
+            definition.describe_events()
+        );
         if !definition.limits.is_empty() {
             title += &format!(", asking for {}", definition.limits.describe());
         }

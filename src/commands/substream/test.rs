@@ -29,7 +29,7 @@ const ERRORS_SHOWN_MAX: usize = 5;
 
 #[derive(Debug, clap::Args)]
 #[command(group = clap::ArgGroup::new("what").required(true).multiple(true)
-    .args(["jq", "wasm", "command", "substream", "definitions"]))]
+    .args(["jq", "wasm", "command", "search", "substream", "definitions"]))]
 pub struct Args {
     /// Events in any format that `import` reads, or - for standard input [default: the cluster's]
     #[arg(value_name = "FILE")]

@@ -13,14 +13,14 @@ use epochring_protocol::wire::{
 use epochring_service::access::{Caller, Need, Role};
 use epochring_service::http::{self, Authenticated};
 use epochring_store::Lookup;
-use epochring_store::search::{Build, Find, ListFields};
+use epochring_store::search::{Build, Find, ListFields, Probe, SearchParts, Searcher};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::Shared;
 use crate::api::Api;
 use crate::api::access::{self, Action};
-use crate::coordinator::{Found, Mutation, Quorum};
+use crate::coordinator::{Found, Mutation, Quorum, check_count};
 use crate::error::{NodeError, Result};
 use crate::hook::Announce;
 use crate::membership::{Addressed, Heartbeat, Identify, PeerCall, Vote};
@@ -62,6 +62,13 @@ pub(super) fn routes() -> Routes {
         call(Role::Read, |api, call| search::excerpts(api.search.clone(), call)),
         call(Role::Read, |api, call| search::list_fields(api.search.clone(), call)),
         call(Role::Read, |api, call| search::find(api.search.clone(), call)),
+        call(Role::Read, |api, call: Probe| async move {
+            check_count(call.blocks.len())?;
+            Ok(api.search.blocks.probe(call).await?)
+        }),
+        call(Role::Read, |api, call: SearchParts| async move {
+            Ok(api.search.blocks.search(call).await?)
+        }),
         // Readers may call it, since it does only the indexing that a lookup does. An index that
         // the registry does not name is deleted again.
         call(Role::Read, |api, call| search::build(api.search.clone(), call)),

@@ -23,6 +23,7 @@ use std::sync::{Arc, Mutex};
 use epochring_blob::bucket;
 use epochring_protocol::wire::Keys;
 use epochring_runtime::lock;
+use epochring_runtime::pool::Pool;
 use epochring_store::blocks::Blocks;
 
 pub(crate) use self::excerpts::excerpts;
@@ -32,7 +33,6 @@ pub(crate) use self::find::{build, find};
 pub(crate) use self::indexer::run_indexer;
 pub(crate) use self::loss_check::LossChecks;
 pub(crate) use self::manifests::{ReadManifests, manifests};
-use self::pool::Pool;
 use self::postings::Postings;
 use crate::coordinator::{Coordinator, Found, Quorum};
 use crate::disk::{Disk, Part};
@@ -49,7 +49,7 @@ pub(crate) struct Search {
     pub replica: Arc<Replica>,
     disk: Arc<Disk>,
     coordinator: Arc<Coordinator>,
-    blocks: Arc<Blocks>,
+    pub blocks: Arc<Blocks>,
     pool: Pool,
     /// By segment.
     fields: Mutex<HashMap<u64, Shared<Fields>>>,
@@ -59,7 +59,8 @@ pub(crate) struct Search {
 
 impl Search {
     pub fn new(coordinator: Arc<Coordinator>, blocks: Arc<Blocks>) -> Self {
-        let (file_bytes, loss_checks, pool, fields, postings) = Default::default();
+        let (file_bytes, loss_checks, fields, postings) = Default::default();
+        let pool = Pool::new(epochring_runtime::cores().min(pool::THREADS_MAX));
         let (replica, disk) = (coordinator.replica.clone(), coordinator.replica.disk.clone());
         Self { file_bytes, blocks, loss_checks, replica, disk, coordinator, pool, fields, postings }
     }

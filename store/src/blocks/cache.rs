@@ -12,19 +12,15 @@ use tokio::sync::OnceCell;
 
 use crate::{Lookup, StoreError};
 
-/// Holds all row groups of a block as JSON, with room for those of the next.
-const BYTES_MAX: usize = 160 << 20;
-
 /// What a slot takes beside its value.
 const SLOT_BYTES: usize = 512;
 
-/// A follower is done with each pack within a moment, and should not fill the cache with them.
-const IDLE_MAX: Duration = Duration::from_secs(5);
 const SWEEP_PERIOD: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(super) enum Part {
     Head,
+    WordFilters,
     /// All its bytes.
     Whole,
     /// A row group's events, as JSON if the flag is set.
@@ -35,11 +31,12 @@ pub(super) enum Part {
 
 type Key = (BlockName, Part);
 
-#[derive(Default)]
 pub(super) struct Cache(Mutex<Slots>);
 
 #[derive(Default)]
 struct Slots {
+    bytes_max: usize,
+    idle_max: Duration,
     all: HashMap<Key, Slot>,
     bytes: usize,
     swept: Option<Instant>,
@@ -52,6 +49,21 @@ struct Slot {
 }
 
 impl Cache {
+    /// Holds all row groups of a block as JSON, with room for those of the next. A follower is done
+    /// with each pack within a moment, and should not fill it with them.
+    pub fn for_reading() -> Self {
+        Self::new(160 << 20, Duration::from_secs(5))
+    }
+
+    /// Every search reads the filters of its whole range, and a person comes back with the next word.
+    pub fn for_word_filters() -> Self {
+        Self::new(128 << 20, Duration::from_secs(3600))
+    }
+
+    fn new(bytes_max: usize, idle_max: Duration) -> Self {
+        Self(Mutex::new(Slots { bytes_max, idle_max, ..Slots::default() }))
+    }
+
     /// Callers that come while a value is being loaded wait for it. `load` also gives its size.
     pub async fn get<T: Send + Sync + 'static>(
         &self,
@@ -89,7 +101,8 @@ impl Slots {
         let now = Instant::now();
         if self.swept.is_none_or(|at| now - at > SWEEP_PERIOD) {
             self.swept = Some(now);
-            self.evict(|slot| now - slot.used > IDLE_MAX);
+            let idle_max = self.idle_max;
+            self.evict(|slot| now - slot.used > idle_max);
         }
         let slot = self.all.entry(key).or_insert_with(|| {
             self.bytes += SLOT_BYTES;
@@ -104,12 +117,12 @@ impl Slots {
             (slot.bytes, slot.used) = (slot.bytes + bytes, Instant::now());
             self.bytes += bytes;
         }
-        if self.bytes > BYTES_MAX {
+        if self.bytes > self.bytes_max {
             let mut ages = Vec::from_iter(self.all.values().map(|slot| (slot.used, slot.bytes)));
             ages.sort_unstable();
             let mut left = self.bytes;
             let first_kept = ages.iter().find(|(_, bytes)| {
-                let fits = left <= BYTES_MAX / 8 * 7;
+                let fits = left <= self.bytes_max / 8 * 7;
                 left -= bytes;
                 fits
             });

@@ -157,7 +157,7 @@ impl Blocks {
     }
 
     /// Caches the heads of blocks of events with one read. [`Self::block`] sees to any that it misses.
-    async fn fetch_heads(&self, names: &[BlockName]) -> Result<(), StoreError> {
+    pub(super) async fn fetch_heads(&self, names: &[BlockName]) -> Result<(), StoreError> {
         let is_wanted = |name: &BlockName| {
             name.kind == BlockKind::Events
                 && name.head_bytes <= SMALL_HEAD_BYTES_MAX

@@ -12,16 +12,20 @@
 //!
 //! `catalog` finds blocks, `scan` lists the chunks of a range, and `read`, `results` and `commits`
 //! get the three kinds of value. `keys` gives them under their documented keys. `write` adds blocks,
-//! and the companion decides which to merge.
+//! and the companion decides which to merge. For a search, `newest` lists from the end and leaves out
+//! what word filters rule out, and `search` runs the query on what is left.
 
 mod cache;
 mod catalog;
 mod commits;
 mod fields;
 mod keys;
+mod matches;
+mod newest;
 mod read;
 mod results;
 mod scan;
+mod search;
 mod stored;
 mod write;
 
@@ -34,10 +38,13 @@ use epochring_runtime::lock;
 use self::cache::Cache;
 pub use self::catalog::Progress;
 pub use self::commits::FOLD_AGE_SECONDS;
+pub use self::matches::matches_in;
+pub use self::newest::NewestFirst;
 pub use self::read::{Excerpt, GroupPart};
 pub use self::results::{ResultFinder, StoredResult};
 pub use self::scan::{Page, Scan, Selected};
-pub use self::stored::{Block, ChunkRef, Group, Loose, Stored, by_group, windows};
+pub use self::search::SearchPart;
+pub use self::stored::{Block, ChunkRef, Group, Loose, Stored, by_group, ranges_of, windows};
 pub use self::write::{
     BLOCK_BYTES_MAX, Draft, MERGES_PER_CAP, Origin, THOROUGH_WEIGHT_MIN, block_bytes_max,
     is_small_pack,
@@ -56,14 +63,16 @@ const WATERMARK_AGE_MAX: Duration = Duration::from_millis(500);
 pub struct Blocks {
     pub store: Arc<dyn Store>,
     cache: Cache,
+    word_filters: Cache,
     watermark: Mutex<Option<(Watermark, Instant)>>,
     recent_results: results::RecentListing,
 }
 
 impl Blocks {
     pub fn new(store: Arc<dyn Store>) -> Arc<Self> {
-        let (cache, watermark, recent_results) = Default::default();
-        Arc::new(Self { store, cache, watermark, recent_results })
+        let (cache, word_filters) = (Cache::for_reading(), Cache::for_word_filters());
+        let (watermark, recent_results) = Default::default();
+        Arc::new(Self { store, cache, word_filters, watermark, recent_results })
     }
 
     /// The store's watermark, as it was a moment ago at most.

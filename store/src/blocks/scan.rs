@@ -21,12 +21,15 @@ use crate::{KeyRange, Lookup, StoreError, Watermark};
 
 /// A page ends before the block that would take it past either of these.
 const PAGE_WEIGHT: u64 = 96 << 20;
-const PAGE_BLOCKS: usize = 128;
+pub(super) const PAGE_BLOCKS: usize = 128;
 
 /// Where many blocks overlap, a page covers so few epochs that it has about this many chunks.
 const PAGE_CHUNKS: u64 = 200_000;
 
-const LONG_EPOCHS_START: u64 = EPOCH_END / 10;
+/// So few are selected from in less time than another thread takes to wake.
+const BRIEF_CHUNKS_MAX: u32 = 4096;
+
+pub(super) const LONG_EPOCHS_START: u64 = EPOCH_END / 10;
 
 /// Some chunks of a row group.
 #[derive(Debug, Clone)]
@@ -144,7 +147,7 @@ struct Pass {
     listing: (Vec<BlockName>, u64),
 }
 
-fn digits(epoch: u64) -> u32 {
+pub(super) fn digits(epoch: u64) -> u32 {
     epoch.max(1).ilog10() + 1
 }
 
@@ -266,22 +269,12 @@ impl Scan {
             let until = page_end(&mut names, from..until);
             let only = |name: &BlockName| self.only.as_ref()?.get(name);
             names.retain(|name| only(name).is_none_or(|groups| !groups.is_empty()));
-            let Some(Loaded { found, damaged }) =
-                blocks.load_each(names, &mut gone, |name| blocks.block(name)).await?
-            else {
+            let mut page = Page { epochs: from..until, ..Page::default() };
+            let Some(mut groups) = self.groups_of(names, &mut page, &mut gone).await? else {
                 continue;
             };
-            let mut page = Page { epochs: from..until, ..Page::default() };
-            let unreported = damaged.into_iter().filter(|&name| self.reported.insert(name));
-            page.damage
-                .extend(unreported.map(|name| damage_of(name, "no copy passes its checksum")));
-            let groups = found.iter().flat_map(|(_, block)| Group::all_of(block));
-            let is_wanted = |group: &Group| {
-                group.meta().epochs.touches(&page.epochs)
-                    && only(&group.block.name).is_none_or(|groups| groups.contains(&group.index))
-                    && group.series().any(|it| (self.filter)(&it.tags))
-            };
-            let groups = Vec::from_iter(groups.filter(is_wanted));
+            let only = |group: &Group| self.only.as_ref()?.get(&group.block.name);
+            groups.retain(|group| only(group).is_none_or(|groups| groups.contains(&group.index)));
             page.epochs.end = narrowed(&groups, &page.epochs);
 
             let count = pass.manifests.partition_point(|(epoch, ..)| *epoch < page.epochs.end);
@@ -291,13 +284,45 @@ impl Scan {
                 manifests = blocks.manifests_in(spans.collect(), &page.epochs).await?;
             }
             pass.epochs.start = page.epochs.end;
-            let unlisted = self.add_manifests(&mut page, manifests);
-            if !groups.is_empty() {
-                self.add_groups(&mut page, groups, unlisted).await?;
-            }
+            self.fill(&mut page, manifests, groups).await?;
             return Ok(page);
         }
         Err(keeps_moving())
+    }
+
+    /// The row groups of some blocks that the page may take chunks from. `None` if a block has been
+    /// retired since it was listed.
+    pub(super) async fn groups_of(
+        &mut self,
+        names: Vec<BlockName>,
+        page: &mut Page,
+        gone: &mut BTreeSet<BlockName>,
+    ) -> Result<Option<Vec<Group>>, StoreError> {
+        let blocks = &self.blocks;
+        let Some(Loaded { found, damaged }) =
+            blocks.load_each(names, gone, |name| blocks.block(name)).await?
+        else {
+            return Ok(None);
+        };
+        let unreported = damaged.into_iter().filter(|&name| self.reported.insert(name));
+        page.damage.extend(unreported.map(|name| damage_of(name, "no copy passes its checksum")));
+        let groups = found.iter().flat_map(|(_, block)| Group::all_of(block));
+        let is_wanted = |group: &Group| {
+            group.meta().epochs.touches(&page.epochs)
+                && group.series().any(|it| (self.filter)(&it.tags))
+        };
+        Ok(Some(groups.filter(is_wanted).collect()))
+    }
+
+    /// Adds each chunk of the page's epochs once.
+    pub(super) async fn fill(
+        &self,
+        page: &mut Page,
+        manifests: Vec<(u64, String, Lookup)>,
+        groups: Vec<Group>,
+    ) -> Result<(), StoreError> {
+        let unlisted = self.add_manifests(page, manifests);
+        if groups.is_empty() { Ok(()) } else { self.add_groups(page, groups, unlisted).await }
     }
 
     /// Returns the chunks in blocks whose manifests have been deleted.
@@ -354,7 +379,11 @@ impl Scan {
         let (filter, epochs) = (self.filter.clone(), page.epochs.clone());
         let selector =
             Selector { filter, epochs, watermark, hidden, keeps_expired: self.keeps_expired };
-        let selected = blocking(move || selector.select(groups)).await?;
+        let is_brief = groups.iter().map(|it| it.meta().chunks).sum::<u32>() < BRIEF_CHUNKS_MAX;
+        let selected = match is_brief {
+            true => selector.select(groups),
+            false => blocking(move || selector.select(groups)).await?,
+        };
         (page.groups, page.has_expired) = (selected.groups, selected.has_expired);
         page.damage.extend(selected.damage);
         Ok(())

@@ -2,6 +2,7 @@
 
 use std::cmp::Ordering;
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -118,6 +119,18 @@ pub fn by_group<'a>(chunks: impl IntoIterator<Item = (usize, &'a ChunkRef)>) -> 
     groups
 }
 
+/// Writes numbers as ranges, of which there are few if most follow each other.
+pub fn ranges_of(numbers: impl IntoIterator<Item = u32>) -> Vec<Range<u32>> {
+    let mut ranges = Vec::<Range<u32>>::new();
+    for number in numbers {
+        match ranges.last_mut() {
+            Some(last) if last.end == number => last.end += 1,
+            _ => ranges.push(number..number + 1),
+        }
+    }
+    ranges
+}
+
 /// Divides chunks, and errors among them, into runs that are read together. A run has at most
 /// `loose_max` loose chunks, and about `bytes_max` of events that are in blocks.
 pub fn windows<E>(
@@ -210,7 +223,7 @@ impl Stored {
     }
 
     /// The order of a read by time.
-    pub(super) fn reading_order(&self, other: &Self) -> Ordering {
+    pub fn reading_order(&self, other: &Self) -> Ordering {
         let ((ours, epoch), (theirs, other_epoch)) = (self.tags(), other.tags());
         let spelled = |dc| escape(dc).flat_map(str::bytes);
         let by_dc = || match ours.dc == theirs.dc {

@@ -23,6 +23,7 @@ use futures_util::future::{join, select_ok, try_join_all};
 use futures_util::stream::FuturesUnordered;
 
 use self::nodes::Nodes;
+use crate::search::Searcher;
 use crate::{
     Capabilities, KeyRange, Lookup, Put, Retentions, Retired, Store, StoreError, Watermark,
     parse_cluster,
@@ -171,6 +172,10 @@ fn group_by_node<T>(nodes: &[usize], items: impl Iterator<Item = T>) -> BTreeMap
 impl Store for RingStore {
     fn capabilities(&self) -> Capabilities {
         Capabilities { long_polls: true, hook: true, indexes: true }
+    }
+
+    fn searcher(&self) -> Option<&dyn Searcher> {
+        Some(self)
     }
 
     fn has_several_nodes(&self) -> bool {

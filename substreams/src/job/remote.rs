@@ -12,12 +12,11 @@ use epochring_protocol::placement::{Member, NodeIndex, Placement};
 use epochring_protocol::wire::{self, COMPANION_JOB_TIME_MAX};
 use epochring_runtime::lock;
 use epochring_runtime::transport::Transport;
-use epochring_store::blocks::{Blocks, Stored, by_group};
+use epochring_store::blocks::{Blocks, Stored, by_group, ranges_of};
 use epochring_store::{Lookup, StoreError};
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::{Answer, CHUNKS_PER_JOB_MAX, Chunks, Job, Work};
-use crate::worker::ranges_of;
 
 /// A program that meets a limit on this many chunks in a row is given up.
 const SHEDS_IN_A_ROW_MAX: usize = 5;

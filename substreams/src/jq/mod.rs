@@ -78,7 +78,8 @@ impl Program {
     /// Unpacks what it will read.
     pub fn load(&self, source: &mut Source<'_>) -> Result<Loaded, FormatError> {
         let is_whole = self.columnar.is_none() && self.reach.0[EVENT].is_whole && source.is_small();
-        if is_whole { source.whole() } else { source.fields(&self.reach) }.map(Loaded)
+        let view = if is_whole { source.whole() } else { source.fields(&self.reach) }?;
+        Ok(Loaded { view, only: None })
     }
 
     /// As in jq, an error ends one run: what it gave before is kept, and the next event goes on.
@@ -89,7 +90,7 @@ impl Program {
         loaded: &Loaded,
         limits: &Limits,
     ) -> Result<Lines, Shed> {
-        self.run_each(&[(tags, 0..loaded.0.len())], source, loaded, limits, |_| Ok(()))
+        self.run_each(&[(tags, 0..loaded.view.len())], source, loaded, limits, |_| Ok(()))
     }
 
     /// Runs on several chunks that share a source, each with its rows. `ended` gets the lines after
@@ -98,7 +99,7 @@ impl Program {
         &self,
         chunks: &[(&Tags, Range<usize>)],
         source: &mut Source<'_>,
-        Loaded(view): &Loaded,
+        Loaded { view, only }: &Loaded,
         limits: &Limits,
         mut ended: impl FnMut(&mut Lines) -> Result<(), Shed>,
     ) -> Result<Lines, Shed> {
@@ -106,12 +107,13 @@ impl Program {
         let (start, end) =
             (chunks.iter().map(|it| it.1.start).min(), chunks.iter().map(|it| it.1.end).max());
         let rows = start.unwrap_or(0)..end.unwrap_or(0);
-        if rows.end > view.len() {
+        if rows.end > only.as_ref().map_or(view.len(), |only| only.len().min(view.len())) {
             return Err(
                 ShedReason::Crash.because("its chunks are not the events that it was given")
             );
         }
         let mut columnar = match (&self.columnar, view, chunks.first()) {
+            _ if self.per == Per::Chunk && only.is_some() => None,
             (Some(program), View::Fields(event), Some((tags, _))) => {
                 // What is remembered of one event must hold for the next.
                 let remembers = self.per == Per::Event && (chunks.len() == 1 || !self.reads_tags);
@@ -123,8 +125,13 @@ impl Program {
         for (tags, rows) in chunks {
             machine.take_if(|_| self.reads_tags);
             columnar.iter_mut().for_each(|runner| runner.enter(tags, rows.clone()));
-            let runs = if self.per == Per::Event { rows.clone() } else { 0..1 };
-            for event in runs.map(|at| (self.per == Per::Event).then_some(at)) {
+            let is_wanted = |at: &usize| only.as_ref().is_none_or(|only| only[*at]);
+            let has_any = || only.is_none() || rows.clone().any(|at| is_wanted(&at));
+            let runs = if self.per == Per::Event { rows.clone() } else { 0..has_any().into() };
+            for event in runs
+                .map(|at| (self.per == Per::Event).then_some(at))
+                .filter(|it| it.iter().all(is_wanted))
+            {
                 if !columnar.as_mut().is_some_and(|runner| runner.run(event, &mut lines)) {
                     let machine = machine.get_or_insert_with(|| {
                         let texts =
@@ -134,7 +141,13 @@ impl Program {
                             [number::unsigned(tags.epoch)].into_iter().chain(texts),
                         )
                     });
-                    let input = event.map_or_else(|| view.all(rows.clone()), |at| view.event(at));
+                    let input = match (event, only) {
+                        (Some(at), _) => view.event(at),
+                        (None, None) => view.all(rows.clone()),
+                        (None, Some(_)) => {
+                            rows.clone().filter(is_wanted).map(|at| view.event(at)).collect()
+                        }
+                    };
                     let input = input.map_err(|error| ShedReason::Crash.because(error))?;
                     interpret(machine, input, &mut lines, || source.event(event?))?;
                 }

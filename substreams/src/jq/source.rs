@@ -16,7 +16,11 @@ pub(crate) struct Source<'a> {
 }
 
 /// One program's view of a source.
-pub(crate) struct Loaded(pub(super) View);
+pub(crate) struct Loaded {
+    pub(super) view: View,
+    /// For each event whether the program runs on it, unless it runs on all.
+    pub only: Option<Rc<[bool]>>,
+}
 
 pub(super) enum View {
     Whole(Rc<Vec<Value>>),
@@ -43,6 +47,10 @@ impl<'a> Source<'a> {
         let lines = lines.split(|&byte| byte == b'\n').filter(|line| !line.is_empty());
         let values = lines.map(input::json).collect::<Result<_, _>>()?;
         Ok(Self { table: None, whole: Some(Rc::new(values)) })
+    }
+
+    pub fn table(&mut self) -> Option<&mut Table<'a>> {
+        self.table.as_mut()
     }
 
     /// Whether all its events may be held as values. A row group has many chunks' worth.

@@ -76,7 +76,8 @@ fn work(engines: &mut Engines, mut job: Job) -> io::Result<()> {
         cap_memory(&run.limits)?;
         // Under the same limit, but not counted, since it says nothing of the next chunk.
         rlimits::metered(run.limits.cpu(), || engines.compile(run))?;
-        let (loaded, loading) = rlimits::metered(decoding_time, || engines.load(run, &mut input))?;
+        let (loaded, loading) =
+            rlimits::metered(decoding_time, || engines.load(run, &job, &mut input))?;
         if let Err(error) = loaded {
             return reply(&Reply::Damaged(error.to_string()));
         }

@@ -3,10 +3,12 @@
 use std::collections::HashMap;
 use std::io;
 use std::path::PathBuf;
+use std::rc::Rc;
 
 use bytes::Bytes;
+use epochring_blob::query::Query;
 use epochring_blob::result::Parts;
-use epochring_blob::{Chunk, Codec, Compressor, FormatError, Tags};
+use epochring_blob::{Chunk, Codec, Compressor, FormatError, Table, Tags};
 use epochring_protocol::limits::show_bytes;
 
 use super::{GroupInput, Input, Job, Run};
@@ -26,6 +28,10 @@ pub(super) struct Decoded<'a> {
     source: Option<Source<'a>>,
     loaded: Option<Loaded>,
     lines: Bytes,
+    /// Of the run that comes next, for a module or a command: the lines that match its search.
+    matching_lines: Bytes,
+    /// The last search of a jq program, and its hits. The slices of a row group share them.
+    hits: Option<(Query, Rc<[bool]>)>,
 }
 
 impl<'a> Decoded<'a> {
@@ -36,7 +42,7 @@ impl<'a> Decoded<'a> {
             Input::Group(group) => Chunk::parse_excerpt(&group.excerpt)?,
             Input::Lines(lines) => {
                 let source = Some(Source::of_lines(lines)?);
-                return Ok(Self { source, loaded: None, lines: lines.clone() });
+                return Ok(Self { source, lines: lines.clone(), ..Self::default() });
             }
         };
         let mut decoded = Self::default();
@@ -47,6 +53,30 @@ impl<'a> Decoded<'a> {
             decoded.lines = chunk.to_json_lines()?.into();
         }
         Ok(decoded)
+    }
+
+    /// For each event, whether it matches. `None` if all do.
+    fn hits_of(&mut self, search: &Query, job: &Job) -> Result<Option<Rc<[bool]>>, FormatError> {
+        if search.matches_everything() {
+            return Ok(None);
+        } else if self.hits.as_ref().is_none_or(|(last, _)| last != search) {
+            let mut of_lines;
+            let table = match self.source.as_mut().and_then(Source::table) {
+                Some(table) => table,
+                None => {
+                    of_lines = Table::of_lines(&self.lines)?;
+                    &mut of_lines
+                }
+            };
+            let chunks = match &job.input {
+                Input::Group(group) => {
+                    group.chunks(None).into_iter().map(|(tags, _, rows)| (tags, rows)).collect()
+                }
+                _ => vec![(&job.tags, 0..table.events())],
+            };
+            self.hits = Some((search.clone(), search.matching(table, &chunks)?.into()));
+        }
+        Ok(self.hits.as_ref().map(|(_, hits)| hits.clone()))
     }
 }
 
@@ -102,11 +132,19 @@ impl Engines {
     }
 
     /// Comes between the compiling and the run.
-    pub fn load(&self, run: &Run, input: &mut Decoded<'_>) -> Result<(), FormatError> {
-        if let (Program::Jq(code), Some(source)) = (&run.program, &mut input.source)
-            && let Ok(program) = &self.programs[&(code.clone(), run.per)]
+    pub fn load(&self, run: &Run, job: &Job, input: &mut Decoded<'_>) -> Result<(), FormatError> {
+        let Program::Jq(code) = &run.program else {
+            input.matching_lines = input.lines.clone();
+            if !run.search.matches_everything() {
+                input.matching_lines = run.search.matching_lines(&input.lines, &job.tags)?.1.into();
+            }
+            return Ok(());
+        };
+        let only = input.hits_of(&run.search, job)?;
+        if let (Ok(program), Some(source)) =
+            (&self.programs[&(code.clone(), run.per)], &mut input.source)
         {
-            input.loaded = Some(program.load(source)?);
+            input.loaded.insert(program.load(source)?).only = only;
         }
         Ok(())
     }
@@ -194,13 +232,16 @@ impl Engines {
                 let (source, loaded) = loaded.expect("its input is loaded first");
                 program.run(tags, source, &loaded, limits)
             }
+            _ if input.matching_lines.is_empty() && !run.search.matches_everything() => {
+                Ok(Lines::new(limits))
+            }
             Program::Wasm(digest) => {
                 let program = self.compiled[digest].1.as_ref().map_err(crash)?;
-                program.run(tags, input.lines.clone(), limits)
+                program.run(tags, input.matching_lines.clone(), limits)
             }
             Program::Command(name) => {
                 let file = (&**name, run.command_sha256.as_deref());
-                command::run(self.commands.as_deref(), file, tags, &input.lines, limits)
+                command::run(self.commands.as_deref(), file, tags, &input.matching_lines, limits)
             }
         }
     }

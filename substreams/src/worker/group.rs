@@ -67,18 +67,6 @@ impl GroupInput {
     }
 }
 
-/// Writes numbers as ranges, of which there are few if most follow each other.
-pub(crate) fn ranges_of(numbers: impl IntoIterator<Item = u32>) -> Vec<Range<u32>> {
-    let mut ranges = Vec::<Range<u32>>::new();
-    for number in numbers {
-        match ranges.last_mut() {
-            Some(last) if last.end == number => last.end += 1,
-            _ => ranges.push(number..number + 1),
-        }
-    }
-    ranges
-}
-
 /// Divides the chunks of a row group into slices.
 pub fn slices(chunks: &[ChunkRef]) -> Vec<Range<usize>> {
     let (mut all, mut events, mut bytes) = (Vec::<Range<usize>>::new(), 0, 0);

@@ -20,12 +20,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use epochring_blob::Tags;
+use epochring_blob::query::Query;
+use epochring_store::blocks::ranges_of;
 use serde::{Deserialize, Serialize};
 
 use crate::{Definition, Limits, Outcome, Per, Program, Summarize};
 #[cfg(feature = "engines")]
 pub use child::serve_if_worker;
-pub(crate) use group::ranges_of;
 pub use group::{GroupInput, slices};
 pub use parent::{Pool, Worker, WorkerError};
 
@@ -76,6 +77,7 @@ pub enum Input {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Run {
     program: Program,
+    search: Query,
     command_sha256: Option<String>,
     per: Per,
     limits: Limits,
@@ -88,8 +90,8 @@ pub struct Run {
 impl Run {
     /// `module` holds the bytes of the module that the definition names, if it names one.
     pub fn new(definition: &Definition, limits: Limits, module: Option<Bytes>) -> Self {
-        let Definition { program, command_sha256, per, summarize, .. } = definition.clone();
-        Self { program, command_sha256, per, limits, module, summarize, only: None }
+        let Definition { program, search, command_sha256, per, summarize, .. } = definition.clone();
+        Self { program, search, command_sha256, per, limits, module, summarize, only: None }
     }
 
     /// The same for only some chunks of a row group.

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use epochring_blob::Tags;
 use epochring_runtime::task::block_in_place;
-use epochring_runtime::{cores, lock};
+use epochring_runtime::{clock, cores, lock};
 use epochring_store::blocks::{Blocks, ChunkRef};
 use epochring_store::{Lookup, StoreError};
 use tokio::sync::{Semaphore, SemaphorePermit};
@@ -183,15 +183,16 @@ impl Pool {
         ended
     }
 
-    /// The same on chunks that are in blocks, with an outcome for each.
+    /// The same on chunks that are in blocks, with an outcome for each, or after `until` for the first.
     pub async fn run_in_blocks(
         &self,
         blocks: &Blocks,
         chunks: &[ChunkRef],
         run: &Run,
+        until: Option<clock::Instant>,
     ) -> Result<Vec<Lookup<Outcome>>, WorkerError> {
         let (_slot, mut worker) = self.take().await?;
-        let ended = worker.run_in_blocks(blocks, chunks, run, None).await;
+        let ended = worker.run_in_blocks(blocks, chunks, run, until).await;
         lock(&self.idle).push(worker);
         let each = |found| match found {
             Lookup::Found(Outcome::Done(output)) => {

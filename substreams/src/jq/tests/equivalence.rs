@@ -159,7 +159,7 @@ fn outcome(program: &Program, chunk: &[u8]) -> String {
 /// How many events the compiled program settles by itself, once there is a sample of an error.
 fn settled(program: &Program, chunk: &[u8]) -> usize {
     let mut source = Source::of_chunk(&Chunk::parse(chunk).unwrap()).unwrap();
-    let (Some(expr), Ok(Loaded(View::Fields(event)))) =
+    let (Some(expr), Ok(Loaded { view: View::Fields(event), .. })) =
         (&program.columnar, program.load(&mut source))
     else {
         return 0;
