@@ -1,7 +1,14 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 
-import { MARKUP, colouredPixels, eventually, openPage, startCluster } from "./support.js";
+import {
+  MARKUP,
+  colouredPixels,
+  eventually,
+  everywhere,
+  openPage,
+  startCluster,
+} from "./support.js";
 
 const order = (shop, cents) => ({
   type: "order",
@@ -87,53 +94,48 @@ test("a new substream becomes a graph and an alert, and markup stays text all th
   await page.sees("No graphs yet");
 });
 
-test("events are tailed, filtered, opened and paged, and lose no digit", async (t) => {
-  const cluster = await startCluster(t, "--nodes=1");
-  const past = Array.from({ length: 250 }, (_, n) => ({
-    type: "old",
-    epoch: 800_000_000 + 1_000_003 * n,
-    n,
-  }));
-  await cluster.send(...past);
+everywhere("an editor keeps what is typed, and never undoes another's work", async (t, start) => {
+  const cluster = await start();
+  const filters = ["--subtype=web", "--dc=1", "--search=status>=500"];
+  const save = (jq) => cluster.run("substream", "add", "slow", `--jq=${jq}`, ...filters);
+  const listed = async () => (await cluster.run("substream", "list")).stdout;
+  await save(".ms + 1");
+  await cluster.send({ subtype: "web", status: 500, ms: "text" }, { subtype: "web", status: 200 });
   const page = await openPage(t, cluster);
-  const rows = page.locator("details");
+  const program = page.getByLabel("jq program");
+  await page.visit("substreams/slow");
+  await page.sees("Last error");
+  const shown = ["Subtypes", "DCs", "Search"].map((label) =>
+    page.getByLabel(label, { exact: true }).inputValue(),
+  );
+  assert.deepEqual(await Promise.all(shown), ["web", "1", "status>=500"]);
 
-  await page.visit("events?type=order");
-  await page.sees("Nothing matches so far");
-  await cluster.send(order(MARKUP, 1), `{"type":"order","cents":18446744073709551615}`, {
-    type: "other",
-  });
-  await page.sees("2 rows");
-  await page.getByLabel("jq filter").fill(".cents > 1");
-  await page.keyboard.press("Enter");
-  await page.sees("1 row,");
-  await rows.locator("summary").press("Enter");
-  assert.match(await rows.locator("pre").innerText(), /\n {2}"cents": 18446744073709551615\n/);
-  await page.getByRole("button", { name: "Resume" }).waitFor();
+  await program.fill("{ms");
+  await page.clicks("Save a new version");
+  await page.locator("form").getByText("does not compile").waitFor();
+  await program.fill("{ms}");
+  await page.lacks("does not compile");
+  await page.reload();
+  await page.sees("Your unsaved changes are back");
+  await page.getByRole("link", { name: "Alerts" }).click();
+  await page.goBack();
+  assert.equal(await program.inputValue(), "{ms}");
 
-  await page.visit(`events?type=order&jq=${encodeURIComponent(".cents == 1")}`);
-  await rows.getByText("order/<b>x</b>").click();
-  const opened = await rows.locator("pre").innerText();
-  assert.deepEqual(JSON.parse(opened.slice(opened.indexOf("\n"))), order(MARKUP, 1));
-  await page.inspect("markup-events-open");
+  await save("{theirs: .ms}");
+  await page.sees("while you edited an older one");
+  await page.lacks("Last error");
+  await page.clicks("Save a new version");
+  await page.sees("version 2 has been saved since");
+  assert.match(await listed(), /theirs/);
+  await page.inspect("editor-conflict");
+  await page.clicks("Keep mine, to save over it");
+  await page.clicks("Save a new version");
+  await page.sees("Saved as version 3");
+  assert.match(await listed(), /subtype=web dc=1 matching status>=500 +\{ms\}/);
 
-  await cluster.run("graph", "add", "old", "--type=old", "--from=5m");
-  await page.visit("graphs/old");
-  await page.getByRole("link", { name: "Show them all" }).click();
-  await page.getByRole("cell", { name: "250", exact: true }).waitFor();
-
-  await page.visit("events?type=old&from=1995-01-01&until=2010-01-01&jq=.n");
-  const [status, older] = [
-    page.getByText("newest first"),
-    page.getByRole("button", { name: "Look before" }),
-  ];
-  await older.waitFor();
-  while ((await rows.count()) < past.length) {
-    const before = await older.textContent();
-    await older.click();
-    await page.getByText(before).waitFor({ state: "detached" });
-  }
-  assert.match(await status.textContent(), /^250 rows/);
-  const numbers = await rows.locator(".json-word").allTextContents();
-  assert.deepEqual(numbers.map(Number), past.map(({ n }) => n).reverse());
+  await cluster.run("substream", "remove", "slow");
+  await program.fill("{ms, status}");
+  await page.clicks("Save a new version");
+  await page.sees("has been removed since you opened it");
+  assert.equal(await listed(), "");
 });

@@ -103,8 +103,7 @@ test("empty pages say what to do, and so do failures", async (t) => {
     await page.sees(text);
     await page.inspect(`empty-${path.replace("/", "-") || "overview"}`);
   }
-  await page.keyboard.press("Shift+Tab");
-  await page.keyboard.press("Shift+Tab");
+  for (let presses = 0; presses < 3; presses += 1) await page.keyboard.press("Shift+Tab");
   await page.keyboard.press("Enter");
   await page.getByRole("heading", { name: "Ring" }).waitFor();
 

@@ -6,20 +6,21 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { test } from "node:test";
 
-import { eventually, openPage, startCluster } from "./support.js";
+import { eventually, everywhere, openPage, openTab, startCluster } from "./support.js";
 
 const token = (role) => `a-token-for-the-role-${role}`;
 const lines = (...roles) => roles.map((role) => `the-${role} ${role} ${token(role)}\n`).join("");
 
-test("the console asks for a token, and keeps to its role", async (t) => {
+everywhere("the console asks for a token, and keeps to its role", async (t, start) => {
   const dir = await mkdtemp(join(tmpdir(), "epochring-"));
   const file = join(dir, "tokens");
   await writeFile(file, lines("send", "read", "develop"));
-  const page = await openPage(t, await startCluster(t, "--demo", `--tokens-file=${file}`));
+  const cluster = await start(["--demo", `--tokens-file=${file}`]);
+  const page = await openPage(t, cluster);
   t.after(() => rm(dir, { recursive: true }));
-  const signIn = async (role) => {
-    await page.getByLabel("Token").fill(token(role));
-    await page.getByRole("button", { name: "Sign in" }).click();
+  const signIn = async (role, tab = page) => {
+    await tab.getByLabel("Token").fill(token(role));
+    await tab.getByRole("button", { name: "Sign in" }).click();
   };
   await page.visit("substreams/errors");
   await signIn("nobody");
@@ -29,18 +30,41 @@ test("the console asks for a token, and keeps to its role", async (t) => {
   await page.sees("needs the role read");
 
   await signIn("read");
-  await page.getByRole("button", { name: "Remove" }).click();
-  await page.sees("needs the role develop");
-  await page.visit("");
+  const pages = {
+    "substreams/errors": "events gave",
+    substreams: "version 1",
+    events: "generated",
+    graphs: "per 1s",
+    "graphs/errors": "per 1s",
+    alerts: "No alerts yet",
+    "new-graph": "has the role develop",
+    "": "The books",
+  };
+  const changes = page.locator("main :is(button, .button)", {
+    hasText: /Remove|Save|Create|New |Make|Graph /,
+  });
+  for (const [path, text] of Object.entries(pages)) {
+    await page.visit(path);
+    await page.sees(text);
+    assert.deepEqual(await changes.allTextContents(), [], path);
+  }
   await page.reload();
   await page.locator(".chart").first().waitFor();
   await page.inspect("signed-in");
   assert.deepEqual(await page.context().cookies(), []);
 
-  await page.getByRole("button", { name: "Sign out" }).click();
+  const other = await openTab(page.context(), cluster);
+  await other.visit("events?from=1h");
+  await signIn("read", other);
+  await other.sees("generated");
+  await page.clicks("Sign out");
+  await other.lacks("generated");
+  await other.reload();
+  await other.getByLabel("Token").waitFor();
   await page.reload();
   await signIn("develop");
-  await page.locator(".chart").first().waitFor();
+  await page.visit("graphs/errors");
+  await page.getByRole("button", { name: "Remove" }).waitFor();
   await writeFile(file, lines("read"));
   await page.getByLabel("Token").waitFor();
 });

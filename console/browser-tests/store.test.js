@@ -1,14 +1,16 @@
-import { randomUUID } from "node:crypto";
 import { test } from "node:test";
 
-import { colouredPixels, eventually, openPage, startCluster } from "./support.js";
+import {
+  NO_STORE,
+  colouredPixels,
+  eventually,
+  newStoreFlag,
+  openPage,
+  startCluster,
+} from "./support.js";
 
-const STORE = process.env.EPOCHRING_TEST_STORE;
-const skip = !STORE && "needs EPOCHRING_TEST_STORE; see scripts/with-ceph.sh";
-
-test("the pages show a store that is not a ring", { skip }, async (t) => {
-  const address = STORE.replace(/\/?(\?|$)/, `/test-${randomUUID()}$1`);
-  const page = await openPage(t, await startCluster(t, "--demo", `--store=${address}`));
+test("the pages show a store that is not a ring", { skip: NO_STORE }, async (t) => {
+  const page = await openPage(t, await startCluster(t, "--demo", newStoreFlag()));
   await page.visit("");
   await page.sees("keeps 10d");
   const chart = page.locator(".card:has(.legend) .chart").first();

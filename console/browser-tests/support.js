@@ -3,11 +3,15 @@
 
 import assert from "node:assert/strict";
 import { execFile, spawn } from "node:child_process";
+import { randomUUID } from "node:crypto";
 import { once } from "node:events";
 import { existsSync } from "node:fs";
 import { mkdtemp, readFile, rm } from "node:fs/promises";
+import http from "node:http";
+import https from "node:https";
 import { tmpdir } from "node:os";
 import { delimiter, join } from "node:path";
+import { describe, test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
@@ -37,6 +41,43 @@ export async function eventually(what, check) {
   assert.fail(`gave up waiting until ${what}`);
 }
 
+const STORE = process.env.EPOCHRING_TEST_STORE;
+export const NO_STORE = !STORE && "needs EPOCHRING_TEST_STORE; see scripts/with-ceph.sh";
+
+export const newStoreFlag = () =>
+  `--store=${STORE.replace(/\/?(\?|$)/, `/test-${randomUUID()}$1`)}`;
+
+async function tlsFlags(t) {
+  const dir = await mkdtemp(join(tmpdir(), "epochring-"));
+  t.after(() => rm(dir, { recursive: true }));
+  const request = `req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc -days 2 -subj /CN=test
+    -addext basicConstraints=CA:false -addext subjectAltName=IP:127.0.0.1 -keyout key -out cert`;
+  await promisify(execFile)("openssl", request.split(/\s+/), { cwd: dir });
+  return [`--tls-cert=${dir}/cert`, `--tls-key=${dir}/key`, `--tls-ca=${dir}/cert`];
+}
+
+/**
+ * Runs a test on a ring, on a ring over TLS, and on S3. It is given a function that starts the
+ * cluster with some flags, and the number of nodes where there are any.
+ */
+export function everywhere(name, run) {
+  const ring = (nodes) => `--nodes=${nodes}`;
+  const setups = {
+    "on a ring": [async (_, nodes) => [ring(nodes)]],
+    "over TLS": [async (t, nodes) => [ring(nodes), ...(await tlsFlags(t))]],
+    "on S3": [async () => [newStoreFlag()], NO_STORE],
+  };
+  describe(name, { concurrency: true }, () => {
+    for (const [setup, [flagsOf, skip]] of Object.entries(setups)) {
+      const start =
+        (t) =>
+        async (flags = [], nodes = 1) =>
+          startCluster(t, ...(await flagsOf(t, nodes)), ...flags);
+      test(setup, { skip }, (t) => run(t, start(t)));
+    }
+  });
+}
+
 /** Ends with the test. */
 export async function startCluster(test, ...flags) {
   const dir = await mkdtemp(join(tmpdir(), "epochring-"));
@@ -62,18 +103,30 @@ export async function startCluster(test, ...flags) {
   const path = join(dir, "cluster.json");
   await eventually("the cluster is up", () => existsSync(path));
   const file = JSON.parse(await readFile(path, "utf8"));
+  const authority = flags.find((flag) => flag.startsWith("--tls-ca="))?.split("=")[1];
+  const ca = authority && (await readFile(authority));
+  const env = {
+    ...KEYS,
+    EPOCHRING_CLUSTER: file.cluster,
+    ...(ca && { EPOCHRING_TLS_CA: authority }),
+  };
+  const pidsOf = (role) => file.processes.filter((its) => its.role === role).map(({ pid }) => pid);
   return {
     ...file,
-    run: (...words) =>
-      promisify(execFile)(BINARY, words, { env: { EPOCHRING_CLUSTER: file.cluster } }),
+    pidsOf,
+    run: (...words) => promisify(execFile)(BINARY, words, { env }),
     async send(...events) {
-      const body = events
-        .map((event) => (typeof event === "string" ? event : JSON.stringify(event)))
-        .join("\n");
-      assert.ok((await fetch(`${file.ingest}/v1/events?ack=stored`, { method: "POST", body })).ok);
+      const lines = events.map((event) =>
+        typeof event === "string" ? event : JSON.stringify(event),
+      );
+      const request = (ca ? https : http).request(`${file.ingest}/v1/events?ack=stored`, {
+        method: "POST",
+        ca,
+      });
+      const [response] = await once(request.end(lines.join("\n")), "response");
+      assert.equal(response.resume().statusCode, 200);
     },
-    kill: (role) =>
-      process.kill(file.processes.findLast((its) => its.role === role).pid, "SIGKILL"),
+    kill: (role, at = -1) => process.kill(pidsOf(role).at(at), "SIGKILL"),
   };
 }
 
@@ -86,7 +139,16 @@ export async function openPage(test, cluster, options = {}) {
     args: ["--disable-gpu", "--disable-quic"],
   });
   test.after(() => browser.close());
-  const page = await browser.newPage({ viewport: { width: 1280, height: 860 }, ...options });
+  const viewport = { width: 1280, height: 860 };
+  return openTab(
+    await browser.newContext({ viewport, ignoreHTTPSErrors: true, ...options }),
+    cluster,
+  );
+}
+
+/** Another tab of the same browser. */
+export async function openTab(context, cluster) {
+  const page = await context.newPage();
   const faults = [];
   page.setDefaultTimeout(TIMEOUT_MS);
   page.on("pageerror", (error) => faults.push(error.stack));
@@ -101,6 +163,14 @@ export async function openPage(test, cluster, options = {}) {
   page.on("dialog", (dialog) => dialog.accept());
   return Object.assign(page, {
     visit: (path) => page.goto(`${cluster.console}/#/${path}`),
+    /** The parameters of its link. */
+    params: () => new URLSearchParams(page.url().split("?")[1]),
+    clicks: (name) => page.getByRole("button", { name, exact: true }).click(),
+    lacks: (text) => page.getByText(text).first().waitFor({ state: "detached" }),
+    async downloads(name) {
+      const [download] = await Promise.all([page.waitForEvent("download"), this.clicks(name)]);
+      return readFile(await download.path(), "utf8");
+    },
     sees: (text) => page.getByText(text).first().waitFor(),
     /** Checks what must hold of every page, and takes its picture. */
     async inspect(name) {

@@ -65,6 +65,8 @@ pub(super) struct Found {
     pub is_done: bool,
     /// The cursor from which a live tail continues.
     pub cursor: String,
+    /// What the rows of a context have in common, as a query.
+    pub shared: String,
     gaps: u64,
     last_gap: Option<String>,
     /// Says what part of the range has expired.

@@ -7,7 +7,9 @@ use std::time::Duration;
 
 use axum::Json;
 use axum::extract::State;
-use epochring_consumer_lib::{Batches, Cursor, Error, Hit, HitId, Query, Search, Selection};
+use epochring_consumer_lib::{
+    Batches, Cursor, Error, Hit, HitId, Query, SOURCE_FIELDS, Search, Selection,
+};
 use epochring_monitoring::Source;
 use epochring_protocol::time;
 use epochring_runtime::clock::{self, Instant, timeout};
@@ -20,7 +22,7 @@ use super::rows::{Found, ROWS_MAX, Row};
 use crate::Shared;
 use crate::error::{ApiError, ApiResult, JsonResult};
 use crate::params::Body;
-use crate::search::TIME_MAX;
+use crate::search::{TIME_MAX, not_stored};
 
 /// A step ends soon after either of these.
 pub(super) const ROWS_ENOUGH: usize = 100;
@@ -43,16 +45,23 @@ pub(super) struct Request {
     /// For the editor: runs the jq as a substream would. Otherwise it is a filter.
     trial: Option<Per>,
     from: Option<String>,
+    /// With `live`, the search ends where the tail starts.
     until: Option<String>,
     /// The id of the last row so far.
     before: Option<String>,
+    /// The id of a row, to get so many of its neighbours on each side instead.
+    around: Option<String>,
+    #[serde(default)]
+    context: u64,
     /// From an earlier answer, to wait for the next second.
     cursor: Option<String>,
 }
 
 pub(super) async fn run(State(console): Shared, request: Body<Request>) -> JsonResult<Found> {
-    let (Request { source, search, jq, trial, from, until, before, cursor }, _slot) =
-        (request?.0, console.reads.acquire()?);
+    let (
+        Request { source, search, jq, trial, from, until, before, around, context, cursor },
+        _slot,
+    ) = (request?.0, console.reads.acquire()?);
     let (query, mut found) = (search.parse::<Query>()?, Found::default());
     let selection = source.select(&console.client).matching(query.clone());
     let program = match (jq.trim(), trial) {
@@ -67,19 +76,41 @@ pub(super) async fn run(State(console): Shared, request: Body<Request>) -> JsonR
         return Ok(Json(found));
     }
 
-    // A tail that starts a little before this search misses nothing. The page drops what comes twice.
     let live_from = clock::open_seal().saturating_sub(1);
     found.cursor = Cursor::at(live_from).to_string();
     let second = |text: Option<String>| {
         text.map(|it| time::parse(&it)).transpose().map_err(ApiError::bad_request)
     };
-    let epochs = second(from)?.unwrap_or(0)..second(until)?.unwrap_or(u64::MAX);
+    let end = if until.as_deref() == Some("live") {
+        live_from
+    } else {
+        second(until)?.unwrap_or(u64::MAX)
+    };
+    let epochs = second(from)?.unwrap_or(0)..end;
     let _turn = console.searches.take().await?;
     match program {
         Some(program) => {
             // This makes an unknown substream an error even where there are no chunks.
             selection.poll(0).await?;
             program.run_back(epochs, &mut found).await?;
+        }
+        None if let Some(id) = around => {
+            let (id, search) = (
+                id.parse().map_err(ApiError::bad_request)?,
+                selection.search(..).timeout(TIME_MAX),
+            );
+            let context = search
+                .context(&id, context, &SOURCE_FIELDS)
+                .await?
+                .ok_or_else(|| not_stored(&id))?;
+            context.gaps.iter().for_each(|gap| found.note_gap(gap));
+            block_in_place(|| {
+                context
+                    .hits
+                    .iter()
+                    .for_each(|hit| found.push(hit.id().epoch(), || Row::of_hit(hit, &query)))
+            });
+            found.shared = context.source.to_string();
         }
         None => {
             let before =

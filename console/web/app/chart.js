@@ -1,8 +1,9 @@
 // A chart of lines over time, which can be read and zoomed by mouse or by keyboard.
 
 import { h, update } from "./dom.js";
-import { number, short, time } from "./format.js";
+import { number, short } from "./format.js";
 import { swatch } from "./parts.js";
+import { time, zone } from "./time.js";
 
 /** Each stands out on both the light and the dark card. */
 const COLOURS = [
@@ -33,6 +34,12 @@ const TIME_LABELS = [
 /** @param {number} place */
 export const colourAt = (place) => COLOURS[place % COLOURS.length];
 
+/**
+ * @typedef {object} Look
+ * @property {boolean} [hasBars] Each value is a bar that reaches to the next time.
+ * @property {boolean} [isAsWritten] The times were read as UTC, and are to look as they did.
+ */
+
 export class Plot {
   /** @type {import("uplot") | null} */
   #plot = null;
@@ -46,14 +53,17 @@ export class Plot {
   #height;
   /** @type {((from: number, until: number) => void) | undefined} */
   #zoom;
+  /** @type {Look} */
+  #look;
 
   /**
    * @param {string} label
    * @param {number} height
    * @param {AbortSignal} signal
    * @param {(from: number, until: number) => void} [zoom] Called for a range that is dragged over.
+   * @param {Look} [look]
    */
-  constructor(label, height, signal, zoom) {
+  constructor(label, height, signal, zoom, look = {}) {
     const properties = {
       class: "chart",
       role: "group",
@@ -64,7 +74,7 @@ export class Plot {
     this.element.style.height = `${height}px`;
     this.element.onkeydown = (event) => this.#step(event);
     this.element.onblur = () => this.#plot?.setCursor({ left: -10, top: -10 });
-    [this.#height, this.#zoom] = [height, zoom];
+    [this.#height, this.#zoom, this.#look] = [height, zoom, look];
     const observer = new ResizeObserver(() => this.#plot?.setSize(this.#size()));
     observer.observe(this.element);
     addEventListener("themechange", () => this.#plot?.redraw(false, true), { signal });
@@ -124,9 +134,17 @@ export class Plot {
       fill: this.#lines.length === 1 ? `${this.colour(line)}1f` : undefined,
       width: 1.5,
       points: { show: false, size: 4, fill: this.colour(line), filter: lonePoints },
+      ...(this.#look.hasBars && {
+        fill: `${this.colour(line)}d9`,
+        width: 0,
+        points: { show: false },
+        paths: uPlot.paths.bars?.({ align: 1, size: [0.9, Infinity, 1] }),
+      }),
     }));
+    const shownZone = this.#look.isAsWritten ? "UTC" : zone();
     return {
       ...this.#size(),
+      tzDate: (second) => uPlot.tzDate(new Date(second * 1000), shownZone),
       padding: [8, 26, 0, 0],
       legend: { show: false },
       cursor: { y: false, drag: { x: Boolean(this.#zoom), y: false, setScale: false, dist: 6 } },
@@ -145,7 +163,13 @@ export class Plot {
           size: 40,
           incrs: TICK_SECONDS,
         },
-        { ...axis, grid: GRID, size: 46, values: (_, ticks) => ticks.map(short) },
+        {
+          ...axis,
+          grid: GRID,
+          size: 46,
+          values: (_, ticks) =>
+            ticks.map((tick) => (this.#look.hasBars && tick % 1 ? "" : short(tick))),
+        },
       ],
       series: [{}, ...series],
       hooks: {
@@ -172,7 +196,9 @@ export class Plot {
         h("b", {}, number(line.values[at])),
       ),
     );
-    update(this.#tip, h("div", { class: "muted" }, time(data[0][at])), rows);
+    const written = () => new Date(data[0][at] * 1000).toLocaleString("sv", { timeZone: "UTC" });
+    const when = this.#look.isAsWritten ? written().replace(" 00:00:00", "") : time(data[0][at]);
+    update(this.#tip, h("div", { class: "muted" }, when), rows);
     const isOnTheLeft = (left ?? 0) < over.clientWidth / 2;
     Object.assign(
       this.#tip.style,

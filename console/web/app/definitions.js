@@ -1,8 +1,9 @@
 // What substreams, graphs and alerts do and how they fare, in words, and the choice of a source.
 
 import { call } from "./api.js";
-import { length, now, span } from "./format.js";
+import { length, span } from "./format.js";
 import { aside, pill, select } from "./parts.js";
+import { now } from "./time.js";
 
 /** Above the time that a graph, an alert or a sink may go without storing its progress. */
 const LAG_SECONDS_USUAL = 25;
@@ -15,6 +16,12 @@ export const graphOf = (name) =>
 
 /** @param {Substream} substream */
 export const latest = (substream) => substream.versions[substream.versions.length - 1];
+
+/** How many companions there are, and how many answer. @param {Cluster} cluster */
+export function companionsOf({ nodes, store }) {
+  const all = store?.companions ?? nodes;
+  return { all: all.length, up: all.filter(({ companion }) => companion.state === "up").length };
+}
 
 /** @param {string} text */
 export const list = (text) =>
@@ -32,9 +39,9 @@ export function describeSource({ substream, types, subtypes, dcs }) {
 }
 
 /** @param {GraphDefinition} graph */
-export function describeGraph({ agg, value, by, source, where }) {
+export function describeGraph({ agg, value, by, source, search, where }) {
   const measure = [agg, value && `of ${value}`, by.length > 0 && `by ${by.join(", ")}`];
-  return [measure.filter(Boolean).join(" "), describeSource(source), where]
+  return [measure.filter(Boolean).join(" "), describeSource(source), search, where]
     .filter(Boolean)
     .join(" · ");
 }

@@ -1,10 +1,8 @@
-// Numbers and times for people.
+// Numbers and lengths of time for people.
 
 const WHOLE = new Intl.NumberFormat("en");
 const SHORT = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
 const EXACT = new Intl.NumberFormat("en", { maximumSignificantDigits: 4 });
-
-export const now = () => Date.now() / 1000;
 
 /** @param {number} count */
 export const whole = (count) => WHOLE.format(Math.round(count));
@@ -68,13 +66,6 @@ export function span(seconds) {
   return `${Math.max(0, Math.floor(seconds / unit))}${letter}`;
 }
 
-/** In the browser's zone, with the date unless it is today. @param {number} second */
-export function time(second) {
-  const date = new Date(second * 1000);
-  const text = date.toLocaleString("sv");
-  return date.toDateString() === new Date().toDateString() ? text.slice(11) : text;
-}
-
 /** @param {Tally} tally */
 export const total = (tally) => Object.values(tally).reduce((sum, count) => sum + count, 0);
 
@@ -83,7 +74,3 @@ export const reasons = (tally) =>
   Object.entries(tally)
     .map(([reason, count]) => `${whole(count)} ${reason.replaceAll("_", " ")}`)
     .join(", ");
-
-/** The browser's zone, as in `UTC` or `GMT+1`. @param {number} second */
-export const zone = (second) =>
-  new Date(second * 1000).toLocaleString("en-GB", { timeZoneName: "short" }).split(" ").at(-1);

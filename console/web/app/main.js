@@ -1,4 +1,5 @@
-// Shows the page that the address names, once the console lets us in, and keeps the choice of colours.
+// Shows the page that the address names, once the console lets us in, and keeps the choice of
+// colours and of the time zone.
 
 import { Failure, call } from "./api.js";
 import { action, card, empty, heading } from "./parts.js";
@@ -6,7 +7,7 @@ import { alertForm } from "./pages/alert-form.js";
 import { alerts } from "./pages/alerts.js";
 import { consumers } from "./pages/consumers.js";
 import { editor } from "./pages/editor.js";
-import { events } from "./pages/events.js";
+import { events } from "./pages/events/page.js";
 import { graphForm } from "./pages/graph-form.js";
 import { graph } from "./pages/graph.js";
 import { graphs } from "./pages/graphs.js";
@@ -15,7 +16,9 @@ import { ring } from "./pages/ring.js";
 import { signIn } from "./pages/sign-in.js";
 import { sql } from "./pages/sql.js";
 import { substreams } from "./pages/substreams.js";
-import { forgetToken } from "./session.js";
+import { go } from "./route.js";
+import { forgetToken, setMayDevelop } from "./session.js";
+import { BROWSER_ZONE, setZone, zone } from "./time.js";
 
 /** @typedef {(view: View) => HTMLElement[]} Page */
 
@@ -51,6 +54,9 @@ const missing = () => [
 
 const main = /** @type {HTMLElement} */ (document.querySelector("main"));
 const signOut = /** @type {HTMLElement} */ (document.getElementById("sign-out"));
+const zones = /** @type {HTMLSelectElement} */ (document.getElementById("zone"));
+/** Tells this console's other tabs of a sign-out. */
+const otherTabs = new BroadcastChannel("sign-out");
 let visit = new AbortController();
 let isSigningIn = false;
 
@@ -65,9 +71,10 @@ function show(movesFocus) {
   for (const anchor of document.querySelectorAll("nav a")) {
     anchor.ariaCurrent = anchor.getAttribute("href") === `#/${tab}` ? "page" : null;
   }
-  main.replaceChildren(
-    ...render({ name, params: new URLSearchParams(query), signal: visit.signal }),
-  );
+  const params = new URLSearchParams(query);
+  chooseZone(params.get("zone"));
+  main.className = "";
+  main.replaceChildren(...render({ name, params, signal: visit.signal }));
   // A control that only changes the view keeps the focus, so that it can be pressed again.
   const same = focused && main.querySelector(`[data-keeps-focus="${focused}"]`);
   if (same instanceof HTMLElement) same.focus();
@@ -77,11 +84,25 @@ function show(movesFocus) {
   }
 }
 
+/** A link's zone goes before the one that was last chosen here. @param {string | null} linked */
+function chooseZone(linked) {
+  [linked, localStorage.getItem("zone"), BROWSER_ZONE].some((name) => name && setZone(name));
+  if (![...zones.options].some(({ value }) => value === zone())) zones.append(new Option(zone()));
+  zones.value = zone();
+}
+
+function leave() {
+  // Drafts are kept there too.
+  sessionStorage.clear();
+  askForToken();
+}
+
 function askForToken() {
   if (isSigningIn) return;
   isSigningIn = signOut.hidden = true;
   forgetToken();
   visit.abort();
+  main.className = "";
   main.replaceChildren(...signIn(enter));
 }
 
@@ -89,8 +110,9 @@ function askForToken() {
 async function enter() {
   isSigningIn = false;
   try {
-    /** @type {{name: string | null, roles: string[]}} */
-    const { name, roles } = await call("page/caller", {});
+    /** @type {{name: string | null, roles: string[], may_develop: boolean}} */
+    const { name, roles, may_develop: mayDevelop } = await call("page/caller", {});
+    setMayDevelop(mayDevelop);
     signOut.hidden = name === null;
     signOut.title = `Signed in as ${name}, who may ${roles.join(", ")}`;
   } catch (error) {
@@ -116,6 +138,20 @@ matchMedia("(prefers-color-scheme: dark)").addEventListener("change", applyTheme
 document.getElementById("skip")?.addEventListener("click", () => main.focus());
 addEventListener("hashchange", () => show(true));
 addEventListener("signedout", askForToken);
-signOut.addEventListener("click", askForToken);
+signOut.addEventListener("click", () => {
+  otherTabs.postMessage(null);
+  leave();
+});
+otherTabs.addEventListener("message", leave);
+zones.append(
+  ...["UTC", ...Intl.supportedValuesOf("timeZone").filter((name) => name !== "UTC")].map(
+    (name) => new Option(name),
+  ),
+);
+zones.addEventListener("change", () => {
+  localStorage.setItem("zone", zones.value);
+  go(location.hash.replace(/([?&]zone=)[^&]*/, `$1${encodeURIComponent(zones.value)}`));
+});
+chooseZone(null);
 applyTheme();
 void enter();

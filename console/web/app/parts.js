@@ -1,6 +1,7 @@
 // The parts that pages are made of.
 
 import { h, svg } from "./dom.js";
+import { mayDevelop } from "./session.js";
 
 /** @type {(title: string, about: Child, ...actions: Child[]) => HTMLElement} */
 export function heading(title, about, ...actions) {
@@ -13,8 +14,9 @@ export function heading(title, about, ...actions) {
 export const card = (title, ...content) =>
   h("section", { class: "card" }, title ? h("h2", {}, title) : null, content);
 
-/** @type {(tone: Tone, text: string) => HTMLElement} */
-export const pill = (tone, text) => h("span", { class: `pill ${tone}` }, text);
+/** Good news becomes unknown once it is stale. @type {(tone: Tone, text: string) => HTMLElement} */
+export const pill = (tone, text) =>
+  h("span", { class: `pill ${tone}`, "data-stale": tone === "good" && "unknown" }, text);
 
 /** @type {(text: Child, tone?: Tone) => HTMLElement | null} */
 export const aside = (text, tone = "muted") => (text ? h("small", { class: tone }, text) : null);
@@ -22,6 +24,24 @@ export const aside = (text, tone = "muted") => (text ? h("small", { class: tone 
 /** @type {(text: string, href: string, isPrimary?: boolean) => HTMLElement} */
 export const action = (text, href, isPrimary = false) =>
   h("a", { class: isPrimary ? "button primary" : "button", href }, text);
+
+/** An action that leads to a change, for those who may make one. @type {(text: string, href: string, isPrimary?: boolean) => Child} */
+export const developerAction = (text, href, isPrimary) =>
+  mayDevelop() && action(text, href, isPrimary);
+
+/** The button that sends a form, or else why there is none. @param {string} text */
+export const saveButton = (text) =>
+  mayDevelop()
+    ? h("button", { class: "primary" }, text)
+    : h(
+        "span",
+        { class: "muted" },
+        "To save this, sign in with a token that has the role develop.",
+      );
+
+/** @type {(text: Child, onclick: (event: Event) => unknown, label?: string) => HTMLButtonElement} */
+export const button = (text, onclick, label) =>
+  h("button", { type: "button", onclick, "aria-label": label, title: label }, text);
 
 /** @type {(tone: Tone, what: Child, ...next: Child[]) => HTMLElement} */
 export function notice(tone, what, ...next) {

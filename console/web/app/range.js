@@ -4,9 +4,10 @@ import { call, poll } from "./api.js";
 import { Plot } from "./chart.js";
 import { describeGraph } from "./definitions.js";
 import { h, update } from "./dom.js";
-import { length, time } from "./format.js";
+import { length } from "./format.js";
 import { action, card, empty, swatch } from "./parts.js";
 import { link, query } from "./route.js";
+import { time } from "./time.js";
 
 /** @typedef {{from: string, until: string | null}} Range Each is a time as the API takes it. */
 

@@ -1,55 +1,65 @@
-// Events and results as rows that open. They stay text throughout, so no number loses a digit.
+// Events and results as rows that open, and what a search has met on its way.
 
 import { h } from "./dom.js";
-import { counted, time } from "./format.js";
-import { notice } from "./parts.js";
+import { counted } from "./format.js";
+import { indented, marked, scalarsOf } from "./json.js";
+import { button, notice } from "./parts.js";
+import { dateAndTime, time, zone } from "./time.js";
 
-const SUMMARY_CHARS_MAX = 300;
-const COLOURED_CHARS_MAX = 100_000;
-const TOKENS = /"(?:[^"\\]|\\.)*"?:?|[[{][\]}]?|[\]},]|[^"[\]{},]+/g;
+const SUMMARY_SCALARS_MAX = 16;
+const SUMMARY_CHARS_MAX = 200;
+const COLOURED_SCALARS_MAX = 5000;
 
-/** @type {(json: string, isIndented: boolean) => Child[]} */
-function coloured(json, isIndented) {
-  let depth = 0;
-  const lineBreak = () => (isIndented ? `\n${"  ".repeat(depth)}` : "");
-  return (json.match(TOKENS) ?? []).map((token) => {
-    if (token === "{" || token === "[") depth += 1;
-    if (token === "}" || token === "]") depth -= 1;
-    if (token === "{" || token === "[") return token + lineBreak();
-    if (token === "}" || token === "]") return lineBreak() + token;
-    if (token === ",") return isIndented ? token + lineBreak() : ", ";
-    if (token.endsWith('":')) return h("span", { class: "json-key" }, `${token} `);
-    return h("span", { class: token.startsWith('"') ? "json-text" : "json-word" }, token);
-  });
+/** @typedef {import("./json.js").Scalar} Scalar */
+
+/** The fields that matched come first, since the line is cut off. @param {Scalar[]} scalars */
+const summaryOf = (scalars) =>
+  scalars
+    .toSorted((a, b) => Math.sign(b.marks.length) - Math.sign(a.marks.length))
+    .slice(0, SUMMARY_SCALARS_MAX)
+    .map((it) => [
+      h("span", { class: "json-key" }, `${it.path}: `),
+      marked(it, SUMMARY_CHARS_MAX),
+      "  ",
+    ]);
+
+/** @type {(scalars: Scalar[], column: string) => HTMLElement} */
+function cell(scalars, column) {
+  const own = scalars.filter(({ path }) => path === column).slice(0, SUMMARY_SCALARS_MAX);
+  const values = own.map((it, at) => [at > 0 && ", ", marked(it, SUMMARY_CHARS_MAX)]);
+  return h("span", { class: "cell" }, own.length > 0 ? values : "–");
 }
 
-/** @param {Row} row */
-export function eventRow({ epoch, dc, type, subtype, json }) {
+/**
+ * @param {Row} row
+ * @param {{columns?: string[], showContext?: (id: string) => void}} [options]
+ */
+export function eventRow(row, { columns = [], showContext } = {}) {
+  const [{ id, epoch, dc, type, subtype, json }, scalars] = [row, scalarsOf(row)];
   const summary = h(
     "summary",
     {},
     h("time", {}, time(epoch)),
     h("span", { class: "tag" }, subtype ? `${type}/${subtype}` : type),
-    h("span", {}, coloured(json.slice(0, SUMMARY_CHARS_MAX), false)),
+    columns.length > 0
+      ? columns.map((column) => cell(scalars, column))
+      : h("span", { class: "cell" }, scalars.length > 0 ? summaryOf(scalars) : json),
   );
   const ontoggle = () => {
-    if (row.childElementCount > 1) return;
-    const tags = `${new Date(epoch * 1000).toISOString()} · DC ${dc} · type ${type}${subtype && ` · subtype ${subtype}`}\n`;
-    row.append(
-      h(
-        "pre",
-        {},
-        h("span", { class: "muted" }, tags),
-        json.length > COLOURED_CHARS_MAX ? json : coloured(json, true),
-      ),
+    if (element.childElementCount > 1) return;
+    const tags = `${dateAndTime(epoch)} ${zone()} · DC ${dc} · type ${type}${subtype && ` · subtype ${subtype}`}`;
+    const context = id && showContext && button("Show context", () => showContext(id));
+    element.append(
+      h("div", { class: "bar" }, h("span", { class: "muted grow" }, tags), context),
+      h("pre", {}, scalars.length > COLOURED_SCALARS_MAX ? json : indented(json, scalars)),
     );
   };
-  const row = h("details", { ontoggle }, summary);
-  return row;
+  const element = h("details", { ontoggle }, summary);
+  return element;
 }
 
-/** What a search met on its way. @param {Found} found */
-export function problems({ shed, errors, error_sample: sample, gaps, last_gap: gap }) {
+/** @param {Problems} found */
+export function problems({ shed, errors, error_sample: sample, gaps, last_gap: gap, expired }) {
   return [
     shed &&
       notice(
@@ -64,5 +74,16 @@ export function problems({ shed, errors, error_sample: sample, gaps, last_gap: g
         sample.event && h("pre", {}, sample.event),
       ),
     gaps > 0 && notice("warn", `${counted(gaps, "part")} could not be read`, gap),
+    expired && notice("muted", "The start of this range has expired", expired),
   ];
 }
+
+/** Those of several steps together. @type {(before: Problems | null, found: Problems) => Problems} */
+export const addProblems = (before, found) => ({
+  shed: found.shed ?? before?.shed ?? null,
+  errors: found.errors + (before?.errors ?? 0),
+  error_sample: before?.error_sample ?? found.error_sample,
+  gaps: found.gaps + (before?.gaps ?? 0),
+  last_gap: found.last_gap ?? before?.last_gap ?? null,
+  expired: found.expired ?? before?.expired ?? null,
+});

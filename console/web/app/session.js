@@ -15,3 +15,11 @@ export function forgetToken() {
   sessionStorage.removeItem(KEY);
   localStorage.removeItem(KEY);
 }
+
+let isDeveloper = false;
+
+/** Whether the token may change substreams, graphs and alerts. */
+export const mayDevelop = () => isDeveloper;
+
+/** @param {boolean} may */
+export const setMayDevelop = (may) => void (isDeveloper = may);

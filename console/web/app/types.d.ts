@@ -25,6 +25,7 @@ interface Flow {
 interface Sample extends Flow {
   time: number;
   score: number;
+  dropped: number;
 }
 interface Health {
   now: Sample | null;
@@ -120,6 +121,7 @@ interface Source extends TagFilter {
 }
 interface Definition {
   filter: TagFilter;
+  search?: string;
   per: string;
   jq?: string;
   wasm?: string;
@@ -127,7 +129,7 @@ interface Definition {
 }
 interface Substream {
   name: string;
-  versions: { id: { number: number }; definition: Definition }[];
+  versions: { id: { number: number }; from: number; definition: Definition }[];
 }
 interface NamedCursor {
   name: string;
@@ -147,6 +149,7 @@ interface Listed<D, S> {
 }
 interface GraphDefinition {
   source: Source;
+  search?: string;
   where: string | null;
   value: string | null;
   by: string[];
@@ -214,27 +217,65 @@ type Sink = Listed<
   { sent_until: number; sent: number; rejected: number; gaps: number; last_problem: string | null }
 >;
 
+interface Followers {
+  graphs: Graph[];
+  alerts: Alert[];
+  sinks: Sink[];
+  cursors: NamedCursor[];
+}
+
+/** A range of epochs, each end of which may be open. */
+interface Seconds {
+  from: number | null;
+  until: number | null;
+}
 interface Row {
+  id: string | null;
   epoch: number;
   dc: string;
   type: string;
   subtype: string;
   json: string;
+  /** The number of a scalar, and the start and the end of a hit among its characters. */
+  marks: [number, number, number][];
+  is_changed: boolean;
 }
-interface Found {
-  rows: Row[];
-  events: number;
-  values: number;
+interface LeftOut {
+  from: number;
+  until: number;
+  count: number | null;
+}
+interface Problems {
   errors: number;
   error_sample: { message: string; event: string | null } | null;
   shed: string | null;
-  cpu_micros: number;
-  plan: { compiled: boolean; fields: string[] | null } | null;
   gaps: number;
   last_gap: string | null;
-  is_cut: boolean;
-  older: number | null;
+  expired: string | null;
+}
+interface Found extends Problems {
+  rows: Row[];
+  left_out: LeftOut | null;
+  searched_from: number;
+  is_done: boolean;
   cursor: string;
+  shared: string;
+  events: number;
+  values: number;
+  cpu_micros: number;
+  plan: { compiled: boolean; fields: string[] | null } | null;
+}
+interface Counts {
+  count: number;
+  gaps: { reason: string; expired: boolean }[];
+}
+interface Histogram extends Counts {
+  every: number;
+  slots: [number, number][];
+}
+interface Top extends Counts {
+  values: { value: unknown; count: number }[];
+  error_max: number;
 }
 
 type Reviver = (key: string, value: unknown, context?: { source?: string }) => unknown;

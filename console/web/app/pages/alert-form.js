@@ -3,7 +3,17 @@
 import { attempt, call, errorBox, poll } from "../api.js";
 import { h, update } from "../dom.js";
 import { parseLength } from "../format.js";
-import { action, card, empty, field, heading, input, nameInput, select } from "../parts.js";
+import {
+  card,
+  developerAction,
+  empty,
+  field,
+  heading,
+  input,
+  nameInput,
+  saveButton,
+  select,
+} from "../parts.js";
 import { Gallery, rangeOf } from "../range.js";
 import { go, link, remember, valuesOf } from "../route.js";
 
@@ -95,7 +105,7 @@ export function alertForm({ params, signal }) {
       "Gets a POST when it fires and when it resolves. Without one, it only shows here.",
     ),
     errors,
-    h("div", { class: "bar" }, h("button", { class: "primary" }, "Create")),
+    h("div", { class: "bar" }, saveButton("Create")),
   );
   const listing = poll(signal, async () => {
     graphs = await call("v1/graphs", { signal });
@@ -114,7 +124,7 @@ export function alertForm({ params, signal }) {
           empty(
             "An alert needs a graph",
             "Make one first, and come back from its page.",
-            action("New graph", link("new-graph"), true),
+            developerAction("New graph", link("new-graph"), true),
           ),
         ),
     );

@@ -3,9 +3,10 @@
 import { call, errorBox, poll, removeButton } from "../api.js";
 import { describeAlert, state } from "../definitions.js";
 import { h, update } from "../dom.js";
-import { counted, time } from "../format.js";
-import { action, aside, card, empty, heading, pill, table } from "../parts.js";
+import { counted } from "../format.js";
+import { aside, card, developerAction, empty, heading, pill, table } from "../parts.js";
 import { go, link } from "../route.js";
+import { time } from "../time.js";
 
 const SERIES_SHOWN_MAX = 4;
 const CHANGES_SHOWN_MAX = 40;
@@ -20,7 +21,7 @@ export function alerts({ signal }) {
     const first = empty(
       "No alerts yet",
       "An alert watches a graph for a threshold, silence or an anomaly, and tells a webhook.",
-      action("Make the first", link("new-alert"), true),
+      developerAction("Make the first", link("new-alert"), true),
     );
     const changes = all.flatMap(({ definition, status }) =>
       status.history.map((notice) => ({ graph: definition.graph, ...notice })),
@@ -48,7 +49,7 @@ export function alerts({ signal }) {
     heading(
       "Alerts",
       "Each fires once, and resolves once.",
-      action("New alert", link("new-alert"), true),
+      developerAction("New alert", link("new-alert"), true),
     ),
     errors,
     removal,

@@ -3,9 +3,10 @@
 import { call, poll } from "../api.js";
 import { describeSource, graphState, state } from "../definitions.js";
 import { h, update } from "../dom.js";
-import { length, now, span, time, whole } from "../format.js";
+import { length, span, whole } from "../format.js";
 import { aside, card, empty, heading, pill, table } from "../parts.js";
 import { link } from "../route.js";
+import { now, time } from "../time.js";
 
 const LAG_SECONDS_USUAL = 10;
 

@@ -1,16 +1,13 @@
-// Writes or changes a substream, and tries its program on recent events as it is typed.
+// One substream: how it fares, and its editor.
 
-import { attempt, call, errorBox, explain, poll, removeButton } from "../api.js";
+import { call, errorBox, poll, removeButton } from "../api.js";
 import { latest, list } from "../definitions.js";
 import { h, update } from "../dom.js";
-import { counted, time } from "../format.js";
-import { action, card, empty, field, heading, input, nameInput, notice, select } from "../parts.js";
-import { go, link, remember } from "../route.js";
-import { eventRow, problems } from "../rows.js";
+import { action, card, developerAction, heading, notice } from "../parts.js";
+import { go, link } from "../route.js";
+import { time } from "../time.js";
 import { costFacts } from "./substreams.js";
-
-const TYPING_PAUSE_MS = 250;
-const ROWS_SHOWN_MAX = 50;
+import { workbench } from "./workbench.js";
 
 /** @type {(view: View) => HTMLElement[]} */
 export function editor(view) {
@@ -18,13 +15,17 @@ export function editor(view) {
   if (!name) {
     const filter = {
       types: params.getAll("type").flatMap(list),
-      subtypes: params.getAll("subtype"),
-      dcs: params.getAll("dc"),
+      subtypes: params.getAll("subtype").flatMap(list),
+      dcs: params.getAll("dc").flatMap(list),
     };
-    const draft = { filter, per: params.get("per") ?? "event", jq: params.get("jq") ?? "." };
+    const [search, per, jq] = [
+      params.get("search") ?? "",
+      params.get("per") ?? "event",
+      params.get("jq") ?? ".",
+    ];
     return [
       heading("New substream", "Nothing is changed until you register it."),
-      workbench(view, draft),
+      workbench(view, { filter, search, per, jq }, null).element,
     ];
   }
   const [body, running, version, removal] = [
@@ -33,6 +34,8 @@ export function editor(view) {
     h("span"),
     errorBox(),
   ];
+  /** @type {ReturnType<typeof workbench> | undefined} */
+  let bench;
   const errors = poll(signal, async () => {
     /** @type {[Substream[], Cluster]} */
     const [all, cluster] = await Promise.all([
@@ -40,27 +43,41 @@ export function editor(view) {
       call("page/cluster", { signal }),
     ]);
     const substream = all.find((its) => its.name === name);
-    if (!substream)
-      throw new Error(`There is no substream ${name}. The Substreams page lists those there are.`);
-    const [{ id, definition }, stats] = [latest(substream), cluster.substreams[name]];
-    const other = notice(
-      "muted",
-      "This is not a jq program",
-      h("p", {}, "Change it with ", h("code", {}, "epochring substream add")),
-    );
-    if (body.childElementCount === 0)
-      body.append(definition.jq === undefined ? other : workbench(view, definition));
+    bench?.noteLive(substream ? latest(substream) : null);
+    actions.hidden = !substream;
+    if (!substream) {
+      update(version);
+      update(
+        running,
+        notice(
+          "bad",
+          `There is no substream ${name}`,
+          "The Substreams page lists those there are.",
+        ),
+      );
+      return 2000;
+    }
+    const [{ id, from, definition }, stats] = [latest(substream), cluster.substreams[name]];
+    if (body.childElementCount === 0 && definition.jq === undefined) {
+      const next = h("p", {}, "Change it with ", h("code", {}, "epochring substream add"));
+      body.append(notice("muted", "This is not a jq program", next));
+    } else if (body.childElementCount === 0) {
+      bench = workbench(view, definition, id.number);
+      body.append(bench.element);
+    }
     update(version, `Version ${id.number} is live.`);
     update(
       running,
-      card(null, costFacts(stats)),
-      problem("Last shed", stats?.last_shed),
-      problem("Last error", stats?.last_error),
+      card(null, costFacts(cluster, name)),
+      problem("Last shed", stats?.last_shed, from),
+      problem("Last error", stats?.last_error, from),
     );
     return 2000;
   });
-  const actions = [
-    action("Graph it", link("new-graph", "", { substream: name }), true),
+  const actions = h(
+    "div",
+    { class: "bar" },
+    developerAction("Graph it", link("new-graph", "", { substream: name }), true),
     action("See its results", link("events", "", { substream: name })),
     removeButton(
       `page/substreams/${name}`,
@@ -68,122 +85,16 @@ export function editor(view) {
       removal,
       () => go(link("substreams")),
     ),
-  ];
+  );
   return [heading(name, version, actions), errors, removal, running, body];
 }
 
-/** @type {(what: string, problem?: Problem | null) => Child} */
-const problem = (what, problem) =>
+/** One from before the live version is no news of it. @type {(what: string, problem: Problem | null | undefined, since: number) => Child} */
+const problem = (what, problem, since) =>
   problem &&
+  problem.at > since &&
   notice(
     "warn",
     `${what}, at ${time(problem.at)}: ${problem.message}`,
     problem.event && h("pre", {}, problem.event),
   );
-
-/** @type {(view: View, definition: Definition) => HTMLElement} */
-function workbench({ name: existing, params, signal }, definition) {
-  const name = nameInput(existing || params.get("name"), "slow-requests");
-  const listed = definition.filter.types.join(", ");
-  const types = input(listed, { placeholder: "any" });
-  const per = select(definition.per, [
-    ["event", "Each event"],
-    ["chunk", "Each chunk, as an array"],
-  ]);
-  const jq = h(
-    "textarea",
-    { class: "code", rows: 9, required: true, spellcheck: "false", autocapitalize: "off" },
-    definition.jq,
-  );
-  const [outcome, rows, errors, saved] = [
-    h("div", { class: "stack", role: "status" }),
-    h("div", { class: "rows capped" }),
-    errorBox(),
-    h("span", { class: "good", role: "status" }),
-  ];
-  // A type may hold a comma, so the list is split only once it has been edited.
-  const filter = () => ({
-    ...definition.filter,
-    types: types.value === listed ? definition.filter.types : list(types.value),
-  });
-
-  let [trial, timer] = [new AbortController(), 0];
-  async function tryIt() {
-    trial.abort();
-    trial = new AbortController();
-    const either = AbortSignal.any([signal, trial.signal]);
-    try {
-      /** @type {Found} */
-      const found = await call("page/search", {
-        method: "POST",
-        body: { source: filter(), jq: jq.value, trial: per.value },
-        signal: either,
-      });
-      update(outcome, verdict(found), problems(found));
-      rows.replaceChildren(...found.rows.slice(0, ROWS_SHOWN_MAX).map(eventRow));
-    } catch (error) {
-      if (either.aborted) return;
-      update(outcome, explain(error));
-      rows.replaceChildren();
-    }
-  }
-  /** @param {Event} event */
-  function oninput({ target }) {
-    saved.textContent = "";
-    const draft = { name: name.value, type: types.value, per: per.value, jq: jq.value };
-    if (!existing)
-      remember(
-        link("new-substream", "", {
-          ...draft,
-          subtype: definition.filter.subtypes,
-          dc: definition.filter.dcs,
-        }),
-      );
-    if (target === name) return;
-    clearTimeout(timer);
-    timer = setTimeout(tryIt, TYPING_PAUSE_MS);
-  }
-  const onsubmit = attempt(errors, async () => {
-    const body = { filter: filter(), per: per.value, jq: jq.value, replaces: Boolean(existing) };
-    const { version } = await call(`page/substreams/${name.value}`, { method: "PUT", body });
-    if (existing)
-      saved.textContent = version ? `Saved as version ${version}.` : "Nothing has changed.";
-    else go(link("substreams", name.value));
-  });
-  const form = h(
-    "form",
-    { class: "card", oninput, onsubmit },
-    !existing && field("Name", name),
-    h("div", { class: "fields" }, field("Types", types), field("Runs on", per)),
-    field("jq program", jq, "For example: select(.ms > 500) | {path, ms}. Ctrl+Enter saves."),
-    errors,
-    h(
-      "div",
-      { class: "bar" },
-      h("button", { class: "primary" }, existing ? "Save a new version" : "Register"),
-      saved,
-    ),
-  );
-  jq.onkeydown = (event) =>
-    void (event.key === "Enter" && (event.ctrlKey || event.metaKey) && form.requestSubmit());
-  void tryIt();
-  return h("div", { class: "split" }, form, card("On the newest events", outcome, rows));
-}
-
-/** @param {Found} found */
-function verdict({ events, values, cpu_micros: micros, plan, shed }) {
-  if (events === 0)
-    return (
-      !shed &&
-      empty(
-        "No events to try it on",
-        "Send some, or check the types. It can be registered all the same.",
-      )
-    );
-  const cost = `${(micros / events).toFixed(1)} µs an event, ${plan?.compiled ? "compiled" : "interpreted"}`;
-  return h(
-    "p",
-    { class: "muted" },
-    `${counted(events, "event")} gave ${counted(values, "result")}, at ${cost}.`,
-  );
-}

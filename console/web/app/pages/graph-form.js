@@ -3,9 +3,10 @@
 import { attempt, call, errorBox, explain } from "../api.js";
 import { list, sourceSelect } from "../definitions.js";
 import { h, update } from "../dom.js";
-import { card, empty, field, heading, input, nameInput, select } from "../parts.js";
+import { card, empty, field, heading, input, nameInput, saveButton, select } from "../parts.js";
 import { go, link, query, remember, valuesOf } from "../route.js";
 import { eventRow, problems } from "../rows.js";
+import { time } from "../time.js";
 
 const TYPING_PAUSE_MS = 300;
 const ROWS_SHOWN_MAX = 15;
@@ -25,6 +26,7 @@ export function graphForm({ params, signal }) {
     name: nameInput(params.get("name") ?? params.get("substream"), "requests"),
     substream: sourceSelect(params.get("substream"), signal),
     type: input(params.get("type"), { placeholder: "any" }),
+    search: input(params.get("search"), { placeholder: "timeout status>=500", class: "code" }),
     where: input(params.get("where"), { placeholder: ".status >= 500", class: "code" }),
     agg: select(
       params.get("agg"),
@@ -34,7 +36,7 @@ export function graphForm({ params, signal }) {
     by: input(params.get("by"), { placeholder: "status", class: "code", list: "labels" }),
     from: select(params.get("from"), STARTS),
   };
-  const { name, substream, type, where, agg, value, by, from } = controls;
+  const { name, substream, type, search, where, agg, value, by, from } = controls;
   const [errors, outcome, rows] = [
     errorBox(),
     h("div", { class: "stack" }),
@@ -53,15 +55,17 @@ export function graphForm({ params, signal }) {
       /** @type {Found} */
       const found = await call("page/search", {
         method: "POST",
-        body: { source: source(), jq, until: "now" },
+        body: { source: source(), search: search.value, jq },
         signal: either,
       });
       const none = empty(
-        "Nothing recent matches",
+        found.is_done
+          ? "Nothing stored matches"
+          : `Nothing since ${time(found.searched_from)} matches`,
         "Check the source and the condition. The graph can be made all the same.",
       );
       update(outcome, problems(found), found.rows.length === 0 && none);
-      rows.replaceChildren(...found.rows.slice(0, ROWS_SHOWN_MAX).map(eventRow));
+      rows.replaceChildren(...found.rows.slice(0, ROWS_SHOWN_MAX).map((row) => eventRow(row)));
       const fields = [...new Map(found.rows.flatMap((row) => paths(JSON.parse(row.json), "")))];
       update(
         numbers,
@@ -79,9 +83,10 @@ export function graphForm({ params, signal }) {
   }
   /** @param {Event} event */
   function oninput({ target }) {
+    update(errors);
     [value.required, value.disabled] = [agg.value !== "count", agg.value === "count"];
     remember(link("new-graph", "", valuesOf(controls)));
-    if (target !== substream && target !== type && target !== where) return;
+    if (![substream, type, search, where].some((control) => control === target)) return;
     clearTimeout(timer);
     timer = setTimeout(sample, TYPING_PAUSE_MS);
   }
@@ -93,6 +98,7 @@ export function graphForm({ params, signal }) {
     const measured = value.disabled ? null : value.value.trim();
     const body = {
       source: source(),
+      search: search.value.trim(),
       where: where.value.trim() || null,
       agg: agg.value,
       value: measured,
@@ -110,6 +116,7 @@ export function graphForm({ params, signal }) {
     { class: "card", oninput, onsubmit },
     field("Name", name),
     h("div", { class: "fields" }, field("Source", substream), field("Types", type)),
+    field("Search", search, "A query as on the Events page. Leave it empty for all."),
     field("Where", where, "A jq condition. Leave it empty for all."),
     h(
       "div",
@@ -124,7 +131,7 @@ export function graphForm({ params, signal }) {
     ),
     field("Start with", from),
     [numbers, labels, errors],
-    h("div", { class: "bar" }, h("button", { class: "primary" }, "Create")),
+    h("div", { class: "bar" }, saveButton("Create")),
   );
   void sample();
   return [

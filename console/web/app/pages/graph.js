@@ -4,10 +4,11 @@ import { call, errorBox, poll, removeButton } from "../api.js";
 import { Plot } from "../chart.js";
 import { describeGraph, graphState } from "../definitions.js";
 import { h, update } from "../dom.js";
-import { counted, length, now, number, time, zone } from "../format.js";
-import { action, card, heading, notice, swatch, table } from "../parts.js";
+import { counted, length, number } from "../format.js";
+import { card, developerAction, heading, notice, swatch, table } from "../parts.js";
 import { drawChart, isTotal, rangeChoices, rangeOf, readChart, refreshMs } from "../range.js";
 import { go, link, remember } from "../route.js";
+import { now, time, zone } from "../time.js";
 import { alertTable } from "./alerts.js";
 
 const RANGE_SECONDS_MIN = 10;
@@ -51,7 +52,7 @@ export function graph({ name, params, signal }) {
     update(about, describeGraph(definition));
     const seconds =
       times.length > 0 &&
-      `${time(times[0])} to ${time(times[times.length - 1] + every)} ${zone(times[0])}, `;
+      `${time(times[0])} to ${time(times[times.length - 1] + every)} ${zone()}, `;
     update(
       caption,
       !range.until && graphState(chart),
@@ -139,7 +140,7 @@ export function graph({ name, params, signal }) {
   const actions = h(
     "div",
     { class: "bar" },
-    action("New alert", link("new-alert", "", { graph: name })),
+    developerAction("New alert", link("new-alert", "", { graph: name })),
     removeButton(`v1/graphs/${name}`, `Remove ${name}, with all its points?`, removal, () =>
       go(link("graphs")),
     ),

@@ -2,7 +2,7 @@
 
 import { call, poll } from "../api.js";
 import { h, update } from "../dom.js";
-import { action, card, empty, heading } from "../parts.js";
+import { action, card, developerAction, empty, heading } from "../parts.js";
 import { Gallery, rangeChoices, rangeOf } from "../range.js";
 import { link } from "../route.js";
 
@@ -25,7 +25,7 @@ export function graphs({ params, signal }) {
     const first = empty(
       "No graphs yet",
       "Count events, or measure a number in them, split by any field.",
-      action("Make the first", link("new-graph"), true),
+      developerAction("Make the first", link("new-graph"), true),
     );
     update(end, all.length === 0 ? card(null, first) : h("div", { class: "bar" }, turns));
     return 3000;
@@ -34,7 +34,7 @@ export function graphs({ params, signal }) {
     link("graphs", "", { ...range, page: params.get("page") }),
   );
   return [
-    heading("Graphs", null, choices, action("New graph", link("new-graph"), true)),
+    heading("Graphs", null, choices, developerAction("New graph", link("new-graph"), true)),
     errors,
     gallery.element,
     end,

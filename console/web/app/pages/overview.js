@@ -2,15 +2,20 @@
 
 import { call, poll } from "../api.js";
 import { Plot } from "../chart.js";
+import { companionsOf } from "../definitions.js";
 import { h, update } from "../dom.js";
-import { bytes, counted, now, percent, rate, reasons, span, total, whole } from "../format.js";
-import { action, aside, card, empty, facts, heading, notice, pill, table } from "../parts.js";
+import { bytes, counted, percent, rate, reasons, span, total, whole } from "../format.js";
+import { aside, card, developerAction, empty, facts, heading, pill, table } from "../parts.js";
 import { Gallery, rangeOf } from "../range.js";
 import { link } from "../route.js";
+import { now } from "../time.js";
+import { SCORE_MIN, currentSample, problemsOf } from "./problems.js";
 
 const GRAPHS_SHOWN_MAX = 3;
 const AGENTS_SHOWN_MAX = 8;
-const SCORE_MIN = 0.95;
+
+/** What stands in for a figure that cannot be had. It is never shown as zero. */
+const [NO_FIGURE, UNKNOWN] = ["–", "unknown"];
 
 /** @type {(view: View) => HTMLElement[]} */
 export function overview({ params, signal }) {
@@ -18,7 +23,7 @@ export function overview({ params, signal }) {
     h("div", { class: "stack" }),
   );
   const [verdict, gallery, plot] = [
-    h("div"),
+    h("div", {}, pill("muted", UNKNOWN)),
     new Gallery(),
     new Plot("The health score", 130, signal),
   ];
@@ -28,17 +33,16 @@ export function overview({ params, signal }) {
     /** @type {[Cluster, Health]} */
     const [cluster, vitals] = await Promise.all([get("page/cluster"), get("v1/health")]);
     // These need more nodes to answer than the rest, which matters most when few do.
-    /** @type {[Graph[], Alert[], Sink[], NamedCursor[]]} */
-    const [graphs, alerts, sinks, cursors] = cluster.error
-      ? [[], [], [], []]
-      : await Promise.all([get("v1/graphs"), get("v1/alerts"), get("v1/sinks"), get("v1/cursors")]);
-    const problems = problemsOf(cluster, vitals, alerts, [...graphs, ...sinks]);
-    update(
-      verdict,
-      problems.length > 0 ? pill("bad", "needs attention") : pill("good", "all is well"),
-    );
+    const lists = cluster.error
+      ? null
+      : ["graphs", "alerts", "sinks", "cursors"].map((name) => get(`v1/${name}`));
+    const [graphs = [], alerts, sinks, cursors] = await Promise.all(lists ?? []);
+    const followers = lists && { graphs, alerts, sinks, cursors };
+    const problems = problemsOf(cluster, vitals, followers);
+    const calm = currentSample(vitals) ? pill("good", "all is well") : pill("muted", UNKNOWN);
+    update(verdict, problems.length > 0 ? pill("bad", "needs attention") : calm);
     update(warnings, problems);
-    update(flow, stages(cluster, vitals, graphs, cursors));
+    update(flow, stages(cluster, vitals, followers));
     update(start, graphs.length === 0 && !cluster.error && firstSteps(cluster));
     gallery.show(graphs.slice(0, GRAPHS_SHOWN_MAX), rangeOf(params), signal);
     update(books, booksOf(cluster), freshnessOf(cluster));
@@ -65,65 +69,11 @@ export function overview({ params, signal }) {
   ];
 }
 
-/** @type {(cluster: Cluster, health: Health, alerts: Alert[], consumers: (Graph | Sink)[]) => HTMLElement[]} */
-function problemsOf({ nodes, store, relocators, error }, { now, advice }, alerts, consumers) {
-  const down = nodes.filter(
-    ({ node, companion }) =>
-      node.state === "down" || node.write_failure || companion.state === "down",
-  );
-  const firing = alerts.filter((alert) => alert.status.firing.length > 0);
-  /** @param {{name: string}[]} all */
-  const names = (all) => all.map(({ name }) => name).join(", ");
-  /** @type {(text: string, page: string) => HTMLElement} */
-  const see = (text, page) => h("p", {}, h("a", { href: link(page) }, text));
-  /** @type {(all: {name: string, error: string | null}[], next: Child) => Child} */
-  const stuck = (all, next) =>
-    all.some((its) => its.error) &&
-    notice("warn", `Stuck: ${names(all.filter((its) => its.error))}`, next);
-  const ofRelocators = relocators.map(({ cell, relocator }) => {
-    if (relocator.state === "down") {
-      const next = h(
-        "p",
-        {},
-        "Start it on its folder. If that is gone, run ",
-        h("code", {}, `epochring cluster retire ${cell}`),
-      );
-      return notice("bad", `The relocator ${cell} is down`, next);
-    }
-    const cause = relocator.refusal ?? relocator.clusters.find((cluster) => cluster.error)?.error;
-    return cause && notice("warn", `The relocator ${cell} is held up`, cause);
-  });
-  const all = [
-    error && notice("bad", store ? "The store does not answer" : "Too few nodes answer", error),
-    store?.companions.every(({ companion }) => companion.state === "down") &&
-      notice("bad", "No companion runs", see("See the store", "ring")),
-    down.length > 0 && notice("bad", `Not working: ${names(down)}`, see("See the ring", "ring")),
-    !error &&
-      relocators.length === 0 &&
-      notice(
-        "bad",
-        "No relocator runs, so no events can come",
-        h("p", {}, "Start one with ", h("code", {}, "epochring relocator")),
-      ),
-    ...ofRelocators,
-    stuck(consumers, see("See the consumers", "consumers")),
-    stuck(alerts, see("See the alerts", "alerts")),
-    now &&
-      now.score < SCORE_MIN &&
-      now.queued >= 1 &&
-      notice(
-        "warn",
-        `${counted(Math.round(now.queued), "event")} waiting`,
-        advice && `At the last phase, ${advice.reason}.`,
-      ),
-    firing.length > 0 && notice("bad", `Firing: ${names(firing)}`, see("See the alerts", "alerts")),
-  ];
-  return all.filter((problem) => problem instanceof HTMLElement);
-}
-
-/** @type {(cluster: Cluster, health: Health, graphs: Graph[], cursors: NamedCursor[]) => HTMLElement} */
-function stages({ nodes, store, substreams }, health, graphs, cursors) {
-  const { now, relocators, agent_count: agents } = health;
+/** @type {(cluster: Cluster, health: Health, followers: Followers | null) => HTMLElement} */
+function stages(cluster, health, followers) {
+  const [{ nodes, store, substreams }, { relocators, agent_count: agents }] = [cluster, health];
+  const [sample, companions] = [currentSample(health), companionsOf(cluster)];
+  const { graphs = [], cursors = [] } = followers ?? {};
   const up = nodes.flatMap(({ node }) => (node.state === "up" ? [node] : []));
   const stats = Object.values(substreams).filter((stats) => stats !== undefined);
   const results = stats.reduce(
@@ -135,14 +85,14 @@ function stages({ nodes, store, substreams }, health, graphs, cursors) {
   const all = [
     [
       "Intake",
-      rate(now?.input ?? 0),
+      sample && rate(sample.input),
       agents > 0 ? `with ${counted(agents, "agent")}` : "events coming in",
       "events",
     ],
     [
       "Relocators",
-      rate(now?.output ?? 0),
-      `stored by ${relocators.length}, ${whole(now?.queued ?? 0)} queued`,
+      sample && rate(sample.output),
+      `stored by ${relocators.length}, ${whole(sample?.queued ?? 0)} queued`,
       null,
     ],
     store
@@ -158,10 +108,17 @@ function stages({ nodes, store, substreams }, health, graphs, cursors) {
           `${up.length} of ${counted(nodes.length, "node")} up`,
           "ring",
         ],
-    ["Substreams", rate(results), `results of ${stats.length}, ${whole(shed)} shed`, "substreams"],
+    [
+      "Substreams",
+      companions.up > 0 ? rate(results) : null,
+      companions.up < companions.all
+        ? `on ${companions.up} of ${counted(companions.all, "companion")}`
+        : `results of ${stats.length}, ${whole(shed)} shed`,
+      "substreams",
+    ],
     [
       "Consumers",
-      cursors.length + graphs.length,
+      followers && cursors.length + graphs.length,
       cursors.length > 0 ? `at most ${span(lag)} behind` : counted(graphs.length, "graph"),
       "consumers",
     ],
@@ -169,8 +126,8 @@ function stages({ nodes, store, substreams }, health, graphs, cursors) {
   const items = all.map(([name, figure, detail, page]) => {
     const content = [
       h("span", { class: "muted" }, name),
-      h("strong", {}, figure),
-      h("small", {}, detail),
+      h("strong", { "data-stale": NO_FIGURE }, figure ?? NO_FIGURE),
+      h("small", { "data-stale": UNKNOWN }, figure === null ? UNKNOWN : detail),
     ];
     return h(
       "li",
@@ -194,7 +151,7 @@ function firstSteps({ relocators }) {
       empty(
         "No graphs yet",
         "A graph counts or measures events as they come.",
-        action("New graph", link("new-graph"), true),
+        developerAction("New graph", link("new-graph"), true),
       ),
     );
   }
@@ -210,10 +167,16 @@ function firstSteps({ relocators }) {
 }
 
 /** @param {Cluster} cluster */
-function booksOf({ relocators }) {
+function booksOf({ relocators, error }) {
   const all = relocators.flatMap(({ relocator }) =>
     relocator.state === "up" ? [relocator.books] : [],
   );
+  if (error || all.length === 0)
+    return h(
+      "p",
+      { class: "muted" },
+      `Unknown, since ${error ? "the relocators cannot be listed" : "no relocator answers"}.`,
+    );
   /** @param {"received" | "stored" | "pending" | "dropped_datagrams"} column */
   const sum = (column) => all.reduce((sum, books) => sum + books[column], 0);
   /** @param {"rejected" | "dropped"} column */
@@ -233,7 +196,12 @@ function booksOf({ relocators }) {
     total(rejected) > 0 &&
     h("a", { href: link("events", "", { type: "_rejected", from: "24h" }) }, "See them");
   return table(
-    ["Since the relocators started", "#Events"],
+    [
+      all.length < relocators.length
+        ? `Only of the ${all.length} of ${relocators.length} relocators that answer`
+        : "Since the relocators started",
+      "#Events",
+    ],
     [
       ["Received", whole(sum("received"))],
       ["= stored", whole(sum("stored"))],
@@ -261,9 +229,16 @@ function freshnessOf({ freshness }) {
 }
 
 /** @param {Health} health */
-function healthOf({ now, advice, relocators }) {
-  if (!now || !advice) return h("p", { class: "muted" }, "The first sample comes in a moment.");
-  const score = h("span", { class: now.score < SCORE_MIN ? "warn" : "good" }, now.score.toFixed(2));
+function healthOf(health) {
+  const [{ advice, relocators }, now] = [health, currentSample(health)];
+  if (!now || !advice)
+    return h(
+      "p",
+      { class: "muted" },
+      health.now ? "Unknown, since no relocator reports." : "The first sample comes in a moment.",
+    );
+  const look = { class: now.score < SCORE_MIN ? "warn" : "good", "data-stale": NO_FIGURE };
+  const score = h("span", look, now.score.toFixed(2));
   return [
     facts([
       ["Score", score],
@@ -271,7 +246,11 @@ function healthOf({ now, advice, relocators }) {
       ["Relocators", relocators.length],
       ["Advised", advice.relocators],
     ]),
-    h("p", { class: "muted" }, `A score near 1 is healthy. Advice: ${advice.reason}.`),
+    h(
+      "p",
+      { class: "muted", "data-stale": "" },
+      `A score near 1 is healthy. Advice: ${advice.reason}.`,
+    ),
   ];
 }
 

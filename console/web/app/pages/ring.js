@@ -154,7 +154,7 @@ function drawing({ nodes, shares }) {
     "svg",
     properties,
     arcs,
-    svg("text", { y: 3 }, `${up}/${nodes.length}`),
+    svg("text", { y: 3, "data-stale": "?" }, `${up}/${nodes.length}`),
     svg("text", { y: 14 }, "nodes up"),
   );
 }
@@ -186,8 +186,11 @@ function moves({ nodes, ring }) {
     ];
   return h(
     "p",
-    { class: "muted" },
-    "Nothing is moving. To add a node, see ",
+    { class: "muted", "data-stale": "Unknown" },
+    nodes.some(({ node }) => node.state === "down")
+      ? "Nothing is moving on the nodes that answer. "
+      : "Nothing is moving. ",
+    "To add a node, see ",
     h("code", {}, "epochring cluster join --help"),
   );
 }

@@ -1,14 +1,17 @@
 // A query in SQL, with its rows and a chart of them.
 
-import { Failure, call, errorBox, explain } from "../api.js";
+import { Failure, attempt, call, errorBox, explain } from "../api.js";
 import { h, update } from "../dom.js";
-import { counted } from "../format.js";
-import { aside, card, empty, field, heading, notice, select } from "../parts.js";
-import { go, link } from "../route.js";
+import { saveFile } from "../download.js";
+import { counted, whole } from "../format.js";
+import { parseExactly } from "../json.js";
+import { action, aside, button, card, empty, field, heading, notice, select } from "../parts.js";
+import { go, link, remember } from "../route.js";
 import { chartOf, textOf } from "./sql-chart.js";
 
-const ROWS_MAX = 5000;
-const SHOWN_ROWS_MAX = 500;
+/** Unless the link asks for more. */
+const ROWS_USUAL = 5000;
+const PAGE_ROWS = 500;
 const SHOWN_CHARS_MAX = 500;
 
 /** The server has the limit, and says so when a query reaches it. */
@@ -24,12 +27,6 @@ ORDER BY 1, 2`,
   "The tables": "SHOW TABLES",
   "The fields": "DESCRIBE events",
 };
-
-/** Keeps the digits of a number that a float would round. @type {Reviver} */
-function revive(_, value, context) {
-  const isRounded = typeof value === "number" && Math.abs(value) > Number.MAX_SAFE_INTEGER;
-  return isRounded && context?.source && JSON.rawJSON ? JSON.rawJSON(context.source) : value;
-}
 
 /** @type {(view: View) => HTMLElement[]} */
 export function sql({ params, signal }) {
@@ -68,8 +65,8 @@ export function sql({ params, signal }) {
 
   /** @param {string} query */
   async function answer(query) {
-    const options = { query, sample: params.get("sample"), partial: params.has("partial") };
-    const request = { method: "POST", body: { ...options, limit: ROWS_MAX }, revive };
+    const limit = Math.max(ROWS_USUAL, parseInt(params.get("limit") ?? "") || 0);
+    const request = { method: "POST", body: { ...optionsOf(params), limit }, parse: parseExactly };
     const either = AbortSignal.any([signal, running.signal]);
     stop.hidden = false;
     update(result, h("p", { class: "muted", role: "status" }, "Running…"));
@@ -79,7 +76,7 @@ export function sql({ params, signal }) {
         signal: either,
         timeoutMs: QUERY_TIMEOUT_MS,
       });
-      result.replaceChildren(...show(found, signal));
+      result.replaceChildren(...show(found, params, signal));
     } catch (error) {
       update(result, either.aborted && h("p", { class: "muted", role: "status" }, "Stopped."));
       update(errors, !either.aborted && explain(error));
@@ -127,17 +124,51 @@ function pointAt({ line, column }, query, errors, text) {
   text.setSelectionRange(start, start + (/^[\w.]+/.exec(query.slice(start))?.[0].length ?? 1));
 }
 
-/** @type {(answer: Answer, signal: AbortSignal) => HTMLElement[]} */
-function show(answer, signal) {
-  const { columns, rows, truncated, notes, seconds, stats } = answer;
+/** @param {URLSearchParams} params */
+const optionsOf = (params) => ({
+  query: params.get("q"),
+  sample: params.get("sample"),
+  partial: params.has("partial"),
+});
+
+/** @type {(answer: Answer, params: URLSearchParams, signal: AbortSignal) => HTMLElement[]} */
+function show(answer, params, signal) {
+  const { rows, truncated, notes, seconds, stats } = answer;
   const summary = [
     `${truncated ? "The first " : ""}${counted(rows.length, "row")} in ${seconds.toFixed(3)} s`,
     `${counted(stats.events_read, "event")} read`,
     ...stats.indexes.map((name) => `by the index ${name}`),
-    ...(rows.length > SHOWN_ROWS_MAX
-      ? [`${SHOWN_ROWS_MAX} listed here; epochring sql prints all`]
-      : []),
   ];
+  const errors = errorBox();
+  /** The query runs again, since the page may have only its first rows. @type {(format: string, name: string) => HTMLElement} */
+  const download = (format, name) => {
+    const body = { ...optionsOf(params), format };
+    const request = { method: "POST", body, signal, timeoutMs: QUERY_TIMEOUT_MS, parse: String };
+    const save = attempt(errors, async () => saveFile(name, await call("v1/sql", request)));
+    return button(`Download ${format.toUpperCase()}`, save);
+  };
+  const about = h("p", { class: "muted grow", role: "status" }, summary.join(" · "));
+  const chart = chartOf(answer, params.get("q") ?? "", signal);
+  return [
+    ...notes.map((note) => notice("warn", note.charAt(0).toUpperCase() + note.slice(1))),
+    ...(chart ? [chart] : []),
+    card(
+      null,
+      h(
+        "div",
+        { class: "bar" },
+        about,
+        download("csv", "answer.csv"),
+        download("json", "answer.ndjson"),
+      ),
+      errors,
+      pagedTable(answer, params),
+    ),
+  ];
+}
+
+/** @type {(answer: Answer, params: URLSearchParams) => HTMLElement[]} */
+function pagedTable({ columns, rows, truncated }, params) {
   const classes = columns.map(({ type }) => ["integer", "float"].includes(type) && "number");
   const head = columns.map(({ name, type }, at) =>
     h("th", { scope: "col", class: classes[at], title: type }, name),
@@ -148,16 +179,44 @@ function show(answer, signal) {
     const shown = text.length > SHOWN_CHARS_MAX ? `${text.slice(0, SHOWN_CHARS_MAX)}…` : text;
     return h("td", { class: classes[at] }, value === null ? aside("null") : shown);
   };
-  const body = rows.slice(0, SHOWN_ROWS_MAX).map((row) => h("tr", {}, row.map(cell)));
-  const table = h("table", {}, h("thead", {}, h("tr", {}, head)), h("tbody", {}, body));
-  const chart = chartOf(answer, signal);
-  return [
-    ...notes.map((note) => notice("warn", note.charAt(0).toUpperCase() + note.slice(1))),
-    ...(chart ? [chart] : []),
-    card(
-      null,
-      h("p", { class: "muted", role: "status" }, summary.join(" · ")),
-      h("div", { class: "scroll answer", tabindex: 0, role: "group", "aria-label": "Rows" }, table),
-    ),
-  ];
+  const [body, pager] = [h("tbody"), h("div", { class: "bar" })];
+  const table = h("table", {}, h("thead", {}, h("tr", {}, head)), body);
+  const frame = h(
+    "div",
+    { class: "scroll answer", tabindex: 0, role: "group", "aria-label": "Rows" },
+    table,
+  );
+  const pages = Math.max(1, Math.ceil(rows.length / PAGE_ROWS));
+  /** @param {import("../route.js").Params} changes */
+  const href = (changes) => link("sql", "", { ...Object.fromEntries(params), ...changes });
+
+  /** @param {number} page */
+  function turnTo(page) {
+    const [first, end] = [(page - 1) * PAGE_ROWS, Math.min(page * PAGE_ROWS, rows.length)];
+    body.replaceChildren(...rows.slice(first, end).map((row) => h("tr", {}, row.map(cell))));
+    frame.scrollTop = 0;
+    /** @type {(text: string, to: number) => HTMLElement} */
+    const turn = (text, to) => {
+      const onclick = () => {
+        remember(href({ page: to }));
+        turnTo(to);
+      };
+      return h(
+        "button",
+        { type: "button", onclick, disabled: to === page || to < 1 || to > pages },
+        text,
+      );
+    };
+    pager.hidden = pages === 1;
+    update(
+      pager,
+      h("span", { class: "muted grow" }, `Rows ${whole(first + 1)} to ${whole(end)}`),
+      [turn("First", 1), turn("Previous", page - 1), turn("Next", page + 1), turn("Last", pages)],
+      truncated &&
+        page === pages &&
+        action("Fetch more rows", href({ limit: 5 * rows.length, page: page + 1 })),
+    );
+  }
+  turnTo(Math.min(pages, Math.max(1, parseInt(params.get("page") ?? "") || 1)));
+  return [frame, pager];
 }

@@ -1,10 +1,10 @@
 // Every substream, with what it costs and what was shed.
 
 import { call, poll } from "../api.js";
-import { describeSource, graphOf, latest } from "../definitions.js";
+import { companionsOf, describeSource, graphOf, latest } from "../definitions.js";
 import { h, update } from "../dom.js";
-import { percent, rate, reasons, total, whole } from "../format.js";
-import { action, aside, card, empty, facts, heading, pill, table } from "../parts.js";
+import { counted, percent, rate, reasons, total, whole } from "../format.js";
+import { aside, card, developerAction, empty, facts, heading, pill, table } from "../parts.js";
 import { link } from "../route.js";
 
 const PROGRAM_CHARS_MAX = 110;
@@ -26,12 +26,12 @@ export function substreams({ signal }) {
     const listing = (some) =>
       table(
         ["Name", "Program", ...COSTS],
-        some.map((it) => [...identity(it), ...costs(cluster.substreams[it.name])]),
+        some.map((it) => [...identity(it), ...costs(cluster, it.name)]),
       );
     const first = empty(
       "No substreams yet",
       "Write one in jq, and see what it gives on recent events as you type.",
-      action("Write the first", link("new-substream"), true),
+      developerAction("Write the first", link("new-substream"), true),
     );
     update(
       body,
@@ -43,7 +43,7 @@ export function substreams({ signal }) {
   const about =
     "Each runs on every matching chunk, on the node that holds it. Rates are of the last minute.";
   return [
-    heading("Substreams", about, action("New substream", link("new-substream"), true)),
+    heading("Substreams", about, developerAction("New substream", link("new-substream"), true)),
     errors,
     body,
   ];
@@ -70,25 +70,40 @@ function identity(substream) {
         {},
         program.length > PROGRAM_CHARS_MAX ? `${program.slice(0, PROGRAM_CHARS_MAX)}…` : program,
       ),
-      aside(`per ${definition.per}, on ${describeSource(definition.filter)}`),
+      aside(
+        `per ${definition.per}, on ${describeSource(definition.filter)}${definition.search ? ` matching ${definition.search}` : ""}`,
+      ),
     ],
   ];
 }
 
-/** @type {(stats: SubstreamStats | undefined) => Child[]} */
-function costs(stats) {
-  if (!stats) return [pill("muted", "idle"), "–", "–", "–", "–", "–"];
+/** @type {(cluster: Cluster, name: string) => Child[]} */
+function costs(cluster, name) {
+  const [stats, { up, all }] = [cluster.substreams[name], companionsOf(cluster)];
+  const partial = up < all && aside(`${up} of ${counted(all, "companion")} answer`, "warn");
+  if (!stats)
+    return [
+      [pill("muted", up > 0 && up === all ? "idle" : "unknown"), partial],
+      "–",
+      "–",
+      "–",
+      "–",
+      "–",
+    ];
   const [{ events, values, cpu_micros: micros }, seconds] = [
     stats.recent,
     Math.max(1, stats.recent_seconds),
   ];
   const working = events > 0 ? pill("good", "running") : pill("muted", "idle");
   return [
-    stats.paused > 0
-      ? pill("bad", "paused")
-      : stats.apart > 0
-        ? pill("warn", "slow, isolated")
-        : working,
+    [
+      stats.paused > 0
+        ? pill("bad", "paused")
+        : stats.apart > 0
+          ? pill("warn", "slow, isolated")
+          : working,
+      partial,
+    ],
     rate(events / seconds),
     rate(values / seconds),
     [
@@ -103,6 +118,6 @@ function costs(stats) {
   ];
 }
 
-/** @param {SubstreamStats | undefined} stats */
-export const costFacts = (stats) =>
-  facts(costs(stats).map((cost, at) => [COSTS[at].replace("#", ""), cost]));
+/** @type {(cluster: Cluster, name: string) => HTMLElement} */
+export const costFacts = (cluster, name) =>
+  facts(costs(cluster, name).map((cost, at) => [COSTS[at].replace("#", ""), cost]));
