@@ -3,7 +3,7 @@ info:
   title: epochring console API
   version: "1"
   description: >-
-    Reads events, or the results of a substream, by epoch, by range or as a live stream, and
+    Reads events, or the results of a substream, by epoch, by range, by search or as a live stream, and
     keeps graphs and alerts.
     What cannot be read is always told, as a gap or as an error.
   license:
@@ -29,6 +29,7 @@ paths:
           in: query
           description: How long to wait for the epoch to be complete, up to 60s.
           schema: { type: string, examples: [5s, 500ms] }
+        - $ref: "#/components/parameters/q"
         - $ref: "#/components/parameters/substream"
         - $ref: "#/components/parameters/type"
         - $ref: "#/components/parameters/subtype"
@@ -62,6 +63,7 @@ paths:
         - name: format
           in: query
           schema: { type: string, enum: [items, batches], default: items }
+        - $ref: "#/components/parameters/q"
         - $ref: "#/components/parameters/substream"
         - $ref: "#/components/parameters/type"
         - $ref: "#/components/parameters/subtype"
@@ -80,6 +82,90 @@ paths:
                     properties:
                       gap: { $ref: "#/components/schemas/Gap" }
                   - description: An event or a result, with `format=items`.
+        default: { $ref: "#/components/responses/Failure" }
+
+  /v1/search:
+    get:
+      operationId: search
+      summary: The hits of a query, newest first, or their counts
+      description: >-
+        Give at most one of `format`, `count` or `every`, `top` and `around`. Hits end at a failure or
+        a gap as a range does, and with `format=hits` a gap is a line. A count leaves out its `gaps`.
+      parameters:
+        - $ref: "#/components/parameters/q"
+        - name: from
+          in: query
+          description: The first second. By default, the oldest that is stored.
+          schema: { $ref: "#/components/schemas/Time" }
+        - name: until
+          in: query
+          description: The second after the last. By default, there is no end.
+          schema: { $ref: "#/components/schemas/Time" }
+        - name: limit
+          in: query
+          description: The most hits, by default all. With `top` the most values, by default 10 and up to 10,000.
+          schema: { type: integer, minimum: 0 }
+        - name: before
+          in: query
+          description: The id of a hit. Only older hits are given.
+          schema: { type: string }
+        - name: format
+          in: query
+          schema: { type: string, enum: [items, hits], default: items }
+        - name: count
+          in: query
+          description: Give only the number of hits.
+          schema: { type: boolean }
+        - name: every
+          in: query
+          description: Count the hits in slots of this length.
+          schema: { type: string, examples: [1h, auto] }
+        - name: top
+          in: query
+          description: Count the values of this field among the hits.
+          schema: { type: string }
+        - name: around
+          in: query
+          description: The id of a hit. Give it and its neighbours from the same source.
+          schema: { type: string }
+        - name: context
+          in: query
+          description: With `around`, the events on each side.
+          schema: { type: integer, minimum: 0, maximum: 1000, default: 10 }
+        - name: source
+          in: query
+          description: With `around`, the fields that name a source, joined by commas.
+          schema: { type: string, default: "host,hostname,service,app,pod,container,file" }
+        - $ref: "#/components/parameters/substream"
+        - $ref: "#/components/parameters/type"
+        - $ref: "#/components/parameters/subtype"
+        - $ref: "#/components/parameters/dc"
+        - $ref: "#/components/parameters/fallback"
+      responses:
+        "200":
+          description: Hits are JSON lines, and the schema is that of a line. Any other answer is one document.
+          content:
+            application/x-ndjson:
+              schema:
+                anyOf:
+                  - $ref: "#/components/schemas/Hit"
+                  - type: object
+                    required: [gap]
+                    properties:
+                      gap: { $ref: "#/components/schemas/Gap" }
+                  - description: An event or a result, with `format=items`.
+            application/json:
+              schema: { $ref: "#/components/schemas/SearchSummary" }
+        "400":
+          description: A wrong parameter, or a mistake in the query with its `place`.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Failure" }
+        "422":
+          description: The search is over the limit on time or on slots.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Failure" }
         default: { $ref: "#/components/responses/Failure" }
 
   /v1/stream:
@@ -106,6 +192,7 @@ paths:
           in: header
           description: A cursor, which outranks the three parameters.
           schema: { $ref: "#/components/schemas/Cursor" }
+        - $ref: "#/components/parameters/q"
         - $ref: "#/components/parameters/substream"
         - $ref: "#/components/parameters/type"
         - $ref: "#/components/parameters/subtype"
@@ -416,6 +503,11 @@ components:
       in: path
       required: true
       schema: { $ref: "#/components/schemas/Name" }
+    q:
+      name: q
+      in: query
+      description: Only the events or results that this search query finds.
+      schema: { type: string, examples: ["timeout status>=500"] }
     substream:
       name: substream
       in: query
@@ -471,6 +563,43 @@ components:
       properties:
         error: { type: string }
         status: { type: integer }
+        place:
+          type: object
+          description: Where a query has its mistake, counted from 1.
+          properties:
+            line: { type: integer }
+            column: { type: integer }
+    Hit:
+      type: object
+      required: [id, epoch, dc, type, subtype, item]
+      properties:
+        id: { type: string }
+        epoch: { type: integer }
+        dc: { type: string }
+        type: { type: string }
+        subtype: { type: string }
+        item: { description: The event or result. }
+    SearchSummary:
+      type: object
+      required: [gaps]
+      properties:
+        gaps: { type: array, items: { $ref: "#/components/schemas/Gap" } }
+        count: { type: integer, description: The hits. It is there unless `around` was given. }
+        every: { type: integer, description: The seconds in a slot. }
+        slots:
+          type: array
+          description: The first second and the count of each slot that has hits, oldest first.
+          items: { type: array, items: { type: integer } }
+        values:
+          type: array
+          items:
+            type: object
+            properties:
+              value: {}
+              count: { type: integer }
+        error_max: { type: integer, description: By how much a value's count may be too low. }
+        source: { type: string, description: The query that finds the events of the hit's source. }
+        hits: { type: array, items: { $ref: "#/components/schemas/Hit" }, description: Oldest first. }
     Batch:
       type: object
       description: The events of one chunk, or what a substream made of them.
@@ -498,9 +627,6 @@ components:
       properties:
         key: { type: string }
         reason: { type: string }
-        incomplete:
-          type: integer
-          description: Slots with events that had expired or were lost before the graph read them.
         expired: { type: boolean }
         from: { type: [integer, "null"], description: "Its first second, if that is known." }
         until: { type: [integer, "null"], description: The second after its last. }
@@ -597,6 +723,7 @@ components:
       additionalProperties: false
       properties:
         source: { $ref: "#/components/schemas/Source" }
+        search: { type: [string, "null"], description: A search query. }
         where: { type: [string, "null"], description: A jq condition. }
         value: { type: [string, "null"], description: The path of the number. }
         by: { type: array, maxItems: 4, items: { type: string } }
@@ -727,6 +854,7 @@ components:
         queued: { type: number }
         busy: { type: number }
         time: { type: integer }
+        dropped: { type: integer, description: Events that relocators have lost since the sample before. }
         score: { type: number }
         name: { type: string }
     Health:

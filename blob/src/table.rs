@@ -103,7 +103,7 @@ impl Values {
     }
 
     /// Where each event of a table of rows starts, and where the last ends.
-    pub(crate) fn bounds(&self) -> Vec<u32> {
+    pub(crate) fn bounds(&self) -> Rc<[u32]> {
         self.spans.iter().map(|span| span.end).collect()
     }
 

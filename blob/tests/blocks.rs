@@ -8,7 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use epochring_blob::block::{
     BlockKind, BlockName, ChunkRows, Encoded, Entry, EventsHead, GroupRows, Lifetime, Series,
-    encode_events,
+    WordFilter, encode_events,
 };
 use epochring_blob::search::Cut;
 use epochring_blob::{Codec, FormatError, Layout, Tags};
@@ -41,6 +41,10 @@ fn read(block: &Bytes, head_bytes: u32) -> Result<Vec<ChunkRows>, FormatError> {
             entry: Entry { series: 0, row: 0, ..*entry },
             rows: rows.of(entry),
         }));
+    }
+    if head.word_filter_bytes > 0 {
+        let filters = &block[block.len() - head.word_filter_bytes as usize..];
+        assert_eq!(WordFilter::decode_all(filters)?.len(), head.groups.len());
     }
     chunks.sort_by_key(|it| it.entry.number);
     Ok(chunks)

@@ -207,9 +207,8 @@ async fn summarize(
             with_array(head, "values", top.values.iter().map(item).collect())
         }
         Answer::Context(id, count, fields) => {
-            let gone =
-                || ApiError::new(StatusCode::NOT_FOUND, format!("the event {id} is not stored"));
-            let context = search.context(&id, count, &fields).await?.ok_or_else(gone)?;
+            let context =
+                search.context(&id, count, &fields).await?.ok_or_else(|| not_stored(&id))?;
             let head = json!({ "source": context.source.as_str(), "gaps": gaps(&context.gaps) });
             let item = |hit| {
                 let mut line = Vec::new();
@@ -220,6 +219,10 @@ async fn summarize(
         }
         Answer::Count | Answer::Hits { .. } => Json(total(&search.count().await?)).into_response(),
     })
+}
+
+pub(crate) fn not_stored(id: &HitId) -> ApiError {
+    ApiError::new(StatusCode::NOT_FOUND, format!("the event {id} is not stored"))
 }
 
 fn gaps(gaps: &[Gap]) -> Value {

@@ -32,6 +32,7 @@ mod retention;
 mod riak;
 mod riak_pb;
 mod ring;
+mod search;
 mod security;
 mod sinks;
 mod stores;

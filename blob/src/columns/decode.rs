@@ -24,6 +24,8 @@ pub(crate) struct Columns<'a> {
     members: Vec<Vec<usize>>,
     pub(super) pages: PageReader<'a>,
     decoded: Vec<Option<Rc<Column>>>,
+    /// The entries of the columns that are not spelled, as far as they have been asked for.
+    literals: Vec<Option<Entries>>,
     is_repeated: Vec<bool>,
     /// The size in the chunk's header.
     unpacked_bytes: u32,
@@ -31,11 +33,14 @@ pub(crate) struct Columns<'a> {
     bytes_left: u64,
 }
 
+/// A column's entries back to back, and where each starts and the last ends.
+pub(crate) type Entries = (Bytes, Rc<[u32]>);
+
 pub(crate) struct Column {
     /// The entries back to back, each a MessagePack value.
     pub bytes: Bytes,
     /// Where each entry starts, and where the last ends.
-    bounds: Vec<u32>,
+    bounds: Rc<[u32]>,
     /// The index of each value's entry.
     pub codes: Vec<u32>,
     /// In a spread column: for each entry that is a map, the columns of its members in order.
@@ -98,6 +103,7 @@ impl<'a> Columns<'a> {
             directory,
             pages: PageReader::new(codec, &pages, body.0, kept.unwrap_or_default())?,
             decoded: vec![None; metas.len()],
+            literals: vec![None; metas.len()],
             is_repeated: vec![false; metas.len()],
             unpacked_bytes,
             bytes_left: unpacked_bytes.into(),
@@ -196,12 +202,16 @@ impl<'a> Columns<'a> {
         }
     }
 
-    /// A column's entries back to back, and their bounds. With `codes`, the others may be left empty.
-    pub fn entries(&mut self, id: usize, codes: Option<&[u32]>) -> Result<(Bytes, Vec<u32>)> {
+    /// A column's entries. With `codes`, all others may be left empty.
+    pub fn entries(&mut self, id: usize, codes: Option<&[u32]>) -> Result<Entries> {
+        if let Some(known) = &self.literals[id] {
+            return Ok(known.clone());
+        }
         let ((_, entries), meta) = (self.counts(id)?, &self.metas[id]);
         let literals = self.pages.part(&meta.literals)?;
         let Some(spelled) = &meta.spelled else {
-            return bounds(&literals, entries).map(|bounds| (literals, bounds));
+            let bounds = bounds(&literals, entries)?.into();
+            return Ok(self.literals[id].insert((literals, bounds)).clone());
         };
         let numbers = spelled.numbers.open(entries, &mut self.pages)?.all();
         let mut is_wanted = vec![codes.is_none(); entries];
@@ -284,7 +294,7 @@ fn spell(
     (numbers, is_wanted): (&[u64], &[bool]),
     literals: &[u8],
     bytes_max: u64,
-) -> Result<(Bytes, Vec<u32>)> {
+) -> Result<Entries> {
     let speller = spelled.spelling.speller().ok_or_else(|| malformed("a spelling is unknown"))?;
     let mut out = Vec::with_capacity(literals.len() + 5 * numbers.len());
     let (mut literals, mut last) = (Reader::new(literals), spelled.base);
@@ -307,7 +317,7 @@ fn spell(
         }
         *end = out.len() as u32;
     }
-    Ok((out.into(), bounds))
+    Ok((out.into(), bounds.into()))
 }
 
 fn bounds(bytes: &[u8], entries: usize) -> Result<Vec<u32>> {

@@ -15,7 +15,7 @@ use std::net::Ipv6Addr;
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use regex_automata::meta::Regex;
-use regex_automata::util::syntax;
+use regex_syntax::ParserBuilder;
 
 use super::Node;
 use super::scalar::Number;
@@ -294,9 +294,9 @@ impl<'a> Parser<'a> {
             self.rest = rest;
             return Ok(inner);
         } else if let Some(pattern) = regex_in(start) {
-            let regex = self.regex(pattern)?;
+            let term = self.regex(field, pattern)?;
             self.rest = &start[pattern.len() + 2..];
-            return self.term(Term::new(field, Test::Regex(regex)));
+            return self.term(term);
         } else if let Some(text) = self.quoted()? {
             let is_prefix = self.rest.strip_prefix('*').map(|rest| self.rest = rest).is_some();
             self.end_quoted()?;
@@ -372,20 +372,30 @@ impl<'a> Parser<'a> {
         }
     }
 
-    fn regex(&mut self, pattern: &str) -> Parsed<Regex> {
+    fn regex(&mut self, field: Option<&str>, pattern: &str) -> Parsed<Term> {
         self.regexes += 1;
         if self.regexes > REGEXES_MAX {
             return self.fail(self.rest, format!("a query has at most {REGEXES_MAX} regexes"));
         }
-        let mut builder = Regex::builder();
-        builder.syntax(syntax::Config::new().case_insensitive(true));
-        builder.configure(Regex::config().nfa_size_limit(Some(REGEX_BYTES_MAX)));
-        builder.build(pattern).or_else(|error| {
-            // The library's message draws the pattern first, and gives the cause in its last line.
-            let text = error.syntax_error().map_or("it is too large".into(), ToString::to_string);
-            let cause = text.lines().last().unwrap_or_default().trim_start_matches("error: ");
-            self.fail(self.rest, format!("this regex cannot be used: {cause}"))
-        })
+        let parsed = ParserBuilder::new().case_insensitive(true).build().parse(pattern).or_else(
+            |error| {
+                let (cause, offset) = match &error {
+                    regex_syntax::Error::Parse(it) => {
+                        (it.kind().to_string(), it.span().start.offset)
+                    }
+                    regex_syntax::Error::Translate(it) => {
+                        (it.kind().to_string(), it.span().start.offset)
+                    }
+                    other => (other.to_string(), 0),
+                };
+                self.fail(&self.rest[1 + offset..], format!("this regex cannot be used: {cause}"))
+            },
+        )?;
+        let limited = Regex::config().nfa_size_limit(Some(REGEX_BYTES_MAX));
+        match Regex::builder().configure(limited).build_from_hir(&parsed) {
+            Ok(regex) => Ok(Term::regex(field, regex, &parsed)),
+            Err(_) => self.fail(self.rest, "this regex is too large"),
+        }
     }
 
     fn term(&mut self, term: Term) -> Parsed<Node> {

@@ -10,7 +10,7 @@ use memchr::memmem::Finder;
 use crate::words::{filter_keys, fold, is_unspaced, is_word_char, joins, words};
 
 /// What scalars other than texts print as, apart from numbers and times.
-const CONSTANTS: [&str; 5] = ["true", "false", "null", "nan", "infinity"];
+const CONSTANTS: [&str; 5] = ["true", "false", "null", "nan", "-infinity"];
 
 pub(super) struct Phrase {
     /// Folded.
@@ -90,12 +90,7 @@ impl Phrase {
 
     /// Whether no number, time, boolean or null can have it.
     pub fn needs_text(&self) -> bool {
-        let may_be_printed = |word: &str| {
-            CONSTANTS.iter().any(|constant| constant.starts_with(word))
-                || word.starts_with(|it: char| it.is_ascii_digit())
-                    && word.bytes().all(|it| it.is_ascii_digit() || b"etz".contains(&it))
-        };
-        !self.each_word().all(may_be_printed)
+        self.each_word().any(|word| is_only_in_texts(word.as_bytes()))
     }
 
     /// Whether one of the integers between two bounds may have it.
@@ -109,6 +104,12 @@ impl Phrase {
             _ => false,
         }
     }
+}
+
+/// Whether no number, time, boolean or null is printed with these bytes in it, in lower case.
+pub(super) fn is_only_in_texts(part: &[u8]) -> bool {
+    !CONSTANTS.iter().any(|constant| memchr::memmem::find(constant.as_bytes(), part).is_some())
+        && !part.iter().all(|byte| byte.is_ascii_digit() || b"+-.:etz".contains(byte))
 }
 
 /// Whether what was typed between two words has a space, and the gap has its punctuation in order.

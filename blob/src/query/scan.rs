@@ -68,7 +68,7 @@ impl Query {
 struct Dictionary {
     bytes: Bytes,
     /// Where each starts, and where the last ends.
-    bounds: Vec<u32>,
+    bounds: Rc<[u32]>,
     lower_case: OnceCell<Vec<u8>>,
 }
 

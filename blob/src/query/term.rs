@@ -4,8 +4,10 @@ use std::ops::{Bound, RangeBounds};
 
 use memchr::memmem::Finder;
 use regex_automata::meta::Regex;
+use regex_syntax::hir::Hir;
+use regex_syntax::hir::literal::{ExtractKind, Extractor, Seq};
 
-use super::phrase::Phrase;
+use super::phrase::{Phrase, is_only_in_texts};
 use super::scalar::{Field, Number, Tag, Way, text_of};
 use crate::block::FilterKey;
 use crate::msgpack::Token;
@@ -85,6 +87,17 @@ impl Term {
         }
     }
 
+    /// `parsed` is the same regex as a tree.
+    pub fn regex(field: Option<&str>, regex: Regex, parsed: &Hir) -> Self {
+        let literal = [ExtractKind::Prefix, ExtractKind::Suffix].map(|end| literal_at(end, parsed));
+        let literal = literal.into_iter().max_by_key(Vec::len).filter(|it| !it.is_empty());
+        Self {
+            needs_text: literal.as_deref().is_some_and(is_only_in_texts),
+            literal: literal.map(|literal| Finder::new(&literal).into_owned()),
+            ..Self::new(field, Test::Regex(regex))
+        }
+    }
+
     pub fn way(&self) -> Way<'_> {
         let enters_maps = matches!(self.test, Test::Words(_) | Test::Regex(_) | Test::Exists);
         Way { rest: self.field.as_ref().map(|field| &*field.name), enters_maps }
@@ -123,4 +136,16 @@ impl Term {
             }),
         }
     }
+}
+
+/// The ASCII, in lower case, that every match of a regex starts or ends with.
+fn literal_at(end: ExtractKind, regex: &Hir) -> Vec<u8> {
+    let is_prefix = end.is_prefix();
+    let found = Extractor::new().kind(end).extract(regex);
+    let lower =
+        found.literals().unwrap_or_default().iter().map(|it| it.as_bytes().to_ascii_lowercase());
+    let lower = Seq::new(lower);
+    let common =
+        if is_prefix { lower.longest_common_prefix() } else { lower.longest_common_suffix() };
+    common.filter(|it| it.is_ascii()).unwrap_or_default().to_vec()
 }

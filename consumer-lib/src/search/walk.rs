@@ -216,6 +216,10 @@ impl Walk {
         }
         // The sort is stable, so within a second the row groups come first.
         parts.sort_by(|a, b| self.directed(self.first_second(a).cmp(&self.first_second(b))));
+        // Where word filters have left this little, the hits are few, and one round does for all.
+        if self.search.query.uses_word_filters() && parts.len() * GROUP_SIZE <= ROUND_SIZE_MAX {
+            self.round_size = ROUND_SIZE_MAX;
+        }
         self.parts = parts.into();
         // Hits that were given before must not use up the limit.
         let unlimited = match wanted {

@@ -12,6 +12,7 @@ mod kept;
 mod limits;
 mod peers;
 mod scans;
+mod search;
 mod stores;
 #[path = "../../../tests/pipeline/support/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "the pipeline's tests use the rest")]

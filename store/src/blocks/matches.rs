@@ -24,15 +24,15 @@ pub fn matches_in(
     if hits.len() < end {
         return Err(FormatError::invalid("its chunks are not the events that it counts"));
     }
-    let count_in = |(_, rows): &TaggedRows<'_>| {
-        hits[rows.clone()].iter().map(|&it| u64::from(it)).sum::<u64>()
-    };
-    let mut found = Matches { count: tagged.iter().map(count_in).sum(), ..Matches::default() };
+    let count_in =
+        |(_, rows): &TaggedRows<'_>| hits[rows.clone()].iter().filter(|it| **it).count() as u64;
+    let counts = Vec::from_iter(tagged.iter().map(count_in));
+    let mut found = Matches { count: counts.iter().sum(), ..Matches::default() };
     match (wanted, &mut table) {
         _ if found.count == 0 => {}
         (&Wanted::Counts(every), _) => {
-            for (_, epoch, chunk) in chunks {
-                let (slot, count) = (epoch - epoch % every.max(1), count_in(chunk));
+            for (&(_, epoch, _), &count) in chunks.iter().zip(&counts) {
+                let slot = epoch - epoch % every.max(1);
                 match found.slots.last_mut() {
                     Some(last) if last.0 == slot => last.1 += count,
                     _ => found.slots.extend((count > 0).then_some((slot, count))),
@@ -48,7 +48,8 @@ pub fn matches_in(
             found.values = values.map(|(json, count)| (json.into(), count)).collect();
         }
         (&(Wanted::Newest(most) | Wanted::Oldest(most)), Some(table)) => {
-            let all = chunks.iter().flat_map(|(place, _, (_, rows))| {
+            let with_hits = chunks.iter().zip(&counts).filter(|(_, count)| **count > 0);
+            let all = with_hits.flat_map(|((place, _, (_, rows)), _)| {
                 rows.clone()
                     .filter(|&row| hits[row])
                     .map(|row| ((*place, (row - rows.start) as u32), row as u32))

@@ -21,7 +21,7 @@ use crate::search::Manifests;
 use crate::{KeyRange, Lookup, StoreError};
 
 /// The first page is small, since it often fills the screen.
-const FIRST_PAGE_BLOCKS: usize = 8;
+const FIRST_PAGE_BLOCKS: usize = 16;
 
 type Manifest = (u64, String, Lookup);
 

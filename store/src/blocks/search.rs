@@ -4,6 +4,7 @@
 //! does the work here, on threads that give way to all others.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
@@ -11,7 +12,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use epochring_blob::block::{BlockName, WordFilter};
-use epochring_blob::query::Query;
+use epochring_blob::query::{Query, TaggedRows};
 use epochring_blob::search::Cut;
 use epochring_blob::{Chunk, ChunkKey, FormatError, Table, bucket};
 use epochring_runtime::clock::Instant;
@@ -151,9 +152,10 @@ impl Blocks {
                 _ => lost.push(chunk.place),
             }
         }
-        let select = |indexes: Vec<usize>| Selected {
-            group: moved[indexes[0]].group.clone(),
-            places: Some(indexes.iter().map(|&at| moved[at].place).collect()),
+        let select = |indexes: Vec<usize>| {
+            let mut places = Vec::from_iter(indexes.iter().map(|&at| moved[at].place));
+            places.sort_unstable();
+            Selected { group: moved[indexes[0]].group.clone(), places: Some(places) }
         };
         let rest = (!lost.is_empty())
             .then(|| Selected { group: selected.group.clone(), places: Some(lost) });
@@ -274,14 +276,7 @@ impl Blocks {
             other => return Ok(other.map(|_| Matches::default())),
         };
         in_pool(move |stop| {
-            let all = 0..group.meta().chunks;
-            let places = places.unwrap_or(vec![all.clone()]).into_iter().flatten().take(all.len());
-            let mut chunks = Vec::from_iter(group.chunks(places)?.map(Stored::InBlock));
-            chunks.sort_by(Stored::reading_order);
-            let chunks = chunks.iter().filter_map(Stored::in_block);
-            let chunks = Vec::from_iter(
-                chunks.map(|it| (it.place, it.entry.epoch, (&it.series().tags, it.entry.rows()))),
-            );
+            let chunks = in_reading_order(&group, places)?;
             let table =
                 excerpt.as_deref().map(|excerpt| Table::open(&Chunk::parse_excerpt(excerpt)?));
             matches_in((&task.0, &task.1), table.transpose()?, &chunks, stop)
@@ -307,6 +302,33 @@ impl Blocks {
         })
         .await
     }
+}
+
+/// Some chunks of a row group, or all, as [`matches_in`] takes them.
+fn in_reading_order(
+    group: &Group,
+    places: Option<Vec<Range<u32>>>,
+) -> Result<Vec<(u32, u64, TaggedRows<'_>)>, FormatError> {
+    let entries = group.entries()?;
+    let places = places.unwrap_or_else(|| Vec::from_iter(Some(0..entries.len() as u32)));
+    let mut places = Vec::from_iter(
+        places
+            .into_iter()
+            .flatten()
+            .take(entries.len())
+            .filter(|&it| (it as usize) < entries.len()),
+    );
+    // The chunks of one series are stored in that order.
+    if group.meta().series.len() > 1 {
+        let mut chunks = Vec::from_iter(group.chunks(places)?.map(Stored::InBlock));
+        chunks.sort_by(Stored::reading_order);
+        places = chunks.iter().filter_map(Stored::in_block).map(|it| it.place).collect();
+    }
+    let chunk = |place: u32| {
+        let entry = &entries[place as usize];
+        (place, entry.epoch, (&group.series_of(entry).tags, entry.rows()))
+    };
+    Ok(places.into_iter().map(chunk).collect())
 }
 
 async fn in_pool(

@@ -25,6 +25,8 @@ const NODE: &str = "
     POST /v1/search/survey read
     POST /v1/search/find read
     POST /v1/search/build read
+    POST /v1/search/probe read
+    POST /v1/search/parts read
 ";
 
 const BETWEEN_NODES: &str = "identify heartbeat write read list buckets watch announce digests \
@@ -58,6 +60,7 @@ const CONSOLE: &str = "
     GET /v1/health read
     GET /v1/epochs/{epoch} read
     GET /v1/range read
+    GET /v1/search read
     GET /v1/stream read
     POST /v1/sql read
     GET /v1/substreams read

@@ -7,8 +7,10 @@ mod compaction;
 mod failover;
 mod faults;
 mod pipeline;
+mod plain_scan;
 mod progress;
 mod replicas;
+mod search;
 mod setup;
 
 /// Makes a test of each of these functions for one kind of `Backing`.
@@ -26,6 +28,7 @@ macro_rules! on {
                 failover::a_failover_of_what_was_stored_doubles_nothing
                 pipeline::every_role_does_its_work_and_a_restart_loses_nothing
                 pipeline::what_is_old_expires_whatever_its_epoch
+                search::hits_are_those_of_a_plain_scan_before_and_after_compaction
                 progress::no_tags_stop_the_relocator
                 progress::a_backlog_drains_through_a_slow_link_and_is_sent_about_once
             );
