@@ -30,7 +30,7 @@ test("a new substream becomes a graph and an alert, and markup stays text all th
   await page.visit("substreams");
   await page.getByRole("link", { name: "New substream" }).press("Enter");
   await page.getByLabel("Name").fill("big");
-  await page.getByLabel("Types").fill("order");
+  await page.getByLabel("Types", { exact: true }).fill("order");
 
   const program = page.getByLabel("jq program");
   await program.fill("select(.cents > ");

@@ -5,7 +5,7 @@ import { LOOKS, colouredPixels, eventually, openPage, startCluster } from "./sup
 
 const PAGES = {
   "": "Relocators and agents",
-  events: "generated",
+  events: "generated: ",
   substreams: "µs an event",
   "substreams/errors": "events gave",
   graphs: "per 1s",

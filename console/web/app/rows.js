@@ -12,10 +12,15 @@ const COLOURED_SCALARS_MAX = 5000;
 
 /** @typedef {import("./json.js").Scalar} Scalar */
 
-/** The fields that matched come first, since the line is cut off. @param {Scalar[]} scalars */
+const TAGS = ["epoch", "dc", "type", "subtype"];
+
+/** A line is cut off, so what matched comes first, and what its start has said comes last. @param {Scalar} it */
+const rank = ({ marks, path }) => (marks.length > 0 ? 0 : TAGS.includes(path) ? 2 : 1);
+
+/** @param {Scalar[]} scalars */
 const summaryOf = (scalars) =>
   scalars
-    .toSorted((a, b) => Math.sign(b.marks.length) - Math.sign(a.marks.length))
+    .toSorted((a, b) => rank(a) - rank(b))
     .slice(0, SUMMARY_SCALARS_MAX)
     .map((it) => [
       h("span", { class: "json-key" }, `${it.path}: `),

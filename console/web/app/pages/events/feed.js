@@ -40,6 +40,9 @@ export class Feed {
   #cursor = null;
   #isPaused = false;
   #hasChangedRows = false;
+  #nearEnd = new IntersectionObserver((changes) => {
+    if (changes.at(-1)?.isIntersecting) void this.#searchOn();
+  });
   #view;
   #seconds;
   #signal;
@@ -65,13 +68,7 @@ export class Feed {
     );
     // Rows must not move away while one is being read.
     this.#rows.addEventListener("focusin", () => this.#pause(true));
-    const nearEnd = new IntersectionObserver(([{ isIntersecting }]) => {
-      const mayGoOn =
-        !view.isLive && this.rows.length >= SCREEN_ROWS && !this.#errors.hasChildNodes();
-      if (isIntersecting && mayGoOn) void this.#searchOn();
-    });
-    nearEnd.observe(this.#end);
-    signal.addEventListener("abort", () => nearEnd.disconnect());
+    signal.addEventListener("abort", () => this.#nearEnd.disconnect());
     this.redraw();
     void this.#searchOn();
   }
@@ -119,6 +116,7 @@ export class Feed {
     const [own, wanted] = [new AbortController(), this.rows.length + SCREEN_ROWS];
     const signal = AbortSignal.any([this.#signal, own.signal]);
     this.#searching = own;
+    this.#nearEnd.disconnect();
     update(this.#errors);
     try {
       while (this.#older && this.rows.length < wanted) {
@@ -129,6 +127,8 @@ export class Feed {
         this.#addPast(found);
         if (found.shed) break;
       }
+      // A new observer also reports an end that has been in view all along.
+      if (!this.#view.isLive && this.rows.length >= wanted) this.#nearEnd.observe(this.#end);
     } catch (error) {
       if (!signal.aborted && !this.#hooks.failed(error)) update(this.#errors, explain(error));
     }

@@ -12,7 +12,7 @@ import { LIVE_COUNTED_SECONDS } from "./view.js";
 const SLOT_SECONDS = [1, 5, 10, 30, 60, 300, 600, 1800, 3600, 10_800, 21_600, 43_200].concat(
   [1, 7, 28, 364, 3640].map((days) => days * 86_400),
 );
-const SLOTS_MAX = 170;
+const [SLOTS_MIN, SLOTS_MAX] = [30, 170];
 const LIVE_REFRESH_MS = 5000;
 
 /** The server has the limit, and says so when a count reaches it. */
@@ -40,8 +40,8 @@ export function histogram(view, seconds, signal) {
     const path = `v1/search${query({ ...params, every: slot ? `${slot}s` : "auto" })}`;
     /** @type {Histogram} */
     const { count, every, slots, gaps } = await call(path, { signal, timeoutMs: COUNT_TIMEOUT_MS });
-    const first = from ?? slots[0]?.[0] ?? end;
-    const last = Math.max(from === null ? first : end - 1, slots.at(-1)?.[0] ?? 0);
+    const last = Math.max(from === null ? 0 : end - 1, slots.at(-1)?.[0] ?? 0);
+    const first = from ?? Math.min(slots[0]?.[0] ?? last, Math.max(0, last - SLOTS_MIN * every));
     const [start, counts] = [first - (first % every), new Map(slots)];
     // One more time ends the last bar.
     const times = Array.from(
