@@ -86,6 +86,14 @@ impl Cache {
         }
     }
 
+    /// The value if it is there already.
+    pub fn peek<T: Send + Sync + 'static>(&self, key: &Key) -> Option<Arc<T>> {
+        let slots = &mut *lock(&self.0);
+        let slot = slots.all.get_mut(key)?;
+        slot.used = Instant::now();
+        slot.value.get()?.clone().downcast().ok()
+    }
+
     pub fn has(&self, key: &Key) -> bool {
         lock(&self.0).all.get(key).is_some_and(|slot| slot.value.initialized())
     }

@@ -171,22 +171,16 @@ impl Searcher for Arc<Blocks> {
     ) -> Result<Vec<Option<Vec<u32>>>, StoreError> {
         let (mut all, until) = (Vec::with_capacity(blocks.len()), Instant::now() + ANSWER_TIME);
         for names in blocks.chunks(PAGE_BLOCKS) {
-            let is_new = |name: &BlockName| !self.word_filters.has(&(*name, Cached::WordFilters));
-            self.fetch_heads(&Vec::from_iter(names.iter().copied().filter(is_new))).await?;
-            let loads = Vec::from_iter(names.iter().map(|&name| self.word_filters(name)));
-            let filters: Vec<_> = stream::iter(loads).buffered(READS_MAX).try_collect().await?;
             // A block whose filters cannot be read is searched, which finds out what is wrong.
-            all.extend(filters.into_iter().map(|filters| {
-                match filters {
-                    Lookup::Found(filters) if !filters.is_empty() => Some(
-                        (0..)
-                            .zip(&*filters)
-                            .filter(|(_, it)| query.passes(it))
-                            .map(|it| it.0)
-                            .collect(),
-                    ),
-                    _ => None,
-                }
+            all.extend(self.word_filters_of(names).await?.into_iter().map(|filters| {
+                let filters = filters.filter(|it| !it.is_empty())?;
+                Some(
+                    (0..)
+                        .zip(&*filters)
+                        .filter(|(_, it)| query.passes(it))
+                        .map(|it| it.0)
+                        .collect(),
+                )
             }));
             if Instant::now() > until {
                 break;
@@ -220,6 +214,25 @@ impl Searcher for Arc<Blocks> {
 
 /// The side that does the work.
 impl Blocks {
+    async fn word_filters_of(
+        &self,
+        names: &[BlockName],
+    ) -> Result<Vec<Option<Arc<Vec<WordFilter>>>>, StoreError> {
+        let mut all = Vec::from_iter(
+            names.iter().map(|&it| self.word_filters.peek(&(it, Cached::WordFilters))),
+        );
+        let absent = Vec::from_iter((0..names.len()).filter(|&at| all[at].is_none()));
+        self.fetch_heads(&Vec::from_iter(absent.iter().map(|&at| names[at]))).await?;
+        let loads = Vec::from_iter(absent.iter().map(|&at| self.word_filters(names[at])));
+        let loaded: Vec<_> = stream::iter(loads).buffered(READS_MAX).try_collect().await?;
+        for (at, filters) in absent.into_iter().zip(loaded) {
+            if let Lookup::Found(filters) = filters {
+                all[at] = Some(filters);
+            }
+        }
+        Ok(all)
+    }
+
     async fn word_filters(
         &self,
         name: BlockName,
