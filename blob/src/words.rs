@@ -25,23 +25,36 @@ pub(crate) fn joins(letter: char) -> bool {
     is_word_char(letter) && !is_unspaced(letter)
 }
 
-/// Replaces `out` with the text in one letter case. Each character gives one, so that places carry
-/// over. None becomes ASCII that was not, so an ASCII word can be looked for in raw bytes.
+/// Replaces `out` with the text in one letter case, with one kind of apostrophe, and with spaces for a
+/// terminal's colours. Each character gives one, so that places carry over. No letter becomes ASCII
+/// that was not, so an ASCII word can be looked for in raw bytes.
 pub(crate) fn fold(text: &str, out: &mut String) {
+    out.clear();
+    if memchr::memchr(0x1b, text.as_bytes()).is_none() {
+        return add_folded(text, out);
+    }
+    for (at, piece) in text.split("\x1b[").enumerate() {
+        let after = piece.trim_start_matches(|it: char| it.is_ascii_digit() || it == ';');
+        let rest = after.strip_prefix(['m', 'K']).filter(|_| at > 0).unwrap_or(piece);
+        out.extend(std::iter::repeat_n(' ', if at > 0 { 2 + piece.len() - rest.len() } else { 0 }));
+        add_folded(rest, out);
+    }
+}
+
+fn add_folded(text: &str, out: &mut String) {
     fn sole(mut letters: impl ExactSizeIterator<Item = char>) -> Option<char> {
         letters.next().filter(|letter| letters.len() == 0 && !letter.is_ascii())
     }
-    out.clear();
     if text.is_ascii() {
+        let start = out.len();
         out.push_str(text);
-        return out.make_ascii_lowercase();
+        return out[start..].make_ascii_lowercase();
     }
-    out.extend(text.chars().map(|letter| {
-        if letter.is_ascii() || is_unspaced(letter) {
-            return letter.to_ascii_lowercase();
-        }
+    out.extend(text.chars().map(|letter| match letter {
+        '’' => '\'',
+        _ if letter.is_ascii() || is_unspaced(letter) => letter.to_ascii_lowercase(),
         // By way of the capital, since that is what the two Greek sigmas share.
-        sole(sole(letter.to_uppercase()).unwrap_or(letter).to_lowercase()).unwrap_or(letter)
+        _ => sole(sole(letter.to_uppercase()).unwrap_or(letter).to_lowercase()).unwrap_or(letter),
     }));
 }
 

@@ -18,7 +18,9 @@ const EVENT: &str = r#"{"message":"Connection refused: user_id=7 <b>ÉCOLE</b> �
 "url":"https://example.com/api/v1/users?id=5","file":"C:\\Temp\\a.txt","time":"2024-03-01T10:05:03Z",
 "id":"123e4567-e89b-12d3-a456-426614174000","status":500,"ms":5.25,"temp":-4,"code":"404",
 "big":9007199254740993,"ok":false,"none":null,"empty":"","user":{"name":"Zoë","tags":["a",{"b":1.0}]},
-"http.method":"GET","a key":"x","zh":"数据库连接失败error发生","ja":"東京都のサーバー","type":"own"}"#;
+"http.method":"GET","a key":"x","zh":"数据库连接失败error发生","ja":"東京都のサーバー","type":"own",
+"log":"\u001b[1;31mFATAL\u001b[0m: don’t dial db.example.com:5432 pool=main status:404\nat Bar.java:42",
+"local":"2024-03-01 23:30:00.5 -0500 EST"}"#;
 
 fn matches(query: &str) -> bool {
     let (query, line) = (query.parse::<Query>().unwrap(), EVENT.replace('\n', ""));
@@ -47,6 +49,35 @@ fn what_people_paste_needs_no_quotes() {
           123e4567-e89b-12d3-a456-426614174000 ; 05:03Z ; <b> ; /users?id=5 ; /api OR /nothing/here"
             .replace('\n', " ").as_str(),
         "0.0.0.1 ; 10.0.0.10 ; 10-0-0-1 ; bo@example.com ; bo.li.example.com ; /api/v2 ; /v1/api ; <i>",
+    );
+}
+
+#[test]
+fn what_looks_like_a_field_is_text_in_an_event_that_has_no_such_field() {
+    check(
+        "db.example.com:5432 ; Bar.java:42 ; pool=main ; FATAL: don't dial ; Bar.java:4* ; user_id=7",
+        r#"db.example.com:543 ; pool:main ; pool==main ; pool="main" ; "pool"=main ; status:404 ; -pool=main"#,
+    );
+}
+
+#[test]
+fn a_colour_is_no_part_of_a_word() {
+    check(r#"fatal ; "fatal don’t" ; log:"404\u000aat""#, "31mfatal ; 0m");
+}
+
+#[test]
+fn dates_compare_as_times() {
+    check(
+        r#"time:2024-03-01 ; 2024-03-01 ; time<=2024-03-01 ; time:2024-02-01..2024-03-01 ; time:2024-03-01..* ; time>"2024-03-01 10:05" ; time>=2024-03-01T11:05:03+01:00 ; local>2024-03-01 ; local<2024-03-02T04:30:01Z"#,
+        "time:2024-03-02 ; time>2024-03-01 ; time>=2024-03-01T10:00-04:00 ; time:..2024-02-29 ; local<=2024-03-01 ; message>=2024-03-01 ; status>=1970-01-01",
+    );
+}
+
+#[test]
+fn what_other_tools_have_taught_works_too() {
+    check(
+        "status:400..* ; status:400.. ; status:*..500 ; status:(>=500 OR <0) ; !absent ; +refused +retry",
+        "status:501..* ; status:..499 ; status:(>500) ; !refused ; +refused +absent ; file not found",
     );
 }
 
@@ -109,6 +140,13 @@ fn a_mistake_is_told_with_its_place() {
         ("/(\\w{99}){99}/", 1, "too large"),
         ("ms:[1 TO 5]", 4, "10..20"),
         ("ms:5..1", 4, "ends before"),
+        ("a:1 or b:2", 5, "in capitals"),
+        ("a:(1 or 2)", 6, "in capitals"),
+        ("not (a)", 1, "in capitals"),
+        ("path=/a*", 6, "write path:/a*"),
+        ("_exists_:a", 1, "field:*"),
+        ("_time>2026-03-01", 1, "apart from the query"),
+        ("time>2026-02-30", 6, "a date such as"),
         ("\"a\"b", 4, "space is missing"),
         (&"(".repeat(99), 33, "nested at most"),
         (&"a ".repeat(300), 514, "at most 256 terms"),
@@ -124,8 +162,11 @@ fn a_mistake_is_told_with_its_place() {
 
 #[test]
 fn no_text_makes_the_parser_or_the_engine_panic() {
-    let pieces =
-        Vec::from_iter(r#"a|é|東|5|.|..|:|=|>|-|*|/|\|"|'|“|(|)|[|]| | |OR|NOT|@|::|!"#.split('|'));
+    let pieces = Vec::from_iter(
+        r#"a|é|東|5|.|..|:|=|>|-|*|/|\|"|'|“|(|)|[|]| | |OR|NOT|or|@|::|!|+|u000a|2024-03-01"#
+            .split('|')
+            .chain(["\n", "\x1b[", "m"]),
+    );
     let (mut rng, line) = (Rng::with_seed(1), EVENT.replace('\n', ""));
     for _ in 0..30_000 {
         let text =
@@ -160,7 +201,8 @@ fn term_from(line: &str, rng: &mut Rng) -> String {
     let paths = generator::paths();
     let field = quote(&paths[rng.usize(..72)].join("."));
     let number = piece.parse::<serde_json::Number>().map_or("1", |_| piece);
-    match rng.u8(..9) {
+    match rng.u8(..10) {
+        9 => format!("{}:{}", ["a", "b", "a.b", "absent"][rng.usize(..4)], rng.u8(..3)),
         0 => quote(word),
         1 => quote(piece),
         2 => format!("{}*", quote(&word[..word.ceil_char_boundary(word.len().div_ceil(2))])),
@@ -237,6 +279,29 @@ fn columns_rows_and_json_give_the_same_hits_and_nothing_that_has_one_is_ruled_ou
         }
     }
     assert!(with_hits > 500 && ruled_out > 500, "{with_hits} and {ruled_out}");
+}
+
+#[test]
+fn a_field_that_some_events_lack_is_text_in_just_those() {
+    let query: Query = "db:5432".parse().unwrap();
+    for with_field in [2000, 1000] {
+        let event = |n: u64| {
+            let (log, n, has_it) = (text("to db:5432"), packed(Token::Uint(n)), n < with_field);
+            map([("log", log), (if has_it { "db" } else { "n" }, n)])
+        };
+        let (head, _, block) = block_of(&Vec::from_iter((0..2000).map(event)));
+        let Some(cut) = head.cut_for(0, &query, None).unwrap() else {
+            assert_eq!(with_field, 2000);
+            continue;
+        };
+        let excerpt = head.excerpt_of(0, &cut, &block).unwrap().unwrap();
+        let mut table = Table::open(&Chunk::parse_excerpt(&excerpt).unwrap()).unwrap();
+        assert!(with_field < 2000, "the field's range has not ruled out the row group");
+        assert_eq!(
+            query.matching(&mut table, &[]).unwrap(),
+            Vec::from_iter((0..2000).map(|n| n >= with_field))
+        );
+    }
 }
 
 #[test]

@@ -60,7 +60,7 @@ everywhere("a word is found, marked and shown in its context", async (t, start) 
   const neighbours = page.locator("dialog details");
   const texts = await neighbours.allTextContents();
   assert.deepEqual(
-    texts.slice(8).map((text) => Number(/ n: (\d+)/.exec(text)[1])),
+    texts.slice(8).map((text) => Number(/n: (\d+)/.exec(text)[1])),
     [32, 26, 20, 14, 8, 2],
   );
   await page.inspect("events-context");
@@ -185,6 +185,18 @@ everywhere(
     assert.equal(await rowsOf(other).last().textContent(), '2024-03-08 19:00:30request1"fine"');
     await other.getByLabel("Time zone").selectOption("UTC");
     await other.sees("2024-03-09 00:00:30");
+
+    await cluster.send({ type: "crash", trace: 'a "b"\n\tat c' });
+    await other.visit("events?q=type:crash");
+    await other.locator(".field-list summary", { hasText: "trace" }).click();
+    await other.getByRole("link", { name: "Only trace" }).click();
+    await other.waitForURL(/trace/);
+    await other.clicks("Search");
+    await other.sees("1 row, newest first");
+    assert.equal(
+      await other.getByLabel("Query").inputValue(),
+      String.raw`type:crash trace="a \"b\"\u000a\u0009at c"`,
+    );
 
     const nonsense = {
       "from=2024-03-10&until=2024-03-09": "must end after it starts",

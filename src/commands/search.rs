@@ -43,6 +43,9 @@ pub struct Args {
     /// What to find. Put it in single quotes for the shell. `*` finds everything
     #[arg(allow_hyphen_values = true, value_parser = not_a_flag)]
     query: String,
+    /// Words that the shell has split off the query.
+    #[arg(hide = true)]
+    more: Vec<String>,
     #[command(flatten)]
     range: RangeFlags,
     /// Search this substream's results instead of the events
@@ -93,7 +96,8 @@ fn parse_slot(text: &str) -> Result<u64, String> {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let (query, mut workers) = (args.query.parse::<Query>()?, WorkerSettings::default());
+    let text = args.more.iter().fold(args.query.clone(), |text, word| text + " " + word);
+    let (query, mut workers) = (text.parse::<Query>()?, WorkerSettings::default());
     workers.commands.clone_from(&args.commands.commands);
     let client = Client::new(&args.cluster.cluster)?.workers(workers);
     let selection = Source::new(args.substream.clone(), args.filter.clone().into()).select(&client);
@@ -178,7 +182,7 @@ async fn print_hits(search: Search, query: &Query, args: &Args) -> anyhow::Resul
     if !has_hits && gaps.count == 0 && args.limit != Some(0) && std::io::stderr().is_terminal() {
         print::note(match query.fields().first() {
             Some(field) => format!(
-                "no hits; {field} was taken for a field's name, so to find it as text, put it in quotes"
+                "no hits; to see which values the field {field} has, search * with --top {field}"
             ),
             None => "no hits; only whole words match, so for the start of one add *".into(),
         });

@@ -37,6 +37,7 @@ async fn the_command_and_the_route_give_hits_counts_values_and_context() {
     for _ in 0..2 {
         let search = async |line: &str| in_order(&cluster.order(&format!("search {line}")).await);
         assert_eq!(search("failed").await, Vec::from_iter((0..20).rev().map(|it| 10 * it)));
+        assert_eq!(search("failed n<20").await, [10, 0]);
         assert_eq!(search("-fine --limit=2 --type=log").await, [190, 180]);
         assert_eq!(
             search(&format!("failed --from={} --until={}", PAST + 3, PAST + 10)).await,

@@ -1,10 +1,12 @@
 //! The search language, and the one engine that runs it. `docs/guides/search.md` is its manual.
 //!
-//! `parse` turns a text into a tree of terms. A `term` tests one `scalar`, for words by way of a
+//! `parse` turns `tokens` into a tree of terms. A `term` tests one `scalar`, for words by way of a
 //! `phrase`. `scan` runs the tree on a table, and tests each distinct value of a column once. `prune`
 //! rules out row groups without reading them, `count` tallies a field, and `marks` says where a hit is.
 
 mod count;
+mod dates;
+mod error;
 mod marks;
 mod parse;
 mod phrase;
@@ -12,6 +14,7 @@ mod prune;
 mod scalar;
 mod scan;
 mod term;
+mod tokens;
 
 use std::fmt;
 use std::ops::Range;
@@ -21,10 +24,11 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 pub use self::count::count_values;
+pub use self::error::QueryError;
 pub use self::marks::Mark;
-pub use self::parse::{QueryError, quote};
 pub(crate) use self::scalar::each_text;
 use self::term::Term;
+pub use self::tokens::quote;
 use crate::Tags;
 
 /// A chunk of a table: its tags, of which the epoch is not read, and its rows.

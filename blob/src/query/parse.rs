@@ -4,23 +4,20 @@
 //! query  = all { "OR" all }
 //! all    = one { [ "AND" ] one }
 //! one    = ( "NOT" | "-" ) one | [ field ":" ] value | field comparison text
-//! value  = "(" query ")" | "/" regex "/" | text [ "*" ] | number ".." number | "*"
+//! value  = "(" query ")" | "/" regex "/" | text [ "*" ] | bound ".." bound | "*"
 //! ```
-//!
-//! People paste addresses and paths without quotes, so `:` and `/` count as syntax only where those
-//! would not have them.
-
-use std::fmt;
-use std::net::Ipv6Addr;
-use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use regex_automata::meta::Regex;
 use regex_syntax::ParserBuilder;
 
-use super::Node;
-use super::scalar::Number;
-use super::term::{Between, Term, Test};
-use crate::words::{is_unspaced, is_word_char};
+use super::dates::period_of;
+use super::scalar::{Field, Number};
+use super::term::{Term, Test};
+use super::tokens::{
+    bare, between, comparison_at, control_at, ends_a_term, is_address, range_in, regex_in,
+};
+use super::{Node, QueryError};
+use crate::words::is_word_char;
 
 const QUERY_BYTES_MAX: usize = 16 << 10;
 const TERMS_MAX: usize = 256;
@@ -28,42 +25,10 @@ const DEPTH_MAX: usize = 32;
 const REGEXES_MAX: usize = 8;
 const REGEX_BYTES_MAX: usize = 2 << 20;
 
-/// How much of a long query is shown on each side of a mistake.
-const CONTEXT_CHARS: usize = 60;
-
 /// The longer ones come first.
 const OPERATORS: [&str; 8] = [">=", "<=", "!=", "==", "=", ">", "<", ":"];
 
-/// A mistake in a query. It prints as a message, and under that the query with a mark at the place.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct QueryError {
-    message: String,
-    column: usize,
-    marked: String,
-}
-
-impl QueryError {
-    /// The character at which the mistake is, counted from 1.
-    pub fn column(&self) -> usize {
-        self.column
-    }
-}
-
-impl fmt::Display for QueryError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { message, column, marked } = self;
-        write!(f, "the query has a mistake at column {column}: {message}\n{marked}")
-    }
-}
-
-impl std::error::Error for QueryError {}
-
 type Parsed<T> = Result<T, QueryError>;
-
-/// Writes any text so that a query takes it for one value, or for the name of one field.
-pub fn quote(text: &str) -> String {
-    format!("\"{}\"", text.replace('\\', r"\\").replace('"', "\\\""))
-}
 
 pub(super) fn parse(text: &str) -> Parsed<Node> {
     let mut parser = Parser { text, rest: text.trim_start(), terms: 0, regexes: 0, depth: 0 };
@@ -88,67 +53,9 @@ struct Parser<'a> {
     depth: usize,
 }
 
-fn ends_a_term(rest: &str) -> bool {
-    rest.is_empty() || rest.starts_with(|it: char| it.is_whitespace() || it == ')')
-}
-
-/// Up to a space, or a bracket that it has not opened itself.
-fn bare(rest: &str) -> &str {
-    let mut open = 0;
-    let end = rest.find(|letter: char| {
-        open += i32::from(letter == '(') - i32::from(letter == ')');
-        open < 0 || letter.is_whitespace()
-    });
-    &rest[..end.unwrap_or(rest.len())]
-}
-
-/// A URL, a path on Windows, a name in C++ or Rust, an IPv6 address or a MAC address.
-fn is_address(name: &str, token: &str) -> bool {
-    let after = &token[name.len()..];
-    let is_pair = |it: &str| it.len() == 2 && it.bytes().all(|byte| byte.is_ascii_hexdigit());
-    after.starts_with("://")
-        || after.starts_with("::")
-        || name.len() == 1 && after.starts_with(":\\")
-        || token.split('/').next().is_some_and(|it| it.parse::<Ipv6Addr>().is_ok())
-        || token.split(':').count() >= 6 && token.split(':').all(is_pair)
-}
-
-/// What stands between the slashes, unless they seem to be those of a path.
-fn regex_in(rest: &str) -> Option<&str> {
-    let (inner, mut is_escaped, mut is_in_class) = (rest.strip_prefix('/')?, false, false);
-    let end = inner.find(|letter| {
-        let is_end = letter == '/' && !is_escaped && !is_in_class;
-        is_in_class = !is_escaped && letter == '[' || is_in_class && (is_escaped || letter != ']');
-        is_escaped = !is_escaped && letter == '\\';
-        is_end
-    });
-    let (pattern, after) = inner.split_at(end.or_else(|| inner.find('/'))?);
-    let spans_terms =
-        pattern.contains(' ') && (pattern.starts_with(' ') || pattern.ends_with([' ', ':']));
-    (!pattern.is_empty() && ends_a_term(&after[1..]) && !spans_terms).then_some(pattern)
-}
-
-fn between<T>(operator: &str, bound: T) -> Between<T> {
-    match operator {
-        ">=" => (Included(bound), Unbounded),
-        ">" => (Excluded(bound), Unbounded),
-        "<=" => (Unbounded, Included(bound)),
-        _ => (Unbounded, Excluded(bound)),
-    }
-}
-
 impl<'a> Parser<'a> {
-    /// `place` is the query from the mistake on.
     fn fail<T>(&self, place: &str, message: impl ToString) -> Parsed<T> {
-        let before = &self.text[..self.text.len() - place.len()];
-        let column = before.chars().count() + 1;
-        let shown = before.chars().skip((column - 1).saturating_sub(CONTEXT_CHARS));
-        let line = shown.clone().chain(place.chars().take(CONTEXT_CHARS));
-        let line = String::from_iter(line.map(|it| if it.is_control() { ' ' } else { it }));
-        // These take two columns of a terminal, and so does the ideographic space.
-        let blank = |it| if is_unspaced(it) && it > '\u{3000}' { '\u{3000}' } else { ' ' };
-        let marked = format!("  {line}\n  {}^", String::from_iter(shown.map(blank)));
-        Err(QueryError { message: message.to_string(), column, marked })
+        Err(QueryError::new(self.text, place, message.to_string()))
     }
 
     /// What follows a keyword, if one is next.
@@ -191,9 +98,15 @@ impl<'a> Parser<'a> {
             let cause = "this needs a word on each side; to find it as a word, put it in quotes";
             return self.fail(self.rest, cause);
         }
+        self.refuse_small_operator(field)?;
         self.depth += 1;
+        // Lucene has these two, but before a digit they are more likely text.
+        let starts_a_term =
+            |it: &&str| it.starts_with(|it: char| it.is_alphabetic() || "_\"(".contains(it));
+        self.rest = self.rest.strip_prefix('+').filter(starts_a_term).unwrap_or(self.rest);
         let negated =
             self.rest.strip_prefix('-').filter(|it| !ends_a_term(it) && !it.starts_with('-'));
+        let negated = negated.or(self.rest.strip_prefix('!').filter(starts_a_term));
         let node = match self.after(&["NOT"]).or(negated) {
             Some(rest) => {
                 self.rest = rest;
@@ -208,6 +121,22 @@ impl<'a> Parser<'a> {
         };
         self.depth -= 1;
         Ok(node)
+    }
+
+    /// In `file not found` the second word is a word, but before a field it was meant as an operator.
+    fn refuse_small_operator(&mut self, field: Option<&str>) -> Parsed<()> {
+        let (start, Some(next)) = (self.rest, self.after(&["and", "or", "not"])) else {
+            return Ok(());
+        };
+        self.rest = next;
+        if field.is_some() || next.starts_with('(') || matches!(self.with_field(), Ok(Some(_))) {
+            return self.fail(
+                start,
+                "write AND, OR and NOT in capitals; to find this as a word, put it in quotes",
+            );
+        }
+        self.rest = start;
+        Ok(())
     }
 
     /// Reads a term that starts with the name of a field, and reads nothing of any other.
@@ -241,14 +170,17 @@ impl<'a> Parser<'a> {
         };
         if start.starts_with('.') {
             return self.fail(start, "a field's name has no dot in front of it; this is not jq");
+        } else if start.starts_with("_exists_:") {
+            return self.fail(start, "write this as field:*");
+        } else if name == "_time" && start.starts_with('_') {
+            return self.fail(
+                start,
+                "give the range of time apart from the query; an event's own field is _raw._time",
+            );
         }
         self.rest = rest.trim_start();
-        if operator == ":"
-            && let Some(found) = [">=", "<=", ">", "<"]
-                .into_iter()
-                .find_map(|it| Some((it, self.rest.strip_prefix(it)?)))
-        {
-            (operator, self.rest) = (found.0, found.1.trim_start());
+        if let Some(found) = comparison_at(self.rest).filter(|_| operator == ":") {
+            (operator, self.rest) = found;
         }
         if ends_a_term(self.rest) || self.after(&["AND", "OR"]).is_some() {
             let cause = format!(
@@ -256,26 +188,45 @@ impl<'a> Parser<'a> {
             );
             return self.fail(self.rest, cause);
         }
-        match operator {
+        let is_bare = start.starts_with(&name) && !self.rest.starts_with(['"', '\'', '“', '(']);
+        let node = match operator {
             ":" => self.value(Some(&name)),
             _ => self.comparison(&name, operator),
+        }?;
+        let is_text =
+            matches!(&node, Node::Term(it) if matches!(it.test, Test::Words(_) | Test::Equals(_)));
+        if !is_bare || !is_text || operator == "==" || Field::new(&name).tag.is_some() {
+            return Ok(Some(node));
         }
-        .map(Some)
+        let typed = &start[..start.len() - self.rest.len()];
+        let pasted = Term::pasted(&name, typed.trim_end_matches('*'), typed.ends_with('*'));
+        Ok(Some(Node::Or(vec![node, Node::Term(pasted.into())])))
     }
 
     fn comparison(&mut self, field: &str, operator: &str) -> Parsed<Node> {
         let start = self.rest;
         let (text, is_quoted) = self.text()?;
         let test = match Number::parse(text.as_bytes()) {
+            _ if operator.contains('=') && text.ends_with('*') && !is_quoted => {
+                return self.fail(
+                    start,
+                    format!(
+                        "{operator} takes a whole value; for the start of one write {field}:{text}"
+                    ),
+                );
+            }
             _ if operator == "!=" => {
                 return Ok(Node::Not(self.term(Term::equals(field, &text))?.into()));
             }
             _ if operator.starts_with('=') => return self.term(Term::equals(field, &text)),
-            Some(number) if !is_quoted => Test::Numbers(between(operator, number)),
-            _ if is_quoted || is_date(&text) => Test::Texts(between(operator, text)),
+            Some(number) if !is_quoted => Test::Numbers(between(operator, (number, number))),
+            _ if let Some(period) = period_of(&text) => {
+                Test::Times(between(operator, period.into_inner()))
+            }
+            _ if is_quoted => Test::Texts(between(operator, (text.clone(), text))),
             _ => {
                 let cause = format!(
-                    "{operator} needs a number, a date or a text in quotes; to find all this as text, put it in quotes"
+                    "{operator} needs a number, a date such as 2026-03-01, or a text in quotes; to find all this as text, put it in quotes"
                 );
                 return self.fail(start, cause);
             }
@@ -293,6 +244,9 @@ impl<'a> Parser<'a> {
             };
             self.rest = rest;
             return Ok(inner);
+        } else if let (Some(field), Some((operator, rest))) = (field, comparison_at(start)) {
+            self.rest = rest;
+            return self.comparison(field, operator);
         } else if let Some(pattern) = regex_in(start) {
             let term = self.regex(field, pattern)?;
             self.rest = &start[pattern.len() + 2..];
@@ -311,14 +265,11 @@ impl<'a> Parser<'a> {
         let token = bare(start);
         self.rest = &start[token.len()..];
         let (text, is_prefix) = (token.trim_end_matches('*'), token.ends_with('*'));
-        let range = token
-            .split_once("..")
-            .map(|(low, high)| [low, high].map(|it| Number::parse(it.as_bytes())));
-        match (field, range) {
+        match (field, range_in(token)) {
             (None, _) if text.is_empty() => Ok(Node::default()),
             (Some(_), _) if text.is_empty() => self.term(Term::new(field, Test::Exists)),
-            (Some(_), Some([Some(low), Some(high)])) if low > high => self.fail(start, "this range ends before it starts"),
-            (Some(_), Some([Some(low), Some(high)])) => self.term(Term::new(field, Test::Numbers((Included(low), Included(high))))),
+            (Some(_), Some((_, true))) => self.fail(start, "this range ends before it starts"),
+            (Some(_), Some((range, _))) => self.term(Term::new(field, range)),
             (Some(_), _) if token.starts_with(['[', '{']) && self.rest.starts_with(" TO ") => {
                 self.fail(start, "write a range as 10..20")
             }
@@ -328,7 +279,8 @@ impl<'a> Parser<'a> {
             _ if let Some(star) = text.find('*') => {
                 self.fail(&start[star..], "* stands only at the end of a word; elsewhere use a /regex/, or quotes to find a *")
             }
-            _ => self.term(Term::words(field, text, is_prefix)),
+            // A date runs into its time of day, as in 01T10, with no break between the words.
+            _ => self.term(Term::words(field, text, is_prefix || period_of(text).is_some())),
         }
     }
 
@@ -355,6 +307,10 @@ impl<'a> Parser<'a> {
                 None => return self.fail(self.rest, "this quote is not closed"),
                 Some('\\') if letters.as_str().starts_with([closing, '\\']) => {
                     text.extend(letters.next())
+                }
+                Some('\\') if let Some(control) = control_at(letters.as_str()) => {
+                    text.push(control);
+                    letters.nth("u00xx".len() - 1);
                 }
                 Some(letter) if letter == closing => break,
                 Some(letter) => text.push(letter),
@@ -405,9 +361,4 @@ impl<'a> Parser<'a> {
             false => Ok(Node::Term(term.into())),
         }
     }
-}
-
-/// Starts as ISO 8601 does, whose dates sort as texts.
-fn is_date(text: &str) -> bool {
-    text.split_once('-').is_some_and(|(year, _)| year.len() == 4 && year.parse::<u16>().is_ok())
 }

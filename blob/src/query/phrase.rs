@@ -81,7 +81,8 @@ impl Phrase {
 
     /// Its longest piece that every match has as it is, once the ASCII letters are in lower case.
     pub fn literal(&self) -> Option<&str> {
-        let is_sure = |letter: char| letter.is_ascii() || is_unspaced(letter);
+        // An apostrophe may be a curly one.
+        let is_sure = |letter: char| letter.is_ascii() && letter != '\'' || is_unspaced(letter);
         let pieces = self.text.split(|letter: char| letter.is_whitespace() || !is_sure(letter));
         // Punctuation beside a space need not be next to its word.
         let pieces = pieces.map(|piece| piece.trim_matches(|letter| !is_word_char(letter)));

@@ -37,14 +37,22 @@ impl Query {
     /// What it reads of some columns, with one more field if that is given. `None` if none of
     /// their events can match.
     pub(crate) fn cut_of(&self, columns: &Columns<'_>, also: Option<&str>) -> Option<Cut> {
-        let may_match =
-            |term: &Term| term.tag().is_some() || term.may_be_below(columns, ROOT, term.way());
+        let may_match = |term: &Term| {
+            term.tag().is_some()
+                || term.applies_to(columns) && term.may_be_below(columns, ROOT, term.way())
+        };
         if !self.0.root.may_match(&may_match) {
             return None;
         }
         let (terms, also) = (self.terms(), also.map(Field::new));
         let also = also.iter().map(|field| Way { rest: Some(&field.name), enters_maps: false });
-        let ways = Vec::from_iter(terms.iter().map(|(term, _)| term.way()).chain(also));
+        let ways = Vec::from_iter(
+            terms
+                .iter()
+                .filter(|(term, _)| term.applies_to(columns))
+                .map(|(term, _)| term.way())
+                .chain(also),
+        );
         let keys = columns.members(ROOT).iter().map(|&id| columns.key(id));
         let read = keys.filter(|key| ways.iter().any(|way| way.through(key.as_bytes()).is_some()));
         // Any path brings the events' shapes along, and a table needs those.
@@ -53,7 +61,26 @@ impl Query {
     }
 }
 
+/// Whether each value of a column has a field that is not null. When in doubt, it says no.
+fn is_in_all(columns: &Columns<'_>, id: usize, way: Way<'_>) -> bool {
+    let summary = columns.summary(id);
+    let is_in_member = |&member: &usize| {
+        let way = way.through(columns.key(member).as_bytes());
+        columns.summary(member).values == summary.values
+            && way.is_some_and(|way| is_in_all(columns, member, way))
+    };
+    if way.rest.is_none() {
+        !summary.has(Kind::Null)
+    } else {
+        columns.members(id).iter().any(is_in_member)
+    }
+}
+
 impl Term {
+    pub(super) fn applies_to(&self, columns: &Columns<'_>) -> bool {
+        self.unless.as_ref().is_none_or(|field| !is_in_all(columns, ROOT, field.way()))
+    }
+
     fn may_be_below(&self, columns: &Columns<'_>, id: usize, way: Way<'_>) -> bool {
         let may_be_in_member = |&member: &usize| {
             let way = way.through(columns.key(member).as_bytes());

@@ -128,10 +128,14 @@ impl<'a> Scanner<'_, 'a> {
     }
 
     fn term(&mut self, term: &Term) -> Result<Vec<bool>> {
-        let hits = match self.contents {
+        let mut hits = match &self.contents {
             Contents::Rows(_) => self.entries(ROOT, term, term.way(), (term.needs_text, false))?,
+            Contents::Columns(columns) if !term.applies_to(columns) => None,
             Contents::Columns(_) => self.column(ROOT, term, term.way())?,
         };
+        if let (Some(hits), Some(field)) = (&mut hits, &term.unless) {
+            hits.iter_mut().zip(self.term(field)?).for_each(|(hit, has_it)| *hit &= !has_it);
+        }
         let mut hits = hits.unwrap_or_else(|| vec![false; self.events]);
         if let Some(tag) = term.tag() {
             for (tags, rows) in self.chunks {

@@ -2,11 +2,13 @@
 
 use std::ops::{Bound, RangeBounds};
 
+use jiff::Timestamp;
 use memchr::memmem::Finder;
 use regex_automata::meta::Regex;
 use regex_syntax::hir::Hir;
 use regex_syntax::hir::literal::{ExtractKind, Extractor, Seq};
 
+use super::dates::moment_of;
 use super::phrase::{Phrase, is_only_in_texts};
 use super::scalar::{Field, Number, Tag, Way, text_of};
 use crate::block::FilterKey;
@@ -22,6 +24,7 @@ pub(super) enum Test {
     Regex(Regex),
     Exists,
     Numbers(Between<Number>),
+    Times(Between<Timestamp>),
     Texts(Between<String>),
 }
 
@@ -40,6 +43,8 @@ pub(super) struct Term {
     pub literal: Option<Finder<'static>>,
     /// A word filter that lacks a key of each list rules the term out.
     pub keys: Vec<Vec<FilterKey>>,
+    /// Tests that a field exists. Events that have it are not searched for this term.
+    pub unless: Option<Box<Term>>,
 }
 
 /// Buffers that the tests of many values share.
@@ -52,13 +57,19 @@ pub(super) struct Scratch {
 impl Term {
     /// A term that no word filter can help with.
     pub fn new(field: Option<&str>, test: Test) -> Self {
-        let (number, finds_null, needs_text, literal) = Default::default();
+        let (number, finds_null, needs_text, literal, unless) = Default::default();
         let (field, keys) = (field.map(Field::new), vec![Vec::new()]);
-        Self { field, test, number, finds_null, needs_text, literal, keys }
+        Self { field, test, number, finds_null, needs_text, literal, keys, unless }
     }
 
     pub fn words(field: Option<&str>, text: &str, is_prefix: bool) -> Self {
         Self::of_text(field, text, is_prefix, |phrase| Test::Words(phrase.into()))
+    }
+
+    /// What looks like a field and its value, such as `db:5432`, as text in events without that field.
+    pub fn pasted(field: &str, text: &str, is_prefix: bool) -> Self {
+        let unless = Some(Self::new(Some(field), Test::Exists).into());
+        Self { unless, ..Self::words(None, text, is_prefix) }
     }
 
     pub fn equals(field: &str, text: &str) -> Self {
@@ -123,7 +134,10 @@ impl Term {
                 Number::parse(text).is_some_and(|it| range.contains(&it))
             }
             (Test::Numbers(range), _) => Number::of(token).is_some_and(|it| range.contains(&it)),
-            (Test::Texts(_), _) if Number::of(token).is_some() => false,
+            (Test::Times(_) | Test::Texts(_), _) if Number::of(token).is_some() => false,
+            (Test::Times(range), _) => {
+                text_of(token, printed).and_then(moment_of).is_some_and(|it| range.contains(&it))
+            }
             (Test::Texts((low, high)), _) => text_of(token, printed).is_some_and(|text| {
                 let [low, high] = [low, high].map(|bound| bound.as_ref().map(String::as_str));
                 RangeBounds::<&str>::contains(&(low, high), &text)

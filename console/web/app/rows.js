@@ -9,6 +9,7 @@ import { dateAndTime, time, zone } from "./time.js";
 const SUMMARY_SCALARS_MAX = 16;
 const SUMMARY_CHARS_MAX = 200;
 const COLOURED_SCALARS_MAX = 5000;
+const [FITTED_ROWS, COLUMN_CHARS_MAX] = [100, 50];
 
 /** @typedef {import("./json.js").Scalar} Scalar */
 
@@ -28,11 +29,28 @@ const summaryOf = (scalars) =>
       "  ",
     ]);
 
-/** @type {(scalars: Scalar[], column: string) => HTMLElement} */
-function cell(scalars, column) {
+/** It takes the share of its row that `fitColumns` gives it. @type {(at: number, content: Child) => HTMLElement} */
+export function cell(at, content) {
+  const element = h("span", { class: "cell" }, content);
+  element.style.flexGrow = `var(--column-${at}, 1)`;
+  return element;
+}
+
+/** Divides the width among the columns by their longest values. @type {(list: HTMLElement, columns: string[], rows: Row[]) => void} */
+export function fitColumns(list, columns, rows) {
+  const scalars = columns.length > 0 ? rows.slice(0, FITTED_ROWS).flatMap(scalarsOf) : [];
+  columns.forEach((column, at) => {
+    const own = scalars.filter(({ path }) => path === column);
+    const longest = own.reduce((most, { json }) => Math.max(most, json.length), column.length);
+    list.style.setProperty(`--column-${at}`, String(Math.min(longest + 4, COLUMN_CHARS_MAX)));
+  });
+}
+
+/** @type {(scalars: Scalar[], column: string) => Child} */
+function valuesOf(scalars, column) {
   const own = scalars.filter(({ path }) => path === column).slice(0, SUMMARY_SCALARS_MAX);
   const values = own.map((it, at) => [at > 0 && ", ", marked(it, SUMMARY_CHARS_MAX)]);
-  return h("span", { class: "cell" }, own.length > 0 ? values : "–");
+  return own.length > 0 ? values : "–";
 }
 
 /**
@@ -47,7 +65,7 @@ export function eventRow(row, { columns = [], showContext } = {}) {
     h("time", {}, time(epoch)),
     h("span", { class: "tag" }, subtype ? `${type}/${subtype}` : type),
     columns.length > 0
-      ? columns.map((column) => cell(scalars, column))
+      ? columns.map((column, at) => cell(at, valuesOf(scalars, column)))
       : h("span", { class: "cell" }, scalars.length > 0 ? summaryOf(scalars) : json),
   );
   const ontoggle = () => {

@@ -94,9 +94,9 @@ fn source_of(hit: &Hit, fields: &[impl AsRef<str>]) -> Result<Query, Error> {
         let is_plain = field.starts_with(char::is_alphabetic)
             && field.chars().all(|it| it.is_alphanumeric() || "_.".contains(it));
         let name = if is_plain { field.to_owned() } else { quote(field) };
-        terms.push(format!(
-            "{name}={}",
-            value.unwrap_or_else(|_| String::from_utf8_lossy(json).into_owned())
+        terms.push(value.map_or_else(
+            |_| format!("{name}=={}", String::from_utf8_lossy(json)),
+            |text| format!("{name}={text}"),
         ));
     }
     terms.join(" ").parse().map_err(|it| unfit(&it))

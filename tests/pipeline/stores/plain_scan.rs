@@ -202,6 +202,7 @@ impl<'a> Generator<'a> {
         } else {
             String::new()
         };
+        let pattern = pattern.replace(['\'', '’'], "['’]");
         Regex::new(&format!("{before}(?i:{pattern}){after}")).unwrap()
     }
 }

@@ -4,7 +4,7 @@ import { call, errorBox, explain, poll } from "../../api.js";
 import { h, update } from "../../dom.js";
 import { counted } from "../../format.js";
 import { action, button, empty, notice, pill } from "../../parts.js";
-import { addProblems, eventRow, problems } from "../../rows.js";
+import { addProblems, cell, eventRow, fitColumns, problems } from "../../rows.js";
 import { now, time } from "../../time.js";
 
 /** More than a large screen shows. */
@@ -92,7 +92,8 @@ export class Feed {
   /** For a new choice of columns. */
   redraw() {
     const { columns } = this.#view;
-    const names = columns.map((column) => h("span", { class: "cell" }, column));
+    const names = columns.map((column, at) => cell(at, column));
+    fitColumns(this.element, columns, this.rows);
     update(
       this.#head,
       names.length > 0 && [h("time", {}, "Time"), h("span", { class: "tag" }, "Type"), names],
@@ -167,6 +168,7 @@ export class Feed {
     this.#problems = addProblems(this.#problems, found);
     this.#hasChangedRows ||= rows.some((row) => row.is_changed);
     this.#hooks.added(rows);
+    if (known.size === 0) fitColumns(this.element, this.#view.columns, rows);
     return [
       ...rows.map((row) => this.#entryOf(row)),
       ...(found.left_out ? [this.#markOf(found.left_out)] : []),
@@ -275,7 +277,7 @@ export class Feed {
       ? "New ones show here as they come. Send one with epochring send."
       : isJq || !q
         ? "Try a longer range, or another type."
-        : "Only whole words match, so add * for the start of one. To find a text that has : or =, put it in quotes.";
+        : "Only whole words match, so add * for the start of one. AND, OR and NOT work only in capitals.";
     return empty(this.#problems?.gaps ? "No hits in what could be read" : "No hits", next);
   }
 }

@@ -13,13 +13,20 @@ const VALUES_SHOWN = 8;
 const VALUE_CHARS_MAX = 1000;
 const TAGS = ["type", "subtype", "dc"];
 
+/** The search box would drop a line feed. @param {string} letter */
+const escaped = (letter) =>
+  letter < " "
+    ? `\\u${letter.charCodeAt(0).toString(16).padStart(4, "0")}`
+    : letter.replace(/["\\]/, "\\$&");
+
 /** As a query takes it. @param {string} text */
-const quoted = (text) => `"${text.replace(/["\\]/g, "\\$&")}"`;
+const quoted = (text) => `"${[...text].map(escaped).join("")}"`;
 
 /** @type {(field: string, json: string) => string} */
 function equals(field, json) {
   const name = /^[\p{L}_@][\p{L}\p{N}_.-]*$/u.test(field) ? field : quoted(field);
-  return `${name}=${json.startsWith('"') ? quoted(plainText(json)) : json}`;
+  // With one = and no quotes, it would also find that text in events without the field.
+  return json.startsWith('"') ? `${name}=${quoted(plainText(json))}` : `${name}==${json}`;
 }
 
 export class FieldList {

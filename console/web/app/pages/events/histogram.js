@@ -53,7 +53,7 @@ export function histogram(view, seconds, signal) {
     plot.draw(times, [{ name: "hits", values }], null);
     const lost = gaps.filter((gap) => !gap.expired);
     const range = view.isLive
-      ? `in the last ${length(LIVE_COUNTED_SECONDS)}`
+      ? `in the ${length(LIVE_COUNTED_SECONDS)} up to ${time(end - 1)}`
       : from === null
         ? `in all that is stored${params.until ? ` before ${time(end)}` : ""}`
         : `from ${time(from)} to ${time(end)}`;
