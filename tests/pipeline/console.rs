@@ -215,7 +215,7 @@ async fn a_mistake_is_named_and_every_described_route_is_served() {
             operations += 1;
         }
     }
-    assert_eq!(operations, 18);
+    assert_eq!(operations, 19);
 }
 
 #[tokio::test]
