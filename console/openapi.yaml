@@ -599,7 +599,7 @@ components:
               count: { type: integer }
         error_max: { type: integer, description: By how much a value's count may be too low. }
         source: { type: string, description: The query that finds the events of the hit's source. }
-        hits: { type: array, items: { $ref: "#/components/schemas/Hit" }, description: Oldest first. }
+        hits: { type: array, items: { $ref: "#/components/schemas/Hit" }, description: Newest first. }
     Batch:
       type: object
       description: The events of one chunk, or what a substream made of them.
